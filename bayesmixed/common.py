@@ -1,0 +1,72 @@
+"""Errors, warnings and type names that every layer uses."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class FormulaError(ValueError):
+    """The formula cannot be read, or asks for a model that does not exist."""
+
+
+class DataError(ValueError):
+    """The data do not suit the model."""
+
+
+class DataWarning(UserWarning):
+    """The data were changed or stretched to suit the model."""
+
+
+class FitWarning(UserWarning):
+    """A fit finished, but its numbers may not be trustworthy."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn, pointing at the caller's line rather than at the library's."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items for a message."""
+    quoted = [repr(str(item)) for item in items]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Name the nearest known name, or else the choices."""
+    by_folded = {choice.casefold(): choice for choice in known}
+    if not by_folded:
+        return "There are none to choose from."
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {listing(by_folded.values(), most=20)}."
+
+
+def check_choice(
+    what: str, value: object, choices: Iterable[str], error: type[Exception] = ValueError
+) -> None:
+    """Refuse a value that is not one of the choices."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise error(f"Unknown {what} {value!r}. {suggestion(value, choices)}")
+
+
+def check_count(name: str, value: object, least: int, error: type[Exception] = ValueError) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    index = getattr(value, "__index__", None)
+    if isinstance(value, bool) or index is None or index() < least:
+        raise error(f"{name} must be a whole number of at least {least}, not {value!r}.")

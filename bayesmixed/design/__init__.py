@@ -1,0 +1,1 @@
+"""Checked data and terms, frozen into one design."""

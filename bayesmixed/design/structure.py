@@ -1,0 +1,257 @@
+"""The frozen terms of a model: all that it takes to turn new rows into columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, check_choice, warn
+from bayesmixed.formula.records import Formula, GroupSpec, SmoothSpec
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.parametric import Parametric
+from bayesmixed.terms.smooth import SmoothBasis
+from bayesmixed.terms.values import level_codes, plain_label
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The parametric terms. The fitters see their columns times `transform`."""
+
+    parametric: Parametric
+    transform: Array
+    constant: Array  # marks the columns that add up to the intercept
+
+    @property
+    def labels(self) -> list[str]:
+        return [column.label for column in self.parametric.columns]
+
+    @property
+    def size(self) -> int:
+        return len(self.constant)
+
+
+@dataclass(frozen=True)
+class Smooth:
+    spec: SmoothSpec
+    basis: SmoothBasis
+    start: int
+
+    @property
+    def label(self) -> str:
+        return self.spec.label
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.basis.size)
+
+    @property
+    def trend(self) -> slice:
+        return slice(self.start, self.start + self.basis.free)
+
+    @property
+    def penalised(self) -> slice:
+        return slice(self.trend.stop, self.span.stop)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A grouping factor. The fitters see its covariates times `transform`."""
+
+    spec: GroupSpec
+    levels: tuple[Any, ...]
+    bars: tuple[Parametric, ...]
+    effects: tuple[str, ...]
+    blocks: Array  # effects with the same number are correlated
+    scales: Array  # the smooth that each effect scales, or -1
+    transform: Array
+    spreads: Array  # the root mean square of each transformed covariate
+
+    @property
+    def name(self) -> str:
+        return self.spec.name
+
+    @property
+    def label(self) -> str:
+        effects = ["1" if effect == "Intercept" else effect for effect in self.effects]
+        bar = "||" if len(effects) > 1 and not self.pairs else "|"
+        return f"({' + '.join(effects if '1' in effects else ['0', *effects])} {bar} {self.name})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.effects), len(self.levels)
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return correlated_pairs(self.blocks)
+
+    def covariates(self, evaluator: Evaluator) -> Array:
+        """Effects by rows, with zeros in place of the scaled curves."""
+        covariates = np.zeros((len(self.effects), len(evaluator.frame)))
+        covariates[self.scales < 0] = np.hstack([bar.matrix(evaluator) for bar in self.bars]).T
+        return self.transform.T @ covariates
+
+
+def correlated_pairs(blocks: Array) -> list[tuple[int, int]]:
+    """The pairs of effects in the same block, later effect first."""
+    return [(int(i), int(j)) for i, j in np.argwhere(np.tril(blocks[:, None] == blocks, -1))]
+
+
+def group_labels(spec: GroupSpec, evaluator: Evaluator) -> pd.Series:
+    """Each row's level; the labels of a nested factor are joined by colons."""
+    parts = [evaluator.labels(factor) for factor in spec.factors]
+    if len(parts) == 1:
+        return parts[0]
+    codes, combinations = pd.MultiIndex.from_arrays(parts).factorize()
+    texts = [
+        ":".join(str(plain_label(part)).replace(":", "\\:") for part in combination)
+        for combination in combinations
+    ]
+    return pd.Series(np.array(texts, dtype=object)[codes], dtype=object)
+
+
+class Rows(NamedTuple):
+    """Rows as columns. Unseen groups have codes beyond the fitted levels."""
+
+    offset: Array
+    matrix: Array
+    codes: tuple[Array, ...]
+    covariates: tuple[Array, ...]
+    unseen: tuple[list[str], ...]
+
+    def take(self, rows: slice | Array) -> "Rows":
+        codes = tuple(codes[rows] for codes in self.codes)
+        covariates = tuple(np.ascontiguousarray(values[:, rows]) for values in self.covariates)
+        return Rows(self.offset[rows], self.matrix[rows], codes, covariates, self.unseen)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The terms, and where each one's coefficients lie in one long vector.
+
+    The vector holds the matrix's coefficients (parametric, then smooth by smooth) and then each
+    grouping factor's effects, effect by effect. The largest factor comes last: it is the one
+    that the normal equations eliminate.
+    """
+
+    formula: Formula
+    learnt: dict[str, Any]
+    fixed: Fixed
+    smooths: tuple[Smooth, ...]
+    groups: tuple[Grouping, ...]
+
+    @property
+    def width(self) -> int:
+        """The number of columns of the matrix."""
+        return self.smooths[-1].span.stop if self.smooths else self.fixed.size
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The grouping factors from the smallest to the largest."""
+        return sorted(range(len(self.groups)), key=lambda g: int(np.prod(self.groups[g].shape)))
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        spans, start = {}, self.width
+        for index in self.order:
+            spans[index] = slice(start, start + int(np.prod(self.groups[index].shape)))
+            start = spans[index].stop
+        return [spans[index] for index in range(len(self.groups))]
+
+    @cached_property
+    def joint_size(self) -> int:
+        """The number of coefficients before the largest factor's."""
+        return self.spans[self.order[-1]].start if self.groups else self.width
+
+    @cached_property
+    def size(self) -> int:
+        return self.spans[self.order[-1]].stop if self.groups else self.width
+
+    @cached_property
+    def penalties(self) -> Array:
+        """Smooth variances by columns: a column's prior precision is the sum of these over τ²."""
+        penalties = np.zeros((len(self.smooths), self.width))
+        for index, smooth in enumerate(self.smooths):
+            penalties[index, smooth.penalised] = 1
+        return penalties
+
+    @cached_property
+    def unpenalised(self) -> Array:
+        return self.penalties.sum(axis=0) == 0
+
+    @cached_property
+    def scalings(self) -> list[tuple[int, int, slice]]:
+        """The grouping factor, the effect and the smooth's columns of each cluster scaling."""
+        return [
+            (index, effect, self.smooths[smooth].span)
+            for index, group in enumerate(self.groups)
+            for effect, smooth in enumerate(group.scales)
+            if smooth >= 0
+        ]
+
+    def effects_of(self, group: int, coefficients: Array) -> Array:
+        """A factor's part of the long vector (the last axis), as effects by levels."""
+        part = coefficients[..., self.spans[group]]
+        return part.reshape(*part.shape[:-1], *self.groups[group].shape)
+
+    def find_group(self, name: str) -> int:
+        for index, group in enumerate(self.groups):
+            if sorted(str(name).split(":")) == sorted(group.name.split(":")):
+                return index
+        check_choice("grouping factor", name, [group.name for group in self.groups])
+        raise AssertionError
+
+    def find_smooth(self, label: str) -> Smooth:
+        by_label = {smooth.label.replace(" ", ""): smooth for smooth in self.smooths}
+        if str(label).replace(" ", "") not in by_label:
+            check_choice("smooth", label, [smooth.label for smooth in self.smooths])
+        return by_label[label.replace(" ", "")]
+
+    def knows_levels(self, frame: pd.DataFrame) -> Array:
+        """Mark the rows whose fixed factors have only levels that the fit saw."""
+        evaluator = Evaluator(frame, dict(self.learnt))
+        known = np.ones(len(frame), dtype=bool)
+        for parametric in (self.fixed.parametric, *(b for g in self.groups for b in g.bars)):
+            for factor in {factor for column in parametric.columns for factor, _ in column.parts}:
+                if levels := parametric.levels.get(factor.label):
+                    known &= level_codes(evaluator.labels(factor), levels)[0] < len(levels)
+        return known
+
+    def rows(self, frame: pd.DataFrame, grouped: bool = True) -> Rows:
+        """Encode complete rows. Unless `grouped`, they need no grouping columns."""
+        evaluator = Evaluator(frame, dict(self.learnt))
+        matrix = np.empty((len(frame), self.width))
+        matrix[:, : self.fixed.size] = (
+            self.fixed.parametric.matrix(evaluator) @ self.fixed.transform
+        )
+        for smooth in self.smooths:
+            matrix[:, smooth.span] = smooth_columns(
+                smooth, evaluator.numbers(*smooth.spec.covariates)
+            )
+        offset = sum(map(evaluator.numbers, self.formula.offsets), np.zeros(len(frame)))
+        coded = [
+            level_codes(group_labels(group.spec, evaluator), group.levels)
+            if grouped
+            else (np.full(len(frame), len(group.levels)), [""])
+            for group in self.groups
+        ]
+        return Rows(
+            offset,
+            matrix,
+            tuple(codes for codes, _ in coded),
+            tuple(group.covariates(evaluator) for group in self.groups),
+            tuple(unseen for _, unseen in coded),
+        )
+
+
+def smooth_columns(smooth: Smooth, x: Array) -> Array:
+    """A smooth's columns, with a warning for values beyond the fitted range."""
+    low, high = smooth.basis.splines.limits
+    slack = 1e-9 * (high - low)
+    if beyond := int(((x < low - slack) | (x > high + slack)).sum()):
+        warn(
+            f"{beyond} value(s) lie outside the range to which {smooth.label} was fitted. "
+            "The curve continues there as a straight line."
+        )
+    return smooth.basis.columns(x)

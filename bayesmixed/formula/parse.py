@@ -1,0 +1,114 @@
+"""From formula text to a `Formula` record."""
+
+import ast
+from dataclasses import replace
+
+from bayesmixed.common import FormulaError, suggestion
+from bayesmixed.formula.algebra import expand, split_outside_brackets
+from bayesmixed.formula.aliases import Aliases
+from bayesmixed.formula.expressions import Reader, function_name
+from bayesmixed.formula.records import (
+    EffectsSpec,
+    Expression,
+    Formula,
+    GroupSpec,
+    Product,
+    SmoothSpec,
+    product_label,
+)
+from bayesmixed.formula.smooths import SMOOTH_KINDS, read_smooth, smooth_label
+
+
+def parse_formula(text: str) -> Formula:
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be a string such as 'y ~ s(x)', not {text!r}.")
+    reader = Reader(Aliases(text))
+    sides = reader.aliases.text.split("~")
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise FormulaError(f"A formula reads 'response ~ terms', with one '~'; got {text!r}.")
+    if sides != split_outside_brackets(reader.aliases.text, "~"):
+        raise FormulaError(f"The '~' in {text!r} must stand outside all brackets.")
+
+    terms: list[Product] = []
+    smooths: dict[str, SmoothSpec] = {}
+    groups: dict[frozenset[Expression], GroupSpec] = {}
+    offsets: list[Expression] = []
+    for pieces in _expand(sides[1], reader):
+        if len(pieces) == 1 and pieces[0].startswith("("):
+            for group in _read_bar(pieces[0][1:-1], reader):
+                known = groups.get(frozenset(group.factors))
+                merged = replace(known, bars=known.bars + group.bars) if known else group
+                groups[frozenset(group.factors)] = merged
+        elif call := _special(pieces, reader, *SMOOTH_KINDS):
+            smooth = read_smooth(call, reader)
+            if smooths.setdefault(smooth.label, smooth) is not smooth:
+                raise FormulaError(f"{smooth.label} stands twice in the formula. Keep one.")
+        elif call := _special(pieces, reader, "offset"):
+            if len(call.args) != 1 or call.keywords:
+                raise FormulaError(f"{reader.label(call)} must hold exactly one expression.")
+            offsets.append(reader.variable(call.args[0]))
+        else:
+            terms.append(_product(pieces, reader))
+
+    for group in groups.values():
+        _check_scaling(group, smooths)
+    response = reader.variable(reader.syntax(sides[0]))
+    return Formula(
+        text, response, tuple(terms), (*smooths.values(),), (*groups.values(),), tuple(offsets)
+    )
+
+
+def _expand(text: str, reader: Reader) -> list[tuple[str, ...]]:
+    return expand(text, reader.aliases.restore(" ".join(text.split())))
+
+
+def _special(pieces: tuple[str, ...], reader: Reader, *names: str) -> ast.Call | None:
+    """The term as a call, if it is a lone call to one of the named functions."""
+    if len(pieces) != 1 or pieces[0].partition("(")[0] not in names:
+        return None
+    node = reader.syntax(pieces[0])
+    return node if isinstance(node, ast.Call) and function_name(node) in names else None
+
+
+def _product(pieces: tuple[str, ...], reader: Reader) -> Product:
+    for piece in pieces:
+        if piece.partition("(")[0] in ("", "offset", *SMOOTH_KINDS):
+            raise FormulaError(
+                f"{reader.aliases.restore(piece)} cannot stand inside an interaction or a bar "
+                "like this. Add it to the formula as a term of its own."
+            )
+    return tuple(reader.variable(reader.syntax(piece)) for piece in pieces)
+
+
+def _read_bar(text: str, reader: Reader) -> list[GroupSpec]:
+    shown = f"({reader.aliases.restore(text)})"
+    left, *middle, right = split_outside_brackets(text, "|")
+    if middle not in ([], [""]):
+        raise FormulaError(f"{shown} has several bars. Write one bracket for each group.")
+
+    terms, scaled = [], []
+    for pieces in _expand(left, reader):
+        if call := _special(pieces, reader, *SMOOTH_KINDS):
+            scaled.append(smooth_label(call, reader))
+            if call.keywords:
+                raise FormulaError(
+                    f"In {shown}, write {scaled[-1]} without options: it scales the formula's "
+                    "own smooth, which carries them."
+                )
+        else:
+            terms.append(_product(pieces, reader))
+    factors = [_product(pieces, reader) for pieces in _expand(right, reader) if pieces]
+    if not factors or not (terms or scaled):
+        raise FormulaError(f"{shown} needs effects before the bar and a grouping column after it.")
+    bar = EffectsSpec(tuple(terms), tuple(scaled), correlated=not middle)
+    return [GroupSpec(product_label(product), product, (bar,)) for product in factors]
+
+
+def _check_scaling(group: GroupSpec, smooths: dict[str, SmoothSpec]) -> None:
+    for label in (label for bar in group.bars for label in bar.scaled):
+        if label not in smooths:
+            hint = f" {suggestion(label, smooths)}" if smooths else ""
+            raise FormulaError(
+                f"{group.name} scales {label}, which is not a term of the formula. "
+                f"Add '+ {label}'.{hint}"
+            )

@@ -1,0 +1,1 @@
+"""Bases, penalties and constraints: each term turns rows into columns."""

@@ -1,0 +1,126 @@
+"""Parametric terms: products of covariates and factor indicators."""
+
+import itertools
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, DataError, listing
+from bayesmixed.formula.records import Expression, Product, product_label
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.values import find_levels, level_codes, refuse_numbers_as_text
+
+MAX_COLUMNS = 5000
+
+
+@dataclass(frozen=True)
+class Column:
+    """A product of parts, each a level of a factor or a column of a numeric expression."""
+
+    label: str
+    term: str
+    parts: tuple[tuple[Expression, int], ...]
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset(name for expression, _ in self.parts for name in expression.columns)
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """Columns with their coding frozen, as plain data."""
+
+    columns: tuple[Column, ...]
+    levels: dict[str, tuple[Any, ...]]
+
+    def matrix(self, evaluator: Evaluator) -> Array:
+        used = {expression for column in self.columns for expression, _ in column.parts}
+        values = {expression: self._values(expression, evaluator) for expression in used}
+        matrix = np.ones((len(evaluator.frame), len(self.columns)), order="F")
+        for position, column in enumerate(self.columns):
+            for expression, index in column.parts:
+                value = values[expression]
+                matrix[:, position] *= value == index if value.ndim == 1 else value[:, index]
+        return matrix
+
+    def _values(self, expression: Expression, evaluator: Evaluator) -> Array:
+        if expression.label not in self.levels:
+            return evaluator.columns(expression)
+        return known_codes(expression, self.levels[expression.label], evaluator)
+
+
+def known_codes(expression: Expression, levels: tuple[Any, ...], evaluator: Evaluator) -> Array:
+    codes, unseen = level_codes(evaluator.labels(expression), levels)
+    if unseen:
+        raise DataError(
+            f"{expression.label} has the level(s) {listing(unseen)}, which the fit never saw, so "
+            f"they have no coefficient. Use {listing(levels)}."
+        )
+    return codes
+
+
+def fit_parametric(terms: tuple[Product, ...], evaluator: Evaluator) -> Parametric:
+    """Choose treatment contrasts for the terms, as formulaic does."""
+    expressions = list(dict.fromkeys(factor for term in terms for factor in term))
+    levels, widths = {}, {}
+    for expression in expressions:
+        if evaluator.is_factor(expression):
+            values = evaluator.labels(expression)
+            if not expression.calls("C"):
+                refuse_numbers_as_text(values, expression.label)
+            levels[expression.label] = find_levels(values, expression.label)
+            widths[expression] = len(levels[expression.label])
+        else:
+            widths[expression] = evaluator.columns(expression).shape[1]
+    for term in terms:
+        if (width := math.prod(widths[factor] for factor in term)) > MAX_COLUMNS:
+            raise DataError(
+                f"{product_label(term)} needs {width} columns, above the limit of {MAX_COLUMNS}. "
+                "Give a factor with so many levels a random effect: (1 | group)."
+            )
+    columns = _coded_columns(terms, expressions, levels, widths) if terms else []
+    return Parametric(tuple(columns), levels)
+
+
+def _coded_columns(
+    terms: tuple[Product, ...],
+    expressions: list[Expression],
+    levels: dict[str, tuple[Any, ...]],
+    widths: dict[Expression, int],
+) -> list[Column]:
+    """Let formulaic code a one-row stand-in for the data, and read back its column names."""
+    names = {expression: f"v{index}" for index, expression in enumerate(expressions)}
+    stand_in = pd.DataFrame(index=[0])
+    for expression, name in names.items():
+        # A factor of one level gets a second, all-zero one, so that it is reported as aliased.
+        categories = range(max(widths[expression], 2))
+        stand_in[name] = pd.Categorical([0], categories) if expression.label in levels else 1.0
+    text = " + ".join(":".join(names[factor] for factor in term) or "1" for term in terms)
+    formula = formulaic.Formula(f"0 + {text}", _ordering="none")
+    structure = formulaic.model_matrix(formula, stand_in, context={}).model_spec.structure
+
+    def choices(name: str) -> list[tuple[str, tuple[Expression, int]]]:
+        index, contrast, level = re.findall(r"v(\d+)(?:\[(T\.)?(\d+)\])?", name)[0]
+        factor = expressions[int(index)]
+        if level and int(level) >= widths[factor]:
+            return [(factor.label, (factor, int(level)))]
+        if level:
+            shown = levels[factor.label][int(level)]
+            return [(f"{factor.label}[{contrast}{shown}]", (factor, int(level)))]
+        if factor.calls("poly"):
+            return [(f"{factor.label}[{i + 1}]", (factor, i)) for i in range(widths[factor])]
+        return [(factor.label, (factor, 0))]
+
+    columns = []
+    for term, coded in zip(terms, structure, strict=True):
+        for name in coded.columns:
+            factors = [] if name == "Intercept" else map(choices, name.split(":"))
+            for chosen in itertools.product(*factors):
+                label = ":".join(text for text, _ in chosen) or "Intercept"
+                columns.append(Column(label, product_label(term), tuple(p for _, p in chosen)))
+    return columns
