@@ -1,0 +1,191 @@
+"""Laplace's approximation to the likelihood of the variances.
+
+With w the standardised coefficients, J the predictor's derivatives and W the working weights,
+
+    F = −log p(y | w) + ½|w|² + ½ log det(I + ΛᵀJᵀWJΛ),
+
+where the determinant is over the coefficients that are integrated out. *Inner* coefficients sit
+at their conditional mode. *Outer* ones minimise F itself, determinant included: the unpenalised
+ones under maximum likelihood, and every scaled smooth's. At the joint mode a curve would grow
+and its scalings shrink, since f·(1 + b) cannot tell, and Q would come out far too small.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.table import RowTerms
+from bayesmixed.likelihood.conditional import Point, conditional_mode, weighted_terms
+from bayesmixed.likelihood.objective import Mode
+from bayesmixed.system.equations import Equations, build_equations
+from bayesmixed.system.factor import Factor, NormalPrior
+from bayesmixed.system.predictor import Columns, linearised
+from bayesmixed.system.uncertainty import Covariance, row_variances
+from bayesmixed.system.variances import PriorRoot, Variances
+
+_STEP = 1e-5
+
+
+class _State(NamedTuple):
+    value: float
+    gradient: Variances
+    slope: Array  # the gradient of F, less ½|w|², in the outer coefficients
+    point: Point
+    columns: Columns
+    equations: Equations
+
+
+class LaplaceLikelihood:
+    """F at its minimum over the outer coefficients. Each call starts from the best one so far."""
+
+    def __init__(
+        self, design: Design, restricted: bool, prior: NormalPrior | None, start: Array
+    ) -> None:
+        self.design, self.prior = design, prior
+        structure = self.structure = design.structure
+        self.not_integrated = structure.unpenalised & (not restricted)
+        self.outer = self.not_integrated.copy()
+        for _, _, span in structure.scalings:
+            self.outer[span] = True
+        self.gram = None if prior is None else prior.gram(structure.joint_size)
+        flat_count = structure.unpenalised.sum() if restricted and prior is None else 0
+        self.constant = -flat_count / 2 * np.log(2 * np.pi)
+        self.start = start
+        self.best: _State | None = None
+
+    def __call__(self, variances: Variances) -> tuple[float, Variances]:
+        state = self._profile(variances)
+        return state.value, state.gradient
+
+    def mode(self, variances: Variances) -> Mode:
+        state = self._profile(variances)
+        root, point = PriorRoot.of(self.structure, variances), state.point
+        factor = Factor(state.equations, root, prior=self.gram)
+        working = point.predictor + point.terms.score / point.terms.weight
+        return Mode(point.coefficients, factor, point.terms.weight, working)
+
+    def _profile(self, variances: Variances) -> _State:
+        root = PriorRoot.of(self.structure, variances)
+        start, covariance = self._guess(root, variances)
+        state = self._minimise(root, variances, start, covariance)
+        if self.best is None or state.value < self.best.value:
+            self.best = state
+        return state
+
+    def _guess(self, root: PriorRoot, variances: Variances) -> tuple[Array, Array]:
+        """Solve the best state's quadratic model at the new variances."""
+        if self.best is None:
+            deviations = np.maximum(root.deviations, 1e-50)
+            start = np.zeros(self.structure.size)
+            start[: len(deviations)] = self.start[: len(deviations)] / deviations
+            self.best = self.evaluate(root, variances, start)
+        point, columns = self.best.point, self.best.columns
+        target = columns.transposed_times(point.terms.weight * columns.times(point.coefficients))
+        target += point.pull
+        outer = np.flatnonzero(self.outer)
+        target[outer] -= point.pull[outer] + self.best.slope
+        if self.gram is not None:
+            size = self.structure.joint_size
+            target[:size] += self.gram[:-1, :-1] @ point.coefficients[:size]
+        factor = Factor(self.best.equations, root, prior=self.gram)
+        start = factor.solve(root.times(target, transpose=True))
+        return start, factor.inverse[np.ix_(outer, outer)]
+
+    def _minimise(
+        self, root: PriorRoot, variances: Variances, start: Array, covariance: Array
+    ) -> _State:
+        outer = np.flatnonzero(self.outer)
+        if not len(outer):
+            return self.evaluate(root, variances, start)
+        whitening = np.linalg.cholesky(covariance)
+        precisions = root.precisions(self.structure.width)[outer]
+        states: list[_State] = []
+
+        def whitened(step: Array) -> tuple[float, Array]:
+            standardised = (states[0].point.standardised if states else start).copy()
+            standardised[outer] = start[outer] + whitening @ step
+            state = self.evaluate(root, variances, standardised)
+            # Near the minimum, values differ by rounding alone and the later point is the better.
+            if not states or state.value < states[0].value + 1e-9:
+                states[:] = [state]
+            slope = root.deviations[outer] * state.slope + precisions * standardised[outer]
+            return state.value, slope @ whitening
+
+        optimize.minimize(
+            whitened, np.zeros(len(outer)), jac=True, method="BFGS", options={"gtol": 2e-6}
+        )
+        return states[0]
+
+    def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> _State:
+        """F and its gradients, with the outer coefficients as in `start`."""
+        design, structure = self.design, self.structure
+        point, given, inner = conditional_mode(
+            design, root, variances.family, self.prior, self.outer, start
+        )
+        terms = point.terms
+        columns = linearised(given, point.coefficients)
+        equations = (
+            build_equations(columns, terms.weight) if structure.scalings else inner.equations
+        )
+        integrated = Factor(equations, root.holding(self.not_integrated), prior=self.gram)
+
+        # The half log determinant moves with W, and through J with the curves and the scalings.
+        with_matrix, with_effects = with_rows = Covariance.of(integrated).with_rows(columns)
+        leverage = row_variances(columns, with_rows)
+        weight_slope = self._slopes(point.predictor, variances.family, None).weight
+        tilt = columns.transposed_times(leverage * weight_slope / 2)
+        for group, effect, span in structure.scalings:
+            basis = given.matrix[:, span]
+            tilt[span] += (terms.weight * with_effects[group][effect]) @ basis
+            through_scaling = terms.weight * np.einsum("np,np->n", with_matrix[:, span], basis)
+            structure.effects_of(group, tilt)[effect] += columns.by_level(group, through_scaling)
+
+        # The inner mode moves too. One solve, the adjoint, accounts for all of that movement.
+        adjoint = inner.solve(inner.root.times(tilt, transpose=True))
+        direction = root.times(adjoint)
+        shift = given.times(direction)
+        pull = point.pull.copy()
+        total = tilt - columns.transposed_times(terms.weight * shift)
+        for group, effect, span in structure.scalings:
+            codes, basis = given.codes[group], given.matrix[:, span]
+            scaling = structure.effects_of(group, point.coefficients)[effect, codes]
+            pull[span] += (terms.score * scaling) @ basis
+            total[span] += (
+                terms.score * structure.effects_of(group, direction)[effect, codes]
+            ) @ basis
+        total -= pull
+        if self.gram is not None:
+            total[: structure.joint_size] -= self.gram[:-1, :-1] @ direction[: structure.joint_size]
+
+        parts = zip(
+            root.gradient(total, point.standardised),
+            root.gradient(pull, adjoint),
+            integrated.gradient(),
+            strict=True,
+        )
+        smooth, roots = (np.sum(part, axis=0) for part in parts)
+        family = -terms.parameter_gradient.sum(axis=1)
+        for index in range(len(family)):
+            slopes = self._slopes(point.predictor, variances.family, index)
+            family[index] += leverage @ slopes.weight / 2 + shift @ slopes.score
+        return _State(
+            point.value + integrated.log_determinant / 2 + self.constant,
+            Variances(family, smooth, roots),
+            total[: structure.width][self.outer],
+            point._replace(pull=pull),
+            columns,
+            equations,
+        )
+
+    def _slopes(self, predictor: Array, parameters: Array, index: int | None) -> RowTerms:
+        """Central differences of the rows' terms, in a family parameter or else the predictor."""
+        step = _STEP * (self.design.spread if index is None else parameters[index])
+        along, across = step * (index is None), step * (np.arange(len(parameters)) == index)
+        above = weighted_terms(self.design, predictor + along, parameters + across)
+        below = weighted_terms(self.design, predictor - along, parameters - across)
+        return RowTerms(
+            *((high - low) / (2 * step) for high, low in zip(above, below, strict=True))
+        )

@@ -1,0 +1,63 @@
+"""Minimising a negative log-likelihood, and checking that the minimum was reached."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from bayesmixed.common import Array
+
+Function = Callable[[Array], tuple[float, Array]]
+
+# The log-likelihood that a converged fit may still be short of its maximum.
+TOLERANCE = 1e-5
+
+
+class Minimum(NamedTuple):
+    x: Array
+    value: float
+    root: Array  # a square root of the inverse Hessian, less its flat directions
+    converged: bool
+
+
+def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
+    """Quasi-Newton steps, then Newton's, whose decrement is the test of convergence."""
+    if not len(start):
+        return Minimum(start, function(start)[0], np.empty((0, 0)), True)
+    units = curvatures**-0.5
+    ceiling = function(start)[0] + 1e3
+
+    def scaled(step: Array) -> tuple[float, Array]:
+        x = start + units * step
+        try:
+            with np.errstate(all="ignore"):
+                value, gradient = function(x) if np.abs(x - start).max() < 1e4 else (np.nan, x)
+        except np.linalg.LinAlgError:
+            value, gradient = np.nan, x
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return value, gradient * units
+        # A high, finite value makes the line search step back.
+        return ceiling, np.zeros(len(x))
+
+    step, converged = np.zeros(len(start)), False
+    for _ in range(5):
+        result = optimize.minimize(scaled, step, jac=True, method="BFGS", options={"gtol": 1e-4})
+        step, value, slope = result.x, result.fun, result.jac
+        hessian = np.array([(scaled(step + 1e-3 * e)[1] - slope) / 1e-3 for e in np.eye(len(step))])
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        root = vectors[:, values > 1e-5] / np.sqrt(values[values > 1e-5])
+        if values[0] < -1e-3:
+            # Every variance of zero is a stationary point; leave it if it is not a minimum.
+            trials = [step + size * vectors[:, 0] for size in (0.1, -0.1, 1, -1)]
+            heights = [scaled(trial)[0] for trial in trials]
+            if min(heights) < value - TOLERANCE:
+                step = trials[int(np.argmin(heights))]
+                continue
+        newton = vectors @ (slope @ vectors / np.maximum(np.abs(values), 1e-5))
+        converged = bool(slope @ newton / 2 < TOLERANCE)
+        if (polished := scaled(step - newton)[0]) <= value + 1e-9:
+            step, value = step - newton, polished
+        if converged:
+            break
+    return Minimum(start + units * step, value, units[:, None] * root, converged)

@@ -1,0 +1,1 @@
+"""The penalised normal equations, shared by all fitters."""

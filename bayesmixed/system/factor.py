@@ -1,0 +1,177 @@
+"""The penalised normal equations, factorised at given variances."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.system.batched import add, product, repeated, transposed, whitener
+from bayesmixed.system.equations import Equations
+from bayesmixed.system.variances import PriorRoot
+
+
+class NormalPrior(NamedTuple):
+    """A prior on the matrix's coefficients β, under which Kβ − m is standard normal."""
+
+    matrix: Array
+    target: Array
+
+    def gram(self, size: int, origin: Array | None = None) -> Array:
+        """The prior as extra rows of the joint columns.
+
+        Their response is that for the coefficients less `origin` or, without one, zero.
+        """
+        rows = np.zeros((len(self.target), size + 1))
+        rows[:, : self.matrix.shape[1]] = self.matrix
+        if origin is not None:
+            rows[:, -1] = self.target - self.matrix @ origin
+        return rows.T @ rows
+
+
+@kernel
+def _eliminate(information: Array, root: Array) -> tuple[Array, Array, Array, Array]:
+    """For M = I + LᵀAL = RRᵀ: R⁻¹, LM⁻¹, the effects' covariance c = LM⁻¹Lᵀ, and log det M."""
+    roots = repeated(root, len(information), information.shape[2])
+    inverse, log_determinant = whitener(information, roots)
+    gain = product(roots, product(transposed(inverse), inverse))
+    return inverse, gain, product(gain, transposed(roots)), log_determinant
+
+
+@kernel
+def _root_gradient(information: Array, gain: Array, covariance: Array, projected: Array) -> Array:
+    """−(I − Ac)·P·LM⁻¹, cluster by cluster."""
+    pulled = product(projected, gain)
+    result = product(information, product(covariance, pulled))
+    add(result, -1.0, pulled)
+    return result
+
+
+class Factor:
+    """The precision I + ΛᵀJᵀWJΛ of the standardised coefficients w, in two steps.
+
+    Eliminating the largest factor leaves the Gram matrix M = XᵀWX − Σ CᵢᵀcᵢCᵢ of the joint
+    columns, with cᵢ = (Aᵢ + Q⁻¹)⁻¹. Their precision H = I + ΛᵀMΛ gets a dense Cholesky factor.
+    `scale` multiplies the weights, and `prior` is the Gram matrix of a `NormalPrior`.
+    """
+
+    def __init__(
+        self, equations: Equations, root: PriorRoot, scale: float = 1.0, prior: Array | None = None
+    ) -> None:
+        self.equations, self.root, self.scale, self.prior = equations, root, scale, prior
+        self.structure = root.structure
+        self.gram = equations.gram * scale
+        self.log_determinant = 0.0
+        if (pooled := equations.pooled) is not None:
+            self._largest = self.structure.order[-1]
+            self._information = pooled.information * scale
+            _, self._gain, self._covariance, logs = _eliminate(
+                self._information, root.roots[self._largest]
+            )
+            self.gram -= pooled.contract(self._covariance * scale**2)
+            self.log_determinant += logs @ pooled.counts
+        if prior is not None:
+            self.gram += prior
+
+        self._half = root.times(self.gram[:-1], transpose=True)  # ΛᵀM, response included
+        precision = root.times(self._half[:, :-1].T, transpose=True)
+        precision.flat[:: len(precision) + 1] += root.precisions(len(precision))
+        self._cholesky, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
+        if not failed:
+            self.log_determinant += 2 * np.log(self._cholesky.diagonal()).sum()
+        if failed or not np.isfinite(self.log_determinant):
+            raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+
+    def _solve(self, values: Array) -> Array:
+        return lapack.dpotrs(self._cholesky, values, lower=True)[0] if len(values) else values
+
+    @cached_property
+    def inverse(self) -> Array:
+        """H⁻¹."""
+        if not self._cholesky.size:
+            return self._cholesky
+        lower = lapack.dpotri(self._cholesky, lower=True)[0]
+        inverse = lower + lower.T
+        inverse.flat[:: len(inverse) + 1] /= 2
+        return inverse
+
+    @cached_property
+    def covariance(self) -> Array:
+        """ΛH⁻¹Λᵀ, the covariance of the joint coefficients."""
+        return self.root.times(self.root.times(self.inverse).T)
+
+    @cached_property
+    def _standardised(self) -> Array:
+        return self._solve(self._half[:, -1])
+
+    @cached_property
+    def joint(self) -> Array:
+        """The joint coefficients that best fit the response."""
+        return self.root.times(self._standardised)
+
+    @property
+    def squares(self) -> float:
+        """The weighted residual sum of squares at that fit, penalties included."""
+        return self.gram[-1, -1] - self._standardised @ self._half[:, -1]
+
+    @cached_property
+    def cluster_parts(self) -> tuple[Array, Array, Array]:
+        """R⁻¹, LM⁻¹ and c for each cluster, pooled or not."""
+        assert self.equations.clusters is not None
+        information = self.equations.clusters.information * self.scale
+        return _eliminate(information, self.root.roots[self._largest])[:3]
+
+    def coefficients(self, noise: Array | None = None) -> Array:
+        """All coefficients at the fit or, given standard normal `noise`, a draw around it."""
+        joint, size = self.joint.copy(), len(self.joint)
+        if noise is not None and size:
+            white = lapack.dtrtrs(self._cholesky, noise[:size], lower=True, trans=1)[0]
+            joint = joint + self.root.times(white)
+        if (clusters := self.equations.clusters) is None:
+            return joint
+        inverse, _, covariance = self.cluster_parts
+        effects = _apply(covariance, clusters.times(np.append(-joint, 1.0)) * self.scale)
+        if noise is not None:
+            white = _apply(transposed(inverse), noise[size:].reshape(effects.shape))
+            effects += self.root.roots[self._largest, : len(white), : len(white)] @ white
+        return np.concatenate([joint, effects.ravel()])
+
+    def solve(self, values: Array) -> Array:
+        """The inverse of the whole precision of w, times a vector."""
+        if (clusters := self.equations.clusters) is None:
+            return self._solve(values)
+        inverse, gain, _ = self.cluster_parts
+        size = len(self._cholesky)
+        own = values[size:].reshape(len(gain), -1)
+        passed = clusters.transposed_times(_apply(gain, own) * self.scale)[:-1]
+        joint = self._solve(values[:size] - self.root.times(passed, transpose=True))
+        pull = clusters.times(np.append(self.root.times(joint), 0.0)) * self.scale
+        effects = _apply(transposed(inverse), _apply(inverse, own)) - _apply(transposed(gain), pull)
+        return np.concatenate([joint, effects.ravel()])
+
+    def gradient(self, fitted: "Factor | None" = None) -> tuple[Array, Array]:
+        """The gradient of ½(log determinant + squares) in τ and in the roots.
+
+        The squares may be those of `fitted`, a factor at the same variances that holds fewer
+        columns at zero.
+        """
+        fitted = fitted or self
+        residual = np.append(-fitted.joint, 1.0)
+        left = np.column_stack([self._half[:, :-1].T, -self.gram[:-1] @ residual])
+        smooth, roots = self.root.gradient(
+            left, np.column_stack([self.inverse, fitted._standardised])
+        )
+        if (pooled := self.equations.pooled) is not None:
+            moments = np.outer(residual, residual)
+            moments[:-1, :-1] += self.covariance
+            projected = pooled.project(moments) * self.scale**2
+            own = product(self._information, self._gain) @ pooled.counts
+            shared = _root_gradient(self._information, self._gain, self._covariance, projected)
+            roots[self._largest, : len(own), : len(own)] = own + shared.sum(axis=2)
+        return smooth, roots
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("abi,bi->ai", matrices, vectors)

@@ -1,0 +1,109 @@
+"""The covariance of all coefficients, in the parts that rows and tables need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.structure import Structure
+from bayesmixed.system.factor import Factor
+from bayesmixed.system.predictor import Columns
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """All of it but the covariances between different clusters of the largest factor."""
+
+    structure: Structure
+    joint: Array
+    cross: Array  # the largest factor's effects by the joint coefficients
+    within: Array  # effect by effect by cluster
+
+    @classmethod
+    def of(cls, factor: Factor) -> "Covariance":
+        joint = factor.covariance
+        if (clusters := factor.equations.clusters) is None:
+            return cls(factor.structure, joint, np.empty((0, len(joint))), np.empty((0, 0, 0)))
+        conditional = factor.cluster_parts[2]
+        slopes = [part[:, :-1] for part in clusters.mixed(conditional * factor.scale)]
+        cross = [-(part @ joint) for part in slopes]
+        passed = np.array([[(slope * row).sum(axis=1) for slope in slopes] for row in cross])
+        return cls(factor.structure, joint, np.vstack(cross), conditional - passed)
+
+    def plus(self, directions: Array) -> "Covariance":
+        """Add DDᵀ, for D with one row for each coefficient."""
+        joint, effects = np.split(directions, [len(self.joint)])
+        by_cluster = effects.reshape(*self.within.shape[1:], directions.shape[1])
+        return Covariance(
+            self.structure,
+            self.joint + joint @ joint.T,
+            self.cross + effects @ joint.T,
+            self.within + np.einsum("aik,bik->abi", by_cluster, by_cluster),
+        )
+
+    def of_effects(self, group: int) -> Array:
+        """A factor's covariances within each level: effect by effect by level."""
+        levels = np.arange(len(self.structure.groups[group].levels))
+        return self._between(group, levels, group, levels)
+
+    def with_rows(self, columns: Columns) -> tuple[Array, list[Array]]:
+        """Each row's covariance with the matrix's coefficients, and with its own effects."""
+        width = self.structure.width
+        with_matrix = columns.matrix @ self.joint[:width, :width]
+        with_effects = []
+        for group, codes in enumerate(columns.codes):
+            places = self._places(group, codes)
+            source = self.joint
+            if self._is_largest(group):
+                source, places = self.cross, places - len(self.joint)
+            result = np.empty(places.shape)
+            for effect, covariate in enumerate(columns.covariates[group]):
+                block = source[places[effect], :width]
+                with_matrix += covariate[:, None] * block
+                result[effect] = np.einsum("np,np->n", block, columns.matrix)
+            for other, covariates in enumerate(columns.covariates):
+                between = self._between(group, codes, other, columns.codes[other])
+                result += np.einsum("abn,bn->an", between, covariates)
+            with_effects.append(result)
+        return with_matrix, with_effects
+
+    def _is_largest(self, group: int) -> bool:
+        return group == self.structure.order[-1]
+
+    def _places(self, group: int, codes: Array) -> Array:
+        size, levels = self.structure.groups[group].shape
+        return self.structure.spans[group].start + levels * np.arange(size)[:, None] + codes
+
+    def _between(self, group: int, codes: Array, other: int, other_codes: Array) -> Array:
+        if self._is_largest(other):
+            if group == other:
+                return self.within[:, :, codes]
+            return self._between(other, other_codes, group, codes).transpose(1, 0, 2)
+        left, right = self._places(group, codes)[:, None], self._places(other, other_codes)
+        if self._is_largest(group):
+            return self.cross[left - len(self.joint), right]
+        return self.joint[left, right]
+
+
+def row_variances(columns: Columns, with_rows: tuple[Array, list[Array]]) -> Array:
+    """The variance of each row's predictor, from `Covariance.with_rows`."""
+    variances = np.einsum("np,np->n", columns.matrix, with_rows[0])
+    for covariates, covariances in zip(columns.covariates, with_rows[1], strict=True):
+        variances += np.einsum("kn,kn->n", covariates, covariances)
+    return variances
+
+
+def degrees_of_freedom(factor: Factor) -> Array:
+    """Effective degrees of freedom of each column of the matrix, then of each grouping factor.
+
+    A standardised coefficient has as many as the share of its prior variance that the data remove.
+    """
+    structure = factor.structure
+    shares = 1 - factor.inverse.diagonal() * factor.root.precisions(structure.joint_size)
+    groups = np.array([shares[span].sum() for span in structure.spans])
+    if (clusters := factor.equations.clusters) is not None:
+        inverse, gain, _ = factor.cluster_parts
+        moments = np.pad(factor.covariance, (0, 1))
+        passed = np.einsum("aki,abi,bki->", gain, clusters.project(moments), gain) * factor.scale**2
+        groups[structure.order[-1]] = inverse[0].size - np.sum(inverse**2) - passed
+    return np.concatenate([shares[: structure.width], groups])

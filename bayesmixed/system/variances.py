@@ -1,0 +1,100 @@
+"""The variance parameters, and the square root of the prior covariance that they give."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.design.structure import Structure
+
+
+class Variances(NamedTuple):
+    """Values of the variance parameters, or a gradient in them, or draws along leading axes."""
+
+    family: Array
+    smooth: Array  # standard deviations τ
+    roots: Array  # a square root L of each factor's covariance, padded with zeros to one size
+
+
+def roots_shape(structure: Structure) -> tuple[int, int, int]:
+    size = max((len(group.effects) for group in structure.groups), default=0)
+    return len(structure.groups), size, size
+
+
+def group_root(structure: Structure, roots: Array, group: int) -> Array:
+    size = len(structure.groups[group].effects)
+    return roots[..., group, :size, :size]
+
+
+@kernel
+def column_deviations(penalties: Array, smooth: Array) -> tuple[Array, Array]:
+    """Each column's prior standard deviation (1 if it has no penalty), and its slopes in τ."""
+    count, width = penalties.shape
+    deviations, slopes = np.ones(width), np.zeros((count, width))
+    for column in range(width):
+        precision = 0.0
+        for k in range(count):
+            precision += penalties[k, column] / max(smooth[k], 1e-100) ** 2
+        if precision > 0:
+            deviations[column] = 1 / np.sqrt(precision)
+        for k in range(count):
+            if penalties[k, column] > 0:
+                ratio = deviations[column] / max(smooth[k], 1e-100)
+                slopes[k, column] = penalties[k, column] * ratio**3
+    return deviations, slopes
+
+
+@dataclass(frozen=True)
+class PriorRoot:
+    """The block-diagonal Λ for which the coefficients are Λw, with w standard normal.
+
+    Unpenalised columns have Λ = 1 and a flat prior. A column with Λ = 0 is held at zero. The
+    methods take the whole vector of coefficients, or its part before the largest factor.
+    """
+
+    structure: Structure
+    deviations: Array
+    slopes: Array
+    roots: Array
+    flat: Array
+
+    @classmethod
+    def of(cls, structure: Structure, variances: Variances) -> "PriorRoot":
+        deviations, slopes = column_deviations(structure.penalties, variances.smooth)
+        return cls(structure, deviations, slopes, variances.roots, structure.unpenalised)
+
+    def holding(self, columns: Array) -> "PriorRoot":
+        deviations, slopes = self.deviations * ~columns, self.slopes * ~columns
+        return PriorRoot(self.structure, deviations, slopes, self.roots, self.flat & ~columns)
+
+    def precisions(self, size: int) -> Array:
+        """The prior precisions of w: zero or one."""
+        return np.concatenate([~self.flat, np.ones(size - len(self.flat))])
+
+    def times(self, values: Array, transpose: bool = False) -> Array:
+        """Λ, or its transpose, times a vector or matrix."""
+        result = np.empty(values.shape)
+        width = len(self.deviations)
+        result[:width] = (values[:width].T * self.deviations).T
+        for group, span in self._spans(len(values)):
+            root = group_root(self.structure, self.roots, group)
+            block = (root.T if transpose else root) @ values[span].reshape(len(root), -1)
+            result[span] = block.reshape(result[span].shape)
+        return result
+
+    def gradient(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Turn the gradient left·rightᵀ in Λ into gradients in τ and in the roots."""
+        width = len(self.deviations)
+        diagonal = left[:width] * right[:width]
+        roots = np.zeros(self.roots.shape)
+        for group, span in self._spans(len(left)):
+            size = len(self.structure.groups[group].effects)
+            roots[group, :size, :size] = (
+                left[span].reshape(size, -1) @ right[span].reshape(size, -1).T
+            )
+        return self.slopes @ (diagonal if diagonal.ndim == 1 else diagonal.sum(axis=1)), roots
+
+    def _spans(self, size: int) -> list[tuple[int, slice]]:
+        return [(g, span) for g, span in enumerate(self.structure.spans) if span.stop <= size]
