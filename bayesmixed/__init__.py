@@ -1,0 +1,23 @@
+"""Bayesian structured additive mixed models from one formula."""
+
+import importlib
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+from bayesmixed.bayes.prior import Prior
+from bayesmixed.common import DataError, DataWarning, FitWarning, FormulaError
+from bayesmixed.model import Model
+
+__all__ = ["DataError", "DataWarning", "FitWarning", "FormulaError", "Model", "Prior", "blocks"]
+
+try:
+    __version__ = version("bayesmixed")
+except PackageNotFoundError:
+    __version__ = "unknown"
+
+
+def __getattr__(name: str) -> Any:
+    # Importing PyMC takes seconds, which a likelihood fit should not pay.
+    if name == "blocks":
+        return importlib.import_module("bayesmixed.blocks")
+    raise AttributeError(f"module 'bayesmixed' has no attribute {name!r}")

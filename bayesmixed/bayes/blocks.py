@@ -1,0 +1,266 @@
+"""Terms as functions that add variables to the current PyMC model and return a predictor."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.bayes.compat import import_quietly
+from bayesmixed.bayes.hyper import beta_shape
+from bayesmixed.bayes.names import level_labels, pair_labels, part
+from bayesmixed.bayes.prior import Prior, check_support
+from bayesmixed.bayes.priors import DEFAULT_CORRELATION, default_coefficient, default_deviation
+from bayesmixed.common import Array, DataError, check_choice
+from bayesmixed.design.structure import correlated_pairs
+from bayesmixed.formula.smooths import checked_options
+from bayesmixed.terms.smooth import SmoothBasis, fit_smooth
+from bayesmixed.terms.values import find_levels, level_codes
+
+pm = import_quietly("pymc")
+pt = import_quietly("pytensor.tensor")
+
+
+def linear(name: str, columns: Mapping[str, Any], *, prior: Prior | Mapping[str, Prior]) -> Any:
+    """Add coefficients for some columns.
+
+    Parameters
+    ----------
+    name : str
+        The name of the vector of coefficients; its dimension is ``<name>_column``.
+    columns : DataFrame or mapping of str to array
+        The columns, which are used as they are.
+    prior : Prior or mapping of str to Prior
+        One prior for all coefficients, or one for each column.
+
+    Returns
+    -------
+    TensorVariable
+        The columns times the coefficients.
+    """
+    labels = list(columns.keys())
+    matrix = np.column_stack([_numbers(columns[label], label) for label in labels])
+    dimension = _dimension(name, "column", labels)
+    return pt.dot(matrix, _vector(name, _each(prior, labels, "real"), labels, dimension))
+
+
+def spline_basis(
+    x: Any, *, k: int = 20, degree: int = 3, order: int = 2, weights: Any = None
+) -> SmoothBasis:
+    """Make the centred P-spline basis of ``s(x, k=k, degree=degree, order=order)``.
+
+    Parameters
+    ----------
+    x : array
+        The covariate, which sets the knots, the centring and the scaling.
+    k, degree, order : int
+        The number of B-splines, their degree, and the order of the random walk.
+    weights : array, optional
+        How often each value of `x` counts in the centring and scaling.
+
+    Returns
+    -------
+    basis
+        ``basis.columns(new_x)`` times the draws of ``<name>_coef`` is the curve at ``new_x``.
+    """
+    x = _numbers(x, "x")
+    options = checked_options("s", "the spline", {"k": k, "degree": degree, "order": order})
+    weights = np.ones(len(x)) if weights is None else _numbers(weights, "weights")
+    return fit_smooth("the spline", x, weights, options)
+
+
+def spline(
+    name: str,
+    x: Any,
+    *,
+    basis: SmoothBasis | None = None,
+    form: str = "mixed",
+    sd: Prior | None = None,
+    trend: Prior | None = None,
+) -> Any:
+    """Add a penalised spline that sums to zero over the data.
+
+    Parameters
+    ----------
+    name : str
+        The prefix of the variables ``<name>_sd`` (τ) and ``<name>_coef``.
+    x : array
+        The covariate.
+    basis : optional
+        From `spline_basis`; by default, 20 cubic B-splines with a second-order random walk.
+    form : {"mixed", "random_walk"}
+        Independent coefficients on orthogonal columns, or a random walk on the B-splines'
+        coefficients. The prior of the curve is the same; the mixed form samples faster.
+    sd : Prior, optional
+        The prior of τ, the root mean square of the curve's wiggly part.
+    trend : Prior, optional
+        The prior of the standardised polynomial trend. Both defaults suit a predictor that
+        varies by about 1.
+
+    Returns
+    -------
+    TensorVariable
+        The curve at `x`.
+    """
+    check_choice("spline form", form, ("mixed", "random_walk"))
+    x = _numbers(x, f"The covariate of {name}")
+    basis = spline_basis(x) if basis is None else basis
+    columns, free = basis.columns(x), basis.free
+    tau = scalar(part(name, "sd"), check_support(sd or default_deviation(1), "positive", name))
+    steps = _dimension(name, "step", range(basis.size - free))
+    if form == "mixed":
+        penalised = tau * pm.Normal(part(name, "z"), dims=steps)
+        curve = pt.dot(columns[:, free:], penalised)
+    else:
+        differences = tau * basis.step_size * pm.Normal(part(name, "z"), dims=steps)
+        walk = pt.concatenate([np.zeros(basis.order), differences])
+        for _ in range(basis.order):
+            walk = pt.cumsum(walk)
+        curve = pt.dot(basis.splines(x) @ basis.detrending, walk)
+        penalised = pt.dot(basis.from_steps, differences)
+    parts = [penalised]
+    if free:
+        degrees = [str(degree + 1) for degree in range(free)]
+        priors = _each(trend or default_coefficient(1), degrees, "real")
+        slopes = _vector(part(name, "trend"), priors, degrees, _dimension(name, "degree", degrees))
+        curve, parts = curve + pt.dot(columns[:, :free], slopes), [slopes, penalised]
+    dimension = _dimension(name, "basis", range(basis.size))
+    pm.Deterministic(part(name, "coef"), pt.concatenate(parts), dims=dimension)
+    return curve
+
+
+def random_effects(
+    name: str,
+    groups: Any,
+    effects: Mapping[str, Any] | None = None,
+    *,
+    sd: Prior | Mapping[str, Prior] | None = None,
+    correlation: Prior | None = None,
+    correlated: bool | Sequence[int] = True,
+    transform: Any = None,
+) -> Any:
+    """Add normal effects for each level of a grouping factor, in non-centred form.
+
+    Parameters
+    ----------
+    name : str
+        The prefix of the variables ``<name>_effects``, ``<name>_sd`` and ``<name>_corr``.
+    groups : array
+        Each row's level.
+    effects : mapping of str to number, array or TensorVariable, optional
+        Each effect's covariate; by default ``{"Intercept": 1}``. Pass a curve from `spline` to
+        scale it by cluster.
+    sd : Prior or mapping of str to Prior, optional
+        The priors of the standard deviations; by default half-Student-t(3) with scale 1.
+    correlation : Prior, optional
+        An LKJ prior; by default ``eta=2``.
+    correlated : bool or sequence of int
+        Whether the effects are correlated, or a number for each: equal numbers are correlated.
+    transform : square array, optional
+        Report this matrix times the effects, with the deviations and correlations that follow;
+        for instance, to undo a centring of the covariates.
+
+    Returns
+    -------
+    TensorVariable
+        Each row's covariates times its level's effects.
+    """
+    effects = {"Intercept": 1.0} if effects is None else effects
+    labels, values = list(effects.keys()), pd.Series(groups)
+    if values.isna().any():
+        raise DataError(f"The groups of {name} have missing values. Drop those rows first.")
+    levels = find_levels(values, name)
+    if isinstance(correlated, bool):
+        correlated = [0 if correlated else index for index in range(len(labels))]
+    blocks = np.asarray(correlated)
+    if blocks.shape != (len(labels),):
+        raise ValueError(f"For {name}, `correlated` must be a bool or one number for each effect.")
+    pairs = correlated_pairs(blocks)
+    eta = check_support(correlation or DEFAULT_CORRELATION, "correlation", name).parameters["eta"]
+
+    by_effect = _dimension(name, "effect", labels)
+    by_level = _dimension(name, "level", level_labels(levels))
+    priors = _each(sd or default_deviation(1), labels, "positive")
+    sampled = part(name, "sd" if transform is None else "centred_sd")
+    root = pt.diag(_vector(sampled, priors, labels, by_effect))
+    if pairs:
+        by_pair = _dimension(name, "pair", pair_labels(labels, pairs))
+        shapes = np.array([beta_shape(eta, blocks, j) for _, j in pairs])
+        partial = 2 * pm.Beta(part(name, "partial"), shapes, shapes, dims=by_pair) - 1
+        root = pt.dot(root, _correlation_root(partial, pairs, len(labels)))
+    standardised = pm.Normal(part(name, "z"), dims=(by_level, by_effect))
+
+    reported = root if transform is None else pt.dot(np.asarray(transform, dtype=float), root)
+    pm.Deterministic(
+        part(name, "root"), reported, dims=(by_effect, _dimension(name, "axis", range(len(labels))))
+    )
+    pm.Deterministic(
+        part(name, "effects"), pt.dot(standardised, reported.T), dims=(by_level, by_effect)
+    )
+    deviations = pt.sqrt(pt.sum(reported**2, axis=1))
+    if transform is not None:
+        pm.Deterministic(part(name, "sd"), deviations, dims=by_effect)
+    if pairs:
+        correlations = [
+            pt.sum(reported[i] * reported[j]) / (deviations[i] * deviations[j]) for i, j in pairs
+        ]
+        pm.Deterministic(part(name, "corr"), pt.stack(correlations), dims=by_pair)
+
+    by_row = pt.dot(standardised, root.T)[level_codes(values, levels)[0]]
+    covariates = [
+        effects[label]
+        if isinstance(effects[label], pt.TensorVariable)
+        else _numbers(effects[label], label)
+        for label in labels
+    ]
+    return sum(by_row[:, index] * covariate for index, covariate in enumerate(covariates))
+
+
+def scalar(name: str, prior: Prior) -> Any:
+    return getattr(pm, prior.name)(name, **prior.parameters)
+
+
+def _correlation_root(partial: Any, pairs: list[tuple[int, int]], size: int) -> Any:
+    rows = []
+    for i in range(size):
+        row, remaining = [pt.as_tensor(np.float64(0))] * size, pt.as_tensor(np.float64(1))
+        for index, (later, j) in enumerate(pairs):
+            if later == i:
+                row[j] = remaining * partial[index]
+                remaining = remaining * pt.sqrt(1 - partial[index] ** 2)
+        row[i] = remaining
+        rows.append(pt.stack(row))
+    return pt.stack(rows)
+
+
+def _numbers(values: Any, name: str) -> Array:
+    numbers = np.asarray(values, dtype=float)
+    if numbers.ndim > 1 or not np.isfinite(numbers).all():
+        raise DataError(f"{name} must be one finite number a row. Drop incomplete rows first.")
+    return numbers
+
+
+def _each(prior: Prior | Mapping[str, Prior], labels: list[str], support: str) -> list[Prior]:
+    if not isinstance(prior, Mapping):
+        prior = dict.fromkeys(labels, prior)
+    for key in prior:
+        check_choice("prior key", key, labels)
+    return [check_support(prior.get(label), support, label) for label in labels]
+
+
+def _dimension(owner: str, role: str, labels: Sequence[Any]) -> str:
+    pm.modelcontext(None).add_coord(part(owner, role), list(labels))
+    return part(owner, role)
+
+
+def _vector(name: str, priors: list[Prior], labels: list[str], dimension: str) -> Any:
+    """One vector variable if the priors share a distribution, and else a stack of scalars."""
+    first = priors[0]
+    if all(prior.name == first.name for prior in priors):
+        values = {key: np.array([p.parameters[key] for p in priors]) for key in first.parameters}
+        return getattr(pm, first.name)(name, dims=dimension, **values)
+    entries = [
+        scalar(part(name, label.replace("/", "÷")), p)
+        for label, p in zip(labels, priors, strict=True)
+    ]
+    return pm.Deterministic(name, pt.stack(entries), dims=dimension)

@@ -1,0 +1,129 @@
+"""The variance parameters in the samplers' coordinates θ, with their prior.
+
+θ holds the logarithms of the family's parameters, of the smooths' τ and of the effects' standard
+deviations, and then 2·artanh of each canonical partial correlation. Under an LKJ prior those
+correlations are independent, with symmetric beta distributions (Lewandowski, Kurowicka and Joe).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.bayes.prior import log_prior, prior_table
+from bayesmixed.bayes.priors import Priors
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.design.structure import Structure
+from bayesmixed.system.variances import Variances, group_root, roots_shape
+
+
+class Hyper(NamedTuple):
+    priors: Array  # of the positive parameters
+    beta_shapes: Array
+    family_count: int
+    smooth_count: int
+    places: Array  # where each entry of the roots has its parameter in θ, or -1
+
+    @property
+    def size(self) -> int:
+        return len(self.priors) + len(self.beta_shapes)
+
+
+def beta_shape(eta: float, blocks: Array, earlier: int) -> float:
+    """The beta shape of the partial correlations between an effect and the later ones."""
+    return eta + (int((blocks[earlier:] == blocks[earlier]).sum()) - 2) / 2
+
+
+def make_hyper(structure: Structure, priors: Priors) -> Hyper:
+    positive = [*priors.family, *priors.smooth]
+    places = np.full(roots_shape(structure), -1)
+    for index, deviations in enumerate(priors.deviations):
+        for effect, prior in enumerate(deviations):
+            places[index, effect, effect] = len(positive)
+            positive.append(prior)
+    shapes: list[float] = []
+    for index, group in enumerate(structure.groups):
+        for i, j in group.pairs:
+            places[index, i, j] = len(positive) + len(shapes)
+            shapes.append(beta_shape(priors.correlations[index].parameters["eta"], group.blocks, j))
+    table = prior_table(positive)
+    return Hyper(table, np.array(shapes, float), len(priors.family), len(priors.smooth), places)
+
+
+@kernel
+def unpack(theta: Array, hyper: Hyper) -> Variances:
+    places = hyper.places
+    roots = np.zeros(places.shape)
+    for group in range(places.shape[0]):
+        for i in range(places.shape[1]):
+            if places[group, i, i] < 0:
+                break
+            remaining = np.exp(theta[places[group, i, i]])
+            for j in range(i):
+                if places[group, i, j] >= 0:
+                    half = theta[places[group, i, j]] / 2
+                    roots[group, i, j] = remaining * np.tanh(half)
+                    remaining /= np.cosh(half)
+            roots[group, i, i] = remaining
+    cut = hyper.family_count
+    return Variances(np.exp(theta[:cut]), np.exp(theta[cut : cut + hyper.smooth_count]), roots)
+
+
+@kernel
+def with_prior(
+    theta: Array, hyper: Hyper, variances: Variances, gradient: Variances
+) -> tuple[float, Array]:
+    """The log prior of θ, and the gradient in θ of it plus a function with `gradient`."""
+    total, slopes = 0.0, np.zeros(len(theta))
+    for index in range(len(hyper.priors)):
+        value = np.exp(theta[index])
+        density, slope = log_prior(hyper.priors[index], value)
+        total += density + theta[index]
+        slopes[index] = slope * value + 1
+    for index in range(len(hyper.priors), len(theta)):
+        shape = hyper.beta_shapes[index - len(hyper.priors)]
+        total -= 2 * shape * np.log(np.cosh(theta[index] / 2))
+        slopes[index] = -shape * np.tanh(theta[index] / 2)
+
+    for index in range(hyper.family_count):
+        slopes[index] += gradient.family[index] * variances.family[index]
+    for index in range(hyper.smooth_count):
+        slopes[hyper.family_count + index] += gradient.smooth[index] * variances.smooth[index]
+    places, roots = hyper.places, variances.roots
+    for group in range(places.shape[0]):
+        for i in range(places.shape[1]):
+            if places[group, i, i] < 0:
+                break
+            later, squares = 0.0, 0.0
+            for j in range(i, -1, -1):
+                if j < i and places[group, i, j] >= 0:
+                    half = theta[places[group, i, j]] / 2
+                    own = gradient.roots[group, i, j] * np.sqrt(squares) / np.cosh(half)
+                    slopes[places[group, i, j]] += (own - np.tanh(half) * later) / 2
+                later += gradient.roots[group, i, j] * roots[group, i, j]
+                squares += roots[group, i, j] ** 2
+            slopes[places[group, i, i]] += later
+    return total, slopes
+
+
+def pack(structure: Structure, hyper: Hyper, variances: Variances) -> Array:
+    """The inverse of `unpack`, for covariances of full rank."""
+    theta = np.empty(hyper.size)
+    leading = np.concatenate([variances.family, variances.smooth])
+    theta[: len(leading)] = np.log(leading)
+    for index, group in enumerate(structure.groups):
+        root = group_root(structure, variances.roots, index)
+        root = np.linalg.cholesky(root @ root.T)
+        for i, row in enumerate(root):
+            theta[hyper.places[index, i, i]] = np.log(np.linalg.norm(row))
+        for i, j in group.pairs:
+            theta[hyper.places[index, i, j]] = 2 * np.arctanh(
+                root[i, j] / np.linalg.norm(root[i, j:])
+            )
+    return theta
+
+
+def unpack_draws(thetas: Array, hyper: Hyper) -> Variances:
+    """Unpack draws, one a row."""
+    draws = [unpack(np.ascontiguousarray(theta), hyper) for theta in thetas]
+    return Variances(*map(np.array, zip(*draws, strict=True)))

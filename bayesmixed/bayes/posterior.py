@@ -1,0 +1,89 @@
+"""Choosing a sampler, running it, and gathering what a fit reports."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmixed.bayes.collapsed import sample_collapsed
+from bayesmixed.bayes.nuts import Settings
+from bayesmixed.bayes.priors import Priors
+from bayesmixed.bayes.shaped import sample_shaped
+from bayesmixed.bayes.start import find_start
+from bayesmixed.common import Array, check_choice
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.conditional import weighted_terms
+from bayesmixed.system.equations import build_equations
+from bayesmixed.system.factor import Factor
+from bayesmixed.system.predictor import given_curves, linearised
+from bayesmixed.system.uncertainty import degrees_of_freedom
+from bayesmixed.system.variances import PriorRoot, Variances
+
+# Beyond this, factorising at each gradient costs more than the shaped sampler's longer paths.
+_MAX_COLLAPSED = 150
+MAX_STORED = 5 * 10**8
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A fit as draws, with the chains one after another on the first axis."""
+
+    coefficients: Array
+    variances: Variances
+    statistics: dict[str, Array]
+    degrees_of_freedom: Array
+    sampler: str
+
+
+def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
+    check_choice("sampler", asked, ("auto", "collapsed", "shaped", "plain"))
+    obstacle = None
+    if design.structure.scalings:
+        obstacle = "cluster scaling"
+    elif not priors.all_normal:
+        obstacle = "priors other than the normal on coefficients"
+    if asked == "collapsed" and obstacle:
+        raise ValueError(f"The collapsed sampler cannot handle {obstacle}. Use sampler='auto'.")
+    if asked != "auto":
+        return asked
+    return "shaped" if obstacle or design.structure.joint_size > _MAX_COLLAPSED else "collapsed"
+
+
+def sample_posterior(
+    design: Design, priors: Priors, sampler: str, variances: Variances | None, settings: Settings
+) -> Posterior:
+    sampler = choose_sampler(design, priors, sampler)
+    if (stored := settings.draws * settings.chains * design.structure.size) > MAX_STORED:
+        raise ValueError(
+            f"{settings.chains} chains of {settings.draws} draws of {design.structure.size} "
+            f"coefficients are {stored:.1e} numbers, above the limit of {MAX_STORED:.0e}. "
+            "Ask for fewer draws, or use reml()."
+        )
+    start = find_start(design, priors, variances, settings.progress)
+    if sampler == "collapsed":
+        draws = sample_collapsed(start, settings)
+    elif sampler == "shaped":
+        draws = sample_shaped(design, priors, start, settings)
+    else:
+        from bayesmixed.bayes.plain import sample_plain  # imports PyMC
+
+        draws = sample_plain(design, priors, start, settings)
+    freedom = _mean_freedom(design, priors, draws.coefficients.mean(axis=0), draws.variances)
+    return Posterior(*draws, freedom, sampler)
+
+
+def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Variances) -> Array:
+    """Degrees of freedom of the model linearised at the mean, averaged over variance draws."""
+    structure = design.structure
+    columns = given_curves(structure, design.rows, mean)
+    predictor = design.rows.offset + columns.times(mean)
+    family = variances.family.mean(axis=0)
+    weights = weighted_terms(design, predictor, family).weight
+    equations = build_equations(linearised(columns, mean), weights)
+    prior = priors.as_normal(structure.unpenalised).gram(structure.joint_size)
+    count = int(np.clip(1e8 / (structure.joint_size**3 + 100 * structure.size + 1), 4, 200))
+    freedoms = []
+    for draw in np.linspace(0, len(variances.family) - 1, count).astype(int):
+        root = PriorRoot.of(structure, Variances(*(part[draw] for part in variances)))
+        scale = (family[0] / variances.family[draw, 0]) ** 2
+        freedoms.append(degrees_of_freedom(Factor(equations, root, scale, prior)))
+    return np.mean(freedoms, axis=0)

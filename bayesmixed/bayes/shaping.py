@@ -1,0 +1,151 @@
+"""The shaped sampler's change of variables, read off a likelihood fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.bayes.hyper import Hyper, unpack
+from bayesmixed.bayes.prior import prior_table
+from bayesmixed.bayes.priors import Priors
+from bayesmixed.bayes.start import Start
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.objective import Mode
+from bayesmixed.system.variances import group_root
+
+_MAX_ROTATED = 1500
+
+
+class Blocks(NamedTuple):
+    """The smooths and the smaller grouping factors, each as levels of effects.
+
+    The levels are rotated so that the data's information about them is nearly diagonal.
+    """
+
+    table: Array  # group or -1, effects, levels, start, and offsets in the next two (-1: none)
+    information: Array
+    rotations: Array
+    targets: Array  # laid out like the coefficients
+
+
+class Unpenalised(NamedTuple):
+    """β = centre + slopes·(the other joint coefficients) + root·u."""
+
+    columns: Array
+    centre: Array
+    slopes: Array
+    root: Array
+    combinations: Array
+    priors: Array
+
+
+class Groups(NamedTuple):
+    """The grouping factors, the largest last."""
+
+    table: Array  # group, effects, levels, start, first row of `covariates`
+    codes: Array
+    covariates: Array
+    scalings: Array  # row of `covariates`, first and last-plus-one column of the smooth
+
+
+class Shaping(NamedTuple):
+    hyper: Hyper
+    blocks: Blocks
+    unpenalised: Unpenalised
+    groups: Groups
+    penalties: Array
+    matrix: Array
+    offset: Array
+    y: Array
+    weights: Array
+    working_weights: Array
+    working: Array
+    size: int
+    exact: bool  # the working model is the model, so the largest factor integrates out
+
+
+def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
+    mode = start.objective.mode(unpack(start.theta, start.hyper))
+    return Shaping(
+        start.hyper,
+        _blocks(design, mode),
+        _unpenalised(design, priors, mode),
+        _groups(design),
+        design.structure.penalties,
+        design.rows.matrix,
+        design.rows.offset,
+        design.y,
+        design.weights,
+        design.weights,
+        design.y,
+        design.structure.size,
+        True,
+    )
+
+
+def _blocks(design: Design, mode: Mode) -> Blocks:
+    structure, root = design.structure, mode.factor.root
+    parts = [(-1, 1, smooth.penalised) for smooth in structure.smooths]
+    parts += [
+        (g, len(structure.groups[g].effects), structure.spans[g]) for g in structure.order[:-1]
+    ]
+    table, informations, rotations = [], [np.empty(0)], [np.empty(0)]
+    targets = np.zeros(structure.joint_size)
+    for group, size, span in parts:
+        levels = (span.stop - span.start) // size
+        to_standard: Array
+        if group < 0:
+            to_standard = np.diag(1 / root.deviations[span])
+        else:
+            inverse = np.linalg.inv(group_root(structure, root.roots, group))
+            to_standard = np.kron(inverse, np.eye(levels))
+        # The information that is left for this block when all other coefficients are unknown.
+        precision = np.linalg.inv(mode.factor.inverse[span, span])
+        target = to_standard.T @ (precision @ (to_standard @ mode.coefficients[span]))
+        information = to_standard.T @ (precision - np.eye(len(precision))) @ to_standard
+        information = information.reshape(size, levels, size, levels).transpose(0, 2, 1, 3)
+
+        rotated = levels <= _MAX_ROTATED
+        offsets = sum(map(len, informations)), sum(map(len, rotations)) if rotated else -1
+        if rotated:
+            rotation = np.linalg.eigh(information[0, 0])[1]
+            information = rotation.T @ information @ rotation
+            target = (target.reshape(size, levels) @ rotation).ravel()
+            rotations.append(rotation.T.ravel())
+        values, vectors = np.linalg.eigh(np.einsum("abii->iab", information))
+        informations.append(np.einsum("iak,ik,ibk->abi", vectors, values.clip(0), vectors).ravel())
+        targets[span] = target
+        table.append((group, size, levels, span.start, *offsets))
+    return Blocks(
+        _table(table, 6), np.concatenate(informations), np.concatenate(rotations), targets
+    )
+
+
+def _unpenalised(design: Design, priors: Priors, mode: Mode) -> Unpenalised:
+    columns = np.flatnonzero(design.structure.unpenalised)
+    gram = mode.factor.gram[columns, :-1]
+    root = np.linalg.inv(np.linalg.cholesky(gram[:, columns])).T
+    slopes = -root @ (root.T @ gram)
+    slopes[:, columns] = 0
+    centre = mode.coefficients[columns] - slopes @ mode.coefficients[: slopes.shape[1]]
+    table = prior_table(priors.coefficients)
+    return Unpenalised(columns, centre, slopes, root.copy(), priors.combinations, table)
+
+
+def _groups(design: Design) -> Groups:
+    structure, rows = design.structure, design.rows
+    table, first = [], {}
+    covariates = np.empty((0, len(design.y)))
+    for group in structure.order:
+        first[group] = len(covariates)
+        table.append(
+            (group, *structure.groups[group].shape, structure.spans[group].start, first[group])
+        )
+        covariates = np.vstack([covariates, rows.covariates[group]])
+    scalings = [(first[g] + k, span.start, span.stop) for g, k, span in structure.scalings]
+    codes = _table([rows.codes[group] for group in structure.order], len(design.y))
+    return Groups(_table(table, 5), codes, covariates, _table(scalings, 3))
+
+
+def _table(rows: list, width: int) -> Array:
+    return np.array(rows, dtype=np.int64).reshape(-1, width)

@@ -1,0 +1,259 @@
+"""The results that users hold: thin fronts over `results` and `plots`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.bayes.posterior import Posterior
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.estimate import Estimate
+from bayesmixed.plots.smooths import plot_curves
+from bayesmixed.results import prediction
+from bayesmixed.results.diagnosis import Diagnosis, diagnose
+from bayesmixed.results.idata import posterior_dataset, to_idata
+from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.summary import Report, design_facts
+from bayesmixed.results.terms import curve_table, freedom_by_term, variance_table
+
+
+class Fit:
+    """What every fit offers.
+
+    Tables are in the data's units, with the columns ``estimate``, ``se``, ``lower`` and ``upper``.
+    For a posterior these are the mean, the standard deviation and the equal-tailed interval; for
+    other fits they rest on a normal approximation. Each method's `level` is the interval's
+    probability.
+    """
+
+    def __init__(self, design: Design, inference: Inference) -> None:
+        self._design, self._structure, self._inference = design, design.structure, inference
+
+    def coef(self, level: float = 0.95) -> pd.DataFrame:
+        """The parametric coefficients.
+
+        Returns
+        -------
+        DataFrame
+            One row for each coefficient, such as ``Intercept`` or ``C(period)[T.2]``.
+        """
+        fixed = self._structure.fixed
+        return self._inference.linear(fixed.transform, slice(fixed.size), level).frame(fixed.labels)
+
+    def covariance(self, group: str) -> pd.DataFrame:
+        """The covariance of a grouping factor's effects; for a posterior, its mean.
+
+        Parameters
+        ----------
+        group : str
+            The factor's name. A nested factor is named like ``batch:cask``.
+
+        Returns
+        -------
+        DataFrame
+            Square, and labelled by effect.
+        """
+        index = self._structure.find_group(group)
+        effects = list(self._structure.groups[index].effects)
+        return pd.DataFrame(self._inference.covariance(index), effects, effects)
+
+    def family_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of the response's distribution.
+
+        Returns
+        -------
+        DataFrame
+            One row for each, such as ``sigma``.
+        """
+        return self._inference.family(level).frame(list(self._design.family.parameters))
+
+    def random_effects(self, group: str, level: float = 0.95) -> pd.DataFrame:
+        """A grouping factor's effects: posterior summaries, or best linear unbiased predictions.
+
+        Parameters
+        ----------
+        group : str
+            The factor's name.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by level and effect.
+        """
+        index = self._structure.find_group(group)
+        found = self._structure.groups[index]
+        labels = pd.MultiIndex.from_product(
+            [found.levels, found.effects], names=["level", "effect"]
+        )
+        return self._inference.effects(index, level).frame(labels)
+
+    def curve(
+        self, term: str, at: Any = None, simultaneous: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A smooth, on the scale of the predictor.
+
+        Parameters
+        ----------
+        term : str
+            The term without its options, such as ``"s(time)"``.
+        at : array or DataFrame, optional
+            Values of the covariate, or a table with the columns behind it. By default, 100
+            equally spaced values over the fitted range.
+        simultaneous : bool
+            Widen the band so that it holds the whole curve, at these values, with probability
+            `level`. The width comes from simulation.
+
+        Returns
+        -------
+        DataFrame
+            The covariate, and then the four usual columns.
+        """
+        smooth = self._structure.find_smooth(term)
+        return curve_table(self._inference, smooth, at, simultaneous, level)
+
+    @property
+    def edf(self) -> pd.Series:
+        """Effective degrees of freedom by term; for a posterior, averaged over variance draws."""
+        return freedom_by_term(self._structure, self._inference.result.degrees_of_freedom)
+
+    def predict(
+        self,
+        data: Any = None,
+        scale: str = "response",
+        groups: str = "conditional",
+        interval: str = "mean",
+        seed: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Predict rows.
+
+        Parameters
+        ----------
+        data : DataFrame or dict of arrays, optional
+            By default, the data of the model.
+        scale : {"response", "link"}
+            The mean of the response, or the predictor.
+        groups : {"conditional", "zero", "marginal"}
+            Use each group's own effects (a new group's come from the population), set all effects
+            to zero, or average over the population. The last two need no grouping columns.
+        interval : {"mean", "observation"}
+            Whether ``se``, ``lower`` and ``upper`` describe the mean or a new observation.
+        seed : int, optional
+            For what has to be simulated. Without one, repeated calls still agree.
+
+        Returns
+        -------
+        DataFrame
+            One row for each row of the data, on its index; NaN where a needed value is missing.
+        """
+        entropy = int(np.random.default_rng(0 if seed is None else seed).integers(2**62))
+        request = prediction.Request(scale, groups, interval, level, entropy)
+        return prediction.predict(self._inference, self._design, data, request)
+
+    def summary(self, level: float = 0.95) -> Report:
+        """The fit's main tables and warnings.
+
+        Returns
+        -------
+        Report
+            It prints as text, and shows as HTML in a notebook.
+        """
+        tables = {"Coefficients": self.coef(level)}
+        if smooths := [smooth.label for smooth in self._structure.smooths]:
+            tables["Smooths"] = self.edf[smooths].to_frame()
+        if self._structure.groups:
+            tables["Random effects"] = variance_table(self._inference, level)
+        tables["Family"] = self.family_parameters(level)
+        title, facts, notes = self._description()
+        facts = design_facts(self._design) | facts | {"Intervals": f"{100 * level:g}%"}
+        return Report(title, facts, {k: table for k, table in tables.items() if len(table)}, notes)
+
+    def plot(
+        self, terms: str | Sequence[str] | None = None, *, ax: Any = None, level: float = 0.95
+    ) -> Any:
+        """Draw the smooths with their pointwise bands.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            By default, all smooths.
+        ax : Axes or sequence of Axes, optional
+            One for each term. By default, a new figure is made.
+
+        Returns
+        -------
+        array of Axes
+        """
+        if terms is None:
+            terms = [smooth.label for smooth in self._structure.smooths]
+        labels = [terms] if isinstance(terms, str) else terms
+        return plot_curves({label: self.curve(label, level=level) for label in labels}, ax)
+
+    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+        """The summary's title, further facts, and notes."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{self._description()[0]}: {self._structure.formula.text}>"
+
+
+class LikelihoodFit(Fit):
+    """A fit by restricted or full maximum likelihood."""
+
+    def __init__(self, design: Design, estimate: Estimate) -> None:
+        super().__init__(design, NormalInference(design.structure, estimate))
+        self._estimate = estimate
+
+    @property
+    def loglik(self) -> float:
+        """The maximised (restricted) log-likelihood, with lme4's constants."""
+        return self._estimate.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum."""
+        return self._estimate.converged
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The grouping factors with a variance of zero or a correlation of ±1."""
+        return self._estimate.boundary
+
+    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+        estimate = self._estimate
+        return f"{estimate.method} fit", {"Log-likelihood": f"{self.loglik:.2f}"}, estimate.problems
+
+
+class PosteriorFit(Fit):
+    """Draws from the posterior."""
+
+    def __init__(self, design: Design, posterior: Posterior) -> None:
+        self._draws = DrawsInference(design.structure, posterior)
+        super().__init__(design, self._draws)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and later a ``DataTree``."""
+        return to_idata(self._draws, self._design)
+
+    def diagnose(self) -> Diagnosis:
+        """Check for divergences, R-hat above 1.01, and bulk or tail ESS below 400.
+
+        Returns
+        -------
+        Diagnosis
+            It prints in plain words, and has ``ok``, ``problems``, ``divergences`` and ``table``.
+        """
+        return self._diagnosis
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return diagnose(posterior_dataset(self._draws, self._design), self._draws.result.statistics)
+
+    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+        posterior = self._draws.result
+        chains, draws = posterior.statistics["diverging"].shape
+        facts = {"Draws": f"{chains} chains of {draws}, {posterior.sampler} NUTS"}
+        return "Posterior", facts, (str(self.diagnose()),)

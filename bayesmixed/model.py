@@ -1,0 +1,232 @@
+"""The front door: checks arguments and hands over to the fitters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.bayes.nuts import Settings
+from bayesmixed.bayes.posterior import sample_posterior
+from bayesmixed.bayes.prior import Prior
+from bayesmixed.bayes.priors import groups_to_uncentre, resolve_priors
+from bayesmixed.bayes.start import transfer_variances
+from bayesmixed.common import FitWarning, check_count, warn
+from bayesmixed.compiled import blas_threads
+from bayesmixed.design.design import build_design
+from bayesmixed.families.table import find_family
+from bayesmixed.fit import Fit, LikelihoodFit, PosteriorFit
+from bayesmixed.formula.parse import parse_formula
+from bayesmixed.likelihood.estimate import estimate
+from bayesmixed.results.inference import NormalInference
+from bayesmixed.results.summary import Report, design_facts
+
+DEFAULT_TUNE = {"plain": 1000, "other": 400}
+
+
+class Model:
+    """A structured additive mixed model, ready to be fitted in several ways.
+
+    Parameters
+    ----------
+    formula : str
+        In lme4's and mgcv's spelling, such as ``"y ~ x + s(t) + (1 + s(t) | subject)"``.
+    data : pandas or Polars DataFrame, or dict of arrays
+        The formula's columns are copied. Incomplete rows are dropped with a warning.
+    family : str
+        The response's distribution.
+    link : str, optional
+        By default, the family's usual link.
+    priors : mapping of str to Prior, optional
+        Priors in place of the defaults, by the keys that ``repr(model)`` prints. They belong to
+        the posterior: likelihood fits have no priors.
+    weights : str or array, optional
+        A column's name, or one number a row. A weight of 2 equals the row twice.
+    select : bool
+        Selection of terms, which is not available yet.
+    graphs : mapping, optional
+        Neighbourhoods for Markov random fields, which are not available yet.
+
+    Raises
+    ------
+    FormulaError, DataError
+        Before any fitting, naming the term or column and the cure.
+
+    Examples
+    --------
+    >>> model = Model("Reaction ~ Days + (1 + Days | Subject)", data)  # doctest: +SKIP
+    >>> model.sample(seed=1).summary()  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: str = "gaussian",
+        link: str | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        weights: Any = None,
+        select: bool = False,
+        graphs: Mapping[str, Any] | None = None,
+    ) -> None:
+        if select or graphs:
+            raise NotImplementedError(
+                "`select` and `graphs` are not available yet. Leave them out."
+            )
+        priors = {} if priors is None else priors
+        if not isinstance(priors, Mapping):
+            raise TypeError(
+                "priors must be a dict, such as {'sigma': Prior('HalfNormal', sigma=2)}."
+            )
+        design = build_design(parse_formula(formula), data, find_family(family, link), weights)
+        self._design = design.with_uncentred(groups_to_uncentre(design, priors))
+        self._priors = resolve_priors(self._design, priors)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int = 4,
+        seed: int | None = None,
+        start: Fit | None = None,
+        sampler: str = "auto",
+        progress: bool = True,
+    ) -> PosteriorFit:
+        """Draw from the posterior with NUTS.
+
+        Parameters
+        ----------
+        draws : int
+            Draws to keep from each chain.
+        tune : int, optional
+            Warm-up draws; by default 400, or 1000 for the plain sampler.
+        chains : int
+            The number of chains.
+        seed : int, optional
+            Makes the whole call reproducible.
+        start : Fit, optional
+            A likelihood fit of the same model, whose variances start and shape the sampler. By
+            default, REML's.
+        sampler : {"auto", "collapsed", "shaped", "plain"}
+            All draw from the same posterior; ``"auto"`` picks the fastest that applies.
+        progress : bool
+            Whether to show progress bars.
+
+        Returns
+        -------
+        PosteriorFit
+
+        Warns
+        -----
+        FitWarning
+            If ``diagnose()`` finds a problem.
+        """
+        tune = DEFAULT_TUNE["plain" if sampler == "plain" else "other"] if tune is None else tune
+        for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
+            check_count(name, value, least)
+        variances = None
+        if start is not None:
+            if not isinstance(getattr(start, "_inference", None), NormalInference):
+                raise TypeError("start must be a fit from reml() or ml().")
+            variances = transfer_variances(start._design, start._inference.variances, self._design)
+        settings = Settings(
+            int(draws), int(tune), int(chains), progress, np.random.default_rng(seed)
+        )
+        with blas_threads(self._design.structure.joint_size):
+            posterior = sample_posterior(self._design, self._priors, sampler, variances, settings)
+        fit = PosteriorFit(self._design, posterior)
+        if not fit.diagnose():
+            warn(str(fit.diagnose()), FitWarning)
+        return fit
+
+    def reml(self) -> LikelihoodFit:
+        """Fit by restricted maximum likelihood: empirical Bayes.
+
+        The variances maximise the likelihood with all coefficients integrated out. With cluster
+        scaling, that integral is Laplace's approximation.
+
+        Returns
+        -------
+        LikelihoodFit
+
+        Warns
+        -----
+        FitWarning
+            If the fit did not converge, or lies on the boundary.
+        """
+        return self._by_likelihood(restricted=True)
+
+    def ml(self, points: int = 1) -> LikelihoodFit:
+        """Fit by maximum likelihood, with random effects and penalised coefficients integrated out.
+
+        Parameters
+        ----------
+        points : int
+            Quadrature points for each effect. For a Gaussian response every number is exact.
+
+        Returns
+        -------
+        LikelihoodFit
+
+        Warns
+        -----
+        FitWarning
+            If the fit did not converge, or lies on the boundary.
+        """
+        check_count("points", points, 1)
+        return self._by_likelihood(restricted=False)
+
+    def _by_likelihood(self, restricted: bool) -> LikelihoodFit:
+        with blas_threads(self._design.structure.joint_size):
+            result = estimate(self._design, restricted)
+        for problem in result.problems:
+            warn(problem, FitWarning)
+        return LikelihoodFit(self._design, result)
+
+    def to_pymc(self, spline_form: str = "mixed") -> Any:
+        """Build the model in PyMC, to read, graph, sample or extend.
+
+        Parameters
+        ----------
+        spline_form : {"mixed", "random_walk"}
+            How the smooths' priors are written; see `bayesmixed.blocks.spline`.
+
+        Returns
+        -------
+        pymc.Model
+            A new, generative model with the posterior that `sample` draws from.
+        """
+        from bayesmixed.bayes.pymc_model import build_pymc
+
+        return build_pymc(self._design, self._priors, spline_form)
+
+    def prior_predictive(self, draws: int = 500, seed: int | None = None) -> Any:
+        """Draw parameters from the priors, and responses given them.
+
+        Parameters
+        ----------
+        draws : int
+            The number of simulated data sets.
+        seed : int, optional
+            Makes the draws reproducible.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
+        """
+        from bayesmixed.bayes.pymc_model import sample_prior
+
+        check_count("draws", draws, 1)
+        return sample_prior(self._design, self._priors, draws, np.random.default_rng(seed))
+
+    def _report(self) -> Report:
+        keys, priors = zip(*self._priors.described, strict=True)
+        table = pd.DataFrame({"prior": priors}, index=list(keys))
+        return Report("Model", design_facts(self._design), {"Priors": table})
+
+    def __repr__(self) -> str:
+        return repr(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()

@@ -1,0 +1,1 @@
+"""Tables, predictions and summaries from a fitter's output."""

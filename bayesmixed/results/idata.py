@@ -1,0 +1,68 @@
+"""A posterior as labelled datasets, in the data's units."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.bayes.compat import container, import_quietly
+from bayesmixed.bayes.names import level_labels, pair_labels, part, response_name, row_labels
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.results.inference import DrawsInference, deviations_and_correlations
+
+
+def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
+    structure, result = inference.structure, inference.result
+    chains, draws = result.statistics["diverging"].shape
+    variables: dict[str, Any] = {}
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+
+    def add(name: str, values: Array, dims: dict[str, Any] | None = None) -> None:
+        if values.size:
+            shaped = values.reshape(chains, draws, *values.shape[1:])
+            variables[name] = ("chain", "draw", *(dims or {})), shaped
+            coords.update(dims or {})
+
+    fixed = structure.fixed
+    add(
+        "beta",
+        result.coefficients[:, : fixed.size] @ fixed.transform.T,
+        {"coefficient": fixed.labels},
+    )
+    for name, values in zip(design.family.parameters, result.variances.family.T, strict=True):
+        add(name, values)
+    for index, group in enumerate(structure.groups):
+        deviations, correlations = deviations_and_correlations(
+            structure, result.variances.roots, index
+        )
+        add(part(group.name, "sd"), deviations, {part(group.name, "effect"): list(group.effects)})
+        pairs = pair_labels(group.effects, group.pairs)
+        add(part(group.name, "corr"), correlations, {part(group.name, "pair"): pairs})
+    for smooth, tau in zip(structure.smooths, result.variances.smooth.T, strict=True):
+        add(part(smooth.label, "sd"), tau)
+    for smooth in structure.smooths:
+        basis = {part(smooth.label, "basis"): np.arange(smooth.basis.size)}
+        add(part(smooth.label, "coef"), result.coefficients[:, smooth.span], basis)
+    for index, group in enumerate(structure.groups):
+        dims = {
+            part(group.name, "level"): level_labels(group.levels),
+            part(group.name, "effect"): list(group.effects),
+        }
+        add(part(group.name, "effects"), inference.effect_draws(index), dims)
+    attributes = {"inference_library": "bayesmixed", "sampler": result.sampler}
+    return import_quietly("xarray").Dataset(variables, coords, attributes)
+
+
+def to_idata(inference: DrawsInference, design: Design) -> Any:
+    xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
+    statistics = {k: (("chain", "draw"), v) for k, v in inference.result.statistics.items()}
+    observed = {response_name(design): ("row", design.y)}
+    return container(
+        {
+            "posterior": posterior,
+            "sample_stats": xarray.Dataset(
+                statistics, {k: posterior[k] for k in ("chain", "draw")}
+            ),
+            "observed_data": xarray.Dataset(observed, {"row": row_labels(design)}),
+        }
+    )

@@ -1,0 +1,110 @@
+"""What a table needs from a fit, whether that is draws or a mean and a covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmixed.bayes.posterior import Posterior
+from bayesmixed.common import Array
+from bayesmixed.design.structure import Structure
+from bayesmixed.likelihood.estimate import Estimate
+from bayesmixed.results.tables import Table, draws_table, normal_table
+from bayesmixed.system.variances import Variances, group_root
+
+NORMAL_DRAWS = 4000
+
+
+def reported_covariance(structure: Structure, roots: Array, group: int) -> Array:
+    """A factor's covariance for its covariates as they were given."""
+    root = structure.groups[group].transform @ group_root(structure, roots, group)
+    return root @ np.swapaxes(root, -1, -2)
+
+
+def deviations_and_correlations(
+    structure: Structure, roots: Array, group: int
+) -> tuple[Array, Array]:
+    covariance = reported_covariance(structure, roots, group)
+    deviations = np.sqrt(np.einsum("...ii->...i", covariance))
+    later, earlier = np.array(structure.groups[group].pairs, dtype=int).reshape(-1, 2).T
+    with np.errstate(invalid="ignore"):
+        scale = deviations[..., later] * deviations[..., earlier]
+        return deviations, covariance[..., later, earlier] / scale
+
+
+@dataclass(frozen=True)
+class NormalInference:
+    structure: Structure
+    result: Estimate
+
+    def linear(self, matrix: Array, span: slice, level: float) -> Table:
+        """The matrix times some of the joint coefficients."""
+        covariance = self.result.covariance.joint[span, span]
+        variance = np.einsum("np,np->n", matrix @ covariance, matrix)
+        return normal_table(matrix @ self.result.coefficients[span], variance, level)
+
+    def draws(self, span: slice, rng: np.random.Generator) -> Array:
+        mean, covariance = self.result.coefficients[span], self.result.covariance.joint[span, span]
+        return rng.multivariate_normal(mean, covariance, NORMAL_DRAWS, "ignore", method="eigh")
+
+    def effects(self, group: int, level: float) -> Table:
+        """Levels by effects."""
+        transform = self.structure.groups[group].transform
+        mean = transform @ self.structure.effects_of(group, self.result.coefficients)
+        covariance = self.result.covariance.of_effects(group)
+        variance = np.einsum("ab,bci,ac->ia", transform, covariance, transform)
+        return normal_table(mean.T, variance, level)
+
+    def covariance(self, group: int) -> Array:
+        return reported_covariance(self.structure, self.result.variances.roots, group)
+
+    def family(self, level: float) -> Table:
+        """Wald intervals on the logarithmic scale."""
+        values, errors = self.result.variances.family, self.result.family_errors
+        logs = normal_table(np.log(values), errors**2, level)
+        return Table(values, values * errors, np.exp(logs.lower), np.exp(logs.upper))
+
+    def of_variances(self, values: Array, level: float) -> Table:
+        """A function of the variances, whose uncertainty a likelihood fit does not report."""
+        return normal_table(values, np.full(values.shape, np.nan), level)
+
+    @property
+    def variances(self) -> Variances:
+        return self.result.variances
+
+
+@dataclass(frozen=True)
+class DrawsInference:
+    structure: Structure
+    result: Posterior
+
+    def linear(self, matrix: Array, span: slice, level: float) -> Table:
+        draws = self.result.coefficients[:, span]
+        chunks = np.array_split(matrix, 1 + len(matrix) * len(draws) // 10**7)
+        tables = [draws_table(draws @ chunk.T, level) for chunk in chunks]
+        return Table(*map(np.concatenate, zip(*tables, strict=True)))
+
+    def draws(self, span: slice, rng: np.random.Generator) -> Array:
+        return self.result.coefficients[:, span]
+
+    def effect_draws(self, group: int) -> Array:
+        effects = self.structure.effects_of(group, self.result.coefficients)
+        return (self.structure.groups[group].transform @ effects).transpose(0, 2, 1)
+
+    def effects(self, group: int, level: float) -> Table:
+        return draws_table(self.effect_draws(group), level)
+
+    def covariance(self, group: int) -> Array:
+        return reported_covariance(self.structure, self.result.variances.roots, group).mean(axis=0)
+
+    def family(self, level: float) -> Table:
+        return draws_table(self.result.variances.family, level)
+
+    def of_variances(self, values: Array, level: float) -> Table:
+        return draws_table(values, level)
+
+    @property
+    def variances(self) -> Variances:
+        return self.result.variances
+
+
+Inference = NormalInference | DrawsInference

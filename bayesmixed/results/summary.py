@@ -1,0 +1,60 @@
+"""Reports that read well as text and in a notebook."""
+
+import html
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayesmixed.design.design import Design
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """A title, some facts, some tables and some notes."""
+
+    title: str
+    facts: dict[str, str]
+    tables: dict[str, pd.DataFrame]
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts), default=0)
+        facts = [f"  {name + ':':<{width + 1}} {value}" for name, value in self.facts.items()]
+        parts = ["\n".join([self.title, *facts])]
+        for name, table in self.tables.items():
+            if table.select_dtypes("number").empty:
+                margin = max(len(str(label)) for label in table.index)
+                lines = [f"{row[0]:<{margin}}  {'  '.join(row[1:])}" for row in table.itertuples()]
+            else:
+                lines = table.to_string(float_format=_number, na_rep="").splitlines()
+            parts.append("\n  ".join([name, *lines]))
+        return "\n\n".join([*parts, *self.notes])
+
+    def _repr_html_(self) -> str:
+        facts = [f"{html.escape(k)}: <code>{html.escape(v)}</code>" for k, v in self.facts.items()]
+        parts = [f"<p><strong>{html.escape(self.title)}</strong><br>{'<br>'.join(facts)}</p>"]
+        for name, table in self.tables.items():
+            parts.append(f"<p><strong>{html.escape(name)}</strong></p>")
+            parts.append(table.to_html(float_format=_number, na_rep="", border=0))
+        parts += [f"<p>{html.escape(note).replace(chr(10), '<br>')}</p>" for note in self.notes]
+        # These classes keep MathJax away from dollar signs in labels.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def design_facts(design: Design) -> dict[str, str]:
+    dropped = len(design.usable) - design.usable.sum()
+    rows = f"{design.usable.sum()}" + (f" ({dropped} dropped)" if dropped else "")
+    if (design.weights != 1).any():
+        rows += f", with weights that sum to {design.count:g}"
+    facts = {
+        "Formula": design.structure.formula.text,
+        "Family": f"{design.family.name} ({design.family.link} link)",
+        "Rows": rows,
+    }
+    if groups := design.structure.groups:
+        facts["Groups"] = ", ".join(f"{group.name} ({len(group.levels)})" for group in groups)
+    return facts
