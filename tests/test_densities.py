@@ -1,0 +1,143 @@
+"""The samplers' densities, exactly: against the PyMC model and against dense algebra."""
+
+import dense
+import numpy as np
+import pytest
+from scipy import stats
+from support import central_differences, simulated
+
+import bayesmixed as bm
+from bayesmixed.bayes.collapsed import collapsed_density
+from bayesmixed.bayes.hyper import unpack
+from bayesmixed.bayes.plain import pymc_point
+from bayesmixed.bayes.shaped import bound_density
+from bayesmixed.bayes.shaping import make_shaping
+from bayesmixed.bayes.start import find_start
+
+Prior = bm.Prior
+NORMAL_PRIORS = {
+    "Intercept": Prior("Normal", mu=2, sigma=0.5),
+    "t": Prior("Normal", sigma=0.1),
+    "sigma": Prior("Gamma", alpha=3, beta=2),
+    "s(x)": Prior("Exponential", lam=2),
+    "sd(Intercept|g)": Prior("LogNormal", mu=-1),
+    "sd(t|g)": Prior("InverseGamma", alpha=3, beta=1),
+    "sd(u|g)": Prior("HalfCauchy", beta=0.5),
+    "sd(h)": Prior("HalfNormal", sigma=2),
+    "cor(g)": Prior("LKJ", eta=3.5),
+}
+OTHER_PRIORS = {
+    "f": Prior("StudentT", nu=4, sigma=0.3),
+    "t": Prior("Laplace", mu=0.1, b=0.2),
+    "trend(s(x))": Prior("Cauchy", alpha=-1, beta=1),
+}
+LINEAR = [
+    ("y ~ f + s(x, k=6) + offset(o) + (1 + t | g)", {}),
+    ("y ~ t + s(x, k=6) + (1 + t + u | g) + (1 + t || h)", NORMAL_PRIORS),
+    ("y ~ s(x, k=6, order=1)", {}),
+]
+OTHERS = [
+    ("y ~ f + t + s(x, k=6) + (1 + s(x) | g)", OTHER_PRIORS),
+    ("y ~ s(x, k=5) + s(u, k=5) + (1 + t + s(x) | g) + (0 + s(u) + s(x) | h)", {}),
+]
+
+
+def plain_density(model, start):
+    """The PyMC model's log-density of θ and the coefficients themselves."""
+    design, pymc = model._design, model.to_pymc()
+    logp = pymc.compile_fn(pymc.logp(), mode="FAST_COMPILE")
+
+    def density(theta, coefficients):
+        point, values = pymc_point(design, model._priors, start, theta, coefficients, pymc), {}
+        for variable in pymc.free_RVs:
+            value, name = point[variable.name], pymc.rvs_to_values[variable].name
+            if name.endswith("_logodds__"):
+                value = np.log(value / (1 - value))
+            values[name] = np.log(value) if name.endswith("_log__") else value
+        # PyMC's variables are the standardised coefficients.
+        covariance = dense.prior_covariance(design.structure, unpack(theta, start.hyper))
+        random = covariance.diagonal() > 0
+        return logp(values) - np.linalg.slogdet(covariance[np.ix_(random, random)])[1] / 2
+
+    return density
+
+
+def prepared(formula, priors, data=None, **options):
+    data = simulated(clusters=10, size=6, scaling=0.3) if data is None else data
+    model = bm.Model(formula, data, priors=priors, **options)
+    return model, find_start(model._design, model._priors, None)
+
+
+def points(start, extra, count=3):
+    rng = np.random.default_rng(4)
+    centre = np.concatenate([start.theta, np.zeros(extra)])
+    return centre + rng.normal(size=(count, len(centre))) * np.where(centre == 0, 1, 0.3)
+
+
+def assert_shaped_equals_plain(model, start):
+    shaped = bound_density(make_shaping(model._design, model._priors, start))
+    plain, count, differences = plain_density(model, start), len(start.theta), []
+    for x in points(start, model._design.structure.size):
+        value, gradient, coefficients = shaped(x)
+        jacobian = central_differences(lambda x: shaped(x)[2], x)[count:]
+        differences.append(value - plain(x[:count], coefficients) - np.linalg.slogdet(jacobian)[1])
+        expected = central_differences(lambda x: shaped(x)[0], x)
+        np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
+    assert np.ptp(differences) < 1e-6
+
+
+@pytest.mark.parametrize(("formula", "priors"), LINEAR + OTHERS)
+def test_shaped_density_is_the_plain_one_times_the_jacobian(formula, priors):
+    assert_shaped_equals_plain(*prepared(formula, priors, weights="w"))
+
+
+@pytest.mark.parametrize(("formula", "priors"), OTHERS)
+def test_shaped_density_integrates_the_largest_factor_out(formula, priors):
+    model, start = prepared(formula, priors)
+    structure = model._design.structure
+    shaped = bound_density(make_shaping(model._design, model._priors, start))
+    for x in points(start, structure.size):
+        short, noise = np.split(x, [len(start.theta) + structure.joint_size])
+        value, gradient, _ = shaped(short.copy())
+        assert shaped(x)[0] == pytest.approx(value - noise @ noise / 2, abs=1e-8)
+        np.testing.assert_allclose(gradient, shaped(x)[1][: len(short)], atol=1e-7)
+
+
+@pytest.mark.parametrize(("formula", "priors"), LINEAR)
+def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(formula, priors):
+    model, start = prepared(formula, priors)
+    design, collapsed, plain = model._design, collapsed_density(start), plain_density(model, start)
+    free = np.flatnonzero(design.structure.unpenalised)
+    normal = model._priors.as_normal(design.structure.unpenalised)
+    matrix, differences = dense.full_matrix(design), []
+    for theta in points(start, 0):
+        variances = unpack(theta, start.hyper)
+        covariance, mean = (
+            dense.prior_covariance(design.structure, variances),
+            np.zeros(matrix.shape[1]),
+        )
+        root = np.linalg.inv(normal.matrix[:, free])
+        covariance[np.ix_(free, free)], mean[free] = root @ root.T, root @ normal.target
+        precision = np.linalg.inv(covariance) + matrix.T @ matrix / variances.family[0] ** 2
+        pull = matrix.T @ (design.y - design.rows.offset) / variances.family[0] ** 2
+        mode = np.linalg.solve(precision, np.linalg.solve(covariance, mean) + pull)
+        # p(θ | y) = p(θ, β | y) / p(β | θ, y), at any β.
+        marginal = plain(theta, mode) - np.linalg.slogdet(precision)[1] / 2
+        value, gradient = collapsed(theta)
+        differences.append(value - marginal)
+
+        expected = central_differences(lambda theta: collapsed(theta)[0], theta)
+        np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
+        noise = variances.family[0] ** 2 * np.eye(len(matrix))
+        evidence = stats.multivariate_normal.logpdf(
+            design.y - design.rows.offset, matrix @ mean, matrix @ covariance @ matrix.T + noise
+        )
+        constant = np.linalg.slogdet(root)[1]
+        assert -start.objective(variances)[0] - constant == pytest.approx(evidence, abs=1e-7)
+
+        likelihood = start.objective
+        factor = likelihood.factor(variances)
+        np.testing.assert_allclose(likelihood.coefficients(factor), mode, atol=1e-8)
+        spread = np.array([likelihood.coefficients(factor, e) - mode for e in np.eye(len(mode))])
+        np.testing.assert_allclose(spread.T @ spread, np.linalg.inv(precision), atol=1e-8)
+    assert np.ptp(differences) < 1e-6

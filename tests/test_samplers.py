@@ -1,0 +1,93 @@
+"""All samplers and both spline forms draw from one posterior."""
+
+import functools
+
+import arviz
+import numpy as np
+import nutpie
+import pytest
+from support import quietly, simulated, sleep_model
+
+import bayesmixed as bm
+from bayesmixed.bayes.compat import dataset
+
+FORMULA = "y ~ t + s(x, k=8) + s(u, k=6) + (1 + t | g)"
+
+
+@functools.cache
+def model():
+    return bm.Model(FORMULA, simulated(clusters=25, size=6))
+
+
+@functools.cache
+def draws(sampler):
+    if sampler == "random_walk":
+        compiled = nutpie.compile_pymc_model(model().to_pymc(spline_form="random_walk"))
+        return dataset(
+            nutpie.sample(compiled, chains=4, seed=1, target_accept=0.95, progress_bar=False),
+            "posterior",
+        )
+    with quietly(bm.FitWarning):  # the plain sampler may diverge now and then
+        return dataset(model().sample(seed=1, sampler=sampler, progress=False).idata, "posterior")
+
+
+@pytest.mark.parametrize("other", ["shaped", "plain", "random_walk"])
+def test_same_posterior_within_monte_carlo_error(other):
+    exact = draws("collapsed")
+    tested = draws(other)[list(exact.data_vars)]
+    assert all(tested[name].dims == exact[name].dims for name in exact.data_vars)
+    for method, statistic in (("mean", "mean"), ("sd", "std")):
+        first, second = (getattr(d, statistic)(("chain", "draw")) for d in (exact, tested))
+        error = np.hypot(arviz.mcse(exact, method=method), arviz.mcse(tested, method=method))
+        scores = np.concatenate([v.values.ravel() for v in ((first - second) / error).values()])
+        assert len(scores) == 70
+        assert np.abs(scores).max() < 4.5
+
+
+@pytest.mark.parametrize("sampler", ["collapsed", "shaped"])
+def test_a_seed_repeats_the_draws(sampler):
+    with quietly():
+        fits = [
+            sleep_model().sample(50, 50, 2, seed, sampler=sampler, progress=False)
+            for seed in (7, 7, 8)
+        ]
+    first, again, other = (fit.random_effects("Subject").to_numpy() for fit in fits)
+    np.testing.assert_array_equal(first, again)
+    assert not np.allclose(first, other)
+
+
+def test_short_chains_warn_in_words():
+    with pytest.warns(bm.FitWarning, match="worth only .* Draw more"):
+        fit = sleep_model().sample(draws=30, seed=1, progress=False)
+    assert not fit.diagnose().ok
+
+
+def test_a_poor_start_changes_nothing():
+    data = simulated(clusters=25, size=6)
+    start = bm.Model(FORMULA, data.assign(y=data.y * 1.5)).ml()
+    with quietly(bm.FitWarning):
+        fit = model().sample(seed=2, start=start, sampler="shaped", progress=False)
+    assert fit.family_parameters().estimate["sigma"] == pytest.approx(
+        float(draws("collapsed").sigma.mean()), rel=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sampler": "colapsed"}, "Did you mean 'collapsed'"),
+        ({"draws": 0}, "draws must be"),
+        ({"chains": 1.5}, "chains must be"),
+        ({"draws": 10**8}, "above the limit"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        sleep_model().sample(**options)
+
+
+def test_impossible_requests():
+    with pytest.raises(ValueError, match="cannot handle cluster scaling"):
+        bm.Model("y ~ s(x) + (s(x) | g)", simulated()).sample(sampler="collapsed")
+    with pytest.raises(ValueError, match="fit of the same model"):
+        model().sample(start=sleep_model().reml())
