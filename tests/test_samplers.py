@@ -36,9 +36,11 @@ def test_same_posterior_within_monte_carlo_error(other):
     exact = draws("collapsed")
     tested = draws(other)[list(exact.data_vars)]
     assert all(tested[name].dims == exact[name].dims for name in exact.data_vars)
-    for method, statistic in (("mean", "mean"), ("sd", "std")):
-        first, second = (getattr(d, statistic)(("chain", "draw")) for d in (exact, tested))
-        error = np.hypot(arviz.mcse(exact, method=method), arviz.mcse(tested, method=method))
+    centre = exact.mean(("chain", "draw"))
+    for power in (1, 2):
+        first, second = ((d - centre) ** power for d in (exact, tested))
+        error = np.hypot(arviz.mcse(first), arviz.mcse(second))
+        first, second = first.mean(("chain", "draw")), second.mean(("chain", "draw"))
         scores = np.concatenate([v.values.ravel() for v in ((first - second) / error).values()])
         assert len(scores) == 70
         assert np.abs(scores).max() < 4.5
