@@ -9,14 +9,14 @@ import pandas as pd
 
 from bayesmixed.bayes.posterior import Posterior
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.estimate import Estimate
+from bayesmixed.likelihood.record import Estimate, Mixture
 from bayesmixed.plots.smooths import plot_curves
 from bayesmixed.results import prediction
 from bayesmixed.results.diagnosis import Diagnosis, diagnose
 from bayesmixed.results.idata import posterior_dataset, to_idata
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 from bayesmixed.results.summary import Report, design_facts
-from bayesmixed.results.terms import curve_table, freedom_by_term, variance_table
+from bayesmixed.results.terms import curve_table, family_table, freedom_by_term, variance_table
 
 
 class Fit:
@@ -40,7 +40,8 @@ class Fit:
             One row for each coefficient, such as ``Intercept`` or ``C(period)[T.2]``.
         """
         fixed = self._structure.fixed
-        return self._inference.linear(fixed.transform, slice(fixed.size), level).frame(fixed.labels)
+        table = self._inference.linear(fixed.transform, slice(fixed.size), level)
+        return table.frame(fixed.labels)[~fixed.thresholds]
 
     def covariance(self, group: str) -> pd.DataFrame:
         """The covariance of a grouping factor's effects; for a posterior, its mean.
@@ -65,9 +66,9 @@ class Fit:
         Returns
         -------
         DataFrame
-            One row for each, such as ``sigma``.
+            One row for each, such as ``sigma``, ``nu``, ``alpha``, ``phi`` or ``threshold[1|2]``.
         """
-        return self._inference.family(level).frame(list(self._design.family.parameters))
+        return family_table(self._inference, self._design, level)
 
     def random_effects(self, group: str, level: float = 0.95) -> pd.DataFrame:
         """A grouping factor's effects: posterior summaries, or best linear unbiased predictions.
@@ -88,6 +89,35 @@ class Fit:
             [found.levels, found.effects], names=["level", "effect"]
         )
         return self._inference.effects(index, level).frame(labels)
+
+    def cluster_weights(self) -> pd.Series:
+        """Each cluster's expected weight under ``cluster_t``: about 1, and less for outliers."""
+        if (weights := self._inference.result.cluster_weights) is None:
+            raise ValueError("Only family='cluster_t' gives clusters weights.")
+        group = self._structure.groups[self._structure.order[-1]]
+        return pd.Series(
+            np.atleast_2d(weights).mean(axis=0),
+            pd.Index(group.levels, name=group.name),
+            name="weight",
+        )
+
+    def mass_points(self) -> pd.DataFrame:
+        """Each mass point's ``location``, relative to the intercept, and its ``mass``."""
+        locations, masses, _ = (np.atleast_2d(values).mean(axis=0) for values in self._mixture())
+        points = pd.RangeIndex(1, len(masses) + 1, name="point")
+        return pd.DataFrame({"location": locations, "mass": masses}, points)
+
+    def class_probabilities(self) -> pd.DataFrame:
+        """For each cluster, the probability that it belongs to each mass point."""
+        memberships, group = self._mixture().memberships, self._structure.groups[0]
+        return pd.DataFrame(
+            memberships, pd.Index(group.levels, name=group.name), self.mass_points().index
+        )
+
+    def _mixture(self) -> Mixture:
+        if (mixture := self._inference.result.mixture) is None:
+            raise ValueError("The model has no mass points. Write (1 | gr(group, dist='mass')).")
+        return mixture
 
     def curve(
         self, term: str, at: Any = None, simultaneous: bool = False, level: float = 0.95
@@ -147,6 +177,7 @@ class Fit:
         -------
         DataFrame
             One row for each row of the data, on its index; NaN where a needed value is missing.
+            An ordinal family's columns are its categories, with their probabilities.
         """
         entropy = int(np.random.default_rng(0 if seed is None else seed).integers(2**62))
         request = prediction.Request(scale, groups, interval, level, entropy)
@@ -165,6 +196,8 @@ class Fit:
             tables["Smooths"] = self.edf[smooths].to_frame()
         if self._structure.groups:
             tables["Random effects"] = variance_table(self._inference, level)
+        if self._structure.mass_points:
+            tables["Mass points"] = self.mass_points()
         tables["Family"] = self.family_parameters(level)
         title, facts, notes = self._description()
         facts = design_facts(self._design) | facts | {"Intervals": f"{100 * level:g}%"}
@@ -208,7 +241,7 @@ class LikelihoodFit(Fit):
 
     @property
     def loglik(self) -> float:
-        """The maximised (restricted) log-likelihood, with lme4's constants."""
+        """The maximised (restricted) log-likelihood, with lme4's constants; NaN for PQL."""
         return self._estimate.loglik
 
     @property
@@ -223,7 +256,8 @@ class LikelihoodFit(Fit):
 
     def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
         estimate = self._estimate
-        return f"{estimate.method} fit", {"Log-likelihood": f"{self.loglik:.2f}"}, estimate.problems
+        facts = {} if np.isnan(self.loglik) else {"Log-likelihood": f"{self.loglik:.2f}"}
+        return f"{estimate.method} fit", facts, estimate.problems
 
 
 class PosteriorFit(Fit):

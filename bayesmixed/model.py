@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.bayes.nuts import Settings
-from bayesmixed.bayes.posterior import sample_posterior
+from bayesmixed.bayes.posterior import choose_sampler, sample_posterior
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.bayes.priors import groups_to_uncentre, resolve_priors
 from bayesmixed.bayes.start import transfer_variances
@@ -17,7 +17,7 @@ from bayesmixed.design.design import build_design
 from bayesmixed.families.table import find_family
 from bayesmixed.fit import Fit, LikelihoodFit, PosteriorFit
 from bayesmixed.formula.parse import parse_formula
-from bayesmixed.likelihood.estimate import estimate
+from bayesmixed.likelihood.estimate import estimate, refuse_quasi
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.summary import Report, design_facts
 
@@ -34,7 +34,8 @@ class Model:
     data : pandas or Polars DataFrame, or dict of arrays
         The formula's columns are copied. Incomplete rows are dropped with a warning.
     family : str
-        The response's distribution.
+        ``gaussian``, ``student``, ``cluster_t``, ``bernoulli``, ``binomial``, ``poisson``,
+        ``quasipoisson``, ``negbinomial``, ``gamma``, ``cumulative`` or ``sequential``.
     link : str, optional
         By default, the family's usual link.
     priors : mapping of str to Prior, optional
@@ -121,13 +122,14 @@ class Model:
         FitWarning
             If ``diagnose()`` finds a problem.
         """
+        sampler = choose_sampler(self._design, self._priors, sampler)
         tune = DEFAULT_TUNE["plain" if sampler == "plain" else "other"] if tune is None else tune
         for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
             check_count(name, value, least)
         variances = None
         if start is not None:
             if not isinstance(getattr(start, "_inference", None), NormalInference):
-                raise TypeError("start must be a fit from reml() or ml().")
+                raise TypeError("start must be a fit from reml(), ml() or pql().")
             variances = transfer_variances(start._design, start._inference.variances, self._design)
         settings = Settings(
             int(draws), int(tune), int(chains), progress, np.random.default_rng(seed)
@@ -143,7 +145,7 @@ class Model:
         """Fit by restricted maximum likelihood: empirical Bayes.
 
         The variances maximise the likelihood with all coefficients integrated out. With cluster
-        scaling, that integral is Laplace's approximation.
+        scaling or a family other than the Gaussian, that integral is Laplace's approximation.
 
         Returns
         -------
@@ -154,7 +156,7 @@ class Model:
         FitWarning
             If the fit did not converge, or lies on the boundary.
         """
-        return self._by_likelihood(restricted=True)
+        return self._by_likelihood("reml")
 
     def ml(self, points: int = 1) -> LikelihoodFit:
         """Fit by maximum likelihood, with random effects and penalised coefficients integrated out.
@@ -162,7 +164,9 @@ class Model:
         Parameters
         ----------
         points : int
-            Quadrature points for each effect. For a Gaussian response every number is exact.
+            Points of adaptive Gauss-Hermite quadrature for each effect; 1 is Laplace's
+            approximation. More need one grouping factor with up to three effects. For a Gaussian
+            response every number gives the exact integral.
 
         Returns
         -------
@@ -174,11 +178,28 @@ class Model:
             If the fit did not converge, or lies on the boundary.
         """
         check_count("points", points, 1)
-        return self._by_likelihood(restricted=False)
+        return self._by_likelihood("ml", int(points))
 
-    def _by_likelihood(self, restricted: bool) -> LikelihoodFit:
+    def pql(self) -> LikelihoodFit:
+        """Fit by penalised quasi-likelihood: REML on a working Gaussian model, repeated.
+
+        This approximation shrinks variances and coefficients where clusters carry little
+        information, as with few binary rows each. For a Gaussian response it is `reml`.
+
+        Returns
+        -------
+        LikelihoodFit
+
+        Warns
+        -----
+        FitWarning
+            If the fit did not converge, or lies on the boundary.
+        """
+        return self._by_likelihood("pql")
+
+    def _by_likelihood(self, method: str, points: int = 1) -> LikelihoodFit:
         with blas_threads(self._design.structure.joint_size):
-            result = estimate(self._design, restricted)
+            result = estimate(self._design, method, points)
         for problem in result.problems:
             warn(problem, FitWarning)
         return LikelihoodFit(self._design, result)
@@ -198,6 +219,7 @@ class Model:
         """
         from bayesmixed.bayes.pymc_model import build_pymc
 
+        refuse_quasi(self._design)
         return build_pymc(self._design, self._priors, spline_form)
 
     def prior_predictive(self, draws: int = 500, seed: int | None = None) -> Any:
@@ -218,6 +240,7 @@ class Model:
         from bayesmixed.bayes.pymc_model import sample_prior
 
         check_count("draws", draws, 1)
+        refuse_quasi(self._design)
         return sample_prior(self._design, self._priors, draws, np.random.default_rng(seed))
 
     def _report(self) -> Report:

@@ -14,7 +14,7 @@ def full_matrix(design, coefficients=None):
         for effect, smooth in enumerate(group.scales):
             if smooth >= 0:
                 span = structure.smooths[smooth].span
-                covariates[effect] = rows.matrix[:, span] @ coefficients[span]
+                covariates[effect] *= rows.matrix[:, span] @ coefficients[span]
         indicators = np.eye(len(group.levels))[rows.codes[index]]
         matrix[:, structure.spans[index]] = np.hstack([indicators * z[:, None] for z in covariates])
     return matrix

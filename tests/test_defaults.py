@@ -21,3 +21,21 @@ def test_gaussian_models(name, seed):
     with quietly(bm.DataWarning):
         model = bm.Model(GAUSSIAN[name], load(name))
     assert_clean(model.sample(seed=seed, progress=False), ess=1000)
+
+
+KNEE = "pain ~ C(visit) + treated + sex + s(age) + (1 | patient)"
+OTHERS = {
+    "poisson": ("cd4.csv", "cd4 ~ drugs + partners + s(time) + s(age) + s(cesd) + (1 | person)"),
+    "bernoulli": (
+        "respiratory.csv",
+        "infection ~ vit_a + sine + cosine + female + height + stunted + s(age) + (1 | child)",
+    ),
+    "cumulative": ("knee.csv", KNEE),
+    "sequential": ("knee.csv", KNEE),
+}
+
+
+@pytest.mark.parametrize("family", OTHERS)
+def test_other_families(family):
+    name, formula = OTHERS[family]
+    assert_clean(bm.Model(formula, load(name), family).sample(seed=1, progress=False), ess=400)

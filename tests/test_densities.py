@@ -10,9 +10,10 @@ import bayesmixed as bm
 from bayesmixed.bayes.collapsed import collapsed_density
 from bayesmixed.bayes.hyper import unpack
 from bayesmixed.bayes.plain import pymc_point
-from bayesmixed.bayes.shaped import bound_density
+from bayesmixed.bayes.shaped import bound_density, sheared
 from bayesmixed.bayes.shaping import make_shaping
 from bayesmixed.bayes.start import find_start
+from bayesmixed.bayes.stretch import fit_stretch, stretched, unstretch
 
 Prior = bm.Prior
 NORMAL_PRIORS = {
@@ -75,10 +76,11 @@ def points(start, extra, count=3):
 
 
 def assert_shaped_equals_plain(model, start):
-    shaped = bound_density(make_shaping(model._design, model._priors, start))
+    shaping = make_shaping(model._design, model._priors, start)
+    shaped = bound_density(sheared(shaping, model._design.structure.size))
     plain, count, differences = plain_density(model, start), len(start.theta), []
     for x in points(start, model._design.structure.size):
-        value, gradient, coefficients = shaped(x)
+        value, gradient, coefficients, _ = shaped(x)
         jacobian = central_differences(lambda x: shaped(x)[2], x)[count:]
         differences.append(value - plain(x[:count], coefficients) - np.linalg.slogdet(jacobian)[1])
         expected = central_differences(lambda x: shaped(x)[0], x)
@@ -98,7 +100,7 @@ def test_shaped_density_integrates_the_largest_factor_out(formula, priors):
     shaped = bound_density(make_shaping(model._design, model._priors, start))
     for x in points(start, structure.size):
         short, noise = np.split(x, [len(start.theta) + structure.joint_size])
-        value, gradient, _ = shaped(short.copy())
+        value, gradient, *_ = shaped(short.copy())
         assert shaped(x)[0] == pytest.approx(value - noise @ noise / 2, abs=1e-8)
         np.testing.assert_allclose(gradient, shaped(x)[1][: len(short)], atol=1e-7)
 
@@ -140,4 +142,22 @@ def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(for
         np.testing.assert_allclose(likelihood.coefficients(factor), mode, atol=1e-8)
         spread = np.array([likelihood.coefficients(factor, e) - mode for e in np.eye(len(mode))])
         np.testing.assert_allclose(spread.T @ spread, np.linalg.inv(precision), atol=1e-8)
+    assert np.ptp(differences) < 1e-6
+
+
+def test_stretch_keeps_the_density_and_its_gradient():
+    _, start = prepared(*LINEAR[0])
+    density, count = collapsed_density(start), len(start.theta)
+    stretch = fit_stretch(density, start.theta, start.units, count)
+    np.testing.assert_allclose(unstretch(np.zeros(count), stretch)[0], start.theta)
+    moved, differences = stretched(density, stretch), []
+    for x in np.random.default_rng(0).normal(0, 2, (3, count)):
+        jacobian = central_differences(lambda x: unstretch(x, stretch)[0], x)
+        value, gradient = moved(x)
+        differences.append(
+            value - density(unstretch(x, stretch)[0])[0] - np.linalg.slogdet(jacobian)[1]
+        )
+        np.testing.assert_allclose(
+            gradient, central_differences(lambda x: moved(x)[0], x), atol=1e-5
+        )
     assert np.ptp(differences) < 1e-6

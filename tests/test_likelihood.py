@@ -9,7 +9,7 @@ from support import central_differences, load, quietly, simulated
 
 import bayesmixed as bm
 from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.estimate import make_objective
+from bayesmixed.likelihood.search import make_objective
 
 LINEAR = [
     "y ~ t + s(x, k=8)",
@@ -25,7 +25,7 @@ SCALED = [
 
 def away_from_the_optimum(design):
     coordinates = Coordinates(design)
-    x = coordinates.start(np.array([0.7]))
+    x = coordinates.start()
     return coordinates, x + np.random.default_rng(1).normal(0, 0.3, len(x))
 
 

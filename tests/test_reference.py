@@ -73,3 +73,82 @@ def test_weather_covariance_is_near_the_published_one():
     published = [[30.18, -1.013], [-1.013, 0.0664]]  # Reithinger (2006), table 4.6
     for fit in (model.reml(), model.sample(seed=1, progress=False)):
         np.testing.assert_allclose(fit.covariance("station"), published, rtol=0.25)
+
+
+OTHERS = [
+    *("cbpp_points1", "cbpp_points25", "respiratory_points25", "epil_poisson", "knee_cumulative"),
+    "respiratory_additive",
+]
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_entry(name):
+    entry = reference(name)
+    fit = fit_entry(entry)
+    coef = fit.coef()
+    se = np.array(list(entry["se"].values())) if "se" in entry else coef.se
+    assert np.abs((coef.estimate - list(entry["coef"].values())) / se).max() < 0.02
+    np.testing.assert_allclose(coef.se, se, rtol=0.02)
+    if "thresholds" in entry:
+        thresholds = fit.family_parameters()
+        assert np.abs((thresholds.estimate - entry["thresholds"]) / thresholds.se).max() < 0.02
+        entry = entry | {"sd": {"s(patient)": entry["sd"]}}
+    assert_variances(fit, entry, 0.02)
+    assert_curves(fit, entry)
+    if "loglik" in entry:
+        assert fit.loglik == pytest.approx(entry["loglik"], abs=0.05)
+
+
+def assert_near(fit, estimates, errors, distance):
+    found = fit.coef().estimate.iloc[-len(estimates) :]
+    assert np.abs((found - estimates) / errors).max() < distance
+
+
+def test_tutz_2001_table_1():
+    """The deviation of the intercepts is 0.68 here, against a published 0.888 ± 0.505."""
+    data = load("respiratory.csv")
+    terms = "infection ~ vit_a + sine + cosine + female + height + stunted + s(age)"
+    fit = bm.Model(f"{terms} + (1 | child)", data, "bernoulli").ml(8)
+    assert_near(
+        fit,
+        [0.502, -0.152, -0.594, -0.521, -0.030, 0.424],
+        [0.544, 0.214, 0.175, 0.251, 0.026, 0.465],
+        0.25,
+    )
+    with pytest.warns(bm.FitWarning, match="run off to infinity"):  # one child is always ill
+        fit = bm.Model(f"{terms} + (1 | gr(child, dist='mass', points=3))", data, "bernoulli").ml()
+    assert_near(
+        fit,
+        [0.545, -0.126, -0.575, -0.483, -0.043, 0.299],
+        [0.535, 0.234, 0.179, 0.244, 0.027, 0.473],
+        0.25,
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "estimates", "errors"),
+    [
+        ("cumulative", [1.997, -0.708], [0.286, 0.337]),
+        ("sequential", [2.047, -0.604], [0.278, 0.331]),
+    ],
+)
+def test_tutz_2001_table_3(family, estimates, errors):
+    """With the paper's scale and basis. The patients' deviation is near 7, against 8.5 to 8.9."""
+    formula = (
+        "I(6 - pain) ~ C(visit) + treated + sex + s(age, k=37, degree=2, order=1) + (1 | patient)"
+    )
+    with quietly(bm.DataWarning):
+        model = bm.Model(formula, load("knee.csv"), family)
+    assert_near(model.ml(30), estimates, errors, 1)
+
+
+def test_tutz_and_groll_table_3():
+    names = ["time", "time^2", "drugs", "partners", "packs", "cesd", "age"]
+    formula = f"cd4 ~ {' + '.join(f'scale({name})' for name in names)} + (1 | person)"
+    fit = bm.Model(formula, load("cd4.csv"), "quasipoisson").pql()
+    published = [6.5547, -0.2210, -0.0156, 0.0126, 0.0385, 0.057, -0.0304, 0.0020]
+    assert_near(fit, published, [0.018, 0.011, 0.010, 0.010, 0.010, 0.013, 0.010, 0.018], 0.5)
+    assert fit.covariance("person").iloc[0, 0] ** 0.5 == pytest.approx(0.3025, rel=0.01)
+    # The published dispersion divides Pearson's statistic by N, and ours by N less the edf.
+    phi = fit.family_parameters().estimate["phi"]
+    assert phi * (1 - fit.edf.sum() / 2376) == pytest.approx(66.82, rel=0.01)

@@ -216,8 +216,8 @@ def random_effects(
     return sum(by_row[:, index] * covariate for index, covariate in enumerate(covariates))
 
 
-def scalar(name: str, prior: Prior) -> Any:
-    return getattr(pm, prior.name)(name, **prior.parameters)
+def scalar(name: str, prior: Prior, **options: Any) -> Any:
+    return getattr(pm, prior.name)(name, **prior.parameters, **options)
 
 
 def _correlation_root(partial: Any, pairs: list[tuple[int, int]], size: int) -> Any:
@@ -259,8 +259,5 @@ def _vector(name: str, priors: list[Prior], labels: list[str], dimension: str) -
     if all(prior.name == first.name for prior in priors):
         values = {key: np.array([p.parameters[key] for p in priors]) for key in first.parameters}
         return getattr(pm, first.name)(name, dims=dimension, **values)
-    entries = [
-        scalar(part(name, label.replace("/", "÷")), p)
-        for label, p in zip(labels, priors, strict=True)
-    ]
+    entries = [scalar(part(name, label), p) for label, p in zip(labels, priors, strict=True)]
     return pm.Deterministic(name, pt.stack(entries), dims=dimension)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from bayesmixed.bayes.hyper import unpack, unpack_draws, with_prior
-from bayesmixed.bayes.nuts import Density, Draws, Settings, sample_density
+from bayesmixed.bayes.nuts import Draws, Settings, sample_density
 from bayesmixed.bayes.start import Start
+from bayesmixed.bayes.stretch import Density
 from bayesmixed.common import Array
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
 from bayesmixed.progress import tracked
@@ -33,7 +34,7 @@ def sample_collapsed(start: Start, settings: Settings) -> Draws:
     assert isinstance(likelihood, GaussianLikelihood)
     # The density holds the GIL, so a second thread would only wait for it.
     thetas, statistics = sample_density(
-        collapsed_density(start), start.theta, len(start.theta), settings, cores=1
+        collapsed_density(start), start, len(start.theta), settings, cores=1
     )
     variances = unpack_draws(thetas, start.hyper)
     coefficients = np.empty((len(thetas), likelihood.design.structure.size))

@@ -8,9 +8,14 @@ import pandas as pd
 from bayesmixed.design.design import Design
 
 
+def safe(name: str) -> str:
+    """In ArviZ's containers a slash would start a subgroup."""
+    return name.replace("/", "÷")
+
+
 def part(owner: str, role: str) -> str:
-    """Such as ``Subject_sd``. In ArviZ's containers a slash would start a subgroup."""
-    return f"{owner.replace('/', '÷')}_{role}"
+    """Such as ``Subject_sd``."""
+    return safe(f"{owner}_{role}")
 
 
 def pair_labels(effects: Sequence[str], pairs: list[tuple[int, int]]) -> list[str]:
@@ -24,7 +29,16 @@ def level_labels(levels: Sequence[Any]) -> list[Any]:
 
 def response_name(design: Design) -> str:
     label = design.structure.formula.response.label
-    taken = ("beta", "coefficient", "row", "chain", "draw", *design.family.parameters)
+    taken = (
+        "beta",
+        "coefficient",
+        "threshold",
+        "cut",
+        "row",
+        "chain",
+        "draw",
+        *design.family.parameters,
+    )
     return part(label, "observed") if label in taken or "/" in label else label
 
 

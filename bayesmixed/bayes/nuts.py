@@ -1,18 +1,18 @@
 """Running nutpie's NUTS on a density or a compiled PyMC model."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmixed.bayes.compat import dataset, import_quietly
+from bayesmixed.bayes.start import Start
+from bayesmixed.bayes.stretch import Density, fit_stretch, stretched, unstretch
 from bayesmixed.common import Array
+from bayesmixed.likelihood.record import Mixture
 from bayesmixed.system.variances import Variances
 
-Density = Callable[[Array], tuple[float, Array]]
-
 # Above nutpie's 0.8: the logarithm of a weakly determined deviation has a steep flank.
-TARGET_ACCEPT = 0.92
+TARGET_ACCEPT = 0.88
 
 
 class Settings(NamedTuple):
@@ -29,6 +29,8 @@ class Draws(NamedTuple):
     coefficients: Array
     variances: Variances
     statistics: dict[str, Array]  # chain by draw
+    cluster_weights: Array | None = None
+    mixture: Mixture | None = None
 
 
 def run(
@@ -61,27 +63,19 @@ def run(
 
 
 def sample_density(
-    density: Density, theta: Array, size: int, settings: Settings, cores: int | None = None
+    density: Density, start: Start, size: int, settings: Settings, cores: int | None = None
 ) -> tuple[Array, dict[str, Array]]:
     """Sample a density of θ and further, roughly standard normal, coordinates."""
-    centre = np.concatenate([theta, np.zeros(size - len(theta))])
-    # Starts wider than the posterior keep R-hat meaningful.
-    widths = np.full(size, 2.0)
-    slope = density(centre)[1]
-    for index in range(len(theta)):
-        moved = density(centre + 1e-4 * (np.arange(size) == index))[1]
-        widths[index] = 3 / np.sqrt(max((slope[index] - moved[index]) / 1e-4, 9))
-
+    stretch = fit_stretch(density, start.theta, start.units, size)
     compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
-        lambda: density,
-        lambda *seeds: lambda x: {"x": x.copy()},
+        lambda: stretched(density, stretch),
+        lambda *seeds: lambda x: {"x": unstretch(x, stretch)[0]},
         [np.dtype(float)],
         [(size,)],
         ["x"],
-        make_initial_point_fn=lambda seed: (
-            centre + widths * np.random.default_rng(seed).uniform(-1, 1, size)
-        ),
+        # Starts wider than the posterior keep R-hat meaningful.
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2.5, 2.5, size),
     )
     posterior, statistics = run(compiled, settings, cores)
     return posterior["x"].values.reshape(-1, size), statistics

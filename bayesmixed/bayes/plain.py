@@ -6,13 +6,17 @@ import numpy as np
 
 from bayesmixed.bayes.compat import import_quietly
 from bayesmixed.bayes.hyper import unpack
-from bayesmixed.bayes.names import part
+from bayesmixed.bayes.names import part, safe
 from bayesmixed.bayes.nuts import Draws, Settings, run
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.pymc_model import build_pymc
 from bayesmixed.bayes.start import Start
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.families.simulate import draw_categories
+from bayesmixed.likelihood.mass_points import State, expectation
+from bayesmixed.likelihood.record import Mixture
+from bayesmixed.progress import tracked
 from bayesmixed.system.variances import Variances, group_root, roots_shape
 
 
@@ -22,13 +26,13 @@ def pymc_point(
     """The values of the PyMC model's free variables at θ and the coefficients."""
     structure, fixed = design.structure, design.structure.fixed
     variances = unpack(theta, start.hyper)
-    point: dict[str, Array] = dict(zip(design.family.parameters, variances.family, strict=True))
+    point: dict[str, Array] = dict(
+        zip(map(safe, design.family.parameters), variances.family, strict=True)
+    )
 
     def set_vector(name: str, labels: Any, values: Array) -> None:
         point[name] = values
-        point.update(
-            {part(name, k.replace("/", "÷")): v for k, v in zip(labels, values, strict=True)}
-        )
+        point.update({part(name, k): v for k, v in zip(labels, values, strict=True)})
 
     combinations = priors.combinations[: fixed.size, : fixed.size]
     set_vector("beta_raw", fixed.labels, combinations @ coefficients[: fixed.size])
@@ -44,11 +48,19 @@ def pymc_point(
         point[part(group.name, "partial")] = 1 / (1 + np.exp(-logits))
         effects = structure.effects_of(index, coefficients)
         point[part(group.name, "z")] = np.linalg.solve(root, effects).T
+        point[part(group.name, "weight")] = np.ones(len(group.levels))
+        if start.mixture is not None:
+            point[part(group.name, "gap")] = np.diff(start.mixture.locations).clip(
+                design.spread / 10, 4 * design.spread
+            )
+            point[part(group.name, "mass")] = (
+                0.9 * start.mixture.masses + 0.1 / structure.mass_points
+            )
     return {variable.name: np.asarray(point[variable.name]) for variable in model.free_RVs}
 
 
 def sample_plain(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
-    model = build_pymc(design, priors, "mixed")
+    model = build_pymc(design, priors, "mixed", sum_out=True)
     mode = start.objective.mode(unpack(start.theta, start.hyper))
     point = pymc_point(design, priors, start, start.theta, mode.coefficients, model)
     # A jitter of ±1 means nothing to a coefficient in the data's units.
@@ -61,10 +73,12 @@ def sample_plain(design: Design, priors: Priors, start: Start, settings: Setting
         model, initial_points=point, jitter_rvs=unitless
     )
     posterior, statistics = run(compiled, settings)
-    return Draws(*read_posterior(design, posterior), statistics)
+    return _read_posterior(design, priors, posterior, statistics, settings)
 
 
-def read_posterior(design: Design, posterior: Any) -> tuple[Array, Variances]:
+def _read_posterior(
+    design: Design, priors: Priors, posterior: Any, statistics: dict[str, Array], settings: Settings
+) -> Draws:
     """The PyMC model's draws, as the other samplers give them."""
     structure, fixed = design.structure, design.structure.fixed
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
@@ -77,14 +91,43 @@ def read_posterior(design: Design, posterior: Any) -> tuple[Array, Variances]:
 
     coefficients = np.empty((count, structure.size))
     if fixed.size:
-        coefficients[:, : fixed.size] = np.linalg.solve(fixed.transform, values("beta").T).T
+        coefficients[:, : fixed.size] = np.linalg.solve(
+            priors.combinations[: fixed.size, : fixed.size], values("beta_raw").T
+        ).T
     for smooth in structure.smooths:
         coefficients[:, smooth.span] = values(part(smooth.label, "coef"))
+    deviations = stacked(part(smooth.label, "sd") for smooth in structure.smooths)
     roots = np.zeros((count, *roots_shape(structure)))
+    variances = Variances(stacked(map(safe, design.family.parameters)), deviations, roots)
+    if structure.mass_points:
+        locations, masses = (
+            values(part(structure.groups[0].name, role)) for role in ("location", "mass")
+        )
+        memberships = np.zeros((len(structure.groups[0].levels), structure.mass_points))
+        for draw in tracked(range(count), "Drawing classes", settings.progress):
+            state = State(
+                coefficients[draw, : structure.width],
+                variances.family[draw].copy(),
+                locations[draw],
+                masses[draw],
+            )
+            chances = expectation(design, state)[1].T
+            memberships += chances / count
+            coefficients[draw, structure.width :] = locations[
+                draw, draw_categories(chances, settings.rng)
+            ]
+        roots[:, 0, 0, 0] = np.sqrt(np.sum(masses * locations**2, axis=1))
+        return Draws(
+            coefficients, variances, statistics, None, Mixture(locations, masses, memberships)
+        )
+
+    weights = None
     for index, group in enumerate(structure.groups):
         to_internal = np.linalg.inv(group.transform)
         effects = to_internal @ values(part(group.name, "effects")).transpose(0, 2, 1)
+        if part(group.name, "weight") in posterior:
+            weights = values(part(group.name, "weight"))
+            effects /= np.sqrt(weights)[:, None]
         coefficients[:, structure.spans[index]] = effects.reshape(count, -1)
         group_root(structure, roots, index)[:] = to_internal @ values(part(group.name, "root"))
-    deviations = stacked(part(smooth.label, "sd") for smooth in structure.smooths)
-    return coefficients, Variances(stacked(design.family.parameters), deviations, roots)
+    return Draws(coefficients, variances, statistics, weights)

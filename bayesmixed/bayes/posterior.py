@@ -11,7 +11,8 @@ from bayesmixed.bayes.shaped import sample_shaped
 from bayesmixed.bayes.start import find_start
 from bayesmixed.common import Array, check_choice
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.conditional import weighted_terms
+from bayesmixed.likelihood.estimate import refuse_quasi
+from bayesmixed.likelihood.record import Mixture
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import given_curves, linearised
@@ -30,14 +31,23 @@ class Posterior:
     coefficients: Array
     variances: Variances
     statistics: dict[str, Array]
+    cluster_weights: Array | None
+    mixture: Mixture | None
     degrees_of_freedom: Array
     sampler: str
 
 
 def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
     check_choice("sampler", asked, ("auto", "collapsed", "shaped", "plain"))
+    refuse_quasi(design)
+    if design.structure.mass_points:
+        if asked not in ("auto", "plain"):
+            raise ValueError(f"The {asked} sampler cannot handle mass points. Use sampler='auto'.")
+        return "plain"
     obstacle = None
-    if design.structure.scalings:
+    if design.family.name != "gaussian" or not design.family.is_linear:
+        obstacle = f"the {design.family.name} family with the {design.family.link} link"
+    elif design.structure.scalings:
         obstacle = "cluster scaling"
     elif not priors.all_normal:
         obstacle = "priors other than the normal on coefficients"
@@ -51,7 +61,6 @@ def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
 def sample_posterior(
     design: Design, priors: Priors, sampler: str, variances: Variances | None, settings: Settings
 ) -> Posterior:
-    sampler = choose_sampler(design, priors, sampler)
     if (stored := settings.draws * settings.chains * design.structure.size) > MAX_STORED:
         raise ValueError(
             f"{settings.chains} chains of {settings.draws} draws of {design.structure.size} "
@@ -68,6 +77,8 @@ def sample_posterior(
 
         draws = sample_plain(design, priors, start, settings)
     freedom = _mean_freedom(design, priors, draws.coefficients.mean(axis=0), draws.variances)
+    if design.structure.mass_points:
+        freedom[-1] = 2 * design.structure.mass_points - 2
     return Posterior(*draws, freedom, sampler)
 
 
@@ -77,13 +88,13 @@ def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Varian
     columns = given_curves(structure, design.rows, mean)
     predictor = design.rows.offset + columns.times(mean)
     family = variances.family.mean(axis=0)
-    weights = weighted_terms(design, predictor, family).weight
+    weights = design.terms(predictor, family).weight
     equations = build_equations(linearised(columns, mean), weights)
     prior = priors.as_normal(structure.unpenalised).gram(structure.joint_size)
     count = int(np.clip(1e8 / (structure.joint_size**3 + 100 * structure.size + 1), 4, 200))
     freedoms = []
     for draw in np.linspace(0, len(variances.family) - 1, count).astype(int):
         root = PriorRoot.of(structure, Variances(*(part[draw] for part in variances)))
-        scale = (family[0] / variances.family[draw, 0]) ** 2
+        scale = (family[0] / variances.family[draw, 0]) ** 2 if design.family.has_noise else 1.0
         freedoms.append(degrees_of_freedom(Factor(equations, root, scale, prior)))
     return np.mean(freedoms, axis=0)

@@ -97,7 +97,9 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
     coefficients = []
     for index, column in enumerate(fixed.parametric.columns):
         constant = fixed.constant[index]
-        default = default_coefficient(scale, design.centre * constant)
+        default = default_coefficient(
+            scale * (1 + fixed.thresholds[index]), design.centre * constant
+        )
         note = ", at the covariates' means" if constant else ", standardised"
         keys: tuple[str, ...] = (column.label, column.term)
         if column.label in design.family.parameters:
@@ -120,7 +122,11 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
         for index, effect in enumerate(group.effects):
             size = 1.0 if group.scales[index] >= 0 else scale / group.spreads[index]
             note = ", at the covariates' means" * bool(group.transform[index, index + 1 :].any())
-            keys = _deviation_keys(group, effect)
+            keys = (
+                (f"gap({group.name})",)
+                if group.spec.mass_points
+                else _deviation_keys(group, effect)
+            )
             own.append(chooser.choose("positive", default_deviation(size), keys, note))
         deviations.append(own)
         correlations.append(
@@ -129,8 +135,15 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
             else DEFAULT_CORRELATION
         )
 
+    defaults = {
+        "sigma": default_deviation(design.response_spread),
+        "nu": Prior("Gamma", alpha=2, beta=0.1),
+        "alpha": Prior("InverseGamma", alpha=0.4, beta=0.3),
+    }
     family = [
-        chooser.choose("positive", default_deviation(scale), (name,))
+        chooser.choose(
+            "positive", defaults.get(name, default_deviation(2.5)), (name, name.split("[")[0])
+        )
         for name in design.family.parameters
     ]
     for key in given:

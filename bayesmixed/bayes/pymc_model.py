@@ -7,77 +7,157 @@ import pandas as pd
 
 from bayesmixed.bayes import blocks
 from bayesmixed.bayes.blocks import pm, pt
-from bayesmixed.bayes.names import response_name, row_labels
+from bayesmixed.bayes.names import level_labels, part, response_name, row_labels, safe
+from bayesmixed.bayes.observation import distribution_of, observe
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.common import check_choice
 from bayesmixed.design.design import Design
+from bayesmixed.design.ordinal import stage_differences
+from bayesmixed.design.structure import Rows
+from bayesmixed.families.density import threshold_matrix
 from bayesmixed.terms.evaluate import Evaluator
 
 
-def build_pymc(design: Design, priors: Priors, spline_form: str) -> Any:
+def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool = False) -> Any:
+    """With `sum_out`, a mixture's labels are summed out, so that NUTS can sample the rest."""
     check_choice("spline form", spline_form, ("mixed", "random_walk"))
-    structure, rows, fixed = design.structure, design.rows, design.structure.fixed
-    evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
-    with pm.Model(coords={"row": row_labels(design)}) as model:
-        predictor = pt.as_tensor(rows.offset)
-        if fixed.size:
-            to_internal = np.linalg.inv(priors.combinations[: fixed.size, : fixed.size])
-            columns = pd.DataFrame(rows.matrix[:, : fixed.size] @ to_internal, columns=fixed.labels)
-            chosen = dict(zip(fixed.labels, priors.coefficients, strict=False))
-            predictor += blocks.linear("beta_raw", columns, prior=chosen)
-            model.add_coord("coefficient", fixed.labels)
-            reported = pt.dot(fixed.transform @ to_internal, model["beta_raw"])
-            pm.Deterministic("beta", reported, dims="coefficient")
+    structure, family, first = design.structure, design.family, design.stage == 0
+    rows, trials, weights = design.rows.take(first), design.trials[first], design.weights[first]
+    y = design.observed if family.support in ("real", "positive") else design.observed.astype(int)
+    with pm.Model(coords={"row": row_labels(design)}):
+        pairs = zip(family.parameters, priors.family, strict=True)
+        parameters = [blocks.scalar(safe(name), prior) for name, prior in pairs]
+        predictor, thresholds = _parametric(design, priors, rows, parameters)
+        curves = _smooths(design, priors, spline_form)
+        predictor += sum(curves)
 
-        curves = []
-        for smooth, deviation in zip(structure.smooths, priors.smooth, strict=True):
-            first = structure.unpenalised[: smooth.start].sum()
-            curves.append(
-                blocks.spline(
-                    smooth.label,
-                    evaluator.numbers(*smooth.spec.covariates),
-                    basis=smooth.basis,
-                    form=spline_form,
-                    sd=deviation,
-                    trend=priors.coefficients[first] if smooth.basis.free else None,
+        if structure.mass_points:
+            name = structure.groups[0].name
+            locations, masses = _mass_points(design, priors)
+            if sum_out:
+                logs = []
+                for point in range(structure.mass_points):
+                    moved = predictor + locations[point]
+                    distribution, arguments = distribution_of(
+                        family, moved, parameters, trials, thresholds
+                    )
+                    by_row = weights * pm.logp(distribution.dist(**arguments), y)
+                    totals = pt.zeros(len(structure.groups[0].levels))
+                    logs.append(
+                        pt.inc_subtensor(totals[rows.codes[0]], by_row) + pt.log(masses[point])
+                    )
+                pm.Potential("mixture", pt.logsumexp(pt.stack(logs), axis=0).sum())
+                return pm.modelcontext(None)
+            classes = pm.Categorical(part(name, "class"), masses, dims=part(name, "level"))
+            predictor += locations[classes][rows.codes[0]]
+        else:
+            effects = [
+                _effects(design, priors, rows, curves, index)
+                for index in range(len(structure.groups))
+            ]
+            if family.name == "cluster_t":
+                largest, nu = structure.order[-1], parameters[1]
+                name = structure.groups[largest].name
+                weight = pm.Gamma(part(name, "weight"), nu / 2, nu / 2, dims=part(name, "level"))
+                widening = weight[rows.codes[largest]] ** -0.5
+                effects[largest], parameters = (
+                    effects[largest] * widening,
+                    [parameters[0] * widening],
                 )
-            )
-            predictor += curves[-1]
-
-        for index, group in enumerate(structure.groups):
-            covariates = zip(group.effects, rows.covariates[index], group.scales, strict=True)
-            predictor += blocks.random_effects(
-                group.name,
-                pd.Categorical.from_codes(rows.codes[index], pd.Index(group.levels, dtype=object)),
-                {
-                    label: values if scale < 0 else curves[scale]
-                    for label, values, scale in covariates
-                },
-                sd=dict(zip(group.effects, priors.deviations[index], strict=True)),
-                correlation=priors.correlations[index],
-                correlated=group.blocks.tolist(),
-                transform=group.transform if np.triu(group.transform, 1).any() else None,
-            )
-
-        names = design.family.parameters
-        parameters = [blocks.scalar(*pair) for pair in zip(names, priors.family, strict=True)]
-        _observe(design, pm.Normal, (predictor, *parameters))
-    return model
+            predictor += sum(effects)
+        observe(
+            response_name(design),
+            *distribution_of(family, predictor, parameters, trials, thresholds),
+            y,
+            weights,
+        )
+        return pm.modelcontext(None)
 
 
-def _observe(design: Design, distribution: Any, arguments: tuple[Any, ...]) -> None:
-    name, weights = response_name(design), design.weights
-    if (weights == 1).all():
-        distribution(name, *arguments, observed=design.y, dims="row")
-        return
-    pm.CustomDist(
-        name,
-        *arguments,
-        dist=lambda *values: distribution.dist(*values[:-1], size=values[-1]),
-        logp=lambda y, *values: weights * pm.logp(distribution.dist(*values), y),
-        observed=design.y,
-        dims="row",
+def _parametric(
+    design: Design, priors: Priors, rows: Rows, parameters: list[Any]
+) -> tuple[Any, Any]:
+    """The parametric part of the predictor, and what an ordinal model's thresholds add to it."""
+    fixed, family, model = design.structure.fixed, design.family, pm.modelcontext(None)
+    if not fixed.size:
+        return pt.as_tensor(rows.offset), None
+    to_internal = np.linalg.inv(priors.combinations[: fixed.size, : fixed.size])
+    columns = pd.DataFrame(rows.matrix[:, : fixed.size] @ to_internal, columns=fixed.labels)
+    chosen = dict(zip(fixed.labels, priors.coefficients, strict=False))
+    predictor = rows.offset + blocks.linear("beta_raw", columns, prior=chosen)
+    to_reported, shown = fixed.transform @ to_internal, ~fixed.thresholds
+    if shown.any():
+        model.add_coord("coefficient", np.array(fixed.labels)[shown].tolist())
+        pm.Deterministic("beta", pt.dot(to_reported[shown], model["beta_raw"]), dims="coefficient")
+    if not family.is_ordinal:
+        return predictor, None
+
+    if family.name == "cumulative":
+        gaps = pt.stack(parameters) if parameters else np.zeros(0)
+        thresholds = offsets = pt.dot(threshold_matrix(len(parameters)), gaps)
+    else:
+        differences = stage_differences(design.structure, design.frame[design.usable])
+        thresholds = -pt.stack(
+            [pt.dot(d @ to_internal, model["beta_raw"]) for d in differences], axis=1
+        )
+        offsets = 0
+    model.add_coord("cut", family.threshold_labels)
+    reported = pt.dot(
+        np.broadcast_to(to_reported[~shown], (len(family.threshold_labels), fixed.size)),
+        model["beta_raw"],
     )
+    pm.Deterministic("threshold", reported + offsets, dims="cut")
+    return predictor, thresholds
+
+
+def _smooths(design: Design, priors: Priors, form: str) -> list[Any]:
+    structure = design.structure
+    evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
+    curves = []
+    for smooth, deviation in zip(structure.smooths, priors.smooth, strict=True):
+        first = structure.unpenalised[: smooth.start].sum()
+        curves.append(
+            blocks.spline(
+                smooth.label,
+                evaluator.numbers(*smooth.spec.covariates),
+                basis=smooth.basis,
+                form=form,
+                sd=deviation,
+                trend=priors.coefficients[first] if smooth.basis.free else None,
+            )
+        )
+    return curves
+
+
+def _effects(design: Design, priors: Priors, rows: Rows, curves: list[Any], index: int) -> Any:
+    group = design.structure.groups[index]
+    covariates = zip(group.effects, rows.covariates[index], group.scales, strict=True)
+    return blocks.random_effects(
+        group.name,
+        pd.Categorical.from_codes(rows.codes[index], pd.Index(group.levels, dtype=object)),
+        {label: values if scale < 0 else curves[scale] for label, values, scale in covariates},
+        sd=dict(zip(group.effects, priors.deviations[index], strict=True)),
+        correlation=priors.correlations[index],
+        correlated=group.blocks.tolist(),
+        transform=group.transform if np.triu(group.transform, 1).any() else None,
+    )
+
+
+def _mass_points(design: Design, priors: Priors) -> tuple[Any, Any]:
+    """Ordered locations with mean zero, and their masses."""
+    group, count, model = (
+        design.structure.groups[0],
+        design.structure.mass_points,
+        pm.modelcontext(None),
+    )
+    by_point = part(group.name, "point")
+    model.add_coord(by_point, np.arange(1, count + 1))
+    model.add_coord(part(group.name, "level"), level_labels(group.levels))
+    masses = pm.Dirichlet(part(group.name, "mass"), np.full(count, 2.0), dims=by_point)
+    gaps = blocks.scalar(part(group.name, "gap"), priors.deviations[0][0], shape=count - 1)
+    heights = pt.concatenate([np.zeros(1), pt.cumsum(gaps)])
+    centred = heights - pt.sum(masses * heights)
+    return pm.Deterministic(part(group.name, "location"), centred, dims=by_point), masses
 
 
 def sample_prior(design: Design, priors: Priors, draws: int, rng: np.random.Generator) -> Any:

@@ -1,6 +1,7 @@
 """The shaped sampler: NUTS in coordinates that the likelihood fit makes nearly standard normal."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numba
 import numpy as np
@@ -13,26 +14,57 @@ from bayesmixed.bayes.shaping import Shaping, make_shaping
 from bayesmixed.bayes.start import Start
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.robust import cluster_sizes
 from bayesmixed.progress import tracked
 
 
-def bound_density(shaping: Shaping) -> Callable[[Array], tuple[float, Array, Array]]:
+def bound_density(shaping: Shaping) -> Callable[[Array], tuple[float, Array, Array, Array]]:
     """The kernel with its types settled once; inferring them at each call costs more than it."""
-    dispatcher: numba.core.dispatcher.Dispatcher = shaped_density
+    dispatcher: Any = shaped_density
     compiled = dispatcher.compile((numba.float64[::1], numba.typeof(shaping)))
     return lambda x: compiled(x, shaping)
 
 
+def sheared(shaping: Shaping, sampled: int) -> Shaping:
+    """Let the noise follow the family's and the groups' parameters, as a frozen model cannot.
+
+    The noise has about unit curvature, so its mean moves by the mixed second derivative. That is
+    averaged over typical noise, since skewed cluster effects pull on the intercept only there.
+    """
+    count, hyper = len(shaping.theta), shaping.hyper
+    evaluate, shear = bound_density(shaping), np.zeros((count, sampled))
+    followed = np.delete(np.arange(count), hyper.family_count + np.arange(hyper.smooth_count))
+    noises = np.random.default_rng(0).standard_normal((8, sampled))
+    for noise in (*noises, *-noises):
+        x = np.append(shaping.theta, noise)
+        slope = evaluate(x)[1]
+        for index in followed:
+            moved = evaluate(x + 1e-4 * (np.arange(len(x)) == index))[1]
+            shear[index] += (moved - slope)[count:] / 1e-4 / (2 * len(noises))
+    return shaping._replace(shear=np.nan_to_num(shear))
+
+
 def sample_shaped(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
     shaping = make_shaping(design, priors, start)
-    evaluate = bound_density(shaping)
     count, structure = len(start.theta), design.structure
-    sampled = structure.joint_size if shaping.exact else structure.size
-    points, statistics = sample_density(
-        lambda x: evaluate(x)[:2], start.theta, count + sampled, settings
-    )
+    sampled = structure.joint_size if shaping.data.exact else structure.size
+    if structure.scalings or not design.family.is_linear:
+        shaping = sheared(shaping, sampled)
+    evaluate = bound_density(shaping)
+    points, statistics = sample_density(lambda x: evaluate(x)[:2], start, count + sampled, settings)
+    variances = unpack_draws(points[:, :count], start.hyper)
     coefficients = np.empty((len(points), structure.size))
+    sizes = cluster_sizes(design) if shaping.data.robust else np.empty(0)
+    weights = np.empty((len(points), len(sizes)))
     for draw in tracked(range(len(points)), "Drawing coefficients", settings.progress):
         noise = settings.rng.standard_normal(structure.size - sampled)
-        coefficients[draw] = evaluate(np.concatenate([points[draw], noise]))[2]
-    return Draws(coefficients, unpack_draws(points[:, :count], start.hyper), statistics)
+        if len(sizes):
+            # A cluster's weight is gamma, with its mean where the kernel evaluates.
+            shapes = (variances.family[draw, 1] + sizes) / 2
+            ratios = settings.rng.gamma(shapes, 1 / shapes)
+            noise = (noise.reshape(-1, len(sizes)) / np.sqrt(ratios)).ravel()
+        _, _, coefficients[draw], means = evaluate(np.concatenate([points[draw], noise]))
+        if len(sizes):
+            structure.effects_of(structure.order[-1], coefficients[draw])[:] /= np.sqrt(means)
+            weights[draw] = means * ratios
+    return Draws(coefficients, variances, statistics, weights if len(sizes) else None)

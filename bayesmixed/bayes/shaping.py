@@ -17,15 +17,16 @@ _MAX_ROTATED = 1500
 
 
 class Blocks(NamedTuple):
-    """The smooths and the smaller grouping factors, each as levels of effects.
+    """The matrix's columns and the smaller grouping factors, each as levels of effects.
 
-    The levels are rotated so that the data's information about them is nearly diagonal.
+    Levels that share a prior are rotated so that the information about them is nearly diagonal.
     """
 
-    table: Array  # group or -1, effects, levels, start, and offsets in the next two (-1: none)
+    table: Array  # group (-1 for the matrix), effects, levels, start, offset in `information`
     information: Array
-    rotations: Array
     targets: Array  # laid out like the coefficients
+    rotated: Array  # start, size, offset in `rotations`
+    rotations: Array
 
 
 class Unpenalised(NamedTuple):
@@ -48,49 +49,69 @@ class Groups(NamedTuple):
     scalings: Array  # row of `covariates`, first and last-plus-one column of the smooth
 
 
+class Data(NamedTuple):
+    columns: Array  # the matrix, transposed
+    offset: Array
+    y: Array
+    trials: Array
+    weights: Array
+    family: int
+    link: int
+    working_weights: Array
+    working: Array
+    exact: bool  # the working model is the model, so the largest factor integrates out
+    robust: bool  # the clusters are multivariate t
+
+
 class Shaping(NamedTuple):
     hyper: Hyper
     blocks: Blocks
     unpenalised: Unpenalised
     groups: Groups
+    data: Data
     penalties: Array
-    matrix: Array
-    offset: Array
-    y: Array
-    weights: Array
-    working_weights: Array
-    working: Array
+    theta: Array
+    shear: Array  # the noise moves by this times tanh(θ − `theta`), which spares the far tails
     size: int
-    exact: bool  # the working model is the model, so the largest factor integrates out
 
 
 def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
-    mode = start.objective.mode(unpack(start.theta, start.hyper))
+    mode, family = start.objective.mode(unpack(start.theta, start.hyper)), design.family
+    working = (design.weights, design.y) if family.is_linear else (mode.weights, mode.working)
+    data = Data(
+        design.rows.matrix.T.copy(),
+        design.rows.offset,
+        design.y,
+        design.trials,
+        design.weights,
+        family.code,
+        family.link_code,
+        *working,
+        family.is_linear,
+        family.name == "cluster_t",
+    )
     return Shaping(
         start.hyper,
         _blocks(design, mode),
         _unpenalised(design, priors, mode),
         _groups(design),
+        data,
         design.structure.penalties,
-        design.rows.matrix,
-        design.rows.offset,
-        design.y,
-        design.weights,
-        design.weights,
-        design.y,
+        start.theta,
+        np.zeros((len(start.theta), 0)),
         design.structure.size,
-        True,
     )
 
 
 def _blocks(design: Design, mode: Mode) -> Blocks:
     structure, root = design.structure, mode.factor.root
+    table = [(-1, 1, structure.width, 0, 0)]
+    informations, rotations = [np.zeros(structure.width)], [np.empty(0)]
+    rotated, targets = [], np.zeros(structure.joint_size)
     parts = [(-1, 1, smooth.penalised) for smooth in structure.smooths]
     parts += [
         (g, len(structure.groups[g].effects), structure.spans[g]) for g in structure.order[:-1]
     ]
-    table, informations, rotations = [], [np.empty(0)], [np.empty(0)]
-    targets = np.zeros(structure.joint_size)
     for group, size, span in parts:
         levels = (span.stop - span.start) // size
         to_standard: Array
@@ -105,19 +126,28 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
         information = to_standard.T @ (precision - np.eye(len(precision))) @ to_standard
         information = information.reshape(size, levels, size, levels).transpose(0, 2, 1, 3)
 
-        rotated = levels <= _MAX_ROTATED
-        offsets = sum(map(len, informations)), sum(map(len, rotations)) if rotated else -1
-        if rotated:
+        one_prior = group >= 0 or not np.ptp(structure.penalties[:, span], axis=1).any()
+        if one_prior and 1 < levels <= _MAX_ROTATED:
             rotation = np.linalg.eigh(information[0, 0])[1]
             information = rotation.T @ information @ rotation
             target = (target.reshape(size, levels) @ rotation).ravel()
+            offset = sum(map(len, rotations))
+            rotated += [(span.start + effect * levels, levels, offset) for effect in range(size)]
             rotations.append(rotation.T.ravel())
         values, vectors = np.linalg.eigh(np.einsum("abii->iab", information))
-        informations.append(np.einsum("iak,ik,ibk->abi", vectors, values.clip(0), vectors).ravel())
+        diagonal = np.einsum("iak,ik,ibk->abi", vectors, values.clip(0), vectors).ravel()
         targets[span] = target
-        table.append((group, size, levels, span.start, *offsets))
+        if group < 0:
+            informations[0][span] = diagonal
+        else:
+            table.append((group, size, levels, span.start, sum(map(len, informations))))
+            informations.append(diagonal)
     return Blocks(
-        _table(table, 6), np.concatenate(informations), np.concatenate(rotations), targets
+        _table(table, 5),
+        np.concatenate(informations),
+        targets,
+        _table(rotated, 3),
+        np.concatenate(rotations),
     )
 
 

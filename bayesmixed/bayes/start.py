@@ -8,9 +8,11 @@ from bayesmixed.bayes.hyper import Hyper, make_hyper, pack
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.coordinates import detectable
-from bayesmixed.likelihood.estimate import make_objective, maximise
+from bayesmixed.likelihood.coordinates import Coordinates
+from bayesmixed.likelihood.mass_points import State, best_of_starts
 from bayesmixed.likelihood.objective import Objective
+from bayesmixed.likelihood.robust import fit_robust, weighted_design
+from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.system.variances import Variances, group_root
 
 
@@ -18,6 +20,8 @@ class Start(NamedTuple):
     objective: Objective
     hyper: Hyper
     theta: Array
+    units: Array  # for each deviation in θ, the size that the data could just detect; else zero
+    mixture: State | None
 
 
 def find_start(
@@ -27,28 +31,54 @@ def find_start(
 
     This REML keeps the coefficients' priors, so it exists even where the flat-prior one does not.
     """
-    objective = make_objective(design, True, priors.as_normal(design.structure.unpenalised))
+    structure, fitted, mixture = design.structure, design, None
+    prior = priors.as_normal(structure.unpenalised)
+    if structure.mass_points:
+        mixture, variances, _ = best_of_starts(design, prior)
+    elif design.family.name == "cluster_t":
+        robust = fit_robust(design, True, prior)
+        assert robust.cluster_weights is not None
+        fitted = weighted_design(design, robust.cluster_weights)
+        variances = robust.variances if variances is None else variances
+    objective = make_objective(fitted, True, prior)
     if variances is None:
-        coordinates, minimum = maximise(design, objective, progress)
-        variances = coordinates.variances(minimum.x)
-    hyper = make_hyper(design.structure, priors)
-    return Start(objective, hyper, pack(design.structure, hyper, _floored(design, variances)))
+        variances = maximise(design, objective, progress).variances
+    hyper = make_hyper(structure, priors)
+    smallest = _detectable(design, variances.family)
+    units = np.exp(pack(structure, hyper, smallest))
+    units[: hyper.family_count] = units[len(hyper.priors) :] = 0
+    return Start(
+        objective,
+        hyper,
+        pack(structure, hyper, _floored(design, variances, smallest)),
+        units,
+        mixture,
+    )
 
 
-def _floored(design: Design, variances: Variances) -> Variances:
-    """Raise deviations to what the data could just detect, and keep correlations below one."""
-    noise = variances.family[0]
-    smooth_units, effect_units = detectable(design)
-    roots = np.zeros(variances.roots.shape)
+def _detectable(design: Design, family: Array) -> Variances:
+    """The deviations that the data could just tell from zero."""
+    coordinates = Coordinates(design)
+    noise, roots = coordinates.noise_at(family), np.zeros(coordinates.shape)
     for index, group in enumerate(design.structure.groups):
+        roots[index] = np.diag(noise * coordinates.units[index] * len(group.levels) ** -0.25)
+    return Variances(family, noise * coordinates.smooth_units / 2, roots)
+
+
+def _floored(design: Design, variances: Variances, smallest: Variances) -> Variances:
+    """Raise deviations to the smallest, and keep all else off its limits."""
+    # These run to infinity where the data show no heavy tails or no overdispersion.
+    ceilings = {"nu": 40.0, "alpha": 300.0 if design.family.support == "count" else np.inf}
+    family = np.minimum(
+        variances.family, [ceilings.get(name, np.inf) for name in design.family.parameters]
+    )
+    roots = np.zeros(variances.roots.shape)
+    for index in range(len(roots)):
         root = group_root(design.structure, variances.roots, index)
-        floor = noise * effect_units[index, : len(root)] * len(group.levels) ** -0.25
-        own = np.sum(root**2, axis=1)
+        own, floor = np.sum(root**2, axis=1), smallest.roots[index].diagonal()[: len(root)]
         covariance = 0.97 * root @ root.T + np.diag(np.maximum(0.03 * own, floor**2 - own))
         roots[index, : len(root), : len(root)] = np.linalg.cholesky(covariance)
-    return Variances(
-        variances.family, np.maximum(variances.smooth, noise * smooth_units / 2), roots
-    )
+    return Variances(family, np.maximum(variances.smooth, smallest.smooth), roots)
 
 
 def transfer_variances(source: Design, variances: Variances, target: Design) -> Variances:

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmixed.common import DataError, listing, warn
+from bayesmixed.design.ordinal import with_thresholds
 from bayesmixed.design.structure import Fixed, Smooth
+from bayesmixed.families.table import Family
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import fit_parametric
@@ -20,7 +22,9 @@ from bayesmixed.terms.standardise import (
 MAX_CELLS = 10**9
 
 
-def fit_columns(formula: Formula, evaluator: Evaluator) -> tuple[Fixed, tuple[Smooth, ...]]:
+def fit_columns(
+    formula: Formula, family: Family, evaluator: Evaluator
+) -> tuple[Fixed, tuple[Smooth, ...]]:
     weights = evaluator.weights
     assert weights is not None
     parametric = fit_parametric(formula.terms, evaluator)
@@ -52,6 +56,7 @@ def fit_columns(formula: Formula, evaluator: Evaluator) -> tuple[Fixed, tuple[Sm
     columns = tuple(c for c, keep in zip(parametric.columns, kept, strict=True) if keep)
     transform, spreads = standardise(columns, factor[:, places[kept]], constant[kept])
     fixed = Fixed(replace(parametric, columns=columns), transform / spreads, constant[kept])
+    fixed = with_thresholds(fixed, family)
 
     smooths: list[Smooth] = []
     for spec, basis in zip(formula.smooths, bases, strict=True):

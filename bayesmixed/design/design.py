@@ -12,8 +12,10 @@ from bayesmixed.common import Array, DataError, FormulaError
 from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.frame import as_frame, read_columns, read_weights, usable_rows
 from bayesmixed.design.groups import fit_grouping, uncentred
+from bayesmixed.design.ordinal import at_stage, stages_passed
+from bayesmixed.design.response import Response, fit_categories, read_response
 from bayesmixed.design.structure import Rows, Structure
-from bayesmixed.families.table import Family
+from bayesmixed.families.table import Family, RowTerms
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -23,30 +25,60 @@ MAX_CROSS = 4 * 10**8
 
 @dataclass(frozen=True)
 class Design:
+    """The design's rows are the usable rows of the data or, in a sequential model, their stages."""
+
     structure: Structure
     family: Family
     frame: pd.DataFrame  # the formula's columns, dropped rows included
     usable: Array
+    observed: Array  # the usable rows' response
+    source: Array  # each design row's place among the usable rows
+    stage: Array
     rows: Rows
     y: Array
+    trials: Array
     weights: Array
 
     @cached_property
     def count(self) -> float:
         """The number of observations: a weight repeats its row."""
-        return float(self.weights.sum())
+        return float(self.weights @ (self.stage == 0))
+
+    @cached_property
+    def base_measure(self) -> float:
+        return float(self.weights @ self.family.base_measure(self.y, self.trials))
+
+    def terms(self, predictor: Array, parameters: Array) -> RowTerms:
+        """The rows' log-densities and their derivatives, weighted."""
+        terms = self.family.terms(self.y, self.trials, predictor, parameters)
+        return RowTerms(*(part * self.weights for part in terms))
+
+    def average(self, values: Array) -> float:
+        return float(self.weights @ values / self.weights.sum())
 
     @cached_property
     def centre(self) -> float:
         """A rough level of the predictor; zero if the model has no constant to carry it."""
-        level = np.average(self.y - self.rows.offset, weights=self.weights)
-        return float(level) if self.structure.fixed.constant.any() else 0.0
+        if self.family.is_ordinal or not self.structure.fixed.constant.any():
+            return 0.0
+        mean = self.average(self.y if self.family.support == "real" else self.y / self.trials)
+        if self.family.link == "log":
+            return float(np.log(mean / self.average(np.exp(self.rows.offset))))
+        return float(self.family.linked(mean)) - self.average(self.rows.offset)
 
     @cached_property
     def spread(self) -> float:
         """A rough size of the predictor's variation, to which priors and starts are scaled."""
-        deviations = self.y - self.rows.offset - self.centre
-        return float(np.sqrt(np.average(deviations**2, weights=self.weights)))
+        if self.family.link not in ("identity", "inverse", "sqrt"):
+            return 1.0
+        deviations = self.family.linked(self.y) - self.rows.offset - self.centre
+        return self.average(deviations**2) ** 0.5
+
+    @cached_property
+    def response_spread(self) -> float:
+        if self.family.link == "identity":
+            return self.spread
+        return self.average((self.y - self.average(self.y)) ** 2) ** 0.5
 
     def with_uncentred(self, names: Collection[str]) -> "Design":
         """The same model, with these grouping factors' covariates as they were given."""
@@ -54,7 +86,8 @@ class Design:
             return self
         groups = [uncentred(g) if g.name in names else g for g in self.structure.groups]
         structure = replace(self.structure, groups=tuple(groups))
-        return replace(self, structure=structure, rows=structure.rows(self.frame[self.usable]))
+        frame = at_stage(self.frame[self.usable].iloc[self.source], self.stage)
+        return replace(self, structure=structure, rows=structure.rows(frame))
 
 
 def build_design(formula: Formula, data: Any, family: Family, weights: Any) -> Design:
@@ -65,21 +98,45 @@ def build_design(formula: Formula, data: Any, family: Family, weights: Any) -> D
     usable = usable_rows(frame, weights)
     evaluator = Evaluator(frame[usable], {}, weights[usable])
 
-    y = evaluator.numbers(formula.response)
-    fixed, smooths = fit_columns(formula, evaluator)
+    family = fit_categories(formula.response, family, evaluator)
+    response = read_response(formula.response, family, evaluator)
+    fixed, smooths = fit_columns(formula, family, evaluator)
     labels = [smooth.label for smooth in smooths]
     groups = tuple(fit_grouping(spec, labels, evaluator) for spec in formula.groups)
+    for offset in formula.offsets:
+        evaluator.numbers(offset)  # checks it, and learns what it needs
     structure = Structure(formula, evaluator.learnt, fixed, smooths, groups)
-    _check_size(structure)
-    rows = structure.rows(evaluator.frame)
-    design = Design(structure, family, frame, usable, rows, y, weights[usable])
+    _check_structure(structure, family)
+    design = design_of_rows(structure, family, frame, usable, response, weights[usable])
     _check_information(design)
     return design
 
 
-def _check_size(structure: Structure) -> None:
+def design_of_rows(
+    structure: Structure,
+    family: Family,
+    frame: pd.DataFrame,
+    usable: Array,
+    response: Response,
+    weights: Array,
+) -> Design:
+    source, stage, y = stages_passed(family, response.y)
+    rows = structure.rows(at_stage(frame[usable].iloc[source], stage))
+    trials, weights = response.trials[source], weights[source]
+    return Design(
+        structure, family, frame, usable, response.y, source, stage, rows, y, trials, weights
+    )
+
+
+def _check_structure(structure: Structure, family: Family) -> None:
     if not structure.size:
         raise FormulaError("The formula has no terms left to fit. Write 'y ~ 1' for a mean.")
+    if family.name == "cluster_t" and (not structure.groups or structure.mass_points):
+        raise FormulaError("cluster_t needs clusters with normal effects, such as (1 | group).")
+    if structure.mass_points and (len(structure.groups) > 1 or not structure.fixed.constant.any()):
+        raise FormulaError(
+            "Mass points need an intercept, and no other grouping factor beside them."
+        )
     joint, eliminated = structure.joint_size, structure.size - structure.joint_size
     if joint > MAX_JOINT or joint * eliminated > MAX_CROSS:
         raise DataError(
@@ -90,11 +147,17 @@ def _check_size(structure: Structure) -> None:
 
 
 def _check_information(design: Design) -> None:
-    formula = design.structure.formula
-    if np.ptp(design.y - design.rows.offset) == 0:
-        raise DataError(f"The response {formula.response.label} is constant: nothing to model.")
+    name, family = design.structure.formula.response.label, design.family
+    shares = design.y / design.trials
+    varies = np.ptp(shares) > 0 or (
+        np.ptp(design.rows.offset) + np.ptp(design.trials) > 0 and shares[0] not in (0, 1)
+    )
+    if not varies or design.spread == 0:
+        raise DataError(f"The response {name} is constant: nothing to model.")
+    if family.link == "log" and design.average(design.y) <= 0:
+        raise DataError(f"The log link needs a positive mean of {name}. Use the identity link.")
     for group in design.structure.groups:
-        if len(group.levels) >= max(design.count, len(design.y)):
+        if family.support == "real" and len(group.levels) >= max(design.count, len(design.y)):
             raise DataError(
                 f"{group.name} has one row for each level, so its variance cannot be told from "
                 "the residual variance. Remove its random effects."

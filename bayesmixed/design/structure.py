@@ -14,6 +14,9 @@ from bayesmixed.terms.parametric import Parametric
 from bayesmixed.terms.smooth import SmoothBasis
 from bayesmixed.terms.values import level_codes, plain_label
 
+# The hidden column that holds an ordinal row's stage. No formula can spell this name.
+STAGE = "`stage`"
+
 
 @dataclass(frozen=True)
 class Fixed:
@@ -30,6 +33,10 @@ class Fixed:
     @property
     def size(self) -> int:
         return len(self.constant)
+
+    @property
+    def thresholds(self) -> Array:
+        return self.constant & (STAGE in self.parametric.levels)
 
 
 @dataclass(frozen=True)
@@ -87,8 +94,8 @@ class Grouping:
         return correlated_pairs(self.blocks)
 
     def covariates(self, evaluator: Evaluator) -> Array:
-        """Effects by rows, with zeros in place of the scaled curves."""
-        covariates = np.zeros((len(self.effects), len(evaluator.frame)))
+        """Effects by rows, with ones where a scaled curve will multiply in."""
+        covariates = np.ones((len(self.effects), len(evaluator.frame)))
         covariates[self.scales < 0] = np.hstack([bar.matrix(evaluator) for bar in self.bars]).T
         return self.transform.T @ covariates
 
@@ -145,6 +152,10 @@ class Structure:
     def width(self) -> int:
         """The number of columns of the matrix."""
         return self.smooths[-1].span.stop if self.smooths else self.fixed.size
+
+    @property
+    def mass_points(self) -> int:
+        return max((group.spec.mass_points for group in self.groups), default=0)
 
     @cached_property
     def order(self) -> list[int]:
@@ -214,7 +225,7 @@ class Structure:
         known = np.ones(len(frame), dtype=bool)
         for parametric in (self.fixed.parametric, *(b for g in self.groups for b in g.bars)):
             for factor in {factor for column in parametric.columns for factor, _ in column.parts}:
-                if levels := parametric.levels.get(factor.label):
+                if factor.label != STAGE and (levels := parametric.levels.get(factor.label)):
                     known &= level_codes(evaluator.labels(factor), levels)[0] < len(levels)
         return known
 

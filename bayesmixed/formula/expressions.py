@@ -1,9 +1,10 @@
 """Function calls in a formula, read into trees. Nothing is ever evaluated as Python."""
 
 import ast
+from collections.abc import Iterable
 from typing import Any
 
-from bayesmixed.common import FormulaError, suggestion
+from bayesmixed.common import FormulaError, check_choice, suggestion
 from bayesmixed.formula.aliases import Aliases
 from bayesmixed.formula.records import Expression
 
@@ -13,8 +14,8 @@ ELEMENTWISE = (
 )
 # The number of arguments of each function.
 FUNCTIONS = {
-    **dict.fromkeys((*ELEMENTWISE, "I", "C", "scale", "center"), 1),
-    **dict.fromkeys(("minimum", "maximum", "poly"), 2),
+    **dict.fromkeys((*ELEMENTWISE, "I", "C", "scale", "center", "cs"), 1),
+    **dict.fromkeys(("minimum", "maximum", "poly", "cbind"), 2),
 }
 _SYNONYMS = {"factor": "C", "as.factor": "C", "pmin": "minimum", "pmax": "maximum"}
 # Operators go by the names of their NumPy functions.
@@ -113,6 +114,15 @@ class Reader:
             f"The option {self.label(node)!r} must be written out as a number, a quoted string or "
             "a list: a formula cannot see Python variables."
         )
+
+    def options(self, node: ast.Call, owner: str, known: Iterable[str]) -> dict[str, Any]:
+        given = {}
+        for keyword in node.keywords:
+            check_choice(f"option of {owner}:", keyword.arg, known, FormulaError)
+            if keyword.arg in given:
+                raise FormulaError(f"{owner} gives {keyword.arg} twice. Keep one.")
+            given[str(keyword.arg)] = self.literal(keyword.value)
+        return given
 
     def _function(self, node: ast.Call) -> str:
         name = function_name(node).removeprefix("np.").removeprefix("numpy.")

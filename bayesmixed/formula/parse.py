@@ -2,8 +2,9 @@
 
 import ast
 from dataclasses import replace
+from typing import Any
 
-from bayesmixed.common import FormulaError, suggestion
+from bayesmixed.common import FormulaError, check_choice, check_count, suggestion
 from bayesmixed.formula.algebra import expand, split_outside_brackets
 from bayesmixed.formula.aliases import Aliases
 from bayesmixed.formula.expressions import Reader, function_name
@@ -17,6 +18,8 @@ from bayesmixed.formula.records import (
     product_label,
 )
 from bayesmixed.formula.smooths import SMOOTH_KINDS, read_smooth, smooth_label
+
+MAX_MASS_POINTS = 20
 
 
 def parse_formula(text: str) -> Formula:
@@ -37,6 +40,8 @@ def parse_formula(text: str) -> Formula:
         if len(pieces) == 1 and pieces[0].startswith("("):
             for group in _read_bar(pieces[0][1:-1], reader):
                 known = groups.get(frozenset(group.factors))
+                if known and known.mass_points + group.mass_points:
+                    raise FormulaError(f"With mass points, {group.name} takes one bracket only.")
                 merged = replace(known, bars=known.bars + group.bars) if known else group
                 groups[frozenset(group.factors)] = merged
         elif call := _special(pieces, reader, *SMOOTH_KINDS):
@@ -97,11 +102,45 @@ def _read_bar(text: str, reader: Reader) -> list[GroupSpec]:
                 )
         else:
             terms.append(_product(pieces, reader))
-    factors = [_product(pieces, reader) for pieces in _expand(right, reader) if pieces]
+    if any(factor.calls("cs") for term in terms for factor in term):
+        raise FormulaError(f"cs() cannot stand in {shown}. Add it as a term of its own.")
+    options: dict[str, Any] = {}
+    products = [pieces for pieces in _expand(right, reader) if pieces]
+    if len(products) == 1 and products[0][0].startswith("gr(") and len(products[0]) == 1:
+        grouping, *given = split_outside_brackets(products[0][0][3:-1], ",")
+        products = [pieces for pieces in _expand(grouping, reader) if pieces]
+        node = reader.syntax(f"gr({','.join(given)})")
+        if not isinstance(node, ast.Call) or node.args:
+            raise FormulaError(f"In {shown}, give the options of gr() by name.")
+        options = reader.options(node, "gr()", ("cov", "dist", "points"))
+    factors = [_product(pieces, reader) for pieces in products]
     if not factors or not (terms or scaled):
         raise FormulaError(f"{shown} needs effects before the bar and a grouping column after it.")
-    bar = EffectsSpec(tuple(terms), tuple(scaled), correlated=not middle)
-    return [GroupSpec(product_label(product), product, (bar,)) for product in factors]
+    covariance = options.get("cov", "diagonal" if middle else "unstructured")
+    choices = ["diagonal"] + ["unstructured"] * (not middle)
+    check_choice(f"covariance in {shown}:", covariance, choices, FormulaError)
+    bar = EffectsSpec(tuple(terms), tuple(scaled), covariance)
+    points = _mass_points(options, bar, shown)
+    return [GroupSpec(product_label(product), product, (bar,), points) for product in factors]
+
+
+def _mass_points(options: dict[str, Any], bar: EffectsSpec, shown: str) -> int:
+    distribution = options.get("dist", "normal")
+    check_choice(f"distribution in {shown}:", distribution, ("normal", "mass"), FormulaError)
+    if distribution == "normal":
+        if "points" in options:
+            raise FormulaError(
+                f"In {shown}, points needs dist='mass'. For quadrature: ml(points=)."
+            )
+        return 0
+    points = options.get("points", 3)
+    check_count(f"In {shown}, points", points, 2, FormulaError)
+    if bar.terms != ((),) or bar.scaled or points > MAX_MASS_POINTS:
+        raise FormulaError(
+            f"In {shown}: mass points carry a random intercept alone, on up to {MAX_MASS_POINTS} "
+            "points."
+        )
+    return points
 
 
 def _check_scaling(group: GroupSpec, smooths: dict[str, SmoothSpec]) -> None:

@@ -44,7 +44,11 @@ class EffectsSpec:
 
     terms: tuple[Product, ...]
     scaled: tuple[str, ...]
-    correlated: bool
+    covariance: str  # "unstructured", "diagonal" or "identity"
+
+    @property
+    def correlated(self) -> bool:
+        return self.covariance == "unstructured"
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ class GroupSpec:
     name: str
     factors: Product
     bars: tuple[EffectsSpec, ...]
+    mass_points: int = 0  # zero for normal effects
 
 
 @dataclass(frozen=True)

@@ -27,12 +27,7 @@ def read_smooth(node: ast.Call, reader: Reader) -> SmoothSpec:
             f"Give options by name, from: {', '.join(kind.defaults)}."
         )
     label = smooth_label(node, reader)
-    given = {}
-    for keyword in node.keywords:
-        check_choice(f"option of {label}:", keyword.arg, kind.defaults, FormulaError)
-        if keyword.arg in given:
-            raise FormulaError(f"{label} gives {keyword.arg} twice. Keep one.")
-        given[str(keyword.arg)] = reader.literal(keyword.value)
+    given = reader.options(node, label, kind.defaults)
     covariates = tuple(reader.variable(argument) for argument in node.args)
     return SmoothSpec(label, name, covariates, checked_options(name, label, given))
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.table import RowTerms
@@ -9,6 +11,9 @@ from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.predictor import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot
+
+_MAX_STEPS = 100
+_DIFFERENCE = 1e-5
 
 
 class Point(NamedTuple):
@@ -18,11 +23,6 @@ class Point(NamedTuple):
     terms: RowTerms  # weighted
     value: float  # the negative log-density of the data and the standardised coefficients
     pull: Array  # the gradient in the coefficients of the data's and `NormalPrior`'s log-density
-
-
-def weighted_terms(design: Design, predictor: Array, parameters: Array) -> RowTerms:
-    terms = design.family.terms(design.y, predictor, parameters)
-    return RowTerms(*(part * design.weights for part in terms))
 
 
 def conditional_mode(
@@ -35,7 +35,8 @@ def conditional_mode(
 ) -> tuple[Point, Columns, Factor]:
     """Maximise over all standardised coefficients but the `held` columns, halving steps.
 
-    Those include every scaled smooth, so that the rest enter linearly.
+    Those include every scaled smooth, so that the rest enter linearly. The factor that is
+    returned is the curvature at the mode.
     """
     structure = design.structure
     columns = given_curves(structure, design.rows, root.times(start))
@@ -46,8 +47,8 @@ def conditional_mode(
     def point_at(standardised: Array) -> Point:
         coefficients = root.times(standardised)
         predictor = design.rows.offset + columns.times(coefficients)
-        terms = weighted_terms(design, predictor, parameters)
-        value = precisions @ standardised**2 / 2 - terms.log_density.sum()
+        terms = design.terms(predictor, parameters)
+        value = precisions @ standardised**2 / 2 - terms.log_density.sum() - design.base_measure
         pull = columns.transposed_times(terms.score)
         if prior is not None:
             distance = prior.matrix @ coefficients[: structure.width] - prior.target
@@ -55,8 +56,38 @@ def conditional_mode(
             pull[: structure.width] -= distance @ prior.matrix
         return Point(standardised, coefficients, predictor, terms, value, pull)
 
-    point = point_at(start)
-    factor = Factor(build_equations(columns, point.terms.weight), moving, prior=gram)
-    slope = root.times(point.pull, transpose=True) - precisions * point.standardised
-    slope[: structure.width][held] = 0
-    return point_at(point.standardised + factor.solve(slope)), columns, factor
+    def curvature_at(terms: RowTerms) -> Factor:
+        try:
+            return Factor(build_equations(columns, terms.curvature), moving, prior=gram)
+        except np.linalg.LinAlgError:
+            safe = np.maximum(terms.curvature, terms.information / 4)
+            return Factor(build_equations(columns, safe), moving, prior=gram)
+
+    with np.errstate(all="ignore"):
+        point = point_at(start)
+        for _ in range(_MAX_STEPS):
+            factor = curvature_at(point.terms)
+            slope = root.times(point.pull, transpose=True) - precisions * point.standardised
+            slope[: structure.width][held] = 0
+            step = factor.solve(slope)
+            if design.family.is_linear:
+                return point_at(point.standardised + step), columns, factor
+            if abs(slope @ step) < 1e-17 * max(1.0, design.count):
+                return point, columns, factor
+            for halving in range(40):
+                trial = point_at(point.standardised + step / 2**halving)
+                if trial.value <= point.value + 1e-9 * (1 + 1e-3 * abs(point.value)):
+                    break
+            else:
+                break
+            point = trial
+    raise np.linalg.LinAlgError("The coefficients have no mode at these variances.")
+
+
+def term_slopes(design: Design, predictor: Array, parameters: Array, index: int | None) -> RowTerms:
+    """Central differences of the rows' terms, in a family parameter or else in the predictor."""
+    step = _DIFFERENCE * (design.spread if index is None else parameters[index])
+    along, across = step * (index is None), step * (np.arange(len(parameters)) == index)
+    above = design.terms(predictor + along, parameters + across)
+    below = design.terms(predictor - along, parameters - across)
+    return RowTerms(*((high - low) / (2 * step) for high, low in zip(above, below, strict=True)))

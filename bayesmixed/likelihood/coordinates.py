@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.initial import initial_family, typical_noise
 from bayesmixed.system.variances import Variances, roots_shape
 
 
@@ -26,9 +27,9 @@ def detectable(design: Design) -> tuple[Array, Array]:
 class Coordinates:
     """The log family parameters, then the smooths, the roots' diagonals and their other entries."""
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
-        groups = design.structure.groups
+    def __init__(self, design: Design, noise: float | None = None) -> None:
+        self.design, self.noise = design, noise or typical_noise(design)
+        groups, self._precision = design.structure.groups, design.average(design.trials)
         self.shape = roots_shape(design.structure)
         self.smooth_units, self.units = detectable(design)
         diagonal = [(g, i) for g, group in enumerate(groups) for i in range(len(group.effects))]
@@ -37,17 +38,37 @@ class Coordinates:
         self.lower = tuple(np.array(lower, dtype=int).reshape(-1, 3).T)
         sizes = [len(design.family.parameters), len(self.smooth_units), len(diagonal)]
         self.cuts = np.cumsum(sizes)
-        self.deviations = slice(self.cuts[0], self.cuts[2])
 
-    def start(self, family: Array) -> Array:
-        """Deviations of about half the residual's, which errs on the wiggly side."""
-        smooth = np.arcsinh(0.5 / self.smooth_units)
-        effects = np.arcsinh(0.5 * np.sqrt(self._levels() ** -1 * self.design.count))
+    def start(self) -> Array:
+        """Sizeable deviations, which err on the wiggly side."""
+        family = initial_family(self.design)
+        size = 0.5 if self.design.family.has_noise else 0.4 * self.design.spread / self.noise
+        smooth = np.arcsinh(size / self.smooth_units)
+        effects = np.arcsinh(size * np.sqrt(self.design.count / self._levels()))
         return np.concatenate([np.log(family), smooth, effects, np.zeros(len(self.lower[0]))])
+
+    def locate(self, variances: Variances) -> Array:
+        """The coordinates of triangular roots, moved just off zero, where all slopes vanish."""
+        noise = self.noise_at(variances.family)
+        roots = variances.roots / (noise * np.where(self.units > 0, self.units, 1)[:, :, None])
+        angles = np.arcsinh(np.einsum("gii->gi", roots))
+        angles[np.abs(angles) < 0.01] = 0.01
+        smooth = np.arcsinh(variances.smooth / (noise * self.smooth_units)).clip(0.01)
+        lower = roots[self.lower] / np.cosh(angles[self.lower[:2]])
+        return np.concatenate([np.log(variances.family), smooth, angles[self.diagonal], lower])
+
+    def snapped(self, x: Array) -> Array:
+        """With deviations that are zero but for rounding set to zero."""
+        return np.where((np.abs(x) < 1e-3) & (np.arange(len(x)) >= self.cuts[0]), 0, x)
+
+    def noise_at(self, family: Array) -> float:
+        return family[0] / self._precision**0.5 if self.design.family.has_noise else self.noise
 
     def curvatures(self) -> Array:
         """A guess at the objective's second derivatives."""
-        family = np.full(self.cuts[0], 2 * self.design.count)
+        shares = {"sigma": 2, "nu": 0.01}
+        family = np.array([shares.get(name, 0.1) for name in self.design.family.parameters])
+        family = np.maximum(family * self.design.count, 1)
         pairs = np.array([len(self.design.structure.groups[g].levels) for g in self.lower[0]])
         return np.concatenate([family, np.full(len(self.smooth_units), 4), self._levels(), pairs])
 
@@ -59,7 +80,7 @@ class Coordinates:
         family, smooth, diagonal, lower = np.split(x, self.cuts)
         angles = np.zeros(self.shape[:2])
         angles[self.diagonal] = diagonal
-        return np.exp(family), np.exp(family[0]), smooth, angles, lower
+        return np.exp(family), self.noise_at(np.exp(family)), smooth, angles, lower
 
     def variances(self, x: Array) -> Variances:
         family, noise, smooth, angles, lower = self._parts(x)
@@ -72,9 +93,9 @@ class Coordinates:
     def gradient(self, x: Array, variances: Variances, gradient: Variances) -> Array:
         family, noise, smooth, angles, lower = self._parts(x)
         by_family = gradient.family * family
-        by_family[0] += gradient.smooth @ variances.smooth + np.vdot(
-            gradient.roots, variances.roots
-        )
+        if self.design.family.has_noise:
+            by_family[0] += gradient.smooth @ variances.smooth
+            by_family[0] += np.vdot(gradient.roots, variances.roots)
         by_smooth = gradient.smooth * noise * self.smooth_units * np.cosh(smooth) * np.sign(smooth)
         by_entry = gradient.roots * noise * self.units[:, :, None]
         by_angle = np.einsum("gii->gi", by_entry) * np.cosh(angles)

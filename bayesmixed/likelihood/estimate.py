@@ -1,117 +1,58 @@
-"""REML and ML: find the best variances, and gather what a fit reports."""
-
-from dataclasses import dataclass
+"""Picking the likelihood fitter that suits a model, and refusing those that do not."""
 
 import numpy as np
 
-from bayesmixed.common import Array, DataError
+from bayesmixed.common import DataError
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.gaussian import GaussianLikelihood
-from bayesmixed.likelihood.laplace import LaplaceLikelihood
-from bayesmixed.likelihood.objective import Objective
-from bayesmixed.likelihood.optimise import Minimum, minimise
-from bayesmixed.progress import ticker
-from bayesmixed.system.factor import NormalPrior
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
-from bayesmixed.system.variances import Variances, group_root
+from bayesmixed.likelihood.mass_points import fit_mass_points
+from bayesmixed.likelihood.pql import fit_pql
+from bayesmixed.likelihood.quadrature import fit_quadrature
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.robust import fit_robust
+from bayesmixed.likelihood.search import gather, make_objective, maximise
+from bayesmixed.likelihood.separation import refuse_separation
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A fit as a mean and a covariance."""
-
-    coefficients: Array
-    covariance: Covariance
-    variances: Variances
-    family_errors: Array  # the standard errors of the family parameters' logarithms
-    degrees_of_freedom: Array
-    loglik: float
-    converged: bool
-    boundary: tuple[str, ...]  # the grouping factors whose covariance is singular
-    method: str
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        found = [
-            f"Boundary fit: the effects of {name} have a variance of zero or a correlation of ±1, "
-            "so the data support a simpler model. sample() carries that uncertainty along."
-            for name in self.boundary
-        ]
-        if not self.converged:
-            found.append(
-                "The fit did not converge, so its numbers may be wrong. Simplify the model."
-            )
-        return tuple(found)
+def refuse_quasi(design: Design) -> None:
+    if design.family.name == "quasipoisson":
+        raise ValueError(
+            "quasipoisson has no likelihood, so it serves pql() and boost() only. For "
+            "overdispersed counts use family='negbinomial'."
+        )
 
 
-def make_objective(design: Design, restricted: bool, prior: NormalPrior | None) -> Objective:
-    linear = GaussianLikelihood(design, restricted, prior)
-    if not design.structure.scalings:
-        return linear
-    # Here the scalings' covariates are still zero, so this is the model without them.
-    coordinates = Coordinates(design)
-    unscaled = linear.mode(coordinates.variances(coordinates.start(np.array([design.spread / 2]))))
-    return LaplaceLikelihood(design, restricted, prior, unscaled.coefficients)
-
-
-def maximise(
-    design: Design, objective: Objective, progress: bool = True
-) -> tuple[Coordinates, Minimum]:
-    coordinates = Coordinates(design)
-
-    def function(x: Array) -> tuple[float, Array]:
-        tick()
-        variances = coordinates.variances(x)
-        value, gradient = objective(variances)
-        return value, coordinates.gradient(x, variances, gradient)
-
-    start = coordinates.start(np.array([design.spread / 2]))
-    with ticker("Maximising the likelihood", None, progress) as tick:
-        minimum = minimise(function, start, coordinates.curvatures())
-    deviations = minimum.x[coordinates.cuts[0] :]
-    deviations[np.abs(deviations) < 1e-3] = 0
-    return coordinates, minimum
-
-
-def estimate(design: Design, restricted: bool) -> Estimate:
-    structure = design.structure
+def estimate(design: Design, method: str, points: int = 1) -> Estimate:
+    """Fit by "reml", "ml" or "pql"."""
+    structure, family = design.structure, design.family
+    if method != "pql":
+        refuse_quasi(design)
+    if structure.mass_points and (method != "ml" or points > 1):
+        raise ValueError(
+            "Mass points are fitted by ml(), without quadrature points, or by sample()."
+        )
+    if family.name == "cluster_t" and method == "pql":
+        raise ValueError("cluster_t has no working model for pql(). Use reml() or ml().")
     if (free := structure.unpenalised.sum()) >= len(design.y):
         raise DataError(
             f"The model has {free} unpenalised coefficients for {len(design.y)} rows, so the "
-            "likelihood has no single maximum. Remove terms, or use sample()."
+            "likelihood has no single maximum. Remove terms, or use boost() or sample()."
         )
-    objective = make_objective(design, restricted, None)
-    coordinates, minimum = maximise(design, objective)
-    variances = coordinates.variances(minimum.x)
-    mode = objective.mode(variances)
-    covariance = Covariance.of(mode.factor)
-    if structure.scalings:
-        # A curve's size trades off against its scalings' variance, so that variance's
-        # uncertainty belongs in the curve's.
-        moved = [
-            objective.mode(coordinates.variances(minimum.x + 0.02 * d)) for d in minimum.root.T
-        ]
-        slopes = [(other.coefficients - mode.coefficients) / 0.02 for other in moved]
-        covariance = covariance.plus(np.reshape(slopes, (-1, structure.size)).T)
-
-    loglik = -minimum.value
-    if restricted:
-        # lme4's flat prior is on the coefficients in the data's units.
-        loglik += np.linalg.slogdet(structure.fixed.transform)[1]
-    boundary = [
-        group.name
-        for index, group in enumerate(structure.groups)
-        if not group_root(structure, variances.roots, index).diagonal().all()
-    ]
-    return Estimate(
-        mode.coefficients,
-        covariance,
-        variances,
-        np.linalg.norm(minimum.root[: len(variances.family)], axis=1),
-        degrees_of_freedom(mode.factor),
-        float(loglik),
-        minimum.converged,
-        tuple(boundary),
-        ("REML" if restricted else "ML") + " (Laplace)" * bool(structure.scalings),
-    )
+    refuse_separation(design)
+    try:
+        if structure.mass_points:
+            return fit_mass_points(design)
+        if method == "pql" and not family.is_linear:
+            return fit_pql(design)
+        if points > 1 and structure.groups and not family.is_linear:
+            return fit_quadrature(design, points)
+        restricted = method != "ml"
+        if family.name == "cluster_t":
+            return fit_robust(design, restricted)
+        return gather(
+            design, maximise(design, make_objective(design, restricted, None)), restricted
+        )
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            f"The likelihood of {structure.formula.response.label} could not be maximised: {error} "
+            f"Try the {family.links[0]} link, fewer terms, or sample()."
+        ) from error

@@ -7,8 +7,13 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
-from bayesmixed.system.predictor import Columns
+from bayesmixed.system.predictor import given_curves
 from bayesmixed.system.variances import PriorRoot, Variances
+
+
+def _sigma(variances: Variances) -> float:
+    """A working model of known dispersion has no σ of its own."""
+    return variances.family[0] if len(variances.family) else 1.0
 
 
 class GaussianLikelihood:
@@ -22,7 +27,8 @@ class GaussianLikelihood:
         self.design, self.restricted = design, restricted
         structure, rows = design.structure, design.rows
         # Working on residuals keeps a large mean or trend from eating the digits of the squares.
-        root = np.sqrt(design.weights)
+        self.weights = design.weights * design.trials
+        root = np.sqrt(self.weights)
         free = rows.matrix[:, structure.unpenalised] * root[:, None]
         self.origin = np.zeros(structure.width)
         self.origin[structure.unpenalised] = np.linalg.lstsq(
@@ -34,14 +40,15 @@ class GaussianLikelihood:
                 f"The terms reproduce {structure.formula.response.label} exactly, which leaves no "
                 "variance to estimate. Is the response among the covariates?"
             )
-        columns = Columns(structure, rows.matrix, rows.codes, rows.covariates)
-        self.equations = build_equations(columns, design.weights, residuals, pool=True)
+        columns = given_curves(structure, rows, self.origin)
+        self.equations = build_equations(columns, self.weights, residuals, pool=True)
         self.prior = None if prior is None else prior.gram(structure.joint_size, self.origin)
+        self.total = design.weights.sum()
         self.flat_count = structure.unpenalised.sum() if restricted and prior is None else 0
 
     def factor(self, variances: Variances) -> Factor:
         root = PriorRoot.of(self.design.structure, variances)
-        return Factor(self.equations, root, variances.family[0] ** -2, self.prior)
+        return Factor(self.equations, root, _sigma(variances) ** -2, self.prior)
 
     def coefficients(self, factor: Factor, noise: Array | None = None) -> Array:
         coefficients = factor.coefficients(noise)
@@ -49,14 +56,14 @@ class GaussianLikelihood:
         return coefficients
 
     def __call__(self, variances: Variances) -> tuple[float, Variances]:
-        sigma, count = variances.family[0], self.design.count
+        sigma, count = _sigma(variances), self.total
         integrated = fitted = self.factor(variances)
         if not self.restricted:
             held = fitted.root.holding(self.design.structure.unpenalised)
             integrated = Factor(self.equations, held, fitted.scale)
         squares = fitted.squares
         value = count * np.log(sigma) + (integrated.log_determinant + squares) / 2
-        value += (count - self.flat_count) / 2 * np.log(2 * np.pi)
+        value -= self.design.base_measure + self.flat_count / 2 * np.log(2 * np.pi)
         smooth, roots = integrated.gradient(fitted)
 
         # Scaling σ and every prior deviation by t adds (N − p)·log t and divides the squares by
@@ -67,9 +74,9 @@ class GaussianLikelihood:
             residual = np.append(-fitted.joint, 1.0)
             slope += residual @ self.prior @ residual - self.design.structure.unpenalised.sum()
             slope += np.vdot(fitted.covariance, self.prior[:-1, :-1])
-        return value, Variances(np.array([slope / sigma]), smooth, roots)
+        return value, Variances(np.full(len(variances.family), slope / sigma), smooth, roots)
 
     def mode(self, variances: Variances) -> Mode:
         factor = self.factor(variances)
-        weights = self.design.weights * factor.scale
+        weights = self.weights * factor.scale
         return Mode(self.coefficients(factor), factor, weights, self.design.y)

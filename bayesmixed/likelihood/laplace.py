@@ -17,16 +17,13 @@ from scipy import optimize
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.table import RowTerms
-from bayesmixed.likelihood.conditional import Point, conditional_mode, weighted_terms
+from bayesmixed.likelihood.conditional import Point, conditional_mode, term_slopes
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.predictor import Columns, linearised
 from bayesmixed.system.uncertainty import Covariance, row_variances
 from bayesmixed.system.variances import PriorRoot, Variances
-
-_STEP = 1e-5
 
 
 class _State(NamedTuple):
@@ -64,8 +61,10 @@ class LaplaceLikelihood:
         state = self._profile(variances)
         root, point = PriorRoot.of(self.structure, variances), state.point
         factor = Factor(state.equations, root, prior=self.gram)
-        working = point.predictor + point.terms.score / point.terms.weight
-        return Mode(point.coefficients, factor, point.terms.weight, working)
+        weights = np.maximum(point.terms.weight, 1e-12 * point.terms.weight.max())
+        return Mode(
+            point.coefficients, factor, weights, point.predictor + point.terms.score / weights
+        )
 
     def _profile(self, variances: Variances) -> _State:
         root = PriorRoot.of(self.structure, variances)
@@ -81,6 +80,13 @@ class LaplaceLikelihood:
             deviations = np.maximum(root.deviations, 1e-50)
             start = np.zeros(self.structure.size)
             start[: len(deviations)] = self.start[: len(deviations)] / deviations
+            if self.outer.any() and not start[: len(deviations)][~root.flat].any():
+                # With all curves zero, this is the mode of the model without scalings.
+                held = np.zeros(len(deviations), dtype=bool)
+                found = conditional_mode(
+                    self.design, root, variances.family, self.prior, held, start
+                )
+                start = found[0].standardised
             self.best = self.evaluate(root, variances, start)
         point, columns = self.best.point, self.best.columns
         target = columns.transposed_times(point.terms.weight * columns.times(point.coefficients))
@@ -107,7 +113,12 @@ class LaplaceLikelihood:
         def whitened(step: Array) -> tuple[float, Array]:
             standardised = (states[0].point.standardised if states else start).copy()
             standardised[outer] = start[outer] + whitening @ step
-            state = self.evaluate(root, variances, standardised)
+            try:
+                state = self.evaluate(root, variances, standardised)
+            except np.linalg.LinAlgError:
+                if not states:
+                    raise
+                return states[0].value + 1e3, np.zeros(len(step))
             # Near the minimum, values differ by rounding alone and the later point is the better.
             if not states or state.value < states[0].value + 1e-9:
                 states[:] = [state]
@@ -127,20 +138,20 @@ class LaplaceLikelihood:
         )
         terms = point.terms
         columns = linearised(given, point.coefficients)
-        equations = (
-            build_equations(columns, terms.weight) if structure.scalings else inner.equations
-        )
+        equations = inner.equations
+        if structure.scalings or not design.family.is_concave:
+            equations = build_equations(columns, terms.weight)
         integrated = Factor(equations, root.holding(self.not_integrated), prior=self.gram)
 
         # The half log determinant moves with W, and through J with the curves and the scalings.
         with_matrix, with_effects = with_rows = Covariance.of(integrated).with_rows(columns)
         leverage = row_variances(columns, with_rows)
-        weight_slope = self._slopes(point.predictor, variances.family, None).weight
+        weight_slope = term_slopes(design, point.predictor, variances.family, None).weight
         tilt = columns.transposed_times(leverage * weight_slope / 2)
         for group, effect, span in structure.scalings:
-            basis = given.matrix[:, span]
-            tilt[span] += (terms.weight * with_effects[group][effect]) @ basis
-            through_scaling = terms.weight * np.einsum("np,np->n", with_matrix[:, span], basis)
+            basis, weight = given.matrix[:, span], terms.weight * given.multipliers[group][effect]
+            tilt[span] += (weight * with_effects[group][effect]) @ basis
+            through_scaling = weight * np.einsum("np,np->n", with_matrix[:, span], basis)
             structure.effects_of(group, tilt)[effect] += columns.by_level(group, through_scaling)
 
         # The inner mode moves too. One solve, the adjoint, accounts for all of that movement.
@@ -148,14 +159,11 @@ class LaplaceLikelihood:
         direction = root.times(adjoint)
         shift = given.times(direction)
         pull = point.pull.copy()
-        total = tilt - columns.transposed_times(terms.weight * shift)
+        total = tilt - columns.transposed_times(terms.curvature * shift)
         for group, effect, span in structure.scalings:
-            codes, basis = given.codes[group], given.matrix[:, span]
-            scaling = structure.effects_of(group, point.coefficients)[effect, codes]
-            pull[span] += (terms.score * scaling) @ basis
-            total[span] += (
-                terms.score * structure.effects_of(group, direction)[effect, codes]
-            ) @ basis
+            basis = given.matrix[:, span]
+            pull[span] += (terms.score * given.scaling(group, effect, point.coefficients)) @ basis
+            total[span] += (terms.score * given.scaling(group, effect, direction)) @ basis
         total -= pull
         if self.gram is not None:
             total[: structure.joint_size] -= self.gram[:-1, :-1] @ direction[: structure.joint_size]
@@ -169,7 +177,7 @@ class LaplaceLikelihood:
         smooth, roots = (np.sum(part, axis=0) for part in parts)
         family = -terms.parameter_gradient.sum(axis=1)
         for index in range(len(family)):
-            slopes = self._slopes(point.predictor, variances.family, index)
+            slopes = term_slopes(design, point.predictor, variances.family, index)
             family[index] += leverage @ slopes.weight / 2 + shift @ slopes.score
         return _State(
             point.value + integrated.log_determinant / 2 + self.constant,
@@ -178,14 +186,4 @@ class LaplaceLikelihood:
             point._replace(pull=pull),
             columns,
             equations,
-        )
-
-    def _slopes(self, predictor: Array, parameters: Array, index: int | None) -> RowTerms:
-        """Central differences of the rows' terms, in a family parameter or else the predictor."""
-        step = _STEP * (self.design.spread if index is None else parameters[index])
-        along, across = step * (index is None), step * (np.arange(len(parameters)) == index)
-        above = weighted_terms(self.design, predictor + along, parameters + across)
-        below = weighted_terms(self.design, predictor - along, parameters - across)
-        return RowTerms(
-            *((high - low) / (2 * step) for high, low in zip(above, below, strict=True))
         )

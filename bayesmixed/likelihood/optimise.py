@@ -18,13 +18,14 @@ class Minimum(NamedTuple):
     x: Array
     value: float
     root: Array  # a square root of the inverse Hessian, less its flat directions
+    covariance: Array  # the inverse Hessian, huge in those directions
     converged: bool
 
 
 def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
     """Quasi-Newton steps, then Newton's, whose decrement is the test of convergence."""
     if not len(start):
-        return Minimum(start, function(start)[0], np.empty((0, 0)), True)
+        return Minimum(start, function(start)[0], np.empty((0, 0)), np.empty((0, 0)), True)
     units = curvatures**-0.5
     ceiling = function(start)[0] + 1e3
 
@@ -60,4 +61,5 @@ def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
             step, value = step - newton, polished
         if converged:
             break
-    return Minimum(start + units * step, value, units[:, None] * root, converged)
+    covariance = (vectors / np.maximum(values, 1e-9)) @ vectors.T * np.outer(units, units)
+    return Minimum(start + units * step, value, units[:, None] * root, covariance, converged)

@@ -9,6 +9,7 @@ from bayesmixed.bayes.names import level_labels, pair_labels, part, response_nam
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations
+from bayesmixed.results.terms import threshold_maps
 
 
 def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
@@ -23,14 +24,27 @@ def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
             variables[name] = ("chain", "draw", *(dims or {})), shaped
             coords.update(dims or {})
 
-    fixed = structure.fixed
+    fixed, family, shown = structure.fixed, design.family, ~structure.fixed.thresholds
+    labels = np.array(fixed.labels)[shown].tolist()
     add(
         "beta",
-        result.coefficients[:, : fixed.size] @ fixed.transform.T,
-        {"coefficient": fixed.labels},
+        result.coefficients[:, : fixed.size] @ fixed.transform[shown].T,
+        {"coefficient": labels},
     )
-    for name, values in zip(design.family.parameters, result.variances.family.T, strict=True):
-        add(name, values)
+    if family.is_ordinal:
+        add(
+            "threshold",
+            inference.threshold_draws(*threshold_maps(design)),
+            {"cut": family.threshold_labels},
+        )
+    else:
+        for name, values in zip(family.parameters, result.variances.family.T, strict=True):
+            add(name, values)
+    if result.mixture is not None:
+        name = structure.groups[0].name
+        points = {part(name, "point"): np.arange(1, structure.mass_points + 1)}
+        add(part(name, "location"), result.mixture.locations, points)
+        add(part(name, "mass"), result.mixture.masses, points)
     for index, group in enumerate(structure.groups):
         deviations, correlations = deviations_and_correlations(
             structure, result.variances.roots, index
@@ -49,6 +63,10 @@ def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
             part(group.name, "effect"): list(group.effects),
         }
         add(part(group.name, "effects"), inference.effect_draws(index), dims)
+        if result.cluster_weights is not None and index == structure.order[-1]:
+            add(
+                part(group.name, "weight"), result.cluster_weights, dict([next(iter(dims.items()))])
+            )
     attributes = {"inference_library": "bayesmixed", "sampler": result.sampler}
     return import_quietly("xarray").Dataset(variables, coords, attributes)
 
@@ -56,7 +74,7 @@ def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
 def to_idata(inference: DrawsInference, design: Design) -> Any:
     xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
     statistics = {k: (("chain", "draw"), v) for k, v in inference.result.statistics.items()}
-    observed = {response_name(design): ("row", design.y)}
+    observed = {response_name(design): ("row", design.observed)}
     return container(
         {
             "posterior": posterior,

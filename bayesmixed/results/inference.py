@@ -1,13 +1,14 @@
 """What a table needs from a fit, whether that is draws or a mean and a covariance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bayesmixed.bayes.posterior import Posterior
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
-from bayesmixed.likelihood.estimate import Estimate
+from bayesmixed.likelihood.record import Estimate
 from bayesmixed.results.tables import Table, draws_table, normal_table
 from bayesmixed.system.variances import Variances, group_root
 
@@ -59,9 +60,48 @@ class NormalInference:
 
     def family(self, level: float) -> Table:
         """Wald intervals on the logarithmic scale."""
-        values, errors = self.result.variances.family, self.result.family_errors
-        logs = normal_table(np.log(values), errors**2, level)
-        return Table(values, values * errors, np.exp(logs.lower), np.exp(logs.upper))
+        values = self.result.variances.family
+        logs = normal_table(np.log(values), self.result.family_covariance.diagonal(), level)
+        with np.errstate(over="ignore"):
+            return Table(values, values * logs.se, np.exp(logs.lower), np.exp(logs.upper))
+
+    def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
+        """Linear functions of the parametric coefficients and the family's parameters."""
+        result, size = self.result, by_coefficients.shape[1]
+        table, by_logs = (
+            self.linear(by_coefficients, slice(size), level),
+            by_gaps * result.variances.family,
+        )
+        mixed = (
+            by_logs @ result.family_covariance
+            + 2 * by_coefficients @ result.family_cross[:, :size].T
+        )
+        variance = table.se**2 + np.sum(mixed * by_logs, axis=1)
+        return normal_table(table.estimate + by_logs.sum(axis=1), variance, level)
+
+    @cached_property
+    def as_draws(self) -> "DrawsInference":
+        """Draws of the coefficients from the normal approximation, with the variances fixed."""
+        result = self.result
+        count = int(np.clip(10**8 // len(result.coefficients), 400, NORMAL_DRAWS))
+
+        def repeat(values: Array) -> Array:
+            return np.broadcast_to(values, (count, *values.shape))
+
+        mixture, weights = result.mixture, result.cluster_weights
+        posterior = Posterior(
+            result.coefficients + result.covariance.noise(count, np.random.default_rng(0)),
+            Variances(*map(repeat, result.variances)),
+            {},
+            None if weights is None else repeat(weights),
+            mixture
+            and mixture._replace(
+                locations=repeat(mixture.locations), masses=repeat(mixture.masses)
+            ),
+            result.degrees_of_freedom,
+            "",
+        )
+        return DrawsInference(self.structure, posterior)
 
     def of_variances(self, values: Array, level: float) -> Table:
         """A function of the variances, whose uncertainty a likelihood fit does not report."""
@@ -98,6 +138,17 @@ class DrawsInference:
 
     def family(self, level: float) -> Table:
         return draws_table(self.result.variances.family, level)
+
+    def threshold_draws(self, by_coefficients: Array, by_gaps: Array) -> Array:
+        coefficients = self.result.coefficients[:, : by_coefficients.shape[1]]
+        return coefficients @ by_coefficients.T + self.result.variances.family @ by_gaps.T
+
+    def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
+        return draws_table(self.threshold_draws(by_coefficients, by_gaps), level)
+
+    @property
+    def as_draws(self) -> "DrawsInference":
+        return self
 
     def of_variances(self, values: Array, level: float) -> Table:
         return draws_table(values, level)

@@ -1,23 +1,19 @@
-"""Predictions for rows, from either kind of fit."""
+"""Tables of predictions."""
 
-import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, check_choice, listing, warn
+from bayesmixed.common import Array, check_choice
 from bayesmixed.design.design import Design
-from bayesmixed.design.frame import as_frame, read_columns
-from bayesmixed.design.structure import Rows, Structure
-from bayesmixed.progress import tracked
+from bayesmixed.families.simulate import draw_response
+from bayesmixed.families.table import Family
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.predictors import Predictor, drawn_predictor, normal_predictor
+from bayesmixed.results.responses import mean_response, probabilities, threshold_offsets
 from bayesmixed.results.tables import Table, check_level, draws_table, normal_table
-from bayesmixed.system.predictor import Columns, given_curves, linearised
-from bayesmixed.system.uncertainty import row_variances
-from bayesmixed.system.variances import group_root
-
-_CHUNK_CELLS = 2 * 10**6
+from bayesmixed.results.targets import Chunk, Targets
 
 
 class Request(NamedTuple):
@@ -27,122 +23,114 @@ class Request(NamedTuple):
     level: float
     seed: int
 
-
-def predict(inference: Inference, design: Design, data: Any, request: Request) -> pd.DataFrame:
-    _check(request)
-    structure, grouped = design.structure, request.groups == "conditional"
-    names = structure.formula.covariate_columns() + structure.formula.group_columns() * grouped
-    frame = read_columns(design.frame if data is None else as_frame(data), names)
-    complete = frame.notna().all(axis="columns").to_numpy(copy=True)
-    if data is None and not design.usable.all():
-        # A row that the fit dropped may hold a level that has no coefficient.
-        complete[complete] = structure.knows_levels(frame[complete])
-    values = np.full((len(Table._fields), len(frame)), np.nan)
-    if complete.any():
-        rows = structure.rows(frame[complete], grouped)
-        for group, unseen in zip(structure.groups, rows.unseen, strict=True):
-            if grouped and unseen:
-                warn(
-                    f"{len(unseen)} level(s) of {group.name} were not in the fit "
-                    f"({listing(unseen, 4)}). Their effects are drawn from the population."
-                )
-        values[:, complete] = _in_chunks(inference, rows, request)
-    return Table(*values).frame(frame.index)
+    @property
+    def draws_new_effects(self) -> bool:
+        if self.groups == "marginal":
+            return self.interval == "observation"
+        return self.groups == "conditional"
 
 
-def _check(request: Request) -> None:
+def targets_of(design: Design, data: Any, request: Request) -> Targets:
     check_choice("scale", request.scale, ("response", "link"))
     check_choice("choice of groups", request.groups, ("conditional", "zero", "marginal"))
     check_choice("interval", request.interval, ("mean", "observation"))
     check_level(request.level)
     if request.interval == "observation" and request.scale == "link":
         raise ValueError("An observation has no link scale. Use scale='response'.")
+    fixed, stage = design.structure.fixed, 0
+    if design.family.is_ordinal and request.scale == "link":
+        if any(c.parts and c.parts[0][0].calls("cs") for c in fixed.parametric.columns):
+            raise ValueError(
+                "With cs(), each category has its own predictor. Use scale='response'."
+            )
+        stage = fixed.thresholds.sum()
+    grouped, observed = request.groups == "conditional", request.interval == "observation"
+    return Targets(design, data, grouped, observed, stage)
 
 
-def _in_chunks(inference: Inference, rows: Rows, request: Request) -> Array:
-    cells = len(inference.result.coefficients) if isinstance(inference, DrawsInference) else 100
-    size = max(_CHUNK_CELLS // cells, 1)
-    tables = []
-    for start in tracked(range(0, len(rows.offset), size), "Predicting"):
-        chunk = rows.take(slice(start, start + size))
-        if isinstance(inference, DrawsInference):
-            tables.append(_from_draws(inference, chunk, request))
+def predict(inference: Inference, design: Design, data: Any, request: Request) -> pd.DataFrame:
+    family, targets = design.family, targets_of(design, data, request)
+    categorical = family.is_ordinal and request.scale == "response"
+    if categorical and request.interval == "observation":
+        raise ValueError("An ordinal prediction is already the distribution of a new observation.")
+    columns = list(family.categories if categorical else Table._fields)
+    values = np.full((len(targets.index), len(columns)), np.nan)
+    simulated = isinstance(inference, DrawsInference) or request.interval == "observation"
+    for chunk in targets.chunks(4000 if simulated else 100):
+        if categorical:
+            predictor = predictor_for(inference, chunk, request)
+            offsets = threshold_offsets(inference, family, chunk.differences)
+            values[chunk.places] = probabilities(inference, family, predictor, offsets).mean(axis=0)
+        elif isinstance(inference, DrawsInference):
+            values[chunk.places] = np.transpose(_from_draws(inference, family, chunk, request))
         else:
-            tables.append(_from_normal(inference, chunk, request))
-    return np.hstack(tables)
+            values[chunk.places] = np.transpose(_from_normal(inference, family, chunk, request))
+    return pd.DataFrame(values, targets.index, columns)
 
 
-def _from_normal(inference: NormalInference, rows: Rows, request: Request) -> Table:
-    structure, result = inference.structure, inference.result
-    given = given_curves(structure, rows, result.coefficients)
-    population = np.zeros(len(rows.offset))
-    codes, covariates, scalings = [], [], []
-    for index, group in enumerate(structure.groups):
-        known = rows.codes[index] < len(group.levels)
-        root = group_root(structure, result.variances.roots, index)
-        population += ~known * np.sum((root.T @ given.covariates[index]) ** 2, axis=0)
-        codes.append(rows.codes[index] * known)
-        covariates.append(given.covariates[index] * known)
-        scalings.append(known)
-    given = Columns(structure, rows.matrix, tuple(codes), tuple(covariates))
-    columns = linearised(given, result.coefficients, scalings)
-    mean = rows.offset + given.times(result.coefficients)
-    variance = row_variances(columns, result.covariance.with_rows(columns))
-    if _draws_new_effects(request):
-        variance += population
-    if request.interval == "observation":
-        variance += result.variances.family[0] ** 2
-    return normal_table(mean, variance, request.level)
+def predictor_for(inference: Inference, chunk: Chunk, request: Request) -> Predictor:
+    if isinstance(inference, NormalInference):
+        predictor = normal_predictor(inference, chunk.rows)[0]
+    else:
+        predictor = drawn_predictor(
+            inference, chunk.rows, request.seed if request.draws_new_effects else None
+        )
+    return (
+        predictor._replace(population=np.zeros((1, 1))) if request.groups == "zero" else predictor
+    )
 
 
-def _draws_new_effects(request: Request) -> bool:
-    if request.groups == "marginal":
-        return request.interval == "observation"
-    return request.groups == "conditional"
+def _from_draws(inference: DrawsInference, family: Family, chunk: Chunk, request: Request) -> Table:
+    predictor = predictor_for(inference, chunk, request)
+    if request.scale == "link":
+        return draws_table(predictor.centre, request.level)
+    means = mean_response(inference, family, predictor)[0]
+    if request.interval == "mean":
+        return draws_table(means, request.level)
+    trials = np.broadcast_to(chunk.trials * predictor.precision, means.shape)
+    parameters, observations = inference.variances.family.T, np.empty(means.shape)
+    for row in range(means.shape[1]):
+        # Each row starts the generator afresh, so that its answer does not depend on its batch.
+        rng = np.random.default_rng(request.seed)
+        observations[:, row] = draw_response(family, means[:, row], trials[:, row], parameters, rng)
+    return draws_table(observations / chunk.trials, request.level)._replace(
+        estimate=means.mean(axis=0)
+    )
 
 
-def _from_draws(inference: DrawsInference, rows: Rows, request: Request) -> Table:
-    structure, result = inference.structure, inference.result
-    predictor = rows.offset + result.coefficients[:, : structure.width] @ rows.matrix.T
-    for index, group in enumerate(structure.groups):
-        if request.groups != "conditional" and not _draws_new_effects(request):
-            continue
-        levels, inverse = np.unique(rows.codes[index], return_inverse=True)
-        effects = _level_draws(inference, index, levels, rows.unseen[index], request.seed)
-        for effect in range(len(group.effects)):
-            covariate = _covariate_draws(structure, rows, result.coefficients, index, effect)
-            predictor += covariate * effects[:, effect, inverse]
-    if request.interval == "observation":
-        # All rows share the noise, so that a row's answer does not depend on its batch.
-        noise = np.random.default_rng(request.seed).standard_normal((len(predictor), 1))
-        table = draws_table(predictor + noise * result.variances.family, request.level)
-        return table._replace(estimate=predictor.mean(axis=0))
-    return draws_table(predictor, request.level)
+def _from_normal(
+    inference: NormalInference, family: Family, chunk: Chunk, request: Request
+) -> Table:
+    predictor, variance = normal_predictor(inference, chunk.rows)
+    population, none = predictor.population[0], np.zeros((1, 1))
+    if request.groups == "zero":
+        predictor = predictor._replace(population=none)
+    elif request.draws_new_effects:
+        variance = variance + population
+    table = normal_table(predictor.centre[0], variance, request.level)
+    if request.scale == "response":
+        # For a new group, the estimate is a mean over its effects and the interval covers them.
+        averaged = (
+            predictor if request.groups == "marginal" else predictor._replace(population=none)
+        )
+        mean, slope = mean_response(inference, family, predictor)
+        ends: list[Array] = [
+            mean_response(inference, family, averaged._replace(centre=end[None]))[0][0]
+            for end in table[2:]
+        ]
+        table = Table(mean[0], np.abs(slope[0]) * table.se, np.minimum(*ends), np.maximum(*ends))
 
-
-def _covariate_draws(
-    structure: Structure, rows: Rows, draws: Array, group: int, effect: int
-) -> Array:
-    if (scaled := structure.groups[group].scales[effect]) < 0:
-        return rows.covariates[group][effect]
-    span = structure.smooths[scaled].span
-    return draws[:, span] @ rows.matrix[:, span].T
-
-
-def _level_draws(
-    inference: DrawsInference, index: int, levels: Array, unseen: list[str], seed: int
-) -> Array:
-    """Draws by effects by levels. A new level's draws depend on the seed and its label alone."""
-    structure, result = inference.structure, inference.result
-    group = structure.groups[index]
-    fitted = structure.effects_of(index, result.coefficients)
-    effects = fitted[:, :, np.minimum(levels, len(group.levels) - 1)]
-    roots = group_root(structure, result.variances.roots, index)
-    for position in np.flatnonzero(levels >= len(group.levels)):
-        label = f"{group.name}\n{unseen[levels[position] - len(group.levels)]}"
-        rng = np.random.default_rng([seed, *hashlib.sha256(label.encode()).digest()[:16]])
-        noise = rng.standard_normal(((len(roots) + 1) // 2, roots.shape[1]))
-        # Opposite pairs keep the noise from moving the mean.
-        paired = np.stack([noise, -noise], axis=1).reshape(-1, roots.shape[1])[: len(roots)]
-        effects[:, :, position] = np.einsum("sab,sb->sa", roots, paired)
-    return effects
+    result = inference.result
+    if family.name == "gaussian" and family.is_linear and result.mixture is None:
+        noise = result.variances.family[0] ** 2 * (request.interval == "observation")
+        return normal_table(table.estimate, variance + noise, request.level)
+    unusual = (
+        result.mixture is not None or family.name == "cluster_t"
+    ) and request.draws_new_effects
+    simulate = (request.interval == "observation") | (unusual & (population > 0))
+    if not simulate.any():
+        return table
+    drawn = _from_draws(inference.as_draws, family, chunk, request)._replace(
+        estimate=table.estimate
+    )
+    return Table(*np.where(simulate, drawn, table))

@@ -55,6 +55,11 @@ def design_facts(design: Design) -> dict[str, str]:
         "Family": f"{design.family.name} ({design.family.link} link)",
         "Rows": rows,
     }
+    labels = [str(label) for label in design.family.categories]
+    if design.family.is_ordinal:
+        facts["Scale"] = " < ".join(labels)
+    elif labels:
+        facts["Event"] = f"{labels[1]} (against {labels[0]})"
     if groups := design.structure.groups:
         facts["Groups"] = ", ".join(f"{group.name} ({len(group.levels)})" for group in groups)
     return facts

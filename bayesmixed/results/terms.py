@@ -7,8 +7,10 @@ import pandas as pd
 
 from bayesmixed.bayes.names import pair_labels
 from bayesmixed.common import Array, DataError
+from bayesmixed.design.design import Design
 from bayesmixed.design.frame import as_frame, read_columns
 from bayesmixed.design.structure import Smooth, Structure, smooth_columns
+from bayesmixed.families.density import threshold_matrix
 from bayesmixed.formula.records import Expression
 from bayesmixed.results.inference import Inference, deviations_and_correlations
 from bayesmixed.results.tables import Table
@@ -58,6 +60,22 @@ def _widened(table: Table, draws: Array, level: float) -> Table:
     distances = np.abs(draws - table.estimate) / np.maximum(table.se, 1e-300)
     margin = np.quantile(distances.max(axis=1), level) * table.se
     return table._replace(lower=table.estimate - margin, upper=table.estimate + margin)
+
+
+def threshold_maps(design: Design) -> tuple[Array, Array]:
+    """An ordinal model's thresholds as linear maps of the parametric coefficients and the gaps."""
+    fixed, count = design.structure.fixed, len(design.family.threshold_labels)
+    by_coefficients = np.broadcast_to(fixed.transform[fixed.thresholds], (count, fixed.size))
+    gaps = len(design.family.parameters)
+    return by_coefficients, np.broadcast_to(threshold_matrix(gaps), (count, gaps))
+
+
+def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
+    if design.family.is_ordinal:
+        return inference.thresholds(*threshold_maps(design), level).frame(
+            design.family.threshold_labels
+        )
+    return inference.family(level).frame(list(design.family.parameters))
 
 
 def variance_table(inference: Inference, level: float) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """The linear predictor, and its derivatives in the coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,12 @@ class Columns:
     matrix: Array
     codes: tuple[Array, ...]
     covariates: tuple[Array, ...]
+    multipliers: tuple[Array, ...]  # the covariates before the scaled curves multiplied in
+
+    def scaling(self, group: int, effect: int, coefficients: Array) -> Array:
+        """What each row adds to the factor of a scaled curve."""
+        effects = self.structure.effects_of(group, coefficients)
+        return effects[effect, self.codes[group]] * self.multipliers[group][effect]
 
     def times(self, coefficients: Array) -> Array:
         result = self.matrix @ coefficients[: self.structure.width]
@@ -40,21 +46,20 @@ def given_curves(structure: Structure, rows: Rows, coefficients: Array) -> Colum
     """The columns with the scaled curves as known covariates: the predictor is Jθ + offset."""
     covariates = [values.copy() for values in rows.covariates]
     for group, effect, span in structure.scalings:
-        covariates[group][effect] = rows.matrix[:, span] @ coefficients[span]
-    return Columns(structure, rows.matrix, rows.codes, tuple(covariates))
+        covariates[group][effect] *= rows.matrix[:, span] @ coefficients[span]
+    return Columns(structure, rows.matrix, rows.codes, tuple(covariates), rows.covariates)
 
 
-def linearised(columns: Columns, coefficients: Array, known: list[Array] | None = None) -> Columns:
-    """The predictor's derivatives: a scaled smooth's columns gain the factor 1 + b.
+def predictor_at(structure: Structure, rows: Rows, coefficients: Array) -> Array:
+    return rows.offset + given_curves(structure, rows, coefficients).times(coefficients)
 
-    `known` marks, for each grouping factor, the rows that have a b.
-    """
-    structure = columns.structure
-    if not structure.scalings:
+
+def linearised(columns: Columns, coefficients: Array) -> Columns:
+    """The predictor's derivatives: a scaled smooth's columns gain the factor 1 + b."""
+    if not columns.structure.scalings:
         return columns
     matrix = columns.matrix.copy()
-    for group, effect, span in structure.scalings:
-        scaling = structure.effects_of(group, coefficients)[effect, columns.codes[group]]
-        scaling = scaling if known is None else scaling * known[group]
+    for group, effect, span in columns.structure.scalings:
+        scaling = columns.scaling(group, effect, coefficients)
         matrix[:, span] += columns.matrix[:, span] * scaling[:, None]
-    return Columns(structure, matrix, columns.codes, columns.covariates)
+    return replace(columns, matrix=matrix)

@@ -20,8 +20,9 @@ class Covariance:
     within: Array  # effect by effect by cluster
 
     @classmethod
-    def of(cls, factor: Factor) -> "Covariance":
-        joint = factor.covariance
+    def of(cls, factor: Factor, joint: Array | None = None) -> "Covariance":
+        """The factor's inverse, optionally with a better covariance of the joint coefficients."""
+        joint = factor.covariance if joint is None else joint
         if (clusters := factor.equations.clusters) is None:
             return cls(factor.structure, joint, np.empty((0, len(joint))), np.empty((0, 0, 0)))
         conditional = factor.cluster_parts[2]
@@ -40,6 +41,32 @@ class Covariance:
             self.cross + effects @ joint.T,
             self.within + np.einsum("aik,bik->abi", by_cluster, by_cluster),
         )
+
+    def scaled(self, factors: Array) -> "Covariance":
+        """The covariance of the coefficients times `factors`."""
+        joint, effects = np.split(factors, [len(self.joint)])
+        by_cluster = effects.reshape(self.within.shape[1:])
+        return Covariance(
+            self.structure,
+            self.joint * np.outer(joint, joint),
+            self.cross * np.outer(effects, joint),
+            self.within * by_cluster[:, None] * by_cluster,
+        )
+
+    def noise(self, count: int, rng: np.random.Generator) -> Array:
+        """Normal draws with this covariance, clusters being independent given the rest."""
+        units = np.sqrt(self.joint.diagonal().clip(1e-300))
+        values, vectors = np.linalg.eigh(self.joint / np.outer(units, units))
+        vectors, values = vectors[:, values > 1e-13], values[values > 1e-13]
+        white = rng.standard_normal((count, len(values)))
+        joint = white @ (units[:, None] * vectors * np.sqrt(values)).T
+        slopes = self.cross / units @ vectors / np.sqrt(values)
+        by_cluster = slopes.reshape(*self.within.shape[1:], len(values))
+        rest = self.within.transpose(2, 0, 1) - np.einsum("aik,bik->iab", by_cluster, by_cluster)
+        variances, axes = np.linalg.eigh(rest)
+        own = rng.standard_normal((count, *variances.shape)) * np.sqrt(variances.clip(0))
+        effects = white @ slopes.T + np.einsum("iab,sib->sai", axes, own).reshape(count, -1)
+        return np.hstack([joint, effects])
 
     def of_effects(self, group: int) -> Array:
         """A factor's covariances within each level: effect by effect by level."""

@@ -29,10 +29,12 @@ class Evaluator:
     def is_factor(self, expression: Expression) -> bool:
         if expression.kind == "column":
             return holds_labels(self.frame[expression.value])
+        if expression.calls("cs"):
+            return self.is_factor(expression.arguments[0])
         return expression.calls("C")
 
     def labels(self, expression: Expression) -> pd.Series:
-        if expression.calls("C"):
+        if expression.calls("C", "cs"):
             return self.labels(expression.arguments[0])
         if expression.kind == "column":
             return self.frame[expression.value]
@@ -40,7 +42,7 @@ class Evaluator:
 
     def numbers(self, expression: Expression) -> Array:
         """One finite number a row; on new rows, NaN where there is none."""
-        if expression.calls("poly"):
+        if expression.calls("poly", "cbind", "cs"):
             raise FormulaError(f"{expression.label} has several columns, so it cannot stand here.")
         with np.errstate(all="ignore"):
             values = np.broadcast_to(self._compute(expression), len(self.frame)).astype(float)
@@ -55,6 +57,8 @@ class Evaluator:
 
     def columns(self, expression: Expression) -> Array:
         """The numbers as a matrix, which has several columns for a polynomial."""
+        if expression.calls("cs"):
+            return self.numbers(expression.arguments[0])[:, None]
         if not expression.calls("poly"):
             return self.numbers(expression)[:, None]
         covariate, degree = expression.arguments

@@ -25,6 +25,7 @@ class Column:
     label: str
     term: str
     parts: tuple[tuple[Expression, int], ...]
+    sign: float = 1.0
 
     @property
     def variables(self) -> frozenset[str]:
@@ -41,8 +42,9 @@ class Parametric:
     def matrix(self, evaluator: Evaluator) -> Array:
         used = {expression for column in self.columns for expression, _ in column.parts}
         values = {expression: self._values(expression, evaluator) for expression in used}
-        matrix = np.ones((len(evaluator.frame), len(self.columns)), order="F")
+        matrix = np.empty((len(evaluator.frame), len(self.columns)), order="F")
         for position, column in enumerate(self.columns):
+            matrix[:, position] = column.sign
             for expression, index in column.parts:
                 value = values[expression]
                 matrix[:, position] *= value == index if value.ndim == 1 else value[:, index]
@@ -71,7 +73,7 @@ def fit_parametric(terms: tuple[Product, ...], evaluator: Evaluator) -> Parametr
     for expression in expressions:
         if evaluator.is_factor(expression):
             values = evaluator.labels(expression)
-            if not expression.calls("C"):
+            if not (expression.arguments[0] if expression.calls("cs") else expression).calls("C"):
                 refuse_numbers_as_text(values, expression.label)
             levels[expression.label] = find_levels(values, expression.label)
             widths[expression] = len(levels[expression.label])

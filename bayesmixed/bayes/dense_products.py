@@ -1,0 +1,56 @@
+"""Matrix-vector products for kernels, which compile faster and start sooner than BLAS's."""
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+
+
+@kernel
+def dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for position in range(len(right)):
+        total += left[position] * right[position]
+    return total
+
+
+@kernel
+def add_product(total: Array, matrix: Array, first: int, vector: Array) -> None:
+    """Add to `total` the matrix's rows from `first` on, times the vector."""
+    for row in range(len(total)):
+        part, value = matrix[first + row], 0.0
+        for column in range(len(vector)):
+            value += part[column] * vector[column]
+        total[row] += value
+
+
+@kernel
+def add_transposed_product(total: Array, matrix: Array, first: int, vector: Array) -> None:
+    """Add to `total` the vector times the matrix's rows from `first` on."""
+    for row in range(len(vector)):
+        part, value = matrix[first + row], vector[row]
+        for column in range(len(total)):
+            total[column] += part[column] * value
+
+
+@kernel
+def vectors(flat: Array, start: int, size: int, levels: int) -> Array:
+    """A view of one factor's part of a long vector, as one small vector for each level."""
+    return flat[start : start + size * levels].reshape(size, 1, levels)
+
+
+@kernel
+def add_over_clusters(total: Array, matrices: Array) -> None:
+    for i in range(matrices.shape[0]):
+        for j in range(matrices.shape[1]):
+            for cluster in range(matrices.shape[2]):
+                total[i, j] += matrices[i, j, cluster]
+
+
+@kernel
+def add_effects(
+    total: Array, factor: Array, codes: Array, covariates: Array, effects: Array
+) -> None:
+    """Add each row's covariates times its cluster's effects, times the row's factor."""
+    for effect in range(len(covariates)):
+        own, values = covariates[effect], effects[effect, 0]
+        for row in range(len(codes)):
+            total[row] += factor[row] * own[row] * values[codes[row]]

@@ -1,0 +1,89 @@
+"""Thresholds as columns of the design.
+
+The intercept becomes a column of −1, so that its coefficient is a threshold: the mean one in a
+cumulative model. A sequential model is a binary one on the stages that each row passes, with a
+threshold and category-specific effects for each stage.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, FormulaError
+from bayesmixed.design.structure import STAGE, Fixed, Structure
+from bayesmixed.families.table import Family
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.parametric import Column, Parametric
+
+_STAGE = Expression(STAGE, "column", STAGE)
+
+
+def is_category_specific(column: Column) -> bool:
+    return any(expression.calls("cs") for expression, _ in column.parts)
+
+
+def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
+    columns = fixed.parametric.columns
+    specific = np.array([is_category_specific(column) for column in columns], dtype=bool)
+    if specific.any() and family.name != "sequential":
+        raise FormulaError(
+            "cs() needs family='sequential'. In a cumulative model it would let the thresholds "
+            "cross."
+        )
+    if not family.is_ordinal:
+        return fixed
+    if not columns or columns[0].parts:
+        raise FormulaError(
+            "An ordinal model's thresholds are its intercept. Remove the '0' or '-1'."
+        )
+    labels = family.threshold_labels if family.name == "sequential" else ["threshold"]
+    staged = specific | fixed.constant
+
+    new, sources, stages = [], [], []
+    for source, column in enumerate(columns):
+        for stage in range(len(labels)) if staged[source] else [-1]:
+            parts = (*column.parts, (_STAGE, stage))
+            if fixed.constant[source]:
+                new.append(Column(labels[stage], "threshold", parts, -1.0))
+            elif specific[source]:
+                label = column.label + labels[stage].removeprefix("threshold")
+                new.append(replace(column, label=label, parts=parts))
+            else:
+                new.append(column)
+            sources.append(source)
+            stages.append(stage)
+    # A stage's column may borrow from that stage's columns only; a shared one from every stage's.
+    origin, constant = np.array(stages), fixed.constant[sources]
+    transform = fixed.transform[np.ix_(sources, sources)] * (
+        (origin[:, None] == origin) | (origin < 0)
+    )
+    transform[np.ix_(constant, ~constant)] *= -1
+    levels = fixed.parametric.levels | {STAGE: tuple(range(len(labels) + 1))}
+    return Fixed(Parametric(tuple(new), levels), transform, constant)
+
+
+def at_stage(frame: pd.DataFrame, stage: int | Array) -> pd.DataFrame:
+    """The rows at a stage. One beyond the last leaves the thresholds out."""
+    return frame.assign(**{STAGE: stage})
+
+
+def stage_differences(structure: Structure, frame: pd.DataFrame) -> Array:
+    """What each stage adds to the first one's parametric columns: stages by rows by columns."""
+    fixed = structure.fixed
+    evaluators = [
+        Evaluator(at_stage(frame, k), dict(structure.learnt)) for k in range(fixed.thresholds.sum())
+    ]
+    matrices = np.array([fixed.parametric.matrix(evaluator) for evaluator in evaluators])
+    return (matrices - matrices[0]) @ fixed.transform
+
+
+def stages_passed(family: Family, y: Array) -> tuple[Array, Array, Array]:
+    """For each row of the design: its row of the data, its stage, and its response."""
+    if family.name != "sequential":
+        return np.arange(len(y)), np.zeros(len(y), dtype=int), y
+    counts = np.minimum(y.astype(int) + 1, len(family.categories) - 1)
+    source = np.repeat(np.arange(len(y)), counts)
+    stage = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+    return source, stage, (stage == y[source]).astype(float)

@@ -1,0 +1,72 @@
+"""Inverse links, with the derivatives that the log-densities need."""
+
+import math
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+
+LINKS = ("identity", "log", "inverse", "sqrt", "logit", "probit", "cloglog")
+IDENTITY, LOG, INVERSE, SQRT, LOGIT, PROBIT, CLOGLOG = range(len(LINKS))
+
+
+@kernel
+def mean_and_slopes(link: int, predictor: float) -> tuple[float, float, float]:
+    """The mean, and its first two derivatives; NaN outside the link's domain."""
+    if link == IDENTITY:
+        return predictor, 1.0, 0.0
+    if link == LOG:
+        mean = np.exp(predictor)
+        return mean, mean, mean
+    if predictor <= 0:
+        return np.nan, np.nan, np.nan
+    if link == INVERSE:
+        return 1 / predictor, -1 / predictor**2, 2 / predictor**3
+    return predictor**2, 2 * predictor, 2.0
+
+
+@kernel
+def tails(link: int, x: float) -> tuple[float, float, float, float, float]:
+    """For a distribution function F with density f: log F, log(1 − F), f/F, f/(1 − F), f′/f."""
+    if link == CLOGLOG:
+        rate = np.exp(min(x, 700.0))
+        below = -np.expm1(-rate)
+        if x < -30:
+            return x, -rate, 1.0, rate, 1 - rate
+        return np.log(below), -rate, np.exp(x - rate) / below, rate, 1 - rate
+    size = abs(x)
+    if link == LOGIT:
+        odds = np.exp(-size)
+        large, far = -np.log1p(odds), 1 / (1 + odds)
+        small, near = large - size, odds * far
+        bend = near - far
+    else:
+        log_density = -0.5 * (x * x + np.log(2 * np.pi))
+        if size < 30:
+            tail, density = math.erfc(size / np.sqrt(2)) / 2, np.exp(log_density)
+            small, large, far, near = (
+                np.log(tail),
+                np.log1p(-tail),
+                density / tail,
+                density / (1 - tail),
+            )
+        else:
+            far = size + 1 / (size + 2 / (size + 3 / (size + 4 / size)))  # Mills's ratio
+            small, large, near = log_density - np.log(far), 0.0, 0.0
+        bend = -size
+    return (large, small, near, far, bend) if x > 0 else (small, large, far, near, -bend)
+
+
+@kernel
+def inverse_link(link: int, predictor: Array) -> tuple[Array, Array]:
+    """The means and their slopes."""
+    means, slopes = np.empty(len(predictor)), np.empty(len(predictor))
+    for row in range(len(predictor)):
+        if link >= LOGIT:
+            log_below, _, hazard, _, _ = tails(link, predictor[row])
+            means[row] = np.exp(log_below)
+            slopes[row] = hazard * means[row]
+        else:
+            means[row], slopes[row], _ = mean_and_slopes(link, predictor[row])
+    return means, slopes

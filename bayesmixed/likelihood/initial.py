@@ -1,0 +1,32 @@
+"""First guesses from the data alone."""
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+
+
+def initial_family(design: Design) -> Array:
+    family = design.family
+    if family.name == "cumulative":
+        shares = np.bincount(design.y.astype(int), design.weights) / design.count
+        return np.diff(family.linked(np.cumsum(shares)[:-1]))
+    sigma = design.response_spread * design.average(design.trials) ** 0.5 / 2
+    guesses = {"sigma": sigma, "nu": 8.0, "alpha": 2.0, "phi": 1.0}
+    return np.array([guesses[name] for name in family.parameters])
+
+
+def initial_coefficients(design: Design) -> Array:
+    """A constant predictor."""
+    structure = design.structure
+    coefficients = np.zeros(structure.size)
+    coefficients[: structure.fixed.size] = design.centre * structure.fixed.constant
+    return coefficients
+
+
+def typical_noise(design: Design) -> float:
+    """About the standard error that one row leaves on the predictor."""
+    predictor = design.rows.offset + design.centre
+    with np.errstate(all="ignore"):
+        information = design.terms(predictor, initial_family(design)).information.sum()
+    return float(np.sqrt(design.count / information)) if information > 0 else design.spread

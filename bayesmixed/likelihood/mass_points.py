@@ -1,0 +1,180 @@
+"""Nonparametric maximum likelihood: random intercepts on a few mass points (Aitkin 1999)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.table import RowTerms
+from bayesmixed.likelihood.penalised import fit_penalised
+from bayesmixed.likelihood.record import Estimate, Mixture
+from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.progress import tracked
+from bayesmixed.system.factor import NormalPrior
+from bayesmixed.system.uncertainty import Covariance
+from bayesmixed.system.variances import Variances, column_deviations
+
+_EM_STEPS = 200
+
+
+class State(NamedTuple):
+    coefficients: Array
+    family: Array
+    locations: Array
+    masses: Array
+
+
+def expectation(design: Design, state: State) -> tuple[float, Array, list[RowTerms]]:
+    """The log-likelihood, the memberships (points by clusters), and each point's row terms."""
+    predictor = design.rows.offset + design.rows.matrix @ state.coefficients
+    terms = [design.terms(predictor + location, state.family) for location in state.locations]
+    logs = np.array([np.bincount(design.rows.codes[0], term.log_density) for term in terms])
+    logs += np.log(state.masses)[:, None]
+    totals = special.logsumexp(logs, axis=0)
+    return totals.sum() + design.base_measure, np.exp(logs - totals), terms
+
+
+def _expected(design: Design, memberships: Array, terms: list[RowTerms], part: str) -> Array:
+    values = np.array([getattr(term, part) for term in terms])
+    by_row = memberships[:, design.rows.codes[0]]
+    return values * (by_row[:, None] if values.ndim == 3 else by_row)
+
+
+def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, State]:
+    """EM with one scoring step in each M-step, halved until the penalised likelihood rises."""
+    matrix, width = design.rows.matrix, len(state.coefficients)
+
+    def evaluate(state: State) -> tuple[float, Array, list[RowTerms]]:
+        loglik, memberships, terms = expectation(design, state)
+        return loglik - precisions @ state.coefficients**2 / 2, memberships, terms
+
+    value, memberships, terms = evaluate(state)
+    for _ in range(_EM_STEPS if np.isfinite(value) else 0):
+        score, weight, by_family = (
+            _expected(design, memberships, terms, part)
+            for part in ("score", "information", "parameter_gradient")
+        )
+        gram = matrix.T @ (matrix * weight.sum(axis=0)[:, None]) + np.diag(precisions)
+        # The first point stays put, since the intercept moves all of them.
+        cross = weight[1:] @ matrix
+        hessian = np.block(
+            [[gram, cross.T], [cross, np.diag(weight[1:].sum(axis=1) + 1e-9 / design.spread**2)]]
+        )
+        slope = np.append(
+            score.sum(axis=0) @ matrix - precisions * state.coefficients, score[1:].sum(axis=1)
+        )
+        step = np.linalg.solve(hessian, slope)
+        by_logs = by_family.sum(axis=0) * state.family[:, None]
+        log_step = (by_logs.sum(axis=1) / (by_logs**2 / design.weights).sum(axis=1)).clip(-1, 1)
+        for size in 0.5 ** np.arange(12):
+            trial = State(
+                state.coefficients + size * step[:width],
+                state.family * np.exp(size * log_step),
+                state.locations + size * np.append(0, step[width:]),
+                memberships.mean(axis=1).clip(1e-12),
+            )
+            if (found := evaluate(trial))[0] >= value:
+                break
+        if not found[0] > value + 1e-5:
+            break
+        state, (value, memberships, terms) = trial, found
+    return (value if np.isfinite(value) else -np.inf), state
+
+
+def best_of_starts(
+    design: Design, prior: NormalPrior | None = None
+) -> tuple[State, Variances, float]:
+    """EM from several spreads and skews of the normal fit's effects; also that fit's variances."""
+    structure, points = design.structure, design.structure.mass_points
+    search = maximise(design, make_objective(design, prior is not None, prior))
+    variances = search.variances
+    coefficients, effects = np.split(
+        search.objective.mode(variances).coefficients, [structure.width]
+    )
+    deviation = max(abs(variances.roots.item()), 0.3 * search.coordinates.noise)
+    deviations = column_deviations(structure.penalties, variances.smooth)[0].clip(1e-6 * deviation)
+    precisions = ~structure.unpenalised / deviations**2
+    middles = (np.arange(points) + 0.5) / points
+    starts = [
+        spread * deviation * special.ndtri(middles**skew)
+        for spread in (0.7, 1.5, 2.5)
+        for skew in (0.4, 1, 2.5)
+    ]
+    starts += [np.quantile(effects, middles), np.linspace(effects.min(), effects.max(), points)]
+    masses = np.full(points, 1 / points)
+    with np.errstate(all="ignore"):
+        runs = [
+            _run_em(design, State(coefficients, variances.family, locations, masses), precisions)
+            for locations in tracked(starts, "Trying starts")
+        ]
+    state = max(runs, key=lambda run: run[0])[1]
+    order, mean = np.argsort(state.locations), state.masses @ state.locations
+    shift = np.pad(structure.fixed.constant, (0, structure.width - structure.fixed.size)) * mean
+    coefficients = state.coefficients + shift * (-1 if design.family.is_ordinal else 1)
+    centred = State(coefficients, state.family, state.locations[order] - mean, state.masses[order])
+    return centred, variances, search.coordinates.noise
+
+
+def fit_mass_points(design: Design) -> Estimate:
+    structure, width = design.structure, design.structure.width
+    state, normal, noise = best_of_starts(design)
+    cuts = np.cumsum([width, len(state.family), structure.mass_points - 1])
+
+    def unpack(parameters: Array) -> State:
+        coefficients, logs, distances, logits = np.split(parameters, cuts)
+        masses, locations = special.softmax(np.append(0, logits)), np.append(0, distances)
+        return State(coefficients, np.exp(logs), locations - masses @ locations, masses)
+
+    def negative_loglik(parameters: Array) -> tuple[float, Array]:
+        state = unpack(parameters)
+        loglik, memberships, terms = expectation(design, state)
+        score = _expected(design, memberships, terms, "score")
+        by_family = _expected(design, memberships, terms, "parameter_gradient").sum(axis=(0, 2))
+        by_locations = score.sum(axis=1) - state.masses * score.sum()
+        by_logits = memberships.sum(axis=1) - state.masses * (
+            memberships.shape[1] + score.sum() * state.locations
+        )
+        parts = score.sum(axis=0) @ design.rows.matrix, by_family * state.family
+        return -loglik, -np.concatenate([*parts, by_locations[1:], by_logits[1:]])
+
+    others = state.locations[1:] - state.locations[0], np.log(state.masses[1:] / state.masses[0])
+    start = np.concatenate([state.coefficients, np.log(state.family), *others])
+    units = np.full(len(start), design.count**-0.5)
+    units[:width] *= noise
+    units[cuts[1] : cuts[2]] *= noise
+    fit = fit_penalised(design, negative_loglik, start, normal.smooth, units)
+
+    def effects_at(parameters: Array) -> Array:
+        state = unpack(parameters)
+        return np.append(state.coefficients, state.locations @ expectation(design, state)[1])
+
+    state = unpack(fit.parameters)
+    memberships, order = expectation(design, state)[1], np.argsort(state.locations)
+    coefficients = effects_at(fit.parameters)
+    within = state.locations**2 @ memberships - coefficients[width:] ** 2
+    slopes = np.array(
+        [(effects_at(fit.parameters + step) - coefficients) for step in np.diag(units * 1e-4)]
+    ).T / (units * 1e-4)
+    values, vectors = np.linalg.eigh(fit.covariance / np.outer(units, units))
+    known = Covariance(
+        structure, np.zeros((width, width)), np.zeros((len(within), width)), within[None, None]
+    )
+    deviation = np.sqrt(state.masses @ state.locations**2)
+    family = slice(cuts[0], cuts[1])
+    return Estimate(
+        f"ML ({structure.mass_points} mass points)",
+        coefficients,
+        known.plus(slopes @ (units[:, None] * vectors * np.sqrt(values.clip(0)))),
+        Variances(state.family, fit.smooth, np.full((1, 1, 1), deviation)),
+        fit.covariance[family, family],
+        fit.covariance[family, :width],
+        np.append(fit.freedom, 2 * structure.mass_points - 2),
+        fit.loglik,
+        fit.converged,
+        mixture=Mixture(state.locations[order], state.masses[order], memberships[order].T),
+        degenerate=bool(
+            (np.sqrt(fit.covariance.diagonal()) / units)[cuts[1] :].max() > 10 * design.count**0.5
+        ),
+    )

@@ -1,0 +1,138 @@
+"""Penalised marginal likelihood (Tutz 2001), for a likelihood with the clusters summed out.
+
+The smooths' variances maximise Laplace's approximation to the integral over their coefficients,
+with the likelihood's curvature held at the current fit.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.table import find_family
+from bayesmixed.likelihood.coordinates import Coordinates
+from bayesmixed.likelihood.initial import typical_noise
+from bayesmixed.likelihood.optimise import TOLERANCE, Function, minimise
+from bayesmixed.progress import ticker
+from bayesmixed.system.equations import Equations
+from bayesmixed.system.factor import Factor
+from bayesmixed.system.variances import PriorRoot, Variances, column_deviations
+
+_MAX_ROUNDS = 30
+
+
+class Penalised(NamedTuple):
+    """`parameters` are the matrix's coefficients and then the likelihood's others."""
+
+    parameters: Array
+    covariance: Array
+    smooth: Array
+    freedom: Array  # of the matrix's columns
+    loglik: float
+    converged: bool
+
+
+def fit_penalised(
+    design: Design, negative_loglik: Function, start: Array, smooth: Array, units: Array
+) -> Penalised:
+    """`units` are rough standard errors of the parameters."""
+    structure, width = design.structure, design.structure.width
+    penalised = np.pad(~structure.unpenalised, (0, len(start) - width))
+
+    def function(parameters: Array) -> tuple[float, Array]:
+        tick()
+        return negative_loglik(parameters)
+
+    def curvature(parameters: Array) -> tuple[Array, Array]:
+        slope = function(parameters)[1]
+        rows = np.array(
+            [(function(parameters + step)[1] - slope) * units for step in np.diag(units * 1e-4)]
+        )
+        values, vectors = np.linalg.eigh((rows + rows.T) / 2e-4)
+        return slope, (vectors * np.abs(values).clip(1e-8)) @ vectors.T / np.outer(units, units)
+
+    parameters, gain = start, np.inf
+    with ticker("Maximising the likelihood", None) as tick:
+        slope, hessian = curvature(parameters)
+        for _ in range(_MAX_ROUNDS):
+            scales = np.ones(len(start))
+            scales[:width] = column_deviations(structure.penalties, smooth)[0]
+            precision = hessian * np.outer(scales, scales) + np.diag(penalised)
+            white = np.linalg.inv(np.linalg.cholesky(precision)).T
+            # The penalised coefficients' best values under the quadratic model, the others held.
+            origin = parameters * ~penalised
+            pull = (scales * (hessian @ (parameters - origin) - slope))[penalised]
+            origin[penalised] = np.linalg.solve(precision[np.ix_(penalised, penalised)], pull)
+            whitened = _whitened(function, origin, white, scales, penalised)
+            minimum = minimise(whitened, np.zeros(len(start)), np.ones(len(start)))
+            parameters = scales * (origin + white @ minimum.x)
+            slope, hessian = curvature(parameters)
+            better, gain, log_determinant = _best_smooth(design, parameters, slope, hessian, smooth)
+            if gain < 10 * TOLERANCE:
+                break
+            smooth = better
+
+    inverse = np.linalg.inv(hessian * np.outer(scales, scales) + np.diag(penalised))
+    return Penalised(
+        parameters,
+        inverse * np.outer(scales, scales),
+        smooth,
+        (1 - inverse.diagonal() * penalised)[:width],
+        -minimum.value - log_determinant / 2,
+        minimum.converged and gain < 10 * TOLERANCE,
+    )
+
+
+def _whitened(
+    function: Function, origin: Array, white: Array, scales: Array, penalised: Array
+) -> Callable[[Array], tuple[float, Array]]:
+    def whitened(step: Array) -> tuple[float, Array]:
+        standardised = origin + white @ step
+        value, gradient = function(scales * standardised)
+        return value + penalised @ standardised**2 / 2, (
+            scales * gradient + penalised * standardised
+        ) @ white
+
+    return whitened
+
+
+def _best_smooth(
+    design: Design, parameters: Array, slope: Array, hessian: Array, smooth: Array
+) -> tuple[Array, float, float]:
+    """Better τ, what they gain, and the log determinant at the current ones."""
+    width = design.structure.width
+    if not len(smooth):
+        return smooth, 0.0, 0.0
+    alone = replace(design.structure, groups=())
+    bare = replace(design, structure=alone, family=replace(find_family("gaussian"), parameters=()))
+    coordinates = Coordinates(bare, typical_noise(design))
+    gram = np.zeros((width + 1, width + 1))
+    gram[:-1, :-1] = hessian[:width, :width]
+    gram[:-1, -1] = gram[-1, :-1] = (
+        gram[:-1, :-1] @ (parameters[:width] * ~alone.unpenalised) - slope[:width]
+    )
+
+    def factors(variances: Variances) -> tuple[Factor, Factor]:
+        root, equations = PriorRoot.of(alone, variances), Equations(gram, None, None)
+        return Factor(equations, root), Factor(equations, root.holding(alone.unpenalised))
+
+    def function(x: Array) -> tuple[float, Array]:
+        variances = coordinates.variances(x)
+        fitted, integrated = factors(variances)
+        gradient = Variances(variances.family, *integrated.gradient(fitted))
+        return (integrated.log_determinant + fitted.squares) / 2, coordinates.gradient(
+            x, variances, gradient
+        )
+
+    current = coordinates.variances(coordinates.start())._replace(smooth=smooth)
+    fitted, integrated = factors(current)
+    minimum = minimise(function, coordinates.locate(current), coordinates.curvatures())
+    gain = (integrated.log_determinant + fitted.squares) / 2 - minimum.value
+    return (
+        coordinates.variances(coordinates.snapped(minimum.x)).smooth,
+        gain,
+        integrated.log_determinant,
+    )

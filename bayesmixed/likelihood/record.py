@@ -1,0 +1,63 @@
+"""What a fitter other than a sampler hands to the results."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bayesmixed.common import Array
+from bayesmixed.design.structure import Structure
+from bayesmixed.system.uncertainty import Covariance
+from bayesmixed.system.variances import Variances, group_root
+
+
+class Mixture(NamedTuple):
+    """Mass points with mean zero; a posterior has draws on a first axis of the first two."""
+
+    locations: Array
+    masses: Array
+    memberships: Array  # clusters by points
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit as a mean and a covariance."""
+
+    method: str
+    coefficients: Array
+    covariance: Covariance
+    variances: Variances
+    family_covariance: Array  # of the family parameters' logarithms
+    family_cross: Array  # their covariance with the matrix's coefficients
+    degrees_of_freedom: Array
+    loglik: float
+    converged: bool
+    cluster_weights: Array | None = None
+    mixture: Mixture | None = None
+    degenerate: bool = False  # the data do not pin the mass points down
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The grouping factors whose covariance is singular, or whose mass points degenerate."""
+        structure: Structure = self.covariance.structure
+        if self.mixture is not None:
+            return (structure.groups[0].name,) * self.degenerate
+        return tuple(
+            group.name
+            for index, group in enumerate(structure.groups)
+            if not group_root(structure, self.variances.roots, index).diagonal().all()
+        )
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        fault = "a variance of zero or a correlation of ±1"
+        if self.mixture is not None:
+            fault = "mass points that coincide, have no mass or run off to infinity"
+        found = [
+            f"Boundary fit: the effects of {name} have {fault}, so the data support a simpler "
+            "model. sample() carries that uncertainty along."
+            for name in self.boundary
+        ]
+        if not self.converged:
+            found.append(
+                "The fit did not converge, so its numbers may be wrong. Simplify the model."
+            )
+        return tuple(found)

@@ -1,0 +1,121 @@
+"""The multivariate t model for clusters (Lange, Little and Taylor), by EM.
+
+Given a weight uᵢ, cluster i is Gaussian with its effects' and its rows' variances divided by uᵢ.
+The expected weight is (ν + nᵢ)/(ν + δᵢ²), with δᵢ² the cluster's squared Mahalanobis distance.
+Where coefficients are integrated out, δᵢ² is its expectation over them, and the likelihood is a
+variational lower bound.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.density import student_terms
+from bayesmixed.families.table import find_family
+from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.optimise import Minimum, minimise
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.search import gather, make_objective, maximise
+from bayesmixed.progress import tracked
+from bayesmixed.system.batched import cluster_sums
+from bayesmixed.system.factor import Factor, NormalPrior
+from bayesmixed.system.predictor import given_curves, linearised
+from bayesmixed.system.uncertainty import Covariance, row_variances
+
+_MAX_ROUNDS = 200
+_MAX_NU = 1000.0
+
+
+def cluster_sizes(design: Design) -> Array:
+    return np.bincount(design.rows.codes[design.structure.order[-1]], design.weights)
+
+
+def weighted_design(design: Design, weights: Array) -> Design:
+    """The Gaussian model given the clusters' weights; its effects are √u times the real ones."""
+    largest = design.structure.order[-1]
+    by_row = weights[design.rows.codes[largest]]
+    covariates = list(design.rows.covariates)
+    covariates[largest] = covariates[largest] / np.sqrt(by_row)
+    rows = design.rows._replace(covariates=tuple(covariates))
+    return replace(design, family=find_family("gaussian"), rows=rows, trials=by_row)
+
+
+def _distances(working: Design, mode: Mode, restricted: bool) -> Array:
+    """Each cluster's expected squared distance in the weighted model."""
+    structure, factor = working.structure, mode.factor
+    largest = structure.order[-1]
+    if not restricted:
+        factor = Factor(factor.equations, factor.root.holding(structure.unpenalised), factor.scale)
+    given = given_curves(structure, working.rows, mode.coefficients)
+    own, codes = given.covariates[largest], given.codes[largest]
+    shared = mode.coefficients.copy()
+    shared[structure.spans[largest]] = 0
+    residuals = working.y - working.rows.offset - given.times(shared)
+    columns = linearised(given, mode.coefficients)
+    columns = replace(columns, covariates=tuple(z * (z is not own) for z in columns.covariates))
+    leverage = row_variances(columns, Covariance.of(factor).with_rows(columns))
+
+    assert factor.equations.clusters is not None
+    pulls = cluster_sums(codes, codes.max() + 1, own, mode.weights, residuals[None])[:, 0]
+    moments = factor.equations.clusters.project(np.pad(factor.covariance, (0, 1))) * factor.scale**2
+    explained = np.einsum("abi,abi->i", factor.cluster_parts[2], moments + pulls[:, None] * pulls)
+    return np.bincount(codes, mode.weights * (residuals**2 + leverage)) - explained
+
+
+def _best_tails(distances: Array, sizes: Array, nu: float) -> Minimum:
+    """The log scale and log ν. Freeing the scale spares EM its slowest direction."""
+
+    def function(x: Array) -> tuple[float, Array]:
+        squares, nu = distances * np.exp(-2 * x[0]), 1 / (np.exp(-x[1]) + 1 / _MAX_NU)
+        density, slope = np.sum(
+            [student_terms(nu, *pair) for pair in zip(sizes, squares, strict=True)], axis=0
+        )
+        by_scale = np.sum(sizes - (nu + sizes) * squares / (nu + squares))
+        return sizes.sum() * x[0] - density, np.array([by_scale, -slope * nu * (1 - nu / _MAX_NU)])
+
+    return minimise(function, np.array([0, np.log(min(nu, 50))]), np.array([len(sizes), 4.0]))
+
+
+def fit_robust(design: Design, restricted: bool, prior: NormalPrior | None = None) -> Estimate:
+    sizes = cluster_sizes(design)
+    weights, nu, variances, coefficients = np.ones(len(sizes)), 8.0, None, None
+    for _ in tracked(range(_MAX_ROUNDS), "Weighting the clusters"):
+        working = weighted_design(design, weights)
+        search = maximise(
+            working, make_objective(working, restricted, prior, coefficients), False, variances
+        )
+        variances = search.variances
+        mode = search.objective.mode(variances)
+        distances, coefficients = _distances(working, mode, restricted) / weights, mode.coefficients
+        tails = _best_tails(distances, sizes, nu)
+        nu = 1 / (np.exp(-tails.x[1]) + 1 / _MAX_NU)
+        updated = (nu + sizes) / (nu + distances * np.exp(-2 * tails.x[0]))
+        if converged := bool(np.abs(np.log(updated / weights)).max() + abs(tails.x[0]) < 1e-4):
+            break
+        weights = updated
+
+    result = gather(working, search, restricted)
+    student = sum(student_terms(nu, *pair)[0] for pair in zip(sizes, distances, strict=True))
+    normal = np.sum(sizes * np.log(weights / (2 * np.pi)) - weights * distances) / 2
+    structure = design.structure
+    factors = np.ones(structure.size)
+    structure.effects_of(structure.order[-1], factors)[:] = weights**-0.5
+    # A t carries a little less information than the weighted Gaussian suggests.
+    inflation = np.mean((nu + sizes + 2) / (nu + sizes)) ** 0.5
+    shrink = np.diag([1, 1 - nu / _MAX_NU])
+    uncertainty = shrink @ tails.covariance @ shrink
+    uncertainty[0, 0] += max(result.family_covariance[0, 0] - 1 / (2 * sizes.sum()), 0)
+    return replace(
+        result,
+        method=result.method.split()[0] + " (EM)",
+        coefficients=result.coefficients * factors,
+        covariance=result.covariance.scaled(factors * inflation),
+        variances=result.variances._replace(family=np.append(result.variances.family, nu)),
+        family_covariance=uncertainty,
+        family_cross=np.zeros((2, structure.width)),
+        loglik=float(result.loglik + student - normal),
+        converged=converged and result.converged,
+        cluster_weights=weights,
+    )

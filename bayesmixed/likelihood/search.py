@@ -1,0 +1,89 @@
+"""The search for the variances that maximise an exact or a Laplace likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.coordinates import Coordinates
+from bayesmixed.likelihood.gaussian import GaussianLikelihood
+from bayesmixed.likelihood.initial import initial_coefficients
+from bayesmixed.likelihood.laplace import LaplaceLikelihood
+from bayesmixed.likelihood.objective import Objective
+from bayesmixed.likelihood.optimise import Minimum, minimise
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.progress import ticker
+from bayesmixed.system.factor import NormalPrior
+from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
+from bayesmixed.system.variances import Variances
+
+
+def make_objective(
+    design: Design, restricted: bool, prior: NormalPrior | None, start: Array | None = None
+) -> Objective:
+    if design.family.is_linear and not design.structure.scalings:
+        return GaussianLikelihood(design, restricted, prior)
+    start = initial_coefficients(design) if start is None else start
+    return LaplaceLikelihood(design, restricted, prior, start)
+
+
+class Search(NamedTuple):
+    objective: Objective
+    coordinates: Coordinates
+    minimum: Minimum
+
+    @property
+    def variances(self) -> Variances:
+        return self.coordinates.variances(self.minimum.x)
+
+
+def maximise(
+    design: Design, objective: Objective, progress: bool = True, start: Variances | None = None
+) -> Search:
+    coordinates = Coordinates(design)
+
+    def function(x: Array) -> tuple[float, Array]:
+        tick()
+        variances = coordinates.variances(x)
+        value, gradient = objective(variances)
+        return value, coordinates.gradient(x, variances, gradient)
+
+    x = coordinates.start() if start is None else coordinates.locate(start)
+    with ticker("Maximising the likelihood", None, progress) as tick:
+        minimum = minimise(function, x, coordinates.curvatures())
+    return Search(objective, coordinates, minimum._replace(x=coordinates.snapped(minimum.x)))
+
+
+def gather(design: Design, search: Search, restricted: bool) -> Estimate:
+    structure, family = design.structure, design.family
+    (objective, coordinates, minimum), variances = search, search.variances
+    mode, count = objective.mode(variances), len(variances.family)
+    covariance, cross = Covariance.of(mode.factor), np.zeros((count, structure.width))
+    if structure.scalings or family.name == "cumulative" or not (restricted or family.is_linear):
+        # Here the coefficients move with the variances (a curve's size with its scalings'
+        # variance, say), so the variances' uncertainty belongs in theirs.
+        slopes = np.zeros((structure.size, minimum.root.shape[1]))
+        for index, direction in enumerate(minimum.root.T):
+            step = 0.02 / max(1, np.abs(direction).max())
+            moved = objective.mode(coordinates.variances(minimum.x + step * direction))
+            slopes[:, index] = (moved.coefficients - mode.coefficients) / step
+        covariance = covariance.plus(slopes)
+        cross = minimum.root[:count] @ slopes[: structure.width].T
+
+    loglik = -minimum.value
+    if restricted:
+        # lme4's flat prior is on the coefficients in the data's units.
+        loglik += np.linalg.slogdet(structure.fixed.transform)[1]
+    exact = isinstance(objective, GaussianLikelihood)
+    return Estimate(
+        ("REML" if restricted else "ML") + ("" if exact else " (Laplace)"),
+        mode.coefficients,
+        covariance,
+        variances,
+        minimum.covariance[:count, :count],
+        cross,
+        degrees_of_freedom(mode.factor),
+        float(loglik),
+        minimum.converged,
+    )
