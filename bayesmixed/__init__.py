@@ -4,11 +4,21 @@ import importlib
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+from bayesmixed import simulate
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.common import DataError, DataWarning, FitWarning, FormulaError
 from bayesmixed.model import Model
 
-__all__ = ["DataError", "DataWarning", "FitWarning", "FormulaError", "Model", "Prior", "blocks"]
+__all__ = [
+    "DataError",
+    "DataWarning",
+    "FitWarning",
+    "FormulaError",
+    "Model",
+    "Prior",
+    "blocks",
+    "simulate",
+]
 
 try:
     __version__ = version("bayesmixed")

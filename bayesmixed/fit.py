@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.bayes.posterior import Posterior
+from bayesmixed.boosting.engine import UNFINISHED, Path
+from bayesmixed.boosting.result import estimate_at
+from bayesmixed.common import check_count
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.record import Estimate, Mixture
+from bayesmixed.plots.paths import plot_path
 from bayesmixed.plots.smooths import plot_curves
 from bayesmixed.results import prediction
 from bayesmixed.results.diagnosis import Diagnosis, diagnose
 from bayesmixed.results.idata import posterior_dataset, to_idata
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.sizes import inclusion, term_sizes
 from bayesmixed.results.summary import Report, design_facts
 from bayesmixed.results.terms import curve_table, family_table, freedom_by_term, variance_table
 
@@ -282,6 +287,26 @@ class PosteriorFit(Fit):
         """
         return self._diagnosis
 
+    def inclusion(self, threshold: float | None = None) -> pd.Series:
+        """Each term's posterior probability of mattering, in a model with ``select=True``.
+
+        A term matters in a draw if its root mean square over the rows exceeds `threshold`.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            In the predictor's units. By default σ/√N, the standard error of one standardised
+            coefficient, with the family's typical row-level error in place of σ if it has none.
+
+        Returns
+        -------
+        Series
+            By term label.
+        """
+        if not self._structure.select:
+            raise ValueError("inclusion() needs priors that can remove a term: Model(select=True).")
+        return inclusion(self._draws, self._design, threshold)
+
     @cached_property
     def _diagnosis(self) -> Diagnosis:
         return diagnose(posterior_dataset(self._draws, self._design), self._draws.result.statistics)
@@ -291,3 +316,79 @@ class PosteriorFit(Fit):
         chains, draws = posterior.statistics["diverging"].shape
         facts = {"Draws": f"{chains} chains of {draws}, {posterior.sampler} NUTS"}
         return "Posterior", facts, (str(self.diagnose()),)
+
+
+class BoostingFit(Fit):
+    """A boosting fit.
+
+    Its standard errors describe the estimate's variation given the chosen steps. They know
+    nothing of the selection or of the bias from stopping early, and are zero for terms left out.
+    """
+
+    def __init__(self, design: Design, path: Path, step: int) -> None:
+        super().__init__(design, NormalInference(design.structure, estimate_at(design, path, step)))
+        self._path, self._stages = path, path.stages[: step + 1]
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return len(self._stages) - 1
+
+    @property
+    def selected(self) -> list[str]:
+        """The kept terms' labels, and then the others' in the order in which they entered."""
+        return list(
+            dict.fromkeys(
+                [*self._path.kept, *(stage.learner.term for stage in self._stages if stage.learner)]
+            )
+        )
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """For each step from 0: its ``term``, and then ``df``, ``loglik`` and ``criterion``."""
+        rows = [
+            (stage.learner and stage.learner.term, stage.freedom.sum(), stage.loglik)
+            for stage in self._stages
+        ]
+        table = pd.DataFrame(rows, columns=["term", "df", "loglik"]).rename_axis("step")
+        entering = table.term.notna() & ~table.term.duplicated() & ~table.term.isin(self._path.kept)
+        prices = self._path.prices
+        return table.assign(
+            criterion=prices.freedom * table.df + prices.term * entering.cumsum() - 2 * table.loglik
+        )
+
+    def at_step(self, step: int) -> "BoostingFit":
+        """The fit after an earlier step, with the same interface.
+
+        Parameters
+        ----------
+        step : int
+            From 0, the model without candidate terms, to `steps`.
+        """
+        check_count("step", step, 0)
+        if step > self.steps:
+            raise ValueError(f"The path has {self.steps} steps, so it has no step {step}.")
+        return BoostingFit(self._design, self._path, step)
+
+    def plot_path(self, *, ax: Any = None) -> Any:
+        """Draw how each term's size builds up, and the criterion, against the step.
+
+        Parameters
+        ----------
+        ax : pair of Axes, optional
+            By default, a new figure is made.
+
+        Returns
+        -------
+        array of Axes
+        """
+        sizes = term_sizes(self._design, np.array([stage.coefficients for stage in self._stages]))
+        return plot_path(sizes, self.path.criterion.rename(self._path.criterion.upper()), ax)
+
+    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+        facts = {
+            "Steps": f"{self.steps}, by {self._path.criterion.upper()}",
+            "Selected": ", ".join(self.selected) or "nothing",
+        }
+        unfinished = not self._path.finished and len(self._stages) == len(self._path.stages)
+        return "Boosting fit", facts, (UNFINISHED,) * unfinished

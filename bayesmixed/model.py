@@ -1,6 +1,7 @@
 """The front door: checks arguments and hands over to the fitters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from bayesmixed.bayes.posterior import choose_sampler, sample_posterior
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.bayes.priors import groups_to_uncentre, resolve_priors
 from bayesmixed.bayes.start import transfer_variances
-from bayesmixed.common import FitWarning, check_count, warn
+from bayesmixed.boosting.engine import UNFINISHED, boosting_design, run_boosting
+from bayesmixed.boosting.learners import Learners
+from bayesmixed.common import FitWarning, check_choice, check_count, warn
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import build_design
 from bayesmixed.families.table import find_family
-from bayesmixed.fit import Fit, LikelihoodFit, PosteriorFit
+from bayesmixed.fit import BoostingFit, Fit, LikelihoodFit, PosteriorFit
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.likelihood.estimate import estimate, refuse_quasi
 from bayesmixed.results.inference import NormalInference
@@ -44,7 +47,8 @@ class Model:
     weights : str or array, optional
         A column's name, or one number a row. A weight of 2 equals the row twice.
     select : bool
-        Selection of terms, which is not available yet.
+        Whether whole terms, linear parts included, may shrink to zero: by a selection prior in
+        `sample`, and by a second penalty in the likelihood fits.
     graphs : mapping, optional
         Neighbourhoods for Markov random fields, which are not available yet.
 
@@ -70,16 +74,16 @@ class Model:
         select: bool = False,
         graphs: Mapping[str, Any] | None = None,
     ) -> None:
-        if select or graphs:
-            raise NotImplementedError(
-                "`select` and `graphs` are not available yet. Leave them out."
-            )
+        if graphs:
+            raise NotImplementedError("`graphs` is not available yet. Leave it out.")
         priors = {} if priors is None else priors
         if not isinstance(priors, Mapping):
             raise TypeError(
                 "priors must be a dict, such as {'sigma': Prior('HalfNormal', sigma=2)}."
             )
-        design = build_design(parse_formula(formula), data, find_family(family, link), weights)
+        design = build_design(
+            parse_formula(formula), data, find_family(family, link), weights, bool(select)
+        )
         self._design = design.with_uncentred(groups_to_uncentre(design, priors))
         self._priors = resolve_priors(self._design, priors)
 
@@ -106,8 +110,8 @@ class Model:
         seed : int, optional
             Makes the whole call reproducible.
         start : Fit, optional
-            A likelihood fit of the same model, whose variances start and shape the sampler. By
-            default, REML's.
+            A likelihood or boosting fit of the same model, whose variances start and shape the
+            sampler. By default, REML's.
         sampler : {"auto", "collapsed", "shaped", "plain"}
             All draw from the same posterior; ``"auto"`` picks the fastest that applies.
         progress : bool
@@ -129,7 +133,7 @@ class Model:
         variances = None
         if start is not None:
             if not isinstance(getattr(start, "_inference", None), NormalInference):
-                raise TypeError("start must be a fit from reml(), ml() or pql().")
+                raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")
             variances = transfer_variances(start._design, start._inference.variances, self._design)
         settings = Settings(
             int(draws), int(tune), int(chains), progress, np.random.default_rng(seed)
@@ -203,6 +207,62 @@ class Model:
         for problem in result.problems:
             warn(problem, FitWarning)
         return LikelihoodFit(self._design, result)
+
+    def boost(
+        self,
+        criterion: str = "bic",
+        max_steps: int = 1000,
+        keep: str | Sequence[str] = (),
+        variance: str = "reml",
+        *,
+        learner_df: float = 1.0,
+        progress: bool = True,
+    ) -> BoostingFit:
+        """Fit by componentwise likelihood boosting, which selects terms as it goes.
+
+        Each step weakly refits the one term that lowers the criterion most, counting the degrees
+        of freedom that the step adds. Boosting stops when no step lowers it.
+
+        Parameters
+        ----------
+        criterion : {"bic", "aic"}
+            Under BIC, a term's first degree of freedom costs log N + log p, for p candidate
+            terms, and each further one ½·log N. Under AIC each costs 2.
+        max_steps : int
+            The most steps to take.
+        keep : str or sequence of str
+            Terms that are always in. The intercept, random effects and scaled smooths always are.
+        variance : {"reml", "em"}
+            How the variances are updated after each step.
+        learner_df : float
+            The degrees of freedom of every term's weak learner, above 0 and at most 1.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        BoostingFit
+
+        Warns
+        -----
+        FitWarning
+            If it stops at `max_steps`.
+        """
+        check_choice("criterion", criterion, ("bic", "aic"))
+        check_choice("variance update", variance, ("reml", "em"))
+        check_count("max_steps", max_steps, 1)
+        if not (isinstance(learner_df, Real) and 0 < learner_df <= 1):
+            raise ValueError(f"learner_df must be above 0 and at most 1, not {learner_df!r}.")
+        design = boosting_design(self._design)
+        learners = Learners.of(
+            design.structure, learner_df, [keep] if isinstance(keep, str) else keep
+        )
+        with blas_threads(design.structure.joint_size):
+            path = run_boosting(design, learners, criterion, max_steps, variance, progress)
+            fit = BoostingFit(design, path, len(path.stages) - 1)
+        if not path.finished:
+            warn(UNFINISHED, FitWarning)
+        return fit
 
     def to_pymc(self, spline_form: str = "mixed") -> Any:
         """Build the model in PyMC, to read, graph, sample or extend.

@@ -7,12 +7,11 @@ from scipy import stats
 from support import central_differences, simulated
 
 import bayesmixed as bm
-from bayesmixed.bayes.collapsed import collapsed_density
 from bayesmixed.bayes.hyper import unpack
 from bayesmixed.bayes.plain import pymc_point
 from bayesmixed.bayes.shaped import bound_density, sheared
 from bayesmixed.bayes.shaping import make_shaping
-from bayesmixed.bayes.start import find_start
+from bayesmixed.bayes.start import find_start, marginal_density
 from bayesmixed.bayes.stretch import fit_stretch, stretched, unstretch
 
 Prior = bm.Prior
@@ -108,7 +107,7 @@ def test_shaped_density_integrates_the_largest_factor_out(formula, priors):
 @pytest.mark.parametrize(("formula", "priors"), LINEAR)
 def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(formula, priors):
     model, start = prepared(formula, priors)
-    design, collapsed, plain = model._design, collapsed_density(start), plain_density(model, start)
+    design, collapsed, plain = model._design, marginal_density(start), plain_density(model, start)
     free = np.flatnonzero(design.structure.unpenalised)
     normal = model._priors.as_normal(design.structure.unpenalised)
     matrix, differences = dense.full_matrix(design), []
@@ -147,7 +146,7 @@ def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(for
 
 def test_stretch_keeps_the_density_and_its_gradient():
     _, start = prepared(*LINEAR[0])
-    density, count = collapsed_density(start), len(start.theta)
+    density, count = marginal_density(start), len(start.theta)
     stretch = fit_stretch(density, start.theta, start.units, count)
     np.testing.assert_allclose(unstretch(np.zeros(count), stretch)[0], start.theta)
     moved, differences = stretched(density, stretch), []

@@ -19,6 +19,7 @@ from bayesmixed.system.variances import Variances, group_root, roots_shape
 
 class Hyper(NamedTuple):
     priors: Array  # of the positive parameters
+    parents: Array  # where the prior is of the ratio to another entry of θ; else -1
     beta_shapes: Array
     family_count: int
     smooth_count: int
@@ -46,8 +47,16 @@ def make_hyper(structure: Structure, priors: Priors) -> Hyper:
         for i, j in group.pairs:
             places[index, i, j] = len(positive) + len(shapes)
             shapes.append(beta_shape(priors.correlations[index].parameters["eta"], group.blocks, j))
-    table = prior_table(positive)
-    return Hyper(table, np.array(shapes, float), len(priors.family), len(priors.smooth), places)
+    table, parents = prior_table(positive), np.full(len(positive), -1)
+    count = len(priors.family)
+    positions = {s.label: count + index for index, s in enumerate(structure.shrinkages)} | {
+        "sigma": 0
+    }
+    for index, parent in enumerate(priors.parents):
+        parents[count + index] = -1 if parent is None else positions[parent]
+    return Hyper(
+        table, parents, np.array(shapes, float), len(priors.family), len(priors.smooth), places
+    )
 
 
 @kernel
@@ -76,10 +85,13 @@ def with_prior(
     """The log prior of θ, and the gradient in θ of it plus a function with `gradient`."""
     total, slopes = 0.0, np.zeros(len(theta))
     for index in range(len(hyper.priors)):
-        value = np.exp(theta[index])
-        density, slope = log_prior(hyper.priors[index], value)
-        total += density + theta[index]
-        slopes[index] = slope * value + 1
+        parent = hyper.parents[index]
+        logarithm = theta[index] - (theta[parent] if parent >= 0 else 0.0)
+        density, slope = log_prior(hyper.priors[index], np.exp(logarithm))
+        total += density + logarithm
+        slopes[index] += slope * np.exp(logarithm) + 1
+        if parent >= 0:
+            slopes[parent] -= slope * np.exp(logarithm) + 1
     for index in range(len(hyper.priors), len(theta)):
         shape = hyper.beta_shapes[index - len(hyper.priors)]
         total -= 2 * shape * np.log(np.cosh(theta[index] / 2))

@@ -66,7 +66,7 @@ def sample_density(
     density: Density, start: Start, size: int, settings: Settings, cores: int | None = None
 ) -> tuple[Array, dict[str, Array]]:
     """Sample a density of θ and further, roughly standard normal, coordinates."""
-    stretch = fit_stretch(density, start.theta, start.units, size)
+    stretch = fit_stretch(density, start.theta, start.units, size, start.least_curvature)
     compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
         lambda: stretched(density, stretch),

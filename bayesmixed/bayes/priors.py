@@ -9,10 +9,15 @@ import numpy as np
 from bayesmixed.bayes.prior import Prior, check_support, prior_table
 from bayesmixed.common import Array, check_choice
 from bayesmixed.design.design import Design
-from bayesmixed.design.structure import Grouping
+from bayesmixed.design.structure import Grouping, Shrinkage
+from bayesmixed.likelihood.initial import typical_noise
 from bayesmixed.system.factor import NormalPrior
 
 DEFAULT_CORRELATION = Prior("LKJ", eta=2)
+# Under selection, a term's log τ is normal, this far below the log of one standard error and
+# this wide. That leaves 0.4% of the prior above one standard error, yet is nearly flat there: large
+# effects are not shrunk, and no deep valley keeps NUTS from moving between "out" and "in".
+_SELECTION_DEPTH, _SELECTION_WIDTH = 12.0, 4.5
 
 
 def default_coefficient(scale: float, centre: float = 0.0) -> Prior:
@@ -33,7 +38,8 @@ class Priors:
     coefficients: list[Prior]
     combinations: Array
     family: list[Prior]
-    smooth: list[Prior]
+    smooth: list[Prior]  # one for each of the structure's shrinkages
+    parents: list[str | None]  # if any, the "sigma" or shrinkage that the prior is relative to
     deviations: list[list[Prior]]
     correlations: list[Prior]
     described: list[tuple[str, str]]
@@ -90,13 +96,28 @@ class _Chooser:
         return default
 
 
+def _shrinkage_default(design: Design, shrinkage: Shrinkage) -> tuple[Prior, str | None]:
+    structure = design.structure
+    if not structure.select:
+        return default_deviation(design.spread), None
+    for smooth in structure.smooths:
+        if smooth.basis.free and shrinkage.span == smooth.penalised:
+            # Tied to its trend's τ, a curve is in or out as a whole.
+            return Prior("LogNormal", mu=-1, sigma=3), f"trend({smooth.label})"
+    noise = 1.0 if design.family.has_noise else typical_noise(design)
+    centre = np.log(noise / np.sqrt(design.count)) - _SELECTION_DEPTH
+    prior = Prior("LogNormal", mu=centre, sigma=_SELECTION_WIDTH)
+    return prior, "sigma" if design.family.has_noise else None
+
+
 def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
     structure, scale, chooser = design.structure, design.spread, _Chooser(given)
     fixed = structure.fixed
+    free = np.flatnonzero(structure.unpenalised[: fixed.size])
     combinations = np.eye(structure.unpenalised.sum())
     coefficients = []
-    for index, column in enumerate(fixed.parametric.columns):
-        constant = fixed.constant[index]
+    for place, index in enumerate(free):
+        column, constant = fixed.parametric.columns[index], fixed.constant[index]
         default = default_coefficient(
             scale * (1 + fixed.thresholds[index]), design.centre * constant
         )
@@ -106,15 +127,25 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
             keys = (f"coef({column.label})",)
         coefficients.append(chooser.choose("real", default, keys, note))
         if coefficients[-1] is not default:
-            combinations[index, : fixed.size] = fixed.transform[index]
-
-    smooth = []
+            if np.abs(np.delete(fixed.transform[index], free)).max(initial=0) > 1e-9:
+                raise ValueError(
+                    f"With select=True, a prior for {column.label} would tie down the selected "
+                    "terms too. Centre the covariates exactly, or keep the default."
+                )
+            combinations[place, : len(free)] = fixed.transform[index, free]
     for term in structure.smooths:
-        if term.basis.free:
-            trend = chooser.choose("real", default_coefficient(scale), (f"trend({term.label})",))
-            coefficients += [trend] * term.basis.free
-        keys = (term.label, f"sd({term.label})")
-        smooth.append(chooser.choose("positive", default_deviation(scale), keys))
+        if count := structure.unpenalised[term.trend].sum():
+            coefficients += [
+                chooser.choose("real", default_coefficient(scale), (f"trend({term.label})",))
+            ] * count
+
+    smooth, parents = [], []
+    for shrinkage in structure.shrinkages:
+        default, parent = _shrinkage_default(design, shrinkage)
+        keys = (f"sd({shrinkage.label})", shrinkage.label)
+        note = {None: "", "sigma": " times sigma"}.get(parent, f" times sd({parent})")
+        smooth.append(chooser.choose("positive", default, keys, note))
+        parents.append(parent if smooth[-1] is default else None)
 
     deviations, correlations = [], []
     for group in structure.groups:
@@ -150,5 +181,12 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
         if _squeezed(key) not in map(_squeezed, chooser.offered):
             check_choice("prior key", key, chooser.offered)
     return Priors(
-        coefficients, combinations, family, smooth, deviations, correlations, chooser.described
+        coefficients,
+        combinations,
+        family,
+        smooth,
+        parents,
+        deviations,
+        correlations,
+        chooser.described,
     )

@@ -108,7 +108,7 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
     table = [(-1, 1, structure.width, 0, 0)]
     informations, rotations = [np.zeros(structure.width)], [np.empty(0)]
     rotated, targets = [], np.zeros(structure.joint_size)
-    parts = [(-1, 1, smooth.penalised) for smooth in structure.smooths]
+    parts = [(-1, 1, span) for span in structure.penalised_spans]
     parts += [
         (g, len(structure.groups[g].effects), structure.spans[g]) for g in structure.order[:-1]
     ]

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
-from bayesmixed.bayes.hyper import Hyper, make_hyper, pack
+from bayesmixed.bayes.hyper import Hyper, make_hyper, pack, unpack, with_prior
 from bayesmixed.bayes.priors import Priors
+from bayesmixed.bayes.stretch import Density
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
@@ -21,6 +23,7 @@ class Start(NamedTuple):
     hyper: Hyper
     theta: Array
     units: Array  # for each deviation in θ, the size that the data could just detect; else zero
+    least_curvature: float
     mixture: State | None
 
 
@@ -47,13 +50,38 @@ def find_start(
     smallest = _detectable(design, variances.family)
     units = np.exp(pack(structure, hyper, smallest))
     units[: hyper.family_count] = units[len(hyper.priors) :] = 0
-    return Start(
-        objective,
-        hyper,
-        pack(structure, hyper, _floored(design, variances, smallest)),
-        units,
-        mixture,
-    )
+    theta = pack(structure, hyper, _floored(design, variances, smallest))
+    start = Start(objective, hyper, theta, units, 1.0, mixture)
+    if structure.select:
+        # Most terms are then far below what the data could detect, where only the prior is curved.
+        density = marginal_density(start)
+        found = optimize.minimize(
+            lambda theta: tuple(-part for part in density(theta)),
+            theta,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(value - 16, value + 5) for value in theta],
+            options={"maxiter": 200},
+        )
+        start = start._replace(theta=found.x, least_curvature=0.02)
+    return start
+
+
+def marginal_density(start: Start) -> Density:
+    """The marginal log posterior of θ up to a constant: exact, or by Laplace, as the objective."""
+
+    def density(theta: Array) -> tuple[float, Array]:
+        variances = unpack(theta, start.hyper)
+        try:
+            with np.errstate(all="ignore"):
+                value, gradient = start.objective(variances)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.zeros(len(theta))
+        rising = Variances(-gradient.family, -gradient.smooth, -gradient.roots)
+        prior, slopes = with_prior(theta, start.hyper, variances, rising)
+        return prior - value, slopes
+
+    return density
 
 
 def _detectable(design: Design, family: Array) -> Variances:
@@ -99,4 +127,9 @@ def transfer_variances(source: Design, variances: Variances, target: Design) -> 
     ):
         root = group_root(target.structure, roots, index)
         root[:] = np.linalg.solve(new.transform, old.transform @ root)
-    return variances._replace(roots=roots)
+    # A variance that the other fit lacks starts as small as the data could detect.
+    known = dict(zip((s.label for s in source.structure.shrinkages), variances.smooth, strict=True))
+    smooth = np.array(
+        [known.get(shrinkage.label, 0.0) for shrinkage in target.structure.shrinkages]
+    )
+    return Variances(variances.family, smooth, roots)

@@ -65,8 +65,10 @@ def stretched(density: Density, stretch: Stretch) -> Density:
     return in_x
 
 
-def fit_stretch(density: Density, theta: Array, units: Array, size: int) -> Stretch:
-    """The stretch under which x = 0 is the start, with about unit curvature."""
+def fit_stretch(
+    density: Density, theta: Array, units: Array, size: int, least: float = 1
+) -> Stretch:
+    """The stretch with x = 0 at the start, and unit curvature wherever that exceeded `least`."""
     centre, moved, count = theta.copy(), units > 0, len(theta)
     centre[moved] = np.log(np.expm1(np.arcsinh(np.exp(theta[moved]) / units[moved]) / _RATE))
     in_t = stretched(density, Stretch(units, centre, np.eye(count)))
@@ -74,4 +76,4 @@ def fit_stretch(density: Density, theta: Array, units: Array, size: int) -> Stre
     rows = [(slope - in_t(1e-4 * (np.arange(size) == index))[1])[:count] for index in range(count)]
     hessian = np.nan_to_num(np.reshape(rows, (count, count))) / 1e-4
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return Stretch(units, centre, (vectors / np.sqrt(values.clip(1))) @ vectors.T)
+    return Stretch(units, centre, (vectors / np.sqrt(values.clip(least))) @ vectors.T)

@@ -90,7 +90,9 @@ class Design:
         return replace(self, structure=structure, rows=structure.rows(frame))
 
 
-def build_design(formula: Formula, data: Any, family: Family, weights: Any) -> Design:
+def build_design(
+    formula: Formula, data: Any, family: Family, weights: Any, select: bool = False
+) -> Design:
     table = as_frame(data)
     names = (*formula.response.columns, *formula.covariate_columns(), *formula.group_columns())
     frame = read_columns(table, names)
@@ -105,7 +107,7 @@ def build_design(formula: Formula, data: Any, family: Family, weights: Any) -> D
     groups = tuple(fit_grouping(spec, labels, evaluator) for spec in formula.groups)
     for offset in formula.offsets:
         evaluator.numbers(offset)  # checks it, and learns what it needs
-    structure = Structure(formula, evaluator.learnt, fixed, smooths, groups)
+    structure = Structure(formula, evaluator.learnt, fixed, smooths, groups, select)
     _check_structure(structure, family)
     design = design_of_rows(structure, family, frame, usable, response, weights[usable])
     _check_information(design)

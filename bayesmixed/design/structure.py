@@ -50,6 +50,10 @@ class Smooth:
         return self.spec.label
 
     @property
+    def term(self) -> str:
+        return self.spec.label
+
+    @property
     def span(self) -> slice:
         return slice(self.start, self.start + self.basis.size)
 
@@ -118,6 +122,14 @@ def group_labels(spec: GroupSpec, evaluator: Evaluator) -> pd.Series:
     return pd.Series(np.array(texts, dtype=object)[codes], dtype=object)
 
 
+class Shrinkage(NamedTuple):
+    """One variance τ² of the matrix's coefficients."""
+
+    label: str
+    span: slice
+    strengths: float | Array
+
+
 class Rows(NamedTuple):
     """Rows as columns. Unseen groups have codes beyond the fitted levels."""
 
@@ -147,6 +159,7 @@ class Structure:
     fixed: Fixed
     smooths: tuple[Smooth, ...]
     groups: tuple[Grouping, ...]
+    select: bool = False  # whether linear terms and trends are penalised too
 
     @property
     def width(self) -> int:
@@ -180,12 +193,42 @@ class Structure:
         return self.spans[self.order[-1]].stop if self.groups else self.width
 
     @cached_property
+    def term_columns(self) -> dict[str, Array]:
+        """The matrix's columns by term label, the intercept and thresholds apart."""
+        found: dict[str, list[int]] = {}
+        for index, column in enumerate(self.fixed.parametric.columns):
+            if not self.fixed.constant[index]:
+                found.setdefault(column.term, []).append(index)
+        for smooth in self.smooths:
+            found.setdefault(smooth.term, []).extend(range(smooth.span.start, smooth.span.stop))
+        return {label: np.array(columns) for label, columns in found.items()}
+
+    @cached_property
+    def shrinkages(self) -> list[Shrinkage]:
+        """The variances of the matrix's columns: each smooth's, and then those of selection."""
+        found = [Shrinkage(smooth.label, smooth.penalised, 1.0) for smooth in self.smooths]
+        if self.select:
+            for label, columns in self.term_columns.items():
+                if columns[0] < self.fixed.size:
+                    found.append(Shrinkage(label, slice(columns[0], columns[-1] + 1), 1.0))
+            found += [
+                Shrinkage(f"trend({s.label})", s.trend, 1.0) for s in self.smooths if s.basis.free
+            ]
+        return found
+
+    @cached_property
     def penalties(self) -> Array:
-        """Smooth variances by columns: a column's prior precision is the sum of these over τ²."""
-        penalties = np.zeros((len(self.smooths), self.width))
-        for index, smooth in enumerate(self.smooths):
-            penalties[index, smooth.penalised] = 1
+        """Variances by columns: a column's prior precision is the sum of these over τ²."""
+        penalties = np.zeros((len(self.shrinkages), self.width))
+        for index, shrinkage in enumerate(self.shrinkages):
+            penalties[index, shrinkage.span] = shrinkage.strengths
         return penalties
+
+    @property
+    def penalised_spans(self) -> list[slice]:
+        return list(
+            {shrinkage.span.start: shrinkage.span for shrinkage in self.shrinkages}.values()
+        )
 
     @cached_property
     def unpenalised(self) -> Array:

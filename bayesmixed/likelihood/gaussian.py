@@ -5,13 +5,13 @@ import numpy as np
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objective import Mode
-from bayesmixed.system.equations import build_equations
+from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.predictor import given_curves
 from bayesmixed.system.variances import PriorRoot, Variances
 
 
-def _sigma(variances: Variances) -> float:
+def residual_deviation(variances: Variances) -> float:
     """A working model of known dispersion has no σ of its own."""
     return variances.family[0] if len(variances.family) else 1.0
 
@@ -23,32 +23,46 @@ class GaussianLikelihood:
     their best values.
     """
 
-    def __init__(self, design: Design, restricted: bool, prior: NormalPrior | None = None) -> None:
-        self.design, self.restricted = design, restricted
-        structure, rows = design.structure, design.rows
+    def __init__(self, design: Design, equations: Equations, restricted: bool) -> None:
+        self.design, self.equations, self.restricted = design, equations, restricted
+        self.origin = np.zeros(design.structure.width)  # the response is the residual from these
+        self.prior: Array | None = None
+        self.total = design.weights.sum()
+
+    @classmethod
+    def of(
+        cls, design: Design, restricted: bool, prior: NormalPrior | None
+    ) -> "GaussianLikelihood":
+        structure, rows, weights = design.structure, design.rows, design.weights * design.trials
         # Working on residuals keeps a large mean or trend from eating the digits of the squares.
-        self.weights = design.weights * design.trials
-        root = np.sqrt(self.weights)
+        root, origin = np.sqrt(weights), np.zeros(structure.width)
         free = rows.matrix[:, structure.unpenalised] * root[:, None]
-        self.origin = np.zeros(structure.width)
-        self.origin[structure.unpenalised] = np.linalg.lstsq(
+        origin[structure.unpenalised] = np.linalg.lstsq(
             free, (design.y - rows.offset) * root, rcond=None
         )[0]
-        residuals = design.y - rows.offset - rows.matrix @ self.origin
+        residuals = design.y - rows.offset - rows.matrix @ origin
         if prior is None and np.abs(residuals).max() < 1e-11 * design.spread:
             raise DataError(
                 f"The terms reproduce {structure.formula.response.label} exactly, which leaves no "
                 "variance to estimate. Is the response among the covariates?"
             )
-        columns = given_curves(structure, rows, self.origin)
-        self.equations = build_equations(columns, self.weights, residuals, pool=True)
-        self.prior = None if prior is None else prior.gram(structure.joint_size, self.origin)
-        self.total = design.weights.sum()
-        self.flat_count = structure.unpenalised.sum() if restricted and prior is None else 0
+        equations = build_equations(
+            given_curves(structure, rows, origin), weights, residuals, pool=True
+        )
+        likelihood = cls(design, equations, restricted)
+        likelihood.origin = origin
+        likelihood.prior = None if prior is None else prior.gram(structure.joint_size, origin)
+        return likelihood
+
+    @property
+    def flat_count(self) -> int:
+        return (
+            self.design.structure.unpenalised.sum() if self.restricted and self.prior is None else 0
+        )
 
     def factor(self, variances: Variances) -> Factor:
         root = PriorRoot.of(self.design.structure, variances)
-        return Factor(self.equations, root, _sigma(variances) ** -2, self.prior)
+        return Factor(self.equations, root, residual_deviation(variances) ** -2, self.prior)
 
     def coefficients(self, factor: Factor, noise: Array | None = None) -> Array:
         coefficients = factor.coefficients(noise)
@@ -56,7 +70,7 @@ class GaussianLikelihood:
         return coefficients
 
     def __call__(self, variances: Variances) -> tuple[float, Variances]:
-        sigma, count = _sigma(variances), self.total
+        sigma, count = residual_deviation(variances), self.total
         integrated = fitted = self.factor(variances)
         if not self.restricted:
             held = fitted.root.holding(self.design.structure.unpenalised)
@@ -78,5 +92,5 @@ class GaussianLikelihood:
 
     def mode(self, variances: Variances) -> Mode:
         factor = self.factor(variances)
-        weights = self.weights * factor.scale
+        weights = self.design.weights * self.design.trials * factor.scale
         return Mode(self.coefficients(factor), factor, weights, self.design.y)

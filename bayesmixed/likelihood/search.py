@@ -23,7 +23,7 @@ def make_objective(
     design: Design, restricted: bool, prior: NormalPrior | None, start: Array | None = None
 ) -> Objective:
     if design.family.is_linear and not design.structure.scalings:
-        return GaussianLikelihood(design, restricted, prior)
+        return GaussianLikelihood.of(design, restricted, prior)
     start = initial_coefficients(design) if start is None else start
     return LaplaceLikelihood(design, restricted, prior, start)
 
@@ -39,9 +39,13 @@ class Search(NamedTuple):
 
 
 def maximise(
-    design: Design, objective: Objective, progress: bool = True, start: Variances | None = None
+    design: Design,
+    objective: Objective,
+    progress: bool = True,
+    start: Variances | None = None,
+    coordinates: Coordinates | None = None,
 ) -> Search:
-    coordinates = Coordinates(design)
+    coordinates = coordinates or Coordinates(design)
 
     def function(x: Array) -> tuple[float, Array]:
         tick()

@@ -52,8 +52,8 @@ def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
         add(part(group.name, "sd"), deviations, {part(group.name, "effect"): list(group.effects)})
         pairs = pair_labels(group.effects, group.pairs)
         add(part(group.name, "corr"), correlations, {part(group.name, "pair"): pairs})
-    for smooth, tau in zip(structure.smooths, result.variances.smooth.T, strict=True):
-        add(part(smooth.label, "sd"), tau)
+    for shrinkage, tau in zip(structure.shrinkages, result.variances.smooth.T, strict=True):
+        add(part(shrinkage.label, "sd"), tau)
     for smooth in structure.smooths:
         basis = {part(smooth.label, "basis"): np.arange(smooth.basis.size)}
         add(part(smooth.label, "coef"), result.coefficients[:, smooth.span], basis)

@@ -1,0 +1,1 @@
+"""Componentwise likelihood boosting."""

@@ -1,0 +1,123 @@
+"""Weak learners: one for each term, all with the same degrees of freedom."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array, check_choice
+from bayesmixed.design.structure import Structure
+
+
+class Learner(NamedTuple):
+    term: str
+    penalised: bool
+
+
+class Batch(NamedTuple):
+    """Learners of one size, whose small systems are solved together."""
+
+    learners: list[Learner]
+    columns: Array  # learners by columns
+
+    def blocks(self, matrix: Array) -> Array:
+        return matrix[self.columns[:, :, None], self.columns[:, None]]
+
+
+@dataclass(frozen=True)
+class Learners:
+    structure: Structure
+    freedom: float
+    kept: tuple[str, ...]
+
+    @classmethod
+    def of(cls, structure: Structure, freedom: float, keep: Collection[str]) -> "Learners":
+        by_key = {label.replace(" ", ""): label for label in structure.term_columns}
+        for label in keep:
+            if str(label).replace(" ", "") not in by_key:
+                check_choice("term to keep:", label, structure.term_columns)
+        kept = {by_key[label.replace(" ", "")] for label in keep}
+        # Clusters cannot scale a curve that is not there.
+        kept |= {
+            structure.smooths[s].term for group in structure.groups for s in group.scales if s >= 0
+        }
+        return cls(structure, freedom, tuple(label for label in by_key.values() if label in kept))
+
+    @cached_property
+    def base(self) -> Array:
+        """Marks the columns that every step refits in full."""
+        structure = self.structure
+        marks = np.pad(structure.fixed.constant, (0, structure.width - structure.fixed.size))
+        for label in self.kept:
+            marks[structure.term_columns[label]] = True
+        return marks & structure.unpenalised
+
+    @cached_property
+    def columns(self) -> dict[Learner, Array]:
+        """A smooth has a learner for its trend and one for the rest, so that it can be straight."""
+        found = {}
+        for term, columns in self.structure.term_columns.items():
+            for penalised in (False, True):
+                own = columns[
+                    ~self.base[columns] & (self.structure.unpenalised[columns] != penalised)
+                ]
+                if len(own):
+                    found[Learner(term, penalised)] = own
+        return found
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        alike: dict[tuple[int, bool], list[Learner]] = {}
+        for learner, columns in self.columns.items():
+            alike.setdefault((len(columns), learner.penalised), []).append(learner)
+        return [self.batch(learners) for learners in alike.values()]
+
+    def batch(self, learners: list[Learner]) -> Batch:
+        return Batch(learners, np.array([self.columns[learner] for learner in learners]))
+
+    def directions(self, coefficients: Array) -> Array:
+        """The base as directions among the coefficients, with each scaled curve's size.
+
+        That size is poorly determined, since the clusters' scalings can mimic it, and weak steps
+        would leave it far too small.
+        """
+        directions = [np.eye(len(self.base))[:, self.base]]
+        for start, stop in {(span.start, span.stop) for _, _, span in self.structure.scalings}:
+            wiggle = np.zeros(len(self.base))
+            wiggle[start:stop] = (coefficients * ~self.base)[start:stop]
+            if wiggle.any():
+                directions.append(wiggle[:, None] / np.linalg.norm(wiggle))
+        return np.hstack(directions)
+
+    def smoothers(self, batch: Batch, information: Array, floor: Array) -> Array:
+        """For each learner, the W that turns a score into a step, with tr(WA) = `freedom`.
+
+        W is (A + λP)⁻¹ for penalised columns, and νA⁻¹ for others. `floor` is, for each
+        column, an information that counts as none.
+        """
+        blocks = batch.blocks(information)
+        penalised = batch.learners[0].penalised
+        if penalised:
+            white = self.structure.penalties.sum(axis=0)[batch.columns] ** -0.5
+        else:
+            white = np.ones(batch.columns.shape)
+        values, vectors = np.linalg.eigh(blocks * white[:, :, None] * white[:, None])
+        values *= values > (floor[batch.columns] * white**2).max(axis=1, keepdims=True)
+        vectors *= white[:, :, None]
+        ridge = np.zeros((len(blocks), 1))
+        if penalised:
+            # Newton's method rises to the root, since the degrees of freedom are convex in λ.
+            ridge = 1e-6 * values[:, -1:] + 1e-300
+            for _ in range(100):
+                shares = values / (values + ridge)
+                excess = (shares.sum(axis=1, keepdims=True) - self.freedom).clip(0)
+                if excess.max() < 1e-12:
+                    break
+                ridge *= 1 + excess / np.sum(shares * (1 - shares), axis=1, keepdims=True).clip(
+                    1e-300
+                )
+        gains = (values > 0) / (values + ridge).clip(1e-300)
+        gains *= self.freedom / np.sum(gains * values, axis=1, keepdims=True).clip(self.freedom)
+        return (vectors * gains[:, None]) @ vectors.transpose(0, 2, 1)

@@ -1,0 +1,70 @@
+"""The fit at any step of a path, in the form that all fitters share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.boosting.engine import Path
+from bayesmixed.boosting.learners import Learners
+from bayesmixed.boosting.steps import refit_base, replayed_covariance
+from bayesmixed.boosting.working import Working
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.conditional import conditional_mode
+from bayesmixed.likelihood.pql import best_family
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.system.predictor import predictor_at
+from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, row_variances
+from bayesmixed.system.variances import PriorRoot
+
+
+def estimate_at(design: Design, path: Path, step: int) -> Estimate:
+    structure, width, stage = design.structure, design.structure.width, path.stages[step]
+    variances = stage.variances._replace(
+        family=stage.parameters, smooth=np.zeros(len(structure.penalties))
+    )
+    quasi = design.family.name == "quasipoisson"
+    # Dividing the weights by a quasi-likelihood's dispersion gives it the right effects.
+    weighted = replace(design, weights=design.weights / stage.parameters[0]) if quasi else design
+    root = replace(PriorRoot.of(structure, variances), deviations=np.ones(width))
+    start = np.pad(stage.coefficients, (0, structure.size - width))
+    everything = np.ones(width, dtype=bool)
+    coefficients = conditional_mode(weighted, root, stage.parameters, None, everything, start)[
+        0
+    ].coefficients
+    predictor = predictor_at(structure, design.rows, coefficients)
+
+    working = Working.at(design, coefficients, predictor, stage.parameters)
+    information, score, factor = working.eliminated(stage.variances)
+    learners = Learners(structure, path.learner_freedom, path.kept)
+    directions = learners.directions(stage.coefficients)
+    local = refit_base(information, score, directions, np.zeros((width, width)))[0]
+    steps = [(done.learner, done.length) for done in path.stages[: step + 1] if done.learner]
+    # The smaller grouping factors' effects follow the matrix's coefficients.
+    following = -factor.covariance @ factor.gram[:-1, :width]
+    following[:width] = np.eye(width)
+    joint = (
+        factor.covariance + following @ replayed_covariance(learners, local, steps) @ following.T
+    )
+    covariance = Covariance.of(factor, joint)
+    freedom = np.append(stage.freedom, degrees_of_freedom(factor)[width:])
+
+    if len(stage.variances.family):
+        uncertainty = np.array([[(4 if quasi else 1) / (2 * max(design.count - freedom.sum(), 1))]])
+    else:
+        leverage = row_variances(working.columns, covariance.with_rows(working.columns))
+        uncertainty = best_family(design, predictor, leverage, stage.parameters).covariance
+    # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
+    squares = stage.coefficients**2 * np.average(
+        design.rows.matrix**2, axis=0, weights=design.weights
+    )
+    return Estimate(
+        "Boosting",
+        coefficients,
+        covariance,
+        variances._replace(smooth=np.sqrt((structure.penalties > 0) @ squares)),
+        uncertainty,
+        np.zeros((len(stage.parameters), width)),
+        freedom,
+        stage.loglik,
+        True,
+    )

@@ -1,0 +1,121 @@
+"""Choosing and taking a step, without hat matrices.
+
+With A = XᵀV⁻¹X, a step changes the coefficients by G times the score, for a small matrix G. The
+fit is linear in y, and K is that map times X: each step adds GA(I − K), and the degrees of
+freedom are tr K, exactly, however V moves.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.boosting.learners import Batch, Learner, Learners
+from bayesmixed.common import Array
+
+
+class Prices(NamedTuple):
+    """What the criterion charges for a degree of freedom, and for a term."""
+
+    freedom: float
+    term: float
+
+
+class Local(NamedTuple):
+    """The quadratic model at the current variances, with the base refitted."""
+
+    information: Array  # A, less what the base explains
+    score: Array
+    directions: Array  # the base, D
+    base_inverse: Array  # (DᵀAD)⁻¹
+    slopes: Array  # of the base on each column
+    floor: Array
+
+
+class Step(NamedTuple):
+    learner: Learner
+    columns: Array
+    smoother: Array
+    change: float  # in the criterion
+
+
+def refit_base(
+    information: Array, score: Array, directions: Array, operator: Array
+) -> tuple[Local, Array]:
+    """The local model and the coefficients' change; K is updated in place."""
+    pulled = directions.T @ information
+    inverse = np.linalg.inv(pulled @ directions)
+    slopes = inverse @ pulled
+    move = directions @ (inverse @ (score @ directions))
+    operator += directions @ (slopes - slopes @ operator)
+    floor = 1e-12 * information.diagonal() + 1e-300
+    return Local(
+        information - pulled.T @ slopes,
+        score - information @ move,
+        directions,
+        inverse,
+        slopes,
+        floor,
+    ), move
+
+
+def best_step(
+    learners: Learners,
+    batches: list[Batch],
+    local: Local,
+    operator: Array,
+    prices: Prices,
+    entered: Collection[str],
+) -> Step | None:
+    """The step with the lowest −2·log-likelihood plus the prices of what it adds."""
+    active = np.flatnonzero(operator.any(axis=1))
+    unfitted = local.information - local.information[:, active] @ operator[active]
+    unfitted -= unfitted @ local.directions @ local.slopes
+    best = None
+    for batch in batches:
+        smoothers, scores = (
+            learners.smoothers(batch, local.information, local.floor),
+            local.score[batch.columns],
+        )
+        moves = np.einsum("kab,kb->ka", smoothers, scores)
+        changes = np.einsum("ka,kab,kb->k", moves, batch.blocks(local.information), moves)
+        changes += prices.term * np.array(
+            [learner.term not in entered for learner in batch.learners]
+        )
+        changes += prices.freedom * np.einsum("kab,kba->k", smoothers, batch.blocks(unfitted))
+        changes -= 2 * np.einsum("ka,ka->k", moves, scores)
+        index = int(np.argmin(changes))
+        if best is None or changes[index] < best.change:
+            best = Step(
+                batch.learners[index], batch.columns[index], smoothers[index], changes[index]
+            )
+    return best
+
+
+def step_direction(step: Step, local: Local) -> Array:
+    """What turns the term's scores into a change of all coefficients, the base making way."""
+    direction = -local.directions @ (local.slopes[:, step.columns] @ step.smoother)
+    direction[step.columns] += step.smoother
+    return direction
+
+
+def replayed_covariance(
+    learners: Learners, local: Local, steps: list[tuple[Learner, float]]
+) -> Array:
+    """The covariance BABᵀ of the estimate B·XᵀV⁻¹y that the same steps give at this V."""
+    information, width = local.information, len(local.score)
+    smoothers = {
+        learner: learners.smoothers(learners.batch([learner]), information, local.floor)[0]
+        for learner in dict(steps)
+    }
+    weights, identity = np.zeros((width, width)), np.eye(width)
+    for learner, length in steps:
+        columns = learners.columns[learner]
+        weights[columns] += (
+            length * smoothers[learner] @ (identity[columns] - information[columns] @ weights)
+        )
+    weights -= local.directions @ (local.slopes @ weights)
+    return (
+        weights @ information @ weights.T
+        + local.directions @ local.base_inverse @ local.directions.T
+    )

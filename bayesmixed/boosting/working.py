@@ -1,0 +1,96 @@
+"""The working linear mixed model at a boosting step, and the update of its variances."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Fixed, Structure
+from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
+from bayesmixed.likelihood.pql import working_design
+from bayesmixed.system.equations import Clusters, Equations, build_equations
+from bayesmixed.system.factor import Factor
+from bayesmixed.system.predictor import Columns, given_curves
+from bayesmixed.system.variances import PriorRoot, Variances, group_root
+from bayesmixed.terms.parametric import Parametric
+
+
+def narrowed(structure: Structure, width: int) -> Structure:
+    """The same random effects, scaled curves taken as known, beside `width` free columns."""
+    fixed = Fixed(Parametric((), {}), np.eye(width), np.zeros(width, dtype=bool))
+    groups = tuple(replace(g, scales=np.full(len(g.scales), -1)) for g in structure.groups)
+    return replace(structure, fixed=fixed, smooths=(), groups=groups, select=False)
+
+
+@dataclass(frozen=True)
+class Working:
+    """Its variances have a σ if the family is Gaussian or quasi, and no family parameter else."""
+
+    design: Design  # Gaussian
+    columns: Columns
+    origin: Array  # the equations' response is the residual from these coefficients
+    equations: Equations
+
+    @classmethod
+    def at(
+        cls, design: Design, coefficients: Array, predictor: Array, parameters: Array
+    ) -> "Working":
+        if not design.family.is_linear:
+            design = working_design(design, predictor, design.terms(predictor, parameters))
+        rows, origin = design.rows, coefficients[: design.structure.width].copy()
+        columns = given_curves(design.structure, rows, coefficients)
+        residuals = design.y - rows.offset - rows.matrix @ origin
+        equations = build_equations(columns, design.weights * design.trials, residuals)
+        return cls(design, columns, origin, equations)
+
+    def reduced(self, coefficients: Array, directions: Array) -> "Reduced":
+        """The model of the residuals from the coefficients, with the directions as columns."""
+        structure, (width, count) = self.design.structure, directions.shape
+        others = structure.joint_size - width
+        mapping = np.zeros((structure.joint_size + 1, count + others + 1))
+        mapping[:width, :count], mapping[:width, -1] = directions, self.origin - coefficients
+        mapping[width:, count:] = np.eye(others + 1)
+        clusters = self.equations.clusters
+        if clusters is not None:
+            by = sparse.csr_array(mapping) if sparse.issparse(clusters.cross[0]) else mapping
+            clusters = Clusters(clusters.information, [cross @ by for cross in clusters.cross])
+        equations = Equations(mapping.T @ self.equations.gram @ mapping, clusters, clusters)
+        return Reduced(replace(self.design, structure=narrowed(structure, count)), equations)
+
+    def eliminated(self, variances: Variances) -> tuple[Array, Array, Factor]:
+        """XᵀV⁻¹X, XᵀV⁻¹ times the response, and the factor that integrates the effects out."""
+        structure, width = self.design.structure, self.design.structure.width
+        held = PriorRoot.of(structure, variances._replace(smooth=np.ones(len(structure.penalties))))
+        scale = residual_deviation(variances) ** -2
+        factor = Factor(self.equations, held.holding(np.ones(width, dtype=bool)), scale)
+        gram, others = factor.gram, slice(width, structure.joint_size)
+        if others.stop > width:
+            gram = gram - gram[:, others] @ factor.covariance[others, others] @ gram[others]
+        return gram[:width, :width], gram[:width, -1], factor
+
+
+@dataclass(frozen=True)
+class Reduced:
+    design: Design
+    equations: Equations
+
+    @cached_property
+    def likelihood(self) -> GaussianLikelihood:
+        return GaussianLikelihood(self.design, self.equations, restricted=True)
+
+
+def em_step(likelihood: GaussianLikelihood, variances: Variances) -> Variances:
+    """Set each covariance to the mean of its effects' second moments, read off the gradient."""
+    structure, gradient = likelihood.design.structure, likelihood(variances)[1]
+    roots = np.zeros(variances.roots.shape)
+    for index, group in enumerate(structure.groups):
+        root, slope = (group_root(structure, r, index) for r in (variances.roots, gradient.roots))
+        moments = root @ (np.eye(len(root)) - root.T @ slope / len(group.levels)) @ root.T
+        moments = (moments + moments.T) / 2 * (group.blocks[:, None] == group.blocks)
+        moments += np.diag(1e-12 * moments.diagonal() + 1e-100)
+        group_root(structure, roots, index)[:] = np.linalg.cholesky(moments)
+    family = variances.family * np.sqrt(1 - variances.family * gradient.family / likelihood.total)
+    return Variances(family, variances.smooth, roots)

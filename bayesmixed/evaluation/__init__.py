@@ -1,0 +1,1 @@
+"""Comparison, cross-validation and leave-one-out scores of fits."""

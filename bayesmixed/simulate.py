@@ -1,0 +1,210 @@
+"""Seeded data from the simulation designs of the source papers, with their truth."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmixed.common import Array, check_count
+
+__all__ = [
+    "Simulation",
+    "additive",
+    "bernoulli_additive",
+    "bernoulli_linear",
+    "poisson_additive",
+    "poisson_linear",
+    "scaled",
+    "surfaces",
+]
+
+_Curve = tuple[Callable[[Array], Array], float, float]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated data set.
+
+    Attributes
+    ----------
+    data : DataFrame
+        The response ``y``, the grouping column ``cluster``, and the covariates.
+    formula, family : str
+        The model with all candidate terms, for `Model`.
+    predictor : Series
+        The true predictor without cluster effects.
+    components : DataFrame
+        Each true term's share of it, by term label.
+    coefficients : Series
+        The true slope of each linear candidate.
+    covariance : ndarray
+        The covariance of the cluster effects.
+    sigma : float or None
+        The residual standard deviation.
+    """
+
+    data: pd.DataFrame
+    formula: str
+    family: str
+    predictor: pd.Series
+    components: pd.DataFrame
+    coefficients: pd.Series
+    covariance: Array
+    sigma: float | None
+
+
+def additive(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 2) -> Simulation:
+    """Gaussian curves in 80 clusters of 5 (Reithinger 2006, table 3.1).
+
+    Parameters
+    ----------
+    c : float
+        The strength of the three true curves.
+    p : int
+        The number of candidate covariates.
+    seed : int, optional
+        Makes the data reproducible.
+    order : int
+        The order of the penalty in the formula.
+    """
+    curves: list[_Curve] = [(np.sin, -3, 3), (np.cos, -2, 8), (np.square, -3, 3)]
+    return _curves(curves, c, p, 0.1, (80, 5), "gaussian", [[2]], 2**0.5, order, seed)
+
+
+def scaled(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 2) -> Simulation:
+    """66 clusters of 15 that scale a sine (Reithinger 2006, table 4.2); arguments as `additive`."""
+    curves: list[_Curve] = [(np.sin, -3, 3), (np.cos, -2, 8), (np.cos, -3, 3)]
+    return _curves(
+        curves, c, p, 0.2, (66, 15), "gaussian", [[8, 0.1], [0.1, 4]], 0.6**0.5, order, seed
+    )
+
+
+def poisson_additive(
+    c: float = 1, p: int = 5, seed: int | None = None, *, order: int = 2
+) -> Simulation:
+    """Counts with five curves, 40 clusters of 5 (Reithinger 2006, table 6.1); as `additive`."""
+    curves: list[_Curve] = [(np.sin, -3, 3), (np.cos, -2, 8), (np.square, -1, 1)]
+    curves += [(lambda u: u**3, -1, 1), (lambda u: -(u**2), -1, 1)]
+    return _curves(curves, c, p, 0.1, (40, 5), "poisson", [[0.6]], None, order, seed)
+
+
+def poisson_linear(p: int = 3, seed: int | None = None) -> Simulation:
+    """Counts with 3 true slopes among `p`, in 40 clusters of 10 (Tutz and Groll, table 1)."""
+    return _slopes([-4, -6, 10], 0.3, p, "poisson", seed)
+
+
+def bernoulli_linear(p: int = 3, seed: int | None = None) -> Simulation:
+    """Binary rows with 3 true slopes among `p`, in 40 clusters of 10 (Tutz and Groll, table 2)."""
+    return _slopes([-5, -10, 15], 0.1, p, "bernoulli", seed)
+
+
+def bernoulli_additive(seed: int | None = None) -> Simulation:
+    """A cluster-level treatment and sine in 80 binary clusters of 5 (Tutz 2001, table 2).
+
+    The paper gives no range for the sine's covariate; here it is uniform on one period.
+    """
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {"x": np.repeat([0.5, -0.5], 200), "w": np.repeat(rng.uniform(0, 2 * np.pi, 80), 5)}
+    )
+    components = {"x": data.x, "s(w)": np.sin(data.w)}
+    return _finish(data, components, ["x", "s(w)"], {"x": 1.0}, 5, "bernoulli", [[1]], None, rng)
+
+
+def surfaces(c: float = 1, seed: int | None = None, *, clusters: int = 4000) -> Simulation:
+    """Three true surfaces among the 15 pairs of six covariates (Reithinger 2006, table 3.3).
+
+    `c` is their strength, and each of the `clusters` has five rows.
+    """
+    check_count("clusters", clusters, 2)
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        rng.uniform(-3, 3, (5 * clusters, 6)), columns=[f"u{j + 1}" for j in range(6)]
+    )
+    bell = np.exp(-(data.u1**2 - data.u1 * data.u2 + data.u2**2) / 1.5) / (2 * np.pi * 0.75**0.5)
+    components = {
+        "te(u1, u2)": c * bell,
+        "te(u3, u4)": c * np.sin(data.u3) * np.sin(data.u4),
+        "te(u5, u6)": c * np.exp(data.u5) * data.u6,
+    }
+    terms = [f"te({a}, {b})" for a, b in itertools.combinations(data.columns, 2)]
+    return _finish(data, components, terms, {}, 5, "gaussian", [[1]], 0.5**0.5, rng)
+
+
+def _curves(
+    curves: list[_Curve],
+    c: float,
+    p: int,
+    correlation: float,
+    shape: tuple[int, int],
+    family: str,
+    covariance: Sequence[Sequence[float]],
+    sigma: float | None,
+    order: int,
+    seed: int | None,
+) -> Simulation:
+    check_count("p", p, len(curves))
+    rng, rows = np.random.default_rng(seed), shape[0] * shape[1]
+    # A Gaussian copula, with the correlation that gives the uniforms the stated one.
+    latent = 2 * np.sin(np.pi * correlation / 6)
+    normal = latent**0.5 * rng.normal(size=(rows, 1)) + (1 - latent) ** 0.5 * rng.normal(
+        size=(rows, p)
+    )
+    low, high = np.array([curve[1:] for curve in curves] + [(-3, 3)] * (p - len(curves))).T
+    data = pd.DataFrame(
+        low + (high - low) * special.ndtr(normal), columns=[f"u{j + 1}" for j in range(p)]
+    )
+    components = {
+        f"s({name})": c * curve[0](data[name]) for name, curve in zip(data, curves, strict=False)
+    }
+    terms = [f"s({name}, k=17, order={order})" for name in data]
+    return _finish(data, components, terms, {}, shape[1], family, covariance, sigma, rng)
+
+
+def _slopes(slopes: list[float], reach: float, p: int, family: str, seed: int | None) -> Simulation:
+    check_count("p", p, len(slopes))
+    rng, names = np.random.default_rng(seed), [f"x{j + 1}" for j in range(p)]
+    data = pd.DataFrame(rng.uniform(-reach, reach, (400, p)), columns=names)
+    true = dict(zip(names, slopes, strict=False))
+    components = {name: slope * data[name] for name, slope in true.items()}
+    return _finish(
+        data, components, names, dict.fromkeys(names, 0.0) | true, 10, family, [[0.6]], None, rng
+    )
+
+
+def _finish(
+    data: pd.DataFrame,
+    components: dict[str, pd.Series],
+    terms: list[str],
+    coefficients: dict[str, float],
+    size: int,
+    family: str,
+    covariance: Sequence[Sequence[float]],
+    sigma: float | None,
+    rng: np.random.Generator,
+) -> Simulation:
+    parts, matrix = pd.DataFrame(components), np.array(covariance, dtype=float)
+    predictor, cluster = parts.sum(axis="columns"), np.arange(len(data)) // size
+    effects = (rng.normal(size=(cluster[-1] + 1, len(matrix))) @ np.linalg.cholesky(matrix).T)[
+        cluster
+    ]
+    total, bar = predictor.to_numpy() + effects[:, 0], "1"
+    if len(matrix) > 1:
+        total, bar = total + effects[:, 1] * parts.iloc[:, 0].to_numpy(), f"1 + {parts.columns[0]}"
+    y: Array
+    if sigma is not None:
+        y = rng.normal(total, sigma)
+    else:
+        y = (
+            rng.poisson(np.exp(total))
+            if family == "poisson"
+            else rng.binomial(1, special.expit(total))
+        )
+    formula = f"y ~ {' + '.join(terms)} + ({bar} | cluster)"
+    slopes = pd.Series(coefficients, dtype=float)
+    return Simulation(
+        data.assign(cluster=cluster, y=y), formula, family, predictor, parts, slopes, matrix, sigma
+    )

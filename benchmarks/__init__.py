@@ -1,0 +1,1 @@
+"""Long studies of speed and of statistical behaviour. Run them with ``python -m benchmarks``."""

@@ -1,0 +1,76 @@
+"""Run studies, and write each one's table into the page of docs/ that holds it."""
+
+import argparse
+import importlib
+import multiprocessing
+import os
+import re
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+STUDIES = {
+    "statistics": {
+        "calibration": "calibration.table",
+        "coverage": "coverage.bands",
+        "test-size": "coverage.test_size",
+        "boosting": "papers.boosting",
+        "surfaces": "papers.surfaces",
+        "quadrature": "papers.quadrature",
+        "selection": "papers.selection",
+    },
+    "speed": {
+        "posterior-speed": "speed.posteriors",
+        "likelihood-speed": "speed.likelihoods",
+        "scaling": "speed.scaling",
+        "first-run": "speed.first_run",
+    },
+}
+
+
+def markdown(table) -> str:
+    def cell(value):
+        if isinstance(value, float):
+            return (
+                "" if value != value else f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+            )
+        return str(value).replace("|", "\\|")
+
+    rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
+
+
+def publish(name: str, text: str) -> None:
+    pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in DOCS.glob("*.md"):
+        if pattern.search(page.read_text()):
+            page.write_text(
+                pattern.sub(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text())
+            )
+
+
+def main() -> None:
+    functions = {name: path for group in STUDIES.values() for name, path in group.items()}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=[*STUDIES, *functions])
+    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
+    parser.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler to use instead")
+    arguments = parser.parse_args()
+    if arguments.dask:
+        from distributed import Client
+
+        executor = Client(arguments.dask).get_executor()
+    else:
+        executor = ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn"))
+    with executor:
+        for name in (name for study in arguments.studies for name in STUDIES.get(study, [study])):
+            module, function = functions[name].split(".")
+            text = markdown(
+                getattr(importlib.import_module(f"benchmarks.{module}"), function)(executor)
+            )
+            print(f"{name}\n{text}\n", flush=True)
+            publish(name, text)
+
+
+if __name__ == "__main__":
+    main()
