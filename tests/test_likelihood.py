@@ -128,3 +128,12 @@ def test_a_weight_of_two_is_the_row_twice(formula, method):
     repeated = getattr(bm.Model(formula, data.loc[data.index.repeat(data.w)]), method)()
     assert weighted.loglik == pytest.approx(repeated.loglik, abs=1e-6)
     pd.testing.assert_frame_equal(weighted.predict(data), repeated.predict(data), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [3, 8])
+def test_a_scaled_curve_keeps_its_sign(seed):
+    """These data lead the search to a tiny inverted curve with huge scalings."""
+    simulation = bm.simulate.scaled(seed=seed, order=3)
+    fit = bm.Model(simulation.formula, simulation.data).reml()
+    peak = fit.curve("s(u1)", at=np.pi / 2).iloc[0]
+    assert abs(peak.estimate - 1) < 2 * peak.se

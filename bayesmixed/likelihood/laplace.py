@@ -57,6 +57,9 @@ class LaplaceLikelihood:
         state = self._profile(variances)
         return state.value, state.gradient
 
+    def restart(self, coefficients: Array) -> None:
+        self.start, self.best = coefficients, None
+
     def mode(self, variances: Variances) -> Mode:
         state = self._profile(variances)
         root, point = PriorRoot.of(self.structure, variances), state.point

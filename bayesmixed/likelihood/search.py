@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.initial import initial_coefficients
@@ -56,7 +57,37 @@ def maximise(
     x = coordinates.start() if start is None else coordinates.locate(start)
     with ticker("Maximising the likelihood", None, progress) as tick:
         minimum = minimise(function, x, coordinates.curvatures())
+        if isinstance(objective, LaplaceLikelihood) and objective.structure.scalings:
+            variances = coordinates.variances(minimum.x)
+            found = objective.mode(variances).coefficients
+            if (resized := _resized(objective.structure, found, variances)) is not None:
+                objective.restart(resized[0])
+                other = minimise(function, coordinates.locate(resized[1]), coordinates.curvatures())
+                if other.value < minimum.value:
+                    minimum = other
+                else:
+                    objective.restart(found)
     return Search(objective, coordinates, minimum._replace(x=coordinates.snapped(minimum.x)))
+
+
+def _resized(
+    structure: Structure, coefficients: Array, variances: Variances
+) -> tuple[Array, Variances] | None:
+    """The same clusters' curves with scalings that average zero, if they are far from that.
+
+    A tiny curve of the wrong sign, with huge scalings, is a local maximum that a search can reach.
+    """
+    sizes = {span.start: 1.0 for _, _, span in structure.scalings}
+    for group, effect, span in structure.scalings:
+        sizes[span.start] += structure.effects_of(group, coefficients)[effect].mean()
+    if all(abs(size - 1) < 0.3 for size in sizes.values()):
+        return None
+    factors, roots = np.ones(structure.size), variances.roots.copy()
+    for group, effect, span in structure.scalings:
+        factors[span] = sizes[span.start]
+        roots[group, effect] /= sizes[span.start]
+    growth = np.abs([factors[shrinkage.span.start] for shrinkage in structure.shrinkages])
+    return coefficients * factors, Variances(variances.family, variances.smooth * growth, roots)
 
 
 def gather(design: Design, search: Search, restricted: bool) -> Estimate:
