@@ -4,9 +4,11 @@ import importlib
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from bayesmixed import simulate
+from bayesmixed import plots, simulate
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.common import DataError, DataWarning, FitWarning, FormulaError
+from bayesmixed.comparison import compare, cross_validate
+from bayesmixed.fits.loading import load
 from bayesmixed.model import Model
 
 __all__ = [
@@ -17,6 +19,10 @@ __all__ = [
     "Model",
     "Prior",
     "blocks",
+    "compare",
+    "cross_validate",
+    "load",
+    "plots",
     "simulate",
 ]
 

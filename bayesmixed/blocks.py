@@ -1,5 +1,24 @@
 """The terms of a formula as functions to call inside your own ``with pm.Model():``."""
 
-from bayesmixed.bayes.blocks import linear, random_effects, spline, spline_basis
+from bayesmixed.bayes.blocks import linear, random_effects
+from bayesmixed.bayes.smooth_blocks import (
+    free_curves,
+    markov_field,
+    penalised,
+    random_walk,
+    spline,
+    spline_basis,
+    surface,
+)
 
-__all__ = ["linear", "random_effects", "spline", "spline_basis"]
+__all__ = [
+    "free_curves",
+    "linear",
+    "markov_field",
+    "penalised",
+    "random_effects",
+    "random_walk",
+    "spline",
+    "spline_basis",
+    "surface",
+]

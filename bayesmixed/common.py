@@ -4,9 +4,12 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -28,8 +31,26 @@ class FitWarning(UserWarning):
     """A fit finished, but its numbers may not be trustworthy."""
 
 
+_listener: ContextVar[Callable[[str, type[Warning]], object] | None] = ContextVar(
+    "listener", default=None
+)
+
+
+@contextmanager
+def redirected(listener: Callable[[str, type[Warning]], object]) -> Iterator[None]:
+    """Hand the library's warnings to a function. Unlike filters, this is safe in threads."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the caller's line rather than at the library's."""
+    if listener := _listener.get():
+        listener(message, category)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: Any = sys._getframe()
     level = 1
@@ -70,3 +91,8 @@ def check_count(name: str, value: object, least: int, error: type[Exception] = V
     index = getattr(value, "__index__", None)
     if isinstance(value, bool) or index is None or index() < least:
         raise error(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def entropy(seed: int | None) -> int:
+    """For simulation that only summarises a fit, and so should repeat even without a seed."""
+    return int(np.random.default_rng(0 if seed is None else seed).integers(2**62))

@@ -1,5 +1,7 @@
 """The front door: checks arguments and hands over to the fitters."""
 
+import copy
+import time
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -18,7 +20,10 @@ from bayesmixed.common import FitWarning, check_choice, check_count, warn
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import build_design
 from bayesmixed.families.table import find_family
-from bayesmixed.fit import BoostingFit, Fit, LikelihoodFit, PosteriorFit
+from bayesmixed.fits.base import Fit
+from bayesmixed.fits.boosting import BoostingFit
+from bayesmixed.fits.likelihood import LikelihoodFit
+from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.likelihood.estimate import estimate, refuse_quasi
 from bayesmixed.results.inference import NormalInference
@@ -50,7 +55,8 @@ class Model:
         Whether whole terms, linear parts included, may shrink to zero: by a selection prior in
         `sample`, and by a second penalty in the likelihood fits.
     graphs : mapping, optional
-        Neighbourhoods for Markov random fields, which are not available yet.
+        For ``mrf(region, graph="name")``: by name, an edge list, a dict of neighbours or an
+        adjacency matrix.
 
     Raises
     ------
@@ -74,18 +80,34 @@ class Model:
         select: bool = False,
         graphs: Mapping[str, Any] | None = None,
     ) -> None:
-        if graphs:
-            raise NotImplementedError("`graphs` is not available yet. Leave it out.")
+        graphs = {} if graphs is None else graphs
+        if not isinstance(graphs, Mapping):
+            raise TypeError("graphs must be a dict from names to graphs, such as {'map': edges}.")
         priors = {} if priors is None else priors
         if not isinstance(priors, Mapping):
             raise TypeError(
                 "priors must be a dict, such as {'sigma': Prior('HalfNormal', sigma=2)}."
             )
-        design = build_design(
-            parse_formula(formula), data, find_family(family, link), weights, bool(select)
+        self._arguments = (
+            parse_formula(formula),
+            find_family(family, link),
+            dict(priors),
+            bool(select),
+            dict(graphs),
         )
+        self._prepare(data, weights, strict=True)
+
+    def _prepare(self, data: Any, weights: Any, strict: bool) -> None:
+        formula, family, priors, select, graphs = self._arguments
+        design = build_design(formula, data, family, weights, select, graphs)
         self._design = design.with_uncentred(groups_to_uncentre(design, priors))
-        self._priors = resolve_priors(self._design, priors)
+        self._priors = resolve_priors(self._design, priors, strict)
+
+    def _on_rows(self, data: Any, weights: Any) -> "Model":
+        """The same model for a part of the data."""
+        model = copy.copy(self)
+        model._prepare(data, weights, strict=False)
+        return model
 
     def sample(
         self,
@@ -126,6 +148,7 @@ class Model:
         FitWarning
             If ``diagnose()`` finds a problem.
         """
+        began = time.perf_counter()
         sampler = choose_sampler(self._design, self._priors, sampler)
         tune = DEFAULT_TUNE["plain" if sampler == "plain" else "other"] if tune is None else tune
         for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
@@ -140,7 +163,7 @@ class Model:
         )
         with blas_threads(self._design.structure.joint_size):
             posterior = sample_posterior(self._design, self._priors, sampler, variances, settings)
-        fit = PosteriorFit(self._design, posterior)
+        fit = PosteriorFit(self._design, posterior, self._priors, time.perf_counter() - began)
         if not fit.diagnose():
             warn(str(fit.diagnose()), FitWarning)
         return fit
@@ -202,11 +225,12 @@ class Model:
         return self._by_likelihood("pql")
 
     def _by_likelihood(self, method: str, points: int = 1) -> LikelihoodFit:
+        began = time.perf_counter()
         with blas_threads(self._design.structure.joint_size):
             result = estimate(self._design, method, points)
         for problem in result.problems:
             warn(problem, FitWarning)
-        return LikelihoodFit(self._design, result)
+        return LikelihoodFit(self._design, result, time.perf_counter() - began)
 
     def boost(
         self,
@@ -235,7 +259,7 @@ class Model:
         variance : {"reml", "em"}
             How the variances are updated after each step.
         learner_df : float
-            The degrees of freedom of every term's weak learner, above 0 and at most 1.
+            The degrees of freedom that a step adds, whichever term it refits: above 0, at most 1.
         progress : bool
             Whether to show a progress bar.
 
@@ -253,13 +277,14 @@ class Model:
         check_count("max_steps", max_steps, 1)
         if not (isinstance(learner_df, Real) and 0 < learner_df <= 1):
             raise ValueError(f"learner_df must be above 0 and at most 1, not {learner_df!r}.")
+        began = time.perf_counter()
         design = boosting_design(self._design)
         learners = Learners.of(
             design.structure, learner_df, [keep] if isinstance(keep, str) else keep
         )
         with blas_threads(design.structure.joint_size):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
-            fit = BoostingFit(design, path, len(path.stages) - 1)
+            fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)
         if not path.finished:
             warn(UNFINISHED, FitWarning)
         return fit

@@ -21,14 +21,14 @@ def test_repr_prints_each_prior_under_its_key():
         "Intercept",
         "t",
         "trend(s(x))",
-        "s(x)",
+        "sd(s(x))",
         "sd(Intercept|g)",
         "sd(t|g)",
         "cor(g)",
         "sigma",
     ]
     assert list(lines) == keys
-    assert "HalfNormal(sigma=2)" in lines["s(x)"]
+    assert "HalfNormal(sigma=2)" in lines["sd(s(x))"]
     assert f"HalfStudentT(nu=3, sigma={DATA.y.std(ddof=0):.4g})" in lines["sigma"]
 
 

@@ -3,16 +3,15 @@
 import functools
 
 import arviz
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from support import simulated
 
 import bayesmixed as bm
 from bayesmixed.bayes.compat import dataset
 
-matplotlib.use("Agg")
 DATA = simulated(clusters=60, scaling=0.3)
 COLUMNS = ["estimate", "se", "lower", "upper"]
 
@@ -40,7 +39,7 @@ def test_tables(fit):
 
 def test_posterior_and_reml_agree_with_ample_data():
     posterior, reml = fitted("sample"), fitted("reml")
-    for table in (bm.fit.Fit.coef, bm.fit.Fit.predict, lambda fit: fit.curve("s(x)")):
+    for table in (lambda fit: fit.coef(), lambda fit: fit.predict(), lambda fit: fit.curve("s(x)")):
         first, second = table(posterior), table(reml)
         assert np.abs((first.estimate - second.estimate) / first.se).max() < 0.5
         np.testing.assert_allclose(first.se, second.se, rtol=0.2)
@@ -96,7 +95,7 @@ def test_summary_and_plot(fit):
     axes = fit.plot()
     assert [ax.get_ylabel() for ax in axes] == ["s(x)", "s(u)"]
     np.testing.assert_allclose(axes[0].lines[-1].get_ydata(), fit.curve("s(x)").estimate)
-    matplotlib.pyplot.close("all")
+    pyplot.close("all")
 
 
 def test_arviz_takes_idata_as_it_is():

@@ -1,4 +1,4 @@
-"""Terms as functions that add variables to the current PyMC model and return a predictor."""
+"""Linear terms and random effects as functions that add variables to the current PyMC model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,11 +10,9 @@ from bayesmixed.bayes.compat import import_quietly
 from bayesmixed.bayes.hyper import beta_shape
 from bayesmixed.bayes.names import level_labels, pair_labels, part
 from bayesmixed.bayes.prior import Prior, check_support
-from bayesmixed.bayes.priors import DEFAULT_CORRELATION, default_coefficient, default_deviation
+from bayesmixed.bayes.priors import DEFAULT_CORRELATION, default_deviation
 from bayesmixed.common import Array, DataError, check_choice
 from bayesmixed.design.structure import correlated_pairs
-from bayesmixed.formula.smooths import checked_options
-from bayesmixed.terms.smooth import SmoothBasis, fit_smooth
 from bayesmixed.terms.values import find_levels, level_codes
 
 pm = import_quietly("pymc")
@@ -39,94 +37,9 @@ def linear(name: str, columns: Mapping[str, Any], *, prior: Prior | Mapping[str,
         The columns times the coefficients.
     """
     labels = list(columns.keys())
-    matrix = np.column_stack([_numbers(columns[label], label) for label in labels])
-    dimension = _dimension(name, "column", labels)
-    return pt.dot(matrix, _vector(name, _each(prior, labels, "real"), labels, dimension))
-
-
-def spline_basis(
-    x: Any, *, k: int = 20, degree: int = 3, order: int = 2, weights: Any = None
-) -> SmoothBasis:
-    """Make the centred P-spline basis of ``s(x, k=k, degree=degree, order=order)``.
-
-    Parameters
-    ----------
-    x : array
-        The covariate, which sets the knots, the centring and the scaling.
-    k, degree, order : int
-        The number of B-splines, their degree, and the order of the random walk.
-    weights : array, optional
-        How often each value of `x` counts in the centring and scaling.
-
-    Returns
-    -------
-    basis
-        ``basis.columns(new_x)`` times the draws of ``<name>_coef`` is the curve at ``new_x``.
-    """
-    x = _numbers(x, "x")
-    options = checked_options("s", "the spline", {"k": k, "degree": degree, "order": order})
-    weights = np.ones(len(x)) if weights is None else _numbers(weights, "weights")
-    return fit_smooth("the spline", x, weights, options)
-
-
-def spline(
-    name: str,
-    x: Any,
-    *,
-    basis: SmoothBasis | None = None,
-    form: str = "mixed",
-    sd: Prior | None = None,
-    trend: Prior | None = None,
-) -> Any:
-    """Add a penalised spline that sums to zero over the data.
-
-    Parameters
-    ----------
-    name : str
-        The prefix of the variables ``<name>_sd`` (τ) and ``<name>_coef``.
-    x : array
-        The covariate.
-    basis : optional
-        From `spline_basis`; by default, 20 cubic B-splines with a second-order random walk.
-    form : {"mixed", "random_walk"}
-        Independent coefficients on orthogonal columns, or a random walk on the B-splines'
-        coefficients. The prior of the curve is the same; the mixed form samples faster.
-    sd : Prior, optional
-        The prior of τ, the root mean square of the curve's wiggly part.
-    trend : Prior, optional
-        The prior of the standardised polynomial trend. Both defaults suit a predictor that
-        varies by about 1.
-
-    Returns
-    -------
-    TensorVariable
-        The curve at `x`.
-    """
-    check_choice("spline form", form, ("mixed", "random_walk"))
-    x = _numbers(x, f"The covariate of {name}")
-    basis = spline_basis(x) if basis is None else basis
-    columns, free = basis.columns(x), basis.free
-    tau = scalar(part(name, "sd"), check_support(sd or default_deviation(1), "positive", name))
-    steps = _dimension(name, "step", range(basis.size - free))
-    if form == "mixed":
-        penalised = tau * pm.Normal(part(name, "z"), dims=steps)
-        curve = pt.dot(columns[:, free:], penalised)
-    else:
-        differences = tau * basis.step_size * pm.Normal(part(name, "z"), dims=steps)
-        walk = pt.concatenate([np.zeros(basis.order), differences])
-        for _ in range(basis.order):
-            walk = pt.cumsum(walk)
-        curve = pt.dot(basis.splines(x) @ basis.detrending, walk)
-        penalised = pt.dot(basis.from_steps, differences)
-    parts = [penalised]
-    if free:
-        degrees = [str(degree + 1) for degree in range(free)]
-        priors = _each(trend or default_coefficient(1), degrees, "real")
-        slopes = _vector(part(name, "trend"), priors, degrees, _dimension(name, "degree", degrees))
-        curve, parts = curve + pt.dot(columns[:, :free], slopes), [slopes, penalised]
-    dimension = _dimension(name, "basis", range(basis.size))
-    pm.Deterministic(part(name, "coef"), pt.concatenate(parts), dims=dimension)
-    return curve
+    matrix = np.column_stack([numbers(columns[label], label) for label in labels])
+    by_column = dimension(name, "column", labels)
+    return pt.dot(matrix, vector(name, each_prior(prior, labels, "real"), labels, by_column))
 
 
 def random_effects(
@@ -137,6 +50,7 @@ def random_effects(
     sd: Prior | Mapping[str, Prior] | None = None,
     correlation: Prior | None = None,
     correlated: bool | Sequence[int] = True,
+    shared: Sequence[int] | None = None,
     transform: Any = None,
 ) -> Any:
     """Add normal effects for each level of a grouping factor, in non-centred form.
@@ -156,6 +70,8 @@ def random_effects(
         An LKJ prior; by default ``eta=2``.
     correlated : bool or sequence of int
         Whether the effects are correlated, or a number for each: equal numbers are correlated.
+    shared : sequence of int, optional
+        A number for each effect: equal numbers share a standard deviation.
     transform : square array, optional
         Report this matrix times the effects, with the deviations and correlations that follow;
         for instance, to undo a centring of the covariates.
@@ -178,13 +94,24 @@ def random_effects(
     pairs = correlated_pairs(blocks)
     eta = check_support(correlation or DEFAULT_CORRELATION, "correlation", name).parameters["eta"]
 
-    by_effect = _dimension(name, "effect", labels)
-    by_level = _dimension(name, "level", level_labels(levels))
-    priors = _each(sd or default_deviation(1), labels, "positive")
-    sampled = part(name, "sd" if transform is None else "centred_sd")
-    root = pt.diag(_vector(sampled, priors, labels, by_effect))
+    by_effect = dimension(name, "effect", labels)
+    by_level = dimension(name, "level", level_labels(levels))
+    priors = each_prior(sd or default_deviation(1), labels, "positive")
+    ties = (
+        list(range(len(labels))) if shared is None else [list(shared).index(key) for key in shared]
+    )
+    if len(ties) != len(labels):
+        raise ValueError(f"For {name}, `shared` must have one number for each effect.")
+    leaders = list(dict.fromkeys(ties))
+    direct = transform is None and ties == leaders
+    own = [labels[leader] for leader in leaders]
+    by_variance = by_effect if direct else dimension(name, "variance", own)
+    sampled = vector(
+        part(name, "sd" if direct else "sd_raw"), [priors[i] for i in leaders], own, by_variance
+    )
+    root = pt.diag(sampled[np.array([leaders.index(tie) for tie in ties])])
     if pairs:
-        by_pair = _dimension(name, "pair", pair_labels(labels, pairs))
+        by_pair = dimension(name, "pair", pair_labels(labels, pairs))
         shapes = np.array([beta_shape(eta, blocks, j) for _, j in pairs])
         partial = 2 * pm.Beta(part(name, "partial"), shapes, shapes, dims=by_pair) - 1
         root = pt.dot(root, _correlation_root(partial, pairs, len(labels)))
@@ -192,13 +119,13 @@ def random_effects(
 
     reported = root if transform is None else pt.dot(np.asarray(transform, dtype=float), root)
     pm.Deterministic(
-        part(name, "root"), reported, dims=(by_effect, _dimension(name, "axis", range(len(labels))))
+        part(name, "root"), reported, dims=(by_effect, dimension(name, "axis", range(len(labels))))
     )
     pm.Deterministic(
         part(name, "effects"), pt.dot(standardised, reported.T), dims=(by_level, by_effect)
     )
     deviations = pt.sqrt(pt.sum(reported**2, axis=1))
-    if transform is not None:
+    if not direct:
         pm.Deterministic(part(name, "sd"), deviations, dims=by_effect)
     if pairs:
         correlations = [
@@ -210,7 +137,7 @@ def random_effects(
     covariates = [
         effects[label]
         if isinstance(effects[label], pt.TensorVariable)
-        else _numbers(effects[label], label)
+        else numbers(effects[label], label)
         for label in labels
     ]
     return sum(by_row[:, index] * covariate for index, covariate in enumerate(covariates))
@@ -233,14 +160,14 @@ def _correlation_root(partial: Any, pairs: list[tuple[int, int]], size: int) -> 
     return pt.stack(rows)
 
 
-def _numbers(values: Any, name: str) -> Array:
-    numbers = np.asarray(values, dtype=float)
-    if numbers.ndim > 1 or not np.isfinite(numbers).all():
+def numbers(values: Any, name: str) -> Array:
+    array = np.asarray(values, dtype=float)
+    if array.ndim > 1 or not np.isfinite(array).all():
         raise DataError(f"{name} must be one finite number a row. Drop incomplete rows first.")
-    return numbers
+    return array
 
 
-def _each(prior: Prior | Mapping[str, Prior], labels: list[str], support: str) -> list[Prior]:
+def each_prior(prior: Prior | Mapping[str, Prior], labels: list[str], support: str) -> list[Prior]:
     if not isinstance(prior, Mapping):
         prior = dict.fromkeys(labels, prior)
     for key in prior:
@@ -248,16 +175,16 @@ def _each(prior: Prior | Mapping[str, Prior], labels: list[str], support: str) -
     return [check_support(prior.get(label), support, label) for label in labels]
 
 
-def _dimension(owner: str, role: str, labels: Sequence[Any]) -> str:
+def dimension(owner: str, role: str, labels: Sequence[Any]) -> str:
     pm.modelcontext(None).add_coord(part(owner, role), list(labels))
     return part(owner, role)
 
 
-def _vector(name: str, priors: list[Prior], labels: list[str], dimension: str) -> Any:
+def vector(name: str, priors: list[Prior], labels: list[str], dims: str) -> Any:
     """One vector variable if the priors share a distribution, and else a stack of scalars."""
     first = priors[0]
     if all(prior.name == first.name for prior in priors):
         values = {key: np.array([p.parameters[key] for p in priors]) for key in first.parameters}
-        return getattr(pm, first.name)(name, dims=dimension, **values)
+        return getattr(pm, first.name)(name, dims=dims, **values)
     entries = [scalar(part(name, label), p) for label, p in zip(labels, priors, strict=True)]
-    return pm.Deterministic(name, pt.stack(entries), dims=dimension)
+    return pm.Deterministic(name, pt.stack(entries), dims=dims)

@@ -39,9 +39,11 @@ def make_hyper(structure: Structure, priors: Priors) -> Hyper:
     positive = [*priors.family, *priors.smooth]
     places = np.full(roots_shape(structure), -1)
     for index, deviations in enumerate(priors.deviations):
-        for effect, prior in enumerate(deviations):
-            places[index, effect, effect] = len(positive)
-            positive.append(prior)
+        for effect, leader in enumerate(structure.groups[index].ties):
+            places[index, effect, effect] = (
+                len(positive) if leader == effect else places[index, leader, leader]
+            )
+            positive += [deviations[effect]] * (leader == effect)
     shapes: list[float] = []
     for index, group in enumerate(structure.groups):
         for i, j in group.pairs:

@@ -17,7 +17,7 @@ from bayesmixed.families.simulate import draw_categories
 from bayesmixed.likelihood.mass_points import State, expectation
 from bayesmixed.likelihood.record import Mixture
 from bayesmixed.progress import tracked
-from bayesmixed.system.variances import Variances, group_root, roots_shape
+from bayesmixed.system.variances import PriorRoot, Variances, group_root, roots_shape
 
 
 def pymc_point(
@@ -34,16 +34,25 @@ def pymc_point(
         point[name] = values
         point.update({part(name, k): v for k, v in zip(labels, values, strict=True)})
 
-    combinations = priors.combinations[: fixed.size, : fixed.size]
-    set_vector("beta_raw", fixed.labels, combinations @ coefficients[: fixed.size])
-    for smooth, tau in zip(structure.smooths, variances.smooth, strict=True):
-        point[part(smooth.label, "sd")] = tau
-        point[part(smooth.label, "trend")] = coefficients[smooth.trend]
-        point[part(smooth.label, "z")] = coefficients[smooth.penalised] / tau
+    deviations = PriorRoot.of(structure, variances).deviations
+    standardised = coefficients[: structure.width] / deviations
+    free = np.flatnonzero(structure.unpenalised[: fixed.size])
+    combinations = priors.combinations[: len(free), : len(free)]
+    set_vector("beta_raw", np.array(fixed.labels)[free], combinations @ coefficients[free])
+    for (label, span, _), tau in zip(structure.shrinkages, variances.smooth, strict=True):
+        point[part(label, "sd")], point[part(label, "z")] = tau, standardised[span]
+    for smooth in structure.smooths:
+        point[part(smooth.label, "trend")] = standardised[smooth.trend]
+        point[part(smooth.label, "z")] = standardised[smooth.penalised]
     for index, group in enumerate(structure.groups):
         root = group_root(structure, variances.roots, index)
-        for role in ("sd", "centred_sd"):
-            set_vector(part(group.name, role), group.effects, np.linalg.norm(root, axis=1))
+        leaders = list(dict.fromkeys(group.ties))
+        for role in ("sd", "sd_raw"):
+            set_vector(
+                part(group.name, role),
+                np.array(group.effects)[leaders],
+                np.linalg.norm(root, axis=1)[leaders],
+            )
         logits = theta[[start.hyper.places[index, i, j] for i, j in group.pairs]]
         point[part(group.name, "partial")] = 1 / (1 + np.exp(-logits))
         effects = structure.effects_of(index, coefficients)
@@ -91,12 +100,10 @@ def _read_posterior(
 
     coefficients = np.empty((count, structure.size))
     if fixed.size:
-        coefficients[:, : fixed.size] = np.linalg.solve(
-            priors.combinations[: fixed.size, : fixed.size], values("beta_raw").T
-        ).T
+        coefficients[:, : fixed.size] = values("beta_standardised")
     for smooth in structure.smooths:
         coefficients[:, smooth.span] = values(part(smooth.label, "coef"))
-    deviations = stacked(part(smooth.label, "sd") for smooth in structure.smooths)
+    deviations = stacked(part(shrinkage.label, "sd") for shrinkage in structure.shrinkages)
     roots = np.zeros((count, *roots_shape(structure)))
     variances = Variances(stacked(map(safe, design.family.parameters)), deviations, roots)
     if structure.mass_points:

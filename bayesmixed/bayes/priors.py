@@ -110,10 +110,11 @@ def _shrinkage_default(design: Design, shrinkage: Shrinkage) -> tuple[Prior, str
     return prior, "sigma" if design.family.has_noise else None
 
 
-def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
+def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = True) -> Priors:
+    """Unless `strict`, keys that name nothing are passed over: a fold may lack a level."""
     structure, scale, chooser = design.structure, design.spread, _Chooser(given)
     fixed = structure.fixed
-    free = np.flatnonzero(structure.unpenalised[: fixed.size])
+    free = np.flatnonzero(structure.unpenalised[: fixed.size]).tolist()
     combinations = np.eye(structure.unpenalised.sum())
     coefficients = []
     for place, index in enumerate(free):
@@ -136,21 +137,30 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
     for term in structure.smooths:
         if count := structure.unpenalised[term.trend].sum():
             coefficients += [
-                chooser.choose("real", default_coefficient(scale), (f"trend({term.label})",))
+                chooser.choose(
+                    "real",
+                    default_coefficient(scale),
+                    (f"trend({term.label})", f"trend({term.term})"),
+                )
             ] * count
 
     smooth, parents = [], []
     for shrinkage in structure.shrinkages:
         default, parent = _shrinkage_default(design, shrinkage)
         keys = (f"sd({shrinkage.label})", shrinkage.label)
+        owners = [smooth.term for smooth in structure.smooths if smooth.penalised == shrinkage.span]
+        keys += tuple(key for term in owners for key in (f"sd({term})", term))
         note = {None: "", "sigma": " times sigma"}.get(parent, f" times sd({parent})")
         smooth.append(chooser.choose("positive", default, keys, note))
         parents.append(parent if smooth[-1] is default else None)
 
     deviations, correlations = [], []
     for group in structure.groups:
-        own = []
-        for index, effect in enumerate(group.effects):
+        own: list[Prior] = []
+        for index, effect in enumerate(group.deviations):
+            if group.ties[index] < index:
+                own.append(own[group.ties[index]])
+                continue
             size = 1.0 if group.scales[index] >= 0 else scale / group.spreads[index]
             note = ", at the covariates' means" * bool(group.transform[index, index + 1 :].any())
             keys = (
@@ -177,7 +187,7 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
         )
         for name in design.family.parameters
     ]
-    for key in given:
+    for key in given if strict else ():
         if _squeezed(key) not in map(_squeezed, chooser.offered):
             check_choice("prior key", key, chooser.offered)
     return Priors(

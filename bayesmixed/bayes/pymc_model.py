@@ -9,7 +9,9 @@ from bayesmixed.bayes import blocks
 from bayesmixed.bayes.blocks import pm, pt
 from bayesmixed.bayes.names import level_labels, part, response_name, row_labels, safe
 from bayesmixed.bayes.observation import distribution_of, observe
+from bayesmixed.bayes.prior import Prior
 from bayesmixed.bayes.priors import Priors
+from bayesmixed.bayes.smooth_blocks import add_smooth
 from bayesmixed.common import check_choice
 from bayesmixed.design.design import Design
 from bayesmixed.design.ordinal import stage_differences
@@ -27,8 +29,9 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
     with pm.Model(coords={"row": row_labels(design)}):
         pairs = zip(family.parameters, priors.family, strict=True)
         parameters = [blocks.scalar(safe(name), prior) for name, prior in pairs]
-        predictor, thresholds = _parametric(design, priors, rows, parameters)
-        curves = _smooths(design, priors, spline_form)
+        taus = _shrinkages(design, priors)
+        predictor, thresholds = _parametric(design, priors, rows, parameters, taus)
+        curves = _smooths(design, priors, taus, spline_form)
         predictor += sum(curves)
 
         if structure.mass_points:
@@ -75,20 +78,34 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
 
 
 def _parametric(
-    design: Design, priors: Priors, rows: Rows, parameters: list[Any]
+    design: Design, priors: Priors, rows: Rows, parameters: list[Any], taus: dict[str, Any]
 ) -> tuple[Any, Any]:
     """The parametric part of the predictor, and what an ordinal model's thresholds add to it."""
     fixed, family, model = design.structure.fixed, design.family, pm.modelcontext(None)
     if not fixed.size:
         return pt.as_tensor(rows.offset), None
-    to_internal = np.linalg.inv(priors.combinations[: fixed.size, : fixed.size])
-    columns = pd.DataFrame(rows.matrix[:, : fixed.size] @ to_internal, columns=fixed.labels)
-    chosen = dict(zip(fixed.labels, priors.coefficients, strict=False))
-    predictor = rows.offset + blocks.linear("beta_raw", columns, prior=chosen)
-    to_reported, shown = fixed.transform @ to_internal, ~fixed.thresholds
+    free = np.flatnonzero(design.structure.unpenalised[: fixed.size])
+    labels, predictor, internal = np.array(fixed.labels), rows.offset, pt.zeros(fixed.size)
+    if len(free):
+        to_internal = np.linalg.inv(priors.combinations[: len(free), : len(free)])
+        columns = pd.DataFrame(rows.matrix[:, free] @ to_internal, columns=labels[free].tolist())
+        chosen = dict(zip(columns, priors.coefficients, strict=False))
+        predictor = predictor + blocks.linear("beta_raw", columns, prior=chosen)
+        internal = pt.set_subtensor(internal[free], pt.dot(to_internal, model["beta_raw"]))
+    for label, span, _ in design.structure.shrinkages:
+        if span.start < fixed.size:
+            columns = pd.DataFrame(rows.matrix[:, span], columns=labels[span].tolist())
+            predictor = predictor + taus[label] * blocks.linear(
+                part(label, "z"), columns, prior=Prior("Normal")
+            )
+            internal = pt.set_subtensor(internal[span], taus[label] * model[part(label, "z")])
+    pm.Deterministic(
+        "beta_standardised", internal, dims=blocks.dimension("beta", "column", fixed.labels)
+    )
+    to_reported, shown = fixed.transform, ~fixed.thresholds
     if shown.any():
         model.add_coord("coefficient", np.array(fixed.labels)[shown].tolist())
-        pm.Deterministic("beta", pt.dot(to_reported[shown], model["beta_raw"]), dims="coefficient")
+        pm.Deterministic("beta", pt.dot(to_reported[shown], internal), dims="coefficient")
     if not family.is_ordinal:
         return predictor, None
 
@@ -97,35 +114,41 @@ def _parametric(
         thresholds = offsets = pt.dot(threshold_matrix(len(parameters)), gaps)
     else:
         differences = stage_differences(design.structure, design.frame[design.usable])
-        thresholds = -pt.stack(
-            [pt.dot(d @ to_internal, model["beta_raw"]) for d in differences], axis=1
-        )
+        thresholds = -pt.stack([pt.dot(d, internal) for d in differences], axis=1)
         offsets = 0
     model.add_coord("cut", family.threshold_labels)
     reported = pt.dot(
-        np.broadcast_to(to_reported[~shown], (len(family.threshold_labels), fixed.size)),
-        model["beta_raw"],
+        np.broadcast_to(to_reported[~shown], (len(family.threshold_labels), fixed.size)), internal
     )
     pm.Deterministic("threshold", reported + offsets, dims="cut")
     return predictor, thresholds
 
 
-def _smooths(design: Design, priors: Priors, form: str) -> list[Any]:
+def _shrinkages(design: Design, priors: Priors) -> dict[str, Any]:
+    """Each τ by its label. A trend's comes before its curve's, whose prior may depend on it."""
+    taus = {"sigma": pm.modelcontext(None).named_vars.get("sigma")}
+    chosen = zip(design.structure.shrinkages, priors.smooth, priors.parents, strict=True)
+    for shrinkage, prior, parent in sorted(chosen, key=lambda row: row[2] not in (None, "sigma")):
+        name, values = part(shrinkage.label, "sd"), prior.parameters
+        if parent is None:
+            taus[shrinkage.label] = blocks.scalar(name, prior)
+        else:
+            taus[shrinkage.label] = pm.LogNormal(
+                name, values["mu"] + pt.log(taus[parent]), values["sigma"]
+            )
+    return taus
+
+
+def _smooths(design: Design, priors: Priors, taus: dict[str, Any], form: str) -> list[Any]:
     structure = design.structure
     evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
     curves = []
-    for smooth, deviation in zip(structure.smooths, priors.smooth, strict=True):
-        first = structure.unpenalised[: smooth.start].sum()
-        curves.append(
-            blocks.spline(
-                smooth.label,
-                evaluator.numbers(*smooth.spec.covariates),
-                basis=smooth.basis,
-                form=form,
-                sd=deviation,
-                trend=priors.coefficients[first] if smooth.basis.free else None,
-            )
-        )
+    for smooth in structure.smooths:
+        trend = taus.get(f"trend({smooth.label})")
+        if trend is None and smooth.basis.free:
+            trend = priors.coefficients[structure.unpenalised[: smooth.start].sum()]
+        deviations = [taus[label] for label in smooth.variance_labels]
+        curves.append(add_smooth(smooth, evaluator, form=form, sd=deviations, trend=trend))
     return curves
 
 
@@ -139,6 +162,7 @@ def _effects(design: Design, priors: Priors, rows: Rows, curves: list[Any], inde
         sd=dict(zip(group.effects, priors.deviations[index], strict=True)),
         correlation=priors.correlations[index],
         correlated=group.blocks.tolist(),
+        shared=group.ties,
         transform=group.transform if np.triu(group.transform, 1).any() else None,
     )
 

@@ -1,5 +1,6 @@
 """The shaped sampler's change of variables, read off a likelihood fit."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -126,14 +127,20 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
         information = to_standard.T @ (precision - np.eye(len(precision))) @ to_standard
         information = information.reshape(size, levels, size, levels).transpose(0, 2, 1, 3)
 
-        one_prior = group >= 0 or not np.ptp(structure.penalties[:, span], axis=1).any()
-        if one_prior and 1 < levels <= _MAX_ROTATED:
-            rotation = np.linalg.eigh(information[0, 0])[1]
-            information = rotation.T @ information @ rotation
-            target = (target.reshape(size, levels) @ rotation).ravel()
-            offset = sum(map(len, rotations))
-            rotated += [(span.start + effect * levels, levels, offset) for effect in range(size)]
-            rotations.append(rotation.T.ravel())
+        rotation = np.eye(levels)
+        priors = structure.penalties[:, span] if group < 0 else np.zeros((1, levels))
+        cuts = [0, *np.flatnonzero(np.diff(priors).any(axis=0)) + 1, levels]
+        for first, last in itertools.pairwise(cuts):
+            if 1 < last - first <= _MAX_ROTATED:
+                same = slice(first, last)
+                rotation[same, same] = np.linalg.eigh(information[0, 0, same, same])[1]
+                offset = sum(map(len, rotations))
+                rotated += [
+                    (span.start + k * levels + first, last - first, offset) for k in range(size)
+                ]
+                rotations.append(rotation[same, same].T.ravel())
+        information = rotation.T @ information @ rotation
+        target = (target.reshape(size, levels) @ rotation).ravel()
         values, vectors = np.linalg.eigh(np.einsum("abii->iab", information))
         diagonal = np.einsum("iak,ik,ibk->abi", vectors, values.clip(0), vectors).ravel()
         targets[span] = target

@@ -33,7 +33,7 @@ class Stage(NamedTuple):
     """The fit after a step, and after the update of the variances that follows it."""
 
     learner: Learner | None
-    length: float  # below 1 if the step had to be shortened
+    strength: float  # the trace of its smoother, had nothing been fitted yet
     coefficients: Array  # the matrix's
     variances: Variances  # of the working model
     parameters: Array  # the family's
@@ -52,12 +52,15 @@ class Path:
 
 
 def boosting_design(design: Design) -> Design:
-    """Boosting selects by itself, so its design has no selection penalties."""
+    """Boosting selects by itself, so its design has no selection penalties, and every trend."""
     if design.family.name == "cluster_t" or design.structure.mass_points:
         raise ValueError(
             "boost() needs normal cluster effects. Use ml() or sample() for this model."
         )
-    return replace(design, structure=replace(design.structure, select=False))
+    structure = replace(design.structure, select=False, smooths=design.structure.whole_smooths)
+    if structure.width == design.structure.width:
+        return replace(design, structure=structure)
+    return design.with_structure(structure)
 
 
 def criterion_prices(design: Design, learners: Learners, criterion: str) -> Prices:
@@ -113,15 +116,18 @@ class Booster:
         return any(self.refresh() < 1e-6 for _ in range(_MAX_SETTLING))
 
     def take(self, step: Step) -> float:
+        """Take the step, and return its strength."""
         direction = step_direction(step, self.local)
         length = self._move(direction @ self.local.score[step.columns])[0]
         rows = self.local.information[step.columns]
         self.operator += length * direction @ (rows - rows @ self.operator)
-        return length
+        return length * np.vdot(step.smoother, rows[:, step.columns])
 
-    def stage(self, learner: Learner | None, length: float) -> Stage:
+    def stage(self, learner: Learner | None, strength: float) -> Stage:
         matrix, freedom = self.coefficients[: self.width].copy(), self.operator.diagonal().copy()
-        return Stage(learner, length, matrix, self.variances, self.parameters, freedom, self.loglik)
+        return Stage(
+            learner, strength, matrix, self.variances, self.parameters, freedom, self.loglik
+        )
 
     def _update_variances(self, reduced: Reduced, base_size: int) -> float:
         likelihood, old = reduced.likelihood, self.variances
@@ -205,7 +211,7 @@ def run_boosting(
         criterion_prices(design, learners, criterion),
     )
     settled = booster.settle()
-    stages = [booster.stage(None, 1.0)]
+    stages = [booster.stage(None, 0.0)]
     forced = [learner for learner in learners.columns if learner.term in learners.kept]
     entered, fresh = set(learners.kept), True
     with ticker("Boosting", max_steps, progress) as tick:
@@ -220,9 +226,9 @@ def run_boosting(
                 stages[-1] = booster.stage(*stages[-1][:2])
                 continue
             assert step is not None
-            length, forced, fresh = booster.take(step), forced[1:], False
+            strength, forced, fresh = booster.take(step), forced[1:], False
             entered.add(step.learner.term)
             booster.refresh()
-            stages.append(booster.stage(step.learner, length))
+            stages.append(booster.stage(step.learner, strength))
             tick()
     return Path(stages, learners.kept, learners.freedom, criterion, prices, finished and settled)

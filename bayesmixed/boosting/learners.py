@@ -1,4 +1,4 @@
-"""Weak learners: one for each term, all with the same degrees of freedom."""
+"""Weak learners: each step that they offer adds the same degrees of freedom."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -91,33 +91,33 @@ class Learners:
                 directions.append(wiggle[:, None] / np.linalg.norm(wiggle))
         return np.hstack(directions)
 
-    def smoothers(self, batch: Batch, information: Array, floor: Array) -> Array:
-        """For each learner, the W that turns a score into a step, with tr(WA) = `freedom`.
+    def smoothers(
+        self, batch: Batch, information: Array, unfitted: Array, floor: Array, target: float
+    ) -> Array:
+        """For each learner, the W that turns a score into a step of `target` degrees of freedom.
 
-        W is (A + λP)⁻¹ for penalised columns, and νA⁻¹ for others. `floor` is, for each
-        column, an information that counts as none.
+        With information A, of which U is still unfitted, that is tr(WU). W is (A + λP)⁻¹ for
+        penalised columns and νA⁻¹, with ν ≤ 1, for others. `floor` is, for each column, an
+        information that counts as none.
         """
-        blocks = batch.blocks(information)
         penalised = batch.learners[0].penalised
+        white = np.ones(batch.columns.shape)
         if penalised:
             white = self.structure.penalties.sum(axis=0)[batch.columns] ** -0.5
-        else:
-            white = np.ones(batch.columns.shape)
-        values, vectors = np.linalg.eigh(blocks * white[:, :, None] * white[:, None])
+        values, vectors = np.linalg.eigh(
+            batch.blocks(information) * white[:, :, None] * white[:, None]
+        )
         values *= values > (floor[batch.columns] * white**2).max(axis=1, keepdims=True)
         vectors *= white[:, :, None]
-        ridge = np.zeros((len(blocks), 1))
-        if penalised:
-            # Newton's method rises to the root, since the degrees of freedom are convex in λ.
-            ridge = 1e-6 * values[:, -1:] + 1e-300
-            for _ in range(100):
-                shares = values / (values + ridge)
-                excess = (shares.sum(axis=1, keepdims=True) - self.freedom).clip(0)
-                if excess.max() < 1e-12:
-                    break
-                ridge *= 1 + excess / np.sum(shares * (1 - shares), axis=1, keepdims=True).clip(
-                    1e-300
-                )
-        gains = (values > 0) / (values + ridge).clip(1e-300)
-        gains *= self.freedom / np.sum(gains * values, axis=1, keepdims=True).clip(self.freedom)
+        left = np.sum(vectors * (batch.blocks(unfitted) @ vectors), axis=1).clip(0, values)
+        ridge = (1e-9 * values[:, -1:]) * penalised + 1e-300
+        # Newton's method rises to the root, since the degrees of freedom are convex in λ.
+        for _ in range(100 * penalised):
+            shares = left / (values + ridge)
+            excess = (shares.sum(axis=1, keepdims=True) - target).clip(0)
+            if excess.max() < 1e-12:
+                break
+            ridge += excess / np.sum(shares / (values + ridge), axis=1, keepdims=True).clip(1e-300)
+        gains = (values > 0) / (values + ridge)
+        gains *= target / np.sum(gains * left, axis=1, keepdims=True).clip(target)
         return (vectors * gains[:, None]) @ vectors.transpose(0, 2, 1)

@@ -38,7 +38,7 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     learners = Learners(structure, path.learner_freedom, path.kept)
     directions = learners.directions(stage.coefficients)
     local = refit_base(information, score, directions, np.zeros((width, width)))[0]
-    steps = [(done.learner, done.length) for done in path.stages[: step + 1] if done.learner]
+    steps = [(done.learner, done.strength) for done in path.stages[: step + 1] if done.learner]
     # The smaller grouping factors' effects follow the matrix's coefficients.
     following = -factor.covariance @ factor.gram[:-1, :width]
     following[:width] = np.eye(width)

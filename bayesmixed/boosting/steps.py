@@ -74,7 +74,7 @@ def best_step(
     best = None
     for batch in batches:
         smoothers, scores = (
-            learners.smoothers(batch, local.information, local.floor),
+            learners.smoothers(batch, local.information, unfitted, local.floor, learners.freedom),
             local.score[batch.columns],
         )
         moves = np.einsum("kab,kb->ka", smoothers, scores)
@@ -104,16 +104,14 @@ def replayed_covariance(
 ) -> Array:
     """The covariance BABᵀ of the estimate B·XᵀV⁻¹y that the same steps give at this V."""
     information, width = local.information, len(local.score)
-    smoothers = {
-        learner: learners.smoothers(learners.batch([learner]), information, local.floor)[0]
-        for learner in dict(steps)
-    }
     weights, identity = np.zeros((width, width)), np.eye(width)
-    for learner, length in steps:
-        columns = learners.columns[learner]
-        weights[columns] += (
-            length * smoothers[learner] @ (identity[columns] - information[columns] @ weights)
+    for learner, strength in steps:
+        batch = learners.batch([learner])
+        (columns,), (smoother,) = (
+            batch.columns,
+            learners.smoothers(batch, information, information, local.floor, strength),
         )
+        weights[columns] += smoother @ (identity[columns] - information[columns] @ weights)
     weights -= local.directions @ (local.slopes @ weights)
     return (
         weights @ information @ weights.T

@@ -38,12 +38,13 @@ class Working:
     def at(
         cls, design: Design, coefficients: Array, predictor: Array, parameters: Array
     ) -> "Working":
+        pool = design.family.is_linear and not design.structure.scalings  # else it is used once
         if not design.family.is_linear:
             design = working_design(design, predictor, design.terms(predictor, parameters))
         rows, origin = design.rows, coefficients[: design.structure.width].copy()
         columns = given_curves(design.structure, rows, coefficients)
         residuals = design.y - rows.offset - rows.matrix @ origin
-        equations = build_equations(columns, design.weights * design.trials, residuals)
+        equations = build_equations(columns, design.weights * design.trials, residuals, pool)
         return cls(design, columns, origin, equations)
 
     def reduced(self, coefficients: Array, directions: Array) -> "Reduced":
@@ -90,6 +91,8 @@ def em_step(likelihood: GaussianLikelihood, variances: Variances) -> Variances:
         root, slope = (group_root(structure, r, index) for r in (variances.roots, gradient.roots))
         moments = root @ (np.eye(len(root)) - root.T @ slope / len(group.levels)) @ root.T
         moments = (moments + moments.T) / 2 * (group.blocks[:, None] == group.blocks)
+        tied = np.equal.outer(group.ties, group.ties)
+        np.fill_diagonal(moments, tied @ moments.diagonal() / tied.sum(axis=1))
         moments += np.diag(1e-12 * moments.diagonal() + 1e-100)
         group_root(structure, roots, index)[:] = np.linalg.cholesky(moments)
     family = variances.family * np.sqrt(1 - variances.family * gradient.family / likelihood.total)

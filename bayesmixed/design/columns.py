@@ -1,17 +1,19 @@
 """The parametric and smooth terms, fitted together so that aliased columns drop out."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayesmixed.common import DataError, listing, warn
 from bayesmixed.design.ordinal import with_thresholds
-from bayesmixed.design.structure import Fixed, Smooth
+from bayesmixed.design.structure import Fixed
 from bayesmixed.families.table import Family
-from bayesmixed.formula.records import Formula
+from bayesmixed.formula.records import Formula, SmoothSpec
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import fit_parametric
-from bayesmixed.terms.smooth import fit_smooth
+from bayesmixed.terms.smooth import Smooth, Surroundings, fit_smooths
 from bayesmixed.terms.standardise import (
     constant_columns,
     independent_columns,
@@ -22,13 +24,36 @@ from bayesmixed.terms.standardise import (
 MAX_CELLS = 10**9
 
 
+def _surroundings(spec: SmoothSpec, formula: Formula, graphs: Mapping[str, Any]) -> Surroundings:
+    curves = [other.covariates for other in formula.smooths if other.by == spec.by]
+    covered = [(covariate,) in curves for covariate in spec.covariates]
+    has_main_effect = any(
+        len(term) == 1 and spec.by in (term[0], *term[0].arguments[: term[0].calls("C")])
+        for term in formula.terms
+    )
+    return Surroundings(graphs, has_main_effect, (covered[0], covered[-1]))
+
+
+def placed(smooths: list[Smooth], start: int) -> tuple[Smooth, ...]:
+    starts = start + np.cumsum([0, *(smooth.basis.size for smooth in smooths)])
+    return tuple(
+        replace(smooth, start=int(at)) for smooth, at in zip(smooths, starts, strict=False)
+    )
+
+
 def fit_columns(
-    formula: Formula, family: Family, evaluator: Evaluator
-) -> tuple[Fixed, tuple[Smooth, ...]]:
+    formula: Formula, family: Family, evaluator: Evaluator, graphs: Mapping[str, Any]
+) -> tuple[Fixed, tuple[Smooth, ...], tuple[Smooth, ...]]:
+    """The parametric terms, the smooths, and the smooths with their aliased trends still in."""
     weights = evaluator.weights
     assert weights is not None
     parametric = fit_parametric(formula.terms, evaluator)
-    width = len(parametric.columns) + sum(spec.options["k"] for spec in formula.smooths)
+    whole = [
+        smooth
+        for spec in formula.smooths
+        for smooth in fit_smooths(spec, evaluator, _surroundings(spec, formula, graphs))
+    ]
+    width = len(parametric.columns) + sum(smooth.basis.size for smooth in whole)
     if width * len(weights) > MAX_CELLS:
         raise DataError(
             f"{len(weights)} rows by {width} columns is above the limit of {MAX_CELLS:.0e} cells. "
@@ -37,13 +62,13 @@ def fit_columns(
     matrix = parametric.matrix(evaluator)
     constant = constant_columns(parametric.columns, matrix)
 
-    bases, trends = [], []
-    for spec in formula.smooths:
-        x = evaluator.numbers(*spec.covariates)
-        bases.append(basis := fit_smooth(spec.label, x, weights, spec.options))
-        trends.append(basis.splines(x) @ basis.transform[:, : basis.free])
-
-    # Earlier columns win, so a smooth keeps its trend and `x` beside `s(x)` gives way.
+    # Earlier columns win, so a smooth keeps its trend and `x` beside `s(x)` gives way; and a plain
+    # curve comes before those that vary it.
+    order = sorted(
+        range(len(whole)),
+        key=lambda i: (whole[i].spec.by is not None, len(whole[i].spec.covariates)),
+    )
+    trends = [replace(whole[i], basis=whole[i].basis.trend()).matrix(evaluator) for i in order]
     ranked = np.hstack([matrix[:, constant], *trends, matrix[:, ~constant]])
     factor = triangular_factor(ranked, weights)
     independent = independent_columns(factor, in_turn=ranked.shape[1] < len(weights))
@@ -58,17 +83,17 @@ def fit_columns(
     fixed = Fixed(replace(parametric, columns=columns), transform / spreads, constant[kept])
     fixed = with_thresholds(fixed, family)
 
-    smooths: list[Smooth] = []
-    for spec, basis in zip(formula.smooths, bases, strict=True):
-        own, first = independent[first : first + basis.free], first + basis.free
-        if not own.all():
-            aliased.append(f"the trend of {spec.label}")
-            transform = np.delete(basis.transform, np.flatnonzero(~own), axis=1)
-            basis = replace(basis, transform=transform, free=int(own.sum()))
-        smooths.append(Smooth(spec, basis, smooths[-1].span.stop if smooths else fixed.size))
+    smooths = list(whole)
+    for index in order:
+        smooth = whole[index]
+        dropped, first = ~independent[first : first + smooth.basis.free], first + smooth.basis.free
+        smooths[index] = replace(smooth, basis=smooth.basis.without_trends(dropped))
+        # Surfaces and varying coefficients are meant to overlap other terms.
+        if dropped.any() and smooth.spec.by is None and smooth.spec.kind != "te":
+            aliased.append(f"the trend of {smooth.label}")
     if aliased:
         warn(
             f"Dropped the aliased column(s) {listing(aliased)}: each is constant or a combination "
             "of other terms, which take over its effect. A smooth includes its own linear term."
         )
-    return fixed, tuple(smooths)
+    return fixed, placed(smooths, fixed.size), placed(whole, fixed.size)

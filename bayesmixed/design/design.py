@@ -1,6 +1,6 @@
 """One immutable record of everything that a fitter needs."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -85,13 +85,20 @@ class Design:
         if not names:
             return self
         groups = [uncentred(g) if g.name in names else g for g in self.structure.groups]
-        structure = replace(self.structure, groups=tuple(groups))
+        return self.with_structure(replace(self.structure, groups=tuple(groups)))
+
+    def with_structure(self, structure: Structure) -> "Design":
         frame = at_stage(self.frame[self.usable].iloc[self.source], self.stage)
         return replace(self, structure=structure, rows=structure.rows(frame))
 
 
 def build_design(
-    formula: Formula, data: Any, family: Family, weights: Any, select: bool = False
+    formula: Formula,
+    data: Any,
+    family: Family,
+    weights: Any,
+    select: bool,
+    graphs: Mapping[str, Any],
 ) -> Design:
     table = as_frame(data)
     names = (*formula.response.columns, *formula.covariate_columns(), *formula.group_columns())
@@ -102,12 +109,16 @@ def build_design(
 
     family = fit_categories(formula.response, family, evaluator)
     response = read_response(formula.response, family, evaluator)
-    fixed, smooths = fit_columns(formula, family, evaluator)
+    if graphs and not any(spec.kind == "mrf" for spec in formula.smooths):
+        raise FormulaError("graphs is given, but the formula has no mrf() term to use it.")
+    fixed, smooths, whole = fit_columns(formula, family, evaluator, graphs)
+    # Under selection the trends are penalised, so they may overlap.
+    smooths = whole if select else smooths
     labels = [smooth.label for smooth in smooths]
     groups = tuple(fit_grouping(spec, labels, evaluator) for spec in formula.groups)
     for offset in formula.offsets:
         evaluator.numbers(offset)  # checks it, and learns what it needs
-    structure = Structure(formula, evaluator.learnt, fixed, smooths, groups, select)
+    structure = Structure(formula, evaluator.learnt, fixed, smooths, groups, select, whole)
     _check_structure(structure, family)
     design = design_of_rows(structure, family, frame, usable, response, weights[usable])
     _check_information(design)

@@ -1,73 +1,119 @@
 """Grouping factors, checked and frozen."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesmixed.common import DataError, FormulaError, listing
+from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.design.structure import Grouping, group_labels
-from bayesmixed.formula.records import GroupSpec
+from bayesmixed.formula.records import EffectsSpec, GroupSpec, SmoothSpec
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.parametric import fit_parametric
+from bayesmixed.terms.parametric import Parametric, fit_parametric
+from bayesmixed.terms.smooth import Smooth, Surroundings, fit_smooths
 from bayesmixed.terms.standardise import independent_columns, standardise, triangular_factor
 from bayesmixed.terms.values import find_levels
 
 MAX_EFFECTS = 40
 
 
-def fit_grouping(spec: GroupSpec, smooths: list[str], evaluator: Evaluator) -> Grouping:
+class _Bar(NamedTuple):
+    columns: Parametric | Smooth
+    effects: list[str]
+    deviations: list[str]
+    correlated: bool
+    transform: Array
+    spreads: Array
+
+
+def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
     assert evaluator.weights is not None
+    parametric = fit_parametric(bar.terms, evaluator)
+    labels = [column.label for column in parametric.columns]
+    _check_width(name, len(labels))
+    factor = triangular_factor(parametric.matrix(evaluator), evaluator.weights)
+    if not (kept := independent_columns(factor)).all():
+        raise DataError(
+            f"The effects {listing(np.array(labels)[~kept])} of {name} are constant or "
+            "repeat the ones before them. Remove them from the bracket."
+        )
+    if bar.correlated:
+        # Centring changes nothing but the prior, which then holds in the midst of the data.
+        intercept = np.array([not column.parts for column in parametric.columns], dtype=bool)
+        transform, spreads = standardise(parametric.columns, factor, intercept)
+    else:
+        transform, spreads = np.eye(len(labels)), np.linalg.norm(factor, axis=0)
+    labels = deviations = [*labels, *bar.scaled]
+    if bar.covariance == "identity" and len(labels) > 1:
+        if bar.scaled and bar.terms:
+            raise FormulaError(
+                f"The scalings of {name} have no unit, so they cannot share a variance."
+            )
+        deviations = [" + ".join(labels)] * len(labels)
+        spreads = np.full(len(spreads), np.linalg.norm(spreads) / np.sqrt(len(labels)))
+    transform, spreads = (
+        block_diag(transform, np.eye(len(bar.scaled))),
+        np.append(spreads, np.ones(len(bar.scaled))),
+    )
+    return _Bar(parametric, labels, deviations, bar.correlated, transform, spreads)
+
+
+def _curve_bar(spec: SmoothSpec, evaluator: Evaluator) -> _Bar:
+    (smooth,) = fit_smooths(spec, evaluator, Surroundings({}))
+    size, free = smooth.basis.size, smooth.basis.free
+    deviations = [f"trend({spec.label})"] * free + [spec.label] * (size - free)
+    labels = [f"{spec.label}[{index + 1}]" for index in range(size)]
+    return _Bar(smooth, labels, deviations, False, np.eye(size), np.ones(size))
+
+
+def _check_width(name: str, count: int) -> None:
+    if count > MAX_EFFECTS:
+        raise DataError(
+            f"{name} has more than the limit of {MAX_EFFECTS} effects a level. Lower k in fs(); "
+            "for a factor before the bar, consider nesting: (1 | group/factor)."
+        )
+
+
+def fit_grouping(spec: GroupSpec, smooths: list[str], evaluator: Evaluator) -> Grouping:
     levels = find_levels(group_labels(spec, evaluator), spec.name)
     if len(levels) < 2:
         raise DataError(
             f"{spec.name} has one level only, so no variance between its levels can be "
             "estimated. Remove its random effects."
         )
-    bars = tuple(fit_parametric(bar.terms, evaluator) for bar in spec.bars)
+    specs = list(spec.bars)
+    if any(bar.curve for bar in specs) and not any(() in bar.terms for bar in specs):
+        specs.insert(0, EffectsSpec(((),), (), "diagonal"))  # a free curve has its own level
+    bars = [
+        _curve_bar(bar.curve, evaluator)
+        if bar.curve
+        else _parametric_bar(spec.name, bar, evaluator)
+        for bar in specs
+    ]
     effects: list[str] = []
     blocks: list[int] = []
-    transforms, spreads = [], []
-    for bar, parametric in zip(spec.bars, bars, strict=True):
-        labels = [column.label for column in parametric.columns]
-        if len(effects) + len(labels) > MAX_EFFECTS:
-            raise DataError(
-                f"{spec.name} has more than the limit of {MAX_EFFECTS} effects a level. "
-                "For a factor before the bar, consider nesting: (1 | group/factor)."
-            )
-        factor = triangular_factor(parametric.matrix(evaluator), evaluator.weights)
-        if not (kept := independent_columns(factor)).all():
-            raise DataError(
-                f"The effects {listing(np.array(labels)[~kept])} of {spec.name} are constant or "
-                "repeat the ones before them. Remove them from the bracket."
-            )
-        if bar.correlated:
-            # Centring changes nothing but the prior, which then holds in the midst of the data.
-            intercept = np.array([not column.parts for column in parametric.columns], dtype=bool)
-            transform, spread = standardise(parametric.columns, factor, intercept)
-        else:
-            transform, spread = np.eye(len(labels)), np.linalg.norm(factor, axis=0)
-        labels += bar.scaled
-        blocks += [len(effects) + (0 if bar.correlated else i) for i in range(len(labels))]
-        effects += labels
-        transforms += [transform, np.eye(len(bar.scaled))]
-        spreads += [spread, np.ones(len(bar.scaled))]
-
+    for bar in bars:
+        blocks += [len(effects) + (0 if bar.correlated else i) for i in range(len(bar.effects))]
+        effects += bar.effects
+    _check_width(spec.name, len(effects))
     if repeated := [effect for effect in dict.fromkeys(effects) if effects.count(effect) > 1]:
         raise FormulaError(
             f"{spec.name} has the effect {listing(repeated)} twice. A bracket has an intercept "
             "unless it starts with '0 +'."
         )
-    scales = np.array([smooths.index(effect) if effect in smooths else -1 for effect in effects])
+    for label in {label for bar in specs for label in bar.scaled} - set(smooths):
+        raise FormulaError(f"{label} is one curve for each level, so {spec.name} cannot scale it.")
     return Grouping(
         spec,
         levels,
-        bars,
+        tuple(bar.columns for bar in bars),
         tuple(effects),
+        tuple(label for bar in bars for label in bar.deviations),
         np.array(blocks),
-        scales,
-        block_diag(*transforms),
-        np.concatenate(spreads),
+        np.array([smooths.index(effect) if effect in smooths else -1 for effect in effects]),
+        block_diag(*(bar.transform for bar in bars)),
+        np.concatenate([bar.spreads for bar in bars]),
     )
 
 

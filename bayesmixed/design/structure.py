@@ -1,17 +1,17 @@
 """The frozen terms of a model: all that it takes to turn new rows into columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, check_choice, warn
-from bayesmixed.formula.records import Formula, GroupSpec, SmoothSpec
+from bayesmixed.common import Array, check_choice
+from bayesmixed.formula.records import Formula, GroupSpec
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric
-from bayesmixed.terms.smooth import SmoothBasis
+from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.values import level_codes, plain_label
 
 # The hidden column that holds an ordinal row's stage. No formula can spell this name.
@@ -40,40 +40,14 @@ class Fixed:
 
 
 @dataclass(frozen=True)
-class Smooth:
-    spec: SmoothSpec
-    basis: SmoothBasis
-    start: int
-
-    @property
-    def label(self) -> str:
-        return self.spec.label
-
-    @property
-    def term(self) -> str:
-        return self.spec.label
-
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + self.basis.size)
-
-    @property
-    def trend(self) -> slice:
-        return slice(self.start, self.start + self.basis.free)
-
-    @property
-    def penalised(self) -> slice:
-        return slice(self.trend.stop, self.span.stop)
-
-
-@dataclass(frozen=True)
 class Grouping:
     """A grouping factor. The fitters see its covariates times `transform`."""
 
     spec: GroupSpec
     levels: tuple[Any, ...]
-    bars: tuple[Parametric, ...]
+    bars: tuple[Parametric | Smooth, ...]
     effects: tuple[str, ...]
+    deviations: tuple[str, ...]  # effects with the same label here share a variance
     blocks: Array  # effects with the same number are correlated
     scales: Array  # the smooth that each effect scales, or -1
     transform: Array
@@ -85,13 +59,21 @@ class Grouping:
 
     @property
     def label(self) -> str:
-        effects = ["1" if effect == "Intercept" else effect for effect in self.effects]
+        effects = [
+            "1" if effect == "Intercept" else effect for effect in dict.fromkeys(self.deviations)
+        ]
+        effects = [effect for effect in effects if not effect.startswith("trend(fs(")]
         bar = "||" if len(effects) > 1 and not self.pairs else "|"
         return f"({' + '.join(effects if '1' in effects else ['0', *effects])} {bar} {self.name})"
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.effects), len(self.levels)
+
+    @property
+    def ties(self) -> list[int]:
+        """For each effect, the first one with the same variance."""
+        return [self.deviations.index(label) for label in self.deviations]
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -160,6 +142,7 @@ class Structure:
     smooths: tuple[Smooth, ...]
     groups: tuple[Grouping, ...]
     select: bool = False  # whether linear terms and trends are penalised too
+    whole_smooths: tuple[Smooth, ...] = ()  # with the trends that other terms alias
 
     @property
     def width(self) -> int:
@@ -206,7 +189,11 @@ class Structure:
     @cached_property
     def shrinkages(self) -> list[Shrinkage]:
         """The variances of the matrix's columns: each smooth's, and then those of selection."""
-        found = [Shrinkage(smooth.label, smooth.penalised, 1.0) for smooth in self.smooths]
+        found = [
+            Shrinkage(label, smooth.penalised, strengths)
+            for smooth in self.smooths
+            for label, strengths in zip(smooth.variance_labels, smooth.basis.strengths, strict=True)
+        ]
         if self.select:
             for label, columns in self.term_columns.items():
                 if columns[0] < self.fixed.size:
@@ -244,6 +231,23 @@ class Structure:
             if smooth >= 0
         ]
 
+    @property
+    def free_curves(self) -> list[tuple[int, Smooth, slice]]:
+        """The grouping factor, the basis and the effects of each `fs` term."""
+        found = []
+        for index, group in enumerate(self.groups):
+            for bar in group.bars:
+                if isinstance(bar, Smooth):
+                    first = group.effects.index(f"{bar.term}[1]")
+                    found.append((index, bar, slice(first, first + bar.basis.size)))
+        return found
+
+    def with_more_levels(self, groups: tuple[Grouping, ...]) -> "Structure":
+        """With levels added after the fit, which must not change which factor counts as largest."""
+        structure = replace(self, groups=groups)
+        vars(structure)["order"] = self.order
+        return structure
+
     def effects_of(self, group: int, coefficients: Array) -> Array:
         """A factor's part of the long vector (the last axis), as effects by levels."""
         part = coefficients[..., self.spans[group]]
@@ -256,20 +260,22 @@ class Structure:
         check_choice("grouping factor", name, [group.name for group in self.groups])
         raise AssertionError
 
-    def find_smooth(self, label: str) -> Smooth:
-        by_label = {smooth.label.replace(" ", ""): smooth for smooth in self.smooths}
-        if str(label).replace(" ", "") not in by_label:
-            check_choice("smooth", label, [smooth.label for smooth in self.smooths])
-        return by_label[label.replace(" ", "")]
-
     def knows_levels(self, frame: pd.DataFrame) -> Array:
         """Mark the rows whose fixed factors have only levels that the fit saw."""
         evaluator = Evaluator(frame, dict(self.learnt))
         known = np.ones(len(frame), dtype=bool)
-        for parametric in (self.fixed.parametric, *(b for g in self.groups for b in g.bars)):
-            for factor in {factor for column in parametric.columns for factor, _ in column.parts}:
-                if factor.label != STAGE and (levels := parametric.levels.get(factor.label)):
-                    known &= level_codes(evaluator.labels(factor), levels)[0] < len(levels)
+        bars = [bar for group in self.groups for bar in group.bars if isinstance(bar, Parametric)]
+        factors = [
+            (factor, parametric.levels.get(factor.label))
+            for parametric in (self.fixed.parametric, *bars)
+            for factor in {factor for column in parametric.columns for factor, _ in column.parts}
+        ]
+        for smooth in self.smooths:
+            factors += [(smooth.spec.covariates[0], smooth.levels)]
+            factors += [(smooth.spec.by, smooth.by_levels)] if smooth.spec.by else []
+        for factor, levels in factors:
+            if levels and factor.label != STAGE:
+                known &= level_codes(evaluator.labels(factor), levels)[0] < len(levels)
         return known
 
     def rows(self, frame: pd.DataFrame, grouped: bool = True) -> Rows:
@@ -280,9 +286,7 @@ class Structure:
             self.fixed.parametric.matrix(evaluator) @ self.fixed.transform
         )
         for smooth in self.smooths:
-            matrix[:, smooth.span] = smooth_columns(
-                smooth, evaluator.numbers(*smooth.spec.covariates)
-            )
+            matrix[:, smooth.span] = smooth.matrix(evaluator)
         offset = sum(map(evaluator.numbers, self.formula.offsets), np.zeros(len(frame)))
         coded = [
             level_codes(group_labels(group.spec, evaluator), group.levels)
@@ -297,15 +301,3 @@ class Structure:
             tuple(group.covariates(evaluator) for group in self.groups),
             tuple(unseen for _, unseen in coded),
         )
-
-
-def smooth_columns(smooth: Smooth, x: Array) -> Array:
-    """A smooth's columns, with a warning for values beyond the fitted range."""
-    low, high = smooth.basis.splines.limits
-    slack = 1e-9 * (high - low)
-    if beyond := int(((x < low - slack) | (x > high + slack)).sum()):
-        warn(
-            f"{beyond} value(s) lie outside the range to which {smooth.label} was fitted. "
-            "The curve continues there as a straight line."
-        )
-    return smooth.basis.columns(x)

@@ -4,6 +4,8 @@ import ast
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from bayesmixed.common import FormulaError, check_choice, suggestion
 from bayesmixed.formula.aliases import Aliases
 from bayesmixed.formula.records import Expression
@@ -35,6 +37,9 @@ _OPERATORS: dict[type, str] = {
     ast.NotEq: "not_equal",
     ast.BitAnd: "logical_and",
     ast.BitOr: "logical_or",
+}
+NUMPY_FUNCTIONS = {
+    name: getattr(np, name) for name in (*ELEMENTWISE, "minimum", "maximum", *_OPERATORS.values())
 }
 MAX_NODES = 400
 

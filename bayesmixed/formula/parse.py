@@ -39,11 +39,12 @@ def parse_formula(text: str) -> Formula:
     for pieces in _expand(sides[1], reader):
         if len(pieces) == 1 and pieces[0].startswith("("):
             for group in _read_bar(pieces[0][1:-1], reader):
-                known = groups.get(frozenset(group.factors))
-                if known and known.mass_points + group.mass_points:
-                    raise FormulaError(f"With mass points, {group.name} takes one bracket only.")
-                merged = replace(known, bars=known.bars + group.bars) if known else group
-                groups[frozenset(group.factors)] = merged
+                _merge(groups, group)
+        elif call := _special(pieces, reader, "fs"):
+            curve = read_smooth(call, reader)
+            covariate, factor = curve.covariates
+            bar = EffectsSpec((), (), "diagonal", replace(curve, covariates=(covariate,)))
+            _merge(groups, GroupSpec(factor.label, (factor,), (bar,)))
         elif call := _special(pieces, reader, *SMOOTH_KINDS):
             smooth = read_smooth(call, reader)
             if smooths.setdefault(smooth.label, smooth) is not smooth:
@@ -60,6 +61,15 @@ def parse_formula(text: str) -> Formula:
     response = reader.variable(reader.syntax(sides[0]))
     return Formula(
         text, response, tuple(terms), (*smooths.values(),), (*groups.values(),), tuple(offsets)
+    )
+
+
+def _merge(groups: dict[frozenset[Expression], GroupSpec], group: GroupSpec) -> None:
+    known = groups.get(frozenset(group.factors))
+    if known and known.mass_points + group.mass_points:
+        raise FormulaError(f"With mass points, {group.name} takes one bracket only.")
+    groups[frozenset(group.factors)] = (
+        replace(known, bars=known.bars + group.bars) if known else group
     )
 
 
@@ -95,7 +105,7 @@ def _read_bar(text: str, reader: Reader) -> list[GroupSpec]:
     for pieces in _expand(left, reader):
         if call := _special(pieces, reader, *SMOOTH_KINDS):
             scaled.append(smooth_label(call, reader))
-            if call.keywords:
+            if any(keyword.arg != "by" for keyword in call.keywords):
                 raise FormulaError(
                     f"In {shown}, write {scaled[-1]} without options: it scales the formula's "
                     "own smooth, which carries them."
@@ -117,7 +127,7 @@ def _read_bar(text: str, reader: Reader) -> list[GroupSpec]:
     if not factors or not (terms or scaled):
         raise FormulaError(f"{shown} needs effects before the bar and a grouping column after it.")
     covariance = options.get("cov", "diagonal" if middle else "unstructured")
-    choices = ["diagonal"] + ["unstructured"] * (not middle)
+    choices = ["identity", "diagonal"] + ["unstructured"] * (not middle)
     check_choice(f"covariance in {shown}:", covariance, choices, FormulaError)
     bar = EffectsSpec(tuple(terms), tuple(scaled), covariance)
     points = _mass_points(options, bar, shown)

@@ -36,6 +36,7 @@ class SmoothSpec:
     kind: str
     covariates: tuple[Expression, ...]
     options: dict[str, Any]
+    by: Expression | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class EffectsSpec:
     terms: tuple[Product, ...]
     scaled: tuple[str, ...]
     covariance: str  # "unstructured", "diagonal" or "identity"
+    curve: SmoothSpec | None = None  # a free curve, in place of terms
 
     @property
     def correlated(self) -> bool:
@@ -81,8 +83,11 @@ class Formula:
         random = [term for group in self.groups for bar in group.bars for term in bar.terms]
         for term in (*self.terms, *random):
             yield from term
-        for smooth in self.smooths:
+        curves = [bar.curve for group in self.groups for bar in group.bars if bar.curve]
+        for smooth in (*self.smooths, *curves):
             yield from smooth.covariates
+            if smooth.by:
+                yield smooth.by
         yield from self.offsets
 
 

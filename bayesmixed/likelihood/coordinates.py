@@ -33,10 +33,15 @@ class Coordinates:
         self.shape = roots_shape(design.structure)
         self.smooth_units, self.units = detectable(design)
         diagonal = [(g, i) for g, group in enumerate(groups) for i in range(len(group.effects))]
+        # Effects that share a variance share a coordinate.
+        leaders = [(g, groups[g].ties[i]) for g, i in diagonal]
+        distinct = list(dict.fromkeys(leaders))
+        self.shared = np.array([distinct.index(leader) for leader in leaders], dtype=int)
+        self.leaders = tuple(np.array(distinct, dtype=int).reshape(-1, 2).T)
         lower = [(g, i, j) for g, group in enumerate(groups) for i, j in group.pairs]
         self.diagonal = tuple(np.array(diagonal, dtype=int).reshape(-1, 2).T)
         self.lower = tuple(np.array(lower, dtype=int).reshape(-1, 3).T)
-        sizes = [len(design.family.parameters), len(self.smooth_units), len(diagonal)]
+        sizes = [len(design.family.parameters), len(self.smooth_units), len(distinct)]
         self.cuts = np.cumsum(sizes)
 
     def start(self) -> Array:
@@ -55,7 +60,7 @@ class Coordinates:
         angles[np.abs(angles) < 0.01] = 0.01
         smooth = np.arcsinh(variances.smooth / (noise * self.smooth_units)).clip(0.01)
         lower = roots[self.lower] / np.cosh(angles[self.lower[:2]])
-        return np.concatenate([np.log(variances.family), smooth, angles[self.diagonal], lower])
+        return np.concatenate([np.log(variances.family), smooth, angles[self.leaders], lower])
 
     def snapped(self, x: Array) -> Array:
         """With deviations that are zero but for rounding set to zero."""
@@ -74,12 +79,12 @@ class Coordinates:
 
     def _levels(self) -> Array:
         groups = self.design.structure.groups
-        return np.array([float(len(groups[g].levels)) for g in self.diagonal[0]])
+        return np.array([float(len(groups[g].levels)) for g in self.leaders[0]])
 
     def _parts(self, x: Array) -> tuple[Array, float, Array, Array, Array]:
         family, smooth, diagonal, lower = np.split(x, self.cuts)
         angles = np.zeros(self.shape[:2])
-        angles[self.diagonal] = diagonal
+        angles[self.diagonal] = diagonal[self.shared]
         return np.exp(family), self.noise_at(np.exp(family)), smooth, angles, lower
 
     def variances(self, x: Array) -> Variances:
@@ -102,4 +107,6 @@ class Coordinates:
         rows = self.lower[:2]
         np.add.at(by_angle, rows, by_entry[self.lower] * lower * np.sinh(angles[rows]))
         by_lower = by_entry[self.lower] * np.cosh(angles[rows])
-        return np.concatenate([by_family, by_smooth, by_angle[self.diagonal], by_lower])
+        return np.concatenate(
+            [by_family, by_smooth, np.bincount(self.shared, by_angle[self.diagonal]), by_lower]
+        )

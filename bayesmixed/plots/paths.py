@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.plots.smooths import COLOURS, panels, plain_text
+from bayesmixed.plots.style import COLOURS, panels, plain_text
 
 
 def plot_path(sizes: pd.DataFrame, criterion: pd.Series, axes: Any) -> Any:

@@ -1,57 +1,177 @@
-"""Smooths with their bands."""
+"""Smooths, surfaces and fields."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+from bayesmixed.plots import style
+from bayesmixed.results.curves import curve_terms, find_term
+from bayesmixed.results.residuals import residual_table
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.smooth import Smooth
+
+_MOST_POINTS = 5000
 
 
-def plain_text(label: object) -> str:
-    """A label that matplotlib will not take for mathematics."""
-    return str(label).replace("$", r"\$")
+def smooths(
+    fit: Any,
+    terms: str | Sequence[str] | None = None,
+    *,
+    ax: Any = None,
+    level: float = 0.95,
+    rug: bool = True,
+    residuals: bool = False,
+    simultaneous: bool = False,
+) -> Any:
+    """Draw curves with bands, surfaces as contour maps, and levels' effects with intervals.
 
+    Parameters
+    ----------
+    fit : Fit
+        Any fit.
+    terms : str or sequence of str, optional
+        By default, all penalised terms.
+    ax : Axes or sequence of Axes, optional
+        One for each term, and for each level of a surface's ``by``. By default, a new figure.
+    level : float
+        The bands' probability.
+    rug : bool
+        Mark where the data lie; of more than 5000 rows, an even sample.
+    residuals : bool
+        Add partial residuals to the curves: the term plus the row's working residual.
+    simultaneous : bool
+        Draw bands that hold the whole curve.
 
-def panels(count: int, axes: Any = None) -> Any:
-    """The caller's axes as a flat array, or as many new ones."""
-    if axes is not None:
-        axes = np.ravel(axes)
-        if len(axes) < count:
-            raise ValueError(f"This plot needs {count} axes, but got {len(axes)}.")
-        return axes[:count]
-    from matplotlib import pyplot
-
-    columns = min(count, 3 if count != 4 else 2)
-    rows = math.ceil(count / columns)
-    figure = pyplot.figure(figsize=(3.6 * columns + 0.4, 3 * rows), layout="constrained")
-    axes = np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    return axes
-
-
-def draw_band(ax: Any, curve: pd.DataFrame, colour: str, label: str | None = None) -> None:
-    x = curve.iloc[:, 0]
-    if x.dtype.kind == "m":
-        x = (x / pd.Timedelta(days=1)).rename(f"{x.name} (days)")
-    ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0)
-    ax.plot(x, curve["estimate"], color=colour, label=label)
-    ax.set_xlabel(plain_text(x.name))
-    if x.dtype.kind == "M":
-        from matplotlib import dates
-
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-
-
-def plot_curves(curves: Mapping[str, pd.DataFrame], axes: Any) -> Any:
-    if not curves:
+    Returns
+    -------
+    array of Axes
+    """
+    labels = (
+        list(curve_terms(fit._structure))
+        if terms is None
+        else [terms]
+        if isinstance(terms, str)
+        else terms
+    )
+    found = [find_term(fit._structure, label) for label in labels]
+    groups = [
+        own
+        for term in found
+        for own in ([[s] for s in term] if term[0].spec.kind == "te" else [term])
+    ]
+    if not groups:
         raise ValueError("The model has no smooth terms to plot.")
-    axes = panels(len(curves), axes)
-    for ax, (label, curve) in zip(axes, curves.items(), strict=True):
-        ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-        draw_band(ax, curve, COLOURS[0])
-        ax.set_ylabel(plain_text(label))
+    axes, design = style.panels(len(groups), ax), fit._design
+    shown = np.unique(np.linspace(0, len(design.observed) - 1, _MOST_POINTS).astype(int))
+    evaluator = Evaluator(design.frame[design.usable].iloc[shown], dict(design.structure.learnt))
+    working = (
+        residual_table(fit._inference, design).working.to_numpy()[shown] if residuals else None
+    )
+    for panel, group in zip(axes, groups, strict=True):
+        first = group[0]
+        if first.spec.kind == "te":
+            _surface(panel, fit.curve(first.label), first, evaluator if rug else None)
+            continue
+        style.zero_line(panel)
+        panel.set_ylabel(style.plain_text(first.term))
+        for index, smooth in enumerate(group):
+            if smooth.spec.kind == "fs":
+                _free_curves(panel, fit.curve(smooth.term))
+                continue
+            curve, shade = (
+                fit.curve(smooth.label, level=level, simultaneous=simultaneous),
+                style.colour(index),
+            )
+            name = smooth.by_levels[smooth.by_index] if smooth.by_levels else None
+            if smooth.levels:
+                curve = (
+                    curve.sort_values("estimate")
+                    if smooth.spec.kind == "mrf" and len(group) == 1
+                    else curve
+                )
+                style.draw_ranges(
+                    panel,
+                    curve.iloc[:, 0],
+                    curve,
+                    shade,
+                    name,
+                    0.5 * (index - (len(group) - 1) / 2) / len(group),
+                )
+                continue
+            _data(
+                panel,
+                fit,
+                smooth,
+                evaluator,
+                rug,
+                working,
+                shade if smooth.by_levels else style.DATA,
+            )
+            style.draw_band(panel, curve.iloc[:, 0], curve, shade, name)
+        if first.by_levels and first.spec.by:
+            panel.legend(
+                frameon=False, fontsize="small", title=style.plain_text(first.spec.by.label)
+            )
     return axes
+
+
+def _covariates(smooth: Smooth, evaluator: Evaluator) -> tuple[list[pd.Series], Any]:
+    multiplier = smooth.multiplier(evaluator)
+    rows = slice(None) if multiplier is None else multiplier != 0
+    pairs = zip(smooth.spec.covariates, smooth.inputs(evaluator)[rows].T, strict=True)
+    return [style.positions(pd.Series(evaluator.in_units(c, values))) for c, values in pairs], rows
+
+
+def _data(
+    ax: Any, fit: Any, smooth: Smooth, evaluator: Evaluator, rug: bool, working: Any, shade: str
+) -> None:
+    (x,), rows = _covariates(smooth, evaluator)
+    if rug:
+        marks = x.drop_duplicates()
+        ax.plot(
+            marks,
+            np.full(len(marks), 0.015),
+            "|",
+            color=shade,
+            markersize=5,
+            markeredgewidth=0.5,
+            alpha=0.5,
+            transform=ax.get_xaxis_transform(),
+        )
+    # A varying coefficient is not in the residuals' units.
+    if working is not None and (smooth.spec.by is None or smooth.by_levels):
+        partial = fit.curve(smooth.label, at=evaluator.frame[rows]).estimate + working[rows]
+        ax.scatter(
+            x, partial, s=style.dot_size(len(x)), color=shade, alpha=0.35, linewidths=0, zorder=1
+        )
+
+
+def _surface(ax: Any, curve: pd.DataFrame, smooth: Smooth, evaluator: Evaluator | None) -> None:
+    x, z = (style.positions(curve.iloc[:, k]) for k in (0, 1))
+    grids = [values.to_numpy().reshape(x.nunique(), -1) for values in (x, z, curve.estimate)]
+    reach = max(np.abs(grids[2]).max(), 1e-12)
+    filled = ax.contourf(*grids, levels=12, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    ax.contour(*grids, levels=filled.levels, colors="0.3", linewidths=0.4, linestyles="solid")
+    ax.figure.colorbar(filled, ax=ax, label=style.plain_text(smooth.label))
+    if evaluator is not None:
+        ax.scatter(
+            *_covariates(smooth, evaluator)[0], s=1.5, color="black", alpha=0.25, linewidths=0
+        )
+    style.label_x(ax, x)
+    ax.set_ylabel(style.plain_text(z.name))
+
+
+def _free_curves(ax: Any, curves: pd.DataFrame) -> None:
+    count = curves.iloc[:, 1].nunique()
+    x = style.positions(curves.iloc[: len(curves) // count, 0])
+    lines = curves.estimate.to_numpy().reshape(count, -1)[:: 1 + count // 300]
+    ax.plot(
+        x,
+        lines.T,
+        color=style.colour(0),
+        linewidth=0.7,
+        alpha=float(np.clip(4 / len(lines) ** 0.5, 0.2, 0.9)),
+    )
+    style.label_x(ax, x)

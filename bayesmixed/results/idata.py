@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.compat import container, import_quietly
+from bayesmixed.bayes.compat import dataset, import_quietly
 from bayesmixed.bayes.names import level_labels, pair_labels, part, response_name, row_labels
+from bayesmixed.bayes.priors import Priors
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations
+from bayesmixed.results.pointwise import row_densities
+from bayesmixed.results.prediction import Request, predict_draws
 from bayesmixed.results.terms import threshold_maps
 
 
@@ -71,16 +74,47 @@ def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
     return import_quietly("xarray").Dataset(variables, coords, attributes)
 
 
-def to_idata(inference: DrawsInference, design: Design) -> Any:
+def by_draw(
+    inference: DrawsInference, name: str, values: Array, dimension: str, labels: Any
+) -> Any:
+    """A dataset of one vector a draw."""
+    chains, draws = inference.result.statistics["diverging"].shape
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), dimension: labels}
+    return import_quietly("xarray").Dataset(
+        {name: (tuple(coords), values.reshape(chains, draws, -1))}, coords
+    )
+
+
+def basic_groups(inference: DrawsInference, design: Design) -> dict[str, Any]:
     xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
     statistics = {k: (("chain", "draw"), v) for k, v in inference.result.statistics.items()}
-    observed = {response_name(design): ("row", design.observed)}
-    return container(
-        {
-            "posterior": posterior,
-            "sample_stats": xarray.Dataset(
-                statistics, {k: posterior[k] for k in ("chain", "draw")}
-            ),
-            "observed_data": xarray.Dataset(observed, {"row": row_labels(design)}),
-        }
-    )
+    observed = {response_name(design): ("row", _typed(design, design.observed))}
+    return {
+        "posterior": posterior,
+        "sample_stats": xarray.Dataset(statistics, {k: posterior[k] for k in ("chain", "draw")}),
+        "observed_data": xarray.Dataset(observed, {"row": row_labels(design)}),
+    }
+
+
+def _typed(design: Design, values: Array) -> Array:
+    """ArviZ tells discrete responses by their type."""
+    return values if design.family.support in ("real", "positive") else values.astype(int)
+
+
+def further_groups(
+    inference: DrawsInference, design: Design, priors: Priors, group: str, seed: int
+) -> dict[str, Any]:
+    if group == "prior":
+        from bayesmixed.bayes.pymc_model import sample_prior  # imports PyMC
+
+        drawn = sample_prior(design, priors, 500, np.random.default_rng(seed))
+        return {name: dataset(drawn, name) for name in ("prior", "prior_predictive")}
+    if group == "log_likelihood":
+        values = row_densities(inference, design, seed)
+    else:
+        request = Request("response", "conditional", "observation", 0.95, seed)
+        values = _typed(
+            design,
+            predict_draws(inference, design, design.frame[design.usable], request).to_numpy().T,
+        )
+    return {group: by_draw(inference, response_name(design), values, "row", row_labels(design))}

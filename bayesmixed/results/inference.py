@@ -1,6 +1,6 @@
 """What a table needs from a fit, whether that is draws or a mean and a covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,9 +47,10 @@ class NormalInference:
         mean, covariance = self.result.coefficients[span], self.result.covariance.joint[span, span]
         return rng.multivariate_normal(mean, covariance, NORMAL_DRAWS, "ignore", method="eigh")
 
-    def effects(self, group: int, level: float) -> Table:
-        """Levels by effects."""
+    def effects(self, group: int, level: float, loadings: Array | None = None) -> Table:
+        """Levels by effects or, given `loadings`, by their combinations in its rows."""
         transform = self.structure.groups[group].transform
+        transform = transform if loadings is None else loadings @ transform
         mean = transform @ self.structure.effects_of(group, self.result.coefficients)
         covariance = self.result.covariance.of_effects(group)
         variance = np.einsum("ab,bci,ac->ia", transform, covariance, transform)
@@ -130,8 +131,15 @@ class DrawsInference:
         effects = self.structure.effects_of(group, self.result.coefficients)
         return (self.structure.groups[group].transform @ effects).transpose(0, 2, 1)
 
-    def effects(self, group: int, level: float) -> Table:
-        return draws_table(self.effect_draws(group), level)
+    def effects(self, group: int, level: float, loadings: Array | None = None) -> Table:
+        found = self.structure.groups[group]
+        transform = found.transform if loadings is None else loadings @ found.transform
+        draws = self.structure.effects_of(group, self.result.coefficients)
+        chunks = np.array_split(
+            draws, min(1 + draws[:, 0].size * len(transform) // 10**7, len(found.levels)), axis=2
+        )
+        tables = [draws_table((transform @ chunk).transpose(0, 2, 1), level) for chunk in chunks]
+        return Table(*map(np.concatenate, zip(*tables, strict=True)))
 
     def covariance(self, group: int) -> Array:
         return reported_covariance(self.structure, self.result.variances.roots, group).mean(axis=0)
@@ -149,6 +157,20 @@ class DrawsInference:
     @property
     def as_draws(self) -> "DrawsInference":
         return self
+
+    def thinned(self, most: int) -> "DrawsInference":
+        result = self.result
+        kept = slice(None, None, -(-len(result.coefficients) // most))
+        mixture, weights = result.mixture, result.cluster_weights
+        fewer = replace(
+            result,
+            coefficients=result.coefficients[kept],
+            variances=Variances(*(part[kept] for part in result.variances)),
+            cluster_weights=None if weights is None else weights[kept],
+            mixture=mixture
+            and mixture._replace(locations=mixture.locations[kept], masses=mixture.masses[kept]),
+        )
+        return DrawsInference(self.structure, fewer)
 
     def of_variances(self, values: Array, level: float) -> Table:
         return draws_table(values, level)

@@ -7,9 +7,10 @@ import pandas as pd
 
 from bayesmixed.common import Array, check_choice
 from bayesmixed.design.design import Design
-from bayesmixed.families.simulate import draw_response
+from bayesmixed.families.simulate import draw_categories, draw_response
 from bayesmixed.families.table import Family
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.pointwise import MAX_POINTWISE
 from bayesmixed.results.predictors import Predictor, drawn_predictor, normal_predictor
 from bayesmixed.results.responses import mean_response, probabilities, threshold_offsets
 from bayesmixed.results.tables import Table, check_level, draws_table, normal_table
@@ -134,3 +135,45 @@ def _from_normal(
         estimate=table.estimate
     )
     return Table(*np.where(simulate, drawn, table))
+
+
+def predict_draws(
+    inference: DrawsInference, design: Design, data: Any, request: Request
+) -> pd.DataFrame:
+    """Rows by draws. Observations are positions on an ordinal scale, and counts of successes."""
+    family, targets = design.family, targets_of(design, data, request)
+    count, rng = len(inference.result.coefficients), np.random.default_rng([request.seed, 1])
+    columns: pd.Index = pd.RangeIndex(count, name="draw")
+    if family.is_ordinal and request.scale == "response" and request.interval == "mean":
+        columns = pd.MultiIndex.from_product(
+            [family.categories, columns], names=["category", "draw"]
+        )
+    if (cells := len(columns) * len(targets.index)) > MAX_POINTWISE:
+        raise ValueError(
+            f"Draws times rows are {cells:.1e} numbers, above the limit of {MAX_POINTWISE:.0e}. "
+            "Ask for fewer rows at a time."
+        )
+    values = np.full((len(targets.index), len(columns)), np.nan)
+    for chunk in targets.chunks(len(columns)):
+        predictor = predictor_for(inference, chunk, request)
+        drawn = predictor.centre
+        if request.scale == "response" and family.is_ordinal:
+            drawn = probabilities(
+                inference,
+                family,
+                predictor,
+                threshold_offsets(inference, family, chunk.differences),
+            )
+            if request.interval == "observation":
+                drawn = draw_categories(drawn, rng)
+            else:
+                drawn = drawn.transpose(2, 0, 1).reshape(len(columns), -1)
+        elif request.scale == "response":
+            drawn = mean_response(inference, family, predictor)[0]
+            if request.interval == "observation":
+                parameters = inference.variances.family.T[:, :, None]
+                drawn = draw_response(
+                    family, drawn, chunk.trials * predictor.precision, parameters, rng
+                )
+        values[chunk.places] = drawn.T
+    return pd.DataFrame(values, targets.index, columns)

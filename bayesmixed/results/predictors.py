@@ -42,12 +42,19 @@ def normal_predictor(inference: NormalInference, rows: Rows) -> tuple[Predictor,
     return Predictor(centre[None], population[None], np.ones((1, 1))), variance
 
 
-def drawn_predictor(inference: DrawsInference, rows: Rows, seed: int | None) -> Predictor:
-    """Unseen levels' effects are drawn or, without a seed, left in `population`."""
+def drawn_predictor(
+    inference: DrawsInference, rows: Rows, seed: int | None, without: int | None = None
+) -> Predictor:
+    """Unseen levels' effects are drawn or, without a seed, left in `population`.
+
+    The factor `without` is left out altogether.
+    """
     structure, result = inference.structure, inference.result
     centre = rows.offset + result.coefficients[:, : structure.width] @ rows.matrix.T
     population, precision = np.zeros((1, 1)), np.ones((1, 1))
     for index in range(len(structure.groups)):
+        if index == without:
+            continue
         covariates = covariate_draws(inference, rows, index)
         if seed is None:
             roots = group_root(structure, result.variances.roots, index)

@@ -7,6 +7,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.initial import typical_noise
 from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.tables import draws_table
 
 
 def root_mean_square(design: Design, coefficients: Array, columns: Array) -> Array:
@@ -30,8 +31,7 @@ def noise_draws(inference: DrawsInference, design: Design) -> Array:
 
 
 def inclusion(inference: DrawsInference, design: Design, threshold: float | None) -> pd.Series:
-    if threshold is not None and not threshold > 0:
-        raise ValueError(f"threshold must be a positive size, not {threshold!r}.")
+    _check_threshold(threshold)
     limit = (
         noise_draws(inference, design) / np.sqrt(design.count) if threshold is None else threshold
     )
@@ -41,3 +41,33 @@ def inclusion(inference: DrawsInference, design: Design, threshold: float | None
         .mean()
         .rename("inclusion")
     )
+
+
+def effect_sizes(
+    inference: DrawsInference, design: Design, threshold: float | None, level: float
+) -> pd.DataFrame:
+    """The size of each smooth term and of its part beyond the trend."""
+    _check_threshold(threshold)
+    structure, coefficients = design.structure, inference.result.coefficients
+    limit = noise_draws(inference, design) / 10 if threshold is None else threshold
+    sizes = {}
+    for term in dict.fromkeys(smooth.term for smooth in structure.smooths):
+        smooths = [smooth for smooth in structure.smooths if smooth.term == term]
+        if any(smooth.basis.free for smooth in smooths):
+            wiggly = np.r_[tuple(smooth.penalised for smooth in smooths)]
+            sizes[term, "nonlinear"] = root_mean_square(design, coefficients, wiggly)
+        sizes[term, "any effect"] = root_mean_square(
+            design, coefficients, structure.term_columns[term]
+        )
+    if not sizes:
+        raise ValueError("The model has no smooth terms to measure.")
+    draws = pd.DataFrame(sizes)
+    table = draws_table(draws.to_numpy(), level).frame(
+        draws.columns.set_names(["term", "question"])
+    )
+    return table.assign(probability=draws.gt(limit, axis="index").mean())
+
+
+def _check_threshold(threshold: float | None) -> None:
+    if threshold is not None and not threshold > 0:
+        raise ValueError(f"threshold must be a positive size, not {threshold!r}.")

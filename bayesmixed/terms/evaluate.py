@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError
+from bayesmixed.formula.expressions import NUMPY_FUNCTIONS
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.values import holds_labels, level_codes, offending_text
 
@@ -102,7 +103,7 @@ class Evaluator:
             if second.kind == "constant" and isinstance(second.value, str):
                 return self._matches(first, second.value) == expression.calls("equal")
         arguments = [self.numbers(argument) for argument in expression.arguments]
-        values = getattr(np, expression.value)(*arguments)
+        values = NUMPY_FUNCTIONS[expression.value](*arguments)
         return np.where(np.isnan(arguments).any(axis=0), np.nan, values)
 
     def _matches(self, expression: Expression, label: str) -> Array:
@@ -113,6 +114,11 @@ class Evaluator:
 
     def _column(self, name: str) -> Array:
         values = self.frame[name]
+        if (
+            isinstance(values.dtype, pd.CategoricalDtype)
+            and values.cat.categories.dtype.kind in "biuf"
+        ):
+            values = values.astype(float)
         if holds_labels(values):
             raise DataError(
                 f"{name} must be numeric here, but holds labels or text such as "

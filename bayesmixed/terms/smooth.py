@@ -1,73 +1,228 @@
-"""A penalised basis in its mixed-model form."""
+"""Penalised terms of every kind, fitted to the data and applied to rows."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bayesmixed.common import Array, DataError, warn
-from bayesmixed.terms.splines import BSplines, difference_matrix
+from bayesmixed.common import Array, DataError, FormulaError, check_choice, warn
+from bayesmixed.formula.records import Expression, SmoothSpec
+from bayesmixed.formula.smooths import MAX_BASIS
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.graphs import Indicators, field_root, read_graph
+from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, mixed_form
+from bayesmixed.terms.parametric import known_codes
+from bayesmixed.terms.splines import BSplines, spline_basis
+from bayesmixed.terms.surfaces import Tensor
+from bayesmixed.terms.values import find_levels, plain_label, refuse_numbers_as_text
+
+MAX_BY_LEVELS = 100
 
 
 @dataclass(frozen=True)
-class SmoothBasis:
-    """A centred P-spline basis, frozen at the data that it was made for.
+class Smooth:
+    """A penalised term or, with a categorical `by`, one level's curve."""
 
-    The first `free` columns span the penalty's null space (the trend) and have root mean
-    square 1. The others are orthogonal to them and to each other, have an identity penalty, and
-    are scaled so that independent coefficients with standard deviation τ give a curve with root
-    mean square τ.
-    """
-
-    splines: BSplines
-    transform: Array  # B-splines to columns; they sum to one, so this centres too
-    free: int
-    order: int
-    # The same prior as a random walk on the B-splines' coefficients:
-    step_size: float  # the deviation of its steps for τ = 1
-    detrending: Array  # removes the null space from a walk
-    from_steps: Array  # turns its steps into penalised coefficients
+    spec: SmoothSpec
+    basis: SmoothBasis
+    levels: tuple[Any, ...] = ()  # of a covariate that is not numeric
+    by_levels: tuple[Any, ...] = ()
+    by_index: int = 0
+    start: int = 0  # its first column in the design
 
     @property
-    def size(self) -> int:
-        return self.transform.shape[1]
+    def term(self) -> str:
+        return self.spec.label
 
-    def columns(self, x: Any) -> Array:
-        """The columns at the covariate values `x`."""
-        return self.splines(np.asarray(x, dtype=float)) @ self.transform
+    @property
+    def label(self) -> str:
+        return f"{self.term}[{self.by_levels[self.by_index]}]" if self.by_levels else self.term
+
+    @property
+    def variance_labels(self) -> list[str]:
+        if len(self.basis.strengths) == 1:
+            return [self.label]
+        return [f"{self.label}[{covariate.label}]" for covariate in self.spec.covariates]
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.basis.size)
+
+    @property
+    def trend(self) -> slice:
+        return slice(self.start, self.start + self.basis.free)
+
+    @property
+    def penalised(self) -> slice:
+        return slice(self.trend.stop, self.span.stop)
+
+    def with_covariates(self, covariates: tuple[Expression, ...]) -> "Smooth":
+        return replace(self, spec=replace(self.spec, covariates=covariates))
+
+    def inputs(self, evaluator: Evaluator) -> Array:
+        return _inputs(self.spec, self.levels, evaluator)
+
+    def multiplier(self, evaluator: Evaluator) -> Array | None:
+        if self.spec.by is None:
+            return None
+        if self.by_levels:
+            return 1.0 * (known_codes(self.spec.by, self.by_levels, evaluator) == self.by_index)
+        return evaluator.numbers(self.spec.by)
+
+    def columns_at(self, x: Array, derivative: int = 0) -> Array:
+        """The basis, with a warning for values beyond the fitted range."""
+        raw = self.basis.raw
+        low, high = np.transpose(raw.limits)
+        beyond = ((x < low - 1e-9 * (high - low)) | (x > high + 1e-9 * (high - low))).any(axis=1)
+        if beyond.any() and not self.by_index and not getattr(raw, "cyclic", False):
+            warn(
+                f"{beyond.sum()} value(s) lie outside the range to which {self.term} was fitted. "
+                "The curve continues there as a straight line."
+            )
+        return self.basis.columns(x, derivative)
+
+    def matrix(self, evaluator: Evaluator) -> Array:
+        columns, multiplier = self.columns_at(self.inputs(evaluator)), self.multiplier(evaluator)
+        return columns if multiplier is None else columns * multiplier[:, None]
 
 
-def fit_smooth(label: str, x: Array, weights: Array, options: dict[str, Any]) -> SmoothBasis:
-    degree, order = options["degree"], options["order"]
-    size = _supported_size(label, x, options)
-    splines = BSplines.equally_spaced(x.min(), x.max(), size, degree)
-    raw = splines(x)
-    shares = weights / weights.sum()
-    gram = raw.T @ (raw * shares[:, None])
-
-    # Polynomials in the coefficients' index have no differences; the first is the constant.
-    null = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), max(order, 1) - 1)
-    try:
-        null = null @ np.linalg.inv(np.linalg.cholesky(null.T @ gram @ null)).T
-    except np.linalg.LinAlgError:
-        raise DataError(f"The data cannot support order={order} in {label}. Lower it.") from None
-    detrending = np.eye(size) - null @ null.T @ gram
-    wiggly = detrending @ np.linalg.pinv(difference_matrix(size, order))
-    variances, rotation = np.linalg.eigh(wiggly.T @ gram @ wiggly)
-    rotation, spread = rotation[:, ::-1], np.sqrt(variances.sum())
-    transform = np.column_stack([null[:, 1:], wiggly @ rotation / spread])
-    free = null.shape[1] - 1
-    return SmoothBasis(splines, transform, free, order, 1 / spread, detrending, rotation.T * spread)
+def _inputs(spec: SmoothSpec, levels: tuple[Any, ...], evaluator: Evaluator) -> Array:
+    if levels:
+        return known_codes(spec.covariates[0], levels, evaluator)[:, None].astype(float)
+    return np.column_stack([evaluator.numbers(covariate) for covariate in spec.covariates])
 
 
-def _supported_size(label: str, x: Array, options: dict[str, Any]) -> int:
-    distinct = len(np.unique(x))
-    if distinct <= max(options["order"], 2):
+class Surroundings(NamedTuple):
+    """What else the formula holds, which a term must leave to it."""
+
+    graphs: Mapping[str, Any]
+    has_main_effect: bool = False  # of the term's `by`
+    covered: tuple[bool, bool] = (False, False)  # a surface's covariates that have their own curve
+
+
+class _Raw(NamedTuple):
+    basis: RawBasis
+    penalty: Array | list[Array]
+    levels: tuple[Any, ...] = ()
+    hints: Array | None = None
+    walk_order: int | None = None
+
+
+def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> list[Smooth]:
+    weights = evaluator.weights
+    assert weights is not None
+    raw = {"te": _surface, "mrf": _field, "rw": _walk}.get(spec.kind, _spline)(
+        spec, evaluator, around
+    )
+    x = _inputs(spec, raw.levels, evaluator)
+
+    def form(label: str, rows: slice | Array) -> SmoothBasis:
+        centred = spec.by is None or around.has_main_effect
+        return mixed_form(
+            label,
+            raw.basis,
+            x[rows],
+            weights[rows],
+            raw.penalty,
+            centred,
+            raw.hints,
+            raw.walk_order,
+        )
+
+    if spec.by is None:
+        return [Smooth(spec, form(spec.label, slice(None)), raw.levels)]
+    if not evaluator.is_factor(spec.by):
+        size = np.sqrt(np.average(evaluator.numbers(spec.by) ** 2, weights=weights))
+        if size == 0:
+            raise DataError(
+                f"In {spec.label}, {spec.by.label} is zero in every row. Remove the term."
+            )
+        return [Smooth(spec, form(spec.label, slice(None)).scaled(1 / size), raw.levels)]
+
+    if not spec.by.calls("C"):
+        refuse_numbers_as_text(evaluator.labels(spec.by), spec.by.label)
+    levels = find_levels(evaluator.labels(spec.by), spec.by.label)
+    if len(levels) > MAX_BY_LEVELS:
+        raise DataError(
+            f"{spec.label} would have {len(levels)} curves, above the limit of {MAX_BY_LEVELS}. "
+            "For a curve in each of many clusters, use fs()."
+        )
+    codes = known_codes(spec.by, levels, evaluator)
+    return [
+        Smooth(spec, form(f"{spec.label}[{level}]", codes == index), raw.levels, levels, index)
+        for index, level in enumerate(levels)
+    ]
+
+
+def _supported_size(label: str, x: Array, size: int, options: dict[str, Any]) -> int:
+    distinct, kind = len(np.unique(x)), options.get("bs", "ps")
+    order = options["degree"] + 1 if kind == "trunc" else options["order"]
+    if distinct <= max(order, 2):
         raise DataError(
             f"{label} has only {distinct} distinct value(s), too few for a curve of order "
-            f"{options['order']}. Use the covariate as a linear term or a factor."
+            f"{order}. Use the covariate as a linear term or a factor."
         )
-    size = min(options["k"], max(distinct, options["degree"] + 1))
-    if size < options["k"]:
-        warn(f"{label} has only {distinct} distinct values, so k={options['k']} became k={size}.")
-    return size
+    supported = min(size, max(distinct, options["degree"] + 1))
+    if supported == size or not isinstance(options["knots"], str):
+        return size
+    warn(f"{label} has only {distinct} distinct values, so k={size} became k={supported}.")
+    return supported
+
+
+def _spline(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:
+    x, options = evaluator.numbers(spec.covariates[0]), spec.options
+    basis, root = spline_basis(x, _supported_size(spec.label, x, options["k"], options), options)
+    is_walk = options["bs"] == "ps" and options["knots"] == "equal"
+    return _Raw(basis, root, walk_order=options["order"] if is_walk else None)
+
+
+def _surface(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:
+    assert evaluator.weights is not None
+    x, options = _inputs(spec, (), evaluator), spec.options
+    margins: list[Any] = []
+    for covariate, values, size in zip(spec.covariates, x.T, options["k"], strict=True):
+        size = _supported_size(f"{covariate.label} in {spec.label}", values, size, options)
+        margins.append(spline_basis(values, size, options)[0])
+    tensor = Tensor.of(margins, x, evaluator.weights, list(around.covered))
+    penalties = tensor.penalties(options["order"], options["neighbours"])
+    return _Raw(tensor, penalties, hints=tensor.polynomials(options["order"]))
+
+
+def _field(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:
+    name = spec.options["graph"]
+    if not around.graphs or (name is None and len(around.graphs) > 1):
+        raise FormulaError(
+            f"{spec.label} needs a graph: write graph='name', and pass "
+            f"Model(graphs={{'name': ...}})."
+        )
+    name = next(iter(around.graphs)) if name is None else name
+    check_choice(f"graph of {spec.label}:", name, around.graphs, FormulaError)
+    levels, adjacency = read_graph(
+        around.graphs[name], evaluator.labels(spec.covariates[0]), spec.label
+    )
+    return _Raw(Indicators(len(levels)), field_root(adjacency), levels)
+
+
+def _walk(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:
+    """Straight lines between the levels: that is what a walk in continuous time expects there."""
+    (covariate,), order = spec.covariates, spec.options["order"]
+    levels: tuple[Any, ...] = ()
+    if evaluator.is_factor(covariate):
+        values = evaluator.labels(covariate)
+        if not (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
+            raise DataError(
+                f"{spec.label} needs numbers, dates or ordered labels. Declare the order with "
+                "pandas.Categorical(values, categories, ordered=True)."
+            )
+        levels = tuple(map(plain_label, values.cat.categories))
+    knots = np.arange(float(len(levels))) if levels else np.unique(evaluator.numbers(covariate))
+    if not max(order, 1) < len(knots) <= MAX_BASIS:
+        raise DataError(
+            f"{spec.label} has {len(knots)} level(s), but needs from {max(order, 1) + 1} up to the "
+            f"limit of {MAX_BASIS}. For a continuous covariate, use s()."
+        )
+    splines = BSplines.on(knots, 1)
+    even = np.allclose(np.diff(knots), knots[1] - knots[0], rtol=1e-9, atol=0)
+    return _Raw(splines, splines.differences(order), levels, walk_order=order if even else None)

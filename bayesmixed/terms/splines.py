@@ -1,8 +1,10 @@
-"""Spline bases of one covariate."""
+"""Bases of one covariate, and the roots D of their penalties DᵀD."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.interpolate import BSpline
 
 from bayesmixed.common import Array
@@ -10,33 +12,138 @@ from bayesmixed.common import Array
 
 @dataclass(frozen=True)
 class BSplines:
-    """B-splines that continue as straight lines beyond their range."""
+    """B-splines that continue as straight lines beyond their range or, if cyclic, repeat."""
 
     knots: Array
     degree: int
+    cyclic: bool = False
 
     @classmethod
-    def equally_spaced(cls, low: float, high: float, size: int, degree: int) -> "BSplines":
-        inner = np.linspace(low, high, size - degree + 1)
-        margin = (inner[1] - inner[0]) * np.arange(1, degree + 1)
-        return cls(np.concatenate([low - margin[::-1], inner, high + margin]), degree)
+    def on(cls, inner: Array, degree: int, cyclic: bool = False) -> "BSplines":
+        steps = np.arange(1, degree + 1)
+        before, after = (
+            inner[0] - (inner[1] - inner[0]) * steps[::-1],
+            inner[-1] + (inner[-1] - inner[-2]) * steps,
+        )
+        return cls(np.concatenate([before, inner, after]), degree, cyclic)
 
     @property
     def size(self) -> int:
-        return len(self.knots) - self.degree - 1
+        return len(self.knots) - (1 + self.cyclic) * self.degree - 1
 
     @property
-    def limits(self) -> tuple[float, float]:
-        return self.knots[self.degree], self.knots[self.size]
+    def limits(self) -> list[tuple[float, float]]:
+        return [(self.knots[self.degree], self.knots[-self.degree - 1])]
 
-    def __call__(self, x: Array) -> Array:
-        splines = BSpline(self.knots, np.eye(self.size), self.degree)
-        inside = np.clip(x, *self.limits)
-        columns = splines(inside)
-        if self.degree and (beyond := x != inside).any():
+    def __call__(self, x: Array, derivative: int = 0) -> Array:
+        x, (low, high) = x.reshape(-1), self.limits[0]
+        wrapped = np.arange(len(self.knots) - self.degree - 1) % self.size
+        splines = BSpline(self.knots, np.eye(self.size)[wrapped], self.degree)
+        if self.cyclic:
+            return splines(low + (x - low) % (high - low), nu=derivative)
+        inside = np.clip(x, low, high)
+        columns = splines(inside, nu=derivative)
+        if self.degree and not derivative and (beyond := x != inside).any():
             columns[beyond] += splines(inside[beyond], nu=1) * (x - inside)[beyond, None]
         return columns
 
+    def differences(self, order: int, weighted: bool = True) -> Array:
+        """Differences of the coefficients; on unequal knots, divided ones.
 
-def difference_matrix(size: int, order: int) -> Array:
-    return np.diff(np.eye(size), n=order, axis=0)
+        `weighted` makes them a random walk in continuous time: longer steps vary more.
+        """
+        root = np.eye(self.size)
+        if self.cyclic:
+            return penalty_root(
+                np.linalg.matrix_power(2 * root - np.roll(root, 1, 0) - np.roll(root, -1, 0), order)
+            )
+        knots = self.knots / np.diff(self.knots).mean()
+        spacing = np.ones(self.size)
+        for step in range(1, order + 1):
+            root = np.diff(root / spacing[:, None], axis=0)
+            if step <= self.degree:
+                spacing = (knots[self.degree + 1 : -step] - knots[step : self.size]) / (
+                    self.degree + 1 - step
+                )
+            else:
+                spacing = (spacing[1:] + spacing[:-1]) / 2
+        return root / np.sqrt(spacing)[:, None] if weighted else root
+
+    def roughness(self, order: int) -> Array:
+        """The integrated squared derivative, by a Gauss rule that is exact on each interval."""
+        inner = self.knots[self.degree : self.size + 1]
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        halves = np.diff(inner)[:, None] / 2
+        values = self(inner[:-1, None] + halves * (1 + nodes), order)
+        return penalty_root(values.T @ (values * (halves * weights).reshape(-1, 1)), order)
+
+
+@dataclass(frozen=True)
+class Radial:
+    """A thin-plate spline: a line plus Σ δₖ|x − κₖ|³, which is straight beyond its knots."""
+
+    knots: Array
+    contrasts: Array  # δ must be orthogonal to lines
+
+    @classmethod
+    def on(cls, knots: Array) -> "Radial":
+        return cls(knots, linalg.null_space(np.vander((knots - knots[0]) / np.ptp(knots), 2).T))
+
+    @property
+    def size(self) -> int:
+        return len(self.knots)
+
+    @property
+    def limits(self) -> list[tuple[float, float]]:
+        return [(self.knots[0], self.knots[-1])]
+
+    def __call__(self, x: Array, derivative: int = 0) -> Array:
+        width = np.ptp(self.knots)
+        distances = (x.reshape(-1, 1) - self.knots) / width
+        ones = np.ones((len(distances), 1))
+        if derivative:
+            return (
+                np.hstack([0 * ones, ones, 3 * distances * np.abs(distances) @ self.contrasts])
+                / width
+            )
+        return np.hstack([ones, distances[:, :1], np.abs(distances) ** 3 @ self.contrasts])
+
+    def roughness(self) -> Array:
+        root = penalty_root(self.contrasts.T @ self(self.knots)[:, 2:], 0)
+        return np.pad(root, ((0, 0), (2, 0)))
+
+
+def penalty_root(penalty: Array, nullity: int | None = None) -> Array:
+    """A root with independent rows."""
+    values, vectors = np.linalg.eigh(penalty)
+    first = int((values < 1e-13 * values[-1]).sum()) if nullity is None else nullity
+    return (vectors[:, first:] * np.sqrt(values[first:].clip(1e-16 * values[-1]))).T
+
+
+def spline_basis(x: Array, size: int, options: dict[str, Any]) -> tuple[BSplines | Radial, Array]:
+    """The basis that the options ask for, and its penalty's root."""
+    kind, degree, order = options.get("bs", "ps"), options["degree"], options["order"]
+    if kind == "cc":
+        period = options["period"] or np.ptp(x)
+        low, high = period if isinstance(period, tuple) else (x.min(), x.min() + period)
+        splines = BSplines.on(np.linspace(low, high, size + 1), degree, cyclic=True)
+        return splines, splines.differences(order)
+
+    count = size if kind == "radial" else size - degree + 1
+    if options["knots"] == "equal":
+        inner = np.linspace(x.min(), x.max(), count)
+    elif options["knots"] == "quantile":
+        # Of the distinct values, so that ties cannot make knots coincide.
+        inner = np.quantile(np.unique(x), np.linspace(0, 1, count))
+    else:
+        given = np.array(options["knots"], dtype=float)
+        inner = np.unique([min(x.min(), given[0]), *given, max(x.max(), given[-1])])
+    if kind == "radial":
+        radial = Radial.on(inner)
+        return radial, radial.roughness()
+    splines = BSplines.on(inner, degree)
+    if kind == "trunc":
+        # A truncated power's coefficient is the jump of the highest derivative at its knot, so
+        # this is the same model on a basis that is well conditioned.
+        return splines, splines.differences(degree + 1, weighted=False)
+    return splines, splines.roughness(order) if kind == "os" else splines.differences(order)

@@ -1,0 +1,249 @@
+"""Fits side by side, and fitters scored on held-out data."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, DataWarning, FitWarning, check_choice, redirected, warn
+from bayesmixed.evaluation.cross_validation import CrossValidation, assign_folds
+from bayesmixed.evaluation.scores import scorable, score_rows
+from bayesmixed.fits.base import Fit
+from bayesmixed.fits.boosting import BoostingFit
+from bayesmixed.fits.posterior import PosteriorFit
+from bayesmixed.model import Model
+from bayesmixed.plots.comparison import plot_overlaid
+from bayesmixed.progress import ticker
+from bayesmixed.results.curves import curve_terms
+from bayesmixed.results.summary import Report
+from bayesmixed.results.terms import variance_table
+
+_METHODS = ("sample", "reml", "ml", "pql", "boost")
+
+
+class Comparison:
+    """Several fits side by side. It prints as text, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    coefficients : DataFrame
+        Each fit's estimates and standard errors.
+    variances : DataFrame
+        The random effects' standard deviations and correlations, and the family's parameters.
+    edf : DataFrame
+        Effective degrees of freedom by term.
+    selection : DataFrame
+        For fits that select: whether each term is in, or its probability of being so.
+    distances : DataFrame
+        Each curve's root mean square and largest distance from the reference fit's, over its
+        grid, in the reference's standard errors. That is the first posterior, or the first fit.
+    seconds : Series
+        How long each fit took.
+    scores : DataFrame
+        Those of the cross-validation, if one was given.
+    """
+
+    def __init__(self, fits: Mapping[str, Fit], validation: CrossValidation | None) -> None:
+        self._fits = dict(fits)
+        self._reference = next(
+            (k for k, f in fits.items() if isinstance(f, PosteriorFit)), next(iter(fits))
+        )
+        self.coefficients = self._join(lambda fit: fit.coef()[["estimate", "se"]])
+        self.variances = self._join(_variances)
+        self.edf = self._join(lambda fit: fit.edf)
+        self.selection = self._join(_selection)
+        self.distances = self._join(self._distances)
+        self.seconds = pd.Series({name: fit.seconds for name, fit in fits.items()}, name="seconds")
+        self.scores = pd.DataFrame() if validation is None else validation.scores
+
+    def _join(self, table: Any) -> pd.DataFrame:
+        found = {name: part for name, fit in self._fits.items() if (part := table(fit)) is not None}
+        return pd.concat(found, axis="columns", sort=False) if found else pd.DataFrame()
+
+    def _distances(self, fit: Fit) -> pd.DataFrame | None:
+        reference, rows = self._fits[self._reference], {}
+        for term in curve_terms(reference._structure) if fit is not reference else ():
+            if term in curve_terms(fit._structure) and not term.startswith("fs("):
+                base, own = reference.curve(term), fit.curve(term)
+                if base.iloc[:, :-4].equals(own.iloc[:, :-4]):
+                    scores = ((own.estimate - base.estimate) / base.se.where(base.se > 0)).abs()
+                    rows[term] = {"rms": (scores**2).mean() ** 0.5, "max": scores.max()}
+        return pd.DataFrame(rows).T if rows else None
+
+    def plot(
+        self, terms: str | Sequence[str] | None = None, *, ax: Any = None, level: float = 0.95
+    ) -> Any:
+        """Overlay the fits' curves and bands; the arguments and result are as in `Fit.plot`."""
+        return plot_overlaid(self._fits, terms, ax, level)
+
+    def _report(self) -> Report:
+        tables = {
+            "Coefficients": self.coefficients,
+            "Variances and family": self.variances,
+            "Effective degrees of freedom": self.edf,
+            "Selection": self.selection,
+            f"Curves' distance from {self._reference}, in its standard errors": self.distances,
+            "Time": self.seconds.to_frame().T,
+            "Cross-validation": self.scores,
+        }
+        return Report(
+            "Comparison", {}, {name: table for name, table in tables.items() if table.size}
+        )
+
+    def __repr__(self) -> str:
+        return repr(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+
+def _variances(fit: Fit) -> pd.Series:
+    tables = [variance_table(fit._inference, 0.95)] if fit._structure.groups else []
+    return pd.concat([table.estimate for table in (*tables, fit.family_parameters())])
+
+
+def _selection(fit: Fit) -> pd.Series | None:
+    terms = pd.Index(fit._structure.term_columns)
+    if isinstance(fit, BoostingFit):
+        return pd.Series(terms.isin(fit.selected), terms, dtype=float)
+    if not fit._structure.select:
+        return None
+    return (
+        fit.inclusion() if isinstance(fit, PosteriorFit) else (fit.edf[terms] > 1e-3).astype(float)
+    )
+
+
+def compare(fits: Mapping[str, Fit], scores: CrossValidation | None = None) -> Comparison:
+    """Set fits side by side.
+
+    Parameters
+    ----------
+    fits : mapping of str to Fit
+        By the names to show. They may be of different models.
+    scores : CrossValidation, optional
+        From `cross_validate`, to show beside them.
+
+    Returns
+    -------
+    Comparison
+    """
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
+        raise TypeError("compare() takes a dict of fits, such as {'mcmc': post, 'reml': reml}.")
+    if not isinstance(scores, CrossValidation | None):
+        raise TypeError("scores must be the result of cross_validate().")
+    return Comparison(fits, scores)
+
+
+def cross_validate(
+    model: Model,
+    method: str | Sequence[str] = "reml",
+    by: str | None = None,
+    folds: int = 5,
+    seed: int | None = None,
+    *,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> CrossValidation:
+    """Refit without each fold, and score the fold by log predictive density and squared error.
+
+    Parameters
+    ----------
+    model : Model
+        Bases, centring and default priors are made afresh for each training set.
+    method : str or sequence of str
+        Any of ``"sample"``, ``"reml"``, ``"ml"``, ``"pql"`` and ``"boost"``.
+    by : str, optional
+        A grouping factor or other column of the formula whose levels are held out whole. A
+        held-out cluster's density is joint, with its effects integrated out. By default, rows.
+    folds : int
+        The number of folds.
+    seed : int, optional
+        Sets the folds and all draws. Without one, repeated calls still use the same folds.
+    options : mapping, optional
+        Arguments for each method, such as ``{"ml": {"points": 8}}``.
+    executor : concurrent.futures.Executor, optional
+        Runs the fits; for Dask, pass ``client.get_executor()``.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    CrossValidation
+    """
+    methods, options = (
+        list(dict.fromkeys([method] if isinstance(method, str) else method)),
+        options or {},
+    )
+    for name in methods or [""]:
+        check_choice("method", name, _METHODS)
+    for name in options:
+        check_choice("method in options:", name, methods)
+    rng = np.random.default_rng(0 if seed is None else seed)
+    units, labels, assigned = assign_folds(model._design, by, folds, rng)
+    seeds = rng.integers(2**62, size=folds).tolist()
+    tasks = [
+        (name, assigned[units] == fold, seeds[fold]) for name in methods for fold in range(folds)
+    ]
+    run = partial(_score_fold, model, units, by, options)
+
+    tables: dict[str, list[pd.DataFrame]] = {name: [] for name in methods}
+    notices: dict[str, type[Warning]] = {}
+    with ticker("Cross-validating", len(tasks), progress) as tick:
+        results = executor.map(run, tasks) if executor else map(run, tasks)
+        for (name, *_), (table, raised) in zip(tasks, results, strict=True):
+            tables[name].append(table)
+            notices |= raised
+            tick()
+    for message, category in notices.items():
+        warn(message, category)
+    pointwise = pd.concat(
+        {k: pd.concat(parts) for k, parts in tables.items()}, axis="columns"
+    ).sort_index()
+    kept = pointwise.index.to_numpy()
+    membership = pd.Series(
+        assigned[kept], labels[kept], name="by row" if by is None else "by cluster"
+    )
+    return CrossValidation(pointwise.set_axis(labels[kept]), membership)
+
+
+def _score_fold(
+    model: Model,
+    units: Array,
+    by: str | None,
+    options: Mapping[str, Any],
+    task: tuple[str, Array, int],
+) -> tuple[pd.DataFrame, dict[str, type[Warning]]]:
+    """One fold's scores, and the warnings that a worker could not show."""
+    method, held, seed = task
+    design = model._design
+    frame, weights = design.frame[design.usable], design.weights[design.stage == 0]
+    quiet: dict[str, Any] = {
+        "sample": {"seed": seed, "progress": False},
+        "boost": {"progress": False},
+    }
+    notices: dict[str, type[Warning]] = {}
+    # New clusters and values beyond the training range are the point here, and no news.
+    with redirected(
+        lambda message, category: (
+            category is FitWarning
+            and notices.update({f"In a fold of {method}: {message}": category})
+        )
+    ):
+        trained = model._on_rows(frame[~held], weights[~held])
+        fit = getattr(trained, method)(**(quiet.get(method, {}) | dict(options.get(method, {}))))
+        rows = np.flatnonzero(held)[scorable(fit._design, frame[held])]
+        table = pd.DataFrame()
+        if len(rows):
+            table = score_rows(
+                fit._inference, fit._design, frame.iloc[rows], weights[rows], units[rows], by, seed
+            )
+    if len(rows) < held.sum():
+        notices[
+            "Dropped held-out rows with a level that their training rows lack, which cannot be "
+            "scored."
+        ] = DataWarning
+    return table, notices

@@ -1,0 +1,79 @@
+"""Folds, and the table of scores over them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, check_choice, check_count
+from bayesmixed.design.design import Design
+from bayesmixed.design.structure import group_labels
+from bayesmixed.results.summary import Report
+from bayesmixed.terms.evaluate import Evaluator
+
+
+def assign_folds(
+    design: Design, by: str | None, folds: int, rng: np.random.Generator
+) -> tuple[Array, pd.Index, Array]:
+    """Each usable row's unit, the units' labels, and each unit's fold."""
+    frame = design.frame[design.usable]
+    if by is None:
+        units, labels = np.arange(len(frame)), frame.index
+    else:
+        groups = {group.name: group.spec for group in design.structure.groups}
+        check_choice("column of the formula for by:", by, [*groups, *frame.columns])
+        evaluator = Evaluator(frame, dict(design.structure.learnt))
+        units, labels = pd.factorize(
+            group_labels(groups[by], evaluator) if by in groups else frame[by]
+        )
+        labels = labels.rename(by)
+    check_count("folds", folds, 2)
+    if folds > len(labels):
+        raise ValueError(f"There are only {len(labels)} units to share out over {folds} folds.")
+    return units, labels, rng.permutation(len(labels)) % folds
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation:
+    """Held-out scores of one or several fitters on the same folds.
+
+    Attributes
+    ----------
+    pointwise : DataFrame
+        For each held-out row or cluster, and each fitter: ``log_density``, ``squared_error``
+        (summed over its rows) and ``rows``.
+    folds : Series
+        The fold of each.
+    """
+
+    pointwise: pd.DataFrame
+    folds: pd.Series
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """For each fitter: the summed log predictive density ``elpd`` and the mean squared error
+        ``mse``, their standard errors, and their paired differences from the best fitter's."""
+        logs, errors, rows = (
+            self.pointwise.xs(name, axis=1, level=1)
+            for name in ("log_density", "squared_error", "rows")
+        )
+        count, columns = len(logs), {}
+        for name, parts, size, sign in (("elpd", logs, 0, 1), ("mse", errors, rows, -1)):
+            total = 1 if name == "elpd" else rows.iloc[:, 0].sum()
+            best = parts.iloc[:, int(np.argmax(sign * parts.sum()))]
+            for label, values in ((name, parts), (f"{name}_diff", parts.sub(best, axis="index"))):
+                columns[label] = values.sum(min_count=1) / total
+                # The mean squared error is a ratio, since clusters differ in size.
+                columns[f"{label}_se"] = (values - size * columns[label]).std() * count**0.5 / total
+        return pd.DataFrame(columns)
+
+    def _report(self) -> Report:
+        unit = self.folds.index.name if self.folds.name == "by cluster" else "row"
+        facts = {"Folds": f"{self.folds.nunique()}, by {unit}"}
+        return Report("Cross-validation", facts, {"Scores": self.scores})
+
+    def __repr__(self) -> str:
+        return repr(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()

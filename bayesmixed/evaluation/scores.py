@@ -1,0 +1,68 @@
+"""Scoring held-out rows under a fit."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.results.inference import Inference
+from bayesmixed.results.pointwise import cluster_integrals, observed_design, row_densities
+from bayesmixed.results.prediction import Request, predict
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.values import level_codes
+
+_DRAWS = 1000
+
+
+def scorable(design: Design, frame: pd.DataFrame) -> Array:
+    """Mark the rows whose levels, the response's included, the fit has seen."""
+    known = design.structure.knows_levels(frame)
+    if categories := design.family.categories:
+        evaluator = Evaluator(frame, dict(design.structure.learnt))
+        labels = evaluator.labels(design.structure.formula.response)
+        known &= level_codes(labels, categories)[0] < len(categories)
+    return known
+
+
+def score_rows(
+    inference: Inference,
+    design: Design,
+    frame: pd.DataFrame,
+    weights: Array,
+    units: Array,
+    by: str | None,
+    seed: int,
+) -> pd.DataFrame:
+    """For each unit, the joint log predictive density and the weighted sum of squared errors."""
+    held, draws = observed_design(design, frame, weights), inference.as_draws.thinned(_DRAWS)
+    labels, places = np.unique(units, return_inverse=True)
+    names = [group.name for group in design.structure.groups]
+    if design.family.name == "quasipoisson":
+        logs = np.full((1, len(labels)), np.nan)
+    elif by in names:
+        index, rng = names.index(by), np.random.default_rng(seed)
+        integrals = cluster_integrals(draws, held, index, rng, random_points=False)
+        first_rows = np.unique(held.rows.codes[index][held.stage == 0], return_index=True)[1]
+        logs = np.array([integral.log_density for integral in integrals])[
+            :, np.argsort(places[first_rows])
+        ]
+    else:
+        logs = np.array([np.bincount(places, row) for row in row_densities(draws, held, seed)])
+
+    predicted = predict(
+        inference, design, frame, Request("response", "conditional", "mean", 0.95, seed)
+    )
+    if design.family.is_ordinal:
+        errors = np.sum(
+            (predicted.to_numpy() - np.eye(predicted.shape[1])[held.observed.astype(int)]) ** 2,
+            axis=1,
+        )
+    else:
+        errors = (predicted.estimate.to_numpy() - held.y / held.trials) ** 2
+    scores = {
+        "log_density": special.logsumexp(logs, axis=0) - np.log(len(logs)),
+        "squared_error": np.bincount(places, weights * errors),
+        "rows": np.bincount(places, weights),
+    }
+    return pd.DataFrame(scores, labels)

@@ -1,0 +1,292 @@
+"""What every fit offers."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed import plots
+from bayesmixed.common import entropy
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.record import Mixture
+from bayesmixed.results import prediction
+from bayesmixed.results.curves import curve_table, find_term
+from bayesmixed.results.forecast import with_new_clusters
+from bayesmixed.results.inference import Inference
+from bayesmixed.results.residuals import residual_table
+from bayesmixed.results.storage import write_fit
+from bayesmixed.results.summary import Report, design_facts
+from bayesmixed.results.terms import family_table, freedom_by_term, variance_table
+
+
+class Fit:
+    """What every fit offers.
+
+    Tables are in the data's units, with the columns ``estimate``, ``se``, ``lower`` and ``upper``.
+    For a posterior these are the mean, the standard deviation and the equal-tailed interval; for
+    other fits they rest on a normal approximation. Each method's `level` is the interval's
+    probability.
+
+    Attributes
+    ----------
+    seconds : float
+        How long the fit took.
+    """
+
+    def __init__(self, design: Design, inference: Inference, seconds: float) -> None:
+        self.seconds = seconds
+        self._design, self._structure, self._inference = design, design.structure, inference
+
+    def coef(self, level: float = 0.95) -> pd.DataFrame:
+        """The parametric coefficients.
+
+        Returns
+        -------
+        DataFrame
+            One row for each coefficient, such as ``Intercept`` or ``C(period)[T.2]``.
+        """
+        fixed = self._structure.fixed
+        table = self._inference.linear(fixed.transform, slice(fixed.size), level)
+        return table.frame(fixed.labels)[~fixed.thresholds]
+
+    def covariance(self, group: str) -> pd.DataFrame:
+        """The covariance of a grouping factor's effects; for a posterior, its mean.
+
+        Parameters
+        ----------
+        group : str
+            The factor's name. A nested factor is named like ``batch:cask``.
+
+        Returns
+        -------
+        DataFrame
+            Square, and labelled by effect.
+        """
+        index = self._structure.find_group(group)
+        effects = list(self._structure.groups[index].effects)
+        return pd.DataFrame(self._inference.covariance(index), effects, effects)
+
+    def family_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of the response's distribution.
+
+        Returns
+        -------
+        DataFrame
+            One row for each, such as ``sigma``, ``nu``, ``alpha``, ``phi`` or ``threshold[1|2]``.
+        """
+        return family_table(self._inference, self._design, level)
+
+    def random_effects(self, group: str, level: float = 0.95) -> pd.DataFrame:
+        """A grouping factor's effects: posterior summaries, or best linear unbiased predictions.
+
+        Parameters
+        ----------
+        group : str
+            The factor's name.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by level and effect.
+        """
+        index = self._structure.find_group(group)
+        found = self._structure.groups[index]
+        labels = pd.MultiIndex.from_product(
+            [found.levels, found.effects], names=["level", "effect"]
+        )
+        return self._inference.effects(index, level).frame(labels)
+
+    def cluster_weights(self) -> pd.Series:
+        """Each cluster's expected weight under ``cluster_t``: about 1, and less for outliers."""
+        if (weights := self._inference.result.cluster_weights) is None:
+            raise ValueError("Only family='cluster_t' gives clusters weights.")
+        group = self._structure.groups[self._structure.order[-1]]
+        return pd.Series(
+            np.atleast_2d(weights).mean(axis=0),
+            pd.Index(group.levels, name=group.name),
+            name="weight",
+        )
+
+    def mass_points(self) -> pd.DataFrame:
+        """Each mass point's ``location``, relative to the intercept, and its ``mass``."""
+        locations, masses, _ = (np.atleast_2d(values).mean(axis=0) for values in self._mixture())
+        points = pd.RangeIndex(1, len(masses) + 1, name="point")
+        return pd.DataFrame({"location": locations, "mass": masses}, points)
+
+    def class_probabilities(self) -> pd.DataFrame:
+        """For each cluster, the probability that it belongs to each mass point."""
+        memberships, group = self._mixture().memberships, self._structure.groups[0]
+        return pd.DataFrame(
+            memberships, pd.Index(group.levels, name=group.name), self.mass_points().index
+        )
+
+    def _mixture(self) -> Mixture:
+        if (mixture := self._inference.result.mixture) is None:
+            raise ValueError("The model has no mass points. Write (1 | gr(group, dist='mass')).")
+        return mixture
+
+    def curve(
+        self,
+        term: str,
+        at: Any = None,
+        simultaneous: bool = False,
+        level: float = 0.95,
+        derivative: int = 0,
+    ) -> pd.DataFrame:
+        """A smooth, on the scale of the predictor.
+
+        Parameters
+        ----------
+        term : str
+            The term without its options, such as ``"s(time)"`` or ``"s(time, by=arm)"``.
+        at : array or DataFrame, optional
+            Values of the covariate, or a table with the columns behind it. By default, 100
+            equally spaced values over the fitted range, 30 by 30 for a surface, or the levels.
+        simultaneous : bool
+            Widen the band so that it holds the whole curve, at these values, with probability
+            `level`. The width comes from simulation.
+        derivative : {0, 1}
+            The curve, or its slope.
+
+        Returns
+        -------
+        DataFrame
+            The covariates (and the level, for a categorical ``by`` or ``fs``), and then the four
+            usual columns. With a numeric ``by``, the curve is the varying coefficient.
+        """
+        smooths = find_term(self._structure, term)
+        return curve_table(self._inference, smooths, at, simultaneous, level, derivative)
+
+    @property
+    def edf(self) -> pd.Series:
+        """Effective degrees of freedom by term; for a posterior, averaged over variance draws."""
+        return freedom_by_term(self._structure, self._inference.result.degrees_of_freedom)
+
+    def predict(
+        self,
+        data: Any = None,
+        scale: str = "response",
+        groups: str = "conditional",
+        interval: str = "mean",
+        seed: int | None = None,
+        level: float = 0.95,
+        *,
+        given: Any = None,
+    ) -> pd.DataFrame:
+        """Predict rows.
+
+        Parameters
+        ----------
+        data : DataFrame or dict of arrays, optional
+            By default, the data of the model.
+        scale : {"response", "link"}
+            The mean of the response, or the predictor.
+        groups : {"conditional", "zero", "marginal"}
+            Use each group's own effects (a new group's come from the population), set all effects
+            to zero, or average over the population. The last two need no grouping columns.
+        interval : {"mean", "observation"}
+            Whether ``se``, ``lower`` and ``upper`` describe the mean or a new observation.
+        seed : int, optional
+            For what has to be simulated. Without one, repeated calls still agree.
+        given : DataFrame, optional
+            Rows of new clusters, with their response. These clusters' effects are conditioned on
+            them, by simulation and without refitting, so the population is not updated.
+
+        Returns
+        -------
+        DataFrame
+            One row for each row of the data, on its index; NaN where a needed value is missing.
+            An ordinal family's columns are its categories, with their probabilities.
+        """
+        request = prediction.Request(scale, groups, interval, level, entropy(seed))
+        return prediction.predict(*self._knowing(given, request), data, request)
+
+    def predict_draws(
+        self,
+        data: Any = None,
+        scale: str = "response",
+        groups: str = "conditional",
+        interval: str = "mean",
+        seed: int | None = None,
+        *,
+        given: Any = None,
+    ) -> pd.DataFrame:
+        """The draws behind `predict`, which has the same arguments.
+
+        Fits other than a posterior draw their coefficients from the normal approximation, with
+        the variances fixed.
+
+        Returns
+        -------
+        DataFrame
+            Rows by draws; for ordinal probabilities, rows by category and draw. A drawn
+            observation is a count of successes, or a position from 0 on an ordinal scale.
+        """
+        request = prediction.Request(scale, groups, interval, 0.95, entropy(seed))
+        inference, design = self._knowing(given, request)
+        return prediction.predict_draws(inference.as_draws, design, data, request)
+
+    def _knowing(self, given: Any, request: prediction.Request) -> tuple[Inference, Design]:
+        if given is None:
+            return self._inference, self._design
+        if request.groups != "conditional":
+            raise ValueError(
+                "`given` informs clusters' own effects, so it needs groups='conditional'."
+            )
+        return with_new_clusters(self._inference, self._design, given, request.seed)
+
+    def residuals(self) -> pd.Series:
+        """Pearson residuals of the fitted rows, given their clusters' estimated effects."""
+        return residual_table(self._inference, self._design).pearson.rename("residual")
+
+    def summary(self, level: float = 0.95) -> Report:
+        """The fit's main tables and warnings.
+
+        Returns
+        -------
+        Report
+            It prints as text, and shows as HTML in a notebook.
+        """
+        tables = {"Coefficients": self.coef(level)}
+        if smooths := list(dict.fromkeys(smooth.term for smooth in self._structure.smooths)):
+            tables["Smooths"] = self.edf[smooths].to_frame()
+        if self._structure.groups:
+            tables["Random effects"] = variance_table(self._inference, level)
+        if self._structure.mass_points:
+            tables["Mass points"] = self.mass_points()
+        tables["Family"] = self.family_parameters(level)
+        title, facts, notes = self._description()
+        facts = design_facts(self._design) | facts | {"Intervals": f"{100 * level:g}%"}
+        return Report(title, facts, {k: table for k, table in tables.items() if len(table)}, notes)
+
+    def plot(
+        self, terms: str | Sequence[str] | None = None, *, ax: Any = None, **options: Any
+    ) -> Any:
+        """Draw the penalised terms; see `bayesmixed.plots.smooths` for the options.
+
+        Returns
+        -------
+        array of Axes
+        """
+        return plots.smooths(self, terms, ax=ax, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one netCDF file, which `bayesmixed.load` reads.
+
+        The file holds the formula's columns of the data too. An existing file is replaced only
+        once the new one is complete.
+        """
+        write_fit(path, self._design, self._contents() | {"seconds": self.seconds})
+
+    def _contents(self) -> dict[str, Any]:
+        """The arguments, but for the design, that make this fit again."""
+        raise NotImplementedError
+
+    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+        """The summary's title, further facts, and notes."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{self._description()[0]}: {self._structure.formula.text}>"

@@ -1,0 +1,96 @@
+"""Fits by boosting."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.boosting.engine import UNFINISHED, Path
+from bayesmixed.boosting.result import estimate_at
+from bayesmixed.common import check_count
+from bayesmixed.design.design import Design
+from bayesmixed.fits.base import Fit
+from bayesmixed.plots.paths import plot_path
+from bayesmixed.results.inference import NormalInference
+from bayesmixed.results.sizes import term_sizes
+
+
+class BoostingFit(Fit):
+    """A boosting fit.
+
+    Its standard errors describe the estimate's variation given the chosen steps. They know
+    nothing of the selection or of the bias from stopping early, and are zero for terms left out.
+    """
+
+    def __init__(self, design: Design, path: Path, step: int, seconds: float) -> None:
+        super().__init__(
+            design, NormalInference(design.structure, estimate_at(design, path, step)), seconds
+        )
+        self._path, self._stages = path, path.stages[: step + 1]
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return len(self._stages) - 1
+
+    @property
+    def selected(self) -> list[str]:
+        """The kept terms' labels, and then the others' in the order in which they entered."""
+        return list(
+            dict.fromkeys(
+                [*self._path.kept, *(stage.learner.term for stage in self._stages if stage.learner)]
+            )
+        )
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """For each step from 0: its ``term``, and then ``df``, ``loglik`` and ``criterion``."""
+        rows = [
+            (stage.learner and stage.learner.term, stage.freedom.sum(), stage.loglik)
+            for stage in self._stages
+        ]
+        table = pd.DataFrame(rows, columns=["term", "df", "loglik"]).rename_axis("step")
+        entering = table.term.notna() & ~table.term.duplicated() & ~table.term.isin(self._path.kept)
+        prices = self._path.prices
+        return table.assign(
+            criterion=prices.freedom * table.df + prices.term * entering.cumsum() - 2 * table.loglik
+        )
+
+    def at_step(self, step: int) -> "BoostingFit":
+        """The fit after an earlier step, with the same interface.
+
+        Parameters
+        ----------
+        step : int
+            From 0, the model without candidate terms, to `steps`.
+        """
+        check_count("step", step, 0)
+        if step > self.steps:
+            raise ValueError(f"The path has {self.steps} steps, so it has no step {step}.")
+        return BoostingFit(self._design, self._path, step, self.seconds)
+
+    def plot_path(self, *, ax: Any = None) -> Any:
+        """Draw how each term's size builds up, and the criterion, against the step.
+
+        Parameters
+        ----------
+        ax : pair of Axes, optional
+            By default, a new figure is made.
+
+        Returns
+        -------
+        array of Axes
+        """
+        sizes = term_sizes(self._design, np.array([stage.coefficients for stage in self._stages]))
+        return plot_path(sizes, self.path.criterion.rename(self._path.criterion.upper()), ax)
+
+    def _contents(self) -> dict[str, Any]:
+        return {"path": self._path, "step": self.steps}
+
+    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+        facts = {
+            "Steps": f"{self.steps}, by {self._path.criterion.upper()}",
+            "Selected": ", ".join(self.selected) or "nothing",
+        }
+        unfinished = not self._path.finished and len(self._stages) == len(self._path.stages)
+        return "Boosting fit", facts, (UNFINISHED,) * unfinished

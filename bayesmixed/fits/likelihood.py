@@ -1,0 +1,74 @@
+"""Fits by REML, ML and PQL."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import check_count, entropy
+from bayesmixed.design.design import Design
+from bayesmixed.fits.base import Fit
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.variance_tests import Outcome, variance_tests
+from bayesmixed.results.inference import NormalInference
+
+
+class LikelihoodFit(Fit):
+    """A fit by restricted or full maximum likelihood."""
+
+    def __init__(self, design: Design, estimate: Estimate, seconds: float) -> None:
+        super().__init__(design, NormalInference(design.structure, estimate), seconds)
+        self._estimate = estimate
+
+    @property
+    def loglik(self) -> float:
+        """The maximised (restricted) log-likelihood, with lme4's constants; NaN for PQL."""
+        return self._estimate.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum."""
+        return self._estimate.converged
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The grouping factors with a variance of zero or a correlation of ±1."""
+        return self._estimate.boundary
+
+    def test(self, draws: int = 10_000, seed: int | None = None) -> pd.DataFrame:
+        """Is each smooth nonlinear, and there at all? Restricted likelihood-ratio tests.
+
+        "Nonlinear" means beyond the polynomial that the penalty leaves free. Grouping factors with
+        one effect and up to 3000 levels are tested too.
+
+        Parameters
+        ----------
+        draws : int
+            The size of the simulated null distribution.
+        seed : int, optional
+            Without one, repeated calls still agree.
+
+        Returns
+        -------
+        DataFrame
+            By term and question: ``statistic``, ``p_value``, and whether the null distribution
+            is ``exact``. It is approximate where the model has other variances.
+        """
+        check_count("draws", draws, 1)
+        if self._estimate.method != "REML" or self._structure.select:
+            raise ValueError(
+                "test() needs the reml() fit of a Gaussian model without cluster scaling or "
+                "select=True. For other models, use effect_sizes() of the posterior."
+            )
+        rng = np.random.default_rng(entropy(seed))
+        outcomes = variance_tests(self._design, self._estimate.variances, draws, rng)
+        index = pd.MultiIndex.from_tuples(list(outcomes), names=["term", "question"])
+        return pd.DataFrame(list(outcomes.values()), index, Outcome._fields)
+
+    def _contents(self) -> dict[str, Any]:
+        return {"estimate": self._estimate}
+
+    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+        estimate = self._estimate
+        facts = {} if np.isnan(self.loglik) else {"Log-likelihood": f"{self.loglik:.2f}"}
+        return f"{estimate.method} fit", facts, estimate.problems

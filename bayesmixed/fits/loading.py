@@ -1,0 +1,27 @@
+"""Saved fits, read back."""
+
+import os
+from typing import Any
+
+from bayesmixed.fits.base import Fit
+from bayesmixed.fits.boosting import BoostingFit
+from bayesmixed.fits.likelihood import LikelihoodFit
+from bayesmixed.fits.posterior import PosteriorFit
+from bayesmixed.results.storage import read_fit
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. The file holds data only; none of it is run.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, foreign, or from a newer release.
+    """
+    design, contents = read_fit(path)
+    kinds: dict[str, Any] = {
+        "estimate": LikelihoodFit,
+        "posterior": PosteriorFit,
+        "path": BoostingFit,
+    }
+    return next(kind for key, kind in kinds.items() if key in contents)(design, **contents)

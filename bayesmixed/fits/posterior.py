@@ -1,0 +1,144 @@
+"""Fits by sampling."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from bayesmixed.bayes.compat import container
+from bayesmixed.bayes.posterior import Posterior
+from bayesmixed.bayes.priors import Priors
+from bayesmixed.common import check_choice, entropy
+from bayesmixed.design.design import Design
+from bayesmixed.evaluation.loo import loo
+from bayesmixed.fits.base import Fit
+from bayesmixed.results.diagnosis import Diagnosis, diagnose
+from bayesmixed.results.idata import basic_groups, further_groups, posterior_dataset
+from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.sizes import effect_sizes, inclusion
+
+
+class PosteriorFit(Fit):
+    """Draws from the posterior."""
+
+    def __init__(
+        self, design: Design, posterior: Posterior, priors: Priors, seconds: float
+    ) -> None:
+        self._draws = DrawsInference(design.structure, posterior)
+        self._priors, self._groups = priors, dict[str, Any]()
+        super().__init__(design, self._draws, seconds)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and later a ``DataTree``."""
+        return container(basic_groups(self._draws, self._design) | self._groups)
+
+    def add_groups(self, *groups: str, seed: int | None = None) -> Any:
+        """Add groups to `idata`, for ArviZ's predictive checks, ``loo`` and ``compare``.
+
+        Parameters
+        ----------
+        *groups : {"log_likelihood", "posterior_predictive", "prior"}
+            By default, all. ``"prior"`` brings ``prior_predictive`` along, with 500 draws.
+        seed : int, optional
+            Without one, repeated calls still agree.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The new `idata`.
+        """
+        known = ("log_likelihood", "posterior_predictive", "prior")
+        for group in groups:
+            check_choice("group", group, known)
+        for group in groups or known:
+            self._groups |= further_groups(
+                self._draws, self._design, self._priors, group, entropy(seed)
+            )
+        vars(self).pop("idata", None)
+        return self.idata
+
+    def loo(self, by: str | None = None) -> Any:
+        """Estimate the leave-one-out predictive density by Pareto-smoothed importance sampling.
+
+        Parameters
+        ----------
+        by : str, optional
+            A grouping factor, to leave out whole clusters with their effects integrated out. By
+            default rows are left out, each with all of its weight.
+
+        Returns
+        -------
+        arviz.ELPDData
+            With pointwise values; ``arviz.compare`` takes a dict of them.
+
+        Warns
+        -----
+        FitWarning
+            Naming the rows or clusters whose Pareto k is above 0.7.
+        """
+        efficiency = self.diagnose().table.ess_bulk.mean() / len(self._draws.result.coefficients)
+        return loo(self._draws, self._design, by, min(efficiency, 1.0))
+
+    def _contents(self) -> dict[str, Any]:
+        return {"posterior": self._draws.result, "priors": self._priors}
+
+    def diagnose(self) -> Diagnosis:
+        """Check for divergences, R-hat above 1.01, and bulk or tail ESS below 400.
+
+        Returns
+        -------
+        Diagnosis
+            It prints in plain words, and has ``ok``, ``problems``, ``divergences`` and ``table``.
+        """
+        return self._diagnosis
+
+    def inclusion(self, threshold: float | None = None) -> pd.Series:
+        """Each term's posterior probability of mattering, in a model with ``select=True``.
+
+        A term matters in a draw if its root mean square over the rows exceeds `threshold`.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            In the predictor's units. By default σ/√N, the standard error of one standardised
+            coefficient, with the family's typical row-level error in place of σ if it has none.
+
+        Returns
+        -------
+        Series
+            By term label.
+        """
+        if not self._structure.select:
+            raise ValueError("inclusion() needs priors that can remove a term: Model(select=True).")
+        return inclusion(self._draws, self._design, threshold)
+
+    def effect_sizes(self, threshold: float | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Is each smooth nonlinear, and there at all? The posterior of its size.
+
+        Size is the root mean square over the rows, of the whole term or of its part beyond the
+        trend. It is never exactly zero, so the question is whether it is negligible.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            The largest negligible size, in the predictor's units; by default a tenth of σ, or of
+            the family's typical row-level error.
+
+        Returns
+        -------
+        DataFrame
+            By term and question: the four usual columns, and the ``probability`` of a size above
+            the threshold.
+        """
+        return effect_sizes(self._draws, self._design, threshold, level)
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return diagnose(posterior_dataset(self._draws, self._design), self._draws.result.statistics)
+
+    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+        posterior = self._draws.result
+        chains, draws = posterior.statistics["diverging"].shape
+        facts = {"Draws": f"{chains} chains of {draws}, {posterior.sampler} NUTS"}
+        return "Posterior", facts, (str(self.diagnose()),)

@@ -1,0 +1,41 @@
+"""Several fits' curves, overlaid."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bayesmixed.plots import style
+from bayesmixed.results.curves import find_term
+
+_LINES = ("-", "--", ":", "-.")
+
+
+def plot_overlaid(
+    fits: Mapping[str, Any], terms: str | Sequence[str] | None, axes: Any, level: float
+) -> Any:
+    structure = next(iter(fits.values()))._structure
+    if terms is None:
+        smooths = [smooth for smooth in structure.smooths if smooth.spec.kind != "te"]
+    else:
+        smooths = [
+            s
+            for term in ([terms] if isinstance(terms, str) else terms)
+            for s in find_term(structure, term)
+        ]
+    if not smooths or any(smooth.spec.kind in ("te", "fs") for smooth in smooths):
+        raise ValueError("Only curves of one covariate can be overlaid. Use each fit's plot().")
+    axes = style.panels(len(smooths), axes)
+    for ax, smooth in zip(axes, smooths, strict=True):
+        style.zero_line(ax)
+        for index, (name, fit) in enumerate(fits.items()):
+            if smooth.label not in [other.label for other in fit._structure.smooths]:
+                continue
+            curve, shade = fit.curve(smooth.label, level=level), style.colour(index)
+            if smooth.levels:
+                style.draw_ranges(ax, curve.iloc[:, 0], curve, shade, name, 0.5 * index / len(fits))
+            else:
+                style.draw_band(
+                    ax, curve.iloc[:, 0], curve, shade, name, linestyle=_LINES[index % 4]
+                )
+        ax.set_ylabel(style.plain_text(smooth.label))
+    axes[0].legend(frameon=False, fontsize="small")
+    return axes

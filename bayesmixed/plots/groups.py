@@ -1,0 +1,176 @@
+"""Clusters and their effects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmixed.common import check_choice, listing
+from bayesmixed.plots import style
+from bayesmixed.terms.values import level_codes
+
+
+def _group_index(fit: Any, group: str | None) -> int:
+    if not fit._structure.groups:
+        raise ValueError("The model has no grouping factor.")
+    return 0 if group is None else fit._structure.find_group(group)
+
+
+def grid_over(values: pd.Series) -> pd.Series:
+    """Sixty equally spaced values over a column's range, or else its distinct values."""
+    if values.dtype.kind not in "iufMm" or values.min() == values.max():
+        return values.drop_duplicates().sort_values()
+    return pd.Series(
+        values.min() + (values.max() - values.min()) * np.linspace(0, 1, 60), name=values.name
+    )
+
+
+def is_continuous(fit: Any, column: str) -> bool:
+    """Whether the model can be evaluated between the column's values."""
+    structure = fit._structure
+    coded = {
+        name
+        for c in structure.fixed.parametric.columns
+        for e, _ in c.parts
+        if e.label in structure.fixed.parametric.levels
+        for name in e.columns
+    }
+    coded |= {
+        name
+        for smooth in structure.smooths
+        if smooth.levels
+        for name in smooth.spec.covariates[0].columns
+    }
+    coded |= {
+        name for smooth in structure.smooths if smooth.by_levels for name in smooth.spec.by.columns
+    }
+    return f"kind:{column}" in structure.learnt and column not in coded
+
+
+def clusters(
+    fit: Any,
+    x: str,
+    group: str | None = None,
+    levels: Sequence[Any] | None = None,
+    *,
+    ax: Any = None,
+    level: float = 0.95,
+) -> Any:
+    """Draw each cluster's fitted curve, with its band, over its data.
+
+    Where other covariates vary within a cluster, the line joins its rows' fitted values.
+
+    Parameters
+    ----------
+    fit : Fit
+        Any fit but an ordinal one.
+    x : str
+        The column for the horizontal axis.
+    group : str, optional
+        By default, the first grouping factor.
+    levels : sequence, optional
+        The clusters to show; by default twelve, evenly spaced among the levels.
+    ax : sequence of Axes, optional
+        One for each cluster.
+    level : float
+        The bands' probability.
+
+    Returns
+    -------
+    array of Axes
+    """
+    design, index = fit._design, _group_index(fit, group)
+    formula, found = design.structure.formula, design.structure.groups[index]
+    if design.family.is_ordinal:
+        raise ValueError("An ordinal response has no mean to draw. Use category_probabilities().")
+    check_choice("covariate", x, formula.covariate_columns())
+    codes = np.unique(np.linspace(0, len(found.levels) - 1, 12).astype(int))
+    if levels is not None:
+        codes, unseen = level_codes(pd.Series(list(levels), dtype=object), found.levels)
+        if unseen:
+            raise ValueError(f"{found.name} has no level {listing(unseen)}.")
+    frame, axes = (
+        design.frame[design.usable],
+        style.panels(len(codes), ax, (2.1, 1.7), 4, shared=True),
+    )
+    others = [name for name in formula.covariate_columns() + formula.group_columns() if name != x]
+    for panel, code in zip(axes, codes, strict=True):
+        own = design.rows.codes[index] == code
+        rows = frame[own].sort_values(x)
+        if is_continuous(fit, x) and (rows[others].nunique() == 1).all():
+            grid = grid_over(rows[x])
+            rows = rows.iloc[[0] * len(grid)].assign(**{x: grid.to_numpy()})
+        style.draw_band(panel, rows[x], fit.predict(rows, level=level), style.colour(0))
+        panel.scatter(
+            style.positions(frame[own][x]),
+            (design.y / design.trials)[own],
+            s=9,
+            color=style.DATA,
+            zorder=3,
+        )
+        panel.set_title(style.plain_text(f"{found.name} {found.levels[code]}"), fontsize="small")
+        panel.set_ylabel(style.plain_text(formula.response.label))
+        if ax is None:
+            panel.label_outer()
+    return axes
+
+
+def _effects(
+    fit: Any, group: str | None, ax: Any, level: float
+) -> tuple[str, Any, list[tuple[str, pd.DataFrame]]]:
+    found = fit._structure.groups[_group_index(fit, group)]
+    table = fit.random_effects(found.name, level)
+    shown = [effect for effect in found.effects if not effect.startswith("fs(")]
+    tables = [
+        (effect, table.xs(effect, level="effect").sort_values("estimate")) for effect in shown
+    ]
+    return found.name, style.panels(len(tables), ax), tables
+
+
+def caterpillar(fit: Any, group: str | None = None, *, ax: Any = None, level: float = 0.95) -> Any:
+    """Draw the clusters' effects in order, with their intervals: one panel for each effect.
+
+    The arguments and the result are as in `clusters`.
+    """
+    name, axes, tables = _effects(fit, group, ax, level)
+    for panel, (effect, table) in zip(axes, tables, strict=True):
+        style.zero_line(panel)
+        style.draw_ranges(
+            panel, table.index.to_series(name=f"{name}, in order"), table, style.colour(0)
+        )
+        panel.set_ylabel(style.plain_text(effect))
+    return axes
+
+
+def normal_quantiles(fit: Any, group: str | None = None, *, ax: Any = None) -> Any:
+    """Draw the clusters' estimated effects against normal quantiles: one panel for each effect.
+
+    The arguments and the result are as in `clusters`.
+    """
+    name, axes, tables = _effects(fit, group, ax, 0.95)
+    for panel, (effect, table) in zip(axes, tables, strict=True):
+        draw_quantiles(panel, table.estimate.to_numpy(), f"{effect} of {name}")
+    return axes
+
+
+def draw_quantiles(ax: Any, values: Any, label: str) -> None:
+    """With the line through the quartiles."""
+    quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    low, high = np.quantile(values, [0.25, 0.75])
+    ax.plot(
+        quantiles,
+        (low + high) / 2 + (high - low) / 1.349 * quantiles,
+        color="0.7",
+        linewidth=1,
+        zorder=0,
+    )
+    ax.scatter(
+        quantiles,
+        np.sort(values),
+        s=style.dot_size(len(values)),
+        color=style.colour(0),
+        linewidths=0,
+    )
+    ax.set(xlabel="Normal quantile", ylabel=style.plain_text(label))

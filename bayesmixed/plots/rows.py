@@ -1,0 +1,118 @@
+"""Residuals and category probabilities."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import check_choice
+from bayesmixed.plots import style
+from bayesmixed.plots.groups import draw_quantiles, grid_over, is_continuous
+from bayesmixed.results.residuals import residual_table
+
+
+def residuals(fit: Any, *, ax: Any = None) -> Any:
+    """Draw Pearson residuals against the predictor, with binned means, and against quantiles.
+
+    For discrete responses, read the binned means: the residuals themselves are not normal.
+
+    Parameters
+    ----------
+    fit : Fit
+        Any fit.
+    ax : pair of Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    array of Axes
+    """
+    table = residual_table(fit._inference, fit._design).sort_values("predictor")
+    against, quantiles = axes = style.panels(2, ax)
+    style.zero_line(against)
+    against.scatter(
+        table.predictor,
+        table.pearson,
+        s=style.dot_size(len(table)),
+        color=style.DATA,
+        alpha=0.4,
+        linewidths=0,
+        rasterized=True,
+    )
+    bins = np.arange(len(table)) * min(15, 1 + len(table) // 20) // len(table)
+    means = table.groupby(bins).mean()
+    against.plot(means.predictor, means.pearson, color=style.colour(1))
+    against.set(xlabel="Fitted predictor", ylabel="Pearson residual")
+    draw_quantiles(quantiles, table.pearson.to_numpy(), "Pearson residual")
+    return axes
+
+
+def category_probabilities(
+    fit: Any, x: str, *, ax: Any = None, groups: str = "marginal", **at: Any
+) -> Any:
+    """Draw an ordinal response's probabilities, stacked, against one covariate.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a cumulative or sequential model.
+    x : str
+        The column for the horizontal axis.
+    ax : Axes, optional
+        By default, a new figure is made.
+    groups : {"marginal", "zero"}
+        Average over the clusters, or take one with zero effects.
+    **at
+        Values of other columns; by default a median, or the commonest label.
+
+    Returns
+    -------
+    array of Axes
+    """
+    from matplotlib import colormaps
+
+    design = fit._design
+    if not design.family.is_ordinal:
+        raise ValueError("Only an ordinal response has category probabilities.")
+    names, frame = design.structure.formula.covariate_columns(), design.frame[design.usable]
+    for name in (x, *at):
+        check_choice("covariate", name, names)
+    check_choice("choice of groups", groups, ("marginal", "zero"))
+    continuous = is_continuous(fit, x)
+    grid = grid_over(frame[x]) if continuous else frame[x].drop_duplicates().sort_values()
+    typical = {
+        k: frame[k].sort_values().iloc[len(frame) // 2]
+        if is_continuous(fit, k)
+        else frame[k].mode().iloc[0]
+        for k in names
+    }
+    chances = fit.predict(typical | at | {x: grid.to_numpy()}, groups=groups)
+
+    (panel,) = axes = style.panels(1, ax, (4.6, 3.0))
+    shades = colormaps["viridis"](np.linspace(0.05, 0.95, chances.shape[1]))
+    below, places = np.zeros(len(grid)), style.positions(grid)
+    for shade, (category, values) in zip(shades, chances.items(), strict=True):
+        if continuous:
+            panel.fill_between(
+                places,
+                below,
+                below + values,
+                color=shade,
+                linewidth=0,
+                label=style.plain_text(category),
+            )
+        else:
+            panel.bar(
+                [style.plain_text(v) for v in grid],
+                values,
+                bottom=below,
+                color=shade,
+                label=style.plain_text(category),
+            )
+        below = below + values.to_numpy()
+    style.label_x(panel, places)
+    panel.set(ylabel="Probability", ylim=(0, 1), xmargin=0.02 * (not continuous))
+    title = style.plain_text(design.structure.formula.response.label)
+    panel.legend(
+        frameon=False, title=title, reverse=True, loc="center left", bbox_to_anchor=(1, 0.5)
+    )
+    return axes

@@ -1,0 +1,167 @@
+"""A fit's records as plain data: a JSON tree that points into a list of arrays.
+
+Records go by class name and field name, so renaming either needs a migration in `storage`.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.bayes.posterior import Posterior
+from bayesmixed.bayes.prior import Prior
+from bayesmixed.bayes.priors import Priors
+from bayesmixed.boosting.engine import Path, Stage
+from bayesmixed.boosting.learners import Learner
+from bayesmixed.boosting.steps import Prices
+from bayesmixed.common import Array
+from bayesmixed.design.structure import Fixed, Grouping, Structure
+from bayesmixed.formula.records import EffectsSpec, Expression, Formula, GroupSpec, SmoothSpec
+from bayesmixed.likelihood.record import Estimate, Mixture
+from bayesmixed.system.uncertainty import Covariance
+from bayesmixed.system.variances import Variances
+from bayesmixed.terms.graphs import Indicators
+from bayesmixed.terms.mixed_form import SmoothBasis, Walk
+from bayesmixed.terms.parametric import Column, Parametric
+from bayesmixed.terms.smooth import Smooth
+from bayesmixed.terms.splines import BSplines, Radial
+from bayesmixed.terms.surfaces import Tensor
+from bayesmixed.terms.values import plain_label
+
+# Only these are ever built from a file, and building them runs nothing that the file chooses.
+_RECORDS: dict[str, Any] = {
+    record.__name__: record
+    for record in (
+        *(Expression, SmoothSpec, EffectsSpec, GroupSpec, Formula),
+        *(Column, Parametric, BSplines, Radial, Tensor, Indicators, Walk, SmoothBasis, Smooth),
+        *(Fixed, Grouping, Structure, Variances, Covariance, Mixture),
+        *(Estimate, Posterior, Priors, Learner, Prices, Stage, Path),
+    )
+}
+_INLINE = 64
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+        self.records: list[Any] = []
+        self._seen: dict[int, tuple[int, Any]] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if _RECORDS.get(type(value).__name__) is type(value):
+            return {"record": self._record(value)}
+        if isinstance(value, np.ndarray):
+            described = {"dtype": value.dtype.str, "shape": value.shape}
+            if value.size <= _INLINE:
+                return {"values": value.ravel().tolist(), **described}
+            self.arrays.append(
+                np.ascontiguousarray(value, np.uint8 if value.dtype == bool else None)
+            )
+            return {"array": len(self.arrays) - 1, **described}
+        if isinstance(value, tuple | list):
+            return {type(value).__name__: [self(item) for item in value]}
+        if isinstance(value, dict):
+            return {"dict": {key: self(item) for key, item in value.items()}}
+        if isinstance(value, Prior):
+            return {"prior": value.name, "parameters": dict(value.parameters)}
+        if isinstance(value, pd.DataFrame):
+            index = value.index
+            levels = [
+                self._column(index.get_level_values(k).to_series()) for k in range(index.nlevels)
+            ]
+            names = [name if name is None else plain_label(name) for name in index.names]
+            return {
+                "frame": {k: self._column(value[k]) for k in value},
+                "index": levels,
+                "names": names,
+            }
+        raise TypeError(f"Cannot save a {type(value).__name__}.")
+
+    def _record(self, value: Any) -> int:
+        if id(value) not in self._seen:
+            names = getattr(value, "_fields", None) or [
+                field.name for field in dataclasses.fields(value)
+            ]
+            fields = {name: self(getattr(value, name)) for name in names}
+            self._seen[id(value)] = len(self.records), value
+            self.records.append({"type": type(value).__name__, "fields": fields})
+        return self._seen[id(value)][0]
+
+    def _column(self, values: pd.Series) -> dict[str, Any]:
+        dtype, kind = values.dtype, values.dtype.kind
+        if isinstance(dtype, pd.CategoricalDtype):
+            labels = [plain_label(label) for label in dtype.categories]
+            return {
+                "codes": self(values.cat.codes.to_numpy()),
+                "labels": labels,
+                "ordered": bool(dtype.ordered),
+            }
+        if kind in "Mm":
+            zone = getattr(dtype, "tz", None)
+            ticks = (values.dt.tz_convert(None) if zone else values).to_numpy()
+            return {
+                "ticks": self(ticks.view(np.int64)),
+                "unit": ticks.dtype.str,
+                "zone": zone and str(zone),
+            }
+        if kind == "f":
+            return {"numbers": self(values.to_numpy(float, na_value=np.nan))}
+        if kind in "biu":
+            plain = values.to_numpy({"b": bool, "i": np.int64, "u": np.uint64}[kind], na_value=0)
+            missing = None if isinstance(dtype, np.dtype) else self(values.isna().to_numpy())
+            return {"numbers": self(plain), "missing": missing}
+        codes, distinct = pd.factorize(values)
+        return {"codes": self(codes), "labels": [plain_label(label) for label in distinct]}
+
+
+class Decoder:
+    def __init__(self, records: list[Any], arrays: list[Array]) -> None:
+        self.arrays, self.records = arrays, list[Any]()
+        for record in records:  # each refers to earlier ones only
+            fields = {name: self(value) for name, value in record["fields"].items()}
+            self.records.append(_RECORDS[record["type"]](**fields))
+
+    def __call__(self, node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        if "record" in node:
+            return self.records[node["record"]]
+        if "dtype" in node:
+            values = self.arrays[node["array"]] if "array" in node else node["values"]
+            return np.asarray(values, dtype=node["dtype"]).reshape(node["shape"])
+        if "tuple" in node:
+            return tuple(map(self, node["tuple"]))
+        if "list" in node:
+            return list(map(self, node["list"]))
+        if "dict" in node:
+            return {key: self(item) for key, item in node["dict"].items()}
+        if "prior" in node:
+            return Prior(node["prior"], **node["parameters"])
+        levels = [pd.Index(self._column(level)).infer_objects() for level in node["index"]]
+        index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        frame = pd.DataFrame({name: self._column(column) for name, column in node["frame"].items()})
+        return frame.set_axis(index.set_names(node["names"]))
+
+    def _column(self, node: dict[str, Any]) -> pd.Series:
+        if "ordered" in node:
+            return pd.Series(
+                pd.Categorical.from_codes(self(node["codes"]), node["labels"], node["ordered"])
+            )
+        if "codes" in node:
+            return pd.Series(
+                np.array([*node["labels"], None], dtype=object)[self(node["codes"])], dtype=object
+            )
+        if "ticks" in node:
+            times = pd.Series(self(node["ticks"]).view(node["unit"]))
+            return (
+                times.dt.tz_localize("UTC").dt.tz_convert(node["zone"]) if node["zone"] else times
+            )
+        numbers = self(node["numbers"])
+        if node.get("missing") is None:
+            return pd.Series(numbers)
+        return pd.Series(pd.array(numbers)).mask(self(node["missing"]))

@@ -1,0 +1,48 @@
+"""New clusters joining a fit through a few of their rows, with the population left as it is."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import DataError
+from bayesmixed.design.design import Design
+from bayesmixed.families.simulate import draw_categories
+from bayesmixed.results.inference import DrawsInference, Inference
+from bayesmixed.results.pointwise import cluster_integrals, observed_design
+
+
+def with_new_clusters(
+    inference: Inference, design: Design, given: Any, seed: int
+) -> tuple[DrawsInference, Design]:
+    old, observed = design.structure, observed_design(design, given)
+    new = [index for index, unseen in enumerate(observed.rows.unseen) if unseen]
+    if len(new) != 1 or (observed.rows.codes[new[0]] < len(old.groups[new[0]].levels)).any():
+        raise DataError(
+            "Every row of `given` must belong to a level that the fit never saw, all of one "
+            "grouping factor. To add rows to a known cluster, fit again."
+        )
+    (index,), draws, rng = new, inference.as_draws, np.random.default_rng(seed)
+    effects, weights = [], []
+    for integral in cluster_integrals(draws, observed, index, rng, random_points=True):
+        chosen = draw_categories(integral.chances.T, rng)
+        effects.append(integral.effects[chosen, np.arange(len(chosen))].T)
+        weights.append(integral.weights)
+
+    groups = list(old.groups)
+    groups[index] = replace(
+        groups[index], levels=(*groups[index].levels, *observed.rows.unseen[index])
+    )
+    structure, result = old.with_more_levels(tuple(groups)), draws.result
+    coefficients = np.empty((len(effects), structure.size))
+    coefficients[:, : old.width] = result.coefficients[:, : old.width]
+    for group, span in enumerate(structure.spans):
+        parts = [
+            old.effects_of(group, result.coefficients),
+            *[np.array(effects)] * (group == index),
+        ]
+        coefficients[:, span] = np.concatenate(parts, axis=2).reshape(len(effects), -1)
+    result = replace(result, coefficients=coefficients)
+    if result.cluster_weights is not None and index == old.order[-1]:
+        result = replace(result, cluster_weights=np.hstack([result.cluster_weights, weights]))
+    return DrawsInference(structure, result), replace(design, structure=structure)

@@ -1,0 +1,138 @@
+"""A penalised basis in its mixed-model form."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array, DataError
+from bayesmixed.terms.graphs import Indicators
+from bayesmixed.terms.splines import BSplines, Radial
+from bayesmixed.terms.surfaces import Tensor
+
+RawBasis = BSplines | Radial | Tensor | Indicators
+_CHUNK = 8192
+
+
+class Walk(NamedTuple):
+    """The same prior as a random walk on the raw coefficients."""
+
+    order: int
+    step_size: float  # the deviation of its steps for τ = 1
+    detrending: Array  # removes the null space from a walk; its first row is for the constant
+    from_steps: Array  # turns its steps into penalised coefficients
+
+
+@dataclass(frozen=True)
+class SmoothBasis:
+    """A basis, frozen at the data that it was made for.
+
+    The first `free` columns span the penalty's null space (the trend) and have root mean
+    square 1. The others are orthogonal to them and have a diagonal penalty. They are scaled so
+    that, with every variance at τ², the wiggly part has root mean square τ.
+    """
+
+    raw: RawBasis
+    transform: Array  # from a constant and the raw basis to the columns
+    free: int
+    strengths: Array  # variances by penalised columns
+    walk: Walk | None = None
+
+    @property
+    def size(self) -> int:
+        return self.transform.shape[1]
+
+    def columns(self, x: Any, derivative: int = 0) -> Array:
+        """The columns, or their first derivatives, at the covariate values `x`."""
+        x = np.asarray(x, dtype=float)
+        columns = np.empty((len(x), self.size))
+        for start in range(0, len(x), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            columns[rows] = self.raw(x[rows], derivative) @ self.transform[1:]
+        return columns if derivative else np.add(columns, self.transform[0], out=columns)
+
+    def trend(self) -> "SmoothBasis":
+        return replace(self, transform=self.transform[:, : self.free])
+
+    def without_trends(self, dropped: Array) -> "SmoothBasis":
+        transform = np.delete(self.transform, np.flatnonzero(dropped), axis=1)
+        return replace(self, transform=transform, free=self.free - int(dropped.sum()))
+
+    def scaled(self, factor: float) -> "SmoothBasis":
+        walk = self.walk and self.walk._replace(detrending=self.walk.detrending * factor)
+        return replace(self, transform=self.transform * factor, walk=walk)
+
+
+def _gram(raw: RawBasis, x: Array, weights: Array) -> Array:
+    gram = np.zeros((raw.size + 1, raw.size + 1))
+    for start in range(0, len(x), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        block = (
+            np.column_stack([np.ones(len(x[rows])), raw(x[rows])]) * np.sqrt(weights[rows])[:, None]
+        )
+        gram += block.T @ block
+    return gram / weights.sum()
+
+
+def _trends(label: str, gram: Array, null: Array, hints: Array) -> Array:
+    """The constant and the null space, orthonormal over the rows, in the order of the hints."""
+    found = np.eye(len(gram), 1)
+    for vector in np.pad(np.hstack([null @ (null.T @ hints), null]), ((1, 0), (0, 0))).T:
+        before = vector @ gram @ vector
+        for _ in range(2):
+            vector = vector - found @ (found.T @ gram @ vector)
+        if (length := vector @ gram @ vector) > 1e-11 * before > 1e-24:
+            found = np.column_stack([found, vector / np.sqrt(length)])
+    if found.shape[1] < null.shape[1]:
+        raise DataError(f"{label} has too few distinct values for its trend. Lower its order.")
+    return found
+
+
+def mixed_form(
+    label: str,
+    raw: RawBasis,
+    x: Array,
+    weights: Array,
+    penalty: Array | list[Array],
+    centred: bool = True,
+    hints: Array | None = None,
+    walk_order: int | None = None,
+) -> SmoothBasis:
+    """`penalty` is one penalty's root, or two whole penalties, which one basis diagonalises."""
+    if isinstance(penalty, list):
+        values, vectors = np.linalg.eigh(penalty[0] + penalty[1])
+        kept = values > 1e-11 * values[-1]
+        null, wiggly = vectors[:, ~kept], vectors[:, kept] / np.sqrt(values[kept])
+        shares, rotation = np.linalg.eigh(wiggly.T @ penalty[0] @ wiggly)
+        wiggly, shares = wiggly @ rotation, shares.round(8).clip(0, 1)
+        strengths = np.array([shares, 1 - shares])
+    else:
+        left, values, right = np.linalg.svd(penalty)
+        null, wiggly = right[len(values) :].T, right[: len(values)].T / values @ left.T
+        strengths = np.ones((1, len(values)))
+    if hints is None:
+        hints = np.vander(np.linspace(-1, 1, raw.size), null.shape[1], increasing=True)
+
+    gram = _gram(raw, x, weights)
+    trends = _trends(label, gram, null, hints)
+    detrending = (np.eye(len(gram)) - trends @ trends.T @ gram)[:, 1:]
+    wiggly = detrending @ wiggly
+    # Columns with the same prior can be rotated freely, which makes them orthogonal.
+    inner, rotation = wiggly.T @ gram @ wiggly, np.zeros((len(strengths[0]),) * 2)
+    for share in np.unique(strengths[0]):
+        same = np.ix_(strengths[0] == share, strengths[0] == share)
+        rotation[same] = np.linalg.eigh(inner[same])[1][:, ::-1]
+    spread = np.sqrt(np.trace(inner).clip(0))
+    if not spread > 1e-7 * np.linalg.norm(wiggly):
+        raise DataError(
+            f"{label} has too few distinct values to bend. Use a linear term or a factor."
+        )
+    trends = trends[:, int(centred) :]
+    walk = (
+        None
+        if walk_order is None
+        else Walk(walk_order, 1 / spread, detrending, rotation.T * spread)
+    )
+    return SmoothBasis(
+        raw, np.hstack([trends, wiggly @ rotation / spread]), trends.shape[1], strengths, walk
+    )

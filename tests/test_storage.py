@@ -1,0 +1,135 @@
+"""Saved fits. Those in saved/ were written under Python 3.11 by ``python tests/test_storage.py``.
+
+Never write them again: each stands for what users of its format version hold.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+from support import quietly, sleep_model
+from test_terms import EDGES, covariates, wave
+
+import bayesmixed as bm
+
+SAVED = Path(__file__).parent / "saved"
+EVERY_TERM = (
+    "y ~ f * poly(v, 2) + s(x, k=5, bs='radial') + s(z, k=4, bs='cc', by=f) + te(x, z, k=4) + "
+    "rw(grade) + mrf(region) + s(when, k=4) + offset(noise) + (1 + s(x) | g) + fs(z, f, k=4)"
+)
+
+
+def fits():
+    data = covariates().iloc[:240:2].set_index("day", drop=False, append=True)
+    rng = np.random.default_rng(0)
+    y = wave(data) + rng.normal(size=12)[data.g] + rng.normal(0, 0.5, 120)
+    when = pd.Timestamp("2021-01-01") + pd.to_timedelta(rng.integers(0, 90, 120), unit="D")
+    data = data.assign(
+        y=y, when=when, level=pd.qcut(y, 3, ["lo", "mid", "hi"]), n=np.exp(y / 2).round()
+    )
+    every = bm.Model(
+        EVERY_TERM, data, graphs={"map": EDGES}, priors={"sigma": bm.Prior("HalfNormal")}
+    )
+    with quietly():
+        return {
+            "reml": every.reml(),
+            "boost": every.boost(),
+            "posterior": every.sample(10, 60, 2, seed=1, progress=False),
+            "ordinal": bm.Model("level ~ cs(x) + (1 | g)", data, "sequential").ml(5),
+            "mixture": bm.Model("n ~ x + (1 | gr(g, dist='mass', points=2))", data, "poisson").ml(),
+            "robust": bm.Model("y ~ x + (1 | g)", data, "cluster_t", select=True).sample(
+                10, 60, 2, seed=1, progress=False
+            ),
+        }
+
+
+def numbers(fit):
+    tables = [fit.predict(), fit.predict(groups="marginal"), fit.coef(), fit.family_parameters()]
+    tables += [fit.random_effects("g"), fit.covariance("g"), fit.edf]
+    assert "Coefficients" in str(fit.summary())
+    return np.concatenate([np.ravel(table) for table in tables])
+
+
+def write(folder):
+    folder.mkdir(exist_ok=True)
+    made = fits()
+    for name, fit in made.items():
+        fit.save(folder / f"{name}.nc")
+    np.savez_compressed(
+        folder / "expected.npz", **{name: numbers(fit) for name, fit in made.items()}
+    )
+
+
+def check(folder, tolerance):
+    expected = np.load(folder / "expected.npz")
+    assert len(expected) == 6
+    for name, values in expected.items():
+        np.testing.assert_allclose(
+            numbers(bm.load(folder / f"{name}.nc")), values, atol=tolerance, rtol=tolerance
+        )
+    assert bm.load(folder / "boost.nc").at_step(1).steps == 1
+    assert bm.load(folder / "posterior.nc").predict().index.names == [None, "day"]
+
+
+def test_format_version_1_still_opens():
+    check(SAVED / "version-1", 1e-7)  # another machine's arithmetic rounds differently
+
+
+def test_every_kind_of_fit_loads_in_a_new_process(tmp_path):
+    write(tmp_path)
+    code = (
+        f"import pathlib, test_storage; test_storage.check(pathlib.Path({str(tmp_path)!r}), 1e-12)"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
+
+
+def test_bad_files(tmp_path):
+    path = tmp_path / "fit.nc"
+    sleep_model().reml().save(path)
+    whole = path.read_bytes()
+    altered = whole.replace(b"Reaction", b"Reactiom")
+    for content in (whole[: len(whole) // 2], altered, b"y,x\n1,2\n", b""):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated, damaged, or not a saved"):
+            bm.load(path)
+    with h5netcdf.File(path, "w") as file:
+        file.attrs["title"] = "weather"
+    with pytest.raises(ValueError, match="not a saved"):
+        bm.load(path)
+    path.write_bytes(whole)
+    with h5netcdf.File(path, "a") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(ValueError, match="newer format version 2"):
+        bm.load(path)
+
+
+def test_a_file_cannot_name_code_to_run(tmp_path):
+    fit = bm.Model("y ~ log(t)", {"y": [1.0, 3, 2, 5], "t": [1.0, 2, 3, 4]}).reml()
+    object.__setattr__(fit._structure.fixed.parametric.columns[1].parts[0][0], "value", "cumsum")
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match="damaged"):
+        bm.load(tmp_path / "fit.nc")
+
+
+def test_an_interrupted_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    sleep_model().reml().save(path)
+    before = path.read_bytes()
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sleep_model().ml().save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))
