@@ -38,3 +38,9 @@ def kernel(function: Function) -> Function:
 def blas_threads(width: int) -> AbstractContextManager[Any]:
     """Keep BLAS to one thread for small systems, where waking more costs more than they save."""
     return threadpool_limits(1 if width < 500 else None, user_api="blas")
+
+
+def bound(function: Any, model: Any) -> Callable[[Any], Any]:
+    """A kernel of (vector, model) with its types settled once, since inferring them is slow."""
+    compiled = function.compile((numba.float64[::1], numba.typeof(model)))
+    return lambda x: compiled(x, model)

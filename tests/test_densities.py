@@ -7,12 +7,15 @@ from scipy import stats
 from support import central_differences, simulated
 
 import bayesmixed as bm
+from bayesmixed.bayes.collapsed_density import collapsed_density, make_collapsed
 from bayesmixed.bayes.hyper import unpack
 from bayesmixed.bayes.plain import pymc_point
-from bayesmixed.bayes.shaped import bound_density, sheared
+from bayesmixed.bayes.shaped import sheared
+from bayesmixed.bayes.shaped_density import shaped_density
 from bayesmixed.bayes.shaping import make_shaping
 from bayesmixed.bayes.start import find_start, marginal_density
 from bayesmixed.bayes.stretch import fit_stretch, stretched, unstretch
+from bayesmixed.compiled import bound
 
 Prior = bm.Prior
 NORMAL_PRIORS = {
@@ -76,7 +79,7 @@ def points(start, extra, count=3):
 
 def assert_shaped_equals_plain(model, start):
     shaping = make_shaping(model._design, model._priors, start)
-    shaped = bound_density(sheared(shaping, model._design.structure.size))
+    shaped = bound(shaped_density, sheared(shaping, model._design.structure.size))
     plain, count, differences = plain_density(model, start), len(start.theta), []
     for x in points(start, model._design.structure.size):
         value, gradient, coefficients, _ = shaped(x)
@@ -96,7 +99,7 @@ def test_shaped_density_is_the_plain_one_times_the_jacobian(formula, priors):
 def test_shaped_density_integrates_the_largest_factor_out(formula, priors):
     model, start = prepared(formula, priors)
     structure = model._design.structure
-    shaped = bound_density(make_shaping(model._design, model._priors, start))
+    shaped = bound(shaped_density, make_shaping(model._design, model._priors, start))
     for x in points(start, structure.size):
         short, noise = np.split(x, [len(start.theta) + structure.joint_size])
         value, gradient, *_ = shaped(short.copy())
@@ -136,11 +139,12 @@ def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(for
         constant = np.linalg.slogdet(root)[1]
         assert -start.objective(variances)[0] - constant == pytest.approx(evidence, abs=1e-7)
 
-        likelihood = start.objective
-        factor = likelihood.factor(variances)
-        np.testing.assert_allclose(likelihood.coefficients(factor), mode, atol=1e-8)
-        spread = np.array([likelihood.coefficients(factor, e) - mode for e in np.eye(len(mode))])
-        np.testing.assert_allclose(spread.T @ spread, np.linalg.inv(precision), atol=1e-8)
+        np.testing.assert_allclose(start.objective.mode(variances).coefficients, mode, atol=1e-8)
+        size, factor = design.structure.joint_size, start.objective.factor(variances)
+        spread = np.array([factor.deviation(e) for e in np.eye(size)])
+        np.testing.assert_allclose(
+            spread.T @ spread, np.linalg.inv(precision)[:size, :size], atol=1e-8
+        )
     assert np.ptp(differences) < 1e-6
 
 
@@ -160,3 +164,28 @@ def test_stretch_keeps_the_density_and_its_gradient():
             gradient, central_differences(lambda x: moved(x)[0], x), atol=1e-5
         )
     assert np.ptp(differences) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("formula", "data"),
+    [
+        (LINEAR[0][0], simulated()),
+        (LINEAR[2][0], simulated()),
+        ("y ~ te(x, u, k=4) + (1 | g) + (1 | h) + (1 | f)", simulated(clusters=100)),  # pooled
+    ],
+)
+def test_collapsed_kernel_equals_the_general_collapsed_density(formula, data):
+    _, start = prepared(formula, {"Intercept": Prior("Normal", mu=3)}, data)
+    fast, general = (
+        bound(collapsed_density, make_collapsed(start.objective, start.hyper)),
+        marginal_density(start),
+    )
+    differences = []
+    for theta in points(start, 0):
+        (value, gradient, mean, root), expected = fast(theta), general(theta)
+        differences.append(value - expected[0])
+        np.testing.assert_allclose(gradient, expected[1], atol=1e-7)
+        factor = start.objective.factor(unpack(theta, start.hyper))
+        np.testing.assert_allclose(mean, factor.joint, atol=1e-9)
+        np.testing.assert_allclose(root.T @ root, factor.covariance, atol=1e-9)
+    assert np.ptp(differences) < 1e-7

@@ -122,9 +122,13 @@ def test_numbers_stored_as_text(term, value):
         bm.Model(f"y ~ {term}", DATA.assign(t=text))
 
 
-def test_labels_that_look_alike_and_unused_levels():
-    with pytest.warns(bm.DataWarning, match="'Low ', 'low'"):
-        bm.Model("y ~ f", DATA.assign(f=DATA.f.mask(DATA.index == 0, "Low ")))
+@pytest.mark.parametrize("label", ["Lów ", "lo\u0301w", "lów.", "ｌów", "lów\t"])
+def test_labels_that_look_alike(label):
+    with pytest.warns(bm.DataWarning, match="differ only in .*'lów'"):
+        bm.Model("y ~ f", DATA.assign(f=DATA.f.replace("low", "lów").mask(DATA.index == 0, label)))
+
+
+def test_unused_levels():
     with pytest.warns(bm.DataWarning, match="declared levels 'never'"):
         assert_same(
             bm.Model(

@@ -12,8 +12,9 @@ from test_densities import points, prepared
 import bayesmixed as bm
 from bayesmixed.bayes.compat import dataset
 from bayesmixed.bayes.hyper import unpack
-from bayesmixed.bayes.shaped import bound_density
+from bayesmixed.bayes.shaped_density import shaped_density
 from bayesmixed.bayes.shaping import make_shaping
+from bayesmixed.compiled import bound
 
 
 def t_loglik(data, mean, covariance, sigma, nu, covariate="t"):
@@ -70,9 +71,9 @@ def test_cluster_t_density_is_the_multivariate_t():
     data = simulated(clusters=10, size=6, scaling=0.3)
     model, start = prepared("y ~ s(x, k=5) + (1 + s(x) | g)", {}, data, family="cluster_t")
     design, shaping = model._design, make_shaping(model._design, model._priors, start)
-    robust = bound_density(shaping)
+    robust = bound(shaped_density, shaping)
     # The Gaussian's density, tested elsewhere, has the same priors and the same Jacobian.
-    normal = bound_density(shaping._replace(data=shaping.data._replace(robust=False)))
+    normal = bound(shaped_density, shaping._replace(data=shaping.data._replace(robust=False)))
     differences = []
     for x in points(start, design.structure.width):
         value, gradient, coefficients, _ = robust(x)

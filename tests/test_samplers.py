@@ -9,6 +9,7 @@ import pytest
 from support import quietly, simulated, sleep_model
 
 import bayesmixed as bm
+from bayesmixed.bayes import collapsed, nuts
 from bayesmixed.bayes.compat import dataset
 
 FORMULA = "y ~ t + s(x, k=8) + s(u, k=6) + (1 + t | g)"
@@ -93,3 +94,41 @@ def test_impossible_requests():
         bm.Model("y ~ s(x) + (s(x) | g)", simulated()).sample(sampler="collapsed")
     with pytest.raises(ValueError, match="fit of the same model"):
         model().sample(start=sleep_model().reml())
+
+
+@pytest.mark.parametrize("sampler", ["collapsed", "shaped"])
+def test_c_callbacks_run_and_give_the_python_callbacks_draws(sampler, monkeypatch):
+    def sample():
+        with quietly():
+            return sleep_model().sample(10, 10, 2, seed=1, sampler=sampler, progress=False).coef()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(nuts, "sample_function", None)
+        fast = sample()
+    monkeypatch.setattr(nuts, "callback_model", lambda *arguments: None)
+    np.testing.assert_allclose(sample(), fast, rtol=1e-6)
+
+
+def test_effects_drawn_on_demand_are_the_stored_ones(monkeypatch, tmp_path):
+    stored = sleep_model().sample(seed=1, progress=False)
+    monkeypatch.setattr(collapsed, "MAX_KEPT", 0)
+    sleep_model().sample(seed=1, progress=False).save(tmp_path / "fit.nc")
+    lazy = bm.load(tmp_path / "fit.nc")
+    assert "Subject_effects" not in lazy.idata["posterior"]
+    for table in (
+        lambda f: f.predict(),
+        lambda f: f.random_effects("Subject"),
+        lambda f: f.residuals(),
+    ):
+        np.testing.assert_allclose(table(lazy), table(stored), atol=1e-9)
+
+
+def test_collapsed_sampler_beyond_its_kernel():
+    crossed = bm.Model("y ~ (1 | g) + (1 + t | h)", simulated(clusters=20, size=6))
+    with quietly(bm.FitWarning):
+        first, second = (
+            crossed.sample(400, 200, 2, seed=1, sampler=s, progress=False).predict()
+            for s in ("collapsed", "shaped")
+        )
+    assert np.abs((first.estimate - second.estimate) / first.se).max() < 0.25
+    np.testing.assert_allclose(first.se, second.se, rtol=0.2)

@@ -1,26 +1,49 @@
 """The collapsed sampler: NUTS on the variances alone, then exact draws of the coefficients."""
 
 import numpy as np
+from scipy import sparse
 
+from bayesmixed.bayes.cluster_draws import ClusterDraws
+from bayesmixed.bayes.collapsed_density import collapsed_density, make_collapsed
 from bayesmixed.bayes.hyper import unpack_draws
-from bayesmixed.bayes.nuts import Draws, Settings, sample_density
+from bayesmixed.bayes.nuts import Draws, Settings, sample_function, sample_kernel
 from bayesmixed.bayes.start import Start, marginal_density
+from bayesmixed.compiled import bound
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
 from bayesmixed.progress import tracked
 from bayesmixed.system.variances import Variances
 
+# More draws of the largest factor's effects than this are not stored.
+MAX_KEPT = 4 * 10**7
+
 
 def sample_collapsed(start: Start, settings: Settings) -> Draws:
-    likelihood = start.objective
+    likelihood, count = start.objective, len(start.theta)
     assert isinstance(likelihood, GaussianLikelihood)
-    # The density holds the GIL, so a second thread would only wait for it.
-    thetas, statistics = sample_density(
-        marginal_density(start), start, len(start.theta), settings, cores=1
-    )
+    structure, model = likelihood.design.structure, make_collapsed(likelihood, start.hyper)
+    if model is None:
+        thetas, statistics = sample_function(marginal_density(start), start, count, settings)
+    else:
+        thetas, statistics = sample_kernel(collapsed_density, model, start, count, settings)
+        evaluate = bound(collapsed_density, model)
     variances = unpack_draws(thetas, start.hyper)
-    coefficients = np.empty((len(thetas), likelihood.design.structure.size))
+
+    origin = np.pad(likelihood.origin, (0, structure.joint_size - structure.width))
+    joint = settings.rng.standard_normal((len(thetas), structure.joint_size))
     for draw in tracked(range(len(thetas)), "Drawing coefficients", settings.progress):
-        factor = likelihood.factor(Variances(*(part[draw] for part in variances)))
-        noise = settings.rng.standard_normal(coefficients.shape[1])
-        coefficients[draw] = likelihood.coefficients(factor, noise)
-    return Draws(coefficients, variances, statistics)
+        if model is None:
+            factor = likelihood.factor(Variances(*(part[draw] for part in variances)))
+            joint[draw] = origin + factor.joint + factor.deviation(joint[draw])
+        else:
+            mean, root = evaluate(thetas[draw])[2:]
+            joint[draw] = origin + mean + joint[draw] @ root
+    if (clusters := likelihood.equations.clusters) is None:
+        return Draws(joint, variances, statistics)
+
+    cross = np.array([part.toarray() if sparse.issparse(part) else part for part in clusters.cross])
+    seed = int(settings.rng.integers(2**62))
+    on_demand = ClusterDraws(structure.order[-1], clusters.information, cross, origin, seed)
+    if len(joint) * (structure.size - structure.joint_size) > MAX_KEPT:
+        return Draws(joint, variances, statistics, on_demand=on_demand)
+    effects = on_demand(joint, variances, np.arange(cross.shape[1]))
+    return Draws(np.hstack([joint, effects.reshape(len(joint), -1)]), variances, statistics)

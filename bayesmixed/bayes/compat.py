@@ -1,4 +1,4 @@
-"""The differences between ArviZ 0.23 with PyMC 5, and ArviZ 1 with PyMC 6."""
+"""The differences between versions of ArviZ (0.23 and 1), PyMC (5 and 6) and nutpie."""
 
 import importlib
 import warnings
@@ -23,3 +23,29 @@ def container(groups: dict[str, Any]) -> Any:
 def dataset(idata: Any, group: str) -> Any:
     found = idata[group]
     return found.to_dataset() if hasattr(found, "to_dataset") else found
+
+
+def callback_model(callbacks: Any, size: int, starts: Any) -> Any:
+    """C callbacks in the class that nutpie uses for PyMC's; None if that class has changed."""
+    try:
+        return import_quietly("nutpie.compile_pymc").CompiledPyMCModel(
+            compiled_logp_func=callbacks.density,
+            compiled_expand_func=callbacks.expand,
+            initial_point_func=starts,
+            user_data=callbacks.table,
+            shared_data={"record": callbacks.record},
+            n_expanded=size,
+            shape_info=(["x"], [slice(size)], [(size,)]),
+            _n_dim=size,
+            _shapes={"x": (size,)},
+            _coords={},
+            dims={},
+            **_optional_fields(),
+        )
+    except (AttributeError, ImportError, TypeError):
+        return None
+
+
+def _optional_fields() -> dict[str, Any]:
+    fields = import_quietly("nutpie.compile_pymc").CompiledPyMCModel.__dataclass_fields__
+    return dict.fromkeys(fields.keys() & {"logp_func", "expand_func", "shared_var_keys"})

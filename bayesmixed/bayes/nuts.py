@@ -1,13 +1,17 @@
 """Running nutpie's NUTS on a density or a compiled PyMC model."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.bayes.compat import dataset, import_quietly
+from bayesmixed.bayes.callbacks import make_callbacks
+from bayesmixed.bayes.cluster_draws import ClusterDraws
+from bayesmixed.bayes.compat import callback_model, dataset, import_quietly
 from bayesmixed.bayes.start import Start
 from bayesmixed.bayes.stretch import Density, fit_stretch, stretched, unstretch
 from bayesmixed.common import Array
+from bayesmixed.compiled import bound
 from bayesmixed.likelihood.record import Mixture
 from bayesmixed.system.variances import Variances
 
@@ -31,6 +35,7 @@ class Draws(NamedTuple):
     statistics: dict[str, Array]  # chain by draw
     cluster_weights: Array | None = None
     mixture: Mixture | None = None
+    on_demand: ClusterDraws | None = None  # stands in for the largest factor's coefficients
 
 
 def run(
@@ -62,10 +67,15 @@ def run(
     return dataset(trace, "posterior"), {key: found[name].values for key, name in names.items()}
 
 
-def sample_density(
-    density: Density, start: Start, size: int, settings: Settings, cores: int | None = None
+def _starts(size: int) -> Callable[[int], Array]:
+    # Wider than the posterior, to keep R-hat meaningful.
+    return lambda seed: np.random.default_rng(seed).uniform(-2.5, 2.5, size)
+
+
+def sample_function(
+    density: Density, start: Start, size: int, settings: Settings
 ) -> tuple[Array, dict[str, Array]]:
-    """Sample a density of θ and further, roughly standard normal, coordinates."""
+    """Sample a Python density of θ and further, roughly standard normal, coordinates."""
     stretch = fit_stretch(density, start.theta, start.units, size, start.least_curvature)
     compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
@@ -74,8 +84,25 @@ def sample_density(
         [np.dtype(float)],
         [(size,)],
         ["x"],
-        # Starts wider than the posterior keep R-hat meaningful.
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2.5, 2.5, size),
+        make_initial_point_fn=_starts(size),
     )
-    posterior, statistics = run(compiled, settings, cores)
+    # The density holds the GIL, so a second thread would only wait for it.
+    posterior, statistics = run(compiled, settings, cores=1)
+    return posterior["x"].values.reshape(-1, size), statistics
+
+
+def sample_kernel(
+    kernel: Any, model: Any, start: Start, size: int, settings: Settings
+) -> tuple[Array, dict[str, Array]]:
+    """The same for a kernel of (point, model), on all cores."""
+    evaluate = bound(kernel, model)
+
+    def density(x: Array) -> tuple[float, Array]:
+        return evaluate(x)[:2]
+
+    stretch = fit_stretch(density, start.theta, start.units, size, start.least_curvature)
+    compiled = callback_model(make_callbacks(kernel, model, stretch), size, _starts(size))
+    if compiled is None:
+        return sample_function(density, start, size, settings)
+    posterior, statistics = run(compiled, settings)
     return posterior["x"].values.reshape(-1, size), statistics

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.collapsed import sample_collapsed
 from bayesmixed.bayes.nuts import Settings
 from bayesmixed.bayes.priors import Priors
@@ -20,7 +21,7 @@ from bayesmixed.system.uncertainty import degrees_of_freedom
 from bayesmixed.system.variances import PriorRoot, Variances
 
 # Beyond this, factorising at each gradient costs more than the shaped sampler's longer paths.
-_MAX_COLLAPSED = 150
+_MAX_COLLAPSED = 130
 MAX_STORED = 5 * 10**8
 
 
@@ -33,6 +34,7 @@ class Posterior:
     statistics: dict[str, Array]
     cluster_weights: Array | None
     mixture: Mixture | None
+    on_demand: ClusterDraws | None  # stands in for the largest factor's coefficients
     degrees_of_freedom: Array
     sampler: str
 
@@ -61,9 +63,10 @@ def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
 def sample_posterior(
     design: Design, priors: Priors, sampler: str, variances: Variances | None, settings: Settings
 ) -> Posterior:
-    if (stored := settings.draws * settings.chains * design.structure.size) > MAX_STORED:
+    size = design.structure.joint_size if sampler == "collapsed" else design.structure.size
+    if (stored := settings.draws * settings.chains * max(size, 1)) > MAX_STORED:
         raise ValueError(
-            f"{settings.chains} chains of {settings.draws} draws of {design.structure.size} "
+            f"{settings.chains} chains of {settings.draws} draws of {size} "
             f"coefficients are {stored:.1e} numbers, above the limit of {MAX_STORED:.0e}. "
             "Ask for fewer draws, or use reml()."
         )
@@ -85,13 +88,14 @@ def sample_posterior(
 def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Variances) -> Array:
     """Degrees of freedom of the model linearised at the mean, averaged over variance draws."""
     structure = design.structure
+    mean = np.pad(mean, (0, structure.size - len(mean)))  # a Gaussian's weights need no effects
     columns = given_curves(structure, design.rows, mean)
     predictor = design.rows.offset + columns.times(mean)
     family = variances.family.mean(axis=0)
     weights = design.terms(predictor, family).weight
     equations = build_equations(linearised(columns, mean), weights)
     prior = priors.as_normal(structure.unpenalised).gram(structure.joint_size)
-    count = int(np.clip(1e8 / (structure.joint_size**3 + 100 * structure.size + 1), 4, 200))
+    count = int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), 4, 100))
     freedoms = []
     for draw in np.linspace(0, len(variances.family) - 1, count).astype(int):
         root = PriorRoot.of(structure, Variances(*(part[draw] for part in variances)))

@@ -1,28 +1,17 @@
 """The shaped sampler: NUTS in coordinates that the likelihood fit makes nearly standard normal."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
 from bayesmixed.bayes.hyper import unpack_draws
-from bayesmixed.bayes.nuts import Draws, Settings, sample_density
+from bayesmixed.bayes.nuts import Draws, Settings, sample_kernel
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.shaped_density import shaped_density
 from bayesmixed.bayes.shaping import Shaping, make_shaping
 from bayesmixed.bayes.start import Start
-from bayesmixed.common import Array
+from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.robust import cluster_sizes
 from bayesmixed.progress import tracked
-
-
-def bound_density(shaping: Shaping) -> Callable[[Array], tuple[float, Array, Array, Array]]:
-    """The kernel with its types settled once; inferring them at each call costs more than it."""
-    dispatcher: Any = shaped_density
-    compiled = dispatcher.compile((numba.float64[::1], numba.typeof(shaping)))
-    return lambda x: compiled(x, shaping)
 
 
 def sheared(shaping: Shaping, sampled: int) -> Shaping:
@@ -32,7 +21,7 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
     averaged over typical noise, since skewed cluster effects pull on the intercept only there.
     """
     count, hyper = len(shaping.theta), shaping.hyper
-    evaluate, shear = bound_density(shaping), np.zeros((count, sampled))
+    evaluate, shear = bound(shaped_density, shaping), np.zeros((count, sampled))
     followed = np.delete(np.arange(count), hyper.family_count + np.arange(hyper.smooth_count))
     noises = np.random.default_rng(0).standard_normal((8, sampled))
     for noise in (*noises, *-noises):
@@ -50,8 +39,8 @@ def sample_shaped(design: Design, priors: Priors, start: Start, settings: Settin
     sampled = structure.joint_size if shaping.data.exact else structure.size
     if structure.scalings or not design.family.is_linear:
         shaping = sheared(shaping, sampled)
-    evaluate = bound_density(shaping)
-    points, statistics = sample_density(lambda x: evaluate(x)[:2], start, count + sampled, settings)
+    evaluate = bound(shaped_density, shaping)
+    points, statistics = sample_kernel(shaped_density, shaping, start, count + sampled, settings)
     variances = unpack_draws(points[:, :count], start.hyper)
     coefficients = np.empty((len(points), structure.size))
     sizes = cluster_sizes(design) if shaping.data.robust else np.empty(0)

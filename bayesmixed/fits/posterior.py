@@ -12,7 +12,7 @@ from bayesmixed.common import check_choice, entropy
 from bayesmixed.design.design import Design
 from bayesmixed.evaluation.loo import loo
 from bayesmixed.fits.base import Fit
-from bayesmixed.results.diagnosis import Diagnosis, diagnose
+from bayesmixed.results.diagnosis import CHECKED_LEVELS, Diagnosis, diagnose
 from bayesmixed.results.idata import basic_groups, further_groups, posterior_dataset
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.sizes import effect_sizes, inclusion
@@ -135,7 +135,10 @@ class PosteriorFit(Fit):
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
-        return diagnose(posterior_dataset(self._draws, self._design), self._draws.result.statistics)
+        return diagnose(
+            posterior_dataset(self._draws, self._design, CHECKED_LEVELS),
+            self._draws.result.statistics,
+        )
 
     def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
         posterior = self._draws.result

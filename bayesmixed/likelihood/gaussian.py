@@ -64,11 +64,6 @@ class GaussianLikelihood:
         root = PriorRoot.of(self.design.structure, variances)
         return Factor(self.equations, root, residual_deviation(variances) ** -2, self.prior)
 
-    def coefficients(self, factor: Factor, noise: Array | None = None) -> Array:
-        coefficients = factor.coefficients(noise)
-        coefficients[: len(self.origin)] += self.origin
-        return coefficients
-
     def __call__(self, variances: Variances) -> tuple[float, Variances]:
         sigma, count = residual_deviation(variances), self.total
         integrated = fitted = self.factor(variances)
@@ -93,4 +88,6 @@ class GaussianLikelihood:
     def mode(self, variances: Variances) -> Mode:
         factor = self.factor(variances)
         weights = self.design.weights * self.design.trials * factor.scale
-        return Mode(self.coefficients(factor), factor, weights, self.design.y)
+        coefficients = factor.coefficients()
+        coefficients[: len(self.origin)] += self.origin
+        return Mode(coefficients, factor, weights, self.design.y)

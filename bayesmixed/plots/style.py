@@ -109,7 +109,12 @@ def draw_ranges(
     )
     if len(x) <= 25:
         crowded = sum(len(str(value)) + 1 for value in x) > 40
-        ax.set_xticks(places, [plain_text(value) for value in x], rotation=90 * crowded)
+        ax.set_xticks(
+            places,
+            [plain_text(value) for value in x],
+            rotation=90 * crowded,
+            fontsize="x-small" if crowded else None,
+        )
     else:
         ax.set_xticks([])
     ax.set_xlabel(plain_text(x.name))

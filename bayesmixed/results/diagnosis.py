@@ -79,15 +79,8 @@ def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
 
 def _convergence(posterior: Any) -> pd.DataFrame:
     arviz = import_quietly("arviz")
-    thinned = posterior.isel(
-        {
-            name: np.unique(np.linspace(0, size - 1, CHECKED_LEVELS).astype(int))
-            for name, size in posterior.sizes.items()
-            if name.endswith("_level")
-        }
-    )
     labels, columns = [], []
-    for name, variable in thinned.data_vars.items():
+    for name, variable in posterior.data_vars.items():
         for place in itertools.product(*(variable[dim].values for dim in variable.dims[2:])):
             labels.append(f"{name}[{', '.join(map(str, place))}]" if place else name)
         columns.append(variable.values.reshape(*variable.shape[:2], -1))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.posterior import Posterior
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.bayes.priors import Priors
@@ -36,7 +37,7 @@ _RECORDS: dict[str, Any] = {
         *(Expression, SmoothSpec, EffectsSpec, GroupSpec, Formula),
         *(Column, Parametric, BSplines, Radial, Tensor, Indicators, Walk, SmoothBasis, Smooth),
         *(Fixed, Grouping, Structure, Variances, Covariance, Mixture),
-        *(Estimate, Posterior, Priors, Learner, Prices, Stage, Path),
+        *(Estimate, ClusterDraws, Posterior, Priors, Learner, Prices, Stage, Path),
     )
 }
 _INLINE = 64

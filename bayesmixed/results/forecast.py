@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.bayes.posterior import MAX_STORED
 from bayesmixed.common import DataError
 from bayesmixed.design.design import Design
 from bayesmixed.families.simulate import draw_categories
@@ -29,20 +30,21 @@ def with_new_clusters(
         effects.append(integral.effects[chosen, np.arange(len(chosen))].T)
         weights.append(integral.weights)
 
-    groups = list(old.groups)
+    result, groups = draws.result, list(old.groups)
     groups[index] = replace(
         groups[index], levels=(*groups[index].levels, *observed.rows.unseen[index])
     )
-    structure, result = old.with_more_levels(tuple(groups)), draws.result
+    structure = old.with_more_levels(tuple(groups))
+    if len(effects) * structure.size > MAX_STORED:
+        raise ValueError(f"With `given`, draws times coefficients are limited to {MAX_STORED:.0e}.")
     coefficients = np.empty((len(effects), structure.size))
     coefficients[:, : old.width] = result.coefficients[:, : old.width]
     for group, span in enumerate(structure.spans):
-        parts = [
-            old.effects_of(group, result.coefficients),
-            *[np.array(effects)] * (group == index),
-        ]
-        coefficients[:, span] = np.concatenate(parts, axis=2).reshape(len(effects), -1)
-    result = replace(result, coefficients=coefficients)
+        known = draws.level_draws(group, np.arange(len(old.groups[group].levels)))
+        coefficients[:, span] = np.concatenate(
+            [known, *[np.array(effects)] * (group == index)], axis=2
+        ).reshape(len(effects), -1)
+    result = replace(result, coefficients=coefficients, on_demand=None)
     if result.cluster_weights is not None and index == old.order[-1]:
         result = replace(result, cluster_weights=np.hstack([result.cluster_weights, weights]))
     return DrawsInference(structure, result), replace(design, structure=structure)

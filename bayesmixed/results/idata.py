@@ -15,7 +15,10 @@ from bayesmixed.results.prediction import Request, predict_draws
 from bayesmixed.results.terms import threshold_maps
 
 
-def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
+def posterior_dataset(
+    inference: DrawsInference, design: Design, most_levels: int | None = None
+) -> Any:
+    """Effects that are drawn on demand are left out, unless `most_levels` bounds their number."""
     structure, result = inference.structure, inference.result
     chains, draws = result.statistics["diverging"].shape
     variables: dict[str, Any] = {}
@@ -61,15 +64,20 @@ def posterior_dataset(inference: DrawsInference, design: Design) -> Any:
         basis = {part(smooth.label, "basis"): np.arange(smooth.basis.size)}
         add(part(smooth.label, "coef"), result.coefficients[:, smooth.span], basis)
     for index, group in enumerate(structure.groups):
-        dims = {
-            part(group.name, "level"): level_labels(group.levels),
-            part(group.name, "effect"): list(group.effects),
-        }
-        add(part(group.name, "effects"), inference.effect_draws(index), dims)
+        levels = np.arange(len(group.levels))
+        if most_levels is not None:
+            levels = np.unique(np.linspace(0, len(levels) - 1, most_levels).astype(int))
+        elif result.on_demand is not None and result.on_demand.group == index:
+            continue
+        by_level = {part(group.name, "level"): level_labels([group.levels[k] for k in levels])}
+        effects = (group.transform @ inference.level_draws(index, levels)).transpose(0, 2, 1)
+        add(
+            part(group.name, "effects"),
+            effects,
+            by_level | {part(group.name, "effect"): list(group.effects)},
+        )
         if result.cluster_weights is not None and index == structure.order[-1]:
-            add(
-                part(group.name, "weight"), result.cluster_weights, dict([next(iter(dims.items()))])
-            )
+            add(part(group.name, "weight"), result.cluster_weights[:, levels], by_level)
     attributes = {"inference_library": "bayesmixed", "sampler": result.sampler}
     return import_quietly("xarray").Dataset(variables, coords, attributes)
 

@@ -1,5 +1,6 @@
 """What a table needs from a fit, whether that is draws or a mean and a covariance."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from bayesmixed.bayes.posterior import Posterior
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.progress import tracked
 from bayesmixed.results.tables import Table, draws_table, normal_table
 from bayesmixed.system.variances import Variances, group_root
 
@@ -80,6 +82,10 @@ class NormalInference:
         variance = table.se**2 + np.sum(mixed * by_logs, axis=1)
         return normal_table(table.estimate + by_logs.sum(axis=1), variance, level)
 
+    @property
+    def mean(self) -> Array:
+        return self.result.coefficients
+
     @cached_property
     def as_draws(self) -> "DrawsInference":
         """Draws of the coefficients from the normal approximation, with the variances fixed."""
@@ -99,6 +105,7 @@ class NormalInference:
             and mixture._replace(
                 locations=repeat(mixture.locations), masses=repeat(mixture.masses)
             ),
+            None,
             result.degrees_of_freedom,
             "",
         )
@@ -127,19 +134,34 @@ class DrawsInference:
     def draws(self, span: slice, rng: np.random.Generator) -> Array:
         return self.result.coefficients[:, span]
 
-    def effect_draws(self, group: int) -> Array:
-        effects = self.structure.effects_of(group, self.result.coefficients)
-        return (self.structure.groups[group].transform @ effects).transpose(0, 2, 1)
+    def level_draws(self, group: int, levels: Array) -> Array:
+        """Draws by effects by the given levels, for the effects as the fitters see them."""
+        result = self.result
+        if result.on_demand is not None and result.on_demand.group == group:
+            return result.on_demand(result.coefficients, result.variances, levels)
+        return self.structure.effects_of(group, result.coefficients)[:, :, levels]
+
+    def _in_chunks(self, group: int, width: int) -> Iterator[Array]:
+        levels = np.arange(len(self.structure.groups[group].levels))
+        count = min(1 + len(levels) * width * len(self.result.coefficients) // 10**7, len(levels))
+        for part in tracked(np.array_split(levels, count), "Summarising the effects"):
+            yield self.level_draws(group, part)
 
     def effects(self, group: int, level: float, loadings: Array | None = None) -> Table:
-        found = self.structure.groups[group]
-        transform = found.transform if loadings is None else loadings @ found.transform
-        draws = self.structure.effects_of(group, self.result.coefficients)
-        chunks = np.array_split(
-            draws, min(1 + draws[:, 0].size * len(transform) // 10**7, len(found.levels)), axis=2
-        )
+        transform = self.structure.groups[group].transform
+        transform = transform if loadings is None else loadings @ transform
+        chunks = self._in_chunks(group, len(transform))
         tables = [draws_table((transform @ chunk).transpose(0, 2, 1), level) for chunk in chunks]
         return Table(*map(np.concatenate, zip(*tables, strict=True)))
+
+    @cached_property
+    def mean(self) -> Array:
+        mean, on_demand = self.result.coefficients.mean(axis=0), self.result.on_demand
+        if on_demand is None:
+            return mean
+        return np.append(
+            mean, np.hstack([chunk.mean(axis=0) for chunk in self._in_chunks(on_demand.group, 1)])
+        )
 
     def covariance(self, group: int) -> Array:
         return reported_covariance(self.structure, self.result.variances.roots, group).mean(axis=0)

@@ -91,7 +91,7 @@ def _level_draws(
     structure, result = inference.structure, inference.result
     group = structure.groups[index]
     fitted = np.minimum(levels, len(group.levels) - 1)
-    effects = structure.effects_of(index, result.coefficients)[:, :, fitted]
+    effects = inference.level_draws(index, fitted)
     robust = result.cluster_weights is not None and index == structure.order[-1]
     weights = (
         result.cluster_weights[:, fitted] if robust and result.cluster_weights is not None else None

@@ -13,7 +13,7 @@ def residual_table(inference: Inference, design: Design) -> pd.DataFrame:
 
     They are the score over the information, and over its square root.
     """
-    coefficients = np.atleast_2d(inference.result.coefficients).mean(axis=0)
+    coefficients = inference.mean
     parameters = np.atleast_2d(inference.variances.family).mean(axis=0)
     predictor = predictor_at(design.structure, design.rows, coefficients)
     terms = design.family.terms(design.y, design.trials, predictor, parameters)

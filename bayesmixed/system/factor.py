@@ -32,7 +32,7 @@ class NormalPrior(NamedTuple):
 
 
 @kernel
-def _eliminate(information: Array, root: Array) -> tuple[Array, Array, Array, Array]:
+def eliminate(information: Array, root: Array) -> tuple[Array, Array, Array, Array]:
     """For M = I + LᵀAL = RRᵀ: R⁻¹, LM⁻¹, the effects' covariance c = LM⁻¹Lᵀ, and log det M."""
     roots = repeated(root, len(information), information.shape[2])
     inverse, log_determinant = whitener(information, roots)
@@ -41,11 +41,17 @@ def _eliminate(information: Array, root: Array) -> tuple[Array, Array, Array, Ar
 
 
 @kernel
-def _root_gradient(information: Array, gain: Array, covariance: Array, projected: Array) -> Array:
-    """−(I − Ac)·P·LM⁻¹, cluster by cluster."""
+def root_gradient(
+    information: Array, gain: Array, covariance: Array, projected: Array, counts: Array
+) -> Array:
+    """The gradient in L, cluster by cluster: (nA − (I − Ac)P)·LM⁻¹, for P = CGCᵀ and n alike."""
     pulled = product(projected, gain)
     result = product(information, product(covariance, pulled))
     add(result, -1.0, pulled)
+    own = product(information, gain).reshape(-1)
+    for position in range(len(own)):
+        own[position] *= counts[position % len(counts)]
+    add(result, 1.0, own)
     return result
 
 
@@ -67,7 +73,7 @@ class Factor:
         if (pooled := equations.pooled) is not None:
             self._largest = self.structure.order[-1]
             self._information = pooled.information * scale
-            _, self._gain, self._covariance, logs = _eliminate(
+            _, self._gain, self._covariance, logs = eliminate(
                 self._information, root.roots[self._largest]
             )
             self.gram -= pooled.contract(self._covariance * scale**2)
@@ -121,22 +127,18 @@ class Factor:
         """R⁻¹, LM⁻¹ and c for each cluster, pooled or not."""
         assert self.equations.clusters is not None
         information = self.equations.clusters.information * self.scale
-        return _eliminate(information, self.root.roots[self._largest])[:3]
+        return eliminate(information, self.root.roots[self._largest])[:3]
 
-    def coefficients(self, noise: Array | None = None) -> Array:
-        """All coefficients at the fit or, given standard normal `noise`, a draw around it."""
-        joint, size = self.joint.copy(), len(self.joint)
-        if noise is not None and size:
-            white = lapack.dtrtrs(self._cholesky, noise[:size], lower=True, trans=1)[0]
-            joint = joint + self.root.times(white)
+    def deviation(self, noise: Array) -> Array:
+        """Turn standard normal noise into a draw of the joint coefficients, less their mean."""
+        return self.root.times(lapack.dtrtrs(self._cholesky, noise, lower=True, trans=1)[0])
+
+    def coefficients(self) -> Array:
+        """All coefficients at the fit."""
         if (clusters := self.equations.clusters) is None:
-            return joint
-        inverse, _, covariance = self.cluster_parts
-        effects = _apply(covariance, clusters.times(np.append(-joint, 1.0)) * self.scale)
-        if noise is not None:
-            white = _apply(transposed(inverse), noise[size:].reshape(effects.shape))
-            effects += self.root.roots[self._largest, : len(white), : len(white)] @ white
-        return np.concatenate([joint, effects.ravel()])
+            return self.joint.copy()
+        pulls = clusters.times(np.append(-self.joint, 1.0)) * self.scale
+        return np.append(self.joint, _apply(self.cluster_parts[2], pulls))
 
     def solve(self, values: Array) -> Array:
         """The inverse of the whole precision of w, times a vector."""
@@ -167,9 +169,10 @@ class Factor:
             moments = np.outer(residual, residual)
             moments[:-1, :-1] += self.covariance
             projected = pooled.project(moments) * self.scale**2
-            own = product(self._information, self._gain) @ pooled.counts
-            shared = _root_gradient(self._information, self._gain, self._covariance, projected)
-            roots[self._largest, : len(own), : len(own)] = own + shared.sum(axis=2)
+            slopes = root_gradient(
+                self._information, self._gain, self._covariance, projected, pooled.counts
+            )
+            roots[self._largest, : len(slopes), : len(slopes)] = slopes.sum(axis=2)
         return smooth, roots
 
 

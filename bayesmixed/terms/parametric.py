@@ -97,11 +97,14 @@ def _coded_columns(
 ) -> list[Column]:
     """Let formulaic code a one-row stand-in for the data, and read back its column names."""
     names = {expression: f"v{index}" for index, expression in enumerate(expressions)}
-    stand_in = pd.DataFrame(index=[0])
-    for expression, name in names.items():
-        # A factor of one level gets a second, all-zero one, so that it is reported as aliased.
-        categories = range(max(widths[expression], 2))
-        stand_in[name] = pd.Categorical([0], categories) if expression.label in levels else 1.0
+    # A factor of one level gets a second, all-zero one, so that it is reported as aliased.
+    stand_in = pd.DataFrame(
+        {
+            name: pd.Categorical([0], range(max(widths[e], 2))) if e.label in levels else [1.0]
+            for e, name in names.items()
+        },
+        index=[0],
+    )
     text = " + ".join(":".join(names[factor] for factor in term) or "1" for term in terms)
     formula = formulaic.Formula(f"0 + {text}", _ordering="none")
     structure = formulaic.model_matrix(formula, stand_in, context={}).model_spec.structure

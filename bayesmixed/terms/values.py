@@ -1,5 +1,7 @@
 """A column's values as numbers or as labels."""
 
+import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,14 @@ def plain_label(value: Any) -> Any:
     return value if isinstance(value, int | float | str) else str(value)
 
 
+def _folded(text: str) -> str:
+    """What is left of a label once a reader's eye has passed over its accidents."""
+    visible = re.sub(
+        r"\x1b\[[0-9;]*m|[\x00-\x1f\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", text)
+    )
+    return visible.strip().rstrip(".").casefold()
+
+
 def find_levels(values: pd.Series, name: str) -> tuple[Any, ...]:
     """The labels that occur, in their declared order or else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -34,11 +44,12 @@ def find_levels(values: pd.Series, name: str) -> tuple[Any, ...]:
 
     spellings: dict[str, list[str]] = {}
     for text in by_text:
-        spellings.setdefault(text.strip().casefold(), []).append(text)
+        spellings.setdefault(_folded(text), []).append(text)
     if alike := [text for texts in spellings.values() if len(texts) > 1 for text in texts]:
         warn(
-            f"{name} has labels that differ only in case or outer spaces: {listing(alike)}. "
-            "They count as different levels; clean the column if they are the same."
+            f"{name} has labels that differ only in case, outer spaces or stops, or hidden "
+            f"characters: {listing(alike)}. They count as different levels; clean the column if "
+            "they are the same."
         )
     return tuple(by_text.values())
 
