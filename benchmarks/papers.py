@@ -102,7 +102,7 @@ def selection(executor):
 
 def surface_once(c, seed):
     simulation = simulate.surfaces(c, seed)
-    fit = bm.Model(simulation.formula, simulation.data).boost(max_steps=5000, progress=False)
+    fit = bm.Model(simulation.formula, simulation.data).boost(progress=False)
     return {
         "error": error(fit, simulation),
         "steps": fit.steps,
@@ -111,7 +111,19 @@ def surface_once(c, seed):
 
 
 def surfaces(executor):
-    return replicate(executor, 10, surface_once, 1).mean().to_frame().T
+    rows = []
+    for c, published in ((1, 39.0), (5, 52.2)):
+        runs = replicate(executor, 10, surface_once, c)
+        exact = ((runs.false == 0) & (runs.missed == 0)).sum()
+        rows.append(
+            {
+                "c": c,
+                "exactly the true three, of 10": exact,
+                **runs.mean(),
+                "published error": published,
+            }
+        )
+    return pd.DataFrame(rows)
 
 
 def quadrature_once(seed):

@@ -43,7 +43,8 @@ def test_posterior_and_reml_agree_with_ample_data():
         first, second = table(posterior), table(reml)
         assert np.abs((first.estimate - second.estimate) / first.se).max() < 0.5
         np.testing.assert_allclose(first.se, second.se, rtol=0.2)
-    np.testing.assert_allclose(posterior.edf, reml.edf, rtol=0.06)
+    # A mean over the variances lies above the value at their mode, for a weakly determined τ.
+    np.testing.assert_allclose(posterior.edf, reml.edf, rtol=0.05, atol=0.5)
 
 
 def test_a_prediction_is_the_sum_of_its_reported_parts():

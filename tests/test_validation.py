@@ -1,6 +1,7 @@
 """Forecasts, predictive checks, leave-one-out and cross-validation."""
 
 import functools
+import importlib
 from concurrent.futures import ThreadPoolExecutor
 
 import arviz
@@ -10,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 from matplotlib import pyplot
 from scipy import special, stats
-from support import quietly, simulated
+from support import ROOT, load, quietly, simulated
 from test_families import generate
 
 import bayesmixed as bm
@@ -181,3 +182,9 @@ def test_cross_validation_on_executors():
         )
         with cluster, Client(cluster) as client:
             pd.testing.assert_frame_equal(run(executor=client.get_executor()).pointwise, expected)
+
+
+def test_cluster_scaling_forecasts_auctions_best(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "models")
+    errors = importlib.import_module("auctions").forecast_errors(load("auctions.csv"))
+    assert errors.idxmin() == "cluster scaling"

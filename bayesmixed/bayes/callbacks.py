@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayesmixed.bayes.stretch import pull_back, unstretch
 from bayesmixed.common import Array
 
+types: Any = numba.types
 _NUMBERS = types.CPointer(types.double)
 _DENSITY = types.int64(types.uint64, _NUMBERS, _NUMBERS, _NUMBERS, types.voidptr)
 _EXPAND = types.int64(types.uint64, types.uint64, _NUMBERS, _NUMBERS, types.voidptr)
@@ -88,7 +89,8 @@ def make_callbacks(kernel: Callable[..., Any], model: Any, stretch: Any) -> Call
     if key not in _compiled:
         _record_types[key] = record_type
         _compiled[key] = _compile(kernel, key)
-    return Callbacks(*_compiled[key], np.fromiter(_flatten(record), np.intp), record)
+    density, expand = _compiled[key]
+    return Callbacks(density, expand, np.fromiter(_flatten(record), np.intp), record)
 
 
 def _compile(kernel: Callable[..., Any], key: str) -> tuple[Any, Any]:

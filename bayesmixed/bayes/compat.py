@@ -2,6 +2,8 @@
 
 import importlib
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -49,3 +51,18 @@ def callback_model(callbacks: Any, size: int, starts: Any) -> Any:
 def _optional_fields() -> dict[str, Any]:
     fields = import_quietly("nutpie.compile_pymc").CompiledPyMCModel.__dataclass_fields__
     return dict.fromkeys(fields.keys() & {"logp_func", "expand_func", "shared_var_keys"})
+
+
+@contextmanager
+def uncompiled_arviz() -> Iterator[Any]:
+    """ArviZ 0.23 would spend longer compiling its variance function than diagnosing a fit."""
+    arviz = import_quietly("arviz")
+    switch = getattr(arviz, "Numba", None) if arviz.__version__.startswith("0.") else None
+    if switch is None or not switch.numba_flag:
+        yield arviz
+        return
+    switch.disable_numba()
+    try:
+        yield arviz
+    finally:
+        switch.enable_numba()

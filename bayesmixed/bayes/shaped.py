@@ -8,6 +8,7 @@ from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.shaped_density import shaped_density
 from bayesmixed.bayes.shaping import Shaping, make_shaping
 from bayesmixed.bayes.start import Start
+from bayesmixed.common import Array
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.robust import cluster_sizes
@@ -22,15 +23,20 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
     """
     count, hyper = len(shaping.theta), shaping.hyper
     evaluate, shear = bound(shaped_density, shaping), np.zeros((count, sampled))
-    followed = np.delete(np.arange(count), hyper.family_count + np.arange(hyper.smooth_count))
     noises = np.random.default_rng(0).standard_normal((8, sampled))
-    for noise in (*noises, *-noises):
-        x = np.append(shaping.theta, noise)
-        slope = evaluate(x)[1]
-        for index in followed:
-            moved = evaluate(x + 1e-4 * (np.arange(len(x)) == index))[1]
-            shear[index] += (moved - slope)[count:] / 1e-4 / (2 * len(noises))
-    return shaping._replace(shear=np.nan_to_num(shear))
+    points = [np.append(shaping.theta, noise) for noise in (*noises, *-noises)]
+    slope = np.mean([evaluate(x)[1] for x in points], axis=0)
+
+    def response(direction: Array) -> Array:
+        moved = np.mean([evaluate(x + 1e-4 * direction)[1] for x in points], axis=0)
+        return np.nan_to_num(moved - slope)[count:] / 1e-4
+
+    for index in np.delete(np.arange(count), hyper.family_count + np.arange(hyper.smooth_count)):
+        pull = response(np.arange(count + sampled) == index)
+        along = pull / max(np.linalg.norm(pull), 1e-300)
+        # Where the noise is stiffer than it should be, the same pull moves it less.
+        shear[index] = pull / max(-response(np.pad(along, (count, 0))) @ along, 1)
+    return shaping._replace(shear=shear)
 
 
 def sample_shaped(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.bayes.compat import import_quietly
+from bayesmixed.bayes.compat import import_quietly, uncompiled_arviz
 from bayesmixed.common import Array
 
 MAX_RHAT = 1.01
@@ -78,7 +78,6 @@ def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
 
 
 def _convergence(posterior: Any) -> pd.DataFrame:
-    arviz = import_quietly("arviz")
     labels, columns = [], []
     for name, variable in posterior.data_vars.items():
         for place in itertools.product(*(variable[dim].values for dim in variable.dims[2:])):
@@ -88,7 +87,7 @@ def _convergence(posterior: Any) -> pd.DataFrame:
     # ArviZ takes draws within 1e-15 of each other for a constant, whatever their units.
     values = values / np.maximum(np.ptp(values, axis=(0, 1)), 1e-300)
     flat = import_quietly("xarray").Dataset({"x": (("chain", "draw", "parameter"), values)})
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), uncompiled_arviz() as arviz:
         return pd.DataFrame(
             {
                 "r_hat": arviz.rhat(flat)["x"].values if len(values) > 1 else np.nan,

@@ -98,7 +98,7 @@ def cluster_integrals(
     covariates = [np.broadcast_to(z, shape) for z in covariate_draws(inference, design.rows, group)]
     precisions = np.broadcast_to(predictor.precision, shape)
     codes = np.unique(design.rows.codes[group], return_inverse=True)[1]
-    size, clusters = len(covariates), codes.max() + 1
+    size, clusters = len(covariates), int(codes.max()) + 1
     modes, ones = np.zeros((clusters, size)), np.ones(clusters)
     robust = family.name == "cluster_t" and group == structure.order[-1]
 

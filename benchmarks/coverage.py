@@ -1,0 +1,71 @@
+"""How often bands hold the true curve, and how often the test rejects a true null."""
+
+import numpy as np
+import pandas as pd
+
+import bayesmixed as bm
+from benchmarks.replicate import replicate
+
+CURVES = {"s(u1)": np.sin, "s(u2)": np.cos, "s(u3)": np.square}
+
+
+def bands_once(seed):
+    simulation = bm.simulate.additive(1, 3, seed)
+    model, found = bm.Model(simulation.formula, simulation.data), {}
+    fits = {
+        "posterior": model.sample(500, 200, 2, seed, progress=False),
+        "REML": model.reml(),
+        "boosting": model.boost(progress=False),
+    }
+    for name, fit in fits.items():
+        for term, function in CURVES.items():
+            for simultaneous in (False, True):
+                curve = fit.curve(term, simultaneous=simultaneous)
+                truth = function(curve.iloc[:, 0]) - simulation.components[term].mean()
+                inside = (curve.lower <= truth) & (truth <= curve.upper)
+                found[name, term, simultaneous] = inside.all() if simultaneous else inside.mean()
+    return found
+
+
+def bands(executor):
+    runs = replicate(executor, 200, bands_once).astype(float)
+    means = runs.set_axis(pd.MultiIndex.from_tuples(runs.columns), axis=1).mean()
+    rows = []
+    for name in ("posterior", "REML", "boosting"):
+        for simultaneous in (False, True):
+            shares = means.xs((name, simultaneous), level=(0, 2))
+            rows.append(
+                {
+                    "fit": name,
+                    "band": "simultaneous" if simultaneous else "pointwise",
+                    **shares,
+                    "mean": shares.mean(),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def size_once(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {"x": rng.uniform(size=200), "z": rng.uniform(size=200), "g": np.arange(200) // 5}
+    )
+    noise, effects = rng.normal(size=200), rng.normal(size=40)[data.g]
+    alone = bm.Model("y ~ s(x)", data.assign(y=data.x + noise)).reml().test(2000, seed).p_value
+    mixed = (
+        bm.Model("y ~ s(x) + s(z) + (1 | g)", data.assign(y=data.x + effects + noise))
+        .reml()
+        .test(2000, seed)
+        .p_value
+    )
+    return {
+        "a straight line, the only variance (exact)": alone["s(x)", "nonlinear"],
+        "a straight line, beside other variances": mixed["s(x)", "nonlinear"],
+        "no effect, beside other variances": mixed["s(z)", "any effect"],
+    }
+
+
+def test_size(executor):
+    rejected = replicate(executor, 1000, size_once) <= 0.05
+    table = {"size at 5%": rejected.mean(), "Monte Carlo se": np.sqrt(0.05 * 0.95 / len(rejected))}
+    return pd.DataFrame(table).rename_axis("true null").reset_index()

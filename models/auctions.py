@@ -1,0 +1,62 @@
+"""Prices in seven-day eBay auctions of the Palm M515, and forecasts of each auction's last third.
+
+The bids accompany Jank and Shmueli's book Modeling Online Auctions (2010). Export one row a bid,
+with the price then showing: the second-highest bid so far, or the opening bid.
+Columns: auction, day (0 to 7), price.
+Usage: python models/auctions.py auctions.csv
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from published import read_argument, show
+
+import bayesmixed as bm
+
+SCALED = "sqrt(price) ~ s(day) + (1 + s(day) | auction)"
+INTERCEPT = "sqrt(price) ~ s(day) + (1 | auction)"
+
+
+def forecast_errors(data):
+    """Mean squared errors of √price after day 14/3, given each auction's bids before then."""
+    early = data[data.day < 14 / 3].groupby("auction").filter(lambda bids: bids.day.nunique() >= 4)
+    late = data[(data.day >= 14 / 3) & data.auction.isin(early.auction)]
+    forecasts = {"cluster scaling": [], "random intercept": [], "separate splines": []}
+    warnings.simplefilter("ignore", bm.DataWarning)  # every forecast extrapolates
+    for fold in range(5):
+        seen, unseen = (rows[rows.auction % 5 == fold] for rows in (early, late))
+        for name, formula in (("cluster scaling", SCALED), ("random intercept", INTERCEPT)):
+            fit = bm.Model(formula, data[data.auction % 5 != fold]).reml()
+            forecasts[name].append(fit.predict(unseen, given=seen).estimate)
+    warnings.simplefilter("ignore", bm.FitWarning)  # a handful of bids can be fitted exactly
+    for auction, bids in early.groupby("auction"):
+        unseen = late[late.auction == auction]
+        if bids.price.nunique() == 1:
+            forecast = pd.Series(np.sqrt(bids.price.iloc[0]), unseen.index)
+        else:
+            forecast = bm.Model("sqrt(price) ~ s(day, k=5)", bids).reml().predict(unseen).estimate
+        forecasts["separate splines"].append(forecast)
+    return pd.Series(
+        {
+            name: ((pd.concat(parts) - np.sqrt(late.price)) ** 2).mean()
+            for name, parts in forecasts.items()
+        }
+    )
+
+
+if __name__ == "__main__":
+    data = read_argument(__doc__)
+    model = bm.Model(SCALED, data)
+    published = {"sd(Intercept)": 4.536**0.5, "sd(s(day))": 0.117**0.5, "correlation": -0.847}
+    show(
+        "Reithinger (2006), table 4.5",
+        published,
+        {"posterior": model.sample(seed=1), "REML": model.reml()},
+        "auction",
+    )
+    errors = forecast_errors(data)
+    table = pd.DataFrame({"squared error": errors, "ratio": errors / errors["cluster scaling"]})
+    print(
+        "Forecasts (the thesis found a ratio of 60 for separate splines)", table.round(2), sep="\n"
+    )
