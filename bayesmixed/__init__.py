@@ -7,9 +7,10 @@ from typing import Any
 from bayesmixed import plots, simulate
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.common import DataError, DataWarning, FitWarning, FormulaError
-from bayesmixed.comparison import compare, cross_validate
+from bayesmixed.comparison import compare
 from bayesmixed.fits.loading import load
 from bayesmixed.model import Model
+from bayesmixed.validation import cross_validate
 
 __all__ = [
     "DataError",

@@ -151,7 +151,8 @@ def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(for
 def test_stretch_keeps_the_density_and_its_gradient():
     _, start = prepared(*LINEAR[0])
     density, count = marginal_density(start), len(start.theta)
-    stretch = fit_stretch(density, start.theta, start.units, count)
+    units = np.append(-0.5, start.units[1:])  # σ stands in for a precision
+    stretch = fit_stretch(density, start.theta, units, count)
     np.testing.assert_allclose(unstretch(np.zeros(count), stretch)[0], start.theta)
     moved, differences = stretched(density, stretch), []
     for x in np.random.default_rng(0).normal(0, 2, (3, count)):

@@ -232,3 +232,23 @@ def test_options_that_cannot_be_honoured_are_errors():
         bm.Model("y ~ t", data, "poisson").sample(sampler="collapsed")
     with pytest.raises(bm.FormulaError, match="needs family='sequential'"):
         bm.Model("w ~ cs(t)", data, "cumulative")
+
+
+def test_negbinomial_without_overdispersion_samples_cleanly():
+    """Its α then ranges up to millions, where differences of log-gammas lose their digits."""
+    data = generate("poisson", "log", 30, 10).assign(y=lambda d: 20 + d.y)
+    assert (
+        bm.Model("y ~ t + s(x, k=6) + (1 | g)", data, "negbinomial")
+        .sample(seed=1, progress=False)
+        .diagnose()
+    )
+    y, means = np.arange(5.0), np.full(5, 2.0)
+    for alpha in (999.0, 1001.0, 1e13):
+        family = bm.Model("y ~ 1", data, "negbinomial")._design.family
+        ours = family.terms(
+            y, y, np.log(means), np.array([alpha])
+        ).log_density + family.base_measure(y, y)
+        exact = (
+            stats.poisson(means) if alpha > 1e6 else stats.nbinom(alpha, alpha / (alpha + means))
+        )
+        np.testing.assert_allclose(ours, exact.logpmf(y), atol=1e-10)

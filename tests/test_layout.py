@@ -7,7 +7,7 @@ from support import ROOT
 ORDER = [
     *("common", "compiled", "progress", "formula", "terms", "families", "design", "system"),
     *("likelihood", "boosting", "bayes", "results", "evaluation", "plots", "fits", "model"),
-    *("comparison", "blocks", "simulate", "__init__"),
+    *("comparison", "validation", "blocks", "simulate", "__init__"),
 ]
 
 

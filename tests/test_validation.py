@@ -188,3 +188,22 @@ def test_cluster_scaling_forecasts_auctions_best(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "models")
     errors = importlib.import_module("auctions").forecast_errors(load("auctions.csv"))
     assert errors.idxmin() == "cluster scaling"
+
+
+def test_a_held_out_outer_cluster_has_its_inner_effects_integrated_out():
+    data = simulated(clusters=48, size=8).assign(outer=lambda d: d.g // 6)
+    data["y"] += np.random.default_rng(0).normal(size=8)[data.outer]
+    formula = "y ~ t + s(x) + s(u) + (1 | outer/g)"
+    with quietly():
+        result = bm.cross_validate(bm.Model(formula, data), by="outer", folds=8)
+        fit, rows = bm.Model(formula, data[data.outer > 0]).reml(), data[data.outer == 0]
+        mean, covariance = (
+            fit.predict(rows, groups="zero").estimate,
+            np.cov(fit.predict_draws(rows, groups="zero")),
+        )
+    covariance += fit.covariance("outer:g").iloc[0, 0] * np.equal.outer(*[rows.g.to_numpy()] * 2)
+    covariance += fit.covariance("outer").iloc[0, 0] + fit.family_parameters().estimate[
+        "sigma"
+    ] ** 2 * np.eye(len(rows))
+    expected = stats.multivariate_normal.logpdf(rows.y, mean, covariance)
+    assert result.pointwise.reml.log_density[0] == pytest.approx(expected, abs=0.3)

@@ -37,6 +37,8 @@ def find_start(
     structure, fitted, mixture = design.structure, design, None
     prior = priors.as_normal(structure.unpenalised)
     if structure.mass_points:
+        if variances is not None:
+            raise ValueError("A model with mass points finds its own start. Leave `start` out.")
         mixture, variances, _ = best_of_starts(design, prior)
     elif design.family.name == "cluster_t":
         robust = fit_robust(design, True, prior)
@@ -50,6 +52,9 @@ def find_start(
     smallest = _detectable(design, variances.family)
     units = np.exp(pack(structure, hyper, smallest))
     units[: hyper.family_count] = units[len(hyper.priors) :] = 0
+    if design.family.name == "negbinomial":
+        # α^(−1/2) is the deviation of the rows' own rates.
+        units[0] = -(design.average(design.y) ** -0.5) * design.count**-0.25
     theta = pack(structure, hyper, _floored(design, variances, smallest))
     start = Start(objective, hyper, theta, units, 1.0, mixture)
     if structure.select:

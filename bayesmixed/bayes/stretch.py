@@ -23,7 +23,7 @@ _RATE = 0.35
 class Stretch(NamedTuple):
     """t = centre + root·x, for the leading coordinates of x."""
 
-    units: Array  # zero for the entries of θ that are t itself
+    units: Array  # zero where θ is t itself; negative where it is a log precision, −2·log deviation
     centre: Array
     root: Array
 
@@ -36,13 +36,14 @@ def unstretch(x: Array, stretch: Stretch) -> tuple[Array, float, Array, Array]:
     add_product(t, stretch.root, 0, x[:count])
     for index in range(count):
         point[index] = t[index]
-        if stretch.units[index] > 0:
+        if stretch.units[index] != 0:
             angle = _RATE * (max(t[index], 0.0) + np.log1p(np.exp(-abs(t[index]))))
             share = 1 / (1 + np.exp(-t[index]))
-            point[index] = np.log(stretch.units[index] * np.sinh(angle))
-            slopes[index] = _RATE * share / np.tanh(angle)
+            power = 1.0 if stretch.units[index] > 0 else -2.0
+            point[index] = power * np.log(abs(stretch.units[index]) * np.sinh(angle))
+            slopes[index] = power * _RATE * share / np.tanh(angle)
             pulls[index] = 1 - share - 2 * _RATE * share / np.sinh(2 * angle)
-            total += np.log(slopes[index])
+            total += np.log(abs(slopes[index]))
     return point, total, slopes, pulls
 
 
@@ -69,8 +70,9 @@ def fit_stretch(
     density: Density, theta: Array, units: Array, size: int, least: float = 1
 ) -> Stretch:
     """The stretch with x = 0 at the start, and unit curvature wherever that exceeded `least`."""
-    centre, moved, count = theta.copy(), units > 0, len(theta)
-    centre[moved] = np.log(np.expm1(np.arcsinh(np.exp(theta[moved]) / units[moved]) / _RATE))
+    centre, moved, count = theta.copy(), units != 0, len(theta)
+    ratios = np.exp(theta / np.where(units < 0, -2, 1))[moved] / np.abs(units[moved])
+    centre[moved] = np.log(np.expm1(np.arcsinh(ratios) / _RATE))
     in_t = stretched(density, Stretch(units, centre, np.eye(count)))
     slope = in_t(np.zeros(size))[1]
     rows = [(slope - in_t(1e-4 * (np.arange(size) == index))[1])[:count] for index in range(count)]

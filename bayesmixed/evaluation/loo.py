@@ -11,7 +11,7 @@ from bayesmixed.common import FitWarning, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.results.idata import by_draw
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.results.pointwise import cluster_integrals, row_densities
+from bayesmixed.results.pointwise import row_densities, unit_densities
 
 MAX_PARETO_K = 0.7
 
@@ -25,9 +25,8 @@ def loo(inference: DrawsInference, design: Design, by: str | None, efficiency: f
         )
     else:
         index = design.structure.find_group(by)
-        group, rng = design.structure.groups[index], np.random.default_rng(0)
-        integrals = cluster_integrals(inference, design, index, rng, random_points=False)
-        densities = np.array([integral.log_density for integral in integrals])
+        group, units = design.structure.groups[index], design.rows.codes[index][design.stage == 0]
+        densities = unit_densities(inference, design, units, design.structure.order, 0)
         dimension, labels = part(group.name, "level"), level_labels(group.levels)
     dataset = by_draw(inference, response_name(design), densities, dimension, labels)
     with warnings.catch_warnings():

@@ -7,7 +7,7 @@ from scipy import special
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.pointwise import cluster_integrals, observed_design, row_densities
+from bayesmixed.results.pointwise import observed_design, unit_densities
 from bayesmixed.results.prediction import Request, predict
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import level_codes
@@ -31,24 +31,16 @@ def score_rows(
     frame: pd.DataFrame,
     weights: Array,
     units: Array,
-    by: str | None,
     seed: int,
 ) -> pd.DataFrame:
     """For each unit, the joint log predictive density and the weighted sum of squared errors."""
     held, draws = observed_design(design, frame, weights), inference.as_draws.thinned(_DRAWS)
     labels, places = np.unique(units, return_inverse=True)
-    names = [group.name for group in design.structure.groups]
-    if design.family.name == "quasipoisson":
-        logs = np.full((1, len(labels)), np.nan)
-    elif by in names:
-        index, rng = names.index(by), np.random.default_rng(seed)
-        integrals = cluster_integrals(draws, held, index, rng, random_points=False)
-        first_rows = np.unique(held.rows.codes[index][held.stage == 0], return_index=True)[1]
-        logs = np.array([integral.log_density for integral in integrals])[
-            :, np.argsort(places[first_rows])
-        ]
-    else:
-        logs = np.array([np.bincount(places, row) for row in row_densities(draws, held, seed)])
+    groups = zip(design.structure.groups, held.rows.codes, strict=True)
+    new = [index for index, (group, codes) in enumerate(groups) if codes.min() >= len(group.levels)]
+    logs = np.full((1, len(labels)), np.nan)
+    if design.family.name != "quasipoisson":
+        logs = unit_densities(draws, held, places, new, seed)
 
     predicted = predict(
         inference, design, frame, Request("response", "conditional", "mean", 0.95, seed)

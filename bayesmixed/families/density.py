@@ -29,12 +29,38 @@ def digamma(x: float) -> float:
 
 
 @kernel
+def _gamma_ratio(x: float, step: float, log_gamma: float, psi: float) -> tuple[float, float]:
+    """log Γ(x + step) − log Γ(x) − step·log x, and ψ(x + step) − ψ(x), given log Γ(x) and ψ(x).
+
+    Both vanish for large x, where Stirling's series keeps the digits that subtraction would lose.
+    """
+    later = x + step
+    if x < 1000:
+        return math.lgamma(later) - log_gamma - step * np.log(x), digamma(later) - psi
+    logarithm, gap = np.log1p(step / x), step / (x * later)
+    return (later - 0.5) * logarithm - step - gap / 12, logarithm + gap * (
+        0.5 + (1 / x + 1 / later) / 12
+    )
+
+
+@kernel
+def _student_constant(nu: float, size: float) -> tuple[float, float]:
+    return _gamma_ratio(nu / 2, size / 2, math.lgamma(nu / 2), digamma(nu / 2))
+
+
+@kernel
+def _student(
+    nu: float, size: float, squares: float, constant: tuple[float, float]
+) -> tuple[float, float]:
+    logarithm = np.log1p(squares / nu)
+    density = constant[0] - size / 2 * np.log(2 * np.pi) - (nu + size) / 2 * logarithm
+    return density, (constant[1] + (squares - size) / (nu + squares) - logarithm) / 2
+
+
+@kernel
 def student_terms(nu: float, size: float, squares: float) -> tuple[float, float]:
     """A standard `size`-variate t's log-density at squared length `squares`, and its slope in ν."""
-    logarithm = np.log1p(squares / nu)
-    density = math.lgamma((nu + size) / 2) - math.lgamma(nu / 2) - size / 2 * np.log(nu * np.pi)
-    slope = digamma((nu + size) / 2) - digamma(nu / 2) + (squares - size) / (nu + squares)
-    return density - (nu + size) / 2 * logarithm, (slope - logarithm) / 2
+    return _student(nu, size, squares, _student_constant(nu, size))
 
 
 @kernel
@@ -43,6 +69,7 @@ def _mean_based(
 ) -> None:
     first = parameters[0] if len(parameters) else 1.0
     log_first, log_gamma, psi = np.log(first), math.lgamma(first), digamma(first)
+    constant = _student_constant(parameters[1] if family == STUDENT else 1.0, 1.0)
     for row in range(len(y)):
         mean, slope, bend = mean_and_slopes(link, predictor[row])
         value, by_first = y[row], 0.0
@@ -53,7 +80,7 @@ def _mean_based(
             density, by_first = -0.5 * squares - log_first, (squares - 1) / first
         elif family == STUDENT:
             nu, squares = parameters[1], ((value - mean) / first) ** 2
-            density, out[PARAMETERS + 1, row] = student_terms(nu, 1.0, squares)
+            density, out[PARAMETERS + 1, row] = _student(nu, 1.0, squares, constant)
             density -= log_first
             weight = (nu + 1) / (nu + squares)
             score, by_first = weight * (value - mean) / first**2, (weight * squares - 1) / first
@@ -73,9 +100,9 @@ def _mean_based(
                 curvature = information * (2 * ratio - 1)
             else:
                 logarithm, share = np.log1p(mean / first), (value + first) / (mean + first)
-                density = math.lgamma(value + first) - log_gamma - (value + first) * logarithm
-                density += value * (log_mean - log_first)
-                by_first = digamma(value + first) - psi - logarithm + 1 - share
+                density, by_first = _gamma_ratio(first, value, log_gamma, psi)
+                density += value * log_mean - (value + first) * logarithm
+                by_first += (mean - value) / (mean + first) - logarithm
                 score, curvature = ratio - share, ratio / mean - share / (mean + first)
                 information = first / (mean * (mean + first))
         out[DENSITY, row], out[SCORE, row] = density, score * slope

@@ -191,8 +191,9 @@ class Fit:
         seed : int, optional
             For what has to be simulated. Without one, repeated calls still agree.
         given : DataFrame, optional
-            Rows of new clusters, with their response. These clusters' effects are conditioned on
-            them, by simulation and without refitting, so the population is not updated.
+            Rows of new clusters, with their response, each counted once.
+            Their effects are conditioned on these rows by simulation, without refitting, so the
+            population is not updated.
 
         Returns
         -------

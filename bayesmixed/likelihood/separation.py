@@ -38,8 +38,9 @@ def refuse_separation(design: Design) -> None:
         active = np.union1d(active, np.argsort(changes)[:500])
 
     names = [column.term for column in structure.fixed.parametric.columns]
-    names += [smooth.label for smooth in structure.smooths for _ in range(smooth.basis.free)]
-    direction = np.abs(free @ found.x)
+    names += [smooth.label for smooth in structure.smooths for _ in range(smooth.basis.size)]
+    direction = np.zeros(structure.width)
+    direction[structure.unpenalised] = np.abs(free @ found.x)
     direction[: structure.fixed.size][structure.fixed.constant] *= 1e-3
     culprits = [names[i] for i in np.argsort(-direction) if direction[i] > 0.25 * direction.max()]
     raise DataError(

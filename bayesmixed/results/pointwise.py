@@ -1,6 +1,6 @@
 """The density of observed rows under each draw: row by row, or whole clusters integrated out."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,11 +41,11 @@ def observed_design(design: Design, data: Any, weights: Array | None = None) -> 
     return found
 
 
-def _check_size(inference: DrawsInference, design: Design) -> None:
-    if (cells := len(inference.result.coefficients) * len(design.y)) > MAX_POINTWISE:
+def check_cells(draws: int, rows: int) -> None:
+    if draws * rows > MAX_POINTWISE:
         raise ValueError(
-            f"Draws times rows are {cells:.1e} numbers, above the limit of {MAX_POINTWISE:.0e}. "
-            "Sample fewer draws."
+            f"Draws times rows are {draws * rows:.1e} numbers, above the limit of "
+            f"{MAX_POINTWISE:.0e}. Use fewer draws, or fewer rows at a time."
         )
 
 
@@ -59,7 +59,7 @@ def _log_density(
 
 def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array:
     """Draws by the data's rows, given their clusters' effects; a weight multiplies its row's."""
-    _check_size(inference, design)
+    check_cells(len(inference.result.coefficients), len(design.y))
     predictor = drawn_predictor(inference, design.rows, seed)
     precisions = np.broadcast_to(predictor.precision, predictor.centre.shape)
     densities = np.empty((len(predictor.centre), len(design.observed)))
@@ -91,7 +91,7 @@ def cluster_integrals(
     Gaussian and mass-point integrals are exact. Others use adaptive quadrature or, where the
     points must be `random_points` or there are over three effects, importance sampling.
     """
-    _check_size(inference, design)
+    check_cells(len(inference.result.coefficients), len(design.y))
     structure, result, family = inference.structure, inference.result, design.family
     predictor = drawn_predictor(inference, design.rows, int(rng.integers(2**62)), without=group)
     shape = predictor.centre.shape
@@ -136,6 +136,31 @@ def cluster_integrals(
         yield _normalised(
             rows.joint(points) + log_weights[:, None] + log_volume, points @ root.T, ones
         )
+
+
+def unit_densities(
+    inference: DrawsInference, design: Design, units: Array, factors: Collection[int], seed: int
+) -> Array:
+    """Draws by units: the joint log-density of each unit's rows; `units` numbers the data's rows.
+
+    Of those `factors` whose levels lie within units, the largest is integrated out: in a nested
+    design its many effects are the ones that draws alone would cover badly.
+    """
+    by_row, count = units[design.source], units.max() + 1
+    for group in reversed(design.structure.order):
+        _, first, codes = np.unique(
+            design.rows.codes[group], return_index=True, return_inverse=True
+        )
+        if group in factors and (by_row[first][codes] == by_row).all():
+            integrals = cluster_integrals(
+                inference, design, group, np.random.default_rng(seed), False
+            )
+            return np.array(
+                [np.bincount(by_row[first], part.log_density, count) for part in integrals]
+            )
+    return np.array(
+        [np.bincount(units, row, count) for row in row_densities(inference, design, seed)]
+    )
 
 
 def _normalised(logs: Array, effects: Array, weights: Array) -> Integral:

@@ -10,7 +10,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.families.simulate import draw_categories, draw_response
 from bayesmixed.families.table import Family
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
-from bayesmixed.results.pointwise import MAX_POINTWISE
+from bayesmixed.results.pointwise import check_cells
 from bayesmixed.results.predictors import Predictor, drawn_predictor, normal_predictor
 from bayesmixed.results.responses import mean_response, probabilities, threshold_offsets
 from bayesmixed.results.tables import Table, check_level, draws_table, normal_table
@@ -148,11 +148,7 @@ def predict_draws(
         columns = pd.MultiIndex.from_product(
             [family.categories, columns], names=["category", "draw"]
         )
-    if (cells := len(columns) * len(targets.index)) > MAX_POINTWISE:
-        raise ValueError(
-            f"Draws times rows are {cells:.1e} numbers, above the limit of {MAX_POINTWISE:.0e}. "
-            "Ask for fewer rows at a time."
-        )
+    check_cells(len(columns), len(targets.index))
     values = np.full((len(targets.index), len(columns)), np.nan)
     for chunk in targets.chunks(len(columns)):
         predictor = predictor_for(inference, chunk, request)
