@@ -19,7 +19,7 @@ INTERCEPT = "sqrt(price) ~ s(day) + (1 | auction)"
 
 
 def forecast_errors(data):
-    """Mean squared errors of √price after day 14/3, given each auction's bids before then."""
+    """Squared errors of √price after day 14/3, given each auction's bids before then."""
     early = data[data.day < 14 / 3].groupby("auction").filter(lambda bids: bids.day.nunique() >= 4)
     late = data[(data.day >= 14 / 3) & data.auction.isin(early.auction)]
     forecasts = {"cluster scaling": [], "random intercept": [], "separate splines": []}
@@ -37,11 +37,8 @@ def forecast_errors(data):
         else:
             forecast = bm.Model("sqrt(price) ~ s(day, k=5)", bids).reml().predict(unseen).estimate
         forecasts["separate splines"].append(forecast)
-    return pd.Series(
-        {
-            name: ((pd.concat(parts) - np.sqrt(late.price)) ** 2).mean()
-            for name, parts in forecasts.items()
-        }
+    return pd.DataFrame(
+        {name: (pd.concat(parts) - np.sqrt(late.price)) ** 2 for name, parts in forecasts.items()}
     )
 
 
@@ -55,8 +52,9 @@ if __name__ == "__main__":
         {"posterior": model.sample(seed=1), "REML": model.reml()},
         "auction",
     )
-    errors = forecast_errors(data)
-    table = pd.DataFrame({"squared error": errors, "ratio": errors / errors["cluster scaling"]})
+    # A few separate splines extrapolate wildly, so the median is the fairer measure for them.
+    errors = forecast_errors(data).agg(["mean", "median"]).T
+    table = errors.join(errors / errors.loc["cluster scaling"], rsuffix=" ratio")
     print(
         "Forecasts (the thesis found a ratio of 60 for separate splines)", table.round(2), sep="\n"
     )

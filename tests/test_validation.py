@@ -187,7 +187,7 @@ def test_cross_validation_on_executors():
 def test_cluster_scaling_forecasts_auctions_best(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "models")
     errors = importlib.import_module("auctions").forecast_errors(load("auctions.csv"))
-    assert errors.idxmin() == "cluster scaling"
+    assert errors.mean().idxmin() == errors.median().idxmin() == "cluster scaling"
 
 
 def test_a_held_out_outer_cluster_has_its_inner_effects_integrated_out():
