@@ -1,37 +1,47 @@
 """Progress bars that appear only once work has turned out to be long."""
 
+import importlib.util
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 _PATIENCE_SECONDS = 2.0
+# Work inside other work shows no bar of its own.
+_busy = ContextVar("busy", default=False)
+
+
+def _new_bar() -> Any:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if console.is_jupyter and not importlib.util.find_spec("ipywidgets"):
+        console = Console(stderr=True, force_jupyter=False, force_terminal=True)
+    visible = console.is_terminal or console.is_jupyter
+    return Progress(console=console, transient=True, disable=not visible)
 
 
 @contextmanager
 def ticker(description: str, total: int | None, show: bool = True) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each step."""
-    began, done = time.monotonic(), 0
+    began, done, nested = time.monotonic(), 0, _busy.get()
     bar: Any = None
 
     def tick() -> None:
         nonlocal bar, done
         done += 1
-        if bar is None and show and time.monotonic() - began > _PATIENCE_SECONDS:
-            from rich.console import Console
-            from rich.progress import Progress
-
-            console = Console(stderr=True)
-            visible = console.is_terminal or console.is_jupyter
-            bar = stack.enter_context(
-                Progress(console=console, transient=True, disable=not visible)
-            )
+        if bar is None and show and not nested and time.monotonic() - began > _PATIENCE_SECONDS:
+            bar = stack.enter_context(_new_bar())
             bar.add_task(description, total=total)
         if bar is not None:
             bar.update(bar.task_ids[0], completed=done)
 
     with ExitStack() as stack:
+        _busy.set(True)
+        stack.callback(_busy.set, nested)
         yield tick
 
 

@@ -70,6 +70,8 @@ def bambi(case, data, seed):
     model = bambi.Model(
         case.formula("bs({}, df=8)"), data.astype({case.group: str}), family=case.family
     )
+    # nutpie splits the names of dimensions at commas.
+    model.set_alias({f"bs({name}, df=8)": f"{name}_curve" for name in case.smooths})
     return model.fit(
         chains=4, cores=2, inference_method="nutpie", random_seed=seed, progressbar=False
     )

@@ -54,7 +54,7 @@ if __name__ == "__main__":
     )
     # A few separate splines extrapolate wildly, so the median is the fairer measure for them.
     errors = forecast_errors(data).agg(["mean", "median"]).T
-    table = errors.join(errors / errors.loc["cluster scaling"], rsuffix=" ratio")
+    table = errors.join((errors / errors.loc["cluster scaling"]).add_suffix(" ratio"))
     print(
         "Forecasts (the thesis found a ratio of 60 for separate splines)", table.round(2), sep="\n"
     )

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from support import simulated
 
 import bayesmixed as bm
+from bayesmixed import progress
 from bayesmixed.bayes.compat import dataset
 
 DATA = simulated(clusters=60, scaling=0.3)
@@ -115,3 +116,14 @@ def test_unknown_names_suggest_the_nearest(fit):
         fit.covariance("G")
     with pytest.raises(ValueError, match="Did you mean 'marginal'"):
         fit.predict(groups="marginl")
+
+
+def test_long_work_shows_one_progress_bar(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    model = bm.Model("y ~ t + (1 | g)", DATA)
+    bm.cross_validate(model, folds=2, progress=False)
+    assert not capsys.readouterr().err
+    bm.cross_validate(model, folds=2)
+    shown = capsys.readouterr().err
+    assert "Cross-validating" in shown and "Maximising" not in shown
