@@ -36,12 +36,16 @@ def posteriors(_):
         # Bambi is context, not the same posterior, so it gets one seed and the small data.
         with_bambi = importlib.util.find_spec("bambi") and not name.isdigit()
         for contender in ("ours", "plain", *["bambi"] * bool(with_bambi)):
-            runs = pd.DataFrame(
-                [
-                    fresh(contender, name, seed)
-                    for seed in SEEDS[: 1 if contender == "bambi" else None]
-                ]
-            )
+            # On the large data, one run of the plain model takes seven minutes.
+            once = contender == "bambi" or (contender == "plain" and name.isdigit())
+            seeds = SEEDS[:1] if once else SEEDS
+            try:
+                runs = pd.DataFrame([fresh(contender, name, seed) for seed in seeds])
+            except subprocess.CalledProcessError:
+                if contender != "bambi":
+                    raise
+                rows.append({"data": name, "sampler": "bambi (raised an error)"})
+                continue
             rate = (runs.ess / runs.seconds).median()
             rates[contender] = rate
             rows.append(
