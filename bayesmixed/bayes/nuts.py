@@ -25,7 +25,6 @@ class Settings(NamedTuple):
     chains: int
     progress: bool
     rng: np.random.Generator
-    thinning: int = 1
 
 
 class Draws(NamedTuple):
@@ -45,7 +44,7 @@ def run(
     """Sample, and return the posterior dataset and the sampler's statistics."""
     sampler = import_quietly("nutpie").sample(
         compiled,
-        draws=settings.draws * settings.thinning,
+        draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,
         cores=cores,
@@ -65,11 +64,7 @@ def run(
     names = {"diverging": "diverging", "energy": "energy", "lp": "logp", "step_size": "step_size"}
     names |= {"n_steps": "n_steps", "tree_depth": "depth", "acceptance_rate": "mean_tree_accept"}
     names |= {"reached_max_treedepth": "maxdepth_reached"}
-    shape = settings.chains, settings.draws, settings.thinning
-    statistics = {key: found[name].values.reshape(shape)[:, :, 0] for key, name in names.items()}
-    # A divergence counts even if its draw is not kept.
-    statistics["diverging"] = found["diverging"].values.reshape(shape).any(axis=2)
-    return dataset(trace, "posterior").isel(draw=slice(None, None, settings.thinning)), statistics
+    return dataset(trace, "posterior"), {key: found[name].values for key, name in names.items()}
 
 
 def _starts(size: int) -> Callable[[int], Array]:

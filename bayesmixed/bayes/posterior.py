@@ -70,9 +70,6 @@ def sample_posterior(
             f"coefficients are {stored:.1e} numbers, above the limit of {MAX_STORED:.0e}. "
             "Ask for fewer draws, or use reml()."
         )
-    if design.structure.select:
-        # A doubtful term passes between "out" and "in" only now and then.
-        settings = settings._replace(thinning=3)
     start = find_start(design, priors, variances, settings.progress)
     if sampler == "collapsed":
         draws = sample_collapsed(start, settings)

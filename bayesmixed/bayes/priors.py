@@ -15,9 +15,9 @@ from bayesmixed.system.factor import NormalPrior
 
 DEFAULT_CORRELATION = Prior("LKJ", eta=2)
 # Under selection, a term's log τ is normal, this far below the log of one standard error and
-# this wide. That leaves 1.5% of the prior above one standard error, yet is nearly flat there: large
+# this wide. That leaves 0.4% of the prior above one standard error, yet is nearly flat there: large
 # effects are not shrunk, and no deep valley keeps NUTS from moving between "out" and "in".
-_SELECTION_DEPTH, _SELECTION_WIDTH = 13.0, 6.0
+_SELECTION_DEPTH, _SELECTION_WIDTH = 12.0, 4.5
 
 
 def default_coefficient(scale: float, centre: float = 0.0) -> Prior:

@@ -68,7 +68,7 @@ def find_start(
             bounds=[(value - 16, value + 5) for value in theta],
             options={"maxiter": 200},
         )
-        start = start._replace(theta=found.x, least_curvature=0.01)
+        start = start._replace(theta=found.x, least_curvature=0.02)
     return start
 
 
