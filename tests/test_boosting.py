@@ -4,10 +4,8 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from scipy import optimize, stats
-from support import load, quietly, simulated
-from test_densities import assert_shaped_equals_plain, prepared
+from support import load, simulated
 from test_families import generate, response
 
 import bayesmixed as bm
@@ -193,41 +191,6 @@ def test_path_plots_and_limits():
         model.boost(keep=["s(xx)"])
     with pytest.raises(ValueError, match="normal cluster effects"):
         bm.Model("y ~ t + (1 | g)", simulated(), "cluster_t").boost()
-
-
-def test_selection_in_all_three_fitters_and_their_comparison():
-    simulation = bm.simulate.additive(p=5, seed=3)
-    data = simulation.data.assign(z=np.random.default_rng(0).normal(size=400))
-    model = bm.Model(simulation.formula + " + z", data, select=True)
-    boost = model.boost()
-    fits = {
-        "mcmc": model.sample(seed=1, start=boost, progress=False),
-        "reml": model.reml(),
-        "boost": boost,
-    }
-    true = list(simulation.components)
-    included = fits["mcmc"].inclusion()
-    assert included[true].min() > 0.95 > 0.2 > included.drop(true).max()
-    assert fits["reml"].edf.drop(true).filter(regex="u|z").drop("(1 | cluster)").min() < 1e-3
-
-    comparison = bm.compare(fits)
-    assert list(comparison.selection.boost[lambda chosen: chosen == 1].index) == true
-    assert comparison.distances.loc[true].xs("rms", axis=1, level=1).max(axis=None) < 1
-    assert (
-        comparison.variances.loc["sigma", "reml"]
-        == fits["reml"].family_parameters().estimate["sigma"]
-    )
-    assert all(word in str(comparison) for word in ("Coefficients", "Selection", "seconds"))
-    assert len(comparison.plot()[0].get_legend().get_texts()) == 3
-    pyplot.close("all")
-    with pytest.raises(ValueError, match="select=True"), quietly():
-        bm.Model("y ~ z", data).sample(draws=20, progress=False).inclusion()
-
-
-def test_selection_density_is_the_pymc_models():
-    assert_shaped_equals_plain(
-        *prepared("y ~ t + f + s(x, k=5) + s(u, k=4, order=1) + (1 | g)", {}, select=True)
-    )
 
 
 def test_simulations_are_seeded_and_carry_their_truth():

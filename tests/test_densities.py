@@ -152,7 +152,7 @@ def test_stretch_keeps_the_density_and_its_gradient():
     _, start = prepared(*LINEAR[0])
     density, count = marginal_density(start), len(start.theta)
     units = np.append(-0.5, start.units[1:])  # σ stands in for a precision
-    stretch = fit_stretch(density, start.theta, units, count)
+    stretch = fit_stretch(density, start.theta, units, count, 1)
     np.testing.assert_allclose(unstretch(np.zeros(count), stretch)[0], start.theta)
     moved, differences = stretched(density, stretch), []
     for x in np.random.default_rng(0).normal(0, 2, (3, count)):

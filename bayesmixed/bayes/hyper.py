@@ -81,24 +81,37 @@ def unpack(theta: Array, hyper: Hyper) -> Variances:
 
 
 @kernel
-def with_prior(
-    theta: Array, hyper: Hyper, variances: Variances, gradient: Variances
-) -> tuple[float, Array]:
-    """The log prior of θ, and the gradient in θ of it plus a function with `gradient`."""
+def log_scale_prior(row: Array, logarithm: float) -> tuple[float, float]:
+    """The log-density of a positive parameter's logarithm, and its slope."""
+    density, slope = log_prior(row, np.exp(logarithm))
+    return density + logarithm, slope * np.exp(logarithm) + 1
+
+
+@kernel
+def log_hyperprior(theta: Array, hyper: Hyper) -> tuple[float, Array]:
+    """The log prior of θ up to a constant, and its gradient."""
     total, slopes = 0.0, np.zeros(len(theta))
     for index in range(len(hyper.priors)):
         parent = hyper.parents[index]
         logarithm = theta[index] - (theta[parent] if parent >= 0 else 0.0)
-        density, slope = log_prior(hyper.priors[index], np.exp(logarithm))
-        total += density + logarithm
-        slopes[index] += slope * np.exp(logarithm) + 1
+        density, slope = log_scale_prior(hyper.priors[index], logarithm)
+        total += density
+        slopes[index] += slope
         if parent >= 0:
-            slopes[parent] -= slope * np.exp(logarithm) + 1
+            slopes[parent] -= slope
     for index in range(len(hyper.priors), len(theta)):
         shape = hyper.beta_shapes[index - len(hyper.priors)]
         total -= 2 * shape * np.log(np.cosh(theta[index] / 2))
         slopes[index] = -shape * np.tanh(theta[index] / 2)
+    return total, slopes
 
+
+@kernel
+def with_prior(
+    theta: Array, hyper: Hyper, variances: Variances, gradient: Variances
+) -> tuple[float, Array]:
+    """The log prior of θ, and the gradient in θ of it plus a function with `gradient`."""
+    total, slopes = log_hyperprior(theta, hyper)
     for index in range(hyper.family_count):
         slopes[index] += gradient.family[index] * variances.family[index]
     for index in range(hyper.smooth_count):

@@ -8,8 +8,9 @@ import numpy as np
 from bayesmixed.bayes.callbacks import make_callbacks
 from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.compat import callback_model, dataset, import_quietly
+from bayesmixed.bayes.jumps import with_jumps
 from bayesmixed.bayes.start import Start
-from bayesmixed.bayes.stretch import Density, fit_stretch, stretched, unstretch
+from bayesmixed.bayes.stretch import Density, Stretch, fit_stretch, stretched, unstretch
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound
 from bayesmixed.likelihood.record import Mixture
@@ -72,11 +73,26 @@ def _starts(size: int) -> Callable[[int], Array]:
     return lambda seed: np.random.default_rng(seed).uniform(-2.5, 2.5, size)
 
 
+def _stretch(density: Density, start: Start, size: int) -> Stretch:
+    # A term that is out feels only its prior, which is hardly curved.
+    return fit_stretch(density, start.theta, start.units, size, 0.02 if start.select else 1.0)
+
+
+def _points(
+    compiled: Any, density: Density, start: Start, settings: Settings, cores: int | None = None
+) -> tuple[Array, dict[str, Array]]:
+    posterior, statistics = run(compiled, settings, cores)
+    points = posterior["x"].values.reshape(settings.chains * settings.draws, -1)
+    if start.select:
+        points = with_jumps(lambda x: density(x)[0], start, points, settings.rng, settings.progress)
+    return points, statistics
+
+
 def sample_function(
     density: Density, start: Start, size: int, settings: Settings
 ) -> tuple[Array, dict[str, Array]]:
     """Sample a Python density of θ and further, roughly standard normal, coordinates."""
-    stretch = fit_stretch(density, start.theta, start.units, size, start.least_curvature)
+    stretch = _stretch(density, start, size)
     compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
         lambda: stretched(density, stretch),
@@ -87,8 +103,7 @@ def sample_function(
         make_initial_point_fn=_starts(size),
     )
     # The density holds the GIL, so a second thread would only wait for it.
-    posterior, statistics = run(compiled, settings, cores=1)
-    return posterior["x"].values.reshape(-1, size), statistics
+    return _points(compiled, density, start, settings, cores=1)
 
 
 def sample_kernel(
@@ -100,9 +115,8 @@ def sample_kernel(
     def density(x: Array) -> tuple[float, Array]:
         return evaluate(x)[:2]
 
-    stretch = fit_stretch(density, start.theta, start.units, size, start.least_curvature)
+    stretch = _stretch(density, start, size)
     compiled = callback_model(make_callbacks(kernel, model, stretch), size, _starts(size))
     if compiled is None:
         return sample_function(density, start, size, settings)
-    posterior, statistics = run(compiled, settings)
-    return posterior["x"].values.reshape(-1, size), statistics
+    return _points(compiled, density, start, settings)

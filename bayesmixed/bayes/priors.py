@@ -15,8 +15,8 @@ from bayesmixed.system.factor import NormalPrior
 
 DEFAULT_CORRELATION = Prior("LKJ", eta=2)
 # Under selection, a term's log τ is normal, this far below the log of one standard error and
-# this wide. That leaves 0.4% of the prior above one standard error, yet is nearly flat there: large
-# effects are not shrunk, and no deep valley keeps NUTS from moving between "out" and "in".
+# this wide. That leaves 0.4% of the prior above one standard error, yet is nearly flat there, so
+# large effects are not shrunk.
 _SELECTION_DEPTH, _SELECTION_WIDTH = 12.0, 4.5
 
 

@@ -23,7 +23,7 @@ class Start(NamedTuple):
     hyper: Hyper
     theta: Array
     units: Array  # for each deviation in θ, the size that the data could just detect; else zero
-    least_curvature: float
+    select: bool  # terms may be in or out
     mixture: State | None
 
 
@@ -56,7 +56,7 @@ def find_start(
         # α^(−1/2) is the deviation of the rows' own rates.
         units[0] = -(design.average(design.y) ** -0.5) * design.count**-0.25
     theta = pack(structure, hyper, _floored(design, variances, smallest))
-    start = Start(objective, hyper, theta, units, 1.0, mixture)
+    start = Start(objective, hyper, theta, units, structure.select, mixture)
     if structure.select:
         # Most terms are then far below what the data could detect, where only the prior is curved.
         density = marginal_density(start)
@@ -68,7 +68,7 @@ def find_start(
             bounds=[(value - 16, value + 5) for value in theta],
             options={"maxiter": 200},
         )
-        start = start._replace(theta=found.x, least_curvature=0.02)
+        start = start._replace(theta=found.x)
     return start
 
 

@@ -66,9 +66,7 @@ def stretched(density: Density, stretch: Stretch) -> Density:
     return in_x
 
 
-def fit_stretch(
-    density: Density, theta: Array, units: Array, size: int, least: float = 1
-) -> Stretch:
+def fit_stretch(density: Density, theta: Array, units: Array, size: int, least: float) -> Stretch:
     """The stretch with x = 0 at the start, and unit curvature wherever that exceeded `least`."""
     centre, moved, count = theta.copy(), units != 0, len(theta)
     ratios = np.exp(theta / np.where(units < 0, -2, 1))[moved] / np.abs(units[moved])

@@ -1,0 +1,96 @@
+"""Selection of whole terms by `select=True`, against integration on a grid."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import special, stats
+from support import assert_clean, quietly
+from test_densities import assert_shaped_equals_plain, prepared
+
+import bayesmixed as bm
+from bayesmixed.bayes.jumps import with_jumps
+from bayesmixed.bayes.start import find_start, marginal_density
+
+ROWS, SIGMA = 200, 2.0
+VALLEY = np.log(SIGMA / ROWS**0.5)
+
+
+@pytest.fixture(scope="module")
+def undecided():
+    """A curve that the data leave in doubt, with the posterior chance that it is in."""
+    x = np.linspace(0, 1, ROWS)
+    noise = np.random.default_rng(0).normal(0, SIGMA, ROWS)
+    priors = {
+        "sigma": bm.Prior("LogNormal", mu=np.log(SIGMA), sigma=1e-3),
+        "Intercept": bm.Prior("Normal", sigma=1),
+    }
+    data = pd.DataFrame({"x": x, "y": 0.92 * np.cos(2 * np.pi * x) + noise})
+    model = bm.Model("y ~ s(x, k=6)", data, select=True, priors=priors)
+
+    matrix, y = model._design.rows.matrix, data.y.to_numpy()
+    trend, wiggle = np.meshgrid(*[VALLEY + np.arange(-39.95, 8, 0.1)] * 2, indexing="ij")
+    deviations = np.exp(np.stack([0 * trend, trend, *[wiggle] * 4], axis=-1))
+    precision = deviations[..., None] * (matrix.T @ matrix) * deviations[..., None, :] / SIGMA**2
+    precision += np.eye(6)
+    target = (deviations * (y @ matrix) / SIGMA**2)[..., None]
+    explained = (target * np.linalg.solve(precision, target)).sum(axis=(-1, -2))
+    logs = (explained - np.linalg.slogdet(precision)[1]) / 2
+    logs += stats.norm.logpdf(trend, VALLEY - 12, 4.5) + stats.norm.logpdf(wiggle, trend - 1, 3)
+    chance = special.softmax(logs)[wiggle > VALLEY].sum()
+    assert 0.15 < chance < 0.85
+    return model, chance
+
+
+@pytest.mark.parametrize("sampler", ["collapsed", "shaped"])
+def test_an_undecided_term_is_in_as_often_as_integration_says(undecided, sampler):
+    model, chance = undecided
+    posterior = model.sample(seed=1, sampler=sampler, progress=False)
+    assert_clean(posterior, 1000)
+    inside = np.log(posterior.idata["posterior"]["s(x)_sd"].values) > VALLEY
+    assert inside.mean() == pytest.approx(chance, abs=0.03)
+
+
+@pytest.mark.parametrize("stuck", [-12, 1])
+def test_jumps_alone_free_a_chain_that_never_left_one_mode(undecided, stuck):
+    model, chance = undecided
+    start = find_start(model._design, model._priors, None)
+    density, rng = marginal_density(start), np.random.default_rng(1)
+    points = np.tile([np.log(SIGMA), VALLEY + stuck, VALLEY + stuck], (1000, 1))
+    points = with_jumps(lambda theta: density(theta)[0], start, points, rng, False)
+    assert (points[:, 1] > VALLEY).mean() == pytest.approx(chance, abs=0.05)
+
+
+def test_selection_in_all_three_fitters_and_their_comparison():
+    simulation = bm.simulate.additive(p=5, seed=3)
+    data = simulation.data.assign(z=np.random.default_rng(0).normal(size=400))
+    model = bm.Model(simulation.formula + " + z", data, select=True)
+    boost = model.boost()
+    fits = {
+        "mcmc": model.sample(seed=1, start=boost, progress=False),
+        "reml": model.reml(),
+        "boost": boost,
+    }
+    true = list(simulation.components)
+    included = fits["mcmc"].inclusion()
+    assert included[true].min() > 0.95 > 0.2 > included.drop(true).max()
+    assert fits["reml"].edf.drop(true).filter(regex="u|z").drop("(1 | cluster)").min() < 1e-3
+
+    comparison = bm.compare(fits)
+    assert list(comparison.selection.boost[lambda chosen: chosen == 1].index) == true
+    assert comparison.distances.loc[true].xs("rms", axis=1, level=1).max(axis=None) < 1
+    assert (
+        comparison.variances.loc["sigma", "reml"]
+        == fits["reml"].family_parameters().estimate["sigma"]
+    )
+    assert all(word in str(comparison) for word in ("Coefficients", "Selection", "seconds"))
+    assert len(comparison.plot()[0].get_legend().get_texts()) == 3
+    pyplot.close("all")
+    with pytest.raises(ValueError, match="select=True"), quietly():
+        bm.Model("y ~ z", data).sample(draws=20, progress=False).inclusion()
+
+
+def test_selection_density_is_the_pymc_models():
+    assert_shaped_equals_plain(
+        *prepared("y ~ t + f + s(x, k=5) + s(u, k=4, order=1) + (1 | g)", {}, select=True)
+    )
