@@ -46,6 +46,19 @@ def test_equivalent_spellings(first, second):
     assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("x > 1 & w", (DATA.x > 1) & (DATA.w != 0)),
+        ("x > 1 | t < 2 & u > 0.5", (DATA.x > 1) | ((DATA.t < 2) & (DATA.u > 0.5))),
+        ("(x > 1 | t < 2) & f == 'mid'", ((DATA.x > 1) | (DATA.t < 2)) & (DATA.f == "mid")),
+    ],
+)
+def test_logical_operators_bind_as_in_r(written, meant):
+    slope = bm.Model(f"y ~ I({written})", DATA).reml().coef().estimate.iloc[1]
+    assert slope == pytest.approx(DATA.y[meant].mean() - DATA.y[~meant].mean())
+
+
 def test_effects_are_labelled():
     with quietly(bm.FitWarning):
         fit = bm.Model("y ~ s(x, k=8) + (t + s(x) | g) + (1 | h/f)", DATA).reml()

@@ -1,6 +1,7 @@
 """Function calls in a formula, read into trees. Nothing is ever evaluated as Python."""
 
 import ast
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -44,6 +45,15 @@ NUMPY_FUNCTIONS = {
 MAX_NODES = 400
 
 
+class _Logical(ast.NodeTransformer):
+    """Turns the ``and`` and ``or`` that stood in for ``&`` and ``|`` back into those."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        parts = map(self.visit, node.values)
+        return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
+
+
 class Reader:
     """Reads pieces of one aliased formula."""
 
@@ -51,8 +61,9 @@ class Reader:
         self.aliases = aliases
 
     def syntax(self, text: str) -> ast.expr:
-        """Parse a piece, with R's ``^`` as the power."""
+        """Parse a piece, with R's ``^`` as the power, and its ``&`` and ``|`` binding loosely."""
         python = text.strip().replace("^", "**").replace("as.factor(", "factor(")
+        python = python.replace("&", " and ").replace("|", " or ")
         shown = self.aliases.restore(" ".join(text.split()))
         try:
             node = ast.parse(python, mode="eval").body
@@ -63,7 +74,7 @@ class Reader:
                 f"{shown[:40]!r}... has more than the limit of {MAX_NODES} parts. "
                 "Compute it as a column of the data."
             )
-        return node
+        return _Logical().visit(node)
 
     def label(self, node: ast.expr) -> str:
         if isinstance(node, ast.Name) and node.id.startswith("_c"):
