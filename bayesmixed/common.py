@@ -1,4 +1,4 @@
-"""Errors, warnings and type names that every layer uses."""
+"""What every layer uses: errors, warnings, and the reading of arguments."""
 
 import difflib
 import os
@@ -96,3 +96,25 @@ def check_count(name: str, value: object, least: int, error: type[Exception] = V
 def entropy(seed: int | None) -> int:
     """For simulation that only summarises a fit, and so should repeat even without a seed."""
     return int(np.random.default_rng(0 if seed is None else seed).integers(2**62))
+
+
+def as_labels(labels: str | Iterable[str]) -> list[str]:
+    """For arguments that take one label or several."""
+    return [labels] if isinstance(labels, str) else list(labels)
+
+
+def find_label(what: str, label: object, known: Iterable[str]) -> str:
+    """The known label that equals this one but for spaces."""
+    by_key = {squeezed(choice): choice for choice in known}
+    if squeezed(label) not in by_key:
+        raise ValueError(f"Unknown {what} {label!r}. {suggestion(label, by_key.values())}")
+    return by_key[squeezed(label)]
+
+
+def squeezed(label: object) -> str:
+    return str(label).replace(" ", "")
+
+
+def evenly_spaced(count: int, most: int) -> Array:
+    """Up to `most` positions among `count`, the first and the last included."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))

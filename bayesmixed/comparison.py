@@ -11,11 +11,11 @@ from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.plots.comparison import plot_overlaid
 from bayesmixed.results.curves import curve_terms
-from bayesmixed.results.summary import Report
+from bayesmixed.results.summary import Report, Reported
 from bayesmixed.results.terms import variance_table
 
 
-class Comparison:
+class Comparison(Reported):
     """Several fits side by side. It prints as text, and shows as HTML in a notebook.
 
     Attributes
@@ -83,12 +83,6 @@ class Comparison:
         return Report(
             "Comparison", {}, {name: table for name, table in tables.items() if table.size}
         )
-
-    def __repr__(self) -> str:
-        return repr(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()
 
 
 def _variances(fit: Fit) -> pd.Series:

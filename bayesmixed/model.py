@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.bayes.nuts import Settings
 from bayesmixed.bayes.posterior import choose_sampler, sample_posterior
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.bayes.priors import groups_to_uncentre, resolve_priors
+from bayesmixed.bayes.record import Settings
 from bayesmixed.bayes.start import transfer_variances
-from bayesmixed.boosting.engine import UNFINISHED, boosting_design, run_boosting
+from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.common import FitWarning, check_choice, check_count, warn
+from bayesmixed.boosting.path import UNFINISHED
+from bayesmixed.common import FitWarning, as_labels, check_choice, check_count, warn
 from bayesmixed.compiled import blas_threads
-from bayesmixed.design.design import build_design
+from bayesmixed.design.build import build_design
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
@@ -27,12 +28,12 @@ from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.likelihood.estimate import estimate, refuse_quasi
 from bayesmixed.results.inference import NormalInference
-from bayesmixed.results.summary import Report, design_facts
+from bayesmixed.results.summary import Report, Reported, design_facts
 
 DEFAULT_TUNE = {"plain": 1000, "other": 400}
 
 
-class Model:
+class Model(Reported):
     """A structured additive mixed model, ready to be fitted in several ways.
 
     Parameters
@@ -279,9 +280,7 @@ class Model:
             raise ValueError(f"learner_df must be above 0 and at most 1, not {learner_df!r}.")
         began = time.perf_counter()
         design = boosting_design(self._design)
-        learners = Learners.of(
-            design.structure, learner_df, [keep] if isinstance(keep, str) else keep
-        )
+        learners = Learners.of(design.structure, learner_df, as_labels(keep))
         with blas_threads(design.structure.joint_size):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
             fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)
@@ -332,9 +331,3 @@ class Model:
         keys, priors = zip(*self._priors.described, strict=True)
         table = pd.DataFrame({"prior": priors}, index=list(keys))
         return Report("Model", design_facts(self._design), {"Priors": table})
-
-    def __repr__(self) -> str:
-        return repr(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()

@@ -8,13 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataWarning, FitWarning, check_choice, redirected, warn
+from bayesmixed.common import (
+    Array,
+    DataWarning,
+    FitWarning,
+    as_labels,
+    check_choice,
+    redirected,
+    warn,
+)
 from bayesmixed.evaluation.cross_validation import CrossValidation, assign_folds
 from bayesmixed.evaluation.scores import scorable, score_rows
 from bayesmixed.model import Model
 from bayesmixed.progress import ticker
 
 _METHODS = ("sample", "reml", "ml", "pql", "boost")
+_UNSCORABLE = (
+    "Dropped held-out rows with a level that their training rows lack, which cannot be scored."
+)
 
 
 def cross_validate(
@@ -54,10 +65,8 @@ def cross_validate(
     -------
     CrossValidation
     """
-    methods, options = (
-        list(dict.fromkeys([method] if isinstance(method, str) else method)),
-        options or {},
-    )
+    methods = list(dict.fromkeys(as_labels(method)))
+    options = options or {}
     for name in methods or [""]:
         check_choice("method", name, _METHODS)
     for name in options:
@@ -105,13 +114,13 @@ def _score_fold(
         "boost": {"progress": False},
     }
     notices: dict[str, type[Warning]] = {}
-    # New clusters and values beyond the training range are the point here, and no news.
-    with redirected(
-        lambda message, category: (
-            category is FitWarning
-            and notices.update({f"In a fold of {method}: {message}": category})
-        )
-    ):
+
+    def listen(message: str, category: type[Warning]) -> None:
+        # New clusters and values beyond the training range are the point here, and no news.
+        if category is FitWarning:
+            notices[f"In a fold of {method}: {message}"] = category
+
+    with redirected(listen):
         trained = model._on_rows(frame[~held], weights[~held])
         fit = getattr(trained, method)(**(quiet.get(method, {}) | dict(options.get(method, {}))))
         rows = np.flatnonzero(held)[scorable(fit._design, frame[held])]
@@ -121,8 +130,5 @@ def _score_fold(
                 fit._inference, fit._design, frame.iloc[rows], weights[rows], units[rows], seed
             )
     if len(rows) < held.sum():
-        notices[
-            "Dropped held-out rows with a level that their training rows lack, which cannot be "
-            "scored."
-        ] = DataWarning
+        notices[_UNSCORABLE] = DataWarning
     return table, notices

@@ -54,10 +54,8 @@ def prior_draws(formula, family):
 
 def without_a_jacobian(kernel, model, start, size, settings):
     """The sampler with the Jacobian of log τ and of the log deviations left out, on purpose."""
-    evaluate, dropped = (
-        nuts.bound(kernel, model),
-        np.pad(start.units > 0, (0, size - len(start.units))),
-    )
+    evaluate = nuts.bound(kernel, model)
+    dropped = np.pad(start.units > 0, (0, size - len(start.units)))
 
     def density(x):
         value, gradient = evaluate(x)[:2]

@@ -116,10 +116,8 @@ def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(for
     matrix, differences = dense.full_matrix(design), []
     for theta in points(start, 0):
         variances = unpack(theta, start.hyper)
-        covariance, mean = (
-            dense.prior_covariance(design.structure, variances),
-            np.zeros(matrix.shape[1]),
-        )
+        covariance = dense.prior_covariance(design.structure, variances)
+        mean = np.zeros(matrix.shape[1])
         root = np.linalg.inv(normal.matrix[:, free])
         covariance[np.ix_(free, free)], mean[free] = root @ root.T, root @ normal.target
         precision = np.linalg.inv(covariance) + matrix.T @ matrix / variances.family[0] ** 2
@@ -177,10 +175,8 @@ def test_stretch_keeps_the_density_and_its_gradient():
 )
 def test_collapsed_kernel_equals_the_general_collapsed_density(formula, data):
     _, start = prepared(formula, {"Intercept": Prior("Normal", mu=3)}, data)
-    fast, general = (
-        bound(collapsed_density, make_collapsed(start.objective, start.hyper)),
-        marginal_density(start),
-    )
+    fast = bound(collapsed_density, make_collapsed(start.objective, start.hyper))
+    general = marginal_density(start)
     differences = []
     for theta in points(start, 0):
         (value, gradient, mean, root), expected = fast(theta), general(theta)

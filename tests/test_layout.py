@@ -13,10 +13,8 @@ ORDER = [
 
 def test_no_folder_imports_a_later_one():
     for path in (ROOT / "bayesmixed").rglob("*.py"):
-        layer, text = (
-            path.relative_to(ROOT / "bayesmixed").parts[0].removesuffix(".py"),
-            path.read_text(),
-        )
+        layer = path.relative_to(ROOT / "bayesmixed").parts[0].removesuffix(".py")
+        text = path.read_text()
         for imported in re.findall(r"from bayesmixed(?:\.| import )(\w+)", text):
             assert ORDER.index(imported) <= ORDER.index(layer), f"{path.name} imports {imported}"
         assert layer == "bayes" or not re.search(r"import.{1,12}\b(pymc|pytensor)\b", text), (

@@ -56,10 +56,8 @@ def test_loo_by_cluster_agrees_with_refits(family):
         rows = data[data.g == cluster]
         with quietly(bm.FitWarning):
             refit = make(data[data.g != cluster]).sample(seed=2, progress=False)
-        densities, ratios = (
-            held_out_densities(refit, rows, family),
-            1 / held_out_densities(posterior, rows, family),
-        )
+        densities = held_out_densities(refit, rows, family)
+        ratios = 1 / held_out_densities(posterior, rows, family)
         # Each side's Monte Carlo error, for an effective quarter of the draws.
         error = np.hypot(stats.variation(densities), stats.variation(ratios)) / np.sqrt(1000)
         assert found[cluster] == pytest.approx(np.log(densities.mean()), abs=3 * error)
@@ -111,10 +109,8 @@ def test_a_gaussian_forecast_is_the_conditional_normal():
     rows = data[data.g == 0]
     seen, later = rows.iloc[:4], rows.iloc[4:]
     z = np.column_stack([np.ones(len(rows)), rows.t, fit.curve("s(x)", at=rows.x).estimate])
-    covariance, mean = (
-        z @ fit.covariance("g").to_numpy() @ z.T,
-        fit.predict(rows, groups="zero").estimate,
-    )
+    covariance = z @ fit.covariance("g").to_numpy() @ z.T
+    mean = fit.predict(rows, groups="zero").estimate
     gain = covariance[4:, :4] @ np.linalg.inv(
         covariance[:4, :4] + fit.family_parameters().estimate["sigma"] ** 2 * np.eye(4)
     )
@@ -146,10 +142,8 @@ def test_cross_validation_scores_are_those_of_refits_by_hand():
     fit = bm.Model("y ~ t + (1 | g)", data[~data.g.isin(held)]).reml()
     for cluster in held:
         rows = data[data.g == cluster]
-        mean, draws = (
-            fit.predict(rows, groups="zero").estimate,
-            fit.predict_draws(rows, groups="zero"),
-        )
+        mean = fit.predict(rows, groups="zero").estimate
+        draws = fit.predict_draws(rows, groups="zero")
         covariance = (
             fit.covariance("g").iloc[0, 0]
             + fit.family_parameters().estimate["sigma"] ** 2 * np.eye(len(rows))
@@ -197,10 +191,8 @@ def test_a_held_out_outer_cluster_has_its_inner_effects_integrated_out():
     with quietly():
         result = bm.cross_validate(bm.Model(formula, data), by="outer", folds=8)
         fit, rows = bm.Model(formula, data[data.outer > 0]).reml(), data[data.outer == 0]
-        mean, covariance = (
-            fit.predict(rows, groups="zero").estimate,
-            np.cov(fit.predict_draws(rows, groups="zero")),
-        )
+        mean = fit.predict(rows, groups="zero").estimate
+        covariance = np.cov(fit.predict_draws(rows, groups="zero"))
     covariance += fit.covariance("outer:g").iloc[0, 0] * np.equal.outer(*[rows.g.to_numpy()] * 2)
     covariance += fit.covariance("outer").iloc[0, 0] + fit.family_parameters().estimate[
         "sigma"

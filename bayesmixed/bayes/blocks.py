@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.bayes.compat import import_quietly
 from bayesmixed.bayes.hyper import beta_shape
 from bayesmixed.bayes.names import level_labels, pair_labels, part
 from bayesmixed.bayes.prior import Prior, check_support
 from bayesmixed.bayes.priors import DEFAULT_CORRELATION, default_deviation
-from bayesmixed.common import Array, DataError, check_choice
-from bayesmixed.design.structure import correlated_pairs
+from bayesmixed.bayes.variables import dimension, each_prior, numbers, pm, pt, vector
+from bayesmixed.common import DataError
+from bayesmixed.design.grouping import correlated_pairs
 from bayesmixed.terms.values import find_levels, level_codes
-
-pm = import_quietly("pymc")
-pt = import_quietly("pytensor.tensor")
 
 
 def linear(name: str, columns: Mapping[str, Any], *, prior: Prior | Mapping[str, Prior]) -> Any:
@@ -143,10 +140,6 @@ def random_effects(
     return sum(by_row[:, index] * covariate for index, covariate in enumerate(covariates))
 
 
-def scalar(name: str, prior: Prior, **options: Any) -> Any:
-    return getattr(pm, prior.name)(name, **prior.parameters, **options)
-
-
 def _correlation_root(partial: Any, pairs: list[tuple[int, int]], size: int) -> Any:
     rows = []
     for i in range(size):
@@ -158,33 +151,3 @@ def _correlation_root(partial: Any, pairs: list[tuple[int, int]], size: int) -> 
         row[i] = remaining
         rows.append(pt.stack(row))
     return pt.stack(rows)
-
-
-def numbers(values: Any, name: str) -> Array:
-    array = np.asarray(values, dtype=float)
-    if array.ndim > 1 or not np.isfinite(array).all():
-        raise DataError(f"{name} must be one finite number a row. Drop incomplete rows first.")
-    return array
-
-
-def each_prior(prior: Prior | Mapping[str, Prior], labels: list[str], support: str) -> list[Prior]:
-    if not isinstance(prior, Mapping):
-        prior = dict.fromkeys(labels, prior)
-    for key in prior:
-        check_choice("prior key", key, labels)
-    return [check_support(prior.get(label), support, label) for label in labels]
-
-
-def dimension(owner: str, role: str, labels: Sequence[Any]) -> str:
-    pm.modelcontext(None).add_coord(part(owner, role), list(labels))
-    return part(owner, role)
-
-
-def vector(name: str, priors: list[Prior], labels: list[str], dims: str) -> Any:
-    """One vector variable if the priors share a distribution, and else a stack of scalars."""
-    first = priors[0]
-    if all(prior.name == first.name for prior in priors):
-        values = {key: np.array([p.parameters[key] for p in priors]) for key in first.parameters}
-        return getattr(pm, first.name)(name, dims=dims, **values)
-    entries = [scalar(part(name, label), p) for label, p in zip(labels, priors, strict=True)]
-    return pm.Deterministic(name, pt.stack(entries), dims=dims)

@@ -62,10 +62,8 @@ def _record_at(typing_context: Any, pointer: Any, key: Any) -> Any:
                 return context.make_tuple(builder, kind, [build(part) for part in kind.types])
             if not isinstance(kind, types.Array):
                 return context.cast(builder, next(entries), types.intp, kind)
-            array, item = (
-                context.make_array(kind)(context, builder),
-                context.get_data_type(kind.dtype),
-            )
+            array = context.make_array(kind)(context, builder)
+            item = context.get_data_type(kind.dtype)
             data = builder.inttoptr(next(entries), item.as_pointer())
             shape, strides = ([next(entries) for _ in range(kind.ndim)] for _ in range(2))
             size = context.get_abi_sizeof(item)

@@ -24,10 +24,8 @@ class ClusterDraws(NamedTuple):
         scales = variances.family[:, 0] ** -2
         pulls = np.column_stack([self.origin - joint, np.ones(count)]).T * scales
         roots = variances.roots[:, self.group, :size, :size].transpose(1, 2, 0)
-        effects, step = (
-            np.empty((count, size, len(levels))),
-            max(_CHUNK_CELLS // (count * size**2), 1),
-        )
+        effects = np.empty((count, size, len(levels)))
+        step = max(_CHUNK_CELLS // (count * size**2), 1)
         for start in range(0, len(levels), step):
             part = levels[start : start + step]
             noise = np.stack(
@@ -45,7 +43,6 @@ class ClusterDraws(NamedTuple):
                 np.ascontiguousarray(np.tile(roots, len(part))),
                 noise.reshape(size, 1, -1),
             )
-            effects[:, :, start : start + step] = shaped.effects.reshape(size, -1, count).transpose(
-                2, 0, 1
-            )
+            drawn = shaped.effects.reshape(size, -1, count)
+            effects[:, :, start : start + step] = drawn.transpose(2, 0, 1)
         return effects

@@ -6,7 +6,8 @@ from scipy import sparse
 from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.collapsed_density import collapsed_density, make_collapsed
 from bayesmixed.bayes.hyper import unpack_draws
-from bayesmixed.bayes.nuts import Draws, Settings, sample_function, sample_kernel
+from bayesmixed.bayes.nuts import sample_function, sample_kernel
+from bayesmixed.bayes.record import Draws, Settings
 from bayesmixed.bayes.start import Start, marginal_density
 from bayesmixed.compiled import bound
 from bayesmixed.likelihood.gaussian import GaussianLikelihood

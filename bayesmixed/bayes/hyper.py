@@ -51,9 +51,8 @@ def make_hyper(structure: Structure, priors: Priors) -> Hyper:
             shapes.append(beta_shape(priors.correlations[index].parameters["eta"], group.blocks, j))
     table, parents = prior_table(positive), np.full(len(positive), -1)
     count = len(priors.family)
-    positions = {s.label: count + index for index, s in enumerate(structure.shrinkages)} | {
-        "sigma": 0
-    }
+    positions = {s.label: count + index for index, s in enumerate(structure.shrinkages)}
+    positions["sigma"] = 0
     for index, parent in enumerate(priors.parents):
         parents[count + index] = -1 if parent is None else positions[parent]
     return Hyper(

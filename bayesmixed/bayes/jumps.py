@@ -15,6 +15,7 @@ from scipy import special
 from bayesmixed.bayes.hyper import log_hyperprior, log_scale_prior
 from bayesmixed.bayes.start import Start
 from bayesmixed.common import Array
+from bayesmixed.families.simulate import draw_categories
 from bayesmixed.progress import tracked
 
 LogDensity = Callable[[Array], float]
@@ -38,11 +39,9 @@ class Proposal(NamedTuple):
     followers: Array  # log probabilities by follower, the leader's cell and its own
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        def pick(logs: Array) -> Array:
-            return (np.exp(logs).cumsum(axis=-1)[..., :-1] < rng.random((count, 1))).sum(axis=-1)
-
-        first = pick(self.leader)
-        cells = np.column_stack([first, *(pick(table[first]) for table in self.followers)])
+        first = draw_categories(np.tile(np.exp(self.leader), (count, 1)), rng)
+        others = (draw_categories(np.exp(table[first]), rng) for table in self.followers)
+        cells = np.column_stack([first, *others])
         return self.grid[cells] + _CELL * (rng.random(cells.shape) - 0.5)
 
     def log_density(self, values: Array) -> Array:

@@ -1,42 +1,21 @@
 """Running nutpie's NUTS on a density or a compiled PyMC model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bayesmixed.bayes.callbacks import make_callbacks
-from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.compat import callback_model, dataset, import_quietly
 from bayesmixed.bayes.jumps import with_jumps
+from bayesmixed.bayes.record import Settings
 from bayesmixed.bayes.start import Start
 from bayesmixed.bayes.stretch import Density, Stretch, fit_stretch, stretched, unstretch
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound
-from bayesmixed.likelihood.record import Mixture
-from bayesmixed.system.variances import Variances
 
 # Above nutpie's 0.8: the logarithm of a weakly determined deviation has a steep flank.
 TARGET_ACCEPT = 0.88
-
-
-class Settings(NamedTuple):
-    draws: int
-    tune: int
-    chains: int
-    progress: bool
-    rng: np.random.Generator
-
-
-class Draws(NamedTuple):
-    """A sampler's output, with the chains one after another on the first axis."""
-
-    coefficients: Array
-    variances: Variances
-    statistics: dict[str, Array]  # chain by draw
-    cluster_weights: Array | None = None
-    mixture: Mixture | None = None
-    on_demand: ClusterDraws | None = None  # stands in for the largest factor's coefficients
 
 
 def run(

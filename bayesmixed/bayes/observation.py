@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.blocks import pm, pt
+from bayesmixed.bayes.variables import pm, pt
 from bayesmixed.common import Array
 from bayesmixed.families.table import Family
 

@@ -7,9 +7,10 @@ import numpy as np
 from bayesmixed.bayes.compat import import_quietly
 from bayesmixed.bayes.hyper import unpack
 from bayesmixed.bayes.names import part, safe
-from bayesmixed.bayes.nuts import Draws, Settings, run
+from bayesmixed.bayes.nuts import run
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.pymc_model import build_pymc
+from bayesmixed.bayes.record import Draws, Settings
 from bayesmixed.bayes.start import Start
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -46,7 +47,7 @@ def pymc_point(
         point[part(smooth.label, "z")] = standardised[smooth.penalised]
     for index, group in enumerate(structure.groups):
         root = group_root(structure, variances.roots, index)
-        leaders = list(dict.fromkeys(group.ties))
+        leaders = group.leaders
         for role in ("sd", "sd_raw"):
             set_vector(
                 part(group.name, role),
@@ -107,26 +108,20 @@ def _read_posterior(
     roots = np.zeros((count, *roots_shape(structure)))
     variances = Variances(stacked(map(safe, design.family.parameters)), deviations, roots)
     if structure.mass_points:
-        locations, masses = (
-            values(part(structure.groups[0].name, role)) for role in ("location", "mass")
-        )
-        memberships = np.zeros((len(structure.groups[0].levels), structure.mass_points))
+        name = structure.groups[0].name
+        locations, masses = values(part(name, "location")), values(part(name, "mass"))
+        matrix, effects = np.split(coefficients, [structure.width], axis=1)
+        memberships = np.zeros((effects.shape[1], structure.mass_points))
         for draw in tracked(range(count), "Drawing classes", settings.progress):
             state = State(
-                coefficients[draw, : structure.width],
-                variances.family[draw].copy(),
-                locations[draw],
-                masses[draw],
+                matrix[draw], variances.family[draw].copy(), locations[draw], masses[draw]
             )
             chances = expectation(design, state)[1].T
             memberships += chances / count
-            coefficients[draw, structure.width :] = locations[
-                draw, draw_categories(chances, settings.rng)
-            ]
-        roots[:, 0, 0, 0] = np.sqrt(np.sum(masses * locations**2, axis=1))
-        return Draws(
-            coefficients, variances, statistics, None, Mixture(locations, masses, memberships)
-        )
+            effects[draw] = locations[draw, draw_categories(chances, settings.rng)]
+        mixture = Mixture(locations, masses, memberships)
+        roots[:, 0, 0, 0] = mixture.deviation
+        return Draws(coefficients, variances, statistics, None, mixture)
 
     weights = None
     for index, group in enumerate(structure.groups):

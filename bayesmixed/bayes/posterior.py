@@ -1,19 +1,15 @@
 """Choosing a sampler, running it, and gathering what a fit reports."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.collapsed import sample_collapsed
-from bayesmixed.bayes.nuts import Settings
 from bayesmixed.bayes.priors import Priors
+from bayesmixed.bayes.record import MAX_STORED, Posterior, Settings
 from bayesmixed.bayes.shaped import sample_shaped
 from bayesmixed.bayes.start import find_start
-from bayesmixed.common import Array, check_choice
+from bayesmixed.common import Array, check_choice, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.estimate import refuse_quasi
-from bayesmixed.likelihood.record import Mixture
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import given_curves, linearised
@@ -22,21 +18,6 @@ from bayesmixed.system.variances import PriorRoot, Variances
 
 # Beyond this, factorising at each gradient costs more than the shaped sampler's longer paths.
 _MAX_COLLAPSED = 130
-MAX_STORED = 5 * 10**8
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """A fit as draws, with the chains one after another on the first axis."""
-
-    coefficients: Array
-    variances: Variances
-    statistics: dict[str, Array]
-    cluster_weights: Array | None
-    mixture: Mixture | None
-    on_demand: ClusterDraws | None  # stands in for the largest factor's coefficients
-    degrees_of_freedom: Array
-    sampler: str
 
 
 def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
@@ -80,8 +61,8 @@ def sample_posterior(
 
         draws = sample_plain(design, priors, start, settings)
     freedom = _mean_freedom(design, priors, draws.coefficients.mean(axis=0), draws.variances)
-    if design.structure.mass_points:
-        freedom[-1] = 2 * design.structure.mass_points - 2
+    if draws.mixture is not None:
+        freedom[-1] = draws.mixture.freedom
     return Posterior(*draws, freedom, sampler)
 
 
@@ -97,7 +78,7 @@ def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Varian
     prior = priors.as_normal(structure.unpenalised).gram(structure.joint_size)
     count = int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), 4, 100))
     freedoms = []
-    for draw in np.linspace(0, len(variances.family) - 1, count).astype(int):
+    for draw in evenly_spaced(len(variances.family), count):
         root = PriorRoot.of(structure, Variances(*(part[draw] for part in variances)))
         scale = (family[0] / variances.family[draw, 0]) ** 2 if design.family.has_noise else 1.0
         freedoms.append(degrees_of_freedom(Factor(equations, root, scale, prior)))

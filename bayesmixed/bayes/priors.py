@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bayesmixed.bayes.prior import Prior, check_support, prior_table
-from bayesmixed.common import Array, check_choice
+from bayesmixed.common import Array, find_label, squeezed
 from bayesmixed.design.design import Design
-from bayesmixed.design.structure import Grouping, Shrinkage
+from bayesmixed.design.grouping import Grouping
+from bayesmixed.design.structure import Shrinkage
 from bayesmixed.likelihood.initial import typical_noise
 from bayesmixed.system.factor import NormalPrior
 
@@ -61,19 +61,15 @@ def _deviation_keys(group: Grouping, effect: str) -> tuple[str, str]:
     return f"sd({effect}|{group.name})", f"sd({group.name})"
 
 
-def _squeezed(key: Any) -> str:
-    return str(key).replace(" ", "")
-
-
 def groups_to_uncentre(design: Design, given: Mapping[str, Prior]) -> list[str]:
     """The factors for which the user's priors would not hold for the centred effects."""
-    keys, names = set(map(_squeezed, given)), []
+    keys, names = set(map(squeezed, given)), []
     for group in design.structure.groups:
         moved = np.flatnonzero(np.triu(group.transform, 1).any(axis=1))
         affected = [
             key for effect in moved for key in _deviation_keys(group, group.effects[effect])
         ]
-        if affected and keys & set(map(_squeezed, [*affected, f"cor({group.name})"])):
+        if affected and keys & set(map(squeezed, [*affected, f"cor({group.name})"])):
             names.append(group.name)
     return names
 
@@ -82,15 +78,15 @@ class _Chooser:
     """Picks each parameter's prior, and keeps track of the keys on offer."""
 
     def __init__(self, given: Mapping[str, Prior]) -> None:
-        self.given = {_squeezed(key): prior for key, prior in given.items()}
+        self.given = {squeezed(key): prior for key, prior in given.items()}
         self.offered: list[str] = []
         self.described: list[tuple[str, str]] = []
 
     def choose(self, support: str, default: Prior, keys: tuple[str, ...], note: str = "") -> Prior:
         self.offered += keys
         for key in keys:
-            if _squeezed(key) in self.given:
-                default, note = check_support(self.given[_squeezed(key)], support, keys[0]), ""
+            if squeezed(key) in self.given:
+                default, note = check_support(self.given[squeezed(key)], support, keys[0]), ""
                 break
         self.described.append((keys[0], f"{default}{note}"))
         return default
@@ -188,8 +184,7 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
         for name in design.family.parameters
     ]
     for key in given if strict else ():
-        if _squeezed(key) not in map(_squeezed, chooser.offered):
-            check_choice("prior key", key, chooser.offered)
+        find_label("prior key", key, chooser.offered)
     return Priors(
         coefficients,
         combinations,

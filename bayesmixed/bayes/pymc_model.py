@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.bayes import blocks
-from bayesmixed.bayes.blocks import pm, pt
 from bayesmixed.bayes.names import level_labels, part, response_name, row_labels, safe
 from bayesmixed.bayes.observation import distribution_of, observe
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.smooth_blocks import add_smooth
+from bayesmixed.bayes.variables import dimension, pm, pt, scalar
 from bayesmixed.common import check_choice
 from bayesmixed.design.design import Design
 from bayesmixed.design.ordinal import stage_differences
@@ -28,7 +28,7 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
     y = design.observed if family.support in ("real", "positive") else design.observed.astype(int)
     with pm.Model(coords={"row": row_labels(design)}):
         pairs = zip(family.parameters, priors.family, strict=True)
-        parameters = [blocks.scalar(safe(name), prior) for name, prior in pairs]
+        parameters = [scalar(safe(name), prior) for name, prior in pairs]
         taus = _shrinkages(design, priors)
         predictor, thresholds = _parametric(design, priors, rows, parameters, taus)
         curves = _smooths(design, priors, taus, spline_form)
@@ -63,10 +63,8 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
                 name = structure.groups[largest].name
                 weight = pm.Gamma(part(name, "weight"), nu / 2, nu / 2, dims=part(name, "level"))
                 widening = weight[rows.codes[largest]] ** -0.5
-                effects[largest], parameters = (
-                    effects[largest] * widening,
-                    [parameters[0] * widening],
-                )
+                effects[largest] = effects[largest] * widening
+                parameters = [parameters[0] * widening]
             predictor += sum(effects)
         observe(
             response_name(design),
@@ -99,9 +97,7 @@ def _parametric(
                 part(label, "z"), columns, prior=Prior("Normal")
             )
             internal = pt.set_subtensor(internal[span], taus[label] * model[part(label, "z")])
-    pm.Deterministic(
-        "beta_standardised", internal, dims=blocks.dimension("beta", "column", fixed.labels)
-    )
+    pm.Deterministic("beta_standardised", internal, dims=dimension("beta", "column", fixed.labels))
     to_reported, shown = fixed.transform, ~fixed.thresholds
     if shown.any():
         model.add_coord("coefficient", np.array(fixed.labels)[shown].tolist())
@@ -131,7 +127,7 @@ def _shrinkages(design: Design, priors: Priors) -> dict[str, Any]:
     for shrinkage, prior, parent in sorted(chosen, key=lambda row: row[2] not in (None, "sigma")):
         name, values = part(shrinkage.label, "sd"), prior.parameters
         if parent is None:
-            taus[shrinkage.label] = blocks.scalar(name, prior)
+            taus[shrinkage.label] = scalar(name, prior)
         else:
             taus[shrinkage.label] = pm.LogNormal(
                 name, values["mu"] + pt.log(taus[parent]), values["sigma"]
@@ -169,16 +165,14 @@ def _effects(design: Design, priors: Priors, rows: Rows, curves: list[Any], inde
 
 def _mass_points(design: Design, priors: Priors) -> tuple[Any, Any]:
     """Ordered locations with mean zero, and their masses."""
-    group, count, model = (
-        design.structure.groups[0],
-        design.structure.mass_points,
-        pm.modelcontext(None),
-    )
+    group = design.structure.groups[0]
+    count = design.structure.mass_points
+    model = pm.modelcontext(None)
     by_point = part(group.name, "point")
     model.add_coord(by_point, np.arange(1, count + 1))
     model.add_coord(part(group.name, "level"), level_labels(group.levels))
     masses = pm.Dirichlet(part(group.name, "mass"), np.full(count, 2.0), dims=by_point)
-    gaps = blocks.scalar(part(group.name, "gap"), priors.deviations[0][0], shape=count - 1)
+    gaps = scalar(part(group.name, "gap"), priors.deviations[0][0], shape=count - 1)
     heights = pt.concatenate([np.zeros(1), pt.cumsum(gaps)])
     centred = heights - pt.sum(masses * heights)
     return pm.Deterministic(part(group.name, "location"), centred, dims=by_point), masses

@@ -3,8 +3,9 @@
 import numpy as np
 
 from bayesmixed.bayes.hyper import unpack_draws
-from bayesmixed.bayes.nuts import Draws, Settings, sample_kernel
+from bayesmixed.bayes.nuts import sample_kernel
 from bayesmixed.bayes.priors import Priors
+from bayesmixed.bayes.record import Draws, Settings
 from bayesmixed.bayes.shaped_density import shaped_density
 from bayesmixed.bayes.shaping import Shaping, make_shaping
 from bayesmixed.bayes.start import Start

@@ -133,11 +133,9 @@ def shaped_density(x: Array, model: Shaping) -> tuple[float, Array, Array, Array
     hyper, blocks, groups, data = model.hyper, model.blocks, model.groups, model.data
     count, free = len(hyper.priors) + len(hyper.beta_shapes), model.unpenalised.columns
     width, rows = data.columns.shape
-    noise, coefficients, free_noise = (
-        np.zeros(model.size),
-        np.zeros(model.size),
-        np.empty(len(free)),
-    )
+    noise = np.zeros(model.size)
+    coefficients = np.zeros(model.size)
+    free_noise = np.empty(len(free))
     for index in range(count, len(x)):
         noise[index - count] = x[index]
     distances, by_distances = np.empty(count), np.zeros(count)

@@ -55,15 +55,11 @@ def _best_weights(
     for row in range(len(codes)):
         sizes[codes[row]] += counts[row]
         distances[codes[row]] += weights[row] * residuals[0, row] ** 2
-    best, total, by_nu = np.empty(levels), 0.0, 0.0
     for cluster in range(levels):
         for effect in range(len(shaped.centre)):
             distances[cluster] -= shaped.centre[effect, 0, cluster] ** 2
-        best[cluster] = (nu + sizes[cluster]) / (nu + distances[cluster])
-        density, slope = student_terms(nu, sizes[cluster], distances[cluster])
-        total += density + best[cluster] * distances[cluster] / 2
-        by_nu += slope
-    return best, total, by_nu
+    densities, by_nu, best = student_terms(nu, sizes, distances)
+    return best, densities.sum() + dot(best, distances) / 2, by_nu
 
 
 @kernel

@@ -6,19 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.bayes.blocks import (
-    dimension,
-    each_prior,
-    numbers,
-    pm,
-    pt,
-    random_effects,
-    scalar,
-    vector,
-)
+from bayesmixed.bayes.blocks import random_effects
 from bayesmixed.bayes.names import part
 from bayesmixed.bayes.prior import Prior, check_support
 from bayesmixed.bayes.priors import default_coefficient, default_deviation
+from bayesmixed.bayes.variables import dimension, each_prior, numbers, pm, pt, scalar, vector
 from bayesmixed.common import DataError, check_choice
 from bayesmixed.design.frame import as_frame, read_columns
 from bayesmixed.formula.records import Expression, SmoothSpec

@@ -1,54 +1,14 @@
 """The boosting loop: a weak step on one term, then new variances, until no step pays."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
-import numpy as np
-from scipy import special
-
-from bayesmixed.boosting.learners import Learner, Learners
-from bayesmixed.boosting.steps import Local, Prices, Step, best_step, refit_base, step_direction
-from bayesmixed.boosting.working import Reduced, Working, em_step
-from bayesmixed.common import Array
+from bayesmixed.boosting.booster import Booster
+from bayesmixed.boosting.criterion import criterion_prices
+from bayesmixed.boosting.learners import Learners
+from bayesmixed.boosting.path import Path
+from bayesmixed.boosting.steps import best_step
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.gaussian import residual_deviation
-from bayesmixed.likelihood.initial import initial_coefficients, initial_family
-from bayesmixed.likelihood.pql import best_family
-from bayesmixed.likelihood.search import maximise
 from bayesmixed.progress import ticker
-from bayesmixed.system.factor import Factor
-from bayesmixed.system.predictor import predictor_at
-from bayesmixed.system.uncertainty import Covariance, row_variances
-from bayesmixed.system.variances import Variances
-
-_MAX_SETTLING = 300
-UNFINISHED = (
-    "Boosting stopped at max_steps, or with its variances still moving, before the criterion "
-    "reached its minimum. The effects are shrunk too far: raise max_steps."
-)
-
-
-class Stage(NamedTuple):
-    """The fit after a step, and after the update of the variances that follows it."""
-
-    learner: Learner | None
-    strength: float  # the trace of its smoother, had nothing been fitted yet
-    coefficients: Array  # the matrix's
-    variances: Variances  # of the working model
-    parameters: Array  # the family's
-    freedom: Array  # by column
-    loglik: float
-
-
-@dataclass(frozen=True)
-class Path:
-    stages: list[Stage]
-    kept: tuple[str, ...]
-    learner_freedom: float
-    criterion: str
-    prices: Prices
-    finished: bool  # no further step would lower the criterion
 
 
 def boosting_design(design: Design) -> Design:
@@ -63,141 +23,6 @@ def boosting_design(design: Design) -> Design:
     return design.with_structure(structure)
 
 
-def criterion_prices(design: Design, learners: Learners, criterion: str) -> Prices:
-    """AIC, or a BIC in which a term's first degree of freedom costs log N + log p, for p
-    candidates, and each further one ½·log N.
-
-    The first is the extended BIC (Chen and Chen 2008), which keeps noise terms out however many
-    there are. At the full price for the others, the curves that do enter would be too smooth.
-    """
-    if criterion == "aic":
-        return Prices(2.0, 0.0)
-    candidates = {learner.term for learner in learners.columns} - set(learners.kept)
-    half = float(np.log(design.count)) / 2
-    return Prices(half, half + np.log(max(len(candidates), 1)))
-
-
-class Booster:
-    """The state of one run."""
-
-    def __init__(self, design: Design, learners: Learners, variance: str) -> None:
-        self.design, self.learners, self.by_em = design, learners, variance == "em"
-        self.width = design.structure.width
-        self.coefficients, self.parameters = initial_coefficients(design), initial_family(design)
-        self.operator = np.zeros((self.width, self.width))
-        self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
-        self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
-        self.coordinates = Coordinates(
-            replace(self.working.design, structure=replace(design.structure, smooths=()))
-        )
-        self.variances = self.coordinates.variances(self.coordinates.start())
-        self.local: Local
-        self.loglik = np.nan
-
-    def refresh(self) -> float:
-        """Update the working model, the variances, the base and the effects; return the change."""
-        design, matrix = self.design, self.coefficients[: self.width]
-        if design.structure.scalings or not design.family.is_linear:
-            self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
-        directions = self.learners.directions(matrix)
-        reduced = self.working.reduced(matrix, directions)
-        change = self._update_variances(reduced, directions.shape[1])
-        information, pull, _ = self.working.eliminated(self.variances)
-        score = pull - information @ (matrix - self.working.origin)
-        self.local, move = refit_base(information, score, directions, self.operator)
-        before = self.predictor
-        factor = self._move(move)[1]
-        change += self._update_family(reduced, directions)
-        self.loglik = self._loglik(factor)
-        weights = self.working.design.weights * self.working.design.trials * factor.scale
-        return change + weights @ (self.predictor - before) ** 2
-
-    def settle(self) -> bool:
-        return any(self.refresh() < 1e-6 for _ in range(_MAX_SETTLING))
-
-    def take(self, step: Step) -> float:
-        """Take the step, and return its strength."""
-        direction = step_direction(step, self.local)
-        length = self._move(direction @ self.local.score[step.columns])[0]
-        rows = self.local.information[step.columns]
-        self.operator += length * direction @ (rows - rows @ self.operator)
-        return length * np.vdot(step.smoother, rows[:, step.columns])
-
-    def stage(self, learner: Learner | None, strength: float) -> Stage:
-        matrix, freedom = self.coefficients[: self.width].copy(), self.operator.diagonal().copy()
-        return Stage(
-            learner, strength, matrix, self.variances, self.parameters, freedom, self.loglik
-        )
-
-    def _update_variances(self, reduced: Reduced, base_size: int) -> float:
-        likelihood, old = reduced.likelihood, self.variances
-        # The boosted terms are not integrated out, so σ must not count on the rows that they used.
-        likelihood.total -= np.clip(np.trace(self.operator) - base_size, 0, likelihood.total / 2)
-        if self.by_em:
-            self.variances = em_step(likelihood, old)
-        else:
-            self.variances = maximise(
-                reduced.design, likelihood, False, old, self.coordinates
-            ).variances
-        return abs(likelihood(old)[0] - likelihood(self.variances)[0])
-
-    def _update_family(self, reduced: Reduced, directions: Array) -> float:
-        design = self.design
-        if len(self.variances.family) or not len(self.parameters):
-            self.parameters = self.variances.family ** (
-                2 if design.family.name == "quasipoisson" else 1
-            )
-            return 0.0
-        columns = self.working.columns
-        columns = replace(
-            columns, structure=reduced.design.structure, matrix=columns.matrix @ directions
-        )
-        covariance = Covariance.of(reduced.likelihood.factor(self.variances))
-        leverage = row_variances(columns, covariance.with_rows(columns))
-        information = design.terms(self.predictor, self.parameters).information
-        leverage += max(np.trace(self.operator) - directions.shape[1], 0) / information.sum()
-        best = best_family(design, self.predictor, leverage, self.parameters)
-        moved, self.parameters = best.x - np.log(self.parameters), np.exp(best.x)
-        return float(np.sum(moved**2 / best.covariance.diagonal()))
-
-    def _move(self, move: Array) -> tuple[float, Factor]:
-        """Move the coefficients, and the effects with them, halving a move that overshoots."""
-        design, target = self.design, self.coefficients.copy()
-        target[: self.width] += move
-        alone = self.working.reduced(target[: self.width], np.empty((self.width, 0)))
-        factor = alone.likelihood.factor(self.variances)
-        target[self.width :] = factor.coefficients()
-        for length in 0.5 ** np.arange(40):
-            coefficients = self.coefficients + length * (target - self.coefficients)
-            predictor = predictor_at(design.structure, design.rows, coefficients)
-            if design.family.is_linear:
-                break
-            near = np.abs(predictor - self.predictor).max() < 4 * design.spread
-            if near and np.isfinite(design.terms(predictor, self.parameters).score).all():
-                break
-        self.coefficients, self.predictor = coefficients, predictor
-        return length, factor
-
-    def _loglik(self, factor: Factor) -> float:
-        """With the effects integrated out: exact, by Laplace, or as extended quasi-likelihood."""
-        design, working = self.design, self.working.design
-        fitted = design.rows.offset + self.working.columns.times(self.coefficients)
-        misfit = (working.weights * working.trials) @ (working.y - fitted) ** 2 * factor.scale
-        conditional = design.terms(fitted, self.parameters).log_density.sum() + design.base_measure
-        if design.family.name == "quasipoisson":
-            saturated = (
-                design.weights @ (special.xlogy(design.y, design.y) - design.y)
-                + design.base_measure
-            )
-            deviation = residual_deviation(self.variances)
-            conditional = (
-                saturated
-                + (conditional - saturated) / deviation**2
-                - design.count * np.log(deviation)
-            )
-        return float(conditional - (factor.log_determinant + factor.squares - misfit) / 2)
-
-
 def run_boosting(
     design: Design,
     learners: Learners,
@@ -206,10 +31,8 @@ def run_boosting(
     variance: str,
     progress: bool,
 ) -> Path:
-    booster, prices = (
-        Booster(design, learners, variance),
-        criterion_prices(design, learners, criterion),
-    )
+    booster = Booster(design, learners, variance)
+    prices = criterion_prices(design, learners, criterion)
     settled = booster.settle()
     stages = [booster.stage(None, 0.0)]
     forced = [learner for learner in learners.columns if learner.term in learners.kept]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array, check_choice
+from bayesmixed.common import Array, find_label
 from bayesmixed.design.structure import Structure
 
 
@@ -34,22 +34,20 @@ class Learners:
 
     @classmethod
     def of(cls, structure: Structure, freedom: float, keep: Collection[str]) -> "Learners":
-        by_key = {label.replace(" ", ""): label for label in structure.term_columns}
-        for label in keep:
-            if str(label).replace(" ", "") not in by_key:
-                check_choice("term to keep:", label, structure.term_columns)
-        kept = {by_key[label.replace(" ", "")] for label in keep}
+        kept = {find_label("term to keep:", label, structure.term_columns) for label in keep}
         # Clusters cannot scale a curve that is not there.
         kept |= {
             structure.smooths[s].term for group in structure.groups for s in group.scales if s >= 0
         }
-        return cls(structure, freedom, tuple(label for label in by_key.values() if label in kept))
+        return cls(
+            structure, freedom, tuple(label for label in structure.term_columns if label in kept)
+        )
 
     @cached_property
     def base(self) -> Array:
         """Marks the columns that every step refits in full."""
         structure = self.structure
-        marks = np.pad(structure.fixed.constant, (0, structure.width - structure.fixed.size))
+        marks = structure.constant
         for label in self.kept:
             marks[structure.term_columns[label]] = True
         return marks & structure.unpenalised

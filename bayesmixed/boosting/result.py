@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmixed.boosting.engine import Path
 from bayesmixed.boosting.learners import Learners
+from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import refit_base, replayed_covariance
 from bayesmixed.boosting.working import Working
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import conditional_mode
-from bayesmixed.likelihood.pql import best_family
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.working_model import best_family
 from bayesmixed.system.predictor import predictor_at
 from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, row_variances
 from bayesmixed.system.variances import PriorRoot
@@ -28,9 +28,8 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     root = replace(PriorRoot.of(structure, variances), deviations=np.ones(width))
     start = np.pad(stage.coefficients, (0, structure.size - width))
     everything = np.ones(width, dtype=bool)
-    coefficients = conditional_mode(weighted, root, stage.parameters, None, everything, start)[
-        0
-    ].coefficients
+    point = conditional_mode(weighted, root, stage.parameters, None, everything, start)[0]
+    coefficients = point.coefficients
     predictor = predictor_at(structure, design.rows, coefficients)
 
     working = Working.at(design, coefficients, predictor, stage.parameters)

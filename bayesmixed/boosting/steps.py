@@ -10,15 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed.boosting.criterion import Prices
 from bayesmixed.boosting.learners import Batch, Learner, Learners
 from bayesmixed.common import Array
-
-
-class Prices(NamedTuple):
-    """What the criterion charges for a degree of freedom, and for a term."""
-
-    freedom: float
-    term: float
 
 
 class Local(NamedTuple):
@@ -73,10 +67,10 @@ def best_step(
     unfitted -= unfitted @ local.directions @ local.slopes
     best = None
     for batch in batches:
-        smoothers, scores = (
-            learners.smoothers(batch, local.information, unfitted, local.floor, learners.freedom),
-            local.score[batch.columns],
+        smoothers = learners.smoothers(
+            batch, local.information, unfitted, local.floor, learners.freedom
         )
+        scores = local.score[batch.columns]
         moves = np.einsum("kab,kb->ka", smoothers, scores)
         changes = np.einsum("ka,kab,kb->k", moves, batch.blocks(local.information), moves)
         changes += prices.term * np.array(
@@ -107,10 +101,8 @@ def replayed_covariance(
     weights, identity = np.zeros((width, width)), np.eye(width)
     for learner, strength in steps:
         batch = learners.batch([learner])
-        (columns,), (smoother,) = (
-            batch.columns,
-            learners.smoothers(batch, information, information, local.floor, strength),
-        )
+        (columns,) = batch.columns
+        (smoother,) = learners.smoothers(batch, information, information, local.floor, strength)
         weights[columns] += smoother @ (identity[columns] - information[columns] @ weights)
     weights -= local.directions @ (local.slopes @ weights)
     return (

@@ -8,9 +8,10 @@ from scipy import sparse
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.structure import Fixed, Structure
+from bayesmixed.design.fixed import Fixed
+from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
-from bayesmixed.likelihood.pql import working_design
+from bayesmixed.likelihood.working_model import working_design
 from bayesmixed.system.equations import Clusters, Equations, build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import Columns, given_curves

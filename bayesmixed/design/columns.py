@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import DataError, listing, warn
+from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.ordinal import with_thresholds
-from bayesmixed.design.structure import Fixed
 from bayesmixed.families.table import Family
 from bayesmixed.formula.records import Formula, SmoothSpec
 from bayesmixed.terms.evaluate import Evaluator

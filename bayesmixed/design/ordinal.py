@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, FormulaError
-from bayesmixed.design.structure import STAGE, Fixed, Structure
+from bayesmixed.design.fixed import STAGE, Fixed
+from bayesmixed.design.structure import Structure
 from bayesmixed.families.table import Family
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator

@@ -7,101 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, check_choice
-from bayesmixed.formula.records import Formula, GroupSpec
+from bayesmixed.common import Array, suggestion
+from bayesmixed.design.fixed import STAGE, Fixed
+from bayesmixed.design.grouping import Grouping, group_labels
+from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric
 from bayesmixed.terms.smooth import Smooth
-from bayesmixed.terms.values import level_codes, plain_label
-
-# The hidden column that holds an ordinal row's stage. No formula can spell this name.
-STAGE = "`stage`"
-
-
-@dataclass(frozen=True)
-class Fixed:
-    """The parametric terms. The fitters see their columns times `transform`."""
-
-    parametric: Parametric
-    transform: Array
-    constant: Array  # marks the columns that add up to the intercept
-
-    @property
-    def labels(self) -> list[str]:
-        return [column.label for column in self.parametric.columns]
-
-    @property
-    def size(self) -> int:
-        return len(self.constant)
-
-    @property
-    def thresholds(self) -> Array:
-        return self.constant & (STAGE in self.parametric.levels)
-
-
-@dataclass(frozen=True)
-class Grouping:
-    """A grouping factor. The fitters see its covariates times `transform`."""
-
-    spec: GroupSpec
-    levels: tuple[Any, ...]
-    bars: tuple[Parametric | Smooth, ...]
-    effects: tuple[str, ...]
-    deviations: tuple[str, ...]  # effects with the same label here share a variance
-    blocks: Array  # effects with the same number are correlated
-    scales: Array  # the smooth that each effect scales, or -1
-    transform: Array
-    spreads: Array  # the root mean square of each transformed covariate
-
-    @property
-    def name(self) -> str:
-        return self.spec.name
-
-    @property
-    def label(self) -> str:
-        effects = [
-            "1" if effect == "Intercept" else effect for effect in dict.fromkeys(self.deviations)
-        ]
-        effects = [effect for effect in effects if not effect.startswith("trend(fs(")]
-        bar = "||" if len(effects) > 1 and not self.pairs else "|"
-        return f"({' + '.join(effects if '1' in effects else ['0', *effects])} {bar} {self.name})"
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.effects), len(self.levels)
-
-    @property
-    def ties(self) -> list[int]:
-        """For each effect, the first one with the same variance."""
-        return [self.deviations.index(label) for label in self.deviations]
-
-    @property
-    def pairs(self) -> list[tuple[int, int]]:
-        return correlated_pairs(self.blocks)
-
-    def covariates(self, evaluator: Evaluator) -> Array:
-        """Effects by rows, with ones where a scaled curve will multiply in."""
-        covariates = np.ones((len(self.effects), len(evaluator.frame)))
-        covariates[self.scales < 0] = np.hstack([bar.matrix(evaluator) for bar in self.bars]).T
-        return self.transform.T @ covariates
-
-
-def correlated_pairs(blocks: Array) -> list[tuple[int, int]]:
-    """The pairs of effects in the same block, later effect first."""
-    return [(int(i), int(j)) for i, j in np.argwhere(np.tril(blocks[:, None] == blocks, -1))]
-
-
-def group_labels(spec: GroupSpec, evaluator: Evaluator) -> pd.Series:
-    """Each row's level; the labels of a nested factor are joined by colons."""
-    parts = [evaluator.labels(factor) for factor in spec.factors]
-    if len(parts) == 1:
-        return parts[0]
-    codes, combinations = pd.MultiIndex.from_arrays(parts).factorize()
-    texts = [
-        ":".join(str(plain_label(part)).replace(":", "\\:") for part in combination)
-        for combination in combinations
-    ]
-    return pd.Series(np.array(texts, dtype=object)[codes], dtype=object)
+from bayesmixed.terms.values import level_codes
 
 
 class Shrinkage(NamedTuple):
@@ -174,6 +87,15 @@ class Structure:
     @cached_property
     def size(self) -> int:
         return self.spans[self.order[-1]].stop if self.groups else self.width
+
+    @property
+    def constant(self) -> Array:
+        """Marks the matrix's columns that add up to the intercept."""
+        return np.pad(self.fixed.constant, (0, self.width - self.fixed.size))
+
+    @property
+    def smooth_terms(self) -> list[str]:
+        return list(dict.fromkeys(smooth.term for smooth in self.smooths))
 
     @cached_property
     def term_columns(self) -> dict[str, Array]:
@@ -257,8 +179,8 @@ class Structure:
         for index, group in enumerate(self.groups):
             if sorted(str(name).split(":")) == sorted(group.name.split(":")):
                 return index
-        check_choice("grouping factor", name, [group.name for group in self.groups])
-        raise AssertionError
+        known = [group.name for group in self.groups]
+        raise ValueError(f"Unknown grouping factor {name!r}. {suggestion(name, known)}")
 
     def knows_levels(self, frame: pd.DataFrame) -> Array:
         """Mark the rows whose fixed factors have only levels that the fit saw."""

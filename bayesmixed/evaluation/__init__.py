@@ -1,1 +1,1 @@
-"""Comparison, cross-validation and leave-one-out scores of fits."""
+"""Cross-validation and leave-one-out scores of fits."""

@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayesmixed.common import Array, check_choice, check_count
 from bayesmixed.design.design import Design
-from bayesmixed.design.structure import group_labels
-from bayesmixed.results.summary import Report
+from bayesmixed.design.grouping import group_labels
+from bayesmixed.results.summary import Report, Reported
 from bayesmixed.terms.evaluate import Evaluator
 
 
@@ -34,7 +34,7 @@ def assign_folds(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CrossValidation:
+class CrossValidation(Reported):
     """Held-out scores of one or several fitters on the same folds.
 
     Attributes
@@ -71,9 +71,3 @@ class CrossValidation:
         unit = self.folds.index.name if self.folds.name == "by cluster" else "row"
         facts = {"Folds": f"{self.folds.nunique()}, by {unit}"}
         return Report("Cross-validation", facts, {"Scores": self.scores})
-
-    def __repr__(self) -> str:
-        return repr(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()

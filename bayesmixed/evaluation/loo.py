@@ -11,18 +11,17 @@ from bayesmixed.common import FitWarning, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.results.idata import by_draw
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.results.pointwise import row_densities, unit_densities
+from bayesmixed.results.integrals import unit_densities
+from bayesmixed.results.pointwise import row_densities
 
 MAX_PARETO_K = 0.7
 
 
 def loo(inference: DrawsInference, design: Design, by: str | None, efficiency: float) -> Any:
     if by is None:
-        densities, dimension, labels = (
-            row_densities(inference, design, 0),
-            "row",
-            row_labels(design),
-        )
+        densities = row_densities(inference, design, 0)
+        dimension = "row"
+        labels = row_labels(design)
     else:
         index = design.structure.find_group(by)
         group, units = design.structure.groups[index], design.rows.codes[index][design.stage == 0]

@@ -5,9 +5,10 @@ import pandas as pd
 from scipy import special
 
 from bayesmixed.common import Array
+from bayesmixed.design.build import observed_design
 from bayesmixed.design.design import Design
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.pointwise import observed_design, unit_densities
+from bayesmixed.results.integrals import unit_densities
 from bayesmixed.results.prediction import Request, predict
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import level_codes

@@ -38,9 +38,8 @@ def _gamma_ratio(x: float, step: float, log_gamma: float, psi: float) -> tuple[f
     if x < 1000:
         return math.lgamma(later) - log_gamma - step * np.log(x), digamma(later) - psi
     logarithm, gap = np.log1p(step / x), step / (x * later)
-    return (later - 0.5) * logarithm - step - gap / 12, logarithm + gap * (
-        0.5 + (1 / x + 1 / later) / 12
-    )
+    ratio = (later - 0.5) * logarithm - step - gap / 12
+    return ratio, logarithm + gap * (0.5 + (1 / x + 1 / later) / 12)
 
 
 @kernel
@@ -58,9 +57,16 @@ def _student(
 
 
 @kernel
-def student_terms(nu: float, size: float, squares: float) -> tuple[float, float]:
-    """A standard `size`-variate t's log-density at squared length `squares`, and its slope in ν."""
-    return _student(nu, size, squares, _student_constant(nu, size))
+def student_terms(nu: float, sizes: Array, squares: Array) -> tuple[Array, float, Array]:
+    """For standard t vectors of these sizes and squared lengths: their log-densities, the slope
+    of the sum in ν, and their expected gamma weights."""
+    densities, by_nu, weights = np.empty(len(sizes)), 0.0, np.empty(len(sizes))
+    for index in range(len(sizes)):
+        size = sizes[index]
+        densities[index], slope = _student(nu, size, squares[index], _student_constant(nu, size))
+        by_nu += slope
+        weights[index] = (nu + size) / (nu + squares[index])
+    return densities, by_nu, weights
 
 
 @kernel

@@ -45,12 +45,10 @@ def tails(link: int, x: float) -> tuple[float, float, float, float, float]:
         log_density = -0.5 * (x * x + np.log(2 * np.pi))
         if size < 30:
             tail, density = math.erfc(size / np.sqrt(2)) / 2, np.exp(log_density)
-            small, large, far, near = (
-                np.log(tail),
-                np.log1p(-tail),
-                density / tail,
-                density / (1 - tail),
-            )
+            small = np.log(tail)
+            large = np.log1p(-tail)
+            far = density / tail
+            near = density / (1 - tail)
         else:
             far = size + 1 / (size + 2 / (size + 3 / (size + 4 / size)))  # Mills's ratio
             small, large, near = log_density - np.log(far), 0.0, 0.0

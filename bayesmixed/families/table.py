@@ -120,3 +120,7 @@ def find_family(name: str, link: str | None = None) -> Family:
     link = family.links[0] if link is None else link
     check_choice(f"link for the {name} family:", link, family.links)
     return replace(family, link=link)
+
+
+# A Gaussian whose σ is 1, for working models.
+UNIT_NOISE = replace(find_family("gaussian"), parameters=())

@@ -251,7 +251,7 @@ class Fit:
             It prints as text, and shows as HTML in a notebook.
         """
         tables = {"Coefficients": self.coef(level)}
-        if smooths := list(dict.fromkeys(smooth.term for smooth in self._structure.smooths)):
+        if smooths := self._structure.smooth_terms:
             tables["Smooths"] = self.edf[smooths].to_frame()
         if self._structure.groups:
             tables["Random effects"] = variance_table(self._inference, level)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.boosting.engine import UNFINISHED, Path
+from bayesmixed.boosting.path import UNFINISHED, Path
 from bayesmixed.boosting.result import estimate_at
 from bayesmixed.common import check_count
 from bayesmixed.design.design import Design

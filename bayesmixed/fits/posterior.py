@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from bayesmixed.bayes.compat import container
-from bayesmixed.bayes.posterior import Posterior
 from bayesmixed.bayes.priors import Priors
+from bayesmixed.bayes.record import Posterior
 from bayesmixed.common import check_choice, entropy
 from bayesmixed.design.design import Design
 from bayesmixed.evaluation.loo import loo

@@ -4,12 +4,13 @@ import numpy as np
 
 from bayesmixed.common import DataError
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.mass_points import fit_mass_points
 from bayesmixed.likelihood.pql import fit_pql
 from bayesmixed.likelihood.quadrature import fit_quadrature
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.robust import fit_robust
-from bayesmixed.likelihood.search import gather, make_objective, maximise
+from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.likelihood.separation import refuse_separation
 
 

@@ -111,7 +111,7 @@ def best_of_starts(
         ]
     state = max(runs, key=lambda run: run[0])[1]
     order, mean = np.argsort(state.locations), state.masses @ state.locations
-    shift = np.pad(structure.fixed.constant, (0, structure.width - structure.fixed.size)) * mean
+    shift = structure.constant * mean
     coefficients = state.coefficients + shift * (-1 if design.family.is_ordinal else 1)
     centred = State(coefficients, state.family, state.locations[order] - mean, state.masses[order])
     return centred, variances, search.coordinates.noise
@@ -161,19 +161,19 @@ def fit_mass_points(design: Design) -> Estimate:
     known = Covariance(
         structure, np.zeros((width, width)), np.zeros((len(within), width)), within[None, None]
     )
-    deviation = np.sqrt(state.masses @ state.locations**2)
+    mixture = Mixture(state.locations[order], state.masses[order], memberships[order].T)
     family = slice(cuts[0], cuts[1])
     return Estimate(
         f"ML ({structure.mass_points} mass points)",
         coefficients,
         known.plus(slopes @ (units[:, None] * vectors * np.sqrt(values.clip(0)))),
-        Variances(state.family, fit.smooth, np.full((1, 1, 1), deviation)),
+        Variances(state.family, fit.smooth, np.full((1, 1, 1), mixture.deviation)),
         fit.covariance[family, family],
         fit.covariance[family, :width],
-        np.append(fit.freedom, 2 * structure.mass_points - 2),
+        np.append(fit.freedom, mixture.freedom),
         fit.loglik,
         fit.converged,
-        mixture=Mixture(state.locations[order], state.masses[order], memberships[order].T),
+        mixture=mixture,
         degenerate=bool(
             (np.sqrt(fit.covariance.diagonal()) / units)[cuts[1] :].max() > 10 * design.count**0.5
         ),

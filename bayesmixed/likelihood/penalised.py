@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.table import find_family
+from bayesmixed.families.table import UNIT_NOISE
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.initial import typical_noise
 from bayesmixed.likelihood.optimise import TOLERANCE, Function, minimise
@@ -92,9 +92,8 @@ def _whitened(
     def whitened(step: Array) -> tuple[float, Array]:
         standardised = origin + white @ step
         value, gradient = function(scales * standardised)
-        return value + penalised @ standardised**2 / 2, (
-            scales * gradient + penalised * standardised
-        ) @ white
+        slope = scales * gradient + penalised * standardised
+        return value + penalised @ standardised**2 / 2, slope @ white
 
     return whitened
 
@@ -107,7 +106,7 @@ def _best_smooth(
     if not len(smooth):
         return smooth, 0.0, 0.0
     alone = replace(design.structure, groups=())
-    bare = replace(design, structure=alone, family=replace(find_family("gaussian"), parameters=()))
+    bare = replace(design, structure=alone, family=UNIT_NOISE)
     coordinates = Coordinates(bare, typical_noise(design))
     gram = np.zeros((width + 1, width + 1))
     gram[:-1, :-1] = hessian[:width, :width]
@@ -123,9 +122,8 @@ def _best_smooth(
         variances = coordinates.variances(x)
         fitted, integrated = factors(variances)
         gradient = Variances(variances.family, *integrated.gradient(fitted))
-        return (integrated.log_determinant + fitted.squares) / 2, coordinates.gradient(
-            x, variances, gradient
-        )
+        value = (integrated.log_determinant + fitted.squares) / 2
+        return value, coordinates.gradient(x, variances, gradient)
 
     current = coordinates.variances(coordinates.start())._replace(smooth=smooth)
     fitted, integrated = factors(current)

@@ -4,7 +4,6 @@ With effects La and a standard normal, each cluster's nodes are â + R⁻ᵀv, f
 curvature RRᵀ. The gradient follows the nodes as they move, so it is exact for any number of them.
 """
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from bayesmixed.likelihood.conditional import Point, conditional_mode, term_slop
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.penalised import fit_penalised
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.rules import Spread, adaptive_rule
 from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.equations import build_equations
@@ -28,13 +28,6 @@ MAX_POINTS = 100
 MAX_NODES = 4000
 
 
-def normal_rule(points: int, size: int) -> tuple[Array, Array]:
-    """Nodes (one a row) and weights for a standard normal vector."""
-    nodes, weights = special.roots_hermitenorm(points)
-    grid = np.array(list(itertools.product(range(points), repeat=size)), dtype=int)
-    return nodes[grid], np.prod(weights[grid] / np.sqrt(2 * np.pi), axis=1)
-
-
 class QuadratureLikelihood:
     """The negative log-likelihood of the matrix's coefficients and the other coordinates."""
 
@@ -42,8 +35,7 @@ class QuadratureLikelihood:
         self.design, self.coordinates, self.x = design, coordinates, x
         self.free = np.delete(np.arange(len(x)), slice(*coordinates.cuts[:2]))
         self.size, self.clusters = design.structure.groups[0].shape
-        self.nodes, weights = normal_rule(points, self.size)
-        self.log_weights = np.log(weights) + np.sum(self.nodes**2, axis=1) / 2
+        self.nodes, self.log_weights = adaptive_rule(points, self.size)
         self.modes = np.zeros(self.size * self.clusters)
 
     def all_coordinates(self, parameters: Array) -> Array:
@@ -94,16 +86,14 @@ class QuadratureLikelihood:
         def by_row(vectors: Array) -> Array:
             return np.einsum("an,na->n", loadings, vectors[codes])
 
-        inverse = np.linalg.inv(
-            np.linalg.cholesky(np.eye(self.size) + sums(terms.weight, loadings))
-        )
-        shifts = np.einsum("ka,iab->kib", self.nodes, inverse)
+        spread = Spread.of(codes, self.clusters, loadings, terms.weight)
+        inverse, shifts = spread.inverse, spread.shifts(self.nodes)
         logs = self.log_weights[:, None] - np.sum((modes + shifts) ** 2, axis=2) / 2
         for node, shift in enumerate(shifts):
             densities = design.terms(point.predictor + by_row(shift), family).log_density
             logs[node] += np.bincount(codes, np.nan_to_num(densities, nan=-1e100))
         totals = special.logsumexp(logs, axis=0)
-        loglik = totals.sum() + np.log(np.einsum("iaa->ia", inverse)).sum() + design.base_measure
+        loglik = totals.sum() + spread.log_volume.sum() + design.base_measure
 
         # With the nodes held still, and what moving them would bring.
         by_predictor, by_loadings = np.zeros(len(codes)), np.zeros(loadings.shape)

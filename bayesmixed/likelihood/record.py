@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.system.uncertainty import Covariance
@@ -15,6 +17,15 @@ class Mixture(NamedTuple):
     locations: Array
     masses: Array
     memberships: Array  # clusters by points
+
+    @property
+    def deviation(self) -> Array:
+        return np.sqrt(np.sum(self.masses * self.locations**2, axis=-1))
+
+    @property
+    def freedom(self) -> int:
+        """The number of free locations and masses."""
+        return 2 * self.masses.shape[-1] - 2
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,11 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.density import student_terms
 from bayesmixed.families.table import find_family
+from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.likelihood.optimise import Minimum, minimise
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.search import gather, make_objective, maximise
+from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.progress import tracked
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.factor import Factor, NormalPrior
@@ -69,11 +70,9 @@ def _best_tails(distances: Array, sizes: Array, nu: float) -> Minimum:
 
     def function(x: Array) -> tuple[float, Array]:
         squares, nu = distances * np.exp(-2 * x[0]), 1 / (np.exp(-x[1]) + 1 / _MAX_NU)
-        density, slope = np.sum(
-            [student_terms(nu, *pair) for pair in zip(sizes, squares, strict=True)], axis=0
-        )
-        by_scale = np.sum(sizes - (nu + sizes) * squares / (nu + squares))
-        return sizes.sum() * x[0] - density, np.array([by_scale, -slope * nu * (1 - nu / _MAX_NU)])
+        densities, slope, weights = student_terms(nu, sizes, squares)
+        gradient = np.array([sizes.sum() - weights @ squares, -slope * nu * (1 - nu / _MAX_NU)])
+        return sizes.sum() * x[0] - densities.sum(), gradient
 
     return minimise(function, np.array([0, np.log(min(nu, 50))]), np.array([len(sizes), 4.0]))
 
@@ -91,13 +90,13 @@ def fit_robust(design: Design, restricted: bool, prior: NormalPrior | None = Non
         distances, coefficients = _distances(working, mode, restricted) / weights, mode.coefficients
         tails = _best_tails(distances, sizes, nu)
         nu = 1 / (np.exp(-tails.x[1]) + 1 / _MAX_NU)
-        updated = (nu + sizes) / (nu + distances * np.exp(-2 * tails.x[0]))
+        updated = student_terms(nu, sizes, distances * np.exp(-2 * tails.x[0]))[2]
         if converged := bool(np.abs(np.log(updated / weights)).max() + abs(tails.x[0]) < 1e-4):
             break
         weights = updated
 
     result = gather(working, search, restricted)
-    student = sum(student_terms(nu, *pair)[0] for pair in zip(sizes, distances, strict=True))
+    student = student_terms(nu, sizes, distances)[0].sum()
     normal = np.sum(sizes * np.log(weights / (2 * np.pi)) - weights * distances) / 2
     structure = design.structure
     factors = np.ones(structure.size)

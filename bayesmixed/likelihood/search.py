@@ -13,10 +13,8 @@ from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.optimise import Minimum, minimise
-from bayesmixed.likelihood.record import Estimate
 from bayesmixed.progress import ticker
 from bayesmixed.system.factor import NormalPrior
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
 from bayesmixed.system.variances import Variances
 
 
@@ -88,37 +86,3 @@ def _resized(
         roots[group, effect] /= sizes[span.start]
     growth = np.abs([factors[shrinkage.span.start] for shrinkage in structure.shrinkages])
     return coefficients * factors, Variances(variances.family, variances.smooth * growth, roots)
-
-
-def gather(design: Design, search: Search, restricted: bool) -> Estimate:
-    structure, family = design.structure, design.family
-    (objective, coordinates, minimum), variances = search, search.variances
-    mode, count = objective.mode(variances), len(variances.family)
-    covariance, cross = Covariance.of(mode.factor), np.zeros((count, structure.width))
-    if structure.scalings or family.name == "cumulative" or not (restricted or family.is_linear):
-        # Here the coefficients move with the variances (a curve's size with its scalings'
-        # variance, say), so the variances' uncertainty belongs in theirs.
-        slopes = np.zeros((structure.size, minimum.root.shape[1]))
-        for index, direction in enumerate(minimum.root.T):
-            step = 0.02 / max(1, np.abs(direction).max())
-            moved = objective.mode(coordinates.variances(minimum.x + step * direction))
-            slopes[:, index] = (moved.coefficients - mode.coefficients) / step
-        covariance = covariance.plus(slopes)
-        cross = minimum.root[:count] @ slopes[: structure.width].T
-
-    loglik = -minimum.value
-    if restricted:
-        # lme4's flat prior is on the coefficients in the data's units.
-        loglik += np.linalg.slogdet(structure.fixed.transform)[1]
-    exact = isinstance(objective, GaussianLikelihood)
-    return Estimate(
-        ("REML" if restricted else "ML") + ("" if exact else " (Laplace)"),
-        mode.coefficients,
-        covariance,
-        variances,
-        minimum.covariance[:count, :count],
-        cross,
-        degrees_of_freedom(mode.factor),
-        float(loglik),
-        minimum.converged,
-    )

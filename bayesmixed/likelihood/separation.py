@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from bayesmixed.common import DataError, listing
+from bayesmixed.common import DataError, evenly_spaced, listing
 from bayesmixed.design.design import Design
 
 
@@ -25,7 +25,7 @@ def refuse_separation(design: Design) -> None:
         return
 
     # Most data are cleared by a few rows; others join as a direction turns out to hurt them.
-    active = np.linspace(0, len(moves) - 1, min(len(moves), 1000)).astype(int)
+    active = evenly_spaced(len(moves), 1000)
     while True:
         found = optimize.linprog(
             -moves.mean(axis=0), -moves[active], np.zeros(len(active)), bounds=(-1, 1)

@@ -37,7 +37,7 @@ def variance_tests(
     scale = variances.family[0] ** -2
     count = len(structure.shrinkages) + sum(len(group.effects) for group in structure.groups)
 
-    for term in dict.fromkeys(smooth.term for smooth in structure.smooths):
+    for term in structure.smooth_terms:
         whole = np.isin(np.arange(structure.width), structure.term_columns[term])
         questions = {"nonlinear": whole & ~structure.unpenalised, "any effect": whole}
         if not (whole & structure.unpenalised).any():
@@ -69,9 +69,8 @@ def _information(equations: Equations, null: Factor, tested: Array) -> tuple[Arr
         assert equations.clusters is not None
         cross = equations.clusters.cross[0] @ np.eye(len(null.gram)) * null.scale
         own = np.diag(equations.clusters.information.ravel() * null.scale)
-    return own - cross[:, :-1] @ null.covariance @ cross[:, :-1].T, cross @ np.append(
-        -null.joint, 1
-    )
+    information = own - cross[:, :-1] @ null.covariance @ cross[:, :-1].T
+    return information, cross @ np.append(-null.joint, 1)
 
 
 def _test(

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bayesmixed.common import as_labels
 from bayesmixed.plots import style
 from bayesmixed.results.curves import find_term
 
@@ -16,11 +17,7 @@ def plot_overlaid(
     if terms is None:
         smooths = [smooth for smooth in structure.smooths if smooth.spec.kind != "te"]
     else:
-        smooths = [
-            s
-            for term in ([terms] if isinstance(terms, str) else terms)
-            for s in find_term(structure, term)
-        ]
+        smooths = [smooth for term in as_labels(terms) for smooth in find_term(structure, term)]
     if not smooths or any(smooth.spec.kind in ("te", "fs") for smooth in smooths):
         raise ValueError("Only curves of one covariate can be overlaid. Use each fit's plot().")
     axes = style.panels(len(smooths), axes)

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayesmixed.common import check_choice, listing
+from bayesmixed.common import check_choice, evenly_spaced, listing
 from bayesmixed.plots import style
+from bayesmixed.plots.grids import grid_over, is_continuous
 from bayesmixed.terms.values import level_codes
 
 
@@ -16,37 +15,6 @@ def _group_index(fit: Any, group: str | None) -> int:
     if not fit._structure.groups:
         raise ValueError("The model has no grouping factor.")
     return 0 if group is None else fit._structure.find_group(group)
-
-
-def grid_over(values: pd.Series) -> pd.Series:
-    """Sixty equally spaced values over a column's range, or else its distinct values."""
-    if values.dtype.kind not in "iufMm" or values.min() == values.max():
-        return values.drop_duplicates().sort_values()
-    return pd.Series(
-        values.min() + (values.max() - values.min()) * np.linspace(0, 1, 60), name=values.name
-    )
-
-
-def is_continuous(fit: Any, column: str) -> bool:
-    """Whether the model can be evaluated between the column's values."""
-    structure = fit._structure
-    coded = {
-        name
-        for c in structure.fixed.parametric.columns
-        for e, _ in c.parts
-        if e.label in structure.fixed.parametric.levels
-        for name in e.columns
-    }
-    coded |= {
-        name
-        for smooth in structure.smooths
-        if smooth.levels
-        for name in smooth.spec.covariates[0].columns
-    }
-    coded |= {
-        name for smooth in structure.smooths if smooth.by_levels for name in smooth.spec.by.columns
-    }
-    return f"kind:{column}" in structure.learnt and column not in coded
 
 
 def clusters(
@@ -86,15 +54,13 @@ def clusters(
     if design.family.is_ordinal:
         raise ValueError("An ordinal response has no mean to draw. Use category_probabilities().")
     check_choice("covariate", x, formula.covariate_columns())
-    codes = np.unique(np.linspace(0, len(found.levels) - 1, 12).astype(int))
+    codes = evenly_spaced(len(found.levels), 12)
     if levels is not None:
         codes, unseen = level_codes(pd.Series(list(levels), dtype=object), found.levels)
         if unseen:
             raise ValueError(f"{found.name} has no level {listing(unseen)}.")
-    frame, axes = (
-        design.frame[design.usable],
-        style.panels(len(codes), ax, (2.1, 1.7), 4, shared=True),
-    )
+    frame = design.frame[design.usable]
+    axes = style.panels(len(codes), ax, (2.1, 1.7), 4, shared=True)
     others = [name for name in formula.covariate_columns() + formula.group_columns() if name != x]
     for panel, code in zip(axes, codes, strict=True):
         own = design.rows.codes[index] == code
@@ -151,26 +117,5 @@ def normal_quantiles(fit: Any, group: str | None = None, *, ax: Any = None) -> A
     """
     name, axes, tables = _effects(fit, group, ax, 0.95)
     for panel, (effect, table) in zip(axes, tables, strict=True):
-        draw_quantiles(panel, table.estimate.to_numpy(), f"{effect} of {name}")
+        style.draw_quantiles(panel, table.estimate.to_numpy(), f"{effect} of {name}")
     return axes
-
-
-def draw_quantiles(ax: Any, values: Any, label: str) -> None:
-    """With the line through the quartiles."""
-    quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
-    low, high = np.quantile(values, [0.25, 0.75])
-    ax.plot(
-        quantiles,
-        (low + high) / 2 + (high - low) / 1.349 * quantiles,
-        color="0.7",
-        linewidth=1,
-        zorder=0,
-    )
-    ax.scatter(
-        quantiles,
-        np.sort(values),
-        s=style.dot_size(len(values)),
-        color=style.colour(0),
-        linewidths=0,
-    )
-    ax.set(xlabel="Normal quantile", ylabel=style.plain_text(label))

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmixed.common import check_choice
 from bayesmixed.plots import style
-from bayesmixed.plots.groups import draw_quantiles, grid_over, is_continuous
+from bayesmixed.plots.grids import grid_over, is_continuous
 from bayesmixed.results.residuals import residual_table
 
 
@@ -42,7 +42,7 @@ def residuals(fit: Any, *, ax: Any = None) -> Any:
     means = table.groupby(bins).mean()
     against.plot(means.predictor, means.pearson, color=style.colour(1))
     against.set(xlabel="Fitted predictor", ylabel="Pearson residual")
-    draw_quantiles(quantiles, table.pearson.to_numpy(), "Pearson residual")
+    style.draw_quantiles(quantiles, table.pearson.to_numpy(), "Pearson residual")
     return axes
 
 

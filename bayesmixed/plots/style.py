@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -122,3 +123,24 @@ def draw_ranges(
 
 def dot_size(count: int) -> float:
     return float(np.clip(300 / np.sqrt(count) / 2, 1, 14))
+
+
+def draw_quantiles(ax: Any, values: Any, label: str) -> None:
+    """With the line through the quartiles."""
+    quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    low, high = np.quantile(values, [0.25, 0.75])
+    ax.plot(
+        quantiles,
+        (low + high) / 2 + (high - low) / 1.349 * quantiles,
+        color="0.7",
+        linewidth=1,
+        zorder=0,
+    )
+    ax.scatter(
+        quantiles,
+        np.sort(values),
+        s=dot_size(len(values)),
+        color=colour(0),
+        linewidths=0,
+    )
+    ax.set(xlabel="Normal quantile", ylabel=plain_text(label))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmixed.common import as_labels, evenly_spaced
 from bayesmixed.plots import style
 from bayesmixed.results.curves import curve_terms, find_term
 from bayesmixed.results.residuals import residual_table
@@ -48,13 +49,7 @@ def smooths(
     -------
     array of Axes
     """
-    labels = (
-        list(curve_terms(fit._structure))
-        if terms is None
-        else [terms]
-        if isinstance(terms, str)
-        else terms
-    )
+    labels = curve_terms(fit._structure) if terms is None else as_labels(terms)
     found = [find_term(fit._structure, label) for label in labels]
     groups = [
         own
@@ -64,7 +59,7 @@ def smooths(
     if not groups:
         raise ValueError("The model has no smooth terms to plot.")
     axes, design = style.panels(len(groups), ax), fit._design
-    shown = np.unique(np.linspace(0, len(design.observed) - 1, _MOST_POINTS).astype(int))
+    shown = evenly_spaced(len(design.observed), _MOST_POINTS)
     evaluator = Evaluator(design.frame[design.usable].iloc[shown], dict(design.structure.learnt))
     working = (
         residual_table(fit._inference, design).working.to_numpy()[shown] if residuals else None
@@ -80,10 +75,8 @@ def smooths(
             if smooth.spec.kind == "fs":
                 _free_curves(panel, fit.curve(smooth.term))
                 continue
-            curve, shade = (
-                fit.curve(smooth.label, level=level, simultaneous=simultaneous),
-                style.colour(index),
-            )
+            curve = fit.curve(smooth.label, level=level, simultaneous=simultaneous)
+            shade = style.colour(index)
             name = smooth.by_levels[smooth.by_index] if smooth.by_levels else None
             if smooth.levels:
                 curve = (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, check_choice
+from bayesmixed.common import Array, DataError, find_label
 from bayesmixed.design.frame import as_frame, read_columns
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Expression
@@ -30,16 +30,11 @@ def find_term(structure: Structure, label: str) -> list[Smooth]:
     """By its label, by one level's, or without its `by` if that is unambiguous."""
     terms = curve_terms(structure)
     known = {smooth.label: [smooth] for smooth in structure.smooths} | terms
-    short = [term.split(", by=")[0] + ")" for term in terms if ", by=" in term]
-    known = {
-        t.split(", by=")[0] + ")": s
-        for t, s in terms.items()
-        if short.count(t.split(", by=")[0] + ")") == 1
-    } | known
-    squeezed = {key.replace(" ", ""): smooths for key, smooths in known.items()}
-    if str(label).replace(" ", "") not in squeezed:
-        check_choice("smooth", label, terms)
-    return squeezed[label.replace(" ", "")]
+    short = {term: term.split(", by=")[0] + ")" for term in terms if ", by=" in term}
+    for term, name in short.items():
+        if list(short.values()).count(name) == 1:
+            known.setdefault(name, terms[term])
+    return known[find_label("smooth", label, known)]
 
 
 def curve_table(
@@ -83,9 +78,8 @@ def _beside(covariates: dict[str, Any], table: Table) -> pd.DataFrame:
 def _grid(smooth: Smooth, structure: Structure) -> tuple[dict[str, Any], Array]:
     raw, covariates = smooth.basis.raw, smooth.spec.covariates
     if smooth.levels:
-        return {covariates[0].label: list(smooth.levels)}, np.arange(float(len(smooth.levels)))[
-            :, None
-        ]
+        codes = np.arange(float(len(smooth.levels)))
+        return {covariates[0].label: list(smooth.levels)}, codes[:, None]
     axes = [np.linspace(*limits, _GRID[len(covariates)]) for limits in raw.limits]
     if smooth.spec.kind == "rw" and isinstance(raw, BSplines):
         axes = [raw.knots[1:-1]]
@@ -101,10 +95,8 @@ def _given_values(at: Any, smooth: Smooth, structure: Structure) -> tuple[dict[s
         if len(covariates) > 1:
             raise DataError(f"For {smooth.term}, `at` must be a table with both covariates.")
         name = covariates[0].label
-        at, covariates = (
-            {name: [at] if np.ndim(at) == 0 else at},
-            (Expression(name, "column", name),),
-        )
+        at = {name: [at] if np.ndim(at) == 0 else at}
+        covariates = (Expression(name, "column", name),)
     frame = read_columns(as_frame(at), (name for c in covariates for name in c.columns))
     if frame.isna().any(axis=None):
         raise DataError(f"`at` has missing values of the covariates of {smooth.term}. Drop them.")

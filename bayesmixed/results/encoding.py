@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.bayes.cluster_draws import ClusterDraws
-from bayesmixed.bayes.posterior import Posterior
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.bayes.priors import Priors
-from bayesmixed.boosting.engine import Path, Stage
+from bayesmixed.bayes.record import Posterior
+from bayesmixed.boosting.criterion import Prices
 from bayesmixed.boosting.learners import Learner
-from bayesmixed.boosting.steps import Prices
+from bayesmixed.boosting.path import Path, Stage
 from bayesmixed.common import Array
-from bayesmixed.design.structure import Fixed, Grouping, Structure
+from bayesmixed.design.fixed import Fixed
+from bayesmixed.design.grouping import Grouping
+from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import EffectsSpec, Expression, Formula, GroupSpec, SmoothSpec
 from bayesmixed.likelihood.record import Estimate, Mixture
 from bayesmixed.system.uncertainty import Covariance

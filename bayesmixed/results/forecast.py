@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.posterior import MAX_STORED
+from bayesmixed.bayes.record import MAX_STORED
 from bayesmixed.common import DataError
+from bayesmixed.design.build import observed_design
 from bayesmixed.design.design import Design
 from bayesmixed.families.simulate import draw_categories
 from bayesmixed.results.inference import DrawsInference, Inference
-from bayesmixed.results.pointwise import cluster_integrals, observed_design
+from bayesmixed.results.integrals import cluster_integrals
 
 
 def with_new_clusters(

@@ -7,7 +7,7 @@ import numpy as np
 from bayesmixed.bayes.compat import dataset, import_quietly
 from bayesmixed.bayes.names import level_labels, pair_labels, part, response_name, row_labels
 from bayesmixed.bayes.priors import Priors
-from bayesmixed.common import Array
+from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations
 from bayesmixed.results.pointwise import row_densities
@@ -66,7 +66,7 @@ def posterior_dataset(
     for index, group in enumerate(structure.groups):
         levels = np.arange(len(group.levels))
         if most_levels is not None:
-            levels = np.unique(np.linspace(0, len(levels) - 1, most_levels).astype(int))
+            levels = evenly_spaced(len(levels), most_levels)
         elif result.on_demand is not None and result.on_demand.group == index:
             continue
         by_level = {part(group.name, "level"): level_labels([group.levels[k] for k in levels])}

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmixed.bayes.posterior import Posterior
+from bayesmixed.bayes.record import Posterior
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.record import Estimate
@@ -71,10 +71,8 @@ class NormalInference:
     def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
         """Linear functions of the parametric coefficients and the family's parameters."""
         result, size = self.result, by_coefficients.shape[1]
-        table, by_logs = (
-            self.linear(by_coefficients, slice(size), level),
-            by_gaps * result.variances.family,
-        )
+        table = self.linear(by_coefficients, slice(size), level)
+        by_logs = by_gaps * result.variances.family
         mixed = (
             by_logs @ result.family_covariance
             + 2 * by_coefficients @ result.family_cross[:, :size].T

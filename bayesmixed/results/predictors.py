@@ -92,10 +92,9 @@ def _level_draws(
     group = structure.groups[index]
     fitted = np.minimum(levels, len(group.levels) - 1)
     effects = inference.level_draws(index, fitted)
-    robust = result.cluster_weights is not None and index == structure.order[-1]
-    weights = (
-        result.cluster_weights[:, fitted] if robust and result.cluster_weights is not None else None
-    )
+    weights = None
+    if result.cluster_weights is not None and index == structure.order[-1]:
+        weights = result.cluster_weights[:, fitted]
     for position in np.flatnonzero(levels >= len(group.levels)):
         label = f"{group.name}\n{unseen[levels[position] - len(group.levels)]}"
         rng = np.random.default_rng([seed, *hashlib.sha256(label.encode()).digest()[:16]])

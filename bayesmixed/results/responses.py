@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.families.density import threshold_matrix
 from bayesmixed.families.simulate import category_probabilities
 from bayesmixed.families.table import Family
-from bayesmixed.likelihood.quadrature import normal_rule
+from bayesmixed.likelihood.rules import normal_rule
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.predictors import Predictor
 from bayesmixed.system.variances import group_root

@@ -51,7 +51,7 @@ def effect_sizes(
     structure, coefficients = design.structure, inference.result.coefficients
     limit = noise_draws(inference, design) / 10 if threshold is None else threshold
     sizes = {}
-    for term in dict.fromkeys(smooth.term for smooth in structure.smooths):
+    for term in structure.smooth_terms:
         smooths = [smooth for smooth in structure.smooths if smooth.term == term]
         if any(smooth.basis.free for smooth in smooths):
             wiggly = np.r_[tuple(smooth.penalised for smooth in smooths)]

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.design.design import Design, design_of_rows
+from bayesmixed.design.build import design_of_rows
+from bayesmixed.design.design import Design
 from bayesmixed.design.response import Response
 from bayesmixed.families.table import find_family
 from bayesmixed.results.encoding import Decoder, Encoder

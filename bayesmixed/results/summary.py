@@ -45,6 +45,19 @@ class Report:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+class Reported:
+    """Shows as its report."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return repr(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+
 def design_facts(design: Design) -> dict[str, str]:
     dropped = len(design.usable) - design.usable.sum()
     rows = f"{design.usable.sum()}" + (f" ({dropped} dropped)" if dropped else "")

@@ -34,7 +34,7 @@ def variance_table(inference: Inference, level: float) -> pd.DataFrame:
         deviations, correlations = deviations_and_correlations(
             structure, inference.variances.roots, index
         )
-        leaders = list(dict.fromkeys(group.ties))
+        leaders = group.leaders
         labels = [f"sd({group.deviations[leader]}|{group.name})" for leader in leaders]
         labels += [f"cor({pair}|{group.name})" for pair in pair_labels(group.effects, group.pairs)]
         values = np.concatenate([deviations[..., leaders], correlations], axis=-1)

@@ -21,10 +21,8 @@ class BSplines:
     @classmethod
     def on(cls, inner: Array, degree: int, cyclic: bool = False) -> "BSplines":
         steps = np.arange(1, degree + 1)
-        before, after = (
-            inner[0] - (inner[1] - inner[0]) * steps[::-1],
-            inner[-1] + (inner[-1] - inner[-2]) * steps,
-        )
+        before = inner[0] - (inner[1] - inner[0]) * steps[::-1]
+        after = inner[-1] + (inner[-1] - inner[-2]) * steps
         return cls(np.concatenate([before, inner, after]), degree, cyclic)
 
     @property

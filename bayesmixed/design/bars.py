@@ -1,4 +1,4 @@
-"""Grouping factors, checked and frozen."""
+"""The bars of a formula, checked against the data and made into grouping factors."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmixed.common import Array, DataError, FormulaError, listing
-from bayesmixed.design.structure import Grouping, group_labels
+from bayesmixed.design.grouping import Grouping, group_labels
 from bayesmixed.formula.records import EffectsSpec, GroupSpec, SmoothSpec
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
@@ -52,10 +52,8 @@ def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
             )
         deviations = [" + ".join(labels)] * len(labels)
         spreads = np.full(len(spreads), np.linalg.norm(spreads) / np.sqrt(len(labels)))
-    transform, spreads = (
-        block_diag(transform, np.eye(len(bar.scaled))),
-        np.append(spreads, np.ones(len(bar.scaled))),
-    )
+    transform = block_diag(transform, np.eye(len(bar.scaled)))
+    spreads = np.append(spreads, np.ones(len(bar.scaled)))
     return _Bar(parametric, labels, deviations, bar.correlated, transform, spreads)
 
 

@@ -1,0 +1,84 @@
+"""A grouping factor with its effects, frozen."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array
+from bayesmixed.formula.records import GroupSpec
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.parametric import Parametric
+from bayesmixed.terms.smooth import Smooth
+from bayesmixed.terms.values import plain_label
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A grouping factor. The fitters see its covariates times `transform`."""
+
+    spec: GroupSpec
+    levels: tuple[Any, ...]
+    bars: tuple[Parametric | Smooth, ...]
+    effects: tuple[str, ...]
+    deviations: tuple[str, ...]  # effects with the same label here share a variance
+    blocks: Array  # effects with the same number are correlated
+    scales: Array  # the smooth that each effect scales, or -1
+    transform: Array
+    spreads: Array  # the root mean square of each transformed covariate
+
+    @property
+    def name(self) -> str:
+        return self.spec.name
+
+    @property
+    def label(self) -> str:
+        effects = [
+            "1" if effect == "Intercept" else effect for effect in dict.fromkeys(self.deviations)
+        ]
+        effects = [effect for effect in effects if not effect.startswith("trend(fs(")]
+        bar = "||" if len(effects) > 1 and not self.pairs else "|"
+        return f"({' + '.join(effects if '1' in effects else ['0', *effects])} {bar} {self.name})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.effects), len(self.levels)
+
+    @property
+    def ties(self) -> list[int]:
+        """For each effect, the first one with the same variance."""
+        return [self.deviations.index(label) for label in self.deviations]
+
+    @property
+    def leaders(self) -> list[int]:
+        """One effect for each variance."""
+        return list(dict.fromkeys(self.ties))
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return correlated_pairs(self.blocks)
+
+    def covariates(self, evaluator: Evaluator) -> Array:
+        """Effects by rows, with ones where a scaled curve will multiply in."""
+        covariates = np.ones((len(self.effects), len(evaluator.frame)))
+        covariates[self.scales < 0] = np.hstack([bar.matrix(evaluator) for bar in self.bars]).T
+        return self.transform.T @ covariates
+
+
+def correlated_pairs(blocks: Array) -> list[tuple[int, int]]:
+    """The pairs of effects in the same block, later effect first."""
+    return [(int(i), int(j)) for i, j in np.argwhere(np.tril(blocks[:, None] == blocks, -1))]
+
+
+def group_labels(spec: GroupSpec, evaluator: Evaluator) -> pd.Series:
+    """Each row's level; the labels of a nested factor are joined by colons."""
+    parts = [evaluator.labels(factor) for factor in spec.factors]
+    if len(parts) == 1:
+        return parts[0]
+    codes, combinations = pd.MultiIndex.from_arrays(parts).factorize()
+    texts = [
+        ":".join(str(plain_label(part)).replace(":", "\\:") for part in combination)
+        for combination in combinations
+    ]
+    return pd.Series(np.array(texts, dtype=object)[codes], dtype=object)

@@ -1,0 +1,35 @@
+"""The working Gaussian model of a family, which PQL and boosting refit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.table import UNIT_NOISE, RowTerms, find_family
+from bayesmixed.likelihood.conditional import term_slopes
+from bayesmixed.likelihood.optimise import Minimum, minimise
+
+
+def working_design(design: Design, predictor: Array, terms: RowTerms) -> Design:
+    """The Gaussian model with the same score and information; its σ is 1 unless quasi."""
+    information = np.maximum(terms.information, 1e-12 * terms.information.max())
+    family = find_family("gaussian") if design.family.name == "quasipoisson" else UNIT_NOISE
+    y, precisions = predictor + terms.score / information, information / design.weights
+    return replace(design, family=family, y=y, trials=precisions)
+
+
+def best_family(design: Design, predictor: Array, leverage: Array, start: Array) -> Minimum:
+    """The family's log parameters given the predictor, allowing for what fitting it has used up."""
+
+    def function(logs: Array) -> tuple[float, Array]:
+        parameters = np.exp(logs)
+        terms = design.terms(predictor, parameters)
+        gradient = -terms.parameter_gradient.sum(axis=1)
+        for index in range(len(logs)):
+            gradient[index] += (
+                leverage @ term_slopes(design, predictor, parameters, index).information / 2
+            )
+        return leverage @ terms.information / 2 - terms.log_density.sum(), gradient * parameters
+
+    return minimise(function, np.log(start), np.full(len(start), design.count / 10))
