@@ -15,6 +15,7 @@ STUDIES = {
         "coverage": "coverage.bands",
         "test-size": "coverage.test_size",
         "boosting": "papers.boosting",
+        "mixed-models": "papers.mixed_models",
         "surfaces": "papers.surfaces",
         "quadrature": "papers.quadrature",
         "selection": "papers.selection",

@@ -54,7 +54,9 @@ def boost_once(design, seed):
                 strict=True,
             )
         )
-        found["variance"] = fit.family_parameters().estimate["sigma"] ** 2
+        unscaled = bm.Model(simulation.formula.replace("1 + s(u1)", "1"), simulation.data)
+        for name, own in (("variance", fit), ("unscaled", unscaled.boost(progress=False))):
+            found[name] = own.family_parameters().estimate["sigma"] ** 2
     return found | mistakes(fit.selected, simulation)
 
 
@@ -64,7 +66,8 @@ def boosting(executor):
         runs = replicate(executor, 100, boost_once, design)
         middle = runs.median() if "Groll 1" in name else runs.mean()
         if "q00" in runs:
-            name += " (mean Q {q00:.2f}, {q01:.2f}, {q11:.2f}; σ² {variance:.2f})".format(**middle)
+            name += " (mean Q {q00:.2f}, {q01:.2f}, {q11:.2f};".format(**middle)
+            name += " σ² {variance:.2f}, or {unscaled:.2f} without scaling)".format(**middle)
         rows.append(
             {
                 "design": name,
@@ -76,6 +79,39 @@ def boosting(executor):
                 "published false": false,
                 "missed terms": runs.missed.mean(),
                 "unfinished": runs.unfinished.sum(),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+# The thesis's mixed-model figures are those of second differences.
+MIXED = [
+    ("thesis 3.1, p = 3", partial(simulate.additive, 1, 3), 50.4),
+    ("thesis 3.1, p = 15", partial(simulate.additive, 1, 15), 92.7),
+    ("thesis 3.1, p = 25", partial(simulate.additive, 1, 25), np.nan),
+    ("thesis 3.1, c = 5, p = 3", partial(simulate.additive, 5, 3), 71.2),
+    ("thesis 6.1, p = 5", partial(simulate.poisson_additive, 1, 5), 15.7),
+    ("thesis 6.1, p = 10", partial(simulate.poisson_additive, 1, 10), 18.1),
+]
+
+
+def reml_once(design, seed):
+    simulation = design(seed=seed)
+    fit = bm.Model(simulation.formula, simulation.data, simulation.family).reml()
+    return {"error": error(fit, simulation), "failed": not fit.converged}
+
+
+def mixed_models(executor):
+    rows = []
+    for name, design, published in MIXED:
+        runs = replicate(executor, 100, reml_once, design)
+        rows.append(
+            {
+                "design": name,
+                "error": runs.error.mean(),
+                "se": runs.error.sem(),
+                "published": published,
+                "not converged": runs.failed.sum(),
             }
         )
     return pd.DataFrame(rows)
