@@ -1,15 +1,19 @@
 """Selection of whole terms by `select=True`, against integration on a grid."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import special, stats
-from support import assert_clean, quietly
+from support import assert_clean, quietly, simulated
 from test_densities import assert_shaped_equals_plain, prepared
 
 import bayesmixed as bm
+from bayesmixed.bayes.jump_moves import Moves
 from bayesmixed.bayes.jumps import with_jumps
+from bayesmixed.bayes.record import Settings
 from bayesmixed.bayes.start import find_start, marginal_density
 
 ROWS, SIGMA = 200, 2.0
@@ -55,10 +59,76 @@ def test_an_undecided_term_is_in_as_often_as_integration_says(undecided, sampler
 def test_jumps_alone_free_a_chain_that_never_left_one_mode(undecided, stuck):
     model, chance = undecided
     start = find_start(model._design, model._priors, None)
-    density, rng = marginal_density(start), np.random.default_rng(1)
+    moves = Moves(marginal_density(start), start, start.theta)
     points = np.tile([np.log(SIGMA), VALLEY + stuck, VALLEY + stuck], (1000, 1))
-    points = with_jumps(lambda theta: density(theta)[0], start, points, rng, False)
+    points = with_jumps(moves, start, points, Settings(1000, 0, 1, False, np.random.default_rng(1)))
     assert (points[:, 1] > VALLEY).mean() == pytest.approx(chance, abs=0.05)
+
+
+def slope_grid(prior, shift):
+    """Cells that crowd around zero, and the selection prior's mass in each."""
+    edges = np.sinh(np.linspace(-1, 1, 402) * np.arcsinh(4e3)) / 1e3
+    logs = np.linspace(-6, 6, 1201)
+    taus = np.exp(prior.parameters["mu"] + shift + prior.parameters["sigma"] * logs)
+    below = stats.norm.cdf(edges[:, None] / taus) @ special.softmax(-(logs**2) / 2)
+    return (edges[1:] + edges[:-1]) / 2, np.diff(below)
+
+
+@pytest.mark.parametrize(
+    ("family", "sampler"),
+    [("gaussian", "collapsed"), ("gaussian", "shaped"), ("bernoulli", "shaped")],
+)
+def test_near_copies_share_the_credit_as_integration_says(family, sampler):
+    rng, gaussian = np.random.default_rng(0), family == "gaussian"
+    common, apart = rng.normal(size=(2, ROWS))
+    y = (
+        rng.normal(1.5 * common, SIGMA)
+        if gaussian
+        else rng.binomial(1, special.expit(1.5 * common))
+    )
+    data = {"a": common + 0.03 * apart, "b": common - 0.03 * apart, "y": y}
+    priors = {"sigma": bm.Prior("LogNormal", mu=np.log(SIGMA), sigma=1e-3)} if gaussian else {}
+    model = bm.Model("y ~ 0 + a + b", data, family, priors=priors, select=True)
+
+    slopes, masses = slope_grid(model._priors.smooth[0], np.log(SIGMA) * gaussian)
+    first, second = model._design.rows.matrix.T
+    predictor = slopes[:, None, None] * first + slopes[:, None] * second
+    logs = (
+        -((y - predictor) ** 2) / 2 / SIGMA**2
+        if gaussian
+        else y * predictor - np.logaddexp(0, predictor)
+    )
+    chances = special.softmax(logs.sum(axis=2) + np.log(np.outer(masses, masses)))
+    large = np.abs(slopes) > 0.5
+    expected = [chances[large].sum(), chances[:, large].sum()]
+    assert min(expected) > 0.1
+
+    # The shaped sampler may diverge, and say so, where the copy that its map left out comes in.
+    with quietly(bm.FitWarning) if sampler == "shaped" else contextlib.nullcontext():
+        posterior = model.sample(seed=1, sampler=sampler, progress=False)
+    assert posterior.diagnose().table.ess_bulk.min() > 1000
+    np.testing.assert_allclose(posterior.inclusion(0.5), expected, atol=0.03)
+
+
+def test_every_kind_of_jump_keeps_the_posterior(monkeypatch):
+    """Sweeps that never stop would pile up any bias; NUTS alone mixes well on weak effects."""
+    data = simulated(clusters=12).assign(copy=lambda d: d.u + d.o / 2)
+    data["y"] = np.random.default_rng(0).poisson(np.exp(0.5 * data.u + 0.3 * np.sin(data.g)))
+    wide = bm.Prior("LogNormal", mu=-2.5, sigma=1)
+    priors = dict.fromkeys(["sd(copy)", "sd(trend(s(u)))"], wide)
+    formula = "y ~ copy + s(u, k=5) + (1 | g) + (1 | h)"
+    model = bm.Model(formula, data, "poisson", priors=priors, select=True)
+    monkeypatch.setattr("bayesmixed.bayes.jumps._DRIFT", 0)
+    tables = []
+    for sweeps in (0, 6):
+        monkeypatch.setattr("bayesmixed.bayes.jumps._MAX_SWEEPS", sweeps)
+        with pytest.warns(bm.FitWarning, match="still trading places"):
+            draws = model.sample(seed=1, progress=False).idata["posterior"]
+        logs = [np.log(draws[f"{name}_sd"]) for name in ("copy", "trend(s(u))", "s(u)", "g", "h")]
+        tables.append([np.ravel(values) for values in (*logs, draws["beta"][:, :, 1])])
+    for alone, jumped in zip(*tables, strict=True):
+        assert np.mean(alone != jumped) > 0.5
+        assert stats.ks_2samp(alone, jumped).statistic < 0.045
 
 
 def test_selection_in_all_three_fitters_and_their_comparison():

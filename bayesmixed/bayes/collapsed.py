@@ -1,11 +1,15 @@
 """The collapsed sampler: NUTS on the variances alone, then exact draws of the coefficients."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.collapsed_density import collapsed_density, make_collapsed
 from bayesmixed.bayes.hyper import unpack_draws
+from bayesmixed.bayes.jump_moves import Moves
+from bayesmixed.bayes.jumps import with_jumps
 from bayesmixed.bayes.nuts import sample_function, sample_kernel
 from bayesmixed.bayes.record import Draws, Settings
 from bayesmixed.bayes.start import Start, marginal_density
@@ -23,10 +27,13 @@ def sample_collapsed(start: Start, settings: Settings) -> Draws:
     assert isinstance(likelihood, GaussianLikelihood)
     structure, model = likelihood.design.structure, make_collapsed(likelihood, start.hyper)
     if model is None:
-        thetas, statistics = sample_function(marginal_density(start), start, count, settings)
+        evaluate: Any = marginal_density(start)
+        thetas, statistics = sample_function(evaluate, start, count, settings)
     else:
         thetas, statistics = sample_kernel(collapsed_density, model, start, count, settings)
         evaluate = bound(collapsed_density, model)
+    if start.select:
+        thetas = with_jumps(Moves(evaluate, start, start.theta), start, thetas, settings)
     variances = unpack_draws(thetas, start.hyper)
 
     origin = np.pad(likelihood.origin, (0, structure.joint_size - structure.width))

@@ -1,107 +1,149 @@
-"""Metropolis jumps between a selected term's two modes, "out" and "in".
+"""Metropolis jumps between the modes that selection gives the posterior.
 
-Where the data are undecided about a term, its log τ has two modes, with a valley about as deep as
-the log Bayes factor, which NUTS seldom crosses. So each stored draw is offered fresh deviations
-for one term at a time, from a table of their approximate posterior. A jump is accepted by the
-exact density, so the draws keep their distribution and lose the slow part of their dependence.
+A doubtful term is either out or in, and of two correlated terms either may stand for both. The
+valleys between such modes are as deep as a log Bayes factor, so NUTS crosses them seldom or never.
+Each stored draw therefore starts a short chain of its own, in which terms jump in and out, and
+trade places. The exact density decides on every jump. If the first sweep shows that NUTS had not
+mixed, the rest of each draw moves too, until the chains settle.
 """
 
-from collections.abc import Callable
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from bayesmixed.bayes.hyper import log_hyperprior, log_scale_prior
+from bayesmixed.bayes.jump_moves import Moves
+from bayesmixed.bayes.jump_proposals import Proposal, make_proposal
+from bayesmixed.bayes.jump_refresh import refresh
+from bayesmixed.bayes.record import Settings
 from bayesmixed.bayes.start import Start
-from bayesmixed.common import Array
-from bayesmixed.families.simulate import draw_categories
-from bayesmixed.progress import tracked
+from bayesmixed.common import Array, FitWarning, warn
+from bayesmixed.progress import ticker
 
-LogDensity = Callable[[Array], float]
-
-SWEEPS = 2
-_CELL = 0.25
-# In log τ, from the size that the data could detect: where the table ends, and where the
-# likelihood has become flat.
-_BELOW, _ABOVE, _FLAT = 35.0, 6.0, 4.0
+MAX_COLUMNS = 300
+_MAX_SWEEPS, _CALM_SWEEPS, _REDRAWS = 20, 2, 2
+_DRIFT = 3.3  # standard errors
+_RIVALRY = 0.5  # the correlation from which two terms may trade places
+_PILOTS, _HOPELESS = 20, -12.0
 
 
-class Proposal(NamedTuple):
-    """A density of one term's log τs that is constant in each cell of a grid.
+class Term(NamedTuple):
+    places: Array  # of its log τs in θ; the priors of the others are relative to the first
+    valley: Array  # for each, the log of the size that the data could just detect
 
-    The first τ leads, and the priors of the others are relative to it.
-    """
-
-    places: Array  # in θ
-    grid: Array
-    leader: Array  # log probabilities by cell
-    followers: Array  # log probabilities by follower, the leader's cell and its own
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        first = draw_categories(np.tile(np.exp(self.leader), (count, 1)), rng)
-        others = (draw_categories(np.exp(table[first]), rng) for table in self.followers)
-        cells = np.column_stack([first, *others])
-        return self.grid[cells] + _CELL * (rng.random(cells.shape) - 0.5)
-
-    def log_density(self, values: Array) -> Array:
-        cells = np.rint((values - self.grid[0]) / _CELL).astype(int)
-        inside = ((cells >= 0) & (cells < len(self.grid))).all(axis=1)
-        first, *others = cells.clip(0, len(self.grid) - 1).T
-        parts = (table[first, own] for table, own in zip(self.followers, others, strict=True))
-        return np.where(inside, self.leader[first] + sum(parts), -np.inf)
+    def inside(self, points: Array) -> Array:
+        return (points[:, self.places] > self.valley).any(axis=1)
 
 
-def with_jumps(
-    density: LogDensity, start: Start, points: Array, rng: np.random.Generator, progress: bool
-) -> Array:
-    """Move each point, which has θ in front, by steps that leave `density` invariant."""
-    hyper, points = start.hyper, points.copy()
-    smooth = hyper.family_count + np.arange(hyper.smooth_count)
-    leaders = smooth[~np.isin(hyper.parents[smooth], smooth)]
-    proposals = [_proposal(density, start, leader, points.shape[1]) for leader in leaders]
-    current = np.array([density(point) for point in points])
-    for proposal in tracked(proposals * SWEEPS, "Moving terms in and out", progress):
-        old, new = points[:, proposal.places], proposal.draw(len(points), rng)
-        hurdles = proposal.log_density(new) - proposal.log_density(old)
-        hurdles -= rng.exponential(size=len(points))
-        # NUTS does well within a mode, so only jumps across the valley are worth an evaluation.
-        valley = np.log(start.units[proposal.places])
-        for draw in np.flatnonzero(((old > valley) != (new > valley)).any(axis=1)):
-            moved = points[draw].copy()
-            moved[proposal.places] = new[draw]
-            if (value := density(moved)) - current[draw] > hurdles[draw]:
-                points[draw], current[draw] = moved, value
+def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) -> Array:
+    """Sweep until no term drifts in or out, in any chain. The points have θ in front."""
+    points, terms, rng = points.copy(), _terms(moves, start), settings.rng
+    with ticker("Moving terms in and out", None, settings.progress) as tick:
+        proposals = [make_proposal(moves, start, *term) for term in terms]
+        rivals = _rivals(moves, terms)
+        needed = 1  # balanced sweeps; the first one finds out whether NUTS had mixed
+        for sweep in range(_MAX_SWEEPS):
+            if sweep:
+                with np.errstate(all="ignore"):
+                    refresh(moves, points, rng)
+                for term in {term.places[0]: term for pair in rivals for term in pair}.values():
+                    _nudge(moves, points, term, rng)
+            before = np.array([term.inside(points) for term in terms], dtype=int)
+            for term, proposal in zip(terms * _REDRAWS, proposals * _REDRAWS, strict=True):
+                _redraw(moves, points, term, proposal, rng)
+                tick()
+            for index in rng.permutation(len(rivals)):
+                _trade(moves, points, *rivals[index], rng=rng)
+                tick()
+            flips = np.array([term.inside(points) for term in terms], dtype=int) - before
+            balanced = _balanced(flips) and _balanced(flips.reshape(-1, settings.draws))
+            if not (needed := needed - 1 if balanced else _CALM_SWEEPS):
+                return points
+    warn(
+        "The selected terms were still trading places when sampling ended, so inclusion() may be "
+        "wrong. Of candidates that nearly repeat each other, keep one.",
+        FitWarning,
+    )
     return points
 
 
-def _proposal(density: LogDensity, start: Start, leader: int, size: int) -> Proposal:
-    """The prior times each τ's own likelihood, with all else held at the start."""
+def _balanced(flips: Array) -> bool:
+    """At equilibrium, a flip in each row is as likely one way as the other."""
+    return bool(np.all(flips.sum(axis=-1) ** 2 <= _DRIFT**2 * np.abs(flips).sum(axis=-1)))
+
+
+def _terms(moves: Moves, start: Start) -> list[Term]:
     hyper = start.hyper
-    places = np.append(leader, np.flatnonzero(hyper.parents == leader))
-    valley = np.log(start.units[places])
-    top = max(valley.max(), start.theta[places].max()) + _ABOVE
-    grid = np.arange(valley.min() - _BELOW, top, _CELL)
-
-    def prior(place: int, logarithms: Array) -> Array:
-        return np.array([log_scale_prior(hyper.priors[place], value)[0] for value in logarithms])
-
-    own, *others = (_likelihood(density, start, place, grid, size) for place in places)
-    parent, cells = hyper.parents[leader], np.arange(len(grid))
-    own += prior(leader, grid - (start.theta[parent] if parent >= 0 else 0.0))
-    gaps = np.arange(1 - len(grid), len(grid))
-    followers = np.empty((len(others), len(grid), len(grid)))
-    for table, place, likelihood in zip(followers, places[1:], others, strict=True):
-        table[:] = prior(place, _CELL * gaps)[cells - cells[:, None] - gaps[0]] + likelihood
-        own += special.logsumexp(table, axis=1)
-    return Proposal(places, grid, special.log_softmax(own), special.log_softmax(followers, axis=2))
+    smooth = hyper.family_count + np.arange(hyper.smooth_count)
+    leaders = smooth[~np.isin(hyper.parents[smooth], smooth)]
+    families = [np.append(leader, np.flatnonzero(hyper.parents == leader)) for leader in leaders]
+    return [
+        Term(places, np.log(start.units[places]))
+        for places in families
+        if len(moves.columns(places)) <= MAX_COLUMNS
+    ]
 
 
-def _likelihood(density: LogDensity, start: Start, place: int, grid: Array, size: int) -> Array:
-    count = len(start.theta)
-    point, values = np.pad(start.theta, (0, size - count)), []
-    felt = grid[grid > np.log(start.units[place]) - _FLAT]
-    for logarithm in felt:
-        point[place] = logarithm
-        values.append(density(point) - log_hyperprior(point[:count], start.hyper)[0])
-    return np.interp(grid, felt, np.nan_to_num(values, nan=-1e300, neginf=-1e300))
+def _rivals(moves: Moves, terms: list[Term]) -> list[tuple[Term, Term]]:
+    """The pairs whose linear parts have a large canonical correlation."""
+    columns, whiteners = [moves.columns(term.places[:1]) for term in terms], []
+    for own in columns:
+        values, vectors = np.linalg.eigh(moves.information[np.ix_(own, own)])
+        whiteners.append(vectors / np.sqrt(values.clip(1e-9 * abs(values[-1]) + 1e-300)))
+
+    def correlation(a: int, b: int) -> float:
+        cross = moves.information[np.ix_(columns[a], columns[b])]
+        return float(np.linalg.norm(whiteners[a].T @ cross @ whiteners[b], 2))
+
+    pairs = itertools.combinations(range(len(terms)), 2)
+    return [(terms[a], terms[b]) for a, b in pairs if correlation(a, b) > _RIVALRY]
+
+
+def _redraw(
+    moves: Moves, points: Array, term: Term, proposal: Proposal, rng: np.random.Generator
+) -> None:
+    old, new = points[:, term.places], proposal.draw(len(points), rng)
+    # NUTS does well within a mode, so only jumps across a valley are worth an evaluation.
+    rows = np.flatnonzero(((old > term.valley) != (new > term.valley)).any(axis=1))
+    moved, ratios = moves.attempt(points[rows], term.places, new[rows])
+    ratios += proposal.log_density(old[rows]) - proposal.log_density(new[rows])
+    _accept(points, rows, moved, ratios > -rng.exponential(size=len(rows)))
+
+
+def _nudge(moves: Moves, points: Array, term: Term, rng: np.random.Generator) -> None:
+    """A random step for the τs of a term that is in, which may have come from its rival."""
+    proposed = points[:, : term.places.max() + 1].copy()
+    proposed[:, term.places] += rng.standard_normal((len(points), len(term.places)))
+    rows = np.flatnonzero(term.inside(points) & term.inside(proposed))
+    moved, ratios = moves.attempt(points[rows], term.places, proposed[rows][:, term.places])
+    _accept(points, rows, moved, ratios > -rng.exponential(size=len(rows)))
+
+
+def _accept(points: Array, rows: Array, moved: Array, accepted: Array) -> None:
+    points[rows[accepted]] = moved[accepted]
+
+
+def _trade(
+    moves: Moves, points: Array, first: Term, second: Term, rng: np.random.Generator
+) -> None:
+    """Exchange the two terms' deviations, where one is in and the other is out."""
+    places = np.append(first.places, second.places)
+    own, other = points[:, first.places], points[:, second.places]
+    if len(first.places) == len(second.places):
+        values = np.hstack([other, own])
+    else:
+        gap = other[:, :1] - own[:, :1]
+        values = np.hstack([own + gap, other - gap])
+    traded = np.zeros((len(points), places.max() + 1))
+    traded[:, places] = values
+    was, now = ((first.inside(x), second.inside(x)) for x in (points, traded))
+    # A trade must be on offer in both directions.
+    eligible = (was[0] != was[1]) & (now[0] != now[1])
+    sides = [np.flatnonzero(eligible & side) for side in was]
+    pilots = np.concatenate([rows[:: 1 + len(rows) // _PILOTS] for rows in sides])
+    if not (moves.attempt(points[pilots], places, values[pilots])[1] > _HOPELESS).any():
+        return
+    rows = np.flatnonzero(eligible)
+    moved, ratios = moves.attempt(points[rows], places, values[rows])
+    # Barker's rule: Metropolis's would swap two equally good terms every single time.
+    _accept(points, rows, moved, ratios > rng.logistic(size=len(rows)))

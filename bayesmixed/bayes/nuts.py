@@ -7,7 +7,6 @@ import numpy as np
 
 from bayesmixed.bayes.callbacks import make_callbacks
 from bayesmixed.bayes.compat import callback_model, dataset, import_quietly
-from bayesmixed.bayes.jumps import with_jumps
 from bayesmixed.bayes.record import Settings
 from bayesmixed.bayes.start import Start
 from bayesmixed.bayes.stretch import Density, Stretch, fit_stretch, stretched, unstretch
@@ -58,13 +57,10 @@ def _stretch(density: Density, start: Start, size: int) -> Stretch:
 
 
 def _points(
-    compiled: Any, density: Density, start: Start, settings: Settings, cores: int | None = None
+    compiled: Any, settings: Settings, cores: int | None = None
 ) -> tuple[Array, dict[str, Array]]:
     posterior, statistics = run(compiled, settings, cores)
-    points = posterior["x"].values.reshape(settings.chains * settings.draws, -1)
-    if start.select:
-        points = with_jumps(lambda x: density(x)[0], start, points, settings.rng, settings.progress)
-    return points, statistics
+    return posterior["x"].values.reshape(settings.chains * settings.draws, -1), statistics
 
 
 def sample_function(
@@ -82,7 +78,7 @@ def sample_function(
         make_initial_point_fn=_starts(size),
     )
     # The density holds the GIL, so a second thread would only wait for it.
-    return _points(compiled, density, start, settings, cores=1)
+    return _points(compiled, settings, cores=1)
 
 
 def sample_kernel(
@@ -98,4 +94,4 @@ def sample_kernel(
     compiled = callback_model(make_callbacks(kernel, model, stretch), size, _starts(size))
     if compiled is None:
         return sample_function(density, start, size, settings)
-    return _points(compiled, density, start, settings)
+    return _points(compiled, settings)

@@ -3,11 +3,13 @@
 import numpy as np
 
 from bayesmixed.bayes.hyper import unpack_draws
+from bayesmixed.bayes.jump_moves import CoefficientMoves, deviations_at
+from bayesmixed.bayes.jumps import with_jumps
 from bayesmixed.bayes.nuts import sample_kernel
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.record import Draws, Settings
 from bayesmixed.bayes.shaped_density import shaped_density
-from bayesmixed.bayes.shaping import Shaping, make_shaping
+from bayesmixed.bayes.shaping import Shaping, make_shaping, non_centred
 from bayesmixed.bayes.start import Start
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound
@@ -40,14 +42,31 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
     return shaping._replace(shear=shear)
 
 
+def _after_jumps(
+    shaping: Shaping, start: Start, points: Array, settings: Settings
+) -> tuple[Shaping, Array]:
+    """The shaping fits the mode at the start only, so the jumps are made without it."""
+    count, penalised = len(start.theta), np.flatnonzero(shaping.penalties.any(axis=0))
+    points = np.vstack([np.pad(start.theta, (0, points.shape[1] - count)), points])
+    evaluate = bound(shaped_density, shaping)
+    coefficients = np.array([evaluate(point)[2][penalised] for point in points])
+    deviations = deviations_at(points, start.hyper, shaping.penalties[:, penalised])
+    points[:, count + penalised] = coefficients / deviations
+    shaping = non_centred(shaping)
+    moves = CoefficientMoves(bound(shaped_density, shaping), start, points[0])
+    return shaping, with_jumps(moves, start, points[1:], settings)
+
+
 def sample_shaped(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
     shaping = make_shaping(design, priors, start)
     count, structure = len(start.theta), design.structure
     sampled = structure.joint_size if shaping.data.exact else structure.size
     if structure.scalings or not design.family.is_linear:
         shaping = sheared(shaping, sampled)
-    evaluate = bound(shaped_density, shaping)
     points, statistics = sample_kernel(shaped_density, shaping, start, count + sampled, settings)
+    if start.select:
+        shaping, points = _after_jumps(shaping, start, points, settings)
+    evaluate = bound(shaped_density, shaping)
     variances = unpack_draws(points[:, :count], start.hyper)
     coefficients = np.empty((len(points), structure.size))
     sizes = cluster_sizes(design) if shaping.data.robust else np.empty(0)

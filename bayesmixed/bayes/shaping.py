@@ -104,6 +104,22 @@ def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
     )
 
 
+def non_centred(shaping: Shaping) -> Shaping:
+    """With each penalised coefficient of the matrix as its prior deviation times its noise."""
+    blocks, width = shaping.blocks, shaping.penalties.shape[1]
+    information, targets, shear = (
+        blocks.information.copy(),
+        blocks.targets.copy(),
+        shaping.shear.copy(),
+    )
+    information[:width] = targets[:width] = 0
+    if shear.size:
+        shear[:, np.flatnonzero(shaping.penalties.any(axis=0))] = 0
+    rotated = blocks.rotated[blocks.rotated[:, 0] >= width]
+    blocks = blocks._replace(information=information, targets=targets, rotated=rotated)
+    return shaping._replace(blocks=blocks, shear=shear)
+
+
 def _blocks(design: Design, mode: Mode) -> Blocks:
     structure, root = design.structure, mode.factor.root
     table = [(-1, 1, structure.width, 0, 0)]

@@ -62,19 +62,25 @@ def fit_columns(
     matrix = parametric.matrix(evaluator)
     constant = constant_columns(parametric.columns, matrix)
 
-    # Earlier columns win, so a smooth keeps its trend and `x` beside `s(x)` gives way; and a plain
-    # curve comes before those that vary it.
+    # Earlier columns win. A smooth keeps its trend, so `x` beside `s(x)` gives way, and a plain
+    # curve comes before those that vary it. Factors come before all: trends that are centred level
+    # by level can mimic their factor, but only through coefficients far beyond any prior.
     order = sorted(
         range(len(whole)),
         key=lambda i: (whole[i].spec.by is not None, len(whole[i].spec.covariates)),
     )
     trends = [replace(whole[i], basis=whole[i].basis.trend()).matrix(evaluator) for i in order]
-    ranked = np.hstack([matrix[:, constant], *trends, matrix[:, ~constant]])
+    coded = [
+        all(part.label in parametric.levels for part, _ in c.parts) for c in parametric.columns
+    ]
+    leading = np.r_[np.flatnonzero(constant), np.flatnonzero(np.array(coded, bool) & ~constant)]
+    trailing = np.setdiff1d(np.arange(len(constant)), leading)
+    ranked = np.hstack([matrix[:, leading], *trends, matrix[:, trailing]])
     factor = triangular_factor(ranked, weights)
     independent = independent_columns(factor, in_turn=ranked.shape[1] < len(weights))
-    first, last = constant.sum(), ranked.shape[1] - (~constant).sum()
+    first, last = len(leading), ranked.shape[1] - len(trailing)
     places = np.empty(len(constant), dtype=int)
-    places[constant], places[~constant] = range(first), range(last, ranked.shape[1])
+    places[leading], places[trailing] = range(first), range(last, ranked.shape[1])
     kept = independent[places]
 
     aliased = [c.label for c, keep in zip(parametric.columns, kept, strict=True) if not keep]
