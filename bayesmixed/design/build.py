@@ -11,6 +11,7 @@ from bayesmixed.design.bars import fit_grouping
 from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import as_frame, read_columns, read_weights, usable_rows
+from bayesmixed.design.identification import warn_of_unidentified
 from bayesmixed.design.ordinal import at_stage, stages_passed
 from bayesmixed.design.response import Response, fit_categories, read_response
 from bayesmixed.design.structure import Structure
@@ -52,6 +53,7 @@ def build_design(
     _check_structure(structure, family)
     design = design_of_rows(structure, family, frame, usable, response, weights[usable])
     _check_information(design)
+    warn_of_unidentified(design)
     return design
 
 

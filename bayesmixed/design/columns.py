@@ -10,7 +10,7 @@ from bayesmixed.common import DataError, listing, warn
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.ordinal import with_thresholds
 from bayesmixed.families.table import Family
-from bayesmixed.formula.records import Formula, SmoothSpec
+from bayesmixed.formula.records import Expression, Formula, SmoothSpec
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import fit_parametric
 from bayesmixed.terms.smooth import Smooth, Surroundings, fit_smooths
@@ -24,14 +24,38 @@ from bayesmixed.terms.standardise import (
 MAX_CELLS = 10**9
 
 
-def _surroundings(spec: SmoothSpec, formula: Formula, graphs: Mapping[str, Any]) -> Surroundings:
+def _surroundings(
+    spec: SmoothSpec, formula: Formula, evaluator: Evaluator, graphs: Mapping[str, Any]
+) -> Surroundings:
     curves = [other.covariates for other in formula.smooths if other.by == spec.by]
     covered = [(covariate,) in curves for covariate in spec.covariates]
-    has_main_effect = any(
-        len(term) == 1 and spec.by in (term[0], *term[0].arguments[: term[0].calls("C")])
-        for term in formula.terms
+    has_main_effect = spec.by is not None and any(
+        len(term) == 1 and _spans(term[0], spec.by, evaluator) for term in formula.terms
     )
     return Surroundings(graphs, has_main_effect, (covered[0], covered[-1]))
+
+
+def _spans(term: Expression, by: Expression, evaluator: Evaluator) -> bool:
+    """Whether the term is the main effect of `by`, with or without C() around either."""
+    if term == by or (term.calls("C") and term.arguments[0] == by):
+        return True
+    inside = by.calls("C") and by.arguments[0] == term
+    return inside and (evaluator.is_factor(term) or evaluator.labels(term).nunique() == 2)
+
+
+def _warn_of_switch(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -> None:
+    if spec.by is None or evaluator.is_factor(spec.by):
+        return
+    others = [factor for term in formula.terms for factor in term]
+    others += [c for other in formula.smooths if other is not spec for c in other.covariates]
+    elsewhere = {name for expression in others for name in expression.columns}
+    if elsewhere.isdisjoint(spec.covariates[0].columns) and np.array_equal(
+        np.unique(evaluator.numbers(spec.by)), [0, 1]
+    ):
+        warn(
+            f"In {spec.label}, {spec.by.label} counts as a number, so rows where it is 0 or false "
+            f"get no curve. For a curve in both groups, write by=C({spec.by.label})."
+        )
 
 
 def placed(smooths: list[Smooth], start: int) -> tuple[Smooth, ...]:
@@ -51,8 +75,10 @@ def fit_columns(
     whole = [
         smooth
         for spec in formula.smooths
-        for smooth in fit_smooths(spec, evaluator, _surroundings(spec, formula, graphs))
+        for smooth in fit_smooths(spec, evaluator, _surroundings(spec, formula, evaluator, graphs))
     ]
+    for spec in formula.smooths:
+        _warn_of_switch(spec, formula, evaluator)
     width = len(parametric.columns) + sum(smooth.basis.size for smooth in whole)
     if width * len(weights) > MAX_CELLS:
         raise DataError(
@@ -63,17 +89,15 @@ def fit_columns(
     constant = constant_columns(parametric.columns, matrix)
 
     # Earlier columns win. A smooth keeps its trend, so `x` beside `s(x)` gives way, and a plain
-    # curve comes before those that vary it. Factors come before all: trends that are centred level
+    # curve comes before those that vary it. Indicators come first: trends that are centred level
     # by level can mimic their factor, but only through coefficients far beyond any prior.
     order = sorted(
         range(len(whole)),
         key=lambda i: (whole[i].spec.by is not None, len(whole[i].spec.covariates)),
     )
     trends = [replace(whole[i], basis=whole[i].basis.trend()).matrix(evaluator) for i in order]
-    coded = [
-        all(part.label in parametric.levels for part, _ in c.parts) for c in parametric.columns
-    ]
-    leading = np.r_[np.flatnonzero(constant), np.flatnonzero(np.array(coded, bool) & ~constant)]
+    coded = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
+    leading = np.r_[np.flatnonzero(constant), np.flatnonzero(coded & ~constant)]
     trailing = np.setdiff1d(np.arange(len(constant)), leading)
     ranked = np.hstack([matrix[:, leading], *trends, matrix[:, trailing]])
     factor = triangular_factor(ranked, weights)

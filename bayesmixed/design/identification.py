@@ -1,0 +1,60 @@
+"""Variances of random effects about which the design holds no information."""
+
+import numpy as np
+
+from bayesmixed.common import Array, listing, warn
+from bayesmixed.design.design import Design
+from bayesmixed.design.grouping import Grouping
+
+_MAX_EFFECTS = 8
+
+
+def warn_of_unidentified(design: Design) -> None:
+    for index, group in enumerate(design.structure.groups):
+        # A scaled curve is not known yet.
+        known = np.flatnonzero(group.scales < 0)
+        codes, covariates = design.rows.codes[index], design.rows.covariates[index]
+        if repeated := [group.effects[k] for k in known if _is_fixed(design, codes, covariates[k])]:
+            warn(
+                f"The fixed terms already give each level of {group.name} its own "
+                f"{listing(repeated)}, so the data say nothing of that variance, and it inflates "
+                f"their standard errors. Make {group.name} either fixed or random."
+            )
+        elif 1 < len(known) <= _MAX_EFFECTS and not _separable(design, group, known, index):
+            warn(
+                f"The data cannot tell the variances and correlations of {group.label} apart: its "
+                f"covariates vary too little within {group.name}. Their estimates are arbitrary, "
+                "or the prior's. Remove effects from the bracket."
+            )
+
+
+def _is_fixed(design: Design, codes: Array, covariate: Array) -> bool:
+    """Whether the unpenalised columns span the effect of every level."""
+    # With more candidates than rows they span everything, and no fitter keeps them all.
+    if not len(np.unique(codes[covariate != 0])) <= design.structure.unpenalised.sum() < len(codes):
+        return False
+    free = design.rows.matrix[:, design.structure.unpenalised]
+    # Levels that differ in a generic way stand for all.
+    mixed = covariate * np.random.default_rng(0).normal(size=codes.max() + 1)[codes]
+    left = mixed - free @ np.linalg.lstsq(free, mixed, rcond=None)[0]
+    return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(mixed))
+
+
+def _separable(design: Design, group: Grouping, known: Array, index: int) -> bool:
+    """Whether each free entry of Q, and σ², moves the rows' covariance ZQZᵀ + σ²I its own way."""
+    covariates = design.rows.covariates[index][known] / group.spreads[known, None]
+    codes, weighted = design.rows.codes[index], covariates * design.weights
+    information = np.array([[np.bincount(codes, a * b) for a in covariates] for b in weighted])
+    size, ties = len(group.effects), np.array(group.ties)
+    entries = [np.diag(ties == leader) * 1.0 for leader in group.leaders if leader in known]
+    for pair in group.pairs:
+        if np.isin(pair, known).all():
+            entries.append(np.zeros((size, size)))
+            entries[-1][pair] = entries[-1][pair[::-1]] = 1
+    directions = np.array(entries)[:, known][:, :, known]
+    products = np.einsum("abi,cdi->abcd", information, information, optimize=True)
+    gram = np.einsum("abcd,kbc,lda->kl", products, directions, directions, optimize=True)
+    if design.family.has_noise:
+        with_noise = np.einsum("abi,kab->k", information, directions)
+        gram = gram - np.outer(with_noise, with_noise) / design.count
+    return bool(np.linalg.eigvalsh(gram)[0] > 1e-13 * gram.trace())
