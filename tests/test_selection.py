@@ -29,18 +29,18 @@ def undecided():
         "sigma": bm.Prior("LogNormal", mu=np.log(SIGMA), sigma=1e-3),
         "Intercept": bm.Prior("Normal", sigma=1),
     }
-    data = pd.DataFrame({"x": x, "y": 0.92 * np.cos(2 * np.pi * x) + noise})
+    data = pd.DataFrame({"x": x, "y": 0.7 * np.cos(2 * np.pi * x) + noise})
     model = bm.Model("y ~ s(x, k=6)", data, select=True, priors=priors)
 
     matrix, y = model._design.rows.matrix, data.y.to_numpy()
-    trend, wiggle = np.meshgrid(*[VALLEY + np.arange(-39.95, 8, 0.1)] * 2, indexing="ij")
+    trend, wiggle = np.meshgrid(*[VALLEY + np.arange(-29.95, 16, 0.1)] * 2, indexing="ij")
     deviations = np.exp(np.stack([0 * trend, trend, *[wiggle] * 4], axis=-1))
     precision = deviations[..., None] * (matrix.T @ matrix) * deviations[..., None, :] / SIGMA**2
     precision += np.eye(6)
     target = (deviations * (y @ matrix) / SIGMA**2)[..., None]
     explained = (target * np.linalg.solve(precision, target)).sum(axis=(-1, -2))
     logs = (explained - np.linalg.slogdet(precision)[1]) / 2
-    logs += stats.norm.logpdf(trend, VALLEY - 12, 4.5) + stats.norm.logpdf(wiggle, trend - 1, 3)
+    logs += stats.norm.logpdf(trend, VALLEY, 4.5) + stats.norm.logpdf(wiggle, trend - 1, 3)
     chance = special.softmax(logs)[wiggle > VALLEY].sum()
     assert 0.15 < chance < 0.85
     return model, chance
@@ -119,6 +119,7 @@ def test_every_kind_of_jump_keeps_the_posterior(monkeypatch):
     formula = "y ~ copy + s(u, k=5) + (1 | g) + (1 | h)"
     model = bm.Model(formula, data, "poisson", priors=priors, select=True)
     monkeypatch.setattr("bayesmixed.bayes.jumps._DRIFT", 0)
+    monkeypatch.setattr("bayesmixed.bayes.jumps._SLACK", 0)
     tables = []
     for sweeps in (0, 6):
         monkeypatch.setattr("bayesmixed.bayes.jumps._MAX_SWEEPS", sweeps)
@@ -129,6 +130,21 @@ def test_every_kind_of_jump_keeps_the_posterior(monkeypatch):
     for alone, jumped in zip(*tables, strict=True):
         assert np.mean(alone != jumped) > 0.5
         assert stats.ks_2samp(alone, jumped).statistic < 0.045
+
+
+def test_a_clear_effect_among_few_candidates_stays():
+    rng = np.random.default_rng(0)
+    a, b, c, noise = np.linalg.qr(rng.normal(size=(ROWS, 4)))[0].T * ROWS**0.5
+    data = {"a": a, "b": b, "c": c, "y": 4 * a / ROWS**0.5 + noise}  # t-ratios of 4, 0 and 0
+    posterior = bm.Model("y ~ a + b + c", data, select=True).sample(seed=1, progress=False)
+    assert posterior.inclusion()["a"] > 0.9 > 0.1 > posterior.inclusion()[["b", "c"]].max()
+    assert posterior.coef().estimate["a"] > 0.8 * 4 / ROWS**0.5
+
+
+def test_wide_priors_can_be_drawn_for_counts():
+    data = simulated().assign(y=lambda d: d.w)
+    drawn = bm.Model("y ~ t + s(x)", data, "poisson", select=True).prior_predictive(seed=1)
+    assert drawn["prior_predictive"]["y"].values.max() > 1e14
 
 
 def test_selection_in_all_three_fitters_and_their_comparison():

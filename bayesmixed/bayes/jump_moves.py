@@ -35,11 +35,16 @@ class Moves:
             self.structure.penalties[places - self.hyper.family_count].any(axis=0)
         )
 
-    def attempt(self, points: Array, places: Array, values: Array) -> tuple[Array, Array]:
-        """The moved points, and their log-density ratios with any Jacobian included."""
+    def attempt(
+        self, points: Array, places: Array, values: Array, partners: Array
+    ) -> tuple[Array, Array]:
+        """The moved points, and their log-density ratios with any Jacobian included.
+
+        The coefficients under the `partners`, further entries of θ, make way.
+        """
         moved, ratios = points.copy(), np.empty(len(points))
         moved[:, places] = values
-        columns = self.columns(places)
+        columns = self.columns(np.append(places, partners))
         step = max(_CHUNK_CELLS // (len(columns) ** 2 + self.structure.size), 1)
         for first in range(0, len(points), step):
             rows = slice(first, first + step)

@@ -38,7 +38,9 @@ class Proposal(NamedTuple):
         return np.where(inside, self.leader[first] + sum(parts), -np.inf)
 
 
-def make_proposal(moves: Moves, start: Start, places: Array, valley: Array) -> Proposal:
+def make_proposal(
+    moves: Moves, start: Start, places: Array, valley: Array, partners: Array
+) -> Proposal:
     """The prior times each τ's own likelihood, with all else held at the start."""
     hyper, leader = start.hyper, places[0]
     top = max(valley.max(), start.theta[places].max()) + _ABOVE
@@ -50,7 +52,7 @@ def make_proposal(moves: Moves, start: Start, places: Array, valley: Array) -> P
     def likelihood(place: int) -> Array:
         felt = grid[grid > valley.min() - _FLAT]
         points = np.tile(moves.origin, (len(felt), 1))
-        moved, ratios = moves.attempt(points, np.array([place]), felt[:, None])
+        moved, ratios = moves.attempt(points, np.array([place]), felt[:, None], partners)
         ratios -= [log_hyperprior(point[: hyper.size], hyper)[0] for point in moved]
         return np.interp(grid, felt, np.nan_to_num(ratios, nan=-1e100, neginf=-1e100))
 

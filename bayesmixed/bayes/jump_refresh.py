@@ -18,7 +18,7 @@ def refresh(moves: Moves, points: Array, rng: np.random.Generator) -> None:
     spreads[hyper.family_count : hyper.family_count + hyper.smooth_count] = 0
     for point in points:
         steps = step * spreads * moves.spreads(point)
-        moved, momentum = point.copy(), rng.standard_normal(size)
+        moved, momentum = point.copy(), rng.standard_normal(point.shape)
         value, gradient = moves.evaluate(moved)[:2]
         energy = momentum @ momentum / 2 - value
         for _ in range(round(np.pi / 2 / step)):

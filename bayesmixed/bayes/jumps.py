@@ -23,40 +23,47 @@ from bayesmixed.progress import ticker
 MAX_COLUMNS = 300
 _MAX_SWEEPS, _CALM_SWEEPS, _REDRAWS = 20, 2, 2
 _DRIFT = 3.3  # standard errors
+_SLACK = 0.05  # a smaller shift in the first sweep leaves too little for the rest to follow
 _RIVALRY = 0.5  # the correlation from which two terms may trade places
+_MAX_PARTNERS = 10
+_NO_PLACES = np.empty(0, dtype=int)
 _PILOTS, _HOPELESS = 20, -12.0
 
 
 class Term(NamedTuple):
     places: Array  # of its log τs in θ; the priors of the others are relative to the first
     valley: Array  # for each, the log of the size that the data could just detect
+    partners: Array  # the leading places of its closest rivals
 
     def inside(self, points: Array) -> Array:
-        return (points[:, self.places] > self.valley).any(axis=1)
+        return np.asarray((points[:, self.places] > self.valley).any(axis=1))
 
 
 def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) -> Array:
     """Sweep until no term drifts in or out, in any chain. The points have θ in front."""
-    points, terms, rng = points.copy(), _terms(moves, start), settings.rng
+    points, rng = points.copy(), settings.rng
+    terms, rivals = _terms(moves, start)
     with ticker("Moving terms in and out", None, settings.progress) as tick:
         proposals = [make_proposal(moves, start, *term) for term in terms]
-        rivals = _rivals(moves, terms)
         needed = 1  # balanced sweeps; the first one finds out whether NUTS had mixed
         for sweep in range(_MAX_SWEEPS):
             if sweep:
                 with np.errstate(all="ignore"):
                     refresh(moves, points, rng)
-                for term in {term.places[0]: term for pair in rivals for term in pair}.values():
-                    _nudge(moves, points, term, rng)
+                for term in terms:
+                    if len(term.partners):
+                        _nudge(moves, points, term, rng)
             before = np.array([term.inside(points) for term in terms], dtype=int)
             for term, proposal in zip(terms * _REDRAWS, proposals * _REDRAWS, strict=True):
                 _redraw(moves, points, term, proposal, rng)
                 tick()
             for index in rng.permutation(len(rivals)):
-                _trade(moves, points, *rivals[index], rng=rng)
+                _trade(moves, points, rivals[index], rng)
                 tick()
             flips = np.array([term.inside(points) for term in terms], dtype=int) - before
-            balanced = _balanced(flips) and _balanced(flips.reshape(-1, settings.draws))
+            slack = 0 if sweep else _SLACK
+            by_chain = flips.reshape(-1, settings.draws)
+            balanced = _balanced(flips, slack) and _balanced(by_chain, 2 * slack)
             if not (needed := needed - 1 if balanced else _CALM_SWEEPS):
                 return points
     warn(
@@ -67,36 +74,39 @@ def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) ->
     return points
 
 
-def _balanced(flips: Array) -> bool:
+def _balanced(flips: Array, slack: float) -> bool:
     """At equilibrium, a flip in each row is as likely one way as the other."""
-    return bool(np.all(flips.sum(axis=-1) ** 2 <= _DRIFT**2 * np.abs(flips).sum(axis=-1)))
+    limits = np.maximum(_DRIFT * np.abs(flips).sum(axis=1) ** 0.5, slack * flips.shape[1])
+    return bool(np.all(np.abs(flips.sum(axis=1)) <= limits))
 
 
-def _terms(moves: Moves, start: Start) -> list[Term]:
+def _terms(moves: Moves, start: Start) -> tuple[list[Term], list[tuple[Term, Term]]]:
+    """The terms that jump, and the pairs of them that are rivals."""
     hyper = start.hyper
     smooth = hyper.family_count + np.arange(hyper.smooth_count)
     leaders = smooth[~np.isin(hyper.parents[smooth], smooth)]
     families = [np.append(leader, np.flatnonzero(hyper.parents == leader)) for leader in leaders]
-    return [
-        Term(places, np.log(start.units[places]))
-        for places in families
-        if len(moves.columns(places)) <= MAX_COLUMNS
-    ]
+    families = [places for places in families if len(moves.columns(places)) <= MAX_COLUMNS]
+    leaders = np.array([places[0] for places in families], dtype=int)
+    correlations, terms = _correlations(moves, leaders), []
+    for places, row in zip(families, correlations, strict=True):
+        closest = np.argsort(-row)[:_MAX_PARTNERS]
+        partners = leaders[closest[row[closest] > _RIVALRY]]
+        terms.append(Term(places, np.log(start.units[places]), partners))
+    return terms, [(terms[a], terms[b]) for a, b in np.argwhere(np.triu(correlations) > _RIVALRY)]
 
 
-def _rivals(moves: Moves, terms: list[Term]) -> list[tuple[Term, Term]]:
-    """The pairs whose linear parts have a large canonical correlation."""
-    columns, whiteners = [moves.columns(term.places[:1]) for term in terms], []
+def _correlations(moves: Moves, leaders: Array) -> Array:
+    """The largest canonical correlation between each two terms' linear parts."""
+    columns, whiteners = [moves.columns(leader) for leader in leaders[:, None]], []
     for own in columns:
         values, vectors = np.linalg.eigh(moves.information[np.ix_(own, own)])
         whiteners.append(vectors / np.sqrt(values.clip(1e-9 * abs(values[-1]) + 1e-300)))
-
-    def correlation(a: int, b: int) -> float:
-        cross = moves.information[np.ix_(columns[a], columns[b])]
-        return float(np.linalg.norm(whiteners[a].T @ cross @ whiteners[b], 2))
-
-    pairs = itertools.combinations(range(len(terms)), 2)
-    return [(terms[a], terms[b]) for a, b in pairs if correlation(a, b) > _RIVALRY]
+    found = np.zeros((len(leaders), len(leaders)))
+    for a, b in itertools.combinations(range(len(leaders)), 2):
+        cross = whiteners[a].T @ moves.information[np.ix_(columns[a], columns[b])] @ whiteners[b]
+        found[a, b] = found[b, a] = np.linalg.norm(cross, 2)
+    return found
 
 
 def _redraw(
@@ -105,7 +115,7 @@ def _redraw(
     old, new = points[:, term.places], proposal.draw(len(points), rng)
     # NUTS does well within a mode, so only jumps across a valley are worth an evaluation.
     rows = np.flatnonzero(((old > term.valley) != (new > term.valley)).any(axis=1))
-    moved, ratios = moves.attempt(points[rows], term.places, new[rows])
+    moved, ratios = moves.attempt(points[rows], term.places, new[rows], term.partners)
     ratios += proposal.log_density(old[rows]) - proposal.log_density(new[rows])
     _accept(points, rows, moved, ratios > -rng.exponential(size=len(rows)))
 
@@ -115,7 +125,9 @@ def _nudge(moves: Moves, points: Array, term: Term, rng: np.random.Generator) ->
     proposed = points[:, : term.places.max() + 1].copy()
     proposed[:, term.places] += rng.standard_normal((len(points), len(term.places)))
     rows = np.flatnonzero(term.inside(points) & term.inside(proposed))
-    moved, ratios = moves.attempt(points[rows], term.places, proposed[rows][:, term.places])
+    moved, ratios = moves.attempt(
+        points[rows], term.places, proposed[rows][:, term.places], term.partners
+    )
     _accept(points, rows, moved, ratios > -rng.exponential(size=len(rows)))
 
 
@@ -124,9 +136,10 @@ def _accept(points: Array, rows: Array, moved: Array, accepted: Array) -> None:
 
 
 def _trade(
-    moves: Moves, points: Array, first: Term, second: Term, rng: np.random.Generator
+    moves: Moves, points: Array, rivals: tuple[Term, Term], rng: np.random.Generator
 ) -> None:
     """Exchange the two terms' deviations, where one is in and the other is out."""
+    first, second = rivals
     places = np.append(first.places, second.places)
     own, other = points[:, first.places], points[:, second.places]
     if len(first.places) == len(second.places):
@@ -141,9 +154,9 @@ def _trade(
     eligible = (was[0] != was[1]) & (now[0] != now[1])
     sides = [np.flatnonzero(eligible & side) for side in was]
     pilots = np.concatenate([rows[:: 1 + len(rows) // _PILOTS] for rows in sides])
-    if not (moves.attempt(points[pilots], places, values[pilots])[1] > _HOPELESS).any():
+    if not (moves.attempt(points[pilots], places, values[pilots], _NO_PLACES)[1] > _HOPELESS).any():
         return
     rows = np.flatnonzero(eligible)
-    moved, ratios = moves.attempt(points[rows], places, values[rows])
+    moved, ratios = moves.attempt(points[rows], places, values[rows], _NO_PLACES)
     # Barker's rule: Metropolis's would swap two equally good terms every single time.
     _accept(points, rows, moved, ratios > rng.logistic(size=len(rows)))

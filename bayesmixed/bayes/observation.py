@@ -8,6 +8,9 @@ from bayesmixed.bayes.variables import pm, pt
 from bayesmixed.common import Array
 from bayesmixed.families.table import Family
 
+# Wide priors reach means for which NumPy would refuse to draw a count.
+_MAX_COUNT = 1e15
+
 
 def _inverse_link(link: str, predictor: Any) -> Any:
     if link in ("inverse", "sqrt"):
@@ -33,6 +36,8 @@ def distribution_of(
         chances = [a - b for a, b in zip(columns, [*columns[1:], 0], strict=True)]
         return pm.Categorical, {"p": pt.stack(chances, axis=1)}
     mean = _inverse_link(family.link, predictor)
+    if family.support == "count":
+        mean = pt.minimum(mean, _MAX_COUNT)
     if family.name == "bernoulli":
         return pm.Bernoulli, {"p": mean}
     if family.name == "binomial":

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from bayesmixed.bayes.prior import Prior, check_support, prior_table
 from bayesmixed.common import Array, find_label, squeezed
@@ -14,10 +15,8 @@ from bayesmixed.likelihood.initial import typical_noise
 from bayesmixed.system.factor import NormalPrior
 
 DEFAULT_CORRELATION = Prior("LKJ", eta=2)
-# Under selection, a term's log τ is normal, this far below the log of one standard error and
-# this wide. That leaves 0.4% of the prior above one standard error, yet is nearly flat there, so
-# large effects are not shrunk.
-_SELECTION_DEPTH, _SELECTION_WIDTH = 12.0, 4.5
+# Under selection, a term's log τ is normal and this wide: nearly flat over all sizes that matter.
+_SELECTION_WIDTH = 4.5
 
 
 def default_coefficient(scale: float, centre: float = 0.0) -> Prior:
@@ -101,7 +100,9 @@ def _shrinkage_default(design: Design, shrinkage: Shrinkage) -> tuple[Prior, str
             # Tied to its trend's τ, a curve is in or out as a whole.
             return Prior("LogNormal", mu=-1, sigma=3), f"trend({smooth.label})"
     noise = 1.0 if design.family.has_noise else typical_noise(design)
-    centre = np.log(noise / np.sqrt(design.count)) - _SELECTION_DEPTH
+    # A priori, half a term exceeds one standard error, however many candidates there are.
+    chance = 0.5 / len(structure.term_columns)
+    centre = np.log(noise / np.sqrt(design.count)) + _SELECTION_WIDTH * special.ndtri(chance)
     prior = Prior("LogNormal", mu=centre, sigma=_SELECTION_WIDTH)
     return prior, "sigma" if design.family.has_noise else None
 
