@@ -24,17 +24,20 @@ MODELS = {
     "Poisson": ("y ~ t + s(x, k=6) + (1 | g)", "poisson"),
     "Bernoulli": ("y ~ t + s(x, k=6) + (1 | g)", "bernoulli"),
     "cumulative": ("y ~ t + s(x, k=6) + (1 | g)", "cumulative"),
+    "Poisson, nested and crossed": ("y ~ t + s(x, k=6) + (1 | g) + (1 | a) + (1 | b)", "poisson"),
 }
 
 
 def build(formula, family, y):
     rng = np.random.default_rng(0)
     data = {"g": np.arange(120) // 8, "t": rng.normal(size=120), "x": rng.uniform(size=120), "y": y}
+    data |= {"a": np.arange(120) // 24, "b": np.arange(120) % 4}
     half = bm.Prior("HalfNormal", sigma=0.5)
     priors = dict.fromkeys(["t", "trend(s(x))"], bm.Prior("Normal", sigma=0.5)) | {
         "s(x)": half,
         "sd(g)": half,
     }
+    priors |= {f"sd({name})": half for name in "ab" if f"| {name})" in formula}
     priors["threshold" if family == "cumulative" else "Intercept"] = bm.Prior("Normal", sigma=0.5)
     if family in ("gaussian", "cumulative"):
         priors["sigma" if family == "gaussian" else "gap"] = bm.Prior("Gamma", alpha=8, beta=8)
@@ -78,7 +81,7 @@ def ranks_once(name, faulty, seed):
         # Of the cluster effects, which are exchangeable, the first few stand for all.
         ranks |= {
             f"{variable}[{i}]": count
-            for i, count in enumerate(counts[: 2 if variable == "g_effects" else None])
+            for i, count in enumerate(counts[: 2 if variable.endswith("effects") else None])
         }
     return ranks
 

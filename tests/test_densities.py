@@ -38,6 +38,7 @@ LINEAR = [
     ("y ~ f + s(x, k=6) + offset(o) + (1 + t | g)", {}),
     ("y ~ t + s(x, k=6) + (1 + t + u | g) + (1 + t || h)", NORMAL_PRIORS),
     ("y ~ s(x, k=6, order=1)", {}),
+    ("y ~ t + (1 | g) + (1 + t | f) + (1 | h/f)", {}),
 ]
 OTHERS = [
     ("y ~ f + t + s(x, k=6) + (1 + s(x) | g)", OTHER_PRIORS),

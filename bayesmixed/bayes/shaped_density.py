@@ -39,15 +39,22 @@ def _rotate(coefficients: Array, blocks: Blocks, back: bool) -> None:
 
 
 @kernel
+def _slopes(blocks: Blocks, index: int) -> Array:
+    _, size, levels, _, offset, _, given = blocks.table[index]
+    return blocks.slopes[offset : offset + size * levels * given].reshape(size * levels, given)
+
+
+@kernel
 def _shape_block(
-    blocks: Blocks, index: int, noise: Array, deviations: Array, roots: Array
+    blocks: Blocks, index: int, noise: Array, deviations: Array, roots: Array, earlier: Array
 ) -> Shaped:
-    group, size, levels, start, offset = blocks.table[index]
+    group, size, levels, start, _, offset, given = blocks.table[index]
     information = blocks.information[offset : offset + size**2 * levels].reshape(size, size, levels)
     root = (
         vectors(deviations, start, 1, levels) if group < 0 else repeated(roots[group], size, levels)
     )
-    target = vectors(blocks.targets, start, size, levels)
+    target = vectors(blocks.targets, start, size, levels).copy()
+    add_product(target.reshape(-1), _slopes(blocks, index), 0, earlier[start - given : start])
     return shape_effects(information, target, root, vectors(noise, start, size, levels))
 
 
@@ -149,8 +156,8 @@ def shaped_density(x: Array, model: Shaping) -> tuple[float, Array, Array, Array
 
     total, shaped_blocks = 0.0, []
     for index in range(len(blocks.table)):
-        _, size, levels, start, _ = blocks.table[index]
-        shaped = _shape_block(blocks, index, noise, deviations, variances.roots)
+        _, size, levels, start, _, _, _ = blocks.table[index]
+        shaped = _shape_block(blocks, index, noise, deviations, variances.roots, coefficients)
         add(vectors(coefficients, start, size, levels), 1.0, shaped.effects)
         total += shaped.log_density
         shaped_blocks.append(shaped)
@@ -192,10 +199,12 @@ def shaped_density(x: Array, model: Shaping) -> tuple[float, Array, Array, Array
     )
     by_free = _pull_unpenalised(by_coefficients, by_unpenalised, model.unpenalised)
     _rotate(by_coefficients, blocks, True)
-    for index in range(len(blocks.table)):
-        group, size, levels, start, _ = blocks.table[index]
+    for index in range(len(blocks.table) - 1, -1, -1):
+        group, size, levels, start, _, _, given = blocks.table[index]
         by_effects = vectors(by_coefficients, start, size, levels)
-        by_own, by_root, _, _ = unshape_gradient(shaped_blocks[index], by_effects)
+        by_own, by_root, by_target, _ = unshape_gradient(shaped_blocks[index], by_effects)
+        by_earlier = by_coefficients[start - given : start]
+        add_transposed_product(by_earlier, _slopes(blocks, index), 0, by_target.reshape(-1))
         add(vectors(by_noise, start, size, levels), 1.0, by_own)
         if group < 0:
             add_product(gradient.smooth, deviation_slopes, 0, by_root.reshape(-1))

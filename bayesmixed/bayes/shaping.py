@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from bayesmixed.bayes.hyper import Hyper, unpack
 from bayesmixed.bayes.prior import prior_table
@@ -15,15 +16,20 @@ from bayesmixed.likelihood.objective import Mode
 from bayesmixed.system.variances import group_root
 
 _MAX_ROTATED = 1500
+_MAX_SLOPES = 10**6
 
 
 class Blocks(NamedTuple):
     """The matrix's columns and the smaller grouping factors, each as levels of effects.
 
     Levels that share a prior are rotated so that the information about them is nearly diagonal.
+    A factor's target follows the earlier factors' effects, which matters where they are nested.
     """
 
-    table: Array  # group (-1 for the matrix), effects, levels, start, offset in `information`
+    # group (-1 for the matrix), effects, levels, start, offset in `slopes`, offset in
+    # `information`, and the number of earlier effects that it follows
+    table: Array
+    slopes: Array  # of the targets on the earlier factors' rotated effects
     information: Array
     targets: Array  # laid out like the coefficients
     rotated: Array  # start, size, offset in `rotations`
@@ -122,9 +128,10 @@ def non_centred(shaping: Shaping) -> Shaping:
 
 def _blocks(design: Design, mode: Mode) -> Blocks:
     structure, root = design.structure, mode.factor.root
-    table = [(-1, 1, structure.width, 0, 0)]
+    table = [(-1, 1, structure.width, 0, 0, 0, 0)]
+    slopes, earlier = [np.empty(0)], np.empty((0, 0))
     informations, rotations = [np.zeros(structure.width)], [np.empty(0)]
-    rotated, targets = [], np.zeros(structure.joint_size)
+    rotated, (targets, standardised) = [], np.zeros((2, structure.joint_size))
     parts = [(-1, 1, span) for span in structure.penalised_spans]
     parts += [
         (g, len(structure.groups[g].effects), structure.spans[g]) for g in structure.order[:-1]
@@ -137,9 +144,14 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
         else:
             inverse = np.linalg.inv(group_root(structure, root.roots, group))
             to_standard = np.kron(inverse, np.eye(levels))
-        # The information that is left for this block when all other coefficients are unknown.
-        precision = np.linalg.inv(mode.factor.inverse[span, span])
-        target = to_standard.T @ (precision @ (to_standard @ mode.coefficients[span]))
+        # The information for this block, given the earlier factors' effects and nothing else.
+        given = len(earlier) if len(earlier) * size * levels <= _MAX_SLOPES else 0
+        both = slice(span.start - given, span.stop)
+        cross, precision = np.split(
+            np.linalg.inv(mode.factor.inverse[both, both])[given:], [given], axis=1
+        )
+        target = precision @ (to_standard @ mode.coefficients[span])
+        target = to_standard.T @ (target + cross @ standardised[both][:given])
         information = to_standard.T @ (precision - np.eye(len(precision))) @ to_standard
         information = information.reshape(size, levels, size, levels).transpose(0, 2, 1, 3)
 
@@ -163,10 +175,16 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
         if group < 0:
             informations[0][span] = diagonal
         else:
-            table.append((group, size, levels, span.start, sum(map(len, informations))))
+            offsets = sum(map(len, slopes)), sum(map(len, informations))
+            table.append((group, size, levels, span.start, *offsets, given))
             informations.append(diagonal)
+            from_rotated = to_standard @ np.kron(np.eye(size), rotation)
+            slopes.append(-(from_rotated.T @ cross @ earlier[:given, :given]).ravel())
+            earlier = linalg.block_diag(earlier, from_rotated)
+            standardised[span] = to_standard @ mode.coefficients[span]
     return Blocks(
-        _table(table, 5),
+        _table(table, 7),
+        np.concatenate(slopes),
         np.concatenate(informations),
         targets,
         _table(rotated, 3),

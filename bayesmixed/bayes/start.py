@@ -15,7 +15,10 @@ from bayesmixed.likelihood.mass_points import State, best_of_starts
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.robust import fit_robust, weighted_design
 from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.system.factor import Factor
 from bayesmixed.system.variances import Variances, group_root
+
+_MAX_LEVELS = 1500
 
 
 class Start(NamedTuple):
@@ -56,6 +59,8 @@ def find_start(
         # α^(−1/2) is the deviation of the rows' own rates.
         units[0] = -(design.average(design.y) ** -0.5) * design.count**-0.25
     theta = pack(structure, hyper, _floored(design, variances, smallest))
+    if len(structure.groups) > 1:
+        _widen_units(units, hyper, objective.mode(unpack(theta, hyper)).factor)
     start = Start(objective, hyper, theta, units, structure.select, mixture)
     if structure.select:
         # Most terms are then far below what the data could detect, where only the prior is curved.
@@ -96,6 +101,18 @@ def _detectable(design: Design, family: Array) -> Variances:
     for index, group in enumerate(design.structure.groups):
         roots[index] = np.diag(noise * coordinates.units[index] * len(group.levels) ** -0.25)
     return Variances(family, noise * coordinates.smooth_units / 2, roots)
+
+
+def _widen_units(units: Array, hyper: Hyper, factor: Factor) -> None:
+    """The effects of a smaller factor must stand out from the other factors' too."""
+    structure = factor.structure
+    for index in structure.order[:-1]:
+        (size, levels), span = structure.groups[index].shape, structure.spans[index]
+        if size == 1 and levels <= _MAX_LEVELS:
+            information = np.linalg.inv(factor.inverse[span, span]) - np.eye(levels)
+            detectable = abs(factor.root.roots[index, 0, 0]) / np.linalg.norm(information) ** 0.5
+            place = hyper.places[index, 0, 0]
+            units[place] = np.clip(detectable, units[place], 100 * units[place])
 
 
 def _floored(design: Design, variances: Variances, smallest: Variances) -> Variances:
