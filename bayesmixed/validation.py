@@ -1,9 +1,9 @@
-"""Fitters scored on held-out data."""
+"""Models and fitters scored on held-out data."""
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from bayesmixed.common import (
     redirected,
     warn,
 )
-from bayesmixed.evaluation.cross_validation import CrossValidation, assign_folds
+from bayesmixed.evaluation.cross_validation import CrossValidation, assign_folds, incomparable
 from bayesmixed.evaluation.scores import scorable, score_rows
 from bayesmixed.model import Model
 from bayesmixed.progress import ticker
@@ -28,8 +28,16 @@ _UNSCORABLE = (
 )
 
 
+class _Task(NamedTuple):
+    label: str
+    model: Model
+    method: str
+    held: Array
+    seed: int
+
+
 def cross_validate(
-    model: Model,
+    model: Model | Mapping[str, Model],
     method: str | Sequence[str] = "reml",
     by: str | None = None,
     folds: int = 5,
@@ -43,7 +51,8 @@ def cross_validate(
 
     Parameters
     ----------
-    model : Model
+    model : Model or mapping of str to Model
+        Several models must have the same response, rows and weights; they get the same folds.
         Bases, centring and default priors are made afresh for each training set.
     method : str or sequence of str
         Any of ``"sample"``, ``"reml"``, ``"ml"``, ``"pql"`` and ``"boost"``.
@@ -71,27 +80,34 @@ def cross_validate(
         check_choice("method", name, _METHODS)
     for name in options:
         check_choice("method in options:", name, methods)
+    models = _comparable(model)
     rng = np.random.default_rng(0 if seed is None else seed)
-    units, labels, assigned = assign_folds(model._design, by, folds, rng)
+    designs = [own._design for own in models.values()]
+    knowing = [d for d in designs if by in [*d.frame, *(g.name for g in d.structure.groups)]]
+    units, labels, assigned = assign_folds((knowing or designs)[0], by, folds, rng)
     seeds = rng.integers(2**62, size=folds).tolist()
     tasks = [
-        (name, assigned[units] == fold, seeds[fold]) for name in methods for fold in range(folds)
+        _Task(_label(title, name, methods), own, name, assigned[units] == fold, seeds[fold])
+        for title, own in models.items()
+        for name in methods
+        for fold in range(folds)
     ]
-    run = partial(_score_fold, model, units, options)
+    run = partial(_score_fold, units, options)
 
-    tables: dict[str, list[pd.DataFrame]] = {name: [] for name in methods}
+    tables: dict[str, list[pd.DataFrame]] = {task.label: [] for task in tasks}
     notices: dict[str, type[Warning]] = {}
     with ticker("Cross-validating", len(tasks), progress) as tick:
         results = executor.map(run, tasks) if executor else map(run, tasks)
-        for (name, *_), (table, raised) in zip(tasks, results, strict=True):
-            tables[name].append(table)
+        for task, (table, raised) in zip(tasks, results, strict=True):
+            tables[task.label].append(table)
             notices |= raised
             tick()
     for message, category in notices.items():
         warn(message, category)
-    pointwise = pd.concat(
-        {k: pd.concat(parts) for k, parts in tables.items()}, axis="columns"
-    ).sort_index()
+    scored = {label: pd.concat(parts) for label, parts in tables.items()}
+    pointwise = pd.concat(scored, axis="columns", join="inner").sort_index()
+    rows = pointwise.xs("rows", axis=1, level=1)
+    pointwise = pointwise[rows.nunique(axis="columns") == 1]  # every model scored the same rows
     kept = pointwise.index.to_numpy()
     membership = pd.Series(
         assigned[kept], labels[kept], name="by row" if by is None else "by cluster"
@@ -99,14 +115,30 @@ def cross_validate(
     return CrossValidation(pointwise.set_axis(labels[kept]), membership)
 
 
+def _comparable(model: Model | Mapping[str, Model]) -> dict[str, Model]:
+    models = (
+        {str(k): own for k, own in model.items()} if isinstance(model, Mapping) else {"": model}
+    )
+    if not models or not all(isinstance(own, Model) for own in models.values()):
+        raise TypeError("cross_validate() takes a Model or a dict of them, not a fit: it refits.")
+    (first, base), *others = ((title, own._design) for title, own in models.items())
+    for title, design in others:
+        if difference := incomparable(base, design):
+            raise ValueError(
+                f"The scores of {first!r} and {title!r} cannot be compared: {difference}"
+            )
+    return models
+
+
+def _label(title: str, method: str, methods: list[str]) -> str:
+    return f"{title}, {method}" if title and len(methods) > 1 else title or method
+
+
 def _score_fold(
-    model: Model,
-    units: Array,
-    options: Mapping[str, Any],
-    task: tuple[str, Array, int],
+    units: Array, options: Mapping[str, Any], task: _Task
 ) -> tuple[pd.DataFrame, dict[str, type[Warning]]]:
     """One fold's scores, and the warnings that a worker could not show."""
-    method, held, seed = task
+    label, model, method, held, seed = task
     design = model._design
     frame, weights = design.frame[design.usable], design.weights[design.stage == 0]
     quiet: dict[str, Any] = {
@@ -118,7 +150,7 @@ def _score_fold(
     def listen(message: str, category: type[Warning]) -> None:
         # New clusters and values beyond the training range are the point here, and no news.
         if category is FitWarning:
-            notices[f"In a fold of {method}: {message}"] = category
+            notices[f"In a fold of {label}: {message}"] = category
 
     with redirected(listen):
         trained = model._on_rows(frame[~held], weights[~held])

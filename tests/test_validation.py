@@ -160,6 +160,43 @@ def test_cross_validation_scores_are_those_of_refits_by_hand():
     assert "elpd_diff" in str(bm.compare({"reml": fit}, scores=result))
 
 
+def test_models_share_folds_and_get_paired_differences():
+    data = simulated(clusters=15)
+    models = {"flat": bm.Model("y ~ t", data), "curve": bm.Model("y ~ t + s(x) + (1 | g)", data)}
+    both = bm.cross_validate(models, by="g", folds=3)
+    alone = bm.cross_validate(models["curve"], by="g", folds=3)
+    pd.testing.assert_frame_equal(both.pointwise["curve"], alone.pointwise["reml"])
+    gaps = both.pointwise["flat"].log_density - both.pointwise["curve"].log_density
+    assert both.scores.elpd_diff["flat"] == pytest.approx(gaps.sum())
+    assert both.scores.elpd_diff_se["flat"] == pytest.approx(gaps.std() * 15**0.5)
+    labels = bm.cross_validate(models, ["reml", "ml"], folds=2).scores.index
+    assert list(labels) == ["flat, reml", "flat, ml", "curve, reml", "curve, ml"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("log(w) ~ t", {}, "responses differ"),
+        ("w ~ gappy", {}, "different rows"),
+        ("w ~ t", {"weights": "w"}, "weights differ"),
+        ("w ~ t", {"family": "poisson"}, "density"),
+    ],
+)
+def test_models_whose_scores_differ_in_kind_are_refused(formula, options, message):
+    data = simulated().assign(gappy=lambda d: d.x.where(d.x > -2))
+    with quietly():
+        models = {"a": bm.Model("w ~ t", data), "b": bm.Model(formula, data, **options)}
+    with pytest.raises(ValueError, match=message):
+        bm.cross_validate(models)
+
+
+def test_loo_points_to_integrating_out_each_rows_own_effect():
+    counts = np.random.default_rng(0).negative_binomial(1, 0.02, 40)
+    model = bm.Model("y ~ (1 | row)", {"y": counts, "row": range(40)}, "poisson")
+    with pytest.warns(bm.FitWarning, match=r"loo\(by='row'\)"):
+        model.sample(seed=1, progress=False).loo()
+
+
 def test_cross_validation_on_executors():
     model = bm.Model(
         "y ~ cs(t) + s(x, k=6) + (1 | g)", generate("sequential", "logit", 30, 8), "sequential"

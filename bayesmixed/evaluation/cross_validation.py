@@ -5,7 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, check_choice, check_count
+from bayesmixed.common import (
+    Array,
+    check_choice,
+    check_count,
+)
 from bayesmixed.design.design import Design
 from bayesmixed.design.grouping import group_labels
 from bayesmixed.results.summary import Report, Reported
@@ -35,7 +39,7 @@ def assign_folds(
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossValidation(Reported):
-    """Held-out scores of one or several fitters on the same folds.
+    """Held-out scores of one or several fitters or models on the same folds.
 
     Attributes
     ----------
@@ -71,3 +75,19 @@ class CrossValidation(Reported):
         unit = self.folds.index.name if self.folds.name == "by cluster" else "row"
         facts = {"Folds": f"{self.folds.nunique()}, by {unit}"}
         return Report("Cross-validation", facts, {"Scores": self.scores})
+
+
+def incomparable(first: Design, second: Design) -> str | None:
+    """Why two models' held-out scores cannot be compared, if they cannot."""
+    designs = first, second
+    if not first.frame.index[first.usable].equals(second.frame.index[second.usable]):
+        return "they use different rows. Drop the rows that either lacks from both."
+    if not np.array_equal(*(design.weights[design.stage == 0] for design in designs)):
+        return "their weights differ. Give both the same."
+    if not np.array_equal(first.observed, second.observed):
+        return "their responses differ. In place of log(y), try the log link or the gamma family."
+    if len({design.family.support in ("real", "positive") for design in designs}) > 1:
+        return "one gives a density, and the other a probability. Compare like with like."
+    if first.family.is_ordinal != second.family.is_ordinal:
+        return "only one is ordinal. Compare like with like."
+    return None

@@ -33,10 +33,14 @@ def loo(inference: DrawsInference, design: Design, by: str | None, efficiency: f
         idata = container({"posterior": dataset, "log_likelihood": dataset})
         result = import_quietly("arviz").loo(idata, pointwise=True, reff=efficiency)
     if (bad := ~(np.asarray(result.pareto_k) <= MAX_PARETO_K)).any():
+        cure = "Use cross_validate(), which refits."
+        for own in design.structure.groups if by is None else ():
+            if len(own.levels) == len(labels):
+                cure = f"Each row has its own effect: integrate it out with loo(by={own.name!r})."
         warn(
             f"Pareto k is above {MAX_PARETO_K} for {by or 'row'} "
             f"{listing(np.asarray(labels)[bad])}, so their leave-one-out scores are unreliable. "
-            "Use cross_validate(), which refits.",
+            f"{cure}",
             FitWarning,
         )
     return result

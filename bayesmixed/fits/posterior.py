@@ -70,7 +70,8 @@ class PosteriorFit(Fit):
         Returns
         -------
         arviz.ELPDData
-            With pointwise values; ``arviz.compare`` takes a dict of them.
+            With pointwise values; ``arviz.compare`` takes a dict of them. The density is that of
+            the response as written, so a model of ``log(y)`` cannot be compared with one of ``y``.
 
         Warns
         -----

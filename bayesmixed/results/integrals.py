@@ -16,7 +16,9 @@ from bayesmixed.results.pointwise import check_cells, row_densities
 from bayesmixed.results.predictors import covariate_draws, drawn_predictor
 from bayesmixed.system.variances import group_root
 
-_RULES = {1: 21, 2: 9, 3: 5}
+# Points for each effect, by the number of effects. The first draws try all of these rules.
+_RULES = {1: (5, 9, 21), 2: (4, 6, 9), 3: (3, 5)}
+_TRIAL_DRAWS, _TOLERANCE = 20, 2e-3
 
 
 class Integral(NamedTuple):
@@ -50,6 +52,7 @@ def cluster_integrals(
     size, clusters = len(covariates), int(codes.max()) + 1
     modes, ones = np.zeros((clusters, size)), np.ones(clusters)
     robust = family.name == "cluster_t" and group == structure.order[-1]
+    rules = [adaptive_rule(points, size) for points in _RULES.get(size, ())]
 
     for draw in tracked(range(shape[0]), "Integrating the clusters out"):
         root = group_root(structure, result.variances.roots[draw], group)
@@ -72,15 +75,16 @@ def cluster_integrals(
             )
             yield Integral(density, (modes + noise)[None] @ root.T, ones[None], weights)
             continue
-        if random_points or size not in _RULES:
+        if random_points or not rules:
             nodes = 1.2 * rng.standard_normal((64, size))
             log_weights = size * np.log(1.2) + np.sum(nodes**2, axis=1) / 2 / 1.2**2 - np.log(64)
-        else:
-            nodes, log_weights = adaptive_rule(_RULES[size], size)
-        points = modes + spread.shifts(nodes)
-        yield _normalised(
-            rows.joint(points) + log_weights[:, None] + spread.log_volume, points @ root.T, ones
-        )
+            yield rows.integral(modes, spread, root, nodes, log_weights)
+            continue
+        tried = rules if draw < _TRIAL_DRAWS else rules[:1]
+        integrals = [rows.integral(modes, spread, root, *rule) for rule in tried]
+        errors = [np.abs(own.log_density - integrals[-1].log_density).max() for own in integrals]
+        rules = rules[int(np.argmax(np.less(errors, _TOLERANCE))) :]
+        yield integrals[-1]
 
 
 def unit_densities(
@@ -138,6 +142,13 @@ class _Rows(NamedTuple):
 
     def joint(self, points: Array) -> Array:
         return self.densities(points) - np.sum(points**2, axis=2) / 2
+
+    def integral(
+        self, modes: Array, spread: Spread, root: Array, nodes: Array, log_weights: Array
+    ) -> Integral:
+        points = modes + spread.shifts(nodes)
+        logs = self.joint(points) + log_weights[:, None] + spread.log_volume
+        return _normalised(logs, points @ root.T, np.ones(len(modes)))
 
     def mode(self, modes: Array) -> tuple[Array, Spread]:
         """Newton's method. An inexact mode only costs the rule efficiency."""
