@@ -81,6 +81,11 @@ class Model(Reported):
         select: bool = False,
         graphs: Mapping[str, Any] | None = None,
     ) -> None:
+        if isinstance(data, str) or not isinstance(family, str):
+            raise TypeError(
+                "Model takes a formula, a table and a family's name, in that order: "
+                "Model('y ~ x', pandas.read_csv(path), 'poisson')."
+            )
         graphs = {} if graphs is None else graphs
         if not isinstance(graphs, Mapping):
             raise TypeError("graphs must be a dict from names to graphs, such as {'map': edges}.")

@@ -216,6 +216,19 @@ def test_refusals(formula, changes, options, message):
         bm.Model(formula, DATA.assign(**changes), **options)
 
 
+def test_common_slips_name_the_cure():
+    data = simulated()
+    with pytest.raises(TypeError, match="in that order"):
+        bm.Model("y ~ x", "gaussian", data)
+    with pytest.raises(TypeError, match=r"Prior\('Normal', mu=..., sigma=...\)"):
+        bm.Prior("Normal", 0, 1)
+    fit = bm.Model("y ~ x + (1 | g)", data).reml()
+    with pytest.raises(bm.DataError, match="groups='zero'"):
+        fit.predict({"x": [0]})
+    with pytest.raises(TypeError, match="not a fit"):
+        bm.cross_validate(fit)
+
+
 def test_no_rows():
     with pytest.raises(bm.DataError, match="the data are empty"):
         bm.Model(FORMULA, DATA.iloc[:0])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from numbers import Real
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -66,9 +66,12 @@ class Prior:
     HalfNormal(sigma=2)
     """
 
-    def __init__(self, name: str, **parameters: float) -> None:
+    def __init__(self, name: str, *unnamed: NoReturn, **parameters: float) -> None:
         check_choice("prior distribution", name, _DISTRIBUTIONS)
         defaults = _DISTRIBUTIONS[name].defaults
+        if unnamed:
+            spelt = ", ".join(f"{key}=..." for key in defaults)
+            raise TypeError(f"Give a prior's parameters by name: Prior({name!r}, {spelt}).")
         for key in parameters:
             check_choice(f"parameter of {name}:", key, defaults)
         self._name = name

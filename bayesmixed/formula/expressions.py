@@ -143,6 +143,11 @@ class Reader:
     def _function(self, node: ast.Call) -> str:
         name = function_name(node).removeprefix("np.").removeprefix("numpy.")
         name = _SYNONYMS.get(name, name)
+        if name in ("ordered", "as.ordered"):
+            raise FormulaError(
+                f"Write {self.label(node)} without {name}(). Numbers are in order already; for "
+                "labels, use pandas.Categorical(values, categories, ordered=True)."
+            )
         if name not in FUNCTIONS:
             raise FormulaError(
                 f"The function in {self.label(node)!r} is not allowed there. "

@@ -91,6 +91,8 @@ def _product(pieces: tuple[str, ...], reader: Reader) -> Product:
             raise FormulaError(
                 f"{reader.aliases.restore(piece)} cannot stand inside an interaction or a bar "
                 "like this. Add it to the formula as a term of its own."
+                + " For a curve in each group, write g + s(x, by=g)."
+                * piece.startswith("s(")
             )
     return tuple(reader.variable(reader.syntax(piece)) for piece in pieces)
 

@@ -40,7 +40,9 @@ def read_smooth(node: ast.Call, reader: Reader) -> SmoothSpec:
     name = function_name(node)
     kind = SMOOTH_KINDS[name]
     if len(node.args) != kind.arguments:
-        surface = " For a surface, write te(x, z)." * (name == "s")
+        surface = " For a surface write te(x, z), and for a curve in each cluster fs(x, g)." * (
+            name == "s"
+        )
         raise FormulaError(
             f"In {reader.label(node)}, {name}() takes {kind.arguments} covariate(s). "
             f"Give options by name, from: {', '.join(kind.defaults)}.{surface}"
@@ -75,6 +77,8 @@ def checked_options(name: str, label: str, given: dict[str, Any]) -> dict[str, A
         return options
 
     basis = options.get("bs", "ps")
+    if basis == "re":
+        raise FormulaError(f"In place of {label} with bs='re', write a bar: (1 | group).")
     check_choice(f"basis of {label}:", basis, _BASES, FormulaError)
     for option in given.keys() & _BASES[basis]:
         raise FormulaError(f"In {label}, {option} does not apply to bs={basis!r}. Remove it.")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, listing, warn
+from bayesmixed.common import Array, DataError, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import as_frame, read_columns
 from bayesmixed.design.ordinal import at_stage, stage_differences
@@ -33,6 +33,12 @@ class Targets:
         structure, formula = design.structure, design.structure.formula
         table = design.frame if data is None else as_frame(data)
         names = formula.covariate_columns() + formula.group_columns() * grouped
+        needed = set(formula.group_columns() * grouped) - set(formula.covariate_columns())
+        if absent := needed - set(map(str, [*table.columns, *table.index.names])):
+            raise DataError(
+                f"The data have no column {listing(sorted(absent))}. Add it or, to predict for no "
+                "cluster in particular, pass groups='zero' or groups='marginal'."
+            )
         with_trials = with_trials and formula.response.calls("cbind")
         if with_trials:
             # In cbind(k, n - k), the trials do not depend on k.

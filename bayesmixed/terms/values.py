@@ -73,8 +73,9 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     )
     if counts[numeric].sum() * 2 >= counts.sum():
         raise DataError(
-            f"{name} holds numbers stored as text, such as {offending_text(values)!r}. Convert it "
-            f"with pandas.to_numeric (mind decimal commas), or write C({name}) for a factor."
+            f"{name} is text that looks mostly like numbers, with values such as "
+            f"{offending_text(values)!r}. If it is a factor, write C({name}). If not, convert it "
+            "with pandas.to_numeric (mind decimal commas)."
         )
 
 
