@@ -13,7 +13,7 @@ from bayesmixed.bayes.posterior import choose_sampler, sample_posterior
 from bayesmixed.bayes.prior import Prior
 from bayesmixed.bayes.priors import groups_to_uncentre, resolve_priors
 from bayesmixed.bayes.record import Settings
-from bayesmixed.bayes.start import transfer_variances
+from bayesmixed.bayes.start import is_crowded, transfer_variances
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import UNFINISHED
@@ -139,7 +139,7 @@ class Model(Reported):
             Makes the whole call reproducible.
         start : Fit, optional
             A likelihood or boosting fit of the same model, whose variances start and shape the
-            sampler. By default, REML's.
+            sampler. By default REML's or, when selecting among very many terms, boosting's.
         sampler : {"auto", "collapsed", "shaped", "plain"}
             All draw from the same posterior; ``"auto"`` picks the fastest that applies.
         progress : bool
@@ -160,6 +160,8 @@ class Model(Reported):
         for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
             check_count(name, value, least)
         variances = None
+        if start is None and is_crowded(self._design):
+            start = self.boost(progress=progress)
         if start is not None:
             if not isinstance(getattr(start, "_inference", None), NormalInference):
                 raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")

@@ -46,6 +46,7 @@ def test_curves_by_level_leave_their_factor_its_effect(terms):
         ("f * t + (0 + t | f)", "each level of f its own 't'"),
         ("arm + (arm | g)", r"cannot tell the variances and correlations of \(1 \+ arm"),
         ("s(x, by=on)", r"write by=C\(on\)"),
+        ("s(x, by=I(t + 2000))", "far from zero"),
     ],
 )
 def test_warnings(terms, message):

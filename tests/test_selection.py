@@ -141,6 +141,23 @@ def test_a_clear_effect_among_few_candidates_stays():
     assert posterior.coef().estimate["a"] > 0.8 * 4 / ROWS**0.5
 
 
+def test_more_candidates_than_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(60, 80))).add_prefix("v")
+    formula = f"y ~ {' + '.join(data)}"
+    data["y"] = 1.5 * data.v0 - 1.5 * data.v1 + rng.normal(size=60)
+    with quietly(bm.FitWarning):
+        posterior = bm.Model(formula, data, select=True).sample(400, seed=1, progress=False)
+    assert list(posterior.inclusion()[lambda chance: chance > 0.5].index) == ["v0", "v1"]
+    assert posterior.family_parameters().estimate["sigma"] == pytest.approx(1, abs=0.25)
+    assert posterior.diagnose().divergences == 0
+
+
+def test_nothing_to_select():
+    posterior = bm.Model("y ~ (1 | g)", simulated(), select=True).sample(seed=1, progress=False)
+    assert posterior.inclusion().empty
+
+
 def test_wide_priors_can_be_drawn_for_counts():
     data = simulated().assign(y=lambda d: d.w)
     drawn = bm.Model("y ~ t + s(x)", data, "poisson", select=True).prior_predictive(seed=1)

@@ -24,6 +24,13 @@ class Proposal(NamedTuple):
     leader: Array  # log probabilities by cell
     followers: Array  # log probabilities by follower, the leader's cell and its own
 
+    def tilted(self, valley: float, share: float) -> "Proposal":
+        """With the leader above the valley in this share of the proposals."""
+        leader, above = self.leader.copy(), self.grid > valley
+        leader[above] = special.log_softmax(leader[above]) + np.log(share)
+        leader[~above] = special.log_softmax(leader[~above]) + np.log1p(-share)
+        return self._replace(leader=leader)
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         first = draw_categories(np.tile(np.exp(self.leader), (count, 1)), rng)
         others = (draw_categories(np.exp(table)[first], rng) for table in self.followers)

@@ -11,6 +11,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from bayesmixed.bayes.jump_moves import Moves
 from bayesmixed.bayes.jump_proposals import Proposal, make_proposal
@@ -23,11 +24,12 @@ from bayesmixed.progress import ticker
 MAX_COLUMNS = 300
 _MAX_SWEEPS, _CALM_SWEEPS, _REDRAWS = 20, 2, 2
 _DRIFT = 3.3  # standard errors
-_SLACK = 0.05  # a smaller shift in the first sweep leaves too little for the rest to follow
+_SLACK = 0.05  # a share of the draws too small to matter to the other terms and parameters
 _RIVALRY = 0.5  # the correlation from which two terms may trade places
 _MAX_PARTNERS = 10
 _NO_PLACES = np.empty(0, dtype=int)
-_PILOTS, _HOPELESS = 20, -12.0
+# A few pilot draws tell whether so large a share of all would trade.
+_PILOTS, _FEW_TRADES = 20, 0.0025
 
 
 class Term(NamedTuple):
@@ -40,9 +42,11 @@ class Term(NamedTuple):
 
 
 def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) -> Array:
-    """Sweep until no term drifts in or out, in any chain. The points have θ in front."""
+    """Sweep until no term drifts in or out, and the chains agree. The points have θ in front."""
     points, rng = points.copy(), settings.rng
     terms, rivals = _terms(moves, start)
+    if not terms:
+        return points
     with ticker("Moving terms in and out", None, settings.progress) as tick:
         proposals = [make_proposal(moves, start, *term) for term in terms]
         needed = 1  # balanced sweeps; the first one finds out whether NUTS had mixed
@@ -60,10 +64,15 @@ def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) ->
             for index in rng.permutation(len(rivals)):
                 _trade(moves, points, rivals[index], rng)
                 tick()
-            flips = np.array([term.inside(points) for term in terms], dtype=int) - before
+            after = np.array([term.inside(points) for term in terms], dtype=int)
+            flips, shares = (
+                after - before,
+                after.reshape(len(terms), -1, settings.draws).mean(axis=2),
+            )
             slack = 0 if sweep else _SLACK
             by_chain = flips.reshape(-1, settings.draws)
             balanced = _balanced(flips, slack) and _balanced(by_chain, 2 * slack)
+            balanced &= bool(np.ptp(shares, axis=1).max() < _SLACK + 2.5 / settings.draws**0.5)
             if not (needed := needed - 1 if balanced else _CALM_SWEEPS):
                 return points
     warn(
@@ -112,6 +121,9 @@ def _correlations(moves: Moves, leaders: Array) -> Array:
 def _redraw(
     moves: Moves, points: Array, term: Term, proposal: Proposal, rng: np.random.Generator
 ) -> None:
+    # The table knows only the start's other terms; the draws know better how doubtful this one is.
+    if _SLACK < (share := np.mean(points[:, term.places[0]] > term.valley[0])) < 1 - _SLACK:
+        proposal = proposal.tilted(term.valley[0], share)
     old, new = points[:, term.places], proposal.draw(len(points), rng)
     # NUTS does well within a mode, so only jumps across a valley are worth an evaluation.
     rows = np.flatnonzero(((old > term.valley) != (new > term.valley)).any(axis=1))
@@ -140,6 +152,8 @@ def _trade(
 ) -> None:
     """Exchange the two terms' deviations, where one is in and the other is out."""
     first, second = rivals
+    if max(term.inside(points).mean() for term in rivals) < _SLACK:
+        return  # two terms that are mostly out reach each other's place through that state
     places = np.append(first.places, second.places)
     own, other = points[:, first.places], points[:, second.places]
     if len(first.places) == len(second.places):
@@ -152,9 +166,12 @@ def _trade(
     was, now = ((first.inside(x), second.inside(x)) for x in (points, traded))
     # A trade must be on offer in both directions.
     eligible = (was[0] != was[1]) & (now[0] != now[1])
-    sides = [np.flatnonzero(eligible & side) for side in was]
-    pilots = np.concatenate([rows[:: 1 + len(rows) // _PILOTS] for rows in sides])
-    if not (moves.attempt(points[pilots], places, values[pilots], _NO_PLACES)[1] > _HOPELESS).any():
+    expected = 0.0
+    for side in filter(len, (np.flatnonzero(eligible & inside) for inside in was)):
+        pilots = side[:: 1 + len(side) // _PILOTS]
+        ratios = moves.attempt(points[pilots], places, values[pilots], _NO_PLACES)[1]
+        expected += len(side) * np.nan_to_num(special.expit(ratios)).mean()
+    if expected < _FEW_TRADES * len(points):
         return
     rows = np.flatnonzero(eligible)
     moved, ratios = moves.attempt(points[rows], places, values[rows], _NO_PLACES)

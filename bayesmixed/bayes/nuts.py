@@ -15,10 +15,12 @@ from bayesmixed.compiled import bound
 
 # Above nutpie's 0.8: the logarithm of a weakly determined deviation has a steep flank.
 TARGET_ACCEPT = 0.88
+# Where a selected term comes in, the flank is steeper still.
+SELECTION_ACCEPT = 0.93
 
 
 def run(
-    compiled: Any, settings: Settings, cores: int | None = None
+    compiled: Any, start: Start, settings: Settings, cores: int | None = None
 ) -> tuple[Any, dict[str, Array]]:
     """Sample, and return the posterior dataset and the sampler's statistics."""
     sampler = import_quietly("nutpie").sample(
@@ -28,7 +30,7 @@ def run(
         chains=settings.chains,
         cores=cores,
         seed=int(settings.rng.integers(2**62)),
-        target_accept=TARGET_ACCEPT,
+        target_accept=SELECTION_ACCEPT if start.select else TARGET_ACCEPT,
         save_warmup=False,
         progress_bar=settings.progress,
         blocking=False,
@@ -57,9 +59,9 @@ def _stretch(density: Density, start: Start, size: int) -> Stretch:
 
 
 def _points(
-    compiled: Any, settings: Settings, cores: int | None = None
+    compiled: Any, start: Start, settings: Settings, cores: int | None = None
 ) -> tuple[Array, dict[str, Array]]:
-    posterior, statistics = run(compiled, settings, cores)
+    posterior, statistics = run(compiled, start, settings, cores)
     return posterior["x"].values.reshape(settings.chains * settings.draws, -1), statistics
 
 
@@ -78,7 +80,7 @@ def sample_function(
         make_initial_point_fn=_starts(size),
     )
     # The density holds the GIL, so a second thread would only wait for it.
-    return _points(compiled, settings, cores=1)
+    return _points(compiled, start, settings, cores=1)
 
 
 def sample_kernel(
@@ -94,4 +96,4 @@ def sample_kernel(
     compiled = callback_model(make_callbacks(kernel, model, stretch), size, _starts(size))
     if compiled is None:
         return sample_function(density, start, size, settings)
-    return _points(compiled, settings)
+    return _points(compiled, start, settings)

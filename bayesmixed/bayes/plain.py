@@ -82,7 +82,7 @@ def sample_plain(design: Design, priors: Priors, start: Start, settings: Setting
     compiled = import_quietly("nutpie").compile_pymc_model(
         model, initial_points=point, jitter_rvs=unitless
     )
-    posterior, statistics = run(compiled, settings)
+    posterior, statistics = run(compiled, start, settings)
     return _read_posterior(design, priors, posterior, statistics, settings)
 
 

@@ -30,6 +30,15 @@ class Start(NamedTuple):
     mixture: State | None
 
 
+def is_crowded(design: Design) -> bool:
+    """Whether selection has so many candidates that REML would start it from an overfit."""
+    structure = design.structure
+    if not structure.select or structure.mass_points or design.family.name == "cluster_t":
+        return False
+    linear = structure.fixed.size + sum(smooth.basis.free for smooth in structure.smooths)
+    return 4 * linear > design.count
+
+
 def find_start(
     design: Design, priors: Priors, variances: Variances | None, progress: bool = False
 ) -> Start:

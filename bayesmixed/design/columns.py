@@ -22,6 +22,7 @@ from bayesmixed.terms.standardise import (
 )
 
 MAX_CELLS = 10**9
+_FAR_FROM_ZERO = 10  # standard deviations
 
 
 def _surroundings(
@@ -43,18 +44,22 @@ def _spans(term: Expression, by: Expression, evaluator: Evaluator) -> bool:
     return inside and (evaluator.is_factor(term) or evaluator.labels(term).nunique() == 2)
 
 
-def _warn_of_switch(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -> None:
+def _check_numeric_by(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -> None:
     if spec.by is None or evaluator.is_factor(spec.by):
         return
+    name, values = spec.by.label, evaluator.numbers(spec.by)
     others = [factor for term in formula.terms for factor in term]
     others += [c for other in formula.smooths if other is not spec for c in other.covariates]
-    elsewhere = {name for expression in others for name in expression.columns}
-    if elsewhere.isdisjoint(spec.covariates[0].columns) and np.array_equal(
-        np.unique(evaluator.numbers(spec.by)), [0, 1]
-    ):
+    elsewhere = {column for expression in others for column in expression.columns}
+    if elsewhere.isdisjoint(spec.covariates[0].columns) and set(np.unique(values)) == {0, 1}:
         warn(
-            f"In {spec.label}, {spec.by.label} counts as a number, so rows where it is 0 or false "
-            f"get no curve. For a curve in both groups, write by=C({spec.by.label})."
+            f"In {spec.label}, {name} counts as a number, so rows where it is 0 or false get no "
+            f"curve. For a curve in both groups, write by=C({name})."
+        )
+    elif abs(values.mean()) > _FAR_FROM_ZERO * values.std() > 0:
+        warn(
+            f"In {spec.label}, {name} lies far from zero, so the term nearly repeats a plain curve "
+            f"and its priors are not weak. Write by=center({name}), beside a plain curve."
         )
 
 
@@ -78,7 +83,7 @@ def fit_columns(
         for smooth in fit_smooths(spec, evaluator, _surroundings(spec, formula, evaluator, graphs))
     ]
     for spec in formula.smooths:
-        _warn_of_switch(spec, formula, evaluator)
+        _check_numeric_by(spec, formula, evaluator)
     width = len(parametric.columns) + sum(smooth.basis.size for smooth in whole)
     if width * len(weights) > MAX_CELLS:
         raise DataError(
