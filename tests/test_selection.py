@@ -61,7 +61,9 @@ def test_jumps_alone_free_a_chain_that_never_left_one_mode(undecided, stuck):
     start = find_start(model._design, model._priors, None)
     moves = Moves(marginal_density(start), start, start.theta)
     points = np.tile([np.log(SIGMA), VALLEY + stuck, VALLEY + stuck], (1000, 1))
-    points = with_jumps(moves, start, points, Settings(1000, 0, 1, False, np.random.default_rng(1)))
+    settings = Settings(1000, 0, 1, False, np.random.default_rng(1))
+    points, settled = with_jumps(moves, start, points, settings)
+    assert settled
     assert (points[:, 1] > VALLEY).mean() == pytest.approx(chance, abs=0.05)
 
 

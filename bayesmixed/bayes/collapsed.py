@@ -33,7 +33,8 @@ def sample_collapsed(start: Start, settings: Settings) -> Draws:
         thetas, statistics = sample_kernel(collapsed_density, model, start, count, settings)
         evaluate = bound(collapsed_density, model)
     if start.select:
-        thetas = with_jumps(Moves(evaluate, start, start.theta), start, thetas, settings)
+        thetas, settled = with_jumps(Moves(evaluate, start, start.theta), start, thetas, settings)
+        statistics["jumps_settled"] = np.full_like(statistics["diverging"], settled)
     variances = unpack_draws(thetas, start.hyper)
 
     origin = np.pad(likelihood.origin, (0, structure.joint_size - structure.width))

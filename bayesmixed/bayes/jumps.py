@@ -18,7 +18,7 @@ from bayesmixed.bayes.jump_proposals import Proposal, make_proposal
 from bayesmixed.bayes.jump_refresh import refresh
 from bayesmixed.bayes.record import Settings
 from bayesmixed.bayes.start import Start
-from bayesmixed.common import Array, FitWarning, warn
+from bayesmixed.common import Array
 from bayesmixed.progress import ticker
 
 MAX_COLUMNS = 300
@@ -41,12 +41,12 @@ class Term(NamedTuple):
         return np.asarray((points[:, self.places] > self.valley).any(axis=1))
 
 
-def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) -> Array:
-    """Sweep until no term drifts in or out, and the chains agree. The points have θ in front."""
+def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) -> tuple[Array, bool]:
+    """The moved points, which have θ in front, and whether the chains came to rest and agree."""
     points, rng = points.copy(), settings.rng
     terms, rivals = _terms(moves, start)
     if not terms:
-        return points
+        return points, True
     with ticker("Moving terms in and out", None, settings.progress) as tick:
         proposals = [make_proposal(moves, start, *term) for term in terms]
         needed = 1  # balanced sweeps; the first one finds out whether NUTS had mixed
@@ -74,13 +74,8 @@ def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) ->
             balanced = _balanced(flips, slack) and _balanced(by_chain, 2 * slack)
             balanced &= bool(np.ptp(shares, axis=1).max() < _SLACK + 2.5 / settings.draws**0.5)
             if not (needed := needed - 1 if balanced else _CALM_SWEEPS):
-                return points
-    warn(
-        "The selected terms were still trading places when sampling ended, so inclusion() may be "
-        "wrong. Of candidates that nearly repeat each other, keep one.",
-        FitWarning,
-    )
-    return points
+                return points, True
+    return points, False
 
 
 def _balanced(flips: Array, slack: float) -> bool:

@@ -44,7 +44,7 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
 
 def _after_jumps(
     shaping: Shaping, start: Start, points: Array, settings: Settings
-) -> tuple[Shaping, Array]:
+) -> tuple[Shaping, Array, bool]:
     """The shaping fits the mode at the start only, so the jumps are made without it."""
     count, penalised = len(start.theta), np.flatnonzero(shaping.penalties.any(axis=0))
     points = np.vstack([np.pad(start.theta, (0, points.shape[1] - count)), points])
@@ -54,7 +54,7 @@ def _after_jumps(
     points[:, count + penalised] = coefficients / deviations
     shaping = non_centred(shaping)
     moves = CoefficientMoves(bound(shaped_density, shaping), start, points[0])
-    return shaping, with_jumps(moves, start, points[1:], settings)
+    return shaping, *with_jumps(moves, start, points[1:], settings)
 
 
 def sample_shaped(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
@@ -65,7 +65,8 @@ def sample_shaped(design: Design, priors: Priors, start: Start, settings: Settin
         shaping = sheared(shaping, sampled)
     points, statistics = sample_kernel(shaped_density, shaping, start, count + sampled, settings)
     if start.select:
-        shaping, points = _after_jumps(shaping, start, points, settings)
+        shaping, points, settled = _after_jumps(shaping, start, points, settings)
+        statistics["jumps_settled"] = np.full_like(statistics["diverging"], settled)
     evaluate = bound(shaped_density, shaping)
     variances = unpack_draws(points[:, :count], start.hyper)
     coefficients = np.empty((len(points), structure.size))

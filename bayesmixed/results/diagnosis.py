@@ -61,6 +61,11 @@ def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
             "the posterior may be missing. Tune for longer, or give weakly determined variances "
             "tighter priors."
         )
+    if not np.all(statistics.get("jumps_settled", True)):
+        problems.append(
+            "The selected terms were still trading places when sampling ended, so inclusion() may "
+            "be wrong. Of candidates that nearly repeat each other, keep one."
+        )
     if table.r_hat.isna().any():
         problems.append("R-hat could not be computed. It needs two or more chains that move.")
     elif table.r_hat.max() > MAX_RHAT:
