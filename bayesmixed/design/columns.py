@@ -9,11 +9,12 @@ import numpy as np
 from bayesmixed.common import DataError, listing, warn
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.ordinal import with_thresholds
+from bayesmixed.design.surroundings import check_numeric_by, surroundings_of
 from bayesmixed.families.table import Family
-from bayesmixed.formula.records import Expression, Formula, SmoothSpec
+from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import fit_parametric
-from bayesmixed.terms.smooth import Smooth, Surroundings, fit_smooths
+from bayesmixed.terms.smooth import Smooth, fit_smooths
 from bayesmixed.terms.standardise import (
     constant_columns,
     independent_columns,
@@ -22,45 +23,6 @@ from bayesmixed.terms.standardise import (
 )
 
 MAX_CELLS = 10**9
-_FAR_FROM_ZERO = 10  # standard deviations
-
-
-def _surroundings(
-    spec: SmoothSpec, formula: Formula, evaluator: Evaluator, graphs: Mapping[str, Any]
-) -> Surroundings:
-    curves = [other.covariates for other in formula.smooths if other.by == spec.by]
-    covered = [(covariate,) in curves for covariate in spec.covariates]
-    has_main_effect = spec.by is not None and any(
-        len(term) == 1 and _spans(term[0], spec.by, evaluator) for term in formula.terms
-    )
-    return Surroundings(graphs, has_main_effect, (covered[0], covered[-1]))
-
-
-def _spans(term: Expression, by: Expression, evaluator: Evaluator) -> bool:
-    """Whether the term is the main effect of `by`, with or without C() around either."""
-    if term == by or (term.calls("C") and term.arguments[0] == by):
-        return True
-    inside = by.calls("C") and by.arguments[0] == term
-    return inside and (evaluator.is_factor(term) or evaluator.labels(term).nunique() == 2)
-
-
-def _check_numeric_by(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -> None:
-    if spec.by is None or evaluator.is_factor(spec.by):
-        return
-    name, values = spec.by.label, evaluator.numbers(spec.by)
-    others = [factor for term in formula.terms for factor in term]
-    others += [c for other in formula.smooths if other is not spec for c in other.covariates]
-    elsewhere = {column for expression in others for column in expression.columns}
-    if elsewhere.isdisjoint(spec.covariates[0].columns) and set(np.unique(values)) == {0, 1}:
-        warn(
-            f"In {spec.label}, {name} counts as a number, so rows where it is 0 or false get no "
-            f"curve. For a curve in both groups, write by=C({name})."
-        )
-    elif abs(values.mean()) > _FAR_FROM_ZERO * values.std() > 0:
-        warn(
-            f"In {spec.label}, {name} lies far from zero, so the term nearly repeats a plain curve "
-            f"and its priors are not weak. Write by=center({name}), beside a plain curve."
-        )
 
 
 def placed(smooths: list[Smooth], start: int) -> tuple[Smooth, ...]:
@@ -80,10 +42,12 @@ def fit_columns(
     whole = [
         smooth
         for spec in formula.smooths
-        for smooth in fit_smooths(spec, evaluator, _surroundings(spec, formula, evaluator, graphs))
+        for smooth in fit_smooths(
+            spec, evaluator, surroundings_of(spec, formula, evaluator, graphs)
+        )
     ]
     for spec in formula.smooths:
-        _check_numeric_by(spec, formula, evaluator)
+        check_numeric_by(spec, formula, evaluator)
     width = len(parametric.columns) + sum(smooth.basis.size for smooth in whole)
     if width * len(weights) > MAX_CELLS:
         raise DataError(
