@@ -225,6 +225,8 @@ def test_common_slips_name_the_cure():
     fit = bm.Model("y ~ x + (1 | g)", data).reml()
     with pytest.raises(bm.DataError, match="groups='zero'"):
         fit.predict({"x": [0]})
+    with pytest.raises(bm.DataError, match="Did you mean 'G'"):
+        fit.predict({"x": [0], "G": [1]})
     with pytest.raises(TypeError, match="not a fit"):
         bm.cross_validate(fit)
 

@@ -25,13 +25,19 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise DataError(f"Give each column as a flat array of the same length ({error}).") from None
 
 
-def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Copy the named columns as numbers, dates, durations, categories or text."""
+def read_columns(
+    frame: pd.DataFrame, names: Iterable[str], cures: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """Copy the named columns as numbers, dates, durations, categories or text.
+
+    `cures` holds, by name, another way out if that column is absent.
+    """
     available = [str(name) for name in frame.columns]
     columns = {}
     for name in dict.fromkeys(names):
         if name not in available:
-            raise DataError(f"The data have no column {name!r}. {_why_absent(name, frame)}")
+            advice = f"{_why_absent(name, frame)} {(cures or {}).get(name, '')}".rstrip()
+            raise DataError(f"The data have no column {name!r}. {advice}")
         if available.count(name) > 1:
             raise DataError(f"The data have several columns called {name!r}. Rename all but one.")
         columns[name] = _plain(frame.iloc[:, available.index(name)].reset_index(drop=True), name)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, listing, warn
+from bayesmixed.common import Array, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import as_frame, read_columns
 from bayesmixed.design.ordinal import at_stage, stage_differences
@@ -15,6 +15,9 @@ from bayesmixed.progress import tracked
 from bayesmixed.terms.evaluate import Evaluator
 
 _CHUNK_CELLS = 2 * 10**6
+_WITHOUT_GROUPS = (
+    "To predict for no cluster in particular, pass groups='zero' or groups='marginal'."
+)
 
 
 class Chunk(NamedTuple):
@@ -33,12 +36,6 @@ class Targets:
         structure, formula = design.structure, design.structure.formula
         table = design.frame if data is None else as_frame(data)
         names = formula.covariate_columns() + formula.group_columns() * grouped
-        needed = set(formula.group_columns() * grouped) - set(formula.covariate_columns())
-        if absent := needed - set(map(str, [*table.columns, *table.index.names])):
-            raise DataError(
-                f"The data have no column {listing(sorted(absent))}. Add it or, to predict for no "
-                "cluster in particular, pass groups='zero' or groups='marginal'."
-            )
         with_trials = with_trials and formula.response.calls("cbind")
         if with_trials:
             # In cbind(k, n - k), the trials do not depend on k.
@@ -46,7 +43,8 @@ class Targets:
             if hits.kind == "column" and hits.value in misses.columns and hits.value not in names:
                 table = table.assign(**{hits.value: 0})
             names += formula.response.columns
-        frame = read_columns(table, names)
+        only_groups = set(formula.group_columns()) - set(formula.covariate_columns())
+        frame = read_columns(table, names, dict.fromkeys(only_groups, _WITHOUT_GROUPS))
         complete = frame.notna().all(axis="columns").to_numpy(copy=True)
         if data is None and not design.usable.all():
             # A row that the fit dropped may hold a level that has no coefficient.
