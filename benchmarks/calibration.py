@@ -15,6 +15,7 @@ from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.bayes import nuts
+from bayesmixed.compiled import bound
 from benchmarks.replicate import replicate
 
 REPLICATIONS, DRAWS, THINNING = 200, 99, 4
@@ -57,7 +58,7 @@ def prior_draws(formula, family):
 
 def without_a_jacobian(kernel, model, start, size, settings):
     """The sampler with the Jacobian of log τ and of the log deviations left out, on purpose."""
-    evaluate = nuts.bound(kernel, model)
+    evaluate = bound(kernel, model)
     dropped = np.pad(start.units > 0, (0, size - len(start.units)))
 
     def density(x):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
+from bayesmixed.bayes.compat import dataset
 from benchmarks.cases import CASES, SIMULATED, load, simulated
 
 
@@ -91,8 +92,7 @@ def posterior(contender, name, seed):
 
     import arviz
 
-    draws = idata["posterior"]
-    draws = draws.to_dataset() if hasattr(draws, "to_dataset") else draws
+    draws = dataset(idata, "posterior")
     shown = [
         v
         for v in draws.data_vars

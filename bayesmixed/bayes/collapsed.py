@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.collapsed_density import collapsed_density, make_collapsed
@@ -49,7 +48,7 @@ def sample_collapsed(start: Start, settings: Settings) -> Draws:
     if (clusters := likelihood.equations.clusters) is None:
         return Draws(joint, variances, statistics)
 
-    cross = np.array([part.toarray() if sparse.issparse(part) else part for part in clusters.cross])
+    cross = clusters.dense_cross()
     seed = int(settings.rng.integers(2**62))
     on_demand = ClusterDraws(structure.order[-1], clusters.information, cross, origin, seed)
     if len(joint) * (structure.size - structure.joint_size) > MAX_KEPT:

@@ -7,7 +7,6 @@ lock cost several times the arithmetic.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from bayesmixed.bayes.dense_products import (
     add_over_clusters,
@@ -58,9 +57,7 @@ def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | 
     if isinstance(pooled, PooledClusters):
         grams = pooled.grams
     elif pooled is not None:
-        cross = np.array(
-            [part.toarray() if sparse.issparse(part) else part for part in pooled.cross]
-        )
+        cross = pooled.dense_cross()
     assert likelihood.prior is not None
     return Collapsed(
         hyper,

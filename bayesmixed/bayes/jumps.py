@@ -65,10 +65,8 @@ def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) ->
                 _trade(moves, points, rivals[index], rng)
                 tick()
             after = np.array([term.inside(points) for term in terms], dtype=int)
-            flips, shares = (
-                after - before,
-                after.reshape(len(terms), -1, settings.draws).mean(axis=2),
-            )
+            flips = after - before
+            shares = after.reshape(len(terms), -1, settings.draws).mean(axis=2)
             slack = 0 if sweep else _SLACK
             by_chain = flips.reshape(-1, settings.draws)
             balanced = _balanced(flips, slack) and _balanced(by_chain, 2 * slack)

@@ -25,7 +25,7 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
     check_choice("spline form", spline_form, ("mixed", "random_walk"))
     structure, family, first = design.structure, design.family, design.stage == 0
     rows, trials, weights = design.rows.take(first), design.trials[first], design.weights[first]
-    y = design.observed if family.support in ("real", "positive") else design.observed.astype(int)
+    y = design.observed if family.is_continuous else design.observed.astype(int)
     with pm.Model(coords={"row": row_labels(design)}):
         pairs = zip(family.parameters, priors.family, strict=True)
         parameters = [scalar(safe(name), prior) for name, prior in pairs]

@@ -113,11 +113,9 @@ def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
 def non_centred(shaping: Shaping) -> Shaping:
     """With each penalised coefficient of the matrix as its prior deviation times its noise."""
     blocks, width = shaping.blocks, shaping.penalties.shape[1]
-    information, targets, shear = (
-        blocks.information.copy(),
-        blocks.targets.copy(),
-        shaping.shear.copy(),
-    )
+    information = blocks.information.copy()
+    targets = blocks.targets.copy()
+    shear = shaping.shear.copy()
     information[:width] = targets[:width] = 0
     if shear.size:
         shear[:, np.flatnonzero(shaping.penalties.any(axis=0))] = 0

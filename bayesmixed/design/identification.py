@@ -30,8 +30,9 @@ def warn_of_unidentified(design: Design) -> None:
 
 def _is_fixed(design: Design, codes: Array, covariate: Array) -> bool:
     """Whether the unpenalised columns span the effect of every level."""
+    levels = np.count_nonzero(np.bincount(codes, covariate != 0))
     # With more candidates than rows they span everything, and no fitter keeps them all.
-    if not len(np.unique(codes[covariate != 0])) <= design.structure.unpenalised.sum() < len(codes):
+    if not levels <= design.structure.unpenalised.sum() < len(codes):
         return False
     free = design.rows.matrix[:, design.structure.unpenalised]
     # Levels that differ in a generic way stand for all.

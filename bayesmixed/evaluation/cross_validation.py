@@ -86,7 +86,7 @@ def incomparable(first: Design, second: Design) -> str | None:
         return "their weights differ. Give both the same."
     if not np.array_equal(first.observed, second.observed):
         return "their responses differ. In place of log(y), try the log link or the gamma family."
-    if len({design.family.support in ("real", "positive") for design in designs}) > 1:
+    if len({design.family.is_continuous for design in designs}) > 1:
         return "one gives a density, and the other a probability. Compare like with like."
     if first.family.is_ordinal != second.family.is_ordinal:
         return "only one is ordinal. Compare like with like."

@@ -45,6 +45,10 @@ class Family:
         return self.parameters[:1] == ("sigma",) and self.link == "identity"
 
     @property
+    def is_continuous(self) -> bool:
+        return self.support in ("real", "positive")
+
+    @property
     def is_ordinal(self) -> bool:
         return self.support == "ordinal"
 

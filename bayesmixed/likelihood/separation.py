@@ -10,7 +10,7 @@ from bayesmixed.design.design import Design
 def refuse_separation(design: Design) -> None:
     """Look, by linear programming, for a direction in which no row's fit gets worse."""
     family, structure = design.family, design.structure
-    if family.support in ("real", "positive") or family.link in ("identity", "sqrt"):
+    if family.is_continuous or family.link in ("identity", "sqrt"):
         return
     top = len(family.categories) - 1 if family.name == "cumulative" else design.trials
     sides = (design.y == top) * (family.support != "count") - 1.0 * (design.y == 0)

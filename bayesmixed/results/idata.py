@@ -106,7 +106,7 @@ def basic_groups(inference: DrawsInference, design: Design) -> dict[str, Any]:
 
 def _typed(design: Design, values: Array) -> Array:
     """ArviZ tells discrete responses by their type."""
-    return values if design.family.support in ("real", "positive") else values.astype(int)
+    return values if design.family.is_continuous else values.astype(int)
 
 
 def further_groups(

@@ -27,6 +27,10 @@ class Clusters:
     def counts(self) -> Array:
         return np.ones(self.information.shape[2])
 
+    def dense_cross(self) -> Array:
+        """Effects by clusters by joint columns."""
+        return np.array([part.toarray() if sparse.issparse(part) else part for part in self.cross])
+
     def mixed(self, matrices: Array) -> list[Any]:
         """MᵢCᵢ, in the layout of `cross`."""
         if sparse.issparse(self.cross[0]):
