@@ -11,6 +11,7 @@ from bayesmixed.bayes.jump_moves import Moves
 from bayesmixed.bayes.jumps import with_jumps
 from bayesmixed.bayes.nuts import sample_function, sample_kernel
 from bayesmixed.bayes.record import Draws, Settings
+from bayesmixed.bayes.regions import Region, rows_by_region, sample_regions, within_region
 from bayesmixed.bayes.start import Start, marginal_density
 from bayesmixed.compiled import bound
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
@@ -21,19 +22,28 @@ from bayesmixed.system.variances import Variances
 MAX_KEPT = 4 * 10**7
 
 
-def sample_collapsed(start: Start, settings: Settings) -> Draws:
+def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:
+    start = starts[0]
     likelihood, count = start.objective, len(start.theta)
     assert isinstance(likelihood, GaussianLikelihood)
     structure, model = likelihood.design.structure, make_collapsed(likelihood, start.hyper)
-    if model is None:
-        evaluate: Any = marginal_density(start)
+    evaluate: Any = marginal_density(start) if model is None else bound(collapsed_density, model)
+    regions = [Region(own, within_region(evaluate, starts, m)) for m, own in enumerate(starts)]
+    chosen = np.zeros(settings.chains * settings.draws, dtype=int)
+    if len(regions) > 1:
+        thetas, chosen, statistics = sample_regions(regions, count, settings)
+    elif model is None:
         thetas, statistics = sample_function(evaluate, start, count, settings)
     else:
         thetas, statistics = sample_kernel(collapsed_density, model, start, count, settings)
-        evaluate = bound(collapsed_density, model)
     if start.select:
-        thetas, settled = with_jumps(Moves(evaluate, start, start.theta), start, thetas, settings)
-        statistics["jumps_settled"] = np.full_like(statistics["diverging"], settled)
+        statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
+        for index, rows, own_settings in rows_by_region(chosen, settings):
+            own, within, _ = regions[index]
+            moves = Moves(within, own, own.theta)
+            thetas[rows], settled = with_jumps(moves, own, thetas[rows], own_settings)
+            statistics["jumps_settled"] &= settled
+
     variances = unpack_draws(thetas, start.hyper)
 
     origin = np.pad(likelihood.origin, (0, structure.joint_size - structure.width))

@@ -53,7 +53,7 @@ def _starts(size: int) -> Callable[[int], Array]:
     return lambda seed: np.random.default_rng(seed).uniform(-2.5, 2.5, size)
 
 
-def _stretch(density: Density, start: Start, size: int) -> Stretch:
+def stretch_at(density: Density, start: Start, size: int) -> Stretch:
     # A term that is out feels only its prior, which is hardly curved.
     return fit_stretch(density, start.theta, start.units, size, 0.02 if start.select else 1.0)
 
@@ -65,15 +65,14 @@ def _points(
     return posterior["x"].values.reshape(settings.chains * settings.draws, -1), statistics
 
 
-def sample_function(
+def sample_coordinates(
     density: Density, start: Start, size: int, settings: Settings
 ) -> tuple[Array, dict[str, Array]]:
-    """Sample a Python density of θ and further, roughly standard normal, coordinates."""
-    stretch = _stretch(density, start, size)
+    """Sample a Python density whose coordinates are all roughly standard normal."""
     compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
-        lambda: stretched(density, stretch),
-        lambda *seeds: lambda x: {"x": unstretch(x, stretch)[0]},
+        lambda: density,
+        lambda *seeds: lambda x: {"x": x.copy()},
         [np.dtype(float)],
         [(size,)],
         ["x"],
@@ -81,6 +80,15 @@ def sample_function(
     )
     # The density holds the GIL, so a second thread would only wait for it.
     return _points(compiled, start, settings, cores=1)
+
+
+def sample_function(
+    density: Density, start: Start, size: int, settings: Settings
+) -> tuple[Array, dict[str, Array]]:
+    """Sample a Python density of θ and further, roughly standard normal, coordinates."""
+    stretch = stretch_at(density, start, size)
+    coordinates, statistics = sample_coordinates(stretched(density, stretch), start, size, settings)
+    return np.array([unstretch(x, stretch)[0] for x in coordinates]), statistics
 
 
 def sample_kernel(
@@ -92,7 +100,7 @@ def sample_kernel(
     def density(x: Array) -> tuple[float, Array]:
         return evaluate(x)[:2]
 
-    stretch = _stretch(density, start, size)
+    stretch = stretch_at(density, start, size)
     compiled = callback_model(make_callbacks(kernel, model, stretch), size, _starts(size))
     if compiled is None:
         return sample_function(density, start, size, settings)

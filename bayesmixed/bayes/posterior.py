@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesmixed.bayes.collapsed import sample_collapsed
+from bayesmixed.bayes.modes import find_modes, strayed
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.record import MAX_STORED, Posterior, Settings
 from bayesmixed.bayes.shaped import sample_shaped
@@ -18,6 +19,7 @@ from bayesmixed.system.variances import PriorRoot, Variances
 
 # Beyond this, factorising at each gradient costs more than the shaped sampler's longer paths.
 _MAX_COLLAPSED = 130
+_COVERED = 0.97  # the share of the posterior that the sampled modes must hold
 
 
 def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
@@ -51,15 +53,18 @@ def sample_posterior(
             f"coefficients are {stored:.1e} numbers, above the limit of {MAX_STORED:.0e}. "
             "Ask for fewer draws, or use reml()."
         )
-    start = find_start(design, priors, variances, settings.progress)
+    starts, masses = find_modes(design, find_start(design, priors, variances, settings.progress))
     if sampler == "collapsed":
-        draws = sample_collapsed(start, settings)
+        draws = sample_collapsed(starts, settings)
     elif sampler == "shaped":
-        draws = sample_shaped(design, priors, start, settings)
+        draws = sample_shaped(design, priors, starts, settings)
     else:
         from bayesmixed.bayes.plain import sample_plain  # imports PyMC
 
-        draws = sample_plain(design, priors, start, settings)
+        starts, masses = starts[:1], masses[:1]
+        draws = sample_plain(design, priors, starts[0], settings)
+    if masses.sum() < _COVERED or (len(starts) == 1 and strayed(design, starts[0], draws.variances)):
+        draws.statistics["mode_missed"] = np.ones_like(draws.statistics["diverging"])
     freedom = _mean_freedom(design, priors, draws.coefficients.mean(axis=0), draws.variances)
     if draws.mixture is not None:
         freedom[-1] = draws.mixture.freedom

@@ -8,6 +8,7 @@ from bayesmixed.bayes.jumps import with_jumps
 from bayesmixed.bayes.nuts import sample_kernel
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.record import Draws, Settings
+from bayesmixed.bayes.regions import Region, rows_by_region, sample_regions, within_region
 from bayesmixed.bayes.shaped_density import shaped_density
 from bayesmixed.bayes.shaping import Shaping, make_shaping, non_centred
 from bayesmixed.bayes.start import Start
@@ -43,9 +44,10 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
 
 
 def _after_jumps(
-    shaping: Shaping, start: Start, points: Array, settings: Settings
+    shaping: Shaping, starts: list[Start], region: int, points: Array, settings: Settings
 ) -> tuple[Shaping, Array, bool]:
     """The shaping fits the mode at the start only, so the jumps are made without it."""
+    start = starts[region]
     count, penalised = len(start.theta), np.flatnonzero(shaping.penalties.any(axis=0))
     points = np.vstack([np.pad(start.theta, (0, points.shape[1] - count)), points])
     evaluate = bound(shaped_density, shaping)
@@ -53,24 +55,45 @@ def _after_jumps(
     deviations = deviations_at(points, start.hyper, shaping.penalties[:, penalised])
     points[:, count + penalised] = coefficients / deviations
     shaping = non_centred(shaping)
-    moves = CoefficientMoves(bound(shaped_density, shaping), start, points[0])
+    within = within_region(bound(shaped_density, shaping), starts, region)
+    moves = CoefficientMoves(within, start, points[0])
     return shaping, *with_jumps(moves, start, points[1:], settings)
 
 
-def sample_shaped(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
-    shaping = make_shaping(design, priors, start)
-    count, structure = len(start.theta), design.structure
-    sampled = structure.joint_size if shaping.data.exact else structure.size
+def _regions(shapings: list[Shaping], starts: list[Start]) -> list[Region]:
+    return [
+        Region(
+            start,
+            within_region(bound(shaped_density, shaping), starts, index),
+            np.linalg.slogdet(shaping.unpenalised.root)[1],
+        )
+        for index, (shaping, start) in enumerate(zip(shapings, starts, strict=True))
+    ]
+
+
+def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings: Settings) -> Draws:
+    start, structure = starts[0], design.structure
+    shapings, count = [make_shaping(design, priors, own) for own in starts], len(start.theta)
+    sampled = structure.joint_size if shapings[0].data.exact else structure.size
     if structure.scalings or not design.family.is_linear:
-        shaping = sheared(shaping, sampled)
-    points, statistics = sample_kernel(shaped_density, shaping, start, count + sampled, settings)
+        shapings = [sheared(shaping, sampled) for shaping in shapings]
+    size, chosen = count + sampled, np.zeros(settings.chains * settings.draws, dtype=int)
+    if len(starts) > 1:
+        points, chosen, statistics = sample_regions(_regions(shapings, starts), size, settings)
+    else:
+        points, statistics = sample_kernel(shaped_density, shapings[0], start, size, settings)
     if start.select:
-        shaping, points, settled = _after_jumps(shaping, start, points, settings)
-        statistics["jumps_settled"] = np.full_like(statistics["diverging"], settled)
-    evaluate = bound(shaped_density, shaping)
+        statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
+        for index, rows, own_settings in rows_by_region(chosen, settings):
+            shapings[index], points[rows], settled = _after_jumps(
+                shapings[index], starts, index, points[rows], own_settings
+            )
+            statistics["jumps_settled"] &= settled
+
+    evaluators = [bound(shaped_density, shaping) for shaping in shapings]
     variances = unpack_draws(points[:, :count], start.hyper)
     coefficients = np.empty((len(points), structure.size))
-    sizes = cluster_sizes(design) if shaping.data.robust else np.empty(0)
+    sizes = cluster_sizes(design) if shapings[0].data.robust else np.empty(0)
     weights = np.empty((len(points), len(sizes)))
     for draw in tracked(range(len(points)), "Drawing coefficients", settings.progress):
         noise = settings.rng.standard_normal(structure.size - sampled)
@@ -79,7 +102,8 @@ def sample_shaped(design: Design, priors: Priors, start: Start, settings: Settin
             shapes = (variances.family[draw, 1] + sizes) / 2
             ratios = settings.rng.gamma(shapes, 1 / shapes)
             noise = (noise.reshape(-1, len(sizes)) / np.sqrt(ratios)).ravel()
-        _, _, coefficients[draw], means = evaluate(np.concatenate([points[draw], noise]))
+        point = np.concatenate([points[draw], noise])
+        _, _, coefficients[draw], means = evaluators[chosen[draw]](point)
         if len(sizes):
             structure.effects_of(structure.order[-1], coefficients[draw])[:] /= np.sqrt(means)
             weights[draw] = means * ratios

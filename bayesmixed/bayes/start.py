@@ -28,6 +28,7 @@ class Start(NamedTuple):
     units: Array  # for each deviation in θ, the size that the data could just detect; else zero
     select: bool  # terms may be in or out
     mixture: State | None
+    rivals: tuple[Variances, ...] = ()  # the likelihood's other peaks
 
 
 def is_crowded(design: Design) -> bool:
@@ -58,8 +59,10 @@ def find_start(
         fitted = weighted_design(design, robust.cluster_weights)
         variances = robust.variances if variances is None else variances
     objective = make_objective(fitted, True, prior)
-    if variances is None:
-        variances = maximise(design, objective, progress).variances
+    rivals: tuple[Variances, ...] = ()
+    if mixture is None and not (variances is not None and is_crowded(design)):
+        variances, rivals = _peaks(objective, variances, progress)
+    assert variances is not None
     hyper = make_hyper(structure, priors)
     smallest = _detectable(design, variances.family)
     units = np.exp(pack(structure, hyper, smallest))
@@ -67,10 +70,10 @@ def find_start(
     if design.family.name == "negbinomial":
         # α^(−1/2) is the deviation of the rows' own rates.
         units[0] = -(design.average(design.y) ** -0.5) * design.count**-0.25
-    theta = pack(structure, hyper, _floored(design, variances, smallest))
+    theta = theta_of(design, hyper, variances)
     if len(structure.groups) > 1:
         _widen_units(units, hyper, objective.mode(unpack(theta, hyper)).factor)
-    start = Start(objective, hyper, theta, units, structure.select, mixture)
+    start = Start(objective, hyper, theta, units, structure.select, mixture, rivals)
     if structure.select:
         # Most terms are then far below what the data could detect, where only the prior is curved.
         density = marginal_density(start)
@@ -84,6 +87,34 @@ def find_start(
         )
         start = start._replace(theta=found.x)
     return start
+
+
+def _peaks(
+    objective: Objective, given: Variances | None, progress: bool
+) -> tuple[Variances, tuple[Variances, ...]]:
+    """The given variances or else the likelihood's highest peak, and its other peaks."""
+    design = objective.design
+    if given is None:
+        search = maximise(design, objective, progress)
+        return search.variances, search.lower_peaks
+    # A multivariate t's working model has no ν.
+    own, others = np.split(given.family, [len(design.family.parameters)])
+    search = maximise(design, objective.afresh(), progress, given._replace(family=own))
+    peaks = (search.variances, *search.lower_peaks)
+    return given, tuple(peak._replace(family=np.append(peak.family, others)) for peak in peaks)
+
+
+def theta_of(design: Design, hyper: Hyper, variances: Variances) -> Array:
+    """θ for these variances, once they are moved off the boundary."""
+    smallest = _detectable(design, variances.family)
+    return pack(design.structure, hyper, _floored(design, variances, smallest))
+
+
+def visible_sizes(start: Start, theta: Array) -> Array:
+    """log(1 + deviation/unit): the scale on which deviations that the data cannot detect are all
+    alike. It is zero for θ's other entries."""
+    units = start.units
+    return np.logaddexp(0, theta - np.log(np.where(units > 0, units, 1))) * (units > 0)
 
 
 def marginal_density(start: Start) -> Density:

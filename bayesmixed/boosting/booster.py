@@ -14,7 +14,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.gaussian import residual_deviation
 from bayesmixed.likelihood.initial import initial_coefficients, initial_family
-from bayesmixed.likelihood.search import maximise
+from bayesmixed.likelihood.search import climb
 from bayesmixed.likelihood.working_model import best_family
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import predictor_at
@@ -82,9 +82,7 @@ class Booster:
         if self.by_em:
             self.variances = em_step(likelihood, old)
         else:
-            self.variances = maximise(
-                reduced.design, likelihood, False, old, self.coordinates
-            ).variances
+            self.variances = climb(likelihood, self.coordinates, old).variances
         return abs(likelihood(old)[0] - likelihood(self.variances)[0])
 
     def _update_family(self, reduced: Reduced, directions: Array) -> float:

@@ -11,7 +11,7 @@ from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
 
 def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     structure, family = design.structure, design.family
-    (objective, coordinates, minimum), variances = search, search.variances
+    (objective, coordinates, minimum, _), variances = search, search.variances
     mode, count = objective.mode(variances), len(variances.family)
     covariance, cross = Covariance.of(mode.factor), np.zeros((count, structure.width))
     if structure.scalings or family.name == "cumulative" or not (restricted or family.is_linear):

@@ -83,7 +83,10 @@ class GaussianLikelihood:
             residual = np.append(-fitted.joint, 1.0)
             slope += residual @ self.prior @ residual - self.design.structure.unpenalised.sum()
             slope += np.vdot(fitted.covariance, self.prior[:-1, :-1])
-        return value, Variances(np.full(len(variances.family), slope / sigma), smooth, roots)
+        return value, Variances(slope / sigma * (np.arange(len(variances.family)) == 0), smooth, roots)
+
+    def afresh(self) -> "GaussianLikelihood":
+        return self
 
     def mode(self, variances: Variances) -> Mode:
         factor = self.factor(variances)

@@ -10,6 +10,7 @@ ones under maximum likelihood, and every scaled smooth's. At the joint mode a cu
 and its scalings shrink, since f·(1 + b) cannot tell, and Q would come out far too small.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from scipy import optimize
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import Point, conditional_mode, term_slopes
+from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
@@ -59,6 +61,11 @@ class LaplaceLikelihood:
 
     def restart(self, coefficients: Array) -> None:
         self.start, self.best = coefficients, None
+
+    def afresh(self) -> "LaplaceLikelihood":
+        other = copy.copy(self)
+        other.restart(initial_coefficients(self.design))
+        return other
 
     def mode(self, variances: Variances) -> Mode:
         state = self._profile(variances)

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from bayesmixed.common import Array
+from bayesmixed.design.design import Design
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.variances import Variances
 
@@ -17,7 +18,12 @@ class Mode(NamedTuple):
 
 
 class Objective(Protocol):
+    design: Design
+
     def __call__(self, variances: Variances) -> tuple[float, Variances]:
         """The negative log-likelihood and its gradient."""
 
     def mode(self, variances: Variances) -> Mode: ...
+
+    def afresh(self) -> "Objective":
+        """The same function, with no memory of the points that it has seen."""

@@ -12,6 +12,7 @@ Function = Callable[[Array], tuple[float, Array]]
 
 # The log-likelihood that a converged fit may still be short of its maximum.
 TOLERANCE = 1e-5
+_STRIDE = 0.75
 
 
 class Minimum(NamedTuple):
@@ -22,12 +23,11 @@ class Minimum(NamedTuple):
     converged: bool
 
 
-def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
-    """Quasi-Newton steps, then Newton's, whose decrement is the test of convergence."""
-    if not len(start):
-        return Minimum(start, function(start)[0], np.empty((0, 0)), np.empty((0, 0)), True)
-    units = curvatures**-0.5
+def _guarded(function: Function, start: Array, units: Array) -> Function:
+    """As a function of the step from `start`, in `units`, that is finite everywhere."""
     ceiling = function(start)[0] + 1e3
+    if not np.isfinite(ceiling):
+        raise np.linalg.LinAlgError("The likelihood is not finite at the starting values.")
 
     def scaled(step: Array) -> tuple[float, Array]:
         x = start + units * step
@@ -41,6 +41,35 @@ def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
         # A high, finite value makes the line search step back.
         return ceiling, np.zeros(len(x))
 
+    return scaled
+
+
+def creep(function: Function, start: Array, curvatures: Array, slow: Array) -> Array:
+    """Approach the nearest minimum, where long steps could land beyond a valley.
+
+    The other coordinates first adapt to those marked `slow`, which then move a little at a time.
+    """
+    units = curvatures**-0.5
+    scaled, step = _guarded(function, start, units), np.zeros(len(start))
+    for stride in (0.0, *[_STRIDE] * 30):
+        reach = np.where(slow, stride, 30) / units
+        bounds = optimize.Bounds(step - reach, step + reach)
+        options = {"gtol": 0.05, "maxiter": 50}
+        moved = optimize.minimize(
+            scaled, step, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        ).x
+        step, free = moved, np.all(np.abs(moved - step) < 0.99 * reach)
+        if free:
+            break
+    return start + units * step
+
+
+def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
+    """Quasi-Newton steps, then Newton's, whose decrement is the test of convergence."""
+    if not len(start):
+        return Minimum(start, function(start)[0], np.empty((0, 0)), np.empty((0, 0)), True)
+    units = curvatures**-0.5
+    scaled = _guarded(function, start, units)
     step, converged = np.zeros(len(start)), False
     for _ in range(5):
         result = optimize.minimize(scaled, step, jac=True, method="BFGS", options={"gtol": 1e-4})

@@ -1,5 +1,6 @@
 """Penalised quasi-likelihood (Breslow and Clayton): REML on a working Gaussian model, repeated."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -8,32 +9,41 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.gather import gather
-from bayesmixed.likelihood.initial import initial_coefficients, initial_family
+from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.likelihood.search import Rounds, make_objective, maximise
 from bayesmixed.likelihood.working_model import best_family, working_design
 from bayesmixed.progress import tracked
 from bayesmixed.system.predictor import given_curves, linearised, predictor_at
 from bayesmixed.system.uncertainty import row_variances
-from bayesmixed.system.variances import PriorRoot
+from bayesmixed.system.variances import PriorRoot, Variances
 
 MAX_ROUNDS = 300
 
 
+def _first_variances(design: Design) -> Variances:
+    """A working model takes a dispersion as known, and so cannot see a curve that it has absorbed.
+    Laplace's likelihood can."""
+    structure, family, coordinates = design.structure, design.family, Coordinates(design)
+    first = coordinates.variances(coordinates.start())
+    has_dispersion = family.parameters and not family.is_ordinal and family.name != "quasipoisson"
+    if has_dispersion and (structure.smooths or structure.free_curves):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return maximise(design, make_objective(design, True, None)).variances
+    return first
+
+
 def fit_pql(design: Design) -> Estimate:
     structure, quasi = design.structure, design.family.name == "quasipoisson"
-    parameters, variances = initial_family(design), None
-    coordinates = Coordinates(design)
-    root = PriorRoot.of(structure, coordinates.variances(coordinates.start()))
+    first = _first_variances(design)
+    parameters, rounds, root = first.family, Rounds(), PriorRoot.of(structure, first)
     nothing = np.zeros(structure.width, dtype=bool)
     start = initial_coefficients(design)
     coefficients = conditional_mode(design, root, parameters, None, nothing, start)[0].coefficients
     predictor, converged = predictor_at(structure, design.rows, coefficients), False
     for _ in tracked(range(MAX_ROUNDS), "Penalised quasi-likelihood"):
         working = working_design(design, predictor, design.terms(predictor, parameters))
-        search = maximise(
-            working, make_objective(working, True, None, coefficients), False, variances
-        )
+        search = rounds.search(working, make_objective(working, True, None, coefficients))
         result, variances = gather(working, search, True), search.variances
         step = result.coefficients - coefficients
         for _ in range(30):
@@ -55,7 +65,7 @@ def fit_pql(design: Design) -> Estimate:
             change = np.abs(best.x - np.log(parameters)) / np.sqrt(best.covariance.diagonal())
             converged &= bool(np.all(change < 1e-3))
             parameters, uncertainty = np.exp(best.x), best.covariance
-        if converged:
+        if converged and rounds.at_highest_peak():
             break
     return replace(
         result,

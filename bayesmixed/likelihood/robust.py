@@ -18,7 +18,7 @@ from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.likelihood.optimise import Minimum, minimise
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.likelihood.search import Rounds, make_objective
 from bayesmixed.progress import tracked
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.factor import Factor, NormalPrior
@@ -79,19 +79,17 @@ def _best_tails(distances: Array, sizes: Array, nu: float) -> Minimum:
 
 def fit_robust(design: Design, restricted: bool, prior: NormalPrior | None = None) -> Estimate:
     sizes = cluster_sizes(design)
-    weights, nu, variances, coefficients = np.ones(len(sizes)), 8.0, None, None
+    weights, nu, rounds, coefficients = np.ones(len(sizes)), 8.0, Rounds(), None
     for _ in tracked(range(_MAX_ROUNDS), "Weighting the clusters"):
         working = weighted_design(design, weights)
-        search = maximise(
-            working, make_objective(working, restricted, prior, coefficients), False, variances
-        )
-        variances = search.variances
-        mode = search.objective.mode(variances)
+        search = rounds.search(working, make_objective(working, restricted, prior, coefficients))
+        mode = search.objective.mode(search.variances)
         distances, coefficients = _distances(working, mode, restricted) / weights, mode.coefficients
         tails = _best_tails(distances, sizes, nu)
         nu = 1 / (np.exp(-tails.x[1]) + 1 / _MAX_NU)
         updated = student_terms(nu, sizes, distances * np.exp(-2 * tails.x[0]))[2]
-        if converged := bool(np.abs(np.log(updated / weights)).max() + abs(tails.x[0]) < 1e-4):
+        converged = bool(np.abs(np.log(updated / weights)).max() + abs(tails.x[0]) < 1e-4)
+        if converged and rounds.at_highest_peak():
             break
         weights = updated
 

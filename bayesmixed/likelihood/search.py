@@ -1,5 +1,6 @@
 """The search for the variances that maximise an exact or a Laplace likelihood."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,15 +8,20 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
+from bayesmixed.likelihood.axes import axes_at
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objective import Objective
-from bayesmixed.likelihood.optimise import Minimum, minimise
+from bayesmixed.likelihood.optimise import Function, Minimum, creep, minimise
+from bayesmixed.likelihood.scan import Interest, joint_restarts, single_restarts
 from bayesmixed.progress import ticker
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.variances import Variances
+
+_MAX_ASCENTS = 50
+_HIGHER = 1e-3  # closer log-likelihoods count as the same peak
 
 
 def make_objective(
@@ -31,6 +37,7 @@ class Search(NamedTuple):
     objective: Objective
     coordinates: Coordinates
     minimum: Minimum
+    lower_peaks: tuple[Variances, ...] = ()  # those that the search came across
 
     @property
     def variances(self) -> Variances:
@@ -38,33 +45,100 @@ class Search(NamedTuple):
 
 
 def maximise(
-    design: Design,
-    objective: Objective,
-    progress: bool = True,
-    start: Variances | None = None,
-    coordinates: Coordinates | None = None,
+    design: Design, objective: Objective, progress: bool = True, start: Variances | None = None
 ) -> Search:
-    coordinates = coordinates or Coordinates(design)
+    """The highest peak."""
+    with ticker("Maximising the likelihood", None, progress) as tick:
+        return highest_peak(climb(objective, Coordinates(design), start, tick), tick)
 
+
+def highest_peak(best: Search, tick: Callable[[], None] = lambda: None) -> Search:
+    """Restart wherever a scan from the best peak so far suggests a higher one."""
+    design, coordinates, lower = best.objective.design, best.coordinates, []
+    for _ in range(_MAX_ASCENTS):
+        here = best.variances
+        axes = axes_at(design, here, best.objective.mode(here))
+        restarts = [found.variances for found in single_restarts(design, here, axes, Interest())]
+        for restart in [*restarts, *joint_restarts(design, here, axes)]:
+            try:
+                other = _restarted(best, restart, tick)
+            except np.linalg.LinAlgError:
+                continue
+            if other.minimum.value < best.minimum.value - _HIGHER:
+                lower, best = [*lower, here], other
+                break
+            if other.minimum.value > best.minimum.value + _HIGHER:
+                lower.append(other.variances)
+        else:
+            break
+    return Search(best.objective, coordinates, best.minimum, tuple(lower))
+
+
+class Rounds:
+    """The searches of a fitter that refits a working model until that stops changing."""
+
+    def __init__(self) -> None:
+        self._last: Search | None = None
+        # One working model's higher peak may be another's lower one, so the moves are limited.
+        self._moves_left = 3
+
+    def search(self, design: Design, objective: Objective) -> Search:
+        if self._last is None:
+            self._last = maximise(design, objective, progress=False)
+        else:
+            self._last = climb(objective, Coordinates(design), self._last.variances)
+        return self._last
+
+    def at_highest_peak(self) -> bool:
+        """If not, the next search starts from there."""
+        assert self._last is not None
+        if not self._moves_left:
+            return True
+        last, self._last = self._last, highest_peak(self._last)
+        self._moves_left -= 1
+        return self._last.minimum is last.minimum
+
+
+def _restarted(search: Search, restart: Variances, tick: Callable[[], None]) -> Search:
+    coordinates, here, objective = search.coordinates, search.variances, search.objective.afresh()
+    moved = coordinates.locate(restart._replace(family=here.family)) != coordinates.locate(here)
+    function = _in_coordinates(objective, coordinates, tick)
+    x = creep(function, coordinates.locate(restart), coordinates.curvatures(), moved)
+    return climb(objective, coordinates, coordinates.variances(x), tick)
+
+
+def _in_coordinates(
+    objective: Objective, coordinates: Coordinates, tick: Callable[[], None]
+) -> Function:
     def function(x: Array) -> tuple[float, Array]:
         tick()
         variances = coordinates.variances(x)
         value, gradient = objective(variances)
         return value, coordinates.gradient(x, variances, gradient)
 
+    return function
+
+
+def climb(
+    objective: Objective,
+    coordinates: Coordinates,
+    start: Variances | None,
+    tick: Callable[[], None] = lambda: None,
+) -> Search:
+    """A peak near the start."""
+    function = _in_coordinates(objective, coordinates, tick)
     x = coordinates.start() if start is None else coordinates.locate(start)
-    with ticker("Maximising the likelihood", None, progress) as tick:
-        minimum = minimise(function, x, coordinates.curvatures())
-        if isinstance(objective, LaplaceLikelihood) and objective.structure.scalings:
-            variances = coordinates.variances(minimum.x)
-            found = objective.mode(variances).coefficients
-            if (resized := _resized(objective.structure, found, variances)) is not None:
-                objective.restart(resized[0])
-                other = minimise(function, coordinates.locate(resized[1]), coordinates.curvatures())
-                if other.value < minimum.value:
-                    minimum = other
-                else:
-                    objective.restart(found)
+    minimum = minimise(function, x, coordinates.curvatures())
+    if isinstance(objective, LaplaceLikelihood) and objective.structure.scalings:
+        variances = coordinates.variances(minimum.x)
+        found = objective.mode(variances).coefficients
+        if (resized := _resized(objective.structure, found, variances)) is not None:
+            objective.restart(resized[0])
+            other = minimise(function, coordinates.locate(resized[1]), coordinates.curvatures())
+            if other.value < minimum.value:
+                minimum = other
+            else:
+                objective.restart(found)
     return Search(objective, coordinates, minimum._replace(x=coordinates.snapped(minimum.x)))
 
 

@@ -66,6 +66,12 @@ def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
             "The selected terms were still trading places when sampling ended, so inclusion() may "
             "be wrong. Of candidates that nearly repeat each other, keep one."
         )
+    if "mode_missed" in statistics:
+        problems.append(
+            "The variances' posterior has several modes, such as a straight line and a wiggly "
+            "curve, and the draws miss one that matters. Use sampler='auto', or give the doubtful "
+            "smooths priors that settle which is meant."
+        )
     if table.r_hat.isna().any():
         problems.append("R-hat could not be computed. It needs two or more chains that move.")
     elif table.r_hat.max() > MAX_RHAT:

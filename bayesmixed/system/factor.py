@@ -129,6 +129,16 @@ class Factor:
         information = self.equations.clusters.information * self.scale
         return eliminate(information, self.root.roots[self._largest])[:3]
 
+    def information_about(self, columns: Array) -> Array:
+        """The information about some joint columns, with all other coefficients integrated out."""
+        cross = self._half[:, columns]
+        cross[columns] = 0
+        pulled = self.inverse @ cross
+        own = pulled[columns]
+        # H⁻¹ lets these columns make way too, which the last term takes back.
+        taken_back = own.T @ np.linalg.solve(self.inverse[np.ix_(columns, columns)], own)
+        return self.gram[np.ix_(columns, columns)] - cross.T @ pulled + taken_back
+
     def deviation(self, noise: Array) -> Array:
         """Turn standard normal noise into a draw of the joint coefficients, less their mean."""
         return self.root.times(lapack.dtrtrs(self._cholesky, noise, lower=True, trans=1)[0])
