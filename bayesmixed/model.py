@@ -4,7 +4,7 @@ import copy
 import time
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from bayesmixed.bayes.record import Settings
 from bayesmixed.bayes.start import is_crowded, transfer_variances
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.boosting.path import UNFINISHED
 from bayesmixed.common import FitWarning, as_labels, check_choice, check_count, warn
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.build import build_design
@@ -31,6 +30,14 @@ from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.summary import Report, Reported, design_facts
 
 DEFAULT_TUNE = {"plain": 1000, "other": 400}
+
+AnyFit = TypeVar("AnyFit", bound=Fit)
+
+
+def _with_warnings(fit: AnyFit) -> AnyFit:
+    for problem in fit._problems:
+        warn(problem, FitWarning)
+    return fit
 
 
 class Model(Reported):
@@ -152,7 +159,7 @@ class Model(Reported):
         Warns
         -----
         FitWarning
-            If ``diagnose()`` finds a problem.
+            If ``diagnose()`` finds a problem, or a basis is too small.
         """
         began = time.perf_counter()
         sampler = choose_sampler(self._design, self._priors, sampler)
@@ -172,9 +179,7 @@ class Model(Reported):
         with blas_threads(self._design.structure.joint_size):
             posterior = sample_posterior(self._design, self._priors, sampler, variances, settings)
         fit = PosteriorFit(self._design, posterior, self._priors, time.perf_counter() - began)
-        if not fit.diagnose():
-            warn(str(fit.diagnose()), FitWarning)
-        return fit
+        return _with_warnings(fit)
 
     def reml(self) -> LikelihoodFit:
         """Fit by restricted maximum likelihood: empirical Bayes.
@@ -189,7 +194,7 @@ class Model(Reported):
         Warns
         -----
         FitWarning
-            If the fit did not converge, or lies on the boundary.
+            If the fit did not converge or lies on the boundary, or a basis is too small.
         """
         return self._by_likelihood("reml")
 
@@ -210,7 +215,7 @@ class Model(Reported):
         Warns
         -----
         FitWarning
-            If the fit did not converge, or lies on the boundary.
+            If the fit did not converge or lies on the boundary, or a basis is too small.
         """
         check_count("points", points, 1)
         return self._by_likelihood("ml", int(points))
@@ -228,7 +233,7 @@ class Model(Reported):
         Warns
         -----
         FitWarning
-            If the fit did not converge, or lies on the boundary.
+            If the fit did not converge or lies on the boundary, or a basis is too small.
         """
         return self._by_likelihood("pql")
 
@@ -236,9 +241,7 @@ class Model(Reported):
         began = time.perf_counter()
         with blas_threads(self._design.structure.joint_size):
             result = estimate(self._design, method, points)
-        for problem in result.problems:
-            warn(problem, FitWarning)
-        return LikelihoodFit(self._design, result, time.perf_counter() - began)
+        return _with_warnings(LikelihoodFit(self._design, result, time.perf_counter() - began))
 
     def boost(
         self,
@@ -253,7 +256,8 @@ class Model(Reported):
         """Fit by componentwise likelihood boosting, which selects terms as it goes.
 
         Each step weakly refits the one term that lowers the criterion most, counting the degrees
-        of freedom that the step adds. Boosting stops when no step lowers it.
+        of freedom that the step adds. When no such step lowers it, longer steps on the smooths are
+        tried, and boosting stops when none of those does either.
 
         Parameters
         ----------
@@ -267,7 +271,7 @@ class Model(Reported):
         variance : {"reml", "em"}
             How the variances are updated after each step.
         learner_df : float
-            The degrees of freedom that a step adds, whichever term it refits: above 0, at most 1.
+            The degrees of freedom that a weak step adds, on any term: above 0, at most 1.
         progress : bool
             Whether to show a progress bar.
 
@@ -278,7 +282,8 @@ class Model(Reported):
         Warns
         -----
         FitWarning
-            If it stops at `max_steps`.
+            If it stops at `max_steps`, lies on the boundary or has selected a term that predicts
+            some rows perfectly, or a basis is too small.
         """
         check_choice("criterion", criterion, ("bic", "aic"))
         check_choice("variance update", variance, ("reml", "em"))
@@ -291,9 +296,7 @@ class Model(Reported):
         with blas_threads(design.structure.joint_size):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
             fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)
-        if not path.finished:
-            warn(UNFINISHED, FitWarning)
-        return fit
+        return _with_warnings(fit)
 
     def to_pymc(self, spline_form: str = "mixed") -> Any:
         """Build the model in PyMC, to read, graph, sample or extend.

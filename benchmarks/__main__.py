@@ -12,6 +12,7 @@ DOCS = Path(__file__).resolve().parent.parent / "docs"
 STUDIES = {
     "statistics": {
         "calibration": "calibration.table",
+        "peaks": "peaks.table",
         "coverage": "coverage.bands",
         "test-size": "coverage.test_size",
         "boosting": "papers.boosting",

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmixed.bayes.partial_centring import shape_effects
 from bayesmixed.common import Array
+from bayesmixed.system.factor import eliminate
 from bayesmixed.system.variances import Variances
 
 _CHUNK_CELLS = 10**6
@@ -46,3 +47,10 @@ class ClusterDraws(NamedTuple):
             drawn = shaped.effects.reshape(size, -1, count)
             effects[:, :, start : start + step] = drawn.transpose(2, 0, 1)
         return effects
+
+    def at_means(self, joint: Array, variances: Variances) -> Array:
+        """Every level's expected effects, were all else at its posterior mean. It draws nothing."""
+        size, scale = len(self.information), np.mean(variances.family[:, 0] ** -2)
+        root = variances.roots[:, self.group, :size, :size].mean(axis=0)
+        pulls = self.cross @ np.append(self.origin - joint.mean(axis=0), 1.0) * scale
+        return np.einsum("abi,bi->ai", eliminate(self.information * scale, root)[2], pulls)

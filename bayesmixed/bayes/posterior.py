@@ -8,14 +8,14 @@ from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.record import MAX_STORED, Posterior, Settings
 from bayesmixed.bayes.shaped import sample_shaped
 from bayesmixed.bayes.start import find_start
-from bayesmixed.common import Array, check_choice, evenly_spaced
+from bayesmixed.common import Array, check_choice
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.estimate import refuse_quasi
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import given_curves, linearised
 from bayesmixed.system.uncertainty import degrees_of_freedom
-from bayesmixed.system.variances import PriorRoot, Variances
+from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 
 # Beyond this, factorising at each gradient costs more than the shaped sampler's longer paths.
 _MAX_COLLAPSED = 130
@@ -63,7 +63,9 @@ def sample_posterior(
 
         starts, masses = starts[:1], masses[:1]
         draws = sample_plain(design, priors, starts[0], settings)
-    if masses.sum() < _COVERED or (len(starts) == 1 and strayed(design, starts[0], draws.variances)):
+    if masses.sum() < _COVERED or (
+        len(starts) == 1 and strayed(design, starts[0], draws.variances)
+    ):
         draws.statistics["mode_missed"] = np.ones_like(draws.statistics["diverging"])
     freedom = _mean_freedom(design, priors, draws.coefficients.mean(axis=0), draws.variances)
     if draws.mixture is not None:
@@ -81,10 +83,9 @@ def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Varian
     weights = design.terms(predictor, family).weight
     equations = build_equations(linearised(columns, mean), weights)
     prior = priors.as_normal(structure.unpenalised).gram(structure.joint_size)
-    count = int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), 4, 100))
     freedoms = []
-    for draw in evenly_spaced(len(variances.family), count):
-        root = PriorRoot.of(structure, Variances(*(part[draw] for part in variances)))
-        scale = (family[0] / variances.family[draw, 0]) ** 2 if design.family.has_noise else 1.0
+    for draw in some_draws(structure, variances):
+        root = PriorRoot.of(structure, draw)
+        scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
         freedoms.append(degrees_of_freedom(Factor(equations, root, scale, prior)))
     return np.mean(freedoms, axis=0)

@@ -1,5 +1,6 @@
 """The state of a boosting run: its coefficients, variances and working model."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -12,13 +13,14 @@ from bayesmixed.boosting.working import Reduced, Working, em_step
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.gaussian import residual_deviation
+from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
 from bayesmixed.likelihood.initial import initial_coefficients, initial_family
-from bayesmixed.likelihood.search import climb
+from bayesmixed.likelihood.search import climb, highest_peak
 from bayesmixed.likelihood.working_model import best_family
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import predictor_at
 from bayesmixed.system.uncertainty import Covariance, row_variances
+from bayesmixed.system.variances import singular_groups
 
 _MAX_SETTLING = 300
 
@@ -38,7 +40,7 @@ class Booster:
         )
         self.variances = self.coordinates.variances(self.coordinates.start())
         self.local: Local
-        self.loglik = np.nan
+        self.loglik, self.settled = np.nan, False
 
     def refresh(self) -> float:
         """Update the working model, the variances, the base and the effects; return the change."""
@@ -47,7 +49,7 @@ class Booster:
             self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
         directions = self.learners.directions(matrix)
         reduced = self.working.reduced(matrix, directions)
-        change = self._update_variances(reduced, directions.shape[1])
+        change = self._update_variances(reduced)
         information, pull, _ = self.working.eliminated(self.variances)
         score = pull - information @ (matrix - self.working.origin)
         self.local, move = refit_base(information, score, directions, self.operator)
@@ -58,8 +60,37 @@ class Booster:
         weights = self.working.design.weights * self.working.design.trials * factor.scale
         return change + weights @ (self.predictor - before) ** 2
 
-    def settle(self) -> bool:
-        return any(self.refresh() < 1e-6 for _ in range(_MAX_SETTLING))
+    def settle(self) -> None:
+        self.settled = any(self.refresh() < 1e-6 for _ in range(_MAX_SETTLING))
+
+    def settle_at_highest_peak(self) -> None:
+        """Free curves have a smooth's two peaks, but take no steps that could cross the valley."""
+        self.settle()
+        if not self.design.structure.groups:
+            return
+        matrix = self.coefficients[: self.width]
+        reduced = self.working.reduced_with_rows(matrix, self.learners.directions(matrix))
+        here = climb(self._likelihood(reduced), self.coordinates, self.variances)
+        if (best := highest_peak(here)).minimum is not here.minimum:
+            self.variances = best.variances
+            self.settle()
+
+    def finish_em(self) -> bool:
+        """EM only creeps towards a variance of zero. If it is doing so, go to its limit."""
+        if not self.by_em:
+            return False
+        limit = self.copy()
+        limit.by_em = False
+        limit.settle()
+        if self.settled and not singular_groups(self.design.structure, limit.variances):
+            return False
+        vars(self).update(vars(limit))
+        return True
+
+    def copy(self) -> "Booster":
+        other = copy.copy(self)
+        other.operator = self.operator.copy()  # all else is replaced, never changed in place
+        return other
 
     def take(self, step: Step) -> float:
         """Take the step, and return its strength."""
@@ -75,10 +106,14 @@ class Booster:
             learner, strength, matrix, self.variances, self.parameters, freedom, self.loglik
         )
 
-    def _update_variances(self, reduced: Reduced, base_size: int) -> float:
-        likelihood, old = reduced.likelihood, self.variances
+    def _likelihood(self, reduced: Reduced) -> GaussianLikelihood:
+        likelihood, base_size = reduced.likelihood, reduced.design.structure.width
         # The boosted terms are not integrated out, so σ must not count on the rows that they used.
         likelihood.total -= np.clip(np.trace(self.operator) - base_size, 0, likelihood.total / 2)
+        return likelihood
+
+    def _update_variances(self, reduced: Reduced) -> float:
+        likelihood, old = self._likelihood(reduced), self.variances
         if self.by_em:
             self.variances = em_step(likelihood, old)
         else:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from bayesmixed.boosting.booster import Booster
 from bayesmixed.boosting.criterion import criterion_prices
+from bayesmixed.boosting.leaps import best_leap
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import best_step
@@ -33,7 +34,7 @@ def run_boosting(
 ) -> Path:
     booster = Booster(design, learners, variance)
     prices = criterion_prices(design, learners, criterion)
-    settled = booster.settle()
+    booster.settle_at_highest_peak()
     stages = [booster.stage(None, 0.0)]
     forced = [learner for learner in learners.columns if learner.term in learners.kept]
     entered, fresh = set(learners.kept), True
@@ -42,16 +43,26 @@ def run_boosting(
             batches = [learners.batch(forced[:1])] if forced else learners.batches
             step = best_step(learners, batches, booster.local, booster.operator, prices, entered)
             finished = step is None or not (forced or step.change < -1e-6)
-            if finished or len(stages) > max_steps:
-                if fresh:
-                    break
-                settled, fresh = booster.settle(), True
-                stages[-1] = booster.stage(*stages[-1][:2])
+            allowed = len(stages) <= max_steps
+            if step is not None and allowed and not finished:
+                learner, strength = step.learner, booster.take(step)
+                forced, fresh = forced[1:], False
+                booster.refresh()
+            elif not fresh:
+                booster.settle_at_highest_peak()
+                stages[-1], fresh = booster.stage(*stages[-1][:2]), True
                 continue
-            assert step is not None
-            strength, forced, fresh = booster.take(step), forced[1:], False
-            entered.add(step.learner.term)
-            booster.refresh()
-            stages.append(booster.stage(step.learner, strength))
+            else:
+                leap = best_leap(booster, prices, entered) if finished else None
+                finished &= leap is None
+                if leap is None or not allowed:
+                    break
+                booster, learner, strength, _ = leap
+            entered.add(learner.term)
+            stages.append(booster.stage(learner, strength))
             tick()
-    return Path(stages, learners.kept, learners.freedom, criterion, prices, finished and settled)
+    if booster.finish_em():
+        stages[-1] = booster.stage(*stages[-1][:2])
+    return Path(
+        stages, learners.kept, learners.freedom, criterion, prices, finished, booster.settled
+    )

@@ -9,8 +9,12 @@ from bayesmixed.common import Array
 from bayesmixed.system.variances import Variances
 
 UNFINISHED = (
-    "Boosting stopped at max_steps, or with its variances still moving, before the criterion "
-    "reached its minimum. The effects are shrunk too far: raise max_steps."
+    "Boosting stopped at max_steps, before the criterion reached its minimum. The effects are "
+    "shrunk too far: raise max_steps."
+)
+UNSETTLED = (
+    "Boosting's variances were still moving when it stopped, so its numbers may be wrong. Simplify "
+    "the random effects, or use sample()."
 )
 
 
@@ -34,3 +38,4 @@ class Path:
     criterion: str
     prices: Prices
     finished: bool  # no further step would lower the criterion
+    settled: bool = True  # the variances had come to rest

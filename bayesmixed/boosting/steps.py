@@ -53,6 +53,29 @@ def refit_base(
     ), move
 
 
+def unfitted_information(local: Local, operator: Array) -> Array:
+    """The part of A that the steps so far have not used up."""
+    active = np.flatnonzero(operator.any(axis=1))
+    unfitted = local.information - local.information[:, active] @ operator[active]
+    return unfitted - unfitted @ local.directions @ local.slopes
+
+
+def offers(
+    learners: Learners, batch: Batch, local: Local, unfitted: Array, freedom: float
+) -> tuple[Array, Array, Array]:
+    """For each learner: its smoother, the fall in −2·log-likelihood, and the freedom it adds."""
+    smoothers = learners.smoothers(batch, local.information, unfitted, local.floor, freedom)
+    scores = local.score[batch.columns]
+    moves = np.einsum("kab,kb->ka", smoothers, scores)
+    gains = 2 * np.einsum("ka,ka->k", moves, scores)
+    gains -= np.einsum("ka,kab,kb->k", moves, batch.blocks(local.information), moves)
+    return smoothers, gains, np.einsum("kab,kba->k", smoothers, batch.blocks(unfitted))
+
+
+def entry_prices(learners: list[Learner], prices: Prices, entered: Collection[str]) -> Array:
+    return prices.term * np.array([learner.term not in entered for learner in learners])
+
+
 def best_step(
     learners: Learners,
     batches: list[Batch],
@@ -61,23 +84,11 @@ def best_step(
     prices: Prices,
     entered: Collection[str],
 ) -> Step | None:
-    """The step with the lowest −2·log-likelihood plus the prices of what it adds."""
-    active = np.flatnonzero(operator.any(axis=1))
-    unfitted = local.information - local.information[:, active] @ operator[active]
-    unfitted -= unfitted @ local.directions @ local.slopes
-    best = None
+    """The weak step with the lowest −2·log-likelihood plus the prices of what it adds."""
+    unfitted, best = unfitted_information(local, operator), None
     for batch in batches:
-        smoothers = learners.smoothers(
-            batch, local.information, unfitted, local.floor, learners.freedom
-        )
-        scores = local.score[batch.columns]
-        moves = np.einsum("kab,kb->ka", smoothers, scores)
-        changes = np.einsum("ka,kab,kb->k", moves, batch.blocks(local.information), moves)
-        changes += prices.term * np.array(
-            [learner.term not in entered for learner in batch.learners]
-        )
-        changes += prices.freedom * np.einsum("kab,kba->k", smoothers, batch.blocks(unfitted))
-        changes -= 2 * np.einsum("ka,ka->k", moves, scores)
+        smoothers, gains, added = offers(learners, batch, local, unfitted, learners.freedom)
+        changes = entry_prices(batch.learners, prices, entered) + prices.freedom * added - gains
         index = int(np.argmin(changes))
         if best is None or changes[index] < best.change:
             best = Step(

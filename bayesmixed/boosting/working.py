@@ -62,6 +62,16 @@ class Working:
         equations = Equations(mapping.T @ self.equations.gram @ mapping, clusters, clusters)
         return Reduced(replace(self.design, structure=narrowed(structure, count)), equations)
 
+    def reduced_with_rows(self, coefficients: Array, directions: Array) -> "Reduced":
+        """The same with rows to match, which only a scan of its variances needs."""
+        reduced, rows = self.reduced(coefficients, directions), self.design.rows
+        rows = rows._replace(
+            offset=rows.offset + rows.matrix @ coefficients,
+            matrix=rows.matrix @ directions,
+            covariates=self.columns.covariates,
+        )
+        return replace(reduced, design=replace(reduced.design, rows=rows))
+
     def eliminated(self, variances: Variances) -> tuple[Array, Array, Factor]:
         """XᵀV⁻¹X, XᵀV⁻¹ times the response, and the factor that integrates the effects out."""
         structure, width = self.design.structure, self.design.structure.width

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bayesmixed.common import entropy
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.record import Mixture
 from bayesmixed.results import prediction
+from bayesmixed.results.basis_check import small_bases
 from bayesmixed.results.curves import curve_table, find_term
 from bayesmixed.results.forecast import with_new_clusters
 from bayesmixed.results.inference import Inference
@@ -258,9 +260,10 @@ class Fit:
         if self._structure.mass_points:
             tables["Mass points"] = self.mass_points()
         tables["Family"] = self.family_parameters(level)
-        title, facts, notes = self._description()
+        title, facts = self._description()
         facts = design_facts(self._design) | facts | {"Intervals": f"{100 * level:g}%"}
-        return Report(title, facts, {k: table for k, table in tables.items() if len(table)}, notes)
+        tables = {name: table for name, table in tables.items() if len(table)}
+        return Report(title, facts, tables, self._notes())
 
     def plot(
         self, terms: str | Sequence[str] | None = None, *, ax: Any = None, **options: Any
@@ -285,9 +288,23 @@ class Fit:
         """The arguments, but for the design, that make this fit again."""
         raise NotImplementedError
 
-    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
-        """The summary's title, further facts, and notes."""
+    def _description(self) -> tuple[str, dict[str, str]]:
+        """The summary's title and further facts."""
         raise NotImplementedError
+
+    def _fitter_problems(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    @cached_property
+    def _problems(self) -> tuple[str, ...]:
+        """All that puts the fit's numbers in doubt."""
+        inference = self._inference
+        parameters = np.median(np.atleast_2d(inference.variances.family), axis=0)
+        bases = small_bases(self._design, inference.rough_mean, parameters)
+        return (*self._fitter_problems(), *bases)
+
+    def _notes(self) -> tuple[str, ...]:
+        return self._problems
 
     def __repr__(self) -> str:
         return f"<{self._description()[0]}: {self._structure.formula.text}>"

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.boosting.path import UNFINISHED, Path
+from bayesmixed.boosting.path import UNFINISHED, UNSETTLED, Path
 from bayesmixed.boosting.result import estimate_at
 from bayesmixed.common import check_count
 from bayesmixed.design.design import Design
 from bayesmixed.fits.base import Fit
+from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.sizes import term_sizes
@@ -23,15 +24,19 @@ class BoostingFit(Fit):
     """
 
     def __init__(self, design: Design, path: Path, step: int, seconds: float) -> None:
-        super().__init__(
-            design, NormalInference(design.structure, estimate_at(design, path, step)), seconds
-        )
+        self._estimate = estimate_at(design, path, step)
+        super().__init__(design, NormalInference(design.structure, self._estimate), seconds)
         self._path, self._stages = path, path.stages[: step + 1]
 
     @property
     def steps(self) -> int:
         """The number of steps taken."""
         return len(self._stages) - 1
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The grouping factors with a variance of zero or a correlation of ±1."""
+        return self._estimate.boundary
 
     @property
     def selected(self) -> list[str]:
@@ -87,10 +92,19 @@ class BoostingFit(Fit):
     def _contents(self) -> dict[str, Any]:
         return {"path": self._path, "step": self.steps}
 
-    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+    def _description(self) -> tuple[str, dict[str, str]]:
         facts = {
             "Steps": f"{self.steps}, by {self._path.criterion.upper()}",
             "Selected": ", ".join(self.selected) or "nothing",
         }
-        unfinished = not self._path.finished and len(self._stages) == len(self._path.stages)
-        return "Boosting fit", facts, (UNFINISHED,) * unfinished
+        return "Boosting fit", facts
+
+    def _fitter_problems(self) -> tuple[str, ...]:
+        structure, found = self._structure, list(self._estimate.problems)
+        fitted = structure.unpenalised & (self._stages[-1].freedom > 1e-9)
+        if message := separation(self._design, fitted):
+            found.append(f"{message} Boosting's estimate only shows where it stopped.")
+        if len(self._stages) == len(self._path.stages):
+            found += [UNFINISHED] * (not self._path.finished)
+            found += [UNSETTLED] * (not self._path.settled)
+        return tuple(found)

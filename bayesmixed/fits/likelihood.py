@@ -68,7 +68,9 @@ class LikelihoodFit(Fit):
     def _contents(self) -> dict[str, Any]:
         return {"estimate": self._estimate}
 
-    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
-        estimate = self._estimate
+    def _description(self) -> tuple[str, dict[str, str]]:
         facts = {} if np.isnan(self.loglik) else {"Log-likelihood": f"{self.loglik:.2f}"}
-        return f"{estimate.method} fit", facts, estimate.problems
+        return f"{self._estimate.method} fit", facts
+
+    def _fitter_problems(self) -> tuple[str, ...]:
+        return self._estimate.problems

@@ -115,24 +115,25 @@ class PosteriorFit(Fit):
         return inclusion(self._draws, self._design, threshold)
 
     def effect_sizes(self, threshold: float | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Is each smooth nonlinear, and there at all? The posterior of its size.
+        """Is each smooth nonlinear, and there at all? Its size, and the probability that it is.
 
         Size is the root mean square over the rows, of the whole term or of its part beyond the
-        trend. It is never exactly zero, so the question is whether it is negligible.
+        trend. Noise alone keeps it above zero, so its interval is no evidence of an effect.
 
         Parameters
         ----------
         threshold : float, optional
-            The largest negligible size, in the predictor's units; by default a tenth of σ, or of
-            the family's typical row-level error.
+            A size that matters, in the predictor's units. If given, ``probability`` is that of a
+            larger size. Noise alone can clear a threshold that is small for the data.
 
         Returns
         -------
         DataFrame
-            By term and question: the four usual columns, and the ``probability`` of a size above
-            the threshold.
+            By term and question: the four usual columns, and the ``probability``. By default that
+            comes from approximate Bayes factors between no term, its trend alone and the whole
+            curve, whose prior odds are 4 to 2 to 1.
         """
-        return effect_sizes(self._draws, self._design, threshold, level)
+        return effect_sizes(self._draws, self._design, self._priors, threshold, level)
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
@@ -141,8 +142,14 @@ class PosteriorFit(Fit):
             self._draws.result.statistics,
         )
 
-    def _description(self) -> tuple[str, dict[str, str], tuple[str, ...]]:
+    def _description(self) -> tuple[str, dict[str, str]]:
         posterior = self._draws.result
         chains, draws = posterior.statistics["diverging"].shape
         facts = {"Draws": f"{chains} chains of {draws}, {posterior.sampler} NUTS"}
-        return "Posterior", facts, (str(self.diagnose()),)
+        return "Posterior", facts
+
+    def _fitter_problems(self) -> tuple[str, ...]:
+        return () if self.diagnose() else (str(self.diagnose()),)
+
+    def _notes(self) -> tuple[str, ...]:
+        return (str(self.diagnose()), *self._problems) if self.diagnose() else self._problems

@@ -11,7 +11,7 @@ from bayesmixed.likelihood.quadrature import fit_quadrature
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.robust import fit_robust
 from bayesmixed.likelihood.search import make_objective, maximise
-from bayesmixed.likelihood.separation import refuse_separation
+from bayesmixed.likelihood.separation import separation
 
 
 def refuse_quasi(design: Design) -> None:
@@ -38,7 +38,8 @@ def estimate(design: Design, method: str, points: int = 1) -> Estimate:
             f"The model has {free} unpenalised coefficients for {len(design.y)} rows, so the "
             "likelihood has no single maximum. Remove terms, or use boost() or sample()."
         )
-    refuse_separation(design)
+    if message := separation(design, structure.unpenalised):
+        raise DataError(message)
     try:
         if structure.mass_points:
             return fit_mass_points(design)

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
+from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Search
 from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
@@ -13,7 +14,12 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     structure, family = design.structure, design.family
     (objective, coordinates, minimum, _), variances = search, search.variances
     mode, count = objective.mode(variances), len(variances.family)
-    covariance, cross = Covariance.of(mode.factor), np.zeros((count, structure.width))
+    joint, cross = None, np.zeros((count, structure.width))
+    has_outer = not (restricted or family.is_linear) and structure.unpenalised.any()
+    if has_outer and (structure.groups or structure.shrinkages):
+        assert isinstance(objective, LaplaceLikelihood)
+        joint = objective.joint_covariance(variances)
+    covariance = Covariance.of(mode.factor, joint)
     if structure.scalings or family.name == "cumulative" or not (restricted or family.is_linear):
         # Here the coefficients move with the variances (a curve's size with its scalings'
         # variance, say), so the variances' uncertainty belongs in theirs.

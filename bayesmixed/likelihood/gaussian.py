@@ -83,7 +83,9 @@ class GaussianLikelihood:
             residual = np.append(-fitted.joint, 1.0)
             slope += residual @ self.prior @ residual - self.design.structure.unpenalised.sum()
             slope += np.vdot(fitted.covariance, self.prior[:-1, :-1])
-        return value, Variances(slope / sigma * (np.arange(len(variances.family)) == 0), smooth, roots)
+        return value, Variances(
+            slope / sigma * (np.arange(len(variances.family)) == 0), smooth, roots
+        )
 
     def afresh(self) -> "GaussianLikelihood":
         return self

@@ -27,6 +27,8 @@ from bayesmixed.system.predictor import Columns, linearised
 from bayesmixed.system.uncertainty import Covariance, row_variances
 from bayesmixed.system.variances import PriorRoot, Variances
 
+_HESSIAN_STEP = 0.05  # standard errors
+
 
 class _State(NamedTuple):
     value: float
@@ -76,6 +78,33 @@ class LaplaceLikelihood:
             point.coefficients, factor, weights, point.predictor + point.terms.score / weights
         )
 
+    def joint_covariance(self, variances: Variances) -> Array:
+        """Given the variances, with the outer coefficients' part from the curvature of F itself.
+
+        The working model's curvature lacks that of the determinant, which matters where clusters
+        are small and their variance is large.
+        """
+        state, root = self._profile(variances), PriorRoot.of(self.structure, variances)
+        factor, outer = Factor(state.equations, root, prior=self.gram), np.flatnonzero(self.outer)
+        whitening = np.linalg.cholesky(factor.inverse[np.ix_(outer, outer)])
+        following = np.linalg.solve(whitening, factor.inverse[outer]).T
+        slopes = []
+        for direction in _HESSIAN_STEP * np.hstack([whitening, -whitening]).T:
+            moved = state.point.standardised.copy()
+            moved[outer] += direction
+            slopes.append(self._outer_slope(root, self.evaluate(root, variances, moved)))
+        hessian = np.subtract(*np.split(np.array(slopes), 2)) @ whitening / (2 * _HESSIAN_STEP)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        if not values[0] > 0:
+            raise np.linalg.LinAlgError("The coefficients are not at a maximum.")
+        directions = root.times(following @ vectors)
+        return factor.covariance + (directions * (1 / values - 1)) @ directions.T
+
+    def _outer_slope(self, root: PriorRoot, state: _State) -> Array:
+        """The gradient of F in the standardised outer coefficients."""
+        own = state.point.standardised[: self.structure.width] * ~root.flat
+        return root.deviations[self.outer] * state.slope + own[self.outer]
+
     def _profile(self, variances: Variances) -> _State:
         root = PriorRoot.of(self.structure, variances)
         start, covariance = self._guess(root, variances)
@@ -117,7 +146,6 @@ class LaplaceLikelihood:
         if not len(outer):
             return self.evaluate(root, variances, start)
         whitening = np.linalg.cholesky(covariance)
-        precisions = root.precisions(self.structure.width)[outer]
         states: list[_State] = []
 
         def whitened(step: Array) -> tuple[float, Array]:
@@ -132,8 +160,7 @@ class LaplaceLikelihood:
             # Near the minimum, values differ by rounding alone and the later point is the better.
             if not states or state.value < states[0].value + 1e-9:
                 states[:] = [state]
-            slope = root.deviations[outer] * state.slope + precisions * standardised[outer]
-            return state.value, slope @ whitening
+            return state.value, self._outer_slope(root, state) @ whitening
 
         optimize.minimize(
             whitened, np.zeros(len(outer)), jac=True, method="BFGS", options={"gtol": 2e-6}

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.system.uncertainty import Covariance
-from bayesmixed.system.variances import Variances, group_root
+from bayesmixed.system.variances import Variances, singular_groups
 
 
 class Mixture(NamedTuple):
@@ -51,11 +51,7 @@ class Estimate:
         structure: Structure = self.covariance.structure
         if self.mixture is not None:
             return (structure.groups[0].name,) * self.degenerate
-        return tuple(
-            group.name
-            for index, group in enumerate(structure.groups)
-            if not group_root(structure, self.variances.roots, index).diagonal().all()
-        )
+        return singular_groups(structure, self.variances)
 
     @property
     def problems(self) -> tuple[str, ...]:

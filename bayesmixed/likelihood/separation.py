@@ -3,26 +3,29 @@
 import numpy as np
 from scipy import optimize
 
-from bayesmixed.common import DataError, evenly_spaced, listing
+from bayesmixed.common import Array, evenly_spaced, listing
 from bayesmixed.design.design import Design
 
 
-def refuse_separation(design: Design) -> None:
-    """Look, by linear programming, for a direction in which no row's fit gets worse."""
+def separation(design: Design, columns: Array) -> str | None:
+    """The message, if the marked columns have a direction in which no row's fit gets worse.
+
+    Linear programming looks for it.
+    """
     family, structure = design.family, design.structure
     if family.is_continuous or family.link in ("identity", "sqrt"):
-        return
+        return None
     top = len(family.categories) - 1 if family.name == "cumulative" else design.trials
     sides = (design.y == top) * (family.support != "count") - 1.0 * (design.y == 0)
-    matrix = design.rows.matrix[:, structure.unpenalised]
+    matrix = design.rows.matrix[:, columns]
     if not (matrix.size and sides.any()):
-        return
+        return None
     # Rows in the middle of the scale must not move at all.
     values, vectors = np.linalg.eigh(matrix[sides == 0].T @ matrix[sides == 0])
     free = vectors[:, values < 1e-9 * len(matrix)]
     moves = (matrix[sides != 0] * sides[sides != 0, None]) @ free
     if not moves.size:
-        return
+        return None
 
     # Most data are cleared by a few rows; others join as a direction turns out to hurt them.
     active = evenly_spaced(len(moves), 1000)
@@ -31,7 +34,7 @@ def refuse_separation(design: Design) -> None:
             -moves.mean(axis=0), -moves[active], np.zeros(len(active)), bounds=(-1, 1)
         )
         if not found.success or -found.fun * len(moves) < 1e-5:
-            return
+            return None
         changes = moves @ found.x
         if changes.min() > -1e-6:
             break
@@ -40,10 +43,10 @@ def refuse_separation(design: Design) -> None:
     names = [column.term for column in structure.fixed.parametric.columns]
     names += [smooth.label for smooth in structure.smooths for _ in range(smooth.basis.size)]
     direction = np.zeros(structure.width)
-    direction[structure.unpenalised] = np.abs(free @ found.x)
+    direction[columns] = np.abs(free @ found.x)
     direction[: structure.fixed.size][structure.fixed.constant] *= 1e-3
     culprits = [names[i] for i in np.argsort(-direction) if direction[i] > 0.25 * direction.max()]
-    raise DataError(
+    return (
         f"Separation: {listing(dict.fromkeys(culprits))} predicts "
         f"{structure.formula.response.label} perfectly in some rows, so the likelihood has no "
         "maximum. Use sample(), whose priors keep the estimates finite, or remove the term."

@@ -11,7 +11,8 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.system.equations import Equations, build_equations
+from bayesmixed.likelihood.spectrum import Spectrum, with_free_noise
+from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import given_curves
 from bayesmixed.system.variances import PriorRoot, Variances
@@ -61,14 +62,14 @@ def variance_tests(
     return outcomes
 
 
-def _information(equations: Equations, null: Factor, tested: Array) -> tuple[Array, Array]:
+def _information(null: Factor, tested: Array) -> tuple[Array, Array]:
     """The tested columns' information and score, with the null model integrated out."""
     if tested[0] < len(null.joint):
-        cross, own = null.gram[tested], null.gram[np.ix_(tested, tested)]
-    else:
-        assert equations.clusters is not None
-        cross = equations.clusters.cross[0] @ np.eye(len(null.gram)) * null.scale
-        own = np.diag(equations.clusters.information.ravel() * null.scale)
+        return null.information_about(tested), null.score(tested)
+    clusters = null.equations.clusters
+    assert clusters is not None
+    cross = clusters.dense_cross()[0] * null.scale
+    own = np.diag(clusters.information.ravel() * null.scale)
     information = own - cross[:, :-1] @ null.covariance @ cross[:, :-1].T
     return information, cross @ np.append(-null.joint, 1)
 
@@ -76,19 +77,18 @@ def _information(equations: Equations, null: Factor, tested: Array) -> tuple[Arr
 def _test(
     design: Design, null: Factor, tested: Array, draws: int, rng: np.random.Generator
 ) -> tuple[float, float]:
-    information, score = _information(null.equations, null, tested)
-    values, vectors = np.linalg.eigh(information)
     freedom = design.count - null.root.flat.sum()
-    kept = (values > 1e-10 * values[-1]) & (np.arange(len(values))[::-1] < freedom - 1)
-    values, squares = values[kept], (score @ vectors[:, kept]) ** 2 / values[kept]
-    ratios = np.outer(values, np.geomspace(1e-4 / values[-1], 1e4 / values[0], 400))
+    values, squares = Spectrum.of(*_information(null, tested), resolution=1e-10)
+    kept = np.arange(len(values))[::-1] < freedom - 1
+    values, squares = values[kept], squares[kept]
+    if not len(values):
+        return 0.0, 1.0  # the other terms leave nothing of these columns to test
+    grid = np.geomspace(1e-4 / values[-1], 1e4 / values[0], 400)
 
     def statistics(squares: Array, totals: Array) -> Array:
-        explained = squares @ (ratios / (1 + ratios)) / totals[:, None]
-        return np.max(
-            -freedom * np.log1p(-explained.clip(max=1 - 1e-15)) - np.log1p(ratios).sum(axis=0),
-            axis=1,
-        ).clip(0)
+        spectrum = Spectrum(values, squares)
+        gains = with_free_noise(spectrum.explained(grid), totals[:, None], freedom)
+        return np.max(gains - spectrum.log_determinant(grid), axis=1).clip(0)
 
     observed = statistics(squares[None], np.array([null.squares]))[0]
     simulated = rng.standard_normal((draws, len(values))) ** 2

@@ -84,6 +84,8 @@ class NormalInference:
     def mean(self) -> Array:
         return self.result.coefficients
 
+    rough_mean = mean
+
     @cached_property
     def as_draws(self) -> "DrawsInference":
         """Draws of the coefficients from the normal approximation, with the variances fixed."""
@@ -160,6 +162,15 @@ class DrawsInference:
         return np.append(
             mean, np.hstack([chunk.mean(axis=0) for chunk in self._in_chunks(on_demand.group, 1)])
         )
+
+    @property
+    def rough_mean(self) -> Array:
+        """Nearly the mean, without the cost of drawing effects on demand."""
+        result = self.result
+        if result.on_demand is None:
+            return self.mean
+        effects = result.on_demand.at_means(result.coefficients, result.variances)
+        return np.append(result.coefficients.mean(axis=0), effects)
 
     def covariance(self, group: int) -> Array:
         return reported_covariance(self.structure, self.result.variances.roots, group).mean(axis=0)

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from bayesmixed.bayes.priors import Priors
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.initial import typical_noise
+from bayesmixed.results.evidence import term_probabilities
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.tables import draws_table
 
@@ -44,12 +46,11 @@ def inclusion(inference: DrawsInference, design: Design, threshold: float | None
 
 
 def effect_sizes(
-    inference: DrawsInference, design: Design, threshold: float | None, level: float
+    inference: DrawsInference, design: Design, priors: Priors, threshold: float | None, level: float
 ) -> pd.DataFrame:
     """The size of each smooth term and of its part beyond the trend."""
     _check_threshold(threshold)
     structure, coefficients = design.structure, inference.result.coefficients
-    limit = noise_draws(inference, design) / 10 if threshold is None else threshold
     sizes = {}
     for term in structure.smooth_terms:
         smooths = [smooth for smooth in structure.smooths if smooth.term == term]
@@ -65,7 +66,10 @@ def effect_sizes(
     table = draws_table(draws.to_numpy(), level).frame(
         draws.columns.set_names(["term", "question"])
     )
-    return table.assign(probability=draws.gt(limit, axis="index").mean())
+    if threshold is not None:
+        return table.assign(probability=(draws > threshold).mean())
+    probabilities = term_probabilities(inference, design, priors)
+    return table.assign(probability=[probabilities[question] for question in table.index])
 
 
 def _check_threshold(threshold: float | None) -> None:

@@ -139,6 +139,10 @@ class Factor:
         taken_back = own.T @ np.linalg.solve(self.inverse[np.ix_(columns, columns)], own)
         return self.gram[np.ix_(columns, columns)] - cross.T @ pulled + taken_back
 
+    def score(self, columns: Array) -> Array:
+        """The data's pull on some joint columns at the fit."""
+        return self.gram[columns] @ np.append(-self.joint, 1.0)
+
     def deviation(self, noise: Array) -> Array:
         """Turn standard normal noise into a draw of the joint coefficients, less their mean."""
         return self.root.times(lapack.dtrtrs(self._cholesky, noise, lower=True, trans=1)[0])

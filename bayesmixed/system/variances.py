@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
 
@@ -26,6 +26,21 @@ def roots_shape(structure: Structure) -> tuple[int, int, int]:
 def group_root(structure: Structure, roots: Array, group: int) -> Array:
     size = len(structure.groups[group].effects)
     return roots[..., group, :size, :size]
+
+
+def some_draws(structure: Structure, draws: Variances) -> list[Variances]:
+    """Up to 100 evenly spaced draws: as many as can be factorised in a moment."""
+    count = int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), 4, 100))
+    return [Variances(*(part[k] for part in draws)) for k in evenly_spaced(len(draws[0]), count)]
+
+
+def singular_groups(structure: Structure, variances: Variances) -> tuple[str, ...]:
+    """The grouping factors with a variance of zero or a correlation of ±1."""
+    return tuple(
+        group.name
+        for index, group in enumerate(structure.groups)
+        if not group_root(structure, variances.roots, index).diagonal().all()
+    )
 
 
 @kernel

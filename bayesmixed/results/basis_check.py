@@ -1,0 +1,166 @@
+"""Patterns in the residuals that a smooth's basis is too small to follow.
+
+The residuals are summed in narrow cells of a covariate and turned into cosine waves. If nothing
+is left, each wave's square is a χ² variable. A run of large ones, faster than the basis can
+bend, is a pattern, and its frequency says how large a basis it takes.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, special
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.formula.smooths import MAX_BASIS
+from bayesmixed.system.predictor import predictor_at
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.smooth import Smooth
+from bayesmixed.terms.surfaces import Tensor
+
+_CELLS = 4096
+_FASTEST = 600  # half-waves over the covariate's range
+_BASIS_PER_HALF_WAVE = 1.5
+_FALSE_ALARM = 1e-4
+_NOTABLE = 0.03  # the share of the residuals' variance from which a pattern matters
+
+
+class _Residuals(NamedTuple):
+    """Of rows or of clusters. Were nothing left, a score's variance would be its weight's."""
+
+    x: Array  # by covariates
+    scores: Array
+    weights: Array
+    repeats: Array
+
+    def in_cells(self, cells: Array) -> Array:
+        """A standardised sum for each cell that has rows."""
+        totals, weights = (np.bincount(cells, self.repeats * v) for v in self[1:3])
+        return totals[weights > 0] / np.sqrt(weights[weights > 0])
+
+    @property
+    def total(self) -> float:
+        """The sum of squares."""
+        return float(self.repeats @ (self.scores**2 / self.weights))
+
+
+def small_bases(design: Design, coefficients: Array, parameters: Array) -> tuple[str, ...]:
+    """A message for each term whose basis is too small."""
+    structure = design.structure
+    smooths = [s for s in structure.smooths if "k" in s.spec.options]
+    shared = {smooth.spec.covariates for smooth in smooths}
+    smooths += [s for _, s, _ in structure.free_curves if s.spec.covariates not in shared]
+    if not smooths:
+        return ()
+    predictor = predictor_at(structure, design.rows, coefficients)
+    terms = design.family.terms(design.y, design.trials, predictor, parameters)
+    evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
+    messages: dict[str, str] = {}
+    for smooth in smooths:
+        multiplier = smooth.multiplier(evaluator)
+        by = np.ones(len(predictor)) if multiplier is None else multiplier[design.source]
+        x = smooth.inputs(evaluator)[design.source]
+        rows = _Residuals(x, terms.score * by, terms.information * by**2, design.weights)
+        clusters = _of_clusters(design, coefficients, x) if multiplier is None else ()
+        for residuals in (rows, *clusters):
+            if smooth.term not in messages and (found := _pattern(smooth, _tamed(residuals))):
+                messages[smooth.term] = found
+    return tuple(messages.values())
+
+
+def _of_clusters(design: Design, coefficients: Array, x: Array) -> Iterator[_Residuals]:
+    """Where a covariate is constant within clusters, their intercepts take up its pattern."""
+    structure = design.structure
+    for index, (group, codes) in enumerate(zip(structure.groups, design.rows.codes, strict=True)):
+        by_level = np.empty((len(group.levels), x.shape[1]))
+        by_level[codes] = x
+        if group.effects[0] == "Intercept" and np.array_equal(by_level[codes], x):
+            ones = np.ones(len(by_level))
+            yield _Residuals(by_level, structure.effects_of(index, coefficients)[0], ones, ones)
+
+
+def _tamed(residuals: _Residuals) -> _Residuals:
+    """Without rows that carry no information, and with outliers pulled in."""
+    kept = residuals.weights > 1e-12 * residuals.weights.max()
+    x, scores, weights, repeats = residuals if kept.all() else (part[kept] for part in residuals)
+    limit = 3 * np.sqrt(weights * np.mean(scores**2 / weights))
+    clipped = scores.clip(-limit, limit)
+    # Rare events are skewed, and clipping them would itself leave a pattern.
+    tamed = clipped if np.mean(clipped != scores) < 0.01 else scores
+    return _Residuals(x, tamed, weights, repeats)
+
+
+def _pattern(smooth: Smooth, residuals: _Residuals) -> str | None:
+    raw = smooth.basis.raw
+    sizes = [margin.size for margin in raw.margins] if isinstance(raw, Tensor) else [raw.size]
+    if not len(residuals.x) or not residuals.total > 0:
+        return None
+    found = [_along(residuals, axis, size) for axis, size in enumerate(sizes)]
+    share, needed = max(share for share, _ in found), [size for _, size in found]
+    if not share and len(sizes) > 1:
+        share, needed = _over_surface(residuals, sizes), [2 * size for size in sizes]
+    if not share:
+        return None
+    cure = f"Raise k, to about {needed[0] if len(needed) == 1 else needed}"
+    if np.prod(needed) > MAX_BASIS:
+        cure = "Raise k"
+    covariates = " and ".join(covariate.label for covariate in smooth.spec.covariates)
+    return (
+        f"The basis of {smooth.term} is too small: the residuals keep a pattern along "
+        f"{covariates} that it cannot follow, with {share:.0%} of their variance. {cure}; the "
+        "penalty keeps a larger basis from overfitting. A repeating pattern may suit bs='cc' with "
+        "its period better. If the pattern is correlated noise, the intervals are too narrow."
+    )
+
+
+def _cells(x: Array, count: int) -> Array:
+    return np.minimum((x - x.min()) * (count / max(np.ptp(x), 1e-300)), count - 1).astype(int)
+
+
+def _along(residuals: _Residuals, axis: int, size: int) -> tuple[float, int]:
+    """The share of the clearest pattern along one covariate, if any, and the basis that it takes."""
+    sums = residuals.in_cells(_cells(residuals.x[:, axis], _CELLS))
+    first = int(size / _BASIS_PER_HALF_WAVE) + 1
+    if len(sums) <= size:
+        return 0.0, size
+    squares = np.cumsum(np.append(0, fft.dct(sums, norm="ortho")[first:_FASTEST] ** 2))
+    runs = [
+        (start, start + length)
+        for length in 2 ** np.arange(10)
+        for start in range(0, len(squares) - length, max(length // 2, 1))
+    ]
+    if not runs:
+        return 0.0, size
+    starts, stops = np.transpose(runs)
+    shares = _shares(residuals, squares[stops] - squares[starts], stops - starts)
+    if not shares.any():
+        return 0.0, size
+    # The slowest run that holds most of the pattern.
+    stop = stops[shares > 0.8 * shares.max()].min()
+    needed = 5 * int(np.ceil(_BASIS_PER_HALF_WAVE * (first + stop) / 5))
+    return float(shares.max()), min(max(needed, 2 * size), len(sums))
+
+
+def _over_surface(residuals: _Residuals, sizes: list[int]) -> float:
+    """For patterns such as a chessboard, which neither covariate shows alone."""
+    fineness = min(2.0, np.sqrt(len(residuals.x) / 3 / np.prod(sizes)))
+    if fineness <= 1:
+        return 0.0
+    rows, columns = (int(fineness * size) for size in sizes)
+    cells = _cells(residuals.x[:, 0], rows) * columns + _cells(residuals.x[:, 1], columns)
+    sums = residuals.in_cells(cells)
+    if len(sums) <= np.prod(sizes):
+        return 0.0
+    return float(_shares(residuals, np.array([sums @ sums]), np.array([len(sums)]))[0])
+
+
+def _shares(residuals: _Residuals, squares: Array, freedoms: Array) -> Array:
+    """The share of the variance that each sum of squares holds beyond chance, or zero."""
+    # A row's repeats are no independent evidence of a pattern.
+    repeats = max(residuals.repeats @ residuals.repeats / residuals.repeats.sum(), 1.0)
+    count = min(residuals.repeats.sum() / repeats, len(residuals.x))
+    fractions, left = (squares / residuals.total).clip(0, 1), (count - freedoms).clip(1e-9)
+    chances = special.betainc(left / 2, freedoms / 2, 1 - fractions)
+    shares = (fractions * count - freedoms) / left
+    return np.where((chances < _FALSE_ALARM / len(squares)) & (shares > _NOTABLE), shares, 0.0)

@@ -1,0 +1,107 @@
+"""The probability that a smooth is there at all, and that it bends.
+
+A term is absent, its trend alone, or a whole curve. A priori, each is half as likely as the one
+before. Each added part has the prior standard deviation s·|C|, with C standard Cauchy and s the
+size about which the data hold as much information as one row's worth. That keeps the Bayes factors
+free of units and of the fit's own priors, which are chosen for estimating and may be very wide.
+
+Given the other variances, a Bayes factor is an integral of `Spectrum`'s likelihood. The reciprocals
+of those, averaged over the posterior's draws, give the marginal one, as in Savage and Dickey's
+ratio. Families other than the Gaussian use their working model at the simpler hypothesis.
+"""
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.bayes.priors import Priors
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.conditional import conditional_mode
+from bayesmixed.likelihood.spectrum import Spectrum
+from bayesmixed.progress import tracked
+from bayesmixed.results.inference import DrawsInference
+from bayesmixed.system.equations import Equations, build_equations
+from bayesmixed.system.factor import Factor, NormalPrior
+from bayesmixed.system.predictor import linearised
+from bayesmixed.system.variances import PriorRoot, Variances, some_draws
+
+_LOG_PRIOR_ODDS = np.log(0.5)
+_LOG_SIZES = np.arange(-14, 18, 0.1)  # of |C|
+_LOG_CHANCES = special.log_softmax(-np.logaddexp(_LOG_SIZES, -_LOG_SIZES))
+
+
+def term_probabilities(
+    inference: DrawsInference, design: Design, priors: Priors
+) -> dict[tuple[str, str], float]:
+    """By term and question."""
+    structure, found = design.structure, {}
+    for term in tracked(structure.smooth_terms, "Weighing the evidence"):
+        whole = np.isin(np.arange(structure.width), structure.term_columns[term])
+        wiggly = np.zeros(structure.width, dtype=bool)
+        for smooth in structure.smooths:
+            wiggly[smooth.penalised] = smooth.term == term
+        # From the whole curve down: each hypothesis's log posterior, less the whole curve's.
+        steps = [_log_bayes_factors(inference, design, priors, wiggly, wiggly)]
+        if (trend := whole & ~wiggly).any():
+            steps.append(_log_bayes_factors(inference, design, priors, trend, whole))
+        simpler = -np.cumsum(np.array(steps) + _LOG_PRIOR_ODDS, axis=0)
+        chances = special.softmax([0, *special.logsumexp(simpler, axis=1, b=1 / simpler.shape[1])])
+        found[term, "nonlinear"], found[term, "any effect"] = chances[0], chances[:-1].sum()
+    return found
+
+
+def _log_bayes_factors(
+    inference: DrawsInference, design: Design, priors: Priors, tested: Array, absent: Array
+) -> Array:
+    """For some draws: the evidence for adding the tested columns to a model without the absent."""
+    structure, columns = design.structure, np.flatnonzero(tested)
+    whole_prior = priors.as_normal(structure.unpenalised)
+    others = ~whole_prior.matrix[:, absent].any(axis=1)
+    prior = NormalPrior(whole_prior.matrix[others], whole_prior.target[others])
+    draws = some_draws(structure, inference.variances)
+    typical = Variances(*(np.median(part, axis=0) for part in inference.variances))
+    equations, origin = _working_model(inference, design, typical, prior, absent)
+    gram = prior.gram(structure.joint_size, origin)
+    # A surface's two directions weigh equally.
+    shape = np.where(structure.unpenalised, 1, structure.penalties.sum(axis=0))[columns] ** -0.5
+
+    factors = []
+    for variances in draws:
+        scale = (typical.family[0] / variances.family[0]) ** 2 if design.family.has_noise else 1.0
+        null = Factor(equations, PriorRoot.of(structure, variances).holding(absent), scale, gram)
+        information = null.information_about(columns) * np.outer(shape, shape)
+        spectrum = Spectrum.of(information, null.score(columns) * shape)
+        sizes = design.count / max(spectrum.values.sum(), 1e-100) * np.exp(2 * _LOG_SIZES)
+        heights = (spectrum.explained(sizes) - spectrum.log_determinant(sizes)) / 2
+        factors.append(special.logsumexp(heights + _LOG_CHANCES))
+    return np.array(factors)
+
+
+def _working_model(
+    inference: DrawsInference,
+    design: Design,
+    variances: Variances,
+    prior: NormalPrior,
+    absent: Array,
+) -> tuple[Equations, Array]:
+    """At the mode without the absent columns; its response is the residual from the origin."""
+    structure = design.structure
+    start = np.zeros(structure.size)
+    start[: structure.width] = inference.result.coefficients[:, : structure.width].mean(axis=0)
+    held = absent.copy()
+    for _, _, span in structure.scalings:
+        held[span] = True
+    root = PriorRoot.of(structure, variances)
+    start[: structure.width] *= ~absent / root.deviations
+    try:
+        point, given, _ = conditional_mode(design, root, variances.family, prior, held, start)
+    except np.linalg.LinAlgError:
+        # Without the term, the other coefficients may lie outside the link's domain.
+        start[: structure.width] *= held
+        start[: structure.width] += design.centre * structure.constant
+        point, given, _ = conditional_mode(design, root, variances.family, prior, held, start)
+    columns, terms = linearised(given, point.coefficients), point.terms
+    weights = np.maximum(terms.information, 1e-12 * terms.information.max())
+    origin = point.coefficients[: structure.width] * structure.unpenalised
+    fitted = point.coefficients - np.pad(origin, (0, structure.size - structure.width))
+    return build_equations(columns, weights, columns.times(fitted) + terms.score / weights), origin
