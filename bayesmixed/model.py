@@ -26,6 +26,7 @@ from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.likelihood.estimate import estimate, refuse_quasi
+from bayesmixed.likelihood.failure import explained
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.summary import Report, Reported, design_facts
 
@@ -176,7 +177,7 @@ class Model(Reported):
         settings = Settings(
             int(draws), int(tune), int(chains), progress, np.random.default_rng(seed)
         )
-        with blas_threads(self._design.structure.joint_size):
+        with blas_threads(self._design.structure.joint_size), explained(self._design):
             posterior = sample_posterior(self._design, self._priors, sampler, variances, settings)
         fit = PosteriorFit(self._design, posterior, self._priors, time.perf_counter() - began)
         return _with_warnings(fit)
@@ -293,7 +294,7 @@ class Model(Reported):
         began = time.perf_counter()
         design = boosting_design(self._design)
         learners = Learners.of(design.structure, learner_df, as_labels(keep))
-        with blas_threads(design.structure.joint_size):
+        with blas_threads(design.structure.joint_size), explained(design):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
             fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)
         return _with_warnings(fit)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmixed.bayes.cluster_draws import ClusterDraws
 from bayesmixed.bayes.collapsed_density import collapsed_density, make_collapsed
-from bayesmixed.bayes.hyper import unpack_draws
+from bayesmixed.bayes.hyper import unpack, unpack_draws
 from bayesmixed.bayes.jump_moves import Moves
 from bayesmixed.bayes.jumps import with_jumps
 from bayesmixed.bayes.nuts import sample_function, sample_kernel
@@ -27,6 +27,9 @@ def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:
     likelihood, count = start.objective, len(start.theta)
     assert isinstance(likelihood, GaussianLikelihood)
     structure, model = likelihood.design.structure, make_collapsed(likelihood, start.hyper)
+    factors = [likelihood.factor(unpack(own.theta, own.hyper)) for own in starts]
+    if any(factor.is_stiff or factor.loses_digits for factor in factors):
+        model = None  # the kernel takes no care of digits
     evaluate: Any = marginal_density(start) if model is None else bound(collapsed_density, model)
     regions = [Region(own, within_region(evaluate, starts, m)) for m, own in enumerate(starts)]
     chosen = np.zeros(settings.chains * settings.draws, dtype=int)

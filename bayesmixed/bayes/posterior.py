@@ -11,6 +11,7 @@ from bayesmixed.bayes.start import find_start
 from bayesmixed.common import Array, check_choice
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.estimate import refuse_quasi
+from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import given_curves, linearised
@@ -67,6 +68,7 @@ def sample_posterior(
         len(starts) == 1 and strayed(design, starts[0], draws.variances)
     ):
         draws.statistics["mode_missed"] = np.ones_like(draws.statistics["diverging"])
+    require_finite(draws.coefficients, *draws.variances)
     freedom = _mean_freedom(design, priors, draws.coefficients.mean(axis=0), draws.variances)
     if draws.mixture is not None:
         freedom[-1] = draws.mixture.freedom

@@ -117,7 +117,7 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
     for place, index in enumerate(free):
         column, constant = fixed.parametric.columns[index], fixed.constant[index]
         default = default_coefficient(
-            scale * (1 + fixed.thresholds[index]), design.centre * constant
+            scale * (1 + fixed.thresholds[index]), design.intercept * constant
         )
         note = ", at the covariates' means" if constant else ", standardised"
         keys: tuple[str, ...] = (column.label, column.term)

@@ -11,6 +11,7 @@ from bayesmixed.bayes.stretch import Density
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
+from bayesmixed.likelihood.failure import require_noise
 from bayesmixed.likelihood.mass_points import State, best_of_starts
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.robust import fit_robust, weighted_design
@@ -63,6 +64,7 @@ def find_start(
     if mixture is None and not (variances is not None and is_crowded(design)):
         variances, rivals = _peaks(objective, variances, progress)
     assert variances is not None
+    require_noise(design, variances.family)
     hyper = make_hyper(structure, priors)
     smallest = _detectable(design, variances.family)
     units = np.exp(pack(structure, hyper, smallest))

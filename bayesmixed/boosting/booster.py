@@ -4,7 +4,6 @@ import copy
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Stage
@@ -12,8 +11,10 @@ from bayesmixed.boosting.steps import Local, Step, refit_base, step_direction
 from bayesmixed.boosting.working import Reduced, Working, em_step
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.families.large import reduced_log_factorial
 from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
+from bayesmixed.likelihood.failure import require_noise
+from bayesmixed.likelihood.gaussian import residual_deviation
 from bayesmixed.likelihood.initial import initial_coefficients, initial_family
 from bayesmixed.likelihood.search import climb, highest_peak
 from bayesmixed.likelihood.working_model import best_family
@@ -48,15 +49,16 @@ class Booster:
         if design.structure.scalings or not design.family.is_linear:
             self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
         directions = self.learners.directions(matrix)
-        reduced = self.working.reduced(matrix, directions)
+        reduced = self._reduced(directions)
         change = self._update_variances(reduced)
         information, pull, _ = self.working.eliminated(self.variances)
         score = pull - information @ (matrix - self.working.origin)
         self.local, move = refit_base(information, score, directions, self.operator)
         before = self.predictor
-        factor = self._move(move)[1]
+        _, factor, squares = self._move(move)
         change += self._update_family(reduced, directions)
-        self.loglik = self._loglik(factor)
+        require_noise(design, self.parameters)
+        self.loglik = self._loglik(factor, squares)
         weights = self.working.design.weights * self.working.design.trials * factor.scale
         return change + weights @ (self.predictor - before) ** 2
 
@@ -68,9 +70,8 @@ class Booster:
         self.settle()
         if not self.design.structure.groups:
             return
-        matrix = self.coefficients[: self.width]
-        reduced = self.working.reduced_with_rows(matrix, self.learners.directions(matrix))
-        here = climb(self._likelihood(reduced), self.coordinates, self.variances)
+        reduced = self._reduced(self.learners.directions(self.coefficients[: self.width]))
+        here = climb(reduced.with_rows(), self.coordinates, self.variances)
         if (best := highest_peak(here)).minimum is not here.minimum:
             self.variances = best.variances
             self.settle()
@@ -106,14 +107,15 @@ class Booster:
             learner, strength, matrix, self.variances, self.parameters, freedom, self.loglik
         )
 
-    def _likelihood(self, reduced: Reduced) -> GaussianLikelihood:
-        likelihood, base_size = reduced.likelihood, reduced.design.structure.width
+    def _reduced(self, directions: Array) -> Reduced:
+        reduced = self.working.reduced(self.coefficients[: self.width], directions)
         # The boosted terms are not integrated out, so σ must not count on the rows that they used.
-        likelihood.total -= np.clip(np.trace(self.operator) - base_size, 0, likelihood.total / 2)
-        return likelihood
+        used = np.trace(self.operator) - directions.shape[1]
+        reduced.total -= np.clip(used, 0, reduced.total / 2)
+        return reduced
 
-    def _update_variances(self, reduced: Reduced) -> float:
-        likelihood, old = self._likelihood(reduced), self.variances
+    def _update_variances(self, likelihood: Reduced) -> float:
+        old = self.variances
         if self.by_em:
             self.variances = em_step(likelihood, old)
         else:
@@ -131,7 +133,7 @@ class Booster:
         columns = replace(
             columns, structure=reduced.design.structure, matrix=columns.matrix @ directions
         )
-        covariance = Covariance.of(reduced.likelihood.factor(self.variances))
+        covariance = Covariance.of(reduced.factor(self.variances))
         leverage = row_variances(columns, covariance.with_rows(columns))
         information = design.terms(self.predictor, self.parameters).information
         leverage += max(np.trace(self.operator) - directions.shape[1], 0) / information.sum()
@@ -139,12 +141,15 @@ class Booster:
         moved, self.parameters = best.x - np.log(self.parameters), np.exp(best.x)
         return float(np.sum(moved**2 / best.covariance.diagonal()))
 
-    def _move(self, move: Array) -> tuple[float, Factor]:
-        """Move the coefficients, and the effects with them, halving a move that overshoots."""
+    def _move(self, move: Array) -> tuple[float, Factor, float]:
+        """Move the coefficients, and the effects with them, halving a move that overshoots.
+
+        Returns the share taken, and the effects' factor with its sum of squares.
+        """
         design, target = self.design, self.coefficients.copy()
         target[: self.width] += move
         alone = self.working.reduced(target[: self.width], np.empty((self.width, 0)))
-        factor = alone.likelihood.factor(self.variances)
+        factor = alone.factor(self.variances)
         target[self.width :] = factor.coefficients()
         for length in 0.5 ** np.arange(40):
             coefficients = self.coefficients + length * (target - self.coefficients)
@@ -155,23 +160,20 @@ class Booster:
             if near and np.isfinite(design.terms(predictor, self.parameters).score).all():
                 break
         self.coefficients, self.predictor = coefficients, predictor
-        return length, factor
+        return length, factor, alone.squares(factor)
 
-    def _loglik(self, factor: Factor) -> float:
+    def _loglik(self, factor: Factor, squares: float) -> float:
         """With the effects integrated out: exact, by Laplace, or as extended quasi-likelihood."""
         design, working = self.design, self.working.design
         fitted = design.rows.offset + self.working.columns.times(self.coefficients)
         misfit = (working.weights * working.trials) @ (working.y - fitted) ** 2 * factor.scale
         conditional = design.terms(fitted, self.parameters).log_density.sum() + design.base_measure
         if design.family.name == "quasipoisson":
-            saturated = (
-                design.weights @ (special.xlogy(design.y, design.y) - design.y)
-                + design.base_measure
-            )
+            saturated = -design.weights @ reduced_log_factorial(design.y)
             deviation = residual_deviation(self.variances)
             conditional = (
                 saturated
                 + (conditional - saturated) / deviation**2
                 - design.count * np.log(deviation)
             )
-        return float(conditional - (factor.log_determinant + factor.squares - misfit) / 2)
+        return float(conditional - (factor.log_determinant + squares - misfit) / 2)

@@ -9,6 +9,7 @@ from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import best_step
 from bayesmixed.design.design import Design
+from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.progress import ticker
 
 
@@ -32,6 +33,8 @@ def run_boosting(
     variance: str,
     progress: bool,
 ) -> Path:
+    if design.count <= 1 + 1e-9 or design.family.parameters:
+        refuse_light_weights(design)
     booster = Booster(design, learners, variance)
     prices = criterion_prices(design, learners, criterion)
     booster.settle_at_highest_peak()

@@ -10,6 +10,7 @@ from bayesmixed.boosting.steps import refit_base, replayed_covariance
 from bayesmixed.boosting.working import Working
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import conditional_mode
+from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.working_model import best_family
 from bayesmixed.system.predictor import predictor_at
@@ -56,7 +57,7 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     squares = stage.coefficients**2 * np.average(
         design.rows.matrix**2, axis=0, weights=design.weights
     )
-    return Estimate(
+    result = Estimate(
         "Boosting",
         coefficients,
         covariance,
@@ -67,3 +68,5 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
         stage.loglik,
         True,
     )
+    require_finite(*result.numbers, result.loglik)
+    return result

@@ -1,7 +1,6 @@
 """The working linear mixed model at a boosting step, and the update of its variances."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -49,7 +48,7 @@ class Working:
         return cls(design, columns, origin, equations)
 
     def reduced(self, coefficients: Array, directions: Array) -> "Reduced":
-        """The model of the residuals from the coefficients, with the directions as columns."""
+        """The likelihood of the residuals from the coefficients, with the directions as columns."""
         structure, (width, count) = self.design.structure, directions.shape
         others = structure.joint_size - width
         mapping = np.zeros((structure.joint_size + 1, count + others + 1))
@@ -60,17 +59,8 @@ class Working:
             by = sparse.csr_array(mapping) if sparse.issparse(clusters.cross[0]) else mapping
             clusters = Clusters(clusters.information, [cross @ by for cross in clusters.cross])
         equations = Equations(mapping.T @ self.equations.gram @ mapping, clusters, clusters)
-        return Reduced(replace(self.design, structure=narrowed(structure, count)), equations)
-
-    def reduced_with_rows(self, coefficients: Array, directions: Array) -> "Reduced":
-        """The same with rows to match, which only a scan of its variances needs."""
-        reduced, rows = self.reduced(coefficients, directions), self.design.rows
-        rows = rows._replace(
-            offset=rows.offset + rows.matrix @ coefficients,
-            matrix=rows.matrix @ directions,
-            covariates=self.columns.covariates,
-        )
-        return replace(reduced, design=replace(reduced.design, rows=rows))
+        design = replace(self.design, structure=narrowed(structure, count))
+        return Reduced(design, equations, self.columns, coefficients, directions)
 
     def eliminated(self, variances: Variances) -> tuple[Array, Array, Factor]:
         """XᵀV⁻¹X, XᵀV⁻¹ times the response, and the factor that integrates the effects out."""
@@ -84,14 +74,31 @@ class Working:
         return gram[:width, :width], gram[:width, -1], factor
 
 
-@dataclass(frozen=True)
-class Reduced:
-    design: Design
-    equations: Equations
+class Reduced(GaussianLikelihood):
+    """Its design keeps the whole model's rows, since narrowing them would take a pass over all."""
 
-    @cached_property
-    def likelihood(self) -> GaussianLikelihood:
-        return GaussianLikelihood(self.design, self.equations, restricted=True)
+    def __init__(
+        self, design: Design, equations: Equations, whole: Columns, held: Array, directions: Array
+    ) -> None:
+        super().__init__(design, equations, restricted=True)
+        self.whole, self.held, self.directions = whole, held, directions
+
+    def fitted(self, coefficients: Array) -> Array:
+        moves, effects = np.split(coefficients, [self.directions.shape[1]])
+        matrix = self.held + self.directions @ moves
+        return self.design.rows.offset + self.whole.times(np.append(matrix, effects))
+
+    def with_rows(self) -> GaussianLikelihood:
+        """The same with rows to match, which a scan of its variances needs."""
+        rows = self.design.rows
+        rows = rows._replace(
+            offset=rows.offset + rows.matrix @ self.held,
+            matrix=rows.matrix @ self.directions,
+            covariates=self.whole.covariates,
+        )
+        likelihood = GaussianLikelihood(replace(self.design, rows=rows), self.equations, True)
+        likelihood.total = self.total
+        return likelihood
 
 
 def em_step(likelihood: GaussianLikelihood, variances: Variances) -> Variances:

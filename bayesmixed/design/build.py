@@ -12,6 +12,7 @@ from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import as_frame, read_columns, read_weights, usable_rows
 from bayesmixed.design.identification import warn_of_unidentified
+from bayesmixed.design.magnitudes import warn_of_magnitudes
 from bayesmixed.design.ordinal import at_stage, stages_passed
 from bayesmixed.design.response import Response, fit_categories, read_response
 from bayesmixed.design.structure import Structure
@@ -53,6 +54,7 @@ def build_design(
     _check_structure(structure, family)
     design = design_of_rows(structure, family, frame, usable, response, weights[usable])
     _check_information(design)
+    warn_of_magnitudes(design)
     warn_of_unidentified(design)
     return design
 

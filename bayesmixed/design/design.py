@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.design.bars import uncentred
@@ -50,12 +51,20 @@ class Design:
     @cached_property
     def centre(self) -> float:
         """A rough level of the predictor; zero if the model has no constant to carry it."""
-        if self.family.is_ordinal or not self.structure.fixed.constant.any():
+        if not self.structure.fixed.constant.any():
             return 0.0
+        if self.family.is_ordinal:
+            return -self.average(self.rows.offset)
         mean = self.average(self.y if self.family.support == "real" else self.y / self.trials)
         if self.family.link == "log":
-            return float(np.log(mean / self.average(np.exp(self.rows.offset))))
+            exposure = special.logsumexp(self.rows.offset, b=self.weights / self.weights.sum())
+            return float(np.log(mean) - exposure)
         return float(self.family.linked(mean)) - self.average(self.rows.offset)
+
+    @property
+    def intercept(self) -> float:
+        """The constant's coefficient at that level. A threshold's column is −1."""
+        return (-self.centre if self.family.is_ordinal else self.centre) + 0.0
 
     @cached_property
     def spread(self) -> float:

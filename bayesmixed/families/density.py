@@ -10,6 +10,13 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.families.large import (
+    LARGE,
+    binomial_part,
+    half_deviance,
+    large_gamma,
+    large_negative_binomial,
+)
 from bayesmixed.families.links import LOG, mean_and_slopes, tails
 
 GAUSSIAN, STUDENT, POISSON, NEGATIVE_BINOMIAL, GAMMA, BINOMIAL, STOPPING, CUMULATIVE = range(8)
@@ -35,7 +42,7 @@ def _gamma_ratio(x: float, step: float, log_gamma: float, psi: float) -> tuple[f
     Both vanish for large x, where Stirling's series keeps the digits that subtraction would lose.
     """
     later = x + step
-    if x < 1000:
+    if x < LARGE:
         return math.lgamma(later) - log_gamma - step * np.log(x), digamma(later) - psi
     logarithm, gap = np.log1p(step / x), step / (x * later)
     ratio = (later - 0.5) * logarithm - step - gap / 12
@@ -98,19 +105,26 @@ def _mean_based(
             if family == POISSON:
                 density, score = value * log_mean - mean, ratio - 1
                 curvature, information = ratio / mean, 1 / mean
+                if value > LARGE:
+                    density = -half_deviance(value, log_mean - np.log(value))
             elif family == GAMMA:
                 log_ratio = np.log(value) - log_mean
                 density = first * (log_first + log_ratio - ratio) - log_gamma
                 by_first = log_first + 1 + log_ratio - ratio - psi
+                if first > LARGE:
+                    density, by_first = large_gamma(log_ratio, first)
                 score, information = first * (ratio - 1) / mean, first / mean**2
                 curvature = information * (2 * ratio - 1)
             else:
-                logarithm, share = np.log1p(mean / first), (value + first) / (mean + first)
+                logarithm, spread = np.log1p(mean / first), mean + first
                 density, by_first = _gamma_ratio(first, value, log_gamma, psi)
                 density += value * log_mean - (value + first) * logarithm
-                by_first += (mean - value) / (mean + first) - logarithm
-                score, curvature = ratio - share, ratio / mean - share / (mean + first)
-                information = first / (mean * (mean + first))
+                if value > LARGE:
+                    density = large_negative_binomial(value, mean, first)
+                by_first += (mean - value) / spread - logarithm
+                information = first / (mean * spread)
+                score = (value - mean) * information
+                curvature = information * (ratio + (value - mean) / spread)
         out[DENSITY, row], out[SCORE, row] = density, score * slope
         out[CURVATURE, row] = curvature * slope**2 - score * bend
         out[INFORMATION, row] = information * slope**2
@@ -128,6 +142,9 @@ def _binomial(
         below, above, rising, falling, bend = tails(link, sign * predictor[row])
         hits, misses = y[row], trials[row] - y[row]
         out[DENSITY, row] = hits * below + misses * above
+        if trials[row] > LARGE:
+            out[DENSITY, row] = binomial_part(hits, trials[row], below)
+            out[DENSITY, row] += binomial_part(misses, trials[row], above)
         out[SCORE, row] = sign * (hits * rising - misses * falling)
         out[CURVATURE, row] = hits * rising * (rising - bend) + misses * falling * (falling + bend)
         out[INFORMATION, row] = trials[row] * rising * falling

@@ -8,6 +8,7 @@ from scipy import special
 
 from bayesmixed.common import Array, check_choice
 from bayesmixed.families import density
+from bayesmixed.families.large import LARGE, reduced_log_factorial
 from bayesmixed.families.links import LINKS, inverse_link
 
 
@@ -81,9 +82,11 @@ class Family:
         if self.code == density.GAUSSIAN:
             return np.log(trials / (2 * np.pi)) / 2
         if self.support == "count":
-            return -special.gammaln(y + 1)
+            return -np.where(y > LARGE, reduced_log_factorial(y), special.gammaln(y + 1))
         if self.code == density.BINOMIAL:
-            return -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
+            whole, hits, misses = map(reduced_log_factorial, (trials, y, trials - y))
+            direct = -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
+            return np.where(trials > LARGE, whole - hits - misses, direct)
         return -np.log(y) if self.code == density.GAMMA else np.zeros(len(y))
 
     def mean(self, predictor: Array) -> tuple[Array, Array]:

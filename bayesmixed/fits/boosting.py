@@ -10,6 +10,7 @@ from bayesmixed.boosting.result import estimate_at
 from bayesmixed.common import check_count
 from bayesmixed.design.design import Design
 from bayesmixed.fits.base import Fit
+from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
 from bayesmixed.results.inference import NormalInference
@@ -24,7 +25,8 @@ class BoostingFit(Fit):
     """
 
     def __init__(self, design: Design, path: Path, step: int, seconds: float) -> None:
-        self._estimate = estimate_at(design, path, step)
+        with explained(design):
+            self._estimate = estimate_at(design, path, step)
         super().__init__(design, NormalInference(design.structure, self._estimate), seconds)
         self._path, self._stages = path, path.stages[: step + 1]
 

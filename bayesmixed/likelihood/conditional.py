@@ -64,7 +64,7 @@ def conditional_mode(
             return Factor(build_equations(columns, safe), moving, prior=gram)
 
     with np.errstate(all="ignore"):
-        point = point_at(start)
+        point, last = point_at(start), np.inf
         for _ in range(_MAX_STEPS):
             factor = curvature_at(point.terms)
             slope = root.times(point.pull, transpose=True) - precisions * point.standardised
@@ -72,11 +72,15 @@ def conditional_mode(
             step = factor.solve(slope)
             if design.family.is_linear:
                 return point_at(point.standardised + step), columns, factor
-            if abs(slope @ step) < 1e-17 * max(1.0, design.count):
+            decrement = abs(slope @ step)
+            # Where rounding is coarser than the tolerance, the decrement stops falling.
+            if decrement < 1e-17 * max(1.0, design.count) or last <= decrement < 1e-8:
                 return point, columns, factor
+            last = decrement
             for halving in range(40):
                 trial = point_at(point.standardised + step / 2**halving)
-                if trial.value <= point.value + 1e-9 * (1 + 1e-3 * abs(point.value)):
+                slack = 1e-9 * (1 + 1e-3 * abs(point.value)) + 1e-6 * (decrement < 1e-6)
+                if trial.value <= point.value + slack:
                     break
             else:
                 break

@@ -1,9 +1,9 @@
 """Picking the likelihood fitter that suits a model, and refusing those that do not."""
 
-import numpy as np
-
 from bayesmixed.common import DataError
 from bayesmixed.design.design import Design
+from bayesmixed.design.magnitudes import refuse_light_weights
+from bayesmixed.likelihood.failure import explained, require_finite, require_noise
 from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.mass_points import fit_mass_points
 from bayesmixed.likelihood.pql import fit_pql
@@ -40,21 +40,24 @@ def estimate(design: Design, method: str, points: int = 1) -> Estimate:
         )
     if message := separation(design, structure.unpenalised):
         raise DataError(message)
-    try:
-        if structure.mass_points:
-            return fit_mass_points(design)
-        if method == "pql" and not family.is_linear:
-            return fit_pql(design)
-        if points > 1 and structure.groups and not family.is_linear:
-            return fit_quadrature(design, points)
-        restricted = method != "ml"
-        if family.name == "cluster_t":
-            return fit_robust(design, restricted)
-        return gather(
-            design, maximise(design, make_objective(design, restricted, None)), restricted
-        )
-    except np.linalg.LinAlgError as error:
-        raise DataError(
-            f"The likelihood of {structure.formula.response.label} could not be maximised: {error} "
-            f"Try the {family.links[0]} link, fewer terms, or sample()."
-        ) from error
+    if family.parameters and not family.is_ordinal:
+        refuse_light_weights(design)
+    with explained(design):
+        result = _fit(design, method, points)
+        require_noise(design, result.variances.family, result.converged)
+        require_finite(*result.numbers)
+    return result
+
+
+def _fit(design: Design, method: str, points: int) -> Estimate:
+    structure, family = design.structure, design.family
+    if structure.mass_points:
+        return fit_mass_points(design)
+    if method == "pql" and not family.is_linear:
+        return fit_pql(design)
+    if points > 1 and structure.groups and not family.is_linear:
+        return fit_quadrature(design, points)
+    restricted = method != "ml"
+    if family.name == "cluster_t":
+        return fit_robust(design, restricted)
+    return gather(design, maximise(design, make_objective(design, restricted, None)), restricted)

@@ -7,7 +7,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
-from bayesmixed.system.predictor import given_curves
+from bayesmixed.system.predictor import given_curves, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances
 
 
@@ -64,13 +64,29 @@ class GaussianLikelihood:
         root = PriorRoot.of(self.design.structure, variances)
         return Factor(self.equations, root, residual_deviation(variances) ** -2, self.prior)
 
+    def squares(self, factor: Factor) -> float:
+        """The factor's penalised sum of squares, from the rows if that is more exact."""
+        if not factor.loses_digits:
+            return factor.squares
+        design = self.design
+        residuals = design.y - self.fitted(self._coefficients(factor))
+        return (design.weights * design.trials) @ residuals**2 * factor.scale + factor.penalty
+
+    def fitted(self, coefficients: Array) -> Array:
+        return predictor_at(self.design.structure, self.design.rows, coefficients)
+
+    def _coefficients(self, factor: Factor) -> Array:
+        coefficients = factor.coefficients()
+        coefficients[: len(self.origin)] += self.origin
+        return coefficients
+
     def __call__(self, variances: Variances) -> tuple[float, Variances]:
         sigma, count = residual_deviation(variances), self.total
         integrated = fitted = self.factor(variances)
         if not self.restricted:
             held = fitted.root.holding(self.design.structure.unpenalised)
             integrated = Factor(self.equations, held, fitted.scale)
-        squares = fitted.squares
+        squares = self.squares(fitted)
         value = count * np.log(sigma) + (integrated.log_determinant + squares) / 2
         value -= self.design.base_measure + self.flat_count / 2 * np.log(2 * np.pi)
         smooth, roots = integrated.gradient(fitted)
@@ -93,6 +109,4 @@ class GaussianLikelihood:
     def mode(self, variances: Variances) -> Mode:
         factor = self.factor(variances)
         weights = self.design.weights * self.design.trials * factor.scale
-        coefficients = factor.coefficients()
-        coefficients[: len(self.origin)] += self.origin
-        return Mode(coefficients, factor, weights, self.design.y)
+        return Mode(self._coefficients(factor), factor, weights, self.design.y)

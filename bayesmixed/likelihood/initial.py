@@ -20,7 +20,7 @@ def initial_coefficients(design: Design) -> Array:
     """A constant predictor."""
     structure = design.structure
     coefficients = np.zeros(structure.size)
-    coefficients[: structure.fixed.size] = design.centre * structure.fixed.constant
+    coefficients[: structure.fixed.size] = design.intercept * structure.fixed.constant
     return coefficients
 
 

@@ -13,6 +13,8 @@ Function = Callable[[Array], tuple[float, Array]]
 # The log-likelihood that a converged fit may still be short of its maximum.
 TOLERANCE = 1e-5
 _STRIDE = 0.75
+# Rounding in the gradient, in standard errors: what goes unnoticed, and what a result can bear.
+_SMOOTH, _BEARABLE = 1e-5, 0.02
 
 
 class Minimum(NamedTuple):
@@ -64,6 +66,22 @@ def creep(function: Function, start: Array, curvatures: Array, slow: Array) -> A
     return start + units * step
 
 
+def _rounding(function: Function, point: Array) -> tuple[float, float]:
+    """The noise in the value and in the gradient: what steps too small to matter change."""
+    values, slopes = zip(*(function(point + 1e-9 * k) for k in range(3)), strict=True)
+    return float(np.ptp(values)), float(np.ptp(slopes, axis=0).max())
+
+
+def _hessian(function: Function, point: Array, slope: Array, noise: float) -> Array:
+    """By differences of the gradient, which must be wider and central if that is noisy."""
+    axes = np.eye(len(point))
+    if noise < _SMOOTH:
+        return np.array([function(point + 1e-3 * axis)[1] - slope for axis in axes]) / 1e-3
+    width = min(2 * noise ** (1 / 3), 0.5)
+    rises = [function(point + width * axis)[1] - function(point - width * axis)[1] for axis in axes]
+    return np.array(rises) / (2 * width)
+
+
 def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
     """Quasi-Newton steps, then Newton's, whose decrement is the test of convergence."""
     if not len(start):
@@ -74,19 +92,21 @@ def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
     for _ in range(5):
         result = optimize.minimize(scaled, step, jac=True, method="BFGS", options={"gtol": 1e-4})
         step, value, slope = result.x, result.fun, result.jac
-        hessian = np.array([(scaled(step + 1e-3 * e)[1] - slope) / 1e-3 for e in np.eye(len(step))])
+        blur, noise = (0.0, 0.0) if result.success else _rounding(scaled, step)
+        hessian = _hessian(scaled, step, slope, noise)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         root = vectors[:, values > 1e-5] / np.sqrt(values[values > 1e-5])
         if values[0] < -1e-3:
             # Every variance of zero is a stationary point; leave it if it is not a minimum.
             trials = [step + size * vectors[:, 0] for size in (0.1, -0.1, 1, -1)]
             heights = [scaled(trial)[0] for trial in trials]
-            if min(heights) < value - TOLERANCE:
+            if min(heights) < value - TOLERANCE - blur:
                 step = trials[int(np.argmin(heights))]
                 continue
         newton = vectors @ (slope @ vectors / np.maximum(np.abs(values), 1e-5))
-        converged = bool(slope @ newton / 2 < TOLERANCE)
-        if (polished := scaled(step - newton)[0]) <= value + 1e-9:
+        tolerance = TOLERANCE + len(step) * min(noise, _BEARABLE) ** 2
+        converged = bool(slope @ newton / 2 < tolerance and noise < _BEARABLE)
+        if (polished := scaled(step - newton)[0]) <= value + 1e-9 + min(2 * blur, 1):
             step, value = step - newton, polished
         if converged:
             break

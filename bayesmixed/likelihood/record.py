@@ -46,6 +46,12 @@ class Estimate:
     degenerate: bool = False  # the data do not pin the mass points down
 
     @property
+    def numbers(self) -> tuple[Array, ...]:
+        """All that the tables are made from."""
+        spreads = self.covariance.joint, self.covariance.within, self.family_covariance
+        return self.coefficients, *self.variances, *spreads, self.degrees_of_freedom
+
+    @property
     def boundary(self) -> tuple[str, ...]:
         """The grouping factors whose covariance is singular, or whose mass points degenerate."""
         structure: Structure = self.covariance.structure

@@ -119,7 +119,7 @@ def _cells(x: Array, count: int) -> Array:
 
 
 def _along(residuals: _Residuals, axis: int, size: int) -> tuple[float, int]:
-    """The share of the clearest pattern along one covariate, if any, and the basis that it takes."""
+    """The share of the clearest pattern along one covariate, if any, and the basis it takes."""
     sums = residuals.in_cells(_cells(residuals.x[:, axis], _CELLS))
     first = int(size / _BASIS_PER_HALF_WAVE) + 1
     if len(sums) <= size:

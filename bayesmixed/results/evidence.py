@@ -98,7 +98,7 @@ def _working_model(
     except np.linalg.LinAlgError:
         # Without the term, the other coefficients may lie outside the link's domain.
         start[: structure.width] *= held
-        start[: structure.width] += design.centre * structure.constant
+        start[: structure.width] += design.intercept * structure.constant
         point, given, _ = conditional_mode(design, root, variances.family, prior, held, start)
     columns, terms = linearised(given, point.coefficients), point.terms
     weights = np.maximum(terms.information, 1e-12 * terms.information.max())

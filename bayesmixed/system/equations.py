@@ -6,6 +6,7 @@ Cᵢ = ZᵢᵀW[Xᵢ, zᵢ] with the joint columns.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import sparse
 from bayesmixed.common import Array
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.predictor import Columns
+from bayesmixed.system.stiff import Split
 
 _CHUNK = 16_384
 
@@ -80,6 +82,11 @@ class Equations:
     gram: Array
     clusters: Clusters | None
     pooled: Clusters | PooledClusters | None
+
+    @cached_property
+    def split(self) -> Split:
+        assert self.pooled is not None
+        return Split.of(self.gram, self.pooled.information, self.pooled.contract)
 
 
 def build_equations(

@@ -10,7 +10,11 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.system.batched import add, product, repeated, transposed, whitener
 from bayesmixed.system.equations import Equations
+from bayesmixed.system.stiff import STIFF
 from bayesmixed.system.variances import PriorRoot
+
+# A pivot below this share of its diagonal entry is nothing but rounding.
+_LOST = 2e-15
 
 
 class NormalPrior(NamedTuple):
@@ -70,13 +74,17 @@ class Factor:
         self.structure = root.structure
         self.gram = equations.gram * scale
         self.log_determinant = 0.0
+        self._left: Array | None = None  # I − Ac, where it is too small to get by subtraction
         if (pooled := equations.pooled) is not None:
             self._largest = self.structure.order[-1]
             self._information = pooled.information * scale
-            _, self._gain, self._covariance, logs = eliminate(
-                self._information, root.roots[self._largest]
-            )
-            self.gram -= pooled.contract(self._covariance * scale**2)
+            own = root.roots[self._largest]
+            inverse, self._gain, self._covariance, logs = eliminate(self._information, own)
+            if logs.max() > np.log(STIFF) and _is_stiff(inverse, self._information):
+                between, self._left = equations.split.between(own, scale)
+                self.gram = equations.split.within * scale + pooled.contract(between)
+            else:
+                self.gram -= pooled.contract(self._covariance * scale**2)
             self.log_determinant += logs @ pooled.counts
         if prior is not None:
             self.gram += prior
@@ -84,11 +92,22 @@ class Factor:
         self._half = root.times(self.gram[:-1], transpose=True)  # ΛᵀM, response included
         precision = root.times(self._half[:, :-1].T, transpose=True)
         precision.flat[:: len(precision) + 1] += root.precisions(len(precision))
+        diagonal = precision.diagonal().copy()
         self._cholesky, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
-        if not failed:
-            self.log_determinant += 2 * np.log(self._cholesky.diagonal()).sum()
-        if failed or not np.isfinite(self.log_determinant):
+        pivots = self._cholesky.diagonal() ** 2
+        kept = np.nan if failed else (pivots / diagonal).min(initial=1.0)
+        if not (kept > _LOST and np.isfinite(self.log_determinant)):
             raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+        self.log_determinant += np.log(pivots).sum()
+
+    @property
+    def is_stiff(self) -> bool:
+        return self._left is not None
+
+    @property
+    def loses_digits(self) -> bool:
+        """Whether the fit is so close that `squares`, a difference, is partly rounding."""
+        return self.equations.gram[-1, -1] * self.scale > STIFF / 10 * self.squares
 
     def _solve(self, values: Array) -> Array:
         return lapack.dpotrs(self._cholesky, values, lower=True)[0] if len(values) else values
@@ -121,6 +140,18 @@ class Factor:
     def squares(self) -> float:
         """The weighted residual sum of squares at that fit, penalties included."""
         return self.gram[-1, -1] - self._standardised @ self._half[:, -1]
+
+    @property
+    def penalty(self) -> float:
+        """The priors' part of `squares`."""
+        residual = np.append(-self.joint, 1.0)
+        total = self.root.precisions(len(self.joint)) @ self._standardised**2
+        if self.prior is not None:
+            total += residual @ self.prior @ residual
+        if (clusters := self.equations.clusters) is not None:
+            pulls = clusters.times(residual) * self.scale
+            total += np.sum(_apply(transposed(self.cluster_parts[1]), pulls) ** 2)
+        return total
 
     @cached_property
     def cluster_parts(self) -> tuple[Array, Array, Array]:
@@ -183,11 +214,23 @@ class Factor:
             moments = np.outer(residual, residual)
             moments[:-1, :-1] += self.covariance
             projected = pooled.project(moments) * self.scale**2
-            slopes = root_gradient(
-                self._information, self._gain, self._covariance, projected, pooled.counts
-            )
+            if self._left is None:
+                slopes = root_gradient(
+                    self._information, self._gain, self._covariance, projected, pooled.counts
+                )
+            else:
+                pulled = self._information * pooled.counts - product(self._left, projected)
+                slopes = product(pulled, self._gain)
             roots[self._largest, : len(slopes), : len(slopes)] = slopes.sum(axis=2)
         return smooth, roots
+
+
+def _is_stiff(inverse: Array, information: Array) -> bool:
+    """From R⁻¹. A Student's observed information may be negative, which has no square root."""
+    if not np.einsum("aai->ai", inverse).min() < STIFF**-0.5:
+        return False
+    values = np.linalg.eigvalsh(information.transpose(2, 0, 1))
+    return bool(np.all(values[:, 0] >= -1e-12 * values[:, -1]))
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

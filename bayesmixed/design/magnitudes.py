@@ -1,0 +1,64 @@
+"""Offsets and weights whose size shows that they were meant in another way."""
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.common import DataError, warn
+from bayesmixed.design.design import Design
+
+# Ranges of an offset on a logarithmic scale: what is worth a look, and what no data could bear.
+_NOTABLE, _ABSURD = 3.0, 100.0
+
+
+def warn_of_magnitudes(design: Design) -> None:
+    for message in (wide_offset(design), light_weights(design)):
+        if message:
+            warn(message)
+
+
+def wide_offset(design: Design) -> str | None:
+    """An offset is added to the predictor, so under a log link an exposure needs its logarithm."""
+    offset, link = design.rows.offset, design.family.link
+    if link in ("identity", "inverse", "sqrt") or np.ptp(offset) < _NOTABLE:
+        return None
+    if np.ptp(offset) < _ABSURD and not (link == "log" and _fits_better_logged(design)):
+        return None
+    labels = [expression.label for expression in design.structure.formula.offsets]
+    named = " + ".join(f"offset({label})" for label in labels)
+    return (
+        f"{named} runs from {offset.min():g} to {offset.max():g}, but an offset is on the scale of "
+        f"the {link} link, where that range is vast. For an exposure, write "
+        f"offset(log({labels[0] if len(labels) == 1 else '...'}))."
+    )
+
+
+def _fits_better_logged(design: Design) -> bool:
+    """Whether the response's total is shared out far more like the offset than like exp(offset)."""
+    offset, amounts = design.rows.offset, design.weights * design.y.clip(0)
+    if offset.min() <= 0 or any(e.calls("log") for e in design.structure.formula.offsets):
+        return False
+    given, logged = (
+        amounts @ (logs - special.logsumexp(logs, b=design.weights))
+        for logs in (offset, np.log(offset))
+    )
+    return bool(logged - given > amounts.sum())
+
+
+def light_weights(design: Design) -> str | None:
+    """Weights count repeats, so those that were scaled to sum to one leave no data."""
+    rows, free = len(design.observed), max(design.structure.unpenalised.sum(), 1)
+    if design.count > free + 1 or design.count >= rows:
+        return None
+    return (
+        f"The weights sum to {design.count:.3g}. A weight counts repeats of its row, so they make "
+        f"only that many observations, for {free} unpenalised coefficients. If they are relative, "
+        f"multiply them by {rows / design.count:.4g} so that they average 1."
+    )
+
+
+def refuse_light_weights(design: Design) -> None:
+    """For the fitters that need more observations than coefficients, and have no priors."""
+    if design.count <= max(design.structure.unpenalised.sum(), 1) + 1e-9 and (
+        message := light_weights(design)
+    ):
+        raise DataError(message)

@@ -1,0 +1,116 @@
+"""Why the arithmetic of a fit broke down, in the data's terms, and what cures it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from bayesmixed.common import Array, DataError, listing
+from bayesmixed.design.design import Design
+from bayesmixed.design.magnitudes import light_weights, wide_offset
+from bayesmixed.system.equations import build_equations
+from bayesmixed.system.factor import Factor
+from bayesmixed.system.predictor import given_curves
+from bayesmixed.system.variances import PriorRoot, Variances, roots_shape
+
+# As shares of the response's spread: residuals that are only rounding, and that strain the digits.
+_EXACT, _TINY = 1e-10, 1e-5
+
+
+@contextmanager
+def explained(design: Design) -> Iterator[None]:
+    """Turn a numerical failure into the library's error. Searches overflow and step back, so
+    NumPy is silenced; the fitters call `require_finite` on what they return."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        with np.errstate(all="ignore"):
+            cause = _cause(design)
+        label = design.structure.formula.response.label
+        raise DataError(f"The model of {label} could not be fitted. {cause}") from error
+
+
+def require_finite(*parts: Array | float) -> None:
+    if not all(np.isfinite(part).all() for part in parts):
+        raise np.linalg.LinAlgError("Some of the fit's numbers are not finite.")
+
+
+def require_noise(design: Design, parameters: Array, converged: bool = True) -> None:
+    """A continuous response that is fitted exactly has a likelihood without a maximum."""
+    family = design.family
+    if not (family.is_continuous and len(parameters)):
+        return
+    if family.parameters[0] == "sigma":
+        share = parameters[0] / design.response_spread / design.average(design.trials) ** 0.5
+    else:
+        share = parameters[0] ** -0.5 * design.average(design.y) / design.response_spread
+    if share < _EXACT or (share < _TINY and not converged):
+        raise np.linalg.LinAlgError("The residual variance vanishes.")
+
+
+def _cause(design: Design) -> str:
+    family, structure = design.family, design.structure
+    if message := wide_offset(design) or light_weights(design) or _close_fit(design):
+        return message
+    if family.link != family.links[0] and family.support != "binary" and not family.is_ordinal:
+        return (
+            f"Under the {family.link} link, the best fit takes some rows' means to zero or beyond, "
+            f"where the {family.name} family cannot go. Use the {family.links[0]} link."
+        )
+    if family.support != "real" and np.max(design.weights * design.trials * design.y) > 1e9:
+        return (
+            "Its counts or weights are so large that the rows leave almost no doubt about the "
+            "groups, and the digits run out. Model its logarithm with the Gaussian family."
+        )
+    terms = [*structure.smooth_terms, *(group.name for group in structure.groups)]
+    return "The data leave some of its coefficients or variances undetermined. Use fewer terms" + (
+        f", or simplify those of {listing(terms)}." if terms else "."
+    )
+
+
+def _close_fit(design: Design) -> str | None:
+    structure = design.structure
+    if not design.family.is_continuous:
+        return None
+    for group, codes in zip(structure.groups, design.rows.codes, strict=True):
+        means = np.bincount(codes, design.y) / np.bincount(codes)
+        repeated = len(codes) > len(means)
+        if repeated and np.abs(design.y - means[codes]).max() < _EXACT * design.response_spread:
+            return (
+                f"It is constant within each level of {group.name}, which leaves no residual "
+                "variance. Keep one row for each level, and remove the random effects."
+            )
+    share = _leftover(design)
+    if share < _EXACT:
+        return (
+            "The terms reproduce it exactly, which leaves no residual variance. Is it among the "
+            "covariates, or simulated without noise? If there are no more rows than coefficients, "
+            "use fewer terms."
+        )
+    if share < _TINY:
+        cure = "Subtract the known part of the signal with offset()."
+        if structure.groups:
+            fixed = " + ".join(f"C({name})" for name in structure.formula.group_columns())
+            cure = f"Nothing is shrunk at that ratio, so write {fixed} for the random effects."
+        return f"Its residuals are {share:.0e} of its spread, and the digits run out. {cure}"
+    return None
+
+
+def _leftover(design: Design) -> float:
+    """The residuals' share of the spread, on the link's scale, once next to nothing is shrunk."""
+    structure, rows = design.structure, design.rows
+    roots = np.zeros(roots_shape(structure))
+    for index, group in enumerate(structure.groups):
+        roots[index, : len(group.spreads), : len(group.spreads)] = np.diag(1 / group.spreads)
+    root = PriorRoot.of(structure, Variances(np.empty(0), np.ones(len(structure.penalties)), roots))
+    columns = given_curves(structure, rows, np.zeros(structure.size))
+    response = design.family.linked(design.y) - rows.offset
+    residuals, weights = response - design.centre, np.full(len(response), 1e9 / len(response))
+    try:
+        for _ in range(4):
+            step = Factor(build_equations(columns, weights, residuals), root).coefficients()
+            residuals = residuals - columns.times(step)
+    except np.linalg.LinAlgError:
+        return 1.0
+    return float(np.std(residuals) / np.std(response))

@@ -1,0 +1,75 @@
+"""Models drawn at random: any family, link, terms, size, scale and weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmixed.families.table import FAMILIES
+
+FIXED = ["x", "f", "x * f", "poly(t, 2)", "s(x, k=6)", "s(t)", "s(x, by=f, k=5)"]
+FIXED += ['s(t, bs="cc", k=6)', "te(x, t, k=4)", "rw(visit)", 'mrf(h, graph="line")']
+RANDOM = ["", "", "(1 | g)", "(1 | g)", "(1 + x | g)", "(1 + x || g)", "(1 | g) + (1 | h)"]
+RANDOM += ["(1 | h/g)", "s(u, k=5) + (1 + s(u, k=5) | g)", "fs(u, g, k=4)"]
+RANDOM += ['(1 | gr(g, dist="discrete", points=2))']
+
+
+class Case(NamedTuple):
+    formula: str
+    data: pd.DataFrame
+    options: dict
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+
+    def size(low, high, usual=1.0):
+        """Mostly the usual one, and else any between these powers of ten."""
+        return 10 ** rng.uniform(low, high) if rng.uniform() < 0.35 else usual
+
+    family = str(rng.choice(list(FAMILIES)))
+    links = FAMILIES[family].links
+    link = str(rng.choice(links)) if rng.uniform() < 0.3 else links[0]
+    rows, clusters = int(rng.choice([8, 30, 100, 300])), int(rng.choice([2, 5, 20]))
+    data = pd.DataFrame({name: rng.uniform(size=rows) for name in "xtu"})
+    data["g"], data["h"] = rng.integers(clusters, size=rows), rng.integers(4, size=rows)
+    data["f"], data["visit"] = rng.choice(list("abc"), rows), rng.integers(6, size=rows)
+    signal = data.x + np.sin(5 * data.t) + 0.5 * (data.f == "b")
+    signal = size(-2, 0.7) * signal + size(-2, 0.5, 0.5) * rng.normal(size=clusters)[data.g]
+    terms = [*rng.choice(FIXED, rng.integers(1, 3), replace=False), rng.choice(RANDOM)]
+    if rng.uniform() < 0.2:
+        data["o"] = size(0, 3, 0.0) + size(-1, 2, 0.2) * rng.normal(size=rows)
+        terms.append("offset(o)")
+    response = _add_response(data, family, signal.to_numpy(), size, rng)
+    data["x"] = size(-8, 8) * (data.x + size(0, 6, 0.0))
+
+    formula = f"{response} ~ {' + '.join(filter(None, terms))}"
+    options = {"family": family, "link": link, "select": bool(rng.uniform() < 0.15)}
+    if rng.uniform() < 0.3:
+        options["weights"] = size(-4, 6) * rng.choice([0, 0.5, 1, 2, size(0, 5)], rows)
+    if "mrf" in formula:
+        options["graphs"] = {"line": [(0, 1), (1, 2), (2, 3)]}
+    return Case(formula, data, options)
+
+
+def _add_response(data, family, signal, size, rng):
+    support, rows = FAMILIES[family].support, len(signal)
+    if family == "binomial":
+        data["n"] = rng.integers(1, 2 + int(size(0, 9, 5)), rows)
+        data["y"] = rng.binomial(data.n, special.expit(signal - 0.5))
+        return "cbind(y, n - y)"
+    if support == "real":
+        noise = size(-8, 1, 0.5) * rng.standard_t(rng.choice([2, 30]), rows)
+        data["y"] = size(-10, 10) * (size(0, 6) + signal + noise)
+    elif support == "positive":
+        shape = size(-1, 10, 3.0)
+        data["y"] = size(-10, 10) * np.exp(signal) * rng.gamma(shape, 1 / shape, rows)
+    elif support == "count":
+        shape = size(-1, 2, 1e12)
+        means = size(-1, 9) * np.exp(signal) * rng.gamma(shape, 1 / shape, rows)
+        data["y"] = rng.poisson(means.clip(max=1e12))
+    else:
+        cuts = [0.5] if support == "binary" else [-0.5, 0.5, 1.5]
+        data["y"] = np.digitize(signal + rng.logistic(size=rows), cuts)
+    return "y"
