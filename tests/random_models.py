@@ -9,10 +9,10 @@ from scipy import special
 from bayesmixed.families.table import FAMILIES
 
 FIXED = ["x", "f", "x * f", "poly(t, 2)", "s(x, k=6)", "s(t)", "s(x, by=f, k=5)"]
-FIXED += ['s(t, bs="cc", k=6)', "te(x, t, k=4)", "rw(visit)", 'mrf(h, graph="line")']
+FIXED += ['s(z, bs="cc", k=6)', "te(x, t, k=4)", "rw(visit)", 'mrf(h, graph="line")']
 RANDOM = ["", "", "(1 | g)", "(1 | g)", "(1 + x | g)", "(1 + x || g)", "(1 | g) + (1 | h)"]
-RANDOM += ["(1 | h/g)", "s(u, k=5) + (1 + s(u, k=5) | g)", "fs(u, g, k=4)"]
-RANDOM += ['(1 | gr(g, dist="discrete", points=2))']
+RANDOM += ["(1 | h/g)", "s(u, k=5) + (1 + s(u) | g)", "fs(u, g, k=4)"]
+RANDOM += ['(1 | gr(g, dist="mass", points=2))']
 
 
 class Case(NamedTuple):
@@ -32,7 +32,7 @@ def random_case(seed):
     links = FAMILIES[family].links
     link = str(rng.choice(links)) if rng.uniform() < 0.3 else links[0]
     rows, clusters = int(rng.choice([8, 30, 100, 300])), int(rng.choice([2, 5, 20]))
-    data = pd.DataFrame({name: rng.uniform(size=rows) for name in "xtu"})
+    data = pd.DataFrame({name: rng.uniform(size=rows) for name in "xtuz"})
     data["g"], data["h"] = rng.integers(clusters, size=rows), rng.integers(4, size=rows)
     data["f"], data["visit"] = rng.choice(list("abc"), rows), rng.integers(6, size=rows)
     signal = data.x + np.sin(5 * data.t) + 0.5 * (data.f == "b")
@@ -41,6 +41,7 @@ def random_case(seed):
     if rng.uniform() < 0.2:
         data["o"] = size(0, 3, 0.0) + size(-1, 2, 0.2) * rng.normal(size=rows)
         terms.append("offset(o)")
+        signal += (data.o - data.o.mean()).clip(-5, 5)
     response = _add_response(data, family, signal.to_numpy(), size, rng)
     data["x"] = size(-8, 8) * (data.x + size(0, 6, 0.0))
 
