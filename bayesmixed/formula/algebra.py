@@ -1,96 +1,192 @@
-"""Wilkinson's algebra (``+ - * / : ^``), which formulaic expands.
+"""Wilkinson's algebra (``+ - * / : ^``), with R's meaning.
 
-Calls and bracketed bars are lifted out first, so that formulaic sees names and operators only.
+Calls and bracketed bars are lifted out first, so that the algebra sees names and operators only.
+formulaic's algebra differs from R's in that it treats the intercept as a term. In R it is a switch,
+which a 0 or a 1 sets from inside any bracket.
 """
 
+import itertools
 import re
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
-import formulaic
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-
-from bayesmixed.common import FormulaError
+from bayesmixed.common import FormulaError, warn
 
 MAX_TERMS = 2000
 _OPENING = re.compile(r"[\w.]*\(")
+_TOKEN = re.compile(r"\b_[cp]\d+\b|\b\d+\b|[-+*/:^()]")
+
+Pieces = tuple[str, ...]
 
 
-def split_outside_brackets(text: str, separator: str) -> list[str]:
+class Expansion(NamedTuple):
+    products: list[Pieces]  # from the lowest order up; the intercept is the empty product
+    mentioned: list[str]  # all calls and bars, whether or not a product keeps them
+    subtracted: list[str]  # those of them that stand after a minus sign
+
+
+def split_outside_brackets(text: str, separators: str) -> list[str]:
     parts, depth, start = [], 0, 0
     for position, character in enumerate(text):
         depth += (character in "([") - (character in ")]")
-        if character == separator and depth == 0:
+        if character in separators and depth == 0:
             parts.append(text[start:position])
             start = position + 1
     return [*parts, text[start:]]
 
 
-def expand(text: str, shown: str) -> list[tuple[str, ...]]:
-    """Expand a sum of terms into products of pieces; the intercept is the empty product."""
+def closing_bracket(text: str, start: int = 0) -> int:
+    """Where the bracket that is open at `start` closes; without one, the end of the text."""
+    depth = 1
+    for position in range(start, len(text)):
+        depth += (text[position] in "([") - (text[position] in ")]")
+        if depth == 0:
+            return position
+    return len(text)
+
+
+def expand(text: str, shown: str) -> Expansion:
+    """Expand a sum of terms into products of pieces."""
     pieces: dict[str, str] = {}
-    skeleton = _lift(text, pieces)
+    skeleton = _lift(text.replace("**", "^"), pieces)
     if "|" in skeleton:
         raise FormulaError(f"In {shown!r}, put each random effect in brackets: (1 + x | group).")
-    stray = re.sub(r"\b(_[cp]\d+|\d+)\b|[-+*/:^()\s]", "", skeleton)
-    if stray or not skeleton.strip():
+    if _TOKEN.sub("", skeleton).strip() or not skeleton.strip():
         raise FormulaError(
             f"Cannot read the terms {shown!r}. Join column names and calls with + - * / : or ^, "
             "and put arithmetic inside I()."
         )
-    try:
-        _check_size(DefaultFormulaParser().get_ast(skeleton))
-        terms: Any = formulaic.Formula(skeleton)
-        products = [[factor.expr for factor in term.factors] for term in terms]
-    except FormulaError:
-        raise
-    except RecursionError:
-        raise FormulaError("The formula has too many terms to read; use fewer.") from None
-    except (FormulaicError, ValueError, TypeError, SyntaxError, StopIteration, AttributeError):
-        raise FormulaError(
-            f"Cannot read the terms {shown!r}. Each operator needs a term on both sides, and the "
-            "only numbers allowed are 0, 1 and the powers after ^."
-        ) from None
-    if any(name.isdigit() and name != "1" for names in products for name in names):
-        raise FormulaError(f"In {shown!r}, a number multiplies a term. Put arithmetic inside I().")
+    algebra = _Algebra(_TOKEN.findall(skeleton), shown)
     texts = {alias: piece for piece, alias in pieces.items()}
-    return [tuple(texts.get(name, name) for name in names if name != "1") for names in products]
+    products = [tuple(texts.get(name, name) for name in term) for term in algebra.whole()]
+    subtracted = [piece for piece, alias in pieces.items() if alias in algebra.subtracted]
+    return Expansion(products, list(pieces), subtracted)
 
 
 def _lift(text: str, pieces: dict[str, str]) -> str:
     skeleton, position = "", 0
     while opening := _OPENING.search(text, position):
-        end, depth = opening.end(), 1
-        while depth:
-            depth += (text[end] in "([") - (text[end] in ")]")
-            end += 1
+        end = closing_bracket(text, opening.end()) + 1
         inside = text[opening.end() : end - 1]
         skeleton += text[position : opening.start()]
+        piece = re.sub(r" *([^\w. ]) *", r"\1", text[opening.start() : end])
         if opening[0] != "(" or len(split_outside_brackets(inside, "|")) > 1:
-            piece = re.sub(r" *([^\w. ]) *", r"\1", text[opening.start() : end])
             skeleton += " " + pieces.setdefault(piece, f"_p{len(pieces)}") + " "
+        elif len(split_outside_brackets(inside, "<>=!&")) > 1:
+            # A comparison in brackets is a variable.
+            skeleton += " " + pieces.setdefault(f"I{piece}", f"_p{len(pieces)}") + " "
         else:
             skeleton += f"({_lift(inside, pieces)})"
         position = end
     return skeleton + text[position:]
 
 
-def _check_size(tree: Any) -> int:
-    """Bound the number of products before expanding them, since it can grow exponentially."""
-    total, pending = 0, [tree]
-    while pending:
-        node = pending.pop()
-        symbol = node.operator.symbol if hasattr(node, "operator") else None
-        if symbol is None:
-            total += 1
-        elif symbol in ("+", "-"):
-            pending += node.args
-        elif symbol in ("^", "**"):
-            power = int(str(node.args[1]))
-            total += _check_size(node.args[0]) ** min(power, 50) + power
-        else:
-            left, right = map(_check_size, node.args)
-            total += left * right + (left + right) * (symbol != ":")
-    if total > MAX_TERMS:
-        raise FormulaError(f"The formula expands beyond the limit of {MAX_TERMS} terms.")
-    return total
+class _Algebra:
+    """Reads tokens from left to right, with one method for each level of precedence."""
+
+    def __init__(self, tokens: list[str], shown: str) -> None:
+        self.pending, self.shown = ["", *reversed(tokens)], shown
+        self.intercept = True
+        self.subtracted: set[str] = set()
+
+    def whole(self) -> list[Pieces]:
+        terms = self._sum(adding=True)
+        if self.pending != [""]:
+            raise self._unreadable()
+        return [()] * self.intercept + sorted(terms, key=len)
+
+    def _take(self, *symbols: str) -> str:
+        return self.pending.pop() if self.pending[-1] in symbols else ""
+
+    def _sum(self, adding: bool) -> list[Pieces]:
+        """`adding` is false inside an odd number of subtractions."""
+        terms = self._crossing(adding)
+        while sign := self._take("+", "-"):
+            if sign == "+":
+                terms = _distinct([*terms, *self._crossing(adding)])
+            else:
+                removed = set(map(frozenset, self._crossing(not adding)))
+                terms = [term for term in terms if frozenset(term) not in removed]
+        return terms
+
+    def _crossing(self, adding: bool) -> list[Pieces]:
+        terms = self._interaction(adding)
+        while symbol := self._take("*", "/"):
+            left, right = terms, self._interaction(adding)
+            if not left:
+                self._warn_of_loss(right)
+            elif symbol == "*":
+                terms = _distinct([*left, *right, *_products(left, right)])
+            else:
+                everything = tuple(itertools.chain(*left))
+                terms = _distinct([*left, *_products([everything], right)])
+        return terms
+
+    def _interaction(self, adding: bool) -> list[Pieces]:
+        terms = self._signed(adding)
+        while self._take(":"):
+            left, right = terms, self._signed(adding)
+            if not (terms := _products(left, right)):
+                self._warn_of_loss(left + right)
+        return terms
+
+    def _signed(self, adding: bool) -> list[Pieces]:
+        """A leading minus sign takes its terms away from nothing."""
+        minuses = 0
+        while sign := self._take("+", "-"):
+            minuses += sign == "-"
+        terms = self._power(adding != (minuses % 2 == 1))
+        return [] if minuses else terms
+
+    def _power(self, adding: bool) -> list[Pieces]:
+        terms = base = self._operand(adding)
+        if self._take("^"):
+            power = self.pending.pop()
+            if not power.isdigit() or float(power) == 0:
+                raise self._unreadable()
+            for _ in range(int(min(float(power), len(base))) - 1):
+                terms = _products(terms, base)
+        return terms
+
+    def _operand(self, adding: bool) -> list[Pieces]:
+        token = self.pending.pop()
+        if token == "(":
+            terms = self._sum(adding)
+            if not self._take(")"):
+                raise self._unreadable()
+            return terms
+        if token in ("0", "1"):
+            self.intercept = (token == "1") == adding
+            return []
+        if not token.startswith("_"):
+            raise self._unreadable()
+        if not adding:
+            self.subtracted.add(token)
+        return [(token,)]
+
+    def _warn_of_loss(self, terms: list[Pieces]) -> None:
+        if terms:
+            warn(
+                f"In {self.shown!r}, one side of a ':', '*' or '/' is a number or holds no term, "
+                "so the other side is dropped too, as in R. Put arithmetic inside I()."
+            )
+
+    def _unreadable(self) -> FormulaError:
+        return FormulaError(
+            f"Cannot read the terms {self.shown!r}. Each operator needs a term on both sides, and "
+            "the only numbers allowed are 0, 1 and the powers after ^. Put arithmetic inside I()."
+        )
+
+
+def _products(left: list[Pieces], right: list[Pieces]) -> list[Pieces]:
+    return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
+
+
+def _distinct(terms: Iterable[Pieces]) -> list[Pieces]:
+    """``a:b`` and ``b:a`` are one term, which keeps its first spelling."""
+    found: dict[frozenset[str], Pieces] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+        if len(found) > MAX_TERMS:
+            raise FormulaError(f"The formula expands beyond the limit of {MAX_TERMS} terms.")
+    return list(found.values())

@@ -2,12 +2,14 @@
 
 import ast
 import functools
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from bayesmixed.common import FormulaError, check_choice, suggestion
+from bayesmixed.formula.algebra import closing_bracket, split_outside_brackets
 from bayesmixed.formula.aliases import Aliases
 from bayesmixed.formula.records import Expression
 
@@ -38,7 +40,10 @@ _OPERATORS: dict[type, str] = {
     ast.NotEq: "not_equal",
     ast.BitAnd: "logical_and",
     ast.BitOr: "logical_or",
+    ast.Invert: "logical_not",
 }
+COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+LOGICAL = (*COMPARISONS, "logical_and", "logical_or", "logical_not")
 NUMPY_FUNCTIONS = {
     name: getattr(np, name) for name in (*ELEMENTWISE, "minimum", "maximum", *_OPERATORS.values())
 }
@@ -54,6 +59,16 @@ class _Logical(ast.NodeTransformer):
         return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
 
 
+def _with_negations(text: str) -> str:
+    """Spell R's ``!`` as ``~( )``, around all that follows up to the next ``&`` or ``|``."""
+    while negation := re.search(r"!(?!=)", text):
+        before, after = text[: negation.start()], text[negation.end() :]
+        operand = split_outside_brackets(after, "&|,")[0]
+        operand = operand[: closing_bracket(operand)]
+        text = f"{before}~({operand}){after[len(operand) :]}"
+    return text
+
+
 class Reader:
     """Reads pieces of one aliased formula."""
 
@@ -61,8 +76,10 @@ class Reader:
         self.aliases = aliases
 
     def syntax(self, text: str) -> ast.expr:
-        """Parse a piece, with R's ``^`` as the power, and its ``&`` and ``|`` binding loosely."""
-        python = text.strip().replace("^", "**").replace("as.factor(", "factor(")
+        """Parse a piece, with R's ``^`` as the power, and ``! & |`` binding loosely."""
+        if text.count("!") > MAX_NODES:
+            raise FormulaError(f"A term has more than the limit of {MAX_NODES} negations.")
+        python = _with_negations(text.strip()).replace("^", "**").replace("as.factor(", "factor(")
         python = python.replace("&", " and ").replace("|", " or ")
         shown = self.aliases.restore(" ".join(text.split()))
         try:
@@ -79,7 +96,7 @@ class Reader:
     def label(self, node: ast.expr) -> str:
         if isinstance(node, ast.Name) and node.id.startswith("_c"):
             return self.aliases.values[node.id]
-        return self.aliases.restore(ast.unparse(node))
+        return self.aliases.restore(ast.unparse(node).replace("~", "!"))
 
     def expression(self, node: ast.expr) -> Expression:
         label = self.label(node)

@@ -4,8 +4,8 @@ import ast
 from dataclasses import replace
 from typing import Any
 
-from bayesmixed.common import FormulaError, check_choice, check_count, suggestion
-from bayesmixed.formula.algebra import expand, split_outside_brackets
+from bayesmixed.common import FormulaError, check_choice, check_count, suggestion, warn
+from bayesmixed.formula.algebra import Pieces, expand, split_outside_brackets
 from bayesmixed.formula.aliases import Aliases
 from bayesmixed.formula.expressions import Reader, function_name
 from bayesmixed.formula.records import (
@@ -35,10 +35,10 @@ def parse_formula(text: str) -> Formula:
     terms: list[Product] = []
     smooths: dict[str, SmoothSpec] = {}
     groups: dict[frozenset[Expression], GroupSpec] = {}
-    offsets: list[Expression] = []
-    for pieces in _expand(sides[1], reader):
+    offsets: dict[str, Expression] = {}
+    for pieces in _expand(sides[1], reader, offsets):
         if len(pieces) == 1 and pieces[0].startswith("("):
-            for group in _read_bar(pieces[0][1:-1], reader):
+            for group in _read_bar(pieces[0][1:-1], reader, offsets):
                 _merge(groups, group)
         elif call := _special(pieces, reader, "fs"):
             curve = read_smooth(call, reader)
@@ -49,18 +49,17 @@ def parse_formula(text: str) -> Formula:
             smooth = read_smooth(call, reader)
             if smooths.setdefault(smooth.label, smooth) is not smooth:
                 raise FormulaError(f"{smooth.label} stands twice in the formula. Keep one.")
-        elif call := _special(pieces, reader, "offset"):
-            if len(call.args) != 1 or call.keywords:
-                raise FormulaError(f"{reader.label(call)} must hold exactly one expression.")
-            offsets.append(reader.variable(call.args[0]))
         else:
             terms.append(_product(pieces, reader))
 
     for group in groups.values():
         _check_scaling(group, smooths)
     response = reader.variable(reader.syntax(sides[0]))
+    if (response,) in terms:
+        warn(f"The response {response.label} stands among the terms too; dropped it from them.")
+        terms.remove((response,))
     return Formula(
-        text, response, tuple(terms), (*smooths.values(),), (*groups.values(),), tuple(offsets)
+        text, response, (*terms,), (*smooths.values(),), (*groups.values(),), (*offsets.values(),)
     )
 
 
@@ -73,11 +72,44 @@ def _merge(groups: dict[frozenset[Expression], GroupSpec], group: GroupSpec) -> 
     )
 
 
-def _expand(text: str, reader: Reader) -> list[tuple[str, ...]]:
-    return expand(text, reader.aliases.restore(" ".join(text.split())))
+def _shown(text: str, reader: Reader) -> str:
+    return reader.aliases.restore(" ".join(text.split()))
 
 
-def _special(pieces: tuple[str, ...], reader: Reader, *names: str) -> ast.Call | None:
+def _expand(text: str, reader: Reader, offsets: dict[str, Expression]) -> list[Pieces]:
+    """The products but for the offsets, which join `offsets`.
+
+    As in R, an offset is no term: it counts once, wherever it stands and whatever its sign.
+    """
+    products, mentioned, subtracted = expand(text, _shown(text, reader))
+    for piece in mentioned:
+        if call := _special((piece,), reader, "offset"):
+            if len(call.args) != 1 or call.keywords:
+                raise FormulaError(f"{reader.label(call)} must hold exactly one expression.")
+            offsets[piece] = reader.variable(call.args[0])
+            if piece in subtracted:
+                warn(
+                    f"{reader.label(call)} is added despite its minus sign, as in R. To subtract "
+                    "it, put the sign inside the call. To be rid of it, delete it."
+                )
+            if any(piece in pieces and len(pieces) > 1 for pieces in products):
+                warn(
+                    f"{reader.label(call)} has no coefficient, so it is added once and its "
+                    "interactions are dropped, as in R. Write it as a term of its own."
+                )
+        elif piece.startswith("(") and piece in subtracted and (piece,) not in products:
+            warn(
+                f"The random effect {_shown(piece, reader)} has a minus sign, so it is left out, "
+                "although lme4 would fit it. Delete it, or write a plus sign."
+            )
+    return [pieces for pieces in products if offsets.keys().isdisjoint(pieces)]
+
+
+def _grouping_products(text: str, reader: Reader) -> list[Pieces]:
+    return [pieces for pieces in expand(text, _shown(text, reader)).products if pieces]
+
+
+def _special(pieces: Pieces, reader: Reader, *names: str) -> ast.Call | None:
     """The term as a call, if it is a lone call to one of the named functions."""
     if len(pieces) != 1 or pieces[0].partition("(")[0] not in names:
         return None
@@ -85,7 +117,7 @@ def _special(pieces: tuple[str, ...], reader: Reader, *names: str) -> ast.Call |
     return node if isinstance(node, ast.Call) and function_name(node) in names else None
 
 
-def _product(pieces: tuple[str, ...], reader: Reader) -> Product:
+def _product(pieces: Pieces, reader: Reader) -> Product:
     for piece in pieces:
         if piece.partition("(")[0] in ("", "offset", *SMOOTH_KINDS):
             raise FormulaError(
@@ -97,14 +129,19 @@ def _product(pieces: tuple[str, ...], reader: Reader) -> Product:
     return tuple(reader.variable(reader.syntax(piece)) for piece in pieces)
 
 
-def _read_bar(text: str, reader: Reader) -> list[GroupSpec]:
+def _read_bar(text: str, reader: Reader, offsets: dict[str, Expression]) -> list[GroupSpec]:
     shown = f"({reader.aliases.restore(text)})"
     left, *middle, right = split_outside_brackets(text, "|")
     if middle not in ([], [""]):
         raise FormulaError(f"{shown} has several bars. Write one bracket for each group.")
 
     terms, scaled = [], []
-    for pieces in _expand(left, reader):
+    if "offset(" in left:
+        warn(
+            f"The offset in {shown} is added to the whole predictor, as in lme4, and does not "
+            "vary by group. Write it outside the bracket."
+        )
+    for pieces in _expand(left, reader, offsets):
         if call := _special(pieces, reader, *SMOOTH_KINDS):
             scaled.append(smooth_label(call, reader))
             if any(keyword.arg != "by" for keyword in call.keywords):
@@ -117,10 +154,10 @@ def _read_bar(text: str, reader: Reader) -> list[GroupSpec]:
     if any(factor.calls("cs") for term in terms for factor in term):
         raise FormulaError(f"cs() cannot stand in {shown}. Add it as a term of its own.")
     options: dict[str, Any] = {}
-    products = [pieces for pieces in _expand(right, reader) if pieces]
+    products = _grouping_products(right, reader)
     if len(products) == 1 and products[0][0].startswith("gr(") and len(products[0]) == 1:
         grouping, *given = split_outside_brackets(products[0][0][3:-1], ",")
-        products = [pieces for pieces in _expand(grouping, reader) if pieces]
+        products = _grouping_products(grouping, reader)
         node = reader.syntax(f"gr({','.join(given)})")
         if not isinstance(node, ast.Call) or node.args:
             raise FormulaError(f"In {shown}, give the options of gr() by name.")

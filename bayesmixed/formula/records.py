@@ -1,6 +1,6 @@
 """What a formula says, as frozen records that know nothing of the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,12 +79,30 @@ class Formula:
     def group_columns(self) -> tuple[str, ...]:
         return _columns(factor for group in self.groups for factor in group.factors)
 
-    def _covariates(self) -> Iterator[Expression]:
+    def label_columns(self) -> tuple[str, ...]:
+        """The columns that count as labels even if they hold numbers."""
+        factors = [factor for factor in self._covariates() if factor.calls("C")]
+        regions = [smooth.covariates[0] for smooth in self.smooths if smooth.kind == "mrf"]
+        return tuple(dict.fromkeys(self.group_columns() + _columns([*factors, *regions])))
+
+    def number_columns(self) -> tuple[str, ...]:
+        """The columns that make sense as numbers only: those under a curve or in arithmetic."""
+        curves = [smooth for smooth in self._all_smooths() if smooth.kind != "mrf"]
+        calls = [c for c in self._covariates() if c.kind == "call" and not c.calls("C", "cs")]
+        return _columns([*(c for smooth in curves for c in smooth.covariates), *calls])
+
+    def parametric_factors(self) -> tuple[Expression, ...]:
+        """What the parametric terms multiply together, those before a bar included."""
         random = [term for group in self.groups for bar in group.bars for term in bar.terms]
-        for term in (*self.terms, *random):
-            yield from term
+        return factors_of((*self.terms, *random))
+
+    def _all_smooths(self) -> list[SmoothSpec]:
         curves = [bar.curve for group in self.groups for bar in group.bars if bar.curve]
-        for smooth in (*self.smooths, *curves):
+        return [*self.smooths, *curves]
+
+    def _covariates(self) -> Iterator[Expression]:
+        yield from self.parametric_factors()
+        for smooth in self._all_smooths():
             yield from smooth.covariates
             if smooth.by:
                 yield smooth.by
@@ -95,5 +113,9 @@ def product_label(term: Product) -> str:
     return ":".join(factor.label for factor in term) or "Intercept"
 
 
-def _columns(expressions: Iterator[Expression]) -> tuple[str, ...]:
+def factors_of(terms: Iterable[Product]) -> tuple[Expression, ...]:
+    return tuple(dict.fromkeys(factor for term in terms for factor in term))
+
+
+def _columns(expressions: Iterable[Expression]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for item in expressions for name in item.columns))

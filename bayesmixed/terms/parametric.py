@@ -3,7 +3,8 @@
 import itertools
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing
-from bayesmixed.formula.records import Expression, Product, product_label
+from bayesmixed.formula.records import Expression, Product, factors_of, product_label
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import find_levels, level_codes, refuse_numbers_as_text
 
@@ -67,40 +68,70 @@ def known_codes(expression: Expression, levels: tuple[Any, ...], evaluator: Eval
 
 
 def fit_parametric(terms: tuple[Product, ...], evaluator: Evaluator) -> Parametric:
-    """Choose treatment contrasts for the terms, as formulaic does."""
-    expressions = list(dict.fromkeys(factor for term in terms for factor in term))
-    levels, widths = {}, {}
-    for expression in expressions:
+    """Find the factors' levels, and code the terms."""
+    levels = {}
+    for expression in factors_of(terms):
         if evaluator.is_factor(expression):
             values = evaluator.labels(expression)
             if not (expression.arguments[0] if expression.calls("cs") else expression).calls("C"):
                 refuse_numbers_as_text(values, expression.label)
             levels[expression.label] = find_levels(values, expression.label)
-            widths[expression] = len(levels[expression.label])
-        else:
-            widths[expression] = evaluator.columns(expression).shape[1]
+    return code_terms(terms, levels, evaluator)
+
+
+def code_terms(
+    terms: tuple[Product, ...], levels: dict[str, tuple[Any, ...]], evaluator: Evaluator
+) -> Parametric:
+    """Choose treatment contrasts for the terms, as formulaic does."""
+    widths = {
+        factor: len(levels[factor.label])
+        if factor.label in levels
+        else evaluator.columns(factor).shape[1]
+        for factor in factors_of(terms)
+    }
+    _check_widths(terms, widths)
+    columns = _coded_columns(terms, levels, widths) if terms else []
+    # As in R, a boolean is a factor. Where 0 and 1 span as much, it stays the simpler number.
+    if booleans := [f for f in widths if f.label not in levels and evaluator.is_boolean(f)]:
+        widths |= dict.fromkeys(booleans, 2)
+        _check_widths(terms, widths)
+        as_factors = _coded_columns(terms, levels, widths, booleans)
+        columns = as_factors if len(as_factors) > len(columns) else columns
+    return Parametric(tuple(columns), levels)
+
+
+def _check_widths(terms: tuple[Product, ...], widths: dict[Expression, int]) -> None:
     for term in terms:
         if (width := math.prod(widths[factor] for factor in term)) > MAX_COLUMNS:
             raise DataError(
                 f"{product_label(term)} needs {width} columns, above the limit of {MAX_COLUMNS}. "
                 "Give a factor with so many levels a random effect: (1 | group)."
             )
-    columns = _coded_columns(terms, expressions, levels, widths) if terms else []
-    return Parametric(tuple(columns), levels)
+
+
+def _complement(boolean: Expression) -> Expression:
+    """One minus the boolean, which new rows may therefore give as a number too."""
+    if boolean.calls("cs"):
+        return replace(boolean, arguments=(_complement(boolean.arguments[0]),))
+    one = Expression("1", "constant", 1)
+    return Expression(f"1 - {boolean.label}", "call", "subtract", (one, boolean))
 
 
 def _coded_columns(
     terms: tuple[Product, ...],
-    expressions: list[Expression],
     levels: dict[str, tuple[Any, ...]],
     widths: dict[Expression, int],
+    booleans: Collection[Expression] = (),
 ) -> list[Column]:
     """Let formulaic code a one-row stand-in for the data, and read back its column names."""
+    expressions = list(widths)
     names = {expression: f"v{index}" for index, expression in enumerate(expressions)}
     # A factor of one level gets a second, all-zero one, so that it is reported as aliased.
     stand_in = pd.DataFrame(
         {
-            name: pd.Categorical([0], range(max(widths[e], 2))) if e.label in levels else [1.0]
+            name: pd.Categorical([0], range(max(widths[e], 2)))
+            if e.label in levels or e in booleans
+            else [1.0]
             for e, name in names.items()
         },
         index=[0],
@@ -112,6 +143,9 @@ def _coded_columns(
     def choices(name: str) -> list[tuple[str, tuple[Expression, int]]]:
         index, contrast, level = re.findall(r"v(\d+)(?:\[(T\.)?(\d+)\])?", name)[0]
         factor = expressions[int(index)]
+        if factor in booleans:
+            label = factor.label if contrast else f"{factor.label}[{level == '1'}]"
+            return [(label, (factor if level == "1" else _complement(factor), 0))]
         if level and int(level) >= widths[factor]:
             return [(factor.label, (factor, int(level)))]
         if level:
