@@ -24,7 +24,8 @@ from bayesmixed.progress import ticker
 
 _METHODS = ("sample", "reml", "ml", "pql", "boost")
 _UNSCORABLE = (
-    "Dropped held-out rows with a level that their training rows lack, which cannot be scored."
+    "Dropped held-out rows with a level, a cell or another combination of values that their "
+    "training rows lack, which cannot be scored."
 )
 
 

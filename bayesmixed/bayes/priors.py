@@ -174,7 +174,7 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
         )
 
     defaults = {
-        "sigma": default_deviation(design.response_spread),
+        "sigma": default_deviation(design.response_spread or 1.0),
         "nu": Prior("Gamma", alpha=2, beta=0.1),
         "alpha": Prior("InverseGamma", alpha=0.4, beta=0.3),
     }

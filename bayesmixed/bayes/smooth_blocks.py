@@ -12,7 +12,7 @@ from bayesmixed.bayes.prior import Prior, check_support
 from bayesmixed.bayes.priors import default_coefficient, default_deviation
 from bayesmixed.bayes.variables import dimension, each_prior, numbers, pm, pt, scalar, vector
 from bayesmixed.common import DataError, check_choice
-from bayesmixed.design.frame import as_frame, read_columns
+from bayesmixed.design.frame import read_columns
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smooths import checked_options
 from bayesmixed.terms.evaluate import Evaluator
@@ -70,8 +70,11 @@ def penalised(
         else scalar(part(name, role), check_support(tau, "positive", name))
         for role, tau in zip(roles, given, strict=True)
     ]
-    noise = pm.Normal(part(name, "z"), dims=dimension(name, "step", range(basis.size - free)))
-    if form == "mixed":
+    if count:
+        noise = pm.Normal(part(name, "z"), dims=dimension(name, "step", range(basis.size - free)))
+    if not count:  # a level with too few distinct values to bend
+        curve, wiggly = pt.zeros(len(x)), pt.zeros(0)
+    elif form == "mixed":
         wiggly = (
             noise
             * sum(strength / tau**2 for strength, tau in zip(basis.strengths, taus, strict=True))
@@ -116,7 +119,8 @@ def _fitted(
     graph: Any = None,
 ) -> tuple[list[Smooth], Evaluator]:
     values = dict(zip(("x", "z"), covariates, strict=False)) | ({} if by is None else {"by": by})
-    frame = read_columns(as_frame({key: pd.Series(v).array for key, v in values.items()}), values)
+    by_position = {key: v.array if isinstance(v, pd.Series) else v for key, v in values.items()}
+    frame = read_columns(by_position, values)
     if frame.isna().any(axis=None):
         raise DataError(f"The covariates of {name} have missing values. Drop those rows first.")
     columns = [Expression(key, "column", key) for key in values]

@@ -1,12 +1,13 @@
 """The bars of a formula, checked against the data and made into grouping factors."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesmixed.common import Array, DataError, FormulaError, listing
+from bayesmixed.common import Array, DataError, FormulaError, listing, warn
 from bayesmixed.design.grouping import Grouping, group_labels
 from bayesmixed.formula.records import EffectsSpec, GroupSpec, SmoothSpec
 from bayesmixed.terms.evaluate import Evaluator
@@ -34,10 +35,15 @@ def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
     _check_width(name, len(labels))
     factor = triangular_factor(parametric.matrix(evaluator), evaluator.weights)
     if not (kept := independent_columns(factor)).all():
-        raise DataError(
-            f"The effects {listing(np.array(labels)[~kept])} of {name} are constant or "
-            "repeat the ones before them. Remove them from the bracket."
+        aliased = listing(compress(labels, ~kept))
+        if not kept.any():
+            raise DataError(f"The effects {aliased} of {name} are zero in every row. Remove them.")
+        warn(
+            f"Dropped the aliased effect(s) {aliased} of {name}: each belongs to an empty cell, "
+            "is constant, or is a combination of the effects before it."
         )
+        parametric = replace(parametric, columns=tuple(compress(parametric.columns, kept)))
+        labels, factor = list(compress(labels, kept)), factor[:, kept]
     if bar.correlated:
         # Centring changes nothing but the prior, which then holds in the midst of the data.
         intercept = np.array([not column.parts for column in parametric.columns], dtype=bool)

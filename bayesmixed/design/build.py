@@ -6,15 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, FormulaError
+from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.design.bars import fit_grouping
 from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.design import Design
-from bayesmixed.design.frame import as_frame, read_columns, read_weights, usable_rows
+from bayesmixed.design.frame import (
+    complete_rows,
+    read_fitted_rows,
+    read_new_rows,
+    read_weights,
+    usable_rows,
+)
 from bayesmixed.design.identification import warn_of_unidentified
 from bayesmixed.design.ordinal import at_stage, stages_passed
-from bayesmixed.design.response import Response, fit_categories, read_response
+from bayesmixed.design.response import Response, fit_categories, read_response, without_trials
 from bayesmixed.design.structure import Structure
+from bayesmixed.design.tables import as_source
 from bayesmixed.families.table import Family
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
@@ -31,18 +38,17 @@ def build_design(
     select: bool,
     graphs: Mapping[str, Any],
 ) -> Design:
-    table = as_frame(data)
-    names = (*formula.response.columns, *formula.covariate_columns(), *formula.group_columns())
-    frame = read_columns(table, names)
-    weights = read_weights(weights, table)
-    usable = usable_rows(frame, weights)
-    evaluator = Evaluator(frame[usable], {}, weights[usable])
+    source = as_source(data)
+    frame, learnt = read_fitted_rows(source, formula)
+    weights = read_weights(weights, source)
+    usable = usable_rows(frame, weights, without_trials(formula.response, frame))
+    evaluator = Evaluator(frame[usable], learnt, weights[usable])
 
     family = fit_categories(formula.response, family, evaluator)
     response = read_response(formula.response, family, evaluator)
     if graphs and not any(spec.kind == "mrf" for spec in formula.smooths):
         raise FormulaError("graphs is given, but the formula has no mrf() term to use it.")
-    fixed, smooths, whole = fit_columns(formula, family, evaluator, graphs)
+    fixed, smooths, whole = fit_columns(formula, family, evaluator, response.trials, graphs)
     # Under selection the trends are penalised, so they may overlap.
     smooths = whole if select else smooths
     labels = [smooth.label for smooth in smooths]
@@ -94,8 +100,9 @@ def _check_structure(structure: Structure, family: Family) -> None:
 def _check_information(design: Design) -> None:
     name, family = design.structure.formula.response.label, design.family
     shares = design.y / design.trials
+    # Equal proportions still hold both successes and failures.
     varies = np.ptp(shares) > 0 or (
-        np.ptp(design.rows.offset) + np.ptp(design.trials) > 0 and shares[0] not in (0, 1)
+        (family.name == "binomial" or np.ptp(design.rows.offset) > 0) and shares[0] not in (0, 1)
     )
     if not varies or design.spread == 0:
         raise DataError(f"The response {name} is constant: nothing to model.")
@@ -111,17 +118,20 @@ def _check_information(design: Design) -> None:
 
 def observed_design(design: Design, data: Any, weights: Array | None = None) -> Design:
     """Other complete rows, response included, under the fitted design's frozen terms."""
-    frame = read_columns(as_frame(data), design.frame.columns)
-    usable = frame.notna().all(axis="columns").to_numpy()
+    structure, counts = design.structure, design.structure.formula.response
+    frame = read_new_rows(structure, data, design.frame.columns)
+    usable = complete_rows(frame) & ~without_trials(counts, frame)
     if not usable.any():
-        raise DataError("None of the given rows is complete, response included.")
-    evaluator = Evaluator(frame[usable], dict(design.structure.learnt))
-    response = read_response(design.structure.formula.response, design.family, evaluator)
+        raise DataError("None of the given rows is complete and has an observed response.")
+    evaluator = Evaluator(frame[usable], dict(structure.learnt))
+    response = read_response(counts, design.family, evaluator)
     weights = np.ones(usable.sum()) if weights is None else weights[usable]
-    found = design_of_rows(design.structure, design.family, frame, usable, response, weights)
-    if not all(
-        np.isfinite(part).all()
-        for part in (found.y, found.rows.matrix, found.rows.offset, *found.rows.covariates)
-    ):
+    found = design_of_rows(structure, design.family, frame, usable, response, weights)
+    if not (np.isfinite(found.y) & found.rows.are_finite()).all():
         raise DataError("Some of the given rows have infinite or undefined terms. Drop them.")
+    if undetermined := design.estimability.undetermined(frame[usable]):
+        raise DataError(
+            f"The fitted rows cannot determine {listing(undetermined)} for some of the given "
+            "rows, such as those in an empty cell. Drop them."
+        )
     return found

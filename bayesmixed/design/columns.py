@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.common import DataError, listing, warn
+from bayesmixed.common import Array, DataError, listing, warn
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.ordinal import with_thresholds
 from bayesmixed.design.surroundings import check_numeric_by, surroundings_of
 from bayesmixed.families.table import Family
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.parametric import fit_parametric
+from bayesmixed.terms.parametric import Parametric, fit_parametric
 from bayesmixed.terms.smooth import Smooth, fit_smooths
 from bayesmixed.terms.standardise import (
     constant_columns,
@@ -32,8 +32,19 @@ def placed(smooths: list[Smooth], start: int) -> tuple[Smooth, ...]:
     )
 
 
+def seeks_all_aliases(parametric: Parametric, width: int, weights: Array, trials: Array) -> bool:
+    """Whether to drop every column that earlier ones span, and not the constant columns only.
+
+    More columns than rows are candidates for selection, unless each row is a cell of a table that
+    sums up many observations.
+    """
+    factors = {factor.label for column in parametric.columns for factor, _ in column.parts}
+    is_table = width == len(parametric.columns) and factors <= parametric.levels.keys()
+    return bool(width < len(weights) or (is_table and width < weights @ trials))
+
+
 def fit_columns(
-    formula: Formula, family: Family, evaluator: Evaluator, graphs: Mapping[str, Any]
+    formula: Formula, family: Family, evaluator: Evaluator, trials: Array, graphs: Mapping[str, Any]
 ) -> tuple[Fixed, tuple[Smooth, ...], tuple[Smooth, ...]]:
     """The parametric terms, the smooths, and the smooths with their aliased trends still in."""
     weights = evaluator.weights
@@ -64,13 +75,15 @@ def fit_columns(
         range(len(whole)),
         key=lambda i: (whole[i].spec.by is not None, len(whole[i].spec.covariates)),
     )
-    trends = [replace(whole[i], basis=whole[i].basis.trend()).matrix(evaluator) for i in order]
+    trends = [whole[i].trend_matrix(evaluator) for i in order]
     coded = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
     leading = np.r_[np.flatnonzero(constant), np.flatnonzero(coded & ~constant)]
     trailing = np.setdiff1d(np.arange(len(constant)), leading)
     ranked = np.hstack([matrix[:, leading], *trends, matrix[:, trailing]])
     factor = triangular_factor(ranked, weights)
-    independent = independent_columns(factor, in_turn=ranked.shape[1] < len(weights))
+    independent = independent_columns(
+        factor, seeks_all_aliases(parametric, ranked.shape[1], weights, trials)
+    )
     first, last = len(leading), ranked.shape[1] - len(trailing)
     places = np.empty(len(constant), dtype=int)
     places[leading], places[trailing] = range(first), range(last, ranked.shape[1])

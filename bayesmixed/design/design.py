@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.design.bars import uncentred
+from bayesmixed.design.estimability import Estimability, find_estimability
 from bayesmixed.design.ordinal import at_stage
 from bayesmixed.design.structure import Rows, Structure
 from bayesmixed.families.table import Family, RowTerms
@@ -70,6 +71,11 @@ class Design:
         if self.family.link == "identity":
             return self.spread
         return self.average((self.y - self.average(self.y)) ** 2) ** 0.5
+
+    @cached_property
+    def estimability(self) -> Estimability:
+        weights, trials = self.weights[self.stage == 0], self.trials[self.stage == 0]
+        return find_estimability(self.structure, self.frame[self.usable], weights, trials)
 
     def with_uncentred(self, names: Collection[str]) -> "Design":
         """The same model, with these grouping factors' covariates as they were given."""

@@ -1,4 +1,4 @@
-"""The caller's table, read into columns of a few plain types."""
+"""The model's columns and weights, read from the caller's table."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,56 +7,111 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing, suggestion, warn
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if hasattr(data, "to_pandas") and hasattr(data, "columns"):
-        return data.to_pandas()
-    if not isinstance(data, Mapping):
-        raise DataError(
-            "The data must be a pandas or Polars frame, or a dict of arrays, "
-            f"not {type(data).__name__}."
-        )
-    try:
-        return pd.DataFrame(dict(data))
-    except ValueError as error:
-        raise DataError(f"Give each column as a flat array of the same length ({error}).") from None
+from bayesmixed.design.dtypes import plain_column
+from bayesmixed.design.structure import Structure
+from bayesmixed.design.tables import Source, as_source
+from bayesmixed.formula.records import Formula
+from bayesmixed.terms.times import in_utc, on_clock_of, zone_of
+from bayesmixed.terms.values import holds_labels, warn_of_lost_digits
 
 
 def read_columns(
-    frame: pd.DataFrame, names: Iterable[str], cures: Mapping[str, str] | None = None
+    data: Any, names: Iterable[str], cures: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
     """Copy the named columns as numbers, dates, durations, categories or text.
 
     `cures` holds, by name, another way out if that column is absent.
     """
-    available = [str(name) for name in frame.columns]
-    columns = {}
+    source, columns = as_source(data), {}
     for name in dict.fromkeys(names):
-        if name not in available:
-            advice = f"{_why_absent(name, frame)} {(cures or {}).get(name, '')}".rstrip()
+        if name not in source.names:
+            advice = f"{_why_absent(name, source)} {(cures or {}).get(name, '')}".rstrip()
             raise DataError(f"The data have no column {name!r}. {advice}")
-        if available.count(name) > 1:
+        if source.names.count(name) > 1:
             raise DataError(f"The data have several columns called {name!r}. Rename all but one.")
-        columns[name] = _plain(frame.iloc[:, available.index(name)].reset_index(drop=True), name)
-    plain = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
-    return plain.set_axis(frame.index)
+        columns[name] = source.column(name)
+    plain = pd.DataFrame(columns, index=pd.RangeIndex(len(source.index)))
+    return plain.set_axis(source.index)
 
 
-def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
+def read_fitted_rows(source: Source, formula: Formula) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The formula's columns, and what the fit must remember of them to read new rows alike."""
+    names = (*formula.response.columns, *formula.covariate_columns(), *formula.group_columns())
+    frame = read_columns(source, names)
+    for name in formula.number_columns():
+        frame[name] = _as_times(frame[name], name)
+    for name in formula.label_columns():
+        warn_of_lost_digits(frame[name], name)
+    dates = [name for name in frame if frame[name].dtype.kind == "M"]
+    return frame, {f"zone:{name}": zone_of(frame[name]) for name in dates}
+
+
+def read_new_rows(
+    structure: Structure, data: Any, names: Iterable[str], cures: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """The named columns, with their times on the clocks of the fit."""
+    frame, labels = read_columns(data, names, cures), structure.formula.label_columns()
+    for name in frame:
+        zone, kind = (structure.learnt.get(f"{key}:{name}") for key in ("zone", "kind"))
+        if zone is not None or kind in ("date", "duration"):
+            frame[name] = _as_times(frame[name], name)
+            if frame[name].dtype.kind == "M" and frame[name].notna().any() and kind != "duration":
+                frame[name] = _in_zone(frame[name], zone, name)
+        if name in labels:
+            warn_of_lost_digits(frame[name], name)
+    return frame
+
+
+def _as_times(values: pd.Series, name: str) -> pd.Series:
+    """Periods and categories of times, which are labels elsewhere, where numbers are needed."""
+    if not holds_labels(values):
+        return values
+    content = pd.api.types.infer_dtype(getattr(values.dtype, "categories", values.dropna()))
+    if content == "period":
+        starts = pd.PeriodIndex(values.astype(object)).to_timestamp()
+        return plain_column(starts, name).set_axis(values.index)
+    if content.startswith(("date", "timedelta")):
+        return plain_column(values.astype(object), name).set_axis(values.index)
+    return values
+
+
+def _in_zone(times: pd.Series, fitted: str | None, name: str) -> pd.Series:
+    """`fitted` is None where a saved fit holds no record of its zone."""
+    given = zone_of(times)
+    if bool(given) == bool(fitted):
+        return times.dt.tz_convert(fitted) if given else times
+    if fitted:
+        warn(
+            f"{name} has no time zone, but had {fitted} in the fit. Read it as local time there; "
+            "give it a zone with tz_localize to be sure."
+        )
+        return on_clock_of(times, fitted, name)
+    if fitted is None:
+        warn(
+            f"The saved fit does not say whether {name} had a time zone. Converted it to UTC, "
+            "which is right if it had one. Otherwise drop the zone with tz_localize(None)."
+        )
+        return in_utc(times)
+    warn(
+        f"{name} has the time zone {given}, but had none in the fit. Read it as the clocks in "
+        f"{given} show it; drop the zone with tz_localize(None) to be sure."
+    )
+    return times.dt.tz_localize(None)
+
+
+def read_weights(weights: Any, source: Source) -> Array:
     """One weight a row, NaN where it is missing."""
+    count = len(source.index)
     if weights is None:
-        return np.ones(len(frame))
+        return np.ones(count)
     if isinstance(weights, str):
-        weights = read_columns(frame, [weights])[weights]
-    elif isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
+        weights = read_columns(source, [weights])[weights]
+    elif isinstance(weights, pd.Series) and not weights.index.equals(source.index):
         raise DataError("The weights' index differs from the data's. Give a column name instead.")
-    if np.shape(weights) != (len(frame),):
-        raise DataError(f"Give the weights as a column name or as {len(frame)} numbers, one a row.")
-    column = _plain(pd.Series(weights), "weights")
-    if column.dtype.kind not in "biuf":
+    if np.shape(weights) != (count,):
+        raise DataError(f"Give the weights as a column name or as {count} numbers, one a row.")
+    column = plain_column(weights, "weights")
+    if column.dtype.kind not in "biuf" and column.notna().any():
         raise DataError("The weights must be numbers. Convert them with pandas.to_numeric.")
     values = column.to_numpy(dtype=float, na_value=np.nan)
     if (values < 0).any() or np.isinf(values).any():
@@ -64,10 +119,15 @@ def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
     return values
 
 
-def usable_rows(frame: pd.DataFrame, weights: Array) -> Array:
-    """Mark the complete rows of positive weight, and say what the others lack."""
+def complete_rows(frame: pd.DataFrame) -> Array:
+    return frame.notna().all(axis="columns").to_numpy(copy=True)
+
+
+def usable_rows(frame: pd.DataFrame, weights: Array, without_trials: Array) -> Array:
+    """Mark the complete rows that carry information, and say what the others lack."""
     gaps = {f"{name} is missing": frame[name].isna().to_numpy() for name in frame.columns}
     gaps |= {"the weight is missing": np.isnan(weights), "the weight is zero": weights == 0}
+    gaps["there are no trials"] = without_trials
     usable = ~np.any(list(gaps.values()), axis=0)
     causes = "; ".join(f"{cause} in {rows.sum()}" for cause, rows in gaps.items() if rows.any())
     if not usable.any():
@@ -77,32 +137,9 @@ def usable_rows(frame: pd.DataFrame, weights: Array) -> Array:
     return usable
 
 
-def _why_absent(name: str, frame: pd.DataFrame) -> str:
-    if name in frame.index.names:
+def _why_absent(name: str, source: Source) -> str:
+    if name in source.index.names:
         return "It is in the index: call reset_index() first."
-    if len(frame.columns) == 1 and name in str(frame.columns[0]):
-        return f"Their one column is {listing(frame.columns)}: was the file's separator right?"
-    return suggestion(name, map(str, frame.columns))
-
-
-def _plain(values: pd.Series, name: str) -> pd.Series:
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.copy()
-    kind = values.dtype.kind
-    content = pd.api.types.infer_dtype(values.astype(object)) if kind in "OUS" else ""
-    if kind == "b" or content == "boolean":
-        return values.astype("boolean")
-    if kind in "iu" or content == "integer":
-        # Whole numbers stay whole: long identifiers would merge as floats.
-        return values.astype("UInt64" if kind == "u" else "Int64")
-    if kind == "f" or content in ("floating", "mixed-integer-float", "decimal"):
-        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
-    if kind == "M" or content in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(values.astype(object), utc=True).dt.tz_localize(None)
-    if kind == "m" or content in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(values.astype(object))
-    if kind == "c" or (
-        content.startswith("mixed") and not values.map(pd.api.types.is_scalar).all()
-    ):
-        raise DataError(f"{name} must hold one real number or label a row. Unpack it first.")
-    return values.astype(object)
+    if len(source.names) == 1 and name in source.names[0]:
+        return f"Their one column is {listing(source.names)}: was the file's separator right?"
+    return suggestion(name, source.names)

@@ -1,5 +1,7 @@
 """Variances of random effects about which the design holds no information."""
 
+import itertools
+
 import numpy as np
 
 from bayesmixed.common import Array, listing, warn
@@ -26,6 +28,46 @@ def warn_of_unidentified(design: Design) -> None:
                 f"covariates vary too little within {group.name}. Their estimates are arbitrary, "
                 "or the prior's. Remove effects from the bracket."
             )
+    groups = design.structure.groups
+    for first, second in itertools.combinations(range(len(groups)), 2):
+        if _same_partition(design, first, second) and (
+            shared := _effects_within(design, first, second)
+            or _effects_within(design, second, first)
+        ):
+            warn(
+                f"{groups[first].name} and {groups[second].name} divide the rows into the same "
+                f"groups, so the data determine only the sum of their variances for "
+                f"{listing(shared)}. Its split is arbitrary, or the prior's. Keep one of the two."
+            )
+
+
+def _same_partition(design: Design, first: int, second: int) -> bool:
+    sizes = [len(design.structure.groups[index].levels) for index in (first, second)]
+    if sizes[0] != sizes[1]:
+        return False
+    partner = np.empty(sizes[0], dtype=int)
+    partner[design.rows.codes[first]] = design.rows.codes[second]
+    return np.array_equal(partner[design.rows.codes[first]], design.rows.codes[second])
+
+
+def _effects_within(design: Design, inner: int, outer: int) -> list[str]:
+    """The effects of one factor that the other has too, perhaps as a sum of correlated ones."""
+    own, other = design.structure.groups[inner], design.structure.groups[outer]
+    as_given = np.linalg.solve(own.transform.T, design.rows.covariates[inner])
+    spans = [
+        design.rows.covariates[outer][(other.blocks == block) & (other.scales < 0)].T
+        for block in np.unique(other.blocks)
+    ]
+    return [
+        effect
+        for effect, scale, covariate in zip(own.effects, own.scales, as_given, strict=True)
+        if effect in other.effects or (scale < 0 and any(_spans(s, covariate) for s in spans))
+    ]
+
+
+def _spans(columns: Array, vector: Array) -> bool:
+    left = vector - columns @ np.linalg.lstsq(columns, vector, rcond=None)[0]
+    return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(vector))
 
 
 def _is_fixed(design: Design, codes: Array, covariate: Array) -> bool:
@@ -37,8 +79,7 @@ def _is_fixed(design: Design, codes: Array, covariate: Array) -> bool:
     free = design.rows.matrix[:, design.structure.unpenalised]
     # Levels that differ in a generic way stand for all.
     mixed = covariate * np.random.default_rng(0).normal(size=codes.max() + 1)[codes]
-    left = mixed - free @ np.linalg.lstsq(free, mixed, rcond=None)[0]
-    return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(mixed))
+    return _spans(free, mixed)
 
 
 def _separable(design: Design, group: Grouping, known: Array, index: int) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError, listing
+from bayesmixed.design.frame import complete_rows
 from bayesmixed.families.table import Family
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
@@ -67,6 +68,17 @@ def _check_scale(values: pd.Series, levels: tuple[Any, ...], name: str) -> None:
         )
 
 
+def without_trials(expression: Expression, frame: pd.DataFrame) -> Array:
+    """Mark the binomial rows with neither successes nor failures, which say nothing."""
+    marks = np.zeros(len(frame), dtype=bool)
+    counted = complete_rows(frame[list(expression.columns)])
+    if expression.calls("cbind") and counted.any():
+        evaluator = Evaluator(frame[counted], {})
+        hits, misses = (evaluator.numbers(part) for part in expression.arguments)
+        marks[counted] = (hits.round(8) == 0) & (misses.round(8) == 0)
+    return marks
+
+
 def read_response(expression: Expression, family: Family, evaluator: Evaluator) -> Response:
     trials = np.ones(len(evaluator.frame))
     if family.categories:
@@ -78,8 +90,6 @@ def read_response(expression: Expression, family: Family, evaluator: Evaluator) 
         return Response(codes.astype(float), trials)
     if expression.calls("cbind"):
         hits, misses = (_counts(part, evaluator) for part in expression.arguments)
-        if not (hits + misses).all():
-            raise DataError(f"{expression.label} has rows with no trials. Drop them.")
         return Response(hits, hits + misses)
     if family.support == "count":
         return Response(_counts(expression, evaluator, family.name != "quasipoisson"), trials)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, suggestion
-from bayesmixed.design.fixed import STAGE, Fixed
+from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.grouping import Grouping, group_labels
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
@@ -38,6 +38,10 @@ class Rows(NamedTuple):
         codes = tuple(codes[rows] for codes in self.codes)
         covariates = tuple(np.ascontiguousarray(values[:, rows]) for values in self.covariates)
         return Rows(self.offset[rows], self.matrix[rows], codes, covariates, self.unseen)
+
+    def are_finite(self) -> Array:
+        parts = [self.offset[:, None], self.matrix, *(values.T for values in self.covariates)]
+        return np.all([np.isfinite(part).all(axis=1) for part in parts], axis=0)
 
 
 @dataclass(frozen=True)
@@ -182,23 +186,24 @@ class Structure:
         known = [group.name for group in self.groups]
         raise ValueError(f"Unknown grouping factor {name!r}. {suggestion(name, known)}")
 
-    def knows_levels(self, frame: pd.DataFrame) -> Array:
-        """Mark the rows whose fixed factors have only levels that the fit saw."""
+    def unknown_levels(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """By fixed factor, marks for the rows with a level that the fit never saw."""
         evaluator = Evaluator(frame, dict(self.learnt))
-        known = np.ones(len(frame), dtype=bool)
-        bars = [bar for group in self.groups for bar in group.bars if isinstance(bar, Parametric)]
-        factors = [
-            (factor, parametric.levels.get(factor.label))
-            for parametric in (self.fixed.parametric, *bars)
-            for factor in {factor for column in parametric.columns for factor, _ in column.parts}
-        ]
+        levels = dict(self.fixed.parametric.levels)
+        for bar in (bar for group in self.groups for bar in group.bars):
+            levels |= bar.levels if isinstance(bar, Parametric) else {}
+        factors = {(own, levels.get(own.label)) for own in self.formula.parametric_factors()}
         for smooth in self.smooths:
-            factors += [(smooth.spec.covariates[0], smooth.levels)]
-            factors += [(smooth.spec.by, smooth.by_levels)] if smooth.spec.by else []
-        for factor, levels in factors:
-            if levels and factor.label != STAGE:
-                known &= level_codes(evaluator.labels(factor), levels)[0] < len(levels)
-        return known
+            factors |= {(smooth.spec.covariates[0], smooth.levels)}
+            factors |= {(smooth.spec.by, smooth.by_levels)} if smooth.spec.by else set()
+        found: dict[str, Array] = {}
+        for factor, known in sorted(factors, key=lambda pair: pair[0].label):
+            if (
+                known
+                and (new := level_codes(evaluator.labels(factor), known)[0] >= len(known)).any()
+            ):
+                found[factor.label] = found.get(factor.label, False) | new
+        return found
 
     def rows(self, frame: pd.DataFrame, grouped: bool = True) -> Rows:
         """Encode complete rows. Unless `grouped`, they need no grouping columns."""

@@ -64,9 +64,10 @@ class CrossValidation(Reported):
         count, columns = len(logs), {}
         for name, parts, size, sign in (("elpd", logs, 0, 1), ("mse", errors, rows, -1)):
             total = 1 if name == "elpd" else rows.iloc[:, 0].sum()
-            best = parts.iloc[:, int(np.argmax(sign * parts.sum()))]
+            merits = (sign * parts.sum(skipna=False)).fillna(-np.inf)
+            best = parts.iloc[:, int(np.argmax(merits))]
             for label, values in ((name, parts), (f"{name}_diff", parts.sub(best, axis="index"))):
-                columns[label] = values.sum(min_count=1) / total
+                columns[label] = values.sum(skipna=False) / total
                 # The mean squared error is a ratio, since clusters differ in size.
                 columns[f"{label}_se"] = (values - size * columns[label]).std() * count**0.5 / total
         return pd.DataFrame(columns)

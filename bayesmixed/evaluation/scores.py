@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, FitWarning, warn
 from bayesmixed.design.build import observed_design
 from bayesmixed.design.design import Design
+from bayesmixed.design.estimability import any_marks
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.integrals import unit_densities
 from bayesmixed.results.prediction import Request, predict
@@ -17,8 +18,8 @@ _DRAWS = 1000
 
 
 def scorable(design: Design, frame: pd.DataFrame) -> Array:
-    """Mark the rows whose levels, the response's included, the fit has seen."""
-    known = design.structure.knows_levels(frame)
+    """Mark the rows that the fit can determine, and whose response it has seen."""
+    known = ~any_marks(design.estimability.undetermined(frame), len(frame))
     if categories := design.family.categories:
         evaluator = Evaluator(frame, dict(design.structure.learnt))
         labels = evaluator.labels(design.structure.formula.response)
@@ -53,6 +54,12 @@ def score_rows(
         )
     else:
         errors = (predicted.estimate.to_numpy() - held.y / held.trials) ** 2
+    if np.isnan(errors).any():
+        warn(
+            f"Some held-out rows have no mean under the {design.family.link} link, so the mean "
+            "squared error is NaN. Compare by elpd, or use the log link.",
+            FitWarning,
+        )
     scores = {
         "log_density": special.logsumexp(logs, axis=0) - np.log(len(logs)),
         "squared_error": np.bincount(places, weights * errors),

@@ -72,7 +72,9 @@ def label_x(ax: Any, values: pd.Series) -> None:
     if values.dtype.kind == "M":
         from matplotlib import dates
 
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        locator = dates.AutoDateLocator(values.dt.tz)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, values.dt.tz))
 
 
 def zero_line(ax: Any) -> None:

@@ -54,7 +54,7 @@ def smooths(
     groups = [
         own
         for term in found
-        for own in ([[s] for s in term] if term[0].spec.kind == "te" else [term])
+        for own in ([[s] for s in term if not s.known_at] if term[0].spec.kind == "te" else [term])
     ]
     if not groups:
         raise ValueError("The model has no smooth terms to plot.")

@@ -1,12 +1,13 @@
 """Tables of smooths, surfaces, fields and free curves."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, find_label
-from bayesmixed.design.frame import as_frame, read_columns
+from bayesmixed.common import Array, DataError, find_label, warn
+from bayesmixed.design.frame import read_new_rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Expression
 from bayesmixed.results.inference import Inference
@@ -48,19 +49,23 @@ def curve_table(
     first, structure = smooths[0], inference.structure
     if derivative not in (0, 1) or (derivative and (first.levels or first.spec.kind == "te")):
         raise ValueError("derivative must be 0 or, for a curve of one numeric covariate, 1.")
-    shown, x = _grid(first, structure) if at is None else _given_values(at, first, structure)
+    given = None if at is None else _given_values(at, first, structure)
     if first.spec.kind == "fs":
         if simultaneous:
             raise ValueError(f"{first.term} has pointwise bands only.")
-        return _free_curves(inference, first, shown, x, level, derivative)
+        return _free_curves(
+            inference, first, *(given or _grid(first, structure)), level, derivative
+        )
     frames = []
     for smooth in smooths:
+        shown, x = given or _grid(smooth, structure)
         columns = smooth.columns_at(x, derivative)
         table = inference.linear(columns, smooth.span, level)
         if simultaneous:
             table = _widened(
                 table, inference.draws(smooth.span, np.random.default_rng(0)) @ columns.T, level
             )
+        table = _where_known(table, smooth, x, derivative)
         by = (
             {smooth.spec.by.label: smooth.by_levels[smooth.by_index]}
             if smooth.spec.by and smooth.by_levels
@@ -70,6 +75,17 @@ def curve_table(
     return pd.concat(frames, ignore_index=True)
 
 
+def _where_known(table: Table, smooth: Smooth, x: Array, derivative: int) -> Table:
+    known = smooth.is_known(x) & (not (derivative and smooth.known_at))
+    if known.all():
+        return table
+    warn(
+        f"{smooth.label} was fitted to too few distinct values to determine its "
+        f"{'slope' if derivative else 'curve'} at {(~known).sum()} of these, where it is NaN."
+    )
+    return Table(*np.where(known, table, np.nan))
+
+
 def _beside(covariates: dict[str, Any], table: Table) -> pd.DataFrame:
     named = {name + "_" * (name in Table._fields): values for name, values in covariates.items()}
     return pd.DataFrame(named | table.frame().to_dict("series"))
@@ -77,34 +93,47 @@ def _beside(covariates: dict[str, Any], table: Table) -> pd.DataFrame:
 
 def _grid(smooth: Smooth, structure: Structure) -> tuple[dict[str, Any], Array]:
     raw, covariates = smooth.basis.raw, smooth.spec.covariates
-    if smooth.levels:
-        codes = np.arange(float(len(smooth.levels)))
-        return {covariates[0].label: list(smooth.levels)}, codes[:, None]
     axes = [np.linspace(*limits, _GRID[len(covariates)]) for limits in raw.limits]
-    if smooth.spec.kind == "rw" and isinstance(raw, BSplines):
+    if smooth.levels:
+        axes = [np.arange(float(len(smooth.levels)))]
+    elif smooth.spec.kind == "rw" and isinstance(raw, BSplines):
         axes = [raw.knots[1:-1]]
+    for index, values in enumerate(smooth.known_at):
+        axes[index] = np.array(values) if values else axes[index]
     x = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-    evaluator = Evaluator(pd.DataFrame(), structure.learnt)
-    return {c.label: evaluator.in_units(c, v) for c, v in zip(covariates, x.T, strict=True)}, x
+    return _shown(smooth, x, Evaluator(pd.DataFrame(), structure.learnt)), x
+
+
+def _shown(smooth: Smooth, x: Array, evaluator: Evaluator) -> dict[str, Any]:
+    """The covariates as labels, dates, durations or numbers."""
+    covariates = smooth.spec.covariates
+    if smooth.levels:
+        return {covariates[0].label: [smooth.levels[int(code)] for code in x[:, 0]]}
+    return {c.label: evaluator.in_units(c, v) for c, v in zip(covariates, x.T, strict=True)}
 
 
 def _given_values(at: Any, smooth: Smooth, structure: Structure) -> tuple[dict[str, Any], Array]:
     """Values of the covariate itself or, in a table, of the columns behind it."""
     covariates = smooth.spec.covariates
-    if not (isinstance(at, dict) or hasattr(at, "columns")):
+    if not (isinstance(at, Mapping) or hasattr(at, "columns")):
         if len(covariates) > 1:
             raise DataError(f"For {smooth.term}, `at` must be a table with both covariates.")
         name = covariates[0].label
-        at = {name: [at] if np.ndim(at) == 0 else at}
+        at = {name: at}
         covariates = (Expression(name, "column", name),)
-    frame = read_columns(as_frame(at), (name for c in covariates for name in c.columns))
+    frame = read_new_rows(structure, at, (name for c in covariates for name in c.columns))
     if frame.isna().any(axis=None):
         raise DataError(f"`at` has missing values of the covariates of {smooth.term}. Drop them.")
     evaluator = Evaluator(frame, dict(structure.learnt))
-    x = smooth.with_covariates(covariates).inputs(evaluator)
-    if smooth.levels:
-        return {covariates[0].label: [smooth.levels[int(code)] for code in x[:, 0]]}, x
-    return {c.label: evaluator.in_units(c, v) for c, v in zip(covariates, x.T, strict=True)}, x
+    smooth = smooth.with_covariates(covariates)
+    x = smooth.inputs(evaluator)
+    # Over centuries, the way through days would move a time by some microseconds.
+    dates = {c.label: frame[c.value].array for c in covariates if _is_date(c, frame)}
+    return _shown(smooth, x, evaluator) | dates, x
+
+
+def _is_date(covariate: Expression, frame: pd.DataFrame) -> bool:
+    return covariate.kind == "column" and frame[covariate.value].dtype.kind == "M"
 
 
 def _widened(table: Table, draws: Array, level: float) -> Table:
@@ -130,6 +159,7 @@ def _free_curves(
     loadings = np.zeros((len(x), len(group.effects)))
     loadings[:, effects] = smooth.columns_at(x, derivative)
     loadings[:, group.effects.index("Intercept")] = 1 - derivative
-    covariates = {name: np.tile(values, len(group.levels)) for name, values in shown.items()}
+    repeats = np.tile(np.arange(len(x)), len(group.levels))
+    covariates = {name: pd.Index(values)[repeats] for name, values in shown.items()}
     covariates[group.name] = pd.Index(group.levels).repeat(len(x))
     return _beside(covariates, inference.effects(index, level, loadings))

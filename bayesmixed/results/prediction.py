@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, check_choice
+from bayesmixed.common import Array, check_choice, warn
 from bayesmixed.design.design import Design
 from bayesmixed.families.simulate import draw_categories, draw_response
 from bayesmixed.families.table import Family
@@ -14,7 +14,7 @@ from bayesmixed.results.pointwise import check_cells
 from bayesmixed.results.predictors import Predictor, drawn_predictor, normal_predictor
 from bayesmixed.results.responses import mean_response, probabilities, threshold_offsets
 from bayesmixed.results.tables import Table, check_level, draws_table, normal_table
-from bayesmixed.results.targets import Chunk, Targets
+from bayesmixed.results.targets import Chunk, Needs, Targets
 
 
 class Request(NamedTuple):
@@ -46,7 +46,34 @@ def targets_of(design: Design, data: Any, request: Request) -> Targets:
             )
         stage = fixed.thresholds.sum()
     grouped, observed = request.groups == "conditional", request.interval == "observation"
-    return Targets(design, data, grouped, observed, stage)
+    # On a linear scale, effects with mean zero leave the population's mean alone.
+    bent = request.scale == "response" and design.family.link != "identity"
+    effects = request.draws_new_effects or (request.groups == "marginal" and bent)
+    return Targets(design, data, Needs(grouped, effects, observed, stage))
+
+
+def _explain_gaps(values: Array, targets: Targets, family: Family, request: Request) -> None:
+    """Say why rows that the design could answer have NaN all the same."""
+    if not (count := np.count_nonzero(np.isnan(values).sum(axis=1)[targets.places])):
+        return
+    if family.link in ("inverse", "sqrt") or (
+        family.link == "identity" and family.support != "real"
+    ):
+        cause = (
+            f"The {family.link} link gives a valid mean only where the predictor is positive, and "
+            "here the predictor, its interval or some of its draws are not."
+        )
+        if family.link != "identity" and request.groups != "zero" and targets.has_new_groups:
+            cause += (
+                " A mean over normal effects does not exist then, since they reach below zero: "
+                "groups='zero' predicts for a typical group."
+            )
+        cause += " Use scale='link', or fit with the log link."
+    elif family.name == "binomial" and request.interval == "observation":
+        cause = "A row without trials has no observed proportion. Use interval='mean'."
+    else:
+        cause = "The predictor is so large that the mean overflows. Use scale='link'."
+    warn(f"The predictions of {count} complete row(s) hold NaN. {cause}")
 
 
 def predict(inference: Inference, design: Design, data: Any, request: Request) -> pd.DataFrame:
@@ -66,6 +93,7 @@ def predict(inference: Inference, design: Design, data: Any, request: Request) -
             values[chunk.places] = np.transpose(_from_draws(inference, family, chunk, request))
         else:
             values[chunk.places] = np.transpose(_from_normal(inference, family, chunk, request))
+    _explain_gaps(values, targets, family, request)
     return pd.DataFrame(values, targets.index, columns)
 
 
@@ -94,9 +122,8 @@ def _from_draws(inference: DrawsInference, family: Family, chunk: Chunk, request
         # Each row starts the generator afresh, so that its answer does not depend on its batch.
         rng = np.random.default_rng(request.seed)
         observations[:, row] = draw_response(family, means[:, row], trials[:, row], parameters, rng)
-    return draws_table(observations / chunk.trials, request.level)._replace(
-        estimate=means.mean(axis=0)
-    )
+    shares = observations / np.where(chunk.trials > 0, chunk.trials, np.nan)
+    return draws_table(shares, request.level)._replace(estimate=means.mean(axis=0))
 
 
 def _from_normal(
@@ -172,4 +199,5 @@ def predict_draws(
                     family, drawn, chunk.trials * predictor.precision, parameters, rng
                 )
         values[chunk.places] = drawn.T
+    _explain_gaps(values, targets, family, request)
     return pd.DataFrame(values, targets.index, columns)

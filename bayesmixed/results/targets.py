@@ -8,9 +8,11 @@ import pandas as pd
 
 from bayesmixed.common import Array, listing, warn
 from bayesmixed.design.design import Design
-from bayesmixed.design.frame import as_frame, read_columns
+from bayesmixed.design.estimability import any_marks
+from bayesmixed.design.frame import complete_rows, read_new_rows
 from bayesmixed.design.ordinal import at_stage, stage_differences
 from bayesmixed.design.structure import Rows
+from bayesmixed.design.tables import as_source
 from bayesmixed.progress import tracked
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -26,57 +28,112 @@ class Chunk(NamedTuple):
     differences: Array  # of a sequential model's columns from its first stage's
     trials: Array
 
+    def take(self, part: slice | Array) -> "Chunk":
+        places, rows, differences, trials = self
+        return Chunk(places[part], rows.take(part), differences[:, part], trials[part])
+
+
+class Needs(NamedTuple):
+    """What a prediction takes from the rows, beyond their covariates."""
+
+    groups: bool
+    effects: bool  # the covariates of the random effects
+    trials: bool
+    stage: int
+
 
 class Targets:
-    """The complete rows of some data, or of the fitted data."""
+    """The rows of some data, or of the fitted data, that can be predicted.
 
-    def __init__(
-        self, design: Design, data: Any, grouped: bool, with_trials: bool, stage: int = 0
-    ) -> None:
-        structure, formula = design.structure, design.structure.formula
-        table = design.frame if data is None else as_frame(data)
-        names = formula.covariate_columns() + formula.group_columns() * grouped
-        with_trials = with_trials and formula.response.calls("cbind")
-        if with_trials:
-            # In cbind(k, n - k), the trials do not depend on k.
-            hits, misses = formula.response.arguments
-            if hits.kind == "column" and hits.value in misses.columns and hits.value not in names:
-                table = table.assign(**{hits.value: 0})
-            names += formula.response.columns
-        only_groups = set(formula.group_columns()) - set(formula.covariate_columns())
-        frame = read_columns(table, names, dict.fromkeys(only_groups, _WITHOUT_GROUPS))
-        complete = frame.notna().all(axis="columns").to_numpy(copy=True)
+    A warning accounts for each complete row that cannot.
+    """
+
+    def __init__(self, design: Design, data: Any, needs: Needs) -> None:
+        with_trials = needs.trials and design.structure.formula.response.calls("cbind")
+        needs = needs._replace(trials=with_trials)
+        frame = _read(design, data, needs)
+        complete = complete_rows(frame)
         if data is None and not design.usable.all():
             # A row that the fit dropped may hold a level that has no coefficient.
-            complete[complete] = structure.knows_levels(frame[complete])
+            unknown = design.structure.unknown_levels(frame[complete])
+            complete[complete] = _determined(unknown, complete.sum())
         self.index: pd.Index = frame.index
+        self.places = np.flatnonzero(complete)
+        self.has_new_groups = False
         self._whole = None
         if not complete.any():
             return
         frame = frame[complete]
-        rows = structure.rows(at_stage(frame, stage), grouped)
-        for group, unseen in zip(structure.groups, rows.unseen, strict=True):
-            if grouped and unseen:
-                warn(
-                    f"{len(unseen)} level(s) of {group.name} were not in the fit "
-                    f"({listing(unseen, 4)}). Their effects are drawn from the population."
-                )
-        trials = np.ones(len(frame))
-        if with_trials:
-            evaluator = Evaluator(frame, dict(structure.learnt))
-            trials = np.sum(
-                [evaluator.numbers(part) for part in formula.response.arguments], axis=0
-            )
-        differences = np.empty((0, len(frame), 0))
-        if design.family.name == "sequential":
-            differences = stage_differences(structure, frame)
-        self._whole = Chunk(np.flatnonzero(complete), rows, differences, trials)
+        whole = _encode(design, frame, self.places, needs)
+        self.has_new_groups = any(whole.rows.unseen)
+        answerable = _defined(whole, frame.index)
+        if data is not None or not design.usable.all():
+            marks = design.estimability.undetermined(frame, needs.effects)
+            answerable &= _determined(marks, len(frame))
+        self._whole = whole if answerable.all() else whole.take(answerable)
+        self.places = self._whole.places
 
     def chunks(self, cells_a_row: int) -> Iterator[Chunk]:
         if self._whole is None:
             return
         size = max(_CHUNK_CELLS // cells_a_row, 1)
-        places, rows, differences, trials = self._whole
-        for start in tracked(range(0, len(places), size), "Predicting"):
-            part = slice(start, start + size)
-            yield Chunk(places[part], rows.take(part), differences[:, part], trials[part])
+        for start in tracked(range(0, len(self.places), size), "Predicting"):
+            yield self._whole.take(slice(start, start + size))
+
+
+def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
+    formula = design.structure.formula
+    source = as_source(design.frame if data is None else data)
+    names = formula.covariate_columns() + formula.group_columns() * needs.groups
+    if needs.trials:
+        # In cbind(k, n - k), the trials do not depend on k.
+        hits, misses = formula.response.arguments
+        if hits.kind == "column" and hits.value in misses.columns and hits.value not in names:
+            source = source.with_constant(hits.value, 0)
+        names += formula.response.columns
+    only_groups = set(formula.group_columns()) - set(formula.covariate_columns())
+    cures = dict.fromkeys(only_groups, _WITHOUT_GROUPS)
+    return read_new_rows(design.structure, source, names, cures)
+
+
+def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) -> Chunk:
+    structure = design.structure
+    rows = structure.rows(at_stage(frame, needs.stage), needs.groups)
+    for group, unseen in zip(structure.groups, rows.unseen, strict=True):
+        if needs.groups and unseen:
+            warn(
+                f"{len(unseen)} level(s) of {group.name} were not in the fit "
+                f"({listing(unseen, 4)}). Their effects are drawn from the population."
+            )
+    trials = np.ones(len(frame))
+    if needs.trials:
+        evaluator = Evaluator(frame, dict(structure.learnt))
+        counts = [evaluator.numbers(part) for part in structure.formula.response.arguments]
+        trials = np.sum(counts, axis=0)
+    differences = np.empty((0, len(frame), 0))
+    if design.family.name == "sequential":
+        differences = stage_differences(structure, frame)
+    if not needs.effects:
+        rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
+    return Chunk(places, rows, differences, trials)
+
+
+def _defined(whole: Chunk, index: pd.Index) -> Array:
+    defined = whole.rows.are_finite() & (whole.trials >= 0)
+    if not defined.all():
+        warn(
+            f"{(~defined).sum()} row(s), first at index {index[~defined][0]}, make a term of the "
+            "formula infinite or undefined, as log(0) does. Their predictions are NaN."
+        )
+    return defined
+
+
+def _determined(undetermined: dict[str, Array], count: int) -> Array:
+    marks = any_marks(undetermined, count)
+    if marks.any():
+        warn(
+            f"The fitted rows cannot determine {listing(undetermined)} for {marks.sum()} row(s), "
+            "which fall in an empty cell, or vary what never varied on its own in the fit. Their "
+            "predictions are NaN. Fit a simpler model, or data that include such rows."
+        )
+    return ~marks

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, FormulaError
-from bayesmixed.formula.expressions import NUMPY_FUNCTIONS
+from bayesmixed.common import Array, DataError, FormulaError, warn
+from bayesmixed.formula.expressions import COMPARISONS, LOGICAL, NUMPY_FUNCTIONS
 from bayesmixed.formula.records import Expression
-from bayesmixed.terms.values import holds_labels, level_codes, offending_text
+from bayesmixed.terms import times
+from bayesmixed.terms.values import (
+    EXACT_IN_FLOATS,
+    holds_labels,
+    level_codes,
+    offending_text,
+    plain_label,
+)
 
-_DAY = pd.Timedelta(days=1)
 MAX_POLYNOMIAL = 10
 
 
@@ -34,11 +40,18 @@ class Evaluator:
             return self.is_factor(expression.arguments[0])
         return expression.calls("C")
 
+    def is_boolean(self, expression: Expression) -> bool:
+        if expression.kind == "column":
+            return self.frame[expression.value].dtype.kind == "b"
+        if expression.calls("I", "cs"):
+            return self.is_boolean(expression.arguments[0])
+        return expression.calls(*LOGICAL)
+
     def labels(self, expression: Expression) -> pd.Series:
         if expression.calls("C", "cs"):
             return self.labels(expression.arguments[0])
         if expression.kind == "column":
-            return self.frame[expression.value]
+            return times.in_utc(self.frame[expression.value])
         return pd.Series(self.numbers(expression))
 
     def numbers(self, expression: Expression) -> Array:
@@ -81,8 +94,10 @@ class Evaluator:
         kind = self.learnt.get(f"kind:{expression.value}") if expression.kind == "column" else None
         if kind not in ("date", "duration"):
             return numbers
-        elapsed = pd.to_timedelta(numbers, unit="D").round("us")
-        return elapsed if kind == "duration" else pd.Timestamp(self.learnt["origin:"]) + elapsed
+        if kind == "duration":
+            return times.as_durations(numbers)
+        zone = self.learnt.get(f"zone:{expression.value}", "")
+        return times.as_dates(numbers, self.learnt["origin:"], zone)
 
     def _compute(self, expression: Expression) -> Any:
         if expression.kind == "column":
@@ -98,19 +113,64 @@ class Evaluator:
             return self.numbers(first)
         if expression.calls("scale", "center"):
             return self._standardise(first, scale=expression.calls("scale"))
-        if expression.calls("equal", "not_equal"):
-            second = expression.arguments[1]
-            if second.kind == "constant" and isinstance(second.value, str):
-                return self._matches(first, second.value) == expression.calls("equal")
+        if expression.calls(*COMPARISONS) and (compared := self._compare(expression)) is not None:
+            return compared
+        self._check_clocks(expression)
         arguments = [self.numbers(argument) for argument in expression.arguments]
         values = NUMPY_FUNCTIONS[expression.value](*arguments)
         return np.where(np.isnan(arguments).any(axis=0), np.nan, values)
 
-    def _matches(self, expression: Expression, label: str) -> Array:
+    def _compare(self, comparison: Expression) -> Array | None:
+        """A comparison with a date or a label that is written out; None for one of numbers."""
+        flipped = comparison.arguments[0].kind == "constant"
+        variable, constant = comparison.arguments[:: -1 if flipped else 1]
+        if constant.kind != "constant" or variable.kind == "constant":
+            return None
+        value, of_equality = constant.value, comparison.calls("equal", "not_equal")
+        if isinstance(value, str) and self._holds_dates(variable):
+            signs = self._side_of(variable.value, value)
+            if self.weights is not None and of_equality and signs.all():
+                raise DataError(f"{variable.label} never equals {value!r}. Mind the time of day.")
+            return NUMPY_FUNCTIONS[comparison.value](-signs if flipped else signs, 0)
+        is_label = isinstance(value, str) or (type(value) is int and value >= EXACT_IN_FLOATS)
+        if of_equality and (is_label or self._holds_text(variable)):
+            return self._matches(variable, plain_label(value)) == comparison.calls("equal")
+        return None
+
+    def _holds_dates(self, expression: Expression) -> bool:
+        if expression.kind != "column":
+            return False
+        name = expression.value
+        return self.frame[name].dtype.kind == "M" or f"zone:{name}" in self.learnt
+
+    def _holds_text(self, expression: Expression) -> bool:
+        if expression.kind != "column":
+            return False
+        values = self.frame[expression.value]
+        return (
+            holds_labels(values) and getattr(values.dtype, "categories", values).dtype.kind == "O"
+        )
+
+    def _side_of(self, name: str, text: str) -> Array:
+        """-1, 0 or 1 for the dates before, at or after the one in the text."""
+        days = self._column(name)
+        date = times.date_from_text(text, times.zone_of(self.frame[name]), name)
+        return np.sign(days - times.days_since(self.learnt["origin:"], date))
+
+    def _matches(self, expression: Expression, label: Any) -> Array:
         matches = level_codes(self.labels(expression), (label,))[0] == 0
         if self.weights is not None and not matches.any():
             raise DataError(f"{expression.label} never equals {label!r}. Check the spelling.")
         return matches
+
+    def _check_clocks(self, expression: Expression) -> None:
+        names = [part.value for part in expression.arguments if part.kind == "column"]
+        zones = [self.learnt.get(f"zone:{name}") for name in names]
+        if self.weights is not None and "" in zones and any(zones):
+            warn(
+                f"In {expression.label}, only one of the times has a zone, so the other counts as "
+                "UTC. Give it its zone with tz_localize."
+            )
 
     def _column(self, name: str) -> Array:
         values = self.frame[name]
@@ -133,8 +193,10 @@ class Evaluator:
             )
         if kind == "date":
             # One origin for all columns keeps differences between dates right.
-            values = values - pd.Timestamp(self.learnt.setdefault("origin:", str(values.min())))
-        return (values if kind == "number" else values / _DAY).to_numpy(dtype=float)
+            if "origin:" not in self.learnt:
+                self.learnt["origin:"] = str(times.in_utc(values).to_numpy().min())
+            return times.days_since(self.learnt["origin:"], values)
+        return values.to_numpy() / times.DAY if kind == "duration" else values.to_numpy(dtype=float)
 
     def _standardise(self, expression: Expression, scale: bool) -> Array:
         values = self.numbers(expression)

@@ -74,7 +74,7 @@ def _gram(raw: RawBasis, x: Array, weights: Array) -> Array:
     return gram / weights.sum()
 
 
-def _trends(label: str, gram: Array, null: Array, hints: Array) -> Array:
+def _trends(gram: Array, null: Array, hints: Array) -> Array:
     """The constant and the null space, orthonormal over the rows, in the order of the hints."""
     found = np.eye(len(gram), 1)
     for vector in np.pad(np.hstack([null @ (null.T @ hints), null]), ((1, 0), (0, 0))).T:
@@ -83,8 +83,6 @@ def _trends(label: str, gram: Array, null: Array, hints: Array) -> Array:
             vector = vector - found @ (found.T @ gram @ vector)
         if (length := vector @ gram @ vector) > 1e-11 * before > 1e-24:
             found = np.column_stack([found, vector / np.sqrt(length)])
-    if found.shape[1] < null.shape[1]:
-        raise DataError(f"{label} has too few distinct values for its trend. Lower its order.")
     return found
 
 
@@ -97,8 +95,13 @@ def mixed_form(
     centred: bool = True,
     hints: Array | None = None,
     walk_order: int | None = None,
+    few_values: int | None = None,
 ) -> SmoothBasis:
-    """`penalty` is one penalty's root, or two whole penalties, which one basis diagonalises."""
+    """`penalty` is one penalty's root, or two whole penalties, which one basis diagonalises.
+
+    `few_values` counts the distinct rows of `x` where they are known to be too few for a whole
+    curve. The basis then keeps what they support, which may be no column at all.
+    """
     if isinstance(penalty, list):
         values, vectors = np.linalg.eigh(penalty[0] + penalty[1])
         kept = values > 1e-11 * values[-1]
@@ -114,7 +117,12 @@ def mixed_form(
         hints = np.vander(np.linspace(-1, 1, raw.size), null.shape[1], increasing=True)
 
     gram = _gram(raw, x, weights)
-    trends = _trends(label, gram, null, hints)
+    trends = _trends(gram, null, hints)
+    if few_values is None and trends.shape[1] < null.shape[1]:
+        raise DataError(f"{label} has too few distinct values for its trend. Lower its order.")
+    if few_values is not None and few_values <= trends.shape[1]:
+        trends = trends[:, int(centred) :]
+        return SmoothBasis(raw, trends, trends.shape[1], np.empty((0, 0)))
     detrending = (np.eye(len(gram)) - trends @ trends.T @ gram)[:, 1:]
     wiggly = detrending @ wiggly
     # Columns with the same prior can be rotated freely, which makes them orthogonal.

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesmixed.common import Array, DataError, FormulaError, check_choice, warn
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smooths import MAX_BASIS
+from bayesmixed.terms.coverage import check_coverage
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.graphs import Indicators, field_root, read_graph
 from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, mixed_form
@@ -31,6 +32,9 @@ class Smooth:
     by_levels: tuple[Any, ...] = ()
     by_index: int = 0
     start: int = 0  # its first column in the design
+    # For a level with too few values for a trend: by covariate, the only values at which the data
+    # determine its curve, or none if they do so everywhere.
+    known_at: tuple[tuple[float, ...], ...] = ()
 
     @property
     def term(self) -> str:
@@ -42,8 +46,8 @@ class Smooth:
 
     @property
     def variance_labels(self) -> list[str]:
-        if len(self.basis.strengths) == 1:
-            return [self.label]
+        if len(self.basis.strengths) <= 1:
+            return [self.label] * len(self.basis.strengths)
         return [f"{self.label}[{covariate.label}]" for covariate in self.spec.covariates]
 
     @property
@@ -58,6 +62,10 @@ class Smooth:
     def penalised(self) -> slice:
         return slice(self.trend.stop, self.span.stop)
 
+    @property
+    def trend_degree(self) -> int:
+        return _order(self.spec.options) - 1
+
     def with_covariates(self, covariates: tuple[Expression, ...]) -> "Smooth":
         return replace(self, spec=replace(self.spec, covariates=covariates))
 
@@ -71,12 +79,23 @@ class Smooth:
             return 1.0 * (known_codes(self.spec.by, self.by_levels, evaluator) == self.by_index)
         return evaluator.numbers(self.spec.by)
 
+    def is_beyond(self, x: Array) -> Array:
+        """Mark the values outside the fitted range."""
+        low, high = np.transpose(self.basis.raw.limits)
+        return ((x < low - 1e-9 * (high - low)) | (x > high + 1e-9 * (high - low))).any(axis=1)
+
+    def is_known(self, x: Array) -> Array:
+        """Mark the values at which the data determine the curve."""
+        known, widths = np.ones(len(x), dtype=bool), np.ptp(self.basis.raw.limits, axis=1)
+        for own, values, width in zip(x.T, self.known_at, widths, strict=False):
+            if values:
+                known &= np.abs(own[:, None] - values).min(axis=1) <= 1e-7 * width
+        return known
+
     def columns_at(self, x: Array, derivative: int = 0) -> Array:
         """The basis, with a warning for values beyond the fitted range."""
-        raw = self.basis.raw
-        low, high = np.transpose(raw.limits)
-        beyond = ((x < low - 1e-9 * (high - low)) | (x > high + 1e-9 * (high - low))).any(axis=1)
-        if beyond.any() and not self.by_index and not getattr(raw, "cyclic", False):
+        beyond = self.is_beyond(x)
+        if beyond.any() and not self.by_index and not getattr(self.basis.raw, "cyclic", False):
             warn(
                 f"{beyond.sum()} value(s) lie outside the range to which {self.term} was fitted. "
                 "The curve continues there as a straight line."
@@ -84,8 +103,21 @@ class Smooth:
         return self.basis.columns(x, derivative)
 
     def matrix(self, evaluator: Evaluator) -> Array:
-        columns, multiplier = self.columns_at(self.inputs(evaluator)), self.multiplier(evaluator)
+        return self._multiplied(self.columns_at(self.inputs(evaluator)), evaluator)
+
+    def trend_matrix(self, evaluator: Evaluator) -> Array:
+        return self._multiplied(self.basis.trend().columns(self.inputs(evaluator)), evaluator)
+
+    def _multiplied(self, columns: Array, evaluator: Evaluator) -> Array:
+        multiplier = self.multiplier(evaluator)
         return columns if multiplier is None else columns * multiplier[:, None]
+
+
+def _order(options: dict[str, Any]) -> int:
+    """The number of polynomials in one covariate, from the constant up, that go unpenalised."""
+    if options.get("bs") == "trunc":
+        return int(options["degree"] + 1)
+    return 1 if options.get("bs") == "cc" else int(options.get("order", 1))
 
 
 def _inputs(spec: SmoothSpec, levels: tuple[Any, ...], evaluator: Evaluator) -> Array:
@@ -116,9 +148,14 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
     raw = {"te": _surface, "mrf": _field, "rw": _walk}.get(spec.kind, _spline)(
         spec, evaluator, around
     )
-    x = _inputs(spec, raw.levels, evaluator)
+    x, by_levels = _inputs(spec, raw.levels, evaluator), _by_levels(spec, evaluator)
+    own_rows = {}
+    if spec.by and by_levels:
+        codes = known_codes(spec.by, by_levels, evaluator)
+        own_rows = {f"{spec.label}[{level}]": codes == k for k, level in enumerate(by_levels)}
+    check_coverage(spec, raw.basis, x, own_rows)
 
-    def form(label: str, rows: slice | Array) -> SmoothBasis:
+    def form(label: str, rows: slice | Array, few_values: int | None = None) -> SmoothBasis:
         centred = spec.by is None or around.has_main_effect
         return mixed_form(
             label,
@@ -129,11 +166,12 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
             centred,
             raw.hints,
             raw.walk_order,
+            few_values,
         )
 
     if spec.by is None:
         return [Smooth(spec, form(spec.label, slice(None)), raw.levels)]
-    if not evaluator.is_factor(spec.by):
+    if not by_levels:
         size = np.sqrt(np.average(evaluator.numbers(spec.by) ** 2, weights=weights))
         if size == 0:
             raise DataError(
@@ -141,6 +179,23 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
             )
         return [Smooth(spec, form(spec.label, slice(None)).scaled(1 / size), raw.levels)]
 
+    smooths, order = [], _order(spec.options)
+    for index, (label, rows) in enumerate(own_rows.items()):
+        distinct = [np.unique(values) for values in x[rows].T]
+        is_short = min(map(len, distinct)) <= order
+        basis = form(label, rows, len(np.unique(x[rows], axis=0)) if is_short else None)
+        known_at = tuple(
+            tuple(own.tolist()) if len(own) < max(order, 2) else () for own in distinct
+        )
+        known_at = known_at if any(known_at) else ()
+        smooths.append(Smooth(spec, basis, raw.levels, by_levels, index, known_at=known_at))
+    _check_levels(smooths)
+    return smooths
+
+
+def _by_levels(spec: SmoothSpec, evaluator: Evaluator) -> tuple[Any, ...]:
+    if spec.by is None or not evaluator.is_factor(spec.by):
+        return ()
     if not spec.by.calls("C"):
         refuse_numbers_as_text(evaluator.labels(spec.by), spec.by.label)
     levels = find_levels(evaluator.labels(spec.by), spec.by.label)
@@ -149,16 +204,30 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
             f"{spec.label} would have {len(levels)} curves, above the limit of {MAX_BY_LEVELS}. "
             "For a curve in each of many clusters, use fs()."
         )
-    codes = known_codes(spec.by, levels, evaluator)
-    return [
-        Smooth(spec, form(f"{spec.label}[{level}]", codes == index), raw.levels, levels, index)
-        for index, level in enumerate(levels)
-    ]
+    return levels
+
+
+def _check_levels(smooths: list[Smooth]) -> None:
+    if not any(smooth.variance_labels for smooth in smooths):
+        raise DataError(
+            f"No level of {smooths[0].term} has enough distinct values to bend. Use a linear term "
+            "or a factor."
+        )
+    for smooth in smooths:
+        if smooth.known_at:
+            warn(
+                f"{smooth.label} has too few distinct values for a trend, so that level is fitted "
+                "and can be predicted only at the values that it has."
+            )
+        elif not smooth.variance_labels:
+            warn(
+                f"{smooth.label} has too few distinct values to bend, so that level gets its "
+                "trend alone, and its bands take that shape for granted."
+            )
 
 
 def _supported_size(label: str, x: Array, size: int, options: dict[str, Any]) -> int:
-    distinct, kind = len(np.unique(x)), options.get("bs", "ps")
-    order = options["degree"] + 1 if kind == "trunc" else options["order"]
+    distinct, order = len(np.unique(x)), _order(options)
     if distinct <= max(order, 2):
         raise DataError(
             f"{label} has only {distinct} distinct value(s), too few for a curve of order "

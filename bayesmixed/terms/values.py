@@ -1,5 +1,6 @@
 """A column's values as numbers or as labels."""
 
+import contextlib
 import re
 import unicodedata
 from typing import Any
@@ -9,9 +10,18 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing, warn
 
+EXACT_IN_FLOATS = 2**53
+_FEW_LABELS = 12
+_NUMBER_LIKE = r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[ %€)]*"
+_NO_VALUE = ("", "-", "--", "?", "na", "n/a", "n.a", "#n/a", "nan", "<na>", "null", "missing")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.+-]+)?")
+
 
 def holds_labels(values: pd.Series) -> bool:
-    return isinstance(values.dtype, pd.CategoricalDtype) or values.dtype == object
+    if values.dtype == object:
+        # Whole numbers are objects where they are too long for 64 bits.
+        return pd.api.types.infer_dtype(values) != "integer"
+    return isinstance(values.dtype, pd.CategoricalDtype)
 
 
 def plain_label(value: Any) -> Any:
@@ -58,9 +68,39 @@ def level_codes(values: pd.Series, levels: tuple[Any, ...]) -> tuple[Array, list
     """Match values to levels by label. Unseen labels are numbered on, and returned."""
     codes, distinct = pd.factorize(values)
     position = {str(level): index for index, level in enumerate(levels)}
-    texts = [str(plain_label(value)) for value in distinct.tolist()]
+    labels = [plain_label(value) for value in distinct.tolist()]
+    texts = [str(label) for label in labels]
+    if not position.keys() >= set(texts):
+        spellings = {_meaning(level): str(level) for level in levels}
+        texts = [
+            text if text in position else spellings.get(_meaning(label), text)
+            for label, text in zip(labels, texts, strict=True)
+        ]
     lookup = np.array([position.setdefault(text, len(position)) for text in texts], dtype=np.int64)
     return lookup[codes], list(position)[len(levels) :]
+
+
+def _meaning(label: Any) -> Any:
+    """What column types spell differently: True is 1, and a date is its midnight."""
+    if isinstance(label, str) and _ISO_DATE.fullmatch(label):
+        with contextlib.suppress(ValueError):
+            time = pd.Timestamp(label)
+            return time.tz_convert(None) if time.tz else time
+    return label
+
+
+def warn_of_lost_digits(values: pd.Series, name: str) -> None:
+    """For labels held as floats so large that neighbouring whole numbers are the same float."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.cat.categories.to_series()
+    if values.dtype.kind != "f" or not isinstance(values.dtype, np.dtype):
+        return
+    if (largest := values.abs().max()) >= 2.0 ** (np.finfo(values.dtype).nmant + 1):
+        warn(
+            f"{name} holds identifiers as floats, which cannot keep all the digits of numbers as "
+            f"large as {largest:.3g}, so different ones may have merged. Read the column from its "
+            "source as text or as 'Int64'."
+        )
 
 
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
@@ -68,10 +108,8 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     if values.dtype != object:
         return
     counts = values.astype(str).value_counts(sort=False)
-    numeric = counts.index.str.fullmatch(
-        r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[ %€)]*"
-    )
-    if counts[numeric].sum() * 2 >= counts.sum():
+    numeric = counts.index.str.fullmatch(_NUMBER_LIKE)
+    if counts[numeric].sum() * 2 >= counts.sum() and not _are_numbered_labels(counts):
         raise DataError(
             f"{name} is text that looks mostly like numbers, with values such as "
             f"{offending_text(values)!r}. If it is a factor, write C({name}). If not, convert it "
@@ -79,7 +117,22 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
         )
 
 
+def _are_numbered_labels(counts: pd.Series) -> bool:
+    """Whether a few labels repeat, like "1", "2" and "3+", and none looks like a slip."""
+    if len(counts) > _FEW_LABELS or counts.sum() < 2 * len(counts):
+        return False
+    for text, count in counts.items():
+        if re.fullmatch(_NUMBER_LIKE, text):
+            if not re.fullmatch(r"[-+]?\d+(\.\d+)?", text):
+                return False
+        elif _folded(text) in _NO_VALUE or (count == 1 and not re.search(r"\d", text)):
+            return False
+    return True
+
+
 def offending_text(values: pd.Series) -> Any:
     """The value most likely to have kept a column from being read as numbers."""
-    unreadable = values[pd.to_numeric(values.astype(object), errors="coerce").isna()]
-    return (unreadable if len(unreadable) else values).iloc[0]
+    distinct = pd.Series(values.unique(), dtype=object)
+    unreadable = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+    padded = [value for value in distinct if str(value) != str(value).strip()]
+    return [*unreadable, *padded, distinct.iloc[0]][0]

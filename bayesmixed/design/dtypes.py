@@ -1,0 +1,176 @@
+"""One column from any library, as one of a few plain pandas types.
+
+These are ``boolean``, ``Int64``, ``UInt64``, floats, dates, durations, categories and objects.
+Objects are labels or, where they are too long for 64 bits, Python's whole numbers. Whole numbers
+never pass through floats, in which long identifiers would merge.
+
+Polars and pyarrow are optional, so their columns are recognised without importing them.
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import DataError
+from bayesmixed.terms.times import zone_of
+from bayesmixed.terms.values import EXACT_IN_FLOATS
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+def is_from(library: str, value: Any, *types: str) -> bool:
+    """Whether the value has one of the library's named types."""
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, name) for name in types))
+
+
+def plain_column(values: Any, name: str, declares_order: bool = False) -> pd.Series:
+    """A copy, indexed from 0. `declares_order` vouches for the order of an Arrow dictionary."""
+    if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
+        values = sys.modules["pyarrow"].array(values)
+    if is_from("pyarrow", values, "Array", "ChunkedArray"):
+        return _from_arrow(values, name, declares_order)
+    if is_from("polars", values, "Series"):
+        return _from_polars(values, name)
+    if isinstance(values, np.ma.MaskedArray):
+        return _with_gaps(values.data, np.ma.getmaskarray(values), name)
+    if not hasattr(values, "dtype"):
+        return _from_objects(_objects(values), name)
+    if isinstance(values.dtype, pd.SparseDtype) or not _is_pandas(values):
+        values = np.asarray(values)
+    # Arrays of objects or text skip pandas' own guess at their type.
+    as_objects = isinstance(values.dtype, np.dtype) and values.dtype.kind in "OUST"
+    series = pd.Series(values, dtype=object if as_objects else None)
+    return _from_pandas(series.reset_index(drop=True), name)
+
+
+def _is_pandas(values: Any) -> bool:
+    return isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray)
+
+
+def _objects(values: Any) -> pd.Series:
+    return pd.Series([None if value is np.ma.masked else value for value in values], dtype=object)
+
+
+def _with_gaps(values: Any, missing: Any, name: str) -> pd.Series:
+    present = plain_column(values[~missing], name).set_axis(np.flatnonzero(~missing))
+    return present.reindex(pd.RangeIndex(len(missing)))
+
+
+def _from_pandas(values: pd.Series, name: str) -> pd.Series:
+    kind = values.dtype.kind
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.copy()
+    if kind in "biu":
+        return values.astype({"b": "boolean", "i": "Int64", "u": "UInt64"}[kind])
+    if kind == "f":
+        # Single precision is kept, since it tells which identifiers have lost digits.
+        precision = np.float32 if values.dtype.itemsize == 4 else np.float64
+        return pd.Series(values.to_numpy(dtype=precision, na_value=np.nan), copy=True)
+    if kind in "mM":
+        times = values.dt.tz_convert(zone_of(values)) if zone_of(values) else values
+        # Microseconds span all of history, so differences cannot overflow.
+        coarse = times.dt.as_unit("us")
+        is_finer = times.dt.unit == "ns" and (coarse < times).any()
+        return (times if is_finer else coarse).copy()
+    return _from_objects(values.astype(object), name)
+
+
+def _from_objects(values: pd.Series, name: str) -> pd.Series:
+    # The content is judged without the gaps, which have many spellings.
+    present = values[values.notna()]
+    content = pd.api.types.infer_dtype(present)
+    if content == "complex" or (
+        content.startswith("mixed") and not present.map(pd.api.types.is_scalar).all()
+    ):
+        raise DataError(f"{name} must hold one real number or label a row. Unpack it first.")
+    if content == "boolean":
+        present = present.astype("boolean")
+    elif content in _NUMBERS:
+        present = _numbers(present, content)
+    elif content in ("date", "datetime", "datetime64"):
+        present = _from_pandas(_dates(present, name), name)
+    elif content in ("timedelta", "timedelta64"):
+        present = _from_pandas(_times(present, pd.to_timedelta, "timedelta64[us]"), name)
+    return present.reindex(values.index)
+
+
+def _numbers(values: pd.Series, content: str) -> pd.Series:
+    if content != "integer":
+        floats = values.astype(float)
+        too_long = EXACT_IN_FLOATS <= floats.abs().max() < np.inf
+        if not too_long or any(isinstance(v, float) and abs(v) >= EXACT_IN_FLOATS for v in values):
+            return floats
+        if any(value != int(value) for value in values):
+            return floats
+    whole = [int(value) for value in values]
+    low, high = min(whole), max(whole)
+    for dtype, limits in (("Int64", np.iinfo(np.int64)), ("UInt64", np.iinfo(np.uint64))):
+        if limits.min <= low and high <= limits.max:
+            return pd.Series(np.array(whole, limits.dtype), values.index).astype(dtype)
+    return pd.Series(whole, values.index, dtype=object)
+
+
+def _dates(values: pd.Series, name: str) -> pd.Series:
+    zones = [getattr(value, "tzinfo", None) for value in values]
+    if all(zone is None for zone in zones):
+        return _times(values, pd.to_datetime, "datetime64[us]")
+    if any(zone is None for zone in zones):
+        raise DataError(f"{name} mixes times with and without a zone. Give them all one.")
+    examples = dict(zip(map(str, zones), values, strict=True)).values()
+    names = {zone_of(pd.Series([pd.Timestamp(example)])) for example in examples}
+    return pd.to_datetime(values, utc=True).dt.tz_convert(names.pop() if len(names) == 1 else "UTC")
+
+
+def _times(values: pd.Series, convert: Any, coarse: str) -> pd.Series:
+    try:
+        return convert(values)
+    except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError):
+        # pandas 2 insists on nanoseconds, which span too few centuries.
+        return pd.Series(np.array(values.tolist(), dtype=coarse), values.index)
+
+
+def _categorical(values: pd.Series, categories: pd.Series | None, ordered: bool) -> pd.Series:
+    """Without declared categories they are sorted, so that the rows' order does not matter."""
+    known = values.dropna().drop_duplicates().sort_values() if categories is None else categories
+    levels = pd.Index(known.dropna().unique().tolist(), dtype=object)
+    codes = levels.get_indexer(pd.Index(values.astype(object), dtype=object))
+    return pd.Series(pd.Categorical.from_codes(codes, levels.infer_objects(), ordered))
+
+
+def _from_arrow(values: Any, name: str, declares_order: bool) -> pd.Series:
+    arrow = sys.modules["pyarrow"]
+    types, kind = arrow.types, values.type
+    if types.is_dictionary(kind):
+        whole = values.combine_chunks() if isinstance(values, arrow.ChunkedArray) else values
+        labels = plain_column(whole.dictionary, name)
+        codes = whole.indices.cast(arrow.int64()).fill_null(-1).to_numpy()
+        decoded = labels.reindex(codes).reset_index(drop=True)
+        declared = kind.ordered or declares_order
+        return _categorical(decoded, labels if declared else None, kind.ordered)
+    if types.is_integer(kind) or types.is_boolean(kind):
+        filled = values.fill_null(arrow.scalar(0).cast(kind)).to_numpy(zero_copy_only=False)
+        return _with_gaps(filled, values.is_null().to_numpy(zero_copy_only=False), name)
+    if types.is_timestamp(kind) or isinstance(kind, arrow.ExtensionType):
+        return plain_column(values.to_pandas(), name)
+    is_text = types.is_string(kind) or types.is_large_string(kind)
+    if is_text or types.is_floating(kind) or types.is_date(kind) or types.is_duration(kind):
+        return plain_column(values.to_numpy(zero_copy_only=False), name)
+    return plain_column(values.to_pylist(), name)
+
+
+def _from_polars(values: Any, name: str) -> pd.Series:
+    polars, kind = sys.modules["polars"], values.dtype
+    if kind in (polars.Categorical, polars.Enum):
+        declared = plain_column(kind.categories, name) if kind == polars.Enum else None
+        labels = plain_column(values.cast(polars.String), name)
+        return _categorical(labels, declared, ordered=declared is not None)
+    if kind == polars.Boolean or (kind.is_integer() and "128" not in str(kind)):
+        filled = values.fill_null(strategy="zero").to_numpy()
+        return _with_gaps(filled, values.is_null().to_numpy(), name)
+    if kind.is_float() or kind in (polars.String, polars.Date, polars.Datetime, polars.Duration):
+        column, zone = plain_column(values.to_numpy(), name), getattr(kind, "time_zone", None)
+        return column.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else column
+    return plain_column(values.to_list(), name)

@@ -1,0 +1,133 @@
+"""Which new rows the fitted rows can determine.
+
+Where columns are aliased, the fitted rows all satisfy some linear relations, such as "the indicator
+of this empty cell is zero". The prediction for a row that breaks one would depend on which column
+happened to be dropped. The relations are found from the formula and the fitted rows alone, which
+every saved fit holds.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, evenly_spaced
+from bayesmixed.design.columns import seeks_all_aliases
+from bayesmixed.design.structure import Structure
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.parametric import Parametric, code_terms
+from bayesmixed.terms.smooth import Smooth
+from bayesmixed.terms.standardise import independent_columns, triangular_factor
+
+_SAMPLE = 2000
+
+
+class _Columns(NamedTuple):
+    """The unpenalised columns of the fixed part or of a bracket, the aliased ones included."""
+
+    parametric: Parametric
+    smooths: tuple[Smooth, ...] = ()
+
+    @property
+    def terms(self) -> Array:
+        trends = [smooth.term for smooth in self.smooths for _ in range(smooth.basis.free)]
+        return np.array([column.term for column in self.parametric.columns] + trends)
+
+    def matrix(self, evaluator: Evaluator) -> Array:
+        trends = [smooth.trend_matrix(evaluator) for smooth in self.smooths]
+        return np.hstack([self.parametric.matrix(evaluator), *trends])
+
+
+class _Relations(NamedTuple):
+    columns: _Columns
+    coefficients: Array  # columns by relations; the fitted rows times these are zero
+    tolerances: Array
+    terms: Array  # the term of each relation's aliased column
+    group: str = ""  # the grouping factor, for a bracket
+
+    def broken(self, evaluator: Evaluator) -> Array:
+        """Rows by relations."""
+        matrix = self.columns.matrix(evaluator)
+        rounding = 1e-10 * np.abs(matrix) @ np.abs(self.coefficients)
+        broken = np.abs(matrix @ self.coefficients) > self.tolerances + rounding
+        for smooth in self.columns.smooths:
+            # Beyond its range a curved trend goes straight on, by design and unlike its alias.
+            if smooth.trend_degree > 1:
+                own = np.abs(self.coefficients[self.columns.terms == smooth.term])
+                involved = own.max(axis=0) > self.tolerances
+                broken &= ~np.outer(smooth.is_beyond(smooth.inputs(evaluator)), involved)
+        return broken
+
+
+@dataclass(frozen=True)
+class Estimability:
+    structure: Structure
+    relations: tuple[_Relations, ...]
+
+    def undetermined(self, frame: pd.DataFrame, with_effects: bool = True) -> dict[str, Array]:
+        """By the term at fault, marks for the complete rows that the fit cannot determine."""
+        found = self.structure.unknown_levels(frame)
+        known = ~any_marks(found, len(frame))
+        evaluator = Evaluator(frame[known], dict(self.structure.learnt))
+
+        def add(term: str, marks: Array) -> None:
+            if marks.any():
+                found.setdefault(term, np.zeros(len(frame), dtype=bool))[known] |= marks
+
+        for smooth in self.structure.smooths:
+            if smooth.known_at:
+                elsewhere = ~smooth.is_known(smooth.inputs(evaluator))
+                add(smooth.label, elsewhere & (smooth.multiplier(evaluator) != 0))
+        for relations in self.relations:
+            if with_effects or not relations.group:
+                for term, marks in zip(relations.terms, relations.broken(evaluator).T, strict=True):
+                    add(f"({term} | {relations.group})" if relations.group else str(term), marks)
+        return found
+
+
+def any_marks(marks: dict[str, Array], count: int) -> Array:
+    return np.any([np.zeros(count, dtype=bool), *marks.values()], axis=0)
+
+
+def find_estimability(
+    structure: Structure, frame: pd.DataFrame, weights: Array, trials: Array
+) -> Estimability:
+    """From the fitted rows."""
+    evaluator = Evaluator(frame, dict(structure.learnt))
+    parametric = code_terms(structure.formula.terms, structure.fixed.parametric.levels, evaluator)
+    fixed = _Columns(parametric, tuple(s for s in structure.whole_smooths if s.basis.free))
+    in_turn = seeks_all_aliases(parametric, len(fixed.terms), weights, trials)
+    found = [_relations(fixed, evaluator, weights, in_turn)]
+    for group in structure.groups:
+        # A free curve may have put an intercept of its own before the formula's bars.
+        for spec, bar in zip(reversed(group.spec.bars), reversed(group.bars), strict=False):
+            if isinstance(bar, Parametric):
+                whole = _Columns(code_terms(spec.terms, bar.levels, evaluator))
+                if len(whole.terms) > len(bar.columns):
+                    own = _relations(whole, evaluator, weights, in_turn=True)
+                    found.append(own and own._replace(group=group.name))
+    return Estimability(structure, tuple(relations for relations in found if relations))
+
+
+def _relations(
+    columns: _Columns, evaluator: Evaluator, weights: Array, in_turn: bool
+) -> _Relations | None:
+    if not len(columns.terms):
+        return None
+    # Columns that are independent in a sample of the rows are so in all, which saves time.
+    sample = evenly_spaced(len(weights), _SAMPLE)
+    for rows in (sample, slice(None)) if len(sample) < len(weights) else (sample,):
+        matrix = columns.matrix(replace(evaluator, frame=evaluator.frame.iloc[rows]))
+        factor = triangular_factor(matrix, weights[rows])
+        if (kept := independent_columns(factor, in_turn)).all():
+            return None
+    basis = np.flatnonzero(kept)[: None if in_turn else 1]
+    coefficients = np.eye(len(kept))[:, ~kept]
+    orthogonal, triangle = np.linalg.qr(factor[:, basis])
+    coefficients[basis] = -np.linalg.solve(triangle, orthogonal.T @ factor[:, ~kept])
+    # New rows may have been rounded to single precision, and no fitted row may fail.
+    tolerances = 1e-5 * matrix[:, ~kept].std(axis=0) + 10 * np.abs(matrix @ coefficients).max(
+        axis=0
+    )
+    return _Relations(columns, coefficients, tolerances, columns.terms[~kept])
