@@ -74,6 +74,11 @@ def _gram(raw: RawBasis, x: Array, weights: Array) -> Array:
     return gram / weights.sum()
 
 
+def _magnitude(gram: Array, coefficients: Array) -> float:
+    """The columns' size if nothing cancelled, against which rounding is to be judged."""
+    return float(np.sum(np.abs(coefficients) * (np.abs(gram) @ np.abs(coefficients))) ** 0.5)
+
+
 def _trends(gram: Array, null: Array, hints: Array) -> Array:
     """The constant and the null space, orthonormal over the rows, in the order of the hints."""
     found = np.eye(len(gram), 1)
@@ -124,6 +129,7 @@ def mixed_form(
         trends = trends[:, int(centred) :]
         return SmoothBasis(raw, trends, trends.shape[1], np.empty((0, 0)))
     detrending = (np.eye(len(gram)) - trends @ trends.T @ gram)[:, 1:]
+    before = _magnitude(gram[1:, 1:], wiggly)
     wiggly = detrending @ wiggly
     # Columns with the same prior can be rotated freely, which makes them orthogonal.
     inner, rotation = wiggly.T @ gram @ wiggly, np.zeros((len(strengths[0]),) * 2)
@@ -131,7 +137,7 @@ def mixed_form(
         same = np.ix_(strengths[0] == share, strengths[0] == share)
         rotation[same] = np.linalg.eigh(inner[same])[1][:, ::-1]
     spread = np.sqrt(np.trace(inner).clip(0))
-    if not spread > 1e-7 * np.linalg.norm(wiggly):
+    if not spread > max(1e-7 * _magnitude(gram, wiggly), 1e-12 * before):
         raise DataError(
             f"{label} has too few distinct values to bend. Use a linear term or a factor."
         )
