@@ -10,6 +10,7 @@ import bayesmixed as bm
 
 DATA = simulated().assign(
     arm=lambda d: np.where(d.g % 2, "b", "a"),
+    twin=lambda d: (7 * d.g % 30).map("no. {}".format),
     on=lambda d: d.g % 2 == 1,
     y=lambda d: d.y + 3 * (d.g % 2),
     row=lambda d: d.groupby("g").cumcount(),
@@ -45,6 +46,9 @@ def test_curves_by_level_leave_their_factor_its_effect(terms):
         ("arm + (1 | arm/g)", "each level of arm its own 'Intercept'"),
         ("f * t + (0 + t | f)", "each level of f its own 't'"),
         ("arm + (arm | g)", r"cannot tell the variances and correlations of \(1 \+ arm"),
+        ("(1 | g/twin)", "g and g:twin divide the rows into the same groups"),
+        ("(1 + t | g) + (0 + t | twin)", "only the sum of their variances for 't'"),
+        ("(1 | g) + (0 + f | twin)", "only the sum of their variances for 'Intercept'"),
         ("s(x, by=on)", r"write by=C\(on\)"),
         ("s(x, by=I(t + 2000))", "far from zero"),
     ],
@@ -63,6 +67,8 @@ def test_two_occasions_cannot_carry_correlated_slopes_and_noise():
     ("terms", "rows"),
     [
         ("arm + (0 + arm || g)", 99),
+        ("(1 | g) + (0 + t | twin)", 99),
+        ("(1 | arm/g) + (1 | f) + (1 | w)", 99),
         ("row + (row | g)", 3),
         ("row + (row || g)", 2),
         ("s(x) + (1 + t + u + s(x) | g)", 99),

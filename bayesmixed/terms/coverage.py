@@ -1,7 +1,5 @@
 """Warnings for a basis that suits its covariate's values badly."""
 
-from typing import Any
-
 import numpy as np
 
 from bayesmixed.common import Array, warn
@@ -17,15 +15,20 @@ _DAYS_A_YEAR = 366
 
 def check_coverage(spec: SmoothSpec, basis: RawBasis, x: Array, levels: dict[str, Array]) -> None:
     """`levels` marks, by label, the rows of each curve of a categorical `by`."""
-    if spec.options.get("knots") != "equal" or spec.options.get("period"):
+    if spec.options.get("knots") not in ("equal", "quantile") or spec.options.get("period"):
         return
     if spec.options.get("bs") == "cc":
         _warn_of_joined_ends(spec.label, x[:, 0])
     margins = basis.margins if isinstance(basis, Tensor) else (basis,)
     for covariate, margin, values in zip(spec.covariates, margins, x.T, strict=True):
-        prefix = f"{covariate.label} in "
-        rows = {prefix + label: own for label, own in levels.items()}
-        _warn_of_crowding(prefix + spec.label, values, spec.options, margin.size, rows)
+        intervals = max(margin.size - spec.options["degree"], 1)
+        distinct = np.unique(values)
+        if _is_crowded((distinct - distinct[0]) / np.ptp(distinct), intervals, own_range=True):
+            _warn_of_crowding(spec, covariate.label, distinct)
+        elif spec.options["knots"] == "equal":
+            for level, rows in levels.items():
+                label = f"{covariate.label} in {level}"
+                _check_level(spec, label, np.unique(values[rows]), distinct, intervals)
 
 
 def _warn_of_joined_ends(label: str, x: Array) -> None:
@@ -44,30 +47,37 @@ def _warn_of_joined_ends(label: str, x: Array) -> None:
         )
 
 
-def _warn_of_crowding(
-    label: str, x: Array, options: dict[str, Any], size: int, levels: dict[str, Array]
-) -> None:
-    """For equally spaced knots, of which an outlier or a long tail leaves most without data."""
-    values, intervals = np.unique(x), max(size - options["degree"], 1)
-    if _is_crowded((values - values[0]) / np.ptp(values), intervals, own_range=True):
-        cure = "give its period" if options.get("bs") == "cc" else 'write knots="quantile"'
-        warn(
-            f"Most values of {label} lie in a small part of their range, so most of the basis has "
-            f"no data and the curve is too stiff where the data are. Check for outliers; {cure}, "
-            "or transform the covariate, as with log()."
-        )
+def _warn_of_crowding(spec: SmoothSpec, name: str, distinct: Array) -> None:
+    """For a covariate with an outlier or a long tail."""
+    # Knots whose spacing is too uneven defeat the arithmetic; a plain P-spline bears the most.
+    core = np.ptp(np.quantile(distinct, [0.1, 0.9], method="nearest")) / np.ptp(distinct)
+    quantiles_work = core > (1e-7 if spec.options.get("bs") == "ps" else 4e-3)
+    if spec.options["knots"] == "quantile" and quantiles_work:
         return
-    for level, rows in levels.items():
-        own = np.unique(x[rows])
-        if _is_crowded((own - values[0]) / np.ptp(values), intervals, own_range=False):
-            ranks = np.searchsorted(values, own) / len(values)
-            cured = options.get("bs") != "cc" and not _is_crowded(ranks, intervals, False)
-            cure = 'Write knots="quantile"' if cured else "Raise k"
-            warn(
-                f"The values of {level} lie in a small part of the range over which all levels "
-                f"share their knots, so its curve is too stiff. {cure}, or rescale the covariate "
-                "within each level."
-            )
+    cure = f"transform {name}, as with log() or ranks"
+    if spec.options.get("bs") == "cc":
+        cure = "give the period"
+    elif quantiles_work:
+        cure = f'write knots="quantile" or {cure}'
+    warn(
+        f"In {spec.label}, most values of {name} lie in a small part of their range, "
+        f"{100 * core:.2g}% of it, so most of the curve has no data and the rest may be too stiff. "
+        f"Mend any outliers; otherwise {cure}."
+    )
+
+
+def _check_level(spec: SmoothSpec, label: str, own: Array, shared: Array, intervals: int) -> None:
+    """A level's own distinct values, against those of all levels."""
+    if not _is_crowded((own - shared[0]) / np.ptp(shared), intervals, own_range=False):
+        return
+    ranks = np.searchsorted(shared, own) / len(shared)
+    quantiles_work = spec.options.get("bs") != "cc" and not _is_crowded(ranks, intervals, False)
+    cure = 'Write knots="quantile"' if quantiles_work else "Raise k"
+    warn(
+        f"The values of {label} lie in a small part of the range over which all levels share "
+        f"their knots, so that curve may be too stiff. {cure}, or rescale the covariate within "
+        "each level."
+    )
 
 
 def _is_crowded(places: Array, intervals: int, own_range: bool) -> bool:

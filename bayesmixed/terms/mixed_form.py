@@ -124,7 +124,10 @@ def mixed_form(
     gram = _gram(raw, x, weights)
     trends = _trends(gram, null, hints)
     if few_values is None and trends.shape[1] < null.shape[1]:
-        raise DataError(f"{label} has too few distinct values for its trend. Lower its order.")
+        raise DataError(
+            f"{label} has too few distinct values for its trend, or an outlier squeezes them "
+            "together. Lower its order, or mend the outlier."
+        )
     if few_values is not None and few_values <= trends.shape[1]:
         trends = trends[:, int(centred) :]
         return SmoothBasis(raw, trends, trends.shape[1], np.empty((0, 0)))
@@ -139,7 +142,8 @@ def mixed_form(
     spread = np.sqrt(np.trace(inner).clip(0))
     if not spread > max(1e-7 * _magnitude(gram, wiggly), 1e-12 * before):
         raise DataError(
-            f"{label} has too few distinct values to bend. Use a linear term or a factor."
+            f"{label} has too few distinct values to bend, or an outlier squeezes them together. "
+            "Use a linear term or a factor, or mend the outlier."
         )
     trends = trends[:, int(centred) :]
     walk = (
