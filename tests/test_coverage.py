@@ -10,8 +10,9 @@ import bayesmixed as bm
 pytestmark = pytest.mark.filterwarnings("error::bayesmixed.DataWarning")
 
 RNG = np.random.default_rng(0)
+# Two cycles, which the one cubic between two knots cannot follow.
 PLAIN = pd.DataFrame(RNG.uniform(size=(300, 2)), columns=["x", "z"]).assign(
-    f=["a", "b"] * 150, g=np.arange(300) % 5, truth=lambda d: np.sin(6 * d.x)
+    f=["a", "b"] * 150, g=np.arange(300) % 5, truth=lambda d: np.sin(12 * d.x)
 )
 PLAIN["y"] = PLAIN.truth + RNG.normal(0, 0.2, 300)
 
@@ -30,11 +31,10 @@ def with_outlier(value):
     ("terms", "data"),
     [
         ("s(x{})", with_outlier(999)),
-        ("s(x{})", PLAIN.assign(x=np.exp(20 * PLAIN.x**3))),
         ("s(x, bs='radial'{})", with_outlier(99)),
         ("f + s(x, by=f{})", with_outlier(999)),
         ("f + s(x, by=f{})", PLAIN.assign(x=PLAIN.x * np.where(PLAIN.f == "a", 1, 60))),
-        ("te(z, x{})", with_outlier(99)),
+        ("te(z, x, k=[4, 12]{})", with_outlier(99)),
         ("fs(x, g{})", with_outlier(99)),
     ],
 )
@@ -44,11 +44,17 @@ def test_quantile_knots_cure_a_crowded_basis(terms, data):
     assert error_of(terms.format(", knots='quantile'"), data) < before / 2
 
 
-def test_quantile_knots_are_not_offered_where_they_fail():
-    data = with_outlier(999)
+@pytest.mark.parametrize(
+    ("terms", "data"),
+    [
+        ("te(x, z, k=[12, 4])", with_outlier(999)),
+        ("s(x)", PLAIN.assign(x=np.exp(20 * PLAIN.x**3))),
+    ],
+)
+def test_quantile_knots_are_not_offered_where_they_fail(terms, data):
     with pytest.warns(bm.DataWarning, match="otherwise transform x, as with log.. or ranks"):
-        bm.Model("y ~ te(x, z)", data)
-    assert error_of("te(x, z)", data.assign(x=data.x.rank())) < 0.1
+        bm.Model(f"y ~ {terms}", data)
+    assert error_of(terms, data.assign(x=data.x.rank())) < 0.1
 
 
 @pytest.mark.parametrize("rows", [40, 3000])

@@ -28,8 +28,8 @@ def without_cell(f, k):
 def fitted(formula, data, method="reml", **options):
     with quietly():
         model = bm.Model(formula, data, **options)
-        if method in ("auto", "plain"):
-            return model.sample(100, 150, 1, seed=1, sampler=method, progress=False)
+        if method == "sample":
+            return model.sample(100, 150, 1, seed=1, progress=False)
         return getattr(model, method)()
 
 
@@ -55,8 +55,8 @@ def test_levels_with_one_or_two_values_agree_with_mgcv():
 @pytest.mark.parametrize(
     ("terms", "method", "select"),
     [
-        *(("f + s(dose, by=f, k=6)", method, False) for method in ("ml", "boost", "auto", "plain")),
-        *(("f + s(dose, by=f, k=6)", method, True) for method in ("reml", "auto")),
+        *(("f + s(dose, by=f, k=6)", method, False) for method in ("ml", "boost", "sample")),
+        *(("f + s(dose, by=f, k=6)", method, True) for method in ("reml", "sample")),
         ("0 + s(dose, by=f, k=6)", "pql", False),
         ("f + s(dose, k=6) + s(dose, by=f, k=6)", "reml", False),
         ("f + s(dose, by=f, k=6, order=3)", "reml", False),
@@ -76,7 +76,7 @@ def test_a_control_arm_gets_its_mean_and_nothing_else(terms, method, select, tmp
     assert "by=f" in str(fit.summary())
     assert all(ax.has_data() for ax in fit.plot(residuals=True))
     pyplot.close("all")
-    if method == "auto":
+    if method == "sample":
         fit.idata.to_netcdf(tmp_path / "idata.nc")
         assert fit.effect_sizes().estimate.gt(0).all()
 
@@ -116,7 +116,7 @@ def test_an_empty_cell_has_no_prediction_and_the_others_their_means(terms, cell)
     ("response", "family", "method"),
     [
         ("y", "gaussian", "boost"),
-        ("y", "gaussian", "auto"),
+        ("y", "gaussian", "sample"),
         ("w", "poisson", "pql"),
         ("w", "cumulative", "ml"),
         ("w", "sequential", "ml"),
@@ -223,7 +223,8 @@ def test_a_table_of_counts_with_an_empty_cell_is_saturated():
 
 def test_a_mean_that_does_not_exist_is_explained():
     rng = np.random.default_rng(0)
-    rate = 0.02 + 0.01 * DATA.u + 0.004 * rng.normal(size=30)[DATA.g]
+    # Zero lies within three standard deviations of the typical group.
+    rate = 0.01 * DATA.u + np.linspace(0.005, 0.045, 30)[DATA.g]
     data = DATA.assign(y=rng.gamma(5, 0.2, len(DATA)) / rate)
     fit, row = bm.Model("y ~ u + (1 | g)", data, "gamma", "inverse").reml(), {"u": [0.5]}
     for predict in (fit.predict, fit.predict_draws):

@@ -256,3 +256,17 @@ def test_a_few_numbered_labels_are_a_factor(labels):
 def test_a_slip_among_numbered_labels_is_shown(slip):
     with pytest.raises(bm.DataError, match=f"such as '{slip}'"):
         bm.Model("y ~ f", {"y": Y, "f": [*["1", "2", "3"] * 29, "1", slip, "2"]})
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (pd.MultiIndex.from_arrays([CODES, CODES]), "v must hold one real number or label"),
+        (np.zeros(ROWS, [("a", int), ("b", int)]), "v must hold one real number or label"),
+        ((CODES * 10**13).astype("datetime64[s]"), "v holds times beyond"),
+        ([10**400 * code for code in CODES.tolist()], "v holds numbers of over"),
+    ],
+)
+def test_columns_that_cannot_be_read_are_named(values, message):
+    with pytest.raises(bm.DataError, match=message):
+        bm.Model("y ~ v", {"y": Y, "v": values})

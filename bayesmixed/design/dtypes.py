@@ -18,6 +18,7 @@ from bayesmixed.terms.times import zone_of
 from bayesmixed.terms.values import EXACT_IN_FLOATS
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_OUT_OF_BOUNDS = (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError)
 
 
 def is_from(library: str, value: Any, *types: str) -> bool:
@@ -36,6 +37,8 @@ def plain_column(values: Any, name: str, declares_order: bool = False) -> pd.Ser
         return _from_polars(values, name)
     if isinstance(values, np.ma.MaskedArray):
         return _with_gaps(values.data, np.ma.getmaskarray(values), name)
+    if isinstance(values, pd.MultiIndex) or getattr(getattr(values, "dtype", 0), "names", None):
+        raise _not_flat(name)
     if not hasattr(values, "dtype"):
         return _from_objects(_objects(values), name)
     if isinstance(values.dtype, pd.SparseDtype) or not _is_pandas(values):
@@ -44,6 +47,10 @@ def plain_column(values: Any, name: str, declares_order: bool = False) -> pd.Ser
     as_objects = isinstance(values.dtype, np.dtype) and values.dtype.kind in "OUST"
     series = pd.Series(values, dtype=object if as_objects else None)
     return _from_pandas(series.reset_index(drop=True), name)
+
+
+def _not_flat(name: str) -> DataError:
+    return DataError(f"{name} must hold one real number or label a row. Unpack it first.")
 
 
 def _is_pandas(values: Any) -> bool:
@@ -72,7 +79,13 @@ def _from_pandas(values: pd.Series, name: str) -> pd.Series:
     if kind in "mM":
         times = values.dt.tz_convert(zone_of(values)) if zone_of(values) else values
         # Microseconds span all of history, so differences cannot overflow.
-        coarse = times.dt.as_unit("us")
+        try:
+            coarse = times.dt.as_unit("us")
+        except _OUT_OF_BOUNDS:
+            raise DataError(
+                f"{name} holds times beyond 290,000 years. Check the unit in which they were read, "
+                "or give them as numbers."
+            ) from None
         is_finer = times.dt.unit == "ns" and (coarse < times).any()
         return (times if is_finer else coarse).copy()
     return _from_objects(values.astype(object), name)
@@ -85,11 +98,11 @@ def _from_objects(values: pd.Series, name: str) -> pd.Series:
     if content == "complex" or (
         content.startswith("mixed") and not present.map(pd.api.types.is_scalar).all()
     ):
-        raise DataError(f"{name} must hold one real number or label a row. Unpack it first.")
+        raise _not_flat(name)
     if content == "boolean":
         present = present.astype("boolean")
     elif content in _NUMBERS:
-        present = _numbers(present, content)
+        present = _numbers(present, content, name)
     elif content in ("date", "datetime", "datetime64"):
         present = _from_pandas(_dates(present, name), name)
     elif content in ("timedelta", "timedelta64"):
@@ -97,7 +110,11 @@ def _from_objects(values: pd.Series, name: str) -> pd.Series:
     return present.reindex(values.index)
 
 
-def _numbers(values: pd.Series, content: str) -> pd.Series:
+def _numbers(values: pd.Series, content: str, name: str) -> pd.Series:
+    if content != "floating" and any(
+        isinstance(value, int) and abs(value) > sys.float_info.max for value in values
+    ):
+        raise DataError(f"{name} holds numbers of over 308 digits. Give identifiers as text.")
     if content != "integer":
         floats = values.astype(float)
         too_long = EXACT_IN_FLOATS <= floats.abs().max() < np.inf
@@ -127,7 +144,7 @@ def _dates(values: pd.Series, name: str) -> pd.Series:
 def _times(values: pd.Series, convert: Any, coarse: str) -> pd.Series:
     try:
         return convert(values)
-    except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError):
+    except _OUT_OF_BOUNDS:
         # pandas 2 insists on nanoseconds, which span too few centuries.
         return pd.Series(np.array(values.tolist(), dtype=coarse), values.index)
 

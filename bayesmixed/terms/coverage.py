@@ -50,14 +50,16 @@ def _warn_of_joined_ends(label: str, x: Array) -> None:
 def _warn_of_crowding(spec: SmoothSpec, name: str, distinct: Array) -> None:
     """For a covariate with an outlier or a long tail."""
     # Knots whose spacing is too uneven defeat the arithmetic; a plain P-spline bears the most.
-    core = np.ptp(np.quantile(distinct, [0.1, 0.9], method="nearest")) / np.ptp(distinct)
+    inner = distinct[max(len(distinct) // 10, 1) : -max(len(distinct) // 10, 1)]
+    core = np.ptp(inner) / np.ptp(distinct)
     quantiles_work = core > (1e-7 if spec.options.get("bs") == "ps" else 4e-3)
     if spec.options["knots"] == "quantile" and quantiles_work:
         return
     cure = f"transform {name}, as with log() or ranks"
     if spec.options.get("bs") == "cc":
         cure = "give the period"
-    elif quantiles_work:
+    elif quantiles_work and np.diff(np.quantile(inner, [0, 0.5, 1])).min() > 0.1 * np.ptp(inner):
+        # Under a long tail, unlike outliers, one penalty cannot suit both ends, whatever the knots.
         cure = f'write knots="quantile" or {cure}'
     warn(
         f"In {spec.label}, most values of {name} lie in a small part of their range, "
