@@ -135,6 +135,26 @@ def test_a_boolean_is_named_by_level_only_where_both_have_a_column(terms, labels
     np.testing.assert_allclose(fit.predict(FLAGGED.astype({"b": int})), fit.predict())
 
 
+@pytest.mark.filterwarnings("error::bayesmixed.DataWarning")
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "t + b:I(t - 2)",
+        "b + b:dose",
+        "0 + b + other",
+        "s(x, k=6) + b:x",
+        "t + (1 + b:dose | g)",
+    ],
+)
+def test_a_boolean_stays_a_number_where_that_fits_as_much(terms):
+    data = FLAGGED.assign(dose=FLAGGED.b * FLAGGED.u, other=~FLAGGED.b)
+    numbers = data.astype({"b": float, "other": float})
+    with quietly(bm.FitWarning):
+        fit, expected = (bm.Model(f"y ~ {terms}", rows).reml() for rows in (data, numbers))
+    assert fit.coef().equals(expected.coef())
+    assert fit.predict(data).equals(expected.predict(numbers))
+
+
 def test_a_prior_for_a_booleans_term_holds_for_both_levels():
     model = bm.Model("y ~ b:x", FLAGGED, priors={"b:x": bm.Prior("Normal", sigma=0.125)})
     assert repr(model).count("0.125") == 2

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmixed.common import Array, DataError, FormulaError, listing, warn
+from bayesmixed.design.booleans import with_plain_booleans
 from bayesmixed.design.grouping import Grouping, group_labels
 from bayesmixed.formula.records import EffectsSpec, GroupSpec, SmoothSpec
 from bayesmixed.terms.evaluate import Evaluator
@@ -30,7 +31,7 @@ class _Bar(NamedTuple):
 
 def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
     assert evaluator.weights is not None
-    parametric = fit_parametric(bar.terms, evaluator)
+    parametric = with_plain_booleans(fit_parametric(bar.terms, evaluator), bar.terms, evaluator)
     labels = [column.label for column in parametric.columns]
     _check_width(name, len(labels))
     factor = triangular_factor(parametric.matrix(evaluator), evaluator.weights)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array, DataError, listing, warn
+from bayesmixed.design.booleans import with_plain_booleans
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.ordinal import with_thresholds
 from bayesmixed.design.surroundings import check_numeric_by, surroundings_of
@@ -65,8 +66,6 @@ def fit_columns(
             f"{len(weights)} rows by {width} columns is above the limit of {MAX_CELLS:.0e} cells. "
             "Use smaller bases, or random effects for large factors."
         )
-    matrix = parametric.matrix(evaluator)
-    constant = constant_columns(parametric.columns, matrix)
 
     # Earlier columns win. A smooth keeps its trend, so `x` beside `s(x)` gives way, and a plain
     # curve comes before those that vary it. Indicators come first: trends that are centred level
@@ -76,6 +75,9 @@ def fit_columns(
         key=lambda i: (whole[i].spec.by is not None, len(whole[i].spec.covariates)),
     )
     trends = [whole[i].trend_matrix(evaluator) for i in order]
+    parametric = with_plain_booleans(parametric, formula.terms, evaluator, trends)
+    matrix = parametric.matrix(evaluator)
+    constant = constant_columns(parametric.columns, matrix)
     coded = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
     leading = np.r_[np.flatnonzero(constant), np.flatnonzero(coded & ~constant)]
     trailing = np.setdiff1d(np.arange(len(constant)), leading)

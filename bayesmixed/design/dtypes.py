@@ -58,7 +58,9 @@ def _is_pandas(values: Any) -> bool:
 
 
 def _objects(values: Any) -> pd.Series:
-    return pd.Series([None if value is np.ma.masked else value for value in values], dtype=object)
+    masked = np.ma.masked
+    cells = (None if value is masked else value for value in values)
+    return pd.Series(np.fromiter(cells, object), dtype=object)
 
 
 def _with_gaps(values: Any, missing: Any, name: str) -> pd.Series:
@@ -111,17 +113,16 @@ def _from_objects(values: pd.Series, name: str) -> pd.Series:
 
 
 def _numbers(values: pd.Series, content: str, name: str) -> pd.Series:
-    if content != "floating" and any(
-        isinstance(value, int) and abs(value) > sys.float_info.max for value in values
-    ):
-        raise DataError(f"{name} holds numbers of over 308 digits. Give identifiers as text.")
-    if content != "integer":
+    try:
         floats = values.astype(float)
-        too_long = EXACT_IN_FLOATS <= floats.abs().max() < np.inf
-        if not too_long or any(isinstance(v, float) and abs(v) >= EXACT_IN_FLOATS for v in values):
-            return floats
-        if any(value != int(value) for value in values):
-            return floats
+    except OverflowError:
+        raise DataError(
+            f"{name} holds numbers of over 308 digits. Give such identifiers as text."
+        ) from None
+    if not EXACT_IN_FLOATS <= floats.abs().max() < np.inf:
+        return floats.astype(np.int64).astype("Int64") if content == "integer" else floats
+    if any(v != int(v) or (isinstance(v, float) and abs(v) >= EXACT_IN_FLOATS) for v in values):
+        return floats
     whole = [int(value) for value in values]
     low, high = min(whole), max(whole)
     for dtype, limits in (("Int64", np.iinfo(np.int64)), ("UInt64", np.iinfo(np.uint64))):

@@ -80,7 +80,10 @@ def fit_parametric(terms: tuple[Product, ...], evaluator: Evaluator) -> Parametr
 
 
 def code_terms(
-    terms: tuple[Product, ...], levels: dict[str, tuple[Any, ...]], evaluator: Evaluator
+    terms: tuple[Product, ...],
+    levels: dict[str, tuple[Any, ...]],
+    evaluator: Evaluator,
+    booleans_as_factors: bool = True,
 ) -> Parametric:
     """Choose treatment contrasts for the terms, as formulaic does."""
     widths = {
@@ -92,7 +95,9 @@ def code_terms(
     _check_widths(terms, widths)
     columns = _coded_columns(terms, levels, widths) if terms else []
     # As in R, a boolean is a factor. Where 0 and 1 span as much, it stays the simpler number.
-    if booleans := [f for f in widths if f.label not in levels and evaluator.is_boolean(f)]:
+    booleans = [f for f in widths if f.label not in levels and evaluator.is_boolean(f)]
+    present = set(map(frozenset, terms))
+    if booleans_as_factors and any(term - {b} not in present for term in present for b in booleans):
         widths |= dict.fromkeys(booleans, 2)
         _check_widths(terms, widths)
         as_factors = _coded_columns(terms, levels, widths, booleans)
