@@ -211,6 +211,14 @@ def test_equal_proportions_give_their_logit(method, rows):
     assert se == pytest.approx(np.sqrt((1 / 12 + 1 / 8) / rows), abs=1e-4)
 
 
+@pytest.mark.parametrize("method", ["ml", "pql", "boost"])
+def test_a_lone_count_gives_a_rate(method):
+    model = bm.Model("k ~ offset(log(n))", {"k": [9], "n": [20]}, "poisson")
+    np.testing.assert_allclose(
+        getattr(model, method)().coef().iloc[0, :2], [np.log(9 / 20), 1 / 3], atol=1e-4
+    )
+
+
 def test_a_table_of_counts_with_an_empty_cell_is_saturated():
     table = CELLS[1:].assign(hits=[3, 8, 11, 6, 15])
     with pytest.warns(bm.DataWarning, match="aliased column"):

@@ -270,3 +270,21 @@ def test_a_slip_among_numbered_labels_is_shown(slip):
 def test_columns_that_cannot_be_read_are_named(values, message):
     with pytest.raises(bm.DataError, match=message):
         bm.Model("y ~ v", {"y": Y, "v": values})
+
+
+@pytest.mark.parametrize("labels", [np.array(list("abcdefghi")), 9 * 10**17 + np.arange(9)])
+def test_two_columns_of_labels_are_compared_as_labels(labels):
+    other = np.arange(ROWS) % 4
+    for table in tables({"y": Y, "a": labels[CODES], "b": labels[other]}):
+        coef = bm.Model("y ~ I(a != b)", table).reml().coef().estimate
+        assert coef["Intercept"] == pytest.approx(Y[other == CODES].mean())
+
+
+def test_a_graphs_edges_from_any_library():
+    def loglik(first, edges):
+        data = {"y": Y, "r": first + CODES}
+        return bm.Model("y ~ mrf(r)", data, graphs={"chain": edges}).reml().loglik
+
+    expected, ids = loglik(0, [(k, k + 1) for k in range(8)]), 9 * 10**17 + np.arange(9)
+    for edges in tables({"from": ids[:-1], "to": ids[1:]})[1:]:
+        assert loglik(ids[0], edges) == pytest.approx(expected)

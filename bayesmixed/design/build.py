@@ -100,9 +100,10 @@ def _check_structure(structure: Structure, family: Family) -> None:
 def _check_information(design: Design) -> None:
     name, family = design.structure.formula.response.label, design.family
     shares = design.y / design.trials
-    # Equal proportions still hold both successes and failures.
+    # Equal proportions still hold both successes and failures, and a lone count gives a rate.
+    is_total = family.name == "binomial" or (family.name == "poisson" and len(shares) == 1)
     varies = np.ptp(shares) > 0 or (
-        (family.name == "binomial" or np.ptp(design.rows.offset) > 0) and shares[0] not in (0, 1)
+        (is_total or np.ptp(design.rows.offset) > 0) and shares[0] not in (0, 1)
     )
     if not varies or design.spread == 0:
         raise DataError(f"The response {name} is constant: nothing to model.")

@@ -121,12 +121,17 @@ class Evaluator:
         return np.where(np.isnan(arguments).any(axis=0), np.nan, values)
 
     def _compare(self, comparison: Expression) -> Array | None:
-        """A comparison with a date or a label that is written out; None for one of numbers."""
+        """A comparison of labels, or with a date that is written out; None for one of numbers."""
+        of_equality = comparison.calls("equal", "not_equal")
+        if of_equality and all(map(self._holds_names, comparison.arguments)):
+            left, right = map(self.labels, comparison.arguments)
+            codes, levels = level_codes(left, ())
+            return (codes == level_codes(right, tuple(levels))[0]) == comparison.calls("equal")
         flipped = comparison.arguments[0].kind == "constant"
         variable, constant = comparison.arguments[:: -1 if flipped else 1]
         if constant.kind != "constant" or variable.kind == "constant":
             return None
-        value, of_equality = constant.value, comparison.calls("equal", "not_equal")
+        value = constant.value
         if isinstance(value, str) and self._holds_dates(variable):
             signs = self._side_of(variable.value, value)
             if self.weights is not None and of_equality and signs.all():
@@ -150,6 +155,14 @@ class Evaluator:
         return (
             holds_labels(values) and getattr(values.dtype, "categories", values).dtype.kind == "O"
         )
+
+    def _holds_names(self, expression: Expression) -> bool:
+        """Text, or whole numbers too long to be compared as floats."""
+        if expression.kind != "column" or self._holds_text(expression):
+            return expression.kind == "column"
+        values = self.frame[expression.value]
+        is_whole = values.dtype.kind in "iuO" and not holds_labels(values)
+        return is_whole and bool((values.abs() >= EXACT_IN_FLOATS).any())
 
     def _side_of(self, name: str, text: str) -> Array:
         """-1, 0 or 1 for the dates before, at or after the one in the text."""

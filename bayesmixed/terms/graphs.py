@@ -34,6 +34,8 @@ def _edges(
     if isinstance(graph, Mapping):
         lists = {a: [near] if np.isscalar(near) else list(near) for a, near in graph.items()}
         return list(graph), [(a, b, 1.0) for a, near in lists.items() for b in near], True
+    if hasattr(graph, "column_names"):  # an Arrow table, which pandas' constructor refuses
+        graph = [tuple(row.values()) for row in graph.to_pylist()]
     table = pd.DataFrame(graph.toarray() if sparse.issparse(graph) else graph)
     names = [str(name) for name in table.columns]
     square = sorted(names) == sorted(map(str, table.index))
