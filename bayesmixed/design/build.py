@@ -18,6 +18,7 @@ from bayesmixed.design.frame import (
     usable_rows,
 )
 from bayesmixed.design.identification import warn_of_unidentified
+from bayesmixed.design.magnitudes import warn_of_magnitudes
 from bayesmixed.design.ordinal import at_stage, stages_passed
 from bayesmixed.design.response import Response, fit_categories, read_response, without_trials
 from bayesmixed.design.structure import Structure
@@ -59,6 +60,7 @@ def build_design(
     _check_structure(structure, family)
     design = design_of_rows(structure, family, frame, usable, response, weights[usable])
     _check_information(design)
+    warn_of_magnitudes(design)
     warn_of_unidentified(design)
     return design
 
