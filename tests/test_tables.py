@@ -43,7 +43,7 @@ DATES = with_gap([datetime.date(1500 + 60 * k, 3, 1) for k in CODES.tolist()])
 SPANS = with_gap([datetime.timedelta(hours=k**2) for k in CODES.tolist()])
 DECIMALS = with_gap([Decimal(k**2) / 4 for k in CODES.tolist()])
 
-# For each kind of column: what it means in plain terms, and its spellings. The first row is missing.
+# For each kind of column: its plain meaning, and its spellings. The first row is missing.
 KINDS = {
     "numbers": (
         CODES**2 / 4,

@@ -102,6 +102,13 @@ def test_dates_over_centuries(start, unit):
     assert list(fit.curve("s(t)", at=dates).t) == list(dates)
 
 
+def test_zoned_dates_over_centuries():
+    start = datetime.datetime(1400, 1, 1, tzinfo=datetime.timezone(datetime.timedelta(hours=2)))
+    fit = fitted_on([start + datetime.timedelta(4000 * step) for step in range(48)])
+    np.testing.assert_allclose(fit.predict(), in_days().predict(), atol=1e-6)
+    assert str(fit.curve("s(t)").t[0]) == "1400-01-01 00:00:00+02:00"
+
+
 @pytest.mark.parametrize("times", [HOURS, TOKYO])
 @pytest.mark.parametrize(
     ("written", "rows"),

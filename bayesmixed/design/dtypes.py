@@ -8,6 +8,7 @@ Polars and pyarrow are optional, so their columns are recognised without importi
 """
 
 import sys
+from datetime import UTC
 from typing import Any
 
 import numpy as np
@@ -139,7 +140,12 @@ def _dates(values: pd.Series, name: str) -> pd.Series:
         raise DataError(f"{name} mixes times with and without a zone. Give them all one.")
     examples = dict(zip(map(str, zones), values, strict=True)).values()
     names = {zone_of(pd.Series([pd.Timestamp(example)])) for example in examples}
-    return pd.to_datetime(values, utc=True).dt.tz_convert(names.pop() if len(names) == 1 else "UTC")
+    try:
+        instants = pd.to_datetime(values, utc=True)
+    except _OUT_OF_BOUNDS:
+        naive = _objects(value.astimezone(UTC).replace(tzinfo=None) for value in values)
+        instants = _dates(naive.set_axis(values.index), name).dt.tz_localize("UTC")
+    return instants.dt.tz_convert(names.pop() if len(names) == 1 else "UTC")
 
 
 def _times(values: pd.Series, convert: Any, coarse: str) -> pd.Series:
