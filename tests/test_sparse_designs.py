@@ -202,7 +202,8 @@ def test_rows_without_trials_are_ignored(method):
         assert list(fit.predict(data[:2], interval="observation").upper.isna()) == [True, False]
 
 
-@pytest.mark.parametrize(("method", "rows"), [("reml", 3), ("ml", 3), ("pql", 3), ("boost", 1)])
+@pytest.mark.parametrize("method", ["reml", "ml", "pql", "boost"])
+@pytest.mark.parametrize("rows", [1, 3])
 def test_equal_proportions_give_their_logit(method, rows):
     model = bm.Model("cbind(k, n - k) ~ 1", {"k": [12] * rows, "n": 20}, "binomial")
     estimate, se = getattr(model, method)().coef().iloc[0, :2]
@@ -210,12 +211,22 @@ def test_equal_proportions_give_their_logit(method, rows):
     assert se == pytest.approx(np.sqrt((1 / 12 + 1 / 8) / rows), abs=1e-4)
 
 
-@pytest.mark.parametrize("method", ["boost"])
+@pytest.mark.parametrize("method", ["ml", "pql", "boost"])
 def test_a_lone_count_gives_a_rate(method):
     model = bm.Model("k ~ offset(log(n))", {"k": [9], "n": [20]}, "poisson")
     np.testing.assert_allclose(
         getattr(model, method)().coef().iloc[0, :2], [np.log(9 / 20), 1 / 3], atol=1e-4
     )
+
+
+def test_a_table_of_counts_with_an_empty_cell_is_saturated():
+    table = CELLS[1:].assign(hits=[3, 8, 11, 6, 15])
+    with pytest.warns(bm.DataWarning, match="aliased column"):
+        fit = bm.Model("cbind(hits, 20 - hits) ~ f * k", table, "binomial").ml()
+    with pytest.warns(bm.DataWarning, match=UNDETERMINED):
+        np.testing.assert_allclose(
+            fit.predict(CELLS).estimate, [np.nan, *table.hits / 20], rtol=1e-5
+        )
 
 
 def test_a_mean_that_does_not_exist_is_explained():

@@ -33,7 +33,11 @@ def estimate(design: Design, method: str, points: int = 1) -> Estimate:
         )
     if family.name == "cluster_t" and method == "pql":
         raise ValueError("cluster_t has no working model for pql(). Use reml() or ml().")
-    if (free := structure.unpenalised.sum()) >= len(design.y):
+    # Counts may be saturated, as long as no variance or dispersion needs a row of its own.
+    may_saturate = (
+        family.name in ("binomial", "poisson") and structure.unpenalised.sum() == structure.size
+    )
+    if (free := structure.unpenalised.sum()) >= len(design.y) + may_saturate:
         raise DataError(
             f"The model has {free} unpenalised coefficients for {len(design.y)} rows, so the "
             "likelihood has no single maximum. Remove terms, or use boost() or sample()."
