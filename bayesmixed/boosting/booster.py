@@ -17,7 +17,7 @@ from bayesmixed.likelihood.failure import require_noise
 from bayesmixed.likelihood.gaussian import residual_deviation
 from bayesmixed.likelihood.initial import initial_coefficients, initial_family
 from bayesmixed.likelihood.search import climb, highest_peak
-from bayesmixed.likelihood.working_model import best_family
+from bayesmixed.likelihood.working_model import Damping, best_family
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.predictor import predictor_at
 from bayesmixed.system.uncertainty import Covariance, row_variances
@@ -43,10 +43,15 @@ class Booster:
         self.local: Local
         self.loglik, self.settled = np.nan, False
 
-    def refresh(self) -> float:
+    @property
+    def _is_approximate(self) -> bool:
+        """Whether the working model changes with the fit."""
+        return bool(self.design.structure.scalings) or not self.design.family.is_linear
+
+    def refresh(self, damping: Damping | None = None) -> float:
         """Update the working model, the variances, the base and the effects; return the change."""
         design, matrix = self.design, self.coefficients[: self.width]
-        if design.structure.scalings or not design.family.is_linear:
+        if self._is_approximate:
             self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
         directions = self.learners.directions(matrix)
         reduced = self._reduced(directions)
@@ -54,16 +59,21 @@ class Booster:
         information, pull, _ = self.working.eliminated(self.variances)
         score = pull - information @ (matrix - self.working.origin)
         self.local, move = refit_base(information, score, directions, self.operator)
-        before = self.predictor
+        before, earlier = self.predictor, self.coefficients
         _, factor, squares = self._move(move)
+        moved = self.predictor - before
+        if damping is not None and (share := damping.share(moved)) < 1:
+            self.coefficients = earlier + share * (self.coefficients - earlier)
+            self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
         change += self._update_family(reduced, directions)
         require_noise(design, self.parameters)
         self.loglik = self._loglik(factor, squares)
         weights = self.working.design.weights * self.working.design.trials * factor.scale
-        return change + weights @ (self.predictor - before) ** 2
+        return change + weights @ moved**2
 
     def settle(self) -> None:
-        self.settled = any(self.refresh() < 1e-6 for _ in range(_MAX_SETTLING))
+        damping = Damping() if self._is_approximate else None
+        self.settled = any(self.refresh(damping) < 1e-6 for _ in range(_MAX_SETTLING))
 
     def settle_at_highest_peak(self) -> None:
         """Free curves have a smooth's two peaks, but take no steps that could cross the valley."""

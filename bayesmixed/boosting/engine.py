@@ -51,6 +51,8 @@ def run_boosting(
                 learner, strength = step.learner, booster.take(step)
                 forced, fresh = forced[1:], False
                 booster.refresh()
+                if booster.loglik < stages[-1].loglik:
+                    booster.settle()  # the working model misled, and would do so again
             elif not fresh:
                 booster.settle_at_highest_peak()
                 stages[-1], fresh = booster.stage(*stages[-1][:2]), True

@@ -12,7 +12,7 @@ from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Rounds, make_objective, maximise
-from bayesmixed.likelihood.working_model import best_family, working_design
+from bayesmixed.likelihood.working_model import Damping, best_family, working_design
 from bayesmixed.progress import tracked
 from bayesmixed.system.predictor import given_curves, linearised, predictor_at
 from bayesmixed.system.uncertainty import row_variances
@@ -41,6 +41,7 @@ def fit_pql(design: Design) -> Estimate:
     start = initial_coefficients(design)
     coefficients = conditional_mode(design, root, parameters, None, nothing, start)[0].coefficients
     predictor, converged = predictor_at(structure, design.rows, coefficients), False
+    damping = Damping()
     for _ in tracked(range(MAX_ROUNDS), "Penalised quasi-likelihood"):
         working = working_design(design, predictor, design.terms(predictor, parameters))
         search = rounds.search(working, make_objective(working, True, None, coefficients))
@@ -57,7 +58,8 @@ def fit_pql(design: Design) -> Estimate:
         columns = linearised(given_curves(structure, design.rows, coefficients), coefficients)
         leverage = row_variances(columns, result.covariance.with_rows(columns))
         converged = bool(np.max((moved - predictor) ** 2 / np.maximum(leverage, 1e-300)) < 1e-7)
-        coefficients, predictor = coefficients + step, moved
+        coefficients = coefficients + damping.share(moved - predictor) * step
+        predictor = predictor_at(structure, design.rows, coefficients)
         if quasi:
             parameters, uncertainty = variances.family**2, 4 * result.family_covariance
         else:

@@ -19,6 +19,23 @@ def working_design(design: Design, predictor: Array, terms: RowTerms) -> Design:
     return replace(design, family=family, y=y, trials=precisions)
 
 
+class Damping:
+    """The share of each refit to take. A working model knows only the expected curvature, so on
+    skewed data its refits can overshoot and swing back for ever."""
+
+    def __init__(self) -> None:
+        self._share = 1.0
+        self._last: Array | None = None
+
+    def share(self, change: Array) -> float:
+        """Given the refit's change in the predictor, by the secant through the last two."""
+        if self._last is not None and self._last.any():
+            remaining = change @ self._last / (self._last @ self._last)
+            self._share = float(np.clip(self._share / max(1 - remaining, 0.5), 0.02, 1))
+        self._last = change
+        return self._share
+
+
 def best_family(design: Design, predictor: Array, leverage: Array, start: Array) -> Minimum:
     """The family's log parameters given the predictor, allowing for what fitting it has used up."""
 

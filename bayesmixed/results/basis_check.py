@@ -19,7 +19,7 @@ from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.surfaces import Tensor
 
-_CELLS = 4096
+_CELLS, _TILES = 4096, 256  # along a curve's covariate, and along each of a surface's
 _FASTEST = 600  # half-waves over the covariate's range
 _BASIS_PER_HALF_WAVE = 1.5
 _FALSE_ALARM = 1e-4
@@ -133,7 +133,7 @@ def _along(residuals: _Residuals, axis: int, size: int) -> tuple[float, int]:
     if not runs:
         return 0.0, size
     starts, stops = np.transpose(runs)
-    shares = _shares(residuals, squares[stops] - squares[starts], stops - starts)
+    shares = _shares(residuals, squares[stops] - squares[starts], stops - starts, sums, size)
     if not shares.any():
         return 0.0, size
     # The slowest run that holds most of the pattern.
@@ -147,20 +147,36 @@ def _over_surface(residuals: _Residuals, sizes: list[int]) -> float:
     fineness = min(2.0, np.sqrt(len(residuals.x) / 3 / np.prod(sizes)))
     if fineness <= 1:
         return 0.0
-    rows, columns = (int(fineness * size) for size in sizes)
-    cells = _cells(residuals.x[:, 0], rows) * columns + _cells(residuals.x[:, 1], columns)
-    sums = residuals.in_cells(cells)
-    if len(sums) <= np.prod(sizes):
+    counts = [int(fineness * size) for size in sizes]
+    sums, finest = (residuals.in_cells(_tiles(residuals.x, c)) for c in (counts, [_TILES] * 2))
+    if len(sums) <= (size := int(np.prod(sizes))):
         return 0.0
-    return float(_shares(residuals, np.array([sums @ sums]), np.array([len(sums)]))[0])
+    squares, freedoms = np.array([sums @ sums]), np.array([len(sums)])
+    return float(_shares(residuals, squares, freedoms, finest, size)[0])
 
 
-def _shares(residuals: _Residuals, squares: Array, freedoms: Array) -> Array:
+def _tiles(x: Array, counts: list[int]) -> Array:
+    return _cells(x[:, 0], counts[0]) * counts[1] + _cells(x[:, 1], counts[1])
+
+
+def _shares(
+    residuals: _Residuals, squares: Array, freedoms: Array, finest: Array, size: int
+) -> Array:
     """The share of the variance that each sum of squares holds beyond chance, or zero."""
     # A row's repeats are no independent evidence of a pattern.
     repeats = max(residuals.repeats @ residuals.repeats / residuals.repeats.sum(), 1.0)
     count = min(residuals.repeats.sum() / repeats, len(residuals.x))
-    fractions, left = (squares / residuals.total).clip(0, 1), (count - freedoms).clip(1e-9)
-    chances = special.betainc(left / 2, freedoms / 2, 1 - fractions)
-    shares = (fractions * count - freedoms) / left
-    return np.where((chances < _FALSE_ALARM / len(squares)) & (shares > _NOTABLE), shares, 0.0)
+    chances = _chances(squares / residuals.total, freedoms, count)
+    if len(finest) > 3 * size:
+        # Nor is noise that the rows at one place share: no basis should follow that.
+        chances = np.maximum(chances, _chances(squares / (finest @ finest), freedoms, len(finest)))
+    shares = (squares / residuals.total * count - freedoms) / (count - freedoms).clip(1e-9)
+    found = (chances < _FALSE_ALARM / len(squares)) & (shares > _NOTABLE)
+    return np.where(found, shares.clip(max=1), 0.0)
+
+
+def _chances(fractions: Array, freedoms: Array, count: float) -> Array:
+    """That so many of `count` χ² variables hold at least this fraction of their sum."""
+    return special.betainc(
+        (count - freedoms).clip(1e-9) / 2, freedoms / 2, 1 - fractions.clip(0, 1)
+    )

@@ -15,6 +15,7 @@ from bayesmixed.results.tables import Table, draws_table, normal_table
 from bayesmixed.system.variances import Variances, group_root
 
 NORMAL_DRAWS = 4000
+_NO_LIMIT = np.log(1e100)  # for a shape that the data do not bound
 
 
 def reported_covariance(structure: Structure, roots: Array, group: int) -> Array:
@@ -65,8 +66,8 @@ class NormalInference:
         """Wald intervals on the logarithmic scale."""
         values = self.result.variances.family
         logs = normal_table(np.log(values), self.result.family_covariance.diagonal(), level)
-        with np.errstate(over="ignore"):
-            return Table(values, values * logs.se, np.exp(logs.lower), np.exp(logs.upper))
+        lower, upper = np.exp(np.clip([logs.lower, logs.upper], -_NO_LIMIT, _NO_LIMIT))
+        return Table(values, values * logs.se, lower, upper)
 
     def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
         """Linear functions of the parametric coefficients and the family's parameters."""
