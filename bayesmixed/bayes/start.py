@@ -11,7 +11,7 @@ from bayesmixed.bayes.stretch import Density
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.failure import require_noise
+from bayesmixed.likelihood.failure import is_degenerate, require_noise
 from bayesmixed.likelihood.mass_points import State, best_of_starts
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.robust import fit_robust, weighted_design
@@ -62,7 +62,14 @@ def find_start(
     objective = make_objective(fitted, True, prior)
     rivals: tuple[Variances, ...] = ()
     if mixture is None and not (variances is not None and is_crowded(design)):
-        variances, rivals = _peaks(objective, variances, progress)
+        try:
+            variances, rivals = _peaks(objective, variances, progress)
+        except np.linalg.LinAlgError:
+            if is_degenerate(design):
+                raise
+            # Laplace's approximation can have spikes that the posterior does not have.
+            coordinates, objective = Coordinates(design), objective.afresh()
+            variances = coordinates.variances(coordinates.start())
     assert variances is not None
     require_noise(design, variances.family)
     hyper = make_hyper(structure, priors)
@@ -98,6 +105,7 @@ def _peaks(
     design = objective.design
     if given is None:
         search = maximise(design, objective, progress)
+        require_noise(design, search.variances.family, search.minimum.converged)
         return search.variances, search.lower_peaks
     # A multivariate t's working model has no ν.
     own, others = np.split(given.family, [len(design.family.parameters)])
@@ -160,7 +168,9 @@ def _widen_units(units: Array, hyper: Hyper, factor: Factor) -> None:
 def _floored(design: Design, variances: Variances, smallest: Variances) -> Variances:
     """Raise deviations to the smallest, and keep all else off its limits."""
     # These run to infinity where the data show no heavy tails or no overdispersion.
-    ceilings = {"nu": 40.0, "alpha": 300.0 if design.family.support == "count" else np.inf}
+    ceilings = {"nu": 40.0}
+    if design.family.support == "count":
+        ceilings["alpha"] = max(300.0, design.average(design.y) * design.count**0.5)
     family = np.minimum(
         variances.family, [ceilings.get(name, np.inf) for name in design.family.parameters]
     )

@@ -51,7 +51,7 @@ class Booster:
     def refresh(self, damping: Damping | None = None) -> float:
         """Update the working model, the variances, the base and the effects; return the change."""
         design, matrix = self.design, self.coefficients[: self.width]
-        if self._is_approximate:
+        if self._is_approximate or self.working.is_outgrown(matrix):
             self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
         directions = self.learners.directions(matrix)
         reduced = self._reduced(directions)

@@ -47,6 +47,12 @@ class Working:
         equations = build_equations(columns, design.weights * design.trials, residuals, pool)
         return cls(design, columns, origin, equations)
 
+    def is_outgrown(self, coefficients: Array) -> bool:
+        """Whether their residuals are so far below the equations' response that digits are lost."""
+        dense = np.r_[: len(coefficients), -1]
+        gram, moved = self.equations.gram, np.append(self.origin - coefficients, 1)
+        return bool(moved @ gram[np.ix_(dense, dense)] @ moved < 1e-5 * gram[-1, -1])
+
     def reduced(self, coefficients: Array, directions: Array) -> "Reduced":
         """The likelihood of the residuals from the coefficients, with the directions as columns."""
         structure, (width, count) = self.design.structure, directions.shape
@@ -68,9 +74,7 @@ class Working:
         held = PriorRoot.of(structure, variances._replace(smooth=np.ones(len(structure.penalties))))
         scale = residual_deviation(variances) ** -2
         factor = Factor(self.equations, held.holding(np.ones(width, dtype=bool)), scale)
-        gram, others = factor.gram, slice(width, structure.joint_size)
-        if others.stop > width:
-            gram = gram - gram[:, others] @ factor.covariance[others, others] @ gram[others]
+        gram = factor.left_over() if structure.joint_size > width else factor.gram
         return gram[:width, :width], gram[:width, -1], factor
 
 

@@ -16,12 +16,12 @@ def warn_of_magnitudes(design: Design) -> None:
             warn(message)
 
 
-def wide_offset(design: Design) -> str | None:
+def wide_offset(design: Design, limit: float = _ABSURD) -> str | None:
     """An offset is added to the predictor, so under a log link an exposure needs its logarithm."""
     offset, link = design.rows.offset, design.family.link
     if link in ("identity", "inverse", "sqrt") or np.ptp(offset) < _NOTABLE:
         return None
-    if np.ptp(offset) < _ABSURD and not (link == "log" and _fits_better_logged(design)):
+    if np.ptp(offset) < limit and not (link == "log" and _fits_better_logged(design)):
         return None
     labels = [expression.label for expression in design.structure.formula.offsets]
     named = " + ".join(f"offset({label})" for label in labels)

@@ -13,6 +13,7 @@ from bayesmixed.system.predictor import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot
 
 _MAX_STEPS = 100
+_LONGEST = 20.0  # of a step that was refused once, in the predictor's spread
 _DIFFERENCE = 1e-5
 
 
@@ -77,11 +78,14 @@ def conditional_mode(
             if decrement < 1e-17 * max(1.0, design.count) or last <= decrement < 1e-8:
                 return point, columns, factor
             last = decrement
-            for halving in range(40):
-                trial = point_at(point.standardised + step / 2**halving)
-                slack = 1e-9 * (1 + 1e-3 * abs(point.value)) + 1e-6 * (decrement < 1e-6)
+            slack = 1e-9 * (1 + 1e-3 * abs(point.value)) + 1e-6 * (decrement < 1e-6)
+            for _ in range(40):
+                trial = point_at(point.standardised + step)
                 if trial.value <= point.value + slack:
                     break
+                # In a flat tail, a step can be too long for any number of halvings.
+                reach = np.abs(trial.predictor - point.predictor).max() / design.spread
+                step = step * min(0.5, _LONGEST / reach)
             else:
                 break
             point = trial
@@ -90,7 +94,8 @@ def conditional_mode(
 
 def term_slopes(design: Design, predictor: Array, parameters: Array, index: int | None) -> RowTerms:
     """Central differences of the rows' terms, in a family parameter or else in the predictor."""
-    step = _DIFFERENCE * (design.spread if index is None else parameters[index])
+    width = parameters[0] if design.family.has_noise else design.spread
+    step = _DIFFERENCE * (width if index is None else parameters[index])
     along, across = step * (index is None), step * (np.arange(len(parameters)) == index)
     above = design.terms(predictor + along, parameters + across)
     below = design.terms(predictor - along, parameters - across)

@@ -49,9 +49,14 @@ def require_noise(design: Design, parameters: Array, converged: bool = True) -> 
         raise np.linalg.LinAlgError("The residual variance vanishes.")
 
 
+def is_degenerate(design: Design) -> bool:
+    """Whether rows to spare are fitted exactly, so that no prior keeps σ from zero."""
+    return design.structure.size < design.count and _close_fit(design) is not None
+
+
 def _cause(design: Design) -> str:
     family, structure = design.family, design.structure
-    if message := wide_offset(design) or light_weights(design) or _close_fit(design):
+    if message := wide_offset(design, 20) or light_weights(design) or _close_fit(design):
         return message
     if family.link != family.links[0] and family.support != "binary" and not family.is_ordinal:
         return (

@@ -10,6 +10,7 @@ ones under maximum likelihood, and every scaled smooth's. At the joint mode a cu
 and its scalings shrink, since f·(1 + b) cannot tell, and Q would come out far too small.
 """
 
+import contextlib
 import copy
 from typing import NamedTuple
 
@@ -37,6 +38,15 @@ class _State(NamedTuple):
     point: Point
     columns: Columns
     equations: Equations
+
+
+class _Stalled(Exception):
+    """Ends a line search that rounding would keep going."""
+
+
+def _has_stalled(lengths: list[float]) -> bool:
+    best = min(lengths[:-4], default=np.inf)
+    return best < 1e-3 and min(lengths) > best / 2
 
 
 class LaplaceLikelihood:
@@ -147,6 +157,7 @@ class LaplaceLikelihood:
             return self.evaluate(root, variances, start)
         whitening = np.linalg.cholesky(covariance)
         states: list[_State] = []
+        lengths: list[float] = []  # of the gradients
 
         def whitened(step: Array) -> tuple[float, Array]:
             standardised = (states[0].point.standardised if states else start).copy()
@@ -160,11 +171,16 @@ class LaplaceLikelihood:
             # Near the minimum, values differ by rounding alone and the later point is the better.
             if not states or state.value < states[0].value + 1e-9:
                 states[:] = [state]
-            return state.value, self._outer_slope(root, state) @ whitening
+            slope = self._outer_slope(root, state) @ whitening
+            lengths.append(float(np.abs(slope).max()))
+            if _has_stalled(lengths):
+                raise _Stalled
+            return state.value, slope
 
-        optimize.minimize(
-            whitened, np.zeros(len(outer)), jac=True, method="BFGS", options={"gtol": 2e-6}
-        )
+        with contextlib.suppress(_Stalled):
+            optimize.minimize(
+                whitened, np.zeros(len(outer)), jac=True, method="BFGS", options={"gtol": 2e-6}
+            )
         return states[0]
 
     def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> _State:

@@ -1,5 +1,6 @@
 """The search for the variances that maximise an exact or a Laplace likelihood."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.variances import Variances
 
 _MAX_ASCENTS = 50
+_FLAT = 100.0  # the variance of a logarithm that the data do not hold in place
 _HIGHER = 1e-3  # closer log-likelihoods count as the same peak
 
 
@@ -49,7 +51,31 @@ def maximise(
 ) -> Search:
     """The highest peak."""
     with ticker("Maximising the likelihood", None, progress) as tick:
-        return highest_peak(climb(objective, Coordinates(design), start, tick), tick)
+        first = climb(objective, Coordinates(design), start, tick)
+        return _off_plateau(highest_peak(first, tick), tick)
+
+
+def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:
+    """While the other variances are far off, a shape such as ν can run towards infinity. There the
+    likelihood is flat, and the climb never finds its way back."""
+    objective, here = search.objective, search.variances
+    for index, value in enumerate(here.family):
+        is_shape = objective.design.family.parameters[index] in ("nu", "alpha")
+        if not (is_shape and search.minimum.covariance[index, index] > _FLAT and value > 100):
+            continue
+        function = _in_coordinates(objective.afresh(), search.coordinates, tick)
+        points = np.tile(search.minimum.x, (8, 1))
+        points[:, index] = np.linspace(min(np.log(value) - 1, 30), np.log(8), len(points))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            for point in points:
+                height = function(point)[0]
+                if height < search.minimum.value - _HIGHER:
+                    start = search.coordinates.variances(point)
+                    other = climb(objective.afresh(), search.coordinates, start, tick)
+                    return other._replace(lower_peaks=search.lower_peaks)
+                if not height < search.minimum.value + 1:
+                    break
+    return search
 
 
 def highest_peak(best: Search, tick: Callable[[], None] = lambda: None) -> Search:

@@ -170,6 +170,14 @@ class Factor:
         taken_back = own.T @ np.linalg.solve(self.inverse[np.ix_(columns, columns)], own)
         return self.gram[np.ix_(columns, columns)] - cross.T @ pulled + taken_back
 
+    def left_over(self) -> Array:
+        """The Gram matrix less what the fitted columns explain: for the columns held at zero, their
+        information and their score."""
+        if not self._cholesky.size:
+            return self.gram
+        half = lapack.dtrtrs(self._cholesky, self._half, lower=True)[0]
+        return self.gram - half.T @ half
+
     def score(self, columns: Array) -> Array:
         """The data's pull on some joint columns at the fit."""
         return self.gram[columns] @ np.append(-self.joint, 1.0)
