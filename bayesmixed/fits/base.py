@@ -277,7 +277,17 @@ class Fit:
         """Write the fit to one netCDF file, which `bayesmixed.load` reads.
 
         The file holds the formula's columns of the data too. An existing file is replaced only
-        once the new one is complete.
+        once the new one is complete, and keeps its permissions.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written, as on a full disk. An existing file stays whole.
+
+        Warns
+        -----
+        DataWarning
+            If a label of the data or their index can be kept only approximately.
         """
         write_fit(path, self._design, self._contents() | {"seconds": self.seconds})
 

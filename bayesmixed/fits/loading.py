@@ -17,6 +17,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ------
     ValueError
         If the file is damaged, foreign, or from a newer release.
+    OSError
+        If it is absent or cannot be read.
     """
     design, contents = read_fit(path)
     kinds: dict[str, Any] = {

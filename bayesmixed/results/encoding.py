@@ -22,6 +22,7 @@ from bayesmixed.design.grouping import Grouping
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import EffectsSpec, Expression, Formula, GroupSpec, SmoothSpec
 from bayesmixed.likelihood.record import Estimate, Mixture
+from bayesmixed.results.saved_frames import FrameDecoder, FrameEncoder
 from bayesmixed.system.uncertainty import Covariance
 from bayesmixed.system.variances import Variances
 from bayesmixed.terms.graphs import Indicators
@@ -30,7 +31,6 @@ from bayesmixed.terms.parametric import Column, Parametric
 from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
-from bayesmixed.terms.values import plain_label
 
 # Only these are ever built from a file, and building them runs nothing that the file chooses.
 _RECORDS: dict[str, Any] = {
@@ -73,16 +73,7 @@ class Encoder:
         if isinstance(value, Prior):
             return {"prior": value.name, "parameters": dict(value.parameters)}
         if isinstance(value, pd.DataFrame):
-            index = value.index
-            levels = [
-                self._column(index.get_level_values(k).to_series()) for k in range(index.nlevels)
-            ]
-            names = [name if name is None else plain_label(name) for name in index.names]
-            return {
-                "frame": {k: self._column(value[k]) for k in value},
-                "index": levels,
-                "names": names,
-            }
+            return FrameEncoder(self, FrameDecoder(Decoder([], self.arrays)))(value)
         raise TypeError(f"Cannot save a {type(value).__name__}.")
 
     def _record(self, value: Any) -> int:
@@ -94,32 +85,6 @@ class Encoder:
             self._seen[id(value)] = len(self.records), value
             self.records.append({"type": type(value).__name__, "fields": fields})
         return self._seen[id(value)][0]
-
-    def _column(self, values: pd.Series) -> dict[str, Any]:
-        dtype, kind = values.dtype, values.dtype.kind
-        if isinstance(dtype, pd.CategoricalDtype):
-            labels = [plain_label(label) for label in dtype.categories]
-            return {
-                "codes": self(values.cat.codes.to_numpy()),
-                "labels": labels,
-                "ordered": bool(dtype.ordered),
-            }
-        if kind in "Mm":
-            zone = getattr(dtype, "tz", None)
-            ticks = (values.dt.tz_convert(None) if zone else values).to_numpy()
-            return {
-                "ticks": self(ticks.view(np.int64)),
-                "unit": ticks.dtype.str,
-                "zone": zone and str(zone),
-            }
-        if kind == "f":
-            return {"numbers": self(values.to_numpy(float, na_value=np.nan))}
-        if kind in "biu":
-            plain = values.to_numpy({"b": bool, "i": np.int64, "u": np.uint64}[kind], na_value=0)
-            missing = None if isinstance(dtype, np.dtype) else self(values.isna().to_numpy())
-            return {"numbers": self(plain), "missing": missing}
-        codes, distinct = pd.factorize(values)
-        return {"codes": self(codes), "labels": [plain_label(label) for label in distinct]}
 
 
 class Decoder:
@@ -145,26 +110,4 @@ class Decoder:
             return {key: self(item) for key, item in node["dict"].items()}
         if "prior" in node:
             return Prior(node["prior"], **node["parameters"])
-        levels = [pd.Index(self._column(level)).infer_objects() for level in node["index"]]
-        index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-        frame = pd.DataFrame({name: self._column(column) for name, column in node["frame"].items()})
-        return frame.set_axis(index.set_names(node["names"]))
-
-    def _column(self, node: dict[str, Any]) -> pd.Series:
-        if "ordered" in node:
-            return pd.Series(
-                pd.Categorical.from_codes(self(node["codes"]), node["labels"], node["ordered"])
-            )
-        if "codes" in node:
-            return pd.Series(
-                np.array([*node["labels"], None], dtype=object)[self(node["codes"])], dtype=object
-            )
-        if "ticks" in node:
-            times = pd.Series(self(node["ticks"]).view(node["unit"]))
-            return (
-                times.dt.tz_localize("UTC").dt.tz_convert(node["zone"]) if node["zone"] else times
-            )
-        numbers = self(node["numbers"])
-        if node.get("missing") is None:
-            return pd.Series(numbers)
-        return pd.Series(pd.array(numbers)).mask(self(node["missing"]))
+        return FrameDecoder(self)(node)

@@ -1,20 +1,24 @@
 """Saved fits: one netCDF file, written whole or not at all."""
 
+import errno
 import hashlib
+import io
 import json
 import os
-import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, redirected, warn
 from bayesmixed.design.build import design_of_rows
 from bayesmixed.design.design import Design
 from bayesmixed.design.response import Response
 from bayesmixed.families.table import find_family
 from bayesmixed.results.encoding import Decoder, Encoder
+from bayesmixed.results.files import replace_file
 
 FORMAT = "bayesmixed fit"
 VERSION = 1
@@ -27,9 +31,20 @@ def _checksum(arrays: list[Array]) -> str:
     return digest.hexdigest()
 
 
-def write_fit(path: str | os.PathLike[str], design: Design, contents: dict[str, Any]) -> None:
-    import h5netcdf
+@contextmanager
+def _reporting_changes(verb: str) -> Iterator[None]:
+    """Gather what could not be kept into one warning, which comes once the work is done."""
+    changes: dict[str, Any] = {}
+    with redirected(changes.setdefault):
+        yield
+    if changes:
+        warn(
+            f"The fit was {verb}, but its data or their index changed: {'; '.join(changes)}. To "
+            "keep them exactly, use numbers, text or dates in a named time zone."
+        )
 
+
+def write_fit(path: str | os.PathLike[str], design: Design, contents: dict[str, Any]) -> None:
     first, family, encode = design.stage == 0, design.family, Encoder()
     root = {
         "family": (family.name, family.link, family.categories),
@@ -40,26 +55,24 @@ def write_fit(path: str | os.PathLike[str], design: Design, contents: dict[str, 
         "weights": design.weights[first],
         "contents": contents,
     }
-    text = json.dumps({"root": encode(root), "records": encode.records})
-    arrays = [np.frombuffer(text.encode(), np.uint8), *encode.arrays]
+    with _reporting_changes("saved"):
+        text = json.dumps({"root": encode(root), "records": encode.records})
+        replace_file(path, _netcdf([np.frombuffer(text.encode(), np.uint8), *encode.arrays]))
 
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {target}: its folder does not exist.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with h5netcdf.File(partial, "w") as file:
-            file.attrs.update(format=FORMAT, format_version=VERSION, sha256=_checksum(arrays))
-            for name, array in zip(_names(len(arrays)), arrays, strict=True):
-                dimensions = {f"{name}_{axis}": size for axis, size in enumerate(array.shape)}
-                for dimension, size in dimensions.items():
-                    file.dimensions[dimension] = size
-                file.create_variable(name, tuple(dimensions), data=array)
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+
+def _netcdf(arrays: list[Array]) -> memoryview:
+    """The file's bytes. HDF5 never touches the disk, since a failed write there ends Python."""
+    import h5netcdf
+
+    memory = io.BytesIO()
+    with h5netcdf.File(memory, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=VERSION, sha256=_checksum(arrays))
+        for name, array in zip(_names(len(arrays)), arrays, strict=True):
+            dimensions = {f"{name}_{axis}": size for axis, size in enumerate(array.shape)}
+            for dimension, size in dimensions.items():
+                file.dimensions[dimension] = size
+            file.create_variable(name, tuple(dimensions), data=array)
+    return memory.getbuffer()
 
 
 def _names(count: int) -> list[str]:
@@ -74,13 +87,23 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
         raise FileNotFoundError(f"There is no saved fit at {source}.")
     damaged = f"{source} is truncated, damaged, or not a saved bayesmixed fit. Save the fit again."
     try:
-        with h5netcdf.File(source, "r") as file:
+        # Opened by us, the file needs no lock, which HDF5 might be refused.
+        with source.open("rb") as stream, h5netcdf.File(stream, "r") as file:
             attributes = dict(file.attrs)
             ours = attributes.get("format") == FORMAT
             version = int(attributes["format_version"]) if ours else 0
             names = _names(len(file.variables)) if version == VERSION else []
             arrays = [file.variables[name][...] for name in names]
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+    except OSError as error:
+        # HDF5's own complaints have no number, and EINVAL is a seek to a damaged address.
+        if error.errno in (None, errno.EINVAL):
+            raise ValueError(damaged) from error
+        raise OSError(
+            error.errno,
+            f"Cannot read {source}: {error.strerror}. Check its permissions and its disk, and "
+            "whether another program holds it.",
+        ) from error
+    except (KeyError, ValueError, OverflowError, RuntimeError) as error:
         raise ValueError(damaged) from error
     if version > VERSION:
         raise ValueError(
@@ -91,7 +114,8 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
         raise ValueError(damaged)
     try:
         tree = json.loads(arrays[0].tobytes())
-        root = Decoder(tree["records"], arrays[1:])(tree["root"])
+        with _reporting_changes("loaded"):
+            root = Decoder(tree["records"], arrays[1:])(tree["root"])
         name, link, categories = root["family"]
         family = find_family(name, link)
         family = family.with_categories(categories) if categories else family
