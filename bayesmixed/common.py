@@ -2,10 +2,11 @@
 
 import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -57,6 +58,23 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def ignoring(message: str) -> Iterator[None]:
+    """Silence another library's warning that starts with this pattern.
+
+    `warnings.catch_warnings` puts back all the filters that it found, which in overlapping
+    threads makes each other's permanent. This takes away only the one that it added.
+    """
+    filters: Any = warnings.filters
+    added = ("ignore", re.compile(message), Warning, None, 0)
+    filters.insert(0, added)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(added)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

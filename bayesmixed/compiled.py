@@ -1,17 +1,37 @@
 """Settings for compiled code: numba kernels that are cached on disk, and BLAS threads."""
 
 import hashlib
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from threadpoolctl import threadpool_limits
+from numba.core.caching import FunctionCache
+from threadpoolctl import ThreadpoolController
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _module_digests: dict[str, str] = {}
+_changing_threads = threading.Lock()
+
+
+class _OptionalCache(FunctionCache):
+    """A cache whose unreadable files or full disk cost time, but never the fit."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except OSError:
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError:
+            with suppress(OSError):
+                self.flush()  # or the index might point to older code
 
 
 def _digest(function: Any) -> str:
@@ -31,13 +51,33 @@ def kernel(function: Function) -> Function:
     # numba's cache watches a kernel's own file only, and would serve stale code after a
     # change to a kernel that it calls. The name is part of the cache's key.
     function.__qualname__ += "_" + _digest(function)
-    options = {"cache": True, "nogil": True, "error_model": "numpy"}
-    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **options)(function))
+    options = {"nogil": True, "error_model": "numpy"}
+    compiled = numba.njit(fastmath={"reassoc", "contract"}, **options)(function)
+    with suppress(RuntimeError):  # numba found no folder that it may write to
+        compiled._cache = _OptionalCache(function)
+    return cast(Function, compiled)
 
 
-def blas_threads(width: int) -> AbstractContextManager[Any]:
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function now, for C code to call."""
+    try:
+        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+    except (OSError, RuntimeError):  # the cache cannot be written
+        return numba.cfunc(signature, error_model="numpy")(function)
+
+
+@contextmanager
+def blas_threads(width: int) -> Iterator[None]:
     """Keep BLAS to one thread for small systems, where waking more costs more than they save."""
-    return threadpool_limits(1 if width < 500 else None, user_api="blas")
+    with ExitStack() as limits:
+        if width < 500:
+            # The limit may hold for the whole process. A fit that finds it at one leaves it
+            # alone, or it would "restore" the one that an overlapping fit has set.
+            with _changing_threads:
+                blas = ThreadpoolController().select(user_api="blas")
+                threaded = [found["filepath"] for found in blas.info() if found["num_threads"] != 1]
+                limits.enter_context(blas.select(filepath=threaded).limit(limits=1))
+        yield
 
 
 def bound(function: Any, model: Any) -> Callable[[Any], Any]:

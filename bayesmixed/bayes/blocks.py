@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.bayes.hyper import beta_shape
-from bayesmixed.bayes.names import level_labels, pair_labels, part
+from bayesmixed.bayes.names import pair_labels, part
 from bayesmixed.bayes.prior import Prior, check_support
 from bayesmixed.bayes.priors import DEFAULT_CORRELATION, default_deviation
-from bayesmixed.bayes.variables import dimension, each_prior, numbers, pm, pt, vector
+from bayesmixed.bayes.variables import constrained, dimension, each_prior, numbers, pm, pt, vector
 from bayesmixed.common import DataError
 from bayesmixed.design.grouping import correlated_pairs
 from bayesmixed.terms.values import find_levels, level_codes
@@ -92,7 +92,7 @@ def random_effects(
     eta = check_support(correlation or DEFAULT_CORRELATION, "correlation", name).parameters["eta"]
 
     by_effect = dimension(name, "effect", labels)
-    by_level = dimension(name, "level", level_labels(levels))
+    by_level = dimension(name, "level", levels)
     priors = each_prior(sd or default_deviation(1), labels, "positive")
     ties = (
         list(range(len(labels))) if shared is None else [list(shared).index(key) for key in shared]
@@ -103,14 +103,13 @@ def random_effects(
     direct = transform is None and ties == leaders
     own = [labels[leader] for leader in leaders]
     by_variance = by_effect if direct else dimension(name, "variance", own)
-    sampled = vector(
-        part(name, "sd" if direct else "sd_raw"), [priors[i] for i in leaders], own, by_variance
-    )
+    sampled_name = part(name, "sd" if direct else "sd_raw")
+    sampled = vector(sampled_name, [priors[i] for i in leaders], own, by_variance, positive=True)
     root = pt.diag(sampled[np.array([leaders.index(tie) for tie in ties])])
     if pairs:
         by_pair = dimension(name, "pair", pair_labels(labels, pairs))
         shapes = np.array([beta_shape(eta, blocks, j) for _, j in pairs])
-        partial = 2 * pm.Beta(part(name, "partial"), shapes, shapes, dims=by_pair) - 1
+        partial = 2 * constrained(pm.Beta, part(name, "partial"), shapes, shapes, dims=by_pair) - 1
         root = pt.dot(root, _correlation_root(partial, pairs, len(labels)))
     standardised = pm.Normal(part(name, "z"), dims=(by_level, by_effect))
 

@@ -7,6 +7,7 @@ every model.
 
 import hashlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -17,12 +18,14 @@ from numba.extending import intrinsic
 
 from bayesmixed.bayes.stretch import pull_back, unstretch
 from bayesmixed.common import Array
+from bayesmixed.compiled import c_function
 
 types: Any = numba.types
 _NUMBERS = types.CPointer(types.double)
 _DENSITY = types.int64(types.uint64, _NUMBERS, _NUMBERS, _NUMBERS, types.voidptr)
 _EXPAND = types.int64(types.uint64, types.uint64, _NUMBERS, _NUMBERS, types.voidptr)
 _NOT_FINITE = 4  # nutpie counts the step as a divergence
+_RAISED = -1  # nutpie stops. An exception left to escape would return 0, which means success.
 
 _KERNEL: Any = None
 _KEY = ""
@@ -35,6 +38,20 @@ class Callbacks(NamedTuple):
     expand: Any
     table: Array
     record: Any  # keeps the table's arrays alive
+    raised: Array  # one flag, which a callback sets if it meets an exception
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Raise if a callback did, whatever nutpie has made of that."""
+        try:
+            yield
+        finally:
+            if self.raised[0]:
+                raise RuntimeError(
+                    "The compiled density raised an exception, so sampling has stopped. If memory "
+                    "did not run out, this is a fault in bayesmixed: please report it, and use "
+                    "sampler='plain' meanwhile."
+                )
 
 
 def _flatten(value: Any) -> Iterator[int]:
@@ -79,7 +96,8 @@ def _record_at(typing_context: Any, pointer: Any, key: Any) -> Any:
 
 def make_callbacks(kernel: Callable[..., Any], model: Any, stretch: Any) -> Callbacks:
     """For a kernel of (point, model) that returns the log-density and its gradient first."""
-    record = model, stretch
+    raised = np.zeros(1, dtype=bool)
+    record = model, stretch, raised
     record_type = numba.typeof(record)
     source = f"{kernel.__qualname__} {record_type} {unstretch.__qualname__}".encode()
     with open(__file__, "rb") as file:
@@ -88,15 +106,19 @@ def make_callbacks(kernel: Callable[..., Any], model: Any, stretch: Any) -> Call
         _record_types[key] = record_type
         _compiled[key] = _compile(kernel, key)
     density, expand = _compiled[key]
-    return Callbacks(density, expand, np.fromiter(_flatten(record), np.intp), record)
+    return Callbacks(density, expand, np.fromiter(_flatten(record), np.intp), record, raised)
 
 
 def _compile(kernel: Callable[..., Any], key: str) -> tuple[Any, Any]:
     def density(size: Any, x: Any, gradient: Any, value: Any, table: Any) -> int:
-        model, stretch = _record_at(table, _KEY)
-        point, jacobian, slopes, pulls = unstretch(numba.carray(x, size), stretch)
-        found = _KERNEL(point, model)
-        pull_back(found[1], stretch, slopes, pulls)
+        model, stretch, raised = _record_at(table, _KEY)
+        try:
+            point, jacobian, slopes, pulls = unstretch(numba.carray(x, size), stretch)
+            found = _KERNEL(point, model)
+            pull_back(found[1], stretch, slopes, pulls)
+        except Exception:
+            raised[0] = True
+            return _RAISED
         value[0], finite = found[0] + jacobian, True
         for index in range(size):
             gradient[index] = found[1][index]
@@ -104,7 +126,12 @@ def _compile(kernel: Callable[..., Any], key: str) -> tuple[Any, Any]:
         return 0 if finite and np.isfinite(value[0]) else _NOT_FINITE
 
     def expand(size: Any, expanded_size: Any, x: Any, expanded: Any, table: Any) -> int:
-        point = unstretch(numba.carray(x, size), _record_at(table, _KEY)[1])[0]
+        _, stretch, raised = _record_at(table, _KEY)
+        try:
+            point = unstretch(numba.carray(x, size), stretch)[0]
+        except Exception:
+            raised[0] = True
+            return _RAISED
         for index in range(size):
             expanded[index] = point[index]
         return 0
@@ -114,5 +141,5 @@ def _compile(kernel: Callable[..., Any], key: str) -> tuple[Any, Any]:
         # numba cannot cache closures over kernels, so they come in as globals of a copy.
         copy = FunctionType(function.__code__, globals() | {"_KERNEL": kernel, "_KEY": key})
         copy.__qualname__ = f"{function.__name__}_{key}"
-        functions.append(numba.cfunc(signature, cache=True, error_model="numpy")(copy))
+        functions.append(c_function(copy, signature))
     return functions[0], functions[1]

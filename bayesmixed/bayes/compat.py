@@ -1,17 +1,13 @@
 """The differences between versions of ArviZ (0.23 and 1), PyMC (5 and 6) and nutpie."""
 
-import importlib
-import warnings
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from bayesmixed.bayes.imports import import_quietly
 
-def import_quietly(name: str) -> Any:
-    """Import on first use, without ArviZ 0.23's announcement of its successor."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        return importlib.import_module(name)
+_switching_numba = threading.RLock()
 
 
 def container(groups: dict[str, Any]) -> Any:
@@ -25,6 +21,26 @@ def container(groups: dict[str, Any]) -> Any:
 def dataset(idata: Any, group: str) -> Any:
     found = idata[group]
     return found.to_dataset() if hasattr(found, "to_dataset") else found
+
+
+def groups_of(idata: Any) -> dict[str, Any]:
+    """The datasets in either container, by group; none for anything else."""
+    xarray = import_quietly("xarray")
+    if isinstance(idata, xarray.DataTree):
+        return {group: dataset(idata, group) for group in idata.children}
+    members = getattr(idata, "__dict__", {})
+    return {name: found for name, found in members.items() if isinstance(found, xarray.Dataset)}
+
+
+def with_groups(idata: Any, groups: dict[str, Any]) -> Any:
+    """A new container that has these groups too, in place of any with their names."""
+    xarray = import_quietly("xarray")
+    if not isinstance(idata, xarray.DataTree):
+        return type(idata)(attrs=dict(idata.attrs), **(groups_of(idata) | groups))
+    tree = idata.copy(deep=False)
+    for group, values in groups.items():
+        tree[group] = xarray.DataTree(values)
+    return tree
 
 
 def callback_model(callbacks: Any, size: int, starts: Any) -> Any:
@@ -58,11 +74,13 @@ def uncompiled_arviz() -> Iterator[Any]:
     """ArviZ 0.23 would spend longer compiling its variance function than diagnosing a fit."""
     arviz = import_quietly("arviz")
     switch = getattr(arviz, "Numba", None) if arviz.__version__.startswith("0.") else None
-    if switch is None or not switch.numba_flag:
-        yield arviz
-        return
-    switch.disable_numba()
-    try:
-        yield arviz
-    finally:
-        switch.enable_numba()
+    # The switch is global, so threads take turns.
+    with _switching_numba:
+        if switch is None or not switch.numba_flag:
+            yield arviz
+            return
+        switch.disable_numba()
+        try:
+            yield arviz
+        finally:
+            switch.enable_numba()

@@ -1,16 +1,16 @@
 """The names of variables and dimensions, the same in the PyMC model and in every `idata`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Container, Iterable, Sequence
+from typing import NamedTuple
 
-import pandas as pd
-
+from bayesmixed.bayes.labels import writable
 from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Structure
 
 
 def safe(name: str) -> str:
     """In ArviZ's containers a slash would start a subgroup."""
-    return name.replace("/", "÷")
+    return writable(name).replace("/", "÷")
 
 
 def part(owner: str, role: str) -> str:
@@ -18,33 +18,44 @@ def part(owner: str, role: str) -> str:
     return safe(f"{owner}_{role}")
 
 
+def unused(name: str, taken: Container[str]) -> str:
+    """The name or, if that is taken, the first free one of ``name_2``, ``name_3`` and so on."""
+    found, count = name, 1
+    while found in taken:
+        count += 1
+        found = f"{name}_{count}"
+    return found
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with a number added to each that repeats an earlier one."""
+    found: dict[str, None] = {}
+    for name in names:
+        found[unused(name, found)] = None
+    return list(found)
+
+
+class Owners(NamedTuple):
+    """What each variable's name starts with."""
+
+    groups: list[str]
+    terms: dict[str, str]  # by the label of a smooth or of a shrinkage
+
+
+def owners_of(structure: Structure) -> Owners:
+    """Under selection, both terms of ``year + (1 | year)`` would claim ``year_sd``."""
+    groups = [group.name for group in structure.groups]
+    terms = list(dict.fromkeys(term.label for term in (*structure.smooths, *structure.shrinkages)))
+    names = distinct(map(safe, [*groups, *terms]))
+    return Owners(names[: len(groups)], dict(zip(terms, names[len(groups) :], strict=True)))
+
+
 def pair_labels(effects: Sequence[str], pairs: list[tuple[int, int]]) -> list[str]:
     return [f"{effects[j]}, {effects[i]}" for i, j in pairs]
 
 
-def level_labels(levels: Sequence[Any]) -> list[Any]:
-    """Coordinates must share one type."""
-    return list(levels) if len(set(map(type, levels))) == 1 else [str(level) for level in levels]
-
-
 def response_name(design: Design) -> str:
     label = design.structure.formula.response.label
-    taken = (
-        "beta",
-        "coefficient",
-        "threshold",
-        "cut",
-        "row",
-        "chain",
-        "draw",
-        *design.family.parameters,
-    )
-    return part(label, "observed") if label in taken or "/" in label else label
-
-
-def row_labels(design: Design) -> pd.Index:
-    """The caller's index where it can serve as a coordinate, and else the rows' positions."""
-    index = design.frame.index
-    if index.nlevels > 1 or not index.is_unique:
-        index = pd.RangeIndex(len(index))
-    return index[design.usable].rename(None)
+    ours = ("beta", "coefficient", "threshold", "cut", *design.family.parameters)
+    reserved = ("row", "chain", "draw", "__sample__", ".")
+    return part(label, "observed") if label in (*ours, *reserved) or safe(label) != label else label

@@ -93,7 +93,9 @@ def sample_kernel(
         return evaluate(x)[:2]
 
     stretch = _stretch(density, start, size)
-    compiled = callback_model(make_callbacks(kernel, model, stretch), size, _starts(size))
+    callbacks = make_callbacks(kernel, model, stretch)
+    compiled = callback_model(callbacks, size, _starts(size))
     if compiled is None:
         return sample_function(density, start, size, settings)
-    return _points(compiled, start, settings)
+    with callbacks.watched():
+        return _points(compiled, start, settings)

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.compat import import_quietly
 from bayesmixed.bayes.hyper import unpack
-from bayesmixed.bayes.names import part, safe
+from bayesmixed.bayes.imports import import_quietly
+from bayesmixed.bayes.names import distinct, owners_of, part, safe
 from bayesmixed.bayes.nuts import run
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.pymc_model import build_pymc
 from bayesmixed.bayes.record import Draws, Settings
 from bayesmixed.bayes.start import Start
+from bayesmixed.bayes.variables import known_as
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.simulate import draw_categories
@@ -26,7 +27,7 @@ def pymc_point(
 ) -> dict[str, Array]:
     """The values of the PyMC model's free variables at θ and the coefficients."""
     structure, fixed = design.structure, design.structure.fixed
-    variances = unpack(theta, start.hyper)
+    variances, owners = unpack(theta, start.hyper), owners_of(structure)
     point: dict[str, Array] = dict(
         zip(map(safe, design.family.parameters), variances.family, strict=True)
     )
@@ -39,34 +40,35 @@ def pymc_point(
     standardised = coefficients[: structure.width] / deviations
     free = np.flatnonzero(structure.unpenalised[: fixed.size])
     combinations = priors.combinations[: len(free), : len(free)]
-    set_vector("beta_raw", np.array(fixed.labels)[free], combinations @ coefficients[free])
+    labels = np.array(distinct(fixed.labels))
+    set_vector("beta_raw", labels[free], combinations @ coefficients[free])
     for (label, span, _), tau in zip(structure.shrinkages, variances.smooth, strict=True):
-        point[part(label, "sd")], point[part(label, "z")] = tau, standardised[span]
+        name = owners.terms[label]
+        point[part(name, "sd")], point[part(name, "z")] = tau, standardised[span]
     for smooth in structure.smooths:
-        point[part(smooth.label, "trend")] = standardised[smooth.trend]
-        point[part(smooth.label, "z")] = standardised[smooth.penalised]
-    for index, group in enumerate(structure.groups):
+        name = owners.terms[smooth.label]
+        point[part(name, "trend")] = standardised[smooth.trend]
+        point[part(name, "z")] = standardised[smooth.penalised]
+    for index, (name, group) in enumerate(zip(owners.groups, structure.groups, strict=True)):
         root = group_root(structure, variances.roots, index)
         leaders = group.leaders
         for role in ("sd", "sd_raw"):
             set_vector(
-                part(group.name, role),
+                part(name, role),
                 np.array(group.effects)[leaders],
                 np.linalg.norm(root, axis=1)[leaders],
             )
         logits = theta[[start.hyper.places[index, i, j] for i, j in group.pairs]]
-        point[part(group.name, "partial")] = 1 / (1 + np.exp(-logits))
+        point[part(name, "partial")] = 1 / (1 + np.exp(-logits))
         effects = structure.effects_of(index, coefficients)
-        point[part(group.name, "z")] = np.linalg.solve(root, effects).T
-        point[part(group.name, "weight")] = np.ones(len(group.levels))
+        point[part(name, "z")] = np.linalg.solve(root, effects).T
+        point[part(name, "weight")] = np.ones(len(group.levels))
         if start.mixture is not None:
-            point[part(group.name, "gap")] = np.diff(start.mixture.locations).clip(
+            point[part(name, "gap")] = np.diff(start.mixture.locations).clip(
                 design.spread / 10, 4 * design.spread
             )
-            point[part(group.name, "mass")] = (
-                0.9 * start.mixture.masses + 0.1 / structure.mass_points
-            )
-    return {variable.name: np.asarray(point[variable.name]) for variable in model.free_RVs}
+            point[part(name, "mass")] = 0.9 * start.mixture.masses + 0.1 / structure.mass_points
+    return {variable.name: np.asarray(point[known_as(variable)]) for variable in model.free_RVs}
 
 
 def sample_plain(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
@@ -91,7 +93,7 @@ def _read_posterior(
 ) -> Draws:
     """The PyMC model's draws, as the other samplers give them."""
     structure, fixed = design.structure, design.structure.fixed
-    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    count, owners = posterior.sizes["chain"] * posterior.sizes["draw"], owners_of(structure)
 
     def values(name: str) -> Array:
         return posterior[name].values.reshape(count, *posterior[name].shape[2:])
@@ -103,12 +105,12 @@ def _read_posterior(
     if fixed.size:
         coefficients[:, : fixed.size] = values("beta_standardised")
     for smooth in structure.smooths:
-        coefficients[:, smooth.span] = values(part(smooth.label, "coef"))
-    deviations = stacked(part(shrinkage.label, "sd") for shrinkage in structure.shrinkages)
+        coefficients[:, smooth.span] = values(part(owners.terms[smooth.label], "coef"))
+    deviations = stacked(part(owners.terms[term.label], "sd") for term in structure.shrinkages)
     roots = np.zeros((count, *roots_shape(structure)))
     variances = Variances(stacked(map(safe, design.family.parameters)), deviations, roots)
     if structure.mass_points:
-        name = structure.groups[0].name
+        name = owners.groups[0]
         locations, masses = values(part(name, "location")), values(part(name, "mass"))
         matrix, effects = np.split(coefficients, [structure.width], axis=1)
         memberships = np.zeros((effects.shape[1], structure.mass_points))
@@ -124,12 +126,12 @@ def _read_posterior(
         return Draws(coefficients, variances, statistics, None, mixture)
 
     weights = None
-    for index, group in enumerate(structure.groups):
+    for index, (name, group) in enumerate(zip(owners.groups, structure.groups, strict=True)):
         to_internal = np.linalg.inv(group.transform)
-        effects = to_internal @ values(part(group.name, "effects")).transpose(0, 2, 1)
-        if part(group.name, "weight") in posterior:
-            weights = values(part(group.name, "weight"))
+        effects = to_internal @ values(part(name, "effects")).transpose(0, 2, 1)
+        if part(name, "weight") in posterior:
+            weights = values(part(name, "weight"))
             effects /= np.sqrt(weights)[:, None]
         coefficients[:, structure.spans[index]] = effects.reshape(count, -1)
-        group_root(structure, roots, index)[:] = to_internal @ values(part(group.name, "root"))
+        group_root(structure, roots, index)[:] = to_internal @ values(part(name, "root"))
     return Draws(coefficients, variances, statistics, weights)

@@ -133,11 +133,11 @@ def _fitted(
 
 
 def _add(smooths: list[Smooth], evaluator: Evaluator, **priors: Any) -> Any:
-    return sum(add_smooth(smooth, evaluator, **priors) for smooth in smooths)
+    return sum(add_smooth(smooth.label, smooth, evaluator, **priors) for smooth in smooths)
 
 
-def add_smooth(smooth: Smooth, evaluator: Evaluator, **priors: Any) -> Any:
-    curve = penalised(smooth.label, smooth.basis, smooth.inputs(evaluator), **priors)
+def add_smooth(name: str, smooth: Smooth, evaluator: Evaluator, **priors: Any) -> Any:
+    curve = penalised(name, smooth.basis, smooth.inputs(evaluator), **priors)
     multiplier = smooth.multiplier(evaluator)
     return curve if multiplier is None else curve * multiplier
 

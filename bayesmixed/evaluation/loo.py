@@ -1,44 +1,52 @@
 """Leave-one-out scores by Pareto-smoothed importance sampling, which ArviZ carries out."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.compat import container, import_quietly
-from bayesmixed.bayes.names import level_labels, part, response_name, row_labels
-from bayesmixed.common import FitWarning, listing, warn
+from bayesmixed.bayes.compat import container
+from bayesmixed.bayes.imports import import_quietly
+from bayesmixed.bayes.labels import level_labels, row_index
+from bayesmixed.bayes.names import owners_of, part, response_name, unused
+from bayesmixed.common import FitWarning, ignoring, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.results.idata import by_draw
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.integrals import unit_densities
 from bayesmixed.results.pointwise import row_densities
 
-MAX_PARETO_K = 0.7
+
+def _pareto_limit(draws: int) -> float:
+    """The largest k at which so many draws give a reliable estimate, as in ArviZ."""
+    return min(1 - 1 / np.log10(draws), 0.7)
 
 
 def loo(inference: DrawsInference, design: Design, by: str | None, efficiency: float) -> Any:
     if by is None:
         densities = row_densities(inference, design, 0)
         dimension = "row"
-        labels = row_labels(design)
+        labels = row_index(design)
     else:
         index = design.structure.find_group(by)
         group, units = design.structure.groups[index], design.rows.codes[index][design.stage == 0]
         densities = unit_densities(inference, design, units, design.structure.order, 0)
-        dimension, labels = part(group.name, "level"), level_labels(group.levels)
-    dataset = by_draw(inference, response_name(design), densities, dimension, labels)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter")  # said below, with names
+        dimension = part(owners_of(design.structure).groups[index], "level")
+        labels = level_labels(group.levels)
+    name = unused(response_name(design), [dimension])
+    dataset = by_draw(inference, name, densities, dimension, labels)
+    with ignoring("Estimated shape parameter"):  # said below, with names
         idata = container({"posterior": dataset, "log_likelihood": dataset})
         result = import_quietly("arviz").loo(idata, pointwise=True, reff=efficiency)
-    if (bad := ~(np.asarray(result.pareto_k) <= MAX_PARETO_K)).any():
+    limit = _pareto_limit(len(densities))
+    if (bad := ~(np.asarray(result.pareto_k) <= limit)).any():
         cure = "Use cross_validate(), which refits."
+        if (np.asarray(result.pareto_k)[bad] <= 0.7).all():
+            cure = "Draw more, which raises this limit up to 0.7."
         for own in design.structure.groups if by is None else ():
             if len(own.levels) == len(labels):
                 cure = f"Each row has its own effect: integrate it out with loo(by={own.name!r})."
         warn(
-            f"Pareto k is above {MAX_PARETO_K} for {by or 'row'} "
+            f"Pareto k is above {limit:.2g} for {by or 'row'} "
             f"{listing(np.asarray(labels)[bad])}, so their leave-one-out scores are unreliable. "
             f"{cure}",
             FitWarning,

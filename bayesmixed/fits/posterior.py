@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmixed.bayes.compat import container
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.record import Posterior
 from bayesmixed.common import check_choice, entropy
@@ -13,8 +12,9 @@ from bayesmixed.design.design import Design
 from bayesmixed.evaluation.loo import loo
 from bayesmixed.fits.base import Fit
 from bayesmixed.results.diagnosis import CHECKED_LEVELS, Diagnosis, diagnose
-from bayesmixed.results.idata import basic_groups, further_groups, posterior_dataset
-from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.idata import further_groups, posterior_dataset
+from bayesmixed.results.idata_copy import IdataCopy
+from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.sizes import effect_sizes, inclusion
 
 
@@ -25,13 +25,35 @@ class PosteriorFit(Fit):
         self, design: Design, posterior: Posterior, priors: Priors, seconds: float
     ) -> None:
         self._draws = DrawsInference(design.structure, posterior)
-        self._priors, self._groups = priors, dict[str, Any]()
+        self._priors, self._copy = priors, IdataCopy(self._draws, design)
         super().__init__(design, self._draws, seconds)
 
-    @cached_property
+    @property
+    def _inference(self) -> Inference:
+        # Every table starts here, so this is where a replaced `idata.posterior` is noticed.
+        self._copy.warn_of_other_draws()
+        return self._draws
+
+    @_inference.setter
+    def _inference(self, draws: DrawsInference) -> None:
+        self._draws = draws
+
+    @property
     def idata(self) -> Any:
-        """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and later a ``DataTree``."""
-        return container(basic_groups(self._draws, self._design) | self._groups)
+        """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and later a ``DataTree``.
+
+        It is a copy that you may edit. The fit's tables do not follow, and a `FitWarning` says so
+        if you put other draws into it. ``del fit.idata`` brings back the fit's own.
+        """
+        return self._copy.idata
+
+    @idata.setter
+    def idata(self, idata: Any) -> None:
+        self._copy.replace(idata)
+
+    @idata.deleter
+    def idata(self) -> None:
+        self._copy.forget()
 
     def add_groups(self, *groups: str, seed: int | None = None) -> Any:
         """Add groups to `idata`, for ArviZ's predictive checks, ``loo`` and ``compare``.
@@ -46,16 +68,16 @@ class PosteriorFit(Fit):
         Returns
         -------
         InferenceData or DataTree
-            The new `idata`.
+            The new `idata`, with all that you had added to the old one. If you have thinned it,
+            the new groups are thinned alike.
         """
         known = ("log_likelihood", "posterior_predictive", "prior")
         for group in groups:
             check_choice("group", group, known)
         for group in groups or known:
-            self._groups |= further_groups(
-                self._draws, self._design, self._priors, group, entropy(seed)
+            self._copy.add(
+                further_groups(self._draws, self._design, self._priors, group, entropy(seed))
             )
-        vars(self).pop("idata", None)
         return self.idata
 
     def loo(self, by: str | None = None) -> Any:
@@ -76,8 +98,9 @@ class PosteriorFit(Fit):
         Warns
         -----
         FitWarning
-            Naming the rows or clusters whose Pareto k is above 0.7.
+            Naming the rows or clusters whose Pareto k is above min(1 - 1/log10(draws), 0.7).
         """
+        self._copy.warn_of_other_draws()
         efficiency = self.diagnose().table.ess_bulk.mean() / len(self._draws.result.coefficients)
         return loo(self._draws, self._design, by, min(efficiency, 1.0))
 

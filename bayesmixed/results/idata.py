@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.compat import dataset, import_quietly
-from bayesmixed.bayes.names import level_labels, pair_labels, part, response_name, row_labels
+from bayesmixed.bayes.imports import import_quietly
+from bayesmixed.bayes.labels import level_labels, row_labels
+from bayesmixed.bayes.names import owners_of, pair_labels, part, response_name
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
@@ -23,12 +24,15 @@ def posterior_dataset(
     chains, draws = result.statistics["diverging"].shape
     variables: dict[str, Any] = {}
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    owners = owners_of(structure)
 
-    def add(name: str, values: Array, dims: dict[str, Any] | None = None) -> None:
+    def add(
+        name: str, values: Array, dims: dict[str, Any] | None = None, copy: bool = True
+    ) -> None:
         if values.size:
             shaped = values.reshape(chains, draws, *values.shape[1:])
-            variables[name] = ("chain", "draw", *(dims or {})), shaped
-            coords.update(dims or {})
+            variables[name] = ("chain", "draw", *(dims or {})), shaped.copy() if copy else shaped
+            coords.update({dim: level_labels(labels) for dim, labels in (dims or {}).items()})
 
     fixed, family, shown = structure.fixed, design.family, ~structure.fixed.thresholds
     labels = np.array(fixed.labels)[shown].tolist()
@@ -47,37 +51,39 @@ def posterior_dataset(
         for name, values in zip(family.parameters, result.variances.family.T, strict=True):
             add(name, values)
     if result.mixture is not None:
-        name = structure.groups[0].name
+        name = owners.groups[0]
         points = {part(name, "point"): np.arange(1, structure.mass_points + 1)}
         add(part(name, "location"), result.mixture.locations, points)
         add(part(name, "mass"), result.mixture.masses, points)
-    for index, group in enumerate(structure.groups):
+    for index, (name, group) in enumerate(zip(owners.groups, structure.groups, strict=True)):
         deviations, correlations = deviations_and_correlations(
             structure, result.variances.roots, index
         )
-        add(part(group.name, "sd"), deviations, {part(group.name, "effect"): list(group.effects)})
+        add(part(name, "sd"), deviations, {part(name, "effect"): list(group.effects)})
         pairs = pair_labels(group.effects, group.pairs)
-        add(part(group.name, "corr"), correlations, {part(group.name, "pair"): pairs})
+        add(part(name, "corr"), correlations, {part(name, "pair"): pairs})
     for shrinkage, tau in zip(structure.shrinkages, result.variances.smooth.T, strict=True):
-        add(part(shrinkage.label, "sd"), tau)
+        add(part(owners.terms[shrinkage.label], "sd"), tau)
     for smooth in structure.smooths:
-        basis = {part(smooth.label, "basis"): np.arange(smooth.basis.size)}
-        add(part(smooth.label, "coef"), result.coefficients[:, smooth.span], basis)
-    for index, group in enumerate(structure.groups):
+        name = owners.terms[smooth.label]
+        basis = {part(name, "basis"): np.arange(smooth.basis.size)}
+        add(part(name, "coef"), result.coefficients[:, smooth.span], basis)
+    for index, (name, group) in enumerate(zip(owners.groups, structure.groups, strict=True)):
         levels = np.arange(len(group.levels))
         if most_levels is not None:
             levels = evenly_spaced(len(levels), most_levels)
         elif result.on_demand is not None and result.on_demand.group == index:
             continue
-        by_level = {part(group.name, "level"): level_labels([group.levels[k] for k in levels])}
+        by_level = {part(name, "level"): [group.levels[k] for k in levels]}
         effects = (group.transform @ inference.level_draws(index, levels)).transpose(0, 2, 1)
         add(
-            part(group.name, "effects"),
+            part(name, "effects"),
             effects,
-            by_level | {part(group.name, "effect"): list(group.effects)},
+            by_level | {part(name, "effect"): list(group.effects)},
+            copy=False,  # the largest array by far, and a new one already
         )
         if result.cluster_weights is not None and index == structure.order[-1]:
-            add(part(group.name, "weight"), result.cluster_weights[:, levels], by_level)
+            add(part(name, "weight"), result.cluster_weights[:, levels], by_level)
     attributes = {"inference_library": "bayesmixed", "sampler": result.sampler}
     return import_quietly("xarray").Dataset(variables, coords, attributes)
 
@@ -95,8 +101,8 @@ def by_draw(
 
 def basic_groups(inference: DrawsInference, design: Design) -> dict[str, Any]:
     xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
-    statistics = {k: (("chain", "draw"), v) for k, v in inference.result.statistics.items()}
-    observed = {response_name(design): ("row", _typed(design, design.observed))}
+    statistics = {k: (("chain", "draw"), v.copy()) for k, v in inference.result.statistics.items()}
+    observed = {response_name(design): ("row", _typed(design, design.observed.copy()))}
     return {
         "posterior": posterior,
         "sample_stats": xarray.Dataset(statistics, {k: posterior[k] for k in ("chain", "draw")}),
@@ -115,14 +121,11 @@ def further_groups(
     if group == "prior":
         from bayesmixed.bayes.pymc_model import sample_prior  # imports PyMC
 
-        drawn = sample_prior(design, priors, 500, np.random.default_rng(seed))
-        return {name: dataset(drawn, name) for name in ("prior", "prior_predictive")}
+        return sample_prior(design, priors, 500, np.random.default_rng(seed))
     if group == "log_likelihood":
         values = row_densities(inference, design, seed)
     else:
         request = Request("response", "conditional", "observation", 0.95, seed)
-        values = _typed(
-            design,
-            predict_draws(inference, design, design.frame[design.usable], request).to_numpy().T,
-        )
+        drawn = predict_draws(inference, design, design.frame[design.usable], request)
+        values = _typed(design, np.require(drawn.to_numpy().T, requirements="W"))
     return {group: by_draw(inference, response_name(design), values, "row", row_labels(design))}

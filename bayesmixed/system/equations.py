@@ -142,6 +142,7 @@ def _pool(clusters: Clusters) -> Clusters | PooledClusters:
     )
     if 4 * size * len(distinct) > count or len(distinct) * (size * width) ** 2 > 2e7:
         return clusters
+    pools = pools.ravel()  # NumPy 2.0.0 gives a column
     grams = np.empty((size, size, len(distinct), width, width))
     for pool in range(len(distinct)):
         members = np.array([cross[pools == pool] for cross in clusters.cross])
