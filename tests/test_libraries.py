@@ -1,6 +1,7 @@
 """What we rely on in numba, nutpie, BLAS and the warning filters."""
 
 import errno
+import itertools
 import os
 import shutil
 import subprocess
@@ -18,7 +19,7 @@ from numba.core.caching import IndexDataCacheFile
 from support import ROOT, quietly, sleep_model
 
 from bayesmixed import compiled
-from bayesmixed.bayes import callbacks, nuts
+from bayesmixed.bayes import callbacks, nuts, regions
 from bayesmixed.bayes.imports import import_quietly
 from bayesmixed.bayes.record import Settings
 from bayesmixed.bayes.stretch import unstretch
@@ -40,10 +41,15 @@ def unstretch_that_raises(x, stretch):
     return unstretch(x, stretch)
 
 
+START = SimpleNamespace(theta=np.zeros(1), units=np.zeros(1), select=False)
+
+
+def settings(chains=1):
+    return Settings(200, 200, chains, False, np.random.default_rng(1))
+
+
 def sample_normal(calls):
-    start = SimpleNamespace(theta=np.zeros(1), units=np.zeros(1), select=False)
-    settings = Settings(200, 200, 1, False, np.random.default_rng(1))
-    return nuts.sample_kernel(normal_that_raises, np.array([calls]), start, 2, settings)[0]
+    return nuts.sample_kernel(normal_that_raises, np.array([calls]), START, 2, settings())[0]
 
 
 @pytest.fixture
@@ -73,6 +79,25 @@ def test_an_exception_in_expanding_a_draw_is_not_success(private_cache, monkeypa
     with pytest.raises(RuntimeError, match="raised an exception"), made.watched():
         status = expand(1.0)
     assert status < 0
+
+
+@pytest.mark.parametrize("failing_call", [1, 500, 2000])  # at the start, and in either chain
+@pytest.mark.parametrize("modes", [1, 2])
+def test_one_exception_in_a_python_density_reaches_the_caller(modes, failing_call, capfd):
+    calls, caller = itertools.count(1), threading.get_ident()
+
+    def density(x):
+        inside_nutpie = threading.get_ident() != caller
+        if inside_nutpie and next(calls) == failing_call:
+            raise ZeroDivisionError("no density here")
+        return -0.5 * x @ x, -x
+
+    with pytest.raises(ZeroDivisionError, match="no density here"):
+        if modes == 1:
+            nuts.sample_function(density, START, 2, settings(chains=2))
+        else:
+            regions.sample_regions([regions.Region(START, density)] * 2, 2, settings(chains=2))
+    assert "panicked" not in capfd.readouterr().err
 
 
 def double(x):

@@ -1,6 +1,7 @@
 """Running nutpie's NUTS on a density or a compiled PyMC model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -66,21 +67,45 @@ def _points(
     return posterior["x"].values.reshape(settings.chains * settings.draws, -1), statistics
 
 
+@contextmanager
+def _watching(density: Density) -> Iterator[Density]:
+    """A Python density for nutpie, whose first exception is raised when sampling has ended.
+
+    nutpie itself would ignore an exception at a starting point, and panic at a later one.
+    """
+    errors: list[BaseException] = []
+
+    def watched(x: Array) -> tuple[float, Array]:
+        if not errors:
+            try:
+                return density(x)
+            except BaseException as error:
+                errors.append(error)
+        return np.nan, np.zeros_like(x)  # every further draw ends at its first step
+
+    try:
+        yield watched
+    finally:
+        if errors:
+            raise errors[0] from errors[0].__cause__
+
+
 def sample_coordinates(
     density: Density, start: Start, size: int, settings: Settings
 ) -> tuple[Array, dict[str, Array]]:
     """Sample a Python density whose coordinates are all roughly standard normal."""
-    compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
-        size,
-        lambda: density,
-        lambda *seeds: lambda x: {"x": x.copy()},
-        [np.dtype(float)],
-        [(size,)],
-        ["x"],
-        make_initial_point_fn=_starts(size),
-    )
-    # The density holds the GIL, so a second thread would only wait for it.
-    return _points(compiled, start, settings, cores=1)
+    with _watching(density) as watched:
+        compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
+            size,
+            lambda: watched,
+            lambda *seeds: lambda x: {"x": x.copy()},
+            [np.dtype(float)],
+            [(size,)],
+            ["x"],
+            make_initial_point_fn=_starts(size),
+        )
+        # The density holds the GIL, so a second thread would only wait for it.
+        return _points(compiled, start, settings, cores=1)
 
 
 def sample_function(

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.bayes.compat import import_quietly, uncompiled_arviz
+from bayesmixed.bayes.compat import uncompiled_arviz
+from bayesmixed.bayes.imports import import_quietly
 from bayesmixed.common import Array
 
 MAX_RHAT = 1.01
