@@ -104,11 +104,12 @@ def test_assigning_other_draws_warns_that_the_tables_do_not_follow():
 
 
 @pytest.mark.parametrize("change", [lambda draws: draws.isel(SECOND_HALF), lambda draws: draws + 1])
-def test_replacing_the_posterior_warns_at_the_next_table(change):
+@pytest.mark.parametrize("table", ["coef", "predict", "diagnose", "effect_sizes", "loo"])
+def test_replacing_the_posterior_warns_at_the_next_table(table, change):
     fit = fresh()
     fit.idata["posterior"] = change(dataset(fit.idata, "posterior"))
     with pytest.warns(bm.FitWarning, match="do not follow"):
-        fit.coef()
+        getattr(fit, table)()
 
 
 def test_add_groups_keeps_what_the_user_added():

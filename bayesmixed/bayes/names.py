@@ -45,7 +45,8 @@ class Owners(NamedTuple):
 def owners_of(structure: Structure) -> Owners:
     """Under selection, both terms of ``year + (1 | year)`` would claim ``year_sd``."""
     groups = [group.name for group in structure.groups]
-    terms = list(dict.fromkeys(term.label for term in (*structure.smooths, *structure.shrinkages)))
+    smooths = [smooth.label for smooth in structure.smooths]
+    terms = list(dict.fromkeys(smooths + [shrinkage.label for shrinkage in structure.shrinkages]))
     names = distinct(map(safe, [*groups, *terms]))
     return Owners(names[: len(groups)], dict(zip(terms, names[len(groups) :], strict=True)))
 

@@ -30,12 +30,13 @@ class PosteriorFit(Fit):
 
     @property
     def _inference(self) -> Inference:
-        # Every table starts here, so this is where a replaced `idata.posterior` is noticed.
+        # The tables of `Fit` start here, so they notice a replaced `idata.posterior`.
         self._copy.warn_of_other_draws()
         return self._draws
 
     @_inference.setter
-    def _inference(self, draws: DrawsInference) -> None:
+    def _inference(self, draws: Inference) -> None:
+        assert isinstance(draws, DrawsInference)
         self._draws = draws
 
     @property
@@ -100,7 +101,6 @@ class PosteriorFit(Fit):
         FitWarning
             Naming the rows or clusters whose Pareto k is above min(1 - 1/log10(draws), 0.7).
         """
-        self._copy.warn_of_other_draws()
         efficiency = self.diagnose().table.ess_bulk.mean() / len(self._draws.result.coefficients)
         return loo(self._draws, self._design, by, min(efficiency, 1.0))
 
@@ -115,6 +115,7 @@ class PosteriorFit(Fit):
         Diagnosis
             It prints in plain words, and has ``ok``, ``problems``, ``divergences`` and ``table``.
         """
+        self._copy.warn_of_other_draws()
         return self._diagnosis
 
     def inclusion(self, threshold: float | None = None) -> pd.Series:
@@ -135,6 +136,7 @@ class PosteriorFit(Fit):
         """
         if not self._structure.select:
             raise ValueError("inclusion() needs priors that can remove a term: Model(select=True).")
+        self._copy.warn_of_other_draws()
         return inclusion(self._draws, self._design, threshold)
 
     def effect_sizes(self, threshold: float | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -156,6 +158,7 @@ class PosteriorFit(Fit):
             comes from approximate Bayes factors between no term, its trend alone and the whole
             curve, whose prior odds are 4 to 2 to 1.
         """
+        self._copy.warn_of_other_draws()
         return effect_sizes(self._draws, self._design, self._priors, threshold, level)
 
     @cached_property

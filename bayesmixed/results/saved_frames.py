@@ -113,7 +113,7 @@ class FrameEncoder:
     def _objects(self, values: pd.Series) -> Node:
         # Not pandas.factorize, to which 1, 1.0 and True are one value, as are None and NaN.
         places: dict[Any, int] = {}
-        codes, labels, exact = [], [], []
+        codes, labels, exact = [], [], list[Any]()
         for value in values.to_numpy(object):
             node = encode_value(value)
             key = node if type(node) is str else (repr(node),)
@@ -185,7 +185,7 @@ class FrameDecoder:
         return times.dt.tz_localize("UTC").dt.tz_convert(zone)
 
     def _objects(self, node: Node) -> pd.Series:
-        labels = map(decode_value, node.get("objects", node["labels"]))
+        labels = map(decode_value, node["objects" if "objects" in node else "labels"])
         distinct = np.fromiter([*labels, None], dtype=object)  # the code -1 is a gap
         return pd.Series(distinct[self._fetch(node["codes"])], dtype=object)
 
