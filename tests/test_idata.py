@@ -61,6 +61,7 @@ def test_any_index_writes_to_netcdf(kind, tmp_path):
     [
         ("range", 296),
         ("text", "row 2"),
+        ("one level", "row 2"),
         ("UInt8", 2),
         ("categories", "row 2"),
         ("seconds", np.datetime64("2020-01-03")),
@@ -108,7 +109,7 @@ def test_assigning_other_draws_warns_that_the_tables_do_not_follow():
 def test_replacing_the_posterior_warns_at_the_next_table(table, change):
     fit = fresh()
     fit.idata["posterior"] = change(dataset(fit.idata, "posterior"))
-    with pytest.warns(bm.FitWarning, match="do not follow"):
+    with quietly(), pytest.warns(bm.FitWarning, match="do not follow"):
         getattr(fit, table)()
 
 

@@ -33,8 +33,8 @@ def assert_writes(idata, folder):
     assert (folder / "idata.nc").stat().st_size > 0
 
 
-def assert_prior_is_named_like_the_rest(idata):
-    posterior, prior = dataset(idata, "posterior"), dataset(idata, "prior")
+def assert_prior_is_named_like_the_rest(idata, derived=()):
+    posterior, prior = dataset(idata, "posterior").drop_vars(derived), dataset(idata, "prior")
     for name, variable in posterior.data_vars.items():
         for dim in variable.dims[2:]:
             np.testing.assert_array_equal(prior[name][dim], variable[dim])
@@ -43,6 +43,17 @@ def assert_prior_is_named_like_the_rest(idata):
     np.testing.assert_array_equal(predicted.row, observed.row)
 
 
+def test_no_dimension_that_nutpie_sees_has_a_comma():
+    formula = "y ~ s(x, by=f, k=4) + te(x, z, k=4) + (1 + z | `a,b`)"
+    pymc = renamed(formula, "cluster_t", columns={"a,b": "g"}).to_pymc()
+    assert {"te(x, z)_coef", "a,b_sd", "a,b_weight"} <= set(pymc.named_vars)
+    for variable in [*pymc.value_vars, *pymc.deterministics]:
+        # nutpie names the dimensions after the variable where PyMC gives it none.
+        dims = pymc.named_vars_to_dims.get(variable.name, [variable.name] * variable.ndim)
+        assert not any("," in dim for dim in dims), variable.name
+
+
+@pytest.mark.slow
 def test_commas_and_clashes_under_the_plain_sampler(tmp_path):
     model = renamed(
         "beta_raw ~ Intercept + column + s(x, by=f, k=4) + (1 + z | `site, ward`)",
@@ -71,7 +82,9 @@ def test_the_plain_sampler_takes_other_terms_with_commas(formula, family, tmp_pa
     model = renamed(formula, family, columns={"a,b": "g"})
     fit = sample(model, sampler="plain")
     assert np.corrcoef(fit.predict().estimate, DATA.y)[0, 1] > 0.5
-    assert_prior_is_named_like_the_rest(fit.add_groups())
+    # These follow from the mass points, and the PyMC model does not restate them.
+    derived = ["a,b_sd", "a,b_effects"] if "mass" in formula else []
+    assert_prior_is_named_like_the_rest(fit.add_groups(), derived)
     assert_writes(fit.idata, tmp_path)
 
 

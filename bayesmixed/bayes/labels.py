@@ -29,7 +29,8 @@ def row_index(design: Design) -> pd.Index:
     index = design.frame.index
     if index.nlevels > 1 or not index.is_unique:
         index = pd.RangeIndex(len(index))
-    return index[design.usable].rename(None)
+    # A MultiIndex may have a single level, which xarray would still take for a stack.
+    return index.get_level_values(0)[design.usable].rename(None)
 
 
 def row_labels(design: Design) -> pd.Index:
