@@ -22,7 +22,10 @@ def t_loglik(data, mean, covariance, sigma, nu, covariate="t"):
     for _, rows in data.assign(mean=mean).groupby("g"):
         z = np.column_stack([np.ones(len(rows)), rows[covariate]])
         shape = z @ covariance @ z.T + sigma**2 * np.eye(len(rows))
-        total += stats.multivariate_t.logpdf(rows.y, rows["mean"], shape, nu)
+        if nu == np.inf:  # SciPy 1.13's t fails there
+            total += stats.multivariate_normal.logpdf(rows.y, rows["mean"], shape)
+        else:
+            total += stats.multivariate_t.logpdf(rows.y, rows["mean"], shape, nu)
     return total
 
 

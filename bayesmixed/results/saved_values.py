@@ -106,8 +106,12 @@ def _timestamp(instant: Any, zone: Any) -> pd.Timestamp:
 def _datetime(text: str, zone: Any, fold: int) -> datetime.datetime:
     written = datetime.datetime.fromisoformat(text)
     zoned = written.replace(tzinfo=zone and decode_zone(zone), fold=fold)
-    # A pytz zone takes the right offset only by conversion.
-    return zoned if zoned.utcoffset() == written.utcoffset() else written.astimezone(zoned.tzinfo)
+    if zoned.utcoffset() == written.utcoffset():
+        return zoned
+    # A pytz zone takes the right offset only by conversion, which forgets the fold.
+    converted = written.astimezone(zoned.tzinfo)
+    folded = converted.replace(fold=fold)
+    return folded if folded.utcoffset() == converted.utcoffset() else converted
 
 
 def _time(text: str, zone: Any, fold: int) -> datetime.time:
