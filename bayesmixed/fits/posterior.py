@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmixed.bayes.compat import container
 from bayesmixed.bayes.priors import Priors
 from bayesmixed.bayes.record import Posterior
 from bayesmixed.common import check_choice, entropy
@@ -13,8 +12,9 @@ from bayesmixed.design.design import Design
 from bayesmixed.evaluation.loo import loo
 from bayesmixed.fits.base import Fit
 from bayesmixed.results.diagnosis import CHECKED_LEVELS, Diagnosis, diagnose
-from bayesmixed.results.idata import basic_groups, further_groups, posterior_dataset
-from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.idata import further_groups, posterior_dataset
+from bayesmixed.results.idata_copy import IdataCopy
+from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.sizes import effect_sizes, inclusion
 
 
@@ -25,13 +25,36 @@ class PosteriorFit(Fit):
         self, design: Design, posterior: Posterior, priors: Priors, seconds: float
     ) -> None:
         self._draws = DrawsInference(design.structure, posterior)
-        self._priors, self._groups = priors, dict[str, Any]()
+        self._priors, self._copy = priors, IdataCopy(self._draws, design)
         super().__init__(design, self._draws, seconds)
 
-    @cached_property
+    @property
+    def _inference(self) -> Inference:
+        # The tables of `Fit` start here, so they notice a replaced `idata.posterior`.
+        self._copy.warn_of_other_draws()
+        return self._draws
+
+    @_inference.setter
+    def _inference(self, draws: Inference) -> None:
+        assert isinstance(draws, DrawsInference)
+        self._draws = draws
+
+    @property
     def idata(self) -> Any:
-        """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and later a ``DataTree``."""
-        return container(basic_groups(self._draws, self._design) | self._groups)
+        """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and later a ``DataTree``.
+
+        It is a copy that you may edit. The fit's tables do not follow, and a `FitWarning` says so
+        if you put other draws into it. ``del fit.idata`` brings back the fit's own.
+        """
+        return self._copy.idata
+
+    @idata.setter
+    def idata(self, idata: Any) -> None:
+        self._copy.replace(idata)
+
+    @idata.deleter
+    def idata(self) -> None:
+        self._copy.forget()
 
     def add_groups(self, *groups: str, seed: int | None = None) -> Any:
         """Add groups to `idata`, for ArviZ's predictive checks, ``loo`` and ``compare``.
@@ -46,16 +69,16 @@ class PosteriorFit(Fit):
         Returns
         -------
         InferenceData or DataTree
-            The new `idata`.
+            The new `idata`, with all that you had added to the old one. If you have thinned it,
+            the new groups are thinned alike.
         """
         known = ("log_likelihood", "posterior_predictive", "prior")
         for group in groups:
             check_choice("group", group, known)
         for group in groups or known:
-            self._groups |= further_groups(
-                self._draws, self._design, self._priors, group, entropy(seed)
+            self._copy.add(
+                further_groups(self._draws, self._design, self._priors, group, entropy(seed))
             )
-        vars(self).pop("idata", None)
         return self.idata
 
     def loo(self, by: str | None = None) -> Any:
@@ -76,7 +99,7 @@ class PosteriorFit(Fit):
         Warns
         -----
         FitWarning
-            Naming the rows or clusters whose Pareto k is above 0.7.
+            Naming the rows or clusters whose Pareto k is above min(1 - 1/log10(draws), 0.7).
         """
         efficiency = self.diagnose().table.ess_bulk.mean() / len(self._draws.result.coefficients)
         return loo(self._draws, self._design, by, min(efficiency, 1.0))
@@ -92,6 +115,7 @@ class PosteriorFit(Fit):
         Diagnosis
             It prints in plain words, and has ``ok``, ``problems``, ``divergences`` and ``table``.
         """
+        self._copy.warn_of_other_draws()
         return self._diagnosis
 
     def inclusion(self, threshold: float | None = None) -> pd.Series:
@@ -112,6 +136,7 @@ class PosteriorFit(Fit):
         """
         if not self._structure.select:
             raise ValueError("inclusion() needs priors that can remove a term: Model(select=True).")
+        self._copy.warn_of_other_draws()
         return inclusion(self._draws, self._design, threshold)
 
     def effect_sizes(self, threshold: float | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -133,6 +158,7 @@ class PosteriorFit(Fit):
             comes from approximate Bayes factors between no term, its trend alone and the whole
             curve, whose prior odds are 4 to 2 to 1.
         """
+        self._copy.warn_of_other_draws()
         return effect_sizes(self._draws, self._design, self._priors, threshold, level)
 
     @cached_property
