@@ -57,17 +57,16 @@ def conditional_mode(
             pull[: structure.width] -= distance @ prior.matrix
         return Point(standardised, coefficients, predictor, terms, value, pull)
 
-    def curvature_at(terms: RowTerms) -> Factor:
+    def curvature_at(point: Point) -> Factor:
         try:
-            return Factor(build_equations(columns, terms.curvature), moving, prior=gram)
+            return Factor(build_equations(columns, point.terms.curvature), moving, prior=gram)
         except np.linalg.LinAlgError:
-            safe = np.maximum(terms.curvature, terms.information / 4)
-            return Factor(build_equations(columns, safe), moving, prior=gram)
+            return Factor(build_equations(columns, _positive(design, point)), moving, prior=gram)
 
     with np.errstate(all="ignore"):
         point, last = point_at(start), np.inf
         for _ in range(_MAX_STEPS):
-            factor = curvature_at(point.terms)
+            factor = curvature_at(point)
             slope = root.times(point.pull, transpose=True) - precisions * point.standardised
             slope[: structure.width][held] = 0
             step = factor.solve(slope)
@@ -90,6 +89,16 @@ def conditional_mode(
                 break
             point = trial
     raise np.linalg.LinAlgError("The coefficients have no mode at these variances.")
+
+
+def _positive(design: Design, point: Point) -> Array:
+    """Weights for a step where the curvature is not positive."""
+    terms = point.terms
+    if not design.family.has_noise:
+        return np.maximum(terms.curvature, terms.information / 4)
+    # A Student's EM weights, which reach the data however many σ away they lie.
+    residuals = design.y - point.predictor
+    return np.divide(terms.score, residuals, out=terms.curvature.copy(), where=residuals != 0)
 
 
 def term_slopes(design: Design, predictor: Array, parameters: Array, index: int | None) -> RowTerms:

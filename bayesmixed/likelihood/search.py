@@ -63,7 +63,7 @@ def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:
         is_shape = objective.design.family.parameters[index] in ("nu", "alpha")
         if not (is_shape and search.minimum.covariance[index, index] > _FLAT and value > 100):
             continue
-        function = _in_coordinates(objective.afresh(), search.coordinates, tick)
+        function = _in_coordinates(objective, search.coordinates, tick)
         points = np.tile(search.minimum.x, (8, 1))
         points[:, index] = np.linspace(min(np.log(value) - 1, 30), np.log(8), len(points))
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -71,7 +71,7 @@ def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:
                 height = function(point)[0]
                 if height < search.minimum.value - _HIGHER:
                     start = search.coordinates.variances(point)
-                    other = climb(objective.afresh(), search.coordinates, start, tick)
+                    other = climb(objective, search.coordinates, start, tick)
                     return other._replace(lower_peaks=search.lower_peaks)
                 if not height < search.minimum.value + 1:
                     break
