@@ -36,9 +36,9 @@ def find_modes(design: Design, start: Start) -> Modes:
     """The start itself, unless a scan or the likelihood's search points to another mode."""
     if start.mixture is not None:
         return Modes([start], np.ones(1))
-    pending = [theta_of(design, start.hyper, rival) for rival in start.rivals]
-    pending = [theta for theta in pending if _divided(start, start.theta, theta, with_prior=False)]
-    pending = [(start, theta) for theta in (*pending, *_suggestions(design, start))]
+    rivals = [theta_of(design, start.hyper, rival) for rival in start.rivals]
+    rivals = [theta for theta in rivals if _divided(start, start.theta, theta, with_prior=False)]
+    pending = [(start, theta) for theta in (*rivals, *_suggestions(design, start))]
     if not pending:
         return Modes([start], np.ones(1))
 

@@ -12,6 +12,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.failure import is_degenerate, require_noise
+from bayesmixed.likelihood.initial import family_ceilings
 from bayesmixed.likelihood.mass_points import State, best_of_starts
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.robust import fit_robust, weighted_design
@@ -167,13 +168,7 @@ def _widen_units(units: Array, hyper: Hyper, factor: Factor) -> None:
 
 def _floored(design: Design, variances: Variances, smallest: Variances) -> Variances:
     """Raise deviations to the smallest, and keep all else off its limits."""
-    # These run to infinity where the data show no heavy tails or no overdispersion.
-    ceilings = {"nu": 40.0}
-    if design.family.support == "count":
-        ceilings["alpha"] = max(300.0, design.average(design.y) * design.count**0.5)
-    family = np.minimum(
-        variances.family, [ceilings.get(name, np.inf) for name in design.family.parameters]
-    )
+    family = np.minimum(variances.family, family_ceilings(design))
     roots = np.zeros(variances.roots.shape)
     for index in range(len(roots)):
         root = group_root(design.structure, variances.roots, index)

@@ -12,6 +12,7 @@ from bayesmixed.boosting.working import Reduced, Working, em_step
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.large import reduced_log_factorial
+from bayesmixed.families.table import find_family
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.failure import require_noise
 from bayesmixed.likelihood.gaussian import residual_deviation
@@ -42,6 +43,17 @@ class Booster:
         self.variances = self.coordinates.variances(self.coordinates.start())
         self.local: Local
         self.loglik, self.settled = np.nan, False
+        if design.family.name == "student" and design.structure.groups:
+            self._start_as_gaussian()
+
+    def _start_as_gaussian(self) -> None:
+        """From a flat start, heavy tails would take the outer clusters for outliers, for good."""
+        gaussian = replace(self.design, family=find_family("gaussian"))
+        normal = Booster(gaussian, self.learners, "reml")
+        normal.settle()
+        self.coefficients, self.predictor = normal.coefficients, normal.predictor
+        self.parameters = np.append(normal.parameters, self.parameters[1:])
+        self.variances = self.variances._replace(roots=normal.variances.roots)
 
     @property
     def _is_approximate(self) -> bool:

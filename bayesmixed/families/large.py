@@ -6,6 +6,7 @@ terms.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -17,7 +18,7 @@ LARGE = 1000.0
 
 
 @kernel
-def _stirling(x: float) -> float:
+def _stirling(x: Any) -> Any:
     return 0.5 * np.log(2 * np.pi * x) + (1 - 1 / (30 * x * x)) / (12 * x)
 
 
@@ -30,7 +31,7 @@ def remainder(x: float) -> float:
 def reduced_log_factorial(x: Array) -> Array:
     """`remainder` of an array, which may hold zeros."""
     direct = special.gammaln(x + 1) - special.xlogy(x, x) + x
-    return np.where(x > LARGE, _stirling.py_func(np.maximum(x, LARGE)), direct)
+    return np.where(x > LARGE, _stirling(np.maximum(x, LARGE)), direct)
 
 
 @kernel

@@ -16,6 +16,15 @@ def initial_family(design: Design) -> Array:
     return np.array([guesses[name] for name in family.parameters])
 
 
+def family_ceilings(design: Design) -> Array:
+    """Without heavy tails or overdispersion, ν and α run to infinity. Beyond about these values,
+    the likelihood is too flat to lead back."""
+    ceilings = {"nu": 40.0}
+    if design.family.support == "count":
+        ceilings["alpha"] = max(300.0, design.average(design.y) * design.count**0.5)
+    return np.array([ceilings.get(name, np.inf) for name in design.family.parameters])
+
+
 def initial_coefficients(design: Design) -> Array:
     """A constant predictor."""
     structure = design.structure

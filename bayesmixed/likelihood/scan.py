@@ -67,7 +67,7 @@ def single_restarts(
     design: Design, variances: Variances, axes: list[Axis], interest: Interest
 ) -> list[Restart]:
     """For each variance alone, its best other peak above the fit and below it, best first."""
-    found = []
+    found: list[Restart] = []
     for axis in axes:
         best: dict[bool, Restart] = {}
         for upward, restart in _other_peaks(design, variances, axis, interest):

@@ -12,7 +12,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.axes import axes_at
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
-from bayesmixed.likelihood.initial import initial_coefficients
+from bayesmixed.likelihood.initial import family_ceilings, initial_coefficients
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.optimise import Function, Minimum, creep, minimise
@@ -22,7 +22,6 @@ from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.variances import Variances
 
 _MAX_ASCENTS = 50
-_FLAT = 100.0  # the variance of a logarithm that the data do not hold in place
 _HIGHER = 1e-3  # closer log-likelihoods count as the same peak
 
 
@@ -58,29 +57,22 @@ def maximise(
 def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:
     """While the other variances are far off, a shape such as ν can run towards infinity. There the
     likelihood is flat, and the climb never finds its way back."""
-    objective, here = search.objective, search.variances
-    for index, value in enumerate(here.family):
-        is_shape = objective.design.family.parameters[index] in ("nu", "alpha")
-        if not (is_shape and search.minimum.covariance[index, index] > _FLAT and value > 100):
-            continue
-        function = _in_coordinates(objective, search.coordinates, tick)
-        points = np.tile(search.minimum.x, (8, 1))
-        points[:, index] = np.linspace(min(np.log(value) - 1, 30), np.log(8), len(points))
-        with contextlib.suppress(np.linalg.LinAlgError):
-            for point in points:
-                height = function(point)[0]
-                if height < search.minimum.value - _HIGHER:
-                    start = search.coordinates.variances(point)
-                    other = climb(objective, search.coordinates, start, tick)
-                    return other._replace(lower_peaks=search.lower_peaks)
-                if not height < search.minimum.value + 1:
-                    break
+    objective, coordinates, x = search.objective, search.coordinates, search.minimum.x.copy()
+    ceilings = np.log(family_ceilings(objective.design))
+    if not (x[: len(ceilings)] > ceilings).any():
+        return search
+    x[: len(ceilings)] = np.minimum(x[: len(ceilings)], ceilings)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if objective(coordinates.variances(x))[0] < search.minimum.value - _HIGHER:
+            other = climb(objective, coordinates, coordinates.variances(x), tick)
+            return other._replace(lower_peaks=search.lower_peaks)
     return search
 
 
 def highest_peak(best: Search, tick: Callable[[], None] = lambda: None) -> Search:
     """Restart wherever a scan from the best peak so far suggests a higher one."""
-    design, coordinates, lower = best.objective.design, best.coordinates, []
+    design, coordinates = best.objective.design, best.coordinates
+    lower: list[Variances] = []
     for _ in range(_MAX_ASCENTS):
         here = best.variances
         axes = axes_at(design, here, best.objective.mode(here))

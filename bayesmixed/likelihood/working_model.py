@@ -8,6 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.table import UNIT_NOISE, RowTerms, find_family
 from bayesmixed.likelihood.conditional import term_slopes
+from bayesmixed.likelihood.initial import family_ceilings
 from bayesmixed.likelihood.optimise import Minimum, minimise
 
 
@@ -49,4 +50,7 @@ def best_family(design: Design, predictor: Array, leverage: Array, start: Array)
             )
         return leverage @ terms.information / 2 - terms.log_density.sum(), gradient * parameters
 
-    return minimise(function, np.log(start), np.full(len(start), design.count / 10))
+    logs, capped = np.log(start), np.log(np.minimum(start, family_ceilings(design)))
+    if (capped < logs).any() and function(capped)[0] < function(logs)[0]:
+        logs = capped
+    return minimise(function, logs, np.full(len(start), design.count / 10))

@@ -127,7 +127,7 @@ def _along(residuals: _Residuals, axis: int, size: int) -> tuple[float, int]:
     squares = np.cumsum(np.append(0, fft.dct(sums, norm="ortho")[first:_FASTEST] ** 2))
     runs = [
         (start, start + length)
-        for length in 2 ** np.arange(10)
+        for length in (1 << power for power in range(10))
         for start in range(0, len(squares) - length, max(length // 2, 1))
     ]
     if not runs:
