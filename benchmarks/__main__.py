@@ -15,6 +15,8 @@ STUDIES = {
         "peaks": "peaks.table",
         "coverage": "coverage.bands",
         "test-size": "coverage.test_size",
+        "effects": "evidence.effects",
+        "bases": "evidence.bases",
         "boosting": "papers.boosting",
         "mixed-models": "papers.mixed_models",
         "surfaces": "papers.surfaces",
