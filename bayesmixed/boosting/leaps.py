@@ -18,6 +18,8 @@ from bayesmixed.likelihood.spectrum import with_free_noise
 
 _GROWTH = 1.3  # from one length of step to the next
 _TRIALS = 6
+# A leap is the best of about ten lengths. Without a price for that choice, noise would get in.
+_MARGIN = 2 * np.log(10)
 
 
 class Leap(NamedTuple):
@@ -40,7 +42,7 @@ def best_leap(booster: Booster, prices: Prices, entered: Collection[str]) -> Lea
         change = 2 * (booster.loglik - trial.loglik)
         change += prices.freedom * np.trace(trial.operator - booster.operator)
         change += entry_prices([step.learner], prices, entered)[0]
-        if change < (best.change if best else -1e-3):
+        if change < (best.change if best else -_MARGIN):
             best = Leap(trial, step.learner, strength, change)
     return best
 
@@ -63,7 +65,7 @@ def _promising(booster: Booster, prices: Prices, entered: Collection[str]) -> li
             for noise in noises:
                 hoped = with_free_noise(gains, noise, noise) if np.isfinite(noise) else gains
                 changes = entries + prices.freedom * added - hoped
-                for k in np.flatnonzero((changes < 0) & (added < 0.9 * noise)):
+                for k in np.flatnonzero((changes < -_MARGIN / 2) & (added < 0.9 * noise)):
                     key = batch.learners[k], noise
                     if key not in best or changes[k] < best[key][1].change:
                         best[key] = length, Step(key[0], batch.columns[k], smoothers[k], changes[k])

@@ -8,14 +8,21 @@ free of units and of the fit's own priors, which are chosen for estimating and m
 Given the other variances, a Bayes factor is an integral of `Spectrum`'s likelihood. The reciprocals
 of those, averaged over the posterior's draws, give the marginal one, as in Savage and Dickey's
 ratio. Families other than the Gaussian use their working model at the simpler hypothesis.
+
+Of two terms that can stand in for each other, neither is needed while the other is there. So the
+hypotheses of a term's closest rivals are summed over too.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from bayesmixed.bayes.priors import Priors
-from bayesmixed.common import Array
+from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.spectrum import Spectrum
 from bayesmixed.progress import tracked
@@ -26,6 +33,7 @@ from bayesmixed.system.predictor import linearised
 from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 
 _LOG_PRIOR_ODDS = np.log(0.5)
+_MAX_RIVALS, _TRADE = 2, 0.25  # the least negative correlation that makes a rival
 _LOG_SIZES = np.arange(-14, 18, 0.1)  # of |C|
 _LOG_CHANCES = special.log_softmax(-np.logaddexp(_LOG_SIZES, -_LOG_SIZES))
 
@@ -34,20 +42,55 @@ def term_probabilities(
     inference: DrawsInference, design: Design, priors: Priors
 ) -> dict[tuple[str, str], float]:
     """By term and question."""
-    structure, found = design.structure, {}
+    structure = design.structure
+    found: dict[tuple[str, str], float] = {}
+    evidence = partial(_log_bayes_factors, inference, design, priors)
+    if not structure.smooths:
+        return found
+    rivals, nothing = _rivals(inference, design), np.zeros(structure.width, dtype=bool)
     for term in tracked(structure.smooth_terms, "Weighing the evidence"):
-        whole = np.isin(np.arange(structure.width), structure.term_columns[term])
-        wiggly = np.zeros(structure.width, dtype=bool)
-        for smooth in structure.smooths:
-            wiggly[smooth.penalised] = smooth.term == term
-        # From the whole curve down: each hypothesis's log posterior, less the whole curve's.
-        steps = [_log_bayes_factors(inference, design, priors, wiggly, wiggly)]
-        if (trend := whole & ~wiggly).any():
-            steps.append(_log_bayes_factors(inference, design, priors, trend, whole))
-        simpler = -np.cumsum(np.array(steps) + _LOG_PRIOR_ODDS, axis=0)
-        chances = special.softmax([0, *special.logsumexp(simpler, axis=1, b=1 / simpler.shape[1])])
+        parts = [_parts(structure, name) for name in (*rivals[term], term)]
+        chances = special.softmax(special.logsumexp(_weigh(evidence, parts, nothing), axis=1))
         found[term, "nonlinear"], found[term, "any effect"] = chances[0], chances[:-1].sum()
     return found
+
+
+def _parts(structure: Structure, term: str) -> list[Array]:
+    """The term's wiggly columns and, if it has any, those of its trend."""
+    whole = np.isin(np.arange(structure.width), structure.term_columns[term])
+    wiggly = np.zeros(structure.width, dtype=bool)
+    for smooth in structure.smooths:
+        wiggly[smooth.penalised] = smooth.term == term
+    return [wiggly, trend] if (trend := whole & ~wiggly).any() else [wiggly]
+
+
+def _rivals(inference: DrawsInference, design: Design) -> dict[str, list[str]]:
+    """The terms that can stand in for each: in the draws, one grows where the other shrinks."""
+    structure, terms = design.structure, design.structure.smooth_terms
+    draws = inference.result.coefficients[:, : structure.width]
+    matrix = design.rows.matrix[evenly_spaced(len(design.y), 5000)]
+    products = np.cov(draws.T) * (matrix.T @ matrix)
+    members = np.array([np.any(_parts(structure, term), axis=0) for term in terms], dtype=float)
+    shared = members @ products @ members.T
+    trades = -shared / np.sqrt(np.outer(shared.diagonal(), shared.diagonal()).clip(1e-300))
+    return {
+        term: [terms[k] for k in np.argsort(-row)[:_MAX_RIVALS] if row[k] > _TRADE]
+        for term, row in zip(terms, trades, strict=True)
+    }
+
+
+def _weigh(
+    evidence: Callable[[Array, Array], Array], terms: list[list[Array]], absent: Array
+) -> Array:
+    """The last term's hypotheses by draws, from the whole curve down: their log posteriors, with
+    the earlier terms' hypotheses summed out, less that of every curve being whole."""
+    absences = np.logical_or.accumulate([absent, *terms[0]])
+    steps = np.array(list(map(evidence, terms[0], absences[1:]))) + _LOG_PRIOR_ODDS
+    heights = np.pad(-np.cumsum(steps, axis=0), ((1, 0), (0, 0)))
+    if len(terms) == 1:
+        return heights
+    later = np.array([_weigh(evidence, terms[1:], gone) for gone in absences])
+    return special.logsumexp(later + heights[:, None], axis=0)
 
 
 def _log_bayes_factors(
