@@ -17,6 +17,7 @@ GAUSSIAN = {
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("name", GAUSSIAN)
+@pytest.mark.slow
 def test_gaussian_models(name, seed):
     with quietly(bm.DataWarning):
         model = bm.Model(GAUSSIAN[name], load(name))
@@ -36,6 +37,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("family", OTHERS)
+@pytest.mark.slow
 def test_other_families(family):
     name, formula = OTHERS[family]
     assert_clean(bm.Model(formula, load(name), family).sample(seed=1, progress=False), ess=400)

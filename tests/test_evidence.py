@@ -21,6 +21,7 @@ def arms(seed, difference):
         return model.sample(150, 150, 2, seed=1, progress=False)
 
 
+@pytest.mark.slow
 def test_an_absent_interaction_is_seldom_reported_and_a_clear_one_is():
     absent = pd.DataFrame([arms(seed, 0).effect_sizes().probability for seed in range(10)])
     assert (absent["s(t, by=arm)", "any effect"] > 0.5).mean() <= 0.1

@@ -98,6 +98,7 @@ def test_log_density_equals_pymcs_and_derivatives_match_differences(family, link
 
 
 @pytest.mark.parametrize(("family", "link"), CASES)
+@pytest.mark.slow
 def test_truth_is_recovered(family, link):
     data = generate(family, link, 250, 12)
     model = bm.Model(f"{response(family)} ~ t + s(x, k=10) + (1 | g)", data, family, link)
@@ -135,6 +136,7 @@ def scaled_formula(family):
 
 
 @pytest.mark.parametrize(("family", "link"), BRANCHES)
+@pytest.mark.slow
 def test_shaped_density_is_the_plain_one_with_cluster_scaling(family, link):
     data = generate(family, link, 6, 12)
     assert_shaped_equals_plain(

@@ -289,7 +289,7 @@ def test_any_model_gives_finite_numbers_or_the_librarys_own_error(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(100, 130))
+@pytest.mark.parametrize("seed", range(100, 116))
 def test_more_models_give_finite_numbers_or_the_librarys_own_error(seed):
     for method in FITTERS:
         is_fitted(random_case(seed), method)

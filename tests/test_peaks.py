@@ -119,7 +119,7 @@ def chance_of_wiggles(model, limit):
     return special.softmax(logs)[taus > limit].sum()
 
 
-@pytest.mark.parametrize("sampler", ["collapsed", "shaped"])
+@pytest.mark.parametrize("sampler", ["collapsed", pytest.param("shaped", marks=pytest.mark.slow)])
 def test_two_modes_get_their_exact_masses(sampler):
     model = bm.Model("y ~ s(t)", seasons(60, 3.3))
     expected = chance_of_wiggles(model, 6)

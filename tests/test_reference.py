@@ -132,6 +132,7 @@ def test_tutz_2001_table_1():
         ("sequential", [2.047, -0.604], [0.278, 0.331]),
     ],
 )
+@pytest.mark.slow
 def test_tutz_2001_table_3(family, estimates, errors):
     """With the paper's scale and basis. The patients' deviation is near 7, against 8.5 to 8.9."""
     formula = (

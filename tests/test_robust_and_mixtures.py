@@ -91,6 +91,7 @@ def test_cluster_t_density_is_the_multivariate_t():
     assert np.ptp(differences) < 1e-6
 
 
+@pytest.mark.slow
 def test_cluster_t_draws_agree_with_the_generative_model():
     model = bm.Model("y ~ t + (1 | g)", simulated(clusters=12, size=5), "cluster_t", weights="w")
     with quietly(bm.FitWarning):
@@ -135,6 +136,7 @@ def test_mass_points_maximise_the_mixture_likelihood():
     assert marginal == pytest.approx(found.mass @ np.exp(best.x[1:4]), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_both_fitters_find_the_classes():
     data, labels = classes()
     model = bm.Model("y ~ t + (1 | gr(g, dist='mass'))", data, "poisson")

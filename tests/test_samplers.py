@@ -33,6 +33,7 @@ def draws(sampler):
 
 
 @pytest.mark.parametrize("other", ["shaped", "plain", "random_walk"])
+@pytest.mark.slow
 def test_same_posterior_within_monte_carlo_error(other):
     exact = draws("collapsed")
     tested = draws(other)[list(exact.data_vars)]

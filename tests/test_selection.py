@@ -80,6 +80,7 @@ def slope_grid(prior, shift):
     ("family", "sampler"),
     [("gaussian", "collapsed"), ("gaussian", "shaped"), ("bernoulli", "shaped")],
 )
+@pytest.mark.slow
 def test_near_copies_share_the_credit_as_integration_says(family, sampler):
     rng, gaussian = np.random.default_rng(0), family == "gaussian"
     common, apart = rng.normal(size=(2, ROWS))
@@ -114,6 +115,7 @@ def test_near_copies_share_the_credit_as_integration_says(family, sampler):
     np.testing.assert_allclose(posterior.inclusion(0.5), expected, atol=0.03)
 
 
+@pytest.mark.slow
 def test_every_kind_of_jump_keeps_the_posterior(monkeypatch):
     """Sweeps that never stop would pile up any bias; NUTS alone mixes well on weak effects."""
     data = simulated(clusters=12).assign(copy=lambda d: d.u + d.o / 2)

@@ -272,6 +272,7 @@ def test_reference_surface_and_field():
     np.testing.assert_allclose(fit.predict().estimate, entry["fitted"], rtol=0.005)
 
 
+@pytest.mark.slow
 def test_the_full_structured_additive_model_samples_cleanly():
     data, rng = covariates(2000), np.random.default_rng(2)
     data = data.assign(
@@ -308,6 +309,7 @@ def test_both_answers_to_is_it_nonlinear():
     assert curved.test().statistic["s(x)", "nonlinear"] == pytest.approx(ratio, abs=0.02)
 
 
+@pytest.mark.slow
 def test_boosting_picks_the_true_surfaces():
     """At c = 1 the bell is at the edge of detection; docs/validation.md gives its rate."""
     simulation = bm.simulate.surfaces(c=5, seed=0)

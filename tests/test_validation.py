@@ -45,6 +45,7 @@ def held_out_densities(posterior, rows, family):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+@pytest.mark.slow
 def test_loo_by_cluster_agrees_with_refits(family):
     data, make, posterior = small(family)
     with quietly(bm.FitWarning):
@@ -197,6 +198,7 @@ def test_loo_points_to_integrating_out_each_rows_own_effect():
         model.sample(seed=1, progress=False).loo()
 
 
+@pytest.mark.slow
 def test_cross_validation_on_executors():
     model = bm.Model(
         "y ~ cs(t) + s(x, k=6) + (1 | g)", generate("sequential", "logit", 30, 8), "sequential"
@@ -215,6 +217,7 @@ def test_cross_validation_on_executors():
             pd.testing.assert_frame_equal(run(executor=client.get_executor()).pointwise, expected)
 
 
+@pytest.mark.slow
 def test_cluster_scaling_forecasts_auctions_best(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "models")
     errors = importlib.import_module("auctions").forecast_errors(load("auctions.csv"))
