@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from random_models import random_case
-from scipy import special
+from scipy import special, stats
 from support import central_differences, quietly
 
 import bayesmixed as bm
@@ -138,7 +138,7 @@ def test_any_variance_ratio_gives_the_analysis_of_variance(ratio):
         assert fit.coef().se["Intercept"] == pytest.approx((between / 120) ** 0.5, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["reml", "boost", "sample"])
+@pytest.mark.parametrize("method", ["reml", "boost"])
 @pytest.mark.parametrize(
     ("terms", "second", "place", "spread"),
     [("(1 + x | g)", "w * x", ("g", 1), "w"), ("(1 | g) + (1 | h)", "v", ("h", 0), "v")],
@@ -147,9 +147,21 @@ def test_a_ratio_of_1e12_with_slopes_or_crossed_factors(terms, second, place, sp
     data = DATA.assign(y=DATA.eval(f"1e3 * (u + {second}) + 1e-3 * e"))
     fit = fit_by(method, bm.Model(f"y ~ x + {terms}", data))
     assert fit.family_parameters().estimate["sigma"] == pytest.approx(1e-3, rel=0.15)
-    # Boosting leaves the mean slope out, and a posterior's variance has a long tail.
-    tolerance = {"reml": 0.01, "boost": 0.1, "sample": 0.5}[method]
+    tolerance = {"reml": 0.01, "boost": 0.1}[method]  # boosting leaves the mean slope out
     assert deviation(fit, *place) == pytest.approx(1e3 * SPREAD[spread], rel=tolerance)
+
+
+def test_at_a_ratio_of_1e12_the_posterior_is_that_of_known_effects():
+    data = DATA.assign(y=1e3 * (DATA.u + DATA.v) + 1e-3 * DATA.e)
+    draws = fit_by("sample", bm.Model("y ~ x + (1 | g) + (1 | h)", data)).idata["posterior"]
+    assert float(draws["sigma"].median()) == pytest.approx(1e-3, rel=0.15)
+    grid = np.geomspace(10, 1e5, 2000)
+    for group, name in (("g", "u"), ("h", "v")):
+        freedom = data[group].nunique() - 1
+        logs = -freedom * (np.log(grid) + (1e3 * SPREAD[name] / grid) ** 2 / 2)
+        logs += stats.t.logpdf(grid / data.y.std(ddof=0), 3) + np.log(grid)
+        median = np.interp(0.5, np.cumsum(special.softmax(logs)), grid)
+        assert float(draws[f"{group}_sd"].median()) == pytest.approx(median, rel=0.12)
 
 
 def test_beyond_the_digits_the_error_names_a_cure_that_works():
