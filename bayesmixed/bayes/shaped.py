@@ -75,7 +75,7 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
     start, structure = starts[0], design.structure
     shapings, count = [make_shaping(design, priors, own) for own in starts], len(start.theta)
     sampled = structure.joint_size if shapings[0].data.exact else structure.size
-    if structure.scalings or not design.family.is_linear:
+    if not design.is_linear_gaussian:
         shapings = [sheared(shaping, sampled) for shaping in shapings]
     size, chosen = count + sampled, np.zeros(settings.chains * settings.draws, dtype=int)
     if len(starts) > 1:

@@ -55,15 +55,10 @@ class Booster:
         self.parameters = np.append(normal.parameters, self.parameters[1:])
         self.variances = self.variances._replace(roots=normal.variances.roots)
 
-    @property
-    def _is_approximate(self) -> bool:
-        """Whether the working model changes with the fit."""
-        return bool(self.design.structure.scalings) or not self.design.family.is_linear
-
     def refresh(self, damping: Damping | None = None) -> float:
         """Update the working model, the variances, the base and the effects; return the change."""
         design, matrix = self.design, self.coefficients[: self.width]
-        if self._is_approximate or self.working.is_outgrown(matrix):
+        if not design.is_linear_gaussian or self.working.is_outgrown(matrix):
             self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
         directions = self.learners.directions(matrix)
         reduced = self._reduced(directions)
@@ -84,7 +79,7 @@ class Booster:
         return change + weights @ moved**2
 
     def settle(self) -> None:
-        damping = Damping() if self._is_approximate else None
+        damping = None if self.design.is_linear_gaussian else Damping()
         self.settled = any(self.refresh(damping) < 1e-6 for _ in range(_MAX_SETTLING))
 
     def settle_at_highest_peak(self) -> None:

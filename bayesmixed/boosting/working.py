@@ -38,7 +38,7 @@ class Working:
     def at(
         cls, design: Design, coefficients: Array, predictor: Array, parameters: Array
     ) -> "Working":
-        pool = design.family.is_linear and not design.structure.scalings  # else it is used once
+        pool = design.is_linear_gaussian  # else it is used once
         if not design.family.is_linear:
             design = working_design(design, predictor, design.terms(predictor, parameters))
         rows, origin = design.rows, coefficients[: design.structure.width].copy()

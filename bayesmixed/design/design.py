@@ -41,6 +41,11 @@ class Design:
     def base_measure(self) -> float:
         return float(self.weights @ self.family.base_measure(self.y, self.trials))
 
+    @property
+    def is_linear_gaussian(self) -> bool:
+        """Whether the model is its own working model, which then never changes with the fit."""
+        return self.family.is_linear and not self.structure.scalings
+
     def terms(self, predictor: Array, parameters: Array) -> RowTerms:
         """The rows' log-densities and their derivatives, weighted."""
         terms = self.family.terms(self.y, self.trials, predictor, parameters)

@@ -28,7 +28,7 @@ _HIGHER = 1e-3  # closer log-likelihoods count as the same peak
 def make_objective(
     design: Design, restricted: bool, prior: NormalPrior | None, start: Array | None = None
 ) -> Objective:
-    if design.family.is_linear and not design.structure.scalings:
+    if design.is_linear_gaussian:
         return GaussianLikelihood.of(design, restricted, prior)
     start = initial_coefficients(design) if start is None else start
     return LaplaceLikelihood(design, restricted, prior, start)
