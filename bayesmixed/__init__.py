@@ -5,12 +5,12 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from bayesmixed import plots, simulate
-from bayesmixed.bayes.prior import Prior
 from bayesmixed.common import DataError, DataWarning, FitWarning, FormulaError
 from bayesmixed.comparison import compare
+from bayesmixed.cross_validation import cross_validate
 from bayesmixed.fits.loading import load
 from bayesmixed.model import Model
-from bayesmixed.validation import cross_validate
+from bayesmixed.priors.distribution import Prior
 
 __all__ = [
     "DataError",

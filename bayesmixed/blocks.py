@@ -1,7 +1,7 @@
 """The terms of a formula as functions to call inside your own ``with pm.Model():``."""
 
-from bayesmixed.bayes.blocks import linear, random_effects
-from bayesmixed.bayes.smooth_blocks import (
+from bayesmixed.pymc_model.blocks import linear, random_effects
+from bayesmixed.pymc_model.smooth_blocks import (
     free_curves,
     markov_field,
     penalised,

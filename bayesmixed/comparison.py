@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmixed.evaluation.cross_validation import CrossValidation
+from bayesmixed.evaluation.folds import CrossValidation
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.plots.comparison import plot_overlaid
+from bayesmixed.results.components import variance_table
 from bayesmixed.results.curves import curve_terms
 from bayesmixed.results.summary import Report, Reported
-from bayesmixed.results.terms import variance_table
 
 
 class Comparison(Reported):

@@ -9,11 +9,6 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayesmixed.bayes.posterior import choose_sampler, sample_posterior
-from bayesmixed.bayes.prior import Prior
-from bayesmixed.bayes.priors import groups_to_uncentre, resolve_priors
-from bayesmixed.bayes.record import Settings
-from bayesmixed.bayes.start import is_crowded, transfer_variances
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import FitWarning, as_labels, check_choice, check_count, warn
@@ -27,8 +22,13 @@ from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.likelihood.estimate import estimate, refuse_quasi
 from bayesmixed.likelihood.failure import explained
+from bayesmixed.priors.choose import groups_to_uncentre, resolve_priors
+from bayesmixed.priors.distribution import Prior
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.summary import Report, Reported, design_facts
+from bayesmixed.sampling.posterior import choose_sampler, sample_posterior
+from bayesmixed.sampling.record import Settings
+from bayesmixed.sampling.start import is_crowded, transfer_variances
 
 DEFAULT_TUNE = {"plain": 1000, "other": 400}
 
@@ -312,7 +312,7 @@ class Model(Reported):
         pymc.Model
             A new, generative model with the posterior that `sample` draws from.
         """
-        from bayesmixed.bayes.pymc_model import build_pymc
+        from bayesmixed.pymc_model.build import build_pymc
 
         refuse_quasi(self._design)
         return build_pymc(self._design, self._priors, spline_form)
@@ -332,7 +332,7 @@ class Model(Reported):
         InferenceData or DataTree
             With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
         """
-        from bayesmixed.bayes.pymc_model import sample_prior
+        from bayesmixed.pymc_model.build import sample_prior
 
         check_count("draws", draws, 1)
         refuse_quasi(self._design)

@@ -14,8 +14,8 @@ import pymc as pm
 from scipy import stats
 
 import bayesmixed as bm
-from bayesmixed.bayes import nuts
 from bayesmixed.compiled import bound
+from bayesmixed.sampling import nuts
 from benchmarks.replicate import replicate
 
 REPLICATIONS, DRAWS, THINNING = 200, 99, 4
@@ -72,7 +72,7 @@ def without_a_jacobian(kernel, model, start, size, settings):
 def ranks_once(name, faulty, seed):
     truth, responses = prior_draws(*MODELS[name])
     model = build(*MODELS[name], responses[seed])
-    fault = mock.patch("bayesmixed.bayes.collapsed.sample_kernel", without_a_jacobian)
+    fault = mock.patch("bayesmixed.sampling.collapsed.sampler.sample_kernel", without_a_jacobian)
     with fault if faulty else contextlib.nullcontext():
         fit = model.sample(DRAWS * THINNING, chains=1, seed=seed, progress=False)
     draws, ranks = fit.idata["posterior"], {"divergences": fit.diagnose().divergences}

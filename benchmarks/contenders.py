@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
-from bayesmixed.bayes.compat import dataset
+from bayesmixed.interop.versions import dataset
 from benchmarks.cases import CASES, SIMULATED, load, simulated
 
 

@@ -7,15 +7,15 @@ from scipy import stats
 from support import central_differences, simulated
 
 import bayesmixed as bm
-from bayesmixed.bayes.collapsed_density import collapsed_density, make_collapsed
-from bayesmixed.bayes.hyper import unpack
-from bayesmixed.bayes.plain import pymc_point
-from bayesmixed.bayes.shaped import sheared
-from bayesmixed.bayes.shaped_density import shaped_density
-from bayesmixed.bayes.shaping import make_shaping
-from bayesmixed.bayes.start import find_start, marginal_density
-from bayesmixed.bayes.stretch import fit_stretch, stretched, unstretch
 from bayesmixed.compiled import bound
+from bayesmixed.sampling.collapsed.density import collapsed_density, make_collapsed
+from bayesmixed.sampling.hyper import unpack
+from bayesmixed.sampling.plain import pymc_point
+from bayesmixed.sampling.shaped.density import shaped_density
+from bayesmixed.sampling.shaped.sampler import sheared
+from bayesmixed.sampling.shaped.shaping import make_shaping
+from bayesmixed.sampling.start import find_start, marginal_density
+from bayesmixed.sampling.stretch import fit_stretch, stretched, unstretch
 
 Prior = bm.Prior
 NORMAL_PRIORS = {

@@ -15,8 +15,8 @@ from indexes import INDEXES, ROWS, hours
 from support import quietly
 
 import bayesmixed as bm
-from bayesmixed.bayes.compat import dataset, groups_of
 from bayesmixed.fits.posterior import PosteriorFit
+from bayesmixed.interop.versions import dataset, groups_of
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"x": RNG.uniform(size=ROWS), "g": np.arange(ROWS) % 6})

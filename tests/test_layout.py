@@ -6,8 +6,9 @@ from support import ROOT
 
 ORDER = [
     *("common", "compiled", "progress", "formula", "terms", "families", "design", "system"),
-    *("likelihood", "boosting", "bayes", "results", "evaluation", "plots", "fits", "model"),
-    *("comparison", "validation", "blocks", "simulate", "__init__"),
+    *("likelihood", "populations", "boosting", "priors", "interop", "pymc_model", "sampling"),
+    *("storage", "results", "evaluation", "plots", "fits", "model", "comparison"),
+    *("cross_validation", "blocks", "simulate", "__init__"),
 ]
 
 
@@ -17,6 +18,6 @@ def test_no_folder_imports_a_later_one():
         text = path.read_text()
         for imported in re.findall(r"from bayesmixed(?:\.| import )(\w+)", text):
             assert ORDER.index(imported) <= ORDER.index(layer), f"{path.name} imports {imported}"
-        assert layer == "bayes" or not re.search(r"import.{1,12}\b(pymc|pytensor)\b", text), (
-            path.name
-        )
+        assert layer in ("pymc_model", "interop") or not re.search(
+            r"import.{1,12}\b(pymc|pytensor)\b", text
+        ), path.name

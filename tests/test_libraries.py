@@ -19,10 +19,10 @@ from numba.core.caching import IndexDataCacheFile
 from support import ROOT, quietly, sleep_model
 
 from bayesmixed import compiled
-from bayesmixed.bayes import callbacks, nuts, regions
-from bayesmixed.bayes.imports import import_quietly
-from bayesmixed.bayes.record import Settings
-from bayesmixed.bayes.stretch import unstretch
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.sampling import callbacks, nuts, regions
+from bayesmixed.sampling.record import Settings
+from bayesmixed.sampling.stretch import unstretch
 
 
 @numba.njit

@@ -9,7 +9,7 @@ from indexes import FLAT, ROWS
 from support import quietly
 
 import bayesmixed as bm
-from bayesmixed.bayes.compat import dataset
+from bayesmixed.interop.versions import dataset
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.uniform(size=(ROWS, 3)), columns=["x", "z", "v"])

@@ -7,7 +7,7 @@ from scipy import stats
 from support import load, quietly, simulated, sleep_model
 
 import bayesmixed as bm
-from bayesmixed.bayes.compat import dataset
+from bayesmixed.interop.versions import dataset
 
 DATA = simulated()
 

@@ -11,7 +11,7 @@ from support import simulated
 
 import bayesmixed as bm
 from bayesmixed import progress
-from bayesmixed.bayes.compat import dataset
+from bayesmixed.interop.versions import dataset
 
 DATA = simulated(clusters=60, scaling=0.3)
 COLUMNS = ["estimate", "se", "lower", "upper"]

@@ -10,11 +10,11 @@ from support import central_differences, quietly, simulated
 from test_densities import points, prepared
 
 import bayesmixed as bm
-from bayesmixed.bayes.compat import dataset
-from bayesmixed.bayes.hyper import unpack
-from bayesmixed.bayes.shaped_density import shaped_density
-from bayesmixed.bayes.shaping import make_shaping
 from bayesmixed.compiled import bound
+from bayesmixed.interop.versions import dataset
+from bayesmixed.sampling.hyper import unpack
+from bayesmixed.sampling.shaped.density import shaped_density
+from bayesmixed.sampling.shaped.shaping import make_shaping
 
 
 def t_loglik(data, mean, covariance, sigma, nu, covariate="t"):

@@ -9,8 +9,9 @@ import pytest
 from support import quietly, simulated, sleep_model
 
 import bayesmixed as bm
-from bayesmixed.bayes import collapsed, nuts
-from bayesmixed.bayes.compat import dataset
+from bayesmixed.interop.versions import dataset
+from bayesmixed.sampling import nuts
+from bayesmixed.sampling.collapsed import sampler as collapsed
 
 FORMULA = "y ~ t + s(x, k=8) + s(u, k=6) + (1 + t | g)"
 

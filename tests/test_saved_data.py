@@ -13,9 +13,9 @@ import pytest
 from indexes import FLAT, INDEXES, NUMBERS, ROWS, ZONES, Arm, arrow, hours, objects
 
 import bayesmixed as bm
-from bayesmixed.results import saved_frames
-from bayesmixed.results.encoding import Decoder, Encoder
-from bayesmixed.results.storage import read_fit, write_fit
+from bayesmixed.storage import frames as saved_frames
+from bayesmixed.storage.container import read_fit, write_fit
+from bayesmixed.storage.encoding import Decoder, Encoder
 
 pytestmark = pytest.mark.filterwarnings("error::bayesmixed.DataWarning")
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(ROWS, 2)), columns=["x", "y"])

@@ -11,10 +11,10 @@ from support import assert_clean, quietly, simulated
 from test_densities import assert_shaped_equals_plain, prepared
 
 import bayesmixed as bm
-from bayesmixed.bayes.jump_moves import Moves
-from bayesmixed.bayes.jumps import with_jumps
-from bayesmixed.bayes.record import Settings
-from bayesmixed.bayes.start import find_start, marginal_density
+from bayesmixed.sampling.jumps.moves import Moves
+from bayesmixed.sampling.jumps.sweeps import with_jumps
+from bayesmixed.sampling.record import Settings
+from bayesmixed.sampling.start import find_start, marginal_density
 
 ROWS, SIGMA = 200, 2.0
 VALLEY = np.log(SIGMA / ROWS**0.5)
@@ -124,11 +124,11 @@ def test_every_kind_of_jump_keeps_the_posterior(monkeypatch):
     priors = dict.fromkeys(["sd(copy)", "sd(trend(s(u)))"], wide)
     formula = "y ~ copy + s(u, k=5) + (1 | g) + (1 | h)"
     model = bm.Model(formula, data, "poisson", priors=priors, select=True)
-    monkeypatch.setattr("bayesmixed.bayes.jumps._DRIFT", 0)
-    monkeypatch.setattr("bayesmixed.bayes.jumps._SLACK", 0)
+    monkeypatch.setattr("bayesmixed.sampling.jumps.sweeps._DRIFT", 0)
+    monkeypatch.setattr("bayesmixed.sampling.jumps.sweeps._SLACK", 0)
     tables = []
     for sweeps in (0, 6):
-        monkeypatch.setattr("bayesmixed.bayes.jumps._MAX_SWEEPS", sweeps)
+        monkeypatch.setattr("bayesmixed.sampling.jumps.sweeps._MAX_SWEEPS", sweeps)
         with pytest.warns(bm.FitWarning, match="still trading places"):
             draws = model.sample(seed=1, progress=False).idata["posterior"]
         logs = [np.log(draws[f"{name}_sd"]) for name in ("copy", "trend(s(u))", "s(u)", "g", "h")]

@@ -15,7 +15,7 @@ from support import ROOT, load, quietly, simulated
 from test_families import generate
 
 import bayesmixed as bm
-from bayesmixed.bayes.compat import dataset
+from bayesmixed.interop.versions import dataset
 
 
 @functools.cache

@@ -20,7 +20,7 @@ from bayesmixed.likelihood.initial import initial_coefficients, initial_family
 from bayesmixed.likelihood.search import climb, highest_peak
 from bayesmixed.likelihood.working_model import Damping, best_family
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.predictor import predictor_at
+from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.system.uncertainty import Covariance, row_variances
 from bayesmixed.system.variances import singular_groups
 

@@ -13,7 +13,7 @@ from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.working_model import best_family
-from bayesmixed.system.predictor import predictor_at
+from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, row_variances
 from bayesmixed.system.variances import PriorRoot
 

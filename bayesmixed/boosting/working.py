@@ -13,7 +13,7 @@ from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviatio
 from bayesmixed.likelihood.working_model import working_design
 from bayesmixed.system.equations import Clusters, Equations, build_equations
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.predictor import Columns, given_curves
+from bayesmixed.system.jacobian import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot, Variances, group_root
 from bayesmixed.terms.parametric import Parametric
 

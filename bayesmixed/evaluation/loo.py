@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.compat import container
-from bayesmixed.bayes.imports import import_quietly
-from bayesmixed.bayes.labels import level_labels, row_index
-from bayesmixed.bayes.names import owners_of, part, response_name, unused
 from bayesmixed.common import FitWarning, ignoring, listing, warn
 from bayesmixed.design.design import Design
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.interop.labels import level_labels, row_index
+from bayesmixed.interop.names import owners_of, part, response_name, unused
+from bayesmixed.interop.versions import container
 from bayesmixed.results.idata import by_draw
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.integrals import unit_densities

@@ -14,13 +14,13 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.record import Mixture
 from bayesmixed.results import prediction
 from bayesmixed.results.basis_check import small_bases
+from bayesmixed.results.components import family_table, freedom_by_term, variance_table
 from bayesmixed.results.curves import curve_table, find_term
 from bayesmixed.results.forecast import with_new_clusters
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.residuals import residual_table
-from bayesmixed.results.storage import write_fit
 from bayesmixed.results.summary import Report, design_facts
-from bayesmixed.results.terms import family_table, freedom_by_term, variance_table
+from bayesmixed.storage.container import write_fit
 
 
 class Fit:

@@ -7,7 +7,7 @@ from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
-from bayesmixed.results.storage import read_fit
+from bayesmixed.storage.container import read_fit
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

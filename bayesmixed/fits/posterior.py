@@ -5,17 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmixed.bayes.priors import Priors
-from bayesmixed.bayes.record import Posterior
 from bayesmixed.common import check_choice, entropy
 from bayesmixed.design.design import Design
 from bayesmixed.evaluation.loo import loo
 from bayesmixed.fits.base import Fit
+from bayesmixed.priors.record import Priors
 from bayesmixed.results.diagnosis import CHECKED_LEVELS, Diagnosis, diagnose
 from bayesmixed.results.idata import further_groups, posterior_dataset
 from bayesmixed.results.idata_copy import IdataCopy
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.sizes import effect_sizes, inclusion
+from bayesmixed.sampling.record import Posterior
 
 
 class PosteriorFit(Fit):

@@ -12,7 +12,7 @@ from bayesmixed.likelihood.objective import Mode
 from bayesmixed.likelihood.spectrum import Spectrum
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.factor import eliminate
-from bayesmixed.system.predictor import Columns, given_curves, linearised
+from bayesmixed.system.jacobian import Columns, given_curves, linearised
 from bayesmixed.system.variances import Variances, column_deviations, group_root
 
 # Beside its fitted one, a surface is scanned at these ratios of its two directions' deviations.

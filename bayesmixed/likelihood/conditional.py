@@ -9,7 +9,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.families.table import RowTerms
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
-from bayesmixed.system.predictor import Columns, given_curves
+from bayesmixed.system.jacobian import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot
 
 _MAX_STEPS = 100

@@ -10,7 +10,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import light_weights, wide_offset
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.predictor import given_curves
+from bayesmixed.system.jacobian import given_curves
 from bayesmixed.system.variances import PriorRoot, Variances, roots_shape
 
 # As shares of the response's spread: residuals that are only rounding, and that strain the digits.

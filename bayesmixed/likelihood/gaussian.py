@@ -7,7 +7,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
-from bayesmixed.system.predictor import given_curves, predictor_at
+from bayesmixed.system.jacobian import given_curves, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances
 
 

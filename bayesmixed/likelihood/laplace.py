@@ -24,7 +24,7 @@ from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
-from bayesmixed.system.predictor import Columns, linearised
+from bayesmixed.system.jacobian import Columns, linearised
 from bayesmixed.system.uncertainty import Covariance, row_variances
 from bayesmixed.system.variances import PriorRoot, Variances
 

@@ -14,7 +14,7 @@ from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Rounds, make_objective, maximise
 from bayesmixed.likelihood.working_model import Damping, best_family, working_design
 from bayesmixed.progress import tracked
-from bayesmixed.system.predictor import given_curves, linearised, predictor_at
+from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
 from bayesmixed.system.uncertainty import row_variances
 from bayesmixed.system.variances import PriorRoot, Variances
 

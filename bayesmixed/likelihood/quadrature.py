@@ -20,7 +20,7 @@ from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.predictor import Columns, linearised
+from bayesmixed.system.jacobian import Columns, linearised
 from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
 from bayesmixed.system.variances import PriorRoot, Variances
 

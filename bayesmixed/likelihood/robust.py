@@ -22,7 +22,7 @@ from bayesmixed.likelihood.search import Rounds, make_objective
 from bayesmixed.progress import tracked
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.factor import Factor, NormalPrior
-from bayesmixed.system.predictor import given_curves, linearised
+from bayesmixed.system.jacobian import given_curves, linearised
 from bayesmixed.system.uncertainty import Covariance, row_variances
 
 _MAX_ROUNDS = 200

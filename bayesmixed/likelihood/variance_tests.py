@@ -14,7 +14,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.spectrum import Spectrum, with_free_noise
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.predictor import given_curves
+from bayesmixed.system.jacobian import given_curves
 from bayesmixed.system.variances import PriorRoot, Variances
 
 MAX_LEVELS = 3000

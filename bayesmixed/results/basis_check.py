@@ -14,7 +14,7 @@ from scipy import fft, special
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.formula.smooths import MAX_BASIS
-from bayesmixed.system.predictor import predictor_at
+from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.surfaces import Tensor

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.bayes.compat import uncompiled_arviz
-from bayesmixed.bayes.imports import import_quietly
 from bayesmixed.common import Array
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.interop.versions import uncompiled_arviz
 
 MAX_RHAT = 1.01
 MIN_ESS = 400

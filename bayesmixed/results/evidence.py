@@ -19,17 +19,17 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from bayesmixed.bayes.priors import Priors
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.spectrum import Spectrum
+from bayesmixed.priors.record import Priors
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
-from bayesmixed.system.predictor import linearised
+from bayesmixed.system.jacobian import linearised
 from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 
 _LOG_PRIOR_ODDS = np.log(0.5)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.record import MAX_STORED
 from bayesmixed.common import DataError
 from bayesmixed.design.build import observed_design
 from bayesmixed.design.design import Design
 from bayesmixed.families.simulate import draw_categories
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.integrals import cluster_integrals
+from bayesmixed.sampling.record import MAX_STORED
 
 
 def with_new_clusters(

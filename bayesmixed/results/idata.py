@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.imports import import_quietly
-from bayesmixed.bayes.labels import level_labels, row_labels
-from bayesmixed.bayes.names import owners_of, pair_labels, part, response_name
-from bayesmixed.bayes.priors import Priors
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.interop.labels import level_labels, row_labels
+from bayesmixed.interop.names import owners_of, pair_labels, part, response_name
+from bayesmixed.priors.record import Priors
+from bayesmixed.results.components import threshold_maps
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations
 from bayesmixed.results.pointwise import row_densities
 from bayesmixed.results.prediction import Request, predict_draws
-from bayesmixed.results.terms import threshold_maps
 
 
 def posterior_dataset(
@@ -119,7 +119,7 @@ def further_groups(
     inference: DrawsInference, design: Design, priors: Priors, group: str, seed: int
 ) -> dict[str, Any]:
     if group == "prior":
-        from bayesmixed.bayes.pymc_model import sample_prior  # imports PyMC
+        from bayesmixed.pymc_model.build import sample_prior  # imports PyMC
 
         return sample_prior(design, priors, 500, np.random.default_rng(seed))
     if group == "log_likelihood":

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.bayes.compat import container, dataset, groups_of, with_groups
-from bayesmixed.bayes.imports import import_quietly
 from bayesmixed.common import FitWarning, warn
 from bayesmixed.design.design import Design
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.interop.versions import container, dataset, groups_of, with_groups
 from bayesmixed.results.idata import basic_groups, posterior_dataset
 from bayesmixed.results.inference import DrawsInference
 

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmixed.bayes.record import Posterior
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.progress import tracked
 from bayesmixed.results.tables import Table, draws_table, normal_table
+from bayesmixed.sampling.record import Posterior
 from bayesmixed.system.variances import Variances, group_root
 
 NORMAL_DRAWS = 4000

@@ -12,8 +12,8 @@ from bayesmixed.families.density import student_terms
 from bayesmixed.likelihood.rules import Spread, adaptive_rule
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.linear_predictor import covariate_draws, drawn_predictor
 from bayesmixed.results.pointwise import check_cells, row_densities
-from bayesmixed.results.predictors import covariate_draws, drawn_predictor
 from bayesmixed.system.variances import group_root
 
 # Points for each effect, by the number of effects. The first draws try all of these rules.

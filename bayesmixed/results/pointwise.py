@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.results.predictors import drawn_predictor
+from bayesmixed.results.linear_predictor import drawn_predictor
 
 MAX_POINTWISE = 3 * 10**8
 

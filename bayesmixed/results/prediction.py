@@ -10,8 +10,8 @@ from bayesmixed.design.design import Design
 from bayesmixed.families.simulate import draw_categories, draw_response
 from bayesmixed.families.table import Family
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.linear_predictor import Predictor, drawn_predictor, normal_predictor
 from bayesmixed.results.pointwise import check_cells
-from bayesmixed.results.predictors import Predictor, drawn_predictor, normal_predictor
 from bayesmixed.results.responses import mean_response, probabilities, threshold_offsets
 from bayesmixed.results.tables import Table, check_level, draws_table, normal_table
 from bayesmixed.results.targets import Chunk, Needs, Targets

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesmixed.design.design import Design
 from bayesmixed.results.inference import Inference
-from bayesmixed.system.predictor import predictor_at
+from bayesmixed.system.jacobian import predictor_at
 
 
 def residual_table(inference: Inference, design: Design) -> pd.DataFrame:

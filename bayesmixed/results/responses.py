@@ -10,7 +10,7 @@ from bayesmixed.families.simulate import category_probabilities
 from bayesmixed.families.table import Family
 from bayesmixed.likelihood.rules import normal_rule
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.predictors import Predictor
+from bayesmixed.results.linear_predictor import Predictor
 from bayesmixed.system.variances import group_root
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bayesmixed.bayes.priors import Priors
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.initial import typical_noise
+from bayesmixed.priors.record import Priors
 from bayesmixed.results.evidence import term_probabilities
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.tables import draws_table

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from bayesmixed.common import Array
 from bayesmixed.system.batched import cluster_sums
-from bayesmixed.system.predictor import Columns
+from bayesmixed.system.jacobian import Columns
 from bayesmixed.system.stiff import Split
 
 _CHUNK = 16_384

@@ -7,7 +7,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.predictor import Columns
+from bayesmixed.system.jacobian import Columns
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""Priors, the PyMC model and the samplers."""

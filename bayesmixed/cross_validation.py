@@ -1,0 +1,167 @@
+"""Models and fitters scored on held-out data."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import (
+    Array,
+    DataWarning,
+    FitWarning,
+    as_labels,
+    check_choice,
+    redirected,
+    warn,
+)
+from bayesmixed.evaluation.folds import CrossValidation, assign_folds, incomparable
+from bayesmixed.evaluation.scores import scorable, score_rows
+from bayesmixed.model import Model
+from bayesmixed.progress import ticker
+
+_METHODS = ("sample", "reml", "ml", "pql", "boost")
+_UNSCORABLE = (
+    "Dropped held-out rows with a level, a cell or another combination of values that their "
+    "training rows lack, which cannot be scored."
+)
+
+
+class _Task(NamedTuple):
+    label: str
+    model: Model
+    method: str
+    held: Array
+    seed: int
+
+
+def cross_validate(
+    model: Model | Mapping[str, Model],
+    method: str | Sequence[str] = "reml",
+    by: str | None = None,
+    folds: int = 5,
+    seed: int | None = None,
+    *,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> CrossValidation:
+    """Refit without each fold, and score the fold by log predictive density and squared error.
+
+    Parameters
+    ----------
+    model : Model or mapping of str to Model
+        Several models must have the same response, rows and weights; they get the same folds.
+        Bases, centring and default priors are made afresh for each training set.
+    method : str or sequence of str
+        Any of ``"sample"``, ``"reml"``, ``"ml"``, ``"pql"`` and ``"boost"``.
+    by : str, optional
+        A grouping factor or other column of the formula whose levels are held out whole. A
+        held-out cluster's density is joint, with its effects integrated out. By default, rows.
+    folds : int
+        The number of folds.
+    seed : int, optional
+        Sets the folds and all draws. Without one, repeated calls still use the same folds.
+    options : mapping, optional
+        Arguments for each method, such as ``{"ml": {"points": 8}}``.
+    executor : concurrent.futures.Executor, optional
+        Runs the fits; for Dask, pass ``client.get_executor()``.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    CrossValidation
+    """
+    methods = list(dict.fromkeys(as_labels(method)))
+    options = options or {}
+    for name in methods or [""]:
+        check_choice("method", name, _METHODS)
+    for name in options:
+        check_choice("method in options:", name, methods)
+    models = _comparable(model)
+    rng = np.random.default_rng(0 if seed is None else seed)
+    designs = [own._design for own in models.values()]
+    knowing = [d for d in designs if by in [*d.frame, *(g.name for g in d.structure.groups)]]
+    units, labels, assigned = assign_folds((knowing or designs)[0], by, folds, rng)
+    seeds = rng.integers(2**62, size=folds).tolist()
+    tasks = [
+        _Task(_label(title, name, methods), own, name, assigned[units] == fold, seeds[fold])
+        for title, own in models.items()
+        for name in methods
+        for fold in range(folds)
+    ]
+    run = partial(_score_fold, units, options)
+
+    tables: dict[str, list[pd.DataFrame]] = {task.label: [] for task in tasks}
+    notices: dict[str, type[Warning]] = {}
+    with ticker("Cross-validating", len(tasks), progress) as tick:
+        results = executor.map(run, tasks) if executor else map(run, tasks)
+        for task, (table, raised) in zip(tasks, results, strict=True):
+            tables[task.label].append(table)
+            notices |= raised
+            tick()
+    for message, category in notices.items():
+        warn(message, category)
+    scored = {label: pd.concat(parts) for label, parts in tables.items()}
+    pointwise = pd.concat(scored, axis="columns", join="inner").sort_index()
+    rows = pointwise.xs("rows", axis=1, level=1)
+    pointwise = pointwise[rows.nunique(axis="columns") == 1]  # every model scored the same rows
+    kept = pointwise.index.to_numpy()
+    membership = pd.Series(
+        assigned[kept], labels[kept], name="by row" if by is None else "by cluster"
+    )
+    return CrossValidation(pointwise.set_axis(labels[kept]), membership)
+
+
+def _comparable(model: Model | Mapping[str, Model]) -> dict[str, Model]:
+    models = (
+        {str(k): own for k, own in model.items()} if isinstance(model, Mapping) else {"": model}
+    )
+    if not models or not all(isinstance(own, Model) for own in models.values()):
+        raise TypeError("cross_validate() takes a Model or a dict of them, not a fit: it refits.")
+    (first, base), *others = ((title, own._design) for title, own in models.items())
+    for title, design in others:
+        if difference := incomparable(base, design):
+            raise ValueError(
+                f"The scores of {first!r} and {title!r} cannot be compared: {difference}"
+            )
+    return models
+
+
+def _label(title: str, method: str, methods: list[str]) -> str:
+    return f"{title}, {method}" if title and len(methods) > 1 else title or method
+
+
+def _score_fold(
+    units: Array, options: Mapping[str, Any], task: _Task
+) -> tuple[pd.DataFrame, dict[str, type[Warning]]]:
+    """One fold's scores, and the warnings that a worker could not show."""
+    label, model, method, held, seed = task
+    design = model._design
+    frame, weights = design.frame[design.usable], design.weights[design.stage == 0]
+    quiet: dict[str, Any] = {
+        "sample": {"seed": seed, "progress": False},
+        "boost": {"progress": False},
+    }
+    notices: dict[str, type[Warning]] = {}
+
+    def listen(message: str, category: type[Warning]) -> None:
+        # New clusters and values beyond the training range are the point here, and no news.
+        if category is FitWarning:
+            notices[f"In a fold of {label}: {message}"] = category
+
+    with redirected(listen):
+        trained = model._on_rows(frame[~held], weights[~held])
+        fit = getattr(trained, method)(**(quiet.get(method, {}) | dict(options.get(method, {}))))
+        rows = np.flatnonzero(held)[scorable(fit._design, frame[held])]
+        table = pd.DataFrame()
+        if len(rows):
+            table = score_rows(
+                fit._inference, fit._design, frame.iloc[rows], weights[rows], units[rows], seed
+            )
+    if len(rows) < held.sum():
+        notices[_UNSCORABLE] = DataWarning
+    return table, notices

@@ -1,0 +1,1 @@
+"""Prior distributions, their defaults, and the selection prior."""

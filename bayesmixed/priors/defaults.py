@@ -1,0 +1,13 @@
+"""The default priors, given the scale of what they describe."""
+
+from bayesmixed.priors.distribution import Prior
+
+DEFAULT_CORRELATION = Prior("LKJ", eta=2)
+
+
+def default_coefficient(scale: float, centre: float = 0.0) -> Prior:
+    return Prior("Normal", mu=centre, sigma=2.5 * scale)
+
+
+def default_deviation(scale: float) -> Prior:
+    return Prior("HalfStudentT", nu=3, sigma=scale)

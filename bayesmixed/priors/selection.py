@@ -1,0 +1,27 @@
+"""The prior under which whole terms can shrink to zero."""
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Shrinkage
+from bayesmixed.likelihood.initial import typical_noise
+from bayesmixed.priors.distribution import Prior
+
+# Under selection, a term's log τ is normal and this wide: nearly flat over all sizes that matter.
+_SELECTION_WIDTH = 4.5
+
+
+def selection_prior(design: Design, shrinkage: Shrinkage) -> tuple[Prior, str | None]:
+    """The prior of a τ, and the "sigma" or other τ that it is relative to, if any."""
+    structure = design.structure
+    for smooth in structure.smooths:
+        if smooth.basis.free and shrinkage.span == smooth.penalised:
+            # Tied to its trend's τ, a curve is in or out as a whole.
+            return Prior("LogNormal", mu=-1, sigma=3), f"trend({smooth.label})"
+    noise = 1.0 if design.family.has_noise else typical_noise(design)
+    # A priori, half a term exceeds one standard error, however many candidates there are.
+    chance = 0.5 / len(structure.term_columns)
+    centre = np.log(noise / np.sqrt(design.count)) + _SELECTION_WIDTH * special.ndtri(chance)
+    prior = Prior("LogNormal", mu=centre, sigma=_SELECTION_WIDTH)
+    return prior, "sigma" if design.family.has_noise else None

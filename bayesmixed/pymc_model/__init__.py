@@ -1,0 +1,1 @@
+"""The public blocks and the generative model. No other folder imports PyMC."""

@@ -1,0 +1,56 @@
+"""The largest factor's effects in a Gaussian model, drawn on demand given everything else."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.sampling.partial_centring import shape_effects
+from bayesmixed.system.factor import eliminate
+from bayesmixed.system.variances import Variances
+
+_CHUNK_CELLS = 10**6
+
+
+class ClusterDraws(NamedTuple):
+    group: int
+    information: Array
+    cross: Array  # effects by clusters by joint columns, the response last
+    origin: Array  # the response is the residual from these joint coefficients
+    seed: int
+
+    def __call__(self, joint: Array, variances: Variances, levels: Array) -> Array:
+        """Draws by effects by levels. A level's draws are the same whenever they are asked for."""
+        size, count = len(self.information), len(joint)
+        scales = variances.family[:, 0] ** -2
+        pulls = np.column_stack([self.origin - joint, np.ones(count)]).T * scales
+        roots = variances.roots[:, self.group, :size, :size].transpose(1, 2, 0)
+        effects = np.empty((count, size, len(levels)))
+        step = max(_CHUNK_CELLS // (count * size**2), 1)
+        for start in range(0, len(levels), step):
+            part = levels[start : start + step]
+            noise = np.stack(
+                [
+                    np.random.default_rng([self.seed, level]).standard_normal((size, count))
+                    for level in part
+                ],
+                axis=1,
+            )
+            shaped = shape_effects(
+                np.ascontiguousarray(self.information[:, :, part, None] * scales).reshape(
+                    size, size, -1
+                ),
+                np.ascontiguousarray(self.cross[:, part] @ pulls).reshape(size, 1, -1),
+                np.ascontiguousarray(np.tile(roots, len(part))),
+                noise.reshape(size, 1, -1),
+            )
+            drawn = shaped.effects.reshape(size, -1, count)
+            effects[:, :, start : start + step] = drawn.transpose(2, 0, 1)
+        return effects
+
+    def at_means(self, joint: Array, variances: Variances) -> Array:
+        """Every level's expected effects, were all else at its posterior mean. It draws nothing."""
+        size, scale = len(self.information), np.mean(variances.family[:, 0] ** -2)
+        root = variances.roots[:, self.group, :size, :size].mean(axis=0)
+        pulls = self.cross @ np.append(self.origin - joint.mean(axis=0), 1.0) * scale
+        return np.einsum("abi,bi->ai", eliminate(self.information * scale, root)[2], pulls)

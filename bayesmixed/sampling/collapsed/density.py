@@ -1,0 +1,198 @@
+"""The collapsed posterior of small models as one kernel.
+
+This is `GaussianLikelihood` with a prior, for a diagonal Λ. At these sizes, Python's overhead and
+lock cost several times the arithmetic.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.likelihood.gaussian import GaussianLikelihood
+from bayesmixed.sampling.dense_products import (
+    add_over_clusters,
+    add_product,
+    add_transposed_product,
+    dot,
+)
+from bayesmixed.sampling.hyper import Hyper, unpack, with_prior
+from bayesmixed.system.batched import add
+from bayesmixed.system.equations import PooledClusters
+from bayesmixed.system.factor import eliminate, root_gradient
+from bayesmixed.system.variances import Variances, column_deviations
+
+# Beyond this, LAPACK's blocked factorisation wins.
+MAX_JOINT = 250
+
+
+class Collapsed(NamedTuple):
+    hyper: Hyper
+    gram: Array
+    prior: Array
+    penalties: Array
+    owners: Array  # for each column of a smaller grouping factor, that factor
+    precisions: Array
+    largest: int
+    information: Array
+    counts: Array
+    grams: Array  # of pooled clusters, or else empty
+    cross: Array  # of single clusters, or else empty
+    total: Array  # the sum of the weights
+
+
+def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | None:
+    """None if the kernel does not cover the model."""
+    structure, pooled = likelihood.design.structure, likelihood.equations.pooled
+    smaller, size = structure.order[:-1], structure.joint_size + 1
+    if size > MAX_JOINT or any(len(structure.groups[group].effects) > 1 for group in smaller):
+        return None
+    information, counts = (
+        (np.empty((0, 0, 0)), np.empty(0))
+        if pooled is None
+        else (pooled.information, pooled.counts)
+    )
+    grams, cross = np.empty((0, size**2)), np.empty((0, 0, size))
+    if isinstance(pooled, PooledClusters):
+        grams = pooled.grams
+    elif pooled is not None:
+        cross = pooled.dense_cross()
+    assert likelihood.prior is not None
+    return Collapsed(
+        hyper,
+        likelihood.equations.gram,
+        likelihood.prior,
+        structure.penalties,
+        np.array([g for g in smaller for _ in structure.groups[g].levels], dtype=np.int64),
+        np.append(~structure.unpenalised, np.ones(structure.joint_size - structure.width)),
+        structure.order[-1] if structure.groups else -1,
+        information,
+        counts,
+        grams,
+        cross,
+        np.array([likelihood.total]),
+    )
+
+
+@kernel
+def _inverse_factor(matrix: Array) -> tuple[Array, float]:
+    """The inverse of the Cholesky factor, and the log determinant; NaN unless positive definite."""
+    size = len(matrix)
+    inverse, log_determinant = np.zeros((size, size)), 0.0
+    for i in range(size):
+        row, own = matrix[i], inverse[i]
+        for j in range(i):
+            row[j] = (row[j] - dot(row, matrix[j, :j])) * inverse[j, j]
+        pivot = row[i] - dot(row, row[:i])
+        log_determinant += np.log(pivot)
+        own[i] = 1 / np.sqrt(pivot)
+        for j in range(i):
+            factor, other = -row[j] * own[i], inverse[j]
+            for k in range(j + 1):
+                own[k] += factor * other[k]
+    return inverse, log_determinant
+
+
+@kernel
+def _contract(gram: Array, matrices: Array, model: Collapsed) -> None:
+    """Add Σ CᵢᵀMᵢCᵢ."""
+    add_transposed_product(
+        gram.reshape(-1), model.grams, 0, matrices.reshape(-1)[: len(model.grams)]
+    )
+    size, clusters, width = model.cross.shape
+    if size:
+        mixed = np.zeros(model.cross.shape)
+        for a in range(size):
+            for b in range(size):
+                for i in range(clusters):
+                    for k in range(width):
+                        mixed[a, i, k] += matrices[a, b, i] * model.cross[b, i, k]
+        add(gram, 1.0, model.cross.reshape(-1, width).T @ mixed.reshape(-1, width))
+
+
+@kernel
+def _project(moments: Array, model: Collapsed) -> Array:
+    """CᵢGCᵢᵀ."""
+    projected = np.zeros(model.information.shape)
+    add_product(projected.reshape(-1)[: len(model.grams)], model.grams, 0, moments.reshape(-1))
+    size, clusters, width = model.cross.shape
+    if size:
+        half = model.cross.reshape(-1, width) @ moments
+        for a in range(size):
+            for b in range(size):
+                for i in range(clusters):
+                    projected[a, b, i] = dot(half[a * clusters + i], model.cross[b, i])
+    return projected
+
+
+@kernel
+def _times(factor: float, values: Array) -> Array:
+    result = np.zeros(values.shape)
+    add(result, factor, values)
+    return result
+
+
+@kernel
+def collapsed_density(theta: Array, model: Collapsed) -> tuple[float, Array, Array, Array]:
+    """The log posterior of θ up to a constant, its gradient, and the joint coefficients' mean
+    with a root whose transpose turns standard normal noise into their deviations from it."""
+    variances = unpack(theta, model.hyper)
+    sigma, size, width = variances.family[0], len(model.precisions), model.penalties.shape[1]
+    scale, deviations = 1 / sigma**2, np.empty(size)
+    own, slopes = column_deviations(model.penalties, variances.smooth)
+    for i in range(size):
+        deviations[i] = own[i] if i < width else variances.roots[model.owners[i - width], 0, 0]
+
+    information = _times(scale, model.information)
+    root = variances.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
+    _, gain, covariance, logs = eliminate(information, root)
+    gram = _times(scale, model.gram)
+    add(gram, 1.0, model.prior)
+    _contract(gram, _times(-(scale**2), covariance), model)
+    precision, target = np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        for j in range(size):
+            precision[i, j] = deviations[i] * gram[i, j] * deviations[j]
+        precision[i, i] += model.precisions[i]
+        target[i] = deviations[i] * gram[i, size]
+    white, log_determinant = _inverse_factor(precision)
+    whitened, standardised = np.zeros(size), np.zeros(size)
+    add_product(whitened, white, 0, target)
+    add_transposed_product(standardised, white, 0, whitened)
+    squares = gram[size, size] - dot(whitened, whitened)
+    value = (
+        model.total[0] * np.log(sigma) + (dot(logs, model.counts) + log_determinant + squares) / 2
+    )
+
+    # The second moments of (−coefficients, 1), against which every slope is a trace.
+    inverse, moments, residual = white.T @ white, np.empty((size + 1, size + 1)), np.ones(size + 1)
+    for i in range(size):
+        residual[i] = -deviations[i] * standardised[i]
+    for i in range(size + 1):
+        for j in range(size + 1):
+            moments[i, j] = residual[i] * residual[j]
+    by_deviations, by_roots = np.empty(size), np.zeros(variances.roots.shape)
+    for i in range(size):
+        trace = 0.0
+        for j in range(size):
+            moments[i, j] += deviations[i] * inverse[i, j] * deviations[j]
+            trace += gram[i, j] * deviations[j] * inverse[i, j]
+            white[i, j] *= deviations[j]
+        by_deviations[i] = standardised[i] * dot(gram[i], residual) - trace
+        if i >= width:
+            by_roots[model.owners[i - width], 0, 0] += by_deviations[i]
+    by_smooth = np.zeros(len(variances.smooth))
+    add_product(by_smooth, slopes, 0, by_deviations[:width])
+    if model.largest >= 0:
+        slope = root_gradient(
+            information, gain, covariance, _times(scale**2, _project(moments, model)), model.counts
+        )
+        add_over_clusters(by_roots[model.largest], _times(-1.0, slope))
+
+    by_sigma = squares - model.total[0] + size - dot(model.precisions, model.precisions)
+    by_sigma -= dot(moments.reshape(-1), model.prior.reshape(-1)) + dot(by_smooth, variances.smooth)
+    by_sigma -= dot(by_roots.reshape(-1), variances.roots.reshape(-1))
+    gradient = Variances(np.full(1, by_sigma / sigma), by_smooth, by_roots)
+    prior, by_theta = with_prior(theta, model.hyper, variances, gradient)
+    return prior - value, by_theta, -residual[:size], white

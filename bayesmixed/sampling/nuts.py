@@ -1,0 +1,135 @@
+"""Running nutpie's NUTS on a density or a compiled PyMC model."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import bound
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.interop.versions import callback_model, dataset
+from bayesmixed.sampling.callbacks import make_callbacks
+from bayesmixed.sampling.record import Settings
+from bayesmixed.sampling.start import Start
+from bayesmixed.sampling.stretch import Density, Stretch, fit_stretch, stretched, unstretch
+
+# Above nutpie's 0.8: the logarithm of a weakly determined deviation has a steep flank.
+TARGET_ACCEPT = 0.88
+# Where a selected term comes in, the flank is steeper still.
+SELECTION_ACCEPT = 0.93
+
+
+def run(
+    compiled: Any, start: Start, settings: Settings, cores: int | None = None
+) -> tuple[Any, dict[str, Array]]:
+    """Sample, and return the posterior dataset and the sampler's statistics."""
+    sampler = import_quietly("nutpie").sample(
+        compiled,
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=settings.chains,
+        cores=cores,
+        seed=int(settings.rng.integers(2**62)),
+        target_accept=SELECTION_ACCEPT if start.select else TARGET_ACCEPT,
+        save_warmup=False,
+        progress_bar=settings.progress,
+        blocking=False,
+    )
+    try:
+        trace = sampler.wait()
+    except BaseException:
+        # Left to itself, nutpie would swallow Ctrl-C and return a part of the chains.
+        sampler.cancel()
+        raise
+    found = dataset(trace, "sample_stats")
+    names = {"diverging": "diverging", "energy": "energy", "lp": "logp", "step_size": "step_size"}
+    names |= {"n_steps": "n_steps", "tree_depth": "depth", "acceptance_rate": "mean_tree_accept"}
+    names |= {"reached_max_treedepth": "maxdepth_reached"}
+    return dataset(trace, "posterior"), {key: found[name].values for key, name in names.items()}
+
+
+def _starts(size: int) -> Callable[[int], Array]:
+    # Wider than the posterior, to keep R-hat meaningful.
+    return lambda seed: np.random.default_rng(seed).uniform(-2.5, 2.5, size)
+
+
+def stretch_at(density: Density, start: Start, size: int) -> Stretch:
+    # A term that is out feels only its prior, which is hardly curved.
+    return fit_stretch(density, start.theta, start.units, size, 0.02 if start.select else 1.0)
+
+
+def _points(
+    compiled: Any, start: Start, settings: Settings, cores: int | None = None
+) -> tuple[Array, dict[str, Array]]:
+    posterior, statistics = run(compiled, start, settings, cores)
+    return posterior["x"].values.reshape(settings.chains * settings.draws, -1), statistics
+
+
+@contextmanager
+def _watching(density: Density) -> Iterator[Density]:
+    """A Python density for nutpie, whose first exception is raised when sampling has ended.
+
+    nutpie itself would ignore an exception at a starting point, and panic at a later one.
+    """
+    errors: list[BaseException] = []
+
+    def watched(x: Array) -> tuple[float, Array]:
+        if not errors:
+            try:
+                return density(x)
+            except BaseException as error:
+                errors.append(error)
+        return np.nan, np.zeros_like(x)  # every further draw ends at its first step
+
+    try:
+        yield watched
+    finally:
+        if errors:
+            raise errors[0] from errors[0].__cause__
+
+
+def sample_coordinates(
+    density: Density, start: Start, size: int, settings: Settings
+) -> tuple[Array, dict[str, Array]]:
+    """Sample a Python density whose coordinates are all roughly standard normal."""
+    with _watching(density) as watched:
+        compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
+            size,
+            lambda: watched,
+            lambda *seeds: lambda x: {"x": x.copy()},
+            [np.dtype(float)],
+            [(size,)],
+            ["x"],
+            make_initial_point_fn=_starts(size),
+        )
+        # The density holds the GIL, so a second thread would only wait for it.
+        return _points(compiled, start, settings, cores=1)
+
+
+def sample_function(
+    density: Density, start: Start, size: int, settings: Settings
+) -> tuple[Array, dict[str, Array]]:
+    """Sample a Python density of θ and further, roughly standard normal, coordinates."""
+    stretch = stretch_at(density, start, size)
+    coordinates, statistics = sample_coordinates(stretched(density, stretch), start, size, settings)
+    return np.array([unstretch(x, stretch)[0] for x in coordinates]), statistics
+
+
+def sample_kernel(
+    kernel: Any, model: Any, start: Start, size: int, settings: Settings
+) -> tuple[Array, dict[str, Array]]:
+    """The same for a kernel of (point, model), on all cores."""
+    evaluate = bound(kernel, model)
+
+    def density(x: Array) -> tuple[float, Array]:
+        return evaluate(x)[:2]
+
+    stretch = stretch_at(density, start, size)
+    callbacks = make_callbacks(kernel, model, stretch)
+    compiled = callback_model(callbacks, size, _starts(size))
+    if compiled is None:
+        return sample_function(density, start, size, settings)
+    with callbacks.watched():
+        return _points(compiled, start, settings)

@@ -1,0 +1,134 @@
+"""The rows' share of the shaped density: the likelihood, and the largest factor's effects."""
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.families.density import DENSITY, PARAMETERS, SCORE, row_terms, student_terms
+from bayesmixed.sampling.dense_products import (
+    add_effects,
+    add_over_clusters,
+    add_product,
+    dot,
+    vectors,
+)
+from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
+from bayesmixed.sampling.shaped.shaping import Data, Groups
+from bayesmixed.system.batched import add, cluster_sums, repeated
+from bayesmixed.system.variances import Variances
+
+
+@kernel
+def likelihood(
+    data: Data, trials: Array, predictor: Array, family: Array, by_family: Array
+) -> tuple[float, Array]:
+    """The log-likelihood and its gradient in the predictor; that in the family is added."""
+    terms = row_terms(data.family, data.link, data.y, trials, predictor, family)
+    score = terms[SCORE]
+    for row in range(len(score)):
+        score[row] *= data.weights[row]
+    add_product(by_family, terms, PARAMETERS, data.weights)
+    return dot(terms[DENSITY], data.weights), score
+
+
+@kernel
+def _shape_clusters(
+    codes: Array, covariates: Array, weights: Array, residuals: Array, root: Array, noise: Array
+) -> Shaped:
+    size, _, levels = noise.shape
+    return shape_effects(
+        cluster_sums(codes, levels, covariates, weights, covariates),
+        cluster_sums(codes, levels, covariates, weights, residuals),
+        repeated(root, size, levels),
+        noise,
+    )
+
+
+@kernel
+def _best_weights(
+    shaped: Shaped, codes: Array, counts: Array, weights: Array, residuals: Array, nu: float
+) -> tuple[Array, float, float]:
+    """The weights u at which the multivariate t touches a weighted Gaussian, the difference of
+    their log-densities there, and its slope in ν. Their other gradients are equal."""
+    levels = shaped.centre.shape[2]
+    sizes, distances = np.zeros(levels), np.zeros(levels)
+    for row in range(len(codes)):
+        sizes[codes[row]] += counts[row]
+        distances[codes[row]] += weights[row] * residuals[0, row] ** 2
+    for cluster in range(levels):
+        for effect in range(len(shaped.centre)):
+            distances[cluster] -= shaped.centre[effect, 0, cluster] ** 2
+    densities, by_nu, best = student_terms(nu, sizes, distances)
+    return best, densities.sum() + dot(best, distances) / 2, by_nu
+
+
+@kernel
+def through_largest(
+    data: Data,
+    groups: Groups,
+    variances: Variances,
+    gradient: Variances,
+    noise: Array,
+    by_noise: Array,
+    coefficients: Array,
+    predictor: Array,
+    covariates: Array,
+    by_curves: Array,
+) -> tuple[float, Array, Array]:
+    """Shape the largest factor's effects given all else, and evaluate the likelihood.
+
+    Returns this share of the log-density, its gradient in the predictor without those effects,
+    and the clusters' weights. The other gradients are added in place.
+    """
+    group, size, levels, start, first = groups.table[-1]
+    codes, own, rows = groups.codes[-1], covariates[first:], len(predictor)
+    root, own_noise = variances.roots[group], vectors(noise, start, size, levels)
+    scale = 1 / variances.family[0] ** 2 if data.exact else 1.0
+    weights, residuals, ones = np.empty(rows), np.empty((1, rows)), np.ones(rows)
+    for row in range(rows):
+        weights[row] = data.working_weights[row] * scale
+        residuals[0, row] = data.working[row] - predictor[row]
+    shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
+
+    total, trials, shrink, best = 0.0, data.trials, ones, np.empty(0)
+    if data.robust:
+        best, total, by_nu = _best_weights(
+            shaped, codes, data.weights, weights, residuals, variances.family[1]
+        )
+        gradient.family[1] += by_nu
+        own, trials, shrink = own.copy(), np.empty(rows), np.empty(rows)
+        for row in range(rows):
+            trials[row] = best[codes[row]]
+            shrink[row] = 1 / np.sqrt(trials[row])
+            weights[row] *= trials[row]
+            for effect in range(size):
+                own[effect, row] *= shrink[row]
+        shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
+
+    add(vectors(coefficients, start, size, levels), 1.0, shaped.effects)
+    add_effects(predictor, ones, codes, own, shaped.effects)
+    density, score = likelihood(data, trials, predictor, variances.family, gradient.family)
+
+    by_effects = cluster_sums(codes, levels, own, score, ones.reshape(1, rows))
+    by_own, by_root, by_target, by_information = unshape_gradient(shaped, by_effects)
+    add(vectors(by_noise, start, size, levels), 1.0, by_own)
+    add_over_clusters(gradient.roots[group], by_root)
+    if data.exact:
+        through_scale = dot(by_information.reshape(-1), shaped.information.reshape(-1))
+        through_scale += 2 * dot(by_target.reshape(-1), shaped.target.reshape(-1))
+        gradient.family[0] -= through_scale / variances.family[0]
+    for index in range(len(groups.scalings)):
+        effect = groups.scalings[index, 0] - first
+        if effect >= 0:
+            by_curve = by_curves[index]
+            add_effects(
+                by_curve, weights, codes, own, by_information[effect].reshape(size, 1, levels)
+            )
+            for row in range(rows):
+                by_curve[row] += score[row] * shaped.effects[effect, 0, codes[row]]
+                by_curve[row] += weights[row] * residuals[0, row] * by_target[effect, 0, codes[row]]
+                by_curve[row] *= shrink[row]
+    for row in range(rows):
+        weights[row] = -weights[row]
+    add_effects(score, weights, codes, own, by_target)
+    return total + density + shaped.log_density, score, best

@@ -1,0 +1,110 @@
+"""The shaped sampler: NUTS in coordinates that the likelihood fit makes nearly standard normal."""
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import bound
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.robust import cluster_sizes
+from bayesmixed.priors.record import Priors
+from bayesmixed.progress import tracked
+from bayesmixed.sampling.hyper import unpack_draws
+from bayesmixed.sampling.jumps.moves import CoefficientMoves, deviations_at
+from bayesmixed.sampling.jumps.sweeps import with_jumps
+from bayesmixed.sampling.nuts import sample_kernel
+from bayesmixed.sampling.record import Draws, Settings
+from bayesmixed.sampling.regions import Region, rows_by_region, sample_regions, within_region
+from bayesmixed.sampling.shaped.density import shaped_density
+from bayesmixed.sampling.shaped.shaping import Shaping, make_shaping, non_centred
+from bayesmixed.sampling.start import Start
+
+
+def sheared(shaping: Shaping, sampled: int) -> Shaping:
+    """Let the noise follow the family's and the groups' parameters, as a frozen model cannot.
+
+    The noise has about unit curvature, so its mean moves by the mixed second derivative. That is
+    averaged over typical noise, since skewed cluster effects pull on the intercept only there.
+    """
+    count, hyper = len(shaping.theta), shaping.hyper
+    evaluate, shear = bound(shaped_density, shaping), np.zeros((count, sampled))
+    noises = np.random.default_rng(0).standard_normal((8, sampled))
+    points = [np.append(shaping.theta, noise) for noise in (*noises, *-noises)]
+    slope = np.mean([evaluate(x)[1] for x in points], axis=0)
+
+    def response(direction: Array) -> Array:
+        moved = np.mean([evaluate(x + 1e-4 * direction)[1] for x in points], axis=0)
+        return np.nan_to_num(moved - slope)[count:] / 1e-4
+
+    for index in np.delete(np.arange(count), hyper.family_count + np.arange(hyper.smooth_count)):
+        pull = response(np.arange(count + sampled) == index)
+        along = pull / max(np.linalg.norm(pull), 1e-300)
+        # Where the noise is stiffer than it should be, the same pull moves it less.
+        shear[index] = pull / max(-response(np.pad(along, (count, 0))) @ along, 1)
+    return shaping._replace(shear=shear)
+
+
+def _after_jumps(
+    shaping: Shaping, starts: list[Start], region: int, points: Array, settings: Settings
+) -> tuple[Shaping, Array, bool]:
+    """The shaping fits the mode at the start only, so the jumps are made without it."""
+    start = starts[region]
+    count, penalised = len(start.theta), np.flatnonzero(shaping.penalties.any(axis=0))
+    points = np.vstack([np.pad(start.theta, (0, points.shape[1] - count)), points])
+    evaluate = bound(shaped_density, shaping)
+    coefficients = np.array([evaluate(point)[2][penalised] for point in points])
+    deviations = deviations_at(points, start.hyper, shaping.penalties[:, penalised])
+    points[:, count + penalised] = coefficients / deviations
+    shaping = non_centred(shaping)
+    within = within_region(bound(shaped_density, shaping), starts, region)
+    moves = CoefficientMoves(within, start, points[0])
+    return shaping, *with_jumps(moves, start, points[1:], settings)
+
+
+def _regions(shapings: list[Shaping], starts: list[Start]) -> list[Region]:
+    return [
+        Region(
+            start,
+            within_region(bound(shaped_density, shaping), starts, index),
+            np.linalg.slogdet(shaping.unpenalised.root)[1],
+        )
+        for index, (shaping, start) in enumerate(zip(shapings, starts, strict=True))
+    ]
+
+
+def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings: Settings) -> Draws:
+    start, structure = starts[0], design.structure
+    shapings, count = [make_shaping(design, priors, own) for own in starts], len(start.theta)
+    sampled = structure.joint_size if shapings[0].data.exact else structure.size
+    if not design.is_linear_gaussian:
+        shapings = [sheared(shaping, sampled) for shaping in shapings]
+    size, chosen = count + sampled, np.zeros(settings.chains * settings.draws, dtype=int)
+    if len(starts) > 1:
+        points, chosen, statistics = sample_regions(_regions(shapings, starts), size, settings)
+    else:
+        points, statistics = sample_kernel(shaped_density, shapings[0], start, size, settings)
+    if start.select:
+        statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
+        for index, rows, own_settings in rows_by_region(chosen, settings):
+            shapings[index], points[rows], settled = _after_jumps(
+                shapings[index], starts, index, points[rows], own_settings
+            )
+            statistics["jumps_settled"] &= settled
+
+    evaluators = [bound(shaped_density, shaping) for shaping in shapings]
+    variances = unpack_draws(points[:, :count], start.hyper)
+    coefficients = np.empty((len(points), structure.size))
+    sizes = cluster_sizes(design) if shapings[0].data.robust else np.empty(0)
+    weights = np.empty((len(points), len(sizes)))
+    for draw in tracked(range(len(points)), "Drawing coefficients", settings.progress):
+        noise = settings.rng.standard_normal(structure.size - sampled)
+        if len(sizes):
+            # A cluster's weight is gamma, with its mean where the kernel evaluates.
+            shapes = (variances.family[draw, 1] + sizes) / 2
+            ratios = settings.rng.gamma(shapes, 1 / shapes)
+            noise = (noise.reshape(-1, len(sizes)) / np.sqrt(ratios)).ravel()
+        point = np.concatenate([points[draw], noise])
+        _, _, coefficients[draw], means = evaluators[chosen[draw]](point)
+        if len(sizes):
+            structure.effects_of(structure.order[-1], coefficients[draw])[:] /= np.sqrt(means)
+            weights[draw] = means * ratios
+    return Draws(coefficients, variances, statistics, weights if len(sizes) else None)
