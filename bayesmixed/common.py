@@ -136,3 +136,9 @@ def squeezed(label: object) -> str:
 def evenly_spaced(count: int, most: int) -> Array:
     """Up to `most` positions among `count`, the first and the last included."""
     return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
+def draw_categories(probabilities: Array, rng: np.random.Generator) -> Array:
+    """One position along the last axis for each set of probabilities."""
+    uniform = rng.uniform(size=(*probabilities.shape[:-1], 1))
+    return np.sum(uniform > np.cumsum(probabilities, axis=-1)[..., :-1], axis=-1)

@@ -141,7 +141,7 @@ def _score_fold(
     """One fold's scores, and the warnings that a worker could not show."""
     label, model, method, held, seed = task
     design = model._design
-    frame, weights = design.frame[design.usable], design.weights[design.stage == 0]
+    frame, weights = design.frame[design.usable], design.response.weights
     quiet: dict[str, Any] = {
         "sample": {"seed": seed, "progress": False},
         "boost": {"progress": False},

@@ -20,7 +20,7 @@ from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.parse import parse_formula
-from bayesmixed.likelihood.estimate import estimate, refuse_quasi
+from bayesmixed.likelihood.estimate import estimate
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.priors.choose import groups_to_uncentre, resolve_priors
 from bayesmixed.priors.distribution import Prior
@@ -66,6 +66,10 @@ class Model(Reported):
     graphs : mapping, optional
         For ``mrf(region, graph="name")``: by name, an edge list, a dict of neighbours or an
         adjacency matrix.
+    precision : str or array, optional
+        A column's name, or one number a row: the rows' known relative precisions, which is what
+        weights mean in lmer and mgcv. A row's variance is σ² over its precision. For families
+        with a σ, ``gamma`` and ``quasipoisson``.
 
     Raises
     ------
@@ -88,6 +92,8 @@ class Model(Reported):
         weights: Any = None,
         select: bool = False,
         graphs: Mapping[str, Any] | None = None,
+        *,
+        precision: Any = None,
     ) -> None:
         if isinstance(data, str) or not isinstance(family, str):
             raise TypeError(
@@ -109,18 +115,18 @@ class Model(Reported):
             bool(select),
             dict(graphs),
         )
-        self._prepare(data, weights, strict=True)
+        self._prepare(data, weights, precision, strict=True)
 
-    def _prepare(self, data: Any, weights: Any, strict: bool) -> None:
+    def _prepare(self, data: Any, weights: Any, precision: Any, strict: bool) -> None:
         formula, family, priors, select, graphs = self._arguments
-        design = build_design(formula, data, family, weights, select, graphs)
+        design = build_design(formula, data, family, weights, precision, select, graphs)
         self._design = design.with_uncentred(groups_to_uncentre(design, priors))
         self._priors = resolve_priors(self._design, priors, strict)
 
     def _on_rows(self, data: Any, weights: Any) -> "Model":
         """The same model for a part of the data."""
         model = copy.copy(self)
-        model._prepare(data, weights, strict=False)
+        model._prepare(data, weights, self._design.structure.precision, strict=False)
         return model
 
     def sample(
@@ -314,7 +320,7 @@ class Model(Reported):
         """
         from bayesmixed.pymc_model.build import build_pymc
 
-        refuse_quasi(self._design)
+        self._design.family.require_likelihood()
         return build_pymc(self._design, self._priors, spline_form)
 
     def prior_predictive(self, draws: int = 500, seed: int | None = None) -> Any:
@@ -335,7 +341,7 @@ class Model(Reported):
         from bayesmixed.pymc_model.build import sample_prior
 
         check_count("draws", draws, 1)
-        refuse_quasi(self._design)
+        self._design.family.require_likelihood()
         return sample_prior(self._design, self._priors, draws, np.random.default_rng(seed))
 
     def _report(self) -> Report:

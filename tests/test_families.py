@@ -8,10 +8,12 @@ from support import central_differences, quietly
 from test_densities import assert_shaped_equals_plain, prepared
 
 import bayesmixed as bm
+from bayesmixed.families.records import Outcomes
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.quadrature import QuadratureLikelihood
 from bayesmixed.likelihood.search import make_objective
+from bayesmixed.results.pointwise import log_densities
 
 CASES = [(name, link) for name, family in FAMILIES.items() for link in family.links]
 WITH_LIKELIHOOD = [case for case in CASES if case[0] != "quasipoisson"]
@@ -84,14 +86,14 @@ def test_log_density_equals_pymcs_and_derivatives_match_differences(family, link
         logp, inputs=pymc.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
     )(point)
     terms = design.terms(predictor, parameters)
-    ours = terms.log_density + design.family.base_measure(design.y, design.trials)
+    ours = terms.log_density + design.family.base_measure(design.outcomes)
     np.testing.assert_allclose(np.bincount(design.source, ours), expected, rtol=1e-8)
 
     above, below = (design.terms(predictor + step, parameters) for step in (1e-6, -1e-6))
     np.testing.assert_allclose(
         terms.score, (above.log_density - below.log_density) / 2e-6, atol=1e-6
     )
-    np.testing.assert_allclose(terms.curvature, (below.score - above.score) / 2e-6, atol=1e-6)
+    np.testing.assert_allclose(terms.curvature[0, 0], (below.score - above.score) / 2e-6, atol=1e-6)
     if len(parameters):
         slopes = central_differences(lambda p: design.terms(predictor, p).log_density, parameters)
         np.testing.assert_allclose(terms.parameter_gradient, slopes, atol=1e-6)
@@ -247,9 +249,9 @@ def test_negbinomial_without_overdispersion_samples_cleanly():
     y, means = np.arange(5.0), np.full(5, 2.0)
     for alpha in (999.0, 1001.0, 1e13):
         family = bm.Model("y ~ 1", data, "negbinomial")._design.family
-        ours = family.terms(
-            y, y, np.log(means), np.array([alpha])
-        ).log_density + family.base_measure(y, y)
+        ours = log_densities(
+            family, Outcomes(y, *np.ones((2, 5))), np.log(means), np.array([alpha])
+        )
         exact = (
             stats.poisson(means) if alpha > 1e6 else stats.nbinom(alpha, alpha / (alpha + means))
         )

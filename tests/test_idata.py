@@ -84,11 +84,11 @@ def test_loo_keeps_the_callers_index():
 def test_editing_idata_leaves_the_fit_alone(tmp_path):
     fit = fresh()
     fit.add_groups("log_likelihood", "posterior_predictive")
-    before = pickle.dumps((fit._contents(), fit._design.observed))
+    before = pickle.dumps((fit._contents(), fit._design.response.y))
     for group in groups_of(fit.idata).values():
         for variable in group.data_vars.values():
             variable.values[...] = 1
-    assert pickle.dumps((fit._contents(), fit._design.observed)) == before
+    assert pickle.dumps((fit._contents(), fit._design.response.y)) == before
     del fit.idata
     assert dataset(fit.idata, "posterior").equals(dataset(fresh().idata, "posterior"))
 

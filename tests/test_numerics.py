@@ -12,6 +12,8 @@ from scipy import special, stats
 from support import central_differences, quietly
 
 import bayesmixed as bm
+from bayesmixed.families.records import Outcomes
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.families.table import find_family
 
 FITTERS = ["reml", "ml", "pql", "boost", "sample"]
@@ -84,16 +86,17 @@ def exact_log_density(name, y, trials, predictor, shape):
 )
 def test_large_densities_keep_their_digits(name, y, trials, predictor, shape):
     family, y, trials = find_family(name), np.array([y], float), np.array([trials], float)
+    outcomes = Outcomes(y, trials, np.ones(1))
 
     def terms(x):
-        return family.terms(y, trials, x[:1], np.exp(x[1:])[: len(family.parameters)])
+        return RowTerms(family, outcomes, x[:1], np.exp(x[1:])[: len(family.parameters)])
 
     point = np.array([predictor, np.log(shape)])
-    found = terms(point).log_density + family.base_measure(y, trials)
+    found = terms(point).log_density + family.base_measure(outcomes)
     exact = exact_log_density(name, y[0], trials[0], predictor, shape)
     assert found[0] == pytest.approx(float(exact), abs=1e-8, rel=1e-12)
 
-    width = min(terms(point).curvature[0] ** -0.5, 1)
+    width = min(terms(point).curvature.item() ** -0.5, 1)
     units = np.array([width, 1])
     slopes = central_differences(
         lambda x: terms(point + units * x).log_density[0], np.zeros(2), 1e-3

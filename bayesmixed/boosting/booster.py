@@ -11,17 +11,16 @@ from bayesmixed.boosting.steps import Local, Step, refit_base, step_direction
 from bayesmixed.boosting.working import Reduced, Working, em_step
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.large import reduced_log_factorial
-from bayesmixed.families.table import find_family
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.failure import require_noise
-from bayesmixed.likelihood.gaussian import residual_deviation
 from bayesmixed.likelihood.initial import initial_coefficients, initial_family
 from bayesmixed.likelihood.search import climb, highest_peak
 from bayesmixed.likelihood.working_model import Damping, best_family
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import predictor_at
-from bayesmixed.system.uncertainty import Covariance, row_variances
+from bayesmixed.system.uncertainty import Covariance
 from bayesmixed.system.variances import singular_groups
 
 _MAX_SETTLING = 300
@@ -43,13 +42,12 @@ class Booster:
         self.variances = self.coordinates.variances(self.coordinates.start())
         self.local: Local
         self.loglik, self.settled = np.nan, False
-        if design.family.name == "student" and design.structure.groups:
-            self._start_as_gaussian()
+        if design.structure.groups and (family := design.family.light_tailed()):
+            self._start_as(family)
 
-    def _start_as_gaussian(self) -> None:
+    def _start_as(self, light_tailed: Family) -> None:
         """From a flat start, heavy tails would take the outer clusters for outliers, for good."""
-        gaussian = replace(self.design, family=find_family("gaussian"))
-        normal = Booster(gaussian, self.learners, "reml")
+        normal = Booster(replace(self.design, family=light_tailed), self.learners, "reml")
         normal.settle()
         self.coefficients, self.predictor = normal.coefficients, normal.predictor
         self.parameters = np.append(normal.parameters, self.parameters[1:])
@@ -75,7 +73,7 @@ class Booster:
         change += self._update_family(reduced, directions)
         require_noise(design, self.parameters)
         self.loglik = self._loglik(factor, squares)
-        weights = self.working.design.weights * self.working.design.trials * factor.scale
+        weights = self.working.design.precisions * factor.scale
         return change + weights @ moved**2
 
     def settle(self) -> None:
@@ -142,16 +140,14 @@ class Booster:
     def _update_family(self, reduced: Reduced, directions: Array) -> float:
         design = self.design
         if len(self.variances.family) or not len(self.parameters):
-            self.parameters = self.variances.family ** (
-                2 if design.family.name == "quasipoisson" else 1
-            )
+            self.parameters = self.variances.family ** (2 if design.family.is_quasi else 1)
             return 0.0
         columns = self.working.columns
         columns = replace(
             columns, structure=reduced.design.structure, matrix=columns.matrix @ directions
         )
         covariance = Covariance.of(reduced.factor(self.variances))
-        leverage = row_variances(columns, covariance.with_rows(columns))
+        leverage = covariance.of_rows(columns)
         information = design.terms(self.predictor, self.parameters).information
         leverage += max(np.trace(self.operator) - directions.shape[1], 0) / information.sum()
         best = best_family(design, self.predictor, leverage, self.parameters)
@@ -183,14 +179,9 @@ class Booster:
         """With the effects integrated out: exact, by Laplace, or as extended quasi-likelihood."""
         design, working = self.design, self.working.design
         fitted = design.rows.offset + self.working.columns.times(self.coefficients)
-        misfit = (working.weights * working.trials) @ (working.y - fitted) ** 2 * factor.scale
-        conditional = design.terms(fitted, self.parameters).log_density.sum() + design.base_measure
-        if design.family.name == "quasipoisson":
-            saturated = -design.weights @ reduced_log_factorial(design.y)
-            deviation = residual_deviation(self.variances)
-            conditional = (
-                saturated
-                + (conditional - saturated) / deviation**2
-                - design.count * np.log(deviation)
-            )
+        misfit = working.precisions @ (working.y - fitted) ** 2 * factor.scale
+        family, outcomes = design.family, design.outcomes
+        by_row = RowTerms(family, outcomes, fitted, self.parameters).log_density
+        by_row = by_row + family.base_measure(outcomes)
+        conditional = design.weights @ family.with_dispersion(by_row, outcomes, self.parameters)
         return float(conditional - (factor.log_determinant + squares - misfit) / 2)

@@ -15,7 +15,7 @@ from bayesmixed.progress import ticker
 
 def boosting_design(design: Design) -> Design:
     """Boosting selects by itself, so its design has no selection penalties, and every trend."""
-    if design.family.name == "cluster_t" or design.structure.mass_points:
+    if design.family.clusters == "student" or design.structure.mass_points:
         raise ValueError(
             "boost() needs normal cluster effects. Use ml() or sample() for this model."
         )

@@ -14,7 +14,7 @@ from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.working_model import best_family
 from bayesmixed.system.jacobian import predictor_at
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, row_variances
+from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
 from bayesmixed.system.variances import PriorRoot
 
 
@@ -23,7 +23,7 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     variances = stage.variances._replace(
         family=stage.parameters, smooth=np.zeros(len(structure.penalties))
     )
-    quasi = design.family.name == "quasipoisson"
+    quasi = design.family.is_quasi
     # Dividing the weights by a quasi-likelihood's dispersion gives it the right effects.
     weighted = replace(design, weights=design.weights / stage.parameters[0]) if quasi else design
     root = replace(PriorRoot.of(structure, variances), deviations=np.ones(width))
@@ -51,7 +51,7 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     if len(stage.variances.family):
         uncertainty = np.array([[(4 if quasi else 1) / (2 * max(design.count - freedom.sum(), 1))]])
     else:
-        leverage = row_variances(working.columns, covariance.with_rows(working.columns))
+        leverage = covariance.of_rows(working.columns)
         uncertainty = best_family(design, predictor, leverage, stage.parameters).covariance
     # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
     squares = stage.coefficients**2 * np.average(

@@ -44,7 +44,7 @@ class Working:
         rows, origin = design.rows, coefficients[: design.structure.width].copy()
         columns = given_curves(design.structure, rows, coefficients)
         residuals = design.y - rows.offset - rows.matrix @ origin
-        equations = build_equations(columns, design.weights * design.trials, residuals, pool)
+        equations = build_equations(columns, design.precisions, residuals, pool)
         return cls(design, columns, origin, equations)
 
     def is_outgrown(self, coefficients: Array) -> bool:

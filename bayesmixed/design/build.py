@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.design.bars import fit_grouping
@@ -14,16 +13,15 @@ from bayesmixed.design.frame import (
     complete_rows,
     read_fitted_rows,
     read_new_rows,
-    read_weights,
     usable_rows,
 )
 from bayesmixed.design.identification import warn_of_unidentified
 from bayesmixed.design.magnitudes import warn_of_magnitudes
-from bayesmixed.design.ordinal import at_stage, stages_passed
-from bayesmixed.design.response import Response, fit_categories, read_response, without_trials
+from bayesmixed.design.response import read_response, without_trials
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import as_source
-from bayesmixed.families.table import Family
+from bayesmixed.design.weights import precision_columns, precisions_of, read_weights, with_precision
+from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -36,17 +34,24 @@ def build_design(
     data: Any,
     family: Family,
     weights: Any,
+    precision: Any,
     select: bool,
     graphs: Mapping[str, Any],
 ) -> Design:
     source = as_source(data)
     frame, learnt = read_fitted_rows(source, formula)
+    frame, precision = with_precision(frame, precision, source, family)
     weights = read_weights(weights, source)
-    usable = usable_rows(frame, weights, without_trials(formula.response, frame))
+    lacks = {
+        "the weight is missing": np.isnan(weights),
+        "the weight is zero": weights == 0,
+        "the precision is zero": precisions_of(frame, precision) == 0,
+        "there are no trials": without_trials(formula.response, frame),
+    }
+    usable = usable_rows(frame, lacks)
     evaluator = Evaluator(frame[usable], learnt, weights[usable])
-
-    family = fit_categories(formula.response, family, evaluator)
-    response = read_response(formula.response, family, evaluator)
+    family = family.with_categories_of(formula.response, evaluator)
+    response = read_response(formula.response, family, evaluator, precision, weights[usable])
     if graphs and not any(spec.kind == "mrf" for spec in formula.smooths):
         raise FormulaError("graphs is given, but the formula has no mrf() term to use it.")
     fixed, smooths, whole = fit_columns(formula, family, evaluator, response.trials, graphs)
@@ -56,35 +61,21 @@ def build_design(
     groups = tuple(fit_grouping(spec, labels, evaluator) for spec in formula.groups)
     for offset in formula.offsets:
         evaluator.numbers(offset)  # checks it, and learns what it needs
-    structure = Structure(formula, evaluator.learnt, fixed, smooths, groups, select, whole)
+    structure = Structure(
+        formula, evaluator.learnt, fixed, smooths, groups, select, whole, precision
+    )
     _check_structure(structure, family)
-    design = design_of_rows(structure, family, frame, usable, response, weights[usable])
+    design = Design.of(structure, family, frame, usable, response)
     _check_information(design)
     warn_of_magnitudes(design)
     warn_of_unidentified(design)
     return design
 
 
-def design_of_rows(
-    structure: Structure,
-    family: Family,
-    frame: pd.DataFrame,
-    usable: Array,
-    response: Response,
-    weights: Array,
-) -> Design:
-    source, stage, y = stages_passed(family, response.y)
-    rows = structure.rows(at_stage(frame[usable].iloc[source], stage))
-    trials, weights = response.trials[source], weights[source]
-    return Design(
-        structure, family, frame, usable, response.y, source, stage, rows, y, trials, weights
-    )
-
-
 def _check_structure(structure: Structure, family: Family) -> None:
     if not structure.size:
         raise FormulaError("The formula has no terms left to fit. Write 'y ~ 1' for a mean.")
-    if family.name == "cluster_t" and (not structure.groups or structure.mass_points):
+    if family.clusters == "student" and (not structure.groups or structure.mass_points):
         raise FormulaError("cluster_t needs clusters with normal effects, such as (1 | group).")
     if structure.mass_points and (len(structure.groups) > 1 or not structure.fixed.constant.any()):
         raise FormulaError(
@@ -101,9 +92,9 @@ def _check_structure(structure: Structure, family: Family) -> None:
 
 def _check_information(design: Design) -> None:
     name, family = design.structure.formula.response.label, design.family
-    shares = design.y / design.trials
+    shares = design.y / design.outcomes.trials
     # Equal proportions still hold both successes and failures, and a lone count gives a rate.
-    is_total = family.name == "binomial" or (family.name == "poisson" and len(shares) == 1)
+    is_total = family.support == "binary" or (not family.declared and len(shares) == 1)
     varies = np.ptp(shares) > 0 or (
         (is_total or np.ptp(design.rows.offset) > 0) and shares[0] not in (0, 1)
     )
@@ -122,14 +113,19 @@ def _check_information(design: Design) -> None:
 def observed_design(design: Design, data: Any, weights: Array | None = None) -> Design:
     """Other complete rows, response included, under the fitted design's frozen terms."""
     structure, counts = design.structure, design.structure.formula.response
-    frame = read_new_rows(structure, data, design.frame.columns)
+    source = as_source(data)
+    names = [name for name in design.frame if name != structure.precision]
+    names += precision_columns(structure.precision, source)
+    frame = read_new_rows(structure, source, names)
     usable = complete_rows(frame) & ~without_trials(counts, frame)
+    if structure.precision in frame:
+        usable &= precisions_of(frame, structure.precision) != 0
     if not usable.any():
         raise DataError("None of the given rows is complete and has an observed response.")
     evaluator = Evaluator(frame[usable], dict(structure.learnt))
-    response = read_response(counts, design.family, evaluator)
     weights = np.ones(usable.sum()) if weights is None else weights[usable]
-    found = design_of_rows(structure, design.family, frame, usable, response, weights)
+    response = read_response(counts, design.family, evaluator, structure.precision, weights)
+    found = Design.of(structure, design.family, frame, usable, response)
     if not (np.isfinite(found.y) & found.rows.are_finite()).all():
         raise DataError("Some of the given rows have infinite or undefined terms. Drop them.")
     if undetermined := design.estimability.undetermined(frame[usable]):

@@ -9,9 +9,9 @@ import numpy as np
 from bayesmixed.common import Array, DataError, listing, warn
 from bayesmixed.design.booleans import with_plain_booleans
 from bayesmixed.design.fixed import Fixed
-from bayesmixed.design.ordinal import with_thresholds
 from bayesmixed.design.surroundings import check_numeric_by, surroundings_of
-from bayesmixed.families.table import Family
+from bayesmixed.design.thresholds import with_thresholds
+from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric

@@ -11,35 +11,66 @@ from scipy import special
 from bayesmixed.common import Array
 from bayesmixed.design.bars import uncentred
 from bayesmixed.design.estimability import Estimability, find_estimability
-from bayesmixed.design.ordinal import at_stage
+from bayesmixed.design.response import Response
 from bayesmixed.design.structure import Rows, Structure
-from bayesmixed.families.table import Family, RowTerms
+from bayesmixed.design.thresholds import at_threshold
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Guide, Outcomes, Sample
+from bayesmixed.families.rows import RowTerms
 
 
 @dataclass(frozen=True)
 class Design:
-    """The design's rows are the usable rows of the data or, in a sequential model, their stages."""
+    """The observations are the usable rows of the data. The family makes the design's rows of
+    them, mostly one of each."""
 
     structure: Structure
     family: Family
     frame: pd.DataFrame  # the formula's columns, dropped rows included
     usable: Array
-    observed: Array  # the usable rows' response
-    source: Array  # each design row's place among the usable rows
-    stage: Array
+    response: Response  # by observation
+    source: Array  # each design row's observation
     rows: Rows
-    y: Array
-    trials: Array
+    outcomes: Outcomes
     weights: Array
+
+    @classmethod
+    def of(
+        cls,
+        structure: Structure,
+        family: Family,
+        frame: pd.DataFrame,
+        usable: Array,
+        response: Response,
+    ) -> "Design":
+        source, threshold, y = family.design_rows(response.y)
+        rows = structure.rows(at_threshold(frame[usable].iloc[source], threshold))
+        outcomes = Outcomes(y.copy(), response.trials[source], response.precision[source])
+        weights = response.weights[source]
+        return cls(structure, family, frame, usable, response, source, rows, outcomes, weights)
+
+    @property
+    def y(self) -> Array:
+        return self.outcomes.y
+
+    @property
+    def precisions(self) -> Array:
+        """The rows' weights in a least-squares fit."""
+        return self.weights * self.outcomes.precision
+
+    @cached_property
+    def leading(self) -> Array:
+        """Each observation's first design row."""
+        return np.flatnonzero(np.diff(self.source, prepend=-1))
 
     @cached_property
     def count(self) -> float:
         """The number of observations: a weight repeats its row."""
-        return float(self.weights @ (self.stage == 0))
+        return float(self.response.weights.sum())
 
     @cached_property
     def base_measure(self) -> float:
-        return float(self.weights @ self.family.base_measure(self.y, self.trials))
+        return float(self.weights @ self.family.base_measure(self.outcomes))
 
     @property
     def is_linear_gaussian(self) -> bool:
@@ -48,8 +79,7 @@ class Design:
 
     def terms(self, predictor: Array, parameters: Array) -> RowTerms:
         """The rows' log-densities and their derivatives, weighted."""
-        terms = self.family.terms(self.y, self.trials, predictor, parameters)
-        return RowTerms(*(part * self.weights for part in terms))
+        return RowTerms(self.family, self.outcomes, predictor, parameters, self.weights)
 
     def average(self, values: Array) -> float:
         return float(self.weights @ values / self.weights.sum())
@@ -61,7 +91,7 @@ class Design:
             return 0.0
         if self.family.is_ordinal:
             return -self.average(self.rows.offset)
-        mean = self.average(self.y if self.family.support == "real" else self.y / self.trials)
+        mean = self.average(self.y / self.outcomes.trials)
         if self.family.link == "log":
             exposure = special.logsumexp(self.rows.offset, b=self.weights / self.weights.sum())
             return float(np.log(mean) - exposure)
@@ -81,14 +111,23 @@ class Design:
         return self.average(deviations**2) ** 0.5
 
     @cached_property
-    def response_spread(self) -> float:
-        if self.family.link == "identity":
-            return self.spread
-        return self.average((self.y - self.average(self.y)) ** 2) ** 0.5
+    def sample(self) -> Sample:
+        mean = self.average(self.y)
+        spread = self.spread
+        if self.family.link != "identity":
+            spread = self.average((self.y - mean) ** 2) ** 0.5
+        precision = self.average(self.outcomes.precision)
+        return Sample(self.y, self.weights, self.count, mean, spread, precision)
+
+    @cached_property
+    def guides(self) -> list[Guide]:
+        """For each of the family's constant parameters."""
+        guides = self.family.guides(self.sample)
+        return [guides[name] for name in self.family.parameters]
 
     @cached_property
     def estimability(self) -> Estimability:
-        weights, trials = self.weights[self.stage == 0], self.trials[self.stage == 0]
+        weights, trials = self.response.weights, self.response.trials
         return find_estimability(self.structure, self.frame[self.usable], weights, trials)
 
     def with_uncentred(self, names: Collection[str]) -> "Design":
@@ -99,5 +138,4 @@ class Design:
         return self.with_structure(replace(self.structure, groups=tuple(groups)))
 
     def with_structure(self, structure: Structure) -> "Design":
-        frame = at_stage(self.frame[self.usable].iloc[self.source], self.stage)
-        return replace(self, structure=structure, rows=structure.rows(frame))
+        return Design.of(structure, self.family, self.frame, self.usable, self.response)

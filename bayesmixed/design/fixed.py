@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from bayesmixed.common import Array
 from bayesmixed.terms.parametric import Parametric
 
-# The hidden column that holds an ordinal row's stage. No formula can spell this name.
+# The hidden column that says which threshold a row has. No formula can spell this name.
 STAGE = "`stage`"
 
 

@@ -99,35 +99,14 @@ def _in_zone(times: pd.Series, fitted: str | None, name: str) -> pd.Series:
     return times.dt.tz_localize(None)
 
 
-def read_weights(weights: Any, source: Source) -> Array:
-    """One weight a row, NaN where it is missing."""
-    count = len(source.index)
-    if weights is None:
-        return np.ones(count)
-    if isinstance(weights, str):
-        weights = read_columns(source, [weights])[weights]
-    elif isinstance(weights, pd.Series) and not weights.index.equals(source.index):
-        raise DataError("The weights' index differs from the data's. Give a column name instead.")
-    if np.shape(weights) != (count,):
-        raise DataError(f"Give the weights as a column name or as {count} numbers, one a row.")
-    column = plain_column(weights, "weights")
-    if column.dtype.kind not in "biuf" and column.notna().any():
-        raise DataError("The weights must be numbers. Convert them with pandas.to_numeric.")
-    values = column.to_numpy(dtype=float, na_value=np.nan)
-    if (values < 0).any() or np.isinf(values).any():
-        raise DataError("Some weights are negative or infinite. A weight counts a row's repeats.")
-    return values
-
-
 def complete_rows(frame: pd.DataFrame) -> Array:
     return frame.notna().all(axis="columns").to_numpy(copy=True)
 
 
-def usable_rows(frame: pd.DataFrame, weights: Array, without_trials: Array) -> Array:
-    """Mark the complete rows that carry information, and say what the others lack."""
+def usable_rows(frame: pd.DataFrame, lacks: Mapping[str, Array]) -> Array:
+    """Mark the complete rows that lack nothing else either, and say what the others lack."""
     gaps = {f"{name} is missing": frame[name].isna().to_numpy() for name in frame.columns}
-    gaps |= {"the weight is missing": np.isnan(weights), "the weight is zero": weights == 0}
-    gaps["there are no trials"] = without_trials
+    gaps |= lacks
     usable = ~np.any(list(gaps.values()), axis=0)
     causes = "; ".join(f"{cause} in {rows.sum()}" for cause, rows in gaps.items() if rows.any())
     if not usable.any():

@@ -85,7 +85,7 @@ def _is_fixed(design: Design, codes: Array, covariate: Array) -> bool:
 def _separable(design: Design, group: Grouping, known: Array, index: int) -> bool:
     """Whether each free entry of Q, and σ², moves the rows' covariance ZQZᵀ + σ²I its own way."""
     covariates = design.rows.covariates[index][known] / group.spreads[known, None]
-    codes, weighted = design.rows.codes[index], covariates * design.weights
+    codes, weighted = design.rows.codes[index], covariates * design.precisions
     information = np.array([[np.bincount(codes, a * b) for a in covariates] for b in weighted])
     size, ties = len(group.effects), np.array(group.ties)
     entries = [np.diag(ties == leader) * 1.0 for leader in group.leaders if leader in known]

@@ -60,6 +60,7 @@ class Structure:
     groups: tuple[Grouping, ...]
     select: bool = False  # whether linear terms and trends are penalised too
     whole_smooths: tuple[Smooth, ...] = ()  # with the trends that other terms alias
+    precision: str | None = None  # the column of the rows' known precisions
 
     @property
     def width(self) -> int:

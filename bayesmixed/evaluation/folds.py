@@ -83,9 +83,9 @@ def incomparable(first: Design, second: Design) -> str | None:
     designs = first, second
     if not first.frame.index[first.usable].equals(second.frame.index[second.usable]):
         return "they use different rows. Drop the rows that either lacks from both."
-    if not np.array_equal(*(design.weights[design.stage == 0] for design in designs)):
+    if not np.array_equal(first.response.weights, second.response.weights):
         return "their weights differ. Give both the same."
-    if not np.array_equal(first.observed, second.observed):
+    if not np.array_equal(first.response.y, second.response.y):
         return "their responses differ. In place of log(y), try the log link or the gamma family."
     if len({design.family.is_continuous for design in designs}) > 1:
         return "one gives a density, and the other a probability. Compare like with like."

@@ -28,7 +28,7 @@ def loo(inference: DrawsInference, design: Design, by: str | None, efficiency: f
         labels = row_index(design)
     else:
         index = design.structure.find_group(by)
-        group, units = design.structure.groups[index], design.rows.codes[index][design.stage == 0]
+        group, units = design.structure.groups[index], design.rows.codes[index][design.leading]
         densities = unit_densities(inference, design, units, design.structure.order, 0)
         dimension = part(owners_of(design.structure).groups[index], "level")
         labels = level_labels(group.levels)

@@ -41,7 +41,7 @@ def score_rows(
     groups = zip(design.structure.groups, held.rows.codes, strict=True)
     new = [index for index, (group, codes) in enumerate(groups) if codes.min() >= len(group.levels)]
     logs = np.full((1, len(labels)), np.nan)
-    if design.family.name != "quasipoisson":
+    if not design.family.is_quasi:
         logs = unit_densities(draws, held, places, new, seed)
 
     predicted = predict(
@@ -49,11 +49,11 @@ def score_rows(
     )
     if design.family.is_ordinal:
         errors = np.sum(
-            (predicted.to_numpy() - np.eye(predicted.shape[1])[held.observed.astype(int)]) ** 2,
+            (predicted.to_numpy() - np.eye(predicted.shape[1])[held.response.y.astype(int)]) ** 2,
             axis=1,
         )
     else:
-        errors = (predicted.estimate.to_numpy() - held.y / held.trials) ** 2
+        errors = (predicted.estimate.to_numpy() - held.response.y / held.response.trials) ** 2
     if np.isnan(errors).any():
         warn(
             f"Some held-out rows have no mean under the {design.family.link} link, so the mean "

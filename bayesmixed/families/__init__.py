@@ -1,1 +1,1 @@
-"""Response distributions and links."""
+"""Response distributions: one file for each family, and one protocol that they all meet."""

@@ -1,8 +1,10 @@
 """Inverse links, with the derivatives that the log-densities need."""
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
@@ -68,3 +70,9 @@ def inverse_link(link: int, predictor: Array) -> tuple[Array, Array]:
         else:
             means[row], slopes[row], _ = mean_and_slopes(link, predictor[row])
     return means, slopes
+
+
+def apply_link(link: str, mean: Any) -> Any:
+    functions: dict[str, Any] = {"log": np.log, "inverse": np.reciprocal, "sqrt": np.sqrt}
+    functions |= {"logit": special.logit, "probit": special.ndtri, "identity": np.positive}
+    return functions.get(link, lambda p: np.log(-np.log1p(-p)))(mean)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.table import RowTerms
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.jacobian import Columns, given_curves
@@ -14,7 +14,6 @@ from bayesmixed.system.variances import PriorRoot
 
 _MAX_STEPS = 100
 _LONGEST = 20.0  # of a step that was refused once, in the predictor's spread
-_DIFFERENCE = 1e-5
 
 
 class Point(NamedTuple):
@@ -61,7 +60,7 @@ def conditional_mode(
         try:
             return Factor(build_equations(columns, point.terms.curvature), moving, prior=gram)
         except np.linalg.LinAlgError:
-            return Factor(build_equations(columns, _positive(design, point)), moving, prior=gram)
+            return Factor(build_equations(columns, point.terms.safe_curvature), moving, prior=gram)
 
     with np.errstate(all="ignore"):
         point, last = point_at(start), np.inf
@@ -89,23 +88,3 @@ def conditional_mode(
                 break
             point = trial
     raise np.linalg.LinAlgError("The coefficients have no mode at these variances.")
-
-
-def _positive(design: Design, point: Point) -> Array:
-    """Weights for a step where the curvature is not positive."""
-    terms = point.terms
-    if not design.family.has_noise:
-        return np.maximum(terms.curvature, terms.information / 4)
-    # A Student's EM weights, which reach the data however many σ away they lie.
-    residuals = design.y - point.predictor
-    return np.divide(terms.score, residuals, out=terms.curvature.copy(), where=residuals != 0)
-
-
-def term_slopes(design: Design, predictor: Array, parameters: Array, index: int | None) -> RowTerms:
-    """Central differences of the rows' terms, in a family parameter or else in the predictor."""
-    width = parameters[0] if design.family.has_noise else design.spread
-    step = _DIFFERENCE * (width if index is None else parameters[index])
-    along, across = step * (index is None), step * (np.arange(len(parameters)) == index)
-    above = design.terms(predictor + along, parameters + across)
-    below = design.terms(predictor - along, parameters - across)
-    return RowTerms(*((high - low) / (2 * step) for high, low in zip(above, below, strict=True)))

@@ -29,7 +29,7 @@ class Coordinates:
 
     def __init__(self, design: Design, noise: float | None = None) -> None:
         self.design, self.noise = design, noise or typical_noise(design)
-        groups, self._precision = design.structure.groups, design.average(design.trials)
+        groups, self._precision = design.structure.groups, design.sample.precision
         self.shape = roots_shape(design.structure)
         self.smooth_units, self.units = detectable(design)
         diagonal = [(g, i) for g, group in enumerate(groups) for i in range(len(group.effects))]
@@ -71,8 +71,7 @@ class Coordinates:
 
     def curvatures(self) -> Array:
         """A guess at the objective's second derivatives."""
-        shares = {"sigma": 2, "nu": 0.01}
-        family = np.array([shares.get(name, 0.1) for name in self.design.family.parameters])
+        family = np.array([guide.information for guide in self.design.guides])
         family = np.maximum(family * self.design.count, 1)
         pairs = np.array([len(self.design.structure.groups[g].levels) for g in self.lower[0]])
         return np.concatenate([family, np.full(len(self.smooth_units), 4), self._levels(), pairs])

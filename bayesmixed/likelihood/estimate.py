@@ -14,29 +14,19 @@ from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.likelihood.separation import separation
 
 
-def refuse_quasi(design: Design) -> None:
-    if design.family.name == "quasipoisson":
-        raise ValueError(
-            "quasipoisson has no likelihood, so it serves pql() and boost() only. For "
-            "overdispersed counts use family='negbinomial'."
-        )
-
-
 def estimate(design: Design, method: str, points: int = 1) -> Estimate:
     """Fit by "reml", "ml" or "pql"."""
     structure, family = design.structure, design.family
     if method != "pql":
-        refuse_quasi(design)
+        family.require_likelihood()
     if structure.mass_points and (method != "ml" or points > 1):
         raise ValueError(
             "Mass points are fitted by ml(), without quadrature points, or by sample()."
         )
-    if family.name == "cluster_t" and method == "pql":
+    if family.clusters == "student" and method == "pql":
         raise ValueError("cluster_t has no working model for pql(). Use reml() or ml().")
     # Counts may be saturated, as long as no variance or dispersion needs a row of its own.
-    may_saturate = (
-        family.name in ("binomial", "poisson") and structure.unpenalised.sum() == structure.size
-    )
+    may_saturate = not family.declared and structure.unpenalised.sum() == structure.size
     if (free := structure.unpenalised.sum()) >= len(design.y) + may_saturate:
         raise DataError(
             f"The model has {free} unpenalised coefficients for {len(design.y)} rows, so the "
@@ -44,7 +34,7 @@ def estimate(design: Design, method: str, points: int = 1) -> Estimate:
         )
     if message := separation(design, structure.unpenalised):
         raise DataError(message)
-    if family.parameters and not family.is_ordinal:
+    if family.has_dispersion:
         refuse_light_weights(design)
     with explained(design):
         result = _fit(design, method, points)
@@ -62,6 +52,6 @@ def _fit(design: Design, method: str, points: int) -> Estimate:
     if points > 1 and structure.groups and not family.is_linear:
         return fit_quadrature(design, points)
     restricted = method != "ml"
-    if family.name == "cluster_t":
+    if family.clusters == "student":
         return fit_robust(design, restricted)
     return gather(design, maximise(design, make_objective(design, restricted, None)), restricted)

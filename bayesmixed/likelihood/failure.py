@@ -8,6 +8,7 @@ import numpy as np
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import light_weights, wide_offset
+from bayesmixed.families.rows import parameter_matrix
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import given_curves
@@ -38,13 +39,8 @@ def require_finite(*parts: Array | float) -> None:
 
 def require_noise(design: Design, parameters: Array, converged: bool = True) -> None:
     """A continuous response that is fitted exactly has a likelihood without a maximum."""
-    family = design.family
-    if not (family.is_continuous and len(parameters)):
-        return
-    if family.parameters[0] == "sigma":
-        share = parameters[0] / design.response_spread / design.average(design.trials) ** 0.5
-    else:
-        share = parameters[0] ** -0.5 * design.average(design.y) / design.response_spread
+    values = parameter_matrix(design.family, parameters, np.empty(0))
+    share = design.family.noise_share(values, design.sample)
     if share < _EXACT or (share < _TINY and not converged):
         raise np.linalg.LinAlgError("The residual variance vanishes.")
 
@@ -63,7 +59,10 @@ def _cause(design: Design) -> str:
             f"Under the {family.link} link, the best fit takes some rows' means to zero or beyond, "
             f"where the {family.name} family cannot go. Use the {family.links[0]} link."
         )
-    if family.support != "real" and np.max(design.weights * design.trials * design.y) > 1e9:
+    if (
+        family.support != "real"
+        and np.max(design.weights * design.outcomes.trials * design.y) > 1e9
+    ):
         return (
             "Its counts or weights are so large that the rows leave almost no doubt about the "
             "groups, and the digits run out. Model its logarithm with the Gaussian family."
@@ -81,7 +80,7 @@ def _close_fit(design: Design) -> str | None:
     for group, codes in zip(structure.groups, design.rows.codes, strict=True):
         means = np.bincount(codes, design.y) / np.bincount(codes)
         repeated = len(codes) > len(means)
-        if repeated and np.abs(design.y - means[codes]).max() < _EXACT * design.response_spread:
+        if repeated and np.abs(design.y - means[codes]).max() < _EXACT * design.sample.spread:
             return (
                 f"It is constant within each level of {group.name}, which leaves no residual "
                 "variance. Keep one row for each level, and remove the random effects."

@@ -20,7 +20,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
         assert isinstance(objective, LaplaceLikelihood)
         joint = objective.joint_covariance(variances)
     covariance = Covariance.of(mode.factor, joint)
-    if structure.scalings or family.name == "cumulative" or not (restricted or family.is_linear):
+    if structure.scalings or (family.is_ordinal and count) or not (restricted or family.is_linear):
         # Here the coefficients move with the variances (a curve's size with its scalings'
         # variance, say), so the variances' uncertainty belongs in theirs.
         slopes = np.zeros((structure.size, minimum.root.shape[1]))

@@ -33,7 +33,7 @@ class GaussianLikelihood:
     def of(
         cls, design: Design, restricted: bool, prior: NormalPrior | None
     ) -> "GaussianLikelihood":
-        structure, rows, weights = design.structure, design.rows, design.weights * design.trials
+        structure, rows, weights = design.structure, design.rows, design.precisions
         # Working on residuals keeps a large mean or trend from eating the digits of the squares.
         root, origin = np.sqrt(weights), np.zeros(structure.width)
         free = rows.matrix[:, structure.unpenalised] * root[:, None]
@@ -70,7 +70,7 @@ class GaussianLikelihood:
             return factor.squares
         design = self.design
         residuals = design.y - self.fitted(self._coefficients(factor))
-        return (design.weights * design.trials) @ residuals**2 * factor.scale + factor.penalty
+        return design.precisions @ residuals**2 * factor.scale + factor.penalty
 
     def fitted(self, coefficients: Array) -> Array:
         return predictor_at(self.design.structure, self.design.rows, coefficients)
@@ -99,14 +99,12 @@ class GaussianLikelihood:
             residual = np.append(-fitted.joint, 1.0)
             slope += residual @ self.prior @ residual - self.design.structure.unpenalised.sum()
             slope += np.vdot(fitted.covariance, self.prior[:-1, :-1])
-        return value, Variances(
-            slope / sigma * (np.arange(len(variances.family)) == 0), smooth, roots
-        )
+        return value, Variances(np.full(len(variances.family), slope / sigma), smooth, roots)
 
     def afresh(self) -> "GaussianLikelihood":
         return self
 
     def mode(self, variances: Variances) -> Mode:
         factor = self.factor(variances)
-        weights = self.design.weights * self.design.trials * factor.scale
+        weights = self.design.precisions * factor.scale
         return Mode(self._coefficients(factor), factor, weights, self.design.y)

@@ -19,14 +19,16 @@ from scipy import optimize
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.conditional import Point, conditional_mode, term_slopes
+from bayesmixed.likelihood.conditional import Point, conditional_mode
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.slopes import ParameterSlopes, weight_tilt
 from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.jacobian import Columns, linearised
-from bayesmixed.system.uncertainty import Covariance, row_variances
+from bayesmixed.system.uncertainty import Covariance, row_covariances
 from bayesmixed.system.variances import PriorRoot, Variances
+from bayesmixed.system.weights import positive_diagonal, weighted
 
 _HESSIAN_STEP = 0.05  # standard errors
 
@@ -83,7 +85,7 @@ class LaplaceLikelihood:
         state = self._profile(variances)
         root, point = PriorRoot.of(self.structure, variances), state.point
         factor = Factor(state.equations, root, prior=self.gram)
-        weights = np.maximum(point.terms.weight, 1e-12 * point.terms.weight.max())
+        weights = positive_diagonal(point.terms.weight)
         return Mode(
             point.coefficients, factor, weights, point.predictor + point.terms.score / weights
         )
@@ -138,7 +140,9 @@ class LaplaceLikelihood:
                 start = found[0].standardised
             self.best = self.evaluate(root, variances, start)
         point, columns = self.best.point, self.best.columns
-        target = columns.transposed_times(point.terms.weight * columns.times(point.coefficients))
+        target = columns.transposed_times(
+            weighted(point.terms.weight, columns.times(point.coefficients))
+        )
         target += point.pull
         outer = np.flatnonzero(self.outer)
         target[outer] -= point.pull[outer] + self.best.slope
@@ -198,13 +202,15 @@ class LaplaceLikelihood:
 
         # The half log determinant moves with W, and through J with the curves and the scalings.
         with_matrix, with_effects = with_rows = Covariance.of(integrated).with_rows(columns)
-        leverage = row_variances(columns, with_rows)
-        weight_slope = term_slopes(design, point.predictor, variances.family, None).weight
-        tilt = columns.transposed_times(leverage * weight_slope / 2)
+        leverage = row_covariances(columns, with_rows, len(terms.weight))
+        tilt = columns.transposed_times(
+            weight_tilt(design, point.predictor, variances.family, leverage) / 2
+        )
         for group, effect, span in structure.scalings:
-            basis, weight = given.matrix[:, span], terms.weight * given.multipliers[group][effect]
-            tilt[span] += (weight * with_effects[group][effect]) @ basis
-            through_scaling = weight * np.einsum("np,np->n", with_matrix[:, span], basis)
+            basis, own = given.matrix[:, span], given.multipliers[group][effect]
+            tilt[span] += (own * weighted(terms.weight, with_effects[group][effect])) @ basis
+            with_curve = weighted(terms.weight, with_matrix[:, span].T)
+            through_scaling = own * np.einsum("pn,np->n", with_curve, basis)
             structure.effects_of(group, tilt)[effect] += columns.by_level(group, through_scaling)
 
         # The inner mode moves too. One solve, the adjoint, accounts for all of that movement.
@@ -212,7 +218,7 @@ class LaplaceLikelihood:
         direction = root.times(adjoint)
         shift = given.times(direction)
         pull = point.pull.copy()
-        total = tilt - columns.transposed_times(terms.curvature * shift)
+        total = tilt - columns.transposed_times(weighted(terms.curvature, shift))
         for group, effect, span in structure.scalings:
             basis = given.matrix[:, span]
             pull[span] += (terms.score * given.scaling(group, effect, point.coefficients)) @ basis
@@ -230,8 +236,8 @@ class LaplaceLikelihood:
         smooth, roots = (np.sum(part, axis=0) for part in parts)
         family = -terms.parameter_gradient.sum(axis=1)
         for index in range(len(family)):
-            slopes = term_slopes(design, point.predictor, variances.family, index)
-            family[index] += leverage @ slopes.weight / 2 + shift @ slopes.score
+            slopes = ParameterSlopes(design, point.predictor, variances.family, index)
+            family[index] += np.vdot(leverage, slopes.weight) / 2 + shift @ slopes.score
         return _State(
             point.value + integrated.log_determinant / 2 + self.constant,
             Variances(family, smooth, roots),

@@ -7,7 +7,7 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.table import RowTerms
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.likelihood.penalised import fit_penalised
 from bayesmixed.likelihood.record import Estimate, Mixture
 from bayesmixed.likelihood.search import make_objective, maximise
@@ -39,7 +39,7 @@ def expectation(design: Design, state: State) -> tuple[float, Array, list[RowTer
 def _expected(design: Design, memberships: Array, terms: list[RowTerms], part: str) -> Array:
     values = np.array([getattr(term, part) for term in terms])
     by_row = memberships[:, design.rows.codes[0]]
-    return values * (by_row[:, None] if values.ndim == 3 else by_row)
+    return values * np.expand_dims(by_row, tuple(range(1, values.ndim - 1)))
 
 
 def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, State]:
@@ -56,6 +56,7 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
             _expected(design, memberships, terms, part)
             for part in ("score", "information", "parameter_gradient")
         )
+        weight = weight[:, 0, 0]
         gram = matrix.T @ (matrix * weight.sum(axis=0)[:, None]) + np.diag(precisions)
         # The first point stays put, since the intercept moves all of them.
         cross = weight[1:] @ matrix

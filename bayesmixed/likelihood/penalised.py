@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.table import UNIT_NOISE
+from bayesmixed.families.gaussian import UNIT_NOISE
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.initial import typical_noise
 from bayesmixed.likelihood.optimise import TOLERANCE, Function, minimise

@@ -15,7 +15,6 @@ from bayesmixed.likelihood.search import Rounds, make_objective, maximise
 from bayesmixed.likelihood.working_model import Damping, best_family, working_design
 from bayesmixed.progress import tracked
 from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
-from bayesmixed.system.uncertainty import row_variances
 from bayesmixed.system.variances import PriorRoot, Variances
 
 MAX_ROUNDS = 300
@@ -26,15 +25,18 @@ def _first_variances(design: Design) -> Variances:
     Laplace's likelihood can."""
     structure, family, coordinates = design.structure, design.family, Coordinates(design)
     first = coordinates.variances(coordinates.start())
-    has_dispersion = family.parameters and not family.is_ordinal and family.name != "quasipoisson"
-    if has_dispersion and (structure.smooths or structure.free_curves):
+    if (
+        family.has_dispersion
+        and not family.is_quasi
+        and (structure.smooths or structure.free_curves)
+    ):
         with contextlib.suppress(np.linalg.LinAlgError):
             return maximise(design, make_objective(design, True, None)).variances
     return first
 
 
 def fit_pql(design: Design) -> Estimate:
-    structure, quasi = design.structure, design.family.name == "quasipoisson"
+    structure, quasi = design.structure, design.family.is_quasi
     first = _first_variances(design)
     parameters, rounds, root = first.family, Rounds(), PriorRoot.of(structure, first)
     nothing = np.zeros(structure.width, dtype=bool)
@@ -56,7 +58,7 @@ def fit_pql(design: Design) -> Estimate:
                 break
             step /= 2
         columns = linearised(given_curves(structure, design.rows, coefficients), coefficients)
-        leverage = row_variances(columns, result.covariance.with_rows(columns))
+        leverage = result.covariance.of_rows(columns)
         converged = bool(np.max((moved - predictor) ** 2 / np.maximum(leverage, 1e-300)) < 1e-7)
         coefficients = coefficients + damping.share(moved - predictor) * step
         predictor = predictor_at(structure, design.rows, coefficients)

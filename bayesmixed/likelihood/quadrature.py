@@ -11,18 +11,20 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.conditional import Point, conditional_mode, term_slopes
+from bayesmixed.likelihood.conditional import Point, conditional_mode
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.penalised import fit_penalised
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.rules import Spread, adaptive_rule
 from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.likelihood.slopes import ParameterSlopes, weight_tilt
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import Columns, linearised
 from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
 from bayesmixed.system.variances import PriorRoot, Variances
+from bayesmixed.system.weights import products, weighted
 
 MAX_POINTS = 100
 MAX_NODES = 4000
@@ -78,10 +80,11 @@ class QuadratureLikelihood:
     ) -> tuple[float, Array, Array, Array]:
         """The log-likelihood, and its gradient in the predictor, in LᵀZ and in the family."""
         design, codes, terms = self.design, self.design.rows.codes[0], point.terms
-        modes, ones = self.modes.reshape(self.size, -1).T, np.ones((1, len(codes)))
+        modes, ones = self.modes.reshape(self.size, -1).T, np.ones(len(codes))
+        row_codes = codes[: len(design.y)]  # the same for every predictor
 
-        def sums(weights: Array, right: Array) -> Array:
-            return cluster_sums(codes, self.clusters, loadings, weights, right).transpose(2, 0, 1)
+        def sums(right: Array) -> Array:
+            return cluster_sums(codes, self.clusters, loadings, ones, right).transpose(2, 0, 1)
 
         def by_row(vectors: Array) -> Array:
             return np.einsum("an,na->n", loadings, vectors[codes])
@@ -91,7 +94,7 @@ class QuadratureLikelihood:
         logs = self.log_weights[:, None] - np.sum((modes + shifts) ** 2, axis=2) / 2
         for node, shift in enumerate(shifts):
             densities = design.terms(point.predictor + by_row(shift), family).log_density
-            logs[node] += np.bincount(codes, np.nan_to_num(densities, nan=-1e100))
+            logs[node] += np.bincount(row_codes, np.nan_to_num(densities, nan=-1e100))
         totals = special.logsumexp(logs, axis=0)
         loglik = totals.sum() + spread.log_volume.sum() + design.base_measure
 
@@ -104,8 +107,8 @@ class QuadratureLikelihood:
             score = np.nan_to_num(at_node.score) * share[codes]
             by_predictor += score
             by_loadings += score * (modes + shift)[codes].T
-            by_family += np.nan_to_num(at_node.parameter_gradient) @ share[codes]
-            pull = sums(score, ones)[:, :, 0] - share[:, None] * (modes + shift)
+            by_family += np.nan_to_num(at_node.parameter_gradient) @ share[row_codes]
+            pull = sums(score[None])[:, :, 0] - share[:, None] * (modes + shift)
             by_mode += pull
             by_factor += np.einsum("a,ibc,ic->iab", node, inverse, pull)
 
@@ -113,20 +116,22 @@ class QuadratureLikelihood:
         symmetric = np.tril(by_factor) + np.tril(by_factor, -1).transpose(0, 2, 1)
         by_curvature = -inverse.transpose(0, 2, 1) @ symmetric @ inverse / 2
         pulled = np.einsum("nab,bn->an", by_curvature[codes], loadings)
-        by_weight = np.einsum("an,an->n", loadings, pulled)
-        through_weight = by_weight * term_slopes(design, point.predictor, family, None).weight
-        by_mode += sums(through_weight, ones)[:, :, 0]
+        by_weight = products(loadings, pulled, len(terms.weight))
+        through_weight = weight_tilt(design, point.predictor, family, by_weight)
+        by_mode += sums(through_weight[None])[:, :, 0]
 
         # Through the mode, by the implicit function theorem.
-        hessian = np.eye(self.size) + sums(terms.curvature, loadings)
+        hessian = np.eye(self.size) + sums(weighted(terms.curvature, loadings))
         adjoint = np.linalg.solve(hessian, by_mode[:, :, None])[:, :, 0]
-        moved = through_weight - terms.curvature * by_row(adjoint)
+        moved = through_weight - weighted(terms.curvature, by_row(adjoint))
         by_loadings += (
-            2 * terms.weight * pulled + moved * modes[codes].T + terms.score * adjoint[codes].T
+            2 * weighted(terms.weight, pulled)
+            + moved * modes[codes].T
+            + terms.score * adjoint[codes].T
         )
         for index in range(len(family)):
-            slopes = term_slopes(design, point.predictor, family, index)
-            by_family[index] += by_weight @ slopes.weight + by_row(adjoint) @ slopes.score
+            slopes = ParameterSlopes(design, point.predictor, family, index)
+            by_family[index] += np.vdot(by_weight, slopes.weight) + by_row(adjoint) @ slopes.score
         return loglik, by_predictor + moved, by_loadings, by_family
 
 

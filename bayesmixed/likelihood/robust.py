@@ -12,10 +12,10 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.density import student_terms
-from bayesmixed.families.table import find_family
+from bayesmixed.families.gammas import student_terms
+from bayesmixed.families.gaussian import FREE_NOISE
 from bayesmixed.likelihood.gather import gather
-from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.objective import Mode, Objective
 from bayesmixed.likelihood.optimise import Minimum, minimise
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Rounds, make_objective
@@ -23,7 +23,8 @@ from bayesmixed.progress import tracked
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.jacobian import given_curves, linearised
-from bayesmixed.system.uncertainty import Covariance, row_variances
+from bayesmixed.system.uncertainty import Covariance
+from bayesmixed.system.variances import Variances
 
 _MAX_ROUNDS = 200
 _MAX_NU = 1000.0
@@ -40,7 +41,25 @@ def weighted_design(design: Design, weights: Array) -> Design:
     covariates = list(design.rows.covariates)
     covariates[largest] = covariates[largest] / np.sqrt(by_row)
     rows = design.rows._replace(covariates=tuple(covariates))
-    return replace(design, family=find_family("gaussian"), rows=rows, trials=by_row)
+    outcomes = design.outcomes._replace(precision=design.outcomes.precision * by_row)
+    return replace(design, family=FREE_NOISE, rows=rows, outcomes=outcomes)
+
+
+class GivenWeights:
+    """The likelihood of the weighted model, for variances that hold ν too. It has no use for ν."""
+
+    def __init__(self, weighted: Objective) -> None:
+        self._weighted, self.design = weighted, weighted.design
+
+    def __call__(self, variances: Variances) -> tuple[float, Variances]:
+        value, gradient = self._weighted(variances._replace(family=variances.family[:1]))
+        return value, gradient._replace(family=np.append(gradient.family, 0.0))
+
+    def mode(self, variances: Variances) -> Mode:
+        return self._weighted.mode(variances._replace(family=variances.family[:1]))
+
+    def afresh(self) -> "GivenWeights":
+        return GivenWeights(self._weighted.afresh())
 
 
 def _distances(working: Design, mode: Mode, restricted: bool) -> Array:
@@ -56,7 +75,7 @@ def _distances(working: Design, mode: Mode, restricted: bool) -> Array:
     residuals = working.y - working.rows.offset - given.times(shared)
     columns = linearised(given, mode.coefficients)
     columns = replace(columns, covariates=tuple(z * (z is not own) for z in columns.covariates))
-    leverage = row_variances(columns, Covariance.of(factor).with_rows(columns))
+    leverage = Covariance.of(factor).of_rows(columns)[0, 0]
 
     assert factor.equations.clusters is not None
     pulls = cluster_sums(codes, codes.max() + 1, own, mode.weights, residuals[None])[:, 0]

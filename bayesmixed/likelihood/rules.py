@@ -8,6 +8,7 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.system.batched import cluster_sums, repeated, whitener
+from bayesmixed.system.weights import weighted
 
 
 def normal_rule(points: int, size: int) -> tuple[Array, Array]:
@@ -30,7 +31,8 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, codes: Array, clusters: int, loadings: Array, weights: Array) -> "Spread":
-        information = cluster_sums(codes, clusters, loadings, weights, loadings)
+        ones = np.ones(len(codes))
+        information = cluster_sums(codes, clusters, loadings, ones, weighted(weights, loadings))
         inverse = whitener(information, repeated(np.eye(len(loadings)), len(loadings), clusters))[0]
         return cls(inverse.transpose(2, 0, 1))
 

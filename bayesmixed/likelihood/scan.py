@@ -56,7 +56,7 @@ def _noises(design: Design, own_group: int | None) -> list[_Noise]:
     structure, family = design.structure, design.family
     others = [group for index, group in enumerate(structure.groups) if index != own_group]
     found = [_Noise(len(group.levels), False) for group in others]
-    if family.is_ordinal or not family.parameters:
+    if not family.has_dispersion or not family.parameters:
         return [_Noise(np.inf, False), *found]
     rows = design.count - structure.unpenalised.sum()
     within = [rows - np.prod(group.shape) for group in others]

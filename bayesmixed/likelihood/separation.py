@@ -12,11 +12,7 @@ def separation(design: Design, columns: Array) -> str | None:
 
     Linear programming looks for it.
     """
-    family, structure = design.family, design.structure
-    if family.is_continuous or family.link in ("identity", "sqrt"):
-        return None
-    top = len(family.categories) - 1 if family.name == "cumulative" else design.trials
-    sides = (design.y == top) * (family.support != "count") - 1.0 * (design.y == 0)
+    structure, sides = design.structure, design.family.extremes(design.outcomes)
     matrix = design.rows.matrix[:, columns]
     if not (matrix.size and sides.any()):
         return None

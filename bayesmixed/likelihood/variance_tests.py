@@ -33,7 +33,7 @@ def variance_tests(
     factor with one effect, is that there?"""
     structure, rows = design.structure, design.rows
     columns = given_curves(structure, rows, np.zeros(structure.size))
-    equations = build_equations(columns, design.weights, design.y - rows.offset - design.centre)
+    equations = build_equations(columns, design.precisions, design.y - rows.offset - design.centre)
     root, outcomes = PriorRoot.of(structure, variances), {}
     scale = variances.family[0] ** -2
     count = len(structure.shrinkages) + sum(len(group.effects) for group in structure.groups)

@@ -6,18 +6,25 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.table import UNIT_NOISE, RowTerms, find_family
-from bayesmixed.likelihood.conditional import term_slopes
+from bayesmixed.families.gaussian import FREE_NOISE, UNIT_NOISE
+from bayesmixed.families.records import Outcomes
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.likelihood.initial import family_ceilings
 from bayesmixed.likelihood.optimise import Minimum, minimise
+from bayesmixed.likelihood.slopes import ParameterSlopes
+from bayesmixed.system.weights import positive_diagonal
 
 
 def working_design(design: Design, predictor: Array, terms: RowTerms) -> Design:
     """The Gaussian model with the same score and information; its σ is 1 unless quasi."""
-    information = np.maximum(terms.information, 1e-12 * terms.information.max())
-    family = find_family("gaussian") if design.family.name == "quasipoisson" else UNIT_NOISE
-    y, precisions = predictor + terms.score / information, information / design.weights
-    return replace(design, family=family, y=y, trials=precisions)
+    information, count = positive_diagonal(terms.information), len(terms.information)
+    family, weights = (
+        FREE_NOISE if design.family.is_quasi else UNIT_NOISE,
+        np.tile(design.weights, count),
+    )
+    y = predictor + terms.score / information
+    outcomes = Outcomes(y, np.ones(len(y)), information / weights)
+    return replace(design, family=family, outcomes=outcomes, weights=weights)
 
 
 class Damping:
@@ -45,10 +52,10 @@ def best_family(design: Design, predictor: Array, leverage: Array, start: Array)
         terms = design.terms(predictor, parameters)
         gradient = -terms.parameter_gradient.sum(axis=1)
         for index in range(len(logs)):
-            gradient[index] += (
-                leverage @ term_slopes(design, predictor, parameters, index).information / 2
-            )
-        return leverage @ terms.information / 2 - terms.log_density.sum(), gradient * parameters
+            slopes = ParameterSlopes(design, predictor, parameters, index)
+            gradient[index] += np.vdot(leverage, slopes.information) / 2
+        value = np.vdot(leverage, terms.information) / 2 - terms.log_density.sum()
+        return value, gradient * parameters
 
     logs, capped = np.log(start), np.log(np.minimum(start, family_ceilings(design)))
     if (capped < logs).any() and function(capped)[0] < function(logs)[0]:

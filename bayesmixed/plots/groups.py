@@ -71,7 +71,7 @@ def clusters(
         style.draw_band(panel, rows[x], fit.predict(rows, level=level), style.colour(0))
         panel.scatter(
             style.positions(frame[own][x]),
-            (design.y / design.trials)[own],
+            (design.response.y / design.response.trials)[own],
             s=9,
             color=style.DATA,
             zorder=3,

@@ -59,7 +59,7 @@ def smooths(
     if not groups:
         raise ValueError("The model has no smooth terms to plot.")
     axes, design = style.panels(len(groups), ax), fit._design
-    shown = evenly_spaced(len(design.observed), _MOST_POINTS)
+    shown = evenly_spaced(len(design.response.y), _MOST_POINTS)
     evaluator = Evaluator(design.frame[design.usable].iloc[shown], dict(design.structure.learnt))
     working = (
         residual_table(fit._inference, design).working.to_numpy()[shown] if residuals else None

@@ -7,7 +7,12 @@ import numpy as np
 from bayesmixed.common import find_label, squeezed
 from bayesmixed.design.design import Design
 from bayesmixed.design.grouping import Grouping
-from bayesmixed.priors.defaults import DEFAULT_CORRELATION, default_coefficient, default_deviation
+from bayesmixed.priors.defaults import (
+    DEFAULT_CORRELATION,
+    chosen_prior,
+    default_coefficient,
+    default_deviation,
+)
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.priors.record import Priors
 from bayesmixed.priors.selection import selection_prior
@@ -116,16 +121,9 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
             else DEFAULT_CORRELATION
         )
 
-    defaults = {
-        "sigma": default_deviation(design.response_spread or 1.0),
-        "nu": Prior("Gamma", alpha=2, beta=0.1),
-        "alpha": Prior("InverseGamma", alpha=0.4, beta=0.3),
-    }
     family = [
-        chooser.choose(
-            "positive", defaults.get(name, default_deviation(2.5)), (name, name.split("[")[0])
-        )
-        for name in design.family.parameters
+        chooser.choose("positive", chosen_prior(guide.prior), (name, name.split("[")[0]))
+        for name, guide in zip(design.family.parameters, design.guides, strict=True)
     ]
     for key in given if strict else ():
         find_label("prior key", key, chooser.offered)

@@ -1,5 +1,6 @@
 """The default priors, given the scale of what they describe."""
 
+from bayesmixed.families.records import PriorChoice, deviation_prior
 from bayesmixed.priors.distribution import Prior
 
 DEFAULT_CORRELATION = Prior("LKJ", eta=2)
@@ -10,4 +11,10 @@ def default_coefficient(scale: float, centre: float = 0.0) -> Prior:
 
 
 def default_deviation(scale: float) -> Prior:
-    return Prior("HalfStudentT", nu=3, sigma=scale)
+    return chosen_prior(deviation_prior(scale))
+
+
+def chosen_prior(choice: PriorChoice) -> Prior:
+    """The prior that a family has chosen."""
+    name, parameters = choice
+    return Prior(name, **parameters)

@@ -19,7 +19,7 @@ def selection_prior(design: Design, shrinkage: Shrinkage) -> tuple[Prior, str | 
         if smooth.basis.free and shrinkage.span == smooth.penalised:
             # Tied to its trend's τ, a curve is in or out as a whole.
             return Prior("LogNormal", mu=-1, sigma=3), f"trend({smooth.label})"
-    noise = 1.0 if design.family.has_noise else typical_noise(design)
+    noise = design.sample.precision**-0.5 if design.family.has_noise else typical_noise(design)
     # A priori, half a term exceeds one standard error, however many candidates there are.
     chance = 0.5 / len(structure.term_columns)
     centre = np.log(noise / np.sqrt(design.count)) + _SELECTION_WIDTH * special.ndtri(chance)

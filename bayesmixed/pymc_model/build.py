@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayesmixed.common import check_choice
 from bayesmixed.design.design import Design
-from bayesmixed.design.ordinal import stage_differences
 from bayesmixed.design.structure import Rows
-from bayesmixed.families.density import threshold_matrix
+from bayesmixed.design.thresholds import threshold_differences
+from bayesmixed.families.records import Given
 from bayesmixed.interop.labels import level_labels, row_labels
 from bayesmixed.interop.names import distinct, owners_of, part, response_name, safe
 from bayesmixed.interop.versions import dataset
@@ -33,13 +33,19 @@ from bayesmixed.terms.evaluate import Evaluator
 def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool = False) -> Any:
     """With `sum_out`, a mixture's labels are summed out, so that NUTS can sample the rest."""
     check_choice("spline form", spline_form, ("mixed", "random_walk"))
-    structure, family, first = design.structure, design.family, design.stage == 0
-    rows, trials, weights = design.rows.take(first), design.trials[first], design.weights[first]
-    y = design.observed if family.is_continuous else design.observed.astype(int)
+    structure, family, rows = design.structure, design.family, design.rows.take(design.leading)
+    y, trials, precision, weights = design.response
+    y = y if family.is_continuous else y.astype(int)
     names = owners_of(structure).groups
     with pm.Model(coords={"row": row_labels(design)}):
         pairs = zip(family.parameters, priors.family, strict=True)
         parameters = [scalar(safe(name), prior) for name, prior in pairs]
+        known = Given(
+            None,
+            family.all_parameters(parameters),
+            trials,
+            1.0 if structure.precision is None else precision,
+        )
         taus = _shrinkages(design, priors)
         predictor, thresholds = _parametric(design, priors, rows, parameters, taus)
         curves = _smooths(design, priors, taus, spline_form)
@@ -52,9 +58,7 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
                 logs = []
                 for point in range(structure.mass_points):
                     moved = predictor + locations[point]
-                    distribution, arguments = distribution_of(
-                        family, moved, parameters, trials, thresholds
-                    )
+                    distribution, arguments = distribution_of(family, moved, known, thresholds)
                     by_row = weights * pm.logp(distribution.dist(**arguments), y)
                     totals = pt.zeros(len(structure.groups[0].levels))
                     logs.append(
@@ -69,18 +73,18 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
                 _effects(design, priors, rows, curves, index, name)
                 for index, name in enumerate(names)
             ]
-            if family.name == "cluster_t":
+            if family.clusters == "student":
                 largest, nu = structure.order[-1], parameters[1]
                 name = names[largest]
                 by_level = dimension(name, "level", structure.groups[largest].levels)
                 weight = constrained(pm.Gamma, part(name, "weight"), nu / 2, nu / 2, dims=by_level)
                 widening = weight[rows.codes[largest]] ** -0.5
                 effects[largest] = effects[largest] * widening
-                parameters = [parameters[0] * widening]
+                known = known._replace(precision=known.precision * weight[rows.codes[largest]])
             predictor += sum(effects)
         observe(
             free_name(response_name(design)),
-            *distribution_of(family, predictor, parameters, trials, thresholds),
+            *distribution_of(family, predictor, known, thresholds),
             y,
             weights,
         )
@@ -123,13 +127,9 @@ def _parametric(
     if not family.is_ordinal:
         return predictor, None
 
-    if family.name == "cumulative":
-        gaps = pt.stack(parameters) if parameters else np.zeros(0)
-        thresholds = offsets = pt.dot(threshold_matrix(len(parameters)), gaps)
-    else:
-        differences = stage_differences(design.structure, design.frame[design.usable])
-        thresholds = -pt.stack([pt.dot(d, internal) for d in differences], axis=1)
-        offsets = 0
+    offsets = pt.dot(family.threshold_matrix, pt.stack(parameters)) if parameters else 0.0
+    differences = threshold_differences(design.structure, design.frame[design.usable])
+    thresholds = offsets - pt.stack([pt.dot(own, internal) for own in differences], axis=1)
     model.add_coord("cut", level_labels(family.threshold_labels))
     reported = pt.dot(
         np.broadcast_to(to_reported[~shown], (len(family.threshold_labels), fixed.size)), internal

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.families.table import Family
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Given
 from bayesmixed.pymc_model.variables import pm, pt
 
 # Wide priors reach means for which NumPy would refuse to draw a count.
@@ -25,32 +26,23 @@ def _inverse_link(link: str, predictor: Any) -> Any:
 
 
 def distribution_of(
-    family: Family, predictor: Any, parameters: list[Any], trials: Array, thresholds: Any = None
+    family: Family, predictor: Any, known: Given, thresholds: Any = None
 ) -> tuple[Any, dict[str, Any]]:
-    """The distribution's class and arguments. An ordinal one takes each row's thresholds."""
+    """The distribution's class and arguments, from the predictor and all else that is `known`.
+
+    An ordinal one takes each row's thresholds.
+    """
     if family.is_ordinal:
-        beyond = 1 - _inverse_link(family.link, thresholds - predictor[:, None])
-        columns: list[Any] = [np.ones(len(trials))]
-        for stage in range(len(family.categories) - 1):
-            columns.append(beyond[:, stage] * (columns[-1] if family.name == "sequential" else 1))
-        chances = [a - b for a, b in zip(columns, [*columns[1:], 0], strict=True)]
-        return pm.Categorical, {"p": pt.stack(chances, axis=1)}
-    mean = _inverse_link(family.link, predictor)
+        scale = pt.as_tensor(known.parameters[-1])[..., None]
+        below = _inverse_link(family.link, (thresholds - predictor[:, None]) / scale)
+        columns = [below[:, index] for index in range(len(family.threshold_labels))]
+        centre = pt.stack(family.chances(columns), axis=1)
+    else:
+        centre = _inverse_link(family.link, predictor)
     if family.support == "count":
-        mean = pt.minimum(mean, _MAX_COUNT)
-    if family.name == "bernoulli":
-        return pm.Bernoulli, {"p": mean}
-    if family.name == "binomial":
-        return pm.Binomial, {"n": trials.astype(int), "p": mean}
-    if family.name == "poisson":
-        return pm.Poisson, {"mu": mean}
-    if family.name == "negbinomial":
-        return pm.NegativeBinomial, {"mu": mean, "alpha": parameters[0]}
-    if family.name == "gamma":
-        return pm.Gamma, {"alpha": parameters[0], "beta": parameters[0] / mean}
-    if family.name == "student":
-        return pm.StudentT, {"nu": parameters[1], "mu": mean, "sigma": parameters[0]}
-    return pm.Normal, {"mu": mean, "sigma": parameters[0]}
+        centre = pt.minimum(centre, _MAX_COUNT)
+    name, arguments = family.in_pymc(known._replace(centre=centre))
+    return getattr(pm, name), arguments
 
 
 def observe(

@@ -13,6 +13,7 @@ from scipy import fft, special
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.formula.smooths import MAX_BASIS
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.terms.evaluate import Evaluator
@@ -54,14 +55,14 @@ def small_bases(design: Design, coefficients: Array, parameters: Array) -> tuple
     if not smooths:
         return ()
     predictor = predictor_at(structure, design.rows, coefficients)
-    terms = design.family.terms(design.y, design.trials, predictor, parameters)
+    terms = RowTerms(design.family, design.outcomes, predictor, parameters)
     evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
     messages: dict[str, str] = {}
     for smooth in smooths:
         multiplier = smooth.multiplier(evaluator)
         by = np.ones(len(predictor)) if multiplier is None else multiplier[design.source]
         x = smooth.inputs(evaluator)[design.source]
-        rows = _Residuals(x, terms.score * by, terms.information * by**2, design.weights)
+        rows = _Residuals(x, terms.score * by, terms.information[0, 0] * by**2, design.weights)
         clusters = _of_clusters(design, coefficients, x) if multiplier is None else ()
         for residuals in (rows, *clusters):
             if smooth.term not in messages and (found := _pattern(smooth, _tamed(residuals))):

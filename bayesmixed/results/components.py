@@ -6,7 +6,6 @@ import pandas as pd
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
-from bayesmixed.families.density import threshold_matrix
 from bayesmixed.interop.names import pair_labels
 from bayesmixed.results.inference import Inference, deviations_and_correlations
 
@@ -15,8 +14,7 @@ def threshold_maps(design: Design) -> tuple[Array, Array]:
     """An ordinal model's thresholds as linear maps of the parametric coefficients and the gaps."""
     fixed, count = design.structure.fixed, len(design.family.threshold_labels)
     by_coefficients = np.broadcast_to(fixed.transform[fixed.thresholds], (count, fixed.size))
-    gaps = len(design.family.parameters)
-    return by_coefficients, np.broadcast_to(threshold_matrix(gaps), (count, gaps))
+    return by_coefficients, design.family.threshold_matrix
 
 
 def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:

@@ -31,6 +31,7 @@ from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.jacobian import linearised
 from bayesmixed.system.variances import PriorRoot, Variances, some_draws
+from bayesmixed.system.weights import unweighted
 
 _LOG_PRIOR_ODDS = np.log(0.5)
 _MAX_RIVALS, _TRADE = 2, 0.25  # the least negative correlation that makes a rival
@@ -144,7 +145,9 @@ def _working_model(
         start[: structure.width] += design.intercept * structure.constant
         point, given, _ = conditional_mode(design, root, variances.family, prior, held, start)
     columns, terms = linearised(given, point.coefficients), point.terms
-    weights = np.maximum(terms.information, 1e-12 * terms.information.max())
+    weights = terms.information
     origin = point.coefficients[: structure.width] * structure.unpenalised
     fitted = point.coefficients - np.pad(origin, (0, structure.size - structure.width))
-    return build_equations(columns, weights, columns.times(fitted) + terms.score / weights), origin
+    return build_equations(
+        columns, weights, columns.times(fitted) + unweighted(weights, terms.score)
+    ), origin

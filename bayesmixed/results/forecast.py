@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.common import DataError
+from bayesmixed.common import DataError, draw_categories
 from bayesmixed.design.build import observed_design
 from bayesmixed.design.design import Design
-from bayesmixed.families.simulate import draw_categories
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.integrals import cluster_integrals
 from bayesmixed.sampling.record import MAX_STORED

@@ -102,7 +102,7 @@ def by_draw(
 def basic_groups(inference: DrawsInference, design: Design) -> dict[str, Any]:
     xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
     statistics = {k: (("chain", "draw"), v.copy()) for k, v in inference.result.statistics.items()}
-    observed = {response_name(design): ("row", _typed(design, design.observed.copy()))}
+    observed = {response_name(design): ("row", _typed(design, design.response.y.copy()))}
     return {
         "posterior": posterior,
         "sample_stats": xarray.Dataset(statistics, {k: posterior[k] for k in ("chain", "draw")}),

@@ -8,12 +8,14 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.density import student_terms
+from bayesmixed.families.gammas import student_terms
+from bayesmixed.families.records import Outcomes
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.likelihood.rules import Spread, adaptive_rule
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.linear_predictor import covariate_draws, drawn_predictor
-from bayesmixed.results.pointwise import check_cells, row_densities
+from bayesmixed.results.pointwise import check_cells, log_densities, row_densities
 from bayesmixed.system.variances import group_root
 
 # Points for each effect, by the number of effects. The first draws try all of these rules.
@@ -51,14 +53,15 @@ def cluster_integrals(
     codes = np.unique(design.rows.codes[group], return_inverse=True)[1]
     size, clusters = len(covariates), int(codes.max()) + 1
     modes, ones = np.zeros((clusters, size)), np.ones(clusters)
-    robust = family.name == "cluster_t" and group == structure.order[-1]
+    robust = family.clusters == "student" and group == structure.order[-1]
     rules = [adaptive_rule(points, size) for points in _RULES.get(size, ())]
 
     for draw in tracked(range(shape[0]), "Integrating the clusters out"):
         root = group_root(structure, result.variances.roots[draw], group)
         parameters = result.variances.family[draw].copy()
         loadings = root.T @ np.array([z[draw] for z in covariates])
-        rows = _Rows(design, codes, predictor.centre[draw], loadings, parameters, precisions[draw])
+        outcomes = design.outcomes._replace(precision=design.outcomes.precision * precisions[draw])
+        rows = _Rows(design, codes, predictor.centre[draw], loadings, parameters, outcomes)
         if result.mixture is not None:
             points = np.tile(result.mixture.locations[draw][:, None, None], (1, clusters, 1))
             logs = rows._replace(loadings=np.ones((1, len(codes)))).densities(points)
@@ -125,7 +128,7 @@ class _Rows(NamedTuple):
     predictor: Array
     loadings: Array
     parameters: Array
-    precision: Array
+    outcomes: Outcomes
 
     def _at(self, points: Array) -> Array:
         return self.predictor + np.einsum(
@@ -134,10 +137,9 @@ class _Rows(NamedTuple):
 
     def densities(self, points: Array) -> Array:
         design, count = self.design, len(points)
-        trials = design.trials * self.precision
-        tiled = np.tile(design.y, count), np.tile(trials, count), self._at(points).ravel()
-        by_row = design.family.terms(*tiled, self.parameters).log_density.reshape(count, -1)
-        by_row = np.nan_to_num(by_row, nan=-1e100) + design.family.base_measure(design.y, trials)
+        tiled = Outcomes(*(np.tile(part, count) for part in self.outcomes))
+        by_row = log_densities(design.family, tiled, self._at(points).ravel(), self.parameters)
+        by_row = np.nan_to_num(by_row, nan=-1e100).reshape(count, -1)
         return np.array([np.bincount(self.codes, design.weights * values) for values in by_row])
 
     def joint(self, points: Array) -> Array:
@@ -154,12 +156,10 @@ class _Rows(NamedTuple):
         """Newton's method. An inexact mode only costs the rule efficiency."""
         design = self.design
         for _ in range(30):
-            terms = design.family.terms(
-                design.y, design.trials * self.precision, self._at(modes), self.parameters
+            terms = RowTerms(
+                design.family, self.outcomes, self._at(modes), self.parameters, design.weights
             )
-            weights, score = (
-                np.nan_to_num(part) * design.weights for part in (terms.weight, terms.score)
-            )
+            weights, score = np.nan_to_num(terms.weight), np.nan_to_num(terms.score)
             spread = Spread.of(self.codes, len(modes), self.loadings, weights)
             slope = (
                 np.array([np.bincount(self.codes, score * row) for row in self.loadings]).T - modes
@@ -179,7 +179,7 @@ class _Rows(NamedTuple):
         """From the Gaussian log-density, the multivariate t's, and a draw of its weights."""
         (sigma, nu), weights = self.parameters, self.design.weights
         squares = np.bincount(
-            self.codes, weights * ((self.design.y - self._at(modes)) / sigma) ** 2
+            self.codes, self.design.precisions * ((self.design.y - self._at(modes)) / sigma) ** 2
         )
         sizes, distances = np.bincount(self.codes, weights), squares + np.sum(modes**2, axis=1)
         student, _, means = student_terms(nu, sizes, distances)

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, draw_categories
 from bayesmixed.design.structure import Rows
-from bayesmixed.families.simulate import draw_categories
 from bayesmixed.results.inference import DrawsInference, NormalInference
 from bayesmixed.system.jacobian import given_curves, linearised
-from bayesmixed.system.uncertainty import row_variances
 from bayesmixed.system.variances import group_root
 
 
@@ -38,7 +36,7 @@ def normal_predictor(inference: NormalInference, rows: Rows) -> tuple[Predictor,
     given = given_curves(structure, seen, result.coefficients)
     columns = linearised(given, result.coefficients)
     centre = rows.offset + given.times(result.coefficients)
-    variance = row_variances(columns, result.covariance.with_rows(columns))
+    variance = result.covariance.of_rows(columns)[0, 0]
     return Predictor(centre[None], population[None], np.ones((1, 1))), variance
 
 

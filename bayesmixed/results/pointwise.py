@@ -1,11 +1,12 @@
 """The density of each observed row under each draw."""
 
-from typing import Any
-
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Outcomes
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.linear_predictor import drawn_predictor
@@ -21,12 +22,10 @@ def check_cells(draws: int, rows: int) -> None:
         )
 
 
-def _log_density(
-    design: Design, predictor: Array, parameters: Array, precision: Any = 1.0
-) -> Array:
-    trials = design.trials * precision
-    density = design.family.terms(design.y, trials, predictor, parameters).log_density
-    return design.weights * (density + design.family.base_measure(design.y, trials))
+def log_densities(family: Family, outcomes: Outcomes, predictor: Array, parameters: Array) -> Array:
+    """Whole, and unweighted."""
+    density = RowTerms(family, outcomes, predictor, parameters).log_density
+    return density + family.base_measure(outcomes)
 
 
 def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array:
@@ -34,9 +33,10 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
     check_cells(len(inference.result.coefficients), len(design.y))
     predictor = drawn_predictor(inference, design.rows, seed)
     precisions = np.broadcast_to(predictor.precision, predictor.centre.shape)
-    densities = np.empty((len(predictor.centre), len(design.observed)))
+    densities = np.empty((len(predictor.centre), len(design.response.y)))
     for draw in tracked(range(len(densities)), "Evaluating the rows"):
         parameters = inference.variances.family[draw].copy()
-        by_row = _log_density(design, predictor.centre[draw], parameters, precisions[draw])
-        densities[draw] = np.bincount(design.source, by_row)
+        outcomes = design.outcomes._replace(precision=design.outcomes.precision * precisions[draw])
+        by_row = log_densities(design.family, outcomes, predictor.centre[draw], parameters)
+        densities[draw] = np.bincount(design.source, design.weights * by_row)
     return densities

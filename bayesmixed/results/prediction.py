@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, check_choice, warn
+from bayesmixed.common import Array, check_choice, draw_categories, warn
 from bayesmixed.design.design import Design
-from bayesmixed.families.simulate import draw_categories, draw_response
-from bayesmixed.families.table import Family
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Given
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 from bayesmixed.results.linear_predictor import Predictor, drawn_predictor, normal_predictor
 from bayesmixed.results.pointwise import check_cells
@@ -69,7 +69,7 @@ def _explain_gaps(values: Array, targets: Targets, family: Family, request: Requ
                 "groups='zero' predicts for a typical group."
             )
         cause += " Use scale='link', or fit with the log link."
-    elif family.name == "binomial" and request.interval == "observation":
+    elif family.support == "binary" and request.interval == "observation":
         cause = "A row without trials has no observed proportion. Use interval='mean'."
     else:
         cause = "The predictor is so large that the mean overflows. Use scale='link'."
@@ -116,12 +116,13 @@ def _from_draws(inference: DrawsInference, family: Family, chunk: Chunk, request
     means = mean_response(inference, family, predictor)[0]
     if request.interval == "mean":
         return draws_table(means, request.level)
-    trials = np.broadcast_to(chunk.trials * predictor.precision, means.shape)
+    precisions = np.broadcast_to(chunk.precision * predictor.precision, means.shape)
     parameters, observations = inference.variances.family.T, np.empty(means.shape)
     for row in range(means.shape[1]):
         # Each row starts the generator afresh, so that its answer does not depend on its batch.
         rng = np.random.default_rng(request.seed)
-        observations[:, row] = draw_response(family, means[:, row], trials[:, row], parameters, rng)
+        given = Given(means[:, row], parameters, chunk.trials[row], precisions[:, row])
+        observations[:, row] = family.draw_where_valid(given, rng)
     shares = observations / np.where(chunk.trials > 0, chunk.trials, np.nan)
     return draws_table(shares, request.level)._replace(estimate=means.mean(axis=0))
 
@@ -149,11 +150,13 @@ def _from_normal(
         table = Table(mean[0], np.abs(slope[0]) * table.se, np.minimum(*ends), np.maximum(*ends))
 
     result = inference.result
-    if family.name == "gaussian" and family.is_linear and result.mixture is None:
-        noise = result.variances.family[0] ** 2 * (request.interval == "observation")
+    if family.clusters == "normal" and family.is_linear and result.mixture is None:
+        noise = (
+            result.variances.family[0] ** 2 / chunk.precision * (request.interval == "observation")
+        )
         return normal_table(table.estimate, variance + noise, request.level)
     unusual = (
-        result.mixture is not None or family.name == "cluster_t"
+        result.mixture is not None or family.clusters == "student"
     ) and request.draws_new_effects
     simulate = (request.interval == "observation") | (unusual & (population > 0))
     if not simulate.any():
@@ -195,9 +198,10 @@ def predict_draws(
             drawn = mean_response(inference, family, predictor)[0]
             if request.interval == "observation":
                 parameters = inference.variances.family.T[:, :, None]
-                drawn = draw_response(
-                    family, drawn, chunk.trials * predictor.precision, parameters, rng
+                given = Given(
+                    drawn, parameters, chunk.trials, chunk.precision * predictor.precision
                 )
+                drawn = family.draw_where_valid(given, rng)
         values[chunk.places] = drawn.T
     _explain_gaps(values, targets, family, request)
     return pd.DataFrame(values, targets.index, columns)

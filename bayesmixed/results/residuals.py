@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.design.design import Design
+from bayesmixed.families.records import Given
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.results.inference import Inference
 from bayesmixed.system.jacobian import predictor_at
 
@@ -16,16 +18,14 @@ def residual_table(inference: Inference, design: Design) -> pd.DataFrame:
     coefficients = inference.mean
     parameters = np.atleast_2d(inference.variances.family).mean(axis=0)
     predictor = predictor_at(design.structure, design.rows, coefficients)
-    terms = design.family.terms(design.y, design.trials, predictor, parameters)
+    family, response = design.family, design.response
+    terms = RowTerms(family, design.outcomes, predictor, parameters)
     score, information = (
-        np.bincount(design.source, part) for part in (terms.score, terms.information)
+        np.bincount(design.source, part) for part in (terms.score, terms.information[0, 0])
     )
-    working, pearson = score / information, score / np.sqrt(information)
-    if design.family.support == "real" and design.family.link == "identity":
-        # A t's score bends outliers back towards zero, which would hide them.
-        working = design.y - predictor
-        pearson = working / parameters[0]
-    elif design.family.name == "quasipoisson":
-        pearson /= np.sqrt(parameters[0])
-    columns = {"predictor": predictor[design.stage == 0], "working": working, "pearson": pearson}
+    y, predictor = design.y[design.leading], predictor[design.leading]
+    values = family.all_parameters(parameters)
+    given = Given(family.unlinked(predictor)[0], values, response.trials, response.precision)
+    working, pearson = family.residuals(y, predictor, given, score, information)
+    columns = {"predictor": predictor, "working": working, "pearson": pearson}
     return pd.DataFrame(columns, design.frame.index[design.usable])

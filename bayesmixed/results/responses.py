@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.families.density import threshold_matrix
-from bayesmixed.families.simulate import category_probabilities
-from bayesmixed.families.table import Family
+from bayesmixed.families.protocol import Family
 from bayesmixed.likelihood.rules import normal_rule
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.linear_predictor import Predictor
@@ -45,9 +43,9 @@ def mean_response(
     if family.link == "identity":
         return predictor.centre, np.ones((1, 1))
     if family.link == "log" and inference.result.mixture is None:
-        return family.mean(predictor.centre + predictor.population / 2)
+        return family.unlinked(predictor.centre + predictor.population / 2)
     total = sum(
-        weight * np.array(family.mean(values))
+        weight * np.array(family.unlinked(values))
         for values, weight in _population_nodes(inference, predictor)
     )
     return total[0], total[1]  # type: ignore[index]
@@ -55,11 +53,10 @@ def mean_response(
 
 def threshold_offsets(inference: Inference, family: Family, differences: Array) -> Array:
     """What each threshold lies above the one in the predictor: draws by rows by thresholds."""
-    if family.name == "cumulative":
-        gaps = np.atleast_2d(inference.variances.family)
-        return (gaps @ threshold_matrix(gaps.shape[1]).T)[:, None]
+    by_parameters = np.atleast_2d(inference.variances.family) @ family.threshold_matrix.T
     coefficients = np.atleast_2d(inference.result.coefficients)[:, : differences.shape[2]]
-    return -np.einsum("knp,sp->snk", differences, coefficients, optimize=True)
+    by_columns = np.einsum("knp,sp->snk", differences, coefficients, optimize=True)
+    return by_parameters[:, None] - by_columns
 
 
 def probabilities(
@@ -69,7 +66,12 @@ def probabilities(
     return np.asarray(
         sum(
             np.asarray(weight)[..., None]
-            * category_probabilities(family, offsets - values[:, :, None])
+            * np.stack(
+                family.chances(
+                    list(np.moveaxis(family.unlinked(offsets - values[:, :, None])[0], -1, 0))
+                ),
+                axis=-1,
+            )
             for values, weight in _population_nodes(inference, predictor)
         )
     )

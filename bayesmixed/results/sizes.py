@@ -28,7 +28,7 @@ def term_sizes(design: Design, coefficients: Array) -> pd.DataFrame:
 def noise_draws(inference: DrawsInference, design: Design) -> Array:
     """The standard error that one row leaves on the predictor: σ, where the family has one."""
     if design.family.has_noise:
-        return inference.variances.family[:, 0]
+        return inference.variances.family[:, 0] / design.sample.precision**0.5
     return np.full(len(inference.variances.family), typical_noise(design))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayesmixed.design.design import Design
+from bayesmixed.design.weights import UNNAMED_PRECISION
 
 
 def _number(value: float) -> str:
@@ -62,12 +63,14 @@ def design_facts(design: Design) -> dict[str, str]:
     dropped = len(design.usable) - design.usable.sum()
     rows = f"{design.usable.sum()}" + (f" ({dropped} dropped)" if dropped else "")
     if (design.weights != 1).any():
-        rows += f", with weights that sum to {design.count:g}"
+        rows += f", with weights that sum to {design.count:g} observations"
     facts = {
         "Formula": design.structure.formula.text,
         "Family": f"{design.family.name} ({design.family.link} link)",
         "Rows": rows,
     }
+    if (precision := design.structure.precision) is not None:
+        facts["Precision"] = "given for each row" if precision == UNNAMED_PRECISION else precision
     labels = [str(label) for label in design.family.categories]
     if design.family.is_ordinal:
         facts["Scale"] = " < ".join(labels)

@@ -10,9 +10,10 @@ from bayesmixed.common import Array, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.estimability import any_marks
 from bayesmixed.design.frame import complete_rows, read_new_rows
-from bayesmixed.design.ordinal import at_stage, stage_differences
 from bayesmixed.design.structure import Rows
 from bayesmixed.design.tables import as_source
+from bayesmixed.design.thresholds import at_threshold, threshold_differences
+from bayesmixed.design.weights import precision_columns, precisions_of
 from bayesmixed.progress import tracked
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -20,17 +21,21 @@ _CHUNK_CELLS = 2 * 10**6
 _WITHOUT_GROUPS = (
     "To predict for no cluster in particular, pass groups='zero' or groups='marginal'."
 )
+_WITHOUT_PRECISION = "A new observation's spread depends on its precision, so give each row one."
 
 
 class Chunk(NamedTuple):
     places: Array  # among all of the caller's rows
     rows: Rows
-    differences: Array  # of a sequential model's columns from its first stage's
+    differences: Array  # of each threshold's columns from the first one's
     trials: Array
+    precision: Array
 
     def take(self, part: slice | Array) -> "Chunk":
-        places, rows, differences, trials = self
-        return Chunk(places[part], rows.take(part), differences[:, part], trials[part])
+        places, rows, differences, trials, precision = self
+        return Chunk(
+            places[part], rows.take(part), differences[:, part], trials[part], precision[part]
+        )
 
 
 class Needs(NamedTuple):
@@ -38,8 +43,8 @@ class Needs(NamedTuple):
 
     groups: bool
     effects: bool  # the covariates of the random effects
-    trials: bool
-    stage: int
+    observation: bool  # the trials and the precision
+    threshold: int
 
 
 class Targets:
@@ -49,8 +54,6 @@ class Targets:
     """
 
     def __init__(self, design: Design, data: Any, needs: Needs) -> None:
-        with_trials = needs.trials and design.structure.formula.response.calls("cbind")
-        needs = needs._replace(trials=with_trials)
         frame = _read(design, data, needs)
         complete = complete_rows(frame)
         if data is None and not design.usable.all():
@@ -85,7 +88,7 @@ def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
     formula = design.structure.formula
     source = as_source(design.frame if data is None else data)
     names = formula.covariate_columns() + formula.group_columns() * needs.groups
-    if needs.trials:
+    if needs.observation and formula.response.calls("cbind"):
         # In cbind(k, n - k), the trials do not depend on k.
         hits, misses = formula.response.arguments
         if hits.kind == "column" and hits.value in misses.columns and hits.value not in names:
@@ -93,12 +96,15 @@ def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
         names += formula.response.columns
     only_groups = set(formula.group_columns()) - set(formula.covariate_columns())
     cures = dict.fromkeys(only_groups, _WITHOUT_GROUPS)
+    if needs.observation:
+        precision = precision_columns(design.structure.precision, source)
+        names, cures = names + precision, cures | dict.fromkeys(precision, _WITHOUT_PRECISION)
     return read_new_rows(design.structure, source, names, cures)
 
 
 def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) -> Chunk:
     structure = design.structure
-    rows = structure.rows(at_stage(frame, needs.stage), needs.groups)
+    rows = structure.rows(at_threshold(frame, needs.threshold), needs.groups)
     for group, unseen in zip(structure.groups, rows.unseen, strict=True):
         if needs.groups and unseen:
             warn(
@@ -106,20 +112,21 @@ def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) ->
                 f"({listing(unseen, 4)}). Their effects are drawn from the population."
             )
     trials = np.ones(len(frame))
-    if needs.trials:
+    if needs.observation and structure.formula.response.calls("cbind"):
         evaluator = Evaluator(frame, dict(structure.learnt))
         counts = [evaluator.numbers(part) for part in structure.formula.response.arguments]
         trials = np.sum(counts, axis=0)
     differences = np.empty((0, len(frame), 0))
-    if design.family.name == "sequential":
-        differences = stage_differences(structure, frame)
+    if design.family.is_ordinal:
+        differences = threshold_differences(structure, frame)
     if not needs.effects:
         rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
-    return Chunk(places, rows, differences, trials)
+    precision = precisions_of(frame, structure.precision if needs.observation else None)
+    return Chunk(places, rows, differences, trials, precision)
 
 
 def _defined(whole: Chunk, index: pd.Index) -> Array:
-    defined = whole.rows.are_finite() & (whole.trials >= 0)
+    defined = whole.rows.are_finite() & (whole.trials >= 0) & (whole.precision > 0)
     if not defined.all():
         warn(
             f"{(~defined).sum()} row(s), first at index {index[~defined][0]}, make a term of the "

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, draw_categories
 from bayesmixed.design.design import Design
-from bayesmixed.families.simulate import draw_categories
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.names import distinct, owners_of, part, safe
 from bayesmixed.likelihood.mass_points import State, expectation

@@ -4,7 +4,6 @@ import numpy as np
 
 from bayesmixed.common import Array, check_choice
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.estimate import refuse_quasi
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.collapsed.sampler import sample_collapsed
@@ -25,13 +24,13 @@ _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
 
 def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
     check_choice("sampler", asked, ("auto", "collapsed", "shaped", "plain"))
-    refuse_quasi(design)
+    design.family.require_likelihood()
     if design.structure.mass_points:
         if asked not in ("auto", "plain"):
             raise ValueError(f"The {asked} sampler cannot handle mass points. Use sampler='auto'.")
         return "plain"
     obstacle = None
-    if design.family.name != "gaussian" or not design.family.is_linear:
+    if design.family.clusters != "normal" or not design.family.is_linear:
         obstacle = f"the {design.family.name} family with the {design.family.link} link"
     elif design.structure.scalings:
         obstacle = "cluster scaling"

@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesmixed.common import Array
-from bayesmixed.families.simulate import draw_categories
+from bayesmixed.common import Array, draw_categories
 from bayesmixed.sampling.nuts import sample_coordinates, stretch_at
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start import Start, visible_sizes

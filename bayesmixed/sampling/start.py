@@ -12,7 +12,7 @@ from bayesmixed.likelihood.failure import is_degenerate, require_noise
 from bayesmixed.likelihood.initial import family_ceilings
 from bayesmixed.likelihood.mass_points import State, best_of_starts
 from bayesmixed.likelihood.objective import Objective
-from bayesmixed.likelihood.robust import fit_robust, weighted_design
+from bayesmixed.likelihood.robust import GivenWeights, fit_robust, weighted_design
 from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.hyper import Hyper, make_hyper, pack, unpack, with_prior
@@ -36,7 +36,7 @@ class Start(NamedTuple):
 def is_crowded(design: Design) -> bool:
     """Whether selection has so many candidates that REML would start it from an overfit."""
     structure = design.structure
-    if not structure.select or structure.mass_points or design.family.name == "cluster_t":
+    if not structure.select or structure.mass_points or design.family.clusters == "student":
         return False
     linear = structure.fixed.size + sum(smooth.basis.free for smooth in structure.smooths)
     return 4 * linear > design.count
@@ -55,7 +55,7 @@ def find_start(
         if variances is not None:
             raise ValueError("A model with mass points finds its own start. Leave `start` out.")
         mixture, variances, _ = best_of_starts(design, prior)
-    elif design.family.name == "cluster_t":
+    elif design.family.clusters == "student":
         robust = fit_robust(design, True, prior)
         assert robust.cluster_weights is not None
         fitted = weighted_design(design, robust.cluster_weights)
@@ -72,14 +72,13 @@ def find_start(
             coordinates, objective = Coordinates(design), objective.afresh()
             variances = coordinates.variances(coordinates.start())
     assert variances is not None
+    objective = objective if fitted is design else GivenWeights(objective)
     require_noise(design, variances.family)
     hyper = make_hyper(structure, priors)
     smallest = _detectable(design, variances.family)
     units = np.exp(pack(structure, hyper, smallest))
-    units[: hyper.family_count] = units[len(hyper.priors) :] = 0
-    if design.family.name == "negbinomial":
-        # α^(−1/2) is the deviation of the rows' own rates.
-        units[0] = -(design.average(design.y) ** -0.5) * design.count**-0.25
+    units[len(hyper.priors) :] = 0
+    units[: hyper.family_count] = [-guide.detectable for guide in design.guides]
     theta = theta_of(design, hyper, variances)
     if len(structure.groups) > 1:
         _widen_units(units, hyper, objective.mode(unpack(theta, hyper)).factor)

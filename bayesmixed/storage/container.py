@@ -7,15 +7,16 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesmixed.common import Array, redirected, warn
-from bayesmixed.design.build import design_of_rows
 from bayesmixed.design.design import Design
 from bayesmixed.design.response import Response
+from bayesmixed.design.weights import precisions_of
 from bayesmixed.families.table import find_family
 from bayesmixed.storage.encoding import Decoder, Encoder
 from bayesmixed.storage.replace import replace_file
@@ -45,14 +46,14 @@ def _reporting_changes(verb: str) -> Iterator[None]:
 
 
 def write_fit(path: str | os.PathLike[str], design: Design, contents: dict[str, Any]) -> None:
-    first, family, encode = design.stage == 0, design.family, Encoder()
+    family, encode = design.family, Encoder()
     root = {
         "family": (family.name, family.link, family.categories),
         "structure": design.structure,
         "frame": design.frame,
         "usable": design.usable,
-        "response": (design.observed, design.trials[first]),
-        "weights": design.weights[first],
+        "response": design.response[:2],
+        "weights": design.response.weights,
         "contents": contents,
     }
     with _reporting_changes("saved"):
@@ -117,12 +118,11 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
         with _reporting_changes("loaded"):
             root = Decoder(tree["records"], arrays[1:])(tree["root"])
         name, link, categories = root["family"]
-        family = find_family(name, link)
-        family = family.with_categories(categories) if categories else family
-        response = Response(*root["response"])
-        design = design_of_rows(
-            root["structure"], family, root["frame"], root["usable"], response, root["weights"]
-        )
+        family = replace(find_family(name, link), categories=categories)
+        structure, frame, usable = root["structure"], root["frame"], root["usable"]
+        precision = precisions_of(frame[usable], structure.precision)
+        response = Response(*root["response"], precision, root["weights"])  # type: ignore[call-arg]
+        design = Design.of(structure, family, frame, usable, response)
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(damaged) from error
     return design, root["contents"]

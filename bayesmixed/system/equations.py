@@ -16,6 +16,7 @@ from bayesmixed.common import Array
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.jacobian import Columns
 from bayesmixed.system.stiff import Split
+from bayesmixed.system.weights import weighted
 
 _CHUNK = 16_384
 
@@ -92,15 +93,25 @@ class Equations:
 def build_equations(
     columns: Columns, weights: Array, response: Array | None = None, pool: bool = False
 ) -> Equations:
-    """Form the cross-products. Pooling pays where they will be factorised many times."""
+    """Form the cross-products, for one weight a row or for blocks of them.
+
+    Pooling pays where they will be factorised many times.
+    """
     structure, width = columns.structure, columns.structure.width
-    response = np.zeros(len(weights)) if response is None else response
+    response = np.zeros(len(columns.matrix)) if response is None else response
+    left, left_response = columns, response
+    if weights.ndim > 1 and len(weights) > 1:
+        left, left_response = columns.weighted(weights), weighted(weights, response)
+        weights = np.ones(len(response))
+    weights = weights.ravel()
     dense = np.r_[:width, structure.joint_size]
     gram = np.zeros((structure.joint_size + 1,) * 2)
     for start in range(0, len(weights), _CHUNK):
         rows = slice(start, start + _CHUNK)
-        block = np.column_stack([columns.matrix[rows], response[rows]])
-        gram[np.ix_(dense, dense)] += block.T @ (block * weights[rows, None])
+        block = other = np.column_stack([columns.matrix[rows], response[rows]])
+        if left is not columns:
+            other = np.column_stack([left.matrix[rows], left_response[rows]])
+        gram[np.ix_(dense, dense)] += block.T @ (other * weights[rows, None])
     if not structure.groups:
         return Equations(gram, None, None)
 
@@ -108,23 +119,25 @@ def build_equations(
     others = [part for group in smaller for part in _indicators(columns, group, 1.0)]
     joint = sparse.vstack(others).T.tocsr() if others else None
 
-    def cross_products(weighted: Any) -> Any:
-        parts = [weighted @ columns.matrix, (weighted @ response)[:, None]]
+    def cross_products(indicators: Any) -> Any:
+        parts = [indicators @ columns.matrix, (indicators @ response)[:, None]]
         if joint is None:
             return np.hstack(parts)
-        blocks = [sparse.csr_array(parts[0]), weighted @ joint, sparse.csr_array(parts[1])]
+        blocks = [sparse.csr_array(parts[0]), indicators @ joint, sparse.csr_array(parts[1])]
         result = sparse.hstack(blocks, format="csr")
         # Sparse arithmetic has overheads that only wide, thin matrices repay.
         return result if result.shape[1] > 100 + 2 * width else result.toarray()
 
     if joint is not None:
-        part = cross_products((joint.T * weights).tocsr())
+        others = [part for group in smaller for part in _indicators(left, group, weights)]
+        part = cross_products(sparse.vstack(others, format="csr"))
         gram[width:-1] = part.toarray() if sparse.issparse(part) else part
         gram[:, width:-1] = gram[width:-1].T
-
-    covariates, count = columns.covariates[largest], len(structure.groups[largest].levels)
-    information = cluster_sums(columns.codes[largest], count, covariates, weights, covariates)
-    cross = [cross_products(part) for part in _indicators(columns, largest, weights)]
+    codes, count = columns.codes[largest], len(structure.groups[largest].levels)
+    information = cluster_sums(
+        codes, count, left.covariates[largest], weights, columns.covariates[largest]
+    )
+    cross = [cross_products(part) for part in _indicators(left, largest, weights)]
     clusters = Clusters(information, cross)
     return Equations(gram, clusters, _pool(clusters) if pool else clusters)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Rows, Structure
+from bayesmixed.system.weights import weighted
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ class Columns:
             sums = [self.by_level(group, values * row) for row in self.covariates[group]]
             result[span] = np.concatenate(sums)
         return result
+
+    def weighted(self, blocks: Array) -> "Columns":
+        """WJ."""
+        covariates = tuple(weighted(blocks, own) for own in self.covariates)
+        return replace(self, matrix=weighted(blocks, self.matrix.T).T, covariates=covariates)
 
     def by_level(self, group: int, values: Array) -> Array:
         return np.bincount(self.codes[group], values, len(self.structure.groups[group].levels))

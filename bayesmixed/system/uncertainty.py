@@ -8,6 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import Columns
+from bayesmixed.system.weights import products
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,10 @@ class Covariance:
             with_effects.append(result)
         return with_matrix, with_effects
 
+    def of_rows(self, columns: Columns, count: int = 1) -> Array:
+        """Each row's covariances between its `count` predictors."""
+        return row_covariances(columns, self.with_rows(columns), count)
+
     def _is_largest(self, group: int) -> bool:
         return group == self.structure.order[-1]
 
@@ -112,12 +117,12 @@ class Covariance:
         return self.joint[left, right]
 
 
-def row_variances(columns: Columns, with_rows: tuple[Array, list[Array]]) -> Array:
-    """The variance of each row's predictor, from `Covariance.with_rows`."""
-    variances = np.einsum("np,np->n", columns.matrix, with_rows[0])
+def row_covariances(columns: Columns, with_rows: tuple[Array, list[Array]], count: int) -> Array:
+    """Each row's covariances between its `count` predictors, from `Covariance.with_rows`."""
+    blocks = products(columns.matrix.T, with_rows[0].T, count)
     for covariates, covariances in zip(columns.covariates, with_rows[1], strict=True):
-        variances += np.einsum("kn,kn->n", covariates, covariances)
-    return variances
+        blocks += products(covariates, covariances, count)
+    return blocks
 
 
 def degrees_of_freedom(factor: Factor) -> Array:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesmixed.common import Array
-from bayesmixed.families.simulate import draw_categories
+from bayesmixed.common import Array, draw_categories
 from bayesmixed.sampling.hyper import log_hyperprior, log_scale_prior
 from bayesmixed.sampling.jumps.moves import Moves
 from bayesmixed.sampling.start import Start

@@ -18,7 +18,8 @@ from bayesmixed.sampling.dense_products import (
 )
 from bayesmixed.sampling.hyper import unpack, with_prior
 from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
-from bayesmixed.sampling.shaped.rows import likelihood, through_largest
+from bayesmixed.sampling.row_density import log_likelihood
+from bayesmixed.sampling.shaped.rows import through_largest
 from bayesmixed.sampling.shaped.shaping import Blocks, Groups, Shaping, Unpenalised
 from bayesmixed.system.batched import add, cluster_sums, repeated
 from bayesmixed.system.variances import Variances, column_deviations
@@ -190,7 +191,9 @@ def shaped_density(x: Array, model: Shaping) -> tuple[float, Array, Array, Array
             by_curves,
         )
     else:
-        density, score = likelihood(data, data.trials, predictor, variances.family, gradient.family)
+        density, score = log_likelihood(
+            data.rows, data.rows.outcomes, predictor, variances.family, gradient.family
+        )
         weights = np.empty(0)
 
     # From here on, the steps above in reverse.

@@ -4,31 +4,19 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.density import DENSITY, PARAMETERS, SCORE, row_terms, student_terms
+from bayesmixed.families.gammas import student_terms
+from bayesmixed.families.records import Outcomes
 from bayesmixed.sampling.dense_products import (
     add_effects,
     add_over_clusters,
-    add_product,
     dot,
     vectors,
 )
 from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
+from bayesmixed.sampling.row_density import log_likelihood
 from bayesmixed.sampling.shaped.shaping import Data, Groups
 from bayesmixed.system.batched import add, cluster_sums, repeated
 from bayesmixed.system.variances import Variances
-
-
-@kernel
-def likelihood(
-    data: Data, trials: Array, predictor: Array, family: Array, by_family: Array
-) -> tuple[float, Array]:
-    """The log-likelihood and its gradient in the predictor; that in the family is added."""
-    terms = row_terms(data.family, data.link, data.y, trials, predictor, family)
-    score = terms[SCORE]
-    for row in range(len(score)):
-        score[row] *= data.weights[row]
-    add_product(by_family, terms, PARAMETERS, data.weights)
-    return dot(terms[DENSITY], data.weights), score
 
 
 @kernel
@@ -90,24 +78,27 @@ def through_largest(
         residuals[0, row] = data.working[row] - predictor[row]
     shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
 
-    total, trials, shrink, best = 0.0, data.trials, ones, np.empty(0)
+    total, outcomes, shrink, best = 0.0, data.rows.outcomes, ones, np.empty(0)
     if data.robust:
         best, total, by_nu = _best_weights(
-            shaped, codes, data.weights, weights, residuals, variances.family[1]
+            shaped, codes, data.rows.weights, weights, residuals, variances.family[1]
         )
         gradient.family[1] += by_nu
-        own, trials, shrink = own.copy(), np.empty(rows), np.empty(rows)
+        own, precision, shrink = own.copy(), np.empty(rows), np.empty(rows)
         for row in range(rows):
-            trials[row] = best[codes[row]]
-            shrink[row] = 1 / np.sqrt(trials[row])
-            weights[row] *= trials[row]
+            precision[row] = outcomes.precision[row] * best[codes[row]]
+            shrink[row] = 1 / np.sqrt(best[codes[row]])
+            weights[row] *= best[codes[row]]
             for effect in range(size):
                 own[effect, row] *= shrink[row]
+        outcomes = Outcomes(outcomes.y, outcomes.trials, precision)
         shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
 
     add(vectors(coefficients, start, size, levels), 1.0, shaped.effects)
     add_effects(predictor, ones, codes, own, shaped.effects)
-    density, score = likelihood(data, trials, predictor, variances.family, gradient.family)
+    density, score = log_likelihood(
+        data.rows, outcomes, predictor, variances.family, gradient.family
+    )
 
     by_effects = cluster_sums(codes, levels, own, score, ones.reshape(1, rows))
     by_own, by_root, by_target, by_information = unshape_gradient(shaped, by_effects)

@@ -12,6 +12,7 @@ from bayesmixed.likelihood.objective import Mode
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.hyper import Hyper, unpack
+from bayesmixed.sampling.row_density import RowModel, row_model
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.variances import group_root
 
@@ -59,11 +60,7 @@ class Groups(NamedTuple):
 class Data(NamedTuple):
     columns: Array  # the matrix, transposed
     offset: Array
-    y: Array
-    trials: Array
-    weights: Array
-    family: int
-    link: int
+    rows: RowModel
     working_weights: Array
     working: Array
     exact: bool  # the working model is the model, so the largest factor integrates out
@@ -84,18 +81,14 @@ class Shaping(NamedTuple):
 
 def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
     mode, family = start.objective.mode(unpack(start.theta, start.hyper)), design.family
-    working = (design.weights, design.y) if family.is_linear else (mode.weights, mode.working)
+    working = (design.precisions, design.y) if family.is_linear else (mode.weights, mode.working)
     data = Data(
         design.rows.matrix.T.copy(),
         design.rows.offset,
-        design.y,
-        design.trials,
-        design.weights,
-        family.code,
-        family.link_code,
+        row_model(design),
         *working,
         family.is_linear,
-        family.name == "cluster_t",
+        family.clusters == "student",
     )
     return Shaping(
         start.hyper,

@@ -1,8 +1,7 @@
 """Thresholds as columns of the design.
 
-The intercept becomes a column of −1, so that its coefficient is a threshold: the mean one in a
-cumulative model. A sequential model is a binary one on the stages that each row passes, with a
-threshold and category-specific effects for each stage.
+The intercept becomes columns of −1, so that their coefficients are thresholds. The family says how
+many there are, and which one each of its rows has. Category-specific effects are split alike.
 """
 
 from dataclasses import replace
@@ -13,7 +12,7 @@ import pandas as pd
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.design.fixed import STAGE, Fixed
 from bayesmixed.design.structure import Structure
-from bayesmixed.families.table import Family
+from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Column, Parametric
@@ -28,7 +27,7 @@ def is_category_specific(column: Column) -> bool:
 def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
     columns = fixed.parametric.columns
     specific = np.array([is_category_specific(column) for column in columns], dtype=bool)
-    if specific.any() and family.name != "sequential":
+    if specific.any() and not family.takes_specific_effects:
         raise FormulaError(
             "cs() needs family='sequential'. In a cumulative model it would let the thresholds "
             "cross."
@@ -39,7 +38,7 @@ def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
         raise FormulaError(
             "An ordinal model's thresholds are its intercept. Remove the '0' or '-1'."
         )
-    labels = family.threshold_labels if family.name == "sequential" else ["threshold"]
+    labels = family.threshold_columns
     staged = specific | fixed.constant
 
     new, sources, stages = [], [], []
@@ -65,26 +64,18 @@ def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
     return Fixed(Parametric(tuple(new), levels), transform, constant)
 
 
-def at_stage(frame: pd.DataFrame, stage: int | Array) -> pd.DataFrame:
-    """The rows at a stage. One beyond the last leaves the thresholds out."""
-    return frame.assign(**{STAGE: stage})
+def at_threshold(frame: pd.DataFrame, threshold: int | Array) -> pd.DataFrame:
+    """The rows with one of the threshold columns each. One beyond the last leaves them out."""
+    return frame.assign(**{STAGE: threshold})
 
 
-def stage_differences(structure: Structure, frame: pd.DataFrame) -> Array:
-    """What each stage adds to the first one's parametric columns: stages by rows by columns."""
+def threshold_differences(structure: Structure, frame: pd.DataFrame) -> Array:
+    """What each threshold column adds to the first one's parametric columns: thresholds by rows by
+    columns."""
     fixed = structure.fixed
     evaluators = [
-        Evaluator(at_stage(frame, k), dict(structure.learnt)) for k in range(fixed.thresholds.sum())
+        Evaluator(at_threshold(frame, k), dict(structure.learnt))
+        for k in range(fixed.thresholds.sum())
     ]
     matrices = np.array([fixed.parametric.matrix(evaluator) for evaluator in evaluators])
     return (matrices - matrices[0]) @ fixed.transform
-
-
-def stages_passed(family: Family, y: Array) -> tuple[Array, Array, Array]:
-    """For each row of the design: its row of the data, its stage, and its response."""
-    if family.name != "sequential":
-        return np.arange(len(y)), np.zeros(len(y), dtype=int), y
-    counts = np.minimum(y.astype(int) + 1, len(family.categories) - 1)
-    source = np.repeat(np.arange(len(y)), counts)
-    stage = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
-    return source, stage, (stage == y[source]).astype(float)

@@ -1,0 +1,78 @@
+"""Weights, which count repeats of a row, and precisions, which divide its variance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, DataError, warn
+from bayesmixed.design.dtypes import plain_column
+from bayesmixed.design.frame import read_columns
+from bayesmixed.design.tables import Source
+from bayesmixed.families.protocol import Family
+
+# The column that holds precisions which were given as numbers. No formula can spell this name.
+UNNAMED_PRECISION = "`precision`"
+
+
+def read_weights(weights: Any, source: Source) -> Array:
+    """One weight a row, NaN where it is missing."""
+    if weights is None:
+        return np.ones(len(source.index))
+    values = _one_a_row(weights, source, "weights")
+    return _amounts(values, "weights", "A weight counts a row's repeats.")
+
+
+def with_precision(
+    frame: pd.DataFrame, precision: Any, source: Source, family: Family
+) -> tuple[pd.DataFrame, str | None]:
+    """The frame with the rows' precisions as one of its columns, and that column's name."""
+    if precision is None:
+        return frame, None
+    if not family.takes_precision:
+        raise ValueError(
+            f"The {family.name} family has no dispersion for precision= to divide. To count a row "
+            "several times, use weights=."
+        )
+    name = precision if isinstance(precision, str) else UNNAMED_PRECISION
+    return frame.assign(**{name: _one_a_row(precision, source, "precisions").array}), name
+
+
+def precisions_of(frame: pd.DataFrame, column: str | None) -> Array:
+    """Each row's precision, NaN where it is missing."""
+    if column is None:
+        return np.ones(len(frame))
+    if column not in frame:
+        warn(
+            "The fitted rows' precisions were given as numbers, so these rows have none and count "
+            "as of precision 1. Give precision= as a column's name to let new rows bring theirs."
+        )
+        return np.ones(len(frame))
+    return _amounts(frame[column], "precisions", "A row's variance is divided by its precision.")
+
+
+def precision_columns(column: str | None, source: Source) -> tuple[str, ...]:
+    """The column to read from new rows for their precisions, if any."""
+    if column is None or (column == UNNAMED_PRECISION and column not in source.names):
+        return ()
+    return (column,)
+
+
+def _one_a_row(values: Any, source: Source, what: str) -> pd.Series:
+    count = len(source.index)
+    if isinstance(values, str):
+        values = read_columns(source, [values])[values]
+    elif isinstance(values, pd.Series) and not values.index.equals(source.index):
+        raise DataError(f"The {what}' index differs from the data's. Give a column name instead.")
+    if np.shape(values) != (count,):
+        raise DataError(f"Give the {what} as a column name or as {count} numbers, one a row.")
+    return plain_column(values, what)
+
+
+def _amounts(column: pd.Series, what: str, meaning: str) -> Array:
+    if column.dtype.kind not in "biuf" and column.notna().any():
+        raise DataError(f"The {what} must be numbers. Convert them with pandas.to_numeric.")
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if (values < 0).any() or np.isinf(values).any():
+        raise DataError(f"Some {what} are negative or infinite. {meaning}")
+    return values

@@ -1,0 +1,115 @@
+"""Successes among a known number of trials."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.common import Array, DataError, listing
+from bayesmixed.compiled import kernel
+from bayesmixed.families.kernels import (
+    CURVATURE,
+    DENSITY,
+    INFORMATION,
+    SCORE,
+)
+from bayesmixed.families.large import LARGE, half_deviance, reduced_log_factorial
+from bayesmixed.families.links import tails
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import (
+    Given,
+    Outcomes,
+)
+from bayesmixed.families.responses import (
+    find_categories,
+    read_counts,
+    read_positions,
+)
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+
+CHANCE_LINKS = ("logit", "probit", "cloglog")
+
+
+@kernel
+def _large_part(count: float, trials: float, log_chance: float) -> float:
+    """The successes' or the failures' share of the log-density, among many trials."""
+    if count == 0:
+        return -trials * np.exp(log_chance)
+    return -half_deviance(count, log_chance - np.log(count / trials))
+
+
+@kernel
+def binomial_terms(
+    link: int, x: float, hits: float, trials: float
+) -> tuple[float, float, float, float]:
+    """At the chance F(x): the log-density, and its slope, curvature and information in x."""
+    below, above, rising, falling, bend = tails(link, x)
+    misses = trials - hits
+    density = hits * below + misses * above
+    if trials > LARGE:
+        density = _large_part(hits, trials, below) + _large_part(misses, trials, above)
+    curvature = hits * rising * (rising - bend) + misses * falling * (falling + bend)
+    return density, hits * rising - misses * falling, curvature, trials * rising * falling
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    y, trials = outcomes.y, outcomes.trials
+    for row in range(len(y)):
+        out[DENSITY, row], out[SCORE, row], out[CURVATURE, row], out[INFORMATION, row] = (
+            binomial_terms(link, predictor[row], y[row], trials[row])
+        )
+
+
+class Binomial(Family):
+    name = "binomial"
+    links = CHANCE_LINKS
+    support = "binary"
+    kernel = staticmethod(_rows)
+
+    def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
+        if response.calls("cbind"):
+            return self
+        levels, name = find_categories(response, evaluator), response.label
+        if len(levels) != 2 or not (evaluator.is_factor(response) or levels == (0, 1)):
+            raise DataError(
+                f"A binary response must be 0 and 1, a bool, or two labels, but {name} holds "
+                f"{listing(evaluator.labels(response).unique(), 5)}. For counts, write "
+                f"cbind(successes, failures) with family='binomial'; for two other codes, write "
+                f"C({name})."
+            )
+        return replace(self, categories=levels)
+
+    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
+        if self.categories:
+            return read_positions(response, evaluator, self.categories), None
+        hits, misses = (read_counts(part, evaluator) for part in response.arguments)
+        return hits, hits + misses
+
+    def extremes(self, outcomes: Outcomes) -> Array:
+        return 1.0 * (outcomes.y == outcomes.trials) - (outcomes.y == 0)
+
+    def base_measure(self, outcomes: Outcomes) -> Array:
+        y, trials = outcomes.y, outcomes.trials
+        whole, hits, misses = map(reduced_log_factorial, (trials, y, trials - y))
+        direct = -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
+        return np.where(trials > LARGE, whole - hits - misses, direct)
+
+    def variance(self, given: Given) -> Array:
+        return given.centre * (1 - given.centre) / given.trials
+
+    def cdf(self, y: Array, given: Given) -> Array:
+        below = special.betainc(np.maximum(given.trials - y, 1), y + 1, 1 - given.centre)
+        return np.where(y < given.trials, below, 1.0)
+
+    def draw(self, given: Given, rng: np.random.Generator) -> Array:
+        return np.asarray(rng.binomial(np.asarray(given.trials).astype(int), given.centre))
+
+    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+        return "Binomial", {"n": given.trials.astype(int), "p": given.centre}
+
+    @property
+    def is_concave(self) -> bool:
+        return True

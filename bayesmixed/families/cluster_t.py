@@ -1,0 +1,27 @@
+"""Gaussian rows in clusters that are multivariate t, which is robust to outlying clusters.
+
+The clusters' weights belong to their distribution, `populations.student`. Given those, the rows
+are Gaussian, with the weights as precisions.
+"""
+
+from bayesmixed.families.gaussian import Gaussian
+from bayesmixed.families.records import Guide, Parameter, Sample
+from bayesmixed.families.student import NU
+
+_OBSTACLE = "each cluster has a σ of its own already. Use family='student' or 'gaussian'."
+
+
+class ClusterT(Gaussian):
+    name = "cluster_t"
+    links = ("identity",)
+    clusters = "student"
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        return (
+            Parameter("sigma", obstacle=_OBSTACLE),
+            Parameter("nu", obstacle="it belongs to clusters, not to rows. Use family='student'."),
+        )
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        return super().guides(sample) | {"nu": NU}

@@ -1,0 +1,170 @@
+"""The cumulative model: P(Y ≤ k) = F((θₖ − η)/s).
+
+The mean threshold is a column of the design, and the gaps between thresholds are parameters.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.families.kernels import (
+    CURVATURE,
+    DENSITY,
+    INFORMATION,
+    PARAMETERS,
+    SCORE,
+)
+from bayesmixed.families.links import tails
+from bayesmixed.families.ordinal import SCALE, Ordinal
+from bayesmixed.families.records import (
+    MEAN,
+    Guide,
+    Outcomes,
+    Parameter,
+    Sample,
+    deviation_prior,
+)
+
+
+class _Interval(NamedTuple):
+    """A category on the standard latent scale. An end that is open has no density."""
+
+    log_chance: float
+    lower: float
+    upper: float
+    at_lower: float  # the density there, over the category's chance
+    at_upper: float
+    lower_bend: float  # f′/f
+    upper_bend: float
+
+
+@kernel
+def _centred_thresholds(gaps: Array) -> Array:
+    """Thresholds with these gaps and mean zero."""
+    thresholds, total = np.zeros(len(gaps) + 1), 0.0
+    for index in range(len(gaps)):
+        thresholds[index + 1] = thresholds[index] + gaps[index]
+        total += thresholds[index + 1]
+    for index in range(len(thresholds)):
+        thresholds[index] -= total / len(thresholds)
+    return thresholds
+
+
+@kernel
+def _interval(link: int, low: float, high: float, is_first: bool, is_last: bool) -> _Interval:
+    upper = tails(link, high)
+    if is_first:
+        return _Interval(upper[0], low, high, 0.0, upper[2], upper[4], upper[4])
+    if is_last:
+        return _Interval(upper[1], low, high, upper[3], 0.0, upper[4], upper[4])
+    lower = tails(link, low)
+    # Subtract in whichever tail is the smaller, to keep the digits.
+    if lower[0] < lower[1]:
+        share = -np.expm1(lower[0] - upper[0])
+        log_chance = upper[0] + np.log(share)
+        at_upper, at_lower = upper[2] / share, lower[2] * (1 - share) / share
+    else:
+        share = -np.expm1(upper[1] - lower[1])
+        log_chance = lower[1] + np.log(share)
+        at_upper, at_lower = upper[3] * (1 - share) / share, lower[3] / share
+    return _Interval(log_chance, low, high, at_lower, at_upper, lower[4], upper[4])
+
+
+@kernel
+def _category(
+    link: int, thresholds: Array, category: int, location: float, scale: float
+) -> _Interval:
+    last = len(thresholds)
+    low = (thresholds[max(category - 1, 0)] - location) / scale
+    high = (thresholds[min(category, last - 1)] - location) / scale
+    return _interval(link, low, high, category == 0, category == last)
+
+
+@kernel
+def _slope(own: _Interval, lower: float, upper: float) -> float:
+    """Of the log chance, as the two ends move at these rates."""
+    return own.at_upper * upper - own.at_lower * lower
+
+
+@kernel
+def _curvature(own: _Interval, first: tuple[float, float], second: tuple[float, float]) -> float:
+    """Its negative second derivative, along two such straight movements."""
+    bends = _slope(
+        own, own.lower_bend * first[0] * second[0], own.upper_bend * first[1] * second[1]
+    )
+    return _slope(own, first[0], first[1]) * _slope(own, second[0], second[1]) - bends
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    y, scales = outcomes.y, parameters[-1]
+    thresholds = _centred_thresholds(parameters[:-1, 0].copy())
+    count = len(thresholds)
+    for row in range(len(y)):
+        category, scale = int(y[row]), scales[min(row, len(scales) - 1)]
+        own, rate = _category(link, thresholds, category, predictor[row], scale), 1 / scale
+        score = -_slope(own, rate, rate)
+        out[DENSITY, row], out[SCORE, row] = own.log_chance, score
+        # The expectation would cost a sum over all categories, and this is positive already.
+        out[CURVATURE, row] = out[INFORMATION, row] = _curvature(own, (rate, rate), (rate, rate))
+        for gap in range(count - 1):
+            moved = _slope(own, rate * (category > gap + 1), rate * (category > gap))
+            out[PARAMETERS + gap, row] = moved + score * (count - 1 - gap) / count
+        out[PARAMETERS + count - 1, row] = -rate * _slope(own, own.lower, own.upper)
+
+
+@kernel
+def _about_scale(y: Array, link: int, predictor: Array, parameters: Array) -> Array:
+    """The curvature in (η, log s) and in log s, less the parts whose expectation is zero."""
+    thresholds, found = _centred_thresholds(parameters[:-1, 0].copy()), np.empty((2, len(y)))
+    for row in range(len(y)):
+        scale = parameters[-1, row]
+        own = _category(link, thresholds, int(y[row]), predictor[row], scale)
+        ends = own.lower, own.upper
+        found[0, row] = _curvature(own, (1 / scale, 1 / scale), ends)
+        found[1, row] = _curvature(own, ends, ends)
+    return found
+
+
+class Cumulative(Ordinal):
+    name = "cumulative"
+    kernel = staticmethod(_rows)
+
+    @property
+    def _gaps(self) -> list[str]:
+        return [f"gap[{category}]" for category in self.categories[1:-1]]
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        obstacle = "the thresholds are the same for all rows. Use cs() with family='sequential'."
+        return *(Parameter(name, obstacle=obstacle) for name in self._gaps), SCALE
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        shares = np.bincount(sample.y.astype(int), sample.weights) / sample.observations
+        gaps = zip(self._gaps, np.diff(self.linked(np.cumsum(shares)[:-1])), strict=True)
+        own = {name: Guide(gap, deviation_prior(2.5)) for name, gap in gaps}
+        return own | super().guides(sample)
+
+    def extremes(self, outcomes: Outcomes) -> Array:
+        return 1.0 * (outcomes.y == len(self.categories) - 1) - (outcomes.y == 0)
+
+    def information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        mixed, own = _about_scale(outcomes.y, self.link_code, predictor, parameters)
+        return {(MEAN, "scale"): mixed, ("scale", "scale"): own}
+
+    def beyond(self, below: list[Any]) -> list[Any]:
+        return [1 - chance for chance in below]
+
+    @property
+    def threshold_columns(self) -> list[str]:
+        return ["threshold"]
+
+    @property
+    def threshold_matrix(self) -> Array:
+        count = len(self._gaps)
+        columns = [_centred_thresholds(unit) for unit in np.eye(count)]
+        return np.reshape(columns, (count, count + 1)).T

@@ -1,0 +1,121 @@
+"""Overdispersed counts: Poisson with gamma rates, so that the variance is μ + μ²/α."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.families.gamma import SHAPE_START, shape_prior
+from bayesmixed.families.gammas import digamma, gamma_ratio
+from bayesmixed.families.kernels import (
+    CURVATURE,
+    DENSITY,
+    INFORMATION,
+    PARAMETERS,
+    SCORE,
+    through_link,
+)
+from bayesmixed.families.large import LARGE, half_deviance, remainder
+from bayesmixed.families.links import LOG, mean_and_slopes
+from bayesmixed.families.poisson import Poisson
+from bayesmixed.families.records import (
+    Given,
+    Guide,
+    Outcomes,
+    Parameter,
+    Sample,
+)
+
+_STEP = 0.75
+_NODES = np.exp(np.arange(-13, 4, _STEP))
+
+
+@kernel
+def _log_ratio(top: float, bottom: float, difference: float) -> float:
+    return np.log1p(difference / bottom) if 2 * abs(difference) < bottom else np.log(top / bottom)
+
+
+@kernel
+def _large(count: float, mean: float, shape: float) -> float:
+    """The log-density of a large count, but for the count's own `remainder`."""
+    total = count + shape
+    log_share = _log_ratio(total, mean + shape, count - mean)
+    log_ratio = _log_ratio(mean * total, count * (mean + shape), shape * (mean - count))
+    constant = remainder(total) - remainder(shape) - np.log1p(count / shape)
+    return constant - half_deviance(shape, log_share) - half_deviance(count, log_ratio)
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    y, alphas = outcomes.y, parameters[0]
+    alpha = log_gamma = psi = 0.0
+    for row in range(len(y)):
+        if row < len(alphas) and alphas[row] != alpha:
+            alpha, log_gamma, psi = alphas[row], math.lgamma(alphas[row]), digamma(alphas[row])
+        mean, slope, bend = mean_and_slopes(link, predictor[row])
+        log_mean = predictor[row] if link == LOG else np.log(mean)
+        logarithm, total, residual = np.log1p(mean / alpha), mean + alpha, y[row] - mean
+        density, by_alpha = gamma_ratio(alpha, y[row], log_gamma, psi)
+        density += y[row] * log_mean - (y[row] + alpha) * logarithm
+        out[DENSITY, row] = _large(y[row], mean, alpha) if y[row] > LARGE else density
+        out[PARAMETERS, row] = by_alpha - residual / total - logarithm
+        information = alpha / (mean * total)
+        curvature = information * (y[row] / mean + residual / total)
+        out[SCORE, row], out[CURVATURE, row], out[INFORMATION, row] = through_link(
+            residual * information, curvature, information, slope, bend
+        )
+
+
+def _information_about_shape(mean: Array, alpha: Array) -> Array:
+    """About log α. That is α² times ψ′(α) − E ψ′(α + y) − μ/(α(α + μ)), which is
+
+        ∫ exp(−αt)·[t·(1 − E exp(−ty))/(1 − exp(−t)) − (1 − exp(−μt))] dt.
+
+    The trapezoidal rule in log αt costs the same for any size of count.
+    """
+    total = np.zeros(len(mean))
+    for node in _NODES:
+        t = node / alpha
+        rise = -np.expm1(-t)
+        beyond = -np.expm1(-alpha * np.log1p(mean * rise / alpha))
+        total += node * np.exp(-node) * (t * beyond / rise + np.expm1(-mean * t))
+    # What the variance alone says of α is a lower bound, and is close where rounding sets in.
+    return np.maximum(alpha * _STEP * total, (mean / (mean + alpha)) ** 2 * alpha / (2 * alpha + 2))
+
+
+class NegativeBinomial(Poisson):
+    name = "negbinomial"
+    kernel = staticmethod(_rows)
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        return (Parameter("alpha"),)
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        # α^(−1/2) is the deviation of the rows' own rates.
+        detectable = sample.mean**-0.5 * sample.observations**-0.25
+        ceiling = max(300.0, sample.mean * sample.observations**0.5)
+        return {"alpha": Guide(SHAPE_START, shape_prior(), ceiling=ceiling, detectable=detectable)}
+
+    def information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        mean = self.unlinked(predictor)[0]
+        return {("alpha", "alpha"): _information_about_shape(mean, parameters[0])}
+
+    def variance(self, given: Given) -> Array:
+        return given.centre + given.centre**2 / given.parameters[0]
+
+    def cdf(self, y: Array, given: Given) -> Array:
+        (alpha,) = given.parameters
+        return special.betainc(alpha, y + 1, alpha / (alpha + given.centre))
+
+    def draw(self, given: Given, rng: np.random.Generator) -> Array:
+        (alpha,) = given.parameters
+        return super().draw(given._replace(centre=rng.gamma(alpha, given.centre / alpha)), rng)
+
+    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+        return "NegativeBinomial", {"mu": given.centre, "alpha": given.parameters[0]}

@@ -1,0 +1,61 @@
+"""Counts whose variance is φ times their mean, with no distribution beyond that.
+
+The kernel is the Poisson's. φ is the variance of the working model's noise.
+"""
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.families.large import reduced_log_factorial
+from bayesmixed.families.poisson import Poisson
+from bayesmixed.families.records import (
+    Given,
+    Guide,
+    Outcomes,
+    Parameter,
+    Sample,
+    deviation_prior,
+)
+from bayesmixed.families.responses import (
+    read_counts,
+)
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+
+
+class QuasiPoisson(Poisson):
+    name = "quasipoisson"
+    takes_precision = True
+    quasi_cure = "For overdispersed counts use family='negbinomial'."
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        obstacle = "that takes a likelihood. Use family='negbinomial' with 'alpha ~ ...'."
+        return (Parameter("phi", obstacle=obstacle),)
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        return {"phi": Guide(sample.precision, deviation_prior(2.5))}
+
+    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
+        return read_counts(response, evaluator, whole=False), None
+
+    def with_dispersion(self, log_density: Array, outcomes: Outcomes, constants: Array) -> Array:
+        """Nelder and Pregibon's extended quasi-likelihood."""
+        saturated, (phi,) = -reduced_log_factorial(outcomes.y), constants
+        misfit = (log_density - outcomes.precision * saturated) / phi
+        return saturated + misfit - np.log(phi / outcomes.precision) / 2
+
+    def residuals(
+        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
+    ) -> tuple[Array, Array]:
+        return score / information, (y - given.centre) / np.sqrt(self.variance(given))
+
+    def variance(self, given: Given) -> Array:
+        return given.parameters[0] * given.centre / given.precision
+
+    def _refuse(self, *arguments: Any) -> NoReturn:
+        raise ValueError("quasipoisson has no distribution to draw from. Use family='negbinomial'.")
+
+    cdf = draw = in_pymc = _refuse  # type: ignore[assignment]

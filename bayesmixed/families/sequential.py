@@ -1,0 +1,77 @@
+"""The sequential model: P(Y = k | Y ≥ k) = F((θₖ − η)/s).
+
+An observation passes through stages until it stops, so it is one binary row of the design for each
+stage that it reaches. Every stage's threshold is a column.
+"""
+
+import itertools
+import operator
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.families.binomial import binomial_terms
+from bayesmixed.families.kernels import (
+    CURVATURE,
+    DENSITY,
+    INFORMATION,
+    PARAMETERS,
+    SCORE,
+    through_link,
+)
+from bayesmixed.families.ordinal import SCALE, Ordinal
+from bayesmixed.families.records import (
+    MEAN,
+    Outcomes,
+    Parameter,
+)
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    stops, scales = outcomes.y, parameters[0]
+    for row in range(len(stops)):
+        rate = 1 / scales[min(row, len(scales) - 1)]
+        x = -rate * predictor[row]
+        out[DENSITY, row], score, curvature, information = binomial_terms(link, x, stops[row], 1.0)
+        out[SCORE, row], out[CURVATURE, row], out[INFORMATION, row] = through_link(
+            score, curvature, information, -rate, 0.0
+        )
+        out[PARAMETERS, row] = -rate * x * score
+
+
+class Sequential(Ordinal):
+    name = "sequential"
+    kernel = staticmethod(_rows)
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        return (SCALE,)
+
+    def design_rows(self, y: Array) -> tuple[Array, Array, Array]:
+        counts = np.minimum(y.astype(int) + 1, len(self.categories) - 1)
+        source = np.repeat(np.arange(len(y)), counts)
+        stage = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+        return source, stage, (stage == y[source]).astype(float)
+
+    def extremes(self, outcomes: Outcomes) -> Array:
+        return 1 - 2 * outcomes.y
+
+    def information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        # A step in log s moves η/s as far as a step of −η in the predictor does.
+        return {(MEAN, "scale"): -predictor * of_mean, ("scale", "scale"): predictor**2 * of_mean}
+
+    def beyond(self, below: list[Any]) -> list[Any]:
+        return list(itertools.accumulate((1 - chance for chance in below), operator.mul))
+
+    @property
+    def threshold_columns(self) -> list[str]:
+        return self.threshold_labels
+
+    @property
+    def takes_specific_effects(self) -> bool:
+        return True

@@ -1,0 +1,105 @@
+"""Student's t distribution, which is robust to outlying rows."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.families.gammas import student_constant, student_density
+from bayesmixed.families.gaussian import Gaussian
+from bayesmixed.families.kernels import (
+    CURVATURE,
+    DENSITY,
+    INFORMATION,
+    PARAMETERS,
+    SCORE,
+)
+from bayesmixed.families.location_scale import LocationScale, row_deviation
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import (
+    Given,
+    Guide,
+    Outcomes,
+    Parameter,
+    Sample,
+)
+
+NU = Guide(8.0, ("Gamma", {"alpha": 2, "beta": 0.1}), information=0.01, spread=0.4, ceiling=40.0)
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    y, precision, sigmas, nus = outcomes.y, outcomes.precision, parameters[0], parameters[1]
+    sigma, log_sigma, nu = 0.0, 0.0, nus[0]
+    constant = student_constant(nu, 1.0)
+    for row in range(len(y)):
+        if row < len(sigmas):
+            sigma, log_sigma = sigmas[row], np.log(sigmas[row])
+            if nus[row] != nu:
+                nu, constant = nus[row], student_constant(nus[row], 1.0)
+        residual, scale = y[row] - predictor[row], precision[row] / sigma**2
+        squares = scale * residual**2
+        density, out[PARAMETERS + 1, row] = student_density(nu, 1.0, squares, constant)
+        weight = (nu + 1) / (nu + squares)
+        out[DENSITY, row], out[SCORE, row] = density - log_sigma, weight * residual * scale
+        out[CURVATURE, row] = weight * (nu - squares) / (nu + squares) * scale
+        out[INFORMATION, row] = (nu + 1) / (nu + 3) * scale
+        out[PARAMETERS, row] = (weight * squares - 1) / sigma
+
+
+def _information_about_tails(nu: Array) -> Array:
+    """About log ν. For large ν the two terms cancel, and their series takes over."""
+    trigammas = special.polygamma(1, nu / 2) - special.polygamma(1, (nu + 1) / 2)
+    exact = nu**2 * trigammas / 4 - nu * (nu + 5) / (2 * (nu + 1) * (nu + 3))
+    return np.where(nu < 500, exact, (3.5 - (13 - 39.5 / nu) / nu) / nu**2)
+
+
+class Student(LocationScale):
+    name = "student"
+    links = ("identity",)
+    kernel = staticmethod(_rows)
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        return Parameter("sigma"), Parameter("nu")
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        return super().guides(sample) | {"nu": NU}
+
+    def information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        nu = parameters[1] if "nu" in self.modelled else parameters[1, :1]
+        return {
+            ("sigma", "sigma"): 2 * nu / (nu + 3),
+            ("sigma", "nu"): -2 * nu / ((nu + 1) * (nu + 3)),
+            ("nu", "nu"): _information_about_tails(nu),
+        }
+
+    def safe_curvature(
+        self, outcomes: Outcomes, predictor: Array, score: Array, curvature: Array, expected: Array
+    ) -> Array:
+        """EM's weights, which reach the data however many σ away they lie."""
+        residuals = outcomes.y - predictor
+        return np.divide(score, residuals, out=curvature.copy(), where=residuals != 0)
+
+    def light_tailed(self) -> Family:
+        return Gaussian("identity")
+
+    def variance(self, given: Given) -> Array:
+        nu = np.asarray(given.parameters[1])
+        with np.errstate(divide="ignore"):
+            return row_deviation(given) ** 2 * nu / np.maximum(nu - 2, 0)
+
+    def cdf(self, y: Array, given: Given) -> Array:
+        return special.stdtr(given.parameters[1], (y - given.centre) / row_deviation(given))
+
+    def draw(self, given: Given, rng: np.random.Generator) -> Array:
+        noise = rng.standard_t(given.parameters[1], given.centre.shape)
+        return given.centre + row_deviation(given) * noise
+
+    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+        nu = given.parameters[1]
+        return "StudentT", {"nu": nu, "mu": given.centre, "sigma": row_deviation(given)}

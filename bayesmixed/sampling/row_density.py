@@ -1,0 +1,67 @@
+"""The rows' log-likelihood under any family, for the samplers' kernels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.design.design import Design
+from bayesmixed.families.kernels import DENSITY, PARAMETERS, SCORE, address_of, call_kernel
+from bayesmixed.families.records import Outcomes
+from bayesmixed.sampling.dense_products import dot
+
+
+class RowModel(NamedTuple):
+    """A family and its rows. It holds an address, so it serves only the process that made it."""
+
+    kernel_address: int
+    link: int
+    outcomes: Outcomes
+    weights: Array
+    held: Array  # for each declared parameter, its value if it is held
+    constant_places: Array
+    modelled_places: Array
+
+
+def row_model(design: Design) -> RowModel:
+    family = design.family
+    return RowModel(
+        address_of(family.kernel),
+        family.link_code,
+        design.outcomes,
+        design.weights,
+        np.array([np.nan if own.held is None else own.held for own in family.declared]),
+        family.constant_places,
+        family.modelled_places,
+    )
+
+
+@kernel
+def log_likelihood(
+    model: RowModel, outcomes: Outcomes, predictor: Array, constants: Array, by_constants: Array
+) -> tuple[float, Array]:
+    """The log-likelihood and its gradient in the predictors; that in the constants is added."""
+    weights, rows, modelled = model.weights, len(model.weights), model.modelled_places
+    parameters = np.empty((len(model.held), rows if len(modelled) else 1))
+    for place in range(len(parameters)):
+        parameters[place].fill(model.held[place])
+    for index in range(len(constants)):
+        parameters[model.constant_places[index]].fill(constants[index])
+    for index in range(len(modelled)):
+        for row in range(rows):
+            parameters[modelled[index], row] = np.exp(predictor[(index + 1) * rows + row])
+
+    out = np.empty((PARAMETERS + len(parameters), rows))
+    call_kernel(model.kernel_address, out, outcomes, model.link, predictor[:rows], parameters)
+
+    score = np.empty(len(predictor))
+    for row in range(rows):
+        score[row] = out[SCORE, row] * weights[row]
+    for index in range(len(modelled)):
+        values, slopes = parameters[modelled[index]], out[PARAMETERS + modelled[index]]
+        for row in range(rows):
+            score[(index + 1) * rows + row] = slopes[row] * values[row] * weights[row]
+    for index in range(len(constants)):
+        by_constants[index] += dot(out[PARAMETERS + model.constant_places[index]], weights)
+    return dot(out[DENSITY], weights), score

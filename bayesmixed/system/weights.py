@@ -1,0 +1,39 @@
+"""Weights that tie a row's predictors together.
+
+With K predictors, the columns have K·N rows: the first predictor's N, then the second's, and so on.
+Each row of the data has a K by K block of weights, and all blocks have the shape (K, K, N).
+"""
+
+import numpy as np
+
+from bayesmixed.common import Array
+
+
+def weighted(blocks: Array, values: Array) -> Array:
+    """W times the values, whose last axis is by rows."""
+    if len(blocks) == 1:
+        return values * blocks[0, 0]
+    by_predictor = values.reshape(*values.shape[:-1], *blocks.shape[1:])
+    return np.einsum("kln,...ln->...kn", blocks, by_predictor).reshape(values.shape)
+
+
+def unweighted(blocks: Array, values: Array) -> Array:
+    """W⁻¹ times a vector by rows, for a positive W."""
+    if len(blocks) == 1:
+        return values / positive_diagonal(blocks)
+    sizes = np.sqrt(positive_diagonal(blocks)).reshape(len(blocks), -1).T
+    correlations = blocks.T / (sizes[:, :, None] * sizes[:, None]) + 1e-9 * np.eye(len(blocks))
+    standardised = values.reshape(len(blocks), -1).T / sizes
+    return (np.linalg.solve(correlations, standardised[:, :, None])[:, :, 0] / sizes).T.ravel()
+
+
+def positive_diagonal(blocks: Array) -> Array:
+    """Each predictor's own weights, by rows, raised just enough to divide by."""
+    own = np.einsum("kkn->kn", blocks)
+    return np.maximum(own, 1e-12 * own.max(axis=1, keepdims=True)).ravel()
+
+
+def products(left: Array, right: Array, count: int) -> Array:
+    """The blocks Σₐ left[a, k]·right[a, l], for `count` predictors and a last axis by rows."""
+    shape = len(left), count, left.shape[1] // count
+    return np.einsum("akn,aln->kln", left.reshape(shape), right.reshape(shape))
