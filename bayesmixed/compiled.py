@@ -2,12 +2,13 @@
 
 import hashlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
@@ -56,6 +57,11 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError):  # numba found no folder that it may write to
         compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)
+
+
+def as_table(record: Any, rows: Iterable[tuple[Any, ...]]) -> Any:
+    """Named tuples of numbers as one array, in whose rows a kernel finds the same names."""
+    return np.array(list(rows), dtype=list(record.__annotations__.items()))
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:

@@ -76,7 +76,9 @@ def test_cluster_t_density_is_the_multivariate_t():
     design, shaping = model._design, make_shaping(model._design, model._priors, start)
     robust = bound(shaped_density, shaping)
     # The Gaussian's density, tested elsewhere, has the same priors and the same Jacobian.
-    normal = bound(shaped_density, shaping._replace(data=shaping.data._replace(robust=False)))
+    normal = bound(
+        shaped_density, shaping._replace(data=shaping.data._replace(weighs_clusters=False))
+    )
     differences = []
     for x in points(start, design.structure.width):
         value, gradient, coefficients, _ = robust(x)

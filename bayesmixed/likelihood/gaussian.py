@@ -1,4 +1,12 @@
-"""The exact likelihood of a linear Gaussian model, from cross-products formed once."""
+"""The exact likelihood of a linear Gaussian model, from cross-products formed once.
+
+With W = diag(weights·precisions)/σ², H = I + ΛᵀJᵀWJΛ and the penalised sum of squares
+S = min (y − JΛw)ᵀW(y − JΛw) + |w|²,
+
+    −log L = N·log σ + ½·log det H + ½·S + constant.
+
+Under ML, the determinant leaves the unpenalised columns out.
+"""
 
 import numpy as np
 

@@ -1,4 +1,11 @@
-"""Nonparametric maximum likelihood: random intercepts on a few mass points (Aitkin 1999)."""
+"""Nonparametric maximum likelihood: random intercepts on a few mass points (Aitkin 1999).
+
+With locations zₖ and masses πₖ, the log-likelihood is
+
+    Σᵢ log Σₖ πₖ·p(yᵢ | ηᵢ + zₖ),    with Σ πₖzₖ = 0.
+
+EM from several starts finds its highest peak, and Newton's method finishes there.
+"""
 
 from typing import NamedTuple
 

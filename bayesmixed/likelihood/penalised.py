@@ -1,7 +1,11 @@
-"""Penalised marginal likelihood (Tutz 2001), for a likelihood with the clusters summed out.
+"""Penalised marginal likelihood (Tutz 2001), for a likelihood ℓ with the clusters summed out.
 
-The smooths' variances maximise Laplace's approximation to the integral over their coefficients,
-with the likelihood's curvature held at the current fit.
+The coefficients β = Λw and the other parameters maximise ℓ − ½|w|². The smooths' variances
+maximise Laplace's approximation to the integral over w,
+
+    ℓ − ½|w|² − ½·log det(I + ΛᵀAΛ),
+
+with the curvature A of ℓ held at the current fit. The two steps alternate.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,11 @@
-"""Penalised quasi-likelihood (Breslow and Clayton): REML on a working Gaussian model, repeated."""
+"""Penalised quasi-likelihood (Breslow and Clayton): REML on a working Gaussian model, repeated.
+
+At the current predictor η, with each row's score u and information W, that model is
+
+    z = η + u/W = Jβ + ε,    ε ~ Normal(0, φ/W),
+
+where φ is 1 unless the family is quasi. Its fit gives the next η, until that stops moving.
+"""
 
 import contextlib
 from dataclasses import replace

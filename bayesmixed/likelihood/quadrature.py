@@ -1,7 +1,11 @@
 """Adaptive Gauss-Hermite quadrature over one grouping factor.
 
-With effects La and a standard normal, each cluster's nodes are â + R⁻ᵀv, for its mode â and its
-curvature RRᵀ. The gradient follows the nodes as they move, so it is exact for any number of them.
+With effects La and a standard normal, cluster i has the mode â and the curvature RRᵀ there. For the
+rule's nodes vₖ and weights ωₖ, its likelihood is
+
+    Lᵢ ≈ Σₖ ωₖ·exp(½|vₖ|² − ½|aₖ|²)·p(yᵢ | Laₖ) / det R,    aₖ = â + R⁻ᵀvₖ.
+
+The gradient follows the nodes as they move, so it is exact for any number of them.
 """
 
 from dataclasses import replace

@@ -9,42 +9,62 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from bayesmixed.common import Array, check_choice
-from bayesmixed.compiled import kernel
+from bayesmixed.compiled import as_table, kernel
 
-# The shapes of log-density that `log_prior` knows, each with up to three numbers.
 NORMAL, STUDENT, LAPLACE, GAMMA, LOG_NORMAL = range(5)
+
+
+class Density(NamedTuple):
+    """A prior for `log_prior`: one of the five forms above, with the numbers that it uses."""
+
+    form: int
+    centre: float = 0.0
+    scale: float = 1.0
+    nu: float = 0.0
+    # The gamma form is x^power·exp(−rate·x − inverse_rate/x).
+    power: float = 0.0
+    rate: float = 0.0
+    inverse_rate: float = 0.0
 
 
 class _Distribution(NamedTuple):
     support: str
     defaults: dict[str, float | None]
-    shape: Callable[..., tuple[float, float, float, float]]
+    density: Callable[..., Density]
 
 
 _LOCATED: dict[str, float | None] = {"mu": 0.0, "sigma": 1.0}
+_SHAPED: dict[str, float | None] = {"alpha": None, "beta": None}
 _DISTRIBUTIONS = {
-    "Normal": _Distribution("real", _LOCATED, lambda mu, sigma: (NORMAL, mu, sigma, 0)),
+    "Normal": _Distribution("real", _LOCATED, lambda mu, sigma: Density(NORMAL, mu, sigma)),
     "StudentT": _Distribution(
-        "real", {"nu": None, **_LOCATED}, lambda nu, mu, sigma: (STUDENT, mu, sigma, nu)
+        "real", {"nu": None, **_LOCATED}, lambda nu, mu, sigma: Density(STUDENT, mu, sigma, nu)
     ),
     "Cauchy": _Distribution(
-        "real", {"alpha": 0.0, "beta": None}, lambda alpha, beta: (STUDENT, alpha, beta, 1)
+        "real", {"alpha": 0.0, "beta": None}, lambda alpha, beta: Density(STUDENT, alpha, beta, 1)
     ),
-    "Laplace": _Distribution("real", {"mu": 0.0, "b": None}, lambda mu, b: (LAPLACE, mu, b, 0)),
-    "HalfNormal": _Distribution("positive", {"sigma": 1.0}, lambda sigma: (NORMAL, 0, sigma, 0)),
+    "Laplace": _Distribution("real", {"mu": 0.0, "b": None}, lambda mu, b: Density(LAPLACE, mu, b)),
+    "HalfNormal": _Distribution(
+        "positive", {"sigma": 1.0}, lambda sigma: Density(NORMAL, 0, sigma)
+    ),
     "HalfStudentT": _Distribution(
-        "positive", {"nu": None, "sigma": 1.0}, lambda nu, sigma: (STUDENT, 0, sigma, nu)
+        "positive", {"nu": None, "sigma": 1.0}, lambda nu, sigma: Density(STUDENT, 0, sigma, nu)
     ),
-    "HalfCauchy": _Distribution("positive", {"beta": None}, lambda beta: (STUDENT, 0, beta, 1)),
-    "Exponential": _Distribution("positive", {"lam": None}, lambda lam: (GAMMA, 0, lam, 0)),
+    "HalfCauchy": _Distribution(
+        "positive", {"beta": None}, lambda beta: Density(STUDENT, 0, beta, 1)
+    ),
+    "Exponential": _Distribution("positive", {"lam": None}, lambda lam: Density(GAMMA, rate=lam)),
     "Gamma": _Distribution(
-        "positive", {"alpha": None, "beta": None}, lambda alpha, beta: (GAMMA, alpha - 1, beta, 0)
+        "positive", _SHAPED, lambda alpha, beta: Density(GAMMA, power=alpha - 1, rate=beta)
     ),
     "InverseGamma": _Distribution(
-        "positive", {"alpha": None, "beta": None}, lambda alpha, beta: (GAMMA, -alpha - 1, 0, beta)
+        "positive", _SHAPED, lambda alpha, beta: Density(GAMMA, power=-alpha - 1, inverse_rate=beta)
     ),
-    "LogNormal": _Distribution("positive", _LOCATED, lambda mu, sigma: (LOG_NORMAL, mu, sigma, 0)),
-    "LKJ": _Distribution("correlation", {"eta": None}, lambda eta: (0, 0, 0, 0)),
+    "LogNormal": _Distribution(
+        "positive", _LOCATED, lambda mu, sigma: Density(LOG_NORMAL, mu, sigma)
+    ),
+    # Its partial correlations have beta densities of their own: see `beta_shape`.
+    "LKJ": _Distribution("correlation", {"eta": None}, NotImplemented),
 }
 
 
@@ -123,23 +143,22 @@ def beta_shape(eta: float, blocks: Array, earlier: int) -> float:
 
 def prior_table(priors: list[Prior]) -> Array:
     """The priors as rows for `log_prior`."""
-    rows = [_DISTRIBUTIONS[prior.name].shape(**prior.parameters) for prior in priors]
-    return np.array(rows, dtype=float).reshape(-1, 4)
+    rows = [_DISTRIBUTIONS[prior.name].density(**prior.parameters) for prior in priors]
+    return as_table(Density, rows)
 
 
 @kernel
-def log_prior(row: Array, value: float) -> tuple[float, float]:
-    """A prior's log-density, up to a constant, and its slope."""
-    shape, first, second, third = row[0], row[1], row[2], row[3]
-    if shape == GAMMA:
-        density = first * np.log(value) - second * value - third / value
-        return density, first / value - second + third / value**2
-    if shape == LOG_NORMAL:
-        z = (np.log(value) - first) / second
-        return -0.5 * z**2 - np.log(value), -(z / second + 1) / value
-    z = (value - first) / second
-    if shape == NORMAL:
-        return -0.5 * z**2, -z / second
-    if shape == LAPLACE:
-        return -abs(z), -np.sign(z) / second
-    return -0.5 * (third + 1) * np.log1p(z**2 / third), -(third + 1) * z / (third + z**2) / second
+def log_prior(prior: Any, value: float) -> tuple[float, float]:
+    """The log-density of a row of `prior_table`, up to a constant, and its slope."""
+    if prior.form == GAMMA:
+        density = prior.power * np.log(value) - prior.rate * value - prior.inverse_rate / value
+        return density, prior.power / value - prior.rate + prior.inverse_rate / value**2
+    if prior.form == LOG_NORMAL:
+        z = (np.log(value) - prior.centre) / prior.scale
+        return -0.5 * z**2 - np.log(value), -(z / prior.scale + 1) / value
+    z, nu = (value - prior.centre) / prior.scale, prior.nu
+    if prior.form == NORMAL:
+        return -0.5 * z**2, -z / prior.scale
+    if prior.form == LAPLACE:
+        return -abs(z), -np.sign(z) / prior.scale
+    return -0.5 * (nu + 1) * np.log1p(z**2 / nu), -(nu + 1) * z / (nu + z**2) / prior.scale

@@ -31,8 +31,10 @@ class Priors:
 
     def as_normal(self, unpenalised: Array) -> NormalPrior:
         """The coefficients' priors, with normal stand-ins for those of other shapes."""
-        _, centres, scales, _ = prior_table(self.coefficients).T
-        scales = scales * [1 if prior.name == "Normal" else 3 for prior in self.coefficients]
+        table = prior_table(self.coefficients)
+        scales = table["scale"] * [
+            1 if prior.name == "Normal" else 3 for prior in self.coefficients
+        ]
         matrix = np.zeros((len(scales), len(unpenalised)))
         matrix[:, unpenalised] = self.combinations / scales[:, None]
-        return NormalPrior(matrix, centres / scales)
+        return NormalPrior(matrix, table["centre"] / scales)

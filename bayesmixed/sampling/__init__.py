@@ -1,1 +1,16 @@
-"""Drawing from the posterior."""
+"""Drawing from the posterior.
+
+Write θ for the variance parameters in unconstrained coordinates (`hyper`), β for all coefficients,
+and Λ(θ) for the square root of their prior covariance. Every sampler draws from
+
+    π(θ, β) ∝ p(y | β, θ) · p(β | θ) · p(θ),
+
+which is the posterior of the PyMC model. They differ only in the variables that NUTS moves:
+
+    collapsed   θ alone, with β integrated out and drawn afterwards;
+    shaped      θ, and noise v that a map takes to β;
+    plain       θ and Λ⁻¹β, as the PyMC model is written.
+
+`posterior` picks one. It starts at a likelihood fit (`start`), and at that fit's other modes
+(`modes`, `regions`). Under selection, `jumps` follow.
+"""

@@ -5,7 +5,7 @@ deviations, and then 2·artanh of each canonical partial correlation. Under an L
 correlations are independent, with symmetric beta distributions (Lewandowski, Kurowicka and Joe).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from bayesmixed.system.variances import Variances, group_root, roots_shape
 
 
 class Hyper(NamedTuple):
-    priors: Array  # of the positive parameters
+    priors: Array  # a `prior_table` of the positive parameters
     parents: Array  # where the prior is of the ratio to another entry of θ; else -1
     beta_shapes: Array
     family_count: int
@@ -75,9 +75,9 @@ def unpack(theta: Array, hyper: Hyper) -> Variances:
 
 
 @kernel
-def log_scale_prior(row: Array, logarithm: float) -> tuple[float, float]:
+def log_scale_prior(prior: Any, logarithm: float) -> tuple[float, float]:
     """The log-density of a positive parameter's logarithm, and its slope."""
-    density, slope = log_prior(row, np.exp(logarithm))
+    density, slope = log_prior(prior, np.exp(logarithm))
     return density + logarithm, slope * np.exp(logarithm) + 1
 
 

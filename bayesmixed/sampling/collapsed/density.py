@@ -42,6 +42,13 @@ class Collapsed(NamedTuple):
     total: Array  # the sum of the weights
 
 
+class Evaluated(NamedTuple):
+    log_density: float  # up to a constant
+    gradient: Array
+    mean: Array  # of the joint coefficients, given θ
+    root: Array  # standard normal noise times this is their deviation from that mean
+
+
 def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | None:
     """None if the kernel does not cover the model."""
     structure, pooled = likelihood.design.structure, likelihood.equations.pooled
@@ -134,9 +141,8 @@ def _times(factor: float, values: Array) -> Array:
 
 
 @kernel
-def collapsed_density(theta: Array, model: Collapsed) -> tuple[float, Array, Array, Array]:
-    """The log posterior of θ up to a constant, its gradient, and the joint coefficients' mean
-    with a root whose transpose turns standard normal noise into their deviations from it."""
+def collapsed_density(theta: Array, model: Collapsed) -> Evaluated:
+    """The posterior of θ."""
     variances = unpack(theta, model.hyper)
     sigma, size, width = variances.family[0], len(model.precisions), model.penalties.shape[1]
     scale, deviations = 1 / sigma**2, np.empty(size)
@@ -195,4 +201,4 @@ def collapsed_density(theta: Array, model: Collapsed) -> tuple[float, Array, Arr
     by_sigma -= dot(by_roots.reshape(-1), variances.roots.reshape(-1))
     gradient = Variances(np.full(1, by_sigma / sigma), by_smooth, by_roots)
     prior, by_theta = with_prior(theta, model.hyper, variances, gradient)
-    return prior - value, by_theta, -residual[:size], white
+    return Evaluated(prior - value, by_theta, -residual[:size], white)

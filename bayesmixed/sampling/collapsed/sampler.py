@@ -1,4 +1,4 @@
-"""The collapsed sampler: NUTS on the variances alone, then exact draws of the coefficients."""
+"""Running NUTS on the collapsed density, and drawing the coefficients given each θ."""
 
 from typing import Any
 
@@ -56,8 +56,8 @@ def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:
             factor = likelihood.factor(Variances(*(part[draw] for part in variances)))
             joint[draw] = origin + factor.joint + factor.deviation(joint[draw])
         else:
-            mean, root = evaluate(thetas[draw])[2:]
-            joint[draw] = origin + mean + joint[draw] @ root
+            found = evaluate(thetas[draw])
+            joint[draw] = origin + found.mean + joint[draw] @ found.root
     if (clusters := likelihood.equations.clusters) is None:
         return Draws(joint, variances, statistics)
 

@@ -1,1 +1,9 @@
-"""Jumps between the modes of selection."""
+"""Metropolis jumps between the modes that selection gives the posterior.
+
+A jump gives some terms' deviations τ new values τ′, drawn from a table q (`proposals`), and moves
+the rest of the draw along by a map T (`moves`). It is accepted with the probability
+
+    min(1, π(τ′, Tx)·q(τ)·|det T′| / (π(τ, x)·q(τ′))),
+
+so the draws still follow π. `sweeps` makes the jumps, and `refresh` moves all else between them.
+"""

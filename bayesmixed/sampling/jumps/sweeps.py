@@ -1,4 +1,4 @@
-"""Metropolis jumps between the modes that selection gives the posterior.
+"""Sweeps of jumps over all stored draws.
 
 A doubtful term is either out or in, and of two correlated terms either may stand for both. The
 valleys between such modes are as deep as a log Bayes factor, so NUTS crosses them seldom or never.

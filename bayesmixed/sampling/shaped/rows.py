@@ -14,7 +14,7 @@ from bayesmixed.sampling.dense_products import (
 )
 from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
 from bayesmixed.sampling.row_density import log_likelihood
-from bayesmixed.sampling.shaped.shaping import Data, Groups
+from bayesmixed.sampling.shaped.records import Data, Groups
 from bayesmixed.system.batched import add, cluster_sums, repeated
 from bayesmixed.system.variances import Variances
 
@@ -68,8 +68,9 @@ def through_largest(
     Returns this share of the log-density, its gradient in the predictor without those effects,
     and the clusters' weights. The other gradients are added in place.
     """
-    group, size, levels, start, first = groups.table[-1]
-    codes, own, rows = groups.codes[-1], covariates[first:], len(predictor)
+    factor = groups.table[-1]
+    group, size, levels, start = factor.group, factor.effects, factor.levels, factor.start
+    codes, own, rows = groups.codes[-1], covariates[factor.first_covariate :], len(predictor)
     root, own_noise = variances.roots[group], vectors(noise, start, size, levels)
     scale = 1 / variances.family[0] ** 2 if data.exact else 1.0
     weights, residuals, ones = np.empty(rows), np.empty((1, rows)), np.ones(rows)
@@ -79,7 +80,7 @@ def through_largest(
     shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
 
     total, outcomes, shrink, best = 0.0, data.rows.outcomes, ones, np.empty(0)
-    if data.robust:
+    if data.weighs_clusters:
         best, total, by_nu = _best_weights(
             shaped, codes, data.rows.weights, weights, residuals, variances.family[1]
         )
@@ -109,7 +110,7 @@ def through_largest(
         through_scale += 2 * dot(by_target.reshape(-1), shaped.target.reshape(-1))
         gradient.family[0] -= through_scale / variances.family[0]
     for index in range(len(groups.scalings)):
-        effect = groups.scalings[index, 0] - first
+        effect = groups.scalings[index].covariate - factor.first_covariate
         if effect >= 0:
             by_curve = by_curves[index]
             add_effects(

@@ -1,4 +1,4 @@
-"""The shaped sampler: NUTS in coordinates that the likelihood fit makes nearly standard normal."""
+"""Running NUTS on the shaped density, and turning its points into draws."""
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from bayesmixed.sampling.nuts import sample_kernel
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.regions import Region, rows_by_region, sample_regions, within_region
 from bayesmixed.sampling.shaped.density import shaped_density
-from bayesmixed.sampling.shaped.shaping import Shaping, make_shaping, non_centred
+from bayesmixed.sampling.shaped.records import Shaping
+from bayesmixed.sampling.shaped.shaping import make_shaping, non_centred
 from bayesmixed.sampling.start import Start
 
 
@@ -29,10 +30,10 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
     evaluate, shear = bound(shaped_density, shaping), np.zeros((count, sampled))
     noises = np.random.default_rng(0).standard_normal((8, sampled))
     points = [np.append(shaping.theta, noise) for noise in (*noises, *-noises)]
-    slope = np.mean([evaluate(x)[1] for x in points], axis=0)
+    slope = np.mean([evaluate(x).gradient for x in points], axis=0)
 
     def response(direction: Array) -> Array:
-        moved = np.mean([evaluate(x + 1e-4 * direction)[1] for x in points], axis=0)
+        moved = np.mean([evaluate(x + 1e-4 * direction).gradient for x in points], axis=0)
         return np.nan_to_num(moved - slope)[count:] / 1e-4
 
     for index in np.delete(np.arange(count), hyper.family_count + np.arange(hyper.smooth_count)):
@@ -51,7 +52,7 @@ def _after_jumps(
     count, penalised = len(start.theta), np.flatnonzero(shaping.penalties.any(axis=0))
     points = np.vstack([np.pad(start.theta, (0, points.shape[1] - count)), points])
     evaluate = bound(shaped_density, shaping)
-    coefficients = np.array([evaluate(point)[2][penalised] for point in points])
+    coefficients = np.array([evaluate(point).coefficients[penalised] for point in points])
     deviations = deviations_at(points, start.hyper, shaping.penalties[:, penalised])
     points[:, count + penalised] = coefficients / deviations
     shaping = non_centred(shaping)
@@ -93,7 +94,7 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
     evaluators = [bound(shaped_density, shaping) for shaping in shapings]
     variances = unpack_draws(points[:, :count], start.hyper)
     coefficients = np.empty((len(points), structure.size))
-    sizes = cluster_sizes(design) if shapings[0].data.robust else np.empty(0)
+    sizes = cluster_sizes(design) if shapings[0].data.weighs_clusters else np.empty(0)
     weights = np.empty((len(points), len(sizes)))
     for draw in tracked(range(len(points)), "Drawing coefficients", settings.progress):
         noise = settings.rng.standard_normal(structure.size - sampled)

@@ -1,18 +1,31 @@
 """The shaped sampler's change of variables, read off a likelihood fit."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from bayesmixed.common import Array
+from bayesmixed.compiled import as_table
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
-from bayesmixed.sampling.hyper import Hyper, unpack
-from bayesmixed.sampling.row_density import RowModel, row_model
+from bayesmixed.sampling.hyper import unpack
+from bayesmixed.sampling.row_density import row_model
+from bayesmixed.sampling.shaped.records import (
+    MATRIX,
+    Block,
+    Blocks,
+    Data,
+    Grouped,
+    Groups,
+    Rotation,
+    Run,
+    Scaling,
+    Shaping,
+    Unpenalised,
+)
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.variances import group_root
 
@@ -20,70 +33,12 @@ _MAX_ROTATED = 1500
 _MAX_SLOPES = 10**6
 
 
-class Blocks(NamedTuple):
-    """The matrix's columns and the smaller grouping factors, each as levels of effects.
-
-    Levels that share a prior are rotated so that the information about them is nearly diagonal.
-    A factor's target follows the earlier factors' effects, which matters where they are nested.
-    """
-
-    # group (-1 for the matrix), effects, levels, start, offset in `slopes`, offset in
-    # `information`, and the number of earlier effects that it follows
-    table: Array
-    slopes: Array  # of the targets on the earlier factors' rotated effects
-    information: Array
-    targets: Array  # laid out like the coefficients
-    rotated: Array  # start, size, offset in `rotations`
-    rotations: Array
-
-
-class Unpenalised(NamedTuple):
-    """β = centre + slopes·(the other joint coefficients) + root·u."""
-
-    columns: Array
-    centre: Array
-    slopes: Array
-    root: Array
-    combinations: Array
-    priors: Array
-
-
-class Groups(NamedTuple):
-    """The grouping factors, the largest last."""
-
-    table: Array  # group, effects, levels, start, first row of `covariates`
-    codes: Array
-    covariates: Array
-    scalings: Array  # row of `covariates`, first and last-plus-one column of the smooth
-
-
-class Data(NamedTuple):
-    columns: Array  # the matrix, transposed
-    offset: Array
-    rows: RowModel
-    working_weights: Array
-    working: Array
-    exact: bool  # the working model is the model, so the largest factor integrates out
-    robust: bool  # the clusters are multivariate t
-
-
-class Shaping(NamedTuple):
-    hyper: Hyper
-    blocks: Blocks
-    unpenalised: Unpenalised
-    groups: Groups
-    data: Data
-    penalties: Array
-    theta: Array
-    shear: Array  # the noise moves by this times tanh(θ − `theta`), which spares the far tails
-    size: int
-
-
 def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
     mode, family = start.objective.mode(unpack(start.theta, start.hyper)), design.family
     working = (design.precisions, design.y) if family.is_linear else (mode.weights, mode.working)
     data = Data(
         design.rows.matrix.T.copy(),
+        as_table(Run, [Run(0, design.structure.width, 0)]),
         design.rows.offset,
         row_model(design),
         *working,
@@ -112,25 +67,25 @@ def non_centred(shaping: Shaping) -> Shaping:
     information[:width] = targets[:width] = 0
     if shear.size:
         shear[:, np.flatnonzero(shaping.penalties.any(axis=0))] = 0
-    rotated = blocks.rotated[blocks.rotated[:, 0] >= width]
-    blocks = blocks._replace(information=information, targets=targets, rotated=rotated)
+    rotations = blocks.rotations[blocks.rotations["start"] >= width]
+    blocks = blocks._replace(information=information, targets=targets, rotations=rotations)
     return shaping._replace(blocks=blocks, shear=shear)
 
 
 def _blocks(design: Design, mode: Mode) -> Blocks:
     structure, root = design.structure, mode.factor.root
-    table = [(-1, 1, structure.width, 0, 0, 0, 0)]
+    table = [Block(MATRIX, 1, structure.width, 0, 0, 0, 0)]
     slopes, earlier = [np.empty(0)], np.empty((0, 0))
     informations, rotations = [np.zeros(structure.width)], [np.empty(0)]
     rotated, (targets, standardised) = [], np.zeros((2, structure.joint_size))
-    parts = [(-1, 1, span) for span in structure.penalised_spans]
+    parts = [(MATRIX, 1, span) for span in structure.penalised_spans]
     parts += [
         (g, len(structure.groups[g].effects), structure.spans[g]) for g in structure.order[:-1]
     ]
     for group, size, span in parts:
         levels = (span.stop - span.start) // size
         to_standard: Array
-        if group < 0:
+        if group == MATRIX:
             to_standard = np.diag(1 / root.deviations[span])
         else:
             inverse = np.linalg.inv(group_root(structure, root.roots, group))
@@ -147,7 +102,7 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
         information = information.reshape(size, levels, size, levels).transpose(0, 2, 1, 3)
 
         rotation = np.eye(levels)
-        priors = structure.penalties[:, span] if group < 0 else np.zeros((1, levels))
+        priors = structure.penalties[:, span] if group == MATRIX else np.zeros((1, levels))
         cuts = [0, *np.flatnonzero(np.diff(priors).any(axis=0)) + 1, levels]
         for first, last in itertools.pairwise(cuts):
             if 1 < last - first <= _MAX_ROTATED:
@@ -155,7 +110,8 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
                 rotation[same, same] = np.linalg.eigh(information[0, 0, same, same])[1]
                 offset = sum(map(len, rotations))
                 rotated += [
-                    (span.start + k * levels + first, last - first, offset) for k in range(size)
+                    Rotation(span.start + k * levels + first, last - first, offset)
+                    for k in range(size)
                 ]
                 rotations.append(rotation[same, same].T.ravel())
         information = rotation.T @ information @ rotation
@@ -163,22 +119,22 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
         values, vectors = np.linalg.eigh(np.einsum("abii->iab", information))
         diagonal = np.einsum("iak,ik,ibk->abi", vectors, values.clip(0), vectors).ravel()
         targets[span] = target
-        if group < 0:
+        if group == MATRIX:
             informations[0][span] = diagonal
         else:
             offsets = sum(map(len, slopes)), sum(map(len, informations))
-            table.append((group, size, levels, span.start, *offsets, given))
+            table.append(Block(group, size, levels, span.start, given, *offsets))
             informations.append(diagonal)
             from_rotated = to_standard @ np.kron(np.eye(size), rotation)
             slopes.append(-(from_rotated.T @ cross @ earlier[:given, :given]).ravel())
             earlier = linalg.block_diag(earlier, from_rotated)
             standardised[span] = to_standard @ mode.coefficients[span]
     return Blocks(
-        _table(table, 7),
+        as_table(Block, table),
         np.concatenate(slopes),
         np.concatenate(informations),
         targets,
-        _table(rotated, 3),
+        as_table(Rotation, rotated),
         np.concatenate(rotations),
     )
 
@@ -201,13 +157,14 @@ def _groups(design: Design) -> Groups:
     for group in structure.order:
         first[group] = len(covariates)
         table.append(
-            (group, *structure.groups[group].shape, structure.spans[group].start, first[group])
+            Grouped(
+                group, *structure.groups[group].shape, structure.spans[group].start, first[group]
+            )
         )
         covariates = np.vstack([covariates, rows.covariates[group]])
-    scalings = [(first[g] + k, span.start, span.stop) for g, k, span in structure.scalings]
-    codes = _table([rows.codes[group] for group in structure.order], len(design.y))
-    return Groups(_table(table, 5), codes, covariates, _table(scalings, 3))
-
-
-def _table(rows: list, width: int) -> Array:
-    return np.array(rows, dtype=np.int64).reshape(-1, width)
+    scalings = [
+        Scaling(first[g] + k, span.start, span.stop, 0) for g, k, span in structure.scalings
+    ]
+    codes = np.array([rows.codes[group] for group in structure.order], dtype=np.int64)
+    codes = codes.reshape(len(table), len(rows.offset))
+    return Groups(as_table(Grouped, table), codes, covariates, as_table(Scaling, scalings))
