@@ -20,6 +20,7 @@ from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.parse import parse_formula
+from bayesmixed.interop.versions import container
 from bayesmixed.likelihood.estimate import estimate
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.priors.choose import groups_to_uncentre, resolve_priors
@@ -342,7 +343,8 @@ class Model(Reported):
 
         check_count("draws", draws, 1)
         self._design.family.require_likelihood()
-        return sample_prior(self._design, self._priors, draws, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        return container(sample_prior(self._design, self._priors, draws, rng))
 
     def _report(self) -> Report:
         keys, priors = zip(*self._priors.described, strict=True)

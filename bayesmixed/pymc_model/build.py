@@ -202,11 +202,11 @@ def _mass_points(design: Design, priors: Priors, name: str) -> tuple[Any, Any]:
 def sample_prior(
     design: Design, priors: Priors, draws: int, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """The groups ``prior`` and ``prior_predictive``, under the names that `idata` uses."""
+    """The groups ``prior``, ``prior_predictive`` and ``observed_data``, named as in `idata`."""
     with keeping_commas(), build_pymc(design, priors, "mixed") as model:
         drawn = pm.sample_prior_predictive(draws, random_seed=rng)
-    responses = dataset(drawn, "prior_predictive")
-    return {
-        "prior": dataset(drawn, "prior"),
-        "prior_predictive": responses.rename({model.observed_RVs[0].name: response_name(design)}),
+    renamed = {model.observed_RVs[0].name: response_name(design)}
+    return {"prior": dataset(drawn, "prior")} | {
+        group: dataset(drawn, group).rename(renamed)
+        for group in ("prior_predictive", "observed_data")
     }

@@ -121,7 +121,8 @@ def further_groups(
     if group == "prior":
         from bayesmixed.pymc_model.build import sample_prior  # imports PyMC
 
-        return sample_prior(design, priors, 500, np.random.default_rng(seed))
+        drawn = sample_prior(design, priors, 500, np.random.default_rng(seed))
+        return {name: values for name, values in drawn.items() if name.startswith("prior")}
     if group == "log_likelihood":
         values = row_densities(inference, design, seed)
     else:
