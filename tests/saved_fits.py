@@ -1,0 +1,110 @@
+"""Small fits of the kinds that test_storage.py lacks, and the tables by which to know them again.
+
+This runs under the first release too, which wrote saved/version-1-further:
+``python tests/saved_fits.py FOLDER``, with that release on the path.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import bayesmixed as bm
+
+PRIORS = {
+    "x": bm.Prior("Normal", mu=0.5, sigma=0.25),
+    "sigma": bm.Prior("Gamma", alpha=20, beta=40),
+    "sd(g)": bm.Prior("Exponential", lam=2),
+    "cor(g)": bm.Prior("LKJ", eta=3),
+}
+NEW_ROWS = pd.DataFrame({"x": [-0.5, 0.0, 0.7], "z": [0.2, 0.5, 0.8], "g": [0, 3, 5], "t": 2.0})
+
+
+def rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(-1, 1, 60), "z": rng.uniform(size=60)})
+    data["g"], data["t"], data["w"] = np.arange(60) % 6, 1.0 + np.arange(60) % 4, 1.0
+    signal = data.x + np.sin(6 * data.z) + np.array([-1.0, -0.8, -0.9, 1.1, 0.7, 0.9])[data.g]
+    data["y"] = signal + rng.normal(0, 0.5, 60)
+    data["grade"] = pd.qcut(signal + rng.logistic(size=60), 4, ["a", "b", "c", "d"])
+    data["n"] = rng.poisson(data.t * np.exp(signal))
+    data["hits"] = rng.binomial(8, 1 / (1 + np.exp(-signal)))
+    return data
+
+
+def without_stored_effects():
+    try:
+        from bayesmixed.sampling.collapsed import sampler
+    except ImportError:  # the first release
+        from bayesmixed.bayes import collapsed as sampler
+    return mock.patch.object(sampler, "MAX_KEPT", 0)
+
+
+def fits():
+    data = rows()
+    gaps = data.assign(x=data.x.mask(data.index == 3), w=np.arange(60) % 7 / 2)
+    short = {"draws": 8, "tune": 60, "chains": 2, "seed": 1, "progress": False}
+    counts = "n ~ scale(x) + s(z, k=6) + offset(log(t)) + (1 | g)"
+    with warnings.catch_warnings(action="ignore"):
+        with without_stored_effects():
+            slopes = bm.Model("y ~ x + s(z, k=6) + (1 + x | g)", data, priors=PRIORS)
+            on_demand = slopes.sample(**short)
+        boosted = bm.Model(counts, data, "negbinomial").boost(max_steps=6, progress=False)
+        return {
+            "cumulative": bm.Model("grade ~ x + (1 | g)", data, "cumulative", "probit").ml(),
+            "binomial": bm.Model(
+                "cbind(hits, 8 - hits) ~ x + (1 | g)", gaps, "binomial", weights="w"
+            ).ml(),
+            "quasipoisson": bm.Model(counts, data, "quasipoisson").pql(),
+            "boosted-counts": boosted.at_step(boosted.steps - 1),
+            "on-demand": on_demand,
+            "mass-posterior": bm.Model("y ~ x + (1 | gr(g, dist='mass', points=2))", data).sample(
+                **short
+            ),
+            "cluster-weights": bm.Model("y ~ x + (1 | g)", data, "cluster_t").reml(),
+        }
+
+
+def tables(fit):
+    """By name, the numbers of all that the fit offers without simulating."""
+    found = {
+        "coef": fit.coef(),
+        "family": fit.family_parameters(),
+        "effects": fit.random_effects("g"),
+        "covariance": fit.covariance("g"),
+        "edf": fit.edf,
+        "fitted": fit.predict(scale="link"),
+        "new rows": fit.predict(NEW_ROWS, scale="link"),
+    }
+    if "s(z)" in fit.edf:
+        found["curve"] = fit.curve("s(z)", at=NEW_ROWS.z)
+    if "dist='mass'" in repr(fit):
+        found |= {"points": fit.mass_points(), "classes": fit.class_probabilities()}
+    elif "nu" in found["family"].index:
+        found["weights"] = fit.cluster_weights()
+    if not found["family"].index.str.startswith("threshold").any():
+        found["residuals"] = fit.residuals()
+    if hasattr(fit, "loglik"):
+        found |= {"loglik": fit.loglik, "converged": fit.converged, "means": fit.predict()}
+    if hasattr(fit, "at_step"):
+        found |= {"path": fit.path.drop(columns="term"), "step 1": fit.at_step(1).coef()}
+    if hasattr(fit, "idata"):
+        for group in ("posterior", "sample_stats", "observed_data"):
+            found |= {f"{group} {name}": own for name, own in fit.idata[group].data_vars.items()}
+    return {name: np.asarray(table, dtype=float) for name, table in found.items()}
+
+
+def write(folder):
+    folder.mkdir()
+    expected = {}
+    for name, fit in fits().items():
+        fit.save(folder / f"{name}.nc")
+        expected |= {f"{name}: {key}": values for key, values in tables(fit).items()}
+    np.savez_compressed(folder / "expected.npz", **expected)
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))
