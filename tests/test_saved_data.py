@@ -1,29 +1,21 @@
 """A saved fit's data and index come back as they were."""
 
 import datetime
-import functools
-import json
-import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 from indexes import FLAT, INDEXES, NUMBERS, ROWS, ZONES, Arm, arrow, hours, objects
+from saved_files import SAVED, SavedFile
 
 import bayesmixed as bm
-from bayesmixed.storage import frames as saved_frames
-from bayesmixed.storage.container import read_fit, write_fit
-from bayesmixed.storage.encoding import Decoder, Encoder
+from bayesmixed.storage.frames import table_from, table_record
+from bayesmixed.storage.manifest import pack, unpack
+from bayesmixed.storage.plain import Record
 
 pytestmark = pytest.mark.filterwarnings("error::bayesmixed.DataWarning")
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(ROWS, 2)), columns=["x", "y"])
-
-
-@functools.cache
-def plain_fit():
-    return bm.Model("y ~ x", DATA).reml()
 
 
 def reloaded(fit, folder):
@@ -54,11 +46,9 @@ def test_the_index_comes_back_as_it_was(kind, tmp_path):
     np.testing.assert_allclose(found, fit.predict(), rtol=1e-12)
 
 
-def test_columns_come_back_as_they_were(tmp_path):
-    design = plain_fit()._design
+def test_columns_come_back_as_they_were():
     columns = {kind: pd.Series(index.array, dtype=index.dtype) for kind, index in FLAT.items()}
-    write_fit(tmp_path / "fit.nc", replace(design, frame=design.frame.assign(**columns)), {})
-    frame = read_fit(tmp_path / "fit.nc")[0].frame
+    frame = table_from(Record(unpack(*pack(table_record(DATA.assign(**columns))))))
     for kind, column in columns.items():
         assert frame[kind].dtype == column.dtype, kind
         assert list(map(repr, frame[kind])) == list(map(repr, column)), kind
@@ -111,42 +101,40 @@ def test_a_warning_made_an_error_does_not_cost_the_file(tmp_path):
     assert len(bm.load(tmp_path / "fit.nc").predict()) == ROWS
 
 
-def save_with_zone_as_text(index, text, path, monkeypatch):
-    """As the first release did."""
-    times = saved_frames.FrameEncoder._times
-    with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
-        patch.setattr(
-            saved_frames.FrameEncoder,
-            "_times",
-            lambda *arguments: times(*arguments) | {"zone": text, "exact_zone": None},
-        )
-        bm.Model("y ~ x", DATA.set_axis(index)).reml().save(path)
+def save_with_zone_as_text(index, text, path):
+    """Give a file of the first release this index, as that release would have saved it."""
+    file = SavedFile(SAVED / "version-1-further" / "cumulative.nc")
+    times = index.tz_convert(None).to_numpy()
+    ticks = {"values": times.view(np.int64).tolist(), "dtype": "<i8", "shape": [len(times)]}
+    level = {"ticks": ticks, "unit": times.dtype.str, "zone": text}
+    file.manifest["root"]["dict"]["frame"]["index"] = [level]
+    file.write(path)
 
 
 @pytest.mark.parametrize("kind", [kind for kind in ZONES if kind != "labelled offset"])
-def test_zones_that_the_first_release_saved_as_text(kind, tmp_path, monkeypatch):
-    index = FLAT[kind]
-    save_with_zone_as_text(index, str(index.tz), tmp_path / "fit.nc", monkeypatch)
-    found = bm.load(tmp_path / "fit.nc").predict().index
+def test_zones_that_the_first_release_saved_as_text(kind, tmp_path):
+    index = FLAT[kind][:60]
+    save_with_zone_as_text(index, str(index.tz), tmp_path / "fit.nc")
+    found = bm.load(tmp_path / "fit.nc").predict(scale="link").index
     assert list(map(str, found)) == list(map(str, index))
 
 
 @pytest.mark.parametrize("text", ["Ship's time", "Mars/Olympus", "tzfile('/home/me/my.zone')"])
-def test_an_unknown_zone_keeps_its_instants(text, tmp_path, monkeypatch):
-    save_with_zone_as_text(hours("Asia/Tokyo"), text, tmp_path / "fit.nc", monkeypatch)
+def test_an_unknown_zone_keeps_its_instants(text, tmp_path):
+    save_with_zone_as_text(hours("Asia/Tokyo")[:60], text, tmp_path / "fit.nc")
     with pytest.warns(bm.DataWarning, match="not known here"):
-        found = bm.load(tmp_path / "fit.nc").predict().index
-    assert (found == hours("Asia/Tokyo")).all()
+        found = bm.load(tmp_path / "fit.nc").predict(scale="link").index
+    assert (found == hours("Asia/Tokyo")[:60]).all()
 
 
-def test_the_first_releases_keys_still_describe_the_index():
-    def only_old_keys(node):
-        old = ("codes", "labels", "ordered", "ticks", "unit", "zone", "numbers", "missing")
-        return {key: node[key] for key in old if key in node}
-
-    for kind in ("range", "Int64", "tzfile", "fixed offset", "categories", "periods", "UUIDs"):
-        encode = Encoder()
-        node = json.loads(json.dumps(encode(DATA.set_axis(FLAT[kind]))))
-        node["index"] = [only_old_keys(level) for level in node["index"]]
-        found = Decoder([], encode.arrays)(node).index
-        assert list(map(str, found)) == list(map(str, FLAT[kind])), kind
+def test_an_exact_index_of_version_1_opens():
+    """Its levels are the first six labels of each kind of index that needs no pytz."""
+    found = bm.load(SAVED / "version-1-exact" / "levels.nc").predict().index
+    assert found.nlevels > 50
+    for level in found.levels:
+        expected = FLAT[level.name][:6]
+        assert type(level) is type(expected)
+        assert getattr(level, "freq", None) == getattr(expected, "freq", None)
+        assert list(map(str, level)) == list(map(str, expected)), level.name
+        if "datetime64" not in repr(expected.dtype):  # whose unit depends on pandas' version
+            assert level.dtype.kind == expected.dtype.kind, level.name

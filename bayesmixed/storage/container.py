@@ -3,9 +3,8 @@
 import errno
 import hashlib
 import io
-import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,15 +12,19 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array, redirected, warn
-from bayesmixed.design.build import design_of_rows
 from bayesmixed.design.design import Design
-from bayesmixed.design.response import Response
-from bayesmixed.families.table import find_family
-from bayesmixed.storage.encoding import Decoder, Encoder
+from bayesmixed.storage.manifest import pack, unpack
+from bayesmixed.storage.plain import Plain
+from bayesmixed.storage.records.fit import fit_from, fit_record
 from bayesmixed.storage.replace import replace_file
+from bayesmixed.storage.version_1.migration import migrate_version_1
 
 FORMAT = "bayesmixed fit"
-VERSION = 1
+VERSION = 2
+# By version, what turns a file's manifest and arrays into the plain records of `VERSION`.
+READERS: dict[int, Callable[[bytes, list[Array]], Plain]] = {1: migrate_version_1, 2: unpack}
+# Besides our own checks, NumPy, pandas and the labels' types refuse what makes no sense.
+_REFUSALS = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError)
 
 
 def _checksum(arrays: list[Array]) -> str:
@@ -45,19 +48,9 @@ def _reporting_changes(verb: str) -> Iterator[None]:
 
 
 def write_fit(path: str | os.PathLike[str], design: Design, contents: dict[str, Any]) -> None:
-    first, family, encode = design.stage == 0, design.family, Encoder()
-    root = {
-        "family": (family.name, family.link, family.categories),
-        "structure": design.structure,
-        "frame": design.frame,
-        "usable": design.usable,
-        "response": (design.observed, design.trials[first]),
-        "weights": design.weights[first],
-        "contents": contents,
-    }
     with _reporting_changes("saved"):
-        text = json.dumps({"root": encode(root), "records": encode.records})
-        replace_file(path, _netcdf([np.frombuffer(text.encode(), np.uint8), *encode.arrays]))
+        manifest, arrays = pack(fit_record(design, contents))
+        replace_file(path, _netcdf([np.frombuffer(manifest, np.uint8), *arrays]))
 
 
 def _netcdf(arrays: list[Array]) -> memoryview:
@@ -92,7 +85,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
             attributes = dict(file.attrs)
             ours = attributes.get("format") == FORMAT
             version = int(attributes["format_version"]) if ours else 0
-            names = _names(len(file.variables)) if version == VERSION else []
+            names = _names(len(file.variables)) if version in READERS else []
             arrays = [file.variables[name][...] for name in names]
     except OSError as error:
         # HDF5's own complaints have no number, and EINVAL is a seek to a damaged address.
@@ -112,17 +105,8 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
         )
     if not arrays or attributes.get("sha256") != _checksum(arrays):
         raise ValueError(damaged)
-    try:
-        tree = json.loads(arrays[0].tobytes())
-        with _reporting_changes("loaded"):
-            root = Decoder(tree["records"], arrays[1:])(tree["root"])
-        name, link, categories = root["family"]
-        family = find_family(name, link)
-        family = family.with_categories(categories) if categories else family
-        response = Response(*root["response"])
-        design = design_of_rows(
-            root["structure"], family, root["frame"], root["usable"], response, root["weights"]
-        )
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(damaged) from error
-    return design, root["contents"]
+    with _reporting_changes("loaded"):
+        try:
+            return fit_from(READERS[version](arrays[0].tobytes(), arrays[1:]))
+        except _REFUSALS as error:
+            raise ValueError(damaged) from error

@@ -1,12 +1,8 @@
-"""A table with its index, as JSON that points into a list of arrays.
+"""A table with its index, as plain records.
 
-Each column has the plain keys that the first release reads: ``numbers``, ``ticks``, or ``codes``
-with ``labels``. The other keys restore it exactly. Whatever cannot be kept is told to `warn`, as
-a phrase that `storage` gathers into one warning.
+Whatever cannot be kept is told to `warn`, as a phrase that the container gathers into one warning.
 """
 
-import json
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,184 +10,208 @@ import pandas as pd
 
 from bayesmixed.common import warn
 from bayesmixed.storage.dtypes import decode_dtype, encode_dtype
+from bayesmixed.storage.manifest import pack, unpack
+from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.values import decode_value, encode_value
-from bayesmixed.storage.zones import decode_zone, encode_zone, zone_from_text, zone_text
-from bayesmixed.terms.values import plain_label
+from bayesmixed.storage.zones import decode_zone, encode_zone
 
-Node = dict[str, Any]
+_UNITS = [
+    f"{kind}64[{unit}]" for kind in ("datetime", "timedelta") for unit in ("s", "ms", "us", "ns")
+]
 
 
-class FrameEncoder:
-    """`store` turns an array into a node, and `decoder` reads such nodes back."""
+def table_record(frame: pd.DataFrame) -> Plain:
+    return {
+        "columns": [{"name": name, "values": _checked_series(frame[name])} for name in frame],
+        "index": _index_record(frame.index),
+    }
 
-    def __init__(self, store: Callable[[Any], Any], decoder: "FrameDecoder") -> None:
-        self._store, self._decoder = store, decoder
 
-    def __call__(self, frame: pd.DataFrame) -> Node:
-        index = frame.index
-        node = {
-            "frame": {name: self._checked_column(frame[name]) for name in frame},
-            "names": [name if name is None else plain_label(name) for name in index.names],
-        }
-        if not isinstance(index, pd.MultiIndex):
-            return node | {"index": [self._index(index)]}
-        # Without names, which may themselves be numbers, levels go by position.
-        unnamed = index.set_names([None] * index.nlevels)
-        flat = map(unnamed.get_level_values, range(index.nlevels))
-        return node | {
-            "index": [self._checked_column(level) for level in flat],
-            "levels": [self._index(level) for level in index.levels],
-            "level_codes": [self._store(np.asarray(codes)) for codes in index.codes],
-        }
+def table_from(record: Record) -> pd.DataFrame:
+    index, saved = _index_from(record.record("index")), record.records("columns")
+    columns = {column.text("name"): _series_from(column.record("values")) for column in saved}
+    require(len(columns) == len(saved), "the columns' names are distinct")
+    require(all(len(own) == len(index) for own in columns.values()), "columns match their index")
+    return pd.DataFrame(columns).set_axis(index)
 
-    def _index(self, index: pd.Index) -> Node:
-        node = self._checked_column(index) | {"name": encode_value(index.name)}
-        if isinstance(index, pd.RangeIndex):
-            node["range"] = [index.start, index.stop, index.step]
-        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
-            node["freq"] = encode_value(index.freq)
-        return node
 
-    def _checked_column(self, column: pd.Series | pd.Index) -> Node:
-        """pandas has more types than we know, so each column is read back before it is trusted."""
-        values = pd.Series(column.array, dtype=column.dtype)
+def _index_record(index: pd.Index) -> Plain:
+    if isinstance(index, pd.MultiIndex):
+        levels = [
+            {"labels": _index_record(labels), "codes": np.asarray(codes)}
+            for labels, codes in zip(index.levels, index.codes, strict=True)
+        ]
+        return {"kind": "multi", "levels": levels}
+    name = encode_value(index.name)
+    if isinstance(index, pd.RangeIndex):
+        bounds = {"start": index.start, "stop": index.stop, "step": index.step}
+        return {"kind": "range", "name": name, **bounds}
+    is_timed = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
+    return {
+        "kind": "flat",
+        "name": name,
+        "values": _checked_series(index),
+        "frequency": encode_value(index.freq) if is_timed else None,
+    }
+
+
+def _index_from(record: Record) -> pd.Index:
+    kind = record.choice("kind", ("range", "flat", "multi"))
+    if kind == "multi":
+        return _multi_index_from(record.records("levels"))
+    name = decode_value(record.unchecked("name"))
+    if kind == "range":
+        start, stop, step = (record.value(key, int) for key in ("start", "stop", "step"))
+        return pd.RangeIndex(start, stop, step, name=name)
+    values = _series_from(record.record("values"))
+    index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
+    if not record.is_null("frequency"):
         try:
-            node = self._column(values)
-            restored = self._decoder.column(json.loads(json.dumps(node)))
-        except Exception:  # any library's dtype may raise anything
-            warn(f"the dtype {values.dtype} became object")
-            return self._objects(values)
-        if values.dtype != object and not restored.equals(values):
-            warn(f"values of dtype {values.dtype} are kept only approximately")
-        return node
+            index.freq = decode_value(record.unchecked("frequency"))
+        except (TypeError, ValueError):  # another version of pandas counts differently
+            warn("the index lost its frequency")
+    return index
 
-    def _column(self, values: pd.Series) -> Node:
-        dtype = values.dtype
-        if isinstance(dtype, pd.CategoricalDtype):
-            return {
-                "codes": self._store(values.cat.codes.to_numpy()),
-                "labels": [plain_label(label) for label in dtype.categories],
-                "ordered": bool(dtype.ordered),
-                "categories": self._index(dtype.categories.to_flat_index()),
-            }
-        if isinstance(dtype, pd.PeriodDtype):
-            ordinals = self._store(values.array.asi8)
-            return self._texts(values) | {"ordinals": ordinals, "step": encode_value(dtype.freq)}
-        if isinstance(dtype, pd.IntervalDtype):
-            ends = [self._column(pd.Series(end)) for end in (values.array.left, values.array.right)]
-            return self._texts(values) | {"ends": ends, "closed": dtype.closed}
-        if dtype.kind in "Mm" and isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
-            return self._times(values)
-        node = self._numbers(values) if dtype.kind in "biuf" else self._objects(values)
-        return node | {"type": encode_dtype(dtype)}
 
-    def _times(self, values: pd.Series) -> Node:
-        zone = getattr(values.dtype, "tz", None)
-        ticks = (values if zone is None else values.dt.tz_convert(None)).to_numpy()
-        exact = None if zone is None else encode_zone(zone)
+def _multi_index_from(levels: list[Record]) -> pd.MultiIndex:
+    labels = [_index_from(level.record("labels")) for level in levels]
+    names = [own.name for own in labels]
+    if all(level.is_null("codes") for level in levels):
+        return pd.MultiIndex.from_arrays(labels, names=names)
+    codes = [
+        level.positions("codes", (None,), len(own))
+        for level, own in zip(levels, labels, strict=True)
+    ]
+    require(len(set(map(len, codes))) == 1, "an index's levels have the same rows")
+    # Unverified, since two labels that were kept as text may now be equal.
+    return pd.MultiIndex(labels, codes, names=names, verify_integrity=False)
+
+
+def _checked_series(column: pd.Series | pd.Index) -> Plain:
+    """pandas has more types than we know, so each column is read back before it is trusted."""
+    values = pd.Series(column.array, dtype=column.dtype)
+    try:
+        plain = _series_record(values)
+        restored = _series_from(Record(unpack(*pack(plain))))
+    except Exception:  # any library's dtype may raise anything
+        warn(f"the dtype {values.dtype} became object")
+        return _labels_record(values, np.dtype(object))
+    if values.dtype != object and not restored.equals(values):
+        warn(f"values of dtype {values.dtype} are kept only approximately")
+    return plain
+
+
+def _series_record(values: pd.Series) -> Plain:
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
         return {
-            "ticks": self._store(ticks.view(np.int64)),
-            "unit": ticks.dtype.str,
-            "zone": exact and zone_text(exact),
-            "exact_zone": exact,
+            "kind": "categories",
+            "codes": values.cat.codes.to_numpy(),
+            "categories": _index_record(dtype.categories.to_flat_index()),
+            "ordered": bool(dtype.ordered),
         }
+    if isinstance(dtype, pd.PeriodDtype):
+        frequency = encode_value(dtype.freq)
+        return {"kind": "periods", "ordinals": values.array.asi8, "frequency": frequency}
+    if isinstance(dtype, pd.IntervalDtype):
+        return {
+            "kind": "intervals",
+            "left": _series_record(pd.Series(values.array.left)),
+            "right": _series_record(pd.Series(values.array.right)),
+            "closed": dtype.closed,
+        }
+    if dtype.kind in "Mm" and isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
+        return _times_record(values)
+    return _numbers_record(values) if dtype.kind in "biuf" else _labels_record(values, dtype)
 
-    def _numbers(self, values: pd.Series) -> Node:
-        if values.dtype.kind == "f":
-            return {"numbers": self._store(values.to_numpy(float, na_value=np.nan))}
-        widest = {"b": np.bool_, "i": np.int64, "u": np.uint64}[values.dtype.kind]
-        if isinstance(values.dtype, np.dtype):
-            return {"numbers": self._store(values.to_numpy(widest)), "missing": None}
+
+def _series_from(record: Record) -> pd.Series:
+    kinds = ("categories", "periods", "intervals", "times", "numbers", "labels")
+    match record.choice("kind", kinds):
+        case "categories":
+            categories = _index_from(record.record("categories"))
+            codes = record.positions("codes", (None,), len(categories))
+            return pd.Series(pd.Categorical.from_codes(codes, categories, record.flag("ordered")))
+        case "periods":
+            dtype = pd.PeriodDtype(decode_value(record.unchecked("frequency")))
+            ordinals = record.integers("ordinals", (None,))
+            return pd.Series(pd.arrays.PeriodArray(ordinals, dtype=dtype))
+        case "intervals":
+            left, right = _series_from(record.record("left")), _series_from(record.record("right"))
+            closed = record.choice("closed", ("left", "right", "both", "neither"))
+            return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, closed))
+        case "times":
+            return _times_from(record)
+        case "numbers":
+            values = _numbers_from(record)
+        case _:
+            values = _labels_from(record)
+    if record.is_null("dtype"):
+        return values.infer_objects()
+    return values.astype(decode_dtype(record.value("dtype", list)))
+
+
+def _times_record(values: pd.Series) -> Plain:
+    zone = getattr(values.dtype, "tz", None)
+    times = (values if zone is None else values.dt.tz_convert(None)).to_numpy()
+    return {
+        "kind": "times",
+        "ticks": times.view(np.int64),
+        "unit": times.dtype.name,
+        "zone": None if zone is None else encode_zone(zone),
+    }
+
+
+def _times_from(record: Record) -> pd.Series:
+    times = pd.Series(record.integers("ticks", (None,)).view(record.choice("unit", _UNITS)))
+    if record.is_null("zone"):
+        return times
+    return times.dt.tz_localize("UTC").dt.tz_convert(decode_zone(record.unchecked("zone")))
+
+
+def _numbers_record(values: pd.Series) -> Plain:
+    kind, missing = values.dtype.kind, None
+    widest = {"b": np.bool_, "i": np.int64, "u": np.uint64, "f": np.float64}[kind]
+    if kind == "f":
+        numbers = values.to_numpy(widest, na_value=np.nan)
+    elif isinstance(values.dtype, np.dtype):
+        numbers = values.to_numpy(widest)
+    else:
         # Filled first, since a gap might turn long whole numbers into floats on the way.
         numbers = values.fillna(widest(0).item()).to_numpy(widest)
-        return {"numbers": self._store(numbers), "missing": self._store(values.isna().to_numpy())}
-
-    def _texts(self, values: pd.Series) -> Node:
-        codes, distinct = pd.factorize(values)
-        return {"codes": self._store(codes), "labels": [str(label) for label in distinct]}
-
-    def _objects(self, values: pd.Series) -> Node:
-        # Not pandas.factorize, to which 1, 1.0 and True are one value, as are None and NaN.
-        places: dict[Any, int] = {}
-        codes, labels, exact = [], [], list[Any]()
-        for value in values.to_numpy(object):
-            node = encode_value(value)
-            key = node if type(node) is str else (repr(node),)
-            if key not in places:
-                places[key] = len(exact)
-                exact.append(node)
-                labels.append(None if pd.isna(value) is True else plain_label(value))
-            codes.append(places[key])
-        plain = {"codes": self._store(np.array(codes, dtype=np.int64)), "labels": labels}
-        return plain if all(type(node) is str for node in exact) else plain | {"objects": exact}
+        missing = values.isna().to_numpy()
+    dtype = encode_dtype(values.dtype)
+    return {"kind": "numbers", "numbers": numbers, "missing": missing, "dtype": dtype}
 
 
-class FrameDecoder:
-    """`fetch` turns a node into its array."""
+def _numbers_from(record: Record) -> pd.Series:
+    numbers = record.array("numbers", (None,))
+    if record.is_null("missing"):
+        return pd.Series(numbers)
+    nullable = pd.arrays.BooleanArray if numbers.dtype == bool else pd.arrays.IntegerArray
+    return pd.Series(nullable(numbers, record.flags("missing", numbers.shape)))
 
-    def __init__(self, fetch: Callable[[Any], Any]) -> None:
-        self._fetch = fetch
 
-    def __call__(self, node: Node) -> pd.DataFrame:
-        frame = pd.DataFrame({name: self.column(part) for name, part in node["frame"].items()})
-        if "levels" in node:
-            levels = [self._index(level) for level in node["levels"]]
-            codes = [self._fetch(codes) for codes in node["level_codes"]]
-            names = [level.name for level in levels]
-            # Unverified, since two labels that were kept as text may now be equal.
-            index = pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
-            return frame.set_axis(index)
-        if "name" in node["index"][0]:
-            return frame.set_axis(self._index(node["index"][0]))
-        levels = [pd.Index(self.column(level)).infer_objects() for level in node["index"]]
-        index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-        return frame.set_axis(index.set_names(node["names"]))
+def _labels_record(values: pd.Series, dtype: Any) -> Plain:
+    # Not pandas.factorize, to which 1, 1.0 and True are one value, as are None and NaN.
+    places: dict[Any, int] = {}
+    codes, labels = [], list[Any]()
+    for value in values.to_numpy(object):
+        label = encode_value(value)
+        key = label if type(label) is str else (repr(label),)
+        if key not in places:
+            places[key] = len(labels)
+            labels.append(label)
+        codes.append(places[key])
+    return {
+        "kind": "labels",
+        "codes": np.array(codes, dtype=np.int64),
+        "labels": labels,
+        "dtype": encode_dtype(dtype),
+    }
 
-    def _index(self, node: Node) -> pd.Index:
-        name = decode_value(node["name"])
-        if "range" in node:
-            return pd.RangeIndex(*node["range"], name=name)
-        values = self.column(node)
-        index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
-        if "freq" in node:
-            try:
-                index.freq = decode_value(node["freq"])
-            except (TypeError, ValueError):  # another version of pandas counts differently
-                warn("the index lost its frequency")
-        return index
 
-    def column(self, node: Node) -> pd.Series:
-        if "ordinals" in node:
-            dtype = pd.PeriodDtype(decode_value(node["step"]))
-            return pd.Series(pd.arrays.PeriodArray(self._fetch(node["ordinals"]), dtype=dtype))
-        if "ends" in node:
-            left, right = map(self.column, node["ends"])
-            return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, node["closed"]))
-        if "ordered" in node:
-            categories = self._index(node["categories"]) if "categories" in node else node["labels"]
-            codes = self._fetch(node["codes"])
-            return pd.Series(pd.Categorical.from_codes(codes, categories, node["ordered"]))
-        if "ticks" in node:
-            return self._times(node)
-        values = self._objects(node) if "codes" in node else self._numbers(node)
-        return values.astype(decode_dtype(node["type"])) if "type" in node else values
-
-    def _times(self, node: Node) -> pd.Series:
-        times = pd.Series(self._fetch(node["ticks"]).view(node["unit"]))
-        if not node["zone"]:
-            return times
-        exact = node.get("exact_zone")
-        zone = decode_zone(exact) if exact else zone_from_text(node["zone"])
-        return times.dt.tz_localize("UTC").dt.tz_convert(zone)
-
-    def _objects(self, node: Node) -> pd.Series:
-        labels = map(decode_value, node["objects" if "objects" in node else "labels"])
-        distinct = np.fromiter([*labels, None], dtype=object)  # the code -1 is a gap
-        return pd.Series(distinct[self._fetch(node["codes"])], dtype=object)
-
-    def _numbers(self, node: Node) -> pd.Series:
-        numbers = self._fetch(node["numbers"])
-        if node.get("missing") is None:
-            return pd.Series(numbers)
-        nullable = pd.arrays.BooleanArray if numbers.dtype == bool else pd.arrays.IntegerArray
-        return pd.Series(nullable(numbers, self._fetch(node["missing"])))
+def _labels_from(record: Record) -> pd.Series:
+    labels = [decode_value(label) for label in record.value("labels", list)]
+    distinct = np.fromiter([*labels, None], dtype=object)  # the code -1 is a gap
+    return pd.Series(distinct[record.positions("codes", (None,), len(labels))], dtype=object)

@@ -14,6 +14,7 @@ import pandas as pd
 from dateutil.relativedelta import weekday
 
 from bayesmixed.common import warn
+from bayesmixed.storage.plain import require
 from bayesmixed.storage.zones import decode_zone, encode_zone
 from bayesmixed.terms.values import plain_label
 
@@ -88,8 +89,9 @@ def _time_node(value: Any) -> list[Any] | None:
 
 
 def decode_value(node: Any) -> Any:
-    if not isinstance(node, list):
+    if node is None or type(node) in (bool, int, float, str):
         return node
+    require(type(node) is list, "a label is a single value or a list")
     name, *parts = node
     if name in _TEXTUAL:
         return _TEXTUAL[name](*parts)

@@ -1,0 +1,95 @@
+"""A boosting path, with its stages stacked into arrays."""
+
+import numpy as np
+
+from bayesmixed.boosting.criterion import Prices
+from bayesmixed.boosting.learners import Learner, Learners
+from bayesmixed.boosting.path import Path, Stage
+from bayesmixed.design.design import Design
+from bayesmixed.storage.plain import Plain, Record, require
+from bayesmixed.storage.records.population import population_kind
+from bayesmixed.system.variances import Variances, roots_shape
+
+
+def path_record(path: Path) -> Plain:
+    return {
+        "criterion": path.criterion,
+        "price_of_freedom": path.prices.freedom,
+        "price_of_term": path.prices.term,
+        "learner_freedom": float(path.learner_freedom),
+        "kept_terms": path.kept,
+        "finished": path.finished,
+        "settled": path.settled,
+        "steps": _steps_record(path.stages),
+    }
+
+
+def path_from(record: Record, design: Design) -> Path:
+    structure = design.structure
+    is_boostable = population_kind(design) == "normal" and not structure.select
+    require(is_boostable, "a boosted model has normal effects and no selection penalties")
+    kept, freedom = record.values("kept_terms", str), record.number("learner_freedom")
+    require(set(kept) <= structure.term_columns.keys(), "the kept terms are the model's")
+    require(0 < freedom <= 1, "a learner has up to one degree of freedom")
+    stages = _steps_from(record.record("steps"), design)
+    offered = Learners(structure, freedom, kept).columns
+    require(all(stage.learner in offered for stage in stages[1:]), "the learners are the model's")
+    return Path(
+        stages=stages,
+        kept=kept,
+        learner_freedom=freedom,
+        criterion=record.choice("criterion", ("aic", "bic")),
+        prices=Prices(
+            freedom=record.number("price_of_freedom"), term=record.number("price_of_term")
+        ),
+        finished=record.flag("finished"),
+        settled=record.flag("settled"),
+    )
+
+
+def _steps_record(stages: list[Stage]) -> Plain:
+    learners = list(dict.fromkeys(stage.learner for stage in stages if stage.learner))
+    chosen = [learners.index(stage.learner) if stage.learner else -1 for stage in stages]
+    return {
+        "learners": [{"term": own.term, "penalised": own.penalised} for own in learners],
+        "chosen": np.array(chosen),
+        "strengths": np.array([stage.strength for stage in stages]),
+        "coefficients": np.array([stage.coefficients for stage in stages]),
+        "family": np.array([stage.parameters for stage in stages]),
+        "working_deviations": np.array([stage.variances.family for stage in stages]),
+        "covariance_roots": np.array([stage.variances.roots for stage in stages]),
+        "degrees_of_freedom": np.array([stage.freedom for stage in stages]),
+        "log_likelihoods": np.array([stage.loglik for stage in stages]),
+    }
+
+
+def _steps_from(record: Record, design: Design) -> list[Stage]:
+    structure, family = design.structure, design.family
+    learners = [
+        Learner(term=saved.text("term"), penalised=saved.flag("penalised"))
+        for saved in record.records("learners")
+    ]
+    chosen = record.positions("chosen", (None,), len(learners))
+    count = len(chosen)
+    require(count and chosen[0] == -1, "a path starts without a learner")
+    has_deviation = family.is_linear or family.name == "quasipoisson"
+    strengths = record.floats("strengths", (count,))
+    coefficients = record.floats("coefficients", (count, structure.width))
+    parameters = record.floats("family", (count, len(family.parameters)))
+    deviations = record.floats("working_deviations", (count, int(has_deviation)))
+    roots = record.floats("covariance_roots", (count, *roots_shape(structure)))
+    freedom = record.floats("degrees_of_freedom", (count, structure.width))
+    logliks = record.floats("log_likelihoods", (count,), finite=False)
+    return [
+        Stage(
+            learner=learners[chosen[step]] if chosen[step] >= 0 else None,
+            strength=float(strengths[step]),
+            coefficients=coefficients[step],
+            # The working model has no penalties: boosting shrinks by stopping.
+            variances=Variances(family=deviations[step], smooth=np.empty(0), roots=roots[step]),
+            parameters=parameters[step],
+            freedom=freedom[step],
+            loglik=float(logliks[step]),
+        )
+        for step in range(count)
+    ]

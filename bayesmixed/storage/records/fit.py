@@ -1,0 +1,61 @@
+"""A whole fit: its model, its data and its result."""
+
+from typing import Any
+
+from bayesmixed.design.design import Design
+from bayesmixed.storage.plain import Plain, Record
+from bayesmixed.storage.records.boosting import path_from, path_record
+from bayesmixed.storage.records.data import data_record, design_from
+from bayesmixed.storage.records.model import model_from, model_record
+from bayesmixed.storage.records.priors import priors_from, priors_record
+from bayesmixed.storage.records.results import (
+    estimate_from,
+    estimate_record,
+    posterior_from,
+    posterior_record,
+)
+
+
+def fit_record(design: Design, contents: dict[str, Any]) -> Plain:
+    """`contents` are the arguments, but for the design, of the fit's class."""
+    return {
+        "model": model_record(design),
+        "data": data_record(design),
+        "result": _result_record(contents),
+        "seconds": contents["seconds"],
+    }
+
+
+def fit_from(plain: Plain) -> tuple[Design, dict[str, Any]]:
+    record = Record(plain)
+    structure, family = model_from(record.record("model"))
+    design = design_from(record.record("data"), structure, family)
+    contents = _result_from(record.record("result"), design)
+    contents["seconds"] = record.number("seconds")
+    record.check_all_read()
+    return design, contents
+
+
+def _result_record(contents: dict[str, Any]) -> Plain:
+    if "estimate" in contents:
+        return {"kind": "likelihood", "estimate": estimate_record(contents["estimate"])}
+    if "posterior" in contents:
+        return {
+            "kind": "sampling",
+            "posterior": posterior_record(contents["posterior"]),
+            "priors": priors_record(contents["priors"]),
+        }
+    return {"kind": "boosting", "path": path_record(contents["path"]), "step": contents["step"]}
+
+
+def _result_from(record: Record, design: Design) -> dict[str, Any]:
+    kind = record.choice("kind", ("likelihood", "sampling", "boosting"))
+    if kind == "likelihood":
+        return {"estimate": estimate_from(record.record("estimate"), design)}
+    if kind == "sampling":
+        return {
+            "posterior": posterior_from(record.record("posterior"), design),
+            "priors": priors_from(record.record("priors"), design),
+        }
+    path = path_from(record.record("path"), design)
+    return {"path": path, "step": record.whole("step", below=len(path.stages))}

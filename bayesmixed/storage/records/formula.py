@@ -1,0 +1,146 @@
+"""A formula as it was parsed, so that later changes to the parser cannot change a saved fit."""
+
+from typing import Any
+
+from bayesmixed.formula.expressions import FUNCTIONS, NUMPY_FUNCTIONS
+from bayesmixed.formula.records import (
+    EffectsSpec,
+    Expression,
+    Formula,
+    GroupSpec,
+    Product,
+    SmoothSpec,
+)
+from bayesmixed.storage.plain import Plain, Record, require
+
+# The only functions that a file can name, with the number of arguments of each.
+_ARGUMENTS = {name: function.nin for name, function in NUMPY_FUNCTIONS.items()} | FUNCTIONS
+_OPTIONS = {
+    "s": ("k", "degree", "order", "knots", "bs", "period"),
+    "fs": ("k", "degree", "order", "knots", "bs", "period"),
+    "te": ("k", "degree", "order", "knots", "neighbours"),
+    "mrf": ("graph",),
+    "rw": ("order",),
+}
+
+
+def formula_record(formula: Formula) -> Plain:
+    return {
+        "text": formula.text,
+        "response": expression_record(formula.response),
+        "parametric_terms": [_product_record(term) for term in formula.terms],
+        "smooth_terms": [_smooth_term_record(term) for term in formula.smooths],
+        "group_terms": [_group_term_record(term) for term in formula.groups],
+        "offsets": [expression_record(offset) for offset in formula.offsets],
+    }
+
+
+def formula_from(record: Record) -> Formula:
+    return Formula(
+        text=record.text("text"),
+        response=expression_from(record.record("response")),
+        terms=tuple(map(_product_from, record.records("parametric_terms"))),
+        smooths=tuple(map(_smooth_term_from, record.records("smooth_terms"))),
+        groups=tuple(map(_group_term_from, record.records("group_terms"))),
+        offsets=tuple(map(expression_from, record.records("offsets"))),
+    )
+
+
+def expression_record(expression: Expression) -> Plain:
+    label = expression.label
+    if expression.kind == "column":
+        return {"kind": "column", "label": label, "name": expression.value}
+    if expression.kind == "constant":
+        return {"kind": "constant", "label": label, "value": expression.value}
+    arguments = list(map(expression_record, expression.arguments))
+    return {"kind": "call", "label": label, "function": expression.value, "arguments": arguments}
+
+
+def expression_from(record: Record) -> Expression:
+    kind, label = record.choice("kind", ("column", "constant", "call")), record.text("label")
+    if kind == "column":
+        return Expression(label=label, kind="column", value=record.text("name"))
+    if kind == "constant":
+        value = record.value("value", bool, int, float, str)
+        return Expression(label=label, kind="constant", value=value)
+    function = record.choice("function", _ARGUMENTS)
+    arguments = tuple(map(expression_from, record.records("arguments", _ARGUMENTS[function])))
+    return Expression(label=label, kind="call", value=function, arguments=arguments)
+
+
+def _product_record(product: Product) -> Plain:
+    return {"factors": [expression_record(factor) for factor in product]}
+
+
+def _product_from(record: Record) -> Product:
+    return tuple(map(expression_from, record.records("factors")))
+
+
+def _smooth_term_record(spec: SmoothSpec) -> Plain:
+    return {
+        "label": spec.label,
+        "function": spec.kind,
+        "covariates": [expression_record(covariate) for covariate in spec.covariates],
+        "by": None if spec.by is None else expression_record(spec.by),
+        "options": spec.options,
+    }
+
+
+def _smooth_term_from(record: Record) -> SmoothSpec:
+    function, options = record.choice("function", _OPTIONS), record.record("options")
+    covariates = record.records("covariates", 2 if function == "te" else 1)
+    return SmoothSpec(
+        label=record.text("label"),
+        kind=function,
+        covariates=tuple(map(expression_from, covariates)),
+        options={name: _option_from(options, name) for name in _OPTIONS[function]},
+        by=None if record.is_null("by") else expression_from(record.record("by")),
+    )
+
+
+def _option_from(options: Record, name: str) -> Any:
+    if name in ("degree", "order"):
+        return options.whole(name)
+    if name == "bs":
+        return options.choice(name, ("ps", "os", "trunc", "radial", "cc"))
+    if type(options.unchecked(name)) is list:
+        return options.values(name, bool, int, float)
+    return options.value(name, bool, int, float, str, type(None))
+
+
+def _group_term_record(spec: GroupSpec) -> Plain:
+    return {
+        "name": spec.name,
+        "factors": [expression_record(factor) for factor in spec.factors],
+        "bars": [_bar_record(bar) for bar in spec.bars],
+        "mass_points": spec.mass_points,
+    }
+
+
+def _group_term_from(record: Record) -> GroupSpec:
+    factors = tuple(map(expression_from, record.records("factors")))
+    require(factors, "something defines a grouping factor's levels")
+    return GroupSpec(
+        name=record.text("name"),
+        factors=factors,
+        bars=tuple(map(_bar_from, record.records("bars"))),
+        mass_points=record.whole("mass_points"),
+    )
+
+
+def _bar_record(bar: EffectsSpec) -> Plain:
+    return {
+        "terms": [_product_record(term) for term in bar.terms],
+        "scaled_smooths": bar.scaled,
+        "covariance": bar.covariance,
+        "curve": None if bar.curve is None else _smooth_term_record(bar.curve),
+    }
+
+
+def _bar_from(record: Record) -> EffectsSpec:
+    return EffectsSpec(
+        terms=tuple(map(_product_from, record.records("terms"))),
+        scaled=record.values("scaled_smooths", str),
+        covariance=record.choice("covariance", ("unstructured", "diagonal", "identity")),
+        curve=None if record.is_null("curve") else _smooth_term_from(record.record("curve")),
+    )

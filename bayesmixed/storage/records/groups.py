@@ -1,0 +1,80 @@
+"""Grouping factors, with their levels and effects frozen."""
+
+import numpy as np
+
+from bayesmixed.design.grouping import Grouping
+from bayesmixed.formula.records import GroupSpec
+from bayesmixed.storage.plain import Plain, Record, require
+from bayesmixed.storage.records.parametric import coding_from, coding_record
+from bayesmixed.storage.records.smooths import smooth_from, smooth_record
+from bayesmixed.terms.parametric import Parametric
+from bayesmixed.terms.smooth import Smooth
+
+
+def grouping_record(group: Grouping) -> Plain:
+    effects = [
+        {
+            "label": group.effects[index],
+            "variance": group.deviations[index],
+            "block": group.blocks[index],
+            "scaled_smooth": group.scales[index] if group.scales[index] >= 0 else None,
+            "spread": group.spreads[index],
+        }
+        for index in range(len(group.effects))
+    ]
+    return {
+        "levels": group.levels,
+        "covariates": [_covariates_record(bar) for bar in group.bars],
+        "effects": effects,
+        "transform": group.transform,
+    }
+
+
+def grouping_from(record: Record, spec: GroupSpec, smooths: tuple[Smooth, ...]) -> Grouping:
+    effects = record.records("effects")
+    size = len(effects)
+    scales = [
+        -1 if effect.is_null("scaled_smooth") else effect.whole("scaled_smooth", below=len(smooths))
+        for effect in effects
+    ]
+    group = Grouping(
+        spec=spec,
+        levels=record.levels("levels"),
+        bars=tuple(_covariates_from(saved, spec) for saved in record.records("covariates")),
+        effects=tuple(effect.text("label") for effect in effects),
+        deviations=tuple(effect.text("variance") for effect in effects),
+        blocks=np.array([effect.whole("block", below=size) for effect in effects]),
+        scales=np.array(scales),
+        transform=record.floats("transform", (size, size)),
+        spreads=np.array([effect.number("spread") for effect in effects]),
+    )
+    _check_effects(group, smooths)
+    return group
+
+
+def _covariates_record(bar: Parametric | Smooth) -> Plain:
+    if isinstance(bar, Smooth):
+        return {"kind": "curve", "smooth": smooth_record(bar)}
+    return {"kind": "parametric", "coding": coding_record(bar)}
+
+
+def _covariates_from(record: Record, spec: GroupSpec) -> Parametric | Smooth:
+    if record.choice("kind", ("parametric", "curve")) == "parametric":
+        return coding_from(record.record("coding"))
+    curves = {bar.curve.label: bar.curve for bar in spec.bars if bar.curve}
+    return smooth_from(record.record("smooth"), curves, start=0)
+
+
+def _check_effects(group: Grouping, smooths: tuple[Smooth, ...]) -> None:
+    covariates = []
+    for bar in group.bars:
+        if isinstance(bar, Smooth):
+            covariates += [f"{bar.term}[{index + 1}]" for index in range(bar.basis.size)]
+        else:
+            covariates += [column.label for column in bar.columns]
+    pairs = list(zip(group.effects, group.scales, strict=True))
+    require(pairs, "a grouping factor has effects")
+    unscaled = [effect for effect, scale in pairs if scale < 0]
+    require(unscaled == covariates, "the effects are those of the covariates")
+    scalings_match = all(smooths[scale].label == effect for effect, scale in pairs if scale >= 0)
+    require(scalings_match, "a scaling is named after its smooth")

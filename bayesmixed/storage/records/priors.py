@@ -1,0 +1,66 @@
+"""A posterior's priors, defaults included, so that later defaults cannot change a saved fit."""
+
+from bayesmixed.design.design import Design
+from bayesmixed.priors.distribution import Prior, check_support
+from bayesmixed.priors.record import Priors
+from bayesmixed.storage.plain import Plain, Record, require
+
+
+def priors_record(priors: Priors) -> Plain:
+    penalties = [
+        {"deviation": _prior_record(prior), "relative_to": parent}
+        for prior, parent in zip(priors.smooth, priors.parents, strict=True)
+    ]
+    groups = [
+        {
+            "deviations": [_prior_record(prior) for prior in deviations],
+            "correlations": _prior_record(correlations),
+        }
+        for deviations, correlations in zip(priors.deviations, priors.correlations, strict=True)
+    ]
+    return {
+        "coefficients": [_prior_record(prior) for prior in priors.coefficients],
+        "combinations": priors.combinations,
+        "family": [_prior_record(prior) for prior in priors.family],
+        "penalties": penalties,
+        "grouping_factors": groups,
+        "descriptions": [{"key": key, "text": text} for key, text in priors.described],
+    }
+
+
+def priors_from(record: Record, design: Design) -> Priors:
+    structure = design.structure
+    free = int(structure.unpenalised.sum())
+    penalties = record.records("penalties", len(structure.shrinkages))
+    parents = [penalty.optional_text("relative_to") for penalty in penalties]
+    known = {None, *design.family.parameters[:1], *(own.label for own in structure.shrinkages)}
+    require(set(parents) <= known, "a prior is relative to sigma or to another deviation")
+    groups = record.records("grouping_factors", len(structure.groups))
+    deviations = [
+        _priors_from(saved.records("deviations", len(group.effects)), "positive")
+        for saved, group in zip(groups, structure.groups, strict=True)
+    ]
+    return Priors(
+        coefficients=_priors_from(record.records("coefficients", free), "real"),
+        combinations=record.floats("combinations", (free, free)),
+        family=_priors_from(record.records("family", len(design.family.parameters)), "positive"),
+        smooth=_priors_from([penalty.record("deviation") for penalty in penalties], "positive"),
+        parents=parents,
+        deviations=deviations,
+        correlations=_priors_from([own.record("correlations") for own in groups], "correlation"),
+        described=[(own.text("key"), own.text("text")) for own in record.records("descriptions")],
+    )
+
+
+def _prior_record(prior: Prior) -> Plain:
+    return {"distribution": prior.name, "parameters": dict(prior.parameters)}
+
+
+def _priors_from(records: list[Record], support: str) -> list[Prior]:
+    priors = []
+    for record in records:
+        parameters = record.value("parameters", dict)
+        prior = Prior(record.text("distribution"), **parameters)
+        require(parameters.keys() == prior.parameters.keys(), "a prior has all its parameters")
+        priors.append(check_support(prior, support, "its parameter"))
+    return priors

@@ -1,0 +1,139 @@
+"""Penalised terms, with their bases frozen."""
+
+import numpy as np
+
+from bayesmixed.formula.records import Formula, SmoothSpec
+from bayesmixed.storage.plain import Plain, Record, require
+from bayesmixed.terms.graphs import Indicators
+from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, Walk
+from bayesmixed.terms.smooth import Smooth
+from bayesmixed.terms.splines import BSplines, Radial
+from bayesmixed.terms.surfaces import Tensor
+
+
+def smooths_from(records: list[Record], formula: Formula, start: int) -> tuple[Smooth, ...]:
+    """A predictor's smooths, whose columns follow each other from `start` on."""
+    specs, smooths = {spec.label: spec for spec in formula.smooths}, []
+    for record in records:
+        smooths.append(smooth_from(record, specs, start))
+        start = smooths[-1].span.stop
+    curves = {smooth.term: max(len(smooth.by_levels), 1) for smooth in smooths}
+    expected = [(term, level) for term in specs for level in range(curves.get(term, 1))]
+    found = [(smooth.term, smooth.by_index) for smooth in smooths]
+    require(found == expected, "the smooths are the formula's, in its order")
+    return tuple(smooths)
+
+
+def smooth_record(smooth: Smooth) -> Plain:
+    return {
+        "term": smooth.spec.label,
+        "basis": _basis_record(smooth.basis),
+        "levels": smooth.levels,
+        "by_levels": smooth.by_levels,
+        "by_position": smooth.by_index,
+        "known_at": [{"values": values} for values in smooth.known_at],
+    }
+
+
+def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smooth:
+    spec, basis = specs[record.choice("term", specs)], _basis_from(record.record("basis"))
+    levels, by_levels = record.levels("levels"), record.levels("by_levels")
+    known_at = tuple(own.values("values", int, float) for own in record.records("known_at"))
+    covariates = len(spec.covariates)
+    require(len(basis.raw.limits) == covariates, "a basis suits its covariates")
+    require(len(basis.strengths) <= covariates, "a covariate has one penalty at most")
+    require(len(known_at) in (0, covariates), "'known_at' goes by covariate")
+    require(spec.by is not None or not by_levels, "'by_levels' belong to a 'by'")
+    if levels or spec.kind == "mrf":
+        require(len(levels) == basis.raw.size, "each level has one basis function")
+    return Smooth(
+        spec=spec,
+        basis=basis,
+        levels=levels,
+        by_levels=by_levels,
+        by_index=record.whole("by_position", below=max(len(by_levels), 1)),
+        start=start,
+        known_at=known_at,
+    )
+
+
+def _basis_record(basis: SmoothBasis) -> Plain:
+    return {
+        "functions": _functions_record(basis.raw),
+        "transform": basis.transform,
+        "trend_columns": basis.free,
+        "penalties": basis.strengths,
+        "random_walk": None if basis.walk is None else _walk_record(basis.walk),
+    }
+
+
+def _basis_from(record: Record) -> SmoothBasis:
+    raw = _functions_from(record.record("functions"))
+    transform = record.floats("transform", (raw.size + 1, None))
+    free = record.whole("trend_columns", below=transform.shape[1] + 1)
+    penalised = transform.shape[1] - free
+    strengths = record.floats("penalties", (None, penalised))
+    is_penalty = (strengths >= 0).all() and strengths.any(axis=0).all()
+    require(is_penalty, "each column beyond the trend has a positive penalty")
+    walk = None
+    if not record.is_null("random_walk"):
+        walk = _walk_from(record.record("random_walk"), raw.size, penalised)
+    return SmoothBasis(raw=raw, transform=transform, free=free, strengths=strengths, walk=walk)
+
+
+def _walk_record(walk: Walk) -> Plain:
+    return {
+        "order": walk.order,
+        "step_size": walk.step_size,
+        "detrending": walk.detrending,
+        "from_steps": walk.from_steps,
+    }
+
+
+def _walk_from(record: Record, functions: int, penalised: int) -> Walk:
+    return Walk(
+        order=record.whole("order", below=functions),
+        step_size=record.number("step_size"),
+        detrending=record.floats("detrending", (functions + 1, functions)),
+        from_steps=record.floats("from_steps", (penalised, penalised)),
+    )
+
+
+def _functions_record(raw: RawBasis) -> Plain:
+    if isinstance(raw, BSplines):
+        return {"kind": "b_splines", "knots": raw.knots, "degree": raw.degree, "cyclic": raw.cyclic}
+    if isinstance(raw, Radial):
+        return {"kind": "radial", "knots": raw.knots, "contrasts": raw.contrasts}
+    if isinstance(raw, Indicators):
+        return {"kind": "indicators", "count": raw.size}
+    margins = [
+        {"functions": _functions_record(margin), "reduction": reduction}
+        for margin, reduction in zip(raw.margins, raw.reductions, strict=True)
+    ]
+    return {"kind": "tensor", "margins": margins}
+
+
+def _functions_from(record: Record) -> RawBasis:
+    kind = record.choice("kind", ("b_splines", "radial", "indicators", "tensor"))
+    if kind == "indicators":
+        return Indicators(size=record.whole("count", least=1))
+    if kind == "tensor":
+        return _tensor_from(record.records("margins", 2))
+    knots = record.floats("knots", (None,))
+    require(len(knots) > 1 and (np.diff(knots) >= 0).all(), "knots are in rising order")
+    if kind == "radial":
+        contrasts = record.floats("contrasts", (len(knots), len(knots) - 2))
+        return Radial(knots=knots, contrasts=contrasts)
+    degree = record.whole("degree", below=len(knots) // 2)
+    return BSplines(knots=knots, degree=degree, cyclic=record.flag("cyclic"))
+
+
+def _tensor_from(records: list[Record]) -> Tensor:
+    margins, reductions = [], []
+    for record in records:
+        margin = _functions_from(record.record("functions"))
+        if not isinstance(margin, BSplines):
+            raise ValueError("A tensor's margins must be B-splines.")
+        margins.append(margin)
+        reductions.append(record.floats("reduction", (margin.size, None)))
+    return Tensor(margins=(margins[0], margins[1]), reductions=(reductions[0], reductions[1]))
