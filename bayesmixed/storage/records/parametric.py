@@ -86,5 +86,5 @@ def _column_from(record: Record, levels: dict[str, tuple[Any, ...]], stages: int
 
 def _width(expression: Expression, levels: dict[str, tuple[Any, ...]]) -> int:
     if expression.label in levels:
-        return max(len(levels[expression.label]), 2)  # a lone level is coded with an empty second
+        return len(levels[expression.label])
     return expression.arguments[1].value if expression.calls("poly") else 1
