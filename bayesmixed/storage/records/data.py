@@ -1,0 +1,55 @@
+"""The fitted rows, from which the design is built again."""
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.frame import complete_rows
+from bayesmixed.design.response import Response
+from bayesmixed.design.structure import Structure
+from bayesmixed.design.weights import precisions_of
+from bayesmixed.families.protocol import Family
+from bayesmixed.storage.frames import table_from, table_record
+from bayesmixed.storage.plain import Plain, Record, require
+
+
+def data_record(design: Design) -> Plain:
+    return {
+        "table": table_record(design.frame),
+        "used": design.usable,
+        "response": design.response.y,
+        "trials": design.response.trials,
+        "weights": design.response.weights,
+    }
+
+
+def design_from(record: Record, structure: Structure, family: Family) -> Design:
+    frame, formula = table_from(record.record("table")), structure.formula
+    usable = record.flags("used", (len(frame),))
+    names = [*formula.response.columns, *formula.covariate_columns(), *formula.group_columns()]
+    names += [structure.precision] * (structure.precision is not None)
+    require(usable.any() and complete_rows(frame[names])[usable].all(), "used rows are complete")
+    shape = (int(usable.sum()),)
+    y, trials = record.floats("response", shape), record.floats("trials", shape)
+    weights = record.floats("weights", shape)
+    precision = precisions_of(frame[usable], structure.precision)
+    amounts = np.array([trials, precision, weights])
+    require((amounts > 0).all(), "trials, precisions and weights are positive")
+    require(_is_possible(y, trials, family), "the response suits the family")
+
+    design = Design.of(structure, family, frame, usable, Response(y, trials, precision, weights))
+    require(np.isfinite(design.y).all(), "the response suits the family")
+    # Compiled code takes a row's level as a position, unchecked.
+    require(not any(design.rows.unseen), "each used row has one of the saved levels")
+    require(design.rows.are_finite().all(), "the used rows' columns are finite")
+    return design
+
+
+def _is_possible(y: Array, trials: Array, family: Family) -> bool:
+    if family.is_ordinal:
+        return set(y.tolist()) <= set(range(len(family.categories)))
+    if family.support == "binary":
+        return bool(((y >= 0) & (y <= trials)).all())
+    if family.support == "positive":
+        return bool((y > 0).all())
+    return family.support == "real" or bool((y >= 0).all())
