@@ -42,7 +42,7 @@ class Comparison(Reported):
         self._reference = next(
             (k for k, f in fits.items() if isinstance(f, PosteriorFit)), next(iter(fits))
         )
-        self.coefficients = self._join(lambda fit: fit.coef()[["estimate", "se"]])
+        self.coefficients = self._join(_coefficients)
         self.variances = self._join(_variances)
         self.edf = self._join(lambda fit: fit.edf)
         self.selection = self._join(_selection)
@@ -56,8 +56,10 @@ class Comparison(Reported):
 
     def _distances(self, fit: Fit) -> pd.DataFrame | None:
         reference, rows = self._fits[self._reference], {}
-        for term in curve_terms(reference._structure) if fit is not reference else ():
-            if term in curve_terms(fit._structure) and not term.startswith("fs("):
+        for term, smooths in (
+            curve_terms(reference._structure).items() if fit is not reference else ()
+        ):
+            if term in curve_terms(fit._structure) and smooths[0].spec.kind != "fs":
                 base, own = reference.curve(term), fit.curve(term)
                 if base.iloc[:, :-4].equals(own.iloc[:, :-4]):
                     scores = ((own.estimate - base.estimate) / base.se.where(base.se > 0)).abs()
@@ -65,10 +67,15 @@ class Comparison(Reported):
         return pd.DataFrame(rows).T if rows else None
 
     def plot(
-        self, terms: str | Sequence[str] | None = None, *, ax: Any = None, level: float = 0.95
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        level: float = 0.95,
+        parameter: str | None = None,
     ) -> Any:
         """Overlay the fits' curves and bands; the arguments and result are as in `Fit.plot`."""
-        return plot_overlaid(self._fits, terms, ax, level)
+        return plot_overlaid(self._fits, terms, ax, level, parameter)
 
     def _report(self) -> Report:
         tables = {
@@ -83,6 +90,14 @@ class Comparison(Reported):
         return Report(
             "Comparison", {}, {name: table for name, table in tables.items() if table.size}
         )
+
+
+def _coefficients(fit: Fit) -> pd.DataFrame:
+    tables = [
+        fit.coef(parameter=own.parameter).add_prefix(own.prefix, axis="index")
+        for own in fit._structure.predictors
+    ]
+    return pd.concat([table for table in tables if len(table)] or tables[:1])[["estimate", "se"]]
 
 
 def _variances(fit: Fit) -> pd.Series:

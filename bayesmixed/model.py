@@ -19,15 +19,17 @@ from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
-from bayesmixed.formula.parse import parse_formula
+from bayesmixed.formula.several import parse_formulas
 from bayesmixed.interop.versions import container
 from bayesmixed.likelihood.estimate import estimate
 from bayesmixed.likelihood.failure import explained
-from bayesmixed.priors.choose import groups_to_uncentre, resolve_priors
+from bayesmixed.likelihood.pilot import with_pilot
+from bayesmixed.priors.choose import resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.summary import Report, Reported, design_facts
-from bayesmixed.sampling.posterior import choose_sampler, sample_posterior
+from bayesmixed.sampling.choice import choose_sampler
+from bayesmixed.sampling.posterior import sample_posterior
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start import is_crowded, transfer_variances
 
@@ -47,8 +49,10 @@ class Model(Reported):
 
     Parameters
     ----------
-    formula : str
-        In lme4's and mgcv's spelling, such as ``"y ~ x + s(t) + (1 + s(t) | subject)"``.
+    formula : str or list of str
+        In lme4's and mgcv's spelling, such as ``"y ~ x + s(t) + (1 + s(t) | subject)"``. In a list,
+        the first is the mean's. Each other one predicts the logarithm of a parameter of the
+        family: ``sigma``, ``nu``, ``alpha`` or an ordinal ``scale``, as in ``"sigma ~ s(t)"``.
     data : pandas or Polars DataFrame, or dict of arrays
         The formula's columns are copied. Incomplete rows are dropped with a warning.
     family : str
@@ -85,7 +89,7 @@ class Model(Reported):
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         family: str = "gaussian",
         link: str | None = None,
@@ -110,7 +114,7 @@ class Model(Reported):
                 "priors must be a dict, such as {'sigma': Prior('HalfNormal', sigma=2)}."
             )
         self._arguments = (
-            parse_formula(formula),
+            parse_formulas(formula),
             find_family(family, link),
             dict(priors),
             bool(select),
@@ -119,9 +123,13 @@ class Model(Reported):
         self._prepare(data, weights, precision, strict=True)
 
     def _prepare(self, data: Any, weights: Any, precision: Any, strict: bool) -> None:
-        formula, family, priors, select, graphs = self._arguments
-        design = build_design(formula, data, family, weights, precision, select, graphs)
-        self._design = design.with_uncentred(groups_to_uncentre(design, priors))
+        formulas, family, priors, select, graphs = self._arguments
+        design = build_design(formulas, data, family, weights, precision, select, graphs)
+        self._design = design.with_uncentred(shares_to_uncentre(design, priors))
+        if select and design.family.modelled and not is_crowded(design):
+            # The selection prior is relative to the noise, which has no one σ to stand for it.
+            with explained(self._design):
+                self._design = with_pilot(self._design)
         self._priors = resolve_priors(self._design, priors, strict)
 
     def _on_rows(self, data: Any, weights: Any) -> "Model":
@@ -193,7 +201,9 @@ class Model(Reported):
         """Fit by restricted maximum likelihood: empirical Bayes.
 
         The variances maximise the likelihood with all coefficients integrated out. With cluster
-        scaling or a family other than the Gaussian, that integral is Laplace's approximation.
+        scaling, a family other than the Gaussian, or smooths or random effects in a parameter's
+        predictor, that integral is Laplace's approximation. The unpenalised coefficients of such a
+        predictor are maximised over, like variances.
 
         Returns
         -------
@@ -213,8 +223,8 @@ class Model(Reported):
         ----------
         points : int
             Points of adaptive Gauss-Hermite quadrature for each effect; 1 is Laplace's
-            approximation. More need one grouping factor with up to three effects. For a Gaussian
-            response every number gives the exact integral.
+            approximation. More need one grouping factor with up to three effects. Where a Gaussian
+            response has effects in its mean alone, every number gives the exact integral.
 
         Returns
         -------
@@ -232,7 +242,8 @@ class Model(Reported):
         """Fit by penalised quasi-likelihood: REML on a working Gaussian model, repeated.
 
         This approximation shrinks variances and coefficients where clusters carry little
-        information, as with few binary rows each. For a Gaussian response it is `reml`.
+        information, as with few binary rows each. For a Gaussian response it is `reml`. It
+        takes one formula only.
 
         Returns
         -------
@@ -275,7 +286,8 @@ class Model(Reported):
         max_steps : int
             The most steps to take.
         keep : str or sequence of str
-            Terms that are always in. The intercept, random effects and scaled smooths always are.
+            Terms that are always in, such as ``"x"`` or ``"sigma_s(t)"``. The intercept,
+            random effects and scaled smooths always are.
         variance : {"reml", "em"}
             How the variances are updated after each step.
         learner_df : float

@@ -5,8 +5,18 @@ import re
 from support import ROOT
 
 ORDER = [
-    *("common", "compiled", "progress", "formula", "terms", "families", "design", "system"),
-    *("likelihood", "populations", "boosting", "priors", "interop", "pymc_model", "sampling"),
+    *(
+        "common",
+        "compiled",
+        "progress",
+        "formula",
+        "terms",
+        "families",
+        "populations",
+        "design",
+        "system",
+    ),
+    *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
     *("storage", "results", "evaluation", "plots", "fits", "model", "comparison"),
     *("cross_validation", "blocks", "simulate", "__init__"),
 ]

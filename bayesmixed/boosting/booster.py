@@ -13,15 +13,17 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.likelihood.coordinates import Coordinates
+from bayesmixed.likelihood.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.failure import require_noise
-from bayesmixed.likelihood.initial import initial_coefficients, initial_family
+from bayesmixed.likelihood.initial import initial_coefficients, initial_family, noises_at
+from bayesmixed.likelihood.pilot import carried_over
 from bayesmixed.likelihood.search import climb, highest_peak
 from bayesmixed.likelihood.working_model import Damping, best_family
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.system.uncertainty import Covariance
-from bayesmixed.system.variances import singular_groups
+from bayesmixed.system.variances import singular_shares
+from bayesmixed.system.weights import positive_diagonal
 
 _MAX_SETTLING = 300
 
@@ -36,14 +38,21 @@ class Booster:
         self.operator = np.zeros((self.width, self.width))
         self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
         self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
-        self.coordinates = Coordinates(
-            replace(self.working.design, structure=replace(design.structure, smooths=()))
-        )
+        self.leverage: Array | None = None  # kept only where a parameter has a predictor
+        self.coordinates = self._coordinates()
         self.variances = self.coordinates.variances(self.coordinates.start())
         self.local: Local
         self.loglik, self.settled = np.nan, False
-        if design.structure.groups and (family := design.family.light_tailed()):
+        if design.family.modelled:
+            self._start_with_constants()
+        elif design.structure.groups and (family := design.family.light_tailed()):
             self._start_as(family)
+
+    def _coordinates(self) -> Coordinates:
+        design, working = self.design, self.working.design
+        noises = noises_at(design, self.predictor, self.parameters)
+        effects_alone = replace(working, structure=replace(design.structure, smooths=()))
+        return Coordinates(effects_alone, Sizes(noises, design.spreads))
 
     def _start_as(self, light_tailed: Family) -> None:
         """From a flat start, heavy tails would take the outer clusters for outliers, for good."""
@@ -53,11 +62,27 @@ class Booster:
         self.parameters = np.append(normal.parameters, self.parameters[1:])
         self.variances = self.variances._replace(roots=normal.variances.roots)
 
+    def _start_with_constants(self) -> None:
+        """From a flat start, a σ of each cluster would take its level for noise."""
+        design, simple = self.design, self.design.with_constant_parameters()
+        kept = tuple(term for term in self.learners.kept if term in simple.structure.term_columns)
+        pilot = Booster(simple, Learners(simple.structure, self.learners.freedom, kept), "reml")
+        pilot.settle()
+        found = pilot.variances._replace(family=pilot.parameters)
+        self.coefficients, found = carried_over(design, simple, pilot.coefficients, found)
+        self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
+        roots = np.where(np.isnan(found.roots), self.variances.roots, found.roots)
+        self.parameters, self.variances = found.family, self.variances._replace(roots=roots)
+
     def refresh(self, damping: Damping | None = None) -> float:
         """Update the working model, the variances, the base and the effects; return the change."""
         design, matrix = self.design, self.coefficients[: self.width]
         if not design.is_linear_gaussian or self.working.is_outgrown(matrix):
-            self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
+            self.working = Working.at(
+                design, self.coefficients, self.predictor, self.parameters, self.leverage
+            )
+        if design.family.modelled:
+            self.coordinates = self._coordinates()  # the noise falls as the mean is fitted
         directions = self.learners.directions(matrix)
         reduced = self._reduced(directions)
         change = self._update_variances(reduced)
@@ -71,7 +96,7 @@ class Booster:
             self.coefficients = earlier + share * (self.coefficients - earlier)
             self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
         change += self._update_family(reduced, directions)
-        require_noise(design, self.parameters)
+        require_noise(design, self.parameters, True, self.coefficients)
         self.loglik = self._loglik(factor, squares)
         weights = self.working.design.precisions * factor.scale
         return change + weights @ moved**2
@@ -98,7 +123,7 @@ class Booster:
         limit = self.copy()
         limit.by_em = False
         limit.settle()
-        if self.settled and not singular_groups(self.design.structure, limit.variances):
+        if self.settled and not singular_shares(self.design.structure, limit.variances):
             return False
         vars(self).update(vars(limit))
         return True
@@ -139,20 +164,37 @@ class Booster:
 
     def _update_family(self, reduced: Reduced, directions: Array) -> float:
         design = self.design
-        if len(self.variances.family) or not len(self.parameters):
+        if len(self.variances.family) or not (len(self.parameters) or design.family.modelled):
             self.parameters = self.variances.family ** (2 if design.family.is_quasi else 1)
             return 0.0
-        columns = self.working.columns
-        columns = replace(
-            columns, structure=reduced.design.structure, matrix=columns.matrix @ directions
-        )
-        covariance = Covariance.of(reduced.factor(self.variances))
-        leverage = covariance.of_rows(columns)
-        information = design.terms(self.predictor, self.parameters).information
-        leverage += max(np.trace(self.operator) - directions.shape[1], 0) / information.sum()
+        leverage = self._leverage(reduced, directions)
+        self.leverage = leverage if design.family.modelled else None
         best = best_family(design, self.predictor, leverage, self.parameters)
         moved, self.parameters = best.x - np.log(self.parameters), np.exp(best.x)
         return float(np.sum(moved**2 / best.covariance.diagonal()))
+
+    def _leverage(self, reduced: Reduced, directions: Array) -> Array:
+        """Each row's covariances between its predictors: exact for the base and the effects, and
+        with what the steps have used shared out over the rows."""
+        design, columns = self.design, self.working.columns
+        columns = replace(
+            columns, structure=reduced.design.structure, matrix=columns.matrix @ directions
+        )
+        information = design.terms(self.predictor, self.parameters).information
+        leverage = Covariance.of(reduced.factor(self.variances)).of_rows(columns, len(information))
+        for predictor, own in enumerate(
+            positive_diagonal(information).reshape(len(information), -1)
+        ):
+            marks = design.structure.owners == predictor
+            used = max(
+                self.operator.diagonal()[marks].sum() - directions[marks].any(axis=0).sum(), 0
+            )
+            # Where σ varies, a curve bends most for the precise rows, so their shares stay alike.
+            shares = (
+                design.weights / design.weights.sum() if design.family.modelled else own / own.sum()
+            )
+            leverage[predictor, predictor] += used * shares / own
+        return leverage
 
     def _move(self, move: Array) -> tuple[float, Factor, float]:
         """Move the coefficients, and the effects with them, halving a move that overshoots.
@@ -169,7 +211,7 @@ class Booster:
             predictor = predictor_at(design.structure, design.rows, coefficients)
             if design.family.is_linear:
                 break
-            near = np.abs(predictor - self.predictor).max() < 4 * design.spread
+            near = design.reach(predictor - self.predictor) < 4
             if near and np.isfinite(design.terms(predictor, self.parameters).score).all():
                 break
         self.coefficients, self.predictor = coefficients, predictor

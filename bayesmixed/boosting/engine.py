@@ -15,13 +15,11 @@ from bayesmixed.progress import ticker
 
 def boosting_design(design: Design) -> Design:
     """Boosting selects by itself, so its design has no selection penalties, and every trend."""
-    if design.family.clusters == "student" or design.structure.mass_points:
-        raise ValueError(
-            "boost() needs normal cluster effects. Use ml() or sample() for this model."
-        )
-    structure = replace(design.structure, select=False, smooths=design.structure.whole_smooths)
+    design.population.require("boost")
+    predictors = [replace(own, smooths=own.whole_smooths) for own in design.structure.predictors]
+    structure = replace(design.structure, select=False).with_predictors(predictors)
     if structure.width == design.structure.width:
-        return replace(design, structure=structure)
+        return replace(design, structure=structure, guess=None)
     return design.with_structure(structure)
 
 

@@ -51,11 +51,13 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     if len(stage.variances.family):
         uncertainty = np.array([[(4 if quasi else 1) / (2 * max(design.count - freedom.sum(), 1))]])
     else:
-        leverage = covariance.of_rows(working.columns)
+        leverage = covariance.of_rows(working.columns, len(structure.predictors))
         uncertainty = best_family(design, predictor, leverage, stage.parameters).covariance
     # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
-    squares = stage.coefficients**2 * np.average(
-        design.rows.matrix**2, axis=0, weights=design.weights
+    squares = (
+        stage.coefficients**2
+        * np.average(design.rows.matrix**2, axis=0, weights=working.design.weights)
+        * len(structure.predictors)
     )
     result = Estimate(
         "Boosting",

@@ -10,6 +10,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
+from bayesmixed.likelihood.slopes import weight_tilt
 from bayesmixed.likelihood.working_model import working_design
 from bayesmixed.system.equations import Clusters, Equations, build_equations
 from bayesmixed.system.factor import Factor
@@ -36,11 +37,22 @@ class Working:
 
     @classmethod
     def at(
-        cls, design: Design, coefficients: Array, predictor: Array, parameters: Array
+        cls,
+        design: Design,
+        coefficients: Array,
+        predictor: Array,
+        parameters: Array,
+        leverage: Array | None = None,
     ) -> "Working":
+        """With the rows' `leverage`, the other predictors allow for what fitting has used up."""
         pool = design.is_linear_gaussian  # else it is used once
         if not design.family.is_linear:
-            design = working_design(design, predictor, design.terms(predictor, parameters))
+            terms = design.terms(predictor, parameters)
+            score = terms.score.copy()
+            if leverage is not None:
+                tilt = weight_tilt(design, predictor, parameters, leverage, "information")
+                score[len(design.y) :] -= tilt[len(design.y) :] / 2
+            design = working_design(design, predictor, score, terms.information)
         rows, origin = design.rows, coefficients[: design.structure.width].copy()
         columns = given_curves(design.structure, rows, coefficients)
         residuals = design.y - rows.offset - rows.matrix @ origin

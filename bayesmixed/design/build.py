@@ -1,6 +1,6 @@
 """From a formula and a table to a checked design."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,25 @@ from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.design.bars import fit_grouping
 from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.design import Design
+from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.frame import (
     complete_rows,
     read_fitted_rows,
     read_new_rows,
     usable_rows,
 )
+from bayesmixed.design.held import with_intercept, without_intercept
 from bayesmixed.design.identification import warn_of_unidentified
 from bayesmixed.design.magnitudes import warn_of_magnitudes
+from bayesmixed.design.predictor import Predictor
 from bayesmixed.design.response import read_response, without_trials
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import as_source
+from bayesmixed.design.thresholds import is_category_specific, with_thresholds
 from bayesmixed.design.weights import precision_columns, precisions_of, read_weights, with_precision
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Formula
+from bayesmixed.populations.table import find_population
 from bayesmixed.terms.evaluate import Evaluator
 
 MAX_JOINT = 8000
@@ -30,7 +35,7 @@ MAX_CROSS = 4 * 10**8
 
 
 def build_design(
-    formula: Formula,
+    formulas: Sequence[Formula],
     data: Any,
     family: Family,
     weights: Any,
@@ -38,8 +43,8 @@ def build_design(
     select: bool,
     graphs: Mapping[str, Any],
 ) -> Design:
-    source = as_source(data)
-    frame, learnt = read_fitted_rows(source, formula)
+    source, formula = as_source(data), formulas[0]
+    frame, learnt = read_fitted_rows(source, formulas)
     frame, precision = with_precision(frame, precision, source, family)
     weights = read_weights(weights, source)
     lacks = {
@@ -52,19 +57,16 @@ def build_design(
     evaluator = Evaluator(frame[usable], learnt, weights[usable])
     family = family.with_categories_of(formula.response, evaluator)
     response = read_response(formula.response, family, evaluator, precision, weights[usable])
-    if graphs and not any(spec.kind == "mrf" for spec in formula.smooths):
+    if graphs and not any(spec.kind == "mrf" for own in formulas for spec in own.smooths):
         raise FormulaError("graphs is given, but the formula has no mrf() term to use it.")
-    fixed, smooths, whole = fit_columns(formula, family, evaluator, response.trials, graphs)
-    # Under selection the trends are penalised, so they may overlap.
-    smooths = whole if select else smooths
-    labels = [smooth.label for smooth in smooths]
-    groups = tuple(fit_grouping(spec, labels, evaluator) for spec in formula.groups)
-    for offset in formula.offsets:
-        evaluator.numbers(offset)  # checks it, and learns what it needs
-    structure = Structure(
-        formula, evaluator.learnt, fixed, smooths, groups, select, whole, precision
-    )
+    family = family.with_predictors([own.response.value for own in formulas[1:]])
+    predictors = [
+        _fit_predictor(own, parameter, family, evaluator, response.trials, select, graphs)
+        for own, parameter in zip(formulas, (None, *family.modelled), strict=True)
+    ]
+    structure = Structure.of(predictors, evaluator.learnt, select, precision)
     _check_structure(structure, family)
+
     design = Design.of(structure, family, frame, usable, response)
     _check_information(design)
     warn_of_magnitudes(design)
@@ -72,15 +74,62 @@ def build_design(
     return design
 
 
+def _fit_predictor(
+    formula: Formula,
+    parameter: str | None,
+    family: Family,
+    evaluator: Evaluator,
+    trials: Array,
+    select: bool,
+    graphs: Mapping[str, Any],
+) -> Predictor:
+    is_held = any(own.name == parameter and own.held is not None for own in family.declared)
+    if is_held:
+        formula = with_intercept(formula)
+
+    def finished(fixed: Fixed) -> Fixed:
+        if parameter is None:
+            return with_thresholds(fixed, family)
+        if any(map(is_category_specific, fixed.parametric.columns)):
+            raise FormulaError(f"cs() cannot stand in the formula of {parameter}. Drop the cs().")
+        return without_intercept(fixed, parameter, evaluator) if is_held else fixed
+
+    fixed, smooths, whole = fit_columns(formula, evaluator, trials, graphs, finished)
+    # Under selection the trends are penalised, so they may overlap.
+    smooths = whole if select else smooths
+    labels = [smooth.label for smooth in smooths]
+    groups = tuple(fit_grouping(spec, labels, evaluator) for spec in formula.groups)
+    for offset in formula.offsets:
+        evaluator.numbers(offset)  # checks it, and learns what it needs
+    if parameter is not None and not (fixed.size or smooths or groups or formula.offsets):
+        cure = "It has no intercept, so name a covariate." if is_held else "Write a term, or 1."
+        raise FormulaError(f"The formula of {parameter} has no terms left to fit. {cure}")
+    return Predictor(parameter, formula, fixed, smooths, whole, groups)
+
+
+def _check_labels(structure: Structure) -> None:
+    """A column such as sigma_x would share its label with x in the formula of sigma."""
+    mean, *others = structure.predictors
+
+    def labels(own: Predictor) -> set[str]:
+        columns = own.fixed.parametric.columns
+        found = {label for column in columns for label in (column.label, column.term)}
+        found |= {name for group in own.groups for name in (group.name, *group.effects)}
+        return {own.prefix + label for label in found}
+
+    for other in others:
+        if shared := sorted(labels(mean) & labels(other)):
+            raise FormulaError(
+                f"{listing(shared)} would name both a term of the mean and one of "
+                f"{other.parameter}. Rename that column."
+            )
+
+
 def _check_structure(structure: Structure, family: Family) -> None:
     if not structure.size:
         raise FormulaError("The formula has no terms left to fit. Write 'y ~ 1' for a mean.")
-    if family.clusters == "student" and (not structure.groups or structure.mass_points):
-        raise FormulaError("cluster_t needs clusters with normal effects, such as (1 | group).")
-    if structure.mass_points and (len(structure.groups) > 1 or not structure.fixed.constant.any()):
-        raise FormulaError(
-            "Mass points need an intercept, and no other grouping factor beside them."
-        )
+    _check_labels(structure)
+    check_population(structure, family)
     joint, eliminated = structure.joint_size, structure.size - structure.joint_size
     if joint > MAX_JOINT or joint * eliminated > MAX_CROSS:
         raise DataError(
@@ -90,19 +139,26 @@ def _check_structure(structure: Structure, family: Family) -> None:
         )
 
 
+def check_population(structure: Structure, family: Family) -> None:
+    shares = structure.shares
+    owners = [structure.predictors[share.predictor] for share in shares]
+    population = find_population(family, (share.own.spec for share in shares))
+    population.check(len(shares), all(own.fixed.constant.any() for own in owners))
+
+
 def _check_information(design: Design) -> None:
     name, family = design.structure.formula.response.label, design.family
     shares = design.y / design.outcomes.trials
     # Equal proportions still hold both successes and failures, and a lone count gives a rate.
     is_total = family.support == "binary" or (not family.declared and len(shares) == 1)
     varies = np.ptp(shares) > 0 or (
-        (is_total or np.ptp(design.rows.offset) > 0) and shares[0] not in (0, 1)
+        (is_total or np.ptp(design.offset) > 0) and shares[0] not in (0, 1)
     )
     if not varies or design.spread == 0:
         raise DataError(f"The response {name} is constant: nothing to model.")
     if family.link == "log" and design.average(design.y) <= 0:
         raise DataError(f"The log link needs a positive mean of {name}. Use the identity link.")
-    for group in design.structure.groups:
+    for group in design.structure.predictors[0].groups:
         if family.support == "real" and len(group.levels) >= max(design.count, len(design.y)):
             raise DataError(
                 f"{group.name} has one row for each level, so its variance cannot be told from "
@@ -126,9 +182,9 @@ def observed_design(design: Design, data: Any, weights: Array | None = None) -> 
     weights = np.ones(usable.sum()) if weights is None else weights[usable]
     response = read_response(counts, design.family, evaluator, structure.precision, weights)
     found = Design.of(structure, design.family, frame, usable, response)
-    if not (np.isfinite(found.y) & found.rows.are_finite()).all():
+    if not (np.isfinite(found.y).all() and found.rows.are_finite().all()):
         raise DataError("Some of the given rows have infinite or undefined terms. Drop them.")
-    if undetermined := design.estimability.undetermined(frame[usable]):
+    if undetermined := design.undetermined(frame[usable]):
         raise DataError(
             f"The fitted rows cannot determine {listing(undetermined)} for some of the given "
             "rows, such as those in an empty cell. Drop them."

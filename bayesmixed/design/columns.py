@@ -1,6 +1,6 @@
 """The parametric and smooth terms, fitted together so that aliased columns drop out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,8 @@ import numpy as np
 from bayesmixed.common import Array, DataError, listing, warn
 from bayesmixed.design.booleans import with_plain_booleans
 from bayesmixed.design.fixed import Fixed
+from bayesmixed.design.joining import placed
 from bayesmixed.design.surroundings import check_numeric_by, surroundings_of
-from bayesmixed.design.thresholds import with_thresholds
-from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
@@ -26,13 +25,6 @@ from bayesmixed.terms.standardise import (
 MAX_CELLS = 10**9
 
 
-def placed(smooths: list[Smooth], start: int) -> tuple[Smooth, ...]:
-    starts = start + np.cumsum([0, *(smooth.basis.size for smooth in smooths)])
-    return tuple(
-        replace(smooth, start=int(at)) for smooth, at in zip(smooths, starts, strict=False)
-    )
-
-
 def seeks_all_aliases(parametric: Parametric, width: int, weights: Array, trials: Array) -> bool:
     """Whether to drop every column that earlier ones span, and not the constant columns only.
 
@@ -45,9 +37,16 @@ def seeks_all_aliases(parametric: Parametric, width: int, weights: Array, trials
 
 
 def fit_columns(
-    formula: Formula, family: Family, evaluator: Evaluator, trials: Array, graphs: Mapping[str, Any]
+    formula: Formula,
+    evaluator: Evaluator,
+    trials: Array,
+    graphs: Mapping[str, Any],
+    finished: Callable[[Fixed], Fixed],
 ) -> tuple[Fixed, tuple[Smooth, ...], tuple[Smooth, ...]]:
-    """The parametric terms, the smooths, and the smooths with their aliased trends still in."""
+    """The parametric terms, the smooths, and the smooths with their aliased trends still in.
+
+    `finished` may change the parametric terms before the smooths are placed behind them.
+    """
     weights = evaluator.weights
     assert weights is not None
     parametric = fit_parametric(formula.terms, evaluator)
@@ -95,7 +94,7 @@ def fit_columns(
     columns = tuple(c for c, keep in zip(parametric.columns, kept, strict=True) if keep)
     transform, spreads = standardise(columns, factor[:, places[kept]], constant[kept])
     fixed = Fixed(replace(parametric, columns=columns), transform / spreads, constant[kept])
-    fixed = with_thresholds(fixed, family)
+    fixed = finished(fixed)
 
     smooths = list(whole)
     for index in order:

@@ -1,8 +1,9 @@
 """One immutable record of everything that a fitter needs."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,23 @@ from bayesmixed.common import Array
 from bayesmixed.design.bars import uncentred
 from bayesmixed.design.estimability import Estimability, find_estimability
 from bayesmixed.design.response import Response
-from bayesmixed.design.structure import Rows, Structure
+from bayesmixed.design.rows import Rows, encode, stacked
+from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import at_threshold
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Guide, Outcomes, Sample
 from bayesmixed.families.rows import RowTerms
+from bayesmixed.populations.normal import Population
+from bayesmixed.populations.table import find_population
+
+
+class Guess(NamedTuple):
+    """A simpler fit, to start from. Variances that it lacks are NaN."""
+
+    coefficients: Array  # of the matrix's unpenalised columns
+    family: Array
+    smooth: Array
+    roots: Array
 
 
 @dataclass(frozen=True)
@@ -30,9 +43,10 @@ class Design:
     usable: Array
     response: Response  # by observation
     source: Array  # each design row's observation
-    rows: Rows
+    rows: Rows  # of all predictors, one after another
     outcomes: Outcomes
     weights: Array
+    guess: Guess | None = None
 
     @classmethod
     def of(
@@ -44,7 +58,8 @@ class Design:
         response: Response,
     ) -> "Design":
         source, threshold, y = family.design_rows(response.y)
-        rows = structure.rows(at_threshold(frame[usable].iloc[source], threshold))
+        by_row = at_threshold(frame[usable].iloc[source], threshold)
+        rows = stacked(encode(structure, by_row, range(len(structure.predictors))))
         outcomes = Outcomes(y.copy(), response.trials[source], response.precision[source])
         weights = response.weights[source]
         return cls(structure, family, frame, usable, response, source, rows, outcomes, weights)
@@ -57,6 +72,16 @@ class Design:
     def precisions(self) -> Array:
         """The rows' weights in a least-squares fit."""
         return self.weights * self.outcomes.precision
+
+    def rows_of(self, predictor: int) -> Rows:
+        if not self.family.modelled:
+            return self.rows
+        return self.rows.take(slice(predictor * len(self.y), (predictor + 1) * len(self.y)))
+
+    @cached_property
+    def offset(self) -> Array:
+        """The mean's."""
+        return self.rows.offset[: len(self.y)]
 
     @cached_property
     def leading(self) -> Array:
@@ -72,10 +97,20 @@ class Design:
     def base_measure(self) -> float:
         return float(self.weights @ self.family.base_measure(self.outcomes))
 
+    @cached_property
+    def population(self) -> type[Population]:
+        """The distribution of the largest grouping factor's effects."""
+        return find_population(self.family, (share.own.spec for share in self.structure.shares))
+
     @property
     def is_linear_gaussian(self) -> bool:
         """Whether the model is its own working model, which then never changes with the fit."""
         return self.family.is_linear and not self.structure.scalings
+
+    @property
+    def is_normal_given_curves(self) -> bool:
+        """Whether the rows are Gaussian in the random effects, which then integrate out exactly."""
+        return self.family.is_normal and not any(share.predictor for share in self.structure.shares)
 
     def terms(self, predictor: Array, parameters: Array) -> RowTerms:
         """The rows' log-densities and their derivatives, weighted."""
@@ -86,28 +121,32 @@ class Design:
 
     @cached_property
     def centre(self) -> float:
-        """A rough level of the predictor; zero if the model has no constant to carry it."""
-        if not self.structure.fixed.constant.any():
+        """A rough level of the mean's predictor; zero if the model has no constant to carry it."""
+        if not self.structure.predictors[0].fixed.constant.any():
             return 0.0
         if self.family.is_ordinal:
-            return -self.average(self.rows.offset)
+            return -self.average(self.offset)
         mean = self.average(self.y / self.outcomes.trials)
         if self.family.link == "log":
-            exposure = special.logsumexp(self.rows.offset, b=self.weights / self.weights.sum())
+            exposure = special.logsumexp(self.offset, b=self.weights / self.weights.sum())
             return float(np.log(mean) - exposure)
-        return float(self.family.linked(mean)) - self.average(self.rows.offset)
+        return float(self.family.linked(mean)) - self.average(self.offset)
 
-    @property
-    def intercept(self) -> float:
-        """The constant's coefficient at that level. A threshold's column is −1."""
-        return (-self.centre if self.family.is_ordinal else self.centre) + 0.0
+    @cached_property
+    def intercepts(self) -> Array:
+        """Rough coefficients for each predictor's constant. A threshold's column is −1."""
+        found = [(-self.centre if self.family.is_ordinal else self.centre) + 0.0]
+        offsets = self.rows.offset.reshape(-1, len(self.y))[1:]
+        for guide, offset in zip(self._modelled_guides, offsets, strict=True):
+            found.append(np.log(guide.start) - self.average(offset))
+        return np.array(found)
 
     @cached_property
     def spread(self) -> float:
         """A rough size of the predictor's variation, to which priors and starts are scaled."""
         if self.family.link not in ("identity", "inverse", "sqrt"):
             return 1.0
-        deviations = self.family.linked(self.y) - self.rows.offset - self.centre
+        deviations = self.family.linked(self.y) - self.offset - self.centre
         return self.average(deviations**2) ** 0.5
 
     @cached_property
@@ -126,16 +165,61 @@ class Design:
         return [guides[name] for name in self.family.parameters]
 
     @cached_property
-    def estimability(self) -> Estimability:
-        weights, trials = self.response.weights, self.response.trials
-        return find_estimability(self.structure, self.frame[self.usable], weights, trials)
+    def _modelled_guides(self) -> list[Guide]:
+        guides = self.family.guides(self.sample)
+        return [guides[name] for name in self.family.modelled]
+
+    @cached_property
+    def spreads(self) -> Array:
+        """`spread` for each predictor."""
+        return np.array([self.spread, *(guide.spread for guide in self._modelled_guides)])
+
+    def reach(self, change: Array) -> float:
+        """The largest of some changes to the predictors, in units of their spreads."""
+        return float(np.max(np.abs(change).reshape(-1, len(self.y)).max(axis=1) / self.spreads))
+
+    @cached_property
+    def _estimability(self) -> list[Estimability]:
+        frame, learnt = self.frame[self.usable], self.structure.learnt
+        return [
+            find_estimability(own, learnt, frame, self.response.weights, self.response.trials)
+            for own in self.structure.predictors
+        ]
+
+    def undetermined(
+        self,
+        frame: pd.DataFrame,
+        predictors: Iterable[int] | None = None,
+        with_effects: bool = True,
+    ) -> dict[str, Array]:
+        """By the term at fault, marks for the complete rows that the fit cannot determine."""
+        found: dict[str, Array] = {}
+        for index in range(len(self._estimability)) if predictors is None else predictors:
+            prefix = self.structure.predictors[index].prefix
+            marks = self._estimability[index].undetermined(frame, with_effects)
+            found |= {prefix + term: rows for term, rows in marks.items()}
+        return found
 
     def with_uncentred(self, names: Collection[str]) -> "Design":
-        """The same model, with these grouping factors' covariates as they were given."""
+        """The same model, with these shares' covariates as they were given."""
         if not names:
             return self
-        groups = [uncentred(g) if g.name in names else g for g in self.structure.groups]
-        return self.with_structure(replace(self.structure, groups=tuple(groups)))
+        predictors = [
+            replace(
+                own,
+                groups=tuple(
+                    uncentred(g) if own.prefix + g.name in names else g for g in own.groups
+                ),
+            )
+            for own in self.structure.predictors
+        ]
+        return self.with_structure(self.structure.with_predictors(predictors))
 
     def with_structure(self, structure: Structure) -> "Design":
         return Design.of(structure, self.family, self.frame, self.usable, self.response)
+
+    def with_constant_parameters(self) -> "Design":
+        """The model with the mean's predictor alone."""
+        structure = self.structure.with_predictors(self.structure.predictors[:1])
+        family = replace(self.family, modelled=())
+        return Design.of(structure, family, self.frame, self.usable, self.response)

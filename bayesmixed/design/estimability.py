@@ -7,14 +7,14 @@ every saved fit holds.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.columns import seeks_all_aliases
-from bayesmixed.design.structure import Structure
+from bayesmixed.design.predictor import Predictor
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, code_terms
 from bayesmixed.terms.smooth import Smooth
@@ -62,20 +62,21 @@ class _Relations(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimability:
-    structure: Structure
+    predictor: Predictor
+    learnt: dict[str, Any]
     relations: tuple[_Relations, ...]
 
     def undetermined(self, frame: pd.DataFrame, with_effects: bool = True) -> dict[str, Array]:
         """By the term at fault, marks for the complete rows that the fit cannot determine."""
-        found = self.structure.unknown_levels(frame)
+        found = self.predictor.unknown_levels(Evaluator(frame, dict(self.learnt)))
         known = ~any_marks(found, len(frame))
-        evaluator = Evaluator(frame[known], dict(self.structure.learnt))
+        evaluator = Evaluator(frame[known], dict(self.learnt))
 
         def add(term: str, marks: Array) -> None:
             if marks.any():
                 found.setdefault(term, np.zeros(len(frame), dtype=bool))[known] |= marks
 
-        for smooth in self.structure.smooths:
+        for smooth in self.predictor.smooths:
             if smooth.known_at:
                 elsewhere = ~smooth.is_known(smooth.inputs(evaluator))
                 add(smooth.label, elsewhere & (smooth.multiplier(evaluator) != 0))
@@ -91,15 +92,15 @@ def any_marks(marks: dict[str, Array], count: int) -> Array:
 
 
 def find_estimability(
-    structure: Structure, frame: pd.DataFrame, weights: Array, trials: Array
+    predictor: Predictor, learnt: dict[str, Any], frame: pd.DataFrame, weights: Array, trials: Array
 ) -> Estimability:
     """From the fitted rows."""
-    evaluator = Evaluator(frame, dict(structure.learnt))
-    parametric = code_terms(structure.formula.terms, structure.fixed.parametric.levels, evaluator)
-    fixed = _Columns(parametric, tuple(s for s in structure.whole_smooths if s.basis.free))
+    evaluator = Evaluator(frame, dict(learnt))
+    parametric = code_terms(predictor.formula.terms, predictor.fixed.parametric.levels, evaluator)
+    fixed = _Columns(parametric, tuple(s for s in predictor.whole_smooths if s.basis.free))
     in_turn = seeks_all_aliases(parametric, len(fixed.terms), weights, trials)
     found = [_relations(fixed, evaluator, weights, in_turn)]
-    for group in structure.groups:
+    for group in predictor.groups:
         # A free curve may have put an intercept of its own before the formula's bars.
         for spec, bar in zip(reversed(group.spec.bars), reversed(group.bars), strict=False):
             if isinstance(bar, Parametric):
@@ -107,7 +108,7 @@ def find_estimability(
                 if len(whole.terms) > len(bar.columns):
                     own = _relations(whole, evaluator, weights, in_turn=True)
                     found.append(own and own._replace(group=group.name))
-    return Estimability(structure, tuple(relations for relations in found if relations))
+    return Estimability(predictor, learnt, tuple(relations for relations in found if relations))
 
 
 def _relations(

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayesmixed.common import Array
 from bayesmixed.terms.parametric import Parametric
 
@@ -27,4 +29,4 @@ class Fixed:
 
     @property
     def thresholds(self) -> Array:
-        return self.constant & (STAGE in self.parametric.levels)
+        return np.array([column.sign < 0 for column in self.parametric.columns], dtype=bool)

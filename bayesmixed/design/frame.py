@@ -1,6 +1,6 @@
 """The model's columns and weights, read from the caller's table."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from bayesmixed.common import Array, DataError, listing, suggestion, warn
 from bayesmixed.design.dtypes import plain_column
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import Source, as_source
-from bayesmixed.formula.records import Formula
+from bayesmixed.formula.records import Formula, model_columns
 from bayesmixed.terms.times import in_utc, on_clock_of, zone_of
 from bayesmixed.terms.values import holds_labels, warn_of_lost_digits
 
@@ -34,13 +34,14 @@ def read_columns(
     return plain.set_axis(source.index)
 
 
-def read_fitted_rows(source: Source, formula: Formula) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The formula's columns, and what the fit must remember of them to read new rows alike."""
-    names = (*formula.response.columns, *formula.covariate_columns(), *formula.group_columns())
-    frame = read_columns(source, names)
-    for name in formula.number_columns():
+def read_fitted_rows(
+    source: Source, formulas: Sequence[Formula]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The formulas' columns, and what the fit must remember of them to read new rows alike."""
+    frame = read_columns(source, model_columns(formulas))
+    for name in dict.fromkeys(name for own in formulas for name in own.number_columns()):
         frame[name] = _as_times(frame[name], name)
-    for name in formula.label_columns():
+    for name in dict.fromkeys(name for own in formulas for name in own.label_columns()):
         warn_of_lost_digits(frame[name], name)
     dates = [name for name in frame if frame[name].dtype.kind == "M"]
     return frame, {f"zone:{name}": zone_of(frame[name]) for name in dates}
@@ -50,7 +51,8 @@ def read_new_rows(
     structure: Structure, data: Any, names: Iterable[str], cures: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
     """The named columns, with their times on the clocks of the fit."""
-    frame, labels = read_columns(data, names, cures), structure.formula.label_columns()
+    frame = read_columns(data, names, cures)
+    labels = {name for formula in structure.formulas for name in formula.label_columns()}
     for name in frame:
         zone, kind = (structure.learnt.get(f"{key}:{name}") for key in ("zone", "kind"))
         if zone is not None or kind in ("date", "duration"):

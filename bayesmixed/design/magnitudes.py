@@ -21,7 +21,7 @@ def warn_of_magnitudes(design: Design) -> None:
 
 def wide_offset(design: Design, limit: float = _ABSURD) -> str | None:
     """An offset is added to the predictor, so under a log link an exposure needs its logarithm."""
-    offset, link = design.rows.offset, design.family.link
+    offset, link = design.offset, design.family.link
     if link in ("identity", "inverse", "sqrt") or np.ptp(offset) < _NOTABLE:
         return None
     if np.ptp(offset) < limit and not (link == "log" and _fits_better_logged(design)):
@@ -37,7 +37,7 @@ def wide_offset(design: Design, limit: float = _ABSURD) -> str | None:
 
 def _fits_better_logged(design: Design) -> bool:
     """Whether the response's total is shared out far more like the offset than like exp(offset)."""
-    offset, amounts = design.rows.offset, design.weights * design.y.clip(0)
+    offset, amounts = design.offset, design.weights * design.y.clip(0)
     if offset.min() <= 0 or any(e.calls("log") for e in design.structure.formula.offsets):
         return False
     given, logged = (

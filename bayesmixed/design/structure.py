@@ -1,20 +1,25 @@
-"""The frozen terms of a model: all that it takes to turn new rows into columns."""
+"""The frozen terms of all of a model's predictors, and the layout of their coefficients."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayesmixed.common import Array, suggestion
 from bayesmixed.design.fixed import Fixed
-from bayesmixed.design.grouping import Grouping, group_labels
+from bayesmixed.design.grouping import Grouping
+from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths
+from bayesmixed.design.predictor import Predictor
 from bayesmixed.formula.records import Formula
-from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.parametric import Parametric
 from bayesmixed.terms.smooth import Smooth
-from bayesmixed.terms.values import level_codes
+
+
+def wrapped(function: str, label: str, prefix: str) -> str:
+    """Such as ``sd(s(x))``, with the label's prefix kept in front."""
+    return f"{prefix}{function}({label.removeprefix(prefix)})"
 
 
 class Shrinkage(NamedTuple):
@@ -25,51 +30,97 @@ class Shrinkage(NamedTuple):
     strengths: float | Array
 
 
-class Rows(NamedTuple):
-    """Rows as columns. Unseen groups have codes beyond the fitted levels."""
-
-    offset: Array
-    matrix: Array
-    codes: tuple[Array, ...]
-    covariates: tuple[Array, ...]
-    unseen: tuple[list[str], ...]
-
-    def take(self, rows: slice | Array) -> "Rows":
-        codes = tuple(codes[rows] for codes in self.codes)
-        covariates = tuple(np.ascontiguousarray(values[:, rows]) for values in self.covariates)
-        return Rows(self.offset[rows], self.matrix[rows], codes, covariates, self.unseen)
-
-    def are_finite(self) -> Array:
-        parts = [self.offset[:, None], self.matrix, *(values.T for values in self.covariates)]
-        return np.all([np.isfinite(part).all(axis=1) for part in parts], axis=0)
+class FreeCurve(NamedTuple):
+    share: Share
+    smooth: Smooth
+    effects: slice  # among those of the joined factor
 
 
 @dataclass(frozen=True)
 class Structure:
     """The terms, and where each one's coefficients lie in one long vector.
 
-    The vector holds the matrix's coefficients (parametric, then smooth by smooth) and then each
-    grouping factor's effects, effect by effect. The largest factor comes last: it is the one
-    that the normal equations eliminate.
+    The vector holds the matrix's coefficients (all predictors' parametric ones, then smooth by
+    smooth) and then each grouping factor's effects, effect by effect. The largest factor comes
+    last: it is the one that the normal equations eliminate.
     """
 
-    formula: Formula
+    predictors: tuple[Predictor, ...]  # the mean's first
     learnt: dict[str, Any]
+    select: bool  # whether linear terms and trends are penalised too
+    precision: str | None  # the column of the rows' known precisions
+    # The predictors' terms, joined.
     fixed: Fixed
     smooths: tuple[Smooth, ...]
     groups: tuple[Grouping, ...]
-    select: bool = False  # whether linear terms and trends are penalised too
-    whole_smooths: tuple[Smooth, ...] = ()  # with the trends that other terms alias
-    precision: str | None = None  # the column of the rows' known precisions
+    shares: list[Share]
+
+    @classmethod
+    def of(
+        cls,
+        predictors: Sequence[Predictor],
+        learnt: dict[str, Any],
+        select: bool,
+        precision: str | None,
+    ) -> "Structure":
+        fixed = joined_fixed(predictors)
+        terms = fixed, joined_smooths(predictors, fixed.size), *joined_groups(predictors)
+        return cls(tuple(predictors), learnt, select, precision, *terms)
+
+    def with_predictors(self, predictors: Sequence[Predictor]) -> "Structure":
+        return Structure.of(predictors, self.learnt, self.select, self.precision)
+
+    @property
+    def formula(self) -> Formula:
+        """The mean's."""
+        return self.predictors[0].formula
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [predictor.formula for predictor in self.predictors]
+
+    @property
+    def text(self) -> str:
+        return "; ".join(formula.text for formula in self.formulas)
 
     @property
     def width(self) -> int:
         """The number of columns of the matrix."""
         return self.smooths[-1].span.stop if self.smooths else self.fixed.size
 
+    @cached_property
+    def fixed_spans(self) -> list[slice]:
+        """Each predictor's parametric columns."""
+        stops = np.cumsum([0, *(own.fixed.size for own in self.predictors)]).tolist()
+        return [slice(*ends) for ends in itertools.pairwise(stops)]
+
+    @cached_property
+    def owners(self) -> Array:
+        """For each column of the matrix, the predictor that it belongs to."""
+        sizes = [own.fixed.size for own in self.predictors]
+        sizes += [sum(smooth.basis.size for smooth in own.smooths) for own in self.predictors]
+        return np.repeat(np.tile(np.arange(len(self.predictors)), 2), sizes)
+
+    def effect_owners(self, group: int) -> Array:
+        """The same for each of a factor's effects."""
+        shares = [share for share in self.shares if share.group == group]
+        return np.concatenate([[share.predictor] * len(share.own.effects) for share in shares])
+
     @property
-    def mass_points(self) -> int:
-        return max((group.spec.mass_points for group in self.groups), default=0)
+    def all_owners(self) -> Array:
+        """The same for the whole vector."""
+        effects = [np.repeat(self.effect_owners(g), len(self.groups[g].levels)) for g in self.order]
+        return np.concatenate([self.owners, *effects])
+
+    def prefix_at(self, column: int) -> str:
+        return self.predictors[self.owners[column]].prefix
+
+    def smooths_of(self, predictor: int) -> list[Smooth]:
+        before = sum(len(own.smooths) for own in self.predictors[:predictor])
+        return list(self.smooths[before : before + len(self.predictors[predictor].smooths)])
+
+    def shares_of(self, predictor: int) -> list[Share]:
+        return [share for share in self.shares if share.predictor == predictor]
 
     @cached_property
     def order(self) -> list[int]:
@@ -126,9 +177,16 @@ class Structure:
                 if columns[0] < self.fixed.size:
                     found.append(Shrinkage(label, slice(columns[0], columns[-1] + 1), 1.0))
             found += [
-                Shrinkage(f"trend({s.label})", s.trend, 1.0) for s in self.smooths if s.basis.free
+                Shrinkage(self.trend_label(s), s.trend, 1.0) for s in self.smooths if s.basis.free
             ]
         return found
+
+    @property
+    def shrinkage_owners(self) -> Array:
+        return self.owners[[shrinkage.span.start for shrinkage in self.shrinkages]]
+
+    def trend_label(self, smooth: Smooth) -> str:
+        return wrapped("trend", smooth.label, self.prefix_at(smooth.start))
 
     @cached_property
     def penalties(self) -> Array:
@@ -158,15 +216,17 @@ class Structure:
             if smooth >= 0
         ]
 
-    @property
-    def free_curves(self) -> list[tuple[int, Smooth, slice]]:
-        """The grouping factor, the basis and the effects of each `fs` term."""
+    @cached_property
+    def free_curves(self) -> list[FreeCurve]:
+        """The `fs` terms."""
         found = []
-        for index, group in enumerate(self.groups):
+        for share in self.shares:
+            group = self.groups[share.group]
             for bar in group.bars:
                 if isinstance(bar, Smooth):
                     first = group.effects.index(f"{bar.term}[1]")
-                    found.append((index, bar, slice(first, first + bar.basis.size)))
+                    if share.effects.start <= first < share.effects.stop:
+                        found.append(FreeCurve(share, bar, slice(first, first + bar.basis.size)))
         return found
 
     def with_more_levels(self, groups: tuple[Grouping, ...]) -> "Structure":
@@ -180,52 +240,38 @@ class Structure:
         part = coefficients[..., self.spans[group]]
         return part.reshape(*part.shape[:-1], *self.groups[group].shape)
 
+    def find_predictor(self, parameter: str | None) -> int:
+        names = [own.parameter for own in self.predictors]
+        if parameter not in names:
+            others = [name for name in names if name is not None]
+            advice = f"{suggestion(parameter, others)} " if others else ""
+            raise ValueError(
+                f"The model has no formula for the parameter {parameter!r}. {advice}Leave "
+                "`parameter` out for the mean; family_parameters() has the constant ones."
+            )
+        return names.index(parameter)
+
     def find_group(self, name: str) -> int:
-        for index, group in enumerate(self.groups):
-            if sorted(str(name).split(":")) == sorted(group.name.split(":")):
-                return index
-        known = [group.name for group in self.groups]
-        raise ValueError(f"Unknown grouping factor {name!r}. {suggestion(name, known)}")
+        """Of any predictor."""
+        return _matching(name, self.shares, "").group
 
-    def unknown_levels(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """By fixed factor, marks for the rows with a level that the fit never saw."""
-        evaluator = Evaluator(frame, dict(self.learnt))
-        levels = dict(self.fixed.parametric.levels)
-        for bar in (bar for group in self.groups for bar in group.bars):
-            levels |= bar.levels if isinstance(bar, Parametric) else {}
-        factors = {(own, levels.get(own.label)) for own in self.formula.parametric_factors()}
-        for smooth in self.smooths:
-            factors |= {(smooth.spec.covariates[0], smooth.levels)}
-            factors |= {(smooth.spec.by, smooth.by_levels)} if smooth.spec.by else set()
-        found: dict[str, Array] = {}
-        for factor, known in sorted(factors, key=lambda pair: pair[0].label):
-            if (
-                known
-                and (new := level_codes(evaluator.labels(factor), known)[0] >= len(known)).any()
-            ):
-                found[factor.label] = found.get(factor.label, False) | new
-        return found
+    def find_share(self, name: str, parameter: str | None) -> Share:
+        own = self.shares_of(self.find_predictor(parameter))
+        advice = ""
+        for other in self.shares:
+            if _is_named(other, name):
+                owner = self.predictors[other.predictor].parameter
+                advice = f" It is in another formula: pass parameter={owner!r}."
+        return _matching(name, own, advice)
 
-    def rows(self, frame: pd.DataFrame, grouped: bool = True) -> Rows:
-        """Encode complete rows. Unless `grouped`, they need no grouping columns."""
-        evaluator = Evaluator(frame, dict(self.learnt))
-        matrix = np.empty((len(frame), self.width))
-        matrix[:, : self.fixed.size] = (
-            self.fixed.parametric.matrix(evaluator) @ self.fixed.transform
-        )
-        for smooth in self.smooths:
-            matrix[:, smooth.span] = smooth.matrix(evaluator)
-        offset = sum(map(evaluator.numbers, self.formula.offsets), np.zeros(len(frame)))
-        coded = [
-            level_codes(group_labels(group.spec, evaluator), group.levels)
-            if grouped
-            else (np.full(len(frame), len(group.levels)), [""])
-            for group in self.groups
-        ]
-        return Rows(
-            offset,
-            matrix,
-            tuple(codes for codes, _ in coded),
-            tuple(group.covariates(evaluator) for group in self.groups),
-            tuple(unseen for _, unseen in coded),
-        )
+
+def _is_named(share: Share, name: str) -> bool:
+    return sorted(str(name).split(":")) == sorted(share.own.name.split(":"))
+
+
+def _matching(name: str, shares: list[Share], advice: str) -> Share:
+    for share in shares:
+        if _is_named(share, name):
+            return share
+    advice = advice or f" {suggestion(name, [share.own.name for share in shares])}"
+    raise ValueError(f"Unknown grouping factor {name!r}.{advice}")

@@ -10,7 +10,7 @@ from bayesmixed.formula.records import Expression, Formula, SmoothSpec
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Surroundings
 
-_FAR_FROM_ZERO = 10  # standard deviations
+FAR_FROM_ZERO = 10  # standard deviations
 
 
 def surroundings_of(
@@ -44,7 +44,7 @@ def check_numeric_by(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -
             f"In {spec.label}, {name} counts as a number, so rows where it is 0 or false get no "
             f"curve. For a curve in both groups, write by=C({name})."
         )
-    elif abs(values.mean()) > _FAR_FROM_ZERO * values.std() > 0:
+    elif abs(values.mean()) > FAR_FROM_ZERO * values.std() > 0:
         warn(
             f"In {spec.label}, {name} lies far from zero, so the term nearly repeats a plain curve "
             f"and its priors are not weak. Write by=center({name}), beside a plain curve."

@@ -72,10 +72,18 @@ def at_threshold(frame: pd.DataFrame, threshold: int | Array) -> pd.DataFrame:
 def threshold_differences(structure: Structure, frame: pd.DataFrame) -> Array:
     """What each threshold column adds to the first one's parametric columns: thresholds by rows by
     columns."""
-    fixed = structure.fixed
+    fixed = structure.predictors[0].fixed
     evaluators = [
         Evaluator(at_threshold(frame, k), dict(structure.learnt))
         for k in range(fixed.thresholds.sum())
     ]
     matrices = np.array([fixed.parametric.matrix(evaluator) for evaluator in evaluators])
     return (matrices - matrices[0]) @ fixed.transform
+
+
+def threshold_maps(structure: Structure, family: Family) -> tuple[Array, Array]:
+    """The thresholds as linear maps of the mean's parametric coefficients and of the family's
+    constant parameters."""
+    fixed, count = structure.predictors[0].fixed, len(family.threshold_labels)
+    by_coefficients = np.broadcast_to(fixed.transform[fixed.thresholds], (count, fixed.size))
+    return by_coefficients, family.threshold_matrix

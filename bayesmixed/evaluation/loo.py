@@ -30,7 +30,8 @@ def loo(inference: DrawsInference, design: Design, by: str | None, efficiency: f
         index = design.structure.find_group(by)
         group, units = design.structure.groups[index], design.rows.codes[index][design.leading]
         densities = unit_densities(inference, design, units, design.structure.order, 0)
-        dimension = part(owners_of(design.structure).groups[index], "level")
+        first = [share.group for share in design.structure.shares].index(index)
+        dimension = part(owners_of(design.structure).shares[first], "level")
         labels = level_labels(group.levels)
     name = unused(response_name(design), [dimension])
     dataset = by_draw(inference, name, densities, dimension, labels)

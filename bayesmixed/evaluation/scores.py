@@ -10,7 +10,8 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.estimability import any_marks
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.integrals import unit_densities
-from bayesmixed.results.prediction import Request, predict
+from bayesmixed.results.prediction import predict
+from bayesmixed.results.requests import Request
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import level_codes
 
@@ -19,7 +20,7 @@ _DRAWS = 1000
 
 def scorable(design: Design, frame: pd.DataFrame) -> Array:
     """Mark the rows that the fit can determine, and whose response it has seen."""
-    known = ~any_marks(design.estimability.undetermined(frame), len(frame))
+    known = ~any_marks(design.undetermined(frame), len(frame))
     if categories := design.family.categories:
         evaluator = Evaluator(frame, dict(design.structure.learnt))
         labels = evaluator.labels(design.structure.formula.response)

@@ -11,13 +11,20 @@ import pandas as pd
 from bayesmixed import plots
 from bayesmixed.common import entropy
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.record import Mixture
+from bayesmixed.populations.mass_points import MassPoints
+from bayesmixed.populations.student import StudentClusters
 from bayesmixed.results import prediction
 from bayesmixed.results.basis_check import small_bases
-from bayesmixed.results.components import family_table, freedom_by_term, variance_table
+from bayesmixed.results.components import (
+    coefficient_table,
+    family_table,
+    freedom_by_term,
+    variance_table,
+)
 from bayesmixed.results.curves import curve_table, find_term
 from bayesmixed.results.forecast import with_new_clusters
 from bayesmixed.results.inference import Inference
+from bayesmixed.results.requests import Request
 from bayesmixed.results.residuals import residual_table
 from bayesmixed.results.summary import Report, design_facts
 from bayesmixed.storage.container import write_fit
@@ -29,7 +36,8 @@ class Fit:
     Tables are in the data's units, with the columns ``estimate``, ``se``, ``lower`` and ``upper``.
     For a posterior these are the mean, the standard deviation and the equal-tailed interval; for
     other fits they rest on a normal approximation. Each method's `level` is the interval's
-    probability.
+    probability. Where a table has the terms of several predictors, a parameter's have its name as
+    a prefix, as in ``sigma_s(time)``.
 
     Attributes
     ----------
@@ -41,37 +49,42 @@ class Fit:
         self.seconds = seconds
         self._design, self._structure, self._inference = design, design.structure, inference
 
-    def coef(self, level: float = 0.95) -> pd.DataFrame:
+    def coef(self, level: float = 0.95, *, parameter: str | None = None) -> pd.DataFrame:
         """The parametric coefficients.
+
+        Parameters
+        ----------
+        parameter : str, optional
+            A parameter that has its own formula, such as ``"sigma"``; by default, the mean.
 
         Returns
         -------
         DataFrame
             One row for each coefficient, such as ``Intercept`` or ``C(period)[T.2]``.
         """
-        fixed = self._structure.fixed
-        table = self._inference.linear(fixed.transform, slice(fixed.size), level)
-        return table.frame(fixed.labels)[~fixed.thresholds]
+        return coefficient_table(self._inference, self._structure.find_predictor(parameter), level)
 
-    def covariance(self, group: str) -> pd.DataFrame:
+    def covariance(self, group: str, *, parameter: str | None = None) -> pd.DataFrame:
         """The covariance of a grouping factor's effects; for a posterior, its mean.
 
         Parameters
         ----------
         group : str
             The factor's name. A nested factor is named like ``batch:cask``.
+        parameter : str, optional
+            A parameter that has its own formula, such as ``"sigma"``; by default, the mean.
 
         Returns
         -------
         DataFrame
             Square, and labelled by effect.
         """
-        index = self._structure.find_group(group)
-        effects = list(self._structure.groups[index].effects)
-        return pd.DataFrame(self._inference.covariance(index), effects, effects)
+        share = self._structure.find_share(group, parameter)
+        effects = list(share.own.effects)
+        return pd.DataFrame(self._inference.covariance(share), effects, effects)
 
     def family_parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The parameters of the response's distribution.
+        """The parameters of the response's distribution, but for those with their own formula.
 
         Returns
         -------
@@ -80,52 +93,53 @@ class Fit:
         """
         return family_table(self._inference, self._design, level)
 
-    def random_effects(self, group: str, level: float = 0.95) -> pd.DataFrame:
+    def random_effects(
+        self, group: str, level: float = 0.95, *, parameter: str | None = None
+    ) -> pd.DataFrame:
         """A grouping factor's effects: posterior summaries, or best linear unbiased predictions.
 
         Parameters
         ----------
         group : str
             The factor's name.
+        parameter : str, optional
+            A parameter that has its own formula, such as ``"sigma"``; by default, the mean.
 
         Returns
         -------
         DataFrame
             Indexed by level and effect.
         """
-        index = self._structure.find_group(group)
-        found = self._structure.groups[index]
+        share = self._structure.find_share(group, parameter)
         labels = pd.MultiIndex.from_product(
-            [found.levels, found.effects], names=["level", "effect"]
+            [share.own.levels, share.own.effects], names=["level", "effect"]
         )
-        return self._inference.effects(index, level).frame(labels)
+        return self._inference.effects(share, level).frame(labels)
 
     def cluster_weights(self) -> pd.Series:
         """Each cluster's expected weight under ``cluster_t``: about 1, and less for outliers."""
-        if (weights := self._inference.result.cluster_weights) is None:
+        if not isinstance(clusters := self._inference.result.population, StudentClusters):
             raise ValueError("Only family='cluster_t' gives clusters weights.")
         group = self._structure.groups[self._structure.order[-1]]
         return pd.Series(
-            np.atleast_2d(weights).mean(axis=0),
+            np.atleast_2d(clusters.weights).mean(axis=0),
             pd.Index(group.levels, name=group.name),
             name="weight",
         )
 
     def mass_points(self) -> pd.DataFrame:
         """Each mass point's ``location``, relative to the intercept, and its ``mass``."""
-        locations, masses, _ = (np.atleast_2d(values).mean(axis=0) for values in self._mixture())
-        points = pd.RangeIndex(1, len(masses) + 1, name="point")
-        return pd.DataFrame({"location": locations, "mass": masses}, points)
+        return self._mixture().table()
 
     def class_probabilities(self) -> pd.DataFrame:
         """For each cluster, the probability that it belongs to each mass point."""
         memberships, group = self._mixture().memberships, self._structure.groups[0]
         return pd.DataFrame(
-            memberships, pd.Index(group.levels, name=group.name), self.mass_points().index
+            memberships, pd.Index(group.levels, name=group.name), self._mixture().labels
         )
 
-    def _mixture(self) -> Mixture:
-        if (mixture := self._inference.result.mixture) is None:
+    def _mixture(self) -> MassPoints:
+        if not isinstance(mixture := self._inference.result.population, MassPoints):
             raise ValueError("The model has no mass points. Write (1 | gr(group, dist='mass')).")
         return mixture
 
@@ -136,6 +150,8 @@ class Fit:
         simultaneous: bool = False,
         level: float = 0.95,
         derivative: int = 0,
+        *,
+        parameter: str | None = None,
     ) -> pd.DataFrame:
         """A smooth, on the scale of the predictor.
 
@@ -151,6 +167,8 @@ class Fit:
             `level`. The width comes from simulation.
         derivative : {0, 1}
             The curve, or its slope.
+        parameter : str, optional
+            A parameter that has its own formula, such as ``"sigma"``; by default, the mean.
 
         Returns
         -------
@@ -158,7 +176,7 @@ class Fit:
             The covariates (and the level, for a categorical ``by`` or ``fs``), and then the four
             usual columns. With a numeric ``by``, the curve is the varying coefficient.
         """
-        smooths = find_term(self._structure, term)
+        smooths = find_term(self._structure, term, parameter)
         return curve_table(self._inference, smooths, at, simultaneous, level, derivative)
 
     @property
@@ -176,6 +194,7 @@ class Fit:
         level: float = 0.95,
         *,
         given: Any = None,
+        parameter: str | None = None,
     ) -> pd.DataFrame:
         """Predict rows.
 
@@ -196,6 +215,9 @@ class Fit:
             Rows of new clusters, with their response, each counted once.
             Their effects are conditioned on these rows by simulation, without refitting, so the
             population is not updated.
+        parameter : str, optional
+            A parameter that has its own formula, such as ``"sigma"``, to predict in place of the
+            response. Its link scale is its logarithm.
 
         Returns
         -------
@@ -203,7 +225,8 @@ class Fit:
             One row for each row of the data, on its index; NaN where a needed value is missing.
             An ordinal family's columns are its categories, with their probabilities.
         """
-        request = prediction.Request(scale, groups, interval, level, entropy(seed))
+        predictor = self._structure.find_predictor(parameter)
+        request = Request(scale, groups, interval, level, entropy(seed), predictor)
         return prediction.predict(*self._knowing(given, request), data, request)
 
     def predict_draws(
@@ -215,6 +238,7 @@ class Fit:
         seed: int | None = None,
         *,
         given: Any = None,
+        parameter: str | None = None,
     ) -> pd.DataFrame:
         """The draws behind `predict`, which has the same arguments.
 
@@ -227,11 +251,12 @@ class Fit:
             Rows by draws; for ordinal probabilities, rows by category and draw. A drawn
             observation is a count of successes, or a position from 0 on an ordinal scale.
         """
-        request = prediction.Request(scale, groups, interval, 0.95, entropy(seed))
+        predictor = self._structure.find_predictor(parameter)
+        request = Request(scale, groups, interval, 0.95, entropy(seed), predictor)
         inference, design = self._knowing(given, request)
         return prediction.predict_draws(inference.as_draws, design, data, request)
 
-    def _knowing(self, given: Any, request: prediction.Request) -> tuple[Inference, Design]:
+    def _knowing(self, given: Any, request: Request) -> tuple[Inference, Design]:
         if given is None:
             return self._inference, self._design
         if request.groups != "conditional":
@@ -253,12 +278,13 @@ class Fit:
             It prints as text, and shows as HTML in a notebook.
         """
         tables = {"Coefficients": self.coef(level)}
+        for name in self._design.family.modelled:
+            tables[f"Coefficients of log({name})"] = self.coef(level, parameter=name)
         if smooths := self._structure.smooth_terms:
             tables["Smooths"] = self.edf[smooths].to_frame()
         if self._structure.groups:
             tables["Random effects"] = variance_table(self._inference, level)
-        if self._structure.mass_points:
-            tables["Mass points"] = self.mass_points()
+        tables |= self._inference.result.population.tables()
         tables["Family"] = self.family_parameters(level)
         title, facts = self._description()
         facts = design_facts(self._design) | facts | {"Intervals": f"{100 * level:g}%"}
@@ -317,4 +343,4 @@ class Fit:
         return self._problems
 
     def __repr__(self) -> str:
-        return f"<{self._description()[0]}: {self._structure.formula.text}>"
+        return f"<{self._description()[0]}: {self._structure.text}>"

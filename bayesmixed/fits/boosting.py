@@ -14,6 +14,7 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
 from bayesmixed.results.inference import NormalInference
+from bayesmixed.results.runaway import runaway_parameters
 from bayesmixed.results.sizes import term_sizes
 
 
@@ -103,6 +104,7 @@ class BoostingFit(Fit):
 
     def _fitter_problems(self) -> tuple[str, ...]:
         structure, found = self._structure, list(self._estimate.problems)
+        found += runaway_parameters(self._design, self._estimate)
         fitted = structure.unpenalised & (self._stages[-1].freedom > 1e-9)
         if message := separation(self._design, fitted):
             found.append(f"{message} Boosting's estimate only shows where it stopped.")

@@ -11,6 +11,7 @@ from bayesmixed.fits.base import Fit
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.variance_tests import Outcome, variance_tests
 from bayesmixed.results.inference import NormalInference
+from bayesmixed.results.runaway import runaway_parameters
 
 
 class LikelihoodFit(Fit):
@@ -55,10 +56,15 @@ class LikelihoodFit(Fit):
             is ``exact``. It is approximate where the model has other variances.
         """
         check_count("draws", draws, 1)
-        if self._estimate.method != "REML" or self._structure.select:
+        if (
+            self._estimate.method != "REML"
+            or self._structure.select
+            or self._design.family.modelled
+        ):
             raise ValueError(
-                "test() needs the reml() fit of a Gaussian model without cluster scaling or "
-                "select=True. For other models, use effect_sizes() of the posterior."
+                "test() needs the reml() fit of a Gaussian model with one formula, and without "
+                "cluster scaling or select=True. For other models, use effect_sizes() of the "
+                "posterior."
             )
         rng = np.random.default_rng(entropy(seed))
         outcomes = variance_tests(self._design, self._estimate.variances, draws, rng)
@@ -73,4 +79,4 @@ class LikelihoodFit(Fit):
         return f"{self._estimate.method} fit", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:
-        return self._estimate.problems
+        return *self._estimate.problems, *runaway_parameters(self._design, self._estimate)

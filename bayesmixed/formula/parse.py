@@ -22,7 +22,8 @@ from bayesmixed.formula.smooths import SMOOTH_KINDS, read_smooth, smooth_label
 MAX_MASS_POINTS = 20
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, has_response: bool = True) -> Formula:
+    """Without a response, the left side is a parameter, whose name a covariate may have too."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string such as 'y ~ s(x)', not {text!r}.")
     reader = Reader(Aliases(text))
@@ -55,7 +56,7 @@ def parse_formula(text: str) -> Formula:
     for group in groups.values():
         _check_scaling(group, smooths)
     response = reader.variable(reader.syntax(sides[0]))
-    if (response,) in terms:
+    if has_response and (response,) in terms:
         warn(f"The response {response.label} stands among the terms too; dropped it from them.")
         terms.remove((response,))
     return Formula(

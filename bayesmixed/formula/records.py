@@ -1,6 +1,6 @@
 """What a formula says, as frozen records that know nothing of the data."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -107,6 +107,19 @@ class Formula:
             if smooth.by:
                 yield smooth.by
         yield from self.offsets
+
+
+def covariate_columns(formulas: Iterable[Formula]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for own in formulas for name in own.covariate_columns()))
+
+
+def group_columns(formulas: Iterable[Formula]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for own in formulas for name in own.group_columns()))
+
+
+def model_columns(formulas: Sequence[Formula]) -> tuple[str, ...]:
+    """All that a model reads; the first formula has its response."""
+    return formulas[0].response.columns + covariate_columns(formulas) + group_columns(formulas)
 
 
 def product_label(term: Product) -> str:

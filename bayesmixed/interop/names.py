@@ -38,13 +38,13 @@ def distinct(names: Iterable[str]) -> list[str]:
 class Owners(NamedTuple):
     """What each variable's name starts with."""
 
-    groups: list[str]
+    shares: list[str]  # of the grouping factors
     terms: dict[str, str]  # by the label of a smooth or of a shrinkage
 
 
 def owners_of(structure: Structure) -> Owners:
     """Under selection, both terms of ``year + (1 | year)`` would claim ``year_sd``."""
-    groups = [group.name for group in structure.groups]
+    groups = [share.name for share in structure.shares]
     smooths = [smooth.label for smooth in structure.smooths]
     terms = list(dict.fromkeys(smooths + [shrinkage.label for shrinkage in structure.shrinkages]))
     names = distinct(map(safe, [*groups, *terms]))
@@ -57,6 +57,8 @@ def pair_labels(effects: Sequence[str], pairs: list[tuple[int, int]]) -> list[st
 
 def response_name(design: Design) -> str:
     label = design.structure.formula.response.label
-    ours = ("beta", "coefficient", "threshold", "cut", *design.family.parameters)
+    prefixes = [own.prefix for own in design.structure.predictors]
+    ours = [prefix + name for prefix in prefixes for name in ("beta", "coefficient")]
+    ours += ["threshold", "cut", *design.family.parameters]
     reserved = ("row", "chain", "draw", "__sample__", ".")
     return part(label, "observed") if label in (*ours, *reserved) or safe(label) != label else label

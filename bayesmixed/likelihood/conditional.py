@@ -82,7 +82,7 @@ def conditional_mode(
                 if trial.value <= point.value + slack:
                     break
                 # In a flat tail, a step can be too long for any number of halvings.
-                reach = np.abs(trial.predictor - point.predictor).max() / design.spread
+                reach = design.reach(trial.predictor - point.predictor)
                 step = step * min(0.5, _LONGEST / reach)
             else:
                 break

@@ -5,33 +5,47 @@ could detect. That is logarithmic far from zero, and it makes a variance of zero
 minimum at x = 0 rather than a limit that the optimiser creeps towards.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.initial import initial_family, typical_noise
+from bayesmixed.likelihood.initial import initial_family, typical_noises
 from bayesmixed.system.variances import Variances, roots_shape
 
 
-def detectable(design: Design) -> tuple[Array, Array]:
-    """The units of the smooths' and the effects' deviations, for a residual deviation of 1."""
-    structure = design.structure
-    effects = np.zeros(roots_shape(structure)[:2])
-    for index, group in enumerate(structure.groups):
-        # A scaling multiplies a curve, whose size is of the order of the predictor's spread.
-        spreads = np.where(group.scales < 0, group.spreads, design.spread)
-        effects[index, : len(spreads)] = np.sqrt(len(group.levels) / design.count) / spreads
-    return np.full(len(structure.penalties), 2 / np.sqrt(design.count)), effects
+class Sizes(NamedTuple):
+    """By predictor: the error that one row leaves on it, and how far it roughly varies."""
+
+    noises: Array
+    spreads: Array
+
+    @classmethod
+    def of(cls, design: Design) -> "Sizes":
+        return cls(typical_noises(design), design.spreads)
 
 
 class Coordinates:
-    """The log family parameters, then the smooths, the roots' diagonals and their other entries."""
+    """The log family parameters, then the smooths, the roots' diagonals and their other entries.
 
-    def __init__(self, design: Design, noise: float | None = None) -> None:
-        self.design, self.noise = design, noise or typical_noise(design)
-        groups, self._precision = design.structure.groups, design.sample.precision
-        self.shape = roots_shape(design.structure)
-        self.smooth_units, self.units = detectable(design)
+    A working model takes its `sizes` from the model that it stands for.
+    """
+
+    def __init__(self, design: Design, sizes: Sizes | None = None) -> None:
+        self.design, self.sizes = design, sizes or Sizes.of(design)
+        structure, groups = design.structure, design.structure.groups
+        self.shape = roots_shape(structure)
+        # The units of the smooths' and the effects' deviations, for a noise of 1.
+        self.smooth_units = np.full(len(structure.shrinkages), 2 / np.sqrt(design.count))
+        self.smooth_owners = structure.shrinkage_owners
+        self.units, self.owners = np.zeros(self.shape[:2]), np.zeros(self.shape[:2], dtype=int)
+        for index, group in enumerate(groups):
+            own, owners = slice(len(group.effects)), structure.effect_owners(index)
+            # A scaling multiplies a curve, whose size is of the order of the predictor's spread.
+            spreads = np.where(group.scales < 0, group.spreads, self.sizes.spreads[owners])
+            self.units[index, own] = np.sqrt(len(group.levels) / design.count) / spreads
+            self.owners[index, own] = owners
         diagonal = [(g, i) for g, group in enumerate(groups) for i in range(len(group.effects))]
         # Effects that share a variance share a coordinate.
         leaders = [(g, groups[g].ties[i]) for g, i in diagonal]
@@ -41,24 +55,36 @@ class Coordinates:
         lower = [(g, i, j) for g, group in enumerate(groups) for i, j in group.pairs]
         self.diagonal = tuple(np.array(diagonal, dtype=int).reshape(-1, 2).T)
         self.lower = tuple(np.array(lower, dtype=int).reshape(-1, 3).T)
-        sizes = [len(design.family.parameters), len(self.smooth_units), len(distinct)]
-        self.cuts = np.cumsum(sizes)
+        self.cuts = np.cumsum(
+            [len(design.family.parameters), len(self.smooth_units), len(distinct)]
+        )
 
     def start(self) -> Array:
-        """Sizeable deviations, which err on the wiggly side."""
-        family = initial_family(self.design)
-        size = 0.5 if self.design.family.has_noise else 0.4 * self.design.spread / self.noise
-        smooth = np.arcsinh(size / self.smooth_units)
-        effects = np.arcsinh(size * np.sqrt(self.design.count / self._levels()))
-        return np.concatenate([np.log(family), smooth, effects, np.zeros(len(self.lower[0]))])
+        """Sizeable deviations, which err on the wiggly side, or else the design's guess."""
+        design, sizes = self.design, 0.4 * self.sizes.spreads / self.sizes.noises
+        if design.family.has_noise:
+            sizes[0] = 0.5
+        smooth = np.arcsinh(sizes[self.smooth_owners] / self.smooth_units)
+        effects = np.arcsinh(
+            sizes[self.owners[self.leaders]] * np.sqrt(design.count / self._levels())
+        )
+        lower = np.zeros(len(self.lower[0]))
+        x = np.concatenate([np.log(initial_family(design)), smooth, effects, lower])
+        if design.guess is None:
+            return x
+        guessed = self.locate(Variances(*design.guess[1:]))
+        deviations = slice(self.cuts[0], self.cuts[2])
+        # The richer model may need a variance that the guess has at zero, where slopes vanish.
+        guessed[deviations] = np.copysign(np.maximum(np.abs(guessed), 0.5), guessed)[deviations]
+        return np.where(np.isnan(guessed), x, guessed)
 
     def locate(self, variances: Variances) -> Array:
         """The coordinates of triangular roots, moved just off zero, where all slopes vanish."""
-        noise = self.noise_at(variances.family)
-        roots = variances.roots / (noise * np.where(self.units > 0, self.units, 1)[:, :, None])
+        smooth_units, units = self.units_at(variances.family)
+        roots = variances.roots / np.where(units > 0, units, 1)[:, :, None]
         angles = np.arcsinh(np.einsum("gii->gi", roots))
         angles[np.abs(angles) < 0.01] = 0.01
-        smooth = np.arcsinh(variances.smooth / (noise * self.smooth_units)).clip(0.01)
+        smooth = np.arcsinh(variances.smooth / smooth_units).clip(0.01)
         lower = roots[self.lower] / np.cosh(angles[self.lower[:2]])
         return np.concatenate([np.log(variances.family), smooth, angles[self.leaders], lower])
 
@@ -66,8 +92,12 @@ class Coordinates:
         """With deviations that are zero but for rounding set to zero."""
         return np.where((np.abs(x) < 1e-3) & (np.arange(len(x)) >= self.cuts[0]), 0, x)
 
-    def noise_at(self, family: Array) -> float:
-        return family[0] / self._precision**0.5 if self.design.family.has_noise else self.noise
+    def units_at(self, family: Array) -> tuple[Array, Array]:
+        """Of the smooths' and the effects' deviations. Those of the mean follow a constant σ."""
+        noises = self.sizes.noises.copy()
+        if self.design.family.has_noise:
+            noises[0] = family[0] / self.design.sample.precision**0.5
+        return noises[self.smooth_owners] * self.smooth_units, noises[self.owners] * self.units
 
     def curvatures(self) -> Array:
         """A guess at the objective's second derivatives."""
@@ -80,28 +110,32 @@ class Coordinates:
         groups = self.design.structure.groups
         return np.array([float(len(groups[g].levels)) for g in self.leaders[0]])
 
-    def _parts(self, x: Array) -> tuple[Array, float, Array, Array, Array]:
+    def _parts(self, x: Array) -> tuple[Array, Array, Array, Array]:
         family, smooth, diagonal, lower = np.split(x, self.cuts)
         angles = np.zeros(self.shape[:2])
         angles[self.diagonal] = diagonal[self.shared]
-        return np.exp(family), self.noise_at(np.exp(family)), smooth, angles, lower
+        return np.exp(family), smooth, angles, lower
 
     def variances(self, x: Array) -> Variances:
-        family, noise, smooth, angles, lower = self._parts(x)
+        family, smooth, angles, lower = self._parts(x)
+        smooth_units, units = self.units_at(family)
         roots = np.zeros(self.shape)
         roots[*self.diagonal, self.diagonal[1]] = np.sinh(angles[self.diagonal])
         roots[self.lower] = lower * np.cosh(angles[self.lower[:2]])
-        deviations = noise * self.smooth_units * np.abs(np.sinh(smooth))
-        return Variances(family, deviations, noise * self.units[:, :, None] * roots)
+        deviations = smooth_units * np.abs(np.sinh(smooth))
+        return Variances(family, deviations, units[:, :, None] * roots)
 
     def gradient(self, x: Array, variances: Variances, gradient: Variances) -> Array:
-        family, noise, smooth, angles, lower = self._parts(x)
+        family, smooth, angles, lower = self._parts(x)
+        smooth_units, units = self.units_at(family)
         by_family = gradient.family * family
         if self.design.family.has_noise:
-            by_family[0] += gradient.smooth @ variances.smooth
-            by_family[0] += np.vdot(gradient.roots, variances.roots)
-        by_smooth = gradient.smooth * noise * self.smooth_units * np.cosh(smooth) * np.sign(smooth)
-        by_entry = gradient.roots * noise * self.units[:, :, None]
+            by_family[0] += gradient.smooth @ (variances.smooth * (self.smooth_owners == 0))
+            by_family[0] += np.vdot(
+                gradient.roots, variances.roots * (self.owners == 0)[:, :, None]
+            )
+        by_smooth = gradient.smooth * smooth_units * np.cosh(smooth) * np.sign(smooth)
+        by_entry = gradient.roots * units[:, :, None]
         by_angle = np.einsum("gii->gi", by_entry) * np.cosh(angles)
         rows = self.lower[:2]
         np.add.at(by_angle, rows, by_entry[self.lower] * lower * np.sinh(angles[rows]))

@@ -9,9 +9,10 @@ from bayesmixed.common import Array, DataError, listing
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import light_weights, wide_offset
 from bayesmixed.families.rows import parameter_matrix
+from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.jacobian import given_curves
+from bayesmixed.system.jacobian import given_curves, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances, roots_shape
 
 # As shares of the response's spread: residuals that are only rounding, and that strain the digits.
@@ -37,9 +38,16 @@ def require_finite(*parts: Array | float) -> None:
         raise np.linalg.LinAlgError("Some of the fit's numbers are not finite.")
 
 
-def require_noise(design: Design, parameters: Array, converged: bool = True) -> None:
+def require_noise(
+    design: Design, parameters: Array, converged: bool = True, coefficients: Array | None = None
+) -> None:
     """A continuous response that is fitted exactly has a likelihood without a maximum."""
-    values = parameter_matrix(design.family, parameters, np.empty(0))
+    logarithms = np.empty(0)
+    if design.family.modelled:
+        coefficients = initial_coefficients(design) if coefficients is None else coefficients
+        predictors = predictor_at(design.structure, design.rows, coefficients)
+        logarithms = predictors.reshape(-1, len(design.y))[1:]
+    values = parameter_matrix(design.family, parameters, logarithms)
     share = design.family.noise_share(values, design.sample)
     if share < _EXACT or (share < _TINY and not converged):
         raise np.linalg.LinAlgError("The residual variance vanishes.")
@@ -54,6 +62,12 @@ def _cause(design: Design) -> str:
     family, structure = design.family, design.structure
     if message := wide_offset(design, 20) or light_weights(design) or _close_fit(design):
         return message
+    if family.modelled:
+        return (
+            f"The predictor of {' or '.join(family.modelled)} can run off without limit, as when "
+            "the mean fits all rows of one of its levels exactly. Give it fewer terms, merge its "
+            "small levels, or use sample(), whose priors hold it."
+        )
     if family.link != family.links[0] and family.support != "binary" and not family.is_ordinal:
         return (
             f"Under the {family.link} link, the best fit takes some rows' means to zero or beyond, "
@@ -74,9 +88,10 @@ def _cause(design: Design) -> str:
 
 
 def _close_fit(design: Design) -> str | None:
-    structure = design.structure
     if not design.family.is_continuous:
         return None
+    design = design.with_constant_parameters() if design.family.modelled else design
+    structure = design.structure
     for group, codes in zip(structure.groups, design.rows.codes, strict=True):
         means = np.bincount(codes, design.y) / np.bincount(codes)
         repeated = len(codes) > len(means)

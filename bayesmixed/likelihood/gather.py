@@ -2,12 +2,29 @@
 
 import numpy as np
 
+from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
+from bayesmixed.likelihood.objective import Mode
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Search
 from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
+from bayesmixed.system.variances import Variances
+
+
+def is_exact(design: Design) -> bool:
+    """Whether the rows are Gaussian in all that is integrated out, so that Laplace's is exact."""
+    return design.is_normal_given_curves and not (
+        design.structure.scalings or design.structure.shrinkage_owners.any()
+    )
+
+
+def _joint_covariance(objective: LaplaceLikelihood, variances: Variances, mode: Mode) -> Array:
+    joint, structure = objective.joint_covariance(variances), objective.structure
+    if objective.design.family.is_normal:
+        own, usual = structure.all_owners[: len(joint)] == 0, mode.factor.covariance
+        joint[own], joint[:, own] = usual[own], usual[:, own]
+    return joint
 
 
 def gather(design: Design, search: Search, restricted: bool) -> Estimate:
@@ -15,29 +32,37 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     (objective, coordinates, minimum, _), variances = search, search.variances
     mode, count = objective.mode(variances), len(variances.family)
     joint, cross = None, np.zeros((count, structure.width))
-    has_outer = not (restricted or family.is_linear) and structure.unpenalised.any()
-    if has_outer and (structure.groups or structure.shrinkages):
+    # The mean's coefficients of a Gaussian model have the covariance of least squares, as in lme4
+    # and nlme, and so do any that were integrated out.
+    mean_is_outer = not (restricted or family.is_normal)
+    has_integrals = structure.groups or structure.shrinkages
+    if family.modelled or (mean_is_outer and has_integrals and structure.unpenalised.any()):
         assert isinstance(objective, LaplaceLikelihood)
-        joint = objective.joint_covariance(variances)
+        joint = _joint_covariance(objective, variances, mode)
     covariance = Covariance.of(mode.factor, joint)
-    if structure.scalings or (family.is_ordinal and count) or not (restricted or family.is_linear):
-        # Here the coefficients move with the variances (a curve's size with its scalings'
-        # variance, say), so the variances' uncertainty belongs in theirs.
+
+    # Some coefficients move with the variances (a curve's size with its scalings' variance, say),
+    # so the variances' uncertainty belongs in theirs.
+    mean_moves = bool(
+        mean_is_outer or structure.scalings or (family.is_ordinal and (count or family.modelled))
+    )
+    if mean_moves or family.modelled:
         slopes = np.zeros((structure.size, minimum.root.shape[1]))
         for index, direction in enumerate(minimum.root.T):
             step = 0.02 / max(1, np.abs(direction).max())
             moved = objective.mode(coordinates.variances(minimum.x + step * direction))
             slopes[:, index] = (moved.coefficients - mode.coefficients) / step
+        if not mean_moves:
+            slopes[structure.all_owners == 0] = 0
         covariance = covariance.plus(slopes)
         cross = minimum.root[:count] @ slopes[: structure.width].T
 
     loglik = -minimum.value
     if restricted:
         # lme4's flat prior is on the coefficients in the data's units.
-        loglik += np.linalg.slogdet(structure.fixed.transform)[1]
-    exact = isinstance(objective, GaussianLikelihood)
+        loglik += np.linalg.slogdet(structure.predictors[0].fixed.transform)[1]
     return Estimate(
-        ("REML" if restricted else "ML") + ("" if exact else " (Laplace)"),
+        ("REML" if restricted else "ML") + ("" if is_exact(design) else " (Laplace)"),
         mode.coefficients,
         covariance,
         variances,

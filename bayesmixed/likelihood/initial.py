@@ -7,6 +7,8 @@ from bayesmixed.design.design import Design
 
 
 def initial_family(design: Design) -> Array:
+    if design.guess is not None:
+        return design.guess.family
     return np.array([guide.start for guide in design.guides])
 
 
@@ -17,16 +19,24 @@ def family_ceilings(design: Design) -> Array:
 
 
 def initial_coefficients(design: Design) -> Array:
-    """A constant predictor."""
+    """Constant predictors, unless the design has a better guess."""
     structure = design.structure
-    coefficients = np.zeros(structure.size)
-    coefficients[: structure.fixed.size] = design.intercept * structure.fixed.constant
-    return coefficients
+    matrix = design.intercepts[structure.owners] * structure.constant
+    if design.guess is not None:
+        matrix = design.guess.coefficients
+    return np.pad(matrix, (0, structure.size - structure.width))
 
 
-def typical_noise(design: Design) -> float:
-    """About the standard error that one row leaves on the predictor."""
+def typical_noises(design: Design) -> Array:
+    """About the standard error that one row leaves on each predictor."""
     predictor = design.rows.offset + design.centre
+    if design.family.modelled:
+        matrix = initial_coefficients(design)[: design.structure.width]
+        predictor = design.rows.offset + design.rows.matrix @ matrix
+    return noises_at(design, predictor, initial_family(design))
+
+
+def noises_at(design: Design, predictor: Array, parameters: Array) -> Array:
     with np.errstate(all="ignore"):
-        information = design.terms(predictor, initial_family(design)).information.sum()
-    return float(np.sqrt(design.count / information)) if information > 0 else design.spread
+        information = np.einsum("kkn->k", design.terms(predictor, parameters).information)
+        return np.where(information > 0, np.sqrt(design.count / information), design.spreads)

@@ -8,10 +8,14 @@ where the determinant is over the coefficients that are integrated out. *Inner* 
 at their conditional mode. *Outer* ones minimise F itself, determinant included: the unpenalised
 ones under maximum likelihood, and every scaled smooth's. At the joint mode a curve would grow
 and its scalings shrink, since f·(1 + b) cannot tell, and Q would come out far too small.
+
+The unpenalised coefficients of a parameter's predictor are always outer, and have no flat prior:
+like a constant σ, they are maximised over. So REML corrects them for the mean's coefficients.
 """
 
 import contextlib
 import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +35,7 @@ from bayesmixed.system.variances import PriorRoot, Variances
 from bayesmixed.system.weights import positive_diagonal, weighted
 
 _HESSIAN_STEP = 0.05  # standard errors
+_FLAT = 1e-4  # a curvature that differences cannot tell from zero
 
 
 class _State(NamedTuple):
@@ -59,12 +64,15 @@ class LaplaceLikelihood:
     ) -> None:
         self.design, self.prior = design, prior
         structure = self.structure = design.structure
+        self.of_parameters = structure.unpenalised & (structure.owners > 0)
         self.not_integrated = structure.unpenalised & (not restricted)
-        self.outer = self.not_integrated.copy()
+        if prior is None:
+            self.not_integrated |= self.of_parameters
+        self.outer = self.not_integrated | self.of_parameters
         for _, _, span in structure.scalings:
             self.outer[span] = True
         self.gram = None if prior is None else prior.gram(structure.joint_size)
-        flat_count = structure.unpenalised.sum() if restricted and prior is None else 0
+        flat_count = (structure.unpenalised & ~self.not_integrated).sum() if prior is None else 0
         self.constant = -flat_count / 2 * np.log(2 * np.pi)
         self.start = start
         self.best: _State | None = None
@@ -98,8 +106,11 @@ class LaplaceLikelihood:
         """
         state, root = self._profile(variances), PriorRoot.of(self.structure, variances)
         factor, outer = Factor(state.equations, root, prior=self.gram), np.flatnonzero(self.outer)
-        whitening = np.linalg.cholesky(factor.inverse[np.ix_(outer, outer)])
-        following = np.linalg.solve(whitening, factor.inverse[outer]).T
+        whitening = np.linalg.cholesky(self._outer_covariance(factor))
+        own = factor.inverse[np.ix_(outer, outer)]
+        following = np.linalg.solve(
+            own, factor.inverse[outer]
+        ).T  # each coefficient's slopes on these
         slopes = []
         for direction in _HESSIAN_STEP * np.hstack([whitening, -whitening]).T:
             moved = state.point.standardised.copy()
@@ -107,10 +118,16 @@ class LaplaceLikelihood:
             slopes.append(self._outer_slope(root, self.evaluate(root, variances, moved)))
         hessian = np.subtract(*np.split(np.array(slopes), 2)) @ whitening / (2 * _HESSIAN_STEP)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        if self.of_parameters.any() and values[0] > -_FLAT:
+            values = values.clip(_FLAT)  # a parameter that has run off, and is reported as such
         if not values[0] > 0:
             raise np.linalg.LinAlgError("The coefficients are not at a maximum.")
-        directions = root.times(following @ vectors)
-        return factor.covariance + (directions * (1 / values - 1)) @ directions.T
+        directions = whitening @ vectors / np.sqrt(values)
+        slopes_on_outer = root.times(following)
+        return (
+            factor.covariance
+            + slopes_on_outer @ (directions @ directions.T - own) @ slopes_on_outer.T
+        )
 
     def _outer_slope(self, root: PriorRoot, state: _State) -> Array:
         """The gradient of F in the standardised outer coefficients."""
@@ -132,12 +149,7 @@ class LaplaceLikelihood:
             start = np.zeros(self.structure.size)
             start[: len(deviations)] = self.start[: len(deviations)] / deviations
             if self.outer.any() and not start[: len(deviations)][~root.flat].any():
-                # With all curves zero, this is the mode of the model without scalings.
-                held = np.zeros(len(deviations), dtype=bool)
-                found = conditional_mode(
-                    self.design, root, variances.family, self.prior, held, start
-                )
-                start = found[0].standardised
+                start = self._mean_alone(root, variances, start)
             self.best = self.evaluate(root, variances, start)
         point, columns = self.best.point, self.best.columns
         target = columns.transposed_times(
@@ -151,7 +163,28 @@ class LaplaceLikelihood:
             target[:size] += self.gram[:-1, :-1] @ point.coefficients[:size]
         factor = Factor(self.best.equations, root, prior=self.gram)
         start = factor.solve(root.times(target, transpose=True))
-        return start, factor.inverse[np.ix_(outer, outer)]
+        return start, self._outer_covariance(factor)
+
+    def _mean_alone(self, root: PriorRoot, variances: Variances, start: Array) -> Array:
+        """The mode with the other predictors held. With all curves zero, there are no scalings."""
+        roots = root.roots.copy()
+        for share in self.structure.shares:
+            roots[share.group, share.effects] *= share.predictor == 0
+        held, root = self.structure.owners > 0, replace(root, roots=roots)
+        found = conditional_mode(self.design, root, variances.family, self.prior, held, start)
+        return found[0].standardised
+
+    def _outer_covariance(self, factor: Factor) -> Array:
+        """To scale steps by. As ν or α runs to infinity the information about it vanishes, but
+        steps in its logarithm must stay short."""
+        outer = np.flatnonzero(self.outer)
+        covariance = factor.inverse[np.ix_(outer, outer)]
+        if not self.of_parameters.any():
+            return covariance
+        own = self.of_parameters[self.outer]
+        # As if each of these coefficients had been observed with an error of 1.
+        observed = covariance[np.ix_(own, own)] + np.eye(own.sum())
+        return covariance - covariance[:, own] @ np.linalg.solve(observed, covariance[own])
 
     def _minimise(
         self, root: PriorRoot, variances: Variances, start: Array, covariance: Array

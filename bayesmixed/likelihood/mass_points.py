@@ -15,13 +15,16 @@ from scipy import special
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
+from bayesmixed.likelihood.objective import Opening
 from bayesmixed.likelihood.penalised import fit_penalised
-from bayesmixed.likelihood.record import Estimate, Mixture
+from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.progress import tracked
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.uncertainty import Covariance
 from bayesmixed.system.variances import Variances, column_deviations
+from bayesmixed.system.weights import weighted
 
 _EM_STEPS = 200
 
@@ -33,25 +36,35 @@ class State(NamedTuple):
     masses: Array
 
 
+def _of_points(design: Design) -> Array:
+    """By rows of all predictors: 1 where the points are added, and else 0."""
+    return design.rows.covariates[0][0]
+
+
 def expectation(design: Design, state: State) -> tuple[float, Array, list[RowTerms]]:
     """The log-likelihood, the memberships (points by clusters), and each point's row terms."""
     predictor = design.rows.offset + design.rows.matrix @ state.coefficients
-    terms = [design.terms(predictor + location, state.family) for location in state.locations]
-    logs = np.array([np.bincount(design.rows.codes[0], term.log_density) for term in terms])
+    terms = [
+        design.terms(predictor + z * _of_points(design), state.family) for z in state.locations
+    ]
+    codes = design.rows.codes[0][: len(design.y)]
+    logs = np.array([np.bincount(codes, term.log_density) for term in terms])
     logs += np.log(state.masses)[:, None]
     totals = special.logsumexp(logs, axis=0)
     return totals.sum() + design.base_measure, np.exp(logs - totals), terms
 
 
 def _expected(design: Design, memberships: Array, terms: list[RowTerms], part: str) -> Array:
+    """By point: that part of the rows' terms, times each row's membership."""
     values = np.array([getattr(term, part) for term in terms])
-    by_row = memberships[:, design.rows.codes[0]]
+    by_row = memberships[:, design.rows.codes[0][: values.shape[-1]]]
     return values * np.expand_dims(by_row, tuple(range(1, values.ndim - 1)))
 
 
 def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, State]:
     """EM with one scoring step in each M-step, halved until the penalised likelihood rises."""
-    matrix, width = design.rows.matrix, len(state.coefficients)
+    matrix, width, of_points = design.rows.matrix, len(state.coefficients), _of_points(design)
+    spread = design.spreads[design.structure.shares[0].predictor]
 
     def evaluate(state: State) -> tuple[float, Array, list[RowTerms]]:
         loglik, memberships, terms = expectation(design, state)
@@ -63,15 +76,13 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
             _expected(design, memberships, terms, part)
             for part in ("score", "information", "parameter_gradient")
         )
-        weight = weight[:, 0, 0]
-        gram = matrix.T @ (matrix * weight.sum(axis=0)[:, None]) + np.diag(precisions)
+        gram = weighted(weight.sum(axis=0), matrix.T) @ matrix + np.diag(precisions)
         # The first point stays put, since the intercept moves all of them.
-        cross = weight[1:] @ matrix
-        hessian = np.block(
-            [[gram, cross.T], [cross, np.diag(weight[1:].sum(axis=1) + 1e-9 / design.spread**2)]]
-        )
+        pulls = np.array([weighted(own, of_points) for own in weight[1:]])
+        cross, own = pulls @ matrix, pulls @ of_points + 1e-9 / spread**2
+        hessian = np.block([[gram, cross.T], [cross, np.diag(own)]])
         slope = np.append(
-            score.sum(axis=0) @ matrix - precisions * state.coefficients, score[1:].sum(axis=1)
+            score.sum(axis=0) @ matrix - precisions * state.coefficients, score[1:] @ of_points
         )
         step = np.linalg.solve(hessian, slope)
         by_logs = by_family.sum(axis=0) * state.family[:, None]
@@ -91,17 +102,20 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
     return (value if np.isfinite(value) else -np.inf), state
 
 
-def best_of_starts(
+def _best_of_starts(
     design: Design, prior: NormalPrior | None = None
-) -> tuple[State, Variances, float]:
-    """EM from several spreads and skews of the normal fit's effects; also that fit's variances."""
-    structure, points = design.structure, design.structure.mass_points
+) -> tuple[State, Variances, Array]:
+    """EM from several spreads and skews of the normal fit's effects; also that fit's variances and
+    its predictors' noises.
+    """
+    structure, points = design.structure, design.structure.groups[0].spec.mass_points
     search = maximise(design, make_objective(design, prior is not None, prior))
     variances = search.variances
     coefficients, effects = np.split(
         search.objective.mode(variances).coefficients, [structure.width]
     )
-    deviation = max(abs(variances.roots.item()), 0.3 * search.coordinates.noise)
+    owner, noises = structure.shares[0].predictor, search.coordinates.sizes.noises
+    deviation = max(abs(variances.roots.item()), 0.3 * noises[owner])
     deviations = column_deviations(structure.penalties, variances.smooth)[0].clip(1e-6 * deviation)
     precisions = ~structure.unpenalised / deviations**2
     middles = (np.arange(points) + 0.5) / points
@@ -119,16 +133,26 @@ def best_of_starts(
         ]
     state = max(runs, key=lambda run: run[0])[1]
     order, mean = np.argsort(state.locations), state.masses @ state.locations
-    shift = structure.constant * mean
+    shift = (structure.constant & (structure.owners == owner)) * mean
     coefficients = state.coefficients + shift * (-1 if design.family.is_ordinal else 1)
     centred = State(coefficients, state.family, state.locations[order] - mean, state.masses[order])
-    return centred, variances, search.coordinates.noise
+    return centred, variances, noises
 
 
-def fit_mass_points(design: Design) -> Estimate:
+def open_mass_points(design: Design, prior: NormalPrior, variances: Variances | None) -> Opening:
+    """The best of EM's starts, beside the model with a normal intercept."""
+    if variances is not None:
+        raise ValueError("A model with mass points finds its own start. Leave `start` out.")
+    state, variances, _ = _best_of_starts(design, prior)
+    points = MassPoints(state.locations, state.masses, expectation(design, state)[1].T)
+    return Opening(make_objective(design, True, prior), variances, points)
+
+
+def fit_mass_points(design: Design, method: str, points: int) -> Estimate:
+    """By ML and without quadrature, which is all that `MassPoints.require` lets through."""
     structure, width = design.structure, design.structure.width
-    state, normal, noise = best_of_starts(design)
-    cuts = np.cumsum([width, len(state.family), structure.mass_points - 1])
+    state, normal, noises = _best_of_starts(design)
+    cuts = np.cumsum([width, len(state.family), len(state.masses) - 1])
 
     def unpack(parameters: Array) -> State:
         coefficients, logs, distances, logits = np.split(parameters, cuts)
@@ -140,9 +164,10 @@ def fit_mass_points(design: Design) -> Estimate:
         loglik, memberships, terms = expectation(design, state)
         score = _expected(design, memberships, terms, "score")
         by_family = _expected(design, memberships, terms, "parameter_gradient").sum(axis=(0, 2))
-        by_locations = score.sum(axis=1) - state.masses * score.sum()
+        by_points = score @ _of_points(design)
+        by_locations = by_points - state.masses * by_points.sum()
         by_logits = memberships.sum(axis=1) - state.masses * (
-            memberships.shape[1] + score.sum() * state.locations
+            memberships.shape[1] + by_points.sum() * state.locations
         )
         parts = score.sum(axis=0) @ design.rows.matrix, by_family * state.family
         return -loglik, -np.concatenate([*parts, by_locations[1:], by_logits[1:]])
@@ -150,8 +175,8 @@ def fit_mass_points(design: Design) -> Estimate:
     others = state.locations[1:] - state.locations[0], np.log(state.masses[1:] / state.masses[0])
     start = np.concatenate([state.coefficients, np.log(state.family), *others])
     units = np.full(len(start), design.count**-0.5)
-    units[:width] *= noise
-    units[cuts[1] : cuts[2]] *= noise
+    units[:width] *= noises[structure.owners]
+    units[cuts[1] : cuts[2]] *= noises[structure.shares[0].predictor]
     fit = fit_penalised(design, negative_loglik, start, normal.smooth, units)
 
     def effects_at(parameters: Array) -> Array:
@@ -169,20 +194,21 @@ def fit_mass_points(design: Design) -> Estimate:
     known = Covariance(
         structure, np.zeros((width, width)), np.zeros((len(within), width)), within[None, None]
     )
-    mixture = Mixture(state.locations[order], state.masses[order], memberships[order].T)
+    errors = (np.sqrt(fit.covariance.diagonal()) / units)[cuts[1] :]
+    degenerate = bool(errors.max() > 10 * design.count**0.5)
+    mixture = MassPoints(
+        state.locations[order], state.masses[order], memberships[order].T, degenerate
+    )
     family = slice(cuts[0], cuts[1])
     return Estimate(
-        f"ML ({structure.mass_points} mass points)",
+        f"ML ({len(state.masses)} mass points)",
         coefficients,
         known.plus(slopes @ (units[:, None] * vectors * np.sqrt(values.clip(0)))),
         Variances(state.family, fit.smooth, np.full((1, 1, 1), mixture.deviation)),
         fit.covariance[family, family],
         fit.covariance[family, :width],
-        np.append(fit.freedom, mixture.freedom),
+        np.append(fit.freedom, mixture.freedom(np.nan)),
         fit.loglik,
         fit.converged,
-        mixture=mixture,
-        degenerate=bool(
-            (np.sqrt(fit.covariance.diagonal()) / units)[cuts[1] :].max() > 10 * design.count**0.5
-        ),
+        mixture,
     )

@@ -17,8 +17,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import UNIT_NOISE
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.initial import typical_noise
+from bayesmixed.likelihood.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.optimise import TOLERANCE, Function, minimise
 from bayesmixed.progress import ticker
 from bayesmixed.system.equations import Equations
@@ -110,8 +109,8 @@ def _best_smooth(
     if not len(smooth):
         return smooth, 0.0, 0.0
     alone = replace(design.structure, groups=())
-    bare = replace(design, structure=alone, family=UNIT_NOISE)
-    coordinates = Coordinates(bare, typical_noise(design))
+    bare = replace(design, structure=alone, family=UNIT_NOISE, guess=None)
+    coordinates = Coordinates(bare, Sizes.of(design))
     gram = np.zeros((width + 1, width + 1))
     gram[:-1, :-1] = hessian[:width, :width]
     gram[:-1, -1] = gram[-1, :-1] = (

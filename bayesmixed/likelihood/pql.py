@@ -52,7 +52,8 @@ def fit_pql(design: Design) -> Estimate:
     predictor, converged = predictor_at(structure, design.rows, coefficients), False
     damping = Damping()
     for _ in tracked(range(MAX_ROUNDS), "Penalised quasi-likelihood"):
-        working = working_design(design, predictor, design.terms(predictor, parameters))
+        terms = design.terms(predictor, parameters)
+        working = working_design(design, predictor, terms.score, terms.information)
         search = rounds.search(working, make_objective(working, True, None, coefficients))
         result, variances = gather(working, search, True), search.variances
         step = result.coefficients - coefficients

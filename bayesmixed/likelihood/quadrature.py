@@ -143,7 +143,7 @@ def fit_quadrature(design: Design, points: int) -> Estimate:
     structure, width = design.structure, design.structure.width
     if len(structure.groups) > 1 or (size := len(structure.groups[0].effects)) > 3:
         raise ValueError(
-            "Quadrature handles one grouping factor with up to three effects. Use points=1, "
+            "Quadrature handles one grouping factor with up to three effects in all. Use points=1, "
             "which is Laplace's approximation, or sample()."
         )
     if points > MAX_POINTS or points**size > MAX_NODES:
@@ -155,7 +155,7 @@ def fit_quadrature(design: Design, points: int) -> Estimate:
     )
     start = np.append(mode.coefficients[:width], likelihood.x[likelihood.free])
     units = np.append(
-        np.full(width, coordinates.noise / np.sqrt(design.count)),
+        coordinates.sizes.noises[structure.owners] / np.sqrt(design.count),
         coordinates.curvatures()[likelihood.free] ** -0.5,
     )
     fit = fit_penalised(design, likelihood, start, search.variances.smooth, units)

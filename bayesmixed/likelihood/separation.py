@@ -13,7 +13,8 @@ def separation(design: Design, columns: Array) -> str | None:
     Linear programming looks for it.
     """
     structure, sides = design.structure, design.family.extremes(design.outcomes)
-    matrix = design.rows.matrix[:, columns]
+    columns = columns & (structure.owners == 0)
+    matrix = design.rows.matrix[: len(sides), columns]
     if not (matrix.size and sides.any()):
         return None
     # Rows in the middle of the scale must not move at all.

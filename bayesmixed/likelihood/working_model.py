@@ -8,23 +8,25 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import FREE_NOISE, UNIT_NOISE
 from bayesmixed.families.records import Outcomes
-from bayesmixed.families.rows import RowTerms
 from bayesmixed.likelihood.initial import family_ceilings
 from bayesmixed.likelihood.optimise import Minimum, minimise
 from bayesmixed.likelihood.slopes import ParameterSlopes
 from bayesmixed.system.weights import positive_diagonal
 
 
-def working_design(design: Design, predictor: Array, terms: RowTerms) -> Design:
-    """The Gaussian model with the same score and information; its σ is 1 unless quasi."""
-    information, count = positive_diagonal(terms.information), len(terms.information)
+def working_design(design: Design, predictor: Array, score: Array, blocks: Array) -> Design:
+    """The Gaussian model with this score and information; its σ is 1 unless quasi.
+
+    It has a row for each predictor of each row, and takes them as independent.
+    """
+    information, count = positive_diagonal(blocks), len(blocks)
     family, weights = (
         FREE_NOISE if design.family.is_quasi else UNIT_NOISE,
         np.tile(design.weights, count),
     )
-    y = predictor + terms.score / information
+    y = predictor + score / information
     outcomes = Outcomes(y, np.ones(len(y)), information / weights)
-    return replace(design, family=family, outcomes=outcomes, weights=weights)
+    return replace(design, family=family, outcomes=outcomes, weights=weights, guess=None)
 
 
 class Damping:

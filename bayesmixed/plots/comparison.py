@@ -11,13 +11,24 @@ _LINES = ("-", "--", ":", "-.")
 
 
 def plot_overlaid(
-    fits: Mapping[str, Any], terms: str | Sequence[str] | None, axes: Any, level: float
+    fits: Mapping[str, Any],
+    terms: str | Sequence[str] | None,
+    axes: Any,
+    level: float,
+    parameter: str | None,
 ) -> Any:
-    structure = next(iter(fits.values()))._structure
+    structures = [fit._structure for fit in fits.values()]
+    having = (
+        own for own in structures if parameter in [other.parameter for other in own.predictors]
+    )
+    structure = next(having, structures[0])
+    predictor = structure.find_predictor(parameter)
     if terms is None:
-        smooths = [smooth for smooth in structure.smooths if smooth.spec.kind != "te"]
+        smooths = [smooth for smooth in structure.smooths_of(predictor) if smooth.spec.kind != "te"]
     else:
-        smooths = [smooth for term in as_labels(terms) for smooth in find_term(structure, term)]
+        smooths = [
+            smooth for term in as_labels(terms) for smooth in find_term(structure, term, parameter)
+        ]
     if not smooths or any(smooth.spec.kind in ("te", "fs") for smooth in smooths):
         raise ValueError("Only curves of one covariate can be overlaid. Use each fit's plot().")
     axes = style.panels(len(smooths), axes)

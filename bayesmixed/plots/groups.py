@@ -6,15 +6,22 @@ from typing import Any
 import pandas as pd
 
 from bayesmixed.common import check_choice, evenly_spaced, listing
+from bayesmixed.design.joining import Share
+from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.plots import style
 from bayesmixed.plots.grids import grid_over, is_continuous
 from bayesmixed.terms.values import level_codes
 
 
-def _group_index(fit: Any, group: str | None) -> int:
-    if not fit._structure.groups:
-        raise ValueError("The model has no grouping factor.")
-    return 0 if group is None else fit._structure.find_group(group)
+def _share(fit: Any, group: str | None, parameter: str | None) -> Share:
+    structure = fit._structure
+    if group is not None and structure.groups:
+        return structure.find_share(group, parameter)
+    if not (shares := structure.shares_of(structure.find_predictor(parameter))):
+        raise ValueError(
+            f"The {'predictor' if structure.groups else 'model'} has no grouping factor."
+        )
+    return shares[0]
 
 
 def clusters(
@@ -25,6 +32,7 @@ def clusters(
     *,
     ax: Any = None,
     level: float = 0.95,
+    parameter: str | None = None,
 ) -> Any:
     """Draw each cluster's fitted curve, with its band, over its data.
 
@@ -44,16 +52,18 @@ def clusters(
         One for each cluster.
     level : float
         The bands' probability.
+    parameter : str, optional
+        A parameter that has its own formula, to draw in place of the mean and the data.
 
     Returns
     -------
     array of Axes
     """
-    design, index = fit._design, _group_index(fit, group)
-    formula, found = design.structure.formula, design.structure.groups[index]
-    if design.family.is_ordinal:
+    design, share = fit._design, _share(fit, group, parameter)
+    formulas, found = design.structure.formulas, share.own
+    if design.family.is_ordinal and parameter is None:
         raise ValueError("An ordinal response has no mean to draw. Use category_probabilities().")
-    check_choice("covariate", x, formula.covariate_columns())
+    check_choice("covariate", x, covariate_columns(formulas))
     codes = evenly_spaced(len(found.levels), 12)
     if levels is not None:
         codes, unseen = level_codes(pd.Series(list(levels), dtype=object), found.levels)
@@ -61,46 +71,58 @@ def clusters(
             raise ValueError(f"{found.name} has no level {listing(unseen)}.")
     frame = design.frame[design.usable]
     axes = style.panels(len(codes), ax, (2.1, 1.7), 4, shared=True)
-    others = [name for name in formula.covariate_columns() + formula.group_columns() if name != x]
+    # Whichever predictors the curve needs are among these.
+    used = (
+        formulas
+        if parameter is None and any(own.moves_mean for own in design.family.declared)
+        else [formulas[share.predictor]]
+    )
+    others = [name for name in covariate_columns(used) + group_columns(used) if name != x]
     for panel, code in zip(axes, codes, strict=True):
-        own = design.rows.codes[index] == code
+        own = design.rows.codes[share.group][design.leading] == code
         rows = frame[own].sort_values(x)
         if is_continuous(fit, x) and (rows[others].nunique() == 1).all():
             grid = grid_over(rows[x])
             rows = rows.iloc[[0] * len(grid)].assign(**{x: grid.to_numpy()})
-        style.draw_band(panel, rows[x], fit.predict(rows, level=level), style.colour(0))
-        panel.scatter(
-            style.positions(frame[own][x]),
-            (design.response.y / design.response.trials)[own],
-            s=9,
-            color=style.DATA,
-            zorder=3,
+        style.draw_band(
+            panel, rows[x], fit.predict(rows, level=level, parameter=parameter), style.colour(0)
         )
+        if parameter is None:
+            observed = (design.response.y / design.response.trials)[own]
+            panel.scatter(style.positions(frame[own][x]), observed, s=9, color=style.DATA, zorder=3)
         panel.set_title(style.plain_text(f"{found.name} {found.levels[code]}"), fontsize="small")
-        panel.set_ylabel(style.plain_text(formula.response.label))
+        panel.set_ylabel(style.plain_text(formulas[share.predictor].response.label))
         if ax is None:
             panel.label_outer()
     return axes
 
 
 def _effects(
-    fit: Any, group: str | None, ax: Any, level: float
+    fit: Any, group: str | None, ax: Any, level: float, parameter: str | None
 ) -> tuple[str, Any, list[tuple[str, pd.DataFrame]]]:
-    found = fit._structure.groups[_group_index(fit, group)]
-    table = fit.random_effects(found.name, level)
+    share = _share(fit, group, parameter)
+    found, table = share.own, fit.random_effects(share.own.name, level, parameter=parameter)
     shown = [effect for effect in found.effects if not effect.startswith("fs(")]
     tables = [
-        (effect, table.xs(effect, level="effect").sort_values("estimate")) for effect in shown
+        (share.prefix + effect, table.xs(effect, level="effect").sort_values("estimate"))
+        for effect in shown
     ]
     return found.name, style.panels(len(tables), ax), tables
 
 
-def caterpillar(fit: Any, group: str | None = None, *, ax: Any = None, level: float = 0.95) -> Any:
+def caterpillar(
+    fit: Any,
+    group: str | None = None,
+    *,
+    ax: Any = None,
+    level: float = 0.95,
+    parameter: str | None = None,
+) -> Any:
     """Draw the clusters' effects in order, with their intervals: one panel for each effect.
 
     The arguments and the result are as in `clusters`.
     """
-    name, axes, tables = _effects(fit, group, ax, level)
+    name, axes, tables = _effects(fit, group, ax, level, parameter)
     for panel, (effect, table) in zip(axes, tables, strict=True):
         style.zero_line(panel)
         style.draw_ranges(
@@ -110,12 +132,14 @@ def caterpillar(fit: Any, group: str | None = None, *, ax: Any = None, level: fl
     return axes
 
 
-def normal_quantiles(fit: Any, group: str | None = None, *, ax: Any = None) -> Any:
+def normal_quantiles(
+    fit: Any, group: str | None = None, *, ax: Any = None, parameter: str | None = None
+) -> Any:
     """Draw the clusters' estimated effects against normal quantiles: one panel for each effect.
 
     The arguments and the result are as in `clusters`.
     """
-    name, axes, tables = _effects(fit, group, ax, 0.95)
+    name, axes, tables = _effects(fit, group, ax, 0.95, parameter)
     for panel, (effect, table) in zip(axes, tables, strict=True):
         style.draw_quantiles(panel, table.estimate.to_numpy(), f"{effect} of {name}")
     return axes

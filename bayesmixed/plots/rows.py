@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import check_choice
+from bayesmixed.formula.records import covariate_columns
 from bayesmixed.plots import style
 from bayesmixed.plots.grids import grid_over, is_continuous
 from bayesmixed.results.residuals import residual_table
 
 
-def residuals(fit: Any, *, ax: Any = None) -> Any:
+def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:
     """Draw Pearson residuals against the predictor, with binned means, and against quantiles.
 
     For discrete responses, read the binned means: the residuals themselves are not normal.
@@ -21,12 +22,15 @@ def residuals(fit: Any, *, ax: Any = None) -> Any:
         Any fit.
     ax : pair of Axes, optional
         By default, a new figure is made.
+    parameter : str, optional
+        A parameter whose predictor to draw them against; by default, the mean's.
 
     Returns
     -------
     array of Axes
     """
-    table = residual_table(fit._inference, fit._design).sort_values("predictor")
+    predictor = fit._structure.find_predictor(parameter)
+    table = residual_table(fit._inference, fit._design, predictor).sort_values("predictor")
     against, quantiles = axes = style.panels(2, ax)
     style.zero_line(against)
     against.scatter(
@@ -41,7 +45,10 @@ def residuals(fit: Any, *, ax: Any = None) -> Any:
     bins = np.arange(len(table)) * min(15, 1 + len(table) // 20) // len(table)
     means = table.groupby(bins).mean()
     against.plot(means.predictor, means.pearson, color=style.colour(1))
-    against.set(xlabel="Fitted predictor", ylabel="Pearson residual")
+    against.set(
+        xlabel=f"Fitted log({parameter})" if predictor else "Fitted predictor",
+        ylabel="Pearson residual",
+    )
     style.draw_quantiles(quantiles, table.pearson.to_numpy(), "Pearson residual")
     return axes
 
@@ -73,7 +80,7 @@ def category_probabilities(
     design = fit._design
     if not design.family.is_ordinal:
         raise ValueError("Only an ordinal response has category probabilities.")
-    names, frame = design.structure.formula.covariate_columns(), design.frame[design.usable]
+    names, frame = covariate_columns(design.structure.formulas), design.frame[design.usable]
     for name in (x, *at):
         check_choice("covariate", name, names)
     check_choice("choice of groups", groups, ("marginal", "zero"))

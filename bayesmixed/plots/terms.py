@@ -25,6 +25,7 @@ def smooths(
     rug: bool = True,
     residuals: bool = False,
     simultaneous: bool = False,
+    parameter: str | None = None,
 ) -> Any:
     """Draw curves with bands, surfaces as contour maps, and levels' effects with intervals.
 
@@ -33,7 +34,7 @@ def smooths(
     fit : Fit
         Any fit.
     terms : str or sequence of str, optional
-        By default, all penalised terms.
+        By default, all penalised terms of the predictor.
     ax : Axes or sequence of Axes, optional
         One for each term, and for each level of a surface's ``by``. By default, a new figure.
     level : float
@@ -44,26 +45,35 @@ def smooths(
         Add partial residuals to the curves: the term plus the row's working residual.
     simultaneous : bool
         Draw bands that hold the whole curve.
+    parameter : str, optional
+        A parameter that has its own formula, such as ``"sigma"``; by default, the mean.
 
     Returns
     -------
     array of Axes
     """
-    labels = curve_terms(fit._structure) if terms is None else as_labels(terms)
-    found = [find_term(fit._structure, label) for label in labels]
+    structure = fit._structure
+    found = list(curve_terms(structure, structure.find_predictor(parameter)).values())
+    if terms is not None:
+        found = [find_term(structure, label, parameter) for label in as_labels(terms)]
     groups = [
         own
         for term in found
         for own in ([[s] for s in term if not s.known_at] if term[0].spec.kind == "te" else [term])
     ]
     if not groups:
-        raise ValueError("The model has no smooth terms to plot.")
+        others = [own.parameter for own in structure.predictors[1:] if own.smooths]
+        advice = f" Those of {others[0]} need parameter={others[0]!r}." if others else ""
+        raise ValueError(
+            f"The {'predictor' if others else 'model'} has no smooth terms to plot.{advice}"
+        )
     axes, design = style.panels(len(groups), ax), fit._design
     shown = evenly_spaced(len(design.response.y), _MOST_POINTS)
     evaluator = Evaluator(design.frame[design.usable].iloc[shown], dict(design.structure.learnt))
-    working = (
-        residual_table(fit._inference, design).working.to_numpy()[shown] if residuals else None
-    )
+    working = {
+        index: residual_table(fit._inference, design, index).working.to_numpy()[shown]
+        for index in range(len(structure.predictors) * residuals)
+    }
     for panel, group in zip(axes, groups, strict=True):
         first = group[0]
         if first.spec.kind == "te":
@@ -99,7 +109,7 @@ def smooths(
                 smooth,
                 evaluator,
                 rug,
-                working,
+                working.get(structure.owners[smooth.start]),
                 shade if smooth.by_levels else style.DATA,
             )
             style.draw_band(panel, curve.iloc[:, 0], curve, shade, name)

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesmixed.common import find_label, squeezed
+from bayesmixed.common import Array, find_label, squeezed
 from bayesmixed.design.design import Design
-from bayesmixed.design.grouping import Grouping
+from bayesmixed.design.joining import Share
+from bayesmixed.design.structure import wrapped
 from bayesmixed.priors.defaults import (
     DEFAULT_CORRELATION,
     chosen_prior,
@@ -18,20 +19,22 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.priors.selection import selection_prior
 
 
-def _deviation_keys(group: Grouping, effect: str) -> tuple[str, str]:
-    return f"sd({effect}|{group.name})", f"sd({group.name})"
+def _size_keys(design: Design, share: Share, effect: str) -> tuple[str, ...]:
+    return tuple(share.prefix + key for key in design.population.prior_keys(share.own.name, effect))
 
 
-def groups_to_uncentre(design: Design, given: Mapping[str, Prior]) -> list[str]:
-    """The factors for which the user's priors would not hold for the centred effects."""
+def _correlation_key(share: Share) -> str:
+    return wrapped("cor", share.name, share.prefix)
+
+
+def shares_to_uncentre(design: Design, given: Mapping[str, Prior]) -> list[str]:
+    """The effects for which the user's priors would not hold if they were centred."""
     keys, names = set(map(squeezed, given)), []
-    for group in design.structure.groups:
-        moved = np.flatnonzero(np.triu(group.transform, 1).any(axis=1))
-        affected = [
-            key for effect in moved for key in _deviation_keys(group, group.effects[effect])
-        ]
-        if affected and keys & set(map(squeezed, [*affected, f"cor({group.name})"])):
-            names.append(group.name)
+    for share in design.structure.shares:
+        moved = np.flatnonzero(np.triu(share.own.transform, 1).any(axis=1))
+        affected = [key for k in moved for key in _size_keys(design, share, share.own.effects[k])]
+        if affected and keys & set(map(squeezed, [*affected, _correlation_key(share)])):
+            names.append(share.name)
     return names
 
 
@@ -55,72 +58,16 @@ class _Chooser:
 
 def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = True) -> Priors:
     """Unless `strict`, keys that name nothing are passed over: a fold may lack a level."""
-    structure, scale, chooser = design.structure, design.spread, _Chooser(given)
-    fixed = structure.fixed
-    free = np.flatnonzero(structure.unpenalised[: fixed.size]).tolist()
-    combinations = np.eye(structure.unpenalised.sum())
-    coefficients = []
-    for place, index in enumerate(free):
-        column, constant = fixed.parametric.columns[index], fixed.constant[index]
-        default = default_coefficient(
-            scale * (1 + fixed.thresholds[index]), design.intercept * constant
-        )
-        note = ", at the covariates' means" if constant else ", standardised"
-        keys: tuple[str, ...] = (column.label, column.term)
-        if column.label in design.family.parameters:
-            keys = (f"coef({column.label})",)
-        coefficients.append(chooser.choose("real", default, keys, note))
-        if coefficients[-1] is not default:
-            if np.abs(np.delete(fixed.transform[index], free)).max(initial=0) > 1e-9:
-                raise ValueError(
-                    f"With select=True, a prior for {column.label} would tie down the selected "
-                    "terms too. Centre the covariates exactly, or keep the default."
-                )
-            combinations[place, : len(free)] = fixed.transform[index, free]
-    for term in structure.smooths:
-        if count := structure.unpenalised[term.trend].sum():
-            coefficients += [
-                chooser.choose(
-                    "real",
-                    default_coefficient(scale),
-                    (f"trend({term.label})", f"trend({term.term})"),
-                )
-            ] * count
-
-    smooth, parents = [], []
-    for shrinkage in structure.shrinkages:
-        default, parent = default_deviation(scale), None
-        if structure.select:
-            default, parent = selection_prior(design, shrinkage)
-        keys = (f"sd({shrinkage.label})", shrinkage.label)
-        owners = [smooth.term for smooth in structure.smooths if smooth.penalised == shrinkage.span]
-        keys += tuple(key for term in owners for key in (f"sd({term})", term))
-        note = {None: "", "sigma": " times sigma"}.get(parent, f" times sd({parent})")
-        smooth.append(chooser.choose("positive", default, keys, note))
-        parents.append(parent if smooth[-1] is default else None)
-
+    chooser, shares = _Chooser(given), design.structure.shares
+    coefficients, combinations = _of_coefficients(design, chooser)
+    smooth, parents = _of_shrinkages(design, chooser)
     deviations, correlations = [], []
-    for group in structure.groups:
-        own: list[Prior] = []
-        for index, effect in enumerate(group.deviations):
-            if group.ties[index] < index:
-                own.append(own[group.ties[index]])
-                continue
-            size = 1.0 if group.scales[index] >= 0 else scale / group.spreads[index]
-            note = ", at the covariates' means" * bool(group.transform[index, index + 1 :].any())
-            keys = (
-                (f"gap({group.name})",)
-                if group.spec.mass_points
-                else _deviation_keys(group, effect)
-            )
-            own.append(chooser.choose("positive", default_deviation(size), keys, note))
-        deviations.append(own)
+    for share in shares:
+        deviations.append(_of_deviations(design, share, chooser))
+        correlation, keys = DEFAULT_CORRELATION, (_correlation_key(share),)
         correlations.append(
-            chooser.choose("correlation", DEFAULT_CORRELATION, (f"cor({group.name})",))
-            if group.pairs
-            else DEFAULT_CORRELATION
+            chooser.choose("correlation", correlation, keys) if share.own.pairs else correlation
         )
-
     family = [
         chooser.choose("positive", chosen_prior(guide.prior), (name, name.split("[")[0]))
         for name, guide in zip(design.family.parameters, design.guides, strict=True)
@@ -137,3 +84,71 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
         correlations,
         chooser.described,
     )
+
+
+def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Array]:
+    structure, fixed = design.structure, design.structure.fixed
+    free, thresholds = (
+        np.flatnonzero(structure.unpenalised[: fixed.size]).tolist(),
+        fixed.thresholds,
+    )
+    priors, combinations = [], np.eye(structure.unpenalised.sum())
+    for place, index in enumerate(free):
+        column, constant = fixed.parametric.columns[index], fixed.constant[index]
+        owner = structure.owners[index]
+        default = default_coefficient(
+            design.spreads[owner] * (1 + thresholds[index]), design.intercepts[owner] * constant
+        )
+        note = ", at the covariates' means" if constant else ", standardised"
+        keys: tuple[str, ...] = (column.label, column.term)
+        if column.label in design.family.parameters:
+            keys = (f"coef({column.label})",)
+        priors.append(chooser.choose("real", default, keys, note))
+        if priors[-1] is not default:
+            if np.abs(np.delete(fixed.transform[index], free)).max(initial=0) > 1e-9:
+                raise ValueError(
+                    f"With select=True, a prior for {column.label} would tie down the selected "
+                    "terms too. Centre the covariates exactly, or keep the default."
+                )
+            combinations[place, : len(free)] = fixed.transform[index, free]
+    for smooth in structure.smooths:
+        if count := structure.unpenalised[smooth.trend].sum():
+            prefix = structure.prefix_at(smooth.start)
+            default = default_coefficient(design.spreads[structure.owners[smooth.start]])
+            keys = tuple(wrapped("trend", label, prefix) for label in (smooth.label, smooth.term))
+            priors += [chooser.choose("real", default, keys)] * count
+    return priors, combinations
+
+
+def _of_shrinkages(design: Design, chooser: _Chooser) -> tuple[list[Prior], list[str | None]]:
+    structure, priors, parents = design.structure, [], []
+    for shrinkage, owner in zip(structure.shrinkages, structure.shrinkage_owners, strict=True):
+        default, parent = default_deviation(design.spreads[owner]), None
+        if structure.select:
+            default, parent = selection_prior(design, shrinkage)
+        prefix = structure.predictors[owner].prefix
+        terms = [smooth.term for smooth in structure.smooths if smooth.penalised == shrinkage.span]
+        keys = tuple(
+            key for own in (shrinkage.label, *terms) for key in (wrapped("sd", own, prefix), own)
+        )
+        note = ""
+        if parent is not None:
+            note = f" times {parent if parent == 'sigma' else wrapped('sd', parent, prefix)}"
+        priors.append(chooser.choose("positive", default, keys, note))
+        parents.append(parent if priors[-1] is default else None)
+    return priors, parents
+
+
+def _of_deviations(design: Design, share: Share, chooser: _Chooser) -> list[Prior]:
+    group, spread = share.own, design.spreads[share.predictor]
+    priors: list[Prior] = []
+    for index, effect in enumerate(group.deviations):
+        if group.ties[index] < index:
+            priors.append(priors[group.ties[index]])
+            continue
+        default = default_deviation(
+            1.0 if group.scales[index] >= 0 else spread / group.spreads[index]
+        )
+        note = ", at the covariates' means" * bool(group.transform[index, index + 1 :].any())
+        priors.append(chooser.choose("positive", default, _size_keys(design, share, effect), note))
+    return priors

@@ -21,7 +21,7 @@ class Priors:
     family: list[Prior]
     smooth: list[Prior]  # one for each of the structure's shrinkages
     parents: list[str | None]  # if any, the "sigma" or shrinkage that the prior is relative to
-    deviations: list[list[Prior]]
+    deviations: list[list[Prior]]  # these two go by the structure's shares of grouping factors
     correlations: list[Prior]
     described: list[tuple[str, str]]
 

@@ -5,7 +5,7 @@ from scipy import special
 
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Shrinkage
-from bayesmixed.likelihood.initial import typical_noise
+from bayesmixed.likelihood.initial import typical_noises
 from bayesmixed.priors.distribution import Prior
 
 # Under selection, a term's log τ is normal and this wide: nearly flat over all sizes that matter.
@@ -18,10 +18,12 @@ def selection_prior(design: Design, shrinkage: Shrinkage) -> tuple[Prior, str | 
     for smooth in structure.smooths:
         if smooth.basis.free and shrinkage.span == smooth.penalised:
             # Tied to its trend's τ, a curve is in or out as a whole.
-            return Prior("LogNormal", mu=-1, sigma=3), f"trend({smooth.label})"
-    noise = design.sample.precision**-0.5 if design.family.has_noise else typical_noise(design)
+            return Prior("LogNormal", mu=-1, sigma=3), structure.trend_label(smooth)
+    owner = structure.owners[shrinkage.span.start]
+    follows_sigma = design.family.has_noise and not owner
+    noise = design.sample.precision**-0.5 if follows_sigma else typical_noises(design)[owner]
     # A priori, half a term exceeds one standard error, however many candidates there are.
     chance = 0.5 / len(structure.term_columns)
     centre = np.log(noise / np.sqrt(design.count)) + _SELECTION_WIDTH * special.ndtri(chance)
     prior = Prior("LogNormal", mu=centre, sigma=_SELECTION_WIDTH)
-    return prior, "sigma" if design.family.has_noise else None
+    return prior, "sigma" if follows_sigma else None

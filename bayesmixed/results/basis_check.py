@@ -49,36 +49,42 @@ class _Residuals(NamedTuple):
 def small_bases(design: Design, coefficients: Array, parameters: Array) -> tuple[str, ...]:
     """A message for each term whose basis is too small."""
     structure = design.structure
-    smooths = [s for s in structure.smooths if "k" in s.spec.options]
-    shared = {smooth.spec.covariates for smooth in smooths}
-    smooths += [s for _, s, _ in structure.free_curves if s.spec.covariates not in shared]
+    smooths = [(s, structure.owners[s.start]) for s in structure.smooths if "k" in s.spec.options]
+    shared = {(smooth.spec.covariates, owner) for smooth, owner in smooths}
+    free = [(own.smooth, own.share.predictor) for own in structure.free_curves]
+    smooths += [
+        (smooth, owner) for smooth, owner in free if (smooth.spec.covariates, owner) not in shared
+    ]
     if not smooths:
         return ()
     predictor = predictor_at(structure, design.rows, coefficients)
     terms = RowTerms(design.family, design.outcomes, predictor, parameters)
     evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
     messages: dict[str, str] = {}
-    for smooth in smooths:
+    for smooth, owner in smooths:
         multiplier = smooth.multiplier(evaluator)
-        by = np.ones(len(predictor)) if multiplier is None else multiplier[design.source]
+        by = np.ones(len(design.y)) if multiplier is None else multiplier[design.source]
         x = smooth.inputs(evaluator)[design.source]
-        rows = _Residuals(x, terms.score * by, terms.information[0, 0] * by**2, design.weights)
-        clusters = _of_clusters(design, coefficients, x) if multiplier is None else ()
+        score = terms.score.reshape(-1, len(by))[owner]
+        rows = _Residuals(x, score * by, terms.information[owner, owner] * by**2, design.weights)
+        clusters = _of_clusters(design, owner, coefficients, x) if multiplier is None else ()
         for residuals in (rows, *clusters):
             if smooth.term not in messages and (found := _pattern(smooth, _tamed(residuals))):
                 messages[smooth.term] = found
     return tuple(messages.values())
 
 
-def _of_clusters(design: Design, coefficients: Array, x: Array) -> Iterator[_Residuals]:
+def _of_clusters(
+    design: Design, predictor: int, coefficients: Array, x: Array
+) -> Iterator[_Residuals]:
     """Where a covariate is constant within clusters, their intercepts take up its pattern."""
-    structure = design.structure
-    for index, (group, codes) in enumerate(zip(structure.groups, design.rows.codes, strict=True)):
-        by_level = np.empty((len(group.levels), x.shape[1]))
+    for share in design.structure.shares_of(predictor):
+        codes = design.rows.codes[share.group][: len(x)]
+        by_level = np.empty((len(share.own.levels), x.shape[1]))
         by_level[codes] = x
-        if group.effects[0] == "Intercept" and np.array_equal(by_level[codes], x):
-            ones = np.ones(len(by_level))
-            yield _Residuals(by_level, structure.effects_of(index, coefficients)[0], ones, ones)
+        if share.own.effects[0] == "Intercept" and np.array_equal(by_level[codes], x):
+            intercepts = design.structure.effects_of(share.group, coefficients)[share.effects.start]
+            yield _Residuals(by_level, intercepts, *np.ones((2, len(by_level))))
 
 
 def _tamed(residuals: _Residuals) -> _Residuals:

@@ -6,20 +6,21 @@ import pandas as pd
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
+from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.interop.names import pair_labels
 from bayesmixed.results.inference import Inference, deviations_and_correlations
 
 
-def threshold_maps(design: Design) -> tuple[Array, Array]:
-    """An ordinal model's thresholds as linear maps of the parametric coefficients and the gaps."""
-    fixed, count = design.structure.fixed, len(design.family.threshold_labels)
-    by_coefficients = np.broadcast_to(fixed.transform[fixed.thresholds], (count, fixed.size))
-    return by_coefficients, design.family.threshold_matrix
+def coefficient_table(inference: Inference, predictor: int, level: float) -> pd.DataFrame:
+    structure = inference.structure
+    fixed = structure.predictors[predictor].fixed
+    table = inference.linear(fixed.transform, structure.fixed_spans[predictor], level)
+    return table.frame(fixed.labels)[~fixed.thresholds]
 
 
 def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
     if design.family.is_ordinal:
-        return inference.thresholds(*threshold_maps(design), level).frame(
+        return inference.thresholds(*threshold_maps(design.structure, design.family), level).frame(
             design.family.threshold_labels
         )
     return inference.family(level).frame(list(design.family.parameters))
@@ -28,13 +29,12 @@ def family_table(inference: Inference, design: Design, level: float) -> pd.DataF
 def variance_table(inference: Inference, level: float) -> pd.DataFrame:
     """The standard deviations and correlations of all random effects."""
     structure, frames = inference.structure, []
-    for index, group in enumerate(structure.groups):
-        deviations, correlations = deviations_and_correlations(
-            structure, inference.variances.roots, index
-        )
-        leaders = group.leaders
+    for share in structure.shares:
+        deviations, correlations = deviations_and_correlations(inference.variances.roots, share)
+        group, leaders = share.own, share.own.leaders
         labels = [f"sd({group.deviations[leader]}|{group.name})" for leader in leaders]
         labels += [f"cor({pair}|{group.name})" for pair in pair_labels(group.effects, group.pairs)]
+        labels = [share.prefix + label for label in labels]
         values = np.concatenate([deviations[..., leaders], correlations], axis=-1)
         frames.append(inference.of_variances(values, level).frame(labels))
     return pd.concat(frames).dropna(axis="columns", how="all")
@@ -45,6 +45,6 @@ def freedom_by_term(structure: Structure, freedom: Array) -> pd.Series:
     for column, value in zip(structure.fixed.parametric.columns, freedom, strict=False):
         totals[column.term] = totals.get(column.term, 0) + value
     totals |= {label: freedom[columns].sum() for label, columns in structure.term_columns.items()}
-    for group, value in zip(structure.groups, freedom[structure.width :], strict=True):
-        totals[group.label] = value
+    for share, value in zip(structure.shares, freedom[structure.width :], strict=True):
+        totals[share.prefix + share.own.label] = value
     return pd.Series(totals, name="edf", dtype=float).clip(lower=0)

@@ -19,23 +19,29 @@ from bayesmixed.terms.splines import BSplines
 _GRID = {1: 100, 2: 30}
 
 
-def curve_terms(structure: Structure) -> dict[str, list[Smooth]]:
-    """Each penalised term's curves, by its label."""
+def curve_terms(structure: Structure, predictor: int | None = None) -> dict[str, list[Smooth]]:
+    """Each penalised term's curves, by its label; of one predictor, or of all."""
+    smooths = structure.smooths if predictor is None else structure.smooths_of(predictor)
+    free = [own.smooth for own in structure.free_curves if predictor in (None, own.share.predictor)]
     found: dict[str, list[Smooth]] = {}
-    for smooth in (*structure.smooths, *(smooth for _, smooth, _ in structure.free_curves)):
+    for smooth in (*smooths, *free):
         found.setdefault(smooth.term, []).append(smooth)
     return found
 
 
-def find_term(structure: Structure, label: str) -> list[Smooth]:
-    """By its label, by one level's, or without its `by` if that is unambiguous."""
-    terms = curve_terms(structure)
-    known = {smooth.label: [smooth] for smooth in structure.smooths} | terms
+def find_term(structure: Structure, label: str, parameter: str | None = None) -> list[Smooth]:
+    """By its label, by one level's, or without its `by` if that is unambiguous. A parameter's term
+    is found with `parameter`, or by the prefixed label that tables show."""
+    predictor = structure.find_predictor(parameter)
+    terms = curve_terms(structure, predictor or None)
+    known = {own.label: [own] for smooths in terms.values() for own in smooths} | terms
     short = {term: term.split(", by=")[0] + ")" for term in terms if ", by=" in term}
     for term, name in short.items():
         if list(short.values()).count(name) == 1:
             known.setdefault(name, terms[term])
-    return known[find_label("smooth", label, known)]
+    prefix = structure.predictors[predictor].prefix
+    known = {name.removeprefix(prefix): smooths for name, smooths in known.items()}
+    return known[find_label("smooth", str(label).removeprefix(prefix), known)]
 
 
 def curve_table(
@@ -152,14 +158,13 @@ def _free_curves(
     derivative: int,
 ) -> pd.DataFrame:
     """Each cluster's own curve, with its intercept."""
-    index, _, effects = next(
-        found for found in inference.structure.free_curves if found[1] is smooth
-    )
-    group = inference.structure.groups[index]
-    loadings = np.zeros((len(x), len(group.effects)))
+    share, _, effects = next(own for own in inference.structure.free_curves if own.smooth is smooth)
+    group, joined = share.own, inference.structure.groups[share.group]
+    loadings = np.zeros((len(x), len(joined.effects)))
     loadings[:, effects] = smooth.columns_at(x, derivative)
+    loadings = loadings[:, share.effects]
     loadings[:, group.effects.index("Intercept")] = 1 - derivative
     repeats = np.tile(np.arange(len(x)), len(group.levels))
     covariates = {name: pd.Index(values)[repeats] for name, values in shown.items()}
     covariates[group.name] = pd.Index(group.levels).repeat(len(x))
-    return _beside(covariates, inference.effects(index, level, loadings))
+    return _beside(covariates, inference.effects(share, level, loadings))

@@ -23,6 +23,7 @@ from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.conditional import conditional_mode
+from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.spectrum import Spectrum
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import tracked
@@ -69,7 +70,7 @@ def _rivals(inference: DrawsInference, design: Design) -> dict[str, list[str]]:
     """The terms that can stand in for each: in the draws, one grows where the other shrinks."""
     structure, terms = design.structure, design.structure.smooth_terms
     draws = inference.result.coefficients[:, : structure.width]
-    matrix = design.rows.matrix[evenly_spaced(len(design.y), 5000)]
+    matrix = design.rows.matrix[evenly_spaced(len(design.rows.matrix), 5000)]
     products = np.cov(draws.T) * (matrix.T @ matrix)
     members = np.array([np.any(_parts(structure, term), axis=0) for term in terms], dtype=float)
     shared = members @ products @ members.T
@@ -142,7 +143,7 @@ def _working_model(
     except np.linalg.LinAlgError:
         # Without the term, the other coefficients may lie outside the link's domain.
         start[: structure.width] *= held
-        start[: structure.width] += design.intercept * structure.constant
+        start += initial_coefficients(design)
         point, given, _ = conditional_mode(design, root, variances.family, prior, held, start)
     columns, terms = linearised(given, point.coefficients), point.terms
     weights = terms.information

@@ -45,6 +45,6 @@ def with_new_clusters(
             [known, *[np.array(effects)] * (group == index)], axis=2
         ).reshape(len(effects), -1)
     result = replace(result, coefficients=coefficients, on_demand=None)
-    if result.cluster_weights is not None and index == old.order[-1]:
-        result = replace(result, cluster_weights=np.hstack([result.cluster_weights, weights]))
+    if index == old.order[-1]:
+        result = replace(result, population=result.population.with_new_levels(np.array(weights)))
     return DrawsInference(structure, result), replace(design, structure=structure)

@@ -6,14 +6,15 @@ import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
+from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_labels
 from bayesmixed.interop.names import owners_of, pair_labels, part, response_name
 from bayesmixed.priors.record import Priors
-from bayesmixed.results.components import threshold_maps
-from bayesmixed.results.inference import DrawsInference, deviations_and_correlations
+from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting
 from bayesmixed.results.pointwise import row_densities
-from bayesmixed.results.prediction import Request, predict_draws
+from bayesmixed.results.prediction import predict_draws
+from bayesmixed.results.requests import Request
 
 
 def posterior_dataset(
@@ -34,31 +35,27 @@ def posterior_dataset(
             variables[name] = ("chain", "draw", *(dims or {})), shaped.copy() if copy else shaped
             coords.update({dim: level_labels(labels) for dim, labels in (dims or {}).items()})
 
-    fixed, family, shown = structure.fixed, design.family, ~structure.fixed.thresholds
-    labels = np.array(fixed.labels)[shown].tolist()
-    add(
-        "beta",
-        result.coefficients[:, : fixed.size] @ fixed.transform[shown].T,
-        {"coefficient": labels},
-    )
+    family = design.family
+    for own, span in zip(structure.predictors, structure.fixed_spans, strict=True):
+        shown = ~own.fixed.thresholds
+        values = result.coefficients[:, span] @ own.fixed.transform[shown].T
+        labels = np.array(own.fixed.labels)[shown].tolist()
+        add(f"{own.prefix}beta", values, {f"{own.prefix}coefficient": labels})
     if family.is_ordinal:
         add(
             "threshold",
-            inference.threshold_draws(*threshold_maps(design)),
+            inference.threshold_draws(*threshold_maps(structure, family)),
             {"cut": family.threshold_labels},
         )
     else:
         for name, values in zip(family.parameters, result.variances.family.T, strict=True):
             add(name, values)
-    if result.mixture is not None:
-        name = owners.groups[0]
-        points = {part(name, "point"): np.arange(1, structure.mass_points + 1)}
-        add(part(name, "location"), result.mixture.locations, points)
-        add(part(name, "mass"), result.mixture.masses, points)
-    for index, (name, group) in enumerate(zip(owners.groups, structure.groups, strict=True)):
-        deviations, correlations = deviations_and_correlations(
-            structure, result.variances.roots, index
-        )
+    for role, (values, dimension, labels) in result.population.own_variables().items():
+        name = owners.shares[structure.order[-1]]
+        add(part(name, role), values, {part(name, dimension): labels})
+    for name, share in zip(owners.shares, structure.shares, strict=True):
+        deviations, correlations = deviations_and_correlations(result.variances.roots, share)
+        group = share.own
         add(part(name, "sd"), deviations, {part(name, "effect"): list(group.effects)})
         pairs = pair_labels(group.effects, group.pairs)
         add(part(name, "corr"), correlations, {part(name, "pair"): pairs})
@@ -68,22 +65,25 @@ def posterior_dataset(
         name = owners.terms[smooth.label]
         basis = {part(name, "basis"): np.arange(smooth.basis.size)}
         add(part(name, "coef"), result.coefficients[:, smooth.span], basis)
-    for index, (name, group) in enumerate(zip(owners.groups, structure.groups, strict=True)):
+    for name, share in zip(owners.shares, structure.shares, strict=True):
+        index, group = share.group, share.own
         levels = np.arange(len(group.levels))
         if most_levels is not None:
             levels = evenly_spaced(len(levels), most_levels)
         elif result.on_demand is not None and result.on_demand.group == index:
             continue
         by_level = {part(name, "level"): [group.levels[k] for k in levels]}
-        effects = (group.transform @ inference.level_draws(index, levels)).transpose(0, 2, 1)
+        effects = (reporting(structure, share) @ inference.level_draws(index, levels)).transpose(
+            0, 2, 1
+        )
         add(
             part(name, "effects"),
             effects,
             by_level | {part(name, "effect"): list(group.effects)},
             copy=False,  # the largest array by far, and a new one already
         )
-        if result.cluster_weights is not None and index == structure.order[-1]:
-            add(part(name, "weight"), result.cluster_weights[:, levels], by_level)
+        if (weights := inference.population_of(index).weights_of(levels)) is not None:
+            add(part(name, "weight"), weights, by_level)
     attributes = {"inference_library": "bayesmixed", "sampler": result.sampler}
     return import_quietly("xarray").Dataset(variables, coords, attributes)
 

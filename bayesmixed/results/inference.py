@@ -7,29 +7,35 @@ from functools import cached_property
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.progress import tracked
 from bayesmixed.results.tables import Table, draws_table, normal_table
 from bayesmixed.sampling.record import Posterior
-from bayesmixed.system.variances import Variances, group_root
+from bayesmixed.system.variances import Variances, share_root
 
 NORMAL_DRAWS = 4000
+UNBOUNDED = 10.0  # a standard error of a parameter's logarithm that shows it to have run off
 _NO_LIMIT = np.log(1e100)  # for a shape that the data do not bound
 
 
-def reported_covariance(structure: Structure, roots: Array, group: int) -> Array:
-    """A factor's covariance for its covariates as they were given."""
-    root = structure.groups[group].transform @ group_root(structure, roots, group)
+def reported_covariance(roots: Array, share: Share) -> Array:
+    """The effects' covariance for their covariates as they were given."""
+    root = share.own.transform @ share_root(roots, share)
     return root @ np.swapaxes(root, -1, -2)
 
 
-def deviations_and_correlations(
-    structure: Structure, roots: Array, group: int
-) -> tuple[Array, Array]:
-    covariance = reported_covariance(structure, roots, group)
+def reporting(structure: Structure, share: Share) -> Array:
+    """From all of a factor's effects, as the fitters see them, to the share's as they are shown."""
+    return structure.groups[share.group].transform[share.effects]
+
+
+def deviations_and_correlations(roots: Array, share: Share) -> tuple[Array, Array]:
+    covariance = reported_covariance(roots, share)
     deviations = np.sqrt(np.einsum("...ii->...i", covariance))
-    later, earlier = np.array(structure.groups[group].pairs, dtype=int).reshape(-1, 2).T
+    later, earlier = np.array(share.own.pairs, dtype=int).reshape(-1, 2).T
     with np.errstate(invalid="ignore"):
         scale = deviations[..., later] * deviations[..., earlier]
         return deviations, covariance[..., later, earlier] / scale
@@ -50,17 +56,17 @@ class NormalInference:
         mean, covariance = self.result.coefficients[span], self.result.covariance.joint[span, span]
         return rng.multivariate_normal(mean, covariance, NORMAL_DRAWS, "ignore", method="eigh")
 
-    def effects(self, group: int, level: float, loadings: Array | None = None) -> Table:
+    def effects(self, share: Share, level: float, loadings: Array | None = None) -> Table:
         """Levels by effects or, given `loadings`, by their combinations in its rows."""
-        transform = self.structure.groups[group].transform
+        group, transform = share.group, reporting(self.structure, share)
         transform = transform if loadings is None else loadings @ transform
         mean = transform @ self.structure.effects_of(group, self.result.coefficients)
         covariance = self.result.covariance.of_effects(group)
         variance = np.einsum("ab,bci,ac->ia", transform, covariance, transform)
         return normal_table(mean.T, variance, level)
 
-    def covariance(self, group: int) -> Array:
-        return reported_covariance(self.structure, self.result.variances.roots, group)
+    def covariance(self, share: Share) -> Array:
+        return reported_covariance(self.result.variances.roots, share)
 
     def family(self, level: float) -> Table:
         """Wald intervals on the logarithmic scale."""
@@ -96,16 +102,18 @@ class NormalInference:
         def repeat(values: Array) -> Array:
             return np.broadcast_to(values, (count, *values.shape))
 
-        mixture, weights = result.mixture, result.cluster_weights
+        noise, width = (
+            result.covariance.noise(count, np.random.default_rng(0)),
+            self.structure.width,
+        )
+        # Where a parameter has run off, its normal approximation would reach the other extreme too.
+        unbounded = result.covariance.joint.diagonal()[:width] > UNBOUNDED**2
+        noise[:, :width] *= ~(unbounded & (self.structure.owners > 0))
         posterior = Posterior(
-            result.coefficients + result.covariance.noise(count, np.random.default_rng(0)),
+            result.coefficients + noise,
             Variances(*map(repeat, result.variances)),
             {},
-            None if weights is None else repeat(weights),
-            mixture
-            and mixture._replace(
-                locations=repeat(mixture.locations), masses=repeat(mixture.masses)
-            ),
+            result.population.by_draw(repeat),
             None,
             result.degrees_of_freedom,
             "",
@@ -148,8 +156,8 @@ class DrawsInference:
         for part in tracked(np.array_split(levels, count), "Summarising the effects"):
             yield self.level_draws(group, part)
 
-    def effects(self, group: int, level: float, loadings: Array | None = None) -> Table:
-        transform = self.structure.groups[group].transform
+    def effects(self, share: Share, level: float, loadings: Array | None = None) -> Table:
+        group, transform = share.group, reporting(self.structure, share)
         transform = transform if loadings is None else loadings @ transform
         chunks = self._in_chunks(group, len(transform))
         tables = [draws_table((transform @ chunk).transpose(0, 2, 1), level) for chunk in chunks]
@@ -173,8 +181,8 @@ class DrawsInference:
         effects = result.on_demand.at_means(result.coefficients, result.variances)
         return np.append(result.coefficients.mean(axis=0), effects)
 
-    def covariance(self, group: int) -> Array:
-        return reported_covariance(self.structure, self.result.variances.roots, group).mean(axis=0)
+    def covariance(self, share: Share) -> Array:
+        return reported_covariance(self.result.variances.roots, share).mean(axis=0)
 
     def family(self, level: float) -> Table:
         return draws_table(self.result.variances.family, level)
@@ -190,17 +198,17 @@ class DrawsInference:
     def as_draws(self) -> "DrawsInference":
         return self
 
+    def population_of(self, group: int) -> Population:
+        return self.result.population if group == self.structure.order[-1] else NORMAL
+
     def thinned(self, most: int) -> "DrawsInference":
         result = self.result
         kept = slice(None, None, -(-len(result.coefficients) // most))
-        mixture, weights = result.mixture, result.cluster_weights
         fewer = replace(
             result,
             coefficients=result.coefficients[kept],
             variances=Variances(*(part[kept] for part in result.variances)),
-            cluster_weights=None if weights is None else weights[kept],
-            mixture=mixture
-            and mixture._replace(locations=mixture.locations[kept], masses=mixture.masses[kept]),
+            population=result.population.by_draw(lambda values: values[kept]),
         )
         return DrawsInference(self.structure, fewer)
 

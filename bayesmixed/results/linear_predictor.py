@@ -5,44 +5,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array, draw_categories
-from bayesmixed.design.structure import Rows
+from bayesmixed.common import Array
+from bayesmixed.design.rows import Rows
 from bayesmixed.results.inference import DrawsInference, NormalInference
-from bayesmixed.system.jacobian import given_curves, linearised
+from bayesmixed.system.jacobian import Columns, given_curves, linearised
 from bayesmixed.system.variances import group_root
 
 
-class Predictor(NamedTuple):
+class Linear(NamedTuple):
     """Draws by rows; a likelihood fit has one draw, its estimate."""
 
     centre: Array
     population: Array  # the variance of the effects that are not in `centre`
-    precision: Array  # a multivariate t's weight for the row's cluster
+    precision: Array  # the weight of the row's cluster, where clusters have one
+
+    def at(self, centre: Array) -> "Linear":
+        """With no effects left out."""
+        return Linear(centre, np.zeros((1, 1)), self.precision)
 
 
-def normal_predictor(inference: NormalInference, rows: Rows) -> tuple[Predictor, Array]:
-    """The predictor without the effects of unseen levels, and its variance."""
+def _of_seen_levels(inference: NormalInference, rows: Rows) -> Columns:
+    """Without the effects of unseen levels."""
+    structure = inference.structure
+    known = [
+        own < len(group.levels) for own, group in zip(rows.codes, structure.groups, strict=True)
+    ]
+    codes, covariates = (
+        tuple(map(np.multiply, own, known)) for own in (rows.codes, rows.covariates)
+    )
+    seen = rows._replace(codes=codes, covariates=covariates)
+    return given_curves(structure, seen, inference.result.coefficients)
+
+
+def normal_predictor(inference: NormalInference, rows: Rows) -> Linear:
+    """The effects of unseen levels are left in `population`."""
     structure, result = inference.structure, inference.result
     everyone = given_curves(structure, rows, result.coefficients).covariates
     population = np.zeros(len(rows.offset))
-    codes, covariates = [], []
     for index, group in enumerate(structure.groups):
-        known = rows.codes[index] < len(group.levels)
-        root = group_root(structure, result.variances.roots, index)
-        population += ~known * np.sum((root.T @ everyone[index]) ** 2, axis=0)
-        codes.append(rows.codes[index] * known)
-        covariates.append(rows.covariates[index] * known)
-    seen = rows._replace(codes=tuple(codes), covariates=tuple(covariates))
-    given = given_curves(structure, seen, result.coefficients)
-    columns = linearised(given, result.coefficients)
-    centre = rows.offset + given.times(result.coefficients)
-    variance = result.covariance.of_rows(columns)[0, 0]
-    return Predictor(centre[None], population[None], np.ones((1, 1))), variance
+        root, unseen = (
+            group_root(structure, result.variances.roots, index),
+            rows.codes[index] >= len(group.levels),
+        )
+        population += unseen * np.sum((root.T @ everyone[index]) ** 2, axis=0)
+    centre = rows.offset + _of_seen_levels(inference, rows).times(result.coefficients)
+    return Linear(centre[None], population[None], np.ones((1, 1)))
+
+
+def normal_covariances(inference: NormalInference, rows: Rows, count: int = 1) -> Array:
+    """Each row's covariances between the centres of `count` predictors."""
+    columns = linearised(_of_seen_levels(inference, rows), inference.result.coefficients)
+    return inference.result.covariance.of_rows(columns, count)
 
 
 def drawn_predictor(
     inference: DrawsInference, rows: Rows, seed: int | None, without: int | None = None
-) -> Predictor:
+) -> Linear:
     """Unseen levels' effects are drawn or, without a seed, left in `population`.
 
     The factor `without` is left out altogether.
@@ -67,7 +85,7 @@ def drawn_predictor(
         for effect, covariate in enumerate(covariates):
             centre += covariate * effects[:, effect, places]
         precision = precision if weights is None else weights[:, places]
-    return Predictor(centre, population, precision)
+    return Linear(centre, population, precision)
 
 
 def covariate_draws(inference: DrawsInference, rows: Rows, group: int) -> list[Array]:
@@ -82,7 +100,7 @@ def covariate_draws(inference: DrawsInference, rows: Rows, group: int) -> list[A
 def _level_draws(
     inference: DrawsInference, index: int, levels: Array, unseen: list[str], seed: int
 ) -> tuple[Array, Array | None]:
-    """Effects (draws by effects by levels), and a multivariate t's weights.
+    """Effects (draws by effects by levels), and the levels' weights if they have any.
 
     A new level's draws depend on the seed and its label alone, and so not on its batch.
     """
@@ -90,32 +108,15 @@ def _level_draws(
     group = structure.groups[index]
     fitted = np.minimum(levels, len(group.levels) - 1)
     effects = inference.level_draws(index, fitted)
-    weights = None
-    if result.cluster_weights is not None and index == structure.order[-1]:
-        weights = result.cluster_weights[:, fitted]
+    population, roots = (
+        inference.population_of(index),
+        group_root(structure, result.variances.roots, index),
+    )
+    weights = population.weights_of(fitted)
     for position in np.flatnonzero(levels >= len(group.levels)):
         label = f"{group.name}\n{unseen[levels[position] - len(group.levels)]}"
         rng = np.random.default_rng([seed, *hashlib.sha256(label.encode()).digest()[:16]])
-        effects[:, :, position], weight = population_draws(inference, index, rng)
+        effects[:, :, position], weight = population.new_level(roots, result.variances.family, rng)
         if weights is not None:
             weights[:, position] = weight
     return effects, weights
-
-
-def population_draws(
-    inference: DrawsInference, index: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """For each draw, a new level's effects and its weight."""
-    structure, result = inference.structure, inference.result
-    roots = group_root(structure, result.variances.roots, index)
-    count, weights = len(roots), np.ones(len(roots))
-    if result.mixture is not None:
-        classes = draw_categories(result.mixture.masses, rng)
-        return result.mixture.locations[np.arange(count), classes][:, None], weights
-    if result.cluster_weights is not None and index == structure.order[-1]:
-        shapes = result.variances.family[:, 1] / 2
-        weights = rng.gamma(shapes, 1 / shapes)
-    # Opposite pairs keep the noise from moving the mean.
-    noise = rng.standard_normal(((count + 1) // 2, 1, roots.shape[1])) * [[1], [-1]]
-    effects = np.einsum("sab,sb->sa", roots, noise.reshape(-1, roots.shape[1])[:count])
-    return effects / np.sqrt(weights)[:, None], weights

@@ -32,7 +32,7 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
     """Draws by the data's rows, given their clusters' effects; a weight multiplies its row's."""
     check_cells(len(inference.result.coefficients), len(design.y))
     predictor = drawn_predictor(inference, design.rows, seed)
-    precisions = np.broadcast_to(predictor.precision, predictor.centre.shape)
+    precisions = np.broadcast_to(predictor.precision, (len(predictor.centre), len(design.y)))
     densities = np.empty((len(predictor.centre), len(design.response.y)))
     for draw in tracked(range(len(densities)), "Evaluating the rows"):
         parameters = inference.variances.family[draw].copy()

@@ -10,22 +10,26 @@ from bayesmixed.results.inference import Inference
 from bayesmixed.system.jacobian import predictor_at
 
 
-def residual_table(inference: Inference, design: Design) -> pd.DataFrame:
+def residual_table(inference: Inference, design: Design, predictor: int = 0) -> pd.DataFrame:
     """At the estimates: each row's `predictor`, and its `working` and `pearson` residuals.
 
-    They are the score over the information, and over its square root.
+    A working residual is in the units of that predictor: the score over the information.
     """
-    coefficients = inference.mean
-    parameters = np.atleast_2d(inference.variances.family).mean(axis=0)
-    predictor = predictor_at(design.structure, design.rows, coefficients)
     family, response = design.family, design.response
-    terms = RowTerms(family, design.outcomes, predictor, parameters)
-    score, information = (
-        np.bincount(design.source, part) for part in (terms.score, terms.information[0, 0])
-    )
-    y, predictor = design.y[design.leading], predictor[design.leading]
-    values = family.all_parameters(parameters)
-    given = Given(family.unlinked(predictor)[0], values, response.trials, response.precision)
-    working, pearson = family.residuals(y, predictor, given, score, information)
-    columns = {"predictor": predictor, "working": working, "pearson": pearson}
+    parameters = np.atleast_2d(inference.variances.family).mean(axis=0)
+    fitted = predictor_at(design.structure, design.rows, inference.mean)
+    terms = RowTerms(family, design.outcomes, fitted, parameters)
+    scores = [np.bincount(design.source, own) for own in terms.score.reshape(-1, len(design.y))]
+    information = [
+        np.bincount(design.source, own) for own in np.einsum("kkn->kn", terms.information)
+    ]
+
+    fitted = fitted.reshape(-1, len(design.y))[:, design.leading]
+    values = family.all_parameters(parameters, np.exp(fitted[1:]))
+    given = Given(family.unlinked(fitted[0])[0], values, response.trials, response.precision)
+    y = design.y[design.leading]
+    working, pearson = family.residuals(y, fitted[0], given, scores[0], information[0])
+    if predictor:
+        working = scores[predictor] / information[predictor]
+    columns = {"predictor": fitted[predictor], "working": working, "pearson": pearson}
     return pd.DataFrame(columns, design.frame.index[design.usable])

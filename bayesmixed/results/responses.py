@@ -1,77 +1,106 @@
-"""From predictors to means, category probabilities and simulated responses."""
+"""From the predictors' values to means, category probabilities and simulated responses."""
 
+import itertools
+import math
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Given
 from bayesmixed.likelihood.rules import normal_rule
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.linear_predictor import Predictor
-from bayesmixed.system.variances import group_root
+from bayesmixed.results.linear_predictor import Linear
+from bayesmixed.system.variances import share_root
 
 
-def _population_nodes(
-    inference: Inference, predictor: Predictor
-) -> Iterator[tuple[Array, Array | float]]:
-    """Values of the predictor with their weights, for an average over the effects left out."""
-    structure, mixture = inference.structure, inference.result.mixture
-    if not predictor.population.any():
-        yield predictor.centre, 1.0
-    elif mixture is not None:
-        for location, mass in zip(mixture.locations.T, mixture.masses.T, strict=True):
-            shift = np.reshape(location, (-1, 1)) * (predictor.population > 0)
-            yield predictor.centre + shift, np.reshape(mass, (-1, 1))
-    else:
+class Rule(NamedTuple):
+    """How some rows' responses follow from their predictors, under a fit."""
+
+    inference: Inference
+    family: Family
+    predictors: dict[int, Linear]  # those that matter
+    asked: int  # the predictor whose parameter is wanted, or 0 for the response
+
+    @property
+    def own(self) -> Linear:
+        return self.predictors[self.asked]
+
+    def with_own(self, own: Linear) -> "Rule":
+        return self._replace(predictors=self.predictors | {self.asked: own})
+
+    def given(self, values: dict[int, Array] | None = None) -> tuple[Array, list[Any]]:
+        """The mean's predictor and the family's parameters, at these values of the predictors or
+        else at their centres. A parameter that does not matter is NaN."""
+        values = values or {index: own.centre for index, own in self.predictors.items()}
+        constants = np.atleast_2d(self.inference.variances.family).T[:, :, None]
+        with np.errstate(over="ignore"):
+            varying = [np.exp(values.get(k + 1, np.nan)) for k in range(len(self.family.modelled))]
+        return values[0], self.family.all_parameters(constants, varying)
+
+    def mean(self) -> tuple[Array, Array]:
+        """The mean of the response or of the parameter, and its slope in its own predictor."""
+        own, link = self.own, "log" if self.asked else self.family.mean_link
+        if link == "identity":
+            return own.centre, np.ones((1, 1))
+        rule, total = self, np.zeros((2, *own.centre.shape))
+        if link == "log" and self.inference.result.population.is_normal:
+            rule = self.with_own(own.at(own.centre + own.population / 2))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for values, weight in rule._nodes():
+                total += weight * np.array(self._mean_at(values))
+        for index, place in enumerate(self.family.modelled_places, start=1):
+            if (
+                not self.asked
+                and index in self.predictors
+                and not self.family.declared[place].averages
+            ):
+                total = np.where(self.predictors[index].population > 0, np.nan, total)
+        return total[0], total[1]
+
+    def _mean_at(self, values: dict[int, Array]) -> tuple[Array, Array]:
+        if self.asked:
+            return np.exp(values[self.asked]), np.exp(values[self.asked])
+        predictor, parameters = self.given(values)
+        centre, slope = self.family.unlinked(predictor)
+        mean, by_centre = self.family.mean(Given(centre, parameters))
+        return mean, by_centre * slope
+
+    def probabilities(self, differences: Array) -> Array:
+        """Draws by rows by categories, given `threshold_differences` of the rows."""
+        inference, family = self.inference, self.family
+        by_constants = np.atleast_2d(inference.variances.family) @ family.threshold_matrix.T
+        coefficients = np.atleast_2d(inference.result.coefficients)[:, : differences.shape[2]]
+        by_columns = np.einsum("knp,sp->ksn", differences, coefficients, optimize=True)
+        thresholds, total = by_constants.T[:, :, None] - by_columns, np.zeros(())
+        for values, weight in self._nodes():
+            predictor, parameters = self.given(values)
+            below = family.unlinked((thresholds - predictor) / parameters[-1])[0]
+            total = total + weight * np.array(family.chances(list(below)))
+        return total.transpose(1, 2, 0)
+
+    def _nodes(self) -> Iterator[tuple[dict[int, Array], Any]]:
+        """Values of the predictors with their weights, for an average over the effects left out.
+        Different predictors' effects are independent."""
+        indexes = list(self.predictors)
+        for chosen in itertools.product(*map(self._own_nodes, indexes)):
+            shifts, weights = zip(*chosen, strict=True)
+            if np.max(weight := math.prod(weights)) > 1e-12:
+                centres = (self.predictors[index].centre for index in indexes)
+                yield dict(zip(indexes, map(np.add, centres, shifts), strict=True)), weight
+
+    def _own_nodes(self, index: int) -> list[tuple[Any, Any]]:
+        population = self.predictors[index].population
+        if not population.any():
+            return [(0.0, 1.0)]
         # The wider the effects, the more an inverse link looks like a step to the rule.
+        roots = self.inference.variances.roots
         variance = sum(
-            np.mean((group_root(structure, inference.variances.roots, i) * g.spreads[:, None]) ** 2)
-            * len(g.effects) ** 2
-            for i, g in enumerate(structure.groups)
+            np.mean((share_root(roots, share) * share.own.spreads[:, None]) ** 2)
+            * len(share.own.effects) ** 2
+            for share in self.inference.structure.shares_of(index)
         )
-        deviations = np.sqrt(predictor.population)
-        for (node,), weight in zip(*normal_rule(int(min(16 + 2 * variance, 200)), 1), strict=True):
-            if weight > 1e-12:
-                yield predictor.centre + node * deviations, weight
-
-
-def mean_response(
-    inference: Inference, family: Family, predictor: Predictor
-) -> tuple[Array, Array]:
-    """The mean, and its slope in the predictor."""
-    if family.link == "identity":
-        return predictor.centre, np.ones((1, 1))
-    if family.link == "log" and inference.result.mixture is None:
-        return family.unlinked(predictor.centre + predictor.population / 2)
-    total = sum(
-        weight * np.array(family.unlinked(values))
-        for values, weight in _population_nodes(inference, predictor)
-    )
-    return total[0], total[1]  # type: ignore[index]
-
-
-def threshold_offsets(inference: Inference, family: Family, differences: Array) -> Array:
-    """What each threshold lies above the one in the predictor: draws by rows by thresholds."""
-    by_parameters = np.atleast_2d(inference.variances.family) @ family.threshold_matrix.T
-    coefficients = np.atleast_2d(inference.result.coefficients)[:, : differences.shape[2]]
-    by_columns = np.einsum("knp,sp->snk", differences, coefficients, optimize=True)
-    return by_parameters[:, None] - by_columns
-
-
-def probabilities(
-    inference: Inference, family: Family, predictor: Predictor, offsets: Array
-) -> Array:
-    """Draws by rows by categories."""
-    return np.asarray(
-        sum(
-            np.asarray(weight)[..., None]
-            * np.stack(
-                family.chances(
-                    list(np.moveaxis(family.unlinked(offsets - values[:, :, None])[0], -1, 0))
-                ),
-                axis=-1,
-            )
-            for values, weight in _population_nodes(inference, predictor)
-        )
-    )
+        rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)
+        return list(self.inference.result.population.shifts(population, rule))

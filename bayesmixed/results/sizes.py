@@ -5,16 +5,18 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.initial import typical_noise
+from bayesmixed.likelihood.initial import noises_at, typical_noises
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.evidence import term_probabilities
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.tables import draws_table
+from bayesmixed.system.jacobian import predictor_at
 
 
 def root_mean_square(design: Design, coefficients: Array, columns: Array) -> Array:
     """Of these columns' part of the predictor, for each row of `coefficients`."""
-    matrix, part = design.rows.matrix[:, columns], coefficients[:, columns]
+    rows = design.rows.matrix.reshape(-1, len(design.y), design.structure.width)
+    matrix, part = rows[design.structure.owners[columns[0]]][:, columns], coefficients[:, columns]
     gram = matrix.T @ (matrix * design.weights[:, None]) / design.weights.sum()
     return np.sqrt(np.einsum("sp,sp->s", part @ gram, part).clip(0))
 
@@ -25,24 +27,24 @@ def term_sizes(design: Design, coefficients: Array) -> pd.DataFrame:
     return pd.DataFrame(sizes, index=range(len(coefficients)))
 
 
-def noise_draws(inference: DrawsInference, design: Design) -> Array:
-    """The standard error that one row leaves on the predictor: σ, where the family has one."""
+def _noise_draws(inference: DrawsInference, design: Design) -> Array:
+    """Draws by predictors: the standard error that one row leaves on each, such as σ."""
+    family, noises = inference.variances.family, typical_noises(design)
+    if design.family.modelled:
+        predictor = predictor_at(design.structure, design.rows, inference.mean)
+        noises = noises_at(design, predictor, family.mean(axis=0))
+    noises = np.tile(noises, (len(family), 1))
     if design.family.has_noise:
-        return inference.variances.family[:, 0] / design.sample.precision**0.5
-    return np.full(len(inference.variances.family), typical_noise(design))
+        noises[:, 0] = family[:, 0] / design.sample.precision**0.5
+    return noises
 
 
 def inclusion(inference: DrawsInference, design: Design, threshold: float | None) -> pd.Series:
     _check_threshold(threshold)
-    limit = (
-        noise_draws(inference, design) / np.sqrt(design.count) if threshold is None else threshold
-    )
-    return (
-        term_sizes(design, inference.result.coefficients)
-        .gt(limit, axis="index")
-        .mean()
-        .rename("inclusion")
-    )
+    structure = design.structure
+    owners = structure.owners[[columns[0] for columns in structure.term_columns.values()]]
+    limit = threshold or _noise_draws(inference, design)[:, owners] / np.sqrt(design.count)
+    return (term_sizes(design, inference.result.coefficients) > limit).mean().rename("inclusion")
 
 
 def effect_sizes(

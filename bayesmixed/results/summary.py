@@ -65,7 +65,7 @@ def design_facts(design: Design) -> dict[str, str]:
     if (design.weights != 1).any():
         rows += f", with weights that sum to {design.count:g} observations"
     facts = {
-        "Formula": design.structure.formula.text,
+        "Formula": design.structure.text,
         "Family": f"{design.family.name} ({design.family.link} link)",
         "Rows": rows,
     }

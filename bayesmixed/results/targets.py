@@ -10,10 +10,11 @@ from bayesmixed.common import Array, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.estimability import any_marks
 from bayesmixed.design.frame import complete_rows, read_new_rows
-from bayesmixed.design.structure import Rows
+from bayesmixed.design.rows import Rows, encode
 from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import at_threshold, threshold_differences
 from bayesmixed.design.weights import precision_columns, precisions_of
+from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.progress import tracked
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -26,7 +27,7 @@ _WITHOUT_PRECISION = "A new observation's spread depends on its precision, so gi
 
 class Chunk(NamedTuple):
     places: Array  # among all of the caller's rows
-    rows: Rows
+    rows: dict[int, Rows]  # by predictor
     differences: Array  # of each threshold's columns from the first one's
     trials: Array
     precision: Array
@@ -34,13 +35,18 @@ class Chunk(NamedTuple):
     def take(self, part: slice | Array) -> "Chunk":
         places, rows, differences, trials, precision = self
         return Chunk(
-            places[part], rows.take(part), differences[:, part], trials[part], precision[part]
+            places[part],
+            {index: own.take(part) for index, own in rows.items()},
+            differences[:, part],
+            trials[part],
+            precision[part],
         )
 
 
 class Needs(NamedTuple):
     """What a prediction takes from the rows, beyond their covariates."""
 
+    predictors: list[int]
     groups: bool
     effects: bool  # the covariates of the random effects
     observation: bool  # the trials and the precision
@@ -58,7 +64,13 @@ class Targets:
         complete = complete_rows(frame)
         if data is None and not design.usable.all():
             # A row that the fit dropped may hold a level that has no coefficient.
-            unknown = design.structure.unknown_levels(frame[complete])
+            evaluator = Evaluator(frame[complete], dict(design.structure.learnt))
+            unknown: dict[str, Array] = {}
+            for own in (design.structure.predictors[index] for index in needs.predictors):
+                unknown |= {
+                    own.prefix + term: marks
+                    for term, marks in own.unknown_levels(evaluator).items()
+                }
             complete[complete] = _determined(unknown, complete.sum())
         self.index: pd.Index = frame.index
         self.places = np.flatnonzero(complete)
@@ -68,10 +80,10 @@ class Targets:
             return
         frame = frame[complete]
         whole = _encode(design, frame, self.places, needs)
-        self.has_new_groups = any(whole.rows.unseen)
+        self.has_new_groups = any(whole.rows[needs.predictors[0]].unseen)
         answerable = _defined(whole, frame.index)
         if data is not None or not design.usable.all():
-            marks = design.estimability.undetermined(frame, needs.effects)
+            marks = design.undetermined(frame, needs.predictors, needs.effects)
             answerable &= _determined(marks, len(frame))
         self._whole = whole if answerable.all() else whole.take(answerable)
         self.places = self._whole.places
@@ -85,16 +97,19 @@ class Targets:
 
 
 def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
-    formula = design.structure.formula
+    formula, formulas = (
+        design.structure.formula,
+        [design.structure.formulas[k] for k in needs.predictors],
+    )
     source = as_source(design.frame if data is None else data)
-    names = formula.covariate_columns() + formula.group_columns() * needs.groups
+    names = covariate_columns(formulas) + group_columns(formulas) * needs.groups
     if needs.observation and formula.response.calls("cbind"):
         # In cbind(k, n - k), the trials do not depend on k.
         hits, misses = formula.response.arguments
         if hits.kind == "column" and hits.value in misses.columns and hits.value not in names:
             source = source.with_constant(hits.value, 0)
         names += formula.response.columns
-    only_groups = set(formula.group_columns()) - set(formula.covariate_columns())
+    only_groups = set(group_columns(formulas)) - set(covariate_columns(formulas))
     cures = dict.fromkeys(only_groups, _WITHOUT_GROUPS)
     if needs.observation:
         precision = precision_columns(design.structure.precision, source)
@@ -104,8 +119,8 @@ def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
 
 def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) -> Chunk:
     structure = design.structure
-    rows = structure.rows(at_threshold(frame, needs.threshold), needs.groups)
-    for group, unseen in zip(structure.groups, rows.unseen, strict=True):
+    rows = encode(structure, at_threshold(frame, needs.threshold), needs.predictors, needs.groups)
+    for group, unseen in zip(structure.groups, rows[0].unseen, strict=True):
         if needs.groups and unseen:
             warn(
                 f"{len(unseen)} level(s) of {group.name} were not in the fit "
@@ -117,16 +132,19 @@ def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) ->
         counts = [evaluator.numbers(part) for part in structure.formula.response.arguments]
         trials = np.sum(counts, axis=0)
     differences = np.empty((0, len(frame), 0))
-    if design.family.is_ordinal:
+    if design.family.is_ordinal and 0 in needs.predictors:
         differences = threshold_differences(structure, frame)
     if not needs.effects:
-        rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
+        rows = [own._replace(covariates=tuple(map(np.nan_to_num, own.covariates))) for own in rows]
     precision = precisions_of(frame, structure.precision if needs.observation else None)
-    return Chunk(places, rows, differences, trials, precision)
+    return Chunk(
+        places, dict(zip(needs.predictors, rows, strict=True)), differences, trials, precision
+    )
 
 
 def _defined(whole: Chunk, index: pd.Index) -> Array:
-    defined = whole.rows.are_finite() & (whole.trials >= 0) & (whole.precision > 0)
+    finite = np.all([rows.are_finite() for rows in whole.rows.values()], axis=0)
+    defined = finite & (whole.trials >= 0) & (whole.precision > 0)
     if not defined.all():
         warn(
             f"{(~defined).sum()} row(s), first at index {index[~defined][0]}, make a term of the "

@@ -11,6 +11,6 @@ which is the posterior of the PyMC model. They differ only in the variables that
     shaped      θ, and noise v that a map takes to β;
     plain       θ and Λ⁻¹β, as the PyMC model is written.
 
-`posterior` picks one. It starts at a likelihood fit (`start`), and at that fit's other modes
-(`modes`, `regions`). Under selection, `jumps` follow.
+`choice` picks one, and `posterior` runs it. It starts at a likelihood fit (`start`), and at that
+fit's other modes (`modes`, `regions`). Under selection, `jumps` follow.
 """

@@ -14,7 +14,7 @@ from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.priors.distribution import beta_shape, log_prior, prior_table
 from bayesmixed.priors.record import Priors
-from bayesmixed.system.variances import Variances, group_root, roots_shape
+from bayesmixed.system.variances import Variances, group_root, roots_shape, share_root
 
 
 class Hyper(NamedTuple):
@@ -33,17 +33,16 @@ class Hyper(NamedTuple):
 def make_hyper(structure: Structure, priors: Priors) -> Hyper:
     positive = [*priors.family, *priors.smooth]
     places = np.full(roots_shape(structure), -1)
-    for index, deviations in enumerate(priors.deviations):
-        for effect, leader in enumerate(structure.groups[index].ties):
-            places[index, effect, effect] = (
-                len(positive) if leader == effect else places[index, leader, leader]
-            )
+    for share, deviations in zip(structure.shares, priors.deviations, strict=True):
+        own = share_root(places, share)
+        for effect, leader in enumerate(share.own.ties):
+            own[effect, effect] = len(positive) if leader == effect else own[leader, leader]
             positive += [deviations[effect]] * (leader == effect)
     shapes: list[float] = []
-    for index, group in enumerate(structure.groups):
-        for i, j in group.pairs:
-            places[index, i, j] = len(positive) + len(shapes)
-            shapes.append(beta_shape(priors.correlations[index].parameters["eta"], group.blocks, j))
+    for share, correlation in zip(structure.shares, priors.correlations, strict=True):
+        for i, j in share.own.pairs:
+            share_root(places, share)[i, j] = len(positive) + len(shapes)
+            shapes.append(beta_shape(correlation.parameters["eta"], share.own.blocks, j))
     table, parents = prior_table(positive), np.full(len(positive), -1)
     count = len(priors.family)
     positions = {s.label: count + index for index, s in enumerate(structure.shrinkages)}

@@ -34,7 +34,7 @@ class _Mode(NamedTuple):
 
 def find_modes(design: Design, start: Start) -> Modes:
     """The start itself, unless a scan or the likelihood's search points to another mode."""
-    if start.mixture is not None:
+    if start.population.is_discrete:
         return Modes([start], np.ones(1))
     rivals = [theta_of(design, start.hyper, rival) for rival in start.rivals]
     rivals = [theta for theta in rivals if _divided(start, start.theta, theta, with_prior=False)]
@@ -85,7 +85,7 @@ def _climbed(origin: Start, theta: Array) -> _Mode:
     """The mode nearest to θ, which has been moved away from the origin."""
     start = origin._replace(objective=origin.objective.afresh())
     density = marginal_density(start)
-    # A multivariate t's ν is not in its working model, so it stays.
+    # A parameter of the effects' distribution is not in the working model, so it stays.
     free = np.ones(len(theta), dtype=bool)
     free[len(start.objective.design.family.parameters) : start.hyper.family_count] = False
 

@@ -1,46 +1,24 @@
-"""Choosing a sampler, running it, and gathering what a fit reports."""
+"""Running a sampler, and gathering what a fit reports."""
 
 import numpy as np
 
-from bayesmixed.common import Array, check_choice
+from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.failure import require_finite
+from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.collapsed.sampler import sample_collapsed
 from bayesmixed.sampling.modes import find_modes, strayed
 from bayesmixed.sampling.record import MAX_STORED, Posterior, Settings
 from bayesmixed.sampling.shaped.sampler import sample_shaped
-from bayesmixed.sampling.start import find_start
+from bayesmixed.sampling.start import find_start, is_crowded
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import given_curves, linearised
 from bayesmixed.system.uncertainty import degrees_of_freedom
 from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 
-# Beyond this, factorising at each gradient costs more than the shaped sampler's longer paths.
-_MAX_COLLAPSED = 130
 _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
-
-
-def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
-    check_choice("sampler", asked, ("auto", "collapsed", "shaped", "plain"))
-    design.family.require_likelihood()
-    if design.structure.mass_points:
-        if asked not in ("auto", "plain"):
-            raise ValueError(f"The {asked} sampler cannot handle mass points. Use sampler='auto'.")
-        return "plain"
-    obstacle = None
-    if design.family.clusters != "normal" or not design.family.is_linear:
-        obstacle = f"the {design.family.name} family with the {design.family.link} link"
-    elif design.structure.scalings:
-        obstacle = "cluster scaling"
-    elif not priors.all_normal:
-        obstacle = "priors other than the normal on coefficients"
-    if asked == "collapsed" and obstacle:
-        raise ValueError(f"The collapsed sampler cannot handle {obstacle}. Use sampler='auto'.")
-    if asked != "auto":
-        return asked
-    return "shaped" if obstacle or design.structure.joint_size > _MAX_COLLAPSED else "collapsed"
 
 
 def sample_posterior(
@@ -53,6 +31,8 @@ def sample_posterior(
             f"coefficients are {stored:.1e} numbers, above the limit of {MAX_STORED:.0e}. "
             "Ask for fewer draws, or use reml()."
         )
+    if not is_crowded(design):
+        design = with_pilot(design, priors.as_normal(design.structure.unpenalised))
     starts, masses = find_modes(design, find_start(design, priors, variances, settings.progress))
     if sampler == "collapsed":
         draws = sample_collapsed(starts, settings)
@@ -69,8 +49,8 @@ def sample_posterior(
         draws.statistics["mode_missed"] = np.ones_like(draws.statistics["diverging"])
     require_finite(draws.coefficients, *draws.variances)
     freedom = _mean_freedom(design, priors, draws.coefficients.mean(axis=0), draws.variances)
-    if draws.mixture is not None:
-        freedom[-1] = draws.mixture.freedom
+    if design.structure.groups:
+        freedom[-1] = draws.population.freedom(freedom[-1])
     return Posterior(*draws, freedom, sampler)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.likelihood.record import Mixture
+from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.system.variances import Variances
 
@@ -25,8 +25,7 @@ class Draws(NamedTuple):
     coefficients: Array
     variances: Variances
     statistics: dict[str, Array]  # chain by draw
-    cluster_weights: Array | None = None
-    mixture: Mixture | None = None
+    population: Population = NORMAL
     on_demand: ClusterDraws | None = None  # stands in for the largest factor's coefficients
 
 
@@ -40,8 +39,7 @@ class Posterior:
     coefficients: Array
     variances: Variances
     statistics: dict[str, Array]
-    cluster_weights: Array | None
-    mixture: Mixture | None
+    population: Population
     on_demand: ClusterDraws | None  # stands in for the largest factor's coefficients
     degrees_of_freedom: Array
     sampler: str

@@ -10,10 +10,10 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.failure import is_degenerate, require_noise
 from bayesmixed.likelihood.initial import family_ceilings
-from bayesmixed.likelihood.mass_points import State, best_of_starts
-from bayesmixed.likelihood.objective import Objective
-from bayesmixed.likelihood.robust import GivenWeights, fit_robust, weighted_design
-from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.likelihood.objective import Objective, WithFurtherParameters
+from bayesmixed.likelihood.populations import FITTERS
+from bayesmixed.likelihood.search import maximise
+from bayesmixed.populations.normal import Population
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.hyper import Hyper, make_hyper, pack, unpack, with_prior
 from bayesmixed.sampling.stretch import Density
@@ -29,14 +29,14 @@ class Start(NamedTuple):
     theta: Array
     units: Array  # for each deviation in θ, the size that the data could just detect; else zero
     select: bool  # terms may be in or out
-    mixture: State | None
+    population: Population
     rivals: tuple[Variances, ...] = ()  # the likelihood's other peaks
 
 
 def is_crowded(design: Design) -> bool:
     """Whether selection has so many candidates that REML would start it from an overfit."""
     structure = design.structure
-    if not structure.select or structure.mass_points or design.family.clusters == "student":
+    if not structure.select or not design.population.is_normal:
         return False
     linear = structure.fixed.size + sum(smooth.basis.free for smooth in structure.smooths)
     return 4 * linear > design.count
@@ -49,20 +49,10 @@ def find_start(
 
     This REML keeps the coefficients' priors, so it exists even where the flat-prior one does not.
     """
-    structure, fitted, mixture = design.structure, design, None
-    prior = priors.as_normal(structure.unpenalised)
-    if structure.mass_points:
-        if variances is not None:
-            raise ValueError("A model with mass points finds its own start. Leave `start` out.")
-        mixture, variances, _ = best_of_starts(design, prior)
-    elif design.family.clusters == "student":
-        robust = fit_robust(design, True, prior)
-        assert robust.cluster_weights is not None
-        fitted = weighted_design(design, robust.cluster_weights)
-        variances = robust.variances if variances is None else variances
-    objective = make_objective(fitted, True, prior)
+    structure, prior = design.structure, priors.as_normal(design.structure.unpenalised)
+    objective, variances, population = FITTERS[design.population].open(design, prior, variances)
     rivals: tuple[Variances, ...] = ()
-    if mixture is None and not (variances is not None and is_crowded(design)):
+    if not population.is_discrete and not (variances is not None and is_crowded(design)):
         try:
             variances, rivals = _peaks(objective, variances, progress)
         except np.linalg.LinAlgError:
@@ -72,7 +62,8 @@ def find_start(
             coordinates, objective = Coordinates(design), objective.afresh()
             variances = coordinates.variances(coordinates.start())
     assert variances is not None
-    objective = objective if fitted is design else GivenWeights(objective)
+    if len(objective.design.family.parameters) < len(variances.family):
+        objective = WithFurtherParameters(objective)
     require_noise(design, variances.family)
     hyper = make_hyper(structure, priors)
     smallest = _detectable(design, variances.family)
@@ -82,7 +73,7 @@ def find_start(
     theta = theta_of(design, hyper, variances)
     if len(structure.groups) > 1:
         _widen_units(units, hyper, objective.mode(unpack(theta, hyper)).factor)
-    start = Start(objective, hyper, theta, units, structure.select, mixture, rivals)
+    start = Start(objective, hyper, theta, units, structure.select, population, rivals)
     if structure.select:
         # Most terms are then far below what the data could detect, where only the prior is curved.
         density = marginal_density(start)
@@ -107,7 +98,7 @@ def _peaks(
         search = maximise(design, objective, progress)
         require_noise(design, search.variances.family, search.minimum.converged)
         return search.variances, search.lower_peaks
-    # A multivariate t's working model has no ν.
+    # Further parameters belong to the distribution of the effects, and stay as they are.
     own, others = np.split(given.family, [len(design.family.parameters)])
     search = maximise(design, objective.afresh(), progress, given._replace(family=own))
     peaks = (search.variances, *search.lower_peaks)
@@ -147,10 +138,10 @@ def marginal_density(start: Start) -> Density:
 def _detectable(design: Design, family: Array) -> Variances:
     """The deviations that the data could just tell from zero."""
     coordinates = Coordinates(design)
-    noise, roots = coordinates.noise_at(family), np.zeros(coordinates.shape)
+    (smooth_units, units), roots = coordinates.units_at(family), np.zeros(coordinates.shape)
     for index, group in enumerate(design.structure.groups):
-        roots[index] = np.diag(noise * coordinates.units[index] * len(group.levels) ** -0.25)
-    return Variances(family, noise * coordinates.smooth_units / 2, roots)
+        roots[index] = np.diag(units[index] * len(group.levels) ** -0.25)
+    return Variances(family, smooth_units / 2, roots)
 
 
 def _widen_units(units: Array, hyper: Hyper, factor: Factor) -> None:
@@ -186,7 +177,7 @@ def transfer_variances(source: Design, variances: Variances, target: Design) -> 
 
     if outline(source) != outline(target):
         raise ValueError(
-            f"start is a fit of {source.structure.formula.text!r}, whose family, smooths or random "
+            f"start is a fit of {source.structure.text!r}, whose family, smooths or random "
             "effects differ from this model's. Pass a fit of the same model."
         )
     roots = variances.roots.copy()

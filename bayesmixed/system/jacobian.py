@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.design.structure import Rows, Structure
+from bayesmixed.design.rows import Rows
+from bayesmixed.design.structure import Structure
 from bayesmixed.system.weights import weighted
 
 

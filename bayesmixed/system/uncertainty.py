@@ -126,16 +126,21 @@ def row_covariances(columns: Columns, with_rows: tuple[Array, list[Array]], coun
 
 
 def degrees_of_freedom(factor: Factor) -> Array:
-    """Effective degrees of freedom of each column of the matrix, then of each grouping factor.
+    """Effective degrees of freedom of each column of the matrix, then of each share of a factor.
 
     A standardised coefficient has as many as the share of its prior variance that the data remove.
     """
     structure = factor.structure
-    shares = 1 - factor.inverse.diagonal() * factor.root.precisions(structure.joint_size)
-    groups = np.array([shares[span].sum() for span in structure.spans])
+    removed = 1 - factor.inverse.diagonal() * factor.root.precisions(structure.joint_size)
+    by_effect = {
+        group: structure.effects_of(group, removed).sum(axis=1) for group in structure.order[:-1]
+    }
     if (clusters := factor.equations.clusters) is not None:
         inverse, gain, _ = factor.cluster_parts
         moments = np.pad(factor.covariance, (0, 1))
-        passed = np.einsum("aki,abi,bki->", gain, clusters.project(moments), gain) * factor.scale**2
-        groups[structure.order[-1]] = inverse[0].size - np.sum(inverse**2) - passed
-    return np.concatenate([shares[: structure.width], groups])
+        passed = (
+            np.einsum("aki,abi,bki->k", gain, clusters.project(moments), gain) * factor.scale**2
+        )
+        by_effect[structure.order[-1]] = inverse.shape[2] - np.sum(inverse**2, axis=(0, 2)) - passed
+    groups = [by_effect[share.group][share.effects].sum() for share in structure.shares]
+    return np.concatenate([removed[: structure.width], groups])

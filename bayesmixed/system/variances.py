@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.compiled import kernel
+from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
 
 
@@ -34,12 +35,16 @@ def some_draws(structure: Structure, draws: Variances) -> list[Variances]:
     return [Variances(*(part[k] for part in draws)) for k in evenly_spaced(len(draws[0]), count)]
 
 
-def singular_groups(structure: Structure, variances: Variances) -> tuple[str, ...]:
-    """The grouping factors with a variance of zero or a correlation of ±1."""
+def share_root(roots: Array, share: Share) -> Array:
+    return roots[..., share.group, share.effects, share.effects]
+
+
+def singular_shares(structure: Structure, variances: Variances) -> tuple[str, ...]:
+    """The effects with a variance of zero or a correlation of ±1, by their share's name."""
     return tuple(
-        group.name
-        for index, group in enumerate(structure.groups)
-        if not group_root(structure, variances.roots, index).diagonal().all()
+        share.name
+        for share in structure.shares
+        if not share_root(variances.roots, share).diagonal().all()
     )
 
 

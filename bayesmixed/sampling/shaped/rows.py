@@ -4,7 +4,6 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.gammas import student_terms
 from bayesmixed.families.records import Outcomes
 from bayesmixed.sampling.dense_products import (
     add_effects,
@@ -15,6 +14,7 @@ from bayesmixed.sampling.dense_products import (
 from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
 from bayesmixed.sampling.row_density import log_likelihood
 from bayesmixed.sampling.shaped.records import Data, Groups
+from bayesmixed.sampling.shaped.weighted_clusters import best_weights
 from bayesmixed.system.batched import add, cluster_sums, repeated
 from bayesmixed.system.variances import Variances
 
@@ -30,24 +30,6 @@ def _shape_clusters(
         repeated(root, size, levels),
         noise,
     )
-
-
-@kernel
-def _best_weights(
-    shaped: Shaped, codes: Array, counts: Array, weights: Array, residuals: Array, nu: float
-) -> tuple[Array, float, float]:
-    """The weights u at which the multivariate t touches a weighted Gaussian, the difference of
-    their log-densities there, and its slope in ν. Their other gradients are equal."""
-    levels = shaped.centre.shape[2]
-    sizes, distances = np.zeros(levels), np.zeros(levels)
-    for row in range(len(codes)):
-        sizes[codes[row]] += counts[row]
-        distances[codes[row]] += weights[row] * residuals[0, row] ** 2
-    for cluster in range(levels):
-        for effect in range(len(shaped.centre)):
-            distances[cluster] -= shaped.centre[effect, 0, cluster] ** 2
-    densities, by_nu, best = student_terms(nu, sizes, distances)
-    return best, densities.sum() + dot(best, distances) / 2, by_nu
 
 
 @kernel
@@ -81,7 +63,7 @@ def through_largest(
 
     total, outcomes, shrink, best = 0.0, data.rows.outcomes, ones, np.empty(0)
     if data.weighs_clusters:
-        best, total, by_nu = _best_weights(
+        best, total, by_nu = best_weights(
             shaped, codes, data.rows.weights, weights, residuals, variances.family[1]
         )
         gradient.family[1] += by_nu

@@ -5,7 +5,6 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.robust import cluster_sizes
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import tracked
 from bayesmixed.sampling.hyper import unpack_draws
@@ -17,6 +16,7 @@ from bayesmixed.sampling.regions import Region, rows_by_region, sample_regions, 
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.records import Shaping
 from bayesmixed.sampling.shaped.shaping import make_shaping, non_centred
+from bayesmixed.sampling.shaped.weighted_clusters import draw_weighted
 from bayesmixed.sampling.start import Start
 
 
@@ -93,19 +93,13 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
 
     evaluators = [bound(shaped_density, shaping) for shaping in shapings]
     variances = unpack_draws(points[:, :count], start.hyper)
+    by_draw = tracked([evaluators[m] for m in chosen], "Drawing coefficients", settings.progress)
+    if design.population.weighs_clusters:
+        nus = variances.family[:, -1]
+        coefficients, population = draw_weighted(design, by_draw, points, nus, settings.rng)
+        return Draws(coefficients, variances, statistics, population)
     coefficients = np.empty((len(points), structure.size))
-    sizes = cluster_sizes(design) if shapings[0].data.weighs_clusters else np.empty(0)
-    weights = np.empty((len(points), len(sizes)))
-    for draw in tracked(range(len(points)), "Drawing coefficients", settings.progress):
+    for draw, evaluate in enumerate(by_draw):
         noise = settings.rng.standard_normal(structure.size - sampled)
-        if len(sizes):
-            # A cluster's weight is gamma, with its mean where the kernel evaluates.
-            shapes = (variances.family[draw, 1] + sizes) / 2
-            ratios = settings.rng.gamma(shapes, 1 / shapes)
-            noise = (noise.reshape(-1, len(sizes)) / np.sqrt(ratios)).ravel()
-        point = np.concatenate([points[draw], noise])
-        _, _, coefficients[draw], means = evaluators[chosen[draw]](point)
-        if len(sizes):
-            structure.effects_of(structure.order[-1], coefficients[draw])[:] /= np.sqrt(means)
-            weights[draw] = means * ratios
-    return Draws(coefficients, variances, statistics, weights if len(sizes) else None)
+        coefficients[draw] = evaluate(np.append(points[draw], noise)).coefficients
+    return Draws(coefficients, variances, statistics)

@@ -37,13 +37,12 @@ def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
     mode, family = start.objective.mode(unpack(start.theta, start.hyper)), design.family
     working = (design.precisions, design.y) if family.is_linear else (mode.weights, mode.working)
     data = Data(
-        design.rows.matrix.T.copy(),
-        as_table(Run, [Run(0, design.structure.width, 0)]),
+        *_columns(design),
         design.rows.offset,
         row_model(design),
         *working,
         family.is_linear,
-        family.clusters == "student",
+        design.population.weighs_clusters,
     )
     return Shaping(
         start.hyper,
@@ -56,6 +55,17 @@ def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
         np.zeros((len(start.theta), 0)),
         design.structure.size,
     )
+
+
+def _columns(design: Design) -> tuple[Array, Array]:
+    """The matrix without the rows in which a column is zero, and the runs of its columns."""
+    owners, count = design.structure.owners, len(design.y)
+    cuts = [*np.flatnonzero(np.diff(owners, prepend=-1)), len(owners)]
+    runs = [Run(start, stop, owners[start] * count) for start, stop in itertools.pairwise(cuts)]
+    columns = np.empty((len(owners), count))
+    for start, stop, first in runs:
+        columns[start:stop] = design.rows.matrix[first : first + count, start:stop].T
+    return columns, as_table(Run, runs)
 
 
 def non_centred(shaping: Shaping) -> Shaping:
@@ -153,7 +163,7 @@ def _unpenalised(design: Design, priors: Priors, mode: Mode) -> Unpenalised:
 def _groups(design: Design) -> Groups:
     structure, rows = design.structure, design.rows
     table, first = [], {}
-    covariates = np.empty((0, len(design.y)))
+    covariates = np.empty((0, len(rows.offset)))
     for group in structure.order:
         first[group] = len(covariates)
         table.append(
@@ -163,7 +173,8 @@ def _groups(design: Design) -> Groups:
         )
         covariates = np.vstack([covariates, rows.covariates[group]])
     scalings = [
-        Scaling(first[g] + k, span.start, span.stop, 0) for g, k, span in structure.scalings
+        Scaling(first[g] + k, span.start, span.stop, structure.owners[span.start] * len(design.y))
+        for g, k, span in structure.scalings
     ]
     codes = np.array([rows.codes[group] for group in structure.order], dtype=np.int64)
     codes = codes.reshape(len(table), len(rows.offset))

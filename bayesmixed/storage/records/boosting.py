@@ -7,7 +7,6 @@ from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Path, Stage
 from bayesmixed.design.design import Design
 from bayesmixed.storage.plain import Plain, Record, require
-from bayesmixed.storage.records.population import population_kind
 from bayesmixed.system.variances import Variances, roots_shape
 
 
@@ -26,7 +25,7 @@ def path_record(path: Path) -> Plain:
 
 def path_from(record: Record, design: Design) -> Path:
     structure = design.structure
-    is_boostable = population_kind(design) == "normal" and not structure.select
+    is_boostable = design.population.is_normal and not structure.select
     require(is_boostable, "a boosted model has normal effects and no selection penalties")
     kept, freedom = record.values("kept_terms", str), record.number("learner_freedom")
     require(set(kept) <= structure.term_columns.keys(), "the kept terms are the model's")

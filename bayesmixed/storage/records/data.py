@@ -9,6 +9,7 @@ from bayesmixed.design.response import Response
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.weights import precisions_of
 from bayesmixed.families.protocol import Family
+from bayesmixed.formula.records import model_columns
 from bayesmixed.storage.frames import table_from, table_record
 from bayesmixed.storage.plain import Plain, Record, require
 
@@ -24,10 +25,10 @@ def data_record(design: Design) -> Plain:
 
 
 def design_from(record: Record, structure: Structure, family: Family) -> Design:
-    frame, formula = table_from(record.record("table")), structure.formula
+    frame = table_from(record.record("table"))
     usable = record.flags("used", (len(frame),))
-    names = [*formula.response.columns, *formula.covariate_columns(), *formula.group_columns()]
-    names += [structure.precision] * (structure.precision is not None)
+    names = list(model_columns(structure.formulas))
+    names += [] if structure.precision is None else [structure.precision]
     require(usable.any() and complete_rows(frame[names])[usable].all(), "used rows are complete")
     shape = (int(usable.sum()),)
     y, trials = record.floats("response", shape), record.floats("trials", shape)

@@ -1,9 +1,10 @@
 """The model: its family and its predictors."""
 
 from dataclasses import replace
-from typing import Any
 
+from bayesmixed.design.build import check_population
 from bayesmixed.design.design import Design
+from bayesmixed.design.predictor import Predictor
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import find_family
@@ -19,7 +20,7 @@ def model_record(design: Design) -> Plain:
     structure = design.structure
     return {
         "family": _family_record(design.family),
-        "predictors": [_predictor_record(structure, parameter=None)],
+        "predictors": [_predictor_record(own) for own in structure.predictors],
         "precision": structure.precision,
         "select": structure.select,
         "learnt": learnt_record(structure.learnt),
@@ -30,10 +31,11 @@ def model_from(record: Record) -> tuple[Structure, Family]:
     family = _family_from(record.record("family"))
     precision = record.optional_text("precision")
     require(precision is None or family.takes_precision, "the family takes precisions")
-    (mean,) = record.records("predictors", count=1)
-    require(mean.is_null("parameter"), "the first predictor is the mean's")
-    structure = _predictor_from(mean, learnt_from(record.record("learnt")), record.flag("select"))
-    structure = replace(structure, precision=precision)
+    predictors = [_predictor_from(saved) for saved in record.records("predictors")]
+    require(predictors and predictors[0].parameter is None, "the first predictor is the mean's")
+    family = family.with_predictors([str(own.parameter) for own in predictors[1:]])
+    learnt = learnt_from(record.record("learnt"))
+    structure = Structure.of(predictors, learnt, record.flag("select"), precision)
     _check_together(structure, family)
     return structure, family
 
@@ -52,18 +54,18 @@ def _family_from(record: Record) -> Family:
     return replace(family, categories=categories)
 
 
-def _predictor_record(structure: Structure, parameter: str | None) -> Plain:
+def _predictor_record(predictor: Predictor) -> Plain:
     return {
-        "parameter": parameter,
-        "formula": formula_record(structure.formula),
-        "parametric": fixed_record(structure.fixed),
-        "smooths": [smooth_record(smooth) for smooth in structure.smooths],
-        "whole_smooths": [smooth_record(smooth) for smooth in structure.whole_smooths],
-        "grouping_factors": [grouping_record(group) for group in structure.groups],
+        "parameter": predictor.parameter,
+        "formula": formula_record(predictor.formula),
+        "parametric": fixed_record(predictor.fixed),
+        "smooths": [smooth_record(smooth) for smooth in predictor.smooths],
+        "whole_smooths": [smooth_record(smooth) for smooth in predictor.whole_smooths],
+        "grouping_factors": [grouping_record(group) for group in predictor.groups],
     }
 
 
-def _predictor_from(record: Record, learnt: dict[str, Any], select: bool) -> Structure:
+def _predictor_from(record: Record) -> Predictor:
     formula = formula_from(record.record("formula"))
     fixed = fixed_from(record.record("parametric"))
     smooths = smooths_from(record.records("smooths"), formula, fixed.size)
@@ -73,23 +75,24 @@ def _predictor_from(record: Record, learnt: dict[str, Any], select: bool) -> Str
         grouping_from(saved, spec, smooths)
         for saved, spec in zip(saved_groups, formula.groups, strict=True)
     )
-    return Structure(
+    return Predictor(
+        parameter=record.optional_text("parameter"),
         formula=formula,
-        learnt=learnt,
         fixed=fixed,
         smooths=smooths,
-        groups=groups,
-        select=select,
         whole_smooths=whole_smooths,
+        groups=groups,
     )
 
 
 def _check_together(structure: Structure, family: Family) -> None:
     require(structure.size, "a model has coefficients")
-    thresholds = len(family.threshold_columns)
-    require(structure.fixed.thresholds.sum() == thresholds, "the thresholds suit the family")
-    if family.clusters == "student":
-        require(structure.groups and not structure.mass_points, "cluster_t has normal clusters")
-    if structure.mass_points:
-        effects = [effect for group in structure.groups for effect in group.effects]
-        require(len(effects) == 1, "mass points carry the only random effect")
+    thresholds = [own.fixed.thresholds.sum() for own in structure.predictors]
+    expected = [len(family.threshold_columns)] + [0] * len(family.modelled)
+    require(thresholds == expected, "the thresholds suit the family")
+    for share in structure.shares:
+        require(
+            share.own.levels == structure.groups[share.group].levels,
+            "a factor has one set of levels",
+        )
+    check_population(structure, family)

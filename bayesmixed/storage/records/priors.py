@@ -35,10 +35,10 @@ def priors_from(record: Record, design: Design) -> Priors:
     parents = [penalty.optional_text("relative_to") for penalty in penalties]
     known = {None, *design.family.parameters[:1], *(own.label for own in structure.shrinkages)}
     require(set(parents) <= known, "a prior is relative to sigma or to another deviation")
-    groups = record.records("grouping_factors", len(structure.groups))
+    groups = record.records("grouping_factors", len(structure.shares))
     deviations = [
-        _priors_from(saved.records("deviations", len(group.effects)), "positive")
-        for saved, group in zip(groups, structure.groups, strict=True)
+        _priors_from(saved.records("deviations", len(share.own.effects)), "positive")
+        for saved, share in zip(groups, structure.shares, strict=True)
     ]
     return Priors(
         coefficients=_priors_from(record.records("coefficients", free), "real"),

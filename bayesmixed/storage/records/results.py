@@ -10,13 +10,12 @@ from bayesmixed.likelihood.record import Estimate
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.sampling.record import Posterior
 from bayesmixed.storage.plain import Plain, Record, Shape, require
-from bayesmixed.storage.records.population import Population, population_from, population_record
+from bayesmixed.storage.records.population import population_from, population_record
 from bayesmixed.system.uncertainty import Covariance
 from bayesmixed.system.variances import Variances, roots_shape
 
 
 def estimate_record(estimate: Estimate) -> Plain:
-    population = Population(estimate.cluster_weights, estimate.mixture, estimate.degenerate)
     return {
         "method": estimate.method,
         "coefficients": estimate.coefficients,
@@ -24,7 +23,7 @@ def estimate_record(estimate: Estimate) -> Plain:
         "parameters": _parameters_record(estimate.variances),
         "family_covariance": estimate.family_covariance,
         "family_cross_covariance": estimate.family_cross,
-        "population": population_record(population),
+        "population": population_record(estimate.population),
         "degrees_of_freedom": estimate.degrees_of_freedom,
         "log_likelihood": estimate.loglik,
         "converged": estimate.converged,
@@ -44,9 +43,7 @@ def estimate_from(record: Record, design: Design) -> Estimate:
         degrees_of_freedom=_freedom_from(record, structure),
         loglik=record.number("log_likelihood", finite=False),
         converged=record.flag("converged"),
-        cluster_weights=population.cluster_weights,
-        mixture=population.mixture,
-        degenerate=population.degenerate,
+        population=population,
     )
 
 
@@ -61,7 +58,7 @@ def posterior_record(posterior: Posterior) -> Plain:
         "coefficients": posterior.coefficients,
         "effects_on_demand": None if on_demand is None else _on_demand_record(on_demand),
         "parameters": _parameters_record(posterior.variances),
-        "population": population_record(Population(posterior.cluster_weights, posterior.mixture)),
+        "population": population_record(posterior.population),
         "degrees_of_freedom": posterior.degrees_of_freedom,
         "statistics": statistics,
     }
@@ -81,13 +78,11 @@ def posterior_from(record: Record, design: Design) -> Posterior:
         on_demand = _on_demand_from(record.record("effects_on_demand"), design)
         stored = structure.joint_size
     population = population_from(record.record("population"), design, draws)
-    require(not population.degenerate, "only an estimate's mass points are degenerate")
     return Posterior(
         coefficients=_numbers(record, "coefficients", (*draws, stored)),
         variances=_parameters_from(record.record("parameters"), design, draws),
         statistics=statistics,
-        cluster_weights=population.cluster_weights,
-        mixture=population.mixture,
+        population=population,
         on_demand=on_demand,
         degrees_of_freedom=_freedom_from(record, structure),
         sampler=record.text("sampler"),
@@ -99,7 +94,7 @@ def _numbers(record: Record, key: str, shape: Shape) -> Array:
 
 
 def _freedom_from(record: Record, structure: Structure) -> Array:
-    return _numbers(record, "degrees_of_freedom", (structure.width + len(structure.groups),))
+    return _numbers(record, "degrees_of_freedom", (structure.width + len(structure.shares),))
 
 
 def _parameters_record(variances: Variances) -> Plain:
@@ -145,8 +140,8 @@ def _on_demand_record(on_demand: ClusterDraws) -> Plain:
 
 def _on_demand_from(record: Record, design: Design) -> ClusterDraws:
     structure = design.structure
-    is_gaussian = design.family.clusters == "normal" and design.is_linear_gaussian
-    has_normal_effects = structure.groups and not structure.mass_points
+    is_gaussian = design.is_linear_gaussian
+    has_normal_effects = structure.groups and design.population.is_normal
     require(is_gaussian and has_normal_effects, "effects on demand are those of a linear model")
     group, joint = structure.order[-1], structure.joint_size
     effects, levels = structure.groups[group].shape

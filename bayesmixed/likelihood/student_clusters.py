@@ -15,10 +15,11 @@ from bayesmixed.design.design import Design
 from bayesmixed.families.gammas import student_terms
 from bayesmixed.families.gaussian import FREE_NOISE
 from bayesmixed.likelihood.gather import gather
-from bayesmixed.likelihood.objective import Mode, Objective
+from bayesmixed.likelihood.objective import Mode, Opening
 from bayesmixed.likelihood.optimise import Minimum, minimise
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Rounds, make_objective
+from bayesmixed.populations.student import StudentClusters
 from bayesmixed.progress import tracked
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.factor import Factor, NormalPrior
@@ -43,23 +44,6 @@ def weighted_design(design: Design, weights: Array) -> Design:
     rows = design.rows._replace(covariates=tuple(covariates))
     outcomes = design.outcomes._replace(precision=design.outcomes.precision * by_row)
     return replace(design, family=FREE_NOISE, rows=rows, outcomes=outcomes)
-
-
-class GivenWeights:
-    """The likelihood of the weighted model, for variances that hold ν too. It has no use for ν."""
-
-    def __init__(self, weighted: Objective) -> None:
-        self._weighted, self.design = weighted, weighted.design
-
-    def __call__(self, variances: Variances) -> tuple[float, Variances]:
-        value, gradient = self._weighted(variances._replace(family=variances.family[:1]))
-        return value, gradient._replace(family=np.append(gradient.family, 0.0))
-
-    def mode(self, variances: Variances) -> Mode:
-        return self._weighted.mode(variances._replace(family=variances.family[:1]))
-
-    def afresh(self) -> "GivenWeights":
-        return GivenWeights(self._weighted.afresh())
 
 
 def _distances(working: Design, mode: Mode, restricted: bool) -> Array:
@@ -96,7 +80,22 @@ def _best_tails(distances: Array, sizes: Array, nu: float) -> Minimum:
     return minimise(function, np.array([0, np.log(min(nu, 50))]), np.array([len(sizes), 4.0]))
 
 
-def fit_robust(design: Design, restricted: bool, prior: NormalPrior | None = None) -> Estimate:
+def fit_student_clusters(design: Design, method: str, points: int) -> Estimate:
+    """Given the weights the rows are Gaussian, so any number of points gives the same."""
+    return _fit(design, method != "ml", None)
+
+
+def open_student_clusters(
+    design: Design, prior: NormalPrior, variances: Variances | None
+) -> Opening:
+    """The Gaussian model at the estimated weights."""
+    fit = _fit(design, True, prior)
+    assert isinstance(fit.population, StudentClusters)
+    objective = make_objective(weighted_design(design, fit.population.weights), True, prior)
+    return Opening(objective, fit.variances if variances is None else variances, fit.population)
+
+
+def _fit(design: Design, restricted: bool, prior: NormalPrior | None) -> Estimate:
     sizes = cluster_sizes(design)
     weights, nu, rounds, coefficients = np.ones(len(sizes)), 8.0, Rounds(), None
     for _ in tracked(range(_MAX_ROUNDS), "Weighting the clusters"):
@@ -133,5 +132,5 @@ def fit_robust(design: Design, restricted: bool, prior: NormalPrior | None = Non
         family_cross=np.zeros((2, structure.width)),
         loglik=float(result.loglik + student - normal),
         converged=converged and result.converged,
-        cluster_weights=weights,
+        population=StudentClusters(weights),
     )

@@ -1,0 +1,98 @@
+"""Rows of data as columns of the model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array
+from bayesmixed.design.grouping import group_labels
+from bayesmixed.design.structure import Structure
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.values import level_codes
+
+
+class Rows(NamedTuple):
+    """One predictor's rows, in which the other predictors' columns are zero, or several
+    predictors' rows one after another. Unseen groups have codes beyond the fitted levels."""
+
+    offset: Array
+    matrix: Array
+    codes: tuple[Array, ...]
+    covariates: tuple[Array, ...]
+    unseen: tuple[list[str], ...]
+
+    def take(self, rows: slice | Array) -> "Rows":
+        codes = tuple(codes[rows] for codes in self.codes)
+        covariates = tuple(np.ascontiguousarray(values[:, rows]) for values in self.covariates)
+        return Rows(self.offset[rows], self.matrix[rows], codes, covariates, self.unseen)
+
+    def are_finite(self) -> Array:
+        parts = [self.offset[:, None], self.matrix, *(values.T for values in self.covariates)]
+        return np.all([np.isfinite(part).all(axis=1) for part in parts], axis=0)
+
+
+def stacked(parts: Sequence[Rows]) -> Rows:
+    """The same rows' parts for several predictors, one after another."""
+    if len(parts) == 1:
+        return parts[0]
+    return Rows(
+        np.concatenate([part.offset for part in parts]),
+        np.vstack([part.matrix for part in parts]),
+        tuple(map(np.concatenate, zip(*(part.codes for part in parts), strict=True))),
+        tuple(map(np.hstack, zip(*(part.covariates for part in parts), strict=True))),
+        parts[0].unseen,
+    )
+
+
+def encode(
+    structure: Structure, frame: pd.DataFrame, predictors: Sequence[int], grouped: bool = True
+) -> list[Rows]:
+    """Complete rows, for each of these predictors. They need no other predictor's columns and,
+    unless `grouped`, no grouping columns."""
+    evaluator, count = Evaluator(frame, dict(structure.learnt)), len(frame)
+    used = {share.group for share in structure.shares if share.predictor in predictors}
+    coded: list[tuple[Array, list[str]]] = []
+    for index, group in enumerate(structure.groups):
+        if index not in used:
+            coded.append((np.zeros(count, dtype=int), []))  # any level, since its covariates are 0
+        elif grouped:
+            coded.append(level_codes(group_labels(group.spec, evaluator), group.levels))
+        else:
+            coded.append((np.full(count, len(group.levels)), [""]))
+    codes, unseen = tuple(own for own, _ in coded), tuple(own for _, own in coded)
+    return [
+        Rows(
+            sum(
+                map(evaluator.numbers, structure.predictors[index].formula.offsets), np.zeros(count)
+            ),
+            _matrix(structure, index, evaluator),
+            codes,
+            _covariates(structure, index, evaluator),
+            unseen,
+        )
+        for index in predictors
+    ]
+
+
+def _matrix(structure: Structure, predictor: int, evaluator: Evaluator) -> Array:
+    matrix, fixed = (
+        np.zeros((len(evaluator.frame), structure.width)),
+        structure.predictors[predictor].fixed,
+    )
+    matrix[:, structure.fixed_spans[predictor]] = (
+        fixed.parametric.matrix(evaluator) @ fixed.transform
+    )
+    for smooth in structure.smooths_of(predictor):
+        matrix[:, smooth.span] = smooth.matrix(evaluator)
+    return matrix
+
+
+def _covariates(structure: Structure, predictor: int, evaluator: Evaluator) -> tuple[Array, ...]:
+    covariates = [
+        np.zeros((len(group.effects), len(evaluator.frame))) for group in structure.groups
+    ]
+    for share in structure.shares_of(predictor):
+        covariates[share.group][share.effects] = share.own.covariates(evaluator)
+    return tuple(covariates)

@@ -1,0 +1,73 @@
+"""A model with several predictors starts from its fit with constant parameters.
+
+Started from nothing, σ's predictor could take the mean's pattern for noise and keep it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design, Guess
+from bayesmixed.design.structure import Structure
+from bayesmixed.likelihood.initial import family_ceilings, initial_coefficients
+from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.system.factor import NormalPrior
+from bayesmixed.system.variances import Variances, roots_shape
+
+
+def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
+    """The design with that fit as its guess, unless it needs none or the fit fails."""
+    if not design.family.modelled or design.guess is not None:
+        return design
+    simple = design.with_constant_parameters()
+    if prior is not None:
+        matrix = prior.matrix[:, design.structure.owners == 0]
+        prior = NormalPrior(matrix[matrix.any(axis=1)], prior.target[matrix.any(axis=1)])
+    elif simple.structure.unpenalised.sum() >= simple.count:
+        return design
+    try:
+        search = maximise(simple, make_objective(simple, True, prior), progress=False)
+        coefficients = search.objective.mode(search.variances).coefficients
+    except np.linalg.LinAlgError:
+        return design
+    coefficients, variances = carried_over(design, simple, coefficients, search.variances)
+    matrix = coefficients[: design.structure.width] * design.structure.unpenalised
+    return replace(design, guess=Guess(matrix, *variances))
+
+
+def carried_over(
+    design: Design, simple: Design, coefficients: Array, variances: Variances
+) -> tuple[Array, Variances]:
+    """A fit with constant parameters, as one of the design. Variances that it lacks are NaN."""
+    structure, family, own = design.structure, design.family, simple.structure
+    constants = np.minimum(variances.family, family_ceilings(simple))
+    values = simple.family.all_parameters(constants)
+
+    found = initial_coefficients(design)
+    matrix = found[: structure.width]
+    matrix[structure.owners == 0] = coefficients[: own.width]
+    for predictor, place in enumerate(family.modelled_places, start=1):
+        level = np.log(values[place]) - design.average(design.rows_of(predictor).offset)
+        matrix[structure.constant & (structure.owners == predictor)] = level
+
+    roots = _unknown_roots(structure)
+    for index, share in enumerate(structure.shares_of(0)):
+        structure.effects_of(share.group, found)[share.effects] = own.effects_of(
+            index, coefficients
+        )
+        roots[share.group, share.effects, share.effects] = variances.roots[
+            index, share.effects, share.effects
+        ]
+    known = dict(zip((term.label for term in own.shrinkages), variances.smooth, strict=False))
+    smooth = np.array([known.get(term.label, np.nan) for term in structure.shrinkages])
+    return found, Variances(
+        np.array([values[place] for place in family.constant_places]), smooth, roots
+    )
+
+
+def _unknown_roots(structure: Structure) -> Array:
+    roots = np.zeros(roots_shape(structure))
+    for share in structure.shares:
+        roots[share.group, share.effects, share.effects] = np.nan
+    return roots

@@ -1,0 +1,44 @@
+"""For each distribution of effects: how it is fitted, and where a sampler starts."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.gather import gather
+from bayesmixed.likelihood.mass_points import fit_mass_points, open_mass_points
+from bayesmixed.likelihood.objective import Opening
+from bayesmixed.likelihood.pql import fit_pql
+from bayesmixed.likelihood.quadrature import fit_quadrature
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.likelihood.student_clusters import fit_student_clusters, open_student_clusters
+from bayesmixed.populations.mass_points import MassPoints
+from bayesmixed.populations.normal import Population
+from bayesmixed.populations.student import StudentClusters
+from bayesmixed.system.factor import NormalPrior
+from bayesmixed.system.variances import Variances
+
+
+class Fitters(NamedTuple):
+    fit: Callable[[Design, str, int], Estimate]  # by a method, on so many quadrature points
+    open: Callable[[Design, NormalPrior, Variances | None], Opening]  # perhaps at given variances
+
+
+def _fit_normal(design: Design, method: str, points: int) -> Estimate:
+    if method == "pql" and not design.family.is_linear:
+        return fit_pql(design)
+    if points > 1 and design.structure.groups and not design.is_normal_given_curves:
+        return fit_quadrature(design, points)
+    restricted = method != "ml"
+    return gather(design, maximise(design, make_objective(design, restricted, None)), restricted)
+
+
+def _open_normal(design: Design, prior: NormalPrior, variances: Variances | None) -> Opening:
+    return Opening(make_objective(design, True, prior), variances)
+
+
+FITTERS: dict[type[Population], Fitters] = {
+    Population: Fitters(_fit_normal, _open_normal),
+    StudentClusters: Fitters(fit_student_clusters, open_student_clusters),
+    MassPoints: Fitters(fit_mass_points, open_mass_points),
+}

@@ -1,0 +1,27 @@
+"""Parameters whose predictor has no finite estimate in some rows."""
+
+import numpy as np
+
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.results.inference import UNBOUNDED
+
+
+def runaway_parameters(design: Design, estimate: Estimate) -> tuple[str, ...]:
+    """A message for each."""
+    structure, covariance, messages = design.structure, estimate.covariance.joint, []
+    variances = covariance.diagonal()[: structure.width]
+    for index, name in enumerate(design.family.modelled, start=1):
+        if (variances[structure.unpenalised & (structure.owners == index)] > UNBOUNDED**2).any():
+            matrix = design.rows_of(index).matrix
+            spreads = np.einsum(
+                "np,np->n", matrix @ covariance[: structure.width, : structure.width], matrix
+            )
+            rows = len(np.unique(design.source[spreads > UNBOUNDED**2]))
+            messages.append(
+                f"The data do not bound {name} in {rows} row(s), so its estimate has run towards "
+                f"zero or infinity there, as it does where they show no overdispersion or no heavy "
+                f"tails. The coefficients of {name} mean little. Give it fewer terms, or use "
+                "sample(), whose priors hold it."
+            )
+    return tuple(messages)
