@@ -30,7 +30,10 @@ def test_a_file_gives_its_writers_numbers_before_and_after_saving_again(path, tm
     found, again = tables(fit), tables(bm.load(tmp_path / "fit.nc"))
     assert found.keys() == again.keys() == expected.keys()
     for name, values in expected.items():
-        np.testing.assert_allclose(found[name], values, rtol=1e-7, atol=1e-7, err_msg=name)
+        # Version 1 lacks a boosting fit's estimate. Its interval for α is computed again, by
+        # differences, and the last bit of an input moves that by 4e-7 in the first release too.
+        rtol = 1e-5 if (path.stem, name) == ("boosted-counts", "family") else 1e-7
+        np.testing.assert_allclose(found[name], values, rtol=rtol, atol=1e-7, err_msg=name)
         np.testing.assert_allclose(again[name], found[name], rtol=1e-12, atol=1e-12, err_msg=name)
 
 

@@ -112,8 +112,13 @@ class Structure:
         effects = [np.repeat(self.effect_owners(g), len(self.groups[g].levels)) for g in self.order]
         return np.concatenate([self.owners, *effects])
 
-    def prefix_at(self, column: int) -> str:
-        return self.predictors[self.owners[column]].prefix
+    @cached_property
+    def _smooth_owners(self) -> dict[str, int]:
+        return {s.label: k for k in range(len(self.predictors)) for s in self.smooths_of(k)}
+
+    def owner_of(self, smooth: Smooth) -> int:
+        """By its label, since a level's curve may have no columns."""
+        return self._smooth_owners[smooth.label]
 
     def smooths_of(self, predictor: int) -> list[Smooth]:
         before = sum(len(own.smooths) for own in self.predictors[:predictor])
@@ -186,7 +191,7 @@ class Structure:
         return self.owners[[shrinkage.span.start for shrinkage in self.shrinkages]]
 
     def trend_label(self, smooth: Smooth) -> str:
-        return wrapped("trend", smooth.label, self.prefix_at(smooth.start))
+        return wrapped("trend", smooth.label, self.predictors[self.owner_of(smooth)].prefix)
 
     @cached_property
     def penalties(self) -> Array:

@@ -11,6 +11,7 @@ from bayesmixed.common import check_count
 from bayesmixed.design.design import Design
 from bayesmixed.fits.base import Fit
 from bayesmixed.likelihood.failure import explained
+from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
 from bayesmixed.results.inference import NormalInference
@@ -25,9 +26,16 @@ class BoostingFit(Fit):
     nothing of the selection or of the bias from stopping early, and are zero for terms left out.
     """
 
-    def __init__(self, design: Design, path: Path, step: int, seconds: float) -> None:
+    def __init__(
+        self,
+        design: Design,
+        path: Path,
+        step: int,
+        seconds: float,
+        estimate: Estimate | None = None,
+    ) -> None:
         with explained(design):
-            self._estimate = estimate_at(design, path, step)
+            self._estimate = estimate or estimate_at(design, path, step)
         super().__init__(design, NormalInference(design.structure, self._estimate), seconds)
         self._path, self._stages = path, path.stages[: step + 1]
 
@@ -93,7 +101,7 @@ class BoostingFit(Fit):
         return plot_path(sizes, self.path.criterion.rename(self._path.criterion.upper()), ax)
 
     def _contents(self) -> dict[str, Any]:
-        return {"path": self._path, "step": self.steps}
+        return {"path": self._path, "step": self.steps, "estimate": self._estimate}
 
     def _description(self) -> tuple[str, dict[str, str]]:
         facts = {

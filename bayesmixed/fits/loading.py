@@ -22,8 +22,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """
     design, contents = read_fit(path)
     kinds: dict[str, Any] = {
-        "estimate": LikelihoodFit,
         "posterior": PosteriorFit,
         "path": BoostingFit,
+        "estimate": LikelihoodFit,
     }
     return next(kind for key, kind in kinds.items() if key in contents)(design, **contents)

@@ -109,7 +109,7 @@ def smooths(
                 smooth,
                 evaluator,
                 rug,
-                working.get(structure.owners[smooth.start]),
+                working.get(structure.owner_of(smooth)),
                 shade if smooth.by_levels else style.DATA,
             )
             style.draw_band(panel, curve.iloc[:, 0], curve, shade, name)

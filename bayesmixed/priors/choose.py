@@ -113,8 +113,8 @@ def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Ar
             combinations[place, : len(free)] = fixed.transform[index, free]
     for smooth in structure.smooths:
         if count := structure.unpenalised[smooth.trend].sum():
-            prefix = structure.prefix_at(smooth.start)
-            default = default_coefficient(design.spreads[structure.owners[smooth.start]])
+            prefix = structure.predictors[structure.owner_of(smooth)].prefix
+            default = default_coefficient(design.spreads[structure.owner_of(smooth)])
             keys = tuple(wrapped("trend", label, prefix) for label in (smooth.label, smooth.term))
             priors += [chooser.choose("real", default, keys)] * count
     return priors, combinations

@@ -42,7 +42,7 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
         thresholds = _thresholds(design, constants) if design.family.is_ordinal else None
         curves = _smooths(design, priors, taus, spline_form)
         for smooth, curve in zip(structure.smooths, curves, strict=True):
-            predictors[structure.owners[smooth.start]] += curve
+            predictors[structure.owner_of(smooth)] += curve
         parts = Parts(predictors, curves, Observation(design, constants, thresholds))
         effects_in_pymc(design, priors).finish(parts, sum_out)
     return model

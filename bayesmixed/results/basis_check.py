@@ -49,7 +49,7 @@ class _Residuals(NamedTuple):
 def small_bases(design: Design, coefficients: Array, parameters: Array) -> tuple[str, ...]:
     """A message for each term whose basis is too small."""
     structure = design.structure
-    smooths = [(s, structure.owners[s.start]) for s in structure.smooths if "k" in s.spec.options]
+    smooths = [(s, structure.owner_of(s)) for s in structure.smooths if "k" in s.spec.options]
     shared = {(smooth.spec.covariates, owner) for smooth, owner in smooths}
     free = [(own.smooth, own.share.predictor) for own in structure.free_curves]
     smooths += [

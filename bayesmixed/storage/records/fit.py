@@ -37,15 +37,20 @@ def fit_from(plain: Plain) -> tuple[Design, dict[str, Any]]:
 
 
 def _result_record(contents: dict[str, Any]) -> Plain:
+    if "path" in contents:
+        return {
+            "kind": "boosting",
+            "path": path_record(contents["path"]),
+            "step": contents["step"],
+            "estimate": estimate_record(contents["estimate"]),
+        }
     if "estimate" in contents:
         return {"kind": "likelihood", "estimate": estimate_record(contents["estimate"])}
-    if "posterior" in contents:
-        return {
-            "kind": "sampling",
-            "posterior": posterior_record(contents["posterior"]),
-            "priors": priors_record(contents["priors"]),
-        }
-    return {"kind": "boosting", "path": path_record(contents["path"]), "step": contents["step"]}
+    return {
+        "kind": "sampling",
+        "posterior": posterior_record(contents["posterior"]),
+        "priors": priors_record(contents["priors"]),
+    }
 
 
 def _result_from(record: Record, design: Design) -> dict[str, Any]:
@@ -58,4 +63,11 @@ def _result_from(record: Record, design: Design) -> dict[str, Any]:
             "priors": priors_from(record.record("priors"), design),
         }
     path = path_from(record.record("path"), design)
-    return {"path": path, "step": record.whole("step", below=len(path.stages))}
+    estimate = (
+        None if record.is_null("estimate") else estimate_from(record.record("estimate"), design)
+    )
+    return {
+        "path": path,
+        "step": record.whole("step", below=len(path.stages)),
+        "estimate": estimate,
+    }

@@ -16,7 +16,12 @@ def result(contents: dict[str, Any]) -> Plain:
             "posterior": _posterior(contents["posterior"]),
             "priors": _priors(contents["priors"]),
         }
-    return {"kind": "boosting", "path": _path(contents["path"]), "step": contents["step"]}
+    return {
+        "kind": "boosting",
+        "path": _path(contents["path"]),
+        "step": contents["step"],
+        "estimate": None,
+    }
 
 
 def _estimate(old: Any) -> Plain:
