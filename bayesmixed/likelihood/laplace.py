@@ -229,7 +229,7 @@ class LaplaceLikelihood:
         terms = point.terms
         columns = linearised(given, point.coefficients)
         equations = inner.equations
-        if structure.scalings or not design.family.is_concave:
+        if structure.scalings or design.family.modelled or not design.family.is_concave:
             equations = build_equations(columns, terms.weight)
         integrated = Factor(equations, root.holding(self.not_integrated), prior=self.gram)
 
