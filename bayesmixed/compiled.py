@@ -9,7 +9,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import cgutils
 from numba.core.caching import FunctionCache
+from numba.core.types import Tuple
+from numba.extending import intrinsic
 from threadpoolctl import ThreadpoolController
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -57,6 +60,38 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError):  # numba found no folder that it may write to
         compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)
+
+
+class Slot:
+    """A place in a kernel for any other kernel with these types, which it calls by address.
+
+    So the caller is compiled once, and a model compiles only the kernels that it puts there.
+    """
+
+    def __init__(self, result: Any, *examples: Any) -> None:
+        result, arguments = numba.typeof(result), tuple(map(numba.typeof, examples))
+        self._result, self._arguments = result, arguments
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            convention, given = context.call_conv, cgutils.unpack_tuple(builder, values[1])
+            function_type = convention.get_function_type(result, arguments)
+            function = builder.inttoptr(values[0], function_type.as_pointer())
+            status, found = convention.call_function(builder, function, result, arguments, given)
+            with builder.if_then(status.is_error, likely=False):
+                convention.return_status_propagate(builder, status)
+            return found
+
+        # In a kernel: call(address, (first argument, second argument, ...)).
+        self.call: Any = intrinsic(
+            lambda typing, address, given: (result(numba.int64, Tuple(arguments)), generate)
+        )
+
+    def address_of(self, function: Any) -> int:
+        """Where a kernel's machine code lies in this process."""
+        function.compile(self._arguments)
+        compiled = function.overloads[self._arguments]
+        assert compiled.signature.return_type == self._result
+        return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
 def as_table(record: Any, rows: Iterable[tuple[Any, ...]]) -> Any:

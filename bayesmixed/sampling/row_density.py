@@ -7,9 +7,11 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
-from bayesmixed.families.kernels import DENSITY, PARAMETERS, SCORE, address_of, call_kernel
+from bayesmixed.families.kernels import DENSITY, FAMILY_KERNEL, PARAMETERS, SCORE
 from bayesmixed.families.records import Outcomes
 from bayesmixed.sampling.dense_products import dot
+
+_call = FAMILY_KERNEL.call
 
 
 class RowModel(NamedTuple):
@@ -27,7 +29,7 @@ class RowModel(NamedTuple):
 def row_model(design: Design) -> RowModel:
     family = design.family
     return RowModel(
-        address_of(family.kernel),
+        FAMILY_KERNEL.address_of(family.kernel),
         family.link_code,
         design.outcomes,
         design.weights,
@@ -53,7 +55,7 @@ def log_likelihood(
             parameters[modelled[index], row] = np.exp(predictor[(index + 1) * rows + row])
 
     out = np.empty((PARAMETERS + len(parameters), rows))
-    call_kernel(model.kernel_address, out, outcomes, model.link, predictor[:rows], parameters)
+    _call(model.kernel_address, (out, outcomes, model.link, predictor[:rows], parameters))
 
     score = np.empty(len(predictor))
     for row in range(rows):

@@ -18,6 +18,7 @@ from bayesmixed.sampling.dense_products import (
     dot,
 )
 from bayesmixed.sampling.hyper import Hyper, unpack, with_prior
+from bayesmixed.sampling.normal_columns import fit_columns
 from bayesmixed.system.batched import add
 from bayesmixed.system.equations import PooledClusters
 from bayesmixed.system.factor import eliminate, root_gradient
@@ -83,25 +84,6 @@ def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | 
 
 
 @kernel
-def _inverse_factor(matrix: Array) -> tuple[Array, float]:
-    """The inverse of the Cholesky factor, and the log determinant; NaN unless positive definite."""
-    size = len(matrix)
-    inverse, log_determinant = np.zeros((size, size)), 0.0
-    for i in range(size):
-        row, own = matrix[i], inverse[i]
-        for j in range(i):
-            row[j] = (row[j] - dot(row, matrix[j, :j])) * inverse[j, j]
-        pivot = row[i] - dot(row, row[:i])
-        log_determinant += np.log(pivot)
-        own[i] = 1 / np.sqrt(pivot)
-        for j in range(i):
-            factor, other = -row[j] * own[i], inverse[j]
-            for k in range(j + 1):
-                own[k] += factor * other[k]
-    return inverse, log_determinant
-
-
-@kernel
 def _contract(gram: Array, matrices: Array, model: Collapsed) -> None:
     """Add Σ CᵢᵀMᵢCᵢ."""
     add_transposed_product(
@@ -156,36 +138,21 @@ def collapsed_density(theta: Array, model: Collapsed) -> Evaluated:
     gram = _times(scale, model.gram)
     add(gram, 1.0, model.prior)
     _contract(gram, _times(-(scale**2), covariance), model)
-    precision, target = np.empty((size, size)), np.empty(size)
-    for i in range(size):
-        for j in range(size):
-            precision[i, j] = deviations[i] * gram[i, j] * deviations[j]
-        precision[i, i] += model.precisions[i]
-        target[i] = deviations[i] * gram[i, size]
-    white, log_determinant = _inverse_factor(precision)
-    whitened, standardised = np.zeros(size), np.zeros(size)
-    add_product(whitened, white, 0, target)
-    add_transposed_product(standardised, white, 0, whitened)
-    squares = gram[size, size] - dot(whitened, whitened)
+    fit = fit_columns(gram, deviations, model.precisions)
+    squares, by_deviations = fit.squares, fit.by_deviations
     value = (
-        model.total[0] * np.log(sigma) + (dot(logs, model.counts) + log_determinant + squares) / 2
+        model.total[0] * np.log(sigma)
+        + (dot(logs, model.counts) + fit.log_determinant + squares) / 2
     )
 
     # The second moments of (−coefficients, 1), against which every slope is a trace.
-    inverse, moments, residual = white.T @ white, np.empty((size + 1, size + 1)), np.ones(size + 1)
-    for i in range(size):
-        residual[i] = -deviations[i] * standardised[i]
+    moments, by_roots = np.empty((size + 1, size + 1)), np.zeros(variances.roots.shape)
     for i in range(size + 1):
         for j in range(size + 1):
-            moments[i, j] = residual[i] * residual[j]
-    by_deviations, by_roots = np.empty(size), np.zeros(variances.roots.shape)
+            moments[i, j] = fit.residual[i] * fit.residual[j]
     for i in range(size):
-        trace = 0.0
         for j in range(size):
-            moments[i, j] += deviations[i] * inverse[i, j] * deviations[j]
-            trace += gram[i, j] * deviations[j] * inverse[i, j]
-            white[i, j] *= deviations[j]
-        by_deviations[i] = standardised[i] * dot(gram[i], residual) - trace
+            moments[i, j] += fit.covariance[i, j]
         if i >= width:
             by_roots[model.owners[i - width], 0, 0] += by_deviations[i]
     by_smooth = np.zeros(len(variances.smooth))
@@ -201,4 +168,4 @@ def collapsed_density(theta: Array, model: Collapsed) -> Evaluated:
     by_sigma -= dot(by_roots.reshape(-1), variances.roots.reshape(-1))
     gradient = Variances(np.full(1, by_sigma / sigma), by_smooth, by_roots)
     prior, by_theta = with_prior(theta, model.hyper, variances, gradient)
-    return Evaluated(prior - value, by_theta, -residual[:size], white)
+    return Evaluated(prior - value, by_theta, -fit.residual[:size], fit.root)

@@ -19,10 +19,16 @@ from bayesmixed.sampling.dense_products import (
 )
 from bayesmixed.sampling.hyper import unpack, with_prior
 from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
-from bayesmixed.sampling.row_density import log_likelihood
 from bayesmixed.sampling.shaped.predictors import predict, pull_predictors
-from bayesmixed.sampling.shaped.records import MATRIX, Blocks, Evaluated, Shaping, Unpenalised
-from bayesmixed.sampling.shaped.rows import through_largest
+from bayesmixed.sampling.shaped.records import (
+    MATRIX,
+    Blocks,
+    Evaluated,
+    Point,
+    Shaping,
+    Unpenalised,
+)
+from bayesmixed.sampling.shaped.rows import rows_density, through_largest
 from bayesmixed.system.batched import add, repeated
 from bayesmixed.system.variances import Variances, column_deviations
 
@@ -136,23 +142,11 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
         np.zeros(hyper.family_count), np.zeros(hyper.smooth_count), np.zeros(variances.roots.shape)
     )
     by_noise, by_curves = np.zeros(model.size), np.zeros((len(groups.scalings), len(predictor)))
+    point = Point(variances, noise, coefficients, covariates, gradient, by_noise, by_curves)
     if len(groups.table):
-        density, score, weights = through_largest(
-            data,
-            groups,
-            variances,
-            gradient,
-            noise,
-            by_noise,
-            coefficients,
-            predictor,
-            covariates,
-            by_curves,
-        )
+        density, score, weights = through_largest(data, groups, point, predictor)
     else:
-        density, score = log_likelihood(
-            data.rows, data.rows.outcomes, predictor, variances.family, gradient.family
-        )
+        density, score = rows_density(data, data.rows.outcomes, point, predictor)
         weights = np.empty(0)
 
     # From here on, the steps above in reverse.

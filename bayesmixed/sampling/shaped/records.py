@@ -2,9 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from bayesmixed.common import Array
+from bayesmixed.compiled import Slot
 from bayesmixed.sampling.hyper import Hyper
 from bayesmixed.sampling.row_density import RowModel
+from bayesmixed.system.variances import Variances
 
 MATRIX = -1  # in place of a grouping factor
 
@@ -61,9 +65,10 @@ class Run(NamedTuple):
 
 
 class Grouped(NamedTuple):
-    """A grouping factor."""
+    """A grouping factor's effects, but for the first few if those are in `ExactMean`."""
 
     group: int
+    skipped: int
     effects: int
     levels: int
     start: int  # among the coefficients
@@ -86,11 +91,54 @@ class Groups(NamedTuple):
     scalings: Array  # of `Scaling`
 
 
+_VECTOR, _MATRIX, _POSITIONS = np.empty(0), np.empty((0, 0)), np.empty(0, dtype=np.int64)
+
+
+class ExactMean(NamedTuple):
+    """The part of a Gaussian mean that is integrated out given σ's predictor; by default, none."""
+
+    address: int = 0  # of the kernel
+    response: Array = _VECTOR  # less the columns times `origin`
+    weights: Array = _VECTOR
+    precisions: Array = _VECTOR  # times the weights
+    columns: Array = _POSITIONS
+    matrix: Array = _MATRIX  # those columns, transposed
+    origin: Array = _VECTOR
+    prior: Array = _MATRIX  # the Gram matrix of their normal priors, with the response last
+    penalties: Array = _MATRIX
+    penalised: Array = _VECTOR
+    # The mean's effects of the largest factor.
+    codes: Array = _POSITIONS
+    group: int = 0
+    levels: int = 1
+    start: int = 0
+    first_covariate: int = 0
+    scalings: Array = _POSITIONS  # for each effect, its place among the scalings, or -1
+
+
+class Point(NamedTuple):
+    """What the kernel's parts share at one point. They add to its coefficients and its slopes."""
+
+    variances: Variances
+    noise: Array
+    coefficients: Array
+    covariates: Array  # of all effects, with the scaled curves filled in
+    gradient: Variances
+    by_noise: Array
+    by_curves: Array
+
+
+_VARIANCES = Variances(_VECTOR, _VECTOR, np.empty((0, 0, 0)))
+_POINT = Point(_VARIANCES, _VECTOR, _VECTOR, _MATRIX, _VARIANCES, _VECTOR, _MATRIX)
+EXACT_MEAN = Slot(0.0, ExactMean(), _POINT, _VECTOR, _VECTOR)
+
+
 class Data(NamedTuple):
     columns: Array  # the matrix, transposed, with each column on its own predictor's rows only
     runs: Array  # of `Run`
     offset: Array
     rows: RowModel
+    mean: ExactMean
     working_weights: Array
     working: Array
     exact: bool  # the working model is the model, so the largest factor integrates out

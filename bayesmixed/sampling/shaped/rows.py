@@ -13,10 +13,23 @@ from bayesmixed.sampling.dense_products import (
 )
 from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
 from bayesmixed.sampling.row_density import log_likelihood
-from bayesmixed.sampling.shaped.records import Data, Groups
+from bayesmixed.sampling.shaped.records import EXACT_MEAN, Data, Groups, Point
 from bayesmixed.sampling.shaped.weighted_clusters import best_weights
 from bayesmixed.system.batched import add, cluster_sums, repeated
-from bayesmixed.system.variances import Variances
+
+_exact_mean = EXACT_MEAN.call
+
+
+@kernel
+def rows_density(
+    data: Data, outcomes: Outcomes, point: Point, predictor: Array
+) -> tuple[float, Array]:
+    """The log-likelihood, any exact mean integrated out, and its gradient in the predictors."""
+    if not data.mean.address:
+        family = point.variances.family
+        return log_likelihood(data.rows, outcomes, predictor, family, point.gradient.family)
+    score = np.empty(len(predictor))
+    return _exact_mean(data.mean.address, (data.mean, point, predictor, score)), score
 
 
 @kernel
@@ -34,26 +47,18 @@ def _shape_clusters(
 
 @kernel
 def through_largest(
-    data: Data,
-    groups: Groups,
-    variances: Variances,
-    gradient: Variances,
-    noise: Array,
-    by_noise: Array,
-    coefficients: Array,
-    predictor: Array,
-    covariates: Array,
-    by_curves: Array,
+    data: Data, groups: Groups, point: Point, predictor: Array
 ) -> tuple[float, Array, Array]:
     """Shape the largest factor's effects given all else, and evaluate the likelihood.
 
     Returns this share of the log-density, its gradient in the predictor without those effects,
     and the clusters' weights. The other gradients are added in place.
     """
-    factor = groups.table[-1]
+    variances, gradient, factor = point.variances, point.gradient, groups.table[-1]
     group, size, levels, start = factor.group, factor.effects, factor.levels, factor.start
-    codes, own, rows = groups.codes[-1], covariates[factor.first_covariate :], len(predictor)
-    root, own_noise = variances.roots[group], vectors(noise, start, size, levels)
+    codes, own, rows = groups.codes[-1], point.covariates[factor.first_covariate :], len(predictor)
+    root = variances.roots[group, factor.skipped :, factor.skipped :].copy()
+    own_noise = vectors(point.noise, start, size, levels)
     scale = 1 / variances.family[0] ** 2 if data.exact else 1.0
     weights, residuals, ones = np.empty(rows), np.empty((1, rows)), np.ones(rows)
     for row in range(rows):
@@ -77,16 +82,14 @@ def through_largest(
         outcomes = Outcomes(outcomes.y, outcomes.trials, precision)
         shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
 
-    add(vectors(coefficients, start, size, levels), 1.0, shaped.effects)
+    add(vectors(point.coefficients, start, size, levels), 1.0, shaped.effects)
     add_effects(predictor, ones, codes, own, shaped.effects)
-    density, score = log_likelihood(
-        data.rows, outcomes, predictor, variances.family, gradient.family
-    )
+    density, score = rows_density(data, outcomes, point, predictor)
 
     by_effects = cluster_sums(codes, levels, own, score, ones.reshape(1, rows))
     by_own, by_root, by_target, by_information = unshape_gradient(shaped, by_effects)
-    add(vectors(by_noise, start, size, levels), 1.0, by_own)
-    add_over_clusters(gradient.roots[group], by_root)
+    add(vectors(point.by_noise, start, size, levels), 1.0, by_own)
+    add_over_clusters(gradient.roots[group, factor.skipped :, factor.skipped :], by_root)
     if data.exact:
         through_scale = dot(by_information.reshape(-1), shaped.information.reshape(-1))
         through_scale += 2 * dot(by_target.reshape(-1), shaped.target.reshape(-1))
@@ -94,7 +97,7 @@ def through_largest(
     for index in range(len(groups.scalings)):
         effect = groups.scalings[index].covariate - factor.first_covariate
         if effect >= 0:
-            by_curve = by_curves[index]
+            by_curve = point.by_curves[index]
             add_effects(
                 by_curve, weights, codes, own, by_information[effect].reshape(size, 1, levels)
             )

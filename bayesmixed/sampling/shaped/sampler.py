@@ -1,5 +1,7 @@
 """Running NUTS on the shaped density, and turning its points into draws."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayesmixed.common import Array
@@ -14,10 +16,21 @@ from bayesmixed.sampling.nuts import sample_kernel
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.regions import Region, rows_by_region, sample_regions, within_region
 from bayesmixed.sampling.shaped.density import shaped_density
+from bayesmixed.sampling.shaped.exact_mean import integrable_columns
 from bayesmixed.sampling.shaped.records import Shaping
 from bayesmixed.sampling.shaped.shaping import make_shaping, non_centred
 from bayesmixed.sampling.shaped.weighted_clusters import draw_weighted
 from bayesmixed.sampling.start import Start
+
+# In rows times squared columns, the cost of a gradient with the mean's columns integrated out.
+_CHEAP_INTEGRAL, _AFFORDABLE_INTEGRAL = 2e5, 1e7
+
+
+class _Run(NamedTuple):
+    shapings: list[Shaping]  # one for each region
+    points: Array
+    regions: Array  # of the points
+    statistics: dict[str, Array]
 
 
 def sheared(shaping: Shaping, sampled: int) -> Shaping:
@@ -45,20 +58,27 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
 
 
 def _after_jumps(
-    shaping: Shaping, starts: list[Start], region: int, points: Array, settings: Settings
-) -> tuple[Shaping, Array, bool]:
-    """The shaping fits the mode at the start only, so the jumps are made without it."""
-    start = starts[region]
+    shaping: Shaping,
+    plain: Shaping,
+    starts: list[Start],
+    region: int,
+    points: Array,
+    settings: Settings,
+) -> tuple[Array, bool]:
+    """The shaping fits the mode at the start only, so the jumps are made in the coordinates of
+    `plain`, which is non-centred. The points are returned in those."""
+    start, free = starts[region], plain.unpenalised
     count, penalised = len(start.theta), np.flatnonzero(shaping.penalties.any(axis=0))
     points = np.vstack([np.pad(start.theta, (0, points.shape[1] - count)), points])
-    evaluate = bound(shaped_density, shaping)
-    coefficients = np.array([evaluate(point).coefficients[penalised] for point in points])
+    evaluate, joint = bound(shaped_density, shaping), free.slopes.shape[1]
+    coefficients = np.array([evaluate(point).coefficients[:joint] for point in points])
     deviations = deviations_at(points, start.hyper, shaping.penalties[:, penalised])
-    points[:, count + penalised] = coefficients / deviations
-    shaping = non_centred(shaping)
-    within = within_region(bound(shaped_density, shaping), starts, region)
+    points[:, count + penalised] = coefficients[:, penalised] / deviations
+    distances = coefficients[:, free.columns] - free.centre - coefficients @ free.slopes.T
+    points[:, count + free.columns] = np.linalg.solve(free.root, distances.T).T
+    within = within_region(bound(shaped_density, plain), starts, region)
     moves = CoefficientMoves(within, start, points[0])
-    return shaping, *with_jumps(moves, start, points[1:], settings)
+    return with_jumps(moves, start, points[1:], settings)
 
 
 def _regions(shapings: list[Shaping], starts: list[Start]) -> list[Region]:
@@ -72,23 +92,51 @@ def _regions(shapings: list[Shaping], starts: list[Start]) -> list[Region]:
     ]
 
 
-def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings: Settings) -> Draws:
-    start, structure = starts[0], design.structure
-    shapings, count = [make_shaping(design, priors, own) for own in starts], len(start.theta)
+def _run(
+    design: Design, priors: Priors, starts: list[Start], settings: Settings, exact: Array | None
+) -> _Run:
+    shapings, structure = (
+        [make_shaping(design, priors, own, exact) for own in starts],
+        design.structure,
+    )
     sampled = structure.joint_size if shapings[0].data.exact else structure.size
     if not design.is_linear_gaussian:
         shapings = [sheared(shaping, sampled) for shaping in shapings]
-    size, chosen = count + sampled, np.zeros(settings.chains * settings.draws, dtype=int)
+    size = len(starts[0].theta) + sampled
     if len(starts) > 1:
-        points, chosen, statistics = sample_regions(_regions(shapings, starts), size, settings)
-    else:
-        points, statistics = sample_kernel(shaped_density, shapings[0], start, size, settings)
+        return _Run(shapings, *sample_regions(_regions(shapings, starts), size, settings))
+    points, statistics = sample_kernel(shaped_density, shapings[0], starts[0], size, settings)
+    return _Run(shapings, points, np.zeros(len(points), dtype=int), statistics)
+
+
+def _cheapest_sound_run(
+    design: Design, priors: Priors, starts: list[Start], settings: Settings
+) -> _Run:
+    """Integrate the mean's columns out where that is cheap, or else where it proves necessary."""
+    exact = integrable_columns(design, priors)
+    cost = len(design.y) * exact.sum() ** 2
+    if cost <= _CHEAP_INTEGRAL:
+        return _run(design, priors, starts, settings, exact)
+    run = _run(design, priors, starts, settings, None)
+    if run.statistics["diverging"].any() and cost <= _AFFORDABLE_INTEGRAL:
+        return _run(design, priors, starts, settings, exact)
+    return run
+
+
+def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings: Settings) -> Draws:
+    start, structure, count = starts[0], design.structure, len(starts[0].theta)
+    shapings, points, chosen, statistics = _cheapest_sound_run(design, priors, starts, settings)
     if start.select:
         statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
         for index, rows, own_settings in rows_by_region(chosen, settings):
-            shapings[index], points[rows], settled = _after_jumps(
-                shapings[index], starts, index, points[rows], own_settings
+            shaping = shapings[index]
+            plain = non_centred(
+                make_shaping(design, priors, starts[index])._replace(shear=shaping.shear)
             )
+            points[rows], settled = _after_jumps(
+                shaping, plain, starts, index, points[rows], own_settings
+            )
+            shapings[index] = plain
             statistics["jumps_settled"] &= settled
 
     evaluators = [bound(shaped_density, shaping) for shaping in shapings]
@@ -100,6 +148,6 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
         return Draws(coefficients, variances, statistics, population)
     coefficients = np.empty((len(points), structure.size))
     for draw, evaluate in enumerate(by_draw):
-        noise = settings.rng.standard_normal(structure.size - sampled)
+        noise = settings.rng.standard_normal(count + structure.size - points.shape[1])
         coefficients[draw] = evaluate(np.append(points[draw], noise)).coefficients
     return Draws(coefficients, variances, statistics)

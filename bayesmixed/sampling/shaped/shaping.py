@@ -13,6 +13,7 @@ from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.hyper import unpack
 from bayesmixed.sampling.row_density import row_model
+from bayesmixed.sampling.shaped.exact_mean import exact_effects, make_exact_mean
 from bayesmixed.sampling.shaped.records import (
     MATRIX,
     Block,
@@ -33,21 +34,26 @@ _MAX_ROTATED = 1500
 _MAX_SLOPES = 10**6
 
 
-def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
+def make_shaping(
+    design: Design, priors: Priors, start: Start, exact: Array | None = None
+) -> Shaping:
+    """`exact` marks the columns that are integrated out, and so need no shaping."""
+    exact = np.zeros(design.structure.width, dtype=bool) if exact is None else exact
     mode, family = start.objective.mode(unpack(start.theta, start.hyper)), design.family
     working = (design.precisions, design.y) if family.is_linear else (mode.weights, mode.working)
     data = Data(
-        *_columns(design),
+        *_columns(design, exact),
         design.rows.offset,
         row_model(design),
+        make_exact_mean(design, priors, mode, exact),
         *working,
         family.is_linear,
         design.population.weighs_clusters,
     )
     return Shaping(
         start.hyper,
-        _blocks(design, mode),
-        _unpenalised(design, priors, mode),
+        _blocks(design, mode, exact),
+        _unpenalised(design, priors, mode, exact),
         _groups(design),
         data,
         design.structure.penalties,
@@ -57,7 +63,7 @@ def make_shaping(design: Design, priors: Priors, start: Start) -> Shaping:
     )
 
 
-def _columns(design: Design) -> tuple[Array, Array]:
+def _columns(design: Design, exact: Array) -> tuple[Array, Array]:
     """The matrix without the rows in which a column is zero, and the runs of its columns."""
     owners, count = design.structure.owners, len(design.y)
     cuts = [*np.flatnonzero(np.diff(owners, prepend=-1)), len(owners)]
@@ -65,7 +71,7 @@ def _columns(design: Design) -> tuple[Array, Array]:
     columns = np.empty((len(owners), count))
     for start, stop, first in runs:
         columns[start:stop] = design.rows.matrix[first : first + count, start:stop].T
-    return columns, as_table(Run, runs)
+    return columns, as_table(Run, [run for run in runs if not exact[run.start]])
 
 
 def non_centred(shaping: Shaping) -> Shaping:
@@ -75,20 +81,19 @@ def non_centred(shaping: Shaping) -> Shaping:
     targets = blocks.targets.copy()
     shear = shaping.shear.copy()
     information[:width] = targets[:width] = 0
-    if shear.size:
-        shear[:, np.flatnonzero(shaping.penalties.any(axis=0))] = 0
+    shear[:, :width] = 0
     rotations = blocks.rotations[blocks.rotations["start"] >= width]
     blocks = blocks._replace(information=information, targets=targets, rotations=rotations)
     return shaping._replace(blocks=blocks, shear=shear)
 
 
-def _blocks(design: Design, mode: Mode) -> Blocks:
+def _blocks(design: Design, mode: Mode, exact: Array) -> Blocks:
     structure, root = design.structure, mode.factor.root
     table = [Block(MATRIX, 1, structure.width, 0, 0, 0, 0)]
     slopes, earlier = [np.empty(0)], np.empty((0, 0))
     informations, rotations = [np.zeros(structure.width)], [np.empty(0)]
     rotated, (targets, standardised) = [], np.zeros((2, structure.joint_size))
-    parts = [(MATRIX, 1, span) for span in structure.penalised_spans]
+    parts = [(MATRIX, 1, span) for span in structure.penalised_spans if not exact[span.start]]
     parts += [
         (g, len(structure.groups[g].effects), structure.spans[g]) for g in structure.order[:-1]
     ]
@@ -149,15 +154,17 @@ def _blocks(design: Design, mode: Mode) -> Blocks:
     )
 
 
-def _unpenalised(design: Design, priors: Priors, mode: Mode) -> Unpenalised:
-    columns = np.flatnonzero(design.structure.unpenalised)
+def _unpenalised(design: Design, priors: Priors, mode: Mode, exact: Array) -> Unpenalised:
+    unpenalised = design.structure.unpenalised
+    columns, kept = np.flatnonzero(unpenalised & ~exact), ~exact[unpenalised]
     gram = mode.factor.gram[columns, :-1]
     root = np.linalg.inv(np.linalg.cholesky(gram[:, columns])).T
     slopes = -root @ (root.T @ gram)
-    slopes[:, columns] = 0
+    slopes[:, columns] = slopes[:, np.flatnonzero(exact)] = 0
     centre = mode.coefficients[columns] - slopes @ mode.coefficients[: slopes.shape[1]]
-    table = prior_table(priors.coefficients)
-    return Unpenalised(columns, centre, slopes, root.copy(), priors.combinations, table)
+    table = prior_table(priors.coefficients)[kept]
+    combinations = priors.combinations[np.ix_(kept, kept)]
+    return Unpenalised(columns, centre, slopes, root.copy(), combinations, table)
 
 
 def _groups(design: Design) -> Groups:
@@ -166,10 +173,11 @@ def _groups(design: Design) -> Groups:
     covariates = np.empty((0, len(rows.offset)))
     for group in structure.order:
         first[group] = len(covariates)
+        effects, levels = structure.groups[group].shape
+        skipped = exact_effects(design) if group == structure.order[-1] else 0
+        start = structure.spans[group].start + skipped * levels
         table.append(
-            Grouped(
-                group, *structure.groups[group].shape, structure.spans[group].start, first[group]
-            )
+            Grouped(group, skipped, effects - skipped, levels, start, first[group] + skipped)
         )
         covariates = np.vstack([covariates, rows.covariates[group]])
     scalings = [
