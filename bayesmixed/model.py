@@ -56,8 +56,9 @@ class Model(Reported):
     data : pandas or Polars DataFrame, or dict of arrays
         The formula's columns are copied. Incomplete rows are dropped with a warning.
     family : str
-        ``gaussian``, ``student``, ``cluster_t``, ``bernoulli``, ``binomial``, ``poisson``,
-        ``quasipoisson``, ``negbinomial``, ``gamma``, ``cumulative`` or ``sequential``.
+        The response's distribution, such as ``"gaussian"``, ``"student"``, ``"bernoulli"``,
+        ``"poisson"``, ``"gamma"`` or ``"cumulative"``. The manual's page on families has them all,
+        and so does the error for an unknown name.
     link : str, optional
         By default, the family's usual link.
     priors : mapping of str to Prior, optional

@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import special
 
 from bayesmixed.common import Array, check_count
+from bayesmixed.families.records import Given
+from bayesmixed.families.table import find_family
 
 __all__ = [
     "Simulation",
@@ -194,15 +196,8 @@ def _finish(
     total, bar = predictor.to_numpy() + effects[:, 0], "1"
     if len(matrix) > 1:
         total, bar = total + effects[:, 1] * parts.iloc[:, 0].to_numpy(), f"1 + {parts.columns[0]}"
-    y: Array
-    if sigma is not None:
-        y = rng.normal(total, sigma)
-    else:
-        y = (
-            rng.poisson(np.exp(total))
-            if family == "poisson"
-            else rng.binomial(1, special.expit(total))
-        )
+    distribution = find_family(family)
+    y = distribution.draw(Given(distribution.unlinked(total)[0], [sigma]), rng)
     formula = f"y ~ {' + '.join(terms)} + ({bar} | cluster)"
     slopes = pd.Series(coefficients, dtype=float)
     return Simulation(

@@ -56,6 +56,8 @@ def random_case(seed):
 
 def _add_response(data, family, signal, size, rng):
     support, rows = FAMILIES[family].support, len(signal)
+    if support == "real" and FAMILIES[family](FAMILIES[family].links[0]).mean_link == "log":
+        support = "positive"
     if family == "binomial":
         data["n"] = rng.integers(1, 2 + int(size(0, 9, 5)), rows)
         data["y"] = rng.binomial(data.n, special.expit(signal - 0.5))

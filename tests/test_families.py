@@ -1,5 +1,7 @@
 """One conformance test for every family and link."""
 
+import collections
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from support import central_differences, quietly
 from test_densities import assert_shaped_equals_plain, prepared
 
 import bayesmixed as bm
-from bayesmixed.families.records import Outcomes
+from bayesmixed.families.records import Given, Outcomes
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.quadrature import QuadratureLikelihood
@@ -16,7 +18,7 @@ from bayesmixed.likelihood.search import make_objective
 from bayesmixed.results.pointwise import log_densities
 
 CASES = [(name, link) for name, family in FAMILIES.items() for link in family.links]
-WITH_LIKELIHOOD = [case for case in CASES if case[0] != "quasipoisson"]
+WITH_LIKELIHOOD = [case for case in CASES if not FAMILIES[case[0]].quasi_cure]
 INVERSE = {
     "identity": lambda x: x,
     "log": np.exp,
@@ -27,11 +29,12 @@ INVERSE = {
     "cloglog": lambda x: 1 - np.exp(-np.exp(x)),
 }
 THRESHOLDS = np.array([-1.0, 0.0, 1.0])
-TRUTH = {"sigma": 0.6, "nu": 5, "alpha": 4, "phi": 1}
+TRUTH = collections.defaultdict(lambda: 2, sigma=0.6, nu=5, alpha=4, phi=1)
 
 
 def generate(family, link, clusters, size, seed=0):
-    """Slope 0.4, a curve 0.6·sin(x), and intercepts with deviation 0.5, all drawn with SciPy."""
+    """Slope 0.4, a curve 0.6·sin(x), and intercepts with deviation 0.5, drawn with SciPy. A
+    family that is not listed here draws for itself, which test_distributions.py checks."""
     rng = np.random.default_rng(seed)
     g = np.repeat(np.arange(clusters), size)
     rows = len(g)
@@ -47,16 +50,21 @@ def generate(family, link, clusters, size, seed=0):
         uniform = rng.uniform(size=(rows, 1 if family == "cumulative" else 3))
         beyond = uniform > INVERSE[link](THRESHOLDS - predictor.to_numpy()[:, None])
         return data.assign(y=1 + np.cumprod(beyond, axis=1).sum(axis=1))
-    distribution = {
+    distributions = {
         "gaussian": lambda: stats.norm(mean, 0.6),
         "cluster_t": lambda: stats.norm(mean, 0.6 * widening),
         "student": lambda: stats.t(5, mean, 0.6),
         "bernoulli": lambda: stats.bernoulli(mean),
         "binomial": lambda: stats.binom(data.n, mean),
+        "poisson": lambda: stats.poisson(mean),
+        "quasipoisson": lambda: stats.poisson(mean),
         "negbinomial": lambda: stats.nbinom(4, 4 / (4 + mean)),
         "gamma": lambda: stats.gamma(4, scale=mean / 4),
-    }.get(family, lambda: stats.poisson(mean))()
-    return data.assign(y=distribution.rvs(random_state=rng))
+    }
+    if family in distributions:
+        return data.assign(y=distributions[family]().rvs(random_state=rng))
+    own = FAMILIES[family](link)
+    return data.assign(y=own.draw(Given(mean, [TRUTH[p.name] for p in own.declared]), rng))
 
 
 def response(family):
@@ -104,8 +112,8 @@ def test_log_density_equals_pymcs_and_derivatives_match_differences(family, link
 def test_truth_is_recovered(family, link):
     data = generate(family, link, 250, 12)
     model = bm.Model(f"{response(family)} ~ t + s(x, k=10) + (1 | g)", data, family, link)
-    fits = [model.pql()] if family != "cluster_t" else []
-    if family != "quasipoisson":
+    fits = [model.pql()] if FAMILIES[family].clusters == "normal" else []
+    if not FAMILIES[family].quasi_cure:
         fits += [model.reml(), model.ml(5)]
     for fit in fits:
         slope, curve = fit.coef().loc["t"], fit.curve("s(x)", at=[-1.5, 0, 1.5])
@@ -120,15 +128,13 @@ def test_truth_is_recovered(family, link):
         assert (abs(found.estimate - truth) < 4 * found.se).all()
 
 
-# Each kernel branch and each kind of link at least once.
+# Each kind of link at least once, and each family that has more than another's kernel and rows.
+RARER_LINKS = {"gaussian": "log", "binomial": "cloglog", "poisson": "sqrt", "gamma": "inverse"}
+RARER_LINKS |= {"cumulative": "probit"}
 BRANCHES = [
-    *(("gaussian", "log"), ("student", "identity"), ("binomial", "cloglog"), ("poisson", "sqrt")),
-    *(
-        ("negbinomial", "log"),
-        ("gamma", "inverse"),
-        ("cumulative", "probit"),
-        ("sequential", "logit"),
-    ),
+    (name, RARER_LINKS.get(name, family.links[0]))
+    for name, family in FAMILIES.items()
+    if name not in ("bernoulli", "quasipoisson", "cluster_t")
 ]
 
 
@@ -212,7 +218,9 @@ def test_ordinal_probabilities(family):
     )
 
 
-@pytest.mark.parametrize("family", ["binomial", "negbinomial", "gamma", "student"])
+@pytest.mark.parametrize(
+    "family", [name for name, _ in BRANCHES if FAMILIES[name].support != "ordinal"]
+)
 def test_observation_intervals_hold_the_data(family):
     data = generate(family, FAMILIES[family].links[0], 100, 10)
     fit = bm.Model(f"{response(family)} ~ t + s(x, k=8) + (1 | g)", data, family).reml()

@@ -1,8 +1,14 @@
-"""Imports follow the architecture's direction."""
+"""Imports follow the architecture's direction, and families keep to their folder."""
 
+import ast
 import re
+import subprocess
+import sys
 
+import pytest
 from support import ROOT
+
+from bayesmixed.families.table import FAMILIES
 
 ORDER = [
     *(
@@ -31,3 +37,59 @@ def test_no_folder_imports_a_later_one():
         assert layer in ("pymc_model", "interop") or not re.search(
             r"import.{1,12}\b(pymc|pytensor)\b", text
         ), path.name
+
+
+def questions_about_families(source):
+    """The lines that compare a family's name, or use a particular family's class or file."""
+    found = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Compare | ast.Match | ast.Subscript):
+            subject = node.slice if isinstance(node, ast.Subscript) else node
+            text = ast.unparse(subject)
+            names = {part.value for part in ast.walk(subject) if isinstance(part, ast.Constant)}
+            if re.search(r"family\.(name|code)\b", text) or (
+                "family" in text and names & {*FAMILIES}
+            ):
+                found.append(node.lineno)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("bayesmixed.families"):
+            classes = {family.__name__ for family in FAMILIES.values()}
+            if {alias.name for alias in node.names} & (classes | {*FAMILIES}):
+                found.append(node.lineno)
+    return found
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "design.family.name == other",
+        "family in ('gamma', 'poisson')",
+        "TABLE[family.name]",
+        "match family:\n case 'student': pass",
+        "from bayesmixed.families.gaussian import Gaussian",
+        "from bayesmixed.families import gamma",
+    ],
+)
+def test_a_question_about_a_family_is_noticed(source):
+    assert questions_about_families(source) == [1]
+
+
+def test_no_code_outside_their_folder_asks_which_family_it_has():
+    for path in (ROOT / "bayesmixed").rglob("*.py"):
+        if path.parent.name != "families":
+            assert not questions_about_families(path.read_text()), path
+
+
+@pytest.mark.slow
+def test_a_model_compiles_only_its_own_familys_kernel():
+    program = """
+import bayesmixed as bm
+from bayesmixed.families.table import FAMILIES
+bm.Model("y ~ x", {"y": [0, 3, 1, 4, 2, 9], "x": [1, 2, 3, 4, 5, 6]}, "negbinomial").sample(
+    draws=10, progress=False
+)
+print(*(name for name, family in FAMILIES.items() if family.kernel.signatures))
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    )
+    assert run.stdout.split() == ["negbinomial"]

@@ -29,7 +29,7 @@ from bayesmixed.families.records import (
     Sample,
 )
 
-_STEP = 0.75
+_STEP = 0.4  # good to six digits
 _NODES = np.exp(np.arange(-13, 4, _STEP))
 
 

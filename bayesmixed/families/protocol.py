@@ -240,6 +240,11 @@ class Family(ABC):
         return any(own.held is None for own in self.declared)
 
     @property
+    def parameters_move_mean(self) -> bool:
+        """Whether the response's mean depends on any, and so perhaps on a row's precision too."""
+        return any(own.moves_mean for own in self.declared)
+
+    @property
     def is_quasi(self) -> bool:
         return bool(self.quasi_cure)
 

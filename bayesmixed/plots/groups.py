@@ -74,7 +74,7 @@ def clusters(
     # Whichever predictors the curve needs are among these.
     used = (
         formulas
-        if parameter is None and any(own.moves_mean for own in design.family.declared)
+        if parameter is None and design.family.parameters_move_mean
         else [formulas[share.predictor]]
     )
     others = [name for name in covariate_columns(used) + group_columns(used) if name != x]

@@ -53,7 +53,7 @@ def _rule_for(inference: Inference, family: Family, chunk: Chunk, request: Reque
             seed = request.seed if request.draws_new_effects else None
             own = drawn_predictor(inference, rows, seed)
         predictors[index] = own.at(own.centre) if request.groups == "zero" else own
-    return Rule(inference, family, predictors, request.predictor)
+    return Rule(inference, family, predictors, request.predictor, chunk.precision)
 
 
 def _given(rule: Rule, chunk: Chunk) -> Given:
@@ -121,11 +121,7 @@ def _variance(inference: NormalInference, rule: Rule, chunk: Chunk, request: Req
     """Of the predictor. If parameters move the mean too, their uncertainty is added, by the delta
     method, as the change in the predictor that would move the mean as far."""
     family, result = rule.family, inference.result
-    if (
-        request.predictor
-        or request.scale == "link"
-        or not any(own.moves_mean for own in family.declared)
-    ):
+    if request.predictor or request.scale == "link" or not family.parameters_move_mean:
         return normal_covariances(inference, chunk.rows[request.predictor])[0, 0]
     given = _given(rule, chunk)
     mean, by_centre = family.mean(given)

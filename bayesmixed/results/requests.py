@@ -53,7 +53,10 @@ def targets_of(design: Design, data: Any, request: Request) -> Targets:
     )
     effects = request.draws_new_effects or (request.groups == "marginal" and bent)
     predictors = _predictors(design.family, request)
-    needs = Needs(predictors, request.groups == "conditional", effects, observed, threshold)
+    of_response = request.scale == "response" and not request.predictor
+    precision = observed or (of_response and design.family.parameters_move_mean)
+    conditional = request.groups == "conditional"
+    needs = Needs(predictors, conditional, effects, observed, precision, threshold)
     return Targets(design, data, needs)
 
 

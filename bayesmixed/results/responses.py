@@ -23,6 +23,7 @@ class Rule(NamedTuple):
     family: Family
     predictors: dict[int, Linear]  # those that matter
     asked: int  # the predictor whose parameter is wanted, or 0 for the response
+    precision: Array
 
     @property
     def own(self) -> Linear:
@@ -65,7 +66,7 @@ class Rule(NamedTuple):
             return np.exp(values[self.asked]), np.exp(values[self.asked])
         predictor, parameters = self.given(values)
         centre, slope = self.family.unlinked(predictor)
-        mean, by_centre = self.family.mean(Given(centre, parameters))
+        mean, by_centre = self.family.mean(Given(centre, parameters, precision=self.precision))
         return mean, by_centre * slope
 
     def probabilities(self, differences: Array) -> Array:

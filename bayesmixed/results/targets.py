@@ -22,7 +22,7 @@ _CHUNK_CELLS = 2 * 10**6
 _WITHOUT_GROUPS = (
     "To predict for no cluster in particular, pass groups='zero' or groups='marginal'."
 )
-_WITHOUT_PRECISION = "A new observation's spread depends on its precision, so give each row one."
+_WITHOUT_PRECISION = "This prediction depends on a row's precision, so give each row one."
 
 
 class Chunk(NamedTuple):
@@ -49,7 +49,8 @@ class Needs(NamedTuple):
     predictors: list[int]
     groups: bool
     effects: bool  # the covariates of the random effects
-    observation: bool  # the trials and the precision
+    trials: bool
+    precision: bool
     threshold: int
 
 
@@ -103,7 +104,7 @@ def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
     )
     source = as_source(design.frame if data is None else data)
     names = covariate_columns(formulas) + group_columns(formulas) * needs.groups
-    if needs.observation and formula.response.calls("cbind"):
+    if needs.trials and formula.response.calls("cbind"):
         # In cbind(k, n - k), the trials do not depend on k.
         hits, misses = formula.response.arguments
         if hits.kind == "column" and hits.value in misses.columns and hits.value not in names:
@@ -111,7 +112,7 @@ def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
         names += formula.response.columns
     only_groups = set(group_columns(formulas)) - set(covariate_columns(formulas))
     cures = dict.fromkeys(only_groups, _WITHOUT_GROUPS)
-    if needs.observation:
+    if needs.precision:
         precision = precision_columns(design.structure.precision, source)
         names, cures = names + precision, cures | dict.fromkeys(precision, _WITHOUT_PRECISION)
     return read_new_rows(design.structure, source, names, cures)
@@ -127,7 +128,7 @@ def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) ->
                 f"({listing(unseen, 4)}). Their effects are drawn from the population."
             )
     trials = np.ones(len(frame))
-    if needs.observation and structure.formula.response.calls("cbind"):
+    if needs.trials and structure.formula.response.calls("cbind"):
         evaluator = Evaluator(frame, dict(structure.learnt))
         counts = [evaluator.numbers(part) for part in structure.formula.response.arguments]
         trials = np.sum(counts, axis=0)
@@ -136,7 +137,7 @@ def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) ->
         differences = threshold_differences(structure, frame)
     if not needs.effects:
         rows = [own._replace(covariates=tuple(map(np.nan_to_num, own.covariates))) for own in rows]
-    precision = precisions_of(frame, structure.precision if needs.observation else None)
+    precision = precisions_of(frame, structure.precision if needs.precision else None)
     return Chunk(
         places, dict(zip(needs.predictors, rows, strict=True)), differences, trials, precision
     )
