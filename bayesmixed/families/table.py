@@ -7,6 +7,7 @@ from bayesmixed.families.cluster_t import ClusterT
 from bayesmixed.families.cumulative import Cumulative
 from bayesmixed.families.gamma import Gamma
 from bayesmixed.families.gaussian import Gaussian
+from bayesmixed.families.lognormal import LogNormal
 from bayesmixed.families.negbinomial import NegativeBinomial
 from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.protocol import Family
@@ -24,6 +25,7 @@ _TABLE: list[type[Family]] = [
     QuasiPoisson,
     NegativeBinomial,
     Gamma,
+    LogNormal,
     Cumulative,
     Sequential,
 ]

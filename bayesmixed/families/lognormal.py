@@ -1,0 +1,55 @@
+"""Positive responses whose logarithm is normal: the predictor is its mean, and σ its deviation."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.families.gaussian import Gaussian
+from bayesmixed.families.location_scale import row_deviation
+from bayesmixed.families.records import Given, Outcomes, Parameter
+from bayesmixed.families.responses import read_positive
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+
+
+class LogNormal(Gaussian):
+    """The fitters see Gaussian rows of log y, so all that is exact for those is exact here."""
+
+    name = "lognormal"
+    links = ("identity",)
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        # The mean grows as exp(σ²/2), which has no average over a lognormal σ.
+        return (Parameter("sigma", moves_mean=True, averages=False),)
+
+    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
+        return read_positive(response, evaluator, self.name), None
+
+    def design_rows(self, y: Array) -> tuple[Array, Array, Array]:
+        return super().design_rows(np.log(y))
+
+    def base_measure(self, outcomes: Outcomes) -> Array:
+        return super().base_measure(outcomes) - outcomes.y  # the logarithm's Jacobian
+
+    @property
+    def mean_link(self) -> str:
+        return "log"
+
+    def mean(self, given: Given) -> tuple[Array, Array]:
+        mean = np.exp(given.centre + row_deviation(given) ** 2 / 2)
+        return mean, mean
+
+    def variance(self, given: Given) -> Array:
+        return self.mean(given)[0] ** 2 * np.expm1(super().variance(given))
+
+    def cdf(self, y: Array, given: Given) -> Array:
+        with np.errstate(divide="ignore"):
+            return super().cdf(np.log(np.maximum(y, 0)), given)
+
+    def draw(self, given: Given, rng: np.random.Generator) -> Array:
+        return np.exp(super().draw(given, rng))
+
+    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+        return "LogNormal", super().in_pymc(given)[1]
