@@ -19,6 +19,7 @@ from bayesmixed.sampling import nuts
 from benchmarks.replicate import replicate
 
 REPLICATIONS, DRAWS, THINNING = 200, 99, 4
+LOCATION_SCALE = ("y ~ t + s(x, k=6) + (1 | g)", "sigma ~ s(x, k=6) + (1 | g)")
 MODELS = {
     "Gaussian, correlated slopes": ("y ~ t + s(x, k=6) + (1 + t | g)", "gaussian"),
     "Gaussian, cluster scaling": ("y ~ t + s(x, k=6) + (1 + s(x) | g)", "gaussian"),
@@ -26,6 +27,8 @@ MODELS = {
     "Bernoulli": ("y ~ t + s(x, k=6) + (1 | g)", "bernoulli"),
     "cumulative": ("y ~ t + s(x, k=6) + (1 | g)", "cumulative"),
     "Poisson, nested and crossed": ("y ~ t + s(x, k=6) + (1 | g) + (1 | a) + (1 | b)", "poisson"),
+    "Gaussian, location and scale": (LOCATION_SCALE, "gaussian"),
+    "Student, location and scale": (LOCATION_SCALE, "student"),
 }
 
 
@@ -40,7 +43,9 @@ def build(formula, family, y):
     }
     priors |= {f"sd({name})": half for name in "ab" if f"| {name})" in formula}
     priors["threshold" if family == "cumulative" else "Intercept"] = bm.Prior("Normal", sigma=0.5)
-    if family in ("gaussian", "cumulative"):
+    if formula == LOCATION_SCALE:
+        priors |= {f"sigma_{key}": prior for key, prior in priors.items() if key != "t"}
+    elif family in ("gaussian", "cumulative"):
         priors["sigma" if family == "gaussian" else "gap"] = bm.Prior("Gamma", alpha=8, beta=8)
     return bm.Model(formula, data, family, priors=priors)
 
