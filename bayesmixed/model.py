@@ -193,7 +193,10 @@ class Model(Reported):
         settings = Settings(
             int(draws), int(tune), int(chains), progress, np.random.default_rng(seed)
         )
-        with blas_threads(self._design.structure.joint_size), explained(self._design):
+        with (
+            blas_threads(self._design.structure.joint_size),
+            explained(self._design, has_priors=True),
+        ):
             posterior = sample_posterior(self._design, self._priors, sampler, variances, settings)
         fit = PosteriorFit(self._design, posterior, self._priors, time.perf_counter() - began)
         return _with_warnings(fit)

@@ -4,6 +4,7 @@ This runs under the first release too, which wrote saved/version-1-further:
 ``python tests/saved_fits.py FOLDER``, with that release on the path.
 """
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -68,6 +69,23 @@ def fits():
         }
 
 
+def later_fits():
+    """What the first release could not fit."""
+    data, short = rows(), {"draws": 8, "tune": 60, "chains": 2, "seed": 1, "progress": False}
+    written = ["y ~ x + s(z, k=6) + (1 | g)", "sigma ~ s(x, k=4) + (1 | g)"]
+    priors = {"sigma_Intercept": bm.Prior("Normal"), "sigma_sd(g)": bm.Prior("HalfNormal")}
+    with warnings.catch_warnings(action="ignore"):
+        spread = bm.Model(written, data, priors=priors, precision="t")
+        positive = data.assign(y=np.exp(data.y))
+        return {
+            "sigma-reml": spread.reml(),
+            "sigma-posterior": spread.sample(**short),
+            "sigma-boosted": spread.boost(keep="sigma_s(x)", progress=False),
+            "scale": bm.Model(["grade ~ x + (1 | g)", "scale ~ z"], data, "sequential").ml(3),
+            "lognormal": bm.Model(written[0], positive, "lognormal", precision=data.t).reml(),
+        }
+
+
 def tables(fit):
     """By name, the numbers of all that the fit offers without simulating."""
     found = {
@@ -81,6 +99,9 @@ def tables(fit):
     }
     if "s(z)" in fit.edf:
         found["curve"] = fit.curve("s(z)", at=NEW_ROWS.z)
+    for parameter in re.findall(r"; (\w+) ~", repr(fit)):
+        found[f"{parameter} coef"] = fit.coef(parameter=parameter)
+        found[f"{parameter} new rows"] = fit.predict(NEW_ROWS, scale="link", parameter=parameter)
     if "dist='mass'" in repr(fit):
         found |= {"points": fit.mass_points(), "classes": fit.class_probabilities()}
     elif "nu" in found["family"].index:
@@ -97,14 +118,14 @@ def tables(fit):
     return {name: np.asarray(table, dtype=float) for name, table in found.items()}
 
 
-def write(folder):
+def write(folder, made):
     folder.mkdir()
     expected = {}
-    for name, fit in fits().items():
+    for name, fit in made.items():
         fit.save(folder / f"{name}.nc")
         expected |= {f"{name}: {key}": values for key, values in tables(fit).items()}
     np.savez_compressed(folder / "expected.npz", **expected)
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    write(Path(sys.argv[1]), fits())

@@ -82,3 +82,8 @@ def assert_clean(posterior, ess):
     assert diagnosis.divergences == 0
     assert diagnosis.table.r_hat.max() <= 1.01
     assert diagnosis.table.ess_bulk.min() > ess
+
+
+def pointwise(loo):
+    """Under either generation of ArviZ."""
+    return np.asarray(loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i)

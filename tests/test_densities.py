@@ -8,6 +8,7 @@ from support import central_differences, simulated
 
 import bayesmixed as bm
 from bayesmixed.compiled import bound
+from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.sampling.collapsed.density import collapsed_density, make_collapsed
 from bayesmixed.sampling.hyper import unpack
 from bayesmixed.sampling.plain import pymc_point
@@ -69,6 +70,7 @@ def plain_density(model, start):
 def prepared(formula, priors, data=None, **options):
     data = simulated(clusters=10, size=6, scaling=0.3) if data is None else data
     model = bm.Model(formula, data, priors=priors, **options)
+    model._design = with_pilot(model._design)
     return model, find_start(model._design, model._priors, None)
 
 
@@ -78,8 +80,8 @@ def points(start, extra, count=3):
     return centre + rng.normal(size=(count, len(centre))) * np.where(centre == 0, 1, 0.3)
 
 
-def assert_shaped_equals_plain(model, start):
-    shaping = make_shaping(model._design, model._priors, start)
+def assert_shaped_equals_plain(model, start, exact=None):
+    shaping = make_shaping(model._design, model._priors, start, exact)
     shaped = bound(shaped_density, sheared(shaping, model._design.structure.size))
     plain, count, differences = plain_density(model, start), len(start.theta), []
     for x in points(start, model._design.structure.size):

@@ -211,4 +211,6 @@ def test_an_unreadable_file_is_not_called_damaged(tmp_path, monkeypatch):
 if __name__ == "__main__":
     Path(sys.argv[1]).mkdir()  # refuses to write a version's files again
     write(Path(sys.argv[1]))
-    saved_fits.write(Path(f"{Path(sys.argv[1])}-further"))
+    saved_fits.write(
+        Path(f"{Path(sys.argv[1])}-further"), saved_fits.fits() | saved_fits.later_fits()
+    )

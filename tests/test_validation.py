@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 from matplotlib import pyplot
 from scipy import special, stats
-from support import ROOT, load, quietly, simulated
+from support import ROOT, load, pointwise, quietly, simulated
 from test_families import generate
 
 import bayesmixed as bm
@@ -50,9 +50,7 @@ def test_loo_by_cluster_agrees_with_refits(family):
     data, make, posterior = small(family)
     with quietly(bm.FitWarning):
         result = posterior.loo(by="g")
-    found = np.asarray(
-        getattr(result, "elpd_i", None) if hasattr(result, "elpd_i") else result.loo_i
-    )
+    found = pointwise(result)
     for cluster in range(0, 12, 3):
         rows = data[data.g == cluster]
         with quietly(bm.FitWarning):

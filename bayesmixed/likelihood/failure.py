@@ -20,7 +20,7 @@ _EXACT, _TINY = 1e-10, 1e-5
 
 
 @contextmanager
-def explained(design: Design) -> Iterator[None]:
+def explained(design: Design, has_priors: bool = False) -> Iterator[None]:
     """Turn a numerical failure into the library's error. Searches overflow and step back, so
     NumPy is silenced; the fitters call `require_finite` on what they return."""
     try:
@@ -28,7 +28,7 @@ def explained(design: Design) -> Iterator[None]:
             yield
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         with np.errstate(all="ignore"):
-            cause = _cause(design)
+            cause = _cause(design, has_priors)
         label = design.structure.formula.response.label
         raise DataError(f"The model of {label} could not be fitted. {cause}") from error
 
@@ -58,16 +58,16 @@ def is_degenerate(design: Design) -> bool:
     return design.structure.size < design.count and _close_fit(design) is not None
 
 
-def _cause(design: Design) -> str:
+def _cause(design: Design, has_priors: bool) -> str:
     family, structure = design.family, design.structure
     if message := wide_offset(design, 20) or light_weights(design) or _close_fit(design):
         return message
     if family.modelled:
         return (
             f"The predictor of {' or '.join(family.modelled)} can run off without limit, as when "
-            "the mean fits all rows of one of its levels exactly. Give it fewer terms, merge its "
-            "small levels, or use sample(), whose priors hold it."
-        )
+            "the mean fits all rows of one of its levels exactly. Give it fewer terms, or merge "
+            "its small levels."
+        ) + ("" if has_priors else " The priors of sample() may hold it.")
     if family.link != family.links[0] and family.support != "binary" and not family.is_ordinal:
         return (
             f"Under the {family.link} link, the best fit takes some rows' means to zero or beyond, "
