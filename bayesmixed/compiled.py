@@ -1,6 +1,8 @@
 """Settings for compiled code: numba kernels that are cached on disk, and BLAS threads."""
 
+import functools
 import hashlib
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -107,6 +109,12 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
         return numba.cfunc(signature, error_model="numpy")(function)
 
 
+@functools.lru_cache(maxsize=1)
+def _blas_libraries(modules: int) -> Any:
+    """Finding them takes a while, and only an import can bring a new one."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 @contextmanager
 def blas_threads(width: int) -> Iterator[None]:
     """Keep BLAS to one thread for small systems, where waking more costs more than they save."""
@@ -115,7 +123,7 @@ def blas_threads(width: int) -> Iterator[None]:
             # The limit may hold for the whole process. A fit that finds it at one leaves it
             # alone, or it would "restore" the one that an overlapping fit has set.
             with _changing_threads:
-                blas = ThreadpoolController().select(user_api="blas")
+                blas = _blas_libraries(len(sys.modules))
                 threaded = [found["filepath"] for found in blas.info() if found["num_threads"] != 1]
                 limits.enter_context(blas.select(filepath=threaded).limit(limits=1))
         yield

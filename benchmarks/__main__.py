@@ -28,6 +28,7 @@ STUDIES = {
         "likelihood-speed": "speed.likelihoods",
         "scaling": "speed.scaling",
         "first-run": "speed.first_run",
+        "release": "release.table",
     },
 }
 

@@ -58,7 +58,7 @@ class Design:
         response: Response,
     ) -> "Design":
         source, threshold, y = family.design_rows(response.y)
-        by_row = at_threshold(frame[usable].iloc[source], threshold)
+        by_row = at_threshold(frame.take(np.flatnonzero(usable)[source]), threshold)
         rows = stacked(encode(structure, by_row, range(len(structure.predictors))))
         outcomes = Outcomes(y.copy(), response.trials[source], response.precision[source])
         weights = response.weights[source]

@@ -40,7 +40,8 @@ def read_fitted_rows(
     """The formulas' columns, and what the fit must remember of them to read new rows alike."""
     frame = read_columns(source, model_columns(formulas))
     for name in dict.fromkeys(name for own in formulas for name in own.number_columns()):
-        frame[name] = _as_times(frame[name], name)
+        if holds_labels(frame[name]):
+            frame[name] = _as_times(frame[name], name)
     for name in dict.fromkeys(name for own in formulas for name in own.label_columns()):
         warn_of_lost_digits(frame[name], name)
     dates = [name for name in frame if frame[name].dtype.kind == "M"]

@@ -23,8 +23,10 @@ class Response(NamedTuple):
 def without_trials(expression: Expression, frame: pd.DataFrame) -> Array:
     """Mark the binomial rows with neither successes nor failures, which say nothing."""
     marks = np.zeros(len(frame), dtype=bool)
-    counted = complete_rows(frame[list(expression.columns)])
-    if expression.calls("cbind") and counted.any():
+    if (
+        expression.calls("cbind")
+        and (counted := complete_rows(frame[list(expression.columns)])).any()
+    ):
         evaluator = Evaluator(frame[counted], {})
         hits, misses = (evaluator.numbers(part) for part in expression.arguments)
         marks[counted] = (hits.round(8) == 0) & (misses.round(8) == 0)

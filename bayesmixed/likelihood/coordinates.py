@@ -111,7 +111,8 @@ class Coordinates:
         return np.array([float(len(groups[g].levels)) for g in self.leaders[0]])
 
     def _parts(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        family, smooth, diagonal, lower = np.split(x, self.cuts)
+        first, second, third = self.cuts
+        family, smooth, diagonal, lower = x[:first], x[first:second], x[second:third], x[third:]
         angles = np.zeros(self.shape[:2])
         angles[self.diagonal] = diagonal[self.shared]
         return np.exp(family), smooth, angles, lower

@@ -5,6 +5,7 @@ is left, each wave's square is a χ² variable. A run of large ones, faster than
 bend, is a pattern, and its frequency says how large a basis it takes.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -125,6 +126,17 @@ def _cells(x: Array, count: int) -> Array:
     return np.minimum((x - x.min()) * (count / max(np.ptp(x), 1e-300)), count - 1).astype(int)
 
 
+@functools.cache
+def _runs(count: int) -> Array:
+    """The starts and the stops of runs of waves, of all lengths and overlapping by half."""
+    runs = [
+        (start, start + length)
+        for length in (1 << power for power in range(10))
+        for start in range(0, count - length, max(length // 2, 1))
+    ]
+    return np.array(runs, dtype=int).reshape(-1, 2).T
+
+
 def _along(residuals: _Residuals, axis: int, size: int) -> tuple[float, int]:
     """The share of the clearest pattern along one covariate, if any, and the basis it takes."""
     sums = residuals.in_cells(_cells(residuals.x[:, axis], _CELLS))
@@ -132,14 +144,9 @@ def _along(residuals: _Residuals, axis: int, size: int) -> tuple[float, int]:
     if len(sums) <= size:
         return 0.0, size
     squares = np.cumsum(np.append(0, fft.dct(sums, norm="ortho")[first:_FASTEST] ** 2))
-    runs = [
-        (start, start + length)
-        for length in (1 << power for power in range(10))
-        for start in range(0, len(squares) - length, max(length // 2, 1))
-    ]
-    if not runs:
+    starts, stops = _runs(len(squares))
+    if not len(starts):
         return 0.0, size
-    starts, stops = np.transpose(runs)
     shares = _shares(residuals, squares[stops] - squares[starts], stops - starts, sums, size)
     if not shares.any():
         return 0.0, size
@@ -173,11 +180,13 @@ def _shares(
     # A row's repeats are no independent evidence of a pattern.
     repeats = max(residuals.repeats @ residuals.repeats / residuals.repeats.sum(), 1.0)
     count = min(residuals.repeats.sum() / repeats, len(residuals.x))
+    shares = (squares / residuals.total * count - freedoms) / (count - freedoms).clip(1e-9)
+    if not (shares > _NOTABLE).any():
+        return np.zeros(len(shares))
     chances = _chances(squares / residuals.total, freedoms, count)
     if len(finest) > 3 * size:
         # Nor is noise that the rows at one place share: no basis should follow that.
         chances = np.maximum(chances, _chances(squares / (finest @ finest), freedoms, len(finest)))
-    shares = (squares / residuals.total * count - freedoms) / (count - freedoms).clip(1e-9)
     found = (chances < _FALSE_ALARM / len(squares)) & (shares > _NOTABLE)
     return np.where(found, shares.clip(max=1), 0.0)
 

@@ -45,10 +45,13 @@ class SmoothBasis:
     def columns(self, x: Any, derivative: int = 0) -> Array:
         """The columns, or their first derivatives, at the covariate values `x`."""
         x = np.asarray(x, dtype=float)
-        columns = np.empty((len(x), self.size))
-        for start in range(0, len(x), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            columns[rows] = self.raw(x[rows], derivative) @ self.transform[1:]
+        if isinstance(self.raw, BSplines) and self.size:
+            columns = self.raw.curves(x, self.transform[1:], derivative)
+        else:
+            columns = np.empty((len(x), self.size))
+            for start in range(0, len(x), _CHUNK):
+                rows = slice(start, start + _CHUNK)
+                columns[rows] = self.raw(x[rows], derivative) @ self.transform[1:]
         return columns if derivative else np.add(columns, self.transform[0], out=columns)
 
     def trend(self) -> "SmoothBasis":

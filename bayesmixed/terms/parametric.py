@@ -122,28 +122,36 @@ def _complement(boolean: Expression) -> Expression:
     return Expression(f"1 - {boolean.label}", "call", "subtract", (one, boolean))
 
 
+def _names_by_term(terms: list[str], categories: dict[str, int | None]) -> list[list[str]]:
+    """Let formulaic code a one-row stand-in for the data. A number has None for its categories."""
+    if all(count is None for count in categories.values()):
+        return [["Intercept" if term == "1" else term] for term in terms]
+    # A factor of one level gets a second, all-zero one, so that it is reported as aliased.
+    stand_in = pd.DataFrame(
+        {
+            name: [1.0] if count is None else pd.Categorical([0], range(max(count, 2)))
+            for name, count in categories.items()
+        },
+        index=[0],
+    )
+    formula = formulaic.Formula(f"0 + {' + '.join(terms)}", _ordering="none")
+    structure = formulaic.model_matrix(formula, stand_in, context={}).model_spec.structure
+    return [coded.columns for coded in structure]
+
+
 def _coded_columns(
     terms: tuple[Product, ...],
     levels: dict[str, tuple[Any, ...]],
     widths: dict[Expression, int],
     booleans: Collection[Expression] = (),
 ) -> list[Column]:
-    """Let formulaic code a one-row stand-in for the data, and read back its column names."""
+    """Code the terms under plain names, and read the columns' meanings back from theirs."""
     expressions = list(widths)
     names = {expression: f"v{index}" for index, expression in enumerate(expressions)}
-    # A factor of one level gets a second, all-zero one, so that it is reported as aliased.
-    stand_in = pd.DataFrame(
-        {
-            name: pd.Categorical([0], range(max(widths[e], 2)))
-            if e.label in levels or e in booleans
-            else [1.0]
-            for e, name in names.items()
-        },
-        index=[0],
+    names_by_term = _names_by_term(
+        [":".join(names[factor] for factor in term) or "1" for term in terms],
+        {names[e]: widths[e] if e.label in levels or e in booleans else None for e in expressions},
     )
-    text = " + ".join(":".join(names[factor] for factor in term) or "1" for term in terms)
-    formula = formulaic.Formula(f"0 + {text}", _ordering="none")
-    structure = formulaic.model_matrix(formula, stand_in, context={}).model_spec.structure
 
     def choices(name: str) -> list[tuple[str, tuple[Expression, int]]]:
         index, contrast, level = re.findall(r"v(\d+)(?:\[(T\.)?(\d+)\])?", name)[0]
@@ -161,8 +169,8 @@ def _coded_columns(
         return [(factor.label, (factor, 0))]
 
     columns = []
-    for term, coded in zip(terms, structure, strict=True):
-        for name in coded.columns:
+    for term, coded in zip(terms, names_by_term, strict=True):
+        for name in coded:
             factors = [] if name == "Intercept" else map(choices, name.split(":"))
             for chosen in itertools.product(*factors):
                 label = ":".join(text for text, _ in chosen) or "Intercept"

@@ -34,9 +34,13 @@ class BSplines:
         return [(self.knots[self.degree], self.knots[-self.degree - 1])]
 
     def __call__(self, x: Array, derivative: int = 0) -> Array:
+        return self.curves(x, np.eye(self.size), derivative)
+
+    def curves(self, x: Array, coefficients: Array, derivative: int = 0) -> Array:
+        """The basis times columns of coefficients, without forming the basis."""
         x, (low, high) = x.reshape(-1), self.limits[0]
         wrapped = np.arange(len(self.knots) - self.degree - 1) % self.size
-        splines = BSpline(self.knots, np.eye(self.size)[wrapped], self.degree)
+        splines = BSpline(self.knots, coefficients[wrapped], self.degree)
         if self.cyclic:
             return splines(low + (x - low) % (high - low), nu=derivative)
         inside = np.clip(x, low, high)

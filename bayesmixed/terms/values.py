@@ -53,7 +53,7 @@ def find_levels(values: pd.Series, name: str) -> tuple[Any, ...]:
     by_text = {str(level): level for level in levels}
 
     spellings: dict[str, list[str]] = {}
-    for text in by_text:
+    for text in by_text if any(isinstance(level, str) for level in levels) else ():
         spellings.setdefault(_folded(text), []).append(text)
     if alike := [text for texts in spellings.values() if len(texts) > 1 for text in texts]:
         warn(
