@@ -52,13 +52,30 @@ def _digest(function: Any) -> str:
     return _module_digests[module]
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function on first use."""
+def _compiled(function: Function, from_python: bool) -> Any:
     # numba's cache watches a kernel's own file only, and would serve stale code after a
     # change to a kernel that it calls. The name is part of the cache's key.
     function.__qualname__ += "_" + _digest(function)
-    options = {"nogil": True, "error_model": "numpy"}
-    compiled = numba.njit(fastmath={"reassoc", "contract"}, **options)(function)
+    return numba.njit(
+        fastmath={"reassoc", "contract"},
+        nogil=True,
+        error_model="numpy",
+        no_cfunc_wrapper=True,
+        no_cpython_wrapper=not from_python,
+    )(function)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel that only kernels may call: from Python, it would crash.
+
+    For large records, the code that unpacks Python's objects takes the longest to compile.
+    """
+    return cast(Function, _compiled(function, from_python=False))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function on first use."""
+    compiled = _compiled(function, from_python=True)
     with suppress(RuntimeError):  # numba found no folder that it may write to
         compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)

@@ -155,7 +155,10 @@ def test_shaped_density_is_the_plain_one_with_cluster_scaling(family, link):
 @pytest.mark.parametrize(("family", "link"), BRANCHES)
 def test_laplace_and_quadrature_gradients_match_differences(family, link):
     data = generate(family, link, 15, 10)
-    design = bm.Model(scaled_formula(family), data, family, link, weights="w")._design
+    assert_gradients(bm.Model(scaled_formula(family), data, family, link, weights="w")._design)
+
+
+def assert_gradients(design, tolerance=1e-4):
     coordinates = Coordinates(design)
     x = coordinates.start() + 0.1
     for restricted in (True, False):
@@ -166,12 +169,16 @@ def test_laplace_and_quadrature_gradients_match_differences(family, link):
         expected = central_differences(
             lambda x, f=objective: f(coordinates.variances(x))[0], x, 1e-4
         )
-        np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-4)
+        np.testing.assert_allclose(gradient, expected, rtol=tolerance, atol=tolerance)
 
     quadrature = QuadratureLikelihood(design, 3, coordinates, x)
     coefficients = objective.mode(coordinates.variances(x)).coefficients
     parameters = np.append(coefficients[: design.structure.width], x[quadrature.free])
-    expected = central_differences(lambda p: quadrature(p)[0], parameters)
+    # Richardson's extrapolation: shorter steps would show the rounding of the modes.
+    near, far = (
+        central_differences(lambda p: quadrature(p)[0], parameters, h) for h in (1e-3, 2e-3)
+    )
+    expected = (4 * near - far) / 3
     np.testing.assert_allclose(quadrature(parameters)[1], expected, rtol=1e-4, atol=1e-4)
 
 

@@ -4,16 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import assert_clean, central_differences, load, pointwise, quietly, simulated
+from support import assert_clean, load, pointwise, quietly, simulated
 from test_densities import assert_shaped_equals_plain, prepared
 from test_distributions import formulas
-from test_families import BRANCHES, generate
+from test_families import BRANCHES, assert_gradients, generate
 
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.quadrature import QuadratureLikelihood
-from bayesmixed.likelihood.search import make_objective
 from bayesmixed.sampling.shaped import sampler
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
 
@@ -115,31 +112,8 @@ def test_an_intercept_alone_is_the_constant_parameter(family, parameter, method)
 @pytest.mark.slow
 def test_laplace_and_quadrature_gradients_match_differences(family, link):
     mean, other = formulas(family, "t + s(x, k=5) + (1 + s(x) | g)", "s(t, k=4) + (1 | g)")[:2]
-    design = bm.Model(
-        [mean, other], generate(family, link, 12, 15), family, link, weights="w"
-    )._design
-    coordinates = Coordinates(design)
-    x = coordinates.start() + 0.1
-    for restricted in (True, False):
-        objective = make_objective(design, restricted, None)
-        gradient = coordinates.gradient(
-            x, coordinates.variances(x), objective(coordinates.variances(x))[1]
-        )
-        expected = central_differences(
-            lambda x, f=objective: f(coordinates.variances(x))[0], x, 1e-4
-        )
-        np.testing.assert_allclose(gradient, expected, rtol=1e-3, atol=1e-3)
-
-    quadrature = QuadratureLikelihood(design, 3, coordinates, x)
-    coefficients = objective.mode(coordinates.variances(x)).coefficients
-    parameters = np.append(coefficients[: design.structure.width], x[quadrature.free])
-    # Richardson's extrapolation: shorter steps would show the rounding of the modes.
-    near, far = (
-        central_differences(lambda p: quadrature(p)[0], parameters, h) for h in (1e-3, 2e-3)
-    )
-    np.testing.assert_allclose(
-        quadrature(parameters)[1], (4 * near - far) / 3, rtol=1e-4, atol=1e-4
-    )
+    data = generate(family, link, 12, 15)
+    assert_gradients(bm.Model([mean, other], data, family, link, weights="w")._design, 1e-3)
 
 
 def test_quadrature_over_the_effects_of_two_predictors_equals_a_fine_grid():

@@ -27,15 +27,20 @@ class Minimum(NamedTuple):
 
 def _guarded(function: Function, start: Array, units: Array) -> Function:
     """As a function of the step from `start`, in `units`, that is finite everywhere."""
-    ceiling = function(start)[0] + 1e3
+    unused = [function(start)]  # a search asks for its start first
+    ceiling = unused[0][0] + 1e3
     if not np.isfinite(ceiling):
         raise np.linalg.LinAlgError("The likelihood is not finite at the starting values.")
 
     def scaled(step: Array) -> tuple[float, Array]:
         x = start + units * step
+        known = unused.pop() if unused else None
         try:
             with np.errstate(all="ignore"):
-                value, gradient = function(x) if np.abs(x - start).max() < 1e4 else (np.nan, x)
+                if known is not None and not step.any():
+                    value, gradient = known
+                else:
+                    value, gradient = function(x) if np.abs(x - start).max() < 1e4 else (np.nan, x)
         except np.linalg.LinAlgError:
             value, gradient = np.nan, x
         if np.isfinite(value) and np.isfinite(gradient).all():

@@ -9,6 +9,7 @@ from scipy import special
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.axes import axes_at
+from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.optimise import creep
 from bayesmixed.likelihood.scan import Interest, single_restarts
 from bayesmixed.sampling.hyper import log_hyperprior, pack, unpack
@@ -36,9 +37,10 @@ def find_modes(design: Design, start: Start) -> Modes:
     """The start itself, unless a scan or the likelihood's search points to another mode."""
     if start.population.is_discrete:
         return Modes([start], np.ones(1))
-    rivals = [theta_of(design, start.hyper, rival) for rival in start.rivals]
+    coordinates = Coordinates(design)
+    rivals = [theta_of(coordinates, start.hyper, rival) for rival in start.rivals]
     rivals = [theta for theta in rivals if _divided(start, start.theta, theta, with_prior=False)]
-    pending = [(start, theta) for theta in (*rivals, *_suggestions(design, start))]
+    pending = [(start, theta) for theta in (*rivals, *_suggestions(coordinates, start))]
     if not pending:
         return Modes([start], np.ones(1))
 
@@ -55,7 +57,7 @@ def find_modes(design: Design, start: Start) -> Modes:
             continue
         if all(_divided(start, mode.start.theta, found.start.theta) for mode in modes):
             modes.append(found)
-            pending += [(found.start, theta) for theta in _suggestions(design, found.start)]
+            pending += [(found.start, theta) for theta in _suggestions(coordinates, found.start)]
 
     modes.sort(key=lambda mode: -mode.log_mass)
     masses = special.softmax([mode.log_mass for mode in modes])
@@ -65,17 +67,17 @@ def find_modes(design: Design, start: Start) -> Modes:
     return Modes([mode.start for mode in kept], masses[: len(kept)])
 
 
-def _suggestions(design: Design, start: Start) -> list[Array]:
+def _suggestions(coordinates: Coordinates, start: Start) -> list[Array]:
     def log_prior(variances: Variances) -> float:
-        return log_hyperprior(theta_of(design, start.hyper, variances), start.hyper)[0]
+        return log_hyperprior(theta_of(coordinates, start.hyper, variances), start.hyper)[0]
 
     # The selection prior gives every doubtful term two modes, which its own jumps take care of.
     interest = Interest(_NEGLIGIBLE + 2, _SHALLOW, None if start.select else log_prior)
     variances, fitted = unpack(start.theta, start.hyper), start.objective.design
     axes = axes_at(fitted, variances, start.objective.mode(variances))
-    here = theta_of(design, start.hyper, variances)
+    here = theta_of(coordinates, start.hyper, variances)
     thetas = [
-        theta_of(design, start.hyper, restart.variances)
+        theta_of(coordinates, start.hyper, restart.variances)
         for restart in single_restarts(fitted, variances, axes, interest)
     ]
     return [np.where(theta == here, start.theta, theta) for theta in thetas]

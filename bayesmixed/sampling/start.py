@@ -66,11 +66,12 @@ def find_start(
         objective = WithFurtherParameters(objective)
     require_noise(design, variances.family)
     hyper = make_hyper(structure, priors)
-    smallest = _detectable(design, variances.family)
+    coordinates = Coordinates(design)
+    smallest = _detectable(coordinates, variances.family)
     units = np.exp(pack(structure, hyper, smallest))
     units[len(hyper.priors) :] = 0
     units[: hyper.family_count] = [-guide.detectable for guide in design.guides]
-    theta = theta_of(design, hyper, variances)
+    theta = theta_of(coordinates, hyper, variances)
     if len(structure.groups) > 1:
         _widen_units(units, hyper, objective.mode(unpack(theta, hyper)).factor)
     start = Start(objective, hyper, theta, units, structure.select, population, rivals)
@@ -105,9 +106,9 @@ def _peaks(
     return given, tuple(peak._replace(family=np.append(peak.family, others)) for peak in peaks)
 
 
-def theta_of(design: Design, hyper: Hyper, variances: Variances) -> Array:
+def theta_of(coordinates: Coordinates, hyper: Hyper, variances: Variances) -> Array:
     """θ for these variances, once they are moved off the boundary."""
-    smallest = _detectable(design, variances.family)
+    design, smallest = coordinates.design, _detectable(coordinates, variances.family)
     return pack(design.structure, hyper, _floored(design, variances, smallest))
 
 
@@ -135,11 +136,10 @@ def marginal_density(start: Start) -> Density:
     return density
 
 
-def _detectable(design: Design, family: Array) -> Variances:
+def _detectable(coordinates: Coordinates, family: Array) -> Variances:
     """The deviations that the data could just tell from zero."""
-    coordinates = Coordinates(design)
     (smooth_units, units), roots = coordinates.units_at(family), np.zeros(coordinates.shape)
-    for index, group in enumerate(design.structure.groups):
+    for index, group in enumerate(coordinates.design.structure.groups):
         roots[index] = np.diag(units[index] * len(group.levels) ** -0.25)
     return Variances(family, smooth_units / 2, roots)
 
