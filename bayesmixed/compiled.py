@@ -52,13 +52,14 @@ def _digest(function: Any) -> str:
     return _module_digests[module]
 
 
-def _compiled(function: Function, from_python: bool) -> Any:
+def _compiled(function: Function, from_python: bool, inlined: bool = False) -> Any:
     # numba's cache watches a kernel's own file only, and would serve stale code after a
     # change to a kernel that it calls. The name is part of the cache's key.
     function.__qualname__ += "_" + _digest(function)
     return numba.njit(
         fastmath={"reassoc", "contract"},
         nogil=True,
+        forceinline=inlined,
         error_model="numpy",
         no_cfunc_wrapper=True,
         no_cpython_wrapper=not from_python,
@@ -71,6 +72,11 @@ def inner_kernel(function: Function) -> Function:
     For large records, the code that unpacks Python's objects takes the longest to compile.
     """
     return cast(Function, _compiled(function, from_python=False))
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A kernel that runs once a row, where the call itself would cost too much."""
+    return cast(Function, _compiled(function, from_python=True, inlined=True))
 
 
 def kernel(function: Function) -> Function:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array, DataError, listing
-from bayesmixed.compiled import kernel
+from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -40,7 +40,7 @@ def _large_part(count: float, trials: float, log_chance: float) -> float:
     return -half_deviance(count, log_chance - np.log(count / trials))
 
 
-@kernel
+@inlined_kernel
 def binomial_terms(
     link: int, x: float, hits: float, trials: float
 ) -> tuple[float, float, float, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import kernel
+from bayesmixed.compiled import inlined_kernel, kernel
 
 LINKS = ("identity", "log", "inverse", "sqrt", "logit", "probit", "cloglog")
 IDENTITY, LOG, INVERSE, SQRT, LOGIT, PROBIT, CLOGLOG = range(len(LINKS))
@@ -28,7 +28,7 @@ def mean_and_slopes(link: int, predictor: float) -> tuple[float, float, float]:
     return predictor**2, 2 * predictor, 2.0
 
 
-@kernel
+@inlined_kernel
 def tails(link: int, x: float) -> tuple[float, float, float, float, float]:
     """For a distribution function F with density f: log F, log(1 − F), f/F, f/(1 − F), f′/f."""
     if link == CLOGLOG:
