@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
-from numba.core.types import Tuple
+from numba.core.types.containers import Tuple
 from numba.extending import intrinsic
 from threadpoolctl import ThreadpoolController
 
