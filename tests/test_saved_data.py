@@ -135,6 +135,11 @@ def test_an_exact_index_of_version_1_opens():
         expected = FLAT[level.name][:6]
         assert type(level) is type(expected)
         assert getattr(level, "freq", None) == getattr(expected, "freq", None)
-        assert list(map(str, level)) == list(map(str, expected)), level.name
+        # The file's writer, pandas 3, had NaN for a gap in text, where pandas 2 has None.
+        written = [
+            "nan" if label is None and level.name == "text with a gap" else label
+            for label in expected
+        ]
+        assert list(map(str, level)) == list(map(str, written)), level.name
         if "datetime64" not in repr(expected.dtype):  # whose unit depends on pandas' version
             assert level.dtype.kind == expected.dtype.kind, level.name
