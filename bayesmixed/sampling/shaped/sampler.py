@@ -81,6 +81,15 @@ def _after_jumps(
     return with_jumps(moves, start, points[1:], settings)
 
 
+def _with_all_columns(design: Design, priors: Priors, start: Start, shaping: Shaping) -> Shaping:
+    """With no column integrated out. The blocks stay, since the points' noise is in their
+    rotations, and equal eigenvalues would come back with other eigenvectors."""
+    if not len(shaping.data.mean.columns):
+        return shaping
+    frozen = make_shaping(design, priors, start)
+    return shaping._replace(data=frozen.data, unpenalised=frozen.unpenalised)
+
+
 def _regions(shapings: list[Shaping], starts: list[Start]) -> list[Region]:
     return [
         Region(
@@ -95,10 +104,8 @@ def _regions(shapings: list[Shaping], starts: list[Start]) -> list[Region]:
 def _run(
     design: Design, priors: Priors, starts: list[Start], settings: Settings, exact: Array | None
 ) -> _Run:
-    shapings, structure = (
-        [make_shaping(design, priors, own, exact) for own in starts],
-        design.structure,
-    )
+    structure = design.structure
+    shapings = [make_shaping(design, priors, own, exact) for own in starts]
     sampled = structure.joint_size if shapings[0].data.exact else structure.size
     if not design.is_linear_gaussian:
         shapings = [sheared(shaping, sampled) for shaping in shapings]
@@ -130,9 +137,7 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
         statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
         for index, rows, own_settings in rows_by_region(chosen, settings):
             shaping = shapings[index]
-            plain = non_centred(
-                make_shaping(design, priors, starts[index])._replace(shear=shaping.shear)
-            )
+            plain = non_centred(_with_all_columns(design, priors, starts[index], shaping))
             points[rows], settled = _after_jumps(
                 shaping, plain, starts, index, points[rows], own_settings
             )
