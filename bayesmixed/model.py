@@ -148,6 +148,8 @@ class Model(Reported):
         start: Fit | None = None,
         sampler: str = "auto",
         progress: bool = True,
+        *,
+        target_accept: float | None = None,
     ) -> PosteriorFit:
         """Draw from the posterior with NUTS.
 
@@ -168,6 +170,9 @@ class Model(Reported):
             All draw from the same posterior; ``"auto"`` picks the fastest that applies.
         progress : bool
             Whether to show progress bars.
+        target_accept : float, optional
+            The acceptance rate to which NUTS tunes its steps, between 0 and 1. By default it is
+            0.88, or 0.93 under selection, and a run that diverges is repeated at 0.99.
 
         Returns
         -------
@@ -183,6 +188,10 @@ class Model(Reported):
         tune = DEFAULT_TUNE["plain" if sampler == "plain" else "other"] if tune is None else tune
         for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
             check_count(name, value, least)
+        if not (
+            target_accept is None or (isinstance(target_accept, Real) and 0 < target_accept < 1)
+        ):
+            raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         variances = None
         if start is None and is_crowded(self._design):
             start = self.boost(progress=progress)
@@ -190,9 +199,8 @@ class Model(Reported):
             if not isinstance(getattr(start, "_inference", None), NormalInference):
                 raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")
             variances = transfer_variances(start._design, start._inference.variances, self._design)
-        settings = Settings(
-            int(draws), int(tune), int(chains), progress, np.random.default_rng(seed)
-        )
+        rng, accept = np.random.default_rng(seed), target_accept and float(target_accept)
+        settings = Settings(int(draws), int(tune), int(chains), progress, rng, accept)
         with (
             blas_threads(self._design.structure.joint_size),
             explained(self._design, has_priors=True),

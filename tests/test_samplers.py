@@ -83,12 +83,22 @@ def test_a_poor_start_changes_nothing():
         ({"sampler": "colapsed"}, "Did you mean 'collapsed'"),
         ({"draws": 0}, "draws must be"),
         ({"chains": 1.5}, "chains must be"),
+        ({"target_accept": 1}, "target_accept must lie between"),
+        ({"target_accept": "high"}, "target_accept must lie between"),
         ({"draws": 10**8}, "above the limit"),
     ],
 )
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         sleep_model().sample(**options)
+
+
+def test_target_accept_sets_the_acceptance_rate():
+    with quietly(bm.FitWarning):
+        for target in (0.6, 0.98):
+            fit = sleep_model().sample(300, seed=1, progress=False, target_accept=target)
+            rate = float(fit.idata["sample_stats"]["acceptance_rate"].mean())
+            assert rate == pytest.approx(target, abs=(1 - target) / 2)
 
 
 def test_impossible_requests():

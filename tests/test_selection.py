@@ -1,7 +1,5 @@
 """Selection of whole terms by `select=True`, against integration on a grid."""
 
-import contextlib
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,9 +106,8 @@ def test_near_copies_share_the_credit_as_integration_says(family, sampler):
 
     # Under the shaped sampler, chains of 1,000 leave a Monte Carlo error of 0.012.
     draws = 3000 if sampler == "shaped" else 1000
-    # The shaped sampler may diverge, and say so, where the copy that its map left out comes in.
-    with quietly(bm.FitWarning) if sampler == "shaped" else contextlib.nullcontext():
-        posterior = model.sample(draws, seed=1, sampler=sampler, progress=False)
+    # Where both copies are in, the shaped sampler diverges until it takes shorter steps.
+    posterior = model.sample(draws, seed=1, sampler=sampler, progress=False)
     assert posterior.diagnose().table.ess_bulk.min() > draws
     np.testing.assert_allclose(posterior.inclusion(0.5), expected, atol=0.03)
 

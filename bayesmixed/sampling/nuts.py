@@ -19,12 +19,27 @@ from bayesmixed.sampling.stretch import Density, Stretch, fit_stretch, stretched
 TARGET_ACCEPT = 0.88
 # Where a selected term comes in, the flank is steeper still.
 SELECTION_ACCEPT = 0.93
+# For a second run, if the first diverged. Its paths are two or three times as long.
+CAREFUL_ACCEPT = 0.99
+# Beyond this share of divergences, or paths of this length, shorter steps are no cure.
+_CURABLE_SHARE, _CURABLE_STEPS = 0.15, 100
 
 
 def run(
     compiled: Any, start: Start, settings: Settings, cores: int | None = None
 ) -> tuple[Any, dict[str, Array]]:
     """Sample, and return the posterior dataset and the sampler's statistics."""
+    if settings.target_accept is not None:
+        return _run_once(compiled, settings, cores)
+    usual = SELECTION_ACCEPT if start.select else TARGET_ACCEPT
+    posterior, statistics = _run_once(compiled, settings._replace(target_accept=usual), cores)
+    diverged = statistics["diverging"].mean()
+    if 0 < diverged < _CURABLE_SHARE and statistics["n_steps"].mean() < _CURABLE_STEPS:
+        return _run_once(compiled, settings._replace(target_accept=CAREFUL_ACCEPT), cores)
+    return posterior, statistics
+
+
+def _run_once(compiled: Any, settings: Settings, cores: int | None) -> tuple[Any, dict[str, Array]]:
     sampler = import_quietly("nutpie").sample(
         compiled,
         draws=settings.draws,
@@ -32,7 +47,7 @@ def run(
         chains=settings.chains,
         cores=cores,
         seed=int(settings.rng.integers(2**62)),
-        target_accept=SELECTION_ACCEPT if start.select else TARGET_ACCEPT,
+        target_accept=settings.target_accept,
         save_warmup=False,
         progress_bar=settings.progress,
         blocking=False,

@@ -17,6 +17,7 @@ class Settings(NamedTuple):
     chains: int
     progress: bool
     rng: np.random.Generator
+    target_accept: float | None = None  # the user's
 
 
 class Draws(NamedTuple):
