@@ -2,10 +2,14 @@
 
 import functools
 import hashlib
+import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import copy_context
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -52,12 +56,14 @@ def _digest(function: Any) -> str:
     return _module_digests[module]
 
 
-def _compiled(function: Function, from_python: bool, inlined: bool = False) -> Any:
+def _compiled(
+    function: Function, from_python: bool, inlined: bool = False, ordered: bool = False
+) -> Any:
     # numba's cache watches a kernel's own file only, and would serve stale code after a
     # change to a kernel that it calls. The name is part of the cache's key.
     function.__qualname__ += "_" + _digest(function)
     return numba.njit(
-        fastmath={"reassoc", "contract"},
+        fastmath={"contract"} if ordered else {"reassoc", "contract"},
         nogil=True,
         forceinline=inlined,
         error_model="numpy",
@@ -77,6 +83,11 @@ def inner_kernel(function: Function) -> Function:
 def inlined_kernel(function: Function) -> Function:
     """A kernel that runs once a row, where the call itself would cost too much."""
     return cast(Function, _compiled(function, from_python=True, inlined=True))
+
+
+def ordered_kernel(function: Function) -> Function:
+    """An inlined kernel whose sums must be taken as they are written."""
+    return cast(Function, _compiled(function, from_python=True, inlined=True, ordered=True))
 
 
 def kernel(function: Function) -> Function:
@@ -150,6 +161,19 @@ def blas_threads(width: int) -> Iterator[None]:
                 threaded = [found["filepath"] for found in blas.info() if found["num_threads"] != 1]
                 limits.enter_context(blas.select(filepath=threaded).limit(limits=1))
         yield
+
+
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """The function's results in the items' order, from all cores. Kernels release Python's lock."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(cores) as pool:
+        # Each call gets a copy of the caller's context, which holds NumPy's error settings.
+        pending = deque(pool.submit(copy_context().run, function, item) for item in items)
+        try:
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def bound(function: Any, model: Any) -> Callable[[Any], Any]:

@@ -7,7 +7,10 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from bayesmixed.compiled import in_threads
+
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 _PATIENCE_SECONDS = 2.0
 # Work inside other work shows no bar of its own.
 _busy = ContextVar("busy", default=False)
@@ -50,3 +53,15 @@ def tracked(items: Sequence[Item], description: str, show: bool = True) -> Itera
         for item in items:
             yield item
             tick()
+
+
+def on_all_cores(
+    function: Callable[[Item], Result], items: Sequence[Item], description: str, show: bool = True
+) -> list[Result]:
+    """The function's results, in the items' order."""
+    results = []
+    with ticker(description, len(items), show) as tick:
+        for result in in_threads(function, items):
+            results.append(result)
+            tick()
+    return results

@@ -240,6 +240,11 @@ class Structure:
         vars(structure)["order"] = self.order
         return structure
 
+    def places_of(self, group: int, codes: Array) -> Array:
+        """Effects by the given levels: where each lies in the long vector."""
+        size, levels = self.groups[group].shape
+        return self.spans[group].start + levels * np.arange(size)[:, None] + codes
+
     def effects_of(self, group: int, coefficients: Array) -> Array:
         """A factor's part of the long vector (the last axis), as effects by levels."""
         part = coefficients[..., self.spans[group]]

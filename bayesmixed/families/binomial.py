@@ -14,8 +14,8 @@ from bayesmixed.families.kernels import (
     INFORMATION,
     SCORE,
 )
-from bayesmixed.families.large import LARGE, half_deviance, reduced_log_factorial
-from bayesmixed.families.links import tails
+from bayesmixed.families.large import LARGE, half_deviance, has_large, reduced_log_factorial
+from bayesmixed.families.links import LOGIT, tails
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import (
     Given,
@@ -48,19 +48,31 @@ def binomial_terms(
     below, above, rising, falling, bend = tails(link, x)
     misses = trials - hits
     density = hits * below + misses * above
-    if trials > LARGE:
-        density = _large_part(hits, trials, below) + _large_part(misses, trials, above)
     curvature = hits * rising * (rising - bend) + misses * falling * (falling + bend)
     return density, hits * rising - misses * falling, curvature, trials * rising * falling
 
 
-@kernel
-def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+@inlined_kernel
+def _fill(out: Array, outcomes: Outcomes, link: int, predictor: Array) -> None:
     y, trials = outcomes.y, outcomes.trials
     for row in range(len(y)):
         out[DENSITY, row], out[SCORE, row], out[CURVATURE, row], out[INFORMATION, row] = (
             binomial_terms(link, predictor[row], y[row], trials[row])
         )
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    if link == LOGIT:
+        _fill(out, outcomes, LOGIT, predictor)
+    else:
+        _fill(out, outcomes, link, predictor)
+    y, trials = outcomes.y, outcomes.trials
+    for row in range(len(y) if has_large(trials) else 0):
+        if trials[row] > LARGE:
+            below, above = tails(link, predictor[row])[:2]
+            out[DENSITY, row] = _large_part(y[row], trials[row], below)
+            out[DENSITY, row] += _large_part(trials[row] - y[row], trials[row], above)
 
 
 class Binomial(Family):

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import kernel
+from bayesmixed.compiled import inlined_kernel, kernel
+from bayesmixed.families.elementary import expm1, log
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -16,7 +17,7 @@ from bayesmixed.families.kernels import (
     PARAMETERS,
     SCORE,
 )
-from bayesmixed.families.links import tails
+from bayesmixed.families.links import LOGIT, tails
 from bayesmixed.families.ordinal import SCALE, Ordinal
 from bayesmixed.families.records import (
     MEAN,
@@ -52,7 +53,7 @@ def _centred_thresholds(gaps: Array) -> Array:
     return thresholds
 
 
-@kernel
+@inlined_kernel
 def _interval(link: int, low: float, high: float, is_first: bool, is_last: bool) -> _Interval:
     upper = tails(link, high)
     if is_first:
@@ -61,34 +62,34 @@ def _interval(link: int, low: float, high: float, is_first: bool, is_last: bool)
         return _Interval(upper[1], low, high, upper[3], 0.0, upper[4], upper[4])
     lower = tails(link, low)
     # Subtract in whichever tail is the smaller, to keep the digits.
-    if lower[0] < lower[1]:
-        share = -np.expm1(lower[0] - upper[0])
-        log_chance = upper[0] + np.log(share)
-        at_upper, at_lower = upper[2] / share, lower[2] * (1 - share) / share
-    else:
-        share = -np.expm1(upper[1] - lower[1])
-        log_chance = lower[1] + np.log(share)
-        at_upper, at_lower = upper[3] * (1 - share) / share, lower[3] / share
-    return _Interval(log_chance, low, high, at_lower, at_upper, lower[4], upper[4])
+    is_low = lower[0] < lower[1]
+    larger, smaller = (upper[0], lower[0]) if is_low else (lower[1], upper[1])
+    share = -expm1(smaller - larger)
+    at_lower = (lower[2] * (1 - share) if is_low else lower[3]) / share
+    at_upper = (upper[2] if is_low else upper[3] * (1 - share)) / share
+    return _Interval(larger + log(share), low, high, at_lower, at_upper, lower[4], upper[4])
 
 
 @kernel
-def _category(
-    link: int, thresholds: Array, category: int, location: float, scale: float
-) -> _Interval:
-    last = len(thresholds)
-    low = (thresholds[max(category - 1, 0)] - location) / scale
-    high = (thresholds[min(category, last - 1)] - location) / scale
-    return _interval(link, low, high, category == 0, category == last)
+def _ends(y: Array, predictor: Array, parameters: Array) -> Array:
+    """By rows: its category's two ends on the standard latent scale, and how fast they move."""
+    thresholds, scales = _centred_thresholds(parameters[:-1, 0].copy()), parameters[-1]
+    ends, last = np.empty((3, len(y))), len(thresholds) - 1
+    for row in range(len(y)):
+        category, rate = int(y[row]), 1 / scales[min(row, len(scales) - 1)]
+        ends[0, row] = (thresholds[max(category - 1, 0)] - predictor[row]) * rate
+        ends[1, row] = (thresholds[min(category, last)] - predictor[row]) * rate
+        ends[2, row] = rate
+    return ends
 
 
-@kernel
+@inlined_kernel
 def _slope(own: _Interval, lower: float, upper: float) -> float:
     """Of the log chance, as the two ends move at these rates."""
     return own.at_upper * upper - own.at_lower * lower
 
 
-@kernel
+@inlined_kernel
 def _curvature(own: _Interval, first: tuple[float, float], second: tuple[float, float]) -> float:
     """Its negative second derivative, along two such straight movements."""
     bends = _slope(
@@ -97,33 +98,44 @@ def _curvature(own: _Interval, first: tuple[float, float], second: tuple[float, 
     return _slope(own, first[0], first[1]) * _slope(own, second[0], second[1]) - bends
 
 
-@kernel
-def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
-    y, scales = outcomes.y, parameters[-1]
-    thresholds = _centred_thresholds(parameters[:-1, 0].copy())
-    count = len(thresholds)
+@inlined_kernel
+def _fill(out: Array, y: Array, link: int, ends: Array) -> None:
+    """All but the slopes in the gaps. Those in the two ends take the ends' place."""
+    last = len(out) - PARAMETERS
     for row in range(len(y)):
-        category, scale = int(y[row]), scales[min(row, len(scales) - 1)]
-        own, rate = _category(link, thresholds, category, predictor[row], scale), 1 / scale
-        score = -_slope(own, rate, rate)
-        out[DENSITY, row], out[SCORE, row] = own.log_chance, score
+        own = _interval(link, ends[0, row], ends[1, row], y[row] == 0, y[row] == last)
+        rate = ends[2, row]
+        out[DENSITY, row], out[SCORE, row] = own.log_chance, -_slope(own, rate, rate)
         # The expectation would cost a sum over all categories, and this is positive already.
         out[CURVATURE, row] = out[INFORMATION, row] = _curvature(own, (rate, rate), (rate, rate))
-        for gap in range(count - 1):
-            moved = _slope(own, rate * (category > gap + 1), rate * (category > gap))
-            out[PARAMETERS + gap, row] = moved + score * (count - 1 - gap) / count
-        out[PARAMETERS + count - 1, row] = -rate * _slope(own, own.lower, own.upper)
+        out[len(out) - 1, row] = -rate * _slope(own, own.lower, own.upper)
+        ends[0, row], ends[1, row] = _slope(own, rate, 0.0), _slope(own, 0.0, rate)
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    y, count = outcomes.y, len(parameters)
+    ends = _ends(y, predictor, parameters)
+    if link == LOGIT:
+        _fill(out, y, LOGIT, ends)
+    else:
+        _fill(out, y, link, ends)
+    for gap in range(count - 1):
+        slopes, share_above = out[PARAMETERS + gap], (count - 1 - gap) / count
+        for row in range(len(y)):
+            moved = ends[0, row] * (y[row] > gap + 1) + ends[1, row] * (y[row] > gap)
+            slopes[row] = moved + out[SCORE, row] * share_above
 
 
 @kernel
 def _about_scale(y: Array, link: int, predictor: Array, parameters: Array) -> Array:
     """The curvature in (η, log s) and in log s, less the parts whose expectation is zero."""
-    thresholds, found = _centred_thresholds(parameters[:-1, 0].copy()), np.empty((2, len(y)))
+    standard, found = _ends(y, predictor, parameters), np.empty((2, len(y)))
     for row in range(len(y)):
-        scale = parameters[-1, row]
-        own = _category(link, thresholds, int(y[row]), predictor[row], scale)
+        low, high, rate = standard[0, row], standard[1, row], standard[2, row]
+        own = _interval(link, low, high, y[row] == 0, y[row] == len(parameters))
         ends = own.lower, own.upper
-        found[0, row] = _curvature(own, (1 / scale, 1 / scale), ends)
+        found[0, row] = _curvature(own, (rate, rate), ends)
         found[1, row] = _curvature(own, ends, ends)
     return found
 

@@ -4,11 +4,16 @@ A family's kernel, ``kernel(out, outcomes, link, predictor, parameters)``, fills
 column for each row. `parameters` has a row for each parameter that the family declares, and either
 one column for all rows or one for each. Terms that depend on the data alone are left to
 `Family.base_measure`.
+
+The compiler takes several rows at a time through a loop of nothing but arithmetic and the
+functions of `elementary`. So the most used kernels inline their loop once more with the default
+link as a constant, which removes the other links' branches. They mend rare rows afterwards.
 """
 
 import numpy as np
 
-from bayesmixed.compiled import Slot, kernel
+from bayesmixed.common import Array
+from bayesmixed.compiled import Slot, inlined_kernel, kernel
 from bayesmixed.families.records import Outcomes
 
 # The rows of `out`: the log-density; its slope, negative curvature and expected information in the
@@ -21,6 +26,12 @@ FAMILY_KERNEL = Slot(None, _MATRIX, Outcomes(_VECTOR, _VECTOR, _VECTOR), 0, _VEC
 
 
 @kernel
+def by_row(values: Array, rows: int) -> Array:
+    """A parameter's one value for each row."""
+    return values if len(values) == rows else np.full(rows, values[0])
+
+
+@inlined_kernel
 def through_link(
     score: float, curvature: float, information: float, slope: float, bend: float
 ) -> tuple[float, float, float]:

@@ -18,6 +18,14 @@ LARGE = 1000.0
 
 
 @kernel
+def has_large(values: Array) -> bool:
+    count = 0
+    for row in range(len(values)):
+        count += values[row] > LARGE
+    return count > 0
+
+
+@kernel
 def stirling(x: Any) -> Any:
     return 0.5 * np.log(2 * np.pi * x) + (1 - 1 / (30 * x * x)) / (12 * x)
 

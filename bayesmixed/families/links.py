@@ -8,18 +8,19 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
+from bayesmixed.families.elementary import exp, log1p
 
 LINKS = ("identity", "log", "inverse", "sqrt", "logit", "probit", "cloglog")
 IDENTITY, LOG, INVERSE, SQRT, LOGIT, PROBIT, CLOGLOG = range(len(LINKS))
 
 
-@kernel
+@inlined_kernel
 def mean_and_slopes(link: int, predictor: float) -> tuple[float, float, float]:
     """The mean, and its first two derivatives; NaN outside the link's domain."""
     if link == IDENTITY:
         return predictor, 1.0, 0.0
     if link == LOG:
-        mean = np.exp(predictor)
+        mean = exp(predictor)
         return mean, mean, mean
     if predictor <= 0:
         return np.nan, np.nan, np.nan
@@ -39,8 +40,8 @@ def tails(link: int, x: float) -> tuple[float, float, float, float, float]:
         return np.log(below), -rate, np.exp(x - rate) / below, rate, 1 - rate
     size = abs(x)
     if link == LOGIT:
-        odds = np.exp(-size)
-        large, far = -np.log1p(odds), 1 / (1 + odds)
+        odds = exp(-size)
+        large, far = -log1p(odds), 1 / (1 + odds)
         small, near = large - size, odds * far
         bend = near - far
     else:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import kernel
+from bayesmixed.compiled import inlined_kernel, kernel
+from bayesmixed.families.elementary import log1p
 from bayesmixed.families.gamma import SHAPE_START, shape_prior
 from bayesmixed.families.gammas import digamma, gamma_ratio
 from bayesmixed.families.kernels import (
@@ -16,9 +17,10 @@ from bayesmixed.families.kernels import (
     INFORMATION,
     PARAMETERS,
     SCORE,
+    by_row,
     through_link,
 )
-from bayesmixed.families.large import LARGE, half_deviance, remainder
+from bayesmixed.families.large import LARGE, half_deviance, has_large, remainder
 from bayesmixed.families.links import LOG, mean_and_slopes
 from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.records import (
@@ -29,6 +31,7 @@ from bayesmixed.families.records import (
     Sample,
 )
 
+_TABULATED = 128
 _STEP = 0.4  # good to six digits
 _NODES = np.exp(np.arange(-13, 4, _STEP))
 
@@ -49,24 +52,52 @@ def _large(count: float, mean: float, shape: float) -> float:
 
 
 @kernel
-def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
-    y, alphas = outcomes.y, parameters[0]
+def _gamma_ratios(out: Array, y: Array, alphas: Array) -> None:
+    """The part of the density, and of its slope in α, that the mean does not enter."""
+    # Under one α, the few counts that most rows have are worked out once each.
+    known = np.full((_TABULATED, 2), np.nan)
     alpha = log_gamma = psi = 0.0
     for row in range(len(y)):
         if row < len(alphas) and alphas[row] != alpha:
             alpha, log_gamma, psi = alphas[row], math.lgamma(alphas[row]), digamma(alphas[row])
+        if len(alphas) > 1 or not 0 <= y[row] < _TABULATED:
+            out[DENSITY, row], out[PARAMETERS, row] = gamma_ratio(alpha, y[row], log_gamma, psi)
+            continue
+        count = int(y[row])
+        if np.isnan(known[count, 0]):
+            known[count, 0], known[count, 1] = gamma_ratio(alpha, y[row], log_gamma, psi)
+        out[DENSITY, row], out[PARAMETERS, row] = known[count, 0], known[count, 1]
+
+
+@inlined_kernel
+def _fill(out: Array, y: Array, link: int, predictor: Array, alphas: Array) -> None:
+    for row in range(len(y)):
         mean, slope, bend = mean_and_slopes(link, predictor[row])
-        log_mean = predictor[row] if link == LOG else np.log(mean)
-        logarithm, total, residual = np.log1p(mean / alpha), mean + alpha, y[row] - mean
-        density, by_alpha = gamma_ratio(alpha, y[row], log_gamma, psi)
-        density += y[row] * log_mean - (y[row] + alpha) * logarithm
-        out[DENSITY, row] = _large(y[row], mean, alpha) if y[row] > LARGE else density
-        out[PARAMETERS, row] = by_alpha - residual / total - logarithm
+        log_mean, alpha = predictor[row] if link == LOG else np.log(mean), alphas[row]
+        logarithm, total, residual = log1p(mean / alpha), mean + alpha, y[row] - mean
+        out[DENSITY, row] += y[row] * log_mean - (y[row] + alpha) * logarithm
+        out[PARAMETERS, row] -= residual / total + logarithm
         information = alpha / (mean * total)
         curvature = information * (y[row] / mean + residual / total)
         out[SCORE, row], out[CURVATURE, row], out[INFORMATION, row] = through_link(
             residual * information, curvature, information, slope, bend
         )
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    y = outcomes.y
+    alphas = by_row(parameters[0], len(y))
+    _gamma_ratios(out, y, parameters[0])
+    if link == LOG:
+        _fill(out, y, LOG, predictor, alphas)
+    else:
+        _fill(out, y, link, predictor, alphas)
+    for row in range(len(y) if has_large(y) else 0):
+        if y[row] > LARGE:
+            out[DENSITY, row] = _large(
+                y[row], mean_and_slopes(link, predictor[row])[0], alphas[row]
+            )
 
 
 def _information_about_shape(mean: Array, alpha: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import kernel
+from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -15,7 +15,7 @@ from bayesmixed.families.kernels import (
     SCORE,
     through_link,
 )
-from bayesmixed.families.large import LARGE, half_deviance, reduced_log_factorial
+from bayesmixed.families.large import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.families.links import LOG, mean_and_slopes
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import (
@@ -29,19 +29,31 @@ from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
 
-@kernel
-def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+@inlined_kernel
+def _fill(out: Array, outcomes: Outcomes, link: int, predictor: Array) -> None:
     y, precision = outcomes.y, outcomes.precision
     for row in range(len(y)):
         mean, slope, bend = mean_and_slopes(link, predictor[row])
-        log_mean = predictor[row] if link == LOG else np.log(mean)
-        density, ratio, own = y[row] * log_mean - mean, y[row] / mean, precision[row]
-        if y[row] > LARGE:
-            density = -half_deviance(y[row], log_mean - np.log(y[row]))
-        out[DENSITY, row] = own * density
+        log_mean, own = predictor[row] if link == LOG else np.log(mean), precision[row]
+        ratio, information = y[row] / mean, own / mean
+        out[DENSITY, row] = own * (y[row] * log_mean - mean)
         out[SCORE, row], out[CURVATURE, row], out[INFORMATION, row] = through_link(
-            own * (ratio - 1), own * ratio / mean, own / mean, slope, bend
+            own * (ratio - 1), ratio * information, information, slope, bend
         )
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array) -> None:
+    if link == LOG:
+        _fill(out, outcomes, LOG, predictor)
+    else:
+        _fill(out, outcomes, link, predictor)
+    y = outcomes.y
+    for row in range(len(y) if has_large(y) else 0):
+        if y[row] > LARGE:
+            mean = mean_and_slopes(link, predictor[row])[0]
+            log_ratio = (predictor[row] if link == LOG else np.log(mean)) - np.log(y[row])
+            out[DENSITY, row] = -outcomes.precision[row] * half_deviance(y[row], log_ratio)
     for further in range(PARAMETERS, len(out)):  # a subclass's, which act on no row
         for row in range(len(y)):
             out[further, row] = 0.0

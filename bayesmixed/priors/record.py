@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.priors.distribution import Prior, prior_table
+from bayesmixed.priors.distribution import Prior, log_prior, prior_table
 from bayesmixed.system.factor import NormalPrior
 
 
@@ -29,12 +29,27 @@ class Priors:
     def all_normal(self) -> bool:
         return all(prior.name == "Normal" for prior in self.coefficients)
 
+    @property
+    def normal_stand_ins(self) -> tuple[Array, Array]:
+        """Their means and deviations. They are wide, since the other shapes have heavy tails."""
+        table = prior_table(self.coefficients)
+        widths = [1 if prior.name == "Normal" else 3 for prior in self.coefficients]
+        return table["centre"], table["scale"] * widths
+
     def as_normal(self, unpenalised: Array) -> NormalPrior:
         """The coefficients' priors, with normal stand-ins for those of other shapes."""
-        table = prior_table(self.coefficients)
-        scales = table["scale"] * [
-            1 if prior.name == "Normal" else 3 for prior in self.coefficients
-        ]
+        centres, scales = self.normal_stand_ins
         matrix = np.zeros((len(scales), len(unpenalised)))
         matrix[:, unpenalised] = self.combinations / scales[:, None]
-        return NormalPrior(matrix, table["centre"] / scales)
+        return NormalPrior(matrix, centres / scales)
+
+    def beyond_normal(self, unpenalised: Array) -> Array:
+        """For draws of the unpenalised coefficients: their log prior less that of `as_normal`."""
+        if self.all_normal:
+            return np.zeros(len(unpenalised))
+        values, (centres, scales) = unpenalised @ self.combinations.T, self.normal_stand_ins
+        table = prior_table(self.coefficients)
+        densities = [
+            sum(log_prior(*own)[0] for own in zip(table, row, strict=True)) for row in values
+        ]
+        return densities + np.sum(((values - centres) / scales) ** 2, axis=1) / 2

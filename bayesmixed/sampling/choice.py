@@ -4,7 +4,7 @@ from bayesmixed.common import check_choice
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
 
-SAMPLERS = ("collapsed", "shaped", "plain")  # the fastest first
+SAMPLERS = ("collapsed", "shaped", "plain", "corrected", "blocked")  # the fastest first
 # Beyond this, factorising at each gradient costs more than the shaped sampler's longer paths.
 _MAX_COLLAPSED = 130
 

@@ -10,7 +10,66 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.design.structure import Structure
 from bayesmixed.sampling.dense_products import add_product, add_transposed_product, dot
+from bayesmixed.system.variances import Variances, column_deviations
+
+
+class JointPriors(NamedTuple):
+    """Where the joint columns get their prior deviations, if those priors are independent."""
+
+    penalties: Array
+    owners: Array  # for each column of a smaller grouping factor, that factor and its effect
+    penalised: Array
+
+
+def has_independent_priors(structure: Structure) -> bool:
+    return not any(structure.groups[group].pairs for group in structure.order[:-1])
+
+
+def joint_priors(structure: Structure) -> JointPriors:
+    owners = [
+        (group, effect)
+        for group in structure.order[:-1]
+        for effect, _ in np.ndindex(structure.groups[group].shape)
+    ]
+    penalised = np.append(~structure.unpenalised, np.ones(len(owners)))
+    return JointPriors(structure.penalties, np.array(owners, np.int64).reshape(-1, 2), penalised)
+
+
+@kernel
+def joint_deviations(priors: JointPriors, variances: Variances) -> tuple[Array, Array]:
+    """The deviations, and the slopes in τ of those of the matrix."""
+    own, slopes = column_deviations(priors.penalties, variances.smooth)
+    deviations = np.empty(len(priors.penalised))
+    for column in range(len(own)):
+        deviations[column] = own[column]
+    for column in range(len(priors.owners)):
+        group, effect = priors.owners[column, 0], priors.owners[column, 1]
+        deviations[len(own) + column] = variances.roots[group, effect, effect]
+    return deviations, slopes
+
+
+@kernel
+def pull_deviations(
+    priors: JointPriors, variances: Variances, slopes: Array, by_deviations: Array
+) -> tuple[Array, Array]:
+    """From a gradient in the deviations, those in τ and in the roots."""
+    by_smooth, by_roots = np.zeros(len(slopes)), np.zeros(variances.roots.shape)
+    add_product(by_smooth, slopes, 0, by_deviations[: slopes.shape[1]])
+    for column in range(len(priors.owners)):
+        group, effect = priors.owners[column, 0], priors.owners[column, 1]
+        by_roots[group, effect, effect] += by_deviations[slopes.shape[1] + column]
+    return by_smooth, by_roots
+
+
+class Marginal(NamedTuple):
+    """The posterior at θ, with the joint coefficients integrated out."""
+
+    log_density: float  # up to a constant
+    gradient: Array
+    mean: Array  # of the joint coefficients, given θ
+    root: Array  # standard normal noise times this is their deviation from that mean
 
 
 class ColumnFit(NamedTuple):

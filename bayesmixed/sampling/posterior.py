@@ -8,6 +8,7 @@ from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.collapsed.sampler import sample_collapsed
+from bayesmixed.sampling.corrected.sampler import Correction
 from bayesmixed.sampling.modes import find_modes, strayed
 from bayesmixed.sampling.record import MAX_STORED, Posterior, Settings
 from bayesmixed.sampling.shaped.sampler import sample_shaped
@@ -24,7 +25,11 @@ _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
 def sample_posterior(
     design: Design, priors: Priors, sampler: str, variances: Variances | None, settings: Settings
 ) -> Posterior:
-    size = design.structure.joint_size if sampler == "collapsed" else design.structure.size
+    size = (
+        design.structure.joint_size
+        if sampler in ("collapsed", "corrected")
+        else design.structure.size
+    )
     if (stored := settings.draws * settings.chains * max(size, 1)) > MAX_STORED:
         raise ValueError(
             f"{settings.chains} chains of {settings.draws} draws of {size} "
@@ -36,6 +41,8 @@ def sample_posterior(
     starts, masses = find_modes(design, find_start(design, priors, variances, settings.progress))
     if sampler == "collapsed":
         draws = sample_collapsed(starts, settings)
+    elif sampler == "corrected":
+        draws = Correction(design, priors, starts, settings).draws()
     elif sampler == "shaped":
         draws = sample_shaped(design, priors, starts, settings)
     else:

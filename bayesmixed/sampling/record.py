@@ -1,13 +1,12 @@
 """What the samplers are given, and what they hand to the results."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.populations.normal import NORMAL, Population
-from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.system.variances import Variances
 
 
@@ -20,6 +19,23 @@ class Settings(NamedTuple):
     target_accept: float | None = None  # the user's
 
 
+class OnDemand(Protocol):
+    """The largest factor's effects, drawn given everything else whenever they are asked for."""
+
+    @property
+    def group(self) -> int: ...
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether they wait because of the time that they take, and not only the memory."""
+
+    def __call__(self, joint: Array, variances: Variances, levels: Array) -> Array:
+        """Draws by effects by levels. A level's draws are the same whenever they are asked for."""
+
+    def at_means(self, joint: Array, variances: Variances) -> Array:
+        """About every level's expected effects, were all else at its posterior mean."""
+
+
 class Draws(NamedTuple):
     """A sampler's output, with the chains one after another on the first axis."""
 
@@ -27,10 +43,12 @@ class Draws(NamedTuple):
     variances: Variances
     statistics: dict[str, Array]  # chain by draw
     population: Population = NORMAL
-    on_demand: ClusterDraws | None = None  # stands in for the largest factor's coefficients
+    on_demand: OnDemand | None = None  # stands in for the largest factor's coefficients
 
 
 MAX_STORED = 5 * 10**8
+# More draws than this of effects that can be drawn on demand are not kept.
+MAX_KEPT = 4 * 10**7
 
 
 @dataclass(frozen=True)
@@ -41,6 +59,6 @@ class Posterior:
     variances: Variances
     statistics: dict[str, Array]
     population: Population
-    on_demand: ClusterDraws | None  # stands in for the largest factor's coefficients
+    on_demand: OnDemand | None  # stands in for the largest factor's coefficients
     degrees_of_freedom: Array
     sampler: str

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import kernel
+from bayesmixed.compiled import inner_kernel, kernel
 from bayesmixed.design.design import Design
 from bayesmixed.families.kernels import DENSITY, FAMILY_KERNEL, PARAMETERS, SCORE
 from bayesmixed.families.records import Outcomes
@@ -25,6 +25,10 @@ class RowModel(NamedTuple):
     constant_places: Array
     modelled_places: Array
 
+    def take(self, rows: Array) -> "RowModel":
+        outcomes = Outcomes(*(values[rows] for values in self.outcomes))
+        return self._replace(outcomes=outcomes, weights=self.weights[rows])
+
 
 def row_model(design: Design) -> RowModel:
     family = design.family
@@ -39,31 +43,53 @@ def row_model(design: Design) -> RowModel:
     )
 
 
-@kernel
-def log_likelihood(
-    model: RowModel, outcomes: Outcomes, predictor: Array, constants: Array, by_constants: Array
-) -> tuple[float, Array]:
-    """The log-likelihood and its gradient in the predictors; that in the constants is added."""
-    weights, rows, modelled = model.weights, len(model.weights), model.modelled_places
+@inner_kernel
+def _parameters(model: RowModel, predictor: Array, constants: Array) -> Array:
+    rows, modelled = len(model.weights), model.modelled_places
     parameters = np.empty((len(model.held), rows if len(modelled) else 1))
     for place in range(len(parameters)):
-        parameters[place].fill(model.held[place])
+        for column in range(parameters.shape[1]):
+            parameters[place, column] = model.held[place]
     for index in range(len(constants)):
-        parameters[model.constant_places[index]].fill(constants[index])
+        for column in range(parameters.shape[1]):
+            parameters[model.constant_places[index], column] = constants[index]
     for index in range(len(modelled)):
         for row in range(rows):
             parameters[modelled[index], row] = np.exp(predictor[(index + 1) * rows + row])
+    return parameters
 
+
+@inner_kernel
+def row_terms(
+    model: RowModel, outcomes: Outcomes, predictor: Array, constants: Array
+) -> tuple[Array, Array]:
+    """The family kernel's output, which is unweighted, and the parameters that it was given."""
+    parameters, rows = _parameters(model, predictor, constants), len(model.weights)
     out = np.empty((PARAMETERS + len(parameters), rows))
     _call(model.kernel_address, (out, outcomes, model.link, predictor[:rows], parameters))
+    return out, parameters
 
-    score = np.empty(len(predictor))
+
+@inner_kernel
+def row_scores(model: RowModel, out: Array, parameters: Array) -> Array:
+    """From `row_terms`, the weighted slopes in all predictors."""
+    weights, rows, modelled = model.weights, len(model.weights), model.modelled_places
+    score = np.empty(rows * (1 + len(modelled)))
     for row in range(rows):
         score[row] = out[SCORE, row] * weights[row]
     for index in range(len(modelled)):
         values, slopes = parameters[modelled[index]], out[PARAMETERS + modelled[index]]
         for row in range(rows):
             score[(index + 1) * rows + row] = slopes[row] * values[row] * weights[row]
+    return score
+
+
+@kernel
+def log_likelihood(
+    model: RowModel, outcomes: Outcomes, predictor: Array, constants: Array, by_constants: Array
+) -> tuple[float, Array]:
+    """The log-likelihood and its gradient in the predictors; that in the constants is added."""
+    out, parameters = row_terms(model, outcomes, predictor, constants)
     for index in range(len(constants)):
-        by_constants[index] += dot(out[PARAMETERS + model.constant_places[index]], weights)
-    return dot(out[DENSITY], weights), score
+        by_constants[index] += dot(out[PARAMETERS + model.constant_places[index]], model.weights)
+    return dot(out[DENSITY], model.weights), row_scores(model, out, parameters)

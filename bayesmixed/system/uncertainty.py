@@ -80,7 +80,7 @@ class Covariance:
         with_matrix = columns.matrix @ self.joint[:width, :width]
         with_effects = []
         for group, codes in enumerate(columns.codes):
-            places = self._places(group, codes)
+            places = self.structure.places_of(group, codes)
             source = self.joint
             if self._is_largest(group):
                 source, places = self.cross, places - len(self.joint)
@@ -102,16 +102,15 @@ class Covariance:
     def _is_largest(self, group: int) -> bool:
         return group == self.structure.order[-1]
 
-    def _places(self, group: int, codes: Array) -> Array:
-        size, levels = self.structure.groups[group].shape
-        return self.structure.spans[group].start + levels * np.arange(size)[:, None] + codes
-
     def _between(self, group: int, codes: Array, other: int, other_codes: Array) -> Array:
         if self._is_largest(other):
             if group == other:
                 return self.within[:, :, codes]
             return self._between(other, other_codes, group, codes).transpose(1, 0, 2)
-        left, right = self._places(group, codes)[:, None], self._places(other, other_codes)
+        left, right = (
+            self.structure.places_of(group, codes)[:, None],
+            self.structure.places_of(other, other_codes),
+        )
         if self._is_largest(group):
             return self.cross[left - len(self.joint), right]
         return self.joint[left, right]

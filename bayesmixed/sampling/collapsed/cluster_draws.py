@@ -19,8 +19,11 @@ class ClusterDraws(NamedTuple):
     origin: Array  # the response is the residual from these joint coefficients
     seed: int
 
+    @property
+    def is_slow(self) -> bool:
+        return False
+
     def __call__(self, joint: Array, variances: Variances, levels: Array) -> Array:
-        """Draws by effects by levels. A level's draws are the same whenever they are asked for."""
         size, count = len(self.information), len(joint)
         scales = variances.family[:, 0] ** -2
         pulls = np.column_stack([self.origin - joint, np.ones(count)]).T * scales
@@ -49,7 +52,6 @@ class ClusterDraws(NamedTuple):
         return effects
 
     def at_means(self, joint: Array, variances: Variances) -> Array:
-        """Every level's expected effects, were all else at its posterior mean. It draws nothing."""
         size, scale = len(self.information), np.mean(variances.family[:, 0] ** -2)
         root = variances.roots[:, self.group, :size, :size].mean(axis=0)
         pulls = self.cross @ np.append(self.origin - joint.mean(axis=0), 1.0) * scale

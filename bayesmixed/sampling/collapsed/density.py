@@ -18,11 +18,19 @@ from bayesmixed.sampling.dense_products import (
     dot,
 )
 from bayesmixed.sampling.hyper import Hyper, unpack, with_prior
-from bayesmixed.sampling.normal_columns import fit_columns
+from bayesmixed.sampling.normal_columns import (
+    JointPriors,
+    Marginal,
+    fit_columns,
+    has_independent_priors,
+    joint_deviations,
+    joint_priors,
+    pull_deviations,
+)
 from bayesmixed.system.batched import add
 from bayesmixed.system.equations import PooledClusters
 from bayesmixed.system.factor import eliminate, root_gradient
-from bayesmixed.system.variances import Variances, column_deviations
+from bayesmixed.system.variances import Variances
 
 # Beyond this, LAPACK's blocked factorisation wins.
 MAX_JOINT = 250
@@ -32,9 +40,7 @@ class Collapsed(NamedTuple):
     hyper: Hyper
     gram: Array
     prior: Array
-    penalties: Array
-    owners: Array  # for each column of a smaller grouping factor, that factor
-    precisions: Array
+    priors: JointPriors
     largest: int
     information: Array
     counts: Array
@@ -43,18 +49,11 @@ class Collapsed(NamedTuple):
     total: Array  # the sum of the weights
 
 
-class Evaluated(NamedTuple):
-    log_density: float  # up to a constant
-    gradient: Array
-    mean: Array  # of the joint coefficients, given θ
-    root: Array  # standard normal noise times this is their deviation from that mean
-
-
 def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | None:
     """None if the kernel does not cover the model."""
     structure, pooled = likelihood.design.structure, likelihood.equations.pooled
-    smaller, size = structure.order[:-1], structure.joint_size + 1
-    if size > MAX_JOINT or any(len(structure.groups[group].effects) > 1 for group in smaller):
+    size = structure.joint_size + 1
+    if size > MAX_JOINT or not has_independent_priors(structure):
         return None
     information, counts = (
         (np.empty((0, 0, 0)), np.empty(0))
@@ -71,9 +70,7 @@ def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | 
         hyper,
         likelihood.equations.gram,
         likelihood.prior,
-        structure.penalties,
-        np.array([g for g in smaller for _ in structure.groups[g].levels], dtype=np.int64),
-        np.append(~structure.unpenalised, np.ones(structure.joint_size - structure.width)),
+        joint_priors(structure),
         structure.order[-1] if structure.groups else -1,
         information,
         counts,
@@ -123,14 +120,12 @@ def _times(factor: float, values: Array) -> Array:
 
 
 @kernel
-def collapsed_density(theta: Array, model: Collapsed) -> Evaluated:
+def collapsed_density(theta: Array, model: Collapsed) -> Marginal:
     """The posterior of θ."""
     variances = unpack(theta, model.hyper)
-    sigma, size, width = variances.family[0], len(model.precisions), model.penalties.shape[1]
-    scale, deviations = 1 / sigma**2, np.empty(size)
-    own, slopes = column_deviations(model.penalties, variances.smooth)
-    for i in range(size):
-        deviations[i] = own[i] if i < width else variances.roots[model.owners[i - width], 0, 0]
+    sigma, penalised = variances.family[0], model.priors.penalised
+    scale, size = 1 / sigma**2, len(penalised)
+    deviations, slopes = joint_deviations(model.priors, variances)
 
     information = _times(scale, model.information)
     root = variances.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
@@ -138,34 +133,31 @@ def collapsed_density(theta: Array, model: Collapsed) -> Evaluated:
     gram = _times(scale, model.gram)
     add(gram, 1.0, model.prior)
     _contract(gram, _times(-(scale**2), covariance), model)
-    fit = fit_columns(gram, deviations, model.precisions)
-    squares, by_deviations = fit.squares, fit.by_deviations
+    fit = fit_columns(gram, deviations, penalised)
+    squares = fit.squares
     value = (
         model.total[0] * np.log(sigma)
         + (dot(logs, model.counts) + fit.log_determinant + squares) / 2
     )
 
     # The second moments of (−coefficients, 1), against which every slope is a trace.
-    moments, by_roots = np.empty((size + 1, size + 1)), np.zeros(variances.roots.shape)
+    moments = np.empty((size + 1, size + 1))
     for i in range(size + 1):
         for j in range(size + 1):
             moments[i, j] = fit.residual[i] * fit.residual[j]
     for i in range(size):
         for j in range(size):
             moments[i, j] += fit.covariance[i, j]
-        if i >= width:
-            by_roots[model.owners[i - width], 0, 0] += by_deviations[i]
-    by_smooth = np.zeros(len(variances.smooth))
-    add_product(by_smooth, slopes, 0, by_deviations[:width])
+    by_smooth, by_roots = pull_deviations(model.priors, variances, slopes, fit.by_deviations)
     if model.largest >= 0:
         slope = root_gradient(
             information, gain, covariance, _times(scale**2, _project(moments, model)), model.counts
         )
         add_over_clusters(by_roots[model.largest], _times(-1.0, slope))
 
-    by_sigma = squares - model.total[0] + size - dot(model.precisions, model.precisions)
+    by_sigma = squares - model.total[0] + size - dot(penalised, penalised)
     by_sigma -= dot(moments.reshape(-1), model.prior.reshape(-1)) + dot(by_smooth, variances.smooth)
     by_sigma -= dot(by_roots.reshape(-1), variances.roots.reshape(-1))
     gradient = Variances(np.full(1, by_sigma / sigma), by_smooth, by_roots)
     prior, by_theta = with_prior(theta, model.hyper, variances, gradient)
-    return Evaluated(prior - value, by_theta, -fit.residual[:size], fit.root)
+    return Marginal(prior - value, by_theta, -fit.residual[:size], fit.root)

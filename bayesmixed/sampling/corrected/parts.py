@@ -1,0 +1,109 @@
+"""The rows, cut into parts of whole clusters that fit in the processor's cache."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.sampling.row_density import RowModel, row_model
+
+_PART_ROWS = 2000
+
+
+class Working(NamedTuple):
+    """A Gaussian model of each row, from which the clusters' nodes are placed."""
+
+    weights: Array
+    response: Array
+
+
+class Part(NamedTuple):
+    """Some clusters. With several predictors, all but `model` has the rows of one after another."""
+
+    model: RowModel
+    rows: Array  # their positions in the design
+    matrix: Array  # the joint columns
+    offset: Array
+    codes: Array  # among this part's clusters
+    clusters: int
+    covariates: Array  # of the largest factor's effects, before scaled curves multiply in
+    curves: Array  # for each effect, the first and the last-but-one column that it scales, if any
+    working: Working
+
+
+class Parts:
+    """Without a grouping factor, runs of rows stand for clusters that have no effects."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, structure, count = design, design.structure, len(design.y)
+        self.group = structure.order[-1] if structure.groups else -1
+        codes, self.covariates = (
+            np.arange(count) // _PART_ROWS,
+            np.empty((0, len(design.rows.offset))),
+        )
+        if structure.groups:
+            codes, self.covariates = (
+                design.rows.codes[self.group][:count],
+                design.rows.covariates[self.group],
+            )
+        self.sizes = np.bincount(codes)
+        self._order, self._starts = (
+            np.argsort(codes, kind="stable"),
+            self.sizes.cumsum() - self.sizes,
+        )
+        self._curves = np.zeros((len(self.covariates), 2), dtype=np.int64)
+        for _, effect, span in structure.scalings:
+            self._curves[effect] = span.start, span.stop
+        self._model = row_model(design)
+
+    @property
+    def effects(self) -> int:
+        return len(self.covariates)
+
+    @cached_property
+    def all(self) -> list[Array]:
+        return self.cut(np.arange(len(self.sizes)))
+
+    def cut(self, levels: Array) -> list[Array]:
+        """Positions among these clusters, part by part."""
+        parts = (self.sizes[levels].cumsum() - 1) // _PART_ROWS
+        return np.split(np.arange(len(levels)), np.flatnonzero(np.diff(parts)) + 1)
+
+    def roots(self, roots: Array) -> Array:
+        """The largest factor's among all factors' roots."""
+        if not self.effects:
+            return np.empty((*roots.shape[:-3], 0, 0))
+        return np.ascontiguousarray(roots[..., self.group, : self.effects, : self.effects])
+
+    def part(self, levels: Array, working: Working) -> Part:
+        design, sizes = self.design, self.sizes[levels]
+        codes = np.repeat(np.arange(len(levels)), sizes)
+        within = np.arange(len(codes)) - (sizes.cumsum() - sizes)[codes]
+        # The clusters take turns, so that one row's sum need not wait for the last row's.
+        turns = np.argsort(within, kind="stable")
+        codes = codes[turns]
+        observed = self._order[self._starts[levels][codes] + within[turns]]
+        firsts = np.arange(0, len(design.rows.offset), len(design.y))
+        rows = (firsts[:, None] + observed).ravel()
+        return Part(
+            self._model.take(observed),
+            rows,
+            self._joint_columns(rows),
+            design.rows.offset[rows],
+            np.tile(codes, len(firsts)),
+            len(levels),
+            np.ascontiguousarray(self.covariates[:, rows]),
+            self._curves,
+            Working(working.weights[rows], working.response[rows]),
+        )
+
+    def _joint_columns(self, rows: Array) -> Array:
+        structure, given = self.design.structure, self.design.rows
+        matrix = np.zeros((len(rows), structure.joint_size))
+        matrix[:, : structure.width] = given.matrix[rows]
+        for group in structure.order[:-1]:
+            places = structure.places_of(group, given.codes[group][rows])
+            matrix[np.arange(len(rows)), places] = given.covariates[group][:, rows]
+        return matrix

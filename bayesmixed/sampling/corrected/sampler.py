@@ -1,0 +1,192 @@
+"""Sampling the stand-in, weighing its draws, and correcting them."""
+
+import numpy as np
+from scipy import optimize, special
+
+from bayesmixed.common import Array, evenly_spaced
+from bayesmixed.compiled import bound
+from bayesmixed.design.design import Design
+from bayesmixed.interop.versions import pareto_k
+from bayesmixed.priors.record import Priors
+from bayesmixed.progress import on_all_cores
+from bayesmixed.sampling.corrected.effects import MetropolisEffects, steps_needed
+from bayesmixed.sampling.corrected.expansion import Expansion, expand
+from bayesmixed.sampling.corrected.integral import Rule, Values, log_likelihoods
+from bayesmixed.sampling.corrected.moves import Particles, with_moves
+from bayesmixed.sampling.corrected.parts import Parts, Working
+from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
+from bayesmixed.sampling.hyper import unpack, unpack_draws
+from bayesmixed.sampling.marginal import sample_variances
+from bayesmixed.sampling.record import Draws, Settings
+from bayesmixed.sampling.regions import within_region
+from bayesmixed.sampling.start import Start
+
+# By the number of effects: the rules that are tried, as points for each effect.
+_POINTS = {
+    0: (1,),
+    1: (3, 5, 7, 9, 11, 15, 21, 31, 45, 65),
+    2: (3, 4, 5, 7, 9, 12, 16, 22),
+    3: (3, 4, 5, 7, 9, 12),
+}
+_EXPANSION_POINTS = {0: 1, 1: 11, 2: 7, 3: 5}
+# A standard deviation of the error in the log weights moves no posterior mean by more than as many
+# of its own standard deviations.
+_QUADRATURE_ERROR = 0.02
+_RULE_DRAWS, _PILOT_DRAWS = 20, 200
+_MAX_EXPANSIONS, _NEAR = 6, 0.5  # the latter in standard deviations
+_EVEN_SHARE, _MAX_K = 0.5, 0.7
+
+
+class Correction:
+    """The stand-in's draws, ready to be weighed."""
+
+    def __init__(
+        self, design: Design, priors: Priors, starts: list[Start], settings: Settings
+    ) -> None:
+        self._parts, self._priors, self._settings = Parts(design), priors, settings
+        self._prior, self._hyper = priors.as_normal(design.structure.unpenalised), starts[0].hyper
+        self._expansions, models, starts = zip(*map(self._centred, starts), strict=True)
+        self._working: Working = self._expansions[0].working
+        densities = [bound(stand_in_density, model) for model in models]
+        self._densities = [within_region(own, list(starts), m) for m, own in enumerate(densities)]
+        compiled = stand_in_density, models[0]
+        thetas, regions, self._statistics = sample_variances(
+            densities, compiled, list(starts), settings
+        )
+        noise = settings.rng.standard_normal((len(thetas), design.structure.joint_size))
+        self._draws = self._unweighed(thetas, noise, regions)
+        self._rule, self._error = self._fewest_points()
+
+    @property
+    def nodes(self) -> int:
+        return len(self._rule.nodes)
+
+    def pilot_share(self) -> float:
+        """From a few draws, the share that would be left after weighing them."""
+        pilot = self._draws.take(evenly_spaced(len(self._draws.thetas), _PILOT_DRAWS))
+        return _effective_share(self._weighed(pilot).log_weights)
+
+    def draws(self) -> Draws:
+        settings, shape = self._settings, (self._settings.chains, self._settings.draws)
+        draws = self._weighed(self._draws, settings.progress)
+        logs = draws.log_weights
+        if not np.isfinite(logs.reshape(shape)).any(axis=1).all():
+            raise np.linalg.LinAlgError("No draw of the stand-in is possible.")
+        # Weights that hardly vary have no tail to speak of.
+        tail = pareto_k(logs.clip(logs.max() - 700)) if np.ptp(logs) > 1e-6 else 0.0
+        sources = _resampled(logs.reshape(shape), settings.rng)
+        draws, accepted = draws.take(sources), np.diff(sources, prepend=-1) > 0
+        statistics = self._statistics | {
+            "log_weight": (logs - logs.max()).reshape(shape),
+            "pareto_k": np.full(shape, tail),
+            "quadrature_error": np.full(shape, self._error),
+        }
+        share = _effective_share(logs)
+        if share < _EVEN_SHARE or (tail > _MAX_K and share < 0.95):
+            draws, accepted, settled = with_moves(
+                draws, lambda *given: self._weighed(self._unweighed(*given)), settings
+            )
+            statistics["moves_settled"] = np.full(shape, settled)
+        statistics["accepted"] = 1.0 * accepted.reshape(shape)
+        variances, effects = unpack_draws(draws.thetas, self._hyper), None
+        if self._parts.effects:
+            steps = steps_needed(self._parts, self._working, self._values(draws), settings.rng)
+            seed = int(settings.rng.integers(2**62))
+            effects = MetropolisEffects(self._parts.design, self._working, steps, seed)
+        return Draws(draws.joint, variances, statistics, on_demand=effects)
+
+    def _centred(self, start: Start) -> tuple[Expansion, StandIn, Start]:
+        """Expand, move to the centre of the stand-in's posterior, and repeat until that is near."""
+        parts, structure = self._parts, self._parts.design.structure
+        mode = start.objective.mode(unpack(start.theta, self._hyper))
+        joint, theta = mode.coefficients[: structure.joint_size], start.theta
+        working = Working(mode.weights, mode.working)
+        rule = Rule.of(_EXPANSION_POINTS[parts.effects], parts.effects)
+        for _ in range(_MAX_EXPANSIONS):
+            point = Values.of(parts, joint[None], unpack_draws(theta[None], self._hyper))
+            expansion = expand(parts, working, rule, point)
+            model = make_stand_in(structure, self._hyper, self._prior, expansion)
+            theta = _nearby_mode(model, theta)
+            joint, working = stand_in_density(theta, model).mean, expansion.working
+            moved = Values.of(parts, joint[None], unpack_draws(theta[None], self._hyper))
+            (step,) = expansion.distances(moved)
+            if step @ expansion.curvature @ step < _NEAR**2 * len(step):
+                break
+        return expansion, model, start._replace(theta=theta)
+
+    def _values(self, draws: Particles) -> Values:
+        return Values.of(self._parts, draws.joint, unpack_draws(draws.thetas, self._hyper))
+
+    def _unweighed(self, thetas: Array, noise: Array, regions: Array) -> Particles:
+        joint, densities = np.empty(noise.shape), np.empty(len(noise))
+
+        def fill(draws: Array) -> None:
+            for draw in draws:
+                densities[draw], _, mean, root = self._densities[regions[draw]](thetas[draw])
+                joint[draw] = mean + noise[draw] @ root
+
+        batches = np.array_split(np.arange(len(noise)), 1 + len(noise) // 200)
+        on_all_cores(fill, batches, "Drawing coefficients", self._settings.progress)
+        return Particles(thetas, noise, regions, joint, densities, np.zeros(len(noise)))
+
+    def _weighed(self, draws: Particles, progress: bool = False) -> Particles:
+        values, structure = self._values(draws), self._parts.design.structure
+        logs = log_likelihoods(self._parts, self._working, self._rule, values, progress)
+        for region, expansion in enumerate(self._expansions):
+            own = np.flatnonzero(draws.regions == region)
+            logs[own] -= expansion(values.take(own)) if len(own) else 0
+        free = draws.joint[:, : structure.width][:, structure.unpenalised]
+        logs += self._priors.beyond_normal(free)
+        return draws._replace(log_weights=np.where(np.isnan(logs), -np.inf, logs))
+
+    def _fewest_points(self) -> tuple[Rule, float]:
+        """The first rule that two finer ones confirm, and its error; or else the finest."""
+        parts = self._parts
+        values = self._values(self._draws.take(evenly_spaced(len(self._draws.thetas), _RULE_DRAWS)))
+        rules, found, error = [], [], 0.0
+        for points in _POINTS[parts.effects]:
+            rules.append(Rule.of(points, parts.effects))
+            found.append(log_likelihoods(parts, self._working, rules[-1], values))
+            if len(found) > 2:
+                if (
+                    error := max(_spread(finer - found[-3]) for finer in found[-2:])
+                ) < _QUADRATURE_ERROR:
+                    return rules[-3], error
+                error = _spread(found[-1] - found[-2])
+        return rules[-1], error
+
+
+def _spread(differences: Array) -> float:
+    possible = differences[np.isfinite(differences)]
+    return float(possible.std()) if len(possible) > 1 else np.inf
+
+
+def _nearby_mode(model: StandIn, theta: Array) -> Array:
+    """An expansion can be trusted only so far."""
+    if not len(theta):
+        return theta
+
+    def depth(point: Array) -> tuple[float, Array]:
+        value, gradient = density(point)[:2]
+        return height - value, -gradient
+
+    density = bound(stand_in_density, model)
+    height, bounds = density(theta)[0], optimize.Bounds(theta - 1, theta + 1)
+    return optimize.minimize(depth, theta, jac=True, method="L-BFGS-B", bounds=bounds).x
+
+
+def _effective_share(log_weights: Array) -> float:
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    weights = special.softmax(log_weights)
+    return float(1 / (weights @ weights) / len(weights))
+
+
+def _resampled(log_weights: Array, rng: np.random.Generator) -> Array:
+    """Systematic resampling within each chain. The draws keep their order, so that copies stand
+    side by side, where R-hat and the effective sample size see them."""
+    chains, draws = log_weights.shape
+    limits = special.softmax(log_weights, axis=1).cumsum(axis=1)
+    marks = (np.arange(draws) + rng.uniform(size=(chains, 1))) / draws * limits[:, -1:]
+    sources = np.array(list(map(np.searchsorted, limits, marks)))
+    return (sources + draws * np.arange(chains)[:, None]).ravel()

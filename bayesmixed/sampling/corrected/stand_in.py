@@ -1,0 +1,102 @@
+"""The posterior of θ under the expansion ℓ̃, with the joint coefficients integrated out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.design.structure import Structure
+from bayesmixed.sampling.corrected.coordinates import Chart, locate, pull_back
+from bayesmixed.sampling.corrected.expansion import Expansion
+from bayesmixed.sampling.dense_products import add_over_clusters, add_product, dot
+from bayesmixed.sampling.hyper import Hyper, unpack, with_prior
+from bayesmixed.sampling.normal_columns import (
+    JointPriors,
+    Marginal,
+    fit_columns,
+    joint_deviations,
+    joint_priors,
+    pull_deviations,
+)
+from bayesmixed.system.factor import NormalPrior
+from bayesmixed.system.variances import Variances
+
+
+class StandIn(NamedTuple):
+    """With d the distance of ψ from the centre, ℓ̃ and the coefficients' priors make
+
+    β·(target − cross·d) − ½·βᵀ·gram·β + constant + slope·d − ½·dᵀ·curvature·d.
+    """
+
+    hyper: Hyper
+    priors: JointPriors
+    largest: int
+    chart: Chart
+    centre: Array
+    origin: Array  # β is measured from here
+    gram: Array  # with the target as its last column
+    cross: Array  # one row for each entry of ψ
+    constant: Array
+    slope: Array
+    curvature: Array
+
+
+def make_stand_in(
+    structure: Structure, hyper: Hyper, prior: NormalPrior, expansion: Expansion
+) -> StandIn:
+    size, curvature = structure.joint_size, expansion.curvature
+    origin = np.zeros(size)
+    origin[: structure.width] = expansion.centre[: structure.width] * structure.unpenalised
+    # The same quadratic, around the origin.
+    shift = np.pad(origin - expansion.centre[:size], (0, len(curvature) - size))
+    slope = expansion.slope - curvature @ shift
+    constant = expansion.value + shift @ (expansion.slope + slope) / 2
+    gram = prior.gram(size, origin[: structure.width])
+    gram[:size, :size] += curvature[:size, :size]
+    gram[:size, size] += slope[:size]
+    gram[size, :size] += slope[:size]
+    return StandIn(
+        hyper,
+        joint_priors(structure),
+        structure.order[-1] if structure.groups else -1,
+        expansion.chart,
+        expansion.centre[size:].copy(),
+        origin,
+        gram,
+        curvature[size:, :size].copy(),
+        np.array([constant]),
+        slope[size:].copy(),
+        curvature[size:, size:].copy(),
+    )
+
+
+@kernel
+def stand_in_density(theta: Array, model: StandIn) -> Marginal:
+    variances, size = unpack(theta, model.hyper), len(model.origin)
+    root = variances.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
+    distance, gram = locate(model.chart, variances.family, root), model.gram.copy()
+    for index in range(len(distance)):
+        distance[index] -= model.centre[index]
+        for column in range(size):
+            gram[column, size] -= model.cross[index, column] * distance[index]
+            gram[size, column] = gram[column, size]
+    deviations, slopes = joint_deviations(model.priors, variances)
+    fit = fit_columns(gram, deviations, model.priors.penalised)
+
+    value, by_psi = model.constant[0] - (fit.log_determinant + fit.squares) / 2, model.slope.copy()
+    for index in range(len(distance)):
+        bend = dot(model.curvature[index], distance)
+        value += distance[index] * (model.slope[index] - bend / 2)
+        by_psi[index] -= bend
+    add_product(by_psi, model.cross, 0, fit.residual[:size])
+    by_family, by_root = pull_back(model.chart, variances.family, root, by_psi)
+    by_smooth, by_roots = pull_deviations(model.priors, variances, slopes, fit.by_deviations)
+    if model.largest >= 0:
+        add_over_clusters(by_roots[model.largest], by_root)
+    gradient = Variances(by_family, by_smooth, by_roots)
+    prior, by_theta = with_prior(theta, model.hyper, variances, gradient)
+    mean = np.empty(size)
+    for column in range(size):
+        mean[column] = model.origin[column] - fit.residual[column]
+    return Marginal(value + prior, by_theta, mean, fit.root)

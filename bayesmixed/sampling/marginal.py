@@ -1,0 +1,48 @@
+"""NUTS on a density of θ alone, across all of its modes."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.sampling.jumps.moves import Moves
+from bayesmixed.sampling.jumps.sweeps import with_jumps
+from bayesmixed.sampling.nuts import sample_function, sample_kernel
+from bayesmixed.sampling.record import Settings
+from bayesmixed.sampling.regions import (
+    Evaluate,
+    Region,
+    rows_by_region,
+    sample_regions,
+    within_region,
+)
+from bayesmixed.sampling.start import Start
+
+
+def sample_variances(
+    densities: list[Evaluate],
+    compiled: tuple[Any, Any] | None,
+    starts: list[Start],
+    settings: Settings,
+) -> tuple[Array, Array, dict[str, Array]]:
+    """The draws of θ, the mode that each belongs to, and the sampler's statistics.
+
+    Each mode has its density. If the first is a kernel, `compiled` holds that and its record.
+    """
+    start, count = starts[0], len(starts[0].theta)
+    regions = [Region(own, within_region(densities[m], starts, m)) for m, own in enumerate(starts)]
+    chosen = np.zeros(settings.chains * settings.draws, dtype=int)
+    if len(regions) > 1:
+        thetas, chosen, statistics = sample_regions(regions, count, settings)
+    elif compiled is None:
+        thetas, statistics = sample_function(densities[0], start, count, settings)
+    else:
+        thetas, statistics = sample_kernel(*compiled, start, count, settings)
+    if start.select:
+        statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
+        for index, rows, own_settings in rows_by_region(chosen, settings):
+            own, within, _ = regions[index]
+            moves = Moves(within, own, own.theta)
+            thetas[rows], settled = with_jumps(moves, own, thetas[rows], own_settings)
+            statistics["jumps_settled"] &= settled
+    return thetas, chosen, statistics
