@@ -28,12 +28,10 @@ from bayesmixed.priors.choose import resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.summary import Report, Reported, design_facts
-from bayesmixed.sampling.choice import choose_sampler
+from bayesmixed.sampling.choice import choose_samplers, within_storage
 from bayesmixed.sampling.posterior import sample_posterior
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start import is_crowded, transfer_variances
-
-DEFAULT_TUNE = {"plain": 1000, "other": 400}
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -151,7 +149,7 @@ class Model(Reported):
         *,
         target_accept: float | None = None,
     ) -> PosteriorFit:
-        """Draw from the posterior with NUTS.
+        """Draw from the posterior.
 
         Parameters
         ----------
@@ -166,13 +164,15 @@ class Model(Reported):
         start : Fit, optional
             A likelihood or boosting fit of the same model, whose variances start and shape the
             sampler. By default REML's or, when selecting among very many terms, boosting's.
-        sampler : {"auto", "collapsed", "shaped", "plain"}
-            All draw from the same posterior; ``"auto"`` picks the fastest that applies.
+        sampler : {"auto", "collapsed", "corrected", "blocked", "shaped", "plain"}
+            All draw from the same posterior. ``"auto"`` picks the fastest for the model's sizes,
+            and goes on to the next if the corrected or the blocked sampler does not suit the data.
         progress : bool
             Whether to show progress bars.
         target_accept : float, optional
             The acceptance rate to which NUTS tunes its steps, between 0 and 1. By default it is
-            0.88, or 0.93 under selection, and a run that diverges is repeated at 0.99.
+            0.88, or 0.93 under selection, and a run that diverges is repeated at 0.99. The blocked
+            sampler has no NUTS, and so is ruled out by this.
 
         Returns
         -------
@@ -184,14 +184,17 @@ class Model(Reported):
             If ``diagnose()`` finds a problem, or a basis is too small.
         """
         began = time.perf_counter()
-        sampler = choose_sampler(self._design, self._priors, sampler)
-        tune = DEFAULT_TUNE["plain" if sampler == "plain" else "other"] if tune is None else tune
         for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
-            check_count(name, value, least)
-        if not (
-            target_accept is None or (isinstance(target_accept, Real) and 0 < target_accept < 1)
-        ):
-            raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+            if not (name == "tune" and value is None):
+                check_count(name, value, least)
+        if target_accept is not None:
+            if not (isinstance(target_accept, Real) and 0 < target_accept < 1):
+                raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+            target_accept = float(target_accept)
+        rng = np.random.default_rng(seed)
+        settings = Settings(int(draws), int(tune or 0), int(chains), progress, rng, target_accept)
+        samplers = choose_samplers(self._design, self._priors, sampler, settings)
+        samplers = within_storage(self._design, samplers, settings)
         variances = None
         if start is None and is_crowded(self._design):
             start = self.boost(progress=progress)
@@ -199,14 +202,14 @@ class Model(Reported):
             if not isinstance(getattr(start, "_inference", None), NormalInference):
                 raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")
             variances = transfer_variances(start._design, start._inference.variances, self._design)
-        rng, accept = np.random.default_rng(seed), target_accept and float(target_accept)
-        settings = Settings(int(draws), int(tune), int(chains), progress, rng, accept)
         with (
             blas_threads(self._design.structure.joint_size),
             explained(self._design, has_priors=True),
         ):
-            posterior = sample_posterior(self._design, self._priors, sampler, variances, settings)
-        fit = PosteriorFit(self._design, posterior, self._priors, time.perf_counter() - began)
+            design, posterior = sample_posterior(
+                self._design, self._priors, samplers, variances, settings
+            )
+        fit = PosteriorFit(design, posterior, self._priors, time.perf_counter() - began)
         return _with_warnings(fit)
 
     def reml(self) -> LikelihoodFit:
@@ -269,10 +272,12 @@ class Model(Reported):
         return self._by_likelihood("pql")
 
     def _by_likelihood(self, method: str, points: int = 1) -> LikelihoodFit:
-        began = time.perf_counter()
-        with blas_threads(self._design.structure.joint_size):
-            result = estimate(self._design, method, points)
-        return _with_warnings(LikelihoodFit(self._design, result, time.perf_counter() - began))
+        began, design = time.perf_counter(), self._design
+        if points > 1 and len(design.structure.groups) == 1 and not design.is_normal_given_curves:
+            design = design.with_dense_fields("quadrature")
+        with blas_threads(design.structure.joint_size):
+            result = estimate(design, method, points)
+        return _with_warnings(LikelihoodFit(design, result, time.perf_counter() - began))
 
     def boost(
         self,

@@ -15,6 +15,7 @@ ORDER = [
         "common",
         "compiled",
         "progress",
+        "cholesky",
         "formula",
         "terms",
         "families",

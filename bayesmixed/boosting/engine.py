@@ -16,11 +16,12 @@ from bayesmixed.progress import ticker
 def boosting_design(design: Design) -> Design:
     """Boosting selects by itself, so its design has no selection penalties, and every trend."""
     design.population.require("boost")
+    design = replace(design.with_dense_fields("boost()"), equations="dense")
     predictors = [replace(own, smooths=own.whole_smooths) for own in design.structure.predictors]
     structure = replace(design.structure, select=False).with_predictors(predictors)
     if structure.width == design.structure.width:
         return replace(design, structure=structure, guess=None)
-    return design.with_structure(structure)
+    return replace(design.with_structure(structure), equations="dense")
 
 
 def run_boosting(

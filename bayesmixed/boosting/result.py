@@ -13,6 +13,7 @@ from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.working_model import best_family
+from bayesmixed.system.choice import DenseSystem
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
 from bayesmixed.system.variances import PriorRoot
@@ -29,7 +30,9 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     root = replace(PriorRoot.of(structure, variances), deviations=np.ones(width))
     start = np.pad(stage.coefficients, (0, structure.size - width))
     everything = np.ones(width, dtype=bool)
-    point = conditional_mode(weighted, root, stage.parameters, None, everything, start)[0]
+    point = conditional_mode(
+        weighted, root, stage.parameters, None, everything, start, DenseSystem(weighted)
+    )[0]
     coefficients = point.coefficients
     predictor = predictor_at(structure, design.rows, coefficients)
 
@@ -56,7 +59,7 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
     squares = (
         stage.coefficients**2
-        * np.average(design.rows.matrix**2, axis=0, weights=working.design.weights)
+        * np.average(design.rows.matrix[:] ** 2, axis=0, weights=working.design.weights)
         * len(structure.predictors)
     )
     result = Estimate(

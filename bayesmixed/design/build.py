@@ -30,6 +30,7 @@ from bayesmixed.formula.records import Formula
 from bayesmixed.populations.table import find_population
 from bayesmixed.terms.evaluate import Evaluator
 
+# Of dense columns, and of their number times that of the effects.
 MAX_JOINT = 8000
 MAX_CROSS = 4 * 10**8
 
@@ -65,6 +66,8 @@ def build_design(
         for own, parameter in zip(formulas, (None, *family.modelled), strict=True)
     ]
     structure = Structure.of(predictors, evaluator.learnt, select, precision)
+    if structure.fields and (obstacle := _obstacle_to_sparse_fields(structure, family)):
+        structure = structure.with_dense_fields(f"a model with {obstacle}")
     _check_structure(structure, family)
 
     design = Design.of(structure, family, frame, usable, response)
@@ -107,6 +110,17 @@ def _fit_predictor(
     return Predictor(parameter, formula, fixed, smooths, whole, groups)
 
 
+def _obstacle_to_sparse_fields(structure: Structure, family: Family) -> str | None:
+    population = find_population(family, (share.own.spec for share in structure.shares))
+    if family.modelled:
+        return f"a predictor for {family.modelled[0]}"
+    if structure.scalings:
+        return "cluster scaling"
+    if not structure.fixed.constant.any():
+        return "no intercept"
+    return None if population.is_normal else population.description
+
+
 def _check_labels(structure: Structure) -> None:
     """A column such as sigma_x would share its label with x in the formula of sigma."""
     mean, *others = structure.predictors
@@ -130,12 +144,12 @@ def _check_structure(structure: Structure, family: Family) -> None:
         raise FormulaError("The formula has no terms left to fit. Write 'y ~ 1' for a mean.")
     _check_labels(structure)
     check_population(structure, family)
-    joint, eliminated = structure.joint_size, structure.size - structure.joint_size
-    if joint > MAX_JOINT or joint * eliminated > MAX_CROSS:
+    dense = len(structure.dense_columns)
+    if dense > MAX_JOINT or dense * (structure.size - dense) > MAX_CROSS:
         raise DataError(
-            f"The model has {eliminated} effects of its largest grouping factor and {joint} other "
+            f"The model has {structure.size - dense} random effects and regions, and {dense} other "
             f"coefficients. The limits are {MAX_JOINT} for the latter and {MAX_CROSS:.0e} for "
-            "their product. Use smaller bases or fewer grouping factors."
+            "their product. Use smaller bases, or random effects for large factors."
         )
 
 

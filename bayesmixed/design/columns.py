@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.common import Array, DataError, listing, warn
+from bayesmixed.common import Array, listing, warn
+from bayesmixed.design.banded import check_cells
 from bayesmixed.design.booleans import with_plain_booleans
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.joining import placed
@@ -21,8 +22,6 @@ from bayesmixed.terms.standardise import (
     standardise,
     triangular_factor,
 )
-
-MAX_CELLS = 10**9
 
 
 def seeks_all_aliases(parametric: Parametric, width: int, weights: Array, trials: Array) -> bool:
@@ -59,12 +58,7 @@ def fit_columns(
     ]
     for spec in formula.smooths:
         check_numeric_by(spec, formula, evaluator)
-    width = len(parametric.columns) + sum(smooth.basis.size for smooth in whole)
-    if width * len(weights) > MAX_CELLS:
-        raise DataError(
-            f"{len(weights)} rows by {width} columns is above the limit of {MAX_CELLS:.0e} cells. "
-            "Use smaller bases, or random effects for large factors."
-        )
+    check_cells(len(weights), len(parametric.columns) + sum(own.basis.free for own in whole))
 
     # Earlier columns win. A smooth keeps its trend, so `x` beside `s(x)` gives way, and a plain
     # curve comes before those that vary it. Indicators come first: trends that are centred level

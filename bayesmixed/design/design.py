@@ -47,6 +47,9 @@ class Design:
     outcomes: Outcomes
     weights: Array
     guess: Guess | None = None
+    # What a fitter needs of the normal equations: "exact" where that is affordable, "rough" for a
+    # start, or the "dense" or the "sparse" form.
+    equations: str = "exact"
 
     @classmethod
     def of(
@@ -217,6 +220,11 @@ class Design:
 
     def with_structure(self, structure: Structure) -> "Design":
         return Design.of(structure, self.family, self.frame, self.usable, self.response)
+
+    def with_dense_fields(self, reason: str) -> "Design":
+        if not self.structure.fields:
+            return self
+        return self.with_structure(self.structure.with_dense_fields(reason))
 
     def with_constant_parameters(self) -> "Design":
         """The model with the mean's predictor alone."""

@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesmixed.common import Array
+from bayesmixed.design.banded import Banded, Matrix, check_cells
 from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.structure import Structure
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import level_codes
+
+BANDED_CELLS = 500_000  # from here on, banded rows are faster
 
 
 class Rows(NamedTuple):
@@ -18,18 +22,24 @@ class Rows(NamedTuple):
     predictors' rows one after another. Unseen groups have codes beyond the fitted levels."""
 
     offset: Array
-    matrix: Array
+    matrix: Matrix
     codes: tuple[Array, ...]
     covariates: tuple[Array, ...]
     unseen: tuple[list[str], ...]
+    regions: tuple[Array, ...] = ()  # for each sparse field
 
     def take(self, rows: slice | Array) -> "Rows":
         codes = tuple(codes[rows] for codes in self.codes)
         covariates = tuple(np.ascontiguousarray(values[:, rows]) for values in self.covariates)
-        return Rows(self.offset[rows], self.matrix[rows], codes, covariates, self.unseen)
+        matrix = self.matrix.take(rows) if isinstance(self.matrix, Banded) else self.matrix[rows]
+        regions = tuple(own[rows] for own in self.regions)
+        return Rows(self.offset[rows], matrix, codes, covariates, self.unseen, regions)
 
     def are_finite(self) -> Array:
-        parts = [self.offset[:, None], self.matrix, *(values.T for values in self.covariates)]
+        matrix = self.matrix
+        if isinstance(matrix, Banded):
+            matrix = matrix.raw @ np.zeros((matrix.raw.shape[1], 1))
+        parts = [self.offset[:, None], matrix, *(values.T for values in self.covariates)]
         return np.all([np.isfinite(part).all(axis=1) for part in parts], axis=0)
 
 
@@ -71,12 +81,36 @@ def encode(
             codes,
             _covariates(structure, index, evaluator),
             unseen,
+            tuple(own.inputs(evaluator)[:, 0].astype(int) for own in structure.fields),
         )
         for index in predictors
     ]
 
 
-def _matrix(structure: Structure, predictor: int, evaluator: Evaluator) -> Array:
+def _is_banded(structure: Structure, rows: int) -> bool:
+    """Scalings and further predictors reweigh the columns row by row, which needs them dense."""
+    is_large = rows * (structure.width - 4 * structure.fixed.size) > BANDED_CELLS
+    is_plain = len(structure.predictors) == 1 and not structure.scalings
+    return bool(structure.fields or (is_large and is_plain))
+
+
+def _banded(structure: Structure, evaluator: Evaluator) -> Banded:
+    fixed = structure.predictors[0].fixed
+    parametric = sparse.csr_array(fixed.parametric.matrix(evaluator) @ fixed.transform)
+    parts = [
+        (parametric, np.eye(fixed.size)),
+        *(own.banded(evaluator) for own in structure.smooths),
+    ]
+    raw = sparse.hstack([own for own, _ in parts], format="csr")
+    raw.indices, raw.indptr = raw.indices.astype(np.int64), raw.indptr.astype(np.int64)
+    transform = sparse.csr_array(sparse.block_diag([sparse.csr_array(own) for _, own in parts]))
+    return Banded(raw, transform)
+
+
+def _matrix(structure: Structure, predictor: int, evaluator: Evaluator) -> Matrix:
+    if _is_banded(structure, len(evaluator.frame)):
+        return _banded(structure, evaluator)
+    check_cells(len(evaluator.frame) * len(structure.predictors), structure.width)
     matrix, fixed = (
         np.zeros((len(evaluator.frame), structure.width)),
         structure.predictors[predictor].fixed,

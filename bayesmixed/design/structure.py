@@ -11,9 +11,10 @@ import numpy as np
 from bayesmixed.common import Array, suggestion
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.grouping import Grouping
-from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths
+from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths, placed
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.formula.records import Formula
+from bayesmixed.terms.mixed_form import in_eigenvectors
 from bayesmixed.terms.smooth import Smooth
 
 
@@ -153,6 +154,34 @@ class Structure:
     def constant(self) -> Array:
         """Marks the matrix's columns that add up to the intercept."""
         return np.pad(self.fixed.constant, (0, self.width - self.fixed.size))
+
+    @cached_property
+    def fields(self) -> list[Smooth]:
+        """The fields that keep their sparse precision."""
+        return [smooth for smooth in self.smooths if smooth.basis.field is not None]
+
+    @cached_property
+    def dense_columns(self) -> Array:
+        """The matrix's columns but for theirs."""
+        return np.delete(np.arange(self.width), np.r_[:0, *(own.span for own in self.fields)])
+
+    def with_dense_fields(self, reason: str) -> "Structure":
+        """For what needs independent priors on all columns, which `reason` names."""
+        predictors = []
+        for own in self.predictors:
+            bases = {
+                smooth.label: in_eigenvectors(smooth.label, smooth.basis.field, reason)
+                for smooth in own.smooths
+                if smooth.basis.field is not None
+            }
+            smooths, whole = (
+                placed(
+                    [replace(s, basis=bases.get(s.label, s.basis)) for s in given], own.fixed.size
+                )
+                for given in (own.smooths, own.whole_smooths)
+            )
+            predictors.append(replace(own, smooths=smooths, whole_smooths=whole))
+        return self.with_predictors(predictors)
 
     @property
     def smooth_terms(self) -> list[str]:

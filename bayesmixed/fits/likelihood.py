@@ -23,7 +23,10 @@ class LikelihoodFit(Fit):
 
     @property
     def loglik(self) -> float:
-        """The maximised (restricted) log-likelihood, with lme4's constants; NaN for PQL."""
+        """The maximised (restricted) log-likelihood, with lme4's constants; NaN for PQL.
+
+        With very large crossed factors it is an estimate, whose standard error `summary` shows.
+        """
         return self._estimate.loglik
 
     @property
@@ -57,7 +60,7 @@ class LikelihoodFit(Fit):
         """
         check_count("draws", draws, 1)
         if (
-            self._estimate.method != "REML"
+            self._estimate.method not in ("REML", "REML (stochastic)")
             or self._structure.select
             or self._design.family.modelled
         ):
@@ -67,7 +70,9 @@ class LikelihoodFit(Fit):
                 "posterior."
             )
         rng = np.random.default_rng(entropy(seed))
-        outcomes = variance_tests(self._design, self._estimate.variances, draws, rng)
+        outcomes = variance_tests(
+            self._design.with_dense_fields("test()"), self._estimate.variances, draws, rng
+        )
         index = pd.MultiIndex.from_tuples(list(outcomes), names=["term", "question"])
         return pd.DataFrame(list(outcomes.values()), index, Outcome._fields)
 
@@ -76,6 +81,8 @@ class LikelihoodFit(Fit):
 
     def _description(self) -> tuple[str, dict[str, str]]:
         facts = {} if np.isnan(self.loglik) else {"Log-likelihood": f"{self.loglik:.2f}"}
+        if facts and self._estimate.loglik_error:
+            facts["Log-likelihood"] += f" ± {self._estimate.loglik_error:.2g}, from random probes"
         return f"{self._estimate.method} fit", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:

@@ -10,11 +10,12 @@ from bayesmixed.design.design import Design
 from bayesmixed.evaluation.loo import loo
 from bayesmixed.fits.base import Fit
 from bayesmixed.priors.record import Priors
-from bayesmixed.results.diagnosis import CHECKED_LEVELS, Diagnosis, diagnose
+from bayesmixed.results.diagnosis import Diagnosis, diagnose
 from bayesmixed.results.idata import further_groups, posterior_dataset
 from bayesmixed.results.idata_copy import IdataCopy
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.sizes import effect_sizes, inclusion
+from bayesmixed.sampling.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import Posterior
 
 
@@ -114,6 +115,8 @@ class PosteriorFit(Fit):
         -------
         Diagnosis
             It prints in plain words, and has ``ok``, ``problems``, ``divergences`` and ``table``.
+            The corrected and the blocked sampler add ``acceptance``, and the former ``pareto_k``
+            and ``quadrature_error``.
         """
         self._copy.warn_of_other_draws()
         return self._diagnosis
@@ -171,7 +174,8 @@ class PosteriorFit(Fit):
     def _description(self) -> tuple[str, dict[str, str]]:
         posterior = self._draws.result
         chains, draws = posterior.statistics["diverging"].shape
-        facts = {"Draws": f"{chains} chains of {draws}, {posterior.sampler} NUTS"}
+        kind = "sweeps" if posterior.sampler == "blocked" else "NUTS"
+        facts = {"Draws": f"{chains} chains of {draws}, {posterior.sampler} {kind}"}
         return "Posterior", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:

@@ -49,7 +49,7 @@ def axes_at(design: Design, variances: Variances, mode: Mode) -> list[Axis]:
 def _smooth_axes(variances: Variances, mode: Mode, pull: Array) -> Iterator[Axis]:
     structure = mode.factor.structure
     for span in structure.penalised_spans:
-        if span.stop - span.start == 1:
+        if span.stop - span.start == 1 or any(span == own.span for own in structure.fields):
             continue
         information = mode.factor.information_about(np.r_[span])
         score = pull[span] + information @ mode.coefficients[span]

@@ -7,8 +7,8 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.system.equations import build_equations
-from bayesmixed.system.factor import Factor, NormalPrior
+from bayesmixed.system.choice import AnyFactor, System, choose_system, factorise
+from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.jacobian import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot
 
@@ -32,7 +32,8 @@ def conditional_mode(
     prior: NormalPrior | None,
     held: Array,
     start: Array,
-) -> tuple[Point, Columns, Factor]:
+    system: System | None = None,
+) -> tuple[Point, Columns, AnyFactor]:
     """Maximise over all standardised coefficients but the `held` columns, halving steps.
 
     Those include every scaled smooth, so that the rest enter linearly. The factor that is
@@ -40,15 +41,16 @@ def conditional_mode(
     """
     structure = design.structure
     columns = given_curves(structure, design.rows, root.times(start))
-    precisions = root.precisions(structure.size)
+    system = system or choose_system(design)
     moving = root.holding(held)
-    gram = None if prior is None else prior.gram(structure.joint_size)
+    gram = None if prior is None else system.prior_gram(prior)
 
     def point_at(standardised: Array) -> Point:
         coefficients = root.times(standardised)
         predictor = design.rows.offset + columns.times(coefficients)
         terms = design.terms(predictor, parameters)
-        value = precisions @ standardised**2 / 2 - terms.log_density.sum() - design.base_measure
+        value = standardised @ root.precision_times(standardised) / 2
+        value -= terms.log_density.sum() + design.base_measure
         pull = columns.transposed_times(terms.score)
         if prior is not None:
             distance = prior.matrix @ coefficients[: structure.width] - prior.target
@@ -56,17 +58,21 @@ def conditional_mode(
             pull[: structure.width] -= distance @ prior.matrix
         return Point(standardised, coefficients, predictor, terms, value, pull)
 
-    def curvature_at(point: Point) -> Factor:
+    def curvature_at(point: Point) -> AnyFactor:
         try:
-            return Factor(build_equations(columns, point.terms.curvature), moving, prior=gram)
+            return factorise(system.equations(columns, point.terms.curvature), moving, prior=gram)
         except np.linalg.LinAlgError:
-            return Factor(build_equations(columns, point.terms.safe_curvature), moving, prior=gram)
+            return factorise(
+                system.equations(columns, point.terms.safe_curvature), moving, prior=gram
+            )
 
     with np.errstate(all="ignore"):
         point, last = point_at(start), np.inf
         for _ in range(_MAX_STEPS):
             factor = curvature_at(point)
-            slope = root.times(point.pull, transpose=True) - precisions * point.standardised
+            slope = root.times(point.pull, transpose=True) - root.precision_times(
+                point.standardised
+            )
             slope[: structure.width][held] = 0
             step = factor.solve(slope)
             if design.family.is_linear:

@@ -10,8 +10,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import light_weights, wide_offset
 from bayesmixed.families.rows import parameter_matrix
 from bayesmixed.likelihood.initial import initial_coefficients
-from bayesmixed.system.equations import build_equations
-from bayesmixed.system.factor import Factor
+from bayesmixed.system.choice import choose_system, factorise
 from bayesmixed.system.jacobian import given_curves, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances, roots_shape
 
@@ -126,9 +125,10 @@ def _leftover(design: Design) -> float:
     columns = given_curves(structure, rows, np.zeros(structure.size))
     response = design.family.linked(design.y) - rows.offset
     residuals, weights = response - design.centre, np.full(len(response), 1e9 / len(response))
+    system = choose_system(design)
     try:
         for _ in range(4):
-            step = Factor(build_equations(columns, weights, residuals), root).coefficients()
+            step = factorise(system.equations(columns, weights, residuals), root).coefficients()
             residuals = residuals - columns.times(step)
     except np.linalg.LinAlgError:
         return 1.0

@@ -8,7 +8,8 @@ from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Search
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
+from bayesmixed.system.choice import freedom, uncertainty
+from bayesmixed.system.sparse.factor import SparseFactor
 from bayesmixed.system.variances import Variances
 
 
@@ -21,7 +22,7 @@ def is_exact(design: Design) -> bool:
 
 def _joint_covariance(objective: LaplaceLikelihood, variances: Variances, mode: Mode) -> Array:
     joint, structure = objective.joint_covariance(variances), objective.structure
-    if objective.design.family.is_normal:
+    if objective.design.family.is_normal and not structure.fields:
         own, usual = structure.all_owners[: len(joint)] == 0, mode.factor.covariance
         joint[own], joint[:, own] = usual[own], usual[:, own]
     return joint
@@ -39,7 +40,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     if family.modelled or (mean_is_outer and has_integrals and structure.unpenalised.any()):
         assert isinstance(objective, LaplaceLikelihood)
         joint = _joint_covariance(objective, variances, mode)
-    covariance = Covariance.of(mode.factor, joint)
+    covariance = uncertainty(mode.factor, joint, final=True)
 
     # Some coefficients move with the variances (a curve's size with its scalings' variance, say),
     # so the variances' uncertainty belongs in theirs.
@@ -61,14 +62,17 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     if restricted:
         # lme4's flat prior is on the coefficients in the data's units.
         loglik += np.linalg.slogdet(structure.predictors[0].fixed.transform)[1]
+    error = mode.factor.error if isinstance(mode.factor, SparseFactor) else 0.0
+    doubts = ["Laplace"] * (not is_exact(design)) + ["stochastic"] * (error > 0)
     return Estimate(
-        ("REML" if restricted else "ML") + ("" if is_exact(design) else " (Laplace)"),
+        ("REML" if restricted else "ML") + (f" ({', '.join(doubts)})" if doubts else ""),
         mode.coefficients,
         covariance,
         variances,
         minimum.covariance[:count, :count],
         cross,
-        degrees_of_freedom(mode.factor),
+        freedom(mode.factor),
         float(loglik),
         minimum.converged,
+        loglik_error=error,
     )

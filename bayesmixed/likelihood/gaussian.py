@@ -13,8 +13,8 @@ import numpy as np
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objective import Mode
-from bayesmixed.system.equations import Equations, build_equations
-from bayesmixed.system.factor import Factor, NormalPrior
+from bayesmixed.system.choice import AnyEquations, AnyFactor, choose_system, factorise
+from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.jacobian import given_curves, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances
 
@@ -31,7 +31,7 @@ class GaussianLikelihood:
     their best values.
     """
 
-    def __init__(self, design: Design, equations: Equations, restricted: bool) -> None:
+    def __init__(self, design: Design, equations: AnyEquations, restricted: bool) -> None:
         self.design, self.equations, self.restricted = design, equations, restricted
         self.origin = np.zeros(design.structure.width)  # the response is the residual from these
         self.prior: Array | None = None
@@ -54,12 +54,13 @@ class GaussianLikelihood:
                 f"The terms reproduce {structure.formula.response.label} exactly, which leaves no "
                 "variance to estimate. Is the response among the covariates?"
             )
-        equations = build_equations(
+        system = choose_system(design)
+        equations = system.equations(
             given_curves(structure, rows, origin), weights, residuals, pool=True
         )
         likelihood = cls(design, equations, restricted)
         likelihood.origin = origin
-        likelihood.prior = None if prior is None else prior.gram(structure.joint_size, origin)
+        likelihood.prior = None if prior is None else system.prior_gram(prior, origin)
         return likelihood
 
     @property
@@ -68,11 +69,11 @@ class GaussianLikelihood:
             self.design.structure.unpenalised.sum() if self.restricted and self.prior is None else 0
         )
 
-    def factor(self, variances: Variances) -> Factor:
+    def factor(self, variances: Variances) -> AnyFactor:
         root = PriorRoot.of(self.design.structure, variances)
-        return Factor(self.equations, root, residual_deviation(variances) ** -2, self.prior)
+        return factorise(self.equations, root, residual_deviation(variances) ** -2, self.prior)
 
-    def squares(self, factor: Factor) -> float:
+    def squares(self, factor: AnyFactor) -> float:
         """The factor's penalised sum of squares, from the rows if that is more exact."""
         if not factor.loses_digits:
             return factor.squares
@@ -83,7 +84,7 @@ class GaussianLikelihood:
     def fitted(self, coefficients: Array) -> Array:
         return predictor_at(self.design.structure, self.design.rows, coefficients)
 
-    def _coefficients(self, factor: Factor) -> Array:
+    def _coefficients(self, factor: AnyFactor) -> Array:
         coefficients = factor.coefficients()
         coefficients[: len(self.origin)] += self.origin
         return coefficients
@@ -93,11 +94,11 @@ class GaussianLikelihood:
         integrated = fitted = self.factor(variances)
         if not self.restricted:
             held = fitted.root.holding(self.design.structure.unpenalised)
-            integrated = Factor(self.equations, held, fitted.scale)
+            integrated = factorise(self.equations, held, fitted.scale)
         squares = self.squares(fitted)
         value = count * np.log(sigma) + (integrated.log_determinant + squares) / 2
         value -= self.design.base_measure + self.flat_count / 2 * np.log(2 * np.pi)
-        smooth, roots = integrated.gradient(fitted)
+        smooth, roots = integrated.gradient(fitted)  # type: ignore[arg-type]
 
         # Scaling σ and every prior deviation by t adds (N − p)·log t and divides the squares by
         # t², which leaves the slope in σ as the remainder.

@@ -27,10 +27,10 @@ from bayesmixed.likelihood.conditional import Point, conditional_mode
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.likelihood.slopes import ParameterSlopes, weight_tilt
-from bayesmixed.system.equations import Equations, build_equations
-from bayesmixed.system.factor import Factor, NormalPrior
+from bayesmixed.system.choice import AnyEquations, AnyFactor, choose_system, factorise, uncertainty
+from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.jacobian import Columns, linearised
-from bayesmixed.system.uncertainty import Covariance, row_covariances
+from bayesmixed.system.uncertainty import row_covariances
 from bayesmixed.system.variances import PriorRoot, Variances
 from bayesmixed.system.weights import positive_diagonal, weighted
 
@@ -44,7 +44,7 @@ class _State(NamedTuple):
     slope: Array  # the gradient of F, less ½|w|², in the outer coefficients
     point: Point
     columns: Columns
-    equations: Equations
+    equations: AnyEquations
 
 
 class _Stalled(Exception):
@@ -71,7 +71,8 @@ class LaplaceLikelihood:
         self.outer = self.not_integrated | self.of_parameters
         for _, _, span in structure.scalings:
             self.outer[span] = True
-        self.gram = None if prior is None else prior.gram(structure.joint_size)
+        self.system = choose_system(design)
+        self.gram = None if prior is None else self.system.prior_gram(prior)
         flat_count = (structure.unpenalised & ~self.not_integrated).sum() if prior is None else 0
         self.constant = -flat_count / 2 * np.log(2 * np.pi)
         self.start = start
@@ -92,7 +93,7 @@ class LaplaceLikelihood:
     def mode(self, variances: Variances) -> Mode:
         state = self._profile(variances)
         root, point = PriorRoot.of(self.structure, variances), state.point
-        factor = Factor(state.equations, root, prior=self.gram)
+        factor = factorise(state.equations, root, prior=self.gram)
         weights = positive_diagonal(point.terms.weight)
         return Mode(
             point.coefficients, factor, weights, point.predictor + point.terms.score / weights
@@ -105,12 +106,14 @@ class LaplaceLikelihood:
         are small and their variance is large.
         """
         state, root = self._profile(variances), PriorRoot.of(self.structure, variances)
-        factor, outer = Factor(state.equations, root, prior=self.gram), np.flatnonzero(self.outer)
+        factor, outer = (
+            factorise(state.equations, root, prior=self.gram),
+            np.flatnonzero(self.outer),
+        )
         whitening = np.linalg.cholesky(self._outer_covariance(factor))
-        own = factor.inverse[np.ix_(outer, outer)]
-        following = np.linalg.solve(
-            own, factor.inverse[outer]
-        ).T  # each coefficient's slopes on these
+        places = factor.places(outer)
+        own = factor.inverse[np.ix_(places, places)]
+        following = np.linalg.solve(own, factor.inverse[places]).T  # each one's slopes on these
         slopes = []
         for direction in _HESSIAN_STEP * np.hstack([whitening, -whitening]).T:
             moved = state.point.standardised.copy()
@@ -123,7 +126,7 @@ class LaplaceLikelihood:
         if not values[0] > 0:
             raise np.linalg.LinAlgError("The coefficients are not at a maximum.")
         directions = whitening @ vectors / np.sqrt(values)
-        slopes_on_outer = root.times(following)
+        slopes_on_outer = factor.joint_root.times(following)
         return (
             factor.covariance
             + slopes_on_outer @ (directions @ directions.T - own) @ slopes_on_outer.T
@@ -148,6 +151,8 @@ class LaplaceLikelihood:
             deviations = np.maximum(root.deviations, 1e-50)
             start = np.zeros(self.structure.size)
             start[: len(deviations)] = self.start[: len(deviations)] / deviations
+            for field in self.structure.fields:
+                start[field.span] = 0  # a guess need not keep the constraint
             if self.outer.any() and not start[: len(deviations)][~root.flat].any():
                 start = self._mean_alone(root, variances, start)
             self.best = self.evaluate(root, variances, start)
@@ -158,10 +163,9 @@ class LaplaceLikelihood:
         target += point.pull
         outer = np.flatnonzero(self.outer)
         target[outer] -= point.pull[outer] + self.best.slope
-        if self.gram is not None:
-            size = self.structure.joint_size
-            target[:size] += self.gram[:-1, :-1] @ point.coefficients[:size]
-        factor = Factor(self.best.equations, root, prior=self.gram)
+        if self.prior is not None:
+            target += self.prior.curvature_times(point.coefficients)
+        factor = factorise(self.best.equations, root, prior=self.gram)
         start = factor.solve(root.times(target, transpose=True))
         return start, self._outer_covariance(factor)
 
@@ -171,13 +175,17 @@ class LaplaceLikelihood:
         for share in self.structure.shares:
             roots[share.group, share.effects] *= share.predictor == 0
         held, root = self.structure.owners > 0, replace(root, roots=roots)
-        found = conditional_mode(self.design, root, variances.family, self.prior, held, start)
+        found = conditional_mode(
+            self.design, root, variances.family, self.prior, held, start, self.system
+        )
         return found[0].standardised
 
-    def _outer_covariance(self, factor: Factor) -> Array:
+    def _outer_covariance(self, factor: AnyFactor) -> Array:
         """To scale steps by. As ν or α runs to infinity the information about it vanishes, but
         steps in its logarithm must stay short."""
-        outer = np.flatnonzero(self.outer)
+        if not self.outer.any():
+            return np.empty((0, 0))
+        outer = factor.places(np.flatnonzero(self.outer))
         covariance = factor.inverse[np.ix_(outer, outer)]
         if not self.of_parameters.any():
             return covariance
@@ -224,18 +232,22 @@ class LaplaceLikelihood:
         """F and its gradients, with the outer coefficients as in `start`."""
         design, structure = self.design, self.structure
         point, given, inner = conditional_mode(
-            design, root, variances.family, self.prior, self.outer, start
+            design, root, variances.family, self.prior, self.outer, start, self.system
         )
         terms = point.terms
         columns = linearised(given, point.coefficients)
         equations = inner.equations
         if structure.scalings or design.family.modelled or not design.family.is_concave:
-            equations = build_equations(columns, terms.weight)
-        integrated = Factor(equations, root.holding(self.not_integrated), prior=self.gram)
+            equations = self.system.equations(columns, terms.weight)
+        integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
 
         # The half log determinant moves with W, and through J with the curves and the scalings.
-        with_matrix, with_effects = with_rows = Covariance.of(integrated).with_rows(columns)
-        leverage = row_covariances(columns, with_rows, len(terms.weight))
+        covariance = uncertainty(integrated)
+        if structure.scalings:
+            with_matrix, with_effects = with_rows = covariance.with_rows(columns)
+            leverage = row_covariances(columns, with_rows, len(terms.weight))
+        else:
+            leverage = covariance.of_rows(columns, len(terms.weight))
         tilt = columns.transposed_times(
             weight_tilt(design, point.predictor, variances.family, leverage) / 2
         )
@@ -257,8 +269,8 @@ class LaplaceLikelihood:
             pull[span] += (terms.score * given.scaling(group, effect, point.coefficients)) @ basis
             total[span] += (terms.score * given.scaling(group, effect, direction)) @ basis
         total -= pull
-        if self.gram is not None:
-            total[: structure.joint_size] -= self.gram[:-1, :-1] @ direction[: structure.joint_size]
+        if self.prior is not None:
+            total -= self.prior.curvature_times(direction)
 
         parts = zip(
             root.gradient(total, point.standardised),

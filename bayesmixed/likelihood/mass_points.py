@@ -63,7 +63,7 @@ def _expected(design: Design, memberships: Array, terms: list[RowTerms], part: s
 
 def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, State]:
     """EM with one scoring step in each M-step, halved until the penalised likelihood rises."""
-    matrix, width, of_points = design.rows.matrix, len(state.coefficients), _of_points(design)
+    matrix, width, of_points = design.rows.matrix[:], len(state.coefficients), _of_points(design)
     spread = design.spreads[design.structure.shares[0].predictor]
 
     def evaluate(state: State) -> tuple[float, Array, list[RowTerms]]:

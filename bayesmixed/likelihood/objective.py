@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.populations.normal import NORMAL, Population
+from bayesmixed.system.choice import AnyFactor
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.variances import Variances
 
@@ -15,9 +16,15 @@ class Mode(NamedTuple):
     """The best coefficients at given variances, and the curvature there."""
 
     coefficients: Array
-    factor: Factor
+    factor: AnyFactor
     weights: Array  # the working weights W
     working: Array  # the working response z, offset included
+
+
+def dense_factor(mode: Mode) -> Factor:
+    """For the fitters that ask for dense equations."""
+    assert isinstance(mode.factor, Factor)
+    return mode.factor
 
 
 class Objective(Protocol):

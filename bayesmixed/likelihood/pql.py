@@ -81,7 +81,7 @@ def fit_pql(design: Design) -> Estimate:
             break
     return replace(
         result,
-        method="PQL",
+        method="PQL (stochastic)" if result.loglik_error else "PQL",
         variances=result.variances._replace(family=parameters),
         family_covariance=uncertainty,
         family_cross=np.zeros((len(parameters), structure.width)),

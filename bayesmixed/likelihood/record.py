@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.populations.normal import NORMAL, Population
-from bayesmixed.system.uncertainty import Covariance
+from bayesmixed.system.choice import AnyCovariance
 from bayesmixed.system.variances import Variances, singular_shares
 
 
@@ -15,7 +15,7 @@ class Estimate:
 
     method: str
     coefficients: Array
-    covariance: Covariance
+    covariance: AnyCovariance
     variances: Variances
     family_covariance: Array  # of the family parameters' logarithms
     family_cross: Array  # their covariance with the matrix's coefficients
@@ -23,11 +23,12 @@ class Estimate:
     loglik: float
     converged: bool
     population: Population = NORMAL
+    loglik_error: float = 0.0  # its standard error, if it rests on random probes
 
     @property
     def numbers(self) -> tuple[Array, ...]:
         """All that the tables are made from."""
-        spreads = self.covariance.joint, self.covariance.within, self.family_covariance
+        spreads = *self.covariance.numbers, self.family_covariance
         return self.coefficients, *self.variances, *spreads, self.degrees_of_freedom
 
     def population_of(self, group: int) -> Population:

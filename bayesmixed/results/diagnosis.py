@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
-from bayesmixed.interop.imports import import_quietly
-from bayesmixed.interop.versions import uncompiled_arviz
+from bayesmixed.sampling.convergence import MAX_RHAT, convergence
+from bayesmixed.sampling.corrected.sampler import MAX_QUADRATURE_ERROR
 
-MAX_RHAT = 1.01
 MIN_ESS = 400
-CHECKED_LEVELS = 25
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,11 +27,23 @@ class Diagnosis:
         The number of divergent transitions after tuning.
     problems : tuple of str
         What failed, and what to do about it.
+    acceptance : float or None
+        The corrected sampler's share of proposals that became draws, or that of its moves. For the
+        blocked sampler, that of its least accepted kind of proposal; 1 if all its steps are exact.
+    pareto_k : float or None
+        The tail shape of the corrected sampler's importance weights. Above 0.7, resampling is
+        not trusted, and Metropolis moves follow it.
+    quadrature_error : float or None
+        About the most, in posterior standard deviations, by which the corrected sampler's
+        quadrature has moved any mean.
     """
 
     table: pd.DataFrame
     divergences: int
     problems: tuple[str, ...]
+    acceptance: float | None = None
+    pareto_k: float | None = None
+    quadrature_error: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -49,6 +59,14 @@ class Diagnosis:
             f"{self.divergences} divergences, R-hat at most {self.table.r_hat.max():.3f}, bulk ESS "
             f"at least {self.table.ess_bulk.min():.0f}, tail ESS at least "
             f"{self.table.ess_tail.min():.0f}"
+        )
+        further = {
+            "acceptance": self.acceptance,
+            "Pareto k": self.pareto_k,
+            "quadrature error": self.quadrature_error,
+        }
+        figures += "".join(
+            f", {name} {own:.2f}" for name, own in further.items() if own is not None
         )
         return "\n".join([f"{verdict}: {figures}.", *(f"- {text}" for text in self.problems)])
 
@@ -73,6 +91,20 @@ def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
             "curve, and the draws miss one that matters. Use sampler='auto', or give the doubtful "
             "smooths priors that settle which is meant."
         )
+    acceptance, tail, error = (
+        float(statistics[name].mean()) if name in statistics else None
+        for name in ("accepted", "pareto_k", "quadrature_error")
+    )
+    if error is not None and not error < MAX_QUADRATURE_ERROR:
+        problems.append(
+            f"The finest quadrature over the clusters' effects may still move a mean by {error:.2g} "
+            "standard deviations. Use sampler='blocked' or 'shaped', which need none."
+        )
+    if tail is not None and not np.all(statistics.get("settled", True)):
+        problems.append(
+            "The Gaussian stand-in was too far from the posterior, and the draws were still moving "
+            "away from it when sampling ended. Use sampler='shaped'."
+        )
     if table.r_hat.isna().any():
         problems.append("R-hat could not be computed. It needs two or more chains that move.")
     elif table.r_hat.max() > MAX_RHAT:
@@ -86,7 +118,7 @@ def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
             f"The draws of {effective.idxmin()} are worth only {effective.min():.0f} independent "
             f"ones, fewer than the {MIN_ESS} that stable summaries need. Draw more."
         )
-    return Diagnosis(table, divergences, tuple(problems))
+    return Diagnosis(table, divergences, tuple(problems), acceptance, tail, error)
 
 
 def _convergence(posterior: Any) -> pd.DataFrame:
@@ -95,16 +127,4 @@ def _convergence(posterior: Any) -> pd.DataFrame:
         for place in itertools.product(*(variable[dim].values for dim in variable.dims[2:])):
             labels.append(f"{name}[{', '.join(map(str, place))}]" if place else name)
         columns.append(variable.values.reshape(*variable.shape[:2], -1))
-    values = np.concatenate(columns, axis=2)
-    # ArviZ takes draws within 1e-15 of each other for a constant, whatever their units.
-    values = values / np.maximum(np.ptp(values, axis=(0, 1)), 1e-300)
-    flat = import_quietly("xarray").Dataset({"x": (("chain", "draw", "parameter"), values)})
-    with np.errstate(all="ignore"), uncompiled_arviz() as arviz:
-        return pd.DataFrame(
-            {
-                "r_hat": arviz.rhat(flat)["x"].values if len(values) > 1 else np.nan,
-                "ess_bulk": arviz.ess(flat, method="bulk")["x"].values,
-                "ess_tail": arviz.ess(flat, method="tail", prob=(0.05, 0.95))["x"].values,
-            },
-            index=labels,
-        )
+    return pd.DataFrame(convergence(np.concatenate(columns, axis=2))._asdict(), index=labels)

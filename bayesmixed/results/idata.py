@@ -20,7 +20,7 @@ from bayesmixed.results.requests import Request
 def posterior_dataset(
     inference: DrawsInference, design: Design, most_levels: int | None = None
 ) -> Any:
-    """Effects that are drawn on demand are left out, unless `most_levels` bounds their number."""
+    """Effects that are too many to keep are left out, unless `most_levels` bounds their number."""
     structure, result = inference.structure, inference.result
     chains, draws = result.statistics["diverging"].shape
     variables: dict[str, Any] = {}
@@ -63,14 +63,17 @@ def posterior_dataset(
         add(part(owners.terms[shrinkage.label], "sd"), tau)
     for smooth in structure.smooths:
         name = owners.terms[smooth.label]
-        basis = {part(name, "basis"): np.arange(smooth.basis.size)}
-        add(part(name, "coef"), result.coefficients[:, smooth.span], basis)
+        basis = np.arange(smooth.basis.size)
+        if most_levels is not None and smooth.basis.field is not None:
+            basis = evenly_spaced(len(basis), most_levels)
+        values = result.coefficients[:, smooth.start + basis]
+        add(part(name, "coef"), values, {part(name, "basis"): basis}, copy=False)
     for name, share in zip(owners.shares, structure.shares, strict=True):
         index, group = share.group, share.own
         levels = np.arange(len(group.levels))
         if most_levels is not None:
             levels = evenly_spaced(len(levels), most_levels)
-        elif result.on_demand is not None and result.on_demand.group == index:
+        elif not inference.keeps(index):
             continue
         by_level = {part(name, "level"): [group.levels[k] for k in levels]}
         effects = (reporting(structure, share) @ inference.level_draws(index, levels)).transpose(

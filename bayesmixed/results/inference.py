@@ -13,7 +13,8 @@ from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.progress import tracked
 from bayesmixed.results.tables import Table, draws_table, normal_table
-from bayesmixed.sampling.record import Posterior
+from bayesmixed.sampling.convergence import CHECKED_LEVELS
+from bayesmixed.sampling.record import MAX_KEPT, Posterior
 from bayesmixed.system.variances import Variances, share_root
 
 NORMAL_DRAWS = 4000
@@ -48,12 +49,13 @@ class NormalInference:
 
     def linear(self, matrix: Array, span: slice, level: float) -> Table:
         """The matrix times some of the joint coefficients."""
-        covariance = self.result.covariance.joint[span, span]
-        variance = np.einsum("np,np->n", matrix @ covariance, matrix)
+        variance = self.result.covariance.of_combinations(matrix, span)
         return normal_table(matrix @ self.result.coefficients[span], variance, level)
 
     def draws(self, span: slice, rng: np.random.Generator) -> Array:
-        mean, covariance = self.result.coefficients[span], self.result.covariance.joint[span, span]
+        if any(span == field.span for field in self.structure.fields):
+            return self.as_draws.draws(span, rng)
+        mean, covariance = self.result.coefficients[span], self.result.covariance.of_columns(span)
         return rng.multivariate_normal(mean, covariance, NORMAL_DRAWS, "ignore", method="eigh")
 
     def effects(self, share: Share, level: float, loadings: Array | None = None) -> Table:
@@ -107,8 +109,9 @@ class NormalInference:
             self.structure.width,
         )
         # Where a parameter has run off, its normal approximation would reach the other extreme too.
-        unbounded = result.covariance.joint.diagonal()[:width] > UNBOUNDED**2
-        noise[:, :width] *= ~(unbounded & (self.structure.owners > 0))
+        if len(self.structure.predictors) > 1:
+            unbounded = result.covariance.of_columns(slice(width)).diagonal() > UNBOUNDED**2
+            noise[:, :width] *= ~(unbounded & (self.structure.owners > 0))
         posterior = Posterior(
             result.coefficients + noise,
             Variances(*map(repeat, result.variances)),
@@ -136,7 +139,8 @@ class DrawsInference:
 
     def linear(self, matrix: Array, span: slice, level: float) -> Table:
         draws = self.result.coefficients[:, span]
-        chunks = np.array_split(matrix, 1 + len(matrix) * len(draws) // 10**7)
+        step = max(10**7 // len(draws), 1)
+        chunks = (matrix[first : first + step] for first in range(0, max(matrix.shape[0], 1), step))
         tables = [draws_table(draws @ chunk.T, level) for chunk in chunks]
         return Table(*map(np.concatenate, zip(*tables, strict=True)))
 
@@ -146,9 +150,26 @@ class DrawsInference:
     def level_draws(self, group: int, levels: Array) -> Array:
         """Draws by effects by the given levels, for the effects as the fitters see them."""
         result = self.result
-        if result.on_demand is not None and result.on_demand.group == group:
-            return result.on_demand(result.coefficients, result.variances, levels)
-        return self.structure.effects_of(group, result.coefficients)[:, :, levels]
+        if (on_demand := result.on_demand) is None or on_demand.group != group:
+            return self.structure.effects_of(group, result.coefficients)[:, :, levels]
+        is_few = len(levels) <= CHECKED_LEVELS < len(self.structure.groups[group].levels)
+        if not self.keeps(group) or (is_few and "_kept_effects" not in vars(self)):
+            return on_demand(result.coefficients, result.variances, levels)
+        return self._kept_effects[:, :, levels]
+
+    def keeps(self, group: int) -> bool:
+        """Whether all of a factor's effects are stored, or will be once they are needed."""
+        if (on_demand := self.result.on_demand) is None or on_demand.group != group:
+            return True
+        count = len(self.result.coefficients) * np.prod(self.structure.groups[group].shape)
+        return bool(on_demand.is_slow and count <= MAX_KEPT)
+
+    @cached_property
+    def _kept_effects(self) -> Array:
+        result = self.result
+        assert result.on_demand is not None
+        levels = np.arange(len(self.structure.groups[result.on_demand.group].levels))
+        return result.on_demand(result.coefficients, result.variances, levels)
 
     def _in_chunks(self, group: int, width: int) -> Iterator[Array]:
         levels = np.arange(len(self.structure.groups[group].levels))

@@ -9,6 +9,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.rows import Rows
 from bayesmixed.results.inference import DrawsInference, NormalInference
 from bayesmixed.system.jacobian import Columns, given_curves, linearised
+from bayesmixed.system.products import times_draws
 from bayesmixed.system.variances import group_root
 
 
@@ -66,7 +67,7 @@ def drawn_predictor(
     The factor `without` is left out altogether.
     """
     structure, result = inference.structure, inference.result
-    centre = rows.offset + result.coefficients[:, : structure.width] @ rows.matrix.T
+    centre = rows.offset + times_draws(rows.matrix, result.coefficients[:, : structure.width])
     population, precision = np.zeros((1, 1)), np.ones((1, 1))
     for index in range(len(structure.groups)):
         if index == without:

@@ -22,6 +22,7 @@ from bayesmixed.results.requests import Request, explain_gaps, targets_of
 from bayesmixed.results.responses import Rule
 from bayesmixed.results.tables import Table, draws_table, normal_table
 from bayesmixed.results.targets import Chunk
+from bayesmixed.system.products import times_draws
 
 
 def predict(inference: Inference, design: Design, data: Any, request: Request) -> pd.DataFrame:
@@ -136,13 +137,10 @@ def _variance(inference: NormalInference, rule: Rule, chunk: Chunk, request: Req
         list(chunk.rows)
     ]
     blocks = normal_covariances(inference, stacked(list(chunk.rows.values())), len(weights))
-    matrix = sum(
-        own[:, None] * rows.matrix for own, rows in zip(weights, chunk.rows.values(), strict=True)
-    )
+    pairs = zip(weights, chunk.rows.values(), strict=True)
+    cross = sum(own * times_draws(rows.matrix, result.family_cross) for own, rows in pairs)
     constants = ratios[family.constant_places]
-    through_constants = (
-        result.family_covariance @ constants + 2 * result.family_cross @ np.transpose(matrix)
-    )
+    through_constants = result.family_covariance @ constants + 2 * cross
     return np.einsum("kn,kln,ln->n", weights, blocks, weights) + np.sum(
         constants * through_constants, axis=0
     )

@@ -15,8 +15,12 @@ from bayesmixed.system.jacobian import predictor_at
 
 def root_mean_square(design: Design, coefficients: Array, columns: Array) -> Array:
     """Of these columns' part of the predictor, for each row of `coefficients`."""
-    rows = design.rows.matrix.reshape(-1, len(design.y), design.structure.width)
-    matrix, part = rows[design.structure.owners[columns[0]]][:, columns], coefficients[:, columns]
+    part = coefficients[:, columns]
+    for smooth in design.structure.fields:
+        if smooth.basis.field is not None and columns[0] == smooth.span.start:
+            return np.sqrt(part**2 @ smooth.basis.field.shares)
+    first = design.structure.owners[columns[0]] * len(design.y)
+    matrix = design.rows.matrix[first : first + len(design.y), columns]
     gram = matrix.T @ (matrix * design.weights[:, None]) / design.weights.sum()
     return np.sqrt(np.einsum("sp,sp->s", part @ gram, part).clip(0))
 

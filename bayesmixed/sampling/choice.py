@@ -1,31 +1,106 @@
-"""Which sampler a model gets."""
+"""Which sampler a model gets.
+
+The costs are in about nanoseconds on one core, from the rates that `benchmarks/choice.py` measures.
+They come from the model's sizes and never from a clock, so a seed repeats the choice too.
+"""
 
 from bayesmixed.common import check_choice
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
+from bayesmixed.sampling.blocked.sampler import sweep_cost
+from bayesmixed.sampling.collapsed.density import MAX_JOINT
+from bayesmixed.sampling.normal_columns import has_independent_priors
+from bayesmixed.sampling.record import MAX_STORED, Settings
+from bayesmixed.system.equations import fits_densely
+from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 
-SAMPLERS = ("collapsed", "shaped", "plain", "corrected", "blocked")  # the fastest first
-# Beyond this, factorising at each gradient costs more than the shaped sampler's longer paths.
-_MAX_COLLAPSED = 130
+SAMPLERS = ("collapsed", "corrected", "blocked", "shaped", "plain")
+MAX_CORRECTED_EFFECTS = 3
+# Up to this cost of a draw, about two seconds in all, NUTS on the true density is the first choice.
+# It reports its own failures best.
+_BRIEF = 7e5
+_SWEEPS = {
+    True: 3,
+    False: 8,
+}  # for each of the blocked sampler's draws, if the model is linear or not
+_NODES = (1, 7, 25, 64)  # of the corrected sampler's rule, by the number of effects
 
 
-def choose_sampler(design: Design, priors: Priors, asked: str) -> str:
+def choose_samplers(design: Design, priors: Priors, asked: str, settings: Settings) -> list[str]:
+    """The sampler to try first, and those to fall back on."""
     check_choice("sampler", asked, ("auto", *SAMPLERS))
     design.family.require_likelihood()
     if asked != "auto":
-        if obstacle := _obstacle(design, priors, asked):
+        if obstacle := _obstacle(design, priors, asked, settings):
             raise ValueError(f"The {asked} sampler cannot handle {obstacle}. Use sampler='auto'.")
-        return asked
-    worthwhile = SAMPLERS[1:] if design.structure.joint_size > _MAX_COLLAPSED else SAMPLERS
-    return next(sampler for sampler in worthwhile if not _obstacle(design, priors, sampler))
+        return [asked]
+    obstacles = {sampler: _obstacle(design, priors, sampler, settings) for sampler in SAMPLERS}
+    possible = [sampler for sampler, obstacle in obstacles.items() if not obstacle]
+    if not possible:
+        reasons = (
+            f"the {name} one cannot handle {obstacles[name]}" for name in ("blocked", "shaped")
+        )
+        raise ValueError(
+            f"No sampler suits this model: {', and '.join(reasons)}. "
+            "Do without one of those, or use reml()."
+        )
+    costs = {sampler: draw_cost(design, sampler) for sampler in possible if sampler != "plain"}
+    if min(costs.get(name, 2 * _BRIEF) for name in ("collapsed", "shaped")) < _BRIEF:
+        costs = {
+            name: cost + _BRIEF * (name in ("corrected", "blocked")) for name, cost in costs.items()
+        }
+    return sorted(costs, key=costs.__getitem__) or possible
 
 
-def _obstacle(design: Design, priors: Priors, sampler: str) -> str | None:
-    family = design.family
+def draw_cost(design: Design, sampler: str) -> float:
+    structure, rows = design.structure, len(design.rows.offset)
+    joint, effects = structure.joint_size, _largest_effects(design)
+    if sampler == "blocked":
+        return sweep_cost(design) * _SWEEPS[design.is_linear_gaussian]
+    if sampler == "shaped":
+        smaller = [
+            min(int(span.stop - span.start), 1500) for span in structure.spans if span.stop <= joint
+        ]
+        gradient = 2e4 + rows * (25 + structure.width / 2 + 10 * len(structure.groups))
+        gradient += sum(size**2 for size in smaller) + 40 * effects * structure.size
+        gradient += sum(field.basis.size**2 for field in structure.fields)
+        return gradient * 1.4 * (12 + 2 * structure.size**0.33)
+    # The others factorise the joint columns at each gradient.
+    gradient = 1e4 + joint**3 / 10 + 5 * joint**2
+    if sampler == "corrected":
+        return 10 * gradient + rows * (joint / 20 + 10 * _NODES[effects])
+    if joint >= MAX_JOINT or not has_independent_priors(structure):
+        gradient += 6e5  # Python's overhead, on one core
+    if len(structure.groups) > 1:
+        gradient += (structure.size - joint) * min(joint, 100) * joint / 10
+    return 10 * gradient
+
+
+def _largest_effects(design: Design) -> int:
+    structure = design.structure
+    return len(structure.groups[structure.order[-1]].effects) if structure.groups else 0
+
+
+def _obstacle(design: Design, priors: Priors, sampler: str, settings: Settings) -> str | None:
+    structure = design.structure
     if sampler not in design.population.samplers:
         return design.population.description
-    if sampler != "collapsed":
-        return None
+    if sampler == "blocked":
+        if settings.target_accept is not None:
+            return "target_accept, which is for NUTS"
+        return "cluster scaling" if structure.scalings else None
+    for field in structure.fields:
+        if field.basis.size > MAX_DENSE_REGIONS:
+            return f"{field.label}, which has more than {MAX_DENSE_REGIONS} regions"
+    if not fits_densely(structure):
+        return f"{structure.joint_size} coefficients beside the largest grouping factor's"
+    if sampler == "collapsed":
+        return _obstacle_to_collapsing(design, priors)
+    return _obstacle_to_correcting(design) if sampler == "corrected" else None
+
+
+def _obstacle_to_collapsing(design: Design, priors: Priors) -> str | None:
+    family = design.family
     if not family.is_normal:
         return f"the {family.name} family with the {family.link} link"
     if family.modelled:
@@ -33,3 +108,32 @@ def _obstacle(design: Design, priors: Priors, sampler: str) -> str | None:
     if design.structure.scalings:
         return "cluster scaling"
     return None if priors.all_normal else "priors other than the normal on coefficients"
+
+
+def _obstacle_to_correcting(design: Design) -> str | None:
+    structure = design.structure
+    if _largest_effects(design) > MAX_CORRECTED_EFFECTS:
+        return f"more than {MAX_CORRECTED_EFFECTS} effects for each cluster"
+    if not has_independent_priors(structure):
+        return "correlated effects of a grouping factor other than the largest"
+    if any(group != structure.order[-1] for group, _, _ in structure.scalings):
+        return "cluster scaling by a grouping factor other than the largest"
+    return None
+
+
+def stored_numbers(design: Design, sampler: str, settings: Settings) -> int:
+    """Two samplers can draw the largest factor's effects on demand."""
+    structure = design.structure
+    size = structure.joint_size if sampler in ("collapsed", "corrected") else structure.size
+    return settings.draws * settings.chains * max(size, 1)
+
+
+def within_storage(design: Design, samplers: list[str], settings: Settings) -> list[str]:
+    counts = {sampler: stored_numbers(design, sampler, settings) for sampler in samplers}
+    if (least := min(counts.values())) > MAX_STORED:
+        raise ValueError(
+            f"{settings.chains} chains of {settings.draws} draws of "
+            f"{least // (settings.chains * settings.draws)} coefficients are {least:.1e} numbers, "
+            f"above the limit of {MAX_STORED:.0e}. Ask for fewer draws, or use reml()."
+        )
+    return [sampler for sampler in samplers if counts[sampler] <= MAX_STORED]

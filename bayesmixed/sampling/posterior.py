@@ -1,48 +1,105 @@
 """Running a sampler, and gathering what a fit reports."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.priors.record import Priors
+from bayesmixed.sampling.blocked.sampler import sample_blocked
+from bayesmixed.sampling.choice import draw_cost
 from bayesmixed.sampling.collapsed.sampler import sample_collapsed
 from bayesmixed.sampling.corrected.sampler import Correction
-from bayesmixed.sampling.modes import find_modes, strayed
-from bayesmixed.sampling.record import MAX_STORED, Posterior, Settings
+from bayesmixed.sampling.modes import Modes, find_modes, strayed
+from bayesmixed.sampling.record import Draws, Posterior, Settings
 from bayesmixed.sampling.shaped.sampler import sample_shaped
 from bayesmixed.sampling.start import find_start, is_crowded
-from bayesmixed.system.equations import build_equations
-from bayesmixed.system.factor import Factor
+from bayesmixed.system.choice import choose_system, factorise, freedom
 from bayesmixed.system.jacobian import given_curves, linearised
-from bayesmixed.system.uncertainty import degrees_of_freedom
 from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 
 _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
+_PLAIN_TUNE, _TUNE = 1000, 400
+# A pilot of the corrected sampler must leave this share of its draws, or "auto" goes on to the
+# next.
+_PROMISING = 0.3
+# Nor does it fall back on a sampler whose draws cost more than this many times as much, and more
+# than about ten minutes in all.
+_DEARER, _AFFORDABLE = 20, 2e8
 
 
 def sample_posterior(
+    design: Design,
+    priors: Priors,
+    samplers: list[str],
+    variances: Variances | None,
+    settings: Settings,
+) -> tuple[Design, Posterior]:
+    """By the first of these samplers that works. Most need a field in its eigenvectors, so the
+    design is returned too."""
+    limit = max(_DEARER * draw_cost(design, samplers[0]), _AFFORDABLE) if samplers[1:] else 0
+    samplers = samplers[:1] + [name for name in samplers[1:] if draw_cost(design, name) < limit]
+    started: dict[bool, tuple[Design, Modes]] = {}
+    doubtful = None
+    for sampler in samplers:
+        if (is_sparse := sampler == "blocked") not in started:
+            started[is_sparse] = _start(design, priors, sampler, variances, settings)
+        own, modes = started[is_sparse]
+        tune = settings.tune or (_PLAIN_TUNE if sampler == "plain" else _TUNE)
+        is_last = sampler == samplers[-1]
+        try:
+            with blas_threads(
+                len(own.structure.dense_columns) if is_sparse else own.structure.joint_size
+            ):
+                draws = _run(own, priors, sampler, modes, settings._replace(tune=tune), is_last)
+        except np.linalg.LinAlgError:
+            if is_last and doubtful is None:
+                raise
+            continue
+        if draws is not None:
+            doubtful = own, draws, sampler
+            if not _has_failed(draws):
+                break
+    assert doubtful is not None
+    own, draws, sampler = doubtful
+    require_finite(draws.coefficients.sum(axis=0), *draws.variances)
+    freedoms = _mean_freedom(own, priors, draws.coefficients.mean(axis=0), draws.variances)
+    if own.structure.groups:
+        freedoms[-1] = draws.population.freedom(freedoms[-1])
+    return own, Posterior(*draws, freedoms, sampler)
+
+
+def _start(
     design: Design, priors: Priors, sampler: str, variances: Variances | None, settings: Settings
-) -> Posterior:
-    size = (
-        design.structure.joint_size
-        if sampler in ("collapsed", "corrected")
-        else design.structure.size
-    )
-    if (stored := settings.draws * settings.chains * max(size, 1)) > MAX_STORED:
-        raise ValueError(
-            f"{settings.chains} chains of {settings.draws} draws of {size} "
-            f"coefficients are {stored:.1e} numbers, above the limit of {MAX_STORED:.0e}. "
-            "Ask for fewer draws, or use reml()."
-        )
+) -> tuple[Design, Modes]:
+    if sampler == "blocked":
+        design = replace(design, equations="rough")
+    else:
+        design = replace(design.with_dense_fields(f"the {sampler} sampler"), equations="dense")
     if not is_crowded(design):
         design = with_pilot(design, priors.as_normal(design.structure.unpenalised))
-    starts, masses = find_modes(design, find_start(design, priors, variances, settings.progress))
+    return design, find_modes(design, find_start(design, priors, variances, settings.progress))
+
+
+def _run(
+    design: Design, priors: Priors, sampler: str, modes: Modes, settings: Settings, is_last: bool
+) -> Draws | None:
+    """None if a pilot shows that the next sampler would do better."""
+    starts, masses = modes
     if sampler == "collapsed":
         draws = sample_collapsed(starts, settings)
     elif sampler == "corrected":
-        draws = Correction(design, priors, starts, settings).draws()
+        correction = Correction(design, priors, starts, settings)
+        if not (is_last or correction.is_promising(_PROMISING)):
+            return None
+        draws = correction.draws()
+    elif sampler == "blocked":
+        draws = sample_blocked(design, priors, starts, settings)
+        starts, masses = starts[: settings.chains], masses[: settings.chains]
     elif sampler == "shaped":
         draws = sample_shaped(design, priors, starts, settings)
     else:
@@ -54,11 +111,12 @@ def sample_posterior(
         len(starts) == 1 and strayed(design, starts[0], draws.variances)
     ):
         draws.statistics["mode_missed"] = np.ones_like(draws.statistics["diverging"])
-    require_finite(draws.coefficients, *draws.variances)
-    freedom = _mean_freedom(design, priors, draws.coefficients.mean(axis=0), draws.variances)
-    if design.structure.groups:
-        freedom[-1] = draws.population.freedom(freedom[-1])
-    return Posterior(*draws, freedom, sampler)
+    return draws
+
+
+def _has_failed(draws: Draws) -> bool:
+    """Whether the corrected or the blocked sampler says so itself."""
+    return not np.all(draws.statistics.get("settled", True))
 
 
 def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Variances) -> Array:
@@ -69,11 +127,12 @@ def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Varian
     predictor = design.rows.offset + columns.times(mean)
     family = variances.family.mean(axis=0)
     weights = design.terms(predictor, family).weight
-    equations = build_equations(linearised(columns, mean), weights)
-    prior = priors.as_normal(structure.unpenalised).gram(structure.joint_size)
+    system = choose_system(design)
+    equations = system.equations(linearised(columns, mean), weights)
+    prior = system.prior_gram(priors.as_normal(structure.unpenalised))
     freedoms = []
     for draw in some_draws(structure, variances):
         root = PriorRoot.of(structure, draw)
         scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
-        freedoms.append(degrees_of_freedom(Factor(equations, root, scale, prior)))
+        freedoms.append(freedom(factorise(equations, root, scale, prior)))
     return np.mean(freedoms, axis=0)

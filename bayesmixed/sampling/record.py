@@ -12,7 +12,7 @@ from bayesmixed.system.variances import Variances
 
 class Settings(NamedTuple):
     draws: int
-    tune: int
+    tune: int  # zero leaves it to the sampler
     chains: int
     progress: bool
     rng: np.random.Generator

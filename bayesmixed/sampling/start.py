@@ -10,7 +10,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.failure import is_degenerate, require_noise
 from bayesmixed.likelihood.initial import family_ceilings
-from bayesmixed.likelihood.objective import Objective, WithFurtherParameters
+from bayesmixed.likelihood.objective import Objective, WithFurtherParameters, dense_factor
 from bayesmixed.likelihood.populations import FITTERS
 from bayesmixed.likelihood.search import maximise
 from bayesmixed.populations.normal import Population
@@ -72,8 +72,8 @@ def find_start(
     units[len(hyper.priors) :] = 0
     units[: hyper.family_count] = [-guide.detectable for guide in design.guides]
     theta = theta_of(coordinates, hyper, variances)
-    if len(structure.groups) > 1:
-        _widen_units(units, hyper, objective.mode(unpack(theta, hyper)).factor)
+    if len(structure.groups) > 1 and design.equations == "dense":
+        _widen_units(units, hyper, dense_factor(objective.mode(unpack(theta, hyper))))
     start = Start(objective, hyper, theta, units, structure.select, population, rivals)
     if structure.select:
         # Most terms are then far below what the data could detect, where only the prior is curved.

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, DataError
+from bayesmixed.design.build import MAX_CROSS, MAX_JOINT
+from bayesmixed.design.structure import Structure
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.jacobian import Columns
+from bayesmixed.system.products import bordered_gram, indicators, level_sums
 from bayesmixed.system.stiff import Split
-from bayesmixed.system.weights import weighted
-
-_CHUNK = 16_384
 
 
 @dataclass(frozen=True)
@@ -98,58 +98,68 @@ def build_equations(
     Pooling pays where they will be factorised many times.
     """
     structure, width = columns.structure, columns.structure.width
+    _check_size(structure)
     response = np.zeros(len(columns.matrix)) if response is None else response
-    left, left_response = columns, response
-    if weights.ndim > 1 and len(weights) > 1:
-        left, left_response = columns.weighted(weights), weighted(weights, response)
-        weights = np.ones(len(response))
-    weights = weights.ravel()
+    left, left_response, weights = columns.by_weights(weights, response)
     dense = np.r_[:width, structure.joint_size]
     gram = np.zeros((structure.joint_size + 1,) * 2)
-    for start in range(0, len(weights), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        block = other = np.column_stack([columns.matrix[rows], response[rows]])
-        if left is not columns:
-            other = np.column_stack([left.matrix[rows], left_response[rows]])
-        gram[np.ix_(dense, dense)] += block.T @ (other * weights[rows, None])
+    gram[np.ix_(dense, dense)] = bordered_gram(
+        left.matrix, left_response, weights, columns.matrix, response
+    )
     if not structure.groups:
         return Equations(gram, None, None)
 
     *smaller, largest = structure.order
-    others = [part for group in smaller for part in _indicators(columns, group, 1.0)]
+    others = [indicators(*part) for group in smaller for part in _by_effect(columns, group, 1.0)]
     joint = sparse.vstack(others).T.tocsr() if others else None
 
-    def cross_products(indicators: Any) -> Any:
-        parts = [indicators @ columns.matrix, (indicators @ response)[:, None]]
+    def cross_products(codes: Array, levels: int, values: Array) -> Any:
+        sums = level_sums(columns.matrix, response, codes, levels, values)
         if joint is None:
-            return np.hstack(parts)
-        blocks = [sparse.csr_array(parts[0]), indicators @ joint, sparse.csr_array(parts[1])]
+            return sums
+        between = indicators(codes, levels, values).tocsr() @ joint
+        blocks = [sparse.csr_array(sums[:, :-1]), between, sparse.csr_array(sums[:, -1:])]
         result = sparse.hstack(blocks, format="csr")
         # Sparse arithmetic has overheads that only wide, thin matrices repay.
         return result if result.shape[1] > 100 + 2 * width else result.toarray()
 
     if joint is not None:
-        others = [part for group in smaller for part in _indicators(left, group, weights)]
-        part = cross_products(sparse.vstack(others, format="csr"))
-        gram[width:-1] = part.toarray() if sparse.issparse(part) else part
+        parts = [
+            cross_products(*own) for group in smaller for own in _by_effect(left, group, weights)
+        ]
+        gram[width:-1] = np.vstack(
+            [own.toarray() if sparse.issparse(own) else own for own in parts]
+        )
         gram[:, width:-1] = gram[width:-1].T
     codes, count = columns.codes[largest], len(structure.groups[largest].levels)
     information = cluster_sums(
         codes, count, left.covariates[largest], weights, columns.covariates[largest]
     )
-    cross = [cross_products(part) for part in _indicators(left, largest, weights)]
+    cross = [cross_products(*part) for part in _by_effect(left, largest, weights)]
     clusters = Clusters(information, cross)
     return Equations(gram, clusters, _pool(clusters) if pool else clusters)
 
 
-def _indicators(columns: Columns, group: int, weights: Any) -> list[Any]:
-    """For each effect, the sparse levels-by-rows matrix ZᵀW."""
-    codes = columns.codes[group]
-    shape = len(columns.structure.groups[group].levels), len(codes)
-    starts = np.arange(len(codes) + 1)
-    return [
-        sparse.csc_array((z * weights, codes, starts), shape) for z in columns.covariates[group]
-    ]
+def fits_densely(structure: Structure) -> bool:
+    joint = structure.joint_size
+    return joint <= MAX_JOINT and joint * (structure.size - joint) <= MAX_CROSS
+
+
+def _check_size(structure: Structure) -> None:
+    assert not structure.fields, "their priors are not independent"
+    if not fits_densely(structure):
+        raise DataError(
+            f"The model has {structure.size - structure.joint_size} effects of its largest "
+            f"grouping factor and {structure.joint_size} other coefficients. Here, the limits are "
+            f"{MAX_JOINT} for the latter and {MAX_CROSS:.0e} for their product. Use reml(), ml(), "
+            "pql() or sample(sampler='auto'), which take more."
+        )
+
+
+def _by_effect(columns: Columns, group: int, weights: Any) -> list[tuple[Array, int, Array]]:
+    """For each effect: the rows' levels, their number, and the weighted covariate."""
+    levels = len(columns.structure.groups[group].levels)
+    return [(columns.codes[group], levels, own * weights) for own in columns.covariates[group]]
 
 
 def _pool(clusters: Clusters) -> Clusters | PooledClusters:

@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from bayesmixed.cholesky import LOST
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.system.batched import add, product, repeated, transposed, whitener
 from bayesmixed.system.equations import Equations
 from bayesmixed.system.stiff import STIFF
 from bayesmixed.system.variances import PriorRoot
-
-# A pivot below this share of its diagonal entry is nothing but rounding.
-_LOST = 2e-15
 
 
 class NormalPrior(NamedTuple):
@@ -33,6 +31,13 @@ class NormalPrior(NamedTuple):
         if origin is not None:
             rows[:, -1] = self.target - self.matrix @ origin
         return rows.T @ rows
+
+    def curvature_times(self, coefficients: Array) -> Array:
+        """KᵀK times the matrix's coefficients, as a vector of all of them."""
+        width = self.matrix.shape[1]
+        return np.pad(
+            (self.matrix @ coefficients[:width]) @ self.matrix, (0, len(coefficients) - width)
+        )
 
 
 @kernel
@@ -71,7 +76,7 @@ class Factor:
         self, equations: Equations, root: PriorRoot, scale: float = 1.0, prior: Array | None = None
     ) -> None:
         self.equations, self.root, self.scale, self.prior = equations, root, scale, prior
-        self.structure = root.structure
+        self.structure, self.joint_root = root.structure, root
         self.gram = equations.gram * scale
         self.log_determinant = 0.0
         self._left: Array | None = None  # I − Ac, where it is too small to get by subtraction
@@ -96,9 +101,13 @@ class Factor:
         self._cholesky, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
         pivots = self._cholesky.diagonal() ** 2
         kept = np.nan if failed else (pivots / diagonal).min(initial=1.0)
-        if not (kept > _LOST and np.isfinite(self.log_determinant)):
+        if not (kept > LOST and np.isfinite(self.log_determinant)):
             raise np.linalg.LinAlgError("The normal equations are not positive definite.")
         self.log_determinant += np.log(pivots).sum()
+
+    def places(self, columns: Array) -> Array:
+        """Where some of the matrix's columns lie among the joint ones."""
+        return columns
 
     @property
     def is_stiff(self) -> bool:
@@ -122,30 +131,37 @@ class Factor:
         inverse.flat[:: len(inverse) + 1] /= 2
         return inverse
 
+    @property
+    def standard_root(self) -> Array:
+        """A square root of H⁻¹."""
+        if not self._cholesky.size:
+            return self._cholesky
+        return lapack.dtrtri(self._cholesky, lower=True)[0].T
+
     @cached_property
     def covariance(self) -> Array:
         """ΛH⁻¹Λᵀ, the covariance of the joint coefficients."""
         return self.root.times(self.root.times(self.inverse).T)
 
     @cached_property
-    def _standardised(self) -> Array:
+    def standardised(self) -> Array:
         return self._solve(self._half[:, -1])
 
     @cached_property
     def joint(self) -> Array:
         """The joint coefficients that best fit the response."""
-        return self.root.times(self._standardised)
+        return self.root.times(self.standardised)
 
     @property
     def squares(self) -> float:
         """The weighted residual sum of squares at that fit, penalties included."""
-        return self.gram[-1, -1] - self._standardised @ self._half[:, -1]
+        return self.gram[-1, -1] - self.standardised @ self._half[:, -1]
 
     @property
     def penalty(self) -> float:
         """The priors' part of `squares`."""
         residual = np.append(-self.joint, 1.0)
-        total = self.root.precisions(len(self.joint)) @ self._standardised**2
+        total = self.root.precisions(len(self.joint)) @ self.standardised**2
         if self.prior is not None:
             total += residual @ self.prior @ residual
         if (clusters := self.equations.clusters) is not None:
@@ -216,7 +232,7 @@ class Factor:
         residual = np.append(-fitted.joint, 1.0)
         left = np.column_stack([self._half[:, :-1].T, -self.gram[:-1] @ residual])
         smooth, roots = self.root.gradient(
-            left, np.column_stack([self.inverse, fitted._standardised])
+            left, np.column_stack([self.inverse, fitted.standardised])
         )
         if (pooled := self.equations.pooled) is not None:
             moments = np.outer(residual, residual)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.design.banded import Matrix
 from bayesmixed.design.rows import Rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.system.weights import weighted
@@ -15,10 +16,11 @@ class Columns:
     """A matrix J with one column for each coefficient, whose group parts are never formed."""
 
     structure: Structure
-    matrix: Array
+    matrix: Matrix
     codes: tuple[Array, ...]
     covariates: tuple[Array, ...]
     multipliers: tuple[Array, ...]  # the covariates before the scaled curves multiplied in
+    regions: tuple[Array, ...]
 
     def scaling(self, group: int, effect: int, coefficients: Array) -> Array:
         """What each row adds to the factor of a scaled curve."""
@@ -45,6 +47,12 @@ class Columns:
         covariates = tuple(weighted(blocks, own) for own in self.covariates)
         return replace(self, matrix=weighted(blocks, self.matrix.T).T, covariates=covariates)
 
+    def by_weights(self, weights: Array, response: Array) -> tuple["Columns", Array, Array]:
+        """W times the columns and the response, with one weight a row left to multiply in."""
+        if weights.ndim == 1 or len(weights) == 1:
+            return self, response, weights.ravel()
+        return self.weighted(weights), weighted(weights, response), np.ones(len(response))
+
     def by_level(self, group: int, values: Array) -> Array:
         return np.bincount(self.codes[group], values, len(self.structure.groups[group].levels))
 
@@ -54,7 +62,9 @@ def given_curves(structure: Structure, rows: Rows, coefficients: Array) -> Colum
     covariates = [values.copy() for values in rows.covariates]
     for group, effect, span in structure.scalings:
         covariates[group][effect] *= rows.matrix[:, span] @ coefficients[span]
-    return Columns(structure, rows.matrix, rows.codes, tuple(covariates), rows.covariates)
+    return Columns(
+        structure, rows.matrix, rows.codes, tuple(covariates), rows.covariates, rows.regions
+    )
 
 
 def predictor_at(structure: Structure, rows: Rows, coefficients: Array) -> Array:

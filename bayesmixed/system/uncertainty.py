@@ -1,13 +1,16 @@
 """The covariance of all coefficients, in the parts that rows and tables need."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.design.banded import Banded
 from bayesmixed.design.structure import Structure
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import Columns
+from bayesmixed.system.products import level_products, quadratics
 from bayesmixed.system.weights import products
 
 
@@ -31,6 +34,17 @@ class Covariance:
         cross = [-(part @ joint) for part in slopes]
         passed = np.array([[(slope * row).sum(axis=1) for slope in slopes] for row in cross])
         return cls(factor.structure, joint, np.vstack(cross), conditional - passed)
+
+    @property
+    def numbers(self) -> tuple[Array, ...]:
+        return self.joint, self.within
+
+    def of_columns(self, span: slice) -> Array:
+        return self.joint[span, span]
+
+    def of_combinations(self, matrix: Any, span: slice) -> Array:
+        """The variances of the matrix times some of the joint coefficients."""
+        return quadratics(matrix, self.joint[span, span])
 
     def plus(self, directions: Array) -> "Covariance":
         """Add DDᵀ, for D with one row for each coefficient."""
@@ -97,7 +111,25 @@ class Covariance:
 
     def of_rows(self, columns: Columns, count: int = 1) -> Array:
         """Each row's covariances between its `count` predictors."""
-        return row_covariances(columns, self.with_rows(columns), count)
+        if not isinstance(columns.matrix, Banded):
+            return row_covariances(columns, self.with_rows(columns), count)
+        # Each row's covariance with the matrix's coefficients would be dense.
+        width = self.structure.width
+        found = quadratics(columns.matrix, self.joint[:width, :width])
+        for group, (codes, covariates) in enumerate(
+            zip(columns.codes, columns.covariates, strict=True)
+        ):
+            source = (
+                self.cross if self._is_largest(group) else self.joint[self.structure.spans[group]]
+            )
+            for covariate, table in zip(
+                covariates, np.split(source[:, :width], len(covariates)), strict=True
+            ):
+                found += 2 * covariate * level_products(columns.matrix, codes, table)
+            for other, others in enumerate(columns.covariates):
+                between = self._between(group, codes, other, columns.codes[other])
+                found += np.einsum("an,abn,bn->n", covariates, between, others)
+        return found[None, None]
 
     def _is_largest(self, group: int) -> bool:
         return group == self.structure.order[-1]

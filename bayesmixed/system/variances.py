@@ -70,8 +70,9 @@ def column_deviations(penalties: Array, smooth: Array) -> tuple[Array, Array]:
 class PriorRoot:
     """The block-diagonal Λ for which the coefficients are Λw, with w standard normal.
 
-    Unpenalised columns have Λ = 1 and a flat prior. A column with Λ = 0 is held at zero. The
-    methods take the whole vector of coefficients, or its part before the largest factor.
+    A sparse field's w has that field's precision instead. Unpenalised columns have Λ = 1 and a flat
+    prior. A column with Λ = 0 is held at zero. The methods take the whole vector of coefficients,
+    or its part before the largest factor.
     """
 
     structure: Structure
@@ -89,8 +90,21 @@ class PriorRoot:
         deviations, slopes = self.deviations * ~columns, self.slopes * ~columns
         return PriorRoot(self.structure, deviations, slopes, self.roots, self.flat & ~columns)
 
+    def of_columns(self, columns: Array) -> "PriorRoot":
+        """For some of the matrix's columns alone."""
+        own = self.deviations[columns], self.slopes[:, columns], self.roots, self.flat[columns]
+        return PriorRoot(self.structure, *own)
+
+    def precision_times(self, standardised: Array) -> Array:
+        """The prior precision of all of w, times it."""
+        found = self.precisions(len(standardised)) * standardised
+        for smooth in self.structure.fields:
+            assert smooth.basis.field is not None
+            found[smooth.span] = smooth.basis.field.times(standardised[smooth.span])
+        return found
+
     def precisions(self, size: int) -> Array:
-        """The prior precisions of w: zero or one."""
+        """The prior precisions of w, outside sparse fields: zero or one."""
         return np.concatenate([~self.flat, np.ones(size - len(self.flat))])
 
     def times(self, values: Array, transpose: bool = False) -> Array:

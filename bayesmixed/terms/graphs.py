@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesmixed.common import Array, DataError, listing, warn
-from bayesmixed.terms.splines import penalty_root
+from bayesmixed.terms.splines import Bands, penalty_root
 from bayesmixed.terms.values import find_levels, level_codes
 
-MAX_REGIONS = 3000
+# Of a field in its eigenvectors, and in its sparse precision.
+MAX_DENSE_REGIONS, MAX_REGIONS = 4000, 500_000
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Indicators:
     def __call__(self, x: Array, derivative: int = 0) -> Array:
         return (x.reshape(-1, 1) == np.arange(self.size)).astype(float)
 
+    def banded(self, x: Array) -> Bands:
+        return Bands(x.reshape(-1, 1).astype(int), np.ones((len(x), 1)), self.size)
+
 
 def _edges(
     graph: Any, label: str, seen: tuple[Any, ...]
@@ -36,6 +40,9 @@ def _edges(
         return list(graph), [(a, b, 1.0) for a, near in lists.items() for b in near], True
     if hasattr(graph, "column_names"):  # an Arrow table, which pandas' constructor refuses
         graph = [tuple(row.values()) for row in graph.to_pylist()]
+    if sparse.issparse(graph) and graph.shape[0] == graph.shape[1] > 2:
+        _check_numbered(graph.shape[0], label, seen)
+        return _matrix_edges(list(range(graph.shape[0])), graph, label)
     table = pd.DataFrame(graph.toarray() if sparse.issparse(graph) else graph)
     names = [str(name) for name in table.columns]
     square = sorted(names) == sorted(map(str, table.index))
@@ -46,25 +53,34 @@ def _edges(
             f"The graph of {label} must be a list of pairs, a dict of neighbours, or a square "
             "adjacency matrix with the regions as its index and its columns."
         )
-    if not isinstance(graph, pd.DataFrame) and not set(map(str, seen)) <= set(names):
+    if not isinstance(graph, pd.DataFrame):
+        _check_numbered(len(table), label, seen)
+    values = table.set_axis(names, axis=1)[[str(name) for name in table.index]]
+    return _matrix_edges(list(table.index), values.to_numpy(dtype=float), label)
+
+
+def _check_numbered(count: int, label: str, seen: tuple[Any, ...]) -> None:
+    if not set(map(str, seen)) <= set(map(str, range(count))):
         raise DataError(
-            f"The rows of a bare matrix stand for regions 0 to {len(table) - 1}, but {label} has "
+            f"The rows of a bare matrix stand for regions 0 to {count - 1}, but {label} has "
             f"{listing(seen, 4)}. Give a DataFrame with the regions as its index and its columns."
         )
-    values = table.set_axis(names, axis=1)[[str(name) for name in table.index]].to_numpy(
-        dtype=float
-    )
-    if not (np.isfinite(values) & (values >= 0)).all():
+
+
+def _matrix_edges(
+    regions: list[Any], matrix: Any, label: str
+) -> tuple[list[Any], list[tuple[Any, Any, float]], bool]:
+    entries = sparse.coo_array(matrix, dtype=float, copy=True)
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    if not (np.isfinite(entries.data) & (entries.data >= 0)).all():
         raise DataError(f"The adjacency matrix of {label} has negative or missing entries.")
-    return (
-        list(table.index),
-        [(table.index[i], table.index[j], values[i, j]) for i, j in np.argwhere(values)],
-        True,
-    )
+    edges = zip(entries.row, entries.col, entries.data, strict=True)
+    return regions, [(regions[i], regions[j], weight) for i, j, weight in edges], True
 
 
-def read_graph(graph: Any, regions: pd.Series, label: str) -> tuple[tuple[Any, ...], Array]:
-    """All regions, of the graph or of the data, and their symmetric adjacency matrix."""
+def read_graph(graph: Any, regions: pd.Series, label: str) -> tuple[tuple[Any, ...], Any]:
+    """All regions, of the graph or of the data, and their sparse, symmetric adjacency matrix."""
     seen = find_levels(regions.astype(object), label)
     try:
         listed, edges, directed = _edges(graph, label, seen)
@@ -88,14 +104,16 @@ def read_graph(graph: Any, regions: pd.Series, label: str) -> tuple[tuple[Any, .
     if len(levels) > MAX_REGIONS:
         raise DataError(f"{label} has {len(levels)} regions, above the limit of {MAX_REGIONS}.")
 
-    adjacency = np.zeros((len(levels), len(levels)))
     codes = level_codes(ends, levels)[0][len(listed) :].reshape(-1, 2)
-    adjacency[codes[:, 0], codes[:, 1]] = [edge[2] for edge in edges]
-    np.fill_diagonal(adjacency, 0)
-    if directed and len(lopsided := np.argwhere(adjacency > adjacency.T)):
+    # An edge that is listed twice counts once.
+    kept = np.unique(codes[:, 0] * len(levels) + codes[:, 1], return_index=True)[1]
+    kept = kept[codes[kept, 0] != codes[kept, 1]]
+    weights = np.array([edge[2] for edge in edges], dtype=float)[kept]
+    adjacency = sparse.csr_array((weights, tuple(codes[kept].T)), (len(levels), len(levels)))
+    if directed and len(lopsided := np.transpose((adjacency > adjacency.T).nonzero())):
         pairs = [f"{levels[i]} -> {levels[j]}" for i, j in lopsided]
         warn(f"The graph of {label} has one-sided neighbours ({listing(pairs)}); made them mutual.")
-    return levels, np.maximum(adjacency, adjacency.T)
+    return levels, adjacency.maximum(adjacency.T).tocsr()
 
 
 def field_root(adjacency: Array) -> Array:

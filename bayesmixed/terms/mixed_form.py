@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bayesmixed.common import Array, DataError
-from bayesmixed.terms.graphs import Indicators
+from bayesmixed.terms.fields import Field
+from bayesmixed.terms.graphs import MAX_DENSE_REGIONS, Indicators, field_root
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
 
@@ -30,6 +32,9 @@ class SmoothBasis:
     The first `free` columns span the penalty's null space (the trend) and have root mean
     square 1. The others are orthogonal to them and have a diagonal penalty. They are scaled so
     that, with every variance at τ², the wiggly part has root mean square τ.
+
+    A large map is the exception. Its columns are the regions' indicators, and their prior is the
+    sparse `field`, times τ.
     """
 
     raw: RawBasis
@@ -37,14 +42,25 @@ class SmoothBasis:
     free: int
     strengths: Array  # variances by penalised columns
     walk: Walk | None = None
+    field: Field | None = None
+
+    @classmethod
+    def of_field(cls, field: Field) -> "SmoothBasis":
+        transform = sparse.eye_array(field.size + 1, field.size, k=-1, format="csr")
+        return cls(Indicators(field.size), transform, 0, np.ones((1, field.size)), field=field)
 
     @property
     def size(self) -> int:
         return self.transform.shape[1]
 
     def columns(self, x: Any, derivative: int = 0) -> Array:
-        """The columns, or their first derivatives, at the covariate values `x`."""
+        """The columns, or their first derivatives, at the covariate values `x`.
+
+        Those of a sparse field are a sparse array.
+        """
         x = np.asarray(x, dtype=float)
+        if self.field is not None:
+            return self.banded(x)[0]
         if isinstance(self.raw, BSplines) and self.size:
             columns = self.raw.curves(x, self.transform[1:], derivative)
         else:
@@ -54,10 +70,24 @@ class SmoothBasis:
                 columns[rows] = self.raw(x[rows], derivative) @ self.transform[1:]
         return columns if derivative else np.add(columns, self.transform[0], out=columns)
 
+    def banded(self, x: Array) -> tuple[Any, Any]:
+        """The columns as a sparse matrix times a transform."""
+        if isinstance(self.raw, Radial):
+            return sparse.csr_array(self.columns(x)), np.eye(self.size)
+        bands, transform = self.raw.banded(x), self.transform[1:]
+        if self.field is not None:
+            return bands.matrix(), transform
+        transform = transform if bands.reduction is None else bands.reduction @ transform
+        return bands.matrix(), transform + self.transform[0]  # the constant is the functions' sum
+
     def trend(self) -> "SmoothBasis":
+        if self.field is not None:
+            return SmoothBasis(Indicators(1), np.empty((2, 0)), 0, np.empty((0, 0)))
         return replace(self, transform=self.transform[:, : self.free])
 
     def without_trends(self, dropped: Array) -> "SmoothBasis":
+        if not dropped.any():
+            return self
         transform = np.delete(self.transform, np.flatnonzero(dropped), axis=1)
         return replace(self, transform=transform, free=self.free - int(dropped.sum()))
 
@@ -67,14 +97,15 @@ class SmoothBasis:
 
 
 def _gram(raw: RawBasis, x: Array, weights: Array) -> Array:
-    gram = np.zeros((raw.size + 1, raw.size + 1))
-    for start in range(0, len(x), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        block = (
-            np.column_stack([np.ones(len(x[rows])), raw(x[rows])]) * np.sqrt(weights[rows])[:, None]
-        )
-        gram += block.T @ block
-    return gram / weights.sum()
+    """Of the constant and the raw basis."""
+    if isinstance(raw, Radial):
+        block = np.column_stack([np.ones(len(x)), raw(x)]) * np.sqrt(weights)[:, None]
+        return block.T @ block / weights.sum()
+    bands = raw.banded(x)
+    matrix = bands._replace(values=bands.values * np.sqrt(weights)[:, None]).matrix()
+    own = np.eye(bands.size) if bands.reduction is None else bands.reduction
+    transform = np.column_stack([np.ones(bands.size), own])
+    return transform.T @ ((matrix.T @ matrix) @ transform) / weights.sum()
 
 
 def _magnitude(gram: Array, coefficients: Array) -> float:
@@ -157,3 +188,18 @@ def mixed_form(
     return SmoothBasis(
         raw, np.hstack([trends, wiggly @ rotation / spread]), trends.shape[1], strengths, walk
     )
+
+
+def in_eigenvectors(label: str, field: Field, reason: str) -> SmoothBasis:
+    """The same field on dense columns with independent priors. `reason` is what needs them."""
+    check_dense_regions(label, field.size, reason)
+    root, regions = field_root(field.adjacency.toarray()), np.arange(field.size)[:, None]
+    return mixed_form(label, Indicators(field.size), regions, field.shares, root)
+
+
+def check_dense_regions(label: str, regions: int, reason: str) -> None:
+    if regions > MAX_DENSE_REGIONS:
+        raise DataError(
+            f"{label} has {regions} regions, above the limit of {MAX_DENSE_REGIONS} for {reason}. "
+            "Do without that, or merge regions."
+        )

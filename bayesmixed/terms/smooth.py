@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesmixed.common import Array, DataError, FormulaError, check_choice, warn
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smooths import MAX_BASIS
 from bayesmixed.terms.coverage import check_coverage
 from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.fields import Field
 from bayesmixed.terms.graphs import Indicators, field_root, read_graph
-from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, mixed_form
+from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, check_dense_regions, mixed_form
 from bayesmixed.terms.parametric import known_codes
 from bayesmixed.terms.splines import BSplines, spline_basis
 from bayesmixed.terms.surfaces import Tensor
 from bayesmixed.terms.values import find_levels, plain_label, refuse_numbers_as_text
 
 MAX_BY_LEVELS = 100
+SPARSE_REGIONS = 400  # a larger field keeps its sparse precision
 
 
 @dataclass(frozen=True)
@@ -94,16 +97,28 @@ class Smooth:
 
     def columns_at(self, x: Array, derivative: int = 0) -> Array:
         """The basis, with a warning for values beyond the fitted range."""
+        self._warn_if_beyond(x)
+        return self.basis.columns(x, derivative)
+
+    def _warn_if_beyond(self, x: Array) -> None:
         beyond = self.is_beyond(x)
         if beyond.any() and not self.by_index and not getattr(self.basis.raw, "cyclic", False):
             warn(
                 f"{beyond.sum()} value(s) lie outside the range to which {self.term} was fitted. "
                 "The curve continues there as a straight line."
             )
-        return self.basis.columns(x, derivative)
 
     def matrix(self, evaluator: Evaluator) -> Array:
         return self._multiplied(self.columns_at(self.inputs(evaluator)), evaluator)
+
+    def banded(self, evaluator: Evaluator) -> tuple[Any, Any]:
+        """`matrix`, as a sparse one times a transform."""
+        self._warn_if_beyond(x := self.inputs(evaluator))
+        raw, transform = self.basis.banded(x)
+        if (multiplier := self.multiplier(evaluator)) is not None:
+            raw = sparse.diags_array(multiplier) @ raw
+            raw.eliminate_zeros()
+        return raw, transform
 
     def trend_matrix(self, evaluator: Evaluator) -> Array:
         return self._multiplied(self.basis.trend().columns(self.inputs(evaluator)), evaluator)
@@ -132,11 +147,12 @@ class Surroundings(NamedTuple):
     graphs: Mapping[str, Any]
     has_main_effect: bool = False  # of the term's `by`
     covered: tuple[bool, bool] = (False, False)  # a surface's covariates that have their own curve
+    dense_regions: int | None = None  # up to which a field is dense, if not SPARSE_REGIONS
 
 
 class _Raw(NamedTuple):
     basis: RawBasis
-    penalty: Array | list[Array]
+    penalty: Array | list[Array] | Field
     levels: tuple[Any, ...] = ()
     hints: Array | None = None
     walk_order: int | None = None
@@ -149,6 +165,8 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
         spec, evaluator, around
     )
     x, by_levels = _inputs(spec, raw.levels, evaluator), _by_levels(spec, evaluator)
+    if isinstance(penalty := raw.penalty, Field):
+        return [Smooth(spec, SmoothBasis.of_field(penalty), raw.levels)]
     own_rows = {}
     if spec.by and by_levels:
         codes = known_codes(spec.by, by_levels, evaluator)
@@ -162,7 +180,7 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
             raw.basis,
             x[rows],
             weights[rows],
-            raw.penalty,
+            penalty,
             centred,
             raw.hints,
             raw.walk_order,
@@ -271,7 +289,14 @@ def _field(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw
     levels, adjacency = read_graph(
         around.graphs[name], evaluator.labels(spec.covariates[0]), spec.label
     )
-    return _Raw(Indicators(len(levels)), field_root(adjacency), levels)
+    if spec.by is None and len(levels) > (around.dense_regions or SPARSE_REGIONS):
+        codes = known_codes(spec.covariates[0], levels, evaluator)
+        shares = np.bincount(codes, evaluator.weights, len(levels))
+        if np.count_nonzero(shares) < 2:
+            raise DataError(f"All rows lie in one region of {spec.label}. Remove the term.")
+        return _Raw(Indicators(len(levels)), Field(adjacency, shares / shares.sum()), levels)
+    check_dense_regions(spec.label, len(levels), "a field with by=")
+    return _Raw(Indicators(len(levels)), field_root(adjacency.toarray()), levels)
 
 
 def _walk(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:

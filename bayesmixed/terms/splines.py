@@ -1,13 +1,27 @@
 """Bases of one covariate, and the roots D of their penalties DᵀD."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
 from bayesmixed.common import Array
+
+
+class Bands(NamedTuple):
+    """Rows of a basis that sums to 1, by the few entries of each that are not zero."""
+
+    places: Array  # rows by entries
+    values: Array
+    size: int
+    reduction: Array | None = None  # from these functions to the basis's own, if they differ
+
+    def matrix(self) -> Any:
+        starts = np.arange(len(self.places) + 1) * self.places.shape[1]
+        entries = self.values.ravel(), self.places.ravel(), starts
+        return sparse.csr_array(entries, (len(self.places), self.size))
 
 
 @dataclass(frozen=True)
@@ -48,6 +62,18 @@ class BSplines:
         if self.degree and not derivative and (beyond := x != inside).any():
             columns[beyond] += splines(inside[beyond], nu=1) * (x - inside)[beyond, None]
         return columns
+
+    def banded(self, x: Array) -> Bands:
+        x, (low, high) = x.reshape(-1), self.limits[0]
+        inside = np.clip(low + (x - low) % (high - low) if self.cyclic else x, low, high)
+        known = np.isfinite(inside)
+        rows = BSpline.design_matrix(np.where(known, inside, low), self.knots, self.degree, True)
+        places, values = (own.reshape(len(x), self.degree + 1) for own in (rows.indices, rows.data))
+        places %= self.size
+        if not self.cyclic and (beyond := np.flatnonzero(known & (x != inside))).size:
+            values[beyond] = np.take_along_axis(self(x[beyond]), places[beyond], axis=1)
+        values[~known] = np.nan
+        return Bands(places, values, self.size)
 
     def differences(self, order: int, weighted: bool = True) -> Array:
         """Differences of the coefficients; on unequal knots, divided ones.

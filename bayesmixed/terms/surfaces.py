@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bayesmixed.common import Array
-from bayesmixed.terms.splines import BSplines
+from bayesmixed.terms.splines import Bands, BSplines
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,13 @@ class Tensor:
             m(values) @ r for m, r, values in zip(self.margins, self.reductions, x.T, strict=True)
         )
         return (first[:, :, None] * second[:, None]).reshape(len(x), -1)
+
+    def banded(self, x: Array) -> Bands:
+        first, second = (margin.banded(own) for margin, own in zip(self.margins, x.T, strict=True))
+        places = first.places[:, :, None] * second.size + second.places[:, None]
+        values = first.values[:, :, None] * second.values[:, None]
+        size, reduction = first.size * second.size, np.kron(*self.reductions)
+        return Bands(places.reshape(len(x), -1), values.reshape(len(x), -1), size, reduction)
 
     def penalties(self, order: int, neighbours: int) -> list[Array]:
         """One for each direction. With eight neighbours, each takes half of the diagonals'."""

@@ -1,8 +1,8 @@
 """Coordinates ψ for φ, in which the log-likelihood is nearly quadratic.
 
-Let a cluster's own rows estimate its effects with the sampling covariance V. The likelihood of their
-covariance Q is then nearly quadratic in log(Q + V), even where Q is about zero, as it is not in
-log Q. Around Q₀, that logarithm agrees to second order with a linear function of
+Let a cluster's own rows estimate its effects with the sampling covariance V. The likelihood of
+their covariance Q is then nearly quadratic in log(Q + V), even where Q is about zero, as it is not
+in log Q. Around Q₀, that logarithm agrees to second order with a linear function of
 
     c = (A + Q⁻¹)⁻¹,    A = (Q₀ + 2V)⁻¹,
 

@@ -1,9 +1,9 @@
 """Metropolis moves for draws whose weights were too uneven to resample alone.
 
 A draw is θ and the noise v that gave its coefficients. Under the stand-in, v is standard normal
-whatever θ is, and the proposal v′ = ρv + √(1 − ρ²)·ε keeps it so. With a random step in θ beside it,
-the chance of acceptance is the ratio of the stand-in's density of θ times that of the weights. Every
-draw runs its own chain on the true posterior, until all have forgotten where they began.
+whatever θ is, and the proposal v′ = ρv + √(1 − ρ²)·ε keeps it so. With a random step in θ beside
+it, the chance of acceptance is the ratio of the stand-in's density of θ times that of the weights.
+Every draw runs its own chain on the true posterior, until all have forgotten where they began.
 """
 
 from collections.abc import Callable
@@ -47,7 +47,8 @@ def _memory(first: Array, later: Array) -> float:
 def with_moves(
     particles: Particles, evaluate: Callable[[Array, Array, Array], Particles], settings: Settings
 ) -> tuple[Particles, Array, bool]:
-    """The moved draws, each one's share of accepted moves, and whether the chains ran their course."""
+    """The moved draws, each one's share of accepted moves, and whether the chains ran their
+    course."""
     rng, count, first = settings.rng, len(particles.thetas), particles.features
     accepted, needed, size = np.zeros(count), None, 0.7
     with ticker("Moving the draws", None, settings.progress) as tick:

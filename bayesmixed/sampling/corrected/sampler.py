@@ -31,7 +31,7 @@ _POINTS = {
 _EXPANSION_POINTS = {0: 1, 1: 11, 2: 7, 3: 5}
 # A standard deviation of the error in the log weights moves no posterior mean by more than as many
 # of its own standard deviations.
-_QUADRATURE_ERROR = 0.02
+_QUADRATURE_ERROR, MAX_QUADRATURE_ERROR = 0.02, 0.1
 _RULE_DRAWS, _PILOT_DRAWS = 20, 200
 _MAX_EXPANSIONS, _NEAR = 6, 0.5  # the latter in standard deviations
 _EVEN_SHARE, _MAX_K = 0.5, 0.7
@@ -57,14 +57,13 @@ class Correction:
         self._draws = self._unweighed(thetas, noise, regions)
         self._rule, self._error = self._fewest_points()
 
-    @property
-    def nodes(self) -> int:
-        return len(self._rule.nodes)
-
-    def pilot_share(self) -> float:
-        """From a few draws, the share that would be left after weighing them."""
+    def is_promising(self, least: float) -> bool:
+        """Whether the rule is exact enough, and weighing leaves this share of a few draws."""
         pilot = self._draws.take(evenly_spaced(len(self._draws.thetas), _PILOT_DRAWS))
-        return _effective_share(self._weighed(pilot).log_weights)
+        return (
+            self._error < MAX_QUADRATURE_ERROR
+            and _effective_share(self._weighed(pilot).log_weights) > least
+        )
 
     def draws(self) -> Draws:
         settings, shape = self._settings, (self._settings.chains, self._settings.draws)
@@ -86,7 +85,7 @@ class Correction:
             draws, accepted, settled = with_moves(
                 draws, lambda *given: self._weighed(self._unweighed(*given)), settings
             )
-            statistics["moves_settled"] = np.full(shape, settled)
+            statistics["settled"] = np.full(shape, settled)
         statistics["accepted"] = 1.0 * accepted.reshape(shape)
         variances, effects = unpack_draws(draws.thetas, self._hyper), None
         if self._parts.effects:

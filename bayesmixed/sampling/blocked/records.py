@@ -1,0 +1,147 @@
+"""What the blocked sampler's kernels are given. Their tables come from `compiled.as_table`."""
+
+from typing import NamedTuple
+
+from bayesmixed.common import Array
+from bayesmixed.sampling.hyper import Hyper
+from bayesmixed.sampling.row_density import RowModel
+
+
+class Term(NamedTuple):
+    """A grouping factor, or a field."""
+
+    group: int  # or −1
+    field: int  # or −1
+    effects: int
+    levels: int
+    start: int  # among the sparse coefficients
+    first_batch: int
+    stop_batch: int
+    information_start: int
+
+
+class Batch(NamedTuple):
+    """Levels of one term that are independent given all else, and their rows."""
+
+    first_level: int  # in `Terms.members`
+    levels: int
+    first_row: int  # in `Rows.by_batch`
+    rows: int
+    covariates_start: int
+
+
+class Nesting(NamedTuple):
+    outer: int
+    inner: int
+    parents_start: int
+
+
+class Terms(NamedTuple):
+    table: Array  # of `Term`
+    batches: Array  # of `Batch`
+    members: Array  # the batches' levels
+    information: Array  # Aᵢ, term by term
+    owners: Array  # for each entry of θ, the term whose prior it sets, or −1
+    nestings: Array  # of `Nesting`
+    parents: Array  # for each inner level, its outer one
+    partners: Array  # by nesting and outer effect: the inner effect of the same covariate, or −1
+
+
+class Sparse(NamedTuple):
+    """A matrix in compressed rows."""
+
+    starts: Array
+    columns: Array
+    values: Array
+
+
+class Fields(NamedTuple):
+    """Over all sparse coefficients, and zero outside the fields. See `terms.fields`."""
+
+    matrix: Sparse  # P is this plus the outer products of the `means`
+    diagonal: Array
+    means: Array
+    level: Array  # P times a constant
+    shares: Array
+
+
+class Sums(NamedTuple):
+    """The working model's cross-products, for the sparse coefficients."""
+
+    own: Sparse
+    cross: Array  # with the dense columns, and last the response
+
+
+class Rows(NamedTuple):
+    """The data, unless the model is linear and Gaussian."""
+
+    model: RowModel
+    by_batch: RowModel  # the batches' rows, one batch after another
+    places: Array  # where those lie, for every predictor
+    codes: Array  # their levels within the batch
+    covariates: Array
+    raw: Sparse  # the dense columns are this times the transform
+    transform: Array
+
+
+class Coefficients(NamedTuple):
+    """The priors of the unpenalised coefficients, for β as it is measured from its origin."""
+
+    combinations: Array
+    offsets: Array
+    table: Array
+    centres: Array  # these two are of the normal stand-ins
+    scales: Array
+    constant: Array  # the change in β that raises every row's predictor by 1
+
+
+class Directions(NamedTuple):
+    """D: one row for each dense coefficient, and then any along which a sweep moves slowly."""
+
+    sparse: Array  # its part in the sparse coefficients
+    pulls: Array  # D·JᵀW·[dense columns, sparse ones, response]
+    information: Array  # D·JᵀWJ·Dᵀ
+    products: Array  # for each term and each pair of its effects, their part of D·P·Dᵀ
+    prior: Array  # the stand-ins' curvature
+    penalties: Array
+    penalised: Array
+    owners: Array  # the entries of θ that are the dense columns' τ
+
+
+class Blocked(NamedTuple):
+    hyper: Hyper
+    terms: Terms
+    fields: Fields
+    sums: Sums
+    rows: Rows
+    coefficients: Coefficients
+    directions: Directions
+    family_root: Array  # noise times this is a step in the family's log parameters
+    count: float  # of observations
+    is_linear: bool
+    is_conjugate: bool  # linear, and with normal priors on the coefficients
+
+
+class Fitted(NamedTuple):
+    """The rows at one state."""
+
+    predictor: Array
+    density: Array
+    score: Array
+
+
+class Tuning(NamedTuple):
+    sizes: Array  # of the steps, by kind of move and by entry of θ or by term
+    rate: Array  # at which they adapt; zero after the warm-up
+    tallies: (
+        Array  # by kind of proposal for coefficients: the sum of their chances, and their number
+    )
+
+
+class Chain(NamedTuple):
+    dense: Array
+    sparse: Array
+    theta: Array
+    fitted: Fitted  # empty in a linear model, which has
+    squares: Array  # its residual sum of squares instead
+    tuning: Tuning

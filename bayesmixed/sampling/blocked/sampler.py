@@ -1,0 +1,185 @@
+"""Warming the chains up, and sweeping until their draws are nearly independent."""
+
+import numpy as np
+
+from bayesmixed.common import Array, evenly_spaced
+from bayesmixed.compiled import in_threads
+from bayesmixed.design.design import Design
+from bayesmixed.priors.record import Priors
+from bayesmixed.progress import tracked
+from bayesmixed.sampling.blocked.records import Blocked, Chain, Fitted, Tuning
+from bayesmixed.sampling.blocked.setup import Setup
+from bayesmixed.sampling.blocked.steps import FAMILY, LARGEST_ANGLE, LEVELS
+from bayesmixed.sampling.blocked.sweep import Kept, run_sweeps
+from bayesmixed.sampling.convergence import CHECKED_LEVELS, MAX_RHAT, convergence
+from bayesmixed.sampling.hyper import unpack, unpack_draws
+from bayesmixed.sampling.record import Draws, Settings
+from bayesmixed.sampling.start import Start
+from bayesmixed.system.sparse.pattern import sparse_terms
+from bayesmixed.system.weights import positive_diagonal
+
+_RATES = 0.4, 0.1  # of adaptation, in the two halves of the warm-up
+_ENOUGH = 0.15  # effective draws for each kept one
+_JUDGED_DRAWS = 2000  # from here on, R-hat is precise enough to go by
+# Costs in about nanoseconds: of a spell between looks at the keyboard, and the most for one draw.
+_SPELL, _DEAREST_DRAW = 2e8, 5e7
+_SWEEP_LIMITS = 4, 256
+
+
+def sweep_cost(design: Design) -> float:
+    """In about nanoseconds."""
+    structure, rows = design.structure, len(design.rows.offset)
+    terms, dense = sparse_terms(structure), len(structure.dense_columns)
+    cost = 2e4 * (1 + len(terms)) + (1 + 2 * len(structure.shrinkages)) * (
+        dense**3 / 10 + 5 * dense**2
+    )
+    cost += sum(term.levels * term.effects * (25 * term.effects + dense) for term in terms)
+    if design.is_linear_gaussian:
+        return cost + rows * len(terms) * (len(terms) - 1) / 2
+    passes = 2 + sum(1 + term.effects for term in terms) + 3 * bool(design.family.parameters)
+    return cost + rows * (15 * passes + 3 * min(dense, 20))
+
+
+class _Chains:
+    def __init__(
+        self, design: Design, priors: Priors, starts: list[Start], settings: Settings
+    ) -> None:
+        self._design, self._settings, self._hyper = design, settings, starts[0].hyper
+        self._generators = settings.rng.spawn(settings.chains)
+        modes = [start.objective.mode(unpack(start.theta, self._hyper)) for start in starts]
+        self._setup, mode = Setup(design, priors, self._hyper, modes[0]), modes[0]
+        predictor = self._predictor(mode.coefficients)
+        self._model = self._setup.record(
+            unpack(starts[0].theta, self._hyper), mode.weights, mode.working, predictor
+        )
+        # The modes take turns, so that R-hat shows if the chains cannot cross between them.
+        self._chains = [
+            self._new_chain(
+                starts[index % len(starts)].theta, modes[index % len(starts)].coefficients, rng
+            )
+            for index, rng in enumerate(self._generators)
+        ]
+
+    def _predictor(self, coefficients: Array) -> Array:
+        return self._design.rows.offset + self._setup.columns.times(coefficients)
+
+    def _new_chain(self, theta: Array, coefficients: Array, rng: np.random.Generator) -> Chain:
+        design, model = self._design, self._model
+        sizes = np.ones((FAMILY + 1, max(len(theta), len(model.terms.table), 1)))
+        owned = np.flatnonzero(model.terms.owners >= 0)
+        sizes[:LEVELS, owned] = model.terms.table["levels"][model.terms.owners[owned]] ** -0.5
+        sizes[:LEVELS, : self._hyper.family_count] = model.count**-0.5
+        sizes[LEVELS:] = LARGEST_ANGLE
+        theta = theta + sizes[0, : len(theta)] * rng.uniform(-1, 1, len(theta))
+        predictor, empty = self._predictor(coefficients), np.empty(0)
+        if model.is_linear:
+            fitted, squares = (
+                Fitted(empty, empty, empty),
+                design.precisions @ (design.y - predictor) ** 2,
+            )
+        else:
+            terms = design.terms(predictor, unpack(theta, self._hyper).family)
+            fitted, squares = Fitted(predictor, terms.log_density.copy(), terms.score.copy()), 0.0
+        ordered = (coefficients - self._setup.origin)[self._setup.order]
+        dense, sparse = np.split(ordered, [len(design.structure.dense_columns)])
+        tuning = Tuning(sizes, np.zeros(1), np.zeros((FAMILY + 1, 2)))
+        return Chain(dense, sparse, theta, fitted, np.array([squares]), tuning)
+
+    def empty(self, draws: int, size: int) -> Kept:
+        shape = self._settings.chains, draws
+        return Kept(
+            np.empty((*shape, size)), np.empty((*shape, self._hyper.size)), *np.empty((2, *shape))
+        )
+
+    def fill(self, kept: Kept, first: int, sweeps: int, description: str) -> None:
+        """From this draw on."""
+        spell = max(int(_SPELL / sweep_cost(self._design) / sweeps), 1)
+
+        def run(task: tuple[int, int]) -> None:
+            chain, start = task
+            own = Kept(*(values[chain, start : start + spell] for values in kept))
+            run_sweeps(
+                self._model,
+                self._chains[chain],
+                sweeps,
+                self._setup.order,
+                own,
+                self._generators[chain],
+            )
+
+        for start in tracked(
+            range(first, kept.thetas.shape[1], spell), description, self._settings.progress
+        ):
+            list(in_threads(run, [(chain, start) for chain in range(len(self._chains))]))
+
+    def warm_up(self) -> None:
+        kept = self.empty(-(-self._settings.tune // 2), 0)
+        for half, rate in enumerate(_RATES):
+            if half and not self._model.is_linear:
+                self._model = self._refitted(kept.thetas[:, kept.thetas.shape[1] // 2 :])
+            for chain in self._chains:
+                chain.tuning.rate[0] = rate
+            self.fill(kept, 0, 1, "Warming up")
+        for chain in self._chains:
+            chain.tuning.rate[0] = 0
+
+    def _refitted(self, thetas: Array) -> Blocked:
+        """With the working model averaged over the chains, which a mode's is not typical of."""
+        variances = unpack(thetas.mean(axis=(0, 1)), self._hyper)
+        predictors = [chain.fitted.predictor for chain in self._chains]
+        terms = [self._design.terms(own, variances.family) for own in predictors]
+        weights = positive_diagonal(np.mean([own.weight for own in terms], axis=0))
+        predictor = np.mean(predictors, axis=0)
+        working = predictor + np.mean([own.score for own in terms], axis=0) / weights
+        return self._setup.record(variances, weights, working, predictor)
+
+    def with_origin(self, coefficients: Array) -> Array:
+        width = self._design.structure.width
+        coefficients[:, :width] += self._setup.origin[:width]
+        return coefficients
+
+
+def _has_mixed(design: Design, kept: Kept) -> bool:
+    checked = [design.structure.dense_columns]
+    for term in sparse_terms(design.structure):
+        places = term.places(evenly_spaced(term.levels, CHECKED_LEVELS)) - term.start
+        checked.append(term.span.start + places.ravel())
+    draws = np.concatenate([kept.thetas, kept.coefficients[:, :, np.concatenate(checked)]], axis=2)
+    found, count = convergence(draws), kept.log_densities.size
+    if count >= _JUDGED_DRAWS and found.r_hat.max() > 1 + 0.9 * (MAX_RHAT - 1):
+        return False
+    return bool(min(found.ess_bulk.min(), found.ess_tail.min()) > _ENOUGH * count)
+
+
+def sample_blocked(
+    design: Design, priors: Priors, starts: list[Start], settings: Settings
+) -> Draws:
+    chains, sweeps = _Chains(design, priors, starts, settings), 1
+    chains.warm_up()
+    kept = chains.empty(settings.draws, design.structure.size)
+    chains.fill(kept, 0, sweeps, "Sampling")
+    most = np.clip(_DEAREST_DRAW / sweep_cost(design), *_SWEEP_LIMITS)
+    while not (settled := _has_mixed(design, kept)) and 2 * sweeps <= most:
+        # Every other draw stays, and the chains go on with twice the sweeps between draws.
+        half, sweeps = settings.draws // 2, 2 * sweeps
+        for values in kept:
+            for own in values:
+                own[:half] = own[settings.draws % 2 + 1 :: 2]
+        chains.fill(kept, half, sweeps, f"Sampling, with {sweeps} sweeps a draw")
+
+    shape, count = kept.log_densities.shape, kept.log_densities.size
+    # NUTS's statistics keep their names, for programs that read them whichever sampler ran.
+    statistics = {
+        "diverging": np.zeros(shape, dtype=bool),
+        "energy": -kept.log_densities,
+        "lp": kept.log_densities,
+        "step_size": np.full(shape, np.nan),
+        "n_steps": np.full(shape, sweeps),
+        "tree_depth": np.zeros(shape, dtype=int),
+        "acceptance_rate": kept.acceptance,
+        "reached_max_treedepth": np.zeros(shape, dtype=bool),
+        "accepted": kept.acceptance,
+        "settled": np.full(shape, settled),
+    }
+    variances = unpack_draws(kept.thetas.reshape(count, -1), starts[0].hyper)
+    return Draws(chains.with_origin(kept.coefficients.reshape(count, -1)), variances, statistics)

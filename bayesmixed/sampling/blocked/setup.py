@@ -1,0 +1,160 @@
+"""The blocked sampler's record, from a working model at given variances."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.objective import Mode
+from bayesmixed.priors.distribution import prior_table
+from bayesmixed.priors.record import Priors
+from bayesmixed.sampling.blocked.layout import compressed, lay_out, lay_out_fields
+from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Directions, Sums
+from bayesmixed.sampling.hyper import Hyper
+from bayesmixed.system.choice import choose_system
+from bayesmixed.system.equations import Equations
+from bayesmixed.system.jacobian import given_curves
+from bayesmixed.system.sparse.equations import SparseSystem
+from bayesmixed.system.sparse.factor import SparseFactor
+from bayesmixed.system.sparse.pattern import sparse_places, times_roots
+from bayesmixed.system.variances import PriorRoot, Variances
+
+# Directions along which a sweep forgets less than this share join the dense ones.
+_SLOW, _MOST_SLOW, _POWERS = 0.1, 24, 3
+
+
+class Setup:
+    def __init__(self, design: Design, priors: Priors, hyper: Hyper, mode: Mode) -> None:
+        self.design, self._priors, self._hyper = design, priors, hyper
+        structure = design.structure
+        self.order = np.append(structure.dense_columns, sparse_places(structure))
+        # Measuring from here keeps a large mean from eating the digits of the squares.
+        self.origin = np.zeros(structure.size)
+        self.origin[: structure.width] = (
+            mode.coefficients[: structure.width] * structure.unpenalised
+        )
+        self.columns = given_curves(structure, design.rows, self.origin)
+        self._terms, self._rows = lay_out(design, hyper)
+        self._fields = lay_out_fields(design)
+        if isinstance(mode.factor, SparseFactor):
+            self._system = mode.factor.equations.system
+        else:
+            self._system = choose_system(replace(design, equations="sparse"))
+
+    def record(
+        self, variances: Variances, weights: Array, working: Array, predictor: Array
+    ) -> Blocked:
+        """For the working model with these weights and this response, near this predictor."""
+        design, structure = self.design, self.design.structure
+        scale = variances.family[0] ** -2 if design.is_linear_gaussian else 1.0
+        response = working - design.rows.offset - self.columns.times(self.origin)
+        equations = self._system.equations(self.columns, weights / scale, response)
+        coefficients, size = self._coefficients(), len(structure.dense_columns)
+        prior = (coefficients.combinations.T / coefficients.scales**2) @ coefficients.combinations
+        gram, cross, own = equations.gram, np.empty((0, size + 1)), sparse.csr_array((0, 0))
+        following, information, products = (
+            np.empty((size, 0)),
+            np.empty(0),
+            np.empty((0, size, size)),
+        )
+        if not isinstance(equations, Equations):
+            factor = SparseFactor(
+                equations, PriorRoot.of(structure, variances), scale, np.pad(prior, (0, 1))
+            )
+            following = np.vstack(
+                [factor.slopes[equations.pattern.places].T, _slow_directions(factor).T]
+            )
+            cross, upper = equations.cross, equations.information.matrix()
+            own = sparse.csr_array(upper + sparse.triu(upper, 1).T)
+            blocks = zip(equations.pattern.meetings, equations.blocks, strict=True)
+            information = np.concatenate(
+                [block.ravel() for at, block in blocks if at.first == at.second]
+            )
+            products = _prior_products(equations.system, following)
+
+        count = len(following)
+        with_dense = np.eye(count, size) @ gram[:-1] + following @ cross
+        with_sparse = np.eye(count, size) @ cross[:, :-1].T + following @ own
+        curvature = with_dense[:, :-1] @ np.eye(size, count) + with_sparse @ following.T
+        penalties = np.pad(
+            structure.penalties[:, structure.dense_columns], ((0, 0), (0, count - size))
+        )
+        directions = Directions(
+            np.ascontiguousarray(following),
+            np.ascontiguousarray(np.hstack([with_dense[:, :-1], with_sparse, with_dense[:, -1:]])),
+            np.ascontiguousarray((curvature + curvature.T) / 2),
+            products,
+            np.pad(prior, (0, count - size)).copy(),
+            np.ascontiguousarray(penalties),
+            1.0 * penalties.any(axis=0),
+            self._hyper.family_count + np.flatnonzero(penalties.any(axis=1)),
+        )
+        is_linear = design.is_linear_gaussian
+        if not is_linear:
+            own, cross = sparse.csr_array(own.shape), cross[:0]  # the rows give the slopes
+        return Blocked(
+            self._hyper,
+            self._terms._replace(information=information),
+            self._fields,
+            Sums(compressed(own), np.ascontiguousarray(cross)),
+            self._rows,
+            coefficients,
+            directions,
+            _family_root(design, predictor, variances.family),
+            float(design.weights.sum()),
+            is_linear,
+            is_linear and self._priors.all_normal,
+        )
+
+    def _coefficients(self) -> Coefficients:
+        structure, priors = self.design.structure, self._priors
+        dense = structure.dense_columns
+        combinations = np.zeros((len(priors.coefficients), len(dense)))
+        combinations[:, structure.unpenalised[dense]] = priors.combinations
+        sign = -1.0 if self.design.family.is_ordinal else 1.0  # a threshold's column is −1
+        return Coefficients(
+            combinations,
+            combinations @ self.origin[dense],
+            prior_table(priors.coefficients),
+            *(np.array(values, dtype=float) for values in priors.normal_stand_ins),
+            sign * structure.constant[dense],
+        )
+
+
+def _slow_directions(factor: SparseFactor) -> Array:
+    """Combinations of sparse coefficients that vary much more than each one does given the rest,
+    such as a field's broad waves: the lowest eigenvectors of S, by inverse iteration."""
+    precision, terms = factor.elimination.precision, factor.equations.pattern.terms
+    count = min(_MOST_SLOW if factor.structure.fields else _MOST_SLOW // 3, precision.size // 2)
+    if not count or (len(terms) == 1 and not factor.structure.fields):
+        return np.empty((precision.size, 0))
+    scales = precision.values[precision.diagonal][:, None] ** 0.5
+    found = np.random.default_rng(0).standard_normal((precision.size, count))
+    for _ in range(_POWERS):
+        basis = linalg.qr(found, mode="economic")[0]
+        found = factor.elimination.solve(basis * scales) * scales
+    spreads, axes = np.linalg.eigh(basis.T @ found)
+    slow = found @ (axes / spreads)[:, spreads > 1 / _SLOW] / scales
+    return times_roots(terms, [term.root(factor.root) for term in terms], slow)
+
+
+def _prior_products(system: SparseSystem, following: Array) -> Array:
+    products = []
+    for term in system.pattern.terms:
+        own = (
+            following[:, term.own]
+            .reshape(len(following), term.effects, term.levels)
+            .transpose(1, 0, 2)
+        )
+        pulled = own if term.field is None else term.field.times(own[0].T).T[None]
+        products += [left @ right.T for left in own for right in pulled]
+    return np.array(products)
+
+
+def _family_root(design: Design, predictor: Array, family: Array) -> Array:
+    """From the outer products of the rows' slopes, and a curvature of 1 for the prior."""
+    slopes = design.terms(predictor, family).parameter_gradient * family[:, None]
+    information = np.nan_to_num((slopes / design.weights) @ slopes.T) + np.eye(len(family))
+    return np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(information)))

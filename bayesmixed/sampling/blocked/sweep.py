@@ -1,0 +1,149 @@
+"""Whole sweeps of the blocked sampler."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import inner_kernel, kernel
+from bayesmixed.sampling.blocked.dense import update_dense
+from bayesmixed.sampling.blocked.priors import (
+    coefficient_prior,
+    each_times,
+    precision_of,
+    structured,
+    term_root,
+)
+from bayesmixed.sampling.blocked.records import Blocked, Chain
+from bayesmixed.sampling.blocked.rows import adopt, assign, fit_rows
+from bayesmixed.sampling.blocked.steps import (
+    CENTRED,
+    FAMILY,
+    chance_of,
+    judge_walk,
+    langevin,
+    normals,
+    note_langevin,
+    reversal,
+    walk,
+)
+from bayesmixed.sampling.blocked.terms import update_term
+from bayesmixed.sampling.dense_products import add_product, add_transposed_product, dot
+from bayesmixed.sampling.hyper import Hyper, log_hyperprior, unpack
+from bayesmixed.sampling.row_density import RowModel, log_likelihood
+from bayesmixed.system.variances import column_deviations
+
+_SIGMA_TRIES = 6
+
+
+class Kept(NamedTuple):
+    """One row for each draw."""
+
+    coefficients: Array
+    thetas: Array
+    log_densities: Array
+    acceptance: Array  # of the kind of proposal for coefficients that was accepted least
+
+
+@inner_kernel
+def _update_sigma(hyper: Hyper, count: float, chain: Chain, rng: Any) -> None:
+    theta = chain.theta
+    for _ in range(_SIGMA_TRIES):
+        moved, ratio = walk(hyper, theta, 0, chain.tuning.sizes[CENTRED, 0], rng)
+        ratio -= count * (moved[0] - theta[0])
+        ratio -= chain.squares[0] * (np.exp(-2 * moved[0]) - np.exp(-2 * theta[0])) / 2
+        if judge_walk(chain.tuning, CENTRED, 0, ratio, rng):
+            theta[0] = moved[0]
+
+
+@inner_kernel
+def _of_family(
+    hyper: Hyper, rows: RowModel, root: Array, predictor: Array, theta: Array
+) -> tuple[float, Array]:
+    """The log posterior as far as the family's parameters enter it, and its whitened slopes."""
+    family, slopes, whitened = unpack(theta, hyper).family, np.zeros(len(root)), np.zeros(len(root))
+    density = log_likelihood(rows, rows.outcomes, predictor, family, slopes)[0]
+    prior, by_prior = log_hyperprior(theta, hyper)
+    for index in range(len(root)):
+        slopes[index] = slopes[index] * family[index] + by_prior[index]
+    add_product(whitened, root, 0, slopes)
+    return density + prior, whitened
+
+
+@inner_kernel
+def _update_family(hyper: Hyper, rows: RowModel, root: Array, chain: Chain, rng: Any) -> None:
+    (drift, spread), noise = langevin(chain.tuning, FAMILY, 0, rng), normals(len(root), rng)
+    before, step = _of_family(hyper, rows, root, chain.fitted.predictor, chain.theta)
+    for index in range(len(root)):
+        step[index] = drift * step[index] + spread * noise[index]
+    moved = chain.theta.copy()
+    add_transposed_product(moved[: len(root)], root, 0, step)
+    after, later = _of_family(hyper, rows, root, chain.fitted.predictor, moved)
+    ratio = after - before
+    for index in range(len(root)):
+        ratio += reversal(noise[index], step[index], later[index], drift, spread)
+    note_langevin(chain.tuning, FAMILY, 0, chance_of(ratio))
+    if rng.random() < chance_of(ratio):
+        assign(chain.theta, moved)
+        adopt(chain.fitted, fit_rows(rows, chain.fitted.predictor, unpack(moved, hyper).family))
+
+
+@inner_kernel
+def _log_density(model: Blocked, chain: Chain) -> float:
+    """Of θ and the coefficients, up to a constant."""
+    theta, directions = chain.theta, model.directions
+    total = log_hyperprior(theta, model.hyper)[0] + chain.fitted.density.sum()
+    total += coefficient_prior(model.coefficients, chain.dense, 0.0)[0]
+    if model.is_linear:
+        total -= model.count * theta[0] + chain.squares[0] * np.exp(-2 * theta[0]) / 2
+    deviations = column_deviations(directions.penalties, unpack(theta, model.hyper).smooth)[0]
+    for column in range(len(chain.dense)):
+        squares = (chain.dense[column] / deviations[column]) ** 2
+        total -= directions.penalised[column] * (np.log(deviations[column]) + squares / 2)
+    for index in range(len(model.terms.table)):
+        term = model.terms.table[index]
+        root = term_root(model.hyper, theta, term)
+        pulls = each_times(precision_of(root), structured(model.fields, term, chain.sparse))
+        total -= dot(chain.sparse[term.start :], pulls) / 2
+        for effect in range(term.effects):
+            total -= (term.levels - (term.field >= 0)) * np.log(root[effect, effect])
+    return total
+
+
+@kernel
+def run_sweeps(
+    model: Blocked, chain: Chain, sweeps: int, order: Array, kept: Kept, rng: Any
+) -> None:
+    """So many sweeps for each kept draw. `order` says where the dense and then the sparse
+    coefficients lie among all."""
+    terms, tallies = model.terms, chain.tuning.tallies
+    for draw in range(len(kept.thetas)):
+        for _ in range(sweeps):
+            for move in range(len(terms.table) + len(terms.nestings)):
+                nesting = max(move - len(terms.table), -1)
+                update_term(
+                    model,
+                    chain,
+                    move if nesting < 0 else terms.nestings[nesting].outer,
+                    nesting,
+                    rng,
+                )
+            if len(model.directions.pulls):
+                update_dense(model, chain, rng)
+            if model.is_linear:
+                _update_sigma(model.hyper, model.count, chain, rng)
+            elif len(model.family_root):
+                _update_family(model.hyper, model.rows.model, model.family_root, chain, rng)
+        size, coefficients = len(chain.dense), kept.coefficients[draw]
+        for place in range(len(coefficients)):
+            coefficients[order[place]] = (
+                chain.dense[place] if place < size else chain.sparse[place - size]
+            )
+        assign(kept.thetas[draw], chain.theta)
+        kept.log_densities[draw], kept.acceptance[draw] = _log_density(model, chain), 1.0
+        for kind in range(len(tallies)):
+            if tallies[kind, 1]:
+                kept.acceptance[draw] = min(
+                    kept.acceptance[draw], tallies[kind, 0] / tallies[kind, 1]
+                )
+            tallies[kind, 0] = tallies[kind, 1] = 0.0

@@ -1,0 +1,312 @@
+"""Updating one grouping factor or field: its levels, and then its covariance."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import inner_kernel
+from bayesmixed.sampling.blocked.levels import (
+    Conditional,
+    Quadratic,
+    adopt_levels,
+    draw_levels,
+    propose_levels,
+    quadratic_gain,
+)
+from bayesmixed.sampling.blocked.priors import (
+    coefficient_prior,
+    each_times,
+    inverted,
+    precision_of,
+    structured,
+    term_root,
+)
+from bayesmixed.sampling.blocked.records import Blocked, Chain, Fields, Sums, Terms
+from bayesmixed.sampling.blocked.rows import (
+    adopt,
+    assign,
+    fit_rows,
+    gain,
+    rows_of,
+    through_term,
+)
+from bayesmixed.sampling.blocked.steps import (
+    CENTRED,
+    NESTED,
+    STANDARDISED,
+    chance_of,
+    judge_walk,
+    walk,
+)
+from bayesmixed.sampling.dense_products import dot, vectors
+from bayesmixed.sampling.hyper import Hyper, unpack
+from bayesmixed.system.batched import add, product, repeated, whitener
+
+_CHEAP_TRIES, _TRIES = 6, 3  # for each entry of θ, where a try costs nothing or visits the levels
+
+
+@inner_kernel
+def _linear_model(
+    terms: Terms, sums: Sums, term: Any, dense: Array, sparse: Array, scale: float
+) -> Quadratic:
+    """The working model of a term's levels, with its weights times `scale`."""
+    size, first = term.effects, term.information_start
+    slopes, information = np.empty(size * term.levels), np.empty(size**2 * term.levels)
+    for entry in range(len(information)):
+        information[entry] = terms.information[first + entry] * scale
+    (starts, columns, values), cross = sums.own, sums.cross
+    for place in range(len(slopes)):
+        row = term.start + place
+        total = cross[row, len(dense)] if len(cross) else 0.0
+        for column in range(len(dense) if len(cross) else 0):
+            total -= cross[row, column] * dense[column]
+        for entry in range(starts[row], starts[row + 1]):
+            total -= values[entry] * sparse[columns[entry]]
+        slopes[place] = total * scale
+    return Quadratic(
+        slopes.reshape(size, 1, term.levels), information.reshape(size, size, term.levels)
+    )
+
+
+@inner_kernel
+def _nested_model(terms: Terms, nesting: int, precision: Array, sparse: Array) -> Quadratic:
+    """The inner term's prior, as the outer term's effects rise and the inner ones fall."""
+    pair, partners = terms.nestings[nesting], terms.partners[nesting]
+    outer, inner = terms.table[pair.outer], terms.table[pair.inner]
+    parents, size = terms.parents[pair.parents_start :], outer.effects
+    pulls = each_times(precision, sparse[inner.start : inner.start + inner.effects * inner.levels])
+    slopes, information = np.zeros((size, 1, outer.levels)), np.zeros((size, size, outer.levels))
+    for i in range(size):
+        for level in range(inner.levels if partners[i] >= 0 else 0):
+            slopes[i, 0, parents[level]] += pulls[partners[i] * inner.levels + level]
+            for j in range(size):
+                if partners[j] >= 0:
+                    information[i, j, parents[level]] += precision[partners[i], partners[j]]
+    return Quadratic(slopes, information)
+
+
+@inner_kernel
+def _factor_prior(root: Array, effects: Array, partners: Array) -> Conditional:
+    """Effects without a partner are held."""
+    size, precision = len(root), precision_of(root)
+    levels, free, unit = len(effects) // size, np.zeros((size, size, 1)), np.zeros((size, size, 1))
+    for i in range(size):
+        unit[i, i, 0] = 1.0
+        for j in range(size):
+            if partners[i] >= 0 and partners[j] >= 0:
+                free[i, j, 0] = precision[i, j] - (i == j)
+    inverse, lower, upper = whitener(free, unit)[0], np.zeros((size, size)), np.zeros((size, size))
+    for i in range(size):
+        for j in range(size if partners[i] >= 0 else 0):
+            lower[i, j] = upper[j, i] = inverse[i, j, 0]
+    standardised = each_times(lower, each_times(precision, effects))
+    return Conditional(repeated(upper, size, levels), standardised.reshape(size, 1, levels))
+
+
+@inner_kernel
+def _field_prior(
+    fields: Fields, start: int, regions: Array, sparse: Array, tau: float, level: float
+) -> Conditional:
+    """From the sparse part of the precision of g, which is the field plus `level`."""
+    roots, standardised = np.empty((1, 1, len(regions))), np.empty((1, 1, len(regions)))
+    starts, columns, values = fields.matrix
+    for place in range(len(regions)):
+        row, total = start + regions[place], 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += values[entry] * (sparse[columns[entry]] + level)
+        roots[0, 0, place] = tau / np.sqrt(fields.diagonal[row])
+        standardised[0, 0, place] = total * roots[0, 0, place] / tau**2
+    return Conditional(roots, standardised)
+
+
+@inner_kernel
+def _of_levels(matrices: Array, levels: Array) -> Array:
+    if len(levels) == matrices.shape[2]:
+        return matrices
+    found = np.empty((1, 1, len(levels)))  # only a field has several batches
+    for place in range(len(levels)):
+        found[0, 0, place] = matrices[0, 0, levels[place]]
+    return found
+
+
+@inner_kernel
+def _dense_field_prior(
+    model: Blocked, dense: Array, start: int, field: Array, tau: float, level: float
+) -> float:
+    """What `_field_prior` leaves out: the means of large components, and the prior of the
+    intercept, which will take over the field's mean."""
+    fields, stop = model.fields, start + len(field)
+    total = coefficient_prior(model.coefficients, dense, dot(fields.shares[start:stop], field))[0]
+    for component in range(len(fields.means)):
+        means = fields.means[component, start:stop]
+        total -= ((dot(means, field) + level * means.sum()) / tau) ** 2 / 2
+    return total
+
+
+@inner_kernel
+def _move_levels(
+    model: Blocked, chain: Chain, index: int, nesting: int, given: Quadratic, rng: Any
+) -> float:
+    """Under the `given` log-likelihood, or else the true one. Returns the former's gain."""
+    terms, term = model.terms, model.terms.table[index]
+    effects = chain.sparse[term.start : term.start + term.effects * term.levels]
+    root, total, level = term_root(model.hyper, chain.theta, term), 0.0, 0.0
+    partners = terms.partners[nesting] if nesting >= 0 else np.zeros(term.effects, np.int64)
+    if term.field >= 0:
+        pulls = model.fields.level[term.start : term.start + term.levels]
+        level = (
+            root[0, 0] * rng.standard_normal() * np.sqrt(pulls.sum()) - dot(pulls, effects)
+        ) / pulls.sum()
+    for place in range(term.first_batch, term.stop_batch):
+        batch = terms.batches[place]
+        levels = terms.members[batch.first_level : batch.first_level + batch.levels]
+        own = Quadratic(_of_levels(given.slopes, levels), _of_levels(given.information, levels))
+        if term.field < 0:
+            prior = _factor_prior(root, effects, partners)
+        else:
+            prior = _field_prior(model.fields, term.start, levels, chain.sparse, root[0, 0], level)
+        is_exact, rows = model.is_linear or nesting >= 0, rows_of(model.rows, batch, term.effects)
+        if is_exact:
+            change, trial = draw_levels(prior, own, rng), chain.fitted
+        else:
+            family = unpack(chain.theta, model.hyper).family
+            change, trial = propose_levels(
+                prior, own.information, rows, chain.fitted, family, chain.tuning, index, rng
+            )
+        moved = effects.copy()
+        for effect in range(term.effects):
+            for member in range(len(levels)):
+                moved[effect * term.levels + levels[member]] += change[effect, 0, member]
+        if term.field >= 0:
+            ratio = _dense_field_prior(model, chain.dense, term.start, moved, root[0, 0], level)
+            ratio -= _dense_field_prior(model, chain.dense, term.start, effects, root[0, 0], level)
+            if rng.random() >= chance_of(ratio):
+                continue
+        assign(effects, moved)
+        if is_exact:
+            total += quadratic_gain(own, change)
+        else:
+            adopt_levels(rows, chain.fitted, trial, change)
+    return total
+
+
+@inner_kernel
+def _recentre(fields: Fields, constant: Array, term: Any, dense: Array, effects: Array) -> float:
+    """Hand a field's mean to the intercept."""
+    if term.field < 0:
+        return 0.0
+    mean = dot(fields.shares[term.start :], effects)
+    for region in range(term.levels):
+        effects[region] -= mean
+    for column in range(len(dense)):
+        dense[column] += mean * constant[column]
+    return mean
+
+
+@inner_kernel
+def _move_centred(
+    hyper: Hyper, fields: Fields, owners: Array, index: int, term: Any, chain: Chain, rng: Any
+) -> None:
+    """The covariance given the effects."""
+    size, levels, theta = term.effects, term.levels, chain.theta
+    pulled, moments = structured(fields, term, chain.sparse), np.empty(size**2)
+    for i in range(size):
+        for j in range(size):
+            moments[i * size + j] = dot(
+                chain.sparse[term.start + i * levels :], pulled[j * levels : (j + 1) * levels]
+            )
+    count, current = levels - (term.field >= 0), np.nan
+    for attempt in range(-1, _CHEAP_TRIES * len(theta)):
+        entry, moved, ratio = attempt % len(theta), theta, 0.0
+        if attempt >= 0:
+            if owners[entry] != index:
+                continue
+            moved, ratio = walk(hyper, theta, entry, chain.tuning.sizes[CENTRED, entry], rng)
+        root = term_root(hyper, moved, term)
+        density = -dot(precision_of(root).reshape(-1), moments) / 2
+        for effect in range(size):
+            density -= count * np.log(root[effect, effect])
+        if attempt < 0 or judge_walk(chain.tuning, CENTRED, entry, ratio + density - current, rng):
+            theta[entry], current = moved[entry], density
+
+
+@inner_kernel
+def _move_standardised(
+    model: Blocked, chain: Chain, index: int, kind: int, given: Quadratic, rng: Any
+) -> float:
+    """The covariance given the standardised effects. Returns the gain under `given`, if used."""
+    term, theta, hyper, total = model.terms.table[index], chain.theta, model.hyper, 0.0
+    effects = chain.sparse[term.start : term.start + term.effects * term.levels]
+    is_exact, before = model.is_linear or kind == NESTED, effects.copy()
+    standardised = each_times(inverted(term_root(hyper, theta, term)), effects)
+    for attempt in range((_TRIES if is_exact else 1) * len(theta)):
+        entry = attempt % len(theta)
+        if model.terms.owners[entry] != index:
+            continue
+        moved, ratio = walk(hyper, theta, entry, chain.tuning.sizes[kind, entry], rng)
+        scaled, trial = each_times(term_root(hyper, moved, term), standardised), chain.fitted
+        change, start = np.empty(len(effects)), before if is_exact else effects
+        for place in range(len(change)):
+            change[place] = scaled[place] - start[place]
+        if is_exact:
+            gained = quadratic_gain(given, vectors(change, 0, term.effects, term.levels)) - total
+        else:
+            predictor = chain.fitted.predictor.copy()
+            through_term(model.rows, model.terms, index, predictor, change, False)
+            trial = fit_rows(model.rows.model, predictor, unpack(theta, hyper).family)
+            gained = gain(chain.fitted, trial)
+        if judge_walk(chain.tuning, kind, entry, ratio + gained, rng):
+            theta[entry], total = moved[entry], total + gained
+            assign(effects, scaled)
+            if not is_exact:
+                adopt(chain.fitted, trial)
+    return total
+
+
+@inner_kernel
+def _make_up(terms: Terms, nesting: int, sparse: Array, before: Array) -> None:
+    """Take the outer term's change from the inner one."""
+    pair, partners = terms.nestings[nesting], terms.partners[nesting]
+    outer, inner = terms.table[pair.outer], terms.table[pair.inner]
+    for effect in range(outer.effects):
+        for level in range(inner.levels if partners[effect] >= 0 else 0):
+            place = effect * outer.levels + terms.parents[pair.parents_start + level]
+            change = sparse[outer.start + place] - before[place]
+            sparse[inner.start + partners[effect] * inner.levels + level] -= change
+
+
+@inner_kernel
+def update_term(model: Blocked, chain: Chain, index: int, nesting: int, rng: Any) -> None:
+    """Under the likelihood or, for a nesting's outer term, under the inner term's prior."""
+    terms, term, sparse = model.terms, model.terms.table[index], chain.sparse
+    effects = sparse[term.start : term.start + term.effects * term.levels]
+    scale, may_scale = np.exp(-2 * chain.theta[0]) if model.is_linear else 1.0, True
+    if nesting < 0:
+        given = _linear_model(terms, model.sums, term, chain.dense, sparse, scale)
+    else:
+        inner = term_root(model.hyper, chain.theta, terms.table[terms.nestings[nesting].inner])
+        given = _nested_model(terms, nesting, precision_of(inner), sparse)
+        for effect in range(term.effects):
+            may_scale &= terms.partners[nesting, effect] >= 0
+    before = effects.copy()
+    gained = _move_levels(model, chain, index, nesting, given, rng)
+    if nesting >= 0:
+        _make_up(terms, nesting, sparse, before)
+    for place in range(len(before)):
+        before[place] -= effects[place]
+    add(
+        given.slopes, 1.0, product(given.information, vectors(before, 0, term.effects, term.levels))
+    )
+    _recentre(model.fields, model.coefficients.constant, term, chain.dense, effects)
+
+    _move_centred(model.hyper, model.fields, terms.owners, index, term, chain, rng)
+    assign(before, effects)
+    if may_scale:
+        gained += _move_standardised(
+            model, chain, index, STANDARDISED if nesting < 0 else NESTED, given, rng
+        )
+    if nesting >= 0:
+        _make_up(terms, nesting, sparse, before)
+    elif model.is_linear:
+        chain.squares[0] -= 2 * gained / scale
