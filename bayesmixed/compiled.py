@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import logging
 import os
 import sys
 import threading
@@ -17,9 +18,13 @@ import numba
 import numpy as np
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
+from numba.core.compiler import Compiler
 from numba.core.types.containers import Tuple
 from numba.extending import intrinsic
 from threadpoolctl import ThreadpoolController
+
+from bayesmixed import deferred
+from bayesmixed.views import as_argument
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,14 +32,23 @@ _module_digests: dict[str, str] = {}
 _changing_threads = threading.Lock()
 
 
+@functools.cache
+def _announce_compiling() -> None:
+    logging.getLogger("bayesmixed").warning(
+        "bayesmixed is compiling. That takes up to half a minute, and happens only the first "
+        "time that you fit each kind of model."
+    )
+
+
 class _OptionalCache(FunctionCache):
     """A cache whose unreadable files or full disk cost time, but never the fit."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except OSError:
-            return None
+        with suppress(OSError):
+            if (found := super().load_overload(signature, context)) is not None:
+                return found
+        _announce_compiling()
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
@@ -63,6 +77,7 @@ def _compiled(
     # change to a kernel that it calls. The name is part of the cache's key.
     function.__qualname__ += "_" + _digest(function)
     return numba.njit(
+        pipeline_class=Compiler if from_python else deferred.PIPELINE,
         fastmath={"contract"} if ordered else {"reassoc", "contract"},
         nogil=True,
         forceinline=inlined,
@@ -75,7 +90,7 @@ def _compiled(
 def inner_kernel(function: Function) -> Function:
     """A kernel that only kernels may call: from Python, it would crash.
 
-    For large records, the code that unpacks Python's objects takes the longest to compile.
+    It has no machine code of its own, which makes it much quicker to compile.
     """
     return cast(Function, _compiled(function, from_python=False))
 
@@ -105,7 +120,8 @@ class Slot:
     """
 
     def __init__(self, result: Any, *examples: Any) -> None:
-        result, arguments = numba.typeof(result), tuple(map(numba.typeof, examples))
+        result = result if isinstance(result, numba.types.Type) else numba.typeof(result)
+        arguments = tuple(map(numba.typeof, examples))
         self._result, self._arguments = result, arguments
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -121,6 +137,13 @@ class Slot:
         self.call: Any = intrinsic(
             lambda typing, address, given: (result(numba.int64, Tuple(arguments)), generate)
         )
+
+    @classmethod
+    def like(cls, function: Any, *examples: Any) -> "Slot":
+        """For kernels that return what this one does."""
+        arguments = tuple(map(numba.typeof, examples))
+        function.compile(arguments)
+        return cls(function.overloads[arguments].signature.return_type, *examples)
 
     def address_of(self, function: Any) -> int:
         """Where a kernel's machine code lies in this process."""
@@ -178,5 +201,6 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator
 
 def bound(function: Any, model: Any) -> Callable[[Any], Any]:
     """A kernel of (vector, model) with its types settled once, since inferring them is slow."""
-    compiled = function.compile((numba.float64[::1], numba.typeof(model)))
-    return lambda x: compiled(x, model)
+    argument = as_argument(model)
+    compiled = function.compile((numba.float64[::1], numba.typeof(argument)))
+    return lambda x: compiled(x, argument)

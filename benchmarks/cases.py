@@ -45,6 +45,11 @@ def simulated(rows, family="gaussian"):
     )
     if family == "bernoulli":
         return data.assign(y=predictor + rng.logistic(size=rows) > 0)
+    if family == "cumulative":
+        return data.assign(y=np.digitize(predictor + rng.logistic(size=rows), [-1, 0.5, 2]))
+    if family in ("poisson", "negbinomial"):
+        spread = rng.gamma(3, 1 / 3, rows) if family == "negbinomial" else 1
+        return data.assign(y=rng.poisson(np.exp(predictor / 2) * spread))
     return data.assign(y=predictor + rng.normal(size=rows))
 
 

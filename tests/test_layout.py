@@ -11,18 +11,8 @@ from support import ROOT
 from bayesmixed.families.table import FAMILIES
 
 ORDER = [
-    *(
-        "common",
-        "compiled",
-        "progress",
-        "cholesky",
-        "formula",
-        "terms",
-        "families",
-        "populations",
-        "design",
-        "system",
-    ),
+    *("common", "views", "deferred", "compiled", "progress", "cholesky", "formula", "terms"),
+    *("families", "populations", "design", "system"),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
     *("storage", "results", "evaluation", "plots", "fits", "model", "comparison"),
     *("cross_validation", "blocks", "simulate", "__init__"),

@@ -1,24 +1,23 @@
 """Kernels as C functions, which nutpie's threads call without Python and its lock.
 
-A C function gets one pointer. It leads to a table of integers with the addresses and shapes of
-a record's arrays, from which the record is put together again, so one cached function serves
-every model.
+A C function gets one pointer, which is a view of all that it needs. It calls the kernel by its
+address, so one cached function serves every model.
 """
 
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import c_function
-from bayesmixed.sampling.stretch import pull_back, unstretch
+from bayesmixed.compiled import Slot, c_function
+from bayesmixed.sampling.stretch import Stretch, pull_back, unstretch
+from bayesmixed.views import View, as_argument, viewing
 
 types: Any = numba.types
 _NUMBERS = types.CPointer(types.double)
@@ -27,10 +26,17 @@ _EXPAND = types.int64(types.uint64, types.uint64, _NUMBERS, _NUMBERS, types.void
 _NOT_FINITE = 4  # nutpie counts the step as a divergence
 _RAISED = -1  # nutpie stops. An exception left to escape would return 0, which means success.
 
-_KERNEL: Any = None
-_KEY = ""
-_record_types: dict[str, Any] = {}
+# numba cannot cache closures, so these two are set in a copy of the globals.
+_view_at: Any = None
+_call: Any = None
 _compiled: dict[str, Any] = {}
+
+
+class _Given(NamedTuple):
+    kernel_address: int
+    model: Any
+    stretch: Stretch
+    raised: Array
 
 
 class Callbacks(NamedTuple):
@@ -54,67 +60,25 @@ class Callbacks(NamedTuple):
                 )
 
 
-def _flatten(value: Any) -> Iterator[int]:
-    if isinstance(value, tuple):
-        for item in value:
-            yield from _flatten(item)
-    elif isinstance(value, np.ndarray):
-        yield from (value.ctypes.data, *value.shape, *value.strides)
-    else:
-        yield int(value)
-
-
-@intrinsic(prefer_literal=True)
-def _record_at(typing_context: Any, pointer: Any, key: Any) -> Any:
-    if not isinstance(key, types.StringLiteral):
-        return None
-    record_type = _record_types[key.literal_value]
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        table = builder.bitcast(arguments[0], cgutils.intp_t.as_pointer())
-        entries = (builder.load(cgutils.gep(builder, table, index)) for index in range(10**4))
-
-        def build(kind: Any) -> Any:
-            if isinstance(kind, types.BaseTuple):
-                return context.make_tuple(builder, kind, [build(part) for part in kind.types])
-            if not isinstance(kind, types.Array):
-                return context.cast(builder, next(entries), types.intp, kind)
-            array = context.make_array(kind)(context, builder)
-            item = context.get_data_type(kind.dtype)
-            data = builder.inttoptr(next(entries), item.as_pointer())
-            shape, strides = ([next(entries) for _ in range(kind.ndim)] for _ in range(2))
-            size = context.get_abi_sizeof(item)
-            context.populate_array(
-                array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
-            )
-            return array._getvalue()
-
-        return build(record_type)
-
-    return record_type(pointer, key), generate
-
-
-def make_callbacks(kernel: Callable[..., Any], model: Any, stretch: Any) -> Callbacks:
+def make_callbacks(kernel: Callable[..., Any], model: Any, stretch: Stretch) -> Callbacks:
     """For a kernel of (point, model) that returns the log-density and its gradient first."""
-    raised = np.zeros(1, dtype=bool)
-    record = model, stretch, raised
-    record_type = numba.typeof(record)
-    source = f"{kernel.__qualname__} {record_type} {unstretch.__qualname__}".encode()
-    with open(__file__, "rb") as file:
-        key = hashlib.sha256(source + file.read()).hexdigest()[:12]
+    slot = Slot.like(kernel, np.empty(0), as_argument(model))
+    view = View(_Given(slot.address_of(kernel), model, stretch, np.zeros(1, dtype=bool)))
+    source = f"{kernel.__qualname__} {view.kind} {unstretch.__qualname__}".encode()
+    key = hashlib.sha256(source + Path(__file__).read_bytes()).hexdigest()[:12]
     if key not in _compiled:
-        _record_types[key] = record_type
-        _compiled[key] = _compile(kernel, key)
+        _compiled[key] = _compile(key, {"_view_at": viewing(view.kind), "_call": slot.call})
     density, expand = _compiled[key]
-    return Callbacks(density, expand, np.fromiter(_flatten(record), np.intp), record, raised)
+    return Callbacks(density, expand, view.table, view, view.record.raised)
 
 
-def _compile(kernel: Callable[..., Any], key: str) -> tuple[Any, Any]:
+def _compile(key: str, names: dict[str, Any]) -> tuple[Any, Any]:
     def density(size: Any, x: Any, gradient: Any, value: Any, table: Any) -> int:
-        model, stretch, raised = _record_at(table, _KEY)
+        given = _view_at(table)
+        stretch, raised = given.stretch, given.raised
         try:
             point, jacobian, slopes, pulls = unstretch(numba.carray(x, size), stretch)
-            found = _KERNEL(point, model)
+            found = _call(given.kernel_address, (point, given.model))
             pull_back(found[1], stretch, slopes, pulls)
         except Exception:
             raised[0] = True
@@ -126,7 +90,8 @@ def _compile(kernel: Callable[..., Any], key: str) -> tuple[Any, Any]:
         return 0 if finite and np.isfinite(value[0]) else _NOT_FINITE
 
     def expand(size: Any, expanded_size: Any, x: Any, expanded: Any, table: Any) -> int:
-        _, stretch, raised = _record_at(table, _KEY)
+        given = _view_at(table)
+        stretch, raised = given.stretch, given.raised
         try:
             point = unstretch(numba.carray(x, size), stretch)[0]
         except Exception:
@@ -138,8 +103,7 @@ def _compile(kernel: Callable[..., Any], key: str) -> tuple[Any, Any]:
 
     functions = []
     for function, signature in ((density, _DENSITY), (expand, _EXPAND)):
-        # numba cannot cache closures over kernels, so they come in as globals of a copy.
-        copy = FunctionType(function.__code__, globals() | {"_KERNEL": kernel, "_KEY": key})
+        copy = FunctionType(function.__code__, globals() | names)
         copy.__qualname__ = f"{function.__name__}_{key}"
         functions.append(c_function(copy, signature))
     return functions[0], functions[1]

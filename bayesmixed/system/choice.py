@@ -66,7 +66,7 @@ def choose_system(design: Design) -> System:
     structure = design.structure
     smaller = structure.joint_size - structure.width
     is_plain = not structure.fields and (smaller <= _FEW or design.equations == "dense")
-    if design.equations != "sparse" and is_plain:
+    if is_plain and not (design.equations == "sparse" and structure.groups):
         return DenseSystem(design)
     pattern = Pattern(given_curves(structure, design.rows, np.zeros(structure.size)))
     if structure.fields:

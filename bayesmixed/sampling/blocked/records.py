@@ -5,6 +5,7 @@ from typing import NamedTuple
 from bayesmixed.common import Array
 from bayesmixed.sampling.hyper import Hyper
 from bayesmixed.sampling.row_density import RowModel
+from bayesmixed.views import viewed
 
 
 class Term(NamedTuple):
@@ -36,6 +37,7 @@ class Nesting(NamedTuple):
     parents_start: int
 
 
+@viewed
 class Terms(NamedTuple):
     table: Array  # of `Term`
     batches: Array  # of `Batch`
@@ -55,6 +57,7 @@ class Sparse(NamedTuple):
     values: Array
 
 
+@viewed
 class Fields(NamedTuple):
     """Over all sparse coefficients, and zero outside the fields. See `terms.fields`."""
 
@@ -65,6 +68,7 @@ class Fields(NamedTuple):
     shares: Array
 
 
+@viewed
 class Sums(NamedTuple):
     """The working model's cross-products, for the sparse coefficients."""
 
@@ -72,6 +76,7 @@ class Sums(NamedTuple):
     cross: Array  # with the dense columns, and last the response
 
 
+@viewed
 class Rows(NamedTuple):
     """The data, unless the model is linear and Gaussian."""
 
@@ -84,6 +89,7 @@ class Rows(NamedTuple):
     transform: Array
 
 
+@viewed
 class Coefficients(NamedTuple):
     """The priors of the unpenalised coefficients, for β as it is measured from its origin."""
 
@@ -95,6 +101,7 @@ class Coefficients(NamedTuple):
     constant: Array  # the change in β that raises every row's predictor by 1
 
 
+@viewed
 class Directions(NamedTuple):
     """D: one row for each dense coefficient, and then any along which a sweep moves slowly."""
 
@@ -108,6 +115,7 @@ class Directions(NamedTuple):
     owners: Array  # the entries of θ that are the dense columns' τ
 
 
+@viewed
 class Blocked(NamedTuple):
     hyper: Hyper
     terms: Terms
@@ -117,7 +125,7 @@ class Blocked(NamedTuple):
     coefficients: Coefficients
     directions: Directions
     family_root: Array  # noise times this is a step in the family's log parameters
-    count: float  # of observations
+    observations: float
     is_linear: bool
     is_conjugate: bool  # linear, and with normal priors on the coefficients
 
@@ -130,6 +138,7 @@ class Fitted(NamedTuple):
     score: Array
 
 
+@viewed
 class Tuning(NamedTuple):
     sizes: Array  # of the steps, by kind of move and by entry of θ or by term
     rate: Array  # at which they adapt; zero after the warm-up
@@ -138,6 +147,7 @@ class Tuning(NamedTuple):
     )
 
 
+@viewed
 class Chain(NamedTuple):
     dense: Array
     sparse: Array

@@ -17,6 +17,7 @@ from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.sparse.pattern import sparse_terms
 from bayesmixed.system.weights import positive_diagonal
+from bayesmixed.views import View
 
 _RATES = 0.4, 0.1  # of adaptation, in the two halves of the warm-up
 _ENOUGH = 0.15  # effective draws for each kept one
@@ -68,7 +69,7 @@ class _Chains:
         sizes = np.ones((FAMILY + 1, max(len(theta), len(model.terms.table), 1)))
         owned = np.flatnonzero(model.terms.owners >= 0)
         sizes[:LEVELS, owned] = model.terms.table["levels"][model.terms.owners[owned]] ** -0.5
-        sizes[:LEVELS, : self._hyper.family_count] = model.count**-0.5
+        sizes[:LEVELS, : self._hyper.family_count] = model.observations**-0.5
         sizes[LEVELS:] = LARGEST_ANGLE
         theta = theta + sizes[0, : len(theta)] * rng.uniform(-1, 1, len(theta))
         predictor, empty = self._predictor(coefficients), np.empty(0)
@@ -94,18 +95,12 @@ class _Chains:
     def fill(self, kept: Kept, first: int, sweeps: int, description: str) -> None:
         """From this draw on."""
         spell = max(int(_SPELL / sweep_cost(self._design) / sweeps), 1)
+        model, views = View(self._model), [View(chain) for chain in self._chains]
 
         def run(task: tuple[int, int]) -> None:
             chain, start = task
             own = Kept(*(values[chain, start : start + spell] for values in kept))
-            run_sweeps(
-                self._model,
-                self._chains[chain],
-                sweeps,
-                self._setup.order,
-                own,
-                self._generators[chain],
-            )
+            run_sweeps(model, views[chain], sweeps, self._setup.order, own, self._generators[chain])
 
         for start in tracked(
             range(first, kept.thetas.shape[1], spell), description, self._settings.progress

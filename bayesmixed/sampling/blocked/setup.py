@@ -38,10 +38,11 @@ class Setup:
         self.columns = given_curves(structure, design.rows, self.origin)
         self._terms, self._rows = lay_out(design, hyper)
         self._fields = lay_out_fields(design)
-        if isinstance(mode.factor, SparseFactor):
-            self._system = mode.factor.equations.system
-        else:
-            self._system = choose_system(replace(design, equations="sparse"))
+        self._system = (
+            mode.factor.equations.system
+            if isinstance(mode.factor, SparseFactor)
+            else choose_system(replace(design, equations="sparse"))
+        )
 
     def record(
         self, variances: Variances, weights: Array, working: Array, predictor: Array

@@ -95,7 +95,7 @@ def _log_density(model: Blocked, chain: Chain) -> float:
     total = log_hyperprior(theta, model.hyper)[0] + chain.fitted.density.sum()
     total += coefficient_prior(model.coefficients, chain.dense, 0.0)[0]
     if model.is_linear:
-        total -= model.count * theta[0] + chain.squares[0] * np.exp(-2 * theta[0]) / 2
+        total -= model.observations * theta[0] + chain.squares[0] * np.exp(-2 * theta[0]) / 2
     deviations = column_deviations(directions.penalties, unpack(theta, model.hyper).smooth)[0]
     for column in range(len(chain.dense)):
         squares = (chain.dense[column] / deviations[column]) ** 2
@@ -131,7 +131,7 @@ def run_sweeps(
             if len(model.directions.pulls):
                 update_dense(model, chain, rng)
             if model.is_linear:
-                _update_sigma(model.hyper, model.count, chain, rng)
+                _update_sigma(model.hyper, model.observations, chain, rng)
             elif len(model.family_root):
                 _update_family(model.hyper, model.rows.model, model.family_root, chain, rng)
         size, coefficients = len(chain.dense), kept.coefficients[draw]

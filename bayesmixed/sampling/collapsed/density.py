@@ -31,11 +31,13 @@ from bayesmixed.system.batched import add
 from bayesmixed.system.equations import PooledClusters
 from bayesmixed.system.factor import eliminate, root_gradient
 from bayesmixed.system.variances import Variances
+from bayesmixed.views import viewed
 
 # Beyond this, LAPACK's blocked factorisation wins.
 MAX_JOINT = 250
 
 
+@viewed
 class Collapsed(NamedTuple):
     hyper: Hyper
     gram: Array

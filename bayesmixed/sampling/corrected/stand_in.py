@@ -21,8 +21,10 @@ from bayesmixed.sampling.normal_columns import (
 )
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.variances import Variances
+from bayesmixed.views import viewed
 
 
+@viewed
 class StandIn(NamedTuple):
     """With d the distance of ψ from the centre, ℓ̃ and the coefficients' priors make
 

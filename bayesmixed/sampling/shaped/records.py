@@ -9,6 +9,7 @@ from bayesmixed.compiled import Slot
 from bayesmixed.sampling.hyper import Hyper
 from bayesmixed.sampling.row_density import RowModel
 from bayesmixed.system.variances import Variances
+from bayesmixed.views import viewed
 
 MATRIX = -1  # in place of a grouping factor
 
@@ -33,6 +34,7 @@ class Rotation(NamedTuple):
     matrix_start: int
 
 
+@viewed
 class Blocks(NamedTuple):
     """Levels that share a prior are rotated so that the information about them is nearly diagonal.
     A factor's targets follow the earlier factors' effects, which matters where they are nested."""
@@ -45,6 +47,7 @@ class Blocks(NamedTuple):
     matrices: Array  # the rotations', one after another
 
 
+@viewed
 class Unpenalised(NamedTuple):
     """β = centre + slopes·(the other joint coefficients) + root·u."""
 
@@ -84,6 +87,7 @@ class Scaling(NamedTuple):
     first_row: int
 
 
+@viewed
 class Groups(NamedTuple):
     table: Array  # of `Grouped`, the largest last
     codes: Array
@@ -133,6 +137,7 @@ _POINT = Point(_VARIANCES, _VECTOR, _VECTOR, _MATRIX, _VARIANCES, _VECTOR, _MATR
 EXACT_MEAN = Slot(0.0, ExactMean(), _POINT, _VECTOR, _VECTOR)
 
 
+@viewed
 class Data(NamedTuple):
     columns: Array  # the matrix, transposed, with each column on its own predictor's rows only
     runs: Array  # of `Run`
@@ -145,6 +150,7 @@ class Data(NamedTuple):
     weighs_clusters: bool  # that factor's clusters are multivariate t
 
 
+@viewed
 class Shaping(NamedTuple):
     hyper: Hyper
     blocks: Blocks
