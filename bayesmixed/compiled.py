@@ -18,7 +18,6 @@ import numba
 import numpy as np
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
-from numba.core.compiler import Compiler
 from numba.core.types.containers import Tuple
 from numba.extending import intrinsic
 from threadpoolctl import ThreadpoolController
@@ -70,47 +69,36 @@ def _digest(function: Any) -> str:
     return _module_digests[module]
 
 
-def _compiled(
-    function: Function, from_python: bool, inlined: bool = False, ordered: bool = False
-) -> Any:
+def _compiled(function: Function, inlined: bool = False, ordered: bool = False) -> Function:
     # numba's cache watches a kernel's own file only, and would serve stale code after a
     # change to a kernel that it calls. The name is part of the cache's key.
     function.__qualname__ += "_" + _digest(function)
-    return numba.njit(
-        pipeline_class=Compiler if from_python else deferred.PIPELINE,
+    compiled = deferred.jit(
+        function,
         fastmath={"contract"} if ordered else {"reassoc", "contract"},
         nogil=True,
         forceinline=inlined,
         error_model="numpy",
         no_cfunc_wrapper=True,
-        no_cpython_wrapper=not from_python,
-    )(function)
-
-
-def inner_kernel(function: Function) -> Function:
-    """A kernel that only kernels may call: from Python, it would crash.
-
-    It has no machine code of its own, which makes it much quicker to compile.
-    """
-    return cast(Function, _compiled(function, from_python=False))
-
-
-def inlined_kernel(function: Function) -> Function:
-    """A kernel that runs once a row, where the call itself would cost too much."""
-    return cast(Function, _compiled(function, from_python=True, inlined=True))
-
-
-def ordered_kernel(function: Function) -> Function:
-    """An inlined kernel whose sums must be taken as they are written."""
-    return cast(Function, _compiled(function, from_python=True, inlined=True, ordered=True))
+    )
+    with suppress(RuntimeError):  # numba found no folder that it may write to
+        compiled._cache = _OptionalCache(function)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function on first use."""
-    compiled = _compiled(function, from_python=True)
-    with suppress(RuntimeError):  # numba found no folder that it may write to
-        compiled._cache = _OptionalCache(function)
-    return cast(Function, compiled)
+    return _compiled(function)
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A kernel that runs once a row, where the call itself would cost too much."""
+    return _compiled(function, inlined=True)
+
+
+def ordered_kernel(function: Function) -> Function:
+    """An inlined kernel whose sums must be taken as they are written."""
+    return _compiled(function, inlined=True, ordered=True)
 
 
 class Slot:

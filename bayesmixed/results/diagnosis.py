@@ -97,7 +97,7 @@ def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
     )
     if error is not None and not error < MAX_QUADRATURE_ERROR:
         problems.append(
-            f"The finest quadrature over the clusters' effects may still move a mean by {error:.2g} "
+            f"The finest quadrature over the clusters' effects may move a mean by {error:.2g} "
             "standard deviations. Use sampler='blocked' or 'shaped', which need none."
         )
     if tail is not None and not np.all(statistics.get("settled", True)):

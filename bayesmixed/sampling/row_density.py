@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel, kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
 from bayesmixed.families.kernels import DENSITY, FAMILY_KERNEL, PARAMETERS, SCORE
 from bayesmixed.families.records import Outcomes
@@ -43,7 +43,7 @@ def row_model(design: Design) -> RowModel:
     )
 
 
-@inner_kernel
+@kernel
 def _parameters(model: RowModel, predictor: Array, constants: Array) -> Array:
     rows, modelled = len(model.weights), model.modelled_places
     parameters = np.empty((len(model.held), rows if len(modelled) else 1))
@@ -59,7 +59,7 @@ def _parameters(model: RowModel, predictor: Array, constants: Array) -> Array:
     return parameters
 
 
-@inner_kernel
+@kernel
 def row_terms(
     model: RowModel, outcomes: Outcomes, predictor: Array, constants: Array
 ) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ def row_terms(
     return out, parameters
 
 
-@inner_kernel
+@kernel
 def row_scores(model: RowModel, out: Array, parameters: Array) -> Array:
     """From `row_terms`, the weighted slopes in all predictors."""
     weights, rows, modelled = model.weights, len(model.weights), model.modelled_places

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
     each_times,
@@ -51,7 +51,7 @@ class _Trial(NamedTuple):
     excess: float  # of the true log-density's gain over the working model's
 
 
-@inner_kernel
+@kernel
 def _working_slopes(directions: Directions, dense: Array, sparse: Array, scale: float) -> Array:
     slopes = np.empty(len(directions.pulls))
     for index in range(len(slopes)):
@@ -60,7 +60,7 @@ def _working_slopes(directions: Directions, dense: Array, sparse: Array, scale: 
     return slopes
 
 
-@inner_kernel
+@kernel
 def _gram(model: Blocked, chain: Chain, slopes: Array, scale: float) -> Array:
     """For `fit_columns`. Along each direction, the position is the dense coefficient, or else 0."""
     directions, priors, count = model.directions, model.coefficients, len(slopes)
@@ -89,13 +89,13 @@ def _gram(model: Blocked, chain: Chain, slopes: Array, scale: float) -> Array:
     return gram
 
 
-@inner_kernel
+@kernel
 def _fit(directions: Directions, hyper: Hyper, gram: Array, theta: Array) -> ColumnFit:
     deviations = column_deviations(directions.penalties, unpack(theta, hyper).smooth)[0]
     return fit_columns(gram, deviations, directions.penalised)
 
 
-@inner_kernel
+@kernel
 def _noise_of(fit: ColumnFit, position: Array) -> Array:
     noise = np.empty(len(position))
     for j in range(len(noise) - 1, -1, -1):
@@ -106,7 +106,7 @@ def _noise_of(fit: ColumnFit, position: Array) -> Array:
     return noise
 
 
-@inner_kernel
+@kernel
 def _try(
     model: Blocked,
     chain: Chain,
@@ -140,7 +140,7 @@ def _try(
     return _Trial(step, sparse, trial, working, excess)
 
 
-@inner_kernel
+@kernel
 def _take(chain: Chain, trial: _Trial, position: Array, scale: float) -> None:
     for i in range(len(position)):
         position[i] += trial.step[i]
@@ -151,7 +151,7 @@ def _take(chain: Chain, trial: _Trial, position: Array, scale: float) -> None:
     chain.squares[0] -= 2 * trial.working_gain / scale
 
 
-@inner_kernel
+@kernel
 def _later_slopes(directions: Directions, slopes: Array, step: Array, scale: float) -> Array:
     later = np.empty(len(slopes))
     for i in range(len(slopes)):
@@ -159,7 +159,7 @@ def _later_slopes(directions: Directions, slopes: Array, step: Array, scale: flo
     return later
 
 
-@inner_kernel
+@kernel
 def _whitened_slopes(
     model: Blocked, fit: ColumnFit, noise: Array, score: Array, slopes: Array
 ) -> Array:
@@ -181,7 +181,7 @@ def _whitened_slopes(
     return whitened
 
 
-@inner_kernel
+@kernel
 def update_dense(model: Blocked, chain: Chain, rng: Any) -> None:
     directions, hyper, tuning = model.directions, model.hyper, chain.tuning
     scale = np.exp(-2 * chain.theta[0]) if model.is_linear else 1.0

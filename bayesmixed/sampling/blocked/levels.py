@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.records import Fitted, Tuning
 from bayesmixed.sampling.blocked.rows import BatchRows, fit_rows
 from bayesmixed.sampling.blocked.steps import LEVELS, langevin, normals, note_langevin, reversal
@@ -28,14 +28,14 @@ class Quadratic(NamedTuple):
     information: Array
 
 
-@inner_kernel
+@kernel
 def _whitened_slopes(inverse: Array, roots: Array, standardised: Array, slopes: Array) -> Array:
     pulled = product(transposed(roots), slopes)
     add(pulled, -1.0, standardised)
     return product(inverse, pulled)
 
 
-@inner_kernel
+@kernel
 def draw_levels(prior: Conditional, model: Quadratic, rng: Any) -> Array:
     """The change that makes the effects an exact draw."""
     inverse = whitener(model.information, prior.roots)[0]
@@ -44,7 +44,7 @@ def draw_levels(prior: Conditional, model: Quadratic, rng: Any) -> Array:
     return product(prior.roots, product(transposed(inverse), step))
 
 
-@inner_kernel
+@kernel
 def quadratic_gain(model: Quadratic, change: Array) -> float:
     total = 0.0
     for i in range(len(change)):
@@ -58,7 +58,7 @@ def quadratic_gain(model: Quadratic, change: Array) -> float:
     return total
 
 
-@inner_kernel
+@kernel
 def _level_slopes(rows: BatchRows, score: Array, levels: int) -> Array:
     slopes = np.zeros((len(rows.covariates), 1, levels))
     for effect in range(len(slopes)):
@@ -67,7 +67,7 @@ def _level_slopes(rows: BatchRows, score: Array, levels: int) -> Array:
     return slopes
 
 
-@inner_kernel
+@kernel
 def propose_levels(
     prior: Conditional,
     information: Array,
@@ -121,7 +121,7 @@ def propose_levels(
     return change, trial
 
 
-@inner_kernel
+@kernel
 def adopt_levels(rows: BatchRows, fitted: Fitted, trial: Fitted, change: Array) -> None:
     for row in range(len(rows.places)):
         if change[0, 0, rows.codes[row]] != 0:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.priors.distribution import log_prior
 from bayesmixed.sampling.blocked.records import Coefficients, Fields
 from bayesmixed.sampling.blocked.rows import row_times
@@ -13,7 +13,7 @@ from bayesmixed.sampling.dense_products import dot
 from bayesmixed.sampling.hyper import Hyper, unpack
 
 
-@inner_kernel
+@kernel
 def term_root(hyper: Hyper, theta: Array, term: Any) -> Array:
     """L; for a field, τ."""
     root, roots = np.empty((term.effects, term.effects)), unpack(theta, hyper).roots
@@ -23,7 +23,7 @@ def term_root(hyper: Hyper, theta: Array, term: Any) -> Array:
     return root
 
 
-@inner_kernel
+@kernel
 def inverted(root: Array) -> Array:
     """Of a lower triangular matrix."""
     inverse = np.zeros(root.shape)
@@ -35,7 +35,7 @@ def inverted(root: Array) -> Array:
     return inverse
 
 
-@inner_kernel
+@kernel
 def precision_of(root: Array) -> Array:
     inverse, precision = inverted(root), np.zeros(root.shape)
     for k in range(len(root)):
@@ -45,7 +45,7 @@ def precision_of(root: Array) -> Array:
     return precision
 
 
-@inner_kernel
+@kernel
 def each_times(matrix: Array, effects: Array) -> Array:
     """One small matrix times each level's effects, which lie effect by effect."""
     found, levels = np.zeros(len(effects)), len(effects) // len(matrix)
@@ -57,7 +57,7 @@ def each_times(matrix: Array, effects: Array) -> Array:
     return found
 
 
-@inner_kernel
+@kernel
 def structured(fields: Fields, term: Any, sparse: Array) -> Array:
     """The term's effects or, for a field, its precision at τ = 1 times them."""
     first, stop = term.start, term.start + term.effects * term.levels
@@ -76,7 +76,7 @@ def structured(fields: Fields, term: Any, sparse: Array) -> Array:
     return found
 
 
-@inner_kernel
+@kernel
 def coefficient_prior(priors: Coefficients, dense: Array, shift: float) -> tuple[float, float]:
     """With the predictor raised by `shift`: the unpenalised coefficients' log prior, and that of
     their normal stand-ins."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import DENSITY
 from bayesmixed.families.records import Outcomes
 from bayesmixed.sampling.blocked.records import Fitted, Rows, Sparse, Terms
@@ -20,7 +20,7 @@ class BatchRows(NamedTuple):
     covariates: Array
 
 
-@inner_kernel
+@kernel
 def row_times(matrix: Sparse, row: int, values: Array) -> float:
     total = 0.0
     for entry in range(np.uint64(matrix.starts[row]), np.uint64(matrix.starts[row + 1])):
@@ -28,13 +28,13 @@ def row_times(matrix: Sparse, row: int, values: Array) -> float:
     return total
 
 
-@inner_kernel
+@kernel
 def assign(target: Array, source: Array) -> None:
     for index in range(len(source)):
         target[index] = source[index]
 
 
-@inner_kernel
+@kernel
 def fit_rows(model: RowModel, predictor: Array, family: Array) -> Fitted:
     out, parameters = row_terms(model, model.outcomes, predictor, family)
     density = np.empty(len(model.weights))
@@ -43,7 +43,7 @@ def fit_rows(model: RowModel, predictor: Array, family: Array) -> Fitted:
     return Fitted(predictor, density, row_scores(model, out, parameters))
 
 
-@inner_kernel
+@kernel
 def gain(fitted: Fitted, trial: Fitted) -> float:
     total = 0.0
     for row in range(len(fitted.density)):
@@ -51,14 +51,14 @@ def gain(fitted: Fitted, trial: Fitted) -> float:
     return total
 
 
-@inner_kernel
+@kernel
 def adopt(fitted: Fitted, trial: Fitted) -> None:
     assign(fitted.predictor, trial.predictor)
     assign(fitted.density, trial.density)
     assign(fitted.score, trial.score)
 
 
-@inner_kernel
+@kernel
 def rows_of(rows: Rows, batch: Any, effects: int) -> BatchRows:
     every, first, stop = rows.by_batch, batch.first_row, batch.first_row + batch.rows
     predictors, outcomes = 1 + len(every.modelled_places), every.outcomes
@@ -83,7 +83,7 @@ def rows_of(rows: Rows, batch: Any, effects: int) -> BatchRows:
     )
 
 
-@inner_kernel
+@kernel
 def through_term(
     rows: Rows, terms: Terms, index: int, by_row: Array, effects: Array, back: bool
 ) -> None:
@@ -101,7 +101,7 @@ def through_term(
                     by_row[own.places[row]] += covariate[row] * values[levels[own.codes[row]]]
 
 
-@inner_kernel
+@kernel
 def moved_predictor(
     rows: Rows, terms: Terms, predictor: Array, dense: Array, sparse: Array
 ) -> Array:
@@ -117,7 +117,7 @@ def moved_predictor(
     return moved
 
 
-@inner_kernel
+@kernel
 def coefficient_slopes(rows: Rows, terms: Terms, score: Array, size: int) -> tuple[Array, Array]:
     """The log-likelihood's gradient in the dense and in the sparse coefficients."""
     raw, (starts, columns, values) = np.zeros(len(rows.transform)), rows.raw

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.records import Tuning
 from bayesmixed.sampling.hyper import Hyper, log_hyperprior
 
@@ -16,7 +16,7 @@ _LEAPS, _LEAP = 0.05, 4.0  # the share of steps in θ that could cross a valley,
 LARGEST_ANGLE = 2.5
 
 
-@inner_kernel
+@kernel
 def normals(count: int, rng: Any) -> Array:
     noise = np.empty(count)
     for index in range(count):
@@ -24,12 +24,12 @@ def normals(count: int, rng: Any) -> Array:
     return noise
 
 
-@inner_kernel
+@kernel
 def chance_of(log_ratio: float) -> float:
     return 1.0 if log_ratio >= 0 else np.exp(log_ratio) if log_ratio < 0 else 0.0  # NaN is refused
 
 
-@inner_kernel
+@kernel
 def walk(hyper: Hyper, theta: Array, entry: int, size: float, rng: Any) -> tuple[Array, float]:
     """θ after a symmetric step, and the change in its log prior."""
     moved = theta.copy()
@@ -37,7 +37,7 @@ def walk(hyper: Hyper, theta: Array, entry: int, size: float, rng: Any) -> tuple
     return moved, log_hyperprior(moved, hyper)[0] - log_hyperprior(theta, hyper)[0]
 
 
-@inner_kernel
+@kernel
 def judge_walk(tuning: Tuning, kind: int, entry: int, log_ratio: float, rng: Any) -> bool:
     chance = chance_of(log_ratio)
     size = tuning.sizes[kind, entry] * np.exp(tuning.rate[0] * (chance - _WALK_ACCEPTANCE))
@@ -45,14 +45,14 @@ def judge_walk(tuning: Tuning, kind: int, entry: int, log_ratio: float, rng: Any
     return rng.random() < chance
 
 
-@inner_kernel
+@kernel
 def langevin(tuning: Tuning, kind: int, index: int, rng: Any) -> tuple[float, float]:
     """1 − ρ and √(1 − ρ²). Some steps are short, for states that the working model fits badly."""
     angle = min(tuning.sizes[kind, index] * np.exp(0.8 * rng.standard_normal()), np.pi / 2)
     return 2 * np.sin(angle / 2) ** 2, np.sin(angle)
 
 
-@inner_kernel
+@kernel
 def note_langevin(tuning: Tuning, kind: int, index: int, chance: float) -> None:
     size = tuning.sizes[kind, index] * np.exp(tuning.rate[0] * (chance - _LANGEVIN_ACCEPTANCE))
     tuning.sizes[kind, index] = min(size, LARGEST_ANGLE)
@@ -60,7 +60,7 @@ def note_langevin(tuning: Tuning, kind: int, index: int, chance: float) -> None:
     tuning.tallies[kind, 1] += 1
 
 
-@inner_kernel
+@kernel
 def reversal(noise: float, step: float, later_slope: float, drift: float, spread: float) -> float:
     """In one whitened coordinate, the log of the chance of proposing the way back over that of
     the way there."""

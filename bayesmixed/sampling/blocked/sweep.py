@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel, kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.dense import update_dense
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
@@ -45,7 +45,7 @@ class Kept(NamedTuple):
     acceptance: Array  # of the kind of proposal for coefficients that was accepted least
 
 
-@inner_kernel
+@kernel
 def _update_sigma(hyper: Hyper, count: float, chain: Chain, rng: Any) -> None:
     theta = chain.theta
     for _ in range(_SIGMA_TRIES):
@@ -56,7 +56,7 @@ def _update_sigma(hyper: Hyper, count: float, chain: Chain, rng: Any) -> None:
             theta[0] = moved[0]
 
 
-@inner_kernel
+@kernel
 def _of_family(
     hyper: Hyper, rows: RowModel, root: Array, predictor: Array, theta: Array
 ) -> tuple[float, Array]:
@@ -70,7 +70,7 @@ def _of_family(
     return density + prior, whitened
 
 
-@inner_kernel
+@kernel
 def _update_family(hyper: Hyper, rows: RowModel, root: Array, chain: Chain, rng: Any) -> None:
     (drift, spread), noise = langevin(chain.tuning, FAMILY, 0, rng), normals(len(root), rng)
     before, step = _of_family(hyper, rows, root, chain.fitted.predictor, chain.theta)
@@ -88,7 +88,7 @@ def _update_family(hyper: Hyper, rows: RowModel, root: Array, chain: Chain, rng:
         adopt(chain.fitted, fit_rows(rows, chain.fitted.predictor, unpack(moved, hyper).family))
 
 
-@inner_kernel
+@kernel
 def _log_density(model: Blocked, chain: Chain) -> float:
     """Of θ and the coefficients, up to a constant."""
     theta, directions = chain.theta, model.directions

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.levels import (
     Conditional,
     Quadratic,
@@ -46,7 +46,7 @@ from bayesmixed.system.batched import add, product, repeated, whitener
 _CHEAP_TRIES, _TRIES = 6, 3  # for each entry of θ, where a try costs nothing or visits the levels
 
 
-@inner_kernel
+@kernel
 def _linear_model(
     terms: Terms, sums: Sums, term: Any, dense: Array, sparse: Array, scale: float
 ) -> Quadratic:
@@ -69,7 +69,7 @@ def _linear_model(
     )
 
 
-@inner_kernel
+@kernel
 def _nested_model(terms: Terms, nesting: int, precision: Array, sparse: Array) -> Quadratic:
     """The inner term's prior, as the outer term's effects rise and the inner ones fall."""
     pair, partners = terms.nestings[nesting], terms.partners[nesting]
@@ -86,7 +86,7 @@ def _nested_model(terms: Terms, nesting: int, precision: Array, sparse: Array) -
     return Quadratic(slopes, information)
 
 
-@inner_kernel
+@kernel
 def _factor_prior(root: Array, effects: Array, partners: Array) -> Conditional:
     """Effects without a partner are held."""
     size, precision = len(root), precision_of(root)
@@ -104,7 +104,7 @@ def _factor_prior(root: Array, effects: Array, partners: Array) -> Conditional:
     return Conditional(repeated(upper, size, levels), standardised.reshape(size, 1, levels))
 
 
-@inner_kernel
+@kernel
 def _field_prior(
     fields: Fields, start: int, regions: Array, sparse: Array, tau: float, level: float
 ) -> Conditional:
@@ -120,7 +120,7 @@ def _field_prior(
     return Conditional(roots, standardised)
 
 
-@inner_kernel
+@kernel
 def _of_levels(matrices: Array, levels: Array) -> Array:
     if len(levels) == matrices.shape[2]:
         return matrices
@@ -130,7 +130,7 @@ def _of_levels(matrices: Array, levels: Array) -> Array:
     return found
 
 
-@inner_kernel
+@kernel
 def _dense_field_prior(
     model: Blocked, dense: Array, start: int, field: Array, tau: float, level: float
 ) -> float:
@@ -144,7 +144,7 @@ def _dense_field_prior(
     return total
 
 
-@inner_kernel
+@kernel
 def _move_levels(
     model: Blocked, chain: Chain, index: int, nesting: int, given: Quadratic, rng: Any
 ) -> float:
@@ -191,7 +191,7 @@ def _move_levels(
     return total
 
 
-@inner_kernel
+@kernel
 def _recentre(fields: Fields, constant: Array, term: Any, dense: Array, effects: Array) -> float:
     """Hand a field's mean to the intercept."""
     if term.field < 0:
@@ -204,7 +204,7 @@ def _recentre(fields: Fields, constant: Array, term: Any, dense: Array, effects:
     return mean
 
 
-@inner_kernel
+@kernel
 def _move_centred(
     hyper: Hyper, fields: Fields, owners: Array, index: int, term: Any, chain: Chain, rng: Any
 ) -> None:
@@ -231,7 +231,7 @@ def _move_centred(
             theta[entry], current = moved[entry], density
 
 
-@inner_kernel
+@kernel
 def _move_standardised(
     model: Blocked, chain: Chain, index: int, kind: int, given: Quadratic, rng: Any
 ) -> float:
@@ -264,7 +264,7 @@ def _move_standardised(
     return total
 
 
-@inner_kernel
+@kernel
 def _make_up(terms: Terms, nesting: int, sparse: Array, before: Array) -> None:
     """Take the outer term's change from the inner one."""
     pair, partners = terms.nestings[nesting], terms.partners[nesting]
@@ -276,7 +276,7 @@ def _make_up(terms: Terms, nesting: int, sparse: Array, before: Array) -> None:
             sparse[inner.start + partners[effect] * inner.levels + level] -= change
 
 
-@inner_kernel
+@kernel
 def update_term(model: Blocked, chain: Chain, index: int, nesting: int, rng: Any) -> None:
     """Under the likelihood or, for a nesting's outer term, under the inner term's prior."""
     terms, term, sparse = model.terms, model.terms.table[index], chain.sparse

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel, kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import DENSITY
 from bayesmixed.likelihood.rules import adaptive_rule
 from bayesmixed.progress import on_all_cores
@@ -48,7 +48,7 @@ class Weighed(NamedTuple):
     effects: Array  # draws by effects by points by clusters
 
 
-@inner_kernel
+@kernel
 def _place(
     part: Part, predictor: Array, covariates: Array, root: Array, points: Array
 ) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel, kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.priors.distribution import log_prior
 from bayesmixed.sampling.dense_products import (
     add_over_clusters,
@@ -33,7 +33,7 @@ from bayesmixed.system.batched import add, repeated
 from bayesmixed.system.variances import Variances, column_deviations
 
 
-@inner_kernel
+@kernel
 def _rotate(coefficients: Array, blocks: Blocks, back: bool) -> None:
     for index in range(len(blocks.rotations)):
         rotation = blocks.rotations[index]
@@ -48,19 +48,19 @@ def _rotate(coefficients: Array, blocks: Blocks, back: bool) -> None:
             add_transposed_product(part, matrix, 0, before)
 
 
-@inner_kernel
+@kernel
 def _share(flat: Array, block: Any) -> Array:
     """A view of the block's part of a vector that is laid out like the coefficients."""
     return vectors(flat, block.start, block.effects, block.levels)
 
 
-@inner_kernel
+@kernel
 def _slopes(blocks: Blocks, block: Any) -> Array:
     count, first = block.effects * block.levels, block.slopes_start
     return blocks.slopes[first : first + count * block.followed].reshape(count, block.followed)
 
 
-@inner_kernel
+@kernel
 def _shape_block(
     blocks: Blocks, block: Any, noise: Array, deviations: Array, roots: Array, earlier: Array
 ) -> Shaped:
@@ -76,7 +76,7 @@ def _shape_block(
     return shape_effects(information, target, root, _share(noise, block))
 
 
-@inner_kernel
+@kernel
 def _place_unpenalised(coefficients: Array, noise: Array, part: Unpenalised) -> tuple[float, Array]:
     """Fill in the unpenalised coefficients; return their log prior and its gradient."""
     count = len(part.columns)
@@ -93,7 +93,7 @@ def _place_unpenalised(coefficients: Array, noise: Array, part: Unpenalised) -> 
     return total, gradient
 
 
-@inner_kernel
+@kernel
 def _pull_unpenalised(by_coefficients: Array, own: Array, part: Unpenalised) -> Array:
     for index in range(len(own)):
         own[index] += by_coefficients[part.columns[index]]

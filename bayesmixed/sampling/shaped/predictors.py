@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.sampling.dense_products import (
     add_effects,
     add_product,
@@ -16,19 +16,19 @@ from bayesmixed.sampling.shaped.records import Data, Groups
 from bayesmixed.system.batched import add, cluster_sums
 
 
-@inner_kernel
+@kernel
 def _add_columns(total: Array, columns: Array, run: Any, coefficients: Array) -> None:
     own = total[run.first_row : run.first_row + columns.shape[1]]
     add_transposed_product(own, columns, run.start, coefficients[run.start : run.stop])
 
 
-@inner_kernel
+@kernel
 def _pull_columns(gradient: Array, columns: Array, run: Any, by_rows: Array) -> None:
     own = by_rows[run.first_row : run.first_row + columns.shape[1]]
     add_product(gradient[run.start : run.stop], columns, run.start, own)
 
 
-@inner_kernel
+@kernel
 def predict(data: Data, groups: Groups, coefficients: Array) -> tuple[Array, Array]:
     """The predictors without the largest factor, and the effects' covariates with the scaled
     curves filled in."""
@@ -50,7 +50,7 @@ def predict(data: Data, groups: Groups, coefficients: Array) -> tuple[Array, Arr
     return predictor, covariates
 
 
-@inner_kernel
+@kernel
 def pull_predictors(
     data: Data,
     groups: Groups,

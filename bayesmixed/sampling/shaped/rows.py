@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import inner_kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.families.records import Outcomes
 from bayesmixed.sampling.dense_products import (
     add_effects,
@@ -20,7 +20,7 @@ from bayesmixed.system.batched import add, cluster_sums, repeated
 _exact_mean = EXACT_MEAN.call
 
 
-@inner_kernel
+@kernel
 def rows_density(
     data: Data, outcomes: Outcomes, point: Point, predictor: Array
 ) -> tuple[float, Array]:
@@ -32,7 +32,7 @@ def rows_density(
     return _exact_mean(data.mean.address, (data.mean, point, predictor, score)), score
 
 
-@inner_kernel
+@kernel
 def _shape_clusters(
     codes: Array, covariates: Array, weights: Array, residuals: Array, root: Array, noise: Array
 ) -> Shaped:
@@ -45,7 +45,7 @@ def _shape_clusters(
     )
 
 
-@inner_kernel
+@kernel
 def through_largest(
     data: Data, groups: Groups, point: Point, predictor: Array
 ) -> tuple[float, Array, Array]:
