@@ -181,7 +181,9 @@ class Booster:
             columns, structure=reduced.design.structure, matrix=columns.matrix @ directions
         )
         information = design.terms(self.predictor, self.parameters).information
-        leverage = Covariance.of(reduced.factor(self.variances)).of_rows(columns, len(information))
+        leverage = Covariance.of(reduced.dense_factor(self.variances)).of_rows(
+            columns, len(information)
+        )
         for predictor, own in enumerate(
             positive_diagonal(information).reshape(len(information), -1)
         ):
@@ -204,7 +206,7 @@ class Booster:
         design, target = self.design, self.coefficients.copy()
         target[: self.width] += move
         alone = self.working.reduced(target[: self.width], np.empty((self.width, 0)))
-        factor = alone.factor(self.variances)
+        factor = alone.dense_factor(self.variances)
         target[self.width :] = factor.coefficients()
         for length in 0.5 ** np.arange(40):
             coefficients = self.coefficients + length * (target - self.coefficients)

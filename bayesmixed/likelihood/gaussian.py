@@ -14,7 +14,7 @@ from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.system.choice import AnyEquations, AnyFactor, choose_system, factorise
-from bayesmixed.system.factor import NormalPrior
+from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.jacobian import given_curves, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances
 
@@ -72,6 +72,12 @@ class GaussianLikelihood:
     def factor(self, variances: Variances) -> AnyFactor:
         root = PriorRoot.of(self.design.structure, variances)
         return factorise(self.equations, root, residual_deviation(variances) ** -2, self.prior)
+
+    def dense_factor(self, variances: Variances) -> Factor:
+        """For the fitters that ask for dense equations."""
+        factor = self.factor(variances)
+        assert isinstance(factor, Factor)
+        return factor
 
     def squares(self, factor: AnyFactor) -> float:
         """The factor's penalised sum of squares, from the rows if that is more exact."""

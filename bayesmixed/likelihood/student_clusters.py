@@ -15,7 +15,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.families.gammas import student_terms
 from bayesmixed.families.gaussian import FREE_NOISE
 from bayesmixed.likelihood.gather import gather
-from bayesmixed.likelihood.objective import Mode, Opening
+from bayesmixed.likelihood.objective import Mode, Opening, dense_factor
 from bayesmixed.likelihood.optimise import Minimum, minimise
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Rounds, make_objective
@@ -43,12 +43,12 @@ def weighted_design(design: Design, weights: Array) -> Design:
     covariates[largest] = covariates[largest] / np.sqrt(by_row)
     rows = design.rows._replace(covariates=tuple(covariates))
     outcomes = design.outcomes._replace(precision=design.outcomes.precision * by_row)
-    return replace(design, family=FREE_NOISE, rows=rows, outcomes=outcomes)
+    return replace(design, family=FREE_NOISE, rows=rows, outcomes=outcomes, equations="dense")
 
 
 def _distances(working: Design, mode: Mode, restricted: bool) -> Array:
     """Each cluster's expected squared distance in the weighted model."""
-    structure, factor = working.structure, mode.factor
+    structure, factor = working.structure, dense_factor(mode)
     largest = structure.order[-1]
     if not restricted:
         factor = Factor(factor.equations, factor.root.holding(structure.unpenalised), factor.scale)
@@ -117,6 +117,7 @@ def _fit(design: Design, restricted: bool, prior: NormalPrior | None) -> Estimat
     structure = design.structure
     factors = np.ones(structure.size)
     structure.effects_of(structure.order[-1], factors)[:] = weights**-0.5
+    assert isinstance(result.covariance, Covariance)
     # A t carries a little less information than the weighted Gaussian suggests.
     inflation = np.mean((nu + sizes + 2) / (nu + sizes)) ** 0.5
     shrink = np.diag([1, 1 - nu / _MAX_NU])

@@ -14,8 +14,10 @@ from bayesmixed.interop.names import part
 from bayesmixed.priors.defaults import default_coefficient, default_deviation
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.pymc_model.blocks import random_effects
+from bayesmixed.pymc_model.sparse_field import unit_field
 from bayesmixed.pymc_model.variables import dimension, each_prior, numbers, pm, pt, scalar, vector
 from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 from bayesmixed.terms.mixed_form import SmoothBasis
 from bayesmixed.terms.smooth import Smooth, Surroundings, fit_smooths
 
@@ -70,6 +72,12 @@ def penalised(
         else scalar(part(name, role), check_support(tau, "positive", name))
         for role, tau in zip(roles, given, strict=True)
     ]
+    if basis.field is not None:
+        by_region = dimension(name, "basis", range(basis.size))
+        field = pm.Deterministic(
+            part(name, "coef"), taus[0] * unit_field(name, basis.field), dims=by_region
+        )
+        return field[x.astype(int).ravel()]
     if count:
         noise = pm.Normal(part(name, "z"), dims=dimension(name, "step", range(basis.size - free)))
     if not count:  # a level with too few distinct values to bend
@@ -133,7 +141,9 @@ def _fitted(
         *columns[len(covariates) :],
     )
     evaluator = Evaluator(frame, {}, np.ones(len(frame)))
-    return fit_smooths(spec, evaluator, Surroundings({"graph": graph})), evaluator
+    # NUTS does better on independent coefficients, as long as their columns are affordable.
+    around = Surroundings({"graph": graph}, dense_regions=MAX_DENSE_REGIONS)
+    return fit_smooths(spec, evaluator, around), evaluator
 
 
 def _add(smooths: list[Smooth], evaluator: Evaluator, **priors: Any) -> Any:

@@ -14,10 +14,11 @@ hypotheses of a term's closest rivals are summed over too.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
@@ -28,8 +29,8 @@ from bayesmixed.likelihood.spectrum import Spectrum
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.system.equations import Equations, build_equations
-from bayesmixed.system.factor import Factor, NormalPrior
+from bayesmixed.system.choice import AnyEquations, AnyFactor, System, choose_system, factorise
+from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.jacobian import linearised
 from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 from bayesmixed.system.weights import unweighted
@@ -37,6 +38,7 @@ from bayesmixed.system.weights import unweighted
 _LOG_PRIOR_ODDS = np.log(0.5)
 _MAX_RIVALS, _TRADE = 2, 0.25  # the least negative correlation that makes a rival
 _LOG_SIZES = np.arange(-14, 18, 0.1)  # of |C|
+_NODE_STEP, _NEGLIGIBLE = 0.5, 100  # in the log of |C|, and in the log-likelihood
 _LOG_CHANCES = special.log_softmax(-np.logaddexp(_LOG_SIZES, -_LOG_SIZES))
 
 
@@ -70,10 +72,14 @@ def _rivals(inference: DrawsInference, design: Design) -> dict[str, list[str]]:
     """The terms that can stand in for each: in the draws, one grows where the other shrinks."""
     structure, terms = design.structure, design.structure.smooth_terms
     draws = inference.result.coefficients[:, : structure.width]
-    matrix = design.rows.matrix[evenly_spaced(len(design.rows.matrix), 5000)]
-    products = np.cov(draws.T) * (matrix.T @ matrix)
-    members = np.array([np.any(_parts(structure, term), axis=0) for term in terms], dtype=float)
-    shared = members @ products @ members.T
+    draws = draws[evenly_spaced(len(draws), 1000)] - draws.mean(axis=0)
+    matrix = design.rows.take(evenly_spaced(len(design.rows.matrix), 5000)).matrix
+    matrix = matrix.raw @ matrix.transform if structure.fields else np.asarray(matrix)
+    gram = matrix.T @ matrix
+    members = np.array([np.any(_parts(structure, term), axis=0) for term in terms])
+    shared = np.array(
+        [members @ np.sum((draws[:, own] @ gram[own]) * draws, axis=0) for own in members]
+    )
     trades = -shared / np.sqrt(np.outer(shared.diagonal(), shared.diagonal()).clip(1e-300))
     return {
         term: [terms[k] for k in np.argsort(-row)[:_MAX_RIVALS] if row[k] > _TRADE]
@@ -105,30 +111,67 @@ def _log_bayes_factors(
     prior = NormalPrior(whole_prior.matrix[others], whole_prior.target[others])
     draws = some_draws(structure, inference.variances)
     typical = Variances(*(np.median(part, axis=0) for part in inference.variances))
-    equations, origin = _working_model(inference, design, typical, prior, absent)
-    gram = prior.gram(structure.joint_size, origin)
+    system = choose_system(design)
+    equations, origin = _working_model(inference, design, system, typical, prior, absent)
+    gram = system.prior_gram(prior, origin)
     # A surface's two directions weigh equally.
     shape = np.where(structure.unpenalised, 1, structure.penalties.sum(axis=0))[columns] ** -0.5
 
     factors = []
     for variances in draws:
         scale = (typical.family[0] / variances.family[0]) ** 2 if design.family.has_noise else 1.0
-        null = Factor(equations, PriorRoot.of(structure, variances).holding(absent), scale, gram)
-        information = null.information_about(columns) * np.outer(shape, shape)
-        spectrum = Spectrum.of(information, null.score(columns) * shape)
-        sizes = design.count / max(spectrum.values.sum(), 1e-100) * np.exp(2 * _LOG_SIZES)
-        heights = (spectrum.explained(sizes) - spectrum.log_determinant(sizes)) / 2
+        root = PriorRoot.of(structure, variances).holding(absent)
+        at = partial(factorise, equations, scale=scale, prior=gram)
+        if columns[0] not in structure.dense_columns:
+            heights = _field_heights(at, root, tested, design.count)
+        else:
+            null = at(root)
+            information = null.information_about(columns) * np.outer(shape, shape)
+            spectrum = Spectrum.of(information, null.score(columns) * shape)
+            sizes = design.count / max(spectrum.values.sum(), 1e-100) * np.exp(2 * _LOG_SIZES)
+            heights = (spectrum.explained(sizes) - spectrum.log_determinant(sizes)) / 2
         factors.append(special.logsumexp(heights + _LOG_CHANCES))
     return np.array(factors)
+
+
+def _field_heights(
+    at: Callable[[PriorRoot], AnyFactor], root: PriorRoot, tested: Array, count: float
+) -> Array:
+    """A sparse field has no spectrum. So this interpolates its log-likelihood between sizes."""
+    null = at(root)
+
+    def with_field(tau: float) -> AnyFactor:
+        return at(replace(root, deviations=np.where(tested, tau, root.deviations)))
+
+    # For a small τ, the log determinant grows by τ² times the sum of the spectrum.
+    tau = 1.0
+    while (growth := with_field(tau).log_determinant - null.log_determinant) > 0.01:
+        tau *= min((0.005 / growth) ** 0.5, 0.1)
+    while growth < 1e-4 and tau < 1e100:
+        tau *= 10
+        growth = with_field(tau).log_determinant - null.log_determinant
+    unit, heights = tau * (count / growth) ** 0.5, []
+    nodes = np.arange(-np.log(count) / 2 - 4, _LOG_SIZES[-1], _NODE_STEP)
+    for node in nodes:
+        found = with_field(unit * np.exp(node))
+        heights.append(
+            (null.log_determinant + null.squares - found.log_determinant - found.squares) / 2
+        )
+        if heights[-1] < max(heights) - _NEGLIGIBLE:
+            break
+    nodes = nodes[: len(heights)]
+    curve = interpolate.CubicSpline(nodes, heights)(_LOG_SIZES.clip(nodes[0], nodes[-1]))
+    return np.where(nodes[-1] < _LOG_SIZES, -np.inf, curve)
 
 
 def _working_model(
     inference: DrawsInference,
     design: Design,
+    system: System,
     variances: Variances,
     prior: NormalPrior,
     absent: Array,
-) -> tuple[Equations, Array]:
+) -> tuple[AnyEquations, Array]:
     """At the mode without the absent columns; its response is the residual from the origin."""
     structure = design.structure
     start = np.zeros(structure.size)
@@ -139,16 +182,20 @@ def _working_model(
     root = PriorRoot.of(structure, variances)
     start[: structure.width] *= ~absent / root.deviations
     try:
-        point, given, _ = conditional_mode(design, root, variances.family, prior, held, start)
+        point, given, _ = conditional_mode(
+            design, root, variances.family, prior, held, start, system
+        )
     except np.linalg.LinAlgError:
         # Without the term, the other coefficients may lie outside the link's domain.
         start[: structure.width] *= held
         start += initial_coefficients(design)
-        point, given, _ = conditional_mode(design, root, variances.family, prior, held, start)
+        point, given, _ = conditional_mode(
+            design, root, variances.family, prior, held, start, system
+        )
     columns, terms = linearised(given, point.coefficients), point.terms
     weights = terms.information
     origin = point.coefficients[: structure.width] * structure.unpenalised
     fitted = point.coefficients - np.pad(origin, (0, structure.size - structure.width))
-    return build_equations(
+    return system.equations(
         columns, weights, columns.times(fitted) + unweighted(weights, terms.score)
     ), origin

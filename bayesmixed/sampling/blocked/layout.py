@@ -43,7 +43,8 @@ def lay_out(design: Design, hyper: Hyper) -> tuple[Terms, Rows]:
     terms = pattern.sparse_terms(structure)
     rows = pattern.term_rows(given_curves(structure, design.rows, np.zeros(structure.size)))
     firsts, owners = np.arange(0, len(design.rows.offset), count), np.full(hyper.size, -1)
-    table, batches, information = [], [], 0
+    table, information = [], 0
+    batches: list[Batch] = []
     members: list[Array] = []
     observations: list[Array] = []
     places: list[Array] = []
@@ -107,7 +108,8 @@ def _nestings(
     terms: list[pattern.Term], rows: list[tuple[Array, Array]]
 ) -> tuple[Array, Array, Array]:
     """The pairs in which each inner level has all its rows in one outer level."""
-    table, parents = [], []
+    table: list[Nesting] = []
+    parents: list[Array] = []
     partners = np.full((len(terms) ** 2, max((term.effects for term in terms), default=0)), -1)
     for outer, inner in itertools.permutations(range(len(terms)), 2):
         (outer_codes, outer_covariates), (codes, covariates) = rows[outer], rows[inner]

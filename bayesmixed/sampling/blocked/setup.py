@@ -89,7 +89,7 @@ class Setup:
             products,
             np.pad(prior, (0, count - size)).copy(),
             np.ascontiguousarray(penalties),
-            1.0 * penalties.any(axis=0),
+            np.asarray(penalties.any(axis=0), dtype=float),
             self._hyper.family_count + np.flatnonzero(penalties.any(axis=1)),
         )
         is_linear = design.is_linear_gaussian
@@ -115,11 +115,13 @@ class Setup:
         combinations = np.zeros((len(priors.coefficients), len(dense)))
         combinations[:, structure.unpenalised[dense]] = priors.combinations
         sign = -1.0 if self.design.family.is_ordinal else 1.0  # a threshold's column is −1
+        centres, scales = np.array(priors.normal_stand_ins, dtype=float)
         return Coefficients(
             combinations,
             combinations @ self.origin[dense],
             prior_table(priors.coefficients),
-            *(np.array(values, dtype=float) for values in priors.normal_stand_ins),
+            centres,
+            scales,
             sign * structure.constant[dense],
         )
 

@@ -28,7 +28,7 @@ from bayesmixed.sampling.normal_columns import (
     pull_deviations,
 )
 from bayesmixed.system.batched import add
-from bayesmixed.system.equations import PooledClusters
+from bayesmixed.system.equations import Equations, PooledClusters
 from bayesmixed.system.factor import eliminate, root_gradient
 from bayesmixed.system.variances import Variances
 from bayesmixed.views import viewed
@@ -53,6 +53,7 @@ class Collapsed(NamedTuple):
 
 def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | None:
     """None if the kernel does not cover the model."""
+    assert isinstance(likelihood.equations, Equations)
     structure, pooled = likelihood.design.structure, likelihood.equations.pooled
     size = structure.joint_size + 1
     if size > MAX_JOINT or not has_independent_priors(structure):

@@ -22,7 +22,7 @@ def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:
     likelihood = start.objective
     assert isinstance(likelihood, GaussianLikelihood)
     structure, model = likelihood.design.structure, make_collapsed(likelihood, start.hyper)
-    factors = [likelihood.factor(unpack(own.theta, own.hyper)) for own in starts]
+    factors = [likelihood.dense_factor(unpack(own.theta, own.hyper)) for own in starts]
     if any(factor.is_stiff or factor.loses_digits for factor in factors):
         model = None  # the kernel takes no care of digits
     evaluate: Any = marginal_density(start) if model is None else bound(collapsed_density, model)
@@ -36,7 +36,7 @@ def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:
     def draw_part(draws: Array) -> None:
         for draw in draws:
             if model is None:
-                factor = likelihood.factor(Variances(*(part[draw] for part in variances)))
+                factor = likelihood.dense_factor(Variances(*(part[draw] for part in variances)))
                 joint[draw] = origin + factor.joint + factor.deviation(joint[draw])
             else:
                 found = evaluate(thetas[draw])
@@ -44,7 +44,7 @@ def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:
 
     parts = np.array_split(np.arange(len(thetas)), 1 + len(thetas) // 100)
     on_all_cores(draw_part, parts, "Drawing coefficients", settings.progress)
-    if (clusters := likelihood.equations.clusters) is None:
+    if (clusters := factors[0].equations.clusters) is None:
         return Draws(joint, variances, statistics)
 
     cross = clusters.dense_cross()

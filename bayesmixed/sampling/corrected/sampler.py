@@ -45,14 +45,13 @@ class Correction:
     ) -> None:
         self._parts, self._priors, self._settings = Parts(design), priors, settings
         self._prior, self._hyper = priors.as_normal(design.structure.unpenalised), starts[0].hyper
-        self._expansions, models, starts = zip(*map(self._centred, starts), strict=True)
+        self._expansions, models, centred = zip(*map(self._centred, starts), strict=True)
+        starts = list(centred)
         self._working: Working = self._expansions[0].working
         densities = [bound(stand_in_density, model) for model in models]
-        self._densities = [within_region(own, list(starts), m) for m, own in enumerate(densities)]
+        self._densities = [within_region(own, starts, m) for m, own in enumerate(densities)]
         compiled = stand_in_density, models[0]
-        thetas, regions, self._statistics = sample_variances(
-            densities, compiled, list(starts), settings
-        )
+        thetas, regions, self._statistics = sample_variances(densities, compiled, starts, settings)
         noise = settings.rng.standard_normal((len(thetas), design.structure.joint_size))
         self._draws = self._unweighed(thetas, noise, regions)
         self._rule, self._error = self._fewest_points()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.likelihood.objective import dense_factor
 from bayesmixed.sampling.hyper import Hyper, unpack
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.variances import column_deviations
@@ -22,8 +23,8 @@ class Moves:
     def __init__(self, evaluate: Callable[[Array], Any], start: Start, origin: Array) -> None:
         self.evaluate, self.hyper, self.origin = evaluate, start.hyper, origin
         self.mode = start.objective.mode(unpack(start.theta, start.hyper))
-        self.structure = self.mode.factor.structure
-        gram, free = self.mode.factor.gram[:-1, :-1], np.flatnonzero(self.structure.unpenalised)
+        self.structure, self._gram = self.mode.factor.structure, dense_factor(self.mode).gram
+        gram, free = self._gram[:-1, :-1], np.flatnonzero(self.structure.unpenalised)
         # About the joint coefficients, given that the unpenalised ones make way.
         self.information = gram - gram[:, free] @ np.linalg.solve(
             gram[np.ix_(free, free)], gram[free]
@@ -98,7 +99,7 @@ class CoefficientMoves(Moves):
         deviations = deviations_at(points, self.hyper, self.structure.penalties[:, columns])
         information = self.information[np.ix_(columns, columns)]
         # The ridge keeps rounding in a singular information from spoiling the factorisation.
-        information = information + 1e-10 * np.diag(self.mode.factor.gram.diagonal()[columns])
+        information = information + 1e-10 * np.diag(self._gram.diagonal()[columns])
         precision = deviations[:, :, None] * information * deviations[:, None] + np.eye(
             len(columns)
         )

@@ -8,7 +8,7 @@ from scipy import linalg
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.objective import Mode, dense_factor
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.hyper import unpack
@@ -157,7 +157,7 @@ def _blocks(design: Design, mode: Mode, exact: Array) -> Blocks:
 def _unpenalised(design: Design, priors: Priors, mode: Mode, exact: Array) -> Unpenalised:
     unpenalised = design.structure.unpenalised
     columns, kept = np.flatnonzero(unpenalised & ~exact), ~exact[unpenalised]
-    gram = mode.factor.gram[columns, :-1]
+    gram = dense_factor(mode).gram[columns, :-1]
     root = np.linalg.inv(np.linalg.cholesky(gram[:, columns])).T
     slopes = -root @ (root.T @ gram)
     slopes[:, columns] = slopes[:, np.flatnonzero(exact)] = 0

@@ -1,9 +1,13 @@
 """Penalised terms, with their bases frozen."""
 
 import numpy as np
+from scipy import sparse
 
+from bayesmixed.cholesky import Triangle
 from bayesmixed.formula.records import Formula, SmoothSpec
 from bayesmixed.storage.plain import Plain, Record, require
+from bayesmixed.storage.records.triangle import triangle_from, triangle_record
+from bayesmixed.terms.fields import Field
 from bayesmixed.terms.graphs import Indicators
 from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, Walk
 from bayesmixed.terms.smooth import Smooth
@@ -44,6 +48,7 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
     require(len(basis.strengths) <= covariates, "a covariate has one penalty at most")
     require(len(known_at) in (0, covariates), "'known_at' goes by covariate")
     require(spec.by is not None or not by_levels, "'by_levels' belong to a 'by'")
+    require(basis.field is None or (spec.kind, spec.by) == ("mrf", None), "a field is a plain mrf")
     if levels or spec.kind == "mrf":
         require(len(levels) == basis.raw.size, "each level has one basis function")
     return Smooth(
@@ -58,7 +63,11 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
 
 
 def _basis_record(basis: SmoothBasis) -> Plain:
+    if (field := basis.field) is not None:
+        edges = triangle_record(Triangle.of(sparse.triu(field.adjacency)))
+        return {"kind": "field", "edges": edges, "shares": field.shares}
     return {
+        "kind": "columns",
         "functions": _functions_record(basis.raw),
         "transform": basis.transform,
         "trend_columns": basis.free,
@@ -68,6 +77,8 @@ def _basis_record(basis: SmoothBasis) -> Plain:
 
 
 def _basis_from(record: Record) -> SmoothBasis:
+    if record.choice("kind", ("columns", "field")) == "field":
+        return SmoothBasis.of_field(_field_from(record))
     raw = _functions_from(record.record("functions"))
     transform = record.floats("transform", (raw.size + 1, None))
     free = record.whole("trend_columns", below=transform.shape[1] + 1)
@@ -79,6 +90,15 @@ def _basis_from(record: Record) -> SmoothBasis:
     if not record.is_null("random_walk"):
         walk = _walk_from(record.record("random_walk"), raw.size, penalised)
     return SmoothBasis(raw=raw, transform=transform, free=free, strengths=strengths, walk=walk)
+
+
+def _field_from(record: Record) -> Field:
+    shares = record.floats("shares", (None,))
+    is_spread = (shares >= 0).all() and np.count_nonzero(shares) > 1
+    require(is_spread and np.isclose(shares.sum(), 1), "the regions' shares sum to 1")
+    edges = triangle_from(record.record("edges"), len(shares))
+    require((edges.values > 0).all() and (edges.rows < edges.columns).all(), "edges join regions")
+    return Field(sparse.csr_array(edges.matrix() + edges.matrix().T), shares)
 
 
 def _walk_record(walk: Walk) -> Plain:

@@ -139,6 +139,7 @@ def _smooth(old: Any) -> Plain:
 
 def _basis(old: Any) -> Plain:
     return {
+        "kind": "columns",
         "functions": _functions(old.raw),
         "transform": old.transform,
         "trend_columns": old.free,

@@ -30,6 +30,7 @@ def _estimate(old: Any) -> Plain:
         "method": old.method,
         "coefficients": old.coefficients,
         "covariance": {
+            "kind": "dense",
             "joint": covariance.joint,
             "cross": covariance.cross,
             "within": covariance.within,
@@ -40,6 +41,7 @@ def _estimate(old: Any) -> Plain:
         "population": _population(old.cluster_weights, old.mixture, old.degenerate),
         "degrees_of_freedom": old.degrees_of_freedom,
         "log_likelihood": old.loglik,
+        "log_likelihood_error": 0.0,
         "converged": old.converged,
     }
 
@@ -77,6 +79,7 @@ def _population(weights: Any, mixture: Any, degenerate: bool) -> Plain:
 
 def _effects_on_demand(old: Any) -> Plain:
     return {
+        "kind": "normal",
         "information": old.information,
         "cross_products": old.cross,
         "origin": old.origin,

@@ -110,9 +110,8 @@ class SparseCovariance:
         ]
         for first, second in itertools.combinations_with_replacement(range(len(rows)), 2):
             needed = loadings[first].any(axis=(0, 1)) & loadings[second].any(axis=(0, 1))
-            between = self._between(
-                *np.broadcast_arrays(places[first][:, None], places[second]), needed
-            )
+            left, right = np.broadcast_arrays(places[first][:, None], places[second])
+            between = self._between(left, right, needed)
             block = np.einsum("akn,abn,bln->kln", loadings[first], between, loadings[second])
             blocks += block if first == second else block + block.transpose(1, 0, 2)
         return blocks

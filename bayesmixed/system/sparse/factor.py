@@ -87,6 +87,9 @@ class SparseFactor:
     def information_about(self, columns: Array) -> Array:
         return self._dense.information_about(self.places(columns))
 
+    def score(self, columns: Array) -> Array:
+        return self._dense.score(self.places(columns))
+
     def solve(self, values: Array) -> Array:
         own, following = values[self._places], self._following[:, :-1]
         joint = self._dense.solve(values[self._columns] - self.joint_root.times(own @ following))
