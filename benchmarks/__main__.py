@@ -26,6 +26,7 @@ STUDIES = {
     "speed": {
         "posterior-speed": "speed.posteriors",
         "likelihood-speed": "speed.likelihoods",
+        "choice": "choice.table",
         "scaling": "speed.scaling",
         "first-run": "speed.first_run",
         "release": "release.table",

@@ -24,11 +24,10 @@ from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 
 _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
 _PLAIN_TUNE, _TUNE = 1000, 400
-# A pilot of the corrected sampler must leave this share of its draws, or "auto" goes on to the
-# next.
-_PROMISING = 0.3
-# Nor does it fall back on a sampler whose draws cost more than this many times as much, and more
-# than about ten minutes in all.
+# The corrected sampler's moves cost about this many times as much as its draws without them.
+_MOVES = 60
+# "auto" does not fall back on a sampler whose draws cost more than this many times the first one's,
+# and more than about ten minutes in all.
 _DEARER, _AFFORDABLE = 20, 2e8
 
 
@@ -41,8 +40,9 @@ def sample_posterior(
 ) -> tuple[Design, Posterior]:
     """By the first of these samplers that works. Most need a field in its eigenvectors, so the
     design is returned too."""
-    limit = max(_DEARER * draw_cost(design, samplers[0]), _AFFORDABLE) if samplers[1:] else 0
-    samplers = samplers[:1] + [name for name in samplers[1:] if draw_cost(design, name) < limit]
+    costs = {name: draw_cost(design, name) for name in samplers if samplers[1:]}
+    limit = max(_DEARER * costs.get(samplers[0], 0), _AFFORDABLE)
+    samplers = samplers[:1] + [name for name in samplers[1:] if costs[name] < limit]
     started: dict[bool, tuple[Design, Modes]] = {}
     doubtful = None
     for sampler in samplers:
@@ -50,14 +50,14 @@ def sample_posterior(
             started[is_sparse] = _start(design, priors, sampler, variances, settings)
         own, modes = started[is_sparse]
         tune = settings.tune or (_PLAIN_TUNE if sampler == "plain" else _TUNE)
-        is_last = sampler == samplers[-1]
+        later = samplers[samplers.index(sampler) + 1 :]
+        dearer = costs[later[0]] / costs[sampler] if later else None
+        joint = len(own.structure.dense_columns) if is_sparse else own.structure.joint_size
         try:
-            with blas_threads(
-                len(own.structure.dense_columns) if is_sparse else own.structure.joint_size
-            ):
-                draws = _run(own, priors, sampler, modes, settings._replace(tune=tune), is_last)
+            with blas_threads(joint):
+                draws = _run(own, priors, sampler, modes, settings._replace(tune=tune), dearer)
         except np.linalg.LinAlgError:
-            if is_last and doubtful is None:
+            if not later and doubtful is None:
                 raise
             continue
         if draws is not None:
@@ -86,17 +86,24 @@ def _start(
 
 
 def _run(
-    design: Design, priors: Priors, sampler: str, modes: Modes, settings: Settings, is_last: bool
+    design: Design,
+    priors: Priors,
+    sampler: str,
+    modes: Modes,
+    settings: Settings,
+    dearer: float | None,
 ) -> Draws | None:
-    """None if a pilot shows that the next sampler would do better."""
+    """None if the next sampler, which is so many times `dearer`, would do better."""
     starts, masses = modes
     if sampler == "collapsed":
         draws = sample_collapsed(starts, settings)
     elif sampler == "corrected":
         correction = Correction(design, priors, starts, settings)
-        if not (is_last or correction.is_promising(_PROMISING)):
+        if not (dearer is None or correction.is_exact_enough):
             return None
-        draws = correction.draws()
+        if (corrected := correction.draws(may_move=dearer is None or dearer > _MOVES)) is None:
+            return None
+        draws = corrected
     elif sampler == "blocked":
         draws = sample_blocked(design, priors, starts, settings)
         starts, masses = starts[: settings.chains], masses[: settings.chains]

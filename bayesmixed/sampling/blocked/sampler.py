@@ -17,7 +17,7 @@ from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.sparse.pattern import sparse_terms
 from bayesmixed.system.weights import positive_diagonal
-from bayesmixed.views import View
+from bayesmixed.views import as_argument
 
 _RATES = 0.4, 0.1  # of adaptation, in the two halves of the warm-up
 _ENOUGH = 0.15  # effective draws for each kept one
@@ -95,7 +95,7 @@ class _Chains:
     def fill(self, kept: Kept, first: int, sweeps: int, description: str) -> None:
         """From this draw on."""
         spell = max(int(_SPELL / sweep_cost(self._design) / sweeps), 1)
-        model, views = View(self._model), [View(chain) for chain in self._chains]
+        model, views = as_argument(self._model), list(map(as_argument, self._chains))
 
         def run(task: tuple[int, int]) -> None:
             chain, start = task

@@ -34,7 +34,8 @@ _EXPANSION_POINTS = {0: 1, 1: 11, 2: 7, 3: 5}
 _QUADRATURE_ERROR, MAX_QUADRATURE_ERROR = 0.02, 0.1
 _RULE_DRAWS, _PILOT_DRAWS = 20, 200
 _MAX_EXPANSIONS, _NEAR = 6, 0.5  # the latter in standard deviations
-_EVEN_SHARE, _MAX_K = 0.5, 0.7
+# Below this effective share of the draws, or above this Pareto k, resampling is not enough.
+_EVEN_SHARE, _MAX_K = 0.35, 0.7
 
 
 class Correction:
@@ -56,15 +57,16 @@ class Correction:
         self._draws = self._unweighed(thetas, noise, regions)
         self._rule, self._error = self._fewest_points()
 
-    def is_promising(self, least: float) -> bool:
-        """Whether the rule is exact enough, and weighing leaves this share of a few draws."""
-        pilot = self._draws.take(evenly_spaced(len(self._draws.thetas), _PILOT_DRAWS))
-        return (
-            self._error < MAX_QUADRATURE_ERROR
-            and _effective_share(self._weighed(pilot).log_weights) > least
-        )
+    @property
+    def is_exact_enough(self) -> bool:
+        return self._error < MAX_QUADRATURE_ERROR
 
-    def draws(self) -> Draws:
+    def draws(self, may_move: bool) -> Draws | None:
+        """None if the draws would have to move, but may not. A pilot mostly shows that early."""
+        if not may_move:
+            pilot = self._draws.take(evenly_spaced(len(self._draws.thetas), _PILOT_DRAWS))
+            if _effective_share(self._weighed(pilot).log_weights) < _EVEN_SHARE:
+                return None
         settings, shape = self._settings, (self._settings.chains, self._settings.draws)
         draws = self._weighed(self._draws, settings.progress)
         logs = draws.log_weights
@@ -81,6 +83,8 @@ class Correction:
         }
         share = _effective_share(logs)
         if share < _EVEN_SHARE or (tail > _MAX_K and share < 0.95):
+            if not may_move:
+                return None
             draws, accepted, settled = with_moves(
                 draws, lambda *given: self._weighed(self._unweighed(*given)), settings
             )

@@ -76,7 +76,7 @@ class SparseCovariance:
             "aik,bik->abi", directions, directions
         )
 
-    def _between(self, first: Array, second: Array, needed: Array | bool = True) -> Array:
+    def _between(self, first: Array, second: Array, needed: Any = True) -> Array:
         """Entries of S₀⁻¹. Without a factor, those of levels that share no row count as zero."""
         rows, columns = np.minimum(first, second), np.maximum(first, second)
         entries = self.precision.find(rows, columns)

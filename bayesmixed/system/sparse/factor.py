@@ -142,9 +142,9 @@ class SparseFactor:
         return smooth, roots
 
     def gradient(self, fitted: "SparseFactor | None" = None) -> tuple[Array, Array]:
-        standardised = (fitted or self)._standardised[:, None]
-        pull = self._information_times(self.root.times(standardised), -np.ones(1))
-        smooth, roots = self.root.gradient(pull, standardised)
+        fitted = fitted or self
+        pull = self._information_times(fitted.coefficients()[:, None], -np.ones(1))
+        smooth, roots = self.root.gradient(pull, fitted._standardised[:, None])
         return smooth + self._determinant_gradient[0], roots + self._determinant_gradient[1]
 
     def degrees_of_freedom(self) -> Array:
