@@ -83,15 +83,27 @@ def _symmetric_times(upper: Triangle, values: Array) -> Array:
 
 
 @kernel
-def _substitute(lower: Triangle, values: Array, transposed: bool) -> None:
+def substitute(lower: Triangle, values: Array, transposed: bool) -> None:
     """Divide by I + L, or by its transpose, in place."""
+    rows, single = lower.rows.view(np.uint64), values.reshape(-1)
     for step in range(len(values)):
         column = len(values) - 1 - step if transposed else step
-        for entry in range(lower.starts[column], lower.starts[column + 1]):
-            row, value = lower.rows[entry], lower.values[entry]
-            target, source = (column, row) if transposed else (row, column)
-            for lane in range(values.shape[1]):
-                values[target, lane] -= value * values[source, lane]
+        entries = range(np.uint64(lower.starts[column]), np.uint64(lower.starts[column + 1]))
+        if values.shape[1] != 1:
+            for entry in entries:
+                row, value = lower.rows[entry], lower.values[entry]
+                target, source = (column, row) if transposed else (row, column)
+                for lane in range(values.shape[1]):
+                    values[target, lane] -= value * values[source, lane]
+        elif transposed:  # one vector is three times as fast without the loop over lanes
+            total = 0.0
+            for entry in entries:
+                total += lower.values[entry] * single[rows[entry]]
+            single[column] -= total
+        else:
+            own = single[column]
+            for entry in entries:
+                single[rows[entry]] -= lower.values[entry] * own
 
 
 @kernel
@@ -176,7 +188,8 @@ class Cholesky:
     is_exact = True
 
     def __init__(self, ordering: Ordering, lower: Triangle, pivots: Array) -> None:
-        self._ordering, self._lower, self._pivots = ordering, lower, pivots
+        self._ordering, self.lower, self.pivots = ordering, lower, pivots
+        self.order = ordering.order
         self.log_determinant = float(np.log(pivots).sum())
 
     @classmethod
@@ -184,21 +197,21 @@ class Cholesky:
         return Ordering(upper).factorise(upper.values)
 
     def solve(self, values: Array) -> Array:
-        ordered = _as_columns(values[self._ordering.order])
-        _substitute(self._lower, ordered, False)
-        return self._back(ordered / self._pivots[:, None]).reshape(values.shape)
+        ordered = _as_columns(values[self.order])
+        substitute(self.lower, ordered, False)
+        return self._back(ordered / self.pivots[:, None]).reshape(values.shape)
 
     def coloured(self, noise: Array) -> Array:
         """From columns of standard normal noise, draws with the covariance S⁻¹."""
-        return self._back(_as_columns(noise / np.sqrt(self._pivots)[:, None]))
+        return self._back(_as_columns(noise / np.sqrt(self.pivots)[:, None]))
 
     def _back(self, ordered: Array) -> Array:
-        _substitute(self._lower, ordered, True)
+        substitute(self.lower, ordered, True)
         found = np.empty(ordered.shape)
-        found[self._ordering.order] = ordered
+        found[self.order] = ordered
         return found
 
     @cached_property
     def inverse(self) -> Array:
         """S⁻¹ on the entries of S."""
-        return _takahashi(self._lower, self._pivots)[self._ordering.in_inverse]
+        return _takahashi(self.lower, self.pivots)[self._ordering.in_inverse]

@@ -16,13 +16,11 @@ from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 
 SAMPLERS = ("collapsed", "corrected", "blocked", "shaped", "plain")
 MAX_CORRECTED_EFFECTS = 3
-# Up to this cost of a draw, about two seconds in all, NUTS on the true density is the first choice.
-# It reports its own failures best.
-_BRIEF = 7e5
-_SWEEPS = {
-    True: 3,
-    False: 8,
-}  # for each of the blocked sampler's draws, if the model is linear or not
+# NUTS on the true density reports its own failures best, so the others must save this much on each
+# draw, which is about two seconds in all.
+_WORTH_SAVING = 1.2e6
+# For each of the blocked sampler's draws.
+_LINEAR_SWEEPS, _SWEEPS = 3, 6
 _NODES = (1, 7, 25, 64)  # of the corrected sampler's rule, by the number of effects
 
 
@@ -45,10 +43,8 @@ def choose_samplers(design: Design, priors: Priors, asked: str, settings: Settin
             "Do without one of those, or use reml()."
         )
     costs = {sampler: draw_cost(design, sampler) for sampler in possible if sampler != "plain"}
-    if min(costs.get(name, 2 * _BRIEF) for name in ("collapsed", "shaped")) < _BRIEF:
-        costs = {
-            name: cost + _BRIEF * (name in ("corrected", "blocked")) for name, cost in costs.items()
-        }
+    for sampler in costs.keys() & {"corrected", "blocked"}:
+        costs[sampler] += _WORTH_SAVING
     return sorted(costs, key=costs.__getitem__) or possible
 
 
@@ -56,7 +52,7 @@ def draw_cost(design: Design, sampler: str) -> float:
     structure, rows = design.structure, len(design.rows.offset)
     joint, effects = structure.joint_size, _largest_effects(design)
     if sampler == "blocked":
-        return sweep_cost(design) * _SWEEPS[design.is_linear_gaussian]
+        return sweep_cost(design) * (_LINEAR_SWEEPS if design.is_linear_gaussian else _SWEEPS)
     if sampler == "shaped":
         smaller = [
             min(int(span.stop - span.start), 1500) for span in structure.spans if span.stop <= joint
@@ -64,7 +60,7 @@ def draw_cost(design: Design, sampler: str) -> float:
         gradient = 2e4 + rows * (25 + structure.width / 2 + 10 * len(structure.groups))
         gradient += sum(size**2 for size in smaller) + 40 * effects * structure.size
         gradient += sum(field.basis.size**2 for field in structure.fields)
-        return gradient * 1.4 * (12 + 2 * structure.size**0.33)
+        return gradient * 0.6 * (12 + 2 * structure.size**0.33)
     # The others factorise the joint columns at each gradient.
     gradient = 1e4 + joint**3 / 10 + 5 * joint**2
     if sampler == "corrected":

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.families.elementary import log
 
 
 @kernel
@@ -71,7 +72,7 @@ def whitener(information: Array, root: Array) -> tuple[Array, Array]:
         for cluster in range(clusters):
             inverse[i, i, cluster] = 1 / np.sqrt(1 + factor[i, i, cluster])
         for cluster in range(clusters):
-            log_determinant[cluster] += np.log(1 + factor[i, i, cluster])
+            log_determinant[cluster] += log(1 + factor[i, i, cluster])
         for j in range(i):
             for k in range(j, i):
                 for cluster in range(clusters):

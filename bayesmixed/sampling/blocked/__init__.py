@@ -5,8 +5,8 @@ sweep takes, in turn:
 
     a term's levels      given all else they are independent (a field's, colour by colour), with
                          the precision Aᵢ + Q⁻¹;
-    its covariance Q     given b, and again given the standardised L⁻¹b, since one of the two
-                         always mixes well;
+    its covariance Q     given b, and again with b following its conditional distribution, which
+                         integrates it out;
     a nested pair        the same for an outer term, while the inner one's effects make up for
                          every change, so that only the two priors decide;
     β, with the smooths' τ
@@ -23,6 +23,6 @@ and the true density decides, level by level. Sweeps are added until the draws a
 independent.
 
 `setup` fills the `records`. `rows` is the true likelihood, and `steps` holds the proposals and
-their tuning. `levels`, `scales` and `dense` are the moves, `sweep` joins them, and `sampler` runs
-it.
+their tuning. `terms` joins the moves of `levels` and `scales`, `dense` has those of β, and a map
+adds `transport`. `sweep` joins them, and `sampler` runs it.
 """

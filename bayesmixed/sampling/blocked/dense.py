@@ -196,7 +196,7 @@ def update_dense(model: Blocked, chain: Chain, rng: Any) -> None:
     theta, walked, owners = chain.theta, fit, directions.owners
     for _ in range(_TRIES * len(owners)):
         entry = owners[int(rng.random() * len(owners))]
-        moved, ratio = walk(hyper, theta, entry, tuning.sizes[CENTRED, entry], rng)
+        moved, ratio = walk(hyper, theta, entry, tuning.sizes[CENTRED, entry], 0.0, rng)
         other = _fit(directions, hyper, gram, moved)
         ratio += (
             walked.log_determinant + walked.squares - other.log_determinant - other.squares

@@ -29,7 +29,7 @@ class Quadratic(NamedTuple):
 
 
 @kernel
-def _whitened_slopes(inverse: Array, roots: Array, standardised: Array, slopes: Array) -> Array:
+def whitened_slopes(inverse: Array, roots: Array, standardised: Array, slopes: Array) -> Array:
     pulled = product(transposed(roots), slopes)
     add(pulled, -1.0, standardised)
     return product(inverse, pulled)
@@ -39,7 +39,7 @@ def _whitened_slopes(inverse: Array, roots: Array, standardised: Array, slopes: 
 def draw_levels(prior: Conditional, model: Quadratic, rng: Any) -> Array:
     """The change that makes the effects an exact draw."""
     inverse = whitener(model.information, prior.roots)[0]
-    step = _whitened_slopes(inverse, prior.roots, prior.standardised, model.slopes)
+    step = whitened_slopes(inverse, prior.roots, prior.standardised, model.slopes)
     add(step, 1.0, normals(step.size, rng).reshape(step.shape))
     return product(prior.roots, product(transposed(inverse), step))
 
@@ -92,7 +92,7 @@ def propose_levels(
         )
     slopes = _level_slopes(rows, score, levels)
     noise, step = normals(size * levels, rng).reshape(slopes.shape), np.zeros(slopes.shape)
-    add(step, drift, _whitened_slopes(inverse, prior.roots, prior.standardised, slopes))
+    add(step, drift, whitened_slopes(inverse, prior.roots, prior.standardised, slopes))
     add(step, spread, noise)
     moved = product(transposed(inverse), step)
     change = product(prior.roots, moved)
@@ -104,7 +104,7 @@ def propose_levels(
     trial, ratios = fit_rows(rows.model, predictor, family), np.zeros(levels)
     for row in range(len(trial.density)):
         ratios[rows.codes[row]] += trial.density[row] - fitted.density[rows.places[row]]
-    later = _whitened_slopes(inverse, prior.roots, moved, _level_slopes(rows, trial.score, levels))
+    later = whitened_slopes(inverse, prior.roots, moved, _level_slopes(rows, trial.score, levels))
     accepted = 0
     for level in range(levels):
         ratio = ratios[level]

@@ -7,7 +7,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.priors.distribution import log_prior
-from bayesmixed.sampling.blocked.records import Coefficients, Fields
+from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Fields
 from bayesmixed.sampling.blocked.rows import row_times
 from bayesmixed.sampling.dense_products import dot
 from bayesmixed.sampling.hyper import Hyper, unpack
@@ -91,3 +91,17 @@ def coefficient_prior(priors: Coefficients, dense: Array, shift: float) -> tuple
         true += log_prior(priors.table[index], value)[0]
         normal -= ((value - priors.centres[index]) / priors.scales[index]) ** 2 / 2
     return true, normal
+
+
+@kernel
+def sparse_prior(model: Blocked, theta: Array, sparse: Array) -> float:
+    """The log prior of all terms' effects."""
+    total = 0.0
+    for index in range(len(model.terms.table)):
+        term = model.terms.table[index]
+        root = term_root(model.hyper, theta, term)
+        pulls = each_times(precision_of(root), structured(model.fields, term, sparse))
+        total -= dot(sparse[term.start :], pulls) / 2
+        for effect in range(term.effects):
+            total -= (term.levels - (term.field >= 0)) * np.log(root[effect, effect])
+    return total

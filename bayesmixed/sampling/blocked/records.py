@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from bayesmixed.common import Array
+from bayesmixed.compiled import as_table
 from bayesmixed.sampling.hyper import Hyper
 from bayesmixed.sampling.row_density import RowModel
 from bayesmixed.views import viewed
@@ -115,6 +118,30 @@ class Directions(NamedTuple):
     owners: Array  # the entries of θ that are the dense columns' τ
 
 
+class Step(NamedTuple):
+    """See `transport`."""
+
+    term: int
+    entry: int  # of θ
+    size: float
+    strength: float  # T − I is this times Q⁻¹ times the term's prior precision at a deviation of 1
+    log_jacobian: float
+
+
+@viewed
+class Transports(NamedTuple):
+    """For each step, what dividing by its Q takes. There are none without a field."""
+
+    steps: Array = as_table(Step, [])
+    mean: Array = np.empty(0)
+    roots: Sparse = Sparse(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0))
+    starts: Array = np.empty(0, np.int64)  # with the next three, the Cholesky factors
+    rows: Array = np.empty(0, np.int64)
+    lower: Array = np.empty((0, 0))
+    pivots: Array = np.empty((0, 0))
+    outer: Array = np.empty((0, 0, 0, 0))  # the transposes of `Elimination`'s F and R
+
+
 @viewed
 class Blocked(NamedTuple):
     hyper: Hyper
@@ -124,6 +151,7 @@ class Blocked(NamedTuple):
     rows: Rows
     coefficients: Coefficients
     directions: Directions
+    transports: Transports
     family_root: Array  # noise times this is a step in the family's log parameters
     observations: float
     is_linear: bool
@@ -141,10 +169,9 @@ class Fitted(NamedTuple):
 @viewed
 class Tuning(NamedTuple):
     sizes: Array  # of the steps, by kind of move and by entry of θ or by term
-    rate: Array  # at which they adapt; zero after the warm-up
-    tallies: (
-        Array  # by kind of proposal for coefficients: the sum of their chances, and their number
-    )
+    typical: Array  # for each entry of θ, the mean of its exponential
+    rate: Array  # at which the sizes adapt; zero after the warm-up
+    tallies: Array  # by kind of proposal for coefficients: the sum of their chances, and a count
 
 
 @viewed

@@ -83,7 +83,7 @@ class _Chains:
             fitted, squares = Fitted(predictor, terms.log_density.copy(), terms.score.copy()), 0.0
         ordered = (coefficients - self._setup.origin)[self._setup.order]
         dense, sparse = np.split(ordered, [len(design.structure.dense_columns)])
-        tuning = Tuning(sizes, np.zeros(1), np.zeros((FAMILY + 1, 2)))
+        tuning = Tuning(sizes, np.exp(theta), np.zeros(1), np.zeros((FAMILY + 1, 2)))
         return Chain(dense, sparse, theta, fitted, np.array([squares]), tuning)
 
     def empty(self, draws: int, size: int) -> Kept:
@@ -110,17 +110,26 @@ class _Chains:
     def warm_up(self) -> None:
         kept = self.empty(-(-self._settings.tune // 2), 0)
         for half, rate in enumerate(_RATES):
-            if half and not self._model.is_linear:
-                self._model = self._refitted(kept.thetas[:, kept.thetas.shape[1] // 2 :])
+            if half:
+                self._learn(kept.thetas[:, kept.thetas.shape[1] // 2 :])
             for chain in self._chains:
                 chain.tuning.rate[0] = rate
             self.fill(kept, 0, 1, "Warming up")
         for chain in self._chains:
             chain.tuning.rate[0] = 0
 
+    def _learn(self, thetas: Array) -> None:
+        for chain in self._chains:
+            chain.tuning.typical[:] = np.exp(thetas).mean(axis=(0, 1))
+        if self._design.structure.fields or not self._model.is_linear:
+            self._model = self._refitted(thetas)
+
     def _refitted(self, thetas: Array) -> Blocked:
         """With the working model averaged over the chains, which a mode's is not typical of."""
         variances = unpack(thetas.mean(axis=(0, 1)), self._hyper)
+        if self._model.is_linear:
+            design, scale = self._design, variances.family[0] ** -2
+            return self._setup.record(variances, design.precisions * scale, design.y, design.y)
         predictors = [chain.fitted.predictor for chain in self._chains]
         terms = [self._design.terms(own, variances.family) for own in predictors]
         weights = positive_diagonal(np.mean([own.weight for own in terms], axis=0))

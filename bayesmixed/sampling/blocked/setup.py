@@ -11,7 +11,8 @@ from bayesmixed.likelihood.objective import Mode
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.layout import compressed, lay_out, lay_out_fields
-from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Directions, Sums
+from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Directions, Sums, Transports
+from bayesmixed.sampling.blocked.transport import plan_transports
 from bayesmixed.sampling.hyper import Hyper
 from bayesmixed.system.choice import choose_system
 from bayesmixed.system.equations import Equations
@@ -60,6 +61,7 @@ class Setup:
             np.empty(0),
             np.empty((0, size, size)),
         )
+        transports = Transports()
         if not isinstance(equations, Equations):
             factor = SparseFactor(
                 equations, PriorRoot.of(structure, variances), scale, np.pad(prior, (0, 1))
@@ -74,6 +76,9 @@ class Setup:
                 [block.ravel() for at, block in blocks if at.first == at.second]
             )
             products = _prior_products(equations.system, following)
+            if structure.fields:
+                mean = factor.coefficients()[equations.pattern.places]
+                transports = plan_transports(factor, self._terms.owners, mean)
 
         count = len(following)
         with_dense = np.eye(count, size) @ gram[:-1] + following @ cross
@@ -93,8 +98,6 @@ class Setup:
             self._hyper.family_count + np.flatnonzero(penalties.any(axis=1)),
         )
         is_linear = design.is_linear_gaussian
-        if not is_linear:
-            own, cross = sparse.csr_array(own.shape), cross[:0]  # the rows give the slopes
         return Blocked(
             self._hyper,
             self._terms._replace(information=information),
@@ -103,6 +106,7 @@ class Setup:
             self._rows,
             coefficients,
             directions,
+            transports,
             _family_root(design, predictor, variances.family),
             float(design.weights.sum()),
             is_linear,

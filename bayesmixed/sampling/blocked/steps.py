@@ -10,7 +10,7 @@ from bayesmixed.sampling.blocked.records import Tuning
 from bayesmixed.sampling.hyper import Hyper, log_hyperprior
 
 # The kinds of move. The first three are random walks in one entry of θ.
-CENTRED, STANDARDISED, NESTED, LEVELS, DENSE, FAMILY = range(6)
+CENTRED, FOLLOWING, NESTED, LEVELS, DENSE, FAMILY = range(6)
 _WALK_ACCEPTANCE, _LANGEVIN_ACCEPTANCE = 0.42, 0.65
 _LEAPS, _LEAP = 0.05, 4.0  # the share of steps in θ that could cross a valley, and their size
 LARGEST_ANGLE = 2.5
@@ -30,11 +30,21 @@ def chance_of(log_ratio: float) -> float:
 
 
 @kernel
-def walk(hyper: Hyper, theta: Array, entry: int, size: float, rng: Any) -> tuple[Array, float]:
-    """θ after a symmetric step, and the change in its log prior."""
-    moved = theta.copy()
-    moved[entry] += rng.standard_normal() * (_LEAP if rng.random() < _LEAPS else size)
-    return moved, log_hyperprior(moved, hyper)[0] - log_hyperprior(theta, hyper)[0]
+def walk(
+    hyper: Hyper, theta: Array, entry: int, size: float, typical: float, rng: Any
+) -> tuple[Array, float]:
+    """θ after a step, and the change in its log prior with the step's asymmetry.
+
+    Given a `typical` size of a deviation, half the steps add to the deviation and not to its
+    logarithm. Those find their way back from near zero.
+    """
+    moved, kind, step = theta.copy(), rng.random(), rng.standard_normal()
+    if typical and kind > 0.5:
+        moved[entry] = np.log(abs(np.exp(theta[entry]) + step * size * typical))
+        asymmetry = theta[entry] - moved[entry]
+    else:
+        moved[entry], asymmetry = theta[entry] + step * (_LEAP if kind < _LEAPS else size), 0.0
+    return moved, log_hyperprior(moved, hyper)[0] - log_hyperprior(theta, hyper)[0] + asymmetry
 
 
 @kernel

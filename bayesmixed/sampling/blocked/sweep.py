@@ -9,10 +9,7 @@ from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.dense import update_dense
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
-    each_times,
-    precision_of,
-    structured,
-    term_root,
+    sparse_prior,
 )
 from bayesmixed.sampling.blocked.records import Blocked, Chain
 from bayesmixed.sampling.blocked.rows import adopt, assign, fit_rows
@@ -28,7 +25,8 @@ from bayesmixed.sampling.blocked.steps import (
     walk,
 )
 from bayesmixed.sampling.blocked.terms import update_term
-from bayesmixed.sampling.dense_products import add_product, add_transposed_product, dot
+from bayesmixed.sampling.blocked.transport import transport
+from bayesmixed.sampling.dense_products import add_product, add_transposed_product
 from bayesmixed.sampling.hyper import Hyper, log_hyperprior, unpack
 from bayesmixed.sampling.row_density import RowModel, log_likelihood
 from bayesmixed.system.variances import column_deviations
@@ -49,7 +47,7 @@ class Kept(NamedTuple):
 def _update_sigma(hyper: Hyper, count: float, chain: Chain, rng: Any) -> None:
     theta = chain.theta
     for _ in range(_SIGMA_TRIES):
-        moved, ratio = walk(hyper, theta, 0, chain.tuning.sizes[CENTRED, 0], rng)
+        moved, ratio = walk(hyper, theta, 0, chain.tuning.sizes[CENTRED, 0], 0.0, rng)
         ratio -= count * (moved[0] - theta[0])
         ratio -= chain.squares[0] * (np.exp(-2 * moved[0]) - np.exp(-2 * theta[0])) / 2
         if judge_walk(chain.tuning, CENTRED, 0, ratio, rng):
@@ -100,14 +98,7 @@ def _log_density(model: Blocked, chain: Chain) -> float:
     for column in range(len(chain.dense)):
         squares = (chain.dense[column] / deviations[column]) ** 2
         total -= directions.penalised[column] * (np.log(deviations[column]) + squares / 2)
-    for index in range(len(model.terms.table)):
-        term = model.terms.table[index]
-        root = term_root(model.hyper, theta, term)
-        pulls = each_times(precision_of(root), structured(model.fields, term, chain.sparse))
-        total -= dot(chain.sparse[term.start :], pulls) / 2
-        for effect in range(term.effects):
-            total -= (term.levels - (term.field >= 0)) * np.log(root[effect, effect])
-    return total
+    return total + sparse_prior(model, theta, chain.sparse)
 
 
 @kernel
@@ -128,6 +119,8 @@ def run_sweeps(
                     nesting,
                     rng,
                 )
+            if len(model.transports.steps):
+                transport(model, chain, rng)
             if len(model.directions.pulls):
                 update_dense(model, chain, rng)
             if model.is_linear:

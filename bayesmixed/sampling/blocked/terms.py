@@ -17,33 +17,23 @@ from bayesmixed.sampling.blocked.levels import (
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
     each_times,
-    inverted,
     precision_of,
-    structured,
     term_root,
 )
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Fields, Sums, Terms
 from bayesmixed.sampling.blocked.rows import (
-    adopt,
     assign,
-    fit_rows,
-    gain,
     rows_of,
-    through_term,
 )
+from bayesmixed.sampling.blocked.scales import move_centred, move_following
 from bayesmixed.sampling.blocked.steps import (
-    CENTRED,
+    FOLLOWING,
     NESTED,
-    STANDARDISED,
     chance_of,
-    judge_walk,
-    walk,
 )
 from bayesmixed.sampling.dense_products import dot, vectors
-from bayesmixed.sampling.hyper import Hyper, unpack
+from bayesmixed.sampling.hyper import unpack
 from bayesmixed.system.batched import add, product, repeated, whitener
-
-_CHEAP_TRIES, _TRIES = 6, 3  # for each entry of θ, where a try costs nothing or visits the levels
 
 
 @kernel
@@ -58,9 +48,7 @@ def _linear_model(
     (starts, columns, values), cross = sums.own, sums.cross
     for place in range(len(slopes)):
         row = term.start + place
-        total = cross[row, len(dense)] if len(cross) else 0.0
-        for column in range(len(dense) if len(cross) else 0):
-            total -= cross[row, column] * dense[column]
+        total = cross[row, len(dense)] - dot(cross[row], dense)
         for entry in range(starts[row], starts[row + 1]):
             total -= values[entry] * sparse[columns[entry]]
         slopes[place] = total * scale
@@ -205,66 +193,6 @@ def _recentre(fields: Fields, constant: Array, term: Any, dense: Array, effects:
 
 
 @kernel
-def _move_centred(
-    hyper: Hyper, fields: Fields, owners: Array, index: int, term: Any, chain: Chain, rng: Any
-) -> None:
-    """The covariance given the effects."""
-    size, levels, theta = term.effects, term.levels, chain.theta
-    pulled, moments = structured(fields, term, chain.sparse), np.empty(size**2)
-    for i in range(size):
-        for j in range(size):
-            moments[i * size + j] = dot(
-                chain.sparse[term.start + i * levels :], pulled[j * levels : (j + 1) * levels]
-            )
-    count, current = levels - (term.field >= 0), np.nan
-    for attempt in range(-1, _CHEAP_TRIES * len(theta)):
-        entry, moved, ratio = attempt % len(theta), theta, 0.0
-        if attempt >= 0:
-            if owners[entry] != index:
-                continue
-            moved, ratio = walk(hyper, theta, entry, chain.tuning.sizes[CENTRED, entry], rng)
-        root = term_root(hyper, moved, term)
-        density = -dot(precision_of(root).reshape(-1), moments) / 2
-        for effect in range(size):
-            density -= count * np.log(root[effect, effect])
-        if attempt < 0 or judge_walk(chain.tuning, CENTRED, entry, ratio + density - current, rng):
-            theta[entry], current = moved[entry], density
-
-
-@kernel
-def _move_standardised(
-    model: Blocked, chain: Chain, index: int, kind: int, given: Quadratic, rng: Any
-) -> float:
-    """The covariance given the standardised effects. Returns the gain under `given`, if used."""
-    term, theta, hyper, total = model.terms.table[index], chain.theta, model.hyper, 0.0
-    effects = chain.sparse[term.start : term.start + term.effects * term.levels]
-    is_exact, before = model.is_linear or kind == NESTED, effects.copy()
-    standardised = each_times(inverted(term_root(hyper, theta, term)), effects)
-    for attempt in range((_TRIES if is_exact else 1) * len(theta)):
-        entry = attempt % len(theta)
-        if model.terms.owners[entry] != index:
-            continue
-        moved, ratio = walk(hyper, theta, entry, chain.tuning.sizes[kind, entry], rng)
-        scaled, trial = each_times(term_root(hyper, moved, term), standardised), chain.fitted
-        change, start = np.empty(len(effects)), before if is_exact else effects
-        for place in range(len(change)):
-            change[place] = scaled[place] - start[place]
-        if is_exact:
-            gained = quadratic_gain(given, vectors(change, 0, term.effects, term.levels)) - total
-        else:
-            predictor = chain.fitted.predictor.copy()
-            through_term(model.rows, model.terms, index, predictor, change, False)
-            trial = fit_rows(model.rows.model, predictor, unpack(theta, hyper).family)
-            gained = gain(chain.fitted, trial)
-        if judge_walk(chain.tuning, kind, entry, ratio + gained, rng):
-            theta[entry], total = moved[entry], total + gained
-            assign(effects, scaled)
-            if not is_exact:
-                adopt(chain.fitted, trial)
-    return total
-
-
-@kernel
 def _make_up(terms: Terms, nesting: int, sparse: Array, before: Array) -> None:
     """Take the outer term's change from the inner one."""
     pair, partners = terms.nestings[nesting], terms.partners[nesting]
@@ -300,11 +228,11 @@ def update_term(model: Blocked, chain: Chain, index: int, nesting: int, rng: Any
     )
     _recentre(model.fields, model.coefficients.constant, term, chain.dense, effects)
 
-    _move_centred(model.hyper, model.fields, terms.owners, index, term, chain, rng)
+    move_centred(model.hyper, model.fields, terms.owners, index, term, chain, rng)
     assign(before, effects)
     if may_scale:
-        gained += _move_standardised(
-            model, chain, index, STANDARDISED if nesting < 0 else NESTED, given, rng
+        gained += move_following(
+            model, chain, index, FOLLOWING if nesting < 0 else NESTED, given, rng
         )
     if nesting >= 0:
         _make_up(terms, nesting, sparse, before)
