@@ -166,7 +166,7 @@ class Model(Reported):
             sampler. By default REML's or, when selecting among very many terms, boosting's.
         sampler : {"auto", "collapsed", "corrected", "blocked", "shaped", "plain"}
             All draw from the same posterior. ``"auto"`` picks the fastest for the model's sizes,
-            and goes on to the next if the corrected or the blocked sampler does not suit the data.
+            and goes on to another if that one does not suit the data.
         progress : bool
             Whether to show progress bars.
         target_accept : float, optional

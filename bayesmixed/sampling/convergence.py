@@ -14,6 +14,8 @@ from bayesmixed.compiled import in_threads
 
 MAX_RHAT = 1.01
 CHECKED_LEVELS = 25  # of each grouping factor or sparse field
+JUDGED_DRAWS = 2000  # from here on, R-hat is precise enough to go by
+_ENOUGH = 0.15  # effective draws for each kept one
 _BATCH_CELLS = 100_000
 
 
@@ -29,6 +31,14 @@ def convergence(draws: Array) -> Convergence:
     batches = np.array_split(np.moveaxis(draws, 2, 0), count)
     with np.errstate(all="ignore"):
         return Convergence(*np.hstack(list(in_threads(_of_batch, batches))))
+
+
+def have_mixed(draws: Array) -> bool:
+    """Whether a sampler may stop: with the usual number of draws, `diagnose` would pass them."""
+    found, count = convergence(draws), draws.shape[0] * draws.shape[1]
+    if count >= JUDGED_DRAWS and found.r_hat.max() > 1 + 0.9 * (MAX_RHAT - 1):
+        return False
+    return bool(min(found.ess_bulk.min(), found.ess_tail.min()) > _ENOUGH * count)
 
 
 def _of_batch(draws: Array) -> Array:

@@ -25,10 +25,17 @@ def add_product(total: Array, matrix: Array, first: int, vector: Array) -> None:
 @kernel
 def add_transposed_product(total: Array, matrix: Array, first: int, vector: Array) -> None:
     """Add to `total` the vector times the matrix's rows from `first` on."""
-    for row in range(len(vector)):
+    rest = len(vector) % 4
+    for row in range(rest):
         part, value = matrix[first + row], vector[row]
         for column in range(len(total)):
             total[column] += part[column] * value
+    # Four rows at a time share the loads and stores of `total`.
+    for row in range(rest, len(vector), 4):
+        parts, values = matrix[first + row : first + row + 4], vector[row : row + 4]
+        a, b, c, d = values[0], values[1], values[2], values[3]
+        for k in range(len(total)):
+            total[k] += a * parts[0, k] + b * parts[1, k] + c * parts[2, k] + d * parts[3, k]
 
 
 @kernel

@@ -13,6 +13,7 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sample_blocked
 from bayesmixed.sampling.choice import draw_cost
 from bayesmixed.sampling.collapsed.sampler import sample_collapsed
+from bayesmixed.sampling.convergence import JUDGED_DRAWS, have_mixed
 from bayesmixed.sampling.corrected.sampler import Correction
 from bayesmixed.sampling.modes import Modes, find_modes, strayed
 from bayesmixed.sampling.record import Draws, Posterior, Settings
@@ -44,28 +45,36 @@ def sample_posterior(
     limit = max(_DEARER * costs.get(samplers[0], 0), _AFFORDABLE)
     samplers = samplers[:1] + [name for name in samplers[1:] if costs[name] < limit]
     started: dict[bool, tuple[Design, Modes]] = {}
-    doubtful = None
-    for sampler in samplers:
+    found = None
+    while samplers:
+        sampler, *samplers = samplers
         if (is_sparse := sampler == "blocked") not in started:
             started[is_sparse] = _start(design, priors, sampler, variances, settings)
         own, modes = started[is_sparse]
         tune = settings.tune or (_PLAIN_TUNE if sampler == "plain" else _TUNE)
-        later = samplers[samplers.index(sampler) + 1 :]
-        dearer = costs[later[0]] / costs[sampler] if later else None
+        dearer = costs[samplers[0]] / costs[sampler] if samplers else None
         joint = len(own.structure.dense_columns) if is_sparse else own.structure.joint_size
         try:
             with blas_threads(joint):
                 draws = _run(own, priors, sampler, modes, settings._replace(tune=tune), dearer)
         except np.linalg.LinAlgError:
-            if not later and doubtful is None:
+            if not samplers and found is None:
                 raise
             continue
-        if draws is not None:
-            doubtful = own, draws, sampler
-            if not _has_failed(draws):
-                break
-    assert doubtful is not None
-    own, draws, sampler = doubtful
+        if draws is None:
+            continue
+        is_settled = np.all(draws.statistics.get("settled", True))
+        if is_settled or found is None:
+            found = own, draws, sampler
+        if is_settled:
+            # Where one NUTS has failed, another would too.
+            is_rescued = (
+                "blocked" in samplers and len(modes[0]) == 1 and _nuts_failed(design, draws)
+            )
+            samplers = ["blocked"] if is_rescued else []
+    if found is None:
+        raise np.linalg.LinAlgError("No sampler could start.")
+    own, draws, sampler = found
     require_finite(draws.coefficients.sum(axis=0), *draws.variances)
     freedoms = _mean_freedom(own, priors, draws.coefficients.mean(axis=0), draws.variances)
     if own.structure.groups:
@@ -121,9 +130,13 @@ def _run(
     return draws
 
 
-def _has_failed(draws: Draws) -> bool:
-    """Whether the corrected or the blocked sampler says so itself."""
-    return not np.all(draws.statistics.get("settled", True))
+def _nuts_failed(design: Design, draws: Draws) -> bool:
+    """Short runs are not judged, and nor is selection, whose jumps only NUTS's draws get."""
+    diverged = draws.statistics["diverging"]
+    if diverged.size < JUDGED_DRAWS or design.structure.select:
+        return False
+    variances = np.hstack([part.reshape(diverged.size, -1) for part in draws.variances])
+    return bool(diverged.any()) or not have_mixed(variances.reshape(*diverged.shape, -1))
 
 
 def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Variances) -> Array:

@@ -11,7 +11,7 @@ from bayesmixed.sampling.blocked.records import Blocked, Chain, Fitted, Tuning
 from bayesmixed.sampling.blocked.setup import Setup
 from bayesmixed.sampling.blocked.steps import FAMILY, LARGEST_ANGLE, LEVELS
 from bayesmixed.sampling.blocked.sweep import Kept, run_sweeps
-from bayesmixed.sampling.convergence import CHECKED_LEVELS, MAX_RHAT, convergence
+from bayesmixed.sampling.convergence import CHECKED_LEVELS, have_mixed
 from bayesmixed.sampling.hyper import unpack, unpack_draws
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start import Start
@@ -20,8 +20,6 @@ from bayesmixed.system.weights import positive_diagonal
 from bayesmixed.views import as_argument
 
 _RATES = 0.4, 0.1  # of adaptation, in the two halves of the warm-up
-_ENOUGH = 0.15  # effective draws for each kept one
-_JUDGED_DRAWS = 2000  # from here on, R-hat is precise enough to go by
 # Costs in about nanoseconds: of a spell between looks at the keyboard, and the most for one draw.
 _SPELL, _DEAREST_DRAW = 2e8, 5e7
 _SWEEP_LIMITS = 4, 256
@@ -37,7 +35,7 @@ def sweep_cost(design: Design) -> float:
     cost += sum(term.levels * term.effects * (25 * term.effects + dense) for term in terms)
     if design.is_linear_gaussian:
         return cost + rows * len(terms) * (len(terms) - 1) / 2
-    passes = 2 + sum(1 + term.effects for term in terms) + 3 * bool(design.family.parameters)
+    passes = 2 + sum(1 + term.effects for term in terms) + 4 * bool(design.family.parameters)
     return cost + rows * (15 * passes + 3 * min(dense, 20))
 
 
@@ -149,10 +147,7 @@ def _has_mixed(design: Design, kept: Kept) -> bool:
         places = term.places(evenly_spaced(term.levels, CHECKED_LEVELS)) - term.start
         checked.append(term.span.start + places.ravel())
     draws = np.concatenate([kept.thetas, kept.coefficients[:, :, np.concatenate(checked)]], axis=2)
-    found, count = convergence(draws), kept.log_densities.size
-    if count >= _JUDGED_DRAWS and found.r_hat.max() > 1 + 0.9 * (MAX_RHAT - 1):
-        return False
-    return bool(min(found.ess_bulk.min(), found.ess_tail.min()) > _ENOUGH * count)
+    return have_mixed(draws)
 
 
 def sample_blocked(

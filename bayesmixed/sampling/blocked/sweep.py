@@ -12,7 +12,7 @@ from bayesmixed.sampling.blocked.priors import (
     sparse_prior,
 )
 from bayesmixed.sampling.blocked.records import Blocked, Chain
-from bayesmixed.sampling.blocked.rows import adopt, assign, fit_rows
+from bayesmixed.sampling.blocked.rows import adopt, assign, fit_rows, gain
 from bayesmixed.sampling.blocked.steps import (
     CENTRED,
     FAMILY,
@@ -87,6 +87,17 @@ def _update_family(hyper: Hyper, rows: RowModel, root: Array, chain: Chain, rng:
 
 
 @kernel
+def _walk_family(hyper: Hyper, rows: RowModel, count: int, chain: Chain, rng: Any) -> None:
+    """For the long, flat tail of a shape, where slopes are no guide."""
+    entry = int(rng.random() * count)
+    moved, ratio = walk(hyper, chain.theta, entry, chain.tuning.sizes[CENTRED, entry], 0.0, rng)
+    trial = fit_rows(rows, chain.fitted.predictor, unpack(moved, hyper).family)
+    if judge_walk(chain.tuning, CENTRED, entry, ratio + gain(chain.fitted, trial), rng):
+        assign(chain.theta, moved)
+        adopt(chain.fitted, trial)
+
+
+@kernel
 def _log_density(model: Blocked, chain: Chain) -> float:
     """Of θ and the coefficients, up to a constant."""
     theta, directions = chain.theta, model.directions
@@ -127,6 +138,7 @@ def run_sweeps(
                 _update_sigma(model.hyper, model.observations, chain, rng)
             elif len(model.family_root):
                 _update_family(model.hyper, model.rows.model, model.family_root, chain, rng)
+                _walk_family(model.hyper, model.rows.model, len(model.family_root), chain, rng)
         size, coefficients = len(chain.dense), kept.coefficients[draw]
         for place in range(len(coefficients)):
             coefficients[order[place]] = (
