@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import kernel
+from bayesmixed.compiled import bound, kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.priors.distribution import beta_shape, log_prior, prior_table
 from bayesmixed.priors.record import Priors
@@ -145,5 +145,6 @@ def pack(structure: Structure, hyper: Hyper, variances: Variances) -> Array:
 
 def unpack_draws(thetas: Array, hyper: Hyper) -> Variances:
     """Unpack draws, one a row."""
-    draws = [unpack(np.ascontiguousarray(theta), hyper) for theta in thetas]
+    compiled = bound(unpack, hyper)
+    draws = [compiled(theta) for theta in np.ascontiguousarray(thetas)]
     return Variances(*map(np.array, zip(*draws, strict=True)))

@@ -1,12 +1,12 @@
-"""NUTS on a density of θ alone, across all of its modes."""
-
-from typing import Any
+"""Sampling a density of θ alone, across all of its modes."""
 
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.sampling.independent import sample_independently
 from bayesmixed.sampling.jumps.moves import Moves
 from bayesmixed.sampling.jumps.sweeps import with_jumps
+from bayesmixed.sampling.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.nuts import sample_function, sample_kernel
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.regions import (
@@ -21,23 +21,24 @@ from bayesmixed.sampling.start import Start
 
 def sample_variances(
     densities: list[Evaluate],
-    compiled: tuple[Any, Any] | None,
     starts: list[Start],
     settings: Settings,
 ) -> tuple[Array, Array, dict[str, Array]]:
     """The draws of θ, the mode that each belongs to, and the sampler's statistics.
 
-    Each mode has its density. If the first is a kernel, `compiled` holds that and its record.
+    Each mode has its density.
     """
     start, count = starts[0], len(starts[0].theta)
     regions = [Region(own, within_region(densities[m], starts, m)) for m, own in enumerate(starts)]
     chosen = np.zeros(settings.chains * settings.draws, dtype=int)
     if len(regions) > 1:
         thetas, chosen, statistics = sample_regions(regions, count, settings)
-    elif compiled is None:
-        thetas, statistics = sample_function(densities[0], start, count, settings)
+    elif (found := sample_independently(densities[0], start, settings)) is not None:
+        thetas, statistics = found
+    elif isinstance(density := densities[0], MarginalKernel):
+        thetas, statistics = sample_kernel(density.function, density.record, start, count, settings)
     else:
-        thetas, statistics = sample_kernel(*compiled, start, count, settings)
+        thetas, statistics = sample_function(density, start, count, settings)
     if start.select:
         statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
         for index, rows, own_settings in rows_by_region(chosen, settings):

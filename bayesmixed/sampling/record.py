@@ -46,6 +46,21 @@ class Draws(NamedTuple):
     on_demand: OnDemand | None = None  # stands in for the largest factor's coefficients
 
 
+def without_nuts(log_densities: Array, steps: int, acceptance: Array) -> dict[str, Array]:
+    """NUTS's statistics keep their names, for programs that read them whichever sampler ran."""
+    shape = log_densities.shape
+    return {
+        "diverging": np.zeros(shape, dtype=bool),
+        "energy": -log_densities,
+        "lp": log_densities,
+        "step_size": np.full(shape, np.nan),
+        "n_steps": np.full(shape, steps),
+        "tree_depth": np.zeros(shape, dtype=int),
+        "acceptance_rate": acceptance,
+        "reached_max_treedepth": np.zeros(shape, dtype=bool),
+    }
+
+
 MAX_STORED = 5 * 10**8
 # More draws than this of effects that can be drawn on demand are not kept.
 MAX_KEPT = 4 * 10**7

@@ -48,6 +48,17 @@ def unstretch(x: Array, stretch: Stretch) -> tuple[Array, float, Array, Array]:
 
 
 @kernel
+def unstretch_all(xs: Array, stretch: Stretch) -> tuple[Array, Array]:
+    """The points and the log Jacobians, for one x a row."""
+    points, jacobians = np.empty(xs.shape), np.empty(len(xs))
+    for row in range(len(xs)):
+        point, jacobians[row], _, _ = unstretch(xs[row], stretch)
+        for index in range(len(point)):
+            points[row, index] = point[index]
+    return points, jacobians
+
+
+@kernel
 def pull_back(gradient: Array, stretch: Stretch, slopes: Array, pulls: Array) -> None:
     """Turn a gradient in the point into that in x, Jacobian included."""
     for index in range(len(pulls)):

@@ -13,7 +13,7 @@ from bayesmixed.sampling.blocked.steps import FAMILY, LARGEST_ANGLE, LEVELS
 from bayesmixed.sampling.blocked.sweep import Kept, run_sweeps
 from bayesmixed.sampling.convergence import CHECKED_LEVELS, have_mixed
 from bayesmixed.sampling.hyper import unpack, unpack_draws
-from bayesmixed.sampling.record import Draws, Settings
+from bayesmixed.sampling.record import Draws, Settings, without_nuts
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.sparse.pattern import sparse_terms
 from bayesmixed.system.weights import positive_diagonal
@@ -167,18 +167,7 @@ def sample_blocked(
         chains.fill(kept, half, sweeps, f"Sampling, with {sweeps} sweeps a draw")
 
     shape, count = kept.log_densities.shape, kept.log_densities.size
-    # NUTS's statistics keep their names, for programs that read them whichever sampler ran.
-    statistics = {
-        "diverging": np.zeros(shape, dtype=bool),
-        "energy": -kept.log_densities,
-        "lp": kept.log_densities,
-        "step_size": np.full(shape, np.nan),
-        "n_steps": np.full(shape, sweeps),
-        "tree_depth": np.zeros(shape, dtype=int),
-        "acceptance_rate": kept.acceptance,
-        "reached_max_treedepth": np.zeros(shape, dtype=bool),
-        "accepted": kept.acceptance,
-        "settled": np.full(shape, settled),
-    }
+    statistics = without_nuts(kept.log_densities, sweeps, kept.acceptance)
+    statistics |= {"accepted": kept.acceptance, "settled": np.full(shape, settled)}
     variances = unpack_draws(kept.thetas.reshape(count, -1), starts[0].hyper)
     return Draws(chains.with_origin(kept.coefficients.reshape(count, -1)), variances, statistics)

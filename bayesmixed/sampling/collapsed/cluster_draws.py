@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.partial_centring import shape_effects
 from bayesmixed.system.factor import eliminate
 from bayesmixed.system.variances import Variances
 
-_CHUNK_CELLS = 10**6
+_CHUNK_CELLS = 10**5
 
 
 class ClusterDraws(NamedTuple):
@@ -30,7 +31,8 @@ class ClusterDraws(NamedTuple):
         roots = variances.roots[:, self.group, :size, :size].transpose(1, 2, 0)
         effects = np.empty((count, size, len(levels)))
         step = max(_CHUNK_CELLS // (count * size**2), 1)
-        for start in range(0, len(levels), step):
+
+        def fill(start: int) -> None:
             part = levels[start : start + step]
             noise = np.stack(
                 [
@@ -49,6 +51,8 @@ class ClusterDraws(NamedTuple):
             )
             drawn = shaped.effects.reshape(size, -1, count)
             effects[:, :, start : start + step] = drawn.transpose(2, 0, 1)
+
+        on_all_cores(fill, range(0, len(levels), step), "Drawing the effects")
         return effects
 
     def at_means(self, joint: Array, variances: Variances) -> Array:

@@ -1,17 +1,14 @@
-"""Running NUTS on the collapsed density, and drawing the coefficients given each θ."""
-
-from typing import Any
+"""Sampling the collapsed density, and drawing the coefficients given each θ."""
 
 import numpy as np
 
-from bayesmixed.common import Array
-from bayesmixed.compiled import bound
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
-from bayesmixed.progress import on_all_cores
+from bayesmixed.progress import tracked
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.sampling.collapsed.density import collapsed_density, make_collapsed
 from bayesmixed.sampling.hyper import unpack, unpack_draws
 from bayesmixed.sampling.marginal import sample_variances
+from bayesmixed.sampling.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.record import MAX_KEPT, Draws, Settings
 from bayesmixed.sampling.start import Start, marginal_density
 from bayesmixed.system.variances import Variances
@@ -25,25 +22,20 @@ def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:
     factors = [likelihood.dense_factor(unpack(own.theta, own.hyper)) for own in starts]
     if any(factor.is_stiff or factor.loses_digits for factor in factors):
         model = None  # the kernel takes no care of digits
-    evaluate: Any = marginal_density(start) if model is None else bound(collapsed_density, model)
-    compiled = None if model is None else (collapsed_density, model)
-    thetas, _, statistics = sample_variances([evaluate] * len(starts), compiled, starts, settings)
+    evaluate = (
+        marginal_density(start) if model is None else MarginalKernel(collapsed_density, model)
+    )
+    thetas, _, statistics = sample_variances([evaluate] * len(starts), starts, settings)
     variances = unpack_draws(thetas, start.hyper)
 
     origin = np.pad(likelihood.origin, (0, structure.joint_size - structure.width))
     joint = settings.rng.standard_normal((len(thetas), structure.joint_size))
-
-    def draw_part(draws: Array) -> None:
-        for draw in draws:
-            if model is None:
-                factor = likelihood.dense_factor(Variances(*(part[draw] for part in variances)))
-                joint[draw] = origin + factor.joint + factor.deviation(joint[draw])
-            else:
-                found = evaluate(thetas[draw])
-                joint[draw] = origin + found.mean + joint[draw] @ found.root
-
-    parts = np.array_split(np.arange(len(thetas)), 1 + len(thetas) // 100)
-    on_all_cores(draw_part, parts, "Drawing coefficients", settings.progress)
+    if isinstance(evaluate, MarginalKernel):
+        joint = origin + evaluate.draws(thetas, joint, "Drawing coefficients", settings.progress)[1]
+    else:
+        for draw in tracked(range(len(thetas)), "Drawing coefficients", settings.progress):
+            factor = likelihood.dense_factor(Variances(*(part[draw] for part in variances)))
+            joint[draw] = origin + factor.joint + factor.deviation(joint[draw])
     if (clusters := factors[0].equations.clusters) is None:
         return Draws(joint, variances, statistics)
 

@@ -8,7 +8,6 @@ from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
 from bayesmixed.interop.versions import pareto_k
 from bayesmixed.priors.record import Priors
-from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.corrected.effects import MetropolisEffects, steps_needed
 from bayesmixed.sampling.corrected.expansion import Expansion, expand
 from bayesmixed.sampling.corrected.integral import Rule, Values, log_likelihoods
@@ -17,6 +16,7 @@ from bayesmixed.sampling.corrected.parts import Parts, Working
 from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
 from bayesmixed.sampling.hyper import unpack, unpack_draws
 from bayesmixed.sampling.marginal import sample_variances
+from bayesmixed.sampling.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.regions import within_region
 from bayesmixed.sampling.start import Start
@@ -49,10 +49,9 @@ class Correction:
         self._expansions, models, centred = zip(*map(self._centred, starts), strict=True)
         starts = list(centred)
         self._working: Working = self._expansions[0].working
-        densities = [bound(stand_in_density, model) for model in models]
-        self._densities = [within_region(own, starts, m) for m, own in enumerate(densities)]
-        compiled = stand_in_density, models[0]
-        thetas, regions, self._statistics = sample_variances(densities, compiled, starts, settings)
+        self._kernels = [MarginalKernel(stand_in_density, model) for model in models]
+        self._starts = starts
+        thetas, regions, self._statistics = sample_variances(list(self._kernels), starts, settings)
         noise = settings.rng.standard_normal((len(thetas), design.structure.joint_size))
         self._draws = self._unweighed(thetas, noise, regions)
         self._rule, self._error = self._fewest_points()
@@ -121,14 +120,14 @@ class Correction:
 
     def _unweighed(self, thetas: Array, noise: Array, regions: Array) -> Particles:
         joint, densities = np.empty(noise.shape), np.empty(len(noise))
-
-        def fill(draws: Array) -> None:
-            for draw in draws:
-                densities[draw], _, mean, root = self._densities[regions[draw]](thetas[draw])
-                joint[draw] = mean + noise[draw] @ root
-
-        batches = np.array_split(np.arange(len(noise)), 1 + len(noise) // 200)
-        on_all_cores(fill, batches, "Drawing coefficients", self._settings.progress)
+        for region, density in enumerate(self._kernels):
+            own, progress = np.flatnonzero(regions == region), self._settings.progress
+            densities[own], joint[own] = density.draws(
+                thetas[own], noise[own], "Drawing coefficients", progress
+            )
+            if len(self._kernels) > 1:
+                share = within_region(lambda theta: (0.0, 0 * theta), self._starts, region)
+                densities[own] += [share(theta)[0] for theta in thetas[own]]
         return Particles(thetas, noise, regions, joint, densities, np.zeros(len(noise)))
 
     def _weighed(self, draws: Particles, progress: bool = False) -> Particles:
