@@ -12,6 +12,8 @@ DOCS = Path(__file__).resolve().parent.parent / "docs"
 STUDIES = {
     "statistics": {
         "calibration": "calibration.table",
+        "large-calibration": "calibration.large_data_samplers",
+        "agreement": "agreement.table",
         "peaks": "peaks.table",
         "coverage": "coverage.bands",
         "test-size": "coverage.test_size",

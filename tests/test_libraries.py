@@ -236,3 +236,14 @@ def test_overlapping_calls_of_loo_leave_the_warning_filters_alone(monkeypatch):
         before = list(warnings.filters)
         overlapping(score)
         assert warnings.filters == before
+
+
+def test_compiling_is_announced_once_and_loading_is_not(private_cache, caplog):
+    name = double.__qualname__
+    for expected in (1, 0):
+        compiled._announce_compiling.cache_clear()
+        caplog.clear()
+        double.__qualname__ = name  # making a kernel renames it
+        kernel = compiled.kernel(double)
+        assert kernel(2.0) == kernel(2) == 4
+        assert caplog.text.count("bayesmixed is compiling") == expected

@@ -15,7 +15,7 @@ from saved_fits import PRIORS, tables
 
 import bayesmixed as bm
 
-FURTHER = sorted(SAVED.glob("version-*-further/*.nc"))
+FURTHER = sorted([*SAVED.glob("version-*-further/*.nc"), *SAVED.glob("version-2-large/*.nc")])
 
 
 @pytest.mark.parametrize("path", FURTHER, ids=lambda path: f"{path.parent.name}/{path.stem}")

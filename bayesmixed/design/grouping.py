@@ -76,9 +76,16 @@ def group_labels(spec: GroupSpec, evaluator: Evaluator) -> pd.Series:
     parts = [evaluator.labels(factor) for factor in spec.factors]
     if len(parts) == 1:
         return parts[0]
-    codes, combinations = pd.MultiIndex.from_arrays(parts).factorize()
-    texts = [
-        ":".join(str(plain_label(part)).replace(":", "\\:") for part in combination)
-        for combination in combinations
-    ]
-    return pd.Series(np.array(texts, dtype=object)[codes], dtype=object)
+    codes, texts = _escaped_labels(parts[0])
+    for part in parts[1:]:
+        own_codes, own_texts = _escaped_labels(part)
+        codes, pairs = pd.factorize(codes * len(own_texts) + own_codes)
+        texts = texts[pairs // len(own_texts)] + ":" + own_texts[pairs % len(own_texts)]
+    return pd.Series(texts[codes], dtype=object)
+
+
+def _escaped_labels(values: pd.Series) -> tuple[Array, Array]:
+    """Each row's code, and each code's text."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    texts = [str(plain_label(label)).replace(":", "\\:") for label in distinct.tolist()]
+    return codes, np.array(texts, dtype=object)

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesmixed.common import check_choice, entropy
@@ -174,7 +175,8 @@ class PosteriorFit(Fit):
     def _description(self) -> tuple[str, dict[str, str]]:
         posterior = self._draws.result
         chains, draws = posterior.statistics["diverging"].shape
-        kind = "sweeps" if posterior.sampler == "blocked" else "NUTS"
+        has_nuts = np.isfinite(posterior.statistics["step_size"]).any()
+        kind = "NUTS" if has_nuts else "sweeps" if posterior.sampler == "blocked" else "Metropolis"
         facts = {"Draws": f"{chains} chains of {draws}, {posterior.sampler} {kind}"}
         return "Posterior", facts
 

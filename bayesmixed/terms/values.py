@@ -14,6 +14,7 @@ EXACT_IN_FLOATS = 2**53
 _FEW_LABELS = 12
 _NUMBER_LIKE = r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[ %€)]*"
 _NO_VALUE = ("", "-", "--", "?", "na", "n/a", "n.a", "#n/a", "nan", "<na>", "null", "missing")
+_HIDDEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\u200b-\u200f\ufeff]")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.+-]+)?")
 
 
@@ -26,6 +27,8 @@ def holds_labels(values: pd.Series) -> bool:
 
 def plain_label(value: Any) -> Any:
     """A label as a bool, int, float or str; 2.0 and 2 are one label."""
+    if type(value) in (int, str):
+        return value
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
@@ -34,9 +37,7 @@ def plain_label(value: Any) -> Any:
 
 def _folded(text: str) -> str:
     """What is left of a label once a reader's eye has passed over its accidents."""
-    visible = re.sub(
-        r"\x1b\[[0-9;]*m|[\x00-\x1f\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", text)
-    )
+    visible = _HIDDEN.sub("", unicodedata.normalize("NFKC", text))
     return visible.strip().rstrip(".").casefold()
 
 

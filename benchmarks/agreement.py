@@ -1,16 +1,18 @@
 """Small, awkward models, and how far two samplers' posteriors of them lie apart."""
 
+import warnings
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 import bayesmixed as bm
 from bayesmixed.terms import smooth
 
 CHANCES = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
-BATCHES = 10  # in each chain
+DRAWS, BATCHES = 1000, 10  # in each chain
 # A grid of 6 by 6 regions, a pair and an island.
 GRID = np.arange(36).reshape(6, 6)
 EDGES = {int(a): [] for a in range(39)}
@@ -35,6 +37,7 @@ def rows(count=180):
         y=signal + rng.normal(0, 0.6, count),
         yes=signal + rng.logistic(size=count) > 0,
         rare=signal + rng.logistic(size=count) > 2.8,
+        onset=(data.x > 0.3) & (signal > 1),
         n=rng.poisson(np.exp(signal / 2) * rng.gamma(4, 0.5, count)),
         grade=np.digitize(signal + rng.logistic(size=count), [-1, 0, 1.5]),
         size=np.exp(signal / 2) * rng.gamma(3, 1, count),
@@ -48,6 +51,7 @@ BOTH = "corrected", "blocked"
 MODELS = {
     "Bernoulli": (BOTH, f"yes ~ {CURVE} + (1 | g)", {"family": "bernoulli"}),
     "rare events": (BOTH, f"rare ~ {CURVE} + (1 | g)", {"family": "bernoulli"}),
+    "no events at first": (BOTH, f"onset ~ {CURVE} + (1 | g)", {"family": "bernoulli"}),
     "Poisson slopes": (BOTH, f"n ~ {CURVE} + (1 + t | g)", {"family": "poisson", "weights": "w"}),
     "three effects": (BOTH, "y ~ t + x + (1 + t + x | g)", {}),
     "negative binomial": (BOTH, f"n ~ {CURVE} + (1 | g) + (1 | h)", {"family": "negbinomial"}),
@@ -99,3 +103,36 @@ def distances(first, second):
     ]
     test = stats.ttest_ind(*shares, axis=1, equal_var=False)
     return stats.norm.isf(test.pvalue / 2)
+
+
+def _effective_share(fit):
+    statistics = fit.idata["sample_stats"]
+    if "log_weight" not in statistics:
+        return np.nan
+    weights = np.exp(statistics["log_weight"].values)
+    return weights.mean() ** 2 / np.mean(weights**2)
+
+
+def compare(name):
+    rows, model = [], build(name)
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+        shaped = quantities(model.sample(DRAWS, seed=1, sampler="shaped", progress=False))
+        for sampler in MODELS[name][0]:
+            fit = model.sample(DRAWS, seed=2, sampler=sampler, progress=False)
+            scores, diagnosis = distances(quantities(fit), shaped), fit.diagnose()
+            rows.append(
+                {
+                    "model": name,
+                    "sampler": sampler,
+                    "stand-in's share": _effective_share(fit),
+                    "root mean square": np.sqrt(np.mean(scores**2)),
+                    "largest": scores.max(),
+                    "largest at 1% and 99%": scores[[0, -1]].max(),
+                    "passes diagnose()": diagnosis.ok,
+                }
+            )
+    return rows
+
+
+def table(executor):
+    return pd.DataFrame([row for rows in executor.map(compare, MODELS) for row in rows])
