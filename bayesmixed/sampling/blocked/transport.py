@@ -41,7 +41,8 @@ def plan_transports(factor: SparseFactor, owners: Array, mean: Array) -> Transpo
         own = [root * np.exp(shift * (other == index)) for other, root in enumerate(roots)]
         return own, equations.eliminate([root * factor.scale**0.5 for root in own])
 
-    steps, made = [], []
+    steps = []
+    made: list[tuple[list[Array], Any]] = []
     for index in (index for index, term in enumerate(terms) if term.field is not None):
         low, middle, high = (at(index, shift)[1].log_determinant for shift in (-_PROBE, 0, _PROBE))
         # Fisher's information is the log determinant's slope less half its curvature.
