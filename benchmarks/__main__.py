@@ -28,6 +28,8 @@ STUDIES = {
     "speed": {
         "posterior-speed": "speed.posteriors",
         "likelihood-speed": "speed.likelihoods",
+        "large-posteriors": "sizes.posteriors",
+        "large-likelihoods": "sizes.likelihoods",
         "choice": "choice.table",
         "scaling": "speed.scaling",
         "first-run": "speed.first_run",

@@ -70,11 +70,15 @@ MODELS = {
 }
 
 
+def sparse_maps():
+    """Within this, a small map keeps its sparse precision, as a large one would."""
+    return mock.patch.object(smooth, "SPARSE_REGIONS", 10)
+
+
 def build(name):
-    """The map keeps its sparse precision, as a large one would."""
     _, formula, options = MODELS[name]
     graphs = {"graphs": {"map": EDGES}} if "mrf" in formula else {}
-    with mock.patch.object(smooth, "SPARSE_REGIONS", 10):
+    with sparse_maps():
         return bm.Model(formula, rows(), **options, **graphs)
 
 

@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the default sampler (Talts and others 2018).
+"""Simulation-based calibration of the samplers (Talts and others 2018).
 
 Parameters and data come from the generative PyMC model, and the posterior from the kernels, so
 the two are checked against each other. The truth's rank among the draws must be uniform.
@@ -16,6 +16,7 @@ from scipy import stats
 import bayesmixed as bm
 from bayesmixed.compiled import bound
 from bayesmixed.sampling import nuts
+from benchmarks.agreement import EDGES, sparse_maps
 from benchmarks.replicate import replicate
 
 REPLICATIONS, DRAWS, THINNING = 200, 99, 4
@@ -30,24 +31,40 @@ MODELS = {
     "Gaussian, location and scale": (LOCATION_SCALE, "gaussian"),
     "Student, location and scale": (LOCATION_SCALE, "student"),
 }
+MORE_MODELS = {
+    "Poisson, correlated slopes": ("y ~ t + s(x, k=6) + (1 + t | g)", "poisson"),
+    "Gaussian, nested slopes": ("y ~ t + s(x, k=6) + (1 + t | g) + (1 | a) + (1 | b)", "gaussian"),
+    "Poisson, a map": ("y ~ t + mrf(region) + (1 | g)", "poisson"),
+}
+LARGE_DATA_SAMPLERS = {
+    "corrected": ("Bernoulli", "cumulative", "Poisson, correlated slopes"),
+    "blocked": (
+        "Gaussian, nested slopes",
+        "Bernoulli",
+        "Poisson, nested and crossed",
+        "Poisson, a map",
+    ),
+}
 
 
 def build(formula, family, y):
     rng = np.random.default_rng(0)
     data = {"g": np.arange(120) // 8, "t": rng.normal(size=120), "x": rng.uniform(size=120), "y": y}
-    data |= {"a": np.arange(120) // 24, "b": np.arange(120) % 4}
-    half = bm.Prior("HalfNormal", sigma=0.5)
-    priors = dict.fromkeys(["t", "trend(s(x))"], bm.Prior("Normal", sigma=0.5)) | {
-        "s(x)": half,
-        "sd(g)": half,
-    }
+    data |= {"a": np.arange(120) // 24, "b": np.arange(120) % 4, "region": np.arange(120) % 38}
+    half, normal = bm.Prior("HalfNormal", sigma=0.5), bm.Prior("Normal", sigma=0.5)
+    has_map = "mrf(region)" in formula
+    priors = {"t": normal, "sd(g)": half}
+    priors |= {"mrf(region)": half} if has_map else {"trend(s(x))": normal, "s(x)": half}
     priors |= {f"sd({name})": half for name in "ab" if f"| {name})" in formula}
-    priors["threshold" if family == "cumulative" else "Intercept"] = bm.Prior("Normal", sigma=0.5)
+    priors["threshold" if family == "cumulative" else "Intercept"] = normal
     if formula == LOCATION_SCALE:
         priors |= {f"sigma_{key}": prior for key, prior in priors.items() if key != "t"}
     elif family in ("gaussian", "cumulative"):
         priors["sigma" if family == "gaussian" else "gap"] = bm.Prior("Gamma", alpha=8, beta=8)
-    return bm.Model(formula, data, family, priors=priors)
+    with sparse_maps():
+        return bm.Model(
+            formula, data, family, priors=priors, graphs={"map": EDGES} if has_map else None
+        )
 
 
 @functools.cache
@@ -74,12 +91,14 @@ def without_a_jacobian(kernel, model, start, size, settings):
     return nuts.sample_function(density, start, size, settings)
 
 
-def ranks_once(name, faulty, seed):
-    truth, responses = prior_draws(*MODELS[name])
-    model = build(*MODELS[name], responses[seed])
-    fault = mock.patch("bayesmixed.sampling.collapsed.sampler.sample_kernel", without_a_jacobian)
+def ranks_once(name, sampler, faulty, seed):
+    truth, responses = prior_draws(*(MODELS | MORE_MODELS)[name])
+    model = build(*(MODELS | MORE_MODELS)[name], responses[seed])
+    fault = mock.patch("bayesmixed.sampling.marginal.sample_kernel", without_a_jacobian)
+    # An acceptance rate asks for NUTS, which is where the fault goes.
+    options = {"sampler": sampler, "target_accept": 0.88 if faulty else None}
     with fault if faulty else contextlib.nullcontext():
-        fit = model.sample(DRAWS * THINNING, chains=1, seed=seed, progress=False)
+        fit = model.sample(DRAWS * THINNING, chains=1, seed=seed, progress=False, **options)
     draws, ranks = fit.idata["posterior"], {"divergences": fit.diagnose().divergences}
     for variable in draws.data_vars:
         below = draws[variable].values[0, ::THINNING] < truth[variable].values[0, seed]
@@ -100,17 +119,29 @@ def extremeness(ranks):
 
 
 def table(executor):
+    runs = [(name, "auto", False) for name in MODELS]
+    return _table(executor, [*runs, (next(iter(MODELS)), "auto", True)]).drop(columns="sampler")
+
+
+def large_data_samplers(executor):
+    """On data this small, "auto" would not pick them."""
+    runs = [(name, own, False) for own, names in LARGE_DATA_SAMPLERS.items() for name in names]
+    return _table(executor, runs).drop(columns="runs with divergences")
+
+
+def _table(executor, runs):
     """The band is simultaneous over ranks (Säilynoja and others 2022) and, by Šidák, quantities."""
     uniform = np.random.default_rng(0).integers(0, DRAWS + 1, (40, 500, REPLICATIONS))
     null, rows = np.concatenate([extremeness(chunk) for chunk in uniform]), []
-    for name, faulty in [*((name, False) for name in MODELS), (next(iter(MODELS)), True)]:
-        ranks = replicate(executor, REPLICATIONS, ranks_once, name, faulty)
+    for name, sampler, faulty in runs:
+        ranks = replicate(executor, REPLICATIONS, ranks_once, name, sampler, faulty)
         divergences = ranks.pop("divergences")
         scores = pd.Series(extremeness(ranks.to_numpy().T), ranks.columns)
         p_value = 1 - (1 - np.mean(null <= scores.min())) ** len(scores)
         rows.append(
             {
                 "model": name + ", a Jacobian removed" * faulty,
+                "sampler": sampler,
                 "quantities": len(scores),
                 "worst": scores.idxmin(),
                 "joint p": p_value,
@@ -118,4 +149,5 @@ def table(executor):
                 "runs with divergences": (divergences > 0).sum(),
             }
         )
+        print(rows[-1], flush=True)
     return pd.DataFrame(rows)

@@ -16,47 +16,43 @@ from benchmarks.cases import CASES, SIMULATED, load, simulated
 
 
 def ours(case, data, seed):
-    return bm.Model(case.formula(), data, case.family).sample(seed=seed, progress=False).idata
+    return bm.Model(case.formula(), data, case.family).sample(seed=seed, progress=False)
 
 
 def plain(case, data, seed):
-    """The same posterior by hand: non-centred, on the same orthogonal bases, under nutpie."""
+    """The same posterior by hand, in the fastest form that we know: non-centred on the same bases,
+    with one design matrix, one vector of noise and no checks of bounds, under nutpie."""
     import nutpie
     import pymc as pm
 
     y, gaussian = data[case.response].to_numpy(float), case.family == "gaussian"
     scale, centre = (y.std(), y.mean()) if gaussian else (1, np.log(y.mean() / (1 - y.mean())))
     codes, levels = pd.factorize(data[case.group])
-    with pm.Model() as model:
-        predictor, curves = centre + scale * pm.Normal("intercept", 0, 2.5), {}
-        if case.linear:
-            columns = data[list(case.linear)].to_numpy(float)
-            columns = (columns - columns.mean(axis=0)) / columns.std(axis=0)
-            predictor += scale * pm.math.dot(
-                columns, pm.Normal("beta", 0, 2.5, shape=len(case.linear))
-            )
-        for name in case.smooths:
-            columns = bm.blocks.spline_basis(data[name]).columns(data[name])
-            noise = pm.Normal(f"{name}_z", shape=columns.shape[1] - 1)
-            wiggly = pm.Deterministic(
-                f"{name}_coef", pm.HalfStudentT(f"{name}_sd", 3, scale) * noise
-            )
-            curves[name] = scale * pm.Normal(f"{name}_trend", 0, 2.5) * columns[:, 0] + pm.math.dot(
-                columns[:, 1:], wiggly
-            )
-            predictor += curves[name]
-        first = pm.Normal("intercepts_z", shape=len(levels))
-        predictor += (pm.HalfStudentT("intercepts_sd", 3, scale) * first)[codes]
+    linear = data[list(case.linear)].to_numpy(float)
+    bases = [bm.blocks.spline_basis(data[name]).columns(data[name]) for name in case.smooths]
+    matrix = np.column_stack([np.ones(len(y)), (linear - linear.mean(0)) / linear.std(0), *bases])
+    # The curve that each column belongs to. A curve's first column is its unpenalised trend.
+    widths = [1 + len(case.linear), *(basis.shape[1] for basis in bases)]
+    curve = np.repeat(np.arange(-1, len(bases)), widths)
+    is_free, width = (curve < 0) | (np.diff(curve, prepend=-1) > 0), len(curve)
+    scales = [scale] * (len(bases) + 1 + gaussian) + [1.0] * bool(case.scaled)
+    with pm.Model(check_bounds=False) as model:
+        # Those of the curves, the intercepts, the rows and the scalings.
+        deviations = pm.HalfStudentT("deviations", 3, np.array(scales))
+        noise = pm.Normal("noise_z", shape=width + len(levels) * (1 + bool(case.scaled)))
+        spreads = deviations[curve.clip(0)] * ~is_free + 2.5 * scale * is_free
+        coefficients = pm.Deterministic("coefficients", spreads * noise[:width])
+        first = noise[width : width + len(levels)]
+        predictor = centre + pm.math.dot(matrix, coefficients)
+        predictor += deviations[len(bases)] * first[codes]
         if case.scaled:
             correlation = 2 * pm.Beta("correlation", 2, 2) - 1
-            second = correlation * first + pm.math.sqrt(1 - correlation**2) * pm.Normal(
-                "scalings_z", shape=len(levels)
-            )
-            predictor += (pm.HalfStudentT("scalings_sd", 3, 1) * second)[codes] * curves[
-                case.scaled
-            ]
+            second = correlation * first + pm.math.sqrt(1 - correlation**2) * noise[-len(levels) :]
+            own = np.flatnonzero(curve == case.smooths.index(case.scaled))
+            scaled = pm.math.dot(matrix[:, own], coefficients[own[0] : own[-1] + 1])
+            predictor += deviations[-1] * second[codes] * scaled
         if gaussian:
-            pm.Normal("y", predictor, pm.HalfStudentT("sigma", 3, scale), observed=y)
+            pm.Normal("y", predictor, deviations[len(bases) + 1], observed=y)
         else:
             pm.Bernoulli("y", logit_p=predictor, observed=y)
     return nutpie.sample(
@@ -79,16 +75,18 @@ def bambi(case, data, seed):
 
 
 def posterior(contender, name, seed):
-    began = time.perf_counter()
-    # As in a notebook, libraries are imported before the clock starts; that time is reported too.
-    for module in {"ours": ["nutpie"], "plain": ["nutpie", "pymc"], "bambi": ["nutpie", "bambi"]}[
+    # The peers' imports are off the clock. Whatever `sample()` imports is on it.
+    for module in {"ours": [], "plain": ["nutpie", "pymc"], "bambi": ["nutpie", "bambi"]}[
         contender
     ]:
         importlib.import_module(module)
-    imported, data = time.perf_counter() - began, load(name)
-    began = time.perf_counter()
-    idata = globals()[contender](CASES[name], data, seed)
-    seconds = time.perf_counter() - began
+    data, seconds = load(name), []
+    # On the large data, one run of the plain model takes minutes.
+    for _ in range(1 if contender == "plain" and name.isdigit() else 2):
+        began = time.perf_counter()
+        fit = globals()[contender](CASES[name], data, seed)
+        seconds.append(time.perf_counter() - began)
+    idata = getattr(fit, "idata", fit)
 
     import arviz
 
@@ -100,8 +98,8 @@ def posterior(contender, name, seed):
         and ("|" not in v or v.endswith("_sigma"))
     ]
     return {
-        "seconds": seconds,
-        "import": imported,
+        "first": seconds[0],
+        "second": seconds[1] if seconds[1:] else np.nan,
         "ess": min(float(v.min()) for v in arviz.ess(draws[shown]).values()),
         "r_hat": max(float(v.max()) for v in arviz.rhat(draws[shown]).values()),
         "divergences": int(idata["sample_stats"]["diverging"].sum()),
@@ -110,8 +108,6 @@ def posterior(contender, name, seed):
 
 def large(method, rows, family):
     data = simulated(int(rows), family)
-    if method == "sample":
-        importlib.import_module("nutpie")
     options = {"sample": {"seed": 1, "progress": False}, "boost": {"progress": False}}.get(
         method, {}
     )
