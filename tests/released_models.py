@@ -30,7 +30,8 @@ def make_data():
         "u": u,
         # Under selection, a prior for the intercept needs centred covariates.
         "v": v - v.mean(),
-        "z": z - z.mean(),
+        # A slope whose mean is exactly zero has no `g_sd_raw`, which rounding must not decide.
+        "z": z - z.mean() + 1e-13,
         "y": y,
         "size": np.exp(y / 2) + 2,
         "count": rng.poisson(np.exp(1 + y / 2)),
