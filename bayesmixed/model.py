@@ -202,10 +202,7 @@ class Model(Reported):
             if not isinstance(getattr(start, "_inference", None), NormalInference):
                 raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")
             variances = transfer_variances(start._design, start._inference.variances, self._design)
-        with (
-            blas_threads(self._design.structure.joint_size),
-            explained(self._design, has_priors=True),
-        ):
+        with explained(self._design, has_priors=True):
             design, posterior = sample_posterior(
                 self._design, self._priors, samplers, variances, settings
             )

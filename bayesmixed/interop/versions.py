@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bayesmixed.common import ignoring
 from bayesmixed.interop.imports import import_quietly
 
 _switching_numba = threading.RLock()
@@ -85,12 +84,3 @@ def uncompiled_arviz() -> Iterator[Any]:
             yield arviz
         finally:
             switch.enable_numba()
-
-
-def pareto_k(log_weights: Any) -> float:
-    """The shape of the importance weights' upper tail."""
-    with uncompiled_arviz() as arviz, ignoring(""):
-        if arviz.__version__.startswith("0."):
-            return float(arviz.psislw(log_weights)[1])
-        # Its successor takes log-likelihoods, which are the negatives of leave-one-out weights.
-        return float(import_quietly("arviz_stats.base").array_stats.psislw(-log_weights)[1])

@@ -15,6 +15,8 @@ TOLERANCE = 1e-5
 _STRIDE = 0.75
 # Rounding in the gradient, in standard errors: what goes unnoticed, and what a result can bear.
 _SMOOTH, _BEARABLE = 1e-5, 0.02
+# A gain below this share of the value, if it is also this small, may be rounding.
+_LOST_DIGITS, _SMALL_GAIN = 1e-10, 1e-3
 
 
 class Minimum(NamedTuple):
@@ -87,6 +89,21 @@ def _hessian(function: Function, point: Array, slope: Array, noise: float) -> Ar
     return np.array(rises) / (2 * width)
 
 
+def _descend(function: Function, start: Array) -> optimize.OptimizeResult:
+    """BFGS, which stops before its line search would spend dozens of trials on rounding."""
+    last = np.inf
+
+    def stop_if_stalled(intermediate_result: optimize.OptimizeResult) -> None:
+        nonlocal last
+        gain, last = last - intermediate_result.fun, intermediate_result.fun
+        if gain < min(_LOST_DIGITS * abs(last), _SMALL_GAIN):
+            raise StopIteration
+
+    return optimize.minimize(
+        function, start, jac=True, method="BFGS", callback=stop_if_stalled, options={"gtol": 1e-4}
+    )
+
+
 def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
     """Quasi-Newton steps, then Newton's, whose decrement is the test of convergence."""
     if not len(start):
@@ -95,7 +112,7 @@ def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
     scaled = _guarded(function, start, units)
     step, converged = np.zeros(len(start)), False
     for _ in range(5):
-        result = optimize.minimize(scaled, step, jac=True, method="BFGS", options={"gtol": 1e-4})
+        result = _descend(scaled, step)
         step, value, slope = result.x, result.fun, result.jac
         blur, noise = (0.0, 0.0) if result.success else _rounding(scaled, step)
         hessian = _hessian(scaled, step, slope, noise)

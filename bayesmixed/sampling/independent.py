@@ -13,6 +13,7 @@ from scipy import optimize, special
 
 from bayesmixed.common import Array
 from bayesmixed.progress import tracked
+from bayesmixed.sampling.importance import effective_share
 from bayesmixed.sampling.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.nuts import stretch_at
 from bayesmixed.sampling.record import Settings, without_nuts
@@ -69,9 +70,7 @@ class _Weighed(NamedTuple):
         return special.softmax(self.log_weights)
 
     def is_even(self, share: float) -> bool:
-        if not np.isfinite(self.log_weights).any():
-            return False
-        return bool(1 / (self.weights @ self.weights) > share * len(self.points))
+        return effective_share(self.log_weights) > share
 
     def tempered(self) -> "_Weighed":
         """With weights flat enough to fit a proposal to, which then goes only part of the way."""

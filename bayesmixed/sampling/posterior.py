@@ -1,5 +1,6 @@
 """Running a sampler, and gathering what a fit reports."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
@@ -48,14 +49,14 @@ def sample_posterior(
     found = None
     while samplers:
         sampler, *samplers = samplers
-        if (is_sparse := sampler == "blocked") not in started:
-            started[is_sparse] = _start(design, priors, sampler, variances, settings)
+        with _blas_for(design, sampler):
+            if (is_sparse := sampler == "blocked") not in started:
+                started[is_sparse] = _start(design, priors, sampler, variances, settings)
         own, modes = started[is_sparse]
         tune = settings.tune or (_PLAIN_TUNE if sampler == "plain" else _TUNE)
         dearer = costs[samplers[0]] / costs[sampler] if samplers else None
-        joint = len(own.structure.dense_columns) if is_sparse else own.structure.joint_size
         try:
-            with blas_threads(joint):
+            with _blas_for(design, sampler):
                 draws = _run(own, priors, sampler, modes, settings._replace(tune=tune), dearer)
         except np.linalg.LinAlgError:
             if not samplers and found is None:
@@ -76,10 +77,17 @@ def sample_posterior(
         raise np.linalg.LinAlgError("No sampler could start.")
     own, draws, sampler = found
     require_finite(draws.coefficients.sum(axis=0), *draws.variances)
-    freedoms = _mean_freedom(own, priors, draws.coefficients.mean(axis=0), draws.variances)
+    with _blas_for(design, sampler):
+        freedoms = _mean_freedom(own, priors, draws.coefficients.mean(axis=0), draws.variances)
     if own.structure.groups:
         freedoms[-1] = draws.population.freedom(freedoms[-1])
     return own, Posterior(*draws, freedoms, sampler)
+
+
+def _blas_for(design: Design, sampler: str) -> AbstractContextManager[None]:
+    structure = design.structure
+    is_sparse = sampler == "blocked"
+    return blas_threads(len(structure.dense_columns) if is_sparse else structure.joint_size)
 
 
 def _start(

@@ -1,12 +1,11 @@
 """Sampling the stand-in, weighing its draws, and correcting them."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
-from bayesmixed.interop.versions import pareto_k
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.corrected.effects import MetropolisEffects, steps_needed
 from bayesmixed.sampling.corrected.expansion import Expansion, expand
@@ -15,6 +14,7 @@ from bayesmixed.sampling.corrected.moves import Particles, with_moves
 from bayesmixed.sampling.corrected.parts import Parts, Working
 from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
 from bayesmixed.sampling.hyper import unpack, unpack_draws
+from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
 from bayesmixed.sampling.marginal import sample_variances
 from bayesmixed.sampling.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.record import Draws, Settings
@@ -64,7 +64,7 @@ class Correction:
         """None if the draws would have to move, but may not. A pilot mostly shows that early."""
         if not may_move:
             pilot = self._draws.take(evenly_spaced(len(self._draws.thetas), _PILOT_DRAWS))
-            if _effective_share(self._weighed(pilot).log_weights) < _EVEN_SHARE:
+            if effective_share(self._weighed(pilot).log_weights) < _EVEN_SHARE:
                 return None
         settings, shape = self._settings, (self._settings.chains, self._settings.draws)
         draws = self._weighed(self._draws, settings.progress)
@@ -72,15 +72,15 @@ class Correction:
         if not np.isfinite(logs.reshape(shape)).any(axis=1).all():
             raise np.linalg.LinAlgError("No draw of the stand-in is possible.")
         # Weights that hardly vary have no tail to speak of.
-        tail = pareto_k(logs.clip(logs.max() - 700)) if np.ptp(logs) > 1e-6 else 0.0
-        sources = _resampled(logs.reshape(shape), settings.rng)
+        tail = pareto_k(logs) if np.ptp(logs) > 1e-6 else 0.0
+        sources = resampled(logs.reshape(shape), settings.rng)
         draws, accepted = draws.take(sources), np.diff(sources, prepend=-1) > 0
         statistics = self._statistics | {
             "log_weight": (logs - logs.max()).reshape(shape),
             "pareto_k": np.full(shape, tail),
             "quadrature_error": np.full(shape, self._error),
         }
-        share = _effective_share(logs)
+        share = effective_share(logs)
         if share < _EVEN_SHARE or (tail > _MAX_K and share < 0.95):
             if not may_move:
                 return None
@@ -174,20 +174,3 @@ def _nearby_mode(model: StandIn, theta: Array) -> Array:
     density = bound(stand_in_density, model)
     height, bounds = density(theta)[0], optimize.Bounds(theta - 1, theta + 1)
     return optimize.minimize(depth, theta, jac=True, method="L-BFGS-B", bounds=bounds).x
-
-
-def _effective_share(log_weights: Array) -> float:
-    if not np.isfinite(log_weights).any():
-        return 0.0
-    weights = special.softmax(log_weights)
-    return float(1 / (weights @ weights) / len(weights))
-
-
-def _resampled(log_weights: Array, rng: np.random.Generator) -> Array:
-    """Systematic resampling within each chain. The draws keep their order, so that copies stand
-    side by side, where R-hat and the effective sample size see them."""
-    chains, draws = log_weights.shape
-    limits = special.softmax(log_weights, axis=1).cumsum(axis=1)
-    marks = (np.arange(draws) + rng.uniform(size=(chains, 1))) / draws * limits[:, -1:]
-    sources = np.array(list(map(np.searchsorted, limits, marks)))
-    return (sources + draws * np.arange(chains)[:, None]).ravel()

@@ -1,0 +1,22 @@
+"""The optimiser on functions whose minimum is known."""
+
+import numpy as np
+import pytest
+
+from bayesmixed.likelihood.optimise import minimise
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_in_a_large_value_costs_few_evaluations(seed):
+    rng, heights = np.random.default_rng(seed), []
+    steepness = rng.uniform(0.3, 3, 4)
+
+    def function(x):
+        heights.append(np.sum(np.expm1(steepness * x) - steepness * x))
+        return 1e5 + heights[-1] + 1e-6 * rng.normal(), steepness * np.expm1(steepness * x)
+
+    found = minimise(function, np.ones(4), np.ones(4))
+    assert found.converged
+    np.testing.assert_allclose(found.x, 0, atol=5e-3)
+    # Eight of these check the result: three for the noise, four for the Hessian, and Newton's step.
+    assert np.sum(np.array(heights) < 1e-5) <= 12
