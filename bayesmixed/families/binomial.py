@@ -125,3 +125,7 @@ class Binomial(Family):
     @property
     def is_concave(self) -> bool:
         return True
+
+    @property
+    def is_logistic(self) -> bool:
+        return self.link == "logit"

@@ -220,6 +220,11 @@ class Family(ABC):
         return self.is_normal and not self.modelled
 
     @property
+    def is_logistic(self) -> bool:
+        """Whether the predictor is the log odds of each trial's success."""
+        return False
+
+    @property
     def is_concave(self) -> bool:
         """Whether the log-density is concave in the mean's predictor."""
         return self.link == "log"

@@ -18,6 +18,7 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import DENSITY
 from bayesmixed.likelihood.rules import adaptive_rule
 from bayesmixed.progress import on_all_cores
+from bayesmixed.sampling.corrected.logistic import add_logistic_rows
 from bayesmixed.sampling.corrected.parts import Part, Parts, Working
 from bayesmixed.sampling.row_density import row_terms
 from bayesmixed.system.batched import cluster_sums, product, repeated, transposed, whitener
@@ -81,34 +82,49 @@ def _place(
 
 
 @kernel
+def _add_rows(
+    logs: Array, part: Part, predictor: Array, covariates: Array, effects: Array, family: Array
+) -> None:
+    """Add the clusters' log-likelihoods at each point."""
+    codes, weights = part.codes.view(np.uint64), part.model.weights  # no check for negatives
+    if part.has_shortcut:
+        add_logistic_rows(logs, part.model.outcomes.y, codes, predictor, effects[0])
+        return
+    moved = np.empty(len(codes))
+    for point in range(len(logs)):
+        for row in range(len(codes)):
+            moved[row] = predictor[row]
+        for effect in range(len(effects)):
+            covariate, by_cluster = covariates[effect], effects[effect, point]
+            for row in range(len(codes)):
+                moved[row] += covariate[row] * by_cluster[codes[row]]
+        out = row_terms(part.model, part.model.outcomes, moved, family)[0]
+        density, total = out[DENSITY], logs[point]
+        for row in range(len(weights)):
+            total[codes[row]] += weights[row] * density[row]
+
+
+@kernel
 def _weigh(
     part: Part, predictors: Array, covariates: Array, values: Values, points: Array
 ) -> Weighed:
     """`covariates` and `points` have a first axis of draws, or of length 1 if all share them."""
     _, size, count, clusters = points.shape
-    codes, weights = part.codes.view(np.uint64), part.model.weights  # no check for negatives
     logs = np.empty((len(predictors), count, clusters))
-    effects, moved = np.empty((len(predictors), size, count, clusters)), np.empty(len(codes))
+    effects = np.empty((len(predictors), size, count, clusters))
     for draw in range(len(predictors)):
         predictor, own = predictors[draw], covariates[min(draw, len(covariates) - 1)]
         own_points = points[min(draw, len(points) - 1)]
         placed, sums = _place(part, predictor, own, values.roots[draw], own_points)
+        _add_rows(sums, part, predictor, own, placed, values.family[draw])
         for point in range(count):
-            for row in range(len(codes)):
-                moved[row] = predictor[row]
             for effect in range(size):
-                covariate, by_cluster = own[effect], placed[effect, point]
-                for row in range(len(codes)):
-                    moved[row] += covariate[row] * by_cluster[codes[row]]
                 for cluster in range(clusters):
-                    effects[draw, effect, point, cluster] = by_cluster[cluster]
-            out = row_terms(part.model, part.model.outcomes, moved, values.family[draw])[0]
-            density, total = out[DENSITY], sums[point]
-            for row in range(len(weights)):
-                total[codes[row]] += weights[row] * density[row]
+                    effects[draw, effect, point, cluster] = placed[effect, point, cluster]
             for cluster in range(clusters):
                 # Outside the link's domain, the density is zero.
-                logs[draw, point, cluster] = total[cluster] if total[cluster] < np.inf else -np.inf
+                total = sums[point, cluster]
+                logs[draw, point, cluster] = total if total < np.inf else -np.inf
     return Weighed(logs, effects)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.sampling.corrected.logistic import has_shortcut
 from bayesmixed.sampling.row_density import RowModel, row_model
 
 _PART_ROWS = 2000
@@ -31,6 +32,7 @@ class Part(NamedTuple):
     covariates: Array  # of the largest factor's effects, before scaled curves multiply in
     curves: Array  # for each effect, the first and the last-but-one column that it scales, if any
     working: Working
+    has_shortcut: bool  # that of `logistic`
 
 
 class Parts:
@@ -57,6 +59,7 @@ class Parts:
         for _, effect, span in structure.scalings:
             self._curves[effect] = span.start, span.stop
         self._model = row_model(design)
+        self._has_shortcut = has_shortcut(design, self.covariates)
 
     @property
     def effects(self) -> int:
@@ -97,6 +100,7 @@ class Parts:
             np.ascontiguousarray(self.covariates[:, rows]),
             self._curves,
             Working(working.weights[rows], working.response[rows]),
+            self._has_shortcut,
         )
 
     def _joint_columns(self, rows: Array) -> Array:
