@@ -68,12 +68,12 @@ def build(formula, family, y):
 
 
 @functools.cache
-def prior_draws(formula, family):
+def prior_draws(formula, family, sets):
     """The priors are all given, so the placeholder response plays no part."""
     placeholder = np.arange(120) % (2 if family == "bernoulli" else 4)
     with build(formula, family, placeholder).to_pymc():
         drawn = pm.sample_prior_predictive(
-            REPLICATIONS, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
+            sets, random_seed=sets // REPLICATIONS, compile_kwargs={"mode": "FAST_COMPILE"}
         )
     return drawn["prior"], drawn["prior_predictive"]["y"].values[0]
 
@@ -91,8 +91,8 @@ def without_a_jacobian(kernel, model, start, size, settings):
     return nuts.sample_function(density, start, size, settings)
 
 
-def ranks_once(name, sampler, faulty, seed):
-    truth, responses = prior_draws(*(MODELS | MORE_MODELS)[name])
+def ranks_once(name, sampler, faulty, sets, seed):
+    truth, responses = prior_draws(*(MODELS | MORE_MODELS)[name], sets)
     model = build(*(MODELS | MORE_MODELS)[name], responses[seed])
     fault = mock.patch("bayesmixed.sampling.marginal.sample_kernel", without_a_jacobian)
     # An acceptance rate asks for NUTS, which is where the fault goes.
@@ -130,24 +130,35 @@ def large_data_samplers(executor):
 
 
 def _table(executor, runs):
-    """The band is simultaneous over ranks (Säilynoja and others 2022) and, by Šidák, quantities."""
-    uniform = np.random.default_rng(0).integers(0, DRAWS + 1, (40, 500, REPLICATIONS))
-    null, rows = np.concatenate([extremeness(chunk) for chunk in uniform]), []
+    """One sound row in twenty falls outside the band, so such a row gets five times as many new
+    data sets, in which a true fault would show far more strongly."""
+    rows = []
     for name, sampler, faulty in runs:
-        ranks = replicate(executor, REPLICATIONS, ranks_once, name, sampler, faulty)
-        divergences = ranks.pop("divergences")
-        scores = pd.Series(extremeness(ranks.to_numpy().T), ranks.columns)
-        p_value = 1 - (1 - np.mean(null <= scores.min())) ** len(scores)
-        rows.append(
-            {
-                "model": name + ", a Jacobian removed" * faulty,
-                "sampler": sampler,
-                "quantities": len(scores),
-                "worst": scores.idxmin(),
-                "joint p": p_value,
-                "inside the 95% band": p_value > 0.05,
-                "runs with divergences": (divergences > 0).sum(),
-            }
-        )
-        print(rows[-1], flush=True)
+        rows.append(_row(executor, name, sampler, faulty, REPLICATIONS))
+        if not (faulty or rows[-1]["inside the 95% band"]):
+            rows.append(_row(executor, name, sampler, faulty, 5 * REPLICATIONS))
     return pd.DataFrame(rows)
+
+
+@functools.cache
+def _uniform_extremeness(sets):
+    uniform = np.random.default_rng(0).integers(0, DRAWS + 1, (40, 500, sets))
+    return np.concatenate([extremeness(chunk) for chunk in uniform])
+
+
+def _row(executor, name, sampler, faulty, sets):
+    """The band is simultaneous over ranks (Säilynoja and others 2022) and, by Šidák, quantities."""
+    ranks = replicate(executor, sets, ranks_once, name, sampler, faulty, sets)
+    divergences = ranks.pop("divergences")
+    scores = pd.Series(extremeness(ranks.to_numpy().T), ranks.columns)
+    p_value = 1 - (1 - np.mean(_uniform_extremeness(sets) <= scores.min())) ** len(scores)
+    return {
+        "model": name + ", a Jacobian removed" * faulty,
+        "sampler": sampler,
+        "data sets": sets,
+        "quantities": len(scores),
+        "worst": scores.idxmin(),
+        "joint p": p_value,
+        "inside the 95% band": p_value > 0.05,
+        "runs with divergences": (divergences > 0).sum(),
+    }

@@ -108,7 +108,7 @@ class Correction:
             expansion = expand(parts, working, rule, point)
             model = make_stand_in(structure, self._hyper, self._prior, expansion)
             theta = _nearby_mode(model, theta)
-            joint, working = stand_in_density(theta, model).mean, expansion.working
+            joint, working = bound(stand_in_density, model)(theta).mean, expansion.working
             moved = Values.of(parts, joint[None], unpack_draws(theta[None], self._hyper))
             (step,) = expansion.distances(moved)
             if step @ expansion.curvature @ step < _NEAR**2 * len(step):
