@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
-from bayesmixed.progress import tracked
+from bayesmixed.progress import on_all_cores, tracked
 from bayesmixed.sampling.hyper import unpack_draws
 from bayesmixed.sampling.jumps.moves import CoefficientMoves, deviations_at
 from bayesmixed.sampling.jumps.sweeps import with_jumps
@@ -24,6 +24,7 @@ from bayesmixed.sampling.start import Start
 
 # In rows times squared columns, the cost of a gradient with the mean's columns integrated out.
 _CHEAP_INTEGRAL, _AFFORDABLE_INTEGRAL = 2e5, 1e7
+_DRAWING = "Drawing coefficients"
 
 
 class _Run(NamedTuple):
@@ -146,13 +147,21 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
 
     evaluators = [bound(shaped_density, shaping) for shaping in shapings]
     variances = unpack_draws(points[:, :count], start.hyper)
-    by_draw = tracked([evaluators[m] for m in chosen], "Drawing coefficients", settings.progress)
+    by_draw = [evaluators[m] for m in chosen]
     if design.population.weighs_clusters:
-        nus = variances.family[:, -1]
-        coefficients, population = draw_weighted(design, by_draw, points, nus, settings.rng)
+        nus, shown = variances.family[:, -1], tracked(by_draw, _DRAWING, settings.progress)
+        coefficients, population = draw_weighted(design, shown, points, nus, settings.rng)
         return Draws(coefficients, variances, statistics, population)
+    # A row holds the noise of the effects that were integrated out, until its draw replaces it.
     coefficients = np.empty((len(points), structure.size))
-    for draw, evaluate in enumerate(by_draw):
-        noise = settings.rng.standard_normal(count + structure.size - points.shape[1])
-        coefficients[draw] = evaluate(np.append(points[draw], noise)).coefficients
+    integrated = count + structure.size - points.shape[1]
+    for row in coefficients if integrated else ():
+        row[:integrated] = settings.rng.standard_normal(integrated)
+
+    def fill(draws: Array) -> None:
+        for draw in draws:
+            point = np.concatenate([points[draw], coefficients[draw, :integrated]])
+            coefficients[draw] = by_draw[draw](point).coefficients
+
+    on_all_cores(fill, np.array_split(np.arange(len(points)), 40), _DRAWING, settings.progress)
     return Draws(coefficients, variances, statistics)
