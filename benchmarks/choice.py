@@ -32,6 +32,7 @@ def models():
 
 def _timed(model, sampler):
     with warnings.catch_warnings(action="ignore", category=bm.FitWarning):
+        model.sample(20, chains=1, sampler=sampler, seed=1, progress=False)  # loads the kernels
         began = time.perf_counter()
         fit = model.sample(sampler=sampler, seed=1, progress=False)
     seconds = time.perf_counter() - began

@@ -20,3 +20,17 @@ def test_rounding_in_a_large_value_costs_few_evaluations(seed):
     np.testing.assert_allclose(found.x, 0, atol=5e-3)
     # Eight of these check the result: three for the noise, four for the Hessian, and Newton's step.
     assert np.sum(np.array(heights) < 1e-5) <= 12
+
+
+def test_a_rough_search_reaches_the_minimum_in_fewer_steps():
+    calls, scales = [], np.array([1.0, 3, 10])
+
+    def function(x):
+        calls.append(x)
+        return 1e5 + np.sum(np.cosh(scales * x)), scales * np.sinh(scales * x)
+
+    rough = minimise(function, np.full(3, 0.4), np.ones(3), rough=True)
+    spent = len(calls)
+    checked = minimise(function, np.full(3, 0.4), np.ones(3))
+    assert rough.value - checked.value < 1e-3
+    assert spent < len(calls) - spent

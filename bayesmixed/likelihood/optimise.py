@@ -104,8 +104,11 @@ def _descend(function: Function, start: Array) -> optimize.OptimizeResult:
     )
 
 
-def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
-    """Quasi-Newton steps, then Newton's, whose decrement is the test of convergence."""
+def minimise(function: Function, start: Array, curvatures: Array, rough: bool = False) -> Minimum:
+    """Quasi-Newton steps, then Newton's, whose decrement is the test of convergence.
+
+    A `rough` search trusts the former's own Hessian, if that predicts only a small gain.
+    """
     if not len(start):
         return Minimum(start, function(start)[0], np.empty((0, 0)), np.empty((0, 0)), True)
     units = curvatures**-0.5
@@ -114,6 +117,11 @@ def minimise(function: Function, start: Array, curvatures: Array) -> Minimum:
     for _ in range(5):
         result = _descend(scaled, step)
         step, value, slope = result.x, result.fun, result.jac
+        if rough and 0 <= slope @ result.hess_inv @ slope < _SMALL_GAIN:
+            covariance = result.hess_inv * np.outer(units, units)
+            values, vectors = np.linalg.eigh(covariance)
+            root = vectors * np.sqrt(values.clip(0))
+            return Minimum(start + units * step, value, root, covariance, True)
         blur, noise = (0.0, 0.0) if result.success else _rounding(scaled, step)
         hessian = _hessian(scaled, step, slope, noise)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)

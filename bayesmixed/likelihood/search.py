@@ -46,11 +46,15 @@ class Search(NamedTuple):
 
 
 def maximise(
-    design: Design, objective: Objective, progress: bool = True, start: Variances | None = None
+    design: Design,
+    objective: Objective,
+    progress: bool = True,
+    start: Variances | None = None,
+    rough: bool = False,
 ) -> Search:
-    """The highest peak."""
+    """The highest peak. See `minimise` for `rough`."""
     with ticker("Maximising the likelihood", None, progress) as tick:
-        first = climb(objective, Coordinates(design), start, tick)
+        first = climb(objective, Coordinates(design), start, tick, rough)
         return _off_plateau(highest_peak(first, tick), tick)
 
 
@@ -142,11 +146,12 @@ def climb(
     coordinates: Coordinates,
     start: Variances | None,
     tick: Callable[[], None] = lambda: None,
+    rough: bool = False,
 ) -> Search:
     """A peak near the start."""
     function = _in_coordinates(objective, coordinates, tick)
     x = coordinates.start() if start is None else coordinates.locate(start)
-    minimum = minimise(function, x, coordinates.curvatures())
+    minimum = minimise(function, x, coordinates.curvatures(), rough)
     if isinstance(objective, LaplaceLikelihood) and objective.structure.scalings:
         variances = coordinates.variances(minimum.x)
         found = objective.mode(variances).coefficients

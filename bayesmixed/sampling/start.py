@@ -21,6 +21,8 @@ from bayesmixed.system.factor import Factor
 from bayesmixed.system.variances import Variances, group_root
 
 _MAX_LEVELS = 1500
+# From so many rows on, checking the likelihood's peak costs more than a start is worth.
+_MANY_ROWS = 50_000
 
 
 class Start(NamedTuple):
@@ -96,7 +98,7 @@ def _peaks(
     """The given variances or else the likelihood's highest peak, and its other peaks."""
     design = objective.design
     if given is None:
-        search = maximise(design, objective, progress)
+        search = maximise(design, objective, progress, rough=len(design.y) >= _MANY_ROWS)
         require_noise(design, search.variances.family, search.minimum.converged)
         return search.variances, search.lower_peaks
     # Further parameters belong to the distribution of the effects, and stay as they are.
