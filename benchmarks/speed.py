@@ -144,7 +144,8 @@ def first_run(_):
             ("sample", "Bernoulli, 20,000 rows"),
             "seconds",
         ),
-        ("sample(), VerbAgg (blocked)", "sizes", ("sample", "VerbAgg"), "seconds"),
+        ("sample(), Chem97 (blocked)", "sizes", ("sample", "Chem97"), "seconds"),
+        ("sample(), guImmun (blocked)", "sizes", ("sample", "guImmun"), "seconds"),
     ):
         with tempfile.TemporaryDirectory() as cache:
             first, later = (
