@@ -34,7 +34,7 @@ _changing_threads = threading.Lock()
 @functools.cache
 def _announce_compiling() -> None:
     logging.getLogger("bayesmixed").warning(
-        "bayesmixed is compiling. That takes up to half a minute, and happens only the first "
+        "bayesmixed is compiling. That takes up to a minute, and happens only the first "
         "time that you fit each kind of model."
     )
 
