@@ -15,7 +15,8 @@ def shape_in_arviz(logs):
     return array_stats.psislw(-logs)[1]  # it takes log-likelihoods
 
 
-@pytest.mark.parametrize("count", [100, 4000])
+# Both counts give the tail a whole length: ArviZ 0.23 rounds it up, and ArviZ 1 down.
+@pytest.mark.parametrize("count", [100, 3600])
 @pytest.mark.parametrize("spread", [0.01, 1, 4])
 def test_pareto_k_is_that_of_arviz(count, spread):
     logs = spread * np.random.default_rng(0).normal(size=count)
