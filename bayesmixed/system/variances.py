@@ -114,8 +114,11 @@ class PriorRoot:
         result[:width] = (values[:width].T * self.deviations).T
         for group, span in self._spans(len(values)):
             root = group_root(self.structure, self.roots, group)
-            block = (root.T if transpose else root) @ values[span].reshape(len(root), -1)
-            result[span] = block.reshape(result[span].shape)
+            if len(root) == 1:  # the usual case, in which reshaping would copy a large matrix
+                np.multiply(root[0, 0], values[span], out=result[span])
+            else:
+                block = (root.T if transpose else root) @ values[span].reshape(len(root), -1)
+                result[span] = block.reshape(result[span].shape)
         return result
 
     def gradient(self, left: Array, right: Array) -> tuple[Array, Array]:
