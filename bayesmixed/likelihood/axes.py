@@ -15,8 +15,9 @@ from bayesmixed.system.factor import eliminate
 from bayesmixed.system.jacobian import Columns, given_curves, linearised
 from bayesmixed.system.variances import Variances, column_deviations, group_root
 
-# Beside its fitted one, a surface is scanned at these ratios of its two directions' deviations.
-_ANISOTROPIES = (1e-3, 3e-2, 1.0, 3e1, 1e3)
+# Beside its fitted shape, a term with several deviations is scanned with all of them equal, and
+# with each at these ratios to the others.
+_SMALLER, _LARGER = (1e-3, 3e-2), (3e1, 1e3)
 
 
 class Ray(NamedTuple):
@@ -27,7 +28,7 @@ class Ray(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """A term's variance. The fit lies on the first ray; only a surface has others."""
+    """A term's variance. The fit lies on the first ray; only a term with several has others."""
 
     rays: list[Ray]
     variance: float  # where on that ray
@@ -58,7 +59,7 @@ def _smooth_axes(variances: Variances, mode: Mode, pull: Array) -> Iterator[Axis
         size = variances.smooth[places].max()
         shapes = [variances.smooth[places] / size if size else np.ones(len(places))]
         if len(places) > 1:
-            shapes += [np.array([ratio, 1.0]) for ratio in _ANISOTROPIES]
+            shapes += _shapes(len(places))
         rays = []
         for shape in shapes:
             deviations = column_deviations(penalties, shape)[0]
@@ -66,6 +67,16 @@ def _smooth_axes(variances: Variances, mode: Mode, pull: Array) -> Iterator[Axis
             spectrum = Spectrum.of(scaled, score * deviations)
             rays.append(Ray(spectrum, partial(_with_smooth, places, shape)))
         yield Axis(rays, size**2, None)
+
+
+def _shapes(count: int) -> list[Array]:
+    """The equal one stands in the middle. Of two deviations, it is enough to move one."""
+    moved = np.eye(count if count > 2 else 1, count, dtype=bool)
+    smaller, larger = (
+        [np.where(own, ratio, 1.0) for own in moved for ratio in ratios]
+        for ratios in (_SMALLER, _LARGER)
+    )
+    return [*smaller, np.ones(count), *larger]
 
 
 def _with_smooth(places: Array, shape: Array, variances: Variances, size: float) -> Variances:

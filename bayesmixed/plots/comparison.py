@@ -24,12 +24,12 @@ def plot_overlaid(
     structure = next(having, structures[0])
     predictor = structure.find_predictor(parameter)
     if terms is None:
-        smooths = [smooth for smooth in structure.smooths_of(predictor) if smooth.spec.kind != "te"]
+        smooths = [own for own in structure.smooths_of(predictor) if len(own.spec.covariates) == 1]
     else:
         smooths = [
             smooth for term in as_labels(terms) for smooth in find_term(structure, term, parameter)
         ]
-    if not smooths or any(smooth.spec.kind in ("te", "fs") for smooth in smooths):
+    if not smooths or any(len(own.spec.covariates) > 1 or own.spec.kind == "fs" for own in smooths):
         raise ValueError("Only curves of one covariate can be overlaid. Use each fit's plot().")
     axes = style.panels(len(smooths), axes)
     for ax, smooth in zip(axes, smooths, strict=True):

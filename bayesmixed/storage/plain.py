@@ -40,6 +40,10 @@ class Record:
         self._unread.discard(key)
         return self._plain[key]
 
+    def has(self, key: str) -> bool:
+        """For the few keys that the format lets a writer leave out."""
+        return key in self._plain
+
     def is_null(self, key: str) -> bool:
         return self.unchecked(key) is None
 
