@@ -14,6 +14,8 @@ from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import FitWarning, as_labels, check_choice, check_count, warn
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.build import build_design
+from bayesmixed.design.frame import columns_of
+from bayesmixed.design.tables import as_source
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
@@ -112,8 +114,9 @@ class Model(Reported):
             raise TypeError(
                 "priors must be a dict, such as {'sigma': Prior('HalfNormal', sigma=2)}."
             )
+        data = as_source(data)
         self._arguments = (
-            parse_formulas(formula),
+            parse_formulas(formula, columns_of(data)),
             find_family(family, link),
             dict(priors),
             bool(select),

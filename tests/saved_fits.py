@@ -109,6 +109,14 @@ def large_kinds():
         }
 
 
+def kinds_from_r():
+    """Terms as R and mgcv spell them."""
+    data = rows()
+    frozen = "y ~ ns(x, 2) + cut(z, 2):ordered(t %in% 1:2) + I(z - mean(z)) + (1 | g)"
+    with warnings.catch_warnings(action="ignore"):
+        return {"frozen": bm.Model(frozen, data).reml()}
+
+
 def tables(fit):
     """By name, the numbers of all that the fit offers without simulating."""
     found = {

@@ -35,6 +35,7 @@ def documented_records():
 
 
 SCHEMA = documented_records()
+OPTIONAL = re.findall(r"^\| `(\w+)` .*may be left out", PAGE, re.MULTILINE)
 
 
 class Found(NamedTuple):
@@ -170,7 +171,7 @@ def is_refused_with(file, record, changed):
 
 def test_every_record_needs_exactly_its_keys_and_a_known_kind(files):
     for file, (name, record) in one_of_each_record(files):
-        for key in list(record):
+        for key in record.keys() - OPTIONAL:
             without = {other: value for other, value in record.items() if other != key}
             assert is_refused_with(file, record, without), (name, key)
         assert is_refused_with(file, record, record | {"kind": "unknown"}), name

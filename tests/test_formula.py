@@ -190,7 +190,7 @@ def test_effects_are_labelled():
         ("y ~ s(x):f", r"term of its own.*s\(x, by=g\)"),
         ("y ~ s(g, bs='re')", r"\(1 \| group\)"),
         ("y ~ s(x, g, bs='fs')", r"fs\(x, g\)"),
-        ("ordered(w) ~ x", "without ordered"),
+        ("ordered(w) ~ x", "is a factor, but a number is needed"),
         ("y ~ (s(x) | g)", r"Add '\+ s\(x\)'"),
         ("y ~ s(x) + (s(x, k=5) | g)", "without options"),
         ("y ~ (1 | g) + (t | g)", "'Intercept' twice"),

@@ -10,7 +10,7 @@ from bayesmixed.common import Array, DataError, listing, suggestion, warn
 from bayesmixed.design.dtypes import plain_column
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import Source, as_source
-from bayesmixed.formula.records import Formula, model_columns
+from bayesmixed.formula.records import Columns, Formula, model_columns
 from bayesmixed.terms.times import in_utc, on_clock_of, zone_of
 from bayesmixed.terms.values import holds_labels, warn_of_lost_digits
 
@@ -32,6 +32,10 @@ def read_columns(
         columns[name] = source.column(name)
     plain = pd.DataFrame(columns, index=pd.RangeIndex(len(source.index)))
     return plain.set_axis(source.index)
+
+
+def columns_of(source: Source) -> Columns:
+    return Columns(source.names, lambda name: holds_labels(read_columns(source, [name])[name]))
 
 
 def read_fitted_rows(

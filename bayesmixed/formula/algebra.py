@@ -1,4 +1,4 @@
-"""Wilkinson's algebra (``+ - * / : ^``), with R's meaning.
+"""Wilkinson's algebra (``+ - * / : ^ %in%``), with R's meaning.
 
 Calls and bracketed bars are lifted out first, so that the algebra sees names and operators only.
 formulaic's algebra differs from R's in that it treats the intercept as a term. In R it is a switch,
@@ -7,14 +7,15 @@ which a 0 or a 1 sets from inside any bracket.
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from bayesmixed.common import FormulaError, warn
+from bayesmixed.formula.aliases import DOT
 
 MAX_TERMS = 2000
 _OPENING = re.compile(r"[\w.]*\(")
-_TOKEN = re.compile(r"\b_[cp]\d+\b|\b\d+\b|[-+*/:^()]")
+_TOKEN = re.compile(r"\b_[cp]\d+\b|\b\d+\b|%in%|[-+*/:^()]")
 
 Pieces = tuple[str, ...]
 
@@ -22,7 +23,7 @@ Pieces = tuple[str, ...]
 class Expansion(NamedTuple):
     products: list[Pieces]  # from the lowest order up; the intercept is the empty product
     mentioned: list[str]  # all calls and bars, whether or not a product keeps them
-    subtracted: list[str]  # those of them that stand after a minus sign
+    subtracted: list[str]  # the names, calls and bars that stand after a minus sign
 
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:
@@ -45,12 +46,17 @@ def closing_bracket(text: str, start: int = 0) -> int:
     return len(text)
 
 
-def expand(text: str, shown: str) -> Expansion:
-    """Expand a sum of terms into products of pieces."""
+def expand(text: str, shown: str, dot: Callable[[], str] | None = None) -> Expansion:
+    """Expand a sum of terms into products of pieces. `dot` gives the sum that "." stands for."""
     pieces: dict[str, str] = {}
     skeleton = _lift(text.replace("**", "^"), pieces)
+    if dot and DOT in skeleton:
+        skeleton = skeleton.replace(DOT, f"({_lift(dot(), pieces)})")
     if "|" in skeleton:
-        raise FormulaError(f"In {shown!r}, put each random effect in brackets: (1 + x | group).")
+        raise FormulaError(
+            f"In {shown!r}, put each random effect in brackets: (1 + x | group). Terms for another "
+            "parameter go in a formula of their own: ['y ~ x', 'zi ~ z']."
+        )
     if _TOKEN.sub("", skeleton).strip() or not skeleton.strip():
         raise FormulaError(
             f"Cannot read the terms {shown!r}. Join column names and calls with + - * / : or ^, "
@@ -59,7 +65,7 @@ def expand(text: str, shown: str) -> Expansion:
     algebra = _Algebra(_TOKEN.findall(skeleton), shown)
     texts = {alias: piece for piece, alias in pieces.items()}
     products = [tuple(texts.get(name, name) for name in term) for term in algebra.whole()]
-    subtracted = [piece for piece, alias in pieces.items() if alias in algebra.subtracted]
+    subtracted = [texts.get(alias, alias) for alias in sorted(algebra.subtracted)]
     return Expansion(products, list(pieces), subtracted)
 
 
@@ -110,16 +116,23 @@ class _Algebra:
         return terms
 
     def _crossing(self, adding: bool) -> list[Pieces]:
-        terms = self._interaction(adding)
+        terms = self._nesting(adding)
         while symbol := self._take("*", "/"):
-            left, right = terms, self._interaction(adding)
+            left, right = terms, self._nesting(adding)
             if not left:
                 self._warn_of_loss(right)
             elif symbol == "*":
                 terms = _distinct([*left, *right, *_products(left, right)])
             else:
-                everything = tuple(itertools.chain(*left))
-                terms = _distinct([*left, *_products([everything], right)])
+                terms = _distinct([*left, *_products([_everything(left)], right)])
+        return terms
+
+    def _nesting(self, adding: bool) -> list[Pieces]:
+        terms = self._interaction(adding)
+        while self._take("%in%"):
+            left, right = terms, self._interaction(adding)
+            if not (terms := _products(left, [_everything(right)])):
+                self._warn_of_loss(right)
         return terms
 
     def _interaction(self, adding: bool) -> list[Pieces]:
@@ -176,6 +189,10 @@ class _Algebra:
             f"Cannot read the terms {self.shown!r}. Each operator needs a term on both sides, and "
             "the only numbers allowed are 0, 1 and the powers after ^. Put arithmetic inside I()."
         )
+
+
+def _everything(terms: list[Pieces]) -> Pieces:
+    return tuple(itertools.chain(*terms))
 
 
 def _products(left: list[Pieces], right: list[Pieces]) -> list[Pieces]:

@@ -6,13 +6,16 @@ from bayesmixed.common import FormulaError
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 30
+DOT = "_dot"  # for the "." that means all other columns
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]+)`
     | (?P<string>'[^']*'|"[^"]*")
-    | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
+    | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?(?![\w.])
+    | (?P<package>(?:base|stats|splines|mgcv|lme4|brms|survival)::)
+    | (?P<dot>\.(?![\w.]))
     | (?P<word>[^\W\d][\w.\u0300-\u036f]*)(?P<use>\s*(?:\(|=(?!=)))?
-    | (?P<symbol>[-+*/^:~|(),\[\]<>=!&\s])
+    | (?P<symbol>%(?:in|/)?%|[-+*/^:~|(),\[\]<>=!&\s])
     | (?P<other>.)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -20,18 +23,26 @@ _BOOLEANS = {"TRUE": "True", "True": "True", "FALSE": "False", "False": "False"}
 
 
 class Aliases:
-    """A formula's text with each column called ``_c<n>`` and each string ``_s<n>``."""
+    """A formula's text with each name called ``_c<n>`` and each string ``_s<n>``."""
 
     def __init__(self, formula: str) -> None:
-        if len(formula) > MAX_LENGTH:
-            raise FormulaError(f"The formula is longer than the limit of {MAX_LENGTH} characters.")
         self.values: dict[str, str] = {}
         self._aliases: dict[tuple[str, str], str] = {}
-        self.text = _TOKEN.sub(self._replace, formula)
-        _check_brackets(self.text)
+        self.text = self.aliased(formula)
+
+    def aliased(self, formula: str) -> str:
+        if len(formula) > MAX_LENGTH:
+            raise FormulaError(f"The formula is longer than the limit of {MAX_LENGTH} characters.")
+        text = _TOKEN.sub(self._replace, formula)
+        _check_brackets(text)
+        return text
+
+    def column(self, name: str) -> str:
+        return self._alias("_c", name)
 
     def restore(self, text: str) -> str:
         """Put the user's names back."""
+        text = text.replace(DOT, ".")
         return re.sub(r"\b_[cs]\d+\b", lambda match: self._spelling(match[0]), text)
 
     def _spelling(self, alias: str) -> str:
@@ -51,6 +62,10 @@ class Aliases:
                 f"Unexpected {match['other']!r} at position {match.start()} of the formula. Close "
                 "every quote, and put unusual column names in back-quotes: `my column`."
             )
+        if match["package"]:
+            return ""
+        if match["number"] or match["dot"]:
+            return match["number"] or f" {DOT} "
         if match["quoted"]:
             return self._alias("_c", match["quoted"])
         if match["string"]:

@@ -1,35 +1,26 @@
 """Function calls in a formula, read into trees. Nothing is ever evaluated as Python."""
 
 import ast
-import functools
-import re
+import math
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from bayesmixed.common import FormulaError, check_choice, suggestion
-from bayesmixed.formula.algebra import closing_bracket, split_outside_brackets
 from bayesmixed.formula.aliases import Aliases
-from bayesmixed.formula.records import Expression
+from bayesmixed.formula.functions import FUNCTIONS, NULL, SEVERAL, SUMMARIES, SYNONYMS, Signature
+from bayesmixed.formula.records import NO_COLUMNS, Columns, Expression
+from bayesmixed.formula.settings import vector
+from bayesmixed.formula.syntax import function_name, parse_expression, written
 
-ELEMENTWISE = (
-    *("abs", "sqrt", "square", "exp", "expm1", "log", "log2", "log10", "log1p"),
-    *("sin", "cos", "tan", "tanh", "floor", "ceil", "sign"),
-)
-# The number of arguments of each function.
-FUNCTIONS = {
-    **dict.fromkeys((*ELEMENTWISE, "I", "C", "scale", "center", "cs"), 1),
-    **dict.fromkeys(("minimum", "maximum", "poly", "cbind"), 2),
-}
-_SYNONYMS = {"factor": "C", "as.factor": "C", "pmin": "minimum", "pmax": "maximum"}
-# Operators go by the names of their NumPy functions.
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
     ast.Mult: "multiply",
     ast.Div: "divide",
     ast.Pow: "power",
+    ast.Mod: "remainder",
+    ast.FloorDiv: "floor_divide",
+    ast.MatMult: "from_to",
     ast.USub: "negative",
     ast.UAdd: "positive",
     ast.Lt: "less",
@@ -42,88 +33,95 @@ _OPERATORS: dict[type, str] = {
     ast.BitOr: "logical_or",
     ast.Invert: "logical_not",
 }
-COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
-LOGICAL = (*COMPARISONS, "logical_and", "logical_or", "logical_not")
-NUMPY_FUNCTIONS = {
-    name: getattr(np, name) for name in (*ELEMENTWISE, "minimum", "maximum", *_OPERATORS.values())
-}
+# A column of one of these names wins, but for in a setting, where no column can stand.
+_CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": math.inf}
+_FLAGS = {"T": True, "F": False}
+_IN_SETTINGS = {**_CONSTANTS, **_FLAGS, "NULL": None}
 MAX_NODES = 400
-
-
-class _Logical(ast.NodeTransformer):
-    """Turns the ``and`` and ``or`` that stood in for ``&`` and ``|`` back into those."""
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        parts = map(self.visit, node.values)
-        return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
-
-
-def _with_negations(text: str) -> str:
-    """Spell R's ``!`` as ``~( )``, around all that follows up to the next ``&`` or ``|``."""
-    while negation := re.search(r"!(?!=)", text):
-        before, after = text[: negation.start()], text[negation.end() :]
-        operand = split_outside_brackets(after, "&|,")[0]
-        operand = operand[: closing_bracket(operand)]
-        text = f"{before}~({operand}){after[len(operand) :]}"
-    return text
 
 
 class Reader:
     """Reads pieces of one aliased formula."""
 
-    def __init__(self, aliases: Aliases) -> None:
-        self.aliases = aliases
+    def __init__(self, aliases: Aliases, columns: Columns = NO_COLUMNS) -> None:
+        self.aliases, self.columns = aliases, columns
 
     def syntax(self, text: str) -> ast.expr:
-        """Parse a piece, with R's ``^`` as the power, and ``! & |`` binding loosely."""
-        if text.count("!") > MAX_NODES:
-            raise FormulaError(f"A term has more than the limit of {MAX_NODES} negations.")
-        python = _with_negations(text.strip()).replace("^", "**").replace("as.factor(", "factor(")
-        python = python.replace("&", " and ").replace("|", " or ")
         shown = self.aliases.restore(" ".join(text.split()))
         try:
-            node = ast.parse(python, mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            node = parse_expression(text)
+        except (SyntaxError, ValueError):
             raise FormulaError(f"Cannot read {shown!r}. Check its commas and operators.") from None
-        if sum(1 for _ in ast.walk(node)) > MAX_NODES:
+        except RecursionError:
+            node = None
+        if node is None or sum(1 for _ in ast.walk(node)) > MAX_NODES:
             raise FormulaError(
                 f"{shown[:40]!r}... has more than the limit of {MAX_NODES} parts. "
                 "Compute it as a column of the data."
             )
-        return _Logical().visit(node)
+        return node
 
     def label(self, node: ast.expr) -> str:
-        if isinstance(node, ast.Name) and node.id.startswith("_c"):
-            return self.aliases.values[node.id]
-        return self.aliases.restore(ast.unparse(node).replace("~", "!"))
+        return self._name(node) or self.aliases.restore(written(node))
 
-    def expression(self, node: ast.expr) -> Expression:
-        label = self.label(node)
+    def _name(self, node: ast.expr) -> str:
+        """The word or the back-quoted name that a node is, if any."""
+        is_name = isinstance(node, ast.Name) and node.id.startswith("_c")
+        return self.aliases.values.get(ast.unparse(node), "") if is_name else ""
+
+    def expression(self, node: ast.expr, is_setting: bool = False) -> Expression:
+        label, name = self.label(node), self._name(node)
+        if is_setting and name in _IN_SETTINGS:
+            return Expression(label, "constant", _IN_SETTINGS[name])
+        if name in _CONSTANTS and name not in self.columns.names:
+            return Expression(label, "constant", _CONSTANTS[name])
+        if name and is_setting:
+            raise FormulaError(
+                f"The option {label!r} must be written out as a number, a quoted string or a "
+                "list: a formula cannot see Python variables."
+            )
         parts: list[ast.expr]
         match node:
             case ast.Name(id=alias) if alias in self.aliases.values:
-                kind = "column" if alias.startswith("_c") else "constant"
+                kind = "column" if name else "constant"
                 return Expression(label, kind, self.aliases.values[alias])
-            case ast.Attribute() | ast.Name():
-                raise FormulaError(f"Cannot read {label!r}. Put unusual names in back-quotes.")
             case ast.Constant(value=int() | float() as number):
                 if abs(number) > 1e300:
                     raise FormulaError(f"The number {label[:20]} is too large.")
                 return Expression(label, "constant", number)
-            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
-                type(op) in _OPERATORS
+            case ast.Compare(left, [ast.In()], [right]):
+                arguments = self.expression(left), self.expression(right, is_setting=True)
+                return Expression(label, "call", "is_in", arguments)
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+                function, parts = _OPERATORS[type(op)], [left, right]
+            case ast.UnaryOp(sign, operand):
+                function, parts = _OPERATORS[type(sign)], [operand]
+            case ast.Call(ast.Name(""), [inside]):
+                return self.expression(inside, is_setting)
+            case ast.List(parts) | ast.Tuple(parts) | ast.Call(ast.Name("c"), parts, []) if (
+                is_setting and parts
             ):
-                name, parts = _OPERATORS[type(op)], [left, right]
-            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-                name, parts = _OPERATORS[type(sign)], [operand]
+                function = "c"
             case ast.Call():
-                name, parts = self._function(node), node.args
+                return self._call(node, is_setting)
             case _:
                 raise FormulaError(
-                    f"{label!r} is not allowed in a formula. Compute it as a column of the data."
+                    f"{label!r} is not allowed there. Compute it as a column of the data."
                 )
-        return Expression(label, "call", name, tuple(self.expression(part) for part in parts))
+        is_setting |= function == "from_to"
+        operands = tuple(self._operand(part, function, is_setting) for part in parts)
+        return Expression(label, "call", function, operands)
+
+    def _operand(self, node: ast.expr, function: str, is_setting: bool) -> Expression:
+        """In arithmetic, a T or F that the data lack is more likely a forgotten column."""
+        name = self._name(node)
+        is_flag = name in _FLAGS and name not in self.columns.names
+        if name == "NA" and name not in self.columns.names:
+            raise FormulaError(
+                "A formula cannot make missing values with NA. Drop those rows from the data."
+            )
+        takes_flags = function in ("equal", "not_equal", "ifelse")
+        return self.expression(node, is_setting or (is_flag and takes_flags))
 
     def variable(self, node: ast.expr) -> Expression:
         """An expression that depends on the data."""
@@ -135,18 +133,14 @@ class Reader:
     def literal(self, node: ast.expr) -> Any:
         """The value of an option: a number, a string, or a list of them."""
         match node:
-            case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
-                return number
-            case ast.UnaryOp(ast.USub(), ast.Constant(value=int() | float()) as operand):
+            case ast.UnaryOp(ast.USub(), ast.Constant() as operand):
                 return -self.literal(operand)
-            case ast.Name(id=alias) if alias.startswith("_s") and alias in self.aliases.values:
-                return self.aliases.values[alias]
-            case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items, []):
+            case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c" | "list"), items, []):
                 return tuple(self.literal(item) for item in items)
-        raise FormulaError(
-            f"The option {self.label(node)!r} must be written out as a number, a quoted string or "
-            "a list: a formula cannot see Python variables."
-        )
+        values = vector(self.expression(node, is_setting=True))
+        if math.inf in values or -math.inf in values:
+            raise FormulaError(f"The option {self.label(node)!r} must be finite.")
+        return values[0] if len(values) == 1 else values
 
     def options(self, node: ast.Call, owner: str, known: Iterable[str]) -> dict[str, Any]:
         given = {}
@@ -157,28 +151,59 @@ class Reader:
             given[str(keyword.arg)] = self.literal(keyword.value)
         return given
 
-    def _function(self, node: ast.Call) -> str:
-        name = function_name(node).removeprefix("np.").removeprefix("numpy.")
-        name = _SYNONYMS.get(name, name)
-        if name in ("ordered", "as.ordered"):
+    def _call(self, node: ast.Call, is_setting: bool) -> Expression:
+        label, name = self.label(node), function_name(node)
+        name = name.removeprefix("np.").removeprefix("numpy.")
+        name = SYNONYMS.get(name, name)
+        if name == "c":
             raise FormulaError(
-                f"Write {self.label(node)} without {name}(). Numbers are in order already; for "
-                "labels, use pandas.Categorical(values, categories, ordered=True)."
+                f"{label} is a list, and not one value a row. To ask whether x is among its "
+                f"values, write I(x %in% {label})."
             )
         if name not in FUNCTIONS:
             raise FormulaError(
-                f"The function in {self.label(node)!r} is not allowed there. "
+                f"The function in {label!r} is not allowed there. "
                 f"{suggestion(name, [*FUNCTIONS, 'offset'])} Otherwise compute it as a column."
             )
-        if node.keywords or len(node.args) != FUNCTIONS[name]:
-            cure = " For another reference level, reorder a pandas Categorical." * (name == "C")
-            raise FormulaError(
-                f"In {self.label(node)!r}, {name} takes {FUNCTIONS[name]} unnamed argument(s) "
-                f"and no options.{cure}"
-            )
-        return name
+        signature = FUNCTIONS[name]
+        given, arguments = _matched(node, signature, label), []
+        for parameter in signature.names:
+            if (part := given.get(parameter)) is None:
+                arguments.append(NULL)
+            elif parameter == SEVERAL and isinstance(part, ast.List):
+                factors = tuple(map(self.variable, part.elts))
+                arguments.append(Expression(self.label(part), "call", "c", factors))
+            elif parameter == "contr" and self._name(part):
+                arguments.append(Expression(self._name(part), "constant", self._name(part)))
+            elif parameter in signature.variables:
+                arguments.append(self._operand(part, name, is_setting and name not in SUMMARIES))
+            else:
+                arguments.append(self.expression(part, is_setting=True))
+        while arguments and arguments[-1] == NULL:
+            arguments.pop()
+        name = "C" if name == "factor" and len(arguments) == 1 else name
+        return Expression(label, "call", name, tuple(arguments))
 
 
-def function_name(node: ast.expr) -> str:
-    """The name of the function that a node calls, or nothing."""
-    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+def _matched(node: ast.Call, signature: Signature, label: str) -> dict[str, ast.expr]:
+    """As in R: first by name or the start of one, and then the rest by position."""
+    given: dict[str, ast.expr] = {}
+    for keyword in node.keywords:
+        name = str(keyword.arg)
+        started = [own for own in signature.names if own.startswith(name)]
+        name = started[0] if len(started) == 1 else name
+        check_choice(f"argument of {label}:", name, signature.names, FormulaError)
+        if given.setdefault(name, keyword.value) is not keyword.value:
+            raise FormulaError(f"{label} gives {name} twice. Keep one.")
+    unnamed = node.args
+    if SEVERAL in signature.variables and unnamed:
+        unnamed = [ast.List(unnamed, ast.Load())]
+    places = [name for name in signature.variables + signature.settings if name not in given]
+    given |= dict(zip(places, unnamed, strict=False))
+    if len(unnamed) > len(places) or not given.keys() >= set(signature.variables):
+        takes = [*signature.variables, *signature.settings, *(f"{n}=" for n in signature.by_name)]
+        raise FormulaError(
+            f"{label} has too many or too few arguments. {function_name(node)}() takes: "
+            f"{', '.join(takes)}."
+        )
+    return given

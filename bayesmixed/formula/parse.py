@@ -1,14 +1,18 @@
 """From formula text to a `Formula` record."""
 
 import ast
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from bayesmixed.common import FormulaError, check_choice, check_count, suggestion, warn
 from bayesmixed.formula.algebra import Pieces, expand, split_outside_brackets
-from bayesmixed.formula.aliases import Aliases
-from bayesmixed.formula.expressions import Reader, function_name
+from bayesmixed.formula.aliases import DOT, Aliases
+from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.records import (
+    NO_COLUMNS,
+    Columns,
     EffectsSpec,
     Expression,
     Formula,
@@ -18,26 +22,30 @@ from bayesmixed.formula.records import (
     product_label,
 )
 from bayesmixed.formula.smooths import SMOOTH_KINDS, read_smooth, smooth_label
+from bayesmixed.formula.syntax import function_name
 
 MAX_MASS_POINTS = 20
+_NOT_INHERITED = ("offset", "cs", "ar", "ou")  # by the "." of a parameter's formula
 
 
-def parse_formula(text: str, has_response: bool = True) -> Formula:
-    """Without a response, the left side is a parameter, whose name a covariate may have too."""
+def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None = None) -> Formula:
+    """After the `mean`, the left side is a parameter, whose name a covariate may have too."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string such as 'y ~ s(x)', not {text!r}.")
-    reader = Reader(Aliases(text))
+    reader = Reader(Aliases(text), columns)
     sides = reader.aliases.text.split("~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise FormulaError(f"A formula reads 'response ~ terms', with one '~'; got {text!r}.")
     if sides != split_outside_brackets(reader.aliases.text, "~"):
         raise FormulaError(f"The '~' in {text!r} must stand outside all brackets.")
 
+    response = reader.variable(reader.syntax(sides[0]))
+    dot = functools.partial(_dot, reader, response, mean)
     terms: list[Product] = []
     smooths: dict[str, SmoothSpec] = {}
     groups: dict[frozenset[Expression], GroupSpec] = {}
     offsets: dict[str, Expression] = {}
-    for pieces in _expand(sides[1], reader, offsets):
+    for pieces in _expand(_with_brackets(sides[1]), reader, offsets, dot):
         if len(pieces) == 1 and pieces[0].startswith("("):
             for group in _read_bar(pieces[0][1:-1], reader, offsets):
                 _merge(groups, group)
@@ -55,12 +63,44 @@ def parse_formula(text: str, has_response: bool = True) -> Formula:
 
     for group in groups.values():
         _check_scaling(group, smooths)
-    response = reader.variable(reader.syntax(sides[0]))
-    if has_response and (response,) in terms:
+    if mean is None and (response,) in terms:
         warn(f"The response {response.label} stands among the terms too; dropped it from them.")
         terms.remove((response,))
     return Formula(
         text, response, (*terms,), (*smooths.values(),), (*groups.values(),), (*offsets.values(),)
+    )
+
+
+def _with_brackets(terms: str) -> str:
+    """``y ~ 1 | g`` can mean one thing only. Before any other bare bar, lme4 would silently make
+    all terms random, and pscl would start the formula of the zeros."""
+    effects, *grouping = split_outside_brackets(terms, "|")
+    return f"({terms})" if grouping and effects.strip() == "1" else terms
+
+
+def _dot(reader: Reader, response: Expression, mean: Formula | None) -> str:
+    """What "." stands for: all columns but the response's or, as in glmmTMB, the mean's terms."""
+    aliases = reader.aliases
+    if mean is None:
+        others = [name for name in reader.columns.names if name not in response.columns]
+        return " + ".join(map(aliases.column, others)) or "1"
+    terms = aliases.aliased(mean.text).split("~")[1]
+    if terms.strip() != DOT:
+        warn(
+            f"In the formula of {response.label}, '.' stands for the mean's terms, as in glmmTMB, "
+            "and not for all columns. Write the terms out to be sure."
+        )
+    expansion = expand(_with_brackets(terms), mean.text, lambda: _dot(reader, mean.response, None))
+    return (
+        " + ".join(
+            ["0"] * (() not in expansion.products)
+            + [
+                ":".join(pieces)
+                for pieces in expansion.products
+                if pieces and not any(own.partition("(")[0] in _NOT_INHERITED for own in pieces)
+            ]
+        )
+        or "1"
     )
 
 
@@ -77,12 +117,20 @@ def _shown(text: str, reader: Reader) -> str:
     return reader.aliases.restore(" ".join(text.split()))
 
 
-def _expand(text: str, reader: Reader, offsets: dict[str, Expression]) -> list[Pieces]:
+def _expand(
+    text: str, reader: Reader, offsets: dict[str, Expression], dot: Callable[[], str] | None = None
+) -> list[Pieces]:
     """The products but for the offsets, which join `offsets`.
 
     As in R, an offset is no term: it counts once, wherever it stands and whatever its sign.
     """
-    products, mentioned, subtracted = expand(text, _shown(text, reader))
+    products, mentioned, subtracted = expand(text, _shown(text, reader), dot)
+    for name in (reader.aliases.values.get(piece) for piece in subtracted if DOT in text):
+        if name is not None and name not in reader.columns.names:
+            raise FormulaError(
+                f"The data have no column {name!r} to take from '.'. "
+                f"{suggestion(name, reader.columns.names)}"
+            )
     for piece in mentioned:
         if call := _special((piece,), reader, "offset"):
             if len(call.args) != 1 or call.keywords:

@@ -1,8 +1,21 @@
 """What a formula says, as frozen records that know nothing of the data."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+# The functions that take any values as labels, and give a factor.
+FACTORS = ("C", "factor", "ordered", "relevel", "interaction", "droplevels", "as.character")
+
+
+class Columns(NamedTuple):
+    """All that reading a formula asks of the data."""
+
+    names: Sequence[str]
+    holds_labels: Callable[[str], bool]
+
+
+NO_COLUMNS = Columns((), lambda _: False)
 
 
 @dataclass(frozen=True)
@@ -81,14 +94,15 @@ class Formula:
 
     def label_columns(self) -> tuple[str, ...]:
         """The columns that count as labels even if they hold numbers."""
-        factors = [factor for factor in self._covariates() if factor.calls("C")]
+        factors = [factor for factor in self._covariates() if factor.calls(*FACTORS, "dummy")]
         regions = [smooth.covariates[0] for smooth in self.smooths if smooth.kind == "mrf"]
         return tuple(dict.fromkeys(self.group_columns() + _columns([*factors, *regions])))
 
     def number_columns(self) -> tuple[str, ...]:
         """The columns that make sense as numbers only: those under a curve or in arithmetic."""
         curves = [smooth for smooth in self._all_smooths() if smooth.kind != "mrf"]
-        calls = [c for c in self._covariates() if c.kind == "call" and not c.calls("C", "cs")]
+        of_labels = (*FACTORS, "dummy", "cs")
+        calls = [c for c in self._covariates() if c.kind == "call" and not c.calls(*of_labels)]
         return _columns([*(c for smooth in curves for c in smooth.covariates), *calls])
 
     def parametric_factors(self) -> tuple[Expression, ...]:

@@ -5,28 +5,28 @@ from dataclasses import replace
 
 from bayesmixed.common import FormulaError
 from bayesmixed.formula.parse import parse_formula
-from bayesmixed.formula.records import Expression, Formula, GroupSpec
+from bayesmixed.formula.records import Columns, Expression, Formula, GroupSpec
 
 
-def parse_formulas(texts: str | Sequence[str]) -> tuple[Formula, ...]:
+def parse_formulas(texts: str | Sequence[str], columns: Columns) -> tuple[Formula, ...]:
     """In the later ones, the parameter's name stands for the response."""
     if not isinstance(texts, list | tuple):
-        return (parse_formula(texts),)  # type: ignore[arg-type]
+        return (parse_formula(texts, columns),)  # type: ignore[arg-type]
     if not texts:
         raise FormulaError("The list of formulas is empty. Start it with 'response ~ terms'.")
-    mean = parse_formula(texts[0])
+    mean = parse_formula(texts[0], columns)
     spellings = {frozenset(group.factors): group for group in mean.groups}
-    return mean, *(_of_parameter(text, mean.response, spellings) for text in texts[1:])
+    return mean, *(_of_parameter(text, columns, mean, spellings) for text in texts[1:])
 
 
 def _of_parameter(
-    text: str, response: Expression, spellings: dict[frozenset[Expression], GroupSpec]
+    text: str, columns: Columns, mean: Formula, spellings: dict[frozenset[Expression], GroupSpec]
 ) -> Formula:
     if isinstance(text, str) and text.lstrip().startswith("~"):
         raise FormulaError(
             f"Name the parameter that {text!r} is for, as in 'sigma {text.strip()}'."
         )
-    formula = parse_formula(text, has_response=False)
+    formula, response = parse_formula(text, columns, mean), mean.response
     if formula.response.kind != "column":
         raise FormulaError(
             f"In {text!r}, write the parameter's name alone before the '~'. Its predictor is of "

@@ -6,8 +6,9 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from bayesmixed.common import FormulaError, check_choice, check_count
-from bayesmixed.formula.expressions import Reader, function_name
+from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.records import SmoothSpec
+from bayesmixed.formula.syntax import function_name
 
 MAX_BASIS = 1000
 MAX_ORDER = 6

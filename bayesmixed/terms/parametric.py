@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing
+from bayesmixed.formula.functions import BASES
 from bayesmixed.formula.records import Expression, Product, factors_of, product_label
 from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.factors import contrast_labels, contrast_matrix, contrasts_of
 from bayesmixed.terms.values import find_levels, level_codes, refuse_numbers_as_text
 
 MAX_COLUMNS = 5000
@@ -21,7 +23,7 @@ MAX_COLUMNS = 5000
 
 @dataclass(frozen=True)
 class Column:
-    """A product of parts, each a level of a factor or a column of a numeric expression."""
+    """A product of parts, each a factor's level or contrast, or a numeric expression's column."""
 
     label: str
     term: str
@@ -54,7 +56,14 @@ class Parametric:
     def _values(self, expression: Expression, evaluator: Evaluator) -> Array:
         if expression.label not in self.levels:
             return evaluator.columns(expression)
-        return known_codes(expression, self.levels[expression.label], evaluator)
+        levels = self.levels[expression.label]
+        codes = known_codes(expression, levels, evaluator)
+        is_coded = _without_cs(expression).calls("contrasts")
+        return contrast_matrix(expression, len(levels))[codes] if is_coded else codes
+
+
+def _without_cs(expression: Expression) -> Expression:
+    return expression.arguments[0] if expression.calls("cs") else expression
 
 
 def known_codes(expression: Expression, levels: tuple[Any, ...], evaluator: Evaluator) -> Array:
@@ -73,7 +82,7 @@ def fit_parametric(terms: tuple[Product, ...], evaluator: Evaluator) -> Parametr
     for expression in factors_of(terms):
         if evaluator.is_factor(expression):
             values = evaluator.labels(expression)
-            if not (expression.arguments[0] if expression.calls("cs") else expression).calls("C"):
+            if _without_cs(expression).kind == "column":
                 refuse_numbers_as_text(values, expression.label)
             levels[expression.label] = find_levels(values, expression.label)
     return code_terms(terms, levels, evaluator)
@@ -85,7 +94,7 @@ def code_terms(
     evaluator: Evaluator,
     booleans_as_factors: bool = True,
 ) -> Parametric:
-    """Choose treatment contrasts for the terms, as formulaic does."""
+    """Choose where factors get contrasts and where all their levels, as formulaic does."""
     widths = {
         factor: len(levels[factor.label])
         if factor.label in levels
@@ -93,14 +102,15 @@ def code_terms(
         for factor in factors_of(terms)
     }
     _check_widths(terms, widths)
-    columns = _coded_columns(terms, levels, widths) if terms else []
+    names = {own: evaluator.column_names(own, widths[own]) for own in widths if own.calls(*BASES)}
+    columns = _coded_columns(terms, levels, widths, names) if terms else []
     # As in R, a boolean is a factor. Where 0 and 1 span as much, it stays the simpler number.
     booleans = [f for f in widths if f.label not in levels and evaluator.is_boolean(f)]
     present = set(map(frozenset, terms))
     if booleans_as_factors and any(term - {b} not in present for term in present for b in booleans):
         widths |= dict.fromkeys(booleans, 2)
         _check_widths(terms, widths)
-        as_factors = _coded_columns(terms, levels, widths, booleans)
+        as_factors = _coded_columns(terms, levels, widths, names, booleans)
         columns = as_factors if len(as_factors) > len(columns) else columns
     return Parametric(tuple(columns), levels)
 
@@ -120,6 +130,13 @@ def _complement(boolean: Expression) -> Expression:
         return replace(boolean, arguments=(_complement(boolean.arguments[0]),))
     one = Expression("1", "constant", 1)
     return Expression(f"1 - {boolean.label}", "call", "subtract", (one, boolean))
+
+
+def _contrasts(factor: Expression) -> Expression:
+    """Its columns are the factor's contrasts. It has the factor's label, and so its levels."""
+    if factor.calls("cs"):
+        return replace(factor, arguments=(_contrasts(factor.arguments[0]),))
+    return Expression(factor.label, "call", "contrasts", (factor,))
 
 
 def _names_by_term(terms: list[str], categories: dict[str, int | None]) -> list[list[str]]:
@@ -143,6 +160,7 @@ def _coded_columns(
     terms: tuple[Product, ...],
     levels: dict[str, tuple[Any, ...]],
     widths: dict[Expression, int],
+    basis_names: dict[Expression, tuple[Any, ...]],
     booleans: Collection[Expression] = (),
 ) -> list[Column]:
     """Code the terms under plain names, and read the columns' meanings back from theirs."""
@@ -161,11 +179,16 @@ def _coded_columns(
             return [(label, (factor if level == "1" else _complement(factor), 0))]
         if level and int(level) >= widths[factor]:
             return [(factor.label, (factor, int(level)))]
+        if contrast and contrasts_of(factor) != "treatment":
+            shown = contrast_labels(factor, widths[factor])[int(level) - 1]
+            return [(f"{factor.label}[{shown}]", (_contrasts(factor), int(level) - 1))]
         if level:
             shown = levels[factor.label][int(level)]
             return [(f"{factor.label}[{contrast}{shown}]", (factor, int(level)))]
-        if factor.calls("poly"):
-            return [(f"{factor.label}[{i + 1}]", (factor, i)) for i in range(widths[factor])]
+        if factor in basis_names and (widths[factor] > 1 or factor.calls("poly")):
+            return [
+                (f"{factor.label}[{own}]", (factor, i)) for i, own in enumerate(basis_names[factor])
+            ]
         return [(factor.label, (factor, 0))]
 
     columns = []

@@ -214,7 +214,7 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
 def _by_levels(spec: SmoothSpec, evaluator: Evaluator) -> tuple[Any, ...]:
     if spec.by is None or not evaluator.is_factor(spec.by):
         return ()
-    if not spec.by.calls("C"):
+    if spec.by.kind == "column":
         refuse_numbers_as_text(evaluator.labels(spec.by), spec.by.label)
     levels = find_levels(evaluator.labels(spec.by), spec.by.label)
     if len(levels) > MAX_BY_LEVELS:

@@ -12,6 +12,7 @@ import pandas as pd
 from bayesmixed.common import Array, DataError
 
 DAY = np.timedelta64(1, "D")
+EPOCH = np.datetime64("1970-01-01", "s")
 _MICROSECONDS_A_DAY = 86_400 * 10**6
 
 

@@ -41,20 +41,27 @@ def _folded(text: str) -> str:
     return visible.strip().rstrip(".").casefold()
 
 
+def declared_levels(values: pd.Series, used: bool = False) -> tuple[Any, ...]:
+    """The categories, or only the `used` ones; without any, the labels that occur, sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.cat.remove_unused_categories() if used else values
+        levels = [plain_label(level) for level in values.cat.categories]
+    else:
+        distinct = map(plain_label, values.unique().tolist())
+        levels = sorted(distinct, key=lambda level: (isinstance(level, str), level))
+    return tuple({str(level): level for level in levels}.values())
+
+
 def find_levels(values: pd.Series, name: str) -> tuple[Any, ...]:
     """The labels that occur, in their declared order or else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         used = values.cat.remove_unused_categories().cat.categories
         if unused := [level for level in values.cat.categories if level not in used]:
             warn(f"{name} has no rows for the declared levels {listing(unused)}; dropped them.")
-        levels = [plain_label(level) for level in used]
-    else:
-        distinct = map(plain_label, values.unique().tolist())
-        levels = sorted(distinct, key=lambda level: (isinstance(level, str), level))
-    by_text = {str(level): level for level in levels}
+    levels = declared_levels(values, used=True)
 
     spellings: dict[str, list[str]] = {}
-    for text in by_text if any(isinstance(level, str) for level in levels) else ():
+    for text in map(str, levels) if any(isinstance(level, str) for level in levels) else ():
         spellings.setdefault(_folded(text), []).append(text)
     if alike := [text for texts in spellings.values() if len(texts) > 1 for text in texts]:
         warn(
@@ -62,7 +69,7 @@ def find_levels(values: pd.Series, name: str) -> tuple[Any, ...]:
             f"characters: {listing(alike)}. They count as different levels; clean the column if "
             "they are the same."
         )
-    return tuple(by_text.values())
+    return levels
 
 
 def level_codes(values: pd.Series, levels: tuple[Any, ...]) -> tuple[Array, list[str]]:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayesmixed.formula.expressions import FUNCTIONS, NUMPY_FUNCTIONS
+from bayesmixed.formula.functions import SIGNATURES
 from bayesmixed.formula.records import (
     EffectsSpec,
     Expression,
@@ -13,8 +13,6 @@ from bayesmixed.formula.records import (
 )
 from bayesmixed.storage.plain import Plain, Record, require
 
-# The only functions that a file can name, with the number of arguments of each.
-_ARGUMENTS = {name: function.nin for name, function in NUMPY_FUNCTIONS.items()} | FUNCTIONS
 _OPTIONS = {
     "s": ("k", "degree", "order", "knots", "bs", "period"),
     "fs": ("k", "degree", "order", "knots", "bs", "period"),
@@ -61,10 +59,13 @@ def expression_from(record: Record) -> Expression:
     if kind == "column":
         return Expression(label=label, kind="column", value=record.text("name"))
     if kind == "constant":
-        value = record.value("value", bool, int, float, str)
+        value = record.value("value", bool, int, float, str, type(None))
         return Expression(label=label, kind="constant", value=value)
-    function = record.choice("function", _ARGUMENTS)
-    arguments = tuple(map(expression_from, record.records("arguments", _ARGUMENTS[function])))
+    function = record.choice("function", [*SIGNATURES, "c"])
+    arguments = tuple(map(expression_from, record.records("arguments")))
+    if signature := SIGNATURES.get(function):
+        suits = len(signature.variables) <= len(arguments) <= len(signature.names)
+        require(suits, "a call has its function's arguments")
     return Expression(label=label, kind="call", value=function, arguments=arguments)
 
 

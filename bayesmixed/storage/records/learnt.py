@@ -8,7 +8,7 @@ from bayesmixed.storage.plain import Plain, Record, require
 
 
 def learnt_record(learnt: dict[str, Any]) -> Plain:
-    quantities, clocks, moments, polynomials = [], [], [], []
+    quantities, clocks, moments, polynomials, frozen = [], [], [], [], []
     for key, value in learnt.items():
         prefix, _, name = key.partition(":")
         if prefix == "kind":
@@ -17,6 +17,8 @@ def learnt_record(learnt: dict[str, Any]) -> Plain:
             clocks.append({"column": name, "zone": value or None})
         elif prefix == "moments":
             moments.append({"expression": name, "mean": value[0], "deviation": value[1]})
+        elif prefix == "values":
+            frozen.append({"expression": name, "values": value})
         elif "poly" in key.partition("(")[0]:
             polynomials.append({"expression": key, "coefficients": value})
         elif prefix != "origin":
@@ -27,6 +29,7 @@ def learnt_record(learnt: dict[str, Any]) -> Plain:
         "clocks": clocks,
         "moments": moments,
         "polynomials": polynomials,
+        "frozen": frozen,
     }
 
 
@@ -50,4 +53,6 @@ def learnt_from(record: Record) -> dict[str, Any]:
         coefficients = polynomial.floats("coefficients", (None, None))
         require(len(coefficients) == coefficients.shape[1], "a polynomial's matrix is square")
         learnt[polynomial.text("expression")] = coefficients
+    for call in record.records("frozen") if record.has("frozen") else ():
+        learnt[f"values:{call.text('expression')}"] = call.values("values", bool, int, float, str)
     return learnt

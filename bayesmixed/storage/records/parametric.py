@@ -1,8 +1,10 @@
 """Parametric terms, as columns with their coding frozen."""
 
+import math
 from typing import Any
 
 from bayesmixed.design.fixed import STAGE, Fixed
+from bayesmixed.formula.functions import BASES
 from bayesmixed.formula.records import Expression
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.formula import expression_from, expression_record
@@ -84,7 +86,8 @@ def _column_from(record: Record, levels: dict[str, tuple[Any, ...]], stages: int
     )
 
 
-def _width(expression: Expression, levels: dict[str, tuple[Any, ...]]) -> int:
+def _width(expression: Expression, levels: dict[str, tuple[Any, ...]]) -> float:
     if expression.label in levels:
         return len(levels[expression.label])
-    return expression.arguments[1].value if expression.calls("poly") else 1
+    # A basis's width depends on what was learnt; loading evaluates it, and so finds a wrong one.
+    return math.inf if expression.calls(*BASES) else 1

@@ -1,0 +1,43 @@
+"""Summaries of a covariate, such as ``mean(x)``, in which a row counts as often as its weight."""
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.formula.settings import Settings
+
+_AT_SHARES = {"min": (0,), "median": (0.5,), "max": (1,), "range": (0, 1)}
+
+
+def summary(settings: Settings, values: Array, weights: Array) -> Array:
+    settings.flag("na.rm")  # only checked: the fitted rows have no missing values
+    name = settings.call.value
+    if name in ("mean", "sd"):
+        return moments(values, weights)[[int(name == "sd")]]
+    shares = np.array(_AT_SHARES.get(name) or settings.numbers("probs") or np.linspace(0, 1, 5))
+    if not ((shares >= 0) & (shares <= 1)).all():
+        raise settings.refusal("probs must lie from 0 to 1")
+    return quantiles(values, weights, shares.astype(float))
+
+
+def moments(values: Array, weights: Array) -> Array:
+    """The mean and the standard deviation."""
+    mean = np.average(values, weights=weights)
+    return np.array([mean, spread_about(mean, values, weights)])
+
+
+def spread_about(centre: float, values: Array, weights: Array) -> float:
+    return float(np.sqrt(weights @ (values - centre) ** 2 / max(weights.sum() - 1, 1)))
+
+
+def quantiles(values: Array, weights: Array, shares: Array) -> Array:
+    """R's default ones, which join the order statistics by straight lines."""
+    order = np.argsort(values)
+    # Weights that average less than 1 cannot be counts.
+    ranks = np.cumsum(weights[order]) * max(len(values) / weights.sum(), 1)
+    places = (ranks[-1] - 1) * shares
+    below, above = (
+        values[order][np.searchsorted(ranks, rank, side="right").clip(max=len(values) - 1)]
+        for rank in (np.floor(places), np.ceil(places))
+    )
+    between = below + (places % 1) * (above - below)
+    return np.select([shares == 0, shares == 1], [values.min(), values.max()], between)
