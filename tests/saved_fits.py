@@ -113,8 +113,12 @@ def kinds_from_r():
     """Terms as R and mgcv spell them."""
     data = rows()
     frozen = "y ~ ns(x, 2) + cut(z, 2):ordered(t %in% 1:2) + I(z - mean(z)) + (1 | g)"
+    bases = [
+        "y ~ s(z, bs='ad', k=8, m=2) + ti(x, t, z, d=c(2, 1), k=c(5, 3)) + s(g, bs='re')",
+        "sigma ~ s(x, k=3, by=ordered(t > 2), fx=TRUE)",
+    ]
     with warnings.catch_warnings(action="ignore"):
-        return {"frozen": bm.Model(frozen, data).reml()}
+        return {"frozen": bm.Model(frozen, data).reml(), "bases": bm.Model(bases, data).reml()}
 
 
 def tables(fit):

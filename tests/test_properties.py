@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from support import quietly, simulated
 
 import bayesmixed as bm
+from bayesmixed.formula.functions import FUNCTIONS
 
 DATA = simulated(clusters=20, size=6)
 FORMULA = "y ~ t + f + s(x, k=8) + s(u, k=6) + (1 + t | g)"
@@ -114,12 +115,33 @@ PIECES = [
         "lambda",
     ),
 ]
-ATOMS = st.sampled_from(["x", "t", "g", "f", "1", "0", "2", "'a'", "[1, 2]", "-1"])
+ATOMS = st.sampled_from(
+    ["x", "t", "g", "f", "1", "0", "2", "'a'", "[1, 2]", "-1", ".", "T", "'re'", "'tp'"]
+)
 NAMES = st.sampled_from(
-    ["s", "te", "fs", "rw", "mrf", "gr", "cs", "C", "I", "poly", "log", "offset", "scale", ""]
+    [*("s", "te", "ti", "fs", "rw", "mrf", "gr", "offset", "c", ""), *FUNCTIONS]
 )
 JOINS = st.sampled_from(
-    [" + ", " - ", "*", ":", "/", "^", " | ", " || ", ", ", ", k=", ", by=", ", knots=", "=="]
+    [
+        " + ",
+        " - ",
+        "*",
+        ":",
+        "/",
+        "^",
+        " | ",
+        " || ",
+        ", ",
+        ", k=",
+        ", by=",
+        ", knots=",
+        "==",
+        " %in% ",
+        ", m=",
+        ", d=",
+        ", bs=",
+        ", fx=",
+    ]
 )
 TREES = st.recursive(
     ATOMS,

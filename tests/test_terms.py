@@ -71,6 +71,12 @@ TERMS = {
     "te(x, z, k=[7, 5])": (lambda d: 2 * wave(d) * d.z, 3, 31),
     "te(x, z, k=6, neighbours=8)": (lambda d: 2 * wave(d) * d.z, 2, 33),
     "te(x, z, k=6) + s(x, k=8) + s(z, k=5)": (lambda d: wave(d) * (1 + 2 * d.z) + d.z**2, 1, 24),
+    "s(x, bs='tp')": (wave, 1, 8),
+    "s(x, bs='cs')": (wave, 0, 9),
+    "s(x, bs='cr', k=7, fx=TRUE)": (wave, 6, 0),
+    "s(x, bs='ad', k=14, m=3)": (wave, 1, 12),
+    "s(z, v, k=12)": (lambda d: d.z**2 + d.v / 2, 2, 9),
+    "te(x, z, v, k=c(6, 3, 3))": (lambda d: 2 * wave(d) * d.z + d.v, 7, 46),
     "mrf(region, graph='map')": (lambda d: np.sin(d.region % SIDE) + d.region // SIDE / 2, 0, 24),
     "rw(day, order=2)": (lambda d: np.sqrt(d.day), 1, 4),
     "rw(grade)": (lambda d: d.grade.cat.codes**2 / 5, 0, 4),
@@ -106,7 +112,7 @@ def test_rank_null_space_and_constraints(terms):
     if terms != "s(x, k=10, by=v)":
         np.testing.assert_allclose(columns.mean(axis=0), 0, atol=1e-9)
     np.testing.assert_allclose(columns[:, :free].T @ columns[:, free:], 0, atol=1e-7)
-    if "knots='quantile'" in terms or smooth.spec.kind != "te":
+    if len(smooth.spec.covariates) == 1 and rank:
         x = data.day if "day" in terms else data.x
         polynomials = np.vander(x, free + 1)
         np.testing.assert_allclose(
@@ -146,6 +152,7 @@ def test_truth_is_recovered_and_a_row_alone_equals_the_batch(terms, method, tmp_
         "te(x, z, k=4) + f + s(x, k=5, by=f) + mrf(region, graph='map')",
         "s(x, k=5, bs='radial', by=v) + rw(grade) + fs(x, g, k=5) + (0 + v + z | gr(f, "
         "cov='identity'))",
+        "s(x, bs='ad', k=8, m=3) + ti(x, z, v, k=3) + s(v, k=4, fx=T) + s(z, k=4, bs='ts')",
     ],
 )
 def test_shaped_density_is_the_pymc_models(terms):
@@ -159,6 +166,11 @@ def test_blocks_give_the_formulas_curves():
         "s(x, k=12, bs='os')": lambda: bm.blocks.spline("f", data.x, k=12, bs="os"),
         "s(x, k=10, by=v)": lambda: bm.blocks.spline("f", data.x, k=10, by=data.v),
         "te(x, z, k=[7, 5])": lambda: bm.blocks.surface("f", data.x, data.z, k=[7, 5]),
+        "s(x, bs='ad', k=14, m=3)": lambda: bm.blocks.spline("f", data.x, bs="ad", k=14, m=3),
+        "s(z, v, k=12)": lambda: bm.blocks.surface("f", data.z, data.v, kind="s", k=12),
+        "te(x, z, v, k=c(6, 3, 3))": lambda: bm.blocks.surface(
+            "f", data.x, data.z, others=[data.v], k=[6, 3, 3]
+        ),
         "mrf(region, graph='map')": lambda: bm.blocks.markov_field("f", data.region, EDGES),
         "rw(grade)": lambda: bm.blocks.random_walk("f", data.grade, form="random_walk"),
     }
@@ -212,7 +224,11 @@ def test_a_knot_at_every_point_is_the_smoothing_spline(basis):
 
 
 @pytest.mark.parametrize(
-    "terms", ["s(x, k=12)", "s(x, k=12, bs='radial')", "s(x, k=12, bs='cc', period=6.2832)"]
+    "terms",
+    [
+        *("s(x, k=12)", "s(x, k=12, bs='radial')", "s(x, k=12, bs='cc', period=6.2832)"),
+        *("s(x, bs='tp')", "s(x, bs='cs')"),
+    ],
 )
 def test_derivatives(terms):
     fit, at = model_of(terms).reml(), np.linspace(-2.5, 2.5, 7)

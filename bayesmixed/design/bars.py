@@ -10,10 +10,11 @@ from scipy.linalg import block_diag
 from bayesmixed.common import Array, DataError, FormulaError, listing, warn
 from bayesmixed.design.booleans import with_plain_booleans
 from bayesmixed.design.grouping import Grouping, group_labels
-from bayesmixed.formula.records import EffectsSpec, GroupSpec, SmoothSpec
+from bayesmixed.formula.records import EffectsSpec, GroupSpec
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
-from bayesmixed.terms.smooth import Smooth, Surroundings, fit_smooths
+from bayesmixed.terms.smooth import Smooth, fit_smooths
+from bayesmixed.terms.smooth_bases import Surroundings
 from bayesmixed.terms.standardise import independent_columns, standardise, triangular_factor
 from bayesmixed.terms.values import find_levels
 
@@ -64,12 +65,20 @@ def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
     return _Bar(parametric, labels, deviations, bar.correlated, transform, spreads)
 
 
-def _curve_bar(spec: SmoothSpec, evaluator: Evaluator) -> _Bar:
-    (smooth,) = fit_smooths(spec, evaluator, Surroundings({}))
-    size, free = smooth.basis.size, smooth.basis.free
-    deviations = [f"trend({spec.label})"] * free + [spec.label] * (size - free)
-    labels = [f"{spec.label}[{index + 1}]" for index in range(size)]
+def _curve_bar(smooth: Smooth) -> _Bar:
+    """With a `by`, the curve's first column is its level, since no intercept stands for that."""
+    size, free, label = smooth.basis.size, smooth.basis.free, smooth.label
+    deviations = [f"trend({label})"] * free + [label] * (size - free)
+    if smooth.spec.by:
+        deviations[0] = f"level({label})"
+    labels = [f"{label}[{index + 1}]" for index in range(size)]
     return _Bar(smooth, labels, deviations, False, np.eye(size), np.ones(size))
+
+
+def _bars(name: str, bar: EffectsSpec, evaluator: Evaluator) -> list[_Bar]:
+    if bar.curve is None:
+        return [_parametric_bar(name, bar, evaluator)]
+    return list(map(_curve_bar, fit_smooths(bar.curve, evaluator, Surroundings({}))))
 
 
 def _check_width(name: str, count: int) -> None:
@@ -88,14 +97,10 @@ def fit_grouping(spec: GroupSpec, smooths: list[str], evaluator: Evaluator) -> G
             "estimated. Remove its random effects."
         )
     specs = list(spec.bars)
-    if any(bar.curve for bar in specs) and not any(() in bar.terms for bar in specs):
+    has_curves = any(bar.curve and not bar.curve.by for bar in specs)
+    if has_curves and not any(() in bar.terms for bar in specs):
         specs.insert(0, EffectsSpec(((),), (), "diagonal"))  # a free curve has its own level
-    bars = [
-        _curve_bar(bar.curve, evaluator)
-        if bar.curve
-        else _parametric_bar(spec.name, bar, evaluator)
-        for bar in specs
-    ]
+    bars = [own for bar in specs for own in _bars(spec.name, bar, evaluator)]
     effects: list[str] = []
     blocks: list[int] = []
     for bar in bars:

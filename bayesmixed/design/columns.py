@@ -11,7 +11,7 @@ from bayesmixed.design.banded import check_cells
 from bayesmixed.design.booleans import with_plain_booleans
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.joining import placed
-from bayesmixed.design.surroundings import check_numeric_by, surroundings_of
+from bayesmixed.design.surroundings import check_by, surroundings_of
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
@@ -57,7 +57,7 @@ def fit_columns(
         )
     ]
     for spec in formula.smooths:
-        check_numeric_by(spec, formula, evaluator)
+        check_by(spec, formula, evaluator)
     check_cells(len(weights), len(parametric.columns) + sum(own.basis.free for own in whole))
 
     # Earlier columns win. A smooth keeps its trend, so `x` beside `s(x)` gives way, and a plain
@@ -96,7 +96,7 @@ def fit_columns(
         dropped, first = ~independent[first : first + smooth.basis.free], first + smooth.basis.free
         smooths[index] = replace(smooth, basis=smooth.basis.without_trends(dropped))
         # Surfaces and varying coefficients are meant to overlap other terms.
-        if dropped.any() and smooth.spec.by is None and smooth.spec.kind != "te":
+        if dropped.any() and smooth.spec.by is None and len(smooth.spec.covariates) == 1:
             aliased.append(f"the trend of {smooth.label}")
     if aliased:
         warn(

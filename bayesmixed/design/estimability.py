@@ -102,12 +102,13 @@ def find_estimability(
     found = [_relations(fixed, evaluator, weights, in_turn)]
     for group in predictor.groups:
         # A free curve may have put an intercept of its own before the formula's bars.
-        for spec, bar in zip(reversed(group.spec.bars), reversed(group.bars), strict=False):
-            if isinstance(bar, Parametric):
-                whole = _Columns(code_terms(spec.terms, bar.levels, evaluator))
-                if len(whole.terms) > len(bar.columns):
-                    own = _relations(whole, evaluator, weights, in_turn=True)
-                    found.append(own and own._replace(group=group.name))
+        specs = [spec for spec in reversed(group.spec.bars) if not spec.curve]
+        bars = [bar for bar in reversed(group.bars) if isinstance(bar, Parametric)]
+        for spec, bar in zip(specs, bars, strict=False):
+            whole = _Columns(code_terms(spec.terms, bar.levels, evaluator))
+            if len(whole.terms) > len(bar.columns):
+                own = _relations(whole, evaluator, weights, in_turn=True)
+                found.append(own and own._replace(group=group.name))
     return Estimability(predictor, learnt, tuple(relations for relations in found if relations))
 
 

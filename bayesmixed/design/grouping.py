@@ -37,7 +37,7 @@ class Grouping:
         effects = [
             "1" if effect == "Intercept" else effect for effect in dict.fromkeys(self.deviations)
         ]
-        effects = [effect for effect in effects if not effect.startswith("trend(fs(")]
+        effects = [own for own in effects if not own.startswith(("trend(fs(", "level(fs("))]
         bar = "||" if len(effects) > 1 and not self.pairs else "|"
         return f"({' + '.join(effects if '1' in effects else ['0', *effects])} {bar} {self.name})"
 

@@ -31,10 +31,11 @@ class Predictor:
     def unknown_levels(self, evaluator: Evaluator) -> dict[str, Array]:
         """By fixed factor, marks for the rows with a level that the fit never saw."""
         levels = dict(self.fixed.parametric.levels)
-        for bar in (bar for group in self.groups for bar in group.bars):
+        bars = [bar for group in self.groups for bar in group.bars]
+        for bar in bars:
             levels |= bar.levels if isinstance(bar, Parametric) else {}
         factors = {(own, levels.get(own.label)) for own in self.formula.parametric_factors()}
-        for smooth in self.smooths:
+        for smooth in (*self.smooths, *(bar for bar in bars if isinstance(bar, Smooth))):
             factors |= {(smooth.spec.covariates[0], smooth.levels)}
             factors |= {(smooth.spec.by, smooth.by_levels)} if smooth.spec.by else set()
         found: dict[str, Array] = {}

@@ -258,7 +258,7 @@ class Structure:
             group = self.groups[share.group]
             for bar in group.bars:
                 if isinstance(bar, Smooth):
-                    first = group.effects.index(f"{bar.term}[1]")
+                    first = group.effects.index(f"{bar.label}[1]")
                     if share.effects.start <= first < share.effects.stop:
                         found.append(FreeCurve(share, bar, slice(first, first + bar.basis.size)))
         return found

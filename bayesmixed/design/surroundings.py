@@ -4,38 +4,78 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesmixed.common import warn
-from bayesmixed.formula.records import Expression, Formula, SmoothSpec
+from bayesmixed.design.grouping import group_labels
+from bayesmixed.formula.functions import argument
+from bayesmixed.formula.records import Expression, Formula, GroupSpec, SmoothSpec
+from bayesmixed.formula.smooths import margins_of
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.smooth import Surroundings
+from bayesmixed.terms.smooth_bases import Surroundings
 
 FAR_FROM_ZERO = 10  # standard deviations
+_RECODINGS = ("C", "factor", "ordered", "relevel")
 
 
 def surroundings_of(
     spec: SmoothSpec, formula: Formula, evaluator: Evaluator, graphs: Mapping[str, Any]
 ) -> Surroundings:
     curves = [other.covariates for other in formula.smooths if other.by == spec.by]
-    covered = [(covariate,) in curves for covariate in spec.covariates]
-    has_main_effect = spec.by is not None and any(
-        len(term) == 1 and _spans(term[0], spec.by, evaluator) for term in formula.terms
+    covered = [spec.covariates[own.places] in curves for own in margins_of(spec)]
+    has_main_effect = spec.by is not None and (
+        any(len(term) == 1 and _spans(term[0], spec.by, evaluator) for term in formula.terms)
+        or any(_has_intercepts_of(group, spec.by, evaluator) for group in formula.groups)
     )
     return Surroundings(graphs, has_main_effect, (covered[0], covered[-1]))
 
 
 def _spans(term: Expression, by: Expression, evaluator: Evaluator) -> bool:
     """Whether the term is the main effect of `by`, with or without C() around either."""
-    if term == by or (term.calls("C") and term.arguments[0] == by):
+    if term == by or (term.calls(*_RECODINGS) and _recoded(term) == _recoded(by)):
         return True
-    inside = by.calls("C") and by.arguments[0] == term
+    inside = by.calls(*_RECODINGS) and _recoded(by) == term
     return inside and (evaluator.is_factor(term) or evaluator.labels(term).nunique() == 2)
 
 
-def check_numeric_by(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -> None:
-    if spec.by is None or evaluator.is_factor(spec.by):
+def _recoded(factor: Expression) -> Expression:
+    is_same = factor.calls(*_RECODINGS) and not (
+        factor.calls("factor", "ordered") and argument(factor, "labels")  # which may merge levels
+    )
+    return _recoded(factor.arguments[0]) if is_same else factor
+
+
+def _has_intercepts_of(group: GroupSpec, by: Expression, evaluator: Evaluator) -> bool:
+    """Whether each level of `by` has a random intercept, to which its mean then belongs."""
+    has_intercept = any(() in bar.terms or (bar.curve and not bar.curve.by) for bar in group.bars)
+    if not (has_intercept and evaluator.is_factor(by)):
+        return False
+    codes = [pd.factorize(own)[0] for own in (group_labels(group, evaluator), evaluator.labels(by))]
+    return np.array_equal(*codes)
+
+
+def check_by(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -> None:
+    if spec.by is None:
         return
-    name, values = spec.by.label, evaluator.numbers(spec.by)
+    if not evaluator.is_factor(spec.by):
+        _check_numeric_by(spec, spec.by, formula, evaluator)
+    elif (
+        spec.by.kind == "column"
+        and getattr(evaluator.labels(spec.by).dtype, "ordered", False)
+        and any((own.covariates, own.by) == (spec.covariates, None) for own in formula.smooths)
+    ):
+        name = spec.by.label
+        warn(
+            f"In {spec.label}, every level of {name} gets a curve, although it is ordered. For "
+            f"mgcv's differences from the first level, write by=ordered({name}); to be sure of a "
+            f"curve each, by=C({name})."
+        )
+
+
+def _check_numeric_by(
+    spec: SmoothSpec, by: Expression, formula: Formula, evaluator: Evaluator
+) -> None:
+    name, values = by.label, evaluator.numbers(by)
     others = [factor for term in formula.terms for factor in term]
     others += [c for other in formula.smooths if other is not spec for c in other.covariates]
     elsewhere = {column for expression in others for column in expression.columns}

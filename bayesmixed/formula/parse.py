@@ -10,6 +10,7 @@ from bayesmixed.common import FormulaError, check_choice, check_count, suggestio
 from bayesmixed.formula.algebra import Pieces, expand, split_outside_brackets
 from bayesmixed.formula.aliases import DOT, Aliases
 from bayesmixed.formula.expressions import Reader
+from bayesmixed.formula.random_smooths import read_random_smooth
 from bayesmixed.formula.records import (
     NO_COLUMNS,
     Columns,
@@ -49,11 +50,10 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
         if len(pieces) == 1 and pieces[0].startswith("("):
             for group in _read_bar(pieces[0][1:-1], reader, offsets):
                 _merge(groups, group)
-        elif call := _special(pieces, reader, "fs"):
-            curve = read_smooth(call, reader)
-            covariate, factor = curve.covariates
-            bar = EffectsSpec((), (), "diagonal", replace(curve, covariates=(covariate,)))
-            _merge(groups, GroupSpec(factor.label, (factor,), (bar,)))
+        elif (call := _special(pieces, reader, "s", "fs")) and (
+            effects := read_random_smooth(call, reader)
+        ):
+            _merge(groups, effects)
         elif call := _special(pieces, reader, *SMOOTH_KINDS):
             smooth = read_smooth(call, reader)
             if smooths.setdefault(smooth.label, smooth) is not smooth:

@@ -2,61 +2,85 @@
 
 import ast
 import itertools
-from numbers import Real
+import math
 from typing import Any, NamedTuple
 
-from bayesmixed.common import FormulaError, check_choice, check_count
+from bayesmixed.common import FormulaError, check_choice, check_count, warn
+from bayesmixed.formula.bases import (
+    BASES,
+    MAX_BASIS,
+    SPLINE_DEFAULTS,
+    Options,
+    basis_options,
+    check_basis,
+    check_orders,
+)
 from bayesmixed.formula.expressions import Reader
-from bayesmixed.formula.records import SmoothSpec
+from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.syntax import function_name
 
-MAX_BASIS = 1000
-MAX_ORDER = 6
+MAX_COVARIATES = 4
 
 
 class SmoothKind(NamedTuple):
-    arguments: int
-    defaults: dict[str, Any]
+    covariates: range
+    options: tuple[str, ...]
 
 
-_SPLINE = {"degree": 3, "order": 2, "knots": "equal"}
+_CURVE = ("k", "bs", "m", *SPLINE_DEFAULTS)
+_SEVERAL = range(1, MAX_COVARIATES + 1)
 SMOOTH_KINDS = {
-    "s": SmoothKind(1, {"k": 20, **_SPLINE, "bs": "ps", "period": None}),
-    "te": SmoothKind(2, {"k": 7, **_SPLINE, "neighbours": 4}),
-    "mrf": SmoothKind(1, {"graph": None}),
-    "rw": SmoothKind(1, {"order": 1}),
-    "fs": SmoothKind(2, {"k": 8, **_SPLINE, "bs": "ps", "period": None}),
+    "s": SmoothKind(_SEVERAL, (*_CURVE, "fx")),
+    "te": SmoothKind(_SEVERAL, (*_CURVE, "fx", "d", "neighbours")),
+    "ti": SmoothKind(_SEVERAL, (*_CURVE, "fx", "d", "mc")),
+    "mrf": SmoothKind(range(1, 2), ("graph",)),
+    "rw": SmoothKind(range(1, 2), ("order",)),
+    "fs": SmoothKind(range(2, 3), _CURVE),
 }
-# The options that mean nothing for each basis.
-_BASES = {
-    "ps": ("period",),
-    "os": ("period",),
-    "trunc": ("period", "order"),
-    "radial": ("period", "order", "degree"),
-    "cc": ("knots",),
+_OF_MGCV_ALONE = {
+    "id": "Each curve has its own variance here. For curves that share one, write fs(x, g).",
+    "sp": "The data set the smoothness. For a fixed one, write fx=TRUE, or give τ a prior.",
+    "pc": "A curve sums to zero over the rows. The predictions are the same without it.",
+    "xt": "It is read for bs='fs' only.",
+    "np": "The margins have the parameters of mgcv's default.",
 }
+_MARGIN_BASES = ("ps", "os", "bs", "cc", "cp", "cr", "cs", "tp", "ts")
+# The options of which a tensor product keeps one value for each margin.
+_BY_MARGIN = ("k", "d", "bs", "degree", "order", "knots", "fx", "mc")
 
 
-def read_smooth(node: ast.Call, reader: Reader) -> SmoothSpec:
-    name = function_name(node)
+def read_smooth(node: ast.Call, reader: Reader, defaults: Options | None = None) -> SmoothSpec:
+    name, label = function_name(node), smooth_label(node, reader)
     kind = SMOOTH_KINDS[name]
-    if len(node.args) != kind.arguments:
-        surface = " For a surface write te(x, z), and for a curve in each cluster fs(x, g)." * (
-            name == "s"
-        )
+    if len(node.args) not in kind.covariates:
+        counts = " to ".join(map(str, dict.fromkeys([kind.covariates[0], kind.covariates[-1]])))
         raise FormulaError(
-            f"In {reader.label(node)}, {name}() takes {kind.arguments} covariate(s). "
-            f"Give options by name, from: {', '.join(kind.defaults)}.{surface}"
+            f"In {reader.label(node)}, {name}() takes {counts} covariate(s). "
+            f"Give options by name, from: {', '.join(kind.options)}."
         )
+    covariates, by, given = read_arguments(node, reader, kind.options)
+    options = checked_options(
+        name, label, (defaults or {}) | given, len(covariates) - (name == "fs")
+    )
+    return SmoothSpec(label, name, covariates, options, by)
+
+
+def read_arguments(
+    node: ast.Call, reader: Reader, known: tuple[str, ...]
+) -> tuple[tuple[Expression, ...], Expression | None, Options]:
+    """The covariates, the `by`, and the other options as they were given."""
     label = smooth_label(node, reader)
-    by = [reader.variable(k.value) for k in node.keywords if k.arg == "by" and name != "fs"]
-    others = [k for k in node.keywords if k.arg != "by" or name == "fs" or len(by) > 1]
-    known = [*kind.defaults, *["by"] * (name != "fs")]
-    given = reader.options(ast.Call(node.func, [], others), label, known)
+    for option in {str(own.arg) for own in node.keywords} & _OF_MGCV_ALONE.keys():
+        raise FormulaError(f"{label} cannot take mgcv's {option}=. {_OF_MGCV_ALONE[option]}")
+    by = [reader.variable(own.value) for own in node.keywords if own.arg == "by"]
+    if len(by) > 1:
+        raise FormulaError(f"{label} gives by twice. Keep one.")
+    others = [own for own in node.keywords if own.arg != "by"]
+    given = reader.options(ast.Call(node.func, [], others), label, [*known, "by"])
     covariates = tuple(reader.variable(argument) for argument in node.args)
     if len(set(covariates)) < len(covariates):
-        raise FormulaError(f"{label} needs two different covariates.")
-    return SmoothSpec(label, name, covariates, checked_options(name, label, given), *by)
+        raise FormulaError(f"{label} needs different covariates.")
+    return covariates, by[0] if by else None, given
 
 
 def smooth_label(node: ast.Call, reader: Reader) -> str:
@@ -65,65 +89,123 @@ def smooth_label(node: ast.Call, reader: Reader) -> str:
     return f"{function_name(node)}({', '.join(parts)})"
 
 
-def checked_options(name: str, label: str, given: dict[str, Any]) -> dict[str, Any]:
+def checked_options(name: str, label: str, given: Options, covariates: int) -> Options:
     """Fill in a term's defaults and refuse impossible options."""
     for option in given:
-        check_choice(f"option of {label}:", option, SMOOTH_KINDS[name].defaults, FormulaError)
-    options = SMOOTH_KINDS[name].defaults | given
-    for option in {"degree", "order"} & options.keys():
-        check_count(f"In {label}, {option}", options[option], 0, FormulaError)
-        if options[option] > MAX_ORDER:
-            raise FormulaError(f"In {label}, {option} is above the limit of {MAX_ORDER}.")
-    if "k" not in options:
+        check_choice(f"option of {label}:", option, SMOOTH_KINDS[name].options, FormulaError)
+    if name == "mrf":
+        return {"graph": None} | given
+    if name == "rw":
+        check_orders(label, options := {"order": 1} | given)
         return options
-
-    basis = options.get("bs", "ps")
-    if basis == "re":
-        raise FormulaError(f"In place of {label} with bs='re', write a bar: (1 | group).")
-    check_choice(f"basis of {label}:", basis, _BASES, FormulaError)
-    for option in given.keys() & _BASES[basis]:
-        raise FormulaError(f"In {label}, {option} does not apply to bs={basis!r}. Remove it.")
-    if basis == "os" and options["order"] > options["degree"]:
-        raise FormulaError(f"In {label}, the penalised derivative (order) must not exceed degree.")
-    if options.get("neighbours", 4) not in (4, 8):
-        raise FormulaError(f"In {label}, neighbours must be 4 or 8.")
-    _check_knots(name, label, options, given)
-    sizes = (
-        options["k"]
-        if name == "te" and isinstance(options["k"], tuple)
-        else (options["k"],) * (1 + (name == "te"))
-    )
-    least, total = max(options["degree"] + (basis == "trunc"), options["order"], 1) + 1, 1
-    for size in sizes:
-        check_count(f"In {label}, with that degree and order, k", size, least, FormulaError)
-        total *= size
-    if total > MAX_BASIS or len(sizes) != 1 + (name == "te"):
-        raise FormulaError(
-            f"In {label}, k must be one number a covariate, with a product up to the limit of "
-            f"{MAX_BASIS}. The penalty sets the smoothness, so a few dozen are nearly always "
-            "enough."
-        )
-    return options | {"k": sizes} if name == "te" else options
-
-
-def _check_knots(name: str, label: str, options: dict[str, Any], given: dict[str, Any]) -> None:
-    knots, period = options["knots"], options.get("period")
-    if isinstance(knots, str):
-        check_choice(f"knots of {label}:", knots, ("equal", "quantile"), FormulaError)
-    elif name == "te" or "k" in given or not _increasing(knots):
-        raise FormulaError(
-            f"In {label}, knots must be 'equal', 'quantile' or, for one covariate and in place of "
-            "k, an increasing list of the inner knots."
-        )
+    if name in ("te", "ti"):
+        options = _tensor_options(name, label, given, covariates)
     else:
-        options["k"] = len(knots) + (2 if options["bs"] == "radial" else options["degree"] + 1)
-    if period is not None and not (
-        _increasing((0, period)) or (_increasing(period) and len(period) == 2)
-    ):
-        raise FormulaError(f"In {label}, period must be a positive length, or [start, end].")
+        basis = "ps" if _asks_for_p_splines(given, covariates == 1) else "tp"
+        options = basis_options(label, {"bs": basis} | given, covariates, 8 * (name == "fs"))
+        if name == "fs" and "penalties" in options:
+            raise FormulaError(f"{label} has one variance for its wiggle, so it cannot adapt.")
+    if math.prod(options["k"] if name in ("te", "ti") else [options["k"]]) > MAX_BASIS:
+        raise FormulaError(
+            f"In {label}, k or its product is above the limit of {MAX_BASIS}. The penalty sets "
+            "the smoothness, so a few dozen are nearly always enough."
+        )
+    return options
 
 
-def _increasing(values: Any) -> bool:
-    if not (isinstance(values, tuple) and values and all(isinstance(v, Real) for v in values)):
-        return False
-    return all(a < b for a, b in itertools.pairwise(values))
+def _asks_for_p_splines(given: Options, is_plain: bool) -> bool:
+    """A term that only mgcv would spell so gets mgcv's default basis."""
+    if given.keys() & {"degree", "order", "knots", "neighbours"}:
+        return True
+    sizes = given.get("k", ())
+    sizes = sizes if isinstance(sizes, tuple) else (sizes,)
+    is_small = any(isinstance(size, int) and size < 4 for size in sizes)
+    return is_plain and not (is_small or given.get("fx") or given.keys() & {"m", "d"})
+
+
+def _tensor_options(name: str, label: str, given: Options, covariates: int) -> Options:
+    dimensions = given.get("d", (1,) * covariates)
+    dimensions = dimensions if isinstance(dimensions, tuple) else (dimensions,)
+    for count in dimensions:
+        check_count(f"In {label}, d", count, 1, FormulaError)
+    if sum(dimensions) != covariates:
+        raise FormulaError(f"In {label}, d must add up to the number of covariates.")
+    if not isinstance(given.get("knots", ""), str):
+        raise FormulaError(f"In {label}, knots must be 'equal' or 'quantile'.")
+    is_pair = (name, covariates) == ("te", 2)
+    has_p_splines = _asks_for_p_splines(given, is_pair)
+    is_own = is_pair and has_p_splines and not given.keys() & {"bs", "m", "d", "period"}
+    is_own &= not given.get("fx") and not any(
+        isinstance(given.get(option), tuple) for option in ("degree", "order")
+    )
+    if given.get("neighbours", 4) not in ((4, 8) if is_own else (4,)):
+        raise FormulaError(
+            f"In {label}, neighbours must be 4 or, for two covariates and without bs or m, 8."
+        )
+
+    if isinstance(sizes := given.get("k"), tuple) and len(dimensions) < len(sizes) == covariates:
+        # Published calls do this, and their results are those of the defaults.
+        warn(
+            f"In {label}, k has a value for each covariate and not for each margin, so, as in "
+            f"mgcv, it gives way to the defaults {[5**count for count in dimensions]}. Give one "
+            "value for each margin."
+        )
+        given = {option: value for option, value in given.items() if option != "k"}
+
+    margins = []
+    for own, count in zip(_split(label, given, len(dimensions)), dimensions, strict=True):
+        own.setdefault("bs", "tp" if count > 1 else "ps" if has_p_splines else "cr")
+        check_basis(label, own["bs"])
+        check_choice(f"basis of a margin of {label}:", own["bs"], _MARGIN_BASES, FormulaError)
+        if "period" in given and "period" not in BASES[own["bs"]].lacks:
+            own["period"] = given["period"]
+        if (is_centred := own.pop("mc", name == "ti")) not in (0, 1):
+            raise FormulaError(f"In {label}, mc must be TRUE or FALSE for each margin.")
+        options = basis_options(label, own, count, 7 if is_own else 5**count)
+        if "trend" in options:
+            raise FormulaError(f"In {label}, a margin keeps its trend. Give m as one number each.")
+        margins.append({"fx": False} | options | {"d": count, "mc": bool(is_centred)})
+    if "period" in given and not any(own["period"] for own in margins):
+        raise FormulaError(f"In {label}, period needs a cyclic margin, as in bs=c('cc', 'cr').")
+    options = {option: tuple(own[option] for own in margins) for option in _BY_MARGIN}
+    if is_own:
+        shared = {option: margins[0][option] for option in ("degree", "order", "knots")}
+        return {"k": options["k"], **shared, "neighbours": given.get("neighbours", 4)}
+    return options | {"period": given.get("period")}
+
+
+def _split(label: str, given: Options, count: int) -> list[Options]:
+    """Each margin's own options. One value holds for all."""
+    margins: list[Options] = [{} for _ in range(count)]
+    for option in given.keys() - {"d", "period", "neighbours"}:
+        values = given[option] if isinstance(given[option], tuple) else (given[option],)
+        if len(values) not in (1, count):
+            raise FormulaError(
+                f"In {label}, {option} must be one value, or one for each of the {count} margins."
+            )
+        for own, value in zip(margins, itertools.cycle(values), strict=False):
+            own[option] = value
+    return margins
+
+
+class MarginSpec(NamedTuple):
+    places: slice  # among the term's covariates
+    label: str  # of those covariates
+    options: dict[str, Any]
+
+
+def margins_of(spec: SmoothSpec) -> list[MarginSpec]:
+    """A tensor product's margins. Any other term is its own one margin."""
+    options, margins, start = spec.options, [], 0
+    is_tensor = spec.kind in ("te", "ti")
+    for index in range(len(options["k"]) if is_tensor else 1):
+        own: Options = {"bs": "ps", "d": 1 if is_tensor else len(spec.covariates)} | {
+            option: value[index]
+            if is_tensor and option in _BY_MARGIN and isinstance(value, tuple)
+            else value
+            for option, value in options.items()
+        }
+        places, start = slice(start, start + own["d"]), start + own["d"]
+        label = ", ".join(covariate.label for covariate in spec.covariates[places])
+        margins.append(MarginSpec(places, label, own))
+    return margins

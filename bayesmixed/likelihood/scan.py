@@ -24,6 +24,7 @@ _GRID_STEP = 0.4  # in the logarithm of a variance
 _DOUBT, _DOUBT_SHARE = 1.0, 0.25
 # Curves can hide each other if together they could explain this share of the noise.
 _HIDDEN_SHARE = 0.15
+_NOTHING = 1e-120  # the information along a ray on which another variance holds all columns at 0
 _FEW_ROWS = 5  # for each penalised coefficient
 
 
@@ -93,7 +94,7 @@ def _other_peaks(
     fitted, here = axis.rays[0].spectrum, np.array([axis.variance])
     explained_here, determinant_here = fitted.explained(here)[0], fitted.log_determinant(here)[0]
     for ray in axis.rays:
-        if not len(ray.spectrum.values):
+        if ray.spectrum.values.max(initial=0) < _NOTHING:
             continue
         grid = _grid(ray)
         shares = ray.spectrum.shares(grid)

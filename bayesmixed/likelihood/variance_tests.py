@@ -41,7 +41,7 @@ def variance_tests(
     for term in structure.smooth_terms:
         whole = np.isin(np.arange(structure.width), structure.term_columns[term])
         questions = {"nonlinear": whole & ~structure.unpenalised, "any effect": whole}
-        if not (whole & structure.unpenalised).any():
+        if not (whole & structure.unpenalised).any() or not questions["nonlinear"].any():
             del questions["nonlinear"]
         alone = count == structure.penalties[:, whole].any(axis=1).sum()
         for question, tested in questions.items():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmixed.common import as_labels, evenly_spaced
 from bayesmixed.plots import style
+from bayesmixed.plots.surfaces import Slice, covariate_positions, draw_surface, slices_of
 from bayesmixed.results.curves import curve_terms, find_term
 from bayesmixed.results.residuals import residual_table
 from bayesmixed.terms.evaluate import Evaluator
@@ -36,7 +37,9 @@ def smooths(
     terms : str or sequence of str, optional
         By default, all penalised terms of the predictor.
     ax : Axes or sequence of Axes, optional
-        One for each term, and for each level of a surface's ``by``. By default, a new figure.
+        One for each term, and for each level of a surface's ``by``. A surface of three covariates
+        takes three, for slices at values of one of them, and one of four takes four. By default, a
+        new figure.
     level : float
         The bands' probability.
     rug : bool
@@ -56,11 +59,7 @@ def smooths(
     found = list(curve_terms(structure, structure.find_predictor(parameter)).values())
     if terms is not None:
         found = [find_term(structure, label, parameter) for label in as_labels(terms)]
-    groups = [
-        own
-        for term in found
-        for own in ([[s] for s in term if not s.known_at] if term[0].spec.kind == "te" else [term])
-    ]
+    groups = [panel for term in found for panel in _panels(term)]
     if not groups:
         others = [own.parameter for own in structure.predictors[1:] if own.smooths]
         advice = f" Those of {others[0]} need parameter={others[0]!r}." if others else ""
@@ -74,16 +73,16 @@ def smooths(
         index: residual_table(fit._inference, design, index).working.to_numpy()[shown]
         for index in range(len(structure.predictors) * residuals)
     }
-    for panel, group in zip(axes, groups, strict=True):
+    for panel, (group, cut) in zip(axes, groups, strict=True):
         first = group[0]
-        if first.spec.kind == "te":
-            _surface(panel, fit.curve(first.label), first, evaluator if rug else None)
+        if len(first.spec.covariates) > 1:
+            draw_surface(panel, fit, first, cut, evaluator, rug)
             continue
         style.zero_line(panel)
         panel.set_ylabel(style.plain_text(first.term))
         for index, smooth in enumerate(group):
             if smooth.spec.kind == "fs":
-                _free_curves(panel, fit.curve(smooth.term))
+                _free_curves(panel, fit.curve(smooth.label), smooth, style.colour(index))
                 continue
             curve = fit.curve(smooth.label, level=level, simultaneous=simultaneous)
             shade = style.colour(index)
@@ -120,17 +119,16 @@ def smooths(
     return axes
 
 
-def _covariates(smooth: Smooth, evaluator: Evaluator) -> tuple[list[pd.Series], Any]:
-    multiplier = smooth.multiplier(evaluator)
-    rows = slice(None) if multiplier is None else multiplier != 0
-    pairs = zip(smooth.spec.covariates, smooth.inputs(evaluator)[rows].T, strict=True)
-    return [style.positions(pd.Series(evaluator.in_units(c, values))) for c, values in pairs], rows
+def _panels(term: list[Smooth]) -> list[tuple[list[Smooth], Slice]]:
+    if len(term[0].spec.covariates) == 1:
+        return [(term, ())]
+    return [([own], cut) for own in term if not own.known_at for cut in slices_of(own)]
 
 
 def _data(
     ax: Any, fit: Any, smooth: Smooth, evaluator: Evaluator, rug: bool, working: Any, shade: str
 ) -> None:
-    (x,), rows = _covariates(smooth, evaluator)
+    (x,), rows = covariate_positions(smooth, evaluator)
     if rug:
         marks = x.drop_duplicates()
         ax.plot(
@@ -151,30 +149,17 @@ def _data(
         )
 
 
-def _surface(ax: Any, curve: pd.DataFrame, smooth: Smooth, evaluator: Evaluator | None) -> None:
-    x, z = (style.positions(curve.iloc[:, k]) for k in (0, 1))
-    grids = [values.to_numpy().reshape(x.nunique(), -1) for values in (x, z, curve.estimate)]
-    reach = max(np.abs(grids[2]).max(), 1e-12)
-    filled = ax.contourf(*grids, levels=12, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    ax.contour(*grids, levels=filled.levels, colors="0.3", linewidths=0.4, linestyles="solid")
-    ax.figure.colorbar(filled, ax=ax, label=style.plain_text(smooth.label))
-    if evaluator is not None:
-        ax.scatter(
-            *_covariates(smooth, evaluator)[0], s=1.5, color="black", alpha=0.25, linewidths=0
-        )
-    style.label_x(ax, x)
-    ax.set_ylabel(style.plain_text(z.name))
-
-
-def _free_curves(ax: Any, curves: pd.DataFrame) -> None:
+def _free_curves(ax: Any, curves: pd.DataFrame, smooth: Smooth, shade: str) -> None:
     count = curves.iloc[:, 1].nunique()
     x = style.positions(curves.iloc[: len(curves) // count, 0])
     lines = curves.estimate.to_numpy().reshape(count, -1)[:: 1 + count // 300]
-    ax.plot(
+    drawn = ax.plot(
         x,
         lines.T,
-        color=style.colour(0),
+        color=shade,
         linewidth=0.7,
         alpha=float(np.clip(4 / len(lines) ** 0.5, 0.2, 0.9)),
     )
+    if smooth.by_levels:
+        drawn[0].set_label(style.plain_text(str(smooth.by_levels[smooth.by_index])))
     style.label_x(ax, x)

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmixed.common import DataError, check_choice
 from bayesmixed.design.frame import read_columns
 from bayesmixed.formula.records import Expression, SmoothSpec
-from bayesmixed.formula.smooths import checked_options
+from bayesmixed.formula.smooths import MAX_COVARIATES, checked_options
 from bayesmixed.interop.names import part
 from bayesmixed.priors.defaults import default_coefficient, default_deviation
 from bayesmixed.priors.distribution import Prior, check_support
@@ -19,7 +19,8 @@ from bayesmixed.pymc_model.variables import dimension, each_prior, numbers, pm, 
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 from bayesmixed.terms.mixed_form import SmoothBasis
-from bayesmixed.terms.smooth import Smooth, Surroundings, fit_smooths
+from bayesmixed.terms.smooth import Smooth, fit_smooths
+from bayesmixed.terms.smooth_bases import Surroundings
 
 
 def penalised(
@@ -47,7 +48,7 @@ def penalised(
         mixed form samples faster.
     sd : Prior, TensorVariable or a list of them, optional
         The prior of τ, the root mean square of the wiggly part, or τ itself; for a surface, one
-        for each direction.
+        for each margin, and for an adaptive curve, one for each of its penalties.
     trend : Prior or TensorVariable, optional
         The prior of the standardised polynomial trend, or its normal prior's standard deviation.
         Both defaults suit a predictor that varies by about 1.
@@ -126,7 +127,8 @@ def _fitted(
     by: Any = None,
     graph: Any = None,
 ) -> tuple[list[Smooth], Evaluator]:
-    values = dict(zip(("x", "z"), covariates, strict=False)) | ({} if by is None else {"by": by})
+    names = ["x", "z", *(f"covariate {place + 1}" for place in range(2, len(covariates)))]
+    values = dict(zip(names, covariates, strict=False)) | ({} if by is None else {"by": by})
     by_position = {key: v.array if isinstance(v, pd.Series) else v for key, v in values.items()}
     frame = read_columns(by_position, values)
     if frame.isna().any(axis=None):
@@ -137,7 +139,7 @@ def _fitted(
         name,
         kind,
         tuple(columns[: len(covariates)]),
-        checked_options(kind, name, options),
+        checked_options(kind, name, options, len(covariates)),
         *columns[len(covariates) :],
     )
     evaluator = Evaluator(frame, {}, np.ones(len(frame)))
@@ -185,9 +187,26 @@ def spline(
     return _add(*_fitted("s", name, [x], options, by), form=form, sd=sd, trend=trend)
 
 
-def surface(name: str, x: Any, z: Any, *, sd: Any = None, trend: Any = None, **options: Any) -> Any:
-    """Add the surface ``te(x, z, **options)``; see `penalised`."""
-    return _add(*_fitted("te", name, [x, z], options), sd=sd, trend=trend)
+def surface(
+    name: str,
+    x: Any,
+    z: Any,
+    *,
+    sd: Any = None,
+    trend: Any = None,
+    others: Sequence[Any] = (),
+    kind: str = "te",
+    **options: Any,
+) -> Any:
+    """Add the surface ``te(x, z, *others, **options)``.
+
+    `others` lists any further covariates, and `kind` may also be ``"ti"``, or ``"s"`` for an
+    isotropic thin plate. For the other arguments and the result, see `penalised`.
+    """
+    check_choice("kind of surface", kind, ("te", "ti", "s"))
+    if len(others) > MAX_COVARIATES - 2:
+        raise ValueError(f"others must be a list of up to {MAX_COVARIATES - 2} more covariates.")
+    return _add(*_fitted(kind, name, [x, z, *others], options), sd=sd, trend=trend)
 
 
 def markov_field(name: str, regions: Any, graph: Any, *, sd: Any = None) -> Any:

@@ -6,6 +6,7 @@ bend, is a pattern, and its frequency says how large a basis it takes.
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,11 +16,12 @@ from scipy import fft, special
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.formula.smooths import MAX_BASIS
+from bayesmixed.formula.bases import MAX_BASIS
+from bayesmixed.formula.smooths import MarginSpec, margins_of
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.mixed_form import margins
 from bayesmixed.terms.smooth import Smooth
-from bayesmixed.terms.surfaces import Tensor
 
 _CELLS, _TILES = 4096, 256  # along a curve's covariate, and along each of a surface's
 _FASTEST = 600  # half-waves over the covariate's range
@@ -100,14 +102,25 @@ def _tamed(residuals: _Residuals) -> _Residuals:
 
 
 def _pattern(smooth: Smooth, residuals: _Residuals) -> str | None:
-    raw = smooth.basis.raw
-    sizes = [margin.size for margin in raw.margins] if isinstance(raw, Tensor) else [raw.size]
     if not len(residuals.x) or not residuals.total > 0:
         return None
-    found = [_along(residuals, axis, size) for axis, size in enumerate(sizes)]
-    share, needed = max(share for share, _ in found), [size for _, size in found]
-    if not share and len(sizes) > 1:
-        share, needed = _over_surface(residuals, sizes), [2 * size for size in sizes]
+    specs, axes = margins_of(smooth.spec), range(residuals.x.shape[1])
+    pairs = zip(specs, margins(smooth.basis.raw), strict=True)
+    sizes = [min(own.options["k"], functions.size) for own, functions in pairs]
+    along = [
+        _per_covariate(k, own)
+        for k, own in zip(sizes, specs, strict=True)
+        for _ in axes[own.places]
+    ]
+    share, needed = 0.0, list(sizes)
+    # A pattern along one covariate alone is no business of an interaction.
+    for index, own in enumerate(specs if smooth.spec.kind != "ti" or len(specs) == 1 else ()):
+        for axis in axes[own.places]:
+            found, size = _along(residuals, axis, along[axis])
+            share = max(share, found)
+            needed[index] = max(needed[index], sizes[index] * size // along[axis])
+    if not share and len(axes) > 1:
+        share, needed = _over_surface(residuals, along, math.prod(sizes)), [2 * k for k in sizes]
     if not share:
         return None
     cure = f"Raise k, to about {needed[0] if len(needed) == 1 else needed}"
@@ -120,6 +133,12 @@ def _pattern(smooth: Smooth, residuals: _Residuals) -> str | None:
         "penalty keeps a larger basis from overfitting. A repeating pattern may suit bs='cc' with "
         "its period better. If the pattern is correlated noise, the intervals are too narrow."
     )
+
+
+def _per_covariate(size: int, margin: MarginSpec) -> int:
+    """How large a curve's basis follows as much. Thin plates count like polynomials of a degree."""
+    count = margin.options["d"]
+    return math.ceil((math.factorial(count) * size) ** (1 / count))
 
 
 def _cells(x: Array, count: int) -> Array:
@@ -156,21 +175,22 @@ def _along(residuals: _Residuals, axis: int, size: int) -> tuple[float, int]:
     return float(shares.max()), min(max(needed, 2 * size), len(sums))
 
 
-def _over_surface(residuals: _Residuals, sizes: list[int]) -> float:
+def _over_surface(residuals: _Residuals, sizes: list[int], size: int) -> float:
     """For patterns such as a chessboard, which neither covariate shows alone."""
-    fineness = min(2.0, np.sqrt(len(residuals.x) / 3 / np.prod(sizes)))
+    fineness = min(2.0, (len(residuals.x) / 3 / np.prod(sizes)) ** (1 / len(sizes)))
     if fineness <= 1:
         return 0.0
-    counts = [int(fineness * size) for size in sizes]
-    sums, finest = (residuals.in_cells(_tiles(residuals.x, c)) for c in (counts, [_TILES] * 2))
-    if len(sums) <= (size := int(np.prod(sizes))):
+    counts = [int(fineness * own) for own in sizes]
+    fine = [round(_TILES ** (2 / len(sizes)))] * len(sizes)
+    sums, finest = (residuals.in_cells(_tiles(residuals.x, c)) for c in (counts, fine))
+    if len(sums) <= size:
         return 0.0
     squares, freedoms = np.array([sums @ sums]), np.array([len(sums)])
     return float(_shares(residuals, squares, freedoms, finest, size)[0])
 
 
 def _tiles(x: Array, counts: list[int]) -> Array:
-    return _cells(x[:, 0], counts[0]) * counts[1] + _cells(x[:, 1], counts[1])
+    return np.asarray(np.ravel_multi_index(tuple(map(_cells, x.T, counts)), counts))
 
 
 def _shares(

@@ -16,7 +16,7 @@ from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.splines import BSplines
 
-_GRID = {1: 100, 2: 30}
+_GRID = {1: 100, 2: 30, 3: 15, 4: 8}  # points along each of so many covariates
 
 
 def curve_terms(structure: Structure, predictor: int | None = None) -> dict[str, list[Smooth]]:
@@ -41,6 +41,8 @@ def find_term(structure: Structure, label: str, parameter: str | None = None) ->
             known.setdefault(name, terms[term])
     prefix = structure.predictors[predictor].prefix
     known = {name.removeprefix(prefix): smooths for name, smooths in known.items()}
+    # As mgcv writes a free curve.
+    known = {name[1:]: own for name, own in known.items() if name.startswith("fs(")} | known
     return known[find_label("smooth", str(label).removeprefix(prefix), known)]
 
 
@@ -53,15 +55,19 @@ def curve_table(
     derivative: int,
 ) -> pd.DataFrame:
     first, structure = smooths[0], inference.structure
-    if derivative not in (0, 1) or (derivative and (first.levels or first.spec.kind == "te")):
+    if derivative not in (0, 1) or (
+        derivative and (first.levels or len(first.spec.covariates) > 1)
+    ):
         raise ValueError("derivative must be 0 or, for a curve of one numeric covariate, 1.")
     given = None if at is None else _given_values(at, first, structure)
     if first.spec.kind == "fs":
         if simultaneous:
             raise ValueError(f"{first.term} has pointwise bands only.")
-        return _free_curves(
-            inference, first, *(given or _grid(first, structure)), level, derivative
-        )
+        frames = [
+            _free_curves(inference, own, *(given or _grid(own, structure)), level, derivative)
+            for own in smooths
+        ]
+        return pd.concat(frames, ignore_index=True)
     frames = []
     for smooth in smooths:
         shown, x = given or _grid(smooth, structure)
@@ -72,13 +78,13 @@ def curve_table(
                 table, inference.draws(smooth.span, np.random.default_rng(0)) @ columns.T, level
             )
         table = _where_known(table, smooth, x, derivative)
-        by = (
-            {smooth.spec.by.label: smooth.by_levels[smooth.by_index]}
-            if smooth.spec.by and smooth.by_levels
-            else {}
-        )
-        frames.append(_beside(shown | by, table))
+        frames.append(_beside(shown | _by_level(smooth), table))
     return pd.concat(frames, ignore_index=True)
+
+
+def _by_level(smooth: Smooth) -> dict[str, Any]:
+    by = smooth.spec.by
+    return {by.label: smooth.by_levels[smooth.by_index]} if by and smooth.by_levels else {}
 
 
 def _where_known(table: Table, smooth: Smooth, x: Array, derivative: int) -> Table:
@@ -123,7 +129,7 @@ def _given_values(at: Any, smooth: Smooth, structure: Structure) -> tuple[dict[s
     covariates = smooth.spec.covariates
     if not (isinstance(at, Mapping) or hasattr(at, "columns")):
         if len(covariates) > 1:
-            raise DataError(f"For {smooth.term}, `at` must be a table with both covariates.")
+            raise DataError(f"For {smooth.term}, `at` must be a table with all its covariates.")
         name = covariates[0].label
         at = {name: at}
         covariates = (Expression(name, "column", name),)
@@ -163,8 +169,9 @@ def _free_curves(
     loadings = np.zeros((len(x), len(joined.effects)))
     loadings[:, effects] = smooth.columns_at(x, derivative)
     loadings = loadings[:, share.effects]
-    loadings[:, group.effects.index("Intercept")] = 1 - derivative
+    if smooth.spec.by is None:
+        loadings[:, group.effects.index("Intercept")] = 1 - derivative
     repeats = np.tile(np.arange(len(x)), len(group.levels))
     covariates = {name: pd.Index(values)[repeats] for name, values in shown.items()}
     covariates[group.name] = pd.Index(group.levels).repeat(len(x))
-    return _beside(covariates, inference.effects(share, level, loadings))
+    return _beside(covariates | _by_level(smooth), inference.effects(share, level, loadings))

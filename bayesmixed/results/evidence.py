@@ -60,12 +60,12 @@ def term_probabilities(
 
 
 def _parts(structure: Structure, term: str) -> list[Array]:
-    """The term's wiggly columns and, if it has any, those of its trend."""
+    """The term's wiggly columns and those of its trend, as far as it has any."""
     whole = np.isin(np.arange(structure.width), structure.term_columns[term])
     wiggly = np.zeros(structure.width, dtype=bool)
     for smooth in structure.smooths:
         wiggly[smooth.penalised] = smooth.term == term
-    return [wiggly, trend] if (trend := whole & ~wiggly).any() else [wiggly]
+    return [part for part in (wiggly, whole & ~wiggly) if part.any()]
 
 
 def _rivals(inference: DrawsInference, design: Design) -> dict[str, list[str]]:
@@ -114,7 +114,7 @@ def _log_bayes_factors(
     system = choose_system(design)
     equations, origin = _working_model(inference, design, system, typical, prior, absent)
     gram = system.prior_gram(prior, origin)
-    # A surface's two directions weigh equally.
+    # A surface's directions weigh equally.
     shape = np.where(structure.unpenalised, 1, structure.penalties.sum(axis=0))[columns] ** -0.5
 
     factors = []

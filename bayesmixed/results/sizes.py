@@ -60,8 +60,8 @@ def effect_sizes(
     sizes = {}
     for term in structure.smooth_terms:
         smooths = [smooth for smooth in structure.smooths if smooth.term == term]
-        if any(smooth.basis.free for smooth in smooths):
-            wiggly = np.r_[tuple(smooth.penalised for smooth in smooths)]
+        wiggly = np.r_[tuple(smooth.penalised for smooth in smooths)]
+        if len(wiggly) and any(smooth.basis.free for smooth in smooths):
             sizes[term, "nonlinear"] = root_mean_square(design, coefficients, wiggly)
         sizes[term, "any effect"] = root_mean_square(
             design, coefficients, structure.term_columns[term]

@@ -1,6 +1,7 @@
 """A penalised basis in its mixed-model form."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,52 @@ from bayesmixed.terms.fields import Field
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS, Indicators, field_root
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
+from bayesmixed.terms.thin_plates import ThinPlate
 
-RawBasis = BSplines | Radial | Tensor | Indicators
+RawBasis = BSplines | Radial | ThinPlate | Tensor | Indicators
 _CHUNK = 8192
+
+
+def margins(raw: RawBasis) -> tuple[RawBasis, ...]:
+    return raw.margins if isinstance(raw, Tensor) else (raw,)
+
+
+def _is_dense(raw: RawBasis) -> bool:
+    return any(isinstance(own, Radial | ThinPlate) for own in margins(raw))
+
+
+class Constant(Enum):
+    """What becomes of the constant function."""
+
+    REMOVED = auto()  # the term sums to zero over the rows
+    KEPT = auto()  # it is the first column, and so the main effect of a `by`
+    ABSENT = auto()  # the basis has constraints of its own, and stays as it is
+
+
+class Split(NamedTuple):
+    """Coefficients of a raw basis on which its penalties are diagonal."""
+
+    null: Array  # those that they leave free, in the order in which to make trends of them
+    wiggly: Array
+    strengths: Array  # penalties by wiggly columns; each column's add up to 1
+    hints: Array | None = None  # for an orthonormal null space in no order: the trends to seek
+
+    @classmethod
+    def of_root(cls, root: Array) -> "Split":
+        left, values, right = np.linalg.svd(root)
+        null, wiggly = right[len(values) :].T, right[: len(values)].T / values @ left.T
+        hints = np.vander(np.linspace(-1, 1, len(null)), null.shape[1], increasing=True)
+        return cls(null, wiggly, np.ones((1, len(values))), hints)
+
+    @classmethod
+    def of_pair(cls, penalties: list[Array], hints: Array) -> "Split":
+        """One basis diagonalises any two penalties."""
+        values, vectors = np.linalg.eigh(penalties[0] + penalties[1])
+        kept = values > 1e-11 * values[-1]
+        null, wiggly = vectors[:, ~kept], vectors[:, kept] / np.sqrt(values[kept])
+        shares, rotation = np.linalg.eigh(wiggly.T @ penalties[0] @ wiggly)
+        shares = shares.round(8).clip(0, 1)
+        return cls(null, wiggly @ rotation, np.array([shares, 1 - shares]), hints)
 
 
 class Walk(NamedTuple):
@@ -72,9 +116,10 @@ class SmoothBasis:
 
     def banded(self, x: Array) -> tuple[Any, Any]:
         """The columns as a sparse matrix times a transform."""
-        if isinstance(self.raw, Radial):
+        raw: Any = self.raw
+        if _is_dense(raw):
             return sparse.csr_array(self.columns(x)), np.eye(self.size)
-        bands, transform = self.raw.banded(x), self.transform[1:]
+        bands, transform = raw.banded(x), self.transform[1:]
         if self.field is not None:
             return bands.matrix(), transform
         transform = transform if bands.reduction is None else bands.reduction @ transform
@@ -96,11 +141,16 @@ class SmoothBasis:
         return replace(self, transform=self.transform * factor, walk=walk)
 
 
-def _gram(raw: RawBasis, x: Array, weights: Array) -> Array:
+def _gram(raw: Any, x: Array, weights: Array) -> Array:
     """Of the constant and the raw basis."""
-    if isinstance(raw, Radial):
-        block = np.column_stack([np.ones(len(x)), raw(x)]) * np.sqrt(weights)[:, None]
-        return block.T @ block / weights.sum()
+    if _is_dense(raw):
+        gram = np.zeros((raw.size + 1,) * 2)
+        for start in range(0, len(x), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            block = np.pad(raw(x[rows]), ((0, 0), (1, 0)), constant_values=1)
+            block *= np.sqrt(weights[rows])[:, None]
+            gram += block.T @ block
+        return gram / weights.sum()
     bands = raw.banded(x)
     matrix = bands._replace(values=bands.values * np.sqrt(weights)[:, None]).matrix()
     own = np.eye(bands.size) if bands.reduction is None else bands.reduction
@@ -113,10 +163,12 @@ def _magnitude(gram: Array, coefficients: Array) -> float:
     return float(np.sum(np.abs(coefficients) * (np.abs(gram) @ np.abs(coefficients))) ** 0.5)
 
 
-def _trends(gram: Array, null: Array, hints: Array) -> Array:
+def _trends(gram: Array, split: Split, constant: Constant) -> Array:
     """The constant and the null space, orthonormal over the rows, in the order of the hints."""
-    found = np.eye(len(gram), 1)
-    for vector in np.pad(np.hstack([null @ (null.T @ hints), null]), ((1, 0), (0, 0))).T:
+    found, null = np.eye(len(gram), int(constant != Constant.ABSENT)), split.null
+    if split.hints is not None:
+        null = np.hstack([null @ (null.T @ split.hints), null])
+    for vector in np.pad(null, ((1, 0), (0, 0))).T:
         before = vector @ gram @ vector
         for _ in range(2):
             vector = vector - found @ (found.T @ gram @ vector)
@@ -130,48 +182,35 @@ def mixed_form(
     raw: RawBasis,
     x: Array,
     weights: Array,
-    penalty: Array | list[Array],
-    centred: bool = True,
-    hints: Array | None = None,
+    penalty: Array | Split,
+    constant: Constant = Constant.REMOVED,
     walk_order: int | None = None,
     few_values: int | None = None,
 ) -> SmoothBasis:
-    """`penalty` is one penalty's root, or two whole penalties, which one basis diagonalises.
+    """An array for `penalty` is its root.
 
     `few_values` counts the distinct rows of `x` where they are known to be too few for a whole
     curve. The basis then keeps what they support, which may be no column at all.
     """
-    if isinstance(penalty, list):
-        values, vectors = np.linalg.eigh(penalty[0] + penalty[1])
-        kept = values > 1e-11 * values[-1]
-        null, wiggly = vectors[:, ~kept], vectors[:, kept] / np.sqrt(values[kept])
-        shares, rotation = np.linalg.eigh(wiggly.T @ penalty[0] @ wiggly)
-        wiggly, shares = wiggly @ rotation, shares.round(8).clip(0, 1)
-        strengths = np.array([shares, 1 - shares])
-    else:
-        left, values, right = np.linalg.svd(penalty)
-        null, wiggly = right[len(values) :].T, right[: len(values)].T / values @ left.T
-        strengths = np.ones((1, len(values)))
-    if hints is None:
-        hints = np.vander(np.linspace(-1, 1, raw.size), null.shape[1], increasing=True)
-
-    gram = _gram(raw, x, weights)
-    trends = _trends(gram, null, hints)
+    split = penalty if isinstance(penalty, Split) else Split.of_root(penalty)
+    null, wiggly, strengths, _ = split
+    gram, first = _gram(raw, x, weights), int(constant == Constant.REMOVED)
+    trends = _trends(gram, split, constant)
     if few_values is None and trends.shape[1] < null.shape[1]:
         raise DataError(
             f"{label} has too few distinct values for its trend, or an outlier squeezes them "
-            "together. Lower its order, or mend the outlier."
+            "together. Lower its order or, under fx=TRUE, its k; or mend the outlier."
         )
-    if few_values is not None and few_values <= trends.shape[1]:
-        trends = trends[:, int(centred) :]
-        return SmoothBasis(raw, trends, trends.shape[1], np.empty((0, 0)))
+    if not wiggly.shape[1] or (few_values is not None and few_values <= trends.shape[1]):
+        return SmoothBasis(raw, trends[:, first:], trends.shape[1] - first, np.empty((0, 0)))
     detrending = (np.eye(len(gram)) - trends @ trends.T @ gram)[:, 1:]
     before = _magnitude(gram[1:, 1:], wiggly)
     wiggly = detrending @ wiggly
     # Columns with the same prior can be rotated freely, which makes them orthogonal.
     inner, rotation = wiggly.T @ gram @ wiggly, np.zeros((len(strengths[0]),) * 2)
-    for share in np.unique(strengths[0]):
-        same = np.ix_(strengths[0] == share, strengths[0] == share)
+    priors = np.unique(strengths, axis=1, return_inverse=True)[1].ravel()
+    for prior in np.unique(priors):
+        same = np.ix_(priors == prior, priors == prior)
         rotation[same] = np.linalg.eigh(inner[same])[1][:, ::-1]
     spread = np.sqrt(np.trace(inner).clip(0))
     if not spread > max(1e-7 * _magnitude(gram, wiggly), 1e-12 * before):
@@ -179,7 +218,7 @@ def mixed_form(
             f"{label} has too few distinct values to bend, or an outlier squeezes them together. "
             "Use a linear term or a factor, or mend the outlier."
         )
-    trends = trends[:, int(centred) :]
+    trends = trends[:, first:]
     walk = (
         None
         if walk_order is None

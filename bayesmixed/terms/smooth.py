@@ -1,25 +1,23 @@
 """Penalised terms of every kind, fitted to the data and applied to rows."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from bayesmixed.common import Array, DataError, FormulaError, check_choice, warn
+from bayesmixed.common import Array, DataError, warn
 from bayesmixed.formula.records import Expression, SmoothSpec
-from bayesmixed.formula.smooths import MAX_BASIS
+from bayesmixed.formula.smooths import margins_of
 from bayesmixed.terms.coverage import check_coverage
 from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.factors import is_ordered
 from bayesmixed.terms.fields import Field
-from bayesmixed.terms.graphs import Indicators, field_root, read_graph
-from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, check_dense_regions, mixed_form
+from bayesmixed.terms.mixed_form import Constant, SmoothBasis, margins, mixed_form
 from bayesmixed.terms.parametric import known_codes
-from bayesmixed.terms.splines import BSplines, spline_basis
-from bayesmixed.terms.surfaces import Tensor
-from bayesmixed.terms.values import find_levels, plain_label, refuse_numbers_as_text
+from bayesmixed.terms.smooth_bases import Surroundings, field_of, free_order, splines_of, walk_of
+from bayesmixed.terms.thin_plates import ThinPlate
+from bayesmixed.terms.values import find_levels, refuse_numbers_as_text
 
 MAX_BY_LEVELS = 100
 SPARSE_REGIONS = 400  # a larger field keeps its sparse precision
@@ -51,7 +49,10 @@ class Smooth:
     def variance_labels(self) -> list[str]:
         if len(self.basis.strengths) <= 1:
             return [self.label] * len(self.basis.strengths)
-        return [f"{self.label}[{covariate.label}]" for covariate in self.spec.covariates]
+        names: Any = [own.label for own in margins_of(self.spec) if not own.options.get("fx")]
+        if "penalties" in self.spec.options:
+            names = range(1, len(self.basis.strengths) + 1)
+        return [f"{self.label}[{name}]" for name in names]
 
     @property
     def span(self) -> slice:
@@ -67,7 +68,8 @@ class Smooth:
 
     @property
     def trend_degree(self) -> int:
-        return _order(self.spec.options) - 1
+        """At least 3 for a term without a penalty, which is all trend."""
+        return max(max(_orders(self.spec)) - 1, 3 * _is_unpenalised(self.spec))
 
     def with_covariates(self, covariates: tuple[Expression, ...]) -> "Smooth":
         return replace(self, spec=replace(self.spec, covariates=covariates))
@@ -83,9 +85,13 @@ class Smooth:
         return evaluator.numbers(self.spec.by)
 
     def is_beyond(self, x: Array) -> Array:
-        """Mark the values outside the fitted range."""
+        """Mark the values outside the fitted range. A cycle has no outside."""
         low, high = np.transpose(self.basis.raw.limits)
-        return ((x < low - 1e-9 * (high - low)) | (x > high + 1e-9 * (high - low))).any(axis=1)
+        outside = (x < low - 1e-9 * (high - low)) | (x > high + 1e-9 * (high - low))
+        is_open = [
+            own.options["bs"] != "cc" for own in margins_of(self.spec) for _ in x.T[own.places]
+        ]
+        return (outside & is_open).any(axis=1)
 
     def is_known(self, x: Array) -> Array:
         """Mark the values at which the data determine the curve."""
@@ -102,10 +108,13 @@ class Smooth:
 
     def _warn_if_beyond(self, x: Array) -> None:
         beyond = self.is_beyond(x)
-        if beyond.any() and not self.by_index and not getattr(self.basis.raw, "cyclic", False):
+        if beyond.any() and self.by_index <= first_curve(self.spec):
+            plates = [own for own in margins(self.basis.raw) if isinstance(own, ThinPlate)]
+            is_straight = all(own.order <= 2 and len(own.limits) == 1 for own in plates)
+            shape = "a straight line" if is_straight else "a thin plate"
             warn(
                 f"{beyond.sum()} value(s) lie outside the range to which {self.term} was fitted. "
-                "The curve continues there as a straight line."
+                f"The curve continues there as {shape}."
             )
 
     def matrix(self, evaluator: Evaluator) -> Array:
@@ -128,11 +137,19 @@ class Smooth:
         return columns if multiplier is None else columns * multiplier[:, None]
 
 
-def _order(options: dict[str, Any]) -> int:
-    """The number of polynomials in one covariate, from the constant up, that go unpenalised."""
-    if options.get("bs") == "trunc":
-        return int(options["degree"] + 1)
-    return 1 if options.get("bs") == "cc" else int(options.get("order", 1))
+def first_curve(spec: SmoothSpec) -> int:
+    """As in mgcv, the first level of an ordered `by` has none: the others' are differences."""
+    return int(spec.by is not None and is_ordered(spec.by))
+
+
+def _orders(spec: SmoothSpec) -> list[int]:
+    """`free_order` for each covariate."""
+    return [free_order(own.options) for own in margins_of(spec) for _ in range(own.options["d"])]
+
+
+def _is_unpenalised(spec: SmoothSpec) -> bool:
+    """Along some margin, at least."""
+    return any(own.options.get("fx") for own in margins_of(spec))
 
 
 def _inputs(spec: SmoothSpec, levels: tuple[Any, ...], evaluator: Evaluator) -> Array:
@@ -141,29 +158,13 @@ def _inputs(spec: SmoothSpec, levels: tuple[Any, ...], evaluator: Evaluator) -> 
     return np.column_stack([evaluator.numbers(covariate) for covariate in spec.covariates])
 
 
-class Surroundings(NamedTuple):
-    """What else the formula holds, which a term must leave to it."""
-
-    graphs: Mapping[str, Any]
-    has_main_effect: bool = False  # of the term's `by`
-    covered: tuple[bool, bool] = (False, False)  # a surface's covariates that have their own curve
-    dense_regions: int | None = None  # up to which a field is dense, if not SPARSE_REGIONS
-
-
-class _Raw(NamedTuple):
-    basis: RawBasis
-    penalty: Array | list[Array] | Field
-    levels: tuple[Any, ...] = ()
-    hints: Array | None = None
-    walk_order: int | None = None
-
-
 def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> list[Smooth]:
     weights = evaluator.weights
     assert weights is not None
-    raw = {"te": _surface, "mrf": _field, "rw": _walk}.get(spec.kind, _spline)(
-        spec, evaluator, around
-    )
+    if spec.kind == "mrf":
+        raw = field_of(spec, evaluator, around, around.dense_regions or SPARSE_REGIONS)
+    else:
+        raw = walk_of(spec, evaluator) if spec.kind == "rw" else splines_of(spec, evaluator, around)
     x, by_levels = _inputs(spec, raw.levels, evaluator), _by_levels(spec, evaluator)
     if isinstance(penalty := raw.penalty, Field):
         return [Smooth(spec, SmoothBasis.of_field(penalty), raw.levels)]
@@ -171,20 +172,15 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
     if spec.by and by_levels:
         codes = known_codes(spec.by, by_levels, evaluator)
         own_rows = {f"{spec.label}[{level}]": codes == k for k, level in enumerate(by_levels)}
+        own_rows = dict(list(own_rows.items())[first_curve(spec) :])
     check_coverage(spec, raw.basis, x, own_rows)
+    constant = Constant.REMOVED if spec.by is None or around.has_main_effect else Constant.KEPT
+    if any(spec.options.get("mc", ())):
+        constant = Constant.ABSENT
 
     def form(label: str, rows: slice | Array, few_values: int | None = None) -> SmoothBasis:
-        centred = spec.by is None or around.has_main_effect
         return mixed_form(
-            label,
-            raw.basis,
-            x[rows],
-            weights[rows],
-            penalty,
-            centred,
-            raw.hints,
-            raw.walk_order,
-            few_values,
+            label, raw.basis, x[rows], weights[rows], penalty, constant, raw.walk_order, few_values
         )
 
     if spec.by is None:
@@ -197,17 +193,18 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
             )
         return [Smooth(spec, form(spec.label, slice(None)).scaled(1 / size), raw.levels)]
 
-    smooths, order = [], _order(spec.options)
-    for index, (label, rows) in enumerate(own_rows.items()):
-        distinct = [np.unique(values) for values in x[rows].T]
-        is_short = min(map(len, distinct)) <= order
+    smooths, orders = [], _orders(spec)
+    for index, (label, rows) in enumerate(own_rows.items(), first_curve(spec)):
+        distinct = list(zip(map(np.unique, x[rows].T), orders, strict=True))
+        is_short = any(len(own) <= order for own, order in distinct) and not _is_unpenalised(spec)
         basis = form(label, rows, len(np.unique(x[rows], axis=0)) if is_short else None)
         known_at = tuple(
-            tuple(own.tolist()) if len(own) < max(order, 2) else () for own in distinct
+            tuple(own.tolist()) if len(own) < max(order, 2) else () for own, order in distinct
         )
         known_at = known_at if any(known_at) else ()
         smooths.append(Smooth(spec, basis, raw.levels, by_levels, index, known_at=known_at))
-    _check_levels(smooths)
+    if not _is_unpenalised(spec):
+        _check_levels(smooths)
     return smooths
 
 
@@ -222,6 +219,8 @@ def _by_levels(spec: SmoothSpec, evaluator: Evaluator) -> tuple[Any, ...]:
             f"{spec.label} would have {len(levels)} curves, above the limit of {MAX_BY_LEVELS}. "
             "For a curve in each of many clusters, use fs()."
         )
+    if len(levels) <= first_curve(spec):
+        raise DataError(f"{spec.by.label} has one level only, so {spec.label} has no curve.")
     return levels
 
 
@@ -242,81 +241,3 @@ def _check_levels(smooths: list[Smooth]) -> None:
                 f"{smooth.label} has too few distinct values to bend, so that level gets its "
                 "trend alone, and its bands take that shape for granted."
             )
-
-
-def _supported_size(label: str, x: Array, size: int, options: dict[str, Any]) -> int:
-    distinct, order = len(np.unique(x)), _order(options)
-    if distinct <= max(order, 2):
-        raise DataError(
-            f"{label} has only {distinct} distinct value(s), too few for a curve of order "
-            f"{order}. Use the covariate as a linear term or a factor."
-        )
-    supported = min(size, max(distinct, options["degree"] + 1))
-    if supported == size or not isinstance(options["knots"], str):
-        return size
-    warn(f"{label} has only {distinct} distinct values, so k={size} became k={supported}.")
-    return supported
-
-
-def _spline(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:
-    x, options = evaluator.numbers(spec.covariates[0]), spec.options
-    basis, root = spline_basis(x, _supported_size(spec.label, x, options["k"], options), options)
-    is_walk = options["bs"] == "ps" and options["knots"] == "equal"
-    return _Raw(basis, root, walk_order=options["order"] if is_walk else None)
-
-
-def _surface(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:
-    assert evaluator.weights is not None
-    x, options = _inputs(spec, (), evaluator), spec.options
-    margins: list[Any] = []
-    for covariate, values, size in zip(spec.covariates, x.T, options["k"], strict=True):
-        size = _supported_size(f"{covariate.label} in {spec.label}", values, size, options)
-        margins.append(spline_basis(values, size, options)[0])
-    tensor = Tensor.of(margins, x, evaluator.weights, list(around.covered))
-    penalties = tensor.penalties(options["order"], options["neighbours"])
-    return _Raw(tensor, penalties, hints=tensor.polynomials(options["order"]))
-
-
-def _field(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:
-    name = spec.options["graph"]
-    if not around.graphs or (name is None and len(around.graphs) > 1):
-        raise FormulaError(
-            f"{spec.label} needs a graph: write graph='name', and pass "
-            f"Model(graphs={{'name': ...}})."
-        )
-    name = next(iter(around.graphs)) if name is None else name
-    check_choice(f"graph of {spec.label}:", name, around.graphs, FormulaError)
-    levels, adjacency = read_graph(
-        around.graphs[name], evaluator.labels(spec.covariates[0]), spec.label
-    )
-    if spec.by is None and len(levels) > (around.dense_regions or SPARSE_REGIONS):
-        codes = known_codes(spec.covariates[0], levels, evaluator)
-        shares = np.bincount(codes, evaluator.weights, len(levels))
-        if np.count_nonzero(shares) < 2:
-            raise DataError(f"All rows lie in one region of {spec.label}. Remove the term.")
-        return _Raw(Indicators(len(levels)), Field(adjacency, shares / shares.sum()), levels)
-    check_dense_regions(spec.label, len(levels), "a field with by=")
-    return _Raw(Indicators(len(levels)), field_root(adjacency.toarray()), levels)
-
-
-def _walk(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Raw:
-    """Straight lines between the levels: that is what a walk in continuous time expects there."""
-    (covariate,), order = spec.covariates, spec.options["order"]
-    levels: tuple[Any, ...] = ()
-    if evaluator.is_factor(covariate):
-        values = evaluator.labels(covariate)
-        if not (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
-            raise DataError(
-                f"{spec.label} needs numbers, dates or ordered labels. Declare the order with "
-                "pandas.Categorical(values, categories, ordered=True)."
-            )
-        levels = tuple(map(plain_label, values.cat.categories))
-    knots = np.arange(float(len(levels))) if levels else np.unique(evaluator.numbers(covariate))
-    if not max(order, 1) < len(knots) <= MAX_BASIS:
-        raise DataError(
-            f"{spec.label} has {len(knots)} level(s), but needs from {max(order, 1) + 1} up to the "
-            f"limit of {MAX_BASIS}. For a continuous covariate, use s()."
-        )
-    splines = BSplines.on(knots, 1)
-    even = np.allclose(np.diff(knots), knots[1] - knots[0], rtol=1e-9, atol=0)
-    return _Raw(splines, splines.differences(order), levels, walk_order=order if even else None)

@@ -148,6 +148,17 @@ def penalty_root(penalty: Array, nullity: int | None = None) -> Array:
     return (vectors[:, first:] * np.sqrt(values[first:].clip(1e-16 * values[-1]))).T
 
 
+def inner_knots(x: Array, count: int, knots: str | tuple[float, ...]) -> Array:
+    """From one end of the range to the other."""
+    if knots == "equal":
+        return np.linspace(x.min(), x.max(), count)
+    if knots == "quantile":
+        # Of the distinct values, so that ties cannot make knots coincide.
+        return np.quantile(np.unique(x), np.linspace(0, 1, count))
+    given = np.array(knots, dtype=float)
+    return np.unique([min(x.min(), given[0]), *given, max(x.max(), given[-1])])
+
+
 def spline_basis(x: Array, size: int, options: dict[str, Any]) -> tuple[BSplines | Radial, Array]:
     """The basis that the options ask for, and its penalty's root."""
     kind, degree, order = options.get("bs", "ps"), options["degree"], options["order"]
@@ -157,15 +168,7 @@ def spline_basis(x: Array, size: int, options: dict[str, Any]) -> tuple[BSplines
         splines = BSplines.on(np.linspace(low, high, size + 1), degree, cyclic=True)
         return splines, splines.differences(order)
 
-    count = size if kind == "radial" else size - degree + 1
-    if options["knots"] == "equal":
-        inner = np.linspace(x.min(), x.max(), count)
-    elif options["knots"] == "quantile":
-        # Of the distinct values, so that ties cannot make knots coincide.
-        inner = np.quantile(np.unique(x), np.linspace(0, 1, count))
-    else:
-        given = np.array(options["knots"], dtype=float)
-        inner = np.unique([min(x.min(), given[0]), *given, max(x.max(), given[-1])])
+    inner = inner_knots(x, size if kind == "radial" else size - degree + 1, options["knots"])
     if kind == "radial":
         radial = Radial.on(inner)
         return radial, radial.roughness()

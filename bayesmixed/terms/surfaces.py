@@ -1,6 +1,10 @@
 """Tensor-product surfaces."""
 
+import functools
+import itertools
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -9,12 +13,21 @@ from bayesmixed.common import Array
 from bayesmixed.terms.splines import Bands, BSplines
 
 
+def _row_products(first: Array, second: Array) -> Array:
+    return (first[:, :, None] * second[:, None]).reshape(
+        len(first), first.shape[1] * second.shape[1]
+    )
+
+
 @dataclass(frozen=True)
 class Tensor:
-    """Products of two margins' B-splines, each margin within the span of its `reductions`."""
+    """Products of the margins' functions, each margin within the span of its `reductions`.
 
-    margins: tuple[BSplines, BSplines]
-    reductions: tuple[Array, Array]
+    `of`, `penalties` and `polynomials` are for two margins of P-splines.
+    """
+
+    margins: tuple[Any, ...]  # B-splines or thin plates
+    reductions: tuple[Array, ...]
 
     @classmethod
     def of(cls, margins: list[BSplines], x: Array, weights: Array, covered: list[bool]) -> "Tensor":
@@ -26,28 +39,32 @@ class Tensor:
             linalg.null_space([weights @ margin(values)]) if other else np.eye(margin.size)
             for margin, values, other in zip(margins, x.T, covered[::-1], strict=True)
         ]
-        return cls((margins[0], margins[1]), (reductions[0], reductions[1]))
+        return cls(tuple(margins), tuple(reductions))
 
     @property
     def size(self) -> int:
-        return self.reductions[0].shape[1] * self.reductions[1].shape[1]
+        return math.prod(reduction.shape[1] for reduction in self.reductions)
 
     @property
     def limits(self) -> list[tuple[float, float]]:
-        return self.margins[0].limits + self.margins[1].limits
+        return [limits for margin in self.margins for limits in margin.limits]
+
+    def _by_margin(self, x: Array) -> list[tuple[Any, Array]]:
+        stops = itertools.accumulate(len(margin.limits) for margin in self.margins[:-1])
+        return list(zip(self.margins, np.split(x, list(stops), axis=1), strict=True))
 
     def __call__(self, x: Array, derivative: int = 0) -> Array:
-        first, second = (
-            m(values) @ r for m, r, values in zip(self.margins, self.reductions, x.T, strict=True)
-        )
-        return (first[:, :, None] * second[:, None]).reshape(len(x), -1)
+        pairs = zip(self._by_margin(x), self.reductions, strict=True)
+        return functools.reduce(_row_products, (margin(own) @ r for (margin, own), r in pairs))
 
     def banded(self, x: Array) -> Bands:
-        first, second = (margin.banded(own) for margin, own in zip(self.margins, x.T, strict=True))
-        places = first.places[:, :, None] * second.size + second.places[:, None]
-        values = first.values[:, :, None] * second.values[:, None]
-        size, reduction = first.size * second.size, np.kron(*self.reductions)
-        return Bands(places.reshape(len(x), -1), values.reshape(len(x), -1), size, reduction)
+        """For margins of B-splines."""
+        (places, values, size, _), *others = (m.banded(own) for m, own in self._by_margin(x))
+        for other in others:
+            values = _row_products(values, other.values)
+            places = (places[:, :, None] * other.size + other.places[:, None]).reshape(values.shape)
+            size *= other.size
+        return Bands(places, values, size, functools.reduce(np.kron, self.reductions))
 
     def penalties(self, order: int, neighbours: int) -> list[Array]:
         """One for each direction. With eight neighbours, each takes half of the diagonals'."""

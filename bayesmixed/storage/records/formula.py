@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bayesmixed.formula.bases import BASES
 from bayesmixed.formula.functions import SIGNATURES
 from bayesmixed.formula.records import (
     EffectsSpec,
@@ -11,15 +12,21 @@ from bayesmixed.formula.records import (
     Product,
     SmoothSpec,
 )
+from bayesmixed.formula.smooths import margins_of
 from bayesmixed.storage.plain import Plain, Record, require
 
+_OF_CURVES = ("k", "degree", "order", "knots", "bs", "period")
+_OF_TENSORS = (*_OF_CURVES, "d", "fx", "mc")
+_OF_P_SPLINE_SURFACES = ("k", "degree", "order", "knots", "neighbours")
 _OPTIONS = {
-    "s": ("k", "degree", "order", "knots", "bs", "period"),
-    "fs": ("k", "degree", "order", "knots", "bs", "period"),
-    "te": ("k", "degree", "order", "knots", "neighbours"),
+    "s": _OF_CURVES,
+    "fs": _OF_CURVES,
+    "te": _OF_TENSORS,
+    "ti": _OF_TENSORS,
     "mrf": ("graph",),
     "rw": ("order",),
 }
+_OPTIONAL = ("fx", "penalties", "trend")
 
 
 def formula_record(formula: Formula) -> Plain:
@@ -89,23 +96,29 @@ def _smooth_term_record(spec: SmoothSpec) -> Plain:
 
 def _smooth_term_from(record: Record) -> SmoothSpec:
     function, options = record.choice("function", _OPTIONS), record.record("options")
-    covariates = record.records("covariates", 2 if function == "te" else 1)
-    return SmoothSpec(
+    names = _OF_P_SPLINE_SURFACES if options.has("neighbours") else _OPTIONS[function]
+    spec = SmoothSpec(
         label=record.text("label"),
         kind=function,
-        covariates=tuple(map(expression_from, covariates)),
-        options={name: _option_from(options, name) for name in _OPTIONS[function]},
+        covariates=tuple(map(expression_from, record.records("covariates"))),
+        options={
+            name: _option_from(options, name) for name in (*names, *filter(options.has, _OPTIONAL))
+        },
         by=None if record.is_null("by") else expression_from(record.record("by")),
     )
+    margins = margins_of(spec)
+    require(margins[-1].places.stop == len(spec.covariates), "the margins hold the covariates")
+    require(len(spec.covariates) == 1 or function in ("s", "te", "ti"), "it has one covariate")
+    for own in (margin.options for margin in margins):
+        orders = [own[name] for name in ("degree", "order", "d") if name in own]
+        require(all(type(order) is int and order >= 0 for order in orders), "orders are counts")
+        require(own["bs"] in BASES, "a basis is a known one")
+    return spec
 
 
 def _option_from(options: Record, name: str) -> Any:
-    if name in ("degree", "order"):
-        return options.whole(name)
-    if name == "bs":
-        return options.choice(name, ("ps", "os", "trunc", "radial", "cc"))
     if type(options.unchecked(name)) is list:
-        return options.values(name, bool, int, float)
+        return options.values(name, bool, int, float, str)
     return options.value(name, bool, int, float, str, type(None))
 
 

@@ -69,7 +69,7 @@ def _check_effects(group: Grouping, smooths: tuple[Smooth, ...]) -> None:
     covariates = []
     for bar in group.bars:
         if isinstance(bar, Smooth):
-            covariates += [f"{bar.term}[{index + 1}]" for index in range(bar.basis.size)]
+            covariates += [f"{bar.label}[{index + 1}]" for index in range(bar.basis.size)]
         else:
             covariates += [column.label for column in bar.columns]
     pairs = list(zip(group.effects, group.scales, strict=True))

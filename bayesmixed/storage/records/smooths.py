@@ -4,15 +4,18 @@ import numpy as np
 from scipy import sparse
 
 from bayesmixed.cholesky import Triangle
+from bayesmixed.formula.bases import MAX_ORDER
 from bayesmixed.formula.records import Formula, SmoothSpec
+from bayesmixed.formula.smooths import MAX_COVARIATES, margins_of
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.triangle import triangle_from, triangle_record
 from bayesmixed.terms.fields import Field
 from bayesmixed.terms.graphs import Indicators
 from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, Walk
-from bayesmixed.terms.smooth import Smooth
+from bayesmixed.terms.smooth import Smooth, first_curve
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
+from bayesmixed.terms.thin_plates import ThinPlate
 
 
 def smooths_from(records: list[Record], formula: Formula, start: int) -> tuple[Smooth, ...]:
@@ -21,8 +24,8 @@ def smooths_from(records: list[Record], formula: Formula, start: int) -> tuple[S
     for record in records:
         smooths.append(smooth_from(record, specs, start))
         start = smooths[-1].span.stop
-    curves = {smooth.term: max(len(smooth.by_levels), 1) for smooth in smooths}
-    expected = [(term, level) for term in specs for level in range(curves.get(term, 1))]
+    curves = {s.term: range(first_curve(s.spec), len(s.by_levels)) for s in smooths if s.by_levels}
+    expected = [(term, level) for term in specs for level in curves.get(term, [0])]
     found = [(smooth.term, smooth.by_index) for smooth in smooths]
     require(found == expected, "the smooths are the formula's, in its order")
     return tuple(smooths)
@@ -45,7 +48,8 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
     known_at = tuple(own.values("values", int, float) for own in record.records("known_at"))
     covariates = len(spec.covariates)
     require(len(basis.raw.limits) == covariates, "a basis suits its covariates")
-    require(len(basis.strengths) <= covariates, "a covariate has one penalty at most")
+    penalties = spec.options.get("penalties", len(margins_of(spec)))
+    require(len(basis.strengths) <= penalties, "a term has no more penalties than its formula")
     require(len(known_at) in (0, covariates), "'known_at' goes by covariate")
     require(spec.by is not None or not by_levels, "'by_levels' belong to a 'by'")
     require(basis.field is None or (spec.kind, spec.by) == ("mrf", None), "a field is a plain mrf")
@@ -124,6 +128,9 @@ def _functions_record(raw: RawBasis) -> Plain:
         return {"kind": "b_splines", "knots": raw.knots, "degree": raw.degree, "cyclic": raw.cyclic}
     if isinstance(raw, Radial):
         return {"kind": "radial", "knots": raw.knots, "contrasts": raw.contrasts}
+    if isinstance(raw, ThinPlate):
+        arrays = {"points": raw.knots, "weights": raw.weights, "ranges": raw.ranges}
+        return {"kind": "thin_plate", "order": raw.order, **arrays}
     if isinstance(raw, Indicators):
         return {"kind": "indicators", "count": raw.size}
     margins = [
@@ -134,11 +141,13 @@ def _functions_record(raw: RawBasis) -> Plain:
 
 
 def _functions_from(record: Record) -> RawBasis:
-    kind = record.choice("kind", ("b_splines", "radial", "indicators", "tensor"))
+    kind = record.choice("kind", ("b_splines", "radial", "thin_plate", "indicators", "tensor"))
     if kind == "indicators":
         return Indicators(size=record.whole("count", least=1))
     if kind == "tensor":
-        return _tensor_from(record.records("margins", 2))
+        return _tensor_from(record.records("margins"))
+    if kind == "thin_plate":
+        return _thin_plate_from(record)
     knots = record.floats("knots", (None,))
     require(len(knots) > 1 and (np.diff(knots) >= 0).all(), "knots are in rising order")
     if kind == "radial":
@@ -148,12 +157,21 @@ def _functions_from(record: Record) -> RawBasis:
     return BSplines(knots=knots, degree=degree, cyclic=record.flag("cyclic"))
 
 
+def _thin_plate_from(record: Record) -> ThinPlate:
+    ranges = record.floats("ranges", (None, 2))
+    require(0 < len(ranges) <= MAX_COVARIATES and (np.diff(ranges) > 0).all(), "ranges rise")
+    knots = record.floats("points", (None, len(ranges)))
+    order = record.whole("order", least=len(ranges) // 2 + 1, below=MAX_ORDER + 1)
+    return ThinPlate(knots, record.floats("weights", (len(knots), None)), order, ranges)
+
+
 def _tensor_from(records: list[Record]) -> Tensor:
+    require(len(records) > 1, "a tensor has several margins")
     margins, reductions = [], []
     for record in records:
         margin = _functions_from(record.record("functions"))
-        if not isinstance(margin, BSplines):
-            raise ValueError("A tensor's margins must be B-splines.")
+        if not isinstance(margin, BSplines | ThinPlate):
+            raise ValueError("A tensor's margins must be B-splines or thin plates.")
         margins.append(margin)
         reductions.append(record.floats("reduction", (margin.size, None)))
-    return Tensor(margins=(margins[0], margins[1]), reductions=(reductions[0], reductions[1]))
+    return Tensor(margins=tuple(margins), reductions=tuple(reductions))
