@@ -149,6 +149,8 @@ def test_free_curves_by_level_add_up_to_the_prediction():
     curves = fit.curve("s(x, id, by=f)", at=row.x).set_index(["id", "f"]).estimate
     found = curves[row.id, row.f] + fit.coef().estimate["Intercept"]
     assert found == pytest.approx(fit.predict().estimate[45])
+    with pytest.raises(ValueError, match="free curves alone"):
+        bm.plots.caterpillar(fit)
 
 
 def test_each_variance_has_a_prior_by_name():

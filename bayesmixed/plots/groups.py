@@ -103,6 +103,8 @@ def _effects(
     share = _share(fit, group, parameter)
     found, table = share.own, fit.random_effects(share.own.name, level, parameter=parameter)
     shown = [effect for effect in found.effects if not effect.startswith("fs(")]
+    if not shown:
+        raise ValueError(f"{found.name} has free curves alone, which the fit's plot() draws.")
     tables = [
         (share.prefix + effect, table.xs(effect, level="effect").sort_values("estimate"))
         for effect in shown
