@@ -10,7 +10,7 @@ from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.plots.comparison import plot_overlaid
-from bayesmixed.results.components import variance_table
+from bayesmixed.results.components import all_coefficients, variance_table
 from bayesmixed.results.curves import curve_terms
 from bayesmixed.results.summary import Report, Reported
 
@@ -93,11 +93,7 @@ class Comparison(Reported):
 
 
 def _coefficients(fit: Fit) -> pd.DataFrame:
-    tables = [
-        fit.coef(parameter=own.parameter).add_prefix(own.prefix, axis="index")
-        for own in fit._structure.predictors
-    ]
-    return pd.concat([table for table in tables if len(table)] or tables[:1])[["estimate", "se"]]
+    return all_coefficients(fit._inference, 0.95)[["estimate", "se"]]
 
 
 def _variances(fit: Fit) -> pd.Series:

@@ -56,6 +56,11 @@ class _OptionalCache(FunctionCache):
             with suppress(OSError):
                 self.flush()  # or the index might point to older code
 
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        # numba's own key pickles the kernels in a closure, which differ from process to process.
+        # The name stands for them, and for the code.
+        return signature, codegen.magic_tuple()
+
 
 def _digest(function: Any) -> str:
     """Hash a kernel's source file together with those of the kernels that it imports."""
@@ -69,10 +74,19 @@ def _digest(function: Any) -> str:
     return _module_digests[module]
 
 
+def _enclosed(function: Any) -> str:
+    """Tells apart the kernels that one function makes around different kernels."""
+    if not function.__closure__:
+        return ""
+    contents = [cell.cell_contents for cell in function.__closure__]
+    names = [getattr(own, "__qualname__", None) or repr(own) for own in contents]
+    return "_" + hashlib.sha256(" ".join(names).encode()).hexdigest()[:10]
+
+
 def _compiled(function: Function, inlined: bool = False, ordered: bool = False) -> Function:
     # numba's cache watches a kernel's own file only, and would serve stale code after a
     # change to a kernel that it calls. The name is part of the cache's key.
-    function.__qualname__ += "_" + _digest(function)
+    function.__qualname__ += "_" + _digest(function) + _enclosed(function)
     compiled = deferred.jit(
         function,
         fastmath={"contract"} if ordered else {"reassoc", "contract"},

@@ -3,6 +3,7 @@
 import copy
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from bayesmixed.compiled import blas_threads
 from bayesmixed.design.build import build_design
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.tables import as_source
+from bayesmixed.design.clock import baselines
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
@@ -136,7 +138,10 @@ class Model(Reported):
 
     def _on_rows(self, data: Any, weights: Any) -> "Model":
         """The same model for a part of the data."""
-        model = copy.copy(self)
+        model, ((mean, *others), *rest) = copy.copy(self), self._arguments
+        # A proportion's weights have become its trials.
+        mean = replace(mean, response=self._design.structure.formula.response)
+        model._arguments = ((mean, *others), *rest)  # type: ignore[assignment]
         model._prepare(data, weights, self._design.structure.precision, strict=False)
         return model
 
@@ -304,7 +309,7 @@ class Model(Reported):
             The most steps to take.
         keep : str or sequence of str
             Terms that are always in, such as ``"x"`` or ``"sigma_s(t)"``. The intercept,
-            random effects and scaled smooths always are.
+            random effects, scaled smooths and a baseline hazard always are.
         variance : {"reml", "em"}
             How the variances are updated after each step.
         learner_df : float
@@ -329,7 +334,10 @@ class Model(Reported):
             raise ValueError(f"learner_df must be above 0 and at most 1, not {learner_df!r}.")
         began = time.perf_counter()
         design = boosting_design(self._design)
-        learners = Learners.of(design.structure, learner_df, as_labels(keep))
+        kept = as_labels(keep)
+        if design.family.is_hazard:
+            kept += [own.label for own in baselines(design.structure.formula)]
+        learners = Learners.of(design.structure, learner_df, kept)
         with blas_threads(design.structure.joint_size), explained(design):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
             fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)

@@ -3,14 +3,13 @@ and a fit with a predictor for each of its parameters answers in the response's 
 
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, special
 from support import quietly
-from test_families import TRUTH, WITH_LIKELIHOOD, generate, response
+from test_families import WITH_LIKELIHOOD, generate, has_trials, response, truths
 
 import bayesmixed as bm
 from bayesmixed.design.design import Design
-from bayesmixed.design.response import Response
-from bayesmixed.families.records import Given
+from bayesmixed.families.records import Given, Response
 from bayesmixed.families.table import FAMILIES
 
 TRIALS = 7
@@ -18,7 +17,7 @@ TRIALS = 7
 
 def free_parameters(family):
     own = FAMILIES[family](FAMILIES[family].links[0], categories=(1, 2, 3, 4))
-    return [parameter.name for parameter in own.declared if not parameter.obstacle]
+    return [p.name for p in own.declared if not (p.obstacle or p.is_location)]
 
 
 def formulas(family, mean, others):
@@ -37,8 +36,8 @@ class OneRow:
             structure.predictors, structure.fixed_spans, fitted.intercepts, strict=True
         ):
             coefficients[span] += level * own.fixed.constant
-        self.constants = np.array([TRUTH[own] for own in family.parameters], dtype=float)
-        self.trials = TRIALS if name == "binomial" else 1
+        self.constants = np.array(truths(name, family.constants), dtype=float)
+        self.trials = TRIALS if has_trials(name) else 1
         self.precision = 1.7 if family.takes_precision else 1.0
 
         predictors = (fitted.rows.matrix @ coefficients).reshape(-1, len(fitted.y))[:, :1]
@@ -56,18 +55,24 @@ class OneRow:
         self.terms = self.design.terms(self.design.rows.matrix @ coefficients, self.constants)
         logs = self.terms.log_density + family.base_measure(self.design.outcomes)
         self.density = np.exp(self.summed(logs))
-        if family.is_ordinal:
+        if family.has_categories:
             self.given = self.given._replace(centre=self.density[None])
 
     def _responses(self):
         family = self.family
         if not family.is_continuous:
-            count = {"binary": self.trials + 1, "ordinal": len(family.categories)}
-            return np.arange(float(count.get(family.support, 2000)))
+            count = (
+                self.trials + 1 if family.support == "binary" else len(family.categories) or 2000
+            )
+            return np.arange(float(count))
         steps = np.linspace(-14, 14, 20001)
-        middle = np.median(family.draw(self.repeated(99), np.random.default_rng(0)))
-        is_positive = family.cdf(np.zeros(1), self.given)[0] == 0 and middle < 1e3
-        return middle * np.exp(steps) if is_positive else middle + np.sinh(steps)
+        if family.support == "unit":
+            return special.expit(2 * steps)
+        drawn = family.draw(self.repeated(99), np.random.default_rng(0))
+        middle = np.median(drawn[drawn != 0])
+        if not np.isfinite(family.ends[0]):
+            return middle + np.sinh(steps)
+        return np.append([0] * family.has_atom, middle * np.exp(steps))
 
     def repeated(self, count):
         return self.given._replace(centre=np.repeat(self.given.centre, count, axis=0))
@@ -76,17 +81,21 @@ class OneRow:
         return np.bincount(self.design.source, by_design_row)
 
     def running(self, values):
-        if self.family.is_continuous:
-            return integrate.cumulative_simpson(values * self.density, x=self.y, initial=0)
-        return np.cumsum(values * self.density)
+        parts, atoms = values * self.density, int(self.family.has_atom)
+        if not self.family.is_continuous:
+            return np.cumsum(parts)
+        spread = integrate.cumulative_simpson(parts[atoms:], x=self.y[atoms:], initial=0)
+        return parts[:atoms].sum() + np.pad(spread, (atoms, 0))
 
     def expect(self, values):
         return self.running(values)[-1]
 
 
-@pytest.mark.parametrize(
-    ("family", "link"), [case for case in WITH_LIKELIHOOD if FAMILIES[case[0]].clusters == "normal"]
-)
+# The others' distributions are those of whole clusters, and of all intervals of time.
+OF_ONE_ROW = [case for case in WITH_LIKELIHOOD if case[0] not in ("cluster_t", "cox")]
+
+
+@pytest.mark.parametrize(("family", "link"), OF_ONE_ROW)
 def test_distribution_follows_from_the_density(family, link):
     row = OneRow(family, link)
     own, given = row.family, row.given
@@ -109,7 +118,9 @@ def test_distribution_follows_from_the_density(family, link):
         assert information == pytest.approx(expected, rel=1e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if not FAMILIES[name].quasi_cure])
+@pytest.mark.parametrize(
+    "family", [name for name in FAMILIES if name not in ("quasipoisson", "cox")]
+)
 @pytest.mark.slow
 def test_a_fit_answers_in_the_units_of_the_response(family, tmp_path):
     data = generate(family, FAMILIES[family].links[0], 40, 10)
@@ -128,10 +139,10 @@ def test_a_fit_answers_in_the_units_of_the_response(family, tmp_path):
     for fit in (posterior, likelihood):
         table = fit.predict(data[:8])
         drawn = fit.predict_draws(data[:8], interval="observation", seed=1).to_numpy()
-        if FAMILIES[family].support == "ordinal":
-            means = table.to_numpy() @ np.arange(4)
+        if "estimate" not in table:
+            means = table.to_numpy() @ np.arange(table.shape[1])
         else:
-            means = table.estimate * (data.n[:8] if family == "binomial" else 1)
+            means = table.estimate * (data.n[:8] if has_trials(family) else 1)
             spreads = fit.predict_draws(data[:8]).std(axis=1)
             np.testing.assert_allclose(table.se, spreads, rtol=0.2)
         # A likelihood fit's mean is at the estimate, and its draws are around that.

@@ -29,7 +29,23 @@ INVERSE = {
     "cloglog": lambda x: 1 - np.exp(-np.exp(x)),
 }
 THRESHOLDS = np.array([-1.0, 0.0, 1.0])
-TRUTH = collections.defaultdict(lambda: 2, sigma=0.6, nu=5, alpha=4, phi=1)
+TRUTH = collections.defaultdict(lambda: 2, sigma=0.6, nu=5, alpha=4, phi=12, zi=0.25, hu=0.25)
+
+
+def truths(family, parameters):
+    """As the fitters see them."""
+    return [own.unshown(1 if family == "quasipoisson" else TRUTH[own.name]) for own in parameters]
+
+
+class Zeros:
+    """A SciPy distribution, with a quarter of the rows set to zero; as a hurdle, no others."""
+
+    def __init__(self, distribution, is_hurdle):
+        self.distribution, self.cut = distribution, distribution.cdf(0) * is_hurdle
+
+    def rvs(self, random_state):
+        shares = random_state.uniform(size=(2, len(self.cut)))
+        return self.distribution.ppf(self.cut + (1 - self.cut) * shares[0]) * (shares[1] > 0.25)
 
 
 def generate(family, link, clusters, size, seed=0):
@@ -46,8 +62,11 @@ def generate(family, link, clusters, size, seed=0):
         level + 0.4 * data.t + 0.6 * np.sin(data.x) + rng.normal(0, 0.5, clusters)[g] * widening
     )
     mean = INVERSE[link](predictor.to_numpy())
-    if family in ("cumulative", "sequential"):
-        uniform = rng.uniform(size=(rows, 1 if family == "cumulative" else 3))
+    if family == "categorical":
+        weights = np.outer(predictor, [0, 1, -1]) + rng.gumbel(size=(rows, 3))
+        return data.assign(y=np.array(["a", "b", "c"])[weights.argmax(axis=1)])
+    if FAMILIES[family].support == "ordinal":
+        uniform = rng.uniform(size=(rows, 1 if family.startswith("cumulative") else 3))
         beyond = uniform > INVERSE[link](THRESHOLDS - predictor.to_numpy()[:, None])
         return data.assign(y=1 + np.cumprod(beyond, axis=1).sum(axis=1))
     distributions = {
@@ -60,35 +79,55 @@ def generate(family, link, clusters, size, seed=0):
         "quasipoisson": lambda: stats.poisson(mean),
         "negbinomial": lambda: stats.nbinom(4, 4 / (4 + mean)),
         "gamma": lambda: stats.gamma(4, scale=mean / 4),
+        "lognormal": lambda: stats.lognorm(0.6, scale=np.exp(mean)),
+        "weibull": lambda: stats.weibull_min(4, scale=mean / special.gamma(1.25)),
+        "cox": lambda: stats.weibull_min(1.5, scale=mean ** (-1 / 1.5)),
+        "beta": lambda: stats.beta(12 * mean, 12 * (1 - mean)),
+        "beta_binomial": lambda: stats.betabinom(data.n, 12 * mean, 12 * (1 - mean)),
     }
+    for prefix in ("zero_inflated_", "hurdle_"):
+        if family.startswith(prefix):
+            counts = distributions[family.removeprefix(prefix)]()
+            return data.assign(y=Zeros(counts, prefix == "hurdle_").rvs(rng))
     if family in distributions:
-        return data.assign(y=distributions[family]().rvs(random_state=rng))
+        y = distributions[family]().rvs(random_state=rng)
+        return data.assign(y=y.clip(max=1 - 1e-12) if family == "beta" else y)
     own = FAMILIES[family](link)
-    return data.assign(y=own.draw(Given(mean, [TRUTH[p.name] for p in own.declared]), rng))
+    return data.assign(y=own.draw(Given(mean, truths(family, own.declared)), rng))
+
+
+def has_trials(family):
+    return family.endswith("_binomial") or family == "binomial"
 
 
 def response(family):
-    return "cbind(y, n - y)" if family == "binomial" else "y"
+    return "cbind(y, n - y)" if has_trials(family) else "y"
 
 
 @pytest.mark.parametrize(("family", "link"), WITH_LIKELIHOOD)
 def test_log_density_equals_pymcs_and_derivatives_match_differences(family, link):
-    model = bm.Model(
-        f"{response(family)} ~ t + (1 | g)", generate(family, link, 10, 5), family, link
-    )
+    data = generate(family, link, 10, 5)
+    assert_rows_equal_pymcs(bm.Model(f"{response(family)} ~ t + (1 | g)", data, family, link))
+
+
+def assert_rows_equal_pymcs(model):
+    """With all effects and all of the smooths' coefficients at zero."""
     design, pymc = model._design, model.to_pymc()
-    coefficients = np.append(design.centre * design.structure.fixed.constant, np.zeros(10))
-    coefficients[: design.structure.width] += 0.2 * np.arange(design.structure.width)
-    predictor = design.rows.matrix @ coefficients[: design.structure.width]
+    fixed = design.structure.fixed
+    coefficients = design.centre * fixed.constant + 0.2 * np.arange(fixed.size)
+    predictor = design.rows.matrix[:, : fixed.size] @ coefficients
     parameters = np.linspace(0.8, 3, len(design.family.parameters))
 
-    shapes = {"g_z": (10, 1), "g_sd_log__": 1, "g_weight_log__": 10}
-    point = {v.name: np.zeros(shapes.get(v.name, ())) for v in pymc.value_vars}
-    point["beta_raw"] = coefficients[: design.structure.width]
-    point |= {
-        f"{name}_log__": np.log(v)
-        for name, v in zip(design.family.parameters, parameters, strict=True)
-    }
+    def shape(variable):
+        return tuple(
+            len(pymc.coords[dim]) for dim in pymc.named_vars_to_dims.get(variable.name, ())
+        )
+
+    point = {pymc.rvs_to_values[own].name: np.zeros(shape(own)) for own in pymc.free_RVs}
+    for own, span in zip(design.structure.predictors, design.structure.fixed_spans, strict=True):
+        point |= {f"{own.prefix}beta_raw": coefficients[span]} if own.fixed.size else {}
+    for name, value in zip(design.family.parameters, parameters, strict=True):
+        point[pymc.rvs_to_values[pymc[name]].name] = np.log(value)
     logp = pymc.logp(pymc.observed_RVs, sum=False)[0]
     expected = pymc.compile_fn(
         logp, inputs=pymc.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
@@ -97,17 +136,27 @@ def test_log_density_equals_pymcs_and_derivatives_match_differences(family, link
     ours = terms.log_density + design.family.base_measure(design.outcomes)
     np.testing.assert_allclose(np.bincount(design.source, ours), expected, rtol=1e-8)
 
-    above, below = (design.terms(predictor + step, parameters) for step in (1e-6, -1e-6))
-    np.testing.assert_allclose(
-        terms.score, (above.log_density - below.log_density) / 2e-6, atol=1e-6
-    )
-    np.testing.assert_allclose(terms.curvature[0, 0], (below.score - above.score) / 2e-6, atol=1e-6)
+    count = len(design.structure.predictors)
+    for index, step in enumerate(np.repeat(1e-6 * np.eye(count), len(design.y), axis=1)):
+        above, below = (design.terms(predictor + own, parameters) for own in (step, -step))
+        slopes = (above.log_density - below.log_density) / 2e-6
+        np.testing.assert_allclose(terms.score[step > 0], slopes, atol=1e-6)
+        bends = (below.score - above.score) / 2e-6
+        np.testing.assert_allclose(terms.curvature[index].ravel(), bends, atol=1e-6)
     if len(parameters):
         slopes = central_differences(lambda p: design.terms(predictor, p).log_density, parameters)
         np.testing.assert_allclose(terms.parameter_gradient, slopes, atol=1e-6)
 
 
-@pytest.mark.parametrize(("family", "link"), CASES)
+# A family that takes its links from another is fitted with one of them.
+FITTED = [
+    (name, link)
+    for name, link in CASES
+    if name != "categorical" and (link == FAMILIES[name].links[0] or not set(name) & set("(_"))
+]
+
+
+@pytest.mark.parametrize(("family", "link"), FITTED)
 @pytest.mark.slow
 def test_truth_is_recovered(family, link):
     data = generate(family, link, 250, 12)
@@ -122,9 +171,8 @@ def test_truth_is_recovered(family, link):
         assert (abs(curve.estimate - truth) < 4 * curve.se).all()
         assert fit.covariance("g").iloc[0, 0] ** 0.5 == pytest.approx(0.5, abs=0.2)
         found = fit.family_parameters()
-        truth = (
-            THRESHOLDS if "threshold[1|2]" in found.index else [TRUTH[name] for name in found.index]
-        )
+        truth = [1 if family == "quasipoisson" else TRUTH[name] for name in found.index]
+        truth = THRESHOLDS if "threshold[1|2]" in found.index else truth
         assert (abs(found.estimate - truth) < 4 * found.se).all()
 
 
@@ -139,8 +187,9 @@ BRANCHES = [
 
 
 def scaled_formula(family):
-    specific = "cs(t)" if family == "sequential" else "t"
-    return f"{response(family)} ~ {specific} + s(x, k=5) + (1 + s(x) | g)"
+    specific = "cs(t)" if family.startswith("sequential") else "t"
+    bar = "0 + s(x)" if family == "categorical" else "1 + s(x)"  # each category has the bar
+    return f"{response(family)} ~ {specific} + s(x, k=5) + ({bar} | g)"
 
 
 @pytest.mark.parametrize(("family", "link"), BRANCHES)
@@ -226,7 +275,7 @@ def test_ordinal_probabilities(family):
 
 
 @pytest.mark.parametrize(
-    "family", [name for name, _ in BRANCHES if FAMILIES[name].support != "ordinal"]
+    "family", [name for name, _ in BRANCHES if FAMILIES[name].support not in ("ordinal", "nominal")]
 )
 def test_observation_intervals_hold_the_data(family):
     data = generate(family, FAMILIES[family].links[0], 100, 10)
@@ -234,7 +283,7 @@ def test_observation_intervals_hold_the_data(family):
     table = fit.predict(
         data.drop(columns="y"), groups="marginal", interval="observation", level=0.8
     )
-    y = data.y / (data.n if family == "binomial" else 1)
+    y = data.y / (data.n if has_trials(family) else 1)
     assert ((table.lower < y) & (y < table.upper)).mean() < 0.84
     assert ((table.lower <= y) & (y <= table.upper)).mean() > 0.76
 

@@ -43,7 +43,7 @@ class Booster:
         self.variances = self.coordinates.variances(self.coordinates.start())
         self.local: Local
         self.loglik, self.settled = np.nan, False
-        if design.family.modelled:
+        if design.has_pilot:
             self._start_with_constants()
         elif design.structure.groups and (family := design.family.light_tailed()):
             self._start_as(family)

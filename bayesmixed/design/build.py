@@ -1,12 +1,14 @@
 """From a formula and a table to a checked design."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.design.bars import fit_grouping
+from bayesmixed.design.clock import with_baseline, with_clock
 from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.design import Design
 from bayesmixed.design.fixed import Fixed
@@ -20,13 +22,20 @@ from bayesmixed.design.held import with_intercept, without_intercept
 from bayesmixed.design.identification import warn_of_unidentified
 from bayesmixed.design.magnitudes import warn_of_magnitudes
 from bayesmixed.design.predictor import Predictor
-from bayesmixed.design.response import read_response, without_trials
+from bayesmixed.design.response import (
+    is_proportion,
+    read_response,
+    with_weights_as_trials,
+    without_trials,
+)
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import is_category_specific, with_thresholds
 from bayesmixed.design.weights import precision_columns, precisions_of, read_weights, with_precision
+from bayesmixed.families.censoring import with_unused_ends_filled
 from bayesmixed.families.protocol import Family
-from bayesmixed.formula.records import Formula
+from bayesmixed.families.table import for_response
+from bayesmixed.formula.records import Expression, Formula
 from bayesmixed.populations.table import find_population
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -44,10 +53,12 @@ def build_design(
     select: bool,
     graphs: Mapping[str, Any],
 ) -> Design:
-    source, formula = as_source(data), formulas[0]
+    source, (formula, *others), given = as_source(data), formulas, weights
+    family = for_response(family, formula.response)
     frame, learnt = read_fitted_rows(source, formulas)
+    frame = with_unused_ends_filled(frame, formula.response)
     frame, precision = with_precision(frame, precision, source, family)
-    weights = read_weights(weights, source)
+    weights = read_weights(given, source)
     lacks = {
         "the weight is missing": np.isnan(weights),
         "the weight is zero": weights == 0,
@@ -56,10 +67,18 @@ def build_design(
     }
     usable = usable_rows(frame, lacks)
     evaluator = Evaluator(frame[usable], learnt, weights[usable])
+    if given is not None and is_proportion(formula.response, family, evaluator):
+        formula, frame = with_weights_as_trials(formula, frame, evaluator, weights, given)
+        weights = np.ones(len(frame))
+        evaluator = Evaluator(frame[usable], learnt, weights[usable])
     family = family.with_categories_of(formula.response, evaluator)
     response = read_response(formula.response, family, evaluator, precision, weights[usable])
     if graphs and not any(spec.kind == "mrf" for own in formulas for spec in own.smooths):
         raise FormulaError("graphs is given, but the formula has no mrf() term to use it.")
+    if family.is_hazard:
+        formula, frame = with_baseline(formula, response.y), with_clock(frame, formula, learnt)
+        evaluator = Evaluator(frame[usable], learnt, weights[usable])
+    formulas = _one_for_each_predictor(formula, others, family)
     family = family.with_predictors([own.response.value for own in formulas[1:]])
     predictors = [
         _fit_predictor(own, parameter, family, evaluator, response.trials, select, graphs)
@@ -75,6 +94,22 @@ def build_design(
     warn_of_magnitudes(design)
     warn_of_unidentified(design)
     return design
+
+
+def _one_for_each_predictor(mean: Formula, others: list[Formula], family: Family) -> list[Formula]:
+    """Unordered categories that have no formula of their own take the first one's terms."""
+
+    def of_parameter(formula: Formula, name: str) -> Formula:
+        return replace(formula, response=Expression(name, "column", name))
+
+    others = [of_parameter(own, family.own_name(own.response.value)) for own in others]
+    if not family.is_nominal:
+        return [mean, *others]
+    names = [own.name for own in family.declared]
+    missing = [name for name in names if name not in [own.response.value for own in others]]
+    others += [of_parameter(mean, name) for name in missing]
+    others.sort(key=lambda own: [*names, own.response.value].index(own.response.value))
+    return [replace(mean, terms=(), smooths=(), groups=(), offsets=()), *others]
 
 
 def _fit_predictor(
@@ -162,18 +197,24 @@ def check_population(structure: Structure, family: Family) -> None:
 
 def _check_information(design: Design) -> None:
     name, family = design.structure.formula.response.label, design.family
-    shares = design.y / design.outcomes.trials
+    shares = design.rough_centres
     # Equal proportions still hold both successes and failures, and a lone count gives a rate.
     is_total = family.support == "binary" or (not family.declared and len(shares) == 1)
     varies = np.ptp(shares) > 0 or (
         (is_total or np.ptp(design.offset) > 0) and shares[0] not in (0, 1)
     )
+    if not varies and np.ptp(design.y) > 0 and family.support != "binary":
+        raise DataError(
+            f"All positive values of {name} are alike, so only whether it is zero can be modelled. "
+            "Use family='bernoulli'."
+        )
     if not varies or design.spread == 0:
         raise DataError(f"The response {name} is constant: nothing to model.")
     if family.link == "log" and design.average(design.y) <= 0:
         raise DataError(f"The log link needs a positive mean of {name}. Use the identity link.")
     for group in design.structure.predictors[0].groups:
-        if family.support == "real" and len(group.levels) >= max(design.count, len(design.y)):
+        has_residual = family.support == "real" and family.declared[0].held is None
+        if has_residual and len(group.levels) >= max(design.count, len(design.y)):
             raise DataError(
                 f"{group.name} has one row for each level, so its variance cannot be told from "
                 "the residual variance. Remove its random effects."
@@ -184,9 +225,13 @@ def observed_design(design: Design, data: Any, weights: Array | None = None) -> 
     """Other complete rows, response included, under the fitted design's frozen terms."""
     structure, counts = design.structure, design.structure.formula.response
     source = as_source(data)
-    names = [name for name in design.frame if name != structure.precision]
+    is_computed = design.family.is_hazard and counts.label not in counts.columns
+    made = structure.precision, counts.label if is_computed else None
+    names = [name for name in design.frame if name not in made]
     names += precision_columns(structure.precision, source)
-    frame = read_new_rows(structure, source, names)
+    frame = with_unused_ends_filled(read_new_rows(structure, source, names), counts)
+    if is_computed:
+        frame = with_clock(frame, structure.formula, structure.learnt)
     usable = complete_rows(frame) & ~without_trials(counts, frame)
     if structure.precision in frame:
         usable &= precisions_of(frame, structure.precision) != 0

@@ -11,13 +11,13 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.design.bars import uncentred
+from bayesmixed.design.clock import in_intervals
 from bayesmixed.design.estimability import Estimability, find_estimability
-from bayesmixed.design.response import Response
 from bayesmixed.design.rows import Rows, encode, stacked
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import at_threshold
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Guide, Outcomes, Sample
+from bayesmixed.families.records import Guide, Outcomes, Response, Sample
 from bayesmixed.families.rows import RowTerms
 from bayesmixed.populations.normal import Population
 from bayesmixed.populations.table import find_population
@@ -30,6 +30,14 @@ class Guess(NamedTuple):
     family: Array
     smooth: Array
     roots: Array
+
+
+def _in_stages(
+    structure: Structure, family: Family, frame: pd.DataFrame, stage: Array
+) -> pd.DataFrame:
+    if family.is_hazard:
+        return in_intervals(frame, stage, structure.formula, family, structure.learnt)
+    return at_threshold(frame, stage)
 
 
 @dataclass(frozen=True)
@@ -60,16 +68,27 @@ class Design:
         usable: Array,
         response: Response,
     ) -> "Design":
-        source, threshold, y = family.design_rows(response.y)
-        by_row = at_threshold(frame.take(np.flatnonzero(usable)[source]), threshold)
+        source, stage, outcomes = family.design_rows(response)
+        by_row = _in_stages(structure, family, frame.take(np.flatnonzero(usable)[source]), stage)
         rows = stacked(encode(structure, by_row, range(len(structure.predictors))))
-        outcomes = Outcomes(y.copy(), response.trials[source], response.precision[source])
+        # Fresh arrays, since a kernel is compiled anew for those that it may not write to.
+        outcomes = Outcomes(*(np.array(part, dtype=float) for part in outcomes))
         weights = response.weights[source]
         return cls(structure, family, frame, usable, response, source, rows, outcomes, weights)
 
     @property
     def y(self) -> Array:
         return self.outcomes.y
+
+    @property
+    def row_frame(self) -> pd.DataFrame:
+        """The data of each design row."""
+        source, stage, _ = self.family.design_rows(self.response)
+        return _in_stages(self.structure, self.family, self.frame[self.usable].take(source), stage)
+
+    @property
+    def rough_centres(self) -> Array:
+        return self.family.rough_centres(self.outcomes)
 
     @property
     def precisions(self) -> Array:
@@ -129,7 +148,7 @@ class Design:
             return 0.0
         if self.family.is_ordinal:
             return -self.average(self.offset)
-        mean = self.average(self.y / self.outcomes.trials)
+        mean = self.average(self.rough_centres)
         if self.family.link == "log":
             exposure = special.logsumexp(self.offset, b=self.weights / self.weights.sum())
             return float(np.log(mean) - exposure)
@@ -149,7 +168,7 @@ class Design:
         """A rough size of the predictor's variation, to which priors and starts are scaled."""
         if self.family.link not in ("identity", "inverse", "sqrt"):
             return 1.0
-        deviations = self.family.linked(self.y) - self.offset - self.centre
+        deviations = self.family.linked(self.rough_centres) - self.offset - self.centre
         return self.average(deviations**2) ** 0.5
 
     @cached_property
@@ -158,8 +177,8 @@ class Design:
         spread = self.spread
         if self.family.link != "identity":
             spread = self.average((self.y - mean) ** 2) ** 0.5
-        precision = self.average(self.outcomes.precision)
-        return Sample(self.y, self.weights, self.count, mean, spread, precision)
+        precision, trials = map(self.average, (self.outcomes.precision, self.outcomes.trials))
+        return Sample(self.y, self.weights, self.count, mean, spread, precision, trials)
 
     @cached_property
     def guides(self) -> list[Guide]:
@@ -176,6 +195,12 @@ class Design:
     def spreads(self) -> Array:
         """`spread` for each predictor."""
         return np.array([self.spread, *(guide.spread for guide in self._modelled_guides)])
+
+    @cached_property
+    def locations(self) -> Array:
+        """Marks the predictors whose coefficients REML integrates out: the mean's, and its like."""
+        others = range(1, len(self.structure.predictors))
+        return np.array([True, *(self.family.parameter_of(k).is_location for k in others)])
 
     def reach(self, change: Array) -> float:
         """The largest of some changes to the predictors, in units of their spreads."""
@@ -225,6 +250,11 @@ class Design:
         if not self.structure.fields:
             return self
         return self.with_structure(self.structure.with_dense_fields(reason))
+
+    @property
+    def has_pilot(self) -> bool:
+        """Whether there are several predictors, of which the mean's makes a model alone."""
+        return bool(self.family.modelled) and not self.family.is_nominal
 
     def with_constant_parameters(self) -> "Design":
         """The model with the mean's predictor alone."""

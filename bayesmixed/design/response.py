@@ -1,23 +1,22 @@
 """The response of the usable rows, with all that is known of them beforehand."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, DataError, warn
 from bayesmixed.design.frame import complete_rows
-from bayesmixed.design.weights import precisions_of
+from bayesmixed.design.weights import known_precisions
 from bayesmixed.families.protocol import Family
-from bayesmixed.formula.records import Expression
+from bayesmixed.families.records import Response
+from bayesmixed.formula.records import Expression, Formula
+from bayesmixed.formula.response import among_trials
 from bayesmixed.terms.evaluate import Evaluator
 
-
-class Response(NamedTuple):
-    y: Array  # for categories, their positions
-    trials: Array
-    precision: Array
-    weights: Array
+# The column that holds trials which were given as numbers. No formula can spell this name.
+UNNAMED_TRIALS = "`trials`"
 
 
 def without_trials(expression: Expression, frame: pd.DataFrame) -> Array:
@@ -40,6 +39,37 @@ def read_response(
     precision: str | None,
     weights: Array,
 ) -> Response:
-    y, trials = family.read(expression, evaluator)
-    trials = np.ones(len(y)) if trials is None else trials
-    return Response(y, trials, precisions_of(evaluator.frame, precision), weights)
+    precisions = known_precisions(expression, precision, evaluator)
+    return family.observations(expression, evaluator, precisions, weights)
+
+
+def is_proportion(response: Expression, family: Family, evaluator: Evaluator) -> bool:
+    """Whether the response is a share of successes, whose trials are then the weights, as in R."""
+    if family.support != "binary" or response.calls("cbind") or evaluator.is_factor(response):
+        return False
+    values = evaluator.numbers(response)
+    return bool(((values >= 0) & (values <= 1)).all() and (values % 1).any())
+
+
+def with_weights_as_trials(
+    formula: Formula, frame: pd.DataFrame, evaluator: Evaluator, weights: Array, given: Any
+) -> tuple[Formula, pd.DataFrame]:
+    """The formula of the successes, and the frame with the trials. `given` is the argument."""
+    share, name = formula.response, given if isinstance(given, str) else UNNAMED_TRIALS
+    hits = evaluator.numbers(share) * evaluator.weights
+    if (gap := np.abs(hits - hits.round()).max()) > 0.25:
+        raise DataError(
+            f"{share.label} is a proportion, so weights= must give its trials, and their product "
+            "must count the successes; but that is not a whole number. For a proportion without "
+            "trials, use family='beta'."
+        )
+    if gap > 1e-3:
+        warn(f"{share.label} times its trials is up to {gap:.2g} from a whole number. Rounded it.")
+    trials = Expression(name, "column", name)
+    product = Expression(f"{share.label} * {name}", "call", "multiply", (share, trials))
+    raised = Expression(product.label, "call", "add", (product, Expression("0.5", "constant", 0.5)))
+    response = among_trials(
+        Expression(product.label, "call", "floor", (raised,)), trials, share.label
+    )
+    frame = frame if name in frame else frame.assign(**{name: weights})
+    return replace(formula, response=response), frame

@@ -82,7 +82,7 @@ class Structure:
 
     @property
     def text(self) -> str:
-        return "; ".join(formula.text for formula in self.formulas)
+        return "; ".join(dict.fromkeys(formula.text for formula in self.formulas))
 
     @property
     def width(self) -> int:
@@ -281,6 +281,7 @@ class Structure:
 
     def find_predictor(self, parameter: str | None) -> int:
         names = [own.parameter for own in self.predictors]
+        parameter = parameter if parameter is None else str(parameter)  # a category's label
         if parameter not in names:
             others = [name for name in names if name is not None]
             advice = f"{suggestion(parameter, others)} " if others else ""

@@ -39,16 +39,22 @@ def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
             "An ordinal model's thresholds are its intercept. Remove the '0' or '-1'."
         )
     labels = family.threshold_columns
-    staged = specific | fixed.constant
+    staged, count = specific | fixed.constant, family.stages
 
     new, sources, stages = [], [], []
     for source, column in enumerate(columns):
-        for stage in range(len(labels)) if staged[source] else [-1]:
+        if fixed.constant[source] and len(labels) < count:
+            for label, way in zip(labels, _ways(count), strict=True):
+                new.append(Column(label, "threshold", ((way, 0),), -1.0))
+            sources += [source, source]
+            stages += [count, count + 1]  # of no one stage
+            continue
+        for stage in range(count) if staged[source] else [-1]:
             parts = (*column.parts, (_STAGE, stage))
             if fixed.constant[source]:
                 new.append(Column(labels[stage], "threshold", parts, -1.0))
             elif specific[source]:
-                label = column.label + labels[stage].removeprefix("threshold")
+                label = column.label + family.threshold_labels[stage].removeprefix("threshold")
                 new.append(replace(column, label=label, parts=parts))
             else:
                 new.append(column)
@@ -60,8 +66,23 @@ def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
         (origin[:, None] == origin) | (origin < 0)
     )
     transform[np.ix_(constant, ~constant)] *= -1
-    levels = fixed.parametric.levels | {STAGE: tuple(range(len(labels) + 1))}
+    levels = fixed.parametric.levels | {STAGE: tuple(range(count + 1))}
     return Fixed(Parametric(tuple(new), levels), transform, constant)
+
+
+def _ways(count: int) -> tuple[Expression, Expression]:
+    """The shares of the first and of the last threshold in each of so many equidistant ones."""
+
+    def call(function: str, left: Expression | int, right: Expression | int) -> Expression:
+        parts = [
+            own if isinstance(own, Expression) else Expression(str(own), "constant", own)
+            for own in (left, right)
+        ]
+        label = f"{function}({parts[0].label}, {parts[1].label})"
+        return Expression(label, "call", function, (*parts,))
+
+    counted, way = call("less", _STAGE, count), call("divide", _STAGE, count - 1)
+    return call("multiply", counted, call("subtract", 1, way)), call("multiply", counted, way)
 
 
 def at_threshold(frame: pd.DataFrame, threshold: int | Array) -> pd.DataFrame:
@@ -75,7 +96,7 @@ def threshold_differences(structure: Structure, frame: pd.DataFrame) -> Array:
     fixed = structure.predictors[0].fixed
     evaluators = [
         Evaluator(at_threshold(frame, k), dict(structure.learnt))
-        for k in range(fixed.thresholds.sum())
+        for k in range(len(fixed.parametric.levels[STAGE]) - 1)
     ]
     matrices = np.array([fixed.parametric.matrix(evaluator) for evaluator in evaluators])
     return (matrices - matrices[0]) @ fixed.transform
@@ -84,6 +105,5 @@ def threshold_differences(structure: Structure, frame: pd.DataFrame) -> Array:
 def threshold_maps(structure: Structure, family: Family) -> tuple[Array, Array]:
     """The thresholds as linear maps of the mean's parametric coefficients and of the family's
     constant parameters."""
-    fixed, count = structure.predictors[0].fixed, len(family.threshold_labels)
-    by_coefficients = np.broadcast_to(fixed.transform[fixed.thresholds], (count, fixed.size))
-    return by_coefficients, family.threshold_matrix
+    fixed = structure.predictors[0].fixed
+    return family.threshold_loadings @ fixed.transform[fixed.thresholds], family.threshold_matrix

@@ -10,6 +10,8 @@ from bayesmixed.design.dtypes import plain_column
 from bayesmixed.design.frame import read_columns
 from bayesmixed.design.tables import Source
 from bayesmixed.families.protocol import Family
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
 
 # The column that holds precisions which were given as numbers. No formula can spell this name.
 UNNAMED_PRECISION = "`precision`"
@@ -49,6 +51,21 @@ def precisions_of(frame: pd.DataFrame, column: str | None) -> Array:
         )
         return np.ones(len(frame))
     return _amounts(frame[column], "precisions", "A row's variance is divided by its precision.")
+
+
+def known_precisions(response: Expression, column: str | None, evaluator: Evaluator) -> Array:
+    """From the response's standard errors, or else from that column."""
+    if not response.calls("se"):
+        return precisions_of(evaluator.frame, column)
+    if column is not None:
+        raise ValueError("se() and precision= both say how precise the rows are. Keep one.")
+    errors = evaluator.numbers(given := response.arguments[1])
+    if (errors <= 0).any():
+        raise DataError(
+            f"A standard error must be positive, but {given.label} holds {np.nanmin(errors):g}. "
+            "Mend or drop those rows."
+        )
+    return errors**-2.0
 
 
 def precision_columns(column: str | None, source: Source) -> tuple[str, ...]:

@@ -87,8 +87,13 @@ def incomparable(first: Design, second: Design) -> str | None:
         return "their weights differ. Give both the same."
     if not np.array_equal(first.response.y, second.response.y):
         return "their responses differ. In place of log(y), try the log link or the gamma family."
-    if len({design.family.is_continuous for design in designs}) > 1:
+    ends = ((own.response.lower, own.response.upper, own.response.entry) for own in designs)
+    if not all(
+        np.array_equal(a[~np.isnan(a)], b[~np.isnan(b)]) for a, b in zip(*ends, strict=True)
+    ):
+        return "their rows are censored differently. Write the same response in both."
+    if len({(design.family.is_continuous, design.family.has_atom) for design in designs}) > 1:
         return "one gives a density, and the other a probability. Compare like with like."
-    if first.family.is_ordinal != second.family.is_ordinal:
-        return "only one is ordinal. Compare like with like."
+    if first.family.has_categories != second.family.has_categories:
+        return "only one is ordinal or categorical. Compare like with like."
     return None

@@ -45,17 +45,19 @@ def score_rows(
     if not design.family.is_quasi:
         logs = unit_densities(draws, held, places, new, seed)
 
-    predicted = predict(
-        inference, design, frame, Request("response", "conditional", "mean", 0.95, seed)
-    )
-    if design.family.is_ordinal:
+    request = Request("response", "conditional", "mean", 0.95, seed)
+    if design.family.is_censored:
+        errors = np.full(len(places), np.nan)  # a censored row has no value to miss
+    elif design.family.has_categories:
+        predicted = predict(inference, design, frame, request)
         errors = np.sum(
             (predicted.to_numpy() - np.eye(predicted.shape[1])[held.response.y.astype(int)]) ** 2,
             axis=1,
         )
     else:
+        predicted = predict(inference, design, frame, request)
         errors = (predicted.estimate.to_numpy() - held.response.y / held.response.trials) ** 2
-    if np.isnan(errors).any():
+    if np.isnan(errors).any() and not design.family.is_censored:
         warn(
             f"Some held-out rows have no mean under the {design.family.link} link, so the mean "
             "squared error is NaN. Compare by elpd, or use the log link.",

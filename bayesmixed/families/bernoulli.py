@@ -18,5 +18,5 @@ class Bernoulli(Binomial):
         Family.with_categories_of(self, response, evaluator)  # refuses trials
         return super().with_categories_of(response, evaluator)
 
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "Bernoulli", {"p": given.centre}

@@ -119,7 +119,7 @@ class Binomial(Family):
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         return np.asarray(rng.binomial(np.asarray(given.trials).astype(int), given.centre))
 
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "Binomial", {"n": given.trials.astype(int), "p": given.centre}
 
     @property

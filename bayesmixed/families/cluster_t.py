@@ -15,6 +15,7 @@ class ClusterT(Gaussian):
     name = "cluster_t"
     links = ("identity",)
     clusters = "student"
+    tail = None
 
     @property
     def declared(self) -> tuple[Parameter, ...]:

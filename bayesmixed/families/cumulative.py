@@ -176,7 +176,62 @@ class Cumulative(Ordinal):
         return ["threshold"]
 
     @property
+    def threshold_loadings(self) -> Array:
+        return np.ones((len(self.threshold_labels), 1))
+
+    @property
     def threshold_matrix(self) -> Array:
         count = len(self._gaps)
         columns = [_centred_thresholds(unit) for unit in np.eye(count)]
         return np.reshape(columns, (count, count + 1)).T
+
+
+@kernel
+def _with_gaps(parameters: Array) -> Array:
+    """From the spacing, the number of gaps and the scale, to the gaps and the scale."""
+    count = int(parameters[1, 0])
+    found = np.empty((count + 1, parameters.shape[1]))
+    for gap in range(count + 1):
+        for column in range(found.shape[1]):
+            found[gap, column] = parameters[0 if gap < count else 2, column]
+    return found
+
+
+@kernel
+def _equidistant_rows(
+    out: Array, outcomes: Outcomes, link: int, predictor: Array, parameters: Array
+) -> None:
+    gaps = _with_gaps(parameters)
+    free = np.empty((PARAMETERS + len(gaps), out.shape[1]))
+    _rows(free, outcomes, link, predictor, gaps)
+    out.fill(0.0)
+    for part in range(len(free)):
+        own = out[len(out) - 1 if part == len(free) - 1 else min(part, PARAMETERS)]
+        for row in range(len(own)):
+            own[row] += free[part, row]
+
+
+class EquidistantCumulative(Cumulative):
+    name = "cumulative(threshold='equidistant')"
+    kernel = staticmethod(_equidistant_rows)
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        obstacle = "the thresholds are the same for all rows. Write 'scale ~ ...'."
+        # Two categories have one threshold, and so no spacing to estimate.
+        spacing = Parameter("spacing", None if self._gaps else 1.0, obstacle)
+        return spacing, Parameter("gaps", len(self._gaps), obstacle), SCALE
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        guides = super().guides(sample)
+        start = float(np.mean([guides[name].start for name in self._gaps] or 1.0))
+        return guides | {"spacing": Guide(start, deviation_prior(2.5))}
+
+    def information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        return super().information(outcomes, predictor, _with_gaps(parameters), of_mean)
+
+    @property
+    def threshold_matrix(self) -> Array:
+        return super().threshold_matrix @ np.ones((len(self._gaps), len(self.parameters)))

@@ -1,7 +1,7 @@
 """Positive responses whose deviation is proportional to their mean: the variance is μ²/α."""
 
-import math
-from typing import Any
+from math import lgamma
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -9,6 +9,7 @@ from scipy import special
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.families.gammas import digamma
+from bayesmixed.families.incomplete import gamma_tail
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -31,6 +32,7 @@ from bayesmixed.families.records import (
 from bayesmixed.families.responses import (
     read_positive,
 )
+from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -58,7 +60,7 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
     for row in range(len(y)):
         own = alphas[min(row, len(alphas) - 1)] * precision[row]
         if own != shape:
-            shape, log_shape, log_gamma, psi = own, np.log(own), math.lgamma(own), digamma(own)
+            shape, log_shape, log_gamma, psi = own, np.log(own), lgamma(own), digamma(own)
         mean, slope, bend = mean_and_slopes(link, predictor[row])
         log_mean = predictor[row] if link == LOG else np.log(mean)
         ratio, log_ratio = y[row] / mean, np.log(y[row]) - log_mean
@@ -73,6 +75,19 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
         )
 
 
+@kernel
+def _tail(edge: Edge, link: int, predictor: float, alpha: float, _: float) -> Tail:
+    mean, slope, bend = mean_and_slopes(link, predictor)
+    shape = alpha * edge.precision
+    x = shape * edge.bound / mean
+    log_chance, by_shape = gamma_tail(shape, x, edge.is_above)
+    log_flow = shape * np.log(x) - x - lgamma(shape) - np.log(mean)
+    growth = (x - shape - 1) / mean
+    score, curvature = moving_with_mean(edge, log_chance, log_flow, growth, slope, bend)
+    by_shape -= score / slope * mean / shape  # x moves with the shape, as it does against the mean
+    return Tail(log_chance, score, curvature, by_shape * edge.precision, 0.0)
+
+
 def _shape(given: Given) -> Array:
     return given.parameters[0] * given.precision
 
@@ -81,7 +96,8 @@ class Gamma(Family):
     name = "gamma"
     links = ("log", "inverse", "identity")
     support = "positive"
-    kernel = staticmethod(_rows)
+    kernel, tail = staticmethod(_rows), staticmethod(_tail)
+    synonyms: ClassVar[dict[str, str]] = {"shape": "alpha"}
     takes_precision = True
 
     @property
@@ -117,5 +133,5 @@ class Gamma(Family):
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         return rng.gamma(_shape(given), given.centre / _shape(given))
 
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "Gamma", {"alpha": _shape(given), "beta": _shape(given) / given.centre}

@@ -62,3 +62,34 @@ def student_terms(nu: float, sizes: Array, squares: Array) -> tuple[Array, float
         by_nu += slope
         weights[index] = (nu + size) / (nu + squares[index])
     return densities, by_nu, weights
+
+
+@kernel
+def trigamma_drop(x: float, step: float) -> float:
+    """ψ′(x) − ψ′(x + step), which keeps its digits where x is large."""
+    total = 0.0
+    while x < 15:
+        total += 1 / x**2 - 1 / (x + step) ** 2
+        x += 1
+    near, far = 1 / x, 1 / (x + step)
+    gap = near if step == np.inf else step * near * far
+    return total + gap * (1 + (near + far) / 2) + _trigamma_rest(near) - _trigamma_rest(far)
+
+
+@kernel
+def _trigamma_rest(inverse: float) -> float:
+    r = inverse**2
+    return inverse * r * (1 / 6 - r * (1 / 30 - r * (1 / 42 - r * (1 / 30 - r * 5 / 66))))
+
+
+@kernel
+def trigamma(x: float) -> float:
+    return trigamma_drop(x, np.inf)
+
+
+@kernel
+def rising(x: float, step: float) -> tuple[float, float]:
+    """`gamma_ratio`, from x alone."""
+    if step == 0:
+        return 0.0, 0.0
+    return gamma_ratio(x, step, math.lgamma(x), digamma(x))

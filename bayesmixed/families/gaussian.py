@@ -15,13 +15,14 @@ from bayesmixed.families.kernels import (
     SCORE,
     through_link,
 )
-from bayesmixed.families.links import mean_and_slopes
+from bayesmixed.families.links import PROBIT, mean_and_slopes
 from bayesmixed.families.location_scale import LocationScale, row_deviation
 from bayesmixed.families.records import (
     Given,
     Outcomes,
     Parameter,
 )
+from bayesmixed.families.tails import Edge, Tail, standard_tail
 
 
 @kernel
@@ -44,10 +45,21 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
             out[further, row] = 0.0
 
 
+@kernel
+def _tail(edge: Edge, link: int, predictor: float, sigma: float, _: float) -> Tail:
+    mean, slope, bend = mean_and_slopes(link, predictor)
+    rate = np.sqrt(edge.precision) / sigma
+    z = (edge.bound - mean) * rate
+    log_chance, score, curvature = standard_tail(PROBIT, z, edge.is_above)
+    by_predictor = through_link(score, curvature, 0.0, -rate * slope, -rate * bend)
+    return Tail(log_chance, by_predictor[0], by_predictor[1], -score * z / sigma, 0.0)
+
+
 class Gaussian(LocationScale):
     name = "gaussian"
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
     kernel = staticmethod(_rows)
+    tail: ClassVar[Any] = staticmethod(_tail)
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
@@ -70,7 +82,7 @@ class Gaussian(LocationScale):
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         return given.centre + row_deviation(given) * rng.standard_normal(given.centre.shape)
 
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "Normal", {"mu": given.centre, "sigma": row_deviation(given)}
 
     @property

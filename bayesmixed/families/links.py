@@ -59,15 +59,21 @@ def tails(link: int, x: float) -> tuple[float, float, float, float, float]:
     return (large, small, near, far, bend) if x > 0 else (small, large, far, near, -bend)
 
 
+@inlined_kernel
+def chance_and_slopes(link: int, predictor: float) -> tuple[float, float, float, float]:
+    """F, 1 − F, and F's first two derivatives."""
+    below, above, rising, _, bend = tails(link, predictor)
+    chance = np.exp(below)
+    return chance, np.exp(above), rising * chance, rising * chance * bend
+
+
 @kernel
 def inverse_link(link: int, predictor: Array) -> tuple[Array, Array]:
     """The means and their slopes."""
     means, slopes = np.empty(len(predictor)), np.empty(len(predictor))
     for row in range(len(predictor)):
         if link >= LOGIT:
-            log_below, _, hazard, _, _ = tails(link, predictor[row])
-            means[row] = np.exp(log_below)
-            slopes[row] = hazard * means[row]
+            means[row], _, slopes[row], _ = chance_and_slopes(link, predictor[row])
         else:
             means[row], slopes[row], _ = mean_and_slopes(link, predictor[row])
     return means, slopes

@@ -7,7 +7,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.families.gaussian import Gaussian
 from bayesmixed.families.location_scale import row_deviation
-from bayesmixed.families.records import Given, Outcomes, Parameter
+from bayesmixed.families.records import DesignRows, Given, Outcomes, Parameter, Response
 from bayesmixed.families.responses import read_positive
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
@@ -27,8 +27,18 @@ class LogNormal(Gaussian):
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         return read_positive(response, evaluator, self.name), None
 
-    def design_rows(self, y: Array) -> tuple[Array, Array, Array]:
-        return super().design_rows(np.log(y))
+    def design_rows(self, response: Response) -> DesignRows:
+        with np.errstate(divide="ignore"):
+            y, lower, upper = (
+                np.log(response.y),
+                np.log(response.lower.clip(0)),
+                np.log(response.upper),
+            )
+        return super().design_rows(response._replace(y=y, lower=lower, upper=upper))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return 0.0, np.inf
 
     def base_measure(self, outcomes: Outcomes) -> Array:
         return super().base_measure(outcomes) - outcomes.y  # the logarithm's Jacobian
@@ -51,5 +61,5 @@ class LogNormal(Gaussian):
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         return np.exp(super().draw(given, rng))
 
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
-        return "LogNormal", super().in_pymc(given)[1]
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
+        return "LogNormal", super().in_pymc(given, math)[1]

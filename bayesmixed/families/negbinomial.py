@@ -1,7 +1,7 @@
 """Overdispersed counts: Poisson with gamma rates, so that the variance is μ + μ²/α."""
 
-import math
-from typing import Any
+from math import lgamma
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,7 @@ from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.elementary import log1p
 from bayesmixed.families.gamma import SHAPE_START, shape_prior
 from bayesmixed.families.gammas import digamma, gamma_ratio
+from bayesmixed.families.incomplete import beta_tail, log_beta_kernel
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -30,6 +31,7 @@ from bayesmixed.families.records import (
     Parameter,
     Sample,
 )
+from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 
 _TABULATED = 128
 _STEP = 0.4  # good to six digits
@@ -59,7 +61,7 @@ def _gamma_ratios(out: Array, y: Array, alphas: Array) -> None:
     alpha = log_gamma = psi = 0.0
     for row in range(len(y)):
         if row < len(alphas) and alphas[row] != alpha:
-            alpha, log_gamma, psi = alphas[row], math.lgamma(alphas[row]), digamma(alphas[row])
+            alpha, log_gamma, psi = alphas[row], lgamma(alphas[row]), digamma(alphas[row])
         if len(alphas) > 1 or not 0 <= y[row] < _TABULATED:
             out[DENSITY, row], out[PARAMETERS, row] = gamma_ratio(alpha, y[row], log_gamma, psi)
             continue
@@ -100,6 +102,19 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
             )
 
 
+@kernel
+def _tail(edge: Edge, link: int, predictor: float, alpha: float, _: float) -> Tail:
+    """The chance of at most y is that of a Beta(α, y + 1) variable below α/(α + μ)."""
+    mean, slope, bend = mean_and_slopes(link, predictor)
+    y, total = edge.bound, alpha + mean
+    beta = alpha, y + 1, alpha / total, mean / total, 1.0, 0.0
+    log_chance, by_alpha = beta_tail(*beta, edge.is_above)
+    log_flow = log_beta_kernel(*beta)[0] - np.log(mean)
+    growth = y / mean - (y + alpha + 1) / total
+    score, curvature = moving_with_mean(edge, log_chance, log_flow, growth, slope, bend)
+    return Tail(log_chance, score, curvature, by_alpha - score / slope * mean / alpha, 0.0)
+
+
 def _information_about_shape(mean: Array, alpha: Array) -> Array:
     """About log α. That is α² times ψ′(α) − E ψ′(α + y) − μ/(α(α + μ)), which is
 
@@ -119,7 +134,8 @@ def _information_about_shape(mean: Array, alpha: Array) -> Array:
 
 class NegativeBinomial(Poisson):
     name = "negbinomial"
-    kernel = staticmethod(_rows)
+    kernel, tail = staticmethod(_rows), staticmethod(_tail)
+    synonyms: ClassVar[dict[str, str]] = {"shape": "alpha", "theta": "alpha"}
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
@@ -148,5 +164,5 @@ class NegativeBinomial(Poisson):
         (alpha,) = given.parameters
         return super().draw(given._replace(centre=rng.gamma(alpha, given.centre / alpha)), rng)
 
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "NegativeBinomial", {"mu": given.centre, "alpha": given.parameters[0]}

@@ -11,11 +11,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, draw_categories, listing
+from bayesmixed.common import DataError, listing
 from bayesmixed.families.binomial import CHANCE_LINKS
-from bayesmixed.families.protocol import Family
+from bayesmixed.families.categories import Categories
 from bayesmixed.families.records import (
-    Given,
     Guide,
     Parameter,
     Sample,
@@ -24,7 +23,6 @@ from bayesmixed.families.records import (
 from bayesmixed.families.responses import (
     MAX_CATEGORIES,
     find_categories,
-    read_positions,
 )
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
@@ -32,7 +30,7 @@ from bayesmixed.terms.evaluate import Evaluator
 SCALE = Parameter("scale", held=1.0, moves_mean=True)
 
 
-class Ordinal(Family):
+class Ordinal(Categories):
     """The scale is the last parameter."""
 
     links = CHANCE_LINKS
@@ -59,33 +57,6 @@ class Ordinal(Family):
         levels = find_categories(response, evaluator)
         _check_order(evaluator.labels(response), levels, response.label)
         return replace(self, categories=levels)
-
-    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
-        return read_positions(response, evaluator, self.categories), None
-
-    def mean(self, given: Given) -> tuple[Array, float]:
-        """Of the categories' positions."""
-        return given.centre @ np.arange(len(self.categories)), np.nan
-
-    def variance(self, given: Given) -> Array:
-        return given.centre @ np.arange(len(self.categories)) ** 2 - self.mean(given)[0] ** 2
-
-    def cdf(self, y: Array, given: Given) -> Array:
-        return np.sum(given.centre * (np.arange(len(self.categories)) <= y[..., None]), axis=-1)
-
-    def draw(self, given: Given, rng: np.random.Generator) -> Array:
-        return draw_categories(given.centre, rng)
-
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
-        return "Categorical", {"p": given.centre}
-
-    @property
-    def is_concave(self) -> bool:
-        return True
-
-    @property
-    def has_dispersion(self) -> bool:
-        return False
 
 
 def _check_order(values: pd.Series, levels: tuple[Any, ...], name: str) -> None:

@@ -1,12 +1,14 @@
 """Counts whose variance is their mean."""
 
-from typing import Any
+from math import lgamma
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
+from bayesmixed.families.incomplete import gamma_tail
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -25,6 +27,7 @@ from bayesmixed.families.records import (
 from bayesmixed.families.responses import (
     read_counts,
 )
+from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -59,11 +62,23 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
             out[further, row] = 0.0
 
 
+@kernel
+def _tail(edge: Edge, link: int, predictor: float, first: float, second: float) -> Tail:
+    """A count exceeds y if the wait for its (y + 1)th event is shorter than its mean."""
+    mean, slope, bend = mean_and_slopes(link, predictor)
+    y = edge.bound
+    log_chance = gamma_tail(y + 1, mean, not edge.is_above)[0]
+    log_flow = y * np.log(mean) - mean - lgamma(y + 1)
+    score, curvature = moving_with_mean(edge, log_chance, log_flow, y / mean - 1, slope, bend)
+    return Tail(log_chance, score, curvature, 0.0, 0.0)
+
+
 class Poisson(Family):
     name = "poisson"
     links = ("log", "sqrt", "identity")
     support = "count"
     kernel = staticmethod(_rows)
+    tail: ClassVar[Any] = staticmethod(_tail)
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         return read_counts(response, evaluator), None
@@ -85,5 +100,5 @@ class Poisson(Family):
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         return rng.poisson(np.minimum(given.centre, 1e18))
 
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "Poisson", {"mu": given.centre}

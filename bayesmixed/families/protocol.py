@@ -10,7 +10,15 @@ import numpy as np
 
 from bayesmixed.common import Array, FormulaError, listing, suggestion
 from bayesmixed.families.links import LINKS, apply_link, inverse_link
-from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
+from bayesmixed.families.records import (
+    DesignRows,
+    Given,
+    Guide,
+    Outcomes,
+    Parameter,
+    Response,
+    Sample,
+)
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -21,18 +29,23 @@ class Family(ABC):
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the first is the default
-    # Of the design's rows: "real", "positive", "count", "binary" or "ordinal".
+    # Of the design's rows: "real", "positive", "nonnegative", "unit", "count", "binary", "ordinal",
+    # "nominal" or "survival".
     support: ClassVar[str]
     kernel: ClassVar[Callable[..., None]]  # see `kernels`
+    tail: ClassVar[Callable[..., Any] | None] = None  # see `tails`; censoring needs it
     takes_precision: ClassVar[bool] = False
+    # Other packages' names for its parameters.
+    synonyms: ClassVar[dict[str, str]] = {}
     # If it is only a mean and a variance, with no distribution: what to use instead.
     quasi_cure: ClassVar[str] = ""
     # The distribution that it gives the effects of the largest grouping factor.
     clusters: ClassVar[str] = "normal"
 
     link: str
-    categories: tuple[Any, ...] = ()  # an ordinal scale, or a binary response's labels
+    categories: tuple[Any, ...] = ()  # the response's labels, in their order
     modelled: tuple[str, ...] = ()  # the parameters that have predictors, in their order
+    breaks: tuple[float, ...] = ()  # where the intervals of a hazard end
 
     # Parameters
 
@@ -56,10 +69,30 @@ class Family(ABC):
         names = [own.name for own in self.declared]
         return np.array([names.index(name) for name in self.modelled], dtype=np.int64)
 
+    @property
+    def constants(self) -> list[Parameter]:
+        return [self.declared[place] for place in self.constant_places]
+
+    def shown(self, constants: Array) -> Array:
+        """The constant parameters, along the last axis, as the user sees them."""
+        found = constants.copy()
+        for index, own in enumerate(self.constants):
+            found[..., index] = own.shown(constants[..., index])
+        return found
+
+    def parameter_of(self, predictor: int) -> Parameter:
+        """For any predictor but the mean's."""
+        return self.declared[self.modelled_places[predictor - 1]]
+
+    def predictor_name(self, predictor: int) -> str:
+        own = self.parameter_of(predictor)
+        against = f" / {self.categories[0]}" if own.is_location else ""
+        return f"{own.link}({own.name}{against})"
+
     @cached_property
     def parameters(self) -> tuple[str, ...]:
         """The names of the parameters that have one estimate for all rows."""
-        return tuple(self.declared[place].name for place in self.constant_places)
+        return tuple(own.name for own in self.constants)
 
     def all_parameters(self, constants: Sequence[Any] | Array, varying: Any = ()) -> list[Any]:
         """The declared parameters' values, from the constant ones' and the modelled ones'."""
@@ -68,6 +101,9 @@ class Family(ABC):
         for place, value in zip(places, (*constants, *varying), strict=True):
             values[place] = value
         return values
+
+    def own_name(self, parameter: str) -> str:
+        return self.synonyms.get(parameter, parameter)
 
     def with_predictors(self, names: Sequence[str]) -> Self:
         """The family in which these parameters have predictors."""
@@ -95,10 +131,26 @@ class Family(ABC):
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
         """The checked response, with categories as their positions, and its trials if any."""
 
-    def design_rows(self, y: Array) -> tuple[Array, Array, Array]:
-        """The rows that the kernel sees: for each, its observation, which of `threshold_columns`
-        it has, and its response."""
-        return np.arange(len(y)), np.zeros(len(y), dtype=int), y
+    def observations(
+        self, response: Expression, evaluator: Evaluator, precision: Array, weights: Array
+    ) -> Response:
+        y, trials = self.read(response, evaluator)
+        return Response(y, np.ones(len(y)) if trials is None else trials, precision, weights)
+
+    def design_rows(self, response: Response) -> DesignRows:
+        y, trials, precision, _, lower, upper, _ = response
+        outcomes = Outcomes(y, trials, precision, lower, upper)
+        return DesignRows(np.arange(len(y)), np.zeros(len(y), dtype=int), outcomes)
+
+    def rough_centres(self, outcomes: Outcomes) -> Array:
+        """What each row alone says of the centre, for starts and for the priors' scales."""
+        return outcomes.y / outcomes.trials
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The response lies above the first, and at most at the second."""
+        lowest = {"positive": 0.0, "unit": 0.0}.get(self.support, -np.inf)
+        return -1.0 if self.support == "count" else lowest, 1 if self.support == "unit" else np.inf
 
     def extremes(self, outcomes: Outcomes) -> Array:
         """1 for the rows that a higher predictor always suits better, −1 for a lower, else 0."""
@@ -137,6 +189,10 @@ class Family(ABC):
         """Working and Pearson residuals."""
         return score / information, score / np.sqrt(information)
 
+    def standardised(self, y: Array, given: Given) -> Array:
+        """Pearson's residuals, for the families in which they are not the standardised score."""
+        return (y / given.trials - self.mean(given)[0]) / np.sqrt(self.variance(given))
+
     def light_tailed(self) -> "Family | None":
         """If outliers count for little: a family to start from, in which they count in full."""
         return None
@@ -159,8 +215,8 @@ class Family(ABC):
         """One response for each centre."""
 
     @abstractmethod
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
-        """The name of PyMC's distribution, and its arguments."""
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
+        """The name of PyMC's distribution, and its arguments. `math` has the tensors' functions."""
 
     # The link
 
@@ -194,6 +250,16 @@ class Family(ABC):
         return []
 
     @property
+    def stages(self) -> int:
+        """How many kinds of rows have thresholds of their own."""
+        return len(self.threshold_columns)
+
+    @property
+    def threshold_loadings(self) -> Array:
+        """Thresholds by `threshold_columns`."""
+        return np.eye(len(self.threshold_labels))
+
+    @property
     def threshold_matrix(self) -> Array:
         """Thresholds by constant parameters: what those add to the columns' thresholds."""
         return np.zeros((len(self.threshold_labels), len(self.parameters)))
@@ -202,10 +268,32 @@ class Family(ABC):
         """From F at each threshold, each category's chance; for arrays or PyMC's tensors."""
         raise TypeError(f"The {self.name} family has no thresholds.")
 
+    def category_chances(self, parameters: list[Any]) -> list[Any]:
+        """The same for unordered categories, from their parameters."""
+        raise TypeError(f"The {self.name} family has no unordered categories.")
+
     @property
     def takes_specific_effects(self) -> bool:
         """Whether a covariate may have its own coefficient at each threshold."""
         return False
+
+    # Intervals of time, which only a hazard has. The first and the last go on without end.
+
+    def interval_of(self, times: Array) -> Array:
+        return np.searchsorted(self.breaks[1:-1], times)
+
+    def times_at_risk(self, times: Any) -> Any:
+        """How much of each time lies in each interval, along a new last axis; also for tensors."""
+        starts = np.r_[0, self.breaks[1:-1]]
+        return (times[..., None] - starts).clip(0, np.diff(starts, append=np.inf))
+
+    def time_to_event(self, hazards: Array, rng: np.random.Generator) -> Array:
+        """One draw for each set of hazards, whose last axis is by intervals."""
+        lengths = np.diff(np.r_[0, self.breaks[1:-1], np.inf])
+        before = np.cumsum(hazards[..., :-1] * lengths[:-1], axis=-1)
+        before = np.concatenate([np.zeros((*hazards.shape[:-1], 1)), before], axis=-1)
+        left = rng.standard_exponential((*hazards.shape[:-1], 1)) - before
+        return np.clip(left / hazards, 0, lengths).sum(axis=-1)
 
     # What the fitters can make use of
 
@@ -218,6 +306,22 @@ class Family(ABC):
     def is_linear(self) -> bool:
         """Whether they are, and share one σ."""
         return self.is_normal and not self.modelled
+
+    @property
+    def is_orthogonal(self) -> bool:
+        """Whether the mean's best coefficients hardly move with the family's parameters."""
+        return not (self.is_ordinal or self.is_censored or self.laplace_by_curvature)
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the curvature in all predictors is the information."""
+        return False
+
+    @property
+    def laplace_by_curvature(self) -> bool:
+        """Whether Laplace's approximation takes the observed curvature, though a row's may be
+        negative. Else it takes `RowTerms.weight`."""
+        return False
 
     @property
     def is_logistic(self) -> bool:
@@ -255,7 +359,30 @@ class Family(ABC):
 
     @property
     def is_continuous(self) -> bool:
-        return self.support in ("real", "positive")
+        return self.support in ("real", "positive", "nonnegative", "unit", "survival")
+
+    @property
+    def has_atom(self) -> bool:
+        """Whether a continuous response is exactly zero with some probability."""
+        return False
+
+    @property
+    def is_censored(self) -> bool:
+        return False
+
+    @property
+    def is_hazard(self) -> bool:
+        """Whether the predictor is the log hazard, and so changes with time."""
+        return self.support == "survival"
+
+    @property
+    def is_nominal(self) -> bool:
+        return self.support == "nominal"
+
+    @property
+    def has_categories(self) -> bool:
+        """Whether a prediction is a chance for each category."""
+        return self.is_ordinal or self.is_nominal
 
     @property
     def is_ordinal(self) -> bool:

@@ -27,6 +27,7 @@ from bayesmixed.terms.evaluate import Evaluator
 
 class QuasiPoisson(Poisson):
     name = "quasipoisson"
+    tail = None
     takes_precision = True
     quasi_cure = "For overdispersed counts use family='negbinomial'."
 

@@ -19,13 +19,50 @@ def deviation_prior(scale: float) -> PriorChoice:
 
 
 class Parameter(NamedTuple):
-    """A positive parameter. If it has a predictor, that is of its logarithm."""
+    """The fitters see a positive number, and a predictor is of its logarithm. For a probability,
+    that number is the odds; for a correlation ρ, it is the odds of (1 + ρ)/2."""
 
     name: str
     held: float | None = None  # its value, unless it has a predictor; that has no intercept
     obstacle: str = ""  # why it cannot have a predictor, and what to do instead
     moves_mean: bool = False  # the response's mean, or the categories' chances, depend on it
     averages: bool = True  # that mean exists over normal effects in the parameter's predictor
+    kind: str = "positive"  # or "probability" or "correlation"
+    is_location: bool = False  # like the mean's, its predictor's coefficients are integrated out
+
+    @property
+    def link(self) -> str:
+        return "log" if self.kind == "positive" else "logit"
+
+    @property
+    def support(self) -> str:
+        """Of its prior."""
+        return "positive" if self.kind == "positive" else "probability"
+
+    def shown(self, value: Any) -> Any:
+        """From the fitters' number to the user's, for arrays or PyMC's tensors."""
+        if self.kind == "positive":
+            return value
+        chance = as_chance(value)
+        return chance if self.kind == "probability" else 2 * chance - 1
+
+    def shown_slope(self, value: Array) -> Array:
+        """Of `shown`, in the logarithm of the fitters' number."""
+        if self.kind == "positive":
+            return value
+        return as_chance(value) / (1 + value) * (1 if self.kind == "probability" else 2)
+
+    def unshown(self, value: Any) -> Any:
+        """The inverse of `shown`."""
+        if self.kind == "positive":
+            return value
+        return (value if self.kind == "probability" else 1 + value) / (1 - value)
+
+
+def as_chance(odds: Any) -> Any:
+    """Infinite odds, from a predictor that has overflowed, are a certainty."""
+    odds = np.minimum(odds, 1e300) if isinstance(odds, np.ndarray) else odds
+    return odds / (1 + odds)
 
 
 class Sample(NamedTuple):
@@ -37,6 +74,7 @@ class Sample(NamedTuple):
     mean: float
     spread: float
     precision: float  # the rows' average
+    trials: float  # likewise
 
 
 class Guide(NamedTuple):
@@ -47,16 +85,46 @@ class Guide(NamedTuple):
     information: float = 0.1  # roughly, what one row holds about its logarithm
     spread: float = 1.0  # roughly, how far its logarithm might vary from row to row
     ceiling: float = np.inf  # beyond this, the likelihood is too flat to lead back
+    floor: float = 0.0  # and likewise below this
     # If it is the precision of some further noise: the least deviation that the data could detect.
     detectable: float = 0.0
+
+
+NO_ROWS = np.empty(0)
+
+
+class Response(NamedTuple):
+    """The observations, with all that is known of them beforehand."""
+
+    y: Array  # for categories, their positions
+    trials: Array
+    precision: Array
+    weights: Array
+    # If any is censored: it lies above `lower` and at most at `upper`. The others have NaN.
+    lower: Array = NO_ROWS
+    upper: Array = NO_ROWS
+    entry: Array = NO_ROWS  # if observation began late: the time that each had survived by then
 
 
 class Outcomes(NamedTuple):
     """What a kernel knows of each row's response."""
 
     y: Array
-    trials: Array
+    trials: Array  # or the time at risk
     precision: Array  # known, and relative to the other rows'
+    lower: Array = NO_ROWS  # as in `Response`
+    upper: Array = NO_ROWS
+
+    def take(self, rows: Array) -> "Outcomes":
+        return Outcomes(*(values[rows] if len(values) else values for values in self))
+
+
+class DesignRows(NamedTuple):
+    """The rows that a kernel sees."""
+
+    source: Array  # each one's observation
+    stage: Array  # which threshold, or which interval of time, it belongs to
+    outcomes: Outcomes
 
 
 class Given(NamedTuple):

@@ -69,6 +69,8 @@ class RowTerms:
     @cached_property
     def curvature(self) -> Array:
         """The negative second derivatives; those in a parameter's predictor by differences."""
+        if self._family.is_canonical:
+            return self.information
         count = len(self._predictors)
         blocks = np.empty((count, *self._predictors.shape))
         blocks[0, 0] = self._unweighted[CURVATURE]

@@ -24,9 +24,12 @@ from bayesmixed.families.kernels import (
 from bayesmixed.families.ordinal import SCALE, Ordinal
 from bayesmixed.families.records import (
     MEAN,
+    DesignRows,
     Outcomes,
     Parameter,
+    Response,
 )
+from bayesmixed.families.responses import stages_reached
 
 
 @kernel
@@ -50,11 +53,11 @@ class Sequential(Ordinal):
     def declared(self) -> tuple[Parameter, ...]:
         return (SCALE,)
 
-    def design_rows(self, y: Array) -> tuple[Array, Array, Array]:
-        counts = np.minimum(y.astype(int) + 1, len(self.categories) - 1)
-        source = np.repeat(np.arange(len(y)), counts)
-        stage = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
-        return source, stage, (stage == y[source]).astype(float)
+    def design_rows(self, response: Response) -> DesignRows:
+        y = response.y
+        source, stage = stages_reached(np.minimum(y.astype(int) + 1, len(self.categories) - 1))
+        stops = (stage == y[source]).astype(float)
+        return DesignRows(source, stage, Outcomes(stops, *np.ones((2, len(stops)))))
 
     def extremes(self, outcomes: Outcomes) -> Array:
         return 1 - 2 * outcomes.y
@@ -75,3 +78,23 @@ class Sequential(Ordinal):
     @property
     def takes_specific_effects(self) -> bool:
         return True
+
+
+class EquidistantSequential(Sequential):
+    """The first and the last threshold are columns, and the others lie evenly between them."""
+
+    name = "sequential(threshold='equidistant')"
+
+    @property
+    def threshold_columns(self) -> list[str]:
+        labels = self.threshold_labels
+        return labels[:1] + labels[1:][-1:]
+
+    @property
+    def stages(self) -> int:
+        return len(self.threshold_labels)
+
+    @property
+    def threshold_loadings(self) -> Array:
+        way = np.linspace(0, 1, self.stages)
+        return np.column_stack([1 - way, way])[:, : len(self.threshold_columns)]

@@ -9,6 +9,7 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.families.gammas import student_constant, student_density
 from bayesmixed.families.gaussian import Gaussian
+from bayesmixed.families.incomplete import beta_tail, complement
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -25,6 +26,7 @@ from bayesmixed.families.records import (
     Parameter,
     Sample,
 )
+from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 
 NU = Guide(8.0, ("Gamma", {"alpha": 2, "beta": 0.1}), information=0.01, spread=0.4, ceiling=40.0)
 
@@ -49,6 +51,25 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
         out[PARAMETERS, row] = (weight * squares - 1) / sigma
 
 
+@kernel
+def _tail(edge: Edge, link: int, predictor: float, sigma: float, nu: float) -> Tail:
+    """Half of the chance of a larger |t| is a beta tail at ν/(ν + t²)."""
+    rate, residual = np.sqrt(edge.precision) / sigma, edge.bound - predictor
+    z = residual * rate
+    total = nu + z**2
+    log_density = student_density(nu, 1.0, z**2, student_constant(nu, 1.0))[0]
+    log_chance = by_nu = 0.0
+    if abs(z) > 1e-100:
+        log_chance, by_nu = beta_tail(nu / 2, 0.5, nu / total, z**2 / total, 0.5, 0.0, False)
+    log_chance -= np.log(2)
+    by_nu += np.exp(log_density - log_chance) * abs(z) / (2 * nu)  # through the beta's bound
+    if edge.is_above != (z > 0):
+        log_chance, by_nu = complement(log_chance, by_nu)
+    log_flow, growth = log_density + np.log(rate), (nu + 1) * z / total * rate
+    score, curvature = moving_with_mean(edge, log_chance, log_flow, growth, 1.0, 0.0)
+    return Tail(log_chance, score, curvature, score * residual / sigma, by_nu)
+
+
 def _information_about_tails(nu: Array) -> Array:
     """About log ν. For large ν the two terms cancel, and their series takes over."""
     trigammas = special.polygamma(1, nu / 2) - special.polygamma(1, (nu + 1) / 2)
@@ -59,7 +80,7 @@ def _information_about_tails(nu: Array) -> Array:
 class Student(LocationScale):
     name = "student"
     links = ("identity",)
-    kernel = staticmethod(_rows)
+    kernel, tail = staticmethod(_rows), staticmethod(_tail)
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
@@ -100,6 +121,6 @@ class Student(LocationScale):
         noise = rng.standard_t(given.parameters[1], given.centre.shape)
         return given.centre + row_deviation(given) * noise
 
-    def in_pymc(self, given: Given) -> tuple[str, dict[str, Any]]:
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         nu = given.parameters[1]
         return "StudentT", {"nu": nu, "mu": given.centre, "sigma": row_deviation(given)}

@@ -16,6 +16,7 @@ from bayesmixed.populations.student import StudentClusters
 from bayesmixed.results import prediction
 from bayesmixed.results.basis_check import small_bases
 from bayesmixed.results.components import (
+    all_coefficients,
     coefficient_table,
     family_table,
     freedom_by_term,
@@ -27,6 +28,7 @@ from bayesmixed.results.inference import Inference
 from bayesmixed.results.requests import Request
 from bayesmixed.results.residuals import residual_table
 from bayesmixed.results.summary import Report, design_facts
+from bayesmixed.results.survival import survival_table
 from bayesmixed.storage.container import write_fit
 
 
@@ -60,8 +62,11 @@ class Fit:
         Returns
         -------
         DataFrame
-            One row for each coefficient, such as ``Intercept`` or ``C(period)[T.2]``.
+            One row for each coefficient, such as ``Intercept`` or ``C(period)[T.2]``. A
+            categorical model has those of each category, with its label as a prefix.
         """
+        if parameter is None and self._design.family.is_nominal:
+            return all_coefficients(self._inference, level)
         return coefficient_table(self._inference, self._structure.find_predictor(parameter), level)
 
     def covariance(self, group: str, *, parameter: str | None = None) -> pd.DataFrame:
@@ -217,13 +222,15 @@ class Fit:
             population is not updated.
         parameter : str, optional
             A parameter that has its own formula, such as ``"sigma"``, to predict in place of the
-            response. Its link scale is its logarithm.
+            response. Its link scale is its logarithm, or a probability's logit.
 
         Returns
         -------
         DataFrame
             One row for each row of the data, on its index; NaN where a needed value is missing.
-            An ordinal family's columns are its categories, with their probabilities.
+            An ordinal or categorical family's columns are its categories, with their chances.
+            Under ``cox``, the response is the chance of outlasting the row's time, and the link
+            is the log hazard then.
         """
         predictor = self._structure.find_predictor(parameter)
         request = Request(scale, groups, interval, level, entropy(seed), predictor)
@@ -256,6 +263,38 @@ class Fit:
         inference, design = self._knowing(given, request)
         return prediction.predict_draws(inference.as_draws, design, data, request)
 
+    def survival(
+        self,
+        data: Any = None,
+        times: Any = None,
+        *,
+        groups: str = "conditional",
+        seed: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Survival curves: each row's chance of a response beyond each time.
+
+        For the ``cox``, ``weibull``, ``lognormal`` and ``gamma`` families. The intervals of fits
+        other than a posterior come from draws of the coefficients and of the family's parameters,
+        with the variances fixed.
+
+        Parameters
+        ----------
+        data : DataFrame or dict of arrays, optional
+            One row of covariates for each curve. By default, the data of the model.
+        times : array, optional
+            By default, 51 equally spaced times from zero to the last one observed.
+        groups, seed
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            The four usual columns, indexed by row and time.
+        """
+        request = Request("response", groups, "mean", level, entropy(seed), beyond=True)
+        return survival_table(self._inference, self._design, data, times, request)
+
     def _knowing(self, given: Any, request: Request) -> tuple[Inference, Design]:
         if given is None:
             return self._inference, self._design
@@ -277,9 +316,10 @@ class Fit:
         Report
             It prints as text, and shows as HTML in a notebook.
         """
-        tables = {"Coefficients": self.coef(level)}
-        for name in self._design.family.modelled:
-            tables[f"Coefficients of log({name})"] = self.coef(level, parameter=name)
+        family, tables = self._design.family, {}
+        for index in range(len(self._structure.predictors)):
+            name = f"Coefficients of {family.predictor_name(index)}" if index else "Coefficients"
+            tables[name] = coefficient_table(self._inference, index, level)
         if smooths := self._structure.smooth_terms:
             tables["Smooths"] = self.edf[smooths].to_frame()
         if self._structure.groups:

@@ -22,6 +22,7 @@ from bayesmixed.formula.records import (
     SmoothSpec,
     product_label,
 )
+from bayesmixed.formula.response import measured, read_left_side
 from bayesmixed.formula.smooths import SMOOTH_KINDS, read_smooth, smooth_label
 from bayesmixed.formula.syntax import function_name
 
@@ -40,7 +41,7 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
     if sides != split_outside_brackets(reader.aliases.text, "~"):
         raise FormulaError(f"The '~' in {text!r} must stand outside all brackets.")
 
-    response = reader.variable(reader.syntax(sides[0]))
+    response = read_left_side(sides[0], reader)
     dot = functools.partial(_dot, reader, response, mean)
     terms: list[Product] = []
     smooths: dict[str, SmoothSpec] = {}
@@ -63,9 +64,9 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
 
     for group in groups.values():
         _check_scaling(group, smooths)
-    if mean is None and (response,) in terms:
+    if mean is None and (measured(response),) in terms:
         warn(f"The response {response.label} stands among the terms too; dropped it from them.")
-        terms.remove((response,))
+        terms.remove((measured(response),))
     return Formula(
         text, response, (*terms,), (*smooths.values(),), (*groups.values(),), (*offsets.values(),)
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 from bayesmixed.common import FormulaError
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Columns, Expression, Formula, GroupSpec
+from bayesmixed.formula.response import measured
 
 
 def parse_formulas(texts: str | Sequence[str], columns: Columns) -> tuple[Formula, ...]:
@@ -30,9 +31,9 @@ def _of_parameter(
     if formula.response.kind != "column":
         raise FormulaError(
             f"In {text!r}, write the parameter's name alone before the '~'. Its predictor is of "
-            "its logarithm already."
+            "its logarithm, or of a probability's logit, already."
         )
-    if set(response.columns) <= {*formula.covariate_columns(), *formula.group_columns()}:
+    if set(measured(response).columns) <= {*formula.covariate_columns(), *formula.group_columns()}:
         raise FormulaError(
             f"{text!r} uses the response {response.label}, whose distribution cannot depend on "
             "its own value. Use the covariates that predict it instead."

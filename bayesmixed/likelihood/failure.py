@@ -61,13 +61,18 @@ def _cause(design: Design, has_priors: bool) -> str:
     family, structure = design.family, design.structure
     if message := wide_offset(design, 20) or light_weights(design) or _close_fit(design):
         return message
+    if family.is_nominal:
+        return (
+            "Some category never occurs where a term would have to estimate it. Merge rare "
+            "categories or small levels."
+        ) + ("" if has_priors else " The priors of sample() keep the estimates finite.")
     if family.modelled:
         return (
             f"The predictor of {' or '.join(family.modelled)} can run off without limit, as when "
             "the mean fits all rows of one of its levels exactly. Give it fewer terms, or merge "
             "its small levels."
         ) + ("" if has_priors else " The priors of sample() may hold it.")
-    if family.link != family.links[0] and family.support != "binary" and not family.is_ordinal:
+    if family.link != family.links[0] and family.links[0] != "logit":
         return (
             f"Under the {family.link} link, the best fit takes some rows' means to zero or beyond, "
             f"where the {family.name} family cannot go. Use the {family.links[0]} link."
@@ -87,7 +92,7 @@ def _cause(design: Design, has_priors: bool) -> str:
 
 
 def _close_fit(design: Design) -> str | None:
-    if not design.family.is_continuous:
+    if not design.family.is_continuous or design.family.is_censored:
         return None
     design = design.with_constant_parameters() if design.family.modelled else design
     structure = design.structure
@@ -123,7 +128,7 @@ def _leftover(design: Design) -> float:
         roots[index, : len(group.spreads), : len(group.spreads)] = np.diag(1 / group.spreads)
     root = PriorRoot.of(structure, Variances(np.empty(0), np.ones(len(structure.penalties)), roots))
     columns = given_curves(structure, rows, np.zeros(structure.size))
-    response = design.family.linked(design.y) - rows.offset
+    response = design.family.linked(design.rough_centres) - rows.offset
     residuals, weights = response - design.centre, np.full(len(response), 1e9 / len(response))
     system = choose_system(design)
     try:

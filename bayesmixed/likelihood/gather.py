@@ -1,5 +1,7 @@
 """From the best variances to the coefficients, their covariance and the log-likelihood."""
 
+import itertools
+
 import numpy as np
 
 from bayesmixed.common import Array
@@ -44,9 +46,8 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
 
     # Some coefficients move with the variances (a curve's size with its scalings' variance, say),
     # so the variances' uncertainty belongs in theirs.
-    mean_moves = bool(
-        mean_is_outer or structure.scalings or (family.is_ordinal and (count or family.modelled))
-    )
+    with_family = not family.is_orthogonal and (count or family.modelled)
+    mean_moves = bool(mean_is_outer or structure.scalings or with_family)
     if mean_moves or family.modelled:
         slopes = np.zeros((structure.size, minimum.root.shape[1]))
         for index, direction in enumerate(minimum.root.T):
@@ -54,14 +55,15 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
             moved = objective.mode(coordinates.variances(minimum.x + step * direction))
             slopes[:, index] = (moved.coefficients - mode.coefficients) / step
         if not mean_moves:
-            slopes[structure.all_owners == 0] = 0
+            slopes[design.locations[structure.all_owners]] = 0
         covariance = covariance.plus(slopes)
         cross = minimum.root[:count] @ slopes[: structure.width].T
 
     loglik = -minimum.value
     if restricted:
         # lme4's flat prior is on the coefficients in the data's units.
-        loglik += np.linalg.slogdet(structure.predictors[0].fixed.transform)[1]
+        for own in itertools.compress(structure.predictors, design.locations):
+            loglik += np.linalg.slogdet(own.fixed.transform)[1]
     error = mode.factor.error if isinstance(mode.factor, SparseFactor) else 0.0
     doubts = ["Laplace"] * (not is_exact(design)) + ["stochastic"] * (error > 0)
     return Estimate(

@@ -12,10 +12,11 @@ def initial_family(design: Design) -> Array:
     return np.array([guide.start for guide in design.guides])
 
 
-def family_ceilings(design: Design) -> Array:
-    """Without heavy tails or overdispersion, ν and α run to infinity. Beyond about these values,
-    the likelihood is too flat to lead back."""
-    return np.array([guide.ceiling for guide in design.guides])
+def off_plateaus(design: Design, parameters: Array) -> Array:
+    """Without heavy tails or overdispersion, ν and α run to infinity, and without further zeros zi
+    runs to zero. These are the nearest values from which the likelihood can lead back."""
+    floors, ceilings = np.reshape([(own.floor, own.ceiling) for own in design.guides], (-1, 2)).T
+    return np.clip(parameters, floors, ceilings)
 
 
 def initial_coefficients(design: Design) -> Array:

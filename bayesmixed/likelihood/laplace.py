@@ -11,6 +11,8 @@ and its scalings shrink, since f·(1 + b) cannot tell, and Q would come out far 
 
 The unpenalised coefficients of a parameter's predictor are always outer, and have no flat prior:
 like a constant σ, they are maximised over. So REML corrects them for the mean's coefficients.
+
+W is the rows' expected information, or their observed curvature where the family asks for that.
 """
 
 import contextlib
@@ -44,7 +46,7 @@ class _State(NamedTuple):
     slope: Array  # the gradient of F, less ½|w|², in the outer coefficients
     point: Point
     columns: Columns
-    equations: AnyEquations
+    equations: AnyEquations  # of the determinant
 
 
 class _Stalled(Exception):
@@ -64,7 +66,11 @@ class LaplaceLikelihood:
     ) -> None:
         self.design, self.prior = design, prior
         structure = self.structure = design.structure
-        self.of_parameters = structure.unpenalised & (structure.owners > 0)
+        self.of_parameters = structure.unpenalised & ~design.locations[structure.owners]
+        # Where some integrated coefficients are not at their mode, only positive weights will do.
+        are_at_mode = prior is None and not structure.scalings
+        is_observed = design.family.laplace_by_curvature and are_at_mode
+        self.weights = "curvature" if is_observed else "weight"
         self.not_integrated = structure.unpenalised & (not restricted)
         if prior is None:
             self.not_integrated |= self.of_parameters
@@ -93,11 +99,23 @@ class LaplaceLikelihood:
     def mode(self, variances: Variances) -> Mode:
         state = self._profile(variances)
         root, point = PriorRoot.of(self.structure, variances), state.point
-        factor = factorise(state.equations, root, prior=self.gram)
+        factor = self._whole_factor(state, root)[0]
         weights = positive_diagonal(point.terms.weight)
         return Mode(
             point.coefficients, factor, weights, point.predictor + point.terms.score / weights
         )
+
+    def _whole_factor(self, state: _State, root: PriorRoot) -> tuple[AnyFactor, Array]:
+        """Of all coefficients, with its weights. Away from the maximum, the observed curvature need
+        not be positive in the outer ones."""
+        terms = state.point.terms
+        try:
+            return factorise(state.equations, root, prior=self.gram), getattr(terms, self.weights)
+        except np.linalg.LinAlgError:
+            if self.weights == "weight":
+                raise
+        equations = self.system.equations(state.columns, terms.weight)
+        return factorise(equations, root, prior=self.gram), terms.weight
 
     def joint_covariance(self, variances: Variances) -> Array:
         """Given the variances, with the outer coefficients' part from the curvature of F itself.
@@ -106,10 +124,9 @@ class LaplaceLikelihood:
         are small and their variance is large.
         """
         state, root = self._profile(variances), PriorRoot.of(self.structure, variances)
-        factor, outer = (
-            factorise(state.equations, root, prior=self.gram),
-            np.flatnonzero(self.outer),
-        )
+        factor, outer = self._whole_factor(state, root)[0], np.flatnonzero(self.outer)
+        if not len(outer):
+            return factor.covariance
         whitening = np.linalg.cholesky(self._outer_covariance(factor))
         places = factor.places(outer)
         own = factor.inverse[np.ix_(places, places)]
@@ -157,15 +174,13 @@ class LaplaceLikelihood:
                 start = self._mean_alone(root, variances, start)
             self.best = self.evaluate(root, variances, start)
         point, columns = self.best.point, self.best.columns
-        target = columns.transposed_times(
-            weighted(point.terms.weight, columns.times(point.coefficients))
-        )
+        factor, weights = self._whole_factor(self.best, root)
+        target = columns.transposed_times(weighted(weights, columns.times(point.coefficients)))
         target += point.pull
         outer = np.flatnonzero(self.outer)
         target[outer] -= point.pull[outer] + self.best.slope
         if self.prior is not None:
             target += self.prior.curvature_times(point.coefficients)
-        factor = factorise(self.best.equations, root, prior=self.gram)
         start = factor.solve(root.times(target, transpose=True))
         return start, self._outer_covariance(factor)
 
@@ -238,7 +253,7 @@ class LaplaceLikelihood:
         columns = linearised(given, point.coefficients)
         equations = inner.equations
         if structure.scalings or design.family.modelled or not design.family.is_concave:
-            equations = self.system.equations(columns, terms.weight)
+            equations = self.system.equations(columns, getattr(terms, self.weights))
         integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
 
         # The half log determinant moves with W, and through J with the curves and the scalings.
@@ -247,10 +262,11 @@ class LaplaceLikelihood:
             with_matrix, with_effects = with_rows = covariance.with_rows(columns)
             leverage = row_covariances(columns, with_rows, len(terms.weight))
         else:
-            leverage = covariance.of_rows(columns, len(terms.weight))
-        tilt = columns.transposed_times(
-            weight_tilt(design, point.predictor, variances.family, leverage) / 2
-        )
+            leverage = covariance.of_rows(columns, len(structure.predictors))
+        tilt = np.zeros(structure.size)
+        if leverage.any():
+            by_row = weight_tilt(design, point.predictor, variances.family, leverage, self.weights)
+            tilt = columns.transposed_times(by_row / 2)
         for group, effect, span in structure.scalings:
             basis, own = given.matrix[:, span], given.multipliers[group][effect]
             tilt[span] += (own * weighted(terms.weight, with_effects[group][effect])) @ basis
@@ -281,7 +297,7 @@ class LaplaceLikelihood:
         smooth, roots = (np.sum(part, axis=0) for part in parts)
         family = -terms.parameter_gradient.sum(axis=1)
         for index in range(len(family)):
-            slopes = ParameterSlopes(design, point.predictor, variances.family, index)
+            slopes = ParameterSlopes(design, point.predictor, variances.family, index, self.weights)
             family[index] += np.vdot(leverage, slopes.weight) / 2 + shift @ slopes.score
         return _State(
             point.value + integrated.log_determinant / 2 + self.constant,

@@ -10,7 +10,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design, Guess
 from bayesmixed.design.structure import Structure
-from bayesmixed.likelihood.initial import family_ceilings, initial_coefficients
+from bayesmixed.likelihood.initial import initial_coefficients, off_plateaus
 from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.variances import Variances, roots_shape
@@ -18,7 +18,7 @@ from bayesmixed.system.variances import Variances, roots_shape
 
 def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
     """The design with that fit as its guess, unless it needs none or the fit fails."""
-    if not design.family.modelled or design.guess is not None:
+    if not design.has_pilot or design.guess is not None:
         return design
     simple = design.with_constant_parameters()
     if prior is not None:
@@ -41,7 +41,7 @@ def carried_over(
 ) -> tuple[Array, Variances]:
     """A fit with constant parameters, as one of the design. Variances that it lacks are NaN."""
     structure, family, own = design.structure, design.family, simple.structure
-    constants = np.minimum(variances.family, family_ceilings(simple))
+    constants = off_plateaus(simple, variances.family)
     values = simple.family.all_parameters(constants)
 
     found = initial_coefficients(design)

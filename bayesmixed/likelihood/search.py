@@ -12,7 +12,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.axes import axes_at
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
-from bayesmixed.likelihood.initial import family_ceilings, initial_coefficients
+from bayesmixed.likelihood.initial import initial_coefficients, off_plateaus
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.optimise import Function, Minimum, creep, minimise
@@ -62,10 +62,10 @@ def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:
     """While the other variances are far off, a shape such as ν can run towards infinity. There the
     likelihood is flat, and the climb never finds its way back."""
     objective, coordinates, x = search.objective, search.coordinates, search.minimum.x.copy()
-    ceilings = np.log(family_ceilings(objective.design))
-    if not (x[: len(ceilings)] > ceilings).any():
+    nearest = off_plateaus(objective.design, search.variances.family)
+    if np.array_equal(nearest, search.variances.family):
         return search
-    x[: len(ceilings)] = np.minimum(x[: len(ceilings)], ceilings)
+    x[: len(nearest)] = np.log(nearest)
     with contextlib.suppress(np.linalg.LinAlgError):
         if objective(coordinates.variances(x))[0] < search.minimum.value - _HIGHER:
             other = climb(objective, coordinates, coordinates.variances(x), tick)

@@ -4,7 +4,12 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import STEP, RowTerms
+from bayesmixed.families.rows import STEP
+
+
+def _step(design: Design, part: str) -> float:
+    """The curvature in a parameter's predictor is itself a difference, with fewer digits."""
+    return 30 * STEP if part == "curvature" and design.family.modelled else STEP
 
 
 def weight_tilt(
@@ -18,7 +23,7 @@ def weight_tilt(
         width = values[family.deviation_place] / np.sqrt(design.outcomes.precision)
     slopes = np.empty(predictors.shape)
     for index, direction in enumerate(np.eye(len(predictors))[:, :, None]):
-        step = STEP * (1.0 if index else width)
+        step = _step(design, part) * (1.0 if index else width)
         above, below = (
             getattr(design.terms((predictors + move * direction).ravel(), parameters), part)
             for move in (step, -step)
@@ -28,22 +33,12 @@ def weight_tilt(
 
 
 class ParameterSlopes:
-    """The slopes of the rows' terms in one constant parameter."""
+    """The slopes in one constant parameter of the rows' scores, and of the named weights."""
 
-    def __init__(self, design: Design, predictor: Array, parameters: Array, index: int) -> None:
-        move = STEP * parameters * (np.arange(len(parameters)) == index)
-        self._above: RowTerms = design.terms(predictor, parameters + move)
-        self._below: RowTerms = design.terms(predictor, parameters - move)
-        self._width = 2 * move[index]
-
-    @property
-    def score(self) -> Array:
-        return (self._above.score - self._below.score) / self._width
-
-    @property
-    def weight(self) -> Array:
-        return (self._above.weight - self._below.weight) / self._width
-
-    @property
-    def information(self) -> Array:
-        return (self._above.information - self._below.information) / self._width
+    def __init__(
+        self, design: Design, predictor: Array, parameters: Array, index: int, part: str = "weight"
+    ) -> None:
+        move = _step(design, part) * parameters * (np.arange(len(parameters)) == index)
+        above, below = (design.terms(predictor, parameters + own) for own in (move, -move))
+        self.score = (above.score - below.score) / (2 * move[index])
+        self.weight = (getattr(above, part) - getattr(below, part)) / (2 * move[index])

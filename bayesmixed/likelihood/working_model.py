@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import FREE_NOISE, UNIT_NOISE
 from bayesmixed.families.records import Outcomes
-from bayesmixed.likelihood.initial import family_ceilings
+from bayesmixed.likelihood.initial import off_plateaus
 from bayesmixed.likelihood.optimise import Minimum, minimise
 from bayesmixed.likelihood.slopes import ParameterSlopes
 from bayesmixed.system.weights import positive_diagonal
@@ -54,12 +54,12 @@ def best_family(design: Design, predictor: Array, leverage: Array, start: Array)
         terms = design.terms(predictor, parameters)
         gradient = -terms.parameter_gradient.sum(axis=1)
         for index in range(len(logs)):
-            slopes = ParameterSlopes(design, predictor, parameters, index)
-            gradient[index] += np.vdot(leverage, slopes.information) / 2
+            slopes = ParameterSlopes(design, predictor, parameters, index, "information")
+            gradient[index] += np.vdot(leverage, slopes.weight) / 2
         value = np.vdot(leverage, terms.information) / 2 - terms.log_density.sum()
         return value, gradient * parameters
 
-    logs, capped = np.log(start), np.log(np.minimum(start, family_ceilings(design)))
-    if (capped < logs).any() and function(capped)[0] < function(logs)[0]:
+    logs, capped = np.log(start), np.log(off_plateaus(design, start))
+    if (capped != logs).any() and function(capped)[0] < function(logs)[0]:
         logs = capped
     return minimise(function, logs, np.full(len(start), design.count / 10))

@@ -2,6 +2,7 @@
 
 from bayesmixed.plots.groups import caterpillar, clusters, normal_quantiles
 from bayesmixed.plots.rows import category_probabilities, residuals
+from bayesmixed.plots.survival import survival
 from bayesmixed.plots.terms import smooths
 
 __all__ = [
@@ -11,4 +12,5 @@ __all__ = [
     "normal_quantiles",
     "residuals",
     "smooths",
+    "survival",
 ]

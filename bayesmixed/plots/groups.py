@@ -61,8 +61,10 @@ def clusters(
     """
     design, share = fit._design, _share(fit, group, parameter)
     formulas, found = design.structure.formulas, share.own
-    if design.family.is_ordinal and parameter is None:
-        raise ValueError("An ordinal response has no mean to draw. Use category_probabilities().")
+    if design.family.has_categories and parameter is None:
+        raise ValueError("Categories have no mean to draw. Use category_probabilities().")
+    if design.family.is_hazard:
+        raise ValueError("A hazard has no mean to draw. Use survival().")
     check_choice("covariate", x, covariate_columns(formulas))
     codes = evenly_spaced(len(found.levels), 12)
     if levels is not None:

@@ -29,6 +29,8 @@ def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:
     -------
     array of Axes
     """
+    family = fit._design.family
+    parameter = family.modelled[0] if parameter is None and family.is_nominal else parameter
     predictor = fit._structure.find_predictor(parameter)
     table = residual_table(fit._inference, fit._design, predictor).sort_values("predictor")
     against, quantiles = axes = style.panels(2, ax)
@@ -46,7 +48,7 @@ def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:
     means = table.groupby(bins).mean()
     against.plot(means.predictor, means.pearson, color=style.colour(1))
     against.set(
-        xlabel=f"Fitted log({parameter})" if predictor else "Fitted predictor",
+        xlabel=f"Fitted {family.predictor_name(predictor)}" if predictor else "Fitted predictor",
         ylabel="Pearson residual",
     )
     style.draw_quantiles(quantiles, table.pearson.to_numpy(), "Pearson residual")
@@ -56,12 +58,12 @@ def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:
 def category_probabilities(
     fit: Any, x: str, *, ax: Any = None, groups: str = "marginal", **at: Any
 ) -> Any:
-    """Draw an ordinal response's probabilities, stacked, against one covariate.
+    """Draw the categories' probabilities, stacked, against one covariate.
 
     Parameters
     ----------
     fit : Fit
-        Of a cumulative or sequential model.
+        Of a cumulative, sequential or categorical model.
     x : str
         The column for the horizontal axis.
     ax : Axes, optional
@@ -78,8 +80,8 @@ def category_probabilities(
     from matplotlib import colormaps
 
     design = fit._design
-    if not design.family.is_ordinal:
-        raise ValueError("Only an ordinal response has category probabilities.")
+    if not design.family.has_categories:
+        raise ValueError("Only an ordinal or categorical response has category probabilities.")
     names, frame = covariate_columns(design.structure.formulas), design.frame[design.usable]
     for name in (x, *at):
         check_choice("covariate", name, names)

@@ -56,7 +56,9 @@ def smooths(
     array of Axes
     """
     structure = fit._structure
-    found = list(curve_terms(structure, structure.find_predictor(parameter)).values())
+    predictor = structure.find_predictor(parameter)
+    of_all = fit._design.family.is_nominal and not predictor
+    found = list(curve_terms(structure, None if of_all else predictor).values())
     if terms is not None:
         found = [find_term(structure, label, parameter) for label in as_labels(terms)]
     groups = [panel for term in found for panel in _panels(term)]

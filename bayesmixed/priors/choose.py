@@ -69,8 +69,8 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
             chooser.choose("correlation", correlation, keys) if share.own.pairs else correlation
         )
     family = [
-        chooser.choose("positive", chosen_prior(guide.prior), (name, name.split("[")[0]))
-        for name, guide in zip(design.family.parameters, design.guides, strict=True)
+        chooser.choose(own.support, chosen_prior(guide.prior), (own.name, own.name.split("[")[0]))
+        for own, guide in zip(design.family.constants, design.guides, strict=True)
     ]
     for key in given if strict else ():
         find_label("prior key", key, chooser.offered)

@@ -11,11 +11,11 @@ import numpy as np
 from bayesmixed.common import Array, check_choice
 from bayesmixed.compiled import as_table, kernel
 
-NORMAL, STUDENT, LAPLACE, GAMMA, LOG_NORMAL = range(5)
+NORMAL, STUDENT, LAPLACE, GAMMA, LOG_NORMAL, ODDS = range(6)
 
 
 class Density(NamedTuple):
-    """A prior for `log_prior`: one of the five forms above, with the numbers that it uses."""
+    """A prior for `log_prior`: one of the forms above, with the numbers that it uses."""
 
     form: int
     centre: float = 0.0
@@ -25,6 +25,7 @@ class Density(NamedTuple):
     power: float = 0.0
     rate: float = 0.0
     inverse_rate: float = 0.0
+    # A beta variable's odds have the form x^power·(1 + x)^(−nu).
 
 
 class _Distribution(NamedTuple):
@@ -63,6 +64,9 @@ _DISTRIBUTIONS = {
     "LogNormal": _Distribution(
         "positive", _LOCATED, lambda mu, sigma: Density(LOG_NORMAL, mu, sigma)
     ),
+    "Beta": _Distribution(
+        "probability", _SHAPED, lambda alpha, beta: Density(ODDS, nu=alpha + beta, power=alpha - 1)
+    ),
     # Its partial correlations have beta densities of their own: see `beta_shape`.
     "LKJ": _Distribution("correlation", {"eta": None}, NotImplemented),
 }
@@ -76,7 +80,8 @@ class Prior:
     name : str
         For a coefficient: ``Normal``, ``StudentT``, ``Cauchy`` or ``Laplace``. For a standard
         deviation or another positive parameter: ``HalfNormal``, ``HalfStudentT``, ``HalfCauchy``,
-        ``Exponential``, ``Gamma``, ``InverseGamma`` or ``LogNormal``. For correlations: ``LKJ``.
+        ``Exponential``, ``Gamma``, ``InverseGamma`` or ``LogNormal``. For the correlations of
+        effects: ``LKJ``. For a probability, or for (1 + ρ)/2 of an autocorrelation ρ: ``Beta``.
     **parameters : float
         The distribution's parameters, named as in PyMC.
 
@@ -127,7 +132,7 @@ class Prior:
 
 
 def check_support(prior: Any, support: str, target: str) -> Prior:
-    """Refuse a prior that does not suit a real, positive or correlation parameter."""
+    """Refuse a prior that does not suit the parameter's range."""
     if not isinstance(prior, Prior):
         raise TypeError(f"The prior for {target} must be a bayesmixed.Prior, not {prior!r}.")
     if _DISTRIBUTIONS[prior.name].support != support:
@@ -153,6 +158,9 @@ def log_prior(prior: Any, value: float) -> tuple[float, float]:
     if prior.form == GAMMA:
         density = prior.power * np.log(value) - prior.rate * value - prior.inverse_rate / value
         return density, prior.power / value - prior.rate + prior.inverse_rate / value**2
+    if prior.form == ODDS:
+        density = prior.power * np.log(value) - prior.nu * np.log1p(value)
+        return density, prior.power / value - prior.nu / (1 + value)
     if prior.form == LOG_NORMAL:
         z = (np.log(value) - prior.centre) / prior.scale
         return -0.5 * z**2 - np.log(value), -(z / prior.scale + 1) / value

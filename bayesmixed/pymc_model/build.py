@@ -1,14 +1,18 @@
 """The model as a plain generative PyMC model, built from the public blocks."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, check_choice
+from bayesmixed.design.clock import in_all_intervals
 from bayesmixed.design.design import Design
+from bayesmixed.design.rows import encode
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import threshold_differences, threshold_maps
+from bayesmixed.families.records import Parameter
 from bayesmixed.interop.labels import level_labels, row_labels
 from bayesmixed.interop.names import distinct, owners_of, part, response_name, safe
 from bayesmixed.interop.versions import dataset
@@ -31,10 +35,11 @@ from bayesmixed.terms.evaluate import Evaluator
 def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool = False) -> Any:
     """With `sum_out`, a mixture's labels are summed out, so that NUTS can sample the rest."""
     check_choice("spline form", spline_form, ("mixed", "random_walk"))
-    structure = design.structure
-    with pm.Model(coords={"row": row_labels(design)}) as model:
-        pairs = zip(design.family.parameters, priors.family, strict=True)
-        constants = [scalar(safe(name), prior) for name, prior in pairs]
+    structure, observed = design.structure, design
+    if design.family.is_hazard:
+        design = _at_all_times(design)
+    with pm.Model(coords={"row": row_labels(observed)}) as model:
+        constants = list(map(_constant, design.family.constants, priors.family))
         taus = _shrinkages(design, priors)
         predictors = [
             _parametric(design, priors, index, taus) for index in range(len(structure.predictors))
@@ -43,9 +48,27 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
         curves = _smooths(design, priors, taus, spline_form)
         for smooth, curve in zip(structure.smooths, curves, strict=True):
             predictors[structure.owner_of(smooth)] += curve
-        parts = Parts(predictors, curves, Observation(design, constants, thresholds))
+        parts = Parts(predictors, curves, Observation(observed, constants, thresholds))
         effects_in_pymc(design, priors).finish(parts, sum_out)
     return model
+
+
+def _at_all_times(design: Design) -> Design:
+    """With each observation in every interval, since a drawn time may fall in any."""
+    structure = design.structure
+    frame = in_all_intervals(
+        design.frame[design.usable], structure.formula, design.family, structure.learnt
+    )
+    (rows,), places = encode(structure, frame, [0]), np.arange(len(frame))
+    return replace(design, frame=frame, usable=places >= 0, source=places, rows=rows)
+
+
+def _constant(parameter: Parameter, prior: Prior) -> Any:
+    """The variable is what the tables show. The fitters' number is returned."""
+    name = safe(parameter.name)
+    if parameter.kind == "correlation":
+        return parameter.unshown(pm.Deterministic(name, 2 * scalar(part(name, "raw"), prior) - 1))
+    return parameter.unshown(scalar(name, prior))
 
 
 def free_coefficients(structure: Structure, predictor: int) -> tuple[Array, slice]:

@@ -35,25 +35,79 @@ class Observation(NamedTuple):
 
     def log_density(self, predictors: list[Any]) -> Any:
         """Of each observation, times its weight."""
-        distribution, arguments = self._distribution(predictors, 1.0)
-        return self.design.response.weights * pm.logp(distribution.dist(**arguments), self._y)
+        if self.design.family.is_hazard:
+            return self._hazard_density(self._y, self._by_interval(predictors))
+        return self._density(pt.as_tensor(self._y), *self._distribution(predictors, 1.0))
 
     def observe(self, predictors: list[Any], cluster_weights: Any = 1.0) -> None:
+        name, response = free_name(response_name(self.design)), self.design.response
+        if self.design.family.is_hazard:
+            self._observe_times(name, self._by_interval(predictors))
+            return
         distribution, arguments = self._distribution(predictors, cluster_weights)
-        name, weights = free_name(response_name(self.design)), self.design.response.weights
-        if (weights == 1).all():
+        if (response.weights == 1).all() and not self.design.family.is_censored:
             distribution(name, **arguments, observed=self._y, dims="row")
             return
 
-        def one_row(*values: Any, size: Any = None) -> Any:
-            return distribution.dist(**dict(zip(arguments, values, strict=True)), size=size)
+        def named(values: Any) -> dict[str, Any]:
+            return dict(zip(arguments, values, strict=True))
 
         pm.CustomDist(
             name,
             *arguments.values(),
-            dist=lambda *values: one_row(*values[:-1], size=values[-1]),
-            logp=lambda value, *values: weights * pm.logp(one_row(*values), value),
+            dist=lambda *values: distribution.dist(**named(values[:-1]), size=values[-1]),
+            logp=lambda value, *values: self._density(value, distribution, named(values)),
             signature="(k)->()" if distribution is pm.Categorical else None,
+            observed=self._y,
+            dims="row",
+        )
+
+    def _density(self, value: Any, distribution: Any, arguments: dict[str, Any]) -> Any:
+        response = self.design.response
+        density = pm.logp(distribution.dist(**arguments), value)
+        if not self.design.family.is_censored:
+            return response.weights * density
+
+        def below(rows: Array, bounds: Array) -> Any:
+            own = {key: pt.broadcast_to(v, rows.shape)[rows] for key, v in arguments.items()}
+            return pm.logcdf(distribution.dist(**own), bounds[rows].astype(self._y.dtype))
+
+        # Each kind of row is taken apart, since an infinite end would spoil the gradient.
+        lower, upper = response.lower, response.upper
+        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+        density = pt.set_subtensor(density[~np.isnan(lower)], 0.0)
+        if has_upper.any():
+            density = pt.set_subtensor(density[has_upper], below(has_upper, upper))
+        if has_lower.any():
+            cut = pt.log1mexp(below(has_lower, lower) - density[has_lower])
+            density = pt.inc_subtensor(density[has_lower], cut)
+        return response.weights * density
+
+    def _by_interval(self, predictors: list[Any]) -> Any:
+        return predictors[0].reshape((len(self._y), len(self.design.family.breaks) - 1))
+
+    def _hazard_density(self, times: Any, log_hazards: Any) -> Any:
+        family, response = self.design.family, self.design.response
+        at_risk, passed = (
+            family.times_at_risk(times),
+            times[:, None] > np.array(family.breaks[1:-1]),
+        )
+        if len(response.entry):
+            at_risk = at_risk - family.times_at_risk(response.entry)
+        at_end = log_hazards[np.arange(len(self._y)), passed.sum(axis=1)]
+        density = np.isnan(response.lower) * at_end - (at_risk * pt.exp(log_hazards)).sum(axis=1)
+        return response.weights * density
+
+    def _observe_times(self, name: str, log_hazards: Any) -> None:
+        def draw(values: Array, rng: np.random.Generator, size: Any) -> Array:
+            return self.design.family.time_to_event(np.exp(values), rng)
+
+        pm.CustomDist(
+            name,
+            log_hazards,
+            random=draw,
+            logp=self._hazard_density,
+            signature="(k)->()",
             observed=self._y,
             dims="row",
         )
@@ -74,12 +128,14 @@ class Observation(NamedTuple):
             below = _inverse_link(family.link, (self.thresholds - predictors[0][:, None]) / scale)
             columns = [below[:, index] for index in range(len(family.threshold_labels))]
             centre = pt.stack(family.chances(columns), axis=1)
+        elif family.is_nominal:
+            centre = pt.stack(family.category_chances(parameters), axis=1)
         else:
             centre = _inverse_link(family.link, predictors[0])
         if family.support == "count":
             centre = pt.minimum(centre, _MAX_COUNT)
         precision = cluster_weights
-        if self.design.structure.precision is not None:
+        if (response.precision != 1).any():
             precision = precision * response.precision
-        name, arguments = family.in_pymc(Given(centre, parameters, response.trials, precision))
+        name, arguments = family.in_pymc(Given(centre, parameters, response.trials, precision), pt)
         return getattr(pm, name), arguments

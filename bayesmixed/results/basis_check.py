@@ -62,12 +62,12 @@ def small_bases(design: Design, coefficients: Array, parameters: Array) -> tuple
         return ()
     predictor = predictor_at(structure, design.rows, coefficients)
     terms = RowTerms(design.family, design.outcomes, predictor, parameters)
-    evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
+    evaluator = Evaluator(design.row_frame, dict(structure.learnt))
     messages: dict[str, str] = {}
     for smooth, owner in smooths:
         multiplier = smooth.multiplier(evaluator)
-        by = np.ones(len(design.y)) if multiplier is None else multiplier[design.source]
-        x = smooth.inputs(evaluator)[design.source]
+        by = np.ones(len(design.y)) if multiplier is None else multiplier
+        x = smooth.inputs(evaluator)
         score = terms.score.reshape(-1, len(by))[owner]
         rows = _Residuals(x, score * by, terms.information[owner, owner] * by**2, design.weights)
         clusters = _of_clusters(design, owner, coefficients, x) if multiplier is None else ()

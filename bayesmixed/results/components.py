@@ -18,12 +18,21 @@ def coefficient_table(inference: Inference, predictor: int, level: float) -> pd.
     return table.frame(fixed.labels)[~fixed.thresholds]
 
 
+def all_coefficients(inference: Inference, level: float) -> pd.DataFrame:
+    """Those of every predictor, with its prefix."""
+    tables = [
+        coefficient_table(inference, index, level).add_prefix(own.prefix, axis="index")
+        for index, own in enumerate(inference.structure.predictors)
+    ]
+    return pd.concat([table for table in tables if len(table)] or tables[:1])
+
+
 def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
     if design.family.is_ordinal:
         return inference.thresholds(*threshold_maps(design.structure, design.family), level).frame(
             design.family.threshold_labels
         )
-    return inference.family(level).frame(list(design.family.parameters))
+    return inference.family(design.family, level).frame(list(design.family.parameters))
 
 
 def variance_table(inference: Inference, level: float) -> pd.DataFrame:

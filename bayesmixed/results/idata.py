@@ -48,7 +48,9 @@ def posterior_dataset(
             {"cut": family.threshold_labels},
         )
     else:
-        for name, values in zip(family.parameters, result.variances.family.T, strict=True):
+        for name, values in zip(
+            family.parameters, family.shown(result.variances.family).T, strict=True
+        ):
             add(name, values)
     for role, (values, dimension, labels) in result.population.own_variables().items():
         name = owners.shares[structure.order[-1]]

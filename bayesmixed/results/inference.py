@@ -9,6 +9,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
+from bayesmixed.families.protocol import Family
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.progress import tracked
@@ -70,12 +71,13 @@ class NormalInference:
     def covariance(self, share: Share) -> Array:
         return reported_covariance(self.result.variances.roots, share)
 
-    def family(self, level: float) -> Table:
-        """Wald intervals on the logarithmic scale."""
+    def family(self, family: Family, level: float) -> Table:
+        """Wald intervals on the scale of each parameter's link."""
         values = self.result.variances.family
         logs = normal_table(np.log(values), self.result.family_covariance.diagonal(), level)
-        lower, upper = np.exp(np.clip([logs.lower, logs.upper], -_NO_LIMIT, _NO_LIMIT))
-        return Table(values, values * logs.se, lower, upper)
+        lower, upper = family.shown(np.exp(np.clip(logs[2:], -_NO_LIMIT, _NO_LIMIT)))
+        slopes = [own.shown_slope(at) for own, at in zip(family.constants, values, strict=True)]
+        return Table(family.shown(values), logs.se * slopes, lower, upper)
 
     def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
         """Linear functions of the parametric coefficients and the family's parameters."""
@@ -122,6 +124,19 @@ class NormalInference:
             "",
         )
         return DrawsInference(self.structure, posterior)
+
+    def with_drawn_parameters(self) -> "DrawsInference":
+        """`as_draws`, with the family's constant parameters drawn too, given the coefficients."""
+        result, drawn, span = self.result, self.as_draws.result, slice(self.structure.width)
+        noise, slopes = drawn.coefficients[:, span] - result.coefficients[span], result.family_cross
+        if slopes.any():
+            slopes = np.linalg.lstsq(result.covariance.of_columns(span), slopes.T, rcond=None)[0].T
+        left = result.family_covariance - slopes @ result.family_cross.T
+        values, vectors = np.linalg.eigh(left)
+        own = np.random.default_rng(1).standard_normal((len(noise), len(values)))
+        logs = noise @ slopes.T + (own * values.clip(0) ** 0.5) @ vectors.T
+        variances = drawn.variances._replace(family=result.variances.family * np.exp(logs))
+        return DrawsInference(self.structure, replace(drawn, variances=variances))
 
     def of_variances(self, values: Array, level: float) -> Table:
         """A function of the variances, whose uncertainty a likelihood fit does not report."""
@@ -205,8 +220,8 @@ class DrawsInference:
     def covariance(self, share: Share) -> Array:
         return reported_covariance(self.result.variances.roots, share).mean(axis=0)
 
-    def family(self, level: float) -> Table:
-        return draws_table(self.result.variances.family, level)
+    def family(self, family: Family, level: float) -> Table:
+        return draws_table(family.shown(self.result.variances.family), level)
 
     def threshold_draws(self, by_coefficients: Array, by_gaps: Array) -> Array:
         coefficients = self.result.coefficients[:, : by_coefficients.shape[1]]

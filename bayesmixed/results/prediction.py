@@ -8,18 +8,16 @@ import pandas as pd
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.rows import stacked
-from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Given
 from bayesmixed.families.rows import STEP
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 from bayesmixed.results.linear_predictor import (
-    drawn_predictor,
     normal_covariances,
-    normal_predictor,
 )
 from bayesmixed.results.pointwise import check_cells
 from bayesmixed.results.requests import Request, explain_gaps, targets_of
-from bayesmixed.results.responses import Rule
+from bayesmixed.results.responses import Rule, rule_for
+from bayesmixed.results.survival import hazard_draws, hazard_table
 from bayesmixed.results.tables import Table, draws_table, normal_table
 from bayesmixed.results.targets import Chunk
 from bayesmixed.system.products import times_draws
@@ -27,14 +25,16 @@ from bayesmixed.system.products import times_draws
 
 def predict(inference: Inference, design: Design, data: Any, request: Request) -> pd.DataFrame:
     family, targets = design.family, targets_of(design, data, request)
+    if family.is_hazard and request.scale == "response":
+        return hazard_table(inference, design, targets, request)
     categorical = request.is_categorical(family)
     if categorical and request.interval == "observation":
-        raise ValueError("An ordinal prediction is already the distribution of a new observation.")
+        raise ValueError("Categories' chances are already the distribution of a new observation.")
     columns = list(family.categories if categorical else Table._fields)
     values = np.full((len(targets.index), len(columns)), np.nan)
     simulated = isinstance(inference, DrawsInference) or request.interval == "observation"
     for chunk in targets.chunks(4000 if simulated else 100):
-        rule = _rule_for(inference, family, chunk, request)
+        rule = rule_for(inference, family, chunk, request)
         if categorical:
             values[chunk.places] = rule.probabilities(chunk.differences).mean(axis=0)
         elif isinstance(inference, DrawsInference):
@@ -43,18 +43,6 @@ def predict(inference: Inference, design: Design, data: Any, request: Request) -
             values[chunk.places] = np.transpose(_from_normal(inference, rule, chunk, request))
     explain_gaps(values, targets, family, request)
     return pd.DataFrame(values, targets.index, columns)
-
-
-def _rule_for(inference: Inference, family: Family, chunk: Chunk, request: Request) -> Rule:
-    predictors = {}
-    for index, rows in chunk.rows.items():
-        if isinstance(inference, NormalInference):
-            own = normal_predictor(inference, rows)
-        else:
-            seed = request.seed if request.draws_new_effects else None
-            own = drawn_predictor(inference, rows, seed)
-        predictors[index] = own.at(own.centre) if request.groups == "zero" else own
-    return Rule(inference, family, predictors, request.predictor, chunk.precision)
 
 
 def _given(rule: Rule, chunk: Chunk) -> Given:
@@ -114,7 +102,7 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
     simulate = (request.interval == "observation") | (unusual & (own.population[0] > 0))
     if not simulate.any():
         return table
-    drawn = _from_draws(_rule_for(inference.as_draws, family, chunk, request), chunk, request)
+    drawn = _from_draws(rule_for(inference.as_draws, family, chunk, request), chunk, request)
     return Table(*np.where(simulate, drawn._replace(estimate=table.estimate), table))
 
 
@@ -160,8 +148,12 @@ def predict_draws(
         )
     check_cells(len(columns), len(targets.index))
     values = np.full((len(targets.index), len(columns)), np.nan)
+    if family.is_hazard and request.scale == "response":
+        for places, drawn in hazard_draws(inference, design, targets, request):
+            values[places] = drawn.T
+        return pd.DataFrame(values, targets.index, columns)
     for chunk in targets.chunks(len(columns)):
-        rule = _rule_for(inference, family, chunk, request)
+        rule = rule_for(inference, family, chunk, request)
         if categorical and observed:
             drawn = family.draw(Given(rule.probabilities(chunk.differences), ()), rng)
         elif categorical:

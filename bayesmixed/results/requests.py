@@ -19,6 +19,7 @@ class Request(NamedTuple):
     level: float
     seed: int
     predictor: int = 0
+    beyond: bool = False  # the chance of outlasting a time is wanted, in place of the mean
 
     @property
     def draws_new_effects(self) -> bool:
@@ -27,7 +28,7 @@ class Request(NamedTuple):
         return self.groups == "conditional"
 
     def is_categorical(self, family: Family) -> bool:
-        return family.is_ordinal and self.scale == "response" and not self.predictor
+        return family.has_categories and self.scale == "response" and not self.predictor
 
 
 def targets_of(design: Design, data: Any, request: Request) -> Targets:
@@ -46,7 +47,12 @@ def targets_of(design: Design, data: Any, request: Request) -> Targets:
             raise ValueError(
                 "With cs(), each category has its own predictor. Use scale='response'."
             )
-        threshold = fixed.thresholds.sum()
+        threshold = design.family.stages
+    if design.family.is_nominal and request.scale == "link" and not request.predictor:
+        raise ValueError(
+            "Each category has its own predictor. Name one, as in "
+            f"parameter={design.family.modelled[0]!r}, or use scale='response'."
+        )
     # On a linear scale, effects with mean zero leave the population's mean alone.
     bent = request.scale == "response" and (
         bool(request.predictor) or design.family.mean_link != "identity"
@@ -54,9 +60,10 @@ def targets_of(design: Design, data: Any, request: Request) -> Targets:
     effects = request.draws_new_effects or (request.groups == "marginal" and bent)
     predictors = _predictors(design.family, request)
     of_response = request.scale == "response" and not request.predictor
-    precision = observed or (of_response and design.family.parameters_move_mean)
+    precision = observed or request.beyond or (of_response and design.family.parameters_move_mean)
     conditional = request.groups == "conditional"
-    needs = Needs(predictors, conditional, effects, observed, precision, threshold)
+    time = not (observed or request.beyond)
+    needs = Needs(predictors, conditional, effects, observed, precision, threshold, time)
     return Targets(design, data, needs)
 
 
@@ -66,7 +73,7 @@ def _predictors(family: Family, request: Request) -> list[int]:
     return [0] + [
         index
         for index, place in enumerate(family.modelled_places, start=1)
-        if request.interval == "observation" or family.declared[place].moves_mean
+        if request.interval == "observation" or request.beyond or family.declared[place].moves_mean
     ]
 
 

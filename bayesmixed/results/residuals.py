@@ -30,6 +30,7 @@ def residual_table(inference: Inference, design: Design, predictor: int = 0) -> 
     y = design.y[design.leading]
     working, pearson = family.residuals(y, fitted[0], given, scores[0], information[0])
     if predictor:
-        working = scores[predictor] / information[predictor]
+        with np.errstate(invalid="ignore"):  # a hurdle's zeros say nothing of its other parameters
+            working = scores[predictor] / information[predictor]
     columns = {"predictor": fitted[predictor], "working": working, "pearson": pearson}
     return pd.DataFrame(columns, design.frame.index[design.usable])

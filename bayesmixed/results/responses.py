@@ -11,8 +11,10 @@ from bayesmixed.common import Array
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Given
 from bayesmixed.likelihood.rules import normal_rule
-from bayesmixed.results.inference import Inference
-from bayesmixed.results.linear_predictor import Linear
+from bayesmixed.results.inference import Inference, NormalInference
+from bayesmixed.results.linear_predictor import Linear, drawn_predictor, normal_predictor
+from bayesmixed.results.requests import Request
+from bayesmixed.results.targets import Chunk
 from bayesmixed.system.variances import share_root
 
 
@@ -43,7 +45,8 @@ class Rule(NamedTuple):
 
     def mean(self) -> tuple[Array, Array]:
         """The mean of the response or of the parameter, and its slope in its own predictor."""
-        own, link = self.own, "log" if self.asked else self.family.mean_link
+        own, family = self.own, self.family
+        link = family.parameter_of(self.asked).link if self.asked else family.mean_link
         if link == "identity":
             return own.centre, np.ones((1, 1))
         rule, total = self, np.zeros((2, *own.centre.shape))
@@ -63,15 +66,37 @@ class Rule(NamedTuple):
 
     def _mean_at(self, values: dict[int, Array]) -> tuple[Array, Array]:
         if self.asked:
-            return np.exp(values[self.asked]), np.exp(values[self.asked])
+            parameter, value = self.family.parameter_of(self.asked), np.exp(values[self.asked])
+            return parameter.shown(value), parameter.shown_slope(value)
         predictor, parameters = self.given(values)
         centre, slope = self.family.unlinked(predictor)
         mean, by_centre = self.family.mean(Given(centre, parameters, precision=self.precision))
         return mean, by_centre * slope
 
+    def survival(self, times: Array) -> Array:
+        """Draws by rows: the chance of a response beyond each row's time. Under a hazard, the
+        predictors have each row once for each interval."""
+        family, total = self.family, np.zeros(())
+        for values, weight in self._nodes():
+            predictor, parameters = self.given(values)
+            centre = family.unlinked(predictor)[0]
+            if family.is_hazard:
+                hazards = centre.reshape(len(centre), len(times), -1)
+                beyond = np.exp(-np.sum(hazards * family.times_at_risk(times), axis=-1))
+            else:
+                beyond = 1 - family.cdf(times, Given(centre, parameters, precision=self.precision))
+            total = total + weight * beyond
+        return total
+
     def probabilities(self, differences: Array) -> Array:
         """Draws by rows by categories, given `threshold_differences` of the rows."""
         inference, family = self.inference, self.family
+        if family.is_nominal:
+            by_node = (
+                weight * np.array(family.category_chances(self.given(values)[1]))
+                for values, weight in self._nodes()
+            )
+            return np.transpose(sum(by_node), (1, 2, 0))
         by_constants = np.atleast_2d(inference.variances.family) @ family.threshold_matrix.T
         coefficients = np.atleast_2d(inference.result.coefficients)[:, : differences.shape[2]]
         by_columns = np.einsum("knp,sp->ksn", differences, coefficients, optimize=True)
@@ -105,3 +130,15 @@ class Rule(NamedTuple):
         )
         rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)
         return list(self.inference.result.population.shifts(population, rule))
+
+
+def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Request) -> Rule:
+    predictors = {}
+    for index, rows in chunk.rows.items():
+        if isinstance(inference, NormalInference):
+            own = normal_predictor(inference, rows)
+        else:
+            seed = request.seed if request.draws_new_effects else None
+            own = drawn_predictor(inference, rows, seed)
+        predictors[index] = own.at(own.centre) if request.groups == "zero" else own
+    return Rule(inference, family, predictors, request.predictor, chunk.precision)

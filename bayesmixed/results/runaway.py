@@ -3,9 +3,18 @@
 import numpy as np
 
 from bayesmixed.design.design import Design
+from bayesmixed.families.records import Parameter
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.results.inference import UNBOUNDED
 from bayesmixed.system.products import quadratics
+
+
+def _limits(parameter: Parameter) -> str:
+    if parameter.is_location:
+        return "a chance of zero or one there, as it does where a category never or always occurs"
+    if parameter.kind == "probability":
+        return "zero or one there, as it does where they show no further zeros or nothing else"
+    return "zero or infinity there, as it does where they show no overdispersion or no heavy tails"
 
 
 def runaway_parameters(design: Design, estimate: Estimate) -> tuple[str, ...]:
@@ -22,8 +31,7 @@ def runaway_parameters(design: Design, estimate: Estimate) -> tuple[str, ...]:
             rows = len(np.unique(design.source[spreads > UNBOUNDED**2]))
             messages.append(
                 f"The data do not bound {name} in {rows} row(s), so its estimate has run towards "
-                f"zero or infinity there, as it does where they show no overdispersion or no heavy "
-                f"tails. The coefficients of {name} mean little. Give it fewer terms, or use "
-                "sample(), whose priors hold it."
+                f"{_limits(design.family.parameter_of(index))}. The coefficients of {name} mean "
+                "little. Give it fewer terms, or use sample(), whose priors hold it."
             )
     return tuple(messages)

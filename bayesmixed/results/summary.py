@@ -3,10 +3,12 @@
 import html
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from bayesmixed.design.design import Design
 from bayesmixed.design.weights import UNNAMED_PRECISION
+from bayesmixed.families.records import Response
 
 
 def _number(value: float) -> str:
@@ -59,6 +61,13 @@ class Reported:
         return self._report()._repr_html_()
 
 
+def _censored_rows(response: Response) -> str:
+    is_left, is_right = response.lower == -np.inf, response.upper == np.inf
+    kinds = {"left": is_left & ~is_right, "right": is_right}
+    kinds["interval"] = np.isfinite(response.lower) & np.isfinite(response.upper)
+    return ", ".join(f"{own.sum()} {kind}" for kind, own in kinds.items() if own.any()) or "none"
+
+
 def design_facts(design: Design) -> dict[str, str]:
     dropped = len(design.usable) - design.usable.sum()
     rows = f"{design.usable.sum()}" + (f" ({dropped} dropped)" if dropped else "")
@@ -71,9 +80,13 @@ def design_facts(design: Design) -> dict[str, str]:
     }
     if (precision := design.structure.precision) is not None:
         facts["Precision"] = "given for each row" if precision == UNNAMED_PRECISION else precision
+    if design.family.is_censored:
+        facts["Censored"] = _censored_rows(design.response)
     labels = [str(label) for label in design.family.categories]
     if design.family.is_ordinal:
         facts["Scale"] = " < ".join(labels)
+    elif design.family.is_nominal:
+        facts["Categories"] = f"{', '.join(labels[1:])} (against {labels[0]})"
     elif labels:
         facts["Event"] = f"{labels[1]} (against {labels[0]})"
     if groups := design.structure.groups:

@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, listing, warn
+from bayesmixed.design.clock import clock_of, in_intervals, with_clock
 from bayesmixed.design.design import Design
 from bayesmixed.design.estimability import any_marks
 from bayesmixed.design.frame import complete_rows, read_new_rows
+from bayesmixed.design.response import UNNAMED_TRIALS
 from bayesmixed.design.rows import Rows, encode
 from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import at_threshold, threshold_differences
-from bayesmixed.design.weights import precision_columns, precisions_of
+from bayesmixed.design.weights import known_precisions, precision_columns
 from bayesmixed.formula.records import covariate_columns, group_columns
+from bayesmixed.formula.response import measured, trials_of
 from bayesmixed.progress import tracked
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -22,6 +25,8 @@ _CHUNK_CELLS = 2 * 10**6
 _WITHOUT_GROUPS = (
     "To predict for no cluster in particular, pass groups='zero' or groups='marginal'."
 )
+_WITHOUT_TIME = "A hazard changes with time, so give each row one. For curves, use survival()."
+_WITHOUT_TRIALS = "Give weights= as a column's name, so that new rows can bring their trials."
 _WITHOUT_PRECISION = "This prediction depends on a row's precision, so give each row one."
 
 
@@ -52,6 +57,7 @@ class Needs(NamedTuple):
     trials: bool
     precision: bool
     threshold: int
+    time: bool  # if the predictor is a hazard's
 
 
 class Targets:
@@ -73,13 +79,16 @@ class Targets:
                     for term, marks in own.unknown_levels(evaluator).items()
                 }
             complete[complete] = _determined(unknown, complete.sum())
-        self.index: pd.Index = frame.index
+        self.frame, self.index = frame, frame.index
+        self.times = np.full(len(frame), np.nan)
         self.places = np.flatnonzero(complete)
         self.has_new_groups = False
         self._whole = None
         if not complete.any():
             return
         frame = frame[complete]
+        if design.family.is_hazard:
+            frame = self._on_the_clock(design, frame)
         whole = _encode(design, frame, self.places, needs)
         self.has_new_groups = any(whole.rows[needs.predictors[0]].unseen)
         answerable = _defined(whole, frame.index)
@@ -88,6 +97,12 @@ class Targets:
             answerable &= _determined(marks, len(frame))
         self._whole = whole if answerable.all() else whole.take(answerable)
         self.places = self._whole.places
+
+    def _on_the_clock(self, design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+        """Keep the rows' times, and move each row to the middle of its interval."""
+        formula, family, learnt = design.structure.formula, design.family, design.structure.learnt
+        self.times[self.places] = times = Evaluator(frame, dict(learnt)).numbers(clock_of(formula))
+        return in_intervals(frame, family.interval_of(times), formula, family, learnt)
 
     def chunks(self, cells_a_row: int) -> Iterator[Chunk]:
         if self._whole is None:
@@ -109,13 +124,26 @@ def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
         hits, misses = formula.response.arguments
         if hits.kind == "column" and hits.value in misses.columns and hits.value not in names:
             source = source.with_constant(hits.value, 0)
-        names += formula.response.columns
+        names += trials_of(formula.response).columns
     only_groups = set(group_columns(formulas)) - set(covariate_columns(formulas))
-    cures = dict.fromkeys(only_groups, _WITHOUT_GROUPS)
+    cures = dict.fromkeys(only_groups, _WITHOUT_GROUPS) | {UNNAMED_TRIALS: _WITHOUT_TRIALS}
     if needs.precision:
         precision = precision_columns(design.structure.precision, source)
+        precision += formula.response.arguments[1].columns if formula.response.calls("se") else ()
         names, cures = names + precision, cures | dict.fromkeys(precision, _WITHOUT_PRECISION)
-    return read_new_rows(design.structure, source, names, cures)
+    if not design.family.is_hazard:
+        return read_new_rows(design.structure, source, names, cures)
+    structure, time = design.structure, measured(formula.response)
+    names = tuple(name for name in names if name != time.label)
+    if not needs.time:
+        frame, first = (
+            read_new_rows(structure, source, names, cures),
+            np.zeros(len(source.index), int),
+        )
+        return in_intervals(frame, first, formula, design.family, structure.learnt)
+    cures |= dict.fromkeys(time.columns, _WITHOUT_TIME)
+    frame = read_new_rows(structure, source, names + time.columns, cures)
+    return with_clock(frame, formula, structure.learnt)
 
 
 def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) -> Chunk:
@@ -127,17 +155,17 @@ def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) ->
                 f"{len(unseen)} level(s) of {group.name} were not in the fit "
                 f"({listing(unseen, 4)}). Their effects are drawn from the population."
             )
-    trials = np.ones(len(frame))
+    trials, evaluator = np.ones(len(frame)), Evaluator(frame, dict(structure.learnt))
     if needs.trials and structure.formula.response.calls("cbind"):
-        evaluator = Evaluator(frame, dict(structure.learnt))
-        counts = [evaluator.numbers(part) for part in structure.formula.response.arguments]
-        trials = np.sum(counts, axis=0)
+        trials = evaluator.numbers(trials_of(structure.formula.response))
     differences = np.empty((0, len(frame), 0))
     if design.family.is_ordinal and 0 in needs.predictors:
         differences = threshold_differences(structure, frame)
     if not needs.effects:
         rows = [own._replace(covariates=tuple(map(np.nan_to_num, own.covariates))) for own in rows]
-    precision = precisions_of(frame, structure.precision if needs.precision else None)
+    precision = np.ones(len(frame))
+    if needs.precision:
+        precision = known_precisions(structure.formula.response, structure.precision, evaluator)
     return Chunk(
         places, dict(zip(needs.predictors, rows, strict=True)), differences, trials, precision
     )

@@ -97,10 +97,14 @@ def _obstacle(design: Design, priors: Priors, sampler: str, settings: Settings) 
 
 def _obstacle_to_collapsing(design: Design, priors: Priors) -> str | None:
     family = design.family
+    if family.is_censored:
+        return "censored rows"
     if not family.is_normal:
         return f"the {family.name} family with the {family.link} link"
     if family.modelled:
         return f"a predictor for {family.modelled[0]}"
+    if not family.is_linear:
+        return "known standard errors"
     if design.structure.scalings:
         return "cluster scaling"
     return None if priors.all_normal else "priors other than the normal on coefficients"

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.families.records import as_chance
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.names import distinct, owners_of, part, safe
 from bayesmixed.priors.record import Priors
@@ -25,9 +26,10 @@ def pymc_point(
     """The values of the PyMC model's free variables at θ and the coefficients."""
     structure = design.structure
     variances, owners = unpack(theta, start.hyper), owners_of(structure)
-    point: dict[str, Array] = dict(
-        zip(map(safe, design.family.parameters), variances.family, strict=True)
-    )
+    point: dict[str, Array] = {}
+    for constant, value in zip(design.family.constants, variances.family, strict=True):
+        point[safe(constant.name)] = constant.shown(value)
+        point[part(constant.name, "raw")] = as_chance(value)
 
     def set_vector(name: str, labels: Any, values: Array) -> None:
         point[name] = values
@@ -99,7 +101,10 @@ def _read_posterior(
         coefficients[:, smooth.span] = values(part(owners.terms[smooth.label], "coef"))
     deviations = stacked(part(owners.terms[term.label], "sd") for term in structure.shrinkages)
     roots = np.zeros((count, *roots_shape(structure)))
-    variances = Variances(stacked(map(safe, design.family.parameters)), deviations, roots)
+    constants = stacked(map(safe, design.family.parameters))
+    for column, own in zip(constants.T, design.family.constants, strict=True):
+        column[:] = own.unshown(column)
+    variances = Variances(constants, deviations, roots)
     effects = effects_in_pymc(design, priors)
     population = effects.read(values, coefficients, variances, settings.rng, settings.progress)
     return Draws(coefficients, variances, statistics, population)

@@ -26,8 +26,7 @@ class RowModel(NamedTuple):
     modelled_places: Array
 
     def take(self, rows: Array) -> "RowModel":
-        outcomes = Outcomes(*(values[rows] for values in self.outcomes))
-        return self._replace(outcomes=outcomes, weights=self.weights[rows])
+        return self._replace(outcomes=self.outcomes.take(rows), weights=self.weights[rows])
 
 
 def row_model(design: Design) -> RowModel:

@@ -9,7 +9,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.failure import is_degenerate, require_noise
-from bayesmixed.likelihood.initial import family_ceilings
+from bayesmixed.likelihood.initial import off_plateaus
 from bayesmixed.likelihood.objective import Objective, WithFurtherParameters, dense_factor
 from bayesmixed.likelihood.populations import FITTERS
 from bayesmixed.likelihood.search import maximise
@@ -160,7 +160,7 @@ def _widen_units(units: Array, hyper: Hyper, factor: Factor) -> None:
 
 def _floored(design: Design, variances: Variances, smallest: Variances) -> Variances:
     """Raise deviations to the smallest, and keep all else off its limits."""
-    family = np.minimum(variances.family, family_ceilings(design))
+    family = off_plateaus(design, variances.family)
     roots = np.zeros(variances.roots.shape)
     for index in range(len(roots)):
         root = group_root(design.structure, variances.roots, index)

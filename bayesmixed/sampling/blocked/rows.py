@@ -66,7 +66,11 @@ def rows_of(rows: Rows, batch: Any, effects: int) -> BatchRows:
         every.kernel_address,
         every.link,
         Outcomes(
-            outcomes.y[first:stop], outcomes.trials[first:stop], outcomes.precision[first:stop]
+            outcomes.y[first:stop],
+            outcomes.trials[first:stop],
+            outcomes.precision[first:stop],
+            outcomes.lower[first:stop],
+            outcomes.upper[first:stop],
         ),
         every.weights[first:stop],
         every.held,

@@ -79,7 +79,7 @@ def through_largest(
             weights[row] *= best[codes[row]]
             for effect in range(size):
                 own[effect, row] *= shrink[row]
-        outcomes = Outcomes(outcomes.y, outcomes.trials, precision)
+        outcomes = Outcomes(outcomes.y, outcomes.trials, precision, outcomes.lower, outcomes.upper)
         shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
 
     add(vectors(point.coefficients, start, size, levels), 1.0, shaped.effects)

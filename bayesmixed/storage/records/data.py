@@ -5,13 +5,16 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import complete_rows
-from bayesmixed.design.response import Response
+from bayesmixed.design.response import read_response
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.weights import precisions_of
 from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Response
 from bayesmixed.formula.records import model_columns
+from bayesmixed.formula.response import MARKS
 from bayesmixed.storage.frames import table_from, table_record
 from bayesmixed.storage.plain import Plain, Record, require
+from bayesmixed.terms.evaluate import Evaluator
 
 
 def data_record(design: Design) -> Plain:
@@ -38,7 +41,12 @@ def design_from(record: Record, structure: Structure, family: Family) -> Design:
     require((amounts > 0).all(), "trials, precisions and weights are positive")
     require(_is_possible(y, trials, family), "the response suits the family")
 
-    design = Design.of(structure, family, frame, usable, Response(y, trials, precision, weights))
+    response, expression = Response(y, trials, precision, weights), structure.formula.response
+    if expression.calls(*MARKS) or family.is_hazard:
+        evaluator = Evaluator(frame[usable], dict(structure.learnt))
+        response = read_response(expression, family, evaluator, structure.precision, weights)
+        require(np.allclose(response.y, y, 1e-9, 0), "the response is that of the table")
+    design = Design.of(structure, family, frame, usable, response)
     require(np.isfinite(design.y).all(), "the response suits the family")
     # Compiled code takes a row's level as a position, unchecked.
     require(not any(design.rows.unseen), "each used row has one of the saved levels")
@@ -47,10 +55,10 @@ def design_from(record: Record, structure: Structure, family: Family) -> Design:
 
 
 def _is_possible(y: Array, trials: Array, family: Family) -> bool:
-    if family.is_ordinal:
+    if family.has_categories:
         return set(y.tolist()) <= set(range(len(family.categories)))
     if family.support == "binary":
         return bool(((y >= 0) & (y <= trials)).all())
-    if family.support == "positive":
-        return bool((y > 0).all())
+    if family.support in ("positive", "unit"):
+        return bool(((y > 0) & (y < family.ends[1])).all())
     return family.support == "real" or bool((y >= 0).all())

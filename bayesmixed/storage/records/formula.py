@@ -13,6 +13,7 @@ from bayesmixed.formula.records import (
     SmoothSpec,
 )
 from bayesmixed.formula.smooths import margins_of
+from bayesmixed.formula.response import MARKS
 from bayesmixed.storage.plain import Plain, Record, require
 
 _OF_CURVES = ("k", "degree", "order", "knots", "bs", "period")

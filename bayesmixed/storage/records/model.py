@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from bayesmixed.design.build import check_population
 from bayesmixed.design.design import Design
+from bayesmixed.design.fixed import STAGE
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.table import find_family
+from bayesmixed.families.table import find_family, for_response
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.formula import formula_from, formula_record
 from bayesmixed.storage.records.groups import grouping_from, grouping_record
@@ -33,6 +34,7 @@ def model_from(record: Record) -> tuple[Structure, Family]:
     require(precision is None or family.takes_precision, "the family takes precisions")
     predictors = [_predictor_from(saved) for saved in record.records("predictors")]
     require(predictors and predictors[0].parameter is None, "the first predictor is the mean's")
+    family = for_response(family, predictors[0].formula.response)
     family = family.with_predictors([str(own.parameter) for own in predictors[1:]])
     learnt = learnt_from(record.record("learnt"))
     structure = Structure.of(predictors, learnt, record.flag("select"), precision)
@@ -41,14 +43,19 @@ def model_from(record: Record) -> tuple[Structure, Family]:
 
 
 def _family_record(family: Family) -> Plain:
-    return {"name": family.name, "link": family.link, "categories": family.categories}
+    categories = family.breaks if family.is_hazard else family.categories
+    return {"name": family.name, "link": family.link, "categories": categories}
 
 
 def _family_from(record: Record) -> Family:
     family = find_family(record.text("name"), record.text("link"))
     categories = record.levels("categories")
-    if family.is_ordinal:
-        require(len(categories) >= 2, "an ordinal family has categories")
+    if family.is_hazard:
+        breaks = record.values("categories", float)
+        require(len(breaks) >= 2 and sorted(breaks) == list(breaks), "a hazard has its intervals")
+        return replace(family, breaks=breaks)
+    if family.has_categories:
+        require(len(categories) >= 2, "the family has its categories")
     elif categories:
         require(family.support == "binary" and len(categories) == 2, "categories suit the family")
     return replace(family, categories=categories)
@@ -89,6 +96,9 @@ def _check_together(structure: Structure, family: Family) -> None:
     require(structure.size, "a model has coefficients")
     thresholds = [own.fixed.thresholds.sum() for own in structure.predictors]
     expected = [len(family.threshold_columns)] + [0] * len(family.modelled)
+    stages = structure.predictors[0].fixed.parametric.levels.get(STAGE, (0,))
+    require(len(stages) - 1 == family.stages, "the stages suit the family")
+    require(not (family.is_nominal and family.parameters), "each category has a predictor")
     require(thresholds == expected, "the thresholds suit the family")
     for share in structure.shares:
         require(

@@ -5,6 +5,7 @@ from typing import Any
 
 from bayesmixed.design.fixed import STAGE, Fixed
 from bayesmixed.formula.functions import BASES
+from bayesmixed.families.responses import MAX_CATEGORIES
 from bayesmixed.formula.records import Expression
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.formula import expression_from, expression_record
@@ -48,7 +49,7 @@ def coding_record(parametric: Parametric) -> Plain:
 
 def coding_from(record: Record) -> Parametric:
     saved_columns = record.records("columns")
-    stages = record.whole("stages", below=len(saved_columns) + 1)
+    stages = record.whole("stages", below=MAX_CATEGORIES)
     levels = {own.text("expression"): own.levels("levels") for own in record.records("factors")}
     if stages:
         levels[STAGE] = tuple(range(stages + 1))

@@ -40,10 +40,12 @@ def priors_from(record: Record, design: Design) -> Priors:
         _priors_from(saved.records("deviations", len(share.own.effects)), "positive")
         for saved, share in zip(groups, structure.shares, strict=True)
     ]
+    saved_family = record.records("family", len(design.family.parameters))
+    constants = zip(saved_family, design.family.constants, strict=True)
     return Priors(
         coefficients=_priors_from(record.records("coefficients", free), "real"),
         combinations=record.floats("combinations", (free, free)),
-        family=_priors_from(record.records("family", len(design.family.parameters)), "positive"),
+        family=[_priors_from([saved], own.support)[0] for saved, own in constants],
         smooth=_priors_from([penalty.record("deviation") for penalty in penalties], "positive"),
         parents=parents,
         deviations=deviations,

@@ -1,0 +1,100 @@
+"""Unordered categories: the multinomial logit.
+
+Each category but the first has a predictor, which is the logarithm of its chance over the first's.
+So the categories are the family's parameters. The mean's predictor is the first category's, and
+has no terms.
+"""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from bayesmixed.common import Array, DataError
+from bayesmixed.compiled import kernel
+from bayesmixed.families.categories import Categories
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
+from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample
+from bayesmixed.families.responses import find_categories
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+
+MAX_CATEGORIES = 20
+
+
+@kernel
+def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, ratios: Array) -> None:
+    for row in range(len(predictor)):
+        category, column = int(outcomes.y[row]), min(row, ratios.shape[1] - 1)
+        first, others = np.exp(predictor[row]), ratios[:, column].sum()
+        total = first + others
+        out[DENSITY, row] = np.log((ratios[category - 1, column] if category else first) / total)
+        out[SCORE, row] = (category == 0) - first / total
+        out[CURVATURE, row] = out[INFORMATION, row] = first / total * others / total
+        for index in range(len(ratios)):
+            own = 1 / ratios[index, column] if category == index + 1 else 0.0
+            out[PARAMETERS + index, row] = own - 1 / total
+
+
+class Categorical(Categories):
+    name = "categorical"
+    links = ("logit",)
+    support = "nominal"
+    kernel = staticmethod(_rows)
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        names = map(str, self.categories[1:])
+        return tuple(Parameter(name, moves_mean=True, is_location=True) for name in names)
+
+    def own_name(self, parameter: str) -> str:
+        """brms puts mu before a category's label."""
+        names = [own.name for own in self.declared]
+        return parameter if parameter in names else parameter.removeprefix("mu")
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        """The priors' centres are zero, so that they favour no category."""
+        return {own.name: Guide(1.0, ("LogNormal", {})) for own in self.declared}
+
+    def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
+        super().with_categories_of(response, evaluator)
+        levels, name = find_categories(response, evaluator), response.label
+        if not 0 < len(levels) <= MAX_CATEGORIES:
+            raise DataError(
+                f"{name} has more than the limit of {MAX_CATEGORIES} unordered categories. Merge "
+                "the rare ones or, if they are ordered, use family='cumulative'."
+            )
+        if MEAN in map(str, levels[1:]):
+            raise DataError(f"A category of {name} is called {MEAN!r}, which is taken. Rename it.")
+        return replace(self, categories=levels)
+
+    def category_chances(self, parameters: list[Any]) -> list[Any]:
+        total = 1 + sum(parameters)
+        return [1 / total, *(ratio / total for ratio in parameters)]
+
+    def information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        weights = np.vstack([np.exp(predictor), parameters])
+        total, names = weights.sum(axis=0), [MEAN, *(own.name for own in self.declared)]
+        chances = weights / total
+        found = {
+            (names[i], names[j]): -chances[i] * chances[j]
+            for i in range(len(names))
+            for j in range(i)
+        }
+        for index, name in enumerate(names):
+            found[name, name] = chances[index] * np.delete(chances, index, axis=0).sum(axis=0)
+        return found
+
+    def residuals(
+        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
+    ) -> tuple[Array, Array]:
+        """Pearson's is that of the observed category against all others."""
+        chances = np.array(self.category_chances(list(given.parameters)))
+        own = chances[y.astype(int), np.arange(len(y))]
+        return score / information, np.sqrt((1 - own) / own)
+
+    @property
+    def is_canonical(self) -> bool:
+        return True

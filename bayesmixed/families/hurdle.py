@@ -1,0 +1,287 @@
+"""Two parts: a row is zero with the probability `hu`, and else comes from a positive distribution.
+
+For counts, that is the family's own with its zero cut off. The predictor is then the logarithm of
+the mean before the cut, and q = f(0)/(1 − f(0)) are the odds of what was cut.
+
+A zero says nothing of the second part, so the rows' information is given whether they are zero.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array, DataError
+from bayesmixed.compiled import kernel
+from bayesmixed.families.elementary import expm1, log, log1p
+from bayesmixed.families.gamma import Gamma
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE, by_row
+from bayesmixed.families.lognormal import LogNormal
+from bayesmixed.families.negbinomial import NegativeBinomial
+from bayesmixed.families.poisson import Poisson
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample, as_chance
+from bayesmixed.families.rows import STEP
+from bayesmixed.families.tails import Edge, Tail, ratio
+from bayesmixed.families.zeros import WithZeros, among_nonzero, at_zero
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+
+_Kernels = tuple[Callable[..., None], Callable[..., Tail]]
+
+
+@kernel
+def _with_hurdle(out: Array, y: Array, all_odds: Array) -> None:
+    """From the positive part's kernel, in all but the last row of `out`."""
+    last = len(out) - 1
+    for part in range(last):
+        for row in range(len(y)):
+            out[part, row] = out[part, row] if y[row] > 0 else 0.0
+    for row in range(len(y)):
+        odds = all_odds[row]
+        out[DENSITY, row] += (0.0 if y[row] > 0 else log(odds)) - log1p(odds)
+        out[last, row] = (-1.0 if y[row] > 0 else 1 / odds) / (1 + odds)
+
+
+@kernel
+def _cut_zero(out: Array, zero: Array) -> None:
+    for row in range(out.shape[1]):
+        rest, at = -expm1(zero[DENSITY, row]), zero[SCORE, row]
+        odds = 1 / expm1(-zero[DENSITY, row])
+        out[DENSITY, row] -= log(rest)
+        out[SCORE, row] += odds * at
+        out[CURVATURE, row] += odds * (zero[CURVATURE, row] - at**2 / rest)
+        out[INFORMATION, row] = max(out[INFORMATION, row] - odds * at**2, 0.0) / rest
+        for part in range(PARAMETERS, len(out)):
+            out[part, row] += odds * zero[part, row]
+
+
+def _count_kernels(base: type[Family]) -> _Kernels:
+    counts: Any = base.kernel
+    count_tail: Any = base.tail
+    is_first = not base("log").declared
+
+    def rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, values: Array) -> None:
+        zero = np.empty(out[:-1].shape)
+        counts(out[:-1], outcomes, link, predictor, values[:-1])
+        counts(zero, at_zero(outcomes), link, predictor, values[:-1])
+        _cut_zero(out[:-1], zero)
+        _with_hurdle(out, outcomes.y, by_row(values[-1], len(predictor)))
+
+    def tail(edge: Edge, link: int, predictor: float, first: float, second: float) -> Tail:
+        above = count_tail(Edge(edge.bound, True, 1.0), link, predictor, first, 0.0)
+        positive = count_tail(Edge(0.0, True, 1.0), link, predictor, first, 0.0)
+        return among_nonzero(edge, ratio(above, positive), first if is_first else second, is_first)
+
+    return staticmethod(kernel(rows)), staticmethod(kernel(tail))
+
+
+def _continuous_kernels(base: type[Family], of_logarithm: bool) -> _Kernels:
+    positive: Any = base.kernel
+    positive_tail: Any = base.tail
+
+    def rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, values: Array) -> None:
+        y, trials, precision, lower, upper = outcomes
+        seen = Outcomes(np.log(y) if of_logarithm else y, trials, precision, lower, upper)
+        positive(out[:-1], seen, link, predictor, values[:-1])
+        _with_hurdle(out, y, by_row(values[-1], len(predictor)))
+
+    def tail(edge: Edge, link: int, predictor: float, first: float, second: float) -> Tail:
+        above = Tail(0.0, 0.0, 0.0, 0.0, 0.0)
+        if edge.bound > 0:
+            seen = Edge(np.log(edge.bound) if of_logarithm else edge.bound, True, 1.0)
+            above = positive_tail(seen, link, predictor, first, 0.0)
+        return among_nonzero(edge, above, second, False)
+
+    return staticmethod(kernel(rows)), staticmethod(kernel(tail))
+
+
+class _Hurdle(WithZeros):
+    zero_name = "hu"
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        kept = sample.y > 0
+        y, weights = self._seen(sample.y[kept]), sample.weights[kept]
+        mean = float(np.average(y, weights=weights))
+        spread = np.average((y - mean) ** 2, weights=weights) ** 0.5
+        positives = Sample(y, weights, weights.sum(), mean, spread, 1.0, 1.0)
+        return self._base.guides(positives) | self._zero_guide(self._zero_share(sample))
+
+    def _seen(self, y: Array) -> Array:
+        """Positive responses as the other family's kernel takes them."""
+        return y
+
+    def rough_centres(self, outcomes: Outcomes) -> Array:
+        kept, found = outcomes.y > 0, np.zeros(len(outcomes.y))
+        if kept.any():
+            found += self._seen(outcomes.y[kept]).mean()
+            found[kept] = self._seen(outcomes.y[kept])
+        return found
+
+    def base_measure(self, outcomes: Outcomes) -> Array:
+        seen = outcomes._replace(y=self._seen(np.where(outcomes.y > 0, outcomes.y, 1)))
+        return self._base.base_measure(seen) * (outcomes.y > 0)
+
+    def information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        found = self._positive_information(outcomes, predictor, parameters, of_mean)
+        found = {pair: values * (outcomes.y > 0) for pair, values in found.items()}
+        return found | {("hu", "hu"): as_chance(parameters[-1]) / (1 + parameters[-1])}
+
+    def _positive_information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        return self._base.information(outcomes, predictor, parameters[:-1], of_mean)
+
+    def _rate(self, given: Given) -> Array:
+        """By which the other family's chances of positive values are multiplied."""
+        return 1 - self._split(given)[1]
+
+    def mean(self, given: Given) -> tuple[Array, Array]:
+        mean, slope = self._base.mean(self._split(given)[0])
+        return self._rate(given) * mean, self._rate(given) * slope
+
+    def variance(self, given: Given) -> Array:
+        own, rate = self._split(given)[0], self._rate(given)
+        return rate * (self._base.variance(own) + (1 - rate) * self._base.mean(own)[0] ** 2)
+
+    def cdf(self, y: Array, given: Given) -> Array:
+        beyond = 1 - self._base.cdf(np.maximum(y, 0), self._split(given)[0])
+        return np.where(y < 0, 0, 1 - self._rate(given) * beyond)
+
+    def draw(self, given: Given, rng: np.random.Generator) -> Array:
+        own, zero = self._split(given)
+        return self._draw_positive(own, rng) * (rng.uniform(size=own.centre.shape) >= zero)
+
+    def _draw_positive(self, own: Given, rng: np.random.Generator) -> Array:
+        return self._base.draw(own, rng)
+
+
+class _CountHurdle(_Hurdle):
+    support = "count"
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        return tuple(own._replace(moves_mean=True) for own in super().declared)
+
+    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
+        return self._base.read(response, evaluator)
+
+    def extremes(self, outcomes: Outcomes) -> Array:
+        return -1.0 * (outcomes.y <= 1)
+
+    def _positive_information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        log_chance, scores, of_counts = self._scores_at_zero(outcomes, predictor, parameters)
+        odds = 1 / np.expm1(-log_chance)
+        return {
+            (name, other): (1 + odds)
+            * (of_counts.get((name, other), 0) - odds * own * scores[other])
+            for name, own in scores.items()
+            for other in scores.keys() - {MEAN}
+        }
+
+    @property
+    def mean_link(self) -> str:
+        return "truncated log"
+
+    def _rate(self, given: Given) -> Array:
+        own, zero = self._split(given)
+        return (1 - zero) / -np.expm1(-self._events(own))
+
+    def _events(self, own: Given) -> Array:
+        """−log f(0). A count is made of a Poisson number of batches, which has this mean."""
+        raise NotImplementedError
+
+    def _first_event(self, own: Given, rng: np.random.Generator) -> Array:
+        """When the first batch comes, in units of `_events`, given that there is one."""
+        return -np.log1p(rng.uniform(size=own.centre.shape) * np.expm1(-self._events(own)))
+
+    def mean(self, given: Given) -> tuple[Array, Array]:
+        below, at, above = (
+            given.centre * factor * self._rate(given._replace(centre=given.centre * factor))
+            for factor in (1 - STEP, 1, 1 + STEP)
+        )
+        return at, (above - below) / (2 * STEP * given.centre)
+
+
+class HurdlePoisson(_CountHurdle):
+    name = "hurdle_poisson"
+    base, distribution = Poisson, "HurdlePoisson"
+    kernel, tail = _count_kernels(Poisson)
+
+    def _events(self, own: Given) -> Array:
+        return own.centre
+
+    def _draw_positive(self, own: Given, rng: np.random.Generator) -> Array:
+        left = (own.centre - self._first_event(own, rng)).clip(0)
+        return 1 + self._base.draw(own._replace(centre=left), rng)
+
+
+class HurdleNegativeBinomial(_CountHurdle):
+    name = "hurdle_negbinomial"
+    base, distribution = NegativeBinomial, "HurdleNegativeBinomial"
+    kernel, tail = _count_kernels(NegativeBinomial)
+
+    def _events(self, own: Given) -> Array:
+        return own.parameters[0] * np.log1p(own.centre / own.parameters[0])
+
+    def _draw_positive(self, own: Given, rng: np.random.Generator) -> Array:
+        """Counts come at a gamma rate. After the first, that rate's shape is larger by one."""
+        (alpha,) = own.parameters
+        waited = alpha * np.expm1(self._first_event(own, rng) / alpha)
+        left = (own.centre - waited).clip(0) * (alpha + 1) / (alpha + waited)
+        return 1 + self._base.draw(Given(left, [alpha + 1]), rng)
+
+
+class _ContinuousHurdle(_Hurdle):
+    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
+        values = evaluator.numbers(response)
+        if (values < 0).any():
+            raise DataError(
+                f"The {self.name} family needs zeros and positive values, but {response.label} "
+                f"holds {values.min():g}. Use another family, or drop those rows."
+            )
+        return values, None
+
+    def extremes(self, outcomes: Outcomes) -> Array:
+        return -1.0 * (outcomes.y == 0)
+
+    def noise_share(self, parameters: Array, sample: Sample) -> float:
+        return self._base.noise_share(parameters[:-1], sample)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return -np.finfo(float).tiny, np.inf
+
+    @property
+    def mean_link(self) -> str:
+        return "log"
+
+    @property
+    def has_atom(self) -> bool:
+        return True
+
+
+class HurdleGamma(_ContinuousHurdle):
+    name = "hurdle_gamma"
+    support = "nonnegative"
+    base, distribution = Gamma, "HurdleGamma"
+    kernel, tail = _continuous_kernels(Gamma, of_logarithm=False)
+
+
+class HurdleLogNormal(_ContinuousHurdle):
+    name = "hurdle_lognormal"
+    links = ("identity",)
+    support = "real"
+    base, distribution = LogNormal, "HurdleLogNormal"
+    kernel, tail = _continuous_kernels(LogNormal, of_logarithm=True)
+
+    def _seen(self, y: Array) -> Array:
+        return np.log(y)
+
+    @property
+    def deviation_place(self) -> int:
+        return 0

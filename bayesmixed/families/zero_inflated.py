@@ -1,0 +1,121 @@
+"""Counts with further zeros: with the probability `zi`, a row is zero whatever its count.
+
+With that probability's odds ω and the counts' chances f, a zero has the chance (ω + f(0))/(1 + ω).
+Given a zero, r = f(0)/(ω + f(0)) is the chance that it was counted.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.families.elementary import exp, log, log1p
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE, by_row
+from bayesmixed.families.negbinomial import NegativeBinomial
+from bayesmixed.families.poisson import Poisson
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Sample, as_chance
+from bayesmixed.families.tails import Edge, Tail
+from bayesmixed.families.zeros import WithZeros, among_nonzero, at_zero
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+
+
+@kernel
+def _inflate(out: Array, zero: Array, y: Array, all_odds: Array) -> None:
+    """From the counts' kernel at the rows' counts, in `out`, and at zero."""
+    last = len(out) - 1
+    for row in range(len(y)):
+        odds, of_zero, at = all_odds[row], exp(zero[DENSITY, row]), zero[SCORE, row]
+        counted, kept = of_zero / (odds + of_zero), 1 / (1 + odds)
+        share = counted if y[row] == 0 else 1.0
+        density = log(odds + of_zero) if y[row] == 0 else out[DENSITY, row]
+        out[DENSITY, row], score = density - log1p(odds), out[SCORE, row]
+        out[SCORE, row] = share * score
+        out[CURVATURE, row] = share * (out[CURVATURE, row] - (1 - share) * score**2)
+        out[INFORMATION, row] = kept * (out[INFORMATION, row] - of_zero * (1 - counted) * at**2)
+        out[last, row] = (1 / (odds + of_zero) if y[row] == 0 else 0.0) - kept
+        zero[DENSITY, row] = share
+    for part in range(PARAMETERS, last):
+        for row in range(len(y)):
+            out[part, row] *= zero[DENSITY, row]
+
+
+def _kernels(base: type[Family]) -> tuple[Callable[..., None], Callable[..., Tail]]:
+    counts: Any = base.kernel
+    count_tail: Any = base.tail
+    is_first = not base("log").declared
+
+    def rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, values: Array) -> None:
+        zero = np.empty(out[:-1].shape)
+        counts(out[:-1], outcomes, link, predictor, values[:-1])
+        counts(zero, at_zero(outcomes), link, predictor, values[:-1])
+        _inflate(out, zero, outcomes.y, by_row(values[-1], len(predictor)))
+
+    def tail(edge: Edge, link: int, predictor: float, first: float, second: float) -> Tail:
+        above = count_tail(Edge(edge.bound, True, 1.0), link, predictor, first, 0.0)
+        return among_nonzero(edge, above, first if is_first else second, is_first)
+
+    return staticmethod(kernel(rows)), staticmethod(kernel(tail))
+
+
+class _ZeroInflated(WithZeros):
+    support = "count"
+    zero_name = "zi"
+
+    def guides(self, sample: Sample) -> dict[str, Guide]:
+        chance, floor = self._zero_share(sample) / 2, 0.2 / sample.observations**0.5
+        return self._base.guides(sample) | self._zero_guide(chance, floor)
+
+    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
+        return self._base.read(response, evaluator)
+
+    def extremes(self, outcomes: Outcomes) -> Array:
+        return self._base.extremes(outcomes)
+
+    def base_measure(self, outcomes: Outcomes) -> Array:
+        return self._base.base_measure(outcomes)
+
+    def information(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
+    ) -> dict[tuple[str, str], Any]:
+        log_chance, scores, of_counts = self._scores_at_zero(outcomes, predictor, parameters)
+        odds, of_zero = parameters[-1], np.exp(log_chance)
+        chance, counted = as_chance(odds), of_zero / (odds + of_zero)
+        found = {("zi", "zi"): chance * (1 - chance) * (1 - of_zero) * (1 - counted)}
+        for name, score in scores.items():
+            found[name, "zi"] = chance * counted * score
+            for other in scores.keys() - {MEAN}:
+                lost = of_zero * (1 - counted) * score * scores[other]
+                found[name, other] = (1 - chance) * (of_counts.get((name, other), 0) - lost)
+        return found
+
+    def mean(self, given: Given) -> tuple[Array, Array]:
+        kept = 1 - self._split(given)[1]
+        return kept * given.centre, kept
+
+    def variance(self, given: Given) -> Array:
+        own, zero = self._split(given)
+        return (1 - zero) * (self._base.variance(own) + zero * own.centre**2)
+
+    def cdf(self, y: Array, given: Given) -> Array:
+        own, zero = self._split(given)
+        return np.where(y < 0, 0, zero + (1 - zero) * self._base.cdf(y, own))
+
+    def draw(self, given: Given, rng: np.random.Generator) -> Array:
+        own, zero = self._split(given)
+        return self._base.draw(own, rng) * (rng.uniform(size=own.centre.shape) >= zero)
+
+
+class ZeroInflatedPoisson(_ZeroInflated):
+    name = "zero_inflated_poisson"
+    base, distribution = Poisson, "ZeroInflatedPoisson"
+    kernel, tail = _kernels(Poisson)
+
+
+class ZeroInflatedNegativeBinomial(_ZeroInflated):
+    name = "zero_inflated_negbinomial"
+    base, distribution = NegativeBinomial, "ZeroInflatedNegativeBinomial"
+    kernel, tail = _kernels(NegativeBinomial)

@@ -1,0 +1,96 @@
+"""What zero inflation and hurdles share: another family, and a probability of zero beside it.
+
+That probability is the last parameter, and the kernels see its odds ω.
+"""
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import inlined_kernel, kernel
+from bayesmixed.families.kernels import PARAMETERS
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample, as_chance
+from bayesmixed.families.tails import Edge, Tail, other_side
+
+UNIFORM = "Beta", {"alpha": 1.0, "beta": 1.0}
+
+
+@kernel
+def at_zero(outcomes: Outcomes) -> Outcomes:
+    zeros = np.zeros(len(outcomes.y))
+    return Outcomes(zeros, outcomes.trials, outcomes.precision, outcomes.lower, outcomes.upper)
+
+
+@inlined_kernel
+def among_nonzero(edge: Edge, above: Tail, odds: float, is_first: bool) -> Tail:
+    """The tail, from the chance that the other family's part exceeds the bound. `is_first` says
+    that the odds are the only parameter."""
+    by_odds = -1 / (1 + odds)
+    slopes = (by_odds, 0.0) if is_first else (above.by_first, by_odds)
+    tail = Tail(above.log_chance - np.log1p(odds), above.score, above.curvature, *slopes)
+    return tail if edge.is_above else other_side(tail)
+
+
+class WithZeros(Family):
+    base: ClassVar[type[Family]]
+    zero_name: ClassVar[str]
+    distribution: ClassVar[str]  # in PyMC, whose psi is the chance of the other family's part
+    links: ClassVar[tuple[str, ...]] = ("log",)
+
+    @cached_property
+    def _base(self) -> Family:
+        return self.base(self.link)
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        return *self._base.declared, Parameter(self.zero_name, moves_mean=True, kind="probability")
+
+    def own_name(self, parameter: str) -> str:
+        return self._base.own_name(parameter)
+
+    def _zero_guide(self, chance: float, floor: float = 0.0) -> dict[str, Guide]:
+        chance = float(np.clip(chance, 0.02, 0.98))
+        odds, information = chance / (1 - chance), chance * (1 - chance)
+        return {self.zero_name: Guide(odds, UNIFORM, information, floor=floor)}
+
+    @staticmethod
+    def _zero_share(sample: Sample) -> float:
+        return float(np.average(sample.y == 0, weights=sample.weights))
+
+    def _split(self, given: Given) -> tuple[Given, Any]:
+        """The other family's part, and the probability of zero."""
+        return given._replace(parameters=given.parameters[:-1]), as_chance(given.parameters[-1])
+
+    def _scores_at_zero(
+        self, outcomes: Outcomes, predictor: Array, parameters: Array
+    ) -> tuple[Array, dict[str, Array], dict[tuple[str, str], Any]]:
+        """Of the other family: the log chance of zero, its slopes by name, and the information."""
+        own = parameters[:-1]
+        out = np.empty((PARAMETERS + len(own), len(predictor)))
+        self._base.kernel(out, at_zero(outcomes), self.link_code, predictor, own)
+        log_chance, score, _, of_mean = out[:PARAMETERS]
+        scores = dict(zip(self._base.parameters, out[PARAMETERS:] * own, strict=True))
+        needed = set(scores) & set(self.modelled)
+        information = self._base.information(outcomes, predictor, own, of_mean) if needed else {}
+        return log_chance, {MEAN: score} | {name: scores[name] for name in needed}, information
+
+    def residuals(
+        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
+    ) -> tuple[Array, Array]:
+        with np.errstate(invalid="ignore"):
+            return score / information, self.standardised(y, given)
+
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
+        own, zero = self._split(given)
+        return self.distribution, {"psi": 1 - zero} | self._base.in_pymc(own, math)[1]
+
+    @property
+    def is_concave(self) -> bool:
+        return False
+
+    @property
+    def laplace_by_curvature(self) -> bool:
+        return True
