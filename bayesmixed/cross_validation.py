@@ -21,6 +21,7 @@ from bayesmixed.evaluation.folds import CrossValidation, assign_folds, incompara
 from bayesmixed.evaluation.scores import scorable, score_rows
 from bayesmixed.model import Model
 from bayesmixed.progress import ticker
+from bayesmixed.results.integrals import require_whole_series
 
 _METHODS = ("sample", "reml", "ml", "pql", "boost")
 _UNSCORABLE = (
@@ -86,6 +87,8 @@ def cross_validate(
     designs = [own._design for own in models.values()]
     knowing = [d for d in designs if by in [*d.frame, *(g.name for g in d.structure.groups)]]
     units, labels, assigned = assign_folds((knowing or designs)[0], by, folds, rng)
+    for design in designs:
+        require_whole_series(design, units, "cross_validate()")
     seeds = rng.integers(2**62, size=folds).tolist()
     tasks = [
         _Task(_label(title, name, methods), own, name, assigned[units] == fold, seeds[fold])

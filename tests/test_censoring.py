@@ -51,7 +51,8 @@ def test_a_censored_row_has_the_chance_of_its_interval(family, link):
     censored = data.status != "none"
     assert set(data.status) == {"none", "left", "right", "interval"}
     np.testing.assert_allclose(np.exp(found[censored]), chances[censored], rtol=1e-7)
-    assert_rows_equal_pymcs(model)
+    # PyMC's normal distribution function takes √2 in single precision.
+    assert_rows_equal_pymcs(model, 1e-7 if family.endswith(("gaussian", "lognormal")) else 1e-8)
 
 
 @pytest.mark.parametrize("is_above", [False, True])

@@ -110,7 +110,7 @@ def test_log_density_equals_pymcs_and_derivatives_match_differences(family, link
     assert_rows_equal_pymcs(bm.Model(f"{response(family)} ~ t + (1 | g)", data, family, link))
 
 
-def assert_rows_equal_pymcs(model):
+def assert_rows_equal_pymcs(model, tolerance=1e-8):
     """With all effects and all of the smooths' coefficients at zero."""
     design, pymc = model._design, model.to_pymc()
     fixed = design.structure.fixed
@@ -134,7 +134,7 @@ def assert_rows_equal_pymcs(model):
     )(point)
     terms = design.terms(predictor, parameters)
     ours = terms.log_density + design.family.base_measure(design.outcomes)
-    np.testing.assert_allclose(np.bincount(design.source, ours), expected, rtol=1e-8)
+    np.testing.assert_allclose(np.bincount(design.source, ours), expected, rtol=tolerance)
 
     count = len(design.structure.predictors)
     for index, step in enumerate(np.repeat(1e-6 * np.eye(count), len(design.y), axis=1)):

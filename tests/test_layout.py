@@ -12,7 +12,7 @@ from bayesmixed.families.table import FAMILIES
 
 ORDER = [
     *("common", "views", "deferred", "compiled", "progress", "cholesky", "formula", "terms"),
-    *("families", "populations", "design", "system"),
+    *("families", "populations", "serial", "design", "system"),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
     *("storage", "results", "evaluation", "plots", "fits", "model", "comparison"),
     *("cross_validation", "blocks", "simulate", "__init__"),

@@ -18,12 +18,14 @@ from bayesmixed.likelihood.failure import require_noise
 from bayesmixed.likelihood.initial import initial_coefficients, initial_family, noises_at
 from bayesmixed.likelihood.pilot import carried_over
 from bayesmixed.likelihood.search import climb, highest_peak
+from bayesmixed.likelihood.slopes import Leverage, leverage_of
 from bayesmixed.likelihood.working_model import Damping, best_family
+from bayesmixed.serial.coupled import Directions
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.system.uncertainty import Covariance
 from bayesmixed.system.variances import singular_shares
-from bayesmixed.system.weights import positive_diagonal
+from bayesmixed.system.weights import positive_diagonal, weighted
 
 _MAX_SETTLING = 300
 
@@ -38,7 +40,7 @@ class Booster:
         self.operator = np.zeros((self.width, self.width))
         self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
         self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
-        self.leverage: Array | None = None  # kept only where a parameter has a predictor
+        self.leverage: Leverage | None = None  # kept only where a parameter has a predictor
         self.coordinates = self._coordinates()
         self.variances = self.coordinates.variances(self.coordinates.start())
         self.local: Local
@@ -56,10 +58,12 @@ class Booster:
 
     def _start_as(self, light_tailed: Family) -> None:
         """From a flat start, heavy tails would take the outer clusters for outliers, for good."""
-        normal = Booster(replace(self.design, family=light_tailed), self.learners, "reml")
+        family = replace(light_tailed, further=self.design.family.further)
+        normal = Booster(replace(self.design, family=family), self.learners, "reml")
         normal.settle()
         self.coefficients, self.predictor = normal.coefficients, normal.predictor
-        self.parameters = np.append(normal.parameters, self.parameters[1:])
+        shapes = self.parameters[1 : len(self.design.family.constant_places)]
+        self.parameters = np.insert(normal.parameters, 1, shapes)
         self.variances = self.variances._replace(roots=normal.variances.roots)
 
     def _start_with_constants(self) -> None:
@@ -173,7 +177,7 @@ class Booster:
         moved, self.parameters = best.x - np.log(self.parameters), np.exp(best.x)
         return float(np.sum(moved**2 / best.covariance.diagonal()))
 
-    def _leverage(self, reduced: Reduced, directions: Array) -> Array:
+    def _leverage(self, reduced: Reduced, directions: Array) -> Leverage:
         """Each row's covariances between its predictors: exact for the base and the effects, and
         with what the steps have used shared out over the rows."""
         design, columns = self.design, self.working.columns
@@ -181,9 +185,7 @@ class Booster:
             columns, structure=reduced.design.structure, matrix=columns.matrix @ directions
         )
         information = design.terms(self.predictor, self.parameters).information
-        leverage = Covariance.of(reduced.dense_factor(self.variances)).of_rows(
-            columns, len(information)
-        )
+        leverage = leverage_of(design, Covariance.of(reduced.dense_factor(self.variances)), columns)
         for predictor, own in enumerate(
             positive_diagonal(information).reshape(len(information), -1)
         ):
@@ -191,6 +193,12 @@ class Booster:
             used = max(
                 self.operator.diagonal()[marks].sum() - directions[marks].any(axis=0).sum(), 0
             )
+            if isinstance(leverage, Directions):
+                # Curves change slowly along a series, so a level stands for them.
+                level = np.repeat(np.eye(len(information))[predictor], len(own))
+                added = level, used * level / (level @ information.times(level))
+                leverage = Directions(*map(np.vstack, zip(leverage, added, strict=True)))
+                continue
             # Where σ varies, a curve bends most for the precise rows, so their shares stay alike.
             shares = (
                 design.weights / design.weights.sum() if design.family.modelled else own / own.sum()
@@ -223,8 +231,13 @@ class Booster:
         """With the effects integrated out: exact, by Laplace, or as extended quasi-likelihood."""
         design, working = self.design, self.working.design
         fitted = design.rows.offset + self.working.columns.times(self.coefficients)
-        misfit = working.precisions @ (working.y - fitted) ** 2 * factor.scale
+        misfit = (left := working.y - fitted) @ weighted(self.working.weights, left) * factor.scale
         family, outcomes = design.family, design.outcomes
+        if family.further:
+            terms = design.terms(fitted, self.parameters)
+            conditional = terms.log_density.sum() + design.base_measure
+            misfit -= terms.own_determinant("information")
+            return float(conditional - (factor.log_determinant + squares - misfit) / 2)
         by_row = RowTerms(family, outcomes, fitted, self.parameters).log_density
         by_row = by_row + family.base_measure(outcomes)
         conditional = design.weights @ family.with_dispersion(by_row, outcomes, self.parameters)

@@ -12,6 +12,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.slopes import leverage_of
 from bayesmixed.likelihood.working_model import best_family
 from bayesmixed.system.choice import DenseSystem
 from bayesmixed.system.jacobian import predictor_at
@@ -54,7 +55,7 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
     if len(stage.variances.family):
         uncertainty = np.array([[(4 if quasi else 1) / (2 * max(design.count - freedom.sum(), 1))]])
     else:
-        leverage = covariance.of_rows(working.columns, len(structure.predictors))
+        leverage = leverage_of(design, covariance, working.columns)
         uncertainty = best_family(design, predictor, leverage, stage.parameters).covariance
     # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
     squares = (

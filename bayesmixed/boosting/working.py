@@ -10,12 +10,13 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
-from bayesmixed.likelihood.slopes import weight_tilt
+from bayesmixed.likelihood.slopes import Leverage, weight_tilt
 from bayesmixed.likelihood.working_model import working_design
 from bayesmixed.system.equations import Clusters, Equations, build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot, Variances, group_root
+from bayesmixed.system.weights import Weights
 from bayesmixed.terms.parametric import Parametric
 
 
@@ -34,6 +35,7 @@ class Working:
     columns: Columns
     origin: Array  # the equations' response is the residual from these coefficients
     equations: Equations
+    weights: Weights
 
     @classmethod
     def at(
@@ -42,22 +44,26 @@ class Working:
         coefficients: Array,
         predictor: Array,
         parameters: Array,
-        leverage: Array | None = None,
+        leverage: Leverage | None = None,
     ) -> "Working":
         """With the rows' `leverage`, the other predictors allow for what fitting has used up."""
         pool = design.is_linear_gaussian  # else it is used once
+        coupled = None
         if not design.family.is_linear:
             terms = design.terms(predictor, parameters)
             score = terms.score.copy()
             if leverage is not None:
                 tilt = weight_tilt(design, predictor, parameters, leverage, "information")
                 score[len(design.y) :] -= tilt[len(design.y) :] / 2
+            coupled = terms.information if design.family.further else None
             design = working_design(design, predictor, score, terms.information)
         rows, origin = design.rows, coefficients[: design.structure.width].copy()
         columns = given_curves(design.structure, rows, coefficients)
         residuals = design.y - rows.offset - rows.matrix @ origin
-        equations = build_equations(columns, design.precisions, residuals, pool)
-        return cls(design, columns, origin, equations)
+        weights = design.precisions[None, None] if coupled is None else coupled
+        return cls(
+            design, columns, origin, build_equations(columns, weights, residuals, pool), weights
+        )
 
     def is_outgrown(self, coefficients: Array) -> bool:
         """Whether their residuals are so far below the equations' response that digits are lost."""
@@ -78,7 +84,9 @@ class Working:
             clusters = Clusters(clusters.information, [cross @ by for cross in clusters.cross])
         equations = Equations(mapping.T @ self.equations.gram @ mapping, clusters, clusters)
         design = replace(self.design, structure=narrowed(structure, count))
-        return Reduced(design, equations, self.columns, coefficients, directions)
+        reduced = Reduced(design, equations, self.columns, coefficients, directions)
+        reduced.weights = self.weights
+        return reduced
 
     def eliminated(self, variances: Variances) -> tuple[Array, Array, Factor]:
         """XᵀV⁻¹X, XᵀV⁻¹ times the response, and the factor that integrates the effects out."""
@@ -113,7 +121,7 @@ class Reduced(GaussianLikelihood):
             covariates=self.whole.covariates,
         )
         likelihood = GaussianLikelihood(replace(self.design, rows=rows), self.equations, True)
-        likelihood.total = self.total
+        likelihood.total, likelihood.weights = self.total, self.weights
         return likelihood
 
 

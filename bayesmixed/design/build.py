@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.common import Array, DataError, FormulaError, listing
+from bayesmixed.common import Array, DataError, FormulaError, listing, warn
 from bayesmixed.design.bars import fit_grouping
 from bayesmixed.design.clock import with_baseline, with_clock
 from bayesmixed.design.columns import fit_columns
@@ -28,6 +28,13 @@ from bayesmixed.design.response import (
     with_weights_as_trials,
     without_trials,
 )
+from bayesmixed.design.series import (
+    check_chain,
+    check_family,
+    check_nesting,
+    check_rows,
+    series_and_times,
+)
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import is_category_specific, with_thresholds
@@ -37,6 +44,7 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
 from bayesmixed.formula.records import Expression, Formula
 from bayesmixed.populations.table import find_population
+from bayesmixed.serial.parameters import with_process
 from bayesmixed.terms.evaluate import Evaluator
 
 # Of dense columns, and of their number times that of the effects.
@@ -80,6 +88,10 @@ def build_design(
         evaluator = Evaluator(frame[usable], learnt, weights[usable])
     formulas = _one_for_each_predictor(formula, others, family)
     family = family.with_predictors([own.response.value for own in formulas[1:]])
+    family = with_process(family, formula.serial)
+    if formula.serial:
+        check_family(formula.serial, family)
+        series_and_times(formula.serial, evaluator)  # checks them, and learns what it needs
     predictors = [
         _fit_predictor(own, parameter, family, evaluator, response.trials, select, graphs)
         for own, parameter in zip(formulas, (None, *family.modelled), strict=True)
@@ -91,6 +103,8 @@ def build_design(
 
     design = Design.of(structure, family, frame, usable, response)
     _check_information(design)
+    check_series(design)
+    _warn_of_closed_gaps(design)
     warn_of_magnitudes(design)
     warn_of_unidentified(design)
     return design
@@ -149,6 +163,8 @@ def _obstacle_to_sparse_fields(structure: Structure, family: Family) -> str | No
     population = find_population(family, (share.own.spec for share in structure.shares))
     if family.modelled:
         return f"a predictor for {family.modelled[0]}"
+    if family.further:
+        return structure.serial.label
     if structure.scalings:
         return "cluster scaling"
     if not structure.fixed.constant.any():
@@ -193,6 +209,26 @@ def check_population(structure: Structure, family: Family) -> None:
     owners = [structure.predictors[share.predictor] for share in shares]
     population = find_population(family, (share.own.spec for share in shares))
     population.check(len(shares), all(own.fixed.constant.any() for own in owners))
+
+
+def check_series(design: Design) -> None:
+    if not design.family.further:
+        return
+    spec, chain = design.structure.serial, design.chain
+    if not design.population.is_normal:
+        raise FormulaError(f"{spec.label} cannot be joined with {design.population.description}.")
+    check_chain(spec, chain)
+    check_rows(spec, design.family, chain, design.weights)
+    for group, codes in zip(design.structure.groups, design.rows.codes, strict=True):
+        check_nesting(spec, chain, group.name, codes[: len(design.y)])
+
+
+def _warn_of_closed_gaps(design: Design) -> None:
+    if design.family.further and design.structure.serial.time is None and not design.usable.all():
+        warn(
+            f"{design.structure.serial.label} goes by the order of the rows that are left, so it "
+            "takes those around a dropped row for neighbours. Give it a time, whose gaps count."
+        )
 
 
 def _check_information(design: Design) -> None:
@@ -241,6 +277,8 @@ def observed_design(design: Design, data: Any, weights: Array | None = None) -> 
     weights = np.ones(usable.sum()) if weights is None else weights[usable]
     response = read_response(counts, design.family, evaluator, structure.precision, weights)
     found = Design.of(structure, design.family, frame, usable, response)
+    if found.family.further:
+        check_rows(structure.serial, found.family, found.chain, found.weights)
     if not (np.isfinite(found.y).all() and found.rows.are_finite().all()):
         raise DataError("Some of the given rows have infinite or undefined terms. Drop them.")
     if undetermined := design.undetermined(frame[usable]):

@@ -15,7 +15,7 @@ from bayesmixed.design.held import with_intercept
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Expression, Formula, SmoothSpec
 from bayesmixed.formula.response import measured
-from bayesmixed.formula.several import parse_formulas
+from bayesmixed.formula.parse import parse_formula
 from bayesmixed.terms.evaluate import Evaluator
 
 _BASIS = 8
@@ -80,6 +80,6 @@ def with_baseline(formula: Formula, times: Array) -> Formula:
         parts = clock, Expression(f"{shift:g}", "constant", shift)
         clock = Expression(f"{clock.label} + {shift:g}", "call", "add", parts)
     covariate = Expression(f"log({clock.label})", "call", "log", (clock,))
-    (smooth,) = parse_formulas(f"y ~ s(x, k={np.clip(len(distinct), 4, _BASIS)})")[0].smooths
+    (smooth,) = parse_formula(f"y ~ s(x, k={np.clip(len(distinct), 4, _BASIS)})").smooths
     smooth = replace(smooth, label=f"s({covariate.label})", covariates=(covariate,))
     return replace(formula, smooths=(*formula.smooths, smooth))

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from bayesmixed.design.bars import uncentred
 from bayesmixed.design.clock import in_intervals
 from bayesmixed.design.estimability import Estimability, find_estimability
 from bayesmixed.design.rows import Rows, encode, stacked
+from bayesmixed.design.series import chain_of, series_and_times
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import at_threshold
 from bayesmixed.families.protocol import Family
@@ -21,6 +22,11 @@ from bayesmixed.families.records import Guide, Outcomes, Response, Sample
 from bayesmixed.families.rows import RowTerms
 from bayesmixed.populations.normal import Population
 from bayesmixed.populations.table import find_population
+from bayesmixed.serial.chain import Chain
+from bayesmixed.serial.latent import LatentTerms
+from bayesmixed.serial.parameters import process_guides, process_values
+from bayesmixed.serial.residuals import ResidualTerms
+from bayesmixed.terms.evaluate import Evaluator
 
 
 class Guess(NamedTuple):
@@ -58,6 +64,7 @@ class Design:
     # What a fitter needs of the normal equations: "exact" where that is affordable, "rough" for a
     # start, or the "dense" or the "sparse" form.
     equations: str = "exact"
+    given: "Design | None" = None  # further rows, from which a forecast follows their series
 
     @classmethod
     def of(
@@ -134,9 +141,33 @@ class Design:
         """Whether the rows are Gaussian in the random effects, which then integrate out exactly."""
         return self.family.is_normal and not any(share.predictor for share in self.structure.shares)
 
-    def terms(self, predictor: Array, parameters: Array) -> RowTerms:
-        """The rows' log-densities and their derivatives, weighted."""
+    @cached_property
+    def chain(self) -> Chain:
+        """The cells of the serial process; none without one."""
+        if not self.family.further:
+            return Chain()
+        spec, learnt = self.structure.serial, dict(self.structure.learnt)
+        series, times, _ = series_and_times(spec, Evaluator(self.frame[self.usable], learnt))
+        return chain_of(spec, series[self.source], times[self.source])
+
+    @property
+    def latent_size(self) -> int:
+        """A posterior keeps a latent process's cells after the coefficients."""
+        return len(self.chain.gaps) * self.family.has_latent_process
+
+    def row_terms(self, predictor: Array, parameters: Array) -> RowTerms:
+        """The log-densities of independent rows and their derivatives, weighted."""
         return RowTerms(self.family, self.outcomes, predictor, parameters, self.weights)
+
+    def terms(self, predictor: Array, parameters: Array) -> Any:
+        """The same with any serial process, under which the weights are `Coupled`."""
+        family = self.family
+        if family.has_serial_residuals:
+            return ResidualTerms(family, self.outcomes, predictor, parameters, self.chain)
+        if family.has_latent_process:
+            rows_at = partial(self.row_terms, parameters=parameters)
+            return LatentTerms(rows_at, predictor, process_values(family, parameters), self.chain)
+        return self.row_terms(predictor, parameters)
 
     def average(self, values: Array) -> float:
         return float(self.weights @ values / self.weights.sum())
@@ -184,7 +215,10 @@ class Design:
     def guides(self) -> list[Guide]:
         """For each of the family's constant parameters."""
         guides = self.family.guides(self.sample)
-        return [guides[name] for name in self.family.parameters]
+        own = [guides[self.family.declared[place].name] for place in self.family.constant_places]
+        if count := len(self.family.further):
+            own += process_guides(self.chain, self.spread)[:count]
+        return own
 
     @cached_property
     def _modelled_guides(self) -> list[Guide]:

@@ -88,9 +88,11 @@ def encode(
 
 
 def _is_banded(structure: Structure, rows: int) -> bool:
-    """Scalings and further predictors reweigh the columns row by row, which needs them dense."""
+    """Scalings, series and further predictors reweigh the columns, which needs them dense."""
     is_large = rows * (structure.width - 4 * structure.fixed.size) > BANDED_CELLS
-    is_plain = len(structure.predictors) == 1 and not structure.scalings
+    is_plain = len(structure.predictors) == 1 and not (
+        structure.scalings or structure.formula.serial
+    )
     return bool(structure.fields or (is_large and is_plain))
 
 

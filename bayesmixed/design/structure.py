@@ -13,7 +13,7 @@ from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.grouping import Grouping
 from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths, placed
 from bayesmixed.design.predictor import Predictor
-from bayesmixed.formula.records import Formula
+from bayesmixed.formula.records import Formula, SerialSpec
 from bayesmixed.terms.mixed_form import in_eigenvectors
 from bayesmixed.terms.smooth import Smooth
 
@@ -75,6 +75,12 @@ class Structure:
     def formula(self) -> Formula:
         """The mean's."""
         return self.predictors[0].formula
+
+    @property
+    def serial(self) -> SerialSpec:
+        """For a model that has one."""
+        assert self.formula.serial is not None
+        return self.formula.serial
 
     @property
     def formulas(self) -> list[Formula]:

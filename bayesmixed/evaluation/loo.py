@@ -6,6 +6,8 @@ import numpy as np
 
 from bayesmixed.common import FitWarning, ignoring, listing, warn
 from bayesmixed.design.design import Design
+from bayesmixed.design.series import series_and_times
+from bayesmixed.formula.records import product_label
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_index
 from bayesmixed.interop.names import owners_of, part, response_name, unused
@@ -14,6 +16,7 @@ from bayesmixed.results.idata import by_draw
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.integrals import unit_densities
 from bayesmixed.results.pointwise import row_densities
+from bayesmixed.terms.evaluate import Evaluator
 
 
 def _pareto_limit(draws: int) -> float:
@@ -21,11 +24,24 @@ def _pareto_limit(draws: int) -> float:
     return min(1 - 1 / np.log10(draws), 0.7)
 
 
+def _is_factor(design: Design, name: str) -> bool:
+    return any(group.name == name for group in design.structure.groups)
+
+
 def loo(inference: DrawsInference, design: Design, by: str | None, efficiency: float) -> Any:
     if by is None:
         densities = row_densities(inference, design, 0)
         dimension = "row"
         labels = row_index(design)
+    elif (
+        design.family.further
+        and by == product_label(design.structure.serial.factors)
+        and not _is_factor(design, by)
+    ):
+        spec, learnt = design.structure.serial, dict(design.structure.learnt)
+        units, _, levels = series_and_times(spec, Evaluator(design.frame[design.usable], learnt))
+        densities = unit_densities(inference, design, units, design.structure.order, 0)
+        dimension, labels = part(by, "level"), level_labels(levels)
     else:
         index = design.structure.find_group(by)
         group, units = design.structure.groups[index], design.rows.codes[index][design.leading]

@@ -120,6 +120,10 @@ class Censored(Variant):
         return True
 
     @property
+    def correlates_residuals(self) -> bool:
+        return False
+
+    @property
     def is_concave(self) -> bool:
         return False
 

@@ -183,7 +183,7 @@ class Cumulative(Ordinal):
     def threshold_matrix(self) -> Array:
         count = len(self._gaps)
         columns = [_centred_thresholds(unit) for unit in np.eye(count)]
-        return np.reshape(columns, (count, count + 1)).T
+        return np.pad(np.reshape(columns, (count, count + 1)).T, ((0, 0), (0, len(self.further))))
 
 
 @kernel
@@ -234,4 +234,5 @@ class EquidistantCumulative(Cumulative):
 
     @property
     def threshold_matrix(self) -> Array:
-        return super().threshold_matrix @ np.ones((len(self._gaps), len(self.parameters)))
+        by_gaps = super().threshold_matrix.sum(axis=1)
+        return np.outer(by_gaps, np.array(self.parameters) == "spacing")

@@ -87,7 +87,7 @@ class Gaussian(LocationScale):
 
     @property
     def is_normal(self) -> bool:
-        return self.link == "identity"
+        return self.link == "identity" and not self.has_latent_process
 
 
 class _KnownNoise(Gaussian):

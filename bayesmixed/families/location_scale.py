@@ -46,5 +46,9 @@ class LocationScale(Family):
         return self.is_normal
 
     @property
+    def correlates_residuals(self) -> bool:
+        return True
+
+    @property
     def deviation_place(self) -> int | None:
         return 0 if self.link == "identity" else None

@@ -44,6 +44,10 @@ class LogNormal(Gaussian):
         return super().base_measure(outcomes) - outcomes.y  # the logarithm's Jacobian
 
     @property
+    def correlates_residuals(self) -> bool:
+        return False
+
+    @property
     def mean_link(self) -> str:
         return "log"
 

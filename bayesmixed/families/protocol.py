@@ -46,6 +46,7 @@ class Family(ABC):
     categories: tuple[Any, ...] = ()  # the response's labels, in their order
     modelled: tuple[str, ...] = ()  # the parameters that have predictors, in their order
     breaks: tuple[float, ...] = ()  # where the intervals of a hazard end
+    further: tuple[Parameter, ...] = ()  # those of a serial process, which no kernel sees
 
     # Parameters
 
@@ -71,7 +72,7 @@ class Family(ABC):
 
     @property
     def constants(self) -> list[Parameter]:
-        return [self.declared[place] for place in self.constant_places]
+        return [*(self.declared[place] for place in self.constant_places), *self.further]
 
     def shown(self, constants: Array) -> Array:
         """The constant parameters, along the last axis, as the user sees them."""
@@ -98,7 +99,9 @@ class Family(ABC):
         """The declared parameters' values, from the constant ones' and the modelled ones'."""
         values: list[Any] = [own.held for own in self.declared]
         places = (*self.constant_places, *self.modelled_places)
-        for place, value in zip(places, (*constants, *varying), strict=True):
+        for place, value in zip(
+            places, (*constants[: len(self.constant_places)], *varying), strict=True
+        ):
             values[place] = value
         return values
 
@@ -304,13 +307,27 @@ class Family(ABC):
 
     @property
     def is_linear(self) -> bool:
-        """Whether they are, and share one σ."""
-        return self.is_normal and not self.modelled
+        """Whether they are, and are independent with one σ."""
+        return self.is_normal and not (self.modelled or self.further)
+
+    @property
+    def correlates_residuals(self) -> bool:
+        """Whether a serial process is one of the residuals, and not a part of the predictor."""
+        return False
+
+    @property
+    def has_serial_residuals(self) -> bool:
+        return bool(self.further) and self.correlates_residuals
+
+    @property
+    def has_latent_process(self) -> bool:
+        return bool(self.further) and not self.correlates_residuals
 
     @property
     def is_orthogonal(self) -> bool:
         """Whether the mean's best coefficients hardly move with the family's parameters."""
-        return not (self.is_ordinal or self.is_censored or self.laplace_by_curvature)
+        is_skewed = self.is_censored or self.laplace_by_curvature or self.has_latent_process
+        return not (self.is_ordinal or is_skewed)
 
     @property
     def is_canonical(self) -> bool:
@@ -346,7 +363,7 @@ class Family(ABC):
     @property
     def has_dispersion(self) -> bool:
         """Whether some parameter widens the rows, and so could take a pattern for noise."""
-        return any(own.held is None for own in self.declared)
+        return any(own.held is None for own in (*self.declared, *self.further))
 
     @property
     def parameters_move_mean(self) -> bool:

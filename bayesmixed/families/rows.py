@@ -46,6 +46,14 @@ class RowTerms:
             self._unweighted, outcomes, family.link_code, self._predictors[0], self.parameters
         )
 
+    def own_determinant(self, part: str) -> float:
+        """Of what the terms have integrated out themselves, under the named weights."""
+        return 0.0
+
+    def independent_scores(self) -> tuple[Array, Array]:
+        """Predictors by rows, and their variances."""
+        return self.score.reshape(self._predictors.shape), np.einsum("kkn->kn", self.information)
+
     def _weighted(self, values: Array) -> Array:
         return values if self._weights is None else values * self._weights
 

@@ -62,12 +62,12 @@ class LikelihoodFit(Fit):
         if (
             self._estimate.method not in ("REML", "REML (stochastic)")
             or self._structure.select
-            or self._design.family.modelled
+            or not self._design.family.is_linear
         ):
             raise ValueError(
                 "test() needs the reml() fit of a Gaussian model with one formula, and without "
-                "cluster scaling or select=True. For other models, use effect_sizes() of the "
-                "posterior."
+                "cluster scaling, ar(), ou(), se() or select=True. For other models, use "
+                "effect_sizes() of the posterior."
             )
         rng = np.random.default_rng(entropy(seed))
         outcomes = variance_tests(

@@ -15,6 +15,7 @@ from bayesmixed.results.diagnosis import Diagnosis, diagnose
 from bayesmixed.results.idata import further_groups, posterior_dataset
 from bayesmixed.results.idata_copy import IdataCopy
 from bayesmixed.results.inference import DrawsInference, Inference
+from bayesmixed.results.pointwise import obstacle_to_row_densities
 from bayesmixed.results.sizes import effect_sizes, inclusion
 from bayesmixed.sampling.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import Posterior
@@ -64,7 +65,8 @@ class PosteriorFit(Fit):
         Parameters
         ----------
         *groups : {"log_likelihood", "posterior_predictive", "prior"}
-            By default, all. ``"prior"`` brings ``prior_predictive`` along, with 500 draws.
+            By default, all that the model has. ``"prior"`` brings ``prior_predictive`` along, with
+            500 draws.
         seed : int, optional
             Without one, repeated calls still agree.
 
@@ -77,7 +79,7 @@ class PosteriorFit(Fit):
         known = ("log_likelihood", "posterior_predictive", "prior")
         for group in groups:
             check_choice("group", group, known)
-        for group in groups or known:
+        for group in groups or known[bool(obstacle_to_row_densities(self._design)) :]:
             self._copy.add(
                 further_groups(self._draws, self._design, self._priors, group, entropy(seed))
             )
@@ -89,8 +91,9 @@ class PosteriorFit(Fit):
         Parameters
         ----------
         by : str, optional
-            A grouping factor, to leave out whole clusters with their effects integrated out. By
-            default rows are left out, each with all of its weight.
+            A grouping factor, to leave out whole clusters with their effects integrated out, or the
+            series of ``ar()`` or ``ou()``. By default rows are left out, each with all of its
+            weight.
 
         Returns
         -------

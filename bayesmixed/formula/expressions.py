@@ -8,6 +8,7 @@ from typing import Any
 from bayesmixed.common import FormulaError, check_choice, suggestion
 from bayesmixed.formula.aliases import Aliases
 from bayesmixed.formula.functions import FUNCTIONS, NULL, SEVERAL, SUMMARIES, SYNONYMS, Signature
+from bayesmixed.formula.functions import ELSEWHERE
 from bayesmixed.formula.records import NO_COLUMNS, Columns, Expression
 from bayesmixed.formula.settings import vector
 from bayesmixed.formula.syntax import function_name, parse_expression, written
@@ -162,6 +163,8 @@ class Reader:
             )
         if name == "t2":
             raise FormulaError(f"In place of {label}, write te(), or s(x) + s(z) + ti(x, z).")
+        if name in ELSEWHERE:
+            raise FormulaError(f"In place of {label}, {ELSEWHERE[name]}")
         if name not in FUNCTIONS:
             raise FormulaError(
                 f"The function in {label!r} is not allowed there. "

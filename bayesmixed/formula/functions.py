@@ -79,6 +79,16 @@ SYNONYMS = {
     "as.double": "as.numeric",
     "as.ordered": "ordered",
 }
+# Other packages' terms, and how they are written here.
+ELSEWHERE = {
+    "strata": "give each stratum g its own baseline hazard: g + s(log(time), by=g).",
+    "frailty": "write (1 | group). Its frailties are lognormal, where coxph's default is gamma.",
+    "cluster": "write (1 | group), which models the dependence that robust errors only allow for.",
+    "pspline": "write s(x).",
+    "tt": "let the term depend on the time's own column, as in x:log(time) or s(time, by=x).",
+    **dict.fromkeys(("ar1", "corAR1"), "write ar(time, group)."),
+    **dict.fromkeys(("ma", "arma"), "write ar(time, group, p=2). There are no moving averages."),
+}
 # What only an operator or the package itself can spell.
 _UNNAMED = {
     "is_in": Signature(_X, ("table",)),

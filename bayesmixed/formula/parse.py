@@ -19,10 +19,12 @@ from bayesmixed.formula.records import (
     Formula,
     GroupSpec,
     Product,
+    SerialSpec,
     SmoothSpec,
     product_label,
 )
 from bayesmixed.formula.response import measured, read_left_side
+from bayesmixed.formula.serial import SERIAL_ARGUMENTS, read_serial
 from bayesmixed.formula.smooths import SMOOTH_KINDS, read_smooth, smooth_label
 from bayesmixed.formula.syntax import function_name
 
@@ -47,6 +49,7 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
     smooths: dict[str, SmoothSpec] = {}
     groups: dict[frozenset[Expression], GroupSpec] = {}
     offsets: dict[str, Expression] = {}
+    serial: list[SerialSpec] = []
     for pieces in _expand(_with_brackets(sides[1]), reader, offsets, dot):
         if len(pieces) == 1 and pieces[0].startswith("("):
             for group in _read_bar(pieces[0][1:-1], reader, offsets):
@@ -55,6 +58,13 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
             effects := read_random_smooth(call, reader)
         ):
             _merge(groups, effects)
+        elif len(pieces) == 1 and pieces[0].partition("(")[0] in SERIAL_ARGUMENTS:
+            serial.append(read_serial(pieces[0], reader))
+        elif call := _special(pieces, reader, "fs"):
+            curve = read_smooth(call, reader)
+            covariate, factor = curve.covariates
+            bar = EffectsSpec((), (), "diagonal", replace(curve, covariates=(covariate,)))
+            _merge(groups, GroupSpec(factor.label, (factor,), (bar,)))
         elif call := _special(pieces, reader, *SMOOTH_KINDS):
             smooth = read_smooth(call, reader)
             if smooths.setdefault(smooth.label, smooth) is not smooth:
@@ -62,13 +72,23 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
         else:
             terms.append(_product(pieces, reader))
 
+    if len(serial) > 1:
+        raise FormulaError(
+            f"A model has one serial process. Keep {serial[0].label} or {serial[1].label}."
+        )
     for group in groups.values():
         _check_scaling(group, smooths)
     if mean is None and (measured(response),) in terms:
         warn(f"The response {response.label} stands among the terms too; dropped it from them.")
         terms.remove((measured(response),))
     return Formula(
-        text, response, (*terms,), (*smooths.values(),), (*groups.values(),), (*offsets.values(),)
+        text,
+        response,
+        (*terms,),
+        (*smooths.values(),),
+        (*groups.values(),),
+        (*offsets.values(),),
+        *serial,
     )
 
 
@@ -169,7 +189,7 @@ def _special(pieces: Pieces, reader: Reader, *names: str) -> ast.Call | None:
 
 def _product(pieces: Pieces, reader: Reader) -> Product:
     for piece in pieces:
-        if piece.partition("(")[0] in ("", "offset", *SMOOTH_KINDS):
+        if piece.partition("(")[0] in ("", "offset", *SMOOTH_KINDS, *SERIAL_ARGUMENTS):
             raise FormulaError(
                 f"{reader.aliases.restore(piece)} cannot stand inside an interaction or a bar "
                 "like this. Add it to the formula as a term of its own."

@@ -77,6 +77,21 @@ class GroupSpec:
 
 
 @dataclass(frozen=True)
+class SerialSpec:
+    """``ar()`` or ``ou()``."""
+
+    label: str
+    kind: str
+    time: Expression | None  # without one, the rows' order
+    factors: Product  # each combination of their levels is a series
+    order: int
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return _columns(own for own in (*self.factors, self.time) if own)
+
+
+@dataclass(frozen=True)
 class Formula:
     text: str
     response: Expression
@@ -84,6 +99,7 @@ class Formula:
     smooths: tuple[SmoothSpec, ...]
     groups: tuple[GroupSpec, ...]
     offsets: tuple[Expression, ...]
+    serial: SerialSpec | None = None
 
     def covariate_columns(self) -> tuple[str, ...]:
         """The columns behind the predictor, grouping factors apart."""
@@ -133,7 +149,8 @@ def group_columns(formulas: Iterable[Formula]) -> tuple[str, ...]:
 
 def model_columns(formulas: Sequence[Formula]) -> tuple[str, ...]:
     """All that a model reads; the first formula has its response."""
-    return formulas[0].response.columns + covariate_columns(formulas) + group_columns(formulas)
+    mean, terms = formulas[0], covariate_columns(formulas) + group_columns(formulas)
+    return mean.response.columns + terms + (mean.serial.columns if mean.serial else ())
 
 
 def product_label(term: Product) -> str:

@@ -13,7 +13,8 @@ import ast
 
 from bayesmixed.common import FormulaError
 from bayesmixed.formula.algebra import split_outside_brackets
-from bayesmixed.formula.expressions import Reader, function_name
+from bayesmixed.formula.expressions import Reader
+from bayesmixed.formula.syntax import function_name
 from bayesmixed.formula.records import Expression
 
 # With the number of arguments that each has in the end.

@@ -33,6 +33,8 @@ def _of_parameter(
             f"In {text!r}, write the parameter's name alone before the '~'. Its predictor is of "
             "its logarithm, or of a probability's logit, already."
         )
+    if formula.serial:
+        raise FormulaError(f"{formula.serial.label} belongs in the first formula, not in {text!r}.")
     if set(measured(response).columns) <= {*formula.covariate_columns(), *formula.group_columns()}:
         raise FormulaError(
             f"{text!r} uses the response {response.label}, whose distribution cannot depend on "

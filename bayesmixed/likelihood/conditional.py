@@ -1,12 +1,11 @@
 """Newton's method for the coefficients in which the predictor is linear."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import RowTerms
 from bayesmixed.system.choice import AnyFactor, System, choose_system, factorise
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.jacobian import Columns, given_curves
@@ -20,7 +19,7 @@ class Point(NamedTuple):
     standardised: Array
     coefficients: Array
     predictor: Array
-    terms: RowTerms  # weighted
+    terms: Any  # from `Design.terms`
     value: float  # the negative log-density of the data and the standardised coefficients
     pull: Array  # the gradient in the coefficients of the data's and `NormalPrior`'s log-density
 
@@ -75,7 +74,7 @@ def conditional_mode(
             )
             slope[: structure.width][held] = 0
             step = factor.solve(slope)
-            if design.family.is_linear:
+            if design.family.is_normal and not design.family.modelled:
                 return point_at(point.standardised + step), columns, factor
             decrement = abs(slope @ step)
             # Where rounding is coarser than the tolerance, the decrement stops falling.

@@ -21,8 +21,15 @@ def estimate(design: Design, method: str, points: int = 1) -> Estimate:
             f"pql() has a working model for the mean alone, and {family.modelled[0]} has a "
             "predictor too. Use reml() or ml()."
         )
+    if family.further and method == "pql" and not family.is_normal:
+        raise ValueError(
+            f"pql() has a working model of independent rows, which {structure.serial.label} ties "
+            "together. Use reml() or ml()."
+        )
     # Counts may be saturated, as long as no variance or dispersion needs a row of its own.
-    may_saturate = not family.declared and structure.unpenalised.sum() == structure.size
+    may_saturate = (
+        not (family.declared or family.further) and structure.unpenalised.sum() == structure.size
+    )
     if (free := structure.unpenalised.sum()) >= len(design.y) + may_saturate:
         raise DataError(
             f"The model has {free} unpenalised coefficients for {len(design.y)} rows, so the "

@@ -38,7 +38,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     # The mean's coefficients of a Gaussian model have the covariance of least squares, as in lme4
     # and nlme, and so do any that were integrated out.
     mean_is_outer = not (restricted or family.is_normal)
-    has_integrals = structure.groups or structure.shrinkages
+    has_integrals = structure.groups or structure.shrinkages or family.has_latent_process
     if family.modelled or (mean_is_outer and has_integrals and structure.unpenalised.any()):
         assert isinstance(objective, LaplaceLikelihood)
         joint = _joint_covariance(objective, variances, mode)

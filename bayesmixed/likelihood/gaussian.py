@@ -17,6 +17,7 @@ from bayesmixed.system.choice import AnyEquations, AnyFactor, choose_system, fac
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.jacobian import given_curves, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances
+from bayesmixed.system.weights import Weights, weighted
 
 
 def residual_deviation(variances: Variances) -> float:
@@ -36,6 +37,7 @@ class GaussianLikelihood:
         self.origin = np.zeros(design.structure.width)  # the response is the residual from these
         self.prior: Array | None = None
         self.total = design.weights.sum()
+        self.weights: Weights = design.precisions[None, None]
 
     @classmethod
     def of(
@@ -85,7 +87,7 @@ class GaussianLikelihood:
             return factor.squares
         design = self.design
         residuals = design.y - self.fitted(self._coefficients(factor))
-        return design.precisions @ residuals**2 * factor.scale + factor.penalty
+        return residuals @ weighted(self.weights, residuals) * factor.scale + factor.penalty
 
     def fitted(self, coefficients: Array) -> Array:
         return predictor_at(self.design.structure, self.design.rows, coefficients)

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.system.weights import as_blocks
 
 
 def initial_family(design: Design) -> Array:
@@ -39,5 +40,7 @@ def typical_noises(design: Design) -> Array:
 
 def noises_at(design: Design, predictor: Array, parameters: Array) -> Array:
     with np.errstate(all="ignore"):
-        information = np.einsum("kkn->k", design.terms(predictor, parameters).information)
+        information = np.einsum(
+            "kkn->k", as_blocks(design.terms(predictor, parameters).information)
+        )
         return np.where(information > 0, np.sqrt(design.count / information), design.spreads)

@@ -28,7 +28,13 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import Point, conditional_mode
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.objective import Mode
-from bayesmixed.likelihood.slopes import ParameterSlopes, weight_tilt
+from bayesmixed.likelihood.slopes import (
+    Leverage,
+    as_directions,
+    leverage_of,
+    parameter_slopes,
+    weight_tilt,
+)
 from bayesmixed.system.choice import AnyEquations, AnyFactor, choose_system, factorise, uncertainty
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.jacobian import Columns, linearised
@@ -260,13 +266,15 @@ class LaplaceLikelihood:
         covariance = uncertainty(integrated)
         if structure.scalings:
             with_matrix, with_effects = with_rows = covariance.with_rows(columns)
-            leverage = row_covariances(columns, with_rows, len(terms.weight))
+            leverage: Leverage = (
+                as_directions(columns, with_rows)
+                if design.family.further
+                else row_covariances(columns, with_rows, len(terms.weight))
+            )
         else:
-            leverage = covariance.of_rows(columns, len(structure.predictors))
-        tilt = np.zeros(structure.size)
-        if leverage.any():
-            by_row = weight_tilt(design, point.predictor, variances.family, leverage, self.weights)
-            tilt = columns.transposed_times(by_row / 2)
+            leverage = leverage_of(design, covariance, columns)
+        moving = design, point.predictor, variances.family, leverage, self.weights
+        tilt = columns.transposed_times(weight_tilt(*moving) / 2)
         for group, effect, span in structure.scalings:
             basis, own = given.matrix[:, span], given.multipliers[group][effect]
             tilt[span] += (own * weighted(terms.weight, with_effects[group][effect])) @ basis
@@ -295,12 +303,10 @@ class LaplaceLikelihood:
             strict=True,
         )
         smooth, roots = (np.sum(part, axis=0) for part in parts)
-        family = -terms.parameter_gradient.sum(axis=1)
-        for index in range(len(family)):
-            slopes = ParameterSlopes(design, point.predictor, variances.family, index, self.weights)
-            family[index] += np.vdot(leverage, slopes.weight) / 2 + shift @ slopes.score
+        family = parameter_slopes(*moving, 2 * shift) / 2 - terms.parameter_gradient.sum(axis=1)
+        determinant = integrated.log_determinant + terms.own_determinant(self.weights)
         return _State(
-            point.value + integrated.log_determinant / 2 + self.constant,
+            point.value + determinant / 2 + self.constant,
             Variances(family, smooth, roots),
             total[: structure.width][self.outer],
             point._replace(pull=pull),

@@ -12,6 +12,7 @@ from bayesmixed.design.design import Design, Guess
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.initial import initial_coefficients, off_plateaus
 from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.serial.parameters import process_values
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.variances import Variances, roots_shape
 
@@ -61,8 +62,9 @@ def carried_over(
         ]
     known = dict(zip((term.label for term in own.shrinkages), variances.smooth, strict=False))
     smooth = np.array([known.get(term.label, np.nan) for term in structure.shrinkages])
+    kept = [values[place] for place in family.constant_places]
     return found, Variances(
-        np.array([values[place] for place in family.constant_places]), smooth, roots
+        np.append(kept, process_values(simple.family, constants)), smooth, roots
     )
 
 

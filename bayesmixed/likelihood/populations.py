@@ -25,9 +25,10 @@ class Fitters(NamedTuple):
 
 
 def _fit_normal(design: Design, method: str, points: int) -> Estimate:
-    if method == "pql" and not design.family.is_linear:
+    if method == "pql" and not design.family.is_normal:
         return fit_pql(design)
-    if points > 1 and design.structure.groups and not design.is_normal_given_curves:
+    has_integrals = design.structure.groups or design.family.has_latent_process
+    if points > 1 and has_integrals and not design.is_normal_given_curves:
         return fit_quadrature(design, points)
     restricted = method != "ml"
     return gather(design, maximise(design, make_objective(design, restricted, None)), restricted)

@@ -21,7 +21,7 @@ from bayesmixed.likelihood.penalised import fit_penalised
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.rules import Spread, adaptive_rule
 from bayesmixed.likelihood.search import make_objective, maximise
-from bayesmixed.likelihood.slopes import ParameterSlopes, weight_tilt
+from bayesmixed.likelihood.slopes import parameter_slopes, weight_tilt
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
@@ -133,14 +133,18 @@ class QuadratureLikelihood:
             + moved * modes[codes].T
             + terms.score * adjoint[codes].T
         )
-        for index in range(len(family)):
-            slopes = ParameterSlopes(design, point.predictor, family, index)
-            by_family[index] += np.vdot(by_weight, slopes.weight) + by_row(adjoint) @ slopes.score
+        by_family += parameter_slopes(
+            design, point.predictor, family, by_weight, shift=by_row(adjoint)
+        )
         return loglik, by_predictor + moved, by_loadings, by_family
 
 
 def fit_quadrature(design: Design, points: int) -> Estimate:
     structure, width = design.structure, design.structure.width
+    if design.family.further:
+        raise ValueError(
+            f"Quadrature cannot integrate over {structure.serial.label}. Use points=1 or sample()."
+        )
     if len(structure.groups) > 1 or (size := len(structure.groups[0].effects)) > 3:
         raise ValueError(
             "Quadrature handles one grouping factor with up to three effects in all. Use points=1, "

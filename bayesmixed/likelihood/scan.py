@@ -17,6 +17,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.axes import Axis, Ray
 from bayesmixed.likelihood.spectrum import with_free_noise
+from bayesmixed.serial.parameters import at_extremes
 from bayesmixed.system.variances import Variances
 
 _GRID_STEP = 0.4  # in the logarithm of a variance
@@ -162,6 +163,14 @@ def joint_restarts(design: Design, variances: Variances, axes: list[Axis]) -> li
     sizes = np.array([len(axis.rays[0].spectrum.values) for axis in curves])
     if not len(curves):
         return []
+    if count := len(design.family.further):
+        # A process can take a curve for its own wandering, and a curve can follow the process.
+        own, values = np.split(variances.family, [-count])
+        weak, strong = (
+            variances._replace(family=np.append(own, end))
+            for end in at_extremes(design.chain, values)
+        )
+        return [_all_at(weak, curves, _wiggly), _all_at(strong, curves, _straight)]
     if design.count < _FEW_ROWS * sizes.sum():
         return [_all_at(variances, curves, _wiggly), _all_at(variances, curves, _straight)]
     excesses = np.array([_unexplained(axis) for axis in curves])

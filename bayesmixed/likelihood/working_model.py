@@ -10,21 +10,25 @@ from bayesmixed.families.gaussian import FREE_NOISE, UNIT_NOISE
 from bayesmixed.families.records import Outcomes
 from bayesmixed.likelihood.initial import off_plateaus
 from bayesmixed.likelihood.optimise import Minimum, minimise
-from bayesmixed.likelihood.slopes import ParameterSlopes
-from bayesmixed.system.weights import positive_diagonal
+from bayesmixed.likelihood.slopes import Leverage, parameter_slopes, trace
+from bayesmixed.serial.coupled import Coupled
+from bayesmixed.system.weights import Weights, positive_diagonal, unweighted
 
 
-def working_design(design: Design, predictor: Array, score: Array, blocks: Array) -> Design:
+def working_design(design: Design, predictor: Array, score: Array, blocks: Weights) -> Design:
     """The Gaussian model with this score and information; its σ is 1 unless quasi.
 
-    It has a row for each predictor of each row, and takes them as independent.
+    It has a row for each predictor of each row, and takes them as independent. Weights that
+    are coupled must take the place of its precisions.
     """
     information, count = positive_diagonal(blocks), len(blocks)
     family, weights = (
         FREE_NOISE if design.family.is_quasi else UNIT_NOISE,
         np.tile(design.weights, count),
     )
-    y = predictor + score / information
+    y = predictor + (
+        unweighted(blocks, score) if isinstance(blocks, Coupled) else score / information
+    )
     outcomes = Outcomes(y, np.ones(len(y)), information / weights)
     return replace(design, family=family, outcomes=outcomes, weights=weights, guess=None)
 
@@ -46,17 +50,15 @@ class Damping:
         return self._share
 
 
-def best_family(design: Design, predictor: Array, leverage: Array, start: Array) -> Minimum:
+def best_family(design: Design, predictor: Array, leverage: Leverage, start: Array) -> Minimum:
     """The family's log parameters given the predictor, allowing for what fitting it has used up."""
 
     def function(logs: Array) -> tuple[float, Array]:
         parameters = np.exp(logs)
         terms = design.terms(predictor, parameters)
-        gradient = -terms.parameter_gradient.sum(axis=1)
-        for index in range(len(logs)):
-            slopes = ParameterSlopes(design, predictor, parameters, index, "information")
-            gradient[index] += np.vdot(leverage, slopes.weight) / 2
-        value = np.vdot(leverage, terms.information) / 2 - terms.log_density.sum()
+        gradient = parameter_slopes(design, predictor, parameters, leverage, "information") / 2
+        gradient -= terms.parameter_gradient.sum(axis=1)
+        value = trace(terms, leverage, "information") / 2 - terms.log_density.sum()
         return value, gradient * parameters
 
     logs, capped = np.log(start), np.log(off_plateaus(design, start))

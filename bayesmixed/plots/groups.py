@@ -80,6 +80,8 @@ def clusters(
         else [formulas[share.predictor]]
     )
     others = [name for name in covariate_columns(used) + group_columns(used) if name != x]
+    if design.family.further:
+        others += design.structure.serial.columns  # so its own rows are drawn, and no grid
     for panel, code in zip(axes, codes, strict=True):
         own = design.rows.codes[share.group][design.leading] == code
         rows = frame[own].sort_values(x)

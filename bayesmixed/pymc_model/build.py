@@ -21,6 +21,7 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model import blocks
 from bayesmixed.pymc_model.observation import Observation
 from bayesmixed.pymc_model.populations import Parts, effects_in_pymc
+from bayesmixed.pymc_model.serial import report_coefficients
 from bayesmixed.pymc_model.smooth_blocks import add_smooth
 from bayesmixed.pymc_model.variables import (
     dimension,
@@ -40,6 +41,7 @@ def build_pymc(design: Design, priors: Priors, spline_form: str, sum_out: bool =
         design = _at_all_times(design)
     with pm.Model(coords={"row": row_labels(observed)}) as model:
         constants = list(map(_constant, design.family.constants, priors.family))
+        report_coefficients(design, constants)
         taus = _shrinkages(design, priors)
         predictors = [
             _parametric(design, priors, index, taus) for index in range(len(structure.predictors))

@@ -8,6 +8,9 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Given
 from bayesmixed.interop.names import response_name
+from bayesmixed.pymc_model.distributions import HURDLE, Rows
+from bayesmixed.pymc_model.hazard import by_interval, hazard_density, observe_times
+from bayesmixed.pymc_model.serial import latent_process, observe_series
 from bayesmixed.pymc_model.variables import free_name, pm, pt
 
 # Wide priors reach means for which NumPy would refuse to draw a count.
@@ -35,92 +38,66 @@ class Observation(NamedTuple):
 
     def log_density(self, predictors: list[Any]) -> Any:
         """Of each observation, times its weight."""
-        if self.design.family.is_hazard:
-            return self._hazard_density(self._y, self._by_interval(predictors))
-        return self._density(pt.as_tensor(self._y), *self._distribution(predictors, 1.0))
+        design, y = self.design, pt.as_tensor(self._y)
+        if design.family.is_hazard:
+            return hazard_density(design, y, by_interval(design, predictors[0]))
+        return self._rows(self._given(predictors, 1.0)).weighted_density(y, design.response)
 
     def observe(self, predictors: list[Any], cluster_weights: Any = 1.0) -> None:
-        name, response = free_name(response_name(self.design)), self.design.response
-        if self.design.family.is_hazard:
-            self._observe_times(name, self._by_interval(predictors))
+        design, family = self.design, self.design.family
+        name = free_name(response_name(design))
+        if family.is_hazard:
+            observe_times(name, design, by_interval(design, predictors[0]))
             return
-        distribution, arguments = self._distribution(predictors, cluster_weights)
-        if (response.weights == 1).all() and not self.design.family.is_censored:
-            distribution(name, **arguments, observed=self._y, dims="row")
-            return
+        if family.has_latent_process:
+            predictors = [predictors[0] + latent_process(design, self.constants), *predictors[1:]]
+        given = self._given(predictors, cluster_weights)
+        if family.has_serial_residuals:
+            observe_series(name, design, self.constants, given)
+        else:
+            self._observe_rows(name, given)
 
-        def named(values: Any) -> dict[str, Any]:
-            return dict(zip(arguments, values, strict=True))
+    def _observe_rows(self, name: str, given: Given) -> None:
+        family, response, rows = self.design.family, self.design.response, self._rows(given)
+        options = {"observed": self._y, "dims": "row"}
+        if rows.name.startswith(HURDLE):
+            # PyMC's own draws reject zeros until none is left, which a small mean never allows.
+            pm.CustomDist(
+                name,
+                given.centre,
+                *given.parameters,
+                random=lambda centre, *values, rng, size: family.draw(Given(centre, values), rng),
+                logp=lambda y, centre, *values: self._rows(Given(centre, values)).weighted_density(
+                    y, response
+                ),
+                dtype=self._y.dtype.name,
+                **options,
+            )
+        elif (response.weights == 1).all() and not family.is_censored:
+            getattr(pm, rows.name)(name, **rows.arguments, **options)
+        else:
 
-        pm.CustomDist(
-            name,
-            *arguments.values(),
-            dist=lambda *values: distribution.dist(**named(values[:-1]), size=values[-1]),
-            logp=lambda value, *values: self._density(value, distribution, named(values)),
-            signature="(k)->()" if distribution is pm.Categorical else None,
-            observed=self._y,
-            dims="row",
-        )
+            def at(values: Any) -> Rows:
+                return Rows(rows.name, dict(zip(rows.arguments, values, strict=True)))
 
-    def _density(self, value: Any, distribution: Any, arguments: dict[str, Any]) -> Any:
-        response = self.design.response
-        density = pm.logp(distribution.dist(**arguments), value)
-        if not self.design.family.is_censored:
-            return response.weights * density
+            pm.CustomDist(
+                name,
+                *rows.arguments.values(),
+                dist=lambda *values: at(values[:-1]).dist(size=values[-1]),
+                logp=lambda y, *values: at(values).weighted_density(y, response),
+                signature="(k)->()" if family.has_categories else None,
+                **options,
+            )
 
-        def below(rows: Array, bounds: Array) -> Any:
-            own = {key: pt.broadcast_to(v, rows.shape)[rows] for key, v in arguments.items()}
-            return pm.logcdf(distribution.dist(**own), bounds[rows].astype(self._y.dtype))
-
-        # Each kind of row is taken apart, since an infinite end would spoil the gradient.
-        lower, upper = response.lower, response.upper
-        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-        density = pt.set_subtensor(density[~np.isnan(lower)], 0.0)
-        if has_upper.any():
-            density = pt.set_subtensor(density[has_upper], below(has_upper, upper))
-        if has_lower.any():
-            cut = pt.log1mexp(below(has_lower, lower) - density[has_lower])
-            density = pt.inc_subtensor(density[has_lower], cut)
-        return response.weights * density
-
-    def _by_interval(self, predictors: list[Any]) -> Any:
-        return predictors[0].reshape((len(self._y), len(self.design.family.breaks) - 1))
-
-    def _hazard_density(self, times: Any, log_hazards: Any) -> Any:
-        family, response = self.design.family, self.design.response
-        at_risk, passed = (
-            family.times_at_risk(times),
-            times[:, None] > np.array(family.breaks[1:-1]),
-        )
-        if len(response.entry):
-            at_risk = at_risk - family.times_at_risk(response.entry)
-        at_end = log_hazards[np.arange(len(self._y)), passed.sum(axis=1)]
-        density = np.isnan(response.lower) * at_end - (at_risk * pt.exp(log_hazards)).sum(axis=1)
-        return response.weights * density
-
-    def _observe_times(self, name: str, log_hazards: Any) -> None:
-        def draw(values: Array, rng: np.random.Generator, size: Any) -> Array:
-            return self.design.family.time_to_event(np.exp(values), rng)
-
-        pm.CustomDist(
-            name,
-            log_hazards,
-            random=draw,
-            logp=self._hazard_density,
-            signature="(k)->()",
-            observed=self._y,
-            dims="row",
-        )
+    def _rows(self, given: Given) -> Rows:
+        return Rows(*self.design.family.in_pymc(given, pt))
 
     @property
     def _y(self) -> Array:
         y = self.design.response.y
         return y if self.design.family.is_continuous else y.astype(int)
 
-    def _distribution(
-        self, predictors: list[Any], cluster_weights: Any
-    ) -> tuple[Any, dict[str, Any]]:
-        """Its class and arguments."""
+    def _given(self, predictors: list[Any], cluster_weights: Any) -> Given:
         family, response = self.design.family, self.design.response
         parameters = family.all_parameters(self.constants, [pt.exp(own) for own in predictors[1:]])
         if family.is_ordinal:
@@ -137,5 +114,4 @@ class Observation(NamedTuple):
         precision = cluster_weights
         if (response.precision != 1).any():
             precision = precision * response.precision
-        name, arguments = family.in_pymc(Given(centre, parameters, response.trials, precision), pt)
-        return getattr(pm, name), arguments
+        return Given(centre, parameters, response.trials, precision)

@@ -18,6 +18,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
 from bayesmixed.formula.bases import MAX_BASIS
 from bayesmixed.formula.smooths import MarginSpec, margins_of
+from bayesmixed.formula.smooths import MAX_BASIS
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.mixed_form import margins
@@ -61,15 +62,15 @@ def small_bases(design: Design, coefficients: Array, parameters: Array) -> tuple
     if not smooths:
         return ()
     predictor = predictor_at(structure, design.rows, coefficients)
-    terms = RowTerms(design.family, design.outcomes, predictor, parameters)
+    weighted = design.terms(predictor, parameters).independent_scores()
+    scores, variances = (own / design.weights for own in weighted)
     evaluator = Evaluator(design.row_frame, dict(structure.learnt))
     messages: dict[str, str] = {}
     for smooth, owner in smooths:
         multiplier = smooth.multiplier(evaluator)
         by = np.ones(len(design.y)) if multiplier is None else multiplier
         x = smooth.inputs(evaluator)
-        score = terms.score.reshape(-1, len(by))[owner]
-        rows = _Residuals(x, score * by, terms.information[owner, owner] * by**2, design.weights)
+        rows = _Residuals(x, scores[owner] * by, variances[owner] * by**2, design.weights)
         clusters = _of_clusters(design, owner, coefficients, x) if multiplier is None else ()
         for residuals in (rows, *clusters):
             if smooth.term not in messages and (found := _pattern(smooth, _tamed(residuals))):

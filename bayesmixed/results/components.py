@@ -9,6 +9,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.interop.names import pair_labels
 from bayesmixed.results.inference import Inference, deviations_and_correlations
+from bayesmixed.serial.parameters import coefficients_of
 
 
 def coefficient_table(inference: Inference, predictor: int, level: float) -> pd.DataFrame:
@@ -28,11 +29,21 @@ def all_coefficients(inference: Inference, level: float) -> pd.DataFrame:
 
 
 def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
-    if design.family.is_ordinal:
-        return inference.thresholds(*threshold_maps(design.structure, design.family), level).frame(
-            design.family.threshold_labels
+    family = design.family
+    table = inference.family(family, level).frame(list(family.parameters))
+    if family.is_ordinal:
+        thresholds = inference.thresholds(*threshold_maps(design.structure, family), level)
+        table, further = (
+            thresholds.frame(family.threshold_labels),
+            table[len(family.constant_places) :],
         )
-    return inference.family(design.family, level).frame(list(design.family.parameters))
+        table = pd.concat([table, further]) if len(further) else table
+    if labels := list(coefficients_of(family, np.ones(len(family.parameters)))):
+        found = inference.of_family(
+            lambda own: np.array([*coefficients_of(family, own).values()]), level
+        )
+        table = pd.concat([table, found.frame(labels)])
+    return table
 
 
 def variance_table(inference: Inference, level: float) -> pd.DataFrame:

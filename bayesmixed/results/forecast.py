@@ -8,9 +8,30 @@ import numpy as np
 from bayesmixed.common import DataError, draw_categories
 from bayesmixed.design.build import observed_design
 from bayesmixed.design.design import Design
+from bayesmixed.design.series import series_and_times
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.integrals import cluster_integrals
 from bayesmixed.sampling.record import MAX_STORED
+from bayesmixed.terms.evaluate import Evaluator
+
+
+def _check_series(design: Design, observed: Design) -> None:
+    spec, learnt = design.structure.serial, design.structure.learnt
+    if design.family.has_latent_process or not spec.time:
+        cause = "a latent process" if spec.time else "no time"
+        raise ValueError(
+            f"`given` cannot join {spec.label}, which has {cause}. Add the rows and fit again."
+        )
+    places, levels = [], tuple[Any, ...]()
+    for own in (design, observed):
+        *found, levels = series_and_times(
+            spec, Evaluator(own.frame[own.usable], dict(learnt)), levels
+        )
+        places.append(set(zip(*found, strict=True)))
+    if places[0] & places[1]:
+        raise DataError(
+            f"`given` repeats a time that a series of {spec.label} has. Drop those rows."
+        )
 
 
 def with_new_clusters(
@@ -18,6 +39,11 @@ def with_new_clusters(
 ) -> tuple[DrawsInference, Design]:
     old, observed = design.structure, observed_design(design, given)
     new = [index for index, unseen in enumerate(observed.rows.unseen) if unseen]
+    if design.family.further:
+        _check_series(design, observed)
+        design = replace(design, given=observed)
+        if not old.groups:
+            return inference.as_draws, design
     if len(new) != 1 or (observed.rows.codes[new[0]] < len(old.groups[new[0]].levels)).any():
         raise DataError(
             "Every row of `given` must belong to a level that the fit never saw, all of one "

@@ -15,6 +15,7 @@ from bayesmixed.results.inference import DrawsInference, deviations_and_correlat
 from bayesmixed.results.pointwise import row_densities
 from bayesmixed.results.prediction import predict_draws
 from bayesmixed.results.requests import Request
+from bayesmixed.serial.parameters import coefficients_of
 
 
 def posterior_dataset(
@@ -47,11 +48,21 @@ def posterior_dataset(
             inference.threshold_draws(*threshold_maps(structure, family)),
             {"cut": family.threshold_labels},
         )
-    else:
-        for name, values in zip(
-            family.parameters, family.shown(result.variances.family).T, strict=True
-        ):
-            add(name, values)
+    constants = list(zip(family.parameters, family.shown(result.variances.family).T, strict=True))
+    constants += coefficients_of(family, result.variances.family.T).items()
+    for name, values in constants[len(family.constant_places) * family.is_ordinal :]:
+        add(name, values)
+    if design.latent_size:
+        name, cells = (
+            structure.serial.kind,
+            evenly_spaced(design.latent_size, most_levels or design.latent_size),
+        )
+        add(
+            part(name, "process"),
+            result.coefficients[:, structure.size + cells],
+            {part(name, "cell"): cells},
+            copy=False,
+        )
     for role, (values, dimension, labels) in result.population.own_variables().items():
         name = owners.shares[structure.order[-1]]
         add(part(name, role), values, {part(name, dimension): labels})

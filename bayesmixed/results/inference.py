@@ -1,6 +1,6 @@
 """What a table needs from a fit, whether that is draws or a mean and a covariance."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,12 +10,14 @@ from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
+from bayesmixed.families.rows import STEP
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.progress import tracked
 from bayesmixed.results.tables import Table, draws_table, normal_table
 from bayesmixed.sampling.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import MAX_KEPT, Posterior
+from bayesmixed.system.products import quadratics
 from bayesmixed.system.variances import Variances, share_root
 
 NORMAL_DRAWS = 4000
@@ -78,6 +80,17 @@ class NormalInference:
         lower, upper = family.shown(np.exp(np.clip(logs[2:], -_NO_LIMIT, _NO_LIMIT)))
         slopes = [own.shown_slope(at) for own, at in zip(family.constants, values, strict=True)]
         return Table(family.shown(values), logs.se * slopes, lower, upper)
+
+    def of_family(self, function: Callable[[Array], Array], level: float) -> Table:
+        """Of the family's constant parameters, by the delta method."""
+        values = self.result.variances.family
+        moves = np.exp(STEP * np.eye(len(values)))
+        slopes = np.array([function(values * own) - function(values / own) for own in moves]) / (
+            2 * STEP
+        )
+        return normal_table(
+            function(values), quadratics(slopes.T, self.result.family_covariance), level
+        )
 
     def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
         """Linear functions of the parametric coefficients and the family's parameters."""
@@ -222,6 +235,9 @@ class DrawsInference:
 
     def family(self, family: Family, level: float) -> Table:
         return draws_table(family.shown(self.result.variances.family), level)
+
+    def of_family(self, function: Callable[[Array], Array], level: float) -> Table:
+        return draws_table(function(self.result.variances.family.T).T, level)
 
     def threshold_draws(self, by_coefficients: Array, by_gaps: Array) -> Array:
         coefficients = self.result.coefficients[:, : by_coefficients.shape[1]]

@@ -55,6 +55,7 @@ def unit_densities(
     Of those `factors` whose levels lie within units, the largest is integrated out: in a nested
     design its many effects are the ones that draws alone would cover badly.
     """
+    require_whole_series(design, units, "loo(by=)")
     by_row, count = units[design.source], units.max() + 1
     for group in reversed(design.structure.order):
         _, first, codes = np.unique(
@@ -67,6 +68,28 @@ def unit_densities(
             return np.array(
                 [np.bincount(by_row[first], part.log_density, count) for part in integrals]
             )
-    return np.array(
-        [np.bincount(units, row, count) for row in row_densities(inference, design, seed)]
-    )
+    if not design.family.further:
+        rows = iter(row_densities(inference, design, seed))
+    else:
+        centres = drawn_predictor(inference, design.rows, seed).centre
+        constant = design.family.base_measure(design.outcomes)
+        draws = zip(centres, inference.variances.family, strict=True)
+        rows = (design.terms(*draw).log_density + constant for draw in draws)
+    return np.array([np.bincount(units, row, count) for row in rows])
+
+
+def require_whole_series(design: Design, units: Array, what: str) -> None:
+    """`what` is the call that would score these units, which number the data's rows."""
+    if not design.family.further:
+        return
+    label, series = design.structure.serial.label, design.chain.series[design.chain.cells]
+    if design.family.has_latent_process:
+        raise ValueError(
+            f"{what} cannot integrate the latent process of {label} out of the rows that it leaves "
+            "out. loo() without `by` scores each row given the process."
+        )
+    if len(np.unique(np.column_stack([series, units]), axis=0)) > len(np.unique(series)):
+        raise ValueError(
+            f"{what} must leave out whole series of {label}: name them, or a factor that holds "
+            "them, as `by`. loo() without `by` scores each row given the rest of its series."
+        )

@@ -82,11 +82,17 @@ class ClusterIntegrator:
 
     def _terms(self, effects: Array) -> RowTerms:
         family, weights = self._design.family, self._design.weights
+        if family.further:
+            return self._design.terms(self._at(effects), self.parameters)
         return RowTerms(family, self._outcomes, self._at(effects), self.parameters, weights)
 
     def _densities(self, effects: Array) -> Array:
         """Points by clusters."""
         design, count = self._design, len(effects)
+        if design.family.further:
+            constant = design.family.base_measure(design.outcomes)
+            rows = (self._terms(own).log_density + constant for own in effects)
+            return np.array([np.bincount(self._row_codes, own) for own in rows])
         tiled = Outcomes(*(np.tile(part, count) for part in self._outcomes))
         # All points' rows of one predictor must lie together.
         predictors = self._at(effects).reshape(count, -1, len(design.y)).swapaxes(0, 1).ravel()
@@ -112,7 +118,8 @@ class ClusterIntegrator:
         loadings = self._root.T @ self._covariates
         for _ in range(30):
             terms = self._terms(self._modes @ self._root.T)
-            weights, score = np.nan_to_num(terms.weight), np.nan_to_num(terms.score)
+            weights, score = terms.weight, np.nan_to_num(terms.score)
+            weights = weights if self._design.family.further else np.nan_to_num(weights)
             spread = Spread.of(self._codes, len(self._modes), loadings, weights)
             pulls = np.array([np.bincount(self._codes, score * row) for row in loadings]).T
             whitened = np.einsum("iab,ib->ia", spread.inverse, pulls - self._modes)

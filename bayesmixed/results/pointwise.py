@@ -10,6 +10,7 @@ from bayesmixed.families.rows import RowTerms
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.linear_predictor import drawn_predictor
+from bayesmixed.serial.residuals import ResidualTerms
 
 MAX_POINTWISE = 3 * 10**8
 
@@ -28,14 +29,55 @@ def log_densities(family: Family, outcomes: Outcomes, predictor: Array, paramete
     return density + family.base_measure(outcomes)
 
 
+def latent_paths(inference: DrawsInference, design: Design) -> Array:
+    """Draws by cells: a posterior's own, or else from the normal approximation given the
+    coefficients. A lone draw, which is an estimate, gets the mode."""
+    coefficients, size = inference.result.coefficients, design.structure.size
+    if coefficients.shape[1] > size:
+        return coefficients[:, size:]
+    check_cells(len(coefficients), len(design.rows.offset))
+    centres = drawn_predictor(inference, design.rows, 0).centre
+    terms = design.terms(
+        mean := centres.mean(axis=0), np.median(inference.variances.family, axis=0)
+    )
+    if len(centres) == 1:
+        return terms.path
+    return terms.path_draws(centres - mean, np.random.default_rng(1))
+
+
+def obstacle_to_row_densities(design: Design) -> str | None:
+    if not design.family.has_serial_residuals or len(design.family.declared) == 1:
+        return None
+    return (
+        f"With t innovations, a row of {design.structure.serial.label} has no density of closed "
+        "form given its neighbours. Leave out whole series, with loo(by=)."
+    )
+
+
+def _given_other_rows(terms: ResidualTerms) -> Array:
+    """Of Gaussian rows, each of which is normal given all others of its series."""
+    precisions = terms.process.row_precisions()
+    return np.log(terms.rates * np.sqrt(precisions / (2 * np.pi))) - terms.pulls**2 / precisions / 2
+
+
 def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array:
-    """Draws by the data's rows, given their clusters' effects; a weight multiplies its row's."""
+    """Draws by the data's rows, given their clusters' effects and the rest of their series. A
+    weight multiplies its row's."""
     check_cells(len(inference.result.coefficients), len(design.y))
+    if obstacle := obstacle_to_row_densities(design):
+        raise ValueError(obstacle)
     predictor = drawn_predictor(inference, design.rows, seed)
+    if design.family.has_latent_process:
+        predictor.centre[:, : len(design.y)] += latent_paths(inference, design)[
+            :, design.chain.cells
+        ]
     precisions = np.broadcast_to(predictor.precision, (len(predictor.centre), len(design.y)))
     densities = np.empty((len(predictor.centre), len(design.response.y)))
     for draw in tracked(range(len(densities)), "Evaluating the rows"):
         parameters = inference.variances.family[draw].copy()
+        if design.family.has_serial_residuals:
+            densities[draw] = _given_other_rows(design.terms(predictor.centre[draw], parameters))
+            continue
         outcomes = design.outcomes._replace(precision=design.outcomes.precision * precisions[draw])
         by_row = log_densities(design.family, outcomes, predictor.centre[draw], parameters)
         densities[draw] = np.bincount(design.source, design.weights * by_row)

@@ -57,6 +57,8 @@ def _from_draws(rule: Rule, chunk: Chunk, request: Request) -> Table:
     means = rule.mean()[0]
     if request.interval == "mean":
         return draws_table(means, request.level)
+    if rule.drawn is not None:
+        return draws_table(rule.observations(), request.level)._replace(estimate=means.mean(axis=0))
     centres, parameters, _, precisions = _given(rule, chunk)
     *parameters, precisions = (
         np.broadcast_to(own, means.shape) for own in (*parameters, precisions)
@@ -89,10 +91,13 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
         table = Table(
             mean[0], np.abs(slope[0]) * table.se, np.minimum(low, high), np.maximum(low, high)
         )
-    population = inference.result.population
+    population, by_series = inference.result.population, np.zeros(len(chunk.places), dtype=bool)
+    if chunk.serial is not None:
+        by_series = chunk.serial.is_informed[chunk.places] | family.has_latent_process
     if (
         request.interval == "observation"
-        and family.is_linear
+        and family.is_normal
+        and not (family.modelled or by_series.any())
         and family.mean_link == "identity"
         and population.is_normal
     ):
@@ -100,6 +105,7 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
         return normal_table(table.estimate, variance + noise, request.level)
     unusual = request.draws_new_effects and not population.is_normal
     simulate = (request.interval == "observation") | (unusual & (own.population[0] > 0))
+    simulate |= by_series
     if not simulate.any():
         return table
     drawn = _from_draws(rule_for(inference.as_draws, family, chunk, request), chunk, request)
@@ -160,6 +166,8 @@ def predict_draws(
             drawn = (
                 rule.probabilities(chunk.differences).transpose(2, 0, 1).reshape(len(columns), -1)
             )
+        elif observed and rule.drawn is not None:
+            drawn = rule.observations()
         elif observed:
             drawn = family.draw_where_valid(_given(rule, chunk), rng)
         else:

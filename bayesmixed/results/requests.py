@@ -58,22 +58,43 @@ def targets_of(design: Design, data: Any, request: Request) -> Targets:
         bool(request.predictor) or design.family.mean_link != "identity"
     )
     effects = request.draws_new_effects or (request.groups == "marginal" and bent)
-    predictors = _predictors(design.family, request)
+    predictors = _predictors(design, request)
     of_response = request.scale == "response" and not request.predictor
-    precision = observed or request.beyond or (of_response and design.family.parameters_move_mean)
+    precision = observed or request.beyond or (of_response and _has_parameters(design, request))
     conditional = request.groups == "conditional"
     time = not (observed or request.beyond)
-    needs = Needs(predictors, conditional, effects, observed, precision, threshold, time)
+    series = request.seed if _needs_series(design.family, request) else None
+    needs = Needs(predictors, conditional, effects, observed, precision, threshold, time, series)
     return Targets(design, data, needs)
 
 
-def _predictors(family: Family, request: Request) -> list[int]:
+def _needs_series(family: Family, request: Request) -> bool:
+    if not family.further or request.predictor:
+        return False
+    if family.has_latent_process:
+        return request.draws_new_effects
+    is_forecast = request.groups == "conditional" and request.scale == "response"
+    return is_forecast or request.interval == "observation"
+
+
+def _is_forecast(design: Design, request: Request) -> bool:
+    """Whether an expected residual may be added, whose size is a row's deviation."""
+    has_time = design.family.has_serial_residuals and design.structure.serial.time is not None
+    return has_time and request.groups == "conditional"
+
+
+def _has_parameters(design: Design, request: Request) -> bool:
+    return design.family.parameters_move_mean or _is_forecast(design, request)
+
+
+def _predictors(design: Design, request: Request) -> list[int]:
+    family, needs_all = design.family, request.interval == "observation" or request.beyond
     if request.predictor or request.scale == "link":
         return [request.predictor]
     return [0] + [
         index
         for index, place in enumerate(family.modelled_places, start=1)
-        if request.interval == "observation" or request.beyond or family.declared[place].moves_mean
+        if needs_all or family.declared[place].moves_mean or _is_forecast(design, request)
     ]
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.families.location_scale import row_deviation
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Given
 from bayesmixed.likelihood.rules import normal_rule
@@ -26,6 +27,9 @@ class Rule(NamedTuple):
     predictors: dict[int, Linear]  # those that matter
     asked: int  # the predictor whose parameter is wanted, or 0 for the response
     precision: Array
+    # Correlated residuals in units of their deviation: as their series lets one expect, and drawn.
+    expected: Array | None = None
+    drawn: Array | None = None
 
     @property
     def own(self) -> Linear:
@@ -45,6 +49,18 @@ class Rule(NamedTuple):
 
     def mean(self) -> tuple[Array, Array]:
         """The mean of the response or of the parameter, and its slope in its own predictor."""
+        mean, slope = self._mean_of_predictors()
+        return mean if self.expected is None else mean + self._residuals(self.expected), slope
+
+    def observations(self) -> Array:
+        """With correlated residuals."""
+        assert self.drawn is not None
+        return self.family.unlinked(self.own.centre)[0] + self._residuals(self.drawn)
+
+    def _residuals(self, standardised: Array) -> Array:
+        return standardised * row_deviation(Given(0.0, self.given()[1], precision=self.precision))
+
+    def _mean_of_predictors(self) -> tuple[Array, Array]:
         own, family = self.own, self.family
         link = family.parameter_of(self.asked).link if self.asked else family.mean_link
         if link == "identity":
@@ -128,6 +144,8 @@ class Rule(NamedTuple):
             * len(share.own.effects) ** 2
             for share in self.inference.structure.shares_of(index)
         )
+        if self.family.has_latent_process:
+            variance += np.mean(self.inference.variances.family[..., -1] ** 2)
         rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)
         return list(self.inference.result.population.shifts(population, rule))
 
@@ -141,4 +159,30 @@ def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Reques
             seed = request.seed if request.draws_new_effects else None
             own = drawn_predictor(inference, rows, seed)
         predictors[index] = own.at(own.centre) if request.groups == "zero" else own
-    return Rule(inference, family, predictors, request.predictor, chunk.precision)
+    rule = Rule(inference, family, predictors, request.predictor, chunk.precision)
+    if family.has_latent_process and not request.predictor and request.groups != "zero":
+        return rule.with_own(_with_process(rule.own, inference, chunk))
+    if chunk.serial is None:
+        return rule
+    is_forecast = chunk.serial.is_informed[chunk.places].any()
+    if not (is_forecast or request.interval == "observation"):
+        return rule
+    expected, drawn, _ = chunk.serial.of(inference)
+    return rule._replace(
+        expected=expected[:, chunk.places] if is_forecast else None, drawn=drawn[:, chunk.places]
+    )
+
+
+def _with_process(own: Linear, inference: Inference, chunk: Chunk) -> Linear:
+    """Draws have the latent process drawn, and an estimate averages over what is open of it."""
+    if chunk.serial is None:
+        variance = np.atleast_2d(inference.variances.family)[:, -1:] ** 2
+        return own._replace(population=own.population + variance + np.zeros(len(chunk.places)))
+    expected, drawn, variance = chunk.serial.of(inference)
+    if not isinstance(inference, NormalInference):
+        return own._replace(centre=own.centre + drawn[:, chunk.places])
+    centre, population = (
+        own.centre + expected[:, chunk.places],
+        own.population + variance[:, chunk.places],
+    )
+    return own._replace(centre=centre, population=population)

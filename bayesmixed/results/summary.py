@@ -89,6 +89,11 @@ def design_facts(design: Design) -> dict[str, str]:
         facts["Categories"] = f"{', '.join(labels[1:])} (against {labels[0]})"
     elif labels:
         facts["Event"] = f"{labels[1]} (against {labels[0]})"
+    if design.family.further:
+        kind = "residuals" if design.family.has_serial_residuals else "a latent process"
+        facts["Series"] = (
+            f"{design.chain.series[-1] + 1}, with {design.structure.serial.label} as {kind}"
+        )
     if groups := design.structure.groups:
         facts["Groups"] = ", ".join(f"{group.name} ({len(group.levels)})" for group in groups)
     return facts

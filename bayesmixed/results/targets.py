@@ -19,6 +19,7 @@ from bayesmixed.design.weights import known_precisions, precision_columns
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.formula.response import measured, trials_of
 from bayesmixed.progress import tracked
+from bayesmixed.results.serial_states import SerialStates
 from bayesmixed.terms.evaluate import Evaluator
 
 _CHUNK_CELLS = 2 * 10**6
@@ -36,15 +37,17 @@ class Chunk(NamedTuple):
     differences: Array  # of each threshold's columns from the first one's
     trials: Array
     precision: Array
+    serial: SerialStates | None = None  # if the process bears on the prediction
 
     def take(self, part: slice | Array) -> "Chunk":
-        places, rows, differences, trials, precision = self
+        places, rows, differences, trials, precision, serial = self
         return Chunk(
             places[part],
             {index: own.take(part) for index, own in rows.items()},
             differences[:, part],
             trials[part],
             precision[part],
+            serial,
         )
 
 
@@ -58,6 +61,7 @@ class Needs(NamedTuple):
     precision: bool
     threshold: int
     time: bool  # if the predictor is a hazard's
+    series: int | None  # if their places in the serial process: a seed for that
 
 
 class Targets:
@@ -90,6 +94,8 @@ class Targets:
         if design.family.is_hazard:
             frame = self._on_the_clock(design, frame)
         whole = _encode(design, frame, self.places, needs)
+        if needs.series is not None:
+            whole = whole._replace(serial=SerialStates(design, data, needs.groups, needs.series))
         self.has_new_groups = any(whole.rows[needs.predictors[0]].unseen)
         answerable = _defined(whole, frame.index)
         if data is not None or not design.usable.all():

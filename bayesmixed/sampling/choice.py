@@ -81,6 +81,8 @@ def _obstacle(design: Design, priors: Priors, sampler: str, settings: Settings) 
     structure = design.structure
     if sampler not in design.population.samplers:
         return design.population.description
+    if design.family.further and sampler not in ("shaped", "plain"):
+        return structure.serial.label
     if sampler == "blocked":
         if settings.target_accept is not None:
             return "target_accept, which is for NUTS"

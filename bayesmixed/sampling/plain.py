@@ -59,6 +59,12 @@ def pymc_point(
         point[part(name, "partial")] = 1 / (1 + np.exp(-logits))
         effects = structure.effects_of(share.group, coefficients)[share.effects]
         point[part(name, "z")] = np.linalg.solve(root, effects).T
+    if design.family.further:
+        path = coefficients[structure.size :]
+        point[part(structure.serial.kind, "process")] = np.pad(
+            path, (0, design.latent_size - len(path))
+        )
+        point["ar_missing"] = np.zeros(int(design.chain.missing.sum()))
     point |= effects_in_pymc(design, priors).start(start.population)
     return {variable.name: np.asarray(point[known_as(variable)]) for variable in model.free_RVs}
 
@@ -107,4 +113,6 @@ def _read_posterior(
     variances = Variances(constants, deviations, roots)
     effects = effects_in_pymc(design, priors)
     population = effects.read(values, coefficients, variances, settings.rng, settings.progress)
+    if design.latent_size:
+        coefficients = np.hstack([coefficients, values(part(structure.serial.kind, "process"))])
     return Draws(coefficients, variances, statistics, population)

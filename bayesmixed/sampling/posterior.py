@@ -150,7 +150,8 @@ def _nuts_failed(design: Design, draws: Draws) -> bool:
 def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Variances) -> Array:
     """Degrees of freedom of the model linearised at the mean, averaged over variance draws."""
     structure = design.structure
-    mean = np.pad(mean, (0, structure.size - len(mean)))  # a Gaussian's weights need no effects
+    # A Gaussian's weights need no effects, and a latent process finds its own mode.
+    mean = np.pad(mean, (0, structure.size))[: structure.size]
     columns = given_curves(structure, design.rows, mean)
     predictor = design.rows.offset + columns.times(mean)
     family = variances.family.mean(axis=0)

@@ -43,13 +43,13 @@ def row_model(design: Design) -> RowModel:
 
 
 @kernel
-def _parameters(model: RowModel, predictor: Array, constants: Array) -> Array:
+def row_parameters(model: RowModel, predictor: Array, constants: Array) -> Array:
     rows, modelled = len(model.weights), model.modelled_places
     parameters = np.empty((len(model.held), rows if len(modelled) else 1))
     for place in range(len(parameters)):
         for column in range(parameters.shape[1]):
             parameters[place, column] = model.held[place]
-    for index in range(len(constants)):
+    for index in range(len(model.constant_places)):
         for column in range(parameters.shape[1]):
             parameters[model.constant_places[index], column] = constants[index]
     for index in range(len(modelled)):
@@ -63,7 +63,7 @@ def row_terms(
     model: RowModel, outcomes: Outcomes, predictor: Array, constants: Array
 ) -> tuple[Array, Array]:
     """The family kernel's output, which is unweighted, and the parameters that it was given."""
-    parameters, rows = _parameters(model, predictor, constants), len(model.weights)
+    parameters, rows = row_parameters(model, predictor, constants), len(model.weights)
     out = np.empty((PARAMETERS + len(parameters), rows))
     _call(model.kernel_address, (out, outcomes, model.link, predictor[:rows], parameters))
     return out, parameters
@@ -89,6 +89,6 @@ def log_likelihood(
 ) -> tuple[float, Array]:
     """The log-likelihood and its gradient in the predictors; that in the constants is added."""
     out, parameters = row_terms(model, outcomes, predictor, constants)
-    for index in range(len(constants)):
+    for index in range(len(model.constant_places)):
         by_constants[index] += dot(out[PARAMETERS + model.constant_places[index]], model.weights)
     return dot(out[DENSITY], model.weights), row_scores(model, out, parameters)

@@ -19,6 +19,7 @@ from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.jacobian import Columns
 from bayesmixed.system.products import bordered_gram, indicators, level_sums
 from bayesmixed.system.stiff import Split
+from bayesmixed.system.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Equations:
 
 
 def build_equations(
-    columns: Columns, weights: Array, response: Array | None = None, pool: bool = False
+    columns: Columns, weights: Weights, response: Array | None = None, pool: bool = False
 ) -> Equations:
     """Form the cross-products, for one weight a row or for blocks of them.
 

@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.banded import Matrix
 from bayesmixed.design.rows import Rows
 from bayesmixed.design.structure import Structure
-from bayesmixed.system.weights import weighted
+from bayesmixed.system.weights import Weights, weighted
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,14 @@ class Columns:
             result[span] = np.concatenate(sums)
         return result
 
-    def weighted(self, blocks: Array) -> "Columns":
+    def weighted(self, blocks: Weights) -> "Columns":
         """WJ."""
         covariates = tuple(weighted(blocks, own) for own in self.covariates)
         return replace(self, matrix=weighted(blocks, self.matrix.T).T, covariates=covariates)
 
-    def by_weights(self, weights: Array, response: Array) -> tuple["Columns", Array, Array]:
+    def by_weights(self, weights: Weights, response: Array) -> tuple["Columns", Array, Array]:
         """W times the columns and the response, with one weight a row left to multiply in."""
-        if weights.ndim == 1 or len(weights) == 1:
+        if isinstance(weights, np.ndarray) and (weights.ndim == 1 or len(weights) == 1):
             return self, response, weights.ravel()
         return self.weighted(weights), weighted(weights, response), np.ones(len(response))
 

@@ -1,24 +1,45 @@
 """Weights that tie a row's predictors together.
 
 With K predictors, the columns have K·N rows: the first predictor's N, then the second's, and so on.
-Each row of the data has a K by K block of weights, and all blocks have the shape (K, K, N).
+Each row of the data has a K by K block of weights, and all blocks have the shape (K, K, N). Under a
+serial process the weights are `Coupled` instead.
 """
 
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.serial.coupled import Coupled
+
+Weights = Array | Coupled
 
 
-def weighted(blocks: Array, values: Array) -> Array:
+def weighted(blocks: Weights, values: Array) -> Array:
     """W times the values, whose last axis is by rows."""
+    if isinstance(blocks, Coupled):
+        return blocks.times(values)
     if len(blocks) == 1:
         return values * blocks[0, 0]
     by_predictor = values.reshape(*values.shape[:-1], *blocks.shape[1:])
     return np.einsum("kln,...ln->...kn", blocks, by_predictor).reshape(values.shape)
 
 
-def unweighted(blocks: Array, values: Array) -> Array:
+def as_blocks(weights: Weights) -> Array:
+    """Roughly, where the rows are coupled."""
+    return weights.as_blocks() if isinstance(weights, Coupled) else weights
+
+
+def unweighted(blocks: Weights, values: Array) -> Array:
     """W⁻¹ times a vector by rows, for a positive W."""
+    if isinstance(blocks, Coupled):
+        assert blocks.covariance is not None
+        count, found = blocks.loadings.shape[1], np.zeros(len(values))
+        first = 0 if blocks.blocks[0, 0].any() else 1
+        if first < len(blocks):
+            found[first * count :] = unweighted(
+                blocks.blocks[first:, first:], values[first * count :]
+            )
+        found[:count] += blocks.covariance(values[None, :count])[0]
+        return found
     if len(blocks) == 1:
         return values / positive_diagonal(blocks)
     sizes = np.sqrt(positive_diagonal(blocks)).reshape(len(blocks), -1).T
@@ -27,9 +48,9 @@ def unweighted(blocks: Array, values: Array) -> Array:
     return (np.linalg.solve(correlations, standardised[:, :, None])[:, :, 0] / sizes).T.ravel()
 
 
-def positive_diagonal(blocks: Array) -> Array:
+def positive_diagonal(blocks: Weights) -> Array:
     """Each predictor's own weights, by rows, raised just enough to divide by."""
-    own = np.einsum("kkn->kn", blocks)
+    own = np.einsum("kkn->kn", as_blocks(blocks))
     return np.maximum(own, 1e-12 * own.max(axis=1, keepdims=True)).ravel()
 
 

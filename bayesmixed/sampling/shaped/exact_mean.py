@@ -1,4 +1,4 @@
-"""A Gaussian mean, given a σ that has its own predictor.
+"""A Gaussian mean, given a σ that has its own predictor or residuals that are correlated.
 
 Where σ can be small for a few rows, the mean must pass through them, and no fixed map takes that
 funnel away. But given log σ = λ, the rows have known weights w = exp(−2λ), and the mean's
@@ -10,6 +10,9 @@ noise v goes through that exact distribution:
 This always covers the mean's effects of the largest factor, at a cost linear in the rows. It covers
 the mean's p columns too where N·p² is small enough. With e a row's residual, the slope in its λ is
 w·E(e²) − 1.
+
+Correlated rows become independent once they are standardised and multiplied by the process's band
+F. Slopes in F and in λ are then moments of the residuals before and after that.
 """
 
 import numpy as np
@@ -17,6 +20,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
+from bayesmixed.families.elementary import exp
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.dense_products import (
@@ -28,25 +32,33 @@ from bayesmixed.sampling.dense_products import (
 )
 from bayesmixed.sampling.normal_columns import fit_columns
 from bayesmixed.sampling.shaped.records import EXACT_MEAN, ExactMean, Point
+from bayesmixed.sampling.shaped.series import pull_process, whitened
+from bayesmixed.serial.bands import solve, times
+from bayesmixed.serial.chain import whitener
 from bayesmixed.system.batched import add, cluster_sums, product, repeated, transposed
 from bayesmixed.system.factor import eliminate, root_gradient
 from bayesmixed.system.variances import column_deviations
 
 
+def _varies(design: Design) -> bool:
+    """Whether the mean is Gaussian, with weights that are more than a common factor."""
+    return design.family.is_normal and bool(design.family.modelled or design.family.further)
+
+
 def integrable_columns(design: Design, priors: Priors) -> Array:
     """Marks the mean's columns, if they can be integrated out."""
-    structure, family = design.structure, design.family
+    structure = design.structure
     of_mean = structure.owners == 0
     is_scaled = any(of_mean[span].any() for _, _, span in structure.scalings)
     chosen = zip(priors.coefficients, of_mean[structure.unpenalised], strict=True)
     is_normal = all(prior.name == "Normal" for prior, own in chosen if own)
-    return of_mean & bool(family.is_normal and family.modelled and is_normal and not is_scaled)
+    return of_mean & (_varies(design) and is_normal and not is_scaled)
 
 
 def exact_effects(design: Design) -> int:
     """How many of the largest factor's effects, from the first on, are integrated out."""
     structure = design.structure
-    if not (design.family.is_normal and design.family.modelled and structure.groups):
+    if not (_varies(design) and structure.groups):
         return 0
     return int(np.sum(structure.effect_owners(structure.order[-1]) == 0))
 
@@ -54,13 +66,14 @@ def exact_effects(design: Design) -> int:
 def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) -> ExactMean:
     """For the marked columns, and for `exact_effects`."""
     structure, effects, columns = design.structure, exact_effects(design), np.flatnonzero(marks)
-    if not (effects or len(columns)):
+    if not (effects or len(columns) or (_varies(design) and design.family.further)):
         return ExactMean()
     origin = mode.coefficients[: structure.width] * (marks & structure.unpenalised)
     prior = priors.as_normal(structure.unpenalised)
     own = prior.matrix[:, marks].any(axis=1)
     rows = np.column_stack([prior.matrix[:, marks], prior.target - prior.matrix @ origin])[own]
-    matrix = design.rows.matrix[: len(design.y)]
+    matrix, chain = design.rows.matrix[: len(design.y)], design.chain
+    cells, owners = (chain.cells, chain.owners) if chain.order else [np.arange(len(design.y))] * 2
     exact = ExactMean(
         address=EXACT_MEAN.address_of(_exact_mean),
         response=design.y - matrix @ origin,
@@ -72,7 +85,10 @@ def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) ->
         prior=rows.T @ rows,
         penalties=np.ascontiguousarray(structure.penalties[:, marks]),
         penalised=1.0 * ~structure.unpenalised[marks],
-        codes=np.zeros(len(design.y), dtype=np.int64),
+        codes=np.zeros(len(owners), dtype=np.int64),
+        has_sigma=design.family.has_noise,
+        chain=chain,
+        cells=cells,
     )
     if not effects:
         return exact
@@ -81,7 +97,7 @@ def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) ->
         if owner == group and effect < effects:
             scalings[effect] = index
     return exact._replace(
-        codes=design.rows.codes[group][: len(design.y)].astype(np.int64),
+        codes=design.rows.codes[group][owners].astype(np.int64),
         group=group,
         levels=len(structure.groups[group].levels),
         start=structure.joint_size,
@@ -101,13 +117,10 @@ def _less_effects(rows: Array, codes: Array, covariates: Array, effects: Array) 
 
 
 @kernel
-def _gram(rows: Array, weights: Array, standardised: Array, prior: Array) -> Array:
+def _gram(rows: Array, standardised: Array, prior: Array) -> Array:
     """Of the columns with the effects eliminated, as sums of squares, so that nothing cancels."""
-    weighted, gram = np.empty(rows.shape), prior.copy()
-    for index in range(len(rows)):
-        for row in range(len(weights)):
-            weighted[index, row] = rows[index, row] * weights[row]
-    add(gram, 1.0, weighted @ rows.T)
+    gram = prior.copy()
+    add(gram, 1.0, rows @ rows.T)
     for effect in range(len(standardised)):
         add(gram, 1.0, standardised[effect] @ standardised[effect].T)
     return gram
@@ -123,25 +136,66 @@ def _combined(matrices: Array, combinations: Array) -> Array:
 
 
 @kernel
+def _standardised(model: ExactMean, point: Point, predictor: Array) -> tuple[Array, Array, float]:
+    """By cells, the effects' covariates, the columns and the response, each times its row's rate;
+    those rates; and the rows' weighted sum of log σ."""
+    count, size, cells = len(model.response), len(model.scalings), model.cells
+    log_sigma, total = np.log(point.variances.family[0]) if model.has_sigma else 0.0, 0.0
+    rates, found = np.empty(count), np.zeros((size + len(model.columns) + 1, len(model.codes)))
+    for row in range(count):
+        own = predictor[count + row] if len(predictor) > count else log_sigma
+        rates[row] = np.sqrt(model.precisions[row]) * exp(-own)
+        total += model.weights[row] * own
+    for index in range(len(found) - 1):
+        source = (
+            point.covariates[model.first_covariate + index]
+            if index < size
+            else model.matrix[index - size]
+        )
+        for row in range(count):
+            found[index, cells[row]] = source[row] * rates[row]
+    for row in range(count):
+        found[-1, cells[row]] = (model.response[row] - predictor[row]) * rates[row]
+    return found, rates, total
+
+
+@kernel
+def _pull_rows(
+    model: ExactMean, point: Point, parts: Array, band: Array, rates: Array, score: Array
+) -> float:
+    """Fill in the slopes in the predictors, and add those in σ and in the process, whose log
+    Jacobian is returned. The first of `parts` is the fit's independent residual; their outer
+    products sum to its second moment."""
+    paths, pulls, total, cells = parts, parts, 0.0, model.cells
+    if model.chain.order:
+        paths, pulls = solve(band, parts, False), times(band, parts, True)
+        total = pull_process(model.chain, band, point, parts, paths)
+    squares = np.zeros(parts.shape[1])
+    for index in range(len(parts)):
+        for cell in range(len(squares)):
+            squares[cell] += paths[index, cell] * pulls[index, cell]
+    by_log_sigma = 0.0
+    for row in range(len(cells)):
+        score[row] = rates[row] * pulls[0, cells[row]]
+        by_log_sigma += squares[cells[row]] - model.weights[row]
+        if len(score) > len(cells):
+            score[len(cells) + row] = squares[cells[row]] - model.weights[row]
+    if model.has_sigma:
+        point.gradient.family[0] += by_log_sigma / point.variances.family[0]
+    return total
+
+
+@kernel
 def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) -> float:
     """This part of the log-density. It fills in `score`, and the point's own coefficients, and adds
     to the point's other slopes."""
-    count, width, size = len(model.response), len(model.columns), len(model.scalings)
-    codes, total = model.codes, 0.0
-    weights, rows, covariates = (
-        np.empty(count),
-        np.empty((width + 1, count)),
-        np.empty((size, count)),
-    )
-    for row in range(count):
-        total -= model.weights[row] * predictor[count + row]
-        weights[row] = model.precisions[row] * np.exp(-2 * predictor[count + row])
-        rows[width, row] = model.response[row] - predictor[row]
-        for effect in range(size):
-            covariates[effect, row] = point.covariates[model.first_covariate + effect, row]
-    for column in range(width):
-        for row in range(count):
-            rows[column, row] = model.matrix[column, row]
+    width, size, codes, chain = len(model.columns), len(model.scalings), model.codes, model.chain
+    independent, rates, log_sigmas = _standardised(model, point, predictor)
+    band, family = np.empty((0, 0)), point.variances.family
+    if chain.order:
+        band = whitener(chain, family[len(family) - chain.order :])
+        independent = whitened(chain, band, independent)
+    covariates, rows, weights = independent[:size], independent[size:], np.ones(len(codes))
 
     root = point.variances.roots[model.group] if size else np.empty((0, 0))
     information = cluster_sums(codes, model.levels, covariates, weights, covariates)
@@ -149,7 +203,7 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     inverse, gain, covariance, logs = eliminate(information, root)
     effects, standardised_effects = product(covariance, cross), product(transposed(gain), cross)
     _less_effects(rows, codes, covariates, effects)
-    gram = _gram(rows, weights, standardised_effects, model.prior)
+    gram = _gram(rows, standardised_effects, model.prior)
 
     deviations, deviation_slopes = column_deviations(model.penalties, point.variances.smooth)
     fit = fit_columns(gram, deviations, model.penalised)
@@ -161,30 +215,34 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     for direction in range(width):
         for column in range(width):
             combinations[1 + direction, column] = fit.root[direction, column]
-    parts = combinations @ rows
-    for row in range(count):
-        score[row] = weights[row] * parts[0, row]
-        score[count + row] = 0.0
-    by_sigma = score[count:]
-    for direction in range(width + 1):
-        for row in range(count):
-            by_sigma[row] += parts[direction, row] ** 2
+    parts = np.zeros((width + 1 + size, len(codes)))
+    np.dot(combinations, rows, parts[: width + 1])
+    spread = product(repeated(root, size, model.levels), transposed(inverse))
+    for direction in range(size):
+        for effect in range(size):
+            for cell in range(len(codes)):
+                moved = spread[effect, direction, codes[cell]] * covariates[effect, cell]
+                parts[width + 1 + direction, cell] += moved
+    total = _pull_rows(model, point, parts, band, rates, score) - log_sigmas
     fitted = _combined(effects, combinations[:1])
     for effect in range(size):
-        for row in range(count):
-            with_row = 0.0
-            for other in range(size):
-                with_row += covariance[effect, other, codes[row]] * covariates[other, row]
-            by_sigma[row] += covariates[effect, row] * with_row
-            if model.scalings[effect] >= 0:
-                by_curve = score[row] * fitted[effect, 0, codes[row]] - weights[row] * with_row
-                point.by_curves[model.scalings[effect], row] += by_curve
-    for row in range(count):
-        by_sigma[row] = weights[row] * by_sigma[row] - model.weights[row]
+        if model.scalings[effect] >= 0:
+            by_curve = np.empty((1, len(codes)))
+            for cell in range(len(codes)):
+                by_curve[0, cell] = parts[0, cell] * fitted[effect, 0, codes[cell]]
+                for other in range(size):
+                    by_curve[0, cell] -= (
+                        covariance[effect, other, codes[cell]] * covariates[other, cell]
+                    )
+            by_curve = times(band, by_curve, True) if chain.order else by_curve
+            for row in range(len(rates)):
+                point.by_curves[model.scalings[effect], row] += (
+                    rates[row] * by_curve[0, model.cells[row]]
+                )
 
     own, pulled = _combined(standardised_effects, combinations[:1]).reshape(-1), np.zeros(width + 1)
     add_product(pulled, model.prior, 0, fit.residual)
-    squares = dot(score, parts[0]) + dot(own, own) + dot(pulled, fit.residual) + fit.penalty
+    squares = dot(parts[0], parts[0]) + dot(own, own) + dot(pulled, fit.residual) + fit.penalty
     total -= (logs.sum() + fit.log_determinant + squares) / 2
     add_product(point.gradient.smooth, deviation_slopes, 0, fit.by_deviations)
 
@@ -203,7 +261,6 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
         add_over_clusters(by_root, slopes)
         add(point.gradient.roots[model.group], -1.0, by_root)
         own_noise = vectors(point.noise, model.start, size, model.levels)
-        spread = product(repeated(root, size, model.levels), transposed(inverse))
         found = vectors(point.coefficients, model.start, size, model.levels)
         add(found, 1.0, _combined(effects, drawn.reshape(1, -1)))
         add(found, 1.0, product(spread, own_noise))

@@ -6,8 +6,10 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import Slot
+from bayesmixed.families.records import Outcomes
 from bayesmixed.sampling.hyper import Hyper
 from bayesmixed.sampling.row_density import RowModel
+from bayesmixed.serial.chain import Chain
 from bayesmixed.system.variances import Variances
 from bayesmixed.views import viewed
 
@@ -118,6 +120,23 @@ class ExactMean(NamedTuple):
     start: int = 0
     first_covariate: int = 0
     scalings: Array = _POSITIONS  # for each effect, its place among the scalings, or -1
+    has_sigma: bool = False  # as the first constant parameter; else it is a predictor's, or 1
+    chain: Chain = Chain()
+    cells: Array = _POSITIONS  # of each row; `codes` go by cells
+
+
+class Series(NamedTuple):
+    """Rows under a serial process, unless they are an `ExactMean`; by default, none."""
+
+    address: int = 0  # of the kernel
+    rows: RowModel = RowModel(
+        0, 0, Outcomes(*[_VECTOR] * 3), _VECTOR, _VECTOR, _POSITIONS, _POSITIONS
+    )
+    chain: Chain = Chain()
+    # For a latent process: a Gaussian model of each row, and where the cells lie in the point.
+    working_weights: Array = _VECTOR
+    working: Array = _VECTOR
+    start: int = 0
 
 
 class Point(NamedTuple):
@@ -135,6 +154,7 @@ class Point(NamedTuple):
 _VARIANCES = Variances(_VECTOR, _VECTOR, np.empty((0, 0, 0)))
 _POINT = Point(_VARIANCES, _VECTOR, _VECTOR, _MATRIX, _VARIANCES, _VECTOR, _MATRIX)
 EXACT_MEAN = Slot(0.0, ExactMean(), _POINT, _VECTOR, _VECTOR)
+SERIES = Slot(0.0, Series(), _POINT, _VECTOR, _VECTOR)
 
 
 @viewed
@@ -144,6 +164,7 @@ class Data(NamedTuple):
     offset: Array
     rows: RowModel
     mean: ExactMean
+    series: Series
     working_weights: Array
     working: Array
     exact: bool  # the working model is the model, so the largest factor integrates out

@@ -107,7 +107,7 @@ def _run(
 ) -> _Run:
     structure = design.structure
     shapings = [make_shaping(design, priors, own, exact) for own in starts]
-    sampled = structure.joint_size if shapings[0].data.exact else structure.size
+    sampled = structure.joint_size if shapings[0].data.exact else shapings[0].size
     if not design.is_linear_gaussian:
         shapings = [sheared(shaping, sampled) for shaping in shapings]
     size = len(starts[0].theta) + sampled
@@ -132,7 +132,7 @@ def _cheapest_sound_run(
 
 
 def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings: Settings) -> Draws:
-    start, structure, count = starts[0], design.structure, len(starts[0].theta)
+    start, count = starts[0], len(starts[0].theta)
     shapings, points, chosen, statistics = _cheapest_sound_run(design, priors, starts, settings)
     if start.select:
         statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
@@ -153,8 +153,8 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
         coefficients, population = draw_weighted(design, shown, points, nus, settings.rng)
         return Draws(coefficients, variances, statistics, population)
     # A row holds the noise of the effects that were integrated out, until its draw replaces it.
-    coefficients = np.empty((len(points), structure.size))
-    integrated = count + structure.size - points.shape[1]
+    coefficients = np.empty((len(points), shapings[0].size))
+    integrated = count + shapings[0].size - points.shape[1]
     for row in coefficients if integrated else ():
         row[:integrated] = settings.rng.standard_normal(integrated)
 

@@ -27,6 +27,7 @@ from bayesmixed.sampling.shaped.records import (
     Shaping,
     Unpenalised,
 )
+from bayesmixed.sampling.shaped.series import make_series
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.variances import group_root
 
@@ -39,13 +40,15 @@ def make_shaping(
 ) -> Shaping:
     """`exact` marks the columns that are integrated out, and so need no shaping."""
     exact = np.zeros(design.structure.width, dtype=bool) if exact is None else exact
-    mode, family = start.objective.mode(unpack(start.theta, start.hyper)), design.family
+    variances, family = unpack(start.theta, start.hyper), design.family
+    mode = start.objective.mode(variances)
     working = (design.precisions, design.y) if family.is_linear else (mode.weights, mode.working)
     data = Data(
         *_columns(design, exact),
         design.rows.offset,
         row_model(design),
         make_exact_mean(design, priors, mode, exact),
+        make_series(design, mode, variances.family),
         *working,
         family.is_linear,
         design.population.weighs_clusters,
@@ -59,7 +62,7 @@ def make_shaping(
         design.structure.penalties,
         start.theta,
         np.zeros((len(start.theta), 0)),
-        design.structure.size,
+        design.structure.size + design.latent_size,
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.design.build import check_series
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import complete_rows
 from bayesmixed.design.response import read_response
@@ -51,6 +52,7 @@ def design_from(record: Record, structure: Structure, family: Family) -> Design:
     # Compiled code takes a row's level as a position, unchecked.
     require(not any(design.rows.unseen), "each used row has one of the saved levels")
     require(design.rows.are_finite().all(), "the used rows' columns are finite")
+    check_series(design)
     return design
 
 

@@ -10,10 +10,12 @@ from bayesmixed.formula.records import (
     Formula,
     GroupSpec,
     Product,
+    SerialSpec,
     SmoothSpec,
 )
 from bayesmixed.formula.smooths import margins_of
 from bayesmixed.formula.response import MARKS
+from bayesmixed.formula.serial import MAX_ORDER, SERIAL_ARGUMENTS
 from bayesmixed.storage.plain import Plain, Record, require
 
 _OF_CURVES = ("k", "degree", "order", "knots", "bs", "period")
@@ -38,7 +40,7 @@ def formula_record(formula: Formula) -> Plain:
         "smooth_terms": [_smooth_term_record(term) for term in formula.smooths],
         "group_terms": [_group_term_record(term) for term in formula.groups],
         "offsets": [expression_record(offset) for offset in formula.offsets],
-    }
+    } | ({"serial": _serial_record(formula.serial)} if formula.serial else {})
 
 
 def formula_from(record: Record) -> Formula:
@@ -49,6 +51,28 @@ def formula_from(record: Record) -> Formula:
         smooths=tuple(map(_smooth_term_from, record.records("smooth_terms"))),
         groups=tuple(map(_group_term_from, record.records("group_terms"))),
         offsets=tuple(map(expression_from, record.records("offsets"))),
+        serial=_serial_from(record.record("serial")) if record.has("serial") else None,
+    )
+
+
+def _serial_record(spec: SerialSpec) -> Plain:
+    return {
+        "label": spec.label,
+        "function": spec.kind,
+        "time": None if spec.time is None else expression_record(spec.time),
+        "series": [expression_record(factor) for factor in spec.factors],
+        "order": spec.order,
+    }
+
+
+def _serial_from(record: Record) -> SerialSpec:
+    function = record.choice("function", SERIAL_ARGUMENTS)
+    return SerialSpec(
+        label=record.text("label"),
+        kind=function,
+        time=None if record.is_null("time") else expression_from(record.record("time")),
+        factors=tuple(map(expression_from, record.records("series"))),
+        order=record.whole("order", 1, 2 if function == "ou" else MAX_ORDER + 1),
     )
 
 
@@ -69,8 +93,8 @@ def expression_from(record: Record) -> Expression:
     if kind == "constant":
         value = record.value("value", bool, int, float, str, type(None))
         return Expression(label=label, kind="constant", value=value)
-    function = record.choice("function", [*SIGNATURES, "c"])
-    arguments = tuple(map(expression_from, record.records("arguments")))
+    function = record.choice("function", [*SIGNATURES, "c", *MARKS])
+    arguments = tuple(map(expression_from, record.records("arguments", MARKS.get(function))))
     if signature := SIGNATURES.get(function):
         suits = len(signature.variables) <= len(arguments) <= len(signature.names)
         require(suits, "a call has its function's arguments")

@@ -6,9 +6,11 @@ from bayesmixed.design.build import check_population
 from bayesmixed.design.design import Design
 from bayesmixed.design.fixed import STAGE
 from bayesmixed.design.predictor import Predictor
+from bayesmixed.design.series import check_family
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import find_family, for_response
+from bayesmixed.serial.parameters import with_process
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.formula import formula_from, formula_record
 from bayesmixed.storage.records.groups import grouping_from, grouping_record
@@ -36,6 +38,9 @@ def model_from(record: Record) -> tuple[Structure, Family]:
     require(predictors and predictors[0].parameter is None, "the first predictor is the mean's")
     family = for_response(family, predictors[0].formula.response)
     family = family.with_predictors([str(own.parameter) for own in predictors[1:]])
+    family = with_process(family, serial := predictors[0].formula.serial)
+    if serial:
+        check_family(serial, family)
     learnt = learnt_from(record.record("learnt"))
     structure = Structure.of(predictors, learnt, record.flag("select"), precision)
     _check_together(structure, family)

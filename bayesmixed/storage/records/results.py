@@ -75,7 +75,7 @@ def posterior_from(record: Record, design: Design) -> Posterior:
         for statistic in record.records("statistics")
     }
     require("diverging" in statistics, "a posterior records its divergences")
-    on_demand, stored = None, structure.size
+    on_demand, stored = None, structure.size + design.latent_size
     if not record.is_null("effects_on_demand"):
         on_demand = on_demand_from(record.record("effects_on_demand"), design)
         stored = structure.joint_size

@@ -1,0 +1,104 @@
+"""The series and times of ``ar()`` and ``ou()``, read from the data and checked."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, DataError, FormulaError
+from bayesmixed.design.grouping import group_labels
+from bayesmixed.families.protocol import Family
+from bayesmixed.formula.records import GroupSpec, SerialSpec
+from bayesmixed.serial.chain import Chain, make_chain
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.values import level_codes
+
+# Above order 1, times that are missing cost as much as rows. So many are allowed for each row.
+_MISSING_A_ROW, _MISSING = 10, 10_000
+
+
+def series_labels(spec: SerialSpec, evaluator: Evaluator) -> pd.Series:
+    if not spec.factors:
+        return pd.Series(np.zeros(len(evaluator.frame), dtype=int))
+    return group_labels(GroupSpec(spec.label, spec.factors, ()), evaluator)
+
+
+def series_and_times(
+    spec: SerialSpec, evaluator: Evaluator, levels: tuple[Any, ...] = ()
+) -> tuple[Array, Array, tuple[Any, ...]]:
+    """Each row's series, among the levels and then the new ones; its time; and all levels."""
+    series, unseen = level_codes(series_labels(spec, evaluator), levels)
+    if spec.time is None:
+        times = pd.Series(series).groupby(series).cumcount().to_numpy(dtype=float)
+    else:
+        times = evaluator.numbers(spec.time)
+    if spec.time and spec.kind == "ar":
+        if (fractional := np.abs(times - times.round()) > 1e-8).any():
+            raise DataError(
+                f"{spec.label} counts time in whole steps, but {spec.time.label} holds "
+                f"{times[fractional][0]:g}. Number the steps or, for irregular times, use ou()."
+            )
+        times = times.round()
+    return series, times, (*levels, *unseen)
+
+
+def chain_of(spec: SerialSpec, series: Array, times: Array) -> Chain:
+    by_series = pd.Series(times).groupby(series)
+    steps = (by_series.max() - by_series.min()).sum()
+    if spec.order > 1 and steps > _MISSING_A_ROW * len(times) + _MISSING:
+        raise DataError(
+            f"The series of {spec.label} span {steps:.0f} steps for {len(times)} rows, nearly all "
+            "of them missing. Count time in longer steps, or use ou()."
+        )
+    return make_chain(series, times, spec.order, spec.kind == "ou")
+
+
+def check_family(spec: SerialSpec, family: Family) -> None:
+    if family.is_quasi or family.is_hazard or family.is_nominal or family.clusters != "normal":
+        raise FormulaError(
+            f"The {family.name} family cannot have {spec.label}. "
+            + (family.quasi_cure or "Random effects or fs() can tie a series' rows together.")
+        )
+    if family.has_serial_residuals and (others := set(family.modelled) - {family.declared[0].name}):
+        raise FormulaError(f"With {spec.label}, only sigma can have a formula, not {others.pop()}.")
+
+
+def check_chain(spec: SerialSpec, chain: Chain) -> None:
+    if not (chain.depths == spec.order).any():
+        raise DataError(
+            f"No series of {spec.label} has more than {spec.order} time(s), so its correlation "
+            "cannot be estimated. The time comes first and the series second: ar(time, id)."
+        )
+
+
+def check_rows(spec: SerialSpec, family: Family, chain: Chain, weights: Array) -> None:
+    if not family.has_serial_residuals:
+        return
+    if (repeats := len(chain.cells) - len(np.unique(chain.cells))) > 0:
+        raise DataError(
+            f"{repeats} row(s) repeat a time within their series, and {spec.label} would make "
+            "their residuals equal. Name all columns that tell the series apart, as in "
+            f"{spec.kind}(time, id:side), or average the repeats."
+        )
+    if (weights != 1).any():
+        raise DataError(
+            f"A weight repeats its row, which has no meaning within a series of {spec.label}. If "
+            "the weights say how precise the rows are, pass them as precision=."
+        )
+    if chain.missing.any() and len(family.declared) > 1:
+        raise DataError(
+            f"Student's t innovations cannot be integrated out over the gaps in {spec.label}. Use "
+            "p=1, ou() or the Gaussian family."
+        )
+
+
+def check_nesting(spec: SerialSpec, chain: Chain, name: str, codes: Array) -> None:
+    """Given a grouping factor's name and each row's level."""
+    series, levels = chain.series[chain.cells], np.empty(len(chain.gaps), dtype=int)
+    levels[series] = codes
+    if (levels[series] != codes).any():
+        raise DataError(
+            f"Each series of {spec.label} must lie within one level of {name}. If every level has "
+            f"series of its own, add {name} to them, as in {spec.kind}(time, {name}:id). If it "
+            f"cuts across the series, give it fixed effects, or rw({name})."
+        )

@@ -1,0 +1,54 @@
+"""Reading ``ar(time, gr, p=1)`` and ``ou(time, gr)``, whose arguments have brms's names."""
+
+import re
+
+from bayesmixed.common import FormulaError, check_choice, check_count
+from bayesmixed.formula.algebra import split_outside_brackets
+from bayesmixed.formula.expressions import Reader
+from bayesmixed.formula.records import SerialSpec
+
+SERIAL_ARGUMENTS = {"ar": ("time", "gr", "p", "cov"), "ou": ("time", "gr")}
+MAX_ORDER = 12
+
+
+def read_serial(piece: str, reader: Reader) -> SerialSpec:
+    kind, _, inside = piece.strip().removesuffix(")").partition("(")
+    label = (
+        f"{kind}({', '.join(_tidied(own, reader) for own in split_outside_brackets(inside, ','))})"
+    )
+    given = _arguments(inside, SERIAL_ARGUMENTS[kind], label, reader)
+    if kind == "ou" and "time" not in given:
+        raise FormulaError(f"{label} needs the rows' times, as in ou(time, id).")
+    order = reader.literal(reader.syntax(given.get("p", "1")))
+    check_count(f"In {label}, p", order, 1, FormulaError)
+    if order > MAX_ORDER:
+        raise FormulaError(f"In {label}, p is above the limit of {MAX_ORDER}.")
+    if reader.literal(reader.syntax(given.get("cov", "True"))) is not True:
+        raise FormulaError(f"{label} is always stationary, as with cov=TRUE. Drop the option.")
+    time = reader.variable(reader.syntax(given["time"])) if "time" in given else None
+    # A series within another is the combination of the two, however that is spelt.
+    factors = split_outside_brackets(given["gr"], ":/") if "gr" in given else []
+    return SerialSpec(
+        label, kind, time, tuple(reader.variable(reader.syntax(own)) for own in factors), order
+    )
+
+
+def _tidied(text: str, reader: Reader) -> str:
+    return reader.aliases.restore(re.sub(r"\s*([=:/])\s*", r"\1", " ".join(text.split())))
+
+
+def _arguments(inside: str, names: tuple[str, ...], label: str, reader: Reader) -> dict[str, str]:
+    named, unnamed = {}, []
+    for text in split_outside_brackets(inside, ",") if inside.strip() else ():
+        if match := re.match(r"\s*([\w.]+)\s*=(?!=)", text):
+            check_choice(f"option of {label}:", match[1], names, FormulaError)
+            if match[1] in named:
+                raise FormulaError(f"{label} gives {match[1]} twice. Keep one.")
+            named[match[1]] = text[match.end() :]
+        else:
+            unnamed.append(text)
+    free = [name for name in names if name not in named]
+    if len(unnamed) > len(free):
+        raise FormulaError(f"{label} has too many arguments. It takes {', '.join(names)}.")
+    given = named | dict(zip(free, unnamed, strict=False))
+    return {name: text for name, text in given.items() if _tidied(text, reader) != "NA"}

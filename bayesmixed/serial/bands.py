@@ -1,0 +1,106 @@
+"""Lower band matrices, whose entry [k, i] lies in row i and column i − k.
+
+They act on each row of a matrix that has a column for each cell.
+"""
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.families.elementary import log
+
+
+@kernel
+def times(band: Array, values: Array, transpose: bool) -> Array:
+    found, count = np.zeros(values.shape), values.shape[1]
+    for index in range(len(values)):
+        for lag in range(min(len(band), count)):
+            source = values[index, lag:] if transpose else values[index, : count - lag]
+            target = found[index, : count - lag] if transpose else found[index, lag:]
+            entries = band[lag, lag:]
+            for cell in range(len(entries)):
+                target[cell] += entries[cell] * source[cell]
+    return found
+
+
+@kernel
+def solve(band: Array, values: Array, transpose: bool) -> Array:
+    found, count, rates = values.copy(), values.shape[1], 1 / band[0]
+    for own in found:
+        if transpose:
+            for cell in range(count - 1, -1, -1):
+                total = own[cell]
+                for lag in range(1, min(len(band), count - cell)):
+                    total -= band[lag, cell + lag] * own[cell + lag]
+                own[cell] = total * rates[cell]
+        else:
+            for cell in range(count):
+                total = own[cell]
+                for lag in range(1, min(len(band), cell + 1)):
+                    total -= band[lag, cell] * own[cell - lag]
+                own[cell] = total * rates[cell]
+    return found
+
+
+@kernel
+def solve_both(root: Array, values: Array) -> Array:
+    """By the inverse of RRᵀ."""
+    return solve(root, solve(root, values, False), True)
+
+
+@kernel
+def factorise(whitener: Array, diagonal: Array, free: Array) -> Array:
+    """The root R of FᵀF plus a diagonal. Cells that are not `free` get the identity's rows and
+    columns. NaN if that is not positive definite."""
+    lags, count = whitener.shape
+    root = np.zeros((lags, count))
+    for lag in range(min(lags, count)):
+        for later in range(lags - lag):
+            for cell in range(lag, count - later):
+                product = whitener[later, cell + later] * whitener[later + lag, cell + later]
+                root[lag, cell] += product * free[cell] * free[cell - lag]
+    for cell in range(count):
+        reach, pivot = min(lags - 1, cell), root[0, cell] + diagonal[cell] + (1 - free[cell])
+        for lag in range(reach, 0, -1):
+            total = root[lag, cell]
+            for further in range(lag + 1, reach + 1):
+                total -= root[further, cell] * root[further - lag, cell - lag]
+            root[lag, cell] = total / root[0, cell - lag]
+            pivot -= root[lag, cell] ** 2
+        root[0, cell] = np.sqrt(pivot)
+    return root
+
+
+@kernel
+def log_determinant(band: Array) -> float:
+    total = 0.0
+    for value in band[0]:
+        total += log(value)
+    return total
+
+
+@kernel
+def inverse_band(root: Array, lags: int) -> Array:
+    """Of the inverse of RRᵀ, by Takahashi's recursion. It takes at least the root's lags."""
+    count = root.shape[1]
+    found = np.zeros((lags, count))
+    for cell in range(count - 1, -1, -1):
+        for lag in range(min(lags, count - cell) - 1, -1, -1):
+            total = 0.0 if lag else 1 / root[0, cell]
+            for step in range(1, min(len(root), count - cell)):
+                total -= root[step, cell + step] * found[abs(lag - step), cell + max(lag, step)]
+            found[lag, cell + lag] = total / root[0, cell]
+    return found
+
+
+@kernel
+def fill(whitener: Array, root: Array, free: Array, values: Array) -> None:
+    """Move the free cells to their expectation given the others; `root` is for those cells."""
+    pulls = times(whitener, times(whitener, values, False), True)
+    for own in pulls:
+        for cell in range(len(own)):
+            own[cell] *= free[cell]
+    moves = solve_both(root, pulls)
+    for index in range(len(values)):
+        for cell in range(len(free)):
+            values[index, cell] -= moves[index, cell]
