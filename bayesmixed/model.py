@@ -15,9 +15,9 @@ from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import FitWarning, as_labels, check_choice, check_count, warn
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.build import build_design
+from bayesmixed.design.clock import baselines
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.tables import as_source
-from bayesmixed.design.clock import baselines
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit

@@ -13,9 +13,9 @@ from bayesmixed.common import Array, FormulaError
 from bayesmixed.design.frame import complete_rows
 from bayesmixed.design.held import with_intercept
 from bayesmixed.families.protocol import Family
+from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression, Formula, SmoothSpec
 from bayesmixed.formula.response import measured
-from bayesmixed.formula.parse import parse_formula
 from bayesmixed.terms.evaluate import Evaluator
 
 _BASIS = 8

@@ -105,7 +105,7 @@ class _Hurdle(WithZeros):
         mean = float(np.average(y, weights=weights))
         spread = np.average((y - mean) ** 2, weights=weights) ** 0.5
         positives = Sample(y, weights, weights.sum(), mean, spread, 1.0, 1.0)
-        return self._base.guides(positives) | self._zero_guide(self._zero_share(sample))
+        return self._base.guides(positives) | {"hu": self._zero_guide(self._zero_share(sample))}
 
     def _seen(self, y: Array) -> Array:
         """Positive responses as the other family's kernel takes them."""

@@ -86,6 +86,7 @@ class Guide(NamedTuple):
     spread: float = 1.0  # roughly, how far its logarithm might vary from row to row
     ceiling: float = np.inf  # beyond this, the likelihood is too flat to lead back
     floor: float = 0.0  # and likewise below this
+    rivals: tuple[float, ...] = ()  # further starts, from which a search may find other peaks
     # If it is the precision of some further noise: the least deviation that the data could detect.
     detectable: float = 0.0
 

@@ -66,8 +66,12 @@ class _ZeroInflated(WithZeros):
     zero_name = "zi"
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
-        chance, floor = self._zero_share(sample) / 2, 0.2 / sample.observations**0.5
-        return self._base.guides(sample) | self._zero_guide(chance, floor)
+        """Zeros can be put down to either part, and each account may be a peak."""
+        half, most = (self._zero_guide(part * self._zero_share(sample)) for part in (0.5, 0.9))
+        # The data cannot tell a small zi from none, so its priors are about as wide as a uniform
+        # probability's logit, and not wider.
+        zi = half._replace(spread=0.6, floor=0.2 / sample.observations**0.5, rivals=(most.start,))
+        return self._base.guides(sample) | {"zi": zi}
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
         return self._base.read(response, evaluator)

@@ -51,10 +51,10 @@ class WithZeros(Family):
     def own_name(self, parameter: str) -> str:
         return self._base.own_name(parameter)
 
-    def _zero_guide(self, chance: float, floor: float = 0.0) -> dict[str, Guide]:
+    def _zero_guide(self, chance: float) -> Guide:
         chance = float(np.clip(chance, 0.02, 0.98))
         odds, information = chance / (1 - chance), chance * (1 - chance)
-        return {self.zero_name: Guide(odds, UNIFORM, information, floor=floor)}
+        return Guide(odds, UNIFORM, information)
 
     @staticmethod
     def _zero_share(sample: Sample) -> float:

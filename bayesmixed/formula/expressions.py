@@ -7,8 +7,15 @@ from typing import Any
 
 from bayesmixed.common import FormulaError, check_choice, suggestion
 from bayesmixed.formula.aliases import Aliases
-from bayesmixed.formula.functions import FUNCTIONS, NULL, SEVERAL, SUMMARIES, SYNONYMS, Signature
-from bayesmixed.formula.functions import ELSEWHERE
+from bayesmixed.formula.functions import (
+    ELSEWHERE,
+    FUNCTIONS,
+    NULL,
+    SEVERAL,
+    SUMMARIES,
+    SYNONYMS,
+    Signature,
+)
 from bayesmixed.formula.records import NO_COLUMNS, Columns, Expression
 from bayesmixed.formula.settings import vector
 from bayesmixed.formula.syntax import function_name, parse_expression, written

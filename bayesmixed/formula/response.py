@@ -14,8 +14,8 @@ import ast
 from bayesmixed.common import FormulaError
 from bayesmixed.formula.algebra import split_outside_brackets
 from bayesmixed.formula.expressions import Reader
-from bayesmixed.formula.syntax import function_name
 from bayesmixed.formula.records import Expression
+from bayesmixed.formula.syntax import function_name
 
 # With the number of arguments that each has in the end.
 MARKS = {"se": 2, "cens": 3, "censored": 3, "Surv": 3}

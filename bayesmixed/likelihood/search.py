@@ -12,7 +12,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.axes import axes_at
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
-from bayesmixed.likelihood.initial import initial_coefficients, off_plateaus
+from bayesmixed.likelihood.initial import initial_coefficients, off_plateaus, rival_starts
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.optimise import Function, Minimum, creep, minimise
@@ -55,7 +55,24 @@ def maximise(
     """The highest peak. See `minimise` for `rough`."""
     with ticker("Maximising the likelihood", None, progress) as tick:
         first = climb(objective, Coordinates(design), start, tick, rough)
-        return _off_plateau(highest_peak(first, tick), tick)
+        first = _from_rival_starts(first, tick)
+        best = _off_plateau(highest_peak(first, tick), tick)
+        return best._replace(lower_peaks=first.lower_peaks + best.lower_peaks)
+
+
+def _from_rival_starts(best: Search, tick: Callable[[], None]) -> Search:
+    coordinates, lower = best.coordinates, []
+    for coefficients, parameters in rival_starts(best.objective.design):
+        objective = best.objective.afresh()
+        assert isinstance(objective, LaplaceLikelihood)
+        objective.restart(coefficients)
+        start = coordinates.variances(coordinates.start())._replace(family=parameters)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            other = climb(objective, coordinates, start, tick)
+            if abs(other.minimum.value - best.minimum.value) > _HIGHER:
+                best, other = sorted((best, other), key=lambda own: own.minimum.value)
+                lower.append(other.variances)
+    return best._replace(lower_peaks=tuple(lower))
 
 
 def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from bayesmixed.design.fixed import STAGE, Fixed
-from bayesmixed.formula.functions import BASES
 from bayesmixed.families.responses import MAX_CATEGORIES
+from bayesmixed.formula.functions import BASES
 from bayesmixed.formula.records import Expression
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.formula import expression_from, expression_record
