@@ -11,12 +11,6 @@ from test_families import generate
 import bayesmixed as bm
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @functools.cache
 def sleep():
     return sleep_model().reml()

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from scipy import special, stats
 from support import pointwise, quietly
 from test_families import generate
@@ -137,7 +136,6 @@ def test_plots_draw_a_parameters_numbers():
     logs = fit.predict(scale="link", parameter="sigma").estimate
     pearson = (DATA.y - fit.predict().estimate) / np.exp(logs)
     np.testing.assert_allclose(points[:, 1], pearson[logs.sort_values().index])
-    pyplot.close("all")
 
 
 def test_an_ordinal_scale_divides_the_distance_to_each_threshold():

@@ -127,7 +127,7 @@ def test_likelihood_gradient_matches_differences(name):
 
 
 def plain_density(model, start):
-    """The PyMC model's log-density of θ and the coefficients, with missing residuals integrated out."""
+    """The PyMC model's log-density of θ and the coefficients, without missing residuals."""
     design, pymc = model._design, model.to_pymc()
     logp, size = pymc.compile_fn(pymc.logp(), mode="FAST_COMPILE"), design.structure.size
 

@@ -26,8 +26,9 @@ from bayesmixed.formula.records import Expression
 from bayesmixed.formula.response import CENSORING, ZERO, measured
 from bayesmixed.terms.evaluate import Evaluator
 
-# So many intervals share the events equally; the longest are then cut to this share of all time.
-_INTERVALS, _LONGEST = 20, 0.1
+# The shares of the events after which an interval ends. Early ones are short, since log time runs
+# fastest there. Long ones are cut again, to this share of all time.
+_SHARES, _LONGEST = np.r_[1 / 160, 1 / 80, 1 / 40, np.arange(1, 20) / 20], 0.1
 
 
 @kernel
@@ -45,7 +46,7 @@ def _breaks(times: Array, events: Array, weights: Array, start: float) -> tuple[
     they to end at events, rounded or scarce times would lengthen every time at risk alike."""
     distinct, places = np.unique(times, return_inverse=True)
     shares = np.cumsum(np.bincount(places, weights * events)) / (weights @ events)
-    last = np.unique(np.searchsorted(shares, np.arange(1, _INTERVALS) / _INTERVALS - 1e-9))
+    last = np.unique(np.searchsorted(shares, _SHARES - 1e-9))
     last = last[last < len(distinct) - 1]
     ends = np.r_[start, (distinct[last] + distinct[last + 1]) / 2, distinct[-1]]
     pieces = np.ceil(np.diff(ends) / np.ptp(ends) / _LONGEST - 1e-9).astype(int)
