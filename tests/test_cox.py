@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support import load, pointwise, quietly
+from test_densities import assert_shaped_equals_plain, prepared
+from test_families import generate
 
 import bayesmixed as bm
+from bayesmixed.sampling.shaped.risk_sets import find_profiles
 
 COXPH = {
     "Surv(time, status) ~ age + sex": (
@@ -87,9 +90,12 @@ def test_density_hazard_and_drawn_times_agree_with_the_curve():
     found = posterior.add_groups("log_likelihood")["log_likelihood"]["time"].values[0, 0]
     np.testing.assert_allclose(found, np.log(survival) + (data.status == 2) * log_hazard)
     assert np.isfinite(pointwise(posterior.loo())).all()
-    times, drawn = [50, 300, 900], posterior.predict_draws(data[:1], interval="observation").iloc[0]
-    shares = [(drawn > time).mean() for time in times]
-    np.testing.assert_allclose(shares, posterior.survival(data[:1], times).estimate, atol=0.025)
+    times, drawn = (
+        [50, 300, 900],
+        posterior.predict_draws(data.iloc[[0] * 25], interval="observation"),
+    )
+    shares = [(drawn > time).mean(axis=None) for time in times]
+    np.testing.assert_allclose(shares, posterior.survival(data[:1], times).estimate, atol=0.006)
 
 
 def test_frailties_and_a_bent_baseline_are_recovered():
@@ -109,6 +115,22 @@ def test_frailties_and_a_bent_baseline_are_recovered():
     for groups, truth in (("zero", baseline.sf(grid)), ("marginal", averaged)):
         table = fit.survival({"x": [0]}, grid, groups=groups)
         assert (np.abs(table.estimate - truth) < 3 * table.se).all()
+
+
+@pytest.mark.parametrize(
+    ("terms", "has_profiles"),
+    [
+        ("C(w > 1) + s(log(y), k=4, by=C(w > 1)) + offset(t) + (1 + t | g)", True),
+        ("t:log(y) + (1 | g)", False),
+    ],
+)
+@pytest.mark.slow
+def test_shaped_density_is_the_plain_one_with_strata_and_late_entry(terms, has_profiles):
+    data = generate("cox", "log", 6, 12).assign(entry=lambda data: data.y * (data.n > 4) / 2)
+    formula = f"Surv(entry, y, n > 2) ~ {terms}"
+    model, start = prepared(formula, {}, data, family="cox", weights="w")
+    assert (find_profiles(model._design) is not None) == has_profiles
+    assert_shaped_equals_plain(model, start)
 
 
 def test_events_at_time_zero_and_durations_are_taken():

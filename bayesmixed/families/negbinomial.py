@@ -59,10 +59,15 @@ def _gamma_ratios(out: Array, y: Array, alphas: Array) -> None:
     # Under one α, the few counts that most rows have are worked out once each.
     known = np.full((_TABULATED, 2), np.nan)
     alpha = log_gamma = psi = 0.0
+    varies = alphas.min() != alphas.max()  # another parameter's predictor spreads it over the rows
     for row in range(len(y)):
-        if row < len(alphas) and alphas[row] != alpha:
-            alpha, log_gamma, psi = alphas[row], lgamma(alphas[row]), digamma(alphas[row])
-        if len(alphas) > 1 or not 0 <= y[row] < _TABULATED:
+        if y[row] == 0:
+            out[DENSITY, row] = out[PARAMETERS, row] = 0.0
+            continue
+        own = alphas[min(row, len(alphas) - 1)]
+        if own != alpha:
+            alpha, log_gamma, psi = own, lgamma(own), digamma(own)
+        if varies or not 0 <= y[row] < _TABULATED:
             out[DENSITY, row], out[PARAMETERS, row] = gamma_ratio(alpha, y[row], log_gamma, psi)
             continue
         count = int(y[row])

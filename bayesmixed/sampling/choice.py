@@ -11,6 +11,7 @@ from bayesmixed.sampling.blocked.sampler import sweep_cost
 from bayesmixed.sampling.collapsed.density import MAX_JOINT
 from bayesmixed.sampling.normal_columns import has_independent_priors
 from bayesmixed.sampling.record import MAX_STORED, Settings
+from bayesmixed.sampling.shaped.risk_sets import find_profiles
 from bayesmixed.system.equations import fits_densely
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 
@@ -54,6 +55,8 @@ def draw_cost(design: Design, sampler: str) -> float:
     if sampler == "blocked":
         return sweep_cost(design) * (_LINEAR_SWEEPS if design.is_linear_gaussian else _SWEEPS)
     if sampler == "shaped":
+        if profiles := find_profiles(design):
+            rows = len(profiles.rows.offset)
         smaller = [
             min(int(span.stop - span.start), 1500) for span in structure.spans if span.stop <= joint
         ]

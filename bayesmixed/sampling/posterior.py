@@ -144,7 +144,8 @@ def _nuts_failed(design: Design, draws: Draws) -> bool:
     if diverged.size < JUDGED_DRAWS or design.structure.select:
         return False
     variances = np.hstack([part.reshape(diverged.size, -1) for part in draws.variances])
-    return bool(diverged.any()) or not have_mixed(variances.reshape(*diverged.shape, -1))
+    has_mixed = not variances.size or have_mixed(variances.reshape(*diverged.shape, -1))
+    return bool(diverged.any()) or not has_mixed
 
 
 def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Variances) -> Array:

@@ -15,9 +15,8 @@ def times(band: Array, values: Array, transpose: bool) -> Array:
     found, count = np.zeros(values.shape), values.shape[1]
     for index in range(len(values)):
         for lag in range(min(len(band), count)):
-            source = values[index, lag:] if transpose else values[index, : count - lag]
-            target = found[index, : count - lag] if transpose else found[index, lag:]
-            entries = band[lag, lag:]
+            source, target = values[index][lag * transpose :], found[index][lag * (not transpose) :]
+            entries = band[lag][lag:]
             for cell in range(len(entries)):
                 target[cell] += entries[cell] * source[cell]
     return found
@@ -25,20 +24,17 @@ def times(band: Array, values: Array, transpose: bool) -> Array:
 
 @kernel
 def solve(band: Array, values: Array, transpose: bool) -> Array:
-    found, count, rates = values.copy(), values.shape[1], 1 / band[0]
-    for own in found:
-        if transpose:
-            for cell in range(count - 1, -1, -1):
-                total = own[cell]
-                for lag in range(1, min(len(band), count - cell)):
-                    total -= band[lag, cell + lag] * own[cell + lag]
-                own[cell] = total * rates[cell]
-        else:
-            for cell in range(count):
-                total = own[cell]
-                for lag in range(1, min(len(band), cell + 1)):
-                    total -= band[lag, cell] * own[cell - lag]
-                own[cell] = total * rates[cell]
+    found, count = np.empty(values.shape), values.shape[1]
+    first, step = (count - 1, -1) if transpose else (0, 1)
+    for done in range(count):
+        cell = first + step * done
+        rate, reach = 1 / band[0, cell], min(len(band), done + 1)
+        # The rows take turns, so that one's step need not wait for its last.
+        for index in range(len(values)):
+            total = values[index, cell]
+            for lag in range(1, reach):
+                total -= band[lag, cell + lag * transpose] * found[index, cell - step * lag]
+            found[index, cell] = total * rate
     return found
 
 
@@ -74,8 +70,8 @@ def factorise(whitener: Array, diagonal: Array, free: Array) -> Array:
 @kernel
 def log_determinant(band: Array) -> float:
     total = 0.0
-    for value in band[0]:
-        total += log(value)
+    for cell in range(band.shape[1]):
+        total += log(band[0, cell])
     return total
 
 

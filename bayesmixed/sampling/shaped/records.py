@@ -139,6 +139,21 @@ class Series(NamedTuple):
     start: int = 0
 
 
+class RiskSets(NamedTuple):
+    """A hazard whose predictor is a part for each observation plus one for each interval of its
+    profile; by default, none."""
+
+    address: int = 0  # of the kernel
+    events: Array = _VECTOR  # the weighted count, for each entry of the predictor
+    lengths: Array = _VECTOR  # of the intervals
+    # Each observation's exit, and each late entry with a negative weight.
+    observations: Array = _POSITIONS
+    weights: Array = _VECTOR
+    cells: Array = _POSITIONS  # among the profiles' intervals
+    spent: Array = _VECTOR  # in that interval
+    first: int = 0  # where the intervals' entries of the predictor begin
+
+
 class Point(NamedTuple):
     """What the kernel's parts share at one point. They add to its coefficients and its slopes."""
 
@@ -154,6 +169,7 @@ class Point(NamedTuple):
 _VARIANCES = Variances(_VECTOR, _VECTOR, np.empty((0, 0, 0)))
 _POINT = Point(_VARIANCES, _VECTOR, _VECTOR, _MATRIX, _VARIANCES, _VECTOR, _MATRIX)
 EXACT_MEAN = Slot(0.0, ExactMean(), _POINT, _VECTOR, _VECTOR)
+RISK_SETS = Slot(0.0, RiskSets(), _VECTOR, _VECTOR)
 SERIES = Slot(0.0, Series(), _POINT, _VECTOR, _VECTOR)
 
 
@@ -165,6 +181,7 @@ class Data(NamedTuple):
     rows: RowModel
     mean: ExactMean
     series: Series
+    risk_sets: RiskSets
     working_weights: Array
     working: Array
     exact: bool  # the working model is the model, so the largest factor integrates out

@@ -13,11 +13,11 @@ from bayesmixed.sampling.dense_products import (
 )
 from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
 from bayesmixed.sampling.row_density import log_likelihood
-from bayesmixed.sampling.shaped.records import EXACT_MEAN, SERIES, Data, Groups, Point
+from bayesmixed.sampling.shaped.records import EXACT_MEAN, RISK_SETS, SERIES, Data, Groups, Point
 from bayesmixed.sampling.shaped.weighted_clusters import best_weights
 from bayesmixed.system.batched import add, cluster_sums, repeated
 
-_exact_mean, _series = EXACT_MEAN.call, SERIES.call
+_exact_mean, _series, _risk_sets = EXACT_MEAN.call, SERIES.call, RISK_SETS.call
 
 
 @kernel
@@ -25,10 +25,12 @@ def rows_density(
     data: Data, outcomes: Outcomes, point: Point, predictor: Array
 ) -> tuple[float, Array]:
     """The log-likelihood, any exact mean integrated out, and its gradient in the predictors."""
-    if not (data.mean.address or data.series.address):
+    if not (data.mean.address or data.series.address or data.risk_sets.address):
         family = point.variances.family
         return log_likelihood(data.rows, outcomes, predictor, family, point.gradient.family)
     score = np.empty(len(predictor))
+    if data.risk_sets.address:
+        return _risk_sets(data.risk_sets.address, (data.risk_sets, predictor, score)), score
     if data.series.address:
         return _series(data.series.address, (data.series, point, predictor, score)), score
     return _exact_mean(data.mean.address, (data.mean, point, predictor, score)), score

@@ -73,7 +73,7 @@ def pull_process(chain: Chain, band: Array, point: Point, pulls: Array, paths: A
     moments, count = np.zeros(band.shape), len(chain.gaps)
     for index in range(len(paths)):
         for lag in range(min(len(band), count)):
-            own, later, earlier = moments[lag, lag:], pulls[index, lag:], paths[index]
+            own, later, earlier = moments[lag][lag:], pulls[index][lag:], paths[index]
             for cell in range(len(own)):
                 own[cell] += later[cell] * earlier[cell]
     first = len(point.variances.family) - chain.order

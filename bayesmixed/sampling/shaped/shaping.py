@@ -27,6 +27,7 @@ from bayesmixed.sampling.shaped.records import (
     Shaping,
     Unpenalised,
 )
+from bayesmixed.sampling.shaped.risk_sets import by_risk_sets
 from bayesmixed.sampling.shaped.series import make_series
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.variances import group_root
@@ -41,7 +42,7 @@ def make_shaping(
     """`exact` marks the columns that are integrated out, and so need no shaping."""
     exact = np.zeros(design.structure.width, dtype=bool) if exact is None else exact
     variances, family = unpack(start.theta, start.hyper), design.family
-    mode = start.objective.mode(variances)
+    design, mode, risk_sets = by_risk_sets(design, start.objective.mode(variances))
     working = (design.precisions, design.y) if family.is_linear else (mode.weights, mode.working)
     data = Data(
         *_columns(design, exact),
@@ -49,6 +50,7 @@ def make_shaping(
         row_model(design),
         make_exact_mean(design, priors, mode, exact),
         make_series(design, mode, variances.family),
+        risk_sets,
         *working,
         family.is_linear,
         design.population.weighs_clusters,
