@@ -12,6 +12,7 @@ DOCS = Path(__file__).resolve().parent.parent / "docs"
 STUDIES = {
     "statistics": {
         "calibration": "calibration.table",
+        "further-calibration": "calibration.dependent_or_coarse",
         "large-calibration": "calibration.large_data_samplers",
         "agreement": "agreement.table",
         "peaks": "peaks.table",

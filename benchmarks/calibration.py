@@ -36,6 +36,15 @@ MORE_MODELS = {
     "Gaussian, nested slopes": ("y ~ t + s(x, k=6) + (1 + t | g) + (1 | a) + (1 | b)", "gaussian"),
     "Poisson, a map": ("y ~ t + mrf(region) + (1 | g)", "poisson"),
 }
+_TERMS = "t + s(x, k=6) + (1 | g)"
+DEPENDENT_OR_COARSE = {
+    "Gaussian, AR(1)": (f"y ~ {_TERMS} + ar(step, g)", "gaussian"),
+    "Gaussian, AR(2) with gaps": (f"y ~ {_TERMS} + ar(day, g, p=2)", "gaussian"),
+    "Poisson, latent AR(1)": (f"y ~ {_TERMS} + ar(step, g)", "poisson"),
+    "zero-inflated Poisson": (f"y ~ {_TERMS}", "zero_inflated_poisson"),
+    "Weibull, censored three ways": (f"y | cens(status, upper) ~ {_TERMS}", "weibull"),
+}
+MORE_MODELS |= DEPENDENT_OR_COARSE
 LARGE_DATA_SAMPLERS = {
     "corrected": ("Bernoulli", "cumulative", "Poisson, correlated slopes"),
     "blocked": (
@@ -47,10 +56,22 @@ LARGE_DATA_SAMPLERS = {
 }
 
 
+def censored(y):
+    """Three rows in four are known only to lie between two of some fixed bounds, or beyond them."""
+    bounds, is_exact = np.array([0.3, 0.7, 1.5]), np.arange(len(y)) % 4 == 0
+    cell = np.searchsorted(bounds, y)
+    status = np.select([is_exact, cell == 0, cell == 3], ["none", "left", "right"], "interval")
+    lower = np.where(is_exact, y, bounds[(cell - 1).clip(0)])
+    return {"y": lower, "status": status, "upper": bounds[cell.clip(max=2)]}
+
+
 def build(formula, family, y):
     rng = np.random.default_rng(0)
     data = {"g": np.arange(120) // 8, "t": rng.normal(size=120), "x": rng.uniform(size=120), "y": y}
     data |= {"a": np.arange(120) // 24, "b": np.arange(120) % 4, "region": np.arange(120) % 38}
+    data |= {"step": np.arange(120) % 8, "day": np.array([0, 1, 2, 4, 5, 8, 9, 11] * 15)}
+    if "cens(" in formula:
+        data |= censored(y)
     half, normal = bm.Prior("HalfNormal", sigma=0.5), bm.Prior("Normal", sigma=0.5)
     has_map = "mrf(region)" in formula
     priors = {"t": normal, "sd(g)": half}
@@ -61,6 +82,13 @@ def build(formula, family, y):
         priors |= {f"sigma_{key}": prior for key, prior in priors.items() if key != "t"}
     elif family in ("gaussian", "cumulative"):
         priors["sigma" if family == "gaussian" else "gap"] = bm.Prior("Gamma", alpha=8, beta=8)
+    if "ar(" in formula:
+        priors["pacf" if "p=2" in formula else "ar"] = bm.Prior("Beta", alpha=4, beta=3)
+        priors |= {"ar_sd": half} if family == "poisson" else {}
+    if family == "zero_inflated_poisson":
+        priors["zi"] = bm.Prior("Beta", alpha=2, beta=5)
+    if family == "weibull":
+        priors["alpha"] = bm.Prior("Gamma", alpha=8, beta=5)
     with sparse_maps():
         return bm.Model(
             formula, data, family, priors=priors, graphs={"map": EDGES} if has_map else None
@@ -70,7 +98,7 @@ def build(formula, family, y):
 @functools.cache
 def prior_draws(formula, family, sets):
     """The priors are all given, so the placeholder response plays no part."""
-    placeholder = np.arange(120) % (2 if family == "bernoulli" else 4)
+    placeholder = np.arange(120) % (2 if family == "bernoulli" else 4) + (family == "weibull")
     with build(formula, family, placeholder).to_pymc():
         drawn = pm.sample_prior_predictive(
             sets, random_seed=sets // REPLICATIONS, compile_kwargs={"mode": "FAST_COMPILE"}
@@ -106,7 +134,9 @@ def ranks_once(name, sampler, faulty, sets, seed):
         # Of the cluster effects, which are exchangeable, the first few stand for all.
         ranks |= {
             f"{variable}[{i}]": count
-            for i, count in enumerate(counts[: 2 if variable.endswith("effects") else None])
+            for i, count in enumerate(
+                counts[: 2 if variable.endswith(("effects", "process")) else None]
+            )
         }
     return ranks
 
@@ -121,6 +151,11 @@ def extremeness(ranks):
 def table(executor):
     runs = [(name, "auto", False) for name in MODELS]
     return _table(executor, [*runs, (next(iter(MODELS)), "auto", True)]).drop(columns="sampler")
+
+
+def dependent_or_coarse(executor):
+    runs = [(name, "auto", False) for name in DEPENDENT_OR_COARSE]
+    return _table(executor, runs).drop(columns="sampler")
 
 
 def large_data_samplers(executor):

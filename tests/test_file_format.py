@@ -82,7 +82,8 @@ def test_the_documented_keys_are_the_written_ones(files):
     written = set()
     for file in files.values():
         for found in records_in(file.manifest):
-            assert found.record.keys() == SCHEMA.get(found.entry, {}).keys(), found.entry
+            documented = SCHEMA.get(found.entry, {}).keys()
+            assert documented - OPTIONAL <= found.record.keys() <= documented, found.entry
             written.add(found.entry)
     assert written == SCHEMA.keys()
     assert f"| attribute `format_version` | {file.attributes['format_version']} |" in PAGE

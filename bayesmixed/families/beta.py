@@ -27,7 +27,7 @@ from bayesmixed.families.tails import Edge, Tail
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
-_TINY = 1e-12
+_TINY = 1e-30
 
 
 @kernel
@@ -133,13 +133,18 @@ class Beta(Family):
         return draw_chances(given, rng)
 
     def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
-        return "Beta", dict(zip(("alpha", "beta"), shapes(given), strict=True))
+        return "Beta", positive_shapes(given, math)
 
     @property
     def laplace_by_curvature(self) -> bool:
         return True
 
 
-def draw_chances(given: Given, rng: np.random.Generator) -> Array:
+def positive_shapes(given: Given, math: Any) -> dict[str, Any]:
+    """By PyMC's names. Wide priors reach means that round to 0 or 1, which no draw could take."""
     a, b = shapes(given)
-    return np.asarray(rng.beta(np.maximum(a, _TINY), np.maximum(b, _TINY)))
+    return {"alpha": math.maximum(a, _TINY), "beta": math.maximum(b, _TINY)}
+
+
+def draw_chances(given: Given, rng: np.random.Generator) -> Array:
+    return np.asarray(rng.beta(*positive_shapes(given, np).values()))

@@ -7,7 +7,7 @@ from scipy import special
 
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.compiled import kernel
-from bayesmixed.families.beta import draw_chances, shape_information, shapes
+from bayesmixed.families.beta import draw_chances, positive_shapes, shape_information, shapes
 from bayesmixed.families.binomial import Binomial
 from bayesmixed.families.gamma import shape_prior
 from bayesmixed.families.gammas import rising, trigamma_drop
@@ -136,8 +136,7 @@ class BetaBinomial(Binomial):
         return super().draw(given._replace(centre=draw_chances(given, rng)), rng)
 
     def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
-        a, b = shapes(given)
-        return "BetaBinomial", {"n": given.trials.astype(int), "alpha": a, "beta": b}
+        return "BetaBinomial", {"n": given.trials.astype(int)} | positive_shapes(given, math)
 
     @property
     def is_concave(self) -> bool:

@@ -168,8 +168,6 @@ class Reader:
                 f"{label} is a list, and not one value a row. To ask whether x is among its "
                 f"values, write I(x %in% {label})."
             )
-        if name == "t2":
-            raise FormulaError(f"In place of {label}, write te(), or s(x) + s(z) + ti(x, z).")
         if name in ELSEWHERE:
             raise FormulaError(f"In place of {label}, {ELSEWHERE[name]}")
         if name not in FUNCTIONS:

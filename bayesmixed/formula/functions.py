@@ -84,6 +84,7 @@ ELSEWHERE = {
     "strata": "give each stratum g its own baseline hazard: g + s(log(time), by=g).",
     "frailty": "write (1 | group). Its frailties are lognormal, where coxph's default is gamma.",
     "cluster": "write (1 | group), which models the dependence that robust errors only allow for.",
+    "t2": "write te(), or s(x) + s(z) + ti(x, z).",
     "pspline": "write s(x).",
     "tt": "let the term depend on the time's own column, as in x:log(time) or s(time, by=x).",
     **dict.fromkeys(("ar1", "corAR1"), "write ar(time, group)."),

@@ -60,11 +60,6 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
             _merge(groups, effects)
         elif len(pieces) == 1 and pieces[0].partition("(")[0] in SERIAL_ARGUMENTS:
             serial.append(read_serial(pieces[0], reader))
-        elif call := _special(pieces, reader, "fs"):
-            curve = read_smooth(call, reader)
-            covariate, factor = curve.covariates
-            bar = EffectsSpec((), (), "diagonal", replace(curve, covariates=(covariate,)))
-            _merge(groups, GroupSpec(factor.label, (factor,), (bar,)))
         elif call := _special(pieces, reader, *SMOOTH_KINDS):
             smooth = read_smooth(call, reader)
             if smooths.setdefault(smooth.label, smooth) is not smooth:

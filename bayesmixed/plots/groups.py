@@ -14,6 +14,10 @@ from bayesmixed.terms.values import level_codes
 
 
 def _share(fit: Any, group: str | None, parameter: str | None) -> Share:
+    if parameter is None and fit._design.family.is_nominal:
+        raise ValueError(
+            f"Each category has its own effects: pass parameter={fit._design.family.modelled[0]!r}."
+        )
     structure = fit._structure
     if group is not None and structure.groups:
         return structure.find_share(group, parameter)

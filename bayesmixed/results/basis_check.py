@@ -15,10 +15,8 @@ from scipy import fft, special
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import RowTerms
 from bayesmixed.formula.bases import MAX_BASIS
 from bayesmixed.formula.smooths import MarginSpec, margins_of
-from bayesmixed.formula.smooths import MAX_BASIS
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.mixed_form import margins

@@ -105,7 +105,7 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
         return normal_table(table.estimate, variance + noise, request.level)
     unusual = request.draws_new_effects and not population.is_normal
     simulate = (request.interval == "observation") | (unusual & (own.population[0] > 0))
-    simulate |= by_series
+    simulate = simulate | by_series
     if not simulate.any():
         return table
     drawn = _from_draws(rule_for(inference.as_draws, family, chunk, request), chunk, request)

@@ -13,9 +13,9 @@ from bayesmixed.formula.records import (
     SerialSpec,
     SmoothSpec,
 )
-from bayesmixed.formula.smooths import margins_of
 from bayesmixed.formula.response import MARKS
 from bayesmixed.formula.serial import MAX_ORDER, SERIAL_ARGUMENTS
+from bayesmixed.formula.smooths import margins_of
 from bayesmixed.storage.plain import Plain, Record, require
 
 _OF_CURVES = ("k", "degree", "order", "knots", "bs", "period")
