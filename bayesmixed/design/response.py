@@ -26,7 +26,7 @@ def without_trials(expression: Expression, frame: pd.DataFrame) -> Array:
         expression.calls("cbind")
         and (counted := complete_rows(frame[list(expression.columns)])).any()
     ):
-        evaluator = Evaluator(frame[counted], {})
+        evaluator = Evaluator(frame[counted], {}, np.ones(counted.sum()))
         hits, misses = (evaluator.numbers(part) for part in expression.arguments)
         marks[counted] = (hits.round(8) == 0) & (misses.round(8) == 0)
     return marks

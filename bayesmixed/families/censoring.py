@@ -97,6 +97,8 @@ def with_unused_ends_filled(frame: pd.DataFrame, response: Expression) -> pd.Dat
     if upper.kind != "column" or upper.value in y.columns or frame[upper.value].dtype.kind != "f":
         return frame
     known = frame[list(status.columns)].notna().all(axis="columns").to_numpy(copy=True)
-    known[known] = censoring_codes(response, Evaluator(frame[known], {})) != INTERVAL
+    known[known] = (
+        censoring_codes(response, Evaluator(frame[known], {}, np.ones(known.sum()))) != INTERVAL
+    )
     ends = frame[upper.value]
     return frame.assign(**{upper.value: ends.mask(known & ~np.isfinite(ends), 0.0)})

@@ -63,6 +63,8 @@ def draw_cost(design: Design, sampler: str) -> float:
         gradient = 2e4 + rows * (25 + structure.width / 2 + 10 * len(structure.groups))
         gradient += sum(size**2 for size in smaller) + 40 * effects * structure.size
         gradient += sum(field.basis.size**2 for field in structure.fields)
+        # The columns of an adaptive curve are nearly collinear, which takes longer paths.
+        gradient *= 4 if any("penalties" in own.spec.options for own in structure.smooths) else 1
         return gradient * 0.6 * (12 + 2 * structure.size**0.33)
     # The others factorise the joint columns at each gradient.
     gradient = 1e4 + joint**3 / 10 + 5 * joint**2
