@@ -1,4 +1,4 @@
-"""Models drawn at random: any family, link, terms, size, scale and weights."""
+"""Models drawn at random: any family, link, terms, size, scale, weights, censoring and series."""
 
 from typing import NamedTuple
 
@@ -45,6 +45,12 @@ def random_case(seed):
     response = _add_response(data, family, signal.to_numpy(), size, rng)
     data["x"] = size(-8, 8) * (data.x + size(0, 6, 0.0))
 
+    if (FAMILIES[family].tail and rng.uniform() < 0.25) or family == "cox":
+        data["status"] = rng.choice([0, 0, 1, -1][: 3 + (family != "cox")], rows)
+        response = "y | cens(status)"
+    if family not in ("cox", "categorical") and rng.uniform() < 0.2:
+        data["step"] = data.groupby(["g", "h"]).cumcount() * 3 // 2
+        terms.append(rng.choice(["ar(step, g:h)", "ar(step, g:h, p=2)", "ou(t, g:h)"]))
     formula = f"{response} ~ {' + '.join(filter(None, terms))}"
     options = {"family": family, "link": link, "select": bool(rng.uniform() < 0.15)}
     if rng.uniform() < 0.3:
@@ -58,14 +64,16 @@ def _add_response(data, family, signal, size, rng):
     support, rows = FAMILIES[family].support, len(signal)
     if support == "real" and FAMILIES[family](FAMILIES[family].links[0]).mean_link == "log":
         support = "positive"
-    if family == "binomial":
+    if family in ("binomial", "beta_binomial"):
         data["n"] = rng.integers(1, 2 + int(size(0, 9, 5)), rows)
         data["y"] = rng.binomial(data.n, special.expit(signal - 0.5))
         return "cbind(y, n - y)"
     if support == "real":
         noise = size(-8, 1, 0.5) * rng.standard_t(rng.choice([2, 30]), rows)
         data["y"] = size(-10, 10) * (size(0, 6) + signal + noise)
-    elif support == "positive":
+    elif support == "unit":
+        data["y"] = special.expit((signal + size(-4, 1, 0.5) * rng.normal(size=rows)).clip(-30, 30))
+    elif support in ("positive", "nonnegative", "survival"):
         shape = size(-1, 10, 3.0)
         data["y"] = size(-10, 10) * np.exp(signal) * rng.gamma(shape, 1 / shape, rows)
     elif support == "count":
@@ -75,4 +83,6 @@ def _add_response(data, family, signal, size, rng):
     else:
         cuts = [0.5] if support == "binary" else [-0.5, 0.5, 1.5]
         data["y"] = np.digitize(signal + rng.logistic(size=rows), cuts)
+    if family.startswith(("zero_inflated", "hurdle")):
+        data["y"] *= rng.uniform(size=rows) > size(-2, 0, 0.3)
     return "y"

@@ -284,8 +284,9 @@ def is_fitted(case, method):
             assert any(name in str(error) for name in ("ml()", "boost()")), error
             return False
         fitted = data[options.get("weights", np.ones(len(data))) > 0]
-        tables = [fit.coef(), fit.family_parameters(), fit.edf, fit.predict(fitted, scale="link")]
-        tables += [fit.covariance(group.name) for group in fit._structure.groups]
+        own = {"parameter": fit._structure.predictors[-1].parameter}  # a category's, if any
+        tables = [fit.coef(), fit.family_parameters(), fit.edf, fit.predict(fitted, "link", **own)]
+        tables += [fit.covariance(group.name, **own) for group in fit._structure.groups]
     for table in tables:
         assert np.isfinite(table.to_numpy(float)).all(), (formula, table)
     return True
