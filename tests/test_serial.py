@@ -272,8 +272,10 @@ def test_every_fitter_recovers_the_process_and_forecasts_by_it(formula, family, 
         assert -4 - (family != "gaussian") * 2 < (found.estimate - 0.6) / found.se < 3
         table = fit.predict(future, interval="observation", level=0.9)
         assert ((table.lower <= future[response]) & (future[response] <= table.upper)).mean() > 0.75
+        # The counts' own noise would hide the gain, so they are judged by their true log mean.
+        scale, truth = ("link", future.y - 1) if response == "k" else ("response", future.y)
         errors = [
-            np.mean((fit.predict(future.assign(t=t)).estimate - future[response]) ** 2)
+            np.mean((fit.predict(future.assign(t=t), scale).estimate - truth) ** 2)
             for t in (15, 99)
         ]
         assert errors[0] < errors[1]

@@ -175,8 +175,9 @@ class Family(ABC):
     def safe_curvature(
         self, outcomes: Outcomes, predictor: Array, score: Array, curvature: Array, expected: Array
     ) -> Array:
-        """Positive weights for a Newton step, where the curvature is not positive."""
-        return np.maximum(curvature, expected / 4)
+        """Positive weights for a Newton step, where the curvature is not positive. Beside other
+        predictors' information, less than the mean's whole might not be positive together."""
+        return np.maximum(curvature, expected if self.modelled else expected / 4)
 
     def with_dispersion(self, log_density: Array, outcomes: Outcomes, constants: Array) -> Array:
         """The whole log-density under a dispersion that the kernel leaves out."""

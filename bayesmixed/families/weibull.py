@@ -87,6 +87,15 @@ class Weibull(Family):
         }
 
     @property
+    def is_concave(self) -> bool:
+        """Its curvature can be too small beside the information that it shares with α."""
+        return not self.modelled
+
+    @property
+    def laplace_by_curvature(self) -> bool:
+        return bool(self.modelled)
+
+    @property
     def is_orthogonal(self) -> bool:
         return False
 
