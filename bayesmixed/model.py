@@ -54,20 +54,23 @@ class Model(Reported):
     formula : str or list of str
         In lme4's and mgcv's spelling, such as ``"y ~ x + s(t) + (1 + s(t) | subject)"``. In a list,
         the first is the mean's. Each other one predicts the logarithm of a parameter of the
-        family: ``sigma``, ``nu``, ``alpha`` or an ordinal ``scale``, as in ``"sigma ~ s(t)"``.
+        family, or the logit of a probability, as in ``"sigma ~ s(t)"`` or ``"zi ~ x"``. The
+        response may be ``y | trials(n)``, ``y | se(s)``, ``y | cens(status)`` or
+        ``Surv(time, event)``, and ``ar(time, id)`` or ``ou(time, id)`` correlates a series' rows.
     data : pandas or Polars DataFrame, or dict of arrays
         The formula's columns are copied. Incomplete rows are dropped with a warning.
     family : str
         The response's distribution, such as ``"gaussian"``, ``"student"``, ``"bernoulli"``,
-        ``"poisson"``, ``"gamma"`` or ``"cumulative"``. The manual's page on families has them all,
-        and so does the error for an unknown name.
+        ``"poisson"``, ``"gamma"``, ``"cumulative"`` or ``"cox"``. The manual's page on families has
+        them all. R's names and calls are taken too, as in ``"Gamma(link=log)"``.
     link : str, optional
         By default, the family's usual link.
     priors : mapping of str to Prior, optional
         Priors in place of the defaults, by the keys that ``repr(model)`` prints. They belong to
         the posterior: likelihood fits have no priors.
     weights : str or array, optional
-        A column's name, or one number a row. A weight of 2 equals the row twice.
+        A column's name, or one number a row. A weight of 2 equals the row twice. For a binomial
+        response that is a proportion, they are its trials.
     select : bool
         Whether whole terms, linear parts included, may shrink to zero: by a selection prior in
         `sample`, and by a second penalty in the likelihood fits.
