@@ -13,6 +13,7 @@ STUDIES = {
     "statistics": {
         "calibration": "calibration.table",
         "further-calibration": "calibration.dependent_or_coarse",
+        "series-calibration": "calibration.other_series",
         "large-calibration": "calibration.large_data_samplers",
         "agreement": "agreement.table",
         "peaks": "peaks.table",

@@ -39,12 +39,14 @@ MORE_MODELS = {
 _TERMS = "t + s(x, k=6) + (1 | g)"
 DEPENDENT_OR_COARSE = {
     "Gaussian, AR(1)": (f"y ~ {_TERMS} + ar(step, g)", "gaussian"),
-    "Gaussian, AR(2) with gaps": (f"y ~ {_TERMS} + ar(day, g, p=2)", "gaussian"),
-    "Poisson, latent AR(1)": (f"y ~ {_TERMS} + ar(step, g)", "poisson"),
     "zero-inflated Poisson": (f"y ~ {_TERMS}", "zero_inflated_poisson"),
     "Weibull, censored three ways": (f"y | cens(status, upper) ~ {_TERMS}", "weibull"),
 }
-MORE_MODELS |= DEPENDENT_OR_COARSE
+OTHER_SERIES = {
+    "Gaussian, AR(2) with gaps": (f"y ~ {_TERMS} + ar(day, g, p=2)", "gaussian"),
+    "Poisson, latent AR(1)": (f"y ~ {_TERMS} + ar(step, g)", "poisson"),
+}
+MORE_MODELS |= DEPENDENT_OR_COARSE | OTHER_SERIES
 LARGE_DATA_SAMPLERS = {
     "corrected": ("Bernoulli", "cumulative", "Poisson, correlated slopes"),
     "blocked": (
@@ -156,6 +158,12 @@ def table(executor):
 def dependent_or_coarse(executor):
     runs = [(name, "auto", False) for name in DEPENDENT_OR_COARSE]
     return _table(executor, runs).drop(columns="sampler")
+
+
+def other_series(executor):
+    return _table(executor, [(name, "auto", False) for name in OTHER_SERIES]).drop(
+        columns="sampler"
+    )
 
 
 def large_data_samplers(executor):

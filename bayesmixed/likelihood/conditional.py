@@ -88,7 +88,7 @@ def conditional_mode(
                     break
                 # In a flat tail, a step can be too long for any number of halvings.
                 reach = design.reach(trial.predictor - point.predictor)
-                step = step * min(0.5, _LONGEST / reach)
+                step = step * (_LONGEST / reach if reach > 2 * _LONGEST else 0.5)
             else:
                 break
             point = trial

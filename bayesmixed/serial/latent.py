@@ -61,7 +61,7 @@ class LatentTerms:
             slope -= self.process.whitened(self.process.whitened(self.path), transpose=True)
             step = bands.solve_both(root, slope)
             decrement = float(np.vdot(slope, step))
-            if decrement < 1e-26 * self._count or last <= decrement < 1e-12:
+            if decrement < 1e-26 * self._count or last <= decrement < 1e-8:
                 return True
             last = decrement
             for _ in range(60):
