@@ -292,7 +292,10 @@ def is_fitted(case, method):
     return True
 
 
-@pytest.mark.parametrize("method", FITTERS)
+# PQL takes minutes over one of these models, a weighted beta regression with a scaled smooth.
+@pytest.mark.parametrize(
+    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m == "pql")) for m in FITTERS]
+)
 def test_any_model_gives_finite_numbers_or_the_librarys_own_error(method):
     # Mass points compile a model each, and tiny designs make searches slow: see the next test.
     quick = (
