@@ -1,5 +1,7 @@
 """The likelihoods and their gradients, against dense algebra and finite differences."""
 
+from unittest import mock
+
 import dense
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from scipy import stats
 from support import central_differences, load, quietly, simulated
 
 import bayesmixed as bm
+from bayesmixed.likelihood import pql
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.search import make_objective
 
@@ -137,3 +140,12 @@ def test_a_scaled_curve_keeps_its_sign(seed):
     fit = bm.Model(simulation.formula, simulation.data).reml()
     peak = fit.curve("s(u1)", at=np.pi / 2).iloc[0]
     assert abs(peak.estimate - 1) < 2 * peak.se
+
+
+def test_pql_gives_up_on_rounds_that_get_no_nearer():
+    model = bm.Model("incidence ~ period + (1 | herd)", load("lme4/cbpp"), "poisson")
+    stuck = mock.patch.object(pql.Damping, "share", return_value=0.0)
+    with stuck as rounds, pytest.warns(bm.FitWarning, match="converge"):
+        fit = model.pql()
+    assert not fit.converged
+    assert rounds.call_count < pql.MAX_ROUNDS / 3

@@ -292,7 +292,7 @@ def is_fitted(case, method):
     return True
 
 
-# PQL takes minutes over one of these models, a weighted beta regression with a scaled smooth.
+# One model, a beta regression whose scaled smooth all but interpolates, takes PQL over a minute.
 @pytest.mark.parametrize(
     "method", [pytest.param(m, marks=[pytest.mark.slow] * (m == "pql")) for m in FITTERS]
 )

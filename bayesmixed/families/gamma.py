@@ -1,7 +1,7 @@
 """Positive responses whose deviation is proportional to their mean: the variance is μ²/α."""
 
 from math import lgamma
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,21 +20,15 @@ from bayesmixed.families.kernels import (
 )
 from bayesmixed.families.large import LARGE, half_deviance, stirling
 from bayesmixed.families.links import LOG, mean_and_slopes
-from bayesmixed.families.protocol import Family
+from bayesmixed.families.positive import PositiveWithShape
 from bayesmixed.families.records import (
     Given,
     Guide,
     Outcomes,
-    Parameter,
     PriorChoice,
     Sample,
 )
-from bayesmixed.families.responses import (
-    read_positive,
-)
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
-from bayesmixed.formula.records import Expression
-from bayesmixed.terms.evaluate import Evaluator
 
 SHAPE_START = 2.0
 
@@ -92,27 +86,15 @@ def _shape(given: Given) -> Array:
     return given.parameters[0] * given.precision
 
 
-class Gamma(Family):
+class Gamma(PositiveWithShape):
     name = "gamma"
     links = ("log", "inverse", "identity")
-    support = "positive"
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
-    synonyms: ClassVar[dict[str, str]] = {"shape": "alpha"}
     takes_precision = True
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (Parameter("alpha"),)
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         unit = 1 / sample.precision
         return {"alpha": Guide(SHAPE_START * unit, shape_prior(unit))}
-
-    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
-        return read_positive(response, evaluator, self.name), None
-
-    def base_measure(self, outcomes: Outcomes) -> Array:
-        return -np.log(outcomes.y)
 
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array

@@ -23,7 +23,7 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample, as_chance
 from bayesmixed.families.rows import STEP
 from bayesmixed.families.tails import Edge, Tail, ratio
-from bayesmixed.families.zeros import WithZeros, among_nonzero, at_zero
+from bayesmixed.families.zeros import WithZeros, among_nonzero, count_rows
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -44,7 +44,8 @@ def _with_hurdle(out: Array, y: Array, all_odds: Array) -> None:
 
 
 @kernel
-def _cut_zero(out: Array, zero: Array) -> None:
+def _cut_zero(out: Array, zero: Array, y: Array, all_odds: Array) -> None:
+    """From the counts' kernel at the rows' counts, in `out`, and at zero."""
     for row in range(out.shape[1]):
         rest, at = -expm1(zero[DENSITY, row]), zero[SCORE, row]
         odds = 1 / expm1(-zero[DENSITY, row])
@@ -52,28 +53,21 @@ def _cut_zero(out: Array, zero: Array) -> None:
         out[SCORE, row] += odds * at
         out[CURVATURE, row] += odds * (zero[CURVATURE, row] - at**2 / rest)
         out[INFORMATION, row] = max(out[INFORMATION, row] - odds * at**2, 0.0) / rest
-        for part in range(PARAMETERS, len(out)):
+        for part in range(PARAMETERS, len(zero)):
             out[part, row] += odds * zero[part, row]
+    _with_hurdle(out, y, all_odds)
 
 
 def _count_kernels(base: type[Family]) -> _Kernels:
-    counts: Any = base.kernel
     count_tail: Any = base.tail
     is_first = not base("log").declared
-
-    def rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, values: Array) -> None:
-        zero = np.empty(out[:-1].shape)
-        counts(out[:-1], outcomes, link, predictor, values[:-1])
-        counts(zero, at_zero(outcomes), link, predictor, values[:-1])
-        _cut_zero(out[:-1], zero)
-        _with_hurdle(out, outcomes.y, by_row(values[-1], len(predictor)))
 
     def tail(edge: Edge, link: int, predictor: float, first: float, second: float) -> Tail:
         above = count_tail(Edge(edge.bound, True, 1.0), link, predictor, first, 0.0)
         positive = count_tail(Edge(0.0, True, 1.0), link, predictor, first, 0.0)
         return among_nonzero(edge, ratio(above, positive), first if is_first else second, is_first)
 
-    return staticmethod(kernel(rows)), staticmethod(kernel(tail))
+    return staticmethod(count_rows(base.kernel, _cut_zero)), staticmethod(kernel(tail))
 
 
 def _continuous_kernels(base: type[Family], of_logarithm: bool) -> _Kernels:

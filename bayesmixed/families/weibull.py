@@ -5,7 +5,7 @@ exponential variable. The coefficients stretch time: times −α, they are log h
 """
 
 from math import lgamma
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,12 +15,9 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.gammas import digamma
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import CLOGLOG
-from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample
-from bayesmixed.families.responses import read_positive
+from bayesmixed.families.positive import PositiveWithShape
+from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Sample
 from bayesmixed.families.tails import Edge, Tail, standard_tail
-from bayesmixed.formula.records import Expression
-from bayesmixed.terms.evaluate import Evaluator
 
 
 @kernel
@@ -52,16 +49,10 @@ def _scale(given: Given, math: Any) -> Any:
     return given.centre / np.exp(math.gammaln(1 + 1 / given.parameters[0]))
 
 
-class Weibull(Family):
+class Weibull(PositiveWithShape):
     name = "weibull"
     links = ("log",)
-    support = "positive"
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
-    synonyms: ClassVar[dict[str, str]] = {"shape": "alpha"}
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (Parameter("alpha"),)
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         logs = np.log(sample.y)
@@ -70,12 +61,6 @@ class Weibull(Family):
         # The deviation of log y is π/(α·√6), all of which the start leaves to the noise.
         start = np.pi / 6**0.5 / (spread or 1.0)
         return {"alpha": Guide(start, ("LogNormal", {"mu": np.log(start), "sigma": 1.5}), 1.6)}
-
-    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
-        return read_positive(response, evaluator, self.name), None
-
-    def base_measure(self, outcomes: Outcomes) -> Array:
-        return -np.log(outcomes.y)
 
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array

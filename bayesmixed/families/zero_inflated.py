@@ -12,13 +12,13 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.families.elementary import exp, log, log1p
-from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE, by_row
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.negbinomial import NegativeBinomial
 from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Sample, as_chance
 from bayesmixed.families.tails import Edge, Tail
-from bayesmixed.families.zeros import WithZeros, among_nonzero, at_zero
+from bayesmixed.families.zeros import WithZeros, among_nonzero, count_rows
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -44,21 +44,14 @@ def _inflate(out: Array, zero: Array, y: Array, all_odds: Array) -> None:
 
 
 def _kernels(base: type[Family]) -> tuple[Callable[..., None], Callable[..., Tail]]:
-    counts: Any = base.kernel
     count_tail: Any = base.tail
     is_first = not base("log").declared
-
-    def rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, values: Array) -> None:
-        zero = np.empty(out[:-1].shape)
-        counts(out[:-1], outcomes, link, predictor, values[:-1])
-        counts(zero, at_zero(outcomes), link, predictor, values[:-1])
-        _inflate(out, zero, outcomes.y, by_row(values[-1], len(predictor)))
 
     def tail(edge: Edge, link: int, predictor: float, first: float, second: float) -> Tail:
         above = count_tail(Edge(edge.bound, True, 1.0), link, predictor, first, 0.0)
         return among_nonzero(edge, above, first if is_first else second, is_first)
 
-    return staticmethod(kernel(rows)), staticmethod(kernel(tail))
+    return staticmethod(count_rows(base.kernel, _inflate)), staticmethod(kernel(tail))
 
 
 class _ZeroInflated(WithZeros):

@@ -3,6 +3,7 @@
 That probability is the last parameter, and the kernels see its odds ω.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.kernels import PARAMETERS
+from bayesmixed.families.kernels import PARAMETERS, by_row
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample, as_chance
 from bayesmixed.families.tails import Edge, Tail, other_side
@@ -22,6 +23,18 @@ UNIFORM = "Beta", {"alpha": 1.0, "beta": 1.0}
 def at_zero(outcomes: Outcomes) -> Outcomes:
     zeros = np.zeros(len(outcomes.y))
     return Outcomes(zeros, outcomes.trials, outcomes.precision, outcomes.lower, outcomes.upper)
+
+
+def count_rows(counts: Any, with_zeros: Any) -> Callable[..., None]:
+    """A family's kernel, from that of its counts. `with_zeros` gets their results at y and at 0."""
+
+    def rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, values: Array) -> None:
+        zero = np.empty(out[:-1].shape)
+        counts(out[:-1], outcomes, link, predictor, values[:-1])
+        counts(zero, at_zero(outcomes), link, predictor, values[:-1])
+        with_zeros(out, zero, outcomes.y, by_row(values[-1], len(predictor)))
+
+    return kernel(rows)
 
 
 @inlined_kernel

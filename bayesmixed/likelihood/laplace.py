@@ -273,8 +273,10 @@ class LaplaceLikelihood:
             )
         else:
             leverage = leverage_of(design, covariance, columns)
-        moving = design, point.predictor, variances.family, leverage, self.weights
-        tilt = columns.transposed_times(weight_tilt(*moving) / 2)
+        by_predictor = weight_tilt(
+            design, point.predictor, variances.family, leverage, self.weights
+        )
+        tilt = columns.transposed_times(by_predictor / 2)
         for group, effect, span in structure.scalings:
             basis, own = given.matrix[:, span], given.multipliers[group][effect]
             tilt[span] += (own * weighted(terms.weight, with_effects[group][effect])) @ basis
@@ -303,7 +305,10 @@ class LaplaceLikelihood:
             strict=True,
         )
         smooth, roots = (np.sum(part, axis=0) for part in parts)
-        family = parameter_slopes(*moving, 2 * shift) / 2 - terms.parameter_gradient.sum(axis=1)
+        by_parameter = parameter_slopes(
+            design, point.predictor, variances.family, leverage, self.weights, shift=2 * shift
+        )
+        family = by_parameter / 2 - terms.parameter_gradient.sum(axis=1)
         determinant = integrated.log_determinant + terms.own_determinant(self.weights)
         return _State(
             point.value + determinant / 2 + self.constant,

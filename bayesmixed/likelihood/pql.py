@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.coordinates import Coordinates
@@ -25,32 +26,33 @@ from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances
 
 MAX_ROUNDS = 300
+_PATIENCE = 30  # rounds without a step shorter than all before, after which they drift or cycle
 
 
-def _first_variances(design: Design) -> Variances:
-    """A working model takes a dispersion as known, and so cannot see a curve that it has absorbed.
-    Laplace's likelihood can."""
+def _start(design: Design) -> tuple[Variances, Array]:
+    """Variances and coefficients. A working model takes a dispersion as known, and so cannot see a
+    curve that it has absorbed. Laplace's likelihood can."""
     structure, family, coordinates = design.structure, design.family, Coordinates(design)
-    first = coordinates.variances(coordinates.start())
     if (
         family.has_dispersion
         and not family.is_quasi
         and (structure.smooths or structure.free_curves)
     ):
         with contextlib.suppress(np.linalg.LinAlgError):
-            return maximise(design, make_objective(design, True, None)).variances
-    return first
+            search = maximise(design, make_objective(design, True, None))
+            return search.variances, search.objective.mode(search.variances).coefficients
+    first = coordinates.variances(coordinates.start())
+    root, nothing = PriorRoot.of(structure, first), np.zeros(structure.width, dtype=bool)
+    mode = conditional_mode(design, root, first.family, None, nothing, initial_coefficients(design))
+    return first, mode[0].coefficients
 
 
 def fit_pql(design: Design) -> Estimate:
     structure, quasi = design.structure, design.family.is_quasi
-    first = _first_variances(design)
-    parameters, rounds, root = first.family, Rounds(), PriorRoot.of(structure, first)
-    nothing = np.zeros(structure.width, dtype=bool)
-    start = initial_coefficients(design)
-    coefficients = conditional_mode(design, root, parameters, None, nothing, start)[0].coefficients
+    first, coefficients = _start(design)
+    parameters, rounds = first.family, Rounds()
     predictor, converged = predictor_at(structure, design.rows, coefficients), False
-    damping = Damping()
+    damping, movements = Damping(), []
     for _ in tracked(range(MAX_ROUNDS), "Penalised quasi-likelihood"):
         terms = design.terms(predictor, parameters)
         working = working_design(design, predictor, terms.score, terms.information)
@@ -67,7 +69,8 @@ def fit_pql(design: Design) -> Estimate:
             step /= 2
         columns = linearised(given_curves(structure, design.rows, coefficients), coefficients)
         leverage = result.covariance.of_rows(columns)
-        converged = bool(np.max((moved - predictor) ** 2 / np.maximum(leverage, 1e-300)) < 1e-7)
+        movements.append(np.max((moved - predictor) ** 2 / np.maximum(leverage, 1e-300)))
+        converged = bool(movements[-1] < 1e-7)
         coefficients = coefficients + damping.share(moved - predictor) * step
         predictor = predictor_at(structure, design.rows, coefficients)
         if quasi:
@@ -77,7 +80,11 @@ def fit_pql(design: Design) -> Estimate:
             change = np.abs(best.x - np.log(parameters)) / np.sqrt(best.covariance.diagonal())
             converged &= bool(np.all(change < 1e-3))
             parameters, uncertainty = np.exp(best.x), best.covariance
-        if converged and rounds.at_highest_peak():
+        if converged:
+            if rounds.at_highest_peak():
+                break
+            movements.clear()
+        elif len(movements) - np.argmin(movements) > _PATIENCE:
             break
     return replace(
         result,

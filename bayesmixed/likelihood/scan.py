@@ -157,18 +157,18 @@ def joint_restarts(design: Design, variances: Variances, axes: list[Axis]) -> li
     """Several curves can each be the others' noise, so that no scan of one shows a peak.
 
     With few rows, that leaves no trace, and both ends are tried: every curve wiggly, and every
-    curve straight. Else the curves are made wiggly if their columns show much unexplained.
+    curve straight. Else the curves are made wiggly if their columns show much unexplained. Curves
+    in one covariate can also each take the others' bends, so they start afresh from straight.
     """
     curves = [axis for axis in axes if axis.group is None or _is_free_curve(design, axis)]
     sizes = np.array([len(axis.rays[0].spectrum.values) for axis in curves])
     if not len(curves):
         return []
-    if count := len(design.family.further):
+    if design.family.further:
         # A process can take a curve for its own wandering, and a curve can follow the process.
-        own, values = np.split(variances.family, [-count])
         weak, strong = (
-            variances._replace(family=np.append(own, end))
-            for end in at_extremes(design.chain, values)
+            variances._replace(family=end)
+            for end in at_extremes(design.family, design.chain, variances.family)
         )
         return [_all_at(weak, curves, _wiggly), _all_at(strong, curves, _straight)]
     if design.count < _FEW_ROWS * sizes.sum():
@@ -176,9 +176,21 @@ def joint_restarts(design: Design, variances: Variances, axes: list[Axis]) -> li
     excesses = np.array([_unexplained(axis) for axis in curves])
     suspect = excesses > 2 * np.sqrt(2 * sizes)
     least = min(design.count, *(m for m in noise_freedoms(design) if m > sizes.min()), np.inf)
-    if excesses[suspect].sum() < _HIDDEN_SHARE * least:
-        return []
-    return [_all_at(variances, [a for a, s in zip(curves, suspect, strict=True) if s], _wiggly)]
+    found = [_all_at(variances, curves, _straight)] if _have_rivals(design) else []
+    if excesses[suspect].sum() >= _HIDDEN_SHARE * least:
+        hidden = [axis for axis, is_suspect in zip(curves, suspect, strict=True) if is_suspect]
+        found.append(_all_at(variances, hidden, _wiggly))
+    return found
+
+
+def _have_rivals(design: Design) -> bool:
+    """Whether two terms of one predictor are curves in the same covariate."""
+    for predictor in design.structure.predictors:
+        terms = {smooth.term: smooth.spec.covariates for smooth in predictor.smooths}
+        covariates = [own.label for each in terms.values() for own in each]
+        if len(set(covariates)) < len(covariates):
+            return True
+    return False
 
 
 def _is_free_curve(design: Design, axis: Axis) -> bool:

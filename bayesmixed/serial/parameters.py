@@ -46,14 +46,15 @@ def process_guides(chain: Chain, spread: float) -> list[Guide]:
     return [Guide(typical, prior, ceiling=30 * longest, floor=typical / 10), deviation]
 
 
-def at_extremes(chain: Chain, values: Array) -> tuple[Array, Array]:
-    """The values with next to no correlation, and with a strong one."""
-    weak, strong = values.copy(), values.copy()
+def at_extremes(family: Family, chain: Chain, constants: Array) -> tuple[Array, Array]:
+    """The constant parameters with next to no correlation, and with a strong one."""
+    ends = constants.copy(), constants.copy()
+    weak, strong = (process_values(family, end) for end in ends)  # views
     if chain.is_continuous:
         weak[0], strong[0] = np.median(chain.gaps[chain.depths > 0]) * np.array([0.3, 5])
     else:
         weak[: chain.order], strong[0] = 1, 9
-    return weak, strong
+    return ends
 
 
 def coefficients_of(family: Family, constants: Sequence[Any] | Array) -> dict[str, Any]:

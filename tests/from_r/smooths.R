@@ -16,7 +16,7 @@ same <- list(
     "s(Wind, k=4, fx=T) + s(Temp, bs='cr', k=5, fx=T)", "s(Wind, bs='tp', by=Temp)",
     "s(Wind, Temp)", "s(Wind, Temp, k=12, fx=TRUE)", "s(Wind, Temp, m=3, k=20)",
     "s(Wind, Temp, Day, k=40)", "month + s(Temp, by=month, bs='cr', k=4)",
-    "s(Solar.R, bs='cp')",
+    "s(Solar.R, bs='cp')", "month + s(Wind, bs='tp') + s(Wind, by=ordered(month), bs='tp', k=4)",
     "te(Wind, Temp, bs='cr')", "te(Wind, Temp, k=3)", "te(Wind, Temp, bs=c('tp', 'cr'), k=c(6, 4))",
     "te(Wind, Temp, k=3, fx=TRUE)", "te(Wind, Temp, bs='tp', m=1)",
     "te(Wind, Temp, Solar.R, k=c(4, 3, 3))", "ti(Wind) + ti(Temp) + ti(Wind, Temp)",
