@@ -44,7 +44,7 @@ class Comparison(Reported):
         )
         self.coefficients = self._join(_coefficients)
         self.variances = self._join(_variances)
-        self.edf = self._join(lambda fit: fit.edf)
+        self.edf = self._join(lambda fit: fit.edf if fit._inference.has_likelihood else None)
         self.selection = self._join(_selection)
         self.distances = self._join(self._distances)
         self.seconds = pd.Series({name: fit.seconds for name, fit in fits.items()}, name="seconds")
@@ -105,7 +105,7 @@ def _selection(fit: Fit) -> pd.Series | None:
     terms = pd.Index(fit._structure.term_columns)
     if isinstance(fit, BoostingFit):
         return pd.Series(terms.isin(fit.selected), terms, dtype=float)
-    if not fit._structure.select:
+    if not (fit._structure.select and fit._inference.has_likelihood):
         return None
     return (
         fit.inclusion() if isinstance(fit, PosteriorFit) else (fit.edf[terms] > 1e-3).astype(float)

@@ -19,23 +19,25 @@ from bayesmixed.design.clock import baselines
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.tables import as_source
 from bayesmixed.families.table import find_family
-from bayesmixed.fits.base import Fit
+from bayesmixed.fits.base import Fit, starting_variances
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.several import parse_formulas
+from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
 from bayesmixed.likelihood.estimate import estimate
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.priors.choose import resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
-from bayesmixed.results.inference import NormalInference
+from bayesmixed.results.pymc_rows import new_inputs
 from bayesmixed.results.summary import Report, Reported, design_facts
 from bayesmixed.sampling.choice import choose_samplers, within_storage
 from bayesmixed.sampling.posterior import sample_posterior
 from bayesmixed.sampling.record import Settings
-from bayesmixed.sampling.start import is_crowded, transfer_variances
+from bayesmixed.sampling.sketch import sketch_at
+from bayesmixed.sampling.start import is_crowded
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -210,9 +212,7 @@ class Model(Reported):
         if start is None and is_crowded(self._design):
             start = self.boost(progress=progress)
         if start is not None:
-            if not isinstance(getattr(start, "_inference", None), NormalInference):
-                raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")
-            variances = transfer_variances(start._design, start._inference.variances, self._design)
+            variances = starting_variances(start, self._design)
         with explained(self._design, has_priors=True):
             design, posterior = sample_posterior(
                 self._design, self._priors, samplers, variances, settings
@@ -346,23 +346,102 @@ class Model(Reported):
             fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)
         return _with_warnings(fit)
 
-    def to_pymc(self, spline_form: str = "mixed") -> Any:
+    def to_pymc(
+        self, spline_form: str = "mixed", *, start: Fit | None = None, likelihood: bool = True
+    ) -> Any:
         """Build the model in PyMC, to read, graph, sample or extend.
 
         Parameters
         ----------
         spline_form : {"mixed", "random_walk"}
             How the smooths' priors are written; see `bayesmixed.blocks.spline`.
+        start : Fit, optional
+            A likelihood or boosting fit of this model. The variables and their distributions stay
+            the same, but a sampler starts at that fit, and moves in coordinates that the fit makes
+            nearly standard normal.
+        likelihood : bool
+            Whether to add the observed response. If not, that is left to you.
 
         Returns
         -------
         pymc.Model
-            A new, generative model with the posterior that `sample` draws from.
+            A new, generative model with the posterior that `sample` draws from. It has the
+            variables of a posterior's ``idata``. With a value for each row, it also has
+            ``predictor``, each curve, such as ``s(x)``, and each modelled parameter, such as
+            ``sigma`` and its logarithm ``sigma_predictor``.
+
+        See Also
+        --------
+        from_idata, on_new_rows
         """
         from bayesmixed.pymc_model.build import build_pymc
 
+        design, sketch = self._design, None
+        design.family.require_likelihood()
+        if start is not None:
+            sketch = sketch_at(design, self._priors, starting_variances(start, design))
+            design = sketch.design
+        return build_pymc(design, self._priors, spline_form, sketch, bool(likelihood))
+
+    def on_new_rows(self, pymc_model: Any, data: Any, *, groups: str = "conditional") -> Any:
+        """Copy a PyMC model, with other rows in its ``pm.Data``, for PyMC's predictions.
+
+        Parameters
+        ----------
+        pymc_model : pymc.Model
+            From `to_pymc`, extended or not. It stays as it is.
+        data : DataFrame or dict of arrays
+            Complete rows, which are encoded as the fitted ones were. They need no response.
+        groups : {"conditional", "zero"}
+            Use each group's own effects, or set all to zero. Those of new groups become further
+            variables, which ``pm.sample_posterior_predictive`` draws from the population.
+
+        Returns
+        -------
+        pymc.Model
+            Its dimension ``row`` is that of the new rows. Any data that you added yourself are
+            still the old ones: change them with ``pm.set_data``.
+        """
+        from bayesmixed.pymc_model.new_rows import design_of, on_new_rows
+
+        design = design_of(self._design, pymc_model)
+        observed = encoded("response") in pymc_model.named_vars
+        return on_new_rows(
+            design, self._priors, pymc_model, *new_inputs(design, data, groups, observed)
+        )
+
+    def from_idata(self, trace: Any, *, likelihood: bool | None = None) -> PosteriorFit:
+        """Make a posterior fit from draws of `to_pymc`, extended or not.
+
+        Parameters
+        ----------
+        trace : InferenceData or DataTree
+            From any of PyMC's samplers. Your own variables are kept: they show in ``summary()`` and
+            ``idata``, are checked by ``diagnose()``, and are saved with the fit.
+        likelihood : bool, optional
+            Whether the model's own likelihood was sampled. By default it was if the draws have
+            ``response_loglik``, which `to_pymc` adds along with it. If it was not, all that
+            depends on it is refused, such as ``loo()`` and predictions of the response.
+
+        Returns
+        -------
+        PosteriorFit
+
+        Warns
+        -----
+        FitWarning
+            If ``diagnose()`` finds a problem, or a basis is too small.
+        """
+        from bayesmixed.sampling.brought_back import brought_back
+
         self._design.family.require_likelihood()
-        return build_pymc(self._design, self._priors, spline_form)
+        posterior, groups = brought_back(self._design, self._priors, trace, likelihood)
+        seconds = (
+            groups["sample_stats"].attrs.get("sampling_time") if "sample_stats" in groups else None
+        )
+        fit = PosteriorFit(self._design, posterior, self._priors, float(seconds or 0))
+        fit._copy.start_with(groups)
+        return _with_warnings(fit)
 
     def prior_predictive(self, draws: int = 500, seed: int | None = None) -> Any:
         """Draw parameters from the priors, and responses given them.
@@ -379,7 +458,7 @@ class Model(Reported):
         InferenceData or DataTree
             With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
         """
-        from bayesmixed.pymc_model.build import sample_prior
+        from bayesmixed.pymc_model.prior_groups import sample_prior
 
         check_count("draws", draws, 1)
         self._design.family.require_likelihood()

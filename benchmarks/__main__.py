@@ -33,6 +33,7 @@ STUDIES = {
         "large-posteriors": "sizes.posteriors",
         "large-likelihoods": "sizes.likelihoods",
         "choice": "choice.table",
+        "shaped-pymc": "shaped_pymc.table",
         "scaling": "speed.scaling",
         "first-run": "speed.first_run",
         "release": "release.table",

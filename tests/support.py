@@ -15,6 +15,8 @@ import bayesmixed as bm
 
 ROOT = Path(__file__).resolve().parent.parent
 EXTERNAL = ROOT.parent / "shared"
+# For PyTensor graphs that are evaluated only a few times.
+UNCOMPILED = {"mode": "FAST_COMPILE"}
 
 
 def external(name):

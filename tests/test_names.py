@@ -136,7 +136,7 @@ def test_nutpie_takes_the_labels_of_every_index_and_level():
 def test_a_response_may_have_one_of_our_names(response, tmp_path):
     model = renamed(f"`{response}` ~ x + (1 | g)", columns={response: "y"})
     fit = sample(model)
-    assert np.isfinite(model.to_pymc().observed_RVs[0].tag.observations.data).all()
+    assert np.isfinite(model.to_pymc().observed_RVs[0].tag.observations.get_value()).all()
     with quietly():
         assert len(fit.loo(by="g").pareto_k) == 6
     assert_writes(fit.add_groups("log_likelihood"), tmp_path)

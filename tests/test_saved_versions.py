@@ -15,7 +15,9 @@ from saved_fits import PRIORS, tables
 
 import bayesmixed as bm
 
-FURTHER = sorted([*SAVED.glob("version-*-further/*.nc"), *SAVED.glob("version-2-large/*.nc")])
+FURTHER = sorted(
+    path for kind in ("further", "large", "pymc") for path in SAVED.glob(f"version-*-{kind}/*.nc")
+)
 
 
 @pytest.mark.parametrize("path", FURTHER, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -28,7 +30,9 @@ def test_a_file_gives_its_writers_numbers_before_and_after_saving_again(path, tm
     fit = bm.load(path)
     fit.save(tmp_path / "fit.nc")
     found, again = tables(fit), tables(bm.load(tmp_path / "fit.nc"))
-    assert found.keys() == again.keys() == expected.keys()
+    assert found.keys() == again.keys() >= expected.keys()
+    # Older writers' `idata` lacked the PyMC model's free variables.
+    assert all(name.startswith("posterior ") for name in found.keys() - expected.keys())
     for name, values in expected.items():
         # Version 1 lacks a boosting fit's estimate. Its interval for α is computed again, by
         # differences, and the last bit of an input moves that by 4e-7 in the first release too.

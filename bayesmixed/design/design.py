@@ -280,6 +280,13 @@ class Design:
     def with_structure(self, structure: Structure) -> "Design":
         return Design.of(structure, self.family, self.frame, self.usable, self.response)
 
+    def of_rows(self, marks: Array) -> "Design":
+        """With the same frozen terms, for the marked observations."""
+        usable = self.usable.copy()
+        usable[usable] = marks
+        response = Response(*(own[marks] if len(own) else own for own in self.response))
+        return Design.of(self.structure, self.family, self.frame, usable, response)
+
     def with_dense_fields(self, reason: str) -> "Design":
         if not self.structure.fields:
             return self

@@ -46,6 +46,11 @@ class Grouping:
         return len(self.effects), len(self.levels)
 
     @property
+    def is_centred(self) -> bool:
+        """Whether the fitters' effects differ from those that are reported."""
+        return bool(np.triu(self.transform, 1).any())
+
+    @property
     def ties(self) -> list[int]:
         """For each effect, the first one with the same variance."""
         return [self.deviations.index(label) for label in self.deviations]

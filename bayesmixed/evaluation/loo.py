@@ -1,17 +1,18 @@
 """Leave-one-out scores by Pareto-smoothed importance sampling, which ArviZ carries out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import FitWarning, ignoring, listing, warn
+from bayesmixed.common import Array, FitWarning, ignoring, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.series import series_and_times
 from bayesmixed.formula.records import product_label
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_index
 from bayesmixed.interop.names import owners_of, part, response_name, unused
-from bayesmixed.interop.versions import container
+from bayesmixed.interop.versions import container, refitted_loo
+from bayesmixed.progress import ticker
 from bayesmixed.results.idata import by_draw
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.integrals import unit_densities
@@ -28,35 +29,66 @@ def _is_factor(design: Design, name: str) -> bool:
     return any(group.name == name for group in design.structure.groups)
 
 
-def loo(inference: DrawsInference, design: Design, by: str | None, efficiency: float) -> Any:
-    if by is None:
-        densities = row_densities(inference, design, 0)
-        dimension = "row"
-        labels = row_index(design)
-    elif (
-        design.family.further
-        and by == product_label(design.structure.serial.factors)
-        and not _is_factor(design, by)
-    ):
-        spec, learnt = design.structure.serial, dict(design.structure.learnt)
-        units, _, levels = series_and_times(spec, Evaluator(design.frame[design.usable], learnt))
-        densities = unit_densities(inference, design, units, design.structure.order, 0)
-        dimension, labels = part(by, "level"), level_labels(levels)
-    else:
-        index = design.structure.find_group(by)
-        group, units = design.structure.groups[index], design.rows.codes[index][design.leading]
-        densities = unit_densities(inference, design, units, design.structure.order, 0)
-        first = [share.group for share in design.structure.shares].index(index)
-        dimension = part(owners_of(design.structure).shares[first], "level")
-        labels = level_labels(group.levels)
-    name = unused(response_name(design), [dimension])
-    dataset = by_draw(inference, name, densities, dimension, labels)
+class Units(NamedTuple):
+    """What is left out in turn."""
+
+    codes: Array  # of the fitted rows
+    dimension: str
+    labels: Any
+    are_rows: bool
+
+    @classmethod
+    def of(cls, design: Design, by: str | None) -> "Units":
+        structure = design.structure
+        if by is None:
+            return cls(np.arange(len(design.response.y)), "row", row_index(design), True)
+        is_series = design.family.further and by == product_label(structure.serial.factors)
+        if is_series and not _is_factor(design, by):
+            evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
+            codes, _, levels = series_and_times(structure.serial, evaluator)
+            return cls(codes, part(by, "level"), level_labels(levels), False)
+        index = structure.find_group(by)
+        owner = owners_of(structure).shares[
+            [share.group for share in structure.shares].index(index)
+        ]
+        codes, levels = design.rows.codes[index][design.leading], structure.groups[index].levels
+        return cls(codes, part(owner, "level"), level_labels(levels), False)
+
+    def densities(self, inference: DrawsInference, design: Design) -> Array:
+        if self.are_rows:
+            return row_densities(inference, design, 0)
+        return unit_densities(inference, design, self.codes, design.structure.order, 0)
+
+    def as_idata(self, inference: DrawsInference, design: Design) -> Any:
+        name, densities = (
+            unused(response_name(design), [self.dimension]),
+            self.densities(inference, design),
+        )
+        dataset = by_draw(inference, name, densities, self.dimension, self.labels)
+        return container({"posterior": dataset, "log_likelihood": dataset})
+
+
+def loo(
+    inference: DrawsInference,
+    design: Design,
+    by: str | None,
+    efficiency: float,
+    wrapper: Any = None,
+) -> Any:
+    """With a sampling wrapper, the units whose estimate is unreliable are refitted."""
+    units = Units.of(design, by)
+    idata, labels = (
+        wrapper.idata_orig if wrapper else units.as_idata(inference, design),
+        units.labels,
+    )
     with ignoring("Estimated shape parameter"):  # said below, with names
-        idata = container({"posterior": dataset, "log_likelihood": dataset})
         result = import_quietly("arviz").loo(idata, pointwise=True, reff=efficiency)
-    limit = _pareto_limit(len(densities))
+    limit = _pareto_limit(len(inference.result.coefficients))
+    if wrapper:
+        with ticker("Refitting", int(np.sum(np.asarray(result.pareto_k) > limit))) as wrapper.tick:
+            result = refitted_loo(wrapper, result, limit)
     if (bad := ~(np.asarray(result.pareto_k) <= limit)).any():
-        cure = "Use cross_validate(), which refits."
+        cure = "Use loo(reloo=True) or cross_validate(), which refit."
         if (np.asarray(result.pareto_k)[bad] <= 0.7).all():
             cure = "Draw more, which raises this limit up to 0.7."
         for own in design.structure.groups if by is None else ():

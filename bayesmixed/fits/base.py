@@ -13,6 +13,8 @@ from bayesmixed.common import entropy
 from bayesmixed.design.design import Design
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.student import StudentClusters
+from bayesmixed.priors.choose import resolve_priors
+from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.results import prediction
 from bayesmixed.results.basis_check import small_bases
 from bayesmixed.results.components import (
@@ -24,12 +26,15 @@ from bayesmixed.results.components import (
 )
 from bayesmixed.results.curves import curve_table, find_term
 from bayesmixed.results.forecast import with_new_clusters
-from bayesmixed.results.inference import Inference
+from bayesmixed.results.inference import Inference, NormalInference
 from bayesmixed.results.requests import Request
 from bayesmixed.results.residuals import residual_table
 from bayesmixed.results.summary import Report, design_facts
 from bayesmixed.results.survival import survival_table
+from bayesmixed.sampling.sketch import sketch_at
+from bayesmixed.sampling.start import transfer_variances
 from bayesmixed.storage.container import write_fit
+from bayesmixed.system.variances import Variances
 
 
 class Fit:
@@ -187,6 +192,7 @@ class Fit:
     @property
     def edf(self) -> pd.Series:
         """Effective degrees of freedom by term; for a posterior, averaged over variance draws."""
+        self._require_likelihood("edf")
         return freedom_by_term(self._structure, self._inference.result.degrees_of_freedom)
 
     def predict(
@@ -293,11 +299,15 @@ class Fit:
             The four usual columns, indexed by row and time.
         """
         request = Request("response", groups, "mean", level, entropy(seed), beyond=True)
+        self._require_likelihood("survival()")
         return survival_table(self._inference, self._design, data, times, request)
 
     def _knowing(self, given: Any, request: Request) -> tuple[Inference, Design]:
+        if request.scale == "response" and not request.predictor:
+            self._require_likelihood("A prediction of the response", "Use scale='link', or PyMC.")
         if given is None:
             return self._inference, self._design
+        self._require_likelihood("`given`")
         if request.groups != "conditional":
             raise ValueError(
                 "`given` informs clusters' own effects, so it needs groups='conditional'."
@@ -306,6 +316,7 @@ class Fit:
 
     def residuals(self) -> pd.Series:
         """Pearson residuals of the fitted rows, given their clusters' estimated effects."""
+        self._require_likelihood("residuals()")
         return residual_table(self._inference, self._design).pearson.rename("residual")
 
     def summary(self, level: float = 0.95) -> Report:
@@ -320,12 +331,13 @@ class Fit:
         for index in range(len(self._structure.predictors)):
             name = f"Coefficients of {family.predictor_name(index)}" if index else "Coefficients"
             tables[name] = coefficient_table(self._inference, index, level)
-        if smooths := self._structure.smooth_terms:
+        if (smooths := self._structure.smooth_terms) and self._inference.has_likelihood:
             tables["Smooths"] = self.edf[smooths].to_frame()
         if self._structure.groups:
             tables["Random effects"] = variance_table(self._inference, level)
         tables |= self._inference.result.population.tables()
         tables["Family"] = self.family_parameters(level)
+        tables |= self._further_tables(level)
         title, facts = self._description()
         facts = design_facts(self._design) | facts | {"Intervals": f"{100 * level:g}%"}
         tables = {name: table for name, table in tables.items() if len(table)}
@@ -360,6 +372,17 @@ class Fit:
         """
         write_fit(path, self._design, self._contents() | {"seconds": self.seconds})
 
+    def _require_likelihood(self, what: str, cure: str = "Compute it with PyMC or ArviZ.") -> None:
+        if not self._inference.has_likelihood:
+            raise ValueError(
+                f"{what} needs the {self._design.family.name} likelihood, and these draws are of a "
+                f"PyMC model in which that was replaced. {cure} If it was not replaced, pass "
+                "likelihood=True to from_idata()."
+            )
+
+    def _further_tables(self, level: float) -> dict[str, pd.DataFrame]:
+        return {}
+
     def _contents(self) -> dict[str, Any]:
         """The arguments, but for the design, that make this fit again."""
         raise NotImplementedError
@@ -375,12 +398,27 @@ class Fit:
     def _problems(self) -> tuple[str, ...]:
         """All that puts the fit's numbers in doubt."""
         inference = self._inference
+        if not inference.has_likelihood:
+            return self._fitter_problems()
         parameters = np.median(np.atleast_2d(inference.variances.family), axis=0)
         bases = small_bases(self._design, inference.rough_mean, parameters)
         return (*self._fitter_problems(), *bases)
+
+    @cached_property
+    def _sketch(self) -> Sketch:
+        """For the blocks that start from this fit."""
+        priors = resolve_priors(self._design, {}, strict=False)
+        return sketch_at(self._design, priors, starting_variances(self, self._design))
 
     def _notes(self) -> tuple[str, ...]:
         return self._problems
 
     def __repr__(self) -> str:
         return f"<{self._description()[0]}: {self._structure.text}>"
+
+
+def starting_variances(start: Any, design: Design) -> Variances:
+    """Those of the fit that was given as ``start=``, for this design."""
+    if not isinstance(getattr(start, "_inference", None), NormalInference):
+        raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")
+    return transfer_variances(start._design, start._inference.variances, design)

@@ -9,13 +9,15 @@ import pandas as pd
 from bayesmixed.common import check_choice, entropy
 from bayesmixed.design.design import Design
 from bayesmixed.evaluation.loo import loo
+from bayesmixed.evaluation.refitting import sampling_wrapper
 from bayesmixed.fits.base import Fit
 from bayesmixed.priors.record import Priors
+from bayesmixed.results.components import extension_table
 from bayesmixed.results.diagnosis import Diagnosis, diagnose
-from bayesmixed.results.idata import further_groups, posterior_dataset
+from bayesmixed.results.idata import posterior_dataset
 from bayesmixed.results.idata_copy import IdataCopy
+from bayesmixed.results.idata_groups import GROUPS, WITHOUT_LIKELIHOOD, further_groups, usual_groups
 from bayesmixed.results.inference import DrawsInference, Inference
-from bayesmixed.results.pointwise import obstacle_to_row_densities
 from bayesmixed.results.sizes import effect_sizes, inclusion
 from bayesmixed.sampling.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import Posterior
@@ -28,7 +30,7 @@ class PosteriorFit(Fit):
         self, design: Design, posterior: Posterior, priors: Priors, seconds: float
     ) -> None:
         self._draws = DrawsInference(design.structure, posterior)
-        self._priors, self._copy = priors, IdataCopy(self._draws, design)
+        self._priors, self._copy = priors, IdataCopy(self._draws, design, priors)
         super().__init__(design, self._draws, seconds)
 
     @property
@@ -46,6 +48,9 @@ class PosteriorFit(Fit):
     def idata(self) -> Any:
         """The draws for ArviZ: an ``InferenceData`` under ArviZ 0.23, and later a ``DataTree``.
 
+        The posterior starts with what the tables report, and ends with the free variables of
+        `Model.to_pymc`, so that PyMC's functions take it together with that model.
+
         It is a copy that you may edit. The fit's tables do not follow, and a `FitWarning` says so
         if you put other draws into it. ``del fit.idata`` brings back the fit's own.
         """
@@ -60,13 +65,16 @@ class PosteriorFit(Fit):
         self._copy.forget()
 
     def add_groups(self, *groups: str, seed: int | None = None) -> Any:
-        """Add groups to `idata`, for ArviZ's predictive checks, ``loo`` and ``compare``.
+        """Add groups to `idata`, for ArviZ's checks, comparisons and regression plots.
 
         Parameters
         ----------
-        *groups : {"log_likelihood", "posterior_predictive", "prior"}
-            By default, all that the model has. ``"prior"`` brings ``prior_predictive`` along, with
-            500 draws.
+        *groups : str
+            Any of ``"log_likelihood"``, ``"posterior_predictive"``, ``"prior"``, ``"log_prior"``,
+            ``"constant_data"`` and ``"mean"``; by default, all that the model has but the last.
+            ``"prior"`` brings ``prior_predictive`` along, with 500 draws. ``"log_prior"`` has the
+            priors that can be chosen, and ``"constant_data"`` the covariates. ``"mean"`` brings
+            those along, and adds each row's mean ``mu`` and modelled parameters to the posterior.
         seed : int, optional
             Without one, repeated calls still agree.
 
@@ -76,16 +84,17 @@ class PosteriorFit(Fit):
             The new `idata`, with all that you had added to the old one. If you have thinned it,
             the new groups are thinned alike.
         """
-        known = ("log_likelihood", "posterior_predictive", "prior")
         for group in groups:
-            check_choice("group", group, known)
-        for group in groups or known[bool(obstacle_to_row_densities(self._design)) :]:
+            check_choice("group", group, GROUPS)
+            if group not in WITHOUT_LIKELIHOOD:
+                self._require_likelihood(f"The group {group!r}")
+        for group in groups or usual_groups(self._draws, self._design):
             self._copy.add(
                 further_groups(self._draws, self._design, self._priors, group, entropy(seed))
             )
         return self.idata
 
-    def loo(self, by: str | None = None) -> Any:
+    def loo(self, by: str | None = None, *, reloo: bool = False, seed: int | None = None) -> Any:
         """Estimate the leave-one-out predictive density by Pareto-smoothed importance sampling.
 
         Parameters
@@ -94,6 +103,11 @@ class PosteriorFit(Fit):
             A grouping factor, to leave out whole clusters with their effects integrated out, or the
             series of ``ar()`` or ``ou()``. By default rows are left out, each with all of its
             weight.
+        reloo : bool
+            Sample again without each row or cluster whose Pareto k is too high, and use its exact
+            score. The bases and priors stay as they are.
+        seed : int, optional
+            For those refits. Without one, repeated calls still agree.
 
         Returns
         -------
@@ -106,8 +120,20 @@ class PosteriorFit(Fit):
         FitWarning
             Naming the rows or clusters whose Pareto k is above min(1 - 1/log10(draws), 0.7).
         """
+        self._require_likelihood("loo()", "Use pm.compute_log_likelihood() and arviz.loo().")
+        wrapper = self.sampling_wrapper(by, seed=seed) if reloo else None
         efficiency = self.diagnose().table.ess_bulk.mean() / len(self._draws.result.coefficients)
-        return loo(self._draws, self._design, by, min(efficiency, 1.0))
+        return loo(self._draws, self._design, by, min(efficiency, 1.0), wrapper)
+
+    def sampling_wrapper(self, by: str | None = None, *, seed: int | None = None) -> Any:
+        """The means by which ``arviz.reloo`` refits this model; the arguments are as in `loo`.
+
+        Returns
+        -------
+        arviz.SamplingWrapper
+        """
+        self._require_likelihood("sampling_wrapper()")
+        return sampling_wrapper(self._draws, self._design, self._priors, by, entropy(seed))
 
     def _contents(self) -> dict[str, Any]:
         return {"posterior": self._draws.result, "priors": self._priors}
@@ -143,6 +169,8 @@ class PosteriorFit(Fit):
         """
         if not self._structure.select:
             raise ValueError("inclusion() needs priors that can remove a term: Model(select=True).")
+        if threshold is None:
+            self._require_likelihood("The default threshold of inclusion()", "Give a threshold.")
         self._copy.warn_of_other_draws()
         return inclusion(self._draws, self._design, threshold)
 
@@ -165,22 +193,35 @@ class PosteriorFit(Fit):
             comes from approximate Bayes factors between no term, its trend alone and the whole
             curve, whose prior odds are 4 to 2 to 1.
         """
+        if threshold is None and (extension := self._draws.result.extension):
+            self._require_likelihood("effect_sizes() without a threshold", "Give a threshold.")
+            if extension.has_further_data:
+                raise ValueError(
+                    "The Bayes factors of effect_sizes() would ignore the further data of your "
+                    "PyMC model. Give a threshold."
+                )
         self._copy.warn_of_other_draws()
         return effect_sizes(self._draws, self._design, self._priors, threshold, level)
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
-        return diagnose(
-            posterior_dataset(self._draws, self._design, CHECKED_LEVELS),
-            self._draws.result.statistics,
-        )
+        result = self._draws.result
+        checked = posterior_dataset(self._draws, self._design, CHECKED_LEVELS)
+        return diagnose(checked, result.statistics, may_be_fixed=result.extension is not None)
+
+    def _further_tables(self, level: float) -> dict[str, pd.DataFrame]:
+        extension = self._draws.result.extension
+        return {"Your variables": extension_table(extension, level)} if extension else {}
 
     def _description(self) -> tuple[str, dict[str, str]]:
         posterior = self._draws.result
         chains, draws = posterior.statistics["diverging"].shape
         has_nuts = np.isfinite(posterior.statistics["step_size"]).any()
         kind = "NUTS" if has_nuts else "sweeps" if posterior.sampler == "blocked" else "Metropolis"
-        facts = {"Draws": f"{chains} chains of {draws}, {posterior.sampler} {kind}"}
+        method = "from PyMC" if posterior.extension else f"{posterior.sampler} {kind}"
+        facts = {"Draws": f"{chains} chains of {draws}, {method}"}
+        if not self._draws.has_likelihood:
+            facts["Family"] = f"your own, in place of {self._design.family.name}"
         return "Posterior", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 
 
@@ -25,21 +26,28 @@ def level_labels(levels: Iterable[Any]) -> list[Any]:
 
 
 def row_index(design: Design) -> pd.Index:
-    """The caller's index where it tells the fitted rows apart, and else their positions."""
-    index = design.frame.index
-    if index.nlevels > 1 or not index.is_unique:
-        index = pd.RangeIndex(len(index))
-    # A MultiIndex may have a single level, which xarray would still take for a stack.
-    return index.get_level_values(0)[design.usable].rename(None)
+    return _telling_apart(design.frame.index, design.usable)
 
 
 def row_labels(design: Design) -> pd.Index:
-    """`row_index` as plain numbers, times without a zone (in UTC), or text."""
-    index = row_index(design)
+    return index_labels(design.frame.index, design.usable)
+
+
+def _telling_apart(index: pd.Index, kept: Array) -> pd.Index:
+    """The caller's index where it tells the rows apart, and else their positions."""
+    if index.nlevels > 1 or not index.is_unique:
+        index = pd.RangeIndex(len(index))
+    # A MultiIndex may have a single level, which xarray would still take for a stack.
+    return index.get_level_values(0)[kept].rename(None)
+
+
+def index_labels(index: pd.Index, kept: Array) -> pd.Index:
+    """The same as plain numbers, times without a zone (in UTC), or text."""
+    index = _telling_apart(index, kept)
     labels = _numbers_or_times(index)
     if labels is None or not labels.is_unique:
         labels = pd.Index([writable(str(label)) for label in index], dtype=object)
-    return labels if labels.is_unique else pd.Index(np.flatnonzero(design.usable))
+    return labels if labels.is_unique else pd.Index(np.flatnonzero(kept))
 
 
 def _numbers_or_times(index: pd.Index) -> pd.Index | None:
@@ -51,3 +59,14 @@ def _numbers_or_times(index: pd.Index) -> pd.Index | None:
         index = index.tz_convert(None)
     plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufMm"
     return index.copy(deep=True) if plain else None
+
+
+def plain_array(values: Any) -> Array:
+    """Numbers, times without a zone (in UTC), or else text."""
+    index = pd.Index(values)
+    found = None if isinstance(index.dtype, pd.CategoricalDtype) else _numbers_or_times(index)
+    return (
+        np.array([writable(str(own)) for own in index], dtype=str)
+        if found is None
+        else found.to_numpy()
+    )

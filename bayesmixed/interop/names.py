@@ -1,5 +1,6 @@
 """The names of variables and dimensions, the same in the PyMC model and in every `idata`."""
 
+import itertools
 from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
@@ -55,6 +56,12 @@ def pair_labels(effects: Sequence[str], pairs: list[tuple[int, int]]) -> list[st
     return [f"{effects[j]}, {effects[i]}" for i, j in pairs]
 
 
+def entry_labels(name: str, labels: Sequence[Iterable[object]]) -> list[str]:
+    """Such as ``beta[x]``, for each entry of a variable whose axes have these labels."""
+    places = itertools.product(*labels)
+    return [f"{name}[{', '.join(map(str, place))}]" if place else name for place in places]
+
+
 def response_name(design: Design) -> str:
     label = design.structure.formula.response.label
     prefixes = [own.prefix for own in design.structure.predictors]
@@ -62,3 +69,37 @@ def response_name(design: Design) -> str:
     ours += ["threshold", "cut", *design.family.parameters]
     reserved = ("row", "chain", "draw", "__sample__", ".")
     return part(label, "observed") if label in (*ours, *reserved) or safe(label) != label else label
+
+
+def encoded(*words: str) -> str:
+    """Of a ``pm.Data``. The prefix keeps it clear of the variables that users add."""
+    return safe("_".join(["encoded", *words]))
+
+
+class RowNames(NamedTuple):
+    """The PyMC model's variables that have a value for each row, and its total log-likelihood."""
+
+    predictors: list[str]
+    parameters: list[str]  # those that have predictors, on their own scales
+    curves: list[str]
+    loglik: str
+
+    @property
+    def all(self) -> list[str]:
+        return [*self.predictors, *self.parameters, *self.curves, self.loglik]
+
+
+def row_names(design: Design) -> RowNames:
+    """The response keeps its name, if it has one of these."""
+    structure, taken = design.structure, [response_name(design)]
+
+    def named(name: str) -> str:
+        taken.append(unused(safe(name), taken))
+        return taken[-1]
+
+    return RowNames(
+        [named(own.prefix + "predictor") for own in structure.predictors],
+        [] if design.family.is_nominal else list(map(named, design.family.modelled)),
+        [named(owners_of(structure).terms[smooth.label]) for smooth in structure.smooths],
+        named("response_loglik"),
+    )

@@ -9,6 +9,18 @@ from bayesmixed.interop.imports import import_quietly
 
 _switching_numba = threading.RLock()
 
+# By PyMC's names, which are also ours.
+NUTPIE_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "lp": "logp",
+    "step_size": "step_size",
+    "n_steps": "n_steps",
+    "tree_depth": "depth",
+    "acceptance_rate": "mean_tree_accept",
+    "reached_max_treedepth": "maxdepth_reached",
+}
+
 
 def container(groups: dict[str, Any]) -> Any:
     """Datasets by group, in the container that the installed ArviZ takes."""
@@ -41,6 +53,16 @@ def with_groups(idata: Any, groups: dict[str, Any]) -> Any:
     for group, values in groups.items():
         tree[group] = xarray.DataTree(values)
     return tree
+
+
+def refitted_loo(wrapper: Any, found: Any, limit: float) -> Any:
+    """ArviZ's ``reloo``, for the points whose Pareto k is above the limit."""
+    arviz = import_quietly("arviz")
+    if not arviz.__version__.startswith("0."):
+        return arviz.reloo(wrapper, found, k_threshold=limit, pointwise=True)
+    found = arviz.reloo(wrapper, found, k_thresh=limit, verbose=False)
+    found["warning"] = bool((found.pareto_k > limit).any())
+    return found
 
 
 def callback_model(callbacks: Any, size: int, starts: Any) -> Any:

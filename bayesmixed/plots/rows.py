@@ -32,6 +32,7 @@ def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:
     family = fit._design.family
     parameter = family.modelled[0] if parameter is None and family.is_nominal else parameter
     predictor = fit._structure.find_predictor(parameter)
+    fit._require_likelihood("A plot of residuals")
     table = residual_table(fit._inference, fit._design, predictor).sort_values("predictor")
     against, quantiles = axes = style.panels(2, ax)
     style.zero_line(against)

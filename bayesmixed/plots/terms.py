@@ -68,6 +68,8 @@ def smooths(
         raise ValueError(
             f"The {'predictor' if others else 'model'} has no smooth terms to plot.{advice}"
         )
+    if residuals:
+        fit._require_likelihood("residuals=True", "Leave it out.")
     axes, design = style.panels(len(groups), ax), fit._design
     shown = evenly_spaced(len(design.response.y), _MOST_POINTS)
     evaluator = Evaluator(design.frame[design.usable].iloc[shown], dict(design.structure.learnt))

@@ -52,6 +52,10 @@ class MassPoints(Population):
     def labels(self) -> pd.Index:
         return pd.RangeIndex(1, self.masses.shape[-1] + 1, name="point")
 
+    def classes_of(self, effects: Array) -> Array:
+        """For draws by levels of the effects: the nearest point of each."""
+        return np.abs(effects[:, :, None] - self.locations[:, None]).argmin(axis=2)
+
     def by_draw(self, change: Callable[[Array], Array]) -> Self:
         return replace(self, locations=change(self.locations), masses=change(self.masses))
 

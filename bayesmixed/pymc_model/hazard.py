@@ -11,7 +11,7 @@ from bayesmixed.pymc_model.variables import pm, pt
 
 
 def by_interval(design: Design, predictor: Any) -> Any:
-    return predictor.reshape((len(design.response.y), len(design.family.breaks) - 1))
+    return predictor.reshape((-1, len(design.family.breaks) - 1))
 
 
 def hazard_density(design: Design, times: Any, log_hazards: Any) -> Any:
@@ -25,10 +25,10 @@ def hazard_density(design: Design, times: Any, log_hazards: Any) -> Any:
     return response.weights * density
 
 
-def observe_times(name: str, design: Design, log_hazards: Any) -> None:
+def observe_times(name: str, design: Design, log_hazards: Any, times: Any) -> Any:
     def draw(values: Array, rng: np.random.Generator, size: Any) -> Array:
         return design.family.time_to_event(np.exp(values), rng)
 
     logp = partial(hazard_density, design)
-    options = {"signature": "(k)->()", "observed": design.response.y, "dims": "row"}
-    pm.CustomDist(name, log_hazards, random=draw, logp=logp, **options)
+    options = {"signature": "(k)->()", "observed": times, "dims": "row"}
+    return pm.CustomDist(name, log_hazards, random=draw, logp=logp, **options)

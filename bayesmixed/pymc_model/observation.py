@@ -4,17 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Given
-from bayesmixed.interop.names import response_name
+from bayesmixed.interop.names import encoded, response_name, row_names
 from bayesmixed.pymc_model.distributions import HURDLE, Rows
 from bayesmixed.pymc_model.hazard import by_interval, hazard_density, observe_times
+from bayesmixed.pymc_model.rows import by_row
 from bayesmixed.pymc_model.serial import latent_process, observe_series
 from bayesmixed.pymc_model.variables import free_name, pm, pt
 
 # Wide priors reach means for which NumPy would refuse to draw a count.
 _MAX_COUNT = 1e15
+_CERTAIN = 1 - 1e-15
 
 
 def _inverse_link(link: str, predictor: Any) -> Any:
@@ -34,35 +35,58 @@ class Observation(NamedTuple):
 
     design: Design
     constants: list[Any]
-    thresholds: Any  # what an ordinal model's thresholds lie above the one in the predictor
+    thresholds: Any  # of an ordinal model
+    data: dict[str, Any]
+    is_observed: bool  # else the predictors are named, and the rest is left to the user
 
     def log_density(self, predictors: list[Any]) -> Any:
         """Of each observation, times its weight."""
-        design, y = self.design, pt.as_tensor(self._y)
+        design, y = self.design, self._y
         if design.family.is_hazard:
             return hazard_density(design, y, by_interval(design, predictors[0]))
-        return self._rows(self._given(predictors, 1.0)).weighted_density(y, design.response)
+        given = self._given(predictors[0], [pt.exp(own) for own in predictors[1:]], 1.0)
+        return self._rows(given).weighted_density(y, design.response)
 
     def observe(self, predictors: list[Any], cluster_weights: Any = 1.0) -> None:
         design, family = self.design, self.design.family
-        name = free_name(response_name(design))
-        if family.is_hazard:
-            observe_times(name, design, by_interval(design, predictors[0]))
-            return
         if family.has_latent_process:
             predictors = [predictors[0] + latent_process(design, self.constants), *predictors[1:]]
-        given = self._given(predictors, cluster_weights)
-        if family.has_serial_residuals:
-            observe_series(name, design, self.constants, given)
+        predictor, varying = self._named(predictors)
+        if not self.is_observed:
+            return
+        name = free_name(response_name(design))
+        if family.is_hazard:
+            response = observe_times(name, design, by_interval(design, predictor), self._y)
+        elif family.has_serial_residuals:
+            given = self._given(predictor, varying, cluster_weights)
+            response = observe_series(name, design, self.constants, given, self._y)
         else:
-            self._observe_rows(name, given)
+            response = self._observe_rows(name, self._given(predictor, varying, cluster_weights))
+        # By this, `from_idata` knows that the likelihood is still the model's own.
+        pm.Deterministic(row_names(design).loglik, pm.logp(response, self._y).sum())
 
-    def _observe_rows(self, name: str, given: Given) -> None:
+    def _named(self, predictors: list[Any]) -> tuple[Any, list[Any]]:
+        """The mean's predictor and the modelled parameters, by way of their named variables."""
+        design, family, names = self.design, self.design.family, row_names(self.design)
+        others = zip(names.predictors[1:], predictors[1:], strict=True)
+        varying = [pt.exp(by_row(design, name, own)) for name, own in others]
+        if family.is_nominal:
+            return predictors[0], varying
+        for index, name in enumerate(names.parameters):
+            own = family.parameter_of(index + 1)
+            named = by_row(design, name, own.shown(varying[index]))
+            # A probability that has rounded to 1 would make the odds infinite.
+            varying[index] = (
+                named if own.kind == "positive" else own.unshown(named.clip(0, _CERTAIN))
+            )
+        return by_row(design, names.predictors[0], predictors[0]), varying
+
+    def _observe_rows(self, name: str, given: Given) -> Any:
         family, response, rows = self.design.family, self.design.response, self._rows(given)
         options = {"observed": self._y, "dims": "row"}
         if rows.name.startswith(HURDLE):
             # PyMC's own draws reject zeros until none is left, which a small mean never allows.
-            pm.CustomDist(
+            return pm.CustomDist(
                 name,
                 given.centre,
                 *given.parameters,
@@ -70,48 +94,44 @@ class Observation(NamedTuple):
                 logp=lambda y, centre, *values: self._rows(Given(centre, values)).weighted_density(
                     y, response
                 ),
-                dtype=self._y.dtype.name,
+                dtype="float64" if family.is_continuous else "int64",
                 **options,
             )
-        elif (response.weights == 1).all() and not family.is_censored:
-            getattr(pm, rows.name)(name, **rows.arguments, **options)
-        else:
+        if (response.weights == 1).all() and not family.is_censored:
+            return getattr(pm, rows.name)(name, **rows.arguments, **options)
 
-            def at(values: Any) -> Rows:
-                return Rows(rows.name, dict(zip(rows.arguments, values, strict=True)))
+        def at(values: Any) -> Rows:
+            return Rows(rows.name, dict(zip(rows.arguments, values, strict=True)))
 
-            pm.CustomDist(
-                name,
-                *rows.arguments.values(),
-                dist=lambda *values: at(values[:-1]).dist(size=values[-1]),
-                logp=lambda y, *values: at(values).weighted_density(y, response),
-                signature="(k)->()" if family.has_categories else None,
-                **options,
-            )
+        return pm.CustomDist(
+            name,
+            *rows.arguments.values(),
+            dist=lambda *values: at(values[:-1]).dist(size=values[-1]),
+            logp=lambda y, *values: at(values).weighted_density(y, response),
+            signature="(k)->()" if family.has_categories else None,
+            **options,
+        )
 
     def _rows(self, given: Given) -> Rows:
         return Rows(*self.design.family.in_pymc(given, pt))
 
     @property
-    def _y(self) -> Array:
-        y = self.design.response.y
-        return y if self.design.family.is_continuous else y.astype(int)
+    def _y(self) -> Any:
+        return self.data[encoded("response")]
 
-    def _given(self, predictors: list[Any], cluster_weights: Any) -> Given:
-        family, response = self.design.family, self.design.response
-        parameters = family.all_parameters(self.constants, [pt.exp(own) for own in predictors[1:]])
+    def _given(self, predictor: Any, varying: list[Any], cluster_weights: Any) -> Given:
+        family = self.design.family
+        parameters = family.all_parameters(self.constants, varying)
         if family.is_ordinal:
             scale = pt.as_tensor(parameters[-1])[..., None]
-            below = _inverse_link(family.link, (self.thresholds - predictors[0][:, None]) / scale)
+            below = _inverse_link(family.link, (self.thresholds - predictor[:, None]) / scale)
             columns = [below[:, index] for index in range(len(family.threshold_labels))]
             centre = pt.stack(family.chances(columns), axis=1)
         elif family.is_nominal:
             centre = pt.stack(family.category_chances(parameters), axis=1)
         else:
-            centre = _inverse_link(family.link, predictors[0])
+            centre = _inverse_link(family.link, predictor)
         if family.support == "count":
             centre = pt.minimum(centre, _MAX_COUNT)
-        precision = cluster_weights
-        if (response.precision != 1).any():
-            precision = precision * response.precision
-        return Given(centre, parameters, response.trials, precision)
+        precision = cluster_weights * self.data.get(encoded("precision"), 1.0)
+        return Given(centre, parameters, self.data.get(encoded("trials"), 1.0), precision)

@@ -1,24 +1,21 @@
-"""Each distribution of effects in PyMC: its variables, their start, and their draws."""
+"""Each distribution of effects in PyMC: its variables, and those of new levels."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from bayesmixed.common import Array, draw_categories
 from bayesmixed.design.design import Design
-from bayesmixed.interop.names import owners_of, part
-from bayesmixed.likelihood.mass_points import State, expectation
+from bayesmixed.interop.free_variables import starting_points
+from bayesmixed.interop.names import encoded, owners_of, part, safe
 from bayesmixed.populations.mass_points import MassPoints
-from bayesmixed.populations.normal import NORMAL, Population
+from bayesmixed.populations.normal import Population
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.record import Priors
-from bayesmixed.progress import tracked
-from bayesmixed.pymc_model import blocks
+from bayesmixed.pymc_model.effects import Covariance, add_effects, level_dimension
 from bayesmixed.pymc_model.observation import Observation
-from bayesmixed.pymc_model.variables import constrained, dimension, pm, pt, scalar
-from bayesmixed.system.variances import Variances
+from bayesmixed.pymc_model.places import Place, placed, positive_at, shares_at
+from bayesmixed.pymc_model.shaping import EffectsGuide, Shaper
+from bayesmixed.pymc_model.variables import dimension, pm, pt, transformed
 
 
 class Parts(NamedTuple):
@@ -26,7 +23,9 @@ class Parts(NamedTuple):
 
     predictors: list[Any]
     curves: list[Any]  # of all smooths
+    data: dict[str, Any]
     observation: Observation
+    shaper: Shaper | None
 
 
 class NormalEffects:
@@ -36,150 +35,145 @@ class NormalEffects:
 
     def finish(self, parts: Parts, sum_out: bool) -> None:
         """Add the effects and the response. With `sum_out`, discrete variables are summed out."""
-        parts.observation.observe(self._added(parts, self._effects(parts)))
+        parts.observation.observe(self._with_effects(parts, 1.0))
 
-    def start(self, population: Population) -> dict[str, Array]:
-        """Starting values for the variables that normal effects do not have."""
-        return {}
+    def new_levels(self, index: int, levels: list[str]) -> dict[str, Any]:
+        """Add variables for further levels of a share, and say which data they replace."""
+        name, model = self.names[index], pm.modelcontext(None)
+        dims = dimension(name, "new_level", levels), model.named_vars_to_dims[part(name, "root")][0]
+        root = pt.dot(
+            np.linalg.inv(self.structure.shares[index].own.transform), model[part(name, "root")]
+        )
+        noise = pm.Normal(part(name, "new_z"), dims=dims)
+        return {encoded(name, "new_effects"): pt.dot(noise, root.T)}
 
-    def read(
-        self,
-        values: Callable[[str], Array],
-        coefficients: Array,
-        variances: Variances,
-        rng: np.random.Generator,
-        progress: bool,
-    ) -> Population:
-        """Fill in the effects and their roots, from each variable's draws by its name."""
-        for name, share in zip(self.names, self.structure.shares, strict=True):
-            to_internal, own = np.linalg.inv(share.own.transform), share.effects
-            effects = to_internal @ values(part(name, "effects")).transpose(0, 2, 1)
-            self.structure.effects_of(share.group, coefficients)[:, own] = effects
-            variances.roots[:, share.group, own, own] = to_internal @ values(part(name, "root"))
-        return NORMAL
-
-    def _codes(self, group: int) -> Array:
-        return self.design.rows.codes[group][self.design.leading]
-
-    def _effects(self, parts: Parts) -> list[Any]:
-        """What each share of a grouping factor adds to its predictor."""
-        found = []
-        for index, (name, share) in enumerate(zip(self.names, self.structure.shares, strict=True)):
-            group, rows = share.own, self.design.rows_of(share.predictor)
-            covariates = rows.covariates[share.group][share.effects, self.design.leading]
-            scales = self.structure.groups[share.group].scales[share.effects]
-            levels = pd.Index(group.levels, dtype=object)
-            effects = blocks.random_effects(
-                name,
-                pd.Categorical.from_codes(self._codes(share.group), levels),
-                {
-                    label: values if scale < 0 else parts.curves[scale]
-                    for label, values, scale in zip(group.effects, covariates, scales, strict=True)
-                },
-                sd=dict(zip(group.effects, self.priors.deviations[index], strict=True)),
-                correlation=self.priors.correlations[index],
-                correlated=group.blocks.tolist(),
-                shared=group.ties,
-                transform=group.transform if np.triu(group.transform, 1).any() else None,
+    def _with_effects(self, parts: Parts, weights: Any) -> list[Any]:
+        """The predictors. `weights` are those of the largest factor's levels."""
+        structure, predictors = self.structure, list(parts.predictors)
+        shares = sorted(
+            enumerate(structure.shares), key=lambda own: structure.order.index(own[1].group)
+        )
+        for index, share in shares:
+            group, name = share.own, self.names[index]
+            covariance = Covariance(
+                group.effects,
+                self.priors.deviations[index],
+                self.priors.correlations[index].parameters["eta"],
+                group.blocks,
+                group.ties,
+                group.transform if group.is_centred else None,
             )
-            found.append(effects)
-        return found
-
-    def _added(self, parts: Parts, effects: list[Any]) -> list[Any]:
-        predictors = list(parts.predictors)
-        for share, own in zip(self.structure.shares, effects, strict=True):
-            predictors[share.predictor] = predictors[share.predictor] + own
+            guide = (
+                EffectsGuide(parts.shaper, share, np.eye(len(group.effects)))
+                if parts.shaper
+                else None
+            )
+            own = weights if share.group == structure.order[-1] else 1.0
+            effects = add_effects(name, group.levels, covariance, guide, own)
+            effects = self._at_rows(
+                parts, name, "new_effects", effects, np.zeros(len(group.effects))
+            )
+            for effect, scale in enumerate(structure.groups[share.group].scales[share.effects]):
+                covariate = (
+                    parts.curves[scale]
+                    if scale >= 0
+                    else parts.data[encoded(name, "covariates")][:, effect]
+                )
+                predictors[share.predictor] += effects[:, effect] * covariate
         return predictors
+
+    def _at_rows(self, parts: Parts, name: str, role: str, by_level: Any, typical: Any) -> Any:
+        """Levels that the fit has not seen follow its own. One typical level stands for them."""
+        typical = np.asarray(typical, dtype=float)[None]
+        sizes = enumerate(typical.shape)
+        dims = [dimension(encoded(name, role), f"axis{k}", range(size), k > 0) for k, size in sizes]
+        spare = pm.Data(encoded(name, role), typical, dims=dims)
+        return pt.concatenate([by_level, spare])[parts.data[encoded(name, "index")]]
 
 
 class _StudentEffects(NormalEffects):
     """Such a model has one predictor, so each share is a whole factor."""
 
-    @property
-    def _largest(self) -> int:
-        return self.structure.order[-1]
+    def _weights(self, name: str, place: Place | None, dims: str) -> Any:
+        shape = pm.modelcontext(None)[safe(self.design.family.parameters[-1])] / 2
+        return transformed("Gamma", name, place, dims, alpha=shape, beta=shape)
 
     def finish(self, parts: Parts, sum_out: bool) -> None:
-        effects, name = self._effects(parts), self.names[self._largest]
-        by_level = dimension(name, "level", self.structure.groups[self._largest].levels)
-        shape = parts.observation.constants[-1] / 2
-        weights = constrained(pm.Gamma, part(name, "weight"), shape, shape, dims=by_level)
-        by_row = weights[self._codes(self._largest)]
-        effects[self._largest] = effects[self._largest] * by_row**-0.5
-        parts.observation.observe(self._added(parts, effects), by_row)
+        largest = self.structure.order[-1]
+        name, levels = self.names[largest], self.structure.groups[largest].levels
+        place = positive_at(np.ones(len(levels))) if parts.shaper else None
+        weights = self._weights(part(name, "weight"), place, level_dimension(name, levels))
+        predictors = self._with_effects(parts, weights)
+        parts.observation.observe(predictors, self._at_rows(parts, name, "new_weight", weights, 1))
 
-    def start(self, population: Population) -> dict[str, Array]:
-        levels = self.structure.groups[self._largest].levels
-        return {part(self.names[self._largest], "weight"): np.ones(len(levels))}
-
-    def read(
-        self,
-        values: Callable[[str], Array],
-        coefficients: Array,
-        variances: Variances,
-        rng: np.random.Generator,
-        progress: bool,
-    ) -> Population:
-        super().read(values, coefficients, variances, rng, progress)
-        weights = values(part(self.names[self._largest], "weight"))
-        self.structure.effects_of(self._largest, coefficients)[:] /= np.sqrt(weights)[:, None]
-        return StudentClusters(weights)
+    def new_levels(self, index: int, levels: list[str]) -> dict[str, Any]:
+        name, found = self.names[index], super().new_levels(index, levels)
+        if index == self.structure.order[-1]:
+            weights = self._weights(
+                part(name, "new_weight"), None, dimension(name, "new_level", levels)
+            )
+            found[encoded(name, "new_effects")] /= pt.sqrt(weights)[:, None]
+            found[encoded(name, "new_weight")] = weights.copy()
+        return found
 
 
 class _PointEffects(NormalEffects):
     def finish(self, parts: Parts, sum_out: bool) -> None:
-        (name,), (group,), codes = self.names, self.structure.groups, self._codes(0)
-        by_level = dimension(name, "level", group.levels)
-        locations, masses = self._points(name, group.spec.mass_points)
+        (name,), (group,), (share,) = self.names, self.structure.groups, self.structure.shares
+        by_level = level_dimension(name, group.levels)
+        locations, masses = self._points(name, group.spec.mass_points, parts.shaper)
+
+        def shifted(by: Any) -> list[Any]:
+            return [
+                own + by if k == share.predictor else own for k, own in enumerate(parts.predictors)
+            ]
+
         if not sum_out:
-            classes = pm.Categorical(part(name, "class"), masses, dims=by_level)
-            parts.observation.observe(self._added(parts, [locations[classes][codes]]))
+            start = self._fitted(parts.shaper) if parts.shaper else None
+            place = Place(None, start.memberships.argmax(axis=1)) if start else None
+            classes = placed("Categorical", part(name, "class"), place, by_level, p=masses)
+            dims = by_level, dimension(name, "effect", group.effects)
+            effects = pm.Deterministic(
+                part(name, "effects"), locations[classes][:, None], dims=dims
+            )
+            parts.observation.observe(
+                shifted(self._at_rows(parts, name, "new_effects", effects, [0])[:, 0])
+            )
             return
-        logs = []
+        logs, codes = [], self.design.rows.codes[0][self.design.leading]
         for point in range(group.spec.mass_points):
-            by_row = parts.observation.log_density(self._added(parts, [locations[point]]))
+            spread = pt.zeros_like(parts.data[encoded(name, "index")], float) + locations[point]
+            by_row = parts.observation.log_density(shifted(spread))
             totals = pt.inc_subtensor(pt.zeros(len(group.levels))[codes], by_row)
             logs.append(totals + pt.log(masses[point]))
         pm.Potential("mixture", pt.logsumexp(pt.stack(logs), axis=0).sum())
 
-    def _points(self, name: str, count: int) -> tuple[Any, Any]:
+    @staticmethod
+    def _fitted(shaper: Shaper) -> MassPoints:
+        assert isinstance(shaper.sketch.population, MassPoints)
+        return shaper.sketch.population
+
+    def _points(self, name: str, count: int, shaper: Shaper | None) -> tuple[Any, Any]:
         """Ordered locations with mean zero, and their masses."""
+        start = starting_points(self.design, self._fitted(shaper)) if shaper else None
         by_point = dimension(name, "point", range(1, count + 1))
-        masses = constrained(pm.Dirichlet, part(name, "mass"), np.full(count, 2.0), dims=by_point)
+        place = shares_at(start.masses) if start else None
+        masses = transformed(
+            "Dirichlet", part(name, "mass"), place, by_point, a=np.full(count, 2.0)
+        )
         by_gap = dimension(name, "gap_dim_0", range(count - 1))  # ArviZ's name for an unnamed one
-        gaps = constrained(scalar, part(name, "gap"), self.priors.deviations[0][0], dims=by_gap)
+        prior = self.priors.deviations[0][0]
+        place = positive_at(np.diff(start.locations)) if start else None
+        gaps = transformed(prior.name, part(name, "gap"), place, by_gap, **prior.parameters)
         heights = pt.concatenate([np.zeros(1), pt.cumsum(gaps)])
         centred = heights - pt.sum(masses * heights)
         return pm.Deterministic(part(name, "location"), centred, dims=by_point), masses
 
-    def start(self, population: Population) -> dict[str, Array]:
-        assert isinstance(population, MassPoints)
-        (name,), spread = self.names, self.design.spreads[self.structure.shares[0].predictor]
-        return {
-            part(name, "gap"): np.diff(population.locations).clip(spread / 10, 4 * spread),
-            part(name, "mass"): 0.9 * population.masses + 0.1 / len(population.masses),
-        }
-
-    def read(
-        self,
-        values: Callable[[str], Array],
-        coefficients: Array,
-        variances: Variances,
-        rng: np.random.Generator,
-        progress: bool,
-    ) -> Population:
-        """The classes were summed out, so they are drawn here."""
-        locations, masses = (values(part(self.names[0], role)) for role in ("location", "mass"))
-        matrix, effects = np.split(coefficients, [self.structure.width], axis=1)
-        memberships = np.zeros((effects.shape[1], masses.shape[1]))
-        for draw in tracked(range(len(matrix)), "Drawing classes", progress):
-            state = State(matrix[draw], variances.family[draw], locations[draw], masses[draw])
-            chances = expectation(self.design, state)[1].T
-            memberships += chances / len(matrix)
-            effects[draw] = locations[draw, draw_categories(chances, rng)]
-        points = MassPoints(locations, masses, memberships)
-        variances.roots[:, 0, 0, 0] = points.deviation
-        return points
+    def new_levels(self, index: int, levels: list[str]) -> dict[str, Any]:
+        name, model = self.names[index], pm.modelcontext(None)
+        by_level = dimension(name, "new_level", levels)
+        classes = pm.Categorical(part(name, "new_class"), model[part(name, "mass")], dims=by_level)
+        return {encoded(name, "new_effects"): model[part(name, "location")][classes][:, None]}
 
 
 _EFFECTS = {Population: NormalEffects, StudentClusters: _StudentEffects, MassPoints: _PointEffects}

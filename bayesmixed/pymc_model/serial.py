@@ -10,7 +10,7 @@ from bayesmixed.families.location_scale import row_deviation
 from bayesmixed.families.records import Given
 from bayesmixed.interop.names import part
 from bayesmixed.pymc_model.distributions import Rows
-from bayesmixed.pymc_model.variables import pm, pt
+from bayesmixed.pymc_model.variables import fixed_dimension, pm, pt
 from bayesmixed.serial.chain import Chain, regressions
 from bayesmixed.serial.parameters import coefficients_of
 from bayesmixed.serial.process import Process
@@ -58,7 +58,7 @@ def latent_process(design: Design, constants: list[Any]) -> Any:
         return Process(chain, values).coloured(rng.standard_normal((1, len(chain.gaps))))[0]
 
     cells = part(name, "cell")
-    pm.modelcontext(None).add_coord(cells, np.arange(len(chain.gaps)))
+    fixed_dimension(cells, np.arange(len(chain.gaps)))
     path = pm.CustomDist(
         part(name, "process"),
         _values(design, constants),
@@ -71,7 +71,7 @@ def latent_process(design: Design, constants: list[Any]) -> Any:
     return path[chain.cells[design.leading]]
 
 
-def observe_series(name: str, design: Design, constants: list[Any], given: Given) -> None:
+def observe_series(name: str, design: Design, constants: list[Any], given: Given, y: Any) -> Any:
     """All rows are one draw. For an order above 1, the residuals at times that are missing are
     variables too: the density divides by their stand-in prior, and so gives them their own."""
     chain, family = design.chain, design.family
@@ -97,7 +97,7 @@ def observe_series(name: str, design: Design, constants: list[Any], given: Given
         noise = family.draw(standard(others, np.zeros((1, len(chain.gaps)))), rng)
         return mean + deviation * Process(chain, values).coloured(noise)[0, chain.cells]
 
-    pm.CustomDist(
+    return pm.CustomDist(
         name,
         given.centre,
         row_deviation(given) * pt.ones(count),
@@ -107,6 +107,6 @@ def observe_series(name: str, design: Design, constants: list[Any], given: Given
         logp=logp,
         random=draw,
         signature="(n),(n),(k),(p),(m)->(n)",
-        observed=design.y,
+        observed=y,
         dims="row",
     )

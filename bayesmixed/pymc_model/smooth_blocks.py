@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import DataError, check_choice
+from bayesmixed.common import Array, DataError, check_choice
 from bayesmixed.design.frame import read_columns
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smooths import MAX_COVARIATES, checked_options
@@ -14,8 +14,9 @@ from bayesmixed.interop.names import part
 from bayesmixed.priors.defaults import default_coefficient, default_deviation
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.pymc_model.blocks import random_effects
-from bayesmixed.pymc_model.sparse_field import unit_field
-from bayesmixed.pymc_model.variables import dimension, each_prior, numbers, pm, pt, scalar, vector
+from bayesmixed.pymc_model.curves import add_coefficients
+from bayesmixed.pymc_model.matching import like_smooth
+from bayesmixed.pymc_model.variables import numbers, pt, scalar
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 from bayesmixed.terms.mixed_form import SmoothBasis
@@ -31,6 +32,7 @@ def penalised(
     form: str = "mixed",
     sd: Any = None,
     trend: Any = None,
+    start: Any = None,
 ) -> Any:
     """Add a term on a given basis. The other smooth blocks come down to this one.
 
@@ -43,80 +45,59 @@ def penalised(
     x : array
         The covariate.
     form : {"mixed", "random_walk"}
-        Independent coefficients on orthogonal columns or, for P-splines and walks on equally
-        spaced knots, a random walk on the raw coefficients. The curve's prior is the same; the
-        mixed form samples faster.
+        Independent coefficients on orthogonal columns. For P-splines and walks on equally spaced
+        knots, these may pass through ``<name>_walk``, the random walk on the raw coefficients. The
+        curve's prior is the same.
     sd : Prior, TensorVariable or a list of them, optional
         The prior of τ, the root mean square of the wiggly part, or τ itself; for a surface, one
         for each margin, and for an adaptive curve, one for each of its penalties.
     trend : Prior or TensorVariable, optional
         The prior of the standardised polynomial trend, or its normal prior's standard deviation.
         Both defaults suit a predictor that varies by about 1.
+    start : Fit, optional
+        A fit that has a smooth with the same covariates and options; see `linear`.
 
     Returns
     -------
     TensorVariable
         The term at `x`.
     """
+    return _term(name, basis, np.asarray(x, dtype=float), None, form, sd, trend, start)
+
+
+def _term(
+    name: str,
+    basis: SmoothBasis,
+    x: Array,
+    multiplier: Array | None,
+    form: str = "mixed",
+    sd: Any = None,
+    trend: Any = None,
+    start: Any = None,
+) -> Any:
     check_choice("spline form", form, ("mixed", "random_walk"))
-    x = np.asarray(x, dtype=float)
-    columns, free, count = basis.columns(x), basis.free, len(basis.strengths)
+    columns, count, guide = basis.columns(x), len(basis.strengths), None
+    if basis.field is None and multiplier is not None:
+        columns = columns * multiplier[:, None]
+    if start is not None:
+        guide = like_smooth(name, start, columns, count)
     given = (
         list(sd)
         if isinstance(sd, Sequence)
         else [default_deviation(1) if sd is None else sd] * count
     )
     roles = ["sd"] if count == 1 else [f"sd{index + 1}" for index in range(count)]
-    taus = [
-        tau
-        if isinstance(tau, pt.TensorVariable)
-        else scalar(part(name, role), check_support(tau, "positive", name))
-        for role, tau in zip(roles, given, strict=True)
-    ]
-    if basis.field is not None:
-        by_region = dimension(name, "basis", range(basis.size))
-        field = pm.Deterministic(
-            part(name, "coef"), taus[0] * unit_field(name, basis.field), dims=by_region
-        )
-        return field[x.astype(int).ravel()]
-    if count:
-        noise = pm.Normal(part(name, "z"), dims=dimension(name, "step", range(basis.size - free)))
-    if not count:  # a level with too few distinct values to bend
-        curve, wiggly = pt.zeros(len(x)), pt.zeros(0)
-    elif form == "mixed":
-        wiggly = (
-            noise
-            * sum(strength / tau**2 for strength, tau in zip(basis.strengths, taus, strict=True))
-            ** -0.5
-        )
-        curve = pt.dot(columns[:, free:], wiggly)
-    elif (walk := basis.walk) is None:
-        raise ValueError(
-            f"{name} is not a random walk on equally spaced knots. Use the mixed form."
-        )
-    else:
-        steps = taus[0] * walk.step_size * noise
-        path = pt.concatenate([np.zeros(walk.order), steps])
-        for _ in range(walk.order):
-            path = pt.cumsum(path)
-        curve = pt.dot(basis.raw(x) @ walk.detrending[1:] + walk.detrending[0], path)
-        wiggly = pt.dot(walk.from_steps, steps)
-
-    parts = [wiggly]
-    if free:
-        labels = [str(index + 1) for index in range(free)]
-        size = 1.0
-        if isinstance(trend, pt.TensorVariable):
-            size, trend = trend, Prior("Normal")
-        priors = each_prior(trend or default_coefficient(1), labels, "real")
-        slopes = size * vector(
-            part(name, "trend"), priors, labels, dimension(name, "degree", labels)
-        )
-        curve, parts = curve + pt.dot(columns[:, :free], slopes), [slopes, wiggly]
-    pm.Deterministic(
-        part(name, "coef"), pt.concatenate(parts), dims=dimension(name, "basis", range(basis.size))
-    )
-    return curve
+    taus = []
+    for index, (role, tau) in enumerate(zip(roles, given, strict=True)):
+        if not isinstance(tau, pt.TensorVariable):
+            place = guide and guide.shaper.deviation(guide.smooth.variance_labels[index])
+            tau = scalar(part(name, role), check_support(tau, "positive", name), place)
+        taus.append(tau)
+    trend = default_coefficient(1) if trend is None else trend
+    coefficients = add_coefficients(name, basis, form, taus, trend, guide)
+    if basis.field is None:
+        return pt.dot(columns, coefficients)
+    return coefficients[x.astype(int).ravel()] * (1.0 if multiplier is None else multiplier)
 
 
 def _fitted(
@@ -149,13 +130,10 @@ def _fitted(
 
 
 def _add(smooths: list[Smooth], evaluator: Evaluator, **priors: Any) -> Any:
-    return sum(add_smooth(smooth.label, smooth, evaluator, **priors) for smooth in smooths)
-
-
-def add_smooth(name: str, smooth: Smooth, evaluator: Evaluator, **priors: Any) -> Any:
-    curve = penalised(name, smooth.basis, smooth.inputs(evaluator), **priors)
-    multiplier = smooth.multiplier(evaluator)
-    return curve if multiplier is None else curve * multiplier
+    return sum(
+        _term(own.label, own.basis, own.inputs(evaluator), own.multiplier(evaluator), **priors)
+        for own in smooths
+    )
 
 
 def spline_basis(x: Any, **options: Any) -> SmoothBasis:
@@ -177,6 +155,7 @@ def spline(
     form: str = "mixed",
     sd: Any = None,
     trend: Any = None,
+    start: Any = None,
     **options: Any,
 ) -> Any:
     """Add the penalised spline ``s(x, by=by, **options)``.
@@ -184,7 +163,7 @@ def spline(
     Without `by`, it sums to zero over the rows. With it, the term includes the main effect of
     `by`. For the other arguments and the result, see `penalised`.
     """
-    return _add(*_fitted("s", name, [x], options, by), form=form, sd=sd, trend=trend)
+    return _add(*_fitted("s", name, [x], options, by), form=form, sd=sd, trend=trend, start=start)
 
 
 def surface(
@@ -196,6 +175,7 @@ def surface(
     trend: Any = None,
     others: Sequence[Any] = (),
     kind: str = "te",
+    start: Any = None,
     **options: Any,
 ) -> Any:
     """Add the surface ``te(x, z, *others, **options)``.
@@ -206,12 +186,12 @@ def surface(
     check_choice("kind of surface", kind, ("te", "ti", "s"))
     if len(others) > MAX_COVARIATES - 2:
         raise ValueError(f"others must be a list of up to {MAX_COVARIATES - 2} more covariates.")
-    return _add(*_fitted(kind, name, [x, z, *others], options), sd=sd, trend=trend)
+    return _add(*_fitted(kind, name, [x, z, *others], options), sd=sd, trend=trend, start=start)
 
 
-def markov_field(name: str, regions: Any, graph: Any, *, sd: Any = None) -> Any:
+def markov_field(name: str, regions: Any, graph: Any, *, sd: Any = None, start: Any = None) -> Any:
     """Add ``mrf(regions)`` on a graph in any form that `Model` takes; see `penalised`."""
-    return _add(*_fitted("mrf", name, [regions], {}, graph=graph), sd=sd)
+    return _add(*_fitted("mrf", name, [regions], {}, graph=graph), sd=sd, start=start)
 
 
 def random_walk(
@@ -223,12 +203,16 @@ def random_walk(
     form: str = "mixed",
     sd: Any = None,
     trend: Any = None,
+    start: Any = None,
 ) -> Any:
     """Add ``rw(levels, order=order, by=by)``; see `spline`."""
-    return _add(*_fitted("rw", name, [levels], {"order": order}, by), form=form, sd=sd, trend=trend)
+    smooths, evaluator = _fitted("rw", name, [levels], {"order": order}, by)
+    return _add(smooths, evaluator, form=form, sd=sd, trend=trend, start=start)
 
 
-def free_curves(name: str, x: Any, groups: Any, *, sd: Prior | None = None, **options: Any) -> Any:
+def free_curves(
+    name: str, x: Any, groups: Any, *, sd: Prior | None = None, start: Any = None, **options: Any
+) -> Any:
     """Add ``fs(x, groups, **options)``; `sd` is the prior of each of its three deviations.
 
     The variables and the result are those of `random_effects`.
@@ -238,4 +222,6 @@ def free_curves(name: str, x: Any, groups: Any, *, sd: Prior | None = None, **op
         str(i + 1): c for i, c in enumerate(basis.columns(numbers(x, name)).T)
     }
     shared = [0] + [1] * basis.free + [2] * (basis.size - basis.free)
-    return random_effects(name, groups, effects, sd=sd, correlated=False, shared=shared)
+    return random_effects(
+        name, groups, effects, sd=sd, correlated=False, shared=shared, start=start
+    )

@@ -1,6 +1,6 @@
 """Named PyMC variables from priors. Importing this imports PyMC."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -12,6 +12,7 @@ from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels
 from bayesmixed.interop.names import part, unused
 from bayesmixed.priors.distribution import Prior, check_support
+from bayesmixed.pymc_model.places import Place, entry_of, placed
 
 pm = import_quietly("pymc")
 pt = import_quietly("pytensor.tensor")
@@ -39,22 +40,33 @@ def _names_in_use() -> set[str]:
     return {*model.named_vars, *model.coords, *(value.name for value in model.value_vars)}
 
 
-def free_name(name: str) -> str:
+def free_name(name: str, *reserved: str) -> str:
     """A name like this one that PyMC takes, and that the current model does not use yet."""
-    return unused(f"{name}_" if name.endswith(":") else name, _names_in_use())
+    return unused(f"{name}_" if name.endswith(":") else name, {*_names_in_use(), *reserved})
 
 
-def constrained(distribution: Callable[..., Any], name: str, *values: Any, **options: Any) -> Any:
-    """A vector with bounds. nutpie names a dimension after it, so it is drawn without commas."""
+def transformed(distribution: str, name: str, place: Place | None, dims: Any, **values: Any) -> Any:
+    """A vector that a sampler moves in other coordinates. nutpie names a dimension after those, so
+    it is drawn without commas."""
     if _without_commas(name) == name:
-        return distribution(name, *values, **options)
-    drawn = distribution(free_name(_without_commas(name)), *values, **options)
+        return placed(distribution, name, place, dims, **values)
+    drawn = placed(distribution, free_name(_without_commas(name)), place, dims, **values)
     drawn.tag.known_as = name
-    return pm.Deterministic(name, drawn, dims=options.get("dims"))
+    return pm.Deterministic(name, drawn, dims=dims)
 
 
-def scalar(name: str, prior: Prior, **options: Any) -> Any:
-    return getattr(pm, prior.name)(name, **prior.parameters, **options)
+def unbounded(distribution: str, name: str, place: Place | None, dims: Any, **values: Any) -> Any:
+    """A vector that keeps its name, commas and all, whether or not it has a place."""
+    variable, model = placed(distribution, name, place, dims, **values), pm.modelcontext(None)
+    if place is not None and "," in name:
+        # Else nutpie would name dimensions after the coordinates in which it moves.
+        value, own = model.rvs_to_values[variable], model.named_vars_to_dims[variable.name]
+        model.named_vars_to_dims[value.name] = own
+    return variable
+
+
+def scalar(name: str, prior: Prior, place: Place | None = None) -> Any:
+    return placed(prior.name, name, place, None, **prior.parameters)
 
 
 def numbers(values: Any, name: str) -> Array:
@@ -72,30 +84,41 @@ def each_prior(prior: Prior | Mapping[str, Prior], labels: list[str], support: s
     return [check_support(prior.get(label), support, label) for label in labels]
 
 
-def dimension(owner: str, role: str, labels: Iterable[Any]) -> str:
+def fixed_dimension(name: str, labels: Any) -> None:
+    """With a length that can change, PyMC 5 would draw the dimension's variables from their priors
+    whenever a posterior does not label it alike."""
+    pm.modelcontext(None).add_coord(name, labels, length=pt.constant(len(labels), dtype="int64"))
+
+
+def dimension(owner: str, role: str, labels: Iterable[Any], is_fixed: bool = True) -> str:
     """Declare a dimension, and return the name that variables use for it."""
     model, labels = pm.modelcontext(None), tuple(level_labels(labels))
     name = _without_commas(part(owner, role))
     taken = {other for other, values in model.coords.items() if values != labels}
     if name != part(owner, role):
-        model.add_coord(part(owner, role), labels)  # for looking the labels up
-    model.add_coord(name := unused(name, taken), labels)
+        fixed_dimension(part(owner, role), labels)  # for looking the labels up
+    (fixed_dimension if is_fixed else model.add_coord)(name := unused(name, taken), labels)
     return name
 
 
 def vector(
-    name: str, priors: list[Prior], labels: list[str], dims: str, positive: bool = False
+    name: str,
+    priors: list[Prior],
+    labels: list[str],
+    dims: str,
+    place: Place | None,
+    positive: bool = False,
 ) -> Any:
     """One vector variable if the priors share a distribution, and else a stack of scalars."""
     first = priors[0]
     if all(prior.name == first.name for prior in priors):
         values = {key: np.array([p.parameters[key] for p in priors]) for key in first.parameters}
-        if positive:
-            return constrained(getattr(pm, first.name), name, dims=dims, **values)
-        return getattr(pm, first.name)(name, dims=dims, **values)
-    entries = []
+        return (transformed if positive else unbounded)(first.name, name, place, dims, **values)
+    entries: list[Any] = []
     for label, prior in zip(labels, priors, strict=True):
-        entries.append(scalar(free_name(part(name, label)), prior))
+        entries.append(
+            scalar(free_name(part(name, label)), prior, place and entry_of(place, entries))
+        )
         entries[-1].tag.known_as = part(name, label)
     return pm.Deterministic(name, pt.stack(entries), dims=dims)
 
@@ -103,3 +126,13 @@ def vector(
 def known_as(variable: Any) -> str:
     """The name that a free variable would have had if nothing had stood in the way."""
     return getattr(variable.tag, "known_as", variable.name)
+
+
+def in_order(parts: list[tuple[Array, Any]]) -> Any:
+    """Vectors, each with its entries' places, as one vector by rising place."""
+    parts = sorted((own for own in parts if len(own[0])), key=lambda own: own[0][0])
+    if not parts:
+        return pt.zeros(0)
+    order = np.argsort(np.concatenate([places for places, _ in parts]))
+    joined = pt.concatenate([values for _, values in parts])
+    return joined if (np.diff(order) > 0).all() else joined[order]

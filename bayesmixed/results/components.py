@@ -7,9 +7,13 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import threshold_maps
-from bayesmixed.interop.names import pair_labels
+from bayesmixed.interop.names import entry_labels, pair_labels
 from bayesmixed.results.inference import Inference, deviations_and_correlations
+from bayesmixed.results.tables import draws_table
+from bayesmixed.sampling.record import Extension
 from bayesmixed.serial.parameters import coefficients_of
+
+_MOST_ENTRIES = 12
 
 
 def coefficient_table(inference: Inference, predictor: int, level: float) -> pd.DataFrame:
@@ -68,3 +72,15 @@ def freedom_by_term(structure: Structure, freedom: Array) -> pd.Series:
     for share, value in zip(structure.shares, freedom[structure.width :], strict=True):
         totals[share.prefix + share.own.label] = value
     return pd.Series(totals, name="edf", dtype=float).clip(lower=0)
+
+
+def extension_table(extension: Extension, level: float) -> pd.DataFrame:
+    """The user's own variables, but for those that would fill the page."""
+    frames = []
+    for name, (dims, values) in extension.variables.items():
+        if 0 < values[0].size <= _MOST_ENTRIES:
+            labels = entry_labels(name, [extension.labels[dim] for dim in dims])
+            frames.append(
+                draws_table(values.reshape(len(values), -1).astype(float), level).frame(labels)
+            )
+    return pd.concat(frames) if frames else pd.DataFrame()

@@ -1,6 +1,5 @@
 """Whether a posterior's draws can be trusted, in numbers and in words."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.interop.names import entry_labels
 from bayesmixed.sampling.convergence import MAX_RHAT, convergence
 from bayesmixed.sampling.corrected.sampler import MAX_QUADRATURE_ERROR
 
@@ -71,8 +71,9 @@ class Diagnosis:
         return "\n".join([f"{verdict}: {figures}.", *(f"- {text}" for text in self.problems)])
 
 
-def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
-    table = _convergence(posterior)
+def diagnose(posterior: Any, statistics: dict[str, Array], may_be_fixed: bool = False) -> Diagnosis:
+    """In a user's model, an entry that never moves `may_be_fixed` on purpose, and is left out."""
+    table = _convergence(posterior, may_be_fixed)
     divergences, problems = int(statistics["diverging"].sum()), []
     if divergences:
         problems.append(
@@ -121,10 +122,14 @@ def diagnose(posterior: Any, statistics: dict[str, Array]) -> Diagnosis:
     return Diagnosis(table, divergences, tuple(problems), acceptance, tail, error)
 
 
-def _convergence(posterior: Any) -> pd.DataFrame:
-    labels, columns = [], []
+def _convergence(posterior: Any, may_be_fixed: bool) -> pd.DataFrame:
+    labels: list[str] = []
+    columns = []
     for name, variable in posterior.data_vars.items():
-        for place in itertools.product(*(variable[dim].values for dim in variable.dims[2:])):
-            labels.append(f"{name}[{', '.join(map(str, place))}]" if place else name)
+        labels += entry_labels(name, [variable[dim].values for dim in variable.dims[2:]])
         columns.append(variable.values.reshape(*variable.shape[:2], -1))
-    return pd.DataFrame(convergence(np.concatenate(columns, axis=2))._asdict(), index=labels)
+    values, index = np.concatenate(columns, axis=2, dtype=float), pd.Index(labels)
+    moves = np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values[0, 0])
+    if may_be_fixed and moves.any():
+        values, index = values[:, :, moves], index[moves]
+    return pd.DataFrame(convergence(values)._asdict(), index=index)

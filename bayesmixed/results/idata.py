@@ -11,10 +11,8 @@ from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_labels
 from bayesmixed.interop.names import owners_of, pair_labels, part, response_name
 from bayesmixed.priors.record import Priors
+from bayesmixed.results.idata_free import free_dataset
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting
-from bayesmixed.results.pointwise import row_densities
-from bayesmixed.results.prediction import predict_draws
-from bayesmixed.results.requests import Request
 from bayesmixed.serial.parameters import coefficients_of
 
 
@@ -75,12 +73,13 @@ def posterior_dataset(
     for shrinkage, tau in zip(structure.shrinkages, result.variances.smooth.T, strict=True):
         add(part(owners.terms[shrinkage.label], "sd"), tau)
     for smooth in structure.smooths:
-        name = owners.terms[smooth.label]
-        basis = np.arange(smooth.basis.size)
+        name, values = owners.terms[smooth.label], result.coefficients[:, smooth.span]
+        if most_levels is None:
+            values = smooth.basis.by_region(values)
+        basis = np.arange(values.shape[1])
         if most_levels is not None and smooth.basis.field is not None:
             basis = evenly_spaced(len(basis), most_levels)
-        values = result.coefficients[:, smooth.start + basis]
-        add(part(name, "coef"), values, {part(name, "basis"): basis}, copy=False)
+        add(part(name, "coef"), values[:, basis], {part(name, "basis"): basis}, copy=False)
     for name, share in zip(owners.shares, structure.shares, strict=True):
         index, group = share.group, share.own
         levels = np.arange(len(group.levels))
@@ -100,6 +99,19 @@ def posterior_dataset(
         )
         if (weights := inference.population_of(index).weights_of(levels)) is not None:
             add(part(name, "weight"), weights, by_level)
+    if (extension := result.extension) is not None:
+        for name, (dims, values) in extension.variables.items():
+            labels = [extension.labels[dim] for dim in dims]
+            if most_levels is not None:
+                kept = [evenly_spaced(len(own), most_levels) for own in labels]
+                values = values[np.ix_(np.arange(len(values)), *kept)]
+                labels = [own[places] for own, places in zip(labels, kept, strict=True)]
+                dims = tuple(part(name, dim) for dim in dims)
+            variables[name] = (
+                ("chain", "draw", *dims),
+                values.reshape(chains, draws, *values.shape[1:]).copy(),
+            )
+            coords |= dict(zip(dims, labels, strict=True))
     attributes = {"inference_library": "bayesmixed", "sampler": result.sampler}
     return import_quietly("xarray").Dataset(variables, coords, attributes)
 
@@ -115,34 +127,25 @@ def by_draw(
     )
 
 
-def basic_groups(inference: DrawsInference, design: Design) -> dict[str, Any]:
-    xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
-    statistics = {k: (("chain", "draw"), v.copy()) for k, v in inference.result.statistics.items()}
-    observed = {response_name(design): ("row", _typed(design, design.response.y.copy()))}
-    return {
-        "posterior": posterior,
-        "sample_stats": xarray.Dataset(statistics, {k: posterior[k] for k in ("chain", "draw")}),
-        "observed_data": xarray.Dataset(observed, {"row": row_labels(design)}),
-    }
-
-
-def _typed(design: Design, values: Array) -> Array:
+def typed(design: Design, values: Array) -> Array:
     """ArviZ tells discrete responses by their type."""
     return values if design.family.is_continuous else values.astype(int)
 
 
-def further_groups(
-    inference: DrawsInference, design: Design, priors: Priors, group: str, seed: int
-) -> dict[str, Any]:
-    if group == "prior":
-        from bayesmixed.pymc_model.build import sample_prior  # imports PyMC
-
-        drawn = sample_prior(design, priors, 500, np.random.default_rng(seed))
-        return {name: values for name, values in drawn.items() if name.startswith("prior")}
-    if group == "log_likelihood":
-        values = row_densities(inference, design, seed)
-    else:
-        request = Request("response", "conditional", "observation", 0.95, seed)
-        drawn = predict_draws(inference, design, design.frame[design.usable], request)
-        values = _typed(design, np.require(drawn.to_numpy().T, requirements="W"))
-    return {group: by_draw(inference, response_name(design), values, "row", row_labels(design))}
+def basic_groups(inference: DrawsInference, design: Design, priors: Priors) -> dict[str, Any]:
+    """What the tables report comes first in the posterior, and then what only PyMC needs."""
+    xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
+    free = free_dataset(inference, design, priors)
+    posterior = posterior.assign({name: free[name] for name in free if name not in posterior})
+    posterior = posterior.assign_coords(
+        {k: free[k] for k in free.coords if k not in posterior.coords}
+    )
+    statistics = {k: (("chain", "draw"), v.copy()) for k, v in inference.result.statistics.items()}
+    groups = {
+        "posterior": posterior,
+        "sample_stats": xarray.Dataset(statistics, {k: posterior[k] for k in ("chain", "draw")}),
+    }
+    if inference.has_likelihood:
+        observed = {response_name(design): ("row", typed(design, design.response.y.copy()))}
+        groups["observed_data"] = xarray.Dataset(observed, {"row": row_labels(design)})
+    return groups

@@ -9,6 +9,7 @@ from bayesmixed.common import FitWarning, warn
 from bayesmixed.design.design import Design
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.versions import container, dataset, groups_of, with_groups
+from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata import basic_groups, posterior_dataset
 from bayesmixed.results.inference import DrawsInference
 
@@ -16,15 +17,22 @@ _DRAWS = ("chain", "draw")
 
 
 class IdataCopy:
-    def __init__(self, inference: DrawsInference, design: Design) -> None:
-        self._inference, self._design = inference, design
+    def __init__(self, inference: DrawsInference, design: Design, priors: Priors) -> None:
+        self._inference, self._design, self._priors = inference, design, priors
         self._added: dict[str, Any] = {}
         self._watching = False
 
     @cached_property
     def idata(self) -> Any:
         self._watching = True
-        return container(basic_groups(self._inference, self._design) | self._added)
+        groups = basic_groups(self._inference, self._design, self._priors)
+        for name, values in self._added.items():
+            groups[name] = groups[name].assign(values) if name == "posterior" else values
+        return container(groups)
+
+    def start_with(self, groups: dict[str, Any]) -> None:
+        """Those that came with the user's draws."""
+        self._added |= groups
 
     def replace(self, idata: Any) -> None:
         self.idata, self._watching = idata, True
@@ -37,13 +45,18 @@ class IdataCopy:
 
     def add(self, groups: dict[str, Any]) -> None:
         """Make a new container, so that one which the user already holds does not change."""
-        self._added |= groups
+        self._added |= {k: _with_additions(own, self._added.get(k)) for k, own in groups.items()}
         if not (present := groups_of(self.idata)):
             self.forget()
             return
         kept, fitting = self._kept_draws(), {}
         for name, values in groups.items():
-            if not name.startswith("prior") and not self._is_whole(kept):
+            if "draw" in values.dims and not name.startswith("prior") and not self._is_whole(kept):
+                if kept is None and name == "posterior":
+                    raise ValueError(
+                        "idata holds other draws than the fit, so the fit's means do not belong "
+                        "among them. Run `del fit.idata` to get the fit's own back."
+                    )
                 if kept is None:
                     warn(
                         f"The new {name} belongs to the fit's own draws, which are not those in "
@@ -51,7 +64,10 @@ class IdataCopy:
                         FitWarning,
                     )
                 values = values.sel(kept or {})
-            fitting[name] = _with_additions(values, present.get(name))
+            if name == "posterior":
+                fitting[name] = present[name].assign(values)
+            else:
+                fitting[name] = _with_additions(values, present.get(name))
         self.idata = with_groups(self.idata, fitting)
 
     def warn_of_other_draws(self) -> None:

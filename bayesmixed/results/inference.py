@@ -109,6 +109,7 @@ class NormalInference:
         return self.result.coefficients
 
     rough_mean = mean
+    has_likelihood = True
 
     @cached_property
     def as_draws(self) -> "DrawsInference":
@@ -249,6 +250,11 @@ class DrawsInference:
     @property
     def as_draws(self) -> "DrawsInference":
         return self
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the draws are given the model's own likelihood, and not one of the user's."""
+        return self.result.extension is None or self.result.extension.has_likelihood
 
     def population_of(self, group: int) -> Population:
         return self.result.population if group == self.structure.order[-1] else NORMAL

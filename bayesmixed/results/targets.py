@@ -87,7 +87,7 @@ class Targets:
         self.times = np.full(len(frame), np.nan)
         self.places = np.flatnonzero(complete)
         self.has_new_groups = False
-        self._whole = None
+        self.whole: Chunk | None = None
         if not complete.any():
             return
         frame = frame[complete]
@@ -101,8 +101,8 @@ class Targets:
         if data is not None or not design.usable.all():
             marks = design.undetermined(frame, needs.predictors, needs.effects)
             answerable &= _determined(marks, len(frame))
-        self._whole = whole if answerable.all() else whole.take(answerable)
-        self.places = self._whole.places
+        self.whole = whole if answerable.all() else whole.take(answerable)
+        self.places = self.whole.places
 
     def _on_the_clock(self, design: Design, frame: pd.DataFrame) -> pd.DataFrame:
         """Keep the rows' times, and move each row to the middle of its interval."""
@@ -111,11 +111,11 @@ class Targets:
         return in_intervals(frame, family.interval_of(times), formula, family, learnt)
 
     def chunks(self, cells_a_row: int) -> Iterator[Chunk]:
-        if self._whole is None:
+        if self.whole is None:
             return
         size = max(_CHUNK_CELLS // cells_a_row, 1)
         for start in tracked(range(0, len(self.places), size), "Predicting"):
-            yield self._whole.take(slice(start, start + size))
+            yield self.whole.take(slice(start, start + size))
 
 
 def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:

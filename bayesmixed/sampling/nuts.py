@@ -9,7 +9,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound
 from bayesmixed.interop.imports import import_quietly
-from bayesmixed.interop.versions import callback_model, dataset
+from bayesmixed.interop.versions import NUTPIE_STATISTICS, callback_model, dataset
 from bayesmixed.sampling.callbacks import make_callbacks
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start import Start
@@ -59,10 +59,8 @@ def _run_once(compiled: Any, settings: Settings, cores: int | None) -> tuple[Any
         sampler.cancel()
         raise
     found = dataset(trace, "sample_stats")
-    names = {"diverging": "diverging", "energy": "energy", "lp": "logp", "step_size": "step_size"}
-    names |= {"n_steps": "n_steps", "tree_depth": "depth", "acceptance_rate": "mean_tree_accept"}
-    names |= {"reached_max_treedepth": "maxdepth_reached"}
-    return dataset(trace, "posterior"), {key: found[name].values for key, name in names.items()}
+    statistics = {key: found[name].values for key, name in NUTPIE_STATISTICS.items()}
+    return dataset(trace, "posterior"), statistics
 
 
 def _starts(size: int) -> Callable[[int], Array]:

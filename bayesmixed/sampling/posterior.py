@@ -1,7 +1,6 @@
 """Running a sampler, and gathering what a fit reports."""
 
 from contextlib import AbstractContextManager
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.failure import require_finite
-from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sample_blocked
 from bayesmixed.sampling.choice import draw_cost
@@ -19,7 +17,7 @@ from bayesmixed.sampling.corrected.sampler import Correction
 from bayesmixed.sampling.modes import Modes, find_modes, strayed
 from bayesmixed.sampling.record import Draws, Posterior, Settings
 from bayesmixed.sampling.shaped.sampler import sample_shaped
-from bayesmixed.sampling.start import find_start, is_crowded
+from bayesmixed.sampling.start import find_start, for_starting
 from bayesmixed.system.choice import choose_system, factorise, freedom
 from bayesmixed.system.jacobian import given_curves, linearised
 from bayesmixed.system.variances import PriorRoot, Variances, some_draws
@@ -78,10 +76,7 @@ def sample_posterior(
     own, draws, sampler = found
     require_finite(draws.coefficients.sum(axis=0), *draws.variances)
     with _blas_for(design, sampler):
-        freedoms = _mean_freedom(own, priors, draws.coefficients.mean(axis=0), draws.variances)
-    if own.structure.groups:
-        freedoms[-1] = draws.population.freedom(freedoms[-1])
-    return own, Posterior(*draws, freedoms, sampler)
+        return own, Posterior(*draws, mean_freedom(own, priors, draws), sampler)
 
 
 def _blas_for(design: Design, sampler: str) -> AbstractContextManager[None]:
@@ -93,12 +88,9 @@ def _blas_for(design: Design, sampler: str) -> AbstractContextManager[None]:
 def _start(
     design: Design, priors: Priors, sampler: str, variances: Variances | None, settings: Settings
 ) -> tuple[Design, Modes]:
-    if sampler == "blocked":
-        design = replace(design, equations="rough")
-    else:
-        design = replace(design.with_dense_fields(f"the {sampler} sampler"), equations="dense")
-    if not is_crowded(design):
-        design = with_pilot(design, priors.as_normal(design.structure.unpenalised))
+    design = for_starting(
+        design, priors, None if sampler == "blocked" else f"the {sampler} sampler"
+    )
     return design, find_modes(design, find_start(design, priors, variances, settings.progress))
 
 
@@ -148,11 +140,11 @@ def _nuts_failed(design: Design, draws: Draws) -> bool:
     return bool(diverged.any()) or not has_mixed
 
 
-def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Variances) -> Array:
+def mean_freedom(design: Design, priors: Priors, draws: Draws) -> Array:
     """Degrees of freedom of the model linearised at the mean, averaged over variance draws."""
-    structure = design.structure
+    structure, variances = design.structure, draws.variances
     # A Gaussian's weights need no effects, and a latent process finds its own mode.
-    mean = np.pad(mean, (0, structure.size))[: structure.size]
+    mean = np.pad(draws.coefficients.mean(axis=0), (0, structure.size))[: structure.size]
     columns = given_curves(structure, design.rows, mean)
     predictor = design.rows.offset + columns.times(mean)
     family = variances.family.mean(axis=0)
@@ -165,4 +157,7 @@ def _mean_freedom(design: Design, priors: Priors, mean: Array, variances: Varian
         root = PriorRoot.of(structure, draw)
         scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
         freedoms.append(freedom(factorise(equations, root, scale, prior)))
-    return np.mean(freedoms, axis=0)
+    found = np.mean(freedoms, axis=0)
+    if structure.groups:
+        found[-1] = draws.population.freedom(found[-1])
+    return found

@@ -66,6 +66,15 @@ MAX_STORED = 5 * 10**8
 MAX_KEPT = 4 * 10**7
 
 
+class Extension(NamedTuple):
+    """What a user made of the PyMC model, whose draws they brought back."""
+
+    variables: dict[str, tuple[tuple[str, ...], Array]]  # their own: dimensions, and draws first
+    labels: dict[str, Array]  # by dimension
+    has_likelihood: bool  # the model's own
+    has_further_data: bool
+
+
 @dataclass(frozen=True)
 class Posterior:
     """A fit as draws, with the chains one after another on the first axis."""
@@ -77,3 +86,4 @@ class Posterior:
     on_demand: OnDemand | None  # stands in for the largest factor's coefficients
     degrees_of_freedom: Array
     sampler: str
+    extension: Extension | None = None

@@ -1,5 +1,6 @@
 """Where the samplers start: the likelihood fit, moved off the boundary."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.failure import is_degenerate, require_noise
 from bayesmixed.likelihood.initial import off_plateaus
 from bayesmixed.likelihood.objective import Objective, WithFurtherParameters, dense_factor
+from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.likelihood.populations import FITTERS
 from bayesmixed.likelihood.search import maximise
 from bayesmixed.populations.normal import Population
@@ -44,8 +46,23 @@ def is_crowded(design: Design) -> bool:
     return 4 * linear > design.count
 
 
+def for_starting(design: Design, priors: Priors, dense_for: str | None) -> Design:
+    """With a pilot fit, and with dense equations if `dense_for` names what needs them."""
+    if dense_for is None:
+        design = replace(design, equations="rough")
+    else:
+        design = replace(design.with_dense_fields(dense_for), equations="dense")
+    if is_crowded(design):
+        return design
+    return with_pilot(design, priors.as_normal(design.structure.unpenalised))
+
+
 def find_start(
-    design: Design, priors: Priors, variances: Variances | None, progress: bool = False
+    design: Design,
+    priors: Priors,
+    variances: Variances | None,
+    progress: bool = False,
+    seeks_rivals: bool = True,
 ) -> Start:
     """Start at the given variances, or at REML's.
 
@@ -54,7 +71,8 @@ def find_start(
     structure, prior = design.structure, priors.as_normal(design.structure.unpenalised)
     objective, variances, population = FITTERS[design.population].open(design, prior, variances)
     rivals: tuple[Variances, ...] = ()
-    if not population.is_discrete and not (variances is not None and is_crowded(design)):
+    is_settled = variances is not None and (is_crowded(design) or not seeks_rivals)
+    if not (population.is_discrete or is_settled):
         try:
             variances, rivals = _peaks(objective, variances, progress)
         except np.linalg.LinAlgError:

@@ -17,6 +17,7 @@ from bayesmixed.families.links import IDENTITY
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Outcomes
 from bayesmixed.families.rows import parameter_matrix
+from bayesmixed.serial import bands
 from bayesmixed.serial.chain import Chain
 from bayesmixed.serial.coupled import Coupled, Directions
 from bayesmixed.serial.parameters import process_slopes, process_values
@@ -116,6 +117,11 @@ class ResidualTerms:
         return self._positive(
             self._family.safe_curvature(self._outcomes, centres, score, curvature, expected)
         )
+
+    def drawn_path(self, rng: np.random.Generator) -> Array:
+        """The standardised residuals of all cells, with the missing ones drawn given the rest."""
+        noise = rng.standard_normal(self._path.shape) * self._chain.missing
+        return (self._path + bands.solve(self.process.missing_root, noise, True))[0]
 
     def own_determinant(self, part: str) -> float:
         return 0.0

@@ -149,3 +149,10 @@ class Field:
         components = self._components.T.tocsr().indices
         level = (typical * self.pin_strength) ** 0.5
         return PinnedForm(components, self._components.sum(axis=1), level, scale**-0.5)
+
+    def pinned_noise(self, values: Array) -> Array:
+        """For fields with τ = 1, one a row: a z that gives each. Of those that differ in the
+        overall level of g, which no field shows, it is the one at which g is the field itself."""
+        form = self.pinned_form
+        at_pins = (self._means @ values.T).T / form.level - values[:, self.pins]
+        return (values + at_pins[:, form.components]) / form.scale

@@ -87,6 +87,7 @@ class SmoothBasis:
     strengths: Array  # variances by penalised columns
     walk: Walk | None = None
     field: Field | None = None
+    source: Field | None = None  # the large map, if the columns are its eigenvectors
 
     @classmethod
     def of_field(cls, field: Field) -> "SmoothBasis":
@@ -113,6 +114,12 @@ class SmoothBasis:
                 rows = slice(start, start + _CHUNK)
                 columns[rows] = self.raw(x[rows], derivative) @ self.transform[1:]
         return columns if derivative else np.add(columns, self.transform[0], out=columns)
+
+    def by_region(self, coefficients: Array) -> Array:
+        """Draws of the coefficients as they are for a large map, if this basis came from one."""
+        if self.source is None:
+            return coefficients
+        return coefficients @ (self.transform[0] + self.transform[1:]).T
 
     def banded(self, x: Array) -> tuple[Any, Any]:
         """The columns as a sparse matrix times a transform."""
@@ -233,7 +240,9 @@ def in_eigenvectors(label: str, field: Field, reason: str) -> SmoothBasis:
     """The same field on dense columns with independent priors. `reason` is what needs them."""
     check_dense_regions(label, field.size, reason)
     root, regions = field_root(field.adjacency.toarray()), np.arange(field.size)[:, None]
-    return mixed_form(label, Indicators(field.size), regions, field.shares, root)
+    return replace(
+        mixed_form(label, Indicators(field.size), regions, field.shares, root), source=field
+    )
 
 
 def check_dense_regions(label: str, regions: int, reason: str) -> None:

@@ -10,6 +10,7 @@ from bayesmixed.likelihood.record import Estimate
 from bayesmixed.sampling.record import Posterior
 from bayesmixed.storage.plain import Plain, Record, Shape, require
 from bayesmixed.storage.records.covariance import covariance_from, covariance_record
+from bayesmixed.storage.records.extension import extension_from, extension_record
 from bayesmixed.storage.records.on_demand import on_demand_from, on_demand_record
 from bayesmixed.storage.records.population import population_from, population_record
 from bayesmixed.system.variances import Variances, roots_shape
@@ -63,7 +64,9 @@ def posterior_record(posterior: Posterior) -> Plain:
         "population": population_record(posterior.population),
         "degrees_of_freedom": posterior.degrees_of_freedom,
         "statistics": statistics,
-    }
+    } | (
+        {} if posterior.extension is None else {"extension": extension_record(posterior.extension)}
+    )
 
 
 def posterior_from(record: Record, design: Design) -> Posterior:
@@ -88,6 +91,9 @@ def posterior_from(record: Record, design: Design) -> Posterior:
         on_demand=on_demand,
         degrees_of_freedom=_freedom_from(record, structure),
         sampler=record.text("sampler"),
+        extension=extension_from(record.record("extension"), *draws)
+        if record.has("extension")
+        else None,
     )
 
 

@@ -67,9 +67,8 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
 
 
 def _basis_record(basis: SmoothBasis) -> Plain:
-    if (field := basis.field) is not None:
-        edges = triangle_record(Triangle.of(sparse.triu(field.adjacency)))
-        return {"kind": "field", "edges": edges, "shares": field.shares}
+    if basis.field is not None:
+        return {"kind": "field"} | _field_record(basis.field)
     return {
         "kind": "columns",
         "functions": _functions_record(basis.raw),
@@ -77,7 +76,12 @@ def _basis_record(basis: SmoothBasis) -> Plain:
         "trend_columns": basis.free,
         "penalties": basis.strengths,
         "random_walk": None if basis.walk is None else _walk_record(basis.walk),
-    }
+    } | ({} if basis.source is None else {"eigenvectors_of": _field_record(basis.source)})
+
+
+def _field_record(field: Field) -> Plain:
+    edges = triangle_record(Triangle.of(sparse.triu(field.adjacency)))
+    return {"edges": edges, "shares": field.shares}
 
 
 def _basis_from(record: Record) -> SmoothBasis:
@@ -93,7 +97,11 @@ def _basis_from(record: Record) -> SmoothBasis:
     walk = None
     if not record.is_null("random_walk"):
         walk = _walk_from(record.record("random_walk"), raw.size, penalised)
-    return SmoothBasis(raw=raw, transform=transform, free=free, strengths=strengths, walk=walk)
+    source = (
+        _field_from(record.record("eigenvectors_of")) if record.has("eigenvectors_of") else None
+    )
+    require(source is None or source.size == raw.size, "a map has a function for each region")
+    return SmoothBasis(raw, transform, free, strengths, walk, source=source)
 
 
 def _field_from(record: Record) -> Field:

@@ -1,0 +1,95 @@
+"""ArviZ's sampling wrapper: the same model, bases and priors, sampled again without one unit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array, FitWarning, warn
+from bayesmixed.design.design import Design
+from bayesmixed.evaluation.loo import Units
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.likelihood.failure import explained
+from bayesmixed.priors.record import Priors
+from bayesmixed.results.diagnosis import diagnose
+from bayesmixed.results.idata import posterior_dataset
+from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.integrals import unit_densities
+from bayesmixed.sampling.choice import choose_samplers, within_storage
+from bayesmixed.sampling.convergence import CHECKED_LEVELS
+from bayesmixed.sampling.posterior import sample_posterior
+from bayesmixed.sampling.record import Settings
+
+
+class _Refit(NamedTuple):
+    inference: DrawsInference
+    design: Design
+
+
+def _require_refits(inference: DrawsInference, design: Design, units: Units) -> None:
+    if inference.result.extension is not None:
+        raise ValueError(
+            "These draws came through from_idata(), and only PyMC can sample their model again. "
+            "Write an arviz.SamplingWrapper around your own call of pm.sample()."
+        )
+    if units.are_rows and design.family.further:
+        serial = design.structure.serial
+        if design.family.has_latent_process or serial.time is None:
+            raise ValueError(
+                f"Without one of its rows, a series of {serial.label} would be another process. "
+                "Refits need residual correlation with a time, or whole series left out with by=."
+            )
+
+
+def sampling_wrapper(
+    inference: DrawsInference, design: Design, priors: Priors, by: str | None, seed: int
+) -> Any:
+    units, (chains, draws) = Units.of(design, by), inference.result.statistics["diverging"].shape
+    _require_refits(inference, design, units)
+
+    # ArviZ is imported only when it is needed, and so the class is made here.
+    class Wrapper(import_quietly("arviz").SamplingWrapper):  # type: ignore[misc]
+        def tick(self) -> None:
+            """Called after each refit."""
+
+        def sel_observations(self, idx: Any) -> tuple[int, int]:
+            """One unit, by its position, says both what is kept and what is left out."""
+            return (int(np.ravel(idx)[0]),) * 2
+
+        def sample(self, unit: int) -> _Refit:
+            settings = Settings(draws, 0, chains, False, np.random.default_rng([seed, unit]))
+            refit = _sampled(design.of_rows(units.codes != unit), priors, settings)
+            checked = posterior_dataset(*refit, CHECKED_LEVELS)
+            if not (diagnosis := diagnose(checked, refit.inference.result.statistics)):
+                warn(f"Without {by or 'row'} {units.labels[unit]}: {diagnosis}", FitWarning)
+            self.tick()
+            return refit
+
+        def get_inference_data(self, refit: _Refit) -> _Refit:
+            return refit
+
+        def log_likelihood__i(self, unit: int, refit: _Refit) -> Any:
+            values = _densities(design, units, unit, refit).reshape(chains, draws)
+            return import_quietly("xarray").DataArray(values, dims=("chain", "draw"))
+
+    return Wrapper(None, idata_orig=units.as_idata(inference, design))
+
+
+def _sampled(design: Design, priors: Priors, settings: Settings) -> _Refit:
+    samplers = within_storage(design, choose_samplers(design, priors, "auto", settings), settings)
+    with explained(design, has_priors=True):
+        design, posterior = sample_posterior(design, priors, samplers, None, settings)
+    return _Refit(DrawsInference(design.structure, posterior), design)
+
+
+def _densities(design: Design, units: Units, unit: int, refit: _Refit) -> Array:
+    # The refit may have put a large map into its eigenvectors.
+    if len(refit.design.structure.fields) != len(design.structure.fields):
+        design = design.with_structure(refit.design.structure)
+    if units.are_rows and design.family.further:
+        return units.densities(refit.inference, design)[:, unit]  # given the rest of its series
+    held = design.of_rows(units.codes == unit)
+    # Only the effects that no kept row informs may be integrated over their population.
+    pairs = enumerate(zip(held.rows.codes, refit.design.rows.codes, strict=True))
+    unseen = [index for index, (own, kept) in pairs if not np.isin(own, kept).any()]
+    as_one = np.zeros(len(held.response.y), dtype=int)
+    return unit_densities(refit.inference, held, as_one, unseen, 0)[:, 0]

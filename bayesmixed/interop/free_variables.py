@@ -1,0 +1,208 @@
+"""The values of the PyMC model's free variables, given draws of the coefficients and variances.
+
+PyMC computes all else from these, and draws from the prior any that a posterior lacks.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.joining import Share
+from bayesmixed.design.structure import Structure
+from bayesmixed.families.records import as_chance
+from bayesmixed.interop.names import distinct, owners_of, pair_labels, part, safe
+from bayesmixed.populations.mass_points import MassPoints
+from bayesmixed.populations.normal import Population
+from bayesmixed.priors.distribution import Prior
+from bayesmixed.priors.record import Priors
+from bayesmixed.system.variances import Variances, column_deviations, share_root
+
+# For a share: the levels that are kept, and their draws by effects by levels.
+Effects = Callable[[Share], tuple[Array, Array]]
+
+
+class Free(NamedTuple):
+    name: str
+    values: Array  # with the draws along the first axis
+    dims: dict[str, Any]  # the other axes' labels
+    has_own_prior: bool = True  # else it is one of many whose spread is a parameter
+    is_plain: bool = True  # else PyMC may know it by another name
+
+
+def free_coefficients(structure: Structure, predictor: int) -> tuple[Array, slice]:
+    """A predictor's unpenalised parametric columns among its own, and among all such priors."""
+    span = structure.fixed_spans[predictor]
+    own, before = (
+        np.flatnonzero(structure.unpenalised[span]),
+        structure.unpenalised[: span.start].sum(),
+    )
+    return own, slice(before, before + len(own))
+
+
+def lower_root(roots: Array) -> Array:
+    """The lower triangular roots of the same covariances, with no negative diagonal."""
+    lower = np.swapaxes(np.linalg.qr(np.swapaxes(roots, -1, -2))[1], -1, -2)
+    return lower * np.where(np.einsum("...ii->...i", lower) < 0, -1, 1)[..., None, :]
+
+
+def partial_chances(roots: Array, pairs: list[tuple[int, int]]) -> Array:
+    """(1 + ρ)/2 for each canonical partial correlation ρ of lower triangular roots."""
+    partials = [
+        _over(roots[..., i, j], np.linalg.norm(roots[..., i, j:], axis=-1)) for i, j in pairs
+    ]
+    return (1 + np.stack(partials, axis=-1)) / 2
+
+
+def starting_points(design: Design, fitted: MassPoints) -> MassPoints:
+    """A fit's points, moved apart and off the boundary."""
+    spread = design.spreads[design.structure.shares[0].predictor]
+    locations = np.cumsum(np.r_[0, np.diff(fitted.locations).clip(spread / 10, 4 * spread)])
+    masses = 0.9 * fitted.masses + 0.1 / len(fitted.masses)
+    return replace(fitted, locations=locations - masses @ locations, masses=masses)
+
+
+def free_variables(
+    design: Design,
+    priors: Priors,
+    coefficients: Array,
+    variances: Variances,
+    population: Population,
+    effects: Effects,
+    as_maps: bool = False,
+) -> Iterator[Free]:
+    """With `as_maps`, for the model in which large maps have kept their sparse precision."""
+    structure, owners = design.structure, owners_of(design.structure)
+    for constant, values in zip(design.family.constants, variances.family.T, strict=True):
+        if constant.kind == "correlation":
+            yield Free(part(constant.name, "raw"), as_chance(values), {})
+        else:
+            yield Free(safe(constant.name), constant.shown(values), {})
+    for shrinkage, tau in zip(structure.shrinkages, variances.smooth.T, strict=True):
+        yield Free(part(owners.terms[shrinkage.label], "sd"), tau, {})
+    yield from _of_columns(structure, priors, coefficients, variances.smooth, as_maps)
+    for index, share in enumerate(structure.shares):
+        name, (levels, drawn) = owners.shares[index], effects(share)
+        is_whole = len(levels) == len(share.own.levels)
+        by_level = {
+            part(name, "level" if is_whole else "first_level"): [
+                share.own.levels[k] for k in levels
+            ]
+        }
+        own = population if share.group == structure.order[-1] else Population()
+        if isinstance(own, MassPoints):
+            found = _of_points(name, own, drawn, by_level)
+        else:
+            roots = share_root(variances.roots, share)
+            weights = own.weights_of(levels)
+            found = _of_effects(
+                name, share, priors.deviations[index], roots, drawn, weights, by_level
+            )
+        yield from (free._replace(is_plain=free.is_plain and "," not in name) for free in found)
+    if design.latent_size:
+        kind, path = structure.serial.kind, coefficients[:, structure.size :]
+        by_cell = {part(kind, "cell"): range(design.latent_size)}
+        yield Free(part(kind, "process"), path, by_cell, has_own_prior=False)
+
+
+def _over(values: Array, scales: Array) -> Array:
+    """A deviation that has been fixed at zero leaves the noise open."""
+    return values / np.where(scales > 0, scales, 1)
+
+
+def _vector(
+    name: str, priors: list[Prior], values: Array, dimension: str, labels: Any
+) -> list[Free]:
+    """Entries whose priors are of different kinds are separate variables."""
+    if len({prior.name for prior in priors}) == 1:
+        return [Free(name, values, {dimension: labels})]
+    entries = zip(labels, values.T, strict=True)
+    return [Free(part(name, label), own, {}, is_plain=False) for label, own in entries]
+
+
+def _of_columns(
+    structure: Structure, priors: Priors, coefficients: Array, taus: Array, as_maps: bool
+) -> Iterator[Free]:
+    names = owners_of(structure).terms
+    deviations = [
+        column_deviations(structure.penalties, own)[0] for own in np.ascontiguousarray(taus)
+    ]
+    noise = coefficients[:, : structure.width] / np.array(deviations)
+    for index, (own, span) in enumerate(
+        zip(structure.predictors, structure.fixed_spans, strict=True)
+    ):
+        (free, places), labels = (
+            free_coefficients(structure, index),
+            np.array(distinct(own.fixed.labels)),
+        )
+        if len(free):
+            name = f"{own.prefix}beta_raw"
+            values = coefficients[:, span.start + free] @ priors.combinations[places, places].T
+            yield from _vector(
+                name,
+                priors.coefficients[places],
+                values,
+                part(name, "column"),
+                labels[free].tolist(),
+            )
+        for label, selected, _ in structure.shrinkages:
+            if span.start <= selected.start < span.stop:
+                name = part(names[label], "z")
+                by_column = {part(name, "column"): labels[np.r_[selected] - span.start].tolist()}
+                yield Free(name, noise[:, selected], by_column, has_own_prior=False)
+    for smooth in structure.smooths:
+        name, basis = names[smooth.label], smooth.basis
+        if basis.free:
+            by_degree = {part(name, "degree"): [str(k + 1) for k in range(basis.free)]}
+            yield Free(part(name, "trend"), noise[:, smooth.trend], by_degree, not structure.select)
+        if basis.size > basis.free:
+            values = noise[:, smooth.penalised]
+            if (field := basis.field or (basis.source if as_maps else None)) is not None:
+                values = field.pinned_noise(basis.by_region(values))
+            yield Free(part(name, "z"), values, {part(name, "step"): range(values.shape[1])}, False)
+
+
+def _of_effects(
+    name: str,
+    share: Share,
+    priors: list[Prior],
+    roots: Array,
+    effects: Array,
+    weights: Array | None,
+    by_level: dict[str, Any],
+) -> list[Free]:
+    group, leaders = share.own, share.own.leaders
+    is_direct = group.ties == leaders and not group.is_centred
+    found = _vector(
+        part(name, "sd" if is_direct else "sd_raw"),
+        [priors[leader] for leader in leaders],
+        np.linalg.norm(roots, axis=2)[:, leaders],
+        part(name, "effect" if is_direct else "variance"),
+        [group.effects[leader] for leader in leaders],
+    )
+    if group.pairs:
+        by_pair = {part(name, "pair"): pair_labels(group.effects, group.pairs)}
+        found.append(Free(part(name, "partial"), partial_chances(roots, group.pairs), by_pair))
+    noise = np.empty(effects.shape)
+    for k in range(len(group.effects)):
+        earlier = np.einsum("sj,sjl->sl", roots[:, k, :k], noise[:, :k])
+        noise[:, k] = _over(effects[:, k] - earlier, roots[:, k, k, None])
+    if weights is not None:
+        found.append(Free(part(name, "weight"), weights, by_level, has_own_prior=False))
+        noise *= np.sqrt(weights)[:, None]
+    dims = by_level | {part(name, "effect"): list(group.effects)}
+    return [*found, Free(part(name, "z"), noise.transpose(0, 2, 1), dims, has_own_prior=False)]
+
+
+def _of_points(
+    name: str, points: MassPoints, effects: Array, by_level: dict[str, Any]
+) -> list[Free]:
+    gaps = np.diff(points.locations)
+    return [
+        Free(part(name, "mass"), points.masses, {part(name, "point"): points.labels}),
+        Free(part(name, "gap"), gaps, {part(name, "gap_dim_0"): range(gaps.shape[1])}),
+        Free(part(name, "class"), points.classes_of(effects[:, 0]), by_level, has_own_prior=False),
+    ]

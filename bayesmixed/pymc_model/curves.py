@@ -1,0 +1,86 @@
+"""The coefficients of a penalised term, as PyMC variables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.interop.names import part
+from bayesmixed.priors.distribution import Prior
+from bayesmixed.pymc_model.shaping import CurveGuide, Shaper
+from bayesmixed.pymc_model.sparse_field import unit_field
+from bayesmixed.pymc_model.variables import dimension, each_prior, pm, pt, unbounded, vector
+from bayesmixed.terms.mixed_form import SmoothBasis
+
+
+def add_coefficients(
+    name: str, basis: SmoothBasis, form: str, taus: list[Any], trend: Any, guide: CurveGuide | None
+) -> Any:
+    """Returns ``<name>_coef``. `trend` is a prior, or the deviation of a normal one."""
+    if basis.field is not None:
+        parts = [taus[0] * unit_field(name, basis.field)]
+    else:
+        parts = [_trend(name, basis.free, trend, guide)] if basis.free else []
+        if taus:  # else a level has too few distinct values to bend
+            parts.append(_wiggly(name, basis, form, taus, guide))
+    by_column = dimension(name, "basis", range(basis.size))
+    return pm.Deterministic(
+        part(name, "coef"), pt.concatenate([np.zeros(0), *parts]), dims=by_column
+    )
+
+
+def shrunk(
+    name: str, dims: str, size: Any, pattern: Any, shaper: Shaper | None, span: slice
+) -> Any:
+    """Coefficients that are size·pattern·`name`, where that is standard normal."""
+    place = shaper.scaled(np.r_[span], size, pattern) if shaper else None
+    found = size * pattern * unbounded("Normal", name, place, dims)
+    if shaper:
+        shaper.settle(np.r_[span], found)
+    return found
+
+
+def _trend(name: str, count: int, prior: Any, guide: CurveGuide | None) -> Any:
+    labels, shaper = [str(index + 1) for index in range(count)], guide and guide.shaper
+    by_degree, span = dimension(name, "degree", labels), guide.smooth.trend if guide else slice(0)
+    if not isinstance(prior, Prior | Mapping):
+        return shrunk(part(name, "trend"), by_degree, prior, np.ones(count), shaper, span)
+    place = shaper.free(np.r_[span], np.eye(count)) if shaper else None
+    found = vector(part(name, "trend"), each_prior(prior, labels, "real"), labels, by_degree, place)
+    if shaper:
+        shaper.settle(np.r_[span], found)
+    return found
+
+
+def _wiggly(
+    name: str, basis: SmoothBasis, form: str, taus: list[Any], guide: CurveGuide | None
+) -> Any:
+    by_step = dimension(name, "step", range(basis.size - basis.free))
+    shaper, span = (guide.shaper, guide.smooth.penalised) if guide else (None, slice(0))
+    if len(taus) == 1:
+        found = shrunk(part(name, "z"), by_step, taus[0], basis.strengths[0] ** -0.5, shaper, span)
+    else:
+        deviations = (
+            sum(own / tau**2 for own, tau in zip(basis.strengths, taus, strict=True)) ** -0.5
+        )
+        place = shaper.weighted(np.r_[span], deviations) if shaper else None
+        found = deviations * unbounded("Normal", part(name, "z"), place, by_step)
+        if shaper:
+            shaper.settle(np.r_[span], found)
+    return found if form == "mixed" else _through_walk(name, basis, found)
+
+
+def _through_walk(name: str, basis: SmoothBasis, coefficients: Any) -> Any:
+    """The walk's independent steps are a rotation of the mixed form's coefficients. So the free
+    variables mean the same in both forms, and the draws of either suit the other."""
+    if (walk := basis.walk) is None:
+        raise ValueError(
+            f"{name} is not a random walk on equally spaced knots. Use the mixed form."
+        )
+    steps = pt.dot(np.linalg.inv(walk.from_steps), coefficients)
+    path = pt.concatenate([np.zeros(walk.order), steps])
+    for _ in range(walk.order):
+        path = pt.cumsum(path)
+    by_knot = dimension(name, "knot", range(len(walk.from_steps) + walk.order))
+    path = pm.Deterministic(part(name, "walk"), path, dims=by_knot)
+    return pt.dot(walk.from_steps, pt.diff(path, walk.order))

@@ -1,0 +1,216 @@
+"""Coordinates in which a PyMC model's posterior is nearly standard normal, read off a sketch.
+
+The terms are shaped in the order in which they are added: each given those before it, and with
+those after it integrated out. A term's coefficients are b = Lz, where z is standard normal a priori
+and L follows the variances. The sketch suggests that their likelihood is about exp(rᵀb − ½bᵀAb),
+with r linear in the earlier terms. With RRᵀ = I + LᵀAL, the sampler then moves v in
+
+    z = R⁻ᵀ(R⁻¹Lᵀr + v).
+
+So a term is centred where the data are strong and non-centred where they are weak. A and r decide
+only how fast a sampler mixes, never what it draws from.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.joining import Share
+from bayesmixed.interop.free_variables import lower_root
+from bayesmixed.pymc_model.cholesky import cholesky_with_inverse
+from bayesmixed.pymc_model.places import Place, affine, deviation_at
+from bayesmixed.pymc_model.sketch import Sketch
+from bayesmixed.pymc_model.variables import in_order, pt
+from bayesmixed.system.variances import PriorRoot, share_root
+from bayesmixed.terms.smooth import Smooth
+
+
+class Shaper:
+    """The shaping of one PyMC model. It uses no ``pm.Data``, so new rows leave it alone."""
+
+    def __init__(self, sketch: Sketch) -> None:
+        self.sketch, self.structure = sketch, sketch.design.structure
+        self._earlier: list[tuple[Array, Any]] = []  # places in the long vector, and their tensors
+
+    def settle(self, places: Array, coefficients: Any) -> None:
+        """Let the later terms follow these coefficients."""
+        self._earlier.append((places, coefficients))
+
+    def has_settled(self, places: Array) -> bool:
+        return any(np.isin(places, own).any() for own, _ in self._earlier)
+
+    def deviation(self, label: str) -> Place:
+        """Of the τ with this label."""
+        index = [own.label for own in self.structure.shrinkages].index(label)
+        return deviation_at(self.sketch.variances.smooth[index], self.sketch.units.smooth[index])
+
+    def free(self, places: Array, from_internal: Array) -> Place:
+        """Of the variable that is this matrix times some unpenalised coefficients."""
+        mean, covariance = self._given_earlier(places)
+        lower = lower_root(from_internal @ np.linalg.cholesky(covariance))
+        logs = np.log(lower.diagonal())
+        return affine(pt.dot(from_internal, mean), lower, np.linalg.inv(lower), logs)
+
+    def scaled(self, places: Array, size: Any, pattern: Array) -> Place:
+        """Of z, for coefficients that are size·pattern·z with one size for all."""
+        information, target = self._likelihood(places)
+        values, vectors = np.linalg.eigh(information * np.outer(pattern, pattern))
+        precisions = 1 + size**2 * values.clip(0)
+        centre = pt.dot(vectors, size * pt.dot(vectors.T * pattern, target) / precisions)
+        roots = pt.sqrt(precisions)
+        return affine(centre, vectors / roots, vectors.T * roots[:, None], -pt.log(roots))
+
+    def weighted(self, places: Array, deviations: Any) -> Place:
+        """Of z, for coefficients that are deviations·z."""
+        (information, target), unit = self._likelihood(places), np.eye(len(places))
+        lower = pt.linalg.cholesky(unit + information * pt.outer(deviations, deviations))
+        inverse = pt.linalg.solve_triangular(lower, unit, lower=True)
+        centre = pt.dot(inverse.T, pt.dot(inverse, deviations * target))
+        return affine(centre, inverse.T, lower.T, -pt.log(pt.diagonal(lower)))
+
+    def effects(self, share: Share, root: Any, weights: Any) -> Place:
+        """Of z, levels by effects, for effects that are root·z/√weight."""
+        size, is_largest = len(share.own.effects), share.group == self.structure.order[-1]
+        information, target = (self._from_rows if is_largest else self._from_covariance)(share)
+        half = (root.T[:, :, None, None] * information).sum(axis=1)
+        inner = (half[:, :, None] * root[:, :, None]).sum(axis=1)
+        lower, inverse = cholesky_with_inverse(np.eye(size)[:, :, None] + inner, size)
+        pull = pt.dot(root.T, target) * weights**0.5
+        centre = (inverse * (inverse * pull).sum(axis=1)[:, None]).sum(axis=0)
+        logs = -pt.log(pt.stack([lower[k, k] for k in range(size)], axis=1))
+        return affine(centre.T, inverse.transpose(2, 1, 0), lower.transpose(2, 1, 0), logs)
+
+    def places_of(self, share: Share) -> Array:
+        """Effects by levels."""
+        levels = np.arange(len(share.own.levels))
+        return self.structure.places_of(share.group, levels)[share.effects]
+
+    def _given_earlier(self, places: Array) -> tuple[Any, Array]:
+        """The sketch's mean and covariance."""
+        covariance, mode = self.sketch.covariance, self.sketch.coefficients
+        mean, own = pt.as_tensor(mode[places]), covariance[np.ix_(places, places)]
+        earlier = [pair for pair in self._earlier if pair[0].max() < len(covariance)]
+        if not earlier:
+            return mean, own
+        before = np.concatenate([pair[0] for pair in earlier])
+        errors, cross = covariance.diagonal()[before] ** 0.5, covariance[np.ix_(before, places)]
+        correlations = covariance[np.ix_(before, before)] / np.outer(errors, errors)
+        slopes = np.linalg.solve(correlations, cross / errors[:, None]).T / errors
+        moves = pt.concatenate([pair[1] for pair in earlier]) - mode[before]
+        return mean + pt.dot(slopes, moves), own - slopes @ cross
+
+    def _likelihood(self, places: Array) -> tuple[Array, Any]:
+        """A and r of some of the matrix's penalised columns."""
+        mean, covariance = self._given_earlier(places)
+        deviations = PriorRoot.of(self.structure, self.sketch.variances).deviations[places]
+        precision = _inverse(covariance)
+        return _positive(precision - np.diag(deviations**-2.0)), pt.dot(precision, mean)
+
+    def _from_covariance(self, share: Share) -> tuple[Array, Any]:
+        """A and r of each level, whose axis is the last. Ties between levels are left out."""
+        places = self.places_of(share)
+        mean, covariance = self._given_earlier(places.ravel())
+        precision = np.einsum("aibi->iab", _inverse(covariance).reshape(places.shape * 2))
+        root = share_root(self.sketch.variances.roots, share)
+        information = _positive(precision - np.linalg.inv(root @ root.T)).transpose(1, 2, 0)
+        return information, (mean.reshape(places.shape) * precision.transpose(1, 2, 0)).sum(axis=1)
+
+    def _from_rows(self, share: Share) -> tuple[Any, Any]:
+        """The same from the working model, in which a scaled curve is what has been drawn."""
+        sketch, count = self.sketch, len(self.sketch.design.y)
+        rows, own = (
+            sketch.design.rows_of(share.predictor),
+            share.predictor * count + np.arange(count),
+        )
+        matrix, coefficients = (
+            np.asarray(rows.matrix),
+            self._current(np.arange(self.structure.width)),
+        )
+        weights, codes, levels = sketch.weights[own], rows.codes[share.group], len(share.own.levels)
+
+        def covariates(other: Share) -> list[Any]:
+            found = list(rows.covariates[other.group])
+            for group, effect, span in self.structure.scalings:
+                if group == other.group:
+                    found[effect] = pt.dot(matrix[:, span], self._current(np.r_[span]))
+            return found[other.effects]
+
+        left = sketch.working[own] - rows.offset
+        for other in self.structure.shares_of(share.predictor):
+            if other is not share:
+                effects = self._current(self.places_of(other).ravel()).reshape(other.own.shape)
+                for effect, covariate in enumerate(covariates(other)):
+                    left = left - effects[effect][rows.codes[other.group]] * covariate
+
+        def target(covariate: Any) -> Any:
+            if isinstance(covariate, np.ndarray):  # then a step need not visit the rows
+                cross = _by_level(matrix * (weights * covariate)[:, None], codes, levels)
+                return _by_level(left * (weights * covariate), codes, levels) - pt.dot(
+                    cross, coefficients
+                )
+            return _by_level(
+                (left - pt.dot(matrix, coefficients)) * weights * covariate, codes, levels
+            )
+
+        columns = covariates(share)
+        information = [
+            [_by_level(a * b * weights, codes, levels) for b in columns] for a in columns
+        ]
+        return pt.stack(list(map(pt.stack, information))), pt.stack(list(map(target, columns)))
+
+    def _current(self, places: Array) -> Any:
+        """These entries of the long vector: as drawn so far, and else at the mode."""
+        parts = [pair for pair in self._earlier if np.isin(pair[0], places).all()]
+        others = np.setdiff1d(places, np.concatenate([places[:0], *(own for own, _ in parts)]))
+        return in_order([*parts, (others, self.sketch.coefficients[others])])
+
+
+class CurveGuide(NamedTuple):
+    """A smooth that is to be shaped like one of the sketch's."""
+
+    shaper: Shaper
+    smooth: Smooth
+
+
+class EffectsGuide(NamedTuple):
+    """Effects that are to be shaped like a share of one of the sketch's grouping factors."""
+
+    shaper: Shaper
+    share: Share
+    to_sketch: Array  # times a level's effects, they are the share's
+
+    @property
+    def root(self) -> Array:
+        """The lower triangular root of their covariance at the start."""
+        own = np.linalg.solve(
+            self.to_sketch, share_root(self.shaper.sketch.variances.roots, self.share)
+        )
+        return lower_root(own)
+
+    @property
+    def units(self) -> Array:
+        own = np.linalg.solve(
+            self.to_sketch, share_root(self.shaper.sketch.units.roots, self.share)
+        )
+        return np.linalg.norm(own, axis=1)
+
+
+def _by_level(values: Any, codes: Array, levels: int) -> Any:
+    """Sums along the first axis, of an array or a tensor."""
+    if isinstance(values, np.ndarray):
+        sums = np.zeros((levels, *values.shape[1:]))
+        np.add.at(sums, codes, values)
+        return sums
+    return pt.inc_subtensor(pt.zeros(levels)[codes], values)
+
+
+def _inverse(covariance: Array) -> Array:
+    scales = np.outer(*[covariance.diagonal() ** 0.5] * 2)
+    return np.linalg.inv(covariance / scales) / scales
+
+
+def _positive(information: Array) -> Array:
+    """Without the negative eigenvalues that subtracting the prior may leave."""
+    values, vectors = np.linalg.eigh(information)
+    return (vectors * values.clip(0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
