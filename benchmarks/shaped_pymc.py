@@ -1,11 +1,11 @@
 """The PyMC model under pm.sample()'s defaults, with and without a start."""
 
 import logging
-import time
 import warnings
 
 import pandas as pd
 import pymc as pm
+from threadpoolctl import threadpool_limits
 
 import bayesmixed as bm
 from benchmarks.cases import CASES, load
@@ -22,34 +22,28 @@ def models():
     }
 
 
-def run(model, is_shaped, seed):
-    """The time runs from the start's fit, if any, to the last draw."""
-    began = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
+def run(name, is_shaped, seed):
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+        model = models()[name]
         with model.to_pymc(start=model.reml() if is_shaped else None):
             trace = pm.sample(random_seed=seed, progressbar=False, compute_convergence_checks=False)
-        seconds = time.perf_counter() - began
         diagnosis = model.from_idata(trace).diagnose()
     return {
-        "seconds": seconds,
-        "ESS": diagnosis.table.ess_bulk.min(),
+        "PyMC": pm.__version__,
+        "model": name,
+        "start": "REML" if is_shaped else "none",
+        "seed": seed,
+        "gradients a draw": float(trace["sample_stats"]["n_steps"].mean()),
         "divergences": diagnosis.divergences,
-        "R-hat": diagnosis.table.r_hat.max(),
+        "R-hat": f"{diagnosis.table.r_hat.max():.3f}",
+        "ESS": diagnosis.table.ess_bulk.min(),
     }
 
 
-def table(_):
-    """An unshaped run takes minutes, so it gets one seed."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    rows = []
-    for name, model in models().items():
-        plain = run(model, False, SEEDS[0])
-        shaped = pd.DataFrame([run(model, True, seed) for seed in SEEDS])
-        worst = shaped.max().to_dict() | {
-            "ESS": shaped.ESS.min(),
-            "seconds": shaped.seconds.median(),
-        }
-        for start, own in (("none", plain), ("REML", worst)):
-            figures = own | {"R-hat": f"{own['R-hat']:.3f}", "ESS ratio": own["ESS"] / plain["ESS"]}
-            rows.append({"PyMC": pm.__version__, "model": name, "start": start} | figures)
-    return pd.DataFrame(rows)
+def table(executor):
+    """A run without a start takes minutes, so it gets one seed."""
+    plain = {name: executor.submit(run, name, False, SEEDS[0]) for name in models()}
+    shaped = {name: [executor.submit(run, name, True, seed) for seed in SEEDS] for name in plain}
+    found = pd.DataFrame([own.result() for name in plain for own in (plain[name], *shaped[name])])
+    return found.assign(**{"ESS ratio": found.ESS / found.groupby("model").ESS.transform("first")})
