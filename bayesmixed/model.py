@@ -380,7 +380,6 @@ class Model(Reported):
         design.family.require_likelihood()
         if start is not None:
             sketch = sketch_at(design, self._priors, starting_variances(start, design))
-            design = sketch.design
         return build_pymc(design, self._priors, spline_form, sketch, bool(likelihood))
 
     def on_new_rows(self, pymc_model: Any, data: Any, *, groups: str = "conditional") -> Any:
@@ -402,9 +401,9 @@ class Model(Reported):
             Its dimension ``row`` is that of the new rows. Any data that you added yourself are
             still the old ones: change them with ``pm.set_data``.
         """
-        from bayesmixed.pymc_model.new_rows import design_of, on_new_rows
+        from bayesmixed.pymc_model.new_rows import on_new_rows, require_own
 
-        design = design_of(self._design, pymc_model)
+        require_own(design := self._design, pymc_model)
         observed = encoded("response") in pymc_model.named_vars
         return on_new_rows(
             design, self._priors, pymc_model, *new_inputs(design, data, groups, observed)
@@ -432,14 +431,11 @@ class Model(Reported):
         FitWarning
             If ``diagnose()`` finds a problem, or a basis is too small.
         """
-        from bayesmixed.sampling.brought_back import brought_back
+        from bayesmixed.sampling.brought_back import brought_back, sampling_seconds
 
         self._design.family.require_likelihood()
         posterior, groups = brought_back(self._design, self._priors, trace, likelihood)
-        seconds = (
-            groups["sample_stats"].attrs.get("sampling_time") if "sample_stats" in groups else None
-        )
-        fit = PosteriorFit(self._design, posterior, self._priors, float(seconds or 0))
+        fit = PosteriorFit(self._design, posterior, self._priors, sampling_seconds(trace))
         fit._copy.start_with(groups)
         return _with_warnings(fit)
 

@@ -16,6 +16,7 @@ STUDIES = {
         "series-calibration": "calibration.other_series",
         "large-calibration": "calibration.large_data_samplers",
         "agreement": "agreement.table",
+        "random-models": "random_models.table",
         "peaks": "peaks.table",
         "coverage": "coverage.bands",
         "test-size": "coverage.test_size",

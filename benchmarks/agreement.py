@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import bayesmixed as bm
 from bayesmixed.terms import smooth
+from benchmarks.replicate import reported
 
 CHANCES = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 DRAWS, BATCHES = 1000, 10  # in each chain
@@ -85,7 +86,7 @@ def build(name):
 def quantities(fit):
     """Chains by draws by quantities: all parameters, some effects, and a field in some regions."""
     columns = []
-    for name, values in sorted(fit.idata["posterior"].data_vars.items()):
+    for name, values in sorted(reported(fit).data_vars.items()):
         values = values.values.reshape(*values.shape[:2], -1)
         if name == "mrf(region)_coef":  # its basis depends on the sampler
             (field,) = (own for own in fit._structure.smooths if own.spec.kind == "mrf")

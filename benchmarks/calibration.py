@@ -17,7 +17,7 @@ import bayesmixed as bm
 from bayesmixed.compiled import bound
 from bayesmixed.sampling import nuts
 from benchmarks.agreement import EDGES, sparse_maps
-from benchmarks.replicate import replicate
+from benchmarks.replicate import replicate, reported
 
 REPLICATIONS, DRAWS, THINNING = 200, 99, 4
 LOCATION_SCALE = ("y ~ t + s(x, k=6) + (1 | g)", "sigma ~ s(x, k=6) + (1 | g)")
@@ -129,7 +129,7 @@ def ranks_once(name, sampler, faulty, sets, seed):
     options = {"sampler": sampler, "target_accept": 0.88 if faulty else None}
     with fault if faulty else contextlib.nullcontext():
         fit = model.sample(DRAWS * THINNING, chains=1, seed=seed, progress=False, **options)
-    draws, ranks = fit.idata["posterior"], {"divergences": fit.diagnose().divergences}
+    draws, ranks = reported(fit), {"divergences": fit.diagnose().divergences}
     for variable in draws.data_vars:
         below = draws[variable].values[0, ::THINNING] < truth[variable].values[0, seed]
         counts = below.sum(axis=0).ravel()

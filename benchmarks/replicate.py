@@ -9,6 +9,7 @@ from rich.progress import track
 from threadpoolctl import threadpool_limits
 
 import bayesmixed as bm
+from bayesmixed.results.idata import posterior_dataset
 
 
 def _one(function, arguments, seed):
@@ -26,3 +27,8 @@ def replicate(executor, count, function, *arguments) -> pd.DataFrame:
     return pd.DataFrame(
         list(track(results, function.__name__, count, console=console, transient=True))
     )
+
+
+def reported(fit):
+    """A posterior's draws, without the free variables that `idata` adds for PyMC."""
+    return posterior_dataset(fit._draws, fit._design)

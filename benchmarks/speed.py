@@ -144,6 +144,9 @@ def first_run(_):
             ("sample", "Bernoulli, 20,000 rows"),
             "seconds",
         ),
+        ("sample(), zero inflation (shaped)", "sizes", ("sample", "bioChemists"), "seconds"),
+        ("sample(), ar() (shaped)", "sizes", ("sample", "Ovary"), "seconds"),
+        ("sample(), cox", "sizes", ("sample", "rats"), "seconds"),
         ("sample(), Chem97 (blocked)", "sizes", ("sample", "Chem97"), "seconds"),
         ("sample(), guImmun (blocked)", "sizes", ("sample", "guImmun"), "seconds"),
     ):

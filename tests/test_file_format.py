@@ -35,7 +35,7 @@ def documented_records():
 
 
 SCHEMA = documented_records()
-OPTIONAL = re.findall(r"^\| `(\w+)` .*may be left out", PAGE, re.MULTILINE)
+OPTIONAL = re.findall(r"^(?:\| `\w+` )?\| `(\w+)` .*may be left out", PAGE, re.MULTILINE)
 
 
 class Found(NamedTuple):

@@ -91,7 +91,8 @@ def test_the_plain_sampler_takes_other_terms_with_commas(formula, family, tmp_pa
 @pytest.mark.slow
 def test_pymc_samples_a_model_with_commas_by_nutpie():
     model = renamed("y ~ te(x, z, k=4) + (1 | `a,b`)", index=FLAT["UUIDs"], columns={"a,b": "g"})
-    pymc = model.to_pymc()
+    with quietly():
+        pymc = model.to_pymc(start=model.reml())
     trace = pm.sample(10, tune=10, chains=1, nuts_sampler="nutpie", model=pymc, progressbar=False)
     drawn, own = dataset(trace, "posterior"), dataset(sample(model).idata, "posterior")
     for name in ("te(x, z)_coef", "a,b_sd", "a,b_effects"):

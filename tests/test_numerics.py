@@ -7,7 +7,6 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from random_models import random_case
 from scipy import special, stats
 from support import central_differences, quietly
 
@@ -15,15 +14,7 @@ import bayesmixed as bm
 from bayesmixed.families.records import Outcomes
 from bayesmixed.families.rows import RowTerms
 from bayesmixed.families.table import find_family
-
-FITTERS = ["reml", "ml", "pql", "boost", "sample"]
-
-
-def fit_by(method, model):
-    if method != "sample":
-        return getattr(model, method)()
-    with quietly(bm.FitWarning):  # the chains are short
-        return model.sample(200, 200, 2, seed=1, progress=False)
+from benchmarks.random_models import FITTERS, fit_by, is_fitted, random_case
 
 
 def balanced(seed=0):
@@ -269,46 +260,16 @@ def test_working_models_settle_on_very_skewed_responses(seed):
     np.testing.assert_allclose(boost.coef().estimate, pql.coef().estimate, atol=0.02)
 
 
-def is_fitted(case, method):
-    """Asserts that the numbers are finite, or else that the error is the library's own."""
-    formula, data, options = case
-    with quietly():
-        try:
-            fit = fit_by(method, bm.Model(formula, data, **options))
-        except (bm.DataError, bm.FormulaError) as error:
-            assert len(str(error)) > 30
-            return False
-        except ValueError as error:
-            # A fitter that does not serve the model says which one does.
-            assert type(error) is ValueError
-            assert any(name in str(error) for name in ("ml()", "boost()")), error
-            return False
-        fitted = data[options.get("weights", np.ones(len(data))) > 0]
-        own = {"parameter": fit._structure.predictors[-1].parameter}  # a category's, if any
-        tables = [fit.coef(), fit.family_parameters(), fit.edf, fit.predict(fitted, "link", **own)]
-        tables += [fit.covariance(group.name, **own) for group in fit._structure.groups]
-    for table in tables:
-        assert np.isfinite(table.to_numpy(float)).all(), (formula, table)
-    return True
-
-
-# One model, a beta regression whose scaled smooth all but interpolates, takes PQL over a minute.
-@pytest.mark.parametrize(
-    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m == "pql")) for m in FITTERS]
-)
+@pytest.mark.parametrize("method", FITTERS)
 def test_any_model_gives_finite_numbers_or_the_librarys_own_error(method):
-    # Mass points compile a model each, and tiny designs make searches slow: see the next test.
+    # Some models take minutes: tiny ones, mass points, and scaled curves that a few heavy rows
+    # let interpolate. `python -m benchmarks random-models` runs those too.
     quick = (
         case
         for case in map(random_case, itertools.count())
-        if len(case.data) > 30 and "mass" not in case.formula
+        if len(case.data) > 30
+        and "mass" not in case.formula
+        and not ("s(u) |" in case.formula and "weights" in case.options)
     )
     fitted = [is_fitted(case, method) for case in itertools.islice(quick, 8)]
     assert np.mean(fitted) >= 0.5  # refusing everything would not do
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(100, 116))
-def test_more_models_give_finite_numbers_or_the_librarys_own_error(seed):
-    for method in FITTERS:
-        is_fitted(random_case(seed), method)

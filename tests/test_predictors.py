@@ -13,6 +13,7 @@ import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.sampling.shaped import sampler
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
+from benchmarks.replicate import reported
 
 WITH_PARAMETERS = [case for case in BRANCHES if len(formulas(case[0], "1", "1")) > 1]
 
@@ -174,7 +175,7 @@ def test_motorcycle_samples_cleanly_and_beats_a_constant_sigma():
 
 
 def assert_same_posterior(first, second):
-    for name, draws in first.idata["posterior"].data_vars.items():
+    for name, draws in reported(first).data_vars.items():
         others, axes = second.idata["posterior"][name], ("chain", "draw")
         assert (abs(draws.mean(axes) - others.mean(axes)) < 0.2 * draws.std(axes)).all(), name
 

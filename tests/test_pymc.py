@@ -48,7 +48,7 @@ def every_variable():
     """As if PyMC had sampled the model."""
     pymc = MODEL.to_pymc()
     free = dataset(sampled().idata, "posterior")[[own.name for own in pymc.free_RVs]]
-    return quickly(pm.compute_deterministics, free, model=pymc, merge_dataset=True)
+    return quickly(pm.compute_deterministics, free, model=pymc, merge_dataset=True).drop_attrs()
 
 
 def test_the_predictor_is_the_sum_of_what_the_tables_report():
@@ -368,6 +368,33 @@ def test_what_needs_a_replaced_likelihood_is_refused_by_name():
         vouched.loo(reloo=True)
 
 
+def test_a_fits_own_thinned_idata_comes_back_with_its_likelihood():
+    fit = bm.Model("y ~ sigma + (1 + sigma | g)", DATA.assign(sigma=DATA.t))
+    idata = fit.sample(**SHORT).add_groups("constant_data").isel(draw=slice(5, None, 2))
+    back, posterior = fit.from_idata(idata), dataset(idata, "posterior")
+    assert back.family_parameters().estimate["sigma"] == pytest.approx(posterior.sigma.mean())
+    np.testing.assert_allclose(
+        np.diag(back.covariance("g")), (posterior.g_sd**2).mean(("chain", "draw"))
+    )
+    np.testing.assert_allclose(dataset(back.idata, "posterior").g_z, posterior.g_z, atol=1e-8)
+    assert np.isfinite(back.residuals()).all()
+    assert "Your variables" not in back.summary().tables
+
+
+@pytest.mark.slow
+def test_the_draws_of_other_samplers_than_nuts_come_back():
+    model = bm.Model("y ~ t", DATA)
+    with model.to_pymc(start=model.reml()):
+        step = pm.Slice(compile_kwargs=dict(UNCOMPILED))
+        trace = pm.sample(
+            100, tune=20, chains=2, cores=1, step=step, random_seed=1, progressbar=False
+        )
+    fit, expected = model.from_idata(trace), model.reml().coef()
+    assert (np.abs(fit.coef().estimate - expected.estimate) < 0.5 * expected.se).all()
+    assert fit.diagnose().divergences == 0
+    assert np.isfinite(fit.residuals()).all()
+
+
 def test_another_response_counts_as_another_likelihood():
     observed = xarray.Dataset({"y": ("row", DATA.y.to_numpy() + 1)})
     trace = container({"posterior": every_variable(), "observed_data": observed})
@@ -409,7 +436,7 @@ def test_pymcs_own_sampler_on_a_shaped_model_finds_the_posterior():
     model = bm.Model("Reaction ~ s(Days, k=5) + (1 + Days | Subject)", load("lme4/sleepstudy"))
     with model.to_pymc(start=model.reml()) as mine:
         pm.Deterministic("ratio", mine["Subject_sd"][1] / mine["sigma"])
-        trace = pm.sample(chains=4, cores=1, random_seed=1, progressbar=False)
+        trace = pm.sample(tune=400, chains=4, cores=1, random_seed=1, progressbar=False)
     with quietly():
         fit, own = model.from_idata(trace), model.sample(seed=1, progress=False)
     assert_clean(fit, 1000)

@@ -19,7 +19,7 @@ from test_families import generate, response
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.interop.versions import container, dataset
-from bayesmixed.pymc_model.build import build_pymc
+from bayesmixed.results import idata_free
 from bayesmixed.terms import smooth
 
 Prior = bm.Prior
@@ -41,10 +41,10 @@ def of_family(name):
     return bm.Model(f"{response(name)} ~ t + (1 | g)", generate(name, link, 8, 8), name)
 
 
-def large_map():
+def large_map(formulas=("y ~ t + mrf(region) + s(x, k=4) + (1 | g)",), cut=None):
     with mock.patch.object(smooth, "SPARSE_REGIONS", 5):
-        edges = [(k, k + 1) for k in range(12) if k != 8]
-        return bm.Model("y ~ t + mrf(region)", ROWS, graphs={"map": edges})
+        edges = [(k, k + 1) for k in range(12) if k != cut]
+        return bm.Model(formulas, ROWS, graphs={"map": edges})
 
 
 def on_rows(formula, family="gaussian", **options):
@@ -70,7 +70,8 @@ MODELS = {
     "continuous time": on_rows("y ~ t + ou(step, g)", "student"),
     "latent series": on_rows("count ~ t + ar(step, g)", "poisson"),
     "map": large_map,
-    "map in eigenvectors": large_map,
+    "map in eigenvectors": functools.partial(large_map, cut=8),
+    "map and spread": functools.partial(large_map, ["y ~ mrf(region)", "sigma ~ t"], cut=8),
     "mass points": on_rows("y ~ t + (1 | gr(g, dist='mass', points=2))"),
 }
 SAMPLERS = {"map": "blocked", "map in eigenvectors": "collapsed"}
@@ -147,6 +148,28 @@ def test_the_way_to_pymc_and_back(name, tmp_path):
         np.testing.assert_allclose(fit.predict(), post.predict(), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["map", "map in eigenvectors"])
+def test_a_large_map_is_shaped_in_its_own_variables_and_is_not_stored_twice(name):
+    model, start, _ = fitted(name)
+    shaped = model.to_pymc(start=start)
+    point, key = shaped.initial_point(), "mrf(region)_z_shaped__"
+    logp, move = shaped.compile_logp(**UNCOMPILED), np.random.default_rng(0).normal(size=13)
+    assert logp(point) - logp(point | {key: move}) == pytest.approx(move @ move / 2, rel=0.03)
+
+    prior = pm.sample_prior_predictive(4, shaped, random_seed=1, compile_kwargs=dict(UNCOMPILED))
+    drawn, constant = dataset(prior, "prior"), dataset(prior, "constant_data")
+    back = model.from_idata(container({"posterior": drawn, "constant_data": constant}))
+    np.testing.assert_allclose(back.predict_draws(scale="link").T, drawn.predictor[0])
+    assert len(model.on_new_rows(shaped, ROWS[:2]).coords["row"]) == 2
+
+    with mock.patch.object(idata_free, "MAX_KEPT", 10):
+        assert dataset(back.idata, "posterior")["mrf(region)_z"].shape == (1, 4, 1)
+    options = {"model": model.to_pymc(), "progressbar": False, "compile_kwargs": dict(UNCOMPILED)}
+    with pytest.raises(TypeError, match="shape"):
+        pm.sample_posterior_predictive(back.idata, **options)
+
+
 @every_model
 def test_new_rows_are_encoded_as_for_a_prediction(name):
     model, _, post = fitted(name)
@@ -175,7 +198,7 @@ def test_new_rows_are_encoded_as_for_a_prediction(name):
 def test_a_start_changes_the_coordinates_and_not_the_model(name):
     model, start, _ = fitted(name)
     plain, shaped = (
-        build_pymc(model._design.with_dense_fields(""), model._priors),
+        model.to_pymc(),
         model.to_pymc(start=start),
     )
     names = [own.name for own in shaped.free_RVs]

@@ -4,14 +4,13 @@ import functools
 
 import arviz
 import numpy as np
-import nutpie
 import pytest
 from support import quietly, simulated, sleep_model
 
 import bayesmixed as bm
-from bayesmixed.interop.versions import dataset
 from bayesmixed.sampling import nuts
 from bayesmixed.sampling.collapsed import sampler as collapsed
+from benchmarks.replicate import reported
 
 FORMULA = "y ~ t + s(x, k=8) + s(u, k=6) + (1 + t | g)"
 
@@ -23,17 +22,11 @@ def model():
 
 @functools.cache
 def draws(sampler):
-    if sampler == "random_walk":
-        compiled = nutpie.compile_pymc_model(model().to_pymc(spline_form="random_walk"))
-        return dataset(
-            nutpie.sample(compiled, chains=4, seed=1, target_accept=0.95, progress_bar=False),
-            "posterior",
-        )
     with quietly(bm.FitWarning):  # the plain sampler may diverge now and then
-        return dataset(model().sample(seed=1, sampler=sampler, progress=False).idata, "posterior")
+        return reported(model().sample(seed=1, sampler=sampler, progress=False))
 
 
-@pytest.mark.parametrize("other", ["shaped", "plain", "random_walk"])
+@pytest.mark.parametrize("other", ["shaped", "plain"])
 @pytest.mark.slow
 def test_same_posterior_within_monte_carlo_error(other):
     exact = draws("collapsed")

@@ -98,7 +98,7 @@ def build_design(
     ]
     structure = Structure.of(predictors, evaluator.learnt, select, precision)
     if structure.fields and (obstacle := _obstacle_to_sparse_fields(structure, family)):
-        structure = structure.with_dense_fields(f"a model with {obstacle}")
+        structure = structure.with_dense_fields(f"a model with {obstacle}", for_good=True)
     _check_structure(structure, family)
 
     design = Design.of(structure, family, frame, usable, response)

@@ -1,7 +1,7 @@
 """The frozen terms of all of a model's predictors, and the layout of their coefficients."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from bayesmixed.design.grouping import Grouping
 from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths, placed
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.formula.records import Formula, SerialSpec
-from bayesmixed.terms.mixed_form import in_eigenvectors
+from bayesmixed.terms.mixed_form import SmoothBasis, in_eigenvectors
 from bayesmixed.terms.smooth import Smooth
 
 
@@ -171,15 +171,29 @@ class Structure:
         """The matrix's columns but for theirs."""
         return np.delete(np.arange(self.width), np.r_[:0, *(own.span for own in self.fields)])
 
-    def with_dense_fields(self, reason: str) -> "Structure":
-        """For what needs independent priors on all columns, which `reason` names."""
+    def with_dense_fields(self, reason: str, for_good: bool = False) -> "Structure":
+        """For what needs independent priors on all columns, which `reason` names. Unless that is
+        the model itself, each basis remembers its map."""
+
+        def dense(smooth: Smooth) -> SmoothBasis | None:
+            if (field := smooth.basis.field) is None:
+                return None
+            basis = in_eigenvectors(smooth.label, field, reason)
+            return basis if for_good else replace(basis, source=field)
+
+        return self._with_bases(dense)
+
+    def with_sparse_fields(self) -> "Structure":
+        """The model's own structure, where a fitter has changed it."""
+        return self._with_bases(
+            lambda own: own.basis.source and SmoothBasis.of_field(own.basis.source)
+        )
+
+    def _with_bases(self, change: Callable[[Smooth], Any]) -> "Structure":
+        """`change` gives a smooth's new basis, or None."""
         predictors = []
         for own in self.predictors:
-            bases = {
-                smooth.label: in_eigenvectors(smooth.label, smooth.basis.field, reason)
-                for smooth in own.smooths
-                if smooth.basis.field is not None
-            }
+            bases = {smooth.label: new for smooth in own.smooths if (new := change(smooth))}
             smooths, whole = (
                 placed(
                     [replace(s, basis=bases.get(s.label, s.basis)) for s in given], own.fixed.size

@@ -19,7 +19,7 @@ from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
-from bayesmixed.system.variances import Variances, column_deviations, share_root
+from bayesmixed.system.variances import Variances, share_root
 
 # For a share: the levels that are kept, and their draws by effects by levels.
 Effects = Callable[[Share], tuple[Array, Array]]
@@ -72,9 +72,10 @@ def free_variables(
     variances: Variances,
     population: Population,
     effects: Effects,
-    as_maps: bool = False,
+    most_of_map: float | None = None,
 ) -> Iterator[Free]:
-    """With `as_maps`, for the model in which large maps have kept their sparse precision."""
+    """With `most_of_map`, they are for the model in which large maps keep their sparse precision.
+    Of a map with more numbers than that, one region stands for all."""
     structure, owners = design.structure, owners_of(design.structure)
     for constant, values in zip(design.family.constants, variances.family.T, strict=True):
         if constant.kind == "correlation":
@@ -83,7 +84,9 @@ def free_variables(
             yield Free(safe(constant.name), constant.shown(values), {})
     for shrinkage, tau in zip(structure.shrinkages, variances.smooth.T, strict=True):
         yield Free(part(owners.terms[shrinkage.label], "sd"), tau, {})
-    yield from _of_columns(structure, priors, coefficients, variances.smooth, as_maps)
+    for index in range(len(structure.predictors)):
+        yield from _of_parametric(structure, priors, index, coefficients, variances.smooth)
+    yield from _of_smooths(structure, coefficients, variances.smooth, most_of_map)
     for index, share in enumerate(structure.shares):
         name, (levels, drawn) = owners.shares[index], effects(share)
         is_whole = len(levels) == len(share.own.levels)
@@ -123,46 +126,57 @@ def _vector(
     return [Free(part(name, label), own, {}, is_plain=False) for label, own in entries]
 
 
-def _of_columns(
-    structure: Structure, priors: Priors, coefficients: Array, taus: Array, as_maps: bool
+def _standardised(structure: Structure, coefficients: Array, taus: Array, span: slice) -> Array:
+    """Over their prior deviations, if they are penalised."""
+    precisions = taus.clip(1e-100) ** -2 @ structure.penalties[:, span]
+    return coefficients[:, span] * np.sqrt(precisions + structure.unpenalised[span])
+
+
+def _of_parametric(
+    structure: Structure, priors: Priors, index: int, coefficients: Array, taus: Array
+) -> Iterator[Free]:
+    predictor, span = structure.predictors[index], structure.fixed_spans[index]
+    labels = np.array(distinct(predictor.fixed.labels))
+    free, places = free_coefficients(structure, index)
+    if len(free):
+        name, own = f"{predictor.prefix}beta_raw", priors.coefficients[places]
+        values = coefficients[:, span.start + free] @ priors.combinations[places, places].T
+        yield from _vector(name, own, values, part(name, "column"), labels[free].tolist())
+    names = owners_of(structure).terms
+    for label, selected, _ in structure.shrinkages:
+        if span.start <= selected.start < span.stop:
+            name = part(names[label], "z")
+            by_column = {part(name, "column"): labels[np.r_[selected] - span.start].tolist()}
+            noise = _standardised(structure, coefficients, taus, selected)
+            yield Free(name, noise, by_column, has_own_prior=False)
+
+
+def _of_smooths(
+    structure: Structure, coefficients: Array, taus: Array, most_of_map: float | None
 ) -> Iterator[Free]:
     names = owners_of(structure).terms
-    deviations = [
-        column_deviations(structure.penalties, own)[0] for own in np.ascontiguousarray(taus)
-    ]
-    noise = coefficients[:, : structure.width] / np.array(deviations)
-    for index, (own, span) in enumerate(
-        zip(structure.predictors, structure.fixed_spans, strict=True)
-    ):
-        (free, places), labels = (
-            free_coefficients(structure, index),
-            np.array(distinct(own.fixed.labels)),
-        )
-        if len(free):
-            name = f"{own.prefix}beta_raw"
-            values = coefficients[:, span.start + free] @ priors.combinations[places, places].T
-            yield from _vector(
-                name,
-                priors.coefficients[places],
-                values,
-                part(name, "column"),
-                labels[free].tolist(),
-            )
-        for label, selected, _ in structure.shrinkages:
-            if span.start <= selected.start < span.stop:
-                name = part(names[label], "z")
-                by_column = {part(name, "column"): labels[np.r_[selected] - span.start].tolist()}
-                yield Free(name, noise[:, selected], by_column, has_own_prior=False)
     for smooth in structure.smooths:
         name, basis = names[smooth.label], smooth.basis
         if basis.free:
             by_degree = {part(name, "degree"): [str(k + 1) for k in range(basis.free)]}
-            yield Free(part(name, "trend"), noise[:, smooth.trend], by_degree, not structure.select)
-        if basis.size > basis.free:
-            values = noise[:, smooth.penalised]
-            if (field := basis.field or (basis.source if as_maps else None)) is not None:
-                values = field.pinned_noise(basis.by_region(values))
-            yield Free(part(name, "z"), values, {part(name, "step"): range(values.shape[1])}, False)
+            trend = _standardised(structure, coefficients, taus, smooth.trend)
+            yield Free(part(name, "trend"), trend, by_degree, not structure.select)
+        if basis.size == basis.free:
+            continue
+        field = basis.field or (None if most_of_map is None else basis.source)
+        if field is not None and most_of_map is not None and len(taus) * field.size > most_of_map:
+            first = _standardised(
+                structure, coefficients, taus, slice(smooth.start, smooth.start + 1)
+            )
+            yield Free(
+                part(name, "z"), first, {part(name, "first_region"): [0]}, has_own_prior=False
+            )
+            continue
+        noise = _standardised(structure, coefficients, taus, smooth.penalised)
+        if field is not None:
+            noise = field.pinned_noise(basis.by_region(noise))
+        by_step = {part(name, "step"): range(noise.shape[1])}
+        yield Free(part(name, "z"), noise, by_step, has_own_prior=False)
 
 
 def _of_effects(

@@ -168,19 +168,17 @@ def _smooths(
     shaper: Shaper | None,
 ) -> list[Any]:
     structure, curves = design.structure, []
-    for smooth, curve_name in zip(structure.smooths, row_names(design).curves, strict=True):
-        name, trend = (
-            owners_of(structure).terms[smooth.label],
-            taus.get(structure.trend_label(smooth)),
-        )
+    names, curve_names = owners_of(structure).terms, row_names(design).curves
+    for index, smooth in enumerate(structure.smooths):
+        name, trend = names[smooth.label], taus.get(structure.trend_label(smooth))
         if trend is None and smooth.basis.free:
             trend = priors.coefficients[structure.unpenalised[: smooth.start].sum()]
         deviations = [taus[label] for label in smooth.variance_labels]
-        guide = CurveGuide(shaper, smooth) if shaper else None
+        guide = CurveGuide(shaper, shaper.structure.smooths[index]) if shaper else None
         coefficients = add_coefficients(name, smooth.basis, form, deviations, trend, guide)
         if smooth.basis.field is None:
             curve = pt.dot(data[encoded(name)], coefficients)
         else:
             curve = coefficients[data[encoded(name)]] * data.get(encoded(name, "by"), 1.0)
-        curves.append(by_row(design, curve_name, curve))
+        curves.append(by_row(design, curve_names[index], curve))
     return curves

@@ -18,7 +18,7 @@ def add_coefficients(
 ) -> Any:
     """Returns ``<name>_coef``. `trend` is a prior, or the deviation of a normal one."""
     if basis.field is not None:
-        parts = [taus[0] * unit_field(name, basis.field)]
+        parts = [taus[0] * unit_field(name, basis.field, taus[0], guide)]
     else:
         parts = [_trend(name, basis.free, trend, guide)] if basis.free else []
         if taus:  # else a level has too few distinct values to bend

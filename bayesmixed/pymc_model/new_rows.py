@@ -4,7 +4,6 @@ from typing import Any
 
 from bayesmixed.design.design import Design
 from bayesmixed.interop.imports import import_quietly
-from bayesmixed.interop.names import encoded, owners_of
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.inputs import Inputs, fitted_inputs
 from bayesmixed.pymc_model.populations import effects_in_pymc
@@ -12,17 +11,12 @@ from bayesmixed.pymc_model.rows import AT_RISK
 from bayesmixed.pymc_model.variables import pm
 
 
-def design_of(design: Design, model: Any) -> Design:
-    """The design that this PyMC model has; a shaped one has large maps in their eigenvectors."""
+def require_own(design: Design, model: Any) -> None:
     if isinstance(model, pm.Model):
-        names = owners_of(design.structure).terms
-        maps = [model.named_vars.get(encoded(names[own.label])) for own in design.structure.fields]
-        if any(own is not None and own.ndim > 1 for own in maps):
-            design = design.with_dense_fields("start=")
         shapes = {name: own.type.shape[1:] for name, own in model.named_vars.items()}
         ours = fitted_inputs(design).of_predictors
         if all(shapes.get(name) == values.shape[1:] for name, values in ours.items()):
-            return design
+            return
     raise TypeError("The first argument must be a PyMC model from this model's to_pymc().")
 
 

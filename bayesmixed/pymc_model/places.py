@@ -24,6 +24,11 @@ class Place(NamedTuple):
     inputs: tuple[Any, ...] = ()
 
 
+def _tensors(inputs: tuple[Any, ...]) -> list[Any]:
+    """A variable's inputs, of which a place's are the last, but for its random generator."""
+    return [own for own in inputs if isinstance(own, pt.TensorVariable)]
+
+
 class _Affine(Transform):
     """The variable is start + spread·v, along its last axis if it has one."""
 
@@ -33,17 +38,17 @@ class _Affine(Transform):
     def _times(matrix: Any, vector: Any) -> Any:
         return (matrix * vector[..., None, :]).sum(axis=-1) if vector.ndim else matrix * vector
 
-    # A variable's last input is its random generator.
     def forward(self, value: Any, *inputs: Any) -> Any:
-        start, _, inverse, _ = inputs[-5:-1]
+        start, _, inverse, _ = _tensors(inputs)[-4:]
         return self._times(inverse, value - start)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        start, spread, _, _ = inputs[-5:-1]
+        start, spread, _, _ = _tensors(inputs)[-4:]
         return start + self._times(spread, value)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return inputs[-2] + pt.zeros_like(value)
+        logs = _tensors(inputs)[-1] + pt.zeros_like(value)
+        return logs.sum(axis=-1) if value.ndim else logs
 
 
 class _Stretched(Transform):
@@ -56,15 +61,15 @@ class _Stretched(Transform):
     name = "stretched"
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(pt.expm1(pt.arcsinh(value / inputs[-2]) / _RATE))
+        return pt.log(pt.expm1(pt.arcsinh(value / _tensors(inputs)[-1]) / _RATE))
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return inputs[-2] * pt.sinh(_RATE * pt.softplus(value))
+        return _tensors(inputs)[-1] * pt.sinh(_RATE * pt.softplus(value))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(inputs[-2] * _RATE * pt.cosh(_RATE * pt.softplus(value))) - pt.softplus(
-            -value
-        )
+        return pt.log(
+            _tensors(inputs)[-1] * _RATE * pt.cosh(_RATE * pt.softplus(value))
+        ) - pt.softplus(-value)
 
 
 def affine(centre: Any, spread: Any, inverse: Any, log_scales: Any) -> Place:

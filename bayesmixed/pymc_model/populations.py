@@ -63,11 +63,11 @@ class NormalEffects:
                 group.ties,
                 group.transform if group.is_centred else None,
             )
-            guide = (
-                EffectsGuide(parts.shaper, share, np.eye(len(group.effects)))
-                if parts.shaper
-                else None
-            )
+            guide = None
+            if shaper := parts.shaper:
+                guide = EffectsGuide(
+                    shaper, shaper.structure.shares[index], np.eye(len(group.effects))
+                )
             own = weights if share.group == structure.order[-1] else 1.0
             effects = add_effects(name, group.levels, covariance, guide, own)
             effects = self._at_rows(

@@ -14,6 +14,7 @@ only how fast a sampler mixes, never what it draws from.
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
@@ -52,14 +53,26 @@ class Shaper:
         logs = np.log(lower.diagonal())
         return affine(pt.dot(from_internal, mean), lower, np.linalg.inv(lower), logs)
 
-    def scaled(self, places: Array, size: Any, pattern: Array) -> Place:
-        """Of z, for coefficients that are size·pattern·z with one size for all."""
+    def scaled(
+        self, places: Array, size: Any, pattern: Array, mixing: Array | None = None
+    ) -> Place:
+        """Of z, for coefficients that are size·pattern·z with one size for all; or of the square
+        matrix `mixing` times z, which has further entries that reach nothing if that is larger."""
         information, target = self._likelihood(places)
         values, vectors = np.linalg.eigh(information * np.outer(pattern, pattern))
+        loadings, back, volume = vectors.T * pattern, vectors.T, 0.0
+        if mixing is not None:
+            further = len(mixing) - len(places)
+            values, loadings = (
+                np.pad(values, (0, further)),
+                np.pad(loadings, ((0, further), (0, 0))),
+            )
+            vectors = mixing @ linalg.block_diag(vectors, np.eye(further))
+            back, volume = np.linalg.inv(vectors), np.linalg.slogdet(mixing)[1] / len(mixing)
         precisions = 1 + size**2 * values.clip(0)
-        centre = pt.dot(vectors, size * pt.dot(vectors.T * pattern, target) / precisions)
+        centre = pt.dot(vectors, size * pt.dot(loadings, target) / precisions)
         roots = pt.sqrt(precisions)
-        return affine(centre, vectors / roots, vectors.T * roots[:, None], -pt.log(roots))
+        return affine(centre, vectors / roots, back * roots[:, None], volume - pt.log(roots))
 
     def weighted(self, places: Array, deviations: Any) -> Place:
         """Of z, for coefficients that are deviations·z."""

@@ -57,12 +57,19 @@ def transformed(distribution: str, name: str, place: Place | None, dims: Any, **
 
 def unbounded(distribution: str, name: str, place: Place | None, dims: Any, **values: Any) -> Any:
     """A vector that keeps its name, commas and all, whether or not it has a place."""
-    variable, model = placed(distribution, name, place, dims, **values), pm.modelcontext(None)
-    if place is not None and "," in name:
-        # Else nutpie would name dimensions after the coordinates in which it moves.
-        value, own = model.rvs_to_values[variable], model.named_vars_to_dims[variable.name]
-        model.named_vars_to_dims[value.name] = own
+    variable = placed(distribution, name, place, dims, **values)
+    if place is not None:
+        name_coordinates(variable)
     return variable
+
+
+def name_coordinates(variable: Any) -> None:
+    """Give a transformed variable's dimensions to the coordinates in which it moves. Else nutpie
+    would name theirs after them, and stumble over any comma."""
+    model = pm.modelcontext(None)
+    if "," in variable.name:
+        value = model.rvs_to_values[variable]
+        model.named_vars_to_dims[value.name] = model.named_vars_to_dims[variable.name]
 
 
 def scalar(name: str, prior: Prior, place: Place | None = None) -> Any:

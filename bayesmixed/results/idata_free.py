@@ -41,7 +41,9 @@ def free_dataset(
     drawn = result.coefficients, result.variances, result.population
     found = [
         own
-        for own in free_variables(design, priors, *drawn, effects, as_maps=True)
+        for own in free_variables(
+            design, priors, *drawn, effects, most_of_map=MAX_KEPT * with_noise
+        )
         if with_noise or own.has_own_prior
     ]
     if with_noise and design.family.has_serial_residuals and design.chain.missing.any():

@@ -42,6 +42,8 @@ def further_groups(
             return {
                 group: log_priors(design, priors, free_dataset(inference, design, priors, False))
             }
+        if any(smooth.basis.source for smooth in design.structure.smooths):
+            design = design.with_structure(design.structure.with_sparse_fields())
         drawn = sample_prior(design, priors, 500, np.random.default_rng(seed))
         return {name: values for name, values in drawn.items() if name.startswith("prior")}
     if group == "log_likelihood":

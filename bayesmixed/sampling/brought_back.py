@@ -40,7 +40,8 @@ def brought_back(
     response = model.observed_RVs[0].name
     is_same = response not in observed or np.array_equal(observed[response], design.response.y)
     if likelihood is None:
-        likelihood = row_names(design).loglik in posterior and is_same
+        is_ours = posterior.attrs.get("likelihood") == design.family.name  # as a fit's `idata` says
+        likelihood = (is_ours or row_names(design).loglik in posterior) and is_same
     elif likelihood and not is_same:
         raise DataError(
             f"The draws are given other values of {response} than this model's, so its likelihood "
@@ -69,12 +70,18 @@ def brought_back(
     return Posterior(*draws, freedom, "PyMC", extension), _renumbered(groups, posterior)
 
 
+def sampling_seconds(trace: Any) -> float:
+    """Zero if the sampler has not said."""
+    found = (own.attrs.get("sampling_time", 0) for own in groups_of(trace).values())
+    return float(max(found))
+
+
 def _require_same_rows(design: Design, constant: Any) -> None:
     """Not every sampler keeps the model's data, so this finds the fault only where it shows."""
     for name, ours in fitted_inputs(design).of_predictors.items():
-        if name in constant and not (
-            constant[name].shape == ours.shape and np.allclose(constant[name], ours, atol=1e-8)
-        ):
+        if name not in constant:
+            continue
+        if constant[name].shape != ours.shape or not np.allclose(constant[name], ours, atol=1e-8):
             raise DataError(
                 f"The draws were taken on other rows than this model's: {name!r} differs. Call "
                 "from_idata() on the model whose to_pymc() was sampled."

@@ -21,8 +21,6 @@ from bayesmixed.populations.student import StudentClusters
 from bayesmixed.progress import tracked
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.system.variances import Variances, roots_shape
-from bayesmixed.terms.mixed_form import in_eigenvectors
-from bayesmixed.terms.smooth import Smooth
 
 
 class Trace:
@@ -31,13 +29,10 @@ class Trace:
     def __init__(self, posterior: Any, *fixed: Any) -> None:
         self.shape = posterior.sizes["chain"], posterior.sizes["draw"]
         self.count = self.shape[0] * self.shape[1]
-        self._variables = {name: own[name] for own in (posterior, *fixed) for name in own.data_vars}
+        self._variables = {name: own[name] for own in (*fixed, posterior) for name in own.data_vars}
 
     def __contains__(self, name: str) -> bool:
         return name in self._variables
-
-    def length(self, name: str) -> int:
-        return self._variables[name].shape[-1] if name in self else 0
 
     def values(self, name: str, *labels: Any) -> Array:
         """Draws by the axes with these labels."""
@@ -84,9 +79,9 @@ def read_draws(
         coefficients[:, span], found = _parametric(design, index, trace)
         constants[:, : found.shape[1]] = found
     for smooth in structure.smooths:
-        coefficients[:, smooth.span] = _smooth(
-            part(owners.terms[smooth.label], "coef"), smooth, trace
-        )
+        if size := smooth.basis.size:
+            name = part(owners.terms[smooth.label], "coef")
+            coefficients[:, smooth.span] = trace.values(name, range(size))
     taus = [trace.values(part(owners.terms[own.label], "sd")) for own in structure.shrinkages]
     variances = Variances(
         constants,
@@ -136,16 +131,6 @@ def _parametric(design: Design, index: int, trace: Trace) -> tuple[Array, Array]
         scales = np.linalg.norm(matrix, axis=1, keepdims=True)
         found = np.linalg.lstsq(matrix / scales, reported.T / scales, rcond=0)[0].T
     return found[:, : own.fixed.size], found[:, own.fixed.size :]
-
-
-def _smooth(name: str, smooth: Smooth, trace: Trace) -> Array:
-    basis = smooth.basis
-    if not basis.size:
-        return np.empty((trace.count, 0))
-    if basis.field is not None and trace.length(name) == basis.size - 1:
-        basis = in_eigenvectors(smooth.label, basis.field, "start=")
-        return basis.by_region(trace.values(name, range(basis.size)))
-    return trace.values(name, range(basis.size))
 
 
 def _roots(name: str, share: Share, trace: Trace) -> Array:

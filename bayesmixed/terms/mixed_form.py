@@ -87,7 +87,7 @@ class SmoothBasis:
     strengths: Array  # variances by penalised columns
     walk: Walk | None = None
     field: Field | None = None
-    source: Field | None = None  # the large map, if the columns are its eigenvectors
+    source: Field | None = None  # the model's large map, if a fitter has made these columns of it
 
     @classmethod
     def of_field(cls, field: Field) -> "SmoothBasis":
@@ -240,9 +240,7 @@ def in_eigenvectors(label: str, field: Field, reason: str) -> SmoothBasis:
     """The same field on dense columns with independent priors. `reason` is what needs them."""
     check_dense_regions(label, field.size, reason)
     root, regions = field_root(field.adjacency.toarray()), np.arange(field.size)[:, None]
-    return replace(
-        mixed_form(label, Indicators(field.size), regions, field.shares, root), source=field
-    )
+    return mixed_form(label, Indicators(field.size), regions, field.shares, root)
 
 
 def check_dense_regions(label: str, regions: int, reason: str) -> None:

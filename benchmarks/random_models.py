@@ -1,13 +1,18 @@
 """Models drawn at random: any family, link, terms, size, scale, weights, censoring and series."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
+from benchmarks.replicate import replicate
 
+FITTERS = ["reml", "ml", "pql", "boost", "sample"]
+SEEDS = [*range(16), *range(100, 116)]
 FIXED = ["x", "f", "x * f", "poly(t, 2)", "s(x, k=6)", "s(t)", "s(x, by=f, k=5)"]
 FIXED += ['s(z, bs="cc", k=6)', "te(x, t, k=4)", "rw(visit)", 'mrf(h, graph="line")']
 RANDOM = ["", "", "(1 | g)", "(1 | g)", "(1 + x | g)", "(1 + x || g)", "(1 | g) + (1 | h)"]
@@ -86,3 +91,45 @@ def _add_response(data, family, signal, size, rng):
     if family.startswith(("zero_inflated", "hurdle")):
         data["y"] *= rng.uniform(size=rows) > size(-2, 0, 0.3)
     return "y"
+
+
+def fit_by(method, model):
+    if method != "sample":
+        return getattr(model, method)()
+    with warnings.catch_warnings(action="ignore", category=bm.FitWarning):  # the chains are short
+        return model.sample(200, 200, 2, seed=1, progress=False)
+
+
+def is_fitted(case, method):
+    """Asserts that the numbers are finite, or else that the error is the library's own."""
+    formula, data, options = case
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bm.DataWarning)
+        warnings.simplefilter("ignore", bm.FitWarning)
+        try:
+            fit = fit_by(method, bm.Model(formula, data, **options))
+        except (bm.DataError, bm.FormulaError) as error:
+            assert len(str(error)) > 30
+            return False
+        except ValueError as error:
+            # A fitter that does not serve the model says which one does.
+            assert type(error) is ValueError
+            assert any(name in str(error) for name in ("ml()", "boost()")), error
+            return False
+        fitted = data[options.get("weights", np.ones(len(data))) > 0]
+        own = {"parameter": fit._structure.predictors[-1].parameter}  # a category's, if any
+        tables = [fit.coef(), fit.family_parameters(), fit.edf, fit.predict(fitted, "link", **own)]
+        tables += [fit.covariance(group.name, **own) for group in fit._structure.groups]
+    for table in tables:
+        assert np.isfinite(table.to_numpy(float)).all(), (formula, table)
+    return True
+
+
+def _by_all_fitters(position):
+    return {method: is_fitted(random_case(SEEDS[position]), method) for method in FITTERS}
+
+
+def table(executor):
+    """It stops at the first model that gives neither finite numbers nor a proper refusal."""
+    fitted = replicate(executor, len(SEEDS), _by_all_fitters).sum()
+    return pd.DataFrame({"fitter": FITTERS, "fitted": fitted, "refused": len(SEEDS) - fitted})
