@@ -36,10 +36,8 @@ class Free(NamedTuple):
 def free_coefficients(structure: Structure, predictor: int) -> tuple[Array, slice]:
     """A predictor's unpenalised parametric columns among its own, and among all such priors."""
     span = structure.fixed_spans[predictor]
-    own, before = (
-        np.flatnonzero(structure.unpenalised[span]),
-        structure.unpenalised[: span.start].sum(),
-    )
+    own = np.flatnonzero(structure.unpenalised[span])
+    before = structure.unpenalised[: span.start].sum()
     return own, slice(before, before + len(own))
 
 

@@ -19,6 +19,7 @@ from bayesmixed.interop.names import distinct, encoded, owners_of, part, row_nam
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.curves import add_coefficients, shrunk
+from bayesmixed.pymc_model.guides import CurveGuide
 from bayesmixed.pymc_model.inputs import fitted_inputs
 from bayesmixed.pymc_model.observable import observable
 from bayesmixed.pymc_model.observation import Observation
@@ -26,7 +27,7 @@ from bayesmixed.pymc_model.places import chance_at, placed, positive_at
 from bayesmixed.pymc_model.populations import Parts, effects_in_pymc
 from bayesmixed.pymc_model.rows import add_data, by_row
 from bayesmixed.pymc_model.serial import report_coefficients
-from bayesmixed.pymc_model.shaping import CurveGuide, Shaper
+from bayesmixed.pymc_model.shaping import Shaper
 from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.pymc_model.variables import (
     dimension,

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayesmixed.interop.names import part
 from bayesmixed.priors.distribution import Prior
-from bayesmixed.pymc_model.shaping import CurveGuide, Shaper
+from bayesmixed.pymc_model.guides import CurveGuide
+from bayesmixed.pymc_model.shaping import Shaper
 from bayesmixed.pymc_model.sparse_field import unit_field
 from bayesmixed.pymc_model.variables import dimension, each_prior, pm, pt, unbounded, vector
 from bayesmixed.terms.mixed_form import SmoothBasis

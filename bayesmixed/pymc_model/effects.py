@@ -12,8 +12,8 @@ from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.names import pair_labels, part
 from bayesmixed.priors.distribution import Prior, beta_shape
 from bayesmixed.pymc_model.cholesky import cholesky_with_inverse
+from bayesmixed.pymc_model.guides import EffectsGuide
 from bayesmixed.pymc_model.places import chance_at, deviation_at
-from bayesmixed.pymc_model.shaping import EffectsGuide
 from bayesmixed.pymc_model.variables import dimension, pm, pt, transformed, unbounded, vector
 
 
@@ -63,10 +63,8 @@ def add_effects(
     They are reached through the variables that are reported, so that ``pm.do`` acts on those.
     """
     size, transform = len(covariance.labels), covariance.transform
-    by_effect, by_level = (
-        dimension(name, "effect", covariance.labels),
-        level_dimension(name, levels),
-    )
+    by_effect = dimension(name, "effect", covariance.labels)
+    by_level = level_dimension(name, levels)
     deviations = _deviations(name, covariance, by_effect, guide)
     correlation_root = _correlation_root(name, covariance, guide)
     drawn = deviations[:, None] * correlation_root
@@ -86,11 +84,9 @@ def add_effects(
     )
     if transform is None:
         return effects
-    return (
-        pt.dot(effects, np.linalg.inv(transform).T)
-        if covariance.is_reversible
-        else pt.dot(noise, root.T)
-    )
+    if not covariance.is_reversible:
+        return pt.dot(noise, root.T)
+    return pt.dot(effects, np.linalg.inv(transform).T)
 
 
 def _of_all_levels(name: str, noise: Any, count: int) -> Any:

@@ -6,7 +6,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.pymc_model.shaping import CurveGuide, EffectsGuide, Shaper
+from bayesmixed.pymc_model.guides import CurveGuide, EffectsGuide
+from bayesmixed.pymc_model.shaping import Shaper
 from bayesmixed.pymc_model.variables import pm, pt
 
 # By PyMC model, since a block follows those that were added before it.
@@ -67,10 +68,8 @@ def like_smooth(name: str, start: Any, columns: Array, variances: int) -> CurveG
 def like_effects(name: str, start: Any, codes: Array, covariates: list[Any]) -> EffectsGuide:
     """Covariates that are tensors stand for the fit's scaled curves, in their order."""
     shaper = _shaper(start)
-    design, are_curves = (
-        shaper.sketch.design,
-        [isinstance(own, pt.TensorVariable) for own in covariates],
-    )
+    design = shaper.sketch.design
+    are_curves = [isinstance(own, pt.TensorVariable) for own in covariates]
     given = [own for own, is_curve in zip(covariates, are_curves, strict=True) if not is_curve]
     ours = np.reshape([np.broadcast_to(own, codes.shape) for own in given], (-1, len(codes))).T
     for share in shaper.structure.shares:

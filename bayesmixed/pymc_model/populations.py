@@ -12,9 +12,10 @@ from bayesmixed.populations.normal import Population
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.effects import Covariance, add_effects, level_dimension
+from bayesmixed.pymc_model.guides import EffectsGuide
 from bayesmixed.pymc_model.observation import Observation
 from bayesmixed.pymc_model.places import Place, placed, positive_at, shares_at
-from bayesmixed.pymc_model.shaping import EffectsGuide, Shaper
+from bayesmixed.pymc_model.shaping import Shaper
 from bayesmixed.pymc_model.variables import dimension, pm, pt, transformed
 
 

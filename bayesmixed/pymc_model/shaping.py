@@ -11,7 +11,7 @@ So a term is centred where the data are strong and non-centred where they are we
 only how fast a sampler mixes, never what it draws from.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -24,7 +24,6 @@ from bayesmixed.pymc_model.places import Place, affine, deviation_at
 from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.pymc_model.variables import in_order, pt
 from bayesmixed.system.variances import PriorRoot, share_root
-from bayesmixed.terms.smooth import Smooth
 
 
 class Shaper:
@@ -56,17 +55,18 @@ class Shaper:
     def scaled(
         self, places: Array, size: Any, pattern: Array, mixing: Array | None = None
     ) -> Place:
-        """Of z, for coefficients that are size·pattern·z with one size for all; or of the square
-        matrix `mixing` times z, which has further entries that reach nothing if that is larger."""
+        """Of z, for coefficients that are size·pattern·z with one size for all.
+
+        Given a square matrix `mixing`, the place is that of its product with z. If it has more
+        columns than there are coefficients, z has further entries, which reach nothing.
+        """
         information, target = self._likelihood(places)
         values, vectors = np.linalg.eigh(information * np.outer(pattern, pattern))
         loadings, back, volume = vectors.T * pattern, vectors.T, 0.0
         if mixing is not None:
             further = len(mixing) - len(places)
-            values, loadings = (
-                np.pad(values, (0, further)),
-                np.pad(loadings, ((0, further), (0, 0))),
-            )
+            values = np.pad(values, (0, further))
+            loadings = np.pad(loadings, ((0, further), (0, 0)))
             vectors = mixing @ linalg.block_diag(vectors, np.eye(further))
             back, volume = np.linalg.inv(vectors), np.linalg.slogdet(mixing)[1] / len(mixing)
         precisions = 1 + size**2 * values.clip(0)
@@ -132,14 +132,10 @@ class Shaper:
     def _from_rows(self, share: Share) -> tuple[Any, Any]:
         """The same from the working model, in which a scaled curve is what has been drawn."""
         sketch, count = self.sketch, len(self.sketch.design.y)
-        rows, own = (
-            sketch.design.rows_of(share.predictor),
-            share.predictor * count + np.arange(count),
-        )
-        matrix, coefficients = (
-            np.asarray(rows.matrix),
-            self._current(np.arange(self.structure.width)),
-        )
+        rows = sketch.design.rows_of(share.predictor)
+        own = share.predictor * count + np.arange(count)
+        matrix = np.asarray(rows.matrix)
+        coefficients = self._current(np.arange(self.structure.width))
         weights, codes, levels = sketch.weights[own], rows.codes[share.group], len(share.own.levels)
 
         def covariates(other: Share) -> list[Any]:
@@ -157,14 +153,11 @@ class Shaper:
                     left = left - effects[effect][rows.codes[other.group]] * covariate
 
         def target(covariate: Any) -> Any:
+            weighted = covariate * weights
             if isinstance(covariate, np.ndarray):  # then a step need not visit the rows
-                cross = _by_level(matrix * (weights * covariate)[:, None], codes, levels)
-                return _by_level(left * (weights * covariate), codes, levels) - pt.dot(
-                    cross, coefficients
-                )
-            return _by_level(
-                (left - pt.dot(matrix, coefficients)) * weights * covariate, codes, levels
-            )
+                cross = _by_level(matrix * weighted[:, None], codes, levels)
+                return _by_level(left * weighted, codes, levels) - pt.dot(cross, coefficients)
+            return _by_level((left - pt.dot(matrix, coefficients)) * weighted, codes, levels)
 
         columns = covariates(share)
         information = [
@@ -177,36 +170,6 @@ class Shaper:
         parts = [pair for pair in self._earlier if np.isin(pair[0], places).all()]
         others = np.setdiff1d(places, np.concatenate([places[:0], *(own for own, _ in parts)]))
         return in_order([*parts, (others, self.sketch.coefficients[others])])
-
-
-class CurveGuide(NamedTuple):
-    """A smooth that is to be shaped like one of the sketch's."""
-
-    shaper: Shaper
-    smooth: Smooth
-
-
-class EffectsGuide(NamedTuple):
-    """Effects that are to be shaped like a share of one of the sketch's grouping factors."""
-
-    shaper: Shaper
-    share: Share
-    to_sketch: Array  # times a level's effects, they are the share's
-
-    @property
-    def root(self) -> Array:
-        """The lower triangular root of their covariance at the start."""
-        own = np.linalg.solve(
-            self.to_sketch, share_root(self.shaper.sketch.variances.roots, self.share)
-        )
-        return lower_root(own)
-
-    @property
-    def units(self) -> Array:
-        own = np.linalg.solve(
-            self.to_sketch, share_root(self.shaper.sketch.units.roots, self.share)
-        )
-        return np.linalg.norm(own, axis=1)
 
 
 def _by_level(values: Any, codes: Array, levels: int) -> Any:

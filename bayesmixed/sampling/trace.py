@@ -93,11 +93,9 @@ def read_draws(
         population = _points(design, trace, coefficients, variances, settings)
     else:
         for name, share in zip(owners.shares, structure.shares, strict=True):
-            to_internal, group, own_effects = (
-                np.linalg.inv(share.own.transform),
-                share.own,
-                share.effects,
-            )
+            to_internal = np.linalg.inv(share.own.transform)
+            group = share.own
+            own_effects = share.effects
             effects = trace.values(part(name, "effects"), group.levels, group.effects)
             structure.effects_of(share.group, coefficients)[:, own_effects] = (
                 to_internal @ effects.transpose(0, 2, 1)
