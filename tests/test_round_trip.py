@@ -75,7 +75,7 @@ MODELS = {
     "mass points": on_rows("y ~ t + (1 | gr(g, dist='mass', points=2))"),
 }
 SAMPLERS = {"map": "blocked", "map in eigenvectors": "collapsed"}
-QUICK = ("gaussian", "cumulative", "scaling", "spread", "unlike priors")
+QUICK = ("cumulative", "unlike priors")
 every_model = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS]
 )

@@ -26,7 +26,7 @@ def add_coefficients(
             parts.append(_wiggly(name, basis, form, taus, guide))
     by_column = dimension(name, "basis", range(basis.size))
     return pm.Deterministic(
-        part(name, "coef"), pt.concatenate([np.zeros(0), *parts]), dims=by_column
+        part(name, "coef"), pt.concatenate(parts or [pt.zeros(0)]), dims=by_column
     )
 
 

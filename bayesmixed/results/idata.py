@@ -113,7 +113,7 @@ def posterior_dataset(
             )
             coords |= dict(zip(dims, labels, strict=True))
     attributes = {"inference_library": "bayesmixed", "sampler": result.sampler}
-    attributes |= {"likelihood": family.name} if inference.has_likelihood else {}
+    attributes["likelihood"] = "own" if inference.has_likelihood else "replaced"
     return import_quietly("xarray").Dataset(variables, coords, attributes)
 
 

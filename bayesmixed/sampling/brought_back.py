@@ -40,7 +40,7 @@ def brought_back(
     response = model.observed_RVs[0].name
     is_same = response not in observed or np.array_equal(observed[response], design.response.y)
     if likelihood is None:
-        is_ours = posterior.attrs.get("likelihood") == design.family.name  # as a fit's `idata` says
+        is_ours = posterior.attrs.get("likelihood") == "own"  # as a fit's `idata` says
         likelihood = (is_ours or row_names(design).loglik in posterior) and is_same
     elif likelihood and not is_same:
         raise DataError(
