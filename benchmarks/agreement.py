@@ -88,10 +88,8 @@ def quantities(fit):
     columns = []
     for name, values in sorted(reported(fit).data_vars.items()):
         values = values.values.reshape(*values.shape[:2], -1)
-        if name == "mrf(region)_coef":  # its basis depends on the sampler
-            (field,) = (own for own in fit._structure.smooths if own.spec.kind == "mrf")
-            columns_at = field.basis.columns(np.array([[0], [5], [21], [36], [38]]))
-            values = np.array([(columns_at @ chain.T).T for chain in values])
+        if name == "mrf(region)_coef":
+            values = values[:, :, [0, 5, 21, 36, 38]]
         columns.append(values[:, :, : 6 if name.endswith("effects") else None])
     return np.concatenate(columns, axis=2)
 

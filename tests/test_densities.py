@@ -50,7 +50,7 @@ OTHERS = [
 def plain_density(model, start):
     """The PyMC model's log-density of θ and the coefficients themselves."""
     design, pymc = model._design, model.to_pymc()
-    logp = pymc.compile_fn(pymc.logp(), mode="FAST_COMPILE")
+    logp = pymc.compile_fn(pymc.logp(sum=False), mode="FAST_COMPILE")
 
     def density(theta, coefficients):
         point, values = pymc_point(design, model._priors, start, theta, coefficients, pymc), {}
@@ -62,7 +62,8 @@ def plain_density(model, start):
         # PyMC's variables are the standardised coefficients.
         covariance = dense.prior_covariance(design.structure, unpack(theta, start.hyper))
         random = covariance.diagonal() > 0
-        return logp(values) - np.linalg.slogdet(covariance[np.ix_(random, random)])[1] / 2
+        total = sum(map(np.sum, logp(values)))
+        return total - np.linalg.slogdet(covariance[np.ix_(random, random)])[1] / 2
 
     return density
 

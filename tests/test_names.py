@@ -37,7 +37,8 @@ def assert_prior_is_named_like_the_rest(idata, derived=()):
     posterior, prior = dataset(idata, "posterior").drop_vars(derived), dataset(idata, "prior")
     for name, variable in posterior.data_vars.items():
         for dim in variable.dims[2:]:
-            np.testing.assert_array_equal(prior[name][dim], variable[dim])
+            # A free variable with bounds has the name that nutpie needs.
+            np.testing.assert_array_equal(prior[name.replace(";", ",")][dim], variable[dim])
     observed, predicted = dataset(idata, "observed_data"), dataset(idata, "prior_predictive")
     assert list(predicted.data_vars) == list(observed.data_vars)
     np.testing.assert_array_equal(predicted.row, observed.row)
