@@ -38,7 +38,8 @@ def assert_prior_is_named_like_the_rest(idata, derived=()):
     for name, variable in posterior.data_vars.items():
         for dim in variable.dims[2:]:
             # A free variable with bounds has the name that nutpie needs.
-            np.testing.assert_array_equal(prior[name.replace(";", ",")][dim], variable[dim])
+            known_as = name if name in prior else name.replace(";", ",")
+            np.testing.assert_array_equal(prior[known_as][dim], variable[dim])
     observed, predicted = dataset(idata, "observed_data"), dataset(idata, "prior_predictive")
     assert list(predicted.data_vars) == list(observed.data_vars)
     np.testing.assert_array_equal(predicted.row, observed.row)
