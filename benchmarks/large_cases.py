@@ -92,7 +92,7 @@ LARGE = {
         published, "pscl/bioChemists", "art ~ fem + s(ment)", "zero_inflated_negbinomial"
     ),
     "Ovary": partial(published, "nlme/Ovary", "follicles ~ s(Time) + (1 | Mare) + ar(gr=Mare)"),
-    "rats": partial(published, "survival/rats", "Surv(time, status) ~ rx + (1 | litter)", "cox"),
+    "kidney": partial(published, "survival/kidney", "Surv(time, status) ~ sex + (1 | id)", "cox"),
     "crossed, 500,000 rows": partial(crossed, 500_000, 20_000, 10_000),
     "crossed, 1,000,000 rows": partial(crossed, 10**6, 50_000, 20_000),
     "nested, 10,000 schools": partial(nested, 10_000),

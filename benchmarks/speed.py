@@ -146,7 +146,7 @@ def first_run(_):
         ),
         ("sample(), zero inflation (shaped)", "sizes", ("sample", "bioChemists"), "seconds"),
         ("sample(), ar() (shaped)", "sizes", ("sample", "Ovary"), "seconds"),
-        ("sample(), cox", "sizes", ("sample", "rats"), "seconds"),
+        ("sample(), cox", "sizes", ("sample", "kidney"), "seconds"),
         ("sample(), Chem97 (blocked)", "sizes", ("sample", "Chem97"), "seconds"),
         ("sample(), guImmun (blocked)", "sizes", ("sample", "guImmun"), "seconds"),
     ):
