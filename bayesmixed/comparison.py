@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayesmixed.evaluation.folds import CrossValidation
 from bayesmixed.fits.base import Fit
-from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.plots.comparison import plot_overlaid
 from bayesmixed.results.components import all_coefficients, variance_table
@@ -45,7 +44,7 @@ class Comparison(Reported):
         self.coefficients = self._join(_coefficients)
         self.variances = self._join(_variances)
         self.edf = self._join(lambda fit: fit.edf if fit._inference.has_likelihood else None)
-        self.selection = self._join(_selection)
+        self.selection = self._join(lambda fit: fit._selection())
         self.distances = self._join(self._distances)
         self.seconds = pd.Series({name: fit.seconds for name, fit in fits.items()}, name="seconds")
         self.scores = pd.DataFrame() if validation is None else validation.scores
@@ -99,17 +98,6 @@ def _coefficients(fit: Fit) -> pd.DataFrame:
 def _variances(fit: Fit) -> pd.Series:
     tables = [variance_table(fit._inference, 0.95)] if fit._structure.groups else []
     return pd.concat([table.estimate for table in (*tables, fit.family_parameters())])
-
-
-def _selection(fit: Fit) -> pd.Series | None:
-    terms = pd.Index(fit._structure.term_columns)
-    if isinstance(fit, BoostingFit):
-        return pd.Series(terms.isin(fit.selected), terms, dtype=float)
-    if not (fit._structure.select and fit._inference.has_likelihood):
-        return None
-    return (
-        fit.inclusion() if isinstance(fit, PosteriorFit) else (fit.edf[terms] > 1e-3).astype(float)
-    )
 
 
 def compare(fits: Mapping[str, Fit], scores: CrossValidation | None = None) -> Comparison:

@@ -14,8 +14,8 @@ ORDER = [
     *("common", "views", "deferred", "compiled", "progress", "cholesky", "formula", "terms"),
     *("families", "populations", "serial", "design", "system"),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
-    *("storage", "results", "evaluation", "plots", "fits", "model", "comparison"),
-    *("cross_validation", "blocks", "simulate", "__init__"),
+    *("storage", "results", "answers", "checks", "evaluation", "plots", "fits", "model"),
+    *("comparison", "cross_validation", "blocks", "simulate", "__init__"),
 ]
 
 

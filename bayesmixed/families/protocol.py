@@ -214,6 +214,10 @@ class Family(ABC):
     def cdf(self, y: Array, given: Given) -> Array:
         """The chance of a response no larger than y."""
 
+    def residual_cdf(self, y: Array, given: Given) -> Array:
+        """For quantile residuals: `cdf`, or else that of a stand-in with the same moments."""
+        return self.cdf(y, given)
+
     @abstractmethod
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         """One response for each centre."""
@@ -232,6 +236,11 @@ class Family(ABC):
     def mean_link(self) -> str:
         """The link through which the predictor moves the response's mean."""
         return self.link
+
+    @property
+    def mean_scale(self) -> str:
+        """The link on whose scale that mean is unbounded."""
+        return self.mean_link.removeprefix("truncated ")
 
     def linked(self, centre: Any) -> Any:
         return apply_link(self.link, centre)

@@ -6,6 +6,7 @@ The kernel is the Poisson's. φ is the variance of the working model's noise.
 from typing import Any, NoReturn
 
 import numpy as np
+from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.families.large import reduced_log_factorial
@@ -55,6 +56,14 @@ class QuasiPoisson(Poisson):
 
     def variance(self, given: Given) -> Array:
         return given.parameters[0] * given.centre / given.precision
+
+    def residual_cdf(self, y: Array, given: Given) -> Array:
+        """A negative binomial's or, for a variance below the mean, a rescaled Poisson's."""
+        ratio = given.parameters[0] / given.precision
+        excess = np.maximum(ratio - 1, 1e-6)
+        wider = special.betainc(given.centre / excess, y + 1, 1 / (1 + excess))
+        narrower = special.gammaincc((y + 0.5) / ratio + 0.5, given.centre / ratio)
+        return np.where(ratio > 1, wider, narrower)
 
     def _refuse(self, *arguments: Any) -> NoReturn:
         raise ValueError("quasipoisson has no distribution to draw from. Use family='negbinomial'.")

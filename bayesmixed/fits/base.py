@@ -11,6 +11,8 @@ import pandas as pd
 from bayesmixed import plots
 from bayesmixed.common import entropy
 from bayesmixed.design.design import Design
+from bayesmixed.fits.answering import Answering
+from bayesmixed.fits.tabulated import Tabulated
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.choose import resolve_priors
@@ -19,6 +21,7 @@ from bayesmixed.results import prediction
 from bayesmixed.results.basis_check import small_bases
 from bayesmixed.results.components import (
     all_coefficients,
+    check_ratios,
     coefficient_table,
     family_table,
     freedom_by_term,
@@ -31,13 +34,14 @@ from bayesmixed.results.requests import Request
 from bayesmixed.results.residuals import residual_table
 from bayesmixed.results.summary import Report, design_facts
 from bayesmixed.results.survival import survival_table
+from bayesmixed.results.tables import Table, exponentiated
 from bayesmixed.sampling.sketch import sketch_at
 from bayesmixed.sampling.start import transfer_variances
 from bayesmixed.storage.container import write_fit
 from bayesmixed.system.variances import Variances
 
 
-class Fit:
+class Fit(Answering, Tabulated):
     """What every fit offers.
 
     Tables are in the data's units, with the columns ``estimate``, ``se``, ``lower`` and ``upper``.
@@ -56,13 +60,18 @@ class Fit:
         self.seconds = seconds
         self._design, self._structure, self._inference = design, design.structure, inference
 
-    def coef(self, level: float = 0.95, *, parameter: str | None = None) -> pd.DataFrame:
+    def coef(
+        self, level: float = 0.95, *, parameter: str | None = None, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """The parametric coefficients.
 
         Parameters
         ----------
         parameter : str, optional
             A parameter that has its own formula, such as ``"sigma"``; by default, the mean.
+        exponentiate : bool
+            Under a log or logit link, give ratios of means, odds or hazards: the exponentials of
+            the estimate and of the interval's ends, with a standard error by the delta method.
 
         Returns
         -------
@@ -70,9 +79,16 @@ class Fit:
             One row for each coefficient, such as ``Intercept`` or ``C(period)[T.2]``. A
             categorical model has those of each category, with its label as a prefix.
         """
+        predictor = self._structure.find_predictor(parameter)
         if parameter is None and self._design.family.is_nominal:
-            return all_coefficients(self._inference, level)
-        return coefficient_table(self._inference, self._structure.find_predictor(parameter), level)
+            table = all_coefficients(self._inference, level)
+        else:
+            table = coefficient_table(self._inference, predictor, level)
+        if not exponentiate:
+            return table
+        if not predictor and self._inference.has_likelihood:
+            check_ratios(self._design)
+        return exponentiated(Table(*table.to_numpy().T)).frame(table.index)
 
     def covariance(self, group: str, *, parameter: str | None = None) -> pd.DataFrame:
         """The covariance of a grouping factor's effects; for a posterior, its mean.
@@ -333,6 +349,8 @@ class Fit:
             tables[name] = coefficient_table(self._inference, index, level)
         if (smooths := self._structure.smooth_terms) and self._inference.has_likelihood:
             tables["Smooths"] = self.edf[smooths].to_frame()
+        if (selection := self._selection()) is not None:
+            tables["Selection"] = selection.to_frame("inclusion")
         if self._structure.groups:
             tables["Random effects"] = variance_table(self._inference, level)
         tables |= self._inference.result.population.tables()
@@ -346,7 +364,7 @@ class Fit:
     def plot(
         self, terms: str | Sequence[str] | None = None, *, ax: Any = None, **options: Any
     ) -> Any:
-        """Draw the penalised terms; see `bayesmixed.plots.smooths` for the options.
+        """Draw the penalised terms, or any that are named; `plots.smooths` has the options.
 
         Returns
         -------
@@ -372,13 +390,11 @@ class Fit:
         """
         write_fit(path, self._design, self._contents() | {"seconds": self.seconds})
 
-    def _require_likelihood(self, what: str, cure: str = "Compute it with PyMC or ArviZ.") -> None:
-        if not self._inference.has_likelihood:
-            raise ValueError(
-                f"{what} needs the {self._design.family.name} likelihood, and these draws are of a "
-                f"PyMC model in which that was replaced. {cure} If it was not replaced, pass "
-                "likelihood=True to from_idata()."
-            )
+    def _selection(self) -> pd.Series | None:
+        """If the fit selects terms: each one's probability of being in, or else 1 or 0."""
+        if not self._structure.select:
+            return None
+        return (self.edf[list(self._structure.term_columns)] > 1e-3).astype(float)
 
     def _further_tables(self, level: float) -> dict[str, pd.DataFrame]:
         return {}
@@ -397,12 +413,10 @@ class Fit:
     @cached_property
     def _problems(self) -> tuple[str, ...]:
         """All that puts the fit's numbers in doubt."""
-        inference = self._inference
-        if not inference.has_likelihood:
+        if not self._inference.has_likelihood:
             return self._fitter_problems()
-        parameters = np.median(np.atleast_2d(inference.variances.family), axis=0)
-        bases = small_bases(self._design, inference.rough_mean, parameters)
-        return (*self._fitter_problems(), *bases)
+        bases = small_bases(self._inference, self._design)
+        return (*self._fitter_problems(), *(own.message for own in bases))
 
     @cached_property
     def _sketch(self) -> Sketch:

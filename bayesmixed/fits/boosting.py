@@ -26,6 +26,8 @@ class BoostingFit(Fit):
     nothing of the selection or of the bias from stopping early, and are zero for terms left out.
     """
 
+    _caveat = "Boosting's intervals ignore its selection and shrinkage, and so are too narrow."
+
     def __init__(
         self,
         design: Design,
@@ -99,6 +101,10 @@ class BoostingFit(Fit):
         """
         sizes = term_sizes(self._design, np.array([stage.coefficients for stage in self._stages]))
         return plot_path(sizes, self.path.criterion.rename(self._path.criterion.upper()), ax)
+
+    def _selection(self) -> pd.Series:
+        terms = pd.Index(self._structure.term_columns)
+        return pd.Series(terms.isin(self.selected), terms, dtype=float)
 
     def _contents(self) -> dict[str, Any]:
         return {"path": self._path, "step": self.steps, "estimate": self._estimate}

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesmixed.common import check_count, entropy
 from bayesmixed.design.design import Design
@@ -75,6 +76,10 @@ class LikelihoodFit(Fit):
         )
         index = pd.MultiIndex.from_tuples(list(outcomes), names=["term", "question"])
         return pd.DataFrame(list(outcomes.values()), index, Outcome._fields)
+
+    def _p_values(self, statistics: pd.Series) -> Any:
+        """Wald's, from the normal distribution, as the intervals are."""
+        return 2 * special.ndtr(-statistics.abs())
 
     def _contents(self) -> dict[str, Any]:
         return {"estimate": self._estimate}

@@ -209,6 +209,9 @@ class PosteriorFit(Fit):
         checked = posterior_dataset(self._draws, self._design, CHECKED_LEVELS)
         return diagnose(checked, result.statistics, may_be_fixed=result.extension is not None)
 
+    def _selection(self) -> pd.Series | None:
+        return self.inclusion() if self._structure.select and self._draws.has_likelihood else None
+
     def _further_tables(self, level: float) -> dict[str, pd.DataFrame]:
         extension = self._draws.result.extension
         return {"Your variables": extension_table(extension, level)} if extension else {}

@@ -33,6 +33,12 @@ class Expression:
             return (self.value,)
         return tuple(dict.fromkeys(name for part in self.arguments for name in part.columns))
 
+    def parts(self) -> Iterator["Expression"]:
+        """The expression, and all that lie within it."""
+        yield self
+        for own in self.arguments:
+            yield from own.parts()
+
     def calls(self, *names: str) -> bool:
         return self.kind == "call" and self.value in names
 
@@ -103,14 +109,14 @@ class Formula:
 
     def covariate_columns(self) -> tuple[str, ...]:
         """The columns behind the predictor, grouping factors apart."""
-        return _columns(self._covariates())
+        return _columns(self.covariates())
 
     def group_columns(self) -> tuple[str, ...]:
         return _columns(factor for group in self.groups for factor in group.factors)
 
     def label_columns(self) -> tuple[str, ...]:
         """The columns that count as labels even if they hold numbers."""
-        factors = [factor for factor in self._covariates() if factor.calls(*FACTORS, "dummy")]
+        factors = [factor for factor in self.covariates() if factor.calls(*FACTORS, "dummy")]
         regions = [smooth.covariates[0] for smooth in self.smooths if smooth.kind == "mrf"]
         return tuple(dict.fromkeys(self.group_columns() + _columns([*factors, *regions])))
 
@@ -118,7 +124,7 @@ class Formula:
         """The columns that make sense as numbers only: those under a curve or in arithmetic."""
         curves = [smooth for smooth in self._all_smooths() if smooth.kind != "mrf"]
         of_labels = (*FACTORS, "dummy", "cs")
-        calls = [c for c in self._covariates() if c.kind == "call" and not c.calls(*of_labels)]
+        calls = [c for c in self.covariates() if c.kind == "call" and not c.calls(*of_labels)]
         return _columns([*(c for smooth in curves for c in smooth.covariates), *calls])
 
     def parametric_factors(self) -> tuple[Expression, ...]:
@@ -130,7 +136,7 @@ class Formula:
         curves = [bar.curve for group in self.groups for bar in group.bars if bar.curve]
         return [*self.smooths, *curves]
 
-    def _covariates(self) -> Iterator[Expression]:
+    def covariates(self) -> Iterator[Expression]:
         yield from self.parametric_factors()
         for smooth in self._all_smooths():
             yield from smooth.covariates

@@ -1,5 +1,8 @@
 """Figures of fits, in matplotlib. Each takes axes and returns an array of them."""
 
+from bayesmixed.plots.answers import comparisons, predictions, slopes
+from bayesmixed.plots.checks import check
+from bayesmixed.plots.estimates import coefficients, inclusion
 from bayesmixed.plots.groups import caterpillar, clusters, normal_quantiles
 from bayesmixed.plots.rows import category_probabilities, residuals
 from bayesmixed.plots.survival import survival
@@ -8,9 +11,15 @@ from bayesmixed.plots.terms import smooths
 __all__ = [
     "category_probabilities",
     "caterpillar",
+    "check",
     "clusters",
+    "coefficients",
+    "comparisons",
+    "inclusion",
     "normal_quantiles",
+    "predictions",
     "residuals",
+    "slopes",
     "smooths",
     "survival",
 ]

@@ -5,6 +5,7 @@ from typing import Any
 
 from bayesmixed.common import as_labels
 from bayesmixed.plots import style
+from bayesmixed.plots.pictures import share_heights
 from bayesmixed.results.curves import find_term
 
 _LINES = ("-", "--", ":", "-.")
@@ -37,13 +38,19 @@ def plot_overlaid(
         for index, (name, fit) in enumerate(fits.items()):
             if smooth.label not in [other.label for other in fit._structure.smooths]:
                 continue
+            name = style.plain_text(name)
             curve, shade = fit.curve(smooth.label, level=level), style.colour(index)
             if smooth.levels:
-                style.draw_ranges(ax, curve.iloc[:, 0], curve, shade, name, 0.5 * index / len(fits))
+                style.draw_ranges(
+                    ax, curve.iloc[:, 0], curve, shade, name, style.dodge(index, len(fits))
+                )
             else:
                 style.draw_band(
                     ax, curve.iloc[:, 0], curve, shade, name, linestyle=_LINES[index % 4]
                 )
-        ax.set_ylabel(style.plain_text(smooth.label))
-    axes[0].legend(frameon=False, fontsize="small")
+        ax.set_ylabel(style.axis_title(smooth.label))
+    # A term that selection has all but removed must not be blown up to fill its panel.
+    if any(fit._selection() is not None for fit in fits.values()):
+        share_heights(axes)
+    style.legend_above(axes[0])
     return axes

@@ -12,6 +12,8 @@ from bayesmixed.plots import style
 from bayesmixed.plots.grids import grid_over, is_continuous
 from bayesmixed.terms.values import level_codes
 
+_WIDEST = 12.0  # inches
+
 
 def _share(fit: Any, group: str | None, parameter: str | None) -> Share:
     if parameter is None and fit._design.family.is_nominal:
@@ -63,6 +65,7 @@ def clusters(
     -------
     array of Axes
     """
+    style.require_fit(fit)
     design, share = fit._design, _share(fit, group, parameter)
     formulas, found = design.structure.formulas, share.own
     if design.family.has_categories and parameter is None:
@@ -106,8 +109,8 @@ def clusters(
 
 
 def _effects(
-    fit: Any, group: str | None, ax: Any, level: float, parameter: str | None
-) -> tuple[str, Any, list[tuple[str, pd.DataFrame]]]:
+    fit: Any, group: str | None, level: float, parameter: str | None
+) -> tuple[str, list[tuple[str, pd.DataFrame]]]:
     share = _share(fit, group, parameter)
     found, table = share.own, fit.random_effects(share.own.name, level, parameter=parameter)
     shown = [effect for effect in found.effects if not effect.startswith("fs(")]
@@ -117,7 +120,7 @@ def _effects(
         (share.prefix + effect, table.xs(effect, level="effect").sort_values("estimate"))
         for effect in shown
     ]
-    return found.name, style.panels(len(tables), ax), tables
+    return found.name, tables
 
 
 def caterpillar(
@@ -130,9 +133,13 @@ def caterpillar(
 ) -> Any:
     """Draw the clusters' effects in order, with their intervals: one panel for each effect.
 
-    The arguments and the result are as in `clusters`.
+    Up to about 80 clusters all have their label, and of more, an even sample has. The arguments
+    and the result are as in `clusters`.
     """
-    name, axes, tables = _effects(fit, group, ax, level, parameter)
+    style.require_fit(fit)
+    name, tables = _effects(fit, group, level, parameter)
+    width = min(len(tables[0][1]) / style.LABELS_AN_INCH * 1.3, _WIDEST)
+    axes = style.panels(len(tables), ax, *([(width, 2.6), 1] if width > 3.7 else []))
     for panel, (effect, table) in zip(axes, tables, strict=True):
         style.zero_line(panel)
         style.draw_ranges(
@@ -149,7 +156,9 @@ def normal_quantiles(
 
     The arguments and the result are as in `clusters`.
     """
-    name, axes, tables = _effects(fit, group, ax, 0.95, parameter)
+    style.require_fit(fit)
+    name, tables = _effects(fit, group, 0.95, parameter)
+    axes = style.panels(len(tables), ax)
     for panel, (effect, table) in zip(axes, tables, strict=True):
         style.draw_quantiles(panel, table.estimate.to_numpy(), f"{effect} of {name}")
     return axes

@@ -29,6 +29,7 @@ def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:
     -------
     array of Axes
     """
+    style.require_fit(fit)
     family = fit._design.family
     parameter = family.modelled[0] if parameter is None and family.is_nominal else parameter
     predictor = fit._structure.find_predictor(parameter)
@@ -80,6 +81,7 @@ def category_probabilities(
     """
     from matplotlib import colormaps
 
+    style.require_fit(fit)
     design = fit._design
     if not design.family.has_categories:
         raise ValueError("Only an ordinal or categorical response has category probabilities.")

@@ -1,19 +1,31 @@
 """What all figures share."""
 
+import itertools
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmixed.common import evenly_spaced
+from bayesmixed.results.inference import Inference
+from bayesmixed.terms.values import plain_label
+
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DATA = "0.35"
+LABELS_AN_INCH, _LETTERS_AN_INCH = 9, 13  # upright ones, and those of a level label
 
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def line_style(index: int) -> str:
+    """It changes when the colours run out."""
+    return ("-", "--", ":", "-.")[index // len(COLOURS) % 4]
 
 
 def plain_text(label: object) -> str:
@@ -27,6 +39,7 @@ def panels(
     size: tuple[float, float] = (3.7, 3.0),
     most: int = 3,
     shared: bool = False,
+    margin: float = 0.4,
 ) -> Any:
     """The caller's axes as a flat array, or as many new ones."""
     if axes is not None:
@@ -36,7 +49,7 @@ def panels(
         return axes[:count]
     from matplotlib import pyplot
 
-    columns = min(count, most if count != 4 else 2)
+    columns = min(count, most, 2 if count == 4 else count)
     rows = math.ceil(count / columns)
     figure, grid = pyplot.subplots(
         rows,
@@ -45,7 +58,7 @@ def panels(
         sharey=shared,
         squeeze=False,
         layout="constrained",
-        figsize=(size[0] * columns + 0.4, size[1] * rows + 0.2),
+        figsize=(size[0] * columns + margin, size[1] * rows + 0.2),
     )
     for ax in grid.flat[count:]:
         figure.delaxes(ax)
@@ -69,6 +82,8 @@ def positions(values: pd.Series) -> pd.Series:
 
 def label_x(ax: Any, values: pd.Series) -> None:
     ax.set_xlabel(plain_text(values.name))
+    if values.dtype.kind == "f":
+        _space_ticks(ax, values)
     if values.dtype.kind == "M":
         from matplotlib import dates
 
@@ -77,8 +92,21 @@ def label_x(ax: Any, values: pd.Series) -> None:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, values.dt.tz))
 
 
-def zero_line(ax: Any) -> None:
-    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+def _space_ticks(ax: Any, values: pd.Series) -> None:
+    """matplotlib's own spacing allows for short numbers only."""
+    from matplotlib import ticker
+
+    if not np.isfinite(width := values.max() - values.min()) or not width:
+        return
+    decimals = max(-math.floor(math.log10(width / 10)), 0)
+    letters = max(len(f"{own:.{decimals}f}") for own in (values.min(), values.max())) + 2.5
+    count = int(np.clip(inches_across(ax) * _LETTERS_AN_INCH / letters, 2, 7))
+    is_whole = bool((values % 1 == 0).all())
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(count, steps=[1, 2, 5, 10], integer=is_whole))
+
+
+def zero_line(ax: Any, height: float = 0) -> None:
+    ax.axhline(height, color="0.8", linewidth=0.8, zorder=0)
 
 
 def draw_band(
@@ -90,7 +118,7 @@ def draw_band(
         x,
         table["estimate"],
         color=shade,
-        label=None if label is None else plain_text(label),
+        label=label,
         **line,
     )
     label_x(ax, x)
@@ -107,20 +135,106 @@ def draw_ranges(
         table["estimate"],
         "o",
         color=shade,
-        markersize=3,
-        label=None if label is None else plain_text(label),
+        markersize=3 if len(x) > 12 else 5,
+        label=label,
     )
-    if len(x) <= 25:
-        crowded = sum(len(str(value)) + 1 for value in x) > 40
-        ax.set_xticks(
-            places,
-            [plain_text(value) for value in x],
-            rotation=90 * crowded,
-            fontsize="x-small" if crowded else None,
+    label_levels(ax, x)
+
+
+def logarithmic(ax: Any, which: str) -> None:
+    """For ratios, whose ticks should be plain numbers."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    low, high = axis.get_view_interval()
+    steps = (1, 2, 5) if high < 100 * low else (1,)
+    is_narrow = high < 5 * low
+    axis.set_major_locator(ticker.MaxNLocator(5) if is_narrow else ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def dodge(index: int, count: int) -> float:
+    """How far to shift one of several sets of ranges."""
+    return 0.5 * (index - (count - 1) / 2) / count
+
+
+def label_levels(ax: Any, x: pd.Series) -> None:
+    """As many as there is room for, the first and the last included."""
+    labels, width = [level_text(value) for value in x], inches_across(ax)
+    needed = max((len(a + b) / 2 + 1.5 for a, b in itertools.pairwise(labels)), default=0)
+    shown = evenly_spaced(len(x), max(int(width * LABELS_AN_INCH), 2))
+    options: dict[str, Any] = {}
+    if len(x) * needed > width * _LETTERS_AN_INCH:
+        slanted = {"rotation": 30, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
+        options = slanted if len(x) < 2.5 * width else {"rotation": 90, "fontsize": 7}
+    ax.set_xticks(shown, [labels[place] for place in shown], **options)
+    ax.set(xlabel=plain_text(x.name), xlim=(-0.6, len(x) - 0.4))
+
+
+def level_text(value: object) -> str:
+    return (
+        f"{value:.4g}" if isinstance(value, float) and value % 1 else plain_text(plain_label(value))
+    )
+
+
+def inches_across(ax: Any) -> float:
+    return float(ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)
+
+
+def axis_title(text: object, letters: int = 32) -> str:
+    """In lines no longer than a panel is high."""
+    return plain_text(textwrap.fill(str(text), letters, break_long_words=False))
+
+
+def caption(axes: Any, text: str) -> None:
+    """Beneath a figure of our own."""
+    figure = axes[0].figure
+    lines = textwrap.wrap(text, int(figure.get_figwidth() * 18))
+    figure.set_figheight(figure.get_figheight() + 0.13 * len(lines))
+    figure.supxlabel(plain_text("\n".join(lines)), fontsize=7, color=DATA)
+
+
+def legend_above(ax: Any, title: object = None) -> None:
+    """Outside the panel, where it covers nothing."""
+    labels = ax.get_legend_handles_labels()[1]
+    letters = max(map(len, labels)) + 5
+    ax.legend(
+        title=None if title is None else plain_text(title),
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0 + 0.1 * bool(ax.get_title())),
+        ncols=int(np.clip(inches_across(ax) * 19 // letters, 1, len(labels))),
+        borderaxespad=0.1,
+        columnspacing=1,
+        handlelength=1.4,
+        handletextpad=0.4,
+    )
+
+
+def require_fit(fit: object) -> None:
+    if not isinstance(getattr(fit, "_inference", None), Inference):
+        raise TypeError(
+            f"This plot takes a fit as its first argument, not a {type(fit).__name__}. Pass the "
+            "result of a Model's sample(), reml(), ml(), pql() or boost()."
         )
-    else:
-        ax.set_xticks([])
-    ax.set_xlabel(plain_text(x.name))
+
+
+def draw_rug(ax: Any, x: pd.Series, shade: str = DATA) -> None:
+    marks = x.drop_duplicates()
+    ax.plot(
+        marks,
+        np.full(len(marks), 0.015),
+        "|",
+        color=shade,
+        markersize=5,
+        markeredgewidth=0.5,
+        alpha=0.5,
+        transform=ax.get_xaxis_transform(),
+    )
 
 
 def dot_size(count: int) -> float:

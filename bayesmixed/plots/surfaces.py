@@ -51,8 +51,9 @@ def _heights(fit: Any, smooth: Smooth, axes: list[Any], cut: Slice) -> Any:
 
 
 def draw_surface(
-    ax: Any, fit: Any, smooth: Smooth, cut: Slice, evaluator: Evaluator, rug: bool
+    ax: Any, fit: Any, smooth: Smooth, cut: Slice, evaluator: Evaluator, rug: bool, least: float
 ) -> None:
+    """The colours reach at least as far from zero as `least`."""
     (mapped, held), covariates = _places(smooth), smooth.spec.covariates
     axes = [np.linspace(*smooth.basis.raw.limits[place], _POINTS) for place in mapped]
     x, z = (
@@ -63,11 +64,12 @@ def draw_surface(
     )
     # All slices share their colours.
     heights = {own: _heights(fit, smooth, axes, own) for own in slices_of(smooth)}
-    reach = max(np.abs(list(heights.values())).max(), 1e-12)
+    reach = max(np.abs(list(heights.values())).max(), least, 1e-12)
     grids = *np.meshgrid(x.to_numpy(), z.to_numpy(), indexing="ij"), heights[cut]
-    filled = ax.contourf(*grids, levels=12, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    levels = np.linspace(-reach, reach, 12) if least else 12
+    filled = ax.contourf(*grids, levels=levels, cmap="RdBu_r", vmin=-reach, vmax=reach)
     ax.contour(*grids, levels=filled.levels, colors="0.3", linewidths=0.4, linestyles="solid")
-    ax.figure.colorbar(filled, ax=ax, label=style.plain_text(smooth.label))
+    ax.figure.colorbar(filled, ax=ax, label=style.axis_title(smooth.label), format="%.3g")
     if rug:
         positions = covariate_positions(smooth, evaluator)[0]
         ax.scatter(*(positions[k] for k in mapped), s=1.5, color="black", alpha=0.25, linewidths=0)

@@ -35,6 +35,7 @@ def survival(
     -------
     array of Axes
     """
+    style.require_fit(fit)
     source, formulas = as_source(data), fit._structure.formulas
     if not 0 < len(source.index) <= _MOST_CURVES:
         raise ValueError(f"Give 1 to {_MOST_CURVES} rows: each one is a curve.")
@@ -49,7 +50,7 @@ def survival(
     for row in range(len(source.index)):
         curve = table.iloc[row * count : (row + 1) * count].reset_index().sort_values("time")
         name = ", ".join(f"{name} = {values[row]}" for name, values in differing.items())
-        style.draw_band(panel, curve.time, curve, style.colour(row), name or None)
+        style.draw_band(panel, curve.time, curve, style.colour(row), style.plain_text(name) or None)
     panel.set(xlabel=style.plain_text(label), ylabel="Survival", ylim=(0, 1.02))
     if differing:
         panel.legend(frameon=False)

@@ -1,20 +1,41 @@
-"""Smooths, surfaces and fields."""
+"""The terms of a predictor, one to a panel."""
 
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from bayesmixed.common import as_labels, evenly_spaced
+from bayesmixed.answers.covariates import Covariates, crossed
+from bayesmixed.answers.terms import (
+    ParametricTerm,
+    find_parametric,
+    parametric_effect,
+    parametric_terms,
+)
+from bayesmixed.common import as_labels, check_choice, evenly_spaced, find_label
+from bayesmixed.formula.response import measured
 from bayesmixed.plots import style
-from bayesmixed.plots.surfaces import Slice, covariate_positions, draw_surface, slices_of
-from bayesmixed.results.curves import curve_terms, find_term
+from bayesmixed.plots.answers import prediction_pictures
+from bayesmixed.plots.curves import Options, draw_curves
+from bayesmixed.plots.estimates import inclusion_text
+from bayesmixed.plots.pictures import Picture, draw_picture, drawable, pictures, share_heights
+from bayesmixed.plots.surfaces import Slice, draw_surface, slices_of
+from bayesmixed.results.curves import curve_table, curve_terms, find_term
 from bayesmixed.results.residuals import residual_table
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth
 
 _MOST_POINTS = 5000
+_LEAST_REACH = 0.25  # of a selected scale from zero, in the predictor's spread
+
+Term = list[Smooth] | ParametricTerm
+
+
+class _Panel(NamedTuple):
+    labels: tuple[str, ...]  # of the terms that it shows
+    content: list[Smooth] | Picture
+    cut: Slice = ()
 
 
 def smooths(
@@ -27,15 +48,21 @@ def smooths(
     residuals: bool = False,
     simultaneous: bool = False,
     parameter: str | None = None,
+    scale: str = "link",
+    means: bool = True,
 ) -> Any:
     """Draw curves with bands, surfaces as contour maps, and levels' effects with intervals.
+
+    Where the fit selects terms, the panels have one scale, and each says whether its term is in.
 
     Parameters
     ----------
     fit : Fit
         Any fit.
     terms : str or sequence of str, optional
-        By default, all penalised terms of the predictor.
+        Terms, or the columns behind them. By default, all penalised terms of the predictor, or the
+        parametric ones if it has none. A parametric term is drawn together with the others in its
+        columns, against the first level of a factor and the mean of a number.
     ax : Axes or sequence of Axes, optional
         One for each term, and for each level of a surface's ``by``. A surface of three covariates
         takes three, for slices at values of one of them, and one of four takes four. By default, a
@@ -50,120 +77,201 @@ def smooths(
         Draw bands that hold the whole curve.
     parameter : str, optional
         A parameter that has its own formula, such as ``"sigma"``; by default, the mean.
+    scale : {"link", "response"}
+        The term's part of the predictor, or `predictions` along its columns.
+    means : bool
+        To the curves by a factor, add the parametric terms at each level, with the other
+        covariates at their mean or mode. With False they are as `Fit.curve` has them.
 
     Returns
     -------
     array of Axes
     """
-    structure = fit._structure
-    predictor = structure.find_predictor(parameter)
-    of_all = fit._design.family.is_nominal and not predictor
-    found = list(curve_terms(structure, None if of_all else predictor).values())
-    if terms is not None:
-        found = [find_term(structure, label, parameter) for label in as_labels(terms)]
-    groups = [panel for term in found for panel in _panels(term)]
-    if not groups:
-        others = [own.parameter for own in structure.predictors[1:] if own.smooths]
-        advice = f" Those of {others[0]} need parameter={others[0]!r}." if others else ""
-        raise ValueError(
-            f"The {'predictor' if others else 'model'} has no smooth terms to plot.{advice}"
-        )
+    style.require_fit(fit)
+    check_choice("scale", scale, ("link", "response"))
+    design, found = fit._design, _chosen(fit, terms, parameter)
     if residuals:
         fit._require_likelihood("residuals=True", "Leave it out.")
-    axes, design = style.panels(len(groups), ax), fit._design
+        if scale == "response" or any(isinstance(own, ParametricTerm) for own in found):
+            raise ValueError("Partial residuals are drawn for penalised terms, with scale='link'.")
+    if scale == "response" and not means:
+        raise ValueError(
+            "Predictions include the levels' means. For means=False, use scale='link'."
+        )
     shown = evenly_spaced(len(design.response.y), _MOST_POINTS)
     evaluator = Evaluator(design.frame[design.usable].iloc[shown], dict(design.structure.learnt))
     working = {
         index: residual_table(fit._inference, design, index).working.to_numpy()[shown]
-        for index in range(len(structure.predictors) * residuals)
+        for index in range(len(design.structure.predictors) * residuals)
     }
-    for panel, (group, cut) in zip(axes, groups, strict=True):
-        first = group[0]
-        if len(first.spec.covariates) > 1:
-            draw_surface(panel, fit, first, cut, evaluator, rug)
-            continue
-        style.zero_line(panel)
-        panel.set_ylabel(style.plain_text(first.term))
-        for index, smooth in enumerate(group):
-            if smooth.spec.kind == "fs":
-                _free_curves(panel, fit.curve(smooth.label), smooth, style.colour(index))
-                continue
-            curve = fit.curve(smooth.label, level=level, simultaneous=simultaneous)
-            shade = style.colour(index)
-            name = smooth.by_levels[smooth.by_index] if smooth.by_levels else None
-            if smooth.levels:
-                curve = (
-                    curve.sort_values("estimate")
-                    if smooth.spec.kind == "mrf" and len(group) == 1
-                    else curve
-                )
-                style.draw_ranges(
-                    panel,
-                    curve.iloc[:, 0],
-                    curve,
-                    shade,
-                    name,
-                    0.5 * (index - (len(group) - 1) / 2) / len(group),
-                )
-                continue
-            _data(
-                panel,
-                fit,
-                smooth,
-                evaluator,
-                rug,
-                working.get(structure.owner_of(smooth)),
-                shade if smooth.by_levels else style.DATA,
-            )
-            style.draw_band(panel, curve.iloc[:, 0], curve, shade, name)
-        if first.by_levels and first.spec.by:
-            panel.legend(
-                frameon=False, fontsize="small", title=style.plain_text(first.spec.by.label)
-            )
+    options = Options(level, simultaneous, means, rug, evaluator, working)
+    if scale == "link":
+        panels = [panel for term in found for panel in _of_predictor(fit, term, options)]
+    else:
+        panels = _of_response(fit, found, options, parameter, are_named=terms is not None)
+
+    axes, selection = style.panels(len(panels), ax), fit._selection()
+    reach = 0.0 if selection is None else _reach(fit, parameter, level)
+    centred = []
+    for own, panel in zip(axes, panels, strict=True):
+        title = "" if selection is None else _inclusion(fit, selection, panel.labels)
+        if _draw(own, fit, panel, options, scale, reach, title):
+            centred.append(own)
+    if scale == "response":
+        share_heights(axes)
+        if ax is None:
+            is_mixed = bool(design.structure.groups)
+            held = "The other covariates are at their mean or mode"
+            style.caption(axes, f"{held}{', for a typical cluster' * is_mixed}.")
+    elif selection is not None:
+        _share_scale(
+            [own for own, panel in zip(axes, panels, strict=True) if not _is_map(panel)],
+            centred,
+            reach,
+        )
     return axes
 
 
-def _panels(term: list[Smooth]) -> list[tuple[list[Smooth], Slice]]:
+def _chosen(fit: Any, terms: str | Sequence[str] | None, parameter: str | None) -> list[Term]:
+    design, structure = fit._design, fit._structure
+    predictor = structure.find_predictor(parameter)
+    of_all = design.family.is_nominal and not predictor
+    indexes = range(len(structure.predictors)) if of_all else [predictor]
+    curves = [own for index in indexes for own in curve_terms(structure, index).values()]
+    if terms is not None:
+        return [own for label in as_labels(terms) for own in _named(fit, label, parameter, indexes)]
+    others = [own.parameter for own in structure.predictors[1:] if own.smooths]
+    if not curves and others:
+        raise ValueError(
+            f"The predictor has no smooth terms to plot. Those of {others[0]} need "
+            f"parameter={others[0]!r}, and a parametric term needs its name."
+        )
+    parametric = [own for index in indexes for own in parametric_terms(design, index).values()]
+    if not (curves or parametric):
+        raise ValueError("The model has no smooth terms to plot, and no covariates.")
+    # An interaction shows the terms within it.
+    whole = [
+        own
+        for own in dict.fromkeys(parametric)
+        if not any(k.predictor == own.predictor and {*own.names} < {*k.names} for k in parametric)
+    ]
+    return [*curves] or [*whole]
+
+
+def _named(fit: Any, label: str, parameter: str | None, indexes: Sequence[int]) -> list[Term]:
+    structure = fit._structure
+    with suppress(ValueError):
+        return [find_term(structure, label, parameter)]
+    parametric = [find_parametric(fit._design, index, label) for index in indexes]
+    curves = {k: own for index in indexes for k, own in curve_terms(structure, index).items()}
+    along = [
+        own for own in curves.values() if any(label in c.columns for c in own[0].spec.covariates)
+    ]
+    if not (found := [*filter(None, parametric), *along]):
+        known = [name for index in indexes for name in parametric_terms(fit._design, index)]
+        find_label("smooth or parametric term", label, [*curves, *known])
+    return found
+
+
+def _of_predictor(fit: Any, term: Term, options: Options) -> list[_Panel]:
+    if isinstance(term, ParametricTerm):
+        covariates = Covariates(fit._design)
+        at, is_curve = drawable(covariates, term.names)
+        cells = crossed(*(covariates.given(name, values) for name, values in at.items()))
+        table = parametric_effect(
+            fit._inference, fit._design, term, cells, options.level, options.simultaneous
+        )
+        found = pictures(table, range(len(at)), is_curve, " + ".join(term.labels))
+        held = [f"{k} = {style.level_text(covariates.typical(k).iloc[0])}" for k in term.held]
+        titles = (", ".join(filter(None, [own.title, *held])) for own in found)
+        return [
+            _Panel(term.labels, own._replace(title=k)) for own, k in zip(found, titles, strict=True)
+        ]
     if len(term[0].spec.covariates) == 1:
-        return [(term, ())]
-    return [([own], cut) for own in term if not own.known_at for cut in slices_of(own)]
+        return [_Panel((term[0].term,), term)]
+    return [
+        _Panel((own.term,), [own], cut)
+        for own in term
+        if not own.known_at
+        for cut in slices_of(own)
+    ]
 
 
-def _data(
-    ax: Any, fit: Any, smooth: Smooth, evaluator: Evaluator, rug: bool, working: Any, shade: str
-) -> None:
-    (x,), rows = covariate_positions(smooth, evaluator)
-    if rug:
-        marks = x.drop_duplicates()
-        ax.plot(
-            marks,
-            np.full(len(marks), 0.015),
-            "|",
-            color=shade,
-            markersize=5,
-            markeredgewidth=0.5,
-            alpha=0.5,
-            transform=ax.get_xaxis_transform(),
-        )
-    # A varying coefficient is not in the residuals' units.
-    if working is not None and (smooth.spec.by is None or smooth.by_levels):
-        partial = fit.curve(smooth.label, at=evaluator.frame[rows]).estimate + working[rows]
-        ax.scatter(
-            x, partial, s=style.dot_size(len(x)), color=shade, alpha=0.35, linewidths=0, zorder=1
-        )
+def _of_response(
+    fit: Any, terms: list[Term], options: Options, parameter: str | None, are_named: bool
+) -> list[_Panel]:
+    """Terms in the same columns have the same predictions, and so share their panels."""
+    labels: dict[tuple[str, ...], tuple[str, ...]] = {}
+    time = measured(fit._structure.formula.response)
+    for term in terms:
+        if isinstance(term, ParametricTerm):
+            names, own = term.names, term.labels
+        elif (spec := term[0].spec).kind != "fs":
+            parts = (*spec.covariates, *([spec.by] if spec.by else []))
+            names, own = tuple(name for part in parts for name in part.columns), (term[0].term,)
+        elif are_named or len(terms) == 1:
+            raise ValueError(f"For the responses under {spec.label}, use plots.clusters().")
+        else:
+            continue
+        names = tuple(k for name in names for k in (time.columns if name == time.label else [name]))
+        labels[names] = labels.get(names, ()) + own
+    wanted = {"level": options.level, "simultaneous": options.simultaneous, "parameter": parameter}
+    return [
+        _Panel(own, picture)
+        for names, own in labels.items()
+        for picture in prediction_pictures(fit, names, **wanted)[0]
+    ]
 
 
-def _free_curves(ax: Any, curves: pd.DataFrame, smooth: Smooth, shade: str) -> None:
-    count = curves.iloc[:, 1].nunique()
-    x = style.positions(curves.iloc[: len(curves) // count, 0])
-    lines = curves.estimate.to_numpy().reshape(count, -1)[:: 1 + count // 300]
-    drawn = ax.plot(
-        x,
-        lines.T,
-        color=shade,
-        linewidth=0.7,
-        alpha=float(np.clip(4 / len(lines) ** 0.5, 0.2, 0.9)),
-    )
-    if smooth.by_levels:
-        drawn[0].set_label(style.plain_text(str(smooth.by_levels[smooth.by_index])))
-    style.label_x(ax, x)
+def _is_map(panel: _Panel) -> bool:
+    return isinstance(panel.content, list) and len(panel.content[0].spec.covariates) > 1
+
+
+def _draw(
+    ax: Any, fit: Any, panel: _Panel, options: Options, scale: str, reach: float, title: str
+) -> bool:
+    """Whether the panel's height lies around zero."""
+    content = panel.content
+    if isinstance(content, Picture):
+        title = ", ".join(own for own in (content.title, title) if own)
+        draw_picture(ax, content._replace(title=title))
+        if scale == "link":
+            style.zero_line(ax)
+        name = content.table.columns[content.x]
+        if options.rug and content.is_curve and name in options.evaluator.frame:
+            style.draw_rug(ax, style.positions(options.evaluator.frame[name]))
+        return True
+    if _is_map(panel):
+        draw_surface(ax, fit, content[0], panel.cut, options.evaluator, options.rug, reach)
+        ax.set_title(", ".join(own for own in (ax.get_title(), title) if own), fontsize="small")
+        return False
+    ax.set_title(title, fontsize="medium")
+    return draw_curves(ax, fit, content, options)
+
+
+def _inclusion(fit: Any, selection: Any, labels: tuple[str, ...]) -> str:
+    is_posterior = hasattr(fit, "inclusion")
+    texts = [inclusion_text(selection[own], is_posterior) for own in labels if own in selection]
+    return ("inclusion " * is_posterior + ", ".join(texts)) if texts else ""
+
+
+def _reach(fit: Any, parameter: str | None, level: float) -> float:
+    """How far from zero the predictor's curves go, whether they are drawn or not. If none has an
+    effect, the predictor's spread keeps them looking flat."""
+    structure, predictor = fit._structure, fit._structure.find_predictor(parameter)
+    curves = [
+        curve_table(fit._inference, [own], None, False, level, 0)
+        for own in structure.smooths_of(predictor)
+        if len(own.spec.covariates) == 1 and not own.known_at and (own.by_levels or not own.spec.by)
+    ]
+    reaches = [np.abs(own[["lower", "upper"]].to_numpy()).max() for own in curves]
+    return float(max([_LEAST_REACH * fit._design.spreads[predictor], *reaches]))
+
+
+def _share_scale(axes: list[Any], centred: list[Any], reach: float) -> None:
+    """A panel that includes an intercept keeps its own middle."""
+    ends = [abs(end) for ax in centred for end in ax.get_ylim()]
+    half = max([1.05 * reach, *ends, *(np.ptp(ax.get_ylim()) / 2 for ax in axes)])
+    for ax in axes:
+        middle = 0 if ax in centred else np.mean(ax.get_ylim())
+        ax.set_ylim(middle - half, middle + half)

@@ -15,8 +15,10 @@ from scipy import fft, special
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Structure
 from bayesmixed.formula.bases import MAX_BASIS
 from bayesmixed.formula.smooths import MarginSpec, margins_of
+from bayesmixed.results.inference import Inference
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.mixed_form import margins
@@ -48,22 +50,55 @@ class _Residuals(NamedTuple):
         return float(self.repeats @ (self.scores**2 / self.weights))
 
 
-def small_bases(design: Design, coefficients: Array, parameters: Array) -> tuple[str, ...]:
-    """A message for each term whose basis is too small."""
-    structure = design.structure
+class SmallBasis(NamedTuple):
+    smooth: Smooth
+    share: float  # of the residuals' variance that the pattern holds
+    sizes: list[int]  # the k that each margin needs; none if that is beyond the limit
+
+    @property
+    def k(self) -> int | list[int]:
+        return self.sizes[0] if len(self.sizes) == 1 else self.sizes
+
+    @property
+    def fault(self) -> str:
+        covariates = " and ".join(covariate.label for covariate in self.smooth.spec.covariates)
+        return (
+            f"The basis of {self.smooth.term} is too small: the residuals keep a pattern along "
+            f"{covariates} that it cannot follow, with {self.share:.0%} of their variance."
+        )
+
+    @property
+    def message(self) -> str:
+        cure = f"Raise k, to about {self.k}" if self.sizes else "Raise k"
+        return (
+            f"{self.fault} {cure}; the penalty keeps a larger basis from overfitting. A repeating "
+            "pattern may suit bs='cc' with its period better. If the pattern is correlated noise, "
+            "the intervals are too narrow."
+        )
+
+
+def sized_smooths(structure: Structure) -> list[tuple[Smooth, int]]:
+    """Those whose basis has a size to check, with their predictors."""
     smooths = [(s, structure.owner_of(s)) for s in structure.smooths if "k" in s.spec.options]
     shared = {(smooth.spec.covariates, owner) for smooth, owner in smooths}
     free = [(own.smooth, own.share.predictor) for own in structure.free_curves]
-    smooths += [
+    return smooths + [
         (smooth, owner) for smooth, owner in free if (smooth.spec.covariates, owner) not in shared
     ]
-    if not smooths:
+
+
+def small_bases(inference: Inference, design: Design) -> tuple[SmallBasis, ...]:
+    """One for each term whose basis is too small."""
+    structure = design.structure
+    if not (smooths := sized_smooths(structure)):
         return ()
+    coefficients = inference.rough_mean
+    parameters = np.median(np.atleast_2d(inference.variances.family), axis=0)
     predictor = predictor_at(structure, design.rows, coefficients)
     weighted = design.terms(predictor, parameters).independent_scores()
     scores, variances = (own / design.weights for own in weighted)
     evaluator = Evaluator(design.row_frame, dict(structure.learnt))
-    messages: dict[str, str] = {}
+    by_term: dict[str, SmallBasis] = {}
     for smooth, owner in smooths:
         multiplier = smooth.multiplier(evaluator)
         by = np.ones(len(design.y)) if multiplier is None else multiplier
@@ -71,9 +106,9 @@ def small_bases(design: Design, coefficients: Array, parameters: Array) -> tuple
         rows = _Residuals(x, scores[owner] * by, variances[owner] * by**2, design.weights)
         clusters = _of_clusters(design, owner, coefficients, x) if multiplier is None else ()
         for residuals in (rows, *clusters):
-            if smooth.term not in messages and (found := _pattern(smooth, _tamed(residuals))):
-                messages[smooth.term] = found
-    return tuple(messages.values())
+            if smooth.term not in by_term and (found := _pattern(smooth, _tamed(residuals))):
+                by_term[smooth.term] = found
+    return tuple(by_term.values())
 
 
 def _of_clusters(
@@ -100,7 +135,7 @@ def _tamed(residuals: _Residuals) -> _Residuals:
     return _Residuals(x, tamed, weights, repeats)
 
 
-def _pattern(smooth: Smooth, residuals: _Residuals) -> str | None:
+def _pattern(smooth: Smooth, residuals: _Residuals) -> SmallBasis | None:
     if not len(residuals.x) or not residuals.total > 0:
         return None
     specs, axes = margins_of(smooth.spec), range(residuals.x.shape[1])
@@ -122,16 +157,7 @@ def _pattern(smooth: Smooth, residuals: _Residuals) -> str | None:
         share, needed = _over_surface(residuals, along, math.prod(sizes)), [2 * k for k in sizes]
     if not share:
         return None
-    cure = f"Raise k, to about {needed[0] if len(needed) == 1 else needed}"
-    if np.prod(needed) > MAX_BASIS:
-        cure = "Raise k"
-    covariates = " and ".join(covariate.label for covariate in smooth.spec.covariates)
-    return (
-        f"The basis of {smooth.term} is too small: the residuals keep a pattern along "
-        f"{covariates} that it cannot follow, with {share:.0%} of their variance. {cure}; the "
-        "penalty keeps a larger basis from overfitting. A repeating pattern may suit bs='cc' with "
-        "its period better. If the pattern is correlated noise, the intervals are too narrow."
-    )
+    return SmallBasis(smooth, share, needed if np.prod(needed) <= MAX_BASIS else [])
 
 
 def _per_covariate(size: int, margin: MarginSpec) -> int:

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import threshold_maps
+from bayesmixed.formula.response import measured
 from bayesmixed.interop.names import entry_labels, pair_labels
 from bayesmixed.results.inference import Inference, deviations_and_correlations
 from bayesmixed.results.tables import draws_table
@@ -30,6 +31,21 @@ def all_coefficients(inference: Inference, level: float) -> pd.DataFrame:
         for index, own in enumerate(inference.structure.predictors)
     ]
     return pd.concat([table for table in tables if len(table)] or tables[:1])
+
+
+def check_ratios(design: Design) -> None:
+    """Warn if the mean's coefficients are not known to be the logarithms of ratios."""
+    family, response = design.family, measured(design.structure.formula.response)
+    is_logarithm = response.calls("log1p", "qlogis") or (
+        response.calls("log") and len(response.arguments) == 1
+    )
+    # An effect size with a standard error is often a log ratio already.
+    is_logarithm |= design.structure.formula.response.calls("se")
+    if not (is_logarithm or family.is_nominal or family.mean_scale in ("log", "logit", "cloglog")):
+        warn(
+            f"Under the {family.link} link, the exponential of a coefficient is no ratio, unless "
+            "the response is a logarithm. For ratios of predictions, use comparisons(kind='ratio')."
+        )
 
 
 def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:

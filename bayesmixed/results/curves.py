@@ -11,7 +11,7 @@ from bayesmixed.design.frame import read_new_rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Expression
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.tables import Table
+from bayesmixed.results.tables import Table, beside, widened
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.splines import BSplines
@@ -53,7 +53,9 @@ def curve_table(
     simultaneous: bool,
     level: float,
     derivative: int,
+    added: Array | None = None,
 ) -> pd.DataFrame:
+    """`added` is a combination of the parametric coefficients, as a row of the matrix."""
     first, structure = smooths[0], inference.structure
     if derivative not in (0, 1) or (
         derivative and (first.levels or len(first.spec.covariates) > 1)
@@ -71,14 +73,19 @@ def curve_table(
     frames = []
     for smooth in smooths:
         shown, x = given or _grid(smooth, structure)
-        columns = smooth.columns_at(x, derivative)
-        table = inference.linear(columns, smooth.span, level)
+        columns, span = smooth.columns_at(x, derivative), smooth.span
+        if added is not None:
+            columns, span = (
+                np.hstack([np.tile(added[: span.start], (len(x), 1)), columns]),
+                slice(span.stop),
+            )
+        table = inference.linear(columns, span, level)
         if simultaneous:
-            table = _widened(
-                table, inference.draws(smooth.span, np.random.default_rng(0)) @ columns.T, level
+            table = widened(
+                table, inference.draws(span, np.random.default_rng(0)) @ columns.T, level
             )
         table = _where_known(table, smooth, x, derivative)
-        frames.append(_beside(shown | _by_level(smooth), table))
+        frames.append(beside(shown | _by_level(smooth), table))
     return pd.concat(frames, ignore_index=True)
 
 
@@ -96,11 +103,6 @@ def _where_known(table: Table, smooth: Smooth, x: Array, derivative: int) -> Tab
         f"{'slope' if derivative else 'curve'} at {(~known).sum()} of these, where it is NaN."
     )
     return Table(*np.where(known, table, np.nan))
-
-
-def _beside(covariates: dict[str, Any], table: Table) -> pd.DataFrame:
-    named = {name + "_" * (name in Table._fields): values for name, values in covariates.items()}
-    return pd.DataFrame(named | table.frame().to_dict("series"))
 
 
 def _grid(smooth: Smooth, structure: Structure) -> tuple[dict[str, Any], Array]:
@@ -148,13 +150,6 @@ def _is_date(covariate: Expression, frame: pd.DataFrame) -> bool:
     return covariate.kind == "column" and frame[covariate.value].dtype.kind == "M"
 
 
-def _widened(table: Table, draws: Array, level: float) -> Table:
-    """The band estimate ± c·se that holds the share `level` of whole drawn curves."""
-    distances = np.abs(draws - table.estimate) / np.maximum(table.se, 1e-300) * (table.se > 0)
-    margin = np.quantile(distances.max(axis=1), level) * table.se
-    return table._replace(lower=table.estimate - margin, upper=table.estimate + margin)
-
-
 def _free_curves(
     inference: Inference,
     smooth: Smooth,
@@ -174,4 +169,4 @@ def _free_curves(
     repeats = np.tile(np.arange(len(x)), len(group.levels))
     covariates = {name: pd.Index(values)[repeats] for name, values in shown.items()}
     covariates[group.name] = pd.Index(group.levels).repeat(len(x))
-    return _beside(covariates | _by_level(smooth), inference.effects(share, level, loadings))
+    return beside(covariates | _by_level(smooth), inference.effects(share, level, loadings))

@@ -114,23 +114,32 @@ class NormalInference:
     @cached_property
     def as_draws(self) -> "DrawsInference":
         """Draws of the coefficients from the normal approximation, with the variances fixed."""
-        result = self.result
-        count = int(np.clip(10**8 // len(result.coefficients), 400, NORMAL_DRAWS))
+        count = int(np.clip(10**8 // len(self.mean), 400, NORMAL_DRAWS))
+        return self.some_draws(count, np.random.default_rng(0))
 
-        def repeat(values: Array) -> Array:
-            return np.broadcast_to(values, (count, *values.shape))
-
-        noise, width = (
-            result.covariance.noise(count, np.random.default_rng(0)),
-            self.structure.width,
-        )
+    def some_draws(self, count: int, rng: np.random.Generator) -> "DrawsInference":
+        result, width = self.result, self.structure.width
+        noise = result.covariance.noise(count, rng)
         # Where a parameter has run off, its normal approximation would reach the other extreme too.
         if len(self.structure.predictors) > 1:
             unbounded = result.covariance.of_columns(slice(width)).diagonal() > UNBOUNDED**2
             noise[:, :width] *= ~(unbounded & (self.structure.owners > 0))
+        return self.moved(noise)
+
+    def moved(self, changes: Array, of_logs: Array | None = None) -> "DrawsInference":
+        """The estimate as draws, each with a change in the leading coefficients, and perhaps in
+        the logarithms of the family's constant parameters."""
+        result = self.result
+
+        def repeat(values: Array) -> Array:
+            return np.broadcast_to(values, (len(changes), *values.shape))
+
+        variances = Variances(*map(repeat, result.variances))
+        if of_logs is not None:
+            variances = variances._replace(family=variances.family * np.exp(of_logs))
         posterior = Posterior(
-            result.coefficients + noise,
-            Variances(*map(repeat, result.variances)),
+            result.coefficients[: changes.shape[1]] + changes,
+            variances,
             {},
             result.population.by_draw(repeat),
             None,
@@ -141,16 +150,19 @@ class NormalInference:
 
     def with_drawn_parameters(self) -> "DrawsInference":
         """`as_draws`, with the family's constant parameters drawn too, given the coefficients."""
-        result, drawn, span = self.result, self.as_draws.result, slice(self.structure.width)
-        noise, slopes = drawn.coefficients[:, span] - result.coefficients[span], result.family_cross
-        if slopes.any():
+        noise = self.as_draws.result.coefficients - self.result.coefficients
+        own = np.random.default_rng(1).standard_normal((len(noise), len(self.variances.family)))
+        return self.moved(noise, self.parameter_changes(noise, own))
+
+    def parameter_changes(self, changes: Array, own: Array) -> Array:
+        """In the logarithms of the family's constant parameters: their regression on changes in
+        the coefficients, plus the rest of their variation from the standardised `own`."""
+        result, span = self.result, slice(self.structure.width)
+        if (slopes := result.family_cross).any():
             slopes = np.linalg.lstsq(result.covariance.of_columns(span), slopes.T, rcond=None)[0].T
         left = result.family_covariance - slopes @ result.family_cross.T
         values, vectors = np.linalg.eigh(left)
-        own = np.random.default_rng(1).standard_normal((len(noise), len(values)))
-        logs = noise @ slopes.T + (own * values.clip(0) ** 0.5) @ vectors.T
-        variances = drawn.variances._replace(family=result.variances.family * np.exp(logs))
-        return DrawsInference(self.structure, replace(drawn, variances=variances))
+        return changes[:, span] @ slopes.T + (own * values.clip(0) ** 0.5) @ vectors.T
 
     def of_variances(self, values: Array, level: float) -> Table:
         """A function of the variances, whose uncertainty a likelihood fit does not report."""
@@ -260,8 +272,13 @@ class DrawsInference:
         return self.result.population if group == self.structure.order[-1] else NORMAL
 
     def thinned(self, most: int) -> "DrawsInference":
+        return self._only(slice(None, None, -(-len(self.result.coefficients) // most)))
+
+    def some_draws(self, count: int, rng: np.random.Generator) -> "DrawsInference":
+        return self._only(rng.permutation(len(self.result.coefficients))[:count])
+
+    def _only(self, kept: slice | Array) -> "DrawsInference":
         result = self.result
-        kept = slice(None, None, -(-len(result.coefficients) // most))
         fewer = replace(
             result,
             coefficients=result.coefficients[kept],

@@ -72,21 +72,26 @@ def drawn_predictor(
     for index in range(len(structure.groups)):
         if index == without:
             continue
-        covariates = covariate_draws(inference, rows, index)
         if seed is None:
-            roots = group_root(structure, result.variances.roots, index)
-            for column in roots.transpose(2, 1, 0):
-                population = (
-                    population
-                    + sum(r[:, None] * z for r, z in zip(column, covariates, strict=True)) ** 2
-                )
+            population = population + variance_of_effects(inference, rows, index)
             continue
+        covariates = covariate_draws(inference, rows, index)
         levels, places = np.unique(rows.codes[index], return_inverse=True)
         effects, weights = _level_draws(inference, index, levels, rows.unseen[index], seed)
         for effect, covariate in enumerate(covariates):
             centre += covariate * effects[:, effect, places]
         precision = precision if weights is None else weights[:, places]
     return Linear(centre, population, precision)
+
+
+def variance_of_effects(inference: DrawsInference, rows: Rows, group: int) -> Array:
+    """Draws by rows: what a factor's effects add to the predictor's variance in the population."""
+    covariates = covariate_draws(inference, rows, group)
+    roots = group_root(inference.structure, inference.variances.roots, group)
+    total = np.zeros((1, 1))
+    for column in roots.transpose(2, 1, 0):
+        total = total + sum(r[:, None] * z for r, z in zip(column, covariates, strict=True)) ** 2
+    return total
 
 
 def covariate_draws(inference: DrawsInference, rows: Rows, group: int) -> list[Array]:

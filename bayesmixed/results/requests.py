@@ -32,6 +32,10 @@ class Request(NamedTuple):
 
 
 def targets_of(design: Design, data: Any, request: Request) -> Targets:
+    return Targets(design, data, needs_of(design, request))
+
+
+def needs_of(design: Design, request: Request) -> Needs:
     check_choice("scale", request.scale, ("response", "link"))
     check_choice("choice of groups", request.groups, ("conditional", "zero", "marginal"))
     check_choice("interval", request.interval, ("mean", "observation"))
@@ -64,8 +68,7 @@ def targets_of(design: Design, data: Any, request: Request) -> Targets:
     conditional = request.groups == "conditional"
     time = not (observed or request.beyond)
     series = request.seed if _needs_series(design.family, request) else None
-    needs = Needs(predictors, conditional, effects, observed, precision, threshold, time, series)
-    return Targets(design, data, needs)
+    return Needs(predictors, conditional, effects, observed, precision, threshold, time, series)
 
 
 def _needs_series(family: Family, request: Request) -> bool:

@@ -20,7 +20,7 @@ from bayesmixed.results.targets import Chunk, Targets
 _GRID = 50
 
 
-def _rule(
+def survival_rule(
     inference: Inference, design: Design, targets: Targets, chunk: Chunk, request: Request
 ) -> Rule:
     structure, family = design.structure, design.family
@@ -54,7 +54,7 @@ def _chunks(design: Design, targets: Targets) -> Iterator[Chunk]:
     return targets.chunks(4000 * max(len(design.family.breaks) // 4, 1))
 
 
-def _check_times(design: Design, times: Array) -> None:
+def check_times(design: Design, times: Array) -> None:
     if (times < 0).any():
         raise DataError(f"Times count from zero, but one is {np.nanmin(times):g}.")
     if design.family.is_hazard and (times > (end := design.family.breaks[-1])).any():
@@ -69,9 +69,9 @@ def hazard_draws(
 ) -> Iterator[tuple[Array, Array]]:
     """Some rows' places, and draws by those rows: of their survival, or of times to an event."""
     if request.interval == "mean":
-        _check_times(design, targets.times)
+        check_times(design, targets.times)
     for chunk in _chunks(design, targets):
-        rule = _rule(inference, design, targets, chunk, request)
+        rule = survival_rule(inference, design, targets, chunk, request)
         if request.interval == "mean":
             yield chunk.places, rule.survival(targets.times[chunk.places])
             continue
@@ -88,7 +88,7 @@ def hazard_table(
         for places, drawn in hazard_draws(inference.as_draws, design, targets, request):
             values[places] = np.transpose(draws_table(drawn, request.level))
     else:
-        _check_times(design, targets.times)
+        check_times(design, targets.times)
         values = _beyond(inference, design, targets, request, targets.times[None])[:, 0]
     return pd.DataFrame(values, targets.index, Table._fields)
 
@@ -103,9 +103,9 @@ def _beyond(
         inference.with_drawn_parameters() if isinstance(inference, NormalInference) else inference
     )
     for chunk in _chunks(design, targets):
-        drawn = exact = _rule(draws, design, targets, chunk, request)
+        drawn = exact = survival_rule(draws, design, targets, chunk, request)
         if draws is not inference:
-            exact = _rule(inference, design, targets, chunk, request)
+            exact = survival_rule(inference, design, targets, chunk, request)
         for index, own in enumerate(times[:, chunk.places]):
             table = draws_table(drawn.survival(own), request.level)
             if exact is not drawn:
@@ -129,7 +129,7 @@ def survival_table(
         grid = np.full(1, np.nan)
     if grid.ndim > 1 or not np.isfinite(grid).all():
         raise DataError("times must be a list of numbers, in the units of the response.")
-    _check_times(design, grid)
+    check_times(design, grid)
     targets = targets_of(design, data, request)
     by_row = np.broadcast_to(grid[:, None], (len(grid), len(targets.index)))
     values = _beyond(inference, design, targets, request, by_row).reshape(-1, len(Table._fields))

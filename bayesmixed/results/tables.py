@@ -1,5 +1,6 @@
 """Estimates with their standard errors and intervals."""
 
+from collections.abc import Collection
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -37,3 +38,24 @@ def draws_table(draws: Array, level: float) -> Table:
     check_level(level)
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return Table(draws.mean(axis=0), draws.std(axis=0, ddof=min(1, len(draws) - 1)), lower, upper)
+
+
+def widened(table: Table, draws: Array, level: float) -> Table:
+    """The band estimate ± c·se that holds the share `level` of whole drawn curves."""
+    distances = np.abs(draws - table.estimate) / np.maximum(table.se, 1e-300) * (table.se > 0)
+    margin = np.quantile(np.nan_to_num(distances).max(axis=1), level) * table.se
+    return table._replace(lower=table.estimate - margin, upper=table.estimate + margin)
+
+
+def exponentiated(table: Table) -> Table:
+    """The standard error is by the delta method."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        estimate, _, lower, upper = np.exp(table)
+        return Table(estimate, estimate * table.se, lower, upper)
+
+
+def beside(covariates: dict[str, Any], table: Table, taken: Collection[str] = ()) -> pd.DataFrame:
+    """A covariate that has the name of a column of results gets an underscore."""
+    taken = {*Table._fields, *taken}
+    named = {name + "_" * (name in taken): values for name, values in covariates.items()}
+    return pd.DataFrame(named | table.frame().to_dict("series"))

@@ -1,5 +1,6 @@
 """The covariance of all coefficients, in the parts that rows and tables need."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,18 +71,46 @@ class Covariance:
 
     def noise(self, count: int, rng: np.random.Generator) -> Array:
         """Normal draws with this covariance, clusters being independent given the rest."""
-        units = np.sqrt(self.joint.diagonal().clip(1e-300))
-        values, vectors = np.linalg.eigh(self.joint / np.outer(units, units))
-        vectors, values = vectors[:, values > 1e-13], values[values > 1e-13]
-        white = rng.standard_normal((count, len(values)))
-        joint = white @ (units[:, None] * vectors * np.sqrt(values)).T
-        slopes = self.cross / units @ vectors / np.sqrt(values)
-        by_cluster = slopes.reshape(*self.within.shape[1:], len(values))
+        return self._coloured(lambda width: rng.standard_normal((count, width)))
+
+    def directions(self) -> Array:
+        """Rows whose outer products add up to the covariance of `noise`."""
+        size, used = len(self.joint) + len(self.cross), [0]
+
+        def units(width: int) -> Array:
+            used.append(used[-1] + width)
+            return np.eye(size, width, -used[-2])
+
+        return self._coloured(units)
+
+    def multiplier(self) -> Callable[[Array], Array]:
+        """A function that multiplies a vector by the covariance of `noise`."""
+        root, slopes, rest = self._parts()
+
+        def times(vector: Array) -> Array:
+            joint, effects = np.split(vector, [len(root)])
+            shared = joint @ root + effects @ slopes
+            own = np.einsum("iab,bi->ai", rest, effects.reshape(self.within.shape[1:]))
+            return np.concatenate([root @ shared, slopes @ shared + own.ravel()])
+
+        return times
+
+    def _parts(self) -> tuple[Array, Array, Array]:
+        """The joint coefficients' root, the effects' slopes on its columns, and each cluster's
+        covariance given those."""
+        root, inverse_root = covariance_roots(self.joint)
+        slopes = self.cross @ inverse_root
+        by_cluster = slopes.reshape(*self.within.shape[1:], root.shape[1])
         rest = self.within.transpose(2, 0, 1) - np.einsum("aik,bik->iab", by_cluster, by_cluster)
-        variances, axes = np.linalg.eigh(rest)
-        own = rng.standard_normal((count, *variances.shape)) * np.sqrt(variances.clip(0))
-        effects = white @ slopes.T + np.einsum("iab,sib->sai", axes, own).reshape(count, -1)
-        return np.hstack([joint, effects])
+        return root, slopes, rest
+
+    def _coloured(self, white: Callable[[int], Array]) -> Array:
+        """`white` gives rows of so many further uncorrelated columns."""
+        root, slopes, rest = self._parts()
+        shared, (variances, axes) = white(root.shape[1]), np.linalg.eigh(rest)
+        own = white(variances.size).reshape(len(shared), *variances.shape)
+        own = np.einsum("iab,sib->sai", axes, own * np.sqrt(variances.clip(0)))
+        return np.hstack([shared @ root.T, shared @ slopes.T + own.reshape(len(shared), -1)])
 
     def of_effects(self, group: int) -> Array:
         """A factor's covariances within each level: effect by effect by level."""
@@ -146,6 +175,14 @@ class Covariance:
         if self._is_largest(group):
             return self.cross[left - len(self.joint), right]
         return self.joint[left, right]
+
+
+def covariance_roots(covariance: Array) -> tuple[Array, Array]:
+    """R with RRᵀ the covariance, which may be singular, and the like for its inverse."""
+    units = np.sqrt(covariance.diagonal().clip(1e-300))[:, None]
+    values, vectors = np.linalg.eigh(covariance / (units * units.T))
+    vectors, deviations = vectors[:, values > 1e-13], np.sqrt(values[values > 1e-13])
+    return units * vectors * deviations, vectors / units / deviations
 
 
 def row_covariances(columns: Columns, with_rows: tuple[Array, list[Array]], count: int) -> Array:

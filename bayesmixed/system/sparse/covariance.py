@@ -1,6 +1,7 @@
 """The covariance of all coefficients of a model with sparse terms."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -138,6 +139,17 @@ class SparseCovariance:
         found = np.zeros((self.structure.size, standardised.shape[1]))
         found[sparse_places(self.structure)] = times_roots(self._terms, self.roots, standardised)
         return found
+
+    def multiplier(self) -> Callable[[Array], Array]:
+        """A function that multiplies a vector by this covariance."""
+        solver, places = self._solver(), sparse_places(self.structure)
+
+        def times(vector: Array) -> Array:
+            own = times_roots(self._terms, [root.T for root in self.roots], vector[places, None])
+            own = solver.solve(own) - self.removed @ (self.removed.T @ own)
+            return self._of_all(own)[:, 0] + self.directions @ (vector @ self.directions)
+
+        return times
 
     def noise(self, count: int, rng: np.random.Generator) -> Array:
         """Normal draws with this covariance."""

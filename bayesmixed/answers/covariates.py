@@ -1,0 +1,118 @@
+"""The fitted rows' columns: which values they take, and which of them is typical."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import DataError
+from bayesmixed.design.design import Design
+from bayesmixed.formula.records import FACTORS, Expression
+from bayesmixed.terms.times import in_utc
+from bayesmixed.terms.values import declared_levels, holds_labels, level_codes
+
+GRID = 50
+
+
+class Covariates:
+    def __init__(self, design: Design) -> None:
+        self._structure = design.structure
+        self.frame = design.frame[design.usable].reset_index(drop=True)
+        self.weights = design.response.weights
+
+    def has_levels(self, name: str) -> bool:
+        """Whether the model knows the column only at the values that it has."""
+        structure, values = self._structure, self.frame[name]
+        if values.dtype.kind == "b" or holds_labels(values):
+            return True
+        walks = [own.spec.covariates[0] for own in structure.smooths if own.levels]
+        parts = [own for formula in structure.formulas for own in formula.covariates()]
+        factors = [own for part in parts for own in part.parts() if own.calls(*FACTORS, "dummy")]
+        if any(name in _recoded_columns(own) for own in (*factors, *walks)):
+            return True
+        return not any(name in own.columns for own in parts) and any(
+            name in formula.group_columns() for formula in structure.formulas
+        )
+
+    def is_discrete(self, name: str) -> bool:
+        """A number with two values, such as a treatment coded 0 and 1, counts too."""
+        return self.has_levels(name) or self.frame[name].nunique() <= 2
+
+    def levels(self, name: str) -> pd.Series:
+        """The distinct values, with the model's reference level first."""
+        values = self.frame[name].drop_duplicates()
+        parametric, labels = self._structure.fixed.parametric, in_utc(values)
+        factors = [own for column in parametric.columns for own, _ in column.parts]
+        orders = [parametric.levels.get(own.label, ()) for own in factors if own.columns == (name,)]
+        for order in (*orders, declared_levels(labels)):
+            codes, unseen = level_codes(labels, order)
+            if not unseen:
+                break
+        return values.iloc[np.argsort(codes)].reset_index(drop=True)
+
+    def grid(self, name: str) -> pd.Series:
+        """The distinct values or, of a number with many, equally spaced ones over their range."""
+        values = self.frame[name]
+        if self.has_levels(name) or values.nunique() <= GRID:
+            return self.levels(name)
+        low, high = values.min(), values.max()
+        return pd.Series(low + (high - low) * np.linspace(0, 1, GRID), name=name).clip(low, high)
+
+    def typical(self, name: str) -> pd.Series:
+        """The mode or the mean, as a column of one row."""
+        values = self.frame[name]
+        if self.is_discrete(name):
+            levels = self.levels(name)
+            counts = np.bincount(pd.Index(levels).get_indexer(values), self.weights)
+            return levels.iloc[[counts.argmax()]].reset_index(drop=True)
+        low, width = values.min(), values.max() - values.min()
+        share = np.average(((values - low) / width).astype(float), weights=self.weights)
+        return pd.Series([low + width * share], name=name)
+
+    def typical_row(self, names: Iterable[str]) -> pd.DataFrame:
+        return pd.DataFrame({name: self.typical(name) for name in names}, index=[0])
+
+    def given(self, name: str, values: Any) -> pd.Series:
+        """The caller's values, or the `grid` for None."""
+        if values is None:
+            return self.grid(name)
+        if isinstance(values, set | frozenset | Mapping) or np.ndim(values) > 1:
+            raise DataError(f"Give the values of {name} as a list, or as one value.")
+        found = pd.Series(values if np.ndim(values) else [values], name=name)
+        if found.empty or found.isna().any():
+            raise DataError(f"The values given for {name} are empty or missing. Name some.")
+        if self.frame[name].dtype.kind == "M" and found.dtype.kind == "O":
+            found = pd.to_datetime(found)
+        return found.reset_index(drop=True)
+
+
+def _recoded_columns(factor: Expression) -> Iterator[str]:
+    """The columns whose values are the factor's labels as they stand."""
+    if factor.kind == "column":
+        yield factor.value
+    elif factor.calls(*FACTORS, "dummy", "c"):
+        for own in factor.arguments:
+            yield from _recoded_columns(own)
+
+
+def by_name(at: Any) -> dict[str, Any]:
+    """The argument `at` as a dict, in which None stands for a column's own values."""
+    if at is None or isinstance(at, str):
+        return {} if at is None else {at: None}
+    if isinstance(at, Mapping):
+        return dict(at)
+    if isinstance(at, list | tuple) and all(isinstance(name, str) for name in at):
+        return dict.fromkeys(at)
+    raise TypeError(
+        "`at` must be a column's name, a list of names, or a dict such as {'time': [0, 6]}. For "
+        "the rows of a table, use predict()."
+    )
+
+
+def crossed(*parts: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    """Every combination of the parts' rows. The last part runs fastest."""
+    sizes = [len(own) for own in parts]
+    places = np.indices(sizes).reshape(len(sizes), int(np.prod(sizes)))
+    taken = [own.iloc[at].reset_index(drop=True) for own, at in zip(parts, places, strict=True)]
+    return pd.concat([pd.DataFrame(index=range(places.shape[1])), *taken], axis="columns")

@@ -1,0 +1,197 @@
+"""The model's mean at some values of some covariates, with the others held or averaged over."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.answers.covariates import Covariates, by_name, crossed
+from bayesmixed.answers.spread import spread_of
+from bayesmixed.common import Array, DataError, check_choice, listing, redirected, warn
+from bayesmixed.design.design import Design
+from bayesmixed.formula.records import covariate_columns, group_columns
+from bayesmixed.formula.response import measured
+from bayesmixed.progress import tracked
+from bayesmixed.results.inference import Inference
+from bayesmixed.results.pointwise import check_cells
+from bayesmixed.results.requests import Request, explain_gaps, needs_of
+from bayesmixed.results.responses import rule_for
+from bayesmixed.results.survival import check_times, survival_rule
+from bayesmixed.results.targets import Chunk, Targets
+from bayesmixed.system.products import indicators, level_sums
+
+_BATCH_CELLS = 10**7
+
+# From rows, those at which to evaluate the model in their place, and each one's multiplier.
+Stencil = Callable[[pd.DataFrame], Iterable[tuple[pd.DataFrame, Any]]]
+
+
+class Question(NamedTuple):
+    average: bool
+    scale: str
+    groups: str
+    simultaneous: bool
+    level: float
+    predictor: int
+
+
+class Means:
+    """A cell is one combination of the covariates that the question names."""
+
+    def __init__(self, inference: Inference, design: Design, question: Question) -> None:
+        for name in ("average", "simultaneous"):
+            if not isinstance(value := getattr(question, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {value!r}.")
+        self.design, self.question, self.covariates = design, question, Covariates(design)
+        family, structure = design.family, design.structure
+        self._request = Request(
+            question.scale, question.groups, "mean", question.level, 0, question.predictor
+        )
+        # An answer is no forecast, so it follows no series.
+        self._needs = needs_of(design, self._request)._replace(series=None)
+        self.is_of_response = question.scale == "response" and not question.predictor
+        self.categories = family.categories if self._request.is_categorical(family) else ()
+        self.clock = measured(structure.formula.response).columns if family.is_hazard else ()
+
+        with redirected(lambda *_: None):
+            read = Targets(design, self.covariates.frame[:1], self._needs).frame
+        self.columns = [name for name in read if name in self.covariates.frame]
+        self._has_effects = question.groups == "conditional" and bool(structure.groups)
+        self._is_linear = self.link == "identity" and not (self._has_effects and structure.scalings)
+        self.spread = spread_of(inference, design, self._has_effects, self._is_linear)
+
+    @property
+    def link(self) -> str:
+        """A scale on which the means are unbounded."""
+        family, question = self.design.family, self.question
+        if question.scale == "link":
+            return "identity"
+        if question.predictor:
+            return family.parameter_of(question.predictor).link
+        return "logit" if self.categories or family.is_hazard else family.mean_scale
+
+    @property
+    def are_chances(self) -> bool:
+        bounded = self.is_of_response and self.design.family.support in ("binary", "unit")
+        return bounded or self.link == "logit"
+
+    def check_name(self, name: Any) -> None:
+        if name in self.columns:
+            return
+        structure = self.design.structure
+        if name in group_columns(structure.formulas) and self.question.groups != "conditional":
+            raise ValueError(
+                f"{name} is a grouping factor, whose levels differ only with groups='conditional'."
+            )
+        for own in structure.predictors:
+            if name in covariate_columns([own.formula]) + group_columns([own.formula]):
+                raise ValueError(
+                    f"{name} has no bearing on this quantity. It is in the formula "
+                    f"{own.formula.text!r}: pass parameter={own.parameter!r}."
+                )
+        check_choice("covariate", name, self.columns)
+
+    def cells(self, at: Any) -> pd.DataFrame:
+        named = by_name(at)
+        for name in named:
+            self.check_name(name)
+        columns = [self.covariates.given(name, values) for name, values in named.items()]
+        count = np.prod([len(own) for own in columns], dtype=float) * (len(self.categories) or 1)
+        check_cells(len(self.spread.points.result.coefficients), int(count))
+        return crossed(*columns)
+
+    def held(self, named: Iterable[str]) -> pd.DataFrame:
+        """One row, of the columns that are neither named nor averaged over."""
+        others = [name for name in self.columns if name not in set(named)]
+        if self.question.average:
+            # A row's own time is its outcome, and nothing to average over.
+            return self.covariates.typical_row(name for name in others if name in self.clock)
+        formulas = self.design.structure.formulas
+        clusters = set(group_columns(formulas)) - set(covariate_columns(formulas))
+        if unnamed := [name for name in others if name in clusters]:
+            raise ValueError(
+                f"groups='conditional' needs to know whose effects to take. Add {listing(unnamed)} "
+                "to `at`, or pass average=True for each fitted row's own."
+            )
+        return self.covariates.typical_row(others)
+
+    def at(self, cells: pd.DataFrame, stencil: Stencil = lambda rows: [(rows, 1.0)]) -> Array:
+        """A quantity for each cell and, within that, for each category."""
+        cells = crossed(cells, self.held(cells))
+        others, weights = self._others(cells)
+        points, width = len(self.spread.points.result.coefficients), len(self.categories) or 1
+        totals, count = np.zeros((len(cells), points, width)), len(cells) * len(others)
+        cost = self.design.structure.width + (0 if self._averages_columns else points * width)
+        step = int(np.clip(_BATCH_CELLS // cost, 1, 100_000))
+        with _each_warning_once():
+            for start in tracked(range(0, count, step), "Evaluating the model"):
+                cell, other = np.divmod(np.arange(start, min(start + step, count)), len(others))
+                parts = cells.iloc[cell], others.iloc[other]
+                frame = pd.concat([own.reset_index(drop=True) for own in parts], axis="columns")
+                for rows, multiplier in stencil(frame):
+                    sums = self._sums(rows, cell - cell[0], weights[other] * multiplier)
+                    totals[cell[0] : cell[-1] + 1] += sums
+        return self.spread.read(totals.transpose(1, 0, 2).reshape(points, -1))
+
+    def _others(self, cells: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+        """The distinct fitted rows of the columns that the cells lack, and their shares."""
+        frame, weights = self.covariates.frame, self.covariates.weights
+        if not (names := [name for name in self.columns if name not in cells]):
+            return pd.DataFrame(index=[0]), np.ones(1)
+        codes = frame.groupby(names, sort=False, observed=True).ngroup().to_numpy()
+        firsts = np.unique(codes, return_index=True)[1]
+        return frame[names].iloc[firsts], np.bincount(codes, weights) / weights.sum()
+
+    @property
+    def _averages_columns(self) -> bool:
+        """Whether the mean of the rows' values is the value at the mean of their columns."""
+        return self._is_linear and not self._has_effects
+
+    def _sums(self, rows: pd.DataFrame, cell: Array, weights: Array) -> Array:
+        """Cells by points by categories: the weighted sums of the rows' means."""
+        design, result = self.design, self.spread.points.result
+        targets, count = Targets(design, rows, self._needs), cell[-1] + 1
+        if self._has_effects and targets.has_new_groups:
+            raise DataError(
+                "groups='conditional' takes the effects of fitted clusters, but some of these were "
+                "not in the fit. For a cluster in general, pass groups='marginal' or 'zero'."
+            )
+        sums = np.zeros((count, len(result.coefficients), len(self.categories) or 1))
+        sums[np.delete(cell, targets.places)] = np.nan
+        if targets.whole is not None and self._averages_columns:
+            own, places = targets.whole.rows[self.question.predictor], targets.places
+            columns = level_sums(own.matrix, own.offset, cell[places], count, weights[places])
+            coefficients = result.coefficients[:, : design.structure.width]
+            return sums + (columns[:, :-1] @ coefficients.T + columns[:, -1:])[:, :, None]
+        gaps = np.zeros((len(rows), 1))
+        for chunk in targets.chunks(sums[0].size * max(len(design.family.breaks), 1)):
+            values = np.moveaxis(self._values(targets, chunk), 1, 0).reshape(len(chunk.places), -1)
+            gaps[chunk.places, 0] = values.sum(axis=1)
+            summing = indicators(cell[chunk.places], count, weights[chunk.places])
+            sums += (summing @ values).reshape(sums.shape)
+        explain_gaps(gaps, targets, design.family, self._request)
+        return sums
+
+    def _values(self, targets: Targets, chunk: Chunk) -> Array:
+        """Points by rows, and by categories if there are any."""
+        design, points, request = self.design, self.spread.points, self._request
+        if design.family.is_hazard and self.is_of_response:
+            check_times(design, times := targets.times[chunk.places])
+            return survival_rule(points, design, targets, chunk, request).survival(times)
+        rule = rule_for(points, design.family, chunk, request)
+        if self.categories:
+            return rule.probabilities(chunk.differences)
+        return rule.own.centre if request.scale == "link" else rule.mean()[0]
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Batches of rows repeat a warning, with other counts."""
+    heard: dict[str, tuple[str, type[Warning]]] = {}
+    with redirected(lambda text, kind: heard.setdefault(re.sub(r"\d+", "", text), (text, kind))):
+        yield
+    for warning in heard.values():
+        warn(*warning)

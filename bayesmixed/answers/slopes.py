@@ -1,0 +1,106 @@
+"""How steeply the predictions change with one covariate, by differences over a short step."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.answers.means import Means
+from bayesmixed.answers.table import Answer, answer, quantity_label
+from bayesmixed.common import Array, warn
+from bayesmixed.design.frame import read_new_rows
+from bayesmixed.formula.functions import LOGICAL
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.times import DAY
+
+_STEP = 1e-4  # of the width of the tenth of the fitted values in which a row lies
+_ROUNDING = ("cut", "floor", "ceil", "trunc", "round", "sign", "as.integer", "floor_divide")
+
+
+def slopes(means: Means, variable: Any, at: Any) -> Answer:
+    if not isinstance(variable, str):
+        raise TypeError("Give the name of one variable. Its values go into `at`.")
+    means.check_name(variable)
+    if means.covariates.has_levels(variable):
+        raise ValueError(f"{variable} has levels, and so no slope. Use comparisons({variable!r}).")
+    if variable in means.clock and not means.is_of_response:
+        raise ValueError(
+            "The hazard is constant within short intervals, so it has no slope in time. Use "
+            "scale='response', or curve(derivative=1) for a smooth of time."
+        )
+    cells, question, spread = means.cells(at), means.question, means.spread
+    quantities = means.at(cells, _Differences(means, variable))
+    table = spread.table(quantities, question.level, question.simultaneous, "identity")
+    chances = spread.sign_chances(quantities)
+    return answer(means, slope_label(means, variable), cells, table, chances=chances)
+
+
+def slope_label(means: Means, variable: str) -> str:
+    unit = ", per day" * (means.covariates.frame[variable].dtype.kind in "Mm")
+    return f"Slope of {quantity_label(means)} in {variable}{unit}"
+
+
+class _Differences:
+    """For each row, two near it. They stay within the fitted range, and on one side of a jump."""
+
+    def __init__(self, means: Means, name: str) -> None:
+        self._name, self._structure = name, means.design.structure
+        self._origin = means.covariates.frame[name].min()
+        distinct = np.unique(self._numbers(means.covariates.frame[name]))
+        if len(distinct) < 2:
+            raise ValueError(f"{name} has one value only in the fitted rows, and so no slope.")
+        # Steps follow the values' density, since a long tail would make one step too long.
+        self._tenths = np.quantile(distinct, np.linspace(0, 1, 11))
+        covariates = [own for formula in self._structure.formulas for own in formula.covariates()]
+        parts = {part for own in covariates for part in own.parts() if name in part.columns}
+        self._jumps = sorted(
+            (own for own in parts if own.calls(*LOGICAL, *_ROUNDING, "remainder")),
+            key=lambda own: own.label,
+        )
+        if self._jumps:
+            warn(
+                f"{self._jumps[0].label} changes in jumps, which a slope leaves out. To include "
+                f"them, use comparisons({{{name!r}: [a, b]}})."
+            )
+
+    def __call__(self, rows: pd.DataFrame) -> list[tuple[pd.DataFrame, Array]]:
+        rows = read_new_rows(self._structure, rows, rows.columns)
+        x, tenths = self._numbers(rows[self._name]), self._tenths
+        step = _STEP * np.diff(tenths)[np.searchsorted(tenths[1:-1], x)]
+        at_start, at_end = (x >= tenths[0]) & (x - step < tenths[0]), np.abs(tenths[-1] - x) < step
+        shifts = np.array([np.where(at_start, 0, -step), np.where(at_end, 0, step)])
+        if self._jumps:
+            sides = np.where(at_end, [[-2], [-1]], [[1], [2]])
+            shifts = np.where(self._cross_a_jump(rows, shifts), sides * step, shifts)
+        below, above = (self._shifted(rows, own) for own in shifts)
+        width = self._numbers(above[self._name]) - self._numbers(below[self._name])
+        return [(below, -1 / width), (above, 1 / width)]
+
+    def _numbers(self, values: pd.Series) -> Array:
+        """Times count in days."""
+        if values.dtype.kind in "Mm":
+            return (values - self._origin).to_numpy() / DAY
+        return Evaluator(values.to_frame(), {}).numbers(
+            Expression(self._name, "column", self._name)
+        )
+
+    def _shifted(self, rows: pd.DataFrame, shifts: Array) -> pd.DataFrame:
+        values = rows[self._name]
+        if values.dtype.kind in "Mm":
+            moved = values + pd.to_timedelta(shifts, unit="D").round("us").as_unit("us")
+            return rows.assign(**{self._name: moved})
+        return rows.assign(**{self._name: values.astype(float) + shifts})
+
+    def _cross_a_jump(self, rows: pd.DataFrame, shifts: Array) -> Array:
+        learnt, crossing = self._structure.learnt, np.zeros(len(rows), dtype=bool)
+        sides = [Evaluator(self._shifted(rows, own), dict(learnt)) for own in shifts]
+        for own in self._jumps:
+            if not set(own.columns) <= set(rows):
+                continue  # in another predictor
+            if own.calls("remainder"):
+                below, above = (np.floor_divide(*map(s.numbers, own.arguments)) for s in sides)
+            else:
+                below, above = (side.labels(own).to_numpy(dtype=object) for side in sides)
+            crossing |= below != above
+        return crossing

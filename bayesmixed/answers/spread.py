@@ -1,0 +1,145 @@
+"""A fit's uncertainty, carried through any function of its coefficients.
+
+A posterior has its draws. Another fit has the delta method: with directions dⱼ whose outer products
+add up to its covariance, a function f has the variance Σⱼ (∇f·dⱼ)². So the model is evaluated at
+the estimate and at a short step along each direction, as if those were draws.
+
+Either way, a quantity is a column of numbers that can be added to another's and scaled.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.links import LINKS, apply_link, inverse_link
+from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.tables import Table, draws_table, normal_table, widened
+from bayesmixed.system.uncertainty import Covariance, covariance_roots
+
+_STEP = 1e-4  # the most that a coefficient moves, in units of its predictor's spread
+_MOST_DIRECTIONS = 4000
+_BAND_DRAWS = 10_000
+
+
+def _linked(link: str, values: Array) -> Array:
+    """A chance that has been rounded to 0 or 1 stays finite."""
+    if link in ("logit", "probit", "cloglog"):
+        values = values.clip(1e-300, 1 - 1e-16)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(apply_link(link, values))
+
+
+def _unlinked(link: str, values: Array) -> tuple[Array, Array]:
+    if link in ("inverse", "sqrt"):  # an interval ends where their domain does
+        values = values.clip(1e-150)
+    return inverse_link(LINKS.index(link), np.ascontiguousarray(values))
+
+
+def _with_ends(table: Table, link: str, band: Table) -> Table:
+    ends = [_unlinked(link, own)[0] for own in (band.lower, band.upper)]
+    return table._replace(lower=np.minimum(*ends), upper=np.maximum(*ends))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A quantity's column holds its draws."""
+
+    points: DrawsInference
+    simulation_error: float = 0.0
+
+    def read(self, values: Array) -> Array:
+        """Quantities, from a function's values at the `points`."""
+        return values
+
+    def linked(self, quantities: Array, link: str) -> Array:
+        return _linked(link, quantities)
+
+    def are_inside(self, quantities: Array, link: str) -> Array:
+        return np.isfinite(_linked(link, quantities)).all(axis=0)
+
+    def table(self, quantities: Array, level: float, simultaneous: bool, link: str) -> Table:
+        """Whatever is symmetric about an interval is so on the scale of `link`."""
+        table = draws_table(quantities, level)
+        if not simultaneous:
+            return table
+        linked = self.linked(quantities, link)
+        band = _with_ends(table, link, widened(draws_table(linked, level), linked, level))
+        # Under a skewed posterior, one end might else lie inside the pointwise interval.
+        lower, upper = np.minimum(band.lower, table.lower), np.maximum(band.upper, table.upper)
+        return table._replace(lower=lower, upper=upper)
+
+    def sign_chances(self, quantities: Array) -> Array | None:
+        """That each has the sign of its estimate."""
+        signs = np.sign(quantities.mean(axis=0))
+        return np.where(np.abs(signs) == 1, np.mean(quantities * signs > 0, axis=0), np.nan)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A quantity's column holds its estimate, and then its slope along each direction."""
+
+    points: DrawsInference
+    lengths: Array
+    simulation_error: float  # of the standard errors, relative to them
+
+    def read(self, values: Array) -> Array:
+        return np.vstack([values[:1], (values[1:] - values[0]) / self.lengths[:, None]])
+
+    def linked(self, quantities: Array, link: str) -> Array:
+        estimate = _linked(link, quantities[0])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.vstack([estimate, quantities[1:] / _unlinked(link, estimate)[1]])
+
+    def are_inside(self, quantities: Array, link: str) -> Array:
+        return np.isfinite(_linked(link, quantities[0]))
+
+    def table(self, quantities: Array, level: float, simultaneous: bool, link: str) -> Table:
+        linked = self.linked(quantities, link)
+        table, band = (
+            normal_table(own[0], np.sum(own[1:] ** 2, axis=0), level)
+            for own in (quantities, linked)
+        )
+        if simultaneous and len(band.se) > 1:
+            slopes = np.linalg.qr(np.nan_to_num(linked[1:]), mode="r")
+            noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(slopes)))
+            band = widened(band, band.estimate + noise @ slopes, level)
+        return _with_ends(table, link, band)
+
+    def sign_chances(self, quantities: Array) -> Array | None:
+        return None
+
+
+Spread = Draws | Steps
+
+
+def spread_of(inference: Inference, design: Design, with_effects: bool, is_linear: bool) -> Spread:
+    """For a function of the matrix's coefficients, and perhaps of the clusters' effects."""
+    if isinstance(inference, DrawsInference):
+        return Draws(inference)
+    structure, count = inference.structure, len(inference.variances.family)
+    directions, error = _directions(inference, with_effects)
+    own = np.zeros((len(directions), count))
+    if design.family.parameters_move_mean or design.family.has_latent_process:
+        directions, own = np.pad(directions, ((0, count), (0, 0))), np.vstack([own, np.eye(count)])
+    of_logs = inference.parameter_changes(directions, own)
+    lengths = np.ones(len(directions))
+    if not is_linear:  # else a whole step is exact, and keeps the most digits
+        units = design.spreads[structure.all_owners[: directions.shape[1]]]
+        reach = np.abs(np.hstack([directions / units, of_logs])).max(axis=1, initial=0)
+        lengths = _STEP / reach.clip(_STEP)
+    moves = (np.pad(part * lengths[:, None], ((1, 0), (0, 0))) for part in (directions, of_logs))
+    return Steps(inference.moved(*moves), lengths, error)
+
+
+def _directions(inference: NormalInference, with_effects: bool) -> tuple[Array, float]:
+    """Exact ones or, of very many coefficients, random ones; and the error that this leaves."""
+    structure, covariance = inference.structure, inference.result.covariance
+    size = structure.size if with_effects else structure.width
+    if size == structure.width and not structure.fields:
+        return covariance_roots(covariance.of_columns(slice(size)))[0].T, 0.0
+    if isinstance(covariance, Covariance) and structure.size <= _MOST_DIRECTIONS:
+        return covariance.directions()[:, :size], 0.0
+    noise = inference.as_draws.result.coefficients[:, :size] - inference.mean[:size]
+    return noise / len(noise) ** 0.5, (2 * len(noise)) ** -0.5

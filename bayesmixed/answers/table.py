@@ -1,0 +1,114 @@
+"""The table of an answer, which says beneath itself what its numbers are."""
+
+import html
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from bayesmixed.answers.covariates import crossed
+from bayesmixed.answers.means import Means
+from bayesmixed.common import Array
+from bayesmixed.design.weights import UNNAMED_PRECISION
+from bayesmixed.formula.response import measured
+from bayesmixed.results.tables import Table, beside
+
+_CLUSTERS = {
+    "zero": "for a typical cluster, whose effects are zero",
+    "marginal": "over the population of clusters",
+    "conditional": "with the clusters' own effects",
+}
+
+
+class Answer(pd.DataFrame):
+    """A DataFrame that prints ``attrs["note"]`` beneath itself."""
+
+    @property
+    def _constructor(self) -> Any:
+        return Answer
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *textwrap.wrap(self.attrs.get("note", ""), 90)])
+
+    def _repr_html_(self) -> str | None:
+        if (table := super()._repr_html_()) is None:
+            return None
+        return f"{table}<p>{html.escape(self.attrs.get('note', ''))}</p>"
+
+
+def quantity_label(means: Means) -> str:
+    """What the means are of, as for an axis."""
+    family, question = means.design.family, means.question
+    response = means.design.structure.formula.response
+    if question.predictor and (question.scale == "link" or family.is_nominal):
+        name = family.predictor_name(question.predictor)
+        return name if question.scale == "link" else f"exp({name})"
+    if question.predictor:
+        return family.parameter_of(question.predictor).name
+    if family.is_hazard:
+        return "survival" if means.is_of_response else "log hazard"
+    name = measured(response).label
+    if response.calls("cbind"):
+        name = f"share of {response.arguments[0].label}"
+    if not means.is_of_response:
+        return name if family.mean_link == "identity" else f"predictor of {name}"
+    if means.categories:
+        return f"probability of {name}"
+    return f"P({name} = {family.categories[1]})" if family.categories else name
+
+
+def answer(
+    means: Means,
+    subject: str,
+    cells: pd.DataFrame,
+    table: Table,
+    *,
+    varied: Iterable[str] = (),
+    contrasts: list[str] | None = None,
+    chances: Array | None = None,
+) -> Answer:
+    """The rows run through the contrasts, within those the cells, and then the categories.
+
+    `varied` names the covariates that were not held, though the cells lack them.
+    """
+    held = means.held([*cells, *varied]).drop(columns=UNNAMED_PRECISION, errors="ignore")
+    # These are known by numbers for now, since a covariate may have their names.
+    labels = {0: ("contrast", contrasts or ()), 1: ("category", means.categories)}
+    outer, inner = ([pd.Series(own, name=key)] if own else [] for key, (_, own) in labels.items())
+    rows = crossed(*outer, cells, *inner, held)
+    taken = [name for name, own in labels.values() if own] + ["probability"] * (chances is not None)
+    found = Answer(beside({str(k): v for k, v in rows.items() if k not in labels}, table, taken))
+    for key, (name, own) in labels.items():
+        if own:
+            found.insert(list(rows).index(key), name, rows[key])
+    if chances is not None:
+        found["probability"] = chances
+    kinds = {name: "mode" if means.covariates.is_discrete(name) else "mean" for name in held}
+    note = _note(means, subject, held, kinds)
+    found.attrs = {"quantity": subject, "held": kinds, "note": note}
+    return found
+
+
+def _note(means: Means, subject: str, held: pd.DataFrame, kinds: dict[str, str]) -> str:
+    question, design = means.question, means.design
+    clauses = [subject]
+    if question.average:
+        clauses.append("averaged over the fitted rows")
+    if design.structure.groups or design.family.has_latent_process:
+        clauses.append(_CLUSTERS[question.groups])
+    sentences = [", ".join(clauses)]
+    for kind in ("mean", "mode"):
+        if names := [f"{k} = {_shown(held[k].iloc[0])}" for k in held if kinds[k] == kind]:
+            sentences.append(f"Held at the {kind}: {', '.join(names)}")
+    reach = "hold for all rows at once" if question.simultaneous else "are pointwise"
+    sentences.append(f"The {100 * question.level:g}% intervals {reach}")
+    if error := means.spread.simulation_error:
+        sentences.append(f"The standard errors are simulated, to about {error:.0%}")
+    return ". ".join(sentences) + "."
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return str(value.round("s"))
+    return f"{value:.5g}" if isinstance(value, float) else str(value)

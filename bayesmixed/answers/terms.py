@@ -1,0 +1,120 @@
+"""One term's part of the predictor, where that takes more than the term's own curve."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.answers.covariates import Covariates, crossed
+from bayesmixed.common import Array, squeezed
+from bayesmixed.design.design import Design
+from bayesmixed.design.thresholds import is_category_specific
+from bayesmixed.results.inference import Inference
+from bayesmixed.results.tables import beside, widened
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.smooth import Smooth, first_curve
+
+
+class ParametricTerm(NamedTuple):
+    """With the other terms in any of its variables, without which it cannot be read."""
+
+    predictor: int
+    names: tuple[str, ...]  # of its variables
+    labels: tuple[str, ...]  # of all those terms, as tables show them
+    held: tuple[str, ...]  # their further variables
+
+
+def parametric_terms(design: Design, predictor: int) -> dict[str, ParametricTerm]:
+    """By each term's label, and by the name of its variable if it has one only."""
+    own = design.structure.predictors[predictor]
+    variables: dict[str, tuple[str, ...]] = {}
+    for column in own.fixed.parametric.columns:
+        names = [name for part, _ in column.parts for name in part.columns if name in design.frame]
+        if names:
+            variables[column.term] = tuple(dict.fromkeys(names))
+    found = {}
+    for term, own_names in variables.items():
+        related = [other for other in variables if set(variables[other]) & set(own_names)]
+        held = {
+            name: None for other in related for name in variables[other] if name not in own_names
+        }
+        labels = tuple(own.prefix + other for other in related)
+        found[term] = ParametricTerm(predictor, own_names, labels, tuple(held))
+    return {term.names[0]: term for term in found.values() if len(term.names) == 1} | found
+
+
+def find_parametric(design: Design, predictor: int, label: str) -> ParametricTerm | None:
+    prefix = design.structure.predictors[predictor].prefix
+    known = {squeezed(name): own for name, own in parametric_terms(design, predictor).items()}
+    return known.get(squeezed(label)) or known.get(squeezed(label).removeprefix(prefix))
+
+
+def parametric_effect(
+    inference: Inference,
+    design: Design,
+    term: ParametricTerm,
+    cells: pd.DataFrame,
+    level: float,
+    simultaneous: bool,
+) -> pd.DataFrame:
+    """Against the first level of each factor and the mean of each number. The variables that
+    the term interacts with are at their mean or mode."""
+    own, covariates = design.structure.predictors[term.predictor], Covariates(design)
+    marks = np.array([own.prefix + c.term in term.labels for c in own.fixed.parametric.columns])
+    if any(map(is_category_specific, np.array(own.fixed.parametric.columns)[marks])):
+        raise ValueError("With cs(), each category has its own effect. Use scale='response'.")
+    origins = [
+        covariates.levels(name)[:1] if covariates.is_discrete(name) else covariates.typical(name)
+        for name in term.names
+    ]
+    others = covariates.typical_row(name for name in design.frame if name not in cells)
+    rows, origin = crossed(cells, others), crossed(*origins, others)
+    matrix = np.subtract(
+        *(_parametric_rows(design, term.predictor, r, marks) for r in (rows, origin))
+    )
+    span = design.structure.fixed_spans[term.predictor]
+    table = inference.linear(matrix, span, level)
+    if simultaneous:
+        table = widened(table, inference.draws(span, np.random.default_rng(0)) @ matrix.T, level)
+    for label, unknown in design.undetermined(rows, [term.predictor], False).items():
+        if label in term.labels:
+            table = table._make(np.where(unknown, np.nan, table))
+    return beside(dict(cells.items()), table)
+
+
+def level_means(design: Design, smooths: list[Smooth]) -> list[Array] | None:
+    """For each curve of a factor, the parametric terms at its level, as a row of the matrix.
+
+    The other covariates are at their mean or mode. A curve of an ordered factor is a difference
+    from the first level, and so is its mean. None if the means are not among those terms.
+    """
+    structure, by, covariates = design.structure, smooths[0].spec.by, Covariates(design)
+    assert by is not None
+    own = structure.predictors[predictor := structure.owner_of(smooths[0])]
+    columns = own.fixed.parametric.columns
+    is_parametric = any(column.variables & set(by.columns) for column in columns)
+    if not is_parametric and set(by.columns) & set(own.formula.group_columns()):
+        return None
+    # Thresholds, and the effects that differ between them, are no part of one predictor.
+    marks = np.array([column.variables <= set(design.frame) for column in columns], dtype=bool)
+    others = {name for column in columns for name in column.variables} & set(design.frame)
+    held = covariates.typical_row(sorted(others - set(by.columns)))
+    evaluator, found = Evaluator(covariates.frame, dict(structure.learnt)), []
+    for index in range(len(smooths[0].by_levels)):
+        first = np.argmax(replace(smooths[0], by_index=index).multiplier(evaluator))
+        frame = crossed(covariates.frame[list(by.columns)].iloc[[first]], held)
+        found.append(np.zeros(structure.width))
+        found[-1][structure.fixed_spans[predictor]] = _parametric_rows(
+            design, predictor, frame, marks
+        )[0]
+    origin = found[0] * first_curve(smooths[0].spec)
+    return [found[smooth.by_index] - origin for smooth in smooths]
+
+
+def _parametric_rows(design: Design, predictor: int, frame: pd.DataFrame, marks: Array) -> Array:
+    """Of the marked columns alone, for the predictor's coefficients as the fitters see them."""
+    fixed = design.structure.predictors[predictor].fixed
+    columns = tuple(own for own, mark in zip(fixed.parametric.columns, marks, strict=True) if mark)
+    evaluator = Evaluator(frame, dict(design.structure.learnt))
+    return replace(fixed.parametric, columns=columns).matrix(evaluator) @ fixed.transform[marks]

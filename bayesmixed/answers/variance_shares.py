@@ -1,0 +1,142 @@
+"""R² and the intraclass correlation: shares of the variance on the predictor's scale.
+
+After Nakagawa, Johnson and Schielzeth, that variance has three parts: the variance over the rows of
+the parametric terms and curves; each grouping factor's zᵀΣz, averaged over the rows; and a
+residual part, which depends on the family.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.observations import observation_rows
+from bayesmixed.design.rows import Rows
+from bayesmixed.families.records import Given
+from bayesmixed.progress import tracked
+from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.linear_predictor import variance_of_effects
+from bayesmixed.system.products import times_draws
+
+# The variance of the latent noise that a link implies. A hazard's is the last.
+_LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+_CHUNK_CELLS = 2 * 10**6
+
+
+class _Parts(NamedTuple):
+    """By draw."""
+
+    fixed: Array
+    random: dict[str, Array]  # by grouping factor
+    residual: Array
+
+
+class _Averages(NamedTuple):
+    """Of one predictor, over the rows, by draw."""
+
+    variance: Array  # without the offset and the effects
+    random: dict[str, Array]
+    value: Array  # of the centre, or of the parameter
+
+
+def r2_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
+    shares = {}
+    for prefix, (fixed, random, residual) in _parts(inference, design).items():
+        explained = fixed + sum(random.values())
+        shares[prefix + "marginal"] = fixed / (explained + residual)
+        shares[prefix + "conditional"] = explained / (explained + residual)
+    return _table(inference, shares, level)
+
+
+def icc_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
+    shares = {}
+    for prefix, (_, random, residual) in _parts(inference, design).items():
+        together = sum(random.values())
+        parts = random | ({" + ".join(random): together} if len(random) > 1 else {})
+        shares |= {prefix + name: own / (together + residual) for name, own in parts.items()}
+    if not shares:
+        raise ValueError("icc() needs random effects in the mean's formula, such as (1 | group).")
+    return _table(inference, shares, level)
+
+
+def _table(inference: Inference, shares: dict[str, Array], level: float) -> pd.DataFrame:
+    values = np.transpose(list(shares.values()))
+    values = values[0] if isinstance(inference, NormalInference) else values
+    return inference.of_variances(values, level).frame(list(shares))
+
+
+def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
+    """By the predictor's prefix: the mean's, or each category's."""
+    structure, family = design.structure, design.family
+    if isinstance(inference, NormalInference):
+        inference = inference.moved(np.zeros((1, structure.width)))
+    averages = [
+        _averages(inference, design, index, rows)
+        for index, rows in enumerate(observation_rows(design))
+    ]
+    if family.is_nominal:
+        return {
+            predictor.prefix: _Parts(own.variance, own.random, np.array(_LATENT["logit"]))
+            for predictor, own in zip(structure.predictors[1:], averages[1:], strict=True)
+        }
+    constants, (fixed, random, _) = inference.variances.family, averages[0]
+    residual = _residual(design, constants, [own.value for own in averages])
+    if family.has_latent_process:
+        residual = residual + constants[:, -1] ** 2
+    if design.population.weighs_clusters:
+        # The clusters' weights inflate their effects and their rows alike, by ν/(ν − 2).
+        fixed = fixed * (1 - 2 / constants[:, -1]).clip(0)
+        largest = structure.groups[structure.order[-1]].name
+        random = {
+            name: own if name == largest else own * (1 - 2 / constants[:, -1]).clip(0)
+            for name, own in random.items()
+        }
+    return {"": _Parts(fixed, random, residual)}
+
+
+def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows) -> _Averages:
+    structure, family = design.structure, design.family
+    coefficients, shares = (
+        draws.result.coefficients[:, : structure.width],
+        structure.shares_of(predictor),
+    )
+    weights = design.response.weights / design.count
+    mean = coefficients @ (weights @ rows.matrix)
+    # A deviation is averaged as a variance.
+    power = (
+        2 if predictor and family.modelled_places[predictor - 1] == family.deviation_place else 1
+    )
+    totals, step = np.zeros((2 + len(shares), len(mean))), max(_CHUNK_CELLS // len(mean), 1)
+    for start in tracked(range(0, len(weights), step), "Splitting the variance"):
+        part = rows.take(span := slice(start, start + step))
+        fixed = times_draws(part.matrix, coefficients)
+        random = [variance_of_effects(draws, part, share.group) for share in shares]
+        values, spread = fixed + part.offset, sum(random)
+        with np.errstate(over="ignore"):
+            if predictor or family.link == "log":
+                values = np.exp(power * (values + power * spread / 2))
+            else:
+                values = family.unlinked(values)[0]
+        totals += [own @ weights[span] for own in ((fixed - mean[:, None]) ** 2, values, *random)]
+    variance = totals[0] * design.count / max(design.count - 1, 1)
+    by_factor = {share.own.name: own for share, own in zip(shares, totals[2:], strict=True)}
+    return _Averages(variance, by_factor, totals[1] ** (1 / power))
+
+
+def _residual(design: Design, constants: Array, values: list[Array]) -> Array:
+    """At the average centre and parameters."""
+    family, response = design.family, design.response
+    parameters = family.all_parameters(constants.T, values[1:])
+    if family.is_hazard:
+        return np.array(_LATENT["cloglog"])
+    if family.is_ordinal:
+        return _LATENT[family.link] * np.asarray(parameters[-1]) ** 2
+    if family.support == "binary":
+        return np.array(_LATENT[family.link])
+    precision = 1 / np.average(1 / response.precision, weights=response.weights)
+    given = Given(values[0], parameters, precision=precision)
+    if family.mean_scale == "log":
+        return np.log1p(family.variance(given) / family.mean(given)[0] ** 2)
+    return family.variance(given) / family.unlinked(family.linked(values[0]))[1] ** 2

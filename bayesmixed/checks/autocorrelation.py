@@ -1,0 +1,170 @@
+"""Do neighbouring rows have similar residuals?
+
+The model does not say which column is time. So every number that orders a cluster's rows is tried,
+and so is the order in which the rows were given.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.checks import scores
+from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
+from bayesmixed.common import Array, DataError, FormulaError
+from bayesmixed.design.series import (
+    chain_of,
+    check_family,
+    check_nesting,
+    check_rows,
+    series_and_times,
+)
+from bayesmixed.formula.editing import as_written, term_text, with_order, with_term
+from bayesmixed.formula.parse import parse_formula
+from bayesmixed.formula.records import Expression
+from bayesmixed.formula.serial import MAX_ORDER
+from bayesmixed.serial.parameters import with_process
+from bayesmixed.terms.evaluate import Evaluator
+
+_NOTABLE = 0.05
+_FEWEST_PAIRS, _MOST_TIES, _SHOWN_LAGS = 20, 0.1, 10
+
+
+class _Ordering(NamedTuple):
+    series: Array
+    times: Array
+    group: str  # as a formula writes it; nothing for all rows as one series
+    time: str  # likewise; nothing for the rows' order
+
+    def pairs(self, lag: int = 1) -> Array:
+        """The earlier rows, and the later ones."""
+        order = np.lexsort((self.times, self.series))
+        both = np.array([order[:-lag], order[lag:]])
+        return both[:, self.series[both[0]] == self.series[both[1]]]
+
+    @property
+    def description(self) -> str:
+        along = f"along {self.time}" if self.time else "in the order of the rows"
+        return along + (f" within {self.group}" if self.group else "")
+
+
+def autocorrelation(evidence: Evidence) -> Outcome | None:
+    design, weights = evidence.design, evidence.covariates.weights
+    if (weights != 1).any():  # a row that stands for several has no one place in a series
+        return None
+    lags = range(1, 2 + design.chain.order)
+    orderings = [own for own in _orderings(evidence) if own.pairs().shape[1] >= _FEWEST_PAIRS]
+    if not orderings:
+        return None
+    values = evidence.residuals / np.sqrt(np.mean(evidence.residuals**2, axis=1, keepdims=True))
+    found = [_scores(values, own, lags) for own in orderings]
+    chances = [scores.p_value(own) * len(orderings) for own in found]
+    # Far out, p-values are all zero. Of orderings that do about as well, the first is plainest.
+    strengths = np.array([np.sum(own.mean(axis=0) ** 2) for own in found])
+    place = int(np.argmax(strengths >= 0.9 * strengths.max()))
+    place = place if chances[place] < FALSE_ALARM else int(np.argmin(chances))
+    worst, chance = orderings[place], min(chances[place], 1)
+    by_lag = _correlations(values, worst)
+    size = max(by_lag.correlation.loc[: lags[-1]], key=abs)
+    findings: tuple[Finding, ...] = ()
+    if chance < FALSE_ALARM and abs(size) > _NOTABLE:
+        findings = (_cure(evidence, worst, size),)
+    return Outcome(size, chance, findings, by_lag)
+
+
+def _scores(values: Array, ordering: _Ordering, lags: range) -> Array:
+    found = []
+    for earlier, later in map(ordering.pairs, lags):
+        if len(earlier) >= _FEWEST_PAIRS:
+            products = values[:, earlier] * values[:, later]
+            found.append(products.sum(axis=1) / np.sqrt(np.sum(products**2, axis=1) + 1e-300))
+    return np.transpose(found)
+
+
+def _correlations(values: Array, ordering: _Ordering) -> pd.DataFrame:
+    pairs = {lag: ordering.pairs(lag) for lag in range(1, _SHOWN_LAGS + 1)}
+    found = {
+        lag: (np.mean(values[:, earlier] * values[:, later]), len(earlier))
+        for lag, (earlier, later) in pairs.items()
+        if len(earlier) >= _FEWEST_PAIRS
+    }
+    table = pd.DataFrame.from_dict(found, "index", columns=["correlation", "pairs"])
+    return table.rename_axis(ordering.description)
+
+
+def _orderings(evidence: Evidence) -> Iterator[_Ordering]:
+    design, covariates, structure = evidence.design, evidence.covariates, evidence.design.structure
+    evaluator, count = Evaluator(covariates.frame, dict(structure.learnt)), len(covariates.frame)
+    if design.family.further:
+        spec = structure.serial
+        group, time = ":".join(map(term_text, spec.factors)), spec.time and term_text(spec.time)
+        yield _Ordering(*series_and_times(spec, evaluator)[:2], group, time or "")
+        return
+    groups = sorted(range(len(structure.groups)), key=lambda g: -len(structure.groups[g].levels))
+    series = {
+        ":".join(map(term_text, structure.groups[g].spec.factors)): design.rows.codes[g][
+            design.leading
+        ]
+        for g in groups
+    } | {"": np.zeros(count, dtype=int)}
+    times = {
+        as_written(name): evaluator.numbers(Expression(name, "column", name))
+        for name in evidence.names
+        if covariates.frame[name].dtype.kind in "iufMm"
+    } | {"": np.arange(count)}
+    seen = set()
+    for group, codes in series.items():
+        for time, values in times.items():
+            earlier, later = pairs = (own := _Ordering(codes, values, group, time)).pairs()
+            if not len(earlier) or np.mean(values[earlier] == values[later]) > _MOST_TIES:
+                continue
+            steps = np.diff(design.response.y[pairs], axis=0)
+            is_sorted_by_response = not time and ((steps >= 0).all() or (steps <= 0).all())
+            if not is_sorted_by_response and (key := hash(pairs.tobytes())) not in seen:
+                seen.add(key)
+                yield own
+
+
+def _cure(evidence: Evidence, ordering: _Ordering, size: float) -> Finding:
+    design, formula = evidence.design, evidence.design.structure.formula
+    fault = (
+        f"The residuals are {'still ' * bool(formula.serial)}autocorrelated {ordering.description}:"
+        f" neighbours have a correlation of {size:.2f}. So the intervals may be too "
+        f"{'narrow, and the curves too wiggly' if size > 0 else 'wide'}."
+    )
+    if formula.serial:
+        can_grow = formula.serial.kind == "ar" and formula.serial.order < MAX_ORDER
+        text = with_order(formula, formula.serial.order + 1) if can_grow else None
+        return finding(design, "autocorrelation", fault, {None: text} if text else {})
+    term = _serial_term(ordering, size)
+    if obstacle := _obstacle(evidence, ordering, term):
+        return Finding("autocorrelation", f"{fault} {obstacle}")
+    if not ordering.group:
+        fault += " If the rows come in clusters, a random effect for those is the cure."
+    return finding(design, "autocorrelation", fault, {None: with_term(formula.text, term)})
+
+
+def _serial_term(ordering: _Ordering, size: float) -> str:
+    gaps = np.diff(ordering.times[ordering.pairs()], axis=0)
+    is_in_steps = (ordering.times % 1 == 0).all() and np.median(gaps) == 1
+    if ordering.time and (is_in_steps or size > 0):
+        arguments = ", ".join(own for own in (ordering.time, ordering.group) if own)
+        return f"{'ar' if is_in_steps else 'ou'}({arguments})"
+    return f"ar(gr={ordering.group})" if ordering.group else "ar()"
+
+
+def _obstacle(evidence: Evidence, ordering: _Ordering, term: str) -> str:
+    """Why the model could not take the term, if so."""
+    design, spec = evidence.design, parse_formula(f"response ~ {term}").serial
+    assert spec is not None
+    family = with_process(design.family, spec)
+    try:
+        check_family(spec, family)
+        chain = chain_of(spec, ordering.series, ordering.times)
+        check_rows(spec, family, chain, evidence.covariates.weights)
+        for group, codes in zip(design.structure.groups, design.rows.codes, strict=True):
+            check_nesting(spec, chain, group.name, codes[design.leading])
+    except (DataError, FormulaError) as error:
+        return str(error)
+    return ""

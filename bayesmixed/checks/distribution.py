@@ -1,0 +1,90 @@
+"""Has the family the right dispersion, zeros and tails?"""
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.checks import scores
+from bayesmixed.checks.records import FALSE_ALARM, Evidence, Outcome, finding
+from bayesmixed.checks.residuals import Residuals
+from bayesmixed.families.relatives import relative
+
+# Smaller departures do not matter, however many rows make them sure.
+_NOTABLE_VARIANCE, _NOTABLE_ZEROS, _NOTABLE_TAILS = 0.05, 0.02, 0.02
+_MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal variable
+
+
+def _has_counts(evidence: Evidence) -> bool:
+    family, trials = evidence.design.family, evidence.design.response.trials
+    return not family.is_quasi and (family.support == "count" or trials.max() > 1)
+
+
+def dispersion(evidence: Evidence) -> Outcome | None:
+    """The residuals' variance. A continuous family that estimates its own has nothing to test."""
+    design, weights = evidence.design, evidence.covariates.weights
+    has_known_noise = design.family.deviation_place is not None and not design.family.has_noise
+    if not (_has_counts(evidence) or (has_known_noise and not design.family.modelled)):
+        return None
+    squares = evidence.residuals**2
+    ratio = float(np.average(squares.mean(axis=0), weights=weights))
+    chance = scores.p_value(scores.total_score((squares - 1) / np.sqrt(2), weights))
+    if chance >= FALSE_ALARM or abs(ratio - 1) < _NOTABLE_VARIANCE:
+        return Outcome(ratio, chance)
+    is_over = ratio > 1
+    cure = relative(design.family, "more dispersion" if is_over else "less dispersion")
+    fault = (
+        f"The response is {'over' if is_over else 'under'}-dispersed: the residuals have "
+        f"{ratio:.2f} times the variance that the family allows, so the intervals are too "
+        f"{'narrow' if is_over else 'wide'}."
+    )
+    if is_over and cure is None:
+        fault += " Number the rows in a column, and give each an effect of its own: (1 | row)."
+    return Outcome(ratio, chance, (finding(design, "dispersion", fault, family=cure),))
+
+
+def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> Outcome | None:
+    """Their number against its distribution, as a binomial one with the same two moments."""
+    design, weights, chances = evidence.design, evidence.covariates.weights, residuals.zero_chances
+    if chances is None or not _has_counts(evidence):
+        return None
+    # A censored row is a zero as often as its bounds leave likely.
+    seen, expected = (residuals.uniform <= chances) @ weights, chances @ weights + 1e-12
+    variance = (chances * (1 - chances)) @ weights**2 + 1e-12
+    repeats = weights @ weights / weights.sum()
+    share = (1 - variance / expected / repeats).clip(1e-6, 1 - 1e-6)
+    trials = expected / share / repeats
+    hits = np.minimum(seen / repeats, trials)
+    deviance = special.rel_entr(hits, trials * share)
+    deviance += special.rel_entr(trials - hits, trials * (1 - share))
+    chance = scores.p_value(np.sign(seen - expected) * np.sqrt(2 * deviance.clip(0)))
+    seen, expected = seen.mean(), expected.mean()
+    ratio = float(seen / expected)
+    if chance >= FALSE_ALARM or abs(seen - expected) < max(_NOTABLE_ZEROS * expected, 1):
+        return Outcome(ratio, chance)
+    family = design.family
+    wider = relative(family, "more dispersion") if is_overdispersed else None
+    cure = relative(wider or family, "more zeros" if ratio > 1 else "fewer zeros") or wider
+    if cure is None and ratio > 1:
+        cure = relative(family, "more dispersion")
+    fault = (
+        f"The model {'is short of' if ratio > 1 else 'has too many'} zeros: it expects "
+        f"{expected:.0f}, and the data have {seen:.0f}."
+    )
+    return Outcome(ratio, chance, (finding(design, "zeros", fault, family=cure),))
+
+
+def tails(evidence: Evidence) -> Outcome | None:
+    """Geary's ratio: outliers raise the residuals' deviation more than their mean size."""
+    design, weights = evidence.design, evidence.covariates.weights
+    if (cure := relative(design.family, "heavier tails")) is None:
+        return None
+    sizes = np.abs(scores.standardised(evidence.residuals, weights))
+    found = scores.total_score((_MEAN_SIZE - sizes) / np.sqrt(1 - 3 / np.pi), weights)
+    ratio = float(_MEAN_SIZE / np.average(sizes.mean(axis=0), weights=weights))
+    chance = scores.p_value(found) if ratio > 1 else 1.0
+    if chance >= FALSE_ALARM or ratio - 1 < _NOTABLE_TAILS:
+        return Outcome(ratio, chance)
+    fault = (
+        "The residuals have heavier tails than normal ones, so a few rows may sway the fit. If "
+        "they are skewed, transform the response."
+    )
+    return Outcome(ratio, chance, (finding(design, "tails", fault, family=cure),))

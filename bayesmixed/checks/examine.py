@@ -1,0 +1,58 @@
+"""All tests of one fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.answers.covariates import Covariates
+from bayesmixed.checks import distribution, shapes
+from bayesmixed.checks.autocorrelation import autocorrelation
+from bayesmixed.checks.records import Evidence, Outcome
+from bayesmixed.checks.residuals import quantile_residuals
+from bayesmixed.checks.spread import spread
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.observations import observation_rows
+from bayesmixed.formula.records import covariate_columns
+from bayesmixed.formula.response import measured
+from bayesmixed.progress import tracked
+from bayesmixed.results.inference import Inference
+
+
+class Examination(NamedTuple):
+    outcomes: dict[str, Outcome]  # of the tests that apply
+    residuals: pd.Series  # at one draw
+    fitted: Array
+    weights: Array
+
+
+def examine(inference: Inference, design: Design, seed: int) -> Examination:
+    """The tests come in the order in which one fault tends to set off the next."""
+    structure, covariates = design.structure, Covariates(design)
+    residuals = quantile_residuals(inference, design, np.random.default_rng(seed))
+    outcome = measured(structure.formula.response).columns
+    names = [name for name in covariate_columns(structure.formulas) if name not in outcome]
+    names = [name for name in names if name in covariates.frame]
+    evidence = Evidence(design, covariates, names, residuals.normal, _fitted(inference, design))
+    dispersion = distribution.dispersion(evidence)
+    is_overdispersed = bool(dispersion and dispersion.findings and dispersion.size > 1)
+    tests = {
+        "basis": lambda: shapes.basis(evidence, inference),
+        "linearity": lambda: shapes.linearity(evidence),
+        "dispersion": lambda: dispersion,
+        "zeros": lambda: distribution.zeros(evidence, residuals, is_overdispersed),
+        "spread": lambda: spread(evidence),
+        "autocorrelation": lambda: autocorrelation(evidence),
+        "tails": lambda: distribution.tails(evidence),
+    }
+    found = {name: own for name in tracked(list(tests), "Checking") if (own := tests[name]())}
+    shown = pd.Series(evidence.residuals[0], design.frame.index[design.usable], name="residual")
+    return Examination(found, shown, evidence.fitted, covariates.weights)
+
+
+def _fitted(inference: Inference, design: Design) -> Array:
+    """Without the clusters' effects, which share their noise with the residuals."""
+    rows = observation_rows(design)[design.family.is_nominal]
+    coefficients = np.atleast_2d(inference.result.coefficients)[:, : design.structure.width]
+    return rows.offset + rows.matrix @ coefficients.mean(axis=0)

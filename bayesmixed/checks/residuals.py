@@ -1,0 +1,103 @@
+"""Randomised quantile residuals at draws of a fit, for every family."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayesmixed.checks.predictors import drawn_rows
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.thresholds import threshold_differences
+from bayesmixed.families.records import Given
+from bayesmixed.results.inference import DrawsInference, Inference
+from bayesmixed.results.linear_predictor import Linear
+from bayesmixed.results.responses import Rule
+from bayesmixed.system.products import indicators
+
+_CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 2 * 10**6, 10, 200
+_FARTHEST = 1e-12  # the smallest tail chance that is told from zero
+
+
+class Residuals(NamedTuple):
+    """Draws by observations."""
+
+    uniform: Array
+    zero_chances: Array | None  # of a count
+
+    @property
+    def normal(self) -> Array:
+        return special.ndtri(self.uniform.clip(_FARTHEST, 1 - _FARTHEST))
+
+
+def quantile_residuals(inference: Inference, design: Design, rng: np.random.Generator) -> Residuals:
+    """Of correlated residuals, they are the innovations'."""
+    family, response = design.family, design.response
+    count = int(np.clip(_CELLS // len(design.rows.offset), _FEWEST_DRAWS, _MOST_DRAWS))
+    draws = inference.some_draws(count, rng)
+    linear = drawn_rows(inference, draws, design)
+    if family.has_serial_residuals:
+        return Residuals(_of_innovations(draws, design, linear.centre, rng), None)
+    zero_chances = None
+    if family.is_hazard:
+        summing = indicators(design.source, len(response.y), design.outcomes.trials)
+        below = -np.expm1(-(summing @ np.exp(linear.centre).T).T)
+        above = np.where(np.isnan(response.lower), below, 1)
+    else:
+        given = _given(draws, design, linear)
+        below, above = (_chance_up_to(own, design, given) for own in _bounds(design))
+        if family.support in ("count", "binary"):
+            zero_chances = _chance_up_to(0 * response.y, design, given)
+    return Residuals(below + (above - below) * rng.uniform(size=below.shape), zero_chances)
+
+
+def _given(draws: DrawsInference, design: Design, linear: Linear) -> Given:
+    family, response, structure = design.family, design.response, design.structure
+    centres = np.split(linear.centre, len(structure.predictors), axis=1)
+    predictors = {index: linear.at(own[:, design.leading]) for index, own in enumerate(centres)}
+    rule = Rule(draws, family, predictors, 0, response.precision)
+    if family.is_nominal:
+        return Given(rule.probabilities(np.empty(0)), ())
+    if family.is_ordinal:
+        differences = threshold_differences(structure, design.frame[design.usable])
+        return Given(rule.probabilities(differences), ())
+    predictor, parameters = rule.given()
+    precision = response.precision * linear.precision
+    return Given(family.unlinked(predictor)[0], parameters, response.trials, precision)
+
+
+def _bounds(design: Design) -> tuple[Array, Array]:
+    """Each response is known to lie above the first, and at most at the second."""
+    family, response = design.family, design.response
+    y = lower = response.y
+    if not family.is_continuous:
+        lower = y - 1
+    elif family.has_atom:
+        lower = np.where(y == 0, -np.inf, y)
+    if not len(response.lower):
+        return lower, y
+    exact = np.isnan(response.lower)
+    return np.where(exact, lower, response.lower), np.where(exact, y, response.upper)
+
+
+def _chance_up_to(bounds: Array, design: Design, given: Given) -> Array:
+    is_lowest = (bounds == -np.inf) | ((bounds < 0) & (design.family.support != "real"))
+    is_highest = bounds == np.inf
+    with np.errstate(all="ignore"):
+        inside = design.family.residual_cdf(np.where(is_lowest | is_highest, 0, bounds), given)
+    # A draw beyond the link's domain is nearest to a mean of zero, below any response.
+    return np.where(is_lowest, 0, np.where(is_highest, 1, np.nan_to_num(inside, nan=1)))
+
+
+def _of_innovations(
+    draws: DrawsInference, design: Design, centres: Array, rng: np.random.Generator
+) -> Array:
+    family, found = design.family, []
+    for centre, constants in zip(centres, draws.variances.family, strict=True):
+        terms = design.terms(centre, constants.copy())
+        innovations = terms.innovations
+        if design.chain.missing.any():
+            (innovations,) = terms.process.whitened(terms.drawn_path(rng)[None])
+        shapes = family.all_parameters(constants, [1.0] * len(family.modelled))[1:]
+        found.append(family.cdf(innovations[design.chain.cells], Given(0.0, [1.0, *shapes])))
+    return np.array(found)

@@ -1,0 +1,78 @@
+"""Can the terms bend as the data do?"""
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.checks import scores
+from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
+from bayesmixed.design.design import Design
+from bayesmixed.formula.editing import term_text, with_size, with_term
+from bayesmixed.formula.functions import BASES
+from bayesmixed.formula.records import Expression
+from bayesmixed.results.basis_check import SmallBasis, sized_smooths, small_bases
+from bayesmixed.results.inference import Inference
+from bayesmixed.terms.evaluate import Evaluator
+
+_FEWEST_VALUES, _USUAL_BASIS = 5, 20
+_NOTABLE = 0.005  # the share of the residuals' variance from which a bend matters
+
+
+def basis(evidence: Evidence, inference: Inference) -> Outcome | None:
+    """The search for fast patterns that every fit makes, which has no one p-value."""
+    design = evidence.design
+    if not sized_smooths(design.structure):
+        return None
+    small = small_bases(inference, design)
+    share = max((own.share for own in small), default=0.0)
+    names = [name for own in small for name in own.smooth.spec.covariates[0].columns]
+    along = next((evidence.covariates.frame[own] for own in names if own in evidence.names), None)
+    return Outcome(share, np.nan, tuple(_larger(design, own) for own in small), along)
+
+
+def _larger(design: Design, small: SmallBasis) -> Finding:
+    owners = {own.label: index for own, index in sized_smooths(design.structure)}
+    predictor = design.structure.predictors[owners[small.smooth.label]]
+    label = small.smooth.term.removeprefix(predictor.prefix)
+    if not (text := small.sizes and with_size(predictor.formula, label, small.k)):
+        return Finding("basis", small.message)
+    parameter = None if design.family.is_nominal else predictor.parameter
+    return finding(design, "basis", small.fault, {parameter: text})
+
+
+def linearity(evidence: Evidence) -> Outcome | None:
+    """The residuals against curves in each covariate that enters as a straight line alone."""
+    design, weights = evidence.design, evidence.covariates.weights
+    evaluator = Evaluator(evidence.covariates.frame, dict(design.structure.learnt))
+    lines = {own: evaluator.numbers(own) for own in _lines(evidence, evaluator)}
+    lines = {own: x for own, x in lines.items() if len(np.unique(x)) >= _FEWEST_VALUES}
+    if not lines:
+        return None
+    values, outcomes = scores.standardised(evidence.residuals, weights), []
+    for line, x in lines.items():
+        known = np.column_stack([np.ones(len(x)), (x - x.mean()) / x.std()])
+        found = scores.column_scores(values, scores.curves_along(x, 4), known, weights)
+        share, chance = scores.explained(found, weights), scores.p_value(found) * len(lines)
+        findings: tuple[Finding, ...] = ()
+        if chance < FALSE_ALARM and share > _NOTABLE:
+            fault = f"The effect of {line.label} is no straight line: the residuals bend along it."
+            term, distinct = term_text(line), len(np.unique(x))
+            curve = f"s({term}{f', k={distinct}' * (distinct < _USUAL_BASIS)})"
+            text = with_term(design.structure.formula.text, curve, replacing=term)
+            findings = (finding(design, "linearity", fault, {None: text}),)
+        outcomes.append(Outcome(share, min(chance, 1), findings, pd.Series(x, name=line.label)))
+    outcomes.sort(key=lambda own: own.p_value)
+    return outcomes[0]._replace(findings=tuple(f for own in outcomes for f in own.findings))
+
+
+def _lines(evidence: Evidence, evaluator: Evaluator) -> list[Expression]:
+    predictors = evidence.design.structure.predictors
+    formula = predictors[evidence.design.family.is_nominal].formula
+    alone = [term[0] for term in formula.terms if len(term) == 1]
+    others = alone + [own for smooth in formula.smooths for own in smooth.covariates]
+    return [
+        own
+        for own in alone
+        if set(own.columns) <= set(evidence.names)
+        and not (evaluator.is_factor(own) or own.calls(*BASES, "cs"))
+        and sum(other.columns == own.columns for other in others) == 1
+    ]

@@ -1,0 +1,125 @@
+"""Does the size of the residuals change with a covariate, with the mean, or between clusters?"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.checks import scores
+from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
+from bayesmixed.common import Array
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.relatives import relative, spread_parameter
+from bayesmixed.formula.editing import as_written, term_text, with_term
+from bayesmixed.formula.parse import parse_formula
+from bayesmixed.formula.records import Formula
+from bayesmixed.terms.values import holds_labels
+
+_NOTABLE = 0.07  # the variation in the residuals' log deviation from which it matters
+_MOST_LEVELS, _FEWEST_VALUES, _BASIS = 30, 5, 10
+
+
+class _Suspect(NamedTuple):
+    values: pd.Series  # named as a message has it
+    terms: dict[str, str]  # that let the spread follow it, each with the simpler one it replaces
+    columns: Array | None  # None for many levels
+
+
+def spread(evidence: Evidence) -> Outcome | None:
+    """Suspects are taken one by one, each given those before it, as long as one stands out."""
+    design, weights = evidence.design, evidence.covariates.weights
+    other = relative(design.family, "a formula for the spread")
+    if not spread_parameter(other or design.family) or not (suspects := _suspects(evidence)):
+        return None
+    sizes = np.abs(evidence.residuals)
+    values, unit = scores.standardised(sizes, weights), sizes.std() / sizes.mean()
+    known, guilty, outcomes = np.ones((len(weights), 1)), [], []
+    left = dict(enumerate(suspects))
+    while left:
+        found = {key: _scores(own, values, known, weights) for key, own in left.items()}
+        chances = {key: scores.p_value(own) * len(suspects) for key, own in found.items()}
+        changes = {key: unit * scores.explained(own, weights) ** 0.5 for key, own in found.items()}
+        standing = [key for key in left if chances[key] < FALSE_ALARM and changes[key] > _NOTABLE]
+        # A covariate is the simpler cure, and its pattern shows in the mean or the clusters too.
+        key = min(standing or left, key=lambda k: (standing and _is_broad(left[k]), chances[k]))
+        outcomes.append(Outcome(changes[key], min(chances[key], 1), (), left[key].values))
+        if not standing:
+            break
+        guilty.append(worst := left.pop(key))
+        if worst.columns is None:
+            break
+        known = np.hstack([known, worst.columns])
+        values = scores.standardised(scores.without(values.T, known, weights).T, weights)
+    if not guilty:
+        return outcomes[0]
+    return outcomes[0]._replace(findings=(_cure(evidence, guilty, other, outcomes[0].size),))
+
+
+def _is_broad(suspect: _Suspect) -> bool:
+    return suspect.columns is None or len(suspect.terms) > 1
+
+
+def _scores(suspect: _Suspect, values: Array, known: Array, weights: Array) -> Array:
+    if suspect.columns is None:
+        return scores.level_scores(values, pd.factorize(suspect.values)[0], weights)
+    return scores.column_scores(values, suspect.columns, known, weights)
+
+
+def _suspects(evidence: Evidence) -> list[_Suspect]:
+    design, structure = evidence.design, evidence.design.structure
+    found = [_of_covariate(evidence, name) for name in evidence.names]
+    found = [own for own in found if own.values.nunique() > 1]
+    in_mean = structure.formula.covariate_columns()
+    terms = {k: v for own in found if own.values.name in in_mean for k, v in own.terms.items()}
+    if len(terms) > 1:
+        fitted = pd.Series(evidence.fitted, name="the fitted predictor")
+        found.append(_Suspect(fitted, terms, scores.curves_along(fitted, 2)))
+    for index, group in enumerate(structure.groups if design.population.is_normal else ()):
+        codes = design.rows.codes[index][design.leading]
+        if len(codes) >= 3 * len(group.levels):
+            term = f"(1 | {':'.join(map(term_text, group.spec.factors))})"
+            levels = pd.Categorical.from_codes(codes, [str(own) for own in group.levels])
+            found.append(_Suspect(pd.Series(levels, name=group.name), {term: term}, None))
+    return found
+
+
+def _of_covariate(evidence: Evidence, name: str) -> _Suspect:
+    values, term = evidence.covariates.frame[name], as_written(name)
+    codes, distinct = pd.factorize(values)
+    if not (evidence.covariates.has_levels(name) or len(distinct) < _FEWEST_VALUES):
+        curve = f"s({term}, k={min(len(distinct), _BASIS)})"
+        return _Suspect(values, {curve: term}, scores.curves_along(values, 3))
+    if len(distinct) > _MOST_LEVELS:
+        return _Suspect(values.astype("category"), {f"(1 | {term})": term}, None)
+    factor = term if holds_labels(values) or len(distinct) == 2 else f"C({term})"
+    return _Suspect(values.astype("category"), {factor: term}, np.eye(len(distinct))[codes, 1:])
+
+
+def _cure(evidence: Evidence, guilty: list[_Suspect], other: Family | None, size: float) -> Finding:
+    design = evidence.design
+    parameter = spread_parameter(other or design.family)
+    names = " and with ".join(str(own.values.name) for own in guilty)
+    fault = (
+        f"The spread is unequal: the residuals' deviation changes with {names}, typically by "
+        f"{size:.0%}. So some intervals are too narrow, and others too wide."
+    )
+    terms = {term: simpler for own in guilty for term, simpler in own.terms.items()}
+    formulas = {own.parameter: own.formula for own in design.structure.predictors}
+    if parameter not in formulas:
+        text = f"{parameter} ~ {' + '.join(terms)}"
+        return finding(design, "spread", fault, {parameter: text}, other)
+    text = before = formulas[parameter].text
+    for term, simpler in terms.items():
+        if not _has_term(formulas[parameter], term):
+            text = with_term(text, term, replacing=simpler)
+    return finding(design, "spread", fault, {parameter: text} if text != before else {})
+
+
+def _has_term(present: Formula, term: str) -> bool:
+    """Or one that holds it: a curve of another size, or a bracket with more effects."""
+    wanted = parse_formula(f"parameter ~ {term}")
+    if wanted.groups:
+        return wanted.groups[0].name in [own.name for own in present.groups]
+    if wanted.smooths:
+        return wanted.smooths[0].covariates in [own.covariates for own in present.smooths]
+    return wanted.terms[-1] in present.terms

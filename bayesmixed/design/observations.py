@@ -1,0 +1,21 @@
+"""One row for each observation, where a family makes several of it."""
+
+import numpy as np
+
+from bayesmixed.design.clock import in_intervals
+from bayesmixed.design.design import Design
+from bayesmixed.design.rows import Rows, encode
+from bayesmixed.design.thresholds import at_threshold
+
+
+def observation_rows(design: Design) -> list[Rows]:
+    """By predictor: without thresholds, and all at the median time."""
+    structure, family, frame = design.structure, design.family, design.frame[design.usable]
+    indexes = range(len(structure.predictors))
+    if family.is_hazard:
+        middle = np.full(len(frame), family.interval_of(np.median(design.response.y)))
+        frame = in_intervals(frame, middle, structure.formula, family, structure.learnt)
+        return encode(structure, frame, indexes)
+    if family.is_ordinal:
+        return encode(structure, at_threshold(frame, family.stages), indexes)
+    return [design.rows_of(index) for index in indexes]

@@ -1,0 +1,47 @@
+"""Which family to turn to when one does not suit the data."""
+
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.table import FAMILIES
+
+# By what the data need, and then by the family that fails to give it.
+_RELATIVES = {
+    "more dispersion": {
+        "poisson": "negbinomial",
+        "binomial": "beta_binomial",
+        "zero_inflated_poisson": "zero_inflated_negbinomial",
+        "hurdle_poisson": "hurdle_negbinomial",
+    },
+    "less dispersion": {"poisson": "quasipoisson", "negbinomial": "quasipoisson"},
+    "more zeros": {"poisson": "zero_inflated_poisson", "negbinomial": "zero_inflated_negbinomial"},
+    "fewer zeros": {"poisson": "hurdle_poisson", "negbinomial": "hurdle_negbinomial"},
+    "heavier tails": {"gaussian": "student"},
+    "a formula for the spread": {"cluster_t": "student", "quasipoisson": "negbinomial"},
+}
+_SPREADS = ("sigma", "alpha", "phi", "scale")
+
+
+def relative(family: Family, need: str) -> Family | None:
+    """One that takes the same response and formulas, with the same link if it has that."""
+    if (name := _RELATIVES[need].get(family.name)) is None:
+        return None
+    other = FAMILIES[name]
+    found = other(family.link if family.link in other.links else other.links[0])
+    if (family.is_censored and not other.tail) or (family.further and found.is_quasi):
+        return None
+    free = {own.name for own in found.declared if not own.obstacle}
+    return found.with_predictors(family.modelled) if free >= set(family.modelled) else None
+
+
+def spread_parameter(family: Family) -> str | None:
+    """The one whose formula lets the rows' spread vary."""
+    if family.is_nominal:  # its parameters are named by the data
+        return None
+    return next((p.name for p in family.declared if p.name in _SPREADS and not p.obstacle), None)
+
+
+def written(family: Family) -> str:
+    """As the argument of `Model`, with the link unless that is the default."""
+    if family.link == family.links[0]:
+        return family.name
+    name, _, options = family.name.removesuffix(")").partition("(")
+    return f"{name}({options}{', ' * bool(options)}link={family.link})"

@@ -1,0 +1,227 @@
+"""The questions that every fit answers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayesmixed.answers.comparisons import comparisons
+from bayesmixed.answers.means import Means, Question
+from bayesmixed.answers.predictions import predictions
+from bayesmixed.answers.slopes import slopes
+from bayesmixed.answers.variance_shares import icc_table, r2_table
+from bayesmixed.checks.examine import examine
+from bayesmixed.common import entropy
+from bayesmixed.design.design import Design
+from bayesmixed.fits.check import Check
+from bayesmixed.results.inference import Inference
+
+At = str | Sequence[str] | Mapping[str, Any] | None
+
+
+class Answering:
+    """A part of `Fit`."""
+
+    _design: Design
+    _inference: Inference
+    _caveat = ""  # about all of the fit's intervals
+
+    def predictions(
+        self,
+        at: At = None,
+        average: bool = False,
+        scale: str = "response",
+        groups: str = "zero",
+        simultaneous: bool = False,
+        level: float = 0.95,
+        *,
+        parameter: str | None = None,
+    ) -> pd.DataFrame:
+        """What the model predicts at some values of some covariates.
+
+        Parameters
+        ----------
+        at : str, list of str or dict, optional
+            Columns of the data, with their values in a dict; the table has every combination. A
+            name alone, or with None, stands for the column's levels or distinct values or, if a
+            number has more than 50, for 50 equally spaced ones.
+        average : bool
+            By default, the other covariates are held at their mean or, if they have levels or two
+            values, at their mode. With True, every fitted row is given the values in `at`, and the
+            rows' predictions are averaged.
+        scale : {"response", "link"}
+            As in `predict`.
+        groups : {"zero", "marginal", "conditional"}
+            For a typical cluster, whose effects are zero; averaged over the population of clusters;
+            or with the effects of the clusters that `at` names or, in an average, each row's own.
+        simultaneous : bool
+            Widen the intervals so that all rows of the table lie within theirs with probability
+            `level`.
+        parameter : str, optional
+            A parameter that has its own formula, such as ``"sigma"``; by default, the response.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `at`, a ``category`` where the response has those, the covariates that
+            were held, and the four usual columns. It prints with a note on what its numbers are,
+            which is also in ``attrs["note"]``.
+
+        Examples
+        --------
+        >>> fit.predictions({"time": [0, 6, 12], "arm": None})  # doctest: +SKIP
+        """
+        means = self._means(average, scale, groups, simultaneous, level, parameter)
+        return self._with_caveat(predictions(means, at))
+
+    def comparisons(
+        self,
+        variable: str | Mapping[str, Any],
+        at: At = None,
+        kind: str = "difference",
+        pairs: str = "reference",
+        average: bool = False,
+        scale: str = "response",
+        groups: str = "zero",
+        simultaneous: bool = False,
+        level: float = 0.95,
+        *,
+        parameter: str | None = None,
+    ) -> pd.DataFrame:
+        """How the predictions differ between the levels, or between some values, of a covariate.
+
+        Parameters
+        ----------
+        variable : str or dict
+            The name of a column that has levels or two values, or one name with the values to
+            compare, as in ``{"age": [40, 60]}``.
+        at : str, list of str or dict, optional
+            Where to compare, as in `predictions`. With a time, this is the difference of curves.
+        kind : {"difference", "ratio", "odds_ratio"}
+            Ratios are summarised as logarithms, so a posterior's estimate is their geometric mean.
+            With `average`, the averages are compared.
+        pairs : {"reference", "all", "sequential"}
+            Each value against the first, against every earlier one, or against the one before it.
+        average, scale, groups, simultaneous, parameter
+            As in `predictions`.
+
+        Returns
+        -------
+        DataFrame
+            As from `predictions`, after a ``contrast`` such as ``"drug - placebo"``. A posterior
+            adds the ``probability`` that the difference has the estimate's sign, or that the ratio
+            lies on the estimate's side of 1.
+
+        Examples
+        --------
+        >>> fit.comparisons("arm", at="time", simultaneous=True)  # doctest: +SKIP
+        """
+        means = self._means(average, scale, groups, simultaneous, level, parameter)
+        return self._with_caveat(comparisons(means, variable, at, kind, pairs))
+
+    def slopes(
+        self,
+        variable: str,
+        at: At = None,
+        average: bool = False,
+        scale: str = "response",
+        groups: str = "zero",
+        simultaneous: bool = False,
+        level: float = 0.95,
+        *,
+        parameter: str | None = None,
+    ) -> pd.DataFrame:
+        """The derivative of the predictions in a covariate, through all the terms that it enters.
+
+        Parameters
+        ----------
+        variable : str
+            The name of a column of numbers, or of times, whose slope is by the day.
+        at : str, list of str or dict, optional
+            Where to take the slope, as in `predictions`. It may name `variable` itself.
+        average : bool
+            Average the fitted rows' slopes, which gives the average marginal effect.
+        scale, groups, simultaneous, parameter
+            As in `predictions`.
+
+        Returns
+        -------
+        DataFrame
+            As from `predictions`. A posterior adds the ``probability`` that the slope has the
+            estimate's sign.
+        """
+        means = self._means(average, scale, groups, simultaneous, level, parameter)
+        return self._with_caveat(slopes(means, variable, at))
+
+    def r2(self, level: float = 0.95) -> pd.DataFrame:
+        """Nakagawa's R²: the share of the variance that is explained, on the predictor's scale.
+
+        Returns
+        -------
+        DataFrame
+            The ``marginal`` share, of the parametric terms and curves, and the ``conditional`` one,
+            with the random effects too; in a categorical model, for each category. Only a posterior
+            has standard errors and intervals.
+        """
+        self._require_likelihood("r2()")
+        return r2_table(self._inference, self._design, level)
+
+    def icc(self, level: float = 0.95) -> pd.DataFrame:
+        """The intraclass correlation: the clusters' share of what the covariates leave unexplained.
+
+        Returns
+        -------
+        DataFrame
+            A row for each grouping factor and, if there are several, one for all together. Only a
+            posterior has standard errors and intervals.
+        """
+        self._require_likelihood("icc()")
+        return icc_table(self._inference, self._design, level)
+
+    def check(self, seed: int | None = None) -> Check:
+        """Does the model suit the data? Tests on the residuals, with a formula for each fault.
+
+        As far as the family allows, they look for a basis that is too small, a linear term that
+        should bend, too much or too little dispersion, too many or too few zeros, unequal spread,
+        autocorrelation and heavy tails.
+
+        Parameters
+        ----------
+        seed : int, optional
+            For the randomised residuals. Without one, repeated calls still agree.
+
+        Returns
+        -------
+        Check
+            It prints in plain words, and has ``ok``, ``findings``, ``table``, ``residuals`` and
+            ``plot()``.
+        """
+        self._require_likelihood("check()")
+        return Check(examine(self._inference, self._design, entropy(seed)))
+
+    def _means(
+        self,
+        average: bool = False,
+        scale: str = "response",
+        groups: str = "zero",
+        simultaneous: bool = False,
+        level: float = 0.95,
+        parameter: str | None = None,
+    ) -> Means:
+        predictor = self._design.structure.find_predictor(parameter)
+        if scale == "response" and not predictor:
+            self._require_likelihood("An answer about the response", "Use scale='link', or PyMC.")
+        question = Question(average, scale, groups, simultaneous, level, predictor)
+        return Means(self._inference, self._design, question)
+
+    def _with_caveat(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["note"] = f"{table.attrs['note']} {self._caveat}".strip()
+        return table
+
+    def _require_likelihood(self, what: str, cure: str = "Compute it with PyMC or ArviZ.") -> None:
+        if not self._inference.has_likelihood:
+            raise ValueError(
+                f"{what} needs the {self._design.family.name} likelihood, and these draws are of a "
+                f"PyMC model in which that was replaced. {cure} If it was not replaced, pass "
+                "likelihood=True to from_idata()."
+            )

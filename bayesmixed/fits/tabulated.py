@@ -1,0 +1,66 @@
+"""The attributes from which the package ``maketables`` sets regression tables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.design.design import Design
+from bayesmixed.formula.response import measured
+from bayesmixed.results.components import all_coefficients, variance_table
+from bayesmixed.results.inference import Inference
+
+
+class Tabulated:
+    """A part of `Fit`."""
+
+    _design: Design
+    _inference: Inference
+    family_parameters: Callable[..., pd.DataFrame]
+    r2: Callable[..., pd.DataFrame]
+    icc: Callable[..., pd.DataFrame]
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "lower": "ci95l", "upper": "ci95u"}
+        table = all_coefficients(self._inference, 0.95).rename(columns=names)
+        table["t"] = table.b / table.se.where(table.se > 0)
+        table["p"] = self._p_values(table.t)
+        return table[["b", "se", "t", "p", "ci95l", "ci95u"]].rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return measured(self._design.structure.formula.response).label
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return list(self._counts_and_variances())
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"r2_marginal": "Marginal R²", "r2_conditional": "Conditional R²", "icc": "ICC"}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        """None for a statistic that the fit does not have."""
+        if key == "ll":
+            return getattr(self, "loglik", None)
+        if key in ("r2", "r2_marginal", "r2_conditional", "icc"):
+            if self._design.family.is_nominal or not self._inference.has_likelihood:
+                return None
+            if key == "icc":
+                return self.icc().estimate.iloc[-1] if self._design.structure.shares_of(0) else None
+            return self.r2().estimate["conditional" if key == "r2_conditional" else "marginal"]
+        return self._counts_and_variances().get(key)
+
+    def _counts_and_variances(self) -> dict[str, Any]:
+        count, groups = self._design.count, self._design.structure.groups
+        found = {"N": int(count) if count.is_integer() else count}
+        found |= {f"Levels of {group.name}": len(group.levels) for group in groups}
+        if groups:
+            found |= variance_table(self._inference, 0.95).estimate.to_dict()
+        return found | self.family_parameters().estimate.to_dict()
+
+    def _p_values(self, statistics: pd.Series) -> Any:
+        """A posterior has none, and boosting's would ignore its selection. So they get no stars."""
+        return np.nan

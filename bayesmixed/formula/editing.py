@@ -1,0 +1,82 @@
+"""A formula's text with a term added or changed, and all else as its author wrote it."""
+
+import re
+from collections.abc import Callable
+
+from bayesmixed.common import FormulaError, squeezed
+from bayesmixed.formula.algebra import split_outside_brackets
+from bayesmixed.formula.parse import parse_formula
+from bayesmixed.formula.records import Expression, Formula
+
+
+def as_written(name: str) -> str:
+    """A column's name, for a formula."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+
+
+def term_text(expression: Expression) -> str:
+    return as_written(expression.value) if expression.kind == "column" else expression.label
+
+
+def with_term(text: str, term: str, replacing: str | None = None) -> str:
+    """With the term in place of another, if that stands alone, or else at the end."""
+    changed = _with_terms(text, lambda own: term if squeezed(own) == squeezed(replacing) else own)
+    return changed if changed != text else f"{text.rstrip()} + {term}"
+
+
+def with_size(formula: Formula, label: str, k: int | list[int]) -> str | None:
+    """With another k for the smooth of this label; None if its knots are given."""
+
+    def resized(term: str) -> str:
+        return _with_option(term, "k", k) if label in _smooth_labels(term) else term
+
+    text = _with_terms(formula.text, resized)
+    if text == formula.text:  # a hazard's baseline is there without being written
+        text = with_term(text, _with_option(label, "k", k))
+    curves = [own for own in formula.smooths if own.label == label and own.kind == "s"]
+    return text if all(isinstance(own.options.get("knots", ""), str) for own in curves) else None
+
+
+def with_order(formula: Formula, order: int) -> str:
+    """Of its ``ar()``."""
+    return _with_terms(
+        formula.text,
+        lambda own: _with_option(own, "p", order) if re.match(r"ar\s*\(", own) else own,
+    )
+
+
+def _smooth_labels(term: str) -> list[str]:
+    try:
+        alone = parse_formula(f"response ~ {term}")
+    except FormulaError:  # such as a bracket that scales a curve, which cannot stand alone
+        return []
+    curves = [bar.curve for group in alone.groups for bar in group.bars if bar.curve]
+    return [own.label for own in (*alone.smooths, *curves)]
+
+
+def _with_option(call: str, name: str, value: object) -> str:
+    head, _, rest = call.partition("(")
+    inside, _, tail = rest.rpartition(")")
+    kept = [own.strip() for own in _split(inside, ",") if own.strip()]
+    kept = [own for own in kept if not re.match(rf"{name}\s*=", own)]
+    if name == "p":  # which may have been given by its position
+        kept = [own for place, own in enumerate(kept) if place < 2 or "=" in own]
+    return f"{head}({', '.join([*kept, f'{name}={value}'])}){tail}"
+
+
+def _with_terms(text: str, change: Callable[[str], str]) -> str:
+    """With a function applied to each summand of the right side."""
+    left, right = _split(text, "~")
+    pieces = _split(right, "+")
+    changed = (own.replace(own.strip(), change(own.strip())) for own in pieces)
+    return f"{left}~{'+'.join(changed)}"
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Outside brackets and quotes."""
+    masked = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda quoted: "_" * len(quoted[0]), text)
+    pieces, start = [], 0
+    for own in split_outside_brackets(masked, separator):
+        pieces.append(text[start : start + len(own)])
+        start += len(own) + 1
+    return pieces

@@ -1,0 +1,96 @@
+"""Predictions, comparisons and slopes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayesmixed.answers.covariates import Covariates, by_name
+from bayesmixed.plots import style
+from bayesmixed.plots.pictures import Picture, draw_picture, drawable, pictures, share_heights
+
+
+def predictions(fit: Any, at: Any = None, *, ax: Any = None, **options: Any) -> Any:
+    """Draw the table of `Fit.predictions`: curves with bands, or levels with intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+        Any fit.
+    at : str, list of str or dict, optional
+        As for the table. The first number is on the horizontal axis, or else the first factor. The
+        next column gives the colours, and the others give panels. A further number without values
+        is drawn at its 10%, 50% and 90% quantiles.
+    ax : Axes or sequence of Axes, optional
+        One for each panel. By default, a new figure, with the table's note beneath it.
+    **options
+        The other arguments of `Fit.predictions`.
+
+    Returns
+    -------
+    array of Axes
+    """
+    style.require_fit(fit)
+    return _draw(*prediction_pictures(fit, at, **options), ax)
+
+
+def prediction_pictures(fit: Any, at: Any, **options: Any) -> tuple[list[Picture], pd.DataFrame]:
+    at, is_curve = drawable(Covariates(fit._design), at)
+    table = fit.predictions(at, **options)
+    label = table.attrs["quantity"]
+    return pictures(table, _places(table, 0), is_curve, label), table
+
+
+def comparisons(
+    fit: Any, variable: str | Mapping[str, Any], at: Any = None, *, ax: Any = None, **options: Any
+) -> Any:
+    """Draw the table of `Fit.comparisons`, with a line at no difference.
+
+    Differences of curves have a panel for each contrast, and are thicker where the band leaves out
+    that line. The arguments and the result are as in `predictions`, with `variable` and the
+    options of `Fit.comparisons`.
+    """
+    style.require_fit(fit)
+    at, is_curve = drawable(Covariates(fit._design), at)
+    table = fit.comparisons(variable, at, **options)
+    places, label = _places(table, 1), table.attrs["quantity"]
+    if is_curve or (table.iloc[:, 0].nunique() == 1 and places):
+        found = pictures(table, places, is_curve, label, apart=[0])
+    else:
+        found = pictures(table, [*places[: len(at)], 0, *places[len(at) :]], is_curve, label)
+    is_ratio = options.get("kind", "difference") != "difference"
+    return _draw(found, table, ax, float(is_ratio))
+
+
+def slopes(fit: Any, variable: str, at: Any = None, *, ax: Any = None, **options: Any) -> Any:
+    """Draw the table of `Fit.slopes`, with a line at zero.
+
+    Without `at` or ``average=True``, the slope is drawn along `variable` itself. A curve is thicker
+    where its band leaves out zero. The arguments and the result are as in `predictions`, with
+    `variable` and the options of `Fit.slopes`.
+    """
+    style.require_fit(fit)
+    along = variable if at is None and not options.get("average") else at
+    at, is_curve = drawable(Covariates(fit._design), by_name(along))
+    table = fit.slopes(variable, at, **options)
+    return _draw(
+        pictures(table, _places(table, 0), is_curve, table.attrs["quantity"]), table, ax, 0
+    )
+
+
+def _places(table: pd.DataFrame, first: int) -> list[int]:
+    """Of the columns of `at`, and of the category. The held covariates follow them."""
+    return list(range(first, table.columns.get_loc("estimate") - len(table.attrs["held"])))
+
+
+def _draw(found: list[Picture], table: pd.DataFrame, ax: Any, null: float | None = None) -> Any:
+    axes = style.panels(len(found), ax, (4.4, 3.3) if len(found) == 1 else (3.5, 3.0))
+    for index, (panel, picture) in enumerate(zip(axes, found, strict=True)):
+        draw_picture(panel, picture, null, legend=not index)
+        if null == 1:
+            style.logarithmic(panel, "y")
+    if len(axes) > 1:
+        share_heights(axes)
+    if ax is None:
+        style.caption(axes, table.attrs["note"])
+    return axes

@@ -1,0 +1,101 @@
+"""Coefficients and the selection of terms, each on a line of its own."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.plots import style
+
+
+def coefficients(
+    fit: Any,
+    *,
+    ax: Any = None,
+    level: float = 0.95,
+    exponentiate: bool = False,
+    parameter: str | None = None,
+) -> Any:
+    """Draw the parametric coefficients with their intervals.
+
+    An intercept would set the scale for all, so it is drawn only if it is alone.
+
+    Parameters
+    ----------
+    fit : Fit
+        Any fit.
+    ax : Axes, optional
+        By default, a new figure is made.
+    level, exponentiate, parameter
+        As in `Fit.coef`. Ratios get a logarithmic axis.
+
+    Returns
+    -------
+    array of Axes
+    """
+    style.require_fit(fit)
+    table = fit.coef(level, parameter=parameter, exponentiate=exponentiate)
+    if table.empty:
+        raise ValueError("The predictor has no parametric coefficients. plot() draws its curves.")
+    intercepts = [own.prefix + "Intercept" for own in fit._structure.predictors]
+    if len(others := table.drop(intercepts, errors="ignore")):
+        table = others
+    (panel,) = axes = _lines(table.index, ax)
+    places = np.arange(len(table))
+    panel.axvline(float(exponentiate), color="0.8", linewidth=0.8, zorder=0)
+    panel.hlines(places, table.lower, table.upper, color=style.colour(0))
+    panel.plot(table.estimate, places, "o", color=style.colour(0), markersize=4)
+    panel.set_xlabel(
+        f"{'Ratio' if exponentiate else 'Coefficient'}, with {100 * level:g}% interval"
+    )
+    if exponentiate:
+        style.logarithmic(panel, "x")
+    else:
+        panel.xaxis.get_major_locator().set_params(nbins=5)
+    return axes
+
+
+def inclusion(fit: Any, *, ax: Any = None, threshold: float | None = None) -> Any:
+    """Draw each term's probability of mattering; of other fits than a posterior, 1 if it is in.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a model with ``select=True``, or from boosting.
+    ax : Axes, optional
+        By default, a new figure is made.
+    threshold : float, optional
+        For a posterior, as in its ``inclusion()``.
+
+    Returns
+    -------
+    array of Axes
+    """
+    style.require_fit(fit)
+    if is_posterior := hasattr(fit, "inclusion"):
+        shares = fit.inclusion(threshold)
+    elif threshold is not None:
+        raise ValueError("Only a posterior's inclusion has a threshold. Leave it out, or sample().")
+    elif (shares := fit._selection()) is None:
+        raise ValueError("This fit selects no terms. Use Model(select=True), or boost().")
+    shares = shares.sort_values(ascending=False, kind="stable")
+    (panel,) = axes = _lines(shares.index, ax)
+    bars = panel.barh(np.arange(len(shares)), shares, height=0.6, color=style.colour(0))
+    labels = [inclusion_text(share, is_posterior) for share in shares]
+    panel.bar_label(bars, labels, padding=3, fontsize="small")
+    panel.set_xticks(np.linspace(0, 1, 5 if is_posterior else 2))
+    panel.set(xlim=(0, 1.2), xlabel="Probability of inclusion" if is_posterior else "Selected")
+    return axes
+
+
+def inclusion_text(share: float, is_posterior: bool) -> str:
+    return f"{share:.0%}" if is_posterior else "selected" if share else "left out"
+
+
+def _lines(labels: pd.Index, ax: Any) -> Any:
+    """A panel with a line for each label, from the top down."""
+    longest = max(len(str(label)) for label in labels)
+    axes = style.panels(1, ax, (3.7, 0.9 + 0.24 * len(labels)), margin=0.4 + 0.08 * longest)
+    axes[0].set_yticks(np.arange(len(labels)), [style.plain_text(label) for label in labels])
+    axes[0].set_ylim(len(labels) - 0.4, -0.6)
+    return axes
