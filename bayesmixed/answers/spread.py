@@ -57,7 +57,7 @@ class Draws:
         return _linked(link, quantities)
 
     def are_inside(self, quantities: Array, link: str) -> Array:
-        return np.isfinite(_linked(link, quantities)).all(axis=0)
+        return np.isfinite(_linked(link, quantities).sum(axis=0))
 
     def table(self, quantities: Array, level: float, simultaneous: bool, link: str) -> Table:
         """Whatever is symmetric about an interval is so on the scale of `link`."""

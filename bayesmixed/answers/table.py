@@ -10,7 +10,6 @@ import pandas as pd
 from bayesmixed.answers.covariates import crossed
 from bayesmixed.answers.means import Means
 from bayesmixed.common import Array
-from bayesmixed.design.weights import UNNAMED_PRECISION
 from bayesmixed.formula.response import measured
 from bayesmixed.results.tables import Table, beside
 
@@ -72,7 +71,7 @@ def answer(
 
     `varied` names the covariates that were not held, though the cells lack them.
     """
-    held = means.held([*cells, *varied]).drop(columns=UNNAMED_PRECISION, errors="ignore")
+    held = means.held([*cells, *varied])
     # These are known by numbers for now, since a covariate may have their names.
     labels = {0: ("contrast", contrasts or ()), 1: ("category", means.categories)}
     outer, inner = ([pd.Series(own, name=key)] if own else [] for key, (_, own) in labels.items())

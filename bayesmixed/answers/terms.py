@@ -11,8 +11,9 @@ from bayesmixed.common import Array, squeezed
 from bayesmixed.design.design import Design
 from bayesmixed.design.thresholds import is_category_specific
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.tables import beside, widened
+from bayesmixed.results.tables import Table, beside, widened
 from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.parametric import known_codes
 from bayesmixed.terms.smooth import Smooth, first_curve
 
 
@@ -79,7 +80,7 @@ def parametric_effect(
         table = widened(table, inference.draws(span, np.random.default_rng(0)) @ matrix.T, level)
     for label, unknown in design.undetermined(rows, [term.predictor], False).items():
         if label in term.labels:
-            table = table._make(np.where(unknown, np.nan, table))
+            table = Table(*np.where(unknown, np.nan, table))
     return beside(dict(cells.items()), table)
 
 
@@ -101,8 +102,7 @@ def level_means(design: Design, smooths: list[Smooth]) -> list[Array] | None:
     others = {name for column in columns for name in column.variables} & set(design.frame)
     held = covariates.typical_row(sorted(others - set(by.columns)))
     evaluator, found = Evaluator(covariates.frame, dict(structure.learnt)), []
-    for index in range(len(smooths[0].by_levels)):
-        first = np.argmax(replace(smooths[0], by_index=index).multiplier(evaluator))
+    for first in np.unique(known_codes(by, smooths[0].by_levels, evaluator), return_index=True)[1]:
         frame = crossed(covariates.frame[list(by.columns)].iloc[[first]], held)
         found.append(np.zeros(structure.width))
         found[-1][structure.fixed_spans[predictor]] = _parametric_rows(

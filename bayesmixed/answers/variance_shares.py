@@ -14,6 +14,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.observations import observation_rows
 from bayesmixed.design.rows import Rows
+from bayesmixed.design.thresholds import is_category_specific
 from bayesmixed.families.records import Given
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
@@ -51,7 +52,7 @@ def r2_table(inference: Inference, design: Design, level: float) -> pd.DataFrame
 
 
 def icc_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
-    shares = {}
+    shares: dict[str, Array] = {}
     for prefix, (_, random, residual) in _parts(inference, design).items():
         together = sum(random.values())
         parts = random | ({" + ".join(random): together} if len(random) > 1 else {})
@@ -82,6 +83,9 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
             for predictor, own in zip(structure.predictors[1:], averages[1:], strict=True)
         }
     constants, (fixed, random, _) = inference.variances.family, averages[0]
+    if any(map(is_category_specific, structure.fixed.parametric.columns)):
+        at_each = (observation_rows(design, own)[0] for own in range(family.stages))
+        fixed = np.mean([_averages(inference, design, 0, own).variance for own in at_each], axis=0)
     residual = _residual(design, constants, [own.value for own in averages])
     if family.has_latent_process:
         residual = residual + constants[:, -1] ** 2

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
@@ -28,6 +29,7 @@ from bayesmixed.serial.parameters import with_process
 from bayesmixed.terms.evaluate import Evaluator
 
 _NOTABLE = 0.05
+_HIGHEST_ORDER, _CLEAR = 4, 3.0  # that is suggested at once; and in standard errors
 _FEWEST_PAIRS, _MOST_TIES, _SHOWN_LAGS = 20, 0.1, 10
 
 
@@ -69,7 +71,7 @@ def autocorrelation(evidence: Evidence) -> Outcome | None:
     size = max(by_lag.correlation.loc[: lags[-1]], key=abs)
     findings: tuple[Finding, ...] = ()
     if chance < FALSE_ALARM and abs(size) > _NOTABLE:
-        findings = (_cure(evidence, worst, size),)
+        findings = (_cure(evidence, worst, size, _order(by_lag, evidence)),)
     return Outcome(size, chance, findings, by_lag)
 
 
@@ -113,7 +115,7 @@ def _orderings(evidence: Evidence) -> Iterator[_Ordering]:
         for name in evidence.names
         if covariates.frame[name].dtype.kind in "iufMm"
     } | {"": np.arange(count)}
-    seen = set()
+    neighbours: list[Array] = []  # in each ordering so far, the row after each row
     for group, codes in series.items():
         for time, values in times.items():
             earlier, later = pairs = (own := _Ordering(codes, values, group, time)).pairs()
@@ -121,12 +123,14 @@ def _orderings(evidence: Evidence) -> Iterator[_Ordering]:
                 continue
             steps = np.diff(design.response.y[pairs], axis=0)
             is_sorted_by_response = not time and ((steps >= 0).all() or (steps <= 0).all())
-            if not is_sorted_by_response and (key := hash(pairs.tobytes())) not in seen:
-                seen.add(key)
+            is_repeat = any(np.mean(after[earlier] == later) > 0.5 for after in neighbours)
+            if not (is_sorted_by_response or is_repeat):
+                neighbours.append(np.full(count, -1))
+                neighbours[-1][earlier] = later
                 yield own
 
 
-def _cure(evidence: Evidence, ordering: _Ordering, size: float) -> Finding:
+def _cure(evidence: Evidence, ordering: _Ordering, size: float, order: int) -> Finding:
     design, formula = evidence.design, evidence.design.structure.formula
     fault = (
         f"The residuals are {'still ' * bool(formula.serial)}autocorrelated {ordering.description}:"
@@ -137,7 +141,11 @@ def _cure(evidence: Evidence, ordering: _Ordering, size: float) -> Finding:
         can_grow = formula.serial.kind == "ar" and formula.serial.order < MAX_ORDER
         text = with_order(formula, formula.serial.order + 1) if can_grow else None
         return finding(design, "autocorrelation", fault, {None: text} if text else {})
-    term = _serial_term(ordering, size)
+    if design.structure.groups and not ordering.group:
+        along = ordering.time or "the rows' numbers"
+        cure = f"That cuts across the clusters, so only a curve in {along} can follow it."
+        return Finding("autocorrelation", f"{fault} {cure} If there is one, raise its k.")
+    term = _serial_term(ordering, size, order)
     if obstacle := _obstacle(evidence, ordering, term):
         return Finding("autocorrelation", f"{fault} {obstacle}")
     if not ordering.group:
@@ -145,13 +153,28 @@ def _cure(evidence: Evidence, ordering: _Ordering, size: float) -> Finding:
     return finding(design, "autocorrelation", fault, {None: with_term(formula.text, term)})
 
 
-def _serial_term(ordering: _Ordering, size: float) -> str:
+def _order(by_lag: pd.DataFrame, evidence: Evidence) -> int:
+    """The last of the first lags that has a clear partial autocorrelation."""
+    correlations, order = np.r_[1, by_lag.correlation], 1
+    for lag in by_lag.index[1:_HIGHEST_ORDER]:
+        among = linalg.toeplitz(correlations[:lag])
+        partial = np.linalg.lstsq(among, correlations[1 : lag + 1], rcond=None)[0][-1]
+        # Random effects that have taken up part of a series leave negative ones behind.
+        partial = partial if evidence.design.structure.groups else abs(partial)
+        if partial > max(_CLEAR / np.sqrt(by_lag.pairs[lag]), _NOTABLE):
+            order = lag
+    return order
+
+
+def _serial_term(ordering: _Ordering, size: float, order: int) -> str:
     gaps = np.diff(ordering.times[ordering.pairs()], axis=0)
     is_in_steps = (ordering.times % 1 == 0).all() and np.median(gaps) == 1
-    if ordering.time and (is_in_steps or size > 0):
-        arguments = ", ".join(own for own in (ordering.time, ordering.group) if own)
-        return f"{'ar' if is_in_steps else 'ou'}({arguments})"
-    return f"ar(gr={ordering.group})" if ordering.group else "ar()"
+    kind, arguments = "ar", [ordering.time, ordering.group, f"p={order}" * (order > 1)]
+    if ordering.time and not is_in_steps and size > 0:
+        kind, arguments = "ou", arguments[:2]
+    elif not (ordering.time and is_in_steps):
+        arguments[:2] = "", ordering.group and f"gr={ordering.group}"
+    return f"{kind}({', '.join(filter(None, arguments))})"
 
 
 def _obstacle(evidence: Evidence, ordering: _Ordering, term: str) -> str:

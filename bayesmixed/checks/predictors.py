@@ -3,7 +3,7 @@
 A likelihood fit has a normal approximation around its mode. Where clusters hold little information
 the posterior is skewed, and such draws would, for one thing, expect too few zeros. So they are
 shifted by m to where the log posterior's slope averages zero, as in variational inference. With the
-rows' scores s, their weights W and the covariance C of the predictors η,
+rows' scores s, their curvatures W and the covariance C of the predictors η,
 
     m = C·E[s(η) − s(η̂) + W(η − η̂)],
 
@@ -56,7 +56,7 @@ def _shifted(inference: NormalInference, design: Design, drawn: Array) -> Array:
     for _ in range(_ROUNDS):
         with np.errstate(all="ignore"):
             scores = np.array([design.row_terms(own + shift, parameters).score for own in drawn])
-        rest = scores - terms.score + weighted(terms.weight, drawn + shift - mode)
+        rest = scores - terms.score + weighted(terms.curvature, drawn + shift - mode)
         rest = np.where(np.isfinite(rest), rest, 0).mean(axis=0) / dispersion
         change = (moved(rest) * is_bounded - shift) / units
         # Far out the slope grows faster than W says, so whole steps would swing.

@@ -60,6 +60,9 @@ def finding(
     family: Family | None = None,
 ) -> Finding:
     """With a cure: new texts by parameter, with None for the mean, or another family."""
+    # Only pql() and boost() take a quasi-likelihood, and they need normal effects.
+    if family is not None and family.is_quasi and not design.population.is_normal:
+        family = None
     if not formulas and family is None:
         return Finding(test, fault)
     structure = design.structure

@@ -8,8 +8,8 @@ from bayesmixed.design.rows import Rows, encode
 from bayesmixed.design.thresholds import at_threshold
 
 
-def observation_rows(design: Design) -> list[Rows]:
-    """By predictor: without thresholds, and all at the median time."""
+def observation_rows(design: Design, threshold: int | None = None) -> list[Rows]:
+    """By predictor: all at the median time, and at this threshold or else at none."""
     structure, family, frame = design.structure, design.family, design.frame[design.usable]
     indexes = range(len(structure.predictors))
     if family.is_hazard:
@@ -17,5 +17,9 @@ def observation_rows(design: Design) -> list[Rows]:
         frame = in_intervals(frame, middle, structure.formula, family, structure.learnt)
         return encode(structure, frame, indexes)
     if family.is_ordinal:
-        return encode(structure, at_threshold(frame, family.stages), indexes)
+        return encode(
+            structure,
+            at_threshold(frame, family.stages if threshold is None else threshold),
+            indexes,
+        )
     return [design.rows_of(index) for index in indexes]

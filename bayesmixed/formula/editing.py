@@ -25,13 +25,15 @@ def with_term(text: str, term: str, replacing: str | None = None) -> str:
 
 
 def with_size(formula: Formula, label: str, k: int | list[int]) -> str | None:
-    """With another k for the smooth of this label; None if its knots are given."""
+    """With another k for the smooth of this label; None if that cannot be written, as beside knots."""
 
     def resized(term: str) -> str:
         return _with_option(term, "k", k) if label in _smooth_labels(term) else term
 
     text = _with_terms(formula.text, resized)
     if text == formula.text:  # a hazard's baseline is there without being written
+        if _smooth_labels(label) != [label]:
+            return None
         text = with_term(text, _with_option(label, "k", k))
     curves = [own for own in formula.smooths if own.label == label and own.kind == "s"]
     return text if all(isinstance(own.options.get("knots", ""), str) for own in curves) else None
@@ -67,9 +69,11 @@ def _with_option(call: str, name: str, value: object) -> str:
 def _with_terms(text: str, change: Callable[[str], str]) -> str:
     """With a function applied to each summand of the right side."""
     left, right = _split(text, "~")
-    pieces = _split(right, "+")
-    changed = (own.replace(own.strip(), change(own.strip())) for own in pieces)
-    return f"{left}~{'+'.join(changed)}"
+    summands = []
+    for own in _split(right, "+"):
+        term = _split(own, "-")[0].strip()
+        summands.append(own.replace(term, change(term), 1) if term else own)
+    return f"{left}~{'+'.join(summands)}"
 
 
 def _split(text: str, separator: str) -> list[str]:

@@ -139,7 +139,7 @@ def caterpillar(
     style.require_fit(fit)
     name, tables = _effects(fit, group, level, parameter)
     width = min(len(tables[0][1]) / style.LABELS_AN_INCH * 1.3, _WIDEST)
-    axes = style.panels(len(tables), ax, *([(width, 2.6), 1] if width > 3.7 else []))
+    axes = style.panels(len(tables), ax, (max(width, 3.7), 3.0), 1 if width > 3.7 else 3)
     for panel, (effect, table) in zip(axes, tables, strict=True):
         style.zero_line(panel)
         style.draw_ranges(

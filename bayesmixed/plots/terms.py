@@ -167,7 +167,8 @@ def _named(fit: Any, label: str, parameter: str | None, indexes: Sequence[int]) 
     along = [
         own for own in curves.values() if any(label in c.columns for c in own[0].spec.covariates)
     ]
-    if not (found := [*filter(None, parametric), *along]):
+    found: list[Term] = [*filter(None, parametric), *along]
+    if not found:
         known = [name for index in indexes for name in parametric_terms(fit._design, index)]
         find_label("smooth or parametric term", label, [*curves, *known])
     return found
