@@ -125,7 +125,10 @@ def test_answers_are_drawn_from_their_tables():
 
     axes = bm.plots.comparisons(fit, "Diet", "Time", simultaneous=True)
     table = fit.comparisons("Diet", "Time", simultaneous=True)[19:]
-    assert [ax.get_title() for ax in axes] == ["barley+lupins - barley", "lupins - barley"]
+    assert [ax.get_title() for ax in axes] == [
+        "Diet: barley+lupins - barley",
+        "Diet: lupins - barley",
+    ]
     np.testing.assert_allclose(axes[1].lines[1].get_ydata(), table.estimate)
     np.testing.assert_allclose(axes[1].lines[2].get_ydata(), table.estimate.where(table.upper < 0))
     assert axes[1].collections[0].get_paths()[0].vertices[:, 1].min() == table.lower.min()

@@ -45,7 +45,7 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
     table = spread.table(differences, means.question.level, means.question.simultaneous, "identity")
 
     labels, sign = [str(plain_label(own)) for own in values], "-" if kind == "difference" else "/"
-    return answer(
+    found = answer(
         means,
         comparison_label(means, kind),
         cells,
@@ -54,6 +54,8 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
         contrasts=[f"{labels[j]} {sign} {labels[i]}" for i, j in zip(earlier, later, strict=True)],
         chances=spread.sign_chances(differences),
     )
+    found.attrs["variable"] = values.name
+    return found
 
 
 def comparison_label(means: Means, kind: str) -> str:

@@ -167,7 +167,9 @@ class Means:
             coefficients = result.coefficients[:, : design.structure.width]
             return sums + (columns[:, :-1] @ coefficients.T + columns[:, -1:])[:, :, None]
         gaps = np.zeros((len(rows), 1))
-        for chunk in targets.chunks(sums[0].size * max(len(design.family.breaks), 1)):
+        # Small chunks stay in the cache, but a hazard's rows are encoded anew for each.
+        cells_a_row = sums[0].size * max(len(design.family.breaks), 10)
+        for chunk in targets.chunks(cells_a_row):
             values = np.moveaxis(self._values(targets, chunk), 1, 0).reshape(len(chunk.places), -1)
             gaps[chunk.places, 0] = values.sum(axis=1)
             summing = indicators(cell[chunk.places], count, weights[chunk.places])

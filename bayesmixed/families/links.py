@@ -71,6 +71,13 @@ def chance_and_slopes(link: int, predictor: float) -> tuple[float, float, float,
 def inverse_link(link: int, predictor: Array) -> tuple[Array, Array]:
     """The means and their slopes."""
     means, slopes = np.empty(len(predictor)), np.empty(len(predictor))
+    if link == LOGIT:  # without logarithms, which are most of the cost of averaging over draws
+        for row in range(len(predictor)):
+            odds = exp(-abs(predictor[row]))
+            larger = 1 / (1 + odds)
+            means[row] = larger if predictor[row] > 0 else odds * larger
+            slopes[row] = odds * larger**2
+        return means, slopes
     for row in range(len(predictor)):
         if link >= LOGIT:
             means[row], _, slopes[row], _ = chance_and_slopes(link, predictor[row])

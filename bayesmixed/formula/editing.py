@@ -25,7 +25,7 @@ def with_term(text: str, term: str, replacing: str | None = None) -> str:
 
 
 def with_size(formula: Formula, label: str, k: int | list[int]) -> str | None:
-    """With another k for the smooth of this label; None if that cannot be written, as beside knots."""
+    """With another k for the smooth of this label; None if its knots are given."""
 
     def resized(term: str) -> str:
         return _with_option(term, "k", k) if label in _smooth_labels(term) else term

@@ -56,8 +56,11 @@ def comparisons(
     places, label = _places(table, 1), table.attrs["quantity"]
     if is_curve or (table.iloc[:, 0].nunique() == 1 and places):
         found = pictures(table, places, is_curve, label, apart=[0])
+        name = style.plain_text(table.attrs["variable"])
+        found = [own._replace(title=f"{name}: {own.title}") for own in found]
     else:
-        found = pictures(table, [*places[: len(at)], 0, *places[len(at) :]], is_curve, label)
+        named = table.set_axis([table.attrs["variable"], *table.columns[1:]], axis="columns")
+        found = pictures(named, [*places[: len(at)], 0, *places[len(at) :]], is_curve, label)
     is_ratio = options.get("kind", "difference") != "difference"
     return _draw(found, table, ax, float(is_ratio))
 

@@ -54,6 +54,8 @@ def draw_surface(
     ax: Any, fit: Any, smooth: Smooth, cut: Slice, evaluator: Evaluator, rug: bool, least: float
 ) -> None:
     """The colours reach at least as far from zero as `least`."""
+    from matplotlib import ticker
+
     (mapped, held), covariates = _places(smooth), smooth.spec.covariates
     axes = [np.linspace(*smooth.basis.raw.limits[place], _POINTS) for place in mapped]
     x, z = (
@@ -66,7 +68,7 @@ def draw_surface(
     heights = {own: _heights(fit, smooth, axes, own) for own in slices_of(smooth)}
     reach = max(np.abs(list(heights.values())).max(), least, 1e-12)
     grids = *np.meshgrid(x.to_numpy(), z.to_numpy(), indexing="ij"), heights[cut]
-    levels = np.linspace(-reach, reach, 12) if least else 12
+    levels = ticker.MaxNLocator(12).tick_values(-reach, reach) if least else 12
     filled = ax.contourf(*grids, levels=levels, cmap="RdBu_r", vmin=-reach, vmax=reach)
     ax.contour(*grids, levels=filled.levels, colors="0.3", linewidths=0.4, linestyles="solid")
     ax.figure.colorbar(filled, ax=ax, label=style.axis_title(smooth.label), format="%.3g")

@@ -260,12 +260,13 @@ def _reach(fit: Any, parameter: str | None, level: float) -> float:
     """How far from zero the predictor's curves go, whether they are drawn or not. If none has an
     effect, the predictor's spread keeps them looking flat."""
     structure, predictor = fit._structure, fit._structure.find_predictor(parameter)
-    curves = [
-        curve_table(fit._inference, [own], None, False, level, 0)
-        for own in structure.smooths_of(predictor)
-        if len(own.spec.covariates) == 1 and not own.known_at and (own.by_levels or not own.spec.by)
-    ]
-    reaches = [np.abs(own[["lower", "upper"]].to_numpy()).max() for own in curves]
+    reaches = []
+    for own in structure.smooths_of(predictor):
+        # A varying coefficient is not in the predictor's units.
+        if not own.known_at and (own.by_levels or not own.spec.by):
+            curve = curve_table(fit._inference, [own], None, False, level, 0)
+            shown = ["lower", "upper"] if len(own.spec.covariates) == 1 else ["estimate"]
+            reaches.append(np.abs(curve[shown].to_numpy()).max())
     return float(max([_LEAST_REACH * fit._design.spreads[predictor], *reaches]))
 
 
