@@ -69,6 +69,9 @@ def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> O
         f"The model {'is short of' if ratio > 1 else 'has too many'} zeros: it expects "
         f"{expected:.0f}, and the data have {seen:.0f}."
     )
+    simpler = relative(family, "more zeros") if wider and ratio > 1 else None
+    if simpler:
+        fault += f" They may be all that is over-dispersed, and then {simpler.name} is enough."
     return Outcome(ratio, chance, (finding(design, "zeros", fault, family=cure),))
 
 
