@@ -54,6 +54,22 @@ class Units(NamedTuple):
         codes, levels = design.rows.codes[index][design.leading], structure.groups[index].levels
         return cls(codes, part(owner, "level"), level_labels(levels), False)
 
+    def obstacle_to_refits(self, inference: DrawsInference, design: Design) -> str | None:
+        if inference.result.extension is not None:
+            return (
+                "These draws came through from_idata(), and only PyMC can sample their model "
+                "again. Write an arviz.SamplingWrapper around your own call of pm.sample()."
+            )
+        if self.are_rows and design.family.further:
+            serial = design.structure.serial
+            if design.family.has_latent_process or serial.time is None:
+                return (
+                    f"Without one of its rows, a series of {serial.label} would be another "
+                    "process. Refits need residual correlation with a time, or whole series left "
+                    "out with by=."
+                )
+        return None
+
     def densities(self, inference: DrawsInference, design: Design) -> Array:
         if self.are_rows:
             return row_densities(inference, design, 0)
@@ -88,7 +104,8 @@ def loo(
         with ticker("Refitting", int(np.sum(np.asarray(result.pareto_k) > limit))) as wrapper.tick:
             result = refitted_loo(wrapper, result, limit)
     if (bad := ~(np.asarray(result.pareto_k) <= limit)).any():
-        cure = "Use loo(reloo=True) or cross_validate(), which refit."
+        cure = units.obstacle_to_refits(inference, design)
+        cure = cure or "Use loo(reloo=True) or cross_validate(), which refit."
         if (np.asarray(result.pareto_k)[bad] <= 0.7).all():
             cure = "Draw more, which raises this limit up to 0.7."
         for own in design.structure.groups if by is None else ():

@@ -25,26 +25,12 @@ class _Refit(NamedTuple):
     design: Design
 
 
-def _require_refits(inference: DrawsInference, design: Design, units: Units) -> None:
-    if inference.result.extension is not None:
-        raise ValueError(
-            "These draws came through from_idata(), and only PyMC can sample their model again. "
-            "Write an arviz.SamplingWrapper around your own call of pm.sample()."
-        )
-    if units.are_rows and design.family.further:
-        serial = design.structure.serial
-        if design.family.has_latent_process or serial.time is None:
-            raise ValueError(
-                f"Without one of its rows, a series of {serial.label} would be another process. "
-                "Refits need residual correlation with a time, or whole series left out with by=."
-            )
-
-
 def sampling_wrapper(
     inference: DrawsInference, design: Design, priors: Priors, by: str | None, seed: int
 ) -> Any:
     units, (chains, draws) = Units.of(design, by), inference.result.statistics["diverging"].shape
-    _require_refits(inference, design, units)
+    if obstacle := units.obstacle_to_refits(inference, design):
+        raise ValueError(obstacle)
 
     # ArviZ is imported only when it is needed, and so the class is made here.
     class Wrapper(import_quietly("arviz").SamplingWrapper):  # type: ignore[misc]

@@ -45,18 +45,18 @@ class IdataCopy:
 
     def add(self, groups: dict[str, Any]) -> None:
         """Make a new container, so that one which the user already holds does not change."""
+        present, kept, fitting = groups_of(self.idata), self._kept_draws(), {}
+        if present and kept is None and "posterior" in groups:
+            raise ValueError(
+                "idata holds other draws than the fit, so the fit's means do not belong among "
+                "them. Run `del fit.idata` to get the fit's own back."
+            )
         self._added |= {k: _with_additions(own, self._added.get(k)) for k, own in groups.items()}
-        if not (present := groups_of(self.idata)):
+        if not present:
             self.forget()
             return
-        kept, fitting = self._kept_draws(), {}
         for name, values in groups.items():
             if "draw" in values.dims and not name.startswith("prior") and not self._is_whole(kept):
-                if kept is None and name == "posterior":
-                    raise ValueError(
-                        "idata holds other draws than the fit, so the fit's means do not belong "
-                        "among them. Run `del fit.idata` to get the fit's own back."
-                    )
                 if kept is None:
                     warn(
                         f"The new {name} belongs to the fit's own draws, which are not those in "

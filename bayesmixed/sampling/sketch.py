@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesmixed.compiled import blas_threads
+from bayesmixed.design.build import MAX_JOINT
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.objective import dense_factor
@@ -12,7 +13,6 @@ from bayesmixed.sampling.hyper import unpack
 from bayesmixed.sampling.start import find_start, for_starting
 from bayesmixed.system.variances import Variances
 
-MAX_JOINT = 8000
 
 
 def sketch_at(design: Design, priors: Priors, variances: Variances) -> Sketch:
