@@ -26,6 +26,7 @@ from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.serial import MAX_ORDER
 from bayesmixed.serial.parameters import with_process
+from bayesmixed.system.products import indicators
 from bayesmixed.terms.evaluate import Evaluator
 
 _NOTABLE = 0.05
@@ -60,7 +61,12 @@ def autocorrelation(evidence: Evidence) -> Outcome | None:
     if not orderings:
         return None
     values = evidence.residuals / np.sqrt(np.mean(evidence.residuals**2, axis=1, keepdims=True))
-    found = [_scores(values, own, lags) for own in orderings]
+    found = [
+        _scores(values, own, lags)
+        if design.family.further or not own.group
+        else _within(values, own)[0]
+        for own in orderings
+    ]
     chances = [scores.p_value(own) * len(orderings) for own in found]
     # Far out, p-values are all zero. Of orderings that do about as well, the first is plainest.
     strengths = np.array([np.sum(own.mean(axis=0) ** 2) for own in found])
@@ -69,6 +75,8 @@ def autocorrelation(evidence: Evidence) -> Outcome | None:
     worst, chance = orderings[place], min(chances[place], 1)
     by_lag = _correlations(values, worst)
     size = max(by_lag.correlation.loc[: lags[-1]], key=abs)
+    if worst.group and not design.family.further:
+        size = _within(values, worst)[1]
     findings: tuple[Finding, ...] = ()
     if chance < FALSE_ALARM and abs(size) > _NOTABLE:
         findings = (_cure(evidence, worst, size, _order(by_lag, evidence)),)
@@ -82,6 +90,21 @@ def _scores(values: Array, ordering: _Ordering, lags: range) -> Array:
             products = values[:, earlier] * values[:, later]
             found.append(products.sum(axis=1) / np.sqrt(np.sum(products**2, axis=1) + 1e-300))
     return np.transpose(found)
+
+
+def _within(values: Array, ordering: _Ordering) -> tuple[Array, float]:
+    """The scores and the correlation of neighbours, beyond that of any two rows of a cluster. What
+    a cluster's intercept has taken up, rightly or not, then has no say."""
+    earlier, later = ordering.pairs()
+    sizes = np.bincount(ordering.series).clip(1)
+    summing = indicators(ordering.series, len(sizes), np.ones(len(ordering.series)))
+    all_pairs = (1 / sizes) @ ((summing @ values.T) ** 2 - summing @ values.T**2)
+    products = values[:, earlier] * values[:, later]
+    excess, left = products.sum(axis=1) - all_pairs, 1 - 2 / sizes[ordering.series[earlier]]
+    if left.sum() < _FEWEST_PAIRS / 2:  # in a pair, the neighbours are all there is
+        return np.zeros((len(values), 1)), 0.0
+    found = excess / np.sqrt(products**2 @ left + 1e-300)
+    return found[:, None], float(excess.mean() / (len(earlier) - all_pairs.mean()))
 
 
 def _correlations(values: Array, ordering: _Ordering) -> pd.DataFrame:

@@ -14,7 +14,6 @@ from bayesmixed.sampling.start import find_start, for_starting
 from bayesmixed.system.variances import Variances
 
 
-
 def sketch_at(design: Design, priors: Priors, variances: Variances) -> Sketch:
     if (size := design.structure.joint_size) > MAX_JOINT:
         raise ValueError(
