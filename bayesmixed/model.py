@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.common import FitWarning, as_labels, check_choice, check_count, warn
+from bayesmixed.common import FitWarning, as_labels, check_choice, check_count, entropy, warn
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.build import build_design
 from bayesmixed.design.clock import baselines
@@ -26,9 +26,10 @@ from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.several import parse_formulas
 from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
-from bayesmixed.likelihood.estimate import estimate
+from bayesmixed.likelihood.estimate import estimate, uses_nodes
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.pilot import with_pilot
+from bayesmixed.likelihood.schemes import ALGORITHMS, RULES, Integration
 from bayesmixed.priors.choose import resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.results.pymc_rows import new_inputs
@@ -237,17 +238,35 @@ class Model(Reported):
         FitWarning
             If the fit did not converge or lies on the boundary, or a basis is too small.
         """
-        return self._by_likelihood("reml")
+        return self._by_likelihood("reml", Integration())
 
-    def ml(self, points: int = 1) -> LikelihoodFit:
+    def ml(
+        self,
+        points: int = 1,
+        *,
+        rule: str = "adaptive",
+        algorithm: str = "auto",
+        seed: int | None = None,
+    ) -> LikelihoodFit:
         """Fit by maximum likelihood, with random effects and penalised coefficients integrated out.
 
         Parameters
         ----------
         points : int
             Points of adaptive Gauss-Hermite quadrature for each effect; 1 is Laplace's
-            approximation. More need one grouping factor with up to three effects. Where a Gaussian
-            response has effects in its mean alone, every number gives the exact integral.
+            approximation. More need one grouping factor. Where a Gaussian response has effects in
+            its mean alone, every number gives the exact integral. With another `rule` or with EM,
+            1 lets the fit choose the points, and a random rule's are its nodes for each cluster.
+        rule : {"adaptive", "gauss_hermite", "sparse", "qmc", "monte_carlo"}
+            Gauss-Hermite quadrature around each cluster's mode, or around zero; or, around the
+            mode, Smolyak's sparse grid, quasi-Monte Carlo points or random draws. The sparse grid
+            and quasi-Monte Carlo suit many effects. The fit reports its ``integration_error``.
+        algorithm : {"auto", "em"}
+            EM is Laird and Ware's for a linear Gaussian model, and else runs on the rule's points.
+            With several grouping factors or ``rule="monte_carlo"`` it is Monte Carlo EM, whose
+            sample grows until its error is small.
+        seed : int, optional
+            For random points. Without one, repeated calls still agree.
 
         Returns
         -------
@@ -259,14 +278,22 @@ class Model(Reported):
             If the fit did not converge or lies on the boundary, or a basis is too small.
         """
         check_count("points", points, 1)
-        return self._by_likelihood("ml", int(points))
+        check_choice("rule", rule, RULES)
+        check_choice("algorithm", algorithm, ALGORITHMS)
+        return self._by_likelihood("ml", Integration(int(points), rule, algorithm, entropy(seed)))
 
-    def pql(self) -> LikelihoodFit:
+    def pql(self, *, corrected: bool = False) -> LikelihoodFit:
         """Fit by penalised quasi-likelihood: REML on a working Gaussian model, repeated.
 
         This approximation shrinks variances and coefficients where clusters carry little
         information, as with few binary rows each. For a Gaussian response it is `reml`. It
         takes one formula only.
+
+        Parameters
+        ----------
+        corrected : bool
+            Undo that shrinkage by Lin and Breslow's correction, which holds for small variances.
+            For the binomial family under the logit link, and the Poisson under the log link.
 
         Returns
         -------
@@ -277,14 +304,16 @@ class Model(Reported):
         FitWarning
             If the fit did not converge or lies on the boundary, or a basis is too small.
         """
-        return self._by_likelihood("pql")
+        return self._by_likelihood("pql", Integration(), corrected)
 
-    def _by_likelihood(self, method: str, points: int = 1) -> LikelihoodFit:
+    def _by_likelihood(
+        self, method: str, asked: Integration, corrects: bool = False
+    ) -> LikelihoodFit:
         began, design = time.perf_counter(), self._design
-        if points > 1 and len(design.structure.groups) == 1 and not design.is_normal_given_curves:
+        if uses_nodes(design, asked) and design.structure.groups:
             design = design.with_dense_fields("quadrature")
         with blas_threads(design.structure.joint_size):
-            result = estimate(design, method, points)
+            result = estimate(design, method, asked, corrects)
         return _with_warnings(LikelihoodFit(design, result, time.perf_counter() - began))
 
     def boost(

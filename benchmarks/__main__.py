@@ -29,6 +29,8 @@ STUDIES = {
         "mixed-models": "papers.mixed_models",
         "surfaces": "papers.surfaces",
         "quadrature": "papers.quadrature",
+        "routes": "integration.routes",
+        "variance-bias": "integration.variance_bias",
         "selection": "papers.selection",
     },
     "speed": {

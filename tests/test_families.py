@@ -14,6 +14,7 @@ from bayesmixed.families.records import Given, Outcomes
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.quadrature import QuadratureLikelihood
+from bayesmixed.likelihood.rules import Rule, normal_rule
 from bayesmixed.likelihood.search import make_objective
 from bayesmixed.results.pointwise import log_densities
 
@@ -220,7 +221,8 @@ def assert_gradients(design, tolerance=1e-4):
         )
         np.testing.assert_allclose(gradient, expected, rtol=tolerance, atol=tolerance)
 
-    quadrature = QuadratureLikelihood(design, 3, coordinates, x)
+    size = len(design.structure.groups[0].effects)
+    quadrature = QuadratureLikelihood(design, Rule.of(*normal_rule(3, size)), coordinates, x)
     coefficients = objective.mode(coordinates.variances(x)).coefficients
     parameters = np.append(coefficients[: design.structure.width], x[quadrature.free])
     # Richardson's extrapolation: shorter steps would show the rounding of the modes.

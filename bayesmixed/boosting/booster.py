@@ -8,7 +8,7 @@ import numpy as np
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.steps import Local, Step, refit_base, step_direction
-from bayesmixed.boosting.working import Reduced, Working, em_step
+from bayesmixed.boosting.working import Reduced, Working
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.protocol import Family
@@ -16,6 +16,7 @@ from bayesmixed.families.rows import RowTerms
 from bayesmixed.likelihood.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.failure import require_noise
 from bayesmixed.likelihood.initial import initial_coefficients, initial_family, noises_at
+from bayesmixed.likelihood.laird_ware import em_step
 from bayesmixed.likelihood.pilot import carried_over
 from bayesmixed.likelihood.search import climb, highest_peak
 from bayesmixed.likelihood.slopes import Leverage, leverage_of
@@ -161,7 +162,7 @@ class Booster:
     def _update_variances(self, likelihood: Reduced) -> float:
         old = self.variances
         if self.by_em:
-            self.variances = em_step(likelihood, old)
+            self.variances = em_step(likelihood, old, likelihood(old)[1])
         else:
             self.variances = climb(likelihood, self.coordinates, old).variances
         return abs(likelihood(old)[0] - likelihood(self.variances)[0])

@@ -15,7 +15,7 @@ from bayesmixed.likelihood.working_model import working_design
 from bayesmixed.system.equations import Clusters, Equations, build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import Columns, given_curves
-from bayesmixed.system.variances import PriorRoot, Variances, group_root
+from bayesmixed.system.variances import PriorRoot, Variances
 from bayesmixed.system.weights import Weights
 from bayesmixed.terms.parametric import Parametric
 
@@ -123,19 +123,3 @@ class Reduced(GaussianLikelihood):
         likelihood = GaussianLikelihood(replace(self.design, rows=rows), self.equations, True)
         likelihood.total, likelihood.weights = self.total, self.weights
         return likelihood
-
-
-def em_step(likelihood: GaussianLikelihood, variances: Variances) -> Variances:
-    """Set each covariance to the mean of its effects' second moments, read off the gradient."""
-    structure, gradient = likelihood.design.structure, likelihood(variances)[1]
-    roots = np.zeros(variances.roots.shape)
-    for index, group in enumerate(structure.groups):
-        root, slope = (group_root(structure, r, index) for r in (variances.roots, gradient.roots))
-        moments = root @ (np.eye(len(root)) - root.T @ slope / len(group.levels)) @ root.T
-        moments = (moments + moments.T) / 2 * (group.blocks[:, None] == group.blocks)
-        tied = np.equal.outer(group.ties, group.ties)
-        np.fill_diagonal(moments, tied @ moments.diagonal() / tied.sum(axis=1))
-        moments += np.diag(1e-12 * moments.diagonal() + 1e-100)
-        group_root(structure, roots, index)[:] = np.linalg.cholesky(moments)
-    family = variances.family * np.sqrt(1 - variances.family * gradient.family / likelihood.total)
-    return Variances(family, variances.smooth, roots)

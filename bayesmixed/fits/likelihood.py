@@ -9,7 +9,7 @@ from scipy import special
 from bayesmixed.common import check_count, entropy
 from bayesmixed.design.design import Design
 from bayesmixed.fits.base import Fit
-from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.record import Estimate, IntegrationError
 from bayesmixed.likelihood.variance_tests import Outcome, variance_tests
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.runaway import runaway_parameters
@@ -29,6 +29,15 @@ class LikelihoodFit(Fit):
         With very large crossed factors it is an estimate, whose standard error `summary` shows.
         """
         return self._estimate.loglik
+
+    @property
+    def integration_error(self) -> IntegrationError | None:
+        """How far the exact maximum may lie, if ``ml()`` integrated by a rule, and else None.
+
+        Its ``loglik`` is in the log-likelihood, and its ``estimates`` in standard errors. Both are
+        cautious estimates, from a finer rule or from other random points, and no strict bounds.
+        """
+        return self._estimate.integration_error
 
     @property
     def converged(self) -> bool:
@@ -88,6 +97,11 @@ class LikelihoodFit(Fit):
         facts = {} if np.isnan(self.loglik) else {"Log-likelihood": f"{self.loglik:.2f}"}
         if facts and self._estimate.loglik_error:
             facts["Log-likelihood"] += f" ± {self._estimate.loglik_error:.2g}, from random probes"
+        if error := self.integration_error:
+            facts["Integration"] = (
+                f"within about {error.loglik:.2g} of the log-likelihood, and {error.estimates:.2g} "
+                "standard errors of the estimates"
+            )
         return f"{self._estimate.method} fit", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:

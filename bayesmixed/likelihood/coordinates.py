@@ -78,13 +78,13 @@ class Coordinates:
         guessed[deviations] = np.copysign(np.maximum(np.abs(guessed), 0.5), guessed)[deviations]
         return np.where(np.isnan(guessed), x, guessed)
 
-    def locate(self, variances: Variances) -> Array:
+    def locate(self, variances: Variances, nearest: float = 0.01) -> Array:
         """The coordinates of triangular roots, moved just off zero, where all slopes vanish."""
         smooth_units, units = self.units_at(variances.family)
         roots = variances.roots / np.where(units > 0, units, 1)[:, :, None]
         angles = np.arcsinh(np.einsum("gii->gi", roots))
-        angles[np.abs(angles) < 0.01] = 0.01
-        smooth = np.arcsinh(variances.smooth / smooth_units).clip(0.01)
+        angles[np.abs(angles) < nearest] = nearest
+        smooth = np.arcsinh(variances.smooth / smooth_units).clip(nearest)
         lower = roots[self.lower] / np.cosh(angles[self.lower[:2]])
         return np.concatenate([np.log(variances.family), smooth, angles[self.leaders], lower])
 

@@ -4,18 +4,37 @@ from bayesmixed.common import DataError
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.likelihood.failure import explained, require_finite, require_noise
+from bayesmixed.likelihood.integrated import fit_integrated
+from bayesmixed.likelihood.laird_ware import fit_laird_ware
 from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.likelihood.populations import FITTERS
+from bayesmixed.likelihood.pql_correction import check_correction, corrected
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.schemes import Integration
 from bayesmixed.likelihood.separation import separation
 
 
-def estimate(design: Design, method: str, points: int = 1) -> Estimate:
-    """Fit by "reml", "ml" or "pql"."""
+def uses_nodes(design: Design, asked: Integration) -> bool:
+    """Rather than a closed form or Laplace's approximation."""
+    if not design.population.is_normal:
+        return False
+    if asked.is_usual:
+        has_integrals = design.structure.groups or design.family.has_latent_process
+        return bool(asked.points > 1 and has_integrals and not design.is_normal_given_curves)
+    return asked.rule != "adaptive" or not design.is_linear_gaussian
+
+
+def estimate(design: Design, method: str, asked: Integration, corrects: bool = False) -> Estimate:
+    """Fit by "reml", by "ml" with the integration that is asked for, or by "pql"."""
     structure, family = design.structure, design.family
     if method != "pql":
         family.require_likelihood()
-    design.population.require(method, points)
+    design.population.require(method, asked.points)
+    if asked.rule != "adaptive" and not design.population.is_normal:
+        raise ValueError(f"A rule is for normal effects, not for {design.population.description}.")
+    # PQL is exact for a Gaussian response, which leaves nothing to correct.
+    if corrects := corrects and not family.is_normal:
+        check_correction(design)
     if family.modelled and method == "pql":
         raise ValueError(
             f"pql() has a working model for the mean alone, and {family.modelled[0]} has a "
@@ -41,7 +60,14 @@ def estimate(design: Design, method: str, points: int = 1) -> Estimate:
         refuse_light_weights(design)
     with explained(design):
         design = with_pilot(design)
-        result = FITTERS[design.population].fit(design, method, points)
+        if uses_nodes(design, asked):
+            result = fit_integrated(design, asked)
+        elif asked.algorithm == "em" and design.population.is_normal:  # the others use EM anyway
+            result = fit_laird_ware(design)
+        else:
+            result = FITTERS[design.population].fit(design, method)
+        if corrects:
+            result = corrected(design, result)
         require_noise(design, result.variances.family, result.converged, result.coefficients)
         require_finite(*result.numbers)
     return result

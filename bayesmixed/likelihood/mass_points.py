@@ -148,7 +148,7 @@ def open_mass_points(design: Design, prior: NormalPrior, variances: Variances | 
     return Opening(make_objective(design, True, prior), variances, points)
 
 
-def fit_mass_points(design: Design, method: str, points: int) -> Estimate:
+def fit_mass_points(design: Design, method: str) -> Estimate:
     """By ML and without quadrature, which is all that `MassPoints.require` lets through."""
     structure, width = design.structure, design.structure.width
     state, normal, noises = _best_of_starts(design)

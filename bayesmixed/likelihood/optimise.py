@@ -125,7 +125,6 @@ def minimise(function: Function, start: Array, curvatures: Array, rough: bool = 
         blur, noise = (0.0, 0.0) if result.success else _rounding(scaled, step)
         hessian = _hessian(scaled, step, slope, noise)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        root = vectors[:, values > 1e-5] / np.sqrt(values[values > 1e-5])
         if values[0] < -1e-3:
             # Every variance of zero is a stationary point; leave it if it is not a minimum.
             trials = [step + size * vectors[:, 0] for size in (0.1, -0.1, 1, -1)]
@@ -140,5 +139,23 @@ def minimise(function: Function, start: Array, curvatures: Array, rough: bool = 
             step, value = step - newton, polished
         if converged:
             break
+    return Minimum(start + units * step, value, *_inverses(values, vectors, units), converged)
+
+
+def assess(function: Function, x: Array, curvatures: Array) -> Minimum:
+    """Whether another algorithm has ended at a minimum, by the same test, and its curvature."""
+    units = curvatures**-0.5
+    scaled, origin = _guarded(function, x, units), np.zeros(len(x))
+    value, slope = scaled(origin)
+    hessian = _hessian(scaled, origin, slope, 0.0)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    gain = np.sum((slope @ vectors) ** 2 / np.maximum(np.abs(values), 1e-5)) / 2
+    converged = bool(gain < TOLERANCE and values[0] > -1e-3)
+    return Minimum(x, value, *_inverses(values, vectors, units), converged)
+
+
+def _inverses(values: Array, vectors: Array, units: Array) -> tuple[Array, Array]:
+    """`Minimum.root` and `Minimum.covariance`, from the scaled Hessian's eigenvalues."""
+    root = vectors[:, values > 1e-5] / np.sqrt(values[values > 1e-5])
     covariance = (vectors / np.maximum(values, 1e-9)) @ vectors.T * np.outer(units, units)
-    return Minimum(start + units * step, value, units[:, None] * root, covariance, converged)
+    return units[:, None] * root, covariance

@@ -18,6 +18,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import UNIT_NOISE
 from bayesmixed.likelihood.coordinates import Coordinates, Sizes
+from bayesmixed.likelihood.em import gradient_em
 from bayesmixed.likelihood.optimise import TOLERANCE, Function, minimise
 from bayesmixed.progress import ticker
 from bayesmixed.system.equations import Equations
@@ -39,9 +40,16 @@ class Penalised(NamedTuple):
 
 
 def fit_penalised(
-    design: Design, negative_loglik: Function, start: Array, smooth: Array, units: Array
+    design: Design,
+    negative_loglik: Function,
+    start: Array,
+    smooth: Array,
+    units: Array,
+    complete: Callable[[Array], Array] | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Penalised:
-    """`units` are rough standard errors of the parameters."""
+    """`units` are rough standard errors of the parameters. Given the `complete` data's information
+    as a function of those, the first step is by EM, to within `tolerance`."""
     structure, width = design.structure, design.structure.width
     penalised = np.pad(~structure.unpenalised, (0, len(start) - width))
 
@@ -58,6 +66,8 @@ def fit_penalised(
         return slope, (vectors * np.abs(values).clip(1e-8)) @ vectors.T / np.outer(units, units)
 
     parameters, gain = start, np.inf
+    # Without noise EM goes further, so that a variance of zero is seen to be one.
+    aim = tolerance / (100 if tolerance == TOLERANCE else 1)
     with ticker("Maximising the likelihood", None) as tick:
         slope, hessian = curvature(parameters)
         for _ in range(_MAX_ROUNDS):
@@ -70,11 +80,18 @@ def fit_penalised(
             pull = (scales * (hessian @ (parameters - origin) - slope))[penalised]
             origin[penalised] = np.linalg.solve(precision[np.ix_(penalised, penalised)], pull)
             whitened = _whitened(function, origin, white, scales, penalised)
-            minimum = minimise(whitened, np.zeros(len(start)), np.ones(len(start)))
-            parameters = scales * (origin + white @ minimum.x)
+            if complete is None:
+                step, value, *_, converged = minimise(
+                    whitened, np.zeros(len(start)), np.ones(len(start))
+                )
+            else:
+                whole = complete(parameters) * np.outer(scales, scales) + np.diag(penalised)
+                step, last = gradient_em(whitened, white.T @ whole @ white, aim)
+                value, converged = last.value, last.gain < tolerance
+            parameters = scales * (origin + white @ step)
             slope, hessian = curvature(parameters)
             better, gain, log_determinant = _best_smooth(design, parameters, slope, hessian, smooth)
-            if gain < 10 * TOLERANCE:
+            if gain < 10 * tolerance:
                 break
             smooth = better
 
@@ -84,8 +101,8 @@ def fit_penalised(
         inverse * np.outer(scales, scales),
         smooth,
         (1 - inverse.diagonal() * penalised)[:width],
-        -minimum.value - log_determinant / 2,
-        minimum.converged and gain < 10 * TOLERANCE,
+        -value - log_determinant / 2,
+        bool(converged and gain < 10 * tolerance),
     )
 
 

@@ -8,7 +8,6 @@ from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.mass_points import fit_mass_points, open_mass_points
 from bayesmixed.likelihood.objective import Opening
 from bayesmixed.likelihood.pql import fit_pql
-from bayesmixed.likelihood.quadrature import fit_quadrature
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.likelihood.student_clusters import fit_student_clusters, open_student_clusters
@@ -20,16 +19,13 @@ from bayesmixed.system.variances import Variances
 
 
 class Fitters(NamedTuple):
-    fit: Callable[[Design, str, int], Estimate]  # by a method, on so many quadrature points
+    fit: Callable[[Design, str], Estimate]  # by a method
     open: Callable[[Design, NormalPrior, Variances | None], Opening]  # perhaps at given variances
 
 
-def _fit_normal(design: Design, method: str, points: int) -> Estimate:
+def _fit_normal(design: Design, method: str) -> Estimate:
     if method == "pql" and not design.family.is_normal:
         return fit_pql(design)
-    has_integrals = design.structure.groups or design.family.has_latent_process
-    if points > 1 and has_integrals and not design.is_normal_given_curves:
-        return fit_quadrature(design, points)
     restricted = method != "ml"
     return gather(design, maximise(design, make_objective(design, restricted, None)), restricted)
 

@@ -1,12 +1,33 @@
 """What a fitter other than a sampler hands to the results."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.system.choice import AnyCovariance
 from bayesmixed.system.variances import Variances, singular_shares
+
+_SERIOUS = 0.5  # standard errors
+
+
+class IntegrationError(NamedTuple):
+    """Cautious estimates of how far the exact maximum lies from a fit.
+
+    Attributes
+    ----------
+    loglik : float
+        In the log-likelihood.
+    estimates : float
+        In any coefficient or variance parameter, in units of its standard error.
+    """
+
+    loglik: float
+    estimates: float
+
+    def is_within(self, target: "IntegrationError") -> bool:
+        return self.loglik <= target.loglik and self.estimates <= target.estimates
 
 
 @dataclass(frozen=True)
@@ -24,6 +45,7 @@ class Estimate:
     converged: bool
     population: Population = NORMAL
     loglik_error: float = 0.0  # its standard error, if it rests on random probes
+    integration_error: IntegrationError | None = None  # of a rule
 
     @property
     def numbers(self) -> tuple[Array, ...]:
@@ -52,6 +74,12 @@ class Estimate:
             "data support a simpler model. sample() carries that uncertainty along."
             for name in self.boundary
         ]
+        if self.integration_error and not self.integration_error.estimates < _SERIOUS:
+            found.append(
+                "The integration is too coarse: the estimates may be off by "
+                f"{self.integration_error.estimates:.2g} standard errors. Use more points, another "
+                "rule, or sample()."
+            )
         if not self.converged:
             found.append(
                 "The fit did not converge, so its numbers may be wrong. Simplify the model."

@@ -141,12 +141,12 @@ class Rounds:
 def _restarted(search: Search, restart: Variances, tick: Callable[[], None]) -> Search:
     coordinates, here, objective = search.coordinates, search.variances, search.objective.afresh()
     moved = coordinates.locate(restart._replace(family=here.family)) != coordinates.locate(here)
-    function = _in_coordinates(objective, coordinates, tick)
+    function = in_coordinates(objective, coordinates, tick)
     x = creep(function, coordinates.locate(restart), coordinates.curvatures(), moved)
     return climb(objective, coordinates, coordinates.variances(x), tick)
 
 
-def _in_coordinates(
+def in_coordinates(
     objective: Objective, coordinates: Coordinates, tick: Callable[[], None]
 ) -> Function:
     def function(x: Array) -> tuple[float, Array]:
@@ -166,7 +166,7 @@ def climb(
     rough: bool = False,
 ) -> Search:
     """A peak near the start."""
-    function = _in_coordinates(objective, coordinates, tick)
+    function = in_coordinates(objective, coordinates, tick)
     x = coordinates.start() if start is None else coordinates.locate(start)
     minimum = minimise(function, x, coordinates.curvatures(), rough)
     if isinstance(objective, LaplaceLikelihood) and objective.structure.scalings:

@@ -80,7 +80,7 @@ def _best_tails(distances: Array, sizes: Array, nu: float) -> Minimum:
     return minimise(function, np.array([0, np.log(min(nu, 50))]), np.array([len(sizes), 4.0]))
 
 
-def fit_student_clusters(design: Design, method: str, points: int) -> Estimate:
+def fit_student_clusters(design: Design, method: str) -> Estimate:
     """Given the weights the rows are Gaussian, so any number of points gives the same."""
     return _fit(design, method != "ml", None)
 

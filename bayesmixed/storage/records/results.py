@@ -3,10 +3,12 @@
 Their numbers need not be finite: a fit that went wrong opens as it was, warnings and all.
 """
 
+import numpy as np
+
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
-from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.record import Estimate, IntegrationError
 from bayesmixed.sampling.record import Posterior
 from bayesmixed.storage.plain import Plain, Record, Shape, require
 from bayesmixed.storage.records.covariance import covariance_from, covariance_record
@@ -17,6 +19,7 @@ from bayesmixed.system.variances import Variances, roots_shape
 
 
 def estimate_record(estimate: Estimate) -> Plain:
+    error = estimate.integration_error
     return {
         "method": estimate.method,
         "coefficients": estimate.coefficients,
@@ -29,7 +32,7 @@ def estimate_record(estimate: Estimate) -> Plain:
         "log_likelihood": estimate.loglik,
         "log_likelihood_error": estimate.loglik_error,
         "converged": estimate.converged,
-    }
+    } | ({} if error is None else {"integration_error": np.array(error)})
 
 
 def estimate_from(record: Record, design: Design) -> Estimate:
@@ -47,6 +50,9 @@ def estimate_from(record: Record, design: Design) -> Estimate:
         converged=record.flag("converged"),
         population=population,
         loglik_error=record.number("log_likelihood_error", finite=False),
+        integration_error=IntegrationError(*_numbers(record, "integration_error", (2,)).tolist())
+        if record.has("integration_error")
+        else None,
     )
 
 

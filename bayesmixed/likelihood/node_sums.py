@@ -1,0 +1,124 @@
+"""Each cluster's likelihood as a weighted sum over nodes, and its slopes."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Outcomes
+from bayesmixed.families.rows import RowTerms
+from bayesmixed.system.products import indicators
+
+CHUNK_CELLS = 50_000
+_KEPT_CELLS = 10**7  # beyond this, the nodes are evaluated twice
+
+
+class Clusters(NamedTuple):
+    """Independent rows, each in one cluster."""
+
+    family: Family
+    outcomes: Outcomes
+    weights: Array
+    codes: Array
+    size: int  # their number
+
+    @classmethod
+    def of(cls, design: Design) -> "Clusters":
+        """Those of the largest factor."""
+        group = design.structure.order[-1]
+        codes, size = (
+            design.rows.codes[group][: len(design.y)],
+            design.structure.groups[group].shape[1],
+        )
+        return cls(design.family, design.outcomes, design.weights, codes, size)
+
+    def repeated(self, times: int) -> "Clusters":
+        """One copy after another, each with clusters of its own."""
+        outcomes = Outcomes(*(np.tile(own, times) for own in self.outcomes))
+        codes = (self.codes + self.size * np.arange(times)[:, None]).ravel()
+        return Clusters(
+            self.family, outcomes, np.tile(self.weights, times), codes, self.size * times
+        )
+
+
+class Sums(NamedTuple):
+    """The slopes are those of the log-likelihood with the nodes held still."""
+
+    logs: Array  # of each cluster's likelihood
+    shares: Array  # nodes by clusters
+    by_predictor: Array  # predictors by rows
+    by_loadings: Array  # effects by predictors by rows
+    by_family: Array  # parameters by rows
+    pulls: Array  # nodes by clusters by effects: the rows' slopes in the effects, times the shares
+
+
+def node_sums(
+    clusters: Clusters,
+    predictor: Array,
+    loadings: Array,
+    parameters: Array,
+    effects: Array,
+    log_weights: Array,
+    signs: Array,
+    held: Sums | None = None,
+    with_pulls: bool = False,
+) -> Sums:
+    """At a node, the rows have `predictor` plus `loadings` times their cluster's `effects`.
+
+    The shapes are those of the result's slopes, and `effects` is like its pulls. With `held`, the
+    nodes keep its shares.
+    """
+    codes, count = clusters.codes, len(effects)
+    summing = indicators(codes, clusters.size, np.ones(len(codes)))
+    step = max(CHUNK_CELLS // predictor.size, 1)
+    spans = [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    repeated = functools.cache(clusters.repeated)
+
+    @functools.lru_cache(maxsize=None if count * loadings.size <= _KEPT_CELLS else 0)
+    def evaluate(start: int, stop: int) -> tuple[RowTerms, Array]:
+        by_row, copies = effects[start:stop].transpose(2, 0, 1)[:, :, codes], repeated(stop - start)
+        moved = predictor[:, None] + np.einsum("apn,akn->pkn", loadings, by_row)
+        terms = RowTerms(copies.family, copies.outcomes, moved.ravel(), parameters, copies.weights)
+        return terms, by_row
+
+    def by_cluster(values: Array) -> Array:
+        return (summing @ values.reshape(-1, len(codes)).T).T
+
+    if held is None:
+        densities = (evaluate(own.start, own.stop)[0].log_density for own in spans)
+        logs = log_weights + np.vstack([by_cluster(_finite(own, -1e100)) for own in densities])
+        shares = signs[:, None] * np.exp(logs - logs.max(axis=0))
+        # A sparse grid's sum can fall below zero, which is no likelihood.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            totals, shares = (
+                np.log(shares.sum(axis=0)) + logs.max(axis=0),
+                shares / shares.sum(axis=0),
+            )
+    else:
+        totals, shares = held[:2]
+
+    slopes = (
+        np.zeros(predictor.shape),
+        np.zeros(loadings.shape),
+        np.zeros((len(parameters), len(codes))),
+    )
+    sums = Sums(totals, shares, *slopes, np.zeros(effects.shape if with_pulls else 0))
+    for span in spans:
+        (terms, by_row), share = evaluate(span.start, span.stop), shares[span][:, codes]
+        score = _finite(terms.score, 0).reshape(len(predictor), *share.shape) * share
+        sums.by_predictor[:] += score.sum(axis=1)
+        sums.by_loadings[:] += np.einsum("pkn,akn->apn", score, by_row)
+        of_family = _finite(terms.parameter_gradient, 0).reshape(len(parameters), *share.shape)
+        sums.by_family[:] += np.einsum("fkn,kn->fn", of_family, share)
+        if with_pulls:
+            pulls = by_cluster(np.einsum("apn,pkn->akn", loadings, score))
+            sums.pulls[span] = pulls.reshape(len(loadings), len(share), -1).transpose(1, 2, 0)
+    return sums
+
+
+def _finite(values: Array, instead: float) -> Array:
+    """A far node may lie outside the link's domain, where it counts for nothing."""
+    return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, instead)
