@@ -6,6 +6,7 @@ import arviz
 import numpy as np
 import pandas as pd
 import pytest
+from saved_files import SAVED
 from scipy import stats
 from support import pointwise, quietly, simulated
 
@@ -158,3 +159,13 @@ def test_a_series_without_times_cannot_lose_a_row():
         fit = bm.Model("y ~ t + ar(gr=g)", DATA).sample(10, 20, **OPTIONS)
     with pytest.raises(ValueError, match="would be another process"):
         fit.loo(reloo=True)
+
+
+def test_a_mean_that_is_refused_leaves_no_trace():
+    fit = bm.load(SAVED / "version-2-further" / "on-demand.nc")
+    with pytest.warns(bm.FitWarning, match="other draws"):
+        fit.idata = bm.load(SAVED / "version-2-pymc" / "extended.nc").idata
+    with pytest.raises(ValueError, match="do not belong"):
+        fit.add_groups("mean")
+    del fit.idata
+    assert "mu" not in dataset(fit.idata, "posterior")

@@ -191,6 +191,12 @@ def test_with_five_effects_sparse_grids_and_quasi_monte_carlo_agree():
     ).all()
 
 
+def test_noise_does_not_hide_a_variance_of_zero():
+    model = bm.Model("y ~ t + (1 | g)", generate("categorical", "logit", 25, 5), "categorical")
+    with pytest.warns(bm.FitWarning, match="Boundary"):
+        assert model.ml(rule="qmc").boundary == model.ml(9).boundary
+
+
 def test_a_seed_repeats_a_fit_and_its_error_is_saved(tmp_path):
     model = exact("cbpp")[0]
     first, again, other = (model.ml(64, rule="qmc", seed=seed) for seed in (1, 1, 2))

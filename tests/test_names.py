@@ -55,7 +55,7 @@ def test_no_dimension_that_nutpie_sees_has_a_comma():
         assert not any("," in dim for dim in dims), variable.name
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_commas_and_clashes_under_the_plain_sampler(tmp_path):
     model = renamed(
         "beta_raw ~ Intercept + column + s(x, by=f, k=4) + (1 + z | `site, ward`)",
@@ -71,7 +71,7 @@ def test_commas_and_clashes_under_the_plain_sampler(tmp_path):
     assert_writes(idata, tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("formula", "family"),
     [

@@ -180,7 +180,7 @@ def assert_same_posterior(first, second):
         assert (abs(draws.mean(axes) - others.mean(axes)) < 0.2 * draws.std(axes)).all(), name
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_plain_and_shaped_samplers_agree():
     model = bm.Model(["y ~ s(x, k=6) + (1 | g)", "sigma ~ s(x, k=5) + (1 | g)"], location_scale(15))
     with quietly(bm.FitWarning):

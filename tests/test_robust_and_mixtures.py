@@ -93,7 +93,7 @@ def test_cluster_t_density_is_the_multivariate_t():
     assert np.ptp(differences) < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cluster_t_draws_agree_with_the_generative_model():
     model = bm.Model("y ~ t + (1 | g)", simulated(clusters=12, size=5), "cluster_t", weights="w")
     with quietly(bm.FitWarning):

@@ -16,7 +16,9 @@ from saved_fits import PRIORS, tables
 import bayesmixed as bm
 
 FURTHER = sorted(
-    path for kind in ("further", "large", "pymc") for path in SAVED.glob(f"version-*-{kind}/*.nc")
+    path
+    for kind in ("further", "large", "pymc", "rules")
+    for path in SAVED.glob(f"version-*-{kind}/*.nc")
 )
 
 

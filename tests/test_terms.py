@@ -288,7 +288,7 @@ def test_reference_surface_and_field():
     np.testing.assert_allclose(fit.predict().estimate, entry["fitted"], rtol=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_full_structured_additive_model_samples_cleanly():
     data, rng = covariates(2000), np.random.default_rng(2)
     data = data.assign(

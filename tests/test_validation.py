@@ -215,7 +215,7 @@ def test_cross_validation_on_executors():
             pd.testing.assert_frame_equal(run(executor=client.get_executor()).pointwise, expected)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cluster_scaling_forecasts_auctions_best(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "models")
     errors = importlib.import_module("auctions").forecast_errors(load("auctions.csv"))

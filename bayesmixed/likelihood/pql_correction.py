@@ -143,6 +143,6 @@ def _informations(
 def _root(covariance: Array) -> Array:
     """Triangular, of the nearest matrix that is a covariance."""
     values, vectors = np.linalg.eigh(covariance)
-    root = np.linalg.qr((vectors * np.sqrt(values.clip(0))).T, mode="r").T
+    root = np.linalg.qr((vectors * np.sqrt(values.clip(0))).T)[1].T
     root *= np.abs(root) > 1e-7 * np.abs(root).max(axis=1, keepdims=True)
     return root * np.where(root.diagonal() < 0, -1, 1)
