@@ -69,7 +69,7 @@ def parametric_effect(
         covariates.levels(name)[:1] if covariates.is_discrete(name) else covariates.typical(name)
         for name in term.names
     ]
-    others = covariates.typical_row(name for name in design.frame if name not in cells)
+    others = covariates.typical_row(k for k in own.formula.covariate_columns() if k not in cells)
     rows, origin = crossed(cells, others), crossed(*origins, others)
     matrix = np.subtract(
         *(_parametric_rows(design, term.predictor, r, marks) for r in (rows, origin))
