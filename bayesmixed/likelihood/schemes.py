@@ -122,6 +122,9 @@ class Scheme(NamedTuple):
             return self
         if self.rule == "sparse":
             finer = [self._replace(points=self.points + more) for more in (2, 1)]
+            # Sparse grids converge unevenly, so the next one is the last resort.
+            if (whole := min(self.points + 2, int(_REFERENCE_NODES ** (1 / self.size)))) >= 5:
+                finer.insert(1, self._replace(rule="adaptive", points=whole))
         else:
             points = min(max(self.points, 9), 25) if self.rule == "gauss_hermite" else self.points
             adapted = self._replace(rule="adaptive", points=points)
