@@ -43,7 +43,11 @@ LINEAR = [
 ]
 OTHERS = [
     ("y ~ f + t + s(x, k=6) + (1 + s(x) | g)", OTHER_PRIORS),
-    ("y ~ s(x, k=5) + s(u, k=5) + (1 + t + s(x) | g) + (0 + s(u) + s(x) | h)", {}),
+    pytest.param(
+        "y ~ s(x, k=5) + s(u, k=5) + (1 + t + s(x) | g) + (0 + s(u) + s(x) | h)",
+        {},
+        marks=pytest.mark.slow,
+    ),
 ]
 
 

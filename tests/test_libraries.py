@@ -134,6 +134,7 @@ model = bm.Model("y ~ x", {{"x": [0, 1, 2, 3, 4, 5], "y": [0.1, 0.9, 2.1, 3.0, 3
     subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, check=True)
 
 
+@pytest.mark.slow
 def test_fitting_and_pymc_need_no_writable_cache(tmp_path):
     code = """
 assert abs(model.reml().coef().estimate["x"] - 1) < 0.05

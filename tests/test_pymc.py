@@ -160,7 +160,9 @@ def test_effects_that_are_stored_but_not_twice_still_predict():
     np.testing.assert_allclose(found.predictor, every_variable().predictor)
 
 
-@pytest.mark.parametrize("sampler", ["collapsed", "blocked", "shaped", "corrected"])
+@pytest.mark.parametrize(
+    "sampler", ["collapsed", pytest.param("blocked", marks=pytest.mark.slow), "shaped", "corrected"]
+)
 def test_every_samplers_draws_suit_the_pymc_model(sampler):
     counts = DATA.assign(y=np.random.default_rng(0).poisson(np.exp(DATA.y / 2)))
     model = MODEL if sampler == "collapsed" else bm.Model("y ~ t + (1 | g)", counts, "poisson")
