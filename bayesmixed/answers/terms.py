@@ -9,6 +9,7 @@ import pandas as pd
 from bayesmixed.answers.covariates import Covariates, crossed
 from bayesmixed.common import Array, squeezed
 from bayesmixed.design.design import Design
+from bayesmixed.design.surroundings import has_intercepts_of
 from bayesmixed.design.thresholds import is_category_specific
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.tables import Table, beside, widened
@@ -95,13 +96,13 @@ def level_means(design: Design, smooths: list[Smooth]) -> list[Array] | None:
     own = structure.predictors[predictor := structure.owner_of(smooths[0])]
     columns = own.fixed.parametric.columns
     is_parametric = any(column.variables & set(by.columns) for column in columns)
-    if not is_parametric and set(by.columns) & set(own.formula.group_columns()):
+    evaluator, found = Evaluator(covariates.frame, dict(structure.learnt)), []
+    if not is_parametric and any(has_intercepts_of(g, by, evaluator) for g in own.formula.groups):
         return None
     # Thresholds, and the effects that differ between them, are no part of one predictor.
     marks = np.array([column.variables <= set(design.frame) for column in columns], dtype=bool)
     others = {name for column in columns for name in column.variables} & set(design.frame)
     held = covariates.typical_row(sorted(others - set(by.columns)))
-    evaluator, found = Evaluator(covariates.frame, dict(structure.learnt)), []
     for first in np.unique(known_codes(by, smooths[0].by_levels, evaluator), return_index=True)[1]:
         frame = crossed(covariates.frame[list(by.columns)].iloc[[first]], held)
         found.append(np.zeros(structure.width))

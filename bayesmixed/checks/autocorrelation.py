@@ -57,7 +57,7 @@ def autocorrelation(evidence: Evidence) -> Outcome | None:
     if (weights != 1).any():  # a row that stands for several has no one place in a series
         return None
     lags = range(1, 2 + design.chain.order)
-    orderings = [own for own in _orderings(evidence) if own.pairs().shape[1] >= _FEWEST_PAIRS]
+    orderings = [own for own in _orderings(evidence) if _can_tell(own, bool(design.family.further))]
     if not orderings:
         return None
     values = evidence.residuals / np.sqrt(np.mean(evidence.residuals**2, axis=1, keepdims=True))
@@ -83,6 +83,19 @@ def autocorrelation(evidence: Evidence) -> Outcome | None:
     return Outcome(size, chance, findings, by_lag)
 
 
+def _can_tell(ordering: _Ordering, is_modelled: bool) -> bool:
+    earlier = ordering.pairs()[0]
+    if is_modelled or not ordering.group:
+        return len(earlier) >= _FEWEST_PAIRS
+    return len(earlier) >= _FEWEST_PAIRS and _left(ordering, earlier).sum() >= _FEWEST_PAIRS / 2
+
+
+def _left(ordering: _Ordering, rows: Array) -> Array:
+    """What a cluster's intercept leaves of the evidence of these rows and their neighbours. In a
+    pair, that is nothing."""
+    return 1 - 2 / np.bincount(ordering.series)[ordering.series[rows]]
+
+
 def _scores(values: Array, ordering: _Ordering, lags: range) -> Array:
     found = []
     for earlier, later in map(ordering.pairs, lags):
@@ -100,10 +113,8 @@ def _within(values: Array, ordering: _Ordering) -> tuple[Array, float]:
     summing = indicators(ordering.series, len(sizes), np.ones(len(ordering.series)))
     all_pairs = (1 / sizes) @ ((summing @ values.T) ** 2 - summing @ values.T**2)
     products = values[:, earlier] * values[:, later]
-    excess, left = products.sum(axis=1) - all_pairs, 1 - 2 / sizes[ordering.series[earlier]]
-    if left.sum() < _FEWEST_PAIRS / 2:  # in a pair, the neighbours are all there is
-        return np.zeros((len(values), 1)), 0.0
-    found = excess / np.sqrt(products**2 @ left + 1e-300)
+    excess = products.sum(axis=1) - all_pairs
+    found = excess / np.sqrt(products**2 @ _left(ordering, earlier) + 1e-300)
     return found[:, None], float(excess.mean() / (len(earlier) - all_pairs.mean()))
 
 

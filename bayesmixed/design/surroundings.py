@@ -25,7 +25,7 @@ def surroundings_of(
     covered = [spec.covariates[own.places] in curves for own in margins_of(spec)]
     has_main_effect = spec.by is not None and (
         any(len(term) == 1 and _spans(term[0], spec.by, evaluator) for term in formula.terms)
-        or any(_has_intercepts_of(group, spec.by, evaluator) for group in formula.groups)
+        or any(has_intercepts_of(group, spec.by, evaluator) for group in formula.groups)
     )
     return Surroundings(graphs, has_main_effect, (covered[0], covered[-1]))
 
@@ -45,7 +45,7 @@ def _recoded(factor: Expression) -> Expression:
     return _recoded(factor.arguments[0]) if is_same else factor
 
 
-def _has_intercepts_of(group: GroupSpec, by: Expression, evaluator: Evaluator) -> bool:
+def has_intercepts_of(group: GroupSpec, by: Expression, evaluator: Evaluator) -> bool:
     """Whether each level of `by` has a random intercept, to which its mean then belongs."""
     has_intercept = any(() in bar.terms or (bar.curve and not bar.curve.by) for bar in group.bars)
     if not (has_intercept and evaluator.is_factor(by)):
