@@ -1,15 +1,16 @@
 """Prices in seven-day eBay auctions of the Palm M515, and forecasts of each auction's last third.
 
-The bids accompany Jank and Shmueli's book Modeling Online Auctions (2010). Export one row a bid,
-with the price then showing: the second-highest bid so far, or the opening bid.
+The bids accompany Jank and Shmueli's book Modeling Online Auctions (2010).
 Columns: auction, day (0 to 7), price.
-Usage: python models/auctions.py auctions.csv
+Usage: python models/auctions.py FILE
+FILE is their CSV of bids, or a auctions.csv with those columns.
 """
 
 import warnings
 
 import numpy as np
 import pandas as pd
+import sources
 from published import read_argument, show
 
 import bayesmixed as bm
@@ -43,7 +44,7 @@ def forecast_errors(data):
 
 
 if __name__ == "__main__":
-    data = read_argument(__doc__)
+    data = read_argument(__doc__, sources.auctions)
     model = bm.Model(SCALED, data)
     published = {"sd(Intercept)": 4.536**0.5, "sd(s(day))": 0.117**0.5, "correlation": -0.847}
     show(

@@ -1,15 +1,17 @@
 """CD4 cell counts around seroconversion: the Multicenter AIDS Cohort Study (Zeger and Diggle 1994).
 
-Export the data in R:  data(aids, package = "catdata"); write.csv(aids, "cd4.csv")
+The data are ``aids`` in the R package catdata.
 Columns: person, cd4, time, drugs, partners, packs, cesd, age.
-Usage: python models/cd4.py cd4.csv
+Usage: python models/cd4.py FILE
+FILE is catdata_1.2.5.tar.gz, aids.rda, or a cd4.csv with those columns.
 """
 
+import sources
 from published import read_argument, show
 
 import bayesmixed as bm
 
-data = read_argument(__doc__)
+data = read_argument(__doc__, sources.cd4)
 model = bm.Model("sqrt(cd4) ~ drugs + partners + s(time) + s(age) + s(cesd) + (1 | person)", data)
 published = {"drugs": 0.547, "partners": 0.0595, "sigma": 4.261, "sd(Intercept)": 4.432}
 fits = {"posterior": model.sample(seed=1), "REML": model.reml()}

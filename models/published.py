@@ -3,13 +3,14 @@
 import sys
 
 import pandas as pd
+import sources
 
 
-def read_argument(usage):
-    """The CSV file named on the command line."""
+def read_argument(usage, recipe):
+    """The table of the file named on the command line."""
     if len(sys.argv) != 2:
         sys.exit(usage)
-    return pd.read_csv(sys.argv[1])
+    return sources.read(sys.argv[1], recipe)
 
 
 def estimates(fit, group):
