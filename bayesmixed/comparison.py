@@ -26,7 +26,8 @@ class Comparison(Reported):
     edf : DataFrame
         Effective degrees of freedom by term.
     selection : DataFrame
-        For fits that select: whether each term is in, or its probability of being so.
+        For fits that select: whether each term is in, its probability of being so, or the share of
+        a bootstrap's resamples that selected it.
     distances : DataFrame
         Each curve's root mean square and largest distance from the reference fit's, over its
         grid, in the reference's standard errors. That is the first posterior, or the first fit.

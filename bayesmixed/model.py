@@ -5,31 +5,32 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.common import FitWarning, as_labels, check_choice, check_count, entropy, warn
+from bayesmixed.common import as_labels, check_choice, check_count, entropy
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.build import build_design
 from bayesmixed.design.clock import baselines
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.tables import as_source
 from bayesmixed.families.table import find_family
-from bayesmixed.fits.base import Fit, starting_variances
+from bayesmixed.fits.base import Fit, starting_variances, with_warnings
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.several import parse_formulas
 from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
-from bayesmixed.likelihood.estimate import estimate, uses_nodes
+from bayesmixed.likelihood.estimate import estimate, uses_nodes, with_smoothness_set
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.likelihood.schemes import ALGORITHMS, RULES, Integration
+from bayesmixed.likelihood.smoothing import fit_as_set
 from bayesmixed.priors.choose import resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.results.pymc_rows import new_inputs
@@ -39,14 +40,6 @@ from bayesmixed.sampling.posterior import sample_posterior
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.sketch import sketch_at
 from bayesmixed.sampling.start import is_crowded
-
-AnyFit = TypeVar("AnyFit", bound=Fit)
-
-
-def _with_warnings(fit: AnyFit) -> AnyFit:
-    for problem in fit._problems:
-        warn(problem, FitWarning)
-    return fit
 
 
 class Model(Reported):
@@ -140,6 +133,7 @@ class Model(Reported):
             # The selection prior is relative to the noise, which has no one σ to stand for it.
             with explained(self._design):
                 self._design = with_pilot(self._design)
+        self._design = with_smoothness_set(self._design)
         self._priors = resolve_priors(self._design, priors, strict)
 
     def _on_rows(self, data: Any, weights: Any) -> "Model":
@@ -219,7 +213,7 @@ class Model(Reported):
                 self._design, self._priors, samplers, variances, settings
             )
         fit = PosteriorFit(design, posterior, self._priors, time.perf_counter() - began)
-        return _with_warnings(fit)
+        return with_warnings(fit)
 
     def reml(self) -> LikelihoodFit:
         """Fit by restricted maximum likelihood: empirical Bayes.
@@ -313,8 +307,8 @@ class Model(Reported):
         if uses_nodes(design, asked) and design.structure.groups:
             design = design.with_dense_fields("quadrature")
         with blas_threads(design.structure.joint_size):
-            result = estimate(design, method, asked, corrects)
-        return _with_warnings(LikelihoodFit(design, result, time.perf_counter() - began))
+            design, result = fit_as_set(design, lambda own: estimate(own, method, asked, corrects))
+        return with_warnings(LikelihoodFit(design, result, time.perf_counter() - began))
 
     def boost(
         self,
@@ -373,7 +367,7 @@ class Model(Reported):
         with blas_threads(design.structure.joint_size), explained(design):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
             fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)
-        return _with_warnings(fit)
+        return with_warnings(fit)
 
     def to_pymc(
         self, spline_form: str = "mixed", *, start: Fit | None = None, likelihood: bool = True
@@ -466,7 +460,7 @@ class Model(Reported):
         posterior, groups = brought_back(self._design, self._priors, trace, likelihood)
         fit = PosteriorFit(self._design, posterior, self._priors, sampling_seconds(trace))
         fit._copy.start_with(groups)
-        return _with_warnings(fit)
+        return with_warnings(fit)
 
     def prior_predictive(self, draws: int = 500, seed: int | None = None) -> Any:
         """Draw parameters from the priors, and responses given them.

@@ -1,5 +1,7 @@
 """How often bands hold the true curve, and how often the test rejects a true null."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 
@@ -15,7 +17,9 @@ def bands_once(seed):
     fits = {
         "posterior": model.sample(500, 200, 2, seed, progress=False),
         "REML": model.reml(),
-        "boosting": model.boost(progress=False),
+        "boosting": (boosted := model.boost(progress=False)),
+        "boosting, refit": boosted.refit(),
+        "boosting, bootstrap": boosted.bootstrap(50, seed, progress=False),
     }
     for name, fit in fits.items():
         for term, function in CURVES.items():
@@ -24,6 +28,7 @@ def bands_once(seed):
                 truth = function(curve.iloc[:, 0]) - simulation.components[term].mean()
                 inside = (curve.lower <= truth) & (truth <= curve.upper)
                 found[name, term, simultaneous] = inside.all() if simultaneous else inside.mean()
+                found[name, f"width of {term}", simultaneous] = np.mean(curve.upper - curve.lower)
     return found
 
 
@@ -31,15 +36,17 @@ def bands(executor):
     runs = replicate(executor, 200, bands_once).astype(float)
     means = runs.set_axis(pd.MultiIndex.from_tuples(runs.columns), axis=1).mean()
     rows = []
-    for name in ("posterior", "REML", "boosting"):
+    for name in means.index.unique(0):
         for simultaneous in (False, True):
-            shares = means.xs((name, simultaneous), level=(0, 2))
+            own = means.xs((name, simultaneous), level=(0, 2))
+            shares = own[list(CURVES)]
             rows.append(
                 {
                     "fit": name,
                     "band": "simultaneous" if simultaneous else "pointwise",
                     **shares,
                     "mean": shares.mean(),
+                    "width": own.filter(like="width").mean(),
                 }
             )
     return pd.DataFrame(rows)
@@ -95,7 +102,9 @@ def difference_once(name, family, fitters, seed):
     fits = {
         "REML": model.reml,
         "posterior": lambda: model.sample(500, 200, 2, seed, progress=False),
-        "boosting": lambda: model.boost(progress=False),
+        "boosting": (boosted := functools.cache(lambda: model.boost(progress=False))),
+        "refit": lambda: boosted().refit(),
+        "bootstrap": lambda: boosted().bootstrap(25, seed, progress=False),
     }
     for fitter in fitters:
         band = fits[fitter]().comparisons("arm", "time", scale="link", simultaneous=True)
@@ -111,4 +120,13 @@ def differences(executor):
         {"difference": case[0], "family": case[1]}
         | replicate(executor, 300, difference_once, *case).mean().to_dict()
         for case in cases
+    )
+
+
+def boosted_differences(executor):
+    fitters = "boosting", "refit", "bootstrap"
+    return pd.DataFrame(
+        {"difference": name}
+        | replicate(executor, 100, difference_once, name, "gaussian", fitters).mean().to_dict()
+        for name in ("a passing one", "a slight bend")
     )

@@ -136,32 +136,6 @@ def selection(executor):
     return runs.mean().to_frame().T.assign(**{"se of the errors' difference": difference.sem()})
 
 
-def surface_once(c, seed):
-    simulation = simulate.surfaces(c, seed)
-    fit = bm.Model(simulation.formula, simulation.data).boost(progress=False)
-    return {
-        "error": error(fit, simulation),
-        "steps": fit.steps,
-        **mistakes(fit.selected, simulation),
-    }
-
-
-def surfaces(executor):
-    rows = []
-    for c, published in ((1, 39.0), (5, 52.2)):
-        runs = replicate(executor, 10, surface_once, c)
-        exact = ((runs.false == 0) & (runs.missed == 0)).sum()
-        rows.append(
-            {
-                "c": c,
-                "exactly the true three, of 10": exact,
-                **runs.mean(),
-                "published error": published,
-            }
-        )
-    return pd.DataFrame(rows)
-
-
 def quadrature_once(seed):
     simulation = simulate.bernoulli_additive(seed)
     massive = simulation.formula.replace("cluster", "gr(cluster, dist='mass', points=3)")

@@ -198,7 +198,7 @@ def test_doubtful_terms_are_flagged(terms, message):
         ("s(x, bs='ad', k=6)", "m must be below"),
         ("s(x, bs='gp')", "thin plate"),
         ("s(x, by=f, id=1)", "own variance"),
-        ("s(x, sp=0.1)", "data set the smoothness"),
+        ("s(x, bs='tp', sp=0.1)", "effective degrees of freedom"),
         ("t2(x, t)", r"write te\(\)"),
         ("s(x, g, bs='re')", "needs a factor"),
         ("s(x, t, g, bs='fs')", "one covariate and one factor"),

@@ -17,7 +17,7 @@ import bayesmixed as bm
 
 FURTHER = sorted(
     path
-    for kind in ("further", "large", "pymc", "rules")
+    for kind in ("further", "large", "pymc", "rules", "errors")
     for path in SAVED.glob(f"version-*-{kind}/*.nc")
 )
 

@@ -10,12 +10,18 @@ from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import best_step
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
+from bayesmixed.likelihood.smoothing import set_smooths
 from bayesmixed.progress import ticker
 
 
 def boosting_design(design: Design) -> Design:
     """Boosting selects by itself, so its design has no selection penalties, and every trend."""
     design.population.require("boost")
+    for smooth in set_smooths(design.structure):
+        raise ValueError(
+            "Boosting sets each curve's smoothness by when it stops, so it cannot give "
+            f"{smooth.term} {smooth.spec.smoothing}. Remove that, or use reml() or sample()."
+        )
     design = replace(design.with_dense_fields("boost()"), equations="dense")
     predictors = [replace(own, smooths=own.whole_smooths) for own in design.structure.predictors]
     structure = replace(design.structure, select=False).with_predictors(predictors)
@@ -68,5 +74,12 @@ def run_boosting(
     if booster.finish_em():
         stages[-1] = booster.stage(*stages[-1][:2])
     return Path(
-        stages, learners.kept, learners.freedom, criterion, prices, finished, booster.settled
+        stages,
+        learners.kept,
+        learners.freedom,
+        criterion,
+        prices,
+        finished,
+        booster.settled,
+        variance,
     )

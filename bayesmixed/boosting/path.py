@@ -39,3 +39,9 @@ class Path:
     prices: Prices
     finished: bool  # no further step would lower the criterion
     settled: bool = True  # the variances had come to rest
+    variance: str = "reml"  # how they were updated
+
+
+def selected_terms(kept: tuple[str, ...], stages: list[Stage]) -> list[str]:
+    """The kept terms, and then the others in the order in which they entered."""
+    return list(dict.fromkeys([*kept, *(own.learner.term for own in stages if own.learner)]))

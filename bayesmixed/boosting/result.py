@@ -8,6 +8,7 @@ from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import refit_base, replayed_covariance
 from bayesmixed.boosting.working import Working
+from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.failure import require_finite
@@ -16,11 +17,12 @@ from bayesmixed.likelihood.slopes import leverage_of
 from bayesmixed.likelihood.working_model import best_family
 from bayesmixed.system.choice import DenseSystem
 from bayesmixed.system.jacobian import predictor_at
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
+from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, joint_covariance
 from bayesmixed.system.variances import PriorRoot
 
 
-def estimate_at(design: Design, path: Path, step: int) -> Estimate:
+def estimate_at(design: Design, path: Path, step: int, of_matrix: Array | None = None) -> Estimate:
+    """The covariance `of_matrix`'s coefficients is by default that of the same steps."""
     structure, width, stage = design.structure, design.structure.width, path.stages[step]
     variances = stage.variances._replace(
         family=stage.parameters, smooth=np.zeros(len(structure.penalties))
@@ -39,17 +41,13 @@ def estimate_at(design: Design, path: Path, step: int) -> Estimate:
 
     working = Working.at(design, coefficients, predictor, stage.parameters)
     information, score, factor = working.eliminated(stage.variances)
-    learners = Learners(structure, path.learner_freedom, path.kept)
-    directions = learners.directions(stage.coefficients)
-    local = refit_base(information, score, directions, np.zeros((width, width)))[0]
-    steps = [(done.learner, done.strength) for done in path.stages[: step + 1] if done.learner]
-    # The smaller grouping factors' effects follow the matrix's coefficients.
-    following = -factor.covariance @ factor.gram[:-1, :width]
-    following[:width] = np.eye(width)
-    joint = (
-        factor.covariance + following @ replayed_covariance(learners, local, steps) @ following.T
-    )
-    covariance = Covariance.of(factor, joint)
+    if of_matrix is None:
+        learners = Learners(structure, path.learner_freedom, path.kept)
+        directions = learners.directions(stage.coefficients)
+        local = refit_base(information, score, directions, np.zeros((width, width)))[0]
+        steps = [(done.learner, done.strength) for done in path.stages[: step + 1] if done.learner]
+        of_matrix = replayed_covariance(learners, local, steps)
+    covariance = Covariance.of(factor, joint_covariance(factor, of_matrix))
     freedom = np.append(stage.freedom, degrees_of_freedom(factor)[width:])
 
     if len(stage.variances.family):

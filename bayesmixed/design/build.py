@@ -46,6 +46,7 @@ from bayesmixed.formula.records import Expression, Formula
 from bayesmixed.populations.table import find_population
 from bayesmixed.serial.parameters import with_process
 from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.smooth import Smooth
 
 # Of dense columns, and of their number times that of the effects.
 MAX_JOINT = 8000
@@ -93,7 +94,7 @@ def build_design(
         check_family(formula.serial, family)
         series_and_times(formula.serial, evaluator)  # checks them, and learns what it needs
     predictors = [
-        _fit_predictor(own, parameter, family, evaluator, response.trials, select, graphs)
+        fit_predictor(own, parameter, family, evaluator, response.trials, select, graphs)
         for own, parameter in zip(formulas, (None, *family.modelled), strict=True)
     ]
     structure = Structure.of(predictors, evaluator.learnt, select, precision)
@@ -126,7 +127,7 @@ def _one_for_each_predictor(mean: Formula, others: list[Formula], family: Family
     return [replace(mean, terms=(), smooths=(), groups=(), offsets=()), *others]
 
 
-def _fit_predictor(
+def fit_predictor(
     formula: Formula,
     parameter: str | None,
     family: Family,
@@ -134,6 +135,7 @@ def _fit_predictor(
     trials: Array,
     select: bool,
     graphs: Mapping[str, Any],
+    known: Sequence[Smooth] = (),
 ) -> Predictor:
     is_held = any(own.name == parameter and own.held is not None for own in family.declared)
     if is_held:
@@ -146,7 +148,7 @@ def _fit_predictor(
             raise FormulaError(f"cs() cannot stand in the formula of {parameter}. Drop the cs().")
         return without_intercept(fixed, parameter, evaluator) if is_held else fixed
 
-    fixed, smooths, whole = fit_columns(formula, evaluator, trials, graphs, finished)
+    fixed, smooths, whole = fit_columns(formula, evaluator, trials, graphs, finished, known)
     # Under selection the trends are penalised, so they may overlap.
     smooths = whole if select else smooths
     labels = [smooth.label for smooth in smooths]

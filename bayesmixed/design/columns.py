@@ -1,6 +1,6 @@
 """The parametric and smooth terms, fitted together so that aliased columns drop out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,10 +41,12 @@ def fit_columns(
     trials: Array,
     graphs: Mapping[str, Any],
     finished: Callable[[Fixed], Fixed],
+    known: Sequence[Smooth] = (),
 ) -> tuple[Fixed, tuple[Smooth, ...], tuple[Smooth, ...]]:
     """The parametric terms, the smooths, and the smooths with their aliased trends still in.
 
-    `finished` may change the parametric terms before the smooths are placed behind them.
+    `finished` may change the parametric terms before the smooths are placed behind them. Terms
+    that are `known` are not fitted again.
     """
     weights = evaluator.weights
     assert weights is not None
@@ -52,9 +54,8 @@ def fit_columns(
     whole = [
         smooth
         for spec in formula.smooths
-        for smooth in fit_smooths(
-            spec, evaluator, surroundings_of(spec, formula, evaluator, graphs)
-        )
+        for smooth in [own for own in known if own.term == spec.label]
+        or fit_smooths(spec, evaluator, surroundings_of(spec, formula, evaluator, graphs))
     ]
     for spec in formula.smooths:
         check_by(spec, formula, evaluator)

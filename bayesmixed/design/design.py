@@ -284,8 +284,7 @@ class Design:
         """With the same frozen terms, for the marked observations."""
         usable = self.usable.copy()
         usable[usable] = marks
-        response = Response(*(own[marks] if len(own) else own for own in self.response))
-        return Design.of(self.structure, self.family, self.frame, usable, response)
+        return Design.of(self.structure, self.family, self.frame, usable, self.response.take(marks))
 
     def with_dense_fields(self, reason: str) -> "Design":
         if not self.structure.fields:

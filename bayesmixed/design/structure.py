@@ -1,7 +1,7 @@
 """The frozen terms of all of a model's predictors, and the layout of their coefficients."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -234,6 +234,30 @@ class Structure:
                 Shrinkage(self.trend_label(s), s.trend, 1.0) for s in self.smooths if s.basis.free
             ]
         return found
+
+    def shrinkages_of(self, smooth: Smooth) -> Array:
+        """Marks those of its wiggly part."""
+        return self.penalties[:, smooth.penalised].sum(axis=1) > 0
+
+    @cached_property
+    def held(self) -> Array:
+        """Each shrinkage's τ if it is held, and else NaN."""
+        known = {label: s.held for s in self.smooths for label in s.variance_labels}
+        return np.array([known.get(own.label) for own in self.shrinkages], dtype=float)
+
+    def with_held(self, deviations: Array) -> Array:
+        """The shrinkages' τ, with the held ones in their places."""
+        return np.where(np.isnan(self.held), deviations, self.held)
+
+    def holding(self, deviations: Mapping[str, float]) -> "Structure":
+        """With the smooths of these labels held at these τ."""
+
+        def changed(smooths: Sequence[Smooth], prefix: str) -> tuple[Smooth, ...]:
+            return tuple(replace(s, held=deviations.get(prefix + s.label, s.held)) for s in smooths)
+
+        return self.with_predictors(
+            [replace(own, smooths=changed(own.smooths, own.prefix)) for own in self.predictors]
+        )
 
     @property
     def shrinkage_owners(self) -> Array:

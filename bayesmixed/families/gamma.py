@@ -103,6 +103,9 @@ class Gamma(PositiveWithShape):
         exact = shape**2 * special.polygamma(1, shape) - shape
         return {("alpha", "alpha"): np.where(shape < LARGE, exact, 0.5 + 1 / (6 * shape))}
 
+    def dispersion(self, constants: Array) -> float:
+        return 1.0 if self.modelled else float(1 / constants[0])
+
     def noise_share(self, parameters: Array, sample: Sample) -> float:
         return (parameters[0].max() * sample.precision) ** -0.5 * sample.mean / sample.spread
 

@@ -183,6 +183,10 @@ class Family(ABC):
         """The whole log-density under a dispersion that the kernel leaves out."""
         return log_density
 
+    def dispersion(self, constants: Array) -> float:
+        """The φ of a generalised linear model, if it is constant; else 1."""
+        return float(constants[0] ** 2) if self.is_normal and self.has_noise else 1.0
+
     def noise_share(self, parameters: Array, sample: Sample) -> float:
         """The smallest residual deviation over the response's spread, if it can vanish."""
         return np.inf

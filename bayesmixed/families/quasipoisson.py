@@ -49,6 +49,9 @@ class QuasiPoisson(Poisson):
         misfit = (log_density - outcomes.precision * saturated) / phi
         return saturated + misfit - np.log(phi / outcomes.precision) / 2
 
+    def dispersion(self, constants: Array) -> float:
+        return float(constants[0])
+
     def residuals(
         self, y: Array, predictor: Array, given: Given, score: Array, information: Array
     ) -> tuple[Array, Array]:

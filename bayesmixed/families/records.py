@@ -106,6 +106,9 @@ class Response(NamedTuple):
     upper: Array = NO_ROWS
     entry: Array = NO_ROWS  # if observation began late: the time that each had survived by then
 
+    def take(self, rows: Array) -> "Response":
+        return Response(*(own[rows] if len(own) else own for own in self))
+
 
 class Outcomes(NamedTuple):
     """What a kernel knows of each row's response."""

@@ -24,7 +24,6 @@ class Answering:
 
     _design: Design
     _inference: Inference
-    _caveat = ""  # about all of the fit's intervals
 
     def predictions(
         self,
@@ -72,7 +71,7 @@ class Answering:
         >>> fit.predictions({"time": [0, 6, 12], "arm": None})  # doctest: +SKIP
         """
         means = self._means(average, scale, groups, simultaneous, level, parameter)
-        return self._with_caveat(predictions(means, at))
+        return self._with_remarks(predictions(means, at))
 
     def comparisons(
         self,
@@ -117,7 +116,7 @@ class Answering:
         >>> fit.comparisons("arm", at="time", simultaneous=True)  # doctest: +SKIP
         """
         means = self._means(average, scale, groups, simultaneous, level, parameter)
-        return self._with_caveat(comparisons(means, variable, at, kind, pairs))
+        return self._with_remarks(comparisons(means, variable, at, kind, pairs))
 
     def slopes(
         self,
@@ -151,7 +150,7 @@ class Answering:
             estimate's sign.
         """
         means = self._means(average, scale, groups, simultaneous, level, parameter)
-        return self._with_caveat(slopes(means, variable, at))
+        return self._with_remarks(slopes(means, variable, at))
 
     def r2(self, level: float = 0.95) -> pd.DataFrame:
         """Nakagawa's R²: the share of the variance that is explained, on the predictor's scale.
@@ -214,8 +213,12 @@ class Answering:
         question = Question(average, scale, groups, simultaneous, level, predictor)
         return Means(self._inference, self._design, question)
 
-    def _with_caveat(self, table: pd.DataFrame) -> pd.DataFrame:
-        table.attrs["note"] = f"{table.attrs['note']} {self._caveat}".strip()
+    def _remarks(self) -> tuple[str, ...]:
+        """On all of the fit's intervals."""
+        return ()
+
+    def _with_remarks(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["note"] = " ".join([table.attrs["note"], *self._remarks()])
         return table
 
     def _require_likelihood(self, what: str, cure: str = "Compute it with PyMC or ArviZ.") -> None:

@@ -3,13 +3,13 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bayesmixed import plots
-from bayesmixed.common import entropy
+from bayesmixed.common import FitWarning, entropy, warn
 from bayesmixed.design.design import Design
 from bayesmixed.fits.answering import Answering
 from bayesmixed.fits.tabulated import Tabulated
@@ -350,7 +350,9 @@ class Fit(Answering, Tabulated):
         if (smooths := self._structure.smooth_terms) and self._inference.has_likelihood:
             tables["Smooths"] = self.edf[smooths].to_frame()
         if (selection := self._selection()) is not None:
-            tables["Selection"] = selection.to_frame("inclusion")
+            tables["Selection"] = selection.to_frame(
+                "frequency" if self._selection_measure == "frequency" else "inclusion"
+            )
         if self._structure.groups:
             tables["Random effects"] = variance_table(self._inference, level)
         tables |= self._inference.result.population.tables()
@@ -396,6 +398,11 @@ class Fit(Answering, Tabulated):
             return None
         return (self.edf[list(self._structure.term_columns)] > 1e-3).astype(float)
 
+    @property
+    def _selection_measure(self) -> str:
+        """What those numbers are: "selected", "inclusion" or "frequency"."""
+        return "selected"
+
     def _further_tables(self, level: float) -> dict[str, pd.DataFrame]:
         return {}
 
@@ -425,10 +432,19 @@ class Fit(Answering, Tabulated):
         return sketch_at(self._design, priors, starting_variances(self, self._design))
 
     def _notes(self) -> tuple[str, ...]:
-        return self._problems
+        return *self._remarks(), *self._problems
 
     def __repr__(self) -> str:
         return f"<{self._description()[0]}: {self._structure.text}>"
+
+
+AnyFit = TypeVar("AnyFit", bound=Fit)
+
+
+def with_warnings(fit: AnyFit) -> AnyFit:
+    for problem in fit._problems:
+        warn(problem, FitWarning)
+    return fit
 
 
 def starting_variances(start: Any, design: Design) -> Variances:

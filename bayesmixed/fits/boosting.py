@@ -1,15 +1,23 @@
 """Fits by boosting."""
 
+import time
+from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmixed.boosting.path import UNFINISHED, UNSETTLED, Path
+from bayesmixed.boosting.bootstrap import bootstrap
+from bayesmixed.boosting.path import UNFINISHED, UNSETTLED, Path, selected_terms
 from bayesmixed.boosting.result import estimate_at
-from bayesmixed.common import check_count
+from bayesmixed.common import Array, FitWarning, check_count, entropy, warn
+from bayesmixed.design.clusters import find_clustering
 from bayesmixed.design.design import Design
-from bayesmixed.fits.base import Fit
+from bayesmixed.design.submodel import with_terms
+from bayesmixed.fits.base import Fit, with_warnings
+from bayesmixed.fits.likelihood import LikelihoodFit
+from bayesmixed.likelihood.estimate import usual_estimate
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import separation
@@ -18,15 +26,20 @@ from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.runaway import runaway_parameters
 from bayesmixed.results.sizes import term_sizes
 
+_TOO_NARROW = (
+    "Boosting's intervals ignore its selection and shrinkage, and so are too narrow. Use refit() "
+    "or bootstrap()."
+)
+_AFTER_SELECTION = "The intervals take boosting's choice of terms as given."
+
 
 class BoostingFit(Fit):
     """A boosting fit.
 
     Its standard errors describe the estimate's variation given the chosen steps. They know
     nothing of the selection or of the bias from stopping early, and are zero for terms left out.
+    For intervals that hold, use `refit` or `bootstrap`.
     """
-
-    _caveat = "Boosting's intervals ignore its selection and shrinkage, and so are too narrow."
 
     def __init__(
         self,
@@ -35,11 +48,13 @@ class BoostingFit(Fit):
         step: int,
         seconds: float,
         estimate: Estimate | None = None,
+        frequencies: Array | None = None,
     ) -> None:
         with explained(design):
             self._estimate = estimate or estimate_at(design, path, step)
         super().__init__(design, NormalInference(design.structure, self._estimate), seconds)
         self._path, self._stages = path, path.stages[: step + 1]
+        self._frequencies = frequencies
 
     @property
     def steps(self) -> int:
@@ -54,11 +69,16 @@ class BoostingFit(Fit):
     @property
     def selected(self) -> list[str]:
         """The kept terms' labels, and then the others' in the order in which they entered."""
-        return list(
-            dict.fromkeys(
-                [*self._path.kept, *(stage.learner.term for stage in self._stages if stage.learner)]
+        return selected_terms(self._path.kept, self._stages)
+
+    @property
+    def selection_frequency(self) -> pd.Series:
+        """For a fit from `bootstrap`: the share of the resamples that selected each term."""
+        if self._frequencies is None:
+            raise AttributeError(
+                "Selection frequencies come from resamples. Call bootstrap() first."
             )
-        )
+        return self._selection().rename("frequency")
 
     @property
     def path(self) -> pd.DataFrame:
@@ -87,6 +107,77 @@ class BoostingFit(Fit):
             raise ValueError(f"The path has {self.steps} steps, so it has no step {step}.")
         return BoostingFit(self._design, self._path, step, self.seconds)
 
+    def refit(self) -> LikelihoodFit:
+        """Fit the selected terms afresh by REML, which undoes the shrinkage of stopping early.
+
+        A selected interaction or ``by`` curve keeps its main effects. The intervals take the choice
+        of terms as given, so those of a term that only just got in are too far from zero. A
+        quasi-likelihood is fitted by PQL.
+
+        Returns
+        -------
+        LikelihoodFit
+            Of a model with those terms alone, on the same rows.
+
+        Warns
+        -----
+        FitWarning
+            As ``Model.reml`` does.
+        """
+        began, design = time.perf_counter(), with_terms(self._design, self.selected)
+        estimate = replace(usual_estimate(design), remarks=(_AFTER_SELECTION,))
+        return with_warnings(
+            LikelihoodFit(design, estimate, self.seconds + time.perf_counter() - began)
+        )
+
+    def bootstrap(
+        self,
+        resamples: int = 100,
+        seed: int | None = None,
+        *,
+        by: Any = None,
+        executor: Executor | None = None,
+        progress: bool = True,
+    ) -> "BoostingFit":
+        """The same estimates, with intervals that allow for the selection and the shrinkage.
+
+        Clusters are drawn with replacement, and each resample is boosted from the start, with the
+        same bases and options. The covariance is the resamples' mean square distance from this
+        fit, plus the square of this fit's distance from `refit`. The intervals are normal ones.
+
+        Parameters
+        ----------
+        resamples : int
+            Each takes about as long as the fit did.
+        seed : int, optional
+            Makes the call reproducible, on any executor. Without one, repeated calls still agree.
+        by : str or array, optional
+            The clusters, as in ``LikelihoodFit.robust``.
+        executor : concurrent.futures.Executor, optional
+            Runs the resamples; for Dask, pass ``client.get_executor()``.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        BoostingFit
+            It has a `selection_frequency`, which its summary, its plots and `compare` show.
+
+        Warns
+        -----
+        FitWarning
+            If there are fewer than ten clusters, or over 5% of the resamples cannot be fitted.
+        """
+        check_count("resamples", resamples, 10)
+        began, design = time.perf_counter(), self._design
+        clustering = find_clustering(design, by, "bootstrap()")
+        seeds = np.random.SeedSequence(entropy(seed)).spawn(resamples)
+        found = bootstrap(design, self._path, self.steps, clustering, seeds, executor, progress)
+        for doubt in found[0].doubts:
+            warn(doubt, FitWarning)
+        seconds = self.seconds + time.perf_counter() - began
+        return BoostingFit(design, self._path, self.steps, seconds, *found)
+
     def plot_path(self, *, ax: Any = None) -> Any:
         """Draw how each term's size builds up, and the criterion, against the step.
 
@@ -104,10 +195,19 @@ class BoostingFit(Fit):
 
     def _selection(self) -> pd.Series:
         terms = pd.Index(self._structure.term_columns)
-        return pd.Series(terms.isin(self.selected), terms, dtype=float)
+        shares = terms.isin(self.selected) if self._frequencies is None else self._frequencies
+        return pd.Series(shares, terms, dtype=float)
+
+    @property
+    def _selection_measure(self) -> str:
+        return "selected" if self._frequencies is None else "frequency"
+
+    def _remarks(self) -> tuple[str, ...]:
+        return self._estimate.remarks or (_TOO_NARROW,)
 
     def _contents(self) -> dict[str, Any]:
-        return {"path": self._path, "step": self.steps, "estimate": self._estimate}
+        own = {"estimate": self._estimate, "frequencies": self._frequencies}
+        return {"path": self._path, "step": self.steps} | own
 
     def _description(self) -> tuple[str, dict[str, str]]:
         facts = {

@@ -6,13 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmixed.common import check_count, entropy
+from bayesmixed.common import FitWarning, check_choice, check_count, entropy, warn
+from bayesmixed.compiled import blas_threads
+from bayesmixed.design.clusters import Clustering, find_clustering
 from bayesmixed.design.design import Design
 from bayesmixed.fits.base import Fit
+from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate, IntegrationError
+from bayesmixed.likelihood.robust import KINDS, robust_estimate
 from bayesmixed.likelihood.variance_tests import Outcome, variance_tests
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.runaway import runaway_parameters
+from bayesmixed.results.smoothing import smoothing_table
 
 
 class LikelihoodFit(Fit):
@@ -69,6 +74,11 @@ class LikelihoodFit(Fit):
             is ``exact``. It is approximate where the model has other variances.
         """
         check_count("draws", draws, 1)
+        if self._estimate.is_robust:
+            raise ValueError(
+                "test() trusts the model's correlations, which robust() does not. Test the fit "
+                "that this one came from, or read its simultaneous bands."
+            )
         if (
             self._estimate.method not in ("REML", "REML (stochastic)")
             or self._structure.select
@@ -85,6 +95,85 @@ class LikelihoodFit(Fit):
         )
         index = pd.MultiIndex.from_tuples(list(outcomes), names=["term", "question"])
         return pd.DataFrame(list(outcomes.values()), index, Outcome._fields)
+
+    def robust(self, kind: str = "CR3", *, by: Any = None) -> "LikelihoodFit":
+        """The same fit, with sandwich standard errors over clusters.
+
+        They hold however the rows within a cluster are correlated, and however their variances
+        differ, as long as the mean is right and there are enough clusters. Coefficients, curves,
+        predictions, comparisons and plots all use them.
+
+        Parameters
+        ----------
+        kind : {"CR3", "CR1", "CR0", "tutz"}
+            ``"CR0"`` is the plain sandwich, and ``"CR1"`` multiplies it by G/(G - 1), for G
+            clusters. Both are too small with few clusters. ``"CR3"`` allows for each cluster's
+            leverage, as the jackknife does. ``"tutz"`` is Tutz's (2001) equation 15, which rests on
+            the clusters' scores alone and is right only if the model is.
+        by : str or array, optional
+            A grouping factor, another column of the formula, or a label for each row of the data.
+            All grouping factors and series must be nested in it. By default it is the coarsest of
+            those or, if there are none, each row stands alone.
+
+        Returns
+        -------
+        LikelihoodFit
+
+        Warns
+        -----
+        FitWarning
+            If there are fewer than ten clusters, or a coefficient rests on fewer than five.
+        """
+        check_choice("kind of robust errors", kind, KINDS)
+        if self._estimate.is_robust:
+            raise ValueError("This fit's errors are robust already. Start from the original fit.")
+        design, clustering = self._design, self._clustering(by, "robust()")
+        with blas_threads(self._structure.joint_size), explained(design):
+            estimate = robust_estimate(design, self._estimate, clustering, kind)
+        for doubt in estimate.doubts[len(self._estimate.doubts) :]:
+            warn(doubt, FitWarning)
+        return LikelihoodFit(design, estimate, self.seconds)
+
+    def smoothing_curves(self, folds: int | None = None, *, by: Any = None) -> pd.DataFrame:
+        """How well each smooth predicts held-out clusters, from straight to wiggly.
+
+        The loss is minus their log-likelihood. It comes from a quadratic model at this fit, with
+        the other variances held, which is exact for a Gaussian response and else an approximation.
+        ``s(x, df="cv")`` fits the smoothness with the least loss.
+
+        Parameters
+        ----------
+        folds : int, optional
+            By default each cluster is left out in turn; over 500 clusters, or fewer in a model with
+            over 100 coefficients, are dealt into so many folds.
+        by : str or array, optional
+            The clusters, as in `robust`.
+
+        Returns
+        -------
+        DataFrame
+            For each ``term`` and ``edf``: the ``loss`` above the term's least, and the ``se`` of
+            that difference.
+        """
+        if folds is not None:
+            check_count("folds", folds, 2)
+        if not any(own.variance_labels for own in self._structure.smooths):
+            raise ValueError("The model has no penalised smooth, such as s(x), to cross-validate.")
+        clustering = self._clustering(by, "smoothing_curves()")
+        if folds and folds > clustering.size:
+            raise ValueError(f"There are only {clustering} to share out over {folds} folds.")
+        with blas_threads(self._structure.joint_size), explained(self._design):
+            return smoothing_table(self._design, self._estimate, clustering, folds)
+
+    def _clustering(self, by: Any, what: str) -> Clustering:
+        for field in self._structure.fields:
+            raise ValueError(
+                f"{what} cannot take a map as large as {field.label}. Merge regions, or do without."
+            )
+        return find_clustering(self._design, by, what)
+
+    def _remarks(self) -> tuple[str, ...]:
+        return self._estimate.remarks
 
     def _p_values(self, statistics: pd.Series) -> Any:
         """Wald's, from the normal distribution, as the intervals are."""

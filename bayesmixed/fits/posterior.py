@@ -230,5 +230,9 @@ class PosteriorFit(Fit):
     def _fitter_problems(self) -> tuple[str, ...]:
         return () if self.diagnose() else (str(self.diagnose()),)
 
+    @property
+    def _selection_measure(self) -> str:
+        return "inclusion"
+
     def _notes(self) -> tuple[str, ...]:
         return (str(self.diagnose()), *self._problems) if self.diagnose() else self._problems

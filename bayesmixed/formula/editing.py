@@ -2,11 +2,17 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 from bayesmixed.common import FormulaError, squeezed
 from bayesmixed.formula.algebra import split_outside_brackets
 from bayesmixed.formula.parse import parse_formula
-from bayesmixed.formula.records import Expression, Formula
+from bayesmixed.formula.records import Expression, Formula, Product, SmoothSpec
+from bayesmixed.formula.serial import SERIAL_ARGUMENTS
+from bayesmixed.formula.smooths import SMOOTH_KINDS
+
+# A call that makes no parametric term, or a bracket with a bar.
+_NOT_PARAMETRIC = rf"({'|'.join([*SMOOTH_KINDS, *SERIAL_ARGUMENTS, 'offset'])})\s*\(|\(.*\|"
 
 
 def as_written(name: str) -> str:
@@ -45,6 +51,19 @@ def with_order(formula: Formula, order: int) -> str:
         formula.text,
         lambda own: _with_option(own, "p", order) if re.match(r"ar\s*\(", own) else own,
     )
+
+
+def with_only(formula: Formula, terms: list[Product], smooths: list[SmoothSpec]) -> Formula:
+    """With these of its parametric terms and smooths, and with all else."""
+    left, right = _split(formula.text, "~")
+    dropped = {own.label for own in formula.smooths if own not in smooths}
+    summands = [":".join(map(term_text, own)) for own in terms if own]
+    for summand in (_split(own, "-")[0].strip() for own in _split(right, "+")):
+        if re.match(_NOT_PARAMETRIC, summand) and not dropped & set(_smooth_labels(summand)):
+            summands.append(summand)
+    summands = ["0"] * (() not in terms) + summands
+    text = f"{left}~ {' + '.join(summands) or '1'}"
+    return replace(formula, text=text, terms=tuple(terms), smooths=tuple(smooths))
 
 
 def _smooth_labels(term: str) -> list[str]:

@@ -47,6 +47,16 @@ class Expression:
 Product = tuple[Expression, ...]
 
 
+class Smoothing(NamedTuple):
+    """What sets a term's smoothness, in place of the likelihood."""
+
+    rule: str  # "df", "sp" or "cv"
+    value: float = 0.0
+
+    def __str__(self) -> str:
+        return "df='cv'" if self.rule == "cv" else f"{self.rule}={self.value:g}"
+
+
 @dataclass(frozen=True)
 class SmoothSpec:
     """A penalised term, such as ``s(x, k=10)``; its label leaves the options out."""
@@ -56,6 +66,7 @@ class SmoothSpec:
     covariates: tuple[Expression, ...]
     options: dict[str, Any]
     by: Expression | None = None
+    smoothing: Smoothing | None = None
 
 
 @dataclass(frozen=True)

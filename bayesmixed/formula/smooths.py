@@ -17,6 +17,7 @@ from bayesmixed.formula.bases import (
 )
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.records import Expression, SmoothSpec
+from bayesmixed.formula.smoothing import SMOOTHING_OPTIONS, read_smoothing
 from bayesmixed.formula.syntax import function_name
 
 MAX_COVARIATES = 4
@@ -39,7 +40,6 @@ SMOOTH_KINDS = {
 }
 _OF_MGCV_ALONE = {
     "id": "Each curve has its own variance here. For curves that share one, write fs(x, g).",
-    "sp": "The data set the smoothness. For a fixed one, write fx=TRUE, or give τ a prior.",
     "pc": "A curve sums to zero over the rows. The predictions are the same without it.",
     "xt": "It is read for bs='fs' only.",
     "np": "The margins have the parameters of mgcv's default.",
@@ -58,11 +58,13 @@ def read_smooth(node: ast.Call, reader: Reader, defaults: Options | None = None)
             f"In {reader.label(node)}, {name}() takes {counts} covariate(s). "
             f"Give options by name, from: {', '.join(kind.options)}."
         )
-    covariates, by, given = read_arguments(node, reader, kind.options)
+    covariates, by, given = read_arguments(node, reader, (*kind.options, *SMOOTHING_OPTIONS))
+    of_basis = {option: own for option, own in given.items() if option not in SMOOTHING_OPTIONS}
     options = checked_options(
-        name, label, (defaults or {}) | given, len(covariates) - (name == "fs")
+        name, label, (defaults or {}) | of_basis, len(covariates) - (name == "fs")
     )
-    return SmoothSpec(label, name, covariates, options, by)
+    smoothing = read_smoothing(name, label, given, options)
+    return SmoothSpec(label, name, covariates, options, by, smoothing)
 
 
 def read_arguments(

@@ -52,9 +52,11 @@ def _smooth_axes(variances: Variances, mode: Mode, pull: Array) -> Iterator[Axis
     for span in structure.penalised_spans:
         if span.stop - span.start == 1 or any(span == own.span for own in structure.fields):
             continue
+        places = np.flatnonzero(structure.penalties[:, span].any(axis=1))
+        if not np.isnan(structure.held[places]).all():
+            continue
         information = mode.factor.information_about(np.r_[span])
         score = pull[span] + information @ mode.coefficients[span]
-        places = np.flatnonzero(structure.penalties[:, span].any(axis=1))
         penalties = np.ascontiguousarray(structure.penalties[places, span])
         size = variances.smooth[places].max()
         shapes = [variances.smooth[places] / size if size else np.ones(len(places))]

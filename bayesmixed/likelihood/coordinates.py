@@ -59,6 +59,11 @@ class Coordinates:
             [len(design.family.parameters), len(self.smooth_units), len(distinct)]
         )
 
+    @property
+    def beside_smooths(self) -> Array:
+        """The places of all other coordinates."""
+        return np.r_[: self.cuts[0], self.cuts[1] : self.cuts[2] + len(self.lower[0])]
+
     def start(self) -> Array:
         """Sizeable deviations, which err on the wiggly side, or else the design's guess."""
         design, sizes = self.design, 0.4 * self.sizes.spreads / self.sizes.noises
@@ -123,13 +128,15 @@ class Coordinates:
         roots = np.zeros(self.shape)
         roots[*self.diagonal, self.diagonal[1]] = np.sinh(angles[self.diagonal])
         roots[self.lower] = lower * np.cosh(angles[self.lower[:2]])
-        deviations = smooth_units * np.abs(np.sinh(smooth))
+        deviations = self.design.structure.with_held(smooth_units * np.abs(np.sinh(smooth)))
         return Variances(family, deviations, units[:, :, None] * roots)
 
     def gradient(self, x: Array, variances: Variances, gradient: Variances) -> Array:
         family, smooth, angles, lower = self._parts(x)
         smooth_units, units = self.units_at(family)
         by_family = gradient.family * family
+        # A held τ keeps its coordinate, along which the likelihood is flat.
+        gradient = gradient._replace(smooth=gradient.smooth * np.isnan(self.design.structure.held))
         if self.design.family.has_noise:
             by_family[0] += gradient.smooth @ (variances.smooth * (self.smooth_owners == 0))
             by_family[0] += np.vdot(

@@ -1,6 +1,7 @@
 """Picking the likelihood fitter that suits a model, and refusing those that do not."""
 
 from bayesmixed.common import DataError
+from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.likelihood.failure import explained, require_finite, require_noise
@@ -12,6 +13,7 @@ from bayesmixed.likelihood.pql_correction import check_correction, corrected
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.schemes import Integration
 from bayesmixed.likelihood.separation import separation
+from bayesmixed.likelihood.smoothing import fit_as_set, set_smooths
 
 
 def uses_nodes(design: Design, asked: Integration) -> bool:
@@ -71,3 +73,25 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
         require_noise(design, result.variances.family, result.converged, result.coefficients)
         require_finite(*result.numbers)
     return result
+
+
+def usual_estimate(design: Design) -> Estimate:
+    """By REML, or by the one method that the model allows."""
+    method = "pql" if design.family.is_quasi else "ml" if design.population.is_discrete else "reml"
+    with blas_threads(design.structure.joint_size):
+        return estimate(design, method, Integration())
+
+
+def with_smoothness_set(design: Design) -> Design:
+    """Where the formula sets a term's smoothness, the priors need its τ from the start."""
+
+    def pilot(own: Design) -> Estimate:
+        try:
+            return usual_estimate(own)
+        except DataError as error:
+            raise DataError(
+                f"{error} (df= and sp= need a likelihood fit to find their τ. For sample(), "
+                "give τ a prior in their place.)"
+            ) from None
+
+    return fit_as_set(design, pilot)[0] if set_smooths(design.structure) else design

@@ -13,7 +13,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.expectation import Expectation
-from bayesmixed.likelihood.marginal import MarginalLikelihood
+from bayesmixed.likelihood.marginal import MarginalLikelihood, marginal_parameters
 from bayesmixed.likelihood.optimise import TOLERANCE
 from bayesmixed.likelihood.penalised import Penalised, fit_penalised
 from bayesmixed.likelihood.quadrature import QuadratureLikelihood
@@ -24,7 +24,7 @@ from bayesmixed.progress import ticker
 from bayesmixed.system.equations import build_equations, fits_densely
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import linearised
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom
+from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, joint_covariance
 from bayesmixed.system.variances import PriorRoot
 
 _REPLICATES, _MAX_ROUNDS = 6, 12
@@ -81,13 +81,8 @@ class _Problem:
         self.coordinates, self.smooth = search.coordinates, search.variances.smooth
         # EM would take long to leave a variance that is nearly zero.
         self.x = self.coordinates.locate(search.variances, 0.3 if self.by_em else 0.01)
-        free = np.delete(np.arange(len(self.x)), slice(*self.coordinates.cuts[:2]))
         coefficients = search.objective.mode(search.variances).coefficients
-        self.parameters = np.append(coefficients[: design.structure.width], self.x[free])
-        self.units = np.append(
-            self.coordinates.sizes.noises[design.structure.owners] / np.sqrt(design.count),
-            self.coordinates.curvatures()[free] ** -0.5,
-        )
+        self.parameters, self.units = marginal_parameters(self.coordinates, coefficients, self.x)
 
     def likelihood(self, scheme: Scheme, *keys: int, by_em: bool = False) -> MarginalLikelihood:
         """Other keys give other random nodes."""
@@ -173,11 +168,12 @@ class _Problem:
         point, columns, _ = likelihood.mode(fit.parameters[:width], variances)
         equations = build_equations(linearised(columns, point.coefficients), point.terms.weight)
         factor = Factor(equations, PriorRoot.of(structure, variances))
+        given = Factor(equations, factor.root.holding(np.ones(width, dtype=bool)))
         family = slice(width, width + len(variances.family))
         return Estimate(
             f"ML{' by EM' * self.by_em} ({scheme.description})",
             point.coefficients,
-            Covariance.of(factor, _joint(factor, fit.covariance[:width, :width])),
+            Covariance.of(factor, joint_covariance(given, fit.covariance[:width, :width])),
             variances,
             fit.covariance[family, family],
             fit.covariance[family, :width],
@@ -195,17 +191,6 @@ def _larger(scheme: Scheme, error: IntegrationError) -> Scheme:
         if excess**2 > 2**doubling and scheme.with_more_draws().is_affordable:
             scheme = scheme.with_more_draws()
     return scheme
-
-
-def _joint(factor: Factor, of_matrix: Array) -> Array:
-    """The smaller factors' effects follow the matrix's coefficients as in the working model."""
-    width = len(of_matrix)
-    if width == factor.structure.joint_size:
-        return of_matrix
-    given = Factor(factor.equations, factor.root.holding(np.ones(width, dtype=bool)))
-    following = -given.covariance @ given.gram[:-1, :width]
-    following[:width] = np.eye(width)
-    return given.covariance + following @ of_matrix @ following.T
 
 
 def _bound(differences: Array) -> float:

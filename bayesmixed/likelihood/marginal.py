@@ -16,13 +16,23 @@ from bayesmixed.system.jacobian import Columns
 from bayesmixed.system.variances import PriorRoot, Variances, group_root
 
 
+def marginal_parameters(
+    coordinates: Coordinates, coefficients: Array, x: Array
+) -> tuple[Array, Array]:
+    """The parameters of a `MarginalLikelihood`, and their rough standard errors."""
+    design, free = coordinates.design, coordinates.beside_smooths
+    of_matrix = coordinates.sizes.noises[design.structure.owners] / np.sqrt(design.count)
+    units = np.append(of_matrix, coordinates.curvatures()[free] ** -0.5)
+    return np.append(coefficients[: design.structure.width], x[free]), units
+
+
 class MarginalLikelihood:
     """A negative log-likelihood. Its parameters are the matrix's coefficients, and then all
     coordinates but the smooths'."""
 
     def __init__(self, design: Design, rule: Rule, coordinates: Coordinates, x: Array) -> None:
         self.design, self.rule, self.coordinates, self.x = design, rule, coordinates, x
-        self.free = np.delete(np.arange(len(x)), slice(*coordinates.cuts[:2]))
+        self.free = coordinates.beside_smooths
         self.clusters, self.largest = Clusters.of(design), design.structure.order[-1]
         self.modes = np.zeros(design.structure.size - design.structure.width)
 

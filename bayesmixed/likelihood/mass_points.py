@@ -41,8 +41,9 @@ def _of_points(design: Design) -> Array:
     return design.rows.covariates[0][0]
 
 
-def expectation(design: Design, state: State) -> tuple[float, Array, list[RowTerms]]:
-    """The log-likelihood, the memberships (points by clusters), and each point's row terms."""
+def expectation(design: Design, state: State) -> tuple[Array, Array, list[RowTerms]]:
+    """Each cluster's log-likelihood, the memberships (points by clusters), and each point's row
+    terms."""
     predictor = design.rows.offset + design.rows.matrix @ state.coefficients
     terms = [
         design.terms(predictor + z * _of_points(design), state.family) for z in state.locations
@@ -51,7 +52,7 @@ def expectation(design: Design, state: State) -> tuple[float, Array, list[RowTer
     logs = np.array([np.bincount(codes, term.log_density) for term in terms])
     logs += np.log(state.masses)[:, None]
     totals = special.logsumexp(logs, axis=0)
-    return totals.sum() + design.base_measure, np.exp(logs - totals), terms
+    return totals, np.exp(logs - totals), terms
 
 
 def _expected(design: Design, memberships: Array, terms: list[RowTerms], part: str) -> Array:
@@ -67,8 +68,12 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
     spread = design.spreads[design.structure.shares[0].predictor]
 
     def evaluate(state: State) -> tuple[float, Array, list[RowTerms]]:
-        loglik, memberships, terms = expectation(design, state)
-        return loglik - precisions @ state.coefficients**2 / 2, memberships, terms
+        logs, memberships, terms = expectation(design, state)
+        return (
+            logs.sum() + design.base_measure - precisions @ state.coefficients**2 / 2,
+            memberships,
+            terms,
+        )
 
     value, memberships, terms = evaluate(state)
     for _ in range(_EM_STEPS if np.isfinite(value) else 0):
@@ -148,20 +153,35 @@ def open_mass_points(design: Design, prior: NormalPrior, variances: Variances | 
     return Opening(make_objective(design, True, prior), variances, points)
 
 
-def fit_mass_points(design: Design, method: str) -> Estimate:
-    """By ML and without quadrature, which is all that `MassPoints.require` lets through."""
-    structure, width = design.structure, design.structure.width
-    state, normal, noises = _best_of_starts(design)
-    cuts = np.cumsum([width, len(state.family), len(state.masses) - 1])
+class PointsLikelihood:
+    """A negative log-likelihood. Its parameters are the coefficients, the logarithms of the
+    family's parameters, and the other points' distances from the first and log odds against it."""
 
-    def unpack(parameters: Array) -> State:
-        coefficients, logs, distances, logits = np.split(parameters, cuts)
+    def __init__(self, design: Design, state: State, noises: Array) -> None:
+        self.design, structure = design, design.structure
+        self.cuts = np.cumsum([structure.width, len(state.family), len(state.masses) - 1])
+        others = (
+            state.locations[1:] - state.locations[0],
+            np.log(state.masses[1:] / state.masses[0]),
+        )
+        self.start = np.concatenate([state.coefficients, np.log(state.family), *others])
+        self.units = np.full(len(self.start), design.count**-0.5)  # rough standard errors
+        self.units[: structure.width] *= noises[structure.owners]
+        self.units[self.cuts[1] : self.cuts[2]] *= noises[structure.shares[0].predictor]
+
+    def unpack(self, parameters: Array) -> State:
+        coefficients, logs, distances, logits = np.split(parameters, self.cuts)
         masses, locations = special.softmax(np.append(0, logits)), np.append(0, distances)
         return State(coefficients, np.exp(logs), locations - masses @ locations, masses)
 
-    def negative_loglik(parameters: Array) -> tuple[float, Array]:
-        state = unpack(parameters)
-        loglik, memberships, terms = expectation(design, state)
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        logs, gradient = self.by_level(parameters)
+        return -(logs.sum() + self.design.base_measure), -gradient
+
+    def by_level(self, parameters: Array) -> tuple[Array, Array]:
+        """Each cluster's log-likelihood up to a constant, and the gradient of their sum."""
+        design, state = self.design, self.unpack(parameters)
+        logs, memberships, terms = expectation(design, state)
         score = _expected(design, memberships, terms, "score")
         by_family = _expected(design, memberships, terms, "parameter_gradient").sum(axis=(0, 2))
         by_points = score @ _of_points(design)
@@ -170,14 +190,16 @@ def fit_mass_points(design: Design, method: str) -> Estimate:
             memberships.shape[1] + by_points.sum() * state.locations
         )
         parts = score.sum(axis=0) @ design.rows.matrix, by_family * state.family
-        return -loglik, -np.concatenate([*parts, by_locations[1:], by_logits[1:]])
+        return logs, np.concatenate([*parts, by_locations[1:], by_logits[1:]])
 
-    others = state.locations[1:] - state.locations[0], np.log(state.masses[1:] / state.masses[0])
-    start = np.concatenate([state.coefficients, np.log(state.family), *others])
-    units = np.full(len(start), design.count**-0.5)
-    units[:width] *= noises[structure.owners]
-    units[cuts[1] : cuts[2]] *= noises[structure.shares[0].predictor]
-    fit = fit_penalised(design, negative_loglik, start, normal.smooth, units)
+
+def fit_mass_points(design: Design, method: str) -> Estimate:
+    """By ML and without quadrature, which is all that `MassPoints.require` lets through."""
+    structure, width = design.structure, design.structure.width
+    state, normal, noises = _best_of_starts(design)
+    likelihood = PointsLikelihood(design, state, noises)
+    unpack, units, cuts = likelihood.unpack, likelihood.units, likelihood.cuts
+    fit = fit_penalised(design, likelihood, likelihood.start, normal.smooth, units)
 
     def effects_at(parameters: Array) -> Array:
         state = unpack(parameters)

@@ -59,11 +59,8 @@ def fit_penalised(
 
     def curvature(parameters: Array) -> tuple[Array, Array]:
         slope = function(parameters)[1]
-        rows = np.array(
-            [(function(parameters + step)[1] - slope) * units for step in np.diag(units * 1e-4)]
-        )
-        values, vectors = np.linalg.eigh((rows + rows.T) / 2e-4)
-        return slope, (vectors * np.abs(values).clip(1e-8)) @ vectors.T / np.outer(units, units)
+        rises = np.array([function(parameters + step)[1] - slope for step in np.diag(units * 1e-4)])
+        return slope, positive_curvature(rises / 1e-4, units)
 
     parameters, gain = start, np.inf
     # Without noise EM goes further, so that a variance of zero is seen to be one.
@@ -104,6 +101,12 @@ def fit_penalised(
         -value - log_determinant / 2,
         bool(converged and gain < 10 * tolerance),
     )
+
+
+def positive_curvature(rises: Array, units: Array) -> Array:
+    """From the gradient's rise over one unit of each parameter."""
+    values, vectors = np.linalg.eigh((rises * units + (rises * units).T) / 2)
+    return (vectors * np.abs(values).clip(1e-8)) @ vectors.T / np.outer(units, units)
 
 
 def _whitened(

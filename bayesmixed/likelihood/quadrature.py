@@ -22,18 +22,23 @@ from bayesmixed.system.weights import products, weighted
 
 class QuadratureLikelihood(MarginalLikelihood):
     def __call__(self, parameters: Array) -> tuple[float, Array]:
+        logs, gradient = self.by_level(parameters)
+        return -(logs.sum() + self.design.base_measure), -gradient
+
+    def by_level(self, parameters: Array) -> tuple[Array, Array]:
+        """Each cluster's log-likelihood up to a constant, and the gradient of their sum."""
         x = self.all_coordinates(parameters)
         variances = self.coordinates.variances(x)
         point, columns, _ = self.mode(parameters[: self.design.structure.width], variances)
-        loglik, by_predictor, by_loadings, by_family = self._integrate(
+        logs, by_predictor, by_loadings, by_family = self._integrate(
             point, self.loadings(columns, variances)[0], variances.family
         )
-        return -loglik, -self.gradient(x, columns, by_predictor, [by_loadings], by_family)
+        return logs, self.gradient(x, columns, by_predictor, [by_loadings], by_family)
 
     def _integrate(
         self, point: Point, loadings: Array, family: Array
-    ) -> tuple[float, Array, Array, Array]:
-        """The log-likelihood, and its gradient in the predictor, in LᵀZ and in the family."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """The log-likelihoods, and their gradient in the predictor, in LᵀZ and in the family."""
         design, codes, terms, rule = self.design, self.design.rows.codes[0], point.terms, self.rule
         size, count = len(loadings), len(design.y)
 
@@ -57,11 +62,11 @@ class QuadratureLikelihood(MarginalLikelihood):
             rule.signs,
             with_pulls=rule.is_adapted,
         )
-        loglik = found.logs.sum() + spread.log_volume.sum() + design.base_measure
+        logs = found.logs + spread.log_volume
         by_predictor, by_loadings = found.by_predictor.ravel(), found.by_loadings.reshape(size, -1)
         by_family = found.by_family.sum(axis=1)
         if not rule.is_adapted:
-            return loglik, by_predictor, by_loadings, by_family
+            return logs, by_predictor, by_loadings, by_family
 
         # What moving the nodes would bring.
         pulls = found.pulls - found.shares[:, :, None] * effects
@@ -89,4 +94,4 @@ class QuadratureLikelihood(MarginalLikelihood):
         by_family += parameter_slopes(
             design, point.predictor, family, by_weight, shift=by_row(adjoint)
         )
-        return loglik, by_predictor + moved, by_loadings, by_family
+        return logs, by_predictor + moved, by_loadings, by_family

@@ -46,6 +46,20 @@ class Estimate:
     population: Population = NORMAL
     loglik_error: float = 0.0  # its standard error, if it rests on random probes
     integration_error: IntegrationError | None = None  # of a rule
+    is_robust: bool = (
+        False  # the covariance comes from the clusters' spread, and not from the model
+    )
+    remarks: tuple[str, ...] = ()  # on what its intervals mean
+    doubts: tuple[str, ...] = ()  # further problems
+
+    @property
+    def is_ml(self) -> bool:
+        return self.method.startswith("ML")
+
+    @property
+    def is_pql(self) -> bool:
+        """Corrected or not."""
+        return "PQL" in self.method
 
     @property
     def numbers(self) -> tuple[Array, ...]:
@@ -84,4 +98,4 @@ class Estimate:
             found.append(
                 "The fit did not converge, so its numbers may be wrong. Simplify the model."
             )
-        return tuple(found)
+        return *found, *self.doubts

@@ -35,6 +35,12 @@ def cluster_sizes(design: Design) -> Array:
     return np.bincount(design.rows.codes[design.structure.order[-1]], design.weights)
 
 
+def variance_inflation(design: Design, nu: float) -> float:
+    """A t carries a little less information than the weighted Gaussian suggests."""
+    sizes = cluster_sizes(design)
+    return float(np.mean((nu + sizes + 2) / (nu + sizes)))
+
+
 def weighted_design(design: Design, weights: Array) -> Design:
     """The Gaussian model given the clusters' weights; its effects are √u times the real ones."""
     largest = design.structure.order[-1]
@@ -118,8 +124,7 @@ def _fit(design: Design, restricted: bool, prior: NormalPrior | None) -> Estimat
     factors = np.ones(structure.size)
     structure.effects_of(structure.order[-1], factors)[:] = weights**-0.5
     assert isinstance(result.covariance, Covariance)
-    # A t carries a little less information than the weighted Gaussian suggests.
-    inflation = np.mean((nu + sizes + 2) / (nu + sizes)) ** 0.5
+    inflation = variance_inflation(design, nu) ** 0.5
     shrink = np.diag([1, 1 - nu / _MAX_NU])
     uncertainty = shrink @ tails.covariance @ shrink
     uncertainty[0, 0] += max(result.family_covariance[0, 0] - 1 / (2 * sizes.sum()), 0)

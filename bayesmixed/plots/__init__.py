@@ -5,6 +5,7 @@ from bayesmixed.plots.checks import check
 from bayesmixed.plots.estimates import coefficients, inclusion
 from bayesmixed.plots.groups import caterpillar, clusters, normal_quantiles
 from bayesmixed.plots.rows import category_probabilities, residuals
+from bayesmixed.plots.smoothing import smoothing
 from bayesmixed.plots.survival import survival
 from bayesmixed.plots.terms import smooths
 
@@ -20,6 +21,7 @@ __all__ = [
     "predictions",
     "residuals",
     "slopes",
+    "smoothing",
     "smooths",
     "survival",
 ]

@@ -7,6 +7,12 @@ import pandas as pd
 
 from bayesmixed.plots import style
 
+_MEASURES = {
+    "selected": "Selected",
+    "inclusion": "Probability of inclusion",
+    "frequency": "Share of resamples that select it",
+}
+
 
 def coefficients(
     fit: Any,
@@ -72,7 +78,7 @@ def inclusion(fit: Any, *, ax: Any = None, threshold: float | None = None) -> An
     array of Axes
     """
     style.require_fit(fit)
-    if is_posterior := hasattr(fit, "inclusion"):
+    if (measure := fit._selection_measure) == "inclusion":
         shares = fit.inclusion(threshold)
     elif threshold is not None:
         raise ValueError("Only a posterior's inclusion has a threshold. Leave it out, or sample().")
@@ -81,15 +87,15 @@ def inclusion(fit: Any, *, ax: Any = None, threshold: float | None = None) -> An
     shares = shares.sort_values(ascending=False, kind="stable")
     (panel,) = axes = _lines(shares.index, ax)
     bars = panel.barh(np.arange(len(shares)), shares, height=0.6, color=style.colour(0))
-    labels = [inclusion_text(share, is_posterior) for share in shares]
+    labels = [inclusion_text(share, measure) for share in shares]
     panel.bar_label(bars, labels, padding=3, fontsize="small")
-    panel.set_xticks(np.linspace(0, 1, 5 if is_posterior else 2))
-    panel.set(xlim=(0, 1.2), xlabel="Probability of inclusion" if is_posterior else "Selected")
+    panel.set_xticks(np.linspace(0, 1, 2 if measure == "selected" else 5))
+    panel.set(xlim=(0, 1.2), xlabel=_MEASURES[measure])
     return axes
 
 
-def inclusion_text(share: float, is_posterior: bool) -> str:
-    return f"{share:.0%}" if is_posterior else "selected" if share else "left out"
+def inclusion_text(share: float, measure: str) -> str:
+    return f"{share:.0%}" if measure != "selected" else "selected" if share else "left out"
 
 
 def _lines(labels: pd.Index, ax: Any) -> Any:

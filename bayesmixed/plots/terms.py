@@ -251,9 +251,9 @@ def _draw(
 
 
 def _inclusion(fit: Any, selection: Any, labels: tuple[str, ...]) -> str:
-    is_posterior = hasattr(fit, "inclusion")
-    texts = [inclusion_text(selection[own], is_posterior) for own in labels if own in selection]
-    return ("inclusion " * is_posterior + ", ".join(texts)) if texts else ""
+    measure = fit._selection_measure
+    texts = [inclusion_text(selection[own], measure) for own in labels if own in selection]
+    return (f"{measure} " * (measure != "selected") + ", ".join(texts)) if texts else ""
 
 
 def _reach(fit: Any, parameter: str | None, level: float) -> float:

@@ -13,6 +13,7 @@ from bayesmixed.priors.defaults import (
     chosen_prior,
     default_coefficient,
     default_deviation,
+    held_deviation,
 )
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.priors.record import Priors
@@ -122,7 +123,9 @@ def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Ar
 
 def _of_shrinkages(design: Design, chooser: _Chooser) -> tuple[list[Prior], list[str | None]]:
     structure, priors, parents = design.structure, [], []
-    for shrinkage, owner in zip(structure.shrinkages, structure.shrinkage_owners, strict=True):
+    for shrinkage, owner, held in zip(
+        structure.shrinkages, structure.shrinkage_owners, structure.held, strict=True
+    ):
         default, parent = default_deviation(design.spreads[owner]), None
         if structure.select:
             default, parent = selection_prior(design, shrinkage)
@@ -134,7 +137,13 @@ def _of_shrinkages(design: Design, chooser: _Chooser) -> tuple[list[Prior], list
         note = ""
         if parent is not None:
             note = f" times {parent if parent == 'sigma' else wrapped('sd', parent, prefix)}"
+        if not np.isnan(held):
+            default, note = held_deviation(held), ", held by the formula"
         priors.append(chooser.choose("positive", default, keys, note))
+        if not (np.isnan(held) or priors[-1] is default):
+            raise ValueError(
+                f"{shrinkage.label} has its smoothness from the formula, and a prior too. Keep one."
+            )
         parents.append(parent if priors[-1] is default else None)
     return priors, parents
 

@@ -1,5 +1,7 @@
 """The default priors, given the scale of what they describe."""
 
+import math
+
 from bayesmixed.families.records import PriorChoice, deviation_prior
 from bayesmixed.priors.distribution import Prior
 
@@ -12,6 +14,11 @@ def default_coefficient(scale: float, centre: float = 0.0) -> Prior:
 
 def default_deviation(scale: float) -> Prior:
     return chosen_prior(deviation_prior(scale))
+
+
+def held_deviation(deviation: float) -> Prior:
+    """The samplers have no constants among their variances, so it is held to within about 1%."""
+    return Prior("LogNormal", mu=math.log(deviation), sigma=0.005)
 
 
 def chosen_prior(choice: PriorChoice) -> Prior:

@@ -121,7 +121,7 @@ def _fitted(
         kind,
         tuple(columns[: len(covariates)]),
         checked_options(kind, name, options, len(covariates)),
-        *columns[len(covariates) :],
+        None if by is None else columns[-1],
     )
     evaluator = Evaluator(frame, {}, np.ones(len(frame)))
     # NUTS does better on independent coefficients, as long as their columns are affordable.

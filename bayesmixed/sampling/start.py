@@ -185,7 +185,8 @@ def _floored(design: Design, variances: Variances, smallest: Variances) -> Varia
         own, floor = np.sum(root**2, axis=1), smallest.roots[index].diagonal()[: len(root)]
         covariance = 0.97 * root @ root.T + np.diag(np.maximum(0.03 * own, floor**2 - own))
         roots[index, : len(root), : len(root)] = np.linalg.cholesky(covariance)
-    return Variances(family, np.maximum(variances.smooth, smallest.smooth), roots)
+    smooth = design.structure.with_held(np.maximum(variances.smooth, smallest.smooth))
+    return Variances(family, smooth, roots)
 
 
 def transfer_variances(source: Design, variances: Variances, target: Design) -> Variances:

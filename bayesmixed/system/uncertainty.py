@@ -47,16 +47,24 @@ class Covariance:
         """The variances of the matrix times some of the joint coefficients."""
         return quadratics(matrix, self.joint[span, span])
 
-    def plus(self, directions: Array) -> "Covariance":
+    def plus(self, directions: Array, sign: float = 1.0) -> "Covariance":
         """Add DDᵀ, for D with one row for each coefficient."""
         joint, effects = np.split(directions, [len(self.joint)])
         by_cluster = effects.reshape(*self.within.shape[1:], directions.shape[1])
         return Covariance(
             self.structure,
-            self.joint + joint @ joint.T,
-            self.cross + effects @ joint.T,
-            self.within + np.einsum("aik,bik->abi", by_cluster, by_cluster),
+            self.joint + sign * joint @ joint.T,
+            self.cross + sign * effects @ joint.T,
+            self.within + sign * np.einsum("aik,bik->abi", by_cluster, by_cluster),
         )
+
+    def with_matrix(self, covariance: Array) -> "Covariance":
+        """With another covariance of the matrix's coefficients, which the effects follow."""
+        width = len(covariance)
+        inverse_root = covariance_roots(self.joint[:width, :width])[1]
+        explained = np.vstack([self.joint[:, :width], self.cross[:, :width]]) @ inverse_root
+        added = explained @ (inverse_root.T @ covariance_roots(covariance)[0])
+        return self.plus(explained, -1).plus(added)
 
     def scaled(self, factors: Array) -> "Covariance":
         """The covariance of the coefficients times `factors`."""
@@ -175,6 +183,15 @@ class Covariance:
         if self._is_largest(group):
             return self.cross[left - len(self.joint), right]
         return self.joint[left, right]
+
+
+def joint_covariance(given: Factor, of_matrix: Array) -> Array:
+    """From that of the matrix's coefficients, which the smaller factors' effects follow. The factor
+    holds the matrix's columns."""
+    width = len(of_matrix)
+    following = -given.covariance @ given.gram[:-1, :width]
+    following[:width] = np.eye(width)
+    return given.covariance + following @ of_matrix @ following.T
 
 
 def covariance_roots(covariance: Array) -> tuple[Array, Array]:

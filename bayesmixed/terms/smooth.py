@@ -36,6 +36,7 @@ class Smooth:
     # For a level with too few values for a trend: by covariate, the only values at which the data
     # determine its curve, or none if they do so everywhere.
     known_at: tuple[tuple[float, ...], ...] = ()
+    held: float | None = None  # τ, if the formula sets the smoothness
 
     @property
     def term(self) -> str:

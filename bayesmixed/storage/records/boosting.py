@@ -20,7 +20,7 @@ def path_record(path: Path) -> Plain:
         "finished": path.finished,
         "settled": path.settled,
         "steps": _steps_record(path.stages),
-    }
+    } | ({} if path.variance == "reml" else {"variance_update": path.variance})
 
 
 def path_from(record: Record, design: Design) -> Path:
@@ -43,6 +43,9 @@ def path_from(record: Record, design: Design) -> Path:
         ),
         finished=record.flag("finished"),
         settled=record.flag("settled"),
+        variance=record.choice("variance_update", ("reml", "em"))
+        if record.has("variance_update")
+        else "reml",
     )
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from bayesmixed.design.design import Design
-from bayesmixed.storage.plain import Plain, Record
+from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.boosting import path_from, path_record
 from bayesmixed.storage.records.data import data_record, design_from
 from bayesmixed.storage.records.model import model_from, model_record
@@ -38,12 +38,13 @@ def fit_from(plain: Plain) -> tuple[Design, dict[str, Any]]:
 
 def _result_record(contents: dict[str, Any]) -> Plain:
     if "path" in contents:
+        frequencies = contents.get("frequencies")
         return {
             "kind": "boosting",
             "path": path_record(contents["path"]),
             "step": contents["step"],
             "estimate": estimate_record(contents["estimate"]),
-        }
+        } | ({} if frequencies is None else {"selection_frequencies": frequencies})
     if "estimate" in contents:
         return {"kind": "likelihood", "estimate": estimate_record(contents["estimate"])}
     return {
@@ -66,8 +67,13 @@ def _result_from(record: Record, design: Design) -> dict[str, Any]:
     estimate = (
         None if record.is_null("estimate") else estimate_from(record.record("estimate"), design)
     )
-    return {
+    contents = {
         "path": path,
         "step": record.whole("step", below=len(path.stages)),
         "estimate": estimate,
     }
+    if record.has("selection_frequencies"):
+        shares = record.floats("selection_frequencies", (len(design.structure.term_columns),))
+        require(((shares >= 0) & (shares <= 1)).all(), "frequencies are shares")
+        contents["frequencies"] = shares
+    return contents

@@ -11,6 +11,7 @@ from bayesmixed.formula.records import (
     GroupSpec,
     Product,
     SerialSpec,
+    Smoothing,
     SmoothSpec,
 )
 from bayesmixed.formula.response import MARKS
@@ -116,7 +117,11 @@ def _smooth_term_record(spec: SmoothSpec) -> Plain:
         "covariates": [expression_record(covariate) for covariate in spec.covariates],
         "by": None if spec.by is None else expression_record(spec.by),
         "options": spec.options,
-    }
+    } | ({"smoothing": spec.smoothing._asdict()} if spec.smoothing else {})
+
+
+def _smoothing_from(record: Record) -> Smoothing:
+    return Smoothing(record.choice("rule", ("df", "sp", "cv")), record.number("value"))
 
 
 def _smooth_term_from(record: Record) -> SmoothSpec:
@@ -130,6 +135,7 @@ def _smooth_term_from(record: Record) -> SmoothSpec:
             name: _option_from(options, name) for name in (*names, *filter(options.has, _OPTIONAL))
         },
         by=None if record.is_null("by") else expression_from(record.record("by")),
+        smoothing=_smoothing_from(record.record("smoothing")) if record.has("smoothing") else None,
     )
     margins = margins_of(spec)
     require(margins[-1].places.stop == len(spec.covariates), "the margins hold the covariates")

@@ -20,6 +20,12 @@ from bayesmixed.system.variances import Variances, roots_shape
 
 def estimate_record(estimate: Estimate) -> Plain:
     error = estimate.integration_error
+    optional = {
+        "integration_error": None if error is None else np.array(error),
+        "is_robust": estimate.is_robust or None,
+        "remarks": estimate.remarks or None,
+        "doubts": estimate.doubts or None,
+    }
     return {
         "method": estimate.method,
         "coefficients": estimate.coefficients,
@@ -32,7 +38,7 @@ def estimate_record(estimate: Estimate) -> Plain:
         "log_likelihood": estimate.loglik,
         "log_likelihood_error": estimate.loglik_error,
         "converged": estimate.converged,
-    } | ({} if error is None else {"integration_error": np.array(error)})
+    } | {key: value for key, value in optional.items() if value is not None}
 
 
 def estimate_from(record: Record, design: Design) -> Estimate:
@@ -53,6 +59,9 @@ def estimate_from(record: Record, design: Design) -> Estimate:
         integration_error=IntegrationError(*_numbers(record, "integration_error", (2,)).tolist())
         if record.has("integration_error")
         else None,
+        is_robust=record.has("is_robust") and record.flag("is_robust"),
+        remarks=record.values("remarks", str) if record.has("remarks") else (),
+        doubts=record.values("doubts", str) if record.has("doubts") else (),
     )
 
 

@@ -39,7 +39,7 @@ def smooth_record(smooth: Smooth) -> Plain:
         "by_levels": smooth.by_levels,
         "by_position": smooth.by_index,
         "known_at": [{"values": values} for values in smooth.known_at],
-    }
+    } | ({} if smooth.held is None else {"held_deviation": smooth.held})
 
 
 def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smooth:
@@ -55,6 +55,8 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
     require(basis.field is None or (spec.kind, spec.by) == ("mrf", None), "a field is a plain mrf")
     if levels or spec.kind == "mrf":
         require(len(levels) == basis.raw.size, "each level has one basis function")
+    held = record.number("held_deviation") if record.has("held_deviation") else None
+    require(held is None or held > 0, "a held deviation is positive")
     return Smooth(
         spec=spec,
         basis=basis,
@@ -63,6 +65,7 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
         by_index=record.whole("by_position", below=max(len(by_levels), 1)),
         start=start,
         known_at=known_at,
+        held=held,
     )
 
 

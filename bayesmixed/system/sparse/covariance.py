@@ -22,6 +22,7 @@ from bayesmixed.system.sparse.pattern import (
     term_rows,
     times_roots,
 )
+from bayesmixed.system.uncertainty import covariance_roots
 from bayesmixed.system.weights import products
 
 _CHUNK_CELLS = 4 * 10**6
@@ -52,6 +53,14 @@ class SparseCovariance:
 
     def plus(self, directions: Array) -> "SparseCovariance":
         return replace(self, directions=np.hstack([self.directions, directions]))
+
+    def with_matrix(self, covariance: Array) -> "SparseCovariance":
+        """As `Covariance.with_matrix`, for a model without fields."""
+        inverse_root = covariance_roots(self.of_columns(slice(len(covariance))))[1]
+        axes = self.directions[: len(covariance)].T @ inverse_root
+        explained = self.directions @ axes
+        added = explained @ (inverse_root.T @ covariance_roots(covariance)[0])
+        return replace(self, directions=np.hstack([self.directions - explained @ axes.T, added]))
 
     def of_columns(self, span: slice) -> Array:
         """Of some dense columns."""

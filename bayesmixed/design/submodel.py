@@ -1,0 +1,68 @@
+"""The model with some of its terms, on the same rows."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from bayesmixed.common import redirected
+from bayesmixed.design.build import fit_predictor
+from bayesmixed.design.design import Design
+from bayesmixed.design.predictor import Predictor
+from bayesmixed.design.structure import Structure
+from bayesmixed.formula.editing import as_written, with_only
+from bayesmixed.formula.records import Formula, Product, product_label
+from bayesmixed.terms.evaluate import Evaluator
+
+
+def with_terms(design: Design, labels: Collection[str]) -> Design:
+    """With the terms of these labels, and the main effects and lower interactions within them.
+    Intercepts, offsets, random effects and series always stay."""
+    structure, response, predictors = design.structure, design.response, []
+    evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt), response.weights)
+    with redirected(lambda *_: None):  # the whole model has given these warnings
+        for own in structure.predictors:
+            maps = [smooth for smooth in own.whole_smooths if smooth.spec.kind == "mrf"]
+            formula = _reduced(own, labels)
+            if design.family.is_nominal:  # the categories no longer share the first formula's terms
+                formula = _of_category(formula, own.parameter)
+            given = formula, own.parameter, design.family, evaluator, response.trials
+            predictors.append(fit_predictor(*given, select=False, graphs={}, known=maps))
+    reduced = Structure.of(predictors, evaluator.learnt, False, structure.precision)
+    return design.with_structure(reduced).with_uncentred(
+        [share.name for share in structure.shares if not share.own.is_centred]
+    )
+
+
+def _of_category(formula: Formula, name: str | None) -> Formula:
+    left, _, right = formula.text.partition("~")
+    return replace(formula, text=f"{left}~ 1" if name is None else f"{as_written(name)} ~{right}")
+
+
+def _reduced(predictor: Predictor, labels: Collection[str]) -> Formula:
+    formula, fixed = predictor.formula, predictor.fixed
+    smooths = [own for own in formula.smooths if predictor.prefix + own.label in labels]
+    constant = {
+        own.term
+        for own, is_so in zip(fixed.parametric.columns, fixed.constant, strict=True)
+        if is_so
+    }
+    chosen = [
+        own
+        for own in formula.terms
+        if predictor.prefix + product_label(own) in labels or product_label(own) in constant
+    ]
+    factors = [set(own.by.columns) for own in smooths if own.by]
+
+    def is_within(term: Product) -> bool:
+        is_main_effect = len(term) == 1 and set(term[0].columns) in factors
+        return not term or is_main_effect or any(set(term) <= set(own) for own in chosen)
+
+    terms = list(filter(is_within, formula.terms))
+    # A surface leaves its margins' own curves to them, where the formula has those.
+    smooths = [
+        own
+        for own in formula.smooths
+        if any(own.by == kept.by and set(own.covariates) < set(kept.covariates) for kept in smooths)
+        or own in smooths
+    ]
+    is_empty = not (any(terms) or constant or smooths or formula.groups or formula.offsets)
+    return formula if is_empty and predictor.parameter else with_only(formula, terms, smooths)

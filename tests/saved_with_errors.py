@@ -1,0 +1,16 @@
+"""Writes small fits with a set smoothness, robust errors and a bootstrap:
+``python tests/saved_with_errors.py FOLDER``."""
+
+import sys
+from pathlib import Path
+
+from saved_fits import rows, write
+from support import quietly
+
+import bayesmixed as bm
+
+if __name__ == "__main__":
+    with quietly():
+        robust = bm.Model("y ~ x + s(z, k=6, df=3) + (1 | g)", rows()).reml().robust()
+        boosted = bm.Model("y ~ x + s(z, k=6) + (1 | g)", rows()).boost(variance="em")
+        write(Path(sys.argv[1]), {"robust": robust, "bootstrap": boosted.bootstrap(10)})
