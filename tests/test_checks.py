@@ -179,6 +179,14 @@ def test_rows_sorted_by_the_response_are_no_series():
     assert "autocorrelation" not in fitted("y ~ arm", data).check().table.index
 
 
+def test_pairs_get_no_verdict_on_autocorrelation():
+    rng, rows = np.random.default_rng(0), np.arange(400)
+    for size, is_tested in ((2, False), (4, True)):
+        data = {"g": rows // size, "t": rows % size, "y": rng.normal(size=400) + rows // size % 3}
+        found = str(bm.Model("y ~ t + (1 | g)", data).reml().check())
+        assert ("autocorrelation" in found) == is_tested
+
+
 def test_a_table_of_frequencies_is_checked_by_its_weights():
     counts = trial(lambda d, r: r.negative_binomial(1, 0.3, len(d)))
     table = counts.groupby(["arm", "y"]).size().reset_index(name="n")

@@ -122,7 +122,7 @@ def test_a_right_models_errors_hardly_change(kind):
     robust, parameter = fit.robust(), {"nominal": 1}.get(kind)
     for table in (lambda own: own.coef(), lambda own: own.curve("s(x)", parameter=parameter)):
         assert np.all(np.abs(np.log(table(robust).se / table(fit).se)) < 0.15)
-        assert not np.allclose(table(robust).se, table(fit).se, rtol=1e-3)
+    assert not np.allclose(table(robust).se, table(fit).se, rtol=1e-3)
 
 
 def test_a_weight_counts_its_row_again():

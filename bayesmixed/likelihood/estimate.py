@@ -1,6 +1,6 @@
 """Picking the likelihood fitter that suits a model, and refusing those that do not."""
 
-from bayesmixed.common import DataError
+from bayesmixed.common import DataError, FitWarning, warn
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
@@ -94,4 +94,9 @@ def with_smoothness_set(design: Design) -> Design:
                 "give τ a prior in their place.)"
             ) from None
 
-    return fit_as_set(design, pilot)[0] if set_smooths(design.structure) else design
+    if not set_smooths(design.structure):
+        return design
+    design, found = fit_as_set(design, pilot)
+    for doubt in found.doubts:
+        warn(doubt, FitWarning)
+    return design

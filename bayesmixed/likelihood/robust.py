@@ -78,8 +78,10 @@ def robust_estimate(
     else:
         found += _excess(estimate.covariance.of_columns(slice(width)), inverse)
     remark = f"The standard errors are robust ({kind}), over {clustering}."
+    if kind == "tutz":
+        remark = f"The standard errors are Tutz's, over {clustering}, and need a right model."
     if len(estimate.variances.family) and not is_marginal:
-        remark = f"{remark[:-1]}, but for those of the family's parameters."
+        remark += " Those of the family's parameters are the model's own."
     return replace(
         estimate,
         covariance=estimate.covariance.with_matrix(found[:width, :width]),
