@@ -17,7 +17,10 @@ from bayesmixed.compiled import blas_threads
 from bayesmixed.design.build import build_design
 from bayesmixed.design.clock import baselines
 from bayesmixed.design.frame import columns_of
-from bayesmixed.design.tables import as_source
+from bayesmixed.design.partitioned.build import build_outline
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.partitioned.reading import blank_of
+from bayesmixed.design.tables import as_source, is_dask_frame
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.base import Fit, starting_variances, with_warnings
 from bayesmixed.fits.boosting import BoostingFit
@@ -53,8 +56,9 @@ class Model(Reported):
         family, or the logit of a probability, as in ``"sigma ~ s(t)"`` or ``"zi ~ x"``. The
         response may be ``y | trials(n)``, ``y | se(s)``, ``y | cens(status)`` or
         ``Surv(time, event)``, and ``ar(time, id)`` or ``ou(time, id)`` correlates a series' rows.
-    data : pandas or Polars DataFrame, or dict of arrays
-        The formula's columns are copied. Incomplete rows are dropped with a warning.
+    data : pandas, Polars or Dask DataFrame, or dict of arrays
+        The formula's columns are copied, or kept by Dask's workers. Incomplete rows are dropped
+        with a warning.
     family : str
         The response's distribution, such as ``"gaussian"``, ``"student"``, ``"bernoulli"``,
         ``"poisson"``, ``"gamma"``, ``"cumulative"`` or ``"cox"``. The manual's page on families has
@@ -115,9 +119,10 @@ class Model(Reported):
             raise TypeError(
                 "priors must be a dict, such as {'sigma': Prior('HalfNormal', sigma=2)}."
             )
-        data = as_source(data)
+        source = as_source(blank_of(data) if is_dask_frame(data) else data)
+        data = data if is_dask_frame(data) else source
         self._arguments = (
-            parse_formulas(formula, columns_of(data)),
+            parse_formulas(formula, columns_of(source)),
             find_family(family, link),
             dict(priors),
             bool(select),
@@ -127,7 +132,8 @@ class Model(Reported):
 
     def _prepare(self, data: Any, weights: Any, precision: Any, strict: bool) -> None:
         formulas, family, priors, select, graphs = self._arguments
-        design = build_design(formulas, data, family, weights, precision, select, graphs)
+        build = build_outline if is_dask_frame(data) else build_design
+        design = build(formulas, data, family, weights, precision, select, graphs)
         self._design = design.with_uncentred(shares_to_uncentre(design, priors))
         if select and design.family.modelled and not is_crowded(design):
             # The selection prior is relative to the noise, which has no one σ to stand for it.
@@ -144,6 +150,13 @@ class Model(Reported):
         model._arguments = ((mean, *others), *rest)  # type: ignore[assignment]
         model._prepare(data, weights, self._design.structure.precision, strict=False)
         return model
+
+    def _require_rows(self, what: str) -> None:
+        if isinstance(self._design, Outline):
+            raise ValueError(
+                f"{what} cannot take a Dask DataFrame. Use reml(), ml() as it is, or sample(); or "
+                "bring the rows here with compute()."
+            )
 
     def sample(
         self,
@@ -274,7 +287,11 @@ class Model(Reported):
         check_count("points", points, 1)
         check_choice("rule", rule, RULES)
         check_choice("algorithm", algorithm, ALGORITHMS)
-        return self._by_likelihood("ml", Integration(int(points), rule, algorithm, entropy(seed)))
+        if (
+            asked := Integration(int(points), rule, algorithm, entropy(seed))
+        ).algorithm == "em" or uses_nodes(self._design, asked):
+            self._require_rows("ml() by quadrature or EM")
+        return self._by_likelihood("ml", asked)
 
     def pql(self, *, corrected: bool = False) -> LikelihoodFit:
         """Fit by penalised quasi-likelihood: REML on a working Gaussian model, repeated.
@@ -298,6 +315,7 @@ class Model(Reported):
         FitWarning
             If the fit did not converge or lies on the boundary, or a basis is too small.
         """
+        self._require_rows("pql()")
         return self._by_likelihood("pql", Integration(), corrected)
 
     def _by_likelihood(
@@ -353,6 +371,7 @@ class Model(Reported):
             If it stops at `max_steps`, lies on the boundary or has selected a term that predicts
             some rows perfectly, or a basis is too small.
         """
+        self._require_rows("boost()")
         check_choice("criterion", criterion, ("bic", "aic"))
         check_choice("variance update", variance, ("reml", "em"))
         check_count("max_steps", max_steps, 1)
@@ -399,6 +418,7 @@ class Model(Reported):
         """
         from bayesmixed.pymc_model.build import build_pymc
 
+        self._require_rows("to_pymc()")
         design, sketch = self._design, None
         design.family.require_likelihood()
         if start is not None:
@@ -426,6 +446,7 @@ class Model(Reported):
         """
         from bayesmixed.pymc_model.new_rows import on_new_rows, require_own
 
+        self._require_rows("on_new_rows()")
         require_own(design := self._design, pymc_model)
         observed = encoded("response") in pymc_model.named_vars
         return on_new_rows(
@@ -456,6 +477,7 @@ class Model(Reported):
         """
         from bayesmixed.sampling.brought_back import brought_back, sampling_seconds
 
+        self._require_rows("from_idata()")
         self._design.family.require_likelihood()
         posterior, groups = brought_back(self._design, self._priors, trace, likelihood)
         fit = PosteriorFit(self._design, posterior, self._priors, sampling_seconds(trace))
@@ -479,6 +501,7 @@ class Model(Reported):
         """
         from bayesmixed.pymc_model.prior_groups import sample_prior
 
+        self._require_rows("prior_predictive()")
         check_count("draws", draws, 1)
         self._design.family.require_likelihood()
         rng = np.random.default_rng(seed)

@@ -41,6 +41,7 @@ STUDIES = {
         "likelihood-speed": "speed.likelihoods",
         "large-posteriors": "sizes.posteriors",
         "large-likelihoods": "sizes.likelihoods",
+        "partitions": "partitions.table",
         "choice": "choice.table",
         "shaped-pymc": "shaped_pymc.table",
         "scaling": "speed.scaling",

@@ -7,8 +7,6 @@ from scipy import sparse
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.fixed import Fixed
-from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
 from bayesmixed.likelihood.slopes import Leverage, weight_tilt
 from bayesmixed.likelihood.working_model import working_design
@@ -17,14 +15,6 @@ from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot, Variances
 from bayesmixed.system.weights import Weights
-from bayesmixed.terms.parametric import Parametric
-
-
-def narrowed(structure: Structure, width: int) -> Structure:
-    """The same random effects, scaled curves taken as known, beside `width` free columns."""
-    fixed = Fixed(Parametric((), {}), np.eye(width), np.zeros(width, dtype=bool))
-    groups = tuple(replace(g, scales=np.full(len(g.scales), -1)) for g in structure.groups)
-    return replace(structure, fixed=fixed, smooths=(), groups=groups, select=False)
 
 
 @dataclass(frozen=True)
@@ -83,7 +73,7 @@ class Working:
             by = sparse.csr_array(mapping) if sparse.issparse(clusters.cross[0]) else mapping
             clusters = Clusters(clusters.information, [cross @ by for cross in clusters.cross])
         equations = Equations(mapping.T @ self.equations.gram @ mapping, clusters, clusters)
-        design = replace(self.design, structure=narrowed(structure, count))
+        design = replace(self.design, structure=structure.narrowed(count))
         reduced = Reduced(design, equations, self.columns, coefficients, directions)
         reduced.weights = self.weights
         return reduced

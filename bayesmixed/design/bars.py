@@ -15,7 +15,7 @@ from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
 from bayesmixed.terms.smooth import Smooth, fit_smooths
 from bayesmixed.terms.smooth_bases import Surroundings
-from bayesmixed.terms.standardise import independent_columns, standardise, triangular_factor
+from bayesmixed.terms.standardise import independent_columns, standardise
 from bayesmixed.terms.values import find_levels
 
 MAX_EFFECTS = 40
@@ -31,11 +31,10 @@ class _Bar(NamedTuple):
 
 
 def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
-    assert evaluator.weights is not None
     parametric = with_plain_booleans(fit_parametric(bar.terms, evaluator), bar.terms, evaluator)
     labels = [column.label for column in parametric.columns]
     _check_width(name, len(labels))
-    factor = triangular_factor(parametric.matrix(evaluator), evaluator.weights)
+    factor = evaluator.factor_of(parametric.matrix, parametric.matrix(evaluator))
     if not (kept := independent_columns(factor)).all():
         aliased = listing(compress(labels, ~kept))
         if not kept.any():

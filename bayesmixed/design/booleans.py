@@ -8,7 +8,8 @@ from bayesmixed.common import Array
 from bayesmixed.formula.records import Product, factors_of
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, code_terms
-from bayesmixed.terms.standardise import independent_columns, triangular_factor
+from bayesmixed.terms.standardise import independent_columns
+from bayesmixed.terms.summaries import triangular_factor
 
 
 def with_plain_booleans(

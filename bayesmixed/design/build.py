@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError, listing, warn
 from bayesmixed.design.bars import fit_grouping
@@ -16,6 +17,7 @@ from bayesmixed.design.frame import (
     complete_rows,
     read_fitted_rows,
     read_new_rows,
+    report_dropped,
     usable_rows,
 )
 from bayesmixed.design.held import with_intercept, without_intercept
@@ -53,6 +55,34 @@ MAX_JOINT = 8000
 MAX_CROSS = 4 * 10**8
 
 
+class Read(NamedTuple):
+    """A table's rows, as the model reads them."""
+
+    frame: pd.DataFrame
+    learnt: dict[str, Any]
+    precision: str | None  # its column
+    weights: Array
+    usable: Array
+    dropped: dict[str, int]  # by cause
+
+
+def read_rows(
+    formulas: Sequence[Formula], data: Any, family: Family, weights: Any, precision: Any
+) -> Read:
+    source, response = as_source(data), formulas[0].response
+    frame, learnt = read_fitted_rows(source, formulas)
+    frame = with_unused_ends_filled(frame, response)
+    frame, precision = with_precision(frame, precision, source, family)
+    weights = read_weights(weights, source)
+    lacks = {
+        "the weight is missing": np.isnan(weights),
+        "the weight is zero": weights == 0,
+        "the precision is zero": precisions_of(frame, precision) == 0,
+        "there are no trials": without_trials(response, frame),
+    }
+    return Read(frame, learnt, precision, weights, *usable_rows(frame, lacks))
+
+
 def build_design(
     formulas: Sequence[Formula],
     data: Any,
@@ -62,20 +92,31 @@ def build_design(
     select: bool,
     graphs: Mapping[str, Any],
 ) -> Design:
-    source, (formula, *others), given = as_source(data), formulas, weights
-    family = for_response(family, formula.response)
-    frame, learnt = read_fitted_rows(source, formulas)
-    frame = with_unused_ends_filled(frame, formula.response)
-    frame, precision = with_precision(frame, precision, source, family)
-    weights = read_weights(given, source)
-    lacks = {
-        "the weight is missing": np.isnan(weights),
-        "the weight is zero": weights == 0,
-        "the precision is zero": precisions_of(frame, precision) == 0,
-        "there are no trials": without_trials(formula.response, frame),
-    }
-    usable = usable_rows(frame, lacks)
-    evaluator = Evaluator(frame[usable], learnt, weights[usable])
+    family = for_response(family, formulas[0].response)
+    read = read_rows(formulas, data, family, weights, precision)
+    report_dropped(read.usable.sum(), len(read.usable), read.dropped)
+    design = fit_terms(formulas, read, family, weights, select, graphs)
+    check_response(design)
+    check_levels(design)
+    check_series(design)
+    _warn_of_closed_gaps(design)
+    warn_of_magnitudes(design)
+    warn_of_unidentified(design)
+    return design
+
+
+def fit_terms(
+    formulas: Sequence[Formula],
+    read: Read,
+    family: Family,
+    given: Any,
+    select: bool,
+    graphs: Mapping[str, Any],
+    remote: Any = None,
+) -> Design:
+    """`given` are the weights as they were given, and `remote` is as in `Evaluator`."""
+    (formula, *others), (frame, learnt, precision, weights, usable, _) = formulas, read
+    evaluator = Evaluator(frame[usable], learnt, weights[usable], remote=remote)
     if given is not None and is_proportion(formula.response, family, evaluator):
         formula, frame = with_weights_as_trials(formula, frame, evaluator, weights, given)
         weights = np.ones(len(frame))
@@ -101,14 +142,7 @@ def build_design(
     if structure.fields and (obstacle := _obstacle_to_sparse_fields(structure, family)):
         structure = structure.with_dense_fields(f"a model with {obstacle}", for_good=True)
     _check_structure(structure, family)
-
-    design = Design.of(structure, family, frame, usable, response)
-    _check_information(design)
-    check_series(design)
-    _warn_of_closed_gaps(design)
-    warn_of_magnitudes(design)
-    warn_of_unidentified(design)
-    return design
+    return Design.of(structure, family, frame, usable, response)
 
 
 def _one_for_each_predictor(mean: Formula, others: list[Formula], family: Family) -> list[Formula]:
@@ -233,7 +267,7 @@ def _warn_of_closed_gaps(design: Design) -> None:
         )
 
 
-def _check_information(design: Design) -> None:
+def check_response(design: Design) -> None:
     name, family = design.structure.formula.response.label, design.family
     shares = design.rough_centres
     # Equal proportions still hold both successes and failures, and a lone count gives a rate.
@@ -250,9 +284,13 @@ def _check_information(design: Design) -> None:
         raise DataError(f"The response {name} is constant: nothing to model.")
     if family.link == "log" and design.average(design.y) <= 0:
         raise DataError(f"The log link needs a positive mean of {name}. Use the identity link.")
+
+
+def check_levels(design: Design) -> None:
+    family = design.family
     for group in design.structure.predictors[0].groups:
         has_residual = family.support == "real" and family.declared[0].held is None
-        if has_residual and len(group.levels) >= max(design.count, len(design.y)):
+        if has_residual and group.level_count >= max(design.count, design.row_count):
             raise DataError(
                 f"{group.name} has one row for each level, so its variance cannot be told from "
                 "the residual variance. Remove its random effects."

@@ -16,12 +16,7 @@ from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
 from bayesmixed.terms.smooth import Smooth, fit_smooths
-from bayesmixed.terms.standardise import (
-    constant_columns,
-    independent_columns,
-    standardise,
-    triangular_factor,
-)
+from bayesmixed.terms.standardise import constant_columns, independent_columns, standardise
 
 
 def seeks_all_aliases(parametric: Parametric, width: int, weights: Array, trials: Array) -> bool:
@@ -75,8 +70,14 @@ def fit_columns(
     coded = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
     leading = np.r_[np.flatnonzero(constant), np.flatnonzero(coded & ~constant)]
     trailing = np.setdiff1d(np.arange(len(constant)), leading)
-    ranked = np.hstack([matrix[:, leading], *trends, matrix[:, trailing]])
-    factor = triangular_factor(ranked, weights)
+
+    def in_rank(matrix: Array, trends: list[Array]) -> Array:
+        return np.hstack([matrix[:, leading], *trends, matrix[:, trailing]])
+
+    factor = evaluator.factor_of(
+        lambda own: in_rank(parametric.matrix(own), [whole[i].trend_matrix(own) for i in order]),
+        ranked := in_rank(matrix, trends),
+    )
     independent = independent_columns(
         factor, seeks_all_aliases(parametric, ranked.shape[1], weights, trials)
     )

@@ -1,6 +1,6 @@
 """One immutable record of everything that a fitter needs."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -38,12 +38,26 @@ class Guess(NamedTuple):
     roots: Array
 
 
+class Tally(NamedTuple):
+    """Of the data's rows."""
+
+    used: int
+    dropped: int
+    is_weighted: bool
+
+
 def _in_stages(
     structure: Structure, family: Family, frame: pd.DataFrame, stage: Array
 ) -> pd.DataFrame:
     if family.is_hazard:
         return in_intervals(frame, stage, structure.formula, family, structure.learnt)
     return at_threshold(frame, stage)
+
+
+def _exposure(design: "Design") -> tuple[float, float]:
+    """The logarithm of the mean of exp(offset), and the rows' weight."""
+    total = design.weights.sum()
+    return special.logsumexp(design.offset, b=design.weights / total), total
 
 
 @dataclass(frozen=True)
@@ -123,8 +137,33 @@ class Design:
         return float(self.response.weights.sum())
 
     @cached_property
+    def row_count(self) -> int:
+        """Of the design's rows, for each predictor."""
+        return len(self.y)
+
+    @cached_property
+    def tally(self) -> Tally:
+        used = int(self.usable.sum())
+        return Tally(used, len(self.usable) - used, bool((self.weights != 1).any()))
+
+    def over_pieces(
+        self, function: Callable[["Design"], Any], with_terms: bool = True
+    ) -> list[Any]:
+        """Its value for each piece of the rows, which in memory are one. A function that needs only
+        the response and the offset can do without the terms."""
+        return [function(self)]
+
+    def mean_of(self, values: Callable[["Design"], Array]) -> float:
+        """Over the rows, of a function of their responses and offsets."""
+        found = self.over_pieces(lambda own: (own.weights @ values(own), own.weights.sum()), False)
+        return float(np.divide(*np.sum(found, axis=0)))
+
+    @cached_property
     def base_measure(self) -> float:
-        return float(self.weights @ self.family.base_measure(self.outcomes))
+        found = self.over_pieces(
+            lambda own: own.weights @ own.family.base_measure(own.outcomes), False
+        )
+        return float(sum(found))
 
     @cached_property
     def population(self) -> type[Population]:
@@ -178,19 +217,19 @@ class Design:
         if not self.structure.predictors[0].fixed.constant.any():
             return 0.0
         if self.family.is_ordinal:
-            return -self.average(self.offset)
-        mean = self.average(self.rough_centres)
+            return -self.mean_of(lambda own: own.offset)
+        mean = self.mean_of(lambda own: own.rough_centres)
         if self.family.link == "log":
-            exposure = special.logsumexp(self.offset, b=self.weights / self.weights.sum())
-            return float(np.log(mean) - exposure)
-        return float(self.family.linked(mean)) - self.average(self.offset)
+            logs, weights = np.transpose(self.over_pieces(_exposure, with_terms=False))
+            return float(np.log(mean) - special.logsumexp(logs, b=weights / weights.sum()))
+        return float(self.family.linked(mean)) - self.mean_of(lambda own: own.offset)
 
     @cached_property
     def intercepts(self) -> Array:
         """Rough coefficients for each predictor's constant. A threshold's column is −1."""
         found = [(-self.centre if self.family.is_ordinal else self.centre) + 0.0]
-        offsets = self.rows.offset.reshape(-1, len(self.y))[1:]
-        for guide, offset in zip(self._modelled_guides, offsets, strict=True):
+        for index, guide in enumerate(self._modelled_guides, start=1):
+            offset = self.rows.offset.reshape(-1, len(self.y))[index]
             found.append(np.log(guide.start) - self.average(offset))
         return np.array(found)
 
@@ -199,17 +238,23 @@ class Design:
         """A rough size of the predictor's variation, to which priors and starts are scaled."""
         if self.family.link not in ("identity", "inverse", "sqrt"):
             return 1.0
-        deviations = self.family.linked(self.rough_centres) - self.offset - self.centre
-        return self.average(deviations**2) ** 0.5
+        linked, centre = self.family.linked, self.centre
+        return (
+            self.mean_of(lambda own: (linked(own.rough_centres) - own.offset - centre) ** 2) ** 0.5
+        )
 
     @cached_property
     def sample(self) -> Sample:
-        mean = self.average(self.y)
-        spread = self.spread
+        return Sample(self.y, self.weights, self.count, *self.moments)
+
+    @cached_property
+    def moments(self) -> tuple[float, float, float, float]:
+        """The response's mean and spread, and the mean precision and trials."""
+        mean, spread = self.mean_of(lambda own: own.y), self.spread
         if self.family.link != "identity":
-            spread = self.average((self.y - mean) ** 2) ** 0.5
-        precision, trials = map(self.average, (self.outcomes.precision, self.outcomes.trials))
-        return Sample(self.y, self.weights, self.count, mean, spread, precision, trials)
+            spread = self.mean_of(lambda own: (own.y - mean) ** 2) ** 0.5
+        precision = self.mean_of(lambda own: own.outcomes.precision)
+        return mean, spread, precision, self.mean_of(lambda own: own.outcomes.trials)
 
     @cached_property
     def guides(self) -> list[Guide]:
@@ -241,7 +286,7 @@ class Design:
         return float(np.max(np.abs(change).reshape(-1, len(self.y)).max(axis=1) / self.spreads))
 
     @cached_property
-    def _estimability(self) -> list[Estimability]:
+    def estimability(self) -> list[Estimability]:
         frame, learnt = self.frame[self.usable], self.structure.learnt
         return [
             find_estimability(own, learnt, frame, self.response.weights, self.response.trials)
@@ -256,9 +301,9 @@ class Design:
     ) -> dict[str, Array]:
         """By the term at fault, marks for the complete rows that the fit cannot determine."""
         found: dict[str, Array] = {}
-        for index in range(len(self._estimability)) if predictors is None else predictors:
+        for index in range(len(self.estimability)) if predictors is None else predictors:
             prefix = self.structure.predictors[index].prefix
-            marks = self._estimability[index].undetermined(frame, with_effects)
+            marks = self.estimability[index].undetermined(frame, with_effects)
             found |= {prefix + term: rows for term, rows in marks.items()}
         return found
 

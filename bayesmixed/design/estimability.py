@@ -6,6 +6,7 @@ happened to be dropped. The relations are found from the formula and the fitted 
 every saved fit holds.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,7 +19,8 @@ from bayesmixed.design.predictor import Predictor
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, code_terms
 from bayesmixed.terms.smooth import Smooth
-from bayesmixed.terms.standardise import independent_columns, triangular_factor
+from bayesmixed.terms.standardise import independent_columns
+from bayesmixed.terms.summaries import triangular_factor
 
 _SAMPLE = 2000
 
@@ -96,10 +98,38 @@ def find_estimability(
 ) -> Estimability:
     """From the fitted rows."""
     evaluator = Evaluator(frame, dict(learnt))
+    found = []
+    for columns, group in column_sets(predictor, evaluator):
+        in_turn = bool(group) or seeks_all_aliases(
+            columns.parametric, len(columns.terms), weights, trials
+        )
+        found.append(_relations(columns, group, evaluator, weights, in_turn))
+    return Estimability(predictor, learnt, tuple(relations for relations in found if relations))
+
+
+def estimability_from(
+    predictor: Predictor, evaluator: Evaluator, factors: Sequence[Array], count: int
+) -> Estimability:
+    """From the triangular factor of each of the `column_sets` over so many rows."""
+    found = []
+    for (columns, group), factor in zip(column_sets(predictor, evaluator), factors, strict=True):
+        if not (kept := independent_columns(factor)).all():
+            coefficients = _null_vectors(factor, kept, in_turn=True)
+            # No one row's misfit exceeds the root of all rows' squares.
+            sizes, misfits = (
+                np.linalg.norm(own, axis=0) for own in (factor[1:, ~kept], factor @ coefficients)
+            )
+            tolerances = 1e-5 * sizes + 10 * count**0.5 * misfits
+            found.append(_Relations(columns, coefficients, tolerances, columns.terms[~kept], group))
+    return Estimability(predictor, evaluator.learnt, tuple(found))
+
+
+def column_sets(predictor: Predictor, evaluator: Evaluator) -> Iterator[tuple[_Columns, str]]:
+    """Those that may have aliases: the fixed part's, and some brackets' with their factor."""
     parametric = code_terms(predictor.formula.terms, predictor.fixed.parametric.levels, evaluator)
     fixed = _Columns(parametric, tuple(s for s in predictor.whole_smooths if s.basis.free))
-    in_turn = seeks_all_aliases(parametric, len(fixed.terms), weights, trials)
-    found = [_relations(fixed, evaluator, weights, in_turn)]
+    if len(fixed.terms):
+        yield fixed, ""
     for group in predictor.groups:
         # A free curve may have put an intercept of its own before the formula's bars.
         specs = [spec for spec in reversed(group.spec.bars) if not spec.curve]
@@ -107,16 +137,12 @@ def find_estimability(
         for spec, bar in zip(specs, bars, strict=False):
             whole = _Columns(code_terms(spec.terms, bar.levels, evaluator))
             if len(whole.terms) > len(bar.columns):
-                own = _relations(whole, evaluator, weights, in_turn=True)
-                found.append(own and own._replace(group=group.name))
-    return Estimability(predictor, learnt, tuple(relations for relations in found if relations))
+                yield whole, group.name
 
 
 def _relations(
-    columns: _Columns, evaluator: Evaluator, weights: Array, in_turn: bool
+    columns: _Columns, group: str, evaluator: Evaluator, weights: Array, in_turn: bool
 ) -> _Relations | None:
-    if not len(columns.terms):
-        return None
     # Columns that are independent in a sample of the rows are so in all, which saves time.
     sample = evenly_spaced(len(weights), _SAMPLE)
     for rows in (sample, slice(None)) if len(sample) < len(weights) else (sample,):
@@ -124,12 +150,17 @@ def _relations(
         factor = triangular_factor(matrix, weights[rows])
         if (kept := independent_columns(factor, in_turn)).all():
             return None
-    basis = np.flatnonzero(kept)[: None if in_turn else 1]
-    coefficients = np.eye(len(kept))[:, ~kept]
-    orthogonal, triangle = np.linalg.qr(factor[:, basis])
-    coefficients[basis] = -np.linalg.solve(triangle, orthogonal.T @ factor[:, ~kept])
+    coefficients = _null_vectors(factor, kept, in_turn)
     # New rows may have been rounded to single precision, and no fitted row may fail.
     tolerances = 1e-5 * matrix[:, ~kept].std(axis=0) + 10 * np.abs(matrix @ coefficients).max(
         axis=0
     )
-    return _Relations(columns, coefficients, tolerances, columns.terms[~kept])
+    return _Relations(columns, coefficients, tolerances, columns.terms[~kept], group)
+
+
+def _null_vectors(factor: Array, kept: Array, in_turn: bool) -> Array:
+    basis = np.flatnonzero(kept)[: None if in_turn else 1]
+    coefficients = np.eye(len(kept))[:, ~kept]
+    orthogonal, triangle = np.linalg.qr(factor[:, basis])
+    coefficients[basis] = -np.linalg.solve(triangle, orthogonal.T @ factor[:, ~kept])
+    return coefficients

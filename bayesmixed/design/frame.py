@@ -110,17 +110,19 @@ def complete_rows(frame: pd.DataFrame) -> Array:
     return frame.notna().all(axis="columns").to_numpy(copy=True)
 
 
-def usable_rows(frame: pd.DataFrame, lacks: Mapping[str, Array]) -> Array:
-    """Mark the complete rows that lack nothing else either, and say what the others lack."""
+def usable_rows(frame: pd.DataFrame, lacks: Mapping[str, Array]) -> tuple[Array, dict[str, int]]:
+    """Mark the complete rows that lack nothing else either, and count the others by cause."""
     gaps = {f"{name} is missing": frame[name].isna().to_numpy() for name in frame.columns}
     gaps |= lacks
-    usable = ~np.any(list(gaps.values()), axis=0)
-    causes = "; ".join(f"{cause} in {rows.sum()}" for cause, rows in gaps.items() if rows.any())
-    if not usable.any():
+    return ~np.any(list(gaps.values()), axis=0), {key: int(own.sum()) for key, own in gaps.items()}
+
+
+def report_dropped(used: int, total: int, counts: Mapping[str, int]) -> None:
+    causes = "; ".join(f"{cause} in {count}" for cause, count in counts.items() if count)
+    if not used:
         raise DataError(f"There are no rows to fit ({causes or 'the data are empty'}).")
-    if not usable.all():
-        warn(f"Dropped {(~usable).sum()} of {len(frame)} rows: {causes}.")
-    return usable
+    if used < total:
+        warn(f"Dropped {total - used} of {total} rows: {causes}.")
 
 
 def _why_absent(name: str, source: Source) -> str:

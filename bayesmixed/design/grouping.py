@@ -13,6 +13,8 @@ from bayesmixed.terms.parametric import Parametric
 from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.values import plain_label
 
+NO_LEVEL = "`no level`"
+
 
 @dataclass(frozen=True)
 class Grouping:
@@ -27,6 +29,17 @@ class Grouping:
     scales: Array  # the smooth that each effect scales, or -1
     transform: Array
     spreads: Array  # the root mean square of each transformed covariate
+    # If the rows lie in pieces, the number of levels in all. A piece has its own `levels`, and
+    # the outline has one that stands for none.
+    total_levels: int | None = None
+
+    @property
+    def level_count(self) -> int:
+        return self.total_levels or len(self.levels)
+
+    @property
+    def is_remote(self) -> bool:
+        return self.levels == (NO_LEVEL,)
 
     @property
     def name(self) -> str:

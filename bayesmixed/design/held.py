@@ -14,7 +14,8 @@ from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.surroundings import FAR_FROM_ZERO
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.standardise import standardise, triangular_factor
+from bayesmixed.terms.standardise import standardise
+from bayesmixed.terms.summaries import triangular_factor
 
 
 def with_intercept(formula: Formula) -> Formula:

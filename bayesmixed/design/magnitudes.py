@@ -49,7 +49,7 @@ def _fits_better_logged(design: Design) -> bool:
 
 def light_weights(design: Design) -> str | None:
     """Weights count repeats, so those that were scaled to sum to one leave no data."""
-    rows, free = len(design.response.y), max(design.structure.unpenalised.sum(), 1)
+    rows, free = design.tally.used, max(design.structure.unpenalised.sum(), 1)
     if design.count > free + 1 or design.count >= rows:
         return None
     return (

@@ -15,6 +15,7 @@ from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.formula.records import Formula, SerialSpec
 from bayesmixed.terms.mixed_form import SmoothBasis, in_eigenvectors
+from bayesmixed.terms.parametric import Parametric
 from bayesmixed.terms.smooth import Smooth
 
 
@@ -137,7 +138,8 @@ class Structure:
     @cached_property
     def order(self) -> list[int]:
         """The grouping factors from the smallest to the largest."""
-        return sorted(range(len(self.groups)), key=lambda g: int(np.prod(self.groups[g].shape)))
+        sizes = [(own.total_levels or 0, int(np.prod(own.shape))) for own in self.groups]
+        return sorted(range(len(sizes)), key=sizes.__getitem__)
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -312,6 +314,18 @@ class Structure:
         structure = replace(self, groups=groups)
         vars(structure)["order"] = self.order
         return structure
+
+    def with_largest(self, levels: tuple[Any, ...]) -> "Structure":
+        """For one predictor: with other levels of the largest factor."""
+        groups, (mean,) = list(self.groups), self.predictors
+        groups[self.order[-1]] = replace(groups[self.order[-1]], levels=levels)
+        return self.with_predictors([replace(mean, groups=tuple(groups))])
+
+    def narrowed(self, width: int) -> "Structure":
+        """The same random effects, scaled curves taken as known, beside `width` free columns."""
+        fixed = Fixed(Parametric((), {}), np.eye(width), np.zeros(width, dtype=bool))
+        groups = tuple(replace(g, scales=np.full(len(g.scales), -1)) for g in self.groups)
+        return replace(self, fixed=fixed, smooths=(), groups=groups, select=False)
 
     def places_of(self, group: int, codes: Array) -> Array:
         """Effects by the given levels: where each lies in the long vector."""

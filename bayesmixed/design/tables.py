@@ -36,6 +36,10 @@ class Source(NamedTuple):
         return self._replace(names=[*names, name], columns=[*columns, value])
 
 
+def is_dask_frame(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "columns")
+
+
 def as_source(data: Any) -> Source:
     if isinstance(data, Source):
         return data
@@ -47,6 +51,8 @@ def as_source(data: Any) -> Source:
         return _arrow_source(data)
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         return as_source(data.to_pandas())
+    if is_dask_frame(data):
+        raise DataError("This cannot take a Dask DataFrame. Bring its rows here with compute().")
     if not isinstance(data, Mapping):
         raise DataError(
             "The data must be a pandas or Polars frame, a pyarrow Table, or a dict of arrays, "

@@ -87,6 +87,7 @@ def _below(y: Array, trials: Array, a: Array, b: Array) -> Array:
 
 class BetaBinomial(Binomial):
     name = "beta_binomial"
+    takes_pieces = False
     kernel = staticmethod(_rows)
     synonyms: ClassVar[dict[str, str]] = {"kappa": "phi"}
 

@@ -77,6 +77,7 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
 
 class Binomial(Family):
     name = "binomial"
+    takes_pieces = True
     links = CHANCE_LINKS
     support = "binary"
     kernel = staticmethod(_rows)

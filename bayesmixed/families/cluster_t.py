@@ -13,6 +13,7 @@ _OBSTACLE = "each cluster has a σ of its own already. Use family='student' or '
 
 class ClusterT(Gaussian):
     name = "cluster_t"
+    takes_pieces = False
     links = ("identity",)
     clusters = "student"
     tail = None

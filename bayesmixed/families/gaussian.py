@@ -57,6 +57,7 @@ def _tail(edge: Edge, link: int, predictor: float, sigma: float, _: float) -> Ta
 
 class Gaussian(LocationScale):
     name = "gaussian"
+    takes_pieces = True
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
     kernel = staticmethod(_rows)
     tail: ClassVar[Any] = staticmethod(_tail)

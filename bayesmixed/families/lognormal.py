@@ -17,6 +17,7 @@ class LogNormal(Gaussian):
     """The fitters see Gaussian rows of log y, so all that is exact for those is exact here."""
 
     name = "lognormal"
+    takes_pieces = False
     links = ("identity",)
 
     @property

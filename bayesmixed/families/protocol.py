@@ -35,6 +35,7 @@ class Family(ABC):
     kernel: ClassVar[Callable[..., None]]  # see `kernels`
     tail: ClassVar[Callable[..., Any] | None] = None  # see `tails`; censoring needs it
     takes_precision: ClassVar[bool] = False
+    takes_pieces: ClassVar[bool] = False  # it needs only sums of the rows, so they may lie apart
     # Other packages' names for its parameters.
     synonyms: ClassVar[dict[str, str]] = {}
     # If it is only a mean and a variance, with no distribution: what to use instead.

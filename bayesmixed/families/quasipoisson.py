@@ -28,6 +28,7 @@ from bayesmixed.terms.evaluate import Evaluator
 
 class QuasiPoisson(Poisson):
     name = "quasipoisson"
+    takes_pieces = False
     tail = None
     takes_precision = True
     quasi_cure = "For overdispersed counts use family='negbinomial'."

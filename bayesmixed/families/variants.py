@@ -11,6 +11,7 @@ class Variant(Family):
     """A subclass is a change, which `varied` puts before a family's own methods."""
 
     parts: ClassVar[tuple[type["Variant"], type[Family]]]
+    takes_pieces = False
 
     @classmethod
     def members(cls, family: type[Family]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -11,13 +12,14 @@ import pandas as pd
 from bayesmixed import plots
 from bayesmixed.common import FitWarning, entropy, warn
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline, needs_rows
 from bayesmixed.fits.answering import Answering
 from bayesmixed.fits.tabulated import Tabulated
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.choose import resolve_priors
 from bayesmixed.pymc_model.sketch import Sketch
-from bayesmixed.results import prediction
+from bayesmixed.results import lazy, prediction
 from bayesmixed.results.basis_check import small_bases
 from bayesmixed.results.components import (
     all_coefficients,
@@ -134,9 +136,12 @@ class Fit(Answering, Tabulated):
         Returns
         -------
         DataFrame
-            Indexed by level and effect.
+            Indexed by level and effect. For a Dask DataFrame's large factor it is a lazy frame,
+            with those two as columns.
         """
         share = self._structure.find_share(group, parameter)
+        if isinstance(self._design, Outline) and share.own.is_remote:
+            return lazy.lazy_effects(self._inference, self._design, level)
         labels = pd.MultiIndex.from_product(
             [share.own.levels, share.own.effects], names=["level", "effect"]
         )
@@ -252,10 +257,12 @@ class Fit(Answering, Tabulated):
             One row for each row of the data, on its index; NaN where a needed value is missing.
             An ordinal or categorical family's columns are its categories, with their chances.
             Under ``cox``, the response is the chance of outlasting the row's time, and the link
-            is the log hazard then.
+            is the log hazard then. For the rows of a Dask DataFrame, it is a lazy frame.
         """
         predictor = self._structure.find_predictor(parameter)
         request = Request(scale, groups, interval, level, entropy(seed), predictor)
+        if isinstance(self._design, Outline) and given is None:
+            return lazy.lazy_predict(self._inference, self._design, data, request)
         return prediction.predict(*self._knowing(given, request), data, request)
 
     def predict_draws(
@@ -282,6 +289,8 @@ class Fit(Answering, Tabulated):
         """
         predictor = self._structure.find_predictor(parameter)
         request = Request(scale, groups, interval, 0.95, entropy(seed), predictor)
+        if isinstance(self._design, Outline) and (data is None or self._is_of_clusters(groups)):
+            needs_rows("predict_draws() of the fitted rows, or with groups='conditional',")
         inference, design = self._knowing(given, request)
         return prediction.predict_draws(inference.as_draws, design, data, request)
 
@@ -324,6 +333,8 @@ class Fit(Answering, Tabulated):
         if given is None:
             return self._inference, self._design
         self._require_likelihood("`given`")
+        if isinstance(self._design, Outline):
+            needs_rows("`given`")
         if request.groups != "conditional":
             raise ValueError(
                 "`given` informs clusters' own effects, so it needs groups='conditional'."
@@ -377,20 +388,24 @@ class Fit(Answering, Tabulated):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one netCDF file, which `bayesmixed.load` reads.
 
-        The file holds the formula's columns of the data too. An existing file is replaced only
-        once the new one is complete, and keeps its permissions.
+               The file holds the formula's columns of the data too, unless those are Dask's.
+        An existing file is replaced only
+               once the new one is complete, and keeps its permissions.
 
-        Raises
-        ------
-        OSError
-            If the file cannot be written, as on a full disk. An existing file stays whole.
+               Raises
+               ------
+               OSError
+                   If the file cannot be written, as on a full disk. An existing file stays whole.
 
-        Warns
-        -----
-        DataWarning
-            If a label of the data or their index can be kept only approximately.
+               Warns
+               -----
+               DataWarning
+                   If a label of the data or their index can be kept only approximately.
         """
-        write_fit(path, self._design, self._contents() | {"seconds": self.seconds})
+        design = self._design
+        if isinstance(design, Outline):
+            design = replace(design, findings=self._small_bases)
+        write_fit(path, design, self._contents() | {"seconds": self.seconds})
 
     def _selection(self) -> pd.Series | None:
         """If the fit selects terms: each one's probability of being in, or else 1 or 0."""
@@ -420,10 +435,15 @@ class Fit(Answering, Tabulated):
     @cached_property
     def _problems(self) -> tuple[str, ...]:
         """All that puts the fit's numbers in doubt."""
+        return *self._fitter_problems(), *self._small_bases
+
+    @cached_property
+    def _small_bases(self) -> tuple[str, ...]:
         if not self._inference.has_likelihood:
-            return self._fitter_problems()
-        bases = small_bases(self._inference, self._design)
-        return (*self._fitter_problems(), *(own.message for own in bases))
+            return ()
+        if isinstance(self._design, Outline):
+            return lazy.small_bases_in(self._inference, self._design)
+        return tuple(own.message for own in small_bases(self._inference, self._design))
 
     @cached_property
     def _sketch(self) -> Sketch:

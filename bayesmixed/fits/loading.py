@@ -3,6 +3,9 @@
 import os
 from typing import Any
 
+from bayesmixed.design.partitioned.build import with_rows_again
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.tables import is_dask_frame
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
@@ -10,8 +13,14 @@ from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.storage.container import read_fit
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
     """Read a fit that `Fit.save` wrote. The file holds data only; none of it is run.
+
+    Parameters
+    ----------
+    path : str or path
+    data : Dask DataFrame, optional
+        The fitted one, whose rows the file does not hold. Only the clusters' own effects need it.
 
     Raises
     ------
@@ -21,6 +30,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
         If it is absent or cannot be read.
     """
     design, contents = read_fit(path)
+    if data is not None:
+        if not (isinstance(design, Outline) and is_dask_frame(data)):
+            raise ValueError("data= is for the fit of a Dask DataFrame, and must be that frame.")
+        design = with_rows_again(design, data)
     kinds: dict[str, Any] = {
         "posterior": PosteriorFit,
         "path": BoostingFit,

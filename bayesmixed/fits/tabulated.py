@@ -56,7 +56,7 @@ class Tabulated:
     def _counts_and_variances(self) -> dict[str, Any]:
         count, groups = self._design.count, self._design.structure.groups
         found = {"N": int(count) if count.is_integer() else count}
-        found |= {f"Levels of {group.name}": len(group.levels) for group in groups}
+        found |= {f"Levels of {group.name}": group.level_count for group in groups}
         if groups:
             found |= variance_table(self._inference, 0.95).estimate.to_dict()
         return found | self.family_parameters().estimate.to_dict()

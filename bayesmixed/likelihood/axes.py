@@ -37,6 +37,8 @@ class Axis(NamedTuple):
 
 def axes_at(design: Design, variances: Variances, mode: Mode) -> list[Axis]:
     """The axes of all variances that could have several peaks."""
+    if mode.pull is not None:
+        return [own for own in _smooth_axes(variances, mode, mode.pull) if _has_shapes(own)]
     given = given_curves(design.structure, design.rows, mode.coefficients)
     residuals = mode.working - design.rows.offset - given.times(mode.coefficients)
     columns = linearised(given, mode.coefficients)
@@ -44,7 +46,11 @@ def axes_at(design: Design, variances: Variances, mode: Mode) -> list[Axis]:
     found = [*_smooth_axes(variances, mode, pull)]
     for group in range(len(design.structure.groups)):
         found += _effect_axes(variances, mode, columns, pull, group)
-    return [axis for axis in found if len(axis.rays[0].spectrum.values) > 1]
+    return list(filter(_has_shapes, found))
+
+
+def _has_shapes(axis: Axis) -> bool:
+    return len(axis.rays[0].spectrum.values) > 1
 
 
 def _smooth_axes(variances: Variances, mode: Mode, pull: Array) -> Iterator[Axis]:

@@ -1,5 +1,6 @@
 """Newton's method for the coefficients in which the predictor is linear."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from bayesmixed.system.choice import AnyFactor, System, choose_system, factorise
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.jacobian import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot
+from bayesmixed.system.weights import positive_diagonal
 
 _MAX_STEPS = 100
 _LONGEST = 20.0  # of a step that was refused once, in the predictor's spread
@@ -22,6 +24,12 @@ class Point(NamedTuple):
     terms: Any  # from `Design.terms`
     value: float  # the negative log-density of the data and the standardised coefficients
     pull: Array  # the gradient in the coefficients of the data's and `NormalPrior`'s log-density
+
+    @property
+    def working_rows(self) -> tuple[Array, Array]:
+        """The working model's weights and response."""
+        weights = positive_diagonal(self.terms.weight)
+        return weights, self.predictor + self.terms.score / weights
 
 
 def conditional_mode(
@@ -51,10 +59,7 @@ def conditional_mode(
         value = standardised @ root.precision_times(standardised) / 2
         value -= terms.log_density.sum() + design.base_measure
         pull = columns.transposed_times(terms.score)
-        if prior is not None:
-            distance = prior.matrix @ coefficients[: structure.width] - prior.target
-            value += distance @ distance / 2
-            pull[: structure.width] -= distance @ prior.matrix
+        value = with_prior(prior, coefficients, value, pull)
         return Point(standardised, coefficients, predictor, terms, value, pull)
 
     def curvature_at(point: Point) -> AnyFactor:
@@ -65,6 +70,33 @@ def conditional_mode(
                 system.equations(columns, point.terms.safe_curvature), moving, prior=gram
             )
 
+    def reach(point: Point, trial: Point) -> float:
+        return design.reach(trial.predictor - point.predictor)
+
+    point, factor = newton(design, root, held, start, point_at, curvature_at, reach)
+    return point, columns, factor
+
+
+def with_prior(prior: NormalPrior | None, coefficients: Array, value: float, pull: Array) -> float:
+    """The value with the prior's part, which is added to the pull too."""
+    if prior is None:
+        return value
+    distance = prior.matrix @ coefficients[: prior.matrix.shape[1]] - prior.target
+    pull[: prior.matrix.shape[1]] -= distance @ prior.matrix
+    return value + distance @ distance / 2
+
+
+def newton(
+    design: Design,
+    root: PriorRoot,
+    held: Array,
+    start: Array,
+    point_at: Callable[[Array], Point],
+    curvature_at: Callable[[Point], AnyFactor],
+    reach_of: Callable[[Point, Point], float],
+) -> tuple[Point, AnyFactor]:
+    """`reach_of` tells how far a step moves the predictor, in units of its spread."""
+    structure = design.structure
     with np.errstate(all="ignore"):
         point, last = point_at(start), np.inf
         for _ in range(_MAX_STEPS):
@@ -75,11 +107,11 @@ def conditional_mode(
             slope[: structure.width][held] = 0
             step = factor.solve(slope)
             if design.family.is_normal and not design.family.modelled:
-                return point_at(point.standardised + step), columns, factor
+                return point_at(point.standardised + step), factor
             decrement = abs(slope @ step)
             # Where rounding is coarser than the tolerance, the decrement stops falling.
             if decrement < 1e-17 * max(1.0, design.count) or last <= decrement < 1e-8:
-                return point, columns, factor
+                return point, factor
             last = decrement
             slack = 1e-9 * (1 + 1e-3 * abs(point.value)) + 1e-6 * (decrement < 1e-6)
             for _ in range(40):
@@ -87,7 +119,7 @@ def conditional_mode(
                 if trial.value <= point.value + slack:
                     break
                 # In a flat tail, a step can be too long for any number of halvings.
-                reach = design.reach(trial.predictor - point.predictor)
+                reach = reach_of(point, trial)
                 step = step * (_LONGEST / reach if reach > 2 * _LONGEST else 0.5)
             else:
                 break

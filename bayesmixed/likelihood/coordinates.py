@@ -44,7 +44,7 @@ class Coordinates:
             own, owners = slice(len(group.effects)), structure.effect_owners(index)
             # A scaling multiplies a curve, whose size is of the order of the predictor's spread.
             spreads = np.where(group.scales < 0, group.spreads, self.sizes.spreads[owners])
-            self.units[index, own] = np.sqrt(len(group.levels) / design.count) / spreads
+            self.units[index, own] = np.sqrt(group.level_count / design.count) / spreads
             self.owners[index, own] = owners
         diagonal = [(g, i) for g, group in enumerate(groups) for i in range(len(group.effects))]
         # Effects that share a variance share a coordinate.
@@ -108,12 +108,12 @@ class Coordinates:
         """A guess at the objective's second derivatives."""
         family = np.array([guide.information for guide in self.design.guides])
         family = np.maximum(family * self.design.count, 1)
-        pairs = np.array([len(self.design.structure.groups[g].levels) for g in self.lower[0]])
+        pairs = np.array([self.design.structure.groups[g].level_count for g in self.lower[0]])
         return np.concatenate([family, np.full(len(self.smooth_units), 4), self._levels(), pairs])
 
     def _levels(self) -> Array:
         groups = self.design.structure.groups
-        return np.array([float(len(groups[g].levels)) for g in self.leaders[0]])
+        return np.array([float(groups[g].level_count) for g in self.leaders[0]])
 
     def _parts(self, x: Array) -> tuple[Array, Array, Array, Array]:
         first, second, third = self.cuts

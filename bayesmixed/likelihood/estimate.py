@@ -51,9 +51,9 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
     may_saturate = (
         not (family.declared or family.further) and structure.unpenalised.sum() == structure.size
     )
-    if (free := structure.unpenalised.sum()) >= len(design.y) + may_saturate:
+    if (free := structure.unpenalised.sum()) >= design.row_count + may_saturate:
         raise DataError(
-            f"The model has {free} unpenalised coefficients for {len(design.y)} rows, so the "
+            f"The model has {free} unpenalised coefficients for {design.row_count} rows, so the "
             "likelihood has no single maximum. Remove terms, or use boost() or sample()."
         )
     if message := separation(design, structure.unpenalised):

@@ -8,12 +8,14 @@ S = min (y − JΛw)ᵀW(y − JΛw) + |w|²,
 Under ML, the determinant leaves the unpenalised columns out.
 """
 
+from typing import Any
+
 import numpy as np
 
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objective import Mode
-from bayesmixed.system.choice import AnyEquations, AnyFactor, choose_system, factorise
+from bayesmixed.system.choice import AnyEquations, AnyFactor, System, choose_system, factorise
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.jacobian import given_curves, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances
@@ -23,6 +25,26 @@ from bayesmixed.system.weights import Weights, weighted
 def residual_deviation(variances: Variances) -> float:
     """A working model of known dispersion has no σ of its own."""
     return variances.family[0] if len(variances.family) else 1.0
+
+
+def refuse_exact_fit(design: Design, misfit: float) -> None:
+    if misfit < 1e-11 * design.spread:
+        raise DataError(
+            f"The terms reproduce {design.structure.formula.response.label} exactly, which leaves "
+            "no variance to estimate. Is the response among the covariates?"
+        )
+
+
+def residual_equations(
+    design: Design, origin: Array, pool: bool, system: System | None = None
+) -> Any:
+    """Their response is the residual from these coefficients of the matrix."""
+    rows, system = design.rows, system or choose_system(design)
+    columns, residuals = (
+        given_curves(design.structure, rows, origin),
+        design.y - rows.offset - rows.matrix @ origin,
+    )
+    return system.equations(columns, design.precisions, residuals, pool=pool)
 
 
 class GaussianLikelihood:
@@ -50,17 +72,10 @@ class GaussianLikelihood:
         origin[structure.unpenalised] = np.linalg.lstsq(
             free, (design.y - rows.offset) * root, rcond=None
         )[0]
-        residuals = design.y - rows.offset - rows.matrix @ origin
-        if prior is None and np.abs(residuals).max() < 1e-11 * design.spread:
-            raise DataError(
-                f"The terms reproduce {structure.formula.response.label} exactly, which leaves no "
-                "variance to estimate. Is the response among the covariates?"
-            )
+        if prior is None:
+            refuse_exact_fit(design, np.abs(design.y - rows.offset - rows.matrix @ origin).max())
         system = choose_system(design)
-        equations = system.equations(
-            given_curves(structure, rows, origin), weights, residuals, pool=True
-        )
-        likelihood = cls(design, equations, restricted)
+        likelihood = cls(design, residual_equations(design, origin, True, system), restricted)
         likelihood.origin = origin
         likelihood.prior = None if prior is None else system.prior_gram(prior, origin)
         return likelihood

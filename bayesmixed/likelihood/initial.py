@@ -48,16 +48,25 @@ def rival_starts(design: Design) -> Iterator[tuple[Array, Array]]:
 
 def typical_noises(design: Design) -> Array:
     """About the standard error that one row leaves on each predictor."""
-    predictor = design.rows.offset + design.centre
+    parameters, centre = initial_family(design), design.centre
     if design.family.modelled:
         matrix = initial_coefficients(design)[: design.structure.width]
-        predictor = design.rows.offset + design.rows.matrix @ matrix
-    return noises_at(design, predictor, initial_family(design))
+        return noises_at(design, design.rows.offset + design.rows.matrix @ matrix, parameters)
+    found = design.over_pieces(
+        lambda own: _information(own, own.rows.offset + centre, parameters), False
+    )
+    return _noises(design, np.sum(found, axis=0))
 
 
 def noises_at(design: Design, predictor: Array, parameters: Array) -> Array:
+    return _noises(design, _information(design, predictor, parameters))
+
+
+def _information(design: Design, predictor: Array, parameters: Array) -> Array:
     with np.errstate(all="ignore"):
-        information = np.einsum(
-            "kkn->k", as_blocks(design.terms(predictor, parameters).information)
-        )
+        return np.einsum("kkn->k", as_blocks(design.terms(predictor, parameters).information))
+
+
+def _noises(design: Design, information: Array) -> Array:
+    with np.errstate(all="ignore"):
         return np.where(information > 0, np.sqrt(design.count / information), design.spreads)

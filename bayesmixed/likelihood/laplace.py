@@ -18,7 +18,7 @@ W is the rows' expected information, or their observed curvature where the famil
 import contextlib
 import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -27,31 +27,24 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import Point, conditional_mode
 from bayesmixed.likelihood.initial import initial_coefficients
+from bayesmixed.likelihood.laplace_slopes import AtMode, determinant_tilt, with_moving_mode
 from bayesmixed.likelihood.objective import Mode
-from bayesmixed.likelihood.slopes import (
-    Leverage,
-    as_directions,
-    leverage_of,
-    parameter_slopes,
-    weight_tilt,
-)
 from bayesmixed.system.choice import AnyEquations, AnyFactor, choose_system, factorise, uncertainty
 from bayesmixed.system.factor import NormalPrior
-from bayesmixed.system.jacobian import Columns, linearised
-from bayesmixed.system.uncertainty import row_covariances
+from bayesmixed.system.jacobian import linearised
 from bayesmixed.system.variances import PriorRoot, Variances
-from bayesmixed.system.weights import positive_diagonal, weighted
+from bayesmixed.system.weights import weighted
 
 _HESSIAN_STEP = 0.05  # standard errors
 _FLAT = 1e-4  # a curvature that differences cannot tell from zero
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     value: float
     gradient: Variances
     slope: Array  # the gradient of F, less ½|w|², in the outer coefficients
     point: Point
-    columns: Columns
+    columns: Any  # the predictor's derivatives
     equations: AnyEquations  # of the determinant
 
 
@@ -88,7 +81,7 @@ class LaplaceLikelihood:
         flat_count = (structure.unpenalised & ~self.not_integrated).sum() if prior is None else 0
         self.constant = -flat_count / 2 * np.log(2 * np.pi)
         self.start = start
-        self.best: _State | None = None
+        self.best: State | None = None
 
     def __call__(self, variances: Variances) -> tuple[float, Variances]:
         state = self._profile(variances)
@@ -106,12 +99,9 @@ class LaplaceLikelihood:
         state = self._profile(variances)
         root, point = PriorRoot.of(self.structure, variances), state.point
         factor = self._whole_factor(state, root)[0]
-        weights = positive_diagonal(point.terms.weight)
-        return Mode(
-            point.coefficients, factor, weights, point.predictor + point.terms.score / weights
-        )
+        return Mode(point.coefficients, factor, *point.working_rows)
 
-    def _whole_factor(self, state: _State, root: PriorRoot) -> tuple[AnyFactor, Array]:
+    def _whole_factor(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
         """Of all coefficients, with its weights. Away from the maximum, the observed curvature need
         not be positive in the outer ones."""
         terms = state.point.terms
@@ -155,12 +145,12 @@ class LaplaceLikelihood:
             + slopes_on_outer @ (directions @ directions.T - own) @ slopes_on_outer.T
         )
 
-    def _outer_slope(self, root: PriorRoot, state: _State) -> Array:
+    def _outer_slope(self, root: PriorRoot, state: State) -> Array:
         """The gradient of F in the standardised outer coefficients."""
         own = state.point.standardised[: self.structure.width] * ~root.flat
         return root.deviations[self.outer] * state.slope + own[self.outer]
 
-    def _profile(self, variances: Variances) -> _State:
+    def _profile(self, variances: Variances) -> State:
         root = PriorRoot.of(self.structure, variances)
         start, covariance = self._guess(root, variances)
         state = self._minimise(root, variances, start, covariance)
@@ -179,9 +169,7 @@ class LaplaceLikelihood:
             if self.outer.any() and not start[: len(deviations)][~root.flat].any():
                 start = self._mean_alone(root, variances, start)
             self.best = self.evaluate(root, variances, start)
-        point, columns = self.best.point, self.best.columns
-        factor, weights = self._whole_factor(self.best, root)
-        target = columns.transposed_times(weighted(weights, columns.times(point.coefficients)))
+        point, (factor, target) = self.best.point, self._quadratic(self.best, root)
         target += point.pull
         outer = np.flatnonzero(self.outer)
         target[outer] -= point.pull[outer] + self.best.slope
@@ -190,16 +178,24 @@ class LaplaceLikelihood:
         start = factor.solve(root.times(target, transpose=True))
         return start, self._outer_covariance(factor)
 
+    def _quadratic(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
+        """The state's factor under this root, and its information times its coefficients."""
+        (factor, weights), columns = self._whole_factor(state, root), state.columns
+        moved = weighted(weights, columns.times(state.point.coefficients))
+        return factor, columns.transposed_times(moved)
+
+    def _conditional(
+        self, root: PriorRoot, parameters: Array, held: Array, start: Array
+    ) -> tuple[Point, Any, AnyFactor]:
+        return conditional_mode(self.design, root, parameters, self.prior, held, start, self.system)
+
     def _mean_alone(self, root: PriorRoot, variances: Variances, start: Array) -> Array:
         """The mode with the other predictors held. With all curves zero, there are no scalings."""
         roots = root.roots.copy()
         for share in self.structure.shares:
             roots[share.group, share.effects] *= share.predictor == 0
         held, root = self.structure.owners > 0, replace(root, roots=roots)
-        found = conditional_mode(
-            self.design, root, variances.family, self.prior, held, start, self.system
-        )
-        return found[0].standardised
+        return self._conditional(root, variances.family, held, start)[0].standardised
 
     def _outer_covariance(self, factor: AnyFactor) -> Array:
         """To scale steps by. As ν or α runs to infinity the information about it vanishes, but
@@ -217,12 +213,12 @@ class LaplaceLikelihood:
 
     def _minimise(
         self, root: PriorRoot, variances: Variances, start: Array, covariance: Array
-    ) -> _State:
+    ) -> State:
         outer = np.flatnonzero(self.outer)
         if not len(outer):
             return self.evaluate(root, variances, start)
         whitening = np.linalg.cholesky(covariance)
-        states: list[_State] = []
+        states: list[State] = []
         lengths: list[float] = []  # of the gradients
 
         def whitened(step: Array) -> tuple[float, Array]:
@@ -249,12 +245,10 @@ class LaplaceLikelihood:
             )
         return states[0]
 
-    def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> _State:
+    def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> State:
         """F and its gradients, with the outer coefficients as in `start`."""
         design, structure = self.design, self.structure
-        point, given, inner = conditional_mode(
-            design, root, variances.family, self.prior, self.outer, start, self.system
-        )
+        point, given, inner = self._conditional(root, variances.family, self.outer, start)
         terms = point.terms
         columns = linearised(given, point.coefficients)
         equations = inner.equations
@@ -262,55 +256,16 @@ class LaplaceLikelihood:
             equations = self.system.equations(columns, getattr(terms, self.weights))
         integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
 
-        # The half log determinant moves with W, and through J with the curves and the scalings.
-        covariance = uncertainty(integrated)
-        if structure.scalings:
-            with_matrix, with_effects = with_rows = covariance.with_rows(columns)
-            leverage: Leverage = (
-                as_directions(columns, with_rows)
-                if design.family.further
-                else row_covariances(columns, with_rows, len(terms.weight))
-            )
-        else:
-            leverage = leverage_of(design, covariance, columns)
-        by_predictor = weight_tilt(
-            design, point.predictor, variances.family, leverage, self.weights
-        )
-        tilt = columns.transposed_times(by_predictor / 2)
-        for group, effect, span in structure.scalings:
-            basis, own = given.matrix[:, span], given.multipliers[group][effect]
-            tilt[span] += (own * weighted(terms.weight, with_effects[group][effect])) @ basis
-            with_curve = weighted(terms.weight, with_matrix[:, span].T)
-            through_scaling = own * np.einsum("pn,np->n", with_curve, basis)
-            structure.effects_of(group, tilt)[effect] += columns.by_level(group, through_scaling)
+        at = AtMode(design, point, given, columns, variances.family, self.weights)
+        leverage, tilt = determinant_tilt(at, uncertainty(integrated))
 
         # The inner mode moves too. One solve, the adjoint, accounts for all of that movement.
         adjoint = inner.solve(inner.root.times(tilt, transpose=True))
         direction = root.times(adjoint)
-        shift = given.times(direction)
-        pull = point.pull.copy()
-        total = tilt - columns.transposed_times(weighted(terms.curvature, shift))
-        for group, effect, span in structure.scalings:
-            basis = given.matrix[:, span]
-            pull[span] += (terms.score * given.scaling(group, effect, point.coefficients)) @ basis
-            total[span] += (terms.score * given.scaling(group, effect, direction)) @ basis
-        total -= pull
-        if self.prior is not None:
-            total -= self.prior.curvature_times(direction)
-
-        parts = zip(
-            root.gradient(total, point.standardised),
-            root.gradient(pull, adjoint),
-            integrated.gradient(),
-            strict=True,
-        )
-        smooth, roots = (np.sum(part, axis=0) for part in parts)
-        by_parameter = parameter_slopes(
-            design, point.predictor, variances.family, leverage, self.weights, shift=2 * shift
-        )
-        family = by_parameter / 2 - terms.parameter_gradient.sum(axis=1)
+        total, pull, family = with_moving_mode(at, leverage, tilt, direction)
+        smooth, roots = self._in_root(root, point, adjoint, total, pull, integrated)
         determinant = integrated.log_determinant + terms.own_determinant(self.weights)
-        return _State(
+        return State(
             point.value + determinant / 2 + self.constant,
             Variances(family, smooth, roots),
             total[: structure.width][self.outer],
@@ -318,3 +273,23 @@ class LaplaceLikelihood:
             columns,
             equations,
         )
+
+    def _in_root(
+        self,
+        root: PriorRoot,
+        point: Point,
+        adjoint: Array,
+        total: Array,
+        pull: Array,
+        integrated: AnyFactor,
+    ) -> tuple[Array, Array]:
+        """F's gradient in τ and in the roots. The prior's part is added to `total` too."""
+        if self.prior is not None:
+            total -= self.prior.curvature_times(root.times(adjoint))
+        parts = (
+            root.gradient(total, point.standardised),
+            root.gradient(pull, adjoint),
+            integrated.gradient(),
+        )
+        smooth, roots = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        return smooth, roots

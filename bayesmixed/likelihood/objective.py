@@ -19,6 +19,7 @@ class Mode(NamedTuple):
     factor: AnyFactor
     weights: Array  # the working weights W
     working: Array  # the working response z, offset included
+    pull: Array | None = None  # the data's on the matrix's columns, where the rows lie elsewhere
 
 
 def dense_factor(mode: Mode) -> Factor:

@@ -57,13 +57,13 @@ def noise_freedoms(design: Design) -> list[float]:
 def _noises(design: Design, own_group: int | None) -> list[_Noise]:
     structure, family = design.structure, design.family
     others = [group for index, group in enumerate(structure.groups) if index != own_group]
-    found = [_Noise(len(group.levels), False) for group in others]
+    found = [_Noise(group.level_count, False) for group in others]
     # The other predictors' noise is known, whatever the mean's is.
     known = [_Noise(np.inf, False)] * (not family.has_dispersion or bool(family.modelled))
     if not family.has_dispersion:
         return known + found
     rows = design.count - structure.unpenalised.sum()
-    within = [rows - np.prod(group.shape) for group in others]
+    within = [rows - group.level_count * len(group.effects) for group in others]
     return [_Noise(freedom, True) for freedom in (rows, *within) if freedom > 0] + known + found
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.axes import axes_at
 from bayesmixed.likelihood.coordinates import Coordinates
@@ -16,6 +17,7 @@ from bayesmixed.likelihood.initial import initial_coefficients, off_plateaus, ri
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objective import Objective
 from bayesmixed.likelihood.optimise import Function, Minimum, creep, minimise
+from bayesmixed.likelihood.partitioned import PartitionedGaussian, PartitionedLaplace
 from bayesmixed.likelihood.scan import Interest, joint_restarts, single_restarts
 from bayesmixed.progress import ticker
 from bayesmixed.system.factor import NormalPrior
@@ -29,8 +31,12 @@ def make_objective(
     design: Design, restricted: bool, prior: NormalPrior | None, start: Array | None = None
 ) -> Objective:
     if design.is_linear_gaussian:
+        if isinstance(design, Outline):
+            return PartitionedGaussian(design, restricted, prior)
         return GaussianLikelihood.of(design, restricted, prior)
     start = initial_coefficients(design) if start is None else start
+    if isinstance(design, Outline):
+        return PartitionedLaplace(design, restricted, prior, start)
     return LaplaceLikelihood(design, restricted, prior, start)
 
 

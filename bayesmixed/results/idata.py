@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_labels
@@ -83,6 +84,8 @@ def posterior_dataset(
     for name, share in zip(owners.shares, structure.shares, strict=True):
         index, group = share.group, share.own
         levels = np.arange(len(group.levels))
+        if group.is_remote:
+            continue
         if most_levels is not None:
             levels = evenly_spaced(len(levels), most_levels)
         elif not inference.keeps(index):
@@ -136,7 +139,8 @@ def typed(design: Design, values: Array) -> Array:
 def basic_groups(inference: DrawsInference, design: Design, priors: Priors) -> dict[str, Any]:
     """What the tables report comes first in the posterior, and then what only PyMC needs."""
     xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
-    free = free_dataset(inference, design, priors)
+    has_rows = not isinstance(design, Outline)
+    free = free_dataset(inference, design, priors) if has_rows else xarray.Dataset()
     posterior = posterior.assign({name: free[name] for name in free if name not in posterior})
     posterior = posterior.assign_coords(
         {k: free[k] for k in free.coords if k not in posterior.coords}
@@ -146,7 +150,7 @@ def basic_groups(inference: DrawsInference, design: Design, priors: Priors) -> d
         "posterior": posterior,
         "sample_stats": xarray.Dataset(statistics, {k: posterior[k] for k in ("chain", "draw")}),
     }
-    if inference.has_likelihood:
+    if inference.has_likelihood and has_rows:
         observed = {response_name(design): ("row", typed(design, design.response.y.copy()))}
         groups["observed_data"] = xarray.Dataset(observed, {"row": row_labels(design)})
     return groups

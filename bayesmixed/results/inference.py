@@ -33,6 +33,11 @@ def reported_covariance(roots: Array, share: Share) -> Array:
 
 def reporting(structure: Structure, share: Share) -> Array:
     """From all of a factor's effects, as the fitters see them, to the share's as they are shown."""
+    if structure.groups[share.group].is_remote:
+        raise ValueError(
+            f"The effects of {share.name} lie on Dask's workers. random_effects() gives them as a "
+            "lazy frame."
+        )
     return structure.groups[share.group].transform[share.effects]
 
 

@@ -69,9 +69,9 @@ def _censored_rows(response: Response) -> str:
 
 
 def design_facts(design: Design) -> dict[str, str]:
-    dropped = len(design.usable) - design.usable.sum()
-    rows = f"{design.usable.sum()}" + (f" ({dropped} dropped)" if dropped else "")
-    if (design.weights != 1).any():
+    used, dropped, is_weighted = design.tally
+    rows = f"{used}" + (f" ({dropped} dropped)" if dropped else "")
+    if is_weighted:
         rows += f", with weights that sum to {design.count:g} observations"
     facts = {
         "Formula": design.structure.text,
@@ -95,5 +95,5 @@ def design_facts(design: Design) -> dict[str, str]:
             f"{design.chain.series[-1] + 1}, with {design.structure.serial.label} as {kind}"
         )
     if groups := design.structure.groups:
-        facts["Groups"] = ", ".join(f"{group.name} ({len(group.levels)})" for group in groups)
+        facts["Groups"] = ", ".join(f"{group.name} ({group.level_count})" for group in groups)
     return facts

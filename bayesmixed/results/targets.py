@@ -71,7 +71,7 @@ class Targets:
     """
 
     def __init__(self, design: Design, data: Any, needs: Needs) -> None:
-        frame = _read(design, data, needs)
+        frame = read_targets(design, data, needs)
         complete = complete_rows(frame)
         if data is None and not design.usable.all():
             # A row that the fit dropped may hold a level that has no coefficient.
@@ -118,7 +118,7 @@ class Targets:
             yield self.whole.take(slice(start, start + size))
 
 
-def _read(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
+def read_targets(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
     formula, formulas = (
         design.structure.formula,
         [design.structure.formulas[k] for k in needs.predictors],

@@ -6,6 +6,7 @@ They come from the model's sizes and never from a clock, so a seed repeats the c
 
 from bayesmixed.common import check_choice
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sweep_cost
 from bayesmixed.sampling.collapsed.density import MAX_JOINT
@@ -37,12 +38,15 @@ def choose_samplers(design: Design, priors: Priors, asked: str, settings: Settin
     possible = [sampler for sampler, obstacle in obstacles.items() if not obstacle]
     if not possible:
         reasons = (
-            f"the {name} one cannot handle {obstacles[name]}" for name in ("blocked", "shaped")
+            f"the {name} one cannot handle {obstacles[name]}"
+            for name in (("corrected",) if isinstance(design, Outline) else ("blocked", "shaped"))
         )
         raise ValueError(
             f"No sampler suits this model: {', and '.join(reasons)}. "
             "Do without one of those, or use reml()."
         )
+    if isinstance(design, Outline):
+        return possible  # collapsed, if its clusters can be pooled, and else corrected
     costs = {sampler: draw_cost(design, sampler) for sampler in possible if sampler != "plain"}
     for sampler in costs.keys() & {"corrected", "blocked"}:
         costs[sampler] += _WORTH_SAVING
@@ -50,8 +54,8 @@ def choose_samplers(design: Design, priors: Priors, asked: str, settings: Settin
 
 
 def draw_cost(design: Design, sampler: str) -> float:
-    structure, rows = design.structure, len(design.rows.offset)
-    joint, effects = structure.joint_size, _largest_effects(design)
+    structure, rows = design.structure, design.row_count * len(design.structure.predictors)
+    joint, effects = structure.joint_size, largest_effects(design)
     if sampler == "blocked":
         return sweep_cost(design) * (_LINEAR_SWEEPS if design.is_linear_gaussian else _SWEEPS)
     if sampler == "shaped":
@@ -77,13 +81,15 @@ def draw_cost(design: Design, sampler: str) -> float:
     return 10 * gradient
 
 
-def _largest_effects(design: Design) -> int:
+def largest_effects(design: Design) -> int:
     structure = design.structure
     return len(structure.groups[structure.order[-1]].effects) if structure.groups else 0
 
 
 def _obstacle(design: Design, priors: Priors, sampler: str, settings: Settings) -> str | None:
     structure = design.structure
+    if isinstance(design, Outline) and sampler not in ("collapsed", "corrected"):
+        return "a Dask DataFrame"
     if sampler not in design.population.samplers:
         return design.population.description
     if design.family.further and sampler not in ("shaped", "plain"):
@@ -119,7 +125,7 @@ def _obstacle_to_collapsing(design: Design, priors: Priors) -> str | None:
 
 def _obstacle_to_correcting(design: Design) -> str | None:
     structure = design.structure
-    if _largest_effects(design) > MAX_CORRECTED_EFFECTS:
+    if largest_effects(design) > MAX_CORRECTED_EFFECTS:
         return f"more than {MAX_CORRECTED_EFFECTS} effects for each cluster"
     if not has_independent_priors(structure):
         return "correlated effects of a grouping factor other than the largest"

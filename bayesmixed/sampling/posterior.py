@@ -1,12 +1,14 @@
 """Running a sampler, and gathering what a fit reports."""
 
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sample_blocked
@@ -18,8 +20,9 @@ from bayesmixed.sampling.modes import Modes, find_modes, strayed
 from bayesmixed.sampling.record import Draws, Posterior, Settings
 from bayesmixed.sampling.shaped.sampler import sample_shaped
 from bayesmixed.sampling.start import find_start, for_starting
-from bayesmixed.system.choice import choose_system, factorise, freedom
+from bayesmixed.system.choice import System, choose_system, factorise, freedom
 from bayesmixed.system.jacobian import given_curves, linearised
+from bayesmixed.system.partitioned import PartitionedEquations, lasting_equations
 from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 
 _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
@@ -105,6 +108,13 @@ def _run(
     """None if the next sampler, which is so many times `dearer`, would do better."""
     starts, masses = modes
     if sampler == "collapsed":
+        if isinstance(getattr(starts[0].objective, "equations", None), PartitionedEquations):
+            if dearer is None:
+                raise ValueError(
+                    "The clusters differ so much that the collapsed sampler would need a pass over "
+                    "the Dask DataFrame for each of its steps. Use sampler='auto'."
+                )
+            return None
         draws = sample_collapsed(starts, settings)
     elif sampler == "corrected":
         correction = Correction(design, priors, starts, settings)
@@ -145,15 +155,26 @@ def mean_freedom(design: Design, priors: Priors, draws: Draws) -> Array:
     structure, variances = design.structure, draws.variances
     # A Gaussian's weights need no effects, and a latent process finds its own mode.
     mean = np.pad(draws.coefficients.mean(axis=0), (0, structure.size))[: structure.size]
-    columns = given_curves(structure, design.rows, mean)
-    predictor = design.rows.offset + columns.times(mean)
-    family = variances.family.mean(axis=0)
-    weights = design.terms(predictor, family).weight
-    system = choose_system(design)
-    equations = system.equations(linearised(columns, mean), weights)
+    family, system = variances.family.mean(axis=0), choose_system(design)
+    joint = structure.joint_size
+
+    def equations_of(piece: Design, system: System | None = None) -> Any:
+        own = np.pad(mean[:joint], (0, piece.structure.size - joint)) if system is None else mean
+        columns = given_curves(piece.structure, piece.rows, own)
+        weights = piece.terms(piece.rows.offset + columns.times(own), family).weight
+        return (system or choose_system(piece)).equations(linearised(columns, own), weights)
+
+    chosen = some_draws(structure, variances)
+    if isinstance(design, Outline):
+        equations = lasting_equations(structure, design.designs().then(equations_of))
+        chosen = chosen[
+            :: 10 if isinstance(equations, PartitionedEquations) else 1
+        ]  # two passes each
+    else:
+        equations = equations_of(design, system)
     prior = system.prior_gram(priors.as_normal(structure.unpenalised))
     freedoms = []
-    for draw in some_draws(structure, variances):
+    for draw in chosen:
         root = PriorRoot.of(structure, draw)
         scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
         freedoms.append(freedom(factorise(equations, root, scale, prior)))

@@ -116,7 +116,7 @@ def _peaks(
     """The given variances or else the likelihood's highest peak, and its other peaks."""
     design = objective.design
     if given is None:
-        search = maximise(design, objective, progress, rough=len(design.y) >= _MANY_ROWS)
+        search = maximise(design, objective, progress, rough=design.row_count >= _MANY_ROWS)
         require_noise(design, search.variances.family, search.minimum.converged)
         return search.variances, search.lower_peaks
     # Further parameters belong to the distribution of the effects, and stay as they are.
@@ -160,7 +160,7 @@ def _detectable(coordinates: Coordinates, family: Array) -> Variances:
     """The deviations that the data could just tell from zero."""
     (smooth_units, units), roots = coordinates.units_at(family), np.zeros(coordinates.shape)
     for index, group in enumerate(coordinates.design.structure.groups):
-        roots[index] = np.diag(units[index] * len(group.levels) ** -0.25)
+        roots[index] = np.diag(units[index] * group.level_count**-0.25)
     return Variances(family, smooth_units / 2, roots)
 
 

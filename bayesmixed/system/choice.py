@@ -7,6 +7,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.system.equations import Equations, build_equations, fits_densely
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.jacobian import given_curves
+from bayesmixed.system.partitioned import PartitionedEquations, PartitionedFactor
 from bayesmixed.system.sparse.covariance import SparseCovariance
 from bayesmixed.system.sparse.equations import SparseEquations, SparseSystem
 from bayesmixed.system.sparse.factor import SparseFactor
@@ -33,7 +34,7 @@ class DenseSystem:
 
 
 System = DenseSystem | SparseSystem
-AnyEquations = Equations | SparseEquations
+AnyEquations = Equations | SparseEquations | PartitionedEquations
 AnyFactor = Factor | SparseFactor
 AnyCovariance = Covariance | SparseCovariance
 
@@ -43,6 +44,8 @@ def factorise(
 ) -> AnyFactor:
     if isinstance(equations, Equations):
         return Factor(equations, root, scale, prior)
+    if isinstance(equations, PartitionedEquations):
+        return PartitionedFactor(equations, root, scale, prior)
     return SparseFactor(equations, root, scale, prior)
 
 

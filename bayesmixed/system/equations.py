@@ -165,18 +165,45 @@ def _by_effect(columns: Columns, group: int, weights: Any) -> list[tuple[Array, 
 
 def _pool(clusters: Clusters) -> Clusters | PooledClusters:
     size, _, count = clusters.information.shape
-    width = clusters.cross[0].shape[1]
     if sparse.issparse(clusters.cross[0]):
         return clusters
-    distinct, pools, counts = np.unique(
-        clusters.information.reshape(-1, count).T, axis=0, return_inverse=True, return_counts=True
-    )
-    if 4 * size * len(distinct) > count or len(distinct) * (size * width) ** 2 > 2e7:
-        return clusters
-    pools = pools.ravel()  # NumPy 2.0.0 gives a column
-    grams = np.empty((size, size, len(distinct), width, width))
-    for pool in range(len(distinct)):
-        members = np.array([cross[pools == pool] for cross in clusters.cross])
+    most = min(count / (4 * size), 2e7 / (size * clusters.cross[0].shape[1]) ** 2)
+    return pooled_clusters(clusters, most) or clusters
+
+
+def _pools(information: Array) -> tuple[Array, Array]:
+    """The distinct informations, and each one's place among them."""
+    flat = information.reshape(-1, information.shape[2]).T
+    distinct, pools = np.unique(flat, axis=0, return_inverse=True)
+    shape = (*information.shape[:2], -1)
+    return np.ascontiguousarray(distinct.T).reshape(
+        shape
+    ), pools.ravel()  # NumPy 2.0.0 gives a column
+
+
+def pooled_clusters(clusters: Clusters, most: float) -> PooledClusters | None:
+    """None if that takes more pools than the most."""
+    information, pools = _pools(clusters.information)
+    if (count := information.shape[2]) > most:
+        return None
+    size, width = len(information), clusters.cross[0].shape[1]
+    grams = np.empty((size, size, count, width, width))
+    for pool in range(count):
+        members = Clusters(
+            information, [cross[pools == pool] for cross in clusters.cross]
+        ).dense_cross()
         grams[:, :, pool] = members.transpose(0, 2, 1)[:, None] @ members
-    information = np.ascontiguousarray(distinct.T).reshape(size, size, -1)
-    return PooledClusters(information, counts.astype(float), grams.reshape(-1, width**2))
+    return PooledClusters(
+        information, np.bincount(pools).astype(float), grams.reshape(-1, width**2)
+    )
+
+
+def joined_pools(parts: list[PooledClusters]) -> PooledClusters:
+    information, pools = _pools(np.concatenate([own.information for own in parts], axis=2))
+    entries, cells = len(information) ** 2, parts[0].grams.shape[1]
+    grams, first = np.zeros((entries, information.shape[2], cells)), 0
+    for own in parts:
+        grams[:, pools[first : first + len(own.counts)]] += own.grams.reshape(entries, -1, cells)
+        first += len(own.counts)
+    counts = np.bincount(pools, np.concatenate([own.counts for own in parts]))
+    return PooledClusters(information, counts, grams.reshape(-1, cells))

@@ -211,16 +211,26 @@ class Factor:
 
     def solve(self, values: Array) -> Array:
         """The inverse of the whole precision of w, times a vector."""
-        if (clusters := self.equations.clusters) is None:
+        if self.equations.clusters is None:
             return self._solve(values)
+        of_joint, own = np.split(values, [len(self._cholesky)])
+        joint = self._solve(of_joint - self.root.times(self.passed(own), transpose=True))
+        return np.concatenate([joint, self.solve_clusters(own, self.root.times(joint))])
+
+    def passed(self, own: Array) -> Array:
+        """What eliminating the clusters takes from a vector's joint part, given their part."""
+        assert self.equations.clusters is not None
+        gain = self.cluster_parts[1]
+        pulls = _apply(gain, own.reshape(len(gain), -1)) * self.scale
+        return self.equations.clusters.transposed_times(pulls)[:-1]
+
+    def solve_clusters(self, own: Array, joint: Array) -> Array:
+        """Their part of `solve`, given Λ times the joint part."""
+        assert self.equations.clusters is not None
         inverse, gain, _ = self.cluster_parts
-        size = len(self._cholesky)
-        own = values[size:].reshape(len(gain), -1)
-        passed = clusters.transposed_times(_apply(gain, own) * self.scale)[:-1]
-        joint = self._solve(values[:size] - self.root.times(passed, transpose=True))
-        pull = clusters.times(np.append(self.root.times(joint), 0.0)) * self.scale
-        effects = _apply(transposed(inverse), _apply(inverse, own)) - _apply(transposed(gain), pull)
-        return np.concatenate([joint, effects.ravel()])
+        pull = self.equations.clusters.times(np.append(joint, 0.0)) * self.scale
+        alone = _apply(transposed(inverse), _apply(inverse, own.reshape(len(gain), -1)))
+        return (alone - _apply(transposed(gain), pull)).ravel()
 
     def gradient(self, fitted: "Factor | None" = None) -> tuple[Array, Array]:
         """The gradient of ½(log determinant + squares) in τ and in the roots.
@@ -234,19 +244,37 @@ class Factor:
         smooth, roots = self.root.gradient(
             left, np.column_stack([self.inverse, fitted.standardised])
         )
-        if (pooled := self.equations.pooled) is not None:
+        if self.equations.pooled is not None:
             moments = np.outer(residual, residual)
             moments[:-1, :-1] += self.covariance
-            projected = pooled.project(moments) * self.scale**2
-            if self._left is None:
-                slopes = root_gradient(
-                    self._information, self._gain, self._covariance, projected, pooled.counts
-                )
-            else:
-                pulled = self._information * pooled.counts - product(self._left, projected)
-                slopes = product(pulled, self._gain)
-            roots[self._largest, : len(slopes), : len(slopes)] = slopes.sum(axis=2)
+            slopes = self.cluster_slopes(moments)
+            roots[self._largest, : len(slopes), : len(slopes)] = slopes
         return smooth, roots
+
+    def cluster_slopes(self, moments: Array) -> Array:
+        """The gradient in the largest factor's root, given the joint columns' second moments."""
+        assert self.equations.pooled is not None
+        counts, projected = (
+            self.equations.pooled.counts,
+            self.equations.pooled.project(moments) * self.scale**2,
+        )
+        if self._left is None:
+            slopes = root_gradient(
+                self._information, self._gain, self._covariance, projected, counts
+            )
+        else:
+            slopes = product(
+                self._information * counts - product(self._left, projected), self._gain
+            )
+        return slopes.sum(axis=2)
+
+    def cluster_freedom(self, covariance: Array) -> Array:
+        """The degrees of freedom of each of that factor's effects, given the joint covariance."""
+        assert self.equations.pooled is not None
+        pooled, gain = self.equations.pooled, self._gain
+        inverse = eliminate(self._information, self.root.roots[self._largest])[0]
+        passed = np.einsum("aki,abi,bki->k", gain, pooled.project(np.pad(covariance, (0, 1))), gain)
+        return (1 - np.sum(inverse**2, axis=0)) @ pooled.counts - passed * self.scale**2
 
 
 def _is_stiff(inverse: Array, information: Array) -> bool:

@@ -220,12 +220,7 @@ def degrees_of_freedom(factor: Factor) -> Array:
     by_effect = {
         group: structure.effects_of(group, removed).sum(axis=1) for group in structure.order[:-1]
     }
-    if (clusters := factor.equations.clusters) is not None:
-        inverse, gain, _ = factor.cluster_parts
-        moments = np.pad(factor.covariance, (0, 1))
-        passed = (
-            np.einsum("aki,abi,bki->k", gain, clusters.project(moments), gain) * factor.scale**2
-        )
-        by_effect[structure.order[-1]] = inverse.shape[2] - np.sum(inverse**2, axis=(0, 2)) - passed
+    if factor.equations.pooled is not None:
+        by_effect[structure.order[-1]] = factor.cluster_freedom(factor.covariance)
     groups = [by_effect[share.group][share.effects].sum() for share in structure.shares]
     return np.concatenate([removed[: structure.width], groups])

@@ -13,7 +13,15 @@ from bayesmixed.formula.records import FACTORS, Expression
 from bayesmixed.formula.settings import Settings, Values, vector
 from bayesmixed.terms import factors, times
 from bayesmixed.terms.regression_splines import find_knots, spline_columns
-from bayesmixed.terms.summaries import moments, spread_about, summary
+from bayesmixed.terms.summaries import (
+    joined_factor,
+    moments,
+    spread_about,
+    summary,
+    triangular_factor,
+    two_points,
+    weighed_factor,
+)
 from bayesmixed.terms.values import (
     EXACT_IN_FLOATS,
     declared_levels,
@@ -24,6 +32,7 @@ from bayesmixed.terms.values import (
 )
 
 MAX_POLYNOMIAL = 10
+OfPiece = Callable[["Evaluator", Array], Any]  # given the weights
 
 
 @dataclass(frozen=True)
@@ -32,12 +41,40 @@ class Evaluator:
 
     With `weights` it is fitting, and records in `learnt` the centres, knots, levels and time
     origins that it finds. Without them it replays that record.
+
+    With `remote`, the fitted rows lie elsewhere, in pieces. The frame then has only witnesses of
+    their ranges and levels, and whatever is summed over rows must go through `everywhere`.
     """
 
     frame: pd.DataFrame
     learnt: dict[str, Any]
     weights: Array | None = None
     in_branch: bool = False  # of ifelse(), which may be undefined in the rows that do not take it
+    remote: Callable[[OfPiece, dict[str, Any]], list[Any]] | None = None
+
+    def everywhere(self, function: OfPiece) -> list[Any]:
+        """Its value for each piece of the fitted rows."""
+        assert self.weights is not None
+        if self.remote is None:
+            return [function(self, self.weights)]
+        return self.remote(function, dict(self.learnt))
+
+    def factor_of(self, columns: Callable[["Evaluator"], Array], here: Array) -> Array:
+        """The triangular factor of some columns over all fitted rows. `here` has this frame's."""
+        assert self.weights is not None
+        if self.remote is None:
+            return triangular_factor(here, self.weights)
+        return joined_factor(self.everywhere(lambda own, w: weighed_factor(columns(own), w)))
+
+    def condensed(self, expression: Expression) -> tuple[Array, Array]:
+        """Values and weights with the fitted rows' total weight, mean and variance."""
+        assert self.weights is not None
+        values = self.numbers(expression)
+        if self.remote is None:
+            return values, self.weights
+        found = self.everywhere(lambda own, weights: two_points(own.numbers(expression), weights))
+        values, weights = np.hstack(found)
+        return values, weights
 
     def is_factor(self, expression: Expression) -> bool:
         if expression.kind == "column":
@@ -85,8 +122,11 @@ class Evaluator:
             values = np.broadcast_to(self._compute(expression), len(self.frame)).astype(float)
         bad = ~np.isfinite(values)
         if self._is_strict and bad.any():
+            count = bad.sum()
+            if self.remote is not None:
+                count = sum(self.everywhere(lambda own, _: np.isnan(own.numbers(expression)).sum()))
             raise DataError(
-                f"{expression.label} is infinite or undefined in {bad.sum()} row(s), first at "
+                f"{expression.label} is infinite or undefined in {count} row(s), first at "
                 f"index {self.frame.index[bad][0]}. Mend or drop those rows."
             )
         values[bad] = np.nan
@@ -142,6 +182,8 @@ class Evaluator:
 
     def _summary(self, call: Expression) -> Values:
         settings, covariate = self._settings(call), call.arguments[0]
+        if call.calls("mean", "sd"):
+            return self._frozen(call, lambda _: summary(settings, *self.condensed(covariate)))
         return self._frozen(call, lambda w: summary(settings, self.numbers(covariate), w))
 
     def _polynomials(self, call: Expression) -> Array:
@@ -151,12 +193,17 @@ class Evaluator:
             raise settings.refusal(f"give a degree from 1 to {MAX_POLYNOMIAL}")
         if settings.flag("raw"):
             return self.numbers(covariate)[:, None] ** np.arange(1, degree + 1)
-        values = self._standardise(covariate, scale=True)
-        powers = np.vander(values, int(degree) + 1, increasing=True)
-        if self.weights is not None:
-            if len(np.unique(values)) <= degree:
+
+        def powers_of(own: Evaluator) -> Array:
+            values = own._standardise(covariate, scale=True)
+            return np.vander(values, int(degree) + 1, increasing=True)
+
+        powers = powers_of(self)
+        if self.weights is not None and call.label not in self.learnt:
+            if len(np.unique(powers[:, 1])) <= degree:
                 raise DataError(f"{call.label} has too few distinct values; lower the degree.")
-            root = np.linalg.qr(powers * np.sqrt(self.weights)[:, None], mode="r")
+            total = sum(self.everywhere(lambda _, weights: weights.sum()))
+            root = self.factor_of(powers_of, powers) * np.sqrt(total)
             self.learnt[call.label] = np.linalg.inv(root) * np.sign(np.diag(root))
         return (powers @ self.learnt[call.label])[:, 1:]
 
@@ -255,10 +302,11 @@ class Evaluator:
             return self._standardise(covariate, scale=unit)
         values = self.numbers(covariate)
 
-        def learn(weights: Array) -> Array:
-            shift = np.average(values, weights=weights) if centre is True else float(centre)
+        def learn(_: Array) -> Array:
+            points, weights = self.condensed(covariate)
+            shift = np.average(points, weights=weights) if centre is True else float(centre)
             if unit is True:
-                return np.array([shift, spread_about(shift, values, weights)])
+                return np.array([shift, spread_about(shift, points, weights)])
             return np.array([shift, 1 if unit is False else unit], dtype=float)
 
         shift, size = self._frozen(call, learn)
@@ -421,8 +469,8 @@ class Evaluator:
     def _standardise(self, expression: Expression, scale: bool) -> Array:
         values = self.numbers(expression)
         key = f"moments:{expression.label}"
-        if self.weights is not None:
-            self.learnt[key] = moments(values, self.weights)
+        if self.weights is not None and key not in self.learnt:
+            self.learnt[key] = moments(*self.condensed(expression))
         mean, deviation = self.learnt[key]
         if scale and deviation == 0:
             raise DataError(f"{expression.label} is constant, so it cannot be scaled. Remove it.")

@@ -148,7 +148,7 @@ class SmoothBasis:
         return replace(self, transform=self.transform * factor, walk=walk)
 
 
-def _gram(raw: Any, x: Array, weights: Array) -> Array:
+def mean_products(raw: Any, x: Array, weights: Array) -> Array:
     """Of the constant and the raw basis."""
     if _is_dense(raw):
         gram = np.zeros((raw.size + 1,) * 2)
@@ -187,21 +187,20 @@ def _trends(gram: Array, split: Split, constant: Constant) -> Array:
 def mixed_form(
     label: str,
     raw: RawBasis,
-    x: Array,
-    weights: Array,
+    gram: Array,
     penalty: Array | Split,
     constant: Constant = Constant.REMOVED,
     walk_order: int | None = None,
     few_values: int | None = None,
 ) -> SmoothBasis:
-    """An array for `penalty` is its root.
+    """`gram` is from `mean_products`, and an array for `penalty` is its root.
 
-    `few_values` counts the distinct rows of `x` where they are known to be too few for a whole
+    `few_values` counts the distinct rows where they are known to be too few for a whole
     curve. The basis then keeps what they support, which may be no column at all.
     """
     split = penalty if isinstance(penalty, Split) else Split.of_root(penalty)
     null, wiggly, strengths, _ = split
-    gram, first = _gram(raw, x, weights), int(constant == Constant.REMOVED)
+    first = int(constant == Constant.REMOVED)
     trends = _trends(gram, split, constant)
     if few_values is None and trends.shape[1] < null.shape[1]:
         raise DataError(
@@ -240,7 +239,8 @@ def in_eigenvectors(label: str, field: Field, reason: str) -> SmoothBasis:
     """The same field on dense columns with independent priors. `reason` is what needs them."""
     check_dense_regions(label, field.size, reason)
     root, regions = field_root(field.adjacency.toarray()), np.arange(field.size)[:, None]
-    return mixed_form(label, Indicators(field.size), regions, field.shares, root)
+    raw = Indicators(field.size)
+    return mixed_form(label, raw, mean_products(raw, regions, field.shares), root)
 
 
 def check_dense_regions(label: str, regions: int, reason: str) -> None:

@@ -1,6 +1,7 @@
 """Penalised terms of every kind, fitted to the data and applied to rows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,16 @@ from bayesmixed.terms.coverage import check_coverage
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.factors import is_ordered
 from bayesmixed.terms.fields import Field
-from bayesmixed.terms.mixed_form import Constant, SmoothBasis, margins, mixed_form
+from bayesmixed.terms.mixed_form import Constant, SmoothBasis, margins, mean_products, mixed_form
 from bayesmixed.terms.parametric import known_codes
-from bayesmixed.terms.smooth_bases import Surroundings, field_of, free_order, splines_of, walk_of
+from bayesmixed.terms.smooth_bases import (
+    Penalised,
+    Surroundings,
+    field_of,
+    free_order,
+    splines_of,
+    walk_of,
+)
 from bayesmixed.terms.thin_plates import ThinPlate
 from bayesmixed.terms.values import find_levels, refuse_numbers_as_text
 
@@ -160,8 +168,6 @@ def _inputs(spec: SmoothSpec, levels: tuple[Any, ...], evaluator: Evaluator) -> 
 
 
 def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> list[Smooth]:
-    weights = evaluator.weights
-    assert weights is not None
     if spec.kind == "mrf":
         raw = field_of(spec, evaluator, around, around.dense_regions or SPARSE_REGIONS)
     else:
@@ -179,26 +185,29 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
     if any(spec.options.get("mc", ())):
         constant = Constant.ABSENT
 
-    def form(label: str, rows: slice | Array, few_values: int | None = None) -> SmoothBasis:
+    grams = _grams(evaluator.everywhere(partial(_products, spec, raw, by_levels)))
+
+    def form(label: str, level: int = 0, few_values: int | None = None) -> SmoothBasis:
         return mixed_form(
-            label, raw.basis, x[rows], weights[rows], penalty, constant, raw.walk_order, few_values
+            label, raw.basis, grams[level], penalty, constant, raw.walk_order, few_values
         )
 
     if spec.by is None:
-        return [Smooth(spec, form(spec.label, slice(None)), raw.levels)]
+        return [Smooth(spec, form(spec.label), raw.levels)]
     if not by_levels:
-        size = np.sqrt(np.average(evaluator.numbers(spec.by) ** 2, weights=weights))
+        values, weights = evaluator.condensed(spec.by)
+        size = np.sqrt(np.average(values**2, weights=weights))
         if size == 0:
             raise DataError(
                 f"In {spec.label}, {spec.by.label} is zero in every row. Remove the term."
             )
-        return [Smooth(spec, form(spec.label, slice(None)).scaled(1 / size), raw.levels)]
+        return [Smooth(spec, form(spec.label).scaled(1 / size), raw.levels)]
 
     smooths, orders = [], _orders(spec)
     for index, (label, rows) in enumerate(own_rows.items(), first_curve(spec)):
         distinct = list(zip(map(np.unique, x[rows].T), orders, strict=True))
         is_short = any(len(own) <= order for own, order in distinct) and not _is_unpenalised(spec)
-        basis = form(label, rows, len(np.unique(x[rows], axis=0)) if is_short else None)
+        basis = form(label, index, len(np.unique(x[rows], axis=0)) if is_short else None)
         known_at = tuple(
             tuple(own.tolist()) if len(own) < max(order, 2) else () for own, order in distinct
         )
@@ -207,6 +216,30 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
     if not _is_unpenalised(spec):
         _check_levels(smooths)
     return smooths
+
+
+def _products(
+    spec: SmoothSpec, raw: Penalised, by_levels: tuple[Any, ...], piece: Evaluator, weights: Array
+) -> dict[int, tuple[Array, float]]:
+    """For each curve that has rows in this piece: their `mean_products`, and their weight."""
+    x = _inputs(spec, raw.levels, piece)
+    if not (spec.by and by_levels):
+        return {0: (mean_products(raw.basis, x, weights), weights.sum())}
+    codes = known_codes(spec.by, by_levels, piece)
+    marks = {int(level): codes == level for level in np.unique(codes)}
+    return {
+        level: (mean_products(raw.basis, x[rows], weights[rows]), weights[rows].sum())
+        for level, rows in marks.items()
+    }
+
+
+def _grams(pieces: list[dict[int, tuple[Array, float]]]) -> dict[int, Array]:
+    """Each curve's mean over the pieces."""
+    found = {}
+    for level in set().union(*pieces):
+        grams, weights = zip(*(own[level] for own in pieces if level in own), strict=True)
+        found[level] = np.tensordot(np.divide(weights, sum(weights)), grams, 1)
+    return found
 
 
 def _by_levels(spec: SmoothSpec, evaluator: Evaluator) -> tuple[Any, ...]:

@@ -74,7 +74,14 @@ def splines_of(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> 
         splines: list[Any] = [
             spline_basis(*own)[0] for own in zip(x.T, sizes, options, strict=True)
         ]
-        tensor = Tensor.of(splines, x, weights, list(around.covered))
+
+        def totals(index: int) -> Array:
+            margin, covariate = splines[index], spec.covariates[index]
+            return np.sum(
+                evaluator.everywhere(lambda own, w: w @ margin(own.numbers(covariate))), 0
+            )
+
+        tensor = Tensor.of(splines, totals, list(around.covered))
         penalties = tensor.penalties(first["order"], first["neighbours"])
         return Penalised(tensor, Split.of_pair(penalties, tensor.polynomials(first["order"])))
     if first["bs"] == "ad":

@@ -12,10 +12,6 @@ from bayesmixed.common import Array
 from bayesmixed.terms.parametric import Column
 
 
-def triangular_factor(matrix: Array, weights: Array) -> Array:
-    return np.asarray(np.linalg.qr(matrix * np.sqrt(weights / weights.sum())[:, None], mode="r"))
-
-
 def independent_columns(factor: Array, in_turn: bool = True) -> Array:
     """Mark columns that add to the span of those before them, or, not `in_turn`, of the first."""
     kept = np.zeros(factor.shape[1], dtype=bool)

@@ -41,3 +41,25 @@ def quantiles(values: Array, weights: Array, shares: Array) -> Array:
     )
     between = below + (places % 1) * (above - below)
     return np.select([shares == 0, shares == 1], [values.min(), values.max()], between)
+
+
+def two_points(values: Array, weights: Array) -> Array:
+    """Two values, above their weights, with the same total weight, mean and variance."""
+    mean = np.average(values, weights=weights)
+    deviation = np.average((values - mean) ** 2, weights=weights) ** 0.5
+    return np.array([[mean - deviation, mean + deviation], [weights.sum() / 2] * 2])
+
+
+def triangular_factor(matrix: Array, weights: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix * np.sqrt(weights / weights.sum())[:, None], mode="r"))
+
+
+def weighed_factor(matrix: Array, weights: Array) -> tuple[Array, float]:
+    """For `joined_factor`."""
+    return triangular_factor(matrix, weights), weights.sum()
+
+
+def joined_factor(pieces: list[tuple[Array, float]]) -> Array:
+    """The triangular factor of all rows, from those of their pieces."""
+    total = sum(weight for _, weight in pieces)
+    return np.asarray(np.linalg.qr(np.vstack([own * (w / total) ** 0.5 for own, w in pieces]), "r"))

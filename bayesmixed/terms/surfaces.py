@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,14 +31,17 @@ class Tensor:
     reductions: tuple[Array, ...]
 
     @classmethod
-    def of(cls, margins: list[BSplines], x: Array, weights: Array, covered: list[bool]) -> "Tensor":
+    def of(
+        cls, margins: list[BSplines], totals: Callable[[int], Array], covered: list[bool]
+    ) -> "Tensor":
         """`covered` marks the covariates that have a curve of their own.
 
-        Centring the other margin removes all functions of such a covariate alone.
+        Centring the other margin removes all functions of such a covariate alone. For that,
+        `totals` gives the sums of a margin's functions over the rows.
         """
         reductions = [
-            linalg.null_space([weights @ margin(values)]) if other else np.eye(margin.size)
-            for margin, values, other in zip(margins, x.T, covered[::-1], strict=True)
+            linalg.null_space([totals(index)]) if covered[1 - index] else np.eye(margin.size)
+            for index, margin in enumerate(margins)
         ]
         return cls(tuple(margins), tuple(reductions))
 

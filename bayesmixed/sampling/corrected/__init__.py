@@ -14,7 +14,9 @@ draws its θ, and β follows exactly. Each such draw then gets the importance we
 where p̃ is the normal stand-in for any prior of another shape. Resampling by these weights gives
 draws from the posterior, up to the quadrature's error, which is measured.
 
-`parts` cuts the rows by cluster, and `integral` is ℓ, with a `logistic` shortcut. `expansion` finds
-ℓ̃, in the `coordinates` ψ, and `stand_in` is its kernel. `sampler` runs it all. Where the weights
+`parts` cuts the rows by cluster, and `integral` is ℓ, with a `logistic` shortcut, and `sums` its
+derivatives. `clusters` adds them up, in memory or piece by piece. `expansion` finds ℓ̃, in the
+`coordinates` ψ, and `stand_in` is its kernel.
+ `sampler` runs it all. Where the weights
 are too uneven, `moves` carry the draws the rest of the way. `effects` draws the bᵢ on demand.
 """

@@ -62,12 +62,8 @@ class MetropolisEffects:
     def _parts(self) -> Parts:
         return Parts(self.design)
 
-    def __getstate__(self) -> dict[str, object]:
-        # The parts hold a kernel's address, which no other process can use.
-        return {name: value for name, value in vars(self).items() if name != "_parts"}
-
     def __call__(self, joint: Array, variances: Variances, levels: Array) -> Array:
-        values = Values.of(self._parts, joint, variances)
+        values = Values.of(self.design.structure, joint, variances)
         most = max(_NOISE_CELLS // (len(joint) * self.steps * self._parts.effects), 1)
         most = min(most, -(-len(levels) // 2))
         batches = [
@@ -102,7 +98,10 @@ class MetropolisEffects:
 
     def at_means(self, joint: Array, variances: Variances) -> Array:
         parts, rule = self._parts, Rule.of(3, self._parts.effects)
-        means = (own.mean(axis=0, keepdims=True) for own in Values.of(parts, joint, variances))
+        means = (
+            own.mean(axis=0, keepdims=True)
+            for own in Values.of(self.design.structure, joint, variances)
+        )
         point = Values(*means)
 
         def of_part(levels: Array) -> Array:

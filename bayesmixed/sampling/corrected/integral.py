@@ -15,6 +15,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.design.structure import Structure
 from bayesmixed.families.kernels import DENSITY
 from bayesmixed.likelihood.rules import adaptive_rule
 from bayesmixed.progress import on_all_cores
@@ -22,7 +23,7 @@ from bayesmixed.sampling.corrected.logistic import add_logistic_rows
 from bayesmixed.sampling.corrected.parts import Part, Parts, Working
 from bayesmixed.sampling.row_density import row_terms
 from bayesmixed.system.batched import cluster_sums, product, repeated, transposed, whitener
-from bayesmixed.system.variances import Variances
+from bayesmixed.system.variances import Variances, group_root
 
 _BLOCK_CELLS = 100_000  # draws times rows, of predictors held at once
 
@@ -35,10 +36,11 @@ class Values(NamedTuple):
     roots: Array  # of the largest factor
 
     @classmethod
-    def of(cls, parts: Parts, joint: Array, variances: Variances) -> "Values":
-        return cls(
-            joint, np.array(variances.family, order="C"), parts.roots(variances.roots).copy()
-        )
+    def of(cls, structure: Structure, joint: Array, variances: Variances) -> "Values":
+        roots = np.empty((len(joint), 0, 0))
+        if structure.groups:
+            roots = group_root(structure, variances.roots, structure.order[-1]).copy()
+        return cls(joint, np.array(variances.family, order="C"), roots)
 
     def take(self, draws: slice | Array) -> "Values":
         return Values(*(np.ascontiguousarray(values[draws]) for values in self))

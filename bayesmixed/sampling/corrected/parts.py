@@ -1,7 +1,7 @@
 """The rows, cut into parts of whole clusters that fit in the processor's cache."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,11 +74,9 @@ class Parts:
         parts = (self.sizes[levels].cumsum() - 1) // _PART_ROWS
         return np.split(np.arange(len(levels)), np.flatnonzero(np.diff(parts)) + 1)
 
-    def roots(self, roots: Array) -> Array:
-        """The largest factor's among all factors' roots."""
-        if not self.effects:
-            return np.empty((*roots.shape[:-3], 0, 0))
-        return np.ascontiguousarray(roots[..., self.group, : self.effects, : self.effects])
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The row model holds a kernel's address, which no other process can use."""
+        return Parts, (self.design,)
 
     def part(self, levels: Array, working: Working) -> Part:
         design, sizes = self.design, self.sizes[levels]

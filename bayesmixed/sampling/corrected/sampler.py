@@ -7,11 +7,11 @@ from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
-from bayesmixed.sampling.corrected.effects import MetropolisEffects, steps_needed
+from bayesmixed.sampling.choice import largest_effects
+from bayesmixed.sampling.corrected.clusters import AnyClusters, Clusters, clusters_at
 from bayesmixed.sampling.corrected.expansion import Expansion, expand
-from bayesmixed.sampling.corrected.integral import Rule, Values, log_likelihoods
+from bayesmixed.sampling.corrected.integral import Rule, Values
 from bayesmixed.sampling.corrected.moves import Particles, with_moves
-from bayesmixed.sampling.corrected.parts import Parts, Working
 from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
 from bayesmixed.sampling.hyper import unpack, unpack_draws
 from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
@@ -44,11 +44,12 @@ class Correction:
     def __init__(
         self, design: Design, priors: Priors, starts: list[Start], settings: Settings
     ) -> None:
-        self._parts, self._priors, self._settings = Parts(design), priors, settings
+        self._design, self._priors, self._settings = design, priors, settings
+        self._effects = largest_effects(design)
         self._prior, self._hyper = priors.as_normal(design.structure.unpenalised), starts[0].hyper
         self._expansions, models, centred = zip(*map(self._centred, starts), strict=True)
         starts = list(centred)
-        self._working: Working = self._expansions[0].working
+        self._clusters: AnyClusters = self._expansions[0].clusters
         self._kernels = [MarginalKernel(stand_in_density, model) for model in models]
         self._starts = starts
         thetas, regions, self._statistics = sample_variances(list(self._kernels), starts, settings)
@@ -90,33 +91,36 @@ class Correction:
             statistics["settled"] = np.full(shape, settled)
         statistics["accepted"] = 1.0 * accepted.reshape(shape)
         variances, effects = unpack_draws(draws.thetas, self._hyper), None
-        if self._parts.effects:
-            steps = steps_needed(self._parts, self._working, self._values(draws), settings.rng)
-            seed = int(settings.rng.integers(2**62))
-            effects = MetropolisEffects(self._parts.design, self._working, steps, seed)
-        return Draws(draws.joint, variances, statistics, on_demand=effects)
+        coefficients = draws.joint
+        if not isinstance(self._clusters, Clusters):  # the outline's one level has no effects
+            coefficients = np.pad(coefficients, ((0, 0), (0, self._effects)))
+        elif self._effects:
+            effects = self._clusters.on_demand(self._values(draws), settings.rng)
+        return Draws(coefficients, variances, statistics, on_demand=effects)
 
     def _centred(self, start: Start) -> tuple[Expansion, StandIn, Start]:
         """Expand, move to the centre of the stand-in's posterior, and repeat until that is near."""
-        parts, structure = self._parts, self._parts.design.structure
-        mode = start.objective.mode(unpack(start.theta, self._hyper))
+        structure, variances = self._design.structure, unpack(start.theta, self._hyper)
+        mode = start.objective.mode(variances)
         joint, theta = mode.coefficients[: structure.joint_size], start.theta
-        working = Working(mode.weights, mode.working)
-        rule = Rule.of(_EXPANSION_POINTS[parts.effects], parts.effects)
+        clusters = clusters_at(self._design, mode, variances)
+        rule = Rule.of(_EXPANSION_POINTS[self._effects], self._effects)
         for _ in range(_MAX_EXPANSIONS):
-            point = Values.of(parts, joint[None], unpack_draws(theta[None], self._hyper))
-            expansion = expand(parts, working, rule, point)
+            point = Values.of(structure, joint[None], unpack_draws(theta[None], self._hyper))
+            expansion = expand(clusters, rule, point)
             model = make_stand_in(structure, self._hyper, self._prior, expansion)
             theta = _nearby_mode(model, theta)
-            joint, working = bound(stand_in_density, model)(theta).mean, expansion.working
-            moved = Values.of(parts, joint[None], unpack_draws(theta[None], self._hyper))
+            joint, clusters = bound(stand_in_density, model)(theta).mean, expansion.clusters
+            moved = Values.of(structure, joint[None], unpack_draws(theta[None], self._hyper))
             (step,) = expansion.distances(moved)
             if step @ expansion.curvature @ step < _NEAR**2 * len(step):
                 break
         return expansion, model, start._replace(theta=theta)
 
     def _values(self, draws: Particles) -> Values:
-        return Values.of(self._parts, draws.joint, unpack_draws(draws.thetas, self._hyper))
+        return Values.of(
+            self._design.structure, draws.joint, unpack_draws(draws.thetas, self._hyper)
+        )
 
     def _unweighed(self, thetas: Array, noise: Array, regions: Array) -> Particles:
         joint, densities = np.empty(noise.shape), np.empty(len(noise))
@@ -131,8 +135,8 @@ class Correction:
         return Particles(thetas, noise, regions, joint, densities, np.zeros(len(noise)))
 
     def _weighed(self, draws: Particles, progress: bool = False) -> Particles:
-        values, structure = self._values(draws), self._parts.design.structure
-        logs = log_likelihoods(self._parts, self._working, self._rule, values, progress)
+        values, structure = self._values(draws), self._design.structure
+        logs = self._clusters.log_likelihoods(self._rule, values, progress)
         for region, expansion in enumerate(self._expansions):
             own = np.flatnonzero(draws.regions == region)
             logs[own] -= expansion(values.take(own)) if len(own) else 0
@@ -142,12 +146,11 @@ class Correction:
 
     def _fewest_points(self) -> tuple[Rule, float]:
         """The first rule that two finer ones confirm, and its error; or else the finest."""
-        parts = self._parts
         values = self._values(self._draws.take(evenly_spaced(len(self._draws.thetas), _RULE_DRAWS)))
         rules, found, error = [], [], 0.0
-        for points in _POINTS[parts.effects]:
-            rules.append(Rule.of(points, parts.effects))
-            found.append(log_likelihoods(parts, self._working, rules[-1], values))
+        for points in _POINTS[self._effects]:
+            rules.append(Rule.of(points, self._effects))
+            found.append(self._clusters.log_likelihoods(rules[-1], values))
             if len(found) > 2:
                 if (
                     error := max(_spread(finer - found[-3]) for finer in found[-2:])

@@ -3,10 +3,12 @@
 from typing import Any
 
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.boosting import path_from, path_record
 from bayesmixed.storage.records.data import data_record, design_from
 from bayesmixed.storage.records.model import model_from, model_record
+from bayesmixed.storage.records.outline import outline_from, outline_record
 from bayesmixed.storage.records.priors import priors_from, priors_record
 from bayesmixed.storage.records.results import (
     estimate_from,
@@ -18,9 +20,14 @@ from bayesmixed.storage.records.results import (
 
 def fit_record(design: Design, contents: dict[str, Any]) -> Plain:
     """`contents` are the arguments, but for the design, of the fit's class."""
+    rows: dict[str, Any] = (
+        {"data": None, "outline": outline_record(design)}
+        if isinstance(design, Outline)
+        else {"data": data_record(design)}
+    )
     return {
         "model": model_record(design),
-        "data": data_record(design),
+        **rows,
         "result": _result_record(contents),
         "seconds": contents["seconds"],
     }
@@ -29,7 +36,11 @@ def fit_record(design: Design, contents: dict[str, Any]) -> Plain:
 def fit_from(plain: Plain) -> tuple[Design, dict[str, Any]]:
     record = Record(plain)
     structure, family = model_from(record.record("model"))
-    design = design_from(record.record("data"), structure, family)
+    if record.is_null("data"):
+        design: Design = outline_from(record.record("outline"), structure, family)
+    else:
+        require(not any(own.total_levels for own in structure.groups), "the levels are all there")
+        design = design_from(record.record("data"), structure, family)
     contents = _result_from(record.record("result"), design)
     contents["seconds"] = record.number("seconds")
     record.check_all_read()

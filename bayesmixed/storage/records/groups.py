@@ -27,7 +27,7 @@ def grouping_record(group: Grouping) -> Plain:
         "covariates": [_covariates_record(bar) for bar in group.bars],
         "effects": effects,
         "transform": group.transform,
-    }
+    } | ({"total_levels": group.total_levels} if group.total_levels else {})
 
 
 def grouping_from(record: Record, spec: GroupSpec, smooths: tuple[Smooth, ...]) -> Grouping:
@@ -47,6 +47,7 @@ def grouping_from(record: Record, spec: GroupSpec, smooths: tuple[Smooth, ...]) 
         scales=np.array(scales),
         transform=record.floats("transform", (size, size)),
         spreads=np.array([effect.number("spread") for effect in effects]),
+        total_levels=record.whole("total_levels", least=2) if record.has("total_levels") else None,
     )
     _check_effects(group, smooths)
     return group

@@ -1,0 +1,179 @@
+"""From a formula and a Dask DataFrame to a checked outline."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import DataError, redirected, warn
+from bayesmixed.design.build import Read, check_levels, check_response, fit_terms
+from bayesmixed.design.estimability import column_sets
+from bayesmixed.design.grouping import NO_LEVEL
+from bayesmixed.design.magnitudes import light_weights, wide_offset
+from bayesmixed.design.partitioned import scope
+from bayesmixed.design.partitioned.outline import SUMS, Outline
+from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.design.partitioned.reading import Reading, read_pieces
+from bayesmixed.design.partitioned.stand_in import stand_in
+from bayesmixed.design.partitioned.witnesses import computed, find_witnesses
+from bayesmixed.design.response import is_proportion
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.table import for_response
+from bayesmixed.formula.records import Formula
+from bayesmixed.progress import ticker
+from bayesmixed.terms.evaluate import Evaluator, OfPiece
+
+
+def build_outline(
+    formulas: Sequence[Formula],
+    data: Any,
+    family: Family,
+    weights: Any,
+    precision: Any,
+    select: bool,
+    graphs: Any,
+) -> Outline:
+    formula, family = formulas[0], for_response(family, formulas[0].response)
+    scope.check_model(formulas, family, select, {"weights": weights, "precisions": precision})
+    if graphs:
+        scope.refuse("graphs")
+    reading = Reading(formula, family, weights, precision)
+    with ticker("Reading the partitions", None) as tick:
+        pieces, tally, large, levels = read_pieces(data, reading)
+
+        def remote(function: OfPiece, learnt: dict[str, Any]) -> list[Any]:
+            tick()
+            return pieces.then(reading).gather(partial(_evaluated, function, learnt))
+
+        read, evaluator = _witnessed(pieces, reading, remote)
+        if weights and is_proportion(formula.response, family, evaluator):
+            scope.refuse("a proportion with its trials as weights", "Write y | trials(n)")
+        witnessed = fit_terms(
+            [formula],
+            read._replace(learnt=evaluator.learnt),
+            family,
+            weights,
+            False,
+            graphs,
+            remote,
+        )
+        check_response(witnessed)
+
+        mean = witnessed.structure.predictors[0]
+        groups = [
+            replace(g, levels=(NO_LEVEL,), total_levels=levels) if g.spec is large else g
+            for g in mean.groups
+        ]
+        structure = witnessed.structure.with_predictors([replace(mean, groups=tuple(groups))])
+        scope.check_terms(structure)
+        factors = [
+            evaluator.factor_of(own.matrix, np.empty(0)) for own, _ in column_sets(mean, evaluator)
+        ]
+        small = [
+            name
+            for g in formula.groups
+            if g is not large
+            for own in g.factors
+            for name in own.columns
+        ]
+        names = dict.fromkeys(
+            [*formula.covariate_columns(), *small, *[precision] * bool(precision)]
+        )
+        walks = [
+            name
+            for own in formula.smooths
+            if own.kind == "rw"
+            for name in own.covariates[0].columns
+        ]
+        exact = {
+            name
+            for name in (*formula.label_columns(), *walks)
+            if read.frame[name].nunique() <= scope.MAX_DISTINCT
+        }
+        frame, shares = stand_in(pieces.then(reading), read.frame[list(names)], exact)
+
+        count = float(sum(remote(lambda _, own: own.sum(), {})))
+        given = {
+            "weights_column": weights,
+            "factors": tuple(factors),
+            "pieces": pieces,
+            "data": data,
+        }
+        outline = Outline.around(
+            structure,
+            witnessed.family,
+            frame,
+            shares * count,
+            known={"tally": tally, "count": count},
+            **given,
+        )
+        outline = replace(
+            outline, known=outline.known | {name: getattr(outline, name) for name in SUMS}
+        )
+    check_levels(outline)
+    for message in filter(None, (wide_offset(witnessed), light_weights(outline))):
+        warn(message)
+    return outline
+
+
+def _evaluated(function: OfPiece, learnt: dict[str, Any], read: Read) -> Any:
+    return function(Evaluator(read.frame, dict(learnt)), read.weights)
+
+
+def _witnessed(pieces: Pieces, reading: Reading, remote: Any) -> tuple[Read, Evaluator]:
+    """An expression's witnesses are found with what those of its parts have shown."""
+    calls, learnt = computed(reading), None
+    for _ in range(1 + max(map(_depth, calls), default=0)):
+        read = reading(find_witnesses(pieces, reading, learnt))
+        evaluator = Evaluator(read.frame, dict(read.learnt), read.weights, remote=remote)
+        # The terms will be strict, and give the warnings, once all witnesses are there.
+        with redirected(lambda *_: None):
+            values = {own.label: replace(evaluator, in_branch=True).labels(own) for own in calls}
+        learnt = evaluator.learnt
+    counts = {label: own.nunique() for label, own in values.items()}
+    columns = (own for own in scope.expressions_of(reading.formula) if own.kind == "column")
+    scope.check_distinct(
+        reading.formula,
+        pd.Series(counts | {c.label: read.frame[c.value].nunique() for c in columns}),
+    )
+    return read, evaluator
+
+
+def _depth(expression: Any) -> int:
+    """Of the calls within calls that learn levels, breaks or extremes from their argument."""
+    learns = expression.calls(
+        "cut",
+        "factor",
+        "ordered",
+        "droplevels",
+        "as.numeric",
+        "as.integer",
+        "dummy",
+        "min",
+        "max",
+        "range",
+    )
+    inner = max((_depth(own) for own in expression.arguments if own.kind == "call"), default=0)
+    return max(inner + learns, 1)
+
+
+def with_rows_again(outline: Outline, data: Any) -> Outline:
+    """For a saved fit."""
+    structure = outline.structure
+    name = structure.groups[structure.order[-1]].name if structure.groups else None
+    with redirected(lambda *_: None):  # the fit has told of the dropped rows
+        pieces, tally, _, levels = read_pieces(data, outline.reading, name)
+    found = replace(outline, pieces=pieces, data=data)
+    mean, spread = outline.moments[:2]
+    expected = structure.groups[structure.order[-1]].level_count if structure.groups else 0
+    if (tally.used, levels) != (outline.tally.used, expected) or abs(
+        found.mean_of(lambda own: own.y) - mean
+    ) > 1e-9 * (spread + abs(mean)):
+        raise DataError(
+            f"These are not the fitted rows: they have {tally.used} usable ones, against "
+            f"{outline.tally.used}, or other clusters or responses. Pass the frame that was fitted."
+        )
+    return found

@@ -1,0 +1,138 @@
+"""The designs of a model whose rows lie in pieces: the client's outline, and a worker's piece."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.estimability import estimability_from
+from bayesmixed.design.grouping import group_labels
+from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.design.partitioned.reading import Reading
+from bayesmixed.design.response import read_response
+from bayesmixed.design.structure import Structure
+from bayesmixed.families.records import Outcomes, Response
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.values import declared_levels
+
+# The properties of a design that take a pass over all rows.
+SUMS = ("count", "base_measure", "centre", "spread", "moments")
+
+
+def needs_rows(what: str = "This") -> NoReturn:
+    raise ValueError(
+        f"{what} needs the rows themselves, which a model of a Dask DataFrame leaves on the "
+        "workers. Fit a part of them in memory for it, as with data.sample(frac=0.01).compute()."
+    )
+
+
+class _Absent:
+    """In place of all that goes by rows, so that nothing can take the stand-in's for the data's."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        needs_rows()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        needs_rows()
+
+    __array__ = __len__ = __iter__ = __getitem__ = __ne__ = __lt__ = __gt__ = _refuse
+    __add__ = __sub__ = __mul__ = __matmul__ = __truediv__ = __pow__ = __neg__ = _refuse
+
+
+@dataclass(frozen=True)
+class Piece(Design):
+    """Some whole clusters."""
+
+    known: dict[str, Any] = field(default_factory=dict)  # properties that are those of all rows
+
+    def __post_init__(self) -> None:
+        vars(self).update(self.known)
+
+
+@dataclass(frozen=True)
+class Outline(Piece):
+    """Its `frame` is a stand-in, and its large factor has one level that stands for none."""
+
+    weights_column: str | None = None
+    factors: tuple[Array, ...] = ()  # triangular, from which `estimability` follows
+    findings: tuple[str, ...] = ()  # in a saved fit, what was found on the rows
+    pieces: Pieces | None = None  # of the rows as they were given; none in a saved fit
+    data: Any = None  # the Dask DataFrame
+
+    @classmethod
+    def around(
+        cls, structure: Structure, family: Any, frame: pd.DataFrame, weights: Array, **rest: Any
+    ) -> "Outline":
+        absent: Any = _Absent()
+        response, usable = Response(absent, absent, absent, weights), np.ones(len(frame), bool)
+        outcomes = Outcomes(absent, absent, absent)
+        outline = cls(
+            structure, family, frame, usable, response, absent, absent, outcomes, absent, **rest
+        )
+        used, evaluator = outline.tally.used, Evaluator(frame, dict(structure.learnt))
+        found = estimability_from(structure.predictors[0], evaluator, outline.factors, used)
+        known = outline.known | {"estimability": [found], "row_count": used}
+        return replace(outline, known=known, equations="dense")
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(
+            self.structure.formula, self.family, self.weights_column, self.structure.precision
+        )
+
+    @property
+    def rows_as_given(self) -> Pieces:
+        if self.pieces is None:
+            raise ValueError(
+                "The clusters' own effects come from the fitted rows, which a saved fit of a Dask "
+                "DataFrame does not hold. Give them back with load(path, data=frame), or predict "
+                "new data with groups='zero' or 'marginal'."
+            )
+        return self.pieces
+
+    def to_send(self) -> "Outline":
+        return replace(self, pieces=None, data=None)
+
+    def design_maker(self, with_terms: bool = True) -> Callable[[pd.DataFrame], Design]:
+        structure, mean = self.structure, self.structure.predictors[0]
+        if not with_terms:
+            bare = replace(mean, fixed=structure.narrowed(0).fixed, smooths=(), groups=())
+            structure = structure.with_predictors([bare])
+        shared = {
+            name: self.known[name]
+            for name in ("centre", "spread", "estimability")
+            if name in self.known
+        }
+        return partial(_design_of, structure, self.reading, shared)
+
+    def designs(self, with_terms: bool = True) -> Pieces:
+        """Their columns are made afresh in each pass, unless they are kept."""
+        return self.rows_as_given.then(self.design_maker(with_terms))
+
+    def over_pieces(self, function: Callable[[Design], Any], with_terms: bool = True) -> list[Any]:
+        return self.designs(with_terms).gather(function)
+
+    def with_structure(self, structure: Structure) -> "Design":
+        return replace(self, structure=structure)
+
+
+def _design_of(
+    structure: Structure, reading: Reading, known: dict[str, Any], rows: pd.DataFrame
+) -> Design:
+    read = reading(rows)
+    evaluator = Evaluator(read.frame, dict(structure.learnt))
+    response = read_response(
+        reading.formula.response, reading.family, evaluator, read.precision, read.weights
+    )
+    if structure.groups:
+        labels = group_labels(structure.groups[structure.order[-1]].spec, evaluator)
+        structure = structure.with_largest(declared_levels(labels, used=True))
+    design: Any = Piece.of(structure, reading.family, read.frame, read.usable, response)
+    return replace(design, known=known, equations="dense")

@@ -1,0 +1,123 @@
+"""Values that lie on Dask's workers, and passes over them. Dask is imported only for use."""
+
+import functools
+import operator
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import redirected
+from bayesmixed.progress import ticker
+
+Step = Callable[[Any], Any]
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Each is a part, with the steps applied to it afresh in every pass.
+
+    No task changes anything, so Dask can repeat the work of a worker that it loses.
+    """
+
+    parts: tuple[Any, ...]  # Dask's Delayed
+    steps: tuple[Step, ...] = ()
+
+    def then(self, step: Step) -> "Pieces":
+        return replace(self, steps=(*self.steps, step))
+
+    def only(self, places: Sequence[int]) -> "Pieces":
+        return replace(self, parts=tuple(self.parts[place] for place in places))
+
+    def beside(self, others: "Pieces") -> "Pieces":
+        """Each piece in a list with its like among the others."""
+        import dask
+
+        pairs = zip(self.tasks(), others.tasks(), strict=True)
+        return Pieces(tuple(dask.delayed(list)(list(pair)) for pair in pairs))
+
+    def tasks(self) -> list[Any]:
+        import dask
+
+        work = dask.delayed(_Parcel(self.steps), traverse=False)  # which travels once
+        return [dask.delayed(_run)(work, part) for part in self.parts]
+
+    def kept(self) -> "Pieces":
+        """With the steps' results held by the workers, for as long as this object lives."""
+        import dask
+
+        return Pieces(dask.persist(*self.then(_Parcel).tasks(), optimize_graph=False))
+
+    def gather(self, step: Step) -> list[Any]:
+        import dask
+
+        found = dask.compute(*self.then(step).then(_Parcel).tasks(), optimize_graph=False)
+        return [own.value for own in found]
+
+    def total(self, step: Step) -> tuple[Any, ...]:
+        """Of a step that gives a tuple, entry by entry."""
+        return tuple(
+            functools.reduce(operator.add, own) for own in zip(*self.gather(step), strict=True)
+        )
+
+    def merged(self, merge: Callable[[list[Any]], Any]) -> "Pieces":
+        """One piece, for which the workers merge a few at a time."""
+        import dask
+
+        tasks = self.tasks()
+        while len(tasks) > 1:
+            runs = (tasks[first : first + _FAN_IN] for first in range(0, len(tasks), _FAN_IN))
+            tasks = list(Pieces(tuple(map(dask.delayed(list), runs)), (merge,)).tasks())
+        return Pieces(tuple(tasks))
+
+
+class _Parcel:
+    """A value on its way between processes, or held by a worker."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __sizeof__(self) -> int:
+        """So that a worker spills to disk in time."""
+        return _bytes(self.value, set())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Dask's own way gives arrays that are unaligned or read-only, which kernels refuse."""
+        import cloudpickle
+
+        return _opened, (cloudpickle.dumps(self.value, protocol=4),)
+
+
+def _opened(content: bytes) -> _Parcel:
+    return _Parcel(pickle.loads(content))
+
+
+def _run(work: _Parcel, part: Any) -> Any:
+    value = part.value if isinstance(part, _Parcel) else part
+    # The client gives the warnings, and shows the progress.
+    with np.errstate(all="ignore"), redirected(lambda *_: None), ticker("", None, show=False):
+        for step in work.value:
+            value = step(value)
+    return value
+
+
+def _bytes(value: Any, seen: set[int]) -> int:
+    if id(value) in seen or callable(value):
+        return 0
+    seen.add(id(value))
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, pd.DataFrame):
+        from dask.sizeof import sizeof
+
+        return int(sizeof(value))
+    if isinstance(value, tuple | list) and len(value) > 100:  # of levels
+        return 50 * len(value)
+    if isinstance(value, tuple | list):
+        return sum(_bytes(own, seen) for own in value)
+    members = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+    return sum(_bytes(own, seen) for own in members.values())

@@ -1,0 +1,65 @@
+"""A small weighted table whose columns have the covariates' distributions, and which holds no row.
+
+Each column has its covariate's exact range and mean and, if it has few values, their exact weights.
+The columns are sorted side by side, so their combinations mean nothing.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array
+from bayesmixed.design.build import Read
+from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.terms.values import holds_labels
+
+_FEW, _BINS = 50, 500
+
+
+def stand_in(
+    pieces: Pieces, witnesses: pd.DataFrame, exact: set[str]
+) -> tuple[pd.DataFrame, Array]:
+    """For the witnesses' columns, from pieces that have been read. Those named `exact` keep all
+    their values."""
+    known = {name: own.drop_duplicates().reset_index(drop=True) for name, own in witnesses.items()}
+    known = {
+        name: own
+        if name in exact or holds_labels(own) or len(own) <= _FEW
+        else own.agg(["min", "max"])
+        for name, own in known.items()
+    }
+    columns = {}
+    for (name, own), (weights, sums) in zip(
+        known.items(), pieces.total(partial(_sums, known)) if known else (), strict=True
+    ):
+        values = own
+        if _is_range(own):
+            low, high, shares = *own, (sums / weights.clip(1e-300))
+            values = pd.Series(low + (high - low) * shares).clip(low, high)
+        columns[name] = values[weights > 0], np.cumsum(weights[weights > 0]) / weights.sum()
+    ends = np.unique(np.concatenate([[1.0], *(own.round(13) for _, own in columns.values())]))
+    shares = np.diff(ends, prepend=0)
+    table = {
+        name: values.iloc[np.searchsorted(own, ends - shares / 2)].reset_index(drop=True)
+        for name, (values, own) in columns.items()
+    }
+    return pd.DataFrame(table, index=range(len(ends))), shares
+
+
+def _is_range(known: pd.Series) -> bool:
+    return "min" in known.index
+
+
+def _sums(known: dict[str, pd.Series], read: Read) -> tuple[Array, ...]:
+    """For each value or bin: its weight, and the weighted sum of its rows' shares of the range."""
+    found = []
+    for name, own in known.items():
+        values, shares = read.frame[name], 0.0
+        if _is_range(own):
+            shares = ((values - own["min"]) / (own["max"] - own["min"])).to_numpy(dtype=float)
+            bins, size = np.ceil(shares * _BINS).astype(int) + (shares == 1), _BINS + 2
+        else:
+            bins, size = pd.Index(own).get_indexer(values), len(own)
+        found.append(np.array([np.bincount(bins, read.weights * v, size) for v in (1.0, shares)]))
+    return tuple(found)

@@ -1,0 +1,84 @@
+"""A few rows that show each covariate's range and levels, and a sample of its distinct values.
+
+Which values those are does not depend on the partitions: they are the ones of least hash.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array
+from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.design.partitioned.reading import KEY, PLACE, Reading
+from bayesmixed.design.partitioned.scope import MAX_DISTINCT, expressions_of
+from bayesmixed.formula.functions import BASES, VECTORS
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.values import holds_labels
+
+_IN_A_LEVEL = 60  # distinct values, of each curve of a factor
+
+
+def find_witnesses(pieces: Pieces, reading: Reading, learnt: dict[str, Any] | None) -> pd.DataFrame:
+    """Of the columns and, once something is `learnt`, of the expressions in them."""
+    among = partial(_among, reading, learnt)
+    return (
+        pieces.then(among).merged(lambda parts: among(pd.concat(parts))).gather(lambda own: own)[0]
+    )
+
+
+def computed(reading: Reading) -> list[Expression]:
+    """The calls that give one value a row."""
+    calls = (own for own in expressions_of(reading.formula) if own.kind == "call" and own.columns)
+    return [own for own in dict.fromkeys(calls) if not own.calls(*BASES, *VECTORS, "cbind")]
+
+
+def _among(reading: Reading, learnt: dict[str, Any] | None, rows: pd.DataFrame) -> pd.DataFrame:
+    frame, marks = reading(rows).frame, np.zeros(len(rows), dtype=bool)
+    marks[_least(rows[PLACE], MAX_DISTINCT)] = True
+    marks[_least(rows[KEY], 2)] = True
+    for chosen in _choices(reading, frame, learnt):
+        marks[chosen] = True
+    return rows[marks].sort_values(PLACE)
+
+
+def _choices(
+    reading: Reading, frame: pd.DataFrame, learnt: dict[str, Any] | None
+) -> Iterator[Array]:
+    formula, evaluator = reading.formula, Evaluator(frame, dict(learnt or {}))
+    known = {own: evaluator.labels(own) for own in computed(reading)} if learnt is not None else {}
+    for values in (*(frame[name] for name in frame), *known.values()):
+        yield from _shown(values, MAX_DISTINCT + 1)
+    for group in formula.groups:
+        if len(group.factors) > 1:
+            yield _least(frame[[own.columns[0] for own in group.factors]], MAX_DISTINCT + 1)
+    for smooth in formula.smooths:
+        if smooth.by is not None and evaluator.is_factor(smooth.by):
+            by, *covariates = (
+                known.get(own, frame[own.columns[0]]) for own in (smooth.by, *smooth.covariates)
+            )
+            levels = pd.Series(np.arange(len(frame))).groupby(pd.factorize(by)[0])
+            for rows in levels.indices.values() if levels.ngroups <= MAX_DISTINCT else ():
+                yield from (
+                    rows[own] for x in covariates for own in _shown(x.iloc[rows], _IN_A_LEVEL)
+                )
+
+
+def _shown(values: pd.Series, count: int) -> Iterator[Array]:
+    yield _least(values, count)
+    if not holds_labels(values):
+        yield np.array([values.argmin(), values.argmax()])
+    elif values.dtype == object:  # an expression that is undefined in some rows
+        yield np.unique(pd.factorize(values.map(type))[0], return_index=True)[1]
+
+
+def _least(values: pd.Series | pd.DataFrame, count: int) -> Array:
+    """A row for each of so many distinct values."""
+    if isinstance(values, pd.Series) and values.dtype.kind in "biuf":
+        values = values.astype(float) if values.abs().max() < 2**53 else values
+    hashes = pd.util.hash_pandas_object(values, index=False).to_numpy()
+    firsts = np.flatnonzero(~pd.Series(hashes).duplicated())
+    return firsts[np.argpartition(hashes[firsts], min(count, len(firsts)) - 1)[:count]]

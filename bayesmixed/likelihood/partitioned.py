@@ -1,0 +1,218 @@
+"""The Gaussian and the Laplace likelihood of rows that lie in pieces.
+
+They are those of a frame in memory, with each sum over rows or clusters taken piece by piece. The
+client has the joint coefficients. A piece finds its own clusters' effects from those whenever it
+needs them, so nothing is carried from one evaluation to the next.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.families.records import NO_ROWS
+from bayesmixed.likelihood.conditional import Point, newton, with_prior
+from bayesmixed.likelihood.gaussian import GaussianLikelihood, refuse_exact_fit, residual_equations
+from bayesmixed.likelihood.laplace import LaplaceLikelihood, State
+from bayesmixed.likelihood.laplace_slopes import AtMode, determinant_tilt, with_moving_mode
+from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.piece_mode import PieceMode
+from bayesmixed.likelihood.slopes import Leverage
+from bayesmixed.system.choice import AnyFactor, factorise
+from bayesmixed.system.factor import Factor, NormalPrior
+from bayesmixed.system.partitioned import (
+    PartitionedEquations,
+    eliminated,
+    joint_equations,
+    lasting_equations,
+)
+from bayesmixed.system.uncertainty import Covariance
+from bayesmixed.system.variances import PriorRoot, Variances
+from bayesmixed.terms.summaries import joined_factor, weighed_factor
+
+
+class PartitionedGaussian(GaussianLikelihood):
+    def __init__(self, design: Outline, restricted: bool, prior: NormalPrior | None) -> None:
+        structure, self.design, self.restricted = design.structure, design, restricted
+        self.total, self.origin = design.count, np.zeros(structure.width)
+        factor = joined_factor(design.over_pieces(_least_squares))
+        self.origin[structure.unpenalised] = best = np.linalg.lstsq(factor[:, :-1], factor[:, -1])[
+            0
+        ]
+        if prior is None:
+            refuse_exact_fit(design, float(np.linalg.norm(factor @ np.append(best, -1))))
+        pieces = design.designs().then(partial(residual_equations, origin=self.origin, pool=False))
+        self.equations = lasting_equations(structure, pieces)
+        self.prior = None if prior is None else prior.gram(structure.joint_size, self.origin)
+
+    def squares(self, factor: AnyFactor) -> float:
+        return factor.squares
+
+    def mode(self, variances: Variances) -> Mode:
+        factor = self.factor(variances)
+        pull = factor.score(np.arange(len(self.origin)))
+        return Mode(self._coefficients(factor), factor, NO_ROWS, NO_ROWS, pull)
+
+
+def _least_squares(piece: Design) -> tuple[Array, float]:
+    free = piece.rows.matrix[:, piece.structure.unpenalised]
+    return weighed_factor(np.column_stack([free, piece.y - piece.rows.offset]), piece.precisions)
+
+
+class _Modes(NamedTuple):
+    """In the place of a point's terms."""
+
+    pieces: Pieces  # each one's PieceMode
+    curvature: PartitionedEquations
+
+    def equations(self, part: str) -> PartitionedEquations:
+        if part == "curvature":
+            return self.curvature
+        return PartitionedEquations(self.pieces.then(lambda own: own.equations(part)))
+
+
+class PartitionedLaplace(LaplaceLikelihood):
+    """A state's columns are the joint Gram matrix, with the clusters eliminated."""
+
+    def __init__(
+        self, design: Outline, restricted: bool, prior: NormalPrior | None, start: Array
+    ) -> None:
+        super().__init__(design, restricted, prior, start)
+        self._designs = design.designs().kept()
+        self._part = "curvature" if design.family.is_concave else self.weights
+
+    def mode(self, variances: Variances) -> Mode:
+        state = self._profile(variances)
+        factor = self._whole_factor(state, PriorRoot.of(self.structure, variances))[0]
+        return Mode(state.point.coefficients, factor, NO_ROWS, NO_ROWS, state.point.pull)
+
+    def _whole_factor(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
+        return factorise(state.equations, root, prior=self.gram), NO_ROWS
+
+    def _quadratic(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
+        gram, size = state.columns, self.structure.joint_size
+        factor = Factor(joint_equations(self.structure, gram), root, prior=self.gram)
+        return factor, self._padded(gram[:-1, :-1] @ state.point.coefficients[:size])
+
+    def _padded(self, joint: Array) -> Array:
+        return np.pad(joint, (0, self.structure.size - len(joint)))
+
+    def _conditional(
+        self, root: PriorRoot, parameters: Array, held: Array, start: Array
+    ) -> tuple[Point, Any, AnyFactor]:
+        size, moving = self.structure.joint_size, root.holding(held)
+        first = self._padded(start[:size])
+
+        def point_at(standardised: Array) -> Point:
+            coefficients = root.times(standardised)
+            at = partial(_mode_with_curvature, coefficients[:size], parameters, root.roots)
+            try:
+                modes = self._designs.then(at).kept()
+                value, pull, *elimination = modes.total(partial(_report, root))
+            except np.linalg.LinAlgError:
+                if standardised is first:
+                    raise
+                return Point(
+                    standardised, coefficients, NO_ROWS, None, np.inf, NO_ROWS
+                )  # a step too far
+            curvature = PartitionedEquations(modes.then(lambda own: own.equations("curvature")))
+            curvature.remember(root, 1.0, tuple(elimination))
+            value, pull = (
+                value + standardised @ root.precision_times(standardised) / 2,
+                self._padded(pull),
+            )
+            value = with_prior(self.prior, coefficients, value, pull)
+            return Point(standardised, coefficients, NO_ROWS, _Modes(modes, curvature), value, pull)
+
+        def curvature_at(point: Point) -> AnyFactor:
+            try:
+                return factorise(point.terms.curvature, moving, prior=self.gram)
+            except np.linalg.LinAlgError:
+                return factorise(point.terms.equations("safe_curvature"), moving, prior=self.gram)
+
+        def reach(point: Point, trial: Point) -> float:
+            """Roughly, since the columns are of about unit size."""
+            return float(np.abs(trial.coefficients - point.coefficients).max() / self.design.spread)
+
+        point, factor = newton(self.design, root, held, first, point_at, curvature_at, reach)
+        return point, None, factor
+
+    def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> State:
+        point, _, inner = self._conditional(root, variances.family, self.outer, start)
+        size, equations = self.structure.joint_size, point.terms.equations(self._part)
+        integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
+
+        tilted = point.terms.pieces.then(partial(_tilted, self._part, integrated.covariance)).kept()
+        (tilt,) = tilted.total(lambda own: (own.passed_on,))
+        adjoint = inner.solve(inner.root.times(self._padded(tilt), transpose=True))
+        total, pull, family, of_clusters = tilted.total(
+            partial(_slopes, root.times(adjoint)[:size])
+        )
+        # The pieces know nothing of the coefficients' prior, whose pull the point has too.
+        total = self._padded(total + pull) - point.pull
+        smooth, roots = self._in_root(root, point, adjoint, total, point.pull, integrated)
+        return State(
+            point.value + integrated.log_determinant / 2 + self.constant,
+            Variances(family, smooth, roots + of_clusters),
+            total[: self.structure.width][self.outer],
+            point,
+            equations.eliminated(root, 1.0)[0],
+            equations,
+        )
+
+
+def _mode_with_curvature(joint: Array, parameters: Array, roots: Array, piece: Design) -> PieceMode:
+    """Found at once, so that the worker counts its size."""
+    mode = PieceMode(joint, parameters, roots, piece)
+    mode.equations("curvature")
+    return mode
+
+
+def _report(root: PriorRoot, mode: PieceMode) -> tuple[float, Array, Array, float]:
+    pull = mode.point.pull[: root.structure.joint_size]
+    return mode.point.value, pull, *eliminated(root, 1.0, mode.equations("curvature"))
+
+
+class _Tilted(NamedTuple):
+    mode: PieceMode
+    at: AtMode
+    leverage: Leverage
+    tilt: Array
+
+    @property
+    def of_clusters(self) -> Array:
+        """Λᵀ times their part of the tilt."""
+        return self.mode.root.times(self.tilt, transpose=True)[
+            self.mode.design.structure.joint_size :
+        ]
+
+    @property
+    def passed_on(self) -> Array:
+        """The joint part, once the clusters are eliminated."""
+        if not len(own := self.of_clusters):
+            return self.tilt
+        return self.tilt[: -len(own)] - self.mode.factor("curvature").passed(own)
+
+
+def _tilted(part: str, covariance: Array, mode: PieceMode) -> _Tilted:
+    of_terms = "weight" if mode.design.family.is_concave else part
+    at = AtMode(mode.design, mode.point, mode.columns, mode.columns, mode.parameters, of_terms)
+    return _Tilted(mode, at, *determinant_tilt(at, Covariance.of(mode.factor(part), covariance)))
+
+
+def _slopes(joint: Array, tilted: _Tilted) -> tuple[Array, Array, Array, Array]:
+    """`with_moving_mode` for the joint coefficients, and the gradient in the clusters' root."""
+    mode, size = tilted.mode, len(joint)
+    adjoint = np.zeros(mode.design.structure.size)
+    if len(adjoint) > size:
+        adjoint[size:] = mode.factor("curvature").solve_clusters(tilted.of_clusters, joint)
+    direction = np.append(joint, mode.root.times(adjoint)[size:])
+    total, pull, family = with_moving_mode(tilted.at, tilted.leverage, tilted.tilt, direction)
+    roots = (
+        mode.root.gradient(total, mode.point.standardised)[1] + mode.root.gradient(pull, adjoint)[1]
+    )
+    return total[:size], pull[:size], family, roots

@@ -1,0 +1,188 @@
+"""The tables of a Dask DataFrame's fit that have a line for each row or cluster.
+
+A piece has whole clusters, so with the fit's joint coefficients and variances it makes an ordinary
+fit of its own rows. That fit answers as any other does.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import redirected, warn
+from bayesmixed.design.design import Design
+from bayesmixed.design.frame import read_columns
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.design.partitioned.reading import (
+    KEY,
+    PLACE,
+    PLACES_A_PARTITION,
+    as_frame,
+    blank_of,
+    by_key,
+    partitions_of,
+    with_keys,
+)
+from bayesmixed.design.tables import as_source, is_dask_frame
+from bayesmixed.likelihood.gaussian import residual_equations
+from bayesmixed.likelihood.piece_mode import PieceMode
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.results.basis_check import small_bases
+from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.prediction import predict
+from bayesmixed.results.requests import Request, needs_of
+from bayesmixed.results.tables import Table, check_level
+from bayesmixed.results.targets import read_targets
+from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
+from bayesmixed.sampling.corrected.clusters import Clusters
+from bayesmixed.sampling.corrected.integral import Values
+from bayesmixed.sampling.record import OnDemand, Posterior
+from bayesmixed.system.uncertainty import Covariance
+from bayesmixed.system.variances import Variances
+
+
+def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
+    structure, size = piece.structure, piece.structure.joint_size
+    if isinstance(result, Estimate):
+        mode = PieceMode(
+            result.coefficients[:size], result.variances.family, result.variances.roots, piece
+        )
+        part = "curvature" if piece.family.laplace_by_curvature else "weight"
+        covariance = Covariance.of(mode.factor(part), result.covariance.of_columns(slice(size)))
+        return NormalInference(
+            structure, replace(result, coefficients=mode.point.coefficients, covariance=covariance)
+        )
+    if not structure.groups:
+        return DrawsInference(structure, result)
+    on_demand: OnDemand
+    joint, group = result.coefficients[:, :size], structure.order[-1]
+    # Different pieces must not share their random numbers.
+    rng = np.random.default_rng(
+        pd.util.hash_array(np.array([str(structure.groups[group].levels[0])], object))
+    )
+    if piece.is_linear_gaussian:
+        origin = joint.mean(axis=0) * (np.arange(size) < structure.width)
+        clusters = residual_equations(piece, origin[: structure.width], pool=False).clusters
+        on_demand = ClusterDraws(
+            group, clusters.information, clusters.dense_cross(), origin, int(rng.integers(2**62))
+        )
+    else:
+        middle = Variances(*(own.mean(axis=0) for own in result.variances))
+        values = Values.of(structure, joint, result.variances)
+        on_demand = Clusters.of_piece(joint.mean(axis=0), middle, piece).on_demand(values, rng)
+    return DrawsInference(structure, replace(result, coefficients=joint, on_demand=on_demand))
+
+
+def small_bases_in(inference: Inference, outline: Outline) -> tuple[str, ...]:
+    """The messages for the largest piece, whose clusters stand for all."""
+    if outline.pieces is None:
+        return outline.findings
+    if not outline.structure.smooths:
+        return ()
+    result, largest = inference.result, int(np.argmax(outline.pieces.gather(len)))
+
+    def messages(piece: Design) -> tuple[str, ...]:
+        return tuple(own.message for own in small_bases(of_piece(result, piece), piece))
+
+    return outline.designs().only([largest]).gather(messages)[0]
+
+
+def lazy_effects(inference: Inference, outline: Outline, level: float) -> Any:
+    """Those of the large factor, with columns in place of an index."""
+    check_level(level)
+    text = dict.fromkeys(["level", "effect"], pd.Series([], dtype=object))
+    blank = pd.DataFrame(text | dict.fromkeys(Table._fields, pd.Series([], dtype=float)))
+    return as_frame(outline.designs().then(partial(_effects, inference.result, level)), blank)
+
+
+def _effects(result: Estimate | Posterior, level: float, piece: Design) -> pd.DataFrame:
+    share = piece.structure.shares[piece.structure.order[-1]]
+    labels = pd.MultiIndex.from_product(
+        [share.own.levels, share.own.effects], names=["level", "effect"]
+    )
+    table = of_piece(result, piece).effects(share, level).frame(labels).reset_index()
+    return table.astype({"level": object, "effect": object})
+
+
+def lazy_predict(inference: Inference, outline: Outline, data: Any, request: Request) -> Any:
+    """Lazy if the data are, and then with their partitions and index."""
+    structure, sent = outline.structure, outline.to_send()
+    if data is None:
+        data = outline.rows_as_given and outline.data
+    needs_clusters = request.groups == "conditional" and bool(structure.groups)
+    if not (needs_clusters or is_dask_frame(data)):
+        return predict(inference, sent, data, request)
+    # Reading no rows finds the columns that are needed, and any fault in the request.
+    given = blank_of(data) if is_dask_frame(data) else data
+    needed = list(read_targets(sent, given, needs_of(sent, request)))
+    needed = [name for name in needed if name in as_source(given).names]
+    answer = partial(_predicted, inference, sent, request)
+    spec = structure.groups[structure.order[-1]].spec if needs_clusters else None
+    if not is_dask_frame(data):
+        rows = with_keys(spec, read_columns(data, needed))
+        keys = rows[KEY].unique()
+        own = outline.rows_as_given.then(lambda fitted: fitted[fitted[KEY].isin(keys)]).merged(
+            pd.concat
+        )
+        return _with_warnings(own.gather(lambda fitted: _heard(answer, fitted, rows))[0])
+
+    partitions, blank = partitions_of(data, needed)
+    results = pd.DataFrame(dict.fromkeys(Table._fields, np.empty(0)), blank.index)
+    divisions = data.divisions if len(partitions.parts) == data.npartitions else None
+    if not needs_clusters:
+        return as_frame(partitions.then(partial(answer, None)), results, divisions)
+    fitted, keyed = outline.rows_as_given, {KEY: np.int64(0)}
+    count = max(len(fitted.parts), len(partitions.parts))
+    fitted = by_key(
+        fitted, partitions_of(outline.data, outline.reading.columns)[1].assign(**keyed), count
+    )
+    new = by_key(partitions.then(partial(with_keys, spec)), blank.assign(**keyed), count)
+    found = fitted.beside(new).then(
+        lambda both: answer(*both).assign(**{PLACE: both[1][PLACE].to_numpy()})
+    )
+    return as_frame(
+        partitions.beside(_in_order(found, results, len(partitions.parts))).then(_reindexed),
+        results,
+        divisions,
+    )
+
+
+def _predicted(
+    inference: Inference,
+    outline: Outline,
+    request: Request,
+    fitted: pd.DataFrame | None,
+    rows: pd.DataFrame,
+) -> pd.DataFrame:
+    """`fitted` has all fitted rows of these rows' clusters."""
+    if fitted is None or not (len(fitted) and len(rows)):
+        return predict(inference, outline, rows, request)
+    piece = outline.design_maker()(fitted)
+    return predict(of_piece(inference.result, piece), piece, rows, request)
+
+
+def _in_order(found: Pieces, blank: pd.DataFrame, count: int) -> Pieces:
+    """Back in the partitions that the rows came from."""
+    frame = as_frame(found, blank.assign(**{PLACE: np.int64(0)}))
+    ordered = frame.set_index(PLACE, divisions=[k * PLACES_A_PARTITION for k in range(count + 1)])
+    return Pieces(tuple(ordered.to_delayed()))
+
+
+def _reindexed(both: list[pd.DataFrame]) -> pd.DataFrame:
+    return both[1].sort_index().set_axis(both[0].index)
+
+
+def _heard(function: Any, *arguments: Any) -> tuple[Any, list[tuple[str, type[Warning]]]]:
+    """Its result, and the warnings that a worker could not show."""
+    notices: list[tuple[str, type[Warning]]] = []
+    with redirected(lambda *notice: notices.append(notice)):
+        return function(*arguments), notices
+
+
+def _with_warnings(heard: tuple[Any, list[tuple[str, type[Warning]]]]) -> Any:
+    for notice in heard[1]:
+        warn(*notice)
+    return heard[0]

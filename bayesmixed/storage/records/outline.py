@@ -1,0 +1,68 @@
+"""In place of the rows of a Dask DataFrame: sums over them, and a stand-in for their covariates."""
+
+import numpy as np
+
+from bayesmixed.design.design import Tally
+from bayesmixed.design.frame import complete_rows
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.structure import Structure
+from bayesmixed.families.protocol import Family
+from bayesmixed.storage.frames import table_from, table_record
+from bayesmixed.storage.plain import Plain, Record, require
+
+
+def outline_record(outline: Outline) -> Plain:
+    return {
+        "stand_in": table_record(outline.frame),
+        "stand_in_weights": outline.response.weights,
+        "weights_column": outline.weights_column,
+        "used_rows": outline.tally.used,
+        "dropped_rows": outline.tally.dropped,
+        "is_weighted": outline.tally.is_weighted,
+        "observations": outline.count,
+        "base_measure": outline.base_measure,
+        "predictor_centre": outline.centre,
+        "predictor_spread": outline.spread,
+        "moments": np.array(outline.moments),
+        "column_factors": [{"triangle": own} for own in outline.factors],
+        "findings": outline.findings,
+    }
+
+
+def outline_from(record: Record, structure: Structure, family: Family) -> Outline:
+    frame = table_from(record.record("stand_in"))
+    weights = record.floats("stand_in_weights", (len(frame),))
+    names = list(structure.formula.covariate_columns())
+    require(
+        len(frame) and set(names) <= set(frame) and complete_rows(frame).all(),
+        "the stand-in is complete",
+    )
+    require(family.takes_pieces and len(structure.predictors) == 1, "the model can lie in pieces")
+    require(
+        all(own.is_remote == (g == structure.order[-1]) for g, own in enumerate(structure.groups)),
+        "the large factor has no levels",
+    )
+    known = {
+        "tally": Tally(
+            record.whole("used_rows", least=1),
+            record.whole("dropped_rows"),
+            record.flag("is_weighted"),
+        ),
+        "count": record.number("observations"),
+        "base_measure": record.number("base_measure"),
+        "centre": record.number("predictor_centre"),
+        "spread": record.number("predictor_spread"),
+        "moments": tuple(record.floats("moments", (4,)).tolist()),
+    }
+    return Outline.around(
+        structure,
+        family,
+        frame,
+        weights,
+        known=known,
+        weights_column=record.optional_text("weights_column"),
+        factors=tuple(
+            own.floats("triangle", (None, None)) for own in record.records("column_factors")
+        ),
+        findings=record.values("findings", str),
+    )

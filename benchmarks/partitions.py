@@ -1,0 +1,83 @@
+"""Posteriors from Parquet, on worker processes that are limited to 2 GB each."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import bayesmixed as bm
+from bayesmixed.design.partitioned.pieces import Pieces
+
+FILE_ROWS = 500_000
+FORMULA = "y ~ s(x1) + s(x2) + s(x3) + (1 | g)"
+# The family, the rows and the workers.
+CASES = [("gaussian", rows, 2) for rows in (5_000_000, 50_000_000)] + [("gaussian", 50_000_000, 1)]
+CASES += [("bernoulli", rows, 2) for rows in (1_000_000, 5_000_000)] + [("bernoulli", 1_000_000, 1)]
+
+
+def write(folder, family, rows):
+    """Clusters of about ten rows, which are scattered over all files."""
+    effects = np.random.default_rng(0).normal(0, 0.7, rows // 10)
+    for index in range(rows // FILE_ROWS):
+        rng = np.random.default_rng([1, index])
+        data = pd.DataFrame(rng.uniform(-1, 1, (FILE_ROWS, 3)), columns=["x1", "x2", "x3"])
+        data["g"] = rng.integers(len(effects), size=FILE_ROWS)
+        mean = np.sin(3 * data.x1) + data.x2**2 + np.tanh(4 * data.x3) / 2 + effects[data.g]
+        data["y"] = (
+            rng.normal(mean) if family == "gaussian" else rng.logistic(size=FILE_ROWS) < mean
+        )
+        data.to_parquet(Path(folder) / f"{index:04}.parquet")
+
+
+def measure(folder, family, workers):
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    gather, passes = Pieces.gather, []
+
+    def counted(pieces, step):
+        passes.append(time.perf_counter())
+        return gather(pieces, step)
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "2GB"}
+    with (
+        LocalCluster(n_workers=int(workers), threads_per_worker=1, **options) as cluster,
+        Client(cluster),
+        mock.patch.object(Pieces, "gather", counted),
+    ):
+        began = time.perf_counter()
+        model = bm.Model(FORMULA, dd.read_parquet(folder), family)
+        built, reading = time.perf_counter(), len(passes)
+        fit = model.sample(seed=1, progress=False)
+        return {
+            "model, s": built - began,
+            "posterior, s": time.perf_counter() - built,
+            "passes": f"{reading} + {len(passes) - reading}",
+            "client, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+            "sd(g), of 0.7": fit.covariance("g").iloc[0, 0] ** 0.5,
+            "passes diagnose()": fit.diagnose().ok,
+        }
+
+
+def run(family, rows, workers):
+    """In a process of its own, whose memory is the client's."""
+    with tempfile.TemporaryDirectory() as folder:
+        write(folder, family, rows)
+        command = [sys.executable, "-m", __name__, folder, family, str(workers)]
+        found = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    return {"family": family, "rows": rows, "workers": workers} | json.loads(found)
+
+
+def table(executor):
+    return pd.DataFrame([run(*case) for case in CASES])
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*sys.argv[1:])))
