@@ -154,8 +154,8 @@ class Model(Reported):
     def _require_rows(self, what: str) -> None:
         if isinstance(self._design, Outline):
             raise ValueError(
-                f"{what} cannot take a Dask DataFrame. Use reml(), ml() as it is, or sample(); or "
-                "bring the rows here with compute()."
+                f"{what} cannot take a Dask DataFrame. Use reml(), ml() as it is, boost() or "
+                "sample(); or bring the rows here with compute()."
             )
 
     def sample(
@@ -371,7 +371,6 @@ class Model(Reported):
             If it stops at `max_steps`, lies on the boundary or has selected a term that predicts
             some rows perfectly, or a basis is too small.
         """
-        self._require_rows("boost()")
         check_choice("criterion", criterion, ("bic", "aic"))
         check_choice("variance update", variance, ("reml", "em"))
         check_count("max_steps", max_steps, 1)

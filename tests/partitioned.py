@@ -55,7 +55,7 @@ def tables_of(fit):
 
 
 def assert_same_fit(ours, theirs):
-    assert abs(ours.loglik - theirs.loglik) < 1e-6
+    assert abs(ours._estimate.loglik - theirs._estimate.loglik) < 1e-6
     for (name, found), expected in zip(
         tables_of(ours).items(), tables_of(theirs).values(), strict=True
     ):

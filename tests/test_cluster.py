@@ -32,6 +32,7 @@ def client():
     ("formula", "family", "method"),
     [
         ("y ~ f + s(x, k=8) + (1 + t | g)", "gaussian", "ml"),
+        ("event ~ t + u + (1 | g)", "bernoulli", "boost"),
         ("n ~ f + s(x, k=8) + offset(log(u)) + (1 | g)", "poisson", "reml"),
     ],
 )

@@ -74,6 +74,33 @@ def test_terms_are_frozen_from_all_rows(terms):
         assert_same_fit(*(model.reml() for model in both(f"y ~ {terms}", data)))
 
 
+@pytest.mark.parametrize(
+    ("formula", "family", "cells"),
+    [
+        ("y ~ f + t + u + s(x, k=8) + (1 | g) + (1 | h)", "gaussian", partitioned.POOLED_CELLS),
+        *(
+            pytest.param(*own, 0, marks=pytest.mark.slow)
+            for own in [
+                ("y ~ u + s(x, k=6) + (1 + t | g)", "gaussian"),
+                ("event ~ t + u + s(x, k=6) + (1 | g) + (1 | h)", "bernoulli"),
+                ("n ~ t + f + offset(log(u)) + (1 | g)", "negbinomial"),
+            ]
+        ),
+    ],
+)
+def test_boosting_takes_the_same_steps(formula, family, cells, tmp_path):
+    with mock.patch.object(partitioned, "POOLED_CELLS", cells):
+        ours, theirs = (model.boost() for model in both(formula, DATA, family))
+    pd.testing.assert_frame_equal(ours.path, theirs.path, rtol=1e-8, atol=1e-6)
+    pd.testing.assert_frame_equal(ours.predict().compute(), theirs.predict(), atol=1e-6)
+    ours.save(tmp_path / "fit.nc")
+    assert_same_fit(bm.load(tmp_path / "fit.nc"), theirs)
+    assert str(bm.load(tmp_path / "fit.nc").summary()) == str(theirs.summary())
+    for call in (ours.refit, ours.bootstrap, ours.plot_path):
+        with pytest.raises(ValueError, match="Dask DataFrame"):
+            call()
+
+
 def test_messages_count_all_rows():
     heard = []
     for own in (in_partitions(DATA), DATA):
@@ -236,7 +263,6 @@ def test_other_models_are_refused_by_name(formula, options, message):
 def test_other_fitters_and_sizes_are_refused_by_name():
     model = bm.Model("event ~ t + (1 | g)", in_partitions(DATA), "bernoulli")
     calls = (
-        model.boost,
         model.pql,
         model.to_pymc,
         lambda: model.ml(5),

@@ -2,21 +2,22 @@
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.steps import Local, Step, refit_base, step_direction
-from bayesmixed.boosting.working import Reduced, Working
+from bayesmixed.boosting.working import LENGTHS, Reduced, Working, beyond_working, is_safe
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.rows import RowTerms
 from bayesmixed.likelihood.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.failure import require_noise
 from bayesmixed.likelihood.initial import initial_coefficients, initial_family, noises_at
 from bayesmixed.likelihood.laird_ware import em_step
+from bayesmixed.likelihood.optimise import Minimum
 from bayesmixed.likelihood.pilot import carried_over
 from bayesmixed.likelihood.search import climb, highest_peak
 from bayesmixed.likelihood.slopes import Leverage, leverage_of
@@ -26,7 +27,7 @@ from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import predictor_at
 from bayesmixed.system.uncertainty import Covariance
 from bayesmixed.system.variances import singular_shares
-from bayesmixed.system.weights import positive_diagonal, weighted
+from bayesmixed.system.weights import positive_diagonal
 
 _MAX_SETTLING = 300
 
@@ -39,9 +40,9 @@ class Booster:
         self.width = design.structure.width
         self.coefficients, self.parameters = initial_coefficients(design), initial_family(design)
         self.operator = np.zeros((self.width, self.width))
-        self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
-        self.working = Working.at(design, self.coefficients, self.predictor, self.parameters)
         self.leverage: Leverage | None = None  # kept only where a parameter has a predictor
+        self.predictor: Any = self._first_predictor()
+        self.working: Any = self._working()
         self.coordinates = self._coordinates()
         self.variances = self.coordinates.variances(self.coordinates.start())
         self.local: Local
@@ -51,9 +52,19 @@ class Booster:
         elif design.structure.groups and (family := design.family.light_tailed()):
             self._start_as(family)
 
+    def _first_predictor(self) -> Any:
+        return predictor_at(self.design.structure, self.design.rows, self.coefficients)
+
+    def _working(self) -> Any:
+        return Working.at(
+            self.design, self.coefficients, self.predictor, self.parameters, self.leverage
+        )
+
+    def _noises(self) -> Array:
+        return noises_at(self.design, self.predictor, self.parameters)
+
     def _coordinates(self) -> Coordinates:
-        design, working = self.design, self.working.design
-        noises = noises_at(design, self.predictor, self.parameters)
+        design, working, noises = self.design, self.working.design, self._noises()
         effects_alone = replace(working, structure=replace(design.structure, smooths=()))
         return Coordinates(effects_alone, Sizes(noises, design.spreads))
 
@@ -83,9 +94,7 @@ class Booster:
         """Update the working model, the variances, the base and the effects; return the change."""
         design, matrix = self.design, self.coefficients[: self.width]
         if not design.is_linear_gaussian or self.working.is_outgrown(matrix):
-            self.working = Working.at(
-                design, self.coefficients, self.predictor, self.parameters, self.leverage
-            )
+            self.working = self._working()
         if design.family.modelled:
             self.coordinates = self._coordinates()  # the noise falls as the mean is fitted
         directions = self.learners.directions(matrix)
@@ -98,13 +107,20 @@ class Booster:
         _, factor, squares = self._move(move)
         moved = self.predictor - before
         if damping is not None and (share := damping.share(moved)) < 1:
-            self.coefficients = earlier + share * (self.coefficients - earlier)
-            self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
+            self._step_back(earlier, before, share)
         change += self._update_family(reduced, directions)
         require_noise(design, self.parameters, True, self.coefficients)
         self.loglik = self._loglik(factor, squares)
-        weights = self.working.design.precisions * factor.scale
-        return change + weights @ moved**2
+        return change + self._squared(moved, move, factor)
+
+    def _step_back(self, earlier: Array, before: Any, share: float) -> None:
+        """To a share of the way from earlier coefficients, whose predictor that was."""
+        self.coefficients = earlier + share * (self.coefficients - earlier)
+        self.predictor = predictor_at(self.design.structure, self.design.rows, self.coefficients)
+
+    def _squared(self, moved: Any, move: Array, factor: Factor) -> float:
+        """The size of the predictor's change, which came with this move of the coefficients."""
+        return self.working.design.precisions * factor.scale @ moved**2
 
     def settle(self) -> None:
         damping = None if self.design.is_linear_gaussian else Damping()
@@ -172,11 +188,19 @@ class Booster:
         if len(self.variances.family) or not (len(self.parameters) or design.family.modelled):
             self.parameters = self.variances.family ** (2 if design.family.is_quasi else 1)
             return 0.0
-        leverage = self._leverage(reduced, directions)
-        self.leverage = leverage if design.family.modelled else None
-        best = best_family(design, self.predictor, leverage, self.parameters)
+        best = self._best_family(reduced, directions)
         moved, self.parameters = best.x - np.log(self.parameters), np.exp(best.x)
         return float(np.sum(moved**2 / best.covariance.diagonal()))
+
+    def _best_family(self, reduced: Any, directions: Array) -> Minimum:
+        leverage = self._leverage(reduced, directions)
+        self.leverage = leverage if self.design.family.modelled else None
+        return best_family(self.design, self.predictor, leverage, self.parameters)
+
+    def _used(self, predictor: int, directions: Array) -> float:
+        """The degrees of freedom that the steps on a predictor have taken."""
+        marks = self.design.structure.owners == predictor
+        return max(self.operator.diagonal()[marks].sum() - directions[marks].any(axis=0).sum(), 0)
 
     def _leverage(self, reduced: Reduced, directions: Array) -> Leverage:
         """Each row's covariances between its predictors: exact for the base and the effects, and
@@ -190,10 +214,7 @@ class Booster:
         for predictor, own in enumerate(
             positive_diagonal(information).reshape(len(information), -1)
         ):
-            marks = design.structure.owners == predictor
-            used = max(
-                self.operator.diagonal()[marks].sum() - directions[marks].any(axis=0).sum(), 0
-            )
+            used = self._used(predictor, directions)
             if isinstance(leverage, Directions):
                 # Curves change slowly along a series, so a level stands for them.
                 level = np.repeat(np.eye(len(information))[predictor], len(own))
@@ -207,39 +228,33 @@ class Booster:
             leverage[predictor, predictor] += used * shares / own
         return leverage
 
+    def _target(self, move: Array) -> tuple[Array, Any, Factor]:
+        """The coefficients after a whole move, and the effects' likelihood and factor there."""
+        target = self.coefficients.copy()
+        target[: self.width] += move
+        alone = self.working.reduced(target[: self.width], np.empty((self.width, 0)))
+        factor = alone.dense_factor(self.variances)
+        target[self.width :] = factor.coefficients()
+        return target, alone, factor
+
     def _move(self, move: Array) -> tuple[float, Factor, float]:
         """Move the coefficients, and the effects with them, halving a move that overshoots.
 
         Returns the share taken, and the effects' factor with its sum of squares.
         """
-        design, target = self.design, self.coefficients.copy()
-        target[: self.width] += move
-        alone = self.working.reduced(target[: self.width], np.empty((self.width, 0)))
-        factor = alone.dense_factor(self.variances)
-        target[self.width :] = factor.coefficients()
-        for length in 0.5 ** np.arange(40):
+        design, (target, alone, factor) = self.design, self._target(move)
+        for length in LENGTHS:
             coefficients = self.coefficients + length * (target - self.coefficients)
             predictor = predictor_at(design.structure, design.rows, coefficients)
-            if design.family.is_linear:
-                break
-            near = design.reach(predictor - self.predictor) < 4
-            if near and np.isfinite(design.terms(predictor, self.parameters).score).all():
+            if design.family.is_linear or is_safe(
+                design, self.predictor, predictor, self.parameters
+            ):
                 break
         self.coefficients, self.predictor = coefficients, predictor
         return length, factor, alone.squares(factor)
 
     def _loglik(self, factor: Factor, squares: float) -> float:
         """With the effects integrated out: exact, by Laplace, or as extended quasi-likelihood."""
-        design, working = self.design, self.working.design
-        fitted = design.rows.offset + self.working.columns.times(self.coefficients)
-        misfit = (left := working.y - fitted) @ weighted(self.working.weights, left) * factor.scale
-        family, outcomes = design.family, design.outcomes
-        if family.further:
-            terms = design.terms(fitted, self.parameters)
-            conditional = terms.log_density.sum() + design.base_measure
-            misfit -= terms.own_determinant("information")
-            return float(conditional - (factor.log_determinant + squares - misfit) / 2)
-        by_row = RowTerms(family, outcomes, fitted, self.parameters).log_density
-        by_row = by_row + family.base_measure(outcomes)
-        conditional = design.weights @ family.with_dispersion(by_row, outcomes, self.parameters)
-        return float(conditional - (factor.log_determinant + squares - misfit) / 2)
+        fitted = self.design.rows.offset + self.working.columns.times(self.coefficients)
+        beyond = beyond_working(self.design, self.working, fitted, self.parameters, factor.scale)
+        return float(beyond - (factor.log_determinant + squares) / 2)

@@ -6,10 +6,12 @@ from bayesmixed.boosting.booster import Booster
 from bayesmixed.boosting.criterion import criterion_prices
 from bayesmixed.boosting.leaps import best_leap
 from bayesmixed.boosting.learners import Learners
+from bayesmixed.boosting.partitioned_booster import PartitionedBooster
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import best_step
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
+from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.likelihood.smoothing import set_smooths
 from bayesmixed.progress import ticker
 
@@ -40,7 +42,8 @@ def run_boosting(
 ) -> Path:
     if design.count <= 1 + 1e-9 or design.family.parameters:
         refuse_light_weights(design)
-    booster = Booster(design, learners, variance)
+    kind = PartitionedBooster if isinstance(design, Outline) else Booster
+    booster = kind(design, learners, variance)
     prices = criterion_prices(design, learners, criterion)
     booster.settle_at_highest_peak()
     stages = [booster.stage(None, 0.0)]

@@ -1,17 +1,22 @@
 """The fit at any step of a path, in the form that all fitters share."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.boosting.path import Path
+from bayesmixed.boosting.partitioned_working import PartitionedWorking
+from bayesmixed.boosting.path import Path, Stage
 from bayesmixed.boosting.steps import refit_base, replayed_covariance
 from bayesmixed.boosting.working import Working
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.partitioned.vector import RowVector
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.failure import require_finite
+from bayesmixed.likelihood.partitioned import PartitionedLaplace
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.slopes import leverage_of
 from bayesmixed.likelihood.working_model import best_family
@@ -28,18 +33,11 @@ def estimate_at(design: Design, path: Path, step: int, of_matrix: Array | None =
         family=stage.parameters, smooth=np.zeros(len(structure.penalties))
     )
     quasi = design.family.is_quasi
-    # Dividing the weights by a quasi-likelihood's dispersion gives it the right effects.
-    weighted = replace(design, weights=design.weights / stage.parameters[0]) if quasi else design
     root = replace(PriorRoot.of(structure, variances), deviations=np.ones(width))
-    start = np.pad(stage.coefficients, (0, structure.size - width))
-    everything = np.ones(width, dtype=bool)
-    point = conditional_mode(
-        weighted, root, stage.parameters, None, everything, start, DenseSystem(weighted)
-    )[0]
-    coefficients = point.coefficients
-    predictor = predictor_at(structure, design.rows, coefficients)
-
-    working = Working.at(design, coefficients, predictor, stage.parameters)
+    if isinstance(design, Outline):
+        coefficients, predictor, working = _in_pieces(design, root, stage)
+    else:
+        coefficients, predictor, working = _in_memory(design, root, stage)
     information, score, factor = working.eliminated(stage.variances)
     if of_matrix is None:
         learners = Learners(structure, path.learner_freedom, path.kept)
@@ -52,15 +50,15 @@ def estimate_at(design: Design, path: Path, step: int, of_matrix: Array | None =
 
     if len(stage.variances.family):
         uncertainty = np.array([[(4 if quasi else 1) / (2 * max(design.count - freedom.sum(), 1))]])
+    elif isinstance(design, Outline):
+        given = predictor, covariance.joint, variances.roots, 0.0, stage.parameters
+        uncertainty = working.best_family(design, *given).covariance
     else:
         leverage = leverage_of(design, covariance, working.columns)
         uncertainty = best_family(design, predictor, leverage, stage.parameters).covariance
     # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
-    squares = (
-        stage.coefficients**2
-        * np.average(design.rows.matrix[:] ** 2, axis=0, weights=working.design.weights)
-        * len(structure.predictors)
-    )
+    sums, weights = zip(*design.over_pieces(_column_squares), strict=True)
+    squares = stage.coefficients**2 * np.sum(sums, axis=0) / sum(weights)
     result = Estimate(
         "Boosting",
         coefficients,
@@ -74,3 +72,47 @@ def estimate_at(design: Design, path: Path, step: int, of_matrix: Array | None =
     )
     require_finite(*result.numbers, result.loglik)
     return result
+
+
+def _column_squares(piece: Design) -> tuple[Array, float]:
+    weights = np.tile(piece.weights, len(piece.structure.predictors))
+    return weights @ piece.rows.matrix[:] ** 2, piece.weights.sum()
+
+
+def _in_memory(design: Design, root: PriorRoot, stage: Stage) -> tuple[Array, Any, Any]:
+    """The stage's coefficients with the effects at their mode, and the predictor and the working
+    model there."""
+    structure, weighted = design.structure, design
+    if design.family.is_quasi:  # dividing the weights by the dispersion gives the right effects
+        weighted = replace(design, weights=design.weights / stage.parameters[0])
+    start = np.pad(stage.coefficients, (0, structure.size - structure.width))
+    held, system = np.ones(structure.width, dtype=bool), DenseSystem(weighted)
+    coefficients = conditional_mode(weighted, root, stage.parameters, None, held, start, system)[
+        0
+    ].coefficients
+    predictor = predictor_at(structure, design.rows, coefficients)
+    return coefficients, predictor, Working.at(design, coefficients, predictor, stage.parameters)
+
+
+def _in_pieces(design: Outline, root: PriorRoot, stage: Stage) -> tuple[Array, Any, Any]:
+    structure, width = design.structure, design.structure.width
+    if design.is_linear_gaussian:
+        working = PartitionedWorking.of_gaussian(design)
+        alone = working.reduced(stage.coefficients, np.empty((width, 0)))
+        return (
+            np.append(stage.coefficients, alone.factor(stage.variances).coefficients()),
+            None,
+            working,
+        )
+    start = np.pad(stage.coefficients, (0, structure.size - width))
+    likelihood = PartitionedLaplace(design, True, None, start)
+    point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
+    modes = point.terms.pieces
+    predictor, designs = (
+        RowVector(modes.then(lambda own: own.point.predictor)),
+        modes.then(lambda own: own.design),
+    )
+    working = PartitionedWorking.at(
+        design, designs, point.coefficients, predictor, stage.parameters
+    )
+    return point.coefficients, predictor, working

@@ -3,18 +3,22 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Structure
+from bayesmixed.families.rows import RowTerms
 from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
 from bayesmixed.likelihood.slopes import Leverage, weight_tilt
 from bayesmixed.likelihood.working_model import working_design
-from bayesmixed.system.equations import Clusters, Equations, build_equations
+from bayesmixed.system.choice import AnyEquations, factorise
+from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor
 from bayesmixed.system.jacobian import Columns, given_curves
 from bayesmixed.system.variances import PriorRoot, Variances
-from bayesmixed.system.weights import Weights
+from bayesmixed.system.weights import Weights, weighted
+
+LENGTHS = 0.5 ** np.arange(40)  # the shares of a move that are tried
 
 
 @dataclass(frozen=True)
@@ -63,29 +67,39 @@ class Working:
 
     def reduced(self, coefficients: Array, directions: Array) -> "Reduced":
         """The likelihood of the residuals from the coefficients, with the directions as columns."""
-        structure, (width, count) = self.design.structure, directions.shape
-        others = structure.joint_size - width
-        mapping = np.zeros((structure.joint_size + 1, count + others + 1))
-        mapping[:width, :count], mapping[:width, -1] = directions, self.origin - coefficients
-        mapping[width:, count:] = np.eye(others + 1)
-        clusters = self.equations.clusters
-        if clusters is not None:
-            by = sparse.csr_array(mapping) if sparse.issparse(clusters.cross[0]) else mapping
-            clusters = Clusters(clusters.information, [cross @ by for cross in clusters.cross])
-        equations = Equations(mapping.T @ self.equations.gram @ mapping, clusters, clusters)
-        design = replace(self.design, structure=structure.narrowed(count))
+        structure = self.design.structure
+        equations = self.equations.mapped(
+            reduction(structure, self.origin - coefficients, directions)
+        )
+        design = replace(self.design, structure=structure.narrowed(directions.shape[1]))
         reduced = Reduced(design, equations, self.columns, coefficients, directions)
         reduced.weights = self.weights
         return reduced
 
     def eliminated(self, variances: Variances) -> tuple[Array, Array, Factor]:
         """XᵀV⁻¹X, XᵀV⁻¹ times the response, and the factor that integrates the effects out."""
-        structure, width = self.design.structure, self.design.structure.width
-        held = PriorRoot.of(structure, variances._replace(smooth=np.ones(len(structure.penalties))))
-        scale = residual_deviation(variances) ** -2
-        factor = Factor(self.equations, held.holding(np.ones(width, dtype=bool)), scale)
-        gram = factor.left_over() if structure.joint_size > width else factor.gram
-        return gram[:width, :width], gram[:width, -1], factor
+        return eliminated(self.design.structure, self.equations, variances)
+
+
+def reduction(structure: Structure, moved: Array, directions: Array) -> Array:
+    """From the joint columns to the directions, the smaller factors, and a response that has the
+    matrix times `moved` added."""
+    (width, count), others = directions.shape, structure.joint_size - structure.width
+    mapping = np.zeros((structure.joint_size + 1, count + others + 1))
+    mapping[:width, :count], mapping[:width, -1] = directions, moved
+    mapping[width:, count:] = np.eye(others + 1)
+    return mapping
+
+
+def eliminated(
+    structure: Structure, equations: AnyEquations, variances: Variances
+) -> tuple[Array, Array, Factor]:
+    width, scale = structure.width, residual_deviation(variances) ** -2
+    held = PriorRoot.of(structure, variances._replace(smooth=np.ones(len(structure.penalties))))
+    factor = factorise(equations, held.holding(np.ones(width, dtype=bool)), scale)
+    assert isinstance(factor, Factor)
+    gram = factor.left_over() if structure.joint_size > width else factor.gram
+    return gram[:width, :width], gram[:width, -1], factor
 
 
 class Reduced(GaussianLikelihood):
@@ -113,3 +127,25 @@ class Reduced(GaussianLikelihood):
         likelihood = GaussianLikelihood(replace(self.design, rows=rows), self.equations, True)
         likelihood.total, likelihood.weights = self.total, self.weights
         return likelihood
+
+
+def is_safe(design: Design, before: Array, predictor: Array, parameters: Array) -> bool:
+    """Whether a move is short enough for the working model to be trusted."""
+    is_near = design.reach(predictor - before) < 4
+    return bool(is_near and np.isfinite(design.terms(predictor, parameters).score).all())
+
+
+def beyond_working(
+    design: Design, working: Working, fitted: Array, parameters: Array, scale: float
+) -> float:
+    """The rows' log-likelihood, less the part of it that the working model's squares stand for."""
+    misfit = (left := working.design.y - fitted) @ weighted(working.weights, left) * scale
+    family, outcomes = design.family, design.outcomes
+    if family.further:
+        terms = design.terms(fitted, parameters)
+        misfit -= terms.own_determinant("information")
+        return float(terms.log_density.sum() + design.base_measure + misfit / 2)
+    by_row = RowTerms(family, outcomes, fitted, parameters).log_density + family.base_measure(
+        outcomes
+    )
+    return float(design.weights @ family.with_dispersion(by_row, outcomes, parameters) + misfit / 2)

@@ -404,7 +404,7 @@ class Fit(Answering, Tabulated):
         """
         design = self._design
         if isinstance(design, Outline):
-            design = replace(design, findings=self._small_bases)
+            design = replace(design, findings=self._problems)
         write_fit(path, design, self._contents() | {"seconds": self.seconds})
 
     def _selection(self) -> pd.Series | None:
@@ -435,15 +435,15 @@ class Fit(Answering, Tabulated):
     @cached_property
     def _problems(self) -> tuple[str, ...]:
         """All that puts the fit's numbers in doubt."""
-        return *self._fitter_problems(), *self._small_bases
-
-    @cached_property
-    def _small_bases(self) -> tuple[str, ...]:
         if not self._inference.has_likelihood:
-            return ()
-        if isinstance(self._design, Outline):
-            return lazy.small_bases_in(self._inference, self._design)
-        return tuple(own.message for own in small_bases(self._inference, self._design))
+            return self._fitter_problems()
+        if not isinstance(self._design, Outline):
+            bases = tuple(own.message for own in small_bases(self._inference, self._design))
+        elif self._design.pieces is None:
+            return self._design.findings
+        else:
+            bases = lazy.small_bases_in(self._inference, self._design)
+        return *self._fitter_problems(), *bases
 
     @cached_property
     def _sketch(self) -> Sketch:

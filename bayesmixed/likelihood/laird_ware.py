@@ -34,7 +34,7 @@ def em_step(likelihood: GaussianLikelihood, variances: Variances, gradient: Vari
     roots = np.zeros(variances.roots.shape)
     for index, group in enumerate(structure.groups):
         root, slope = (group_root(structure, r, index) for r in (variances.roots, gradient.roots))
-        moments = root @ (np.eye(len(root)) - root.T @ slope / len(group.levels)) @ root.T
+        moments = root @ (np.eye(len(root)) - root.T @ slope / group.level_count) @ root.T
         moments = (moments + moments.T) / 2 * (group.blocks[:, None] == group.blocks)
         tied = np.equal.outer(group.ties, group.ties)
         np.fill_diagonal(moments, tied @ moments.diagonal() / tied.sum(axis=1))

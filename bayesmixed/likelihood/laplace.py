@@ -184,7 +184,7 @@ class LaplaceLikelihood:
         moved = weighted(weights, columns.times(state.point.coefficients))
         return factor, columns.transposed_times(moved)
 
-    def _conditional(
+    def conditional(
         self, root: PriorRoot, parameters: Array, held: Array, start: Array
     ) -> tuple[Point, Any, AnyFactor]:
         return conditional_mode(self.design, root, parameters, self.prior, held, start, self.system)
@@ -195,7 +195,7 @@ class LaplaceLikelihood:
         for share in self.structure.shares:
             roots[share.group, share.effects] *= share.predictor == 0
         held, root = self.structure.owners > 0, replace(root, roots=roots)
-        return self._conditional(root, variances.family, held, start)[0].standardised
+        return self.conditional(root, variances.family, held, start)[0].standardised
 
     def _outer_covariance(self, factor: AnyFactor) -> Array:
         """To scale steps by. As ν or α runs to infinity the information about it vanishes, but
@@ -248,7 +248,7 @@ class LaplaceLikelihood:
     def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> State:
         """F and its gradients, with the outer coefficients as in `start`."""
         design, structure = self.design, self.structure
-        point, given, inner = self._conditional(root, variances.family, self.outer, start)
+        point, given, inner = self.conditional(root, variances.family, self.outer, start)
         terms = point.terms
         columns = linearised(given, point.coefficients)
         equations = inner.equations

@@ -22,32 +22,44 @@ from bayesmixed.likelihood.laplace_slopes import AtMode, determinant_tilt, with_
 from bayesmixed.likelihood.objective import Mode
 from bayesmixed.likelihood.piece_mode import PieceMode
 from bayesmixed.likelihood.slopes import Leverage
-from bayesmixed.system.choice import AnyFactor, factorise
+from bayesmixed.system.choice import AnyEquations, AnyFactor, factorise
 from bayesmixed.system.factor import Factor, NormalPrior
 from bayesmixed.system.partitioned import (
     PartitionedEquations,
+    clusters_root,
     eliminated,
     joint_equations,
     lasting_equations,
 )
 from bayesmixed.system.uncertainty import Covariance
-from bayesmixed.system.variances import PriorRoot, Variances
-from bayesmixed.terms.summaries import joined_factor, weighed_factor
+from bayesmixed.system.variances import PriorRoot, Variances, roots_shape
+from bayesmixed.terms.summaries import triangular_factor
 
 
 class PartitionedGaussian(GaussianLikelihood):
-    def __init__(self, design: Outline, restricted: bool, prior: NormalPrior | None) -> None:
-        structure, self.design, self.restricted = design.structure, design, restricted
-        self.total, self.origin = design.count, np.zeros(structure.width)
-        factor = joined_factor(design.over_pieces(_least_squares))
-        self.origin[structure.unpenalised] = best = np.linalg.lstsq(factor[:, :-1], factor[:, -1])[
-            0
-        ]
+    def __init__(self, design: Design, equations: AnyEquations, restricted: bool) -> None:
+        self.design, self.equations, self.restricted = design, equations, restricted
+        self.total, self.origin, self.prior = design.count, np.zeros(design.structure.width), None
+
+    @classmethod
+    def of(
+        cls, design: Design, restricted: bool, prior: NormalPrior | None
+    ) -> "PartitionedGaussian":
+        assert isinstance(design, Outline)
+        structure, origin = design.structure, np.zeros(design.structure.width)
+        # Any origin near the fit keeps the digits, so one piece's will do.
+        (factor,) = design.largest_piece().gather(_least_squares)
+        origin[structure.unpenalised] = np.linalg.lstsq(factor[:, :-1], factor[:, -1], 1e-7)[0]
+        pieces = design.designs().then(partial(residual_equations, origin=origin, pool=False))
+        likelihood = cls(design, lasting_equations(structure, pieces), restricted)
+        likelihood.origin = origin
         if prior is None:
-            refuse_exact_fit(design, float(np.linalg.norm(factor @ np.append(best, -1))))
-        pieces = design.designs().then(partial(residual_equations, origin=self.origin, pool=False))
-        self.equations = lasting_equations(structure, pieces)
-        self.prior = None if prior is None else prior.gram(structure.joint_size, self.origin)
+            nothing = clusters_root(structure, np.zeros(roots_shape(structure)))
+            squares = factorise(likelihood.equations, nothing).squares
+            refuse_exact_fit(design, (abs(squares) / design.count) ** 0.5)
+        else:
+            likelihood.prior = prior.gram(structure.joint_size, origin)
+        return likelihood
 
     def squares(self, factor: AnyFactor) -> float:
         return factor.squares
@@ -58,9 +70,9 @@ class PartitionedGaussian(GaussianLikelihood):
         return Mode(self._coefficients(factor), factor, NO_ROWS, NO_ROWS, pull)
 
 
-def _least_squares(piece: Design) -> tuple[Array, float]:
+def _least_squares(piece: Design) -> Array:
     free = piece.rows.matrix[:, piece.structure.unpenalised]
-    return weighed_factor(np.column_stack([free, piece.y - piece.rows.offset]), piece.precisions)
+    return triangular_factor(np.column_stack([free, piece.y - piece.rows.offset]), piece.precisions)
 
 
 class _Modes(NamedTuple):
@@ -101,7 +113,7 @@ class PartitionedLaplace(LaplaceLikelihood):
     def _padded(self, joint: Array) -> Array:
         return np.pad(joint, (0, self.structure.size - len(joint)))
 
-    def _conditional(
+    def conditional(
         self, root: PriorRoot, parameters: Array, held: Array, start: Array
     ) -> tuple[Point, Any, AnyFactor]:
         size, moving = self.structure.joint_size, root.holding(held)
@@ -142,7 +154,7 @@ class PartitionedLaplace(LaplaceLikelihood):
         return point, None, factor
 
     def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> State:
-        point, _, inner = self._conditional(root, variances.family, self.outer, start)
+        point, _, inner = self.conditional(root, variances.family, self.outer, start)
         size, equations = self.structure.joint_size, point.terms.equations(self._part)
         integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
 

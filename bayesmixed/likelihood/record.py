@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bayesmixed.common import Array
+from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.system.choice import AnyCovariance
@@ -56,10 +57,12 @@ class Estimate:
     def is_ml(self) -> bool:
         return self.method.startswith("ML")
 
-    @property
-    def is_pql(self) -> bool:
-        """Corrected or not."""
-        return "PQL" in self.method
+    def weights_of(self, design: Design) -> str:
+        """The part of the rows' terms that lies behind the covariance."""
+        if "PQL" in self.method or self.method == "Boosting":
+            return "information"
+        is_observed = design.family.laplace_by_curvature and not design.structure.scalings
+        return "curvature" if is_observed and design.population.is_normal else "weight"
 
     @property
     def numbers(self) -> tuple[Array, ...]:

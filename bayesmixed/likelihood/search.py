@@ -32,7 +32,7 @@ def make_objective(
 ) -> Objective:
     if design.is_linear_gaussian:
         if isinstance(design, Outline):
-            return PartitionedGaussian(design, restricted, prior)
+            return PartitionedGaussian.of(design, restricted, prior)
         return GaussianLikelihood.of(design, restricted, prior)
     start = initial_coefficients(design) if start is None else start
     if isinstance(design, Outline):

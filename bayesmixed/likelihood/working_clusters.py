@@ -35,7 +35,7 @@ class WorkingClusters:
             design.rows.offset + given.times(coefficients),
             linearised(given, coefficients),
         )
-        terms, part = design.terms(predictor, parameters), _kind_of_weights(design, estimate)
+        terms, part = design.terms(predictor, parameters), estimate.weights_of(design)
         weights, root = getattr(terms, part), PriorRoot.of(structure, estimate.variances)
         self.deviations = root.deviations
         root = root.holding(np.ones(structure.width, dtype=bool))
@@ -93,11 +93,3 @@ def _with_normal_effects(design: Design, estimate: Estimate) -> tuple[Design, Ar
     structure.effects_of(structure.order[-1], coefficients)[:] *= np.sqrt(clusters.weights)
     inflation = variance_inflation(design, parameters[1])
     return weighted_design(design, clusters.weights), coefficients, parameters[:1], inflation
-
-
-def _kind_of_weights(design: Design, estimate: Estimate) -> str:
-    """Those behind the fit's own covariance."""
-    if estimate.is_pql:
-        return "information"
-    is_observed = design.family.laplace_by_curvature and not design.structure.scalings
-    return "curvature" if is_observed and design.population.is_normal else "weight"

@@ -1,6 +1,7 @@
 """The working Gaussian model of a family, which PQL and boosting refit."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import FREE_NOISE, UNIT_NOISE
 from bayesmixed.families.records import Outcomes
 from bayesmixed.likelihood.initial import off_plateaus
-from bayesmixed.likelihood.optimise import Minimum, minimise
+from bayesmixed.likelihood.optimise import Function, Minimum, minimise
 from bayesmixed.likelihood.slopes import Leverage, parameter_slopes, trace
 from bayesmixed.serial.coupled import Coupled
 from bayesmixed.system.weights import Weights, positive_diagonal, unweighted
@@ -50,17 +51,24 @@ class Damping:
         return self._share
 
 
+def family_objective(
+    design: Design, predictor: Array, leverage: Leverage, logs: Array
+) -> tuple[float, Array]:
+    """Minus the log-likelihood of the family's log parameters given the predictor, allowing for
+    what fitting it has used up; and its gradient."""
+    parameters = np.exp(logs)
+    terms = design.terms(predictor, parameters)
+    gradient = parameter_slopes(design, predictor, parameters, leverage, "information") / 2
+    gradient -= terms.parameter_gradient.sum(axis=1)
+    value = trace(terms, leverage, "information") / 2 - terms.log_density.sum()
+    return value, gradient * parameters
+
+
 def best_family(design: Design, predictor: Array, leverage: Leverage, start: Array) -> Minimum:
-    """The family's log parameters given the predictor, allowing for what fitting it has used up."""
+    return minimise_family(design, partial(family_objective, design, predictor, leverage), start)
 
-    def function(logs: Array) -> tuple[float, Array]:
-        parameters = np.exp(logs)
-        terms = design.terms(predictor, parameters)
-        gradient = parameter_slopes(design, predictor, parameters, leverage, "information") / 2
-        gradient -= terms.parameter_gradient.sum(axis=1)
-        value = trace(terms, leverage, "information") / 2 - terms.log_density.sum()
-        return value, gradient * parameters
 
+def minimise_family(design: Design, function: Function, start: Array) -> Minimum:
     logs, capped = np.log(start), np.log(off_plateaus(design, start))
     if (capped != logs).any() and function(capped)[0] < function(logs)[0]:
         logs = capped

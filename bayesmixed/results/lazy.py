@@ -50,7 +50,7 @@ def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
         mode = PieceMode(
             result.coefficients[:size], result.variances.family, result.variances.roots, piece
         )
-        part = "curvature" if piece.family.laplace_by_curvature else "weight"
+        part = result.weights_of(piece)
         covariance = Covariance.of(mode.factor(part), result.covariance.of_columns(slice(size)))
         return NormalInference(
             structure, replace(result, coefficients=mode.point.coefficients, covariance=covariance)
@@ -78,16 +78,14 @@ def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
 
 def small_bases_in(inference: Inference, outline: Outline) -> tuple[str, ...]:
     """The messages for the largest piece, whose clusters stand for all."""
-    if outline.pieces is None:
-        return outline.findings
     if not outline.structure.smooths:
         return ()
-    result, largest = inference.result, int(np.argmax(outline.pieces.gather(len)))
+    result = inference.result
 
     def messages(piece: Design) -> tuple[str, ...]:
         return tuple(own.message for own in small_bases(of_piece(result, piece), piece))
 
-    return outline.designs().only([largest]).gather(messages)[0]
+    return outline.largest_piece().gather(messages)[0]
 
 
 def lazy_effects(inference: Inference, outline: Outline, level: float) -> Any:

@@ -14,7 +14,7 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.build import build_pymc
 from bayesmixed.pymc_model.inputs import fitted_inputs
-from bayesmixed.sampling.posterior import mean_freedom
+from bayesmixed.sampling.freedom import mean_freedom
 from bayesmixed.sampling.record import Extension, Posterior, Settings, without_nuts
 from bayesmixed.sampling.trace import Trace, read_draws
 

@@ -1,14 +1,11 @@
 """Running a sampler, and gathering what a fit reports."""
 
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 
-from bayesmixed.common import Array
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sample_blocked
@@ -16,14 +13,13 @@ from bayesmixed.sampling.choice import draw_cost
 from bayesmixed.sampling.collapsed.sampler import sample_collapsed
 from bayesmixed.sampling.convergence import JUDGED_DRAWS, have_mixed
 from bayesmixed.sampling.corrected.sampler import Correction
+from bayesmixed.sampling.freedom import mean_freedom
 from bayesmixed.sampling.modes import Modes, find_modes, strayed
 from bayesmixed.sampling.record import Draws, Posterior, Settings
 from bayesmixed.sampling.shaped.sampler import sample_shaped
 from bayesmixed.sampling.start import find_start, for_starting
-from bayesmixed.system.choice import System, choose_system, factorise, freedom
-from bayesmixed.system.jacobian import given_curves, linearised
-from bayesmixed.system.partitioned import PartitionedEquations, lasting_equations
-from bayesmixed.system.variances import PriorRoot, Variances, some_draws
+from bayesmixed.system.partitioned import PartitionedEquations
+from bayesmixed.system.variances import Variances
 
 _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
 _PLAIN_TUNE, _TUNE = 1000, 400
@@ -67,7 +63,7 @@ def sample_posterior(
             continue
         is_settled = np.all(draws.statistics.get("settled", True))
         if is_settled or found is None:
-            found = own, draws, sampler
+            found = own, draws, sampler, modes[0][0].objective
         if is_settled:
             # Where one NUTS has failed, another would too.
             is_rescued = (
@@ -76,10 +72,10 @@ def sample_posterior(
             samplers = ["blocked"] if is_rescued else []
     if found is None:
         raise np.linalg.LinAlgError("No sampler could start.")
-    own, draws, sampler = found
+    own, draws, sampler, objective = found
     require_finite(draws.coefficients.sum(axis=0), *draws.variances)
     with _blas_for(design, sampler):
-        return own, Posterior(*draws, mean_freedom(own, priors, draws), sampler)
+        return own, Posterior(*draws, mean_freedom(own, priors, draws, objective), sampler)
 
 
 def _blas_for(design: Design, sampler: str) -> AbstractContextManager[None]:
@@ -148,37 +144,3 @@ def _nuts_failed(design: Design, draws: Draws) -> bool:
     variances = np.hstack([part.reshape(diverged.size, -1) for part in draws.variances])
     has_mixed = not variances.size or have_mixed(variances.reshape(*diverged.shape, -1))
     return bool(diverged.any()) or not has_mixed
-
-
-def mean_freedom(design: Design, priors: Priors, draws: Draws) -> Array:
-    """Degrees of freedom of the model linearised at the mean, averaged over variance draws."""
-    structure, variances = design.structure, draws.variances
-    # A Gaussian's weights need no effects, and a latent process finds its own mode.
-    mean = np.pad(draws.coefficients.mean(axis=0), (0, structure.size))[: structure.size]
-    family, system = variances.family.mean(axis=0), choose_system(design)
-    joint = structure.joint_size
-
-    def equations_of(piece: Design, system: System | None = None) -> Any:
-        own = np.pad(mean[:joint], (0, piece.structure.size - joint)) if system is None else mean
-        columns = given_curves(piece.structure, piece.rows, own)
-        weights = piece.terms(piece.rows.offset + columns.times(own), family).weight
-        return (system or choose_system(piece)).equations(linearised(columns, own), weights)
-
-    chosen = some_draws(structure, variances)
-    if isinstance(design, Outline):
-        equations = lasting_equations(structure, design.designs().then(equations_of))
-        chosen = chosen[
-            :: 10 if isinstance(equations, PartitionedEquations) else 1
-        ]  # two passes each
-    else:
-        equations = equations_of(design, system)
-    prior = system.prior_gram(priors.as_normal(structure.unpenalised))
-    freedoms = []
-    for draw in chosen:
-        root = PriorRoot.of(structure, draw)
-        scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
-        freedoms.append(freedom(factorise(equations, root, scale, prior)))
-    found = np.mean(freedoms, axis=0)
-    if structure.groups:
-        found[-1] = draws.population.freedom(found[-1])
-    return found

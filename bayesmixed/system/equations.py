@@ -31,6 +31,10 @@ class Clusters:
     def counts(self) -> Array:
         return np.ones(self.information.shape[2])
 
+    def mapped(self, mapping: Array) -> "Clusters":
+        by = sparse.csr_array(mapping) if sparse.issparse(self.cross[0]) else mapping
+        return Clusters(self.information, [cross @ by for cross in self.cross])
+
     def dense_cross(self) -> Array:
         """Effects by clusters by joint columns."""
         return np.array([part.toarray() if sparse.issparse(part) else part for part in self.cross])
@@ -71,6 +75,10 @@ class PooledClusters:
     counts: Array
     grams: Array  # (effect, effect, pool) by flattened Σ CᵢᵀCᵢ
 
+    def mapped(self, mapping: Array) -> "PooledClusters":
+        grams = mapping.T @ self.grams.reshape(-1, *[len(mapping)] * 2) @ mapping
+        return PooledClusters(self.information, self.counts, grams.reshape(len(grams), -1))
+
     def contract(self, matrices: Array) -> Array:
         total = matrices.ravel() @ self.grams
         return total.reshape(round(len(total) ** 0.5), -1)
@@ -84,6 +92,11 @@ class Equations:
     gram: Array
     clusters: Clusters | None
     pooled: Clusters | PooledClusters | None
+
+    def mapped(self, mapping: Array) -> "Equations":
+        """For the joint columns times a matrix. They are not pooled afresh."""
+        clusters = self.clusters and self.clusters.mapped(mapping)
+        return Equations(mapping.T @ self.gram @ mapping, clusters, clusters)
 
     @cached_property
     def split(self) -> Split:

@@ -204,10 +204,14 @@ class Factor:
 
     def coefficients(self) -> Array:
         """All coefficients at the fit."""
+        return self.with_effects(self.joint)
+
+    def with_effects(self, joint: Array) -> Array:
+        """These joint coefficients, and the largest factor's effects that are best beside them."""
         if (clusters := self.equations.clusters) is None:
-            return self.joint.copy()
-        pulls = clusters.times(np.append(-self.joint, 1.0)) * self.scale
-        return np.append(self.joint, _apply(self.cluster_parts[2], pulls))
+            return joint.copy()
+        pulls = clusters.times(np.append(-joint, 1.0)) * self.scale
+        return np.append(joint, _apply(self.cluster_parts[2], pulls))
 
     def solve(self, values: Array) -> Array:
         """The inverse of the whole precision of w, times a vector."""

@@ -62,7 +62,7 @@ class Outline(Piece):
 
     weights_column: str | None = None
     factors: tuple[Array, ...] = ()  # triangular, from which `estimability` follows
-    findings: tuple[str, ...] = ()  # in a saved fit, what was found on the rows
+    findings: tuple[str, ...] = ()  # a saved fit's warnings, some of which needed the rows
     pieces: Pieces | None = None  # of the rows as they were given; none in a saved fit
     data: Any = None  # the Dask DataFrame
 
@@ -115,6 +115,9 @@ class Outline(Piece):
     def designs(self, with_terms: bool = True) -> Pieces:
         """Their columns are made afresh in each pass, unless they are kept."""
         return self.rows_as_given.then(self.design_maker(with_terms))
+
+    def largest_piece(self) -> Pieces:
+        return self.designs().only([int(np.argmax(self.rows_as_given.gather(len)))])
 
     def over_pieces(self, function: Callable[[Design], Any], with_terms: bool = True) -> list[Any]:
         return self.designs(with_terms).gather(function)

@@ -1,0 +1,105 @@
+"""A boosting run on rows that lie in pieces.
+
+The steps are `Booster`'s. The client has the joint coefficients, and the workers the predictor,
+which is all that the steps need of the large factor's effects. A linear Gaussian model needs
+neither that nor the rows: its equations are formed once.
+"""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayesmixed.boosting.booster import Booster
+from bayesmixed.boosting.partitioned_working import PartitionedWorking
+from bayesmixed.boosting.working import LENGTHS, beyond_working, is_safe
+from bayesmixed.common import Array
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.design.partitioned.vector import RowVector
+from bayesmixed.likelihood.initial import typical_noises
+from bayesmixed.likelihood.optimise import Minimum
+from bayesmixed.system.factor import Factor
+
+
+class PartitionedBooster(Booster):
+    design: Outline
+
+    @cached_property
+    def _designs(self) -> Pieces:
+        return self.design.designs().kept()
+
+    def _first_predictor(self) -> Any:
+        if self.design.is_linear_gaussian:
+            return 0.0
+        matrix = self.coefficients[: self.width]
+        return RowVector(
+            self._designs.then(lambda own: own.rows.offset + own.rows.matrix @ matrix).kept()
+        )
+
+    def _working(self) -> PartitionedWorking:
+        if self.design.is_linear_gaussian:
+            return PartitionedWorking.of_gaussian(self.design)
+        return PartitionedWorking.at(
+            self.design, self._designs, self.coefficients, self.predictor, self.parameters
+        )
+
+    def _noises(self) -> Array:
+        return typical_noises(self.design)
+
+    def settle_at_highest_peak(self) -> None:
+        """Only free curves have a second peak here, and the model has none."""
+        self.settle()
+
+    def _step_back(self, earlier: Array, before: Any, share: float) -> None:
+        self.coefficients = earlier + share * (self.coefficients - earlier)
+        self.predictor = before.towards(self.predictor, share)
+
+    def _squared(self, moved: Any, move: Array, factor: Factor) -> float:
+        if self.design.is_linear_gaussian:  # the effects move with the variances, which count too
+            return float(move @ self.working.eliminated(self.variances)[0] @ move)
+        both = self.working.pieces.beside(moved.pieces)
+        return both.total(lambda own: (own[0][1].design.precisions @ own[1] ** 2,))[0]
+
+    def _best_family(self, reduced: Any, directions: Array) -> Minimum:
+        others = self.design.structure.joint_size - self.width
+        widening = block_diag(directions, np.eye(others))
+        covariance = widening @ reduced.factor(self.variances).covariance @ widening.T
+        used, roots = self._used(0, directions), self.variances.roots
+        return self.working.best_family(
+            self.design, self.predictor, covariance, roots, used, self.parameters
+        )
+
+    def _move(self, move: Array) -> tuple[float, Factor, float]:
+        target, alone, factor = self._target(move)
+        length = 1.0
+        if not self.design.is_linear_gaussian:
+            joint, before = target[: self.design.structure.joint_size], self.predictor
+            whole = RowVector(self.working.predictor(joint, self.variances.roots).pieces.kept())
+            ends = self._designs.beside(before.pieces).beside(whole.pieces)
+            length = min(ends.gather(partial(_safe_length, self.parameters)))
+            self.predictor = whole if length == 1 else before.towards(whole, length)
+        self.coefficients = self.coefficients + length * (target - self.coefficients)
+        return length, factor, alone.squares(factor)
+
+    def _loglik(self, factor: Factor, squares: float) -> float:
+        design, parameters = self.design, self.parameters
+        if design.is_linear_gaussian:
+            beyond = design.base_measure - design.count * np.log(parameters[0])
+        else:
+            at = self.working.pieces.beside(self.predictor.pieces)
+            (beyond,) = at.total(
+                lambda own: (beyond_working(own[0][0], own[0][1], own[1], parameters, 1.0),)
+            )
+        return float(beyond - (factor.log_determinant + squares) / 2)
+
+
+def _safe_length(parameters: Array, given: Any) -> float:
+    (piece, before), after = given
+    safe = (
+        own
+        for own in LENGTHS
+        if is_safe(piece, before, before + own * (after - before), parameters)
+    )
+    return next(safe, LENGTHS[-1])

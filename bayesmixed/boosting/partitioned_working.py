@@ -1,0 +1,122 @@
+"""The working model of rows that lie in pieces, each of which has its own `Working`."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.boosting.working import Working, eliminated, reduction
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.design.partitioned.vector import RowVector
+from bayesmixed.families.gaussian import UNIT_NOISE
+from bayesmixed.likelihood.optimise import Minimum
+from bayesmixed.likelihood.partitioned import PartitionedGaussian
+from bayesmixed.likelihood.slopes import leverage_of
+from bayesmixed.likelihood.working_model import family_objective, minimise_family
+from bayesmixed.system.equations import Equations
+from bayesmixed.system.factor import Factor
+from bayesmixed.system.partitioned import PartitionedEquations, clusters_root
+from bayesmixed.system.uncertainty import Covariance
+from bayesmixed.system.variances import Variances
+
+
+@dataclass(frozen=True)
+class PartitionedWorking:
+    design: Outline  # Gaussian
+    origin: Array
+    equations: Equations | PartitionedEquations
+    pieces: Pieces  # each one's design and its Working; none for a linear Gaussian model
+
+    @classmethod
+    def of_gaussian(cls, outline: Outline) -> "PartitionedWorking":
+        """Its origin is near the unpenalised fit, and so it is never outgrown."""
+        likelihood: Any = PartitionedGaussian.of(outline, True, None)
+        return cls(outline, likelihood.origin, likelihood.equations, Pieces(()))
+
+    @classmethod
+    def at(
+        cls,
+        outline: Outline,
+        designs: Pieces,
+        coefficients: Array,
+        predictor: RowVector,
+        parameters: Array,
+    ) -> "PartitionedWorking":
+        origin = coefficients[: outline.structure.width].copy()
+        pieces = designs.beside(predictor.pieces).then(partial(_working, origin, parameters)).kept()
+        equations = PartitionedEquations(pieces.then(lambda own: own[1].equations))
+        return cls(replace(outline, family=UNIT_NOISE), origin, equations, pieces)
+
+    def is_outgrown(self, coefficients: Array) -> bool:
+        return False
+
+    def reduced(self, coefficients: Array, directions: Array) -> PartitionedGaussian:
+        structure, equations = self.design.structure, self.equations
+        mapping = reduction(structure, self.origin - coefficients, directions)
+        if isinstance(equations, PartitionedEquations):
+            equations = PartitionedEquations(
+                equations.pieces.then(lambda own: own.mapped(mapping)).kept()
+            )
+        else:
+            pooled = equations.pooled and equations.pooled.mapped(mapping)
+            equations = replace(equations.mapped(mapping), pooled=pooled)
+        narrow = replace(self.design, structure=structure.narrowed(directions.shape[1]))
+        return PartitionedGaussian(narrow, equations, restricted=True)
+
+    def eliminated(self, variances: Variances) -> tuple[Array, Array, Factor]:
+        return eliminated(self.design.structure, self.equations, variances)
+
+    def predictor(self, joint: Array, roots: Array) -> RowVector:
+        """With the largest factor's effects at their best."""
+        return RowVector(self.pieces.then(partial(_predictor, joint, roots)))
+
+    def best_family(
+        self,
+        outline: Outline,
+        predictor: RowVector,
+        covariance: Array,
+        roots: Array,
+        used: float,
+        start: Array,
+    ) -> Minimum:
+        """Given the joint covariance, and further degrees of freedom to share out over the rows."""
+        at = self.pieces.beside(predictor.pieces)
+        (information,) = at.total(lambda own: (own[0][0].terms(own[1], start).information.sum(),))
+        rows = at.then(partial(_with_leverage, covariance, roots, used / information)).kept()
+
+        def function(logs: Array) -> Any:
+            return rows.total(lambda own: family_objective(*own, logs))
+
+        return minimise_family(outline, function, start)
+
+
+def _working(origin: Array, parameters: Array, given: Any) -> tuple[Design, Working]:
+    piece, predictor = given
+    coefficients = np.pad(origin, (0, piece.structure.size - len(origin)))
+    return piece, Working.at(piece, coefficients, predictor, parameters)
+
+
+def _factor(roots: Array, working: Working) -> Factor:
+    return Factor(working.equations, clusters_root(working.design.structure, roots))
+
+
+def _predictor(joint: Array, roots: Array, own: tuple[Design, Working]) -> Array:
+    piece, working = own
+    origin = np.pad(working.origin, (0, len(joint) - len(working.origin)))
+    coefficients = _factor(roots, working).with_effects(joint - origin)
+    coefficients[: len(joint)] = joint
+    return piece.rows.offset + working.columns.times(coefficients)
+
+
+def _with_leverage(
+    covariance: Array, roots: Array, added: float, given: Any
+) -> tuple[Design, Array, Any]:
+    (piece, working), predictor = given
+    leverage: Any = leverage_of(
+        piece, Covariance.of(_factor(roots, working), covariance), working.columns
+    )
+    return piece, predictor, leverage + added

@@ -1,0 +1,56 @@
+"""A posterior's effective degrees of freedom."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.likelihood.objective import Objective
+from bayesmixed.likelihood.partitioned import PartitionedGaussian
+from bayesmixed.priors.record import Priors
+from bayesmixed.sampling.record import Draws
+from bayesmixed.system.choice import System, choose_system, factorise, freedom
+from bayesmixed.system.jacobian import given_curves, linearised
+from bayesmixed.system.partitioned import PartitionedEquations, lasting_equations
+from bayesmixed.system.variances import PriorRoot, some_draws
+
+
+def mean_freedom(
+    design: Design, priors: Priors, draws: Draws, objective: Objective | None = None
+) -> Array:
+    """Those of the model linearised at the mean, averaged over variance draws."""
+    structure, variances, system = design.structure, draws.variances, choose_system(design)
+    mean, family = draws.coefficients.mean(axis=0), variances.family.mean(axis=0)
+    if isinstance(objective, PartitionedGaussian):  # which spares a pass over the rows
+        equations, family = objective.equations, np.ones(1)
+    elif isinstance(design, Outline):
+        pieces = design.designs().then(
+            partial(_equations, mean[: structure.joint_size], family, system)
+        )
+        equations = lasting_equations(structure, pieces)
+    else:
+        equations = _equations(mean, family, system, design)
+    chosen = some_draws(structure, variances)
+    if isinstance(equations, PartitionedEquations):
+        chosen = chosen[::10]  # each takes two passes
+    prior = system.prior_gram(priors.as_normal(structure.unpenalised))
+    freedoms = []
+    for draw in chosen:
+        root = PriorRoot.of(structure, draw)
+        scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
+        freedoms.append(freedom(factorise(equations, root, scale, prior)))
+    found = np.mean(freedoms, axis=0)
+    if structure.groups:
+        found[-1] = draws.population.freedom(found[-1])
+    return found
+
+
+def _equations(mean: Array, family: Array, system: System, design: Design) -> Any:
+    # A Gaussian's weights need no effects, and a latent process finds its own mode.
+    mean = np.pad(mean, (0, design.structure.size))[: design.structure.size]
+    columns = given_curves(design.structure, design.rows, mean)
+    weights = design.terms(design.rows.offset + columns.times(mean), family).weight
+    return system.equations(linearised(columns, mean), weights)
