@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -28,6 +28,7 @@ from bayesmixed.views import as_argument
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _module_digests: dict[str, str] = {}
+_has_one_core = ContextVar("has one core", default=False)
 _changing_threads = threading.Lock()
 
 
@@ -188,8 +189,21 @@ def blas_threads(width: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """For a task that has other tasks beside it."""
+    token = _has_one_core.set(True)
+    try:
+        yield
+    finally:
+        _has_one_core.reset(token)
+
+
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """The function's results in the items' order, from all cores. Kernels release Python's lock."""
+    if _has_one_core.get():
+        yield from map(function, items)
+        return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with ThreadPoolExecutor(cores) as pool:
         # Each call gets a copy of the caller's context, which holds NumPy's error settings.

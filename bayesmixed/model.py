@@ -36,6 +36,7 @@ from bayesmixed.likelihood.schemes import ALGORITHMS, RULES, Integration
 from bayesmixed.likelihood.smoothing import fit_as_set
 from bayesmixed.priors.choose import resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
+from bayesmixed.progress import silence
 from bayesmixed.results.pymc_rows import new_inputs
 from bayesmixed.results.summary import Report, Reported, design_facts
 from bayesmixed.sampling.choice import choose_samplers, within_storage
@@ -221,7 +222,7 @@ class Model(Reported):
             start = self.boost(progress=progress)
         if start is not None:
             variances = starting_variances(start, self._design)
-        with explained(self._design, has_priors=True):
+        with explained(self._design, has_priors=True), silence(not progress):
             design, posterior = sample_posterior(
                 self._design, self._priors, samplers, variances, settings
             )
@@ -382,7 +383,7 @@ class Model(Reported):
         if design.family.is_hazard:
             kept += [own.label for own in baselines(design.structure.formula)]
         learners = Learners.of(design.structure, learner_df, kept)
-        with blas_threads(design.structure.joint_size), explained(design):
+        with blas_threads(design.structure.joint_size), explained(design), silence(not progress):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
             fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)
         return with_warnings(fit)

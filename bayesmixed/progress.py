@@ -1,9 +1,10 @@
 """Progress bars that appear only once work has turned out to be long."""
 
 import importlib.util
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -65,3 +66,21 @@ def on_all_cores(
             results.append(result)
             tick()
     return results
+
+
+@contextmanager
+def waiting(description: str) -> Iterator[None]:
+    """For work that has no steps to count."""
+    with ticker(description, None) as tick:
+        timer = threading.Timer(1.05 * _PATIENCE_SECONDS, tick)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
+
+
+def silence(is_wanted: bool = True) -> AbstractContextManager[Any]:
+    """Of all bars within."""
+    return ticker("", None, show=False) if is_wanted else nullcontext()

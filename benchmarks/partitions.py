@@ -46,7 +46,7 @@ def measure(folder, family, workers):
         passes.append(time.perf_counter())
         return gather(pieces, step)
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "2GB"}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
     with (
         LocalCluster(n_workers=int(workers), threads_per_worker=1, **options) as cluster,
         Client(cluster),

@@ -129,7 +129,7 @@ def test_frequencies_are_shown_and_saved(tmp_path):
     assert "10 resamples of 30 clusters (g)" in str(fit.summary())
     assert "resamples" in bm.plots.inclusion(fit)[0].get_xlabel()
     pyplot.close("all")
-    assert not hasattr(boosted(), "selection_frequency")
+    assert boosted().selection_frequency is None
     with pytest.raises(ValueError, match="resamples must be"):
         fit.bootstrap(5)
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -20,7 +21,7 @@ DATA = registry(300)
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         LocalCluster(n_workers=2, **options) as cluster,
         Client(cluster) as client,
@@ -61,6 +62,10 @@ def test_posteriors(client, formula, family, sampler, tmp_path):
     found = ours.random_effects("g").compute().set_index(["level", "effect"]).sort_index()
     expected = theirs.random_effects("g")
     assert np.max(np.abs(found.estimate.to_numpy() - expected.estimate) / expected.se) < 0.25
+    groups = ("posterior_predictive", "log_likelihood", "prior", "log_prior")
+    for call in (ours.loo, ours.effect_sizes, *(partial(ours.add_groups, own) for own in groups)):
+        with pytest.raises(ValueError, match="Dask DataFrame"):
+            call()
     ours.save(tmp_path / "fit.nc")
     assert "g_sd" in bm.load(tmp_path / "fit.nc").idata["posterior"]
 

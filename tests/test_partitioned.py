@@ -129,6 +129,21 @@ def test_a_frame_in_whole_clusters_is_not_shuffled():
     assert shuffles_rows(in_partitions(DATA).shuffle("g")) == 0
 
 
+@pytest.mark.parametrize("kind", ["category", "string", "Int64"])
+def test_the_large_factor_may_have_any_labels(kind, recwarn):
+    data = registry(3000).dropna().astype({"g": kind})
+    ours, theirs = (model.reml() for model in both("y ~ t + (1 | g)", data))
+    assert not [own for own in recwarn if own.category is bm.DataWarning]
+    assert_same_fit(ours, theirs)
+    pd.testing.assert_frame_equal(ours.predict(data[:5]), theirs.predict(data[:5]), atol=1e-6)
+
+
+def test_lazy_predictions_warn_when_they_are_computed():
+    lazy = fits()[0].predict(in_partitions(DATA.assign(x=9)), groups="zero")
+    with pytest.warns(bm.DataWarning, match="outside the range"):
+        lazy.compute()
+
+
 def test_large_partitions_are_cut():
     with mock.patch.object(reading, "PIECE_ROWS", 100):
         model = bm.Model(FORMULA, in_partitions(DATA, ()))

@@ -89,7 +89,7 @@ class PartitionedWorking:
         rows = at.then(partial(_with_leverage, covariance, roots, used / information)).kept()
 
         def function(logs: Array) -> Any:
-            return rows.total(lambda own: family_objective(*own, logs))
+            return rows.total(lambda own: family_objective(own[0], own[1], own[2], logs))
 
         return minimise_family(outline, function, start)
 

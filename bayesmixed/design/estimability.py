@@ -113,6 +113,8 @@ def estimability_from(
     """From the triangular factor of each of the `column_sets` over so many rows."""
     found = []
     for (columns, group), factor in zip(column_sets(predictor, evaluator), factors, strict=True):
+        if factor.shape != (len(columns.terms),) * 2:
+            raise ValueError("A triangular factor does not suit its columns.")
         if not (kept := independent_columns(factor)).all():
             coefficients = _null_vectors(factor, kept, in_turn=True)
             # No one row's misfit exceeds the root of all rows' squares.

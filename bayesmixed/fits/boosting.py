@@ -73,13 +73,9 @@ class BoostingFit(Fit):
         return selected_terms(self._path.kept, self._stages)
 
     @property
-    def selection_frequency(self) -> pd.Series:
-        """For a fit from `bootstrap`: the share of the resamples that selected each term."""
-        if self._frequencies is None:
-            raise AttributeError(
-                "Selection frequencies come from resamples. Call bootstrap() first."
-            )
-        return self._selection().rename("frequency")
+    def selection_frequency(self) -> pd.Series | None:
+        """The share of the resamples that selected each term, after `bootstrap`, and else None."""
+        return None if self._frequencies is None else self._selection().rename("frequency")
 
     @property
     def path(self) -> pd.DataFrame:

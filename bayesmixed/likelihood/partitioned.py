@@ -94,7 +94,7 @@ class PartitionedLaplace(LaplaceLikelihood):
         self, design: Outline, restricted: bool, prior: NormalPrior | None, start: Array
     ) -> None:
         super().__init__(design, restricted, prior, start)
-        self._designs = design.designs().kept()
+        self.designs = design.designs().kept()
         self._part = "curvature" if design.family.is_concave else self.weights
 
     def mode(self, variances: Variances) -> Mode:
@@ -123,7 +123,7 @@ class PartitionedLaplace(LaplaceLikelihood):
             coefficients = root.times(standardised)
             at = partial(_mode_with_curvature, coefficients[:size], parameters, root.roots)
             try:
-                modes = self._designs.then(at).kept()
+                modes = self.designs.then(at).kept()
                 value, pull, *elimination = modes.total(partial(_report, root))
             except np.linalg.LinAlgError:
                 if standardised is first:

@@ -4,6 +4,7 @@ A piece has whole clusters, so with the fit's joint coefficients and variances i
 fit of its own rows. That fit answers as any other does.
 """
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -131,7 +132,7 @@ def lazy_predict(inference: Inference, outline: Outline, data: Any, request: Req
     results = pd.DataFrame(dict.fromkeys(Table._fields, np.empty(0)), blank.index)
     divisions = data.divisions if len(partitions.parts) == data.npartitions else None
     if not needs_clusters:
-        return as_frame(partitions.then(partial(answer, None)), results, divisions)
+        return as_frame(partitions.then(partial(_aloud, answer, None)), results, divisions)
     fitted, keyed = outline.rows_as_given, {KEY: np.int64(0)}
     count = max(len(fitted.parts), len(partitions.parts))
     fitted = by_key(
@@ -139,7 +140,7 @@ def lazy_predict(inference: Inference, outline: Outline, data: Any, request: Req
     )
     new = by_key(partitions.then(partial(with_keys, spec)), blank.assign(**keyed), count)
     found = fitted.beside(new).then(
-        lambda both: answer(*both).assign(**{PLACE: both[1][PLACE].to_numpy()})
+        lambda both: _aloud(answer, *both).assign(**{PLACE: both[1][PLACE].to_numpy()})
     )
     return as_frame(
         partitions.beside(_in_order(found, results, len(partitions.parts))).then(_reindexed),
@@ -171,6 +172,12 @@ def _in_order(found: Pieces, blank: pd.DataFrame, count: int) -> Pieces:
 
 def _reindexed(both: list[pd.DataFrame]) -> pd.DataFrame:
     return both[1].sort_index().set_axis(both[0].index)
+
+
+def _aloud(function: Any, *arguments: Any) -> Any:
+    """With its warnings given on the worker, since the call has long returned."""
+    with redirected(warnings.warn):
+        return function(*arguments)
 
 
 def _heard(function: Any, *arguments: Any) -> tuple[Any, list[tuple[str, type[Warning]]]]:

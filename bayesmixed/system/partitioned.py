@@ -66,7 +66,7 @@ def _empty_cluster(structure: Structure) -> Clusters | None:
 
 
 def joint_equations(structure: Structure, gram: Array) -> Equations:
-    return Equations(gram, *[_empty_cluster(structure)] * 2)
+    return Equations(gram, empty := _empty_cluster(structure), empty)
 
 
 class PartitionedFactor(Factor):
@@ -89,7 +89,7 @@ class PartitionedFactor(Factor):
 def lasting_equations(structure: Structure, pieces: Pieces) -> Equations | PartitionedEquations:
     """For equations that are factorised many times, from pieces that make their own."""
     if not structure.groups:
-        return Equations(*pieces.total(lambda own: (own.gram,)), None, None)
+        return Equations(pieces.total(lambda own: (own.gram,))[0], None, None)
     size = len(structure.groups[structure.order[-1]].effects)
     most = POOLED_CELLS / (size * (structure.joint_size + 1)) ** 2
     merge = partial(_merged, most)

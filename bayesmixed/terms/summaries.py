@@ -61,5 +61,6 @@ def weighed_factor(matrix: Array, weights: Array) -> tuple[Array, float]:
 
 def joined_factor(pieces: list[tuple[Array, float]]) -> Array:
     """The triangular factor of all rows, from those of their pieces."""
-    total = sum(weight for _, weight in pieces)
-    return np.asarray(np.linalg.qr(np.vstack([own * (w / total) ** 0.5 for own, w in pieces]), "r"))
+    total, width = sum(weight for _, weight in pieces), pieces[0][0].shape[1]
+    rows = [own * (weight / total) ** 0.5 for own, weight in pieces]
+    return np.asarray(np.linalg.qr(np.vstack([*rows, np.zeros((width, width))]), "r"))  # square

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import DataError, redirected, warn
+from bayesmixed.common import Array, DataError, redirected, warn
 from bayesmixed.design.build import Read, check_levels, check_response, fit_terms
 from bayesmixed.design.estimability import column_sets
 from bayesmixed.design.grouping import NO_LEVEL
@@ -22,8 +22,7 @@ from bayesmixed.design.partitioned.witnesses import computed, find_witnesses
 from bayesmixed.design.response import is_proportion
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
-from bayesmixed.formula.records import Formula
-from bayesmixed.progress import ticker
+from bayesmixed.formula.records import Expression, Formula, GroupSpec
 from bayesmixed.terms.evaluate import Evaluator, OfPiece
 
 
@@ -41,82 +40,76 @@ def build_outline(
     if graphs:
         scope.refuse("graphs")
     reading = Reading(formula, family, weights, precision)
-    with ticker("Reading the partitions", None) as tick:
-        pieces, tally, large, levels = read_pieces(data, reading)
+    pieces, tally, large, levels = read_pieces(data, reading)
 
-        def remote(function: OfPiece, learnt: dict[str, Any]) -> list[Any]:
-            tick()
-            return pieces.then(reading).gather(partial(_evaluated, function, learnt))
+    def remote(function: OfPiece, learnt: dict[str, Any]) -> list[Any]:
+        return pieces.then(reading.read).gather(partial(_evaluated, function, learnt))
 
-        read, evaluator = _witnessed(pieces, reading, remote)
-        if weights and is_proportion(formula.response, family, evaluator):
-            scope.refuse("a proportion with its trials as weights", "Write y | trials(n)")
-        witnessed = fit_terms(
-            [formula],
-            read._replace(learnt=evaluator.learnt),
-            family,
-            weights,
-            False,
-            graphs,
-            remote,
-        )
-        check_response(witnessed)
+    read, evaluator = _witnessed(pieces, reading, remote)
+    if weights and is_proportion(formula.response, family, evaluator):
+        scope.refuse("a proportion with its trials as weights", "Write y | trials(n)")
+    witnessed = fit_terms(
+        [formula],
+        read._replace(learnt=evaluator.learnt),
+        family,
+        weights,
+        False,
+        graphs,
+        remote,
+    )
+    check_response(witnessed)
 
-        mean = witnessed.structure.predictors[0]
-        groups = [
-            replace(g, levels=(NO_LEVEL,), total_levels=levels) if g.spec is large else g
-            for g in mean.groups
-        ]
-        structure = witnessed.structure.with_predictors([replace(mean, groups=tuple(groups))])
-        scope.check_terms(structure)
-        factors = [
-            evaluator.factor_of(own.matrix, np.empty(0)) for own, _ in column_sets(mean, evaluator)
-        ]
-        small = [
-            name
-            for g in formula.groups
-            if g is not large
-            for own in g.factors
-            for name in own.columns
-        ]
-        names = dict.fromkeys(
-            [*formula.covariate_columns(), *small, *[precision] * bool(precision)]
-        )
-        walks = [
-            name
-            for own in formula.smooths
-            if own.kind == "rw"
-            for name in own.covariates[0].columns
-        ]
-        exact = {
-            name
-            for name in (*formula.label_columns(), *walks)
-            if read.frame[name].nunique() <= scope.MAX_DISTINCT
-        }
-        frame, shares = stand_in(pieces.then(reading), read.frame[list(names)], exact)
+    mean = witnessed.structure.predictors[0]
+    groups = [
+        replace(g, levels=(NO_LEVEL,), total_levels=levels) if g.spec is large else g
+        for g in mean.groups
+    ]
+    structure = witnessed.structure.with_predictors([replace(mean, groups=tuple(groups))])
+    scope.check_terms(structure)
+    factors = [
+        evaluator.factor_of(own.matrix, np.empty(0)) for own, _ in column_sets(mean, evaluator)
+    ]
+    frame, shares = _stand_in(pieces, reading, read, large)
 
-        count = float(sum(remote(lambda _, own: own.sum(), {})))
-        given = {
-            "weights_column": weights,
-            "factors": tuple(factors),
-            "pieces": pieces,
-            "data": data,
-        }
-        outline = Outline.around(
-            structure,
-            witnessed.family,
-            frame,
-            shares * count,
-            known={"tally": tally, "count": count},
-            **given,
-        )
-        outline = replace(
-            outline, known=outline.known | {name: getattr(outline, name) for name in SUMS}
-        )
+    count = float(sum(remote(lambda _, own: own.sum(), {})))
+    outline = Outline.around(
+        structure,
+        witnessed.family,
+        frame,
+        shares * count,
+        known={"tally": tally, "count": count},
+        weights_column=weights,
+        factors=tuple(factors),
+        pieces=pieces,
+        data=data,
+    )
+    outline = replace(
+        outline, known=outline.known | {name: getattr(outline, name) for name in SUMS}
+    )
     check_levels(outline)
     for message in filter(None, (wide_offset(witnessed), light_weights(outline))):
         warn(message)
     return outline
+
+
+def _stand_in(
+    pieces: Pieces, reading: Reading, read: Read, large: GroupSpec | None
+) -> tuple[pd.DataFrame, Array]:
+    """Of all columns that a prediction for a typical cluster may need."""
+    formula, precision = reading.formula, reading.precision
+    small = [
+        name for g in formula.groups if g is not large for own in g.factors for name in own.columns
+    ]
+    names = dict.fromkeys([*formula.covariate_columns(), *small, *filter(None, [precision])])
+    walks = [
+        name for own in formula.smooths if own.kind == "rw" for name in own.covariates[0].columns
+    ]
+    exact = {
+        name
+        for name in (*formula.label_columns(), *walks)
+        if read.frame[name].nunique() <= scope.MAX_DISTINCT
+    }
+    return stand_in(pieces.then(reading.read), read.frame[list(names)], exact)
 
 
 def _evaluated(function: OfPiece, learnt: dict[str, Any], read: Read) -> Any:
@@ -127,7 +120,7 @@ def _witnessed(pieces: Pieces, reading: Reading, remote: Any) -> tuple[Read, Eva
     """An expression's witnesses are found with what those of its parts have shown."""
     calls, learnt = computed(reading), None
     for _ in range(1 + max(map(_depth, calls), default=0)):
-        read = reading(find_witnesses(pieces, reading, learnt))
+        read = reading.read(find_witnesses(pieces, reading, learnt))
         evaluator = Evaluator(read.frame, dict(read.learnt), read.weights, remote=remote)
         # The terms will be strict, and give the warnings, once all witnesses are there.
         with redirected(lambda *_: None):
@@ -142,7 +135,7 @@ def _witnessed(pieces: Pieces, reading: Reading, remote: Any) -> tuple[Read, Eva
     return read, evaluator
 
 
-def _depth(expression: Any) -> int:
+def _depth(expression: Expression) -> int:
     """Of the calls within calls that learn levels, breaks or extremes from their argument."""
     learns = expression.calls(
         "cut",

@@ -105,7 +105,7 @@ class Outline(Piece):
         if not with_terms:
             bare = replace(mean, fixed=structure.narrowed(0).fixed, smooths=(), groups=())
             structure = structure.with_predictors([bare])
-        shared = {
+        shared: dict[str, Any] = {
             name: self.known[name]
             for name in ("centre", "spread", "estimability")
             if name in self.known
@@ -129,7 +129,7 @@ class Outline(Piece):
 def _design_of(
     structure: Structure, reading: Reading, known: dict[str, Any], rows: pd.DataFrame
 ) -> Design:
-    read = reading(rows)
+    read = reading.read(rows)
     evaluator = Evaluator(read.frame, dict(structure.learnt))
     response = read_response(
         reading.formula.response, reading.family, evaluator, read.precision, read.weights

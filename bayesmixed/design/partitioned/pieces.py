@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import redirected
-from bayesmixed.progress import ticker
+from bayesmixed.compiled import on_one_core
+from bayesmixed.design.design import Design
+from bayesmixed.progress import silence, waiting
 
 Step = Callable[[Any], Any]
 _FAN_IN = 8
@@ -55,7 +57,8 @@ class Pieces:
     def gather(self, step: Step) -> list[Any]:
         import dask
 
-        found = dask.compute(*self.then(step).then(_Parcel).tasks(), optimize_graph=False)
+        with waiting("Passing over the partitions"):
+            found = dask.compute(*self.then(step).then(_Parcel).tasks(), optimize_graph=False)
         return [own.value for own in found]
 
     def total(self, step: Step) -> tuple[Any, ...]:
@@ -99,7 +102,7 @@ def _opened(content: bytes) -> _Parcel:
 def _run(work: _Parcel, part: Any) -> Any:
     value = part.value if isinstance(part, _Parcel) else part
     # The client gives the warnings, and shows the progress.
-    with np.errstate(all="ignore"), redirected(lambda *_: None), ticker("", None, show=False):
+    with np.errstate(all="ignore"), redirected(lambda *_: None), silence(), on_one_core():
         for step in work.value:
             value = step(value)
     return value
@@ -107,6 +110,9 @@ def _run(work: _Parcel, part: Any) -> Any:
 
 def _bytes(value: Any, seen: set[int]) -> int:
     if id(value) in seen or callable(value):
+        return 0
+    if seen and isinstance(value, Design):
+        _bytes(vars(value), seen)  # all of which another parcel holds, and has counted
         return 0
     seen.add(id(value))
     if isinstance(value, np.ndarray):

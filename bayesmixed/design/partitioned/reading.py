@@ -39,7 +39,7 @@ class Reading(NamedTuple):
         amounts = (name for name in (self.weights, self.precision) if name)
         return list(dict.fromkeys([*model_columns([self.formula]), *amounts]))
 
-    def __call__(self, partition: pd.DataFrame) -> Read:
+    def read(self, partition: pd.DataFrame) -> Read:
         return read_rows([self.formula], partition, self.family, self.weights, self.precision)
 
 
@@ -105,7 +105,7 @@ def read_pieces(
 def _survey(reading: Reading, partition: pd.DataFrame) -> _Survey:
     if not len(partition):
         return _Survey(Tally(0, 0, False), {}, [set() for _ in reading.formula.groups])
-    read = reading(partition)
+    read = reading.read(partition)
     used, evaluator = int(read.usable.sum()), Evaluator(read.frame[read.usable], {})
     labels = [
         {
@@ -151,7 +151,7 @@ def with_keys(group: GroupSpec | None, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _usable(reading: Reading, group: GroupSpec | None, partition: pd.DataFrame) -> pd.DataFrame:
-    return with_keys(group, partition[reading(partition).usable])
+    return with_keys(group, partition[reading.read(partition).usable])
 
 
 def as_frame(pieces: Pieces, blank: pd.DataFrame, divisions: Any = None) -> Any:

@@ -35,7 +35,7 @@ def stand_in(
     ):
         values = own
         if _is_range(own):
-            low, high, shares = *own, (sums / weights.clip(1e-300))
+            low, high, shares = own["min"], own["max"], sums / weights.clip(1e-300)
             values = pd.Series(low + (high - low) * shares).clip(low, high)
         columns[name] = values[weights > 0], np.cumsum(weights[weights > 0]) / weights.sum()
     ends = np.unique(np.concatenate([[1.0], *(own.round(13) for _, own in columns.values())]))

@@ -13,7 +13,7 @@ import pandas as pd
 from bayesmixed.common import Array
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.reading import KEY, PLACE, Reading
-from bayesmixed.design.partitioned.scope import MAX_DISTINCT, expressions_of
+from bayesmixed.design.partitioned.scope import MAX_DISTINCT, MAX_SMALL_LEVELS, expressions_of
 from bayesmixed.formula.functions import BASES, VECTORS
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
@@ -37,12 +37,17 @@ def computed(reading: Reading) -> list[Expression]:
 
 
 def _among(reading: Reading, learnt: dict[str, Any] | None, rows: pd.DataFrame) -> pd.DataFrame:
-    frame, marks = reading(rows).frame, np.zeros(len(rows), dtype=bool)
+    frame, marks = reading.read(rows).frame, np.zeros(len(rows), dtype=bool)
     marks[_least(rows[PLACE], MAX_DISTINCT)] = True
     marks[_least(rows[KEY], 2)] = True
     for chosen in _choices(reading, frame, learnt):
         marks[chosen] = True
-    return rows[marks].sort_values(PLACE)
+    found = rows[marks].sort_values(PLACE)
+    for name in reading.formula.group_columns():
+        # The witnesses lack most of a large factor's categories, which is no news.
+        if len(getattr(found[name].dtype, "categories", ())) > MAX_SMALL_LEVELS:
+            found = found.assign(**{name: np.asarray(found[name])})
+    return found
 
 
 def _choices(

@@ -13,7 +13,8 @@ from bayesmixed.compiled import in_threads
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.objective import Mode, Objective
+from bayesmixed.likelihood.partitioned import PartitionedLaplace
 from bayesmixed.likelihood.piece_mode import PieceMode
 from bayesmixed.progress import tracked
 from bayesmixed.sampling.corrected.effects import MetropolisEffects, steps_needed
@@ -100,10 +101,15 @@ class PartitionedClusters:
 AnyClusters = Clusters | PartitionedClusters
 
 
-def clusters_at(design: Design, mode: Mode, variances: Variances) -> AnyClusters:
+def clusters_at(
+    design: Design, objective: Objective, mode: Mode, variances: Variances
+) -> AnyClusters:
     if not isinstance(design, Outline):
         return Clusters(Parts(design), Working(mode.weights, mode.working))
-    joint = mode.coefficients[: design.structure.joint_size]
-    return PartitionedClusters(
-        design, design.designs().then(partial(Clusters.of_piece, joint, variances)).kept()
+    designs = (
+        objective.designs if isinstance(objective, PartitionedLaplace) else design.designs().kept()
     )
+    of_piece = partial(
+        Clusters.of_piece, mode.coefficients[: design.structure.joint_size], variances
+    )
+    return PartitionedClusters(design, designs.then(of_piece).kept())

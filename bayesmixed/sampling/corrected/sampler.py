@@ -103,7 +103,7 @@ class Correction:
         structure, variances = self._design.structure, unpack(start.theta, self._hyper)
         mode = start.objective.mode(variances)
         joint, theta = mode.coefficients[: structure.joint_size], start.theta
-        clusters = clusters_at(self._design, mode, variances)
+        clusters = clusters_at(self._design, start.objective, mode, variances)
         rule = Rule.of(_EXPANSION_POINTS[self._effects], self._effects)
         for _ in range(_MAX_EXPANSIONS):
             point = Values.of(structure, joint[None], unpack_draws(theta[None], self._hyper))
