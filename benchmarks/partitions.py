@@ -1,6 +1,7 @@
 """Posteriors from Parquet, on worker processes that are limited to 2 GB each."""
 
 import json
+import pickle
 import resource
 import subprocess
 import sys
@@ -36,6 +37,11 @@ def write(folder, family, rows):
         data.to_parquet(Path(folder) / f"{index:04}.parquet")
 
 
+def peak_memory():
+    """Of this process, in GB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def measure(folder, family, workers):
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
@@ -43,13 +49,14 @@ def measure(folder, family, workers):
     gather, passes = Pieces.gather, []
 
     def counted(pieces, step):
-        passes.append(time.perf_counter())
-        return gather(pieces, step)
+        found = gather(pieces, step)
+        passes.append(len(pickle.dumps(found)))
+        return found
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
     with (
         LocalCluster(n_workers=int(workers), threads_per_worker=1, **options) as cluster,
-        Client(cluster),
+        Client(cluster) as client,
         mock.patch.object(Pieces, "gather", counted),
     ):
         began = time.perf_counter()
@@ -60,7 +67,9 @@ def measure(folder, family, workers):
             "model, s": built - began,
             "posterior, s": time.perf_counter() - built,
             "passes": f"{reading} + {len(passes) - reading}",
-            "client, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+            "to the client, MB": sum(passes) / 2**20,
+            "a worker, GB": max(client.run(peak_memory).values()),
+            "client, GB": peak_memory(),
             "sd(g), of 0.7": fit.covariance("g").iloc[0, 0] ** 0.5,
             "passes diagnose()": fit.diagnose().ok,
         }

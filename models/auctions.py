@@ -3,7 +3,7 @@
 The bids accompany Jank and Shmueli's book Modeling Online Auctions (2010).
 Columns: auction, day (0 to 7), price.
 Usage: python models/auctions.py FILE
-FILE is their CSV of bids, or a auctions.csv with those columns.
+FILE is their CSV of bids, or an auctions.csv with those columns.
 """
 
 import warnings
