@@ -26,14 +26,13 @@ CASES += [("bernoulli", rows, 2) for rows in (1_000_000, 5_000_000)] + [("bernou
 def write(folder, family, rows):
     """Clusters of about ten rows, which are scattered over all files."""
     effects = np.random.default_rng(0).normal(0, 0.7, rows // 10)
-    for index in range(rows // FILE_ROWS):
+    size = min(rows, FILE_ROWS)
+    for index in range(rows // size):
         rng = np.random.default_rng([1, index])
-        data = pd.DataFrame(rng.uniform(-1, 1, (FILE_ROWS, 3)), columns=["x1", "x2", "x3"])
-        data["g"] = rng.integers(len(effects), size=FILE_ROWS)
+        data = pd.DataFrame(rng.uniform(-1, 1, (size, 3)), columns=["x1", "x2", "x3"])
+        data["g"] = rng.integers(len(effects), size=size)
         mean = np.sin(3 * data.x1) + data.x2**2 + np.tanh(4 * data.x3) / 2 + effects[data.g]
-        data["y"] = (
-            rng.normal(mean) if family == "gaussian" else rng.logistic(size=FILE_ROWS) < mean
-        )
+        data["y"] = rng.normal(mean) if family == "gaussian" else rng.logistic(size=size) < mean
         data.to_parquet(Path(folder) / f"{index:04}.parquet")
 
 
@@ -85,6 +84,8 @@ def run(family, rows, workers):
 
 
 def table(executor):
+    for family in ("gaussian", "bernoulli"):
+        run(family, 100_000, 1)  # so that no timed case compiles
     return pd.DataFrame([run(*case) for case in CASES])
 
 
