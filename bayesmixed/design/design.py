@@ -155,8 +155,16 @@ class Design:
 
     def mean_of(self, values: Callable[["Design"], Array]) -> float:
         """Over the rows, of a function of their responses and offsets."""
-        found = self.over_pieces(lambda own: (own.weights @ values(own), own.weights.sum()), False)
-        return float(np.divide(*np.sum(found, axis=0)))
+        return self.means_of(lambda own: [values(own)])[0]
+
+    def means_of(self, columns: Callable[["Design"], list[Array]]) -> list[float]:
+        """Several such means from one pass."""
+
+        def sums(own: "Design") -> list[Any]:
+            return [own.weights.sum(), *(own.weights @ values for values in columns(own))]
+
+        weight, *totals = np.sum(self.over_pieces(sums, with_terms=False), axis=0)
+        return [float(total / weight) for total in totals]
 
     @cached_property
     def base_measure(self) -> float:
@@ -218,11 +226,11 @@ class Design:
             return 0.0
         if self.family.is_ordinal:
             return -self.mean_of(lambda own: own.offset)
-        mean = self.mean_of(lambda own: own.rough_centres)
+        mean, offset = self.means_of(lambda own: [own.rough_centres, own.offset])
         if self.family.link == "log":
             logs, weights = np.transpose(self.over_pieces(_exposure, with_terms=False))
             return float(np.log(mean) - special.logsumexp(logs, b=weights / weights.sum()))
-        return float(self.family.linked(mean)) - self.mean_of(lambda own: own.offset)
+        return float(self.family.linked(mean)) - offset
 
     @cached_property
     def intercepts(self) -> Array:
@@ -250,11 +258,13 @@ class Design:
     @cached_property
     def moments(self) -> tuple[float, float, float, float]:
         """The response's mean and spread, and the mean precision and trials."""
-        mean, spread = self.mean_of(lambda own: own.y), self.spread
+        mean, precision, trials = self.means_of(
+            lambda own: [own.y, own.outcomes.precision, own.outcomes.trials]
+        )
+        spread = self.spread
         if self.family.link != "identity":
             spread = self.mean_of(lambda own: (own.y - mean) ** 2) ** 0.5
-        precision = self.mean_of(lambda own: own.outcomes.precision)
-        return mean, spread, precision, self.mean_of(lambda own: own.outcomes.trials)
+        return mean, spread, precision, trials
 
     @cached_property
     def guides(self) -> list[Guide]:

@@ -71,7 +71,7 @@ def build_outline(
     ]
     frame, shares = _stand_in(pieces, reading, read, large)
 
-    count = float(sum(remote(lambda _, own: own.sum(), {})))
+    count = float(sum(remote(lambda _, own: own.sum(), {})) if tally.is_weighted else tally.used)
     outline = Outline.around(
         structure,
         witnessed.family,

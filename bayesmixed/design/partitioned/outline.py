@@ -63,7 +63,7 @@ class Outline(Piece):
     weights_column: str | None = None
     factors: tuple[Array, ...] = ()  # triangular, from which `estimability` follows
     findings: tuple[str, ...] = ()  # a saved fit's warnings, some of which needed the rows
-    pieces: Pieces | None = None  # of the rows as they were given; none in a saved fit
+    pieces: Pieces | None = None  # of the rows as given, the largest first; none in a saved fit
     data: Any = None  # the Dask DataFrame
 
     @classmethod
@@ -117,7 +117,7 @@ class Outline(Piece):
         return self.rows_as_given.then(self.design_maker(with_terms))
 
     def largest_piece(self) -> Pieces:
-        return self.designs().only([int(np.argmax(self.rows_as_given.gather(len)))])
+        return self.designs().only([0])
 
     def over_pieces(self, function: Callable[[Design], Any], with_terms: bool = True) -> list[Any]:
         return self.designs(with_terms).gather(function)

@@ -1,6 +1,7 @@
 """From a Dask DataFrame to pieces of usable rows, each with whole clusters."""
 
 import itertools
+import math
 from collections import Counter
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ from bayesmixed.terms.values import plain_label
 KEY, PLACE = "`key`", "`place`"
 PLACES_A_PARTITION = 2**40
 PIECE_ROWS = 500_000  # whose columns take about 100 MB
+_FILLED = 0.95  # of which a shuffle aims at this share, so that few pieces need cutting afterwards
+_PROBES = 1000
 
 
 class Reading(NamedTuple):
@@ -91,15 +94,14 @@ def read_pieces(
 
     partitions = partitions.only([k for k, own in enumerate(surveys) if own.tally.used])
     pieces = partitions.then(partial(_usable, reading, group)).kept()
-    levels, count = 0, max(len(pieces.parts), -(-used // PIECE_ROWS))
+    count = max(len(pieces.parts), math.ceil(used / (_FILLED * PIECE_ROWS)))
     blank = blank.assign(**{KEY: np.int64(0)})
     if group and not _hold_whole_clusters(pieces):
         pieces = by_key(pieces, blank, count).kept()
-    sizes = pieces.gather(len)
-    pieces = _no_larger_than_needed(pieces, sizes)
-    if group:
-        levels = sum(pieces.gather(lambda own: len(_labels(group, own)[1])))
-    return pieces, Tally(used, dropped, bool(weighted)), group, levels
+    counts = pieces.gather(lambda own: (len(own), len(_labels(group, own)[1]) if group else 0))
+    sizes, levels = map(list, zip(*counts, strict=True))
+    tally = Tally(used, dropped, bool(weighted))
+    return _no_larger_than_needed(pieces, sizes), tally, group, sum(levels)
 
 
 def _survey(reading: Reading, partition: pd.DataFrame) -> _Survey:
@@ -167,6 +169,10 @@ def _hold_whole_clusters(pieces: Pieces) -> bool:
     distinct = pieces.then(lambda own: own[[KEY]].drop_duplicates().reset_index(drop=True))
     if len(distinct.parts) == 1:
         return True
+    # Rows that are scattered at all mostly show it in a few clusters, which spares the exchange.
+    (probes,) = distinct.only([0]).gather(lambda own: own[KEY].to_numpy()[:_PROBES])
+    if any(pieces.only([1, -1]).gather(lambda own: own[KEY].isin(probes).any())):
+        return False
     shuffled = by_key(distinct, pd.DataFrame({KEY: np.array([], np.int64)}), len(distinct.parts))
     return all(shuffled.gather(lambda own: own[KEY].is_unique))
 
@@ -179,16 +185,18 @@ def by_key(pieces: Pieces, blank: pd.DataFrame, count: int) -> Pieces:
 
 
 def _no_larger_than_needed(pieces: Pieces, sizes: list[int]) -> Pieces:
-    """Without the empty ones, and with those cut up whose columns would strain a worker."""
-    parts = []
-    for index, size in enumerate(sizes):
-        own, count = pieces.only([index]), -(-size // PIECE_ROWS)
-        shares = (own.then(partial(_share, share, count)).kept() for share in range(count))
-        parts += [own.parts] * count if count <= 1 else [cut.parts for cut in shares]
-    pieces = Pieces(tuple(itertools.chain(*parts)))
-    if max(sizes) <= PIECE_ROWS:
-        return pieces
-    return pieces.only(np.flatnonzero(pieces.gather(len)).tolist())  # a cluster may be that large
+    """The largest first, without the empty ones, and with those cut up whose columns would strain
+    a worker."""
+    if max(sizes) > PIECE_ROWS:
+        parts = []
+        for index, size in enumerate(sizes):
+            own, count = pieces.only([index]), -(-size // PIECE_ROWS)
+            shares = (own.then(partial(_share, share, count)).kept() for share in range(count))
+            parts += [own.parts] if count <= 1 else [cut.parts for cut in shares]
+        pieces = Pieces(tuple(itertools.chain(*parts)))
+        sizes = pieces.gather(len)
+    places = sorted(range(len(sizes)), key=lambda place: -sizes[place])
+    return pieces.only([place for place in places if sizes[place]])
 
 
 def _share(share: int, count: int, rows: pd.DataFrame) -> pd.DataFrame:
