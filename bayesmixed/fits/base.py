@@ -388,19 +388,18 @@ class Fit(Answering, Tabulated):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one netCDF file, which `bayesmixed.load` reads.
 
-               The file holds the formula's columns of the data too, unless those are Dask's.
-        An existing file is replaced only
-               once the new one is complete, and keeps its permissions.
+        The file holds the formula's columns of the data too, unless those are Dask's. An existing
+        file is replaced only once the new one is complete, and keeps its permissions.
 
-               Raises
-               ------
-               OSError
-                   If the file cannot be written, as on a full disk. An existing file stays whole.
+        Raises
+        ------
+        OSError
+            If the file cannot be written, as on a full disk. An existing file stays whole.
 
-               Warns
-               -----
-               DataWarning
-                   If a label of the data or their index can be kept only approximately.
+        Warns
+        -----
+        DataWarning
+            If a label of the data or their index can be kept only approximately.
         """
         design = self._design
         if isinstance(design, Outline):
