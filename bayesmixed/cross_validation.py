@@ -126,7 +126,7 @@ def _comparable(model: Model | Mapping[str, Model]) -> dict[str, Model]:
     if not models or not all(isinstance(own, Model) for own in models.values()):
         raise TypeError("cross_validate() takes a Model or a dict of them, not a fit: it refits.")
     for own in models.values():
-        own._require_rows("cross_validate()")
+        own._design.require_rows("cross_validate()")
     (first, base), *others = ((title, own._design) for title, own in models.items())
     for title, design in others:
         if difference := incomparable(base, design):

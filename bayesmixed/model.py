@@ -18,7 +18,6 @@ from bayesmixed.design.build import build_design
 from bayesmixed.design.clock import baselines
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.partitioned.build import build_outline
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.reading import blank_of
 from bayesmixed.design.tables import as_source, is_dask_frame
 from bayesmixed.families.table import find_family
@@ -152,13 +151,6 @@ class Model(Reported):
         model._prepare(data, weights, self._design.structure.precision, strict=False)
         return model
 
-    def _require_rows(self, what: str) -> None:
-        if isinstance(self._design, Outline):
-            raise ValueError(
-                f"{what} cannot take a Dask DataFrame. Use reml(), ml() as it is, boost() or "
-                "sample(); or bring the rows here with compute()."
-            )
-
     def sample(
         self,
         draws: int = 1000,
@@ -291,7 +283,7 @@ class Model(Reported):
         if (
             asked := Integration(int(points), rule, algorithm, entropy(seed))
         ).algorithm == "em" or uses_nodes(self._design, asked):
-            self._require_rows("ml() by quadrature or EM")
+            self._design.require_rows("ml() by quadrature or EM", "Use ml() with its defaults.")
         return self._by_likelihood("ml", asked)
 
     def pql(self, *, corrected: bool = False) -> LikelihoodFit:
@@ -316,7 +308,7 @@ class Model(Reported):
         FitWarning
             If the fit did not converge or lies on the boundary, or a basis is too small.
         """
-        self._require_rows("pql()")
+        self._design.require_rows("pql()", "Use reml(), ml(), boost() or sample().")
         return self._by_likelihood("pql", Integration(), corrected)
 
     def _by_likelihood(
@@ -418,7 +410,7 @@ class Model(Reported):
         """
         from bayesmixed.pymc_model.build import build_pymc
 
-        self._require_rows("to_pymc()")
+        self._design.require_rows("to_pymc()")
         design, sketch = self._design, None
         design.family.require_likelihood()
         if start is not None:
@@ -446,7 +438,7 @@ class Model(Reported):
         """
         from bayesmixed.pymc_model.new_rows import on_new_rows, require_own
 
-        self._require_rows("on_new_rows()")
+        self._design.require_rows("on_new_rows()")
         require_own(design := self._design, pymc_model)
         observed = encoded("response") in pymc_model.named_vars
         return on_new_rows(
@@ -477,7 +469,7 @@ class Model(Reported):
         """
         from bayesmixed.sampling.brought_back import brought_back, sampling_seconds
 
-        self._require_rows("from_idata()")
+        self._design.require_rows("from_idata()")
         self._design.family.require_likelihood()
         posterior, groups = brought_back(self._design, self._priors, trace, likelihood)
         fit = PosteriorFit(self._design, posterior, self._priors, sampling_seconds(trace))
@@ -501,7 +493,7 @@ class Model(Reported):
         """
         from bayesmixed.pymc_model.prior_groups import sample_prior
 
-        self._require_rows("prior_predictive()")
+        self._design.require_rows("prior_predictive()")
         check_count("draws", draws, 1)
         self._design.family.require_likelihood()
         rng = np.random.default_rng(seed)

@@ -14,7 +14,8 @@ from saved_from_dask import tables
 from support import quietly
 
 import bayesmixed as bm
-from bayesmixed.design.partitioned import reading
+from bayesmixed.design.partitioned import shuffle
+from bayesmixed.likelihood import pilot
 from bayesmixed.system import partitioned
 
 DATA = registry()
@@ -121,7 +122,7 @@ def test_a_frame_in_whole_clusters_is_not_shuffled():
     expected = fits()[1]
 
     def shuffles_rows(data):
-        with mock.patch.object(reading, "by_key", wraps=reading.by_key) as spy:
+        with mock.patch.object(shuffle, "by_key", wraps=shuffle.by_key) as spy:
             assert_same_fit(bm.Model(FORMULA, data).reml(), expected)
         return sum("y" in call.args[1] for call in spy.call_args_list)
 
@@ -145,7 +146,7 @@ def test_lazy_predictions_warn_when_they_are_computed():
 
 
 def test_large_partitions_are_cut():
-    with mock.patch.object(reading, "PIECE_ROWS", 100):
+    with mock.patch.object(shuffle, "PIECE_ROWS", 100):
         model = bm.Model(FORMULA, in_partitions(DATA, ()))
     assert len(model._design.pieces.parts) > 4
     assert_same_fit(model.reml(), fits()[1])
@@ -193,6 +194,43 @@ def test_an_empty_cell_is_not_predicted():
     found, expected = (model.reml().predict(rows) for model in both("y ~ f * h", data))
     assert found.estimate.isna().tolist() == [True, False]
     pd.testing.assert_frame_equal(found, expected, atol=1e-6)
+
+
+def test_a_label_has_one_key_whatever_its_type():
+    (group,) = fits()[0]._structure.formula.groups
+
+    def keys(labels, kind):
+        return shuffle.with_keys(group, pd.DataFrame({"g": pd.Series(labels, dtype=kind)}))[
+            shuffle.KEY
+        ].tolist()
+
+    whole = keys([12, -3, 0], "int64")
+    for kind in ("int8", "float64", "category", "Int64", object):
+        assert keys([12, -3, 0], kind) == whole
+    texts = keys(["12", "-3", "0", "012", "-0", "a", str(2**62)], "string")
+    assert texts[:3] == whole
+    assert len(set(texts)) == len(texts)
+    assert keys([12, 2**62], "int64") == [texts[0], texts[-1]]
+
+
+@pytest.mark.parametrize("most", [30, 150, 10**6])
+def test_some_clusters_are_whole_and_about_as_many_as_asked(most):
+    outline, rows = fits()[0]._design, DATA.dropna()
+    (found,) = outline.some_clusters(most).gather(lambda own: own.frame.g.value_counts())
+    assert found.to_dict() == rows.g.value_counts()[found.index].to_dict()
+    assert min(most, len(rows)) <= found.sum() <= most + 12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["poisson", "negbinomial"])
+def test_rows_whose_columns_are_not_kept_fit_alike_from_a_pilot(family):
+    with (
+        mock.patch.object(shuffle, "PIECE_ROWS", 300),
+        mock.patch.object(pilot, "SAMPLE_ROWS", 200),
+    ):
+        ours, theirs = both("n ~ f + s(x, k=6) + offset(log(u)) + (1 | g)", DATA, family)
+        assert pilot.with_pilot(ours._design).guess is not None
+        assert_same_fit(ours.reml(), theirs.reml())
 
 
 def test_a_basis_that_is_too_small_is_found_and_remembered(tmp_path):

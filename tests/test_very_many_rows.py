@@ -49,3 +49,9 @@ def test_no_smooth_runs_away_while_the_other_variances_gain_millions(likelihood,
     assert found.minimum.converged
     assert found.minimum.value == pytest.approx(expected.minimum.value, abs=0.01)
     np.testing.assert_allclose(found.variances.smooth, expected.variances.smooth, rtol=0.02)
+
+
+def test_a_deviation_whose_square_overflows_has_no_likelihood(likelihood):
+    near = climb(likelihood, Coordinates(likelihood.design), None).variances
+    with np.errstate(all="ignore"), pytest.raises(np.linalg.LinAlgError):
+        likelihood(near._replace(smooth=near.smooth * [1e200, 1, 1]))

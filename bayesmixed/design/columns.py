@@ -15,7 +15,7 @@ from bayesmixed.design.surroundings import check_by, surroundings_of
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
-from bayesmixed.terms.smooth import Smooth, fit_smooths
+from bayesmixed.terms.smooth import Smooth, fit_together
 from bayesmixed.terms.standardise import constant_columns, independent_columns, standardise
 
 
@@ -46,12 +46,13 @@ def fit_columns(
     weights = evaluator.weights
     assert weights is not None
     parametric = fit_parametric(formula.terms, evaluator)
-    whole = [
-        smooth
+    new = [
+        (spec, surroundings_of(spec, formula, evaluator, graphs))
         for spec in formula.smooths
-        for smooth in [own for own in known if own.term == spec.label]
-        or fit_smooths(spec, evaluator, surroundings_of(spec, formula, evaluator, graphs))
+        if not any(own.term == spec.label for own in known)
     ]
+    fitted = [*known, *fit_together(new, evaluator)]
+    whole = [own for spec in formula.smooths for own in fitted if own.term == spec.label]
     for spec in formula.smooths:
         check_by(spec, formula, evaluator)
     check_cells(len(weights), len(parametric.columns) + sum(own.basis.free for own in whole))

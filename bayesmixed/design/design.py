@@ -3,7 +3,8 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,14 @@ class Tally(NamedTuple):
     is_weighted: bool
 
 
+def refuse_without_rows(what: str = "This", cure: str | None = None) -> NoReturn:
+    cure = cure or "Fit a part of them in memory for it, as with data.sample(frac=0.01).compute()."
+    raise ValueError(
+        f"{what} needs the rows themselves, which a model of a Dask DataFrame leaves on the "
+        f"workers. {cure}"
+    )
+
+
 def _in_stages(
     structure: Structure, family: Family, frame: pd.DataFrame, stage: Array
 ) -> pd.DataFrame:
@@ -79,6 +88,8 @@ class Design:
     # start, or the "dense" or the "sparse" form.
     equations: str = "exact"
     given: "Design | None" = None  # further rows, from which a forecast follows their series
+
+    has_rows: ClassVar[bool] = True  # the outline of a Dask DataFrame has none
 
     @classmethod
     def of(
@@ -146,6 +157,10 @@ class Design:
         used = int(self.usable.sum())
         return Tally(used, len(self.usable) - used, bool((self.weights != 1).any()))
 
+    def require_rows(self, what: str, cure: str | None = None) -> None:
+        if not self.has_rows:
+            refuse_without_rows(what, cure)
+
     def over_pieces(
         self, function: Callable[["Design"], Any], with_terms: bool = True
     ) -> list[Any]:
@@ -153,11 +168,18 @@ class Design:
         the response and the offset can do without the terms."""
         return [function(self)]
 
+    def once(self, function: Callable[["Design"], Any]) -> Any:
+        """Its value for this design, remembered, for what would take a pass over the rows."""
+        known = vars(self).setdefault("_once", {})
+        if function not in known:
+            known[function] = function(self)
+        return known[function]
+
     def mean_of(self, values: Callable[["Design"], Array]) -> float:
         """Over the rows, of a function of their responses and offsets."""
         return self.means_of(lambda own: [values(own)])[0]
 
-    def means_of(self, columns: Callable[["Design"], list[Array]]) -> list[float]:
+    def means_of(self, columns: Callable[["Design"], Iterable[Array]]) -> list[float]:
         """Several such means from one pass."""
 
         def sums(own: "Design") -> list[Any]:
@@ -165,6 +187,11 @@ class Design:
 
         weight, *totals = np.sum(self.over_pieces(sums, with_terms=False), axis=0)
         return [float(total / weight) for total in totals]
+
+    @cached_property
+    def _means(self) -> dict[str, float]:
+        names = "y", "rough_centres", "offset", "outcomes.precision", "outcomes.trials"
+        return dict(zip(names, self.means_of(attrgetter(*names)), strict=True))
 
     @cached_property
     def base_measure(self) -> float:
@@ -225,8 +252,8 @@ class Design:
         if not self.structure.predictors[0].fixed.constant.any():
             return 0.0
         if self.family.is_ordinal:
-            return -self.mean_of(lambda own: own.offset)
-        mean, offset = self.means_of(lambda own: [own.rough_centres, own.offset])
+            return -self._means["offset"]
+        mean, offset = self._means["rough_centres"], self._means["offset"]
         if self.family.link == "log":
             logs, weights = np.transpose(self.over_pieces(_exposure, with_terms=False))
             return float(np.log(mean) - special.logsumexp(logs, b=weights / weights.sum()))
@@ -258,13 +285,10 @@ class Design:
     @cached_property
     def moments(self) -> tuple[float, float, float, float]:
         """The response's mean and spread, and the mean precision and trials."""
-        mean, precision, trials = self.means_of(
-            lambda own: [own.y, own.outcomes.precision, own.outcomes.trials]
-        )
-        spread = self.spread
+        mean, spread = self._means["y"], self.spread
         if self.family.link != "identity":
             spread = self.mean_of(lambda own: (own.y - mean) ** 2) ** 0.5
-        return mean, spread, precision, trials
+        return mean, spread, self._means["outcomes.precision"], self._means["outcomes.trials"]
 
     @cached_property
     def guides(self) -> list[Guide]:

@@ -13,7 +13,6 @@ from bayesmixed.answers.variance_shares import icc_table, r2_table
 from bayesmixed.checks.examine import examine
 from bayesmixed.common import entropy
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline, needs_rows
 from bayesmixed.fits.check import Check
 from bayesmixed.results.inference import Inference
 
@@ -212,10 +211,10 @@ class Answering:
         if scale == "response" and not predictor:
             self._require_likelihood("An answer about the response", "Use scale='link', or PyMC.")
         question = Question(average, scale, groups, simultaneous, level, predictor)
-        if isinstance(self._design, Outline) and (
-            question.average or self._is_of_clusters(question.groups)
-        ):
-            needs_rows("average=True" if question.average else "groups='conditional'")
+        if question.average or self._is_of_clusters(question.groups):
+            self._design.require_rows(
+                "average=True" if question.average else "groups='conditional'"
+            )
         return Means(self._inference, self._design, question)
 
     def _is_of_clusters(self, groups: str) -> bool:

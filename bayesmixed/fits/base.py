@@ -12,7 +12,7 @@ import pandas as pd
 from bayesmixed import plots
 from bayesmixed.common import FitWarning, entropy, warn
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline, needs_rows
+from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.fits.answering import Answering
 from bayesmixed.fits.tabulated import Tabulated
 from bayesmixed.populations.mass_points import MassPoints
@@ -289,8 +289,10 @@ class Fit(Answering, Tabulated):
         """
         predictor = self._structure.find_predictor(parameter)
         request = Request(scale, groups, interval, 0.95, entropy(seed), predictor)
-        if isinstance(self._design, Outline) and (data is None or self._is_of_clusters(groups)):
-            needs_rows("predict_draws() of the fitted rows, or with groups='conditional',")
+        if data is None or self._is_of_clusters(groups):
+            self._design.require_rows(
+                "predict_draws() of the fitted rows, or with groups='conditional',"
+            )
         inference, design = self._knowing(given, request)
         return prediction.predict_draws(inference.as_draws, design, data, request)
 
@@ -333,8 +335,7 @@ class Fit(Answering, Tabulated):
         if given is None:
             return self._inference, self._design
         self._require_likelihood("`given`")
-        if isinstance(self._design, Outline):
-            needs_rows("`given`")
+        self._design.require_rows("`given`")
         if request.groups != "conditional":
             raise ValueError(
                 "`given` informs clusters' own effects, so it needs groups='conditional'."

@@ -14,7 +14,6 @@ from bayesmixed.boosting.result import estimate_at
 from bayesmixed.common import Array, FitWarning, check_count, entropy, warn
 from bayesmixed.design.clusters import find_clustering
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline, needs_rows
 from bayesmixed.design.submodel import with_terms
 from bayesmixed.fits.base import Fit, with_warnings
 from bayesmixed.fits.likelihood import LikelihoodFit
@@ -121,11 +120,9 @@ class BoostingFit(Fit):
         FitWarning
             As ``Model.reml`` does.
         """
-        if isinstance(self._design, Outline):
-            raise ValueError(
-                "refit() cannot take a Dask DataFrame. Make a Model of the terms in `selected`, "
-                "and call its reml()."
-            )
+        self._design.require_rows(
+            "refit()", "Make a Model of the terms in `selected`, and call its reml()."
+        )
         began, design = time.perf_counter(), with_terms(self._design, self.selected)
         estimate = replace(usual_estimate(design), remarks=(_AFTER_SELECTION,))
         return with_warnings(
@@ -171,8 +168,7 @@ class BoostingFit(Fit):
             If there are fewer than ten clusters, or over 5% of the resamples cannot be fitted.
         """
         check_count("resamples", resamples, 10)
-        if isinstance(self._design, Outline):
-            needs_rows("bootstrap()")
+        self._design.require_rows("bootstrap()")
         began, design = time.perf_counter(), self._design
         clustering = find_clustering(design, by, "bootstrap()")
         seeds = np.random.SeedSequence(entropy(seed)).spawn(resamples)

@@ -10,7 +10,6 @@ from bayesmixed.common import FitWarning, check_choice, check_count, entropy, wa
 from bayesmixed.compiled import blas_threads
 from bayesmixed.design.clusters import Clustering, find_clustering
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline, needs_rows
 from bayesmixed.fits.base import Fit
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate, IntegrationError
@@ -167,8 +166,7 @@ class LikelihoodFit(Fit):
             return smoothing_table(self._design, self._estimate, clustering, folds)
 
     def _clustering(self, by: Any, what: str) -> Clustering:
-        if isinstance(self._design, Outline):
-            needs_rows(what)
+        self._design.require_rows(what)
         for field in self._structure.fields:
             raise ValueError(
                 f"{what} cannot take a map as large as {field.label}. Merge regions, or do without."

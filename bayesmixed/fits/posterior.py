@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesmixed.common import check_choice, entropy
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline, needs_rows
 from bayesmixed.evaluation.loo import loo
 from bayesmixed.evaluation.refitting import sampling_wrapper
 from bayesmixed.fits.base import Fit
@@ -85,8 +84,7 @@ class PosteriorFit(Fit):
             The new `idata`, with all that you had added to the old one. If you have thinned it,
             the new groups are thinned alike.
         """
-        if isinstance(self._design, Outline):
-            needs_rows("add_groups()")
+        self._design.require_rows("add_groups()")
         for group in groups:
             check_choice("group", group, GROUPS)
             if group not in WITHOUT_LIKELIHOOD:

@@ -14,8 +14,6 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.initial import initial_family, typical_noises
 from bayesmixed.system.variances import Variances, roots_shape
 
-_FARTHEST = 100  # a deviation is then 10⁴³ units
-
 
 class Sizes(NamedTuple):
     """By predictor: the error that one row leaves on it, and how far it roughly varies."""
@@ -94,10 +92,6 @@ class Coordinates:
         smooth = np.arcsinh(variances.smooth / smooth_units).clip(nearest)
         lower = roots[self.lower] / np.cosh(angles[self.lower[:2]])
         return np.concatenate([np.log(variances.family), smooth, angles[self.leaders], lower])
-
-    def is_beyond_reach(self, x: Array) -> bool:
-        """A deviation whose square overflows loses its penalty, which would look like a peak."""
-        return bool(np.any(np.abs(x[self.cuts[0] : self.cuts[2]]) > _FARTHEST))
 
     def snapped(self, x: Array) -> Array:
         """With deviations that are zero but for rounding set to zero."""

@@ -8,7 +8,6 @@ import numpy as np
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import light_weights, wide_offset
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.families.rows import parameter_matrix
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.system.choice import choose_system, factorise
@@ -56,15 +55,13 @@ def require_noise(
 def is_degenerate(design: Design) -> bool:
     """Whether rows to spare are fitted exactly, so that no prior keeps σ from zero."""
     return (
-        not isinstance(design, Outline)
-        and design.structure.size < design.count
-        and _close_fit(design) is not None
+        design.has_rows and design.structure.size < design.count and _close_fit(design) is not None
     )
 
 
 def _cause(design: Design, has_priors: bool) -> str:
     family, structure = design.family, design.structure
-    if isinstance(design, Outline):
+    if not design.has_rows:
         return "For the cause, fit a part of the rows in memory, as with data.head(100_000)."
     if message := wide_offset(design, 20) or light_weights(design) or _close_fit(design):
         return message

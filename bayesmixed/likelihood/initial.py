@@ -48,6 +48,10 @@ def rival_starts(design: Design) -> Iterator[tuple[Array, Array]]:
 
 def typical_noises(design: Design) -> Array:
     """About the standard error that one row leaves on each predictor."""
+    return design.once(_noises_at_start).copy()
+
+
+def _noises_at_start(design: Design) -> Array:
     parameters, centre = initial_family(design), design.centre
     if design.family.modelled:
         matrix = initial_coefficients(design)[: design.structure.width]

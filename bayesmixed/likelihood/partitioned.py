@@ -35,6 +35,8 @@ from bayesmixed.system.uncertainty import Covariance
 from bayesmixed.system.variances import PriorRoot, Variances, roots_shape
 from bayesmixed.terms.summaries import triangular_factor
 
+SAMPLE_ROWS = 50_000  # that are enough for a start
+
 
 class PartitionedGaussian(GaussianLikelihood):
     def __init__(self, design: Design, equations: AnyEquations, restricted: bool) -> None:
@@ -47,8 +49,8 @@ class PartitionedGaussian(GaussianLikelihood):
     ) -> "PartitionedGaussian":
         assert isinstance(design, Outline)
         structure, origin = design.structure, np.zeros(design.structure.width)
-        # Any origin near the fit keeps the digits, so one piece's will do.
-        (factor,) = design.largest_piece().gather(_least_squares)
+        # Any origin near the fit keeps the digits, so that of a few clusters will do.
+        (factor,) = design.some_clusters(SAMPLE_ROWS).gather(_least_squares)
         origin[structure.unpenalised] = np.linalg.lstsq(factor[:, :-1], factor[:, -1], 1e-7)[0]
         pieces = design.designs().then(partial(residual_equations, origin=origin, pool=False))
         likelihood = cls(design, lasting_equations(structure, pieces), restricted)
@@ -94,7 +96,8 @@ class PartitionedLaplace(LaplaceLikelihood):
         self, design: Outline, restricted: bool, prior: NormalPrior | None, start: Array
     ) -> None:
         super().__init__(design, restricted, prior, start)
-        self.designs = design.designs().kept()
+        self.kept_if_small = design.kept_if_small
+        self.designs = design.kept_if_small(design.designs())
         self._part = "curvature" if design.family.is_concave else self.weights
 
     def mode(self, variances: Variances) -> Mode:
@@ -123,7 +126,7 @@ class PartitionedLaplace(LaplaceLikelihood):
             coefficients = root.times(standardised)
             at = partial(_mode_with_curvature, coefficients[:size], parameters, root.roots)
             try:
-                modes = self.designs.then(at).kept()
+                modes = self.kept_if_small(self.designs.then(at))
                 value, pull, *elimination = modes.total(partial(_report, root))
             except np.linalg.LinAlgError:
                 if standardised is first:
@@ -158,7 +161,8 @@ class PartitionedLaplace(LaplaceLikelihood):
         size, equations = self.structure.joint_size, point.terms.equations(self._part)
         integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
 
-        tilted = point.terms.pieces.then(partial(_tilted, self._part, integrated.covariance)).kept()
+        tilted = point.terms.pieces.then(partial(_tilted, self._part, integrated.covariance))
+        tilted = self.kept_if_small(tilted)
         (tilt,) = tilted.total(lambda own: (own.passed_on,))
         adjoint = inner.solve(inner.root.times(self._padded(tilt), transpose=True))
         total, pull, family, of_clusters = tilted.total(

@@ -1,16 +1,21 @@
-"""A model with several predictors starts from its fit with constant parameters.
+"""Simpler fits, from which a model starts.
 
-Started from nothing, σ's predictor could take the mean's pattern for noise and keep it.
+One with several predictors starts from its fit with constant parameters. Started from nothing, σ's
+predictor could take the mean's pattern for noise and keep it. One whose every trial takes passes
+over a Dask DataFrame starts from its fit to a few of the clusters.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design, Guess
+from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.initial import initial_coefficients, off_plateaus
+from bayesmixed.likelihood.partitioned import SAMPLE_ROWS
 from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.serial.parameters import process_values
 from bayesmixed.system.factor import NormalPrior
@@ -18,8 +23,15 @@ from bayesmixed.system.variances import Variances, roots_shape
 
 
 def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
-    """The design with that fit as its guess, unless it needs none or the fit fails."""
-    if not design.has_pilot or design.guess is not None:
+    """The design with such a fit as its guess, unless it needs none or the fit fails."""
+    if design.guess is not None:
+        return design
+    if isinstance(design, Outline) and not (design.is_small or design.is_linear_gaussian):
+        (found,) = design.some_clusters(SAMPLE_ROWS).gather(partial(_variances_alone, prior))
+        # The coefficients soon follow, and a sample may have too few events for some of them.
+        matrix = initial_coefficients(design)[: design.structure.width]
+        return design if found is None else replace(design, guess=Guess(matrix, *found))
+    if not design.has_pilot:
         return design
     simple = design.with_constant_parameters()
     if prior is not None:
@@ -35,6 +47,20 @@ def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
     coefficients, variances = carried_over(design, simple, coefficients, search.variances)
     matrix = coefficients[: design.structure.width] * design.structure.unpenalised
     return replace(design, guess=Guess(matrix, *variances))
+
+
+def _variances_alone(prior: NormalPrior | None, piece: Design) -> Variances | None:
+    """Of a piece that is fitted as if there were no others."""
+    (mean,) = piece.structure.predictors
+    groups = tuple(replace(own, total_levels=None) for own in mean.groups)
+    piece = replace(
+        piece, structure=piece.structure.with_predictors([replace(mean, groups=groups)])
+    )
+    try:
+        found = maximise(piece, make_objective(piece, True, prior), False, rough=True).variances
+    except np.linalg.LinAlgError:
+        return None
+    return found._replace(family=off_plateaus(piece, found.family))
 
 
 def carried_over(

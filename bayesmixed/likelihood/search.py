@@ -157,8 +157,6 @@ def in_coordinates(
 ) -> Function:
     def function(x: Array) -> tuple[float, Array]:
         tick()
-        if coordinates.is_beyond_reach(x):
-            return np.inf, np.zeros(len(x))
         variances = coordinates.variances(x)
         value, gradient = objective(variances)
         return value, coordinates.gradient(x, variances, gradient)

@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayesmixed.common import check_choice, evenly_spaced, listing
 from bayesmixed.design.joining import Share
-from bayesmixed.design.partitioned.outline import Outline, needs_rows
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.plots import style
 from bayesmixed.plots.grids import grid_over, is_continuous
@@ -22,8 +21,7 @@ def _share(fit: Any, group: str | None, parameter: str | None) -> Share:
             f"Each category has its own effects: pass parameter={fit._design.family.modelled[0]!r}."
         )
     structure = fit._structure
-    if isinstance(fit._design, Outline):
-        needs_rows("A picture of each cluster")
+    fit._design.require_rows("A picture of each cluster")
     if group is not None and structure.groups:
         return structure.find_share(group, parameter)
     if not (shares := structure.shares_of(structure.find_predictor(parameter))):

@@ -14,7 +14,6 @@ from bayesmixed.answers.terms import (
     parametric_terms,
 )
 from bayesmixed.common import as_labels, check_choice, evenly_spaced, find_label
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.formula.response import measured
 from bayesmixed.plots import style
 from bayesmixed.plots.answers import prediction_pictures
@@ -100,7 +99,7 @@ def smooths(
             "Predictions include the levels' means. For means=False, use scale='link'."
         )
     shown = evenly_spaced(design.usable.sum(), _MOST_POINTS)
-    rug &= not isinstance(design, Outline)  # whose frame only stands in for the rows
+    rug &= design.has_rows
     evaluator = Evaluator(design.frame[design.usable].iloc[shown], dict(design.structure.learnt))
     working = {
         index: residual_table(fit._inference, design, index).working.to_numpy()[shown]

@@ -6,7 +6,6 @@ import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_labels
@@ -139,7 +138,7 @@ def typed(design: Design, values: Array) -> Array:
 def basic_groups(inference: DrawsInference, design: Design, priors: Priors) -> dict[str, Any]:
     """What the tables report comes first in the posterior, and then what only PyMC needs."""
     xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
-    has_rows = not isinstance(design, Outline)
+    has_rows = design.has_rows
     free = free_dataset(inference, design, priors) if has_rows else xarray.Dataset()
     posterior = posterior.assign({name: free[name] for name in free if name not in posterior})
     posterior = posterior.assign_coords(

@@ -17,14 +17,14 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_columns
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.reading import (
+from bayesmixed.design.partitioned.reading import blank_of, partitions_of
+from bayesmixed.design.partitioned.shuffle import (
     KEY,
+    PIECE_ROWS,
     PLACE,
     PLACES_A_PARTITION,
     as_frame,
-    blank_of,
     by_key,
-    partitions_of,
     with_keys,
 )
 from bayesmixed.design.tables import as_source, is_dask_frame
@@ -78,7 +78,7 @@ def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
 
 
 def small_bases_in(inference: Inference, outline: Outline) -> tuple[str, ...]:
-    """The messages for the largest piece, whose clusters stand for all."""
+    """The messages for some clusters, which stand for all."""
     if not outline.structure.smooths:
         return ()
     result = inference.result
@@ -86,7 +86,7 @@ def small_bases_in(inference: Inference, outline: Outline) -> tuple[str, ...]:
     def messages(piece: Design) -> tuple[str, ...]:
         return tuple(own.message for own in small_bases(of_piece(result, piece), piece))
 
-    return outline.largest_piece().gather(messages)[0]
+    return outline.some_clusters(PIECE_ROWS).gather(messages)[0]
 
 
 def lazy_effects(inference: Inference, outline: Outline, level: float) -> Any:

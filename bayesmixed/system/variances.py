@@ -54,10 +54,12 @@ def column_deviations(penalties: Array, smooth: Array) -> tuple[Array, Array]:
     count, width = penalties.shape
     deviations, slopes = np.ones(width), np.zeros((count, width))
     for column in range(width):
-        precision = 0.0
+        precision, is_penalised = 0.0, False
         for k in range(count):
             precision += penalties[k, column] / max(smooth[k], 1e-100) ** 2
-        if precision > 0:
+            is_penalised |= penalties[k, column] > 0
+        # Where τ² overflows, the deviation must be infinite, and not that of a free column.
+        if is_penalised:
             deviations[column] = 1 / np.sqrt(precision)
         for k in range(count):
             if penalties[k, column] > 0:

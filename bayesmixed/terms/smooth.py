@@ -1,8 +1,7 @@
 """Penalised terms of every kind, fitted to the data and applied to rows."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -167,25 +166,63 @@ def _inputs(spec: SmoothSpec, levels: tuple[Any, ...], evaluator: Evaluator) -> 
     return np.column_stack([evaluator.numbers(covariate) for covariate in spec.covariates])
 
 
+class _Draft(NamedTuple):
+    """A term before it is centred and scaled over the rows."""
+
+    spec: SmoothSpec
+    raw: Penalised
+    by_levels: tuple[Any, ...]
+    constant: Constant
+
+
 def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> list[Smooth]:
+    return fit_together([(spec, around)], evaluator)
+
+
+def fit_together(
+    terms: list[tuple[SmoothSpec, Surroundings]], evaluator: Evaluator
+) -> list[Smooth]:
+    """From one pass over the rows."""
+    drafts = [_draft(spec, evaluator, around) for spec, around in terms]
+    if not drafts:
+        return []
+    pieces = evaluator.everywhere(lambda *rows: [_products(own, *rows) for own in drafts])
+    return [
+        smooth
+        for draft, *products in zip(drafts, *pieces, strict=True)
+        for smooth in _finished(draft, _grams(products), evaluator)
+    ]
+
+
+def _draft(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Draft:
     if spec.kind == "mrf":
         raw = field_of(spec, evaluator, around, around.dense_regions or SPARSE_REGIONS)
     else:
         raw = walk_of(spec, evaluator) if spec.kind == "rw" else splines_of(spec, evaluator, around)
     x, by_levels = _inputs(spec, raw.levels, evaluator), _by_levels(spec, evaluator)
-    if isinstance(penalty := raw.penalty, Field):
-        return [Smooth(spec, SmoothBasis.of_field(penalty), raw.levels)]
-    own_rows = {}
-    if spec.by and by_levels:
-        codes = known_codes(spec.by, by_levels, evaluator)
-        own_rows = {f"{spec.label}[{level}]": codes == k for k, level in enumerate(by_levels)}
-        own_rows = dict(list(own_rows.items())[first_curve(spec) :])
-    check_coverage(spec, raw.basis, x, own_rows)
+    if not isinstance(raw.penalty, Field):
+        check_coverage(spec, raw.basis, x, _own_rows(spec, by_levels, evaluator))
     constant = Constant.REMOVED if spec.by is None or around.has_main_effect else Constant.KEPT
     if any(spec.options.get("mc", ())):
         constant = Constant.ABSENT
+    return _Draft(spec, raw, by_levels, constant)
 
-    grams = _grams(evaluator.everywhere(partial(_products, spec, raw, by_levels)))
+
+def _own_rows(
+    spec: SmoothSpec, by_levels: tuple[Any, ...], evaluator: Evaluator
+) -> dict[str, Array]:
+    """Marks for the rows of each level that has a curve, by that curve's label."""
+    if not (spec.by and by_levels):
+        return {}
+    codes = known_codes(spec.by, by_levels, evaluator)
+    with_curves = list(enumerate(by_levels))[first_curve(spec) :]
+    return {f"{spec.label}[{level}]": codes == index for index, level in with_curves}
+
+
+def _finished(draft: _Draft, grams: dict[int, Array], evaluator: Evaluator) -> list[Smooth]:
+    spec, raw, by_levels, constant = draft
+    if isinstance(penalty := raw.penalty, Field):
+        return [Smooth(spec, SmoothBasis.of_field(penalty), raw.levels)]
 
     def form(label: str, level: int = 0, few_values: int | None = None) -> SmoothBasis:
         return mixed_form(
@@ -204,6 +241,7 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
         return [Smooth(spec, form(spec.label).scaled(1 / size), raw.levels)]
 
     smooths, orders = [], _orders(spec)
+    x, own_rows = _inputs(spec, raw.levels, evaluator), _own_rows(spec, by_levels, evaluator)
     for index, (label, rows) in enumerate(own_rows.items(), first_curve(spec)):
         distinct = list(zip(map(np.unique, x[rows].T), orders, strict=True))
         is_short = any(len(own) <= order for own, order in distinct) and not _is_unpenalised(spec)
@@ -218,10 +256,11 @@ def fit_smooths(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) ->
     return smooths
 
 
-def _products(
-    spec: SmoothSpec, raw: Penalised, by_levels: tuple[Any, ...], piece: Evaluator, weights: Array
-) -> dict[int, tuple[Array, float]]:
+def _products(draft: _Draft, piece: Evaluator, weights: Array) -> dict[int, tuple[Array, float]]:
     """For each curve that has rows in this piece: their `mean_products`, and their weight."""
+    spec, raw, by_levels, _ = draft
+    if isinstance(raw.penalty, Field):
+        return {}
     x = _inputs(spec, raw.levels, piece)
     if not (spec.by and by_levels):
         return {0: (mean_products(raw.basis, x, weights), weights.sum())}

@@ -25,6 +25,11 @@ def holds_labels(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
 
 
+def holds_integers(values: pd.Series) -> bool:
+    """Such labels, which large factors mostly have, need not be spelt out one by one."""
+    return isinstance(values.dtype, np.dtype) and values.dtype.kind == "i"
+
+
 def plain_label(value: Any) -> Any:
     """A label as a bool, int, float or str; 2.0 and 2 are one label."""
     if type(value) in (int, str):
@@ -46,6 +51,8 @@ def declared_levels(values: pd.Series, used: bool = False) -> tuple[Any, ...]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.remove_unused_categories() if used else values
         levels = [plain_label(level) for level in values.cat.categories]
+    elif holds_integers(values):
+        return tuple(np.sort(values.unique()).tolist())
     else:
         distinct = map(plain_label, values.unique().tolist())
         levels = sorted(distinct, key=lambda level: (isinstance(level, str), level))
@@ -74,6 +81,10 @@ def find_levels(values: pd.Series, name: str) -> tuple[Any, ...]:
 
 def level_codes(values: pd.Series, levels: tuple[Any, ...]) -> tuple[Array, list[str]]:
     """Match values to levels by label. Unseen labels are numbered on, and returned."""
+    if holds_integers(values) and set(map(type, levels)) == {int}:
+        known = pd.Index(levels)
+        if known.dtype == np.int64 and (codes := known.get_indexer(values)).min(initial=0) >= 0:
+            return codes.astype(np.int64, copy=False), []
     codes, distinct = pd.factorize(values)
     position = {str(level): index for index, level in enumerate(levels)}
     labels = [plain_label(value) for value in distinct.tolist()]

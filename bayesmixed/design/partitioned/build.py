@@ -5,10 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, redirected, warn
+from bayesmixed.common import DataError, redirected, warn
 from bayesmixed.design.build import Read, check_levels, check_response, fit_terms
 from bayesmixed.design.estimability import column_sets
 from bayesmixed.design.grouping import NO_LEVEL
@@ -17,13 +16,14 @@ from bayesmixed.design.partitioned import scope
 from bayesmixed.design.partitioned.outline import SUMS, Outline
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.reading import Reading, read_pieces
-from bayesmixed.design.partitioned.stand_in import stand_in
+from bayesmixed.design.partitioned.stand_in import stand_in, value_counts, values_to_count
 from bayesmixed.design.partitioned.witnesses import computed, find_witnesses
 from bayesmixed.design.response import is_proportion
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
 from bayesmixed.formula.records import Expression, Formula, GroupSpec
 from bayesmixed.terms.evaluate import Evaluator, OfPiece
+from bayesmixed.terms.summaries import joined_factor, weighed_factor
 
 
 def build_outline(
@@ -40,7 +40,7 @@ def build_outline(
     if graphs:
         scope.refuse("graphs")
     reading = Reading(formula, family, weights, precision)
-    pieces, tally, large, levels = read_pieces(data, reading)
+    pieces, sizes, tally, large, levels = read_pieces(data, reading)
 
     def remote(function: OfPiece, learnt: dict[str, Any]) -> list[Any]:
         return pieces.then(reading.read).gather(partial(_evaluated, function, learnt))
@@ -66,12 +66,16 @@ def build_outline(
     ]
     structure = witnessed.structure.with_predictors([replace(mean, groups=tuple(groups))])
     scope.check_terms(structure)
-    factors = [
-        evaluator.factor_of(own.matrix, np.empty(0)) for own, _ in column_sets(mean, evaluator)
-    ]
-    frame, shares = _stand_in(pieces, reading, read, large)
+    known, learnt = _values_to_count(reading, read, large), dict(evaluator.learnt)
+    sets = [own for own, _ in column_sets(mean, evaluator)]
 
-    count = float(sum(remote(lambda _, own: own.sum(), {})) if tally.is_weighted else tally.used)
+    def summed(piece: Read) -> tuple[Any, ...]:
+        rows = Evaluator(piece.frame, dict(learnt))
+        factors = (weighed_factor(own.matrix(rows), piece.weights) for own in sets)
+        return piece.weights.sum(), value_counts(known, piece), *factors
+
+    totals, counts, *factors = zip(*pieces.then(reading.read).gather(summed), strict=True)
+    (frame, shares), count = stand_in(known, counts), float(sum(totals))
     outline = Outline.around(
         structure,
         witnessed.family,
@@ -79,8 +83,9 @@ def build_outline(
         shares * count,
         known={"tally": tally, "count": count},
         weights_column=weights,
-        factors=tuple(factors),
+        factors=tuple(joined_factor(list(own)) for own in factors),
         pieces=pieces,
+        sizes=sizes,
         data=data,
     )
     outline = replace(
@@ -92,9 +97,7 @@ def build_outline(
     return outline
 
 
-def _stand_in(
-    pieces: Pieces, reading: Reading, read: Read, large: GroupSpec | None
-) -> tuple[pd.DataFrame, Array]:
+def _values_to_count(reading: Reading, read: Read, large: GroupSpec | None) -> dict[str, pd.Series]:
     """Of all columns that a prediction for a typical cluster may need."""
     formula, precision = reading.formula, reading.precision
     small = [
@@ -109,7 +112,7 @@ def _stand_in(
         for name in (*formula.label_columns(), *walks)
         if read.frame[name].nunique() <= scope.MAX_DISTINCT
     }
-    return stand_in(pieces.then(reading.read), read.frame[list(names)], exact)
+    return values_to_count(read.frame[list(names)], exact)
 
 
 def _evaluated(function: OfPiece, learnt: dict[str, Any], read: Read) -> Any:
@@ -158,8 +161,8 @@ def with_rows_again(outline: Outline, data: Any) -> Outline:
     structure = outline.structure
     name = structure.groups[structure.order[-1]].name if structure.groups else None
     with redirected(lambda *_: None):  # the fit has told of the dropped rows
-        pieces, tally, _, levels = read_pieces(data, outline.reading, name)
-    found = replace(outline, pieces=pieces, data=data)
+        pieces, sizes, tally, _, levels = read_pieces(data, outline.reading, name)
+    found = replace(outline, pieces=pieces, sizes=sizes, data=data)
     mean, spread = outline.moments[:2]
     expected = structure.groups[structure.order[-1]].level_count if structure.groups else 0
     if (tally.used, levels) != (outline.tally.used, expected) or abs(

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
-from bayesmixed.design.design import Design
+from bayesmixed.design.design import Design, refuse_without_rows
 from bayesmixed.design.estimability import estimability_from
 from bayesmixed.design.grouping import group_labels
+from bayesmixed.design.partitioned import shuffle
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.reading import Reading
 from bayesmixed.design.response import read_response
@@ -24,23 +25,16 @@ from bayesmixed.terms.values import declared_levels
 SUMS = ("count", "base_measure", "centre", "spread", "moments")
 
 
-def needs_rows(what: str = "This") -> NoReturn:
-    raise ValueError(
-        f"{what} needs the rows themselves, which a model of a Dask DataFrame leaves on the "
-        "workers. Fit a part of them in memory for it, as with data.sample(frac=0.01).compute()."
-    )
-
-
 class _Absent:
     """In place of all that goes by rows, so that nothing can take the stand-in's for the data's."""
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        needs_rows()
+        refuse_without_rows()
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        needs_rows()
+        refuse_without_rows()
 
     __array__ = __len__ = __iter__ = __getitem__ = __ne__ = __lt__ = __gt__ = _refuse
     __add__ = __sub__ = __mul__ = __matmul__ = __truediv__ = __pow__ = __neg__ = _refuse
@@ -63,8 +57,11 @@ class Outline(Piece):
     weights_column: str | None = None
     factors: tuple[Array, ...] = ()  # triangular, from which `estimability` follows
     findings: tuple[str, ...] = ()  # a saved fit's warnings, some of which needed the rows
-    pieces: Pieces | None = None  # of the rows as given, the largest first; none in a saved fit
+    pieces: Pieces | None = None  # of the rows as given; none in a saved fit
+    sizes: tuple[int, ...] = ()  # the pieces'
     data: Any = None  # the Dask DataFrame
+
+    has_rows: ClassVar[bool] = False
 
     @classmethod
     def around(
@@ -116,8 +113,18 @@ class Outline(Piece):
         """Their columns are made afresh in each pass, unless they are kept."""
         return self.rows_as_given.then(self.design_maker(with_terms))
 
-    def largest_piece(self) -> Pieces:
-        return self.designs().only([0])
+    @property
+    def is_small(self) -> bool:
+        return self.tally.used <= shuffle.PIECE_ROWS
+
+    def kept_if_small(self, pieces: Pieces) -> Pieces:
+        """For values that hold a design, which takes many times the memory of its rows. Making one
+        again is quicker than reading it back from a worker's disk."""
+        return pieces.kept() if self.is_small else pieces
+
+    def some_clusters(self, rows: int) -> Pieces:
+        """One design, of about so many rows at most."""
+        return shuffle.some_clusters(self.rows_as_given, self.sizes, rows).then(self.design_maker())
 
     def over_pieces(self, function: Callable[[Design], Any], with_terms: bool = True) -> list[Any]:
         return self.designs(with_terms).gather(function)

@@ -1,7 +1,5 @@
 """From a Dask DataFrame to pieces of usable rows, each with whole clusters."""
 
-import itertools
-import math
 from collections import Counter
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,24 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array
 from bayesmixed.design.build import Read, read_rows
 from bayesmixed.design.design import Tally
 from bayesmixed.design.frame import read_columns, report_dropped
 from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.scope import MAX_SMALL_LEVELS, refuse
+from bayesmixed.design.partitioned.shuffle import (
+    PLACE,
+    PLACES_A_PARTITION,
+    coded,
+    in_whole_clusters,
+    no_larger_than_needed,
+    with_keys,
+)
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Formula, GroupSpec, model_columns
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import plain_label
-
-# Hidden columns, which no formula can spell: a hash of the cluster's label, and the row's place.
-KEY, PLACE = "`key`", "`place`"
-PLACES_A_PARTITION = 2**40
-PIECE_ROWS = 500_000  # whose columns take about 100 MB
-_FILLED = 0.95  # of which a shuffle aims at this share, so that few pieces need cutting afterwards
-_PROBES = 1000
 
 
 class Reading(NamedTuple):
@@ -78,11 +76,16 @@ def _placed(partition: pd.DataFrame, names: list[str], index: int) -> pd.DataFra
     return partition.set_axis(names, axis="columns").assign(**{PLACE: places})
 
 
-def read_pieces(
-    data: Any, reading: Reading, large: str | None = None
-) -> tuple[Pieces, Tally, GroupSpec | None, int]:
-    """The pieces, with the large factor and its number of levels. By default that is the one with
-    the most."""
+class Layout(NamedTuple):
+    pieces: Pieces
+    sizes: tuple[int, ...]
+    tally: Tally
+    large: GroupSpec | None
+    levels: int  # of the large factor
+
+
+def read_pieces(data: Any, reading: Reading, large: str | None = None) -> Layout:
+    """By default the large factor is the one with the most levels."""
     partitions, blank = partitions_of(data, reading.columns)
     surveys = partitions.gather(partial(_survey, reading))
     used, dropped, weighted = np.sum([own.tally for own in surveys], axis=0).tolist()
@@ -93,15 +96,12 @@ def read_pieces(
     group = _large_factor(reading.formula, surveys, large)
 
     partitions = partitions.only([k for k, own in enumerate(surveys) if own.tally.used])
-    pieces = partitions.then(partial(_usable, reading, group)).kept()
-    count = max(len(pieces.parts), math.ceil(used / (_FILLED * PIECE_ROWS)))
-    blank = blank.assign(**{KEY: np.int64(0)})
-    if group and not _hold_whole_clusters(pieces):
-        pieces = by_key(pieces, blank, count).kept()
-    counts = pieces.gather(lambda own: (len(own), len(_labels(group, own)[1]) if group else 0))
-    sizes, levels = map(list, zip(*counts, strict=True))
+    pieces = partitions.then(partial(_usable, reading, group))
+    pieces = in_whole_clusters(pieces, blank, used) if group else pieces.kept()
+    counts = pieces.gather(lambda own: (len(own), len(coded(group, own)[1]) if group else 0))
+    sizes, levels = zip(*counts, strict=True)
     tally = Tally(used, dropped, bool(weighted))
-    return _no_larger_than_needed(pieces, sizes), tally, group, sum(levels)
+    return Layout(*no_larger_than_needed(pieces, sizes), tally, group, sum(levels))
 
 
 def _survey(reading: Reading, partition: pd.DataFrame) -> _Survey:
@@ -133,71 +133,5 @@ def _large_factor(formula: Formula, surveys: list[_Survey], name: str | None) ->
     return max(formula.groups, key=lambda own: (own.name == name, counts[own.name]), default=None)
 
 
-def _labels(group: GroupSpec, rows: pd.DataFrame) -> tuple[Array, list[str]]:
-    """Each row's code, which is −1 if its label is missing, and each code's label."""
-    frame = read_columns(rows, [name for factor in group.factors for name in factor.columns])
-    known, codes = frame.notna().all(axis="columns").to_numpy(), np.full(len(frame), -1)
-    if not known.any():
-        return codes, []
-    codes[known], distinct = pd.factorize(group_labels(group, Evaluator(frame[known], {})))
-    return codes, [str(plain_label(label)) for label in distinct.tolist()]
-
-
-def with_keys(group: GroupSpec | None, rows: pd.DataFrame) -> pd.DataFrame:
-    """A label has the same key whatever its column's type. Without clusters, each row is one."""
-    if group is None:
-        return rows.assign(**{KEY: rows[PLACE]})
-    codes, labels = _labels(group, rows)
-    keys = pd.util.hash_array(np.array([*labels, ""], dtype=object), categorize=False) >> 1
-    return rows.assign(**{KEY: keys.astype(np.int64)[codes]})
-
-
 def _usable(reading: Reading, group: GroupSpec | None, partition: pd.DataFrame) -> pd.DataFrame:
     return with_keys(group, partition[reading.read(partition).usable])
-
-
-def as_frame(pieces: Pieces, blank: pd.DataFrame, divisions: Any = None) -> Any:
-    import dask
-    import dask.dataframe as dd
-
-    with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_delayed(pieces.tasks(), blank, divisions, verify_meta=False)
-
-
-def _hold_whole_clusters(pieces: Pieces) -> bool:
-    """Only the distinct keys are exchanged to find out."""
-    distinct = pieces.then(lambda own: own[[KEY]].drop_duplicates().reset_index(drop=True))
-    if len(distinct.parts) == 1:
-        return True
-    # Rows that are scattered at all mostly show it in a few clusters, which spares the exchange.
-    (probes,) = distinct.only([0]).gather(lambda own: own[KEY].to_numpy()[:_PROBES])
-    if any(pieces.only([1, -1]).gather(lambda own: own[KEY].isin(probes).any())):
-        return False
-    shuffled = by_key(distinct, pd.DataFrame({KEY: np.array([], np.int64)}), len(distinct.parts))
-    return all(shuffled.gather(lambda own: own[KEY].is_unique))
-
-
-def by_key(pieces: Pieces, blank: pd.DataFrame, count: int) -> Pieces:
-    """So many pieces, of which equal keys go to the same one. The rows keep their order."""
-    shuffled = as_frame(pieces, blank).shuffle(KEY, npartitions=count)
-    parts = Pieces(tuple(shuffled.to_delayed()))
-    return parts.then(lambda own: own.sort_values(PLACE) if PLACE in own else own)
-
-
-def _no_larger_than_needed(pieces: Pieces, sizes: list[int]) -> Pieces:
-    """The largest first, without the empty ones, and with those cut up whose columns would strain
-    a worker."""
-    if max(sizes) > PIECE_ROWS:
-        parts = []
-        for index, size in enumerate(sizes):
-            own, count = pieces.only([index]), -(-size // PIECE_ROWS)
-            shares = (own.then(partial(_share, share, count)).kept() for share in range(count))
-            parts += [own.parts] if count <= 1 else [cut.parts for cut in shares]
-        pieces = Pieces(tuple(itertools.chain(*parts)))
-        sizes = pieces.gather(len)
-    places = sorted(range(len(sizes)), key=lambda place: -sizes[place])
-    return pieces.only([place for place in places if sizes[place]])
-
-
-def _share(share: int, count: int, rows: pd.DataFrame) -> pd.DataFrame:
-    return rows[rows[KEY] % count == share]

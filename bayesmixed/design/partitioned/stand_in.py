@@ -4,36 +4,36 @@ Each column has its covariate's exact range and mean and, if it has few values, 
 The columns are sorted side by side, so their combinations mean nothing.
 """
 
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.design.build import Read
-from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.terms.values import holds_labels
 
 _FEW, _BINS = 50, 500
 
 
-def stand_in(
-    pieces: Pieces, witnesses: pd.DataFrame, exact: set[str]
-) -> tuple[pd.DataFrame, Array]:
-    """For the witnesses' columns, from pieces that have been read. Those named `exact` keep all
-    their values."""
+def values_to_count(witnesses: pd.DataFrame, exact: set[str]) -> dict[str, pd.Series]:
+    """By column: its values if it has few or is named in `exact`, and else its range."""
     known = {name: own.drop_duplicates().reset_index(drop=True) for name, own in witnesses.items()}
-    known = {
+    return {
         name: own
         if name in exact or holds_labels(own) or len(own) <= _FEW
         else own.agg(["min", "max"])
         for name, own in known.items()
     }
+
+
+def stand_in(
+    known: dict[str, pd.Series], pieces: Sequence[tuple[Array, ...]]
+) -> tuple[pd.DataFrame, Array]:
+    """The table and its rows' shares, from each piece's `value_counts`."""
     columns = {}
-    for (name, own), (weights, sums) in zip(
-        known.items(), pieces.total(partial(_sums, known)) if known else (), strict=True
-    ):
-        values = own
+    for (name, own), *counts in zip(known.items(), *pieces, strict=True):
+        values, (weights, sums) = own, np.sum(counts, axis=0)
         if _is_range(own):
             low, high, shares = own["min"], own["max"], sums / weights.clip(1e-300)
             values = pd.Series(low + (high - low) * shares).clip(low, high)
@@ -51,7 +51,7 @@ def _is_range(known: pd.Series) -> bool:
     return "min" in known.index
 
 
-def _sums(known: dict[str, pd.Series], read: Read) -> tuple[Array, ...]:
+def value_counts(known: dict[str, pd.Series], read: Read) -> tuple[Array, ...]:
     """For each value or bin: its weight, and the weighted sum of its rows' shares of the range."""
     found = []
     for name, own in known.items():

@@ -12,8 +12,9 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.reading import KEY, PLACE, Reading
+from bayesmixed.design.partitioned.reading import Reading
 from bayesmixed.design.partitioned.scope import MAX_DISTINCT, MAX_SMALL_LEVELS, expressions_of
+from bayesmixed.design.partitioned.shuffle import KEY, PLACE
 from bayesmixed.formula.functions import BASES, VECTORS
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator

@@ -73,7 +73,12 @@ class Clusters:
 @dataclass(frozen=True)
 class PartitionedClusters:
     design: Design
-    pieces: Pieces  # each one's Clusters
+    parts: Pieces  # each one's Parts
+    working: Pieces
+
+    @property
+    def pieces(self) -> Pieces:
+        return self.parts.beside(self.working).then(lambda both: Clusters(*both))
 
     @property
     def size(self) -> int:
@@ -85,8 +90,10 @@ class PartitionedClusters:
 
     def sums(self, rule: Rule, point: Values, improves: bool) -> tuple[Sums, "PartitionedClusters"]:
         found = self.pieces.then(lambda own: own.sums(rule, point, improves))
-        found = found.kept() if improves else found
-        improved = replace(self, pieces=found.then(lambda own: own[1])) if improves else self
+        if not improves:
+            return Sums(*found.total(lambda own: own[0])), self
+        found = found.then(lambda own: (own[0], own[1].working)).kept()
+        improved = replace(self, working=found.then(lambda own: own[1]))
         return Sums(*found.total(lambda own: own[0])), improved
 
     def log_likelihoods(self, rule: Rule, values: Values, progress: bool = False) -> Array:
@@ -107,9 +114,12 @@ def clusters_at(
     if not isinstance(design, Outline):
         return Clusters(Parts(design), Working(mode.weights, mode.working))
     designs = (
-        objective.designs if isinstance(objective, PartitionedLaplace) else design.designs().kept()
+        objective.designs
+        if isinstance(objective, PartitionedLaplace)
+        else design.kept_if_small(design.designs())
     )
     of_piece = partial(
         Clusters.of_piece, mode.coefficients[: design.structure.joint_size], variances
     )
-    return PartitionedClusters(design, designs.then(of_piece).kept())
+    working = designs.then(of_piece).then(lambda own: own.working).kept()
+    return PartitionedClusters(design, designs.then(Parts), working)
