@@ -48,8 +48,8 @@ def measure(folder, family, workers):
     gather, passes = Pieces.gather, []
 
     def counted(pieces, step):
-        found = gather(pieces, step)
-        passes.append(len(pickle.dumps(found)))
+        began, found = time.perf_counter(), gather(pieces, step)
+        passes.append((time.perf_counter() - began, len(pickle.dumps(found))))
         return found
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
@@ -61,12 +61,16 @@ def measure(folder, family, workers):
         began = time.perf_counter()
         model = bm.Model(FORMULA, dd.read_parquet(folder), family)
         built, reading = time.perf_counter(), len(passes)
+        kept = sum(client.nbytes().values())
         fit = model.sample(seed=1, progress=False)
+        ended, (waited, received) = time.perf_counter(), np.sum(passes, axis=0)
         return {
             "model, s": built - began,
-            "posterior, s": time.perf_counter() - built,
+            "posterior, s": ended - built,
+            "outside passes, s": ended - began - waited,
             "passes": f"{reading} + {len(passes) - reading}",
-            "to the client, MB": sum(passes) / 2**20,
+            "kept, MB": kept / 2**20,
+            "to the client, MB": received / 2**20,
             "a worker, GB": max(client.run(peak_memory).values()),
             "client, GB": peak_memory(),
             "sd(g), of 0.7": fit.covariance("g").iloc[0, 0] ** 0.5,
@@ -80,13 +84,19 @@ def run(family, rows, workers):
         write(folder, family, rows)
         command = [sys.executable, "-m", __name__, folder, family, str(workers)]
         found = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
-    return {"family": family, "rows": rows, "workers": workers} | json.loads(found)
+    row = {"family": family, "rows": rows, "workers": workers} | json.loads(found)
+    print(row, file=sys.stderr, flush=True)  # the whole study takes about an hour
+    return row
 
 
 def table(executor):
     for family in ("gaussian", "bernoulli"):
         run(family, 100_000, 1)  # so that no timed case compiles
-    return pd.DataFrame([run(*case) for case in CASES])
+    found = pd.DataFrame([run(*case) for case in CASES])
+    found.insert(
+        5, "s a million rows", (found["model, s"] + found["posterior, s"]) / found.rows * 1e6
+    )
+    return found
 
 
 if __name__ == "__main__":

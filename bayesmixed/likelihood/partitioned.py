@@ -32,7 +32,7 @@ from bayesmixed.system.partitioned import (
     lasting_equations,
 )
 from bayesmixed.system.uncertainty import Covariance
-from bayesmixed.system.variances import PriorRoot, Variances, roots_shape
+from bayesmixed.system.variances import PriorRoot, Variances, group_root, roots_shape
 from bayesmixed.terms.summaries import triangular_factor
 
 SAMPLE_ROWS = 50_000  # that are enough for a start
@@ -101,9 +101,14 @@ class PartitionedLaplace(LaplaceLikelihood):
         self._part = "curvature" if design.family.is_concave else self.weights
 
     def mode(self, variances: Variances) -> Mode:
-        state = self._profile(variances)
-        factor = self._whole_factor(state, PriorRoot.of(self.structure, variances))[0]
-        return Mode(state.point.coefficients, factor, NO_ROWS, NO_ROWS, state.point.pull)
+        root = PriorRoot.of(self.structure, variances)
+        if self.outer.any():
+            point = self._profile(variances).point
+        else:  # the gradient, which takes further passes, is not needed
+            start = self._guess(root, variances)[0]
+            point = self.conditional(root, variances.family, self.outer, start)[0]
+        factor = factorise(point.terms.equations(self._part), root, prior=self.gram)
+        return Mode(point.coefficients, factor, NO_ROWS, NO_ROWS, point.pull)
 
     def _whole_factor(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
         return factorise(state.equations, root, prior=self.gram), NO_ROWS
@@ -159,7 +164,10 @@ class PartitionedLaplace(LaplaceLikelihood):
     def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> State:
         point, _, inner = self.conditional(root, variances.family, self.outer, start)
         size, equations = self.structure.joint_size, point.terms.equations(self._part)
-        integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
+        # The clusters' parts of the determinant and of its gradient come from the pieces.
+        gram, of_pieces = equations.eliminated(root, 1.0)
+        joint = joint_equations(self.structure, gram)
+        integrated = Factor(joint, root.holding(self.not_integrated), prior=self.gram)
 
         tilted = point.terms.pieces.then(partial(_tilted, self._part, integrated.covariance))
         tilted = self.kept_if_small(tilted)
@@ -172,11 +180,11 @@ class PartitionedLaplace(LaplaceLikelihood):
         total = self._padded(total + pull) - point.pull
         smooth, roots = self._in_root(root, point, adjoint, total, point.pull, integrated)
         return State(
-            point.value + integrated.log_determinant / 2 + self.constant,
+            point.value + (integrated.log_determinant + of_pieces) / 2 + self.constant,
             Variances(family, smooth, roots + of_clusters),
             total[: self.structure.width][self.outer],
             point,
-            equations.eliminated(root, 1.0)[0],
+            gram,
             equations,
         )
 
@@ -195,6 +203,7 @@ def _report(root: PriorRoot, mode: PieceMode) -> tuple[float, Array, Array, floa
 
 class _Tilted(NamedTuple):
     mode: PieceMode
+    by_roots: Array  # the determinant's gradient in the clusters' root, at fixed weights
     at: AtMode
     leverage: Leverage
     tilt: Array
@@ -217,7 +226,12 @@ class _Tilted(NamedTuple):
 def _tilted(part: str, covariance: Array, mode: PieceMode) -> _Tilted:
     of_terms = "weight" if mode.design.family.is_concave else part
     at = AtMode(mode.design, mode.point, mode.columns, mode.columns, mode.parameters, of_terms)
-    return _Tilted(mode, at, *determinant_tilt(at, Covariance.of(mode.factor(part), covariance)))
+    factor, structure = mode.factor(part), mode.design.structure
+    by_roots = np.zeros(roots_shape(structure))
+    if structure.groups:
+        slopes = factor.cluster_slopes(np.pad(covariance, (0, 1)))
+        group_root(structure, by_roots, structure.order[-1])[:] = slopes
+    return _Tilted(mode, by_roots, at, *determinant_tilt(at, Covariance.of(factor, covariance)))
 
 
 def _slopes(joint: Array, tilted: _Tilted) -> tuple[Array, Array, Array, Array]:
@@ -231,4 +245,4 @@ def _slopes(joint: Array, tilted: _Tilted) -> tuple[Array, Array, Array, Array]:
     roots = (
         mode.root.gradient(total, mode.point.standardised)[1] + mode.root.gradient(pull, adjoint)[1]
     )
-    return total[:size], pull[:size], family, roots
+    return total[:size], pull[:size], family, roots + tilted.by_roots
