@@ -1,4 +1,4 @@
-"""What every layer uses: errors, warnings, and the reading of arguments."""
+"""What every layer uses: errors, warnings, the reading of arguments, and two array helpers."""
 
 import difflib
 import os
@@ -17,19 +17,65 @@ Array = NDArray[Any]
 
 
 class FormulaError(ValueError):
-    """The formula cannot be read, or asks for a model that does not exist."""
+    """The formula cannot be read, or asks for a model that does not exist.
+
+    Examples
+    --------
+    >>> import bayesmixed as bm
+    >>> try:
+    ...     bm.Model("y ~ s(x, kk=5)", {"y": [1, 4, 2], "x": [1, 2, 3]})
+    ... except bm.FormulaError as error:
+    ...     print(error)
+    Unknown option of s(x): 'kk'. Did you mean 'k'?
+    """
 
 
 class DataError(ValueError):
-    """The data do not suit the model."""
+    """The data do not suit the model.
+
+    Examples
+    --------
+    >>> import bayesmixed as bm
+    >>> try:
+    ...     bm.Model("y ~ x", {"y": [1, 1, 1], "x": [1, 2, 3]})
+    ... except bm.DataError as error:
+    ...     print(error)
+    The response y is constant: nothing to model.
+    """
 
 
 class DataWarning(UserWarning):
-    """The data were changed or stretched to suit the model."""
+    """The data were changed or stretched to suit the model.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import bayesmixed as bm
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = bm.Model("y ~ x", {"y": [1, 4, 2, None], "x": [1, 2, 3, 4]})
+    >>> caught[0].category is bm.DataWarning, str(caught[0].message)
+    (True, 'Dropped 1 of 4 rows: y is missing in 1.')
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit finished, but its numbers may not be trustworthy."""
+    """A fit finished, but its numbers may not be trustworthy.
+
+    Examples
+    --------
+    In a script, such a warning can be made to stop the run.
+
+    >>> import warnings
+    >>> import bayesmixed as bm
+    >>> alike = {"y": [1, 2, 2, 1, 1, 2], "g": list("aabbcc")}
+    >>> with warnings.catch_warnings(action="error", category=bm.FitWarning):
+    ...     try:
+    ...         bm.Model("y ~ 1 + (1 | g)", alike).reml()
+    ...     except bm.FitWarning as warning:
+    ...         print(warning)
+    Boundary fit: the effects of g have a variance of zero or a correlation of ±1, so the data
+    support a simpler model. sample() carries that uncertainty along.
+    """
 
 
 _listener: ContextVar[Callable[[str, type[Warning]], object] | None] = ContextVar(
@@ -142,3 +188,9 @@ def draw_categories(probabilities: Array, rng: np.random.Generator) -> Array:
     """One position along the last axis for each set of probabilities."""
     uniform = rng.uniform(size=(*probabilities.shape[:-1], 1))
     return np.sum(uniform > np.cumsum(probabilities, axis=-1)[..., :-1], axis=-1)
+
+
+def stages_reached(counts: Array) -> tuple[Array, Array]:
+    """For observations that pass through so many stages: each passage's observation and stage."""
+    source = np.repeat(np.arange(len(counts)), counts)
+    return source, np.arange(len(source)) - (np.cumsum(counts) - counts)[source]

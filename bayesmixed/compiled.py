@@ -1,16 +1,10 @@
-"""Settings for compiled code: numba kernels that are cached on disk, and BLAS threads."""
+"""numba kernels, which are cached on disk."""
 
 import functools
 import hashlib
 import logging
-import os
-import sys
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar, copy_context
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -20,7 +14,6 @@ from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.types.containers import Tuple
 from numba.extending import intrinsic
-from threadpoolctl import ThreadpoolController
 
 from bayesmixed import deferred
 from bayesmixed.views import as_argument
@@ -28,8 +21,6 @@ from bayesmixed.views import as_argument
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _module_digests: dict[str, str] = {}
-_has_one_core = ContextVar("has one core", default=False)
-_changing_threads = threading.Lock()
 
 
 @functools.cache
@@ -167,52 +158,6 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
         return numba.cfunc(signature, cache=True, error_model="numpy")(function)
     except (OSError, RuntimeError):  # the cache cannot be written
         return numba.cfunc(signature, error_model="numpy")(function)
-
-
-@functools.lru_cache(maxsize=1)
-def _blas_libraries(modules: int) -> Any:
-    """Finding them takes a while, and only an import can bring a new one."""
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def blas_threads(width: int) -> Iterator[None]:
-    """Keep BLAS to one thread for small systems, where waking more costs more than they save."""
-    with ExitStack() as limits:
-        if width < 500:
-            # The limit may hold for the whole process. A fit that finds it at one leaves it
-            # alone, or it would "restore" the one that an overlapping fit has set.
-            with _changing_threads:
-                blas = _blas_libraries(len(sys.modules))
-                threaded = [found["filepath"] for found in blas.info() if found["num_threads"] != 1]
-                limits.enter_context(blas.select(filepath=threaded).limit(limits=1))
-        yield
-
-
-@contextmanager
-def on_one_core() -> Iterator[None]:
-    """For a task that has other tasks beside it."""
-    token = _has_one_core.set(True)
-    try:
-        yield
-    finally:
-        _has_one_core.reset(token)
-
-
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """The function's results in the items' order, from all cores. Kernels release Python's lock."""
-    if _has_one_core.get():
-        yield from map(function, items)
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as pool:
-        # Each call gets a copy of the caller's context, which holds NumPy's error settings.
-        pending = deque(pool.submit(copy_context().run, function, item) for item in items)
-        try:
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 def bound(function: Any, model: Any) -> Callable[[Any], Any]:

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from bayesmixed.compiled import in_threads
+from bayesmixed.threads import in_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -82,5 +82,5 @@ def waiting(description: str) -> Iterator[None]:
 
 
 def silence(is_wanted: bool = True) -> AbstractContextManager[Any]:
-    """Of all bars within."""
+    """Hide the progress bars of all work within."""
     return ticker("", None, show=False) if is_wanted else nullcontext()

@@ -1,4 +1,17 @@
-"""Seeded data from the simulation designs of the source papers, with their truth."""
+"""Seeded data from published simulation designs, with their truth.
+
+The designs are those of Reithinger (2006), *Mixed Models based on Likelihood Boosting*; Tutz
+(2001), *Generalized semiparametrically structured mixed models*; and Tutz and Groll, *Generalized
+Linear Mixed Models Based on Boosting*. Each function returns a `Simulation`.
+
+Examples
+--------
+The example of each name continues from this one.
+
+>>> import bayesmixed as bm
+>>> simulation = bm.simulate.additive(seed=1)
+>>> fit = bm.Model(simulation.formula, simulation.data, simulation.family).reml()
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -46,6 +59,18 @@ class Simulation:
         The covariance of the cluster effects.
     sigma : float or None
         The residual standard deviation.
+
+    Examples
+    --------
+    >>> simulation = bm.simulate.poisson_linear(p=4, seed=1)
+    >>> isinstance(simulation, bm.simulate.Simulation)
+    True
+    >>> simulation.formula, simulation.family, simulation.data.shape
+    ('y ~ x1 + x2 + x3 + x4 + (1 | cluster)', 'poisson', (400, 6))
+    >>> simulation.coefficients.tolist(), simulation.covariance.tolist(), simulation.sigma
+    ([-4.0, -6.0, 10.0, 0.0], [[0.6]], None)
+    >>> list(simulation.components), len(simulation.predictor)
+    (['x1', 'x2', 'x3'], 400)
     """
 
     data: pd.DataFrame
@@ -71,13 +96,24 @@ def additive(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 
         Makes the data reproducible.
     order : int
         The order of the penalty in the formula.
+
+    Examples
+    --------
+    >>> list(bm.simulate.additive(p=5, seed=1).data)
+    ['u1', 'u2', 'u3', 'u4', 'u5', 'cluster', 'y']
     """
     curves: list[_Curve] = [(np.sin, -3, 3), (np.cos, -2, 8), (np.square, -3, 3)]
     return _curves(curves, c, p, 0.1, (80, 5), "gaussian", [[2]], 2**0.5, order, seed)
 
 
 def scaled(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 2) -> Simulation:
-    """66 clusters of 15 that scale a sine (Reithinger 2006, table 4.2); arguments as `additive`."""
+    """66 clusters of 15 that scale a sine (Reithinger 2006, table 4.2); arguments as `additive`.
+
+    Examples
+    --------
+    >>> bm.simulate.scaled(seed=1).formula.endswith("(1 + s(u1) | cluster)")
+    True
+    """
     curves: list[_Curve] = [(np.sin, -3, 3), (np.cos, -2, 8), (np.cos, -3, 3)]
     return _curves(
         curves, c, p, 0.2, (66, 15), "gaussian", [[8, 0.1], [0.1, 4]], 0.6**0.5, order, seed
@@ -87,19 +123,37 @@ def scaled(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 2)
 def poisson_additive(
     c: float = 1, p: int = 5, seed: int | None = None, *, order: int = 2
 ) -> Simulation:
-    """Counts with five curves, 40 clusters of 5 (Reithinger 2006, table 6.1); as `additive`."""
+    """Counts with five curves, 40 clusters of 5 (Reithinger 2006, table 6.1); as `additive`.
+
+    Examples
+    --------
+    >>> list(bm.simulate.poisson_additive(seed=1).components)
+    ['s(u1)', 's(u2)', 's(u3)', 's(u4)', 's(u5)']
+    """
     curves: list[_Curve] = [(np.sin, -3, 3), (np.cos, -2, 8), (np.square, -1, 1)]
     curves += [(lambda u: u**3, -1, 1), (lambda u: -(u**2), -1, 1)]
     return _curves(curves, c, p, 0.1, (40, 5), "poisson", [[0.6]], None, order, seed)
 
 
 def poisson_linear(p: int = 3, seed: int | None = None) -> Simulation:
-    """Counts with 3 true slopes among `p`, in 40 clusters of 10 (Tutz and Groll, table 1)."""
+    """Counts with 3 true slopes among `p`, in 40 clusters of 10 (Tutz and Groll, table 1).
+
+    Examples
+    --------
+    >>> bm.simulate.poisson_linear(p=4, seed=1).formula
+    'y ~ x1 + x2 + x3 + x4 + (1 | cluster)'
+    """
     return _slopes([-4, -6, 10], 0.3, p, "poisson", seed)
 
 
 def bernoulli_linear(p: int = 3, seed: int | None = None) -> Simulation:
-    """Binary rows with 3 true slopes among `p`, in 40 clusters of 10 (Tutz and Groll, table 2)."""
+    """Binary rows with 3 true slopes among `p`, in 40 clusters of 10 (Tutz and Groll, table 2).
+
+    Examples
+    --------
+    >>> bm.simulate.bernoulli_linear(p=4, seed=1).coefficients.tolist()
+    [-5.0, -10.0, 15.0, 0.0]
+    """
     return _slopes([-5, -10, 15], 0.1, p, "bernoulli", seed)
 
 
@@ -107,6 +161,11 @@ def bernoulli_additive(seed: int | None = None) -> Simulation:
     """A cluster-level treatment and sine in 80 binary clusters of 5 (Tutz 2001, table 2).
 
     The paper gives no range for the sine's covariate; here it is uniform on one period.
+
+    Examples
+    --------
+    >>> bm.simulate.bernoulli_additive(seed=1).formula
+    'y ~ x + s(w) + (1 | cluster)'
     """
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(
@@ -120,6 +179,11 @@ def surfaces(c: float = 1, seed: int | None = None, *, clusters: int = 4000) -> 
     """Three true surfaces among the 15 pairs of six covariates (Reithinger 2006, table 3.3).
 
     `c` is their strength, and each of the `clusters` has five rows.
+
+    Examples
+    --------
+    >>> list(bm.simulate.surfaces(seed=1, clusters=100).components)
+    ['te(u1, u2)', 'te(u3, u4)', 'te(u5, u6)']
     """
     check_count("clusters", clusters, 2)
     rng = np.random.default_rng(seed)

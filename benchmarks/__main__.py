@@ -65,7 +65,7 @@ def markdown(table) -> str:
 
 def publish(name: str, text: str) -> None:
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in DOCS.glob("*.md"):
+    for page in DOCS.rglob("*.md"):
         if pattern.search(page.read_text()):
             page.write_text(
                 pattern.sub(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text())

@@ -1,4 +1,4 @@
-"""Boosting, REML and the selection posterior, on the same data sets of the papers' designs."""
+"""Boosting, REML and the selection posterior, on the same data from published designs."""
 
 from functools import partial
 

@@ -9,15 +9,15 @@ import bayesmixed as bm
 from bayesmixed import simulate
 from benchmarks.replicate import replicate
 
-# The thesis's boosting figures are those of third differences.
+# Reithinger's boosting figures are those of third differences.
 BOOSTING = [
-    ("thesis 3.1, p = 3", partial(simulate.additive, 1, 3, order=3), 41.9, 0.0),
-    ("thesis 3.1, p = 15", partial(simulate.additive, 1, 15, order=3), 46.7, 0.2),
-    ("thesis 3.1, p = 25", partial(simulate.additive, 1, 25, order=3), 50.4, 0.3),
-    ("thesis 3.1, c = 5, p = 3", partial(simulate.additive, 5, 3, order=3), 53.4, 0.0),
-    ("thesis 4.2, p = 3", partial(simulate.scaled, 1, 3, order=3), 173.4, 0.0),
-    ("thesis 6.1, p = 5", partial(simulate.poisson_additive, 1, 5, order=3), 14.1, 0.0),
-    ("thesis 6.1, p = 20", partial(simulate.poisson_additive, 1, 20, order=3), 22.1, 2.9),
+    ("Reithinger 3.1, p = 3", partial(simulate.additive, 1, 3, order=3), 41.9, 0.0),
+    ("Reithinger 3.1, p = 15", partial(simulate.additive, 1, 15, order=3), 46.7, 0.2),
+    ("Reithinger 3.1, p = 25", partial(simulate.additive, 1, 25, order=3), 50.4, 0.3),
+    ("Reithinger 3.1, c = 5, p = 3", partial(simulate.additive, 5, 3, order=3), 53.4, 0.0),
+    ("Reithinger 4.2, p = 3", partial(simulate.scaled, 1, 3, order=3), 173.4, 0.0),
+    ("Reithinger 6.1, p = 5", partial(simulate.poisson_additive, 1, 5, order=3), 14.1, 0.0),
+    ("Reithinger 6.1, p = 20", partial(simulate.poisson_additive, 1, 20, order=3), 22.1, 2.9),
     ("Tutz and Groll 1, p = 3", partial(simulate.poisson_linear, 3), 0.100, 0.0),
     ("Tutz and Groll 1, p = 20", partial(simulate.poisson_linear, 20), 0.108, 0.1),
     ("Tutz and Groll 1, p = 50", partial(simulate.poisson_linear, 50), 0.124, 0.3),
@@ -84,14 +84,14 @@ def boosting(executor):
     return pd.DataFrame(rows)
 
 
-# The thesis's mixed-model figures are those of second differences.
+# Reithinger's mixed-model figures are those of second differences.
 MIXED = [
-    ("thesis 3.1, p = 3", partial(simulate.additive, 1, 3), 50.4),
-    ("thesis 3.1, p = 15", partial(simulate.additive, 1, 15), 92.7),
-    ("thesis 3.1, p = 25", partial(simulate.additive, 1, 25), np.nan),
-    ("thesis 3.1, c = 5, p = 3", partial(simulate.additive, 5, 3), 71.2),
-    ("thesis 6.1, p = 5", partial(simulate.poisson_additive, 1, 5), 15.7),
-    ("thesis 6.1, p = 10", partial(simulate.poisson_additive, 1, 10), 18.1),
+    ("Reithinger 3.1, p = 3", partial(simulate.additive, 1, 3), 50.4),
+    ("Reithinger 3.1, p = 15", partial(simulate.additive, 1, 15), 92.7),
+    ("Reithinger 3.1, p = 25", partial(simulate.additive, 1, 25), np.nan),
+    ("Reithinger 3.1, c = 5, p = 3", partial(simulate.additive, 5, 3), 71.2),
+    ("Reithinger 6.1, p = 5", partial(simulate.poisson_additive, 1, 5), 15.7),
+    ("Reithinger 6.1, p = 10", partial(simulate.poisson_additive, 1, 10), 18.1),
 ]
 
 

@@ -61,7 +61,8 @@ def measure(folder, family, workers):
         began = time.perf_counter()
         model = bm.Model(FORMULA, dd.read_parquet(folder), family)
         built, reading = time.perf_counter(), len(passes)
-        kept = sum(client.nbytes().values())
+        sizes = client.nbytes(summary=False)
+        kept = sum(sizes[key] for key in set().union(*client.has_what().values()))
         fit = model.sample(seed=1, progress=False)
         ended, (waited, received) = time.perf_counter(), np.sum(passes, axis=0)
         return {

@@ -1,4 +1,4 @@
-"""The thesis's table 3.3: its stated design by our fitters and its own, and table 3.1's."""
+"""Reithinger's table 3.3: its stated design by our fitters and its own, and table 3.1's."""
 
 import itertools
 
@@ -51,7 +51,7 @@ def tensor(first, second):
 
 
 def literal_once(order, c, seed):
-    """The thesis's learner, with two favours: the true variances, and the step of least error."""
+    """Reithinger's learner, with two favours: the true variances, and the step of least error."""
     simulation = simulate.surfaces(c, seed)
     data, variance = simulation.data, simulation.sigma**2
     clusters = sparse.csr_array((np.ones(len(data)), (data.cluster, np.arange(len(data)))))
@@ -84,7 +84,7 @@ def table(executor):
         studies = {
             "`boost()`, 7 × 7": (10, boosted_once, simulate.surfaces),
             "`reml()` of the true three, 17 × 17": (4, true_terms_once),
-            "the thesis's learner, second differences": (4, literal_once, 2),
+            "Reithinger's learner, second differences": (4, literal_once, 2),
             "the same, third differences": (4, literal_once, 3),
             "`boost()` on table 3.1's design": (100, boosted_once, curves),
         }

@@ -57,5 +57,5 @@ if __name__ == "__main__":
     errors = forecast_errors(data).agg(["mean", "median"]).T
     table = errors.join((errors / errors.loc["cluster scaling"]).add_suffix(" ratio"))
     print(
-        "Forecasts (the thesis found a ratio of 60 for separate splines)", table.round(2), sep="\n"
+        "Forecasts (Reithinger found a ratio of 60 for separate splines)", table.round(2), sep="\n"
     )

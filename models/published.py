@@ -1,4 +1,4 @@
-"""What the case studies on the papers' data share."""
+"""What the case studies on published data share."""
 
 import sys
 

@@ -155,3 +155,8 @@ def test_other_kinds_of_model_refit_and_resample(kind):
     pd.testing.assert_frame_equal(refit.coef(), direct.coef(), atol=1e-4)
     assert drawn.selection_frequency.filter(like="s(x)").max() > 0.5
     assert "10 resamples" in str(drawn.summary())
+
+
+def test_a_refit_keeps_a_packages_prefix_in_its_formula():
+    fit = bm.Model("y ~ mgcv::s(x, k=8) + (1 | g)", simulated()).boost(keep="s(x)")
+    assert "s(x, k=8)" in fit.refit().summary().facts["Formula"]

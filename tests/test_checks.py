@@ -11,8 +11,7 @@ from test_families import generate, response
 import bayesmixed as bm
 from bayesmixed.checks import scores
 from bayesmixed.checks.predictors import drawn_rows
-from bayesmixed.families.relatives import written
-from bayesmixed.families.table import FAMILIES, find_family
+from bayesmixed.families.table import FAMILIES, find_family, written
 from bayesmixed.formula.editing import with_order, with_size, with_term
 from bayesmixed.formula.parse import parse_formula
 from benchmarks import checks
@@ -225,3 +224,14 @@ def test_other_edits_of_a_formula():
 def test_every_family_is_written_as_it_is_read():
     for family in (kind(link) for kind in FAMILIES.values() for link in kind.links):
         assert find_family(written(family)) == family
+
+
+def test_a_smooth_that_a_dot_brings_in_is_not_written_a_second_time():
+    rng = np.random.default_rng(0)
+    with quietly():
+        model = bm.Model(
+            ["y ~ s(x, k=6)", "sigma ~ ."], dict(zip("xy", rng.normal(size=(2, 99)), strict=True))
+        )
+    mean, spread = model._design.structure.formulas
+    assert with_size(mean, "s(x)", 12) == "y ~ s(x, k=12)"
+    assert with_size(spread, "s(x)", 12) is None

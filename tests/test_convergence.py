@@ -33,3 +33,11 @@ def test_only_chains_that_move_fast_and_agree_have_mixed():
     draws = chains(4, 1000)
     verdicts = [have_mixed(draws[:, :, [column]]) for column in range(7)]
     assert verdicts == [True, False, True, True, True, False, False]
+
+
+def test_a_constant_does_not_hide_chains_that_disagree():
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 1))
+    assert have_mixed(np.dstack([draws, 0 * draws]))
+    draws[0] *= 1.4  # which R-hat sees, and the effective sizes do not
+    assert convergence(draws).ess_bulk[0] > 2000
+    assert not have_mixed(np.dstack([draws, 0 * draws]))

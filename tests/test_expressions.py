@@ -185,3 +185,24 @@ def test_doubtful_calls_are_flagged(terms, message):
 def test_refusals_name_the_cure(terms, message):
     with pytest.raises((bm.FormulaError, bm.DataError), match=message):
         bm.Model(f"y ~ {terms}", DATA)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(as.numeric(day) - as.numeric(min(day)))",
+        "I(as.numeric(pmax(day, first)) - as.numeric(first))",
+        "I(as.numeric(day + 2) - as.numeric(first) - 2)",
+        "as.numeric(day - first)",
+    ],
+)
+def test_computed_dates_count_from_1970_too(term):
+    days, first = np.arange(len(CARS)), pd.Timestamp("2020-03-01")
+    data = CARS.assign(days=days, first=first, day=first + pd.to_timedelta(days, "D"))
+    found, expected = (bm.Model(f"mpg ~ {own}", data).reml().coef() for own in (term, "days"))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_median_of_undefined_values_is_refused():
+    with pytest.raises(bm.DataError, match="undefined"):
+        bm.Model("mpg ~ ifelse(carb > 1, wt - median(log(carb - 1)), 0)", CARS)

@@ -1,4 +1,4 @@
-"""What is written is what docs/file-format.md describes, and loading refuses anything else."""
+"""What is written is what the page on the file format describes, and all else is refused."""
 
 import copy
 import json
@@ -16,7 +16,7 @@ import bayesmixed as bm
 from bayesmixed.storage.manifest import unpack
 from bayesmixed.storage.records.fit import fit_from
 
-PAGE = (ROOT / "docs" / "file-format.md").read_text()
+PAGE = (ROOT / "docs" / "reference" / "file-format.md").read_text()
 
 
 def documented_records():

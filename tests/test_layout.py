@@ -11,8 +11,8 @@ from support import ROOT
 from bayesmixed.families.table import FAMILIES
 
 ORDER = [
-    *("common", "views", "deferred", "compiled", "progress", "cholesky", "formula", "terms"),
-    *("families", "populations", "serial", "design", "system"),
+    *("common", "views", "deferred", "compiled", "threads", "progress", "cholesky"),
+    *("formula", "terms", "families", "populations", "serial", "design", "system"),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
     *("storage", "results", "answers", "checks", "evaluation", "plots", "fits", "model"),
     *("comparison", "cross_validation", "blocks", "simulate", "__init__"),
@@ -22,7 +22,7 @@ ORDER = [
 def test_no_folder_imports_a_later_one():
     for path in (ROOT / "bayesmixed").rglob("*.py"):
         layer = path.relative_to(ROOT / "bayesmixed").parts[0].removesuffix(".py")
-        text = path.read_text()
+        text = re.sub(r">>> .*", "", path.read_text())  # examples import as a user does
         for imported in re.findall(r"from bayesmixed(?:\.| import )(\w+)", text):
             assert ORDER.index(imported) <= ORDER.index(layer), f"{path.name} imports {imported}"
         assert layer in ("pymc_model", "interop") or not re.search(

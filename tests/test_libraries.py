@@ -18,7 +18,7 @@ import threadpoolctl
 from numba.core.caching import IndexDataCacheFile
 from support import ROOT, quietly, sleep_model
 
-from bayesmixed import compiled
+from bayesmixed import compiled, threads
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.sampling import callbacks, nuts, regions
 from bayesmixed.sampling.record import Settings
@@ -207,7 +207,7 @@ def test_overlapping_fits_give_back_the_blas_threads(second_width):
     widths, inside, before = iter([10, second_width]), [], max(blas_thread_counts())
 
     def fit(pause):
-        with compiled.blas_threads(next(widths)):
+        with threads.blas_threads(next(widths)):
             inside.append(blas_thread_counts())
             pause()
 

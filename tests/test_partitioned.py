@@ -328,3 +328,8 @@ def test_other_fitters_and_sizes_are_refused_by_name():
     for terms, message in (("(1 | g) + (1 | k)", "two large"), ("s(x, bs='cr')", "over 2000")):
         with pytest.raises(bm.FormulaError, match=message):
             bm.Model(f"y ~ {terms}", large)
+
+
+def test_fractional_weights_get_their_warning():
+    with pytest.warns(bm.DataWarning, match=f"fractions.* these {len(DATA)} rows"):
+        bm.Model("y ~ t", in_partitions(DATA), weights="u")

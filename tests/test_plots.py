@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -200,3 +201,28 @@ def test_something_that_is_no_fit_is_refused(name):
     needs_more = name in ("clusters", "category_probabilities", "survival", "comparisons", "slopes")
     with pytest.raises(TypeError, match="takes a fit as its first argument, not a Model"):
         getattr(bm.plots, name)(sleep_model(), *["Days"] * needs_more)
+
+
+def test_binned_residuals_count_a_row_by_its_weight():
+    x = np.repeat(np.linspace(-2, 2, 150), 2)
+    y = np.tile([0, 1], 150)
+    data = {"x": x, "y": y, "n": np.round(1000 / (1 + np.exp((1 - 2 * y) * x)))}
+    against, _ = bm.plots.residuals(bm.Model("y ~ x", data, "bernoulli", weights="n").ml())
+    means = against.lines[-1].get_ydata()
+    assert len(means) == 15
+    assert np.abs(means).max() < 0.01
+
+
+def test_stacked_probabilities_hold_the_other_columns_as_repeated_rows_would():
+    table = load("MASS/housing").assign(
+        rank=lambda own: own.Sat.map(["Low", "Medium", "High"].index)
+    )
+
+    def held(data, **options):
+        fit = bm.Model("rank ~ Infl + Type + Cont", data, "cumulative", **options).ml()
+        with mock.patch.object(fit, "predict", wraps=fit.predict) as spy:
+            bm.plots.category_probabilities(fit, "Infl")
+        return {name: spy.call_args.args[0][name] for name in ("Type", "Cont")}
+
+    repeated = table.loc[table.index.repeat(table.Freq)]
+    assert held(table, weights="Freq") == held(repeated) == {"Type": "Apartment", "Cont": "High"}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 from support import simulated
 
 import bayesmixed as bm
@@ -127,3 +128,23 @@ def test_long_work_shows_one_progress_bar(monkeypatch, capsys):
     bm.cross_validate(model, folds=2)
     shown = capsys.readouterr().err
     assert "Cross-validating" in shown and "Maximising" not in shown
+
+
+@pytest.mark.parametrize("family", ["Gamma", "gamma", "beta", "weibull"])
+def test_pearson_residuals_are_the_distance_from_the_mean_in_deviations(family):
+    y = np.random.default_rng(0).beta(2, 3, 200)
+    fit = bm.Model("y ~ 1", {"y": y}, family).ml()
+    mean, (shape,) = fit.predict().estimate[0], fit.family_parameters().estimate
+    deviation = mean / shape**0.5
+    if family == "beta":
+        deviation = stats.beta(mean * shape, (1 - mean) * shape).std()
+    elif family == "weibull":
+        deviation = mean * stats.weibull_min(shape).std() / stats.weibull_min(shape).mean()
+    np.testing.assert_allclose(fit.residuals(), (y - mean) / deviation, atol=1e-8)
+
+
+def test_squared_errors_of_counts_and_of_shares_are_not_compared_in_silence():
+    data = {"k": np.random.default_rng(0).binomial(20, 0.3, 60), "n": np.full(60, 20)}
+    models = {"share": bm.Model("k | trials(n) ~ 1", data, "binomial")}
+    with pytest.warns(bm.DataWarning, match="different units"):
+        bm.cross_validate(models | {"count": bm.Model("k ~ 1", data, "poisson")}, folds=2)

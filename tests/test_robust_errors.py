@@ -12,7 +12,9 @@ from scipy import linalg, special
 from support import ROOT, central_differences, load, quietly, simulated, sleep_model
 
 import bayesmixed as bm
+from bayesmixed.design.clusters import find_clustering
 from bayesmixed.likelihood.estimate import usual_estimate
+from bayesmixed.likelihood.working_clusters import WorkingClusters
 from bayesmixed.system.sparse.covariance import SparseCovariance
 
 FROM_R = json.loads((ROOT / "tests" / "from_r" / "robust.json").read_text())
@@ -200,3 +202,13 @@ def test_labels_follow_the_rows_that_were_dropped():
     pd.testing.assert_frame_equal(*(fit.coef() for fit in fits))
     with pytest.raises(bm.DataError, match="missing"):
         sleep_model().reml().robust(by=[None] * 180)
+
+
+def test_the_scores_of_corrected_pql_sum_to_zero():
+    rng, g = np.random.default_rng(0), np.arange(800) // 4
+    data = pd.DataFrame({"g": g, "t": rng.normal(size=800)})
+    data["y"] = rng.logistic(size=800) < data.t - 2 + rng.normal(0, 1.5, 200)[g]
+    fit = bm.Model("y ~ t + (1 | g)", data, "bernoulli").pql(corrected=True)
+    clustering = find_clustering(fit._design, None, "this")
+    scores = WorkingClusters(fit._design, fit._estimate).scores(clustering)
+    assert np.all(np.abs(scores.sum(axis=0)) < 1e-3 * np.linalg.norm(scores, axis=0))

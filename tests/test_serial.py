@@ -343,3 +343,15 @@ def test_without_a_time_dropped_rows_are_reported():
     assert any("for neighbours" in str(own.message) for own in caught)
     closed = data.dropna().assign(t=lambda data: data.groupby("id").cumcount())
     assert fit.loglik == pytest.approx(bm.Model("y ~ x + ar(t, id)", closed).reml().loglik)
+
+
+def test_a_latent_process_and_a_parameter_that_moves_the_mean_can_be_predicted():
+    data = load("nlme/Ovary").assign(day=lambda own: own.groupby("Mare").cumcount())
+    data["excess"] = (data.follicles - 9).clip(0)
+    with quietly():
+        fit = bm.Model("excess ~ Time + ar(day, Mare)", data, "hurdle_poisson").reml()
+    table, draws = fit.predict(groups="zero"), fit.predict_draws(groups="zero")
+    # The draws hold the chance of zero fixed, and the table adds its uncertainty.
+    zero = fit.family_parameters().loc["hu"]
+    added = table.estimate * zero.se / (1 - zero.estimate)
+    np.testing.assert_allclose(table.se, np.hypot(draws.std(axis=1), added), rtol=0.1)

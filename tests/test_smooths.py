@@ -41,3 +41,14 @@ def test_a_curve_continues_along_its_tangent():
         curve = fit.curve("s(x)", at=[end - 1e-6, end, end + 1, end + 5])
     slopes = np.diff(curve.estimate) / np.diff(curve.x)
     np.testing.assert_allclose(slopes, slopes[0], rtol=1e-4)
+
+
+def test_a_pair_of_periods_is_not_taken_for_a_start_and_an_end_in_silence():
+    data = DATA.assign(month=np.arange(len(DATA)) % 12, hour=np.arange(len(DATA)) % 23)
+    with pytest.warns(bm.DataWarning, match="repeats after 12"):
+        bm.Model("y ~ te(month, hour, bs='cc', period=c(12, 24), k=4)", data)
+
+
+def test_a_thin_plate_has_no_second_derivative():
+    with pytest.raises(ValueError, match="0 or 1"):
+        bm.blocks.spline_basis(DATA.x, bs="tp").columns(DATA.x, derivative=2)

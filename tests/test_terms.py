@@ -327,7 +327,7 @@ def test_both_answers_to_is_it_nonlinear():
 
 @pytest.mark.slow
 def test_boosting_picks_the_true_surfaces():
-    """At c = 1 the bell is at the edge of detection; docs/validation.md gives its rate."""
+    """At c = 1 the bell is at the edge of detection; the validation page gives its rate."""
     simulation = bm.simulate.surfaces(c=5, seed=0)
     fit = bm.Model(simulation.formula, simulation.data).boost(progress=False)
     assert set(fit.selected) == set(simulation.components)

@@ -51,7 +51,7 @@ class Means:
             question.scale, question.groups, "mean", question.level, 0, question.predictor
         )
         # An answer is no forecast, so it follows no series.
-        self._needs = needs_of(design, self._request)._replace(series=None)
+        self._needs = needs_of(design, self._request)._replace(series_seed=None)
         self.is_of_response = question.scale == "response" and not question.predictor
         self.categories = family.categories if self._request.is_categorical(family) else ()
         self.clock = measured(structure.formula.response).columns if family.is_hazard else ()

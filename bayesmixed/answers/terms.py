@@ -11,8 +11,9 @@ from bayesmixed.common import Array, squeezed
 from bayesmixed.design.design import Design
 from bayesmixed.design.surroundings import has_intercepts_of
 from bayesmixed.design.thresholds import is_category_specific
+from bayesmixed.results.curves import linear_band
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.tables import Table, beside, widened
+from bayesmixed.results.tables import Table, beside
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import known_codes
 from bayesmixed.terms.smooth import Smooth, first_curve
@@ -76,9 +77,7 @@ def parametric_effect(
         *(_parametric_rows(design, term.predictor, r, marks) for r in (rows, origin))
     )
     span = design.structure.fixed_spans[term.predictor]
-    table = inference.linear(matrix, span, level)
-    if simultaneous:
-        table = widened(table, inference.draws(span, np.random.default_rng(0)) @ matrix.T, level)
+    table = linear_band(inference, matrix, span, level, simultaneous)
     for label, unknown in design.undetermined(rows, [term.predictor], False).items():
         if label in term.labels:
             table = Table(*np.where(unknown, np.nan, table))

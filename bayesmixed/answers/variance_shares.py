@@ -102,10 +102,8 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
 
 def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows) -> _Averages:
     structure, family = design.structure, design.family
-    coefficients, shares = (
-        draws.result.coefficients[:, : structure.width],
-        structure.shares_of(predictor),
-    )
+    coefficients = draws.result.coefficients[:, : structure.width]
+    shares = structure.shares_of(predictor)
     weights = design.response.weights / design.count
     mean = coefficients @ (weights @ rows.matrix)
     # A deviation is averaged as a variance.

@@ -17,7 +17,6 @@ from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path, selected_terms
 from bayesmixed.boosting.result import estimate_at
 from bayesmixed.common import Array, DataError, redirected
-from bayesmixed.compiled import blas_threads
 from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.design.resampling import resampled
@@ -25,6 +24,7 @@ from bayesmixed.design.submodel import with_terms
 from bayesmixed.likelihood.estimate import usual_estimate
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.progress import ticker
+from bayesmixed.threads import blas_threads
 
 _BEARABLE_FAILURES = 0.05
 _MOST_TASKS = 100  # since each carries the data to its worker
@@ -99,7 +99,8 @@ def _run_some(
             drawn = resampled(design, clustering, np.random.default_rng(seed))
             learners = Learners(drawn.structure, like.learner_freedom, like.kept)
             base = drawn.rows.matrix[:, learners.base]
-            if np.linalg.matrix_rank(base.T @ base, hermitian=True, rtol=1e-12) < base.shape[1]:
+            gram = base.T @ base
+            if gram.size and np.linalg.matrix_rank(gram, hermitian=True, rtol=1e-12) < len(gram):
                 continue
             try:
                 with np.errstate(all="ignore"):

@@ -27,7 +27,8 @@ from bayesmixed.system.variances import PriorRoot
 
 
 def estimate_at(design: Design, path: Path, step: int, of_matrix: Array | None = None) -> Estimate:
-    """The covariance `of_matrix`'s coefficients is by default that of the same steps."""
+    """`of_matrix` is the covariance of the matrix's coefficients. By default it is what the
+    path's steps give, taken as fixed in advance."""
     structure, width, stage = design.structure, design.structure.width, path.stages[step]
     variances = stage.variances._replace(
         family=stage.parameters, smooth=np.zeros(len(structure.penalties))
@@ -87,9 +88,8 @@ def _in_memory(design: Design, root: PriorRoot, stage: Stage) -> tuple[Array, An
         weighted = replace(design, weights=design.weights / stage.parameters[0])
     start = np.pad(stage.coefficients, (0, structure.size - structure.width))
     held, system = np.ones(structure.width, dtype=bool), DenseSystem(weighted)
-    coefficients = conditional_mode(weighted, root, stage.parameters, None, held, start, system)[
-        0
-    ].coefficients
+    point = conditional_mode(weighted, root, stage.parameters, None, held, start, system)[0]
+    coefficients = point.coefficients
     predictor = predictor_at(structure, design.rows, coefficients)
     return coefficients, predictor, Working.at(design, coefficients, predictor, stage.parameters)
 
@@ -108,10 +108,8 @@ def _in_pieces(design: Outline, root: PriorRoot, stage: Stage) -> tuple[Array, A
     likelihood = PartitionedLaplace(design, True, None, start)
     point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
     modes = point.terms.pieces
-    predictor, designs = (
-        RowVector(modes.then(lambda own: own.point.predictor)),
-        modes.then(lambda own: own.design),
-    )
+    predictor = RowVector(modes.then(lambda own: own.point.predictor))
+    designs = modes.then(lambda own: own.design)
     working = PartitionedWorking.at(
         design, designs, point.coefficients, predictor, stage.parameters
     )

@@ -23,7 +23,7 @@ class Local(NamedTuple):
     directions: Array  # the base, D
     base_inverse: Array  # (DᵀAD)⁻¹
     slopes: Array  # of the base on each column
-    floor: Array
+    floor: Array  # for each column, an information that counts as none
 
 
 class Step(NamedTuple):

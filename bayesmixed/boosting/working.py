@@ -1,4 +1,4 @@
-"""The working linear mixed model at a boosting step, and the update of its variances."""
+"""The working linear mixed model at a boosting step, and the likelihood of its variances."""
 
 from dataclasses import dataclass, replace
 

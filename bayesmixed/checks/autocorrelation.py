@@ -21,7 +21,8 @@ from bayesmixed.design.series import (
     check_rows,
     series_and_times,
 )
-from bayesmixed.formula.editing import as_written, term_text, with_order, with_term
+from bayesmixed.formula.aliases import as_written
+from bayesmixed.formula.editing import term_text, with_order, with_term
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.serial import MAX_ORDER
@@ -30,7 +31,8 @@ from bayesmixed.system.products import indicators
 from bayesmixed.terms.evaluate import Evaluator
 
 _NOTABLE = 0.05
-_HIGHEST_ORDER, _CLEAR = 4, 3.0  # that is suggested at once; and in standard errors
+_HIGHEST_ORDER = 4  # that is suggested at once
+_CLEAR = 3.0  # the standard errors from which a partial autocorrelation counts
 _FEWEST_PAIRS, _MOST_TIES, _SHOWN_LAGS = 20, 0.1, 10
 
 

@@ -53,6 +53,7 @@ def examine(inference: Inference, design: Design, seed: int) -> Examination:
 
 def _fitted(inference: Inference, design: Design) -> Array:
     """Without the clusters' effects, which share their noise with the residuals."""
+    # A categorical model's terms are in its categories' predictors, so the first is taken.
     rows = observation_rows(design)[design.family.is_nominal]
     coefficients = np.atleast_2d(inference.result.coefficients)[:, : design.structure.width]
     return rows.offset + rows.matrix @ coefficients.mean(axis=0)

@@ -17,8 +17,8 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.results.inference import UNBOUNDED, DrawsInference, Inference, NormalInference
-from bayesmixed.results.linear_predictor import Linear, drawn_predictor
-from bayesmixed.results.pointwise import latent_paths
+from bayesmixed.results.linear_predictor import Linear
+from bayesmixed.results.pointwise import fitted_predictor
 from bayesmixed.serial.latent import LatentTerms
 from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
 from bayesmixed.system.weights import weighted
@@ -29,9 +29,7 @@ _LONGEST, _SETTLED = 0.5, 0.01  # of a round's change, in the predictors' spread
 
 def drawn_rows(inference: Inference, draws: DrawsInference, design: Design) -> Linear:
     """Draws by the design's rows of all predictors, with any latent process."""
-    family, linear = design.family, drawn_predictor(draws, design.rows, 0)
-    if family.has_latent_process:
-        linear.centre[:, : len(design.y)] += latent_paths(draws, design)[:, design.chain.cells]
+    family, linear = design.family, fitted_predictor(draws, design, 0)
     if isinstance(inference, DrawsInference) or design.is_normal_given_curves:
         return linear
     if family.has_serial_residuals or not design.population.is_normal:

@@ -7,7 +7,7 @@ from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
 from bayesmixed.design.design import Design
 from bayesmixed.formula.editing import term_text, with_size, with_term
-from bayesmixed.formula.functions import BASES
+from bayesmixed.formula.functions import MULTI_COLUMN
 from bayesmixed.formula.records import Expression
 from bayesmixed.results.basis_check import SmallBasis, sized_smooths, small_bases
 from bayesmixed.results.inference import Inference
@@ -66,6 +66,7 @@ def linearity(evidence: Evidence) -> Outcome | None:
 
 def _lines(evidence: Evidence, evaluator: Evaluator) -> list[Expression]:
     predictors = evidence.design.structure.predictors
+    # A categorical model's terms are in its categories' predictors, so the first is taken.
     formula = predictors[evidence.design.family.is_nominal].formula
     alone = [term[0] for term in formula.terms if len(term) == 1]
     others = alone + [own for smooth in formula.smooths for own in smooth.covariates]
@@ -73,6 +74,6 @@ def _lines(evidence: Evidence, evaluator: Evaluator) -> list[Expression]:
         own
         for own in alone
         if set(own.columns) <= set(evidence.names)
-        and not (evaluator.is_factor(own) or own.calls(*BASES, "cs"))
+        and not (evaluator.is_factor(own) or own.calls(*MULTI_COLUMN, "cs"))
         and sum(other.columns == own.columns for other in others) == 1
     ]

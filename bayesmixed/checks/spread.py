@@ -10,7 +10,8 @@ from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, f
 from bayesmixed.common import Array
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.relatives import relative, spread_parameter
-from bayesmixed.formula.editing import as_written, term_text, with_term
+from bayesmixed.formula.aliases import as_written
+from bayesmixed.formula.editing import term_text, with_term
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.values import holds_labels

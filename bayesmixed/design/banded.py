@@ -72,10 +72,8 @@ class Banded:
 
     def gram(self, weights: Array) -> Array:
         """XᵀWX."""
-        half, transform = (
-            _half_gram(*self._entries, weights, self.raw.shape[1]),
-            self.transform.toarray(),
-        )
+        half = _half_gram(*self._entries, weights, self.raw.shape[1])
+        transform = self.transform.toarray()
         return transform.T @ (half + half.T) @ transform
 
     def level_sums(self, codes: Array, levels: int, values: Array) -> Array:

@@ -14,9 +14,7 @@ from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.design import Design
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.frame import (
-    complete_rows,
     read_fitted_rows,
-    read_new_rows,
     report_dropped,
     usable_rows,
 )
@@ -40,7 +38,7 @@ from bayesmixed.design.series import (
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import is_category_specific, with_thresholds
-from bayesmixed.design.weights import precision_columns, precisions_of, read_weights, with_precision
+from bayesmixed.design.weights import precisions_of, read_weights, with_precision
 from bayesmixed.families.censoring import with_unused_ends_filled
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
@@ -50,7 +48,7 @@ from bayesmixed.serial.parameters import with_process
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth
 
-# Of dense columns, and of their number times that of the effects.
+# The most dense columns, and the most for their number times that of the other coefficients.
 MAX_JOINT = 8000
 MAX_CROSS = 4 * 10**8
 
@@ -269,11 +267,11 @@ def _warn_of_closed_gaps(design: Design) -> None:
 
 def check_response(design: Design) -> None:
     name, family = design.structure.formula.response.label, design.family
-    shares = design.rough_centres
+    centres = design.rough_centres
     # Equal proportions still hold both successes and failures, and a lone count gives a rate.
-    is_total = family.support == "binary" or (not family.declared and len(shares) == 1)
-    varies = np.ptp(shares) > 0 or (
-        (is_total or np.ptp(design.offset) > 0) and shares[0] not in (0, 1)
+    may_be_equal = family.support == "binary" or (not family.declared and len(centres) == 1)
+    varies = np.ptp(centres) > 0 or (
+        (may_be_equal or np.ptp(design.offset) > 0) and centres[0] not in (0, 1)
     )
     if not varies and np.ptp(design.y) > 0 and family.support != "binary":
         raise DataError(
@@ -295,35 +293,3 @@ def check_levels(design: Design) -> None:
                 f"{group.name} has one row for each level, so its variance cannot be told from "
                 "the residual variance. Remove its random effects."
             )
-
-
-def observed_design(design: Design, data: Any, weights: Array | None = None) -> Design:
-    """Other complete rows, response included, under the fitted design's frozen terms."""
-    structure, counts = design.structure, design.structure.formula.response
-    source = as_source(data)
-    is_computed = design.family.is_hazard and counts.label not in counts.columns
-    made = structure.precision, counts.label if is_computed else None
-    names = [name for name in design.frame if name not in made]
-    names += precision_columns(structure.precision, source)
-    frame = with_unused_ends_filled(read_new_rows(structure, source, names), counts)
-    if is_computed:
-        frame = with_clock(frame, structure.formula, structure.learnt)
-    usable = complete_rows(frame) & ~without_trials(counts, frame)
-    if structure.precision in frame:
-        usable &= precisions_of(frame, structure.precision) != 0
-    if not usable.any():
-        raise DataError("None of the given rows is complete and has an observed response.")
-    evaluator = Evaluator(frame[usable], dict(structure.learnt))
-    weights = np.ones(usable.sum()) if weights is None else weights[usable]
-    response = read_response(counts, design.family, evaluator, structure.precision, weights)
-    found = Design.of(structure, design.family, frame, usable, response)
-    if found.family.further:
-        check_rows(structure.serial, found.family, found.chain, found.weights)
-    if not (np.isfinite(found.y).all() and found.rows.are_finite().all()):
-        raise DataError("Some of the given rows have infinite or undefined terms. Drop them.")
-    if undetermined := design.undetermined(frame[usable]):
-        raise DataError(
-            f"The fitted rows cannot determine {listing(undetermined)} for some of the given "
-            "rows, such as those in an empty cell. Drop them."
-        )
-    return found

@@ -68,8 +68,8 @@ def fit_columns(
     parametric = with_plain_booleans(parametric, formula.terms, evaluator, trends)
     matrix = parametric.matrix(evaluator)
     constant = constant_columns(parametric.columns, matrix)
-    coded = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
-    leading = np.r_[np.flatnonzero(constant), np.flatnonzero(coded & ~constant)]
+    two_valued = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
+    leading = np.r_[np.flatnonzero(constant), np.flatnonzero(two_valued & ~constant)]
     trailing = np.setdiff1d(np.arange(len(constant)), leading)
 
     def in_rank(matrix: Array, trends: list[Array]) -> Array:

@@ -1,4 +1,4 @@
-"""The model's columns and weights, read from the caller's table."""
+"""The model's columns, read from the caller's table, and the rows that are usable."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any

@@ -64,10 +64,8 @@ def joined_groups(predictors: Sequence[Predictor]) -> tuple[tuple[Grouping, ...]
     shares, smooths_before = [], 0
     for index, predictor in enumerate(predictors):
         for own in predictor.groups:
-            added, earlier = (
-                _renumbered(own, predictor.prefix, smooths_before),
-                groups.get(own.name),
-            )
+            added = _renumbered(own, predictor.prefix, smooths_before)
+            earlier = groups.get(own.name)
             groups[own.name] = joined = added if earlier is None else _together(earlier, added)
             effects = slice(len(joined.effects) - len(own.effects), len(joined.effects))
             place = list(groups).index(own.name)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bayesmixed.common import DataError, warn
+from bayesmixed.common import Array, DataError, warn
 from bayesmixed.design.design import Design
 
 # Ranges of an offset on a logarithmic scale: what is worth a look, and what no data could bear.
@@ -14,7 +14,7 @@ _AS_PRECISIONS = (
 
 
 def warn_of_magnitudes(design: Design) -> None:
-    for message in (wide_offset(design), light_weights(design) or _fractional_weights(design)):
+    for message in (wide_offset(design), odd_weights(design, design.response.weights)):
         if message:
             warn(message)
 
@@ -47,6 +47,11 @@ def _fits_better_logged(design: Design) -> bool:
     return bool(logged - given > amounts.sum())
 
 
+def odd_weights(design: Design, weights: Array) -> str | None:
+    """Given the rows' weights, or some that show their values."""
+    return light_weights(design) or _fractional_weights(design, weights)
+
+
 def light_weights(design: Design) -> str | None:
     """Weights count repeats, so those that were scaled to sum to one leave no data."""
     rows, free = design.tally.used, max(design.structure.unpenalised.sum(), 1)
@@ -61,16 +66,15 @@ def light_weights(design: Design) -> str | None:
     )
 
 
-def _fractional_weights(design: Design) -> str | None:
+def _fractional_weights(design: Design, weights: Array) -> str | None:
     """lmer, lm and mgcv take weights as precisions, and their users bring fractions."""
-    weights = design.response.weights
     if not design.family.takes_precision or design.structure.precision is not None:
         return None
     if np.abs(weights - weights.round()).max() < 1e-8:
         return None
     return (
-        f"Some weights are fractions. A weight counts repeats of its row, so these {len(weights)} "
-        f"rows make {design.count:.6g} observations. {_AS_PRECISIONS}"
+        "Some weights are fractions. A weight counts repeats of its row, so these "
+        f"{design.tally.used} rows make {design.count:.6g} observations. {_AS_PRECISIONS}"
     )
 
 

@@ -113,10 +113,8 @@ def _matrix(structure: Structure, predictor: int, evaluator: Evaluator) -> Matri
     if _is_banded(structure, len(evaluator.frame)):
         return _banded(structure, evaluator)
     check_cells(len(evaluator.frame) * len(structure.predictors), structure.width)
-    matrix, fixed = (
-        np.zeros((len(evaluator.frame), structure.width)),
-        structure.predictors[predictor].fixed,
-    )
+    matrix = np.zeros((len(evaluator.frame), structure.width))
+    fixed = structure.predictors[predictor].fixed
     matrix[:, structure.fixed_spans[predictor]] = (
         fixed.parametric.matrix(evaluator) @ fixed.transform
     )

@@ -8,7 +8,8 @@ from bayesmixed.design.build import fit_predictor
 from bayesmixed.design.design import Design
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.design.structure import Structure
-from bayesmixed.formula.editing import as_written, with_only
+from bayesmixed.formula.aliases import as_written
+from bayesmixed.formula.editing import with_only
 from bayesmixed.formula.records import Formula, Product, product_label
 from bayesmixed.terms.evaluate import Evaluator
 

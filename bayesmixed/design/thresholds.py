@@ -44,7 +44,7 @@ def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
     new, sources, stages = [], [], []
     for source, column in enumerate(columns):
         if fixed.constant[source] and len(labels) < count:
-            for label, way in zip(labels, _ways(count), strict=True):
+            for label, way in zip(labels, _end_shares(count), strict=True):
                 new.append(Column(label, "threshold", ((way, 0),), -1.0))
             sources += [source, source]
             stages += [count, count + 1]  # of no one stage
@@ -70,7 +70,7 @@ def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
     return Fixed(Parametric(tuple(new), levels), transform, constant)
 
 
-def _ways(count: int) -> tuple[Expression, Expression]:
+def _end_shares(count: int) -> tuple[Expression, Expression]:
     """The shares of the first and of the last threshold in each of so many equidistant ones."""
 
     def call(function: str, left: Expression | int, right: Expression | int) -> Expression:

@@ -76,10 +76,8 @@ class Units(NamedTuple):
         return unit_densities(inference, design, self.codes, design.structure.order, 0)
 
     def as_idata(self, inference: DrawsInference, design: Design) -> Any:
-        name, densities = (
-            unused(response_name(design), [self.dimension]),
-            self.densities(inference, design),
-        )
+        name = unused(response_name(design), [self.dimension])
+        densities = self.densities(inference, design)
         dataset = by_draw(inference, name, densities, self.dimension, self.labels)
         return container({"posterior": dataset, "log_likelihood": dataset})
 
@@ -93,10 +91,8 @@ def loo(
 ) -> Any:
     """With a sampling wrapper, the units whose estimate is unreliable are refitted."""
     units = Units.of(design, by)
-    idata, labels = (
-        wrapper.idata_orig if wrapper else units.as_idata(inference, design),
-        units.labels,
-    )
+    idata = wrapper.idata_orig if wrapper else units.as_idata(inference, design)
+    labels = units.labels
     with ignoring("Estimated shape parameter"):  # said below, with names
         result = import_quietly("arviz").loo(idata, pointwise=True, reff=efficiency)
     limit = _pareto_limit(len(inference.result.coefficients))

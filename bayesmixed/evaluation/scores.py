@@ -5,9 +5,9 @@ import pandas as pd
 from scipy import special
 
 from bayesmixed.common import Array, FitWarning, warn
-from bayesmixed.design.build import observed_design
 from bayesmixed.design.design import Design
 from bayesmixed.design.estimability import any_marks
+from bayesmixed.design.other_rows import observed_design
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.integrals import unit_densities
 from bayesmixed.results.prediction import predict
@@ -48,15 +48,14 @@ def score_rows(
     request = Request("response", "conditional", "mean", 0.95, seed)
     if design.family.is_censored:
         errors = np.full(len(places), np.nan)  # a censored row has no value to miss
-    elif design.family.has_categories:
-        predicted = predict(inference, design, frame, request)
-        errors = np.sum(
-            (predicted.to_numpy() - np.eye(predicted.shape[1])[held.response.y.astype(int)]) ** 2,
-            axis=1,
-        )
     else:
         predicted = predict(inference, design, frame, request)
-        errors = (predicted.estimate.to_numpy() - held.response.y / held.response.trials) ** 2
+        y, trials = held.response.y, held.response.trials
+        if design.family.has_categories:
+            observed = np.eye(predicted.shape[1])[y.astype(int)]
+            errors = np.sum((predicted.to_numpy() - observed) ** 2, axis=1)
+        else:
+            errors = (predicted.estimate.to_numpy() - y / trials) ** 2
     if np.isnan(errors).any() and not design.family.is_censored:
         warn(
             f"Some held-out rows have no mean under the {design.family.link} link, so the mean "

@@ -123,6 +123,11 @@ class Beta(Family):
     def noise_share(self, parameters: Array, sample: Sample) -> float:
         return (sample.mean * (1 - sample.mean) / (1 + parameters[0].max())) ** 0.5 / sample.spread
 
+    def residuals(
+        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
+    ) -> tuple[Array, Array]:
+        return score / information, self.standardised(y, given)
+
     def variance(self, given: Given) -> Array:
         return given.centre * (1 - given.centre) / (1 + given.parameters[0])
 

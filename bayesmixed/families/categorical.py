@@ -19,7 +19,7 @@ from bayesmixed.families.responses import find_categories
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
-MAX_CATEGORIES = 20
+_MAX_UNORDERED = 20
 
 
 @kernel
@@ -59,9 +59,9 @@ class Categorical(Categories):
     def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
         super().with_categories_of(response, evaluator)
         levels, name = find_categories(response, evaluator), response.label
-        if not 0 < len(levels) <= MAX_CATEGORIES:
+        if not 0 < len(levels) <= _MAX_UNORDERED:
             raise DataError(
-                f"{name} has more than the limit of {MAX_CATEGORIES} unordered categories. Merge "
+                f"{name} has more than the limit of {_MAX_UNORDERED} unordered categories. Merge "
                 "the rare ones or, if they are ordered, use family='cumulative'."
             )
         if MEAN in map(str, levels[1:]):

@@ -109,8 +109,7 @@ class Censored(Variant):
         self, y: Array, predictor: Array, given: Given, score: Array, information: Array
     ) -> tuple[Array, Array]:
         """The score is the residual's expectation given the bounds."""
-        information = np.maximum(information, 1e-300)
-        return score / information, score / np.sqrt(information)
+        return Family.residuals(self, y, predictor, given, score, np.maximum(information, 1e-300))
 
     def light_tailed(self) -> None:
         return None

@@ -14,14 +14,13 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from bayesmixed.common import Array, DataError, FormulaError
+from bayesmixed.common import Array, DataError, FormulaError, stages_reached
 from bayesmixed.compiled import kernel
 from bayesmixed.families.censoring import NONE, RIGHT, censoring_codes
 from bayesmixed.families.elementary import exp
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, SCORE
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import NO_ROWS, DesignRows, Outcomes, Response
-from bayesmixed.families.responses import stages_reached
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.response import CENSORING, ZERO, measured
 from bayesmixed.terms.evaluate import Evaluator

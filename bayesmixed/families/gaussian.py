@@ -91,11 +91,11 @@ class Gaussian(LocationScale):
         return self.link == "identity" and not self.has_latent_process
 
 
-class _KnownNoise(Gaussian):
+class _UnitNoise(Gaussian):
     @property
     def declared(self) -> tuple[Parameter, ...]:
         return (Parameter("sigma", held=1.0),)
 
 
 # For working models: with a σ to estimate, and with a σ of 1.
-FREE_NOISE, UNIT_NOISE = Gaussian("identity"), _KnownNoise("identity")
+FREE_NOISE, UNIT_NOISE = Gaussian("identity"), _UnitNoise("identity")

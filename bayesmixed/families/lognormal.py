@@ -30,11 +30,9 @@ class LogNormal(Gaussian):
 
     def design_rows(self, response: Response) -> DesignRows:
         with np.errstate(divide="ignore"):
-            y, lower, upper = (
-                np.log(response.y),
-                np.log(response.lower.clip(0)),
-                np.log(response.upper),
-            )
+            y = np.log(response.y)
+            lower = np.log(response.lower.clip(0))
+            upper = np.log(response.upper)
         return super().design_rows(response._replace(y=y, lower=lower, upper=upper))
 
     @property

@@ -153,8 +153,8 @@ class Family(ABC):
     @property
     def ends(self) -> tuple[float, float]:
         """The response lies above the first, and at most at the second."""
-        lowest = {"positive": 0.0, "unit": 0.0}.get(self.support, -np.inf)
-        return -1.0 if self.support == "count" else lowest, 1 if self.support == "unit" else np.inf
+        bounded = {"count": (-1.0, np.inf), "positive": (0.0, np.inf), "unit": (0.0, 1.0)}
+        return bounded.get(self.support, (-np.inf, np.inf))
 
     def extremes(self, outcomes: Outcomes) -> Array:
         """1 for the rows that a higher predictor always suits better, −1 for a lower, else 0."""
@@ -196,7 +196,8 @@ class Family(ABC):
         self, y: Array, predictor: Array, given: Given, score: Array, information: Array
     ) -> tuple[Array, Array]:
         """Working and Pearson residuals."""
-        return score / information, score / np.sqrt(information)
+        sign = -1 if self.link == "inverse" else 1  # that link's mean falls as its predictor rises
+        return score / information, sign * score / np.sqrt(information)
 
     def standardised(self, y: Array, given: Given) -> Array:
         """Pearson's residuals, for the families in which they are not the standardised score."""

@@ -56,7 +56,7 @@ class QuasiPoisson(Poisson):
     def residuals(
         self, y: Array, predictor: Array, given: Given, score: Array, information: Array
     ) -> tuple[Array, Array]:
-        return score / information, (y - given.centre) / np.sqrt(self.variance(given))
+        return score / information, self.standardised(y, given)
 
     def variance(self, given: Given) -> Array:
         return given.parameters[0] * given.centre / given.precision

@@ -37,11 +37,3 @@ def spread_parameter(family: Family) -> str | None:
     if family.is_nominal:  # its parameters are named by the data
         return None
     return next((p.name for p in family.declared if p.name in _SPREADS and not p.obstacle), None)
-
-
-def written(family: Family) -> str:
-    """As the argument of `Model`, with the link unless that is the default."""
-    if family.link == family.links[0]:
-        return family.name
-    name, _, options = family.name.removesuffix(")").partition("(")
-    return f"{name}({options}{', ' * bool(options)}link={family.link})"

@@ -53,9 +53,3 @@ def read_positions(
     if unseen:
         raise DataError(f"{expression.label} has values that the fit never saw: {listing(unseen)}.")
     return codes.astype(float)
-
-
-def stages_reached(counts: Array) -> tuple[Array, Array]:
-    """For observations that pass through so many stages: each passage's observation and stage."""
-    source = np.repeat(np.arange(len(counts)), counts)
-    return source, np.arange(len(source)) - (np.cumsum(counts) - counts)[source]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, stages_reached
 from bayesmixed.compiled import kernel
 from bayesmixed.families.binomial import binomial_terms
 from bayesmixed.families.kernels import (
@@ -29,7 +29,6 @@ from bayesmixed.families.records import (
     Parameter,
     Response,
 )
-from bayesmixed.families.responses import stages_reached
 
 
 @kernel

@@ -131,3 +131,11 @@ def for_response(family: Family, response: Expression) -> Family:
             f"The {family.name} family cannot be censored. Use cox, {', '.join(able)}."
         )
     return varied(Censored, family)
+
+
+def written(family: Family) -> str:
+    """As the argument of `Model`, with the link unless that is the default."""
+    if family.link == family.links[0]:
+        return family.name
+    name, _, options = family.name.removesuffix(")").partition("(")
+    return f"{name}({options}{', ' * bool(options)}link={family.link})"

@@ -87,6 +87,11 @@ class Weibull(PositiveWithShape):
     def noise_share(self, parameters: Array, sample: Sample) -> float:
         return sample.mean / sample.spread / parameters[0].max()
 
+    def residuals(
+        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
+    ) -> tuple[Array, Array]:
+        return score / information, self.standardised(y, given)
+
     def variance(self, given: Given) -> Array:
         once, twice = (special.gammaln(1 + power / given.parameters[0]) for power in (1, 2))
         return given.centre**2 * np.expm1(twice - 2 * once)

@@ -68,7 +68,12 @@ class Answering:
 
         Examples
         --------
-        >>> fit.predictions({"time": [0, 6, 12], "arm": None})  # doctest: +SKIP
+        >>> fit.predictions({"Time": [2, 10]}).round(2)
+           Time           Diet  estimate    se  lower  upper
+        0     2  barley+lupins      3.58  0.04   3.50   3.65
+        1    10  barley+lupins      3.40  0.04   3.33   3.47
+        Predicted protein, for a typical cluster, whose effects are zero. Held at the mode: Diet =
+        barley+lupins. The 95% intervals are pointwise.
         """
         means = self._means(average, scale, groups, simultaneous, level, parameter)
         return self._with_remarks(predictions(means, at))
@@ -113,7 +118,11 @@ class Answering:
 
         Examples
         --------
-        >>> fit.comparisons("arm", at="time", simultaneous=True)  # doctest: +SKIP
+        >>> fit.comparisons({"Time": [1, 5]}).round(2)
+          contrast           Diet  estimate    se  lower  upper
+        0    5 - 1  barley+lupins     -0.49  0.03  -0.55  -0.43
+        Difference in protein, for a typical cluster, whose effects are zero. Held at the mode:
+        Diet = barley+lupins. The 95% intervals are pointwise.
         """
         means = self._means(average, scale, groups, simultaneous, level, parameter)
         return self._with_remarks(comparisons(means, variable, at, kind, pairs))
@@ -148,6 +157,15 @@ class Answering:
         DataFrame
             As from `predictions`. A posterior adds the ``probability`` that the slope has the
             estimate's sign.
+
+        Examples
+        --------
+        >>> fit.slopes("Time", at={"Time": [2, 10]}).round(3)
+           Time           Diet  estimate     se  lower  upper
+        0     2  barley+lupins    -0.200  0.016 -0.231 -0.169
+        1    10  barley+lupins    -0.024  0.013 -0.050  0.001
+        Slope of protein in Time, for a typical cluster, whose effects are zero. Held at the mode:
+        Diet = barley+lupins. The 95% intervals are pointwise.
         """
         means = self._means(average, scale, groups, simultaneous, level, parameter)
         return self._with_remarks(slopes(means, variable, at))
@@ -161,6 +179,13 @@ class Answering:
             The ``marginal`` share, of the parametric terms and curves, and the ``conditional`` one,
             with the random effects too; in a categorical model, for each category. Only a posterior
             has standard errors and intervals.
+
+        Examples
+        --------
+        >>> fit.r2().estimate.round(2)
+        marginal       0.18
+        conditional    0.44
+        Name: estimate, dtype: float64
         """
         self._require_likelihood("r2()")
         return r2_table(self._inference, self._design, level)
@@ -173,6 +198,12 @@ class Answering:
         DataFrame
             A row for each grouping factor and, if there are several, one for all together. Only a
             posterior has standard errors and intervals.
+
+        Examples
+        --------
+        >>> fit.icc().estimate.round(2)
+        Cow    0.32
+        Name: estimate, dtype: float64
         """
         self._require_likelihood("icc()")
         return icc_table(self._inference, self._design, level)
@@ -194,6 +225,11 @@ class Answering:
         Check
             It prints in plain words, and has ``ok``, ``findings``, ``table``, ``residuals`` and
             ``plot()``.
+
+        Examples
+        --------
+        >>> [finding.test for finding in fit.check().findings]
+        ['spread', 'autocorrelation']
         """
         self._require_likelihood("check()")
         return Check(examine(self._inference, self._design, entropy(seed)))

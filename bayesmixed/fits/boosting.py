@@ -39,6 +39,12 @@ class BoostingFit(Fit):
     Its standard errors describe the estimate's variation given the chosen steps. They know
     nothing of the selection or of the bias from stopping early, and are zero for terms left out.
     For intervals that hold, use `refit` or `bootstrap`.
+
+    Examples
+    --------
+    >>> import bayesmixed as bm
+    >>> simulation = bm.simulate.additive(p=5, seed=1)  # three true curves among five
+    >>> fit = bm.Model(simulation.formula, simulation.data).boost(progress=False)
     """
 
     def __init__(
@@ -58,27 +64,64 @@ class BoostingFit(Fit):
 
     @property
     def steps(self) -> int:
-        """The number of steps taken."""
+        """The number of steps taken.
+
+        Examples
+        --------
+        >>> fit.steps
+        13
+        """
         return len(self._stages) - 1
 
     @property
     def boundary(self) -> tuple[str, ...]:
-        """The grouping factors with a variance of zero or a correlation of ±1."""
+        """The grouping factors with a variance of zero or a correlation of ±1.
+
+        Examples
+        --------
+        >>> fit.boundary
+        ()
+        """
         return self._estimate.boundary
 
     @property
     def selected(self) -> list[str]:
-        """The kept terms' labels, and then the others' in the order in which they entered."""
+        """The kept terms' labels, and then the others' in the order in which they entered.
+
+        Examples
+        --------
+        >>> fit.selected
+        ['s(u3)', 's(u1)', 's(u2)']
+        """
         return selected_terms(self._path.kept, self._stages)
 
     @property
     def selection_frequency(self) -> pd.Series | None:
-        """The share of the resamples that selected each term, after `bootstrap`, and else None."""
+        """The share of the resamples that selected each term, after `bootstrap`, and else None.
+
+        Examples
+        --------
+        >>> fit.bootstrap(10, seed=1, progress=False).selection_frequency.head(3)
+        s(u1)    1.0
+        s(u2)    1.0
+        s(u3)    1.0
+        Name: frequency, dtype: float64
+        """
         return None if self._frequencies is None else self._selection().rename("frequency")
 
     @property
     def path(self) -> pd.DataFrame:
-        """For each step from 0: its ``term``, and then ``df``, ``loglik`` and ``criterion``."""
+        """For each step from 0: its ``term``, and then ``df``, ``loglik`` and ``criterion``.
+
+        Examples
+        --------
+        >>> fit.path.iloc[1:4].round(0)
+               term   df  loglik  criterion
+        step
+        1     s(u3)  2.0  -862.0     1735.0
+        2     s(u3)  3.0  -818.0     1650.0
+        3     s(u1)  4.0  -799.0     1619.0
+        """
         rows = [
             (stage.learner and stage.learner.term, stage.freedom.sum(), stage.loglik)
             for stage in self._stages
@@ -97,6 +140,11 @@ class BoostingFit(Fit):
         ----------
         step : int
             From 0, the model without candidate terms, to `steps`.
+
+        Examples
+        --------
+        >>> fit.at_step(1).selected
+        ['s(u3)']
         """
         check_count("step", step, 0)
         if step > self.steps:
@@ -119,6 +167,12 @@ class BoostingFit(Fit):
         -----
         FitWarning
             As ``Model.reml`` does.
+
+        Examples
+        --------
+        >>> fit.refit().curve("s(u1)", at=[1.5]).round(2)
+            u1  estimate    se  lower  upper
+        0  1.5      0.87  0.14   0.59   1.14
         """
         self._design.require_rows(
             "refit()", "Make a Model of the terms in `selected`, and call its reml()."
@@ -166,6 +220,12 @@ class BoostingFit(Fit):
         -----
         FitWarning
             If there are fewer than ten clusters, or over 5% of the resamples cannot be fitted.
+
+        Examples
+        --------
+        >>> wider = fit.bootstrap(20, seed=1, progress=False)
+        >>> print(wider.curve("s(u1)").se.mean() > fit.curve("s(u1)").se.mean())
+        True
         """
         check_count("resamples", resamples, 10)
         self._design.require_rows("bootstrap()")
@@ -189,6 +249,10 @@ class BoostingFit(Fit):
         Returns
         -------
         array of Axes
+
+        Examples
+        --------
+        >>> sizes, criterion = fit.plot_path()
         """
         sizes = term_sizes(self._design, np.array([stage.coefficients for stage in self._stages]))
         return plot_path(sizes, self.path.criterion.rename(self._path.criterion.upper()), ax)

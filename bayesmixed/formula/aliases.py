@@ -49,7 +49,7 @@ class Aliases:
         value = self.values.get(alias, alias)
         if alias.startswith("_s"):
             return repr(value)
-        return value if re.fullmatch(r"[^\W\d][\w.]*", value) else f"`{value}`"
+        return as_written(value)
 
     def _alias(self, prefix: str, value: str) -> str:
         alias = self._aliases.setdefault((prefix, value), f"{prefix}{len(self._aliases)}")
@@ -85,3 +85,8 @@ def _check_brackets(text: str) -> None:
             break
     if depth:
         raise FormulaError("The formula's brackets do not match. Close each one that you open.")
+
+
+def as_written(name: str) -> str:
+    """A column's name, for a formula."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"

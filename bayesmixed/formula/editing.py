@@ -6,18 +6,14 @@ from dataclasses import replace
 
 from bayesmixed.common import FormulaError, squeezed
 from bayesmixed.formula.algebra import split_outside_brackets
+from bayesmixed.formula.aliases import DOT, Aliases, as_written
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression, Formula, Product, SmoothSpec
 from bayesmixed.formula.serial import SERIAL_ARGUMENTS
 from bayesmixed.formula.smooths import SMOOTH_KINDS
 
 # A call that makes no parametric term, or a bracket with a bar.
-_NOT_PARAMETRIC = rf"({'|'.join([*SMOOTH_KINDS, *SERIAL_ARGUMENTS, 'offset'])})\s*\(|\(.*\|"
-
-
-def as_written(name: str) -> str:
-    """A column's name, for a formula."""
-    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+_NOT_PARAMETRIC = rf"(\w+::)?({'|'.join([*SMOOTH_KINDS, *SERIAL_ARGUMENTS, 'offset'])})\s*\(|\(.*\|"
 
 
 def term_text(expression: Expression) -> str:
@@ -38,7 +34,7 @@ def with_size(formula: Formula, label: str, k: int | list[int]) -> str | None:
 
     text = _with_terms(formula.text, resized)
     if text == formula.text:  # a hazard's baseline is there without being written
-        if _smooth_labels(label) != [label]:
+        if _smooth_labels(label) != [label] or DOT in Aliases(text).text:
             return None
         text = with_term(text, _with_option(label, "k", k))
     curves = [own for own in formula.smooths if own.label == label and own.kind == "s"]

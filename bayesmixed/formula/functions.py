@@ -46,7 +46,7 @@ NUMPY_FUNCTIONS = _ELEMENTWISE | _OPERATORS | {"minimum": np.minimum, "maximum":
 
 SUMMARIES = ("mean", "median", "sd", "min", "max", "range", "quantile")
 VECTORS = ("c", "seq", "from_to", *SUMMARIES)
-BASES = ("poly", "ns", "bs", "dummy")  # they give several columns
+MULTI_COLUMN = ("poly", "ns", "bs", "dummy")  # they give several columns
 FUNCTIONS = {
     **dict.fromkeys((*_ELEMENTWISE, "I", "center", "cs"), Signature(_X)),
     **dict.fromkeys(("as.numeric", "as.integer", "as.character", "droplevels"), Signature(_X)),

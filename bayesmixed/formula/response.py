@@ -17,7 +17,7 @@ from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.syntax import function_name
 
-# With the number of arguments that each has in the end.
+# The calls that wrap a response, each with its number of arguments once defaults are filled in.
 MARKS = {"se": 2, "cens": 3, "censored": 3, "Surv": 3}
 CENSORING = ("cens", "censored", "Surv")
 ZERO = Expression("0", "constant", 0)

@@ -169,6 +169,14 @@ def _tensor_options(name: str, label: str, given: Options, covariates: int) -> O
         margins.append({"fx": False} | options | {"d": count, "mc": bool(is_centred)})
     if "period" in given and not any(own["period"] for own in margins):
         raise FormulaError(f"In {label}, period needs a cyclic margin, as in bs=c('cc', 'cr').")
+    periods = [own["period"] for own in margins if own["period"]]
+    if len(periods) > 1 and isinstance(periods[0], tuple) and periods[0][0] > 0:
+        start, end = periods[0]
+        warn(
+            f"In {label}, period is the start and end of one cycle, so each cyclic margin repeats "
+            f"after {end - start:g}. For different periods, divide each covariate by its own and "
+            "write period=1."
+        )
     options = {option: tuple(own[option] for own in margins) for option in _BY_MARGIN}
     if is_own:
         shared = {option: margins[0][option] for option in ("degree", "order", "knots")}

@@ -38,7 +38,7 @@ class Axis(NamedTuple):
 def axes_at(design: Design, variances: Variances, mode: Mode) -> list[Axis]:
     """The axes of all variances that could have several peaks."""
     if mode.pull is not None:
-        return [own for own in _smooth_axes(variances, mode, mode.pull) if _has_shapes(own)]
+        return [own for own in _smooth_axes(variances, mode, mode.pull) if _may_have_peaks(own)]
     given = given_curves(design.structure, design.rows, mode.coefficients)
     residuals = mode.working - design.rows.offset - given.times(mode.coefficients)
     columns = linearised(given, mode.coefficients)
@@ -46,10 +46,10 @@ def axes_at(design: Design, variances: Variances, mode: Mode) -> list[Axis]:
     found = [*_smooth_axes(variances, mode, pull)]
     for group in range(len(design.structure.groups)):
         found += _effect_axes(variances, mode, columns, pull, group)
-    return list(filter(_has_shapes, found))
+    return list(filter(_may_have_peaks, found))
 
 
-def _has_shapes(axis: Axis) -> bool:
+def _may_have_peaks(axis: Axis) -> bool:
     return len(axis.rays[0].spectrum.values) > 1
 
 

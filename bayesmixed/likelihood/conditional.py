@@ -101,14 +101,13 @@ def newton(
         point, last = point_at(start), np.inf
         for _ in range(_MAX_STEPS):
             factor = curvature_at(point)
-            slope = root.times(point.pull, transpose=True) - root.precision_times(
-                point.standardised
-            )
+            slope = root.times(point.pull, transpose=True)
+            slope -= root.precision_times(point.standardised)
             slope[: structure.width][held] = 0
             step = factor.solve(slope)
             if design.family.is_normal and not design.family.modelled:
                 return point_at(point.standardised + step), factor
-            decrement = abs(slope @ step)
+            decrement = abs(float(slope @ step))
             # Where rounding is coarser than the tolerance, the decrement stops falling.
             if decrement < 1e-17 * max(1.0, design.count) or last <= decrement < 1e-8:
                 return point, factor

@@ -1,7 +1,6 @@
 """Picking the likelihood fitter that suits a model, and refusing those that do not."""
 
 from bayesmixed.common import DataError, FitWarning, warn
-from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.likelihood.failure import explained, require_finite, require_noise
@@ -14,6 +13,7 @@ from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.schemes import Integration
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.likelihood.smoothing import fit_as_set, set_smooths
+from bayesmixed.threads import blas_threads
 
 
 def uses_nodes(design: Design, asked: Integration) -> bool:

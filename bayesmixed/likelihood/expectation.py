@@ -70,10 +70,8 @@ class Expectation(MarginalLikelihood):
     def _placer(self, parameters: Array) -> Callable[[slice], _Effects]:
         """A function that places some of the draws, and the nodes given each."""
         design, structure = self.design, self.design.structure
-        width, variances = (
-            structure.width,
-            self.coordinates.variances(self.all_coordinates(parameters)),
-        )
+        width = structure.width
+        variances = self.coordinates.variances(self.all_coordinates(parameters))
         point, columns, factor = self.mode(parameters[:width], variances)
         loadings, codes = self.loadings(columns, variances), design.rows.codes[self.largest]
         modes, spread = self.centres(point, loadings[self.largest])

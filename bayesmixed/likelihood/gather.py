@@ -65,9 +65,9 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
         for own in itertools.compress(structure.predictors, design.locations):
             loglik += np.linalg.slogdet(own.fixed.transform)[1]
     error = mode.factor.error if isinstance(mode.factor, SparseFactor) else 0.0
-    doubts = ["Laplace"] * (not is_exact(design)) + ["stochastic"] * (error > 0)
+    qualifiers = ["Laplace"] * (not is_exact(design)) + ["stochastic"] * (error > 0)
     return Estimate(
-        ("REML" if restricted else "ML") + (f" ({', '.join(doubts)})" if doubts else ""),
+        ("REML" if restricted else "ML") + (f" ({', '.join(qualifiers)})" if qualifiers else ""),
         mode.coefficients,
         covariance,
         variances,

@@ -40,10 +40,8 @@ def residual_equations(
 ) -> Any:
     """Their response is the residual from these coefficients of the matrix."""
     rows, system = design.rows, system or choose_system(design)
-    columns, residuals = (
-        given_curves(design.structure, rows, origin),
-        design.y - rows.offset - rows.matrix @ origin,
-    )
+    columns = given_curves(design.structure, rows, origin)
+    residuals = design.y - rows.offset - rows.matrix @ origin
     return system.equations(columns, design.precisions, residuals, pool=pool)
 
 

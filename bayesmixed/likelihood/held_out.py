@@ -49,10 +49,8 @@ class Folds:
         """By default each cluster is a fold, as far as that is affordable."""
         self.structure, width = design.structure, design.structure.width
         affordable = int(np.clip(_CELLS // width**2, _FEWEST_FOLDS, _MOST_FOLDS))
-        clustering, working = (
-            clustering.in_folds(folds or affordable),
-            WorkingClusters(design, estimate),
-        )
+        clustering = clustering.in_folds(folds or affordable)
+        working = WorkingClusters(design, estimate)
         if design.population.is_discrete:
             fitting = held_out = marginal_scores(design, estimate, clustering).by_cluster[:, :width]
         else:

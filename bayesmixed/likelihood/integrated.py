@@ -33,6 +33,10 @@ _FIXED, _RANDOM = IntegrationError(0.02, 0.02), IntegrationError(0.2, 0.15)
 _ROUGH = 1e-3  # the tolerance of EM under Monte Carlo error
 
 
+def _is_within(error: IntegrationError, target: IntegrationError) -> bool:
+    return error.loglik <= target.loglik and error.estimates <= target.estimates
+
+
 def fit_integrated(design: Design, asked: Integration) -> Estimate:
     _check(design, asked)
     scheme = Scheme.of(design.structure, asked)
@@ -44,7 +48,7 @@ def fit_integrated(design: Design, asked: Integration) -> Estimate:
         )
     for own in problem.enough(scheme).ladder() if is_open else [scheme]:
         fit, error = problem.fit(own)
-        if error.is_within(_RANDOM if own.is_random else _FIXED):
+        if _is_within(error, _RANDOM if own.is_random else _FIXED):
             break
     return problem.estimate(own, fit, error)
 
@@ -77,7 +81,7 @@ class _Problem:
 
     def __init__(self, design: Design, asked: Integration) -> None:
         self.design, self.by_em, self.seed = design, asked.algorithm == "em", asked.seed
-        search = maximise(design, make_objective(design, False, None))
+        search = maximise(make_objective(design, False, None))
         self.coordinates, self.smooth = search.coordinates, search.variances.smooth
         # EM would take long to leave a variance that is nearly zero.
         self.x = self.coordinates.locate(search.variances, 0.3 if self.by_em else 0.01)
@@ -138,7 +142,7 @@ class _Problem:
                 before, (fit, error) = self.parameters, self.fit(scheme, key)
                 tick()
                 larger = _larger(scheme, error)
-                if error.is_within(_RANDOM) or larger == scheme or key == _MAX_ROUNDS - 1:
+                if _is_within(error, _RANDOM) or larger == scheme or key == _MAX_ROUNDS - 1:
                     break
                 errors = np.sqrt(fit.covariance.diagonal().clip(1e-300))
                 if self._lacks_points(scheme, fit):
@@ -154,7 +158,7 @@ class _Problem:
         few = scheme._replace(draws=FIRST_DRAWS)
         own, finer = (self.likelihood(s)(fit.parameters) for s in (few, few.reference()))
         error = _error(np.array([finer[0] - own[0]]), (finer[1] - own[1])[None], fit.covariance, 0)
-        return not error.is_within(IntegrationError(*np.divide(_RANDOM, 4)))
+        return not _is_within(error, IntegrationError(*np.divide(_RANDOM, 4)))
 
     def estimate(self, scheme: Scheme, fit: Penalised, error: IntegrationError) -> Estimate:
         structure, width = self.design.structure, self.design.structure.width

@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import Point, conditional_mode
 from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.node_sums import Clusters
+from bayesmixed.likelihood.node_sums import ClusteredRows
 from bayesmixed.likelihood.rules import Rule, Spread
 from bayesmixed.system.choice import DenseSystem
 from bayesmixed.system.factor import Factor
@@ -33,7 +33,7 @@ class MarginalLikelihood:
     def __init__(self, design: Design, rule: Rule, coordinates: Coordinates, x: Array) -> None:
         self.design, self.rule, self.coordinates, self.x = design, rule, coordinates, x
         self.free = coordinates.beside_smooths
-        self.clusters, self.largest = Clusters.of(design), design.structure.order[-1]
+        self.clusters, self.largest = ClusteredRows.of(design), design.structure.order[-1]
         self.modes = np.zeros(design.structure.size - design.structure.width)
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:

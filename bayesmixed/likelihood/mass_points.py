@@ -114,7 +114,7 @@ def _best_of_starts(
     its predictors' noises.
     """
     structure, points = design.structure, design.structure.groups[0].spec.mass_points
-    search = maximise(design, make_objective(design, prior is not None, prior))
+    search = maximise(make_objective(design, prior is not None, prior))
     variances = search.variances
     coefficients, effects = np.split(
         search.objective.mode(variances).coefficients, [structure.width]

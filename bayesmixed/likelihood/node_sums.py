@@ -16,7 +16,7 @@ CHUNK_CELLS = 50_000
 _KEPT_CELLS = 10**7  # beyond this, the nodes are evaluated twice
 
 
-class Clusters(NamedTuple):
+class ClusteredRows(NamedTuple):
     """Independent rows, each in one cluster."""
 
     family: Family
@@ -26,20 +26,18 @@ class Clusters(NamedTuple):
     size: int  # their number
 
     @classmethod
-    def of(cls, design: Design) -> "Clusters":
+    def of(cls, design: Design) -> "ClusteredRows":
         """Those of the largest factor."""
         group = design.structure.order[-1]
-        codes, size = (
-            design.rows.codes[group][: len(design.y)],
-            design.structure.groups[group].shape[1],
-        )
+        codes = design.rows.codes[group][: len(design.y)]
+        size = design.structure.groups[group].shape[1]
         return cls(design.family, design.outcomes, design.weights, codes, size)
 
-    def repeated(self, times: int) -> "Clusters":
+    def repeated(self, times: int) -> "ClusteredRows":
         """One copy after another, each with clusters of its own."""
         outcomes = Outcomes(*(np.tile(own, times) for own in self.outcomes))
         codes = (self.codes + self.size * np.arange(times)[:, None]).ravel()
-        return Clusters(
+        return ClusteredRows(
             self.family, outcomes, np.tile(self.weights, times), codes, self.size * times
         )
 
@@ -56,7 +54,7 @@ class Sums(NamedTuple):
 
 
 def node_sums(
-    clusters: Clusters,
+    clusters: ClusteredRows,
     predictor: Array,
     loadings: Array,
     parameters: Array,
@@ -93,10 +91,8 @@ def node_sums(
         shares = signs[:, None] * np.exp(logs - logs.max(axis=0))
         # A sparse grid's sum can fall below zero, which is no likelihood.
         with np.errstate(invalid="ignore", divide="ignore"):
-            totals, shares = (
-                np.log(shares.sum(axis=0)) + logs.max(axis=0),
-                shares / shares.sum(axis=0),
-            )
+            totals = np.log(shares.sum(axis=0)) + logs.max(axis=0)
+            shares = shares / shares.sum(axis=0)
     else:
         totals, shares = held[:2]
 

@@ -17,6 +17,8 @@ _STRIDE = 0.75
 _SMOOTH, _BEARABLE = 1e-5, 0.02
 # A gain below this share of the value, if it is also this small, may be rounding.
 _LOST_DIGITS, _SMALL_GAIN = 1e-10, 1e-3
+# Of the scaled Hessian's eigenvalues: what counts as flat, and what shows a saddle.
+_FLAT, _SADDLE = 1e-5, -1e-3
 
 
 class Minimum(NamedTuple):
@@ -125,14 +127,14 @@ def minimise(function: Function, start: Array, curvatures: Array, rough: bool = 
         blur, noise = (0.0, 0.0) if result.success else _rounding(scaled, step)
         hessian = _hessian(scaled, step, slope, noise)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        if values[0] < -1e-3:
+        if values[0] < _SADDLE:
             # Every variance of zero is a stationary point; leave it if it is not a minimum.
             trials = [step + size * vectors[:, 0] for size in (0.1, -0.1, 1, -1)]
             heights = [scaled(trial)[0] for trial in trials]
             if min(heights) < value - TOLERANCE - blur:
                 step = trials[int(np.argmin(heights))]
                 continue
-        newton = vectors @ (slope @ vectors / np.maximum(np.abs(values), 1e-5))
+        newton = vectors @ (slope @ vectors / np.maximum(np.abs(values), _FLAT))
         tolerance = TOLERANCE + len(step) * min(noise, _BEARABLE) ** 2
         converged = bool(slope @ newton / 2 < tolerance and noise < _BEARABLE)
         if (polished := scaled(step - newton)[0]) <= value + 1e-9 + min(2 * blur, 1):
@@ -149,13 +151,13 @@ def assess(function: Function, x: Array, curvatures: Array) -> Minimum:
     value, slope = scaled(origin)
     hessian = _hessian(scaled, origin, slope, 0.0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    gain = np.sum((slope @ vectors) ** 2 / np.maximum(np.abs(values), 1e-5)) / 2
-    converged = bool(gain < TOLERANCE and values[0] > -1e-3)
+    gain = np.sum((slope @ vectors) ** 2 / np.maximum(np.abs(values), _FLAT)) / 2
+    converged = bool(gain < TOLERANCE and values[0] > _SADDLE)
     return Minimum(x, value, *_inverses(values, vectors, units), converged)
 
 
 def _inverses(values: Array, vectors: Array, units: Array) -> tuple[Array, Array]:
     """`Minimum.root` and `Minimum.covariance`, from the scaled Hessian's eigenvalues."""
-    root = vectors[:, values > 1e-5] / np.sqrt(values[values > 1e-5])
+    root = vectors[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
     covariance = (vectors / np.maximum(values, 1e-9)) @ vectors.T * np.outer(units, units)
     return units[:, None] * root, covariance

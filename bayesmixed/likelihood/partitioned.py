@@ -136,15 +136,12 @@ class PartitionedLaplace(LaplaceLikelihood):
             except np.linalg.LinAlgError:
                 if standardised is first:
                     raise
-                return Point(
-                    standardised, coefficients, NO_ROWS, None, np.inf, NO_ROWS
-                )  # a step too far
+                # The step went too far, and an infinite value makes Newton's method shorten it.
+                return Point(standardised, coefficients, NO_ROWS, None, np.inf, NO_ROWS)
             curvature = PartitionedEquations(modes.then(lambda own: own.equations("curvature")))
             curvature.remember(root, 1.0, tuple(elimination))
-            value, pull = (
-                value + standardised @ root.precision_times(standardised) / 2,
-                self._padded(pull),
-            )
+            value = value + standardised @ root.precision_times(standardised) / 2
+            pull = self._padded(pull)
             value = with_prior(self.prior, coefficients, value, pull)
             return Point(standardised, coefficients, NO_ROWS, _Modes(modes, curvature), value, pull)
 
@@ -211,9 +208,8 @@ class _Tilted(NamedTuple):
     @property
     def of_clusters(self) -> Array:
         """Λᵀ times their part of the tilt."""
-        return self.mode.root.times(self.tilt, transpose=True)[
-            self.mode.design.structure.joint_size :
-        ]
+        size = self.mode.design.structure.joint_size
+        return self.mode.root.times(self.tilt, transpose=True)[size:]
 
     @property
     def passed_on(self) -> Array:

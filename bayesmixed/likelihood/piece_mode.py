@@ -22,10 +22,8 @@ class PieceMode:
         self.root, self._equations = clusters_root(structure, roots), dict[str, Equations]()
         coefficients = np.pad(joint, (0, structure.size - len(joint)))
         self.columns = given_curves(structure, design.rows, coefficients)
-        standardised, predictor = (
-            0 * coefficients,
-            design.rows.offset + self.columns.times(coefficients),
-        )
+        standardised = 0 * coefficients
+        predictor = design.rows.offset + self.columns.times(coefficients)
         if structure.groups:
             found = _clusters_alone(design, predictor, parameters, roots)
             standardised[len(joint) :], coefficients[len(joint) :] = found[:2]

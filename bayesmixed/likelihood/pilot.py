@@ -40,7 +40,7 @@ def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
     elif simple.structure.unpenalised.sum() >= simple.count:
         return design
     try:
-        search = maximise(simple, make_objective(simple, True, prior), progress=False)
+        search = maximise(make_objective(simple, True, prior), progress=False)
         coefficients = search.objective.mode(search.variances).coefficients
     except np.linalg.LinAlgError:
         return design
@@ -57,7 +57,7 @@ def _variances_alone(prior: NormalPrior | None, piece: Design) -> Variances | No
         piece, structure=piece.structure.with_predictors([replace(mean, groups=groups)])
     )
     try:
-        found = maximise(piece, make_objective(piece, True, prior), False, rough=True).variances
+        found = maximise(make_objective(piece, True, prior), False, rough=True).variances
     except np.linalg.LinAlgError:
         return None
     return found._replace(family=off_plateaus(piece, found.family))

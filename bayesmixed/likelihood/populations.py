@@ -27,7 +27,7 @@ def _fit_normal(design: Design, method: str) -> Estimate:
     if method == "pql" and not design.family.is_normal:
         return fit_pql(design)
     restricted = method != "ml"
-    return gather(design, maximise(design, make_objective(design, restricted, None)), restricted)
+    return gather(design, maximise(make_objective(design, restricted, None)), restricted)
 
 
 def _open_normal(design: Design, prior: NormalPrior, variances: Variances | None) -> Opening:

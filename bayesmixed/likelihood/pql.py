@@ -39,7 +39,7 @@ def _start(design: Design) -> tuple[Variances, Array]:
         and (structure.smooths or structure.free_curves)
     ):
         with contextlib.suppress(np.linalg.LinAlgError):
-            search = maximise(design, make_objective(design, True, None))
+            search = maximise(make_objective(design, True, None))
             return search.variances, search.objective.mode(search.variances).coefficients
     first = coordinates.variances(coordinates.start())
     root, nothing = PriorRoot.of(structure, first), np.zeros(structure.width, dtype=bool)

@@ -33,7 +33,7 @@ class Rule(NamedTuple):
     """With log weights as in `adaptive_rule`. A random rule has nodes for each cluster, so that
     the clusters' errors do not add up; the others' have a length of 1 there."""
 
-    nodes: Array  # by clusters by effects
+    nodes: Array  # nodes by clusters by effects
     log_weights: Array  # nodes by clusters
     signs: Array  # of the weights
     is_adapted: bool = True

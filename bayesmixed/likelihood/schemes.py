@@ -88,7 +88,7 @@ class Scheme(NamedTuple):
             raise ValueError("Draws come in opposite pairs, so give an even number of points.")
         if self.is_affordable:
             return
-        if self.is_random and (self.has_random_nodes or self.draws > MAX_DRAWS):
+        if self.has_random_nodes or self.draws > MAX_DRAWS:
             raise ValueError(
                 f"The limits are {MAX_DRAWS} points, and {_RANDOM_CELLS:.0e} over all clusters and "
                 "effects. Use fewer points, or rule='sparse'."

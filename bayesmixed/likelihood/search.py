@@ -52,7 +52,6 @@ class Search(NamedTuple):
 
 
 def maximise(
-    design: Design,
     objective: Objective,
     progress: bool = True,
     start: Variances | None = None,
@@ -60,7 +59,7 @@ def maximise(
 ) -> Search:
     """The highest peak. See `minimise` for `rough`."""
     with ticker("Maximising the likelihood", None, progress) as tick:
-        first = climb(objective, Coordinates(design), start, tick, rough)
+        first = climb(objective, Coordinates(objective.design), start, tick, rough)
         first = _from_rival_starts(first, tick)
         best = _off_plateau(highest_peak(first, tick), tick)
         return best._replace(lower_peaks=first.lower_peaks + best.lower_peaks)
@@ -129,13 +128,14 @@ class Rounds:
 
     def search(self, design: Design, objective: Objective) -> Search:
         if self._last is None:
-            self._last = maximise(design, objective, progress=False)
+            self._last = maximise(objective, progress=False)
         else:
             self._last = climb(objective, Coordinates(design), self._last.variances)
         return self._last
 
     def at_highest_peak(self) -> bool:
-        """If not, the next search starts from there."""
+        """Scan for a higher peak, from which the next search would start. After three scans,
+        the last search is accepted as it is."""
         assert self._last is not None
         if not self._moves_left:
             return True

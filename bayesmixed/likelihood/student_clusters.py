@@ -74,11 +74,16 @@ def _distances(working: Design, mode: Mode, restricted: bool) -> Array:
     return np.bincount(codes, mode.weights * (residuals**2 + leverage)) - explained
 
 
+def _capped_nu(coordinate: float) -> float:
+    """About exp(coordinate), but levelling off at the largest ν."""
+    return 1 / (np.exp(-coordinate) + 1 / _MAX_NU)
+
+
 def _best_tails(distances: Array, sizes: Array, nu: float) -> Minimum:
     """The log scale and log ν. Freeing the scale spares EM its slowest direction."""
 
     def function(x: Array) -> tuple[float, Array]:
-        squares, nu = distances * np.exp(-2 * x[0]), 1 / (np.exp(-x[1]) + 1 / _MAX_NU)
+        squares, nu = distances * np.exp(-2 * x[0]), _capped_nu(x[1])
         densities, slope, weights = student_terms(nu, sizes, squares)
         gradient = np.array([sizes.sum() - weights @ squares, -slope * nu * (1 - nu / _MAX_NU)])
         return sizes.sum() * x[0] - densities.sum(), gradient
@@ -87,7 +92,7 @@ def _best_tails(distances: Array, sizes: Array, nu: float) -> Minimum:
 
 
 def fit_student_clusters(design: Design, method: str) -> Estimate:
-    """Given the weights the rows are Gaussian, so any number of points gives the same."""
+    """By REML or ML. Given the weights the rows are Gaussian, so no quadrature is needed."""
     return _fit(design, method != "ml", None)
 
 
@@ -110,7 +115,7 @@ def _fit(design: Design, restricted: bool, prior: NormalPrior | None) -> Estimat
         mode = search.objective.mode(search.variances)
         distances, coefficients = _distances(working, mode, restricted) / weights, mode.coefficients
         tails = _best_tails(distances, sizes, nu)
-        nu = 1 / (np.exp(-tails.x[1]) + 1 / _MAX_NU)
+        nu = _capped_nu(tails.x[1])
         updated = student_terms(nu, sizes, distances * np.exp(-2 * tails.x[0]))[2]
         converged = bool(np.abs(np.log(updated / weights)).max() + abs(tails.x[0]) < 1e-4)
         if converged and rounds.at_highest_peak():

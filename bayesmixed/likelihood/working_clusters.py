@@ -31,10 +31,8 @@ class WorkingClusters:
         self.design, structure = design, design.structure
         design, coefficients, parameters, inflation = _with_normal_effects(design, estimate)
         given = given_curves(structure, design.rows, coefficients)
-        predictor, columns = (
-            design.rows.offset + given.times(coefficients),
-            linearised(given, coefficients),
-        )
+        predictor = design.rows.offset + given.times(coefficients)
+        columns = linearised(given, coefficients)
         terms, part = design.terms(predictor, parameters), estimate.weights_of(design)
         weights, root = getattr(terms, part), PriorRoot.of(structure, estimate.variances)
         self.deviations = root.deviations
@@ -55,8 +53,9 @@ class WorkingClusters:
             leverage = leverage_of(design, uncertainty(factor), columns)
             self._tilt = weight_tilt(design, predictor, parameters, leverage, part) / 2
         # The columns that the fitter moved to the top of the marginal likelihood. The others are
-        # at their joint mode with the effects.
-        is_outer = ~design.locations[structure.owners] | estimate.is_ml
+        # at their joint mode with the effects. Corrected PQL moves the same columns as ML.
+        is_at_top = estimate.is_ml or estimate.method.startswith("Corrected")
+        is_outer = ~design.locations[structure.owners] | is_at_top
         self._outer = structure.unpenalised & is_outer
 
     def scores(self, clustering: Clustering, marginal: bool = False) -> Array:

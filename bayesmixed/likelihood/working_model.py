@@ -23,10 +23,8 @@ def working_design(design: Design, predictor: Array, score: Array, blocks: Weigh
     are coupled must take the place of its precisions.
     """
     information, count = positive_diagonal(blocks), len(blocks)
-    family, weights = (
-        FREE_NOISE if design.family.is_quasi else UNIT_NOISE,
-        np.tile(design.weights, count),
-    )
+    family = FREE_NOISE if design.family.is_quasi else UNIT_NOISE
+    weights = np.tile(design.weights, count)
     y = predictor + (
         unweighted(blocks, score) if isinstance(blocks, Coupled) else score / information
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmixed.answers.covariates import Covariates, by_name
+from bayesmixed.answers.covariates import Covariates
 from bayesmixed.plots import style
 from bayesmixed.plots.pictures import Picture, draw_picture, drawable, pictures, share_heights
 
@@ -29,6 +29,10 @@ def predictions(fit: Any, at: Any = None, *, ax: Any = None, **options: Any) -> 
     Returns
     -------
     array of Axes
+
+    Examples
+    --------
+    >>> axes = bm.plots.predictions(fit, ["Time", "Diet"])
     """
     style.require_fit(fit)
     return _draw(*prediction_pictures(fit, at, **options), ax)
@@ -49,6 +53,10 @@ def comparisons(
     Differences of curves have a panel for each contrast, and are thicker where the band leaves out
     that line. The arguments and the result are as in `predictions`, with `variable` and the
     options of `Fit.comparisons`.
+
+    Examples
+    --------
+    >>> axes = bm.plots.comparisons(fit, "Diet", pairs="all")
     """
     style.require_fit(fit)
     at, is_curve = drawable(Covariates(fit._design), at)
@@ -71,10 +79,14 @@ def slopes(fit: Any, variable: str, at: Any = None, *, ax: Any = None, **options
     Without `at` or ``average=True``, the slope is drawn along `variable` itself. A curve is thicker
     where its band leaves out zero. The arguments and the result are as in `predictions`, with
     `variable` and the options of `Fit.slopes`.
+
+    Examples
+    --------
+    >>> axes = bm.plots.slopes(fit, "Time", simultaneous=True)
     """
     style.require_fit(fit)
     along = variable if at is None and not options.get("average") else at
-    at, is_curve = drawable(Covariates(fit._design), by_name(along))
+    at, is_curve = drawable(Covariates(fit._design), along)
     table = fit.slopes(variable, at, **options)
     return _draw(
         pictures(table, _places(table, 0), is_curve, table.attrs["quantity"]), table, ax, 0

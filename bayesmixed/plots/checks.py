@@ -38,6 +38,10 @@ def check(fit: Any, *, ax: Any = None, seed: int | None = None) -> Any:
     Returns
     -------
     array of Axes
+
+    Examples
+    --------
+    >>> axes = bm.plots.check(fit)
     """
     style.require_fit(fit)
     return fit.check(seed).plot(ax=ax)

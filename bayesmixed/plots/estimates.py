@@ -38,6 +38,10 @@ def coefficients(
     Returns
     -------
     array of Axes
+
+    Examples
+    --------
+    >>> axes = bm.plots.coefficients(fit)
     """
     style.require_fit(fit)
     table = fit.coef(level, parameter=parameter, exponentiate=exponentiate)
@@ -76,6 +80,10 @@ def inclusion(fit: Any, *, ax: Any = None, threshold: float | None = None) -> An
     Returns
     -------
     array of Axes
+
+    Examples
+    --------
+    >>> axes = bm.plots.inclusion(model.boost(progress=False))
     """
     style.require_fit(fit)
     if (measure := fit._selection_measure) == "inclusion":

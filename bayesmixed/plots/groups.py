@@ -48,7 +48,7 @@ def clusters(
     Parameters
     ----------
     fit : Fit
-        Any fit but an ordinal one.
+        Any fit but a hazard's. An ordinal or categorical one needs `parameter`.
     x : str
         The column for the horizontal axis.
     group : str, optional
@@ -65,6 +65,10 @@ def clusters(
     Returns
     -------
     array of Axes
+
+    Examples
+    --------
+    >>> axes = bm.plots.clusters(fit, "Time", levels=["B01", "L01"])
     """
     style.require_fit(fit)
     design, share = fit._design, _share(fit, group, parameter)
@@ -136,6 +140,10 @@ def caterpillar(
 
     Up to about 80 clusters all have their label, and of more, an even sample has. The arguments
     and the result are as in `clusters`.
+
+    Examples
+    --------
+    >>> axes = bm.plots.caterpillar(fit, "Cow")
     """
     style.require_fit(fit)
     name, tables = _effects(fit, group, level, parameter)
@@ -156,6 +164,10 @@ def normal_quantiles(
     """Draw the clusters' estimated effects against normal quantiles: one panel for each effect.
 
     The arguments and the result are as in `clusters`.
+
+    Examples
+    --------
+    >>> axes = bm.plots.normal_quantiles(fit, "Cow")
     """
     style.require_fit(fit)
     name, tables = _effects(fit, group, 0.95, parameter)

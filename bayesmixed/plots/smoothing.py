@@ -22,6 +22,10 @@ def smoothing(fit: Any, *, ax: Any = None, folds: int | None = None, by: Any = N
     Returns
     -------
     array of Axes
+
+    Examples
+    --------
+    >>> axes = bm.plots.smoothing(fit)
     """
     style.require_fit(fit)
     if not hasattr(fit, "smoothing_curves"):

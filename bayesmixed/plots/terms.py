@@ -86,6 +86,10 @@ def smooths(
     Returns
     -------
     array of Axes
+
+    Examples
+    --------
+    >>> axes = bm.plots.smooths(fit, ["s(Time)", "Diet"], simultaneous=True)
     """
     style.require_fit(fit)
     check_choice("scale", scale, ("link", "response"))

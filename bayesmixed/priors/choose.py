@@ -89,10 +89,8 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
 
 def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Array]:
     structure, fixed = design.structure, design.structure.fixed
-    free, thresholds = (
-        np.flatnonzero(structure.unpenalised[: fixed.size]).tolist(),
-        fixed.thresholds,
-    )
+    free = np.flatnonzero(structure.unpenalised[: fixed.size]).tolist()
+    thresholds = fixed.thresholds
     priors, combinations = [], np.eye(structure.unpenalised.sum())
     for place, index in enumerate(free):
         column, constant = fixed.parametric.columns[index], fixed.constant[index]

@@ -43,11 +43,11 @@ class Priors:
         matrix[:, unpenalised] = self.combinations / scales[:, None]
         return NormalPrior(matrix, centres / scales)
 
-    def beyond_normal(self, unpenalised: Array) -> Array:
+    def beyond_normal(self, draws: Array) -> Array:
         """For draws of the unpenalised coefficients: their log prior less that of `as_normal`."""
         if self.all_normal:
-            return np.zeros(len(unpenalised))
-        values, (centres, scales) = unpenalised @ self.combinations.T, self.normal_stand_ins
+            return np.zeros(len(draws))
+        values, (centres, scales) = draws @ self.combinations.T, self.normal_stand_ins
         table = prior_table(self.coefficients)
         densities = [
             sum(log_prior(*own)[0] for own in zip(table, row, strict=True)) for row in values

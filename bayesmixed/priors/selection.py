@@ -22,7 +22,8 @@ def selection_prior(design: Design, shrinkage: Shrinkage) -> tuple[Prior, str | 
     owner = structure.owners[shrinkage.span.start]
     follows_sigma = design.family.has_noise and not owner
     noise = design.sample.precision**-0.5 if follows_sigma else typical_noises(design)[owner]
-    # A priori, half a term exceeds one standard error, however many candidates there are.
+    # A priori, the expected number of terms whose τ exceeds one standard error is ½, however many
+    # candidates there are.
     chance = 0.5 / len(structure.term_columns)
     centre = np.log(noise / np.sqrt(design.count)) + _SELECTION_WIDTH * special.ndtri(chance)
     prior = Prior("LogNormal", mu=centre, sigma=_SELECTION_WIDTH)

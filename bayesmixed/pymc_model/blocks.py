@@ -43,6 +43,13 @@ def linear(
     -------
     TensorVariable
         The columns times the coefficients.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     part = bm.blocks.linear("beta", milk[["Time"]], prior=bm.Prior("Normal"))
+    >>> sorted(model.named_vars)
+    ['beta']
     """
     labels = list(columns.keys())
     matrix = np.column_stack([numbers(columns[label], label) for label in labels])
@@ -99,6 +106,13 @@ def random_effects(
     -------
     TensorVariable
         Each row's covariates times its level's effects.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     part = bm.blocks.random_effects("cow", milk.Cow)
+    >>> sorted(model.named_vars)
+    ['cow_effects', 'cow_root', 'cow_sd', 'cow_z']
     """
     effects = {"Intercept": 1.0} if effects is None else effects
     labels, values = list(effects.keys()), pd.Series(groups)

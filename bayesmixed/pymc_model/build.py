@@ -180,6 +180,6 @@ def _smooths(
         if smooth.basis.field is None:
             curve = pt.dot(data[encoded(name)], coefficients)
         else:
-            curve = coefficients[data[encoded(name)]] * data.get(encoded(name, "by"), 1.0)
+            curve = coefficients[data[encoded(name)]]
         curves.append(by_row(design, curve_names[index], curve))
     return curves

@@ -64,10 +64,8 @@ def inputs_of(
         name = owners.terms[smooth.label]
         if smooth.basis.field is None:
             found[encoded(name)] = smooth.matrix(evaluator)
-            continue
-        found[encoded(name)] = smooth.inputs(evaluator)[:, 0].astype(int)
-        if (multiplier := smooth.multiplier(evaluator)) is not None:
-            found[encoded(name, "by")] = multiplier
+        else:
+            found[encoded(name)] = smooth.inputs(evaluator)[:, 0].astype(int)
     for name, share in zip(owners.shares, structure.shares, strict=True):
         group = share.own
         codes, unseen[share.group] = np.full(len(frame), len(group.levels)), []

@@ -40,9 +40,9 @@ def _names_in_use() -> set[str]:
     return {*model.named_vars, *model.coords, *(value.name for value in model.value_vars)}
 
 
-def free_name(name: str, *reserved: str) -> str:
+def free_name(name: str) -> str:
     """A name like this one that PyMC takes, and that the current model does not use yet."""
-    return unused(f"{name}_" if name.endswith(":") else name, {*_names_in_use(), *reserved})
+    return unused(f"{name}_" if name.endswith(":") else name, _names_in_use())
 
 
 def transformed(distribution: str, name: str, place: Place | None, dims: Any, **values: Any) -> Any:

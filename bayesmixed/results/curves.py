@@ -75,15 +75,9 @@ def curve_table(
         shown, x = given or _grid(smooth, structure)
         columns, span = smooth.columns_at(x, derivative), smooth.span
         if added is not None:
-            columns, span = (
-                np.hstack([np.tile(added[: span.start], (len(x), 1)), columns]),
-                slice(span.stop),
-            )
-        table = inference.linear(columns, span, level)
-        if simultaneous:
-            table = widened(
-                table, inference.draws(span, np.random.default_rng(0)) @ columns.T, level
-            )
+            columns = np.hstack([np.tile(added[: span.start], (len(x), 1)), columns])
+            span = slice(span.stop)
+        table = linear_band(inference, columns, span, level, simultaneous)
         table = _where_known(table, smooth, x, derivative)
         frames.append(beside(shown | _by_level(smooth), table))
     return pd.concat(frames, ignore_index=True)
@@ -170,3 +164,13 @@ def _free_curves(
     covariates = {name: pd.Index(values)[repeats] for name, values in shown.items()}
     covariates[group.name] = pd.Index(group.levels).repeat(len(x))
     return beside(covariates | _by_level(smooth), inference.effects(share, level, loadings))
+
+
+def linear_band(
+    inference: Inference, matrix: Array, span: slice, level: float, simultaneous: bool
+) -> Table:
+    """The matrix times some coefficients, with intervals for each row or for all at once."""
+    table = inference.linear(matrix, span, level)
+    if not simultaneous:
+        return table
+    return widened(table, inference.draws(span, np.random.default_rng(0)) @ matrix.T, level)

@@ -36,7 +36,8 @@ from bayesmixed.system.variances import PriorRoot, Variances, some_draws
 from bayesmixed.system.weights import unweighted
 
 _LOG_PRIOR_ODDS = np.log(0.5)
-_MAX_RIVALS, _TRADE = 2, 0.25  # the least negative correlation that makes a rival
+_MAX_RIVALS = 2
+_TRADE = 0.25  # two terms are rivals if their draws correlate below minus this
 _LOG_SIZES = np.arange(-14, 18, 0.1)  # of |C|
 _NODE_STEP, _NEGLIGIBLE = 0.5, 100  # in the log of |C|, and in the log-likelihood
 _LOG_CHANCES = special.log_softmax(-np.logaddexp(_LOG_SIZES, -_LOG_SIZES))
@@ -49,8 +50,6 @@ def term_probabilities(
     structure = design.structure
     found: dict[tuple[str, str], float] = {}
     evidence = partial(_log_bayes_factors, inference, design, priors)
-    if not structure.smooths:
-        return found
     rivals, nothing = _rivals(inference, design), np.zeros(structure.width, dtype=bool)
     for term in tracked(structure.smooth_terms, "Weighing the evidence"):
         parts = [_parts(structure, name) for name in (*rivals[term], term)]

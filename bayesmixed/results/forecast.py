@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import DataError, draw_categories
-from bayesmixed.design.build import observed_design
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import observed_design
 from bayesmixed.design.series import series_and_times
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.integrals import cluster_integrals

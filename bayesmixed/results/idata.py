@@ -48,13 +48,12 @@ def posterior_dataset(
         )
     constants = list(zip(family.parameters, family.shown(result.variances.family).T, strict=True))
     constants += coefficients_of(family, result.variances.family.T).items()
+    # The thresholds above stand for an ordinal family's own constants.
     for name, values in constants[len(family.constant_places) * family.is_ordinal :]:
         add(name, values)
     if design.latent_size:
-        name, cells = (
-            structure.serial.kind,
-            evenly_spaced(design.latent_size, most_levels or design.latent_size),
-        )
+        name = structure.serial.kind
+        cells = evenly_spaced(design.latent_size, most_levels or design.latent_size)
         add(
             part(name, "process"),
             result.coefficients[:, structure.size + cells],

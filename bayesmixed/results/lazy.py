@@ -110,6 +110,7 @@ def lazy_predict(inference: Inference, outline: Outline, data: Any, request: Req
     """Lazy if the data are, and then with their partitions and index."""
     structure, sent = outline.structure, outline.to_send()
     if data is None:
+        # A loaded fit has no rows, and asking for them raises an error that says so.
         data = outline.rows_as_given and outline.data
     needs_clusters = request.groups == "conditional" and bool(structure.groups)
     if not (needs_clusters or is_dask_frame(data)):

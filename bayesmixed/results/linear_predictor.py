@@ -17,7 +17,7 @@ class Linear(NamedTuple):
     """Draws by rows; a likelihood fit has one draw, its estimate."""
 
     centre: Array
-    population: Array  # the variance of the effects that are not in `centre`
+    variance: Array  # of the effects that are not in `centre`
     precision: Array  # the weight of the row's cluster, where clusters have one
 
     def at(self, centre: Array) -> "Linear":
@@ -39,18 +39,16 @@ def _of_seen_levels(inference: NormalInference, rows: Rows) -> Columns:
 
 
 def normal_predictor(inference: NormalInference, rows: Rows) -> Linear:
-    """The effects of unseen levels are left in `population`."""
+    """The effects of unseen levels are left in `variance`."""
     structure, result = inference.structure, inference.result
     everyone = given_curves(structure, rows, result.coefficients).covariates
-    population = np.zeros(len(rows.offset))
+    variance = np.zeros(len(rows.offset))
     for index, group in enumerate(structure.groups):
-        root, unseen = (
-            group_root(structure, result.variances.roots, index),
-            rows.codes[index] >= len(group.levels),
-        )
-        population += unseen * np.sum((root.T @ everyone[index]) ** 2, axis=0)
+        root = group_root(structure, result.variances.roots, index)
+        unseen = rows.codes[index] >= len(group.levels)
+        variance += unseen * np.sum((root.T @ everyone[index]) ** 2, axis=0)
     centre = rows.offset + _of_seen_levels(inference, rows).times(result.coefficients)
-    return Linear(centre[None], population[None], np.ones((1, 1)))
+    return Linear(centre[None], variance[None], np.ones((1, 1)))
 
 
 def normal_covariances(inference: NormalInference, rows: Rows, count: int = 1) -> Array:
@@ -62,18 +60,18 @@ def normal_covariances(inference: NormalInference, rows: Rows, count: int = 1) -
 def drawn_predictor(
     inference: DrawsInference, rows: Rows, seed: int | None, without: int | None = None
 ) -> Linear:
-    """Unseen levels' effects are drawn or, without a seed, left in `population`.
+    """Unseen levels' effects are drawn or, without a seed, left in `variance`.
 
     The factor `without` is left out altogether.
     """
     structure, result = inference.structure, inference.result
     centre = rows.offset + times_draws(rows.matrix, result.coefficients[:, : structure.width])
-    population, precision = np.zeros((1, 1)), np.ones((1, 1))
+    variance, precision = np.zeros((1, 1)), np.ones((1, 1))
     for index in range(len(structure.groups)):
         if index == without:
             continue
         if seed is None:
-            population = population + variance_of_effects(inference, rows, index)
+            variance = variance + variance_of_effects(inference, rows, index)
             continue
         covariates = covariate_draws(inference, rows, index)
         levels, places = np.unique(rows.codes[index], return_inverse=True)
@@ -81,7 +79,7 @@ def drawn_predictor(
         for effect, covariate in enumerate(covariates):
             centre += covariate * effects[:, effect, places]
         precision = precision if weights is None else weights[:, places]
-    return Linear(centre, population, precision)
+    return Linear(centre, variance, precision)
 
 
 def variance_of_effects(inference: DrawsInference, rows: Rows, group: int) -> Array:
@@ -114,10 +112,8 @@ def _level_draws(
     group = structure.groups[index]
     fitted = np.minimum(levels, len(group.levels) - 1)
     effects = inference.level_draws(index, fitted)
-    population, roots = (
-        inference.population_of(index),
-        group_root(structure, result.variances.roots, index),
-    )
+    population = inference.population_of(index)
+    roots = group_root(structure, result.variances.roots, index)
     weights = population.weights_of(fitted)
     for position in np.flatnonzero(levels >= len(group.levels)):
         label = f"{group.name}\n{unseen[levels[position] - len(group.levels)]}"

@@ -9,7 +9,7 @@ from bayesmixed.families.records import Outcomes
 from bayesmixed.families.rows import RowTerms
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.results.linear_predictor import drawn_predictor
+from bayesmixed.results.linear_predictor import Linear, drawn_predictor
 from bayesmixed.serial.residuals import ResidualTerms
 
 MAX_POINTWISE = 3 * 10**8
@@ -66,11 +66,7 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
     check_cells(len(inference.result.coefficients), len(design.y))
     if obstacle := obstacle_to_row_densities(design):
         raise ValueError(obstacle)
-    predictor = drawn_predictor(inference, design.rows, seed)
-    if design.family.has_latent_process:
-        predictor.centre[:, : len(design.y)] += latent_paths(inference, design)[
-            :, design.chain.cells
-        ]
+    predictor = fitted_predictor(inference, design, seed)
     precisions = np.broadcast_to(predictor.precision, (len(predictor.centre), len(design.y)))
     densities = np.empty((len(predictor.centre), len(design.response.y)))
     for draw in tracked(range(len(densities)), "Evaluating the rows"):
@@ -82,3 +78,11 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
         by_row = log_densities(design.family, outcomes, predictor.centre[draw], parameters)
         densities[draw] = np.bincount(design.source, design.weights * by_row)
     return densities
+
+
+def fitted_predictor(inference: DrawsInference, design: Design, seed: int) -> Linear:
+    """At the design's own rows, with any latent process."""
+    linear = drawn_predictor(inference, design.rows, seed)
+    if design.family.has_latent_process:
+        linear.centre[:, : len(design.y)] += latent_paths(inference, design)[:, design.chain.cells]
+    return linear

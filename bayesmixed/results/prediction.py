@@ -79,7 +79,7 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
     family, own = rule.family, rule.own
     variance = _variance(inference, rule, chunk, request)
     if request.draws_new_effects:
-        variance = variance + own.population[0]
+        variance = variance + own.variance[0]
     table = normal_table(own.centre[0], variance, request.level)
     if request.scale == "response":
         # For a new group, the estimate is a mean over its effects and the interval covers them.
@@ -104,7 +104,7 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
         noise = family.variance(_given(rule, chunk))[0]
         return normal_table(table.estimate, variance + noise, request.level)
     unusual = request.draws_new_effects and not population.is_normal
-    simulate = (request.interval == "observation") | (unusual & (own.population[0] > 0))
+    simulate = (request.interval == "observation") | (unusual & (own.variance[0] > 0))
     simulate = simulate | by_series
     if not simulate.any():
         return table
@@ -133,7 +133,8 @@ def _variance(inference: NormalInference, rule: Rule, chunk: Chunk, request: Req
     blocks = normal_covariances(inference, stacked(list(chunk.rows.values())), len(weights))
     pairs = zip(weights, chunk.rows.values(), strict=True)
     cross = sum(own * times_draws(rows.matrix, result.family_cross) for own, rows in pairs)
-    constants = ratios[family.constant_places]
+    # A serial process's parameters come last. Like any variance, they are taken as known.
+    constants = np.pad(ratios[family.constant_places], ((0, len(family.further)), (0, 0)))
     through_constants = result.family_covariance @ constants + 2 * cross
     return np.einsum("kn,kln,ln->n", weights, blocks, weights) + np.sum(
         constants * through_constants, axis=0

@@ -20,7 +20,16 @@ def new_inputs(design: Design, data: Any, groups: str, observed: bool) -> tuple[
             "series, which the PyMC model cannot follow. Use the fit's own predict_draws()."
         )
     grouped, predictors = groups == "conditional", list(range(len(design.structure.predictors)))
-    needs = Needs(predictors, grouped, grouped, observed, observed, 0, False, None)
+    needs = Needs(
+        predictors,
+        groups=grouped,
+        effects=grouped,
+        trials=observed,
+        precision=observed,
+        threshold=0,
+        time=False,
+        series_seed=None,
+    )
     notices: dict[str, Any] = {}
     with redirected(notices.setdefault):
         targets = Targets(design, data, needs)

@@ -67,7 +67,7 @@ class Rule(NamedTuple):
             return own.centre, np.ones((1, 1))
         rule, total = self, np.zeros((2, *own.centre.shape))
         if link == "log" and self.inference.result.population.is_normal:
-            rule = self.with_own(own.at(own.centre + own.population / 2))
+            rule = self.with_own(own.at(own.centre + own.variance / 2))
         with np.errstate(over="ignore", invalid="ignore"):
             for values, weight in rule._nodes():
                 total += weight * np.array(self._mean_at(values))
@@ -77,7 +77,7 @@ class Rule(NamedTuple):
                 and index in self.predictors
                 and not self.family.declared[place].averages
             ):
-                total = np.where(self.predictors[index].population > 0, np.nan, total)
+                total = np.where(self.predictors[index].variance > 0, np.nan, total)
         return total[0], total[1]
 
     def _mean_at(self, values: dict[int, Array]) -> tuple[Array, Array]:
@@ -134,8 +134,8 @@ class Rule(NamedTuple):
                 yield dict(zip(indexes, map(np.add, centres, shifts), strict=True)), weight
 
     def _own_nodes(self, index: int) -> list[tuple[Any, Any]]:
-        population = self.predictors[index].population
-        if not population.any():
+        left_out = self.predictors[index].variance
+        if not left_out.any():
             return [(0.0, 1.0)]
         # The wider the effects, the more an inverse link looks like a step to the rule.
         roots = self.inference.variances.roots
@@ -147,7 +147,7 @@ class Rule(NamedTuple):
         if self.family.has_latent_process:
             variance += np.mean(self.inference.variances.family[..., -1] ** 2)
         rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)
-        return list(self.inference.result.population.shifts(population, rule))
+        return list(self.inference.result.population.shifts(left_out, rule))
 
 
 def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Request) -> Rule:
@@ -177,12 +177,9 @@ def _with_process(own: Linear, inference: Inference, chunk: Chunk) -> Linear:
     """Draws have the latent process drawn, and an estimate averages over what is open of it."""
     if chunk.serial is None:
         variance = np.atleast_2d(inference.variances.family)[:, -1:] ** 2
-        return own._replace(population=own.population + variance + np.zeros(len(chunk.places)))
+        return own._replace(variance=own.variance + variance + np.zeros(len(chunk.places)))
     expected, drawn, variance = chunk.serial.of(inference)
     if not isinstance(inference, NormalInference):
         return own._replace(centre=own.centre + drawn[:, chunk.places])
-    centre, population = (
-        own.centre + expected[:, chunk.places],
-        own.population + variance[:, chunk.places],
-    )
-    return own._replace(centre=centre, population=population)
+    centre = own.centre + expected[:, chunk.places]
+    return own._replace(centre=centre, variance=own.variance + variance[:, chunk.places])

@@ -7,7 +7,6 @@ observation itself.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +69,7 @@ class SerialStates:
         if design.family.has_serial_residuals:
             seen = pd.MultiIndex.from_arrays(np.hstack([[own.series, own.times] for own in known]))
             self.is_informed &= ~pd.MultiIndex.from_arrays([1.0 * series, times]).isin(seen)
+        # Rows that nothing informs move to a series whose number no known one has.
         series = np.where(
             self.is_informed | ~marks, series, series + 1 + series.max(initial=0) + len(levels)
         )
@@ -137,11 +137,9 @@ class SerialStates:
     def _states(
         self, draws: DrawsInference, with_variance: bool
     ) -> Iterator[tuple[Array, Array, Array]]:
-        family, chain, rng = (
-            self._design.family,
-            self._chain,
-            np.random.default_rng([self._seed, 3]),
-        )
+        family = self._design.family
+        chain = self._chain
+        rng = np.random.default_rng([self._seed, 3])
         parts = [self._at_rows(draws, own) for own in self._known]
         known = np.hstack([np.empty((len(draws.result.coefficients), 0)), *parts])
         free = np.ones(len(chain.gaps))
@@ -185,5 +183,4 @@ class SerialStates:
 
 
 def _as_one_draw(inference: NormalInference) -> DrawsInference:
-    one = inference.as_draws.thinned(1)
-    return replace(one, result=replace(one.result, coefficients=inference.mean[None]))
+    return inference.moved(np.zeros((1, len(inference.mean))))

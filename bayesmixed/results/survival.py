@@ -32,7 +32,7 @@ def survival_rule(
             rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
         chunk = chunk._replace(rows={0: rows})
     rule = rule_for(inference, family, chunk, request)
-    if family.is_hazard and rule.own.population.any() and _effects_change(design):
+    if family.is_hazard and rule.own.variance.any() and _effects_change(design):
         raise ValueError(
             "These random effects change with time, so they cannot be averaged out of a survival "
             "curve. Use groups='zero', or a posterior's draws for a new level."

@@ -59,9 +59,9 @@ class Needs(NamedTuple):
     effects: bool  # the covariates of the random effects
     trials: bool
     precision: bool
-    threshold: int
+    threshold: int  # of an ordinal scale: the one at which the rows are encoded
     time: bool  # if the predictor is a hazard's
-    series: int | None  # if their places in the serial process: a seed for that
+    series_seed: int | None  # for drawing the serial process; None if that has no bearing
 
 
 class Targets:
@@ -94,8 +94,9 @@ class Targets:
         if design.family.is_hazard:
             frame = self._on_the_clock(design, frame)
         whole = _encode(design, frame, self.places, needs)
-        if needs.series is not None:
-            whole = whole._replace(serial=SerialStates(design, data, needs.groups, needs.series))
+        if needs.series_seed is not None:
+            serial = SerialStates(design, data, needs.groups, needs.series_seed)
+            whole = whole._replace(serial=serial)
         self.has_new_groups = any(whole.rows[needs.predictors[0]].unseen)
         answerable = _defined(whole, frame.index)
         if data is not None or not design.usable.all():
@@ -119,10 +120,8 @@ class Targets:
 
 
 def read_targets(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
-    formula, formulas = (
-        design.structure.formula,
-        [design.structure.formulas[k] for k in needs.predictors],
-    )
+    formula = design.structure.formula
+    formulas = [design.structure.formulas[k] for k in needs.predictors]
     source = as_source(design.frame if data is None else data)
     names = covariate_columns(formulas) + group_columns(formulas) * needs.groups
     if needs.trials and formula.response.calls("cbind"):
@@ -142,10 +141,8 @@ def read_targets(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
     structure, time = design.structure, measured(formula.response)
     names = tuple(name for name in names if name != time.label)
     if not needs.time:
-        frame, first = (
-            read_new_rows(structure, source, names, cures),
-            np.zeros(len(source.index), int),
-        )
+        frame = read_new_rows(structure, source, names, cures)
+        first = np.zeros(len(source.index), int)
         return in_intervals(frame, first, formula, design.family, structure.learnt)
     cures |= dict.fromkeys(time.columns, _WITHOUT_TIME)
     frame = read_new_rows(structure, source, names + time.columns, cures)

@@ -5,9 +5,11 @@ and Λ(θ) for the square root of their prior covariance. Every sampler draws fr
 
     π(θ, β) ∝ p(y | β, θ) · p(β | θ) · p(θ),
 
-which is the posterior of the PyMC model. They differ only in the variables that NUTS moves:
+which is the posterior of the PyMC model. They differ in what they move:
 
     collapsed   θ alone, with β integrated out and drawn afterwards;
+    corrected   the same under a Gaussian stand-in, whose draws are then weighed;
+    blocked     one block of β or θ at a time, by Gibbs and Metropolis steps;
     shaped      θ, and noise v that a map takes to β;
     plain       θ and Λ⁻¹β, as the PyMC model is written.
 

@@ -9,7 +9,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sweep_cost
-from bayesmixed.sampling.collapsed.density import MAX_JOINT
+from bayesmixed.sampling.collapsed.density import MAX_KERNEL_JOINT
 from bayesmixed.sampling.normal_columns import has_independent_priors
 from bayesmixed.sampling.record import MAX_STORED, Settings
 from bayesmixed.sampling.shaped.risk_sets import find_profiles
@@ -74,7 +74,7 @@ def draw_cost(design: Design, sampler: str) -> float:
     gradient = 1e4 + joint**3 / 10 + 5 * joint**2
     if sampler == "corrected":
         return 10 * gradient + rows * (joint / 20 + 10 * _NODES[effects])
-    if joint >= MAX_JOINT or not has_independent_priors(structure):
+    if joint >= MAX_KERNEL_JOINT or not has_independent_priors(structure):
         gradient += 6e5  # Python's overhead, on one core
     if len(structure.groups) > 1:
         gradient += (structure.size - joint) * min(joint, 100) * joint / 10

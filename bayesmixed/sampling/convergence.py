@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, special
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import in_threads
+from bayesmixed.threads import in_threads
 
 MAX_RHAT = 1.01
 CHECKED_LEVELS = 25  # of each grouping factor or sparse field
@@ -36,7 +36,8 @@ def convergence(draws: Array) -> Convergence:
 def have_mixed(draws: Array) -> bool:
     """Whether a sampler may stop: with the usual number of draws, `diagnose` would pass them."""
     found, count = convergence(draws), draws.shape[0] * draws.shape[1]
-    if count >= JUDGED_DRAWS and found.r_hat.max() > 1 + 0.9 * (MAX_RHAT - 1):
+    # A constant, such as a zero above a root's diagonal, has an R-hat of NaN.
+    if count >= JUDGED_DRAWS and (found.r_hat > 1 + 0.9 * (MAX_RHAT - 1)).any():
         return False
     return bool(min(found.ess_bulk.min(), found.ess_tail.min()) > _ENOUGH * count)
 

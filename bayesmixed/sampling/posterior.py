@@ -4,7 +4,6 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from bayesmixed.compiled import blas_threads
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.priors.record import Priors
@@ -20,6 +19,7 @@ from bayesmixed.sampling.shaped.sampler import sample_shaped
 from bayesmixed.sampling.start import find_start, for_starting
 from bayesmixed.system.partitioned import PartitionedEquations
 from bayesmixed.system.variances import Variances
+from bayesmixed.threads import blas_threads
 
 _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
 _PLAIN_TUNE, _TUNE = 1000, 400
@@ -63,11 +63,11 @@ def sample_posterior(
             continue
         is_settled = np.all(draws.statistics.get("settled", True))
         if is_settled or found is None:
-            found = own, draws, sampler, modes[0][0].objective
+            found = own, draws, sampler, modes.starts[0].objective
         if is_settled:
             # Where one NUTS has failed, another would too.
             is_rescued = (
-                "blocked" in samplers and len(modes[0]) == 1 and _nuts_failed(design, draws)
+                "blocked" in samplers and len(modes.starts) == 1 and _nuts_failed(design, draws)
             )
             samplers = ["blocked"] if is_rescued else []
     if found is None:

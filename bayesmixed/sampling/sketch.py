@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bayesmixed.compiled import blas_threads
 from bayesmixed.design.build import MAX_JOINT
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.failure import explained
@@ -12,6 +11,7 @@ from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.sampling.hyper import unpack
 from bayesmixed.sampling.start import find_start, for_starting
 from bayesmixed.system.variances import Variances
+from bayesmixed.threads import blas_threads
 
 
 def sketch_at(design: Design, priors: Priors, variances: Variances) -> Sketch:

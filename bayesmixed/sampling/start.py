@@ -116,12 +116,12 @@ def _peaks(
     """The given variances or else the likelihood's highest peak, and its other peaks."""
     design = objective.design
     if given is None:
-        search = maximise(design, objective, progress, rough=design.row_count >= _MANY_ROWS)
+        search = maximise(objective, progress, rough=design.row_count >= _MANY_ROWS)
         require_noise(design, search.variances.family, search.minimum.converged)
         return search.variances, search.lower_peaks
     # Further parameters belong to the distribution of the effects, and stay as they are.
     own, others = np.split(given.family, [len(design.family.parameters)])
-    search = maximise(design, objective.afresh(), progress, given._replace(family=own))
+    search = maximise(objective.afresh(), progress, given._replace(family=own))
     peaks = (search.variances, *search.lower_peaks)
     return given, tuple(peak._replace(family=np.append(peak.family, others)) for peak in peaks)
 

@@ -17,7 +17,7 @@ from bayesmixed.sampling.dense_products import add_product, add_transposed_produ
 
 Density = Callable[[Array], tuple[float, Array]]
 
-_RATE = 0.35
+_RATE = 0.35  # k
 
 
 class Stretch(NamedTuple):

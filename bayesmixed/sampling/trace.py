@@ -72,6 +72,7 @@ def read_draws(
     structure, family, owners = design.structure, design.family, owners_of(design.structure)
     coefficients = np.zeros((trace.count, structure.size))
     constants = np.zeros((trace.count, len(family.constants)))
+    # An ordinal family's gaps come first, and are read from the reported thresholds below.
     gaps = len(family.constant_places) * family.is_ordinal
     for index, own in list(enumerate(family.constants))[gaps:]:
         constants[:, index] = own.unshown(trace.values(safe(own.name)))

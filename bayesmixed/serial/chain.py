@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, stages_reached
 from bayesmixed.compiled import kernel
-from bayesmixed.families.responses import stages_reached
 
 _POSITIONS, _VECTOR = np.empty(0, dtype=np.int64), np.empty(0)
 
@@ -99,7 +98,8 @@ def _rows_by_depth(odds: Array) -> Array:
 
 @kernel
 def whitener(chain: Chain, values: Array) -> Array:
-    """F, by lags and cells, from the fitters' numbers. One more than the order is a deviation."""
+    """F, by lags and cells. The values are the odds (1 + ρ)/(1 − ρ) of each partial
+    autocorrelation, or the range in continuous time, and last any latent process's deviation."""
     band = np.empty((chain.order + 1, len(chain.gaps)))
     rate = 1 / values[chain.order] if len(values) > chain.order else 1.0
     rows, last_gap = _rows_by_depth(values[: chain.order]), -1.0 if chain.is_continuous else 1.0

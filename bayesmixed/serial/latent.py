@@ -30,12 +30,10 @@ class LatentTerms:
     def __init__(
         self, rows_at: Callable[[Array], RowTerms], predictor: Array, values: Array, chain: Chain
     ) -> None:
-        self._rows_at, self._predictor, self._values, self._chain = (
-            rows_at,
-            predictor,
-            values,
-            chain,
-        )
+        self._rows_at = rows_at
+        self._predictor = predictor
+        self._values = values
+        self._chain = chain
         self.process, self._count = Process(chain, values), len(chain.cells)
         self.path = np.zeros((1, len(chain.gaps)))
         self.rows = rows_at(predictor)

@@ -35,10 +35,10 @@ def process_values(family: Family, constants: Array) -> Array:
 
 
 def process_guides(chain: Chain, spread: float) -> list[Guide]:
-    """With a last one for a latent process's deviation."""
+    """One for each of the process's parameters, and last one for a latent deviation."""
     deviation = Guide(0.4 * spread, deviation_prior(spread), floor=0.02 * spread)
     if not chain.is_continuous:
-        starts = [2.0] + [1.0] * (chain.order - 1)
+        starts = [2.0] + [1.0] * (chain.order - 1)  # These odds are ρ = 1/3, and then 0.
         return [*(Guide(own, _UNIFORM, 0.2, ceiling=1e3, floor=1e-3) for own in starts), deviation]
     gaps = chain.gaps * (chain.depths > 0)
     typical, longest = np.median(gaps[gaps > 0]), np.bincount(chain.series, gaps).max()
@@ -53,7 +53,7 @@ def at_extremes(family: Family, chain: Chain, constants: Array) -> tuple[Array, 
     if chain.is_continuous:
         weak[0], strong[0] = np.median(chain.gaps[chain.depths > 0]) * np.array([0.3, 5])
     else:
-        weak[: chain.order], strong[0] = 1, 9
+        weak[: chain.order], strong[0] = 1, 9  # These odds are ρ = 0 and ρ = 0.8.
     return ends
 
 

@@ -189,9 +189,8 @@ def _pools(information: Array) -> tuple[Array, Array]:
     flat = information.reshape(-1, information.shape[2]).T
     distinct, pools = np.unique(flat, axis=0, return_inverse=True)
     shape = (*information.shape[:2], -1)
-    return np.ascontiguousarray(distinct.T).reshape(
-        shape
-    ), pools.ravel()  # NumPy 2.0.0 gives a column
+    places = pools.ravel()  # NumPy 2.0.0 gives a column.
+    return np.ascontiguousarray(distinct.T).reshape(shape), places
 
 
 def pooled_clusters(clusters: Clusters, most: float) -> PooledClusters | None:

@@ -258,10 +258,8 @@ class Factor:
     def cluster_slopes(self, moments: Array) -> Array:
         """The gradient in the largest factor's root, given the joint columns' second moments."""
         assert self.equations.pooled is not None
-        counts, projected = (
-            self.equations.pooled.counts,
-            self.equations.pooled.project(moments) * self.scale**2,
-        )
+        counts = self.equations.pooled.counts
+        projected = self.equations.pooled.project(moments) * self.scale**2
         if self._left is None:
             slopes = root_gradient(
                 self._information, self._gain, self._covariance, projected, counts

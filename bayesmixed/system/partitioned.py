@@ -25,7 +25,8 @@ POOLED_CELLS = 2 * 10**6
 @dataclass(frozen=True)
 class PartitionedEquations:
     pieces: Pieces  # each one's Equations
-    last: dict[Any, tuple[Array, float]] = field(default_factory=dict)  # elimination
+    # The latest result of `eliminated`, since each one takes a pass over the pieces.
+    last: dict[Any, tuple[Array, float]] = field(default_factory=dict)
 
     def eliminated(self, root: PriorRoot, scale: float) -> tuple[Array, float]:
         """The joint columns' Gram matrix, and the clusters' log determinant."""

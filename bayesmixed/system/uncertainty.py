@@ -176,10 +176,8 @@ class Covariance:
             if group == other:
                 return self.within[:, :, codes]
             return self._between(other, other_codes, group, codes).transpose(1, 0, 2)
-        left, right = (
-            self.structure.places_of(group, codes)[:, None],
-            self.structure.places_of(other, other_codes),
-        )
+        left = self.structure.places_of(group, codes)[:, None]
+        right = self.structure.places_of(other, other_codes)
         if self._is_largest(group):
             return self.cross[left - len(self.joint), right]
         return self.joint[left, right]

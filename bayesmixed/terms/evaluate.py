@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError, listing, warn
-from bayesmixed.formula.functions import BASES, COMPARISONS, LOGICAL, NUMPY_FUNCTIONS, VECTORS
+from bayesmixed.formula.functions import (
+    COMPARISONS,
+    LOGICAL,
+    MULTI_COLUMN,
+    NUMPY_FUNCTIONS,
+    VECTORS,
+)
 from bayesmixed.formula.records import FACTORS, Expression
 from bayesmixed.formula.settings import Settings, Values, vector
 from bayesmixed.terms import factors, times
@@ -136,7 +142,7 @@ class Evaluator:
         """The numbers as a matrix, which has several columns for a basis such as a polynomial."""
         if expression.calls("cs"):
             return self.numbers(expression.arguments[0])[:, None]
-        if not expression.calls(*BASES):
+        if not expression.calls(*MULTI_COLUMN):
             return self.numbers(expression)[:, None]
         if expression.calls("poly"):
             return self._polynomials(expression)
@@ -255,6 +261,16 @@ class Evaluator:
                 "rows."
             )
 
+    def _is_date(self, expression: Expression) -> bool:
+        """A date counts from the fit's origin. A difference of two dates does not."""
+        if expression.kind == "column":
+            return self.learnt.get(f"kind:{expression.value}") == "date"
+        dates = [self._is_date(own) for own in expression.arguments]
+        if expression.calls("add", "subtract"):
+            return sum(dates) == 1
+        keeps = ("I", "ifelse", "minimum", "maximum", "min", "max", "mean", "median", "quantile")
+        return expression.calls(*keeps) and any(dates)
+
     def _as_number(self, call: Expression) -> Array:
         """A factor's codes from 1, the numbers that text spells, or days since 1970."""
         inside = call.arguments[0]
@@ -265,7 +281,7 @@ class Evaluator:
         if self.is_factor(inside):
             return factors.spelt_numbers(self.labels(inside))
         values = self.numbers(inside)
-        if inside.kind == "column" and self.learnt[f"kind:{inside.value}"] == "date":
+        if self._is_date(inside):
             values += (np.datetime64(self.learnt["origin:"], "s") - times.EPOCH) / times.DAY
         return values
 
@@ -362,10 +378,8 @@ class Evaluator:
 
     def _elementwise(self, expression: Expression) -> Array:
         if expression.calls("log") and len(expression.arguments) > 1:
-            x, base = (
-                self.numbers(expression.arguments[0]),
-                self._settings(expression).number("base"),
-            )
+            x = self.numbers(expression.arguments[0])
+            base = self._settings(expression).number("base")
             exact = {2: np.log2, 10: np.log10}.get(base)
             return exact(x) if exact else np.log(x) / np.log(float(base))
         if expression.calls(*COMPARISONS) and (compared := self._compare(expression)) is not None:

@@ -111,7 +111,7 @@ class Field:
 
     @property
     def level(self) -> Array:
-        """`proper` times a constant of 1."""
+        """The precision `proper` times a vector of ones."""
         sizes = self._components.sum(axis=1)
         return self._sizes[1] / self._sizes[0] * ((1 / sizes) @ self._components)
 

@@ -12,7 +12,7 @@ from bayesmixed.common import Array, DataError, listing, warn
 from bayesmixed.terms.splines import Bands, penalty_root
 from bayesmixed.terms.values import find_levels, level_codes
 
-# Of a field in its eigenvectors, and in its sparse precision.
+# The most regions of a field on dense columns, and of one in its sparse precision.
 MAX_DENSE_REGIONS, MAX_REGIONS = 4000, 500_000
 
 

@@ -117,10 +117,8 @@ def product_of(
     raw: Any = margins[0].functions
     columns = rotations[0]
     if len(margins) > 1:
-        raw, columns = (
-            Tensor(tuple(own.functions for own in margins), rotations),
-            np.eye(len(total)),
-        )
+        raw = Tensor(tuple(own.functions for own in margins), rotations)
+        columns = np.eye(len(total))
     kept, penalised = total > 0, strengths.any(axis=1)
     wiggly = columns[:, kept] / np.sqrt(total[kept])
     return raw, Split(columns[:, ~kept], wiggly, strengths[penalised][:, kept] / total[kept])

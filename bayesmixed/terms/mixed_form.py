@@ -103,6 +103,8 @@ class SmoothBasis:
 
         Those of a sparse field are a sparse array.
         """
+        if derivative > 1 and not isinstance(self.raw, BSplines):
+            raise ValueError("derivative must be 0 or 1 for this basis.")
         x = np.asarray(x, dtype=float)
         if self.field is not None:
             return self.banded(x)[0]

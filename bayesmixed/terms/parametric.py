@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing
-from bayesmixed.formula.functions import BASES
+from bayesmixed.formula.functions import MULTI_COLUMN
 from bayesmixed.formula.records import Expression, Product, factors_of, product_label
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.factors import contrast_labels, contrast_matrix, contrasts_of
@@ -102,7 +102,9 @@ def code_terms(
         for factor in factors_of(terms)
     }
     _check_widths(terms, widths)
-    names = {own: evaluator.column_names(own, widths[own]) for own in widths if own.calls(*BASES)}
+    names = {
+        own: evaluator.column_names(own, widths[own]) for own in widths if own.calls(*MULTI_COLUMN)
+    }
     columns = _coded_columns(terms, levels, widths, names) if terms else []
     # As in R, a boolean is a factor. Where 0 and 1 span as much, it stays the simpler number.
     booleans = [f for f in widths if f.label not in levels and evaluator.is_boolean(f)]

@@ -76,7 +76,7 @@ class Smooth:
 
     @property
     def trend_degree(self) -> int:
-        """At least 3 for a term without a penalty, which is all trend."""
+        """The trend's polynomial degree; at least 3 without a penalty, where all is trend."""
         return max(max(_orders(self.spec)) - 1, 3 * _is_unpenalised(self.spec))
 
     def with_covariates(self, covariates: tuple[Expression, ...]) -> "Smooth":

@@ -13,7 +13,8 @@ from bayesmixed.terms.parametric import Column
 
 
 def independent_columns(factor: Array, in_turn: bool = True) -> Array:
-    """Mark columns that add to the span of those before them, or, not `in_turn`, of the first."""
+    """Mark the columns that those before them do not span. Unless `in_turn`, each is compared with
+    the first column alone."""
     kept = np.zeros(factor.shape[1], dtype=bool)
     basis = np.empty((len(factor), 0))
     for position, column in enumerate(factor.T):

@@ -16,6 +16,8 @@ def summary(settings: Settings, values: Array, weights: Array) -> Array:
     shares = np.array(_AT_SHARES.get(name) or settings.numbers("probs") or np.linspace(0, 1, 5))
     if not ((shares >= 0) & (shares <= 1)).all():
         raise settings.refusal("probs must lie from 0 to 1")
+    if np.isnan(values).any():  # a branch of ifelse() allows these, which would sort as largest
+        return np.full(len(shares), np.nan)
     return quantiles(values, weights, shares.astype(float))
 
 

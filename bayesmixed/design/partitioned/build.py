@@ -11,7 +11,7 @@ from bayesmixed.common import DataError, redirected, warn
 from bayesmixed.design.build import Read, check_levels, check_response, fit_terms
 from bayesmixed.design.estimability import column_sets
 from bayesmixed.design.grouping import NO_LEVEL
-from bayesmixed.design.magnitudes import light_weights, wide_offset
+from bayesmixed.design.magnitudes import odd_weights, wide_offset
 from bayesmixed.design.partitioned import scope
 from bayesmixed.design.partitioned.outline import SUMS, Outline
 from bayesmixed.design.partitioned.pieces import Pieces
@@ -40,7 +40,7 @@ def build_outline(
     if graphs:
         scope.refuse("graphs")
     reading = Reading(formula, family, weights, precision)
-    pieces, sizes, tally, large, levels = read_pieces(data, reading)
+    pieces, sizes, responses, tally, large, levels = read_pieces(data, reading)
 
     def remote(function: OfPiece, learnt: dict[str, Any]) -> list[Any]:
         return pieces.then(reading.read).gather(partial(_evaluated, function, learnt))
@@ -86,13 +86,15 @@ def build_outline(
         factors=tuple(joined_factor(list(own)) for own in factors),
         pieces=pieces,
         sizes=sizes,
+        responses=responses,
         data=data,
     )
     outline = replace(
         outline, known=outline.known | {name: getattr(outline, name) for name in SUMS}
     )
     check_levels(outline)
-    for message in filter(None, (wide_offset(witnessed), light_weights(outline))):
+    of_weights = odd_weights(outline, witnessed.response.weights)
+    for message in filter(None, (wide_offset(witnessed), of_weights)):
         warn(message)
     return outline
 
@@ -161,8 +163,8 @@ def with_rows_again(outline: Outline, data: Any) -> Outline:
     structure = outline.structure
     name = structure.groups[structure.order[-1]].name if structure.groups else None
     with redirected(lambda *_: None):  # the fit has told of the dropped rows
-        pieces, sizes, tally, _, levels = read_pieces(data, outline.reading, name)
-    found = replace(outline, pieces=pieces, sizes=sizes, data=data)
+        pieces, sizes, responses, tally, _, levels = read_pieces(data, outline.reading, name)
+    found = replace(outline, pieces=pieces, sizes=sizes, responses=responses, data=data)
     mean, spread = outline.moments[:2]
     expected = structure.groups[structure.order[-1]].level_count if structure.groups else 0
     if (tally.used, levels) != (outline.tally.used, expected) or abs(

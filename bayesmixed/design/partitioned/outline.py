@@ -59,6 +59,7 @@ class Outline(Piece):
     findings: tuple[str, ...] = ()  # a saved fit's warnings, some of which needed the rows
     pieces: Pieces | None = None  # of the rows as given; none in a saved fit
     sizes: tuple[int, ...] = ()  # the pieces'
+    responses: Pieces | None = None  # the same rows, without the terms' columns
     data: Any = None  # the Dask DataFrame
 
     has_rows: ClassVar[bool] = False
@@ -95,23 +96,24 @@ class Outline(Piece):
         return self.pieces
 
     def to_send(self) -> "Outline":
-        return replace(self, pieces=None, data=None)
+        return replace(self, pieces=None, responses=None, data=None)
 
     def design_maker(self, with_terms: bool = True) -> Callable[[pd.DataFrame], Design]:
-        structure, mean = self.structure, self.structure.predictors[0]
+        structure, mean, reading = self.structure, self.structure.predictors[0], self.reading
         if not with_terms:
             bare = replace(mean, fixed=structure.narrowed(0).fixed, smooths=(), groups=())
-            structure = structure.with_predictors([bare])
+            structure, reading = structure.with_predictors([bare]), reading.without_terms()
         shared: dict[str, Any] = {
             name: self.known[name]
             for name in ("centre", "spread", "estimability")
             if name in self.known
         }
-        return partial(_design_of, structure, self.reading, shared)
+        return partial(_design_of, structure, reading, shared)
 
     def designs(self, with_terms: bool = True) -> Pieces:
         """Their columns are made afresh in each pass, unless they are kept."""
-        return self.rows_as_given.then(self.design_maker(with_terms))
+        rows = self.rows_as_given if with_terms or self.responses is None else self.responses
+        return rows.then(self.design_maker(with_terms))
 
     @property
     def is_small(self) -> bool:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import redirected
-from bayesmixed.compiled import on_one_core
 from bayesmixed.design.design import Design
 from bayesmixed.progress import silence, waiting
+from bayesmixed.threads import on_one_core
 
 Step = Callable[[Any], Any]
 _FAN_IN = 8
@@ -89,9 +89,12 @@ class _Parcel:
         return _bytes(self.value, set())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Dask's own way gives arrays that are unaligned or read-only, which kernels refuse."""
+        """Dask's own way is far quicker, but gives arrays that are unaligned or read-only, which
+        kernels refuse."""
         import cloudpickle
 
+        if isinstance(self.value, pd.DataFrame):  # Its columns are copied before any use.
+            return _Parcel, (self.value,)
         return _opened, (cloudpickle.dumps(self.value, protocol=4),)
 
 

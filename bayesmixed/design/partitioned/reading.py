@@ -1,6 +1,7 @@
 """From a Dask DataFrame to pieces of usable rows, each with whole clusters."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,6 +40,10 @@ class Reading(NamedTuple):
     def columns(self) -> list[str]:
         amounts = (name for name in (self.weights, self.precision) if name)
         return list(dict.fromkeys([*model_columns([self.formula]), *amounts]))
+
+    def without_terms(self) -> "Reading":
+        """Of the response, the offsets, the weights and the precisions."""
+        return self._replace(formula=replace(self.formula, terms=(), smooths=(), groups=()))
 
     def read(self, partition: pd.DataFrame) -> Read:
         return read_rows([self.formula], partition, self.family, self.weights, self.precision)
@@ -79,6 +84,7 @@ def _placed(partition: pd.DataFrame, names: list[str], index: int) -> pd.DataFra
 class Layout(NamedTuple):
     pieces: Pieces
     sizes: tuple[int, ...]
+    responses: Pieces  # the few columns that many sums need, which are quicker to read back alone
     tally: Tally
     large: GroupSpec | None
     levels: int  # of the large factor
@@ -98,10 +104,13 @@ def read_pieces(data: Any, reading: Reading, large: str | None = None) -> Layout
     partitions = partitions.only([k for k, own in enumerate(surveys) if own.tally.used])
     pieces = partitions.then(partial(_usable, reading, group))
     pieces = in_whole_clusters(pieces, blank, used) if group else pieces.kept()
+    names = reading.without_terms().columns
+    responses = pieces.then(lambda own: own[names].reset_index(drop=True).copy()).kept()
     counts = pieces.gather(lambda own: (len(own), len(coded(group, own)[1]) if group else 0))
     sizes, levels = zip(*counts, strict=True)
     tally = Tally(used, dropped, bool(weighted))
-    return Layout(*no_larger_than_needed(pieces, sizes), tally, group, sum(levels))
+    responses = responses.only(np.flatnonzero(sizes).tolist())
+    return Layout(*no_larger_than_needed(pieces, sizes), responses, tally, group, sum(levels))
 
 
 def _survey(reading: Reading, partition: pd.DataFrame) -> _Survey:

@@ -11,6 +11,7 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.formula.bases import THIN_PLATES
 from bayesmixed.formula.functions import argument
 from bayesmixed.formula.records import Expression, Formula, GroupSpec
+from bayesmixed.formula.response import MARKS
 from bayesmixed.formula.smooths import margins_of
 
 MAX_EFFECTS = 3
@@ -32,8 +33,8 @@ def check_model(
     formula, *others = formulas
     if others:
         refuse(f"a formula for {others[0].response.label}")
-    if formula.response.calls("Surv", "cens", "censored", "se"):
-        refuse(f"the response {formula.response.label}")
+    if formula.response.calls(*MARKS):
+        refuse(f"censoring or standard errors in the response {formula.response.label}")
     if not family.takes_pieces:
         refuse(
             f"the {family.name} family", "Use gaussian, bernoulli, binomial, poisson or negbinomial"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
-from bayesmixed.design.frame import read_columns
+from bayesmixed.design.frame import complete_rows, read_columns
 from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.formula.records import GroupSpec
@@ -32,7 +32,7 @@ _WHOLE_NUMBER = rf"0|-?[1-9][0-9]{{0,{_DIGITS - 1}}}"
 def coded(group: GroupSpec, rows: pd.DataFrame) -> tuple[Array, pd.Series]:
     """Each row's code, which is −1 if its label is missing, and each code's label."""
     frame = read_columns(rows, [name for factor in group.factors for name in factor.columns])
-    known, codes = frame.notna().all(axis="columns").to_numpy(), np.full(len(frame), -1)
+    known, codes = complete_rows(frame), np.full(len(frame), -1)
     if not known.any():
         return codes, pd.Series([], dtype=np.int64)
     codes[known], distinct = pd.factorize(group_labels(group, Evaluator(frame[known], {})))

@@ -15,7 +15,7 @@ from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.reading import Reading
 from bayesmixed.design.partitioned.scope import MAX_DISTINCT, MAX_SMALL_LEVELS, expressions_of
 from bayesmixed.design.partitioned.shuffle import KEY, PLACE
-from bayesmixed.formula.functions import BASES, VECTORS
+from bayesmixed.formula.functions import MULTI_COLUMN, VECTORS
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import holds_labels
@@ -34,7 +34,7 @@ def find_witnesses(pieces: Pieces, reading: Reading, learnt: dict[str, Any] | No
 def computed(reading: Reading) -> list[Expression]:
     """The calls that give one value a row."""
     calls = (own for own in expressions_of(reading.formula) if own.kind == "call" and own.columns)
-    return [own for own in dict.fromkeys(calls) if not own.calls(*BASES, *VECTORS, "cbind")]
+    return [own for own in dict.fromkeys(calls) if not own.calls(*MULTI_COLUMN, *VECTORS, "cbind")]
 
 
 def _among(reading: Reading, learnt: dict[str, Any] | None, rows: pd.DataFrame) -> pd.DataFrame:

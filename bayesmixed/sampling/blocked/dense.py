@@ -128,10 +128,8 @@ def _try(
         working -= scale * step[i] * dot(directions.information[i], step) / 2
     for i in range(size):
         dense[i] += step[i]
-    old, new = (
-        coefficient_prior(model.coefficients, chain.dense, 0.0),
-        coefficient_prior(model.coefficients, dense, 0.0),
-    )
+    old = coefficient_prior(model.coefficients, chain.dense, 0.0)
+    new = coefficient_prior(model.coefficients, dense, 0.0)
     excess, trial = new[0] - old[0] - (new[1] - old[1]), chain.fitted
     if not model.is_linear:
         predictor = moved_predictor(model.rows, model.terms, trial.predictor, step[:size], sparse)

@@ -14,8 +14,8 @@ from bayesmixed.views import viewed
 class Term(NamedTuple):
     """A grouping factor, or a field."""
 
-    group: int  # or −1
-    field: int  # or −1
+    group: int  # or −1 for a field
+    field: int  # the entry of θ that is a field's log τ, or −1 for a grouping factor
     effects: int
     levels: int
     start: int  # among the sparse coefficients

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
-from bayesmixed.compiled import in_threads
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import tracked
@@ -17,6 +16,7 @@ from bayesmixed.sampling.record import Draws, Settings, without_nuts
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.sparse.pattern import sparse_terms
 from bayesmixed.system.weights import positive_diagonal
+from bayesmixed.threads import in_threads
 from bayesmixed.views import as_argument
 
 _RATES = 0.4, 0.1  # of adaptation, in the two halves of the warm-up
@@ -72,10 +72,8 @@ class _Chains:
         theta = theta + sizes[0, : len(theta)] * rng.uniform(-1, 1, len(theta))
         predictor, empty = self._predictor(coefficients), np.empty(0)
         if model.is_linear:
-            fitted, squares = (
-                Fitted(empty, empty, empty),
-                design.precisions @ (design.y - predictor) ** 2,
-            )
+            fitted = Fitted(empty, empty, empty)
+            squares = design.precisions @ (design.y - predictor) ** 2
         else:
             terms = design.terms(predictor, unpack(theta, self._hyper).family)
             fitted, squares = Fitted(predictor, terms.log_density.copy(), terms.score.copy()), 0.0

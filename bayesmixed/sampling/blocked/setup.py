@@ -56,11 +56,9 @@ class Setup:
         coefficients, size = self._coefficients(), len(structure.dense_columns)
         prior = (coefficients.combinations.T / coefficients.scales**2) @ coefficients.combinations
         gram, cross, own = equations.gram, np.empty((0, size + 1)), sparse.csr_array((0, 0))
-        following, information, products = (
-            np.empty((size, 0)),
-            np.empty(0),
-            np.empty((0, size, size)),
-        )
+        following = np.empty((size, 0))
+        information = np.empty(0)
+        products = np.empty((0, size, size))
         transports = Transports()
         if not isinstance(equations, Equations):
             factor = SparseFactor(

@@ -180,16 +180,15 @@ def _move_levels(
 
 
 @kernel
-def _recentre(fields: Fields, constant: Array, term: Any, dense: Array, effects: Array) -> float:
+def _recentre(fields: Fields, constant: Array, term: Any, dense: Array, effects: Array) -> None:
     """Hand a field's mean to the intercept."""
     if term.field < 0:
-        return 0.0
+        return
     mean = dot(fields.shares[term.start :], effects)
     for region in range(term.levels):
         effects[region] -= mean
     for column in range(len(dense)):
         dense[column] += mean * constant[column]
-    return mean
 
 
 @kernel

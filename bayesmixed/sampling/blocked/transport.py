@@ -131,11 +131,9 @@ def transport(model: Blocked, chain: Chain, rng: Any) -> None:
     for first in range(0, len(moves.steps), choices):
         move = first + int(rng.random() * choices)
         step, theta = moves.steps[move], chain.theta.copy()
-        term, moved, pulls = (
-            model.terms.table[step.term],
-            np.empty(len(effects)),
-            np.zeros(len(effects)),
-        )
+        term = model.terms.table[step.term]
+        moved = np.empty(len(effects))
+        pulls = np.zeros(len(effects))
         for place in range(len(moved)):
             moved[place] = effects[place] + moves.mean[place]
         pulled = structured(model.fields, term, moved)

@@ -1,4 +1,4 @@
-"""The collapsed sampler: NUTS on the variances alone, then exact draws of the coefficients.
+"""The collapsed sampler: draws of the variances alone, then exact draws of the coefficients.
 
 For y = Jβ + ε, with ε normal of precision W = diag(weights·precisions)/σ² and β = Λw for standard
 normal w, the coefficients integrate out. With H = I + ΛᵀJᵀWJΛ and r = ΛᵀJᵀWy,
@@ -9,4 +9,6 @@ normal w, the coefficients integrate out. With H = I + ΛᵀJᵀWJΛ and r = Λ�
 The normal priors of the unpenalised coefficients count as further rows. Only cross-products enter,
 so a gradient's cost does not depend on N. The largest factor is eliminated cluster by cluster
 (`system.factor`), and its effects are drawn given all the others (`cluster_draws`).
+
+`marginal` draws θ: by `independent` proposals where those suit, and else by NUTS.
 """

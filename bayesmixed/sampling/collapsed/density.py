@@ -34,7 +34,7 @@ from bayesmixed.system.variances import Variances
 from bayesmixed.views import viewed
 
 # Beyond this, LAPACK's blocked factorisation wins.
-MAX_JOINT = 250
+MAX_KERNEL_JOINT = 250
 
 
 @viewed
@@ -56,7 +56,7 @@ def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | 
     assert isinstance(likelihood.equations, Equations)
     structure, pooled = likelihood.design.structure, likelihood.equations.pooled
     size = structure.joint_size + 1
-    if size > MAX_JOINT or not has_independent_priors(structure):
+    if size > MAX_KERNEL_JOINT or not has_independent_priors(structure):
         return None
     information, counts = (
         (np.empty((0, 0, 0)), np.empty(0))

@@ -6,8 +6,8 @@ largest factor. Adaptive quadrature integrates that factor's effects out, cluste
     ℓ(β, φ) = Σᵢ log ∫ p(yᵢ | β, bᵢ, φ) · p(bᵢ | φ) dbᵢ.
 
 With many rows, ℓ is nearly its own second-order expansion ℓ̃ in β and in well-chosen coordinates
-ψ(φ). Under the true priors, ℓ̃ is a collapsed Gaussian model whose cost does not depend on N. NUTS
-draws its θ, and β follows exactly. Each such draw then gets the importance weight
+ψ(φ). Under the true priors, ℓ̃ is a collapsed Gaussian model whose cost does not depend on N. Its
+θ is sampled, and β follows exactly. Each such draw then gets the importance weight
 
     w = exp(ℓ − ℓ̃) · p(β) / p̃(β),
 
@@ -16,7 +16,6 @@ draws from the posterior, up to the quadrature's error, which is measured.
 
 `parts` cuts the rows by cluster, and `integral` is ℓ, with a `logistic` shortcut, and `sums` its
 derivatives. `clusters` adds them up, in memory or piece by piece. `expansion` finds ℓ̃, in the
-`coordinates` ψ, and `stand_in` is its kernel.
- `sampler` runs it all. Where the weights
-are too uneven, `moves` carry the draws the rest of the way. `effects` draws the bᵢ on demand.
+`coordinates` ψ, and `stand_in` is its kernel. `sampler` runs it all. Where the weights are too
+uneven, `moves` carry the draws the rest of the way. `effects` draws the bᵢ on demand.
 """

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import in_threads
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
@@ -22,6 +21,7 @@ from bayesmixed.sampling.corrected.integral import Rule, Values, log_likelihoods
 from bayesmixed.sampling.corrected.parts import Parts, Working
 from bayesmixed.sampling.corrected.sums import Sums, part_sums
 from bayesmixed.system.variances import Variances
+from bayesmixed.threads import in_threads
 
 _DRAWS_A_PASS = 500  # so that there is progress to show
 

@@ -30,7 +30,7 @@ class Part(NamedTuple):
     codes: Array  # among this part's clusters
     clusters: int
     covariates: Array  # of the largest factor's effects, before scaled curves multiply in
-    curves: Array  # for each effect, the first and the last-but-one column that it scales, if any
+    curves: Array  # for each effect, the start and stop of the columns that it scales, or zeros
     working: Working
     has_shortcut: bool  # that of `logistic`
 
@@ -41,15 +41,11 @@ class Parts:
     def __init__(self, design: Design) -> None:
         self.design, structure, count = design, design.structure, len(design.y)
         self.group = structure.order[-1] if structure.groups else -1
-        codes, self.covariates = (
-            np.arange(count) // _PART_ROWS,
-            np.empty((0, len(design.rows.offset))),
-        )
+        codes = np.arange(count) // _PART_ROWS
+        self.covariates = np.empty((0, len(design.rows.offset)))
         if structure.groups:
-            codes, self.covariates = (
-                design.rows.codes[self.group][:count],
-                design.rows.covariates[self.group],
-            )
+            codes = design.rows.codes[self.group][:count]
+            self.covariates = design.rows.covariates[self.group]
         self.sizes = np.bincount(codes)
         self._order, self._starts = (
             np.argsort(codes, kind="stable"),

@@ -52,10 +52,8 @@ def part_sums(
     predictor, score, weights = np.zeros((3, len(rows)))
     blocks, slopes, by_scalings = np.zeros(1), np.zeros((len(levels), size)), np.zeros(size)
     for chance, at_node in zip(chances, effects.transpose(1, 0, 2), strict=True):
-        shares, moved = (
-            chance[part.codes],
-            fixed + np.sum(covariates * at_node[:, part.codes], axis=0),
-        )
+        shares = chance[part.codes]
+        moved = fixed + np.sum(covariates * at_node[:, part.codes], axis=0)
         terms = RowTerms(family, part.model.outcomes, moved, point.family[0], part.model.weights)
         matrix, own = _linearised(part, at_node), _expected(terms.score, shares)
         by_family += _expected(terms.parameter_gradient, shares[:observed]).sum(axis=1)

@@ -90,11 +90,9 @@ def pull_process(chain: Chain, band: Array, point: Point, pulls: Array, paths: A
 def _residual_rows(model: Series, point: Point, predictor: Array, score: Array) -> float:
     """As `ResidualTerms`."""
     rows, chain, constants = model.rows, model.chain, point.variances.family
-    count, cells, parameters = (
-        len(chain.cells),
-        len(chain.gaps),
-        row_parameters(rows, predictor, constants),
-    )
+    count = len(chain.cells)
+    cells = len(chain.gaps)
+    parameters = row_parameters(rows, predictor, constants)
     path, total = np.zeros((1, cells)), 0.0
     for row in range(count):
         sigma = parameters[0, min(row, parameters.shape[1] - 1)]
@@ -102,10 +100,8 @@ def _residual_rows(model: Series, point: Point, predictor: Array, score: Array) 
         rate = np.sqrt(rows.outcomes.precision[row]) / sigma
         path[0, chain.cells[row]], score[row] = (rows.outcomes.y[row] - mean) * rate, slope * rate
         total -= np.log(sigma)
-    band, standard = (
-        whitener(chain, constants[len(constants) - chain.order :]),
-        parameters[:, :1].copy(),
-    )
+    band = whitener(chain, constants[len(constants) - chain.order :])
+    standard = parameters[:, :1].copy()
     standard[0, 0], ones, nothing = 1.0, np.ones(cells), np.empty(0)
     innovations = Outcomes(whitened(chain, band, path)[0], ones, ones, nothing, nothing)
     out = np.empty((PARAMETERS + len(standard), cells))

@@ -42,10 +42,8 @@ def draw_weighted(
 ) -> tuple[Array, StudentClusters]:
     """For each point and its kernel: all coefficients, and the clusters' weights."""
     structure, sizes = design.structure, cluster_sizes(design)
-    coefficients, weights = (
-        np.empty((len(points), structure.size)),
-        np.empty((len(points), len(sizes))),
-    )
+    coefficients = np.empty((len(points), structure.size))
+    weights = np.empty((len(points), len(sizes)))
     for draw, evaluate in enumerate(evaluators):
         noise = rng.standard_normal(structure.size - structure.joint_size).reshape(-1, len(sizes))
         # A cluster's weight is gamma, with its mean where the kernel evaluates.

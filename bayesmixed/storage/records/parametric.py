@@ -5,7 +5,7 @@ from typing import Any
 
 from bayesmixed.design.fixed import STAGE, Fixed
 from bayesmixed.families.responses import MAX_CATEGORIES
-from bayesmixed.formula.functions import BASES
+from bayesmixed.formula.functions import MULTI_COLUMN
 from bayesmixed.formula.records import Expression
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.formula import expression_from, expression_record
@@ -91,4 +91,4 @@ def _width(expression: Expression, levels: dict[str, tuple[Any, ...]]) -> float:
     if expression.label in levels:
         return len(levels[expression.label])
     # A basis's width depends on what was learnt; loading evaluates it, and so finds a wrong one.
-    return math.inf if expression.calls(*BASES) else 1
+    return math.inf if expression.calls(*MULTI_COLUMN) else 1

@@ -16,7 +16,8 @@ import numpy as np
 
 from bayesmixed.cholesky import Triangle
 from bayesmixed.common import Array
-from bayesmixed.compiled import in_threads, kernel
+from bayesmixed.compiled import kernel
+from bayesmixed.threads import in_threads
 
 PROBES, FINAL_PROBES = 16, 96  # the latter for a fit's standard errors
 _LANES = 8  # vectors that go through S together
