@@ -27,7 +27,7 @@ def holds_labels(values: pd.Series) -> bool:
 
 def holds_integers(values: pd.Series) -> bool:
     """Such labels, which large factors mostly have, need not be spelt out one by one."""
-    return isinstance(values.dtype, np.dtype) and values.dtype.kind == "i"
+    return values.dtype.kind == "i" and not values.hasnans
 
 
 def plain_label(value: Any) -> Any:
@@ -52,7 +52,7 @@ def declared_levels(values: pd.Series, used: bool = False) -> tuple[Any, ...]:
         values = values.cat.remove_unused_categories() if used else values
         levels = [plain_label(level) for level in values.cat.categories]
     elif holds_integers(values):
-        return tuple(np.sort(values.unique()).tolist())
+        return tuple(np.sort(pd.unique(values.to_numpy(np.int64))).tolist())
     else:
         distinct = map(plain_label, values.unique().tolist())
         levels = sorted(distinct, key=lambda level: (isinstance(level, str), level))
@@ -82,8 +82,8 @@ def find_levels(values: pd.Series, name: str) -> tuple[Any, ...]:
 def level_codes(values: pd.Series, levels: tuple[Any, ...]) -> tuple[Array, list[str]]:
     """Match values to levels by label. Unseen labels are numbered on, and returned."""
     if holds_integers(values) and set(map(type, levels)) == {int}:
-        known = pd.Index(levels)
-        if known.dtype == np.int64 and (codes := known.get_indexer(values)).min(initial=0) >= 0:
+        known, numbers = pd.Index(levels), values.to_numpy(np.int64)
+        if known.dtype == np.int64 and (codes := known.get_indexer(numbers)).min(initial=0) >= 0:
             return codes.astype(np.int64, copy=False), []
     codes, distinct = pd.factorize(values)
     position = {str(level): index for index, level in enumerate(levels)}
