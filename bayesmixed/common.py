@@ -1,6 +1,8 @@
 """What every layer uses: errors, warnings, the reading of arguments, and two array helpers."""
 
+import contextlib
 import difflib
+import functools
 import os
 import re
 import sys
@@ -98,10 +100,11 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     if listener := _listener.get():
         listener(message, category)
         return
-    package = os.path.dirname(__file__) + os.sep
+    # Context managers and cached properties put Python's own frames between the library's.
+    inner = os.path.dirname(__file__) + os.sep, contextlib.__file__, functools.__file__
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -211,7 +211,8 @@ class Model(Reported):
         Warns
         -----
         FitWarning
-            If ``diagnose()`` finds a problem, or a basis is too small.
+            If ``diagnose()`` finds a problem, a basis is too small, or a default prior holds a
+            coefficient back.
 
         Examples
         --------
@@ -538,7 +539,8 @@ class Model(Reported):
         Warns
         -----
         FitWarning
-            If ``diagnose()`` finds a problem, or a basis is too small.
+            If ``diagnose()`` finds a problem, a basis is too small, or a default prior holds a
+            coefficient back.
 
         Examples
         --------

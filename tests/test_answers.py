@@ -302,3 +302,10 @@ def test_a_covariate_may_be_named_like_a_result():
 def test_a_question_without_an_answer_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(trial()[1])
+
+
+def test_a_warning_points_at_the_callers_line():
+    fit = bm.Model("Reaction ~ s(Days, k=5)", load("lme4/sleepstudy")).reml()
+    with pytest.warns(bm.DataWarning) as caught:
+        fit.comparisons({"Days": [2, 24]})
+    assert {own.filename for own in caught} == {__file__}

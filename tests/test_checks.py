@@ -235,3 +235,13 @@ def test_a_smooth_that_a_dot_brings_in_is_not_written_a_second_time():
     mean, spread = model._design.structure.formulas
     assert with_size(mean, "s(x)", 12) == "y ~ s(x, k=12)"
     assert with_size(spread, "s(x)", 12) is None
+
+
+def test_too_few_zeros_for_a_zero_inflated_family_come_with_advice():
+    counts = np.random.default_rng(1).poisson(1.5, 1000)
+    counts[:600] = counts[:600].clip(1)
+    with quietly():
+        check = bm.Model("y ~ 1", {"y": counts}, "zero_inflated_poisson").ml().check()
+    (found,) = (own for own in check.findings if own.test == "zeros")
+    assert "fewer zeros than the model expects" in found.message
+    assert "A hurdle family" in found.message

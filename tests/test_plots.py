@@ -39,6 +39,16 @@ def test_clusters():
     assert len(bm.plots.clusters(sleep(), "Days")) == 12
 
 
+def test_a_cluster_of_one_row_shows_its_interval():
+    data = load("lme4/sleepstudy").query("Subject != 309 or Days == 4")
+    fit = bm.Model("Reaction ~ Days + (1 | Subject)", data).reml()
+    (ax,) = bm.plots.clusters(fit, "Days", levels=[309])
+    expected = fit.predict(data.query("Subject == 309")).iloc[0]
+    np.testing.assert_allclose(
+        ax.collections[1].get_segments()[0], [[4, expected.lower], [4, expected.upper]]
+    )
+
+
 def test_effects_and_residuals():
     slopes = np.sort(sleep().random_effects("Subject").estimate[:, "Days"])
     np.testing.assert_allclose(bm.plots.caterpillar(sleep())[1].lines[-1].get_ydata(), slopes)

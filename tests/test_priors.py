@@ -1,5 +1,7 @@
 """Default and given priors, the PyMC model and the public blocks."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -117,3 +119,25 @@ def test_blocks_in_a_model_of_ones_own_give_the_formulas_density():
     point = {name: rng.normal(size=value.shape) for name, value in own.initial_point().items()}
     values = [model.compile_fn(model.logp(), mode="FAST_COMPILE")(point) for model in (own, built)]
     assert values[0] == pytest.approx(values[1], rel=1e-10)
+
+
+@pytest.mark.parametrize(("term", "key"), [("x", "x"), ("s(x, k=5)", "trend(s(x))")])
+def test_a_default_prior_that_holds_a_coefficient_back_is_named(term, key):
+    x = np.linspace(-1, 1, 200)
+    data, formula = {"x": x, "z": np.cos(40 * x), "y": x > 0}, f"y ~ z + {term}"
+    tame = {"sd(s(x))": bm.Prior("HalfNormal", sigma=0.1)} if term != "x" else {}
+
+    def sampled(priors):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = bm.Model(formula, data, "bernoulli", priors=tame | priors).sample(seed=1)
+        return fit, " ".join(str(own.message) for own in caught)
+
+    held, said = sampled({})
+    assert f"prior holds back {key!r}, by" in said
+    assert "holds back" in str(held.summary())
+
+    # The warning is right, and a prior that was given gets none.
+    free, said = sampled({key: bm.Prior("Normal", sigma=20)})
+    assert "holds back" not in said
+    before, after = (fit.slopes("x", {"x": [0]}, scale="link").iloc[0] for fit in (held, free))
+    assert after.estimate - before.estimate > before.se

@@ -1,6 +1,7 @@
 """How the predictions differ between values of one covariate."""
 
 import itertools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -59,8 +60,10 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
 
 
 def comparison_label(means: Means, kind: str) -> str:
-    word = {"difference": "Difference in", "ratio": "Ratio of", "odds_ratio": "Odds ratio of"}[kind]
-    return f"{word} {quantity_label(means)}"
+    quantity = quantity_label(means)
+    if kind == "odds_ratio":
+        return "Odds ratio for " + re.sub(r"^P\((.*)\)$", r"\1", quantity)
+    return f"{'Ratio of' if kind == 'ratio' else 'Difference in'} {quantity}"
 
 
 def _check_kind(means: Means, kind: str) -> None:

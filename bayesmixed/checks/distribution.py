@@ -66,9 +66,13 @@ def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> O
     if cure is None and ratio > 1:
         cure = relative(family, "more dispersion")
     fault = (
-        f"The model {'is short of' if ratio > 1 else 'has too many'} zeros: it expects "
-        f"{expected:.0f}, and the data have {seen:.0f}."
+        f"The data have {'more' if ratio > 1 else 'fewer'} zeros than the model expects: "
+        f"{seen:.0f} against {expected:.0f}."
     )
+    if cure is None and family.support == "count":
+        fault += " A hurdle family, with a formula for hu, fits them apart from the other counts."
+    elif cure is None:
+        fault += " No family here changes the zeros alone, so look for a term that the mean lacks."
     simpler = relative(family, "more zeros") if wider and ratio > 1 else None
     if simpler:
         fault += f" They may be all that is over-dispersed, and then {simpler.name} is enough."

@@ -102,6 +102,8 @@ def loo(
     if (bad := ~(np.asarray(result.pareto_k) <= limit)).any():
         cure = units.obstacle_to_refits(inference, design)
         cure = cure or "Use loo(reloo=True) or cross_validate(), which refit."
+        if by is None and design.structure.groups:
+            cure += " If it is new clusters that you will predict, leave out whole ones, with by=."
         if (np.asarray(result.pareto_k)[bad] <= 0.7).all():
             cure = "Draw more, which raises this limit up to 0.7."
         for own in design.structure.groups if by is None else ():

@@ -15,7 +15,7 @@ _SIZES = {
     "zeros": "zeros seen over those expected",
     "spread": "relative change in the deviation",
     "autocorrelation": "correlation of neighbours",
-    "tails": "Geary's ratio over the normal's",
+    "tails": "weight of the tails, over a normal's",
 }
 
 

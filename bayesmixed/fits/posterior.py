@@ -18,6 +18,7 @@ from bayesmixed.results.idata import posterior_dataset
 from bayesmixed.results.idata_copy import IdataCopy
 from bayesmixed.results.idata_groups import GROUPS, WITHOUT_LIKELIHOOD, further_groups, usual_groups
 from bayesmixed.results.inference import DrawsInference, Inference
+from bayesmixed.results.prior_pull import pulls_of_defaults
 from bayesmixed.results.sizes import effect_sizes, inclusion
 from bayesmixed.sampling.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import Posterior
@@ -288,7 +289,9 @@ class PosteriorFit(Fit):
         return "Posterior", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:
-        return () if self.diagnose() else (str(self.diagnose()),)
+        if not self.diagnose():
+            return (str(self.diagnose()),)
+        return pulls_of_defaults(self._draws.result, self._design, self._priors)
 
     @property
     def _selection_measure(self) -> str:

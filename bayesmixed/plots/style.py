@@ -114,6 +114,9 @@ def draw_band(
 ) -> None:
     x = positions(x)
     ax.fill_between(x, table["lower"], table["upper"], color=shade, alpha=0.2, linewidth=0)
+    if x.nunique() == 1:  # such a band and line would be invisible
+        ax.vlines(x, table["lower"], table["upper"], color=shade, alpha=0.2, linewidth=8)
+        line = {"marker": "_", "markersize": 8} | line
     ax.plot(
         x,
         table["estimate"],
@@ -148,7 +151,7 @@ def logarithmic(ax: Any, which: str) -> None:
     ax.set(**{f"{which}scale": "log"})
     axis = getattr(ax, f"{which}axis")
     low, high = axis.get_view_interval()
-    steps = (1, 2, 5) if high < 100 * low else (1,)
+    steps = (1, 2, 5) if high < 100 * low else (1, 3) if high < 10**4 * low else (1,)
     is_narrow = high < 5 * low
     axis.set_major_locator(ticker.MaxNLocator(5) if is_narrow else ticker.LogLocator(subs=steps))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))

@@ -119,6 +119,15 @@ def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Ar
     return priors, combinations
 
 
+def coefficient_keys(design: Design, priors: Priors) -> list[str]:
+    """The key of each of `priors.coefficients`. A smooth's trends share one."""
+    structure, free = design.structure, design.structure.unpenalised
+    counts = [1] * free[: structure.fixed.size].sum()
+    counts += [count for own in structure.smooths if (count := free[own.trend].sum())]
+    described = priors.described[: len(counts)]
+    return [key for (key, _), count in zip(described, counts, strict=True) for _ in range(count)]
+
+
 def _of_shrinkages(design: Design, chooser: _Chooser) -> tuple[list[Prior], list[str | None]]:
     structure, priors, parents = design.structure, [], []
     for shrinkage, owner, held in zip(

@@ -136,7 +136,7 @@ class Prior:
         return MappingProxyType(self._parameters)
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{key}={value:.4g}" for key, value in self._parameters.items())
+        values = ", ".join(f"{key}={value:z.4g}" for key, value in self._parameters.items())
         return f"{self._name}({values})"
 
     def __eq__(self, other: object) -> bool:

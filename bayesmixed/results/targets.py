@@ -24,7 +24,8 @@ from bayesmixed.terms.evaluate import Evaluator
 
 _CHUNK_CELLS = 2 * 10**6
 _WITHOUT_GROUPS = (
-    "To predict for no cluster in particular, pass groups='zero' or groups='marginal'."
+    "To predict for no cluster in particular, pass groups='zero' or groups='marginal'. For a new "
+    "cluster, with all the doubt about its own effects, give it a label that the fit has not seen."
 )
 _WITHOUT_TIME = "A hazard changes with time, so give each row one. For curves, use survival()."
 _WITHOUT_TRIALS = "Give weights= as a column's name, so that new rows can bring their trials."
