@@ -122,6 +122,11 @@ class Model(Reported):
         *,
         precision: Any = None,
     ) -> None:
+        if formula is None:
+            raise TypeError(
+                "The formula is None. If it is a finding's, no formula mends that fault: read the "
+                "finding's message, or take the next one."
+            )
         if isinstance(data, str) or not isinstance(family, str):
             raise TypeError(
                 "Model takes a formula, a table and a family's name, in that order: "

@@ -245,3 +245,23 @@ def test_too_few_zeros_for_a_zero_inflated_family_come_with_advice():
     (found,) = (own for own in check.findings if own.test == "zeros")
     assert "fewer zeros than the model expects" in found.message
     assert "A hurdle family" in found.message
+
+
+@pytest.mark.parametrize(("share_of_zeros", "family"), [(0, "gamma"), (0.2, "hurdle_gamma")])
+def test_skewed_amounts_are_pointed_to_their_families(share_of_zeros, family):
+    rng = np.random.default_rng(1)
+    x = rng.uniform(0, 2, 500)
+    amounts = rng.exponential(np.exp(x)) * (rng.uniform(size=500) >= share_of_zeros)
+    symmetric = 100 + np.exp(x) * rng.standard_t(5, 500)
+    skewed, plain = (
+        {own.test: own.message for own in bm.Model("y ~ x", {"x": x, "y": y}).ml().check().findings}
+        for y in (amounts, symmetric)
+    )
+    for test in ("spread", "tails"):
+        assert f"the family {family} or" in skewed[test]
+        assert "skewed" not in plain[test]
+
+
+def test_a_finding_without_a_formula_is_no_model():
+    with pytest.raises(TypeError, match="no formula mends that fault"):
+        bm.Model(None, {"y": [1, 2, 3]}, None)

@@ -92,7 +92,8 @@ def _compared(means: Means, variable: Any) -> pd.Series:
         low, high = means.covariates.frame[name].agg(["min", "max"]).map(plain_label)
         raise ValueError(
             f"{name} is a number, with no levels to compare. Name the values, as in "
-            f"comparisons({{{name!r}: [{low!r}, {high!r}]}}), or use slopes({name!r})."
+            f"comparisons({{{name!r}: [{low!r}, {high!r}]}}), or use slopes({name!r}). If its "
+            f"numbers stand for groups, write C({name}) wherever the formula has it."
         )
     found = means.covariates.given(name, values)
     if len(found) < 2:

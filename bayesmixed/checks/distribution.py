@@ -10,6 +10,7 @@ from bayesmixed.families.relatives import relative
 
 # Smaller departures do not matter, however many rows make them sure.
 _NOTABLE_VARIANCE, _NOTABLE_ZEROS, _NOTABLE_TAILS = 0.05, 0.02, 0.02
+_NOTABLE_SKEW = 0.5
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal variable
 
 
@@ -90,8 +91,23 @@ def tails(evidence: Evidence) -> Outcome | None:
     chance = scores.p_value(found) if ratio > 1 else 1.0
     if chance >= FALSE_ALARM or ratio - 1 < _NOTABLE_TAILS:
         return Outcome(ratio, chance)
-    fault = (
-        "The residuals have heavier tails than normal ones, so a few rows may sway the fit. If "
-        "they are skewed, transform the response."
-    )
+    fault = "The residuals have heavier tails than normal ones, so a few rows may sway the fit."
+    fault += advice_on_skew(evidence)
     return Outcome(ratio, chance, (finding(design, "tails", fault, family=cure),))
+
+
+def advice_on_skew(evidence: Evidence) -> str:
+    """Skewed amounts fail the tests of spread and of tails, whose cures then bias their mean."""
+    design, weights = evidence.design, evidence.covariates.weights
+    family = design.family
+    is_plain = family.support == "real" and family.mean_link == "identity"
+    if not is_plain or family.is_censored or design.y.min() < 0:
+        return ""
+    both = scores.standardised(np.array([design.y, evidence.residuals[0]]), weights)
+    if np.average(both**3, axis=1, weights=weights).min() < _NOTABLE_SKEW:
+        return ""
+    hurdle = "hurdle_" * bool(design.y.min() == 0)
+    return (
+        f" But the response is skewed and never negative, so the family {hurdle}gamma or "
+        f"{hurdle}lognormal may suit it better. With this one, a cure can pull the mean down."
+    )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.checks import scores
+from bayesmixed.checks.distribution import advice_on_skew
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
 from bayesmixed.common import Array
 from bayesmixed.families.protocol import Family
@@ -103,7 +104,7 @@ def _cure(evidence: Evidence, guilty: list[_Suspect], other: Family | None, size
     fault = (
         f"The spread is unequal: the residuals' deviation changes with {names}, typically by "
         f"{size:.0%}. So some intervals are too narrow, and others too wide."
-    )
+    ) + advice_on_skew(evidence)
     terms = {term: simpler for own in guilty for term, simpler in own.terms.items()}
     formulas = {own.parameter: own.formula for own in design.structure.predictors}
     if parameter not in formulas:
@@ -113,6 +114,8 @@ def _cure(evidence: Evidence, guilty: list[_Suspect], other: Family | None, size
     for term, simpler in terms.items():
         if not _has_term(formulas[parameter], term):
             text = with_term(text, term, replacing=simpler)
+    if text == before:
+        fault += f" The formula of {parameter} has those terms already, so doubt the family."
     return finding(design, "spread", fault, {parameter: text} if text != before else {})
 
 

@@ -30,9 +30,12 @@ def read_counts(expression: Expression, evaluator: Evaluator, whole: bool = True
 def read_positive(expression: Expression, evaluator: Evaluator, family: str) -> Array:
     values = evaluator.numbers(expression)
     if (values <= 0).any():
+        cure = "Use another family, or drop those rows."
+        if values.min() == 0:
+            cure = "For true zeros, use hurdle_gamma or hurdle_lognormal. Drop only those in error."
         raise DataError(
             f"The {family} family needs positive values, but {expression.label} holds "
-            f"{values.min():g}. Use another family, or drop those rows."
+            f"{values.min():g}. {cure}"
         )
     return values
 

@@ -138,6 +138,8 @@ class PosteriorFit(Fit):
         arviz.ELPDData
             With pointwise values; ``arviz.compare`` takes a dict of them. The density is that of
             the response as written, so a model of ``log(y)`` cannot be compared with one of ``y``.
+            Nor can a model that gives some rows a probability, as those of counts and hurdles do,
+            be compared with one that gives them a density.
 
         Warns
         -----
