@@ -114,6 +114,17 @@ def test_a_pattern_that_the_clusters_took_up_is_flagged():
         bm.Model("y ~ s(x, k=10) + (1 | g)", data).reml()
 
 
+def test_groups_coded_as_numbers_in_a_by_are_pointed_to_their_cure():
+    data, wave = waves(12)
+    arm = np.arange(len(data)) % 3 + 1
+    data = data.assign(arm=arm, y=data.y - wave * (arm < 3))
+    with pytest.warns(bm.FitWarning, match=r"write by=C\(arm\)"):
+        bm.Model("y ~ s(x, by=arm, k=10)", data).reml()
+    with pytest.warns(bm.FitWarning, match="too small") as caught:
+        bm.Model("y ~ C(arm) + s(x, by=C(arm), k=10)", data).reml()
+    assert not any("As a number" in str(warning.message) for warning in caught)
+
+
 def test_a_chessboard_is_flagged_on_a_surface():
     x, z, noise = np.random.default_rng(0).uniform(size=(3, 1500))
     data = {"x": x, "z": z, "y": np.sin(20 * x) * np.sin(20 * z) + noise}

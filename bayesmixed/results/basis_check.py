@@ -62,9 +62,16 @@ class SmallBasis(NamedTuple):
     @property
     def fault(self) -> str:
         covariates = " and ".join(covariate.label for covariate in self.smooth.spec.covariates)
-        return (
+        found = (
             f"The basis of {self.smooth.term} is too small: the residuals keep a pattern along "
             f"{covariates} that it cannot follow, with {self.share:.0%} of their variance."
+        )
+        by = self.smooth.spec.by
+        if by is None or self.smooth.by_levels:
+            return found
+        return (
+            f"{found} As a number, {by.label} multiplies a single curve; if it stands for groups, "
+            f"first write by=C({by.label})."
         )
 
     @property
