@@ -1,7 +1,6 @@
 """How the predictions differ between values of one covariate."""
 
 import itertools
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -60,10 +59,9 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
 
 
 def comparison_label(means: Means, kind: str) -> str:
-    quantity = quantity_label(means)
     if kind == "odds_ratio":
-        return "Odds ratio for " + re.sub(r"^P\((.*)\)$", r"\1", quantity)
-    return f"{'Ratio of' if kind == 'ratio' else 'Difference in'} {quantity}"
+        return f"Odds ratio for {quantity_label(means, as_event=True)}"
+    return f"{'Ratio of' if kind == 'ratio' else 'Difference in'} {quantity_label(means)}"
 
 
 def _check_kind(means: Means, kind: str) -> None:

@@ -59,13 +59,24 @@ class Covariates:
         low, high = values.min(), values.max()
         return pd.Series(low + (high - low) * np.linspace(0, 1, GRID), name=name).clip(low, high)
 
+    def mode(self, name: str) -> pd.Series:
+        """The commonest value, as a column of one row."""
+        levels = self.levels(name)
+        counts = np.bincount(pd.Index(levels).get_indexer(self.frame[name]), self.weights)
+        return levels.iloc[[counts.argmax()]].reset_index(drop=True)
+
+    def median(self, name: str) -> pd.Series:
+        """The middle value, or the upper of two, so that it suits dates and whole numbers too."""
+        order = np.argsort(self.frame[name].to_numpy())
+        ranks = np.cumsum(self.weights[order])
+        middle = order[np.searchsorted(ranks, ranks[-1] / 2, "right")]
+        return self.frame[name].iloc[[middle]].reset_index(drop=True)
+
     def typical(self, name: str) -> pd.Series:
         """The mode or the mean, as a column of one row."""
-        values = self.frame[name]
         if self.is_discrete(name):
-            levels = self.levels(name)
-            counts = np.bincount(pd.Index(levels).get_indexer(values), self.weights)
-            return levels.iloc[[counts.argmax()]].reset_index(drop=True)
+            return self.mode(name)
+        values = self.frame[name]
         low, width = values.min(), values.max() - values.min()
         share = np.average(((values - low) / width).astype(float), weights=self.weights)
         return pd.Series([low + width * share], name=name)

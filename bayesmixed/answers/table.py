@@ -36,8 +36,8 @@ class Answer(pd.DataFrame):
         return f"{table}<p>{html.escape(self.attrs.get('note', ''))}</p>"
 
 
-def quantity_label(means: Means) -> str:
-    """What the means are of, as for an axis."""
+def quantity_label(means: Means, as_event: bool = False) -> str:
+    """What the means are of, as for an axis. An event's chance is "P(event)", unless `as_event`."""
     family, question = means.design.family, means.question
     response = means.design.structure.formula.response
     if question.predictor and (question.scale == "link" or family.is_nominal):
@@ -54,7 +54,10 @@ def quantity_label(means: Means) -> str:
         return name if family.mean_link == "identity" else f"predictor of {name}"
     if means.categories:
         return f"probability of {name}"
-    return f"P({name} = {family.categories[1]})" if family.categories else name
+    if not family.categories:
+        return name
+    event = f"{name} = {family.categories[1]}"
+    return event if as_event else f"P({event})"
 
 
 def answer(

@@ -89,6 +89,7 @@ class Beta(Family):
     support = "unit"
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
     synonyms: ClassVar[dict[str, str]] = {"kappa": "phi"}
+    pearson_from_moments = True
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
@@ -122,11 +123,6 @@ class Beta(Family):
 
     def noise_share(self, parameters: Array, sample: Sample) -> float:
         return (sample.mean * (1 - sample.mean) / (1 + parameters[0].max())) ** 0.5 / sample.spread
-
-    def residuals(
-        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
-    ) -> tuple[Array, Array]:
-        return score / information, self.standardised(y, given)
 
     def variance(self, given: Given) -> Array:
         return given.centre * (1 - given.centre) / (1 + given.parameters[0])

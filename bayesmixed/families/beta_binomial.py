@@ -90,6 +90,7 @@ class BetaBinomial(Binomial):
     takes_pieces = False
     kernel = staticmethod(_rows)
     synonyms: ClassVar[dict[str, str]] = {"kappa": "phi"}
+    pearson_from_moments = True
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
@@ -119,11 +120,6 @@ class BetaBinomial(Binomial):
         a, b = shapes(Given(self.unlinked(predictor)[0], parameters))
         curvatures = _expected_curvatures(outcomes.trials, a, b)
         return shape_information(self, predictor, parameters[0], *curvatures)
-
-    def residuals(
-        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
-    ) -> tuple[Array, Array]:
-        return score / information, self.standardised(y, given)
 
     def variance(self, given: Given) -> Array:
         (phi,) = given.parameters

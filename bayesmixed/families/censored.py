@@ -65,6 +65,8 @@ def _kernel_around(exact: Any, tail: Any) -> Callable[..., None]:
 
 
 class Censored(Variant):
+    pearson_from_moments = False  # a censored row has no y to set against the mean
+
     @classmethod
     def members(cls, family: type[Family]) -> dict[str, Any]:
         return {"kernel": staticmethod(_kernel_around(family.kernel, family.tail))}

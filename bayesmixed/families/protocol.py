@@ -35,6 +35,7 @@ class Family(ABC):
     kernel: ClassVar[Callable[..., None]]  # see `kernels`
     tail: ClassVar[Callable[..., Any] | None] = None  # see `tails`; censoring needs it
     takes_precision: ClassVar[bool] = False
+    pearson_from_moments: ClassVar[bool] = False  # where the standardised score is not Pearson's
     takes_pieces: ClassVar[bool] = False  # it needs only sums of the rows, so they may lie apart
     # Other packages' names for its parameters.
     synonyms: ClassVar[dict[str, str]] = {}
@@ -196,12 +197,11 @@ class Family(ABC):
         self, y: Array, predictor: Array, given: Given, score: Array, information: Array
     ) -> tuple[Array, Array]:
         """Working and Pearson residuals."""
+        if self.pearson_from_moments:
+            gaps = y / given.trials - self.mean(given)[0]
+            return score / information, gaps / np.sqrt(self.variance(given))
         sign = -1 if self.link == "inverse" else 1  # that link's mean falls as its predictor rises
         return score / information, sign * score / np.sqrt(information)
-
-    def standardised(self, y: Array, given: Given) -> Array:
-        """Pearson's residuals, for the families in which they are not the standardised score."""
-        return (y / given.trials - self.mean(given)[0]) / np.sqrt(self.variance(given))
 
     def light_tailed(self) -> "Family | None":
         """If outliers count for little: a family to start from, in which they count in full."""

@@ -32,6 +32,7 @@ class QuasiPoisson(Poisson):
     tail = None
     takes_precision = True
     quasi_cure = "For overdispersed counts use family='negbinomial'."
+    pearson_from_moments = True
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
@@ -52,11 +53,6 @@ class QuasiPoisson(Poisson):
 
     def dispersion(self, constants: Array) -> float:
         return float(constants[0])
-
-    def residuals(
-        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
-    ) -> tuple[Array, Array]:
-        return score / information, self.standardised(y, given)
 
     def variance(self, given: Given) -> Array:
         return given.parameters[0] * given.centre / given.precision

@@ -53,6 +53,7 @@ class Weibull(PositiveWithShape):
     name = "weibull"
     links = ("log",)
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
+    pearson_from_moments = True
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         logs = np.log(sample.y)
@@ -86,11 +87,6 @@ class Weibull(PositiveWithShape):
 
     def noise_share(self, parameters: Array, sample: Sample) -> float:
         return sample.mean / sample.spread / parameters[0].max()
-
-    def residuals(
-        self, y: Array, predictor: Array, given: Given, score: Array, information: Array
-    ) -> tuple[Array, Array]:
-        return score / information, self.standardised(y, given)
 
     def variance(self, given: Given) -> Array:
         once, twice = (special.gammaln(1 + power / given.parameters[0]) for power in (1, 2))

@@ -52,6 +52,7 @@ class WithZeros(Family):
     zero_name: ClassVar[str]
     distribution: ClassVar[str]  # in PyMC, whose psi is the chance of the other family's part
     links: ClassVar[tuple[str, ...]] = ("log",)
+    pearson_from_moments = True
 
     @cached_property
     def _base(self) -> Family:
@@ -94,7 +95,7 @@ class WithZeros(Family):
         self, y: Array, predictor: Array, given: Given, score: Array, information: Array
     ) -> tuple[Array, Array]:
         with np.errstate(invalid="ignore"):
-            return score / information, self.standardised(y, given)
+            return super().residuals(y, predictor, given, score, information)
 
     def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         own, zero = self._split(given)

@@ -21,7 +21,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
-from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.record import CORRECTED_PQL, Estimate
 from bayesmixed.system.choice import freedom, uncertainty
 from bayesmixed.system.products import indicators
 from bayesmixed.system.variances import column_deviations, group_root
@@ -72,7 +72,7 @@ def corrected(design: Design, estimate: Estimate) -> Estimate:
     mode = laplace.mode(variances)
     return replace(
         estimate,
-        method=estimate.method.replace("PQL", "Corrected PQL"),
+        method=estimate.method.replace("PQL", CORRECTED_PQL),
         coefficients=mode.coefficients,
         covariance=uncertainty(mode.factor, laplace.joint_covariance(variances), final=True),
         variances=variances,

@@ -10,6 +10,7 @@ from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.system.choice import AnyCovariance
 from bayesmixed.system.variances import Variances, singular_shares
 
+CORRECTED_PQL = "Corrected PQL"
 _SERIOUS = 0.5  # standard errors
 
 
@@ -61,6 +62,10 @@ class Estimate:
     @property
     def is_ml(self) -> bool:
         return self.method.startswith("ML")
+
+    @property
+    def is_corrected_pql(self) -> bool:
+        return self.method.startswith(CORRECTED_PQL)
 
     def weights_of(self, design: Design) -> str:
         """The part of the rows' terms that lies behind the covariance."""

@@ -54,7 +54,7 @@ class WorkingClusters:
             self._tilt = weight_tilt(design, predictor, parameters, leverage, part) / 2
         # The columns that the fitter moved to the top of the marginal likelihood. The others are
         # at their joint mode with the effects. Corrected PQL moves the same columns as ML.
-        is_at_top = estimate.is_ml or estimate.method.startswith("Corrected")
+        is_at_top = estimate.is_ml or estimate.is_corrected_pql
         is_outer = ~design.locations[structure.owners] | is_at_top
         self._outer = structure.unpenalised & is_outer
 

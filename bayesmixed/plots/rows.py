@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayesmixed.common import Array, check_choice
+from bayesmixed.answers.covariates import Covariates
+from bayesmixed.common import check_choice
 from bayesmixed.formula.records import covariate_columns
 from bayesmixed.plots import style
 from bayesmixed.plots.grids import grid_over, is_continuous
@@ -99,13 +99,16 @@ def category_probabilities(
     design = fit._design
     if not design.family.has_categories:
         raise ValueError("Only an ordinal or categorical response has category probabilities.")
-    names, frame = covariate_columns(design.structure.formulas), design.frame[design.usable]
+    names, covariates = covariate_columns(design.structure.formulas), Covariates(design)
     for name in (x, *at):
         check_choice("covariate", name, names)
     check_choice("choice of groups", groups, ("marginal", "zero"))
-    continuous = is_continuous(fit, x)
-    grid = grid_over(frame[x]) if continuous else frame[x].drop_duplicates().sort_values()
-    typical = {k: _typical(frame[k], design.response.weights, is_continuous(fit, k)) for k in names}
+    continuous, seen = is_continuous(fit, x), covariates.frame[x]
+    grid = grid_over(seen) if continuous else seen.drop_duplicates().sort_values()
+    typical = {
+        name: (covariates.median(name) if is_continuous(fit, name) else covariates.mode(name))[0]
+        for name in names
+    }
     chances = fit.predict(typical | at | {x: grid.to_numpy()}, groups=groups)
 
     (panel,) = axes = style.panels(1, ax, (4.6, 3.0))
@@ -137,11 +140,3 @@ def category_probabilities(
         frameon=False, title=title, reverse=True, loc="center left", bbox_to_anchor=(1, 0.5)
     )
     return axes
-
-
-def _typical(values: pd.Series, weights: Array, is_number: bool) -> Any:
-    """The median or the mode, where a weight repeats its row."""
-    counts = pd.Series(weights, values.index).groupby(values, observed=True).sum()
-    if not is_number:
-        return counts.idxmax()
-    return counts.index[np.searchsorted(counts.cumsum(), counts.sum() / 2, "right")]

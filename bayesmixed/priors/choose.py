@@ -60,7 +60,7 @@ class _Chooser:
 def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = True) -> Priors:
     """Unless `strict`, keys that name nothing are passed over: a fold may lack a level."""
     chooser, shares = _Chooser(given), design.structure.shares
-    coefficients, combinations = _of_coefficients(design, chooser)
+    coefficients, combinations, _ = _of_coefficients(design, chooser)
     smooth, parents = _of_shrinkages(design, chooser)
     deviations, correlations = [], []
     for share in shares:
@@ -87,11 +87,12 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
     )
 
 
-def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Array]:
+def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Array, list[str]]:
+    """The priors, the combinations that they are of, and their keys."""
     structure, fixed = design.structure, design.structure.fixed
     free = np.flatnonzero(structure.unpenalised[: fixed.size]).tolist()
     thresholds = fixed.thresholds
-    priors, combinations = [], np.eye(structure.unpenalised.sum())
+    priors, combinations, names = [], np.eye(structure.unpenalised.sum()), []
     for place, index in enumerate(free):
         column, constant = fixed.parametric.columns[index], fixed.constant[index]
         owner = structure.owners[index]
@@ -103,6 +104,7 @@ def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Ar
         if column.label in design.family.parameters:
             keys = (f"coef({column.label})",)
         priors.append(chooser.choose("real", default, keys, note))
+        names.append(keys[0])
         if priors[-1] is not default:
             if np.abs(np.delete(fixed.transform[index], free)).max(initial=0) > 1e-9:
                 raise ValueError(
@@ -116,16 +118,20 @@ def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Ar
             default = default_coefficient(design.spreads[structure.owner_of(smooth)])
             keys = tuple(wrapped("trend", label, prefix) for label in (smooth.label, smooth.term))
             priors += [chooser.choose("real", default, keys)] * count
-    return priors, combinations
+            names += [keys[0]] * count
+    return priors, combinations, names
 
 
-def coefficient_keys(design: Design, priors: Priors) -> list[str]:
-    """The key of each of `priors.coefficients`. A smooth's trends share one."""
-    structure, free = design.structure, design.structure.unpenalised
-    counts = [1] * free[: structure.fixed.size].sum()
-    counts += [count for own in structure.smooths if (count := free[own.trend].sum())]
-    described = priors.described[: len(counts)]
-    return [key for (key, _), count in zip(described, counts, strict=True) for _ in range(count)]
+def coefficients_at_default(design: Design, priors: Priors) -> dict[int, str]:
+    """The place and key of each of `priors.coefficients` that the user has left alone."""
+    # A saved fit holds its priors, but not who chose them.
+    defaults, combinations, keys = _of_coefficients(design, _Chooser({}))
+    return {
+        place: key
+        for place, key in enumerate(keys)
+        if priors.coefficients[place] == defaults[place]
+        and (priors.combinations[place] == combinations[place]).all()
+    }
 
 
 def _of_shrinkages(design: Design, chooser: _Chooser) -> tuple[list[Prior], list[str | None]]:

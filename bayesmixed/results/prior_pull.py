@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmixed.common import listing
 from bayesmixed.design.design import Design
-from bayesmixed.priors.choose import coefficient_keys, resolve_priors
+from bayesmixed.priors.choose import coefficients_at_default
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.record import Posterior
 
@@ -17,17 +17,16 @@ _NOTABLE = 1.0  # posterior standard deviations
 
 def pulls_of_defaults(posterior: Posterior, design: Design, priors: Priors) -> tuple[str, ...]:
     """A message, if so. A prior that the user has given is meant to pull."""
-    defaults = resolve_priors(design, {})
-    is_default = (priors.combinations == defaults.combinations).all(axis=1)
-    is_default &= np.array(priors.coefficients, dtype=object) == defaults.coefficients
     draws = posterior.coefficients[:, np.flatnonzero(design.structure.unpenalised)]
-    centres, scales = defaults.normal_stand_ins
-    pulls = is_default * draws.std(axis=0) * np.abs(draws.mean(axis=0) - centres) / scales**2
-    if not (is_held := pulls > _NOTABLE).any():
+    centres, scales = priors.normal_stand_ins
+    pulls = draws.std(axis=0) * np.abs(draws.mean(axis=0) - centres) / scales**2
+    defaults = coefficients_at_default(design, priors)
+    held = [place for place in defaults if pulls[place] > _NOTABLE]
+    if not held:
         return ()
-    keys = dict.fromkeys(np.array(coefficient_keys(design, priors))[is_held])
+    keys, largest = dict.fromkeys(defaults[place] for place in held), pulls[held].max()
     return (
-        f"The default prior holds back {listing(keys)}, by roughly {pulls.max():.1f} standard "
+        f"The default prior holds back {listing(keys)}, by roughly {largest:.1f} standard "
         "errors or more. The data point to a larger effect than it expects, as when a term "
         "predicts some rows almost perfectly. State what sizes you find plausible, with priors=, "
         "and see how the answer changes.",
