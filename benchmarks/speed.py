@@ -21,13 +21,20 @@ from benchmarks.peers import in_r, is_installed
 SEEDS = (1, 2, 3)
 
 
-def fresh(*arguments, module="contenders", **environment):
+def _in_a_process(module, arguments, **environment):
+    """Its result, and whether it had kernels to compile."""
     command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
-    done = subprocess.run(
-        command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | environment
-    )
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    sys.stderr.write(done.stderr)
+    done.check_returncode()
     print(*arguments, done.stdout.splitlines()[-1], file=sys.stderr)
-    return json.loads(done.stdout.splitlines()[-1])
+    return json.loads(done.stdout.splitlines()[-1]), "bayesmixed is compiling" in done.stderr
+
+
+def fresh(*arguments, module="contenders"):
+    """In a new process. A run that had to compile is repeated, since `first_run` measures that."""
+    found, has_compiled = _in_a_process(module, arguments)
+    return _in_a_process(module, arguments)[0] if has_compiled else found
 
 
 def _runs(contender, name):
@@ -152,7 +159,7 @@ def first_run(_):
     ):
         with tempfile.TemporaryDirectory() as cache:
             first, later = (
-                fresh(*arguments, module=module, NUMBA_CACHE_DIR=cache)[key] for _ in range(2)
+                _in_a_process(module, arguments, NUMBA_CACHE_DIR=cache)[0][key] for _ in range(2)
             )
         rows.append({"call": label, "first": first, "later": later, "compiling": first - later})
     return pd.DataFrame(rows)
