@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 from numba.core.types.containers import Tuple
 from numba.extending import intrinsic
 
@@ -54,6 +55,11 @@ class _OptionalCache(FunctionCache):
         return signature, codegen.magic_tuple()
 
 
+def _cache_if_possible(compiled: Any, function: Callable[..., Any]) -> None:
+    with suppress(RuntimeError):  # numba found no folder that it may write to
+        compiled._cache = _OptionalCache(function)
+
+
 def _digest(function: Any) -> str:
     """Hash a kernel's source file together with those of the kernels that it imports."""
     module = function.__module__
@@ -87,8 +93,7 @@ def _compiled(function: Function, inlined: bool = False, ordered: bool = False) 
         error_model="numpy",
         no_cfunc_wrapper=True,
     )
-    with suppress(RuntimeError):  # numba found no folder that it may write to
-        compiled._cache = _OptionalCache(function)
+    _cache_if_possible(compiled, function)
     return cast(Function, compiled)
 
 
@@ -154,10 +159,11 @@ def as_table(record: Any, rows: Iterable[tuple[Any, ...]]) -> Any:
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function now, for C code to call."""
-    try:
-        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
-    except (OSError, RuntimeError):  # the cache cannot be written
-        return numba.cfunc(signature, error_model="numpy")(function)
+    types = signature.args, signature.return_type
+    compiled = CFunc(function, types, locals={}, options={"error_model": "numpy"})
+    _cache_if_possible(compiled, function)
+    compiled.compile()
+    return compiled
 
 
 def bound(function: Any, model: Any) -> Callable[[Any], Any]:

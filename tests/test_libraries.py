@@ -104,14 +104,18 @@ def double(x):
     return 2 * x
 
 
+def as_c_function(function):
+    return compiled.c_function(function, numba.float64(numba.float64)).ctypes
+
+
+@pytest.mark.parametrize("make", [compiled.kernel, as_c_function])
 @pytest.mark.parametrize("step", ["load", "save"])
-def test_a_failing_cache_costs_only_time(step, private_cache, monkeypatch):
+def test_a_failing_cache_costs_only_time(step, make, private_cache, monkeypatch):
     def fail(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(IndexDataCacheFile, step, fail)
-    assert compiled.kernel(double)(2.0) == 4
-    assert compiled.c_function(double, "float64(float64)").ctypes(2.0) == 4
+    assert make(double)(2.0) == 4
 
 
 def run_without_caches(code, folder):
@@ -239,12 +243,13 @@ def test_overlapping_calls_of_loo_leave_the_warning_filters_alone(monkeypatch):
         assert warnings.filters == before
 
 
-def test_compiling_is_announced_once_and_loading_is_not(private_cache, caplog):
+@pytest.mark.parametrize("make", [compiled.kernel, as_c_function])
+def test_compiling_is_announced_once_and_loading_is_not(make, private_cache, caplog):
     name = double.__qualname__
     for expected in (1, 0):
         compiled._announce_compiling.cache_clear()
         caplog.clear()
         double.__qualname__ = name  # making a kernel renames it
-        kernel = compiled.kernel(double)
+        kernel = make(double)
         assert kernel(2.0) == kernel(2) == 4
         assert caplog.text.count("bayesmixed is compiling") == expected
