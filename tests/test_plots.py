@@ -75,6 +75,21 @@ def test_category_probabilities():
     assert len(bm.plots.category_probabilities(fit, "t")[0].collections) == 4
 
 
+@pytest.mark.parametrize(
+    ("arms", "term", "held"),
+    [("ab", "arm", "a"), ("ab", "relevel(arm, 'b')", "b"), ("abb", "arm", "b")],
+)
+def test_category_probabilities_hold_the_commonest_label_or_else_the_first(arms, term, held):
+    data = generate("cumulative", "logit", 30, 10).iloc[:120]
+    data["arm"] = list(arms) * (120 // len(arms))
+    fit = bm.Model(f"y ~ C(w) + {term}", data, "cumulative").ml()
+    (ax,) = bm.plots.category_probabilities(fit, "w")
+    expected = fit.predict({"w": [1, 2], "arm": held})
+    np.testing.assert_allclose(
+        [bar.get_height() for bar in ax.patches], expected.T.to_numpy().ravel()
+    )
+
+
 @functools.cache
 def milk():
     formula = "protein ~ Diet + s(Time, by=Diet, k=8) + (1 | Cow)"

@@ -81,7 +81,8 @@ def category_probabilities(
     groups : {"marginal", "zero"}
         Average over the clusters, or take one with zero effects.
     **at
-        Values of other columns; by default a median, or the commonest label.
+        Values of other columns; by default a median, or the commonest label. Of labels that are
+        equally common, the first in the model's order is taken.
 
     Returns
     -------
