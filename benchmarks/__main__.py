@@ -33,6 +33,7 @@ STUDIES = {
         "quadrature": "papers.quadrature",
         "routes": "integration.routes",
         "variance-bias": "integration.variance_bias",
+        "runaway": "runaway.table",
         "selection": "papers.selection",
         "fitters": "fitters.table",
     },

@@ -1,6 +1,7 @@
 """For each distribution of effects: how it is fitted, and where a sampler starts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from bayesmixed.design.design import Design
@@ -9,6 +10,7 @@ from bayesmixed.likelihood.mass_points import fit_mass_points, open_mass_points
 from bayesmixed.likelihood.objective import Opening
 from bayesmixed.likelihood.pql import fit_pql
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.runaway import runaway_doubts
 from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.likelihood.student_clusters import fit_student_clusters, open_student_clusters
 from bayesmixed.populations.mass_points import MassPoints
@@ -27,7 +29,11 @@ def _fit_normal(design: Design, method: str) -> Estimate:
     if method == "pql" and not design.family.is_normal:
         return fit_pql(design)
     restricted = method != "ml"
-    return gather(design, maximise(make_objective(design, restricted, None)), restricted)
+    result = gather(design, maximise(make_objective(design, restricted, None)), restricted)
+    # Under REML the coefficients sit at their mode, so the determinant cannot draw them away.
+    return (
+        result if restricted else replace(result, doubts=runaway_doubts(design, result.variances))
+    )
 
 
 def _open_normal(design: Design, prior: NormalPrior, variances: Variances | None) -> Opening:
