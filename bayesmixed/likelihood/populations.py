@@ -29,11 +29,12 @@ def _fit_normal(design: Design, method: str) -> Estimate:
     if method == "pql" and not design.family.is_normal:
         return fit_pql(design)
     restricted = method != "ml"
-    result = gather(design, maximise(make_objective(design, restricted, None)), restricted)
-    # Under REML the coefficients sit at their mode, so the determinant cannot draw them away.
-    return (
-        result if restricted else replace(result, doubts=runaway_doubts(design, result.variances))
-    )
+    objective = make_objective(design, restricted, None)
+    if restricted:  # its coefficients sit at their mode, so the determinant cannot draw them away
+        return gather(design, maximise(objective), restricted)
+    search = maximise(objective, is_false_peak=lambda own: bool(runaway_doubts(design, own)))
+    doubts = runaway_doubts(design, search.variances)
+    return replace(gather(design, search, restricted), doubts=doubts)
 
 
 def _open_normal(design: Design, prior: NormalPrior, variances: Variances | None) -> Opening:
