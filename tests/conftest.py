@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -6,6 +7,10 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The test workers already use every core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# PyTensor's graphs have many small objects. Recording where each was made, and searching them all
+# for garbage, each take about a sixth of the time of a test that builds one.
+os.environ["PYTENSOR_FLAGS"] = f"traceback__limit=0,{os.environ.get('PYTENSOR_FLAGS', '')}"
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)

@@ -90,7 +90,7 @@ def test_the_plain_sampler_takes_other_terms_with_commas(formula, family, tmp_pa
     assert_writes(fit.idata, tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_pymc_samples_a_model_with_commas_by_nutpie():
     model = renamed("y ~ te(x, z, k=4) + (1 | `a,b`)", index=FLAT["UUIDs"], columns={"a,b": "g"})
     with quietly():
