@@ -60,7 +60,7 @@ def maximise(
 ) -> Search:
     """The highest peak. See `minimise` for `rough`.
 
-    If the first peak is a false one, a higher one would be no better, and can take an hour to find.
+    If the first peak is a false one, a higher one would be no better, and can be very slow to find.
     """
     with ticker("Maximising the likelihood", None, progress) as tick:
         first = climb(objective, Coordinates(objective.design), start, tick, rough)
