@@ -34,3 +34,18 @@ def test_a_rough_search_reaches_the_minimum_in_fewer_steps():
     checked = minimise(function, np.full(3, 0.4), np.ones(3))
     assert rough.value - checked.value < 1e-3
     assert spent < len(calls) - spent
+
+
+def test_a_function_that_has_begun_to_fail_is_not_taken_for_a_flat_minimum():
+    """Laplace's likelihood starts from its best call so far, which can spoil all later ones."""
+    heights = []
+
+    def function(x):
+        if len(heights) > 3:
+            raise np.linalg.LinAlgError
+        heights.append(np.sum(np.cosh(x)))
+        return heights[-1], np.sinh(x)
+
+    found = minimise(function, np.array([3.0, -4.0]), np.ones(2))
+    assert not found.converged
+    assert found.value in heights

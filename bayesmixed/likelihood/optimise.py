@@ -13,6 +13,7 @@ Function = Callable[[Array], tuple[float, Array]]
 # The log-likelihood that a converged fit may still be short of its maximum.
 TOLERANCE = 1e-5
 _STRIDE = 0.75
+_WALL = 1e3  # how far above the start a point counts as lying, if the function fails there
 # Rounding in the gradient, in standard errors: what goes unnoticed, and what a result can bear.
 _SMOOTH, _BEARABLE = 1e-5, 0.02
 # A gain below this share of the value, if it is also this small, may be rounding.
@@ -32,7 +33,7 @@ class Minimum(NamedTuple):
 def _guarded(function: Function, start: Array, units: Array) -> Function:
     """As a function of the step from `start`, in `units`, that is finite everywhere."""
     unused = [function(start)]  # a search asks for its start first
-    ceiling = unused[0][0] + 1e3
+    ceiling = unused[0][0] + _WALL
     if not np.isfinite(ceiling):
         raise np.linalg.LinAlgError("The likelihood is not finite at the starting values.")
 
@@ -115,9 +116,13 @@ def minimise(function: Function, start: Array, curvatures: Array, rough: bool = 
         return Minimum(start, function(start)[0], np.empty((0, 0)), np.empty((0, 0)), True)
     units = curvatures**-0.5
     scaled = _guarded(function, start, units)
-    step, converged = np.zeros(len(start)), False
+    step, value, converged = np.zeros(len(start)), np.inf, False
     for _ in range(5):
         result = _descend(scaled, step)
+        # A function that starts from its last call may now fail here. The wall is flat, and would
+        # pass for a minimum.
+        if result.fun > value + _WALL / 2:
+            break
         step, value, slope = result.x, result.fun, result.jac
         if rough and 0 <= slope @ result.hess_inv @ slope < _SMALL_GAIN:
             covariance = result.hess_inv * np.outer(units, units)
