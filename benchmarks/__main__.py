@@ -34,6 +34,7 @@ STUDIES = {
         "routes": "integration.routes",
         "variance-bias": "integration.variance_bias",
         "runaway": "runaway.table",
+        "zero-clusters": "zero_clusters.table",
         "selection": "papers.selection",
         "fitters": "fitters.table",
     },

@@ -1,13 +1,17 @@
 """ml() warns where Laplace's approximation has a peak that quadrature does not."""
 
+from unittest import mock
+
 import dask
 import numpy as np
 import pandas as pd
 import pytest
 from partitioned import in_partitions
 from scipy import special
+from support import quietly
 
 import bayesmixed as bm
+from bayesmixed.likelihood import search
 from benchmarks.runaway import UNRELIABLE, clustered, deviation_of, once
 
 RARE_PAIRS = (-3, 2, 2)
@@ -60,3 +64,11 @@ def test_a_latent_process_warns_without_offering_quadrature():
     model = bm.Model("y ~ x + ar(t, g)", {"g": g, "t": t, "x": x, "y": y}, "bernoulli")
     with pytest.warns(bm.FitWarning, match=rf"{UNRELIABLE}.*Use sample\(\)"):
         assert model.ml().family_parameters().estimate["ar_sd"] > 10  # the truth is 1.2
+
+
+@pytest.mark.parametrize(("design", "scans"), [(RARE_PAIRS, 0), ((0, 1, 8), 1)])
+def test_no_higher_peak_is_sought_beyond_a_false_one(design, scans):
+    model = bm.Model("event ~ x + (1 | g)", clustered(*design, 0), "bernoulli")
+    with mock.patch.object(search, "highest_peak", wraps=search.highest_peak) as scan, quietly():
+        model.ml()
+    assert scan.call_count == scans

@@ -211,6 +211,12 @@ class Design:
         return self.family.is_linear and not self.structure.scalings
 
     @property
+    def has_integrals(self) -> bool:
+        """Whether even maximum likelihood has something to integrate out."""
+        structure = self.structure
+        return bool(structure.groups or structure.shrinkages or self.family.has_latent_process)
+
+    @property
     def is_normal_given_curves(self) -> bool:
         """Whether the rows are Gaussian in the random effects, which then integrate out exactly."""
         return self.family.is_normal and not any(share.predictor for share in self.structure.shares)

@@ -107,6 +107,17 @@ class Censored(Variant):
         exact = super().safe_curvature(outcomes, predictor, score, curvature, expected)
         return np.where(np.isnan(outcomes.lower), exact, expected)
 
+    def share_of_weight(
+        self,
+        outcomes: Outcomes,
+        parameters: Array,
+        density: Array,
+        curvature: Array,
+        expected: Array,
+    ) -> Array | float:
+        exact = super().share_of_weight(outcomes, parameters, density, curvature, expected)
+        return np.where(np.isnan(outcomes.lower), exact, 1.0)
+
     def residuals(
         self, y: Array, predictor: Array, given: Given, score: Array, information: Array
     ) -> tuple[Array, Array]:

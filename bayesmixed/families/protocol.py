@@ -181,6 +181,17 @@ class Family(ABC):
         predictors' information, less than the mean's whole might not be positive together."""
         return np.maximum(curvature, expected if self.modelled else expected / 4)
 
+    def share_of_weight(
+        self,
+        outcomes: Outcomes,
+        parameters: Array,
+        density: Array,
+        curvature: Array,
+        expected: Array,
+    ) -> Array | float:
+        """How far a row, as it was observed, confines the mean, as a share of its usual weight."""
+        return 1.0
+
     def with_dispersion(self, log_density: Array, outcomes: Outcomes, constants: Array) -> Array:
         """The whole log-density under a dispersion that the kernel leaves out."""
         return log_density
@@ -354,6 +365,11 @@ class Family(ABC):
     def laplace_by_curvature(self) -> bool:
         """Whether Laplace's approximation takes the observed curvature, though a row's may be
         negative. Else it takes `RowTerms.weight`."""
+        return False
+
+    @property
+    def has_ambiguous_zeros(self) -> bool:
+        """Whether a zero can come from the mean or from another part of the model."""
         return False
 
     @property

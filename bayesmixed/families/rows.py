@@ -102,15 +102,35 @@ class RowTerms:
             return self._around(self._unweighted[CURVATURE])
         return self.information
 
+    @cached_property
+    def node_weight(self) -> Array:
+        """Positive weights that set how widely a rule spreads its nodes around a mode."""
+        return self._with_share(self.weight, self._shares)
+
     @property
     def safe_curvature(self) -> Array:
         """Positive weights for a Newton step, where the curvature is not positive."""
         score, curvature, information = self._unweighted[SCORE:PARAMETERS]
-        return self._around(
-            self._family.safe_curvature(
-                self._outcomes, self._predictors[0], score, curvature, information
-            )
+        of_mean = self._family.safe_curvature(
+            self._outcomes, self._predictors[0], score, curvature, information
         )
+        # With a weight far above its curvature, a row would hold the steps to a crawl.
+        blocks = self._with_share(self._around(of_mean), np.minimum(self._shares, 1))
+        blocks[0, 0] = np.fmax(blocks[0, 0], self._weighted(curvature))
+        return blocks
+
+    @cached_property
+    def _shares(self) -> Array | float:
+        density, _, curvature, information = self._unweighted[:PARAMETERS]
+        return self._family.share_of_weight(
+            self._outcomes, self.parameters, density, curvature, information
+        )
+
+    def _with_share(self, blocks: Array, shares: Array | float) -> Array:
+        """Of the mean's entry. Its row and column shrink alike, so each matrix stays positive."""
+        scales = np.ones(self._predictors.shape)
+        scales[0] = np.sqrt(shares)
+        return blocks * scales * scales[:, None]
 
     def _around(self, of_mean: Array) -> Array:
         """All predictors' information, given the entry for the mean's."""

@@ -58,6 +58,10 @@ class _ZeroInflated(WithZeros):
     support = "count"
     zero_name = "zi"
 
+    @property
+    def has_ambiguous_zeros(self) -> bool:
+        return True
+
     def guides(self, sample: Sample) -> dict[str, Guide]:
         """Zeros can be put down to either part, and each account may be a peak."""
         half, most = (self._zero_guide(part * self._zero_share(sample)) for part in (0.5, 0.9))
@@ -88,6 +92,20 @@ class _ZeroInflated(WithZeros):
                 lost = of_zero * (1 - counted) * score * scores[other]
                 found[name, other] = (1 - chance) * (of_counts.get((name, other), 0) - lost)
         return found
+
+    def share_of_weight(
+        self,
+        outcomes: Outcomes,
+        parameters: Array,
+        density: Array,
+        curvature: Array,
+        expected: Array,
+    ) -> Array | float:
+        """A zero informs on the mean only as far as it was counted. The expected information would
+        crowd the nodes of a cluster of zeros into a small part of its wide, flat likelihood."""
+        counted = -np.expm1(np.minimum(np.log(as_chance(parameters[-1])) - density, 0))
+        whole = np.divide(curvature, expected, out=np.ones(len(expected)), where=expected > 0)
+        return np.where(outcomes.y == 0, counted, whole.clip(0))
 
     def mean(self, given: Given) -> tuple[Array, Array]:
         kept = 1 - self._split(given)[1]

@@ -21,8 +21,8 @@ def uses_nodes(design: Design, asked: Integration) -> bool:
     if not design.population.is_normal:
         return False
     if asked.is_usual:
-        has_integrals = design.structure.groups or design.family.has_latent_process
-        return bool(asked.points > 1 and has_integrals and not design.is_normal_given_curves)
+        has_effects = design.structure.groups or design.family.has_latent_process
+        return bool(asked.points > 1 and has_effects and not design.is_normal_given_curves)
     return asked.rule != "adaptive" or not design.is_linear_gaussian
 
 

@@ -89,7 +89,7 @@ class Expectation(MarginalLikelihood):
             drawn = point.standardised[width : structure.joint_size] + changes
             # A cluster's mode makes way for the other factors, to first order.
             pushes = weighted(
-                point.terms.weight, self._added(by_factor(changes), loadings, len(drawn))
+                point.terms.node_weight, self._added(by_factor(changes), loadings, len(drawn))
             )
             pulls = np.array([own @ pushes.T for own in summings])
             centres = modes - np.einsum("iab,bim->mia", covariance, pulls)

@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objective import Mode
-from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.record import POSITIVE_WEIGHTS, Estimate
 from bayesmixed.likelihood.search import Search
 from bayesmixed.system.choice import freedom, uncertainty
 from bayesmixed.system.sparse.factor import SparseFactor
@@ -38,8 +38,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     # The mean's coefficients of a Gaussian model have the covariance of least squares, as in lme4
     # and nlme, and so do any that were integrated out.
     mean_is_outer = not (restricted or family.is_normal)
-    has_integrals = structure.groups or structure.shrinkages or family.has_latent_process
-    if family.modelled or (mean_is_outer and has_integrals and structure.unpenalised.any()):
+    if family.modelled or (mean_is_outer and design.has_integrals and structure.unpenalised.any()):
         assert isinstance(objective, LaplaceLikelihood)
         joint = _joint_covariance(objective, variances, mode)
     covariance = uncertainty(mode.factor, joint, final=True)
@@ -66,6 +65,8 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
             loglik += np.linalg.slogdet(own.fixed.transform)[1]
     error = mode.factor.error if isinstance(mode.factor, SparseFactor) else 0.0
     qualifiers = ["Laplace"] * (not is_exact(design)) + ["stochastic"] * (error > 0)
+    if isinstance(objective, LaplaceLikelihood) and objective.weights == "node_weight":
+        qualifiers.append(POSITIVE_WEIGHTS)
     return Estimate(
         ("REML" if restricted else "ML") + (f" ({', '.join(qualifiers)})" if qualifiers else ""),
         mode.coefficients,

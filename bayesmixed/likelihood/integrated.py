@@ -20,6 +20,7 @@ from bayesmixed.likelihood.quadrature import QuadratureLikelihood
 from bayesmixed.likelihood.record import Estimate, IntegrationError
 from bayesmixed.likelihood.schemes import FIRST_DRAWS, Integration, Scheme
 from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.likelihood.spikes import without_spikes
 from bayesmixed.progress import ticker
 from bayesmixed.system.equations import build_equations, fits_densely
 from bayesmixed.system.factor import Factor
@@ -81,7 +82,7 @@ class _Problem:
 
     def __init__(self, design: Design, asked: Integration) -> None:
         self.design, self.by_em, self.seed = design, asked.algorithm == "em", asked.seed
-        search = maximise(make_objective(design, False, None))
+        search = maximise(without_spikes(make_objective(design, False, None)))
         self.coordinates, self.smooth = search.coordinates, search.variances.smooth
         # EM would take long to leave a variance that is nearly zero.
         self.x = self.coordinates.locate(search.variances, 0.3 if self.by_em else 0.01)

@@ -84,7 +84,7 @@ class LaplaceLikelihood:
         self.best: State | None = None
 
     def __call__(self, variances: Variances) -> tuple[float, Variances]:
-        state = self._profile(variances)
+        state = self.profile(variances)
         return state.value, state.gradient
 
     def restart(self, coefficients: Array) -> None:
@@ -96,7 +96,7 @@ class LaplaceLikelihood:
         return other
 
     def mode(self, variances: Variances) -> Mode:
-        state = self._profile(variances)
+        state = self.profile(variances)
         root, point = PriorRoot.of(self.structure, variances), state.point
         factor = self._whole_factor(state, root)[0]
         return Mode(point.coefficients, factor, *point.working_rows)
@@ -119,7 +119,7 @@ class LaplaceLikelihood:
         The working model's curvature lacks that of the determinant, which matters where clusters
         are small and their variance is large.
         """
-        state, root = self._profile(variances), PriorRoot.of(self.structure, variances)
+        state, root = self.profile(variances), PriorRoot.of(self.structure, variances)
         factor, outer = self._whole_factor(state, root)[0], np.flatnonzero(self.outer)
         if not len(outer):
             return factor.covariance
@@ -150,7 +150,7 @@ class LaplaceLikelihood:
         own = state.point.standardised[: self.structure.width] * ~root.flat
         return root.deviations[self.outer] * state.slope + own[self.outer]
 
-    def _profile(self, variances: Variances) -> State:
+    def profile(self, variances: Variances) -> State:
         root = PriorRoot.of(self.structure, variances)
         start, covariance = self._guess(root, variances)
         state = self._minimise(root, variances, start, covariance)

@@ -76,7 +76,7 @@ class MarginalLikelihood:
         if not self.rule.is_adapted:
             return 0 * modes, Spread(np.tile(np.eye(len(loadings)), (len(modes), 1, 1)))
         codes = self.design.rows.codes[self.largest]
-        return modes, Spread.of(codes, len(modes), loadings, point.terms.weight)
+        return modes, Spread.of(codes, len(modes), loadings, point.terms.node_weight)
 
     def gradient(
         self,

@@ -19,6 +19,7 @@ from bayesmixed.likelihood.objective import Opening
 from bayesmixed.likelihood.penalised import fit_penalised
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.likelihood.spikes import without_spikes
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.progress import tracked
 from bayesmixed.system.factor import NormalPrior
@@ -114,7 +115,7 @@ def _best_of_starts(
     its predictors' noises.
     """
     structure, points = design.structure, design.structure.groups[0].spec.mass_points
-    search = maximise(make_objective(design, prior is not None, prior))
+    search = maximise(without_spikes(make_objective(design, prior is not None, prior)))
     variances = search.variances
     coefficients, effects = np.split(
         search.objective.mode(variances).coefficients, [structure.width]

@@ -103,7 +103,7 @@ class PartitionedLaplace(LaplaceLikelihood):
     def mode(self, variances: Variances) -> Mode:
         root = PriorRoot.of(self.structure, variances)
         if self.outer.any():
-            point = self._profile(variances).point
+            point = self.profile(variances).point
         else:  # the gradient, which takes further passes, is not needed
             start = self._guess(root, variances)[0]
             point = self.conditional(root, variances.family, self.outer, start)[0]

@@ -17,6 +17,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.initial import initial_coefficients, off_plateaus
 from bayesmixed.likelihood.partitioned import SAMPLE_ROWS
 from bayesmixed.likelihood.search import make_objective, maximise
+from bayesmixed.likelihood.spikes import without_spikes
 from bayesmixed.serial.parameters import process_values
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.variances import Variances, roots_shape
@@ -40,7 +41,7 @@ def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
     elif simple.structure.unpenalised.sum() >= simple.count:
         return design
     try:
-        search = maximise(make_objective(simple, True, prior), progress=False)
+        search = maximise(without_spikes(make_objective(simple, True, prior)), progress=False)
         coefficients = search.objective.mode(search.variances).coefficients
     except np.linalg.LinAlgError:
         return design

@@ -20,6 +20,7 @@ from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search import Rounds, make_objective, maximise
+from bayesmixed.likelihood.spikes import without_spikes
 from bayesmixed.likelihood.working_model import Damping, best_family, working_design
 from bayesmixed.progress import tracked
 from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
@@ -39,7 +40,7 @@ def _start(design: Design) -> tuple[Variances, Array]:
         and (structure.smooths or structure.free_curves)
     ):
         with contextlib.suppress(np.linalg.LinAlgError):
-            search = maximise(make_objective(design, True, None))
+            search = maximise(without_spikes(make_objective(design, True, None)))
             return search.variances, search.objective.mode(search.variances).coefficients
     first = coordinates.variances(coordinates.start())
     root, nothing = PriorRoot.of(structure, first), np.zeros(structure.width, dtype=bool)

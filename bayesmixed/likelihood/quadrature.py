@@ -7,7 +7,13 @@ rule's nodes vₖ and weights ωₖ, its likelihood is
 
 A rule that is not adapted has â = 0 and R = I. The gradient follows the nodes as they move, so it
 is exact for any number of them.
+
+Under zero inflation, the mode of a cluster of zeros can slide or jump from one account of them to
+the other. Following it would turn the rule's small error into a large one of the standard errors.
+Such a cluster's likelihood is wide, so its nodes stay where they first lay.
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -15,12 +21,15 @@ from bayesmixed.common import Array
 from bayesmixed.likelihood.conditional import Point
 from bayesmixed.likelihood.marginal import MarginalLikelihood
 from bayesmixed.likelihood.node_sums import node_sums
+from bayesmixed.likelihood.rules import Spread
 from bayesmixed.likelihood.slopes import parameter_slopes, weight_tilt
 from bayesmixed.system.batched import cluster_sums
 from bayesmixed.system.weights import products, weighted
 
 
 class QuadratureLikelihood(MarginalLikelihood):
+    _first_centres: tuple[Array, Spread] | None = None
+
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         logs, gradient = self.by_level(parameters)
         return -(logs.sum() + self.design.base_measure), -gradient
@@ -34,6 +43,21 @@ class QuadratureLikelihood(MarginalLikelihood):
             point, self.loadings(columns, variances)[0], variances.family
         )
         return logs, self.gradient(x, columns, by_predictor, [by_loadings], by_family)
+
+    @cached_property
+    def _follows(self) -> Array:
+        """Whether each cluster's nodes follow its mode, as Laplace's single one must."""
+        clusters = self.clusters
+        if not clusters.family.has_ambiguous_zeros or len(self.rule.nodes) == 1:
+            return np.ones(clusters.size, dtype=bool)
+        return np.bincount(clusters.codes, clusters.outcomes.y > 0, clusters.size) > 0
+
+    def centres(self, point: Point, loadings: Array) -> tuple[Array, Spread]:
+        modes, spread = super().centres(point, loadings)
+        self._first_centres = self._first_centres or (modes, spread)
+        (first_modes, first_spread), follows = self._first_centres, self._follows[:, None]
+        inverse = np.where(follows[:, None], spread.inverse, first_spread.inverse)
+        return np.where(follows, modes, first_modes), Spread(inverse)
 
     def _integrate(
         self, point: Point, loadings: Array, family: Array
@@ -70,16 +94,17 @@ class QuadratureLikelihood(MarginalLikelihood):
 
         # What moving the nodes would bring.
         pulls = found.pulls - found.shares[:, :, None] * effects
-        by_mode = pulls.sum(axis=0)
+        by_mode = pulls.sum(axis=0) * self._follows[:, None]
         moments = rule.nodes.transpose(1, 2, 0) @ pulls.transpose(1, 0, 2)
         by_factor = np.eye(size) + moments @ inverse.transpose(0, 2, 1)
 
         # Through the curvature, by the derivative of Cholesky's factorisation.
         symmetric = np.tril(by_factor) + np.tril(by_factor, -1).transpose(0, 2, 1)
         by_curvature = -inverse.transpose(0, 2, 1) @ symmetric @ inverse / 2
+        by_curvature *= self._follows[:, None, None]
         pulled = np.einsum("nab,bn->an", by_curvature[codes], loadings)
         by_weight = products(loadings, pulled, len(terms.weight))
-        through_weight = weight_tilt(design, point.predictor, family, by_weight)
+        through_weight = weight_tilt(design, point.predictor, family, by_weight, "node_weight")
         by_mode += sums(through_weight[None])[:, :, 0]
 
         # Through the mode, by the implicit function theorem.
@@ -87,11 +112,11 @@ class QuadratureLikelihood(MarginalLikelihood):
         adjoint = np.linalg.solve(hessian, by_mode[:, :, None])[:, :, 0]
         moved = through_weight - weighted(terms.curvature, by_row(adjoint))
         by_loadings += (
-            2 * weighted(terms.weight, pulled)
+            2 * weighted(terms.node_weight, pulled)
             + moved * modes[codes].T
             + terms.score * adjoint[codes].T
         )
         by_family += parameter_slopes(
-            design, point.predictor, family, by_weight, shift=by_row(adjoint)
+            design, point.predictor, family, by_weight, "node_weight", shift=by_row(adjoint)
         )
         return logs, by_predictor + moved, by_loadings, by_family

@@ -11,6 +11,7 @@ from bayesmixed.system.choice import AnyCovariance
 from bayesmixed.system.variances import Variances, singular_shares
 
 CORRECTED_PQL = "Corrected PQL"
+POSITIVE_WEIGHTS = "positive weights"  # marks a fit that has avoided a spike
 _SERIOUS = 0.5  # standard errors
 
 
@@ -71,6 +72,8 @@ class Estimate:
         """The part of the rows' terms that lies behind the covariance."""
         if "PQL" in self.method or self.method == "Boosting":
             return "information"
+        if POSITIVE_WEIGHTS in self.method:
+            return "node_weight"
         is_observed = design.family.laplace_by_curvature and not design.structure.scalings
         return "curvature" if is_observed and design.population.is_normal else "weight"
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.system.variances import Variances, share_root
+from bayesmixed.system.variances import Variances, typical_root
 
 # By link, the deviation of the random part above which such a peak is likely. This is a rule of
 # thumb from comparisons with quadrature. The probit's scale is 1.8 times shorter than the logit's.
@@ -23,13 +23,17 @@ def runaway_doubts(design: Design, variances: Variances) -> tuple[str, ...]:
         return ()
     if not family.is_nominal and design.mean_of(_is_extreme) <= 0.5:
         return ()
-    cure = "ml(points=25) or sample()" if _suits_quadrature(design) else "sample()"
     return (
         "Laplace's approximation is unreliable here: the random part has a deviation of about "
         f"{deviation:.2g} on the predictor's scale, and most rows of "
         f"{design.structure.formula.response.label} lie at an end of its range. That deviation and "
-        f"the coefficients may be several times too large. Use {cure}.",
+        f"the coefficients may be several times too large. Use {exact_fitters(design)}.",
     )
+
+
+def exact_fitters(design: Design) -> str:
+    """The calls that fit this model without Laplace's approximation."""
+    return "ml(points=25) or sample()" if _suits_quadrature(design) else "sample()"
 
 
 def _suits_quadrature(design: Design) -> bool:
@@ -47,8 +51,7 @@ def _random_deviation(design: Design, variances: Variances) -> float:
     """Of a typical row, as if the effects were uncorrelated; the largest among the categories."""
     totals = np.zeros(len(design.locations))
     for share in design.structure.shares:
-        root = share.own.spreads[:, None] * share_root(variances.roots, share)
-        totals[share.predictor] += np.sum(root**2)
+        totals[share.predictor] += np.sum(typical_root(variances.roots, share) ** 2)
     if design.family.has_latent_process:
         totals[0] += variances.family[-1] ** 2
     return float(np.sqrt(totals[design.locations].max()))

@@ -118,7 +118,7 @@ class ClusterIntegrator:
         loadings = self._root.T @ self._covariates
         for _ in range(30):
             terms = self._terms(self._modes @ self._root.T)
-            weights, score = terms.weight, np.nan_to_num(terms.score)
+            weights, score = terms.node_weight, np.nan_to_num(terms.score)
             weights = weights if self._design.family.further else np.nan_to_num(weights)
             spread = Spread.of(self._codes, len(self._modes), loadings, weights)
             pulls = np.array([np.bincount(self._codes, score * row) for row in loadings]).T

@@ -16,7 +16,7 @@ from bayesmixed.results.inference import Inference, NormalInference
 from bayesmixed.results.linear_predictor import Linear, drawn_predictor, normal_predictor
 from bayesmixed.results.requests import Request
 from bayesmixed.results.targets import Chunk
-from bayesmixed.system.variances import share_root
+from bayesmixed.system.variances import typical_root
 
 
 class Rule(NamedTuple):
@@ -140,8 +140,7 @@ class Rule(NamedTuple):
         # The wider the effects, the more an inverse link looks like a step to the rule.
         roots = self.inference.variances.roots
         variance = sum(
-            np.mean((share_root(roots, share) * share.own.spreads[:, None]) ** 2)
-            * len(share.own.effects) ** 2
+            np.mean(typical_root(roots, share) ** 2) * len(share.own.effects) ** 2
             for share in self.inference.structure.shares_of(index)
         )
         if self.family.has_latent_process:

@@ -115,6 +115,10 @@ class LatentTerms:
     def weight(self) -> Coupled:
         return self._coupled(self.rows.weight)
 
+    @cached_property
+    def node_weight(self) -> Coupled:
+        return self._coupled(self.rows.node_weight)
+
     @property
     def safe_curvature(self) -> Coupled:
         return self._coupled(self.rows.safe_curvature)

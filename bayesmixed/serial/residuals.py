@@ -111,6 +111,8 @@ class ResidualTerms:
     def weight(self) -> Coupled:
         return self.information
 
+    node_weight = weight
+
     @property
     def safe_curvature(self) -> Coupled:
         centres, (score, curvature, expected) = 0 * self.innovations, self._out[SCORE:PARAMETERS]

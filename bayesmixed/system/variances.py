@@ -39,6 +39,11 @@ def share_root(roots: Array, share: Share) -> Array:
     return roots[..., share.group, share.effects, share.effects]
 
 
+def typical_root(roots: Array, share: Share) -> Array:
+    """Of what the effects add to the predictor, in a row whose covariates are of a typical size."""
+    return share.own.spreads[:, None] * share_root(roots, share)
+
+
 def singular_shares(structure: Structure, variances: Variances) -> tuple[str, ...]:
     """The effects with a variance of zero or a correlation of ±1, by their share's name."""
     return tuple(
