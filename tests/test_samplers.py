@@ -1,6 +1,7 @@
 """All samplers and both spline forms draw from one posterior."""
 
 import functools
+from types import SimpleNamespace
 
 import arviz
 import numpy as np
@@ -10,6 +11,7 @@ from support import quietly, simulated, sleep_model
 import bayesmixed as bm
 from bayesmixed.sampling import nuts
 from bayesmixed.sampling.collapsed import sampler as collapsed
+from bayesmixed.sampling.record import Settings
 from benchmarks.replicate import reported
 
 FORMULA = "y ~ t + s(x, k=8) + s(u, k=6) + (1 + t | g)"
@@ -92,6 +94,28 @@ def test_target_accept_sets_the_acceptance_rate():
             fit = sleep_model().sample(300, seed=1, progress=False, target_accept=target)
             rate = float(fit.idata["sample_stats"]["acceptance_rate"].mean())
             assert rate == pytest.approx(target, abs=(1 - target) / 2)
+
+
+@pytest.mark.parametrize(
+    ("select", "cure", "expected"),
+    [
+        (False, 0.8, [0.88]),
+        (False, 1, [0.88, 0.99]),
+        (True, 0.99, [0.93, 0.99]),
+        (True, 1, [0.93, 0.99, 0.999]),
+    ],
+)
+def test_a_run_that_diverges_is_repeated_with_shorter_steps(select, cure, expected, monkeypatch):
+    tried = []
+
+    def run_once(compiled, settings, cores):
+        tried.append(rate := settings.target_accept)
+        return rate, {"diverging": np.arange(100) < (rate < cure), "n_steps": np.full(100, 15)}
+
+    monkeypatch.setattr(nuts, "_run_once", run_once)
+    settings = Settings(**dict.fromkeys(Settings._fields))
+    kept, _ = nuts.run(None, SimpleNamespace(select=select), settings)
+    assert (tried, kept) == (expected, expected[-1])
 
 
 def test_impossible_requests():

@@ -21,6 +21,8 @@ TARGET_ACCEPT = 0.88
 SELECTION_ACCEPT = 0.93
 # For a second run, if the first diverged. Its paths are two or three times as long.
 CAREFUL_ACCEPT = 0.99
+# For a third run under selection, where no other sampler can take over.
+LAST_ACCEPT = 0.999
 # Beyond this share of divergences, or paths of this length, shorter steps are no cure.
 _CURABLE_SHARE, _CURABLE_STEPS = 0.15, 100
 
@@ -31,12 +33,19 @@ def run(
     """Sample, and return the posterior dataset and the sampler's statistics."""
     if settings.target_accept is not None:
         return _run_once(compiled, settings, cores)
-    usual = SELECTION_ACCEPT if start.select else TARGET_ACCEPT
-    posterior, statistics = _run_once(compiled, settings._replace(target_accept=usual), cores)
-    diverged = statistics["diverging"].mean()
-    if 0 < diverged < _CURABLE_SHARE and statistics["n_steps"].mean() < _CURABLE_STEPS:
-        return _run_once(compiled, settings._replace(target_accept=CAREFUL_ACCEPT), cores)
+    rates = [TARGET_ACCEPT, CAREFUL_ACCEPT]
+    if start.select:
+        rates = [SELECTION_ACCEPT, CAREFUL_ACCEPT, LAST_ACCEPT]
+    for rate in rates:
+        posterior, statistics = _run_once(compiled, settings._replace(target_accept=rate), cores)
+        if not _needs_shorter_steps(statistics):
+            break
     return posterior, statistics
+
+
+def _needs_shorter_steps(statistics: dict[str, Array]) -> bool:
+    diverged = statistics["diverging"].mean()
+    return bool(0 < diverged < _CURABLE_SHARE and statistics["n_steps"].mean() < _CURABLE_STEPS)
 
 
 def _run_once(compiled: Any, settings: Settings, cores: int | None) -> tuple[Any, dict[str, Array]]:
