@@ -1,5 +1,6 @@
 """Answers that must not mislead: probabilities, standard errors, and the fitters' warnings."""
 
+import functools
 import re
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy import special
 from support import load, quietly
 
 import bayesmixed as bm
+from bayesmixed.results import evidence
+from bayesmixed.system.variances import spaced_draws
 
 
 def arms(seed, difference):
@@ -29,15 +32,25 @@ def test_an_absent_interaction_is_seldom_reported_and_a_clear_one_is():
     assert arms(0, 1).effect_sizes().probability["s(t, by=arm)", "any effect"] > 0.95
 
 
-def test_twin_covariates_share_their_curves_probability():
+@functools.cache
+def twins():
     rng = np.random.default_rng(0)
     x = rng.uniform(size=300)
     data = {"x": x, "z": x + 1e-3 * rng.normal(size=300), "y": rng.normal(np.cos(6 * x))}
     with quietly():
-        fit = bm.Model("y ~ s(x, k=8) + s(z, k=8)", data).sample(seed=1, progress=False)
-    chances = fit.effect_sizes().probability.xs("nonlinear", level="question")
+        return bm.Model("y ~ s(x, k=8) + s(z, k=8)", data).sample(seed=1, progress=False)
+
+
+def test_twin_covariates_share_their_curves_probability():
+    chances = twins().effect_sizes().probability.xs("nonlinear", level="question")
     assert chances.sum() > 0.95  # one of them is certainly there
     assert chances.between(0.25, 0.75).all()
+
+
+def test_a_large_models_few_draws_do_not_settle_an_open_question(monkeypatch):
+    expected = twins().effect_sizes().probability
+    monkeypatch.setattr(evidence, "some_draws", lambda _, draws: spaced_draws(draws, 4))
+    np.testing.assert_allclose(twins().effect_sizes().probability, expected, atol=1e-6)
 
 
 def test_a_threshold_asks_for_the_size_instead():

@@ -155,7 +155,9 @@ def test_iterative_equations_are_near_the_exact_ones_and_say_what_they_are(
 
 
 @pytest.mark.slow
-def test_the_evidence_for_a_sparse_field_is_the_dense_one():
+def test_the_evidence_for_a_sparse_field_is_the_dense_one(monkeypatch):
+    # The usual 100 draws leave a Monte Carlo error of 0.04 in the difference, and these 0.013.
+    monkeypatch.setattr("bayesmixed.results.evidence._ENOUGH_DRAWS", 1000)
     model = with_map(True, "n ~ t + s(x, k=6) + mrf(region) + (1 | g)", "poisson")
     with quietly():
         found, expected = (

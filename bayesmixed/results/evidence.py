@@ -32,10 +32,13 @@ from bayesmixed.results.inference import DrawsInference
 from bayesmixed.system.choice import AnyEquations, AnyFactor, System, choose_system, factorise
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.jacobian import linearised
-from bayesmixed.system.variances import PriorRoot, Variances, some_draws
+from bayesmixed.system.variances import PriorRoot, Variances, some_draws, spaced_draws
 from bayesmixed.system.weights import unweighted
 
 _LOG_PRIOR_ODDS = np.log(0.5)
+# The few draws that suit a large model can leave an error of 0.1 in a probability near ½. So one
+# that is not this near to 0 or 1 gets enough draws for an error of about 0.03.
+_DECIDED, _ENOUGH_DRAWS = 0.05, 100
 _MAX_RIVALS = 2
 _TRADE = 0.25  # two terms are rivals if their draws correlate below minus this
 _LOG_SIZES = np.arange(-14, 18, 0.1)  # of |C|
@@ -49,11 +52,16 @@ def term_probabilities(
     """By term and question."""
     structure = design.structure
     found: dict[tuple[str, str], float] = {}
-    evidence = partial(_log_bayes_factors, inference, design, priors)
+    few = some_draws(structure, inference.variances)
+    enough = spaced_draws(inference.variances, _ENOUGH_DRAWS)
     rivals, nothing = _rivals(inference, design), np.zeros(structure.width, dtype=bool)
     for term in tracked(structure.smooth_terms, "Weighing the evidence"):
         parts = [_parts(structure, name) for name in (*rivals[term], term)]
-        chances = special.softmax(special.logsumexp(_weigh(evidence, parts, nothing), axis=1))
+        for draws in [few, enough] if len(few) < len(enough) else [few]:
+            evidence = partial(_log_bayes_factors, inference, design, priors, draws)
+            chances = special.softmax(special.logsumexp(_weigh(evidence, parts, nothing), axis=1))
+            if chances.max() > 1 - _DECIDED:
+                break
         found[term, "nonlinear"], found[term, "any effect"] = chances[0], chances[:-1].sum()
     return found
 
@@ -101,14 +109,18 @@ def _weigh(
 
 
 def _log_bayes_factors(
-    inference: DrawsInference, design: Design, priors: Priors, tested: Array, absent: Array
+    inference: DrawsInference,
+    design: Design,
+    priors: Priors,
+    draws: list[Variances],
+    tested: Array,
+    absent: Array,
 ) -> Array:
-    """For some draws: the evidence for adding the tested columns to a model without the absent."""
+    """For each draw: the evidence for adding the tested columns to a model without the absent."""
     structure, columns = design.structure, np.flatnonzero(tested)
     whole_prior = priors.as_normal(structure.unpenalised)
     others = ~whole_prior.matrix[:, absent].any(axis=1)
     prior = NormalPrior(whole_prior.matrix[others], whole_prior.target[others])
-    draws = some_draws(structure, inference.variances)
     typical = Variances(*(np.median(part, axis=0) for part in inference.variances))
     system = choose_system(design)
     equations, origin = _working_model(inference, design, system, typical, prior, absent)

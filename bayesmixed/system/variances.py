@@ -32,6 +32,10 @@ def group_root(structure: Structure, roots: Array, group: int) -> Array:
 def some_draws(structure: Structure, draws: Variances) -> list[Variances]:
     """Up to 100 evenly spaced draws: as many as can be factorised in a moment."""
     count = int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), 4, 100))
+    return spaced_draws(draws, count)
+
+
+def spaced_draws(draws: Variances, count: int) -> list[Variances]:
     return [Variances(*(part[k] for part in draws)) for k in evenly_spaced(len(draws[0]), count)]
 
 
