@@ -187,6 +187,19 @@ def evenly_spaced(count: int, most: int) -> Array:
     return np.unique(np.linspace(0, count - 1, most).astype(int))
 
 
+def distinct_rows(matrix: Array) -> tuple[Array, Array]:
+    """In sorted order, where each distinct row first stands; and each row's place among those.
+
+    `np.unique` with an axis is slower, and can turn Ctrl-C into a TypeError.
+    """
+    order = np.lexsort([np.arange(len(matrix)), *matrix.T[::-1]])
+    ordered, is_new = matrix[order], np.ones(len(matrix), dtype=bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    places = np.empty_like(order)
+    places[order] = np.cumsum(is_new) - 1
+    return order[is_new], places
+
+
 def draw_categories(probabilities: Array, rng: np.random.Generator) -> Array:
     """One position along the last axis for each set of probabilities."""
     uniform = rng.uniform(size=(*probabilities.shape[:-1], 1))

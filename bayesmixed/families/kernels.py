@@ -12,8 +12,9 @@ link as a constant, which removes the other links' branches. They mend rare rows
 
 import numpy as np
 
+from bayesmixed._numba.slots import Slot
 from bayesmixed.common import Array
-from bayesmixed.compiled import Slot, inlined_kernel, kernel
+from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.records import Outcomes
 
 # The rows of `out`: the log-density; its slope, negative curvature and expected information in the

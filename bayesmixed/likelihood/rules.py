@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, distinct_rows
 from bayesmixed.system.batched import cluster_sums, repeated, whitener
 from bayesmixed.system.weights import weighted
 
@@ -69,8 +69,9 @@ def sparse_grid(points: int, size: int) -> Rule:
             weights = np.prod(list(itertools.product(*(own[1] for own in chosen))), axis=1)
             parts.append(np.column_stack([nodes, factor * weights]))
     joined = np.vstack(parts)
-    nodes, places = np.unique(joined[:, :-1].round(12) + 0.0, axis=0, return_inverse=True)
-    weights = np.bincount(places.ravel(), joined[:, -1])
+    nodes = joined[:, :-1].round(12) + 0.0
+    firsts, places = distinct_rows(nodes)
+    nodes, weights = nodes[firsts], np.bincount(places, joined[:, -1])
     return Rule.of(nodes[weights != 0], weights[weights != 0])
 
 

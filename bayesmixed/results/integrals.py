@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, distinct_rows
 from bayesmixed.design.design import Design
 from bayesmixed.populations.normal import Integral
 from bayesmixed.progress import tracked
@@ -88,7 +88,7 @@ def require_whole_series(design: Design, units: Array, what: str) -> None:
             f"{what} cannot integrate the latent process of {label} out of the rows that it leaves "
             "out. loo() without `by` scores each row given the process."
         )
-    if len(np.unique(np.column_stack([series, units]), axis=0)) > len(np.unique(series)):
+    if len(distinct_rows(np.column_stack([series, units]))[0]) > len(np.unique(series)):
         raise ValueError(
             f"{what} must leave out whole series of {label}: name them, or a factor that holds "
             "them, as `by`. loo() without `by` scores each row given the rest of its series."

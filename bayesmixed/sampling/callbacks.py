@@ -4,20 +4,17 @@ A C function gets one pointer, which is a view of all that it needs. It calls th
 address, so one cached function serves every model.
 """
 
-import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from types import FunctionType
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+from bayesmixed._numba.slots import Slot, c_function
+from bayesmixed._numba.views import View, as_argument, viewing
 from bayesmixed.common import Array
-from bayesmixed.compiled import Slot, c_function
 from bayesmixed.sampling.stretch import Stretch, pull_back, unstretch
-from bayesmixed.views import View, as_argument, viewing
 
 types: Any = numba.types
 _NUMBERS = types.CPointer(types.double)
@@ -26,9 +23,6 @@ _EXPAND = types.int64(types.uint64, types.uint64, _NUMBERS, _NUMBERS, types.void
 _NOT_FINITE = 4  # nutpie counts the step as a divergence
 _RAISED = -1  # nutpie stops. An exception left to escape would return 0, which means success.
 
-# numba cannot cache closures, so these two are set in a copy of the globals.
-_view_at: Any = None
-_call: Any = None
 _compiled: dict[str, Any] = {}
 
 
@@ -64,21 +58,20 @@ def make_callbacks(kernel: Callable[..., Any], model: Any, stretch: Stretch) -> 
     """For a kernel of (point, model) that returns the log-density and its gradient first."""
     slot = Slot.like(kernel, np.empty(0), as_argument(model))
     view = View(_Given(slot.address_of(kernel), model, stretch, np.zeros(1, dtype=bool)))
-    source = f"{kernel.__qualname__} {view.kind} {unstretch.__qualname__}".encode()
-    key = hashlib.sha256(source + Path(__file__).read_bytes()).hexdigest()[:12]
+    key = f"{kernel.__name__}_{view.kind}"
     if key not in _compiled:
-        _compiled[key] = _compile(key, {"_view_at": viewing(view.kind), "_call": slot.call})
+        _compiled[key] = _compile(key, viewing(view.kind), slot.call)
     density, expand = _compiled[key]
     return Callbacks(density, expand, view.table, view, view.record.raised)
 
 
-def _compile(key: str, names: dict[str, Any]) -> tuple[Any, Any]:
+def _compile(key: str, view_at: Any, call: Any) -> tuple[Any, Any]:
     def density(size: Any, x: Any, gradient: Any, value: Any, table: Any) -> int:
-        given = _view_at(table)
+        given = view_at(table)
         stretch, raised = given.stretch, given.raised
         try:
             point, jacobian, slopes, pulls = unstretch(numba.carray(x, size), stretch)
-            found = _call(given.kernel_address, (point, given.model))
+            found = call(given.kernel_address, (point, given.model))
             pull_back(found[1], stretch, slopes, pulls)
         except Exception:
             raised[0] = True
@@ -90,7 +83,7 @@ def _compile(key: str, names: dict[str, Any]) -> tuple[Any, Any]:
         return 0 if finite and np.isfinite(value[0]) else _NOT_FINITE
 
     def expand(size: Any, expanded_size: Any, x: Any, expanded: Any, table: Any) -> int:
-        given = _view_at(table)
+        given = view_at(table)
         stretch, raised = given.stretch, given.raised
         try:
             point = unstretch(numba.carray(x, size), stretch)[0]
@@ -101,9 +94,6 @@ def _compile(key: str, names: dict[str, Any]) -> tuple[Any, Any]:
             expanded[index] = point[index]
         return 0
 
-    functions = []
-    for function, signature in ((density, _DENSITY), (expand, _EXPAND)):
-        copy = FunctionType(function.__code__, globals() | names)
-        copy.__qualname__ = f"{function.__name__}_{key}"
-        functions.append(c_function(copy, signature))
-    return functions[0], functions[1]
+    for function in (density, expand):  # each variant needs its own name in machine code
+        function.__qualname__ += f"_{key}"
+    return c_function(density, _DENSITY), c_function(expand, _EXPAND)

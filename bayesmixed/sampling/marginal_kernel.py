@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed._numba.slots import Slot
+from bayesmixed._numba.views import View
 from bayesmixed.common import Array
-from bayesmixed.compiled import Slot, bound, kernel
+from bayesmixed.compiled import bound, kernel
 from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.dense_products import add_transposed_product
 from bayesmixed.sampling.normal_columns import Marginal
-from bayesmixed.views import View
 
 _BATCH = 200
 # Any kernel's record is a view, which is passed as its address.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array, stages_reached
+from bayesmixed.common import Array, distinct_rows, stages_reached
 from bayesmixed.compiled import kernel
 
 _POSITIONS, _VECTOR = np.empty(0, dtype=np.int64), np.empty(0)
@@ -50,7 +50,9 @@ def _sums(values: Array, cells: Array, count: int) -> Array:
 
 def make_chain(series: Array, times: Array, order: int, is_continuous: bool) -> Chain:
     """Rows of one series and time share a cell."""
-    pairs, cells = np.unique(np.column_stack([series, times]), axis=0, return_inverse=True)
+    pairs = np.column_stack([series, times])
+    firsts, cells = distinct_rows(pairs)
+    pairs = pairs[firsts]
     is_first, gaps = np.diff(pairs[:, 0], prepend=np.nan) != 0, np.diff(pairs[:, 1], prepend=0)
     gaps[is_first] = 1
     lengths = gaps.astype(int) if order > 1 else np.ones(len(gaps), dtype=int)
@@ -60,7 +62,7 @@ def make_chain(series: Array, times: Array, order: int, is_continuous: bool) -> 
     return Chain(
         order,
         is_continuous,
-        (np.cumsum(lengths) - 1)[cells.ravel()],
+        (np.cumsum(lengths) - 1)[cells],
         (gaps / lengths)[source],
         depths.clip(max=order),
         1.0 * (step < lengths[source] - 1),

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesmixed.common import Array, DataError
+from bayesmixed.common import Array, DataError, distinct_rows
 from bayesmixed.design.build import MAX_CROSS, MAX_JOINT
 from bayesmixed.design.structure import Structure
 from bayesmixed.system.batched import cluster_sums
@@ -186,11 +186,8 @@ def _pool(clusters: Clusters) -> Clusters | PooledClusters:
 
 def _pools(information: Array) -> tuple[Array, Array]:
     """The distinct informations, and each one's place among them."""
-    flat = information.reshape(-1, information.shape[2]).T
-    distinct, pools = np.unique(flat, axis=0, return_inverse=True)
-    shape = (*information.shape[:2], -1)
-    places = pools.ravel()  # NumPy 2.0.0 gives a column.
-    return np.ascontiguousarray(distinct.T).reshape(shape), places
+    firsts, places = distinct_rows(information.reshape(-1, information.shape[2]).T)
+    return np.ascontiguousarray(information[:, :, firsts]), places
 
 
 def pooled_clusters(clusters: Clusters, most: float) -> PooledClusters | None:

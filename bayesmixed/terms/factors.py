@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, FormulaError, check_choice, listing
+from bayesmixed.common import Array, DataError, FormulaError, check_choice, distinct_rows, listing
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.settings import Settings, Values
 from bayesmixed.terms.values import declared_levels, level_codes, plain_label
@@ -109,16 +109,16 @@ def crossed(settings: Settings, parts: list[pd.Series]) -> pd.Series:
     levels = [declared_levels(part) for part in parts]
     codes = np.array([level_codes(*pair)[0] for pair in zip(parts, levels, strict=True)])
     order = slice(None, None, 1 if settings.flag("lex.order") else -1)
-    cells, codes = np.unique(codes[order], axis=1, return_inverse=True)
+    firsts, cells = distinct_rows(codes[order].T)
     labels = tuple(
-        separator.join(str(own[code]) for own, code in zip(levels, cell[order], strict=True))
-        for cell in cells.T
+        separator.join(str(own[code]) for own, code in zip(levels, cell, strict=True))
+        for cell in codes.T[firsts]
     )
     if len(set(labels)) < len(labels):
         raise DataError(
             f"In {settings.call.label}, different cells get one label. Choose another sep=."
         )
-    return categorical(codes.ravel(), labels, settings.call)
+    return categorical(cells, labels, settings.call)
 
 
 def spelt_numbers(values: pd.Series) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bayesmixed.common import Array, DataError, warn
+from bayesmixed.common import Array, DataError, distinct_rows, warn
 from bayesmixed.formula.bases import NATURAL, SHRUNK, THIN_PLATES, Options
 from bayesmixed.terms.mixed_form import RawBasis, Split
 from bayesmixed.terms.regression_splines import natural_coefficients
@@ -55,7 +55,7 @@ def fit_margin(
 def _thin_plate(
     label: str, x: Array, weights: Array, size: int, options: Options, in_tensor: bool
 ) -> Margin:
-    plate, roots, unrotated = thin_plate(np.unique(x, axis=0), size, options["order"])
+    plate, roots, unrotated = thin_plate(x[distinct_rows(x)[0]], size, options["order"])
     polynomials = len(plate.exponents)
     if not len(roots) or np.linalg.matrix_rank(plate.polynomials(plate.knots), 1e-7) < polynomials:
         raise DataError(

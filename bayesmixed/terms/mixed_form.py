@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayesmixed.common import Array, DataError
+from bayesmixed.common import Array, DataError, distinct_rows
 from bayesmixed.terms.fields import Field
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS, Indicators, field_root
 from bayesmixed.terms.splines import BSplines, Radial
@@ -216,7 +216,7 @@ def mixed_form(
     wiggly = detrending @ wiggly
     # Columns with the same prior can be rotated freely, which makes them orthogonal.
     inner, rotation = wiggly.T @ gram @ wiggly, np.zeros((len(strengths[0]),) * 2)
-    priors = np.unique(strengths, axis=1, return_inverse=True)[1].ravel()
+    priors = distinct_rows(strengths.T)[1]
     for prior in np.unique(priors):
         same = np.ix_(priors == prior, priors == prior)
         rotation[same] = np.linalg.eigh(inner[same])[1][:, ::-1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayesmixed.common import Array, DataError, warn
+from bayesmixed.common import Array, DataError, distinct_rows, warn
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smooths import margins_of
 from bayesmixed.terms.coverage import check_coverage
@@ -245,7 +245,7 @@ def _finished(draft: _Draft, grams: dict[int, Array], evaluator: Evaluator) -> l
     for index, (label, rows) in enumerate(own_rows.items(), first_curve(spec)):
         distinct = list(zip(map(np.unique, x[rows].T), orders, strict=True))
         is_short = any(len(own) <= order for own, order in distinct) and not _is_unpenalised(spec)
-        basis = form(label, index, len(np.unique(x[rows], axis=0)) if is_short else None)
+        basis = form(label, index, len(distinct_rows(x[rows])[0]) if is_short else None)
         known_at = tuple(
             tuple(own.tolist()) if len(own) < max(order, 2) else () for own, order in distinct
         )

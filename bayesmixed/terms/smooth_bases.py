@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, FormulaError, check_choice, warn
+from bayesmixed.common import Array, DataError, FormulaError, check_choice, distinct_rows, warn
 from bayesmixed.formula.bases import MAX_BASIS, NATURAL, THIN_PLATES, Options
 from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.formula.smooths import margins_of
@@ -52,7 +52,7 @@ def _supported_size(label: str, x: Array, options: Options) -> int:
                 f"{label} has only {distinct} distinct value(s), too few for a curve of order "
                 f"{order}. Use the covariate as a linear term or a factor."
             )
-    distinct = distinct if x.shape[1] == 1 else len(np.unique(x, axis=0))
+    distinct = distinct if x.shape[1] == 1 else len(distinct_rows(x)[0])
     least = 0 if options["bs"] in (*THIN_PLATES, *NATURAL) else options["degree"] + 1
     supported = min(size, max(distinct, least))
     if supported == size or not isinstance(options["knots"], str):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
 from bayesmixed.sampling.hyper import Hyper
 from bayesmixed.sampling.row_density import RowModel
-from bayesmixed.views import viewed
 
 
 class Term(NamedTuple):

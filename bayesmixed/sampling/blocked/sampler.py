@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesmixed._numba.views import as_argument
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
@@ -17,7 +18,6 @@ from bayesmixed.sampling.start import Start
 from bayesmixed.system.sparse.pattern import sparse_terms
 from bayesmixed.system.weights import positive_diagonal
 from bayesmixed.threads import in_threads
-from bayesmixed.views import as_argument
 
 _RATES = 0.4, 0.1  # of adaptation, in the two halves of the warm-up
 # Costs in about nanoseconds: of a spell between looks at the keyboard, and the most for one draw.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.likelihood.gaussian import GaussianLikelihood
@@ -31,7 +32,6 @@ from bayesmixed.system.batched import add
 from bayesmixed.system.equations import Equations, PooledClusters
 from bayesmixed.system.factor import eliminate, root_gradient
 from bayesmixed.system.variances import Variances
-from bayesmixed.views import viewed
 
 # Beyond this, LAPACK's blocked factorisation wins.
 MAX_KERNEL_JOINT = 250

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
@@ -21,7 +22,6 @@ from bayesmixed.sampling.normal_columns import (
 )
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.system.variances import Variances
-from bayesmixed.views import viewed
 
 
 @viewed

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed._numba.slots import Slot
+from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
-from bayesmixed.compiled import Slot
 from bayesmixed.families.records import Outcomes
 from bayesmixed.sampling.hyper import Hyper
 from bayesmixed.sampling.row_density import RowModel
 from bayesmixed.serial.chain import Chain
 from bayesmixed.system.variances import Variances
-from bayesmixed.views import viewed
 
 MATRIX = -1  # in place of a grouping factor
 

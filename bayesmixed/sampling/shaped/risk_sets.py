@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, distinct_rows
 from bayesmixed.compiled import kernel
 from bayesmixed.design.clock import in_intervals
 from bayesmixed.design.design import Design
@@ -47,10 +47,9 @@ def find_profiles(design: Design) -> Profiles | None:
     early, late = (np.asarray(at(everyone, 0 * everyone + k).matrix) for k in (0, count - 1))
     changes = ~np.isclose(early, late, 0, 1e-10).all(axis=0)
     ends = np.hstack([early[:, changes], late[:, changes]]).round(10) + 0.0
-    _, members, profiles = np.unique(ends, axis=0, return_index=True, return_inverse=True)
+    members, profiles = distinct_rows(ends)
     if len(members) * count > len(design.y) / 3:
         return None
-    profiles = profiles.ravel()
     by_interval = at(np.repeat(members, count), np.tile(np.arange(count), len(members))).matrix
     matrix = np.vstack([early * ~changes, np.asarray(by_interval) * changes])
 

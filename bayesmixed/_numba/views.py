@@ -28,10 +28,8 @@ class View:
     def __init__(self, record: Any) -> None:
         self.record, self.kind = record, ViewType(numba.typeof(record))
         self.table = np.fromiter(_flatten(record), np.int64)
-
-    @property
-    def address(self) -> int:
-        return int(self.table.ctypes.data)
+        # Not a property: Ctrl-C within that would hand the kernel a null pointer.
+        self.address = int(self.table.ctypes.data)
 
 
 def viewed(record: Record) -> Record:
@@ -61,17 +59,21 @@ def _length(kind: Any) -> int:
     return int(1 + 2 * kind.ndim) if isinstance(kind, types.Array) else 1
 
 
-def _described(kind: Any) -> str:
-    if not isinstance(kind, types.BaseNamedTuple):
+def described(kind: Any) -> str:
+    """A numba type in full. Its own name lacks a record's fields, and whether that is a view."""
+    if not isinstance(kind, types.BaseTuple):
         return str(kind)
-    parts = zip(kind.fields, map(_described, kind.types), strict=True)
-    return f"{kind.instance_class.__module__}.{kind.instance_class.__name__}{list(parts)}"
+    parts = list(map(described, kind.types))
+    if not isinstance(kind, types.BaseNamedTuple):
+        return str(parts)
+    record = kind.instance_class
+    return f"{record.__module__}.{record.__name__}{kind.fields, parts, record in _viewed}"
 
 
 class ViewType(numba.types.Type):
     def __init__(self, record: Any) -> None:
         self.record = record
-        digest = hashlib.sha256(_described(record).encode()).hexdigest()[:12]
+        digest = hashlib.sha256(described(record).encode()).hexdigest()[:12]
         super().__init__(f"{record.instance_class.__name__}_{digest}")
 
     @property
