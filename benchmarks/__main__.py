@@ -48,7 +48,6 @@ STUDIES = {
         "shaped-pymc": "shaped_pymc.table",
         "scaling": "speed.scaling",
         "first-run": "speed.first_run",
-        "release": "release.table",
     },
 }
 

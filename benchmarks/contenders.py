@@ -102,7 +102,7 @@ def posterior(contender, name, seed):
         "second": seconds[1] if seconds[1:] else np.nan,
         "ess": min(float(v.min()) for v in arviz.ess(draws[shown]).values()),
         "r_hat": max(float(v.max()) for v in arviz.rhat(draws[shown]).values()),
-        "divergences": int(idata["sample_stats"]["diverging"].sum()),
+        "divergences": int(np.sum(idata["sample_stats"].get("diverging", 0))),
     }
 
 

@@ -10,7 +10,7 @@ from bayesmixed.design.series import series_and_times
 from bayesmixed.formula.records import product_label
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_index
-from bayesmixed.interop.names import owners_of, part, response_name, unused
+from bayesmixed.interop.names import axis_name, owners_of, response_name, unused
 from bayesmixed.interop.versions import container, refitted_loo
 from bayesmixed.progress import ticker
 from bayesmixed.results.idata import by_draw
@@ -46,13 +46,13 @@ class Units(NamedTuple):
         if is_series and not _is_factor(design, by):
             evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
             codes, _, levels = series_and_times(structure.serial, evaluator)
-            return cls(codes, part(by, "level"), level_labels(levels), False)
+            return cls(codes, axis_name(by, "level"), level_labels(levels), False)
         index = structure.find_group(by)
         owner = owners_of(structure).shares[
             [share.group for share in structure.shares].index(index)
         ]
         codes, levels = design.rows.codes[index][design.leading], structure.groups[index].levels
-        return cls(codes, part(owner, "level"), level_labels(levels), False)
+        return cls(codes, axis_name(owner, "level"), level_labels(levels), False)
 
     def obstacle_to_refits(self, inference: DrawsInference, design: Design) -> str | None:
         if inference.result.extension is not None:

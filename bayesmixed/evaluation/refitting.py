@@ -28,7 +28,7 @@ class _Refit(NamedTuple):
 def sampling_wrapper(
     inference: DrawsInference, design: Design, priors: Priors, by: str | None, seed: int
 ) -> Any:
-    units, (chains, draws) = Units.of(design, by), inference.result.statistics["diverging"].shape
+    units, (chains, draws) = Units.of(design, by), inference.result.shape
     if obstacle := units.obstacle_to_refits(inference, design):
         raise ValueError(obstacle)
 

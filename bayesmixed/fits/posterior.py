@@ -281,8 +281,9 @@ class PosteriorFit(Fit):
 
     def _description(self) -> tuple[str, dict[str, str]]:
         posterior = self._draws.result
-        chains, draws = posterior.statistics["diverging"].shape
-        has_nuts = np.isfinite(posterior.statistics["step_size"]).any()
+        chains, draws = posterior.shape
+        # Files of format version 2 have step sizes of NaN where no NUTS ran.
+        has_nuts = np.isfinite(posterior.statistics.get("step_size", np.nan)).any()
         kind = "NUTS" if has_nuts else "sweeps" if posterior.sampler == "blocked" else "Metropolis"
         method = "from PyMC" if posterior.extension else f"{posterior.sampler} {kind}"
         facts = {"Draws": f"{chains} chains of {draws}, {method}"}

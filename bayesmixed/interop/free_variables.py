@@ -14,7 +14,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import as_chance
-from bayesmixed.interop.names import distinct, owners_of, pair_labels, part, safe
+from bayesmixed.interop.names import axis_name, distinct, owners_of, pair_labels, part, safe
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.distribution import Prior
@@ -89,20 +89,19 @@ def free_variables(
         name, (levels, drawn) = owners.shares[index], effects(share)
         is_whole = len(levels) == len(share.own.levels)
         by_level = {
-            part(name, "level" if is_whole else "first_level"): [
+            axis_name(name, "level" if is_whole else "first_level"): [
                 share.own.levels[k] for k in levels
             ]
         }
         own = population if share.group == structure.order[-1] else Population()
         if isinstance(own, MassPoints):
-            found = _of_points(name, own, drawn, by_level)
+            yield from _of_points(name, own, drawn, by_level)
         else:
             roots = share_root(variances.roots, share)
             weights = own.weights_of(levels)
-            found = _of_effects(
+            yield from _of_effects(
                 name, share, priors.deviations[index], roots, drawn, weights, by_level
             )
-        yield from (free._replace(is_plain=free.is_plain and "," not in name) for free in found)
     if design.latent_size:
         kind, path = structure.serial.kind, coefficients[:, structure.size :]
         by_cell = {part(kind, "cell"): range(design.latent_size)}
@@ -139,12 +138,12 @@ def _of_parametric(
     if len(free):
         name, own = f"{predictor.prefix}beta_raw", priors.coefficients[places]
         values = coefficients[:, span.start + free] @ priors.combinations[places, places].T
-        yield from _vector(name, own, values, part(name, "column"), labels[free].tolist())
+        yield from _vector(name, own, values, axis_name(name, "column"), labels[free].tolist())
     names = owners_of(structure).terms
     for label, selected, _ in structure.shrinkages:
         if span.start <= selected.start < span.stop:
             name = part(names[label], "z")
-            by_column = {part(name, "column"): labels[np.r_[selected] - span.start].tolist()}
+            by_column = {axis_name(name, "column"): labels[np.r_[selected] - span.start].tolist()}
             noise = _standardised(structure, coefficients, taus, selected)
             yield Free(name, noise, by_column, has_own_prior=False)
 
@@ -156,7 +155,7 @@ def _of_smooths(
     for smooth in structure.smooths:
         name, basis = names[smooth.label], smooth.basis
         if basis.free:
-            by_degree = {part(name, "degree"): [str(k + 1) for k in range(basis.free)]}
+            by_degree = {axis_name(name, "degree"): [str(k + 1) for k in range(basis.free)]}
             trend = _standardised(structure, coefficients, taus, smooth.trend)
             yield Free(part(name, "trend"), trend, by_degree, not structure.select)
         if basis.size == basis.free:
@@ -167,13 +166,13 @@ def _of_smooths(
                 structure, coefficients, taus, slice(smooth.start, smooth.start + 1)
             )
             yield Free(
-                part(name, "z"), first, {part(name, "first_region"): [0]}, has_own_prior=False
+                part(name, "z"), first, {axis_name(name, "first_region"): [0]}, has_own_prior=False
             )
             continue
         noise = _standardised(structure, coefficients, taus, smooth.penalised)
         if field is not None:
             noise = field.pinned_noise(basis.by_region(noise))
-        by_step = {part(name, "step"): range(noise.shape[1])}
+        by_step = {axis_name(name, "step"): range(noise.shape[1])}
         yield Free(part(name, "z"), noise, by_step, has_own_prior=False)
 
 
@@ -192,11 +191,11 @@ def _of_effects(
         part(name, "sd" if is_direct else "sd_raw"),
         [priors[leader] for leader in leaders],
         np.linalg.norm(roots, axis=2)[:, leaders],
-        part(name, "effect" if is_direct else "variance"),
+        axis_name(name, "effect" if is_direct else "variance"),
         [group.effects[leader] for leader in leaders],
     )
     if group.pairs:
-        by_pair = {part(name, "pair"): pair_labels(group.effects, group.pairs)}
+        by_pair = {axis_name(name, "pair"): pair_labels(group.effects, group.pairs)}
         found.append(Free(part(name, "partial"), partial_chances(roots, group.pairs), by_pair))
     noise = np.empty(effects.shape)
     for k in range(len(group.effects)):
@@ -205,7 +204,7 @@ def _of_effects(
     if weights is not None:
         found.append(Free(part(name, "weight"), weights, by_level, has_own_prior=False))
         noise *= np.sqrt(weights)[:, None]
-    dims = by_level | {part(name, "effect"): list(group.effects)}
+    dims = by_level | {axis_name(name, "effect"): list(group.effects)}
     return [*found, Free(part(name, "z"), noise.transpose(0, 2, 1), dims, has_own_prior=False)]
 
 
@@ -214,7 +213,7 @@ def _of_points(
 ) -> list[Free]:
     gaps = np.diff(points.locations)
     return [
-        Free(part(name, "mass"), points.masses, {part(name, "point"): points.labels}),
-        Free(part(name, "gap"), gaps, {part(name, "gap_dim_0"): range(gaps.shape[1])}),
+        Free(part(name, "mass"), points.masses, {axis_name(name, "point"): points.labels}),
+        Free(part(name, "gap"), gaps, {axis_name(name, "step"): range(gaps.shape[1])}),
         Free(part(name, "class"), points.classes_of(effects[:, 0]), by_level, has_own_prior=False),
     ]

@@ -19,6 +19,12 @@ def part(owner: str, role: str) -> str:
     return safe(f"{owner}_{role}")
 
 
+def axis_name(owner: str, role: str) -> str:
+    """Such as ``Subject_level``. nutpie splits a dimension's name at commas, so those become
+    semicolons. A semicolon is doubled, so that different names stay different."""
+    return part(owner, role).replace(";", ";;").replace(",", ";")
+
+
 def unused(name: str, taken: Container[str]) -> str:
     """The name or, if that is taken, the first free one of ``name_2``, ``name_3`` and so on."""
     found, count = name, 1

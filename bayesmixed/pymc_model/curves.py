@@ -10,7 +10,7 @@ from bayesmixed.priors.distribution import Prior
 from bayesmixed.pymc_model.guides import CurveGuide
 from bayesmixed.pymc_model.shaping import Shaper
 from bayesmixed.pymc_model.sparse_field import unit_field
-from bayesmixed.pymc_model.variables import dimension, each_prior, pm, pt, unbounded, vector
+from bayesmixed.pymc_model.variables import array, dimension, each_prior, pm, pt, vector
 from bayesmixed.terms.mixed_form import SmoothBasis
 
 
@@ -35,7 +35,7 @@ def shrunk(
 ) -> Any:
     """Coefficients that are size·pattern·`name`, where that is standard normal."""
     place = shaper.scaled(np.r_[span], size, pattern) if shaper else None
-    found = size * pattern * unbounded("Normal", name, place, dims)
+    found = size * pattern * array("Normal", name, place, dims)
     if shaper:
         shaper.settle(np.r_[span], found)
     return found
@@ -65,7 +65,7 @@ def _wiggly(
             sum(own / tau**2 for own, tau in zip(basis.strengths, taus, strict=True)) ** -0.5
         )
         place = shaper.weighted(np.r_[span], deviations) if shaper else None
-        found = deviations * unbounded("Normal", part(name, "z"), place, by_step)
+        found = deviations * array("Normal", part(name, "z"), place, by_step)
         if shaper:
             shaper.settle(np.r_[span], found)
     return found if form == "mixed" else _through_walk(name, basis, found)

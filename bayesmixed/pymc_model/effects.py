@@ -14,7 +14,7 @@ from bayesmixed.priors.distribution import Prior, beta_shape
 from bayesmixed.pymc_model.cholesky import cholesky_with_inverse
 from bayesmixed.pymc_model.guides import EffectsGuide
 from bayesmixed.pymc_model.places import chance_at, deviation_at
-from bayesmixed.pymc_model.variables import dimension, pm, pt, transformed, unbounded, vector
+from bayesmixed.pymc_model.variables import array, dimension, pm, pt, vector
 
 
 class Covariance(NamedTuple):
@@ -69,7 +69,7 @@ def add_effects(
     correlation_root = _correlation_root(name, covariance, guide)
     drawn = deviations[:, None] * correlation_root
     place = guide and guide.shaper.effects(guide.share, pt.dot(guide.to_sketch, drawn), weights)
-    noise = unbounded("Normal", part(name, "z"), place, (by_level, by_effect))
+    noise = array("Normal", part(name, "z"), place, (by_level, by_effect))
     noise = _of_all_levels(name, noise, len(levels)) * pt.as_tensor(weights)[..., None] ** -0.5
     if guide:
         in_sketch = pt.dot(pt.dot(guide.to_sketch, drawn), noise.T)
@@ -112,7 +112,6 @@ def _deviations(
         labels,
         by_effect if is_direct else dimension(name, "variance", labels),
         guide and deviation_at(np.linalg.norm(guide.root, axis=1)[leaders], guide.units[leaders]),
-        positive=True,
     )
     return drawn if is_direct else drawn[np.array([leaders.index(tie) for tie in covariance.ties])]
 
@@ -125,7 +124,7 @@ def _correlation_root(name: str, covariance: Covariance, guide: EffectsGuide | N
     by_pair = dimension(name, "pair", pair_labels(covariance.labels, pairs))
     shapes = np.array([beta_shape(covariance.eta, covariance.blocks, j) for _, j in pairs])
     place = guide and chance_at(partial_chances(guide.root, pairs))
-    chances = transformed("Beta", part(name, "partial"), place, by_pair, alpha=shapes, beta=shapes)
+    chances = array("Beta", part(name, "partial"), place, by_pair, alpha=shapes, beta=shapes)
     partials, rows = 2 * chances - 1, []
     for i in range(size):
         row, remaining = [pt.as_tensor(np.float64(0))] * size, pt.as_tensor(np.float64(1))

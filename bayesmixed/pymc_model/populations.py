@@ -16,7 +16,7 @@ from bayesmixed.pymc_model.guides import EffectsGuide
 from bayesmixed.pymc_model.observation import Observation
 from bayesmixed.pymc_model.places import Place, placed, positive_at, shares_at
 from bayesmixed.pymc_model.shaping import Shaper
-from bayesmixed.pymc_model.variables import dimension, pm, pt, transformed
+from bayesmixed.pymc_model.variables import array, dimension, name_coordinates, pm, pt
 
 
 class Parts(NamedTuple):
@@ -97,7 +97,7 @@ class _StudentEffects(NormalEffects):
 
     def _weights(self, name: str, place: Place | None, dims: str) -> Any:
         shape = pm.modelcontext(None)[safe(self.design.family.parameters[-1])] / 2
-        return transformed("Gamma", name, place, dims, alpha=shape, beta=shape)
+        return array("Gamma", name, place, dims, alpha=shape, beta=shape)
 
     def finish(self, parts: Parts, sum_out: bool) -> None:
         largest = self.structure.order[-1]
@@ -159,13 +159,12 @@ class _PointEffects(NormalEffects):
         start = starting_points(self.design, self._fitted(shaper)) if shaper else None
         by_point = dimension(name, "point", range(1, count + 1))
         place = shares_at(start.masses) if start else None
-        masses = transformed(
-            "Dirichlet", part(name, "mass"), place, by_point, a=np.full(count, 2.0)
-        )
-        by_gap = dimension(name, "gap_dim_0", range(count - 1))  # ArviZ's name for an unnamed one
+        masses = placed("Dirichlet", part(name, "mass"), place, by_point, a=np.full(count, 2.0))
+        by_gap = dimension(name, "step", range(count - 1))
+        name_coordinates(masses, by_gap)  # a simplex has one coordinate less than entries
         prior = self.priors.deviations[0][0]
         place = positive_at(np.diff(start.locations)) if start else None
-        gaps = transformed(prior.name, part(name, "gap"), place, by_gap, **prior.parameters)
+        gaps = array(prior.name, part(name, "gap"), place, by_gap, **prior.parameters)
         heights = pt.concatenate([np.zeros(1), pt.cumsum(gaps)])
         centred = heights - pt.sum(masses * heights)
         return pm.Deterministic(part(name, "location"), centred, dims=by_point), masses

@@ -10,7 +10,7 @@ from bayesmixed.interop.names import response_name, row_names
 from bayesmixed.interop.versions import dataset
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.build import build_pymc
-from bayesmixed.pymc_model.variables import keeping_commas, known_as, pm, pt
+from bayesmixed.pymc_model.variables import known_as, pm, pt
 
 
 def without_rows(design: Design, model: Any) -> list[str]:
@@ -23,7 +23,7 @@ def sample_prior(
     design: Design, priors: Priors, draws: int, rng: np.random.Generator
 ) -> dict[str, Any]:
     """The groups ``prior``, ``prior_predictive`` and ``observed_data``, named as in `idata`."""
-    with keeping_commas(), build_pymc(design, priors) as model:
+    with build_pymc(design, priors) as model:
         response = model.observed_RVs[0].name
         wanted = [*without_rows(design, model), response]
         drawn = pm.sample_prior_predictive(draws, var_names=wanted, random_seed=rng)

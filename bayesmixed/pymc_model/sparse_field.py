@@ -43,6 +43,7 @@ def unit_field(name: str, field: Field, tau: Any, guide: CurveGuide | None) -> A
         place = guide.shaper.scaled(places, tau, np.ones(len(places)), mixing)
         inputs, signature = [place.start, *place.inputs], "(n),(n,n),(n,n),(n)->(n)"
         transform = place.transform
+    by_step = dimension(name, "step", range(size))
     noise = pm.CustomDist(
         part(name, "z"),
         *inputs,
@@ -51,10 +52,10 @@ def unit_field(name: str, field: Field, tau: Any, guide: CurveGuide | None) -> A
         support_point=lambda variable, size, start, *others: start,
         signature=signature,
         default_transform=transform,
-        dims=dimension(name, "step", range(size)),
+        dims=by_step,
     )
     if guide:
-        name_coordinates(noise)
+        name_coordinates(noise, by_step)
         guide.shaper.settle(places, tau * pt.dot(np.linalg.inv(mixing)[: len(places)], noise))
     means = pt.inc_subtensor(pt.zeros(len(pins))[form.components], noise) / form.sizes
     values = form.scale * (noise + (form.level * noise[pins] - means)[form.components])

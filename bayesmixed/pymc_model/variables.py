@@ -1,8 +1,6 @@
 """Named PyMC variables from priors. Importing this imports PyMC."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,29 +8,12 @@ import numpy as np
 from bayesmixed.common import Array, DataError, check_choice
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels
-from bayesmixed.interop.names import part, unused
+from bayesmixed.interop.names import axis_name, part, unused
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.pymc_model.places import Place, entry_of, placed
 
 pm = import_quietly("pymc")
 pt = import_quietly("pytensor.tensor")
-
-_for_nutpie = ContextVar("for_nutpie", default=True)
-
-
-@contextmanager
-def keeping_commas() -> Iterator[None]:
-    """Build a model that nutpie will not sample, so that its names are just those of `idata`."""
-    token = _for_nutpie.set(False)
-    try:
-        yield
-    finally:
-        _for_nutpie.reset(token)
-
-
-def _without_commas(name: str) -> str:
-    """nutpie splits the names of dimensions at commas."""
-    return name.replace(",", ";") if _for_nutpie.get() else name
 
 
 def _names_in_use() -> set[str]:
@@ -45,31 +26,20 @@ def free_name(name: str) -> str:
     return unused(f"{name}_" if name.endswith(":") else name, _names_in_use())
 
 
-def transformed(distribution: str, name: str, place: Place | None, dims: Any, **values: Any) -> Any:
-    """A vector that a sampler moves in other coordinates. nutpie names a dimension after those, so
-    it is drawn without commas."""
-    if _without_commas(name) == name:
-        return placed(distribution, name, place, dims, **values)
-    drawn = placed(distribution, free_name(_without_commas(name)), place, dims, **values)
-    drawn.tag.known_as = name
-    return pm.Deterministic(name, drawn, dims=dims)
-
-
-def unbounded(distribution: str, name: str, place: Place | None, dims: Any, **values: Any) -> Any:
-    """A vector that keeps its name, commas and all, whether or not it has a place."""
+def array(distribution: str, name: str, place: Place | None, dims: Any, **values: Any) -> Any:
+    """A variable with dimensions."""
     variable = placed(distribution, name, place, dims, **values)
-    if place is not None:
-        name_coordinates(variable)
+    name_coordinates(variable, dims)
     return variable
 
 
-def name_coordinates(variable: Any) -> None:
-    """Give a transformed variable's dimensions to the coordinates in which it moves. Else nutpie
-    would name theirs after them, and stumble over any comma."""
+def name_coordinates(variable: Any, dims: Any) -> None:
+    """Give dimensions to the coordinates in which a transformed variable moves. Else nutpie would
+    name them after the variable, and stumble over any comma."""
     model = pm.modelcontext(None)
     if "," in variable.name:
         value = model.rvs_to_values[variable]
-        model.named_vars_to_dims[value.name] = model.named_vars_to_dims[variable.name]
+        model.named_vars_to_dims[value.name] = (dims,) if isinstance(dims, str) else dims
 
 
 def scalar(name: str, prior: Prior, place: Place | None = None) -> Any:
@@ -77,10 +47,10 @@ def scalar(name: str, prior: Prior, place: Place | None = None) -> Any:
 
 
 def numbers(values: Any, name: str) -> Array:
-    array = np.asarray(values, dtype=float)
-    if array.ndim > 1 or not np.isfinite(array).all():
+    floats = np.asarray(values, dtype=float)
+    if floats.ndim > 1 or not np.isfinite(floats).all():
         raise DataError(f"{name} must be one finite number a row. Drop incomplete rows first.")
-    return array
+    return floats
 
 
 def each_prior(prior: Prior | Mapping[str, Prior], labels: list[str], support: str) -> list[Prior]:
@@ -100,10 +70,8 @@ def fixed_dimension(name: str, labels: Any) -> None:
 def dimension(owner: str, role: str, labels: Iterable[Any], is_fixed: bool = True) -> str:
     """Declare a dimension, and return the name that variables use for it."""
     model, labels = pm.modelcontext(None), tuple(level_labels(labels))
-    name = _without_commas(part(owner, role))
+    name = axis_name(owner, role)
     taken = {other for other, values in model.coords.items() if values != labels}
-    if name != part(owner, role):
-        fixed_dimension(part(owner, role), labels)  # for looking the labels up
     (fixed_dimension if is_fixed else model.add_coord)(name := unused(name, taken), labels)
     return name
 
@@ -114,13 +82,12 @@ def vector(
     labels: list[str],
     dims: str,
     place: Place | None,
-    positive: bool = False,
 ) -> Any:
     """One vector variable if the priors share a distribution, and else a stack of scalars."""
     first = priors[0]
     if all(prior.name == first.name for prior in priors):
         values = {key: np.array([p.parameters[key] for p in priors]) for key in first.parameters}
-        return (transformed if positive else unbounded)(first.name, name, place, dims, **values)
+        return array(first.name, name, place, dims, **values)
     entries: list[Any] = []
     for label, prior in zip(labels, priors, strict=True):
         entries.append(

@@ -24,7 +24,7 @@ class Diagnosis:
         ``r_hat``, ``ess_bulk`` and ``ess_tail`` of each coefficient and variance parameter, and of
         the effects of up to 25 evenly spaced levels of each grouping factor.
     divergences : int
-        The number of divergent transitions after tuning.
+        The number of divergent transitions after tuning. Only NUTS can have any.
     problems : tuple of str
         What failed, and what to do about it.
     acceptance : float or None
@@ -58,6 +58,7 @@ class Diagnosis:
     acceptance: float | None = None
     pareto_k: float | None = None
     quadrature_error: float | None = None
+    _counts_divergences: bool = True
 
     @property
     def ok(self) -> bool:
@@ -75,10 +76,10 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         verdict = "The sampler's checks pass" if self.ok else "The sampler's checks FAIL"
-        figures = (
-            f"{self.divergences} divergences, R-hat at most {self.table.r_hat.max():.3f}, bulk ESS "
-            f"at least {self.table.ess_bulk.min():.0f}, tail ESS at least "
-            f"{self.table.ess_tail.min():.0f}"
+        figures = f"{self.divergences} divergences, " if self._counts_divergences else ""
+        figures += (
+            f"R-hat at most {self.table.r_hat.max():.3f}, bulk ESS at least "
+            f"{self.table.ess_bulk.min():.0f}, tail ESS at least {self.table.ess_tail.min():.0f}"
         )
         further = {
             "acceptance": self.acceptance,
@@ -94,7 +95,7 @@ class Diagnosis:
 def diagnose(posterior: Any, statistics: dict[str, Array], may_be_fixed: bool = False) -> Diagnosis:
     """In a user's model, an entry that never moves `may_be_fixed` on purpose, and is left out."""
     table = _convergence(posterior, may_be_fixed)
-    divergences, problems = int(statistics["diverging"].sum()), []
+    divergences, problems = int(np.sum(statistics.get("diverging", 0))), []
     if divergences:
         problems.append(
             f"{divergences} of {statistics['diverging'].size} transitions diverged, so a part of "
@@ -139,7 +140,9 @@ def diagnose(posterior: Any, statistics: dict[str, Array], may_be_fixed: bool = 
             f"The draws of {effective.idxmin()} are worth only {effective.min():.0f} independent "
             f"ones, fewer than the {MIN_ESS} that stable summaries need. Draw more."
         )
-    return Diagnosis(table, divergences, tuple(problems), acceptance, tail, error)
+    return Diagnosis(
+        table, divergences, tuple(problems), acceptance, tail, error, "diverging" in statistics
+    )
 
 
 def _convergence(posterior: Any, may_be_fixed: bool) -> pd.DataFrame:

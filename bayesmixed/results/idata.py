@@ -9,7 +9,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_labels
-from bayesmixed.interop.names import owners_of, pair_labels, part, response_name
+from bayesmixed.interop.names import axis_name, owners_of, pair_labels, part, response_name
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata_free import free_dataset
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting
@@ -21,7 +21,7 @@ def posterior_dataset(
 ) -> Any:
     """Effects that are too many to keep are left out, unless `most_levels` bounds their number."""
     structure, result = inference.structure, inference.result
-    chains, draws = result.statistics["diverging"].shape
+    chains, draws = result.shape
     variables: dict[str, Any] = {}
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
     owners = owners_of(structure)
@@ -62,13 +62,13 @@ def posterior_dataset(
         )
     for role, (values, dimension, labels) in result.population.own_variables().items():
         name = owners.shares[structure.order[-1]]
-        add(part(name, role), values, {part(name, dimension): labels})
+        add(part(name, role), values, {axis_name(name, dimension): labels})
     for name, share in zip(owners.shares, structure.shares, strict=True):
         deviations, correlations = deviations_and_correlations(result.variances.roots, share)
         group = share.own
-        add(part(name, "sd"), deviations, {part(name, "effect"): list(group.effects)})
+        add(part(name, "sd"), deviations, {axis_name(name, "effect"): list(group.effects)})
         pairs = pair_labels(group.effects, group.pairs)
-        add(part(name, "corr"), correlations, {part(name, "pair"): pairs})
+        add(part(name, "corr"), correlations, {axis_name(name, "pair"): pairs})
     for shrinkage, tau in zip(structure.shrinkages, result.variances.smooth.T, strict=True):
         add(part(owners.terms[shrinkage.label], "sd"), tau)
     for smooth in structure.smooths:
@@ -78,7 +78,7 @@ def posterior_dataset(
         basis = np.arange(values.shape[1])
         if most_levels is not None and smooth.basis.field is not None:
             basis = evenly_spaced(len(basis), most_levels)
-        add(part(name, "coef"), values[:, basis], {part(name, "basis"): basis}, copy=False)
+        add(part(name, "coef"), values[:, basis], {axis_name(name, "basis"): basis}, copy=False)
     for name, share in zip(owners.shares, structure.shares, strict=True):
         index, group = share.group, share.own
         levels = np.arange(len(group.levels))
@@ -88,14 +88,14 @@ def posterior_dataset(
             levels = evenly_spaced(len(levels), most_levels)
         elif not inference.keeps(index):
             continue
-        by_level = {part(name, "level"): [group.levels[k] for k in levels]}
+        by_level = {axis_name(name, "level"): [group.levels[k] for k in levels]}
         effects = (reporting(structure, share) @ inference.level_draws(index, levels)).transpose(
             0, 2, 1
         )
         add(
             part(name, "effects"),
             effects,
-            by_level | {part(name, "effect"): list(group.effects)},
+            by_level | {axis_name(name, "effect"): list(group.effects)},
             copy=False,  # the largest array by far, and a new one already
         )
         if (weights := inference.population_of(index).weights_of(levels)) is not None:
@@ -122,7 +122,7 @@ def by_draw(
     inference: DrawsInference, name: str, values: Array, dimension: str, labels: Any
 ) -> Any:
     """A dataset of one vector a draw."""
-    chains, draws = inference.result.statistics["diverging"].shape
+    chains, draws = inference.result.shape
     coords = {"chain": np.arange(chains), "draw": np.arange(draws), dimension: labels}
     return import_quietly("xarray").Dataset(
         {name: (tuple(coords), values.reshape(chains, draws, -1))}, coords

@@ -88,7 +88,7 @@ class IdataCopy:
         return {name: _first_entry(values).copy() for name, values in posterior.data_vars.items()}
 
     def _is_whole(self, kept: dict[str, Any] | None) -> bool:
-        shape = self._inference.result.statistics["diverging"].shape
+        shape = self._inference.result.shape
         return kept is not None and all(
             np.array_equal(kept[name], np.arange(size))
             for name, size in zip(_DRAWS, shape, strict=True)

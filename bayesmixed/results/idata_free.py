@@ -10,7 +10,7 @@ from bayesmixed.design.joining import Share
 from bayesmixed.interop.free_variables import Free, free_variables
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels
-from bayesmixed.interop.names import owners_of, part
+from bayesmixed.interop.names import axis_name, owners_of
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.linear_predictor import drawn_predictor
@@ -26,7 +26,7 @@ def free_dataset(
     missing variable from its prior, but one of the wrong length is an error.
     """
     structure, result = inference.structure, inference.result
-    chains, draws = result.statistics["diverging"].shape
+    chains, draws = result.shape
 
     def effects(share: Share) -> tuple[Array, Array]:
         is_few = len(result.coefficients) * np.prod(share.own.shape) <= MAX_KEPT
@@ -52,7 +52,7 @@ def free_dataset(
     if with_noise:
         # PyMC 5 takes a variable from the draws only if they have the labels of all its levels.
         for name, share in zip(owners_of(structure).shares, structure.shares, strict=True):
-            coords[part(name, "level").replace(",", ";")] = level_labels(share.own.levels)
+            coords[axis_name(name, "level")] = level_labels(share.own.levels)
     variables = {}
     for own in _as_in_pymc(design, priors, found):
         values = own.values.reshape(chains, draws, *own.values.shape[1:])

@@ -149,7 +149,8 @@ class NormalInference:
             result.population.by_draw(repeat),
             None,
             result.degrees_of_freedom,
-            "",
+            sampler="",
+            chains=1,
         )
         return DrawsInference(self.structure, posterior)
 

@@ -15,7 +15,7 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.build import build_pymc
 from bayesmixed.pymc_model.inputs import fitted_inputs
 from bayesmixed.sampling.freedom import mean_freedom
-from bayesmixed.sampling.record import Extension, Posterior, Settings, without_nuts
+from bayesmixed.sampling.record import Extension, Posterior, Settings
 from bayesmixed.sampling.trace import Trace, read_draws
 
 
@@ -57,7 +57,7 @@ def brought_back(
 
     settings = Settings(drawn.shape[1], 0, drawn.shape[0], True, np.random.default_rng(0))
     draws = read_draws(
-        design, drawn, _statistics(groups.get("sample_stats"), drawn.shape), settings
+        design, drawn, _statistics(groups.get("sample_stats", {}), drawn.shape), settings
     )
     freedom = np.full(design.structure.width + len(design.structure.shares), np.nan)
     if likelihood:
@@ -67,7 +67,8 @@ def brought_back(
         groups["constant_data"] = constant.drop_vars(
             [n for n in constant if n.startswith(encoded(""))]
         )
-    return Posterior(*draws, freedom, "PyMC", extension), _renumbered(groups, posterior)
+    result = Posterior(*draws, freedom, "PyMC", settings.chains, extension)
+    return result, _renumbered(groups, posterior)
 
 
 def sampling_seconds(trace: Any) -> float:
@@ -104,19 +105,16 @@ def _own_variables(
 
 def _statistics(found: Any, shape: tuple[int, int]) -> dict[str, Array]:
     """Under our names. With several step methods, a transition is as bad as its worst step."""
-    statistics = without_nuts(np.full(shape, np.nan), 1, np.full(shape, np.nan))
-    for name, default in statistics.items():
-        known = [
-            own for own in (name, NUTPIE_STATISTICS[name]) if found is not None and own in found
-        ]
-        if known:
+    statistics = {}
+    for name, in_nutpie in NUTPIE_STATISTICS.items():
+        if known := [own for own in (name, in_nutpie) if own in found]:
             values = found[known[0]].transpose("chain", "draw", ...).values
             if values.shape[:2] != shape:
                 raise DataError(
                     "The groups 'posterior' and 'sample_stats' hold different draws, so the "
                     "divergences cannot be counted. Thin the whole trace, with its sel()."
                 )
-            statistics[name] = values.reshape(*shape, -1).max(axis=2).astype(default.dtype)
+            statistics[name] = values.reshape(*shape, -1).max(axis=2)
     return statistics
 
 

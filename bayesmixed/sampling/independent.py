@@ -16,7 +16,7 @@ from bayesmixed.progress import tracked
 from bayesmixed.sampling.importance import effective_share
 from bayesmixed.sampling.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.nuts import stretch_at
-from bayesmixed.sampling.record import Settings, without_nuts
+from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.regions import Evaluate
 from bayesmixed.sampling.start import Start
 from bayesmixed.sampling.stretch import Density, Stretch, fit_stretch, stretched, unstretch_all
@@ -102,7 +102,7 @@ def sample_independently(
     density: Evaluate, start: Start, settings: Settings
 ) -> tuple[Array, dict[str, Array]] | None:
     """Draws of θ and the sampler's statistics, or None if NUTS is needed."""
-    size, shape = len(start.theta), (settings.chains, settings.draws)
+    size, shape = len(start.theta), settings.shape
     if start.select or settings.target_accept is not None or not 0 < size <= _MAX_VARIANCES:
         return None
     stretch = _at_the_mode(lambda theta: density(theta)[:2], start)
@@ -123,7 +123,8 @@ def sample_independently(
     states, accepted = _chains(run, settings)
     kept = states[:, steps - 1 :: steps].ravel()
     acceptance = accepted.reshape(*shape, steps).mean(axis=2)
-    return run.thetas[kept], without_nuts(run.log_densities[kept].reshape(shape), steps, acceptance)
+    statistics = {"lp": run.log_densities[kept].reshape(shape), "acceptance_rate": acceptance}
+    return run.thetas[kept], statistics
 
 
 def _at_the_mode(density: Density, start: Start) -> Stretch:

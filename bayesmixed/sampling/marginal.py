@@ -40,7 +40,7 @@ def sample_variances(
     else:
         thetas, statistics = sample_function(density, start, count, settings)
     if start.select:
-        statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
+        statistics["jumps_settled"] = np.full(settings.shape, True)
         for index, rows, own_settings in rows_by_region(chosen, settings):
             own, within, _ = regions[index]
             moves = Moves(within, own, own.theta)

@@ -67,7 +67,9 @@ def sample_posterior(
         if is_settled:
             # Where one NUTS has failed, another would too.
             is_rescued = (
-                "blocked" in samplers and len(modes.starts) == 1 and _nuts_failed(design, draws)
+                "blocked" in samplers
+                and len(modes.starts) == 1
+                and _has_failed(design, draws, settings)
             )
             samplers = ["blocked"] if is_rescued else []
     if found is None:
@@ -75,7 +77,8 @@ def sample_posterior(
     own, draws, sampler, objective = found
     require_finite(draws.coefficients.sum(axis=0), *draws.variances)
     with _blas_for(design, sampler):
-        return own, Posterior(*draws, mean_freedom(own, priors, draws, objective), sampler)
+        freedom = mean_freedom(own, priors, draws, objective)
+    return own, Posterior(*draws, freedom, sampler, settings.chains)
 
 
 def _blas_for(design: Design, sampler: str) -> AbstractContextManager[None]:
@@ -132,15 +135,15 @@ def _run(
     if masses.sum() < _COVERED or (
         len(starts) == 1 and strayed(design, starts[0], draws.variances)
     ):
-        draws.statistics["mode_missed"] = np.ones_like(draws.statistics["diverging"])
+        draws.statistics["mode_missed"] = np.full(settings.shape, True)
     return draws
 
 
-def _nuts_failed(design: Design, draws: Draws) -> bool:
+def _has_failed(design: Design, draws: Draws, settings: Settings) -> bool:
     """Short runs are not judged, and nor is selection, whose jumps only NUTS's draws get."""
-    diverged = draws.statistics["diverging"]
-    if diverged.size < JUDGED_DRAWS or design.structure.select:
+    count = settings.chains * settings.draws
+    if count < JUDGED_DRAWS or design.structure.select:
         return False
-    variances = np.hstack([part.reshape(diverged.size, -1) for part in draws.variances])
-    has_mixed = not variances.size or have_mixed(variances.reshape(*diverged.shape, -1))
-    return bool(diverged.any()) or not has_mixed
+    variances = np.hstack([part.reshape(count, -1) for part in draws.variances])
+    has_mixed = not variances.size or have_mixed(variances.reshape(*settings.shape, -1))
+    return bool(np.any(draws.statistics.get("diverging", False))) or not has_mixed

@@ -18,6 +18,10 @@ class Settings(NamedTuple):
     rng: np.random.Generator
     target_accept: float | None = None  # the user's
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.chains, self.draws
+
 
 class OnDemand(Protocol):
     """The largest factor's effects, drawn given everything else whenever they are asked for."""
@@ -41,24 +45,9 @@ class Draws(NamedTuple):
 
     coefficients: Array
     variances: Variances
-    statistics: dict[str, Array]  # chain by draw
+    statistics: dict[str, Array]  # chain by draw; each sampler has its own
     population: Population = NORMAL
     on_demand: OnDemand | None = None  # stands in for the largest factor's coefficients
-
-
-def without_nuts(log_densities: Array, steps: int, acceptance: Array) -> dict[str, Array]:
-    """NUTS's statistics keep their names, for programs that read them whichever sampler ran."""
-    shape = log_densities.shape
-    return {
-        "diverging": np.zeros(shape, dtype=bool),
-        "energy": -log_densities,
-        "lp": log_densities,
-        "step_size": np.full(shape, np.nan),
-        "n_steps": np.full(shape, steps),
-        "tree_depth": np.zeros(shape, dtype=int),
-        "acceptance_rate": acceptance,
-        "reached_max_treedepth": np.zeros(shape, dtype=bool),
-    }
 
 
 MAX_STORED = 5 * 10**8
@@ -86,4 +75,10 @@ class Posterior:
     on_demand: OnDemand | None  # stands in for the largest factor's coefficients
     degrees_of_freedom: Array
     sampler: str
+    chains: int
     extension: Extension | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The chains, and the draws in each."""
+        return self.chains, len(self.coefficients) // self.chains

@@ -13,7 +13,7 @@ from bayesmixed.sampling.blocked.steps import FAMILY, LARGEST_ANGLE, LEVELS
 from bayesmixed.sampling.blocked.sweep import Kept, run_sweeps
 from bayesmixed.sampling.convergence import CHECKED_LEVELS, have_mixed
 from bayesmixed.sampling.hyper import unpack, unpack_draws
-from bayesmixed.sampling.record import Draws, Settings, without_nuts
+from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start import Start
 from bayesmixed.system.sparse.pattern import sparse_terms
 from bayesmixed.system.weights import positive_diagonal
@@ -165,7 +165,11 @@ def sample_blocked(
         chains.fill(kept, half, sweeps, f"Sampling, with {sweeps} sweeps a draw")
 
     shape, count = kept.log_densities.shape, kept.log_densities.size
-    statistics = without_nuts(kept.log_densities, sweeps, kept.acceptance)
-    statistics |= {"accepted": kept.acceptance, "settled": np.full(shape, settled)}
+    statistics = {
+        "lp": kept.log_densities,
+        "accepted": kept.acceptance,
+        "sweeps": np.full(shape, sweeps),
+        "settled": np.full(shape, settled),
+    }
     variances = unpack_draws(kept.thetas.reshape(count, -1), starts[0].hyper)
     return Draws(chains.with_origin(kept.coefficients.reshape(count, -1)), variances, statistics)

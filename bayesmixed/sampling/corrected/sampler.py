@@ -67,7 +67,7 @@ class Correction:
             pilot = self._draws.take(evenly_spaced(len(self._draws.thetas), _PILOT_DRAWS))
             if effective_share(self._weighed(pilot).log_weights) < _EVEN_SHARE:
                 return None
-        settings, shape = self._settings, (self._settings.chains, self._settings.draws)
+        settings, shape = self._settings, self._settings.shape
         draws = self._weighed(self._draws, settings.progress)
         logs = draws.log_weights
         if not np.isfinite(logs.reshape(shape)).any(axis=1).all():

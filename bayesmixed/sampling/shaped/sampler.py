@@ -135,7 +135,7 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
     start, count = starts[0], len(starts[0].theta)
     shapings, points, chosen, statistics = _cheapest_sound_run(design, priors, starts, settings)
     if start.select:
-        statistics["jumps_settled"] = np.ones_like(statistics["diverging"])
+        statistics["jumps_settled"] = np.full(settings.shape, True)
         for index, rows, own_settings in rows_by_region(chosen, settings):
             shaping = shapings[index]
             plain = non_centred(_with_all_columns(design, priors, starts[index], shaping))

@@ -10,7 +10,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.record import Estimate, IntegrationError
 from bayesmixed.sampling.record import Posterior
-from bayesmixed.storage.plain import Plain, Record, Shape, require
+from bayesmixed.storage.plain import Plain, Record, Shape
 from bayesmixed.storage.records.covariance import covariance_from, covariance_record
 from bayesmixed.storage.records.extension import extension_from, extension_record
 from bayesmixed.storage.records.on_demand import on_demand_from, on_demand_record
@@ -66,7 +66,7 @@ def estimate_from(record: Record, design: Design) -> Estimate:
 
 
 def posterior_record(posterior: Posterior) -> Plain:
-    chains, draws = posterior.statistics["diverging"].shape
+    chains, draws = posterior.shape
     statistics = [{"name": name, "values": own} for name, own in posterior.statistics.items()]
     on_demand = posterior.on_demand
     return {
@@ -92,7 +92,6 @@ def posterior_from(record: Record, design: Design) -> Posterior:
         statistic.text("name"): statistic.array("values", by_chain)
         for statistic in record.records("statistics")
     }
-    require("diverging" in statistics, "a posterior records its divergences")
     on_demand, stored = None, structure.size + design.latent_size
     if not record.is_null("effects_on_demand"):
         on_demand = on_demand_from(record.record("effects_on_demand"), design)
@@ -106,6 +105,7 @@ def posterior_from(record: Record, design: Design) -> Posterior:
         on_demand=on_demand,
         degrees_of_freedom=_freedom_from(record, structure),
         sampler=record.text("sampler"),
+        chains=by_chain[0],
         extension=extension_from(record.record("extension"), *draws)
         if record.has("extension")
         else None,
