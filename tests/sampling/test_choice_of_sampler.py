@@ -1,0 +1,126 @@
+"""Which sampler "auto" takes, when it goes on to another, and what the chosen one reports."""
+
+import functools
+
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmixed as bm
+from bayesmixed.sampling import posterior
+from bayesmixed.sampling.choice import choose_samplers
+from bayesmixed.sampling.corrected import sampler as corrected
+from bayesmixed.sampling.record import Settings
+from benchmarks.agreement import build, rows
+from tests.support.common import quietly, sleep_model
+
+SETTINGS = Settings(1000, 0, 4, False, np.random.default_rng(0))
+
+
+@functools.cache
+def binary(count):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=count), "g": np.arange(count) // 10})
+    data["h"] = rng.integers(0, count // 20, count)
+    data["y"] = data.x + rng.normal(size=count)[data.g] + rng.logistic(size=count)
+    return data.assign(yes=data.y > 0)
+
+
+def sampler_of(fit):
+    return fit.idata["posterior"].attrs["sampler"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "count", "expected"),
+    [
+        ("y ~ s(x) + (1 | g)", "gaussian", 20_000, "collapsed"),
+        ("y ~ x + (1 | g) + (1 | h)", "gaussian", 20_000, "blocked"),
+        ("yes ~ s(x) + (1 | g)", "bernoulli", 200, "shaped"),
+        ("yes ~ s(x) + (1 | g)", "bernoulli", 20_000, "corrected"),
+        ("yes ~ x + (1 | g) + (1 | h)", "bernoulli", 20_000, "blocked"),
+    ],
+)
+def test_the_sizes_decide(formula, family, count, expected):
+    model = bm.Model(formula, binary(count), family)
+    assert choose_samplers(model._design, model._priors, "auto", SETTINGS)[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ s(x) + (s(x) | g)", {"sampler": "blocked"}, "cluster scaling"),
+        ("y ~ (1 | g)", {"sampler": "blocked", "target_accept": 0.9}, "target_accept"),
+        ("y ~ (1 + x + t + w | g)", {"sampler": "corrected"}, "more than 3 effects"),
+        ("y ~ (1 | g) + (1 + t | h)", {"sampler": "corrected"}, "correlated effects"),
+    ],
+)
+def test_a_sampler_refuses_what_it_cannot_honour(formula, options, message):
+    with pytest.raises(ValueError, match=f"cannot handle {message}"):
+        bm.Model(formula, rows()).sample(**options)
+
+
+@functools.cache
+def large_fit(sampler, seed=1):
+    model = bm.Model("yes ~ x + (1 | g)", binary(2000), "bernoulli")
+    with quietly(bm.FitWarning):
+        return model.sample(300, 200, 2, seed, sampler=sampler, progress=False)
+
+
+def test_the_two_samplers_for_large_data_agree():
+    first, second = (large_fit(own).predict(scale="link") for own in ("corrected", "blocked"))
+    assert np.sqrt(np.mean(((first.estimate - second.estimate) / first.se) ** 2)) < 0.1
+    assert (first.se / second.se).mean() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("sampler", ["corrected", "blocked"])
+def test_a_fit_repeats_saves_and_goes_into_arviz(sampler, tmp_path):
+    fit = large_fit(sampler)
+    fit.save(tmp_path / "fit.nc")
+    effects = fit.random_effects("g")
+    for same in (large_fit.__wrapped__(sampler), bm.load(tmp_path / "fit.nc")):
+        pd.testing.assert_frame_equal(same.random_effects("g"), effects)
+        assert repr(same.diagnose()) == repr(fit.diagnose())
+    assert not np.allclose(large_fit(sampler, 2).coef(), fit.coef())
+    assert len(arviz.summary(fit.idata, var_names=["beta", "g_sd"])) == 3
+    assert fit.idata["posterior"]["g_effects"].shape == (2, 300, 200, 1)
+    fit.idata.to_netcdf(tmp_path / "idata.nc")
+
+
+def test_each_sampler_reports_its_own_checks():
+    weighed, swept = (large_fit(own).diagnose() for own in ("corrected", "blocked"))
+    assert 0.7 < weighed.acceptance < 1
+    assert weighed.pareto_k < 0.7
+    assert 0 < weighed.quadrature_error < 0.02
+    assert 0.3 < swept.acceptance < 1
+    assert swept.pareto_k is swept.quadrature_error is None
+
+
+def test_a_coarse_quadrature_fails_the_diagnosis(monkeypatch):
+    monkeypatch.setitem(corrected._POINTS, 1, (1, 2, 3))
+    pairs = binary(2000).assign(g=np.arange(2000) // 2)
+    model = bm.Model("yes ~ x + (1 | g)", pairs, "bernoulli")
+    with pytest.warns(bm.FitWarning, match="finest quadrature"):
+        model.sample(100, 100, 2, seed=1, sampler="corrected", progress=False)
+
+
+def test_a_poor_stand_in_hands_over(monkeypatch):
+    monkeypatch.setattr("bayesmixed.model.choose_samplers", lambda *_: ["corrected", "shaped"])
+    with quietly(bm.FitWarning):
+        for model, expected in (
+            (build("no events at first"), "shaped"),
+            (bm.Model("yes ~ x + (1 | g)", binary(2000), "bernoulli"), "corrected"),
+        ):
+            assert sampler_of(model.sample(200, 200, 2, seed=1, progress=False)) == expected
+
+
+def test_a_diverging_run_hands_over(monkeypatch):
+    def diverging(*arguments, original=posterior.sample_collapsed):
+        draws = original(*arguments)
+        draws.statistics["diverging"][0, 0] = True
+        return draws
+
+    monkeypatch.setattr(posterior, "sample_collapsed", diverging)
+    assert sampler_of(sleep_model().sample(seed=1, progress=False)) == "blocked"
+    with pytest.warns(bm.FitWarning, match="diverged"):
+        sleep_model().sample(seed=1, sampler="collapsed", progress=False)
