@@ -10,6 +10,7 @@ import hashlib
 import logging
 import pickle
 import sys
+import tempfile
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -39,6 +40,15 @@ def folders() -> list[Path]:
         return [Path(config.CACHE_DIR, "bayesmixed")]
     of_user = AppDirs(appname="numba", appauthor=False).user_cache_dir
     return [Path(__file__).with_name("__pycache__"), Path(of_user, "bayesmixed")]
+
+
+def writable_folder() -> Path | None:
+    for folder in folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
 
 
 @functools.cache
@@ -71,10 +81,9 @@ class KernelCache(NullCache):
         if compiled.library.has_dynamic_globals:  # addresses, which hold in this process only
             return
         name, content = self._file_name(signature, compiled.codegen), dumps(compiled._reduce())
-        for folder in folders():
+        if folder := writable_folder():
             with suppress(OSError):
                 _write_whole(folder / name, self._checksum(content) + content)
-                return
 
     def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(fingerprint(self._kernel) + content).digest()
@@ -89,7 +98,6 @@ class KernelCache(NullCache):
 
 def _write_whole(path: Path, content: bytes) -> None:
     """Not by `tempfile`, whose files only their owner may read."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(f".{uuid.uuid4().hex}")
     try:
         draft.write_bytes(content)

@@ -52,9 +52,7 @@ def _facts(value: Any, seen: list[FunctionType]) -> Iterator[str]:
     elif isinstance(value, set | frozenset):
         yield repr(sorted(map(repr, value)))
     elif isinstance(value, type) and hasattr(value, "_fields"):
-        record: Any = value
-        yield f"{record.__module__}.{record.__qualname__}{record._fields}"
-        yield from _facts(record._field_defaults, seen)
+        yield f"{value.__module__}.{value.__qualname__}{value._fields}"
     elif isinstance(value, ModuleType):
         yield value.__name__
     elif callable(value) and hasattr(value, "__name__"):
