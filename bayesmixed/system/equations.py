@@ -124,20 +124,24 @@ def build_equations(
         return Equations(gram, None, None)
 
     *smaller, largest = structure.order
-    others = [indicators(*part) for group in smaller for part in _by_effect(columns, group, 1.0)]
-    joint = sparse.vstack(others).T.tocsr() if others else None
+    others = [part for group in smaller for part in _by_effect(columns, group, 1.0)]
+    # Sparse arithmetic has overheads that only wide, thin matrices repay.
+    is_wide = len(gram) > 100 + 2 * width
+    joint = sparse.vstack([indicators(*part) for part in others]).T.tocsr() if is_wide else None
 
     def cross_products(codes: Array, levels: int, values: Array) -> Any:
         sums = level_sums(columns.matrix, response, codes, levels, values)
-        if joint is None:
-            return sums
-        between = indicators(codes, levels, values).tocsr() @ joint
-        blocks = [sparse.csr_array(sums[:, :-1]), between, sparse.csr_array(sums[:, -1:])]
-        result = sparse.hstack(blocks, format="csr")
-        # Sparse arithmetic has overheads that only wide, thin matrices repay.
-        return result if result.shape[1] > 100 + 2 * width else result.toarray()
+        if is_wide:
+            between = indicators(codes, levels, values).tocsr() @ joint
+            blocks = [sparse.csr_array(sums[:, :-1]), between, sparse.csr_array(sums[:, -1:])]
+            return sparse.hstack(blocks, format="csr")
+        cells = [
+            np.bincount(codes * count + other, values * own, levels * count).reshape(levels, count)
+            for other, count, own in others
+        ]
+        return np.hstack([sums[:, :-1], *cells, sums[:, -1:]]) if cells else sums
 
-    if joint is not None:
+    if others:
         parts = [
             cross_products(*own) for group in smaller for own in _by_effect(left, group, weights)
         ]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
 from bayesmixed.design.banded import Banded, Matrix
 
 _CHUNK = 16_384
@@ -30,8 +31,18 @@ def level_sums(matrix: Matrix, response: Array, codes: Array, levels: int, value
     if isinstance(matrix, Banded):
         sums = matrix.level_sums(codes, levels, values)
     else:
-        sums = indicators(codes, levels, values) @ matrix
+        sums = _dense_level_sums(np.ascontiguousarray(matrix), codes, levels, values)
     return np.column_stack([sums, np.bincount(codes, values * response, levels)])
+
+
+@kernel
+def _dense_level_sums(matrix: Array, codes: Array, levels: int, values: Array) -> Array:
+    sums = np.zeros((levels, matrix.shape[1]))
+    for row in range(len(codes)):
+        level, value = codes[row], values[row]
+        for column in range(matrix.shape[1]):
+            sums[level, column] += value * matrix[row, column]
+    return sums
 
 
 def indicators(codes: Array, levels: int, values: Array) -> sparse.csc_array:
