@@ -47,13 +47,16 @@ def on_one_core() -> Iterator[None]:
         _has_one_core.reset(token)
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """The function's results in the items' order, from all cores. Kernels release Python's lock."""
     if _has_one_core.get():
         yield from map(function, items)
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as pool:
+    with ThreadPoolExecutor(core_count()) as pool:
         # Each call gets a copy of the caller's context, which holds NumPy's error settings.
         pending = deque(pool.submit(copy_context().run, function, item) for item in items)
         try:
