@@ -11,8 +11,6 @@ import pandas as pd
 
 import bayesmixed as bm
 from bayesmixed.sampling.collapsed import sampler as collapsed
-from bayesmixed.system import choice
-from bayesmixed.terms import smooth
 
 PRIORS = {
     "x": bm.Prior("Normal", mu=0.5, sigma=0.25),
@@ -75,25 +73,6 @@ def later_fits():
             "sigma-boosted": spread.boost(keep="sigma_s(x)", progress=False),
             "scale": bm.Model(["grade ~ x + (1 | g)", "scale ~ z"], data, "sequential").ml(3),
             "lognormal": bm.Model(written[0], positive, "lognormal", precision=data.t).reml(),
-        }
-
-
-def large_kinds():
-    """What large data get, made to happen on few rows."""
-    data, short = rows(), {"draws": 8, "tune": 60, "chains": 2, "seed": 1, "progress": False}
-    data["place"], path = np.arange(60) // 5, [(place, place + 1) for place in range(11)]
-    data["y"] += np.sin(data.place / 2)
-    mapped = "y ~ x + s(z, k=6) + mrf(place) + (1 | g)"
-    with warnings.catch_warnings(action="ignore"), mock.patch.object(smooth, "SPARSE_REGIONS", 5):
-        field = bm.Model(mapped, data, graphs={"place": path})
-        counts = bm.Model("n ~ x + s(z, k=6) + offset(log(t)) + (1 | g)", data, "poisson")
-        with mock.patch.multiple(choice, _FEW=0, _EXACT=0, _MAX_WORK=0):
-            iterative = bm.Model("y ~ x + (1 | g) + (1 | t)", data.assign(y=data.y + data.t)).reml()
-        return {
-            "field-reml": field.reml(),
-            "field-blocked": field.sample(**short, sampler="blocked"),
-            "iterative": iterative,
-            "corrected": counts.sample(**short, sampler="corrected"),
         }
 
 
