@@ -136,6 +136,7 @@ def test_cd4_estimates_of_the_thesis():
         "sequential",
     ],
 )
+@pytest.mark.slow
 def test_every_family_finds_the_true_terms(family, variance):
     data = generate(family, find_family(family).link, 120, 12)
     data["noise"] = np.random.default_rng(1).normal(size=len(data))

@@ -16,6 +16,7 @@ from bayesmixed.design.submodel import with_terms
 from bayesmixed.likelihood.estimate import usual_estimate
 from tests.support.common import quietly, simulated
 from tests.support.model_kinds import KINDS, clustered, model_of
+from tests.support.monte_carlo import spread_margin
 
 
 @functools.cache
@@ -81,20 +82,25 @@ def test_a_resample_is_the_data_with_its_clusters_copied_and_renamed():
     assert usual_estimate(drawn).loglik == pytest.approx(direct.loglik, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_a_kept_slope_is_the_sandwich():
-    """With 150 resamples, a standard error varies by about 6%."""
     data = clustered(100)
     model = bm.Model("y ~ z", data)
-    found = model.boost(keep="z").bootstrap(150, by=data.g).coef().se
-    np.testing.assert_allclose(found, model.reml().robust("CR0", by=data.g).coef().se, rtol=0.18)
+    found = model.boost(keep="z").bootstrap(300, by=data.g).coef().se
+    np.testing.assert_allclose(
+        found, model.reml().robust("CR0", by=data.g).coef().se, rtol=spread_margin(300, 2)
+    )
     assert found["Intercept"] > 1.2 * model.reml().coef().se["Intercept"]
 
 
+@pytest.mark.slow
 def test_weighted_rows_are_drawn_as_their_repeats():
     data = simulated().assign(w=9)
     model = bm.Model("y ~ t", data, weights="w")
-    found = model.boost(keep="t").bootstrap(150).coef().se
-    np.testing.assert_allclose(found, model.reml().robust("CR0").coef().se, rtol=0.18)
+    found = model.boost(keep="t").bootstrap(300).coef().se
+    np.testing.assert_allclose(
+        found, model.reml().robust("CR0").coef().se, rtol=spread_margin(300, 2)
+    )
 
 
 def test_the_intervals_reach_to_the_refit_of_a_fit_stopped_far_too_early():

@@ -11,6 +11,9 @@ from matplotlib import pyplot
 
 import bayesmixed as bm
 from tests.support.common import quietly, simulated
+from tests.support.monte_carlo import assert_agree, means
+
+pytestmark = pytest.mark.libraries
 
 DATA = simulated().round(2)
 FORMULA = "y ~ t + f + s(x, k=8) + offset(o) + (1 | g)"
@@ -36,8 +39,8 @@ def test_a_new_groups_effect_is_drawn_once_for_all_its_rows():
     with pytest.warns(bm.DataWarning, match=r"2 level\(s\) of g"):
         effects = base().predict_draws(rows) - base().predict_draws(rows, groups="zero")
     np.testing.assert_allclose(effects.iloc[0], effects.iloc[1])
-    assert abs(np.corrcoef(effects.iloc[0], effects.iloc[2])[0, 1]) < 0.1
-    assert effects.iloc[0].var() == pytest.approx(base().covariance("g").iloc[0, 0], rel=0.1)
+    assert_agree(means(effects.iloc[0] * effects.iloc[2]), 0)
+    assert_agree(means(effects.iloc[0] ** 2), base().covariance("g").iloc[0, 0])
 
 
 def test_new_data_that_cannot_be_answered():

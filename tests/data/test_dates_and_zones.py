@@ -14,7 +14,7 @@ from matplotlib import pyplot
 import bayesmixed as bm
 from tests.support.saved_files import SAVED
 
-pytestmark = pytest.mark.filterwarnings("error::bayesmixed.DataWarning")
+pytestmark = [pytest.mark.libraries, pytest.mark.filterwarnings("error::bayesmixed.DataWarning")]
 
 HOURS = pd.date_range("2024-03-01", periods=48, freq="h")
 TOKYO = HOURS.tz_localize("Asia/Tokyo")

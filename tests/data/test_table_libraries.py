@@ -13,7 +13,7 @@ import pytest
 import bayesmixed as bm
 from tests.support.common import quietly
 
-pytestmark = pytest.mark.filterwarnings("error::bayesmixed.DataWarning")
+pytestmark = [pytest.mark.libraries, pytest.mark.filterwarnings("error::bayesmixed.DataWarning")]
 
 ROWS = 90
 RNG = np.random.default_rng(0)
@@ -226,6 +226,7 @@ def test_series_in_a_dict_are_matched_by_label():
         bm.Model("y ~ x", {"y": Y, "x": CODES[1:]})
 
 
+@pytest.mark.slow
 def test_weights_given_rows_and_curve_values_from_any_library():
     columns = {"y": Y, "x": np.linspace(0, 1, ROWS), "id": CODES}
     model = functools.partial(bm.Model, "y ~ s(x, k=5) + (1 | id)", columns)
@@ -234,10 +235,9 @@ def test_weights_given_rows_and_curve_values_from_any_library():
         fit = model(weights=np.append(0, CODES[1:] ** 2.0)).reml()
         for weights in KINDS["whole"][1]:
             assert model(weights=weights).reml().loglik == pytest.approx(fit.loglik)
-    for table in tables(given):
-        pd.testing.assert_frame_equal(
-            fit.predict(table, given=table), fit.predict(given, given=given)
-        )
+    expected, *others = (fit.predict(table, given=table) for table in tables(given))
+    for found in others:
+        pd.testing.assert_frame_equal(found, expected)
     for at in (*tables(given), *arrow_forms(given["x"], pa.float32()), pl.Series(given["x"])):
         pd.testing.assert_frame_equal(fit.curve("s(x)", at=at), fit.curve("s(x)", at=given["x"]))
 

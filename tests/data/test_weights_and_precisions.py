@@ -9,6 +9,7 @@ from bayesmixed.families.table import FAMILIES
 from tests.support.common import load, simulated
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import generate
+from tests.support.monte_carlo import assert_same_moments, draws_of
 
 FORMULA = "Reaction ~ Days + (1 | Subject)"
 
@@ -49,11 +50,14 @@ def test_the_precisions_unit_changes_sigma_alone(method):
         )
         for unit in (1, 1e4)
     )
-    allowed = 0.1 if method == "sample" else 1e-3
+    if method == "sample":
+        assert_same_moments(first.predict_draws().T, second.predict_draws().T)
+        assert_same_moments(draws_of(first, "sigma"), draws_of(second, "sigma") / 100)
+        return
     one, other = first.predict(), second.predict()
-    assert (abs(one.estimate - other.estimate) < allowed * one.se).all()
+    assert (abs(one.estimate - other.estimate) < 1e-3 * one.se).all()
     one, other = first.family_parameters(), second.family_parameters()
-    assert (abs(one.estimate - other.estimate / 100) < allowed * one.se).all()
+    assert (abs(one.estimate - other.estimate / 100) < 1e-3 * one.se).all()
 
 
 @pytest.mark.parametrize("family", ["gaussian", "student", "gamma"])

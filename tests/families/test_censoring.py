@@ -14,6 +14,7 @@ from bayesmixed.families.table import FAMILIES
 from tests.support.common import load, quietly
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import assert_gradients, assert_rows_equal_pymcs, generate, truths
+from tests.support.monte_carlo import assert_agree, assert_mixed, estimated
 
 ABLE = [name for name, family in FAMILIES.items() if family.tail]
 
@@ -34,6 +35,7 @@ def censored_data(family, link, clusters=10, size=6):
 @pytest.mark.parametrize(
     ("family", "link"), [(name, link) for name in ABLE for link in FAMILIES[name].links]
 )
+@pytest.mark.slow
 def test_a_censored_row_has_the_chance_of_its_interval(family, link):
     """test_moments_and_draws.py holds `cdf` to the density."""
     data = censored_data(family, link)
@@ -77,6 +79,7 @@ def test_tails_and_their_slopes_hold_far_out_and_for_whole_shapes(is_above):
 
 
 @pytest.mark.parametrize("family", ["lognormal", "negbinomial"])
+@pytest.mark.slow
 def test_likelihood_gradients_with_a_predictor_for_the_spread(family):
     other = "sigma ~ t" if family == "lognormal" else "alpha ~ t"
     data = censored_data(family, FAMILIES[family].links[0], 15, 10)
@@ -114,13 +117,14 @@ def test_lung_as_survreg_fits_it(family):
 def test_survival_curves_carry_the_uncertainty_of_the_shape():
     model = bm.Model("Surv(time, status) ~ sex", load("survival/cancer"), "weibull")
     fit, posterior = model.ml(), model.sample(seed=1, progress=False)
-    table, drawn = (own.survival({"sex": [1, 2]}, [30, 300, 900]) for own in (fit, posterior))
+    table = fit.survival({"sex": [1, 2]}, [30, 300, 900])
     (alpha,), (level, slope) = fit.family_parameters().estimate, fit.coef().estimate
     scales = np.exp(level + slope * np.repeat([1, 2], 3)) / special.gamma(1 + 1 / alpha)
     np.testing.assert_allclose(
         table.estimate, stats.weibull_min.sf([30, 300, 900] * 2, alpha, 0, scales)
     )
-    np.testing.assert_allclose(table.se, drawn.se, rtol=0.12)
+    drawn = estimated(lambda own: own.survival({"sex": [1, 2]}, [30, 300, 900]).se, posterior)
+    assert_agree(drawn, table.se, allowed=0.05 * table.se)
 
 
 def test_every_spelling_gives_the_same_fit():
@@ -153,12 +157,13 @@ def test_an_interval_may_start_at_zero():
     assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_all_fitters_recover_the_truth_and_save_and_score(tmp_path):
     data = censored_data("lognormal", "identity", 60, 10)
     model = bm.Model("y | cens(status, upper) ~ t + s(x, k=8) + (1 | g)", data, "lognormal")
     model = pickle.loads(pickle.dumps(model))  # as an executor would
     posterior = model.sample(seed=1, progress=False)
-    assert posterior.diagnose()
+    assert_mixed(posterior)
     for fit in (model.reml(), model.ml(5), model.pql(), model.boost(progress=False), posterior):
         slope, sigma = fit.coef().loc["t"], fit.family_parameters().loc["sigma"]
         assert abs(slope.estimate - 0.4) < 3 * slope.se

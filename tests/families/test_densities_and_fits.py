@@ -23,6 +23,7 @@ from tests.support.families import (
     has_trials,
     response,
 )
+from tests.support.monte_carlo import assert_agree, assert_mixed, draws_of, estimated, spreads
 
 
 @pytest.mark.parametrize(("family", "link"), WITH_LIKELIHOOD)
@@ -40,7 +41,7 @@ FITTED = [
 
 
 @pytest.mark.parametrize(("family", "link"), FITTED)
-@pytest.mark.slow
+@pytest.mark.long
 def test_truth_is_recovered(family, link):
     data = generate(family, link, 250, 12)
     model = bm.Model(f"{response(family)} ~ t + s(x, k=10) + (1 | g)", data, family, link)
@@ -98,6 +99,7 @@ def test_quadrature_in_two_dimensions_equals_a_fine_grid():
 
 
 @pytest.mark.parametrize("family", ["cumulative", "sequential"])
+@pytest.mark.slow
 def test_ordinal_probabilities(family):
     data = generate(family, "cloglog", 60, 10)
     terms = "cs(t)" if family == "sequential" else "t"
@@ -112,20 +114,20 @@ def test_ordinal_probabilities(family):
     found = fit.predict(rows, groups="zero")
     assert list(found.columns) == [1, 2, 3, 4]
     np.testing.assert_allclose(1 - found.cumsum(axis=1).iloc[:, :3], beyond, atol=1e-10)
-    with quietly(bm.FitWarning):
-        posterior = model.sample(draws=300, seed=1, progress=False)
-    for groups in ("conditional", "marginal"):
-        np.testing.assert_allclose(
-            posterior.predict(rows, groups=groups), fit.predict(rows, groups=groups), atol=0.04
-        )
-    np.testing.assert_allclose(
-        posterior.family_parameters().se, fit.family_parameters().se, rtol=0.15
-    )
+    posterior = model.sample(draws=300, seed=1, progress=False)
+
+    def chances(own):
+        return [own.predict(rows, groups=groups) for groups in ("conditional", "marginal")]
+
+    assert_agree(estimated(chances, posterior), chances(fit), allowed=0.02)
+    errors = fit.family_parameters().se
+    assert_agree(spreads(draws_of(posterior, "threshold")), errors, allowed=0.05 * errors)
 
 
 @pytest.mark.parametrize(
     "family", [name for name, _ in BRANCHES if FAMILIES[name].support not in ("ordinal", "nominal")]
 )
+@pytest.mark.slow
 def test_observation_intervals_hold_the_data(family):
     data = generate(family, FAMILIES[family].links[0], 100, 10)
     fit = bm.Model(f"{response(family)} ~ t + s(x, k=8) + (1 | g)", data, family).reml()
@@ -154,11 +156,8 @@ def test_options_that_cannot_be_honoured_are_errors():
 def test_negbinomial_without_overdispersion_samples_cleanly():
     """Its α then ranges up to millions, where differences of log-gammas lose their digits."""
     data = generate("poisson", "log", 30, 10).assign(y=lambda d: 20 + d.y)
-    assert (
-        bm.Model("y ~ t + s(x, k=6) + (1 | g)", data, "negbinomial")
-        .sample(seed=1, progress=False)
-        .diagnose()
-    )
+    model = bm.Model("y ~ t + s(x, k=6) + (1 | g)", data, "negbinomial")
+    assert_mixed(model.sample(seed=1, progress=False))
     y, means = np.arange(5.0), np.full(5, 2.0)
     for alpha in (999.0, 1001.0, 1e13):
         family = bm.Model("y ~ 1", data, "negbinomial")._design.family

@@ -3,14 +3,15 @@ and a fit with a predictor for each of its parameters answers in the response's 
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import bayesmixed as bm
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Given, Response
 from bayesmixed.families.table import FAMILIES
-from tests.support.common import quietly
+from tests.support.common import quietly, tiers
 from tests.support.families import WITH_LIKELIHOOD, formulas, generate, has_trials, truths
+from tests.support.monte_carlo import FALSE_ALARMS, assert_agree, assert_mixed, means, spreads
 
 TRIALS = 7
 
@@ -98,9 +99,9 @@ def test_distribution_follows_from_the_density(family, link):
     below = row.running(1)
     np.testing.assert_allclose(own.cdf(row.y, given), below, atol=1e-7)
 
-    drawn = np.sort(own.draw(row.repeated(40_000), np.random.default_rng(1)))
+    drawn = np.sort(own.draw(row.repeated(62_500), np.random.default_rng(1)))
     shares = np.searchsorted(drawn, row.y, side="right") / len(drawn)
-    assert np.abs(shares - below).max() < 0.01  # Kolmogorov's 0.999 quantile
+    assert np.abs(shares - below).max() < stats.kstwobign.isf(FALSE_ALARMS) / len(drawn) ** 0.5
 
     scores = [row.summed(part) for part in row.terms.score.reshape(-1, len(row.design.y))]
     for first, second in np.ndindex(len(scores), len(scores)):
@@ -110,9 +111,12 @@ def test_distribution_follows_from_the_density(family, link):
 
 
 @pytest.mark.parametrize(
-    "family", [name for name in FAMILIES if name not in ("quasipoisson", "cox")]
+    "family",
+    tiers(
+        [name for name in FAMILIES if name not in ("quasipoisson", "cox")],
+        slow=["lognormal", "beta_binomial", "hurdle_poisson", "cumulative", "categorical"],
+    ),
 )
-@pytest.mark.slow
 def test_a_fit_answers_in_the_units_of_the_response(family, tmp_path):
     data = generate(family, FAMILIES[family].links[0], 40, 10)
     precision = "w" if FAMILIES[family].takes_precision else None
@@ -121,7 +125,7 @@ def test_a_fit_answers_in_the_units_of_the_response(family, tmp_path):
     )
     with quietly(bm.FitWarning):
         posterior, likelihood = model.sample(seed=1, progress=False), model.reml()
-    assert posterior.diagnose()
+    assert_mixed(posterior)
     groups = posterior.add_groups("posterior_predictive")
     ((name, observed),) = groups.observed_data.data_vars.items()
     totals = groups.posterior_predictive[name].sum("row")
@@ -131,13 +135,12 @@ def test_a_fit_answers_in_the_units_of_the_response(family, tmp_path):
         table = fit.predict(data[:8])
         drawn = fit.predict_draws(data[:8], interval="observation", seed=1).to_numpy()
         if "estimate" not in table:
-            means = table.to_numpy() @ np.arange(table.shape[1])
+            expected = table.to_numpy() @ np.arange(table.shape[1])
         else:
-            means = table.estimate * (data.n[:8] if has_trials(family) else 1)
-            spreads = fit.predict_draws(data[:8]).std(axis=1)
-            np.testing.assert_allclose(table.se, spreads, rtol=0.2)
+            expected = table.estimate * (data.n[:8] if has_trials(family) else 1)
+            assert_agree(spreads(fit.predict_draws(data[:8]).T), table.se, 0.13 * table.se)
         # A likelihood fit's mean is at the estimate, and its draws are around that.
-        allowed = 4 / drawn.shape[1] ** 0.5 if fit is posterior else 0.2
-        assert (np.abs(drawn.mean(axis=1) - means) < allowed * drawn.std(axis=1)).all()
+        allowed = 0 if fit is posterior else 0.11 * drawn.std(axis=1)
+        assert_agree(means(drawn.T), expected, allowed)
         fit.save(tmp_path / "fit.nc")
         assert bm.load(tmp_path / "fit.nc").predict(data[:8]).equals(table)

@@ -8,10 +8,10 @@ import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.sampling.shaped import sampler
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
-from benchmarks.replicate import reported
-from tests.support.common import assert_clean, load, pointwise, quietly, simulated
+from tests.support.common import load, pointwise, quietly, simulated
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import BRANCHES, assert_gradients, formulas, generate, location_scale
+from tests.support.monte_carlo import assert_agree, assert_mixed, draws_of, estimated, means
 
 WITH_PARAMETERS = [case for case in BRANCHES if len(formulas(case[0], "1", "1")) > 1]
 
@@ -84,6 +84,7 @@ def test_reml_maximises_the_dense_restricted_likelihood():
     [("gaussian", "sigma"), ("student", "sigma"), ("student", "nu"), ("negbinomial", "alpha")],
 )
 @pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.slow
 def test_an_intercept_alone_is_the_constant_parameter(family, parameter, method):
     data, mean = generate(family, FAMILIES[family].links[0], 30, 10), "y ~ t + s(x, k=6) + (1 | g)"
     constant = getattr(bm.Model(mean, data, family), method)()
@@ -148,23 +149,18 @@ def test_shaped_density_is_the_plain_one_in_every_family(family, link):
     assert_shaped_equals_plain(*prepared(written, {}, data, family=family, link=link, weights="w"))
 
 
+@pytest.mark.slow
 def test_motorcycle_samples_cleanly_and_beats_a_constant_sigma():
     data = load("MASS/mcycle")
     varying = bm.Model(["accel ~ s(times)", "sigma ~ s(times)"], data).sample(
         seed=1, progress=False
     )
     constant = bm.Model("accel ~ s(times)", data).sample(seed=1, progress=False)
-    assert_clean(varying, 1000)
+    assert_mixed(varying, 1000)
     with quietly(bm.FitWarning):
         scores = [pointwise(fit.loo()) for fit in (varying, constant)]
     gains = scores[0] - scores[1]
     assert gains.sum() > 3 * gains.std() * len(gains) ** 0.5
-
-
-def assert_same_posterior(first, second):
-    for name, draws in reported(first).data_vars.items():
-        others, axes = second.idata["posterior"][name], ("chain", "draw")
-        assert (abs(draws.mean(axes) - others.mean(axes)) < 0.2 * draws.std(axes)).all(), name
 
 
 @pytest.mark.long
@@ -172,10 +168,10 @@ def test_plain_and_shaped_samplers_agree():
     model = bm.Model(["y ~ s(x, k=6) + (1 | g)", "sigma ~ s(x, k=5) + (1 | g)"], location_scale(15))
     with quietly(bm.FitWarning):
         plain = model.sample(seed=1, sampler="plain", progress=False)
-    assert_same_posterior(model.sample(seed=1, progress=False), plain)
+    assert_agree(means(draws_of(model.sample(seed=1, progress=False))), means(draws_of(plain)))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_selection_finds_each_predictors_terms_with_either_shaping(monkeypatch):
     terms = "s(x, k=6) + s(u, k=6) + v + (1 | g)"
     model = bm.Model([f"y ~ {terms}", f"sigma ~ {terms}"], location_scale(), select=True)
@@ -184,10 +180,10 @@ def test_selection_finds_each_predictors_terms_with_either_shaping(monkeypatch):
         monkeypatch.setattr(sampler, "_CHEAP_INTEGRAL", limit)
         monkeypatch.setattr(sampler, "_AFFORDABLE_INTEGRAL", limit)
         fit = model.sample(seed=1, progress=False)
-        inclusions.append(fit.inclusion())
+        inclusions.append(estimated(lambda own: own.inclusion(), fit))
         assert fit.coef().se["Intercept"] == pytest.approx(0.7 / 40**0.5, rel=0.3)
-    np.testing.assert_allclose(*inclusions, atol=0.04)
-    found = inclusions[0]
+    assert_agree(*inclusions)
+    found = fit.inclusion()
     assert set(found.index[found > 0.5]) == {"s(x)", "sigma_s(x)"}
     assert model.reml().edf["sigma_s(x)"] > 2
 

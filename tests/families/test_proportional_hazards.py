@@ -12,6 +12,7 @@ from bayesmixed.sampling.shaped.risk_sets import find_profiles
 from tests.support.common import load, pointwise, quietly
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import generate
+from tests.support.monte_carlo import assert_agree, assert_mixed, means, spreads
 
 COXPH = {
     "Surv(time, status) ~ age + sex": (
@@ -67,11 +68,16 @@ def test_survival_curves_are_near_survfits(tmp_path):
     estimates = [0.6882639, 0.3552262, 0.08063905, 0.7996237, 0.5382048, 0.221562]
     errors = np.array([0.03610429, 0.04331892, 0.02660257, 0.03122522, 0.05062324, 0.05336827])
     (model, posterior), rows = lung(), pd.DataFrame({"age": 60, "sex": [1, 2]})
-    assert posterior.diagnose()
+    assert_mixed(posterior)
     for fit in (model.reml(), posterior, model.boost(keep=["age", "sex"], progress=False)):
         table = fit.survival(rows, [180, 365, 730])
         assert np.abs((table.estimate - estimates) / errors).max() < 1
-        np.testing.assert_allclose(table.se, errors, rtol=0.2)
+        if fit is posterior:
+            drawn = fit.predict_draws(rows.merge(pd.Series([180, 365, 730], name="time"), "cross"))
+            np.testing.assert_allclose(table.se, drawn.std(axis=1))
+            assert_agree(spreads(drawn.T), errors, allowed=0.15 * errors)
+        else:
+            np.testing.assert_allclose(table.se, errors, rtol=0.2)
         one = fit.predict(rows.assign(time=365))
         np.testing.assert_allclose(one, table.xs(365, level="time"))
         fit.save(tmp_path / "fit.nc")
@@ -94,8 +100,8 @@ def test_density_hazard_and_drawn_times_agree_with_the_curve():
         [50, 300, 900],
         posterior.predict_draws(data.iloc[[0] * 25], interval="observation"),
     )
-    shares = [(drawn > time).mean(axis=None) for time in times]
-    np.testing.assert_allclose(shares, posterior.survival(data[:1], times).estimate, atol=0.006)
+    shares = np.transpose([(drawn > time).mean() for time in times])
+    assert_agree(means(shares), posterior.survival(data[:1], times).estimate)
 
 
 def test_frailties_and_a_bent_baseline_are_recovered():

@@ -15,6 +15,7 @@ from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.shaping import make_shaping
 from tests.support.common import central_differences, quietly, simulated
 from tests.support.densities import points, prepared
+from tests.support.monte_carlo import assert_agree, assert_same_moments, draws_of, means
 
 
 def t_loglik(data, mean, covariance, sigma, nu, covariate="t"):
@@ -53,6 +54,7 @@ def test_cluster_t_maximises_the_multivariate_t_likelihood():
 
 
 @pytest.mark.parametrize("method", ["reml", "sample"])
+@pytest.mark.slow
 def test_cluster_t_shrugs_off_wild_clusters(method):
     clean, dirty = contaminated()
     formula = "y ~ t + s(x, k=8) + (1 + t + s(x) | g)"
@@ -70,6 +72,7 @@ def test_cluster_t_shrugs_off_wild_clusters(method):
     assert weights[:8].mean() < 0.1
 
 
+@pytest.mark.slow
 def test_cluster_t_density_is_the_multivariate_t():
     data = simulated(clusters=10, size=6, scaling=0.3)
     model, start = prepared("y ~ s(x, k=5) + (1 + s(x) | g)", {}, data, family="cluster_t")
@@ -100,10 +103,8 @@ def test_cluster_t_draws_agree_with_the_generative_model():
         shaped, plain = (
             model.sample(seed=1, sampler=s, progress=False) for s in ("shaped", "plain")
         )
-    first, second = shaped.random_effects("g"), plain.random_effects("g")
-    assert np.abs((first.estimate - second.estimate) / first.se).max() < 0.15
-    np.testing.assert_allclose(first.se, second.se, rtol=0.1)
-    np.testing.assert_allclose(shaped.cluster_weights(), plain.cluster_weights(), rtol=0.05)
+    assert_same_moments(draws_of(shaped, "g_effects"), draws_of(plain, "g_effects"))
+    assert_agree(means(draws_of(shaped, "g_weight")), means(draws_of(plain, "g_weight")))
 
 
 LOCATIONS, MASSES = np.array([-1.4, 0.0, 1.05]), np.array([0.3, 0.3, 0.4])
@@ -138,7 +139,7 @@ def test_mass_points_maximise_the_mixture_likelihood():
     assert marginal == pytest.approx(found.mass @ np.exp(best.x[1:4]), rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_both_fitters_find_the_classes():
     data, labels = classes()
     model = bm.Model("y ~ t + (1 | gr(g, dist='mass'))", data, "poisson")

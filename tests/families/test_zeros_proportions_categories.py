@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 import bayesmixed as bm
 from tests.support.common import load, pointwise, quietly
 from tests.support.families import generate
+from tests.support.monte_carlo import assert_agree, assert_mixed, draws_of, means, spreads
 
 
 @functools.cache
@@ -78,10 +79,12 @@ def test_a_hurdles_posterior_is_the_conjugate_one():
     )
     posterior, zeros = model.sample(seed=1, progress=False), (data.y == 0).sum()
     exact, found = stats.beta(6 + zeros, 2 + 40 - zeros), posterior.family_parameters().loc["hu"]
-    np.testing.assert_allclose(
-        found, [exact.mean(), exact.std(), *exact.interval(0.95)], atol=0.012
-    )
-    assert posterior.idata["posterior"]["hu"].mean() == pytest.approx(found.estimate)
+    drawn = draws_of(posterior, "hu")
+    assert_agree(means(drawn), exact.mean())
+    assert_agree(spreads(drawn), exact.std())
+    assert_agree(means(drawn < exact.ppf([0.1, 0.5, 0.9])), [0.1, 0.5, 0.9])
+    ends = np.quantile(drawn, [0.025, 0.975])
+    np.testing.assert_allclose(found, [drawn.mean(), drawn.std(ddof=1), *ends])
     with pytest.raises(ValueError, match="Use one of: Beta"):
         bm.Model("y ~ t", data, "hurdle_lognormal", priors={"hu": bm.Prior("HalfNormal")})
 
@@ -126,8 +129,8 @@ def test_known_errors_give_the_textbook_meta_analysis():
     assert new.se[0] ** 2 == pytest.approx(0.09 + between + pooled[1] ** 2, rel=1e-3)
     assert model.boost(progress=False).coef().estimate.iloc[0] == pytest.approx(pooled[0], abs=1e-3)
     posterior = model.sample(seed=1, progress=False)
-    assert posterior.diagnose()
-    assert posterior.coef().estimate.iloc[0] == pytest.approx(pooled[0], abs=0.03)
+    assert_mixed(posterior)
+    assert_agree(means(draws_of(posterior, "beta")), pooled[0], allowed=0.015)
     with quietly(bm.FitWarning):
         scores = pointwise(posterior.loo(by="Study"))
     plugged = stats.norm.logpdf(ratios, pooled[0], weights**-0.5)

@@ -10,6 +10,8 @@ import pytest
 import bayesmixed as bm
 from tests.support.common import ROOT, load, quietly, simulated
 
+pytestmark = pytest.mark.libraries
+
 FROM_R = json.loads((ROOT / "tests" / "from_r" / "expressions.json").read_text())
 GEARS = ["three", "four", "five"]
 CARS = (

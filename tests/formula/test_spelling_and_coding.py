@@ -9,6 +9,8 @@ import pytest
 import bayesmixed as bm
 from tests.support.common import quietly, simulated
 
+pytestmark = pytest.mark.libraries
+
 DATA = simulated()
 
 

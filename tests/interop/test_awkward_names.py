@@ -11,6 +11,8 @@ from bayesmixed.interop.versions import dataset
 from tests.support.common import quietly
 from tests.support.indexes import FLAT, ROWS
 
+pytestmark = pytest.mark.libraries
+
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.uniform(size=(ROWS, 3)), columns=["x", "z", "v"])
 DATA = DATA.assign(g=np.arange(ROWS) % 6, f=np.repeat(["a,b", "a;b", "c/[d]\0"], ROWS // 3))
@@ -37,9 +39,7 @@ def assert_prior_is_named_like_the_rest(idata, derived=()):
     posterior, prior = dataset(idata, "posterior").drop_vars(derived), dataset(idata, "prior")
     for name, variable in posterior.data_vars.items():
         for dim in variable.dims[2:]:
-            # A free variable with bounds has the name that nutpie needs.
-            known_as = name if name in prior else name.replace(";", ",")
-            np.testing.assert_array_equal(prior[known_as][dim], variable[dim])
+            np.testing.assert_array_equal(prior[name][dim], variable[dim])
     observed, predicted = dataset(idata, "observed_data"), dataset(idata, "prior_predictive")
     assert list(predicted.data_vars) == list(observed.data_vars)
     np.testing.assert_array_equal(predicted.row, observed.row)
@@ -55,6 +55,17 @@ def test_no_dimension_that_nutpie_sees_has_a_comma():
         assert not any("," in dim for dim in dims), variable.name
 
 
+def test_each_thing_has_one_name_in_pymc_and_in_idata():
+    formula = "y ~ te(x, z, k=4) + (1 + z | `a,b`) + (1 | `a;b`)"
+    model = renamed(formula, columns={"a,b": "g", "a;b": "f"})
+    pymc, posterior = model.to_pymc(), dataset(sample(model).idata, "posterior")
+    assert {own.name for own in pymc.free_RVs} >= {"a,b_sd_raw", "a,b_partial", "a;b_sd"}
+    assert not [name for name in [*pymc.coords, *posterior.coords] if "," in name]
+    for name, variable in posterior.data_vars.items():
+        assert variable.dims[2:] == tuple(pymc.named_vars_to_dims.get(name, ())), name
+    assert (posterior.sizes["a;b_level"], posterior.sizes["a;;b_level"]) == (6, 3)
+
+
 @pytest.mark.long
 def test_commas_and_clashes_under_the_plain_sampler(tmp_path):
     model = renamed(
@@ -65,8 +76,8 @@ def test_commas_and_clashes_under_the_plain_sampler(tmp_path):
     )
     idata = sample(model, sampler="plain").add_groups()
     posterior = dataset(idata, "posterior")
-    assert posterior["s(x, by=f)[a,b]_coef"].dims[2] == "s(x, by=f)[a,b]_basis"
-    assert posterior["site, ward_sd"].dims[2] == "site, ward_effect"
+    assert posterior["s(x, by=f)[a,b]_coef"].dims[2] == "s(x; by=f)[a;b]_basis"
+    assert posterior["site, ward_sd"].dims[2] == "site; ward_effect"
     assert_prior_is_named_like_the_rest(idata)
     assert_writes(idata, tmp_path)
 
@@ -99,7 +110,7 @@ def test_pymc_samples_a_model_with_commas_by_nutpie():
     drawn, own = dataset(trace, "posterior"), dataset(sample(model).idata, "posterior")
     for name in ("te(x, z)_coef", "a,b_sd", "a,b_effects"):
         assert drawn[name].shape[2:] == own[name].shape[2:]
-    assert len(pymc.coords["te(x, z)_basis"]) == own.sizes["te(x, z)_basis"]
+    assert len(pymc.coords["te(x; z)_basis"]) == own.sizes["te(x; z)_basis"]
 
 
 LEVELS = {

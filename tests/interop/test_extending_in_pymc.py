@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import xarray
 from scipy import stats
@@ -14,9 +15,16 @@ import bayesmixed as bm
 from bayesmixed.interop.versions import container, dataset
 from bayesmixed.results import idata_free
 from bayesmixed.sampling.collapsed import sampler as collapsed
-from tests.support.common import UNCOMPILED, assert_clean, load, quietly, simulated
+from tests.support.common import UNCOMPILED, load, quietly, simulated
+from tests.support.monte_carlo import (
+    assert_agree,
+    assert_mixed,
+    assert_same_moments,
+    draws_of,
+    means,
+)
 
-pytestmark = [pytest.mark.pymc, pytest.mark.filterwarnings("ignore::bayesmixed.FitWarning")]
+pytestmark = [pytest.mark.libraries, pytest.mark.filterwarnings("ignore::bayesmixed.FitWarning")]
 
 DATA = simulated(clusters=8, size=8)
 FORMULA = "y ~ t + s(x, k=6) + (1 + t | g)"
@@ -76,7 +84,7 @@ def test_the_walk_has_independent_steps_and_gives_the_curve():
     walks, curves = drawn_from(pymc, "s(x)_walk", "s(x)", draws=2000)
     basis = MODEL._design.structure.smooths[0].basis
     steps = np.diff(walks, 2) / basis.walk.step_size
-    np.testing.assert_allclose(np.cov(steps.T), np.eye(4), atol=0.1)
+    assert_agree(means(steps[:, None] * steps[:, :, None]), np.eye(4))
     columns = basis.raw(DATA.x.to_numpy()) @ basis.walk.detrending[1:] + basis.walk.detrending[0]
     np.testing.assert_allclose(curves, walks @ columns.T, atol=1e-8)
 
@@ -190,6 +198,7 @@ def test_the_summary_of_idata_starts_with_what_the_tables_report():
         ("y ~ (1 | gr(g, dist='mass'))", "gaussian"),
     ],
 )
+@pytest.mark.slow
 def test_new_groups_are_drawn_from_the_population(formula, family):
     model = bm.Model(formula, DATA, family)
     new = pd.DataFrame({"t": 3.0, "x": 0.0, "g": [0, 98, 98, 99]})
@@ -204,7 +213,7 @@ def test_new_groups_are_drawn_from_the_population(formula, family):
         fixed, variance = {"g_root": np.array([[1.0, 0], [0.5, 0.2]])}, 2.5**2 + 0.6**2
     (drawn,) = drawn_from(pm.do(copy, fixed), "predictor", draws=3000)
     np.testing.assert_array_equal(drawn[:, 1], drawn[:, 2])
-    assert np.var(drawn[:, 1] - drawn[:, 3]) == pytest.approx(2 * variance, rel=0.1)
+    assert_agree(means((drawn[:, 1] - drawn[:, 3]) ** 2), 2 * variance)
     assert np.ptp(drawn_from(typical, "predictor")[0]) == 0
 
 
@@ -249,6 +258,7 @@ def by_blocks(start):
 
 
 @pytest.mark.parametrize("maker", ["to_pymc", "boosting", "blocks"])
+@pytest.mark.slow
 def test_a_shaped_model_starts_at_the_fit_and_is_nearly_standard_normal(maker):
     start = MODEL.boost(progress=False) if maker == "boosting" else MODEL.reml()
     pymc = by_blocks(start) if maker == "blocks" else MODEL.to_pymc(start=start)
@@ -392,8 +402,8 @@ def test_the_draws_of_other_samplers_than_nuts_come_back():
             100, tune=20, chains=2, cores=1, step=step, random_seed=1, progressbar=False
         )
     fit, expected = model.from_idata(trace), model.reml().coef()
-    assert (np.abs(fit.coef().estimate - expected.estimate) < 0.5 * expected.se).all()
-    assert fit.diagnose().divergences == 0
+    assert_agree(means(draws_of(fit, "beta")), expected.estimate)
+    assert "divergences" not in repr(fit.diagnose())
     assert np.isfinite(fit.residuals()).all()
 
 
@@ -433,19 +443,18 @@ def test_draws_of_another_model_are_refused():
         MODEL.from_idata(DATA)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_pymcs_own_sampler_on_a_shaped_model_finds_the_posterior():
     model = bm.Model("Reaction ~ s(Days, k=5) + (1 + Days | Subject)", load("lme4/sleepstudy"))
     with model.to_pymc(start=model.reml()) as mine:
         pm.Deterministic("ratio", mine["Subject_sd"][1] / mine["sigma"])
-        trace = pm.sample(tune=400, chains=4, cores=1, random_seed=1, progressbar=False)
+        with pytensor.config.change_flags(mode="FAST_RUN"):
+            trace = pm.sample(tune=400, chains=4, cores=1, random_seed=1, progressbar=False)
     with quietly():
         fit, own = model.from_idata(trace), model.sample(seed=1, progress=False)
-    assert_clean(fit, 1000)
+    assert_mixed(fit, 1000)
     assert "ratio" in fit.diagnose().table.index
     assert fit.seconds > 0
-    for title in ("Coefficients", "Random effects", "Family"):
-        found, expected = fit.summary().tables[title], own.summary().tables[title]
-        assert (np.abs(found.estimate - expected.estimate) / expected.se).max() < 0.15
-        np.testing.assert_allclose(found.se, expected.se, rtol=0.1)
-    np.testing.assert_allclose(fit.residuals(), own.residuals(), atol=0.05)
+    names = "beta", "sigma", "Subject_sd", "Subject_corr"
+    assert_same_moments(draws_of(fit, *names), draws_of(own, *names))
+    assert_agree(means(fit.predict_draws().T), means(own.predict_draws().T))

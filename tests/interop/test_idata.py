@@ -14,9 +14,11 @@ import xarray
 
 import bayesmixed as bm
 from bayesmixed.fits.posterior import PosteriorFit
-from bayesmixed.interop.versions import dataset, groups_of
+from bayesmixed.interop.versions import container, dataset, groups_of
 from tests.support.common import quietly
 from tests.support.indexes import INDEXES, ROWS, hours
+
+pytestmark = pytest.mark.libraries
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"x": RNG.uniform(size=ROWS), "g": np.arange(ROWS) % 6})
@@ -42,7 +44,9 @@ def fresh(index=DATA.index):
 @pytest.mark.parametrize("kind", INDEXES)
 def test_any_index_writes_to_netcdf(kind, tmp_path):
     fit = fresh(INDEXES[kind])
-    fit.add_groups("log_likelihood").to_netcdf(str(tmp_path / "idata.nc"))
+    groups = groups_of(fit.add_groups("log_likelihood"))
+    with_rows = {name: group for name, group in groups.items() if "row" in group.coords}
+    container(with_rows).to_netcdf(str(tmp_path / "idata.nc"))
     rows = dataset(fit.idata, "observed_data").row
     times = xarray.coders.CFDatetimeCoder(time_unit="s")  # nanoseconds end in 1677
     with xarray.open_dataset(

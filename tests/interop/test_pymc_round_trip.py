@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from pytensor.compile import Mode
 
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.interop.versions import container, dataset
 from bayesmixed.results import idata_free
 from bayesmixed.terms import smooth
-from tests.support.common import UNCOMPILED
+from tests.support.common import UNCOMPILED, tiers
 from tests.support.every_term import DATA as TERMS
 from tests.support.every_term import MODELS as TERM_MODELS
 from tests.support.every_term import model_of
@@ -76,11 +77,11 @@ MODELS = {
 }
 SAMPLERS = {"map": "blocked", "map in eigenvectors": "collapsed"}
 QUICK = ("cumulative", "unlike priors")
-every_model = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS]
-)
+# Rewriting these graphs would take longer than all their evaluations.
+AS_WRITTEN = Mode("py", "merge")
+every_model = pytest.mark.parametrize("name", tiers(MODELS, QUICK))
 pytestmark = [
-    pytest.mark.pymc,
+    pytest.mark.libraries,
     pytest.mark.filterwarnings("ignore::bayesmixed.FitWarning", "ignore::bayesmixed.DataWarning"),
 ]
 
@@ -195,6 +196,7 @@ def test_new_rows_are_encoded_as_for_a_prediction(name):
 
 
 @every_model
+@pytest.mark.slow
 def test_a_start_changes_the_coordinates_and_not_the_model(name):
     model, start, _ = fitted(name)
     plain, shaped = (
@@ -205,23 +207,23 @@ def test_a_start_changes_the_coordinates_and_not_the_model(name):
     assert set(names) == {own.name for own in plain.free_RVs}
 
     def function(pymc, outputs):
-        options = {"inputs": pymc.value_vars, "on_unused_input": "ignore"} | UNCOMPILED
+        options = {"inputs": pymc.value_vars, "on_unused_input": "ignore", "mode": AS_WRITTEN}
         return pymc.compile_fn(outputs, **options)
 
     def logp(pymc, point, jacobian):
         return sum(map(np.sum, function(pymc, pymc.logp(jacobian=jacobian, sum=False))(point)))
 
     rng = np.random.default_rng(0)
-    values = shaped.replace_rvs_by_values(shaped.free_RVs)
+    values = function(shaped, shaped.replace_rvs_by_values(shaped.free_RVs))
     centre = pm.initial_point.make_initial_point_fn(model=shaped, jitter_rvs=set())
     point = {
         key: own + 0.3 * rng.normal(size=own.shape) if own.dtype.kind == "f" else own
         for key, own in centre(0).items()
     }
-    drawn = function(shaped, values)(point)
+    drawn = dict(zip(names, values(point), strict=True))
     with_jacobian, density = (logp(shaped, point, own) for own in (True, False))
     untransformed = pm.model.transform.conditioning.remove_value_transforms(plain)
-    expected = logp(untransformed, dict(zip(names, drawn, strict=True)), False)
+    expected = logp(untransformed, drawn, False)
     assert density == pytest.approx(expected, rel=1e-9)
 
     # A variable follows earlier ones only, so the Jacobian is that of each by its own coordinates.
@@ -230,10 +232,12 @@ def test_a_start_changes_the_coordinates_and_not_the_model(name):
         key = shaped.rvs_to_values[variable].name
         if shaped.rvs_to_transforms[variable] is None:
             continue
-        size, own = point[key].size, function(shaped, values[index])
+        size = point[key].size
         moves = 1e-5 * np.eye(size).reshape(size, *point[key].shape)
         slopes = [
-            own(point | {key: point[key] + e}) - own(point | {key: point[key] - e}) for e in moves
+            values(point | {key: point[key] + e})[index]
+            - values(point | {key: point[key] - e})[index]
+            for e in moves
         ]
         # A simplex has one entry more than its coordinates.
         total += np.linalg.slogdet(np.reshape(slopes, (size, -1))[:, :size] / 2e-5)[1]

@@ -134,6 +134,7 @@ def test_a_weight_of_two_is_the_row_twice(formula, method):
 
 
 @pytest.mark.parametrize("seed", [3, 8])
+@pytest.mark.slow
 def test_a_scaled_curve_keeps_its_sign(seed):
     """These data lead the search to a tiny inverted curve with huge scalings."""
     simulation = bm.simulate.scaled(seed=seed, order=3)

@@ -19,6 +19,7 @@ PAIRS, LARGE_COUNTS = (2, 2, 2, 0.6), (3, 1.5, 3, 0.3)
 
 
 @pytest.mark.parametrize("design", [PAIRS, LARGE_COUNTS])
+@pytest.mark.slow
 def test_quadrature_reaches_the_exact_maximum_and_its_curvature(design):
     data = inflated(*design, seed=3)
     intercept, error, loglik = exact_fit(data, *design[:2], design[3])
@@ -41,6 +42,7 @@ def test_a_posteriors_clusters_are_integrated_out_as_on_the_grid(design):
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.slow
 def test_a_spike_gives_way_to_a_rougher_fit_that_says_so(method, tmp_path):
     model = model_of(inflated(*PAIRS, seed=3))
     with pytest.warns(bm.FitWarning, match=rf"{UNRELIABLE}.*zeros of y.*ml\(points=25\)"):

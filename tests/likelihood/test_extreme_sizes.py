@@ -15,6 +15,7 @@ from bayesmixed.families.rows import RowTerms
 from bayesmixed.families.table import find_family
 from benchmarks.random_models import FITTERS, fit_by, is_fitted, random_case
 from tests.support.common import central_differences, quietly
+from tests.support.monte_carlo import assert_agree, draws_of, means
 
 
 def balanced(seed=0):
@@ -155,7 +156,7 @@ def test_at_a_ratio_of_1e12_the_posterior_is_that_of_known_effects():
         logs = -freedom * (np.log(grid) + (1e3 * SPREAD[name] / grid) ** 2 / 2)
         logs += stats.t.logpdf(grid / data.y.std(ddof=0), 3) + np.log(grid)
         median = np.interp(0.5, np.cumsum(special.softmax(logs)), grid)
-        assert float(draws[f"{group}_sd"].median()) == pytest.approx(median, rel=0.12)
+        assert_agree(means(np.ravel(draws[f"{group}_sd"]) < median), 0.5)
 
 
 def test_beyond_the_digits_the_error_names_a_cure_that_works():
@@ -168,6 +169,7 @@ def test_beyond_the_digits_the_error_names_a_cure_that_works():
 
 @pytest.mark.parametrize("method", ["reml", "pql", "boost"])
 @pytest.mark.parametrize(("slope", "ratio"), [(1e2, 1e4), (1e4, 1e2), (1e3, 1e6)])
+@pytest.mark.slow
 def test_a_students_tails_do_not_depend_on_the_signals_size(method, slope, ratio):
     noise = np.random.default_rng(3).standard_t(3, 120)
     plain = bm.Model("y ~ x + (1 | g)", DATA.assign(y=10 * (DATA.x + DATA.u) + noise), "student")
@@ -187,6 +189,7 @@ def test_a_students_tails_do_not_depend_on_the_signals_size(method, slope, ratio
         ("I(x**3) ~ s(x)", "reproduce it exactly"),
     ],
 )
+@pytest.mark.slow
 def test_a_response_without_noise_is_refused(formula, message, method):
     with pytest.raises(bm.DataError, match=message):
         fit_by(method, bm.Model(formula, DATA))
@@ -194,6 +197,7 @@ def test_a_response_without_noise_is_refused(formula, message, method):
 
 @pytest.mark.parametrize("method", ["ml", "pql", "boost", "sample"])
 @pytest.mark.parametrize("family", ["cumulative", "sequential", "poisson", "bernoulli"])
+@pytest.mark.slow
 def test_a_constant_in_the_offset_moves_only_the_intercept(family, method):
     latent = 2 * DATA.x + DATA.u + DATA.e
     data = DATA.assign(y=pd.qcut(latent, 2 if family == "bernoulli" else 4, labels=False))
@@ -203,12 +207,17 @@ def test_a_constant_in_the_offset_moves_only_the_intercept(family, method):
         )
         for o in (0, 800)
     )
-    tolerance = 0.15 if method == "sample" else 1e-3
-    assert deviation(far) == pytest.approx(deviation(near), rel=tolerance)
-    assert far.coef().estimate["x"] == pytest.approx(near.coef().estimate["x"], rel=tolerance)
-    table = "family_parameters" if family in ("cumulative", "sequential") else "coef"
+    is_ordinal = family in ("cumulative", "sequential")
+    if method == "sample":
+        names = ["g_sd", "beta", *["threshold"] * is_ordinal]
+        shifts = [0, 0, 800, 800, 800] if is_ordinal else [0, -800, 0]
+        assert_agree(means(draws_of(near, *names) + shifts), means(draws_of(far, *names)))
+        return
+    assert deviation(far) == pytest.approx(deviation(near), rel=1e-3)
+    assert far.coef().estimate["x"] == pytest.approx(near.coef().estimate["x"], rel=1e-3)
+    table = "family_parameters" if is_ordinal else "coef"
     first, second = (getattr(fit, table)().estimate.iloc[0] for fit in (near, far))
-    assert abs(second - first) == pytest.approx(800, abs=tolerance)
+    assert abs(second - first) == pytest.approx(800, abs=1e-3)
 
 
 @pytest.mark.parametrize("most", [12, 900])
@@ -261,6 +270,7 @@ def test_working_models_settle_on_very_skewed_responses(seed):
 
 
 @pytest.mark.parametrize("method", FITTERS)
+@pytest.mark.slow
 def test_any_model_gives_finite_numbers_or_the_librarys_own_error(method):
     # Some models take minutes: tiny ones, mass points, and scaled curves that a few heavy rows
     # let interpolate. `python -m benchmarks random-models` runs those too.

@@ -179,7 +179,7 @@ def test_monte_carlo_em_on_crossed_gaussian_factors_is_the_exact_fit():
     np.testing.assert_allclose(fit.predict().se, best.predict().se, rtol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_five_effects_sparse_grids_and_quasi_monte_carlo_agree():
     model = five_effects()
     with quietly():

@@ -16,6 +16,7 @@ from bayesmixed.system.sparse.covariance import SparseCovariance
 from tests.support import dense
 from tests.support.common import ROOT, central_differences, load, quietly, simulated, sleep_model
 from tests.support.model_kinds import KINDS, clustered, fit_of
+from tests.support.monte_carlo import assert_agree, spreads
 
 FROM_R = json.loads((ROOT / "tests" / "from_r" / "robust.json").read_text())
 
@@ -108,6 +109,7 @@ def test_binary_clusters_match_a_sandwich_from_a_grid():
         ("gr(child, dist='mass', points=3)", 1, [0.535, 0.234, 0.179, 0.244, 0.027, 0.473]),
     ],
 )
+@pytest.mark.slow
 def test_equation_15_gives_the_errors_of_tutzs_table_1(child, points, published):
     terms = "vit_a + sine + cosine + female + height + stunted + s(age)"
     model = bm.Model(f"infection ~ {terms} + (1 | {child})", load("respiratory.csv"), "bernoulli")
@@ -115,8 +117,8 @@ def test_equation_15_gives_the_errors_of_tutzs_table_1(child, points, published)
         np.testing.assert_allclose(model.ml(points).robust("tutz").coef().se[1:], published, 0.03)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_a_right_models_errors_hardly_change(kind):
     """With 1,500 clusters, a robust error varies by about 5% at a curve's ends."""
     with quietly():
@@ -157,7 +159,7 @@ def test_every_table_and_the_saved_file_follow(tmp_path):
     assert "robust (CR3), over 18 clusters (Subject)" in step.attrs["note"]
     assert "robust (CR3)" in str(robust.summary())
     drawn = robust.predict_draws({"Days": [0, 1], "Subject": 308}).diff().iloc[1]
-    assert drawn.std() == pytest.approx(se, rel=0.05)
+    assert_agree(spreads(drawn), se)
     pd.testing.assert_series_equal(robust.predict().estimate, fit.predict().estimate)
     for call in (robust.robust, robust.test):
         with pytest.raises(ValueError, match="robust"):

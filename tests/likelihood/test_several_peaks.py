@@ -7,8 +7,9 @@ from scipy import special, stats
 
 import bayesmixed as bm
 from bayesmixed.system.variances import Variances
-from tests.support.common import quietly
+from tests.support.common import quietly, tiers
 from tests.support.dense import gaussian_loglik
+from tests.support.monte_carlo import assert_agree, draws_of, means
 
 
 def seasons(months, amplitude=10.0, seed=0):
@@ -67,6 +68,7 @@ CASES += [("gamma", " + s(x, k=6)"), ("student", ""), ("bernoulli", ""), ("cumul
 
 @pytest.mark.parametrize("method", ["reml", "ml", "pql", "boost"])
 @pytest.mark.parametrize(("family", "terms"), CASES)
+@pytest.mark.slow
 def test_the_curve_is_found_in_every_family_and_beside_other_terms(family, terms, method):
     assert likeness_to_the_wave(getattr(seasonal_case(family, terms), method)()) > 0.85
 
@@ -92,7 +94,8 @@ def test_a_start_at_the_line_does_not_keep_the_posterior_there():
         line = model.boost().at_step(0)
     assert sigma(line) > 7
     # On a grid, the exact posterior has the mean 1.89.
-    assert sigma(model.sample(seed=1, start=line, progress=False)) == pytest.approx(1.89, abs=0.02)
+    drawn = draws_of(model.sample(seed=1, start=line, progress=False), "sigma")
+    assert_agree(means(drawn), 1.89, allowed=0.005)
 
 
 def test_selection_keeps_a_seasonal_curve():
@@ -119,7 +122,7 @@ def chance_of_wiggles(model, limit):
     return special.softmax(logs)[taus > limit].sum()
 
 
-@pytest.mark.parametrize("sampler", ["collapsed", pytest.param("shaped", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sampler", tiers(["collapsed", "shaped"], slow=["collapsed"]))
 def test_two_modes_get_their_exact_masses(sampler):
     model = bm.Model("y ~ s(t)", seasons(60, 3.3))
     expected = chance_of_wiggles(model, 6)
@@ -127,11 +130,11 @@ def test_two_modes_get_their_exact_masses(sampler):
     with quietly(bm.FitWarning):
         fit = model.sample(seed=1, sampler=sampler, progress=False)
     above = fit.idata["posterior"]["s(t)_sd"].values > 6
-    np.testing.assert_allclose(above.mean(axis=1), expected, atol=0.1)
-    assert above.mean() == pytest.approx(expected, abs=0.05)
+    assert_agree(means(above.T), expected)  # in each chain
+    assert_agree(means(above.ravel()), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_plain_sampler_says_that_it_cannot_cross():
     with pytest.warns(bm.FitWarning, match="several modes"):
         bm.Model("y ~ s(t)", seasons(60, 3.3)).sample(200, 200, 2, 1, None, "plain", False)

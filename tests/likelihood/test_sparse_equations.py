@@ -14,9 +14,13 @@ from bayesmixed.design import rows as design_rows
 from bayesmixed.design.banded import Banded
 from bayesmixed.system import choice
 from bayesmixed.system.sparse.covariance import SparseCovariance
+from bayesmixed.system.sparse.iterative import FINAL_PROBES
 from bayesmixed.terms import smooth
 from benchmarks.agreement import CURVE, EDGES, rows
 from tests.support.common import quietly
+from tests.support.monte_carlo import Estimate, assert_agree, margin
+
+pytestmark = pytest.mark.libraries
 
 DATA = rows()
 NEW = DATA.head(8).assign(x=np.linspace(-0.9, 0.9, 8), region=[0, 5, 20, 36, 37, 38, 7, 8])
@@ -142,7 +146,11 @@ def test_iterative_equations_are_near_the_exact_ones_and_say_what_they_are(
     found = model.reml()
     assert "stochastic" in str(found.summary())
     assert "stochastic" not in str(exact.summary())
-    assert 0 < abs(found.loglik - exact.loglik) < 4 * found._estimate.loglik_error
+    assert (
+        0
+        < abs(found.loglik - exact.loglik)
+        < margin(freedom=FINAL_PROBES - 1) * found._estimate.loglik_error
+    )
     assert found.loglik == model.reml().loglik
     for name in "ab":
         np.testing.assert_allclose(found.covariance(name), exact.covariance(name), rtol=0.01)
@@ -154,7 +162,7 @@ def test_iterative_equations_are_near_the_exact_ones_and_say_what_they_are(
     assert np.sqrt(np.mean((found.predict().se / exact.predict().se - 1) ** 2)) < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_evidence_for_a_sparse_field_is_the_dense_one(monkeypatch):
     # The usual 100 draws leave a Monte Carlo error of 0.04 in the difference, and these 0.013.
     monkeypatch.setattr("bayesmixed.results.evidence._ENOUGH_DRAWS", 1000)
@@ -165,5 +173,5 @@ def test_the_evidence_for_a_sparse_field_is_the_dense_one(monkeypatch):
             for own in ("blocked", "shaped")
         )
     assert 0.02 < expected.probability.min() < 0.98
-    np.testing.assert_allclose(found.probability, expected.probability, atol=0.05)
+    assert_agree(Estimate(found.probability, 0.013), expected.probability)
     np.testing.assert_allclose(found.estimate, expected.estimate, rtol=0.1)

@@ -18,6 +18,7 @@ RARE_PAIRS = (-3, 2, 2)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.slow
 def test_a_deviation_of_twice_quadratures_warns(link):
     runs = pd.DataFrame([once(link, RARE_PAIRS, seed) for seed in range(3)])
     assert (runs.ratio > 2).any()
@@ -52,7 +53,7 @@ def test_counts_of_very_unlike_sizes_do_not_warn():
     assert deviation_of(fit) == pytest.approx(4.5, abs=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_latent_process_warns_without_offering_quadrature():
     rng = np.random.default_rng(2)
     process = rng.normal(size=(40, 8))

@@ -13,6 +13,8 @@ from bayesmixed import threads
 from bayesmixed.interop.imports import import_quietly
 from tests.support.common import ROOT, quietly, sleep_model
 
+pytestmark = pytest.mark.libraries
+
 
 def test_importing_changes_no_global_setting():
     code = """

@@ -65,6 +65,7 @@ def test_sleepstudy_as_lme4_prints_it():
     assert fit.loglik == pytest.approx(-871.81414, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_weather_covariance_is_near_the_published_one():
     with pytest.warns(bm.DataWarning, match="12 distinct"):
         model = bm.Model(
@@ -104,6 +105,7 @@ def assert_near(fit, estimates, errors, distance):
     assert np.abs((found - estimates) / errors).max() < distance
 
 
+@pytest.mark.slow
 def test_tutz_2001_table_1():
     """The deviation of the intercepts is 0.68 here, against a published 0.888 ± 0.505."""
     data = load("respiratory.csv")

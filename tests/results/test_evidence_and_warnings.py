@@ -24,7 +24,7 @@ def arms(seed, difference):
         return model.sample(150, 150, 2, seed=1, progress=False)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_absent_interaction_is_seldom_reported_and_a_clear_one_is():
     absent = pd.DataFrame([arms(seed, 0).effect_sizes().probability for seed in range(10)])
     assert (absent["s(t, by=arm)", "any effect"] > 0.5).mean() <= 0.1
@@ -77,6 +77,7 @@ def test_laplace_standard_errors_with_nested_factors_are_glmmtmbs():
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson", "cumulative"])
+@pytest.mark.slow
 def test_boosting_flags_separation(family):
     x = np.linspace(0, 1, 120)
     y = {

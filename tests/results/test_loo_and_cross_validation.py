@@ -16,6 +16,7 @@ import bayesmixed as bm
 from bayesmixed.interop.versions import dataset
 from tests.support.common import ROOT, load, pointwise, quietly, simulated
 from tests.support.families import generate
+from tests.support.monte_carlo import assert_agree, log_mean, mean_normal_density, means, spreads
 
 
 @functools.cache
@@ -57,9 +58,7 @@ def test_loo_by_cluster_agrees_with_refits(family):
             refit = make(data[data.g != cluster]).sample(seed=2, progress=False)
         densities = held_out_densities(refit, rows, family)
         ratios = 1 / held_out_densities(posterior, rows, family)
-        # Each side's Monte Carlo error, for an effective quarter of the draws.
-        error = np.hypot(stats.variation(densities), stats.variation(ratios)) / np.sqrt(1000)
-        assert found[cluster] == pytest.approx(np.log(densities.mean()), abs=3 * error)
+        assert_agree(log_mean(densities), log_mean(ratios)._replace(value=found[cluster]))
 
 
 def test_loo_names_a_cluster_with_a_bad_pareto_k():
@@ -76,17 +75,15 @@ def test_arviz_checks_work_on_the_added_groups():
     data, _, posterior = small("gaussian")
     idata = posterior.add_groups(seed=1)
     draws, logs = dataset(idata, "posterior"), dataset(idata, "log_likelihood").y
-    means = posterior.predict_draws().to_numpy().T.reshape(logs.shape)
+    centres = posterior.predict_draws().to_numpy().T.reshape(logs.shape)
     np.testing.assert_allclose(
-        logs, stats.norm.logpdf(data.y, means, draws.sigma.values[:, :, None])
+        logs, stats.norm.logpdf(data.y, centres, draws.sigma.values[:, :, None])
     )
-    noise = (dataset(idata, "posterior_predictive").y.values - means) / draws.sigma.values[
+    noise = (dataset(idata, "posterior_predictive").y.values - centres) / draws.sigma.values[
         :, :, None
     ]
-    assert (
-        noise.std() == pytest.approx(1, abs=0.01)
-        and abs(noise.mean(axis=2).std() * 96**0.5 - 1) < 0.05
-    )
+    assert_agree(spreads(noise.ravel()), 1)
+    assert_agree(spreads(noise.mean(axis=2).ravel()), 96**-0.5)
     assert dataset(idata, "prior_predictive").y.shape == (1, 500, 96)
     pooled = bm.Model("y ~ t", data).sample(seed=1, sampler="shaped", progress=False)
     assert (
@@ -102,6 +99,7 @@ def test_arviz_checks_work_on_the_added_groups():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_a_gaussian_forecast_is_the_conditional_normal():
     data = simulated(clusters=60, scaling=0.4)
     fit = bm.Model("y ~ t + s(x, k=10) + (1 + t + s(x) | g)", data[data.g > 0]).reml()
@@ -113,25 +111,27 @@ def test_a_gaussian_forecast_is_the_conditional_normal():
     gain = covariance[4:, :4] @ np.linalg.inv(
         covariance[:4, :4] + fit.family_parameters().estimate["sigma"] ** 2 * np.eye(4)
     )
-    forecast = fit.predict(later, given=seen)
-    np.testing.assert_allclose(forecast.estimate, mean[4:] + gain @ (seen.y - mean[:4]), atol=0.05)
-    np.testing.assert_allclose(
-        forecast.se**2, np.diag(covariance[4:, 4:] - gain @ covariance[:4, 4:]), rtol=0.15
-    )
+    forecast = fit.predict_draws(later, given=seen).T
+    # The forecast also has the coefficients' uncertainty.
+    deviations = np.diag(covariance[4:, 4:] - gain @ covariance[:4, 4:]) ** 0.5
+    assert_agree(means(forecast), mean[4:] + gain @ (seen.y - mean[:4]), allowed=0.01)
+    assert_agree(spreads(forecast), deviations, allowed=0.03 * deviations)
     with pytest.raises(bm.DataError, match="never saw"):
         fit.predict(later, given=data.iloc[-3:])
 
 
 @pytest.mark.parametrize("family", ["poisson", "cluster_t"])
+@pytest.mark.slow
 def test_other_forecasts_are_near_the_refit(family):
     data = generate(family, "log" if family == "poisson" else "identity", 80, 8)
     old, new = (bm.Model("y ~ t + (1 | g)", d, family).reml() for d in (data[data.g > 1], data))
     rows = data[data.g <= 1]
-    forecast, refit = old.predict(rows, scale="link", given=rows), new.predict(rows, scale="link")
-    assert np.abs((forecast.estimate - refit.estimate) / refit.se).max() < 0.3
-    np.testing.assert_allclose(forecast.se, refit.se, rtol=0.2)
+    forecast, refit = old.predict_draws(rows, "link", given=rows).T, new.predict(rows, "link")
+    assert_agree(means(forecast), refit.estimate, allowed=0.2 * refit.se)
+    assert_agree(spreads(forecast), refit.se, allowed=0.13 * refit.se)
 
 
+@pytest.mark.slow
 def test_cross_validation_scores_are_those_of_refits_by_hand():
     data = simulated(clusters=20, size=6)
     result = bm.cross_validate(
@@ -143,14 +143,10 @@ def test_cross_validation_scores_are_those_of_refits_by_hand():
         rows = data[data.g == cluster]
         mean = fit.predict(rows, groups="zero").estimate
         draws = fit.predict_draws(rows, groups="zero")
-        covariance = (
-            fit.covariance("g").iloc[0, 0]
-            + fit.family_parameters().estimate["sigma"] ** 2 * np.eye(len(rows))
-            + np.cov(draws)
-        )
-        scores = result.pointwise.reml.loc[cluster]
-        assert scores.log_density == pytest.approx(
-            stats.multivariate_normal.logpdf(rows.y, mean, covariance), abs=0.06
+        noise = fit.family_parameters().estimate["sigma"] ** 2 * np.eye(len(rows))
+        own, scores = fit.covariance("g").iloc[0, 0] + noise, result.pointwise.reml.loc[cluster]
+        assert_agree(
+            scores.log_density, mean_normal_density(rows.y - mean, own, np.cov(draws), 1000)
         )
         assert scores.squared_error == pytest.approx(((rows.y - mean) ** 2).sum())
     logs, scores = result.pointwise.xs("log_density", axis=1, level=1), result.scores
@@ -222,6 +218,7 @@ def test_cluster_scaling_forecasts_auctions_best(monkeypatch):
     assert errors.mean().idxmin() == errors.median().idxmin() == "cluster scaling"
 
 
+@pytest.mark.slow
 def test_a_held_out_outer_cluster_has_its_inner_effects_integrated_out():
     data = simulated(clusters=48, size=8).assign(outer=lambda d: d.g // 6)
     data["y"] += np.random.default_rng(0).normal(size=8)[data.outer]
@@ -231,9 +228,8 @@ def test_a_held_out_outer_cluster_has_its_inner_effects_integrated_out():
         fit, rows = bm.Model(formula, data[data.outer > 0]).reml(), data[data.outer == 0]
         mean = fit.predict(rows, groups="zero").estimate
         covariance = np.cov(fit.predict_draws(rows, groups="zero"))
-    covariance += fit.covariance("outer:g").iloc[0, 0] * np.equal.outer(*[rows.g.to_numpy()] * 2)
-    covariance += fit.covariance("outer").iloc[0, 0] + fit.family_parameters().estimate[
-        "sigma"
-    ] ** 2 * np.eye(len(rows))
-    expected = stats.multivariate_normal.logpdf(rows.y, mean, covariance)
-    assert result.pointwise.reml.log_density[0] == pytest.approx(expected, abs=0.3)
+    own = fit.covariance("outer:g").iloc[0, 0] * np.equal.outer(*[rows.g.to_numpy()] * 2)
+    own += fit.family_parameters().estimate["sigma"] ** 2 * np.eye(len(rows))
+    shared = covariance + fit.covariance("outer").iloc[0, 0]
+    expected = mean_normal_density(rows.y - mean, own, shared, 1000)
+    assert_agree(result.pointwise.reml.log_density[0], expected)

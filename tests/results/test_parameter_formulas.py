@@ -10,6 +10,7 @@ from scipy import special, stats
 import bayesmixed as bm
 from tests.support.common import pointwise, quietly
 from tests.support.families import generate, location_scale
+from tests.support.monte_carlo import assert_agree, log_mean, means
 
 DATA = location_scale()
 NEW = pd.DataFrame({"x": [-2.0, 0.0, 2.5], "g": [0, 1, 2]})
@@ -63,8 +64,8 @@ def test_observation_intervals_follow_sigma(kind, groups):
 def test_row_densities_use_each_rows_sigma():
     fit = fitted("sample")
     found = fit.add_groups("log_likelihood")["log_likelihood"]["y"].values.reshape(4000, -1)
-    means, sigmas = (fit.predict_draws(parameter=name).to_numpy().T for name in (None, "sigma"))
-    np.testing.assert_allclose(found, stats.norm.logpdf(DATA.y, means, sigmas), atol=1e-9)
+    centres, sigmas = (fit.predict_draws(parameter=name).to_numpy().T for name in (None, "sigma"))
+    np.testing.assert_allclose(found, stats.norm.logpdf(DATA.y, centres, sigmas), atol=1e-9)
 
 
 def cluster_density(fit, rows, draw):
@@ -94,7 +95,8 @@ def test_leaving_a_cluster_out_integrates_both_of_its_effects():
     for cluster in range(3):
         rows = without_effects(fit, DATA[DATA.g == cluster])
         logs = np.log([cluster_density(fit, rows, draw)[0].sum() for draw in range(0, 4000, 4)])
-        assert found[cluster] == pytest.approx(np.log(1000) - special.logsumexp(-logs), abs=0.1)
+        # The grid takes a quarter of the same draws, so its error bounds that of the difference.
+        assert_agree(log_mean(np.exp(-logs)), -found[cluster])
 
 
 @pytest.mark.slow
@@ -105,11 +107,11 @@ def test_a_new_clusters_rows_inform_its_sigma():
     for draw in range(0, 4000, 4):
         weights, sigmas = cluster_density(fit, rows, draw)
         expected.append(weights.sum(axis=0) @ sigmas / weights.sum())
-    found = fit.predict(given, given=given, parameter="sigma").estimate
-    np.testing.assert_allclose(found, np.mean(expected, axis=0), rtol=0.03)
+    found = fit.predict_draws(given, given=given, parameter="sigma")
+    assert_agree(means(found.T), means(expected))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cross_validation_and_comparison_see_every_predictor():
     models = {"varying": model(), "constant": bm.Model("y ~ s(x, k=8) + (1 | g)", DATA)}
     for by in (None, "g"):

@@ -12,6 +12,8 @@ import bayesmixed as bm
 from tests.support.common import load, quietly, simulated, sleep_model
 from tests.support.families import generate
 
+pytestmark = pytest.mark.libraries
+
 SHORT = {"draws": 200, "tune": 200, "chains": 1, "seed": 1}
 
 

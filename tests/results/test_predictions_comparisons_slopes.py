@@ -9,10 +9,11 @@ import pytest
 from scipy import stats
 
 import bayesmixed as bm
-from bayesmixed.answers import means, spread
+from bayesmixed.answers import spread
 from bayesmixed.families.table import FAMILIES
 from tests.support.common import load, quietly, simulated, sleep_model
 from tests.support.families import generate, response
+from tests.support.monte_carlo import Estimate, assert_agree, means, spread_margin, spreads
 from tests.support.saved_files import saved
 
 FOUR = ["estimate", "se", "lower", "upper"]
@@ -29,16 +30,11 @@ def averaged_draws(fit, rows, weights=None, **options):
     return np.average(draws, axis=0, weights=weights).reshape(-1, count).T
 
 
-def assert_summarises(table, draws, is_exact):
-    """A likelihood fit's draws are 4,000 of a normal approximation, where the table is linear."""
-    scale = draws.std(axis=0, ddof=1)
-    assert np.all(
-        np.abs(table.estimate - draws.mean(axis=0)) <= (1e-4 if is_exact else 0.25) * scale
-    )
-    np.testing.assert_allclose(table.se, scale, rtol=1e-4 if is_exact else 0.1)
-    if is_exact:
-        ends = np.quantile(draws, [0.025, 0.975], axis=0).T
-        assert np.all(np.abs(table[["lower", "upper"]] - ends) <= 1e-4 * scale[:, None])
+def assert_summarises(table, draws):
+    scale, ends = draws.std(axis=0, ddof=1), np.quantile(draws, [0.025, 0.975], axis=0).T
+    assert np.all(np.abs(table.estimate - draws.mean(axis=0)) <= 1e-4 * scale)
+    np.testing.assert_allclose(table.se, scale, rtol=1e-4)
+    assert np.all(np.abs(table[["lower", "upper"]] - ends) <= 1e-4 * scale[:, None])
 
 
 @pytest.mark.parametrize("groups", ["zero", "marginal", "conditional"])
@@ -59,10 +55,10 @@ def test_a_posteriors_averages_are_those_of_its_draws(name, parameter, groups):
     rows, weights = fitted_rows(fit), fit._design.response.weights
     low, high = rows.x.quantile([0.2, 0.7])
     below, above = (averaged_draws(fit, rows.assign(x=x), weights, **options) for x in (low, high))
-    assert_summarises(fit.predictions({"x": low}, average=True, **options), below, True)
+    assert_summarises(fit.predictions({"x": low}, average=True, **options), below)
 
     table = fit.comparisons({"x": [low, high]}, average=True, **options)
-    assert_summarises(table, above - below, True)
+    assert_summarises(table, above - below)
     assert table.probability[0] == np.mean((above - below) * table.estimate[0] > 0)
 
     with quietly():
@@ -100,8 +96,8 @@ def test_every_familys_delta_method_agrees_with_draws(family):
         for t in (-0.5, 0.5)
     )
     for found, draws in ((predicted, above), (table, above - below)):
-        np.testing.assert_allclose(found.se, 1000 * draws.std(axis=0), rtol=0.04)
-        assert np.all(np.abs(found.estimate - draws.mean(axis=0)) < 1e-4 * found.se)
+        assert_agree(spreads(1000 * draws), found.se)
+        assert_agree(means(draws), found.estimate)
     assert "probability" not in table
 
 
@@ -115,7 +111,9 @@ def test_other_fits_averages_agree_with_their_draws(name, groups):
         averaged_draws(fit, rows.assign(x=x), weights, groups=groups) for x in (low, high)
     )
     table = fit.comparisons({"x": [low, high]}, average=True, groups=groups)
-    assert_summarises(table, above - below, False)
+    # The table is linear in the coefficients, and the draws are not.
+    assert_agree(means(above - below), table.estimate, allowed=0.17 * table.se)
+    assert_agree(spreads(above - below), table.se, allowed=0.05 * table.se)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +139,9 @@ def test_very_many_coefficients_get_simulated_errors_and_say_so(monkeypatch):
     exact = fit.predictions("Subject", groups="conditional")
     monkeypatch.setattr(spread, "_MOST_DIRECTIONS", 10)
     simulated_errors = fit.predictions("Subject", groups="conditional")
-    np.testing.assert_allclose(simulated_errors[FOUR[:2]], exact[FOUR[:2]], rtol=0.04)
+    np.testing.assert_allclose(
+        simulated_errors[FOUR[:2]], exact[FOUR[:2]], rtol=spread_margin(4000, 18)
+    )
     assert "simulated, to about 1%" in repr(simulated_errors)
     assert "simulated" not in repr(exact)
 
@@ -149,7 +149,7 @@ def test_very_many_coefficients_get_simulated_errors_and_say_so(monkeypatch):
 def test_batches_change_nothing(monkeypatch):
     fit = saved("-further/cumulative")
     whole = fit.slopes("x", average=True, groups="conditional")
-    monkeypatch.setattr(means, "_BATCH_CELLS", 2000)
+    monkeypatch.setattr("bayesmixed.answers.means._BATCH_CELLS", 2000)
     pd.testing.assert_frame_equal(fit.slopes("x", average=True, groups="conditional"), whole)
     assert list(whole.category) == list(fit._design.family.categories)
     assert abs(whole.estimate.sum()) < 1e-8
@@ -202,8 +202,8 @@ def test_ratios_are_exponentiated_coefficients():
 def test_simultaneous_intervals_of_independent_means_are_sidaks():
     fit = bm.Model("weight ~ feed", load("datasets/chickwts")).reml()
     table = fit.predictions("feed", simultaneous=True)
-    expected = stats.norm.ppf((1 + 0.95 ** (1 / 6)) / 2)
-    np.testing.assert_allclose((table.upper - table.estimate) / table.se, expected, rtol=0.02)
+    coverages = (2 * stats.norm.cdf((table.upper - table.estimate) / table.se) - 1) ** 6
+    assert_agree(Estimate(coverages, np.sqrt(0.95 * 0.05 / spread._BAND_DRAWS)), 0.95)
 
 
 def test_a_posteriors_band_holds_whole_drawn_curves():

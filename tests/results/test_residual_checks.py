@@ -14,6 +14,7 @@ from bayesmixed.formula.parse import parse_formula
 from benchmarks import checks
 from tests.support.common import quietly
 from tests.support.families import generate, response
+from tests.support.monte_carlo import FALSE_ALARMS, assert_agree, means
 from tests.support.saved_files import saved
 
 
@@ -24,11 +25,12 @@ def fitted(formula, data, family="gaussian", **options):
 
 
 @pytest.mark.parametrize("family", [name for name in FAMILIES if "equidistant" not in name])
+@pytest.mark.slow
 def test_a_right_models_residuals_are_standard_normal(family):
     data = generate(family, FAMILIES[family].links[0], 60, 8)
     check = fitted(f"{response(family)} ~ t + s(x, k=6) + (1 | g)", data, family).check()
-    assert stats.kstest(check.residuals, "norm").pvalue > 1e-3
-    assert check.table.p_value.min() > 1e-4
+    assert stats.kstest(check.residuals, "norm").pvalue > FALSE_ALARMS
+    assert check.table.p_value.min() > FALSE_ALARMS / len(check.table)
 
 
 def test_censored_rows_get_a_residual_within_their_bounds():
@@ -37,7 +39,7 @@ def test_censored_rows_get_a_residual_within_their_bounds():
     data.loc[3, "t"] = np.nan
     residuals = fitted("y | cens(kind) ~ t + s(x, k=6) + (1 | g)", data).check().residuals
     assert residuals.index.equals(data.index.drop(3))
-    assert stats.kstest(residuals, "norm").pvalue > 1e-3
+    assert stats.kstest(residuals, "norm").pvalue > FALSE_ALARMS
 
 
 def test_a_continuous_rows_residual_is_its_standardised_error():
@@ -51,7 +53,7 @@ def test_a_continuous_rows_residual_is_its_standardised_error():
 def test_averaged_scores_keep_their_size():
     rng = np.random.default_rng(0)
     draws = 0.5**0.5 * (rng.normal(size=(4000, 1, 3)) + rng.normal(size=(4000, 200, 3)))
-    assert 0.03 < np.mean([scores.p_value(own) < 0.05 for own in draws]) < 0.06
+    assert_agree(means([scores.p_value(own) < 0.05 for own in draws]), 0.05)
 
 
 def test_shifted_draws_expect_as_many_counts_as_there_are():
@@ -61,8 +63,8 @@ def test_shifted_draws_expect_as_many_counts_as_there_are():
     data["y"] = rng.poisson(np.exp(rng.normal(-1, 1, 300)[data.g]))
     fit = fitted("y ~ 1 + (1 | g)", data, "poisson")
     draws = fit._inference.some_draws(200, rng)
-    shifted = np.exp(drawn_rows(fit._inference, draws, fit._design).centre).mean()
-    assert shifted == pytest.approx(data.y.mean(), rel=0.02)
+    shifted = np.exp(drawn_rows(fit._inference, draws, fit._design).centre).mean(axis=1)
+    assert_agree(means(shifted), data.y.mean())
     assert fit.predict_draws().to_numpy().mean() > 1.1 * data.y.mean()
 
 
@@ -71,11 +73,12 @@ def test_multiplying_by_a_covariance_agrees_with_its_draws(name):
     covariance, rng = saved(name)._inference.result.covariance, np.random.default_rng(0)
     noise = covariance.noise(4000, rng)
     vector = rng.normal(size=noise.shape[1]) / noise.std(axis=0).clip(1e-9)
-    errors = noise.T @ (noise @ vector) / 4000 - covariance.multiplier()(vector)
-    assert np.all(np.abs(errors) <= 0.08 * noise.std(axis=0) * (noise @ vector).std() + 1e-9)
+    products = means(noise * (noise @ vector)[:, None])
+    assert_agree(products, covariance.multiplier()(vector), allowed=1e-9)
 
 
 @pytest.mark.parametrize("name", [name for name in checks.WRONG if "latent" not in name])
+@pytest.mark.slow
 def test_a_planted_fault_is_found_and_its_cure_clears_it(name):
     with quietly():
         found = checks.once(name, "reml", 0)

@@ -13,6 +13,9 @@ import bayesmixed as bm
 from bayesmixed import progress
 from bayesmixed.interop.versions import dataset
 from tests.support.common import simulated
+from tests.support.monte_carlo import Estimate, assert_agree, estimated, spread_margin
+
+pytestmark = pytest.mark.libraries
 
 DATA = simulated(clusters=60, scaling=0.3)
 COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -41,12 +44,16 @@ def test_tables(fit):
 
 def test_posterior_and_reml_agree_with_ample_data():
     posterior, reml = fitted("sample"), fitted("reml")
-    for table in (lambda fit: fit.coef(), lambda fit: fit.predict(), lambda fit: fit.curve("s(x)")):
-        first, second = table(posterior), table(reml)
-        assert np.abs((first.estimate - second.estimate) / first.se).max() < 0.5
-        np.testing.assert_allclose(first.se, second.se, rtol=0.2)
+
+    def tables(fit):
+        curve = fit.curve("s(x)", at=np.linspace(-2.9, 2.9, 15))
+        return pd.concat([fit.coef(), fit.predict(DATA[::10]), curve])[["estimate", "se"]]
+
+    allowed = np.outer(tables(reml).se, [0.4, 0.15])
+    assert_agree(estimated(tables, posterior), tables(reml), allowed)
     # A mean over the variances lies above the value at their mode, for a weakly determined τ.
-    np.testing.assert_allclose(posterior.edf, reml.edf, rtol=0.05, atol=0.5)
+    # It is a mean of 100 draws, among which a curve's edf has a standard deviation of about 1.
+    assert_agree(Estimate(posterior.edf, 0.1), reml.edf, allowed=0.5 + 0.05 * reml.edf)
 
 
 def test_a_prediction_is_the_sum_of_its_reported_parts():
@@ -75,14 +82,16 @@ def test_a_new_group_carries_the_populations_variance(fit):
     zero = fit.predict(rows.drop(columns="g"), groups="zero")
     covariates = np.array([np.ones(3), rows.t, fit.curve("s(x)", at=rows.x).estimate])
     population = np.diag(covariates.T @ fit.covariance("g").to_numpy() @ covariates)
-    np.testing.assert_allclose(new.estimate, zero.estimate, atol=0.02)
-    np.testing.assert_allclose(new.se**2, zero.se**2 + population, rtol=0.1)
+    assert_agree(Estimate(new.estimate, np.sqrt(population / 4000)), zero.estimate)
+    np.testing.assert_allclose(new.se**2, zero.se**2 + population, 2 * spread_margin(4000, 3))
 
 
 def test_observation_intervals_add_the_noise(fit):
     sigma = fit.family_parameters().estimate["sigma"]
     mean, observation = fit.predict(), fit.predict(interval="observation")
-    np.testing.assert_allclose(observation.se**2, mean.se**2 + sigma**2, rtol=0.1)
+    np.testing.assert_allclose(
+        observation.se**2, mean.se**2 + sigma**2, 2 * spread_margin(4000, len(DATA))
+    )
 
 
 def test_simultaneous_bands_are_wider(fit):

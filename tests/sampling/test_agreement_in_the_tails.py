@@ -10,13 +10,15 @@ import pytest
 
 import bayesmixed as bm
 from benchmarks.agreement import MODELS, build, distances, quantities, rows
-from tests.support.common import quietly
+from tests.support.common import by_independent_proposals, quietly, tiers
+from tests.support.monte_carlo import margin
 
-# Among 7 quantiles of up to 40 quantities in 30 comparisons, chance exceeds this once in 200 runs.
-LARGEST_SCORE = 5
+LARGEST_SCORE = margin(7 * 40)  # among 7 quantiles of up to 40 quantities
 # The corrected sampler's moves take minutes on these, so `benchmarks/agreement.py` has them.
 DEAR = {("three effects", "corrected"), ("cluster scaling", "corrected")}
 PAIRS = [(name, own) for name in MODELS for own in MODELS[name][0] if (name, own) not in DEAR]
+KINDS = "Bernoulli", "Poisson slopes", "cumulative", "heavy priors", "nested counts", "Gaussian map"
+IN_CI = [pair for pair in PAIRS if pair[0] in KINDS]
 
 
 @functools.cache
@@ -26,8 +28,7 @@ def draws(name, sampler, **options):
     return quantities(fit)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "sampler"), PAIRS)
+@pytest.mark.parametrize(("name", "sampler"), tiers(PAIRS, slow=IN_CI))
 def test_a_sampler_agrees_with_the_shaped_one(name, sampler):
     assert distances(draws(name, sampler), draws(name, "shaped")).max() < LARGEST_SCORE
 
@@ -42,10 +43,7 @@ def test_the_comparison_sees_tails_that_are_too_short():
 
 def test_independent_proposals_agree_with_nuts():
     model = bm.Model("y ~ t + s(x, k=6) + (1 + t | g)", rows())
-    proposed, by_nuts = (
-        model.sample(3000, seed=1, sampler="collapsed", progress=False, target_accept=target)
-        for target in (None, 0.95)
-    )
-    assert "collapsed Metropolis" in str(proposed.summary())
+    proposed = by_independent_proposals(model, 3000)
+    by_nuts = model.sample(3000, seed=1, sampler="collapsed", progress=False, target_accept=0.95)
     assert "collapsed NUTS" in str(by_nuts.summary())
     assert distances(quantities(proposed), quantities(by_nuts)).max() < LARGEST_SCORE

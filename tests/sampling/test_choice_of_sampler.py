@@ -11,9 +11,11 @@ import bayesmixed as bm
 from bayesmixed.sampling import posterior
 from bayesmixed.sampling.choice import choose_samplers
 from bayesmixed.sampling.corrected import sampler as corrected
+from bayesmixed.sampling.importance import pareto_k
 from bayesmixed.sampling.record import Settings
 from benchmarks.agreement import build, rows
-from tests.support.common import quietly, sleep_model
+from tests.support.common import by_independent_proposals, quietly, sleep_model
+from tests.support.monte_carlo import assert_agree, assert_same_moments, means
 
 SETTINGS = Settings(1000, 0, 4, False, np.random.default_rng(0))
 
@@ -67,13 +69,17 @@ def large_fit(sampler, seed=1):
         return model.sample(300, 200, 2, seed, sampler=sampler, progress=False)
 
 
+@pytest.mark.slow
 def test_the_two_samplers_for_large_data_agree():
-    first, second = (large_fit(own).predict(scale="link") for own in ("corrected", "blocked"))
-    assert np.sqrt(np.mean(((first.estimate - second.estimate) / first.se) ** 2)) < 0.1
-    assert (first.se / second.se).mean() == pytest.approx(1, abs=0.02)
+    fits = large_fit("corrected"), large_fit("blocked")
+    first, second = (fit.predict_draws(scale="link").to_numpy().T for fit in fits)
+    assert_same_moments(first, second)
+    # Averaged over the rows, a far smaller difference in the spread would show.
+    assert_agree(*(means(((own - own.mean(axis=0)) ** 2).mean(axis=1)) for own in (first, second)))
 
 
 @pytest.mark.parametrize("sampler", ["corrected", "blocked"])
+@pytest.mark.slow
 def test_a_fit_repeats_saves_and_goes_into_arviz(sampler, tmp_path):
     fit = large_fit(sampler)
     fit.save(tmp_path / "fit.nc")
@@ -87,13 +93,27 @@ def test_a_fit_repeats_saves_and_goes_into_arviz(sampler, tmp_path):
     fit.idata.to_netcdf(tmp_path / "idata.nc")
 
 
+@pytest.mark.slow
 def test_each_sampler_reports_its_own_checks():
     weighed, swept = (large_fit(own).diagnose() for own in ("corrected", "blocked"))
     assert 0.7 < weighed.acceptance < 1
-    assert weighed.pareto_k < 0.7
+    logs = large_fit("corrected").idata["sample_stats"]["log_weight"].values.ravel()
+    assert weighed.pareto_k == pytest.approx(pareto_k(logs))
     assert 0 < weighed.quadrature_error < 0.02
     assert 0.3 < swept.acceptance < 1
     assert swept.pareto_k is swept.quadrature_error is None
+
+
+@pytest.mark.slow
+def test_only_nuts_has_the_statistics_of_nuts():
+    by_nuts = sleep_model().sample(100, seed=1, progress=False, target_accept=0.9)
+    proposed = by_independent_proposals(sleep_model(), 100)
+    names = {"diverging", "energy", "step_size", "n_steps", "tree_depth", "reached_max_treedepth"}
+    assert names <= set(by_nuts.idata["sample_stats"].data_vars)
+    assert "divergences" in repr(by_nuts.diagnose())
+    for fit in (proposed, large_fit("blocked")):
+        assert not names & set(fit.idata["sample_stats"].data_vars)
+        assert "divergences" not in repr(fit.diagnose())
 
 
 def test_a_coarse_quadrature_fails_the_diagnosis(monkeypatch):
@@ -104,6 +124,7 @@ def test_a_coarse_quadrature_fails_the_diagnosis(monkeypatch):
         model.sample(100, 100, 2, seed=1, sampler="corrected", progress=False)
 
 
+@pytest.mark.slow
 def test_a_poor_stand_in_hands_over(monkeypatch):
     monkeypatch.setattr("bayesmixed.model.choose_samplers", lambda *_: ["corrected", "shaped"])
     with quietly(bm.FitWarning):
@@ -114,10 +135,11 @@ def test_a_poor_stand_in_hands_over(monkeypatch):
             assert sampler_of(model.sample(200, 200, 2, seed=1, progress=False)) == expected
 
 
+@pytest.mark.slow
 def test_a_diverging_run_hands_over(monkeypatch):
     def diverging(*arguments, original=posterior.sample_collapsed):
         draws = original(*arguments)
-        draws.statistics["diverging"][0, 0] = True
+        draws.statistics["diverging"] = np.eye(4, 1000, dtype=bool)
         return draws
 
     monkeypatch.setattr(posterior, "sample_collapsed", diverging)

@@ -17,6 +17,7 @@ SIZES = [1, 2, 3, 10, 10, 40, 2500]
     ("link", "weight", "has_shortcut"),
     [("logit", 1, True), ("logit", 2, False), ("probit", 1, False)],
 )
+@pytest.mark.slow
 def test_binary_clusters_are_integrated_out(link, weight, has_shortcut):
     rng, codes = np.random.default_rng(0), np.repeat(np.arange(len(SIZES)), SIZES)
     chance_of = special.expit if link == "logit" else stats.norm.cdf

@@ -6,6 +6,8 @@ import pytest
 
 from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
 
+pytestmark = pytest.mark.libraries
+
 
 def shape_in_arviz(logs):
     if arviz.__version__.startswith("0."):

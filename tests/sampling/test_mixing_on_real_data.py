@@ -3,7 +3,8 @@
 import pytest
 
 import bayesmixed as bm
-from tests.support.common import assert_clean, load, quietly
+from tests.support.common import load, quietly, tiers
+from tests.support.monte_carlo import assert_mixed
 
 GAUSSIAN = {
     "cd4.csv": "sqrt(cd4) ~ drugs + partners + s(time) + s(age) + s(cesd) + (1 | person)",
@@ -15,13 +16,12 @@ GAUSSIAN = {
 }
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", tiers([1, 2, 3], slow=[1]))
 @pytest.mark.parametrize("name", GAUSSIAN)
-@pytest.mark.slow
 def test_gaussian_models(name, seed):
     with quietly(bm.DataWarning):
         model = bm.Model(GAUSSIAN[name], load(name))
-    assert_clean(model.sample(seed=seed, progress=False), ess=1000)
+    assert_mixed(model.sample(seed=seed, progress=False), ess=1000)
 
 
 KNEE = "pain ~ C(visit) + treated + sex + s(age) + (1 | patient)"
@@ -37,7 +37,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("family", OTHERS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_other_families(family):
     name, formula = OTHERS[family]
-    assert_clean(bm.Model(formula, load(name), family).sample(seed=1, progress=False), ess=400)
+    assert_mixed(bm.Model(formula, load(name), family).sample(seed=1, progress=False), ess=400)

@@ -12,6 +12,8 @@ from bayesmixed.sampling import callbacks, nuts, regions
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.stretch import unstretch
 
+pytestmark = pytest.mark.libraries
+
 
 @numba.njit
 def normal_that_raises(point, model):

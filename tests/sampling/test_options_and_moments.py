@@ -3,16 +3,17 @@
 import functools
 from types import SimpleNamespace
 
-import arviz
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.sampling import nuts
 from bayesmixed.sampling.collapsed import sampler as collapsed
 from bayesmixed.sampling.record import Settings
 from benchmarks.replicate import reported
-from tests.support.common import quietly, simulated, sleep_model
+from tests.support.common import quietly, simulated, sleep_model, tiers
+from tests.support.monte_carlo import Estimate, assert_agree, assert_same_moments, draws_of, means
 
 FORMULA = "y ~ t + s(x, k=8) + s(u, k=6) + (1 + t | g)"
 
@@ -28,20 +29,17 @@ def draws(sampler):
         return reported(model().sample(seed=1, sampler=sampler, progress=False))
 
 
-@pytest.mark.parametrize("other", ["shaped", "plain"])
-@pytest.mark.slow
+@pytest.mark.parametrize("other", tiers(["shaped", "plain"], quick=["shaped"], slow=[]))
 def test_same_posterior_within_monte_carlo_error(other):
     exact = draws("collapsed")
     tested = draws(other)[list(exact.data_vars)]
     assert all(tested[name].dims == exact[name].dims for name in exact.data_vars)
-    centre = exact.mean(("chain", "draw"))
-    for power in (1, 2):
-        first, second = ((d - centre) ** power for d in (exact, tested))
-        error = np.hypot(arviz.mcse(first), arviz.mcse(second))
-        first, second = first.mean(("chain", "draw")), second.mean(("chain", "draw"))
-        scores = np.concatenate([v.values.ravel() for v in ((first - second) / error).values()])
-        assert len(scores) == 70
-        assert np.abs(scores).max() < 4.5
+    first, second = (
+        np.hstack([own.values.reshape(4000, -1) for own in found.data_vars.values()])
+        for found in (exact, tested)
+    )
+    assert first.shape == (4000, 70)
+    assert_same_moments(first, second)
 
 
 @pytest.mark.parametrize("sampler", ["collapsed", "shaped"])
@@ -67,9 +65,7 @@ def test_a_poor_start_changes_nothing():
     start = bm.Model(FORMULA, data.assign(y=data.y * 1.5)).ml()
     with quietly(bm.FitWarning):
         fit = model().sample(seed=2, start=start, sampler="shaped", progress=False)
-    assert fit.family_parameters().estimate["sigma"] == pytest.approx(
-        float(draws("collapsed").sigma.mean()), rel=0.01
-    )
+    assert_agree(means(draws_of(fit, "sigma")), means(np.ravel(draws("collapsed").sigma)))
 
 
 @pytest.mark.parametrize(
@@ -89,11 +85,12 @@ def test_bad_options(options, message):
 
 
 def test_target_accept_sets_the_acceptance_rate():
-    with quietly(bm.FitWarning):
-        for target in (0.6, 0.98):
-            fit = sleep_model().sample(300, seed=1, progress=False, target_accept=target)
-            rate = float(fit.idata["sample_stats"]["acceptance_rate"].mean())
-            assert rate == pytest.approx(target, abs=(1 - target) / 2)
+    for target in (0.6, 0.98):
+        fit = sleep_model().sample(100, None, 16, seed=1, progress=False, target_accept=target)
+        # Each chain tunes its own step, and NUTS ends up a little above its target.
+        rates = fit.idata["sample_stats"]["acceptance_rate"].mean("draw").values
+        found = Estimate(rates.mean(), stats.sem(rates), len(rates) - 1)
+        assert_agree(found, target, allowed=(1 - target) / 4)
 
 
 @pytest.mark.parametrize(
@@ -156,8 +153,7 @@ def test_collapsed_sampler_beyond_its_kernel():
     crossed = bm.Model("y ~ (1 | g) + (1 + t | h)", simulated(clusters=20, size=6))
     with quietly(bm.FitWarning):
         first, second = (
-            crossed.sample(400, 200, 2, seed=1, sampler=s, progress=False).predict()
+            crossed.sample(1000, 200, 2, seed=1, sampler=s, progress=False).predict_draws()
             for s in ("collapsed", "shaped")
         )
-    assert np.abs((first.estimate - second.estimate) / first.se).max() < 0.25
-    np.testing.assert_allclose(first.se, second.se, rtol=0.2)
+    assert_same_moments(first.T, second.T)

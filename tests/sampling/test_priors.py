@@ -10,6 +10,14 @@ from scipy import stats
 import bayesmixed as bm
 from bayesmixed.interop.versions import dataset
 from tests.support.common import load, quietly, simulated, sleep_model
+from tests.support.monte_carlo import (
+    FALSE_ALARMS,
+    assert_agree,
+    assert_same_moments,
+    draws_of,
+    means,
+    spreads,
+)
 
 DATA = simulated()
 
@@ -34,6 +42,7 @@ def test_repr_prints_each_prior_under_its_key():
     assert f"HalfStudentT(nu=3, sigma={DATA.y.std(ddof=0):.4g})" in lines["sigma"]
 
 
+@pytest.mark.slow
 def test_given_priors_hold_for_the_reported_numbers():
     priors = {
         "Intercept": bm.Prior("Normal", mu=5, sigma=2),
@@ -41,7 +50,7 @@ def test_given_priors_hold_for_the_reported_numbers():
         "sd(Intercept|g)": bm.Prior("Exponential", lam=4),
         "cor(g)": bm.Prior("LKJ", eta=3),
     }
-    drawn = bm.Model("y ~ t * f + (t + u | g)", DATA, priors=priors).prior_predictive(2000, seed=1)
+    drawn = bm.Model("y ~ t * f + (t + u | g)", DATA, priors=priors).prior_predictive(3500, seed=1)
     prior = dataset(drawn, "prior").squeeze("chain")
     checks = [
         (prior.beta.sel(coefficient="Intercept"), stats.norm(5, 2)),
@@ -50,8 +59,8 @@ def test_given_priors_hold_for_the_reported_numbers():
         *((prior.g_corr[:, pair], stats.beta(3.5, 3.5, -1, 2)) for pair in range(3)),
     ]
     for values, distribution in checks:
-        assert stats.kstest(values, distribution.cdf).pvalue > 1e-3
-    assert dataset(drawn, "prior_predictive").y.shape == (1, 2000, len(DATA))
+        assert stats.kstest(values, distribution.cdf).pvalue > FALSE_ALARMS / len(checks)
+    assert dataset(drawn, "prior_predictive").y.shape == (1, 3500, len(DATA))
 
 
 def test_weighted_model_still_generates_single_rows():
@@ -60,7 +69,7 @@ def test_weighted_model_still_generates_single_rows():
         "sigma": bm.Prior("LogNormal", sigma=1e-6),
     }
     drawn = bm.Model("y ~ 1", DATA, priors=priors, weights="w").prior_predictive(100, seed=1)
-    assert float(dataset(drawn, "prior_predictive").y.std()) == pytest.approx(1, abs=0.02)
+    assert_agree(spreads(np.ravel(dataset(drawn, "prior_predictive").y)), 1)
 
 
 def test_units_and_origins_change_no_conclusion():
@@ -68,16 +77,14 @@ def test_units_and_origins_change_no_conclusion():
     moved = data.assign(Days=2000 + data.Days / 365, Reaction=data.Reaction * 1e6)
     formula = "Reaction ~ Days * arm + I(Days^2) + (Days | Subject)"
     first, second = (bm.Model(formula, d).sample(seed=1, progress=False) for d in (data, moved))
-    original, rescaled = first.predict(), second.predict() / 1e6
-    assert np.abs((original.estimate - rescaled.estimate) / original.se).max() < 0.1
-    np.testing.assert_allclose(original.se, rescaled.se, rtol=0.07)
+    assert_same_moments(first.predict_draws().T, second.predict_draws().T / 1e6)
 
 
 def test_cell_means_are_not_pulled_to_zero():
     data = DATA.assign(y=DATA.y + 1e4, t=DATA.t + 2000)
     model = bm.Model("y ~ 0 + f + t", data)
-    posterior, reml = model.sample(seed=1, progress=False).coef(), model.reml().coef()
-    assert np.abs((posterior.estimate - reml.estimate) / reml.se).max() < 0.1
+    posterior, reml = model.sample(seed=1, progress=False), model.reml().coef()
+    assert_agree(means(draws_of(posterior, "beta")), reml.estimate, allowed=0.02 * reml.se)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from scipy import signal
 
 from bayesmixed.sampling.convergence import convergence, have_mixed
 
+pytestmark = pytest.mark.libraries
+
 
 def chains(count, length):
     """Independent, slow, antithetic, heavy-tailed and repeated draws, and chains that disagree."""

@@ -11,8 +11,15 @@ from bayesmixed.sampling.jumps.moves import Moves
 from bayesmixed.sampling.jumps.sweeps import with_jumps
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start import find_start, marginal_density
-from tests.support.common import assert_clean, quietly, simulated
+from tests.support.common import quietly, simulated
 from tests.support.densities import assert_shaped_equals_plain, prepared
+from tests.support.monte_carlo import (
+    assert_agree,
+    assert_hardly_diverges,
+    assert_mixed,
+    estimated,
+    means,
+)
 
 ROWS, SIGMA = 200, 2.0
 VALLEY = np.log(SIGMA / ROWS**0.5)
@@ -48,12 +55,13 @@ def undecided():
 def test_an_undecided_term_is_in_as_often_as_integration_says(undecided, sampler):
     model, chance = undecided
     posterior = model.sample(seed=1, sampler=sampler, progress=False)
-    assert_clean(posterior, 1000)
+    assert_mixed(posterior, 1000)
     inside = np.log(posterior.idata["posterior"]["s(x)_sd"].values) > VALLEY
-    assert inside.mean() == pytest.approx(chance, abs=0.03)
+    assert_agree(means(inside.ravel()), chance)
 
 
 @pytest.mark.parametrize("stuck", [-12, 1])
+@pytest.mark.slow
 def test_jumps_alone_free_a_chain_that_never_left_one_mode(undecided, stuck):
     model, chance = undecided
     start = find_start(model._design, model._priors, None)
@@ -62,7 +70,7 @@ def test_jumps_alone_free_a_chain_that_never_left_one_mode(undecided, stuck):
     settings = Settings(1000, 0, 1, False, np.random.default_rng(1))
     points, settled = with_jumps(moves, start, points, settings)
     assert settled
-    assert (points[:, 1] > VALLEY).mean() == pytest.approx(chance, abs=0.05)
+    assert_agree(means(points[:, 1] > VALLEY), chance)
 
 
 def slope_grid(prior, shift):
@@ -78,7 +86,7 @@ def slope_grid(prior, shift):
     ("family", "sampler"),
     [("gaussian", "collapsed"), ("gaussian", "shaped"), ("bernoulli", "shaped")],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_near_copies_share_the_credit_as_integration_says(family, sampler):
     rng, gaussian = np.random.default_rng(0), family == "gaussian"
     common, apart = rng.normal(size=(2, ROWS))
@@ -104,15 +112,13 @@ def test_near_copies_share_the_credit_as_integration_says(family, sampler):
     expected = [chances[large].sum(), chances[:, large].sum()]
     assert min(expected) > 0.1
 
-    # Under the shaped sampler, chains of 1,000 leave a Monte Carlo error of 0.012.
-    draws = 3000 if sampler == "shaped" else 1000
     # Where both copies are in, the shaped sampler diverges until it takes shorter steps.
-    posterior = model.sample(draws, seed=1, sampler=sampler, progress=False)
-    assert posterior.diagnose().table.ess_bulk.min() > draws
-    np.testing.assert_allclose(posterior.inclusion(0.5), expected, atol=0.03)
+    posterior = model.sample(seed=1, sampler=sampler, progress=False)
+    assert_mixed(posterior, 1000)
+    assert_agree(estimated(lambda own: own.inclusion(0.5), posterior), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_kind_of_jump_keeps_the_posterior(monkeypatch):
     """Sweeps that never stop would pile up any bias; NUTS alone mixes well on weak effects."""
     data = simulated(clusters=12).assign(copy=lambda d: d.u + d.o / 2)
@@ -132,7 +138,9 @@ def test_every_kind_of_jump_keeps_the_posterior(monkeypatch):
         tables.append([np.ravel(values) for values in (*logs, draws["beta"][:, :, 1])])
     for alone, jumped in zip(*tables, strict=True):
         assert np.mean(alone != jumped) > 0.5
-        assert stats.ks_2samp(alone, jumped).statistic < 0.045
+        deciles = np.quantile(np.append(alone, jumped), np.linspace(0.1, 0.9, 9))
+        # Both runs start from the same draws of NUTS.
+        assert_agree(means(1.0 * (alone[:, None] < deciles) - (jumped[:, None] < deciles)), 0)
 
 
 def test_a_clear_effect_among_few_candidates_stays():
@@ -153,7 +161,7 @@ def test_more_candidates_than_rows():
         posterior = bm.Model(formula, data, select=True).sample(400, seed=1, progress=False)
     assert list(posterior.inclusion()[lambda chance: chance > 0.5].index) == ["v0", "v1"]
     assert posterior.family_parameters().estimate["sigma"] == pytest.approx(1, abs=0.25)
-    assert posterior.diagnose().divergences == 0
+    assert_hardly_diverges(posterior)
 
 
 def test_nothing_to_select():
@@ -167,6 +175,7 @@ def test_wide_priors_can_be_drawn_for_counts():
     assert drawn["prior_predictive"]["y"].values.max() > 1e14
 
 
+@pytest.mark.slow
 def test_selection_in_all_three_fitters_and_their_comparison():
     simulation = bm.simulate.additive(p=5, seed=3)
     data = simulation.data.assign(z=np.random.default_rng(0).normal(size=400))

@@ -14,7 +14,7 @@ from bayesmixed.storage.plain import Record
 from tests.support.indexes import FLAT, INDEXES, NUMBERS, ROWS, ZONES, Arm, arrow, hours, objects
 from tests.support.saved_files import SAVED, SavedFile
 
-pytestmark = pytest.mark.filterwarnings("error::bayesmixed.DataWarning")
+pytestmark = [pytest.mark.libraries, pytest.mark.filterwarnings("error::bayesmixed.DataWarning")]
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(ROWS, 2)), columns=["x", "y"])
 
 

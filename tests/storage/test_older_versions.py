@@ -15,6 +15,8 @@ from tests.storage.writers.further import PRIORS, tables
 from tests.support.indexes import FLAT
 from tests.support.saved_files import SAVED, SavedFile
 
+pytestmark = pytest.mark.libraries
+
 FURTHER = sorted(
     path
     for kind in ("further", "large", "pymc", "rules", "errors")

@@ -29,6 +29,7 @@ def test_version_1_saved_again_gives_the_same_numbers(tmp_path):
     check(tmp_path, 1e-7)
 
 
+@pytest.mark.slow
 def test_every_kind_of_fit_loads_in_a_new_process(tmp_path):
     write(tmp_path)
     code = f"""

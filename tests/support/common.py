@@ -19,6 +19,18 @@ EXTERNAL = ROOT.parent / "shared"
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 
 
+def tiers(cases, quick=(), slow=None):
+    """As a test's parameters. The rest are slow or, if the `slow` ones are named, long."""
+    rest = pytest.mark.slow if slow is None else pytest.mark.long
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=() if case in quick else pytest.mark.slow if case in (slow or ()) else rest,
+        )
+        for case in cases
+    ]
+
+
 def external(name):
     if not (EXTERNAL / name).exists():
         pytest.skip(f"needs {name}, which is not distributed with the package")
@@ -76,17 +88,16 @@ def sleep_model():
     return bm.Model("Reaction ~ Days + (1 + Days | Subject)", load("lme4/sleepstudy"))
 
 
+def by_independent_proposals(model, draws):
+    """The first run that does not hand over to NUTS, as one in a few does after a large weight."""
+    runs = (model.sample(draws, seed=seed, progress=False) for seed in range(1, 20))
+    return next(run for run in runs if "collapsed Metropolis" in str(run.summary()))
+
+
 def central_differences(function, x, step=1e-5):
     return np.array(
         [(function(x + e) - function(x - e)) / (2 * step) for e in step * np.eye(len(x))]
     )
-
-
-def assert_clean(posterior, ess):
-    diagnosis = posterior.diagnose()
-    assert diagnosis.divergences == 0
-    assert diagnosis.table.r_hat.max() <= 1.01
-    assert diagnosis.table.ess_bulk.min() > ess
 
 
 def pointwise(loo):

@@ -4,6 +4,7 @@ import numpy as np
 
 import bayesmixed as bm
 from bayesmixed.compiled import bound
+from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.sampling.hyper import unpack
 from bayesmixed.sampling.plain import pymc_point
@@ -40,7 +41,12 @@ def prepared(formula, priors, data=None, **options):
     data = simulated(clusters=10, size=6, scaling=0.3) if data is None else data
     model = bm.Model(formula, data, priors=priors, **options)
     model._design = with_pilot(model._design)
-    return model, find_start(model._design, model._priors, None)
+    if model._design.population.weighs_clusters:  # whose ν comes from a fit
+        return model, find_start(model._design, model._priors, None)
+    # The densities agree around any start, and the search for the best takes most of the time.
+    coordinates = Coordinates(model._design)
+    variances = coordinates.variances(coordinates.start())
+    return model, find_start(model._design, model._priors, variances, seeks_rivals=False)
 
 
 def points(start, extra, count=3):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
+from tests.support.monte_carlo import Estimate, assert_agree, assert_mixed, estimated
 
 
 def registry(clusters=80, seed=0):
@@ -64,21 +65,12 @@ def assert_same_fit(ours, theirs):
 
 
 def assert_same_posterior(ours, theirs):
-    """Each mean within 4.5 Monte Carlo errors, and each deviation within 15%."""
-    assert ours.diagnose().ok
-    tables = [own.diagnose().table for own in (ours, theirs)]
-    sizes = [own.ess_bulk[tables[0].index].min() for own in tables]
-    for table in (
-        lambda fit: pd.concat([fit.coef(), fit.family_parameters()]),
-        lambda fit: fit.curve("s(x)"),
-    ):
-        found, expected = table(ours), table(theirs)
-        error = expected.se * np.sqrt(np.sum(np.reciprocal(sizes)))
-        assert (np.abs(found.estimate - expected.estimate) < 4.5 * error).all()
-        np.testing.assert_allclose(found.se, expected.se, rtol=0.15)
-    np.testing.assert_allclose(
-        ours.covariance("g").to_numpy().diagonal(),
-        theirs.covariance("g").to_numpy().diagonal(),
-        rtol=0.05,
-    )
-    np.testing.assert_allclose(ours.edf, theirs.edf, rtol=0.06)
+    def summaries(fit):
+        tables = fit.coef(), fit.family_parameters(), fit.curve("s(x)", at=[-2.5, -1, 0, 1, 2.5])
+        moments = pd.concat(tables)[["estimate", "se"]]
+        return np.append(moments, fit.covariance("g").to_numpy().diagonal())
+
+    assert_mixed(ours)
+    assert_agree(estimated(summaries, ours), estimated(summaries, theirs))
+    # Each is a mean over at least ten draws of the variances, among which it varies by under 4%.
+    assert_agree(Estimate(ours.edf, 0.04 * ours.edf / 10**0.5), theirs.edf)

@@ -11,8 +11,9 @@ from scipy import interpolate, optimize, stats
 
 import bayesmixed as bm
 from bayesmixed.terms.evaluate import Evaluator
-from tests.support.common import assert_clean, load, quietly, reference
+from tests.support.common import load, quietly, reference
 from tests.support.densities import assert_shaped_equals_plain, prepared
+from tests.support.monte_carlo import assert_mixed, assert_share
 from tests.support.terms import EDGES, GRADES, SIDE, covariates, wave
 
 
@@ -68,6 +69,13 @@ def model_of(terms):
     )
 
 
+@functools.cache
+def fit_of(terms, method):
+    options = {"draws": 150, "tune": 150, "chains": 2, "seed": 1, "progress": False}
+    with quietly(bm.FitWarning):
+        return getattr(model_of(terms), method)(**(options if method == "sample" else {}))
+
+
 @pytest.mark.parametrize("terms", [terms for terms, entry in TERMS.items() if entry[1] is not None])
 def test_rank_null_space_and_constraints(terms):
     design = model_of(terms)._design
@@ -95,13 +103,7 @@ def test_rank_null_space_and_constraints(terms):
 @pytest.mark.parametrize("method", ["reml", "boost", "sample"])
 @pytest.mark.parametrize("terms", TERMS)
 def test_truth_is_recovered_and_a_row_alone_equals_the_batch(terms, method, tmp_path):
-    model, data = model_of(terms), covariates()
-    with quietly(bm.FitWarning):  # for the short chains
-        fit = (
-            model.sample(150, 150, 2, seed=1, progress=False)
-            if method == "sample"
-            else getattr(model, method)()
-        )
+    model, data, fit = model_of(terms), covariates(), fit_of(terms, method)
     predicted, truth = fit.predict(), TERMS[terms][0](data)
     assert np.sqrt(np.mean((predicted.estimate - truth) ** 2)) < (
         0.25 if "g" in model._design.frame else 0.13
@@ -201,7 +203,7 @@ def test_a_knot_at_every_point_is_the_smoothing_spline(basis):
     ],
 )
 def test_derivatives(terms):
-    fit, at = model_of(terms).reml(), np.linspace(-2.5, 2.5, 7)
+    fit, at = fit_of(terms, "reml"), np.linspace(-2.5, 2.5, 7)
     above, below = (fit.curve("s(x)", at=at + step).estimate for step in (1e-5, -1e-5))
     np.testing.assert_allclose(
         fit.curve("s(x)", at=at, derivative=1).estimate, (above - below) / 2e-5, atol=1e-6
@@ -211,13 +213,13 @@ def test_derivatives(terms):
 
 
 def test_curve_tables():
-    assert list(model_of("f + s(x, k=10, by=f)").reml().curve("s(x)").columns[:2]) == ["x", "f"]
-    assert list(model_of("rw(grade)").reml().curve("rw(grade)").grade) == GRADES
-    assert len(model_of("te(x, z, k=[7, 5])").reml().curve("te(x,z)", at={"x": [0], "z": [0]})) == 1
-    fit, row = model_of("fs(x, g, k=7)").reml(), covariates().iloc[45]
+    assert list(fit_of("f + s(x, k=10, by=f)", "reml").curve("s(x)").columns[:2]) == ["x", "f"]
+    assert list(fit_of("rw(grade)", "reml").curve("rw(grade)").grade) == GRADES
+    assert len(fit_of("te(x, z, k=[7, 5])", "reml").curve("te(x,z)", at={"x": [0], "z": [0]})) == 1
+    fit, row = fit_of("fs(x, g, k=7)", "reml"), covariates().iloc[45]
     own = fit.curve("fs(x, g)", at=row.x).set_index("g").estimate[row.g]
     assert own + fit.coef().estimate["Intercept"] == pytest.approx(fit.predict().estimate[45])
-    covariance = model_of("(1 + v | gr(g, cov='identity'))").reml().covariance("g").to_numpy()
+    covariance = fit_of("(1 + v | gr(g, cov='identity'))", "reml").covariance("g").to_numpy()
     np.testing.assert_allclose(covariance, covariance[0, 0] * np.eye(2))
 
 
@@ -273,7 +275,7 @@ def test_the_full_structured_additive_model_samples_cleanly():
     )
     formula = "y ~ v + s(a) + te(x, z) + mrf(region, graph='map') + s(b, by=u) + (1 + v | g)"
     model = bm.Model(formula, data.assign(y=y + data.noise), graphs={"map": EDGES})
-    assert_clean(model.sample(seed=1, progress=False), ess=400)
+    assert_mixed(model.sample(seed=1, progress=False), ess=400)
 
 
 def test_variance_test_of_a_balanced_one_way_layout_is_the_f_test():
@@ -281,7 +283,7 @@ def test_variance_test_of_a_balanced_one_way_layout_is_the_f_test():
     outcome = bm.Model("Yield ~ 1 + (1 | Batch)", data).reml().test(draws=100_000).iloc[0]
     expected = stats.f_oneway(*(rows.Yield for _, rows in data.groupby("Batch"))).pvalue
     assert outcome.exact
-    assert outcome.p_value == pytest.approx(expected, abs=4 * np.sqrt(expected / 100_000))
+    assert_share(outcome.p_value, expected, 100_000)
 
 
 def test_both_answers_to_is_it_nonlinear():
@@ -295,7 +297,7 @@ def test_both_answers_to_is_it_nonlinear():
     assert curved.test().statistic["s(x)", "nonlinear"] == pytest.approx(ratio, abs=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_boosting_picks_the_true_surfaces():
     """At c = 1 the bell is at the edge of detection; the validation page gives its rate."""
     simulation = bm.simulate.surfaces(c=5, seed=0)

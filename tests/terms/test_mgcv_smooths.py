@@ -11,6 +11,7 @@ from scipy import interpolate, optimize, stats
 import bayesmixed as bm
 from bayesmixed.terms import thin_plates
 from tests.support.common import ROOT, load, quietly, simulated
+from tests.support.monte_carlo import assert_share
 
 FROM_R = json.loads((ROOT / "tests" / "from_r" / "smooths.json").read_text())
 TABLES = {
@@ -119,7 +120,7 @@ def test_the_test_of_a_fixed_curve_is_the_f_test():
     left = np.sum((DATA.y - fit.predict().estimate) ** 2) / (len(DATA) - 5)
     expected = stats.f.sf(np.var(fit.predict().estimate) * len(DATA) / 4 / left, 4, len(DATA) - 5)
     assert question == ("s(u)", "any effect")
-    assert outcome.p_value == pytest.approx(expected, abs=4 * np.sqrt(expected / 100_000) + 1e-5)
+    assert_share(outcome.p_value, expected, 100_000)
 
 
 @pytest.mark.parametrize("by", ["Plant", "interaction(Plant, Type)"])

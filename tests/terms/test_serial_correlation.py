@@ -19,6 +19,14 @@ from bayesmixed.sampling.shaped.shaping import make_shaping
 from bayesmixed.system.variances import PriorRoot
 from tests.support.common import central_differences, load, pointwise, quietly
 from tests.support.densities import points, prepared
+from tests.support.monte_carlo import (
+    assert_agree,
+    assert_mixed,
+    estimated,
+    means,
+    spread_margin,
+    spreads,
+)
 
 
 @functools.cache
@@ -184,6 +192,7 @@ def fitted(method):
     return model.sample(seed=1, progress=False) if method == "sample" else model.reml()
 
 
+@pytest.mark.slow
 def test_a_forecast_is_the_regression_on_its_series():
     fit, data = fitted("reml"), simulated(20, 12)
     own = data[data.id == 3]
@@ -193,16 +202,19 @@ def test_a_forecast_is_the_regression_on_its_series():
     sigmas = fit.predict(both, parameter="sigma").estimate.to_numpy()
     coefficients = fit.family_parameters().estimate[["ar[1]", "ar[2]"]]
     covariance = correlations(coefficients, both.t.to_numpy()) * np.outer(sigmas, sigmas)
-    means, seen = fit.predict(both, scale="link").estimate.to_numpy(), len(own)
+    centres, seen = fit.predict(both, scale="link").estimate.to_numpy(), len(own)
     slopes = np.linalg.solve(covariance[:seen, :seen], covariance[:seen, seen:]).T
     table = fit.predict(new)
-    np.testing.assert_allclose(table.estimate, means[seen:] + slopes @ (own.y - means[:seen]))
+    np.testing.assert_allclose(table.estimate, centres[seen:] + slopes @ (own.y - centres[:seen]))
     left = np.diag(covariance[seen:, seen:] - slopes @ covariance[:seen, seen:])
     observed = fit.predict(new, interval="observation")
-    np.testing.assert_allclose(observed.se**2, left + table.se**2, rtol=0.12)
+    np.testing.assert_allclose(
+        observed.se**2, left + table.se**2, 2 * spread_margin(4000, len(new))
+    )
     # At the fitted times, it is the mean without any residual.
-    np.testing.assert_allclose(fit.predict(own).estimate, means[:seen])
-    assert (np.abs(fitted("sample").predict(new).estimate - table.estimate) < 0.5 * table.se).all()
+    np.testing.assert_allclose(fit.predict(own).estimate, centres[:seen])
+    drawn = fitted("sample").predict_draws(new).T
+    assert_agree(means(drawn), table.estimate, allowed=0.4 * table.se)
 
 
 def test_replicates_and_new_series_are_drawn_with_their_correlation():
@@ -210,10 +222,12 @@ def test_replicates_and_new_series_are_drawn_with_their_correlation():
     rows = pd.DataFrame({"id": 3, "t": simulated(20, 12).query("id == 3").t[:4], "x": 0})
     expected = correlations(fit.family_parameters().estimate[["ar[1]", "ar[2]"]], rows.t.to_numpy())
     for groups in ("conditional", "zero"):
-        drawn, means = (
+        drawn, centres = (
             fit.predict_draws(rows, groups=groups, interval=own) for own in ("observation", "mean")
         )
-        np.testing.assert_allclose(np.corrcoef(drawn - means), expected, atol=0.06)
+        assert_agree(
+            estimated(lambda own: np.corrcoef(own.T), (drawn - centres).T), expected, 1e-12
+        )
 
 
 def test_given_rows_inform_a_forecast():
@@ -222,11 +236,11 @@ def test_given_rows_inform_a_forecast():
     given, slope = data[data.id == 19], fit.family_parameters().estimate["ar[1]"]
     last = given.iloc[[-1]]
     level = fit.predict(last, groups="zero").estimate.iloc[0]
-    table = fit.predict(last.assign(t=last.t + 2), given=given)
-    expected = level + slope**2 * (last.y.iloc[0] - level)
-    assert table.estimate.iloc[0] == pytest.approx(expected, abs=0.1 * table.se.iloc[0])
+    drawn = fit.predict_draws(last.assign(t=last.t + 2), given=given).T
+    assert_agree(means(drawn), level + slope**2 * (last.y.iloc[0] - level))
 
 
+@pytest.mark.slow
 def test_leaving_out_a_row_or_a_series_equals_dense_algebra():
     posterior, data = fitted("sample"), simulated(20, 12)
     draw = posterior.idata["posterior"].isel(chain=0, draw=0)
@@ -259,13 +273,13 @@ def test_leaving_out_a_row_or_a_series_equals_dense_algebra():
         ("k ~ s(x, k=8) + (1 | id) + ar(t, id)", "poisson"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_fitter_recovers_the_process_and_forecasts_by_it(formula, family, tmp_path):
     data = simulated(40, 16)
     past, future = data[data.t < 15], data[data.t == 15]
     model, response = bm.Model(formula, past, family), formula[0]
     posterior = model.sample(seed=1, progress=False)
-    assert posterior.diagnose()
+    assert_mixed(posterior)
     for fit in (model.reml(), model.boost(progress=False), posterior):
         found = fit.family_parameters().loc["ar[1]"]
         # Without the scalings, the curves' differences count as independent noise.
@@ -354,4 +368,4 @@ def test_a_latent_process_and_a_parameter_that_moves_the_mean_can_be_predicted()
     # The draws hold the chance of zero fixed, and the table adds its uncertainty.
     zero = fit.family_parameters().loc["hu"]
     added = table.estimate * zero.se / (1 - zero.estimate)
-    np.testing.assert_allclose(table.se, np.hypot(draws.std(axis=1), added), rtol=0.1)
+    assert_agree(spreads(draws.T), np.sqrt(table.se**2 - added**2), allowed=0.03 * table.se)

@@ -12,6 +12,7 @@ import bayesmixed as bm
 from tests.support import dense
 from tests.support.common import ROOT, load, quietly, simulated
 from tests.support.model_kinds import KINDS, clustered, fit_of
+from tests.support.monte_carlo import assert_agree, assert_mixed, estimated
 
 FROM_R = json.loads((ROOT / "tests" / "from_r" / "robust.json").read_text())
 
@@ -85,10 +86,13 @@ def test_the_posterior_holds_the_smoothness_too(sampler, tmp_path):
     with quietly():
         model.sample(500, seed=1, sampler=sampler, progress=False).save(tmp_path / "fit.nc")
         posterior, likelihood = bm.load(tmp_path / "fit.nc"), model.reml()
-    assert posterior.diagnose().ok
+    assert_mixed(posterior)
     assert posterior.edf["s(x)"] == pytest.approx(2.5, abs=0.05)
-    ours, theirs = posterior.curve("s(x)"), likelihood.curve("s(x)")
-    assert np.max(np.abs(ours.estimate - theirs.estimate) / theirs.se) < 0.2
+    ours, theirs = (
+        estimated(lambda own: own.curve("s(x)").estimate, posterior),
+        likelihood.curve("s(x)"),
+    )
+    assert_agree(ours, theirs.estimate, allowed=0.05 * theirs.se)
     assert "held by the formula" in repr(model)
 
 
