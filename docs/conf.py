@@ -16,7 +16,13 @@ copyright = "2026, the bayesmixed developers"
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx_copybutton"]
 
 root_doc = "docs/index"
-include_patterns = ["docs/**.md", "docs/**.rst", "notebooks/*.ipynb", "CONTRIBUTING.md"]
+include_patterns = [
+    "docs/**.md",
+    "docs/**.rst",
+    "notebooks/*.ipynb",
+    "CONTRIBUTING.md",
+    "CHANGELOG.md",
+]
 exclude_patterns = [".*", "**/.*", "site"]
 
 myst_enable_extensions = ["dollarmath"]
