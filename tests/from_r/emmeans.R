@@ -1,4 +1,4 @@
-# Writes emmeans.json, for tests/test_emmeans.py: Rscript tests/from_r/emmeans.R
+# Writes emmeans.json, for tests/published/test_emmeans.py: Rscript tests/from_r/emmeans.R
 suppressMessages({library(emmeans); library(lme4); library(mgcv)})
 
 # The estimate's name differs from table to table, but it always stands before SE.

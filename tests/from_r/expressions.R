@@ -1,4 +1,4 @@
-# Writes expressions.json, for tests/test_expressions.py: Rscript tests/from_r/expressions.R
+# Writes expressions.json, for tests/formula/test_r_functions.py: Rscript tests/from_r/expressions.R
 library(splines)
 dummy <- lme4::dummy
 

@@ -1,4 +1,4 @@
-# Writes smooths.json, for tests/test_mgcv_smooths.py: Rscript tests/from_r/smooths.R
+# Writes smooths.json, for tests/terms/test_mgcv_smooths.py: Rscript tests/from_r/smooths.R
 suppressMessages(library(mgcv))
 
 air <- transform(na.omit(airquality), y = log(Ozone), month = factor(Month))
