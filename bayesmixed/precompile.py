@@ -67,6 +67,12 @@ def _fit(formulas: str, family: str) -> None:
     (model.pql() if FAMILIES[family].quasi_cure else model.ml()).check()
 
 
+def _further_likelihoods() -> None:
+    """Quadrature, and the sums for clusters that differ far more than their rows do."""
+    Model("count ~ x + (1 | g)", _rows(), "poisson").ml(points=3)
+    Model("I(g + y / 10000) ~ x + (1 | g)", _rows()).reml()
+
+
 def _large_equations() -> None:
     """Banded rows, a sparse factor, and the iterations that only far larger models reach."""
     Model("y ~ s(x) + (1 | g)", _rows(40_000)).reml().predict()
@@ -90,6 +96,7 @@ def _jobs() -> list[Callable[[], None]]:
         partial(_sample, "shaped", "Surv(amount, 1 - lost) ~ x", "cox"),
         partial(_fit, "count ~ x + ar(t, g)", "poisson"),
         _large_equations,
+        _further_likelihoods,
     ]
     # Some families share their kernels.
     for kind in {(own.kernel, own.tail): own for own in FAMILIES.values()}.values():
