@@ -122,7 +122,7 @@ def main() -> None:
             "There is no folder in which to keep the kernels. Set NUMBA_CACHE_DIR to one that can "
             "be written, now and when you fit."
         )
-    print(f"Compiling into {folder}, which takes a minute or two.", flush=True)
+    print(f"Compiling into {folder}, which takes about a minute.", flush=True)
     jobs, workers = _jobs(), min(core_count(), _MOST_WORKERS)
     with (
         ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _quieten) as pool,
