@@ -15,10 +15,13 @@ from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import as_labels, check_choice, check_count, entropy
 from bayesmixed.design.build import build_design
 from bayesmixed.design.clock import baselines
+from bayesmixed.design.clusters import find_clustering
+from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.partitioned.build import build_outline
-from bayesmixed.design.partitioned.reading import blank_of
+from bayesmixed.design.partitioned.reading import blank_of, check_weights
 from bayesmixed.design.tables import as_source, is_dask_frame
+from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.base import Fit, starting_variances, with_warnings
 from bayesmixed.fits.boosting import BoostingFit
@@ -30,6 +33,7 @@ from bayesmixed.interop.versions import container
 from bayesmixed.likelihood.estimate import estimate, uses_nodes, with_smoothness_set
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.pilot import with_pilot
+from bayesmixed.likelihood.robust import robust_estimate
 from bayesmixed.likelihood.schemes import ALGORITHMS, RULES, Integration
 from bayesmixed.likelihood.smoothing import fit_as_set
 from bayesmixed.priors.choose import resolve_priors, shares_to_uncentre
@@ -69,18 +73,25 @@ class Model(Reported):
         Priors in place of the defaults, by the keys that ``repr(model)`` prints. They belong to
         the posterior: likelihood fits have no priors.
     weights : str or array, optional
-        A column's name, or one number a row. A weight of 2 equals the row twice. For a binomial
-        response that is a proportion, they are its trials.
+        A column's name, or one number a row, where all packages mean the same by it: the trials
+        of a proportion, whole numbers of repeats under a family without a scale, or zeros and
+        ones that pick rows. Anywhere else, name the kind with one of the last three arguments.
     select : bool
         Whether whole terms, linear parts included, may shrink to zero: by a selection prior in
         `sample`, and by a second penalty in the likelihood fits.
     graphs : mapping, optional
         For ``mrf(region, graph="name")``: by name, an edge list, a dict of neighbours or an
         adjacency matrix.
+    repeats : str or array, optional
+        How many equal rows each row stands for, as in a frequency table. Every result is that of
+        the rows written out.
     precision : str or array, optional
-        A column's name, or one number a row: the rows' known relative precisions, which is what
-        weights mean in lmer and mgcv. A row's variance is σ² over its precision. For families
-        with a σ, ``gamma`` and ``quasipoisson``.
+        The rows' known relative precisions, such as the sizes of the groups whose means they are.
+        That is what weights mean in lmer and mgcv: a row's variance is σ² over its precision. For
+        families with a σ, ``gamma`` and ``quasipoisson``.
+    probability_weights : str or array, optional
+        Survey or inverse-probability weights, in any unit. `reml`, `ml` and `pql` take them, for
+        models without random effects or series, and give sandwich standard errors.
 
     Raises
     ------
@@ -120,7 +131,9 @@ class Model(Reported):
         select: bool = False,
         graphs: Mapping[str, Any] | None = None,
         *,
+        repeats: Any = None,
         precision: Any = None,
+        probability_weights: Any = None,
     ) -> None:
         if formula is None:
             raise TypeError(
@@ -149,12 +162,22 @@ class Model(Reported):
             bool(select),
             dict(graphs),
         )
-        self._prepare(data, weights, precision, strict=True)
+        weighting = Weighting.of(
+            weights=weights, repeats=repeats, probability_weights=probability_weights
+        )
+        self._prepare(data, weighting, precision, strict=True)
 
-    def _prepare(self, data: Any, weights: Any, precision: Any, strict: bool) -> None:
+    def _prepare(self, data: Any, weighting: Weighting, precision: Any, strict: bool) -> None:
         formulas, family, priors, select, graphs = self._arguments
-        build = build_outline if is_dask_frame(data) else build_design
-        design = build(formulas, data, family, weights, precision, select, graphs)
+        design: Design
+        if is_dask_frame(data):
+            check_weights(data, weighting, family, formulas[0].response)
+            design = build_outline(
+                formulas, data, family, weighting.values, precision, select, graphs
+            )
+        else:
+            weighting.check(family, formulas[0].response, data)
+            design = build_design(formulas, data, family, weighting, precision, select, graphs)
         self._design = design.with_uncentred(shares_to_uncentre(design, priors))
         if select and design.family.modelled and not is_crowded(design):
             # The selection prior is relative to the noise, which has no one σ to stand for it.
@@ -169,8 +192,17 @@ class Model(Reported):
         # A proportion's weights have become its trials.
         mean = replace(mean, response=self._design.structure.formula.response)
         model._arguments = ((mean, *others), *rest)  # type: ignore[assignment]
-        model._prepare(data, weights, self._design.structure.precision, strict=False)
+        structure = self._design.structure
+        kind = "probability_weights" if structure.has_probability_weights else "repeats"
+        model._prepare(data, Weighting(kind, weights), structure.precision, strict=False)
         return model
+
+    def _refuse_probability_weights(self, what: str) -> None:
+        if self._design.structure.has_probability_weights:
+            raise ValueError(
+                f"{what} cannot honour probability_weights=: it would take them for evidence, and "
+                "its intervals would be wrong. Use reml() or ml(), which give sandwich errors."
+            )
 
     def sample(
         self,
@@ -228,6 +260,7 @@ class Model(Reported):
         Days          10.0
         Name: estimate, dtype: float64
         """
+        self._refuse_probability_weights("sample()")
         began = time.perf_counter()
         for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
             if not (name == "tune" and value is None):
@@ -381,6 +414,9 @@ class Model(Reported):
             design = design.with_dense_fields("quadrature")
         with blas_threads(design.structure.joint_size):
             design, result = fit_as_set(design, lambda own: estimate(own, method, asked, corrects))
+            if design.structure.has_probability_weights:
+                rows = find_clustering(design, None, "probability_weights=")
+                result = robust_estimate(design, result, rows, "CR3")
         return with_warnings(LikelihoodFit(design, result, time.perf_counter() - began))
 
     def boost(
@@ -431,6 +467,7 @@ class Model(Reported):
         >>> model.boost(progress=False).selected
         ['Days']
         """
+        self._refuse_probability_weights("boost()")
         check_choice("criterion", criterion, ("bic", "aic"))
         check_choice("variance update", variance, ("reml", "em"))
         check_count("max_steps", max_steps, 1)
@@ -484,6 +521,7 @@ class Model(Reported):
         from bayesmixed.pymc_model.build import build_pymc
 
         self._design.require_rows("to_pymc()")
+        self._refuse_probability_weights("to_pymc()")
         design, sketch = self._design, None
         design.family.require_likelihood()
         if start is not None:
@@ -561,6 +599,7 @@ class Model(Reported):
         from bayesmixed.sampling.brought_back import brought_back, sampling_seconds
 
         self._design.require_rows("from_idata()")
+        self._refuse_probability_weights("from_idata()")
         self._design.family.require_likelihood()
         posterior, groups = brought_back(self._design, self._priors, trace, likelihood)
         fit = PosteriorFit(self._design, posterior, self._priors, sampling_seconds(trace))

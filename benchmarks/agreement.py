@@ -53,7 +53,7 @@ MODELS = {
     "Bernoulli": (BOTH, f"yes ~ {CURVE} + (1 | g)", {"family": "bernoulli"}),
     "rare events": (BOTH, f"rare ~ {CURVE} + (1 | g)", {"family": "bernoulli"}),
     "no events at first": (BOTH, f"onset ~ {CURVE} + (1 | g)", {"family": "bernoulli"}),
-    "Poisson slopes": (BOTH, f"n ~ {CURVE} + (1 + t | g)", {"family": "poisson", "weights": "w"}),
+    "Poisson slopes": (BOTH, f"n ~ {CURVE} + (1 + t | g)", {"family": "poisson", "repeats": "w"}),
     "three effects": (BOTH, "y ~ t + x + (1 + t + x | g)", {}),
     "negative binomial": (BOTH, f"n ~ {CURVE} + (1 | g) + (1 | h)", {"family": "negbinomial"}),
     "cumulative": (BOTH, f"grade ~ {CURVE} + (1 | g)", {"family": "cumulative"}),

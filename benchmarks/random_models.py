@@ -59,7 +59,7 @@ def random_case(seed):
     formula = f"{response} ~ {' + '.join(filter(None, terms))}"
     options = {"family": family, "link": link, "select": bool(rng.uniform() < 0.15)}
     if rng.uniform() < 0.3:
-        options["weights"] = size(-4, 6) * rng.choice([0, 0.5, 1, 2, size(0, 5)], rows)
+        options["repeats"] = np.ceil(size(-4, 6) * rng.choice([0, 0.5, 1, 2, size(0, 5)], rows))
     if "mrf" in formula:
         options["graphs"] = {"line": [(0, 1), (1, 2), (2, 3)]}
     return Case(formula, data, options)
@@ -116,7 +116,7 @@ def is_fitted(case, method):
             assert type(error) is ValueError
             assert any(name in str(error) for name in ("ml()", "boost()")), error
             return False
-        fitted = data[options.get("weights", np.ones(len(data))) > 0]
+        fitted = data[options.get("repeats", np.ones(len(data))) > 0]
         own = {"parameter": fit._structure.predictors[-1].parameter}  # a category's, if any
         tables = [fit.coef(), fit.family_parameters(), fit.edf, fit.predict(fitted, "link", **own)]
         tables += [fit.covariance(group.name, **own) for group in fit._structure.groups]

@@ -38,7 +38,13 @@ from bayesmixed.design.series import (
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import is_category_specific, with_thresholds
-from bayesmixed.design.weights import precisions_of, read_weights, with_precision
+from bayesmixed.design.weights import (
+    Weighting,
+    effective_scale,
+    precisions_of,
+    read_weights,
+    with_precision,
+)
 from bayesmixed.families.censoring import with_unused_ends_filled
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
@@ -85,15 +91,20 @@ def build_design(
     formulas: Sequence[Formula],
     data: Any,
     family: Family,
-    weights: Any,
+    weighting: Weighting,
     precision: Any,
     select: bool,
     graphs: Mapping[str, Any],
 ) -> Design:
     family = for_response(family, formulas[0].response)
-    read = read_rows(formulas, data, family, weights, precision)
+    read = read_rows(formulas, data, family, weighting.values, precision)
     report_dropped(read.usable.sum(), len(read.usable), read.dropped)
-    design = fit_terms(formulas, read, family, weights, select, graphs)
+    if weighting.is_probability:
+        read = read._replace(weights=read.weights * effective_scale(read.weights[read.usable]))
+    trials = weighting.values if weighting.argument == "weights" else None
+    design = fit_terms(formulas, read, family, trials, select, graphs)
+    if weighting.is_probability:
+        design = with_probability_weights(design)
     check_response(design)
     check_levels(design)
     check_series(design)
@@ -112,7 +123,7 @@ def fit_terms(
     graphs: Mapping[str, Any],
     remote: Any = None,
 ) -> Design:
-    """`given` are the weights as they were given, and `remote` is as in `Evaluator`."""
+    """`given` is the argument weights=, which may be trials; `remote` is as in `Evaluator`."""
     (formula, *others), (frame, learnt, precision, weights, usable, _) = formulas, read
     evaluator = Evaluator(frame[usable], learnt, weights[usable], remote=remote)
     if given is not None and is_proportion(formula.response, family, evaluator):
@@ -236,6 +247,26 @@ def _check_structure(structure: Structure, family: Family) -> None:
             f"coefficients. The limits are {MAX_JOINT} for the latter and {MAX_CROSS:.0e} for "
             "their product. Use smaller bases, or random effects for large factors."
         )
+
+
+def with_probability_weights(design: Design) -> Design:
+    structure = design.structure
+    ties = [f"random effects for {group.name}" for group in structure.groups]
+    if design.family.further:
+        ties.append(structure.serial.label)
+    if ties:
+        # Within a cluster's integral a weight has a bounded effect, so it would not undo the
+        # unequal sampling.
+        raise FormulaError(
+            f"probability_weights= cannot be joined with {ties[0]}: a weight for each row does not "
+            "say how the clusters were sampled. Leave that term out, and allow for the clusters "
+            "with fit.robust(by=data[...])."
+        )
+    if structure.fields:
+        design = design.with_structure(
+            structure.with_dense_fields("probability_weights=", for_good=True)
+        )
+    return replace(design, structure=replace(design.structure, has_probability_weights=True))
 
 
 def check_population(structure: Structure, family: Family) -> None:

@@ -42,8 +42,10 @@ def find_clustering(design: Design, by: Any, what: str) -> Clustering:
     """
     ties = dict(_ties(design))
     if by is None and not ties:
-        weights = design.response.weights
-        return Clustering(None, np.arange(len(weights)), weights)
+        repeats = design.response.weights
+        if design.structure.has_probability_weights:
+            repeats = np.ones(len(repeats))
+        return Clustering(None, np.arange(len(repeats)), repeats)
     if by is None:
         by = min(ties, key=lambda name: len(np.unique(ties[name])))
     name, labels = (

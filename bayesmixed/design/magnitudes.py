@@ -8,9 +8,6 @@ from bayesmixed.design.design import Design
 
 # Ranges of an offset on a logarithmic scale: what is worth a look, and what no data could bear.
 _NOTABLE, _ABSURD = 3.0, 100.0
-_AS_PRECISIONS = (
-    "If they say how precise the rows are, as weights do in lmer and mgcv, pass them as precision=."
-)
 
 
 def warn_of_magnitudes(design: Design) -> None:
@@ -48,33 +45,17 @@ def _fits_better_logged(design: Design) -> bool:
 
 
 def odd_weights(design: Design, weights: Array) -> str | None:
-    """Given the rows' weights, or some that show their values."""
-    return light_weights(design) or _fractional_weights(design, weights)
+    return light_weights(design)
 
 
 def light_weights(design: Design) -> str | None:
-    """Weights count repeats, so those that were scaled to sum to one leave no data."""
+    """A few rows may hold nearly all of the probability weights, which then leaves no data."""
     rows, free = design.tally.used, max(design.structure.unpenalised.sum(), 1)
     if design.count > free + 1 or design.count >= rows:
         return None
     return (
-        f"The weights sum to {design.count:.3g}. A weight counts repeats of its row, so they make "
-        f"only that many observations, for {free} unpenalised coefficients. If they are relative, "
-        f"multiply them by {rows / design.count:.4g} so that they average 1."
-        + f" {_AS_PRECISIONS}"
-        * design.family.takes_precision
-    )
-
-
-def _fractional_weights(design: Design, weights: Array) -> str | None:
-    """lmer, lm and mgcv take weights as precisions, and their users bring fractions."""
-    if not design.family.takes_precision or design.structure.precision is not None:
-        return None
-    if np.abs(weights - weights.round()).max() < 1e-8:
-        return None
-    return (
-        "Some weights are fractions. A weight counts repeats of its row, so these "
-        f"{design.tally.used} rows make {design.count:.6g} observations. {_AS_PRECISIONS}"
+        f"The weights are so unequal that the {rows} rows count as {design.count:.3g}, for {free} "
+        "unpenalised coefficients. Trim the largest weights."
     )
 
 

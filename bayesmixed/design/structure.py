@@ -56,6 +56,7 @@ class Structure:
     smooths: tuple[Smooth, ...]
     groups: tuple[Grouping, ...]
     shares: list[Share]
+    has_probability_weights: bool = False  # the rows' weights are such, and no repeats
 
     @classmethod
     def of(
@@ -64,13 +65,16 @@ class Structure:
         learnt: dict[str, Any],
         select: bool,
         precision: str | None,
+        has_probability_weights: bool = False,
     ) -> "Structure":
         fixed = joined_fixed(predictors)
         terms = fixed, joined_smooths(predictors, fixed.size), *joined_groups(predictors)
-        return cls(tuple(predictors), learnt, select, precision, *terms)
+        return cls(tuple(predictors), learnt, select, precision, *terms, has_probability_weights)
 
     def with_predictors(self, predictors: Sequence[Predictor]) -> "Structure":
-        return Structure.of(predictors, self.learnt, self.select, self.precision)
+        return Structure.of(
+            predictors, self.learnt, self.select, self.precision, self.has_probability_weights
+        )
 
     @property
     def formula(self) -> Formula:

@@ -27,7 +27,9 @@ def with_terms(design: Design, labels: Collection[str]) -> Design:
                 formula = _of_category(formula, own.parameter)
             given = formula, own.parameter, design.family, evaluator, response.trials
             predictors.append(fit_predictor(*given, select=False, graphs={}, known=maps))
-    reduced = Structure.of(predictors, evaluator.learnt, False, structure.precision)
+    reduced = Structure.of(
+        predictors, evaluator.learnt, False, structure.precision, structure.has_probability_weights
+    )
     return design.with_structure(reduced).with_uncentred(
         [share.name for share in structure.shares if not share.own.is_centred]
     )

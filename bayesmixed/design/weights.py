@@ -1,6 +1,10 @@
-"""Weights, which count repeats of a row, and precisions, which divide its variance."""
+"""The three kinds of weights.
 
-from typing import Any
+Repeats count rows, and precisions divide a row's variance. Probability weights say how much of the
+population a row stands for: they weigh its log-likelihood as repeats do, but are no more evidence.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,13 +12,75 @@ import pandas as pd
 from bayesmixed.common import Array, DataError, warn
 from bayesmixed.design.dtypes import plain_column
 from bayesmixed.design.frame import read_columns
-from bayesmixed.design.tables import Source
+from bayesmixed.design.tables import Source, as_source
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Expression
+from bayesmixed.formula.response import CENSORING
 from bayesmixed.terms.evaluate import Evaluator
 
 # The column that holds precisions which were given as numbers. No formula can spell this name.
 UNNAMED_PRECISION = "`precision`"
+
+
+class Weighting(NamedTuple):
+    """What multiplies the rows' log-likelihoods."""
+
+    argument: str  # of `Model`: "weights", "repeats" or "probability_weights"
+    values: Any  # a column's name, one number a row, or None
+
+    @classmethod
+    def of(cls, **arguments: Any) -> "Weighting":
+        given = [cls(*item) for item in arguments.items() if item[1] is not None]
+        if len(given) > 1:
+            raise ValueError(
+                f"{given[0].argument}= and {given[1].argument}= cannot be joined. Write a "
+                "proportion's trials as successes | trials(n), or write repeated rows out."
+            )
+        return given[0] if given else cls("repeats", None)
+
+    @property
+    def is_probability(self) -> bool:
+        return self.argument == "probability_weights"
+
+    def check(self, family: Family, response: Expression, data: Any) -> None:
+        """Refuse values that cannot mean what the argument says, or might mean several things."""
+        if self.values is None or self.is_probability:
+            return
+        if self.argument == "weights" and family.is_hazard and not response.calls(*CENSORING):
+            raise DataError(
+                "In mgcv, weights= marks the events of a Cox model. Write Surv(time, event) for "
+                "that, or count rows with repeats=."
+            )
+        values = read_weights(self.values, as_source(data))
+        values = values[~np.isnan(values)]
+        named = f"{self.argument}=" + (repr(self.values) if isinstance(self.values, str) else "")
+        has_scale = family.is_quasi or (family.is_continuous and not family.is_hazard)
+        if (np.abs(values - values.round()) > 1e-8 * values).any():
+            cause = f"{named} holds fractions, which count neither rows nor trials."
+        elif self.argument == "weights" and has_scale and (values > 1).any():
+            cause = (
+                f"Under the {family.name} family, {named} means different things in different "
+                "packages, with very different standard errors."
+            )
+        else:
+            return
+        takes = "" if family.takes_precision else f", which the {family.name} family lacks"
+        raise DataError(
+            f"{cause} Say which kind they are: repeats= for whole numbers of equal rows, as in a "
+            "frequency table; precision= for means of so many values or inverse variances, as in "
+            f"lm, lmer and mgcv{takes}; or probability_weights= for survey and "
+            "inverse-probability weights."
+        )
+
+
+def effective_scale(weights: Array) -> float:
+    """What makes probability weights sum to Kish's effective sample size, (Σw)²/Σw².
+
+    The weighted likelihood then holds about the information that the rows do, whatever the weights'
+    unit, so that curves are smoothed and parameters are started as they should be.
+    """
+    relative = weights / weights.max()
+    return float(relative.sum() / (relative @ relative) / weights.max())
 
 
 def read_weights(weights: Any, source: Source) -> Array:
@@ -22,7 +88,7 @@ def read_weights(weights: Any, source: Source) -> Array:
     if weights is None:
         return np.ones(len(source.index))
     values = _one_a_row(weights, source, "weights")
-    return _amounts(values, "weights", "A weight counts a row's repeats.")
+    return _amounts(values, "weights", "A weight says how much its row counts.")
 
 
 def with_precision(
@@ -34,7 +100,7 @@ def with_precision(
     if not family.takes_precision:
         raise ValueError(
             f"The {family.name} family has no dispersion for precision= to divide. To count a row "
-            "several times, use weights=."
+            "several times, use repeats=."
         )
     name = precision if isinstance(precision, str) else UNNAMED_PRECISION
     return frame.assign(**{name: _one_a_row(precision, source, "precisions").array}), name

@@ -23,7 +23,7 @@ CENSORING = ("cens", "censored", "Surv")
 ZERO = Expression("0", "constant", 0)
 _AFTER_BAR = {"trials": ("x",), "se": ("x",), "cens": ("x", "y2")}
 _ELSEWHERE = {
-    "weights": "Pass weights= to Model.",
+    "weights": "Pass repeats=, precision= or probability_weights= to Model.",
     "rate": "Add offset(log(exposure)) to the terms.",
     "trunc": "For counts that cannot be zero, use a hurdle family.",
 }

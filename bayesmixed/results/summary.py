@@ -95,7 +95,9 @@ def _censored_rows(response: Response) -> str:
 def design_facts(design: Design) -> dict[str, str]:
     used, dropped, is_weighted = design.tally
     rows = f"{used}" + (f" ({dropped} dropped)" if dropped else "")
-    if is_weighted:
+    if design.structure.has_probability_weights:
+        rows += f", with probability weights that leave {design.count:.0f} effective rows"
+    elif is_weighted:
         rows += f", with weights that sum to {design.count:g} observations"
     facts = {
         "Formula": design.structure.text,

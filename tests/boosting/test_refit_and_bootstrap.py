@@ -96,7 +96,7 @@ def test_the_bootstrap_of_a_kept_slope_is_the_sandwich():
 @pytest.mark.slow
 def test_weighted_rows_are_drawn_as_their_repeats():
     data = simulated().assign(w=9)
-    model = bm.Model("y ~ t", data, weights="w")
+    model = bm.Model("y ~ t", data, repeats="w")
     found = model.boost(keep="t").bootstrap(300).coef().se
     np.testing.assert_allclose(
         found, model.reml().robust("CR0").coef().se, rtol=spread_margin(300, 2)

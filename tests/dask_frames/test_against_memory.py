@@ -36,7 +36,7 @@ def fits():
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("cells", [partitioned.POOLED_CELLS, 0], ids=["pooled", "in passes"])
 def test_gaussian_fits_are_those_in_memory(method, cells):
-    models = both("y ~ f + t + s(x, k=8) + (1 + t | g) + (1 | h)", DATA, weights="w", precision="u")
+    models = both("y ~ f + t + s(x, k=8) + (1 + t | g) + (1 | h)", DATA, repeats="w", precision="u")
     with mock.patch.object(partitioned, "POOLED_CELLS", cells):
         assert_same_fit(*(getattr(model, method)() for model in models))
 
@@ -106,7 +106,7 @@ def test_messages_count_all_rows():
     heard = []
     for own in (in_partitions(DATA), DATA):
         with pytest.warns(bm.DataWarning) as caught:
-            model = bm.Model("y ~ x + I(2 * x) + (1 | g)", own, weights="w")
+            model = bm.Model("y ~ x + I(2 * x) + (1 | g)", own, repeats="w")
         with pytest.raises(bm.DataError) as undefined:
             bm.Model("y ~ log(t - 1) + (1 | g)", own)
         with pytest.raises(bm.DataError) as absent:
@@ -305,7 +305,7 @@ def test_nothing_takes_the_stand_in_for_the_rows(call):
         ("y ~ ns(x, 3)", {}, "order of all rows"),
         ("y ~ (1 + x + t + u | g)", {}, "more than 3 effects"),
         ("y ~ x", {"select": True}, "select=True"),
-        ("y ~ x", {"weights": np.ones(len(DATA))}, "given as numbers"),
+        ("y ~ x", {"repeats": np.ones(len(DATA))}, "given as numbers"),
     ],
 )
 def test_other_models_are_refused_by_name(formula, options, message):
@@ -330,6 +330,7 @@ def test_other_fitters_and_sizes_are_refused_by_name():
             bm.Model(f"y ~ {terms}", large)
 
 
-def test_fractional_weights_get_their_warning():
-    with pytest.warns(bm.DataWarning, match=f"fractions.* these {len(DATA)} rows"):
-        bm.Model("y ~ t", in_partitions(DATA), weights="u")
+def test_weights_of_no_stated_kind_are_refused():
+    for weights, cause in (("u", "fractions"), ("w", "different things")):
+        with pytest.raises(bm.DataError, match=f"{cause}.*repeats=.*precision="):
+            bm.Model("y ~ t", in_partitions(DATA), weights=weights)

@@ -66,7 +66,7 @@ def test_missing_values_and_the_callers_index():
     with pytest.warns(
         bm.DataWarning, match="Dropped 5 of .* y is missing in 1.*weight is missing in 1"
     ):
-        fit = bm.Model(FORMULA, data, weights="w").reml()
+        fit = bm.Model(FORMULA, data, repeats="w").reml()
     predicted = fit.predict()
     assert predicted.index.equals(data.index)
     assert list(predicted.estimate.isna()[:6]) == [False, True, True, True, False, False]

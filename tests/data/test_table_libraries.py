@@ -232,9 +232,9 @@ def test_weights_given_rows_and_curve_values_from_any_library():
     model = functools.partial(bm.Model, "y ~ s(x, k=5) + (1 | id)", columns)
     given = {"y": [1.0, 2.0], "x": [0.25, 0.5], "id": [77, 77]}
     with quietly():
-        fit = model(weights=np.append(0, CODES[1:] ** 2.0)).reml()
+        fit = model(repeats=np.append(0, CODES[1:] ** 2.0)).reml()
         for weights in KINDS["whole"][1]:
-            assert model(weights=weights).reml().loglik == pytest.approx(fit.loglik)
+            assert model(repeats=weights).reml().loglik == pytest.approx(fit.loglik)
     expected, *others = (fit.predict(table, given=table) for table in tables(given))
     for found in others:
         pd.testing.assert_frame_equal(found, expected)

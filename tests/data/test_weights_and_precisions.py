@@ -64,7 +64,7 @@ def test_the_precisions_unit_changes_sigma_alone(method):
 @pytest.mark.slow
 def test_shaped_density_is_the_plain_one(family):
     data = generate(family, FAMILIES[family].links[0], 6, 8)
-    options = {"family": family, "weights": "w", "precision": "n"}
+    options = {"family": family, "repeats": "w", "precision": "n"}
     assert_shaped_equals_plain(*prepared("y ~ t + s(x, k=5) + (1 | g)", {}, data, **options))
 
 
@@ -111,12 +111,6 @@ def test_lognormal_means_follow_the_closed_form():
     np.testing.assert_allclose(table.estimate, rows.mean(), rtol=1e-6)
     relative = variance * np.sum(columns @ inverse * columns, axis=1) + (variance / n) ** 2 / 160
     np.testing.assert_allclose(table.se, rows.mean() * relative**0.5, rtol=1e-4)
-
-
-def test_fractional_weights_point_to_precision():
-    with pytest.warns(bm.DataWarning, match="precision="):
-        fit = bm.Model(FORMULA, sleep(), weights="p").reml()
-    assert f"{sleep().p.sum():.4g}" in str(fit.summary())
 
 
 def test_bad_precisions_are_errors():

@@ -91,7 +91,7 @@ def test_likelihood_gradients_with_a_predictor_for_the_spread(family):
 def test_shaped_density_is_the_plain_one():
     formula = "y | cens(status, upper) ~ t + s(x, k=5) + (1 + s(x) | g)"
     data = censored_data("weibull", "log", 6, 12)
-    assert_shaped_equals_plain(*prepared(formula, {}, data, family="weibull", weights="w"))
+    assert_shaped_equals_plain(*prepared(formula, {}, data, family="weibull", repeats="w"))
 
 
 # survreg(Surv(time, status) ~ age + sex, lung, dist=...) of survival 3.5: the log-likelihood, the

@@ -71,14 +71,14 @@ def scaled_formula(family):
 def test_shaped_density_is_the_plain_one_with_cluster_scaling(family, link):
     data = generate(family, link, 6, 12)
     assert_shaped_equals_plain(
-        *prepared(scaled_formula(family), {}, data, family=family, link=link, weights="w")
+        *prepared(scaled_formula(family), {}, data, family=family, link=link, repeats="w")
     )
 
 
 @pytest.mark.parametrize(("family", "link"), BRANCHES)
 def test_laplace_and_quadrature_gradients_match_differences(family, link):
     data = generate(family, link, 15, 10)
-    assert_gradients(bm.Model(scaled_formula(family), data, family, link, weights="w")._design)
+    assert_gradients(bm.Model(scaled_formula(family), data, family, link, repeats="w")._design)
 
 
 def test_quadrature_in_two_dimensions_equals_a_fine_grid():

@@ -102,7 +102,7 @@ def test_an_intercept_alone_is_the_constant_parameter(family, parameter, method)
 def test_laplace_and_quadrature_gradients_match_differences(family, link):
     mean, other = formulas(family, "t + s(x, k=5) + (1 + s(x) | g)", "s(t, k=4) + (1 | g)")[:2]
     data = generate(family, link, 12, 15)
-    assert_gradients(bm.Model([mean, other], data, family, link, weights="w")._design, 1e-3)
+    assert_gradients(bm.Model([mean, other], data, family, link, repeats="w")._design, 1e-3)
 
 
 def test_quadrature_over_the_effects_of_two_predictors_equals_a_fine_grid():
@@ -134,7 +134,7 @@ def test_shaped_density_with_an_exact_mean_is_the_plain_one(mean, sigma):
     priors = {"Intercept": bm.Prior("Normal", mu=3, sigma=0.5)}
     data = simulated(clusters=10, size=14, scaling=0.3)
     written = [f"y ~ {mean}", f"sigma ~ {sigma}"]
-    model, start = prepared(written, priors, data, weights="w", precision="u")
+    model, start = prepared(written, priors, data, repeats="w", precision="u")
     exact = integrable_columns(model._design, model._priors)
     assert exact.any() == ("+ s(x) |" not in mean)
     for columns in [None, exact][: 1 + exact.any()]:
@@ -146,7 +146,7 @@ def test_shaped_density_with_an_exact_mean_is_the_plain_one(mean, sigma):
 def test_shaped_density_is_the_plain_one_in_every_family(family, link):
     written = formulas(family, "t + s(x, k=5) + (1 | g)", "s(t, k=4) + (1 | g)")
     data = generate(family, link, 6, 60)  # with fewer rows, PyMC's chances underflow
-    assert_shaped_equals_plain(*prepared(written, {}, data, family=family, link=link, weights="w"))
+    assert_shaped_equals_plain(*prepared(written, {}, data, family=family, link=link, repeats="w"))
 
 
 @pytest.mark.slow

@@ -134,7 +134,7 @@ def test_frailties_and_a_bent_baseline_are_recovered():
 def test_shaped_density_is_the_plain_one_with_strata_and_late_entry(terms, has_profiles):
     data = generate("cox", "log", 6, 12).assign(entry=lambda data: data.y * (data.n > 4) / 2)
     formula = f"Surv(entry, y, n > 2) ~ {terms}"
-    model, start = prepared(formula, {}, data, family="cox", weights="w")
+    model, start = prepared(formula, {}, data, family="cox", repeats="w")
     assert (find_profiles(model._design) is not None) == has_profiles
     assert_shaped_equals_plain(model, start)
 

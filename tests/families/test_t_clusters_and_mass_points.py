@@ -98,7 +98,7 @@ def test_cluster_t_density_is_the_multivariate_t():
 
 @pytest.mark.long
 def test_cluster_t_draws_agree_with_the_generative_model():
-    model = bm.Model("y ~ t + (1 | g)", simulated(clusters=12, size=5), "cluster_t", weights="w")
+    model = bm.Model("y ~ t + (1 | g)", simulated(clusters=12, size=5), "cluster_t", repeats="w")
     with quietly(bm.FitWarning):
         shaped, plain = (
             model.sample(seed=1, sampler=s, progress=False) for s in ("shaped", "plain")

@@ -101,7 +101,7 @@ def test_a_parameters_dot_is_the_means_terms():
 
 def test_weights_count_as_repeats_in_all_that_is_learnt():
     terms = "ns(x, 4) + cut(t, quantile(t, 0:3 / 3), include.lowest=T) + scale(u, F) + I(o / sd(o))"
-    weighted = bm.Model(f"y ~ {terms}", DATA, weights="w").reml()
+    weighted = bm.Model(f"y ~ {terms}", DATA, repeats="w").reml()
     repeated = bm.Model(f"y ~ {terms}", DATA.loc[DATA.index.repeat(DATA.w)]).reml()
     pd.testing.assert_frame_equal(weighted.coef(), repeated.coef(), rtol=1e-6)
 

@@ -57,7 +57,7 @@ MODELS = {
     **{n: functools.partial(of_family, n) for n, own in FAMILIES.items() if not own.quasi_cure},
     **{f"terms: {name}": functools.partial(model_of, name, data=TERMS) for name in TERM_MODELS},
     "effects alone": on_rows("y ~ 0 + (1 | g)"),
-    "slopes": on_rows("y ~ year + offset(x) + (1 + year + x | g) + (1 + t || h)", weights="w"),
+    "slopes": on_rows("y ~ year + offset(x) + (1 + year + x | g) + (1 + t || h)", repeats="w"),
     "tied": on_rows("y ~ t + (1 + t | gr(g, cov='identity'))", precision="n"),
     "scaling": on_rows("y ~ s(x, k=5) + (1 + s(x) | g) + (0 + s(x) | h)"),
     "selection": on_rows("y ~ t + f + s(x, k=5) + (1 | g)", select=True),

@@ -45,7 +45,7 @@ def test_likelihood_equals_the_dense_one(formula, restricted):
 @pytest.mark.parametrize("restricted", [True, False])
 @pytest.mark.parametrize("formula", LINEAR + SCALED)
 def test_gradient_matches_differences(formula, restricted):
-    design = bm.Model(formula, simulated(scaling=0.4), weights="w")._design
+    design = bm.Model(formula, simulated(scaling=0.4), repeats="w")._design
     coordinates, x = away_from_the_optimum(design)
     objective = make_objective(design, restricted, None)
     variances = coordinates.variances(x)
@@ -127,7 +127,7 @@ def test_no_variance_between_groups_gives_the_regression():
 @pytest.mark.parametrize("method", ["reml", "ml"])
 def test_a_weight_of_two_is_the_row_twice(formula, method):
     data = simulated(scaling=0.4)
-    weighted = getattr(bm.Model(formula, data, weights="w"), method)()
+    weighted = getattr(bm.Model(formula, data, repeats="w"), method)()
     repeated = getattr(bm.Model(formula, data.loc[data.index.repeat(data.w)]), method)()
     assert weighted.loglik == pytest.approx(repeated.loglik, abs=1e-6)
     pd.testing.assert_frame_equal(weighted.predict(data), repeated.predict(data), atol=1e-4)

@@ -239,15 +239,13 @@ def test_a_logged_exposure_of_any_range_passes():
     assert fit.coef().estimate["Intercept"] == pytest.approx(-3, abs=0.01)
 
 
-def test_weights_that_sum_to_one_are_flagged_and_the_cure_works():
-    data, weights = DATA.assign(y=DATA.x + DATA.e), np.full(120, 1 / 120)
-    with pytest.warns(bm.DataWarning, match="multiply them by 120"):
-        model = bm.Model("y ~ x", data, weights=weights)
-    for method in ("reml", "ml", "pql", "boost"):
-        with pytest.raises(bm.DataError, match="weights sum to 1"):
+def test_probability_weights_that_one_row_holds_are_flagged():
+    data, weights = DATA.assign(y=DATA.x + DATA.e), np.append(1e4, np.ones(119))
+    with pytest.warns(bm.DataWarning, match="120 rows count as 1.02"):
+        model = bm.Model("y ~ x", data, probability_weights=weights)
+    for method in ("reml", "ml", "pql"):
+        with pytest.raises(bm.DataError, match="Trim the largest"):
             fit_by(method, model)
-    cured = bm.Model("y ~ x", data, weights=120 * weights).reml()
-    np.testing.assert_allclose(cured.coef(), bm.Model("y ~ x", data).reml().coef(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", FITTERS)
@@ -279,7 +277,7 @@ def test_any_model_gives_finite_numbers_or_the_librarys_own_error(method):
         for case in map(random_case, itertools.count())
         if len(case.data) > 30
         and "mass" not in case.formula
-        and not ("s(u) |" in case.formula and "weights" in case.options)
+        and not ("s(u) |" in case.formula and "repeats" in case.options)
     )
     fitted = [is_fitted(case, method) for case in itertools.islice(quick, 8)]
     assert np.mean(fitted) >= 0.5  # refusing everything would not do

@@ -80,7 +80,7 @@ def test_too_few_points_that_are_not_adapted_say_so():
     ],
 )
 def test_laird_and_wares_em_reaches_the_exact_maximum(formula):
-    model = bm.Model(formula, simulated(), weights="w")
+    model = bm.Model(formula, simulated(), repeats="w")
     with quietly():
         fit, best = model.ml(algorithm="em"), model.ml()
     assert (fit.converged, fit.boundary) == (True, best.boundary)

@@ -133,7 +133,7 @@ def test_a_weight_counts_its_row_again():
     data = simulated()
     repeated = data.loc[data.index.repeat(data.w)]
     for formula in ("y ~ t + s(x, k=6)", "y ~ t + (1 | g)"):
-        fits = bm.Model(formula, data, weights="w").reml(), bm.Model(formula, repeated).reml()
+        fits = bm.Model(formula, data, repeats="w").reml(), bm.Model(formula, repeated).reml()
         for kind in ("CR1", "CR3"):
             np.testing.assert_allclose(*(fit.robust(kind).coef() for fit in fits), rtol=1e-4)
 

@@ -60,7 +60,7 @@ def assert_same_fit(found, expected):
 @pytest.mark.parametrize(
     ("formula", "options", "method"),
     [
-        (f"y ~ {CURVE} + {NESTED}", {"weights": "w"}, "reml"),
+        (f"y ~ {CURVE} + {NESTED}", {"repeats": "w"}, "reml"),
         (f"y ~ {CURVE} + {NESTED}", {"precision": "w"}, "ml"),
         (f"n ~ {CURVE} + (1 | g) + (1 | h)", {"family": "poisson"}, "reml"),
         ("n ~ t + (1 | g) + (1 | h)", {"family": "poisson"}, "ml"),

@@ -173,7 +173,7 @@ def test_models_share_folds_and_get_paired_differences():
     [
         ("log(w) ~ t", {}, "responses differ"),
         ("w ~ gappy", {}, "different rows"),
-        ("w ~ t", {"weights": "w"}, "weights differ"),
+        ("w ~ t", {"repeats": "w"}, "weights differ"),
         ("w ~ t", {"family": "poisson"}, "density"),
     ],
 )

@@ -159,7 +159,7 @@ def test_batches_change_nothing(monkeypatch):
 def trial():
     data = simulated().assign(treated=lambda own: 1 * (own.u > 0.3))
     return data, bm.Model(
-        "y ~ relevel(f, 'mid') + treated + t + s(x) + (1 | g)", data, weights="w"
+        "y ~ relevel(f, 'mid') + treated + t + s(x) + (1 | g)", data, repeats="w"
     ).reml()
 
 

@@ -23,7 +23,7 @@ def test_binary_clusters_are_integrated_out(link, weight, has_shortcut):
     chance_of = special.expit if link == "logit" else stats.norm.cdf
     x, y = rng.normal(size=len(codes)), rng.uniform(size=len(codes)) < 0.5
     data = pd.DataFrame({"x": x, "y": y, "g": codes, "w": weight})
-    design = bm.Model("y ~ x + (1 | g)", data, "bernoulli", link=link, weights="w")._design
+    design = bm.Model("y ~ x + (1 | g)", data, "bernoulli", link=link, repeats="w")._design
     joint, deviations = rng.normal(0, 0.2, (3, 2)), np.array([0.05, 0.7, 1.2])
 
     slope = (chance_of(1e-5) - chance_of(-1e-5)) / 2e-5

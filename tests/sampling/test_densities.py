@@ -51,7 +51,7 @@ OTHERS = [
 
 @pytest.mark.parametrize(("formula", "priors"), LINEAR + OTHERS)
 def test_shaped_density_is_the_plain_one_times_the_jacobian(formula, priors):
-    assert_shaped_equals_plain(*prepared(formula, priors, weights="w"))
+    assert_shaped_equals_plain(*prepared(formula, priors, repeats="w"))
 
 
 @pytest.mark.parametrize(("formula", "priors"), OTHERS)

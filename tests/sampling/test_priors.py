@@ -68,7 +68,7 @@ def test_weighted_model_still_generates_single_rows():
         "Intercept": bm.Prior("Normal", sigma=1e-6),
         "sigma": bm.Prior("LogNormal", sigma=1e-6),
     }
-    drawn = bm.Model("y ~ 1", DATA, priors=priors, weights="w").prior_predictive(100, seed=1)
+    drawn = bm.Model("y ~ 1", DATA, priors=priors, repeats="w").prior_predictive(100, seed=1)
     assert_agree(spreads(np.ravel(dataset(drawn, "prior_predictive").y)), 1)
 
 

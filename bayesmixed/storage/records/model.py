@@ -27,7 +27,7 @@ def model_record(design: Design) -> Plain:
         "precision": structure.precision,
         "select": structure.select,
         "learnt": learnt_record(structure.learnt),
-    }
+    } | ({"probability_weights": True} if structure.has_probability_weights else {})
 
 
 def model_from(record: Record) -> tuple[Structure, Family]:
@@ -42,7 +42,8 @@ def model_from(record: Record) -> tuple[Structure, Family]:
     if serial:
         check_family(serial, family)
     learnt = learnt_from(record.record("learnt"))
-    structure = Structure.of(predictors, learnt, record.flag("select"), precision)
+    is_weighted = record.has("probability_weights") and record.flag("probability_weights")
+    structure = Structure.of(predictors, learnt, record.flag("select"), precision, is_weighted)
     _check_together(structure, family)
     return structure, family
 

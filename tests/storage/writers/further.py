@@ -47,7 +47,7 @@ def fits():
         return {
             "cumulative": bm.Model("grade ~ x + (1 | g)", data, "cumulative", "probit").ml(),
             "binomial": bm.Model(
-                "cbind(hits, 8 - hits) ~ x + (1 | g)", gaps, "binomial", weights="w"
+                "cbind(hits, 8 - hits) ~ x + (1 | g)", gaps, "binomial", repeats="w"
             ).ml(),
             "quasipoisson": bm.Model(counts, data, "quasipoisson").pql(),
             "boosted-counts": boosted.at_step(boosted.steps - 1),
