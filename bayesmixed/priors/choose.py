@@ -17,6 +17,7 @@ from bayesmixed.priors.defaults import (
 )
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.priors.record import Priors
+from bayesmixed.priors.scales import Scales, coefficient_centres, sufficient_scales, usual_scales
 from bayesmixed.priors.selection import selection_prior
 
 
@@ -57,27 +58,39 @@ class _Chooser:
         return default
 
 
-def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = True) -> Priors:
+def check_priors(design: Design, given: Mapping[str, Prior], strict: bool = True) -> None:
     """Unless `strict`, keys that name nothing are passed over: a fold may lack a level."""
-    chooser, shares = _Chooser(given), design.structure.shares
-    coefficients, combinations, _ = _of_coefficients(design, chooser)
-    smooth, parents = _of_shrinkages(design, chooser)
+    chooser = _Chooser(given)
+    _chosen(design, chooser, usual_scales(design))
+    for key in given if strict else ():
+        find_label("prior key", key, chooser.offered)
+
+
+def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = True) -> Priors:
+    """For priors that have been checked. The defaults take a few passes over the rows."""
+    check_priors(design, given, strict)
+    return _chosen(design, _Chooser(given), sufficient_scales(design))
+
+
+def _chosen(design: Design, chooser: _Chooser, scales: Scales) -> Priors:
+    shares = design.structure.shares
+    coefficients, combinations, is_default = _of_coefficients(design, chooser, scales)
+    smooth, parents = _of_shrinkages(design, chooser, scales)
     deviations, correlations = [], []
     for share in shares:
-        deviations.append(_of_deviations(design, share, chooser))
+        deviations.append(_of_deviations(design, share, chooser, scales))
         correlation, keys = DEFAULT_CORRELATION, (_correlation_key(share),)
         correlations.append(
             chooser.choose("correlation", correlation, keys) if share.own.pairs else correlation
         )
     family = [
-        chooser.choose(own.support, chosen_prior(guide.prior), (own.name, own.name.split("[")[0]))
-        for own, guide in zip(design.family.constants, design.guides, strict=True)
+        chooser.choose(own.support, chosen_prior(prior), (own.name, own.name.split("[")[0]))
+        for own, prior in zip(design.family.constants, scales.family, strict=True)
     ]
-    for key in given if strict else ():
-        find_label("prior key", key, chooser.offered)
     return Priors(
         coefficients,
         combinations,
+        is_default,
         family,
         smooth,
         parents,
@@ -87,59 +100,66 @@ def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = Tr
     )
 
 
-def _of_coefficients(design: Design, chooser: _Chooser) -> tuple[list[Prior], Array, list[str]]:
-    """The priors, the combinations that they are of, and their keys."""
+def coefficient_keys(design: Design) -> list[tuple[str, ...]]:
+    """Those that set the prior of each unpenalised column, the most specific first."""
+    structure, keys = design.structure, list[tuple[str, ...]]()
+    for column, is_free in zip(
+        structure.fixed.parametric.columns, structure.unpenalised, strict=False
+    ):
+        if is_free:
+            is_taken = column.label in design.family.parameters
+            keys.append((f"coef({column.label})",) if is_taken else (column.label, column.term))
+    for smooth in structure.smooths:
+        prefix = structure.predictors[structure.owner_of(smooth)].prefix
+        of_trend = tuple(wrapped("trend", label, prefix) for label in (smooth.label, smooth.term))
+        keys += [of_trend] * int(structure.unpenalised[smooth.trend].sum())
+    return keys
+
+
+def _of_coefficients(
+    design: Design, chooser: _Chooser, scales: Scales
+) -> tuple[list[Prior], Array, Array]:
+    """The priors, the combinations that they are of, and marks for the defaults."""
     structure, fixed = design.structure, design.structure.fixed
     free = np.flatnonzero(structure.unpenalised[: fixed.size]).tolist()
-    thresholds = fixed.thresholds
-    priors, combinations, names = [], np.eye(structure.unpenalised.sum()), []
+    keys, centres = coefficient_keys(design), coefficient_centres(design)
+    priors, combinations, is_default = [], np.eye(len(keys)), []
     for place, index in enumerate(free):
-        column, constant = fixed.parametric.columns[index], fixed.constant[index]
-        owner = structure.owners[index]
-        default = default_coefficient(
-            design.spreads[owner] * (1 + thresholds[index]), design.intercepts[owner] * constant
-        )
-        note = ", at the covariates' means" if constant else ", standardised"
-        keys: tuple[str, ...] = (column.label, column.term)
-        if column.label in design.family.parameters:
-            keys = (f"coef({column.label})",)
-        priors.append(chooser.choose("real", default, keys, note))
-        names.append(keys[0])
-        if priors[-1] is not default:
+        default = default_coefficient(scales.coefficients[place], centres[place])
+        note = ", at the covariates' means" if fixed.constant[index] else ", standardised"
+        priors.append(chooser.choose("real", default, keys[place], note))
+        is_default.append(priors[-1] is default)
+        if not is_default[-1]:
             if np.abs(np.delete(fixed.transform[index], free)).max(initial=0) > 1e-9:
                 raise ValueError(
-                    f"With select=True, a prior for {column.label} would tie down the selected "
-                    "terms too. Centre the covariates exactly, or keep the default."
+                    f"With select=True, a prior for {fixed.labels[index]} would tie down the "
+                    "selected terms too. Centre the covariates exactly, or keep the default."
                 )
             combinations[place, : len(free)] = fixed.transform[index, free]
     for smooth in structure.smooths:
-        if count := structure.unpenalised[smooth.trend].sum():
-            prefix = structure.predictors[structure.owner_of(smooth)].prefix
-            default = default_coefficient(design.spreads[structure.owner_of(smooth)])
-            keys = tuple(wrapped("trend", label, prefix) for label in (smooth.label, smooth.term))
-            priors += [chooser.choose("real", default, keys)] * count
-            names += [keys[0]] * count
-    return priors, combinations, names
+        if count := int(structure.unpenalised[smooth.trend].sum()):
+            first = len(priors)
+            default = default_coefficient(scales.coefficients[first : first + count].max())
+            priors += [chooser.choose("real", default, keys[first])] * count
+            is_default += [priors[-1] is default] * count
+    return priors, combinations, np.array(is_default, dtype=bool)
 
 
-def coefficients_at_default(design: Design, priors: Priors) -> dict[int, str]:
-    """The place and key of each of `priors.coefficients` that the user has left alone."""
-    # A saved fit holds its priors, but not who chose them.
-    defaults, combinations, keys = _of_coefficients(design, _Chooser({}))
-    return {
-        place: key
-        for place, key in enumerate(keys)
-        if priors.coefficients[place] == defaults[place]
-        and (priors.combinations[place] == combinations[place]).all()
-    }
+def are_usual(design: Design, coefficients: list[Prior], combinations: Array) -> Array:
+    """Marks the coefficients' priors that are defaults of the usual width."""
+    usual, identity, _ = _of_coefficients(design, _Chooser({}), usual_scales(design))
+    are_same = [prior == default for prior, default in zip(coefficients, usual, strict=True)]
+    return np.array(are_same, dtype=bool) & (combinations == identity).all(axis=1)
 
 
-def _of_shrinkages(design: Design, chooser: _Chooser) -> tuple[list[Prior], list[str | None]]:
+def _of_shrinkages(
+    design: Design, chooser: _Chooser, scales: Scales
+) -> tuple[list[Prior], list[str | None]]:
     structure, priors, parents = design.structure, [], []
     for shrinkage, owner, held in zip(
         structure.shrinkages, structure.shrinkage_owners, structure.held, strict=True
     ):
-        default, parent = default_deviation(design.spreads[owner]), None
+        default, parent = default_deviation(scales.predictors[owner]), None
         if structure.select:
             default, parent = selection_prior(design, shrinkage)
         prefix = structure.predictors[owner].prefix
@@ -161,8 +181,8 @@ def _of_shrinkages(design: Design, chooser: _Chooser) -> tuple[list[Prior], list
     return priors, parents
 
 
-def _of_deviations(design: Design, share: Share, chooser: _Chooser) -> list[Prior]:
-    group, spread = share.own, design.spreads[share.predictor]
+def _of_deviations(design: Design, share: Share, chooser: _Chooser, scales: Scales) -> list[Prior]:
+    group, spread = share.own, scales.predictors[share.predictor]
     priors: list[Prior] = []
     for index, effect in enumerate(group.deviations):
         if group.ties[index] < index:

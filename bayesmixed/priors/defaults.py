@@ -6,10 +6,11 @@ from bayesmixed.families.records import PriorChoice, deviation_prior
 from bayesmixed.priors.distribution import Prior
 
 DEFAULT_CORRELATION = Prior("LKJ", eta=2)
+COEFFICIENT_WIDTH = 2.5
 
 
 def default_coefficient(scale: float, centre: float = 0.0) -> Prior:
-    return Prior("Normal", mu=centre, sigma=2.5 * scale)
+    return Prior("Normal", mu=centre, sigma=COEFFICIENT_WIDTH * scale)
 
 
 def default_deviation(scale: float) -> Prior:

@@ -18,6 +18,7 @@ class Priors:
 
     coefficients: list[Prior]
     combinations: Array
+    is_default: Array  # marks the `coefficients` that the user has left alone
     family: list[Prior]
     smooth: list[Prior]  # one for each of the structure's shrinkages
     parents: list[str | None]  # if any, the "sigma" or shrinkage that the prior is relative to

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmixed.common import listing
 from bayesmixed.design.design import Design
-from bayesmixed.priors.choose import coefficients_at_default
+from bayesmixed.priors.choose import coefficient_keys
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.record import Posterior
 
@@ -20,11 +20,11 @@ def pulls_of_defaults(posterior: Posterior, design: Design, priors: Priors) -> t
     draws = posterior.coefficients[:, np.flatnonzero(design.structure.unpenalised)]
     centres, scales = priors.normal_stand_ins
     pulls = draws.std(axis=0) * np.abs(draws.mean(axis=0) - centres) / scales**2
-    defaults = coefficients_at_default(design, priors)
-    held = [place for place in defaults if pulls[place] > _NOTABLE]
-    if not held:
+    held = np.flatnonzero(priors.is_default & (pulls > _NOTABLE))
+    if not len(held):
         return ()
-    keys, largest = dict.fromkeys(defaults[place] for place in held), pulls[held].max()
+    offered = coefficient_keys(design)
+    keys, largest = dict.fromkeys(offered[place][0] for place in held), pulls[held].max()
     return (
         f"The default prior holds back {listing(keys)}, by roughly {largest:.1f} standard "
         "errors or more. The data point to a larger effect than it expects, as when a term "

@@ -1,6 +1,7 @@
 """A posterior's priors, defaults included, so that later defaults cannot change a saved fit."""
 
 from bayesmixed.design.design import Design
+from bayesmixed.priors.choose import are_usual
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.priors.record import Priors
 from bayesmixed.storage.plain import Plain, Record, require
@@ -21,6 +22,7 @@ def priors_record(priors: Priors) -> Plain:
     return {
         "coefficients": [_prior_record(prior) for prior in priors.coefficients],
         "combinations": priors.combinations,
+        "is_default": priors.is_default,
         "family": [_prior_record(prior) for prior in priors.family],
         "penalties": penalties,
         "grouping_factors": groups,
@@ -42,9 +44,14 @@ def priors_from(record: Record, design: Design) -> Priors:
     ]
     saved_family = record.records("family", len(design.family.parameters))
     constants = zip(saved_family, design.family.constants, strict=True)
+    coefficients = _priors_from(record.records("coefficients", free), "real")
+    combinations = record.floats("combinations", (free, free))
     return Priors(
-        coefficients=_priors_from(record.records("coefficients", free), "real"),
-        combinations=record.floats("combinations", (free, free)),
+        coefficients=coefficients,
+        combinations=combinations,
+        is_default=record.flags("is_default", (free,))
+        if record.has("is_default")
+        else are_usual(design, coefficients, combinations),
         family=[_priors_from([saved], own.support)[0] for saved, own in constants],
         smooth=_priors_from([penalty.record("deviation") for penalty in penalties], "positive"),
         parents=parents,
