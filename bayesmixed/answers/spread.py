@@ -15,7 +15,8 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.links import LINKS, apply_link, inverse_link
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
-from bayesmixed.results.tables import Table, draws_table, normal_table, widened
+from bayesmixed.results.small_samples import SmallSample
+from bayesmixed.results.tables import Table, draws_table, t_table, widened
 from bayesmixed.system.uncertainty import Covariance, covariance_roots
 
 _STEP = 1e-4  # the most that a coefficient moves, in units of its predictor's spread
@@ -83,6 +84,8 @@ class Steps:
     points: DrawsInference
     lengths: Array
     simulation_error: float  # of the standard errors, relative to them
+    small_sample: SmallSample
+    directions: Array
 
     def read(self, values: Array) -> Array:
         return np.vstack([values[:1], (values[1:] - values[0]) / self.lengths[:, None]])
@@ -97,14 +100,15 @@ class Steps:
 
     def table(self, quantities: Array, level: float, simultaneous: bool, link: str) -> Table:
         linked = self.linked(quantities, link)
+        errors = self.small_sample.of_slopes(self.directions, quantities[1:])
         table, band = (
-            normal_table(own[0], np.sum(own[1:] ** 2, axis=0), level)
+            t_table(own[0], np.sum(own[1:] ** 2, axis=0), level, errors)
             for own in (quantities, linked)
         )
         if simultaneous and len(band.se) > 1:
             slopes = np.linalg.qr(np.nan_to_num(linked[1:]), mode="r")
             noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(slopes)))
-            band = widened(band, band.estimate + noise @ slopes, level)
+            band = widened(band, band.estimate + noise @ slopes, level, errors)
         return _with_ends(table, link, band)
 
     def sign_chances(self, quantities: Array) -> Array | None:
@@ -130,7 +134,7 @@ def spread_of(inference: Inference, design: Design, with_effects: bool, is_linea
         reach = np.abs(np.hstack([directions / units, of_logs])).max(axis=1, initial=0)
         lengths = _STEP / reach.clip(_STEP)
     moves = (np.pad(part * lengths[:, None], ((1, 0), (0, 0))) for part in (directions, of_logs))
-    return Steps(inference.moved(*moves), lengths, error)
+    return Steps(inference.moved(*moves), lengths, error, inference.small_sample, directions)
 
 
 def _directions(inference: NormalInference, with_effects: bool) -> tuple[Array, float]:

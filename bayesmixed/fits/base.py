@@ -395,7 +395,7 @@ class Fit(Answering, Tabulated):
                 "predict_draws() of the fitted rows, or with groups='conditional',"
             )
         inference, design = self._knowing(given, request)
-        return prediction.predict_draws(inference.as_draws, design, data, request)
+        return prediction.predict_draws(inference.t_draws, design, data, request)
 
     def survival(
         self,

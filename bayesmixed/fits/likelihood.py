@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayesmixed.common import FitWarning, check_choice, check_count, entropy, warn
 from bayesmixed.design.clusters import Clustering, find_clustering
@@ -14,6 +13,7 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate, IntegrationError
 from bayesmixed.likelihood.robust import KINDS, robust_estimate
 from bayesmixed.likelihood.variance_tests import Outcome, variance_tests
+from bayesmixed.results.components import coefficient_p_values
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.runaway import runaway_parameters
 from bayesmixed.results.smoothing import smoothing_table
@@ -237,8 +237,9 @@ class LikelihoodFit(Fit):
         return self._estimate.remarks
 
     def _p_values(self, statistics: pd.Series) -> Any:
-        """Wald's, from the normal distribution, as the intervals are."""
-        return 2 * special.ndtr(-statistics.abs())
+        """Wald's, from the same t distributions as the intervals."""
+        assert isinstance(self._inference, NormalInference)
+        return coefficient_p_values(self._inference, statistics.to_numpy())
 
     def _contents(self) -> dict[str, Any]:
         return {"estimate": self._estimate}

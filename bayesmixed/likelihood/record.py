@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
@@ -40,6 +42,23 @@ class IntegrationError(NamedTuple):
     estimates: float
 
 
+class CovarianceSlopes(NamedTuple):
+    """How a covariance moves with the independent errors, each of unit size, that lie behind it.
+
+    The slope along each is `scale` times the whole covariance. For the coefficients of the matrix's
+    dense columns there may be more, in proportion as `relative` is to `working`.
+    """
+
+    scale: Array
+    bias: Array  # the step along each that makes the covariance about unbiased
+    working: Array  # those coefficients' covariance in the working model, or else empty
+    relative: Array
+
+    @classmethod
+    def of_scale(cls, scale: Array, bias: Array) -> "CovarianceSlopes":
+        return cls(scale, bias, np.empty((0, 0)), np.empty((len(scale), 0, 0)))
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A fit as a mean and a covariance."""
@@ -59,6 +78,7 @@ class Estimate:
     is_robust: bool = False  # the covariance comes from the clusters' spread, not from the model
     remarks: tuple[str, ...] = ()  # on what its intervals mean
     doubts: tuple[str, ...] = ()  # further problems
+    covariance_slopes: CovarianceSlopes | None = None  # without them, its intervals are normal
 
     @property
     def is_ml(self) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from bayesmixed.common import Array, warn
 from bayesmixed.design.design import Design
@@ -9,7 +10,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.formula.response import measured
 from bayesmixed.interop.names import entry_labels, pair_labels
-from bayesmixed.results.inference import Inference, deviations_and_correlations
+from bayesmixed.results.inference import Inference, NormalInference, deviations_and_correlations
 from bayesmixed.results.tables import draws_table
 from bayesmixed.sampling.record import Extension
 from bayesmixed.serial.parameters import coefficients_of
@@ -31,6 +32,13 @@ def all_coefficients(inference: Inference, level: float) -> pd.DataFrame:
         for index, own in enumerate(inference.structure.predictors)
     ]
     return pd.concat([table for table in tables if len(table)] or tables[:1])
+
+
+def coefficient_p_values(inference: NormalInference, statistics: Array) -> Array:
+    """For the ratios of `all_coefficients` to their standard errors."""
+    fixed = [own.fixed for own in inference.structure.predictors]
+    matrix = linalg.block_diag(*(own.transform[~own.thresholds] for own in fixed))
+    return inference.errors(matrix, slice(matrix.shape[1]))[1].p_values(statistics)
 
 
 def check_ratios(design: Design) -> None:

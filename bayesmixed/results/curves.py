@@ -11,7 +11,7 @@ from bayesmixed.design.frame import read_new_rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Expression
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.tables import Table, beside, widened
+from bayesmixed.results.tables import Table, beside
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.splines import BSplines
@@ -170,7 +170,4 @@ def linear_band(
     inference: Inference, matrix: Array, span: slice, level: float, simultaneous: bool
 ) -> Table:
     """The matrix times some coefficients, with intervals for each row or for all at once."""
-    table = inference.linear(matrix, span, level)
-    if not simultaneous:
-        return table
-    return widened(table, inference.draws(span, np.random.default_rng(0)) @ matrix.T, level)
+    return (inference.band if simultaneous else inference.linear)(matrix, span, level)

@@ -43,13 +43,13 @@ def with_new_clusters(
         _check_series(design, observed)
         design = replace(design, given=observed)
         if not old.groups:
-            return inference.as_draws, design
+            return inference.t_draws, design
     if len(new) != 1 or (observed.rows.codes[new[0]] < len(old.groups[new[0]].levels)).any():
         raise DataError(
             "Every row of `given` must belong to a level that the fit never saw, all of one "
             "grouping factor. To add rows to a known cluster, fit again."
         )
-    (index,), draws, rng = new, inference.as_draws, np.random.default_rng(seed)
+    (index,), draws, rng = new, inference.t_draws, np.random.default_rng(seed)
     effects, weights = [], []
     for integral in cluster_integrals(draws, observed, index, rng, random_points=True):
         chosen = draw_categories(integral.chances.T, rng)

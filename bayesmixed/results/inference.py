@@ -14,7 +14,8 @@ from bayesmixed.families.rows import STEP
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.progress import tracked
-from bayesmixed.results.tables import Table, draws_table, normal_table
+from bayesmixed.results.small_samples import SmallSample
+from bayesmixed.results.tables import StudentT, Table, draws_table, normal_table, t_table, widened
 from bayesmixed.sampling.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import MAX_KEPT, Posterior
 from bayesmixed.system.products import quadratics
@@ -55,10 +56,25 @@ class NormalInference:
     structure: Structure
     result: Estimate
 
+    @cached_property
+    def small_sample(self) -> SmallSample:
+        return SmallSample(self.result.covariance, self.result.covariance_slopes)
+
+    def errors(self, matrix: Array, span: slice) -> tuple[Array, StudentT]:
+        """The variances of the matrix times some of the joint coefficients, and their errors' t."""
+        variance = self.result.covariance.of_combinations(matrix, span)
+        return variance, self.small_sample.of_combinations(matrix, span, variance)
+
     def linear(self, matrix: Array, span: slice, level: float) -> Table:
         """The matrix times some of the joint coefficients."""
-        variance = self.result.covariance.of_combinations(matrix, span)
-        return normal_table(matrix @ self.result.coefficients[span], variance, level)
+        variance, errors = self.errors(matrix, span)
+        return t_table(matrix @ self.result.coefficients[span], variance, level, errors)
+
+    def band(self, matrix: Array, span: slice, level: float) -> Table:
+        """`linear`, with intervals that hold for all rows at once."""
+        variance, errors = self.errors(matrix, span)
+        table = t_table(matrix @ self.result.coefficients[span], variance, level, errors)
+        return widened(table, self.draws(span, np.random.default_rng(0)) @ matrix.T, level, errors)
 
     def draws(self, span: slice, rng: np.random.Generator) -> Array:
         if any(span == field.span for field in self.structure.fields):
@@ -73,7 +89,8 @@ class NormalInference:
         mean = transform @ self.structure.effects_of(group, self.result.coefficients)
         covariance = self.result.covariance.of_effects(group)
         variance = np.einsum("ab,bci,ac->ia", transform, covariance, transform)
-        return normal_table(mean.T, variance, level)
+        errors = self.small_sample.of_effects(group, transform, variance)
+        return t_table(mean.T, variance, level, errors)
 
     def covariance(self, share: Share) -> Array:
         return reported_covariance(self.result.variances.roots, share)
@@ -100,14 +117,17 @@ class NormalInference:
     def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
         """Linear functions of the parametric coefficients and the family's parameters."""
         result, size = self.result, by_coefficients.shape[1]
-        table = self.linear(by_coefficients, slice(size), level)
+        span = slice(size)
         by_logs = by_gaps * result.variances.family
         mixed = (
             by_logs @ result.family_covariance
             + 2 * by_coefficients @ result.family_cross[:, :size].T
         )
-        variance = table.se**2 + np.sum(mixed * by_logs, axis=1)
-        return normal_table(table.estimate + by_logs.sum(axis=1), variance, level)
+        variance = result.covariance.of_combinations(by_coefficients, span)
+        variance = variance + np.sum(mixed * by_logs, axis=1)
+        estimate = by_coefficients @ result.coefficients[span] + by_logs.sum(axis=1)
+        errors = self.small_sample.of_combinations(by_coefficients, span, variance)
+        return t_table(estimate, variance, level, errors)
 
     @property
     def mean(self) -> Array:
@@ -121,6 +141,14 @@ class NormalInference:
         """Draws of the coefficients from the normal approximation, with the variances fixed."""
         count = int(np.clip(10**8 // len(self.mean), 400, NORMAL_DRAWS))
         return self.some_draws(count, np.random.default_rng(0))
+
+    @cached_property
+    def t_draws(self) -> "DrawsInference":
+        """`as_draws`, with the heavier tails of the fit's intervals."""
+        if self.result.covariance_slopes is None:
+            return self.as_draws
+        noise = self.as_draws.result.coefficients - self.result.coefficients
+        return self.moved(self.small_sample.with_t_tails(noise))
 
     def some_draws(self, count: int, rng: np.random.Generator) -> "DrawsInference":
         result, width = self.result, self.structure.width
@@ -155,8 +183,8 @@ class NormalInference:
         return DrawsInference(self.structure, posterior)
 
     def with_drawn_parameters(self) -> "DrawsInference":
-        """`as_draws`, with the family's constant parameters drawn too, given the coefficients."""
-        noise = self.as_draws.result.coefficients - self.result.coefficients
+        """`t_draws`, with the family's constant parameters drawn too, given the coefficients."""
+        noise = self.t_draws.result.coefficients - self.result.coefficients
         own = np.random.default_rng(1).standard_normal((len(noise), len(self.variances.family)))
         return self.moved(noise, self.parameter_changes(noise, own))
 
@@ -190,6 +218,10 @@ class DrawsInference:
         chunks = (matrix[first : first + step] for first in range(0, max(matrix.shape[0], 1), step))
         tables = [draws_table(draws @ chunk.T, level) for chunk in chunks]
         return Table(*map(np.concatenate, zip(*tables, strict=True)))
+
+    def band(self, matrix: Array, span: slice, level: float) -> Table:
+        draws = self.result.coefficients[:, span] @ matrix.T
+        return widened(self.linear(matrix, span, level), draws, level)
 
     def draws(self, span: slice, rng: np.random.Generator) -> Array:
         return self.result.coefficients[:, span]
@@ -268,6 +300,8 @@ class DrawsInference:
     @property
     def as_draws(self) -> "DrawsInference":
         return self
+
+    t_draws = as_draws
 
     @property
     def has_likelihood(self) -> bool:

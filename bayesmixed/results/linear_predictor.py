@@ -57,6 +57,12 @@ def normal_covariances(inference: NormalInference, rows: Rows, count: int = 1) -
     return inference.result.covariance.of_rows(columns, count)
 
 
+def variance_slopes(inference: NormalInference, rows: Rows, variance: Array) -> Array:
+    """Errors by rows: the relative slopes of this variance of the rows' centres."""
+    columns = linearised(_of_seen_levels(inference, rows), inference.result.coefficients)
+    return inference.small_sample.row_slopes(columns, variance)
+
+
 def drawn_predictor(
     inference: DrawsInference, rows: Rows, seed: int | None, without: int | None = None
 ) -> Linear:

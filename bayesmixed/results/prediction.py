@@ -13,12 +13,13 @@ from bayesmixed.families.rows import STEP
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 from bayesmixed.results.linear_predictor import (
     normal_covariances,
+    variance_slopes,
 )
 from bayesmixed.results.pointwise import check_cells
 from bayesmixed.results.requests import Request, explain_gaps, targets_of
 from bayesmixed.results.responses import Rule, rule_for
 from bayesmixed.results.survival import hazard_draws, hazard_table
-from bayesmixed.results.tables import Table, draws_table, normal_table
+from bayesmixed.results.tables import Table, draws_table, t_table
 from bayesmixed.results.targets import Chunk
 from bayesmixed.system.products import times_draws
 
@@ -78,9 +79,10 @@ def _from_draws(rule: Rule, chunk: Chunk, request: Request) -> Table:
 def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: Request) -> Table:
     family, own = rule.family, rule.own
     variance = _variance(inference, rule, chunk, request)
-    if request.draws_new_effects:
+    slopes = variance_slopes(inference, chunk.rows[request.predictor], variance)
+    if request.draws_new_effects:  # whose variance rests on the same clusters as their mean does
         variance = variance + own.variance[0]
-    table = normal_table(own.centre[0], variance, request.level)
+    table = t_table(own.centre[0], variance, request.level, inference.small_sample.t(slopes))
     if request.scale == "response":
         # For a new group, the estimate is a mean over its effects and the interval covers them.
         averaged = own if request.groups == "marginal" else own.at(own.centre)
@@ -102,13 +104,14 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
         and population.is_normal
     ):
         noise = family.variance(_given(rule, chunk))[0]
-        return normal_table(table.estimate, variance + noise, request.level)
+        errors = inference.small_sample.with_noise(slopes, variance, noise)
+        return t_table(table.estimate, variance + noise, request.level, errors)
     unusual = request.draws_new_effects and not population.is_normal
     simulate = (request.interval == "observation") | (unusual & (own.variance[0] > 0))
     simulate = simulate | by_series
     if not simulate.any():
         return table
-    drawn = _from_draws(rule_for(inference.as_draws, family, chunk, request), chunk, request)
+    drawn = _from_draws(rule_for(inference.t_draws, family, chunk, request), chunk, request)
     return Table(*np.where(simulate, drawn._replace(estimate=table.estimate), table))
 
 

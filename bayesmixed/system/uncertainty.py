@@ -43,6 +43,11 @@ class Covariance:
     def of_columns(self, span: slice) -> Array:
         return self.joint[span, span]
 
+    def with_dense_columns(self, places: Array | slice) -> Array:
+        """The covariances of some coefficients with those of the matrix's dense columns."""
+        width = self.structure.width
+        return np.vstack([self.joint[:, :width], self.cross[:, :width]])[places]
+
     def of_combinations(self, matrix: Any, span: slice) -> Array:
         """The variances of the matrix times some of the joint coefficients."""
         return quadratics(matrix, self.joint[span, span])

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
-from bayesmixed.likelihood.record import Estimate, IntegrationError
+from bayesmixed.likelihood.record import CovarianceSlopes, Estimate, IntegrationError
 from bayesmixed.sampling.record import Posterior
 from bayesmixed.storage.plain import Plain, Record, Shape
 from bayesmixed.storage.records.covariance import covariance_from, covariance_record
@@ -19,12 +19,13 @@ from bayesmixed.system.variances import Variances, roots_shape
 
 
 def estimate_record(estimate: Estimate) -> Plain:
-    error = estimate.integration_error
+    error, slopes = estimate.integration_error, estimate.covariance_slopes
     optional = {
         "integration_error": None if error is None else np.array(error),
         "is_robust": estimate.is_robust or None,
         "remarks": estimate.remarks or None,
         "doubts": estimate.doubts or None,
+        "covariance_slopes": None if slopes is None else _slopes_record(slopes),
     }
     return {
         "method": estimate.method,
@@ -62,6 +63,27 @@ def estimate_from(record: Record, design: Design) -> Estimate:
         is_robust=record.has("is_robust") and record.flag("is_robust"),
         remarks=record.values("remarks", str) if record.has("remarks") else (),
         doubts=record.values("doubts", str) if record.has("doubts") else (),
+        covariance_slopes=_slopes_from(record.record("covariance_slopes"), structure)
+        if record.has("covariance_slopes")
+        else None,
+    )
+
+
+def _slopes_record(slopes: CovarianceSlopes) -> Plain:
+    plain = {"count": len(slopes.scale), "scale": slopes.scale, "bias": slopes.bias}
+    if not len(slopes.working):
+        return plain
+    return plain | {"working": slopes.working, "relative": slopes.relative}
+
+
+def _slopes_from(record: Record, structure: Structure) -> CovarianceSlopes:
+    count, width = record.whole("count"), len(structure.dense_columns)
+    scale, bias = (_numbers(record, key, (count,)) for key in ("scale", "bias"))
+    if not record.has("working"):
+        return CovarianceSlopes.of_scale(scale, bias)
+    working = _numbers(record, "working", (width, width))
+    return CovarianceSlopes(
+        scale, bias, working, _numbers(record, "relative", (count, width, width))
     )
 
 

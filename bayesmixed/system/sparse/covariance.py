@@ -66,6 +66,9 @@ class SparseCovariance:
         """Of some dense columns."""
         return self.directions[span] @ self.directions[span].T
 
+    def with_dense_columns(self, places: Array | slice) -> Array:
+        return self.directions[places] @ self.directions[self.structure.dense_columns].T
+
     def of_combinations(self, matrix: Any, span: slice) -> Array:
         """The variances of the matrix times some dense coefficients, or of a field's regions."""
         for term, root in zip(self._terms, self.roots, strict=True):

@@ -1,0 +1,139 @@
+"""The t distribution of any quantity's error, from the slopes of a fit's covariance.
+
+A quantity's regression on the coefficients of the matrix's dense columns explains all of its
+variance or, if clusters' own effects enter it, a part. That part moves as those coefficients'
+covariance does. The rest moves with the dispersion alone, as it would for fixed effects.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.likelihood.record import CovarianceSlopes
+from bayesmixed.results.tables import StudentT, inverse_chis
+from bayesmixed.system.choice import AnyCovariance
+from bayesmixed.system.jacobian import Columns
+from bayesmixed.system.products import quadratics
+from bayesmixed.system.uncertainty import covariance_roots
+
+_LEAST_DF = 1.0
+# The most by which a normal draw is stretched, and the share of draws that is stretched no further
+# than the next. Beyond these, a few draws would overflow a link without moving an interval.
+_MOST_STRETCH, _FAR_TAIL = 10.0, 0.005
+_CHUNK_CELLS = 4 * 10**6
+
+
+@dataclass(frozen=True)
+class SmallSample:
+    covariance: AnyCovariance
+    slopes: CovarianceSlopes | None
+
+    def t(self, slopes: Array) -> StudentT:
+        """From the slopes of the variances' logarithms, whose first axis is by errors."""
+        if self.slopes is None:
+            return StudentT()
+        df = 2 / np.sum(slopes**2, axis=0).clip(1e-12, 2 / _LEAST_DF)
+        return StudentT(df, np.sqrt((1 + np.tensordot(self.slopes.bias, slopes, 1)).clip(0)))
+
+    def of_combinations(self, matrix: Any, span: slice, variance: Array) -> StudentT:
+        """For the matrix times some coefficients."""
+        if self._is_uniform:
+            return self.t(self._scale)
+        return self.t(self._log_slopes(matrix @ self._regression[span], variance))
+
+    def of_effects(self, group: int, transform: Array, variance: Array) -> StudentT:
+        """Levels by the combinations of their effects in the rows of `transform`."""
+        if self._is_uniform:
+            return self.t(self._scale)
+        by_level = self.covariance.structure.effects_of(group, self._regression.T).T
+        count = min(1 + variance.size * by_level.shape[2] // _CHUNK_CELLS, len(variance))
+        slopes = [
+            self._log_slopes(np.concatenate(transform @ regression), own.ravel())
+            for regression, own in zip(
+                np.array_split(by_level, count), np.array_split(variance, count), strict=True
+            )
+        ]
+        return self.t(np.hstack(slopes).reshape(-1, *variance.shape))
+
+    def of_slopes(self, directions: Array, slopes: Array) -> StudentT:
+        """For quantities with these slopes along directions whose outer products add up to the
+        covariance."""
+        if self._is_uniform:
+            return self.t(self._scale)
+        dense = directions[:, self.covariance.structure.dense_columns]
+        white = covariance_roots(dense.T @ dense)[1]
+        regression = slopes.T @ (dense @ white) @ white.T
+        return self.t(self._log_slopes(regression, np.sum(slopes**2, axis=0)))
+
+    def row_slopes(self, columns: Columns, variance: Array) -> Array:
+        """For `t`, of some rows' predictor."""
+        if self._is_uniform:
+            return self._scale
+        structure = self.covariance.structure
+        regression = columns.matrix @ self._regression[: structure.width]
+        for group, codes in enumerate(columns.codes):
+            places = structure.places_of(group, codes)
+            for covariate, own in zip(columns.covariates[group], places, strict=True):
+                regression += covariate[:, None] * self._regression[own]
+        return self._log_slopes(regression, variance)
+
+    def with_noise(self, slopes: Array, variance: Array, noise: Array) -> StudentT:
+        """For a quantity plus a new residual."""
+        return self.t((slopes * variance + self._scale * noise) / (variance + noise))
+
+    def with_t_tails(self, noise: Array) -> Array:
+        """Normal draws of the coefficients' errors, stretched along each axis of the covariance by
+        that axis's t. The axes are those that differ most in their degrees of freedom."""
+        rest = self._stretches(self._scale, len(noise))
+        if self._is_uniform:
+            return noise * rest
+        assert self.slopes is not None
+        root, white = self._roots
+        relative = white.T @ self.slopes.relative @ white
+        axes = np.linalg.eigh(np.sum(relative @ relative, axis=0))[1]
+        stretches = self._stretches(self._log_slopes((white @ axes).T), len(noise))
+        along = noise[:, self.covariance.structure.dense_columns] @ (white @ axes)
+        return noise * rest + (along * (stretches - rest)) @ (self._regression @ root @ axes).T
+
+    def _stretches(self, slopes: Array, count: int) -> Array:
+        df, scale = self.t(slopes)
+        found = inverse_chis(np.asarray(df), count)
+        most = np.quantile(found, 1 - _FAR_TAIL, axis=0).clip(max=_MOST_STRETCH)
+        return np.minimum(found, most) * np.maximum(scale, 1)
+
+    @property
+    def _is_uniform(self) -> bool:
+        """Whether all quantities have the same t."""
+        return self.slopes is None or not len(self.slopes.working)
+
+    @property
+    def _scale(self) -> Array:
+        return np.empty((0, 1)) if self.slopes is None else self.slopes.scale[:, None]
+
+    @cached_property
+    def _dense(self) -> Array:
+        return self.covariance.with_dense_columns(self.covariance.structure.dense_columns)
+
+    @cached_property
+    def _roots(self) -> tuple[Array, Array]:
+        return covariance_roots(self._dense)
+
+    @cached_property
+    def _regression(self) -> Array:
+        """Of all coefficients on the dense columns'."""
+        white = self._roots[1]
+        found = self.covariance.with_dense_columns(slice(None)) @ white @ white.T
+        found[self.covariance.structure.dense_columns] = np.eye(len(white))
+        return found
+
+    def _log_slopes(self, regression: Array, variance: Array | float = 1.0) -> Array:
+        """Errors by quantities."""
+        assert self.slopes is not None
+        relative = np.array([quadratics(regression, own) for own in self.slopes.relative])
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            explained = np.minimum(quadratics(regression, self._dense) / variance, 1)
+            relative *= explained / quadratics(regression, self.slopes.working)
+        return self._scale + np.where(np.isfinite(relative), relative, 0)
