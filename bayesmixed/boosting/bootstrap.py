@@ -2,7 +2,7 @@
 
 The covariance is the mean of (β* − β̂)(β* − β̂)ᵀ over the resamples' estimates β*, plus ddᵀ. A
 resample stops early as the data do, and so cannot show the bias of that. The distance d between β̂
-and the REML fit of the selected terms stands for it.
+and the unshrunk `reference` fit stands for it.
 """
 
 from concurrent.futures import Executor
@@ -15,15 +15,14 @@ import numpy as np
 from bayesmixed.boosting.engine import run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path, selected_terms
-from bayesmixed.boosting.result import estimate_at
+from bayesmixed.boosting.result import estimate_at, measured
 from bayesmixed.common import Array, DataError, redirected
 from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.design.resampling import resampled
-from bayesmixed.design.submodel import with_terms
-from bayesmixed.likelihood.estimate import usual_estimate
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.progress import ticker
+from bayesmixed.system.uncertainty import covariance_roots
 from bayesmixed.threads import blas_threads
 
 _BEARABLE_FAILURES = 0.05
@@ -57,29 +56,37 @@ def bootstrap(
     if (failed := len(seeds) - len(runs)) > len(seeds) / 2:
         raise DataError(
             f"Boosting failed on {failed} of {len(seeds)} resamples, as it does where they lack a "
-            "level of a kept term, or all events. Merge rare levels, or use refit()."
+            "level of a kept term, or all events. Merge rare levels, or keep the fit's own "
+            "intervals."
         )
 
-    changes = np.array([own.coefficients for own in runs]) - path.stages[step].coefficients
-    covariance, doubts = changes.T @ changes / len(runs), []
-    try:
-        covariance += np.outer(*[_shortfall(design, path, step)] * 2)
-    except DataError as error:
-        doubts.append(f"The intervals lack the bias of stopping early, as refit() fails: {error}")
+    at, _, reference = measured(design, path, step)
+    changes = np.array([own.coefficients for own in runs]) - at.stage.coefficients
+    covariance = changes.T @ changes / len(runs) + np.outer(reference.gap, reference.gap)
+    doubts = []
     if failed > _BEARABLE_FAILURES * len(seeds):
         doubts.append(
             f"Boosting failed on {failed} of {len(seeds)} resamples, so the intervals may be too "
-            "narrow. Merge rare levels, or use refit()."
+            "narrow. Merge rare levels, or keep the fit's own intervals."
         )
     if clustering.repeats.sum() < FEW_CLUSTERS:
-        doubts.append(f"The bootstrap has only {clustering}, so it may be far off. Use refit().")
+        doubts.append(
+            f"The bootstrap has only {clustering}, so it may be far off. Keep the fit's own "
+            "intervals."
+        )
     remark = f"The intervals come from {len(runs)} resamples of {clustering}."
-    if design.structure.term_columns.keys() - set(
-        selected_terms(path.kept, path.stages[: step + 1])
-    ):
-        remark += " Those of terms that were left out can be too narrow; name such a term in keep=."
+    # The family's parameters keep their regression on the coefficients.
+    estimate = estimate_at(design, path, step)
+    before = estimate.covariance.of_columns(slice(design.structure.width))
+    inverse_root = covariance_roots(before)[1]
+    slopes = estimate.family_cross @ inverse_root @ inverse_root.T
     estimate = replace(
-        estimate_at(design, path, step, covariance), remarks=(remark,), doubts=(*doubts,)
+        estimate,
+        covariance=at.covariance(covariance),
+        family_covariance=estimate.family_covariance + slopes @ (covariance - before) @ slopes.T,
+        family_cross=slopes @ covariance,
+        remarks=(remark,),
+        doubts=(*doubts,),
     )
     chosen = [[term in own.selected for term in design.structure.term_columns] for own in runs]
     return estimate, np.mean(chosen, axis=0)
@@ -112,20 +119,3 @@ def _run_some(
             if np.isfinite(coefficients := path.stages[-1].coefficients).all():
                 runs.append(_Run(coefficients, selected_terms(path.kept, path.stages)))
     return runs
-
-
-def _shortfall(design: Design, path: Path, step: int) -> Array:
-    """The refit less the estimate, in the coefficients of the whole model."""
-    structure, coefficients = design.structure, path.stages[step].coefficients
-    smaller = with_terms(design, selected_terms(path.kept, path.stages[: step + 1]))
-    refitted = usual_estimate(smaller).coefficients[: smaller.structure.width]
-    gap = smaller.rows.matrix @ refitted - design.rows.matrix @ coefficients
-    marks, found = structure.constant, np.zeros(structure.width)
-    for term in smaller.structure.term_columns.keys() & structure.term_columns.keys():
-        marks[structure.term_columns[term]] = True
-    # Where the rows leave a combination of the columns open, the least penalty decides.
-    scales = np.where(structure.unpenalised, 1, structure.penalties.sum(axis=0))[marks] ** -0.5
-    found[marks] = (
-        np.linalg.lstsq(design.rows.matrix[:, marks] * scales, gap, rcond=1e-7)[0] * scales
-    )
-    return found

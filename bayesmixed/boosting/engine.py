@@ -12,6 +12,7 @@ from bayesmixed.boosting.steps import best_step
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.likelihood.separation import refuse_separation
 from bayesmixed.likelihood.smoothing import set_smooths
 from bayesmixed.progress import ticker
 
@@ -42,6 +43,7 @@ def run_boosting(
 ) -> Path:
     if design.count <= 1 + 1e-9 or design.family.parameters:
         refuse_light_weights(design)
+    refuse_separation(design, learners.base)
     kind = PartitionedBooster if isinstance(design, Outline) else Booster
     booster = kind(design, learners, variance)
     prices = criterion_prices(design, learners, criterion)

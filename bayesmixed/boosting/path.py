@@ -6,6 +6,7 @@ from typing import NamedTuple
 from bayesmixed.boosting.criterion import Prices
 from bayesmixed.boosting.learners import Learner
 from bayesmixed.common import Array
+from bayesmixed.design.structure import Structure
 from bayesmixed.system.variances import Variances
 
 UNFINISHED = (
@@ -45,3 +46,10 @@ class Path:
 def selected_terms(kept: tuple[str, ...], stages: list[Stage]) -> list[str]:
     """The kept terms, and then the others in the order in which they entered."""
     return list(dict.fromkeys([*kept, *(own.learner.term for own in stages if own.learner)]))
+
+
+def left_out_terms(
+    structure: Structure, kept: tuple[str, ...], stages: list[Stage]
+) -> tuple[str, ...]:
+    selected = set(selected_terms(kept, stages))
+    return tuple(term for term in structure.term_columns if term not in selected)

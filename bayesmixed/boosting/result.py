@@ -1,116 +1,102 @@
-"""The fit at any step of a path, in the form that all fitters share."""
+"""The fit at any step of a path, in the form that all fitters share.
+
+Its covariance is its mean square error: that of the `reference` fit, plus the square of the
+distance from it, plus an allowance for each term that only just got in.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from bayesmixed.boosting.at_stage import AtStage
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.boosting.partitioned_working import PartitionedWorking
-from bayesmixed.boosting.path import Path, Stage
-from bayesmixed.boosting.steps import refit_base, replayed_covariance
-from bayesmixed.boosting.working import Working
+from bayesmixed.boosting.path import Path, selected_terms
+from bayesmixed.boosting.reference import Reference, inverse_within, reference_fit
+from bayesmixed.boosting.selection_bias import selection_directions
+from bayesmixed.boosting.steps import refit_base
+from bayesmixed.boosting.working import eliminated
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.partitioned.vector import RowVector
-from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.failure import require_finite
-from bayesmixed.likelihood.partitioned import PartitionedLaplace
+from bayesmixed.likelihood.family_errors import family_errors
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.slopes import leverage_of
-from bayesmixed.likelihood.working_model import best_family
-from bayesmixed.system.choice import DenseSystem
-from bayesmixed.system.jacobian import predictor_at
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, joint_covariance
+from bayesmixed.likelihood.separation import refuse_separation
+from bayesmixed.system.equations import build_equations
 from bayesmixed.system.variances import PriorRoot
 
 
-def estimate_at(design: Design, path: Path, step: int, of_matrix: Array | None = None) -> Estimate:
-    """`of_matrix` is the covariance of the matrix's coefficients. By default it is what the
-    path's steps give, taken as fixed in advance."""
-    structure, width, stage = design.structure, design.structure.width, path.stages[step]
-    variances = stage.variances._replace(
-        family=stage.parameters, smooth=np.zeros(len(structure.penalties))
+def estimate_at(design: Design, path: Path, step: int) -> Estimate:
+    structure, width = design.structure, design.structure.width
+    at, chosen, reference = measured(design, path, step)
+    # The unshrunk fit of the selected terms alone is the one that the criterion has judged.
+    coefficients = at.stage.coefficients
+    of_chosen = inverse_within(reference.precision, chosen & (reference.deviations > 0))
+    gradient = reference.precision @ reference.gap
+    entered = set(selected_terms((), path.stages[: step + 1])) - set(path.kept)
+    lucky = selection_directions(
+        [columns for term, columns in structure.term_columns.items() if term in entered],
+        coefficients + of_chosen @ gradient,
+        of_chosen,
+        at.stage.freedom,
+        path.prices,
     )
-    quasi = design.family.is_quasi
-    root = replace(PriorRoot.of(structure, variances), deviations=np.ones(width))
-    if isinstance(design, Outline):
-        coefficients, predictor, working = _in_pieces(design, root, stage)
-    else:
-        coefficients, predictor, working = _in_memory(design, root, stage)
-    information, score, factor = working.eliminated(stage.variances)
-    if of_matrix is None:
-        learners = Learners(structure, path.learner_freedom, path.kept)
-        directions = learners.directions(stage.coefficients)
-        local = refit_base(information, score, directions, np.zeros((width, width)))[0]
-        steps = [(done.learner, done.strength) for done in path.stages[: step + 1] if done.learner]
-        of_matrix = replayed_covariance(learners, local, steps)
-    covariance = Covariance.of(factor, joint_covariance(factor, of_matrix))
-    freedom = np.append(stage.freedom, degrees_of_freedom(factor)[width:])
 
-    if len(stage.variances.family):
-        uncertainty = np.array([[(4 if quasi else 1) / (2 * max(design.count - freedom.sum(), 1))]])
-    elif isinstance(design, Outline):
-        given = predictor, covariance.joint, variances.roots, 0.0, stage.parameters
-        uncertainty = working.best_family(design, *given).covariance
-    else:
-        leverage = leverage_of(design, covariance, working.columns)
-        uncertainty = best_family(design, predictor, leverage, stage.parameters).covariance
-    # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
-    sums, weights = zip(*design.over_pieces(_column_squares), strict=True)
-    squares = stage.coefficients**2 * np.sum(sums, axis=0) / sum(weights)
-    result = Estimate(
-        "Boosting",
-        coefficients,
-        covariance,
-        variances._replace(smooth=np.sqrt((structure.penalties > 0) @ squares)),
-        uncertainty,
-        np.zeros((len(stage.parameters), width)),
-        freedom,
-        stage.loglik,
-        True,
+    result = at.estimate(of_chosen)
+    prior = replace(
+        PriorRoot.of(structure, result.variances),
+        deviations=reference.deviations,
+        flat=structure.unpenalised & (reference.deviations > 0),
     )
-    require_finite(*result.numbers, result.loglik)
+    errors = family_errors(
+        design, at.coefficients, at.stage.parameters, prior, result.family_covariance
+    )
+    # The family's parameters would move towards the reference too, and take the coefficients along.
+    family_gap = errors.cross(width) @ gradient
+    gap = reference.gap + errors.slopes[:width] @ family_gap
+    covariance = at.covariance(reference.covariance + np.outer(gap, gap) + lucky @ lucky.T)
+    result = replace(
+        result,
+        covariance=covariance.plus(errors.directions) if errors.slopes.any() else covariance,
+        family_covariance=errors.covariance + np.outer(family_gap, family_gap),
+        family_cross=errors.cross(width) + np.outer(family_gap, gap),
+    )
+    require_finite(*result.numbers)
     return result
 
 
-def _column_squares(piece: Design) -> tuple[Array, float]:
-    weights = np.tile(piece.weights, len(piece.structure.predictors))
-    return weights @ piece.rows.matrix[:] ** 2, piece.weights.sum()
+def measured(design: Design, path: Path, step: int) -> tuple[AtStage, Array, Reference]:
+    """The fit, marks for the columns of its intercept and its terms, and its reference."""
+    structure, stage = design.structure, path.stages[step]
+    learners = Learners(structure, path.learner_freedom, path.kept)
+    stepped = learners.base.copy()
+    for learner in {done.learner for done in path.stages[: step + 1] if done.learner}:
+        stepped[learners.columns[learner]] = True
+    refuse_separation(design, stepped & structure.unpenalised)
+    chosen = structure.constant
+    for term in selected_terms(path.kept, path.stages[: step + 1]):
+        chosen[structure.term_columns[term]] = True
+
+    at = _with_coupled_predictors(AtStage.of(design, stage))
+    # The base is at its best. Under a parameter's predictor, that is not where the score vanishes.
+    base = learners.directions(stage.coefficients)
+    score = refit_base(at.information, at.score, base, np.zeros(at.information.shape))[0].score
+    return at, chosen, reference_fit(design, at.information, score, stage.coefficients, chosen)
 
 
-def _in_memory(design: Design, root: PriorRoot, stage: Stage) -> tuple[Array, Any, Any]:
-    """The stage's coefficients with the effects at their mode, and the predictor and the working
-    model there."""
-    structure, weighted = design.structure, design
-    if design.family.is_quasi:  # dividing the weights by the dispersion gives the right effects
-        weighted = replace(design, weights=design.weights / stage.parameters[0])
-    start = np.pad(stage.coefficients, (0, structure.size - structure.width))
-    held, system = np.ones(structure.width, dtype=bool), DenseSystem(weighted)
-    point = conditional_mode(weighted, root, stage.parameters, None, held, start, system)[0]
-    coefficients = point.coefficients
-    predictor = predictor_at(structure, design.rows, coefficients)
-    return coefficients, predictor, Working.at(design, coefficients, predictor, stage.parameters)
-
-
-def _in_pieces(design: Outline, root: PriorRoot, stage: Stage) -> tuple[Array, Any, Any]:
-    structure, width = design.structure, design.structure.width
-    if design.is_linear_gaussian:
-        working = PartitionedWorking.of_gaussian(design)
-        alone = working.reduced(stage.coefficients, np.empty((width, 0)))
-        return (
-            np.append(stage.coefficients, alone.factor(stage.variances).coefficients()),
-            None,
-            working,
-        )
-    start = np.pad(stage.coefficients, (0, structure.size - width))
-    likelihood = PartitionedLaplace(design, True, None, start)
-    point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
-    modes = point.terms.pieces
-    predictor = RowVector(modes.then(lambda own: own.point.predictor))
-    designs = modes.then(lambda own: own.design)
-    working = PartitionedWorking.at(
-        design, designs, point.coefficients, predictor, stage.parameters
-    )
-    return point.coefficients, predictor, working
+def _with_coupled_predictors(at: AtStage) -> AtStage:
+    """The steps take a row's predictors as independent, which those of categories are not."""
+    design = at.design
+    if not design.family.modelled or design.family.further:
+        return at
+    terms = design.terms(at.predictor, at.stage.parameters)
+    # A censored row's information only steers the steps, but far from the maximum it must serve.
+    for part in ("curvature", "information")[not design.family.is_censored :]:
+        equations = build_equations(at.working.columns, getattr(terms, part))
+        try:
+            information, _, factor = eliminated(design.structure, equations, at.stage.variances)
+        except np.linalg.LinAlgError:
+            continue
+        values = np.linalg.eigvalsh(information)
+        if values[0] > -1e-10 * values[-1]:
+            return replace(at, information=information, factor=factor)
+    return at

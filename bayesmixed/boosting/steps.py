@@ -102,21 +102,3 @@ def step_direction(step: Step, local: Local) -> Array:
     direction = -local.directions @ (local.slopes[:, step.columns] @ step.smoother)
     direction[step.columns] += step.smoother
     return direction
-
-
-def replayed_covariance(
-    learners: Learners, local: Local, steps: list[tuple[Learner, float]]
-) -> Array:
-    """The covariance BABᵀ of the estimate B·XᵀV⁻¹y that the same steps give at this V."""
-    information, width = local.information, len(local.score)
-    weights, identity = np.zeros((width, width)), np.eye(width)
-    for learner, strength in steps:
-        batch = learners.batch([learner])
-        (columns,) = batch.columns
-        (smoother,) = learners.smoothers(batch, information, information, local.floor, strength)
-        weights[columns] += smoother @ (identity[columns] - information[columns] @ weights)
-    weights -= local.directions @ (local.slopes @ weights)
-    return (
-        weights @ information @ weights.T
-        + local.directions @ local.base_inverse @ local.directions.T
-    )

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.boosting.bootstrap import bootstrap
-from bayesmixed.boosting.path import UNFINISHED, UNSETTLED, Path, selected_terms
+from bayesmixed.boosting.path import UNFINISHED, UNSETTLED, Path, left_out_terms, selected_terms
+from bayesmixed.boosting.replay import replayed_estimate
 from bayesmixed.boosting.result import estimate_at
 from bayesmixed.common import Array, FitWarning, check_count, entropy, warn
 from bayesmixed.design.clusters import find_clustering
@@ -22,13 +23,17 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
-from bayesmixed.results.inference import NormalInference
+from bayesmixed.results.left_out import InferenceWithout
 from bayesmixed.results.runaway import runaway_parameters
 from bayesmixed.results.sizes import term_sizes
 
-_TOO_NARROW = (
-    "Boosting's intervals ignore its selection and shrinkage, and so are too narrow. Use refit() "
-    "or bootstrap()."
+_MEAN_SQUARE = (
+    "The errors and intervals allow for the bias of stopping early and of choosing the terms."
+)
+_LEFT_OUT = "The coefficients and curves of terms left out have none; to estimate one, use keep=."
+_GIVEN_STEPS = (
+    "An earlier release saved this fit, with intervals that ignore the selection and the "
+    "shrinkage. at_step({}) computes them anew."
 )
 _AFTER_SELECTION = "The intervals take boosting's choice of terms as given."
 
@@ -36,9 +41,9 @@ _AFTER_SELECTION = "The intervals take boosting's choice of terms as given."
 class BoostingFit(Fit):
     """A boosting fit.
 
-    Its standard errors describe the estimate's variation given the chosen steps. They know
-    nothing of the selection or of the bias from stopping early, and are zero for terms left out.
-    For intervals that hold, use `refit` or `bootstrap`.
+    Its ``se`` is a root mean square error. It allows for the bias of stopping early, for the terms
+    that were left out, and for the luck of one that only just got in. A term that was left out has
+    the estimate zero, and NaN for its error and its interval.
 
     Examples
     --------
@@ -55,11 +60,14 @@ class BoostingFit(Fit):
         seconds: float,
         estimate: Estimate | None = None,
         frequencies: Array | None = None,
+        left_out: tuple[str, ...] | None = None,
     ) -> None:
+        """Files before format version 4 have no `left_out`, and those of version 1 no estimate."""
         with explained(design):
-            self._estimate = estimate or estimate_at(design, path, step)
-        super().__init__(design, NormalInference(design.structure, self._estimate), seconds)
-        self._path, self._stages = path, path.stages[: step + 1]
+            self._estimate = estimate or replayed_estimate(design, path, step)
+        inference = InferenceWithout(design.structure, self._estimate, left_out=left_out or ())
+        super().__init__(design, inference, seconds)
+        self._path, self._stages, self._left_out = path, path.stages[: step + 1], left_out
         self._frequencies = frequencies
 
     @property
@@ -149,7 +157,7 @@ class BoostingFit(Fit):
         check_count("step", step, 0)
         if step > self.steps:
             raise ValueError(f"The path has {self.steps} steps, so it has no step {step}.")
-        return BoostingFit(self._design, self._path, step, self.seconds)
+        return boosting_fit(self._design, self._path, step, self.seconds)
 
     def refit(self) -> LikelihoodFit:
         """Fit the selected terms afresh by REML, which undoes the shrinkage of stopping early.
@@ -192,11 +200,12 @@ class BoostingFit(Fit):
         executor: Executor | None = None,
         progress: bool = True,
     ) -> "BoostingFit":
-        """The same estimates, with intervals that allow for the selection and the shrinkage.
+        """The same estimates, with intervals from resampling, and how often each term is selected.
 
         Clusters are drawn with replacement, and each resample is boosted from the start, with the
         same bases and options. The covariance is the resamples' mean square distance from this
-        fit, plus the square of this fit's distance from `refit`. The intervals are normal ones.
+        fit, plus the square of this fit's distance from the unshrunk fit of all candidates. Unlike
+        the fit's own intervals, these do not rest on the model's variances.
 
         Parameters
         ----------
@@ -236,7 +245,8 @@ class BoostingFit(Fit):
         for doubt in found[0].doubts:
             warn(doubt, FitWarning)
         seconds = self.seconds + time.perf_counter() - began
-        return BoostingFit(design, self._path, self.steps, seconds, *found)
+        left_out = left_out_terms(design.structure, self._path.kept, self._stages)
+        return BoostingFit(design, self._path, self.steps, seconds, *found, left_out)
 
     def plot_path(self, *, ax: Any = None) -> Any:
         """Draw how each term's size builds up, and the criterion, against the step.
@@ -267,11 +277,13 @@ class BoostingFit(Fit):
         return "selected" if self._frequencies is None else "frequency"
 
     def _remarks(self) -> tuple[str, ...]:
-        return self._estimate.remarks or (_TOO_NARROW,)
+        if self._left_out is None:
+            return self._estimate.remarks or (_GIVEN_STEPS.format(self.steps),)
+        return (self._estimate.remarks or (_MEAN_SQUARE,)) + (_LEFT_OUT,) * bool(self._left_out)
 
     def _contents(self) -> dict[str, Any]:
         own = {"estimate": self._estimate, "frequencies": self._frequencies}
-        return {"path": self._path, "step": self.steps} | own
+        return {"path": self._path, "step": self.steps, "left_out": self._left_out} | own
 
     def _description(self) -> tuple[str, dict[str, str]]:
         facts = {
@@ -284,9 +296,17 @@ class BoostingFit(Fit):
         structure, found = self._structure, list(self._estimate.problems)
         found += runaway_parameters(self._design, self._estimate)
         fitted = structure.unpenalised & (self._stages[-1].freedom > 1e-9)
-        if message := separation(self._design, fitted):
+        # A new fit has been refused for that.
+        if self._left_out is None and (message := separation(self._design, fitted)):
             found.append(f"{message} Boosting's estimate only shows where it stopped.")
         if len(self._stages) == len(self._path.stages):
             found += [UNFINISHED] * (not self._path.finished)
             found += [UNSETTLED] * (not self._path.settled)
         return tuple(found)
+
+
+def boosting_fit(design: Design, path: Path, step: int, seconds: float) -> BoostingFit:
+    with explained(design):
+        estimate = estimate_at(design, path, step)
+    left_out = left_out_terms(design.structure, path.kept, path.stages[: step + 1])
+    return BoostingFit(design, path, step, seconds, estimate, left_out=left_out)

@@ -16,6 +16,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.coordinates import Coordinates
+from bayesmixed.likelihood.family_errors import family_errors
 from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.record import Estimate
@@ -87,12 +88,15 @@ def fit_pql(design: Design) -> Estimate:
             movements.clear()
         elif len(movements) - np.argmin(movements) > _PATIENCE:
             break
+    prior = PriorRoot.of(structure, result.variances)
+    errors = family_errors(design, result.coefficients, parameters, prior, uncertainty)
     return replace(
         result,
         method="PQL (stochastic)" if result.loglik_error else "PQL",
         variances=result.variances._replace(family=parameters),
-        family_covariance=uncertainty,
-        family_cross=np.zeros((len(parameters), structure.width)),
+        covariance=result.covariance.plus(errors.directions),
+        family_covariance=errors.covariance,
+        family_cross=errors.cross(structure.width),
         loglik=np.nan,
         converged=converged and result.converged,
     )

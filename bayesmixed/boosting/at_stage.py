@@ -1,0 +1,129 @@
+"""A stage of a path with its random effects, which the path does not keep."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.boosting.partitioned_working import PartitionedWorking
+from bayesmixed.boosting.path import Stage
+from bayesmixed.boosting.working import Working
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.partitioned.vector import RowVector
+from bayesmixed.likelihood.conditional import conditional_mode
+from bayesmixed.likelihood.failure import require_finite
+from bayesmixed.likelihood.partitioned import PartitionedLaplace
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.slopes import leverage_of
+from bayesmixed.likelihood.working_model import best_family
+from bayesmixed.system.choice import DenseSystem
+from bayesmixed.system.factor import Factor
+from bayesmixed.system.jacobian import predictor_at
+from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, joint_covariance
+from bayesmixed.system.variances import PriorRoot
+
+
+@dataclass(frozen=True)
+class AtStage:
+    design: Design
+    stage: Stage
+    coefficients: Array  # with the effects at their mode
+    predictor: Any
+    working: Any
+    # The working model's, about the matrix's coefficients, with the effects integrated out.
+    information: Array
+    score: Array
+    factor: Factor  # which integrates them out
+
+    @classmethod
+    def of(cls, design: Design, stage: Stage) -> "AtStage":
+        structure = design.structure
+        variances = stage.variances._replace(smooth=np.zeros(len(structure.penalties)))
+        root = replace(PriorRoot.of(structure, variances), deviations=np.ones(structure.width))
+        if isinstance(design, Outline):
+            coefficients, predictor, working = _in_pieces(design, root, stage)
+        else:
+            coefficients, predictor, working = _in_memory(design, root, stage)
+        information, score, factor = working.eliminated(stage.variances)
+        score = score - information @ (stage.coefficients - working.origin)
+        return cls(design, stage, coefficients, predictor, working, information, score, factor)
+
+    def covariance(self, of_matrix: Array) -> Covariance:
+        """Of all coefficients, the effects following the matrix's."""
+        return Covariance.of(self.factor, joint_covariance(self.factor, of_matrix))
+
+    def estimate(self, of_matrix: Array) -> Estimate:
+        """With this covariance of the matrix's coefficients, and that of the family's parameters
+        given the predictor."""
+        design, stage, working = self.design, self.stage, self.working
+        structure, covariance = design.structure, self.covariance(of_matrix)
+        freedom = np.append(stage.freedom, degrees_of_freedom(self.factor)[structure.width :])
+        if len(stage.variances.family):
+            left = max(design.count - freedom.sum(), 1)
+            uncertainty = np.array([[(4 if design.family.is_quasi else 1) / (2 * left)]])
+        elif isinstance(design, Outline):
+            given = self.predictor, covariance.joint, stage.variances.roots, 0.0, stage.parameters
+            uncertainty = working.best_family(design, *given).covariance
+        else:
+            leverage = leverage_of(design, covariance, working.columns)
+            uncertainty = best_family(design, self.predictor, leverage, stage.parameters).covariance
+        # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
+        sums, weights = zip(*design.over_pieces(_column_squares), strict=True)
+        squares = stage.coefficients**2 * np.sum(sums, axis=0) / sum(weights)
+        smooth = np.sqrt((structure.penalties > 0) @ squares)
+        result = Estimate(
+            "Boosting",
+            self.coefficients,
+            covariance,
+            stage.variances._replace(family=stage.parameters, smooth=smooth),
+            uncertainty,
+            np.zeros((len(stage.parameters), structure.width)),
+            freedom,
+            stage.loglik,
+            True,
+        )
+        require_finite(*result.numbers, result.loglik)
+        return result
+
+
+def _column_squares(piece: Design) -> tuple[Array, float]:
+    weights = np.tile(piece.weights, len(piece.structure.predictors))
+    return weights @ piece.rows.matrix[:] ** 2, piece.weights.sum()
+
+
+def _in_memory(design: Design, root: PriorRoot, stage: Stage) -> tuple[Array, Any, Any]:
+    """The stage's coefficients with the effects at their mode, and the predictor and the working
+    model there."""
+    structure, weighted = design.structure, design
+    if design.family.is_quasi:  # dividing the weights by the dispersion gives the right effects
+        weighted = replace(design, weights=design.weights / stage.parameters[0])
+    start = np.pad(stage.coefficients, (0, structure.size - structure.width))
+    held, system = np.ones(structure.width, dtype=bool), DenseSystem(weighted)
+    point = conditional_mode(weighted, root, stage.parameters, None, held, start, system)[0]
+    coefficients = point.coefficients
+    predictor = predictor_at(structure, design.rows, coefficients)
+    return coefficients, predictor, Working.at(design, coefficients, predictor, stage.parameters)
+
+
+def _in_pieces(design: Outline, root: PriorRoot, stage: Stage) -> tuple[Array, Any, Any]:
+    structure, width = design.structure, design.structure.width
+    if design.is_linear_gaussian:
+        working = PartitionedWorking.of_gaussian(design)
+        alone = working.reduced(stage.coefficients, np.empty((width, 0)))
+        return (
+            np.append(stage.coefficients, alone.factor(stage.variances).coefficients()),
+            None,
+            working,
+        )
+    start = np.pad(stage.coefficients, (0, structure.size - width))
+    likelihood = PartitionedLaplace(design, True, None, start)
+    point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
+    modes = point.terms.pieces
+    predictor = RowVector(modes.then(lambda own: own.point.predictor))
+    designs = modes.then(lambda own: own.design)
+    working = PartitionedWorking.at(
+        design, designs, point.coefficients, predictor, stage.parameters
+    )
+    return point.coefficients, predictor, working
