@@ -34,7 +34,7 @@ class _Sums(NamedTuple):
     log_likelihood: float
     score: Array
     curvature: Array
-    parameter_scores: Array  # the products of the rows' scores in the family's parameters
+    information: Array  # positive, but blind to how coefficients and parameters go together
 
 
 def free_columns(piece: Design) -> Array:
@@ -85,22 +85,28 @@ def _sums(coefficients: Array, log_parameters: Array, piece: Design) -> _Sums:
 
     terms, by_row, score = scores(log_parameters)
     by_predictor = columns.reshape(len(terms.information), len(piece.y), size)
-    weighted = np.einsum("kln,lnj->knj", terms.information, by_predictor)
-    curvature = np.zeros((len(score),) * 2)
-    curvature[:size, :size] = columns.T @ weighted.reshape(columns.shape)
+
+    def products(blocks: Array) -> Array:
+        return columns.T @ np.einsum("kln,lnj->knj", blocks, by_predictor).reshape(columns.shape)
+
+    information = linalg.block_diag(
+        products(terms.information), (by_row / piece.weights) @ by_row.T
+    )
+    curvature = information.copy()
+    if not piece.family.is_canonical:
+        curvature[:size, :size] = products(terms.curvature)
     for place, change in enumerate(_DIFFERENCE * np.eye(len(log_parameters)), start=size):
         moved = scores(log_parameters + change)[2]
         curvature[place] = curvature[:, place] = (score - moved) / _DIFFERENCE
-    return _Sums(terms.log_density.sum(), score, curvature, (by_row / piece.weights) @ by_row.T)
+    return _Sums(terms.log_density.sum(), score, curvature, information)
 
 
 def _root(sums: _Sums, size: int) -> Array | None:
-    """Of the curvature or, far from the maximum where that is not positive, of an information."""
+    """Of the curvature or, far from the maximum where that is not positive, of the information."""
     if not np.isfinite([sums.log_likelihood, sums.score.sum(), sums.curvature.sum()]).all():
         return None
     ridge = np.diag(_RIDGE * (np.arange(len(sums.score)) >= size))
-    apart = linalg.block_diag(sums.curvature[:size, :size], sums.parameter_scores)
-    for matrix in (sums.curvature, apart):
+    for matrix in (sums.curvature, sums.information):
         try:
             return np.linalg.cholesky(matrix + ridge)
         except np.linalg.LinAlgError:

@@ -49,7 +49,11 @@ def sufficient_scales(design: Design) -> Scales:
     growth = predictors[0] / design.spread
     family = [_stretched(guide.prior, growth) for guide in design.guides]
     if fit is not None:
-        sizes = _size(fit.coefficients - coefficient_centres(design), fit.coefficient_errors)
+        # The likelihood of ν or zi flattens out, so there an effect needs more evidence.
+        doubt = 2 - design.locations[design.structure.owners[design.structure.unpenalised]]
+        sizes = _size(
+            fit.coefficients - coefficient_centres(design), doubt * fit.coefficient_errors
+        )
         coefficients = np.maximum(coefficients, _ROOM * sizes / COEFFICIENT_WIDTH)
         count = len(fit.log_parameters)
         family[:count] = map(_reaching, family, fit.log_parameters, fit.log_parameter_errors)
@@ -99,7 +103,7 @@ def _hidden_noise(design: Design, fit: Regression | None) -> float:
     family = design.family
     if (place := family.deviation_place) is not None and family.declared[place].held:
         return design.mean_of(lambda piece: 1 / piece.outcomes.precision) ** 0.5
-    if fit is None or not (family.is_censored and family.is_continuous):
+    if fit is None or family.is_hazard or not (family.is_censored and family.is_continuous):
         return 0.0
     censored, information = np.sum(design.over_pieces(partial(_if_observed, fit)), axis=0)
     return float(np.sqrt(censored / information))
