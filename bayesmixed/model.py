@@ -4,6 +4,7 @@ import copy
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -36,8 +37,9 @@ from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.likelihood.robust import robust_estimate
 from bayesmixed.likelihood.schemes import ALGORITHMS, RULES, Integration
 from bayesmixed.likelihood.smoothing import fit_as_set
-from bayesmixed.priors.choose import resolve_priors, shares_to_uncentre
+from bayesmixed.priors.choose import check_priors, resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
+from bayesmixed.priors.record import Priors
 from bayesmixed.progress import silence
 from bayesmixed.results.pymc_rows import new_inputs
 from bayesmixed.results.summary import Report, Reported, design_facts
@@ -184,7 +186,13 @@ class Model(Reported):
             with explained(self._design):
                 self._design = with_pilot(self._design)
         self._design = with_smoothness_set(self._design)
-        self._priors = resolve_priors(self._design, priors, strict)
+        check_priors(self._design, priors, strict)
+        vars(self).pop("_priors", None)
+
+    @cached_property
+    def _priors(self) -> Priors:
+        """On demand, since the defaults take passes over the rows and only a posterior has any."""
+        return resolve_priors(self._design, self._arguments[2])
 
     def _on_rows(self, data: Any, weights: Any) -> "Model":
         """The same model for a part of the data."""

@@ -607,7 +607,7 @@ class Fit(Answering, Tabulated):
     @cached_property
     def _sketch(self) -> Sketch:
         """For the blocks that start from this fit."""
-        priors = resolve_priors(self._design, {}, strict=False)
+        priors = resolve_priors(self._design, {})
         return sketch_at(self._design, priors, starting_variances(self, self._design))
 
     def _notes(self) -> tuple[str, ...]:

@@ -66,9 +66,8 @@ def check_priors(design: Design, given: Mapping[str, Prior], strict: bool = True
         find_label("prior key", key, chooser.offered)
 
 
-def resolve_priors(design: Design, given: Mapping[str, Prior], strict: bool = True) -> Priors:
+def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
     """For priors that have been checked. The defaults take a few passes over the rows."""
-    check_priors(design, given, strict)
     return _chosen(design, _Chooser(given), sufficient_scales(design))
 
 
