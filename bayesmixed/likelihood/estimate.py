@@ -10,6 +10,7 @@ from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.likelihood.populations import FITTERS
 from bayesmixed.likelihood.pql_correction import check_correction, corrected
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.satterthwaite import with_t_intervals
 from bayesmixed.likelihood.schemes import Integration
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.likelihood.smoothing import fit_as_set, set_smooths
@@ -72,6 +73,7 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
             result = corrected(design, result)
         require_noise(design, result.variances.family, result.converged, result.coefficients)
         require_finite(*result.numbers)
+        result = with_t_intervals(design, result)
     return result
 
 

@@ -22,6 +22,7 @@ from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.cluster_scores import Scores, has_marginal_scores, marginal_scores
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.robust_freedom import sandwich_slopes
 from bayesmixed.likelihood.working_clusters import WorkingClusters
 from bayesmixed.progress import ticker
 from bayesmixed.system.uncertainty import covariance_roots
@@ -86,6 +87,7 @@ def robust_estimate(
         estimate,
         covariance=estimate.covariance.with_matrix(found[:width, :width]),
         is_robust=True,
+        covariance_slopes=sandwich_slopes(working, clustering),
         remarks=(*estimate.remarks, remark),
         doubts=estimate.doubts + _doubts(design, clustering, leverages.support),
     )
