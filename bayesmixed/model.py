@@ -25,7 +25,7 @@ from bayesmixed.design.tables import as_source, is_dask_frame
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.base import Fit, starting_variances, with_warnings
-from bayesmixed.fits.boosting import BoostingFit
+from bayesmixed.fits.boosting import BoostingFit, boosting_fit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.several import parse_formulas
@@ -464,11 +464,15 @@ class Model(Reported):
         -------
         BoostingFit
 
+        Raises
+        ------
+        DataError
+            If it has selected a term that predicts some rows perfectly.
+
         Warns
         -----
         FitWarning
-            If it stops at `max_steps`, lies on the boundary or has selected a term that predicts
-            some rows perfectly, or a basis is too small.
+            If it stops at `max_steps` or lies on the boundary, or a basis is too small.
 
         Examples
         --------
@@ -489,7 +493,7 @@ class Model(Reported):
         learners = Learners.of(design.structure, learner_df, kept)
         with blas_threads(design.structure.joint_size), explained(design), silence(not progress):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
-            fit = BoostingFit(design, path, len(path.stages) - 1, time.perf_counter() - began)
+            fit = boosting_fit(design, path, len(path.stages) - 1, time.perf_counter() - began)
         return with_warnings(fit)
 
     def to_pymc(

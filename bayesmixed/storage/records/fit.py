@@ -49,13 +49,16 @@ def fit_from(plain: Plain) -> tuple[Design, dict[str, Any]]:
 
 def _result_record(contents: dict[str, Any]) -> Plain:
     if "path" in contents:
-        frequencies = contents.get("frequencies")
+        optional = {
+            "selection_frequencies": contents.get("frequencies"),
+            "left_out_terms": contents.get("left_out"),
+        }
         return {
             "kind": "boosting",
             "path": path_record(contents["path"]),
             "step": contents["step"],
             "estimate": estimate_record(contents["estimate"]),
-        } | ({} if frequencies is None else {"selection_frequencies": frequencies})
+        } | {key: value for key, value in optional.items() if value is not None}
     if "estimate" in contents:
         return {"kind": "likelihood", "estimate": estimate_record(contents["estimate"])}
     return {
@@ -87,4 +90,8 @@ def _result_from(record: Record, design: Design) -> dict[str, Any]:
         shares = record.floats("selection_frequencies", (len(design.structure.term_columns),))
         require(((shares >= 0) & (shares <= 1)).all(), "frequencies are shares")
         contents["frequencies"] = shares
+    if record.has("left_out_terms"):
+        left_out = record.values("left_out_terms", str)
+        require(set(left_out) <= design.structure.term_columns.keys(), "the terms are the model's")
+        contents["left_out"] = left_out
     return contents
