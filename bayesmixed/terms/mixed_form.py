@@ -1,21 +1,24 @@
 """A penalised basis in its mixed-model form."""
 
+import functools
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from bayesmixed.common import Array, DataError, distinct_rows
 from bayesmixed.terms.fields import Field
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS, Indicators, field_root
+from bayesmixed.terms.orientation import arbitrary, oriented
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
 from bayesmixed.terms.thin_plates import ThinPlate
 
 RawBasis = BSplines | Radial | ThinPlate | Tensor | Indicators
 _CHUNK = 8192
+_PROBES = 8
 
 
 def margins(raw: RawBasis) -> tuple[RawBasis, ...]:
@@ -117,6 +120,13 @@ class SmoothBasis:
                 columns[rows] = self.raw(x[rows], derivative) @ self.transform[1:]
         return columns if derivative else np.add(columns, self.transform[0], out=columns)
 
+    def fingerprint(self) -> Array:
+        """One curve's values at a few points, which any change to the columns would move."""
+        low, high = np.transpose(self.raw.limits)
+        x = low + (high - low) * arbitrary(_PROBES, len(low))
+        x = x.round() if isinstance(self.raw, Indicators) else x
+        return self.columns(x) @ (1 + arbitrary(1, self.size)[0])
+
     def by_region(self, coefficients: Array) -> Array:
         """Draws of the coefficients as they are for a large map, if this basis came from one."""
         if self.source is None:
@@ -186,6 +196,22 @@ def _trends(gram: Array, split: Split, constant: Constant) -> Array:
     return found
 
 
+def _rising(raw: RawBasis, trends: Array) -> Array:
+    """With the signs that make them positive near the upper end of all covariates."""
+    low, high = np.transpose(raw.limits)
+    near_end = high - (high - low) * arbitrary(1, len(low)) / 100
+    return trends * np.where(trends[0] + raw(near_end)[0] @ trends[1:] < 0, -1, 1)
+
+
+def _of_functions(raw: RawBasis, coefficients: Array) -> Array:
+    """Some raw bases combine their functions by a null space, whose axes are LAPACK's choice."""
+    if isinstance(raw, Tensor):
+        return functools.reduce(np.kron, raw.reductions) @ coefficients
+    if isinstance(raw, Radial):
+        return linalg.block_diag(np.eye(2), raw.contrasts) @ coefficients
+    return coefficients
+
+
 def mixed_form(
     label: str,
     raw: RawBasis,
@@ -204,6 +230,8 @@ def mixed_form(
     null, wiggly, strengths, _ = split
     first = int(constant == Constant.REMOVED)
     trends = _trends(gram, split, constant)
+    if split.hints is None:
+        trends = _rising(raw, trends)
     if few_values is None and trends.shape[1] < null.shape[1]:
         raise DataError(
             f"{label} has too few distinct values for its trend, or an outlier squeezes them "
@@ -216,10 +244,13 @@ def mixed_form(
     wiggly = detrending @ wiggly
     # Columns with the same prior can be rotated freely, which makes them orthogonal.
     inner, rotation = wiggly.T @ gram @ wiggly, np.zeros((len(strengths[0]),) * 2)
-    priors = distinct_rows(strengths.T)[1]
+    priors = distinct_rows(np.log(strengths.T + 1e-300).round(8))[1]
+    meaning = _of_functions(raw, wiggly[1:])
     for prior in np.unique(priors):
-        same = np.ix_(priors == prior, priors == prior)
-        rotation[same] = np.linalg.eigh(inner[same])[1][:, ::-1]
+        same = np.ix_(members := priors == prior, members)
+        values, vectors = np.linalg.eigh(inner[same])
+        # Rounding decides among the columns that the rows hardly see.
+        rotation[same] = oriented(values[::-1], vectors[:, ::-1], meaning[:, members], 1e-10)
     spread = np.sqrt(np.trace(inner).clip(0))
     if not spread > max(1e-7 * _magnitude(gram, wiggly), 1e-12 * before):
         raise DataError(

@@ -15,10 +15,12 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 from bayesmixed.common import Array, evenly_spaced
+from bayesmixed.terms.orientation import oriented
 
 MAX_KNOTS = 2000
 _KNOTS_A_FUNCTION = 30  # of a sample, where there are more distinct rows; each row visits all knots
 _FEW_KNOTS = 400  # up to which all eigenvectors cost less than a few
+_SPARE = 3  # further eigenvectors, since on a grid the last may tie with the next
 _CHUNK = 64  # rows, whose distances to the knots stay in the cache
 
 
@@ -99,14 +101,16 @@ def thin_plate(x: Array, size: int, order: int) -> Truncated:
     plate = ThinPlate(x, np.empty((len(x), 0)), order, ranges)
     matrix = plate.radial(x)
     if len(x) > max(_FEW_KNOTS, 4 * size):
-        values, vectors = eigsh(matrix, size, v0=rng.normal(size=len(x)))
+        values, vectors = eigsh(matrix, size + _SPARE, v0=rng.normal(size=len(x)))
     else:
         values, vectors = np.linalg.eigh(matrix)
-    leading = np.argsort(-np.abs(values))[:size]
-    leading = leading[np.argsort(values[leading])]
+    leading = np.sort(np.argsort(-np.abs(values))[: size + _SPARE])
+    values, vectors = values[leading], oriented(values[leading], vectors[:, leading])
+    leading = np.sort(np.argsort(-np.log(np.abs(values) + 1e-300).round(6), kind="stable")[:size])
     values, vectors = values[leading], vectors[:, leading]
     allowed = np.linalg.qr(vectors.T @ plate.polynomials(x), mode="complete")[0][:, plate.size :]
     roughness, rotation = np.linalg.eigh(allowed.T @ (values[:, None] * allowed))
+    rotation = oriented(roughness, rotation, vectors @ allowed)
     kept = np.flatnonzero(roughness > 1e-14 * np.abs(values[0]))[::-1]
     weights = vectors @ allowed @ rotation[:, kept]
     spreads = np.sqrt(np.mean((matrix @ weights) ** 2, axis=0))
