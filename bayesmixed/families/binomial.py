@@ -1,5 +1,6 @@
 """Successes among a known number of trials."""
 
+import pandas as pd
 from dataclasses import replace
 from typing import Any, Self
 
@@ -75,6 +76,28 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
             out[DENSITY, row] += _large_part(trials[row] - y[row], trials[row], above)
 
 
+def _event_last(
+    levels: tuple[Any, ...], response: Expression, evaluator: Evaluator
+) -> tuple[Any, ...]:
+    """Labels without a declared order go by the alphabet, in which "no" comes before "Yes"."""
+    if not all(isinstance(level, str) for level in levels):
+        return levels
+    alphabetical = tuple(sorted(levels, key=lambda level: level.strip().casefold()))
+    if alphabetical == levels or levels != tuple(sorted(levels)):
+        return levels
+    dtype = evaluator.labels(response).dtype
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return alphabetical
+    if dtype.ordered or any(own.calls("factor", "relevel") for own in response.parts()):
+        return levels
+    # That is how astype("category") sorts, so it need not be anyone's choice.
+    raise DataError(
+        f"The categories of {response.label} are {listing(levels)}, with capitals sorted first, so "
+        f"it is unclear which is the event. Name it, as in I({response.label} == "
+        f"{alphabetical[1]!r})."
+    )
+
+
 class Binomial(Family):
     name = "binomial"
     takes_pieces = True
@@ -93,7 +116,7 @@ class Binomial(Family):
                 f"cbind(successes, failures) with family='binomial'; for two other codes, write "
                 f"C({name})."
             )
-        return replace(self, categories=levels)
+        return replace(self, categories=_event_last(levels, response, evaluator))
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
         if self.categories:

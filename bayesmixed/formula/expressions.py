@@ -175,6 +175,9 @@ class Reader:
                 f"The function in {label!r} is not allowed there. "
                 f"{suggestion(name, [*FUNCTIONS, 'offset'])} Otherwise compute it as a column."
             )
+        if name in ("minimum", "maximum") and len(node.args) > 2:  # taken two at a time
+            earlier = ast.Call(node.func, node.args[:-1], [])
+            node = ast.Call(node.func, [earlier, node.args[-1]], node.keywords)
         signature = FUNCTIONS[name]
         given, arguments = _matched(node, signature, label), []
         for parameter in signature.names:

@@ -168,6 +168,14 @@ class Evaluator:
         zone = self.learnt.get(f"zone:{expression.value}", "")
         return times.as_dates(numbers, self.learnt["origin:"], zone)
 
+    def local_dates(self, expression: Expression) -> pd.DatetimeIndex | None:
+        """As the clocks of their zone show them; None unless the expression gives dates."""
+        days = self.numbers(expression)
+        if not self._is_date(expression):
+            return None
+        zone = max(self._zones(expression))
+        return times.as_dates(days, self.learnt["origin:"], zone).tz_localize(None).round("ms")
+
     @property
     def _is_strict(self) -> bool:
         return self.weights is not None and not self.in_branch
@@ -365,6 +373,7 @@ class Evaluator:
             case "ifelse":
                 test, branch = self.numbers(first), replace(self, in_branch=True)
                 chosen = np.where(test != 0, *map(branch.numbers, expression.arguments[1:]))
+                self._check_clocks(expression)
                 return np.where(np.isnan(test), np.nan, chosen)
             case "cut":
                 codes, breaks = self._intervals(expression)
@@ -384,8 +393,8 @@ class Evaluator:
             return exact(x) if exact else np.log(x) / np.log(float(base))
         if expression.calls(*COMPARISONS) and (compared := self._compare(expression)) is not None:
             return compared
-        self._check_clocks(expression)
         arguments = [self.numbers(argument) for argument in expression.arguments]
+        self._check_clocks(expression)
         values = NUMPY_FUNCTIONS[expression.value](*arguments)
         return np.where(np.isnan(arguments).any(axis=0), np.nan, values)
 
@@ -445,13 +454,22 @@ class Evaluator:
             raise DataError(f"{expression.label} never equals {label!r}. Check the spelling.")
         return matches
 
+    def _zones(self, expression: Expression) -> set[str]:
+        """Of the dates that an expression gives, even as numbers; "" stands for no zone."""
+        if expression.calls("as.numeric", "as.integer"):
+            return self._zones(expression.arguments[0])
+        if not self._is_date(expression):
+            return set()
+        if expression.kind == "column":
+            return {self.learnt.get(f"zone:{expression.value}", "")}
+        return set().union(*map(self._zones, expression.arguments))
+
     def _check_clocks(self, expression: Expression) -> None:
-        names = [part.value for part in expression.arguments if part.kind == "column"]
-        zones = [self.learnt.get(f"zone:{name}") for name in names]
-        if self.weights is not None and "" in zones and any(zones):
-            warn(
-                f"In {expression.label}, only one of the times has a zone, so the other counts as "
-                "UTC. Give it its zone with tz_localize."
+        zones = set().union(*map(self._zones, expression.arguments))
+        if self.weights is not None and "" in zones and len(zones) > 1:
+            raise DataError(
+                f"In {expression.label}, only one of the times has a zone, so the other could be "
+                f"local time or UTC. Give it its zone, as with .dt.tz_localize({max(zones)!r})."
             )
 
     def _column(self, name: str) -> Array:

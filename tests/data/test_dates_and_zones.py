@@ -71,8 +71,22 @@ def test_times_that_cannot_be_placed():
     fit = fitted_on(HOURS.tz_localize("Europe/Berlin"))
     with pytest.warns(bm.DataWarning), pytest.raises(bm.DataError, match="skip or repeat"):
         fit.predict({"t": pd.Timestamp("2024-10-27 02:30")})
-    with pytest.warns(bm.DataWarning, match="only one of the times has a zone"):
-        bm.Model("y ~ I(a - b)", {"y": Y, "a": TOKYO, "b": HOURS[::-1]})
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(a - b)",
+        "I(a - (b + 1))",
+        "I(as.numeric(a) - as.numeric(b))",
+        "I(a > mean(b))",
+        "pmax(a, b)",
+        "ifelse(y > 0, a, b)",
+    ],
+)
+def test_times_with_and_without_a_zone_do_not_mix(term):
+    with pytest.raises(bm.DataError, match="only one of the times has a zone.*Asia/Tokyo"):
+        bm.Model(f"y ~ {term}", {"y": Y, "a": TOKYO, "b": HOURS[::-1]})
 
 
 def test_a_file_without_a_record_of_zones_reads_zoned_times_as_utc():
