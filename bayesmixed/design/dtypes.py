@@ -16,7 +16,7 @@ import pandas as pd
 
 from bayesmixed.common import DataError
 from bayesmixed.terms.times import zone_of
-from bayesmixed.terms.values import EXACT_IN_FLOATS
+from bayesmixed.terms.values import EXACT_IN_FLOATS, holds_labels
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _OUT_OF_BOUNDS = (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError)
@@ -48,6 +48,19 @@ def plain_column(values: Any, name: str, declares_order: bool = False) -> pd.Ser
     as_objects = isinstance(values.dtype, np.dtype) and values.dtype.kind in "OUST"
     series = pd.Series(values, dtype=object if as_objects else None)
     return _from_pandas(series.reset_index(drop=True), name)
+
+
+def as_times(values: pd.Series, name: str) -> pd.Series:
+    """Periods and categories of times, which are labels elsewhere, where numbers are needed."""
+    if not holds_labels(values):
+        return values
+    content = pd.api.types.infer_dtype(getattr(values.dtype, "categories", values.dropna()))
+    if content == "period":
+        starts = pd.PeriodIndex(values.astype(object)).to_timestamp()
+        return plain_column(starts, name).set_axis(values.index)
+    if content.startswith(("date", "timedelta")):
+        return plain_column(values.astype(object), name).set_axis(values.index)
+    return values
 
 
 def _not_flat(name: str) -> DataError:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing, suggestion, warn
-from bayesmixed.design.dtypes import plain_column
+from bayesmixed.design.dtypes import as_times
+from bayesmixed.design.positions import POSITION, with_positions
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import Source, as_source
 from bayesmixed.formula.records import Columns, Formula, model_columns
@@ -45,9 +46,16 @@ def read_fitted_rows(
     frame = read_columns(source, model_columns(formulas))
     for name in dict.fromkeys(name for own in formulas for name in own.number_columns()):
         if holds_labels(frame[name]):
-            frame[name] = _as_times(frame[name], name)
+            frame[name] = as_times(frame[name], name)
     for name in dict.fromkeys(name for own in formulas for name in own.label_columns()):
         warn_of_lost_digits(frame[name], name)
+    if (serial := formulas[0].serial) and serial.time is None:
+        # A part of the fitted rows, such as a fold, brings its positions along.
+        frame = (
+            frame.assign(**{POSITION: source.column(POSITION).array})
+            if POSITION in source.names
+            else with_positions(frame, serial)
+        )
     dates = [name for name in frame if frame[name].dtype.kind == "M"]
     return frame, {f"zone:{name}": zone_of(frame[name]) for name in dates}
 
@@ -56,30 +64,19 @@ def read_new_rows(
     structure: Structure, data: Any, names: Iterable[str], cures: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
     """The named columns, with their times on the clocks of the fit."""
-    frame = read_columns(data, names, cures)
+    source, names, serial = as_source(data), list(names), structure.formula.serial
+    lacks_positions = POSITION in names and POSITION not in source.names
+    frame = read_columns(source, [k for k in names if k != POSITION or not lacks_positions], cures)
     labels = {name for formula in structure.formulas for name in formula.label_columns()}
     for name in frame:
         zone, kind = (structure.learnt.get(f"{key}:{name}") for key in ("zone", "kind"))
         if zone is not None or kind in ("date", "duration"):
-            frame[name] = _as_times(frame[name], name)
+            frame[name] = as_times(frame[name], name)
             if frame[name].dtype.kind == "M" and frame[name].notna().any() and kind != "duration":
                 frame[name] = _in_zone(frame[name], zone, name)
         if name in labels:
             warn_of_lost_digits(frame[name], name)
-    return frame
-
-
-def _as_times(values: pd.Series, name: str) -> pd.Series:
-    """Periods and categories of times, which are labels elsewhere, where numbers are needed."""
-    if not holds_labels(values):
-        return values
-    content = pd.api.types.infer_dtype(getattr(values.dtype, "categories", values.dropna()))
-    if content == "period":
-        starts = pd.PeriodIndex(values.astype(object)).to_timestamp()
-        return plain_column(starts, name).set_axis(values.index)
-    if content.startswith(("date", "timedelta")):
-        return plain_column(values.astype(object), name).set_axis(values.index)
-    return values
+    return with_positions(frame, serial)[names] if serial and lacks_positions else frame
 
 
 def _in_zone(times: pd.Series, fitted: str | None, name: str) -> pd.Series:

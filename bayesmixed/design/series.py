@@ -6,43 +6,69 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError
-from bayesmixed.design.grouping import group_labels
+from bayesmixed.design.dtypes import as_times
+from bayesmixed.design.positions import POSITION, series_labels
+from bayesmixed.design.steps import Step, Times, find_step, whole_steps
 from bayesmixed.families.protocol import Family
-from bayesmixed.formula.records import GroupSpec, SerialSpec
+from bayesmixed.formula.records import SerialSpec
 from bayesmixed.serial.chain import Chain, make_chain
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import level_codes
+from bayesmixed.terms.times import EPOCH, zone_of
+from bayesmixed.terms.values import holds_labels, level_codes
 
 # Above order 1, times that are missing cost as much as rows. So many are allowed for each row.
 _MISSING_A_ROW, _MISSING = 10, 10_000
 
 
-def series_labels(spec: SerialSpec, evaluator: Evaluator) -> pd.Series:
-    if not spec.factors:
-        return pd.Series(np.zeros(len(evaluator.frame), dtype=int))
-    return group_labels(GroupSpec(spec.label, spec.factors, ()), evaluator)
-
-
 def series_and_times(
     spec: SerialSpec, evaluator: Evaluator, levels: tuple[Any, ...] = ()
 ) -> tuple[Array, Array, tuple[Any, ...]]:
-    """Each row's series, among the levels and then the new ones; its time; and all levels."""
+    """Each row's series, among the levels and then the new ones; its time, which ``ar()`` counts
+    in steps; and all levels."""
     series, unseen = level_codes(series_labels(spec, evaluator), levels)
-    if spec.time is None:
-        times = pd.Series(series).groupby(series).cumcount().to_numpy(dtype=float)
-    else:
-        times = evaluator.numbers(spec.time)
-    if spec.time and spec.kind == "ar":
-        if (fractional := np.abs(times - times.round()) > 1e-8).any():
-            raise DataError(
-                f"{spec.label} counts time in whole steps, but {spec.time.label} holds "
-                f"{times[fractional][0]:g}. Number the steps or, for irregular times, use ou()."
-            )
-        times = times.round()
-    return series, times, (*levels, *unseen)
+    times = _read_times(spec, evaluator, series)
+    if spec.kind == "ou":
+        return series, times.elapsed, (*levels, *unseen)
+    if evaluator.weights is not None:
+        evaluator.learnt.setdefault(f"values:{spec.label}", tuple(_step(spec, series, times)))
+    step = step_of(spec, evaluator.learnt)
+    if step.calendar != "number" and times.dates is None:
+        raise DataError(f"The times of {spec.label} were dates in the fit. Convert them back.")
+    return series, times.counted_in(step.calendar) / step.length, (*levels, *unseen)
+
+
+def step_of(spec: SerialSpec, learnt: dict[str, Any]) -> Step:
+    """A saved fit that records none counts in ones."""
+    return Step(*learnt.get(f"values:{spec.label}", ()))
+
+
+def _read_times(spec: SerialSpec, evaluator: Evaluator, series: Array) -> Times:
+    frame, time = evaluator.frame, spec.time
+    if time is None:
+        positions = frame.get(POSITION, pd.Series(series).groupby(series).cumcount())
+        return Times(positions.to_numpy(dtype=float))
+    if time.kind == "column" and f"kind:{time.value}" not in evaluator.learnt:
+        # Periods are times here, even where the formula's other terms take them as labels.
+        values = as_times(frame[time.value], time.label)
+        is_converted = holds_labels(frame[time.value]) and not holds_labels(values)
+        if is_converted or (evaluator.weights is None and values.dtype.kind in "Mm"):
+            learnt = {"origin:": str(EPOCH), f"zone:{time.value}": zone_of(values)}
+            evaluator = Evaluator(values.to_frame(time.value), learnt, evaluator.weights)
+    return Times(evaluator.numbers(time), evaluator.local_dates(time))
+
+
+def _step(spec: SerialSpec, series: Array, times: Times) -> Step:
+    if (step := find_step(series, times)) is None:
+        raise DataError(
+            f"{spec.label} counts time in whole steps, but the gaps between its times have no "
+            "common step. Number the steps or, for irregular times, use ou()."
+        )
+    return step
 
 
 def chain_of(spec: SerialSpec, series: Array, times: Array) -> Chain:
+    if spec.kind == "ar":
+        times = whole_steps(series, times, spec.label)
     by_series = pd.Series(times).groupby(series)
     steps = (by_series.max() - by_series.min()).sum()
     if spec.order > 1 and steps > _MISSING_A_ROW * len(times) + _MISSING:

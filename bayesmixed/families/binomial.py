@@ -1,10 +1,10 @@
 """Successes among a known number of trials."""
 
-import pandas as pd
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bayesmixed.common import Array, DataError, listing

@@ -15,7 +15,9 @@ import pandas as pd
 from bayesmixed.common import Array, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import complete_rows, read_new_rows
+from bayesmixed.design.positions import POSITION
 from bayesmixed.design.series import chain_of, series_and_times
+from bayesmixed.design.steps import whole_steps
 from bayesmixed.design.tables import as_source
 from bayesmixed.families.records import Given
 from bayesmixed.progress import tracked
@@ -67,8 +69,9 @@ class SerialStates:
             series, [*(k for own in known for k in {*own.series})]
         )
         if design.family.has_serial_residuals:
-            seen = pd.MultiIndex.from_arrays(np.hstack([[own.series, own.times] for own in known]))
-            self.is_informed &= ~pd.MultiIndex.from_arrays([1.0 * series, times]).isin(seen)
+            self.is_informed[self.is_informed] = ~self._are_seen(
+                known, series[self.is_informed], times[self.is_informed]
+            )
         # Rows that nothing informs move to a series whose number no known one has.
         series = np.where(
             self.is_informed | ~marks, series, series + 1 + series.max(initial=0) + len(levels)
@@ -85,6 +88,15 @@ class SerialStates:
             self._chain.cells, [len(self._chain.cells) - len(series)]
         )
 
+    def _are_seen(self, known: list[_Known], series: Array, times: Array) -> Array:
+        """Marks the times that their series has already."""
+        spec, count = self._design.structure.serial, len(series)
+        places = np.hstack([(series, times), *((own.series, own.times) for own in known)])
+        if spec.kind == "ar":
+            places[1] = whole_steps(*places, spec.label)
+        cells = pd.MultiIndex.from_arrays(places)
+        return cells[:count].isin(cells[count:])
+
     def _located(
         self, frame: pd.DataFrame, levels: tuple[Any, ...]
     ) -> tuple[Array, Array, tuple[Any, ...]]:
@@ -97,11 +109,15 @@ class SerialStates:
         """The columns of the series and the times, and marks for the rows that they place."""
         design, spec = self._design, self._design.structure.serial
         if data is None:
-            frame = design.frame[list(spec.columns)]
-            return frame, complete_rows(frame) if spec.time else design.usable
+            frame = design.frame
+            return frame, complete_rows(frame[list(spec.columns)]) if spec.time else design.usable
         source = as_source(data)
         nowhere = pd.DataFrame(index=source.index), np.zeros(len(source.index), dtype=bool)
-        if not spec.time and not self._are_fitted_rows(data):
+        if not spec.time:
+            if self._are_fitted_rows(data):
+                if len(source.index) == len(design.usable):
+                    return design.frame, design.usable
+                return design.frame[design.usable], np.ones(len(source.index), dtype=bool)
             if conditional and design.family.has_latent_process:
                 warn(
                     f"{spec.label} has no time, so only the fitted rows have a place in its "
@@ -112,17 +128,16 @@ class SerialStates:
             return nowhere
         cures = dict.fromkeys(spec.columns, _WITHOUT_SERIES)
         frame = read_new_rows(design.structure, source, spec.columns, cures)
-        if spec.time:
-            return frame, complete_rows(frame)
-        return frame, design.usable if len(frame) == len(design.usable) else complete_rows(frame)
+        return frame, complete_rows(frame)
 
     def _are_fitted_rows(self, data: Any) -> bool:
         design, source = self._design, as_source(data)
-        if not set(design.frame) <= set(source.names):
+        names = [name for name in design.frame if name != POSITION]
+        if not set(names) <= set(source.names):
             return False
-        frame = read_new_rows(design.structure, source, design.frame.columns).reset_index(drop=True)
+        frame = read_new_rows(design.structure, source, names).reset_index(drop=True)
         fitted = design.frame, design.frame[design.usable]
-        return any(frame.equals(own.reset_index(drop=True)) for own in fitted)
+        return any(frame.equals(own[names].reset_index(drop=True)) for own in fitted)
 
     def of(self, inference: Inference) -> States:
         if id(inference) not in self._found:

@@ -69,6 +69,11 @@ def make_chain(series: Array, times: Array, order: int, is_continuous: bool) -> 
     )
 
 
+def short_gap(gaps: Array) -> float:
+    """The shortest distance at which there are enough neighbours to show their correlation."""
+    return float(np.quantile(gaps, 0.1, method="lower"))
+
+
 def regressions(partials: Sequence[Any]) -> tuple[list[list[Any]], list[Any]]:
     """By Durbin and Levinson's recursion, for each depth from 0: the slopes on the cells before,
     and the variance that is left. For arrays or PyMC's tensors."""

@@ -85,7 +85,7 @@ def test_times_that_cannot_be_placed():
     ],
 )
 def test_times_with_and_without_a_zone_do_not_mix(term):
-    with pytest.raises(bm.DataError, match="only one of the times has a zone.*Asia/Tokyo"):
+    with pytest.raises(bm.DataError, match=r"only one of the times has a zone.*Asia/Tokyo"):
         bm.Model(f"y ~ {term}", {"y": Y, "a": TOKYO, "b": HOURS[::-1]})
 
 

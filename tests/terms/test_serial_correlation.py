@@ -312,7 +312,7 @@ def test_every_fitter_recovers_the_process_and_forecasts_by_it(formula, family, 
         ("y ~ ar(when, id)", {}, "whole steps.*use ou"),
         ("y ~ ar(t, site)", {}, "repeat a time"),
         ("y ~ ar(id, when)", {}, "time comes first"),
-        ("y ~ ar(t * 5000, id, p=2)", {}, "nearly all of them missing"),
+        ("y ~ ar(t^6, id, p=2)", {}, "nearly all of them missing"),
         ("y ~ ar(t, id) + (1 | n)", {}, "within one level of n"),
         ("y ~ ar(t, id) + ou(when, id)", {}, "one serial process"),
         ("y ~ x:ar(t, id)", {}, "term of its own"),
@@ -348,15 +348,6 @@ def test_calls_that_cannot_be_honoured_are_refused():
     ):
         with pytest.raises(ValueError, match=message):
             call()
-
-
-def test_without_a_time_dropped_rows_are_reported():
-    data = simulated().assign(y=lambda data: data.y.mask(data.index == 4))
-    with pytest.warns(bm.DataWarning) as caught:
-        fit = bm.Model("y ~ x + ar(gr=id)", data).reml()
-    assert any("for neighbours" in str(own.message) for own in caught)
-    closed = data.dropna().assign(t=lambda data: data.groupby("id").cumcount())
-    assert fit.loglik == pytest.approx(bm.Model("y ~ x + ar(t, id)", closed).reml().loglik)
 
 
 def test_a_latent_process_and_a_parameter_that_moves_the_mean_can_be_predicted():
