@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,8 +18,11 @@ from bayesmixed.common import (
     redirected,
     warn,
 )
+from bayesmixed.design.repeats import copies, copy_weights
+from bayesmixed.design.transformed import scored_response
 from bayesmixed.evaluation.folds import CrossValidation, assign_folds, incomparable
 from bayesmixed.evaluation.scores import scorable, score_rows
+from bayesmixed.formula.response import measured
 from bayesmixed.model import Model
 from bayesmixed.progress import ticker
 from bayesmixed.results.integrals import require_whole_series
@@ -34,7 +38,7 @@ class _Task(NamedTuple):
     label: str
     model: Model
     method: str
-    held: Array
+    held: Array  # the numbers of the held-out clusters, or written-out rows
     seed: int
 
 
@@ -54,13 +58,15 @@ def cross_validate(
     Parameters
     ----------
     model : Model or mapping of str to Model
-        Several models must have the same response, rows and weights; they get the same folds.
+        Several models must have the same rows and weights, and responses that are functions of one
+        column; they get the same folds. The density of ``log(y)`` is taken as that of ``y``.
         Bases, centring and default priors are made afresh for each training set.
     method : str or sequence of str
         Any of ``"sample"``, ``"reml"``, ``"ml"``, ``"pql"`` and ``"boost"``.
     by : str, optional
         A grouping factor or other column of the formula whose levels are held out whole. A
-        held-out cluster's density is joint, with its effects integrated out. By default, rows.
+        held-out cluster's density is joint, with its effects integrated out. By default, rows
+        are held out, with their repeats shared out over the folds as if they were written out.
     folds : int
         The number of folds.
     seed : int, optional
@@ -106,12 +112,14 @@ def cross_validate(
         require_whole_series(design, units, "cross_validate()")
     seeds = rng.integers(2**62, size=folds).tolist()
     tasks = [
-        _Task(_label(title, name, methods), own, name, assigned[units] == fold, seeds[fold])
+        _Task(
+            _label(title, name, methods), own, name, np.flatnonzero(assigned == fold), seeds[fold]
+        )
         for title, own in models.items()
         for name in methods
         for fold in range(folds)
     ]
-    run = partial(_score_fold, units, options)
+    run = partial(_score_fold, None if by is None else units, options)
 
     tables: dict[str, list[pd.DataFrame]] = {task.label: [] for task in tasks}
     notices: dict[str, type[Warning]] = {}
@@ -127,6 +135,11 @@ def cross_validate(
     pointwise = pd.concat(scored, axis="columns", join="inner").sort_index()
     rows = pointwise.xs("rows", axis=1, level=1)
     pointwise = pointwise[rows.nunique(axis="columns") == 1]  # every model scored the same rows
+    if any(not np.array_equal(own.response.y, designs[0].response.y) for own in designs):
+        # Errors in the units of log(y) must not stand beside those of y.
+        for task in tasks[::folds]:
+            if measured(task.model._design.structure.formula.response).kind == "call":
+                pointwise[task.label, "squared_error"] = np.nan
     kept = pointwise.index.to_numpy()
     membership = pd.Series(
         assigned[kept], labels[kept], name="by row" if by is None else "by cluster"
@@ -161,12 +174,25 @@ def _label(title: str, method: str, methods: list[str]) -> str:
 
 
 def _score_fold(
-    units: Array, options: Mapping[str, Any], task: _Task
+    clusters: Array | None, options: Mapping[str, Any], task: _Task
 ) -> tuple[pd.DataFrame, dict[str, type[Warning]]]:
     """One fold's scores, and the warnings that a worker could not show."""
     label, model, method, held, seed = task
     design = model._design
     frame, weights = design.frame[design.usable], design.response.weights
+    if clusters is None:
+        units, scored, held_units = (
+            np.arange(len(frame)),
+            copy_weights(design),
+            copies(design)[held],
+        )
+        left = weights - scored * np.bincount(held_units, minlength=len(frame))
+    else:
+        units, scored, held_units = clusters, weights, held
+        left = weights * ~np.isin(clusters, held)
+    if design.structure.has_probability_weights:
+        scored = scored / scored.mean()
+    is_held, is_kept = np.isin(units, held_units), left > 0
     quiet: dict[str, Any] = {
         "sample": {"seed": seed, "progress": False},
         "boost": {"progress": False},
@@ -179,14 +205,17 @@ def _score_fold(
             notices[f"In a fold of {label}: {message}"] = category
 
     with redirected(listen):
-        trained = model._on_rows(frame[~held], weights[~held])
+        trained = model._on_rows(frame[is_kept], left[is_kept])
         fit = getattr(trained, method)(**(quiet.get(method, {}) | dict(options.get(method, {}))))
-        rows = np.flatnonzero(held)[scorable(fit._design, frame[held])]
+        rows = np.flatnonzero(is_held)[scorable(fit._design, frame[is_held])]
         table = pd.DataFrame()
         if len(rows):
-            table = score_rows(
-                fit._inference, fit._design, frame.iloc[rows], weights[rows], units[rows], seed
-            )
-    if len(rows) < held.sum():
+            # What scale(y) and its like have learnt differs from fold to fold.
+            jacobians = scored_response(replace(design, structure=fit._structure)).log_jacobian
+            given = frame.iloc[rows], scored[rows], units[rows], seed, jacobians[rows]
+            table = score_rows(fit._inference, fit._design, *given)
+            has_score = np.isin(held_units, table.index)
+            table = table.loc[held_units[has_score]].set_axis(held[has_score])
+    if len(rows) < is_held.sum():
         notices[_UNSCORABLE] = DataWarning
     return table, notices

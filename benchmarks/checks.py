@@ -9,7 +9,16 @@ from scipy import special
 import bayesmixed as bm
 from benchmarks.replicate import replicate
 
-TESTS = ["basis", "linearity", "dispersion", "zeros", "spread", "autocorrelation", "tails"]
+TESTS = [
+    "basis",
+    "linearity",
+    "dispersion",
+    "zeros",
+    "spread",
+    "autocorrelation",
+    "skewness",
+    "tails",
+]
 CURVE = "arm + z + s(x, k=8)"
 MIXED = f"{CURVE} + (1 | id)"
 

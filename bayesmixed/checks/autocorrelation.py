@@ -14,6 +14,7 @@ from scipy import linalg
 from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
 from bayesmixed.common import Array, DataError, FormulaError
+from bayesmixed.design.repeats import is_tallied
 from bayesmixed.design.series import (
     chain_of,
     check_family,
@@ -55,8 +56,10 @@ class _Ordering(NamedTuple):
 
 
 def autocorrelation(evidence: Evidence) -> Outcome | None:
-    design, weights = evidence.design, evidence.covariates.weights
-    if (weights != 1).any():  # a row that stands for several has no one place in a series
+    design, weights = evidence.design, evidence.weights
+    if (
+        is_tallied(design) or np.ptp(weights) > 0
+    ):  # a row that stands for several has no one place in a series
         return None
     lags = range(1, 2 + design.chain.order)
     orderings = [own for own in _orderings(evidence) if _can_tell(own, bool(design.family.further))]
@@ -221,7 +224,7 @@ def _obstacle(evidence: Evidence, ordering: _Ordering, term: str) -> str:
     try:
         check_family(spec, family)
         chain = chain_of(spec, ordering.series, ordering.times)
-        check_rows(spec, family, chain, evidence.covariates.weights)
+        check_rows(spec, family, chain, evidence.weights)
         for group, codes in zip(design.structure.groups, design.rows.codes, strict=True):
             check_nesting(spec, chain, group.name, codes[design.leading])
     except (DataError, FormulaError) as error:

@@ -1,4 +1,6 @@
-"""Has the family the right dispersion, zeros and tails?"""
+"""Has the family the right dispersion, zeros, skewness and tails?"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -6,11 +8,12 @@ from scipy import special
 from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Outcome, finding
 from bayesmixed.checks.residuals import Residuals
+from bayesmixed.families.protocol import Family
 from bayesmixed.families.relatives import relative
 
 # Smaller departures do not matter, however many rows make them sure.
 _NOTABLE_VARIANCE, _NOTABLE_ZEROS, _NOTABLE_TAILS = 0.05, 0.02, 0.02
-_NOTABLE_SKEW = 0.5
+_NOTABLE_SKEW, _SKEWED_AMOUNTS = 0.3, 0.5
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal variable
 
 
@@ -21,7 +24,7 @@ def _has_counts(evidence: Evidence) -> bool:
 
 def dispersion(evidence: Evidence) -> Outcome | None:
     """The residuals' variance. A continuous family that estimates its own has nothing to test."""
-    design, weights = evidence.design, evidence.covariates.weights
+    design, weights = evidence.design, evidence.weights
     has_known_noise = design.family.deviation_place is not None and not design.family.has_noise
     if not (_has_counts(evidence) or (has_known_noise and not design.family.modelled)):
         return None
@@ -44,7 +47,7 @@ def dispersion(evidence: Evidence) -> Outcome | None:
 
 def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> Outcome | None:
     """Their number against its distribution, as a binomial one with the same two moments."""
-    design, weights, chances = evidence.design, evidence.covariates.weights, residuals.zero_chances
+    design, weights, chances = evidence.design, evidence.weights, residuals.zero_chances
     if chances is None or not _has_counts(evidence):
         return None
     # A censored row is a zero as often as its bounds leave likely.
@@ -80,9 +83,46 @@ def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> O
     return Outcome(ratio, chance, (finding(design, "zeros", fault, family=cure),))
 
 
+def skewness(evidence: Evidence) -> Outcome | None:
+    """The squares above the mean against those below it, which outliers sway less than cubes."""
+    design, weights, family = evidence.design, evidence.weights, evidence.design.family
+    if not family.is_continuous or family.is_hazard:
+        return None
+    values = scores.standardised(evidence.residuals, weights)
+    sizes = np.abs(values)
+    # Less what the centring has taken. Their own spread keeps heavy tails from passing for skew.
+    terms = values * (sizes - 2 * np.average(sizes, axis=1, weights=weights)[:, None])
+    chance = scores.p_value(terms @ weights / np.sqrt(terms**2 @ weights**2 + 1e-300))
+    skew = float(np.average((values**3).mean(axis=0), weights=weights))
+    if chance >= FALSE_ALARM or abs(skew) < _NOTABLE_SKEW:
+        return Outcome(skew, chance)
+    fault = (
+        f"The residuals are skewed to the {'right' if skew > 0 else 'left'}, with a skewness of "
+        f"{skew:.2f}. So intervals for new observations lie too {'low' if skew > 0 else 'high'}."
+    )
+    cure = _skewed_family(evidence, "a longer right tail" if skew > 0 else "a shorter right tail")
+    if cure is None:
+        fault += " Look for a term that the mean lacks, or transform the response."
+    return Outcome(skew, chance, (finding(design, "skewness", fault, family=cure),))
+
+
+def _skewed_family(evidence: Evidence, need: str) -> Family | None:
+    """Such families take positive amounts, on the scale of their logarithm."""
+    design, family = evidence.design, evidence.design.family
+    cure, formula = relative(family, need), design.structure.formula
+    if cure is None or formula.response.calls("se") or family.further:
+        return None
+    cure = replace(cure, link=cure.links[0])
+    if design.y.min() <= 0 and not cure.has_atom:
+        return None
+    if formula.offsets and family.mean_link != cure.mean_link:
+        return None
+    return cure if cure.takes_precision or design.structure.precision is None else None
+
+
 def tails(evidence: Evidence) -> Outcome | None:
     """Geary's ratio: outliers raise the residuals' deviation more than their mean size."""
-    design, weights = evidence.design, evidence.covariates.weights
+    design, weights = evidence.design, evidence.weights
     if (cure := relative(design.family, "heavier tails")) is None:
         return None
     sizes = np.abs(scores.standardised(evidence.residuals, weights))
@@ -98,13 +138,13 @@ def tails(evidence: Evidence) -> Outcome | None:
 
 def advice_on_skew(evidence: Evidence) -> str:
     """Skewed amounts fail the tests of spread and of tails, whose cures then bias their mean."""
-    design, weights = evidence.design, evidence.covariates.weights
+    design, weights = evidence.design, evidence.weights
     family = design.family
     is_plain = family.support == "real" and family.mean_link == "identity"
     if not is_plain or family.is_censored or design.y.min() < 0:
         return ""
-    both = scores.standardised(np.array([design.y, evidence.residuals[0]]), weights)
-    if np.average(both**3, axis=1, weights=weights).min() < _NOTABLE_SKEW:
+    both = scores.standardised(np.array([design.y[evidence.rows], evidence.residuals[0]]), weights)
+    if np.average(both**3, axis=1, weights=weights).min() < _SKEWED_AMOUNTS:
         return ""
     hurdle = "hurdle_" * bool(design.y.min() == 0)
     return (

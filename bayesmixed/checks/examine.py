@@ -14,10 +14,13 @@ from bayesmixed.checks.spread import spread
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.observations import observation_rows
+from bayesmixed.design.repeats import copy_weights, some_copies
 from bayesmixed.formula.records import covariate_columns
 from bayesmixed.formula.response import measured
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import Inference
+
+_MOST_ROWS = 10**6  # that are written out; so many show any fault that is large enough to matter
 
 
 class Examination(NamedTuple):
@@ -30,11 +33,14 @@ class Examination(NamedTuple):
 def examine(inference: Inference, design: Design, seed: int) -> Examination:
     """The tests come in the order in which one fault tends to set off the next."""
     structure, covariates = design.structure, Covariates(design)
-    residuals = quantile_residuals(inference, design, np.random.default_rng(seed))
+    rows = some_copies(design, _MOST_ROWS, rng := np.random.default_rng(seed))
+    residuals = quantile_residuals(inference, design, rows, rng)
     outcome = measured(structure.formula.response).columns
     names = [name for name in covariate_columns(structure.formulas) if name not in outcome]
     names = [name for name in names if name in covariates.frame]
-    evidence = Evidence(design, covariates, names, residuals.normal, _fitted(inference, design))
+    frame, weights = covariates.frame.take(rows).reset_index(drop=True), copy_weights(design)[rows]
+    fitted = _fitted(inference, design)[rows]
+    evidence = Evidence(design, covariates, names, rows, frame, weights, residuals.normal, fitted)
     dispersion = distribution.dispersion(evidence)
     is_overdispersed = bool(dispersion and dispersion.findings and dispersion.size > 1)
     tests = {
@@ -44,11 +50,14 @@ def examine(inference: Inference, design: Design, seed: int) -> Examination:
         "zeros": lambda: distribution.zeros(evidence, residuals, is_overdispersed),
         "spread": lambda: spread(evidence),
         "autocorrelation": lambda: autocorrelation(evidence),
+        "skewness": lambda: distribution.skewness(evidence),
         "tails": lambda: distribution.tails(evidence),
     }
     found = {name: own for name in tracked(list(tests), "Checking") if (own := tests[name]())}
-    shown = pd.Series(evidence.residuals[0], design.frame.index[design.usable], name="residual")
-    return Examination(found, shown, evidence.fitted, covariates.weights)
+    shown = pd.Series(
+        evidence.residuals[0], design.frame.index[design.usable][rows], name="residual"
+    )
+    return Examination(found, shown, fitted, weights)
 
 
 def _fitted(inference: Inference, design: Design) -> Array:

@@ -18,8 +18,15 @@ class Evidence(NamedTuple):
     design: Design
     covariates: Covariates
     names: list[str]  # of the covariates, without a hazard's time, which is an outcome
-    residuals: Array  # draws by observations
+    # The rest is by written-out rows, each with a residual of its own.
+    rows: Array  # their observations
+    frame: pd.DataFrame
+    weights: Array  # ones, but for probability weights
+    residuals: Array  # draws by rows
     fitted: Array  # the mean's predictor, without the clusters' effects
+
+    def levels_of(self, group: int) -> Array:
+        return self.design.rows.codes[group][self.design.leading][self.rows]
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ _FARTHEST = 1e-12  # the smallest tail chance that is told from zero
 
 
 class Residuals(NamedTuple):
-    """Draws by observations."""
+    """Draws by written-out rows."""
 
     uniform: Array
     zero_chances: Array | None  # of a count
@@ -30,10 +30,13 @@ class Residuals(NamedTuple):
         return special.ndtri(self.uniform.clip(_FARTHEST, 1 - _FARTHEST))
 
 
-def quantile_residuals(inference: Inference, design: Design, rng: np.random.Generator) -> Residuals:
-    """Of correlated residuals, they are the innovations'."""
+def quantile_residuals(
+    inference: Inference, design: Design, rows: Array, rng: np.random.Generator
+) -> Residuals:
+    """For these observations, which may repeat. Correlated residuals give their innovations'."""
     family, response = design.family, design.response
-    count = int(np.clip(_CELLS // len(design.rows.offset), _FEWEST_DRAWS, _MOST_DRAWS))
+    cells = len(design.structure.predictors) * int(np.bincount(design.source)[rows].sum())
+    count = int(np.clip(_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS))
     draws = inference.some_draws(count, rng)
     linear = drawn_rows(inference, draws, design)
     if family.has_serial_residuals:
@@ -47,7 +50,8 @@ def quantile_residuals(inference: Inference, design: Design, rng: np.random.Gene
         given = _given(draws, design, linear)
         below, above = (_chance_up_to(own, design, given) for own in _bounds(design))
         if family.support in ("count", "binary"):
-            zero_chances = _chance_up_to(0 * response.y, design, given)
+            zero_chances = _chance_up_to(0 * response.y, design, given)[:, rows]
+    below, above = below[:, rows], above[:, rows]
     return Residuals(below + (above - below) * rng.uniform(size=below.shape), zero_chances)
 
 

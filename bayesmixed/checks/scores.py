@@ -29,7 +29,7 @@ def explained(scores: Array, weights: Array) -> float:
 
 
 def total_score(values: Array, weights: Array) -> Array:
-    """By draw, for values of mean 0 and variance 1. A row's repeats are no new evidence."""
+    """By draw, for values of mean 0 and variance 1."""
     return values @ weights / np.sqrt(weights @ weights)
 
 

@@ -25,7 +25,7 @@ def basis(evidence: Evidence, inference: Inference) -> Outcome | None:
     small = small_bases(inference, design)
     share = max((own.share for own in small), default=0.0)
     names = [name for own in small for name in own.smooth.spec.covariates[0].columns]
-    along = next((evidence.covariates.frame[own] for own in names if own in evidence.names), None)
+    along = next((evidence.frame[own] for own in names if own in evidence.names), None)
     return Outcome(share, np.nan, tuple(_larger(design, own) for own in small), along)
 
 
@@ -41,8 +41,8 @@ def _larger(design: Design, small: SmallBasis) -> Finding:
 
 def linearity(evidence: Evidence) -> Outcome | None:
     """The residuals against curves in each covariate that enters as a straight line alone."""
-    design, weights = evidence.design, evidence.covariates.weights
-    evaluator = Evaluator(evidence.covariates.frame, dict(design.structure.learnt))
+    design, weights = evidence.design, evidence.weights
+    evaluator = Evaluator(evidence.frame, dict(design.structure.learnt))
     lines = {own: evaluator.numbers(own) for own in _lines(evidence, evaluator)}
     lines = {own: x for own, x in lines.items() if len(np.unique(x)) >= _FEWEST_VALUES}
     if not lines:

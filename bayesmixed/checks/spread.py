@@ -29,7 +29,7 @@ class _Suspect(NamedTuple):
 
 def spread(evidence: Evidence) -> Outcome | None:
     """Suspects are taken one by one, each given those before it, as long as one stands out."""
-    design, weights = evidence.design, evidence.covariates.weights
+    design, weights = evidence.design, evidence.weights
     other = relative(design.family, "a formula for the spread")
     if not spread_parameter(other or design.family) or not (suspects := _suspects(evidence)):
         return None
@@ -77,7 +77,7 @@ def _suspects(evidence: Evidence) -> list[_Suspect]:
         fitted = pd.Series(evidence.fitted, name="the fitted predictor")
         found.append(_Suspect(fitted, terms, scores.curves_along(fitted, 2)))
     for index, group in enumerate(structure.groups if design.population.is_normal else ()):
-        codes = design.rows.codes[index][design.leading]
+        codes = evidence.levels_of(index)
         if len(codes) >= 3 * len(group.levels):
             term = f"(1 | {':'.join(map(term_text, group.spec.factors))})"
             levels = pd.Categorical.from_codes(codes, [str(own) for own in group.levels])
@@ -86,7 +86,7 @@ def _suspects(evidence: Evidence) -> list[_Suspect]:
 
 
 def _of_covariate(evidence: Evidence, name: str) -> _Suspect:
-    values, term = evidence.covariates.frame[name], as_written(name)
+    values, term = evidence.frame[name], as_written(name)
     codes, distinct = pd.factorize(values)
     if not (evidence.covariates.has_levels(name) or len(distinct) < _FEWEST_VALUES):
         curve = f"s({term}, k={min(len(distinct), _BASIS)})"

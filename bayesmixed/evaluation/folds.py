@@ -12,6 +12,9 @@ from bayesmixed.common import (
 )
 from bayesmixed.design.design import Design
 from bayesmixed.design.grouping import group_labels
+from bayesmixed.design.repeats import copies
+from bayesmixed.design.transformed import scored_response
+from bayesmixed.families.records import Response
 from bayesmixed.results.summary import Report, Reported
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -19,10 +22,11 @@ from bayesmixed.terms.evaluate import Evaluator
 def assign_folds(
     design: Design, by: str | None, folds: int, rng: np.random.Generator
 ) -> tuple[Array, pd.Index, Array]:
-    """Each usable row's unit, the units' labels, and each unit's fold."""
+    """Each usable row's cluster or else its position, the labels of what is held out, and the fold
+    of each. Without `by`, those are the written-out rows."""
     frame = design.frame[design.usable]
     if by is None:
-        units, labels = np.arange(len(frame)), frame.index
+        units, labels = np.arange(len(frame)), frame.index[copies(design)]
     else:
         groups = {group.name: group.spec for group in design.structure.groups}
         check_choice("column of the formula for by:", by, [*groups, *frame.columns])
@@ -106,17 +110,29 @@ def incomparable(first: Design, second: Design) -> str | None:
     designs = first, second
     if not first.frame.index[first.usable].equals(second.frame.index[second.usable]):
         return "they use different rows. Drop the rows that either lacks from both."
-    if not np.array_equal(first.response.weights, second.response.weights):
+    kinds = {own.structure.has_probability_weights for own in designs}
+    if len(kinds) > 1 or not np.allclose(first.response.weights, second.response.weights, 1e-12, 0):
         return "their weights differ. Give both the same."
-    if not np.array_equal(first.response.y, second.response.y):
-        return "their responses differ. In place of log(y), try the log link or the gamma family."
-    ends = ((own.response.lower, own.response.upper, own.response.entry) for own in designs)
-    if not all(
-        np.array_equal(a[~np.isnan(a)], b[~np.isnan(b)]) for a, b in zip(*ends, strict=True)
+    one, other = map(scored_response, designs)
+    is_same = np.array_equal(first.response.y, second.response.y)
+    if not np.array_equal(one.values, other.values) and not (
+        is_same and np.allclose(one.log_jacobian, other.log_jacobian)
     ):
+        return (
+            "their responses differ. Write both as functions of one column, such as y and log(y)."
+        )
+    if not all(map(np.array_equal, *(_censoring(own.response, is_same) for own in designs))):
         return "their rows are censored differently. Write the same response in both."
     if len({(design.family.is_continuous, design.family.has_atom) for design in designs}) > 1:
         return "one gives a density, and the other a probability. Compare like with like."
     if first.family.has_categories != second.family.has_categories:
         return "only one is ordinal or categorical. Compare like with like."
     return None
+
+
+def _censoring(response: Response, with_ends: bool) -> list[Array]:
+    """The ends of differently transformed responses differ, so only their rows can be compared."""
+    if with_ends:
+        return [own[~np.isnan(own)] for own in (response.lower, response.upper, response.entry)]
+    is_interval = np.isfinite(response.lower) & np.isfinite(response.upper)
+    return [np.flatnonzero(own) for own in (~np.isnan(response.lower), is_interval, response.entry)]

@@ -3,10 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayesmixed.common import Array, FitWarning, ignoring, listing, warn
 from bayesmixed.design.design import Design
+from bayesmixed.design.repeats import copies, copy_weights, is_tallied
 from bayesmixed.design.series import series_and_times
+from bayesmixed.design.transformed import scored_response
 from bayesmixed.formula.records import product_label
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_index
@@ -16,7 +19,7 @@ from bayesmixed.progress import ticker
 from bayesmixed.results.idata import by_draw
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.integrals import unit_densities
-from bayesmixed.results.pointwise import row_densities
+from bayesmixed.results.loo_densities import COPIES, loo_densities
 from bayesmixed.terms.evaluate import Evaluator
 
 
@@ -40,6 +43,9 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, design: Design, by: str | None) -> "Units":
         structure = design.structure
+        if by is None and is_tallied(design):
+            labels = pd.RangeIndex(len(copies(design)))
+            return cls(np.arange(len(design.response.y)), COPIES, labels, True)
         if by is None:
             return cls(np.arange(len(design.response.y)), "row", row_index(design), True)
         is_series = design.family.further and by == product_label(structure.serial.factors)
@@ -72,8 +78,20 @@ class Units(NamedTuple):
 
     def densities(self, inference: DrawsInference, design: Design) -> Array:
         if self.are_rows:
-            return row_densities(inference, design, 0)
-        return unit_densities(inference, design, self.codes, design.structure.order, 0)
+            return loo_densities(inference, design, 0)
+        densities = unit_densities(inference, design, self.codes, design.structure.order, 0)
+        jacobians = design.response.weights * scored_response(design).log_jacobian
+        return densities + np.bincount(self.codes, jacobians)
+
+    def part(self, design: Design, unit: int) -> Array:
+        """How much of each observation's weight belongs to a unit."""
+        if self.are_rows:
+            return copy_weights(design) * (self.codes == copies(design)[unit])
+        return design.response.weights * (self.codes == unit)
+
+    def names(self, design: Design) -> Array:
+        """For messages, in which a copy goes by the row that it repeats."""
+        return np.asarray(row_index(design)[copies(design)] if self.are_rows else self.labels)
 
     def as_idata(self, inference: DrawsInference, design: Design) -> Any:
         name = unused(response_name(design), [self.dimension])
@@ -92,7 +110,6 @@ def loo(
     """With a sampling wrapper, the units whose estimate is unreliable are refitted."""
     units = Units.of(design, by)
     idata = wrapper.idata_orig if wrapper else units.as_idata(inference, design)
-    labels = units.labels
     with ignoring("Estimated shape parameter"):  # said below, with names
         result = import_quietly("arviz").loo(idata, pointwise=True, reff=efficiency)
     limit = _pareto_limit(len(inference.result.coefficients))
@@ -106,13 +123,10 @@ def loo(
             cure += " If it is new clusters that you will predict, leave out whole ones, with by=."
         if (np.asarray(result.pareto_k)[bad] <= 0.7).all():
             cure = "Draw more, which raises this limit up to 0.7."
-        for own in design.structure.groups if by is None else ():
-            if len(own.levels) == len(labels):
-                cure = f"Each row has its own effect: integrate it out with loo(by={own.name!r})."
+        names = listing(list(dict.fromkeys(units.names(design)[bad])))
         warn(
-            f"Pareto k is above {limit:.2g} for {by or 'row'} "
-            f"{listing(np.asarray(labels)[bad])}, so their leave-one-out scores are unreliable. "
-            f"{cure}",
+            f"Pareto k is above {limit:.2g} for {by or 'row'} {names}, so their leave-one-out "
+            f"scores are unreliable. {cure}",
             FitWarning,
         )
     return result

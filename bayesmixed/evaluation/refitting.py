@@ -1,11 +1,14 @@
 """ArviZ's sampling wrapper: the same model, bases and priors, sampled again without one unit."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmixed.common import Array, FitWarning, warn
 from bayesmixed.design.design import Design
+from bayesmixed.design.repeats import copies, with_weights
+from bayesmixed.design.transformed import scored_response
 from bayesmixed.evaluation.loo import Units
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.likelihood.failure import explained
@@ -32,6 +35,20 @@ def sampling_wrapper(
     if obstacle := units.obstacle_to_refits(inference, design):
         raise ValueError(obstacle)
 
+    names, first_copies = units.names(design), np.arange(len(units.labels))
+    if units.are_rows:
+        first_copies = np.searchsorted(copies(design), copies(design))
+
+    @lru_cache(maxsize=1)  # the copies of a row come in turn, and share a refit
+    def without(unit: int) -> _Refit:
+        settings = Settings(draws, 0, chains, False, np.random.default_rng([seed, unit]))
+        kept = with_weights(design, design.response.weights - units.part(design, unit))
+        refit = _sampled(kept, priors, settings)
+        checked = posterior_dataset(*refit, CHECKED_LEVELS)
+        if not (diagnosis := diagnose(checked, refit.inference.result.statistics)):
+            warn(f"Without {by or 'row'} {names[unit]}: {diagnosis}", FitWarning)
+        return refit
+
     # ArviZ is imported only when it is needed, and so the class is made here.
     class Wrapper(import_quietly("arviz").SamplingWrapper):  # type: ignore[misc]
         def tick(self) -> None:
@@ -42,11 +59,7 @@ def sampling_wrapper(
             return (int(np.ravel(idx)[0]),) * 2
 
         def sample(self, unit: int) -> _Refit:
-            settings = Settings(draws, 0, chains, False, np.random.default_rng([seed, unit]))
-            refit = _sampled(design.of_rows(units.codes != unit), priors, settings)
-            checked = posterior_dataset(*refit, CHECKED_LEVELS)
-            if not (diagnosis := diagnose(checked, refit.inference.result.statistics)):
-                warn(f"Without {by or 'row'} {units.labels[unit]}: {diagnosis}", FitWarning)
+            refit = without(int(first_copies[unit]))
             self.tick()
             return refit
 
@@ -73,9 +86,10 @@ def _densities(design: Design, units: Units, unit: int, refit: _Refit) -> Array:
         design = design.with_structure(refit.design.structure)
     if units.are_rows and design.family.further:
         return units.densities(refit.inference, design)[:, unit]  # given the rest of its series
-    held = design.of_rows(units.codes == unit)
+    held = with_weights(design, part := units.part(design, unit))
     # Only the effects that no kept row informs may be integrated over their population.
     pairs = enumerate(zip(held.rows.codes, refit.design.rows.codes, strict=True))
     unseen = [index for index, (own, kept) in pairs if not np.isin(own, kept).any()]
     as_one = np.zeros(len(held.response.y), dtype=int)
-    return unit_densities(refit.inference, held, as_one, unseen, 0)[:, 0]
+    densities = unit_densities(refit.inference, held, as_one, unseen, 0)[:, 0]
+    return densities + part @ scored_response(design).log_jacobian

@@ -35,6 +35,7 @@ def score_rows(
     weights: Array,
     units: Array,
     seed: int,
+    log_jacobians: Array,
 ) -> pd.DataFrame:
     """For each unit, the joint log predictive density and the weighted sum of squared errors."""
     held, draws = observed_design(design, frame, weights), inference.as_draws.thinned(_DRAWS)
@@ -63,7 +64,9 @@ def score_rows(
             FitWarning,
         )
     scores = {
-        "log_density": special.logsumexp(logs, axis=0) - np.log(len(logs)),
+        "log_density": special.logsumexp(logs, axis=0)
+        - np.log(len(logs))
+        + np.bincount(places, weights * log_jacobians),
         "squared_error": np.bincount(places, weights * errors),
         "rows": np.bincount(places, weights),
     }

@@ -14,6 +14,15 @@ _RELATIVES = {
     "less dispersion": {"poisson": "quasipoisson", "negbinomial": "quasipoisson"},
     "more zeros": {"poisson": "zero_inflated_poisson", "negbinomial": "zero_inflated_negbinomial"},
     "fewer zeros": {"poisson": "hurdle_poisson", "negbinomial": "hurdle_negbinomial"},
+    "a longer right tail": {
+        **dict.fromkeys(("gaussian", "student", "gamma", "weibull"), "lognormal"),
+        "hurdle_gamma": "hurdle_lognormal",
+    },
+    "a shorter right tail": {
+        "lognormal": "gamma",
+        "gamma": "weibull",
+        "hurdle_lognormal": "hurdle_gamma",
+    },
     "heavier tails": {"gaussian": "student"},
     "a formula for the spread": {"cluster_t": "student", "quasipoisson": "negbinomial"},
 }

@@ -15,6 +15,7 @@ _SIZES = {
     "zeros": "zeros seen over those expected",
     "spread": "relative change in the deviation",
     "autocorrelation": "correlation of neighbours",
+    "skewness": "skewness of the residuals",
     "tails": "weight of the tails, over a normal's",
 }
 
@@ -31,8 +32,8 @@ class Check(Reported):
         For each test that applies to this model: whether it ``found`` a fault, its ``p_value``,
         and the ``size`` of the departure, in the ``measure`` named.
     residuals : Series
-        The fitted rows' randomised quantile residuals, at one draw of the coefficients. They are
-        independent and standard normal if the model is right.
+        The fitted rows' randomised quantile residuals, one for each repeat, at one draw of the
+        coefficients. They are independent and standard normal if the model is right.
 
     Examples
     --------
@@ -46,6 +47,7 @@ class Check(Reported):
     basis              False
     spread              True
     autocorrelation     True
+    skewness           False
     tails              False
     Name: found, dtype: bool
     >>> len(check.findings), len(check.residuals)

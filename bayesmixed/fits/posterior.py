@@ -125,8 +125,8 @@ class PosteriorFit(Fit):
         ----------
         by : str, optional
             A grouping factor, to leave out whole clusters with their effects integrated out, or the
-            series of ``ar()`` or ``ou()``. By default rows are left out, each with all of its
-            weight.
+            series of ``ar()`` or ``ou()``. By default rows are left out, one repeat at a time,
+            and an effect that belongs to one row alone is integrated out.
         reloo : bool
             Sample again without each row or cluster whose Pareto k is too high, and use its exact
             score. The bases and priors stay as they are.
@@ -136,10 +136,10 @@ class PosteriorFit(Fit):
         Returns
         -------
         arviz.ELPDData
-            With pointwise values; ``arviz.compare`` takes a dict of them. The density is that of
-            the response as written, so a model of ``log(y)`` cannot be compared with one of ``y``.
-            Nor can a model that gives some rows a probability, as those of counts and hurdles do,
-            be compared with one that gives them a density.
+            With pointwise values; ``arviz.compare`` takes a dict of them. The scores of a response
+            such as ``log(y)`` carry its Jacobian, and so are densities of ``y``. A model that gives
+            some rows a probability, as those of counts and hurdles do, cannot be compared with one
+            that gives them a density.
 
         Warns
         -----

@@ -12,7 +12,7 @@ from bayesmixed.plots import style
 
 _MOST_POINTS, _MOST_BINS = 5000, 15
 _TESTS = (
-    ("dispersion", "zeros", "tails"),
+    ("dispersion", "zeros", "skewness", "tails"),
     ("basis", "linearity"),
     ("spread",),
     ("autocorrelation",),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.design.design import Design
+from bayesmixed.design.repeats import is_tallied
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import plain_array, row_labels
@@ -13,7 +14,8 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata import by_draw, typed
 from bayesmixed.results.idata_free import free_dataset
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.results.pointwise import obstacle_to_row_densities, row_densities
+from bayesmixed.results.loo_densities import COPIES, loo_densities
+from bayesmixed.results.pointwise import obstacle_to_row_densities
 from bayesmixed.results.prediction import predict_draws
 from bayesmixed.results.requests import Request
 
@@ -47,7 +49,10 @@ def further_groups(
         drawn = sample_prior(design, priors, 500, np.random.default_rng(seed))
         return {name: values for name, values in drawn.items() if name.startswith("prior")}
     if group == "log_likelihood":
-        values = row_densities(inference, design, seed)
+        values = loo_densities(inference, design, seed)
+        if is_tallied(design):
+            name, labels = unused(response_name(design), [COPIES]), np.arange(values.shape[1])
+            return {group: by_draw(inference, name, values, COPIES, labels)}
     else:
         request = Request("response", "conditional", "observation", 0.95, seed)
         values = typed(design, _at_fitted_rows(inference, design, request))

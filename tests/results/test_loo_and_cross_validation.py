@@ -171,7 +171,7 @@ def test_models_share_folds_and_get_paired_differences():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("log(w) ~ t", {}, "responses differ"),
+        ("x ~ t", {}, "responses differ"),
         ("w ~ gappy", {}, "different rows"),
         ("w ~ t", {"repeats": "w"}, "weights differ"),
         ("w ~ t", {"family": "poisson"}, "density"),
@@ -183,13 +183,6 @@ def test_models_whose_scores_differ_in_kind_are_refused(formula, options, messag
         models = {"a": bm.Model("w ~ t", data), "b": bm.Model(formula, data, **options)}
     with pytest.raises(ValueError, match=message):
         bm.cross_validate(models)
-
-
-def test_loo_points_to_integrating_out_each_rows_own_effect():
-    counts = np.random.default_rng(0).negative_binomial(1, 0.02, 40)
-    model = bm.Model("y ~ (1 | row)", {"y": counts, "row": range(40)}, "poisson")
-    with pytest.warns(bm.FitWarning, match=r"loo\(by='row'\)"):
-        model.sample(seed=1, progress=False).loo()
 
 
 @pytest.mark.slow
