@@ -1,6 +1,6 @@
 """The time of a hazard model, which is both its response and a covariate of its predictor.
 
-Wherever the predictor is evaluated, the time's column holds the middle of an interval.
+Wherever the predictor is evaluated, the time's column holds the moment that stands for an interval.
 """
 
 from dataclasses import replace
@@ -17,8 +17,6 @@ from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression, Formula, SmoothSpec
 from bayesmixed.formula.response import measured
 from bayesmixed.terms.evaluate import Evaluator
-
-_BASIS = 8
 
 
 def clock_of(formula: Formula) -> Expression:
@@ -39,9 +37,9 @@ def with_clock(frame: pd.DataFrame, formula: Formula, learnt: dict[str, Any]) ->
 def in_intervals(
     frame: pd.DataFrame, intervals: Array, formula: Formula, family: Family, learnt: dict[str, Any]
 ) -> pd.DataFrame:
-    """The rows, each at the middle of one interval."""
-    clock, middles = clock_of(formula), np.convolve(family.breaks, [0.5, 0.5], "valid")
-    times = Evaluator(frame, learnt).in_units(clock, middles[intervals])
+    """The rows, each at the moment of one interval."""
+    clock, moments = clock_of(formula), np.array(family.timeline.moments)
+    times = Evaluator(frame, learnt).in_units(clock, moments[intervals])
     return frame.assign(**{clock.label: times})
 
 
@@ -49,8 +47,11 @@ def in_all_intervals(
     frame: pd.DataFrame, formula: Formula, family: Family, learnt: dict[str, Any]
 ) -> pd.DataFrame:
     """Each row once for each interval."""
-    rows, intervals = np.indices((len(frame), len(family.breaks) - 1)).reshape(2, -1)
+    rows, intervals = np.indices((len(frame), family.intervals)).reshape(2, -1)
     return in_intervals(frame.take(rows), intervals, formula, family, learnt)
+
+
+_BASIS = 8
 
 
 def baselines(formula: Formula) -> list[SmoothSpec]:

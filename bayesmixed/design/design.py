@@ -147,6 +147,11 @@ class Design:
         """The number of observations: a weight repeats its row."""
         return float(self.response.weights.sum())
 
+    @property
+    def sample_size(self) -> float:
+        """What BIC takes for it. A hazard's is its events, however the spells are cut."""
+        return float(self.weights @ self.y) if self.family.is_hazard else self.count
+
     @cached_property
     def row_count(self) -> int:
         """Of the design's rows, for each predictor."""

@@ -13,7 +13,7 @@ def observation_rows(design: Design, threshold: int | None = None) -> list[Rows]
     structure, family, frame = design.structure, design.family, design.frame[design.usable]
     indexes = range(len(structure.predictors))
     if family.is_hazard:
-        middle = np.full(len(frame), family.interval_of(np.median(design.response.y)))
+        middle = np.full(len(frame), family.timeline.interval_of(np.median(design.response.y)))
         frame = in_intervals(frame, middle, structure.formula, family, structure.learnt)
         return encode(structure, frame, indexes)
     if family.is_ordinal:

@@ -32,7 +32,8 @@ def surroundings_of(
 
 def _spans(term: Expression, by: Expression, evaluator: Evaluator) -> bool:
     """Whether the term is the main effect of `by`, with or without C() around either."""
-    if term == by or (term.calls(*_RECODINGS) and _recoded(term) == _recoded(by)):
+    # Beside a curve of a hazard's time, `by` keeps its label but is centred.
+    if term.label == by.label or (term.calls(*_RECODINGS) and _recoded(term) == _recoded(by)):
         return True
     inside = by.calls(*_RECODINGS) and _recoded(by) == term
     return inside and (evaluator.is_factor(term) or evaluator.labels(term).nunique() == 2)

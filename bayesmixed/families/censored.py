@@ -12,14 +12,13 @@ import pandas as pd
 
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.censoring import read_ends
+from bayesmixed.families.censoring import entry_of, read_ends
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Given, Outcomes, Response
 from bayesmixed.families.tails import Edge, Tail, difference
 from bayesmixed.families.variants import Variant
 from bayesmixed.formula.records import Expression
-from bayesmixed.formula.response import ZERO
 from bayesmixed.terms.evaluate import Evaluator
 
 _LOG_HALF = -np.log(2)
@@ -74,7 +73,7 @@ class Censored(Variant):
     def observations(
         self, response: Expression, evaluator: Evaluator, precision: Array, weights: Array
     ) -> Response:
-        if response.calls("Surv") and response.arguments[2] != ZERO:
+        if entry_of(response):
             raise FormulaError("Only family='cox' takes times of entry. Write Surv(time, event).")
         y, lower, upper = read_ends(response, evaluator, self.ends, self.support == "count")
         name = response.label

@@ -7,27 +7,40 @@ row of the design for each interval in which it is at risk, with the log-density
 
 where t is its time at risk there, and d is 1 if its event falls there. A smooth of time, evaluated
 in the midst of each interval, is the baseline. The likelihood is exact for this hazard.
+
+Where times are grouped, an event lies somewhere in a cell of width w after the time t. Its chance
+is then 1 − exp(−w·exp(η)), as in Prentice and Gloeckler (1978). That is divided by w, so that it
+is still a density and tends to the exact time's as the cells shrink.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from bayesmixed.common import Array, DataError, FormulaError, stages_reached
-from bayesmixed.compiled import kernel
-from bayesmixed.families.censoring import NONE, RIGHT, censoring_codes
-from bayesmixed.families.elementary import exp
+from bayesmixed.compiled import inlined_kernel, kernel
+from bayesmixed.families.censoring import NONE, RIGHT, censoring_codes, entry_of
+from bayesmixed.families.elementary import exp, expm1, log
+from bayesmixed.families.event_times import events_of, find_time_scale
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, SCORE
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import NO_ROWS, DesignRows, Outcomes, Response
+from bayesmixed.families.timeline import Timeline
 from bayesmixed.formula.records import Expression
-from bayesmixed.formula.response import CENSORING, ZERO, measured
+from bayesmixed.formula.response import CENSORING, measured
 from bayesmixed.terms.evaluate import Evaluator
 
-# The shares of the events after which an interval ends. Early ones are short, since log time runs
-# fastest there. Long ones are cut again, to this share of all time.
-_SHARES, _LONGEST = np.r_[1 / 160, 1 / 80, 1 / 40, np.arange(1, 20) / 20], 0.1
+_LEAST_RISK = 1e-12  # of all time: a row with none would have no weight to divide by
+
+
+@inlined_kernel
+def grouped_event(expected: float) -> tuple[float, float]:
+    """For a cell with this cumulative hazard: what its log-density adds to an exact event's η, and
+    the slope of both together in η."""
+    expected = max(expected, 1e-300)
+    chance = -expm1(-expected)
+    return log(chance / expected), expected * exp(-expected) / chance
 
 
 @kernel
@@ -38,45 +51,49 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
         out[DENSITY, row] = events[row] * predictor[row] - expected
         out[SCORE, row] = events[row] - expected
         out[CURVATURE, row] = out[INFORMATION, row] = expected
+    for row in range(len(outcomes.lower)):
+        if not np.isnan(outcomes.lower[row]):
+            hazard = exp(predictor[row])
+            before = outcomes.lower[row] * hazard
+            within = (outcomes.upper[row] - outcomes.lower[row]) * hazard
+            added, slope = grouped_event(within)
+            out[DENSITY, row] = predictor[row] + added - before
+            out[SCORE, row] = slope - before
+            bend = within / 2 if within < 1e-6 else slope + within - 1
+            out[CURVATURE, row] = out[INFORMATION, row] = max(before + slope * bend, 1e-300)
 
 
-def _breaks(times: Array, events: Array, weights: Array, start: float) -> tuple[float, ...]:
-    """From the first time to the last. The others lie halfway between observed times: were
-    they to end at events, rounded or scarce times would lengthen every time at risk alike."""
-    distinct, places = np.unique(times, return_inverse=True)
-    shares = np.cumsum(np.bincount(places, weights * events)) / (weights @ events)
-    last = np.unique(np.searchsorted(shares, _SHARES - 1e-9))
-    last = last[last < len(distinct) - 1]
-    ends = np.r_[start, (distinct[last] + distinct[last + 1]) / 2, distinct[-1]]
-    pieces = np.ceil(np.diff(ends) / np.ptp(ends) / _LONGEST - 1e-9).astype(int)
-    source, piece = stages_reached(pieces)
-    cuts = ends[source] + np.diff(ends)[source] * piece / pieces[source]
-    # Before the first time, there is nothing to tell intervals apart.
-    return float(distinct[0]), *cuts[cuts > distinct[0]].tolist(), float(ends[-1])
-
-
+@dataclass(frozen=True)
 class Cox(Family):
     name = "cox"
     links = ("log",)
     support = "survival"
     kernel = staticmethod(_rows)
 
+    fitted_timeline: Timeline | None = None
+
+    @property
+    def timeline(self) -> Timeline:
+        assert self.fitted_timeline is not None
+        return self.fitted_timeline
+
+    def with_timeline(self, timeline: Timeline) -> Self:
+        return replace(self, fitted_timeline=timeline)
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        return self.timeline.starts[0], *self.timeline.ends
+
     def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
         super().with_categories_of(response, evaluator)
         assert evaluator.weights is not None
-        found = self.observations(response, evaluator, NO_ROWS, evaluator.weights)
-        events = np.isnan(found.lower)
-        if len(np.unique(found.y[events])) < 3:
-            raise DataError(
-                f"{response.label} has events at fewer than three different times, which leaves no "
-                "hazard to model. In Surv(), 1 marks an event; in cens(), it marks a censored row."
-            )
-        start = float(found.entry.min()) if len(found.entry) else 0.0
-        return replace(self, breaks=_breaks(found.y, events, found.weights, start))
+        seen = self.observations(response, evaluator, NO_ROWS, evaluator.weights)
+        scale = find_time_scale(seen, events_of(seen), NO_ROWS, response.label)
+        return self.with_timeline(scale.timeline)
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         times = evaluator.numbers(measured(response))
-        if (times < 0).any():
+        if entry_of(response) is None and (times < 0).any():
             raise DataError(
                 f"{response.label} must be a time since the start, but holds {times.min():g}. "
                 "Mend or drop those rows."
@@ -86,8 +103,11 @@ class Cox(Family):
     def observations(
         self, response: Expression, evaluator: Evaluator, precision: Array, weights: Array
     ) -> Response:
-        found = super().observations(response, evaluator, precision, weights)
-        codes = np.full(len(found.y), NONE)
+        # The entries come first, so that dates count from the earliest of them.
+        start = entry_of(response)
+        entry = NO_ROWS if start is None else evaluator.numbers(start)
+        observed = super().observations(response, evaluator, precision, weights)
+        codes = np.full(len(observed.y), NONE)
         if response.calls(*CENSORING):
             codes = censoring_codes(response, evaluator)
         if not np.isin(codes, (NONE, RIGHT)).all():
@@ -95,33 +115,51 @@ class Cox(Family):
                 "The cox family takes right censoring only. For left or interval censoring, use "
                 "family='weibull' or 'lognormal'."
             )
-        lower, upper = (np.where(codes == RIGHT, own, np.nan) for own in (found.y, np.inf))
-        entry = NO_ROWS
-        if response.calls("Surv") and response.arguments[2] != ZERO:
-            entry = evaluator.numbers(response.arguments[2])
-            if (wrong := (entry < 0) | (entry >= found.y)).any():
-                raise DataError(
-                    f"In Surv(), {response.arguments[2].label} must lie between 0 and "
-                    f"{response.label}, but does not at index {evaluator.frame.index[wrong][0]}. "
-                    "Mend or drop those rows."
-                )
-        return found._replace(lower=lower, upper=upper, entry=entry)
+        if start is not None:
+            self._check_entries(start, measured(response), entry, observed.y, evaluator)
+        lower, upper = (np.where(codes == RIGHT, end, np.nan) for end in (observed.y, np.inf))
+        return observed._replace(lower=lower, upper=upper, entry=entry)
+
+    def _check_entries(
+        self, start: Expression, stop: Expression, entry: Array, y: Array, evaluator: Evaluator
+    ) -> None:
+        if evaluator._is_date(start) != evaluator._is_date(stop):
+            raise DataError(
+                f"In Surv(), only one of {start.label} and {stop.label} holds dates. Give both as "
+                "dates, or both as times since one origin."
+            )
+        origin = self.fitted_timeline.origin if self.fitted_timeline else entry.min()
+        if (wrong := (entry > y) | ((entry == y) & (entry > origin))).any():
+            raise DataError(
+                f"In Surv(), {start.label} must lie before {stop.label}, but does not at index "
+                f"{evaluator.frame.index[wrong][0]}. Mend or drop those rows."
+            )
 
     def design_rows(self, response: Response) -> DesignRows:
-        y, entry = response.y, response.entry if len(response.entry) else np.zeros(len(response.y))
-        first, last = np.searchsorted(self.breaks[1:-1], entry, "right"), self.interval_of(y)
+        """A grouped event lies between `lower` and `upper` of its row's time at risk."""
+        timeline = self.timeline
+        entry, exit, width, first, last = timeline.spells(response)
         source, stage = stages_reached(last - first + 1)
         stage += first[source]
-        ends = np.r_[0, self.breaks[1:-1], np.inf]
-        at_risk = np.minimum(y[source], ends[stage + 1]) - np.maximum(entry[source], ends[stage])
-        events = 1.0 * (np.isnan(response.lower[source]) & (stage == last[source]))
-        return DesignRows(source, stage, Outcomes(events, at_risk, np.ones(len(source))))
+        starts, lengths = np.array(timeline.starts)[stage], timeline.lengths[stage]
+        survived = (exit[source] - starts).clip(0, lengths)
+        survived -= (entry[source] - starts).clip(0, lengths)
+        events = np.isnan(response.lower[source]) & (stage == last[source])
+        least = _LEAST_RISK * (timeline.ends[-1] - timeline.starts[0])
+        at_risk = np.maximum(survived + events * width[source], least)
+        outcomes = Outcomes(1.0 * events, at_risk, np.ones(len(source)))
+        if timeline.grid.knots:
+            is_grouped = events & (width[source] > 0)
+            lower, upper = (np.where(is_grouped, end, np.nan) for end in (survived, at_risk))
+            outcomes = outcomes._replace(lower=lower, upper=upper)
+        return DesignRows(source, stage, outcomes)
 
     def rough_centres(self, outcomes: Outcomes) -> Array:
         return outcomes.y / outcomes.trials.mean()
 
     def extremes(self, outcomes: Outcomes) -> Array:
-        return -1.0 * (outcomes.y == 0)
+        is_whole = outcomes.lower < 1e-6 * outcomes.upper if len(outcomes.lower) else 0
+        return 1.0 * is_whole - (outcomes.y == 0)
 
     def _refuse(self, *arguments: Any) -> NoReturn:
         raise TypeError("A time's distribution follows from the hazards of all intervals.")

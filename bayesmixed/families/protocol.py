@@ -19,6 +19,7 @@ from bayesmixed.families.records import (
     Response,
     Sample,
 )
+from bayesmixed.families.timeline import Timeline
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -47,7 +48,6 @@ class Family(ABC):
     link: str
     categories: tuple[Any, ...] = ()  # the response's labels, in their order
     modelled: tuple[str, ...] = ()  # the parameters that have predictors, in their order
-    breaks: tuple[float, ...] = ()  # where the intervals of a hazard end
     further: tuple[Parameter, ...] = ()  # those of a serial process, which no kernel sees
 
     # Parameters
@@ -307,23 +307,18 @@ class Family(ABC):
         """Whether a covariate may have its own coefficient at each threshold."""
         return False
 
-    # Intervals of time, which only a hazard has. The first and the last go on without end.
+    # Intervals of time, which only a hazard has
 
-    def interval_of(self, times: Array) -> Array:
-        return np.searchsorted(self.breaks[1:-1], times)
+    @property
+    def timeline(self) -> Timeline:
+        raise TypeError(f"The {self.name} family has no intervals of time.")
 
-    def times_at_risk(self, times: Any) -> Any:
-        """How much of each time lies in each interval, along a new last axis; also for tensors."""
-        starts = np.r_[0, self.breaks[1:-1]]
-        return (times[..., None] - starts).clip(0, np.diff(starts, append=np.inf))
+    def with_timeline(self, timeline: Timeline) -> Self:
+        raise TypeError(f"The {self.name} family has no intervals of time.")
 
-    def time_to_event(self, hazards: Array, rng: np.random.Generator) -> Array:
-        """One draw for each set of hazards, whose last axis is by intervals."""
-        lengths = np.diff(np.r_[0, self.breaks[1:-1], np.inf])
-        before = np.cumsum(hazards[..., :-1] * lengths[:-1], axis=-1)
-        before = np.concatenate([np.zeros((*hazards.shape[:-1], 1)), before], axis=-1)
-        left = rng.standard_exponential((*hazards.shape[:-1], 1)) - before
-        return np.clip(left / hazards, 0, lengths).sum(axis=-1)
+    @property
+    def intervals(self) -> int:
+        return len(self.timeline) if self.is_hazard else 0
 
     # What the fitters can make use of
 

@@ -97,6 +97,17 @@ def find_family(text: str, link: str | None = None) -> Family:
     return family(link)
 
 
+def family_by_default(response: Expression) -> str:
+    if response.calls("Surv"):
+        # Their coefficients have opposite signs, so no default could suit all readers.
+        raise FormulaError(
+            f"{response.label} is a time to an event, so name its family: 'cox' for log hazard "
+            "ratios, as in coxph, or 'weibull', 'lognormal' or 'gaussian' for effects on the time, "
+            "as in survreg."
+        )
+    return "gaussian"
+
+
 def _read_call(text: str) -> tuple[str, dict[str, str]]:
     """The name and the options, which are words with or without quotes. Nothing is evaluated."""
     name, bracket, rest = text.partition("(")

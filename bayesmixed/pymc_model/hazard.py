@@ -1,6 +1,5 @@
 """Times to an event in PyMC, given the log hazards of every row in every interval."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,32 @@ from bayesmixed.pymc_model.variables import pm, pt
 
 
 def by_interval(design: Design, predictor: Any) -> Any:
-    return predictor.reshape((-1, len(design.family.breaks) - 1))
+    return predictor.reshape((-1, design.family.intervals))
 
 
 def hazard_density(design: Design, times: Any, log_hazards: Any) -> Any:
     """Of each row, times its weight."""
-    family, response = design.family, design.response
-    at_risk, passed = family.times_at_risk(times), times[:, None] > np.array(family.breaks[1:-1])
-    if len(response.entry):
-        at_risk = at_risk - family.times_at_risk(response.entry)
-    at_end = log_hazards[np.arange(len(response.y)), passed.sum(axis=1)]
+    timeline, response = design.family.timeline, design.response
+    entry, exit, width, _, last = timeline.spells(response)
+    at_risk = timeline.times_at_risk(times + (exit - response.y)) - timeline.times_at_risk(entry)
+    at_end = log_hazards[np.arange(len(last)), last]
+    if width.any():
+        cell = np.where(width > 0, width, 1)
+        grouped = pt.log(-pt.expm1(-cell * pt.exp(at_end))) - np.log(cell)
+        at_end = pt.switch(width > 0, grouped, at_end)
     density = np.isnan(response.lower) * at_end - (at_risk * pt.exp(log_hazards)).sum(axis=1)
     return response.weights * density
 
 
-def observe_times(name: str, design: Design, log_hazards: Any, times: Any) -> Any:
-    def draw(values: Array, rng: np.random.Generator, size: Any) -> Array:
-        return design.family.time_to_event(np.exp(values), rng)
+def observe_times(name: str, design: Design, log_hazards: Any, times: Any, entry: Any) -> Any:
+    timeline = design.family.timeline
 
-    logp = partial(hazard_density, design)
-    options = {"signature": "(k)->()", "observed": times, "dims": "row"}
-    return pm.CustomDist(name, log_hazards, random=draw, logp=logp, **options)
+    def draw(values: Array, entered: Array, rng: np.random.Generator, size: Any) -> Array:
+        return timeline.time_to_event(np.exp(values), entered, rng)
+
+    def logp(observed: Any, values: Any, _: Any) -> Any:
+        return hazard_density(design, observed, values)
+
+    entry = pt.constant(timeline.origin, dtype="float64") if entry is None else entry
+    options = {"signature": "(k),()->()", "observed": times, "dims": "row"}
+    return pm.CustomDist(name, log_hazards, entry, random=draw, logp=logp, **options)

@@ -26,7 +26,8 @@ class Inputs(NamedTuple):
 def fitted_inputs(design: Design) -> Inputs:
     response = design.response
     y = response.y if design.family.is_continuous else response.y.astype(int)
-    return inputs_of(design, design.frame[design.usable], y, response.trials, response.precision)
+    known = y, response.trials, response.precision, response.entry
+    return inputs_of(design, design.frame[design.usable], *known)
 
 
 def inputs_of(
@@ -35,6 +36,7 @@ def inputs_of(
     y: Array,
     trials: Array,
     precision: Array,
+    entry: Array,
     grouped: bool = True,
 ) -> Inputs:
     """For complete rows. Unless `grouped`, all are of one level beyond the fitted ones."""
@@ -82,4 +84,6 @@ def inputs_of(
         of_response[encoded("trials")] = trials
     if structure.precision is not None or (design.response.precision != 1).any():
         of_response[encoded("precision")] = precision
+    if len(design.response.entry):
+        of_response[encoded("entry")] = entry
     return Inputs(found, of_response, unseen)

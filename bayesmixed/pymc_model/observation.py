@@ -56,7 +56,8 @@ class Observation(NamedTuple):
             return
         name = free_name(response_name(design))
         if family.is_hazard:
-            response = observe_times(name, design, by_interval(design, predictor), self._y)
+            entry = self.data.get(encoded("entry"))
+            response = observe_times(name, design, by_interval(design, predictor), self._y, entry)
         elif family.has_serial_residuals:
             given = self._given(predictor, varying, cluster_weights)
             response = observe_series(name, design, self.constants, given, self._y)

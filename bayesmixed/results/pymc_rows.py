@@ -44,7 +44,8 @@ def new_inputs(design: Design, data: Any, groups: str, observed: bool) -> tuple[
         assert rows is not None
         # No density of these rows can be had by mistake.
         unknown = np.full(len(rows.places), np.nan if design.family.is_continuous else -1)
-        inputs = inputs_of(design, targets.frame, unknown, rows.trials, rows.precision, grouped)
+        known = rows.trials, rows.precision, targets.entries
+        inputs = inputs_of(design, targets.frame, unknown, *known, grouped)
     for message, category in notices.items():
         warn(message, category)
     return inputs, index_labels(targets.index, np.ones(len(targets.index), dtype=bool))

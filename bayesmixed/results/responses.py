@@ -10,7 +10,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.families.location_scale import row_deviation
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Given
+from bayesmixed.families.records import NO_ROWS, Given
 from bayesmixed.likelihood.rules import normal_rule
 from bayesmixed.results.inference import Inference, NormalInference
 from bayesmixed.results.linear_predictor import Linear, drawn_predictor, normal_predictor
@@ -30,6 +30,7 @@ class Rule(NamedTuple):
     # Correlated residuals in units of their deviation: as their series lets one expect, and drawn.
     expected: Array | None = None
     drawn: Array | None = None
+    entries: Array = NO_ROWS  # from which a hazard's survival counts
 
     @property
     def own(self) -> Linear:
@@ -98,7 +99,7 @@ class Rule(NamedTuple):
             centre = family.unlinked(predictor)[0]
             if family.is_hazard:
                 hazards = centre.reshape(len(centre), len(times), -1)
-                beyond = np.exp(-np.sum(hazards * family.times_at_risk(times), axis=-1))
+                beyond = family.timeline.survival(hazards, times, self.entries)
             else:
                 beyond = 1 - family.cdf(times, Given(centre, parameters, precision=self.precision))
             total = total + weight * beyond

@@ -9,13 +9,18 @@ import pandas as pd
 from bayesmixed.common import Array, DataError, warn
 from bayesmixed.design.clock import clock_of, in_all_intervals
 from bayesmixed.design.design import Design
+from bayesmixed.design.frame import read_new_rows
 from bayesmixed.design.rows import encode
+from bayesmixed.families.censoring import entry_of
 from bayesmixed.formula.records import factors_of
+from bayesmixed.formula.response import measured
 from bayesmixed.results.inference import Inference, NormalInference
 from bayesmixed.results.requests import Request, targets_of
 from bayesmixed.results.responses import Rule, rule_for
 from bayesmixed.results.tables import Table, draws_table
 from bayesmixed.results.targets import Chunk, Targets
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.times import DAY
 
 _GRID = 50
 
@@ -32,6 +37,7 @@ def survival_rule(
             rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
         chunk = chunk._replace(rows={0: rows})
     rule = rule_for(inference, family, chunk, request)
+    rule = rule._replace(entries=targets.entries[chunk.places])
     if family.is_hazard and rule.own.variance.any() and _effects_change(design):
         raise ValueError(
             "These random effects change with time, so they cannot be averaged out of a survival "
@@ -51,17 +57,75 @@ def _effects_change(design: Design) -> bool:
 
 
 def _chunks(design: Design, targets: Targets) -> Iterator[Chunk]:
-    return targets.chunks(4000 * max(len(design.family.breaks) // 4, 1))
+    return targets.chunks(4000 * max((design.family.intervals + 1) // 4, 1))
 
 
 def check_times(design: Design, times: Array) -> None:
-    if (times < 0).any():
+    family, response = design.family, design.structure.formula.response
+    if (times < 0).any() and not entry_of(response):
         raise DataError(f"Times count from zero, but one is {np.nanmin(times):g}.")
-    if design.family.is_hazard and (times > (end := design.family.breaks[-1])).any():
+    if not family.is_hazard:
+        return
+    timeline = family.timeline
+    if (times > (end := max(timeline.ends[-1], design.response.y.max()))).any():
         warn(
-            f"Some times lie beyond the last one observed, {end:g}. The hazard is taken to stay "
-            "there as it was at the end."
+            f"Some times lie beyond the last one observed, {_shown(design, end)}. The hazard is "
+            "taken to stay there as it was at the end."
         )
+    if (times < timeline.origin).any():
+        warn(
+            f"Nobody was at risk before {_shown(design, timeline.origin)}, so survival counts from "
+            "then, and is 1 at earlier times."
+        )
+    for start, stop in timeline.gaps:
+        if ((times > start) & (times < stop)).any():
+            warn(
+                f"Nobody was at risk from {_shown(design, start)} to {_shown(design, stop)}, so "
+                "survival does not fall in that time."
+            )
+
+
+def _in_units(design: Design, times: Array) -> Any:
+    """As dates, if the response holds those."""
+    time, learnt = measured(design.structure.formula.response), design.structure.learnt
+    if learnt.get(f"kind:{time.value}") != "date":
+        return times
+    return Evaluator(design.frame, learnt).in_units(time, times)
+
+
+def _shown(design: Design, time: float) -> str:
+    shown = _in_units(design, np.array([time]))[0]
+    return f"{shown:g}" if isinstance(shown, float) else str(shown.round("s"))
+
+
+def _read_times(design: Design, times: Any) -> tuple[Any, Array]:
+    """The times for the table's index, and as numbers."""
+    structure, family = design.structure, design.family
+    if times is None:
+        origin = family.timeline.origin if family.is_hazard else 0
+        grid = np.linspace(origin, design.response.y.max(), _GRID + 1)
+        return _in_units(design, grid), grid
+    time = measured(structure.formula.response)
+    kinds = [structure.learnt.get(f"kind:{name}") for name in time.columns]
+    try:
+        given = pd.Series(times if np.ndim(times) else [times])
+        if given.dtype.kind in "biuf":
+            given = grid = given.to_numpy(dtype=float)
+        elif time.kind == "column" and kinds[0] in ("date", "duration"):
+            frame = read_new_rows(structure, {time.value: given}, time.columns)
+            grid = Evaluator(frame, dict(structure.learnt)).numbers(time)
+        elif time.calls("subtract") and kinds == ["date", "date"] and given.dtype.kind == "m":
+            grid = given.to_numpy() / DAY
+        else:
+            grid = np.full(1, np.nan)
+    except (TypeError, ValueError):
+        grid = np.full(1, np.nan)
+    if not np.isfinite(grid).all():
+        raise DataError(
+            "times must be a list of numbers in the units of the response, or of dates or "
+            "durations if it holds those."
+        )
+    return given, grid
 
 
 def hazard_draws(
@@ -77,7 +141,7 @@ def hazard_draws(
             continue
         hazards = np.exp(rule.own.centre).reshape(len(rule.own.centre), len(chunk.places), -1)
         rng = np.random.default_rng([request.seed, 2, chunk.places[0]])
-        yield chunk.places, design.family.time_to_event(hazards, rng)
+        yield chunk.places, design.family.timeline.time_to_event(hazards, rule.entries, rng)
 
 
 def hazard_table(
@@ -122,16 +186,12 @@ def survival_table(
             f"The {design.family.name} family is not one of times. Survival curves need "
             "family='cox', 'weibull', 'lognormal' or 'gamma'."
         )
-    grid = np.linspace(0, design.response.y.max(), _GRID + 1) if times is None else times
-    try:
-        grid = np.atleast_1d(np.asarray(grid)).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        grid = np.full(1, np.nan)
-    if grid.ndim > 1 or not np.isfinite(grid).all():
-        raise DataError("times must be a list of numbers, in the units of the response.")
+    labels, grid = _read_times(design, times)
     check_times(design, grid)
     targets = targets_of(design, data, request)
     by_row = np.broadcast_to(grid[:, None], (len(grid), len(targets.index)))
     values = _beyond(inference, design, targets, request, by_row).reshape(-1, len(Table._fields))
-    index = pd.MultiIndex.from_product([targets.index.to_flat_index(), grid], names=["row", "time"])
+    index = pd.MultiIndex.from_product(
+        [targets.index.to_flat_index(), labels], names=["row", "time"]
+    )
     return pd.DataFrame(values, index, Table._fields)

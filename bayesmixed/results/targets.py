@@ -16,6 +16,7 @@ from bayesmixed.design.rows import Rows, encode
 from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import at_threshold, threshold_differences
 from bayesmixed.design.weights import known_precisions, precision_columns
+from bayesmixed.families.censoring import entry_of
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.formula.response import measured, trials_of
 from bayesmixed.progress import tracked
@@ -74,6 +75,10 @@ class Targets:
     def __init__(self, design: Design, data: Any, needs: Needs) -> None:
         frame = read_targets(design, data, needs)
         complete = complete_rows(frame)
+        self.entries = np.zeros(len(frame))  # from which a hazard's survival counts
+        if design.family.is_hazard:
+            self.entries = _read_entries(design, data, len(frame))
+            complete &= ~np.isnan(self.entries)
         if data is None and not design.usable.all():
             # A row that the fit dropped may hold a level that has no coefficient.
             evaluator = Evaluator(frame[complete], dict(design.structure.learnt))
@@ -85,6 +90,10 @@ class Targets:
                 }
             complete[complete] = _determined(unknown, complete.sum())
         self.frame, self.index = frame, frame.index
+        if design.family.is_hazard:
+            # A computed time follows from its columns, and is no covariate beside them.
+            time = measured(design.structure.formula.response)
+            self.frame = frame.drop(columns=list({time.label} - set(time.columns)))
         self.times = np.full(len(frame), np.nan)
         self.places = np.flatnonzero(complete)
         self.has_new_groups = False
@@ -107,10 +116,10 @@ class Targets:
         self.places = self.whole.places
 
     def _on_the_clock(self, design: Design, frame: pd.DataFrame) -> pd.DataFrame:
-        """Keep the rows' times, and move each row to the middle of its interval."""
+        """Keep the rows' times, and move each row to the moment of its interval."""
         formula, family, learnt = design.structure.formula, design.family, design.structure.learnt
         self.times[self.places] = times = Evaluator(frame, dict(learnt)).numbers(clock_of(formula))
-        return in_intervals(frame, family.interval_of(times), formula, family, learnt)
+        return in_intervals(frame, family.timeline.interval_of(times), formula, family, learnt)
 
     def chunks(self, cells_a_row: int) -> Iterator[Chunk]:
         if self.whole is None:
@@ -148,6 +157,22 @@ def read_targets(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
     cures |= dict.fromkeys(time.columns, _WITHOUT_TIME)
     frame = read_new_rows(structure, source, names + time.columns, cures)
     return with_clock(frame, formula, structure.learnt)
+
+
+def _read_entries(design: Design, data: Any, count: int) -> Array:
+    """Rows that have no column for their start count from the origin."""
+    structure, timeline = design.structure, design.family.timeline
+    start, source = (
+        entry_of(structure.formula.response),
+        as_source(design.frame if data is None else data),
+    )
+    if not (start and timeline.counts_from_entry and set(start.columns) <= set(source.names)):
+        return np.full(count, timeline.origin)
+    frame = read_new_rows(structure, source, start.columns)
+    entries, known = np.full(count, np.nan), complete_rows(frame)
+    if known.any():
+        entries[known] = Evaluator(frame[known], dict(structure.learnt)).numbers(start)
+    return entries
 
 
 def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) -> Chunk:

@@ -151,6 +151,7 @@ class RiskSets(NamedTuple):
     weights: Array = _VECTOR
     cells: Array = _POSITIONS  # among the profiles' intervals
     spent: Array = _VECTOR  # in that interval
+    widths: Array = _VECTOR  # of each observation's cell if its event is grouped, or else 0
     first: int = 0  # where the intervals' entries of the predictor begin
 
 

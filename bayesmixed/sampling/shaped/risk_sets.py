@@ -6,7 +6,7 @@ stratum's. Those share a *profile* b, and with a for the other columns' part,
     ℓ = Σᵢ dᵢ·(aᵢ + b at its end) − exp(aᵢ)·∫ exp(b) dt,
 
 where one running sum gives all of a profile's integrals. So the sampler's rows are the observations
-and then the profiles' intervals.
+and then the profiles' intervals. A grouped event adds a term of its own.
 """
 
 from dataclasses import replace
@@ -19,6 +19,7 @@ from bayesmixed.compiled import kernel
 from bayesmixed.design.clock import in_intervals
 from bayesmixed.design.design import Design
 from bayesmixed.design.rows import Rows, encode
+from bayesmixed.families.cox import grouped_event
 from bayesmixed.families.elementary import exp
 from bayesmixed.families.records import Outcomes
 from bayesmixed.likelihood.objective import Mode
@@ -36,7 +37,7 @@ def find_profiles(design: Design) -> Profiles | None:
     structure, family, rows = design.structure, design.family, design.rows
     if not family.is_hazard or structure.fields:
         return None
-    frame, count = design.frame[design.usable], len(family.breaks) - 1
+    frame, count = design.frame[design.usable], family.intervals
 
     def at(observations: Array, intervals: Array) -> Rows:
         taken = frame.iloc[observations]
@@ -79,19 +80,25 @@ def by_risk_sets(design: Design, mode: Mode) -> tuple[Design, Mode, RiskSets]:
     if (profiles := find_profiles(design)) is None:
         return design, mode, RiskSets()
     family, response, size = design.family, design.response, len(profiles.rows.offset)
-    count, starts = len(response.y), np.r_[0, family.breaks[1:-1]]
-    times = np.concatenate([response.y, response.entry])
-    observations, intervals = np.arange(len(times)) % count, family.interval_of(times)
+    count, starts = len(response.y), np.array(family.timeline.starts)
+    spells, lengths = family.timeline.spells(response), family.timeline.lengths
+    ends = slice(count + len(response.entry))
+    times, intervals = (
+        np.r_[spells.exit, spells.entry][ends],
+        np.r_[spells.last, spells.first][ends],
+    )
+    observations = np.arange(len(times)) % count
     cells = profiles.of_observations[observations] * len(starts) + intervals
     events = response.weights * np.isnan(response.lower)
     sets = RiskSets(
         RISK_SETS.address_of(_log_likelihood),
         np.append(events, np.bincount(cells[:count], events, size - count)),
-        np.diff(starts, append=starts[-1]),
+        np.r_[lengths[:-1], 0],
         observations,
         np.append(response.weights, -response.weights)[: len(times)],
         cells,
-        times - starts[intervals],
+        (times - starts[intervals]).clip(0, lengths[intervals]),
+        spells.width if spells.width.any() else np.empty(0),
         count,
     )
     # An observation's effects are shaped as if its profile stayed at the mode.
@@ -127,6 +134,13 @@ def _log_likelihood(model: RiskSets, predictor: Array, score: Array) -> float:
         score[own] -= expected
         score[first + cell] -= within
         leaving[cell] += risk
+    for own in range(len(model.widths)):
+        if model.widths[own] > 0:
+            cell = model.cells[own]
+            added, slope = grouped_event(model.widths[own] * rates[own] * hazards[cell])
+            total += model.events[own] * added
+            score[own] += model.events[own] * (slope - 1)
+            score[first + cell] += model.events[own] * (slope - 1)
     for cell in range(len(hazards) - 1, -1, -1):
         interval = cell % len(lengths)
         if interval:
