@@ -1,5 +1,10 @@
 """How the predictions differ between values of one covariate."""
 
+from bayesmixed.answers.spread import Draws, Spread
+from bayesmixed.answers.transformation import Transformation, find_transformation
+from bayesmixed.common import Array
+from bayesmixed.formula.response import measured
+from bayesmixed.terms.evaluate import Evaluator
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -20,7 +25,9 @@ _SCALES = {"difference": "identity", "ratio": "log", "odds_ratio": "logit"}
 
 
 def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> Answer:
-    _check_kind(means, kind)
+    check_choice("kind of comparison", kind, _SCALES)
+    transformation = None if kind == "difference" else _transformation(means)
+    _check_kind(means, kind, transformation)
     check_choice("choice of pairs", pairs, ("reference", "all", "sequential"))
     values, cells, spread = _compared(means, variable), means.cells(at), means.spread
     if values.name in cells:
@@ -33,8 +40,11 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
     check_cells(len(spread.points.result.coefficients), size)
 
     quantities = means.at(crossed(values, cells))
+    are_known = np.isfinite(quantities).all(axis=0)
+    if transformation:
+        quantities = _undone(spread, quantities, transformation)
     outside = ~spread.are_inside(quantities, _SCALES[kind])
-    if (outside & np.isfinite(quantities).all(axis=0)).any():
+    if (outside & are_known).any():
         warn(
             "A ratio needs predictions that are surely positive, and is NaN where they are not. "
             "Use kind='difference'."
@@ -47,7 +57,7 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
     labels, sign = [str(plain_label(own)) for own in values], "-" if kind == "difference" else "/"
     found = answer(
         means,
-        comparison_label(means, kind),
+        _label(means, kind, transformation),
         cells,
         table if kind == "difference" else exponentiated(table),
         varied=[str(values.name)],
@@ -58,20 +68,41 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
     return found
 
 
-def comparison_label(means: Means, kind: str) -> str:
+def _transformation(means: Means) -> Transformation | None:
+    design = means.design
+    if not means.is_of_response or design.family.categories or design.family.is_hazard:
+        return None
+    evaluator = Evaluator(means.covariates.frame, dict(design.structure.learnt))
+    return find_transformation(measured(design.structure.formula.response), evaluator)
+
+
+def _undone(spread: Spread, quantities: Array, transformation: Transformation) -> Array:
+    if isinstance(spread, Draws):
+        return transformation.undone(quantities)[0]
+    values, slopes = transformation.undone(quantities[0])
+    return np.vstack([values, quantities[1:] * slopes])
+
+
+def _label(means: Means, kind: str, transformation: Transformation | None) -> str:
+    if transformation:
+        name = transformation.original.label
+        if transformation.is_logarithm:
+            return f"Ratio of geometric means of {name}"
+        subject = "Ratio of" if kind == "ratio" else "Odds ratio for"
+        return f"{subject} {name}, transformed back from {quantity_label(means)}"
     if kind == "odds_ratio":
         return f"Odds ratio for {quantity_label(means, as_event=True)}"
     return f"{'Ratio of' if kind == 'ratio' else 'Difference in'} {quantity_label(means)}"
 
 
-def _check_kind(means: Means, kind: str) -> None:
-    check_choice("kind of comparison", kind, _SCALES)
+def _check_kind(means: Means, kind: str, transformation: Transformation | None) -> None:
     if kind != "difference" and means.question.scale == "link":
         raise ValueError(
             "A ratio of predictors has no meaning. Use scale='response', or kind='difference': "
             "under a log or logit link, that is the logarithm of a ratio."
         )
-    if kind == "odds_ratio" and not means.are_chances:
+    are_chances = transformation.is_of_chances if transformation else means.are_chances
+    if kind == "odds_ratio" and not are_chances:
         raise ValueError(
             f"Odds need a probability, which {quantity_label(means)} is not. Use kind='ratio'."
         )

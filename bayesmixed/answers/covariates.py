@@ -1,12 +1,14 @@
 """The fitted rows' columns: which values they take, and which of them is typical."""
 
+from bayesmixed.formula.functions import LOGICAL, ROUNDING, SUMMARIES
+from bayesmixed.terms.evaluate import Evaluator
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import DataError
+from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
 from bayesmixed.formula.records import FACTORS, Expression
 from bayesmixed.terms.times import in_utc
@@ -15,11 +17,18 @@ from bayesmixed.terms.values import declared_levels, holds_labels, level_codes
 GRID = 50
 
 
+def counts_of(design: Design) -> Array:
+    """How many rows each would be, with its repeats and trials written out."""
+    response = design.response
+    # The table that stands in for a Dask DataFrame has the trials in its weights.
+    return response.weights * response.trials if design.has_rows else response.weights
+
+
 class Covariates:
     def __init__(self, design: Design) -> None:
         self._structure = design.structure
         self.frame = design.frame[design.usable].reset_index(drop=True)
-        self.weights = design.response.weights
+        self.weights, self.counts = design.response.weights, counts_of(design)
 
     def has_levels(self, name: str) -> bool:
         """Whether the model knows the column only at the values that it has."""
@@ -62,23 +71,32 @@ class Covariates:
     def mode(self, name: str) -> pd.Series:
         """The commonest value, as a column of one row."""
         levels = self.levels(name)
-        counts = np.bincount(pd.Index(levels).get_indexer(self.frame[name]), self.weights)
+        counts = np.bincount(pd.Index(levels).get_indexer(self.frame[name]), self.counts)
         return levels.iloc[[counts.argmax()]].reset_index(drop=True)
 
     def median(self, name: str) -> pd.Series:
         """The middle value, or the upper of two, so that it suits dates and whole numbers too."""
         order = np.argsort(self.frame[name].to_numpy())
-        ranks = np.cumsum(self.weights[order])
+        ranks = np.cumsum(self.counts[order])
         middle = order[np.searchsorted(ranks, ranks[-1] / 2, "right")]
         return self.frame[name].iloc[[middle]].reset_index(drop=True)
 
     def typical(self, name: str) -> pd.Series:
-        """The mode or the mean, as a column of one row."""
+        """The value at which to hold it, as a column of one row."""
+        return {"mode": self.mode, "median": self.median, "mean": self.mean}[self.held_at(name)](name)
+
+    def held_at(self, name: str) -> str:
+        """The median serves where the mean has no level, as in an empty interval of cut()."""
         if self.is_discrete(name):
-            return self.mode(name)
+            return "mode"
+        row = Evaluator(self.frame[:1].assign(**{name: self.mean(name)}), dict(self._structure.learnt))
+        is_unknown = any(predictor.unknown_levels(row) for predictor in self._structure.predictors)
+        return "median" if is_unknown else "mean"
+
+    def mean(self, name: str) -> pd.Series:
         values = self.frame[name]
         low, width = values.min(), values.max() - values.min()
-        share = np.average(((values - low) / width).astype(float), weights=self.weights)
+        share = np.average(((values - low) / width).astype(float), weights=self.counts)
         return pd.Series([low + width * share], name=name)
 
     def typical_row(self, names: Iterable[str]) -> pd.DataFrame:
@@ -99,10 +117,10 @@ class Covariates:
 
 
 def _recoded_columns(factor: Expression) -> Iterator[str]:
-    """The columns whose values are the factor's labels as they stand."""
+    """The columns whose values are the factor's labels, as they stand or after arithmetic."""
     if factor.kind == "column":
         yield factor.value
-    elif factor.calls(*FACTORS, "dummy", "c"):
+    elif not factor.calls(*LOGICAL, *ROUNDING, *SUMMARIES, "ifelse"):
         for own in factor.arguments:
             yield from _recoded_columns(own)
 

@@ -1,7 +1,8 @@
 """The model's mean at some values of some covariates, with the others held or averaged over."""
 
+from bayesmixed.answers.nesting import Nest, find_nests
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -59,6 +60,8 @@ class Means:
         with redirected(lambda *_: None):
             read = Targets(design, self.covariates.frame[:1], self._needs).frame
         self.columns = [name for name in read if name in self.covariates.frame]
+        names = [name for name in self.columns if name not in self.clock]
+        self._nests = find_nests(design, self.covariates, names, self._needs.predictors)
         self._has_effects = question.groups == "conditional" and bool(structure.groups)
         self._is_linear = self.link == "identity" and not (self._has_effects and structure.scalings)
         self.spread = spread_of(inference, design, self._has_effects, self._is_linear)
@@ -103,9 +106,27 @@ class Means:
         check_cells(len(self.spread.points.result.coefficients), int(count))
         return crossed(*columns)
 
-    def held(self, named: Iterable[str]) -> pd.DataFrame:
+    def nested(self, named: Collection[str]) -> list[str]:
+        """The columns that take the values which go with the named ones in the fitted rows."""
+        return [name for nest in self._open_nests(named) for name in nest.left_open(named)]
+
+    def _open_nests(self, named: Collection[str]) -> list[Nest]:
+        """A number that a factor decides cannot be varied, so nothing follows it."""
+        numbers = {name for name in named if not self.covariates.is_discrete(name)}
+        return [
+            nest
+            for nest in self._nests
+            if nest.left_open(named) and not numbers & set(nest.combinations)
+        ]
+
+    def held_at(self, name: str) -> str:
+        is_nested = any(name in nest.combinations for nest in self._nests)
+        return "mode" if is_nested else self.covariates.held_at(name)
+
+    def held(self, named: Collection[str]) -> pd.DataFrame:
         """One row, of the columns that are neither named nor averaged over."""
-        others = [name for name in self.columns if name not in set(named)]
+        settled = {*named, *self.nested(named)}
+        others = [name for name in self.columns if name not in settled]
         if self.question.average:
             # A row's own time is its outcome, and nothing to average over.
             return self.covariates.typical_row(name for name in others if name in self.clock)
@@ -116,14 +137,21 @@ class Means:
                 f"groups='conditional' needs to know whose effects to take. Add {listing(unnamed)} "
                 "to `at`, or pass average=True for each fitted row's own."
             )
-        return self.covariates.typical_row(others)
+        row = self.covariates.typical_row(others)
+        for nest in self._nests:
+            row = row.assign(**{k: v[:1] for k, v in nest.combinations.items() if k in others})
+        return row
 
     def at(self, cells: pd.DataFrame, stencil: Stencil = lambda rows: [(rows, 1.0)]) -> Array:
         """A quantity for each cell and, within that, for each category."""
-        cells = crossed(cells, self.held(cells))
+        owners, shares, named = np.arange(len(cells)), np.ones(len(cells)), list(cells)
+        for nest in self._open_nests(named):
+            cells, source, parts = nest.completed(cells)
+            owners, shares = owners[source], shares[source] * parts
+        cells = crossed(cells, self.held(named))
         others, weights = self._others(cells)
         points, width = len(self.spread.points.result.coefficients), len(self.categories) or 1
-        totals, count = np.zeros((len(cells), points, width)), len(cells) * len(others)
+        totals, count = np.zeros((owners[-1] + 1, points, width)), len(cells) * len(others)
         cost = self.design.structure.width + (0 if self._averages_columns else points * width)
         step = int(np.clip(_BATCH_CELLS // cost, 1, 100_000))
         with _each_warning_once():
@@ -131,14 +159,15 @@ class Means:
                 cell, other = np.divmod(np.arange(start, min(start + step, count)), len(others))
                 parts = cells.iloc[cell], others.iloc[other]
                 frame = pd.concat([own.reset_index(drop=True) for own in parts], axis="columns")
+                owner, weight = owners[cell], shares[cell] * weights[other]
                 for rows, multiplier in stencil(frame):
-                    sums = self._sums(rows, cell - cell[0], weights[other] * multiplier)
-                    totals[cell[0] : cell[-1] + 1] += sums
+                    sums = self._sums(rows, owner - owner[0], weight * multiplier)
+                    totals[owner[0] : owner[-1] + 1] += sums
         return self.spread.read(totals.transpose(1, 0, 2).reshape(points, -1))
 
     def _others(self, cells: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
         """The distinct fitted rows of the columns that the cells lack, and their shares."""
-        frame, weights = self.covariates.frame, self.covariates.weights
+        frame, weights = self.covariates.frame, self.covariates.counts
         if not (names := [name for name in self.columns if name not in cells]):
             return pd.DataFrame(index=[0]), np.ones(1)
         codes = frame.groupby(names, sort=False, observed=True).ngroup().to_numpy()

@@ -9,13 +9,14 @@ from bayesmixed.answers.means import Means
 from bayesmixed.answers.table import Answer, answer, quantity_label
 from bayesmixed.common import Array, warn
 from bayesmixed.design.frame import read_new_rows
-from bayesmixed.formula.functions import LOGICAL
+from bayesmixed.formula.functions import LOGICAL, MULTI_COLUMN, ROUNDING
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.times import DAY
 
 _STEP = 1e-4  # of the width of the tenth of the fitted values in which a row lies
-_ROUNDING = ("cut", "floor", "ceil", "trunc", "round", "sign", "as.integer", "floor_divide")
+_SHORTER, _TRIES = 16, 6  # where a term bends too sharply for that step
+_SETTLED = 1e-3  # the relative change in a term's slope at which a step is short enough
 
 
 def slopes(means: Means, variable: Any, at: Any) -> Answer:
@@ -41,6 +42,12 @@ def slope_label(means: Means, variable: str) -> str:
     return f"Slope of {quantity_label(means)} in {variable}{unit}"
 
 
+def _input_of(term: Expression) -> Expression:
+    """The one number a row of which a basis such as poly() makes its columns."""
+    is_basis = term.calls("cs", *MULTI_COLUMN)
+    return _input_of(term.arguments[0]) if is_basis else term
+
+
 class _Differences:
     """For each row, two near it. They stay within the fitted range, and on one side of a jump."""
 
@@ -55,9 +62,17 @@ class _Differences:
         covariates = [own for formula in self._structure.formulas for own in formula.covariates()]
         parts = {part for own in covariates for part in own.parts() if name in part.columns}
         self._jumps = sorted(
-            (own for own in parts if own.calls(*LOGICAL, *_ROUNDING, "remainder")),
+            (own for own in parts if own.calls(*LOGICAL, *ROUNDING, "remainder")),
             key=lambda own: own.label,
         )
+        fitted = Evaluator(means.covariates.frame, dict(self._structure.learnt))
+        inputs = {_input_of(term) for term in covariates}
+        # By each computed input of a term, the size of an ordinary slope of it.
+        self._computed = {
+            term: np.ptp(fitted.numbers(term)) / np.ptp(distinct)
+            for term in sorted(inputs, key=lambda term: term.label)
+            if term.kind == "call" and name in term.columns and not fitted.is_factor(term)
+        }
         if self._jumps:
             warn(
                 f"{self._jumps[0].label} changes in jumps, which a slope leaves out. To include "
@@ -73,9 +88,46 @@ class _Differences:
         if self._jumps:
             sides = np.where(at_end, [[-2], [-1]], [[1], [2]])
             shifts = np.where(self._cross_a_jump(rows, shifts), sides * step, shifts)
-        below, above = (self._shifted(rows, own) for own in shifts)
-        width = self._numbers(above[self._name]) - self._numbers(below[self._name])
+        is_infinite = np.zeros(len(rows), dtype=bool)
+        for term in self._computed:
+            if set(term.columns) <= set(rows):
+                shifts, unsettled = self._short_enough(term, rows, shifts)
+                is_infinite |= unsettled
+        below, above, width = self._sides(rows, shifts)
+        width = np.where(is_infinite, np.nan, width)
         return [(below, -1 / width), (above, 1 / width)]
+
+    def _sides(self, rows: pd.DataFrame, shifts: Array) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
+        below, above = (self._shifted(rows, side) for side in shifts)
+        return below, above, self._numbers(above[self._name]) - self._numbers(below[self._name])
+
+    def _short_enough(
+        self, term: Expression, rows: pd.DataFrame, shifts: Array
+    ) -> tuple[Array, Array]:
+        """The shifts, shortened until the term's slope settles; and marks where it never does."""
+
+        def slope(places: Array, steps: Array) -> Array:
+            *sides, width = self._sides(rows.iloc[places], steps)
+            learnt = self._structure.learnt
+            below, above = (Evaluator(side, dict(learnt)).numbers(term) for side in sides)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return (above - below) / width
+
+        shifts, places = shifts.copy(), np.arange(len(rows))
+        for _ in range(_TRIES):
+            rough, fine = (slope(places, shifts[:, places] / parts) for parts in (1, _SHORTER))
+            # A step that leaves the term's domain, as that of a logarithm, is too long as well.
+            is_settled = np.abs(fine - rough) <= _SETTLED * (np.abs(fine) + self._computed[term])
+            if not len(places := places[~is_settled]):
+                break
+            shifts[:, places] /= _SHORTER
+        if len(places):
+            warn(
+                f"{term.label} has no finite slope at {self._name} = "
+                f"{rows[self._name].iloc[places[0]]}, so answers that include it are NaN. Choose "
+                f"other values with `at`, or use comparisons({{{self._name!r}: [a, b]}})."
+            )
+        return shifts, np.isin(np.arange(len(rows)), places)
 
     def _numbers(self, values: pd.Series) -> Array:
         """Times count in days."""

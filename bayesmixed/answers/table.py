@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -66,7 +66,7 @@ def answer(
     cells: pd.DataFrame,
     table: Table,
     *,
-    varied: Iterable[str] = (),
+    varied: Sequence[str] = (),
     contrasts: list[str] | None = None,
     chances: Array | None = None,
 ) -> Answer:
@@ -86,21 +86,24 @@ def answer(
             found.insert(list(rows).index(key), name, rows[key])
     if chances is not None:
         found["probability"] = chances
-    kinds = {name: "mode" if means.covariates.is_discrete(name) else "mean" for name in held}
-    note = _note(means, subject, held, kinds)
+    kinds = {name: means.held_at(name) for name in held}
+    note = _note(means, subject, held, kinds, means.nested([*cells, *varied]))
     found.attrs = {"quantity": subject, "held": kinds, "note": note}
     return found
 
 
-def _note(means: Means, subject: str, held: pd.DataFrame, kinds: dict[str, str]) -> str:
+def _note(means: Means, subject: str, held: pd.DataFrame, kinds: dict[str, str], nested: list[str]) -> str:
     question, design = means.question, means.design
     clauses = [subject]
     if question.average:
-        clauses.append("averaged over the fitted rows")
+        has_trials = (design.response.trials != 1).any()
+        clauses.append(f"averaged over the fitted {'trials' if has_trials else 'rows'}")
     if design.structure.groups or design.family.has_latent_process:
         clauses.append(_CLUSTERS[question.groups])
     sentences = [", ".join(clauses)]
-    for kind in ("mean", "mode"):
+    if nested:
+        sentences.append(f"Nested, and so averaged as in each cell's fitted rows: {', '.join(nested)}")
+    for kind in ("mean", "median", "mode"):
         if names := [f"{k} = {_shown(held[k].iloc[0])}" for k in held if kinds[k] == kind]:
             sentences.append(f"Held at the {kind}: {', '.join(names)}")
     reach = "hold for all rows at once" if question.simultaneous else "are pointwise"

@@ -2,9 +2,11 @@
 
 After Nakagawa, Johnson and Schielzeth, that variance has three parts: the variance over the rows of
 the parametric terms and curves; each grouping factor's zᵀΣz, averaged over the rows; and a
-residual part, which depends on the family.
+residual part, which depends on the family. Effects with a level for each observation are noise,
+and so residual.
 """
 
+from bayesmixed.answers.covariates import counts_of
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +47,7 @@ class _Averages(NamedTuple):
 def r2_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
     shares = {}
     for prefix, (fixed, random, residual) in _parts(inference, design).items():
+        random, residual = _without_noise(design, random, residual)
         explained = fixed + sum(random.values())
         shares[prefix + "marginal"] = fixed / (explained + residual)
         shares[prefix + "conditional"] = explained / (explained + residual)
@@ -54,12 +57,25 @@ def r2_table(inference: Inference, design: Design, level: float) -> pd.DataFrame
 def icc_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
     shares: dict[str, Array] = {}
     for prefix, (_, random, residual) in _parts(inference, design).items():
+        # Alone, such effects still have a share, as do the studies of a meta-analysis.
+        if (of_clusters := _without_noise(design, random, residual))[0]:
+            random, residual = of_clusters
         together = sum(random.values())
         parts = random | ({" + ".join(random): together} if len(random) > 1 else {})
         shares |= {prefix + name: own / (together + residual) for name, own in parts.items()}
     if not shares:
         raise ValueError("icc() needs random effects in the mean's formula, such as (1 | group).")
     return _table(inference, shares, level)
+
+
+def _without_noise(
+    design: Design, random: dict[str, Array], residual: Array
+) -> tuple[dict[str, Array], Array]:
+    """With the factors that have a level for each observation moved to the residual part."""
+    count = round(counts_of(design).sum())
+    noise = {group.name for group in design.structure.groups if group.level_count >= count}
+    shared = {name: variance for name, variance in random.items() if name not in noise}
+    return shared, residual + sum(random[name] for name in random if name in noise)
 
 
 def _table(inference: Inference, shares: dict[str, Array], level: float) -> pd.DataFrame:
@@ -104,7 +120,8 @@ def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows)
     structure, family = design.structure, design.family
     coefficients = draws.result.coefficients[:, : structure.width]
     shares = structure.shares_of(predictor)
-    weights = design.response.weights / design.count
+    counts = counts_of(design)
+    weights = counts / (count := counts.sum())
     mean = coefficients @ (weights @ rows.matrix)
     # A deviation is averaged as a variance.
     power = (
@@ -122,7 +139,7 @@ def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows)
             else:
                 values = family.unlinked(values)[0]
         totals += [own @ weights[span] for own in ((fixed - mean[:, None]) ** 2, values, *random)]
-    variance = totals[0] * design.count / max(design.count - 1, 1)
+    variance = totals[0] * count / max(count - 1, 1)
     by_factor = {share.own.name: own for share, own in zip(shares, totals[2:], strict=True)}
     return _Averages(variance, by_factor, totals[1] ** (1 / power))
 

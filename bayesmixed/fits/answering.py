@@ -47,7 +47,7 @@ class Answering:
         average : bool
             By default, the other covariates are held at their mean or, if they have levels or two
             values, at their mode. With True, every fitted row is given the values in `at`, and the
-            rows' predictions are averaged.
+            rows' predictions are averaged. A row counts as often as its repeats and trials.
         scale : {"response", "link"}
             As in `predict`.
         groups : {"zero", "marginal", "conditional"}
@@ -103,7 +103,8 @@ class Answering:
             Where to compare, as in `predictions`. With a time, this is the difference of curves.
         kind : {"difference", "ratio", "odds_ratio"}
             Ratios are summarised as logarithms, so a posterior's estimate is their geometric mean.
-            With `average`, the averages are compared.
+            With `average`, the averages are compared. Of a transformed response such as ``log(y)``,
+            differences are on the transformed scale and ratios on that of ``y``.
         pairs : {"reference", "all", "sequential"}
             Each value against the first, against every earlier one, or against the one before it.
         average, scale, groups, simultaneous, parameter

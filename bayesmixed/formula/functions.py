@@ -34,6 +34,7 @@ _ELEMENTWISE = {
 } | {"qlogis": special.logit, "plogis": special.expit}
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 LOGICAL = (*COMPARISONS, "logical_and", "logical_or", "logical_not", "is_in")
+ROUNDING = ("cut", "floor", "ceil", "trunc", "round", "sign", "as.integer", "floor_divide")
 # Operators go by the names of their NumPy functions.
 _OPERATORS = {
     name: getattr(np, name)
