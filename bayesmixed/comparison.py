@@ -11,6 +11,7 @@ from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.plots.comparison import plot_overlaid
 from bayesmixed.results.components import all_coefficients, variance_table
 from bayesmixed.results.curves import curve_terms
+from bayesmixed.results.display import labels_as_text
 from bayesmixed.results.summary import Report, Reported
 
 
@@ -84,6 +85,7 @@ class Comparison(Reported):
         self.seconds = pd.Series({name: fit.seconds for name, fit in fits.items()}, name="seconds")
         self.scores = pd.DataFrame() if validation is None else validation.scores
 
+    @labels_as_text
     def _join(self, table: Any) -> pd.DataFrame:
         found = {name: part for name, fit in self._fits.items() if (part := table(fit)) is not None}
         return pd.concat(found, axis="columns", sort=False) if found else pd.DataFrame()

@@ -1,10 +1,5 @@
 """How the predictions differ between values of one covariate."""
 
-from bayesmixed.answers.spread import Draws, Spread
-from bayesmixed.answers.transformation import Transformation, find_transformation
-from bayesmixed.common import Array
-from bayesmixed.formula.response import measured
-from bayesmixed.terms.evaluate import Evaluator
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -14,10 +9,14 @@ import pandas as pd
 
 from bayesmixed.answers.covariates import crossed
 from bayesmixed.answers.means import Means
+from bayesmixed.answers.spread import Draws, Spread
 from bayesmixed.answers.table import Answer, answer, quantity_label
-from bayesmixed.common import check_choice, warn
+from bayesmixed.answers.transformation import Transformation, find_transformation
+from bayesmixed.common import Array, check_choice, warn
+from bayesmixed.formula.response import measured
 from bayesmixed.results.pointwise import check_cells
 from bayesmixed.results.tables import exponentiated
+from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import plain_label
 
 # Each kind of comparison is a difference on some scale.

@@ -1,7 +1,5 @@
 """The fitted rows' columns: which values they take, and which of them is typical."""
 
-from bayesmixed.formula.functions import LOGICAL, ROUNDING, SUMMARIES
-from bayesmixed.terms.evaluate import Evaluator
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -10,7 +8,9 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
+from bayesmixed.formula.functions import LOGICAL, ROUNDING, SUMMARIES
 from bayesmixed.formula.records import FACTORS, Expression
+from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.times import in_utc
 from bayesmixed.terms.values import declared_levels, holds_labels, level_codes
 
@@ -83,13 +83,17 @@ class Covariates:
 
     def typical(self, name: str) -> pd.Series:
         """The value at which to hold it, as a column of one row."""
-        return {"mode": self.mode, "median": self.median, "mean": self.mean}[self.held_at(name)](name)
+        return {"mode": self.mode, "median": self.median, "mean": self.mean}[self.held_at(name)](
+            name
+        )
 
     def held_at(self, name: str) -> str:
         """The median serves where the mean has no level, as in an empty interval of cut()."""
         if self.is_discrete(name):
             return "mode"
-        row = Evaluator(self.frame[:1].assign(**{name: self.mean(name)}), dict(self._structure.learnt))
+        row = Evaluator(
+            self.frame[:1].assign(**{name: self.mean(name)}), dict(self._structure.learnt)
+        )
         is_unknown = any(predictor.unknown_levels(row) for predictor in self._structure.predictors)
         return "median" if is_unknown else "mean"
 

@@ -1,6 +1,5 @@
 """The model's mean at some values of some covariates, with the others held or averaged over."""
 
-from bayesmixed.answers.nesting import Nest, find_nests
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.answers.covariates import Covariates, by_name, crossed
+from bayesmixed.answers.nesting import Nest, find_nests
 from bayesmixed.answers.spread import spread_of
 from bayesmixed.common import Array, DataError, check_choice, listing, redirected, warn
 from bayesmixed.design.design import Design

@@ -11,6 +11,7 @@ from bayesmixed.answers.covariates import crossed
 from bayesmixed.answers.means import Means
 from bayesmixed.common import Array
 from bayesmixed.formula.response import measured
+from bayesmixed.results.display import TextTable, without_mathjax
 from bayesmixed.results.tables import Table, beside
 
 _CLUSTERS = {
@@ -20,12 +21,8 @@ _CLUSTERS = {
 }
 
 
-class Answer(pd.DataFrame):
+class Answer(TextTable):
     """A DataFrame that prints ``attrs["note"]`` beneath itself."""
-
-    @property
-    def _constructor(self) -> Any:
-        return Answer
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *textwrap.wrap(self.attrs.get("note", ""), 90)])
@@ -33,7 +30,7 @@ class Answer(pd.DataFrame):
     def _repr_html_(self) -> str | None:
         if (table := super()._repr_html_()) is None:
             return None
-        return f"{table}<p>{html.escape(self.attrs.get('note', ''))}</p>"
+        return table + without_mathjax(f"<p>{html.escape(self.attrs.get('note', ''))}</p>")
 
 
 def quantity_label(means: Means, as_event: bool = False) -> str:
@@ -92,7 +89,9 @@ def answer(
     return found
 
 
-def _note(means: Means, subject: str, held: pd.DataFrame, kinds: dict[str, str], nested: list[str]) -> str:
+def _note(
+    means: Means, subject: str, held: pd.DataFrame, kinds: dict[str, str], nested: list[str]
+) -> str:
     question, design = means.question, means.design
     clauses = [subject]
     if question.average:
@@ -102,7 +101,9 @@ def _note(means: Means, subject: str, held: pd.DataFrame, kinds: dict[str, str],
         clauses.append(_CLUSTERS[question.groups])
     sentences = [", ".join(clauses)]
     if nested:
-        sentences.append(f"Nested, and so averaged as in each cell's fitted rows: {', '.join(nested)}")
+        sentences.append(
+            f"Nested, and so averaged as in each cell's fitted rows: {', '.join(nested)}"
+        )
     for kind in ("mean", "median", "mode"):
         if names := [f"{k} = {_shown(held[k].iloc[0])}" for k in held if kinds[k] == kind]:
             sentences.append(f"Held at the {kind}: {', '.join(names)}")

@@ -6,12 +6,12 @@ residual part, which depends on the family. Effects with a level for each observ
 and so residual.
 """
 
-from bayesmixed.answers.covariates import counts_of
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayesmixed.answers.covariates import counts_of
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.observations import observation_rows

@@ -14,6 +14,7 @@ from bayesmixed.checks.examine import examine
 from bayesmixed.common import entropy
 from bayesmixed.design.design import Design
 from bayesmixed.fits.check import Check
+from bayesmixed.results.display import labels_as_text
 from bayesmixed.results.inference import Inference
 
 At = str | Sequence[str] | Mapping[str, Any] | None
@@ -171,6 +172,7 @@ class Answering:
         means = self._means(average, scale, groups, simultaneous, level, parameter)
         return self._with_remarks(slopes(means, variable, at))
 
+    @labels_as_text
     def r2(self, level: float = 0.95) -> pd.DataFrame:
         """Nakagawa's R²: the share of the variance that is explained, on the predictor's scale.
 
@@ -191,6 +193,7 @@ class Answering:
         self._require_likelihood("r2()")
         return r2_table(self._inference, self._design, level)
 
+    @labels_as_text
     def icc(self, level: float = 0.95) -> pd.DataFrame:
         """The intraclass correlation: the clusters' share of what the covariates leave unexplained.
 

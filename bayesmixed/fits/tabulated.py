@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.design.design import Design
+from bayesmixed.fits.typesetting import marked, unmarked, variable_labels, with_marked_levels
 from bayesmixed.formula.response import measured
 from bayesmixed.results.components import all_coefficients, variance_table
 from bayesmixed.results.inference import Inference
@@ -27,7 +28,12 @@ class Tabulated:
         table = all_coefficients(self._inference, 0.95).rename(columns=names)
         table["t"] = table.b / table.se.where(table.se > 0)
         table["p"] = self._p_values(table.t)
-        return table[["b", "se", "t", "p", "ci95l", "ci95u"]].rename_axis("Coefficient")
+        table = table[["b", "se", "t", "p", "ci95l", "ci95u"]].rename(index=with_marked_levels)
+        return table.rename_axis("Coefficient")
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return variable_labels([self.__maketables_depvar__, *self.__maketables_coef_table__.index])
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -35,11 +41,18 @@ class Tabulated:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(self._counts_and_variances())
+        # Only a table's first fit is asked for labels, so a key that would stop LaTeX is marked.
+        keys = self._counts_and_variances()
+        return [marked(key) if set(key) & set("&%$#_{}^\\") else key for key in keys]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"r2_marginal": "Marginal R²", "r2_conditional": "Conditional R²", "icc": "ICC"}
+        labels = {key: marked(key) for key in self._counts_and_variances() if marked(key) != key}
+        return labels | {
+            "r2_marginal": "Marginal R²",
+            "r2_conditional": "Conditional R²",
+            "icc": "ICC",
+        }
 
     def __maketables_stat__(self, key: str) -> Any:
         """None for a statistic that the fit does not have."""
@@ -51,7 +64,7 @@ class Tabulated:
             if key == "icc":
                 return self.icc().estimate.iloc[-1] if self._design.structure.shares_of(0) else None
             return self.r2().estimate["conditional" if key == "r2_conditional" else "marginal"]
-        return self._counts_and_variances().get(key)
+        return self._counts_and_variances().get(unmarked(key))
 
     def _counts_and_variances(self) -> dict[str, Any]:
         count, groups = self._design.count, self._design.structure.groups

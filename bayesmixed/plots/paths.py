@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.plots.style import COLOURS, colour, line_style, panels, plain_text
+from bayesmixed.plots.style import COLOURS, colour, legend, line_style, panels, plain_text
 
 _LEGEND_ROWS = 12
 
@@ -19,9 +19,7 @@ def plot_path(sizes: pd.DataFrame, criterion: pd.Series, axes: Any) -> Any:
         build_up.plot(values, line_style(index), color=colour(index), label=plain_text(label))
     build_up.set(xlabel="Step", ylabel="Root mean square of the term")
     if entered.shape[1]:
-        build_up.legend(
-            frameon=False, fontsize="small", ncols=columns, loc="upper left", bbox_to_anchor=(1, 1)
-        )
+        legend(build_up, fontsize="small", ncols=columns, loc="upper left", bbox_to_anchor=(1, 1))
     curve.plot(criterion, color=COLOURS[0])
     curve.set(xlabel="Step", ylabel=criterion.name)
     for ax in axes:

@@ -67,7 +67,7 @@ def pictures(
         parts = [
             style.level_text(value)
             if index < len(apart)
-            else f"{key.name} = {style.level_text(value)}"
+            else f"{style.plain_text(key.name)} = {style.level_text(value)}"
             for index, (key, value) in enumerate(zip(keys, values, strict=True))
         ]
         found.append(Picture(rows, x, is_curve, colours, ", ".join(parts), label))

@@ -58,7 +58,9 @@ def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:
     means = [np.bincount(bins, table.weight * table[k]) / totals for k in ("predictor", "pearson")]
     against.plot(*means, color=style.colour(1))
     against.set(
-        xlabel=f"Fitted {family.predictor_name(predictor)}" if predictor else "Fitted predictor",
+        xlabel=style.plain_text(
+            f"Fitted {family.predictor_name(predictor) if predictor else 'predictor'}"
+        ),
         ylabel="Pearson residual",
     )
     style.draw_quantiles(quantiles, table.pearson.to_numpy(), "Pearson residual")
@@ -137,7 +139,5 @@ def category_probabilities(
     style.label_x(panel, places)
     panel.set(ylabel="Probability", ylim=(0, 1), xmargin=0.02 * (not continuous))
     title = style.plain_text(design.structure.formula.response.label)
-    panel.legend(
-        frameon=False, title=title, reverse=True, loc="center left", bbox_to_anchor=(1, 0.5)
-    )
+    style.legend(panel, title=title, reverse=True, loc="center left", bbox_to_anchor=(1, 0.5))
     return axes

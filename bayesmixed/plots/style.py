@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import textwrap
 from typing import Any
 
@@ -17,6 +18,7 @@ from bayesmixed.terms.values import plain_label
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DATA = "0.35"
 LABELS_AN_INCH, _LETTERS_AN_INCH = 9, 13  # upright ones, and those of a level label
+_UNLABELLED = re.compile(r"(_child\d+|_container\d+|_nolegend_)?")  # matplotlib's own labels
 
 
 def colour(index: int) -> str:
@@ -199,13 +201,28 @@ def caption(axes: Any, text: str) -> None:
     figure.supxlabel(plain_text("\n".join(lines)), fontsize=7, color=DATA)
 
 
+def _labelled(ax: Any) -> list[Any]:
+    artists = [*ax.lines, *ax.patches, *ax.collections, *ax.containers]
+    return [artist for artist in artists if not _UNLABELLED.fullmatch(artist.get_label() or "")]
+
+
+def legend(ax: Any, **options: Any) -> None:
+    """matplotlib leaves out a label that starts with an underscore, so the texts are set last."""
+    artists = _labelled(ax)
+    box = ax.legend(
+        artists, [str(place) for place in range(len(artists))], frameon=False, **options
+    )
+    for text in box.get_texts():
+        text.set_text(artists[int(text.get_text())].get_label())
+
+
 def legend_above(ax: Any, title: object = None) -> None:
     """Outside the panel, where it covers nothing."""
-    labels = ax.get_legend_handles_labels()[1]
+    labels = [artist.get_label() for artist in _labelled(ax)]
     letters = max(map(len, labels)) + 5
-    ax.legend(
+    legend(
+        ax,
         title=None if title is None else plain_text(title),
-        frameon=False,
         fontsize="small",
         title_fontsize="small",
         loc="lower center",

@@ -188,7 +188,10 @@ def _of_predictor(fit: Any, term: Term, options: Options) -> list[_Panel]:
             fit._inference, fit._design, term, cells, options.level, options.simultaneous
         )
         found = pictures(table, range(len(at)), is_curve, " + ".join(term.labels))
-        held = [f"{k} = {style.level_text(covariates.typical(k).iloc[0])}" for k in term.held]
+        held = [
+            f"{style.plain_text(k)} = {style.level_text(covariates.typical(k).iloc[0])}"
+            for k in term.held
+        ]
         titles = (", ".join(filter(None, [own.title, *held])) for own in found)
         return [
             _Panel(term.labels, own._replace(title=k)) for own, k in zip(found, titles, strict=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayesmixed as bm
+from bayesmixed.fits.typesetting import unmarked
 from tests.support.common import load, simulated, sleep_model
 from tests.support.families import generate
 from tests.support.saved_files import saved
@@ -84,7 +85,8 @@ def test_maketables_sets_the_coefficients():
 
     fit, posterior = sleep_model().reml(), saved("-further/sigma-posterior")
     table = maketables.ETable([fit, posterior], coef_fmt="b:.1f* [ci95l:.1f, ci95u:.1f]").df
-    assert table.loc["coef", "Days"].iloc[0] == "10.5*** [7.4, 13.5]"
+    table = table.rename(index=unmarked)
+    assert table.loc["coef", "Days"].iloc[0] == "10.5*** [7.2, 13.7]"
     assert table.loc["stats", "Observations"].iloc[0] == "180"
     assert table.loc["stats", "sd(Days|Subject)"].iloc[0] == "5.922"
     cell = table.loc["coef", "sigma_Intercept"].iloc[1]
