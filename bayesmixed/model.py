@@ -33,7 +33,9 @@ from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
 from bayesmixed.likelihood.estimate import estimate, uses_nodes, with_smoothness_set
 from bayesmixed.likelihood.failure import explained
+from bayesmixed.likelihood.partitioned_sandwich import partitioned_robust_estimate
 from bayesmixed.likelihood.pilot import with_pilot
+from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.robust import robust_estimate
 from bayesmixed.likelihood.schemes import ALGORITHMS, RULES, Integration
 from bayesmixed.likelihood.smoothing import fit_as_set
@@ -178,7 +180,6 @@ class Model(Reported):
                 formulas, data, family, weighting.values, precision, select, graphs
             )
         else:
-            weighting.check(family, formulas[0].response, data)
             design = build_design(formulas, data, family, weighting, precision, select, graphs)
         self._design = design.with_uncentred(shares_to_uncentre(design, priors))
         if select and design.family.modelled and not is_crowded(design):
@@ -423,8 +424,7 @@ class Model(Reported):
         with blas_threads(design.structure.joint_size):
             design, result = fit_as_set(design, lambda own: estimate(own, method, asked, corrects))
             if design.structure.has_probability_weights:
-                rows = find_clustering(design, None, "probability_weights=")
-                result = robust_estimate(design, result, rows, "CR3")
+                result = _with_sandwich_errors(design, result)
         return with_warnings(LikelihoodFit(design, result, time.perf_counter() - began))
 
     def boost(
@@ -651,3 +651,11 @@ class Model(Reported):
         keys, priors = zip(*self._priors.described, strict=True)
         table = pd.DataFrame({"prior": priors}, index=list(keys))
         return Report("Model", design_facts(self._design), {"Priors": table})
+
+
+def _with_sandwich_errors(design: Design, result: Estimate) -> Estimate:
+    with explained(design):
+        if not design.has_rows:
+            return partitioned_robust_estimate(design, result)
+        rows = find_clustering(design, None, "probability_weights=")
+        return robust_estimate(design, result, rows, "CR3")

@@ -97,12 +97,12 @@ def build_design(
     graphs: Mapping[str, Any],
 ) -> Design:
     family = for_response(family, formulas[0].response)
+    weighting.check(family, formulas[0].response, data)
     read = read_rows(formulas, data, family, weighting.values, precision)
     report_dropped(read.usable.sum(), len(read.usable), read.dropped)
     if weighting.is_probability:
         read = read._replace(weights=read.weights * effective_scale(read.weights[read.usable]))
-    trials = weighting.values if weighting.argument == "weights" else None
-    design = fit_terms(formulas, read, family, trials, select, graphs)
+    design = fit_terms(formulas, read, family, weighting.trials, select, graphs)
     if weighting.is_probability:
         design = with_probability_weights(design)
     check_response(design)
@@ -304,6 +304,8 @@ def check_response(design: Design) -> None:
     varies = np.ptp(centres) > 0 or (
         (may_be_equal or np.ptp(design.offset) > 0) and centres[0] not in (0, 1)
     )
+    # Estimates with known errors may all agree.
+    varies |= design.structure.formula.response.calls("se")
     if not varies and np.ptp(design.y) > 0 and family.support != "binary":
         raise DataError(
             f"All positive values of {name} are alike, so only whether it is zero can be modelled. "

@@ -42,6 +42,11 @@ class Weighting(NamedTuple):
     def is_probability(self) -> bool:
         return self.argument == "probability_weights"
 
+    @property
+    def trials(self) -> Any:
+        """The values, if they would be the trials of a response that is a proportion."""
+        return self.values if self.argument == "weights" else None
+
     def check(self, family: Family, response: Expression, data: Any) -> None:
         """Refuse values that cannot mean what the argument says, or might mean several things."""
         if self.values is None or self.is_probability:

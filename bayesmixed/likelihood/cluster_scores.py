@@ -49,7 +49,9 @@ def has_marginal_scores(design: Design, estimate: Estimate) -> bool:
     ):
         return False
     if not structure.groups:
-        return not family.is_orthogonal
+        # Under probability weights, the family's parameters need sandwich errors too.
+        is_weighted = structure.has_probability_weights and bool(family.parameters)
+        return is_weighted or not family.is_orthogonal
     if design.is_linear_gaussian and design.population.is_normal:
         return False
     return estimate.is_ml or design.is_normal_given_curves

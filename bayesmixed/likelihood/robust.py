@@ -23,7 +23,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.cluster_scores import Scores, has_marginal_scores, marginal_scores
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.robust_freedom import sandwich_slopes
-from bayesmixed.likelihood.working_clusters import WorkingClusters
+from bayesmixed.likelihood.working_clusters import Working, WorkingClusters
 from bayesmixed.progress import ticker
 from bayesmixed.system.uncertainty import covariance_roots
 
@@ -40,12 +40,26 @@ class _Leverages(NamedTuple):
 def robust_estimate(
     design: Design, estimate: Estimate, clustering: Clustering, kind: str
 ) -> Estimate:
-    structure, width = design.structure, design.structure.width
     working = WorkingClusters(design, estimate)
     if is_marginal := has_marginal_scores(design, estimate):
-        scores, information = marginal_scores(design, estimate, clustering)
+        scores = marginal_scores(design, estimate, clustering)
     else:
-        scores, information = Scores(working.scores(clustering), working.information)
+        scores = Scores(working.scores(clustering), working.information)
+    return sandwich(estimate, working, clustering, scores, kind, is_marginal)
+
+
+def sandwich(
+    estimate: Estimate,
+    working: Working,
+    clustering: Clustering,
+    of_clusters: Scores,
+    kind: str,
+    is_marginal: bool,
+    further: Array | float = 0.0,
+) -> Estimate:
+    """`further` is a part of S that has been summed already."""
+    design, (scores, information) = working.design, of_clusters
+    structure, width = design.structure, design.structure.width
     # In standardised coefficients, D is 1 for each penalised column, and a τ of zero is no limit.
     scales = np.pad(working.deviations, (0, len(information) - width), constant_values=1)
     penalty = np.diag(1.0 * np.pad(~structure.unpenalised, (0, len(information) - width)))
@@ -54,6 +68,7 @@ def robust_estimate(
     if kind == "CR3":
         scores[:, :width] = leverages.scores
     spread = scores.T @ (scores / clustering.repeats[:, None])
+    spread += further * np.outer(scales, scales)
     spread[:width, :width] += leverages.alone
     count = clustering.repeats.sum()
 
@@ -76,20 +91,27 @@ def robust_estimate(
         estimate = replace(
             estimate, family_covariance=found[family, family], family_cross=found[family, :width]
         )
-    else:
+    elif not structure.has_probability_weights:  # under which the model's errors mean nothing
         found += _excess(estimate.covariance.of_columns(slice(width)), inverse)
     remark = f"The standard errors are robust ({kind}), over {clustering}."
     if kind == "tutz":
         remark = f"The standard errors are Tutz's, over {clustering}, and need a right model."
     if len(estimate.variances.family) and not is_marginal:
         remark += " Those of the family's parameters are the model's own."
+    if structure.has_probability_weights:
+        remark += " The rows have probability weights, so the likelihood is a pseudo-likelihood."
+    # Such a fit's errors over rows give way to those over clusters.
+    remarks = [
+        own for own in estimate.remarks if not own.startswith("The standard errors are robust")
+    ]
+    doubts = [own for own in estimate.doubts if not own.startswith("The robust errors")]
     return replace(
         estimate,
         covariance=estimate.covariance.with_matrix(found[:width, :width]),
         is_robust=True,
         covariance_slopes=sandwich_slopes(working, clustering),
-        remarks=(*estimate.remarks, remark),
-        doubts=estimate.doubts + _doubts(design, clustering, leverages.support),
+        remarks=(*remarks, remark),
+        doubts=(*doubts, *_doubts(design, clustering, leverages.support)),
     )
 
 
@@ -105,7 +127,7 @@ def _excess(whole: Array, given: Array) -> Array:
     return root @ (vectors * (values - 1).clip(0)) @ (root @ vectors).T
 
 
-def _leverages(working: WorkingClusters, clustering: Clustering, scores: Array) -> _Leverages:
+def _leverages(working: Working, clustering: Clustering, scores: Array) -> _Leverages:
     """For standardised coefficients. In the coordinates in which H is I, Aᵢ is the leverage."""
     structure, scales = working.design.structure, working.deviations
     precision = working.information * np.outer(scales, scales) + np.diag(~structure.unpenalised)
@@ -141,4 +163,7 @@ def _doubts(design: Design, clustering: Clustering, support: Array) -> tuple[str
         )
     else:
         return ()
-    return (f"{subject}, so they may be far off. Model the correlation, or use sample().",)
+    cure = "Model the correlation, or use sample()."
+    if design.structure.has_probability_weights:
+        cure = "Trim the largest weights, or merge rare levels."
+    return (f"{subject}, so they may be far off. {cure}",)

@@ -7,6 +7,7 @@ weights times what is left of X once the effects have followed it.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -24,6 +25,21 @@ from bayesmixed.system.variances import PriorRoot
 from bayesmixed.system.weights import weighted
 
 _CHUNK_CELLS = 2 * 10**6
+
+
+class Working(Protocol):
+    """What a sandwich needs of a working model."""
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def deviations(self) -> Array: ...
+
+    @property
+    def information(self) -> Array: ...
+
+    def informations(self, clustering: Clustering) -> Iterator[tuple[Array, Array]]: ...
 
 
 class WorkingClusters:

@@ -1,4 +1,4 @@
-"""Known precisions of rows, beside weights that repeat them."""
+"""The three kinds of weights: repeats, precisions and probability weights."""
 
 import numpy as np
 import pytest

@@ -55,6 +55,7 @@ class Outline(Piece):
     """Its `frame` is a stand-in, and its large factor has one level that stands for none."""
 
     weights_column: str | None = None
+    weight_scale: float = 1.0
     factors: tuple[Array, ...] = ()  # triangular, from which `estimability` follows
     findings: tuple[str, ...] = ()  # a saved fit's warnings, some of which needed the rows
     pieces: Pieces | None = None  # of the rows as given; none in a saved fit
@@ -82,7 +83,11 @@ class Outline(Piece):
     @property
     def reading(self) -> Reading:
         return Reading(
-            self.structure.formula, self.family, self.weights_column, self.structure.precision
+            self.structure.formula,
+            self.family,
+            self.weights_column,
+            self.structure.precision,
+            self.weight_scale,
         )
 
     @property

@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     family: Family
     weights: str | None
     precision: str | None
+    weight_scale: float = 1.0  # of probability weights
 
     @property
     def columns(self) -> list[str]:
@@ -47,7 +48,8 @@ class Reading(NamedTuple):
         return self._replace(formula=replace(self.formula, terms=(), smooths=(), groups=()))
 
     def read(self, partition: pd.DataFrame) -> Read:
-        return read_rows([self.formula], partition, self.family, self.weights, self.precision)
+        read = read_rows([self.formula], partition, self.family, self.weights, self.precision)
+        return read._replace(weights=read.weights * self.weight_scale)
 
 
 class _Survey(NamedTuple):
@@ -88,6 +90,25 @@ def check_weights(data: Any, weighting: Weighting, family: Family, response: Exp
     if isinstance(weighting.values, str):
         partitions, _ = partitions_of(data, [weighting.values])
         partitions.gather(partial(weighting.check, family, response))
+
+
+def with_weighting(reading: Reading, data: Any, weighting: Weighting) -> Reading:
+    """Check the weights and, if they are probability weights, find their scale."""
+    if weighting.is_probability:
+        sums = partitions_of(data, reading.columns)[0].total(partial(_weight_sums, reading))
+        return reading._replace(weight_scale=sums[0] / sums[1] if sums[1] else 1.0)
+    if reading.weights:
+        check = partial(weighting.check, reading.family, reading.formula.response)
+        partitions_of(data, [reading.weights])[0].gather(check)
+    return reading
+
+
+def _weight_sums(reading: Reading, partition: pd.DataFrame) -> tuple[float, float]:
+    """Those behind `effective_scale`."""
+    if not len(partition):
+        return 0.0, 0.0
+    weights = (read := reading.read(partition)).weights[read.usable]
+    return float(weights.sum()), float(weights @ weights)
 
 
 class Layout(NamedTuple):
