@@ -12,6 +12,7 @@ from scipy import linalg
 from bayesmixed.common import Array, DataError, distinct_rows, warn
 from bayesmixed.formula.bases import NATURAL, SHRUNK, THIN_PLATES, Options
 from bayesmixed.terms.mixed_form import RawBasis, Split
+from bayesmixed.terms.orientation import oriented
 from bayesmixed.terms.regression_splines import natural_coefficients
 from bayesmixed.terms.splines import BSplines, inner_knots, spline_basis
 from bayesmixed.terms.surfaces import Tensor
@@ -92,6 +93,7 @@ def _diagonal(margin: Margin, options: Options, is_centred: bool) -> tuple[Array
     functions, coefficients, root, free = margin
     _, values, right = np.linalg.svd(root @ coefficients)
     values, vectors = values[: len(right) - free][::-1], right[::-1].T
+    vectors[:, free:] = oriented(values, vectors[:, free:], coefficients)
     # The constant and then rising degrees, so that the trend that another term aliases is plain.
     polynomials = (
         np.eye(functions.size, free)

@@ -24,6 +24,7 @@ TERMS = [
     "s(x, k=8, bs='radial')",
     "s(x, k=8, bs='os')",
     "s(x, k=6, bs='cc', period=[0, 12])",
+    "s(x, k=6, bs='cc', period=[0, 12], fx=TRUE)",
     "s(x, k=6, bs='cr', fx=TRUE)",
     "s(x, k=10, bs='ad')",
     "s(x, k=6, bs='cr', by=z)",
