@@ -14,8 +14,8 @@ import pandas as pd
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import as_labels, check_choice, check_count, entropy
+from bayesmixed.design.baseline import baseline_labels
 from bayesmixed.design.build import build_design
-from bayesmixed.design.clock import baselines
 from bayesmixed.design.clusters import find_clustering
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
@@ -23,7 +23,7 @@ from bayesmixed.design.partitioned.build import build_outline
 from bayesmixed.design.partitioned.reading import blank_of, check_weights
 from bayesmixed.design.tables import as_source, is_dask_frame
 from bayesmixed.design.weights import Weighting
-from bayesmixed.families.table import find_family
+from bayesmixed.families.table import family_by_default, find_family
 from bayesmixed.fits.base import Fit, starting_variances, with_warnings
 from bayesmixed.fits.boosting import BoostingFit, boosting_fit
 from bayesmixed.fits.likelihood import LikelihoodFit
@@ -67,10 +67,11 @@ class Model(Reported):
     data : pandas, Polars or Dask DataFrame, or dict of arrays
         The formula's columns are copied, or kept by Dask's workers. Incomplete rows are dropped
         with a warning.
-    family : str
+    family : str, optional
         The response's distribution, such as ``"gaussian"``, ``"student"``, ``"bernoulli"``,
         ``"poisson"``, ``"gamma"``, ``"cumulative"`` or ``"cox"``. The manual's page on families has
-        them all. R's names and calls are taken too, as in ``"Gamma(link=log)"``.
+        them all. R's names and calls are taken too, as in ``"Gamma(link=log)"``. By default it is
+        ``"gaussian"``, but a ``Surv()`` response must name one.
     link : str, optional
         By default, the family's usual link.
     priors : mapping of str to Prior, optional
@@ -128,7 +129,7 @@ class Model(Reported):
         self,
         formula: str | Sequence[str],
         data: Any,
-        family: str = "gaussian",
+        family: str | None = None,
         link: str | None = None,
         priors: Mapping[str, Prior] | None = None,
         weights: Any = None,
@@ -144,7 +145,7 @@ class Model(Reported):
                 "The formula is None. If it is a finding's, no formula mends that fault: read the "
                 "finding's message, or take the next one."
             )
-        if isinstance(data, str) or not isinstance(family, str):
+        if isinstance(data, str) or not isinstance(family, str | None):
             raise TypeError(
                 "Model takes a formula, a table and a family's name, in that order: "
                 "Model('y ~ x', pandas.read_csv(path), 'poisson')."
@@ -159,9 +160,12 @@ class Model(Reported):
             )
         source = as_source(blank_of(data) if is_dask_frame(data) else data)
         data = data if is_dask_frame(data) else source
+        formulas = parse_formulas(formula, columns_of(source))
         self._arguments = (
-            parse_formulas(formula, columns_of(source)),
-            find_family(family, link),
+            formulas,
+            find_family(
+                family_by_default(formulas[0].response) if family is None else family, link
+            ),
             dict(priors),
             bool(select),
             dict(graphs),
@@ -489,7 +493,7 @@ class Model(Reported):
         design = boosting_design(self._design)
         kept = as_labels(keep)
         if design.family.is_hazard:
-            kept += [own.label for own in baselines(design.structure.formula)]
+            kept += baseline_labels(design.structure.formula)
         learners = Learners.of(design.structure, learner_df, kept)
         with blas_threads(design.structure.joint_size), explained(design), silence(not progress):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)

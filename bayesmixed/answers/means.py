@@ -197,7 +197,7 @@ class Means:
             return sums + (columns[:, :-1] @ coefficients.T + columns[:, -1:])[:, :, None]
         gaps = np.zeros((len(rows), 1))
         # Small chunks stay in the cache, but a hazard's rows are encoded anew for each.
-        cells_a_row = sums[0].size * max(len(design.family.breaks), 10)
+        cells_a_row = sums[0].size * max(design.family.intervals + 1, 10)
         for chunk in targets.chunks(cells_a_row):
             values = np.moveaxis(self._values(targets, chunk), 1, 0).reshape(len(chunk.places), -1)
             gaps[chunk.places, 0] = values.sum(axis=1)

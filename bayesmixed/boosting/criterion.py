@@ -25,5 +25,5 @@ def criterion_prices(design: Design, learners: Learners, criterion: str) -> Pric
     if criterion == "aic":
         return Prices(2.0, 0.0)
     candidates = {learner.term for learner in learners.columns} - set(learners.kept)
-    half = float(np.log(design.count)) / 2
+    half = float(np.log(design.sample_size)) / 2
     return Prices(half, half + np.log(max(len(candidates), 1)))

@@ -43,9 +43,12 @@ def quantile_residuals(
         return Residuals(_of_innovations(draws, design, linear.centre, rng), None)
     zero_chances = None
     if family.is_hazard:
-        summing = indicators(design.source, len(response.y), design.outcomes.trials)
-        below = -np.expm1(-(summing @ np.exp(linear.centre).T).T)
-        above = np.where(np.isnan(response.lower), below, 1)
+        at_risk, before = design.outcomes.trials, design.outcomes.lower
+        # A grouped event lies somewhere in the last cell of its time at risk.
+        survived = np.fmin(before, at_risk) if len(before) else at_risk
+        sums = (indicators(design.source, len(response.y), time) for time in (survived, at_risk))
+        below, above = (-np.expm1(-(summing @ np.exp(linear.centre).T).T) for summing in sums)
+        above = np.where(np.isnan(response.lower), above, 1)
     else:
         given = _given(draws, design, linear)
         below, above = (_chance_up_to(own, design, given) for own in _bounds(design))

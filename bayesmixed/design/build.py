@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError, listing, warn
 from bayesmixed.design.bars import fit_grouping
-from bayesmixed.design.clock import with_baseline, with_clock
+from bayesmixed.design.baseline import fit_curves_in_time, with_baseline
+from bayesmixed.design.clock import with_clock
 from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.design import Design
 from bayesmixed.design.fixed import Fixed
@@ -135,8 +136,9 @@ def fit_terms(
     if graphs and not any(spec.kind == "mrf" for own in formulas for spec in own.smooths):
         raise FormulaError("graphs is given, but the formula has no mrf() term to use it.")
     if family.is_hazard:
-        formula, frame = with_baseline(formula, response.y), with_clock(frame, formula, learnt)
+        frame = with_clock(frame, formula, learnt)
         evaluator = Evaluator(frame[usable], learnt, weights[usable])
+        formula, family = with_baseline(formula, family, response, evaluator)
     formulas = _one_for_each_predictor(formula, others, family)
     family = family.with_predictors([own.response.value for own in formulas[1:]])
     family = with_process(family, formula.serial)
@@ -183,6 +185,8 @@ def fit_predictor(
     is_held = any(own.name == parameter and own.held is not None for own in family.declared)
     if is_held:
         formula = with_intercept(formula)
+    if family.is_hazard:
+        known = [*known, *fit_curves_in_time(formula, family, evaluator, graphs, known)]
 
     def finished(fixed: Fixed) -> Fixed:
         if parameter is None:

@@ -34,7 +34,7 @@ def on_new_rows(design: Design, priors: Priors, model: Any, inputs: Inputs, labe
             del copy.named_vars_to_dims[name]
     copy.set_dim("row", len(labels), labels)
     if design.family.is_hazard:
-        count = len(labels) * (len(design.family.breaks) - 1)
+        count = len(labels) * design.family.intervals
         copy.set_dim(AT_RISK, count, range(count))
     for name in arrays.keys() & copy.named_vars.keys():
         # pm.set_data would take the unknown response for one that is to be imputed.

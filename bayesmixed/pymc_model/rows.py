@@ -17,7 +17,7 @@ def add_data(design: Design, inputs: Inputs, likelihood: bool) -> dict[str, Any]
     """By name."""
     rows, found = "row", {}
     if design.family.is_hazard:
-        rows, intervals = AT_RISK, len(design.family.breaks) - 1
+        rows, intervals = AT_RISK, design.family.intervals
         fixed_dimension("interval", range(intervals))
         pm.modelcontext(None).add_coord(rows, range(len(design.response.y) * intervals))
     for arrays, first in ((inputs.of_predictors, rows), (inputs.of_response, "row")):

@@ -155,7 +155,7 @@ def test_events_at_time_zero_and_durations_are_taken():
         ("Surv(time, status) ~ strata(sex)", r"by=g"),
         ("Surv(time, status) ~ frailty(inst)", r"\(1 \| group\)"),
         ("Surv(time - 10, status) ~ age", "time since the start"),
-        ("Surv(age, time, status) ~ sex", "must lie between 0 and"),
+        ("Surv(age, time, status) ~ sex", "must lie before"),
         ("Surv(time, status == 3) ~ age", "fewer than three"),
         ("Surv(time / 7, status) ~ age:time", "cannot follow"),
     ],

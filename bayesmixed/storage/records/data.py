@@ -63,4 +63,4 @@ def _is_possible(y: Array, trials: Array, family: Family) -> bool:
         return bool(((y >= 0) & (y <= trials)).all())
     if family.support in ("positive", "unit"):
         return bool(((y > 0) & (y < family.ends[1])).all())
-    return family.support == "real" or bool((y >= 0).all())
+    return family.support in ("real", "survival") or bool((y >= 0).all())

@@ -17,6 +17,7 @@ from bayesmixed.storage.records.groups import grouping_from, grouping_record
 from bayesmixed.storage.records.learnt import learnt_from, learnt_record
 from bayesmixed.storage.records.parametric import fixed_from, fixed_record
 from bayesmixed.storage.records.smooths import smooth_record, smooths_from
+from bayesmixed.storage.records.timeline import timeline_from, timeline_record
 
 
 def model_record(design: Design) -> Plain:
@@ -49,17 +50,15 @@ def model_from(record: Record) -> tuple[Structure, Family]:
 
 
 def _family_record(family: Family) -> Plain:
-    categories = family.breaks if family.is_hazard else family.categories
-    return {"name": family.name, "link": family.link, "categories": categories}
+    record = {"name": family.name, "link": family.link, "categories": family.categories}
+    return record | ({"timeline": timeline_record(family.timeline)} if family.is_hazard else {})
 
 
 def _family_from(record: Record) -> Family:
     family = find_family(record.text("name"), record.text("link"))
     categories = record.levels("categories")
     if family.is_hazard:
-        breaks = record.values("categories", float)
-        require(len(breaks) >= 2 and sorted(breaks) == list(breaks), "a hazard has its intervals")
-        return replace(family, breaks=breaks)
+        return family.with_timeline(timeline_from(record))
     if family.has_categories:
         require(len(categories) >= 2, "the family has its categories")
     elif categories:
