@@ -20,7 +20,7 @@ from bayesmixed.design.clusters import find_clustering
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.partitioned.build import build_outline
-from bayesmixed.design.partitioned.reading import blank_of, check_weights
+from bayesmixed.design.partitioned.reading import blank_of
 from bayesmixed.design.tables import as_source, is_dask_frame
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import family_by_default, find_family
@@ -177,14 +177,8 @@ class Model(Reported):
 
     def _prepare(self, data: Any, weighting: Weighting, precision: Any, strict: bool) -> None:
         formulas, family, priors, select, graphs = self._arguments
-        design: Design
-        if is_dask_frame(data):
-            check_weights(data, weighting, family, formulas[0].response)
-            design = build_outline(
-                formulas, data, family, weighting.values, precision, select, graphs
-            )
-        else:
-            design = build_design(formulas, data, family, weighting, precision, select, graphs)
+        build = build_outline if is_dask_frame(data) else build_design
+        design = build(formulas, data, family, weighting, precision, select, graphs)
         self._design = design.with_uncentred(shares_to_uncentre(design, priors))
         if select and design.family.modelled and not is_crowded(design):
             # The selection prior is relative to the noise, which has no one σ to stand for it.

@@ -285,9 +285,10 @@ class Design:
         if self.family.link not in ("identity", "inverse", "sqrt"):
             return 1.0
         linked, centre = self.family.linked, self.centre
-        return (
-            self.mean_of(lambda own: (linked(own.rough_centres) - own.offset - centre) ** 2) ** 0.5
-        )
+        variance = self.mean_of(lambda own: (linked(own.rough_centres) - own.offset - centre) ** 2)
+        if self.structure.formula.response.calls("se"):  # estimates may agree by chance
+            variance = max(variance, 1 / self._means["outcomes.precision"])
+        return variance**0.5
 
     @cached_property
     def sample(self) -> Sample:

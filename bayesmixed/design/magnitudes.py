@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bayesmixed.common import Array, DataError, warn
+from bayesmixed.common import DataError, warn
 from bayesmixed.design.design import Design
 
 # Ranges of an offset on a logarithmic scale: what is worth a look, and what no data could bear.
@@ -11,7 +11,7 @@ _NOTABLE, _ABSURD = 3.0, 100.0
 
 
 def warn_of_magnitudes(design: Design) -> None:
-    for message in (wide_offset(design), odd_weights(design, design.response.weights)):
+    for message in (wide_offset(design), light_weights(design)):
         if message:
             warn(message)
 
@@ -42,10 +42,6 @@ def _fits_better_logged(design: Design) -> bool:
         for logs in (offset, np.log(offset))
     )
     return bool(logged - given > amounts.sum())
-
-
-def odd_weights(design: Design, weights: Array) -> str | None:
-    return light_weights(design)
 
 
 def light_weights(design: Design) -> str | None:

@@ -157,7 +157,8 @@ class LikelihoodFit(Fit):
         by : str or array, optional
             A grouping factor, another column of the formula, or a label for each row of the data.
             All grouping factors and series must be nested in it. By default it is the coarsest of
-            those or, if there are none, each row stands alone.
+            those or, if there are none, each row stands alone, as in a fit with probability
+            weights before this call.
 
         Returns
         -------
@@ -177,13 +178,14 @@ class LikelihoodFit(Fit):
         Diet[T.lupins]           -0.203  0.057 -0.315 -0.092
         """
         check_choice("kind of robust errors", kind, KINDS)
-        if self._estimate.is_robust:
+        if self._estimate.is_robust and not self._structure.has_probability_weights:
             raise ValueError("This fit's errors are robust already. Start from the original fit.")
         design, clustering = self._design, self._clustering(by, "robust()")
         with blas_threads(self._structure.joint_size), explained(design):
             estimate = robust_estimate(design, self._estimate, clustering, kind)
-        for doubt in estimate.doubts[len(self._estimate.doubts) :]:
-            warn(doubt, FitWarning)
+        for doubt in estimate.doubts:
+            if doubt not in self._estimate.doubts:
+                warn(doubt, FitWarning)
         return LikelihoodFit(design, estimate, self.seconds)
 
     def smoothing_curves(self, folds: int | None = None, *, by: Any = None) -> pd.DataFrame:

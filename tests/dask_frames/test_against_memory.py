@@ -330,6 +330,18 @@ def test_other_fitters_and_sizes_are_refused_by_name():
             bm.Model(f"y ~ {terms}", large)
 
 
+@pytest.mark.parametrize(
+    ("formula", "family", "method"),
+    [("y ~ f + s(x, k=8)", "gaussian", "reml"), ("event ~ f + x", "bernoulli", "ml")],
+)
+def test_probability_weights_give_the_sandwich_in_memory(formula, family, method, tmp_path):
+    models = both(formula, DATA, family, probability_weights="u")
+    ours, theirs = (getattr(model, method)() for model in models)
+    assert_same_fit(ours, theirs)
+    ours.save(tmp_path / "fit.nc")
+    assert_same_fit(bm.load(tmp_path / "fit.nc", data=in_partitions(DATA)), theirs)
+
+
 def test_weights_of_no_stated_kind_are_refused():
     for weights, cause in (("u", "fractions"), ("w", "different things")):
         with pytest.raises(bm.DataError, match=f"{cause}.*repeats=.*precision="):

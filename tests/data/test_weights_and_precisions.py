@@ -6,7 +6,7 @@ from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
-from tests.support.common import load, simulated
+from tests.support.common import load, quietly, simulated
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import generate
 from tests.support.monte_carlo import assert_same_moments, draws_of
@@ -111,6 +111,16 @@ def test_lognormal_means_follow_the_closed_form():
     np.testing.assert_allclose(table.estimate, rows.mean(), rtol=1e-6)
     relative = variance * np.sum(columns @ inverse * columns, axis=1) + (variance / n) ** 2 / 160
     np.testing.assert_allclose(table.se, rows.mean() * relative**0.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("terms", ["1", "(1 | study)"])
+@pytest.mark.parametrize("value", [0.0, -1.7])
+def test_equal_estimates_with_known_errors_are_pooled(terms, value):
+    studies = {"y": [value] * 4, "s": np.array([0.1, 0.3, 0.2, 0.5]), "study": list("abcd")}
+    with quietly(bm.FitWarning):  # no variance between the studies
+        pooled = bm.Model(f"y | se(s) ~ {terms}", studies).reml().coef().iloc[0]
+    expected = value, np.sum(studies["s"] ** -2) ** -0.5
+    np.testing.assert_allclose(pooled[["estimate", "se"]], expected, atol=1e-6)
 
 
 def test_bad_precisions_are_errors():

@@ -8,17 +8,24 @@ from typing import Any
 import pandas as pd
 
 from bayesmixed.common import DataError, redirected, warn
-from bayesmixed.design.build import Read, check_levels, check_response, fit_terms
+from bayesmixed.design.build import (
+    Read,
+    check_levels,
+    check_response,
+    fit_terms,
+    with_probability_weights,
+)
 from bayesmixed.design.estimability import column_sets
 from bayesmixed.design.grouping import NO_LEVEL
-from bayesmixed.design.magnitudes import odd_weights, wide_offset
+from bayesmixed.design.magnitudes import light_weights, wide_offset
 from bayesmixed.design.partitioned import scope
 from bayesmixed.design.partitioned.outline import SUMS, Outline
 from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.reading import Reading, read_pieces
+from bayesmixed.design.partitioned.reading import Reading, read_pieces, with_weighting
 from bayesmixed.design.partitioned.stand_in import stand_in, value_counts, values_to_count
 from bayesmixed.design.partitioned.witnesses import computed, find_witnesses
 from bayesmixed.design.response import is_proportion
+from bayesmixed.design.weights import Weighting
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
 from bayesmixed.formula.records import Expression, Formula, GroupSpec
@@ -30,33 +37,36 @@ def build_outline(
     formulas: Sequence[Formula],
     data: Any,
     family: Family,
-    weights: Any,
+    weighting: Weighting,
     precision: Any,
     select: bool,
     graphs: Any,
 ) -> Outline:
     formula, family = formulas[0], for_response(family, formulas[0].response)
+    weights = weighting.values
     scope.check_model(formulas, family, select, {"weights": weights, "precisions": precision})
     if graphs:
         scope.refuse("graphs")
-    reading = Reading(formula, family, weights, precision)
+    reading = with_weighting(Reading(formula, family, weights, precision), data, weighting)
     pieces, sizes, responses, tally, large, levels = read_pieces(data, reading)
 
     def remote(function: OfPiece, learnt: dict[str, Any]) -> list[Any]:
         return pieces.then(reading.read).gather(partial(_evaluated, function, learnt))
 
     read, evaluator = _witnessed(pieces, reading, remote)
-    if weights and is_proportion(formula.response, family, evaluator):
+    if weighting.trials and is_proportion(formula.response, family, evaluator):
         scope.refuse("a proportion with its trials as weights", "Write y | trials(n)")
     witnessed = fit_terms(
         [formula],
         read._replace(learnt=evaluator.learnt),
         family,
-        weights,
+        weighting.trials,
         False,
         graphs,
         remote,
     )
+    if weighting.is_probability:
+        witnessed = with_probability_weights(witnessed)
     check_response(witnessed)
 
     mean = witnessed.structure.predictors[0]
@@ -83,6 +93,7 @@ def build_outline(
         shares * count,
         known={"tally": tally, "count": count},
         weights_column=weights,
+        weight_scale=reading.weight_scale,
         factors=tuple(joined_factor(list(own)) for own in factors),
         pieces=pieces,
         sizes=sizes,
@@ -93,8 +104,7 @@ def build_outline(
         outline, known=outline.known | {name: getattr(outline, name) for name in SUMS}
     )
     check_levels(outline)
-    of_weights = odd_weights(outline, witnessed.response.weights)
-    for message in filter(None, (wide_offset(witnessed), of_weights)):
+    for message in filter(None, (wide_offset(witnessed), light_weights(outline))):
         warn(message)
     return outline
 

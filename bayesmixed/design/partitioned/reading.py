@@ -24,7 +24,7 @@ from bayesmixed.design.partitioned.shuffle import (
 )
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.protocol import Family
-from bayesmixed.formula.records import Expression, Formula, GroupSpec, model_columns
+from bayesmixed.formula.records import Formula, GroupSpec, model_columns
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import plain_label
 
@@ -82,14 +82,6 @@ def partitions_of(data: Any, names: list[str]) -> tuple[Pieces, pd.DataFrame]:
 def _placed(partition: pd.DataFrame, names: list[str], index: int) -> pd.DataFrame:
     places = index * PLACES_A_PARTITION + np.arange(len(partition))
     return partition.set_axis(names, axis="columns").assign(**{PLACE: places})
-
-
-def check_weights(data: Any, weighting: Weighting, family: Family, response: Expression) -> None:
-    if weighting.is_probability:
-        refuse("probability_weights=")
-    if isinstance(weighting.values, str):
-        partitions, _ = partitions_of(data, [weighting.values])
-        partitions.gather(partial(weighting.check, family, response))
 
 
 def with_weighting(reading: Reading, data: Any, weighting: Weighting) -> Reading:

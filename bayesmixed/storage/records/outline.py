@@ -16,6 +16,7 @@ def outline_record(outline: Outline) -> Plain:
         "stand_in": table_record(outline.frame),
         "stand_in_weights": outline.response.weights,
         "weights_column": outline.weights_column,
+        "weight_scale": outline.weight_scale,
         "used_rows": outline.tally.used,
         "dropped_rows": outline.tally.dropped,
         "is_weighted": outline.tally.is_weighted,
@@ -61,6 +62,7 @@ def outline_from(record: Record, structure: Structure, family: Family) -> Outlin
         weights,
         known=known,
         weights_column=record.optional_text("weights_column"),
+        weight_scale=record.number("weight_scale") if record.has("weight_scale") else 1.0,
         factors=tuple(
             own.floats("triangle", (None, None)) for own in record.records("column_factors")
         ),
