@@ -1,0 +1,104 @@
+"""What each fitter says about a problem, in the units in which the case was first written."""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from bayesmixed.families.table import find_family
+from bayesmixed.fits.posterior import PosteriorFit
+from bayesmixed.sampling.hyper import unpack, unpack_draws
+from bayesmixed.sampling.record import Posterior
+from bayesmixed.sampling.start import find_start, for_starting, marginal_density
+
+COLUMNS = ["estimate", "se", "lower", "upper"]
+# Log densities are divided by this: a shift of one standard error changes them by about as much.
+LOG_DENSITY = 1.0
+
+
+def answers(problem, fit):
+    """One table, with a row for each answer."""
+    case, units = problem.case, problem.units
+    of_y, of_x = units.get("y", 1), units.get("x", 1)
+    is_real = case.support == "real"
+    link = find_family(case.family).link
+    of_link = {"identity": of_y if is_real else 1, "inverse": 1 / of_y}.get(link, 1)
+
+    options = {"average": True}
+    if case.support == "survival":
+        # An average over rows is one over spells, which is not one over people.
+        row = problem.asked.iloc[[0]].drop(columns=["start", "entry", "event", "g"], errors="ignore")
+        options = {"at": row.to_dict("list")}
+    rest = {"at": {k: v for k, v in options["at"].items() if k != "f"}} if "at" in options else options
+    tables = {
+        "slope": fit.slopes("x", **options)[COLUMNS] * of_x / of_y,
+        "contrast": fit.comparisons({"f": list(problem.landmarks.f)}, **rest)[COLUMNS] / of_y,
+        "row": _predictions(problem, fit),
+    }
+    if not any(text in case.formulas for text in ("x:f", "by=x")):
+        tables["coefficient"] = fit.coef().filter(regex=r"(^|_)x$", axis=0)[COLUMNS] * of_x / of_link
+        if case.uses("sigma"):
+            tables["coefficient"] = tables["coefficient"].iloc[:1]
+
+    # Thresholds are intercepts, and move with the covariates' origins.
+    parameters = fit.family_parameters()[COLUMNS].filter(regex="^(?!threshold)", axis=0)
+    of_parameter = {
+        "sigma": (of_y if is_real else 1) * units.get("p", 1) ** 0.5,
+        "ou_range": units.get("t", 1),
+    }
+    tables["parameter"] = parameters.div([of_parameter.get(p, 1) for p in parameters.index], axis=0)
+    return pd.concat({name: table.reset_index(drop=True) for name, table in tables.items()})
+
+
+def _predictions(problem, fit):
+    table = fit.predict(problem.asked)
+    if "estimate" not in table:  # the categories' chances, which come without intervals
+        chances = table.to_numpy().ravel()
+        errors = np.sqrt(chances * (1 - chances) / (10 * len(problem.asked)))
+        return pd.DataFrame({"estimate": chances, "se": errors})
+    table = table[COLUMNS] - problem.origin * np.array([1, 0, 1, 1])
+    return table / problem.units.get("y", 1)
+
+
+def posterior_answers(problem):
+    """The posterior without its Monte Carlo error, from the density that the samplers start on.
+
+    The variances are taken at their mode and on either side of it, and the coefficients at their
+    modes given those. The answers of these three points, and the log density's falls between
+    them, depend on every prior.
+    """
+    model = problem.model()
+    design = for_starting(model._design, model._priors, "this test")
+    start = find_start(design, model._priors, None)
+    density, theta = marginal_density(start), start.theta
+    if len(theta):
+        theta = optimize.minimize(
+            lambda theta: tuple(-part for part in density(theta)),
+            theta,
+            jac=True,
+            options={"gtol": 1e-3},
+        ).x
+    points = theta + np.array([[0], [-0.2], [0.2]])
+    heights = np.array([density(point)[0] for point in points])
+    modes = np.array([start.objective.mode(unpack(p, start.hyper)).coefficients for p in points])
+    variances, freedom = unpack_draws(points, start.hyper), np.zeros(modes.shape[1])
+    posterior = Posterior(modes, variances, {}, start.population, None, freedom, "shaped", 1)
+    table = answers(problem, PosteriorFit(design, posterior, model._priors, 0))
+    falls = pd.DataFrame({"estimate": heights[0] - heights[1:], "se": LOG_DENSITY})
+    return pd.concat([table[["estimate"]], pd.concat({"log density": falls})])
+
+
+def fitted_answers(problem, fitter):
+    if fitter == "sample":
+        return posterior_answers(problem)
+    options = {"progress": False} if fitter == "boost" else {}
+    return answers(problem, getattr(problem.model(), fitter)(**options))
+
+
+def gaps(table, expected, errors):
+    """In standard errors. An answer that only one of the tables lacks is infinitely far off."""
+    assert table.index.equals(expected.index)
+    # A skewed interval's far end moves by more than its estimate.
+    reach = expected.sub(expected.estimate, axis=0).abs().assign(se=0) / 2
+    scale = reach.fillna(0).clip(lower=errors.fillna(0).clip(lower=1e-9), axis=0)
+    distances = ((table - expected).abs() / scale).fillna(np.inf)
+    return distances.mask((table == expected) | (table.isna() & expected.isna()), 0)
