@@ -18,13 +18,13 @@ STUDIES = {
         "agreement": "agreement.table",
         "random-models": "random_models.table",
         "peaks": "peaks.table",
-        "coverage": "coverage.bands",
-        "differences": "coverage.differences",
-        "boosted-differences": "coverage.boosted_differences",
+        "coverage": "coverage.table",
+        "differences": "bands.differences",
+        "boosted-differences": "bands.boosted_differences",
         "robust": "robust.table",
         "false-alarms": "checks.false_alarms",
         "planted-faults": "checks.planted_faults",
-        "test-size": "coverage.test_size",
+        "test-size": "bands.test_size",
         "effects": "evidence.effects",
         "bases": "evidence.bases",
         "boosting": "papers.boosting",
@@ -79,7 +79,15 @@ def main() -> None:
     parser.add_argument("studies", nargs="+", choices=[*STUDIES, *functions])
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
     parser.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler to use instead")
+    parser.add_argument(
+        "--redo",
+        metavar="PATTERN",
+        help="of coverage: rerun the cells whose 'design: fitter' matches, and keep other finished ones",
+    )
     arguments = parser.parse_args()
+    if arguments.redo is not None and arguments.studies != ["coverage"]:
+        parser.error("--redo is for the coverage study alone.")
+    options = {} if arguments.redo is None else {"redo": arguments.redo}
     if arguments.dask:
         from distributed import Client
 
@@ -89,9 +97,8 @@ def main() -> None:
     with executor:
         for name in (name for study in arguments.studies for name in STUDIES.get(study, [study])):
             module, function = functions[name].split(".")
-            text = markdown(
-                getattr(importlib.import_module(f"benchmarks.{module}"), function)(executor)
-            )
+            study = getattr(importlib.import_module(f"benchmarks.{module}"), function)
+            text = markdown(study(executor, **options))
             print(f"{name}\n{text}\n", flush=True)
             publish(name, text)
 

@@ -1,132 +1,116 @@
-"""How often bands hold the true curve, and how often the test rejects a true null."""
+"""How often each fitter's default 95% intervals hold the truth, in ordinary but awkward designs.
 
-import functools
+A cell is one design under one fitter. Finished cells are kept in the system's folder for temporary
+files, so that ``--redo`` can rerun some of them alone.
+"""
+
+import json
+import re
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-import bayesmixed as bm
+from benchmarks.awkward_designs import DESIGNS
 from benchmarks.replicate import replicate
 
-CURVES = {"s(u1)": np.sin, "s(u2)": np.cos, "s(u3)": np.square}
+REPLICATES = {"reml": 100, "ml": 100, "pql": 100, "boost": 40, "sample": 20}
+LEAST = 0.9
+CURVE = "curve"
+FINISHED = Path(tempfile.gettempdir(), "bayesmixed-coverage.json")
 
 
-def bands_once(seed):
-    simulation = bm.simulate.additive(1, 3, seed)
-    model, found = bm.Model(simulation.formula, simulation.data), {}
-    fits = {
-        "posterior": model.sample(500, 200, 2, seed, progress=False),
-        "REML": model.reml(),
-        "boosting": (boosted := model.boost(progress=False)),
-        "boosting, refit": boosted.refit(),
-        "boosting, bootstrap": boosted.bootstrap(50, seed, progress=False),
-    }
-    for name, fit in fits.items():
-        for term, function in CURVES.items():
-            for simultaneous in (False, True):
-                curve = fit.curve(term, simultaneous=simultaneous)
-                truth = function(curve.iloc[:, 0]) - simulation.components[term].mean()
-                inside = (curve.lower <= truth) & (truth <= curve.upper)
-                found[name, term, simultaneous] = inside.all() if simultaneous else inside.mean()
-                found[name, f"width of {term}", simultaneous] = np.mean(curve.upper - curve.lower)
-    return found
+def once(name, fitter, seed):
+    """By target, the share of its intervals that hold the truth: NaN if the fit gives none."""
+    began = time.process_time()
+    options = {"sample": {"seed": seed, "progress": False}, "boost": {"progress": False}}
+    try:
+        trial = DESIGNS[name].simulate(np.random.default_rng([len(name), seed]))
+        fit = getattr(trial.model, fitter)(**options.get(fitter, {}))
+        coefficients = fit.coef()
+        outcome = {
+            label: _covered(coefficients.loc[[label]], truth)
+            for label, truth in trial.coefficients.items()
+        }
+        if trial.curve:
+            outcome[CURVE] = _covered(*trial.curve(fit))
+    except Exception as error:
+        is_refusal = isinstance(error, ValueError) and not isinstance(error, np.linalg.LinAlgError)
+        outcome = {"fate": "refused" if is_refusal else "failed", "error": repr(error)[:200]}
+    else:
+        # Only boosting may go without an interval, for a term that it has left out.
+        if fitter != "boost" and np.isnan(list(outcome.values())).any():
+            outcome = {"fate": "failed", "error": "an interval is NaN"}
+    return outcome | {"seconds": time.process_time() - began}
 
 
-def bands(executor):
-    runs = replicate(executor, 200, bands_once).astype(float)
-    means = runs.set_axis(pd.MultiIndex.from_tuples(runs.columns), axis=1).mean()
+def _covered(table, truth):
+    lower, upper, truth = table.lower.to_numpy(), table.upper.to_numpy(), np.asarray(truth)
+    given = ~np.isnan(lower + upper)
+    return np.mean(((lower <= truth) & (truth <= upper))[given]) if given.any() else np.nan
+
+
+def _mean_and_error(shares):
+    """The Monte Carlo error is the data sets' own or, if all agree, that of a 95% interval."""
+    shares = shares.dropna()
+    if shares.empty:
+        return np.nan, np.nan
+    spread = shares.std() if shares.nunique() > 1 else np.sqrt(0.95 * 0.05)
+    return shares.mean(), spread / np.sqrt(len(shares))
+
+
+def summarise(runs):
+    """The entries for the coefficients and the curve, and remarks on what they leave out."""
+    runs = runs.reindex(columns=runs.columns.union(["fate", "error"], sort=False))
+    shares = runs[runs.fate.isna()].drop(columns=["fate", "error", "seconds"]).astype(float)
+    remarks = [f"{count} {fate}" for fate, count in Counter(runs.fate.dropna()).items()]
+    remarks += [f"{label} left out of {n}" for label, n in shares.isna().sum().items() if n]
+    targets = {"coefficients": shares.columns.drop(CURVE, errors="ignore")}
+    targets[CURVE] = shares.columns.intersection([CURVE])
+    entries = {}
+    for target, labels in targets.items():
+        mean, error = _mean_and_error(shares[labels].mean(axis=1))
+        if np.isnan(mean):
+            continue
+        entries[target] = f"{100 * mean:.0f} ± {100 * error:.0f}"
+        # A mean could hide one coefficient that falls short.
+        singly = {label: _mean_and_error(shares[label]) for label in labels}
+        short = {label: mean for label, (mean, error) in singly.items() if mean + 2 * error < LEAST}
+        if short:
+            entries[target] = f"**{entries[target]}**"
+            remarks += [f"{label} has {100 * mean:.0f}" for label, mean in short.items()]
+    return entries, remarks
+
+
+def run_cell(executor, name, fitter, count):
+    runs = replicate(executor, count, once, name, fitter)
+    entries, remarks = summarise(runs)
+    parts = [*(f"{target} {entry}" for target, entry in entries.items()), *remarks]
+    parts += [f"{runs.seconds.sum():.0f} CPU s"]
+    if "error" in runs:
+        parts += [f"seed {runs.error.first_valid_index()}: {runs.error.dropna().iloc[0]}"]
+    print(f"{name}: {fitter}: {'; '.join(parts)}", flush=True)
+    return runs
+
+
+def table(executor, redo=""):
+    finished = json.loads(FINISHED.read_text()) if FINISHED.exists() else {}
     rows = []
-    for name in means.index.unique(0):
-        for simultaneous in (False, True):
-            own = means.xs((name, simultaneous), level=(0, 2))
-            shares = own[list(CURVES)]
-            rows.append(
-                {
-                    "fit": name,
-                    "band": "simultaneous" if simultaneous else "pointwise",
-                    **shares,
-                    "mean": shares.mean(),
-                    "width": own.filter(like="width").mean(),
-                }
-            )
-    return pd.DataFrame(rows)
-
-
-def size_once(seed):
-    rng = np.random.default_rng(seed)
-    data = pd.DataFrame(
-        {"x": rng.uniform(size=200), "z": rng.uniform(size=200), "g": np.arange(200) // 5}
-    )
-    noise, effects = rng.normal(size=200), rng.normal(size=40)[data.g]
-    alone = bm.Model("y ~ s(x)", data.assign(y=data.x + noise)).reml().test(2000, seed).p_value
-    mixed = (
-        bm.Model("y ~ s(x) + s(z) + (1 | g)", data.assign(y=data.x + effects + noise))
-        .reml()
-        .test(2000, seed)
-        .p_value
-    )
-    return {
-        "a straight line, the only variance (exact)": alone["s(x)", "nonlinear"],
-        "a straight line, beside other variances": mixed["s(x)", "nonlinear"],
-        "no effect, beside other variances": mixed["s(z)", "any effect"],
-    }
-
-
-def test_size(executor):
-    rejected = replicate(executor, 1000, size_once) <= 0.05
-    table = {"size at 5%": rejected.mean(), "Monte Carlo se": np.sqrt(0.05 * 0.95 / len(rejected))}
-    return pd.DataFrame(table).rename_axis("true null").reset_index()
-
-
-def _late_benefit(time):
-    return 1 / (1 + np.exp(6 - time))
-
-
-DIFFERENCES = {
-    "none": np.zeros_like,
-    "a late benefit": _late_benefit,
-    "a passing one": lambda time: np.exp(-((time - 4) ** 2) / 6),
-    "a slight bend": lambda time: 0.15 * np.sqrt(time),
-}
-
-
-def difference_once(name, family, fitters, seed):
-    """A trial of 60 patients, each seen 8 times in a year. The band is on the predictor's scale."""
-    rng = np.random.default_rng([1, seed])
-    patient, time = np.arange(480) // 8, rng.uniform(0, 12, 480)
-    predictor = np.sin(time / 2) + DIFFERENCES[name](time) * (patient % 2)
-    predictor += rng.normal(0, 0.5, 60)[patient]
-    y = rng.poisson(np.exp(predictor)) if family == "poisson" else rng.normal(predictor, 0.6)
-    data = {"y": y, "time": time, "arm": np.array(["a", "b"])[patient % 2], "id": patient}
-    model, found = bm.Model("y ~ arm + s(time, by=arm) + (1 | id)", data, family), {}
-    fits = {
-        "REML": model.reml,
-        "posterior": lambda: model.sample(500, 200, 2, seed, progress=False),
-        "boosting": (boosted := functools.cache(lambda: model.boost(progress=False))),
-        "refit": lambda: boosted().refit(),
-        "bootstrap": lambda: boosted().bootstrap(25, seed, progress=False),
-    }
-    for fitter in fitters:
-        band = fits[fitter]().comparisons("arm", "time", scale="link", simultaneous=True)
-        truth = DIFFERENCES[name](band.time.to_numpy())
-        found[fitter] = ((band.lower <= truth) & (truth <= band.upper)).all()
-    return found
-
-
-def differences(executor):
-    cases = [(name, "gaussian", ("REML", "posterior", "boosting")) for name in DIFFERENCES]
-    cases += [("a late benefit", "poisson", ("REML", "posterior"))]
-    return pd.DataFrame(
-        {"difference": case[0], "family": case[1]}
-        | replicate(executor, 300, difference_once, *case).mean().to_dict()
-        for case in cases
-    )
-
-
-def boosted_differences(executor):
-    fitters = "boosting", "refit", "bootstrap"
-    return pd.DataFrame(
-        {"difference": name}
-        | replicate(executor, 100, difference_once, name, "gaussian", fitters).mean().to_dict()
-        for name in ("a passing one", "a slight bend")
-    )
+    for name, design in DESIGNS.items():
+        entries, remarks = {}, []
+        for fitter in design.fitters:
+            if (key := f"{name}: {fitter}") not in finished or re.search(redo, key):
+                count = round(REPLICATES[fitter] * design.share)
+                finished[key] = run_cell(executor, name, fitter, count).to_dict("list")
+                FINISHED.write_text(json.dumps(finished))
+            entries[fitter], said = summarise(pd.DataFrame(finished[key]))
+            remarks += [f"{fitter}: {', '.join(said)}"] if said else []
+        by_target = pd.DataFrame(entries, columns=list(REPLICATES)).dropna(how="all").fillna("")
+        label = name if design.share == 1 else f"{name} ({design.share:.0%} of the data sets)"
+        for target, row in by_target.iterrows() if len(by_target) else [("", {})]:
+            rows.append({"design": label, "of": target, **row, "remarks": "; ".join(remarks)})
+            label, remarks = "", []
+    return pd.DataFrame(rows).fillna("")

@@ -11,8 +11,7 @@ from bayesmixed.sampling.record import Posterior
 from bayesmixed.sampling.start import find_start, for_starting, marginal_density
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
-# Log densities are divided by this: a shift of one standard error changes them by about as much.
-LOG_DENSITY = 1.0
+MOVING = np.array([1, 0, 1, 1])  # which of them move with an origin
 
 
 def answers(problem, fit):
@@ -23,21 +22,22 @@ def answers(problem, fit):
     link = find_family(case.family).link
     of_link = {"identity": of_y if is_real else 1, "inverse": 1 / of_y}.get(link, 1)
 
-    options = {"average": True}
+    levels = {"f": list(problem.landmarks.f)}
     if case.support == "survival":
-        # An average over rows is one over spells, which is not one over people.
-        row = problem.asked.iloc[[0]].drop(columns=["start", "entry", "event", "g"], errors="ignore")
-        options = {"at": row.to_dict("list")}
-    rest = {"at": {k: v for k, v in options["at"].items() if k != "f"}} if "at" in options else options
+        # An average over rows would be one over spells, and not over people.
+        at = problem.asked.iloc[[0]].filter(["x", "f", "u", "stop"])
+        slope = fit.slopes("x", at.to_dict("list"))
+        contrast = fit.comparisons(levels, at.drop(columns="f").to_dict("list"))
+    else:
+        slope, contrast = fit.slopes("x", average=True), fit.comparisons(levels, average=True)
     tables = {
-        "slope": fit.slopes("x", **options)[COLUMNS] * of_x / of_y,
-        "contrast": fit.comparisons({"f": list(problem.landmarks.f)}, **rest)[COLUMNS] / of_y,
+        "slope": slope[COLUMNS] * of_x / of_y,
+        "contrast": contrast[COLUMNS] / of_y,
         "row": _predictions(problem, fit),
     }
     if not any(text in case.formulas for text in ("x:f", "by=x")):
-        tables["coefficient"] = fit.coef().filter(regex=r"(^|_)x$", axis=0)[COLUMNS] * of_x / of_link
-        if case.uses("sigma"):
-            tables["coefficient"] = tables["coefficient"].iloc[:1]
+        coefficients = fit.coef().filter(regex=r"(^|_)x$", axis=0)
+        tables["coefficient"] = coefficients[COLUMNS] * of_x / of_link
 
     # Thresholds are intercepts, and move with the covariates' origins.
     parameters = fit.family_parameters()[COLUMNS].filter(regex="^(?!threshold)", axis=0)
@@ -50,12 +50,18 @@ def answers(problem, fit):
 
 
 def _predictions(problem, fit):
-    table = fit.predict(problem.asked)
+    """Where intervals would be simulated, of the predictor or without the latent process."""
+    case = problem.case
+    if case.support == "survival":
+        table = fit.predict(problem.asked, "link")[COLUMNS]
+        return table + np.log(problem.units.get("stop", 1)) * MOVING
+    is_latent = case.has_series and case.support != "real"
+    table = fit.predict(problem.asked, groups="zero" if is_latent else "conditional")
     if "estimate" not in table:  # the categories' chances, which come without intervals
         chances = table.to_numpy().ravel()
         errors = np.sqrt(chances * (1 - chances) / (10 * len(problem.asked)))
         return pd.DataFrame({"estimate": chances, "se": errors})
-    table = table[COLUMNS] - problem.origin * np.array([1, 0, 1, 1])
+    table = table[COLUMNS] - problem.origin * MOVING
     return table / problem.units.get("y", 1)
 
 
@@ -81,9 +87,13 @@ def posterior_answers(problem):
     heights = np.array([density(point)[0] for point in points])
     modes = np.array([start.objective.mode(unpack(p, start.hyper)).coefficients for p in points])
     variances, freedom = unpack_draws(points, start.hyper), np.zeros(modes.shape[1])
-    posterior = Posterior(modes, variances, {}, start.population, None, freedom, "shaped", 1)
+    population = start.population
+    if population.weighs_clusters:
+        population = population.by_draw(lambda weights: np.tile(weights, (len(points), 1)))
+    posterior = Posterior(modes, variances, {}, population, None, freedom, "shaped", 1)
     table = answers(problem, PosteriorFit(design, posterior, model._priors, 0))
-    falls = pd.DataFrame({"estimate": heights[0] - heights[1:], "se": LOG_DENSITY})
+    # A shift of one standard error changes a log density by about 1.
+    falls = pd.DataFrame({"estimate": heights[0] - heights[1:], "se": 1.0})
     return pd.concat([table[["estimate"]], pd.concat({"log density": falls})])
 
 

@@ -15,10 +15,11 @@ from bayesmixed.formula.functions import MULTI_COLUMN
 from bayesmixed.formula.response import MARKS
 from bayesmixed.formula.serial import SERIAL_ARGUMENTS
 from bayesmixed.formula.smooths import SMOOTH_KINDS
-from tests.invariances.answers import fitted_answers, gaps
+from tests.invariances.answers import answers, fitted_answers, gaps
 from tests.invariances.cases import CASES, FITTERS, Problem
 from tests.invariances.changes import CHANGES, changed
 from tests.support.common import quietly, tiers
+from tests.support.monte_carlo import assert_agree, estimated
 
 TOLERANCE = 0.02  # standard errors
 PROBLEMS = {name: Problem.of(case) for name, case in CASES.items()}
@@ -79,3 +80,14 @@ def test_all_changes_at_once(name, fitter):
 @pytest.mark.parametrize(("name", "fitter", "change"), PRODUCT)
 def test_each_change_under_each_fitter(name, fitter, change):
     assert_unchanged(name, fitter, [change])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["slopes", "binomial", "cluster_t", "sigma", "ar", "late entry"])
+def test_the_draws_themselves(name):
+    def drawn(problem):
+        with quietly():
+            posterior = problem.model().sample(seed=1, progress=False)
+            return estimated(lambda fit: answers(problem, fit)[["estimate", "se"]], posterior)
+
+    assert_agree(drawn(changed(PROBLEMS[name], CHANGES)), drawn(PROBLEMS[name]))
