@@ -54,7 +54,9 @@ def rows(rng, count):
 def linear(data, **coefficients):
     """The predictor, and the truth that goes with it."""
     columns = data.assign(Intercept=1.0)
-    return sum(value * columns[name] for name, value in coefficients.items()).to_numpy(), coefficients
+    return sum(
+        value * columns[name] for name, value in coefficients.items()
+    ).to_numpy(), coefficients
 
 
 def term(label, data, values):
@@ -240,10 +242,14 @@ _PLAIN = {
     "negbinomial": (40, 1, lambda rng, eta: overdispersed(rng, np.exp(eta), 1.5)),
     "quasipoisson": (40, 1, lambda rng, eta: rng.negative_binomial(np.exp(eta) / 2, 1 / 3)),
     "zero_inflated_negbinomial": (
-        100, 1, lambda rng, eta: _with_zeros(rng, overdispersed(rng, np.exp(eta), 3))
+        100,
+        1,
+        lambda rng, eta: _with_zeros(rng, overdispersed(rng, np.exp(eta), 3)),
     ),
     "hurdle_poisson": (
-        50, 1, lambda rng, eta: _with_zeros(rng, _above_zero(rng, stats.poisson(np.exp(eta))))
+        50,
+        1,
+        lambda rng, eta: _with_zeros(rng, _above_zero(rng, stats.poisson(np.exp(eta)))),
     ),
     "hurdle_negbinomial": (
         80,
@@ -256,11 +262,15 @@ _PLAIN = {
     "beta": (25, 0, lambda rng, eta: _proportions(rng, eta, 12)),
     "beta_binomial": (30, 0, lambda rng, eta: rng.binomial(15, _proportions(rng, eta, 8))),
     "cumulative(threshold='equidistant')": (
-        100, None, lambda rng, eta: np.digitize(rng.logistic(eta), [0, 1.2, 2.4])
+        100,
+        None,
+        lambda rng, eta: np.digitize(rng.logistic(eta), [0, 1.2, 2.4]),
     ),
     "sequential": (100, None, lambda rng, eta: _stages(rng, eta, [-0.3, 1.2, 1])),
     "sequential(threshold='equidistant')": (
-        100, None, lambda rng, eta: _stages(rng, eta, [0, 0.6, 1.2])
+        100,
+        None,
+        lambda rng, eta: _stages(rng, eta, [0, 0.6, 1.2]),
     ),
 }
 

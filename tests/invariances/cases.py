@@ -76,7 +76,7 @@ CASES |= {
     "set smoothness": of_terms("s(u, k=8, df=4)", refused=("boost",)),
     "curves by level": of_terms("s(u, k=6, by=f)"),
     "varying coefficient": of_terms("s(u, k=6) + s(u, k=5, by=x)", anchored=("x",)),
-    "thin plate": of_terms("s(u, v, k=12)"),
+    "thin plate": of_terms("s(u, v)"),
     "te": of_terms("te(u, v, k=4)"),
     "ti": of_terms("s(u, k=6) + s(v, k=5) + ti(u, v, k=3)"),
     "mrf": of_terms("mrf(region, graph='map')"),
@@ -93,9 +93,7 @@ CASES |= {
     "nested": of_terms("(1 | g/half)", "poisson"),
     "crossed": of_terms("(1 | g) + (1 | h)", "bernoulli"),
     "slopes of counts": of_terms("(1 + x | g)", "poisson"),
-    "mass points": of_terms(
-        "(1 | gr(g, dist='mass', points=2))", refused=("reml", "pql", "boost")
-    ),
+    "mass points": of_terms("(1 | gr(g, dist='mass', points=2))", refused=("reml", "pql", "boost")),
     "cs": of_terms("cs(v)", "sequential"),
     "sigma": of_terms("(1 | g); sigma ~ x + f", refused=("pql",)),
     "zi": of_terms("(1 | g); zi ~ v", "zero_inflated_poisson", refused=("pql",)),
@@ -200,7 +198,9 @@ class Problem:
             case.formulas.format(cycle=self.landmarks.u.tolist()).split(";"),
             self.rows,
             case.family,
-            graphs={"map": list(zip(regions[:-1], regions[1:], strict=True))} if case.uses("mrf") else None,
+            graphs={"map": list(zip(regions[:-1], regions[1:], strict=True))}
+            if case.uses("mrf")
+            else None,
             precision=case.precision,
             repeats=self.repeats,
         )
