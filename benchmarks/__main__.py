@@ -82,7 +82,7 @@ def main() -> None:
     parser.add_argument(
         "--redo",
         metavar="PATTERN",
-        help="of coverage: rerun the cells whose 'design: fitter' matches, and keep other finished ones",
+        help="of coverage: keep the finished cells unless their 'design: fitter' matches",
     )
     arguments = parser.parse_args()
     if arguments.redo is not None and arguments.studies != ["coverage"]:

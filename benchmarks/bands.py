@@ -1,4 +1,4 @@
-"""How often simultaneous bands hold a true difference, and how often the test rejects a true null."""
+"""How often simultaneous bands hold a true difference, and the test rejects a true null."""
 
 import functools
 

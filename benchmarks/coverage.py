@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from benchmarks.awkward_designs import DESIGNS
 from benchmarks.replicate import replicate
@@ -62,6 +63,14 @@ def _mean_and_error(shares):
     return shares.mean(), spread / np.sqrt(len(shares))
 
 
+def _falls_short(shares):
+    """Beyond Monte Carlo error, by a one-sided test at 2.5%."""
+    if shares.name != CURVE:
+        return stats.binom.cdf(shares.sum(), len(shares), LEAST) < 0.025
+    mean, error = _mean_and_error(shares)
+    return mean + 1.96 * error < LEAST
+
+
 def summarise(runs):
     """The entries for the coefficients and the curve, and remarks on what they leave out."""
     runs = runs.reindex(columns=runs.columns.union(["fate", "error"], sort=False))
@@ -77,11 +86,9 @@ def summarise(runs):
             continue
         entries[target] = f"{100 * mean:.0f} ± {100 * error:.0f}"
         # A mean could hide one coefficient that falls short.
-        singly = {label: _mean_and_error(shares[label]) for label in labels}
-        short = {label: mean for label, (mean, error) in singly.items() if mean + 2 * error < LEAST}
-        if short:
+        if short := [label for label in labels if _falls_short(shares[label].dropna())]:
             entries[target] = f"**{entries[target]}**"
-            remarks += [f"{label} has {100 * mean:.0f}" for label, mean in short.items()]
+            remarks += [f"{label} has {100 * shares[label].mean():.0f}" for label in short]
     return entries, remarks
 
 

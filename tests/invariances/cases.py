@@ -5,6 +5,7 @@ An invariance holds whether or not the model is right, so one response serves ea
 
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -84,7 +85,7 @@ CASES |= {
     "fs": of_terms("s(t, k=5) + fs(t, g, k=4)"),
     "re": of_terms("s(g, bs='re')"),
     "interaction": of_terms("x:f + I(x^2) + offset(o)"),
-    "poly": of_terms("poly(u, 3) + scale(v)"),
+    "poly": of_terms("poly(u, 3) + scale(v) + I(o / sd(o))"),
     "ns": of_terms("ns(u, 4) + cut(v, quantile(v, 0:3 / 3), include.lowest=T)"),
     "bs": of_terms("bs(u, 5) + dummy(h)"),
     "slopes": of_terms("t + (1 + t | g)"),
@@ -198,9 +199,7 @@ class Problem:
             case.formulas.format(cycle=self.landmarks.u.tolist()).split(";"),
             self.rows,
             case.family,
-            graphs={"map": list(zip(regions[:-1], regions[1:], strict=True))}
-            if case.uses("mrf")
-            else None,
+            graphs={"map": list(pairwise(regions))} if case.uses("mrf") else None,
             precision=case.precision,
             repeats=self.repeats,
         )

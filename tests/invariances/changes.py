@@ -1,4 +1,4 @@
-"""Other ways to write the same data down. Each gives None for a problem that it does not concern."""
+"""Other ways to write the same data down. Each gives None where it does not apply."""
 
 from dataclasses import replace
 
@@ -23,12 +23,12 @@ def _rescaled(problem, **units):
 
 
 def _shifted(problem, **origins):
-    recodings = {
-        name: lambda column, origin=origin * problem.units.get(name, 1): column + origin
-        for name, origin in origins.items()
-        if name not in problem.case.anchored
-    }
-    return _recoded(problem, recodings)
+    """The origins are in the case's first units."""
+
+    def moved(column):
+        return column + origins[column.name] * problem.units.get(column.name, 1)
+
+    return _recoded(problem, dict.fromkeys(origins.keys() - problem.case.anchored, moved))
 
 
 def spells_cut(problem):
