@@ -53,6 +53,8 @@ class CovarianceSlopes(NamedTuple):
     bias: Array  # the step along each that makes the covariance about unbiased
     working: Array  # those coefficients' covariance in the working model, or else empty
     relative: Array
+    inflation: float = 1.0  # of the covariance, for intervals, beside that of `bias`
+    most_df: float = np.inf
 
     @classmethod
     def of_scale(cls, scale: Array, bias: Array) -> "CovarianceSlopes":

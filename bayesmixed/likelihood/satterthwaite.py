@@ -3,7 +3,9 @@
 The working Gaussian model at the fit has the rows' covariance V, and the projection P of REML. The
 variances θ have the expected information ½·tr(PVⱼPVₖ). Where V is linear in θⱼ, that is minus a
 second derivative of ½·log det, the determinant's part of the restricted likelihood. Unlike the
-observed information, it holds at a variance of zero too.
+observed information, it holds at a variance of zero too. But there C rests on the largest clusters
+alone, and its slopes are far steeper than over the range of the variance's error. So they are taken
+where the effects vary at least as much as the noise in an average level's mean.
 
 Along directions of θ whose errors are independent and of unit size, let C have the slopes Cₖ. Then
 cᵀCc has Satterthwaite's degrees of freedom
@@ -43,7 +45,7 @@ from bayesmixed.system.variances import PriorRoot, group_root
 # known. They would widen an interval by about a thousandth, and cost a large fit much time.
 _MANY_LEVELS, _PRECISE = 1000, 0.02
 _RUN_OFF = 10.0  # the standard error of a dispersion's logarithm where the likelihood is flat
-_STEP, _RIDGE = 1e-5, 1e-8  # relative to a variance plus the least one that could be detected
+_STEP = 1e-5  # relative to a variance
 _LEAST_INFORMATION = 0.01  # a level gives about ½; with none, rounding would decide
 
 # For each: a grouping factor, and a root of the matrix that it adds to that factor's covariance.
@@ -52,10 +54,9 @@ Components = list[tuple[int, Array]]
 
 def with_t_intervals(design: Design, estimate: Estimate) -> Estimate:
     """The finished estimate of any fitter, with the slopes that its degrees of freedom need."""
-    if _has_a_row_a_study(design):
-        return replace(estimate, covariance_slopes=_hartung_knapp(design, estimate))
+    method = _hartung_knapp if _has_a_row_a_study(design) else _satterthwaite
     try:
-        return replace(estimate, covariance_slopes=_satterthwaite(_Working(design, estimate)))
+        return replace(estimate, covariance_slopes=method(_Working(design, estimate)))
     except np.linalg.LinAlgError:
         doubt = (
             "The fit's expected information is singular, so its intervals are normal ones, which "
@@ -77,15 +78,24 @@ def _has_a_row_a_study(design: Design) -> bool:
     )
 
 
-def _hartung_knapp(design: Design, estimate: Estimate) -> CovarianceSlopes:
-    """The rows' covariance is taken as known up to a factor, which the residuals estimate."""
+def _hartung_knapp(working: "_Working") -> CovarianceSlopes:
+    """The rows' covariance is taken as known up to a factor, which the residuals estimate.
+
+    That fails if one study has most of the weight: 95% intervals of five then cover 60 to 80%. So
+    the degrees of freedom are at most twice Satterthwaite's, which leaves even weights alone.
+    """
+    design, estimate = working.design, working.estimate
     structure, rows = design.structure, design.rows
     free = estimate.coefficients[: structure.width] * structure.unpenalised
     residuals = design.y - predictor_at(structure, rows, estimate.coefficients)
     squares = (design.precisions * residuals) @ (design.y - rows.offset - rows.matrix @ free)
-    factor = squares / (design.count - structure.unpenalised.sum())
-    scale = np.sqrt([2 / max(_residual_freedom(design, estimate), 1)])
-    return CovarianceSlopes.of_scale(scale, (factor - 1) / scale)
+    slopes = _satterthwaite(working, least=1e-4) or CovarianceSlopes.of_scale(*np.empty((2, 0)))
+    return slopes._replace(
+        bias=0 * slopes.bias,
+        relative=slopes.relative / np.sqrt(2),
+        inflation=float(max(squares, 0) / (design.count - structure.unpenalised.sum())),
+        most_df=max(_residual_freedom(design, estimate), 1),
+    )
 
 
 class _Working:
@@ -120,16 +130,16 @@ class _Working:
         terms = design.terms(design.rows.offset + columns.times(coefficients), parameters)
         return self._system.equations(linearised(columns, coefficients), terms.information)
 
-    def components(self) -> tuple[Array, Components]:
-        """The roots, moved just off any boundary, where the gradient in them would lose that in the
-        covariances; and the components."""
-        variances = self.estimate.variances
-        roots, components = variances.roots.copy(), []
-        units = Coordinates(self.design).units_at(self.parameters)[1]
+    def components(self, least: float) -> tuple[Array, Components]:
+        """Roots with deviations of at least so many times the noise in an average level's mean, and
+        the components there."""
+        roots, components = self.estimate.variances.roots.copy(), []
+        noises = Coordinates(self.design).units_at(self.parameters)[1]
         for index in self.groups:
             group, root = self.structure.groups[index], group_root(self.structure, roots, index)
-            basis = _root_of_sum(root, np.diag(units[index, group.ties]))
-            root[:] = _root_of_sum(root, _RIDGE**0.5 * basis)
+            units = noises[index, group.ties][:, None]
+            axes, deviations, _ = np.linalg.svd(root / units)
+            root[:], basis = (_root_of_sum(units * axes * deviations.clip(k)) for k in (least, 1))
             components += [(index, basis[:, np.equal(group.ties, k)]) for k in group.leaders]
             components += [(index, basis[:, [i]] + basis[:, [j]]) for i, j in group.pairs]
         return roots, components
@@ -193,7 +203,7 @@ def _root_of_sum(*roots: Array) -> Array:
     return root * np.sign(root.diagonal())
 
 
-def _satterthwaite(working: _Working) -> CovarianceSlopes | None:
+def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | None:
     design, estimate, structure = working.design, working.estimate, working.structure
     dispersions, freedom = list(working.dispersions()), _residual_freedom(design, estimate)
     free = (structure.unpenalised & design.locations[structure.owners])[structure.dense_columns]
@@ -203,7 +213,7 @@ def _satterthwaite(working: _Working) -> CovarianceSlopes | None:
         scale = np.sqrt([2 / max(freedom, 1)])
         return CovarianceSlopes.of_scale(scale, estimate.is_ml * free.sum() * scale / 2)
 
-    roots, components = working.components()
+    roots, components = working.components(least)
     equations = working.equations(working.parameters, working.coefficients)
     covariance, gradient = working.solved(equations, roots, components)
 

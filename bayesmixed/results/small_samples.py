@@ -36,7 +36,8 @@ class SmallSample:
         if self.slopes is None:
             return StudentT()
         df = 2 / np.sum(slopes**2, axis=0).clip(1e-12, 2 / _LEAST_DF)
-        return StudentT(df, np.sqrt((1 + np.tensordot(self.slopes.bias, slopes, 1)).clip(0)))
+        inflation = self.slopes.inflation + np.tensordot(self.slopes.bias, slopes, 1)
+        return StudentT(np.minimum(df, self.slopes.most_df), np.sqrt(inflation.clip(0)))
 
     def of_combinations(self, matrix: Any, span: slice, variance: Array) -> StudentT:
         """For the matrix times some coefficients."""

@@ -70,20 +70,19 @@ def estimate_from(record: Record, design: Design) -> Estimate:
 
 
 def _slopes_record(slopes: CovarianceSlopes) -> Plain:
-    plain = {"count": len(slopes.scale), "scale": slopes.scale, "bias": slopes.bias}
-    if not len(slopes.working):
-        return plain
-    return plain | {"working": slopes.working, "relative": slopes.relative}
+    return {"count": len(slopes.scale), "is_uniform": not len(slopes.working)} | slopes._asdict()
 
 
 def _slopes_from(record: Record, structure: Structure) -> CovarianceSlopes:
-    count, width = record.whole("count"), len(structure.dense_columns)
-    scale, bias = (_numbers(record, key, (count,)) for key in ("scale", "bias"))
-    if not record.has("working"):
-        return CovarianceSlopes.of_scale(scale, bias)
-    working = _numbers(record, "working", (width, width))
+    count = record.whole("count")
+    width = 0 if record.flag("is_uniform") else len(structure.dense_columns)
     return CovarianceSlopes(
-        scale, bias, working, _numbers(record, "relative", (count, width, width))
+        scale=_numbers(record, "scale", (count,)),
+        bias=_numbers(record, "bias", (count,)),
+        working=_numbers(record, "working", (width, width)),
+        relative=_numbers(record, "relative", (count, width, width)),
+        inflation=record.number("inflation", finite=False),
+        most_df=record.number("most_df", finite=False),
     )
 
 
