@@ -144,5 +144,4 @@ class Censored(Variant):
 
     @property
     def laplace_by_curvature(self) -> bool:
-        """Rows with heavy tails would put spikes into it."""
-        return super().light_tailed() is None
+        return True

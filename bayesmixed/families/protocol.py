@@ -368,6 +368,11 @@ class Family(ABC):
         return False
 
     @property
+    def is_multimodal(self) -> bool:
+        """Whether an effect's posterior can have a peak for each of several accounts of its rows."""
+        return self.has_ambiguous_zeros or self.light_tailed() is not None
+
+    @property
     def is_logistic(self) -> bool:
         """Whether the predictor is the log odds of each trial's success."""
         return False

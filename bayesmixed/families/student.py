@@ -109,6 +109,10 @@ class Student(LocationScale):
     def light_tailed(self) -> Family:
         return Gaussian("identity")
 
+    @property
+    def laplace_by_curvature(self) -> bool:
+        return not self.further
+
     def variance(self, given: Given) -> Array:
         nu = np.asarray(given.parameters[1])
         with np.errstate(divide="ignore"):

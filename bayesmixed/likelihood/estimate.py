@@ -4,8 +4,9 @@ from bayesmixed.common import DataError, FitWarning, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.likelihood.failure import explained, require_finite, require_noise
-from bayesmixed.likelihood.integrated import fit_integrated
+from bayesmixed.likelihood.integrated import fit_integrated, is_integrated
 from bayesmixed.likelihood.laird_ware import fit_laird_ware
+from bayesmixed.likelihood.other_rules import fit_by_rule
 from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.likelihood.populations import FITTERS
 from bayesmixed.likelihood.pql_correction import check_correction, corrected
@@ -17,22 +18,25 @@ from bayesmixed.likelihood.smoothing import fit_as_set, set_smooths
 from bayesmixed.threads import blas_threads
 
 
-def uses_nodes(design: Design, asked: Integration) -> bool:
-    """Rather than a closed form or Laplace's approximation."""
-    if not design.population.is_normal:
+def uses_other_rule(design: Design, asked: Integration) -> bool:
+    """Whether the fit is by a rule that the user has named, or by EM on any rule's nodes."""
+    if asked.is_usual or not design.population.is_normal:
         return False
-    if asked.is_usual:
-        has_effects = design.structure.groups or design.family.has_latent_process
-        return bool(asked.points > 1 and has_effects and not design.is_normal_given_curves)
     return asked.rule != "adaptive" or not design.is_linear_gaussian
 
 
+def uses_nodes(design: Design, asked: Integration) -> bool:
+    """Whether the user has asked for any rule over a grouping factor."""
+    has_points = (asked.points or 1) > 1 and is_integrated(design)
+    return bool(design.structure.groups) and (has_points or uses_other_rule(design, asked))
+
+
 def estimate(design: Design, method: str, asked: Integration, corrects: bool = False) -> Estimate:
-    """Fit by "reml", by "ml" with the integration that is asked for, or by "pql"."""
+    """Fit by "reml" or "ml" with the integration that is asked for, or by "pql"."""
     structure, family = design.structure, design.family
     if method != "pql":
         family.require_likelihood()
-    design.population.require(method, asked.points)
+    design.population.require(method, asked.points or 1)
     if asked.rule != "adaptive" and not design.population.is_normal:
         raise ValueError(f"A rule is for normal effects, not for {design.population.description}.")
     # PQL is exact for a Gaussian response, which leaves nothing to correct.
@@ -63,8 +67,10 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
         refuse_light_weights(design)
     with explained(design):
         design = with_pilot(design)
-        if uses_nodes(design, asked):
-            result = fit_integrated(design, asked)
+        if uses_other_rule(design, asked):
+            result = fit_by_rule(design, asked)
+        elif method != "pql" and asked.points != 1 and is_integrated(design):
+            result = fit_integrated(design, method == "reml", asked.points)
         elif asked.algorithm == "em" and design.population.is_normal:  # the others use EM anyway
             result = fit_laird_ware(design)
         else:

@@ -17,8 +17,8 @@ from scipy import special
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.marginal import MarginalLikelihood
-from bayesmixed.likelihood.node_sums import CHUNK_CELLS, Sums, node_sums
+from bayesmixed.likelihood.marginal import MarginalLikelihood, effect_loadings, through_columns
+from bayesmixed.likelihood.node_sums import CHUNK_CELLS, Nodes, Sums, node_sums
 from bayesmixed.likelihood.rules import Rule
 from bayesmixed.system.jacobian import given_curves
 from bayesmixed.system.products import indicators
@@ -73,7 +73,7 @@ class Expectation(MarginalLikelihood):
         width = structure.width
         variances = self.coordinates.variances(self.all_coordinates(parameters))
         point, columns, factor = self.mode(parameters[:width], variances)
-        loadings, codes = self.loadings(columns, variances), design.rows.codes[self.largest]
+        loadings, codes = effect_loadings(columns, variances), design.rows.codes[self.largest]
         modes, spread = self.centres(point, loadings[self.largest])
         root, shifts = factor.standard_root[width:, width:], spread.shifts(self.rule.nodes)
         volume = np.log(root.diagonal()).sum() + spread.log_volume.sum()
@@ -113,20 +113,23 @@ class Expectation(MarginalLikelihood):
         design, structure, x = self.design, self.design.structure, self.all_coordinates(parameters)
         coefficients, variances = parameters[: structure.width], self.coordinates.variances(x)
         columns = given_curves(structure, design.rows, coefficients)
-        loadings, draws, count = self.loadings(columns, variances), len(effects.logs), len(design.y)
+        loadings, draws, count = (
+            effect_loadings(columns, variances),
+            len(effects.logs),
+            len(design.y),
+        )
         predictor = design.rows.offset + columns.matrix @ coefficients
         predictor = predictor + self._added(effects.smaller, loadings, draws)
         own = loadings[self.largest]
-        sums = node_sums(
+        nodes = Nodes(
             self.clusters.repeated(draws),
             predictor.reshape(draws, -1, count).transpose(1, 0, 2).reshape(-1, draws * count),
             np.tile(own.reshape(len(own), -1, count), draws),
             variances.family,
             effects.nodes,
-            self.rule.log_weights - np.sum(effects.nodes**2, axis=2) / 2,
-            self.rule.signs,
-            held,
         )
+        log_weights = self.rule.log_weights - np.sum(effects.nodes**2, axis=2) / 2
+        sums = node_sums(nodes, log_weights, self.rule.signs, held)
         logs = effects.logs + sums.logs.reshape(draws, -1).sum(axis=1)
         weights = special.softmax(logs)[:, None]
 
@@ -140,7 +143,7 @@ class Expectation(MarginalLikelihood):
             by_loadings[group] = np.einsum(
                 "mn,man->an", scores, values[:, :, design.rows.codes[group]]
             )
-        in_order = [by_loadings[group] for group in range(len(loadings))]
         by_family = by_draw(sums.by_family).sum(axis=(0, 2))
-        gradient = self.gradient(x, columns, scores.sum(axis=0), in_order, by_family)
+        slopes = through_columns(columns, variances, scores.sum(axis=0), by_loadings, by_family)
+        gradient = self.gradient(x, *slopes)
         return special.logsumexp(logs) + design.base_measure, gradient, sums

@@ -22,6 +22,12 @@ def is_exact(design: Design) -> bool:
     )
 
 
+def flat_prior_volume(design: Design) -> float:
+    """What REML's log-likelihood gains from lme4's flat prior, which is in the data's units."""
+    integrated = itertools.compress(design.structure.predictors, design.locations)
+    return float(sum(np.linalg.slogdet(own.fixed.transform)[1] for own in integrated))
+
+
 def _joint_covariance(objective: LaplaceLikelihood, variances: Variances, mode: Mode) -> Array:
     joint, structure = objective.joint_covariance(variances), objective.structure
     if objective.design.family.is_normal and not structure.fields:
@@ -58,11 +64,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
         covariance = covariance.plus(slopes)
         cross = minimum.root[:count] @ slopes[: structure.width].T
 
-    loglik = -minimum.value
-    if restricted:
-        # lme4's flat prior is on the coefficients in the data's units.
-        for own in itertools.compress(structure.predictors, design.locations):
-            loglik += np.linalg.slogdet(own.fixed.transform)[1]
+    loglik = restricted * flat_prior_volume(design) - minimum.value
     error = mode.factor.error if isinstance(mode.factor, SparseFactor) else 0.0
     qualifiers = ["Laplace"] * (not is_exact(design)) + ["stochastic"] * (error > 0)
     if isinstance(objective, LaplaceLikelihood) and objective.weights == "node_weight":

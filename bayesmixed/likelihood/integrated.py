@@ -1,213 +1,242 @@
-"""Maximum likelihood with the effects integrated out by a rule, and that integration's error.
+"""Fits whose random effects are integrated out accurately: by which integral, and how finely."""
 
-The error is found at the estimate, from a finer rule or from other random nodes. With their
-log-likelihood d above ours, and their score g, their maximum lies √(gᵀCg) standard errors away, for
-the estimate's covariance C, and d + ½·gᵀCg above.
-"""
-
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.expectation import Expectation
-from bayesmixed.likelihood.marginal import MarginalLikelihood, marginal_parameters
+from bayesmixed.likelihood.coordinates import Coordinates
+from bayesmixed.likelihood.gather import flat_prior_volume
+from bayesmixed.likelihood.initial import off_plateaus
+from bayesmixed.likelihood.integrals.by_quadrature import ByQuadrature
+from bayesmixed.likelihood.integrals.newton import Maximum, Newton
+from bayesmixed.likelihood.integrals.propagation import (
+    MOST_PREDICTORS,
+    Propagation,
+    random_predictors,
+)
+from bayesmixed.likelihood.integrals.protocol import Integral
+from bayesmixed.likelihood.integrals.remainder import Remainder
 from bayesmixed.likelihood.optimise import TOLERANCE
-from bayesmixed.likelihood.penalised import Penalised, fit_penalised
-from bayesmixed.likelihood.quadrature import QuadratureLikelihood
 from bayesmixed.likelihood.record import Estimate, IntegrationError
-from bayesmixed.likelihood.schemes import FIRST_DRAWS, Integration, Scheme
+from bayesmixed.likelihood.schemes import Scheme
 from bayesmixed.likelihood.search import make_objective, maximise
 from bayesmixed.likelihood.spikes import without_spikes
 from bayesmixed.progress import ticker
-from bayesmixed.system.equations import build_equations, fits_densely
-from bayesmixed.system.factor import Factor
-from bayesmixed.system.jacobian import linearised
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, joint_covariance
-from bayesmixed.system.variances import PriorRoot
+from bayesmixed.system.equations import fits_densely
+from bayesmixed.system.variances import Variances
 
-_REPLICATES, _MAX_ROUNDS = 6, 12
-# What is aimed at where the number of points is left open: by fixed rules, and by random ones.
-_FIXED, _RANDOM = IntegrationError(0.02, 0.02), IntegrationError(0.2, 0.15)
-_ROUGH = 1e-3  # the tolerance of EM under Monte Carlo error
+_AIM = 0.02  # of the quadrature's error, in standard errors
+_FEW_EFFECTS = 300  # of the smaller factors, which quadrature leaves to Laplace's approximation
+_CHEAP_NODES, _MOST_CELLS = 250, 3 * 10**6  # a rule is refined while it has either
+
+_Leave = Callable[[Integral], Remainder]
 
 
-def _is_within(error: IntegrationError, target: IntegrationError) -> bool:
-    return error.loglik <= target.loglik and error.estimates <= target.estimates
+def is_integrated(design: Design) -> bool:
+    """Whether it has effects for which Laplace's approximation is not exact, in rows that are
+    independent given them."""
+    family, predictors = design.family, random_predictors(design, _outside_fields(design))
+    if not design.population.is_normal or family.has_serial_residuals or family.is_quasi:
+        return False
+    if predictors == [] or (family.is_normal and predictors == [0]):
+        return False
+    return len(predictors) <= MOST_PREDICTORS or _takes_quadrature(design)
 
 
-def fit_integrated(design: Design, asked: Integration) -> Estimate:
-    _check(design, asked)
-    scheme = Scheme.of(design.structure, asked)
-    problem = _Problem(replace(design, equations="dense"), asked)
-    is_open = asked.points == 1 or (bool(scheme.draws) and asked.rule == "monte_carlo")
-    if asked.algorithm == "em" and (scheme.draws or scheme.rule == "monte_carlo"):
-        return problem.estimate(
-            *problem.grow(problem.enough(scheme) if is_open and scheme.draws else scheme)
-        )
-    for own in problem.enough(scheme).ladder() if is_open else [scheme]:
-        fit, error = problem.fit(own)
-        if _is_within(error, _RANDOM if own.is_random else _FIXED):
-            break
-    return problem.estimate(own, fit, error)
+def fit_integrated(design: Design, restricted: bool, points: int | None) -> Estimate:
+    """By quadrature on so many points or, without that number, by what suits the model."""
+    if points is not None:
+        _require_quadrature(design)
+    # REML's coefficients sit at their mode, which keeps Laplace's approximation from false peaks.
+    start = maximise(without_spikes(make_objective(design, True, None)), rough=True)
+    coordinates, structure = start.coordinates, design.structure
+    coefficients = start.objective.mode(start.variances).coefficients
+
+    def leave(integral: Integral) -> Remainder:
+        return Remainder.of(coordinates, integral.columns, integral.groups, restricted)
+
+    columns = _outside_fields(design) if points is None else np.ones(structure.width, dtype=bool)
+    search = _Search(coordinates, start.variances, coefficients, columns, leave)
+    newton, best, error = search.maximise(points)
+
+    size, variances = len(best.point.coefficients), coordinates.variances(best.point.x)
+    moves, family = best.directions[:size], best.directions[size:][: len(variances.family)]
+    whole = newton.integral.with_effects(
+        best.point.coefficients, variances, best.factor.covariance, moves
+    )
+    freedom, count = whole.degrees_of_freedom.copy(), columns.sum()
+    removed = best.factor.inverse.diagonal() * newton.remainder.penalised
+    freedom[np.flatnonzero(columns)] = 1 - removed[:count]
+    cross = np.zeros((len(family), structure.width))
+    cross[:, columns] = family @ moves[:count].T
+    qualifiers = newton.integral.description + ", stochastic" * (whole.loglik_error > 0)
+    return Estimate(
+        f"{'REML' if restricted else 'ML'} ({qualifiers})",
+        whole.coefficients,
+        whole.covariance,
+        variances,
+        best.covariance[: len(family), : len(family)],
+        cross,
+        freedom,
+        best.loglik + restricted * (_flat_constant(newton) + flat_prior_volume(design)),
+        best.converged,
+        loglik_error=whole.loglik_error,
+        integration_error=error,
+    )
 
 
-def _check(design: Design, asked: Integration) -> None:
+def refined(
+    design: Design, variances: Variances, coefficients: Array, directions: Array
+) -> tuple[Variances, Array, float]:
+    """From a rougher fit, the maximum of the restricted likelihood, where the matrix's coefficients
+    move only along the columns of `directions`, and have no prior.
+
+    Returns the variances, all coefficients, and the log-likelihood at those, with no determinant.
+    """
+    coordinates, width = Coordinates(design), design.structure.width
+
+    def leave(integral: Integral) -> Remainder:
+        return Remainder.along(coordinates, coefficients, directions, integral.groups)
+
+    columns = np.ones(width, dtype=bool)
+    newton, best, _ = _Search(coordinates, variances, coefficients, columns, leave).maximise(None)
+    (origin, basis), point = newton.remainder[:2], best.point
+    found = coordinates.variances(point.x)
+    joint, spread = origin + basis @ point.coefficients, basis @ best.factor.covariance @ basis.T
+    # Any variances of the smooths will do for the effects, but for zero.
+    at = found._replace(smooth=np.ones(len(found.smooth)))
+    whole = newton.integral.with_effects(joint, at, spread, np.empty((len(joint), 0)))
+    return found._replace(smooth=variances.smooth), whole.coefficients, -point.value
+
+
+def _flat_constant(newton: Newton) -> float:
+    remainder = newton.remainder
+    return float((~remainder.penalised & ~remainder.of_parameters).sum() / 2 * np.log(2 * np.pi))
+
+
+def _outside_fields(design: Design) -> Array:
+    """Marks the matrix's columns but for a map's regions, which are effects on few rows too."""
+    columns = np.ones(design.structure.width, dtype=bool)
+    for smooth in design.structure.smooths if design.has_rows else ():
+        if smooth.spec.kind == "mrf":
+            columns[smooth.penalised] = False
+    return columns
+
+
+def _takes_quadrature(design: Design) -> bool:
     structure = design.structure
-    if design.family.further:
+    if not structure.groups or design.family.further or structure.fields:
+        return False
+    return len(structure.groups) == 1 or (fits_densely(structure) and not structure.scalings)
+
+
+def _require_quadrature(design: Design) -> None:
+    if not _takes_quadrature(design):
+        what = design.structure.serial.label if design.family.further else "these grouping factors"
         raise ValueError(
-            f"Quadrature cannot integrate over {structure.serial.label}. Use ml() as it is, which "
-            "is Laplace's approximation, or sample()."
-        )
-    if not structure.groups:
-        raise ValueError("The model has no random effects to integrate out. Use ml() as it is.")
-    if len(structure.groups) == 1:
-        return
-    if asked.algorithm != "em" or asked.rule in ("gauss_hermite", "qmc"):
-        raise ValueError(
-            "Quadrature handles one grouping factor. For several, use ml(algorithm='em'), which is "
-            "Monte Carlo EM; points=1, which is Laplace's approximation; or sample()."
-        )
-    if not fits_densely(structure):
-        raise ValueError(
-            "The smaller grouping factors have too many effects to draw together. Use ml() as it "
-            "is, or sample()."
+            f"A number of points asks for quadrature, which cannot integrate over {what}. Leave "
+            "points out, or use sample()."
         )
 
 
-class _Problem:
-    """It starts at Laplace's fit, and each fit at the one before."""
+def _suits_quadrature(design: Design, columns: Array) -> bool:
+    """Its nodes multiply with the effects, and it leaves smaller factors to Laplace. But it needs
+    no row's neighbours, and bears a posterior of several peaks."""
+    structure, is_multimodal = design.structure, design.family.is_multimodal
+    predictors = len(random_predictors(design, columns))
+    if not design.has_rows or predictors > MOST_PREDICTORS:
+        return True
+    if not (_takes_quadrature(design) and columns.all()):
+        return False
+    effects = len(structure.groups[structure.order[-1]].effects)
+    others = structure.joint_size - structure.width
+    return effects <= max(2 + is_multimodal, predictors) and others <= _FEW_EFFECTS * is_multimodal
 
-    def __init__(self, design: Design, asked: Integration) -> None:
-        self.design, self.by_em, self.seed = design, asked.algorithm == "em", asked.seed
-        search = maximise(without_spikes(make_objective(design, False, None)))
-        self.coordinates, self.smooth = search.coordinates, search.variances.smooth
-        # EM would take long to leave a variance that is nearly zero.
-        self.x = self.coordinates.locate(search.variances, 0.3 if self.by_em else 0.01)
-        coefficients = search.objective.mode(search.variances).coefficients
-        self.parameters, self.units = marginal_parameters(self.coordinates, coefficients, self.x)
 
-    def likelihood(self, scheme: Scheme, *keys: int, by_em: bool = False) -> MarginalLikelihood:
-        """Other keys give other random nodes."""
-        rule, draws = scheme.rules(np.random.default_rng([self.seed, *keys]))
-        if by_em or draws:
-            return Expectation(self.design, rule, self.coordinates, self.x, draws)
-        return QuadratureLikelihood(self.design, rule, self.coordinates, self.x)
+class _Search:
+    """From Laplace's fit to the maximum, with as fine a rule as that needs."""
 
-    def enough(self, first: Scheme) -> Scheme:
-        """The fewest points that give the log-likelihood well enough at the start."""
-        target = (_RANDOM if first.has_random_nodes else _FIXED).loglik
-        with ticker("Choosing the points", None) as tick:
-            for scheme in first.ladder():
-                # Any draws of the smaller factors are the same in both, so their noise cancels.
-                keys = range(1, 4) if scheme.has_random_nodes else [0]
-                value = self.likelihood(scheme, 0)(self.parameters)[0]
-                others = [self.likelihood(scheme.reference(), k)(self.parameters)[0] for k in keys]
-                tick()
-                if _bound(np.array(others) - value) < target / 2:
-                    break
-        return scheme
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        variances: Variances,
+        coefficients: Array,
+        columns: Array,
+        leave: _Leave,
+    ) -> None:
+        self.design, self.coordinates, self.leave = coordinates.design, coordinates, leave
+        self.columns, self.coefficients = columns, coefficients
+        # Laplace's approximation may have put a variance at zero, where no slope leads away.
+        self.variances = variances._replace(family=off_plateaus(self.design, variances.family))
+        self.x = coordinates.locate(self.variances, nearest=0.3)
 
-    def fit(self, scheme: Scheme, key: int = 0) -> tuple[Penalised, IntegrationError]:
-        likelihood = self.likelihood(scheme, key, 0, by_em=self.by_em)
-        complete, tolerance = None, _ROUGH if self.by_em and scheme.is_random else TOLERANCE
-        if isinstance(likelihood, Expectation):
-            few = (
-                scheme._replace(points=min(scheme.points, 64))
-                if scheme.has_random_nodes
-                else scheme
+    def maximise(self, points: int | None) -> tuple[Newton, Maximum, IntegrationError | None]:
+        with ticker("Integrating the effects out", None) as tick:
+            if points is not None or _suits_quadrature(self.design, self.columns):
+                return self._by_quadrature(points, tick)
+            variances = self.coordinates.variances(self.x)
+            newton, start = self._newton(
+                Propagation(self.design, self.columns, self.coefficients, variances)
             )
-            rough = self.likelihood(few, key, 0, by_em=True)
-            assert isinstance(rough, Expectation)
-            complete = partial(rough.information, units=self.units)
-        fit = fit_penalised(
-            self.design, likelihood, self.parameters, self.smooth, self.units, complete, tolerance
-        )
-        self.parameters, self.smooth = fit.parameters, fit.smooth
-        value, slope = likelihood(fit.parameters)
-        keys = range(1, 1 + (_REPLICATES if scheme.is_random else 1))
-        # Under EM with random nodes, it is EM's own noisier score that must be repeated.
-        repeats = self.by_em and scheme.is_random
-        others = [
-            self.likelihood(scheme.reference(), key, k, by_em=repeats)(fit.parameters) for k in keys
-        ]
-        values, slopes = map(np.array, zip(*others, strict=True))
-        return fit, _error(values - value, slopes - slope, fit.covariance, tolerance)
+            return newton, newton.maximise(start, self.x, tick), None
 
-    def grow(self, scheme: Scheme) -> tuple[Scheme, Penalised, IntegrationError]:
-        """As with Booth and Hobert, the sample grows when a round's step is lost in its noise."""
-        with ticker("Monte Carlo EM", None) as tick:
-            for key in range(_MAX_ROUNDS):
-                before, (fit, error) = self.parameters, self.fit(scheme, key)
-                tick()
-                larger = _larger(scheme, error)
-                if _is_within(error, _RANDOM) or larger == scheme or key == _MAX_ROUNDS - 1:
-                    break
-                errors = np.sqrt(fit.covariance.diagonal().clip(1e-300))
-                if self._lacks_points(scheme, fit):
-                    scheme = scheme.with_more_points()
-                elif np.max(np.abs(fit.parameters - before) / errors) < 2 * error.estimates:
-                    scheme = larger
-        return scheme, fit, error
+    def _newton(self, integral: Integral) -> tuple[Newton, Array]:
+        """With the start of its coefficients."""
+        remainder, structure = self.leave(integral), self.design.structure
+        is_integrated = structure.penalties[:, ~self.columns].any(axis=1) & np.isnan(structure.held)
+        free = ~remainder.coordinates
+        free[slice(*self.coordinates.cuts[:2])] = is_integrated
+        joint = self.coefficients[: structure.joint_size]
+        given = np.append(joint[: structure.width][self.columns], joint[structure.width :])
+        start = (given[: len(remainder.origin)] - remainder.origin) @ remainder.basis
+        return Newton(integral, remainder, self.coordinates, free), start
 
-    def _lacks_points(self, scheme: Scheme, fit: Penalised) -> bool:
-        """Whether the rule for the largest factor has an error that no further draws would mend."""
-        if not (scheme.draws and scheme.with_more_points().is_affordable):
-            return False
-        few = scheme._replace(draws=FIRST_DRAWS)
-        own, finer = (self.likelihood(s)(fit.parameters) for s in (few, few.reference()))
-        error = _error(np.array([finer[0] - own[0]]), (finer[1] - own[1])[None], fit.covariance, 0)
-        return not _is_within(error, IntegrationError(*np.divide(_RANDOM, 4)))
+    def _by_quadrature(
+        self, points: int | None, tick: Callable[[], None]
+    ) -> tuple[Newton, Maximum, IntegrationError]:
+        design = replace(self.design, equations="dense")
+        schemes = [Scheme.for_largest(design.structure, points)]
+        if points is None:
+            schemes = self._fine_enough(design, list(self._affordable(schemes[0])))
+        start, x = None, self.x
+        for scheme in schemes:
+            newton, first = self._newton(ByQuadrature(design, scheme))
+            best = newton.maximise(first if start is None else start, x, tick)
+            start, x = best.point.coefficients, np.where(best.point.x == 0, 0.01, best.point.x)
+            error = _error(newton, best, ByQuadrature(design, scheme.reference()))
+            if best.converged and error.estimates <= _AIM:
+                break
+        return newton, best, error
 
-    def estimate(self, scheme: Scheme, fit: Penalised, error: IntegrationError) -> Estimate:
-        structure, width = self.design.structure, self.design.structure.width
-        likelihood = self.likelihood(scheme._replace(rule="adaptive", points=1))
-        x = self.coordinates.snapped(likelihood.all_coordinates(fit.parameters))
-        if scheme.is_random:  # noise keeps a deviation from ending at zero exactly
-            errors = likelihood.all_coordinates(np.sqrt(fit.covariance.diagonal()))
-            own = slice(*self.coordinates.cuts[1:])
-            x[own] *= np.abs(x[own]) > min(error.estimates, _RANDOM.estimates) * errors[own]
-        variances = self.coordinates.variances(x)._replace(smooth=fit.smooth)
-        point, columns, _ = likelihood.mode(fit.parameters[:width], variances)
-        equations = build_equations(linearised(columns, point.coefficients), point.terms.weight)
-        factor = Factor(equations, PriorRoot.of(structure, variances))
-        given = Factor(equations, factor.root.holding(np.ones(width, dtype=bool)))
-        family = slice(width, width + len(variances.family))
-        return Estimate(
-            f"ML{' by EM' * self.by_em} ({scheme.description})",
-            point.coefficients,
-            Covariance.of(factor, joint_covariance(given, fit.covariance[:width, :width])),
-            variances,
-            fit.covariance[family, family],
-            fit.covariance[family, :width],
-            np.append(fit.freedom, degrees_of_freedom(factor)[width:]),
-            fit.loglik,
-            fit.converged,
-            integration_error=error,
-        )
+    def _affordable(self, first: Scheme) -> Iterator[Scheme]:
+        for scheme in first.ladder():
+            is_cheap = scheme.nodes * self.design.row_count <= _MOST_CELLS
+            if scheme == first or scheme.nodes <= _CHEAP_NODES or is_cheap:
+                yield scheme
+
+    def _fine_enough(self, design: Design, schemes: list[Scheme]) -> list[Scheme]:
+        """From the first that gives the log-likelihood well at the start. An error in it moves the
+        estimates by less, the more clusters share it."""
+        at = self.coefficients[: design.structure.joint_size], self.coordinates.variances(self.x)
+        values = (ByQuadrature(design, own).evaluate(*at, False).value for own in schemes)
+        clusters = design.structure.groups[design.structure.order[-1]].level_count
+        for place, (value, finer) in enumerate(pairwise(values)):
+            if abs(value - finer) < _AIM / 4 * max(clusters / 100, 1) ** 0.5:
+                return schemes[place:]
+        return schemes[-1:]
 
 
-def _larger(scheme: Scheme, error: IntegrationError) -> Scheme:
-    """Doubled as often as the error calls for and is affordable, up to three times."""
-    excess = max(error.loglik / _RANDOM.loglik, error.estimates / _RANDOM.estimates)
-    for doubling in range(3):
-        if excess**2 > 2**doubling and scheme.with_more_draws().is_affordable:
-            scheme = scheme.with_more_draws()
-    return scheme
-
-
-def _bound(differences: Array) -> float:
-    """Twice their mean or, if it is larger, three times their deviation."""
-    noise = differences.std(ddof=1) if len(differences) > 1 else 0.0
-    return float(np.nan_to_num(max(2 * abs(differences.mean()), 3 * noise), nan=np.inf))
-
-
-def _error(values: Array, slopes: Array, covariance: Array, tolerance: float) -> IntegrationError:
-    """From the references' differences from the fit's own negative log-likelihood and gradient."""
-    mean = slopes.mean(axis=0)
-    errors = np.sqrt(covariance.diagonal().clip(1e-300))
-    shift = max(map(_bound, (slopes @ covariance / errors).T)) + np.sqrt(tolerance)
-    gain = np.nan_to_num(mean @ covariance @ mean, nan=np.inf)
-    return IntegrationError(float(_bound(values) + gain + 10 * tolerance), float(shift))
+def _error(newton: Newton, best: Maximum, finer: Integral) -> IntegrationError:
+    """Twice the distance that a finer rule suggests."""
+    point = newton.point(best.point.coefficients, best.point.x)
+    try:
+        other = newton.point(point.coefficients, point.x, finer)
+    except np.linalg.LinAlgError:
+        return IntegrationError(np.inf, np.inf)
+    shift = best.shift(other.gradient - point.gradient)
+    of_loglik = 2 * abs(other.value - point.value) + shift**2 + 10 * TOLERANCE
+    return IntegrationError(float(of_loglik), float(2 * shift + np.sqrt(TOLERANCE)))

@@ -62,40 +62,49 @@ class MarginalLikelihood:
         self.modes = point.standardised[len(coefficients) :]
         return point, columns, factor
 
-    def loadings(self, columns: Columns, variances: Variances) -> list[Array]:
-        """LᵀZ of each factor: standardised effects by rows."""
-        structure = self.design.structure
-        return [
-            group_root(structure, variances.roots, group).T @ own
-            for group, own in enumerate(columns.covariates)
-        ]
-
     def centres(self, point: Point, loadings: Array) -> tuple[Array, Spread]:
-        """Where the largest factor's nodes lie, as clusters by effects, and how widely."""
-        modes = self.design.structure.effects_of(self.largest, point.standardised).T
-        if not self.rule.is_adapted:
-            return 0 * modes, Spread(np.tile(np.eye(len(loadings)), (len(modes), 1, 1)))
-        codes = self.design.rows.codes[self.largest]
-        return modes, Spread.of(codes, len(modes), loadings, point.terms.node_weight)
+        return node_centres(self.design, self.rule, point, loadings)
 
-    def gradient(
-        self,
-        x: Array,
-        columns: Columns,
-        by_predictor: Array,
-        by_loadings: list[Array],
-        by_family: Array,
-    ) -> Array:
-        """In the parameters, from those in the predictor, in each LᵀZ and in the family."""
-        structure, variances = self.design.structure, self.coordinates.variances(x)
-        by_coefficients, by_roots = by_predictor @ columns.matrix, np.zeros(variances.roots.shape)
-        for group, effect, span in structure.scalings:
-            root = group_root(structure, variances.roots, group)
-            by_curve = (root[effect] @ by_loadings[group]) * columns.multipliers[group][effect]
-            by_coefficients[span] += by_curve @ columns.matrix[:, span]
-        for group, own in enumerate(by_loadings):
-            group_root(structure, by_roots, group)[:] = columns.covariates[group] @ own.T
-        gradient = Variances(by_family, np.zeros(len(variances.smooth)), by_roots)
-        return np.append(
-            by_coefficients, self.coordinates.gradient(x, variances, gradient)[self.free]
-        )
+    def gradient(self, x: Array, by_joint: Array, by_variances: Variances) -> Array:
+        """In the parameters."""
+        by_x = self.coordinates.gradient(x, self.coordinates.variances(x), by_variances)
+        return np.append(by_joint[: self.design.structure.width], by_x[self.free])
+
+
+def effect_loadings(columns: Columns, variances: Variances) -> list[Array]:
+    """LᵀZ of each factor: standardised effects by rows."""
+    return [
+        group_root(columns.structure, variances.roots, group).T @ own
+        for group, own in enumerate(columns.covariates)
+    ]
+
+
+def node_centres(design: Design, rule: Rule, point: Point, loadings: Array) -> tuple[Array, Spread]:
+    """Where the largest factor's nodes lie, as clusters by effects, and how widely."""
+    largest = design.structure.order[-1]
+    modes = design.structure.effects_of(largest, point.standardised).T
+    if not rule.is_adapted:
+        return 0 * modes, Spread(np.tile(np.eye(len(loadings)), (len(modes), 1, 1)))
+    return modes, Spread.of(
+        design.rows.codes[largest], len(modes), loadings, point.terms.node_weight
+    )
+
+
+def through_columns(
+    columns: Columns,
+    variances: Variances,
+    by_predictor: Array,
+    by_loadings: dict[int, Array],
+    by_family: Array,
+) -> tuple[Array, Variances]:
+    """The gradient in the joint coefficients and in the variances, from those in the predictor, in
+    some factors' LᵀZ and in the family."""
+    structure, by_roots = columns.structure, np.zeros(variances.roots.shape)
+    by_joint = columns.transposed_times(by_predictor)[: structure.joint_size]
+    for group, effect, span in structure.scalings:
+        root = group_root(structure, variances.roots, group)
+        by_curve = (root[effect] @ by_loadings[group]) * columns.multipliers[group][effect]
+        by_joint[span] += by_curve @ columns.matrix[:, span]
+    for group, own in by_loadings.items():
+        group_root(structure, by_roots, group)[:] = columns.covariates[group] @ own.T
+    return by_joint, Variances(by_family, np.zeros(len(variances.smooth)), by_roots)

@@ -53,41 +53,61 @@ class Sums(NamedTuple):
     pulls: Array  # nodes by clusters by effects: the rows' slopes in the effects, times the shares
 
 
+class Nodes:
+    """At a node, the rows have `predictor` plus `loadings` times their cluster's `effects`.
+
+    The shapes are those of the slopes in `Sums`, and `effects` is like its pulls.
+    """
+
+    def __init__(
+        self,
+        clusters: ClusteredRows,
+        predictor: Array,
+        loadings: Array,
+        parameters: Array,
+        effects: Array,
+    ) -> None:
+        self.clusters, self.predictor, self.loadings = clusters, predictor, loadings
+        self.parameters, self.effects = parameters, effects
+        count, step = len(effects), max(CHUNK_CELLS // predictor.size, 1)
+        self.spans = [slice(first, min(first + step, count)) for first in range(0, count, step)]
+        self._repeated = functools.cache(clusters.repeated)
+        self._kept: dict[int, RowTerms] = {}
+
+    def by_row(self, span: slice) -> Array:
+        """Effects by these nodes by rows."""
+        return self.effects[span].transpose(2, 0, 1)[:, :, self.clusters.codes]
+
+    def terms(self, span: slice) -> RowTerms:
+        """Of the rows, once for each of these nodes."""
+        if span.start in self._kept:
+            return self._kept[span.start]
+        moves = np.einsum("apn,akn->pkn", self.loadings, self.by_row(span))
+        copies, moved = self._repeated(moves.shape[1]), (self.predictor[:, None] + moves).ravel()
+        terms = RowTerms(copies.family, copies.outcomes, moved, self.parameters, copies.weights)
+        if len(self.effects) * self.loadings.size <= _KEPT_CELLS:
+            self._kept[span.start] = terms
+        return terms
+
+
 def node_sums(
-    clusters: ClusteredRows,
-    predictor: Array,
-    loadings: Array,
-    parameters: Array,
-    effects: Array,
+    nodes: Nodes,
     log_weights: Array,
     signs: Array,
     held: Sums | None = None,
     with_pulls: bool = False,
 ) -> Sums:
-    """At a node, the rows have `predictor` plus `loadings` times their cluster's `effects`.
-
-    The shapes are those of the result's slopes, and `effects` is like its pulls. With `held`, the
-    nodes keep its shares.
-    """
-    codes, count = clusters.codes, len(effects)
-    summing = indicators(codes, clusters.size, np.ones(len(codes)))
-    step = max(CHUNK_CELLS // predictor.size, 1)
-    spans = [slice(start, min(start + step, count)) for start in range(0, count, step)]
-    repeated = functools.cache(clusters.repeated)
-
-    @functools.lru_cache(maxsize=None if count * loadings.size <= _KEPT_CELLS else 0)
-    def evaluate(start: int, stop: int) -> tuple[RowTerms, Array]:
-        by_row, copies = effects[start:stop].transpose(2, 0, 1)[:, :, codes], repeated(stop - start)
-        moved = predictor[:, None] + np.einsum("apn,akn->pkn", loadings, by_row)
-        terms = RowTerms(copies.family, copies.outcomes, moved.ravel(), parameters, copies.weights)
-        return terms, by_row
+    """With `held`, the nodes keep its shares."""
+    codes, spans, effects = nodes.clusters.codes, nodes.spans, nodes.effects
+    predictor, loadings, parameters = nodes.predictor, nodes.loadings, nodes.parameters
+    summing = indicators(codes, nodes.clusters.size, np.ones(len(codes)))
 
     def by_cluster(values: Array) -> Array:
         return (summing @ values.reshape(-1, len(codes)).T).T
 
     if held is None:
-        densities = (evaluate(own.start, own.stop)[0].log_density for own in spans)
-        logs = log_weights + np.vstack([by_cluster(_finite(own, -1e100)) for own in densities])
+        densities = (nodes.terms(own).log_density for own in spans)
+        logs = log_weights + np.vstack([by_cluster(finite(own, -1e100)) for own in densities])
         shares = signs[:, None] * np.exp(logs - logs.max(axis=0))
         # A sparse grid's sum can fall below zero, which is no likelihood.
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -103,11 +123,11 @@ def node_sums(
     )
     sums = Sums(totals, shares, *slopes, np.zeros(effects.shape if with_pulls else 0))
     for span in spans:
-        (terms, by_row), share = evaluate(span.start, span.stop), shares[span][:, codes]
-        score = _finite(terms.score, 0).reshape(len(predictor), *share.shape) * share
+        terms, by_row, share = nodes.terms(span), nodes.by_row(span), shares[span][:, codes]
+        score = finite(terms.score, 0).reshape(len(predictor), *share.shape) * share
         sums.by_predictor[:] += score.sum(axis=1)
         sums.by_loadings[:] += np.einsum("pkn,akn->apn", score, by_row)
-        of_family = _finite(terms.parameter_gradient, 0).reshape(len(parameters), *share.shape)
+        of_family = finite(terms.parameter_gradient, 0).reshape(len(parameters), *share.shape)
         sums.by_family[:] += np.einsum("fkn,kn->fn", of_family, share)
         if with_pulls:
             pulls = by_cluster(np.einsum("apn,pkn->akn", loadings, score))
@@ -115,6 +135,6 @@ def node_sums(
     return sums
 
 
-def _finite(values: Array, instead: float) -> Array:
+def finite(values: Array, instead: float) -> Array:
     """A far node may lie outside the link's domain, where it counts for nothing."""
     return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, instead)

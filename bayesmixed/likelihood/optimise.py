@@ -19,7 +19,7 @@ _SMOOTH, _BEARABLE = 1e-5, 0.02
 # A gain below this share of the value, if it is also this small, may be rounding.
 _LOST_DIGITS, _SMALL_GAIN = 1e-10, 1e-3
 # Of the scaled Hessian's eigenvalues: what counts as flat, and what shows a saddle.
-_FLAT, _SADDLE = 1e-5, -1e-3
+FLAT, _SADDLE = 1e-5, -1e-3
 
 
 class Minimum(NamedTuple):
@@ -139,14 +139,14 @@ def minimise(function: Function, start: Array, curvatures: Array, rough: bool = 
             if min(heights) < value - TOLERANCE - blur:
                 step = trials[int(np.argmin(heights))]
                 continue
-        newton = vectors @ (slope @ vectors / np.maximum(np.abs(values), _FLAT))
+        newton = vectors @ (slope @ vectors / np.maximum(np.abs(values), FLAT))
         tolerance = TOLERANCE + len(step) * min(noise, _BEARABLE) ** 2
         converged = bool(slope @ newton / 2 < tolerance and noise < _BEARABLE)
         if (polished := scaled(step - newton)[0]) <= value + 1e-9 + min(2 * blur, 1):
             step, value = step - newton, polished
         if converged:
             break
-    return Minimum(start + units * step, value, *_inverses(values, vectors, units), converged)
+    return Minimum(start + units * step, value, *inverses(values, vectors, units), converged)
 
 
 def assess(function: Function, x: Array, curvatures: Array) -> Minimum:
@@ -156,13 +156,13 @@ def assess(function: Function, x: Array, curvatures: Array) -> Minimum:
     value, slope = scaled(origin)
     hessian = _hessian(scaled, origin, slope, 0.0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    gain = np.sum((slope @ vectors) ** 2 / np.maximum(np.abs(values), _FLAT)) / 2
+    gain = np.sum((slope @ vectors) ** 2 / np.maximum(np.abs(values), FLAT)) / 2
     converged = bool(gain < TOLERANCE and values[0] > _SADDLE)
-    return Minimum(x, value, *_inverses(values, vectors, units), converged)
+    return Minimum(x, value, *inverses(values, vectors, units), converged)
 
 
-def _inverses(values: Array, vectors: Array, units: Array) -> tuple[Array, Array]:
+def inverses(values: Array, vectors: Array, units: Array) -> tuple[Array, Array]:
     """`Minimum.root` and `Minimum.covariance`, from the scaled Hessian's eigenvalues."""
-    root = vectors[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
+    root = vectors[:, values > FLAT] / np.sqrt(values[values > FLAT])
     covariance = (vectors / np.maximum(values, 1e-9)) @ vectors.T * np.outer(units, units)
     return units[:, None] * root, covariance

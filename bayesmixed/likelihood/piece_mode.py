@@ -9,7 +9,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import Point, conditional_mode
 from bayesmixed.system.equations import Equations, build_equations
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.jacobian import given_curves
+from bayesmixed.system.jacobian import Columns, given_curves
 from bayesmixed.system.partitioned import clusters_root
 from bayesmixed.system.variances import PriorRoot, Variances
 
@@ -17,7 +17,15 @@ from bayesmixed.system.variances import PriorRoot, Variances
 class PieceMode:
     """In its point, only the clusters' effects have standardised values, and a prior."""
 
-    def __init__(self, joint: Array, parameters: Array, roots: Array, design: Design) -> None:
+    def __init__(
+        self,
+        joint: Array,
+        parameters: Array,
+        roots: Array,
+        design: Design,
+        start: Array | None = None,
+    ) -> None:
+        """`start` is for the standardised effects."""
         self.design, self.parameters, structure = design, parameters, design.structure
         self.root, self._equations = clusters_root(structure, roots), dict[str, Equations]()
         coefficients = np.pad(joint, (0, structure.size - len(joint)))
@@ -25,7 +33,7 @@ class PieceMode:
         standardised = 0 * coefficients
         predictor = design.rows.offset + self.columns.times(coefficients)
         if structure.groups:
-            found = _clusters_alone(design, predictor, parameters, roots)
+            found = _clusters_alone(design, self.columns, predictor, parameters, roots, start)
             standardised[len(joint) :], coefficients[len(joint) :] = found[:2]
             predictor, terms, value = found[2:5]
         else:
@@ -45,7 +53,14 @@ class PieceMode:
         return Factor(self.equations(part), self.root)
 
 
-def _clusters_alone(design: Design, offset: Array, parameters: Array, roots: Array) -> Point:
+def _clusters_alone(
+    design: Design,
+    columns: Columns,
+    offset: Array,
+    parameters: Array,
+    roots: Array,
+    start: Array | None,
+) -> Point:
     own, rows = design.structure.order[-1], design.rows
     structure = design.structure.narrowed(0)
     structure = replace(structure, groups=(structure.groups[own],))
@@ -53,14 +68,13 @@ def _clusters_alone(design: Design, offset: Array, parameters: Array, roots: Arr
         offset=offset,
         matrix=np.empty((len(offset), 0)),
         codes=(rows.codes[own],),
-        covariates=(rows.covariates[own],),
+        covariates=(columns.covariates[own],),
     )
     alone = replace(design, structure=structure, rows=rows)
-    vars(alone)["base_measure"] = design.base_measure  # which need not be found again
+    vars(alone).update(base_measure=design.base_measure, spreads=design.spreads)  # known already
     size = len(structure.groups[0].effects)
     root = PriorRoot.of(
         structure, Variances(parameters, np.empty(0), roots[[own], :size, :size].copy())
     )
-    return conditional_mode(
-        alone, root, parameters, None, np.empty(0, bool), np.zeros(structure.size)
-    )[0]
+    start = np.zeros(structure.size) if start is None else start
+    return conditional_mode(alone, root, parameters, None, np.empty(0, bool), start)[0]

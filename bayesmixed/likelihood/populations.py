@@ -10,8 +10,7 @@ from bayesmixed.likelihood.mass_points import fit_mass_points, open_mass_points
 from bayesmixed.likelihood.objective import Opening
 from bayesmixed.likelihood.pql import fit_pql
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.runaway import runaway_doubts
-from bayesmixed.likelihood.search import Search, make_objective
+from bayesmixed.likelihood.search import make_objective
 from bayesmixed.likelihood.spikes import maximise_around_spikes
 from bayesmixed.likelihood.student_clusters import fit_student_clusters, open_student_clusters
 from bayesmixed.populations.mass_points import MassPoints
@@ -30,13 +29,8 @@ def _fit_normal(design: Design, method: str) -> Estimate:
     if method == "pql" and not design.family.is_normal:
         return fit_pql(design)
     restricted = method != "ml"
-
-    def runaway(search: Search) -> tuple[str, ...]:
-        # REML's coefficients sit at their mode, so the determinant cannot draw them away.
-        return () if restricted else runaway_doubts(design, search.variances)
-
-    search, doubts = maximise_around_spikes(design, restricted, lambda own: bool(runaway(own)))
-    return replace(gather(design, search, restricted), doubts=runaway(search) + doubts)
+    search, doubts = maximise_around_spikes(design, restricted)
+    return replace(gather(design, search, restricted), doubts=doubts)
 
 
 def _open_normal(design: Design, prior: NormalPrior, variances: Variances | None) -> Opening:

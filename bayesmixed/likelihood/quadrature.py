@@ -14,35 +14,64 @@ Such a cluster's likelihood is wide, so its nodes stay where they first lay.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import Point
-from bayesmixed.likelihood.marginal import MarginalLikelihood
-from bayesmixed.likelihood.node_sums import node_sums
-from bayesmixed.likelihood.rules import Spread
+from bayesmixed.likelihood.marginal import (
+    MarginalLikelihood,
+    effect_loadings,
+    node_centres,
+    through_columns,
+)
+from bayesmixed.likelihood.node_sums import ClusteredRows, Nodes, Sums, node_sums
+from bayesmixed.likelihood.piece_mode import PieceMode
+from bayesmixed.likelihood.rules import Rule, Spread
 from bayesmixed.likelihood.slopes import parameter_slopes, weight_tilt
 from bayesmixed.system.batched import cluster_sums
+from bayesmixed.system.jacobian import Columns
+from bayesmixed.system.variances import Variances
 from bayesmixed.system.weights import products, weighted
 
 
-class QuadratureLikelihood(MarginalLikelihood):
-    _first_centres: tuple[Array, Spread] | None = None
+class Integrated(NamedTuple):
+    """Each cluster's log-likelihood up to a constant, and the gradient of their sum."""
 
-    def __call__(self, parameters: Array) -> tuple[float, Array]:
-        logs, gradient = self.by_level(parameters)
-        return -(logs.sum() + self.design.base_measure), -gradient
+    logs: Array
+    by_joint: Array
+    by_variances: Variances
+    columns: Columns
+    nodes: Nodes
+    shares: Array  # the nodes' posterior chances, by clusters
 
-    def by_level(self, parameters: Array) -> tuple[Array, Array]:
-        """Each cluster's log-likelihood up to a constant, and the gradient of their sum."""
-        x = self.all_coordinates(parameters)
-        variances = self.coordinates.variances(x)
-        point, columns, _ = self.mode(parameters[: self.design.structure.width], variances)
-        logs, by_predictor, by_loadings, by_family = self._integrate(
-            point, self.loadings(columns, variances)[0], variances.family
+
+class Quadrature:
+    """Over the largest factor. Each call starts from the modes of the one before."""
+
+    def __init__(self, design: Design, rule: Rule) -> None:
+        self.design, self.rule, self.clusters = design, rule, ClusteredRows.of(design)
+        self._largest = design.structure.order[-1]
+        self._modes: Array | None = None
+        self._first_centres: tuple[Array, Spread] | None = None
+
+    def __call__(self, joint: Array, variances: Variances) -> Integrated:
+        at = joint, variances.family, variances.roots, self.design
+        try:
+            mode = PieceMode(*at, self._modes)
+        except np.linalg.LinAlgError:
+            mode = PieceMode(*at)
+        self._modes = mode.point.standardised[len(joint) :]
+        loadings = effect_loadings(mode.columns, variances)[self._largest]
+        nodes, sums, by_predictor, by_loadings, by_family = self._integrate(
+            mode.point, loadings, variances.family
         )
-        return logs, self.gradient(x, columns, by_predictor, [by_loadings], by_family)
+        slopes = through_columns(
+            mode.columns, variances, by_predictor, {self._largest: by_loadings}, by_family
+        )
+        return Integrated(sums.logs, *slopes, mode.columns, nodes, sums.shares)
 
     @cached_property
     def _follows(self) -> Array:
@@ -52,8 +81,8 @@ class QuadratureLikelihood(MarginalLikelihood):
             return np.ones(clusters.size, dtype=bool)
         return np.bincount(clusters.codes, clusters.outcomes.y > 0, clusters.size) > 0
 
-    def centres(self, point: Point, loadings: Array) -> tuple[Array, Spread]:
-        modes, spread = super().centres(point, loadings)
+    def _centres(self, point: Point, loadings: Array) -> tuple[Array, Spread]:
+        modes, spread = node_centres(self.design, self.rule, point, loadings)
         self._first_centres = self._first_centres or (modes, spread)
         (first_modes, first_spread), follows = self._first_centres, self._follows[:, None]
         inverse = np.where(follows[:, None], spread.inverse, first_spread.inverse)
@@ -61,10 +90,10 @@ class QuadratureLikelihood(MarginalLikelihood):
 
     def _integrate(
         self, point: Point, loadings: Array, family: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """The log-likelihoods, and their gradient in the predictor, in LᵀZ and in the family."""
-        design, codes, terms, rule = self.design, self.design.rows.codes[0], point.terms, self.rule
-        size, count = len(loadings), len(design.y)
+    ) -> tuple[Nodes, Sums, Array, Array, Array]:
+        """The last three are the gradient in the predictor, in LᵀZ and in the family."""
+        design, terms, rule = self.design, point.terms, self.rule
+        size, count, codes = len(loadings), len(design.y), design.rows.codes[self._largest]
 
         def sums(right: Array) -> Array:
             ones = np.ones(len(codes))
@@ -73,24 +102,24 @@ class QuadratureLikelihood(MarginalLikelihood):
         def by_row(vectors: Array) -> Array:
             return np.einsum("an,na->n", loadings, vectors[codes])
 
-        modes, spread = self.centres(point, loadings)
+        modes, spread = self._centres(point, loadings)
         inverse, effects = spread.inverse, modes + spread.shifts(rule.nodes)
-        fixed = point.predictor - by_row(self.modes.reshape(size, -1).T)
-        found = node_sums(
+        fixed = point.predictor - by_row(
+            design.structure.effects_of(self._largest, point.standardised).T
+        )
+        nodes = Nodes(
             self.clusters,
             fixed.reshape(-1, count),
             loadings.reshape(size, -1, count),
             family,
             effects,
-            rule.log_weights - np.sum(effects**2, axis=2) / 2,
-            rule.signs,
-            with_pulls=rule.is_adapted,
         )
-        logs = found.logs + spread.log_volume
+        log_weights = rule.log_weights - np.sum(effects**2, axis=2) / 2 + spread.log_volume
+        found = node_sums(nodes, log_weights, rule.signs, with_pulls=rule.is_adapted)
         by_predictor, by_loadings = found.by_predictor.ravel(), found.by_loadings.reshape(size, -1)
         by_family = found.by_family.sum(axis=1)
         if not rule.is_adapted:
-            return logs, by_predictor, by_loadings, by_family
+            return nodes, found, by_predictor, by_loadings, by_family
 
         # What moving the nodes would bring.
         pulls = found.pulls - found.shares[:, :, None] * effects
@@ -119,4 +148,22 @@ class QuadratureLikelihood(MarginalLikelihood):
         by_family += parameter_slopes(
             design, point.predictor, family, by_weight, "node_weight", shift=by_row(adjoint)
         )
-        return logs, by_predictor + moved, by_loadings, by_family
+        return nodes, found, by_predictor + moved, by_loadings, by_family
+
+
+class QuadratureLikelihood(MarginalLikelihood):
+    """The same for a single factor, as a function of one vector of parameters."""
+
+    @cached_property
+    def _quadrature(self) -> Quadrature:
+        return Quadrature(self.design, self.rule)
+
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        logs, gradient = self.by_level(parameters)
+        return -(logs.sum() + self.design.base_measure), -gradient
+
+    def by_level(self, parameters: Array) -> tuple[Array, Array]:
+        """Each cluster's log-likelihood up to a constant, and the gradient of their sum."""
+        x, width = self.all_coordinates(parameters), self.design.structure.width
+        found = self._quadrature(parameters[:width], self.coordinates.variances(x))
+        return found.logs, self.gradient(x, found.by_joint, found.by_variances)

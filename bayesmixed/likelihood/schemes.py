@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed.common import check_choice, check_count
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.rules import Rule, normal_rule, sobol_rule, sparse_grid, student_draws
 
@@ -19,9 +20,9 @@ _RANDOM_CELLS = 3 * 10**7  # of all clusters' nodes
 
 
 class Integration(NamedTuple):
-    """What the caller of ``ml()`` has asked for."""
+    """What the caller of ``ml()`` or ``reml()`` has asked for."""
 
-    points: int = 1
+    points: int | None = None  # None leaves the choice to the fit
     rule: str = "adaptive"
     algorithm: str = "auto"
     seed: int = 0
@@ -29,6 +30,15 @@ class Integration(NamedTuple):
     @property
     def is_usual(self) -> bool:
         return (self.rule, self.algorithm) == ("adaptive", "auto")
+
+
+def asked_points(points: int | str) -> int | None:
+    """The user's argument, with None for "auto"."""
+    if isinstance(points, str):
+        check_choice("number of points", points, ("auto",))
+        return None
+    check_count("points", points, 1)
+    return int(points)
 
 
 class Scheme(NamedTuple):
@@ -43,7 +53,7 @@ class Scheme(NamedTuple):
     def of(cls, structure: Structure, asked: Integration) -> "Scheme":
         """With the fewest points, if their number is left open."""
         shape = structure.groups[structure.order[-1]].shape
-        rule, points, draws = asked.rule, asked.points, 0
+        rule, points, draws = asked.rule, asked.points or 1, 0
         if others := structure.joint_size - structure.width:
             draws = FIRST_DRAWS
             if rule == "monte_carlo":
@@ -52,6 +62,16 @@ class Scheme(NamedTuple):
             rule = "sparse"
         fewest = {"qmc": 128, "monte_carlo": FIRST_DRAWS, "gauss_hermite": 5}.get(rule, 3)
         scheme = cls(rule, points if points > 1 else fewest, *shape, others, draws)
+        scheme._check()
+        return scheme
+
+    @classmethod
+    def for_largest(cls, structure: Structure, points: int | None) -> "Scheme":
+        """Quadrature over the largest factor alone: on so many points, or on the fewest to try."""
+        group = structure.groups[structure.order[-1]]
+        size = len(group.effects)
+        rule = "sparse" if points is None and 3**size > MAX_NODES else "adaptive"
+        scheme = cls(rule, points or (5 if size < 3 else 3), size, group.level_count)
         scheme._check()
         return scheme
 

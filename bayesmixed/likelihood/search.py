@@ -56,17 +56,11 @@ def maximise(
     progress: bool = True,
     start: Variances | None = None,
     rough: bool = False,
-    is_false_peak: Callable[[Search], bool] = lambda _: False,
 ) -> Search:
-    """The highest peak. See `minimise` for `rough`.
-
-    If the starts lead to a false peak, a higher one would be no better, and can be slow to find.
-    """
+    """The highest peak. See `minimise` for `rough`."""
     with ticker("Maximising the likelihood", None, progress) as tick:
         first = climb(objective, Coordinates(objective.design), start, tick, rough)
         first = _from_rival_starts(first, tick)
-        if is_false_peak(first):
-            return first
         best = _off_plateau(highest_peak(first, tick), tick)
         return best._replace(lower_peaks=first.lower_peaks + best.lower_peaks)
 

@@ -2,11 +2,11 @@
 
 Under zero inflation, a cluster of zeros may have a low mean, or a usual one and only extra zeros.
 Between the two accounts its curvature passes through zero, so the determinant vanishes and the
-approximation rises without limit. Positive weights give a rougher approximation that stays finite.
+approximation rises without limit. So it is for an effect that lies between rows which Student's t
+could take for outliers. Positive weights give a rougher approximation that stays finite.
 """
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.laplace import LaplaceLikelihood, State
 from bayesmixed.likelihood.objective import Objective
-from bayesmixed.likelihood.runaway import exact_fitters
 from bayesmixed.likelihood.search import Search, climb, make_objective, maximise
 from bayesmixed.system.choice import factorise
 from bayesmixed.system.variances import PriorRoot, Variances
@@ -53,7 +52,7 @@ class _Watched(LaplaceLikelihood):
 def _may_have_spikes(objective: Objective) -> bool:
     design = objective.design
     is_observed = isinstance(objective, LaplaceLikelihood) and objective.weights == "curvature"
-    return is_observed and design.family.has_ambiguous_zeros and design.has_integrals
+    return is_observed and design.family.is_multimodal and design.has_integrals
 
 
 def without_spikes(objective: Objective) -> Objective:
@@ -66,18 +65,16 @@ def without_spikes(objective: Objective) -> Objective:
     return other
 
 
-def maximise_around_spikes(
-    design: Design, restricted: bool, is_false_peak: Callable[[Search], bool]
-) -> tuple[Search, tuple[str, ...]]:
+def maximise_around_spikes(design: Design, restricted: bool) -> tuple[Search, tuple[str, ...]]:
     """The highest proper peak or else, with a warning, that of the rougher approximation."""
     usual = make_objective(design, restricted, None)
     if not _may_have_spikes(usual):
-        return maximise(usual, is_false_peak=is_false_peak), ()
+        return maximise(usual), ()
     watched = _Watched(design, restricted, None, initial_coefficients(design))
     with contextlib.suppress(np.linalg.LinAlgError, _InSpike):
-        if _is_proper(search := maximise(watched, is_false_peak=is_false_peak)):
+        if _is_proper(search := maximise(watched)):
             return search, ()
-    rough = maximise(without_spikes(usual), is_false_peak=is_false_peak)
+    rough = maximise(without_spikes(usual))
     # The first search may only have met a spike on its way.
     with contextlib.suppress(np.linalg.LinAlgError, _InSpike):
         watched.restart(rough.objective.mode(rough.variances).coefficients)
@@ -92,10 +89,11 @@ def _is_proper(search: Search) -> bool:
 
 
 def _warning(design: Design) -> str:
+    cure = "Leave points out, or use sample()." if design.structure.groups else "Use sample()."
     return (
-        f"Laplace's approximation is unreliable here: some zeros of "
-        f"{design.structure.formula.response.label} could as well come from a low mean as from zi, "
-        "and its usual form has no proper maximum. This fit is by a rougher form. Its estimates "
-        "may be off by a standard error or more, and its log-likelihood by several units. "
-        f"Use {exact_fitters(design)}."
+        "Laplace's approximation is unreliable here: some rows of "
+        f"{design.structure.formula.response.label} could as well be explained by the mean as be "
+        "outliers or extra zeros, and its usual form has no proper maximum. This fit is by a "
+        "rougher form. Its estimates may be off by a standard error or more, and its "
+        f"log-likelihood by several units. {cure}"
     )

@@ -1,0 +1,110 @@
+"""The coefficients that an integral leaves, and the variances of their prior."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.coordinates import Coordinates
+from bayesmixed.likelihood.optimise import minimise
+from bayesmixed.system.equations import Equations
+from bayesmixed.system.factor import Factor
+from bayesmixed.system.variances import PriorRoot, Variances
+
+
+class Remainder(NamedTuple):
+    """The integral's coefficients are `origin` plus `basis` times these."""
+
+    origin: Array
+    basis: Array
+    root_of: Callable[[Variances], PriorRoot]
+    penalised: Array  # marks them, like the next
+    of_parameters: Array  # the unpenalised ones of a parameter's predictor
+    maximised: Array  # marks the matrix's that stay out of the determinant
+    coordinates: Array  # marks those of their prior's variances
+
+    @classmethod
+    def of(
+        cls, coordinates: Coordinates, columns: Array, groups: list[int], restricted: bool
+    ) -> "Remainder":
+        """All that is left, if these columns are, and these factors are not."""
+        design, structure = coordinates.design, coordinates.design.structure
+        effects, free = _other_effects(design, groups), structure.unpenalised[columns]
+        of_parameters = free & ~design.locations[structure.owners[columns]]
+        size = len(free) + effects
+        return cls(
+            np.zeros(size),
+            np.eye(size),
+            lambda variances: PriorRoot.of(structure, variances).of_columns(columns),
+            np.pad(~free, (0, effects), constant_values=True),
+            np.pad(of_parameters, (0, effects)),
+            of_parameters if restricted else free,
+            _marks(coordinates, structure.penalties[:, columns].any(axis=1), groups),
+        )
+
+    @classmethod
+    def along(
+        cls, coordinates: Coordinates, start: Array, directions: Array, groups: list[int]
+    ) -> "Remainder":
+        """The matrix's coefficients move from `start` only in these directions, which are free."""
+        design, structure = coordinates.design, coordinates.design.structure
+        effects, count = _other_effects(design, groups), directions.shape[1]
+        of_parameters = ~directions[design.locations[structure.owners]].any(axis=0)
+        narrowed, slopes = structure.narrowed(count), np.zeros((len(structure.penalties), count))
+        return cls(
+            np.pad(start[: structure.width], (0, effects)),
+            linalg.block_diag(directions, np.eye(effects)),
+            lambda own: PriorRoot(
+                narrowed, np.ones(count), slopes, own.roots, np.ones(count, bool)
+            ),
+            np.arange(count + effects) >= count,
+            np.pad(of_parameters, (0, effects)),
+            of_parameters,
+            _marks(coordinates, np.zeros(len(slopes), dtype=bool), groups),
+        )
+
+    def factors(self, equations: Equations, variances: Variances) -> tuple[Factor, Factor]:
+        """Of all these coefficients, and of those in the determinant."""
+        root = self.root_of(variances)
+        return Factor(equations, root), Factor(equations, root.holding(self.maximised))
+
+    def equations(self, coefficients: Array, gradient: Array, curvature: Array) -> Equations:
+        """Of the quadratic with this gradient and curvature at the coefficients. Their solution is
+        the penalised coefficients themselves, and the change in the others."""
+        gram = np.pad(curvature, (0, 1))
+        gram[:-1, -1] = gram[-1, :-1] = curvature @ (coefficients * self.penalised) - gradient
+        return Equations(gram, None, None)
+
+    def best_variances(
+        self, equations: Equations, coordinates: Coordinates, x: Array, rough: bool
+    ) -> Array:
+        """The coordinates x, with the prior's at their best under this quadratic."""
+
+        def moved(values: Array) -> Array:
+            found = x.copy()
+            found[self.coordinates] = values
+            return found
+
+        def function(values: Array) -> tuple[float, Array]:
+            variances = coordinates.variances(whole := moved(values))
+            fitted, integrated = self.factors(equations, variances)
+            gradient = Variances(0 * variances.family, *integrated.gradient(fitted))
+            slopes = coordinates.gradient(whole, variances, gradient)[self.coordinates]
+            return (integrated.log_determinant + fitted.squares) / 2, slopes
+
+        curvatures = coordinates.curvatures()[self.coordinates]
+        return moved(minimise(function, x[self.coordinates], curvatures, rough).x)
+
+
+def _other_effects(design: Design, groups: list[int]) -> int:
+    spans = [span for group, span in enumerate(design.structure.spans) if group not in groups]
+    return sum(span.stop - span.start for span in spans)
+
+
+def _marks(coordinates: Coordinates, smooths: Array, groups: list[int]) -> Array:
+    """The coordinates of the marked smooths' variances, and of all factors but these."""
+    factors = np.concatenate([coordinates.leaders[0], coordinates.lower[0]])
+    return np.concatenate([np.zeros(coordinates.cuts[0], bool), smooths, ~np.isin(factors, groups)])
