@@ -369,7 +369,7 @@ class Family(ABC):
 
     @property
     def is_multimodal(self) -> bool:
-        """Whether an effect's posterior can have a peak for each of several accounts of its rows."""
+        """Whether an effect's posterior can have a peak for each account of its rows."""
         return self.has_ambiguous_zeros or self.light_tailed() is not None
 
     @property

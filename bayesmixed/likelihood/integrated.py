@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -30,7 +31,9 @@ from bayesmixed.system.equations import fits_densely
 from bayesmixed.system.variances import Variances
 
 _AIM = 0.02  # of the quadrature's error, in standard errors
-_FEW_EFFECTS = 300  # of the smaller factors, which quadrature leaves to Laplace's approximation
+# Quadrature leaves the smaller factors to Laplace, in dense equations. That takes at
+# most so many effects, with at least so many observations a level.
+_FEW_EFFECTS, _FEW_ROWS = 400, 10
 _CHEAP_NODES, _MOST_CELLS = 250, 3 * 10**6  # a rule is refined while it has either
 
 _Leave = Callable[[Integral], Remainder]
@@ -152,9 +155,16 @@ def _suits_quadrature(design: Design, columns: Array) -> bool:
         return True
     if not (_takes_quadrature(design) and columns.all()):
         return False
-    effects = len(structure.groups[structure.order[-1]].effects)
-    others = structure.joint_size - structure.width
-    return effects <= max(2 + is_multimodal, predictors) and others <= _FEW_EFFECTS * is_multimodal
+    *smaller, largest = (structure.groups[group] for group in structure.order)
+    if len(largest.effects) > max(2 + is_multimodal, predictors):
+        return False
+    if structure.joint_size - structure.width > _FEW_EFFECTS:
+        return False
+    if is_multimodal or not smaller:
+        return True
+    # With more rows a level than this, expectation propagation is as accurate, and far quicker.
+    trials = design.response.weights @ design.response.trials
+    return bool(smaller[-1].level_count <= trials / _FEW_ROWS < largest.level_count)
 
 
 class _Search:
@@ -199,15 +209,18 @@ class _Search:
         self, points: int | None, tick: Callable[[], None]
     ) -> tuple[Newton, Maximum, IntegrationError]:
         design = replace(self.design, equations="dense")
-        schemes = [Scheme.for_largest(design.structure, points)]
-        if points is None:
-            schemes = self._fine_enough(design, list(self._affordable(schemes[0])))
+        first = Scheme.for_largest(design.structure, points)
+        ladder = list(self._affordable(first))
+        # A far peak, such as an outlier's, shows only under the widest rule.
+        widest = ladder[-1] if design.family.is_multimodal else None
+        schemes = self._fine_enough(design, ladder, widest) if points is None else [first]
         start, x = None, self.x
         for scheme in schemes:
             newton, first = self._newton(ByQuadrature(design, scheme))
             best = newton.maximise(first if start is None else start, x, tick)
             start, x = best.point.coefficients, np.where(best.point.x == 0, 0.01, best.point.x)
-            error = _error(newton, best, ByQuadrature(design, scheme.reference()))
+            finer = scheme.reference() if widest in (None, scheme) else widest
+            error = _error(newton, best, ByQuadrature(design, finer))
             if best.converged and error.estimates <= _AIM:
                 break
         return newton, best, error
@@ -218,14 +231,23 @@ class _Search:
             if scheme == first or scheme.nodes <= _CHEAP_NODES or is_cheap:
                 yield scheme
 
-    def _fine_enough(self, design: Design, schemes: list[Scheme]) -> list[Scheme]:
+    def _fine_enough(
+        self, design: Design, schemes: list[Scheme], widest: Scheme | None
+    ) -> list[Scheme]:
         """From the first that gives the log-likelihood well at the start. An error in it moves the
         estimates by less, the more clusters share it."""
         at = self.coefficients[: design.structure.joint_size], self.coordinates.variances(self.x)
-        values = (ByQuadrature(design, own).evaluate(*at, False).value for own in schemes)
+
+        @cache
+        def value(scheme: Scheme) -> float:
+            return ByQuadrature(design, scheme).evaluate(*at, with_curvature=False).value
+
         clusters = design.structure.groups[design.structure.order[-1]].level_count
-        for place, (value, finer) in enumerate(pairwise(values)):
-            if abs(value - finer) < _AIM / 4 * max(clusters / 100, 1) ** 0.5:
+        for place, (scheme, finer) in enumerate(pairwise(schemes)):
+            if (
+                abs(value(scheme) - value(widest or finer))
+                < _AIM / 4 * max(clusters / 100, 1) ** 0.5
+            ):
                 return schemes[place:]
         return schemes[-1:]
 
