@@ -162,6 +162,10 @@ class Ordering:
         lower, _, self.order = self._solver.factors()
         self.lower = Triangle.of(lower)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """qdldl's solver cannot be pickled, but finds the same order again."""
+        return Ordering, (self._upper,)
+
     def factorise(self, values: Array) -> "Cholesky":
         self._solver.update(self._upper._replace(values=values).matrix(), upper=True)
         lower, pivots, _ = self._solver.factors()

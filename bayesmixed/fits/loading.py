@@ -21,11 +21,14 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
     path : str or path
     data : Dask DataFrame, optional
         The fitted one, whose rows the file does not hold. Only the clusters' own effects need it.
+        Its rows may have another order and other partitions, but no other values.
 
     Raises
     ------
     ValueError
         If the file is damaged, foreign, or from a newer release.
+    DataError
+        If `data` are not the fitted rows.
     OSError
         If it is absent or cannot be read.
 

@@ -14,7 +14,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import as_chance
-from bayesmixed.interop.names import axis_name, distinct, owners_of, pair_labels, part, safe
+from bayesmixed.interop.names import axis_name, distinct, owners_of, pair_labels, part, position_axis, safe
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.distribution import Prior
@@ -113,6 +113,10 @@ def _over(values: Array, scales: Array) -> Array:
     return values / np.where(scales > 0, scales, 1)
 
 
+def _by_position(values: Array) -> dict[str, Any]:
+    return {position_axis(values.shape[1]): range(values.shape[1])}
+
+
 def _vector(
     name: str, priors: list[Prior], values: Array, dimension: str, labels: Any
 ) -> list[Free]:
@@ -143,9 +147,8 @@ def _of_parametric(
     for label, selected, _ in structure.shrinkages:
         if span.start <= selected.start < span.stop:
             name = part(names[label], "z")
-            by_column = {axis_name(name, "column"): labels[np.r_[selected] - span.start].tolist()}
             noise = _standardised(structure, coefficients, taus, selected)
-            yield Free(name, noise, by_column, has_own_prior=False)
+            yield Free(name, noise, _by_position(noise), has_own_prior=False)
 
 
 def _of_smooths(
@@ -155,9 +158,8 @@ def _of_smooths(
     for smooth in structure.smooths:
         name, basis = names[smooth.label], smooth.basis
         if basis.free:
-            by_degree = {axis_name(name, "degree"): [str(k + 1) for k in range(basis.free)]}
             trend = _standardised(structure, coefficients, taus, smooth.trend)
-            yield Free(part(name, "trend"), trend, by_degree, not structure.select)
+            yield Free(part(name, "trend"), trend, _by_position(trend), not structure.select)
         if basis.size == basis.free:
             continue
         field = basis.field or (None if most_of_map is None else basis.source)
@@ -172,8 +174,7 @@ def _of_smooths(
         noise = _standardised(structure, coefficients, taus, smooth.penalised)
         if field is not None:
             noise = field.pinned_noise(basis.by_region(noise))
-        by_step = {axis_name(name, "step"): range(noise.shape[1])}
-        yield Free(part(name, "z"), noise, by_step, has_own_prior=False)
+        yield Free(part(name, "z"), noise, _by_position(noise), has_own_prior=False)
 
 
 def _of_effects(

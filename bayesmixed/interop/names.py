@@ -8,6 +8,8 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.interop.labels import writable
 
+_FEW_SMOOTHS = 8
+
 
 def safe(name: str) -> str:
     """In ArviZ's containers a slash would start a subgroup."""
@@ -23,6 +25,17 @@ def axis_name(owner: str, role: str) -> str:
     """Such as ``Subject_level``. nutpie splits a dimension's name at commas, so those become
     semicolons. A semicolon is doubled, so that different names stay different."""
     return part(owner, role).replace(";", ";;").replace(",", ";")
+
+
+def position_axis(size: int) -> str:
+    """For entries without labels. All variables of one length share it, since ArviZ cannot
+    summarise a dataset of more than about 30 dimensions."""
+    return f"position_{size}"
+
+
+def basis_axis(owner: str, size: int, smooths: int) -> str:
+    """Of a smooth's coefficients, in a model with so many smooths."""
+    return axis_name(owner, "basis") if smooths <= _FEW_SMOOTHS else position_axis(size)
 
 
 def unused(name: str, taken: Container[str]) -> str:

@@ -34,6 +34,7 @@ from bayesmixed.pymc_model.variables import (
     fixed_dimension,
     in_order,
     pm,
+    positions,
     pt,
     scalar,
     vector,
@@ -51,7 +52,8 @@ def build_pymc(
     """With `sum_out`, a mixture's labels are summed out, so that NUTS can sample the rest."""
     check_choice("spline form", spline_form, ("mixed", "random_walk"))
     structure, family, shaper = design.structure, design.family, sketch and Shaper(sketch)
-    with pm.Model(coords={"row": row_labels(design)}) as model:
+    # With no parent, or it would become a part of any model that the caller has open.
+    with pm.Model(coords={"row": row_labels(design)}, model=None) as model:
         data = add_data(design, fitted_inputs(design), likelihood)
         starts = sketch.variances.family if sketch else [None] * len(priors.family)
         constants = list(map(_constant, family.constants, priors.family, starts))
@@ -107,7 +109,7 @@ def _parametric(
     for label, selected, _ in structure.shrinkages:
         if span.start <= selected.start < span.stop:
             name, columns = part(names[label], "z"), np.r_[selected] - span.start
-            by_column = dimension(name, "column", labels[columns].tolist())
+            by_column = positions(len(columns))
             drawn = shrunk(name, by_column, taus[label], np.ones(len(columns)), shaper, selected)
             parts.append((columns, drawn))
 
@@ -176,7 +178,7 @@ def _smooths(
             trend = priors.coefficients[structure.unpenalised[: smooth.start].sum()]
         deviations = [taus[label] for label in smooth.variance_labels]
         guide = CurveGuide(shaper, shaper.structure.smooths[index]) if shaper else None
-        coefficients = add_coefficients(name, smooth.basis, form, deviations, trend, guide)
+        coefficients = add_coefficients(name, smooth.basis, form, deviations, trend, guide, len(structure.smooths))
         if smooth.basis.field is None:
             curve = pt.dot(data[encoded(name)], coefficients)
         else:

@@ -5,26 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.interop.names import part
+from bayesmixed.interop.names import basis_axis, part
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.pymc_model.guides import CurveGuide
 from bayesmixed.pymc_model.shaping import Shaper
 from bayesmixed.pymc_model.sparse_field import unit_field
-from bayesmixed.pymc_model.variables import array, dimension, each_prior, pm, pt, vector
+from bayesmixed.pymc_model.variables import array, each_prior, named_dimension, pm, positions, pt, vector
 from bayesmixed.terms.mixed_form import SmoothBasis
 
 
 def add_coefficients(
-    name: str, basis: SmoothBasis, form: str, taus: list[Any], trend: Any, guide: CurveGuide | None
+    name: str, basis: SmoothBasis, form: str, taus: list[Any], trend: Any, guide: CurveGuide | None, smooths: int = 1
 ) -> Any:
-    """Returns ``<name>_coef``. `trend` is a prior, or the deviation of a normal one."""
+    """Returns ``<name>_coef``. `trend` is a prior, or the deviation of a normal one, and `smooths`
+    counts those of the model."""
     if basis.field is not None:
         parts = [taus[0] * unit_field(name, basis.field, taus[0], guide)]
     else:
         parts = [_trend(name, basis.free, trend, guide)] if basis.free else []
         if taus:  # else a level has too few distinct values to bend
             parts.append(_wiggly(name, basis, form, taus, guide))
-    by_column = dimension(name, "basis", range(basis.size))
+    by_column = named_dimension(basis_axis(name, basis.size, smooths), range(basis.size))
     return pm.Deterministic(
         part(name, "coef"), pt.concatenate(parts or [pt.zeros(0)]), dims=by_column
     )
@@ -43,7 +44,7 @@ def shrunk(
 
 def _trend(name: str, count: int, prior: Any, guide: CurveGuide | None) -> Any:
     labels, shaper = [str(index + 1) for index in range(count)], guide and guide.shaper
-    by_degree, span = dimension(name, "degree", labels), guide.smooth.trend if guide else slice(0)
+    by_degree, span = positions(count), guide.smooth.trend if guide else slice(0)
     if not isinstance(prior, Prior | Mapping):
         return shrunk(part(name, "trend"), by_degree, prior, np.ones(count), shaper, span)
     place = shaper.free(np.r_[span], np.eye(count)) if shaper else None
@@ -56,7 +57,7 @@ def _trend(name: str, count: int, prior: Any, guide: CurveGuide | None) -> Any:
 def _wiggly(
     name: str, basis: SmoothBasis, form: str, taus: list[Any], guide: CurveGuide | None
 ) -> Any:
-    by_step = dimension(name, "step", range(basis.size - basis.free))
+    by_step = positions(basis.size - basis.free)
     shaper, span = (guide.shaper, guide.smooth.penalised) if guide else (None, slice(0))
     if len(taus) == 1:
         found = shrunk(part(name, "z"), by_step, taus[0], basis.strengths[0] ** -0.5, shaper, span)
@@ -82,6 +83,6 @@ def _through_walk(name: str, basis: SmoothBasis, coefficients: Any) -> Any:
     path = pt.concatenate([np.zeros(walk.order), steps])
     for _ in range(walk.order):
         path = pt.cumsum(path)
-    by_knot = dimension(name, "knot", range(len(walk.from_steps) + walk.order))
+    by_knot = positions(len(walk.from_steps) + walk.order)
     path = pm.Deterministic(part(name, "walk"), path, dims=by_knot)
     return pt.dot(walk.from_steps, pt.diff(path, walk.order))

@@ -8,7 +8,7 @@ from scipy import sparse
 from bayesmixed.common import Array
 from bayesmixed.interop.names import part
 from bayesmixed.pymc_model.guides import CurveGuide
-from bayesmixed.pymc_model.variables import dimension, name_coordinates, pm, pt
+from bayesmixed.pymc_model.variables import positions, name_coordinates, pm, pt
 from bayesmixed.terms.fields import Field
 from bayesmixed.terms.mixed_form import SmoothBasis
 
@@ -43,7 +43,7 @@ def unit_field(name: str, field: Field, tau: Any, guide: CurveGuide | None) -> A
         place = guide.shaper.scaled(places, tau, np.ones(len(places)), mixing)
         inputs, signature = [place.start, *place.inputs], "(n),(n,n),(n,n),(n)->(n)"
         transform = place.transform
-    by_step = dimension(name, "step", range(size))
+    by_step = positions(size)
     noise = pm.CustomDist(
         part(name, "z"),
         *inputs,

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmixed.common import Array, DataError, check_choice
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels
-from bayesmixed.interop.names import axis_name, part, unused
+from bayesmixed.interop.names import axis_name, part, position_axis, unused
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.pymc_model.places import Place, entry_of, placed
 
@@ -69,8 +69,16 @@ def fixed_dimension(name: str, labels: Any) -> None:
 
 def dimension(owner: str, role: str, labels: Iterable[Any], is_fixed: bool = True) -> str:
     """Declare a dimension, and return the name that variables use for it."""
+    return named_dimension(axis_name(owner, role), labels, is_fixed)
+
+
+def positions(size: int) -> str:
+    return named_dimension(position_axis(size), range(size))
+
+
+def named_dimension(name: str, labels: Iterable[Any], is_fixed: bool = True) -> str:
+    """Under another name, if the model has this one with other labels."""
     model, labels = pm.modelcontext(None), tuple(level_labels(labels))
-    name = axis_name(owner, role)
     taken = {other for other, values in model.coords.items() if values != labels}
     (fixed_dimension if is_fixed else model.add_coord)(name := unused(name, taken), labels)
     return name

@@ -7,9 +7,10 @@ import numpy as np
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.design.thresholds import threshold_maps
+from bayesmixed.interop.bases import basis_marks
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_labels
-from bayesmixed.interop.names import axis_name, owners_of, pair_labels, part, response_name
+from bayesmixed.interop.names import axis_name, basis_axis, owners_of, pair_labels, part, response_name
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata_free import free_dataset
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting
@@ -78,7 +79,8 @@ def posterior_dataset(
         basis = np.arange(values.shape[1])
         if most_levels is not None and smooth.basis.field is not None:
             basis = evenly_spaced(len(basis), most_levels)
-        add(part(name, "coef"), values[:, basis], {axis_name(name, "basis"): basis}, copy=False)
+        axis = basis_axis(name, len(basis), 1 if most_levels else len(structure.smooths))
+        add(part(name, "coef"), values[:, basis], {axis: basis}, copy=False)
     for name, share in zip(owners.shares, structure.shares, strict=True):
         index, group = share.group, share.own
         levels = np.arange(len(group.levels))
@@ -113,8 +115,9 @@ def posterior_dataset(
                 values.reshape(chains, draws, *values.shape[1:]).copy(),
             )
             coords |= dict(zip(dims, labels, strict=True))
-    attributes = {"inference_library": "bayesmixed", "sampler": result.sampler}
+    attributes: dict[str, Any] = {"inference_library": "bayesmixed", "sampler": result.sampler}
     attributes["likelihood"] = "own" if inference.has_likelihood else "replaced"
+    attributes |= basis_marks(structure)
     return import_quietly("xarray").Dataset(variables, coords, attributes)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
+from bayesmixed.interop.bases import are_alike, refuse_basis, require_same_bases
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.names import encoded, owners_of, part, row_names
 from bayesmixed.interop.versions import NUTPIE_STATISTICS, groups_of
@@ -59,6 +60,8 @@ def brought_back(
     draws = read_draws(
         design, drawn, _statistics(groups.get("sample_stats", {}), drawn.shape), settings
     )
+    require_same_bases(design.structure, posterior.attrs)
+    _require_same_curves(design, posterior)
     freedom = np.full(design.structure.width + len(design.structure.shares), np.nan)
     if likelihood:
         with explained(design, has_priors=True):
@@ -82,11 +85,25 @@ def _require_same_rows(design: Design, constant: Any) -> None:
     for name, ours in fitted_inputs(design).of_predictors.items():
         if name not in constant:
             continue
-        if constant[name].shape != ours.shape or not np.allclose(constant[name], ours, atol=1e-8):
+        if constant[name].shape != ours.shape or not np.allclose(constant[name], ours, atol=1e-6):
             raise DataError(
-                f"The draws were taken on other rows than this model's: {name!r} differs. Call "
-                "from_idata() on the model whose to_pymc() was sampled."
+                f"The draws were taken on other rows or another basis than this model's: {name!r} "
+                "differs. Call from_idata() on the model whose to_pymc() was sampled, in the release "
+                "that made it."
             )
+
+
+def _require_same_curves(design: Design, posterior: Any) -> None:
+    """PyMC's draws have no marks of their bases, but mostly have the curves at the fitted rows."""
+    structure, first = design.structure, posterior.isel(chain=0, draw=0)
+    names, inputs = owners_of(structure).terms, fitted_inputs(design).of_predictors
+    for smooth, curve in zip(structure.smooths, row_names(design).curves, strict=True):
+        coefficients = part(name := names[smooth.label], "coef")
+        if smooth.basis.field is None and curve in first and coefficients in first:
+            ours = inputs[encoded(name)] @ first[coefficients].values
+            theirs = first[curve].values.ravel()
+            if ours.shape != theirs.shape or not are_alike(ours, theirs):
+                refuse_basis(smooth.label)
 
 
 def _own_variables(

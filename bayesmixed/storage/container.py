@@ -90,6 +90,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
             attributes = dict(file.attrs)
             ours = attributes.get("format") == FORMAT
             version = int(attributes["format_version"]) if ours else 0
+            has_draws = "posterior" in file.groups
             names = _names(len(file.variables)) if version in READERS else []
             arrays = [file.variables[name][...] for name in names]
     except OSError as error:
@@ -103,6 +104,12 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
         ) from error
     except (KeyError, ValueError, OverflowError, RuntimeError) as error:
         raise ValueError(damaged) from error
+    if has_draws and not ours:
+        raise ValueError(
+            f"{source} holds draws for ArviZ, as idata.to_netcdf() writes them, and no saved fit. "
+            "Read it with arviz.from_netcdf(), and pass that to the model's from_idata(). Only "
+            "fit.save() writes files for load()."
+        )
     if version > VERSION:
         raise ValueError(
             f"{source} has the newer format version {version}; this release reads up to "

@@ -5,9 +5,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayesmixed.common import DataError, redirected, warn
+from bayesmixed.common import Array, DataError, redirected, warn
 from bayesmixed.design.build import (
     Read,
     check_levels,
@@ -19,6 +20,7 @@ from bayesmixed.design.estimability import column_sets
 from bayesmixed.design.grouping import NO_LEVEL
 from bayesmixed.design.magnitudes import light_weights, wide_offset
 from bayesmixed.design.partitioned import scope
+from bayesmixed.design.partitioned.checksum import checksum, joined_checksum
 from bayesmixed.design.partitioned.outline import SUMS, Outline
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.reading import Reading, read_pieces, with_weighting
@@ -80,18 +82,17 @@ def build_outline(
     sets = [own for own, _ in column_sets(mean, evaluator)]
 
     def summed(piece: Read) -> tuple[Any, ...]:
-        rows = Evaluator(piece.frame, dict(learnt))
-        factors = (weighed_factor(own.matrix(rows), piece.weights) for own in sets)
-        return piece.weights.sum(), value_counts(known, piece), *factors
+        factors = (_factor_of(columns.matrix, learnt, piece) for columns in sets)
+        return piece.weights.sum(), checksum(piece), value_counts(known, piece), *factors
 
-    totals, counts, *factors = zip(*pieces.then(reading.read).gather(summed), strict=True)
+    totals, checksums, counts, *factors = zip(*pieces.then(reading.read).gather(summed), strict=True)
     (frame, shares), count = stand_in(known, counts), float(sum(totals))
     outline = Outline.around(
         structure,
         witnessed.family,
         frame,
         shares * count,
-        known={"tally": tally, "count": count},
+        known={"tally": tally, "count": count, "checksum": joined_checksum(checksums)},
         weights_column=weights,
         weight_scale=reading.weight_scale,
         factors=tuple(joined_factor(list(own)) for own in factors),
@@ -175,13 +176,33 @@ def with_rows_again(outline: Outline, data: Any) -> Outline:
     with redirected(lambda *_: None):  # the fit has told of the dropped rows
         pieces, sizes, responses, tally, _, levels = read_pieces(data, outline.reading, name)
     found = replace(outline, pieces=pieces, sizes=sizes, responses=responses, data=data)
-    mean, spread = outline.moments[:2]
     expected = structure.groups[structure.order[-1]].level_count if structure.groups else 0
-    if (tally.used, levels) != (outline.tally.used, expected) or abs(
-        found.mean_of(lambda own: own.y) - mean
-    ) > 1e-9 * (spread + abs(mean)):
+    if (tally.used, levels) != (outline.tally.used, expected) or not _has_fitted_values(found):
         raise DataError(
             f"These are not the fitted rows: they have {tally.used} usable ones, against "
-            f"{outline.tally.used}, or other clusters or responses. Pass the frame that was fitted."
+            f"{outline.tally.used}, or other values in a column that the model uses. Pass the "
+            "frame that was fitted."
         )
     return found
+
+
+def _has_fitted_values(outline: Outline) -> bool:
+    pieces = outline.rows_as_given.then(outline.reading.read)
+    if saved := outline.known.get("checksum"):
+        return bool(joined_checksum(pieces.gather(checksum)) == saved)
+    # Older files have only the response's mean and the products of the unpenalised columns.
+    mean, spread = outline.moments[:2]
+    if abs(outline.mean_of(lambda piece: piece.y) - mean) > 1e-9 * (spread + abs(mean)):
+        return False
+    learnt = outline.structure.learnt
+    sets = column_sets(outline.structure.predictors[0], Evaluator(outline.frame, dict(learnt)))
+    for (columns, _), fitted in zip(sets, outline.factors, strict=True):
+        parts = pieces.gather(partial(_factor_of, columns.matrix, learnt))
+        given, lengths = joined_factor(parts), np.linalg.norm(fitted, axis=0)
+        if (abs(given.T @ given - fitted.T @ fitted) > 1e-9 * np.outer(lengths, lengths)).any():
+            return False
+    return True
+
+
+def _factor_of(matrix: Any, learnt: dict[str, Any], piece: Read) -> tuple[Array, float]:
+    return weighed_factor(matrix(Evaluator(piece.frame, dict(learnt))), piece.weights)

@@ -9,11 +9,12 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.storage.frames import table_from, table_record
 from bayesmixed.storage.plain import Plain, Record, require
+from bayesmixed.storage.withheld import without_unused_labels
 
 
 def outline_record(outline: Outline) -> Plain:
     return {
-        "stand_in": table_record(outline.frame),
+        "stand_in": table_record(without_unused_labels(outline.frame)),
         "stand_in_weights": outline.response.weights,
         "weights_column": outline.weights_column,
         "weight_scale": outline.weight_scale,
@@ -27,6 +28,7 @@ def outline_record(outline: Outline) -> Plain:
         "moments": np.array(outline.moments),
         "column_factors": [{"triangle": own} for own in outline.factors],
         "findings": outline.findings,
+        "checksum": outline.known.get("checksum"),
     }
 
 
@@ -54,6 +56,7 @@ def outline_from(record: Record, structure: Structure, family: Family) -> Outlin
         "centre": record.number("predictor_centre"),
         "spread": record.number("predictor_spread"),
         "moments": tuple(record.floats("moments", (4,)).tolist()),
+        "checksum": record.optional_text("checksum") if record.has("checksum") else None,
     }
     return Outline.around(
         structure,
