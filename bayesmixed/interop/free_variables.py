@@ -14,7 +14,15 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import as_chance
-from bayesmixed.interop.names import axis_name, distinct, owners_of, pair_labels, part, position_axis, safe
+from bayesmixed.interop.names import (
+    axis_name,
+    distinct,
+    owners_of,
+    pair_labels,
+    part,
+    position_axis,
+    safe,
+)
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.distribution import Prior

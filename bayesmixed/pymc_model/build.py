@@ -178,7 +178,9 @@ def _smooths(
             trend = priors.coefficients[structure.unpenalised[: smooth.start].sum()]
         deviations = [taus[label] for label in smooth.variance_labels]
         guide = CurveGuide(shaper, shaper.structure.smooths[index]) if shaper else None
-        coefficients = add_coefficients(name, smooth.basis, form, deviations, trend, guide, len(structure.smooths))
+        coefficients = add_coefficients(
+            name, smooth.basis, form, deviations, trend, guide, len(structure.smooths)
+        )
         if smooth.basis.field is None:
             curve = pt.dot(data[encoded(name)], coefficients)
         else:

@@ -10,12 +10,26 @@ from bayesmixed.priors.distribution import Prior
 from bayesmixed.pymc_model.guides import CurveGuide
 from bayesmixed.pymc_model.shaping import Shaper
 from bayesmixed.pymc_model.sparse_field import unit_field
-from bayesmixed.pymc_model.variables import array, each_prior, named_dimension, pm, positions, pt, vector
+from bayesmixed.pymc_model.variables import (
+    array,
+    each_prior,
+    named_dimension,
+    pm,
+    positions,
+    pt,
+    vector,
+)
 from bayesmixed.terms.mixed_form import SmoothBasis
 
 
 def add_coefficients(
-    name: str, basis: SmoothBasis, form: str, taus: list[Any], trend: Any, guide: CurveGuide | None, smooths: int = 1
+    name: str,
+    basis: SmoothBasis,
+    form: str,
+    taus: list[Any],
+    trend: Any,
+    guide: CurveGuide | None,
+    smooths: int = 1,
 ) -> Any:
     """Returns ``<name>_coef``. `trend` is a prior, or the deviation of a normal one, and `smooths`
     counts those of the model."""

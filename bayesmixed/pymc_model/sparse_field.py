@@ -8,7 +8,7 @@ from scipy import sparse
 from bayesmixed.common import Array
 from bayesmixed.interop.names import part
 from bayesmixed.pymc_model.guides import CurveGuide
-from bayesmixed.pymc_model.variables import positions, name_coordinates, pm, pt
+from bayesmixed.pymc_model.variables import name_coordinates, pm, positions, pt
 from bayesmixed.terms.fields import Field
 from bayesmixed.terms.mixed_form import SmoothBasis
 

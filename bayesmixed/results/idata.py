@@ -10,7 +10,14 @@ from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.interop.bases import basis_marks
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_labels
-from bayesmixed.interop.names import axis_name, basis_axis, owners_of, pair_labels, part, response_name
+from bayesmixed.interop.names import (
+    axis_name,
+    basis_axis,
+    owners_of,
+    pair_labels,
+    part,
+    response_name,
+)
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata_free import free_dataset
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting

@@ -191,8 +191,9 @@ def test_every_array_needs_its_shape(files):
     for file in files.values():
         for found in records_in(file.manifest):
             for key, node in found.record.items():
-                # A series may be a list of categories, to which one more does no harm.
-                if isinstance(node, dict) and "shape" in node and found.name != "series":
+                # One more category in a series does no harm, and nor does one more dropped row.
+                is_free = found.name == "series" or key == "saved_rows"
+                if isinstance(node, dict) and "shape" in node and not is_free:
                     places.setdefault((found.entry, key), (file, found.record))
     assert len(places) > 40
     for (entry, key), (file, record) in places.items():

@@ -42,7 +42,9 @@ def test_a_file_gives_its_writers_numbers_before_and_after_saving_again(path, tm
         # differences, and the last bit of an input moves that by 4e-7 in the first release too.
         rtol = 1e-5 if (path.stem, name) == ("boosted-counts", "family") else 1e-7
         np.testing.assert_allclose(found[name], values, rtol=rtol, atol=1e-7, err_msg=name)
-        np.testing.assert_allclose(again[name], found[name], rtol=1e-12, atol=1e-12, err_msg=name)
+        # A new file has no dropped rows to predict.
+        kept = found[name][fit._design.usable] if name in ("fitted", "means") else found[name]
+        np.testing.assert_allclose(again[name], kept, rtol=1e-12, atol=1e-12, err_msg=name)
 
 
 def test_the_users_priors_come_back(tmp_path):

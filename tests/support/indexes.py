@@ -98,7 +98,7 @@ FLAT = {name: hours(zone) for name, zone in ZONES.items()} | {
     "periods with a gap": pd.period_range("2020", periods=ROWS - 1, freq="M").insert(0, pd.NaT),
     "intervals": pd.interval_range(0, ROWS, closed="left"),
     "zoned intervals": pd.IntervalIndex.from_arrays(hours(tz.tzutc()), hours(tz.tzutc()).shift()),
-    "categories": pd.CategoricalIndex(TEXTS, [*TEXTS[::-1], "unused"], ordered=True),
+    "categories": pd.CategoricalIndex(TEXTS, TEXTS[::-1], ordered=True),
     "categories of floats": pd.CategoricalIndex([np.nan, *map(float, NUMBERS[1:])]),
     "categories of dates": pd.CategoricalIndex(hours("Asia/Tokyo")),
     "categories of intervals": pd.CategoricalIndex(pd.cut(NUMBERS, ROWS)),

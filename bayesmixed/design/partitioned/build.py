@@ -85,7 +85,9 @@ def build_outline(
         factors = (_factor_of(columns.matrix, learnt, piece) for columns in sets)
         return piece.weights.sum(), checksum(piece), value_counts(known, piece), *factors
 
-    totals, checksums, counts, *factors = zip(*pieces.then(reading.read).gather(summed), strict=True)
+    totals, checksums, counts, *factors = zip(
+        *pieces.then(reading.read).gather(summed), strict=True
+    )
     (frame, shares), count = stand_in(known, counts), float(sum(totals))
     outline = Outline.around(
         structure,
