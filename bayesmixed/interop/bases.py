@@ -19,7 +19,7 @@ def basis_marks(structure: Structure) -> dict[str, Array]:
 
 
 def require_same_bases(structure: Structure, attributes: Mapping[str, Any]) -> None:
-    """Only for a fit's `idata`. Those of the releases that left the signs to LAPACK have no marks."""
+    """Only for a fit's `idata`. Releases that left the signs to LAPACK wrote no marks."""
     smooths = _with_bases(structure)
     if attributes.get("inference_library") != "bayesmixed" or not smooths:
         return

@@ -88,8 +88,8 @@ def _require_same_rows(design: Design, constant: Any) -> None:
         if constant[name].shape != ours.shape or not np.allclose(constant[name], ours, atol=1e-6):
             raise DataError(
                 f"The draws were taken on other rows or another basis than this model's: {name!r} "
-                "differs. Call from_idata() on the model whose to_pymc() was sampled, in the release "
-                "that made it."
+                "differs. Call from_idata() on the model whose to_pymc() was sampled, in the "
+                "release that made it."
             )
 
 
