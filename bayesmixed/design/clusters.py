@@ -88,6 +88,8 @@ def _given(design: Design, by: Any, ties: dict[str, Array]) -> tuple[str, pd.Ser
                 f"that the formula lacks, pass its values: by=data[{by!r}]."
             )
         return by, frame[by][design.usable]
+    if design.saved_rows is not None and np.shape(by) == design.saved_rows.shape:
+        by = (by if isinstance(by, pd.Series) else np.asarray(by))[design.saved_rows]
     if isinstance(by, pd.Series) and not by.index.equals(frame.index):
         raise DataError("The index of `by` differs from the data's. Pass the data's own column.")
     if np.shape(by) != (len(frame),):

@@ -88,6 +88,8 @@ class Design:
     # start, or the "dense" or the "sparse" form.
     equations: str = "exact"
     given: "Design | None" = None  # further rows, from which a forecast follows their series
+    # A loaded fit's frame lacks the dropped rows, and then this marks its rows among the data's.
+    saved_rows: Array | None = None
 
     has_rows: ClassVar[bool] = True  # the outline of a Dask DataFrame has none
 
@@ -157,10 +159,15 @@ class Design:
         """Of the design's rows, for each predictor."""
         return len(self.y)
 
+    @property
+    def fitted_rows(self) -> Array:
+        """Marks the observations among the rows of the data as they were given."""
+        return self.usable if self.saved_rows is None else self.saved_rows
+
     @cached_property
     def tally(self) -> Tally:
         used = int(self.usable.sum())
-        return Tally(used, len(self.usable) - used, bool((self.weights != 1).any()))
+        return Tally(used, len(self.fitted_rows) - used, bool((self.weights != 1).any()))
 
     def require_rows(self, what: str, cure: str | None = None) -> None:
         if not self.has_rows:

@@ -542,8 +542,9 @@ class Fit(Answering, Tabulated):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one netCDF file, which `bayesmixed.load` reads.
 
-        The file holds the formula's columns of the data too, unless those are Dask's. An existing
-        file is replaced only once the new one is complete, and keeps its permissions.
+        The file holds the formula's columns of the fitted rows too, unless those are Dask's, and
+        nothing of any other row. An existing file is replaced only once the new one is complete,
+        and keeps its permissions.
 
         Raises
         ------

@@ -26,11 +26,19 @@ def level_labels(levels: Iterable[Any]) -> list[Any]:
 
 
 def row_index(design: Design) -> pd.Index:
-    return _telling_apart(design.frame.index, design.usable)
+    return _telling_apart(*_among_the_data(design))
 
 
 def row_labels(design: Design) -> pd.Index:
-    return index_labels(design.frame.index, design.usable)
+    return index_labels(*_among_the_data(design))
+
+
+def _among_the_data(design: Design) -> tuple[pd.Index, Array]:
+    """Positions count the dropped rows too, which a loaded fit's frame lacks."""
+    index = design.frame.index
+    if index.nlevels > 1 or not index.is_unique:
+        return pd.RangeIndex(len(design.fitted_rows)), design.fitted_rows
+    return index, design.usable
 
 
 def _telling_apart(index: pd.Index, kept: Array) -> pd.Index:

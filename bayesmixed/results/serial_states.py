@@ -115,9 +115,10 @@ class SerialStates:
         nowhere = pd.DataFrame(index=source.index), np.zeros(len(source.index), dtype=bool)
         if not spec.time:
             if self._are_fitted_rows(data):
-                if len(source.index) == len(design.usable):
-                    return design.frame, design.usable
-                return design.frame[design.usable], np.ones(len(source.index), dtype=bool)
+                marks = design.fitted_rows
+                marks = marks if len(marks) == len(source.index) else np.full(marks.sum(), True)
+                # The other rows have no place, so it does not matter which stands in for them.
+                return design.frame[design.usable].iloc[marks.cumsum() - 1], marks
             if conditional and design.family.has_latent_process:
                 warn(
                     f"{spec.label} has no time, so only the fitted rows have a place in its "
@@ -136,8 +137,9 @@ class SerialStates:
         if not set(names) <= set(source.names):
             return False
         frame = read_new_rows(design.structure, source, names).reset_index(drop=True)
-        fitted = design.frame, design.frame[design.usable]
-        return any(frame.equals(own[names].reset_index(drop=True)) for own in fitted)
+        if len(frame) == len(design.fitted_rows):
+            frame = frame[design.fitted_rows].reset_index(drop=True)
+        return frame.equals(design.frame[design.usable][names].reset_index(drop=True))
 
     def of(self, inference: Inference) -> States:
         if id(inference) not in self._found:

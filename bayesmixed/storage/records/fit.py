@@ -1,5 +1,6 @@
 """A whole fit: its model, its data and its result."""
 
+from dataclasses import replace
 from typing import Any
 
 from bayesmixed.design.design import Design
@@ -16,6 +17,7 @@ from bayesmixed.storage.records.results import (
     posterior_from,
     posterior_record,
 )
+from bayesmixed.storage.withheld import fitted_rows_only
 
 
 def fit_record(design: Design, contents: dict[str, Any]) -> Plain:
@@ -23,8 +25,10 @@ def fit_record(design: Design, contents: dict[str, Any]) -> Plain:
     rows: dict[str, Any] = (
         {"data": None, "outline": outline_record(design)}
         if isinstance(design, Outline)
-        else {"data": data_record(design)}
+        else {"data": data_record(fitted_rows_only(design))}
     )
+    if design.has_rows and design.tally.dropped:
+        rows["saved_rows"] = design.fitted_rows
     return {
         "model": model_record(design),
         **rows,
@@ -41,6 +45,12 @@ def fit_from(plain: Plain) -> tuple[Design, dict[str, Any]]:
     else:
         require(not any(own.total_levels for own in structure.groups), "the levels are all there")
         design = design_from(record.record("data"), structure, family)
+        if record.has("saved_rows"):
+            marks = record.flags("saved_rows", (None,))
+            require(
+                marks.sum() == len(design.frame) == design.tally.used, "the marks suit the rows"
+            )
+            design = replace(design, saved_rows=marks)
     contents = _result_from(record.record("result"), design)
     contents["seconds"] = record.number("seconds")
     record.check_all_read()
