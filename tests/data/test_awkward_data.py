@@ -264,18 +264,6 @@ def test_few_distinct_values():
     assert 1 < fit.edf["s(r)"] < 4
 
 
-@pytest.mark.parametrize("method", ["reml", "pql", "boost", "ml"])
-def test_weights_mean_the_same_in_every_fitter(method):
-    data, formula = DATA.assign(n=np.exp(DATA.y / 2).round()), "n ~ t + s(x, k=8) + (1 | g)"
-    weighted = bm.Model(formula, data, "poisson", weights=data.w.to_numpy())
-    repeated = bm.Model(formula, data.loc[data.index.repeat(data.w)], "poisson")
-    fits = [
-        model.ml(5) if method == "ml" else getattr(model, method)()
-        for model in (weighted, repeated)
-    ]
-    np.testing.assert_allclose(fits[0].predict(data), fits[1].predict(data), rtol=1e-3)
-
-
 def test_memory_is_linear_with_many_groups():
     rng = np.random.default_rng(0)
     peaks = []

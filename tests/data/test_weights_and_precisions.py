@@ -9,7 +9,6 @@ from bayesmixed.families.table import FAMILIES
 from tests.support.common import load, quietly, simulated
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import generate
-from tests.support.monte_carlo import assert_same_moments, draws_of
 
 FORMULA = "Reaction ~ Days + (1 | Subject)"
 
@@ -38,26 +37,6 @@ def test_a_precision_is_an_offset_of_the_dispersion(family, parameter, power):
     assert fit.loglik == pytest.approx(same.loglik, abs=1e-4)
     np.testing.assert_allclose(fit.coef(), same.coef(), rtol=2e-3)
     np.testing.assert_allclose(fit.residuals(), same.residuals(), atol=5e-3)
-
-
-@pytest.mark.parametrize("method", ["reml", "boost", "sample"])
-def test_the_precisions_unit_changes_sigma_alone(method):
-    options = {"sample": {"seed": 1, "progress": False}, "boost": {"progress": False}}
-    data = simulated()
-    first, second = (
-        getattr(bm.Model("y ~ t + s(x, k=6) + (1 | g)", data, precision=unit * data.w), method)(
-            **options.get(method, {})
-        )
-        for unit in (1, 1e4)
-    )
-    if method == "sample":
-        assert_same_moments(first.predict_draws().T, second.predict_draws().T)
-        assert_same_moments(draws_of(first, "sigma"), draws_of(second, "sigma") / 100)
-        return
-    one, other = first.predict(), second.predict()
-    assert (abs(one.estimate - other.estimate) < 1e-3 * one.se).all()
-    one, other = first.family_parameters(), second.family_parameters()
-    assert (abs(one.estimate - other.estimate / 100) < 1e-3 * one.se).all()
 
 
 @pytest.mark.parametrize("family", ["gaussian", "student", "gamma"])

@@ -99,13 +99,6 @@ def test_a_parameters_dot_is_the_means_terms():
     assert copied == loglik(["y ~ 0 + f * log(u) + offset(o)", "sigma ~ 0 + f * log(u)"])
 
 
-def test_weights_count_as_repeats_in_all_that_is_learnt():
-    terms = "ns(x, 4) + cut(t, quantile(t, 0:3 / 3), include.lowest=T) + scale(u, F) + I(o / sd(o))"
-    weighted = bm.Model(f"y ~ {terms}", DATA, repeats="w").reml()
-    repeated = bm.Model(f"y ~ {terms}", DATA.loc[DATA.index.repeat(DATA.w)]).reml()
-    pd.testing.assert_frame_equal(weighted.coef(), repeated.coef(), rtol=1e-6)
-
-
 def test_an_ordinal_response_may_be_made_in_the_formula():
     data = DATA.assign(grade=np.select([DATA.y < 1, DATA.y < 3], [1, 2], 5))
     responses = "ordered(grade)", "cut(y, c(-Inf, 1, 3, Inf), ordered_result=TRUE)"

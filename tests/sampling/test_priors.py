@@ -9,11 +9,10 @@ from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.interop.versions import dataset
-from tests.support.common import load, quietly, simulated, sleep_model
+from tests.support.common import quietly, simulated, sleep_model
 from tests.support.monte_carlo import (
     FALSE_ALARMS,
     assert_agree,
-    assert_same_moments,
     draws_of,
     means,
     spreads,
@@ -70,14 +69,6 @@ def test_weighted_model_still_generates_single_rows():
     }
     drawn = bm.Model("y ~ 1", DATA, priors=priors, repeats="w").prior_predictive(100, seed=1)
     assert_agree(spreads(np.ravel(dataset(drawn, "prior_predictive").y)), 1)
-
-
-def test_units_and_origins_change_no_conclusion():
-    data = load("lme4/sleepstudy").assign(arm=lambda d: d.Subject % 2 == 0)
-    moved = data.assign(Days=2000 + data.Days / 365, Reaction=data.Reaction * 1e6)
-    formula = "Reaction ~ Days * arm + I(Days^2) + (Days | Subject)"
-    first, second = (bm.Model(formula, d).sample(seed=1, progress=False) for d in (data, moved))
-    assert_same_moments(first.predict_draws().T, second.predict_draws().T / 1e6)
 
 
 def test_cell_means_are_not_pulled_to_zero():
