@@ -25,6 +25,7 @@ from bayesmixed.evaluation.scores import scorable, score_rows
 from bayesmixed.formula.response import measured
 from bayesmixed.model import Model
 from bayesmixed.progress import ticker
+from bayesmixed.results.display import as_text
 from bayesmixed.results.integrals import require_whole_series
 
 _METHODS = ("sample", "reml", "ml", "pql", "boost")
@@ -144,7 +145,7 @@ def cross_validate(
     membership = pd.Series(
         assigned[kept], labels[kept], name="by row" if by is None else "by cluster"
     )
-    return CrossValidation(pointwise.set_axis(labels[kept]), membership)
+    return CrossValidation(as_text(pointwise.set_axis(labels[kept])), membership)
 
 
 def _comparable(model: Model | Mapping[str, Model]) -> dict[str, Model]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, FormulaError, listing, warn
+from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.design.bars import fit_grouping
 from bayesmixed.design.baseline import fit_curves_in_time, with_baseline
 from bayesmixed.design.clock import with_clock
@@ -109,7 +109,6 @@ def build_design(
     check_response(design)
     check_levels(design)
     check_series(design)
-    _warn_of_closed_gaps(design)
     warn_of_magnitudes(design)
     warn_of_unidentified(design)
     return design
@@ -290,14 +289,6 @@ def check_series(design: Design) -> None:
     check_rows(spec, design.family, chain, design.weights)
     for group, codes in zip(design.structure.groups, design.rows.codes, strict=True):
         check_nesting(spec, chain, group.name, codes[: len(design.y)])
-
-
-def _warn_of_closed_gaps(design: Design) -> None:
-    if design.family.further and design.structure.serial.time is None and not design.usable.all():
-        warn(
-            f"{design.structure.serial.label} goes by the order of the rows that are left, so it "
-            "takes those around a dropped row for neighbours. Give it a time, whose gaps count."
-        )
 
 
 def check_response(design: Design) -> None:

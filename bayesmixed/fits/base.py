@@ -30,6 +30,7 @@ from bayesmixed.results.components import (
     variance_table,
 )
 from bayesmixed.results.curves import curve_table, find_term
+from bayesmixed.results.display import labels_as_text
 from bayesmixed.results.forecast import with_new_clusters
 from bayesmixed.results.inference import Inference, NormalInference
 from bayesmixed.results.requests import Request
@@ -73,6 +74,7 @@ class Fit(Answering, Tabulated):
         self.seconds = seconds
         self._design, self._structure, self._inference = design, design.structure, inference
 
+    @labels_as_text
     def coef(
         self, level: float = 0.95, *, parameter: str | None = None, exponentiate: bool = False
     ) -> pd.DataFrame:
@@ -111,6 +113,7 @@ class Fit(Answering, Tabulated):
             check_ratios(self._design)
         return exponentiated(Table(*table.to_numpy().T)).frame(table.index)
 
+    @labels_as_text
     def covariance(self, group: str, *, parameter: str | None = None) -> pd.DataFrame:
         """The covariance of a grouping factor's effects; for a posterior, its mean.
 
@@ -136,6 +139,7 @@ class Fit(Answering, Tabulated):
         effects = list(share.own.effects)
         return pd.DataFrame(self._inference.covariance(share), effects, effects)
 
+    @labels_as_text
     def family_parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters of the response's distribution, but for those with their own formula.
 
@@ -152,6 +156,7 @@ class Fit(Answering, Tabulated):
         """
         return family_table(self._inference, self._design, level)
 
+    @labels_as_text
     def random_effects(
         self, group: str, level: float = 0.95, *, parameter: str | None = None
     ) -> pd.DataFrame:
@@ -207,6 +212,7 @@ class Fit(Answering, Tabulated):
             name="weight",
         )
 
+    @labels_as_text
     def mass_points(self) -> pd.DataFrame:
         """Each mass point's ``location``, relative to the intercept, and its ``mass``.
 
@@ -221,6 +227,7 @@ class Fit(Answering, Tabulated):
         """
         return self._mixture().table()
 
+    @labels_as_text
     def class_probabilities(self) -> pd.DataFrame:
         """For each cluster, the probability that it belongs to each mass point.
 
@@ -243,6 +250,7 @@ class Fit(Answering, Tabulated):
             raise ValueError("The model has no mass points. Write (1 | gr(group, dist='mass')).")
         return mixture
 
+    @labels_as_text
     def curve(
         self,
         term: str,
@@ -303,6 +311,7 @@ class Fit(Answering, Tabulated):
         self._require_likelihood("edf")
         return freedom_by_term(self._structure, self._inference.result.degrees_of_freedom)
 
+    @labels_as_text
     def predict(
         self,
         data: Any = None,
@@ -360,6 +369,7 @@ class Fit(Answering, Tabulated):
             return lazy.lazy_predict(self._inference, self._design, data, request)
         return prediction.predict(*self._knowing(given, request), data, request)
 
+    @labels_as_text
     def predict_draws(
         self,
         data: Any = None,
@@ -397,6 +407,7 @@ class Fit(Answering, Tabulated):
         inference, design = self._knowing(given, request)
         return prediction.predict_draws(inference.t_draws, design, data, request)
 
+    @labels_as_text
     def survival(
         self,
         data: Any = None,

@@ -23,6 +23,7 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
+from bayesmixed.results.display import labels_as_text
 from bayesmixed.results.left_out import InferenceWithout
 from bayesmixed.results.runaway import runaway_parameters
 from bayesmixed.results.sizes import term_sizes
@@ -118,6 +119,7 @@ class BoostingFit(Fit):
         return None if self._frequencies is None else self._selection().rename("frequency")
 
     @property
+    @labels_as_text
     def path(self) -> pd.DataFrame:
         """For each step from 0: its ``term``, and then ``df``, ``loglik`` and ``criterion``.
 

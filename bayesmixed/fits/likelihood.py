@@ -14,6 +14,7 @@ from bayesmixed.likelihood.record import Estimate, IntegrationError
 from bayesmixed.likelihood.robust import KINDS, robust_estimate
 from bayesmixed.likelihood.variance_tests import Outcome, variance_tests
 from bayesmixed.results.components import coefficient_p_values
+from bayesmixed.results.display import labels_as_text
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.runaway import runaway_parameters
 from bayesmixed.results.smoothing import smoothing_table
@@ -89,6 +90,7 @@ class LikelihoodFit(Fit):
         """
         return self._estimate.boundary
 
+    @labels_as_text
     def test(self, draws: int = 10_000, seed: int | None = None) -> pd.DataFrame:
         """Is each smooth nonlinear, and there at all? Restricted likelihood-ratio tests.
 
@@ -188,6 +190,7 @@ class LikelihoodFit(Fit):
                 warn(doubt, FitWarning)
         return LikelihoodFit(design, estimate, self.seconds)
 
+    @labels_as_text
     def smoothing_curves(self, folds: int | None = None, *, by: Any = None) -> pd.DataFrame:
         """How well each smooth predicts held-out clusters, from straight to wiggly.
 

@@ -14,6 +14,7 @@ from bayesmixed.fits.base import Fit
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.components import extension_table
 from bayesmixed.results.diagnosis import Diagnosis, diagnose
+from bayesmixed.results.display import labels_as_text
 from bayesmixed.results.idata import posterior_dataset
 from bayesmixed.results.idata_copy import IdataCopy
 from bayesmixed.results.idata_groups import GROUPS, WITHOUT_LIKELIHOOD, further_groups, usual_groups
@@ -229,6 +230,7 @@ class PosteriorFit(Fit):
         self._copy.warn_of_other_draws()
         return inclusion(self._draws, self._design, threshold)
 
+    @labels_as_text
     def effect_sizes(self, threshold: float | None = None, level: float = 0.95) -> pd.DataFrame:
         """Is each smooth nonlinear, and there at all? Its size, and the probability that it is.
 

@@ -59,5 +59,5 @@ def survival(
         style.draw_band(panel, curve.time, curve, style.colour(row), style.plain_text(name) or None)
     panel.set(xlabel=style.plain_text(label), ylabel="Survival", ylim=(0, 1.02))
     if differing:
-        panel.legend(frameon=False)
+        style.legend(panel)
     return axes

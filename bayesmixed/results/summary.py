@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.design.design import Design
+from bayesmixed.design.series import step_of
 from bayesmixed.design.weights import UNNAMED_PRECISION
 from bayesmixed.families.records import Response
+from bayesmixed.results.display import without_mathjax
 
 
 def _number(value: float) -> str:
@@ -68,8 +70,7 @@ class Report:
             parts.append(f"<p><strong>{html.escape(name)}</strong></p>")
             parts.append(table.to_html(float_format=_number, na_rep="", border=0))
         parts += [f"<p>{html.escape(note).replace(chr(10), '<br>')}</p>" for note in self.notes]
-        # These classes keep MathJax away from dollar signs in labels.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return without_mathjax("".join(parts))
 
 
 class Reported:
@@ -120,6 +121,9 @@ def design_facts(design: Design) -> dict[str, str]:
         facts["Series"] = (
             f"{design.chain.series[-1] + 1}, with {design.structure.serial.label} as {kind}"
         )
+        if (serial := design.structure.serial).kind == "ar" and serial.time:
+            step = step_of(serial, design.structure.learnt)
+            facts["Series"] += f", in steps of {step}" * (str(step) != "1")
     if groups := design.structure.groups:
         facts["Groups"] = ", ".join(f"{group.name} ({group.level_count})" for group in groups)
     return facts

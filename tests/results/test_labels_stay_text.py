@@ -64,6 +64,16 @@ def test_an_answer_is_text_in_html_and_latex():
     assert r"R\&D - \#1" in answer.to_latex()
 
 
+def test_a_fits_tables_are_text_in_a_notebook():
+    fit = fitted()
+    for table in (
+        fit.coef(),
+        fit.random_effects("site_id").round(1),
+        bm.compare({"a": fit}).coefficients,
+    ):
+        assert table._repr_html_().startswith('<div class="tex2jax_ignore mathjax_ignore">')
+
+
 def shown(axes):
     """What the figure's texts look like, none of which may be mathematics."""
     figure = axes[0].figure

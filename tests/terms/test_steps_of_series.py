@@ -85,6 +85,11 @@ def test_each_series_may_start_on_a_day_of_its_own():
         assert fit.loglik == pytest.approx(by_number().loglik)
 
 
+def test_the_summary_names_the_step():
+    fit = bm.Model("y ~ ar(t, id)", spelt("quarters", panel().dropna())).reml()
+    assert fit.summary().facts["Series"].endswith("in steps of 3 months")
+
+
 def test_periods_stay_labels_in_the_other_terms():
     data = spelt("monthly periods", panel().dropna())
     fits = (bm.Model(own, data).reml() for own in ("y ~ t + ar(t, id)", "y ~ C(k) + ar(k, id)"))

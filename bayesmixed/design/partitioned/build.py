@@ -83,7 +83,12 @@ def build_outline(
 
     def summed(piece: Read) -> tuple[Any, ...]:
         factors = (_factor_of(columns.matrix, learnt, piece) for columns in sets)
-        return piece.weights.sum(), checksum(piece), value_counts(known, piece), *factors
+        return (
+            piece.weights.sum(),
+            checksum(piece),
+            value_counts(known, piece, formula.response),
+            *factors,
+        )
 
     totals, checksums, counts, *factors = zip(
         *pieces.then(reading.read).gather(summed), strict=True

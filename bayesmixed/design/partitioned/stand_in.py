@@ -1,7 +1,8 @@
 """A small weighted table whose columns have the covariates' distributions, and which holds no row.
 
 Each column has its covariate's exact range and mean and, if it has few values, their exact weights.
-The columns are sorted side by side, so their combinations mean nothing.
+The columns are sorted side by side, so their combinations mean nothing. A row counts as often as
+its repeats and trials.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,9 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.design.build import Read
+from bayesmixed.formula.records import Expression
+from bayesmixed.formula.response import trials_of
+from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import holds_labels
 
 _FEW, _BINS = 50, 500
@@ -51,9 +55,13 @@ def _is_range(known: pd.Series) -> bool:
     return "min" in known.index
 
 
-def value_counts(known: dict[str, pd.Series], read: Read) -> tuple[Array, ...]:
+def value_counts(
+    known: dict[str, pd.Series], read: Read, response: Expression
+) -> tuple[Array, ...]:
     """For each value or bin: its weight, and the weighted sum of its rows' shares of the range."""
-    found = []
+    found, counts = [], read.weights
+    if response.calls("cbind"):
+        counts = counts * Evaluator(read.frame, dict(read.learnt)).numbers(trials_of(response))
     for name, own in known.items():
         values, shares = read.frame[name], 0.0
         if _is_range(own):
@@ -61,5 +69,5 @@ def value_counts(known: dict[str, pd.Series], read: Read) -> tuple[Array, ...]:
             bins, size = np.ceil(shares * _BINS).astype(int) + (shares == 1), _BINS + 2
         else:
             bins, size = pd.Index(own).get_indexer(values), len(own)
-        found.append(np.array([np.bincount(bins, read.weights * v, size) for v in (1.0, shares)]))
+        found.append(np.array([np.bincount(bins, counts * v, size) for v in (1.0, shares)]))
     return tuple(found)
