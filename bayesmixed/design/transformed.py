@@ -115,8 +115,8 @@ def _slopes(expression: Expression, name: str, evaluator: Evaluator) -> Array:
         return np.where(evaluator.numbers(first) != 0, yes, no)
     if expression.calls(*_PARTIALS) and len(others) == 1:
         partials = _PARTIALS[expression.value](*map(evaluator.numbers, expression.arguments))
-        inner = (_slopes(own, name, evaluator) for own in expression.arguments)
-        return sum((np.where(b == 0, 0, a * b) for a, b in zip(partials, inner, strict=True)), flat)
+        both = (_slopes(own, name, evaluator) for own in expression.arguments)
+        return sum((np.where(b == 0, 0, a * b) for a, b in zip(partials, both, strict=True)), flat)
     if not expression.calls(*_DERIVATIVES, "scale") or evaluator.is_factor(first):
         return flat
     inner = _slopes(first, name, evaluator)

@@ -48,7 +48,10 @@ def partitioned_robust_estimate(design: Design, estimate: Estimate) -> Estimate:
     structure = design.structure
     point = _Point(estimate.coefficients, estimate.variances.family, estimate.weights_of(design))
     workings, observed = zip(*design.over_pieces(partial(_informations, point)), strict=True)
-    working, scales = sum(workings), PriorRoot.of(structure, estimate.variances).deviations
+    working, scales = (
+        np.sum(workings, axis=0),
+        PriorRoot.of(structure, estimate.variances).deviations,
+    )
     precision = working * np.outer(scales, scales) + np.diag(~structure.unpenalised)
     white = covariance_roots(precision)[1] * scales[:, None]
     spreads, *rows = zip(*design.over_pieces(partial(_spread, point, white)), strict=True)
@@ -60,7 +63,7 @@ def partitioned_robust_estimate(design: Design, estimate: Estimate) -> Estimate:
         estimate,
         _Condensed(design, scales, working, roots),
         Clustering(None, np.arange(len(repeats)), repeats),
-        Scores(scores, sum(observed)),
+        Scores(scores, np.sum(observed, axis=0)),
         "CR3",
         is_marginal=bool(len(point.family)),
         further=sum(spreads),
