@@ -167,8 +167,8 @@ def _heap(
         low = timeline.starts[0]
     if interval == len(timeline) - 1:
         high = timeline.ends[-1] + (timeline.ends[-1] - timeline.starts[-1])
-    above, below = call("", "greater", clock, low), call("", "less", clock, high)
     label = f"I({clock.label} == {timeline.ends[interval]:.7g})"
+    above, below = call(label, "greater", clock, low), call(label, "less", clock, high)
     indicator = call(label, "ifelse", call(label, "logical_and", above, below), 1, 0)
     strata = [own.by for own in _curves_of_time(formula) if own.by and evaluator.is_factor(own.by)]
     if not strata:
