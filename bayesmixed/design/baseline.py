@@ -94,6 +94,9 @@ def _with_curve(formula: Formula, scale: TimeScale, events: Events) -> Formula:
     median = events.times[np.searchsorted(np.cumsum(events.counts), events.counts.sum() / 2)]
     if onset - origin > median - onset:  # so long a wait would flatten the logarithm
         origin = onset
+    # If the rows enter by and by, the hazard has no reason to change fastest at the first entry.
+    if half := np.argmax(events.at_risk >= events.at_risk.max() / 2):
+        origin -= events.times[half] - origin
     if origin:
         label = f"{clock.label} {'-' if origin > 0 else '+'} {abs(origin):.7g}"
         clock = call(label, "subtract", clock, origin)

@@ -22,7 +22,6 @@ from bayesmixed.common import Array, DataError, FormulaError, stages_reached
 from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.censoring import NONE, RIGHT, censoring_codes, entry_of
 from bayesmixed.families.elementary import exp, expm1, log
-from bayesmixed.families.event_times import events_of, find_time_scale
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, SCORE
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import NO_ROWS, DesignRows, Outcomes, Response
@@ -79,17 +78,6 @@ class Cox(Family):
 
     def with_timeline(self, timeline: Timeline) -> Self:
         return replace(self, fitted_timeline=timeline)
-
-    @property
-    def breaks(self) -> tuple[float, ...]:
-        return self.timeline.starts[0], *self.timeline.ends
-
-    def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
-        super().with_categories_of(response, evaluator)
-        assert evaluator.weights is not None
-        seen = self.observations(response, evaluator, NO_ROWS, evaluator.weights)
-        scale = find_time_scale(seen, events_of(seen), NO_ROWS, response.label)
-        return self.with_timeline(scale.timeline)
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         times = evaluator.numbers(measured(response))

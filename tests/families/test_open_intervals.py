@@ -12,7 +12,9 @@ def brackets():
     """Incomes in five brackets, and one that is not known at all."""
     y = np.exp(np.random.default_rng(2).normal(3, 0.7, 200))
     edges = np.array([0, 10, 20, 30, 50, np.inf])
-    data = pd.DataFrame({"low": edges[np.digitize(y, edges) - 1], "high": edges[np.digitize(y, edges)]})
+    data = pd.DataFrame(
+        {"low": edges[np.digitize(y, edges) - 1], "high": edges[np.digitize(y, edges)]}
+    )
     data.loc[0] = 0, np.inf
     return data
 
