@@ -120,6 +120,11 @@ class LikelihoodFit(Fit):
         (1 | Cow) any effect      321.0      0.0  False
         """
         check_count("draws", draws, 1)
+        if self._structure.has_probability_weights:
+            raise ValueError(
+                "test() needs a likelihood, and probability weights leave a pseudo-likelihood. "
+                "Read the curves' simultaneous bands."
+            )
         if self._estimate.is_robust:
             raise ValueError(
                 "test() trusts the model's correlations, which robust() does not. Test the fit "

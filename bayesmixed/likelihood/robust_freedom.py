@@ -12,7 +12,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.clusters import Clustering
 from bayesmixed.likelihood.record import CovarianceSlopes
-from bayesmixed.likelihood.working_clusters import WorkingClusters
+from bayesmixed.likelihood.working_clusters import Working
 from bayesmixed.system.uncertainty import covariance_roots
 
 _SLIGHT = 0.0099  # clusters of less leverage are taken as alike, which changes no interval by 2%
@@ -20,7 +20,7 @@ _MOST_CELLS = 5 * 10**5
 _ALONE = 1 - 1e-4  # where one cluster has all the information, the sandwich takes the model's
 
 
-def sandwich_slopes(working: WorkingClusters, clustering: Clustering) -> CovarianceSlopes:
+def sandwich_slopes(working: Working, clustering: Clustering) -> CovarianceSlopes:
     scales, penalised = working.deviations, ~working.design.structure.unpenalised
     precision = working.information * np.outer(scales, scales) + np.diag(penalised)
     white = covariance_roots(precision)[1] * scales[:, None]
@@ -38,7 +38,7 @@ def sandwich_slopes(working: WorkingClusters, clustering: Clustering) -> Covaria
 
 
 def _largest_leverages(
-    working: WorkingClusters, clustering: Clustering, white: Array
+    working: Working, clustering: Clustering, white: Array
 ) -> tuple[Array, Array, Array]:
     """Those, how often each of their clusters is repeated, and the sum of all others."""
     size = white.shape[1]

@@ -112,7 +112,10 @@ class Covariance:
         """The joint coefficients' root, the effects' slopes on its columns, and each cluster's
         covariance given those."""
         root, inverse_root = covariance_roots(self.joint)
-        slopes = self.cross @ inverse_root
+        # Rounding can flip or turn the eigenvectors, but not the symmetric root.
+        axes = root / np.sqrt(self.joint.diagonal().clip(1e-300))[:, None]
+        axes /= np.linalg.norm(axes, axis=0)
+        root, slopes = root @ axes.T, self.cross @ (inverse_root @ axes.T)
         by_cluster = slopes.reshape(*self.within.shape[1:], root.shape[1])
         rest = self.within.transpose(2, 0, 1) - np.einsum("aik,bik->iab", by_cluster, by_cluster)
         return root, slopes, rest
@@ -122,7 +125,8 @@ class Covariance:
         root, slopes, rest = self._parts()
         shared, (variances, axes) = white(root.shape[1]), np.linalg.eigh(rest)
         own = white(variances.size).reshape(len(shared), *variances.shape)
-        own = np.einsum("iab,sib->sai", axes, own * np.sqrt(variances.clip(0)))
+        roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.transpose(0, 2, 1)
+        own = np.einsum("iab,sib->sai", roots, own)
         return np.hstack([shared @ root.T, shared @ slopes.T + own.reshape(len(shared), -1)])
 
     def of_effects(self, group: int) -> Array:

@@ -9,7 +9,6 @@ from scipy import special, stats
 
 import bayesmixed as bm
 from bayesmixed.design.transformed import scored_response
-from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.interop.versions import dataset
 from tests.support.common import pointwise, quietly
@@ -51,11 +50,7 @@ def both(formula, family):
     [("y ~ dose + (1 | site)", "poisson", "zeros"), ("y ~ dose + C(site)", "gaussian", "skewness")],
 )
 def test_a_table_is_checked_as_its_rows_are(formula, family, fault):
-    table, rows = both(formula, family)
-    fit = table.reml()
-    assert fit.loglik == pytest.approx(rows.reml().loglik)
-    # One estimate for both, so that they get the same draws.
-    tallied, written = fit.check(), LikelihoodFit(rows._design, fit._estimate, 0).check()
+    tallied, written = (model.reml().check() for model in both(formula, family))
     assert tallied.table.found[fault]
     expected = written.table.loc[tallied.table.index]
     np.testing.assert_allclose(tallied.table["size"], expected["size"], atol=1e-4)
@@ -71,11 +66,11 @@ def test_a_table_of_billions_is_checked_on_a_sample():
 
 @pytest.mark.parametrize("by", [None, "site"])
 def test_a_table_is_cross_validated_as_its_rows_are(by):
-    """With one coefficient, rounding cannot turn the root from which both take their draws."""
-    tallied, written = (
-        bm.cross_validate(model, by=by, folds=3, progress=False)
-        for model in both("sqrt(y + 1) ~ 0 + I(site + dose + 5)", "gaussian")
-    )
+    with quietly(bm.FitWarning):  # a fold's sites may not differ
+        tallied, written = (
+            bm.cross_validate(model, by=by, folds=3, progress=False)
+            for model in both("sqrt(y + 1) ~ dose + (1 | site)", "gaussian")
+        )
     pd.testing.assert_frame_equal(tallied.pointwise, written.pointwise, atol=1e-3)
     pd.testing.assert_series_equal(tallied.folds, written.folds)
 
