@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from bayesmixed.likelihood.integrals.propagation import (
     Propagation,
     random_predictors,
 )
-from bayesmixed.likelihood.integrals.protocol import Integral
+from bayesmixed.likelihood.integrals.protocol import Evaluation, Integral
 from bayesmixed.likelihood.integrals.remainder import Remainder
 from bayesmixed.likelihood.optimise import TOLERANCE
 from bayesmixed.likelihood.record import Estimate, IntegrationError
@@ -92,14 +93,21 @@ def fit_integrated(design: Design, restricted: bool, points: int | None) -> Esti
     )
 
 
+class Refined(NamedTuple):
+    variances: Variances
+    coefficients: Array  # the matrix's, and then those of any factors that the integral leaves
+    evaluation: Evaluation  # there
+    moves: Array  # directions in which the variances' uncertainty moves the matrix's coefficients
+    family_covariance: Array
+    family_cross: Array
+    converged: bool
+
+
 def refined(
     design: Design, variances: Variances, coefficients: Array, directions: Array
-) -> tuple[Variances, Array, float]:
+) -> Refined:
     """From a rougher fit, the maximum of the restricted likelihood, where the matrix's coefficients
-    move only along the columns of `directions`, and have no prior.
-
-    Returns the variances, all coefficients, and the log-likelihood at those, with no determinant.
-    """
+    move only along the columns of `directions`, and have no prior."""
     coordinates, width = Coordinates(design), design.structure.width
 
     def leave(integral: Integral) -> Remainder:
@@ -108,12 +116,18 @@ def refined(
     columns = np.ones(width, dtype=bool)
     newton, best, _ = _Search(coordinates, variances, coefficients, columns, leave).maximise(None)
     (origin, basis), point = newton.remainder[:2], best.point
-    found = coordinates.variances(point.x)
-    joint, spread = origin + basis @ point.coefficients, basis @ best.factor.covariance @ basis.T
-    # Any variances of the smooths will do for the effects, but for zero.
-    at = found._replace(smooth=np.ones(len(found.smooth)))
-    whole = newton.integral.with_effects(joint, at, spread, np.empty((len(joint), 0)))
-    return found._replace(smooth=variances.smooth), whole.coefficients, -point.value
+    variances, joint = coordinates.variances(point.x), origin + basis @ point.coefficients
+    moves, of_others = np.split(best.directions, [len(point.coefficients)])
+    moves, count = basis[:width] @ moves, len(variances.family)
+    return Refined(
+        variances,
+        joint,
+        newton.integral(joint, variances),
+        moves,
+        best.covariance[:count, :count],
+        of_others[:count] @ moves.T,
+        best.converged,
+    )
 
 
 def _flat_constant(newton: Newton) -> float:

@@ -52,11 +52,13 @@ _LEAST_INFORMATION = 0.01  # a level gives about ½; with none, rounding would d
 Components = list[tuple[int, Array]]
 
 
-def with_t_intervals(design: Design, estimate: Estimate) -> Estimate:
-    """The finished estimate of any fitter, with the slopes that its degrees of freedom need."""
+def with_t_intervals(design: Design, estimate: Estimate, held: Array | None = None) -> Estimate:
+    """The finished estimate of any fitter, with the slopes that its degrees of freedom need. `held`
+    marks any of the matrix's columns that it has not fitted."""
+    held = np.zeros(design.structure.width, dtype=bool) if held is None else held
     method = _hartung_knapp if _has_a_row_a_study(design) else _satterthwaite
     try:
-        return replace(estimate, covariance_slopes=method(_Working(design, estimate)))
+        return replace(estimate, covariance_slopes=method(_Working(design, estimate, held)))
     except np.linalg.LinAlgError:
         doubt = (
             "The fit's expected information is singular, so its intervals are normal ones, which "
@@ -89,11 +91,12 @@ def _hartung_knapp(working: "_Working") -> CovarianceSlopes:
     free = estimate.coefficients[: structure.width] * structure.unpenalised
     residuals = design.y - predictor_at(structure, rows, estimate.coefficients)
     squares = (design.precisions * residuals) @ (design.y - rows.offset - rows.matrix @ free)
+    fitted = (structure.unpenalised & ~working.held).sum()
     slopes = _satterthwaite(working, least=1e-4) or CovarianceSlopes.of_scale(*np.empty((2, 0)))
     return slopes._replace(
         bias=0 * slopes.bias,
         relative=slopes.relative / np.sqrt(2),
-        inflation=float(max(squares, 0) / (design.count - structure.unpenalised.sum())),
+        inflation=float(max(squares, 0) / max(design.count - fitted, 1)),
         most_df=max(_residual_freedom(design, estimate), 1),
     )
 
@@ -101,8 +104,8 @@ def _hartung_knapp(working: "_Working") -> CovarianceSlopes:
 class _Working:
     """The working model at a fit, whose effects' covariances are linear in some components."""
 
-    def __init__(self, design: Design, estimate: Estimate) -> None:
-        self.estimate, self.structure = estimate, design.structure
+    def __init__(self, design: Design, estimate: Estimate, held: Array) -> None:
+        self.estimate, self.structure, self.held = estimate, design.structure, held
         self.coefficients, self.parameters = estimate.coefficients, estimate.variances.family
         if isinstance(estimate.population, StudentClusters):
             design = weighted_design(design, estimate.population.weights)
@@ -152,6 +155,7 @@ class _Working:
         structure, variances = self.structure, self.estimate.variances
         smooth = variances.smooth * np.where(structure.shrinkage_owners == 0, noise, 1)
         root = PriorRoot.of(structure, variances._replace(smooth=smooth, roots=roots))
+        root = root.holding(self.held)
         scale = 1 / self.parameters[0] if self.design.family.is_quasi else 1.0
         factor, width = factorise(equations, root, scale), len(structure.dense_columns)
         by_roots, slopes = factor.gradient()[1] if components else roots, []
