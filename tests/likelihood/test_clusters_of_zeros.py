@@ -45,8 +45,8 @@ def test_a_posteriors_clusters_are_integrated_out_as_on_the_grid(design):
 @pytest.mark.slow
 def test_a_spike_gives_way_to_a_rougher_fit_that_says_so(method, tmp_path):
     model = model_of(inflated(*PAIRS, seed=3))
-    with pytest.warns(bm.FitWarning, match=rf"{UNRELIABLE}.*zeros of y.*ml\(points=25\)"):
-        getattr(model, method)().save(tmp_path / "fit.nc")
+    with pytest.warns(bm.FitWarning, match=rf"{UNRELIABLE}.*rows of y.*Leave points out"):
+        getattr(model, method)(points=1).save(tmp_path / "fit.nc")
     fit, exact = bm.load(tmp_path / "fit.nc"), model.ml(points=25).coef()
     assert UNRELIABLE in str(fit.summary())
     assert "positive weights" in str(fit.summary())
@@ -55,7 +55,7 @@ def test_a_spike_gives_way_to_a_rougher_fit_that_says_so(method, tmp_path):
 
 def test_a_spike_on_the_way_to_a_proper_peak_does_not_warn():
     model = model_of(inflated(2, 1.5, 4, 0.5, seed=2))
-    fit, exact = model.ml().coef(), model.ml(points=25).coef()
+    fit, exact = model.ml(points=1).coef(), model.ml(points=25).coef()
     assert ((fit.estimate - exact.estimate).abs() < 0.3 * exact.se).all()
 
 

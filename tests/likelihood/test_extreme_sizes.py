@@ -175,7 +175,7 @@ def test_a_students_tails_do_not_depend_on_the_signals_size(method, slope, ratio
     plain = bm.Model("y ~ x + (1 | g)", DATA.assign(y=10 * (DATA.x + DATA.u) + noise), "student")
     data = DATA.assign(y=slope * DATA.x + ratio * DATA.u + noise)
     fit = fit_by(method, bm.Model("y ~ x + (1 | g)", data, "student"))
-    expected = plain.reml().family_parameters().estimate
+    expected = fit_by(method, plain).family_parameters().estimate
     np.testing.assert_allclose(fit.family_parameters().estimate, expected, rtol=0.02)
     assert deviation(fit) == pytest.approx(ratio * SPREAD["u"], rel=0.01)
 

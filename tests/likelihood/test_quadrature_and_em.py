@@ -29,7 +29,8 @@ def exact(name):
     if name == "respiratory":
         formula = "infection ~ vit_a + sine + cosine + female + height + s(age, k=8) + (1 | child)"
         model = bm.Model(formula, load("respiratory.csv"), "bernoulli")
-    return model, model.ml(40)
+    # With one effect, this is Gauss-Hermite's rule, and smooths are treated as by the other rules.
+    return model, model.ml(40, rule="sparse" if name == "respiratory" else "adaptive")
 
 
 def assert_within_its_error(fit, best):
@@ -204,7 +205,7 @@ def test_a_seed_repeats_a_fit_and_its_error_is_saved(tmp_path):
     first.save(tmp_path / "fit.nc")
     assert bm.load(tmp_path / "fit.nc").integration_error == first.integration_error
     assert "Integration:" in repr(first.summary())
-    assert model.ml().integration_error is None
+    assert model.ml(points=1).integration_error is None
 
 
 @pytest.mark.parametrize("size", [2, 5])
@@ -247,7 +248,7 @@ def test_the_correction_equals_dense_algebra_for_slopes_and_crossed_factors():
     ("formula", "family", "call", "message"),
     [
         ("y ~ t", "poisson", lambda m: m.ml(rule="qmc"), "no random effects"),
-        ("y ~ (1 | g) + (1 | n)", "poisson", lambda m: m.ml(5), "algorithm='em'"),
+        ("y ~ (1 | g) + (1 | n)", "poisson", lambda m: m.ml(rule="sparse"), "algorithm='em'"),
         (
             "y ~ (1 | g) + (1 | n)",
             "poisson",
@@ -257,7 +258,9 @@ def test_the_correction_equals_dense_algebra_for_slopes_and_crossed_factors():
         ("y ~ (1 | g)", "poisson", lambda m: m.ml(100, rule="qmc"), "power of 2"),
         ("y ~ (1 | g)", "poisson", lambda m: m.ml(rule="smolyak"), "Unknown rule"),
         ("y ~ (t + x + w + n | g)", "poisson", lambda m: m.ml(7), "rule='sparse'"),
-        ("y ~ ar(gr=g)", "poisson", lambda m: m.ml(algorithm="em"), "cannot integrate over"),
+        ("y ~ ar(gr=g)", "poisson", lambda m: m.ml(algorithm="em"), "No rule can integrate over"),
+        ("y ~ ar(gr=g)", "poisson", lambda m: m.reml(points=5), "cannot integrate over"),
+        ("y ~ (1 | g)", "poisson", lambda m: m.reml(points="many"), "Unknown number of points"),
         ("y ~ (1 | g)", "cluster_t", lambda m: m.ml(rule="sparse"), "for normal effects"),
         ("y ~ (1 | g)", "negbinomial", lambda m: m.pql(corrected=True), "logit link"),
         ("y ~ t", "poisson", lambda m: m.pql(corrected=True), "has none"),

@@ -58,7 +58,7 @@ def likeness_to_the_wave(fit):
 
 
 def test_reml_is_mgcvs_on_seasonal_counts():
-    fit = seasonal_case("poisson", " + (1 | g)").reml()
+    fit = seasonal_case("poisson", " + (1 | g)").reml(points=1)
     np.testing.assert_allclose(fit.edf.iloc[1:], [32.018683, 9.301969], atol=1e-3)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from operator import methodcaller
 from unittest import mock
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import stats
 import bayesmixed as bm
 from bayesmixed.design import rows as design_rows
 from bayesmixed.design.banded import Banded
+from bayesmixed.likelihood import integrated
 from bayesmixed.system import choice
 from bayesmixed.system.sparse.covariance import SparseCovariance
 from bayesmixed.system.sparse.iterative import FINAL_PROBES
@@ -64,14 +66,16 @@ def assert_same_fit(found, expected):
         (f"y ~ {CURVE} + {NESTED}", {"precision": "w"}, "ml"),
         (f"n ~ {CURVE} + (1 | g) + (1 | h)", {"family": "poisson"}, "reml"),
         ("n ~ t + (1 | g) + (1 | h)", {"family": "poisson"}, "ml"),
+        ("n ~ t + (1 | g) + (1 | h)", {"family": "poisson"}, "laplace"),
         ("n ~ t + (1 | g) + (1 | h)", {"family": "poisson"}, "pql"),
     ],
 )
 def test_sparse_equations_give_the_dense_fit(formula, options, method):
-    with quietly():
+    # Quadrature's equations are always dense, so expectation propagation takes its place.
+    fit = methodcaller("ml", points=1) if method == "laplace" else methodcaller(method)
+    with quietly(), mock.patch.object(integrated, "_FEW_EFFECTS", 0):
         found, expected = (
-            getattr(with_equations(form, formula, DATA, **options), method)()
-            for form in ("sparse", "dense")
+            fit(with_equations(form, formula, DATA, **options)) for form in ("sparse", "dense")
         )
         assert isinstance(found._estimate.covariance, SparseCovariance)
         assert_same_fit(found, expected)

@@ -10,8 +10,10 @@ term into the Gaussian model's with the effects eliminated, and what is left of 
 """
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -24,6 +26,14 @@ from bayesmixed.system.partitioned import eliminated
 from bayesmixed.system.products import indicators, level_sums
 from bayesmixed.system.variances import PriorRoot, Variances, group_root
 from bayesmixed.system.weights import weighted
+
+
+class _Scores(NamedTuple):
+    """The clusters' scores at one of these nodes after another, by columns."""
+
+    span: slice
+    of_matrix: Array
+    of_others: Any = None  # in the smaller factors' effects, if there are any; sparse
 
 
 def joint_curvature(design: Design, variances: Variances, integrated: Integrated) -> Array:
@@ -41,13 +51,17 @@ def joint_curvature(design: Design, variances: Variances, integrated: Integrated
     information = cluster_sums(codes, clusters, loadings, ones, pulled).transpose(2, 0, 1)
     inverse = np.linalg.inv(information + np.eye(len(loadings)))
 
-    def cluster_scores() -> Iterator[tuple[slice, Array]]:
+    def cluster_scores() -> Iterator[_Scores]:
         for span, scores in _scores(integrated):
             slopes = cluster_sums(codes, clusters, scores, ones, loadings)
             slopes -= nodes.effects[span].transpose(0, 2, 1)
             steps = np.einsum("iab,kbi->aki", inverse, slopes)
             left = scores - np.einsum("an,akn->kn", pulled, steps[:, :, codes])
-            yield span, np.array([_by_cluster(columns, own) for own in left])
+            yield _Scores(
+                span,
+                np.vstack([_of_matrix(columns, own) for own in left]),
+                _of_others(columns, left),
+            )
 
     return gaussian - _variance(cluster_scores(), integrated.shares)
 
@@ -67,7 +81,10 @@ def _with_scaled_curves(design: Design, variances: Variances, integrated: Integr
             matrix = columns_at(node).matrix
             expected += weighted(weights, matrix.T) @ matrix
     cluster_scores = (
-        (span, np.array([_by_cluster(columns_at(k), s) for k, s in enumerate(scores, span.start)]))
+        _Scores(
+            span,
+            np.vstack([_of_matrix(columns_at(k), s) for k, s in enumerate(scores, span.start)]),
+        )
         for span, scores in _scores(integrated)
     )
     return expected - _variance(cluster_scores, integrated.shares)
@@ -90,24 +107,42 @@ def _scores(integrated: Integrated) -> Iterator[tuple[slice, Array]]:
         yield span, np.ascontiguousarray(scores.transpose(1, 0, 2)).reshape(len(is_possible), -1)
 
 
-def _by_cluster(columns: Columns, values: Array) -> Array:
-    """Clusters by joint columns: the sums of the rows times their values."""
-    *smaller, largest = columns.structure.order
-    codes, levels = columns.codes[largest], len(columns.structure.groups[largest].levels)
-    parts = [level_sums(columns.matrix, values, codes, levels, values)[:, :-1]]
-    for group in smaller:
-        count = len(columns.structure.groups[group].levels)
-        for covariate in columns.covariates[group]:
-            effect = indicators(columns.codes[group], count, covariate).T
-            parts.append((indicators(codes, levels, values) @ effect).toarray())
-    return np.hstack(parts) if smaller else parts[0]
+def _of_matrix(columns: Columns, values: Array) -> Array:
+    """Clusters by the matrix's columns: the sums of the rows times their values."""
+    largest = columns.structure.order[-1]
+    levels = len(columns.structure.groups[largest].levels)
+    return level_sums(columns.matrix, values, columns.codes[largest], levels, values)[:, :-1]
 
 
-def _variance(cluster_scores: Iterator[tuple[slice, Array]], chances: Array) -> Array:
-    """Summed over the clusters, from chunks of nodes by clusters by columns."""
-    squares = means = np.zeros(())
-    for span, scores in cluster_scores:
-        weighted_scores = scores * chances[span, :, None]
-        squares = squares + np.tensordot(weighted_scores, scores, ([0, 1], [0, 1]))
-        means = means + weighted_scores.sum(axis=0)
-    return squares - means.T @ means
+def _of_others(columns: Columns, values: Array) -> Any:
+    """The same for the smaller factors, and for each row of values in turn."""
+    structure, count = columns.structure, len(values)
+    *smaller, largest = structure.order
+    if not smaller:
+        return None
+    levels = len(structure.groups[largest].levels)
+    clusters = columns.codes[largest] + levels * np.arange(count)[:, None]
+    places = np.vstack([structure.places_of(g, columns.codes[g]) for g in smaller])
+    entries = np.vstack([columns.covariates[g] for g in smaller])[:, None] * values
+    clusters, places = np.broadcast_arrays(clusters, places[:, None] - structure.width)
+    shape = count * levels, structure.joint_size - structure.width
+    return sparse.csr_array((entries.ravel(), (clusters.ravel(), places.ravel())), shape)
+
+
+def _variance(chunks: Iterator[_Scores], chances: Array) -> Array:
+    """Over the nodes, summed over the clusters."""
+    clusters, squares = chances.shape[1], np.zeros(())
+    means: list[Any] = [0, 0]
+    for span, *parts in chunks:
+        weights = chances[span].ravel()
+        averaging = indicators(np.arange(len(weights)) % clusters, clusters, weights)
+        parts = [part for part in parts if part is not None]
+        squares = squares + _products(parts, [sparse.diags_array(weights) @ own for own in parts])
+        means = [mean + averaging @ part for mean, part in zip(means, parts, strict=False)]
+    return squares - _products(means, means)
+
+
+def _products(left: list[Any], right: list[Any]) -> Array:
+    """LᵀR, for matrices that come in blocks of columns, dense or sparse."""
+    blocks = [[first.T @ second for second in right] for first in left]
+    return np.block([[b.toarray() if sparse.issparse(b) else b for b in row] for row in blocks])

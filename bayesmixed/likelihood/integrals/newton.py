@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayesmixed.common import Array
 from bayesmixed.likelihood.coordinates import Coordinates
@@ -206,6 +207,8 @@ class Newton:
 
 def _positive(curvature: Array) -> Array:
     """Away from its maximum, or along a penalised direction, ℓ may bend the wrong way."""
+    if not lapack.dpotrf(curvature)[1]:
+        return curvature
     sizes = np.sqrt(np.abs(curvature.diagonal()).clip(1e-100))
     values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
     return (vectors * np.abs(values).clip(1e-12)) @ vectors.T * np.outer(sizes, sizes)
