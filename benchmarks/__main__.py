@@ -33,7 +33,7 @@ STUDIES = {
         "quadrature": "papers.quadrature",
         "routes": "integration.routes",
         "variance-bias": "integration.variance_bias",
-        "runaway": "runaway.table",
+        "default-integrals": "default_integrals.table",
         "zero-clusters": "zero_clusters.table",
         "selection": "papers.selection",
         "fitters": "fitters.table",

@@ -54,6 +54,7 @@ def routes(executor):
         model = five_effects()
         best = model.ml(5)
         rows += [_row("five effects", model.ml(rule=rule), best) for rule in ("sparse", "qmc")]
+        rows.append(_row("five effects", model.ml(), best))
     return pd.DataFrame(rows)
 
 
@@ -80,7 +81,8 @@ def variance_once(name, seed):
     fits = {
         "PQL": model.pql(),
         "corrected PQL": model.pql(corrected=True),
-        "Laplace": model.ml(),
+        "Laplace": model.ml(points=1),
+        "ml()": model.ml(),
         "Monte Carlo EM": model.ml(rule="monte_carlo", algorithm="em", seed=seed),
     }
     return {own: fit.covariance("g").iloc[0, 0] / variance - 1 for own, fit in fits.items()}

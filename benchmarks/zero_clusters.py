@@ -1,14 +1,11 @@
 """Zero-inflated counts in small clusters, against the likelihood summed over a fine grid."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
 import bayesmixed as bm
 from benchmarks.replicate import replicate
-from benchmarks.runaway import UNRELIABLE
 
 # The intercept, the clusters' deviation, their size, and the chance of an extra zero.
 DESIGNS = [(0, 1, 4, 0.3), (1, 2, 6, 0.3), (2, 1, 2, 0.4), (2, 1.5, 4, 0.5), (3, 1.5, 3, 0.3)]
@@ -52,17 +49,13 @@ def exact_fit(data, intercept, deviation, zi):
 
 
 def once(design, seed):
-    data = inflated(*design, 100 + seed)  # the rule for the warning was chosen on the first seeds
+    data = inflated(*design, 100 + seed)
     (intercept, error, loglik), found = exact_fit(data, *design[:2], design[3]), {}
-    for points in (1, 25):
-        with warnings.catch_warnings(record=True, action="always") as heard:
-            fit = model_of(data).ml(points=points)
-        warned = any(UNRELIABLE in str(own.message) for own in heard)
+    for points in (1, "auto"):
+        fit = model_of(data).ml(points=points)
         estimate, own_error = fit.coef().iloc[0, :2]
         found[points] = {
-            "fit": "ml(points=25)"
-            if points > 1
-            else f"ml(), with{'' if warned else 'out'} warning",
+            "fit": "ml(points=1)" if points == 1 else "ml()",
             "intercept": abs(estimate - intercept) / error,
             "ratio": own_error / error,
             "loglik": abs(fit.loglik - loglik),
@@ -72,7 +65,7 @@ def once(design, seed):
 
 def table(executor):
     runs = pd.concat([replicate(executor, 15, once, design) for design in DESIGNS])
-    by_fit = pd.DataFrame([*runs[1], *runs[25]]).groupby("fit")
+    by_fit = pd.DataFrame([*runs[1], *runs["auto"]]).groupby("fit")
     columns = {
         "fits": ("ratio", "size"),
         "intercept's error, median": ("intercept", "median"),

@@ -54,7 +54,7 @@ def has_marginal_scores(design: Design, estimate: Estimate) -> bool:
         return is_weighted or not family.is_orthogonal
     if design.is_linear_gaussian and design.population.is_normal:
         return False
-    return estimate.is_ml or design.is_normal_given_curves
+    return estimate.is_ml or estimate.is_integrated or design.is_normal_given_curves
 
 
 def marginal_scores(design: Design, estimate: Estimate, clustering: Clustering) -> Scores:
@@ -85,7 +85,7 @@ def _likelihood(design: Design, estimate: Estimate) -> tuple[_ByLevel, Array, Ar
     if not structure.groups:
         return lambda own: _of_rows(design, own), parameters, units
     count, shape = 1, structure.groups[0].shape
-    if estimate.integration_error is not None:
+    if estimate.is_integrated:
         count = min(int(_NODES ** (1 / shape[0])), _MOST_POINTS)
     rule = Scheme("adaptive", count, *shape).rules(np.random.default_rng(0))[0]
     return QuadratureLikelihood(design, rule, coordinates, x).by_level, parameters, units

@@ -13,6 +13,7 @@ from bayesmixed.system.choice import AnyCovariance
 from bayesmixed.system.variances import Variances, singular_shares
 
 CORRECTED_PQL = "Corrected PQL"
+PROPAGATION = "expectation propagation"
 POSITIVE_WEIGHTS = "positive weights"  # marks a fit that has avoided a spike
 _SERIOUS = 0.5  # standard errors
 
@@ -87,6 +88,11 @@ class Estimate:
         return self.method.startswith("ML")
 
     @property
+    def is_integrated(self) -> bool:
+        """Whether the effects were integrated out by a rule or by expectation propagation."""
+        return self.integration_error is not None or PROPAGATION in self.method
+
+    @property
     def is_corrected_pql(self) -> bool:
         return self.method.startswith(CORRECTED_PQL)
 
@@ -97,6 +103,7 @@ class Estimate:
         if POSITIVE_WEIGHTS in self.method:
             return "node_weight"
         is_observed = design.family.laplace_by_curvature and not design.structure.scalings
+        is_observed &= not self.is_integrated
         return "curvature" if is_observed and design.population.is_normal else "weight"
 
     @property

@@ -14,6 +14,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.clusters import Clustering
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.slopes import leverage_of, weight_tilt
 from bayesmixed.likelihood.student_clusters import variance_inflation, weighted_design
@@ -46,6 +47,8 @@ class WorkingClusters:
     def __init__(self, design: Design, estimate: Estimate) -> None:
         self.design, structure = design, design.structure
         design, coefficients, parameters, inflation = _with_normal_effects(design, estimate)
+        if estimate.is_integrated:
+            coefficients = _with_effects_at_mode(design, estimate)
         given = given_curves(structure, design.rows, coefficients)
         predictor = design.rows.offset + given.times(coefficients)
         columns = linearised(given, coefficients)
@@ -72,7 +75,7 @@ class WorkingClusters:
         # at their joint mode with the effects. Corrected PQL moves the same columns as ML.
         is_at_top = estimate.is_ml or estimate.is_corrected_pql
         is_outer = ~design.locations[structure.owners] | is_at_top
-        self._outer = structure.unpenalised & is_outer
+        self._outer = (structure.unpenalised & is_outer) | estimate.is_integrated
 
     def scores(self, clustering: Clustering, marginal: bool = False) -> Array:
         """Clusters by columns: the terms of the equations that the fitter solved or, if `marginal`,
@@ -94,6 +97,15 @@ class WorkingClusters:
                 rows = order[starts[members, None] + np.arange(size)]
                 blocks = self._matrix[rows].transpose(0, 2, 1) @ self._pulled[rows]
                 yield members, (blocks + blocks.transpose(0, 2, 1)) / 2
+
+
+def _with_effects_at_mode(design: Design, estimate: Estimate) -> Array:
+    """Laplace's approximation to a cluster's score needs them there, and not at their means."""
+    structure, variances = design.structure, estimate.variances
+    root = replace(PriorRoot.of(structure, variances), deviations=np.ones(structure.width))
+    start = np.pad(estimate.coefficients[: structure.width], (0, structure.size - structure.width))
+    held = np.ones(structure.width, dtype=bool)
+    return conditional_mode(design, root, variances.family, None, held, start)[0].coefficients
 
 
 def _with_normal_effects(design: Design, estimate: Estimate) -> tuple[Design, Array, Array, float]:

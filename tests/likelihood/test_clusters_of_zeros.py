@@ -11,10 +11,10 @@ from bayesmixed.likelihood.rules import Rule, normal_rule
 from bayesmixed.likelihood.search import make_objective
 from bayesmixed.likelihood.spikes import without_spikes
 from bayesmixed.results.integrator import ClusterIntegrator
-from benchmarks.runaway import UNRELIABLE
 from benchmarks.zero_clusters import cluster_logliks, exact_fit, inflated, model_of
 from tests.support.common import central_differences
 
+UNRELIABLE = "Laplace's approximation is unreliable"
 PAIRS, LARGE_COUNTS = (2, 2, 2, 0.6), (3, 1.5, 3, 0.3)
 
 
@@ -23,7 +23,7 @@ PAIRS, LARGE_COUNTS = (2, 2, 2, 0.6), (3, 1.5, 3, 0.3)
 def test_quadrature_reaches_the_exact_maximum_and_its_curvature(design):
     data = inflated(*design, seed=3)
     intercept, error, loglik = exact_fit(data, *design[:2], design[3])
-    fit = model_of(data).ml(points=25)
+    fit = model_of(data).ml()
     assert fit.loglik == pytest.approx(loglik, abs=0.01)
     assert fit.coef().estimate["Intercept"] == pytest.approx(intercept, abs=0.02 * error)
     assert fit.coef().se["Intercept"] == pytest.approx(error, rel=0.03)

@@ -27,6 +27,7 @@ from bayesmixed.likelihood.integrals.sites import (
     updated,
 )
 from bayesmixed.likelihood.laplace import LaplaceLikelihood, State
+from bayesmixed.likelihood.record import PROPAGATION
 from bayesmixed.likelihood.rules import normal_rule
 from bayesmixed.likelihood.slopes import leverage_of
 from bayesmixed.system.choice import factorise, freedom, uncertainty
@@ -71,7 +72,7 @@ def random_predictors(design: Design, columns: Array) -> list[int]:
 
 class Propagation:
     step = 1e-2
-    description = "expectation propagation"
+    description = PROPAGATION
 
     def __init__(
         self, design: Design, columns: Array, coefficients: Array, variances: Variances
