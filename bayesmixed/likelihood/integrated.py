@@ -31,7 +31,7 @@ from bayesmixed.progress import ticker
 from bayesmixed.system.equations import fits_densely
 from bayesmixed.system.variances import Variances
 
-_AIM = 0.02  # of the quadrature's error, in standard errors
+_AIM = 0.01  # of the quadrature's error, in standard errors
 # Quadrature leaves the smaller factors to Laplace, in dense equations. That takes at
 # most so many effects, with at least so many observations a level.
 _FEW_EFFECTS, _FEW_ROWS = 400, 10
@@ -260,7 +260,7 @@ class _Search:
         for place, (scheme, finer) in enumerate(pairwise(schemes)):
             if (
                 abs(value(scheme) - value(widest or finer))
-                < _AIM / 4 * max(clusters / 100, 1) ** 0.5
+                < _AIM / 2 * max(clusters / 100, 1) ** 0.5
             ):
                 return schemes[place:]
         return schemes[-1:]
