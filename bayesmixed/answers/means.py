@@ -146,8 +146,8 @@ class Means:
         """A quantity for each cell and, within that, for each category."""
         owners, shares, named = np.arange(len(cells)), np.ones(len(cells)), list(cells)
         for nest in self._open_nests(named):
-            cells, source, parts = nest.completed(cells)
-            owners, shares = owners[source], shares[source] * parts
+            cells, source, within = nest.completed(cells)
+            owners, shares = owners[source], shares[source] * within
         cells = crossed(cells, self.held(named))
         others, weights = self._others(cells)
         points, width = len(self.spread.points.result.coefficients), len(self.categories) or 1

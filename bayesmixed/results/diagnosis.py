@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.interop.names import entry_labels
+from bayesmixed.results.display import as_text
 from bayesmixed.sampling.convergence import MAX_RHAT, convergence
 from bayesmixed.sampling.corrected.sampler import MAX_QUADRATURE_ERROR
 
@@ -141,7 +142,13 @@ def diagnose(posterior: Any, statistics: dict[str, Array], may_be_fixed: bool = 
             f"ones, fewer than the {MIN_ESS} that stable summaries need. Draw more."
         )
     return Diagnosis(
-        table, divergences, tuple(problems), acceptance, tail, error, "diverging" in statistics
+        as_text(table),
+        divergences,
+        tuple(problems),
+        acceptance,
+        tail,
+        error,
+        "diverging" in statistics,
     )
 
 

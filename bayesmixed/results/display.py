@@ -9,7 +9,8 @@ import pandas as pd
 
 _OPENS_MATHEMATICS = re.compile(r"[$\\]")
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def without_mathjax(markup: str) -> str:

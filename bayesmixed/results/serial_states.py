@@ -93,7 +93,7 @@ class SerialStates:
         spec, count = self._design.structure.serial, len(series)
         places = np.hstack([(series, times), *((own.series, own.times) for own in known)])
         if spec.kind == "ar":
-            places[1] = whole_steps(*places, spec.label)
+            places[1] = whole_steps(places[0], places[1], spec.label)
         cells = pd.MultiIndex.from_arrays(places)
         return cells[:count].isin(cells[count:])
 

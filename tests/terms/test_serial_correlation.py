@@ -99,7 +99,8 @@ FROM_R = {
 @pytest.mark.parametrize("name", FROM_R)
 def test_ovaries_as_r_fits_them(name):
     (formula, family, method), (loglik, estimates, errors), parameters = FROM_R[name]
-    fit = getattr(bm.Model(formula, ovary(), family), method)()
+    laplace = {"points": 1} if family == "poisson" else {}  # as in glmmTMB
+    fit = getattr(bm.Model(formula, ovary(), family), method)(**laplace)
     assert fit.loglik == pytest.approx(loglik, abs=1e-4)
     np.testing.assert_allclose(fit.coef().estimate, estimates, rtol=1e-4)
     np.testing.assert_allclose(fit.coef().se, errors, rtol=2e-3)
@@ -339,7 +340,7 @@ def test_calls_that_cannot_be_honoured_are_refused():
     )
     for call, message in (
         (latent.pql, "independent rows"),
-        (lambda: latent.ml(5), "Quadrature cannot"),
+        (lambda: latent.ml(5), "quadrature, which cannot"),
         (lambda: bm.cross_validate(latent, by="id"), "latent process"),
         (lambda: bm.cross_validate(plain), "whole series"),
         (lambda: plain.sample(sampler="collapsed"), r"cannot handle ar\(t, id\)"),
