@@ -1,5 +1,6 @@
 """A stage of a path with its random effects, which the path does not keep."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from bayesmixed.boosting.partitioned_working import PartitionedWorking
 from bayesmixed.boosting.path import Stage
-from bayesmixed.boosting.working import Working
+from bayesmixed.boosting.working import Working, eliminated
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
@@ -19,8 +20,9 @@ from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.slopes import leverage_of
 from bayesmixed.likelihood.working_model import best_family
 from bayesmixed.system.choice import DenseSystem
+from bayesmixed.system.equations import build_equations
 from bayesmixed.system.factor import Factor
-from bayesmixed.system.jacobian import predictor_at
+from bayesmixed.system.jacobian import given_curves, predictor_at
 from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, joint_covariance
 from bayesmixed.system.variances import PriorRoot
 
@@ -39,16 +41,36 @@ class AtStage:
 
     @classmethod
     def of(cls, design: Design, stage: Stage) -> "AtStage":
-        structure = design.structure
-        variances = stage.variances._replace(smooth=np.zeros(len(structure.penalties)))
-        root = replace(PriorRoot.of(structure, variances), deviations=np.ones(structure.width))
         if isinstance(design, Outline):
-            coefficients, predictor, working = _in_pieces(design, root, stage)
+            coefficients, predictor, working = _in_pieces(design, stage)
         else:
-            coefficients, predictor, working = _in_memory(design, root, stage)
+            coefficients, predictor, working = _in_memory(design, stage)
         information, score, factor = working.eliminated(stage.variances)
         score = score - information @ (stage.coefficients - working.origin)
         return cls(design, stage, coefficients, predictor, working, information, score, factor)
+
+    def with_information(self, information: Array) -> "AtStage | None":
+        """None if it is not positive, as an observed one need not be along the terms left out."""
+        values = np.linalg.eigvalsh(information)
+        is_positive = (values >= -1e-10 * values.max(initial=0)).all()
+        return replace(self, information=information) if is_positive else None
+
+    def with_coupled_predictors(self) -> "AtStage":
+        """The steps take a row's predictors as independent, which those of categories are not."""
+        design = self.design
+        if not design.family.modelled or design.family.further:
+            return self
+        terms = design.terms(self.predictor, self.stage.parameters)
+        # A censored row's information only steers the steps, so it is the second choice.
+        for part in ("curvature", "information")[not design.family.is_censored :]:
+            equations = build_equations(self.working.columns, getattr(terms, part))
+            with suppress(np.linalg.LinAlgError):
+                information, _, factor = eliminated(
+                    design.structure, equations, self.stage.variances
+                )
+                if coupled := self.with_information(information):
+                    return replace(coupled, factor=factor)
+        return self
 
     def covariance(self, of_matrix: Array) -> Covariance:
         """Of all coefficients, the effects following the matrix's."""
@@ -93,21 +115,30 @@ def _column_squares(piece: Design) -> tuple[Array, float]:
     return weights @ piece.rows.matrix[:] ** 2, piece.weights.sum()
 
 
-def _in_memory(design: Design, root: PriorRoot, stage: Stage) -> tuple[Array, Any, Any]:
+def _in_memory(design: Design, stage: Stage) -> tuple[Array, Any, Any]:
     """The stage's coefficients with the effects at their mode, and the predictor and the working
     model there."""
-    structure, weighted = design.structure, design
+    structure, rows = design.structure, design.rows
+    # With the matrix as an offset, Newton's steps need none of its cross-products.
+    rows = rows._replace(
+        offset=rows.offset + rows.matrix @ stage.coefficients,
+        matrix=np.empty((len(rows.offset), 0)),
+        covariates=given_curves(structure, rows, stage.coefficients).covariates,
+    )
+    alone = replace(design, structure=structure.narrowed(0), rows=rows)
     if design.family.is_quasi:  # dividing the weights by the dispersion gives the right effects
-        weighted = replace(design, weights=design.weights / stage.parameters[0])
-    start = np.pad(stage.coefficients, (0, structure.size - structure.width))
-    held, system = np.ones(structure.width, dtype=bool), DenseSystem(weighted)
-    point = conditional_mode(weighted, root, stage.parameters, None, held, start, system)[0]
-    coefficients = point.coefficients
+        alone = replace(alone, weights=design.weights / stage.parameters[0])
+    root = PriorRoot.of(alone.structure, stage.variances._replace(smooth=np.empty(0)))
+    held, start = np.empty(0, dtype=bool), np.zeros(alone.structure.size)
+    point = conditional_mode(alone, root, stage.parameters, None, held, start, DenseSystem(alone))[
+        0
+    ]
+    coefficients = np.append(stage.coefficients, point.coefficients)
     predictor = predictor_at(structure, design.rows, coefficients)
     return coefficients, predictor, Working.at(design, coefficients, predictor, stage.parameters)
 
 
-def _in_pieces(design: Outline, root: PriorRoot, stage: Stage) -> tuple[Array, Any, Any]:
+def _in_pieces(design: Outline, stage: Stage) -> tuple[Array, Any, Any]:
     structure, width = design.structure, design.structure.width
     if design.is_linear_gaussian:
         working = PartitionedWorking.of_gaussian(design)
@@ -118,6 +149,8 @@ def _in_pieces(design: Outline, root: PriorRoot, stage: Stage) -> tuple[Array, A
             working,
         )
     start = np.pad(stage.coefficients, (0, structure.size - width))
+    variances = stage.variances._replace(smooth=np.zeros(len(structure.penalties)))
+    root = replace(PriorRoot.of(structure, variances), deviations=np.ones(width))
     likelihood = PartitionedLaplace(design, True, None, start)
     point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
     modes = point.terms.pieces

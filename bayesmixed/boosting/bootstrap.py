@@ -15,14 +15,14 @@ import numpy as np
 from bayesmixed.boosting.engine import run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path, selected_terms
-from bayesmixed.boosting.result import estimate_at, measured
+from bayesmixed.boosting.refinement import needs_refining
+from bayesmixed.boosting.result import estimate_at, fit_at
 from bayesmixed.common import Array, DataError, redirected
 from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.design.resampling import resampled
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.progress import ticker
-from bayesmixed.system.uncertainty import covariance_roots
 from bayesmixed.threads import blas_threads
 
 _BEARABLE_FAILURES = 0.05
@@ -60,9 +60,6 @@ def bootstrap(
             "intervals."
         )
 
-    at, _, reference = measured(design, path, step)
-    changes = np.array([own.coefficients for own in runs]) - at.stage.coefficients
-    covariance = changes.T @ changes / len(runs) + np.outer(reference.gap, reference.gap)
     doubts = []
     if failed > _BEARABLE_FAILURES * len(seeds):
         doubts.append(
@@ -75,19 +72,8 @@ def bootstrap(
             "intervals."
         )
     remark = f"The intervals come from {len(runs)} resamples of {clustering}."
-    # The family's parameters keep their regression on the coefficients.
-    estimate = estimate_at(design, path, step)
-    before = estimate.covariance.of_columns(slice(design.structure.width))
-    inverse_root = covariance_roots(before)[1]
-    slopes = estimate.family_cross @ inverse_root @ inverse_root.T
-    estimate = replace(
-        estimate,
-        covariance=at.covariance(covariance),
-        family_covariance=estimate.family_covariance + slopes @ (covariance - before) @ slopes.T,
-        family_cross=slopes @ covariance,
-        remarks=(remark,),
-        doubts=(*doubts,),
-    )
+    estimate = estimate_at(design, path, step, np.array([own.coefficients for own in runs]))
+    estimate = replace(estimate, remarks=(remark,), doubts=(*doubts,))
     chosen = [[term in own.selected for term in design.structure.term_columns] for own in runs]
     return estimate, np.mean(chosen, axis=0)
 
@@ -114,8 +100,11 @@ def _run_some(
                     path = run_boosting(
                         drawn, learners, like.criterion, most_steps, like.variance, False
                     )
+                    stage = path.stages[-1]
+                    if needs_refining(drawn):
+                        stage = fit_at(drawn, path, len(path.stages) - 1)[0].stage
             except (np.linalg.LinAlgError, DataError):
                 continue
-            if np.isfinite(coefficients := path.stages[-1].coefficients).all():
+            if np.isfinite(coefficients := stage.coefficients).all():
                 runs.append(_Run(coefficients, selected_terms(path.kept, path.stages)))
     return runs

@@ -23,10 +23,16 @@ _EVIDENCE = 2.0  # in 2·log-likelihood, from which a curve that was left out co
 
 
 class Reference(NamedTuple):
-    deviations: Array  # each column's prior one: 1 under a flat prior, and 0 where it is held
+    held: Array  # marks the columns that it does not fit either
+    smooth: Array  # τ
     precision: Array  # of the columns that are not held, and else zero
     covariance: Array
     gap: Array  # its coefficients less boosting's
+
+    @property
+    def gradient(self) -> Array:
+        """Of its penalised log-likelihood, at boosting's coefficients."""
+        return self.precision @ self.gap
 
 
 def reference_fit(
@@ -71,7 +77,10 @@ def reference_fit(
     whole = np.zeros(information.shape)
     whole[np.ix_(fitted, fitted)] = precision
     covariance = inverse_within(whole, deviations > 0)
-    return Reference(deviations, whole, covariance, covariance @ score - wiggles)
+    smooth = np.array(
+        [(deviations / units)[own.span].max(initial=0) for own in structure.shrinkages]
+    )
+    return Reference(deviations == 0, smooth, whole, covariance, covariance @ score - wiggles)
 
 
 def inverse_within(precision: Array, marks: Array) -> Array:
@@ -115,7 +124,7 @@ def _flat_columns(design: Design, information: Array, chosen: Array) -> Array:
     others = np.flatnonzero(free & ~chosen & (information.diagonal() > 0))
     count = design.count * design.moments[3]  # each trial counts
     if len(others) > (most := int(max(count / 4, min(count / 2, 20)))):
-        marks = _independent(information, first)
+        marks = independent_columns(information, first)
         explained, by_constant = (
             np.einsum("ij,ij->j", information[:, others], inverse @ information[:, others])
             for inverse in (inverse_within(information, by) for by in (marks, marks & constant))
@@ -124,10 +133,10 @@ def _flat_columns(design: Design, information: Array, chosen: Array) -> Array:
         by_chance = special.chdtri(max((marks & ~constant).sum(), 1), 1 / len(others)) / count
         closest = np.argsort(-shares, kind="stable")[:most]
         others = others[closest[shares[closest] > by_chance]]
-    return _independent(information, np.r_[first, others])
+    return independent_columns(information, np.r_[first, others])
 
 
-def _independent(information: Array, columns: Array) -> Array:
+def independent_columns(information: Array, columns: Array) -> Array:
     """Marks those of the columns that the ones before them do not span."""
     marks, block = np.zeros(len(information), dtype=bool), information[np.ix_(columns, columns)]
     root = np.zeros(block.shape)

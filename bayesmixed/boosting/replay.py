@@ -1,4 +1,4 @@
-"""The fit that a file of format version 1 stands for, which holds only the path."""
+"""The fit at a step of a path that was saved before format version 4, as that release gave it."""
 
 import numpy as np
 

@@ -12,91 +12,107 @@ from bayesmixed.boosting.at_stage import AtStage
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path, selected_terms
 from bayesmixed.boosting.reference import Reference, inverse_within, reference_fit
+from bayesmixed.boosting.refinement import needs_refining, refine
 from bayesmixed.boosting.selection_bias import selection_directions
 from bayesmixed.boosting.steps import refit_base
-from bayesmixed.boosting.working import eliminated
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.family_errors import family_errors
+from bayesmixed.likelihood.integrated import Refined
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.satterthwaite import with_t_intervals
 from bayesmixed.likelihood.separation import refuse_separation
-from bayesmixed.system.equations import build_equations
+from bayesmixed.system.uncertainty import covariance_roots
 from bayesmixed.system.variances import PriorRoot
 
 
-def estimate_at(design: Design, path: Path, step: int) -> Estimate:
-    structure, width = design.structure, design.structure.width
-    at, chosen, reference = measured(design, path, step)
-    # The unshrunk fit of the selected terms alone is the one that the criterion has judged.
+def fit_at(design: Design, path: Path, step: int) -> tuple[AtStage, Refined | None]:
+    """With the maximum that has corrected it, if it needs one."""
+    learners = Learners(design.structure, path.learner_freedom, path.kept)
+    at = AtStage.of(design, path.stages[step]).with_coupled_predictors()
+    # The base is at its best. Under a parameter's predictor, that is not where the score vanishes.
+    base, operator = learners.directions(at.stage.coefficients), np.zeros(at.information.shape)
+    at = replace(at, score=refit_base(at.information, at.score, base, operator)[0].score)
+    return refine(at, learners.base) if needs_refining(design) else (at, None)
+
+
+def estimate_at(design: Design, path: Path, step: int, resampled: Array | None = None) -> Estimate:
+    """`resampled` has the matrix's coefficients in each resample, whose spread then takes the place
+    of the model's."""
+    structure, stages = design.structure, path.stages[: step + 1]
+    learners = Learners(structure, path.learner_freedom, path.kept)
+    stepped, chosen = learners.base.copy(), structure.constant
+    for learner in {stage.learner for stage in stages if stage.learner}:
+        stepped[learners.columns[learner]] = True
+    refuse_separation(design, stepped & structure.unpenalised)
+    selected = selected_terms(path.kept, stages)
+    for term in selected:
+        chosen[structure.term_columns[term]] = True
+
+    at, refined = fit_at(design, path, step)
     coefficients = at.stage.coefficients
-    of_chosen = inverse_within(reference.precision, chosen & (reference.deviations > 0))
-    gradient = reference.precision @ reference.gap
-    entered = set(selected_terms((), path.stages[: step + 1])) - set(path.kept)
+    reference = reference_fit(design, at.information, at.score, coefficients, chosen)
+    # The unshrunk fit of the selected terms alone is the one that the criterion has judged.
+    of_chosen = inverse_within(reference.precision, chosen & ~reference.held)
     lucky = selection_directions(
-        [columns for term, columns in structure.term_columns.items() if term in entered],
-        coefficients + of_chosen @ gradient,
+        [structure.term_columns[term] for term in selected if term not in path.kept],
+        coefficients + of_chosen @ reference.gradient,
         of_chosen,
         at.stage.freedom,
         path.prices,
     )
+    result, gap = _with_variances_errors(at.estimate(of_chosen), at, reference, refined)
 
-    result = at.estimate(of_chosen)
-    prior = replace(
-        PriorRoot.of(structure, result.variances),
-        deviations=reference.deviations,
-        flat=structure.unpenalised & (reference.deviations > 0),
-    )
-    errors = family_errors(
-        design, at.coefficients, at.stage.parameters, prior, result.family_covariance
-    )
-    # The family's parameters would move towards the reference too, and take the coefficients along.
-    family_gap = errors.cross(width) @ gradient
-    gap = reference.gap + errors.slopes[:width] @ family_gap
-    covariance = at.covariance(reference.covariance + np.outer(gap, gap) + lucky @ lucky.T)
+    square = np.outer(gap, gap)
+    covariance = result.covariance.of_columns(slice(structure.width))
+    if resampled is not None:
+        changes = resampled - coefficients
+        return _with_covariance(result, at, changes.T @ changes / len(changes) + square)
+    result = _with_covariance(result, at, covariance + square + lucky @ lucky.T)
+    require_finite(*result.numbers)
+    smoothed = replace(result, variances=result.variances._replace(smooth=reference.smooth))
+    return replace(with_t_intervals(design, smoothed, reference.held), variances=result.variances)
+
+
+def _with_variances_errors(
+    result: Estimate, at: AtStage, reference: Reference, refined: Refined | None
+) -> tuple[Estimate, Array]:
+    """With the reference's covariance, and with what the uncertainty of the family's parameters and
+    of the variances adds to that. The array is the distance from the reference."""
+    design, width = at.design, at.design.structure.width
+    if refined is not None:
+        return replace(
+            result,
+            covariance=at.covariance(reference.covariance + refined.moves @ refined.moves.T),
+            family_covariance=refined.family_covariance,
+            family_cross=refined.family_cross,
+            converged=refined.converged,
+        ), reference.gap
+    prior = PriorRoot.of(design.structure, result.variances._replace(smooth=reference.smooth))
+    given = at.coefficients, at.stage.parameters, prior.holding(reference.held)
+    errors = family_errors(design, *given, result.family_covariance)
+    moves, cross = errors.directions[:width], errors.cross(width)
     result = replace(
         result,
-        covariance=covariance.plus(errors.directions) if errors.slopes.any() else covariance,
-        family_covariance=errors.covariance + np.outer(family_gap, family_gap),
-        family_cross=errors.cross(width) + np.outer(family_gap, gap),
+        covariance=at.covariance(reference.covariance + moves @ moves.T),
+        family_covariance=errors.covariance,
+        family_cross=cross,
     )
-    require_finite(*result.numbers)
-    return result
+    # The family's parameters would move towards the reference too, and take the coefficients along.
+    return result, reference.gap + errors.slopes[:width] @ cross @ reference.gradient
 
 
-def measured(design: Design, path: Path, step: int) -> tuple[AtStage, Array, Reference]:
-    """The fit, marks for the columns of its intercept and its terms, and its reference."""
-    structure, stage = design.structure, path.stages[step]
-    learners = Learners(structure, path.learner_freedom, path.kept)
-    stepped = learners.base.copy()
-    for learner in {done.learner for done in path.stages[: step + 1] if done.learner}:
-        stepped[learners.columns[learner]] = True
-    refuse_separation(design, stepped & structure.unpenalised)
-    chosen = structure.constant
-    for term in selected_terms(path.kept, path.stages[: step + 1]):
-        chosen[structure.term_columns[term]] = True
-
-    at = _with_coupled_predictors(AtStage.of(design, stage))
-    # The base is at its best. Under a parameter's predictor, that is not where the score vanishes.
-    base = learners.directions(stage.coefficients)
-    score = refit_base(at.information, at.score, base, np.zeros(at.information.shape))[0].score
-    return at, chosen, reference_fit(design, at.information, score, stage.coefficients, chosen)
-
-
-def _with_coupled_predictors(at: AtStage) -> AtStage:
-    """The steps take a row's predictors as independent, which those of categories are not."""
-    design = at.design
-    if not design.family.modelled or design.family.further:
-        return at
-    terms = design.terms(at.predictor, at.stage.parameters)
-    # A censored row's information only steers the steps, but far from the maximum it must serve.
-    for part in ("curvature", "information")[not design.family.is_censored :]:
-        equations = build_equations(at.working.columns, getattr(terms, part))
-        try:
-            information, _, factor = eliminated(design.structure, equations, at.stage.variances)
-        except np.linalg.LinAlgError:
-            continue
-        values = np.linalg.eigvalsh(information)
-        if values[0] > -1e-10 * values[-1]:
-            return replace(at, information=information, factor=factor)
-    return at
+def _with_covariance(result: Estimate, at: AtStage, of_matrix: Array) -> Estimate:
+    """The effects and the family's parameters keep their regression on the matrix's."""
+    before = result.covariance.of_columns(slice(len(of_matrix)))
+    slopes = result.family_cross
+    if slopes.any():
+        inverse_root = covariance_roots(before)[1]
+        slopes = slopes @ inverse_root @ inverse_root.T
+    return replace(
+        result,
+        covariance=at.covariance(of_matrix),
+        family_covariance=result.family_covariance + slopes @ (of_matrix - before) @ slopes.T,
+        family_cross=slopes @ of_matrix,
+    )

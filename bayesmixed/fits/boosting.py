@@ -31,10 +31,10 @@ from bayesmixed.results.sizes import term_sizes
 _MEAN_SQUARE = (
     "The errors and intervals allow for the bias of stopping early and of choosing the terms."
 )
-_LEFT_OUT = "The coefficients and curves of terms left out have none; to estimate one, use keep=."
+_LEFT_OUT = "A term that was left out has none; to estimate it, name it in keep=."
 _GIVEN_STEPS = (
     "An earlier release saved this fit, with intervals that ignore the selection and the "
-    "shrinkage. at_step({}) computes them anew."
+    "shrinkage. For ones that hold, call bootstrap(), or boost the model again."
 )
 _AFTER_SELECTION = "The intervals take boosting's choice of terms as given."
 
@@ -159,6 +159,8 @@ class BoostingFit(Fit):
         check_count("step", step, 0)
         if step > self.steps:
             raise ValueError(f"The path has {self.steps} steps, so it has no step {step}.")
+        if self._left_out is None:  # an earlier release's file keeps its answers
+            return BoostingFit(self._design, self._path, step, self.seconds)
         return boosting_fit(self._design, self._path, step, self.seconds)
 
     def refit(self) -> LikelihoodFit:
@@ -234,8 +236,8 @@ class BoostingFit(Fit):
 
         Examples
         --------
-        >>> wider = fit.bootstrap(20, seed=1, progress=False)
-        >>> print(wider.curve("s(u1)").se.mean() > fit.curve("s(u1)").se.mean())
+        >>> resampled = fit.bootstrap(20, seed=1, progress=False)
+        >>> print(resampled.curve("s(u1)").estimate.equals(fit.curve("s(u1)").estimate))
         True
         """
         check_count("resamples", resamples, 10)
@@ -280,7 +282,7 @@ class BoostingFit(Fit):
 
     def _remarks(self) -> tuple[str, ...]:
         if self._left_out is None:
-            return self._estimate.remarks or (_GIVEN_STEPS.format(self.steps),)
+            return self._estimate.remarks or (_GIVEN_STEPS,)
         return (self._estimate.remarks or (_MEAN_SQUARE,)) + (_LEFT_OUT,) * bool(self._left_out)
 
     def _contents(self) -> dict[str, Any]:

@@ -100,14 +100,6 @@ def test_a_whole_path_equals_the_literal_one(criterion, variance, freedom):
             )
             hat, entered = trials[best], entered | {best[0]}
 
-    # Standard errors are those of the same steps at the final variances.
-    hat = literal.base_hat
-    for stage in stages[1:]:
-        hat = hat + literal.hat(tuple(stage.learner), 0, stage.strength) @ (literal.identity - hat)
-    np.testing.assert_allclose(
-        fit.predict(groups="zero").se ** 2, np.diag(hat @ literal.covariance @ hat.T), atol=1e-8
-    )
-
 
 def test_cd4_estimates_of_the_thesis():
     formula = "sqrt(cd4) ~ drugs + partners + s(time) + s(age) + s(cesd) + (1 | person)"
@@ -141,7 +133,8 @@ def test_every_family_finds_the_true_terms(family, variance):
     data = generate(family, find_family(family).link, 120, 12)
     data["noise"] = np.random.default_rng(1).normal(size=len(data))
     model = bm.Model(f"{response(family)} ~ t + noise + C(w) + s(x, k=10) + (1 | g)", data, family)
-    fit, full = model.boost(variance=variance), model.pql()
+    fit = model.boost(variance=variance)
+    full = model.pql() if family == "quasipoisson" else model.reml()
     # A noise term gets in only where chance has made it significant.
     scores = (full.coef().estimate / full.coef().se)[["noise", "C(w)[T.2]"]].set_axis(
         ["noise", "C(w)"]

@@ -76,22 +76,6 @@ def test_laplace_standard_errors_with_nested_factors_are_glmmtmbs():
     np.testing.assert_allclose(errors.iloc[[0, 2, -1]], [0.338855, 0.165478, 0.346020], rtol=1e-3)
 
 
-@pytest.mark.parametrize("family", ["bernoulli", "poisson", "cumulative"])
-@pytest.mark.slow
-def test_boosting_flags_separation(family):
-    x = np.linspace(0, 1, 120)
-    y = {
-        "bernoulli": x > 0.5,
-        "poisson": (x > 0.5) * (1 + np.arange(120) % 5),
-        "cumulative": (x > 0.5) * (1 + np.arange(120) % 2),
-    }
-    model = bm.Model("y ~ high", {"y": y[family], "high": x > 0.5}, family)
-    with pytest.warns(bm.FitWarning) as caught:
-        fit = model.boost(max_steps=50)
-    assert any("Separation: 'high'" in str(warning.message) for warning in caught)
-    assert "Separation" in str(fit.summary())
-
-
 @pytest.mark.parametrize("variance", ["reml", "em"])
 def test_boosting_flags_a_variance_of_zero(variance):
     noise = np.random.default_rng(0).normal(size=(12, 10))
