@@ -66,7 +66,9 @@ def difference_once(name, family, fitters, seed):
     for fitter in fitters:
         band = fits[fitter]().comparisons("arm", "time", scale="link", simultaneous=True)
         truth = DIFFERENCES[name](band.time.to_numpy())
-        found[fitter] = ((band.lower <= truth) & (truth <= band.upper)).all()
+        holds = ((band.lower <= truth) & (truth <= band.upper)).all()
+        # Boosting gives no band if it has left the arms out.
+        found[fitter] = float(holds) if band.se.notna().any() else np.nan
     return found
 
 

@@ -14,6 +14,7 @@ from bayesmixed.answers.table import Answer, answer, quantity_label
 from bayesmixed.answers.transformation import Transformation, find_transformation
 from bayesmixed.common import Array, check_choice, warn
 from bayesmixed.formula.response import measured
+from bayesmixed.results.left_out import about_variable
 from bayesmixed.results.pointwise import check_cells
 from bayesmixed.results.tables import exponentiated
 from bayesmixed.terms.evaluate import Evaluator
@@ -52,6 +53,7 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
     linked = linked.reshape(len(linked), len(values), -1)
     differences = (linked[:, later] - linked[:, earlier]).reshape(len(linked), -1)
     table = spread.table(differences, means.question.level, means.question.simultaneous, "identity")
+    table = about_variable(means.inference, str(values.name), table)
 
     labels, sign = [str(plain_label(own)) for own in values], "-" if kind == "difference" else "/"
     found = answer(

@@ -46,6 +46,7 @@ class Means:
         for name in ("average", "simultaneous"):
             if not isinstance(value := getattr(question, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {value!r}.")
+        self.inference = inference
         self.design, self.question, self.covariates = design, question, Covariates(design)
         family, structure = design.family, design.structure
         self._request = Request(

@@ -11,6 +11,7 @@ from bayesmixed.common import Array, warn
 from bayesmixed.design.frame import read_new_rows
 from bayesmixed.formula.functions import LOGICAL, MULTI_COLUMN, ROUNDING
 from bayesmixed.formula.records import Expression
+from bayesmixed.results.left_out import about_variable
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.times import DAY
 
@@ -33,6 +34,7 @@ def slopes(means: Means, variable: Any, at: Any) -> Answer:
     cells, question, spread = means.cells(at), means.question, means.spread
     quantities = means.at(cells, _Differences(means, variable))
     table = spread.table(quantities, question.level, question.simultaneous, "identity")
+    table = about_variable(means.inference, variable, table)
     chances = spread.sign_chances(quantities)
     return answer(means, slope_label(means, variable), cells, table, chances=chances)
 

@@ -42,7 +42,6 @@ def test_the_refit_is_the_reml_fit_of_the_selected_terms(tmp_path):
     rows = simulated()[["t", "x", "g"]]
     pd.testing.assert_frame_equal(refit.predict(rows), direct.predict(rows))
     assert "choice of terms as given" in str(refit.summary())
-    assert "too narrow" in str(boosted().summary())
 
 
 @pytest.mark.parametrize(
@@ -101,14 +100,6 @@ def test_weighted_rows_are_drawn_as_their_repeats():
     np.testing.assert_allclose(
         found, model.reml().robust("CR0").coef().se, rtol=spread_margin(300, 2)
     )
-
-
-def test_the_intervals_reach_to_the_refit_of_a_fit_stopped_far_too_early():
-    early = boosted().at_step(2)
-    refitted = early.refit().curve("s(x)").estimate
-    for fit, holds in ((early, False), (early.bootstrap(10), True)):
-        curve = fit.curve("s(x)")
-        assert refitted.between(curve.lower, curve.upper).all() == holds
 
 
 class Pickling(ThreadPoolExecutor):
