@@ -32,6 +32,9 @@ class ThinPlate:
     weights: Array  # δ of each of the other functions
     order: int
     ranges: Array  # each covariate's smallest and largest value
+    # Added to the logarithm of a distance. It changes no whole spline, but it does change which
+    # eigenvectors lead. In mgcv's it is that of `unit`, so they depend on the covariates' unit.
+    log_offset: float = 0.0
 
     @property
     def limits(self) -> list[tuple[float, float]]:
@@ -77,9 +80,7 @@ class ThinPlate:
             return sign * power * np.sign(gaps) * gaps ** (power - 1) / self.unit
         origin = self.ranges[:, 0]
         squares = cdist((x - origin) / self.unit, (self.knots - origin) / self.unit, "sqeuclidean")
-        # The unit inside the logarithm changes no whole spline, but it does change which
-        # eigenvectors lead. In the covariates' own, they are mgcv's.
-        values = np.sqrt(squares) if power % 2 else np.log(squares + 1e-300) / 2 + np.log(self.unit)
+        values = np.sqrt(squares) if power % 2 else np.log(squares + 1e-300) / 2 + self.log_offset
         for _ in range(power // 2):
             values *= squares
         return np.multiply(values, sign, out=values)
@@ -91,6 +92,12 @@ class Truncated(NamedTuple):
     unrotated: Array  # their combinations that lie nearest to the single eigenvectors
 
 
+def _log_offset(plate: ThinPlate) -> float:
+    """Distances count in tenths of the knots' spread, which no unit or rotation changes. From about
+    there on, a finer unit hardly changes the basis."""
+    return float(np.log(10 * plate.unit / np.sqrt(plate.knots.var(axis=0).sum())))
+
+
 def thin_plate(x: Array, size: int, order: int) -> Truncated:
     """On distinct, sorted rows. Functions that rounding would swamp are left out."""
     ranges, rng = np.column_stack([x.min(axis=0), x.max(axis=0)]), np.random.default_rng(0)
@@ -99,6 +106,7 @@ def thin_plate(x: Array, size: int, order: int) -> Truncated:
         is_curve, count = x.shape[1] == 1, min(_KNOTS_A_FUNCTION * size, MAX_KNOTS)
         x = x[evenly_spaced(len(x), count) if is_curve else rng.permutation(len(x))[:count]]
     plate = ThinPlate(x, np.empty((len(x), 0)), order, ranges)
+    plate = replace(plate, log_offset=_log_offset(plate))
     matrix = plate.radial(x)
     if len(x) > max(_FEW_KNOTS, 4 * size):
         values, vectors = eigsh(matrix, size + _SPARE, v0=rng.normal(size=len(x)))

@@ -141,7 +141,7 @@ def _functions_record(raw: RawBasis) -> Plain:
         return {"kind": "radial", "knots": raw.knots, "contrasts": raw.contrasts}
     if isinstance(raw, ThinPlate):
         arrays = {"points": raw.knots, "weights": raw.weights, "ranges": raw.ranges}
-        return {"kind": "thin_plate", "order": raw.order, **arrays}
+        return {"kind": "thin_plate", "order": raw.order, "log_offset": raw.log_offset, **arrays}
     if isinstance(raw, Indicators):
         return {"kind": "indicators", "count": raw.size}
     margins = [
@@ -173,7 +173,10 @@ def _thin_plate_from(record: Record) -> ThinPlate:
     require(0 < len(ranges) <= MAX_COVARIATES and (np.diff(ranges) > 0).all(), "ranges rise")
     knots = record.floats("points", (None, len(ranges)))
     order = record.whole("order", least=len(ranges) // 2 + 1, below=MAX_ORDER + 1)
-    return ThinPlate(knots, record.floats("weights", (len(knots), None)), order, ranges)
+    offset = (
+        record.number("log_offset") if record.has("log_offset") else np.log(np.diff(ranges).max())
+    )
+    return ThinPlate(knots, record.floats("weights", (len(knots), None)), order, ranges, offset)
 
 
 def _tensor_from(records: list[Record]) -> Tensor:
