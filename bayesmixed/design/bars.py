@@ -25,7 +25,7 @@ class _Bar(NamedTuple):
     columns: Parametric | Smooth
     effects: list[str]
     deviations: list[str]
-    correlated: bool
+    correlated: int  # so many of the first effects are
     transform: Array
     spreads: Array
 
@@ -63,17 +63,39 @@ def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
         spreads = np.full(len(spreads), np.linalg.norm(spreads) / np.sqrt(len(labels)))
     transform = block_diag(transform, np.eye(len(bar.scaled)))
     spreads = np.append(spreads, np.ones(len(bar.scaled)))
-    return _Bar(parametric, labels, deviations, bar.correlated, transform, spreads)
+    return _Bar(parametric, labels, deviations, len(labels) * bar.correlated, transform, spreads)
 
 
 def _curve_bar(smooth: Smooth) -> _Bar:
     """With a `by`, the curve's first column is its level, since no intercept stands for that."""
     size, free, label = smooth.basis.size, smooth.basis.free, smooth.label
-    deviations = [f"trend({label})"] * free + [label] * (size - free)
-    if smooth.spec.by:
-        deviations[0] = f"level({label})"
+    level = [f"level({label})"] * bool(smooth.spec.by and free)
+    degrees = range(1, free - len(level) + 1)
+    trends = [f"trend({label})" + f"[{degree}]" * (len(degrees) > 1) for degree in degrees]
     labels = [f"{label}[{index + 1}]" for index in range(size)]
-    return _Bar(smooth, labels, deviations, False, np.eye(size), np.ones(size))
+    deviations = level + trends + [label] * (size - free)
+    return _Bar(smooth, labels, deviations, free, np.eye(size), np.ones(size))
+
+
+def _blocks(bars: list[_Bar]) -> Array:
+    """Effects with the same number are correlated.
+
+    A free curve's trend is so with the cluster's level. Were they independent, a cluster that is
+    seen only early would be expected to follow the mean's trend from wherever it started, and
+    dropout would bias the mean curve.
+    """
+    blocks: list[int] = []
+    trends: list[int] = []
+    for bar in bars:
+        first, count = len(blocks), bar.correlated
+        blocks += [first + index * (index >= count) for index in range(len(bar.effects))]
+        if isinstance(bar.columns, Smooth) and not bar.columns.spec.by:
+            trends += range(first, first + count)
+    numbers, deviations = np.array(blocks), [label for bar in bars for label in bar.deviations]
+    if "Intercept" in deviations:  # unless it shares its variance, and so its label
+        joined = np.r_[np.flatnonzero(numbers == numbers[deviations.index("Intercept")]), trends]
+        numbers[joined.astype(int)] = joined.min()
+    return numbers
 
 
 def _bars(name: str, bar: EffectsSpec, evaluator: Evaluator) -> list[_Bar]:
@@ -102,11 +124,7 @@ def fit_grouping(spec: GroupSpec, smooths: list[str], evaluator: Evaluator) -> G
     if has_curves and not any(() in bar.terms for bar in specs):
         specs.insert(0, EffectsSpec(((),), (), "diagonal"))  # a free curve has its own level
     bars = [own for bar in specs for own in _bars(spec.name, bar, evaluator)]
-    effects: list[str] = []
-    blocks: list[int] = []
-    for bar in bars:
-        blocks += [len(effects) + (0 if bar.correlated else i) for i in range(len(bar.effects))]
-        effects += bar.effects
+    effects = [effect for bar in bars for effect in bar.effects]
     _check_width(spec.name, len(effects))
     if repeated := [effect for effect in dict.fromkeys(effects) if effects.count(effect) > 1]:
         raise FormulaError(
@@ -121,7 +139,7 @@ def fit_grouping(spec: GroupSpec, smooths: list[str], evaluator: Evaluator) -> G
         tuple(bar.columns for bar in bars),
         tuple(effects),
         tuple(label for bar in bars for label in bar.deviations),
-        np.array(blocks),
+        _blocks(bars),
         np.array([smooths.index(effect) if effect in smooths else -1 for effect in effects]),
         block_diag(*(bar.transform for bar in bars)),
         np.concatenate([bar.spreads for bar in bars]),

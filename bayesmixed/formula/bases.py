@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from bayesmixed.common import FormulaError, check_choice, check_count, warn
 
+DEFAULT_SIZE = -1  # the k with which mgcv asks for the default
 MAX_BASIS = 1000
 MAX_ORDER = 6
 MAX_PENALTIES = 20
@@ -41,6 +42,7 @@ _ELSEWHERE = {
     "sz": "For each level's deviation from s(x), write s(x, g, bs='fs') or s(x, by=ordered(g)).",
     **dict.fromkeys(("gp", "ds", "sos", "so"), "The nearest here is a thin plate, bs='tp'."),
 }
+LAYOUTS = ("equal", "quantile", "graded")  # of knots
 SPLINE_DEFAULTS = {"degree": 3, "order": 2, "knots": "equal", "period": None}
 
 
@@ -63,6 +65,8 @@ def basis_options(label: str, given: Options, covariates: int, size: int | None 
     mgcv's m becomes the degree and the order, or else `penalties` or `trend`.
     """
     check_basis(label, basis := given["bs"])
+    if given.get("k") == DEFAULT_SIZE:
+        given = {option: value for option, value in given.items() if option != "k"}
     for option in given.keys() & BASES[basis].lacks:
         raise FormulaError(f"In {label}, {option} does not apply to bs={basis!r}. Remove it.")
     if covariates > 1 and basis not in THIN_PLATES:
@@ -154,11 +158,13 @@ def _least_size(options: Options, covariates: int) -> int:
 def _check_knots(label: str, options: Options, given: Options) -> None:
     knots, period = options["knots"], options["period"]
     if isinstance(knots, str):
-        check_choice(f"knots of {label}:", knots, ("equal", "quantile"), FormulaError)
+        check_choice(f"knots of {label}:", knots, LAYOUTS, FormulaError)
+        if knots == "graded" and options["bs"] != "ps":
+            raise FormulaError(f"In {label}, graded knots are for bs='ps'. Write knots='quantile'.")
     elif "k" in given or not _increasing(knots):
         raise FormulaError(
-            f"In {label}, knots must be 'equal', 'quantile' or, for one covariate and in place of "
-            "k, an increasing list of the inner knots."
+            f"In {label}, knots must be 'equal', 'quantile', 'graded' or, for one covariate and in "
+            "place of k, an increasing list of the inner knots."
         )
     else:
         at_knots = options["bs"] in ("radial", *NATURAL)

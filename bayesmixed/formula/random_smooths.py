@@ -4,7 +4,7 @@ import ast
 from dataclasses import replace
 
 from bayesmixed.common import FormulaError, check_count, warn
-from bayesmixed.formula.bases import Options
+from bayesmixed.formula.bases import DEFAULT_SIZE, Options
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.records import FACTORS, EffectsSpec, Expression, GroupSpec, product_label
 from bayesmixed.formula.smooths import read_arguments, read_smooth, smooth_label
@@ -60,7 +60,7 @@ def _independent_effects(node: ast.Call, reader: Reader) -> GroupSpec:
     covariates, by, given = read_arguments(node, reader, ("bs", "k", "m"))
     for option in given.keys() - {"bs"}:
         # Published calls give these, although there is always one effect for each level.
-        check_count(f"In {label}, {option}", given[option], 1, FormulaError)
+        check_count(f"In {label}, {option}", given[option], DEFAULT_SIZE, FormulaError)
     factors = tuple(own for own in covariates if _is_factor(own, reader))
     if not factors:
         if len(covariates) != 1:

@@ -1,7 +1,7 @@
 """What a formula says, as frozen records that know nothing of the data."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 # The functions that take any values as labels, and give a factor.
@@ -67,6 +67,9 @@ class SmoothSpec:
     options: dict[str, Any]
     by: Expression | None = None
     smoothing: Smoothing | None = None
+    # Which of "k" and "knots" the formula leaves to the data, and which the data have changed.
+    open: tuple[str, ...] = field(default=(), compare=False)
+    chosen: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ class Formula:
 
     def number_columns(self) -> tuple[str, ...]:
         """The columns that make sense as numbers only: those under a curve or in arithmetic."""
-        curves = [smooth for smooth in self._all_smooths() if smooth.kind != "mrf"]
+        curves = [smooth for smooth in self.all_smooths() if smooth.kind != "mrf"]
         of_labels = (*FACTORS, "dummy", "cs")
         calls = [c for c in self.covariates() if c.kind == "call" and not c.calls(*of_labels)]
         return _columns([*(c for smooth in curves for c in smooth.covariates), *calls])
@@ -143,17 +146,28 @@ class Formula:
         random = [term for group in self.groups for bar in group.bars for term in bar.terms]
         return factors_of((*self.terms, *random))
 
-    def _all_smooths(self) -> list[SmoothSpec]:
+    def all_smooths(self) -> list[SmoothSpec]:
         curves = [bar.curve for group in self.groups for bar in group.bars if bar.curve]
         return [*self.smooths, *curves]
 
     def covariates(self) -> Iterator[Expression]:
         yield from self.parametric_factors()
-        for smooth in self._all_smooths():
+        for smooth in self.all_smooths():
             yield from smooth.covariates
             if smooth.by:
                 yield smooth.by
         yield from self.offsets
+
+
+def with_smooths(formula: Formula, change: Callable[[SmoothSpec], SmoothSpec]) -> Formula:
+    """With a function applied to each smooth, free curves included."""
+
+    def of_group(group: GroupSpec) -> GroupSpec:
+        bars = (replace(bar, curve=change(bar.curve)) if bar.curve else bar for bar in group.bars)
+        return replace(group, bars=tuple(bars))
+
+    smooths, groups = map(change, formula.smooths), map(of_group, formula.groups)
+    return replace(formula, smooths=tuple(smooths), groups=tuple(groups))
 
 
 def covariate_columns(formulas: Iterable[Formula]) -> tuple[str, ...]:

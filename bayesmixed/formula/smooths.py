@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from bayesmixed.common import FormulaError, check_choice, check_count, warn
 from bayesmixed.formula.bases import (
     BASES,
+    DEFAULT_SIZE,
     MAX_BASIS,
     SPLINE_DEFAULTS,
     Options,
@@ -60,11 +61,29 @@ def read_smooth(node: ast.Call, reader: Reader, defaults: Options | None = None)
         )
     covariates, by, given = read_arguments(node, reader, (*kind.options, *SMOOTHING_OPTIONS))
     of_basis = {option: own for option, own in given.items() if option not in SMOOTHING_OPTIONS}
+    if of_basis.get("k") == DEFAULT_SIZE:
+        del of_basis["k"]
     options = checked_options(
         name, label, (defaults or {}) | of_basis, len(covariates) - (name == "fs")
     )
     smoothing = read_smoothing(name, label, given, options)
-    return SmoothSpec(label, name, covariates, options, by, smoothing)
+    # What a set smoothness means depends on the basis, and sp= is for equally spaced knots.
+    fixed = () if smoothing is None else ("k", "knots") if smoothing.rule == "sp" else ("k",)
+    left_open = tuple(name for name in open_options(of_basis, options) if name not in fixed)
+    return SmoothSpec(label, name, covariates, options, by, smoothing, left_open)
+
+
+def open_options(given: Options, options: Options) -> tuple[str, ...]:
+    """Those that the data may choose. Without a penalty, the basis is itself the model."""
+    if "k" not in options or any(_as_tuple(options.get("fx"))):
+        return ()
+    has_size = set(_as_tuple(given.get("k", DEFAULT_SIZE))) != {DEFAULT_SIZE}
+    has_size |= not isinstance(given.get("knots", ""), str)
+    return ("k",) * (not has_size) + ("knots",) * ("knots" not in given)
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
 
 
 def read_arguments(
@@ -119,21 +138,19 @@ def _asks_for_p_splines(given: Options, is_plain: bool) -> bool:
     """A term that only mgcv would spell so gets mgcv's default basis."""
     if given.keys() & {"degree", "order", "knots", "neighbours"}:
         return True
-    sizes = given.get("k", ())
-    sizes = sizes if isinstance(sizes, tuple) else (sizes,)
-    is_small = any(isinstance(size, int) and size < 4 for size in sizes)
+    sizes = _as_tuple(given.get("k", ()))
+    is_small = any(isinstance(size, int) and DEFAULT_SIZE < size < 4 for size in sizes)
     return is_plain and not (is_small or given.get("fx") or given.keys() & {"m", "d"})
 
 
 def _tensor_options(name: str, label: str, given: Options, covariates: int) -> Options:
-    dimensions = given.get("d", (1,) * covariates)
-    dimensions = dimensions if isinstance(dimensions, tuple) else (dimensions,)
+    dimensions = _as_tuple(given.get("d", (1,) * covariates))
     for count in dimensions:
         check_count(f"In {label}, d", count, 1, FormulaError)
     if sum(dimensions) != covariates:
         raise FormulaError(f"In {label}, d must add up to the number of covariates.")
     if not isinstance(given.get("knots", ""), str):
-        raise FormulaError(f"In {label}, knots must be 'equal' or 'quantile'.")
+        raise FormulaError(f"In {label}, knots must be 'equal', 'quantile' or 'graded'.")
     is_pair = (name, covariates) == ("te", 2)
     has_p_splines = _asks_for_p_splines(given, is_pair)
     is_own = is_pair and has_p_splines and not given.keys() & {"bs", "m", "d", "period"}
@@ -188,7 +205,7 @@ def _split(label: str, given: Options, count: int) -> list[Options]:
     """Each margin's own options. One value holds for all."""
     margins: list[Options] = [{} for _ in range(count)]
     for option in given.keys() - {"d", "period", "neighbours"}:
-        values = given[option] if isinstance(given[option], tuple) else (given[option],)
+        values = _as_tuple(given[option])
         if len(values) not in (1, count):
             raise FormulaError(
                 f"In {label}, {option} must be one value, or one for each of the {count} margins."

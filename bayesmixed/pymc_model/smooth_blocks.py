@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmixed.common import Array, DataError, check_choice
 from bayesmixed.design.frame import read_columns
 from bayesmixed.formula.records import Expression, SmoothSpec
-from bayesmixed.formula.smooths import MAX_COVARIATES, checked_options
+from bayesmixed.formula.smooths import MAX_COVARIATES, checked_options, open_options
 from bayesmixed.interop.names import part
 from bayesmixed.priors.defaults import default_coefficient, default_deviation
 from bayesmixed.priors.distribution import Prior, check_support
@@ -124,12 +124,14 @@ def _fitted(
         raise DataError(f"The covariates of {name} have missing values. Drop those rows first.")
     columns = [Expression(key, "column", key) for key in values]
     options = {k: tuple(v) if isinstance(v, list | np.ndarray) else v for k, v in options.items()}
+    checked = checked_options(kind, name, options, len(covariates))
     spec = SmoothSpec(
         name,
         kind,
         tuple(columns[: len(covariates)]),
-        checked_options(kind, name, options, len(covariates)),
+        checked,
         None if by is None else columns[-1],
+        open=open_options(options, checked),
     )
     evaluator = Evaluator(frame, {}, np.ones(len(frame)))
     # NUTS does better on independent coefficients, as long as their columns are affordable.
@@ -260,20 +262,23 @@ def free_curves(
 ) -> Any:
     """Add ``fs(x, groups, **options)``; `sd` is the prior of each of its three deviations.
 
-    The variables and the result are those of `random_effects`.
+    A cluster's level and trend are correlated. The variables and the result are those of
+    `random_effects`.
 
     Examples
     --------
     >>> with pm.Model() as model:
     ...     part = bm.blocks.free_curves("cow", milk.Time, milk.Cow, k=5)
     >>> sorted(model.named_vars)
-    ['cow_effects', 'cow_root', 'cow_sd', 'cow_sd_raw', 'cow_z']
+    ['cow_corr', 'cow_effects', 'cow_partial', 'cow_root', 'cow_sd', 'cow_sd_raw', 'cow_z']
     """
     basis = _fitted("fs", name, [x], options)[0][0].basis
     effects = {"Intercept": 1.0} | {
         str(i + 1): c for i, c in enumerate(basis.columns(numbers(x, name)).T)
     }
-    shared = [0] + [1] * basis.free + [2] * (basis.size - basis.free)
+    unpenalised = 1 + basis.free
+    shared = [min(index, unpenalised) for index in range(len(effects))]
+    blocks = [index * (index >= unpenalised) for index in range(len(effects))]
     return random_effects(
-        name, groups, effects, sd=sd, correlated=False, shared=shared, start=start
+        name, groups, effects, sd=sd, correlated=blocks, shared=shared, start=start
     )

@@ -13,6 +13,7 @@ from bayesmixed.terms.coverage import check_coverage
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.factors import is_ordered
 from bayesmixed.terms.fields import Field
+from bayesmixed.terms.knots import with_uncrowded_knots
 from bayesmixed.terms.mixed_form import Constant, SmoothBasis, margins, mean_products, mixed_form
 from bayesmixed.terms.parametric import known_codes
 from bayesmixed.terms.smooth_bases import (
@@ -195,13 +196,16 @@ def fit_together(
 
 
 def _draft(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> _Draft:
+    by_levels = _by_levels(spec, evaluator)
     if spec.kind == "mrf":
         raw = field_of(spec, evaluator, around, around.dense_regions or SPARSE_REGIONS)
+    elif spec.kind == "rw":
+        raw = walk_of(spec, evaluator)
     else:
-        raw = walk_of(spec, evaluator) if spec.kind == "rw" else splines_of(spec, evaluator, around)
-    x, by_levels = _inputs(spec, raw.levels, evaluator), _by_levels(spec, evaluator)
-    if not isinstance(raw.penalty, Field):
-        check_coverage(spec, raw.basis, x, _own_rows(spec, by_levels, evaluator))
+        x, levels = _inputs(spec, (), evaluator), _own_rows(spec, by_levels, evaluator)
+        spec = with_uncrowded_knots(spec, x, levels)
+        raw = splines_of(spec, evaluator, around)
+        check_coverage(spec, x, levels)
     constant = Constant.REMOVED if spec.by is None or around.has_main_effect else Constant.KEPT
     if any(spec.options.get("mc", ())):
         constant = Constant.ABSENT

@@ -10,6 +10,7 @@ from bayesmixed.common import Array, DataError, FormulaError, check_choice, dist
 from bayesmixed.formula.bases import MAX_BASIS, NATURAL, THIN_PLATES, Options
 from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.formula.smooths import margins_of
+from bayesmixed.terms.cycles import known_period
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.fields import Field
 from bayesmixed.terms.graphs import Indicators, field_root, read_graph
@@ -61,6 +62,12 @@ def _supported_size(label: str, x: Array, options: Options) -> int:
     return supported
 
 
+def _with_period(label: str, x: Array, options: Options) -> Options:
+    if options["bs"] != "cc" or options["period"]:
+        return options
+    return options | {"period": known_period(label, x)}
+
+
 def splines_of(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Penalised:
     """For a curve or a surface."""
     weights, specs = evaluator.weights, margins_of(spec)
@@ -69,6 +76,7 @@ def splines_of(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> 
     values, options = [x[:, own.places] for own in specs], [own.options for own in specs]
     labels = [f"{own.label} in {spec.label}" if specs[1:] else spec.label for own in specs]
     sizes = list(map(_supported_size, labels, values, options))
+    options = list(map(_with_period, labels, values, options))
     first = options[0]
     if "neighbours" in first:
         splines: list[Any] = [

@@ -9,6 +9,12 @@ from scipy.interpolate import BSpline
 
 from bayesmixed.common import Array
 
+# Graded knots are equally spaced in a blend of the covariate and its ranks, with this share of the
+# former, so that a long tail keeps some.
+_BY_VALUE = 0.25
+# Their penalty is nearly blind to an interval's length: at 1, each would bend as much as any other.
+_BLINDNESS = 0.8
+
 
 class Bands(NamedTuple):
     """Rows of a basis that sums to 1, by the few entries of each that are not zero."""
@@ -31,13 +37,16 @@ class BSplines:
     knots: Array
     degree: int
     cyclic: bool = False
+    graded: bool = False  # whether `differences` lets short intervals bend more sharply
 
     @classmethod
-    def on(cls, inner: Array, degree: int, cyclic: bool = False) -> "BSplines":
+    def on(
+        cls, inner: Array, degree: int, cyclic: bool = False, graded: bool = False
+    ) -> "BSplines":
         steps = np.arange(1, degree + 1)
         before = inner[0] - (inner[1] - inner[0]) * steps[::-1]
         after = inner[-1] + (inner[-1] - inner[-2]) * steps
-        return cls(np.concatenate([before, inner, after]), degree, cyclic)
+        return cls(np.concatenate([before, inner, after]), degree, cyclic, graded)
 
     @property
     def size(self) -> int:
@@ -95,7 +104,8 @@ class BSplines:
                 )
             else:
                 spacing = (spacing[1:] + spacing[:-1]) / 2
-        return root / np.sqrt(spacing)[:, None] if weighted else root
+        root = root / np.sqrt(spacing)[:, None] if weighted else root
+        return root / np.linalg.norm(root, axis=1, keepdims=True) ** (_BLINDNESS * self.graded)
 
     def roughness(self, order: int) -> Array:
         """The integrated squared derivative, by a Gauss rule that is exact on each interval."""
@@ -155,6 +165,11 @@ def inner_knots(x: Array, count: int, knots: str | tuple[float, ...]) -> Array:
     if knots == "quantile":
         # Of the distinct values, so that ties cannot make knots coincide.
         return np.quantile(np.unique(x), np.linspace(0, 1, count))
+    if knots == "graded":
+        values = np.unique(x)
+        places, ranks = (values - values[0]) / np.ptp(values), np.linspace(0, 1, len(values))
+        blend = _BY_VALUE * places + (1 - _BY_VALUE) * ranks
+        return np.interp(np.linspace(0, 1, count), blend, values)
     given = np.array(knots, dtype=float)
     return np.unique([min(x.min(), given[0]), *given, max(x.max(), given[-1])])
 
@@ -163,7 +178,7 @@ def spline_basis(x: Array, size: int, options: dict[str, Any]) -> tuple[BSplines
     """The basis that the options ask for, and its penalty's root."""
     kind, degree, order = options.get("bs", "ps"), options["degree"], options["order"]
     if kind == "cc":
-        period = options["period"] or np.ptp(x)
+        period = options["period"]
         low, high = period if isinstance(period, tuple) else (x.min(), x.min() + period)
         splines = BSplines.on(np.linspace(low, high, size + 1), degree, cyclic=True)
         return splines, splines.differences(order)
@@ -172,7 +187,7 @@ def spline_basis(x: Array, size: int, options: dict[str, Any]) -> tuple[BSplines
     if kind == "radial":
         radial = Radial.on(inner)
         return radial, radial.roughness()
-    splines = BSplines.on(inner, degree)
+    splines = BSplines.on(inner, degree, graded=options["knots"] == "graded")
     if kind == "trunc":
         # A truncated power's coefficient is the jump of the highest derivative at its knot, so
         # this is the same model on a basis that is well conditioned.

@@ -7,9 +7,9 @@ import bayesmixed as bm
 
 MODELS = {
     "own": "s(a, k=5) + s(b, k=5, bs='os') + s(c, k=6, bs='trunc') + s(d, k=4, bs='radial') "
-    "+ s(e, k=4, bs='cc') + te(u, v, k=4) + mrf(place) + rw(day) + fs(a, g, k=4)",
+    "+ s(e, k=4, bs='cc', period=2) + te(u, v, k=4) + mrf(place) + rw(day) + fs(a, g, k=4)",
     "curves": "s(a, k=5, bs='tp') + s(b, k=4, bs='ts') + s(c, k=3, bs='cr') + s(d, k=4, bs='cs') "
-    "+ s(e, k=4, bs='cp') + s(u, k=7, m=2, bs='ad') + s(v, k=4, fx=TRUE) + s(g, bs='re')",
+    "+ s(e, k=4, bs='cp', period=2) + s(u, k=7, m=2, bs='ad') + s(v, k=4, fx=TRUE) + s(g, bs='re')",
     "surfaces": "s(a, b, k=6) + te(c, d, e, d=c(1, 2), k=c(3, 4)) + ti(u, v, k=3) "
     "+ te(a, day, k=4, bs=c('ps', 'bs')) + s(a, g, by=f, bs='fs', m=1, k=3)",
     "calls": "ns(a, 2) + bs(b) + poly(c, 2, raw=TRUE) + cut(d, c(-1, 0, 1)):scale(e, scale=F) "

@@ -1,4 +1,4 @@
-"""Bases that suit their covariate badly: a warning, and a cure that works."""
+"""Covariates that crowd equally spaced knots: other knots by default, or else a warning."""
 
 import numpy as np
 import pandas as pd
@@ -30,28 +30,28 @@ def with_outlier(value):
 @pytest.mark.parametrize(
     ("terms", "data"),
     [
-        ("s(x{})", with_outlier(999)),
-        ("s(x, bs='radial'{})", with_outlier(99)),
-        ("f + s(x, by=f{})", with_outlier(999)),
-        ("f + s(x, by=f{})", PLAIN.assign(x=PLAIN.x * np.where(PLAIN.f == "a", 1, 60))),
+        ("s(x, k=20{})", with_outlier(999)),
+        ("s(x, bs='radial', k=20{})", with_outlier(99)),
+        ("f + s(x, by=f, k=20{})", with_outlier(999)),
+        ("f + s(x, by=f, k=20{})", PLAIN.assign(x=PLAIN.x * np.where(PLAIN.f == "a", 1, 60))),
         ("te(z, x, k=[4, 12]{})", with_outlier(99)),
-        ("fs(x, g{})", with_outlier(99)),
+        ("fs(x, g, k=8{})", with_outlier(99)),
     ],
 )
-def test_quantile_knots_cure_a_crowded_basis(terms, data):
-    with pytest.warns(bm.DataWarning, match='small part of the.* range.*knots="quantile"'):
-        before = error_of(terms.format(""), data)
-    assert error_of(terms.format(", knots='quantile'"), data) < before / 2
+def test_default_knots_follow_a_crowded_covariate(terms, data):
+    with pytest.warns(bm.DataWarning, match='small part of the.* range.*knots="(quantile|graded)"'):
+        before = error_of(terms.format(", knots='equal'"), data)
+    assert error_of(terms.format(""), data) < before / 2
 
 
 @pytest.mark.parametrize(
     ("terms", "data"),
     [
-        ("te(x, z, k=[12, 4])", with_outlier(999)),
-        ("s(x)", PLAIN.assign(x=np.exp(20 * PLAIN.x**3))),
+        ("s(x, bs='radial')", with_outlier(999)),
+        ("s(x)", PLAIN.assign(x=np.exp(70 * PLAIN.x**3))),
     ],
 )
-def test_quantile_knots_are_not_offered_where_they_fail(terms, data):
+def test_a_transformation_is_advised_where_no_knots_work(terms, data):
     with pytest.warns(bm.DataWarning, match="otherwise transform x, as with log.. or ranks"):
         bm.Model(f"y ~ {terms}", data)
     assert error_of(terms, data.assign(x=data.x.rank())) < 0.1
@@ -69,15 +69,3 @@ def test_ordinary_covariates_pass_in_silence(rows):
     ):
         data = {"x": x, "z": rng.normal(size=rows), "y": rng.normal(size=rows)}
         assert "Priors" in repr(bm.Model("y ~ s(x, k=6) + te(x, z, k=5)", data))
-
-
-def test_the_default_period_joins_january_to_december():
-    month = np.tile(np.arange(1, 13), 25)
-    data = pd.DataFrame({"month": month, "truth": 3 * np.sin(np.pi * (month - 0.5) / 6)})
-    data["y"] = data.truth + PLAIN.y - PLAIN.truth
-    with pytest.warns(bm.DataWarning, match="write period=12; .* write period=11"):
-        assert error_of("s(month, bs='cc', k=10)", data) > 0.3
-    assert error_of("s(month, bs='cc', k=10, period=12)", data) < 0.06
-    with pytest.warns(bm.DataWarning, match="write period=12;"):
-        bm.Model("y ~ s(month, bs='cc', k=6)", data[data.month != 7])
-    assert "Priors" in repr(bm.Model("y ~ s(x, bs='cc')", PLAIN))

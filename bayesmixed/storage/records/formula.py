@@ -111,13 +111,17 @@ def _product_from(record: Record) -> Product:
 
 
 def _smooth_term_record(spec: SmoothSpec) -> Plain:
-    return {
-        "label": spec.label,
-        "function": spec.kind,
-        "covariates": [expression_record(covariate) for covariate in spec.covariates],
-        "by": None if spec.by is None else expression_record(spec.by),
-        "options": spec.options,
-    } | ({"smoothing": spec.smoothing._asdict()} if spec.smoothing else {})
+    return (
+        {
+            "label": spec.label,
+            "function": spec.kind,
+            "covariates": [expression_record(covariate) for covariate in spec.covariates],
+            "by": None if spec.by is None else expression_record(spec.by),
+            "options": spec.options,
+        }
+        | ({"smoothing": spec.smoothing._asdict()} if spec.smoothing else {})
+        | ({"chosen": spec.chosen} if spec.chosen else {})
+    )
 
 
 def _smoothing_from(record: Record) -> Smoothing:
@@ -136,7 +140,9 @@ def _smooth_term_from(record: Record) -> SmoothSpec:
         },
         by=None if record.is_null("by") else expression_from(record.record("by")),
         smoothing=_smoothing_from(record.record("smoothing")) if record.has("smoothing") else None,
+        chosen=record.values("chosen", str) if record.has("chosen") else (),
     )
+    require(set(spec.chosen) <= spec.options.keys(), "'chosen' names some of the options")
     margins = margins_of(spec)
     require(margins[-1].places.stop == len(spec.covariates), "the margins hold the covariates")
     require(len(spec.covariates) == 1 or function in ("s", "te", "ti"), "it has one covariate")

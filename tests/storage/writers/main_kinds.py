@@ -11,8 +11,9 @@ from tests.support.common import quietly
 from tests.support.terms import EDGES, covariates, wave
 
 EVERY_TERM = (
-    "y ~ f * poly(v, 2) + s(x, k=5, bs='radial') + s(z, k=4, bs='cc', by=f) + te(x, z, k=4) + "
-    "rw(grade) + mrf(region) + s(when, k=4) + offset(noise) + (1 + s(x) | g) + fs(z, f, k=4)"
+    "y ~ f * poly(v, 2) + s(x, k=5, bs='radial') + s(z, k=4, bs='cc', by=f, period=2) + "
+    "te(x, z, k=4) + rw(grade) + mrf(region) + s(when, k=4) + offset(noise) + (1 + s(x) | g) + "
+    "fs(z, f, k=4)"
 )
 
 
