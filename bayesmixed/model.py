@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.common import as_labels, check_choice, check_count, entropy
+from bayesmixed.common import as_labels, check_choice, check_count, entropy, redirected
 from bayesmixed.design.baseline import baseline_labels
 from bayesmixed.design.build import build_design
 from bayesmixed.design.clusters import find_clustering
@@ -21,6 +21,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.partitioned.build import build_outline
 from bayesmixed.design.partitioned.reading import blank_of
+from bayesmixed.design.rebasing import with_bases_of
 from bayesmixed.design.tables import as_source, is_dask_frame
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import family_by_default, find_family
@@ -31,6 +32,7 @@ from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.several import parse_formulas
 from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
+from bayesmixed.likelihood.basis_choice import with_chosen_bases
 from bayesmixed.likelihood.estimate import estimate, uses_nodes, with_smoothness_set
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.partitioned_sandwich import partitioned_robust_estimate
@@ -179,14 +181,27 @@ class Model(Reported):
         formulas, family, priors, select, graphs = self._arguments
         build = build_outline if is_dask_frame(data) else build_design
         design = build(formulas, data, family, weighting, precision, select, graphs)
-        self._design = design.with_uncentred(shares_to_uncentre(design, priors))
-        if select and design.family.modelled and not is_crowded(design):
+        # On the first bases, so that whatever is wrong with the model shows before any fitter runs.
+        self._draft, self._completed_draft = design, self._completed(design)
+        check_priors(self._completed_draft, priors, strict)
+        for name in ("_design", "_priors"):
+            vars(self).pop(name, None)
+
+    def _completed(self, design: Design) -> Design:
+        design = design.with_uncentred(shares_to_uncentre(design, self._arguments[2]))
+        if design.structure.select and design.family.modelled and not is_crowded(design):
             # The selection prior is relative to the noise, which has no one σ to stand for it.
-            with explained(self._design):
-                self._design = with_pilot(self._design)
-        self._design = with_smoothness_set(self._design)
-        check_priors(self._design, priors, strict)
-        vars(self).pop("_priors", None)
+            with explained(design):
+                design = with_pilot(design)
+        return with_smoothness_set(design)
+
+    @cached_property
+    def _design(self) -> Design:
+        """On demand, since the choice of the bases takes a fit."""
+        if (chosen := with_chosen_bases(self._draft)) is self._draft:
+            return self._completed_draft
+        with redirected(lambda *_: None):  # the draft has given these warnings
+            return self._completed(chosen)
 
     @cached_property
     def _priors(self) -> Priors:
@@ -198,8 +213,8 @@ class Model(Reported):
         model, ((mean, *others), *rest) = copy.copy(self), self._arguments
         # A proportion's weights have become its trials.
         mean = replace(mean, response=self._design.structure.formula.response)
-        model._arguments = ((mean, *others), *rest)  # type: ignore[assignment]
         structure = self._design.structure
+        model._arguments = (with_bases_of(structure, (mean, *others)), *rest)  # type: ignore[assignment]
         kind = "probability_weights" if structure.has_probability_weights else "repeats"
         model._prepare(data, Weighting(kind, weights), structure.precision, strict=False)
         return model

@@ -14,7 +14,7 @@ from benchmarks.replicate import replicate
 FITTERS = ["reml", "ml", "pql", "boost", "sample"]
 SEEDS = [*range(16), *range(100, 116)]
 FIXED = ["x", "f", "x * f", "poly(t, 2)", "s(x, k=6)", "s(t)", "s(x, by=f, k=5)"]
-FIXED += ['s(z, bs="cc", k=6)', "te(x, t, k=4)", "rw(visit)", 'mrf(h, graph="line")']
+FIXED += ['s(z, bs="cc", k=6, period=1)', "te(x, t, k=4)", "rw(visit)", 'mrf(h, graph="line")']
 RANDOM = ["", "", "(1 | g)", "(1 | g)", "(1 + x | g)", "(1 + x || g)", "(1 | g) + (1 | h)"]
 RANDOM += ["(1 | h/g)", "s(u, k=5) + (1 + s(u) | g)", "fs(u, g, k=4)"]
 RANDOM += ['(1 | gr(g, dist="mass", points=2))']

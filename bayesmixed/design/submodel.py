@@ -21,12 +21,17 @@ def with_terms(design: Design, labels: Collection[str]) -> Design:
     evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt), response.weights)
     with redirected(lambda *_: None):  # the whole model has given these warnings
         for own in structure.predictors:
-            maps = [smooth for smooth in own.whole_smooths if smooth.spec.kind == "mrf"]
             formula = _reduced(own, labels)
             if design.family.is_nominal:  # the categories no longer share the first formula's terms
                 formula = _of_category(formula, own.parameter)
             given = formula, own.parameter, design.family, evaluator, response.trials
-            predictors.append(fit_predictor(*given, select=False, graphs={}, known=maps))
+            refitted = fit_predictor(*given, select=False, graphs={}, known=own.whole_smooths)
+            # A fit that an earlier release saved keeps its effects' covariance.
+            groups = (
+                replace(new, deviations=old.deviations, blocks=old.blocks)
+                for old, new in zip(own.groups, refitted.groups, strict=True)
+            )
+            predictors.append(replace(refitted, groups=tuple(groups)))
     reduced = Structure.of(
         predictors, evaluator.learnt, False, structure.precision, structure.has_probability_weights
     )

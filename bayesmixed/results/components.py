@@ -81,7 +81,9 @@ def variance_table(inference: Inference, level: float) -> pd.DataFrame:
         deviations, correlations = deviations_and_correlations(inference.variances.roots, share)
         group, leaders = share.own, share.own.leaders
         labels = [f"sd({group.deviations[leader]}|{group.name})" for leader in leaders]
-        labels += [f"cor({pair}|{group.name})" for pair in pair_labels(group.effects, group.pairs)]
+        labels += [
+            f"cor({pair}|{group.name})" for pair in pair_labels(group.deviations, group.pairs)
+        ]
         labels = [share.prefix + label for label in labels]
         values = np.concatenate([deviations[..., leaders], correlations], axis=-1)
         frames.append(inference.of_variances(values, level).frame(labels))

@@ -93,6 +93,17 @@ def _censored_rows(response: Response) -> str:
     return ", ".join(f"{own.sum()} {kind}" for kind, own in kinds.items() if own.any()) or "none"
 
 
+def _chosen_bases(design: Design) -> list[str]:
+    """Those that the data have changed, with the options that would give them."""
+    return [
+        f"{predictor.prefix}{spec.label} with "
+        + ", ".join(f"{name}={spec.options[name]!r}" for name in spec.chosen)
+        for predictor in design.structure.predictors
+        for spec in predictor.formula.all_smooths()
+        if spec.chosen
+    ]
+
+
 def design_facts(design: Design) -> dict[str, str]:
     used, dropped, is_weighted = design.tally
     rows = f"{used}" + (f" ({dropped} dropped)" if dropped else "")
@@ -124,6 +135,8 @@ def design_facts(design: Design) -> dict[str, str]:
         if (serial := design.structure.serial).kind == "ar" and serial.time:
             step = step_of(serial, design.structure.learnt)
             facts["Series"] += f", in steps of {step}" * (str(step) != "1")
+    if bases := _chosen_bases(design):
+        facts["Chosen"] = "; ".join(bases)
     if groups := design.structure.groups:
         facts["Groups"] = ", ".join(f"{group.name} ({group.level_count})" for group in groups)
     return facts
