@@ -15,7 +15,7 @@ from bayesmixed.sampling.record import Draws
 from bayesmixed.system.choice import System, choose_system, factorise, freedom
 from bayesmixed.system.jacobian import given_curves, linearised
 from bayesmixed.system.partitioned import PartitionedEquations, lasting_equations
-from bayesmixed.system.variances import PriorRoot, some_draws
+from bayesmixed.system.variances import PriorRoot, affordable_draws, stratified_draws
 
 
 def mean_freedom(
@@ -33,12 +33,11 @@ def mean_freedom(
         equations = lasting_equations(structure, pieces)
     else:
         equations = _equations(mean, family, system, design)
-    chosen = some_draws(structure, variances)
-    if isinstance(equations, PartitionedEquations):
-        chosen = chosen[::10]  # each takes two passes
+    # In pieces, each draw takes two passes.
+    count = 10 if isinstance(equations, PartitionedEquations) else affordable_draws(structure, 25)
     prior = system.prior_gram(priors.as_normal(structure.unpenalised))
     freedoms = []
-    for draw in chosen:
+    for draw in stratified_draws(variances, count):
         root = PriorRoot.of(structure, draw)
         scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
         freedoms.append(freedom(factorise(equations, root, scale, prior)))

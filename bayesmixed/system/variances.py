@@ -29,10 +29,26 @@ def group_root(structure: Structure, roots: Array, group: int) -> Array:
     return roots[..., group, :size, :size]
 
 
+def affordable_draws(structure: Structure, least: int) -> int:
+    """As many, up to 100, as can be factorised in a moment."""
+    return int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), least, 100))
+
+
 def some_draws(structure: Structure, draws: Variances) -> list[Variances]:
-    """Up to 100 evenly spaced draws: as many as can be factorised in a moment."""
-    count = int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), 4, 100))
-    return spaced_draws(draws, count)
+    return spaced_draws(draws, affordable_draws(structure, 4))
+
+
+def stratified_draws(draws: Variances, count: int) -> list[Variances]:
+    """A Latin hypercube: evenly spaced draws, with each variance moved to the quantile of all its
+    draws that its rank among these stands for. A function that follows mostly one variance then
+    has almost no Monte Carlo error beyond the posterior's own."""
+    chosen = evenly_spaced(len(draws[0]), count)
+    places = ((np.arange(len(chosen)) + 0.5) / len(chosen) * len(draws[0])).astype(int)
+    parts = []
+    for part in draws:
+        ranks = part[chosen].argsort(axis=0, kind="stable").argsort(axis=0)
+        parts.append(np.take_along_axis(np.sort(part, axis=0), places[ranks], axis=0))
+    return [Variances(*own) for own in zip(*parts, strict=True)]
 
 
 def spaced_draws(draws: Variances, count: int) -> list[Variances]:
