@@ -144,11 +144,13 @@ class NormalInference:
 
     @cached_property
     def t_draws(self) -> "DrawsInference":
-        """`as_draws`, with the heavier tails of the fit's intervals."""
+        """`as_draws`, with the heavier tails of the fit's intervals, and the σ that goes with each."""
         if self.result.covariance_slopes is None:
             return self.as_draws
         noise = self.as_draws.result.coefficients - self.result.coefficients
-        return self.moved(self.small_sample.with_t_tails(noise))
+        of_logs = np.zeros((len(noise), len(self.variances.family)))
+        of_logs[:, :1] = np.log(self.small_sample.noise_stretches(len(noise)))
+        return self.moved(self.small_sample.with_t_tails(noise), of_logs)
 
     def some_draws(self, count: int, rng: np.random.Generator) -> "DrawsInference":
         result, width = self.result, self.structure.width

@@ -88,7 +88,7 @@ class SmallSample:
     def with_t_tails(self, noise: Array) -> Array:
         """Normal draws of the coefficients' errors, stretched along each axis of the covariance by
         that axis's t. The axes are those that differ most in their degrees of freedom."""
-        rest = self._stretches(self._scale, len(noise))
+        rest = self.noise_stretches(len(noise))
         if self._is_uniform:
             return noise * rest
         assert self.slopes is not None
@@ -98,6 +98,10 @@ class SmallSample:
         stretches = self._stretches(self._log_slopes((white @ axes).T), len(noise))
         along = noise[:, self.covariance.structure.dense_columns] @ (white @ axes)
         return noise * rest + (along * (stretches - rest)) @ (self._regression @ root @ axes).T
+
+    def noise_stretches(self, count: int) -> Array:
+        """A column of draws of σ over its estimate; ones for a family that has none."""
+        return self._stretches(self._scale, count)
 
     def _stretches(self, slopes: Array, count: int) -> Array:
         df, scale = self.t(slopes)

@@ -15,7 +15,9 @@ def test_the_fewest_variance_draws_stand_for_all(monkeypatch):
     data = {name: rng.uniform(size=120) for name in "abc"}
     data["y"] = np.sin(4 * data["a"]) + data["b"] + rng.normal(size=120)
     with quietly():
-        fit = bm.Model("y ~ s(a, k=12) + s(b, k=12) + s(c, k=12)", data).sample(progress=False, seed=1)
+        fit = bm.Model("y ~ s(a, k=12) + s(b, k=12) + s(c, k=12)", data).sample(
+            progress=False, seed=1
+        )
     structure, matrix = fit._structure, fit._design.rows.matrix[:]
     draws, gram = fit._inference.variances, matrix.T @ matrix
     penalties = (draws.family / draws.smooth) ** 2 @ structure.penalties
