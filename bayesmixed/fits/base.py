@@ -48,9 +48,11 @@ class Fit(Answering, Tabulated):
     """What every fit offers.
 
     Tables are in the data's units, with the columns ``estimate``, ``se``, ``lower`` and ``upper``.
-    For a posterior these are the mean, the standard deviation and the equal-tailed interval; for
-    other fits they rest on a normal approximation. Each method's `level` is the interval's
-    probability. Where a table has the terms of several predictors, a parameter's have its name as
+    For a posterior these are the mean, the standard deviation and the equal-tailed interval. A
+    likelihood fit has t intervals, on Satterthwaite's degrees of freedom, and boosting normal ones.
+    Each method's `level` is the interval's probability.
+
+    Where a table has the terms of several predictors, a parameter's have its name as
     a prefix, as in ``sigma_s(time)``.
 
     Attributes
@@ -383,8 +385,8 @@ class Fit(Answering, Tabulated):
     ) -> pd.DataFrame:
         """The draws behind `predict`, which has the same arguments.
 
-        Fits other than a posterior draw their coefficients from the normal approximation, with
-        the variances fixed.
+        Fits other than a posterior draw their coefficients from the t or normal distribution that
+        their intervals rest on, with the random effects' variances fixed.
 
         Returns
         -------

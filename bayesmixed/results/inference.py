@@ -144,7 +144,7 @@ class NormalInference:
 
     @cached_property
     def t_draws(self) -> "DrawsInference":
-        """`as_draws`, with the heavier tails of the fit's intervals, and the σ that goes with each."""
+        """`as_draws`, with the tails of the fit's t intervals, and the σ that goes with each."""
         if self.result.covariance_slopes is None:
             return self.as_draws
         noise = self.as_draws.result.coefficients - self.result.coefficients
