@@ -85,12 +85,13 @@ def test_every_familys_delta_method_agrees_with_draws(family):
     table = fit.comparisons({"t": [-0.5, 0.5]}, at, groups="marginal")
     # So near the estimate the model is linear. The family's parameters are drawn too.
     inference = fit._inference
+    vars(inference)["t_draws"] = inference.as_draws  # whose spread is the standard error
     drawn = inference.with_drawn_parameters().result
     changes = (
         drawn.coefficients - inference.mean,
         np.log(drawn.variances.family / inference.variances.family),
     )
-    vars(inference)["as_draws"] = inference.moved(*(own / 1000 for own in changes))
+    vars(inference)["t_draws"] = inference.moved(*(own / 1000 for own in changes))
     below, above = (
         fit.predict_draws(rows.assign(t=t), groups="marginal").to_numpy().reshape(-1, 4000).T
         for t in (-0.5, 0.5)
@@ -199,10 +200,12 @@ def test_ratios_are_exponentiated_coefficients():
         assert trial()[1].comparisons({"t": [-50, 2]}, kind="ratio").estimate.isna().all()
 
 
-def test_simultaneous_intervals_of_independent_means_are_sidaks():
+def test_simultaneous_intervals_of_separate_means_are_the_studentised_maximums():
     fit = bm.Model("weight ~ feed", load("datasets/chickwts")).reml()
     table = fit.predictions("feed", simultaneous=True)
-    coverages = (2 * stats.norm.cdf((table.upper - table.estimate) / table.se) - 1) ** 6
+    sigmas = np.sqrt(stats.chi2.ppf(np.arange(0.0005, 1, 0.001), 71 - 6) / (71 - 6))
+    widths = np.outer(sigmas, (table.upper - table.estimate) / table.se)
+    coverages = np.mean((2 * stats.norm.cdf(widths) - 1) ** 6, axis=0)
     assert_agree(Estimate(coverages, np.sqrt(0.95 * 0.05 / spread._BAND_DRAWS)), 0.95)
 
 
