@@ -77,7 +77,7 @@ CASES |= {
     "set smoothness": of_terms("s(u, k=8, df=4)", refused=("boost",)),
     "curves by level": of_terms("s(u, k=6, by=f)"),
     "varying coefficient": of_terms("s(u, k=6) + s(u, k=5, by=x)", anchored=("x",)),
-    "thin plate": of_terms("s(u, v)"),
+    "thin plate": of_terms("s(u, v, k=12)"),
     "te": of_terms("te(u, v, k=4)"),
     "ti": of_terms("s(u, k=6) + s(v, k=5) + ti(u, v, k=3)"),
     "mrf": of_terms("mrf(region, graph='map')"),
