@@ -149,7 +149,7 @@ def hazard_table(
 ) -> pd.DataFrame:
     values = np.full((len(targets.index), len(Table._fields)), np.nan)
     if request.interval == "observation":
-        for places, drawn in hazard_draws(inference.as_draws, design, targets, request):
+        for places, drawn in hazard_draws(inference.t_draws, design, targets, request):
             values[places] = np.transpose(draws_table(drawn, request.level))
     else:
         check_times(design, targets.times)
