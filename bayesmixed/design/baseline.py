@@ -37,7 +37,7 @@ from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth, fit_together
 from bayesmixed.terms.values import plain_label
 
-_BASIS = 8
+_BASIS = 8  # of the added curve, unless the data ask for more
 
 
 def baseline_labels(formula: Formula) -> list[str]:
@@ -106,6 +106,8 @@ def _with_curve(formula: Formula, scale: TimeScale, events: Events) -> Formula:
     options = f"k={count}, bs='cr'" if scale.has_few_cells else f"k={np.clip(count, 4, _BASIS)}"
     (smooth,) = parse_formula(f"y ~ s(x, {options})").smooths
     smooth = replace(smooth, label=f"s({covariate.label})", covariates=(covariate,))
+    if not scale.has_few_cells:
+        smooth = replace(smooth, open=("k",))
     return replace(formula, smooths=(*formula.smooths, smooth))
 
 

@@ -9,7 +9,14 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.formula.functions import LOGICAL, SUMMARIES
-from bayesmixed.formula.records import EffectsSpec, Expression, Formula, Product, SmoothSpec
+from bayesmixed.formula.records import (
+    Expression,
+    Formula,
+    GroupSpec,
+    Product,
+    SmoothSpec,
+    with_smooths,
+)
 from bayesmixed.terms.evaluate import Evaluator
 
 _JUMPING = (
@@ -111,14 +118,10 @@ def with_expressions(formula: Formula, change: Callable[[Expression], Expression
         by = change(spec.by) if spec.by else None
         return replace(spec, covariates=tuple(map(change, spec.covariates)), by=by)
 
-    def of_bar(bar: EffectsSpec) -> EffectsSpec:
-        curve = of_smooth(bar.curve) if bar.curve else None
-        return replace(bar, terms=of_terms(bar.terms), curve=curve)
+    def of_group(group: GroupSpec) -> GroupSpec:
+        bars = tuple(replace(bar, terms=of_terms(bar.terms)) for bar in group.bars)
+        return replace(group, bars=bars)
 
-    return replace(
-        formula,
-        terms=of_terms(formula.terms),
-        smooths=tuple(map(of_smooth, formula.smooths)),
-        groups=tuple(replace(own, bars=tuple(map(of_bar, own.bars))) for own in formula.groups),
-        offsets=tuple(map(change, formula.offsets)),
-    )
+    terms, offsets = of_terms(formula.terms), tuple(map(change, formula.offsets))
+    groups = tuple(map(of_group, formula.groups))
+    return with_smooths(replace(formula, terms=terms, groups=groups, offsets=offsets), of_smooth)
