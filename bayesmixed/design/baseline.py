@@ -94,9 +94,6 @@ def _with_curve(formula: Formula, scale: TimeScale, events: Events) -> Formula:
     median = events.times[np.searchsorted(np.cumsum(events.counts), events.counts.sum() / 2)]
     if onset - origin > median - onset:  # so long a wait would flatten the logarithm
         origin = onset
-    # If the rows enter by and by, the hazard has no reason to change fastest at the first entry.
-    if half := np.argmax(events.at_risk >= events.at_risk.max() / 2):
-        origin -= events.times[half] - origin
     if origin:
         label = f"{clock.label} {'-' if origin > 0 else '+'} {abs(origin):.7g}"
         clock = call(label, "subtract", clock, origin)
@@ -105,10 +102,15 @@ def _with_curve(formula: Formula, scale: TimeScale, events: Events) -> Formula:
         return replace(formula, terms=((), *[(covariate,)] * (count - 1), *formula.terms))
     options = f"k={count}, bs='cr'" if scale.has_few_cells else f"k={np.clip(count, 4, _BASIS)}"
     (smooth,) = parse_formula(f"y ~ s(x, {options})").smooths
-    smooth = replace(smooth, label=f"s({covariate.label})", covariates=(covariate,))
-    if not scale.has_few_cells:
-        smooth = replace(smooth, open=("k",))
-    return replace(formula, smooths=(*formula.smooths, smooth))
+    left_open = () if scale.has_few_cells else ("k",)
+    added = [replace(smooth, label=f"s({covariate.label})", covariates=(covariate,), open=left_open)]
+    if events.filling and not scale.has_few_cells:
+        # The first of many entries may be no true beginning, and too few are at risk to show that
+        # the logarithm suits it badly. So Gompertz's hazard goes unpenalised too.
+        (plain,) = parse_formula("y ~ s(x, k=3, bs='cr')").smooths
+        clock = clock_of(formula)
+        added.append(replace(plain, label=f"s({clock.label})", covariates=(clock,), open=()))
+    return replace(formula, smooths=(*formula.smooths, *added))
 
 
 def _earliest(timeline: Timeline) -> float:

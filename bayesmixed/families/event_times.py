@@ -16,10 +16,12 @@ from bayesmixed.families.timeline import SAME_TIME, Grid, Timeline
 # The shares of the events after which an interval ends. Early ones are short, since log time runs
 # fastest there. Long ones are cut again, to this share of all time.
 _SHARES, _LONGEST = np.r_[1 / 160, 1 / 80, 1 / 40, np.arange(1, 20) / 20], 0.1
+_WHILE_ENTERING = 0.6 ** np.arange(1, 9)
 _SINGLE_CELLS = 40  # up to so many cells, each is an interval
 FEW_CELLS = 20  # up to so many, the baseline can take any value in each
 _MANY_TIES = 4  # so many events at one time have gathered since the time before
 _EARLY = 10  # the first times of events, from which their early rate is taken
+_MISSING = 30  # a wait in which that rate would have given so many events had no hazard
 _MOST_HEAPS = 30
 _SHORTEST_GAP = 0.02  # of all time, for a stretch with nobody at risk to be left out
 
@@ -30,6 +32,11 @@ class Events(NamedTuple):
     times: Array
     counts: Array
     at_risk: Array
+
+    @property
+    def filling(self) -> int:
+        """How many of them come before half of the largest risk set has entered."""
+        return int(np.argmax(self.at_risk >= self.at_risk.max() / 2))
 
 
 class TimeScale(NamedTuple):
@@ -80,6 +87,8 @@ def find_time_scale(response: Response, events: Events, steps: Array, label: str
         heaps[[0, -1]] = False  # the baseline's ends are free enough
     if cuts is None:
         cuts = _equal_shares(Events(*(part[~heaps] for part in events)), onset, end)
+        if events.filling:  # few events mark the time in which the rows enter, however it changes
+            cuts = np.r_[cuts, onset + (times[events.filling] - onset) * _WHILE_ENTERING]
     alone = times[heaps | (times <= origin)]
     cuts = np.r_[grid.down(np.r_[cuts, steps, gaps.ravel()]), grid.cell(alone)[0], alone]
     rounding = SAME_TIME * (end - onset)
@@ -151,7 +160,7 @@ def _onset(events: Events, origin: float, width: float) -> float:
     spacing = float(np.ptp(times)) / (len(times) - 1)
     width = min(width, times[1] - times[0]) or spacing
     missing = (times[0] - origin - width) * counts[1:].mean() / spacing
-    is_late = missing > _EARLY and times[0] - origin > 1.5 * width
+    is_late = missing > _MISSING and not events.filling and times[0] - origin > 1.5 * width
     return float(times[0] - width) if is_late or times[0] <= origin else origin
 
 

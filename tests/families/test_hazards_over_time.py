@@ -167,6 +167,20 @@ def test_no_hazard_where_nobody_was_at_risk(tmp_path):
     assert drawn.lower.item() > 55
 
 
+@pytest.mark.long
+def test_survival_is_covered_while_the_rows_enter():
+    """Gompertz's hazard. Few rows are at risk at first, so the baseline's form decides."""
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(100):
+        start = rng.uniform(0, 10, 400)
+        times = 10 * np.log(np.exp(start / 10) + 10 * rng.exponential(size=400))
+        data = {"start": start, "t": np.minimum(times, start + 20), "e": times < start + 20}
+        with quietly():
+            row = fit("Surv(start, t, e) ~ 1", data).survival({"id": [0]}, [3]).iloc[0]
+        covered.append(row.lower < np.exp(0.1 * (np.exp(start.min() / 10) - np.exp(0.3))) < row.upper)
+    assert np.mean(covered) > 0.85
+
+
 def test_events_at_zero_in_one_stratum_only():
     data = cohort("heap at zero").query("t > 0 or g != 'b'")
     table = fit("Surv(t, e) ~ g + s(log(t), by=g, k=5)", data).survival({"g": [*"abc"]}, [0])
