@@ -103,7 +103,9 @@ def _with_curve(formula: Formula, scale: TimeScale, events: Events) -> Formula:
     options = f"k={count}, bs='cr'" if scale.has_few_cells else f"k={np.clip(count, 4, _BASIS)}"
     (smooth,) = parse_formula(f"y ~ s(x, {options})").smooths
     left_open = () if scale.has_few_cells else ("k",)
-    added = [replace(smooth, label=f"s({covariate.label})", covariates=(covariate,), open=left_open)]
+    added = [
+        replace(smooth, label=f"s({covariate.label})", covariates=(covariate,), open=left_open)
+    ]
     if events.filling and not scale.has_few_cells:
         # The first of many entries may be no true beginning, and too few are at risk to show that
         # the logarithm suits it badly. So Gompertz's hazard goes unpenalised too.
@@ -270,7 +272,7 @@ def fit_curves_in_time(
     first = response.y[np.isnan(response.lower)].min()
     first = min(max(first, _earliest(timeline)), timeline.moments[0])
     for spec in specs:
-        expressions = (*spec.covariates, *[spec.by] * (spec.by is not None))
+        expressions = [own for own in (*spec.covariates, spec.by) if own]
         names = sorted({name for own in expressions for name in own.columns} - {clock})
         for own in expressions:
             evaluator.labels(own)  # scale() and its like learn from the rows themselves

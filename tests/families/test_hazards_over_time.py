@@ -177,7 +177,9 @@ def test_survival_is_covered_while_the_rows_enter():
         data = {"start": start, "t": np.minimum(times, start + 20), "e": times < start + 20}
         with quietly():
             row = fit("Surv(start, t, e) ~ 1", data).survival({"id": [0]}, [3]).iloc[0]
-        covered.append(row.lower < np.exp(0.1 * (np.exp(start.min() / 10) - np.exp(0.3))) < row.upper)
+        covered.append(
+            row.lower < np.exp(0.1 * (np.exp(start.min() / 10) - np.exp(0.3))) < row.upper
+        )
     assert np.mean(covered) > 0.85
 
 
