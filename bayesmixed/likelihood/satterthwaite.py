@@ -203,7 +203,7 @@ def _piece_equations(
 
 def _root_of_sum(*roots: Array) -> Array:
     """Lower triangular, for the sum of the covariances that have these roots."""
-    root = np.linalg.qr(np.hstack(roots).T, mode="r").T
+    root = np.linalg.qr(np.hstack(roots).T)[1].T
     return root * np.sign(root.diagonal())
 
 
