@@ -356,6 +356,7 @@ def test_a_latent_process_and_a_parameter_that_moves_the_mean_can_be_predicted()
     data["excess"] = (data.follicles - 9).clip(0)
     with quietly():
         fit = bm.Model("excess ~ Time + ar(day, Mare)", data, "hurdle_poisson").reml()
+    vars(fit._inference)["t_draws"] = fit._inference.as_draws  # whose spread is the standard error
     table, draws = fit.predict(groups="zero"), fit.predict_draws(groups="zero")
     # The draws hold the chance of zero fixed, and the table adds its uncertainty.
     zero = fit.family_parameters().loc["hu"]
