@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bayesmixed as bm
-from tests.support.common import quietly
+from tests.support.common import load, quietly
 from tests.support.monte_carlo import Estimate, assert_agree
 from tests.support.partitions import both
 
@@ -144,6 +144,13 @@ def test_unequal_clusters_with_slopes_and_a_crossed_factor_against_dense_algebra
     np.testing.assert_allclose(critical(fit.coef()), t(df), rtol=1e-4)
 
 
+def test_an_unbalanced_split_plot_is_near_lmertests():
+    """That takes the observed information, which differs a little from the expected."""
+    oats = load("nlme/Oats").drop([0, 5, 6, 7, 30, 41, 42])
+    table = bm.Model("yield ~ Variety + nitro + (1 | Block/Variety)", oats).reml().coef()
+    np.testing.assert_allclose(critical(table), t([9.676, 10.744, 10.834, 47.295]), rtol=0.01)
+
+
 def test_correlated_residuals_against_dense_algebra():
     """The fit has the observed information about σ and ρ, so they agree only roughly."""
     data = trial((5,) * 10)
@@ -214,6 +221,8 @@ def test_studies_have_hartung_and_knapps_interval(method):
     row = studies(y, errors, method)
     np.testing.assert_allclose(row[ENDS], [mean - margin, mean + margin], rtol=1e-3)
     assert row.se == pytest.approx(weights.sum() ** -0.5, rel=1e-3)
+    of_metafor = {"reml": [-0.294175, 0.848963], "ml": [-0.300095, 0.848237]}  # test="knha"
+    np.testing.assert_allclose(row[ENDS], of_metafor[method], atol=1e-5)
 
 
 def test_studies_that_agree_are_no_surer_than_their_errors():
