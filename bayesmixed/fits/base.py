@@ -430,7 +430,9 @@ class Fit(Answering, Tabulated):
         data : DataFrame or dict of arrays, optional
             One row of covariates for each curve. By default, the data of the model.
         times : array, optional
-            By default, 51 equally spaced times from zero to the last one observed.
+            Numbers, or dates or durations if the response holds those. By default, 51 equally
+            spaced times from the earliest start to the last one observed. Under ``cox``, a row that
+            has the start of ``Surv(start, stop, event)`` counts from then.
         groups, seed
             As in `predict`.
 

@@ -132,7 +132,9 @@ def test_every_spelling_gives_the_same_fit():
     data = data.assign(code=1 * (data.status == "right"), event=data.status == "none")
     spellings = ["y | cens(status)", "y | cens(code)", "y | resp_cens(1 - event)", "Surv(y, event)"]
     spellings += ["censored(y, status)", "Surv(y, 1 + event)", "Surv(time=y, event=code == 0)"]
-    assert np.ptp([bm.Model(f"{left} ~ t", data).ml().loglik for left in spellings]) < 1e-9
+    assert (
+        np.ptp([bm.Model(f"{left} ~ t", data, "gaussian").ml().loglik for left in spellings]) < 1e-9
+    )
 
 
 def test_brms_leaves_a_counts_bound_out_and_bambi_takes_it_in():
@@ -188,7 +190,7 @@ def test_all_fitters_recover_the_truth_and_save_and_score(tmp_path):
         ("Surv(y, n)", "weibull", "Say which value is the event"),
         ("Surv(x, y, w)", "weibull", "takes times of entry"),
         ("Surv(y, upper, type='interval2')", "weibull", r"cens\(status, upper\)"),
-        ("y | cens(status) + weights(w)", "gaussian", "Pass weights="),
+        ("y | cens(status) + weights(w)", "gaussian", "Pass repeats="),
         ("y | se(w, sigma=TRUE)", "gaussian", "an effect for each row"),
         ("y | se(w)", "lognormal", "no σ for se"),
     ],

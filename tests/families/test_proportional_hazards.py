@@ -111,7 +111,7 @@ def test_frailties_and_a_bent_baseline_are_recovered():
     risk = np.exp(0.7 * x + rng.normal(0, 0.6, 100)[clinic])
     times, ends = baseline.isf(rng.uniform(size=1500) ** (1 / risk)), rng.uniform(1, 5, 1500)
     data = {"time": np.minimum(times, ends), "event": times < ends, "x": x, "clinic": clinic}
-    fit = bm.Model("Surv(time, event) ~ x + (1 | clinic)", data, "cox").reml()
+    fit = bm.Model("Surv(time, event) ~ x + (1 | clinic)", data, "cox").reml(points=1)
     # By coxph() on these rows, whose slope happens to lie three standard errors from the truth.
     np.testing.assert_allclose(fit.coef().loc["x"][:2], [0.81297, 0.036332], rtol=0.01)
     assert fit.covariance("clinic").iloc[0, 0] == pytest.approx(0.3047, rel=0.05)
