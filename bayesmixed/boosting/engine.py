@@ -8,7 +8,7 @@ from bayesmixed.boosting.leaps import best_leap
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.partitioned_booster import PartitionedBooster
 from bayesmixed.boosting.path import Path
-from bayesmixed.boosting.steps import best_step
+from bayesmixed.boosting.steps import Step, best_step
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.design.partitioned.outline import Outline
@@ -58,11 +58,8 @@ def run_boosting(
             finished = step is None or not (forced or step.change < -1e-6)
             allowed = len(stages) <= max_steps
             if step is not None and allowed and not finished:
-                learner, strength = step.learner, booster.take(step)
+                learner, (booster, strength) = step.learner, _after(booster, step)
                 forced, fresh = forced[1:], False
-                booster.refresh()
-                if booster.loglik < stages[-1].loglik:
-                    booster.settle()  # the working model misled, and would do so again
             elif not fresh:
                 booster.settle_at_highest_peak()
                 stages[-1], fresh = booster.stage(*stages[-1][:2]), True
@@ -88,3 +85,20 @@ def run_boosting(
         booster.settled,
         variance,
     )
+
+
+def _after(before: Booster, step: Step) -> tuple[Booster, float]:
+    """The state after a step, and the step's strength."""
+    booster = before.copy()
+    strength = booster.take(step)
+    booster.refresh()
+    if not booster.loglik < before.loglik:
+        return booster, strength
+    move = step.smoother @ before.local.score[step.columns]
+    rise, remaining = (move @ state.local.score[step.columns] for state in (before, booster))
+    # Where the curvature is twice the expected one, the next step would undo this one, for ever.
+    if remaining < -rise / 2 < 0:
+        booster = before.copy()
+        strength = booster.take(step._replace(smoother=step.smoother * rise / (rise - remaining)))
+    booster.settle()  # the working model misled, and would do so again
+    return booster, strength

@@ -193,3 +193,14 @@ def test_simulations_are_seeded_and_carry_their_truth():
     np.testing.assert_allclose(
         first.data[first.coefficients.index] @ first.coefficients, first.predictor
     )
+
+
+def test_steps_on_sigma_that_overshoot_do_not_swing_for_ever():
+    """Before the mean has its slope, the residuals are large at both ends of x."""
+    for seed in (20, 29):  # on which whole steps undo each other
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=40)
+        data = {"x": x, "y": rng.normal(x, np.exp(0.6 * x))}
+        model = bm.Model(["y ~ x", "sigma ~ x"], data)
+        fit, expected = model.boost(max_steps=40), model.reml().coef()
+        assert (abs(fit.coef().estimate - expected.estimate) < 0.3 * expected.se).all()
