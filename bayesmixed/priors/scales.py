@@ -19,8 +19,7 @@ from bayesmixed.priors.regression import Regression, free_columns, regress
 from bayesmixed.terms.standardise import independent_columns
 from bayesmixed.terms.summaries import joined_factor, weighed_factor
 
-# A prior that is this many times as wide as an effect moves it by under a third of its error.
-_ROOM = 1.5
+_ROOM = 1.5  # a prior's width, in units of the least size that the data allow
 # Columns that are still closer need the prior to keep the normal equations solvable.
 _MOST_INFLATION = 1e5
 
@@ -43,17 +42,18 @@ def sufficient_scales(design: Design) -> Scales:
     fit = None if inflations is None or _spread_bounds_effects(design) else regress(design)
     predictors = np.r_[max(design.spread, _hidden_noise(design, fit)), design.spreads[1:]]
     coefficients = _of_columns(design, predictors)
+    if design.family.is_censored:
+        # Censored rows tell little more than a probit's, whose slopes need as firm a prior.
+        is_slope = ~design.structure.constant[design.structure.unpenalised]
+        firmer = np.maximum(_of_columns(design, design.spreads), coefficients / COEFFICIENT_WIDTH)
+        coefficients = np.where(is_slope, firmer, coefficients)
     if inflations is not None:
         # The part of a column that the others lack keeps half of the usual width.
         coefficients *= np.clip(inflations / 2, 1, _MOST_INFLATION)
     growth = predictors[0] / design.spread
     family = [_stretched(guide.prior, growth) for guide in design.guides]
     if fit is not None:
-        # The likelihood of ν or zi flattens out, so there an effect needs more evidence.
-        doubt = 2 - design.locations[design.structure.owners[design.structure.unpenalised]]
-        sizes = _size(
-            fit.coefficients - coefficient_centres(design), doubt * fit.coefficient_errors
-        )
+        sizes = _least_size(fit.coefficients - coefficient_centres(design), fit.coefficient_errors)
         coefficients = np.maximum(coefficients, _ROOM * sizes / COEFFICIENT_WIDTH)
         count = len(fit.log_parameters)
         family[:count] = map(_reaching, family, fit.log_parameters, fit.log_parameter_errors)
@@ -122,10 +122,10 @@ def _if_observed(fit: Regression, piece: Design) -> tuple[float, float]:
     return piece.weights @ ~np.isnan(outcomes.lower), terms.information[0, 0].sum()
 
 
-def _size(estimate: Array, error: Array) -> Array:
-    """The square of this is unbiased for the truth's. It is zero under separation, where the data
-    determine no size and the prior has to."""
-    return np.sqrt(np.maximum(estimate**2 - error**2, 0))
+def _least_size(estimate: Array, error: Array) -> Array:
+    """The nearer end of its interval. Large estimates from few events are biased outwards, and a
+    prior as wide as they are would no longer offset that. Under separation, this is zero."""
+    return np.maximum(np.abs(estimate) - 2 * error, 0)
 
 
 def _stretched(prior: PriorChoice, growth: float) -> PriorChoice:
@@ -141,6 +141,6 @@ def _reaching(prior: PriorChoice, log_estimate: Array, error: Array) -> PriorCho
     if name == "InverseGamma" and log_estimate + error**2 < np.log(values["beta"]):
         return name, values | {"beta": np.exp(log_estimate + error**2)}
     if name == "LogNormal":
-        width = _ROOM * float(_size(log_estimate - values["mu"], error))
+        width = _ROOM * float(_least_size(log_estimate - values["mu"], error))
         return name, values | {"sigma": max(values["sigma"], width)}
     return prior
