@@ -115,9 +115,11 @@ def _better(
 
 
 def _rivals(spec: SmoothSpec, suspect: Suspect, leeway: Leeway) -> Iterator[SmoothSpec]:
-    sized = [spec]
+    sized, most = [spec], leeway.most if suspect.is_plain else leeway.ample
     for sizes in suspect.trials if "k" in spec.open else ():
-        sized.append(with_choice(spec, "k", dict(enumerate(_affordable(spec, sizes, leeway)))))
+        sized.append(
+            with_choice(spec, "k", dict(enumerate(_affordable(spec, sizes, leeway, most))))
+        )
     layouts = dict.fromkeys(name for names in leeway.layouts.values() for name in names)
     rivals = [spec]
     for base, name in itertools.product(sized, [None, *layouts]):
@@ -128,11 +130,11 @@ def _rivals(spec: SmoothSpec, suspect: Suspect, leeway: Leeway) -> Iterator[Smoo
             yield rival
 
 
-def _affordable(spec: SmoothSpec, asked: list[int], leeway: Leeway) -> list[int]:
+def _affordable(spec: SmoothSpec, asked: list[int], leeway: Leeway, most: int) -> list[int]:
     """As far as the values and the limits allow."""
     present = [margin.options["k"] for margin in margins_of(spec)]
     sizes = np.maximum(present, np.minimum(asked, list(map(len, leeway.distinct))))
-    while math.prod(sizes.tolist()) > leeway.most and (sizes > present).any():
+    while math.prod(sizes.tolist()) > most and (sizes > present).any():
         sizes[np.argmax(sizes / present)] -= 1
     return list(sizes.tolist())
 

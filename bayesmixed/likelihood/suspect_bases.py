@@ -47,6 +47,9 @@ class Leeway(NamedTuple):
     distinct: list[Array]  # each margin's values
     layouts: dict[int, list[str]]  # of knots, for the margins whose values are uneven
     most: int  # basis functions
+    # The same, short of a pattern beyond doubt: with fewer rows for each function, a basis would
+    # gain by following single outliers, or noise that neighbours share.
+    ample: int
 
 
 class Suspect(NamedTuple):
@@ -91,7 +94,7 @@ def find_leeways(design: Design) -> dict[Term, Leeway]:
             columns = MAX_EFFECTS - 4  # the rest are for the factor's other effects
         if "k" in spec.open or layouts:
             most = min(columns // max(len(smooth.by_levels), 1), MAX_BASIS)
-            leeways[term] = Leeway(distinct, layouts, most)
+            leeways[term] = Leeway(distinct, layouts, most, min(most, int(design.count / 3)))
     return leeways
 
 
@@ -148,7 +151,7 @@ def _near_rivals(smooth: Smooth, leeway: Leeway) -> list[tuple[int, str]]:
     """A curve's other layouts, and the same with twice its size."""
     (size,), present = basis_sizes(smooth), smooth.spec.options["knots"]
     larger = (
-        min(2 * size, len(leeway.distinct[0]), leeway.most) if "k" in smooth.spec.open else size
+        min(2 * size, len(leeway.distinct[0]), leeway.ample) if "k" in smooth.spec.open else size
     )
     rivals = itertools.product(sorted({size, max(size, larger)}), leeway.layouts.get(0, [present]))
     return [rival for rival in rivals if rival != (size, present)]
@@ -173,10 +176,7 @@ def _signs(
             curves[term], rivals = smooth, _near_rivals(smooth, leeway)
             gain = curve_gains(smooth, coefficients, residuals, leeway.distinct[0], rivals)
             gains[term] = gains[term] + gain if term in gains else gain
-        # With fewer rows a function, a surface would gain by following single outliers.
-        elif len(smooth.spec.covariates) == 2 and math.prod(_grown(smooth.spec)) <= min(
-            leeway.most, residuals.repeats.sum() / 3
-        ):
+        elif len(smooth.spec.covariates) == 2 and math.prod(_grown(smooth.spec)) <= leeway.ample:
             least = least_gain(smooth.spec, is_larger=True, is_moved=False)
             if surface_gain(smooth, coefficients, residuals, _SURFACE_GROWTH) > least:
                 yield term, Pattern(0, _grown(smooth.spec))
