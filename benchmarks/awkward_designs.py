@@ -23,7 +23,6 @@ class Trial(NamedTuple):
 class Design(NamedTuple):
     simulate: Callable[[np.random.Generator], Trial]
     fitters: tuple[str, ...]
-    share: float  # of the usual number of data sets; less for the designs that are dear to fit
 
 
 DESIGNS: dict[str, Design] = {}
@@ -32,9 +31,9 @@ ALL = ("reml", "ml", "pql", "boost", "sample")
 WITHOUT_PQL = ("reml", "ml", "boost", "sample")
 
 
-def design(name, fitters=ALL, share=1.0):
+def design(name, fitters=ALL):
     def register(simulate):
-        DESIGNS[name] = Design(simulate, fitters, share)
+        DESIGNS[name] = Design(simulate, fitters)
         return simulate
 
     return register

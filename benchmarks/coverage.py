@@ -110,13 +110,12 @@ def table(executor, redo=""):
         entries, remarks = {}, []
         for fitter in design.fitters:
             if (key := f"{name}: {fitter}") not in finished or re.search(redo, key):
-                count = round(REPLICATES[fitter] * design.share)
-                finished[key] = run_cell(executor, name, fitter, count).to_dict("list")
+                finished[key] = run_cell(executor, name, fitter, REPLICATES[fitter]).to_dict("list")
                 FINISHED.write_text(json.dumps(finished))
             entries[fitter], said = summarise(pd.DataFrame(finished[key]))
             remarks += [f"{fitter}: {', '.join(said)}"] if said else []
         by_target = pd.DataFrame(entries, columns=list(REPLICATES)).dropna(how="all").fillna("")
-        label = name if design.share == 1 else f"{name} ({design.share:.0%} of the data sets)"
+        label = name
         for target, row in by_target.iterrows() if len(by_target) else [("", {})]:
             rows.append({"design": label, "of": target, **row, "remarks": "; ".join(remarks)})
             label, remarks = "", []
