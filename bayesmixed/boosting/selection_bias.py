@@ -31,7 +31,7 @@ def selection_directions(
         weights = np.linalg.solve(correlations, coefficients[columns] / units) / units
         if (square := weights @ coefficients[columns]) > 0:
             threshold = np.sqrt(prices.term + prices.freedom * max(freedom[columns].sum(), 1))
-            excess = _widening(float(square) ** 0.5, threshold) ** 2 - 1
+            excess = _widening(float(square) ** 0.5, float(threshold)) ** 2 - 1
             directions.append(covariance[:, columns] @ weights * np.sqrt(excess / square))
     return np.column_stack(directions)
 

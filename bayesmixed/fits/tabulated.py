@@ -75,5 +75,5 @@ class Tabulated:
         return found | self.family_parameters().estimate.to_dict()
 
     def _p_values(self, statistics: pd.Series) -> Any:
-        """A posterior has none, and boosting's terms were chosen by the data. So they get no stars."""
+        """A posterior has none, and the data chose boosting's terms. So they get no stars."""
         return np.nan

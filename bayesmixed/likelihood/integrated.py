@@ -230,8 +230,8 @@ class _Search:
         schemes = self._fine_enough(design, ladder, widest) if points is None else [first]
         start, x = None, self.x
         for scheme in schemes:
-            newton, first = self._newton(ByQuadrature(design, scheme))
-            best = newton.maximise(first if start is None else start, x, tick)
+            newton, laplace = self._newton(ByQuadrature(design, scheme))
+            best = newton.maximise(laplace if start is None else start, x, tick)
             start, x = best.point.coefficients, np.where(best.point.x == 0, 0.01, best.point.x)
             finer = scheme.reference() if widest in (None, scheme) else widest
             error = _error(newton, best, ByQuadrature(design, finer))

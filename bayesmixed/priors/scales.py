@@ -119,7 +119,7 @@ def _if_observed(fit: Regression, piece: Design) -> tuple[float, float]:
         np.exp(fit.log_parameters),
         piece.weights,
     )
-    return piece.weights @ ~np.isnan(outcomes.lower), terms.information[0, 0].sum()
+    return float(piece.weights @ ~np.isnan(outcomes.lower)), terms.information[0, 0].sum()
 
 
 def _least_size(estimate: Array, error: Array) -> Array:

@@ -42,7 +42,8 @@ def joint_curvature(design: Design, variances: Variances, integrated: Integrated
         return _with_scaled_curves(design, variances, integrated)
     structure, columns, nodes = design.structure, integrated.columns, integrated.nodes
     codes, clusters = columns.codes[structure.order[-1]], nodes.clusters.size
-    weights = sum(blocks.sum(axis=2) for _, blocks in _weighted_curvatures(integrated))
+    chunks = (blocks.sum(axis=2) for _, blocks in _weighted_curvatures(integrated))
+    weights = sum(chunks, np.zeros(()))
     root = PriorRoot.of(structure, variances)
     gaussian = eliminated(root, 1.0, build_equations(columns, weights))[0][:-1, :-1]
 

@@ -176,7 +176,7 @@ class Propagation:
         tilted, damping, last = self._tilted(marginals, variances), 1.0, np.inf
         for _ in range(_MAX_SWEEPS):
             before, covariance = self._sites[-1], marginals.covariance
-            distance = mismatch(tilted, covariance) @ self.design.weights
+            distance = float(mismatch(tilted, covariance) @ self.design.weights)
             if distance < _SETTLED and last < np.inf:
                 return marginals, tilted
             if not np.isfinite(distance) or damping < _LEAST_DAMPING:

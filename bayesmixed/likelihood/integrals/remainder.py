@@ -42,7 +42,7 @@ class Remainder(NamedTuple):
             np.pad(~free, (0, effects), constant_values=True),
             np.pad(of_parameters, (0, effects)),
             of_parameters if restricted else free,
-            _marks(coordinates, structure.penalties[:, columns].any(axis=1), groups),
+            _marks(coordinates, structure.penalties @ columns > 0, groups),
         )
 
     @classmethod
@@ -52,7 +52,7 @@ class Remainder(NamedTuple):
         """The matrix's coefficients move from `start` only in these directions, which are free."""
         design, structure = coordinates.design, coordinates.design.structure
         effects, count = _other_effects(design, groups), directions.shape[1]
-        of_parameters = ~directions[design.locations[structure.owners]].any(axis=0)
+        of_parameters = design.locations[structure.owners] @ np.abs(directions) == 0
         narrowed, slopes = structure.narrowed(count), np.zeros((len(structure.penalties), count))
         return cls(
             np.pad(start[: structure.width], (0, effects)),
