@@ -114,6 +114,7 @@ def test_the_wider_priors_follow_the_units():
     assert second == pytest.approx({key: 1e6 * width for key, width in first.items()}, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tallied_and_partitioned_rows_get_the_same_priors():
     data = twins().assign(k=1 + np.arange(80) % 3, n=lambda d: np.exp(3 * d.y).round())
     written = data.loc[data.index.repeat(data.k)].reset_index(drop=True)

@@ -42,7 +42,8 @@ def assert_same_labels(found, expected):
 def test_the_index_comes_back_as_it_was(kind, tmp_path):
     fit = bm.Model("y ~ x", DATA.set_axis(INDEXES[kind])).reml()
     found = reloaded(fit, tmp_path).predict()
-    assert_same_labels(found.index, INDEXES[kind])
+    expected = INDEXES[kind].remove_unused_levels() if kind == "unused levels" else INDEXES[kind]
+    assert_same_labels(found.index, expected)
     np.testing.assert_allclose(found, fit.predict(), rtol=1e-12)
 
 

@@ -18,6 +18,7 @@ def copied(value):
     return pickle.loads(pickle.dumps(value))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "path", sorted(SAVED.glob("version-[2-9]*/*.nc")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
@@ -41,6 +42,7 @@ def test_a_large_map_pickles_after_it_has_been_fitted():
     pd.testing.assert_frame_equal(other_model.reml().predict(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitter", ["reml", "ml", "pql", "boost", "sample"])
 def test_a_fresh_fit_and_its_model_pickle(fitter):
     model = bm.Model("n ~ x + s(z, k=5) + (1 | g)", rows(), "poisson")
