@@ -40,3 +40,12 @@ def oriented(
         signs = np.where(triangle.diagonal() < 0, -1, 1)
         settled[:, start:stop] = vectors[:, start:stop] @ (rotation * signs)
     return settled
+
+
+def complement(columns: Array) -> Array:
+    """Orthonormal columns that are orthogonal to these, by Householder's reflections."""
+    # Symmetric data put zeros on the diagonal, whose signs would be left to rounding.
+    nudged = columns + 1e-10 * np.abs(columns).max() * arbitrary(*columns.shape)
+    others = np.linalg.qr(nudged, mode="complete")[0][:, columns.shape[1] :]
+    span = np.linalg.qr(columns)[0]
+    return np.asarray(others - span @ (span.T @ others))

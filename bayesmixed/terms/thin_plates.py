@@ -15,7 +15,7 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 from bayesmixed.common import Array, evenly_spaced
-from bayesmixed.terms.orientation import oriented
+from bayesmixed.terms.orientation import complement, oriented
 
 MAX_KNOTS = 2000
 _KNOTS_A_FUNCTION = 30  # of a sample, where there are more distinct rows; each row visits all knots
@@ -116,7 +116,7 @@ def thin_plate(x: Array, size: int, order: int) -> Truncated:
     values, vectors = values[leading], oriented(values[leading], vectors[:, leading])
     leading = np.sort(np.argsort(-np.log(np.abs(values) + 1e-300).round(6), kind="stable")[:size])
     values, vectors = values[leading], vectors[:, leading]
-    allowed = np.linalg.qr(vectors.T @ plate.polynomials(x), mode="complete")[0][:, plate.size :]
+    allowed = complement(vectors.T @ plate.polynomials(x))
     roughness, rotation = np.linalg.eigh(allowed.T @ (values[:, None] * allowed))
     rotation = oriented(roughness, rotation, vectors @ allowed)
     kept = np.flatnonzero(roughness > 1e-14 * np.abs(values[0]))[::-1]
