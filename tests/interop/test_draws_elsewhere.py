@@ -82,7 +82,7 @@ def test_the_users_open_model_is_left_alone(call):
     assert (list(mine.named_vars), mine.coords) == (["mine::sigma"], {})
 
 
-@pytest.mark.parametrize("term", ["u{}", pytest.param("s(u{}, k=4)", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("term", ["u{}", pytest.param("s(u{}, k=4)", marks=pytest.mark.long)])
 def test_many_terms_share_their_dimensions(term):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.uniform(size=(200, 34))).add_prefix("u").assign(y=rng.normal(size=200))
