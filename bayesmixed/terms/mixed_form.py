@@ -250,7 +250,9 @@ def mixed_form(
         same = np.ix_(members := priors == prior, members)
         values, vectors = np.linalg.eigh(inner[same])
         # Rounding decides among the columns that the rows hardly see.
-        rotation[same] = oriented(values[::-1], vectors[:, ::-1], meaning[:, members], 1e-10)
+        rotation[same] = oriented(
+            values[::-1], vectors[:, ::-1], meaning[:, members], 1e-10, seed=3
+        )
     spread = np.sqrt(np.trace(inner).clip(0))
     if not spread > max(1e-7 * _magnitude(gram, wiggly), 1e-12 * before):
         raise DataError(

@@ -13,25 +13,26 @@ from bayesmixed.common import Array
 _TIE = 1e-6  # the relative gap below which eigenvalues count as equal
 
 
-def arbitrary(count: int, size: int) -> Array:
+def arbitrary(count: int, size: int, seed: int = 0) -> Array:
     """Rows of numbers from 0 to 1 that share no symmetry with any data. NumPy has frozen this
     generator's stream, and more rows leave the first ones as they are."""
-    return np.random.RandomState(0).random_sample((count, size))
+    return np.random.RandomState(seed).random_sample((count, size))
 
 
 def oriented(
-    values: Array, vectors: Array, meaning: Array | None = None, floor: float = 1e-15
+    values: Array, vectors: Array, meaning: Array | None = None, floor: float = 1e-15, seed: int = 0
 ) -> Array:
     """Eigenvectors of sorted eigenvalues, with their signs and ties settled.
 
     If their entries refer to axes that are arbitrary too, `meaning` maps them to fixed ones.
-    Eigenvalues also tie if they differ by less than `floor` times the largest.
+    Eigenvalues also tie if they differ by less than `floor` times the largest. Each step of
+    one basis needs its own `seed`, since settling a tie leaves a vector orthogonal to a direction.
     """
     sizes = np.abs(values)
     apart = np.abs(np.diff(values)) > _TIE * sizes[1:] + floor * sizes.max(initial=0)
     starts = np.r_[0, np.flatnonzero(apart) + 1, len(values)]
     directions = (
-        arbitrary(np.diff(starts).max(), len(vectors if meaning is None else meaning)) - 0.5
+        arbitrary(np.diff(starts).max(), len(vectors if meaning is None else meaning), seed) - 0.5
     )
     along = (directions if meaning is None else directions @ meaning) @ vectors
     settled = np.empty(vectors.shape)

@@ -113,12 +113,12 @@ def thin_plate(x: Array, size: int, order: int) -> Truncated:
     else:
         values, vectors = np.linalg.eigh(matrix)
     leading = np.sort(np.argsort(-np.abs(values))[: size + _SPARE])
-    values, vectors = values[leading], oriented(values[leading], vectors[:, leading])
+    values, vectors = values[leading], oriented(values[leading], vectors[:, leading], seed=1)
     leading = np.sort(np.argsort(-np.log(np.abs(values) + 1e-300).round(6), kind="stable")[:size])
     values, vectors = values[leading], vectors[:, leading]
     allowed = complement(vectors.T @ plate.polynomials(x))
     roughness, rotation = np.linalg.eigh(allowed.T @ (values[:, None] * allowed))
-    rotation = oriented(roughness, rotation, vectors @ allowed)
+    rotation = oriented(roughness, rotation, vectors @ allowed, seed=2)
     kept = np.flatnonzero(roughness > 1e-14 * np.abs(values[0]))[::-1]
     weights = vectors @ allowed @ rotation[:, kept]
     spreads = np.sqrt(np.mean((matrix @ weights) ** 2, axis=0))
