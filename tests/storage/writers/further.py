@@ -93,12 +93,12 @@ def tables(fit):
     found = {
         "coef": fit.coef(),
         "family": fit.family_parameters(),
-        "effects": fit.random_effects("g"),
-        "covariance": fit.covariance("g"),
         "edf": fit.edf,
         "fitted": fit.predict(scale="link"),
         "new rows": fit.predict(NEW_ROWS, scale="link"),
     }
+    if fit._structure.groups:
+        found |= {"effects": fit.random_effects("g"), "covariance": fit.covariance("g")}
     if "s(z)" in fit.edf:
         found["curve"] = fit.curve("s(z)", at=NEW_ROWS.z)
     for parameter in re.findall(r"; (\w+) ~", repr(fit)):
@@ -125,7 +125,10 @@ def write(folder, made):
     expected = {}
     for name, fit in made.items():
         fit.save(folder / f"{name}.nc")
-        expected |= {f"{name}: {key}": values for key, values in tables(fit).items()}
+        for key, values in tables(fit).items():
+            # The file has no dropped rows to predict.
+            is_by_row = key in ("fitted", "means")
+            expected[f"{name}: {key}"] = values[fit._design.usable] if is_by_row else values
     np.savez_compressed(folder / "expected.npz", **expected)
 
 
