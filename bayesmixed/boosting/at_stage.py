@@ -56,9 +56,10 @@ class AtStage:
         return replace(self, information=information) if is_positive else None
 
     def with_coupled_predictors(self) -> "AtStage":
-        """The steps take a row's predictors as independent, which those of categories are not."""
+        """The steps take a row's predictors as independent, which those of categories are not.
+        And their weights know nothing of which rows censoring has left exact."""
         design = self.design
-        if not design.family.modelled or design.family.further:
+        if not (design.family.modelled or design.family.is_censored) or design.family.further:
             return self
         terms = design.terms(self.predictor, self.stage.parameters)
         # A censored row's information only steers the steps, so it is the second choice.

@@ -9,9 +9,10 @@ from bayesmixed.likelihood.laird_ware import fit_laird_ware
 from bayesmixed.likelihood.other_rules import fit_by_rule
 from bayesmixed.likelihood.pilot import with_pilot
 from bayesmixed.likelihood.populations import FITTERS
+from bayesmixed.likelihood.pql_bias import bias_excess
 from bayesmixed.likelihood.pql_correction import check_correction, corrected
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.satterthwaite import with_t_intervals
+from bayesmixed.likelihood.satterthwaite import with_excess, with_t_intervals
 from bayesmixed.likelihood.schemes import Integration
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.likelihood.smoothing import fit_as_set, set_smooths
@@ -79,7 +80,8 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
             result = corrected(design, result)
         require_noise(design, result.variances.family, result.converged, result.coefficients)
         require_finite(*result.numbers)
-        result = with_t_intervals(design, result)
+        of_bias = bias_excess(design, result) if method == "pql" else None
+        result = with_excess(design, with_t_intervals(design, result), of_bias)
     return result
 
 

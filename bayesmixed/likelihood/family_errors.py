@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.system.choice import choose_system, factorise
+from bayesmixed.system.choice import AnyFactor, choose_system, factorise
 from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
 from bayesmixed.system.variances import PriorRoot
 
@@ -48,13 +48,8 @@ def family_errors(
         return FamilyErrors(root, np.zeros((len(coefficients), len(parameters))))
     predictor = predictor_at(structure, design.rows, coefficients)
     columns = linearised(given_curves(structure, design.rows, coefficients), coefficients)
-    terms, system = design.terms(predictor, parameters), choose_system(design)
     # H and B are observed, so the difference H − BᵀCB needs the observed C.
-    try:
-        factor = factorise(system.equations(columns, terms.curvature), prior)
-    except np.linalg.LinAlgError:
-        factor = factorise(system.equations(columns, terms.information), prior)
-
+    factor = observed_factor(design, coefficients, parameters, prior)
     mixed, slopes = np.empty((2, len(coefficients), len(parameters)))
     for index, move in enumerate(np.exp(_STEP * np.eye(len(parameters)))):
         above, below = (design.terms(predictor, parameters * by).score for by in (move, 1 / move))
@@ -62,6 +57,19 @@ def family_errors(
         slopes[:, index] = prior.times(factor.solve(prior.times(mixed[:, index], transpose=True)))
     taken, axes = np.linalg.eigh((mixed @ root).T @ (slopes @ root))
     return FamilyErrors(root @ axes / np.sqrt(np.abs(1 - taken).clip(_LEAST_SHARE)), slopes)
+
+
+def observed_factor(
+    design: Design, coefficients: Array, parameters: Array, prior: PriorRoot
+) -> AnyFactor:
+    """Under the rows' observed curvature, if that is positive."""
+    given, system = given_curves(design.structure, design.rows, coefficients), choose_system(design)
+    terms = design.terms(design.rows.offset + given.times(coefficients), parameters)
+    columns = linearised(given, coefficients)
+    try:
+        return factorise(system.equations(columns, terms.curvature), prior)
+    except np.linalg.LinAlgError:
+        return factorise(system.equations(columns, terms.information), prior)
 
 
 def _root(covariance: Array) -> Array:

@@ -51,20 +51,24 @@ def is_integrated(design: Design) -> bool:
     return len(predictors) <= MOST_PREDICTORS or _takes_quadrature(design)
 
 
-def fit_integrated(design: Design, restricted: bool, points: int | None) -> Estimate:
-    """By quadrature on so many points or, without that number, by what suits the model."""
+def fit_integrated(
+    design: Design,
+    restricted: bool,
+    points: int | None,
+    start: tuple[Variances, Array] | None = None,
+) -> Estimate:
+    """By quadrature on so many points or, without that number, by what suits the model. `start` has
+    a rougher fit's variances and coefficients, and is by default Laplace's."""
     if points is not None:
         _require_quadrature(design)
-    # REML's coefficients sit at their mode, which keeps Laplace's approximation from false peaks.
-    start = maximise(without_spikes(make_objective(design, True, None)), rough=True)
-    coordinates, structure = start.coordinates, design.structure
-    coefficients = start.objective.mode(start.variances).coefficients
+    coordinates, structure = Coordinates(design), design.structure
+    rough, coefficients = start or _by_laplace(design)
 
     def leave(integral: Integral) -> Remainder:
         return Remainder.of(coordinates, integral.columns, integral.groups, restricted)
 
     columns = _outside_fields(design) if points is None else np.ones(structure.width, dtype=bool)
-    search = _Search(coordinates, start.variances, coefficients, columns, leave)
+    search = _Search(coordinates, rough, coefficients, columns, leave)
     newton, best, error = search.maximise(points)
 
     size, variances = len(best.point.coefficients), coordinates.variances(best.point.x)
@@ -91,6 +95,12 @@ def fit_integrated(design: Design, restricted: bool, points: int | None) -> Esti
         loglik_error=whole.loglik_error,
         integration_error=error,
     )
+
+
+def _by_laplace(design: Design) -> tuple[Variances, Array]:
+    """REML's coefficients sit at their mode, which keeps the approximation from false peaks."""
+    search = maximise(without_spikes(make_objective(design, True, None)), rough=True)
+    return search.variances, search.objective.mode(search.variances).coefficients
 
 
 class Refined(NamedTuple):

@@ -16,7 +16,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.family_errors import family_errors
+from bayesmixed.likelihood.family_errors import family_errors, observed_factor
 from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.record import Estimate
@@ -24,6 +24,7 @@ from bayesmixed.likelihood.search import Rounds, make_objective, maximise
 from bayesmixed.likelihood.spikes import without_spikes
 from bayesmixed.likelihood.working_model import Damping, best_family, working_design
 from bayesmixed.progress import tracked
+from bayesmixed.system.choice import uncertainty
 from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
 from bayesmixed.system.variances import PriorRoot, Variances
 
@@ -76,12 +77,12 @@ def fit_pql(design: Design) -> Estimate:
         coefficients = coefficients + damping.share(moved - predictor) * step
         predictor = predictor_at(structure, design.rows, coefficients)
         if quasi:
-            parameters, uncertainty = variances.family**2, 4 * result.family_covariance
+            parameters, conditional = variances.family**2, 4 * result.family_covariance
         else:
             best = best_family(design, predictor, leverage, parameters)
             change = np.abs(best.x - np.log(parameters)) / np.sqrt(best.covariance.diagonal())
             converged &= bool(np.all(change < 1e-3))
-            parameters, uncertainty = np.exp(best.x), best.covariance
+            parameters, conditional = np.exp(best.x), best.covariance
         if converged:
             if rounds.at_highest_peak():
                 break
@@ -89,12 +90,16 @@ def fit_pql(design: Design) -> Estimate:
         elif len(movements) - np.argmin(movements) > _PATIENCE:
             break
     prior = PriorRoot.of(structure, result.variances)
-    errors = family_errors(design, result.coefficients, parameters, prior, uncertainty)
+    errors = family_errors(design, result.coefficients, parameters, prior, conditional)
+    covariance = result.covariance
+    if design.family.is_censored:  # the working weights know nothing of which rows are left exact
+        factor = observed_factor(design, result.coefficients, parameters, prior)
+        covariance = uncertainty(factor, final=True)
     return replace(
         result,
         method="PQL (stochastic)" if result.loglik_error else "PQL",
         variances=result.variances._replace(family=parameters),
-        covariance=result.covariance.plus(errors.directions),
+        covariance=covariance.plus(errors.directions),
         family_covariance=errors.covariance,
         family_cross=errors.cross(structure.width),
         loglik=np.nan,

@@ -56,6 +56,15 @@ class CovarianceSlopes(NamedTuple):
     relative: Array
     inflation: float = 1.0  # of the covariance, for intervals, beside that of `bias`
     most_df: float = np.inf
+    # What the intervals add to `working` for errors that the covariance leaves out, or else empty.
+    excess: Array = np.empty((0, 0))
+
+    def with_excess(self, excess: Array, covariance: Array) -> "CovarianceSlopes":
+        """`covariance` is the fit's own, of the dense columns."""
+        if len(self.working):
+            return self._replace(excess=excess)
+        relative = np.zeros((len(self.scale), *excess.shape))
+        return self._replace(working=covariance, relative=relative, excess=excess)
 
     @classmethod
     def of_scale(cls, scale: Array, bias: Array) -> "CovarianceSlopes":

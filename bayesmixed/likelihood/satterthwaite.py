@@ -18,10 +18,12 @@ each direction that takes the bias out of ML's variances; for least squares it g
 The smooths' variances keep their ratios to σ², and take their effective degrees of freedom from it.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -32,14 +34,16 @@ from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.piece_mode import PieceMode
 from bayesmixed.likelihood.record import CovarianceSlopes, Estimate
+from bayesmixed.likelihood.smoothness_errors import smoothness_excess, uncertain_smooths
 from bayesmixed.likelihood.student_clusters import weighted_design
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.system.choice import AnyEquations, System, choose_system, factorise
 from bayesmixed.system.equations import Equations, build_equations
-from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
+from bayesmixed.system.jacobian import Columns, given_curves, linearised, predictor_at
 from bayesmixed.system.partitioned import lasting_equations
 from bayesmixed.system.uncertainty import covariance_roots
 from bayesmixed.system.variances import PriorRoot, group_root
+from bayesmixed.system.weights import unweighted
 
 # Variances with more levels behind them, and dispersions with a smaller relative error, count as
 # known. They would widen an interval by about a thousandth, and cost a large fit much time.
@@ -65,6 +69,23 @@ def with_t_intervals(design: Design, estimate: Estimate, held: Array | None = No
             "take the variances as known. Simplify the model, or use sample()."
         )
         return replace(estimate, doubts=(*estimate.doubts, doubt))
+
+
+def with_excess(design: Design, estimate: Estimate, of_bias: Array | None) -> Estimate:
+    """After `with_t_intervals`: with intervals that allow for the smooths' uncertain variances, and
+    for this further mean square error of the dense columns."""
+    structure, parts = design.structure, [] if of_bias is None else [of_bias]
+    if uncertain_smooths(structure):
+        with contextlib.suppress(np.linalg.LinAlgError):  # of which the fit has a doubt already
+            working = _Working(design, estimate, np.zeros(structure.width, dtype=bool))
+            parts.append(smoothness_excess(structure, estimate.variances, working.dense_gram()))
+    if not parts:
+        return estimate
+    slopes = estimate.covariance_slopes or CovarianceSlopes.of_scale(*np.empty((2, 0)))
+    covariance = estimate.covariance.with_dense_columns(structure.dense_columns)
+    return replace(
+        estimate, covariance_slopes=slopes.with_excess(np.sum(parts, axis=0), covariance)
+    )
 
 
 def _residual_freedom(design: Design, estimate: Estimate) -> float:
@@ -123,15 +144,32 @@ class _Working:
     def _system(self) -> System:
         return choose_system(self.design)
 
-    def equations(self, parameters: Array, coefficients: Array) -> AnyEquations:
+    def dense_gram(self) -> Array:
+        """Of the dense columns and the working response, with all else integrated out."""
+        structure, count = self.structure, len(self.structure.dense_columns)
+        root = PriorRoot.of(structure, self.estimate.variances)
+        root = root.holding(np.isin(np.arange(structure.width), structure.dense_columns))
+        scale = 1 / self.parameters[0] if self.design.family.is_quasi else 1.0
+        equations = self.equations(self.parameters, self.coefficients, with_response=True)
+        gram = factorise(equations, root, scale).left_over()
+        return gram[np.ix_(np.r_[:count, -1], np.r_[:count, -1])]
+
+    def equations(
+        self, parameters: Array, coefficients: Array, with_response: bool = False
+    ) -> AnyEquations:
+        """Without a response, a factor's gradient is that of its determinant alone."""
         design, structure = self.design, self.structure
         if isinstance(design, Outline):
             joint, roots = coefficients[: structure.joint_size], self.estimate.variances.roots
-            of_piece = partial(_piece_equations, joint, roots, self.parameters, parameters)
+            of_piece = partial(
+                _piece_equations, joint, roots, self.parameters, parameters, with_response
+            )
             return lasting_equations(structure, design.designs().then(of_piece))
         columns = given_curves(structure, design.rows, coefficients)
         terms = design.terms(design.rows.offset + columns.times(coefficients), parameters)
-        return self._system.equations(linearised(columns, coefficients), terms.information)
+        columns = linearised(columns, coefficients)
+        response = _response(columns, coefficients, terms) if with_response else None
+        return self._system.equations(columns, terms.information, response)
 
     def components(self, least: float) -> tuple[Array, Components]:
         """Roots with deviations of at least so many times the noise in an average level's mean, and
@@ -192,13 +230,31 @@ class _Working:
 
 
 def _piece_equations(
-    joint: Array, roots: Array, fitted: Array, parameters: Array, piece: Design
+    joint: Array, roots: Array, fitted: Array, parameters: Array, with_response: bool, piece: Design
 ) -> Equations:
     if piece.is_linear_gaussian:  # whose weights need no effects
         columns = given_curves(piece.structure, piece.rows, joint)
-        return build_equations(columns, piece.precisions / parameters[0] ** 2)
+        free = joint[: piece.structure.width] * piece.structure.unpenalised
+        response = piece.y - piece.rows.offset - piece.rows.matrix @ free
+        return build_equations(
+            columns, piece.precisions / parameters[0] ** 2, response * with_response
+        )
     mode = PieceMode(joint, fitted, roots, piece)
-    return build_equations(mode.columns, piece.terms(mode.point.predictor, parameters).information)
+    terms = piece.terms(mode.point.predictor, parameters)
+    response = _response(mode.columns, mode.point.coefficients, terms)
+    return build_equations(mode.columns, terms.information, response * with_response)
+
+
+def _response(columns: Columns, coefficients: Array, terms: Any) -> Array:
+    """The working one, less the offset and the unpenalised part, to keep its digits."""
+    structure = columns.structure
+    is_penalised = np.pad(
+        ~structure.unpenalised,
+        (0, structure.size - structure.width),
+        "constant",
+        constant_values=True,
+    )
+    return columns.times(coefficients * is_penalised) + unweighted(terms.information, terms.score)
 
 
 def _root_of_sum(*roots: Array) -> Array:

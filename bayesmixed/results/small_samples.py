@@ -32,11 +32,13 @@ class SmallSample:
     slopes: CovarianceSlopes | None
 
     def t(self, slopes: Array) -> StudentT:
-        """From the slopes of the variances' logarithms, whose first axis is by errors."""
+        """From the slopes of the variances' logarithms, whose first axis is by errors, and ends
+        in the relative excess."""
         if self.slopes is None:
             return StudentT()
+        slopes, excess = slopes[:-1], slopes[-1].clip(0)
         df = 2 / np.sum(slopes**2, axis=0).clip(1e-12, 2 / _LEAST_DF)
-        inflation = self.slopes.inflation + np.tensordot(self.slopes.bias, slopes, 1)
+        inflation = self.slopes.inflation + np.tensordot(self.slopes.bias, slopes, 1) + excess
         return StudentT(np.minimum(df, self.slopes.most_df), np.sqrt(inflation.clip(0)))
 
     def of_combinations(self, matrix: Any, span: slice, variance: Array) -> StudentT:
@@ -93,7 +95,7 @@ class SmallSample:
             return noise * rest
         assert self.slopes is not None
         root, white = self._roots
-        relative = white.T @ self.slopes.relative @ white
+        relative = white.T @ self._matrices @ white
         axes = np.linalg.eigh(np.sum(relative @ relative, axis=0))[1]
         stretches = self._stretches(self._log_slopes((white @ axes).T), len(noise))
         along = noise[:, self.covariance.structure.dense_columns] @ (white @ axes)
@@ -116,7 +118,14 @@ class SmallSample:
 
     @property
     def _scale(self) -> Array:
-        return np.empty((0, 1)) if self.slopes is None else self.slopes.scale[:, None]
+        return np.append([] if self.slopes is None else self.slopes.scale, 0.0)[:, None]
+
+    @cached_property
+    def _matrices(self) -> Array:
+        """Those of the errors, and then the excess."""
+        assert self.slopes is not None
+        excess = self.slopes.excess if len(self.slopes.excess) else 0 * self.slopes.working
+        return np.concatenate([self.slopes.relative, excess[None]])
 
     @cached_property
     def _dense(self) -> Array:
@@ -137,7 +146,7 @@ class SmallSample:
     def _log_slopes(self, regression: Array, variance: Array | float = 1.0) -> Array:
         """Errors by quantities."""
         assert self.slopes is not None
-        relative = np.array([quadratics(regression, own) for own in self.slopes.relative])
+        relative = np.array([quadratics(regression, own) for own in self._matrices])
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             explained = np.minimum(quadratics(regression, self._dense) / variance, 1)
             relative *= explained / quadratics(regression, self.slopes.working)

@@ -65,6 +65,7 @@ class Newton:
         self.integral, self.remainder, self.coordinates = integral, remainder, coordinates
         self.free, self.size = np.flatnonzero(free), remainder.basis.shape[1]
         self.units = coordinates.curvatures()[free] ** -0.5
+        self._corrections = np.zeros(self.size)  # D's latest slopes in β, where they count
 
     def point(self, coefficients: Array, x: Array, integral: Integral | None = None) -> Point:
         origin, basis = self.remainder[:2]
@@ -102,15 +103,16 @@ class Newton:
         x[self.free] += step[self.size :]
         return self.point(point.coefficients + step[: self.size], x)
 
-    def _factors(self, point: Point, gradient: Array | None = None) -> tuple[Factor, Factor]:
-        return self.remainder.factors(
-            self._equations(point, gradient), self.coordinates.variances(point.x)
-        )
+    def _factors(self, point: Point) -> tuple[Factor, Factor]:
+        return self.remainder.factors(self._equations(point), self.coordinates.variances(point.x))
 
-    def _equations(self, point: Point, gradient: Array | None = None) -> Equations:
-        gradient = point.gradient if gradient is None else gradient
+    def _gradient(self, point: Point) -> Array:
+        """In β."""
+        return point.gradient[: self.size] + self._corrections
+
+    def _equations(self, point: Point) -> Equations:
         curvature = _positive(point.curvature)
-        return self.remainder.equations(point.coefficients, gradient[: self.size], curvature)
+        return self.remainder.equations(point.coefficients, self._gradient(point), curvature)
 
     def _with_best_prior(self, point: Point, rough: bool) -> Point:
         if not self.remainder.coordinates.any():
@@ -136,6 +138,7 @@ class Newton:
             slopes[place] = rise / (2 * width)
             if place >= size:
                 hessian[place] = (moved.gradient - point.gradient) / width
+        self._corrections = slopes[:size]
         hessian[:size, size:] = hessian[size:, :size].T
         hessian = (hessian + hessian.T) / 2
         # Along a deviation's coordinate, D is about a multiple of log cosh.
@@ -151,7 +154,7 @@ class Newton:
     def _profile(self, point: Point, model: _Model) -> tuple[Factor, Array, Array, Array]:
         """β's factor and its slopes on φ; and with β at its best, the scaled Hessian of φ as
         eigenvalues and eigenvectors."""
-        size, factor = self.size, self._factors(point, model.gradient)[0]
+        size, factor = self.size, self._factors(point)[0]
         slopes = -factor.covariance @ model.hessian[:size, size:]
         hessian = model.hessian[size:, size:] + np.diag(model.of_determinant[size:])
         hessian += model.hessian[size:, :size] @ slopes
@@ -196,10 +199,8 @@ class Newton:
         loglik = -point.value - (fitted.penalty + integrated.log_determinant) / 2
         # The last step's own prior may differ a little from this one.
         alone = fitted.joint - point.coefficients * self.remainder.penalised
-        loglik -= point.gradient[: self.size] @ alone + alone @ point.curvature @ alone / 2
-        point = point._replace(
-            coefficients=point.coefficients + alone * ~self.remainder.of_parameters
-        )
+        loglik -= self._gradient(point) @ alone + alone @ point.curvature @ alone / 2
+        point = point._replace(coefficients=point.coefficients + alone)
         return Maximum(
             point, fitted, np.vstack([slopes @ root, root]), covariance, loglik, converged
         )

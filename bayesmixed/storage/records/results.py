@@ -70,7 +70,8 @@ def estimate_from(record: Record, design: Design) -> Estimate:
 
 
 def _slopes_record(slopes: CovarianceSlopes) -> Plain:
-    return {"count": len(slopes.scale), "is_uniform": not len(slopes.working)} | slopes._asdict()
+    record = {"count": len(slopes.scale), "is_uniform": not len(slopes.working)} | slopes._asdict()
+    return {key: value for key, value in record.items() if key != "excess" or len(slopes.excess)}
 
 
 def _slopes_from(record: Record, structure: Structure) -> CovarianceSlopes:
@@ -83,6 +84,9 @@ def _slopes_from(record: Record, structure: Structure) -> CovarianceSlopes:
         relative=_numbers(record, "relative", (count, width, width)),
         inflation=record.number("inflation", finite=False),
         most_df=record.number("most_df", finite=False),
+        excess=_numbers(record, "excess", (width, width))
+        if record.has("excess")
+        else np.empty((0, 0)),
     )
 
 

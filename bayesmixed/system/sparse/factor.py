@@ -87,6 +87,9 @@ class SparseFactor:
     def information_about(self, columns: Array) -> Array:
         return self._dense.information_about(self.places(columns))
 
+    def left_over(self) -> Array:
+        return self._dense.left_over()
+
     def score(self, columns: Array) -> Array:
         return self._dense.score(self.places(columns))
 
