@@ -117,27 +117,23 @@ def precision_unit(problem):
     return _rescaled(problem, p=1e4)
 
 
+# In the order in which they are made, when all are.
 CHANGES = {
-    change.__name__: change
-    for change in (
-        spells_cut,
-        trials_written_out,
-        rows_tallied,
-        rows_shuffled,
-        levels_reordered,
-        covariates_unit,
-        covariates_origin,
-        time_unit,
-        time_origin,
-        time_as_dates,
-        response_unit,
-        response_origin,
-        precision_unit,
-    )
+    "spells": [spells_cut],
+    "trials": [trials_written_out],
+    "tally": [rows_tallied],
+    "order": [rows_shuffled, levels_reordered],
+    "covariates": [covariates_unit, covariates_origin],
+    "time": [time_unit, time_origin],
+    "dates": [time_as_dates],
+    "response": [response_unit, response_origin],
+    "precision": [precision_unit],
 }
 
 
 def changed(problem, names):
+    """The same object, if none of the changes applies."""
     for name in names:
-        problem = CHANGES[name](problem) or problem
+        for change in CHANGES[name]:
+            problem = change(problem) or problem
     return problem

@@ -31,7 +31,7 @@ PRODUCT = [
     (name, fitter, change)
     for name, problem in PROBLEMS.items()
     for change in CHANGES
-    if CHANGES[change](problem)
+    if changed(problem, [change]) is not problem
     for fitter in problem.case.fitters
 ]
 
@@ -74,6 +74,11 @@ def test_the_cases_hold_every_family_term_and_basis():
 @pytest.mark.parametrize(("name", "fitter"), tiers(IN_TURN, quick=IN_TURN[:2]))
 def test_all_changes_at_once(name, fitter):
     assert_unchanged(name, fitter, CHANGES)
+
+
+def test_visits_as_dates():
+    """They take the place of another unit of time, and so are not among all changes at once."""
+    assert_unchanged("ar", "reml", ["dates"])
 
 
 @pytest.mark.long
