@@ -26,6 +26,7 @@ class Case:
     refused: tuple[str, ...] = ()  # the fitters that do not take it
     anchored: tuple[str, ...] = ()  # the covariates whose zero is part of the model
     precision: str | None = None
+    select: bool = False
 
     def uses(self, name):
         return bool(re.search(rf"\b{name}\b(?!=)", self.formulas))
@@ -99,6 +100,7 @@ CASES |= {
     "sigma": of_terms("(1 | g); sigma ~ x + f", refused=("pql",)),
     "zi": of_terms("(1 | g); zi ~ v", "zero_inflated_poisson", refused=("pql",)),
     "precision": of_terms("s(u, k=6) + (1 | g)", precision="p"),
+    "selection": of_terms("s(u, k=6) + v", "binomial", select=True),
     "ar": of_terms("ar(t, g)"),
     "ar(2)": of_terms("t + ar(t, g, p=2)"),
     "ou": of_terms("ou(t, g)"),
@@ -200,6 +202,7 @@ class Problem:
             self.rows,
             case.family,
             graphs={"map": list(pairwise(regions))} if case.uses("mrf") else None,
+            select=case.select,
             precision=case.precision,
             repeats=self.repeats,
         )

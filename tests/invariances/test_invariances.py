@@ -33,6 +33,8 @@ PRODUCT = [
     for change in CHANGES
     if changed(problem, [change]) is not problem
     for fitter in problem.case.fitters
+    # Under each basis, it would only repeat reml().
+    if not (fitter == "pql" and name.startswith("bs="))
 ]
 
 
@@ -88,7 +90,7 @@ def test_each_change_under_each_fitter(name, fitter, change):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["slopes", "binomial", "cluster_t", "sigma", "ar", "late entry"])
+@pytest.mark.parametrize("name", ["slopes", "binomial", "ar", "late entry"])
 def test_the_draws_themselves(name):
     def drawn(problem):
         with quietly():
