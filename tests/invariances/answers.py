@@ -37,8 +37,8 @@ def answers(problem, fit):
     }
     if "s(u, k=6) + (1 | g)" in case.formulas and case.support != "survival":
         # A curve is centred over the rows, so it shows how they were counted.
-        label = fit.edf.filter(regex=r"s\(u\)$").index[0]
-        tables["curve"] = fit.curve(label, problem.asked)[COLUMNS] / of_link
+        category = "1" if case.support == "nominal" else None
+        tables["curve"] = fit.curve("s(u)", problem.asked, parameter=category)[COLUMNS] / of_link
     if not any(text in case.formulas for text in ("x:f", "by=x")):
         coefficients = fit.coef().filter(regex=r"(^|_)x$", axis=0)
         tables["coefficient"] = coefficients[COLUMNS] * of_x / of_link

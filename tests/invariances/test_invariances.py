@@ -83,6 +83,15 @@ def test_visits_as_dates():
     assert_unchanged("ar", "reml", ["dates"])
 
 
+def test_a_straight_terms_slope_has_its_coefficients_interval():
+    """Also beside a curve whose variance is zero."""
+    table = expected("bs=trunc", "reml")
+    assert (
+        gaps(table.loc["slope"], table.loc["coefficient"], table.se["slope"]).max(axis=None)
+        < TOLERANCE
+    )
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "fitter", "change"), PRODUCT)
 def test_each_change_under_each_fitter(name, fitter, change):
