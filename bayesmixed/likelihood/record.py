@@ -109,10 +109,9 @@ class Estimate:
         """The part of the rows' terms that lies behind the covariance."""
         if "PQL" in self.method or self.method == "Boosting":
             return "information"
-        if POSITIVE_WEIGHTS in self.method:
+        if POSITIVE_WEIGHTS in self.method or self.is_integrated:
             return "node_weight"
         is_observed = design.family.laplace_by_curvature and not design.structure.scalings
-        is_observed &= not self.is_integrated
         return "curvature" if is_observed and design.population.is_normal else "weight"
 
     @property

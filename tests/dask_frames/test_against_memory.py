@@ -318,7 +318,7 @@ def test_other_fitters_and_sizes_are_refused_by_name():
     calls = (
         model.pql,
         model.to_pymc,
-        lambda: model.ml(5),
+        lambda: model.ml(rule="sparse"),
         lambda: bm.cross_validate(model),
     )
     for call in (*calls, lambda: model.sample(sampler="shaped")):

@@ -146,7 +146,7 @@ def test_options_that_cannot_be_honoured_are_errors():
         with pytest.raises(ValueError, match="negbinomial"):
             method()
     with pytest.raises(ValueError, match="one grouping factor"):
-        bm.Model("y ~ (1 | g) + (1 | w)", data, "poisson").ml(5)
+        bm.Model("y ~ (1 | g) + (1 | w)", data, "poisson").ml(rule="sparse")
     with pytest.raises(ValueError, match="collapsed sampler cannot handle the poisson"):
         bm.Model("y ~ t", data, "poisson").sample(sampler="collapsed")
     with pytest.raises(bm.FormulaError, match="needs family='sequential'"):

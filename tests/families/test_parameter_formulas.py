@@ -51,7 +51,7 @@ def test_ml_equals_clms_scale_effects():
 
 def test_ml_equals_glmmtmbs_dispersion_model():
     data = load("datasets/ChickWeight")
-    fit = bm.Model(["weight ~ Time + (1 | Chick)", "alpha ~ Time"], data, "gamma").ml()
+    fit = bm.Model(["weight ~ Time + (1 | Chick)", "alpha ~ Time"], data, "gamma").ml(points=1)
     assert fit.loglik == pytest.approx(-2502.7958, abs=1e-3)
     table = fit.coef(parameter="alpha")
     np.testing.assert_allclose(table.estimate, [5.420265, -0.169119], rtol=1e-3)

@@ -51,7 +51,7 @@ GLMMTMB = {
 def test_ticks_as_glmmtmb_fits_them(family):
     formula, (loglik, estimates, errors, of_zeros) = GLMMTMB[family]
     with quietly(bm.DataWarning):
-        fit = bm.Model(formula, ticks(), family).ml()
+        fit = bm.Model(formula, ticks(), family).ml(points=1)
     assert fit.loglik == pytest.approx(loglik, abs=1e-3)
     np.testing.assert_allclose(fit.coef().estimate, estimates, rtol=1e-3)
     np.testing.assert_allclose(fit.coef().se, errors, rtol=5e-3)
@@ -61,7 +61,7 @@ def test_ticks_as_glmmtmb_fits_them(family):
 
 def test_zi_is_a_probability_in_tables_priors_and_predictions():
     model = bm.Model("TICKS ~ h + (1 | LOCATION)", ticks(), "zero_inflated_poisson")
-    fit = model.ml()
+    fit = model.ml(points=1)
     zi = fit.family_parameters().loc["zi"]
     assert zi.estimate == pytest.approx(special.expit(-1.76219), rel=1e-3)  # glmmTMB
     assert 0 < zi.lower < zi.estimate < zi.upper < 1

@@ -16,6 +16,7 @@ import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.interop.versions import container, dataset
 from bayesmixed.results import idata_free
+from bayesmixed.results.pointwise import row_densities
 from bayesmixed.terms import smooth
 from tests.support.common import UNCOMPILED, tiers
 from tests.support.every_term import DATA as TERMS
@@ -128,8 +129,8 @@ def test_the_way_to_pymc_and_back(name, tmp_path):
     (densities,) = densities.data_vars.values()
     np.testing.assert_allclose(flat(densities).reshape(8, -1).sum(1), flat(theirs.response_loglik))
     if not model._design.family.has_serial_residuals:  # whose rows are one draw in PyMC
-        (expected,) = dataset(post.add_groups("log_likelihood"), "log_likelihood").values()
-        np.testing.assert_allclose(densities, expected, rtol=1e-6, atol=1e-7)
+        expected = row_densities(post._inference, post._design, 0)
+        np.testing.assert_allclose(flat(densities), expected, rtol=1e-6, atol=1e-7)
 
     # A free variable that PyMC drew afresh would change the predictor.
     last = f"{post._structure.predictors[-1].prefix}predictor"

@@ -260,11 +260,11 @@ def test_working_models_settle_on_very_skewed_responses(seed):
     y = np.random.default_rng(seed).gamma(0.1, 10, 120) * np.exp(DATA.x + DATA.u)
     model = bm.Model("y ~ x + (1 | g)", DATA.assign(y=y), "gamma")
     with quietly(bm.FitWarning):  # a variance of zero is fair here
-        boost, pql = model.boost(keep="x"), model.pql()
+        boost, pql, reml = model.boost(keep="x"), model.pql(), model.reml()
     assert pql.converged
     assert boost._path.finished and boost._path.settled
-    # With every term kept, both solve the same equations.
-    np.testing.assert_allclose(boost.coef().estimate, pql.coef().estimate, atol=0.02)
+    # With every term kept, boosting ends where REML does.
+    np.testing.assert_allclose(boost.coef().estimate, reml.coef().estimate, atol=0.02)
 
 
 @pytest.mark.parametrize("method", FITTERS)

@@ -18,7 +18,7 @@ def fit_of(kind):
         return bm.Model("mpg ~ C(cyl) * wt + hp", load("datasets/mtcars")).reml()
     if kind == "logistic":
         formula = "y ~ relevel(trt, 'placebo') * week + (1 | ID)"
-        return bm.Model(formula, load("MASS/bacteria"), "bernoulli").ml()
+        return bm.Model(formula, load("MASS/bacteria"), "bernoulli").ml(points=1)
     formula = "protein ~ Diet + s(Time, by=Diet, bs='cr', k=8) + (1 | Cow)"
     return bm.Model(formula, load("nlme/Milk")).reml()
 

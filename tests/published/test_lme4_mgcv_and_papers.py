@@ -15,7 +15,7 @@ GAUSSIAN = [
 def fit_entry(entry):
     model = bm.Model(entry["formula"], load(entry["data"]), entry.get("family", "gaussian"))
     with quietly(bm.FitWarning):
-        fit = model.reml() if entry["method"] == "reml" else model.ml(entry.get("points", 1))
+        fit = getattr(model, entry["method"])(entry.get("points", 1))
     assert fit.converged
     return fit
 
@@ -142,7 +142,8 @@ def test_tutz_2001_table_3(family, estimates, errors):
     )
     with quietly(bm.DataWarning):
         model = bm.Model(formula, load("knee.csv"), family)
-    assert_near(model.ml(30), estimates, errors, 1)
+    # As in the paper, this rule's fit maximises the penalised likelihood, given the curve's τ.
+    assert_near(model.ml(30, rule="sparse"), estimates, errors, 1)
 
 
 def test_tutz_and_groll_table_3():

@@ -110,8 +110,8 @@ def beside_ours(fit, theirs):
 def test_a_published_model_gives_rs_fit(name):
     entry, data = MODELS[name], data_of(name)
     method, *points = entry["fitter"].split(":")
-    with quietly():
-        fit = getattr(bm.Model(data=data, **entry["model"]), method)(*map(int, points))
+    with quietly():  # R's default is Laplace's approximation
+        fit = getattr(bm.Model(data=data, **entry["model"]), method)(*map(int, points or [1]))
     assert fit.converged
     if "loglik" in entry:
         assert fit.loglik == pytest.approx(entry["loglik"], abs=0.02)

@@ -63,7 +63,7 @@ def test_a_threshold_asks_for_the_size_instead():
 
 def test_laplace_standard_errors_are_glmmtmbs():
     formula = "immun ~ kid2p + mom25p + rural + (1 | mom)"
-    fit = bm.Model(formula, load("mlmRev/guImmun"), "bernoulli").ml()
+    fit = bm.Model(formula, load("mlmRev/guImmun"), "bernoulli").ml(points=1)
     # glmmTMB 1.1.5
     np.testing.assert_allclose(fit.coef().se, [0.181043, 0.154752, 0.121397, 0.150290], rtol=1e-3)
 
@@ -72,7 +72,7 @@ def test_laplace_standard_errors_are_glmmtmbs():
 def test_laplace_standard_errors_with_nested_factors_are_glmmtmbs():
     terms = "kid2p + mom25p + ord + ethn + momEd + husEd + momWork + rural + pcInd81"
     formula = f"immun ~ {terms} + (1 | mom) + (1 | comm)"
-    errors = bm.Model(formula, load("mlmRev/guImmun"), "bernoulli").ml().coef().se
+    errors = bm.Model(formula, load("mlmRev/guImmun"), "bernoulli").ml(points=1).coef().se
     np.testing.assert_allclose(errors.iloc[[0, 2, -1]], [0.338855, 0.165478, 0.346020], rtol=1e-3)
 
 

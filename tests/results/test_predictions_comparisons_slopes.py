@@ -132,7 +132,12 @@ def test_a_tables_rows_can_be_predicted(name, options):
     fit, options = saved(name), {"groups": "zero"} | options
     at = {"x": None} | ({"g": fitted_rows(fit).g[:1]} if options["groups"] != "zero" else {})
     table = fit.predictions(at, **options)
-    np.testing.assert_allclose(table[FOUR], fit.predict(table, **options), rtol=5e-4)
+    # An end may lie next to zero, so its distance from the estimate stands for it.
+    found, expected = (
+        own[FOUR].assign(lower=own.estimate - own.lower, upper=own.upper - own.estimate)
+        for own in (table, fit.predict(table, **options))
+    )
+    np.testing.assert_allclose(found, expected, rtol=5e-4)
 
 
 def test_very_many_coefficients_get_simulated_errors_and_say_so(monkeypatch):
