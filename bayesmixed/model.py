@@ -332,8 +332,8 @@ class Model(Reported):
         --------
         >>> model.reml().coef().round(1)
                    estimate   se  lower  upper
-        Intercept     251.4  6.8  238.0  264.8
-        Days           10.5  1.5    7.4   13.5
+        Intercept     251.4  6.8  237.0  265.8
+        Days           10.5  1.5    7.2   13.7
         """
         return self._by_likelihood("reml", Integration(asked_points(points)))
 
@@ -426,10 +426,10 @@ class Model(Reported):
         >>> cases = bm.Model("incidence | trials(size) ~ C(period) + (1 | herd)", herds, "binomial")
         >>> cases.pql(corrected=True).coef().round(2)
                         estimate    se  lower  upper
-        Intercept          -1.40  0.23  -1.86  -0.95
+        Intercept          -1.40  0.23  -1.91  -0.90
         C(period)[T.2]     -0.99  0.31  -1.59  -0.39
-        C(period)[T.3]     -1.13  0.33  -1.76  -0.49
-        C(period)[T.4]     -1.58  0.43  -2.41  -0.74
+        C(period)[T.3]     -1.13  0.33  -1.77  -0.48
+        C(period)[T.4]     -1.58  0.43  -2.42  -0.74
         """
         self._design.require_rows("pql()", "Use reml(), ml(), boost() or sample().")
         return self._by_likelihood("pql", Integration(), corrected)

@@ -72,7 +72,7 @@ class Answering:
         >>> fit.predictions({"Time": [2, 10]}).round(2)
            Time           Diet  estimate    se  lower  upper
         0     2  barley+lupins      3.58  0.04   3.50   3.65
-        1    10  barley+lupins      3.40  0.04   3.33   3.47
+        1    10  barley+lupins      3.40  0.04   3.32   3.47
         Predicted protein, for a typical cluster, whose effects are zero. Held at the mode: Diet =
         barley+lupins. The 95% intervals are pointwise.
         """
@@ -122,7 +122,7 @@ class Answering:
         --------
         >>> fit.comparisons({"Time": [1, 5]}).round(2)
           contrast           Diet  estimate    se  lower  upper
-        0    5 - 1  barley+lupins     -0.49  0.03  -0.55  -0.43
+        0    5 - 1  barley+lupins     -0.49  0.03  -0.56  -0.43
         Difference in protein, for a typical cluster, whose effects are zero. Held at the mode:
         Diet = barley+lupins. The 95% intervals are pointwise.
         """
@@ -164,8 +164,8 @@ class Answering:
         --------
         >>> fit.slopes("Time", at={"Time": [2, 10]}).round(3)
            Time           Diet  estimate     se  lower  upper
-        0     2  barley+lupins    -0.200  0.016 -0.231 -0.169
-        1    10  barley+lupins    -0.024  0.013 -0.050  0.001
+        0     2  barley+lupins    -0.200  0.016 -0.232 -0.167
+        1    10  barley+lupins    -0.024  0.013 -0.051  0.002
         Slope of protein in Time, for a typical cluster, whose effects are zero. Held at the mode:
         Diet = barley+lupins. The 95% intervals are pointwise.
         """

@@ -100,9 +100,9 @@ class Fit(Answering, Tabulated):
         --------
         >>> fit.coef().round(2)
                                estimate    se  lower  upper
-        Intercept                  3.53  0.04   3.46   3.60
-        Diet[T.barley+lupins]     -0.10  0.05  -0.19   0.00
-        Diet[T.lupins]            -0.20  0.05  -0.30  -0.11
+        Intercept                  3.53  0.04   3.45    3.6
+        Diet[T.barley+lupins]     -0.10  0.05  -0.20    0.0
+        Diet[T.lupins]            -0.20  0.05  -0.30   -0.1
         """
         predictor = self._structure.find_predictor(parameter)
         if parameter is None and self._design.family.is_nominal:
@@ -448,7 +448,7 @@ class Fit(Answering, Tabulated):
         >>> hazard.survival({"sex": [1, 2]}, times=[365]).round(2)
                    estimate    se  lower  upper
         row time
-        0   365.0      0.36  0.03   0.29   0.43
+        0   365.0      0.36  0.04   0.29   0.43
         1   365.0      0.55  0.05   0.45   0.63
         """
         request = Request("response", groups, "mean", level, entropy(seed), beyond=True)
@@ -503,8 +503,8 @@ class Fit(Answering, Tabulated):
         Coefficients
                                  estimate      se   lower    upper
           Intercept                 3.527 0.03612    3.48    3.573
-          Diet[T.barley+lupins]  -0.09585 0.05012 -0.1601 -0.03162
-          Diet[T.lupins]          -0.2035 0.05015 -0.2677  -0.1392
+          Diet[T.barley+lupins]  -0.09585 0.05012 -0.1606 -0.03105
+          Diet[T.lupins]          -0.2035 0.05015 -0.2683  -0.1387
         <BLANKLINE>
         Smooths
                     edf

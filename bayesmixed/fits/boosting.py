@@ -184,7 +184,7 @@ class BoostingFit(Fit):
         --------
         >>> fit.refit().curve("s(u1)", at=[1.5]).round(2)
             u1  estimate    se  lower  upper
-        0  1.5      0.87  0.14   0.59   1.14
+        0  1.5      0.87  0.14   0.58   1.15
         """
         self._design.require_rows(
             "refit()", "Make a Model of the terms in `selected`, and call its reml()."

@@ -180,9 +180,9 @@ class LikelihoodFit(Fit):
         --------
         >>> fit.robust().coef().round(3)
                                estimate     se  lower  upper
-        Intercept                 3.527  0.041  3.447  3.606
-        Diet[T.barley+lupins]    -0.096  0.048 -0.190 -0.002
-        Diet[T.lupins]           -0.203  0.057 -0.315 -0.092
+        Intercept                 3.527  0.041  3.443  3.610
+        Diet[T.barley+lupins]    -0.096  0.048 -0.192  0.000
+        Diet[T.lupins]           -0.203  0.057 -0.318 -0.089
         """
         check_choice("kind of robust errors", kind, KINDS)
         if self._estimate.is_robust and not self._structure.has_probability_weights:

@@ -41,8 +41,8 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
     >>> model.reml().save("sleep.nc")
     >>> bm.load("sleep.nc").coef().round(1)
                estimate   se  lower  upper
-    Intercept     251.4  6.8  238.0  264.8
-    Days           10.5  1.5    7.4   13.5
+    Intercept     251.4  6.8  237.0  265.8
+    Days           10.5  1.5    7.2   13.7
     """
     design, contents = read_fit(path)
     if data is not None:
