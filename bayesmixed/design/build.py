@@ -39,6 +39,7 @@ from bayesmixed.design.series import (
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import is_category_specific, with_thresholds
+from bayesmixed.design.trials import fit_curves_by_trials
 from bayesmixed.design.weights import (
     Weighting,
     effective_scale,
@@ -186,6 +187,8 @@ def fit_predictor(
         formula = with_intercept(formula)
     if family.is_hazard:
         known = [*known, *fit_curves_in_time(formula, family, evaluator, graphs, known)]
+    elif family.support == "binary" and not family.declared:
+        known = [*known, *fit_curves_by_trials(formula, family, evaluator, trials, graphs, known)]
 
     def finished(fixed: Fixed) -> Fixed:
         if parameter is None:

@@ -151,8 +151,11 @@ class Design:
 
     @property
     def sample_size(self) -> float:
-        """What BIC takes for it. A hazard's is its events, however the spells are cut."""
-        return float(self.weights @ self.y) if self.family.is_hazard else self.count
+        """What BIC takes for it. A hazard's is its events, however the spells are cut. Trials
+        count one by one, unless a dispersion ties those of a row together."""
+        if self.family.is_hazard:
+            return float(self.weights @ self.y)
+        return self.count if self.family.declared else self.count * self.moments[3]
 
     @cached_property
     def row_count(self) -> int:

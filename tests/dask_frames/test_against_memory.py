@@ -51,7 +51,7 @@ def test_gaussian_fits_are_those_in_memory(method, cells):
             for own in [
                 ("event ~ t + (1 | g)", "binomial(link=probit)", "ml"),
                 ("n ~ f + s(x, k=6) + offset(log(u)) + (1 | g) + (1 | h)", "negbinomial", "reml"),
-                ("cbind(n, w) ~ t + (1 + t || g)", "binomial", "reml"),
+                ("cbind(n, w) ~ t + s(x, k=6) + (1 + t || g)", "binomial", "reml"),
             ]
         ),
     ],
