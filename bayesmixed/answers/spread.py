@@ -79,7 +79,8 @@ class Draws:
 
 @dataclass(frozen=True)
 class Steps:
-    """A quantity's column holds its estimate, and then its slope along each direction."""
+    """A quantity's column holds its estimate, its slope along each direction, and then its slopes
+    along those of the intervals' excess."""
 
     points: DrawsInference
     lengths: Array
@@ -100,13 +101,14 @@ class Steps:
 
     def table(self, quantities: Array, level: float, simultaneous: bool, link: str) -> Table:
         linked = self.linked(quantities, link)
-        errors = self.small_sample.of_slopes(self.directions, quantities[1:])
+        end = 1 + len(self.directions)
+        errors = self.small_sample.of_slopes(self.directions, quantities[1:end], quantities[end:])
         table, band = (
-            t_table(own[0], np.sum(own[1:] ** 2, axis=0), level, errors)
+            t_table(own[0], np.sum(own[1:end] ** 2, axis=0), level, errors)
             for own in (quantities, linked)
         )
         if simultaneous and len(band.se) > 1:
-            slopes = np.linalg.qr(np.nan_to_num(linked[1:]), mode="r")
+            slopes = np.linalg.qr(np.nan_to_num(linked[1:end]), mode="r")
             noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(slopes)))
             band = widened(band, band.estimate + noise @ slopes, level, errors)
         return _with_ends(table, link, band)
@@ -128,12 +130,14 @@ def spread_of(inference: Inference, design: Design, with_effects: bool, is_linea
     if design.family.parameters_move_mean or design.family.has_latent_process:
         directions, own = np.pad(directions, ((0, count), (0, 0))), np.vstack([own, np.eye(count)])
     of_logs = inference.parameter_changes(directions, own)
-    lengths = np.ones(len(directions))
+    excess = inference.small_sample.excess_directions[0][:, : directions.shape[1]]
+    steps, of_logs = np.vstack([directions, excess]), np.pad(of_logs, ((0, len(excess)), (0, 0)))
+    lengths = np.ones(len(steps))
     if not is_linear:  # else a whole step is exact, and keeps the most digits
         units = design.spreads[structure.all_owners[: directions.shape[1]]]
-        reach = np.abs(np.hstack([directions / units, of_logs])).max(axis=1, initial=0)
+        reach = np.abs(np.hstack([steps / units, of_logs])).max(axis=1, initial=0)
         lengths = _STEP / reach.clip(_STEP)
-    moves = (np.pad(part * lengths[:, None], ((1, 0), (0, 0))) for part in (directions, of_logs))
+    moves = (np.pad(part * lengths[:, None], ((1, 0), (0, 0))) for part in (steps, of_logs))
     return Steps(inference.moved(*moves), lengths, error, inference.small_sample, directions)
 
 

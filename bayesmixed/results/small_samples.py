@@ -61,15 +61,27 @@ class SmallSample:
         ]
         return self.t(np.hstack(slopes).reshape(-1, *variance.shape))
 
-    def of_slopes(self, directions: Array, slopes: Array) -> StudentT:
+    @cached_property
+    def excess_directions(self) -> tuple[Array, Array]:
+        """Of all coefficients; and the signs with which their outer products make the excess."""
+        if self.slopes is None or not len(self.slopes.excess):
+            return np.empty((0, self.covariance.structure.size)), np.empty(0)
+        values, vectors = np.linalg.eigh(self.slopes.excess)
+        kept = np.abs(values) > 1e-15 * np.abs(values).max()
+        root = vectors[:, kept] * np.sqrt(np.abs(values[kept]))
+        return (self._regression @ root).T, np.sign(values[kept])
+
+    def of_slopes(self, directions: Array, slopes: Array, of_excess: Array) -> StudentT:
         """For quantities with these slopes along directions whose outer products add up to the
-        covariance."""
+        covariance, and along `excess_directions`. The latter do not follow from the former: where a
+        curve's variance is near zero, its slopes are lost in rounding, and its excess is large."""
         if self._is_uniform:
             return self.t(self._scale)
         dense = directions[:, self.covariance.structure.dense_columns]
         white = covariance_roots(dense.T @ dense)[1]
         regression = slopes.T @ (dense @ white) @ white.T
-        return self.t(self._log_slopes(regression, np.sum(slopes**2, axis=0)))
+        excess = self.excess_directions[1] @ of_excess**2
+        return self.t(self._log_slopes(regression, np.sum(slopes**2, axis=0), excess))
 
     def row_slopes(self, columns: Columns, variance: Array) -> Array:
         """For `t`, of some rows' predictor."""
@@ -89,17 +101,22 @@ class SmallSample:
 
     def with_t_tails(self, noise: Array) -> Array:
         """Normal draws of the coefficients' errors, stretched along each axis of the covariance by
-        that axis's t. The axes are those that differ most in their degrees of freedom."""
+        that axis's t. The axes are those that differ most in their degrees of freedom. The excess
+        is drawn apart, since no stretch would give it to a curve whose variance is zero."""
         rest = self.noise_stretches(len(noise))
         if self._is_uniform:
             return noise * rest
         assert self.slopes is not None
         root, white = self._roots
-        relative = white.T @ self._matrices @ white
+        relative = white.T @ self.slopes.relative @ white
         axes = np.linalg.eigh(np.sum(relative @ relative, axis=0))[1]
-        stretches = self._stretches(self._log_slopes((white @ axes).T), len(noise))
+        log_slopes = self._log_slopes((white @ axes).T, excess=np.zeros(len(axes)))
+        stretches = self._stretches(log_slopes, len(noise))
         along = noise[:, self.covariance.structure.dense_columns] @ (white @ axes)
-        return noise * rest + (along * (stretches - rest)) @ (self._regression @ root @ axes).T
+        noise = noise * rest + (along * (stretches - rest)) @ (self._regression @ root @ axes).T
+        directions, signs = self.excess_directions
+        added = directions[signs > 0]
+        return noise + np.random.default_rng(1).standard_normal((len(noise), len(added))) @ added
 
     def noise_stretches(self, count: int) -> Array:
         """A column of draws of σ over its estimate; ones for a family that has none."""
@@ -143,10 +160,14 @@ class SmallSample:
         found[self.covariance.structure.dense_columns] = np.eye(len(white))
         return found
 
-    def _log_slopes(self, regression: Array, variance: Array | float = 1.0) -> Array:
-        """Errors by quantities."""
+    def _log_slopes(
+        self, regression: Array, variance: Array | float = 1.0, excess: Array | None = None
+    ) -> Array:
+        """Errors by quantities. Their `excess` follows from the regression, unless it is given."""
         assert self.slopes is not None
         relative = np.array([quadratics(regression, own) for own in self._matrices])
+        if excess is not None:
+            relative[-1] = excess
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             explained = np.minimum(quadratics(regression, self._dense) / variance, 1)
             relative *= explained / quadratics(regression, self.slopes.working)
