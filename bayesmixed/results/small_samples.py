@@ -24,6 +24,7 @@ _LEAST_DF = 1.0
 # than the next. Beyond these, a few draws would overflow a link without moving an interval.
 _MOST_STRETCH, _FAR_TAIL = 10.0, 0.005
 _CHUNK_CELLS = 4 * 10**6
+_VANISHED = 1e-4  # a coefficient's variance, relative to its excess, where its curve's is zero
 
 
 @dataclass(frozen=True)
@@ -157,6 +158,9 @@ class SmallSample:
         """Of all coefficients on the dense columns'."""
         white = self._roots[1]
         found = self.covariance.with_dense_columns(slice(None)) @ white @ white.T
+        if self.slopes is not None and len(self.slopes.excess):
+            # On these it is rounding noise, which their excess would multiply.
+            found[:, self._dense.diagonal() <= _VANISHED * self.slopes.excess.diagonal()] = 0
         found[self.covariance.structure.dense_columns] = np.eye(len(white))
         return found
 
