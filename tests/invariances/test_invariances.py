@@ -27,6 +27,7 @@ IN_TURN = [
     (name, case.fitters[place % len(case.fitters)])
     for place, (name, case) in enumerate(CASES.items())
 ]
+IN_TURN += [("cox", "reml")]  # with cluster effects beside a curve whose variance is zero
 PRODUCT = [
     (name, fitter, change)
     for name, problem in PROBLEMS.items()
