@@ -36,12 +36,15 @@ from bayesmixed.likelihood.suspect_bases import (
     find_leeways,
     find_suspects,
     least_gain,
+    size_of,
 )
 from bayesmixed.system.factor import NormalPrior
 from bayesmixed.terms.knots import with_choice
 from bayesmixed.threads import blas_threads
 
 _NEEDED = 3.0  # what a pattern beyond doubt adds to a larger basis's log-likelihood
+# A larger basis than this slows every fit, so it must gain 1 for so many further columns.
+_LARGE, _COLUMNS_A_GAIN = 120, 50
 _MAX_CHANGES = 6  # of one term
 _FAILURES = (np.linalg.LinAlgError, DataError)
 
@@ -109,6 +112,7 @@ def _better(
         # A pattern beyond doubt needs the larger basis, even if the likelihood would smooth much
         # of it away: the bands then allow for it.
         price = least_gain(spec, is_larger, is_moved) - _NEEDED * (is_larger and suspect.is_plain)
+        price += max(size_of(rival) - max(size_of(spec), _LARGE), 0) / _COLUMNS_A_GAIN
         if (fit := _fitted(other)) is not None and fit.minimum.value + price < least:
             best, least = (other, fit), fit.minimum.value + price
     return best

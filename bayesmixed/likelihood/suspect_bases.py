@@ -38,6 +38,7 @@ _PLAIN = WARNING._replace(share=0.0)  # among many rows, a faint pattern is stil
 _SURFACE_GROWTH = 1.5  # along each covariate, in one step
 _LOOSE = 100  # a τ, over the least that the data could detect, that leaves 20 B-splines nearly free
 _MAX_COLUMNS = 2000  # of all the curves of one term
+_MAX_SCALED = 60  # of a curve that clusters scale, whose coefficients a search must find one by one
 _MAX_CELLS = 3 * 10**8  # those columns times the rows
 
 
@@ -50,6 +51,7 @@ class Leeway(NamedTuple):
     # The same, short of a pattern beyond doubt: with fewer rows for each function, a basis would
     # gain by following single outliers, or noise that neighbours share.
     ample: int
+    is_scaled: bool  # by clusters, which makes each trial dear
 
 
 class Suspect(NamedTuple):
@@ -64,8 +66,13 @@ def least_gain(spec: SmoothSpec, is_larger: bool, is_moved: bool) -> float:
     Where a basis suffices, more knots gain next to nothing, but moved ones may gain by chance. A
     large basis spreads a gain over many degrees of freedom, where it does little for the bands.
     """
-    size = math.prod(margin.options["k"] for margin in margins_of(spec))
-    return max(1, size / 50) * is_larger + (0.5 if "knots" in spec.chosen else 2.0) * is_moved
+    return (
+        max(1, size_of(spec) / 50) * is_larger + (0.5 if "knots" in spec.chosen else 2.0) * is_moved
+    )
+
+
+def size_of(spec: SmoothSpec) -> int:
+    return math.prod(margin.options["k"] for margin in margins_of(spec))
 
 
 def _term(structure: Structure, smooth: Smooth, owner: int) -> Term:
@@ -92,9 +99,13 @@ def find_leeways(design: Design) -> dict[Term, Leeway]:
         columns = min(_MAX_COLUMNS, _MAX_CELLS // design.row_count)
         if spec.kind == "fs":
             columns = MAX_EFFECTS - 4  # the rest are for the factor's other effects
+        if is_scaled := any(span == smooth.span for *_, span in structure.scalings):
+            columns = _MAX_SCALED
         if "k" in spec.open or layouts:
             most = min(columns // max(len(smooth.by_levels), 1), MAX_BASIS)
-            leeways[term] = Leeway(distinct, layouts, most, min(most, int(design.count / 3)))
+            leeways[term] = Leeway(
+                distinct, layouts, most, min(most, int(design.count / 3)), is_scaled
+            )
     return leeways
 
 
@@ -112,14 +123,19 @@ def find_suspects(
     if is_fitted:
         fitted = objective.mode(variances).coefficients
         for smooth, owner, residuals in residuals_along(design, smooths, fitted, variances.family):
-            if pattern := find_pattern(smooth, residuals, _PLAIN):
-                plain[_term(structure, smooth, owner)] = pattern
+            term = _term(structure, smooth, owner)
+            if pattern := find_pattern(
+                smooth, residuals, WARNING if leeways[term].is_scaled else _PLAIN
+            ):
+                plain[term] = pattern
     loose = np.maximum(variances.smooth, _LOOSE * coordinates.units_at(variances.family)[0])
     coefficients = objective.mode(variances._replace(smooth=loose)).coefficients
     signs = [*plain.items(), *_signs(design, smooths, coefficients, variances.family, leeways)]
     sizes: dict[Term, list[int]] = {}
     for term, pattern in sorted(signs, key=lambda sign: -sign[1].share):
-        sizes[term] = max(sizes.get(term, []), pattern.sizes)
+        # A scaled curve is worth the trials only if the fit would otherwise warn.
+        if term in plain or not (is_fitted and leeways[term].is_scaled):
+            sizes[term] = max(sizes.get(term, []), pattern.sizes)
     # Plain curves come first, since the other terms of their covariates show their patterns too.
     specs = specs_of(structure)
     order = sorted(
