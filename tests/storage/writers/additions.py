@@ -23,6 +23,8 @@ def fits():
             "left-out": bm.Model("y ~ x + t + s(z, k=6) + (1 | g)", data).boost(progress=False),
             "chosen-basis": bm.Model("y ~ x + s(z) + (1 | g)", skewed).reml(),
             "thin-plate": bm.Model("y ~ s(x, z, k=10) + (1 | g)", data).ml(),
+            "free-curves": bm.Model("y ~ x + fs(z, g, k=4)", data).reml(),
+            "grouped-times": bm.Model("Surv(t, n > 1) ~ x", data, "cox").reml(),
             "counts": bm.Model("n ~ x + offset(log(t)) + (1 | g)", data, "poisson").reml(),
         }
 
