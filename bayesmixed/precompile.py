@@ -68,8 +68,9 @@ def _fit(formulas: str, family: str) -> None:
 
 
 def _further_likelihoods() -> None:
-    """Quadrature, and the sums for clusters that differ far more than their rows do."""
-    Model("count ~ x + (1 | g)", _rows(), "poisson").ml(points=3)
+    """Both integrals, and the sums for clusters that differ far more than their rows do."""
+    Model("count ~ s(x) + (1 + x | g)", _rows(), "poisson").reml()
+    Model("count ~ s(x) + (1 | g) + (1 | t)", _rows(), "poisson").boost(progress=False)
     Model("I(g + y / 10000) ~ x + (1 | g)", _rows()).reml()
 
 
