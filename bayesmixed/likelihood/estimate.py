@@ -1,10 +1,15 @@
 """Picking the likelihood fitter that suits a model, and refusing those that do not."""
 
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
 from bayesmixed.common import DataError, FitWarning, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.likelihood.failure import explained, require_finite, require_noise
-from bayesmixed.likelihood.integrated import fit_integrated, is_integrated
+from bayesmixed.likelihood.integrated import fit_integrated, is_integrated, needs_integral
 from bayesmixed.likelihood.laird_ware import fit_laird_ware
 from bayesmixed.likelihood.other_rules import fit_by_rule
 from bayesmixed.likelihood.pilot import with_pilot
@@ -28,7 +33,7 @@ def uses_other_rule(design: Design, asked: Integration) -> bool:
 
 def uses_nodes(design: Design, asked: Integration) -> bool:
     """Whether the user has asked for any rule over a grouping factor."""
-    has_points = (asked.points or 1) > 1 and is_integrated(design)
+    has_points = (asked.points or 1) > 1 and needs_integral(design)
     return bool(design.structure.groups) and (has_points or uses_other_rule(design, asked))
 
 
@@ -70,8 +75,10 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
         design = with_pilot(design)
         if uses_other_rule(design, asked):
             result = fit_by_rule(design, asked)
-        elif method != "pql" and asked.points != 1 and is_integrated(design):
+        elif (asked.points or 1) > 1 and needs_integral(design):
             result = fit_integrated(design, method == "reml", asked.points)
+        elif method != "pql" and asked.points is None and is_integrated(design):
+            result = _by_default_integral(design, method)
         elif asked.algorithm == "em" and design.population.is_normal:  # the others use EM anyway
             result = fit_laird_ware(design)
         else:
@@ -83,6 +90,17 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
         of_bias = bias_excess(design, result) if method == "pql" else None
         result = with_excess(design, with_t_intervals(design, result), of_bias)
     return result
+
+
+def _by_default_integral(design: Design, method: str) -> Estimate:
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return fit_integrated(design, method == "reml", None)
+    rough = FITTERS[design.population].fit(design, method)
+    doubt = (
+        "The random effects could not be integrated out accurately, so this fit is by Laplace's "
+        "approximation, which may be far off. Use sample()."
+    )
+    return replace(rough, doubts=(*rough.doubts, doubt))
 
 
 def usual_estimate(design: Design) -> Estimate:

@@ -40,15 +40,19 @@ _CHEAP_NODES, _MOST_CELLS = 250, 3 * 10**6  # a rule is refined while it has eit
 _Leave = Callable[[Integral], Remainder]
 
 
-def is_integrated(design: Design) -> bool:
-    """Whether it has effects for which Laplace's approximation is not exact, in rows that are
-    independent given them."""
+def needs_integral(design: Design) -> bool:
+    """Whether it has normal effects for which Laplace's approximation is not exact."""
     family, predictors = design.family, random_predictors(design, _outside_fields(design))
-    if not design.population.is_normal or family.has_serial_residuals or family.is_quasi:
+    if not design.population.is_normal or family.is_quasi:
         return False
-    if predictors == [] or (family.is_normal and predictors == [0]):
+    return bool(predictors) and not (family.is_normal and predictors == [0])
+
+
+def is_integrated(design: Design) -> bool:
+    """Whether it needs an integral, and one of ours can take it."""
+    if not needs_integral(design) or design.family.has_serial_residuals:
         return False
-    return len(predictors) <= MOST_PREDICTORS or _takes_quadrature(design)
+    return _takes_propagation(design) or _suits_quadrature(design, _outside_fields(design))
 
 
 def fit_integrated(
@@ -154,6 +158,12 @@ def _outside_fields(design: Design) -> Array:
     return columns
 
 
+def _takes_propagation(design: Design) -> bool:
+    """Where a cluster's heavy-tailed rows disagree, their sites take turns, and never settle."""
+    is_few = len(random_predictors(design, _outside_fields(design))) <= MOST_PREDICTORS
+    return is_few and design.has_rows and design.family.light_tailed() is None
+
+
 def _takes_quadrature(design: Design) -> bool:
     structure = design.structure
     if not structure.groups or design.family.further or structure.fields:
@@ -163,7 +173,9 @@ def _takes_quadrature(design: Design) -> bool:
 
 def _require_quadrature(design: Design) -> None:
     if not _takes_quadrature(design):
-        what = design.structure.serial.label if design.family.further else "these grouping factors"
+        what = (
+            design.structure.serial.label if design.family.further else "the effects of this model"
+        )
         raise ValueError(
             f"A number of points asks for quadrature, which cannot integrate over {what}. Leave "
             "points out, or use sample()."
@@ -175,14 +187,16 @@ def _suits_quadrature(design: Design, columns: Array) -> bool:
     no row's neighbours, and bears a posterior of several peaks."""
     structure, is_multimodal = design.structure, design.family.is_multimodal
     predictors = len(random_predictors(design, columns))
-    if not design.has_rows or predictors > MOST_PREDICTORS:
+    if not design.has_rows:
         return True
     if not (_takes_quadrature(design) and columns.all()):
         return False
     *smaller, largest = (structure.groups[group] for group in structure.order)
-    if len(largest.effects) > max(2 + is_multimodal, predictors):
-        return False
     if structure.joint_size - structure.width > _FEW_EFFECTS:
+        return False
+    if not _takes_propagation(design):
+        return Scheme.for_largest(structure, None).is_affordable
+    if len(largest.effects) > max(2 + is_multimodal, predictors):
         return False
     if is_multimodal or not smaller:
         return True
@@ -234,7 +248,7 @@ class _Search:
     ) -> tuple[Newton, Maximum, IntegrationError]:
         design = replace(self.design, equations="dense")
         first = Scheme.for_largest(design.structure, points)
-        ladder = list(self._affordable(first))
+        ladder = [first] if first.has_random_nodes else list(self._affordable(first))
         # A far peak, such as an outlier's, shows only under the widest rule.
         widest = ladder[-1] if design.family.is_multimodal else None
         schemes = self._fine_enough(design, ladder, widest) if points is None else [first]
@@ -244,6 +258,7 @@ class _Search:
             best = newton.maximise(laplace if start is None else start, x, tick)
             start, x = best.point.coefficients, np.where(best.point.x == 0, 0.01, best.point.x)
             finer = scheme.reference() if widest in (None, scheme) else widest
+            finer = scheme.with_more_points() if scheme.has_random_nodes else finer
             error = _error(newton, best, ByQuadrature(design, finer))
             if best.converged and error.estimates <= _AIM:
                 break

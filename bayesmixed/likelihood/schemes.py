@@ -15,6 +15,7 @@ ALGORITHMS = ("auto", "em")
 MAX_POINTS, MAX_NODES = 100, 4000
 MAX_DRAWS = 2**15
 FIRST_DRAWS = 64
+_FEW_EFFECTS, _QUASI_POINTS = 3, 256  # for more effects, so many quasi-random points beat a grid
 _REFERENCE_NODES = 25_000
 _RANDOM_CELLS = 3 * 10**7  # of all clusters' nodes
 
@@ -67,11 +68,12 @@ class Scheme(NamedTuple):
 
     @classmethod
     def for_largest(cls, structure: Structure, points: int | None) -> "Scheme":
-        """Quadrature over the largest factor alone: on so many points, or on the fewest to try."""
+        """Quadrature over the largest factor alone: on so many points, or on those to try first."""
         group = structure.groups[structure.order[-1]]
         size = len(group.effects)
-        rule = "sparse" if points is None and 3**size > MAX_NODES else "adaptive"
-        scheme = cls(rule, points or (5 if size < 3 else 3), size, group.level_count)
+        if points is None and size > _FEW_EFFECTS:
+            return cls("qmc", _QUASI_POINTS, size, group.level_count)
+        scheme = cls("adaptive", points or (5 if size < 3 else 3), size, group.level_count)
         scheme._check()
         return scheme
 

@@ -92,6 +92,21 @@ def test_students_t_is_exact_by_default_and_glmmtmbs_on_one_point():
     np.testing.assert_allclose(lots.coef().se, [0.0648318, 0.00226308], rtol=0.01)
 
 
+@slow
+def test_students_t_takes_many_effects_in_clusters_whose_rows_disagree():
+    """The free curves have next to no variance, so the fit must be that of intercepts alone."""
+    rng, g = np.random.default_rng(1), np.arange(150) // 3
+    y = 3 * rng.normal(size=50)[g] + 0.5 * rng.standard_t(3, 150)
+    data = {"y": y, "g": g, "x": rng.uniform(size=150)}
+    with quietly(bm.FitWarning):
+        many, one = (
+            bm.Model(f"y ~ {own}", data, "student").ml() for own in ("fs(x, g, k=4)", "(1 | g)")
+        )
+    assert "quasi-Monte Carlo" in repr(many)
+    found, expected = many.family_parameters(), one.family_parameters()
+    assert (np.abs(found.estimate - expected.estimate) < expected.se).all()
+
+
 def mixed_rows():
     rng, g = np.random.default_rng(4), np.arange(120) // 4
     data = pd.DataFrame({"g": g, "h": rng.integers(8, size=120), "t": np.arange(120) % 4})

@@ -260,6 +260,7 @@ def test_the_correction_equals_dense_algebra_for_slopes_and_crossed_factors():
         ("y ~ (t + x + w + n | g)", "poisson", lambda m: m.ml(7), "rule='sparse'"),
         ("y ~ ar(gr=g)", "poisson", lambda m: m.ml(algorithm="em"), "No rule can integrate over"),
         ("y ~ ar(gr=g)", "poisson", lambda m: m.reml(points=5), "cannot integrate over"),
+        ("y ~ (1 | g) + ar(gr=g)", "student", lambda m: m.ml(5), "cannot integrate over"),
         ("y ~ (1 | g)", "poisson", lambda m: m.reml(points="many"), "Unknown number of points"),
         ("y ~ (1 | g)", "cluster_t", lambda m: m.ml(rule="sparse"), "for normal effects"),
         ("y ~ (1 | g)", "negbinomial", lambda m: m.pql(corrected=True), "logit link"),

@@ -27,6 +27,8 @@ from bayesmixed.system.products import indicators, level_sums
 from bayesmixed.system.variances import PriorRoot, Variances, group_root
 from bayesmixed.system.weights import weighted
 
+_LEAST_PRECISION = 0.1  # of a cluster's effects, relative to their prior's
+
 
 class _Scores(NamedTuple):
     """The clusters' scores at one of these nodes after another, by columns."""
@@ -44,13 +46,19 @@ def joint_curvature(design: Design, variances: Variances, integrated: Integrated
     codes, clusters = columns.codes[structure.order[-1]], nodes.clusters.size
     chunks = (blocks.sum(axis=2) for _, blocks in _weighted_curvatures(integrated))
     weights = sum(chunks, np.zeros(()))
+    loadings, ones = nodes.loadings.reshape(len(nodes.loadings), -1), np.ones(len(codes))
+
+    def precisions() -> Array:
+        sums = cluster_sums(codes, clusters, loadings, ones, weighted(weights, loadings))
+        return sums.transpose(2, 0, 1) + np.eye(len(loadings))
+
+    if design.family.is_multimodal:
+        # The expected precision is positive, unless the rule has missed one of a cluster's peaks.
+        is_missed = np.linalg.eigvalsh(precisions())[nodes.clusters.codes, 0] < _LEAST_PRECISION
+        weights = weights * ~(is_missed & (weights[0, 0] < 0))
     root = PriorRoot.of(structure, variances)
     gaussian = eliminated(root, 1.0, build_equations(columns, weights))[0][:-1, :-1]
-
-    loadings = nodes.loadings.reshape(len(nodes.loadings), -1)
-    pulled, ones = weighted(weights, loadings), np.ones(len(codes))
-    information = cluster_sums(codes, clusters, loadings, ones, pulled).transpose(2, 0, 1)
-    inverse = np.linalg.inv(information + np.eye(len(loadings)))
+    pulled, inverse = weighted(weights, loadings), np.linalg.inv(precisions())
 
     def cluster_scores() -> Iterator[_Scores]:
         for span, scores in _scores(integrated):
