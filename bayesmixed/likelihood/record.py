@@ -56,7 +56,7 @@ class CovarianceSlopes(NamedTuple):
     relative: Array
     inflation: float = 1.0  # of the covariance, for intervals, beside that of `bias`
     most_df: float = np.inf
-    # What the intervals add to `working` for errors that the covariance leaves out, or else empty.
+    # What the intervals add to the dense columns' covariance, for errors that it leaves out.
     excess: Array = np.empty((0, 0))
 
     def with_excess(self, excess: Array, covariance: Array) -> "CovarianceSlopes":

@@ -174,5 +174,6 @@ class SmallSample:
             relative[-1] = excess
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             explained = np.minimum(quadratics(regression, self._dense) / variance, 1)
-            relative *= explained / quadratics(regression, self.slopes.working)
+            relative[:-1] *= explained / quadratics(regression, self.slopes.working)
+            relative[-1] /= variance
         return self._scale + np.where(np.isfinite(relative), relative, 0)

@@ -172,16 +172,55 @@ def test_a_sigma_for_each_arm_gives_welchs_interval():
     np.testing.assert_allclose(row[ENDS], exact, rtol=5e-3)
 
 
-def test_a_curve_has_the_residual_degrees_of_freedom():
+def test_a_curve_of_set_smoothness_has_the_residual_degrees_of_freedom():
     data = trial()[:20]
-    fit = bm.Model("y ~ s(x, k=8)", data.assign(y=data.y + 3 * np.sin(2 * data.x))).reml()
+    fit = bm.Model("y ~ s(x, k=8, df=4)", data.assign(y=data.y + 3 * np.sin(2 * data.x))).reml()
     np.testing.assert_allclose(critical(fit.curve("s(x)")), t(20 - fit.edf.sum()), rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["reml", "pql"])
-def test_counts_have_the_degrees_of_freedom_of_their_working_model(method):
+@pytest.mark.parametrize("bend", [0, 3])
+def test_a_band_is_widened_to_the_mean_square_error_over_the_smooths_variance(bend):
+    data = trial(deviation=0)[:30]
+    data["y"] += bend * np.sin(2 * data.x)
+    fit = bm.Model("y ~ s(x, k=8)", data).reml()
+    columns, is_free = fit._design.rows.matrix, fit._structure.unpenalised
+    free, bent = (
+        columns[:, is_free],
+        columns[:, ~is_free] / np.sqrt(fit._structure.penalties[0, ~is_free]),
+    )
+    (sigma,), (estimate,) = fit._estimate.variances[:2]
+
+    def at(deviation):
+        """The restricted log-likelihood, and the fitted values with their variances."""
+        inverse = np.linalg.inv(deviation**2 * bent @ bent.T + sigma**2 * np.eye(30))
+        information = free.T @ inverse @ free
+        projection = inverse - inverse @ free @ np.linalg.solve(information, free.T @ inverse)
+        logs = np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(information)[1]
+        hat = np.eye(30) - sigma**2 * projection
+        return (logs - data.y @ projection @ data.y) / 2, hat @ data.y, sigma**2 * hat.diagonal()
+
+    left = bent - free @ np.linalg.lstsq(free, bent, rcond=None)[0]
+    unit = sigma / np.linalg.norm(left, axis=0).max()
+    grid = unit * np.sinh(np.arcsinh(estimate / unit) + np.linspace(-3.9, 3.9, 201))
+    logs, means, variances = map(np.array, zip(*map(at, grid), strict=True))
+    table = fit.predict()
+    squares = special.softmax(logs) @ (variances + (means - table.estimate.to_numpy()) ** 2)
+    widening = np.sqrt(np.maximum(squares / table.se**2, 1))
+    assert widening.max() > 1.03
+    np.testing.assert_allclose(critical(table), t(30 - fit.edf.sum()) * widening, rtol=5e-3)
+
+
+def test_pqls_intervals_allow_for_its_distance_from_reml():
+    model = bm.Model("event ~ x + (1 | g)", trial((2,) * 300, deviation=2), "bernoulli")
+    rough, accurate = model.pql().coef(), model.reml().coef()
+    errors = np.hypot(accurate.se, accurate.estimate - rough.estimate)
+    assert (errors > 1.1 * rough.se).all()
+    np.testing.assert_allclose(rough.upper - rough.estimate, 1.96 * errors, rtol=0.02)
+
+
+def test_counts_have_the_degrees_of_freedom_of_their_working_model():
     data = trial((9, 14, 20, 7, 12, 25))
-    fit = getattr(bm.Model("n ~ arm + x + (1 | g)", data, "poisson"), method)()
+    fit = bm.Model("n ~ arm + x + (1 | g)", data, "poisson").reml()
     same = np.equal.outer(*[data.g.to_numpy()] * 2)
     covariance = np.diag(1 / fit.predict().estimate)
     covariance += same * fit.covariance("g").iloc[0, 0]

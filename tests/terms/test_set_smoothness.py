@@ -44,7 +44,9 @@ def test_at_remls_own_df_the_fit_is_remls():
     free = bm.Model("y ~ s(x) + (1 | g)", simulated()).reml()
     held = bm.Model(f"y ~ s(x, df={free.edf['s(x)']}) + (1 | g)", simulated()).reml()
     assert held.loglik == pytest.approx(free.loglik, abs=1e-4)
-    pd.testing.assert_frame_equal(held.predict(), free.predict(), atol=1e-3)
+    # Only the free fit's intervals allow for the error in its smoothness.
+    found, expected = (fit.predict()[["estimate", "se"]] for fit in (held, free))
+    pd.testing.assert_frame_equal(found, expected, atol=1e-3)
 
 
 def test_each_level_and_each_fitter_gets_its_df():
