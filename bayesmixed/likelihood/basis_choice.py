@@ -27,7 +27,7 @@ from bayesmixed.formula.smooths import margins_of
 from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.initial import initial_coefficients
 from bayesmixed.likelihood.objective import Objective
-from bayesmixed.likelihood.pilot import with_pilot
+from bayesmixed.likelihood.pilot import standing_alone, with_pilot
 from bayesmixed.likelihood.search import Search, make_objective, maximise
 from bayesmixed.likelihood.spikes import without_spikes
 from bayesmixed.likelihood.suspect_bases import (
@@ -63,10 +63,7 @@ def with_chosen_bases(design: Design) -> Design:
 
 def _specs_for_piece(piece: Design) -> dict[Term, SmoothSpec]:
     """Its clusters stand for all."""
-    (mean,) = piece.structure.predictors
-    mean = replace(mean, groups=tuple(replace(own, total_levels=None) for own in mean.groups))
-    alone = replace(piece, structure=piece.structure.with_predictors([mean]))
-    return specs_of(_chosen(alone).structure)
+    return specs_of(_chosen(standing_alone(piece)).structure)
 
 
 def _chosen(design: Design) -> Design:

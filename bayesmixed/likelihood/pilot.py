@@ -50,13 +50,15 @@ def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
     return replace(design, guess=Guess(matrix, *variances))
 
 
-def _variances_alone(prior: NormalPrior | None, piece: Design) -> Variances | None:
-    """Of a piece that is fitted as if there were no others."""
+def standing_alone(piece: Design) -> Design:
+    """A piece of a Dask DataFrame, to be fitted as if there were no others."""
     (mean,) = piece.structure.predictors
     groups = tuple(replace(own, total_levels=None) for own in mean.groups)
-    piece = replace(
-        piece, structure=piece.structure.with_predictors([replace(mean, groups=groups)])
-    )
+    return replace(piece, structure=piece.structure.with_predictors([replace(mean, groups=groups)]))
+
+
+def _variances_alone(prior: NormalPrior | None, piece: Design) -> Variances | None:
+    piece = standing_alone(piece)
     try:
         found = maximise(make_objective(piece, True, prior), False, rough=True).variances
     except np.linalg.LinAlgError:
