@@ -48,8 +48,8 @@ class Fit(Answering, Tabulated):
     """What every fit offers.
 
     Tables are in the data's units, with the columns ``estimate``, ``se``, ``lower`` and ``upper``.
-    For a posterior these are the mean, the standard deviation and the equal-tailed interval. A
-    likelihood fit has t intervals, on Satterthwaite's degrees of freedom, and boosting normal ones.
+    For a posterior these are the mean, the standard deviation and the equal-tailed interval.
+    Likelihood and boosting fits have t intervals, on Satterthwaite's degrees of freedom.
     Each method's `level` is the interval's probability.
 
     Where a table has the terms of several predictors, a parameter's have its name as
