@@ -9,10 +9,10 @@ from bayesmixed.evaluation.folds import CrossValidation
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.plots.comparison import plot_overlaid
-from bayesmixed.results.components import all_coefficients, variance_table
-from bayesmixed.results.curves import curve_terms
-from bayesmixed.results.display import labels_as_text
-from bayesmixed.results.summary import Report, Reported
+from bayesmixed.results.tables.components import all_coefficients, variance_table
+from bayesmixed.results.tables.curves import curve_terms
+from bayesmixed.results.tables.display import labels_as_text
+from bayesmixed.results.tables.summary import Report, Reported
 
 
 class Comparison(Reported):

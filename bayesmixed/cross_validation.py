@@ -18,15 +18,15 @@ from bayesmixed.common import (
     redirected,
     warn,
 )
-from bayesmixed.design.repeats import copies, copy_weights
+from bayesmixed.design.derived.repeats import copies, copy_weights
 from bayesmixed.design.transformed import scored_response
 from bayesmixed.evaluation.folds import CrossValidation, assign_folds, incomparable
 from bayesmixed.evaluation.scores import scorable, score_rows
 from bayesmixed.formula.response import measured
 from bayesmixed.model import Model
 from bayesmixed.progress import ticker
-from bayesmixed.results.display import as_text
-from bayesmixed.results.integrals import require_whole_series
+from bayesmixed.results.densities.integrals import require_whole_series
+from bayesmixed.results.tables.display import as_text
 
 _METHODS = ("sample", "reml", "ml", "pql", "boost")
 _UNSCORABLE = (

@@ -14,15 +14,15 @@ import pandas as pd
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import as_labels, check_choice, check_count, entropy, redirected
+from bayesmixed.data.tables import as_source, is_dask_frame
 from bayesmixed.design.baseline import baseline_labels
 from bayesmixed.design.build import build_design
 from bayesmixed.design.clusters import find_clustering
+from bayesmixed.design.derived.rebasing import with_bases_of
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.partitioned.build import build_outline
 from bayesmixed.design.partitioned.reading import blank_of
-from bayesmixed.design.rebasing import with_bases_of
-from bayesmixed.design.tables import as_source, is_dask_frame
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import family_by_default, find_family
 from bayesmixed.fits.base import Fit, starting_variances, with_warnings
@@ -32,26 +32,26 @@ from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.several import parse_formulas
 from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
-from bayesmixed.likelihood.basis_choice import with_chosen_bases
+from bayesmixed.likelihood.errors.partitioned_sandwich import partitioned_robust_estimate
+from bayesmixed.likelihood.errors.sandwich import robust_estimate
 from bayesmixed.likelihood.estimate import estimate, uses_nodes, with_smoothness_set
 from bayesmixed.likelihood.failure import explained
-from bayesmixed.likelihood.partitioned_sandwich import partitioned_robust_estimate
-from bayesmixed.likelihood.pilot import with_pilot
+from bayesmixed.likelihood.quadrature.schemes import ALGORITHMS, RULES, Integration, asked_points
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.robust import robust_estimate
-from bayesmixed.likelihood.schemes import ALGORITHMS, RULES, Integration, asked_points
-from bayesmixed.likelihood.smoothing import fit_as_set
+from bayesmixed.likelihood.search.pilot import with_pilot
+from bayesmixed.likelihood.smoothing.basis_choice import with_chosen_bases
+from bayesmixed.likelihood.smoothing.set_smoothness import fit_as_set
 from bayesmixed.priors.choose import check_priors, resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import silence
-from bayesmixed.results.pymc_rows import new_inputs
-from bayesmixed.results.summary import Report, Reported, design_facts
+from bayesmixed.results.prediction.pymc_rows import new_inputs
+from bayesmixed.results.tables.summary import Report, Reported, design_facts
 from bayesmixed.sampling.choice import choose_samplers, within_storage
 from bayesmixed.sampling.posterior import sample_posterior
 from bayesmixed.sampling.record import Settings
-from bayesmixed.sampling.sketch import sketch_at
-from bayesmixed.sampling.start import is_crowded
+from bayesmixed.sampling.start.approximation import sketch_at
+from bayesmixed.sampling.start.point import is_crowded
 from bayesmixed.threads import blas_threads
 
 
@@ -627,7 +627,7 @@ class Model(Reported):
         Days          10.0
         Name: estimate, dtype: float64
         """
-        from bayesmixed.sampling.brought_back import brought_back, sampling_seconds
+        from bayesmixed.sampling.from_pymc.brought_back import brought_back, sampling_seconds
 
         self._design.require_rows("from_idata()")
         self._refuse_probability_weights("from_idata()")

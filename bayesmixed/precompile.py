@@ -17,12 +17,12 @@ import pandas as pd
 from scipy import sparse
 
 from bayesmixed._numba.cache import writable_folder
-from bayesmixed.cholesky import Triangle
+from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.model import Model
+from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.progress import ticker
-from bayesmixed.system.sparse.iterative import Iterative
 from bayesmixed.terms.smooth import SPARSE_REGIONS
 from bayesmixed.threads import core_count
 

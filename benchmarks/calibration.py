@@ -15,7 +15,7 @@ from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.compiled import bound
-from bayesmixed.sampling import nuts
+from bayesmixed.sampling.chains import nuts
 from benchmarks.agreement import EDGES, sparse_maps
 from benchmarks.replicate import replicate, reported
 
@@ -124,7 +124,7 @@ def without_a_jacobian(kernel, model, start, size, settings):
 def ranks_once(name, sampler, faulty, sets, seed):
     truth, responses = prior_draws(*(MODELS | MORE_MODELS)[name], sets)
     model = build(*(MODELS | MORE_MODELS)[name], responses[seed])
-    fault = mock.patch("bayesmixed.sampling.marginal.sample_kernel", without_a_jacobian)
+    fault = mock.patch("bayesmixed.sampling.chains.marginal.sample_kernel", without_a_jacobian)
     # An acceptance rate asks for NUTS, which is where the fault goes.
     options = {"sampler": sampler, "target_accept": 0.88 if faulty else None}
     with fault if faulty else contextlib.nullcontext():

@@ -9,7 +9,7 @@ from rich.progress import track
 from threadpoolctl import threadpool_limits
 
 import bayesmixed as bm
-from bayesmixed.results.idata import posterior_dataset
+from bayesmixed.results.idata.datasets import posterior_dataset
 
 
 def _one(function, arguments, seed):

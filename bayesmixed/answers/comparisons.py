@@ -14,9 +14,9 @@ from bayesmixed.answers.table import Answer, answer, quantity_label
 from bayesmixed.answers.transformation import Transformation, find_transformation
 from bayesmixed.common import Array, check_choice, warn
 from bayesmixed.formula.response import measured
-from bayesmixed.results.left_out import about_variable
-from bayesmixed.results.pointwise import check_cells
-from bayesmixed.results.tables import exponentiated
+from bayesmixed.results.densities.pointwise import check_cells
+from bayesmixed.results.tables.estimates import exponentiated
+from bayesmixed.results.tables.left_out import about_variable
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import plain_label
 

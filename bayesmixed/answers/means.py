@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesmixed.algebra.products import indicators, level_sums
 from bayesmixed.answers.covariates import Covariates, by_name, crossed
 from bayesmixed.answers.nesting import Nest, find_nests
 from bayesmixed.answers.spread import spread_of
@@ -16,13 +17,12 @@ from bayesmixed.design.design import Design
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.formula.response import measured
 from bayesmixed.progress import tracked
+from bayesmixed.results.densities.pointwise import check_cells
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.pointwise import check_cells
-from bayesmixed.results.requests import Request, explain_gaps, needs_of
-from bayesmixed.results.responses import rule_for
-from bayesmixed.results.survival import check_times, survival_rule
-from bayesmixed.results.targets import Chunk, Targets
-from bayesmixed.system.products import indicators, level_sums
+from bayesmixed.results.prediction.requests import Request, explain_gaps, needs_of
+from bayesmixed.results.prediction.responses import rule_for
+from bayesmixed.results.prediction.survival import check_times, survival_rule
+from bayesmixed.results.prediction.targets import Chunk, Targets
 
 _BATCH_CELLS = 10**7
 

@@ -11,7 +11,7 @@ from bayesmixed.common import Array, warn
 from bayesmixed.design.frame import read_new_rows
 from bayesmixed.formula.functions import LOGICAL, MULTI_COLUMN, ROUNDING
 from bayesmixed.formula.records import Expression
-from bayesmixed.results.left_out import about_variable
+from bayesmixed.results.tables.left_out import about_variable
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.times import DAY
 

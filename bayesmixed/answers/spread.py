@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesmixed.algebra.uncertainty import Covariance, covariance_roots
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.links import LINKS, apply_link, inverse_link
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
-from bayesmixed.results.small_samples import SmallSample
-from bayesmixed.results.tables import Table, draws_table, t_table, widened
-from bayesmixed.system.uncertainty import Covariance, covariance_roots
+from bayesmixed.results.tables.estimates import Table, draws_table, t_table, widened
+from bayesmixed.results.tables.small_samples import SmallSample
 
 _STEP = 1e-4  # the most that a coefficient moves, in units of its predictor's spread
 _MOST_DIRECTIONS = 4000

@@ -11,8 +11,8 @@ from bayesmixed.answers.covariates import crossed
 from bayesmixed.answers.means import Means
 from bayesmixed.common import Array
 from bayesmixed.formula.response import measured
-from bayesmixed.results.display import TextTable, without_mathjax
-from bayesmixed.results.tables import Table, beside
+from bayesmixed.results.tables.display import TextTable, without_mathjax
+from bayesmixed.results.tables.estimates import Table, beside
 
 _CLUSTERS = {
     "zero": "for a typical cluster, whose effects are zero",

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesmixed.algebra.products import times_draws
 from bayesmixed.answers.covariates import counts_of
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -20,8 +21,7 @@ from bayesmixed.design.thresholds import is_category_specific
 from bayesmixed.families.records import Given
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
-from bayesmixed.results.linear_predictor import variance_of_effects
-from bayesmixed.system.products import times_draws
+from bayesmixed.results.prediction.linear_predictor import variance_of_effects
 
 # The variance of the latent noise that a link implies. A hazard's is the last.
 _LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}

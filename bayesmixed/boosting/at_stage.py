@@ -6,6 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.choice import DenseSystem
+from bayesmixed.algebra.equations import build_equations
+from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.jacobian import given_curves, predictor_at
+from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom, joint_covariance
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.boosting.partitioned_working import PartitionedWorking
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.working import Working, eliminated
@@ -13,18 +19,12 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.vector import RowVector
-from bayesmixed.likelihood.conditional import conditional_mode
 from bayesmixed.likelihood.failure import require_finite
-from bayesmixed.likelihood.partitioned import PartitionedLaplace
+from bayesmixed.likelihood.objectives.conditional import conditional_mode
+from bayesmixed.likelihood.objectives.partitioned import PartitionedLaplace
+from bayesmixed.likelihood.objectives.slopes import leverage_of
+from bayesmixed.likelihood.pql.working_model import best_family
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.slopes import leverage_of
-from bayesmixed.likelihood.working_model import best_family
-from bayesmixed.system.choice import DenseSystem
-from bayesmixed.system.equations import build_equations
-from bayesmixed.system.factor import Factor
-from bayesmixed.system.jacobian import given_curves, predictor_at
-from bayesmixed.system.uncertainty import Covariance, degrees_of_freedom, joint_covariance
-from bayesmixed.system.variances import PriorRoot
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.jacobian import predictor_at
+from bayesmixed.algebra.uncertainty import Covariance
+from bayesmixed.algebra.variances import singular_shares
+from bayesmixed.algebra.weights import positive_diagonal
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.steps import Local, Step, refit_base, step_direction
@@ -13,21 +18,16 @@ from bayesmixed.boosting.working import LENGTHS, Reduced, Working, beyond_workin
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.protocol import Family
-from bayesmixed.likelihood.coordinates import Coordinates, Sizes
+from bayesmixed.likelihood.em.laird_ware import em_step
 from bayesmixed.likelihood.failure import require_noise
-from bayesmixed.likelihood.initial import initial_coefficients, initial_family, noises_at
-from bayesmixed.likelihood.laird_ware import em_step
-from bayesmixed.likelihood.optimise import Minimum
-from bayesmixed.likelihood.pilot import carried_over
-from bayesmixed.likelihood.search import climb, highest_peak
-from bayesmixed.likelihood.slopes import Leverage, leverage_of
-from bayesmixed.likelihood.working_model import Damping, best_family
+from bayesmixed.likelihood.objectives.initial import initial_coefficients, initial_family, noises_at
+from bayesmixed.likelihood.objectives.slopes import Leverage, leverage_of
+from bayesmixed.likelihood.pql.working_model import Damping, best_family
+from bayesmixed.likelihood.search.coordinates import Coordinates, Sizes
+from bayesmixed.likelihood.search.maximise import climb, highest_peak
+from bayesmixed.likelihood.search.optimise import Minimum
+from bayesmixed.likelihood.search.pilot import carried_over
 from bayesmixed.serial.coupled import Directions
-from bayesmixed.system.factor import Factor
-from bayesmixed.system.jacobian import predictor_at
-from bayesmixed.system.uncertainty import Covariance
-from bayesmixed.system.variances import singular_shares
-from bayesmixed.system.weights import positive_diagonal
 
 _MAX_SETTLING = 300
 

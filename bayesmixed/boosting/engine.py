@@ -9,11 +9,11 @@ from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.partitioned_booster import PartitionedBooster
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import Step, best_step
+from bayesmixed.design.checks.magnitudes import refuse_light_weights
 from bayesmixed.design.design import Design
-from bayesmixed.design.magnitudes import refuse_light_weights
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.likelihood.separation import refuse_separation
-from bayesmixed.likelihood.smoothing import set_smooths
+from bayesmixed.likelihood.smoothing.set_smoothness import set_smooths
 from bayesmixed.progress import ticker
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayesmixed.algebra.factor import Factor
 from bayesmixed.boosting.booster import Booster
 from bayesmixed.boosting.partitioned_working import PartitionedWorking
 from bayesmixed.boosting.working import LENGTHS, beyond_working, is_safe
@@ -18,9 +19,8 @@ from bayesmixed.common import Array
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.vector import RowVector
-from bayesmixed.likelihood.initial import typical_noises
-from bayesmixed.likelihood.optimise import Minimum
-from bayesmixed.system.factor import Factor
+from bayesmixed.likelihood.objectives.initial import typical_noises
+from bayesmixed.likelihood.search.optimise import Minimum
 
 
 class PartitionedBooster(Booster):

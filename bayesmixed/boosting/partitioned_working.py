@@ -6,6 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.equations import Equations
+from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.partitioned import PartitionedEquations, clusters_root
+from bayesmixed.algebra.uncertainty import Covariance
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.boosting.working import Working, eliminated, reduction
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -13,15 +18,10 @@ from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.vector import RowVector
 from bayesmixed.families.gaussian import UNIT_NOISE
-from bayesmixed.likelihood.optimise import Minimum
-from bayesmixed.likelihood.partitioned import PartitionedGaussian
-from bayesmixed.likelihood.slopes import leverage_of
-from bayesmixed.likelihood.working_model import family_objective, minimise_family
-from bayesmixed.system.equations import Equations
-from bayesmixed.system.factor import Factor
-from bayesmixed.system.partitioned import PartitionedEquations, clusters_root
-from bayesmixed.system.uncertainty import Covariance
-from bayesmixed.system.variances import Variances
+from bayesmixed.likelihood.objectives.partitioned import PartitionedGaussian
+from bayesmixed.likelihood.objectives.slopes import leverage_of
+from bayesmixed.likelihood.pql.working_model import family_objective, minimise_family
+from bayesmixed.likelihood.search.optimise import Minimum
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.boosting.criterion import Prices
 from bayesmixed.boosting.learners import Learner
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
-from bayesmixed.system.variances import Variances
 
 UNFINISHED = (
     "Boosting stopped at max_steps, before the criterion reached its minimum. The effects are "

@@ -11,13 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmixed.algebra.equations import Equations
 from bayesmixed.boosting.at_stage import AtStage
 from bayesmixed.boosting.reference import independent_columns
 from bayesmixed.boosting.working import eliminated
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.integrated import Refined, is_integrated, refined
-from bayesmixed.system.equations import Equations
+from bayesmixed.likelihood.integrals.fit import Refined, is_integrated, refined
 
 
 def needs_refining(design: Design) -> bool:

@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmixed.algebra.uncertainty import covariance_roots
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.boosting.at_stage import AtStage
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path, selected_terms
@@ -17,14 +19,12 @@ from bayesmixed.boosting.selection_bias import selection_directions
 from bayesmixed.boosting.steps import refit_base
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.errors.family_parameters import family_errors
+from bayesmixed.likelihood.errors.satterthwaite import with_t_intervals
 from bayesmixed.likelihood.failure import require_finite
-from bayesmixed.likelihood.family_errors import family_errors
-from bayesmixed.likelihood.integrated import Refined
+from bayesmixed.likelihood.integrals.fit import Refined
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.satterthwaite import with_t_intervals
 from bayesmixed.likelihood.separation import refuse_separation
-from bayesmixed.system.uncertainty import covariance_roots
-from bayesmixed.system.variances import PriorRoot
 
 
 def fit_at(design: Design, path: Path, step: int) -> tuple[AtStage, Refined | None]:

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayesmixed.algebra.choice import AnyEquations, factorise
+from bayesmixed.algebra.equations import Equations, build_equations
+from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.jacobian import Columns, given_curves
+from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.weights import Weights, weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.likelihood.gaussian import GaussianLikelihood, residual_deviation
-from bayesmixed.likelihood.slopes import Leverage, weight_tilt
-from bayesmixed.likelihood.working_model import working_design
-from bayesmixed.system.choice import AnyEquations, factorise
-from bayesmixed.system.equations import Equations, build_equations
-from bayesmixed.system.factor import Factor
-from bayesmixed.system.jacobian import Columns, given_curves
-from bayesmixed.system.variances import PriorRoot, Variances
-from bayesmixed.system.weights import Weights, weighted
+from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood, residual_deviation
+from bayesmixed.likelihood.objectives.slopes import Leverage, weight_tilt
+from bayesmixed.likelihood.pql.working_model import working_design
 
 LENGTHS = 0.5 ** np.arange(40)  # the shares of a move that are tried
 

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from bayesmixed.algebra.products import indicators
 from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
 from bayesmixed.common import Array, DataError, FormulaError
-from bayesmixed.design.repeats import is_tallied
+from bayesmixed.design.derived.repeats import is_tallied
 from bayesmixed.design.series import (
     chain_of,
     check_family,
@@ -28,7 +29,6 @@ from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.serial import MAX_ORDER
 from bayesmixed.serial.parameters import with_process
-from bayesmixed.system.products import indicators
 from bayesmixed.terms.evaluate import Evaluator
 
 _NOTABLE = 0.05

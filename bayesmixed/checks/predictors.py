@@ -14,14 +14,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayesmixed.algebra.jacobian import given_curves, linearised, predictor_at
+from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.results.densities.pointwise import fitted_predictor
 from bayesmixed.results.inference import UNBOUNDED, DrawsInference, Inference, NormalInference
-from bayesmixed.results.linear_predictor import Linear
-from bayesmixed.results.pointwise import fitted_predictor
+from bayesmixed.results.prediction.linear_predictor import Linear
 from bayesmixed.serial.latent import LatentTerms
-from bayesmixed.system.jacobian import given_curves, linearised, predictor_at
-from bayesmixed.system.weights import weighted
 
 _ROUNDS = 12
 _LONGEST, _SETTLED = 0.5, 0.01  # of a round's change, in the predictors' spreads

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bayesmixed.algebra.products import indicators
 from bayesmixed.checks.predictors import drawn_rows
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.thresholds import threshold_differences
 from bayesmixed.families.records import Given
 from bayesmixed.results.inference import DrawsInference, Inference
-from bayesmixed.results.linear_predictor import Linear
-from bayesmixed.results.responses import Rule
-from bayesmixed.system.products import indicators
+from bayesmixed.results.prediction.linear_predictor import Linear
+from bayesmixed.results.prediction.responses import Rule
 
 _CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 2 * 10**6, 10, 200
 _FARTHEST = 1e-12  # the smallest tail chance that is told from zero

@@ -16,8 +16,8 @@ import pandas as pd
 
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.design.clock import clock_of, in_intervals
-from bayesmixed.design.held import with_intercept
-from bayesmixed.design.surroundings import surroundings_of
+from bayesmixed.design.fitting.held import with_intercept
+from bayesmixed.design.fitting.surroundings import surroundings_of
 from bayesmixed.design.time_terms import (
     at_times,
     call,

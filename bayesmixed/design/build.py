@@ -8,20 +8,22 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError, listing
-from bayesmixed.design.bars import fit_grouping
+from bayesmixed.data.tables import as_source
 from bayesmixed.design.baseline import fit_curves_in_time, with_baseline
+from bayesmixed.design.checks.identification import warn_of_unidentified
+from bayesmixed.design.checks.magnitudes import warn_of_magnitudes
 from bayesmixed.design.clock import with_clock
-from bayesmixed.design.columns import fit_columns
 from bayesmixed.design.design import Design
+from bayesmixed.design.fitting.bars import fit_grouping
+from bayesmixed.design.fitting.columns import fit_columns
+from bayesmixed.design.fitting.held import with_intercept, without_intercept
+from bayesmixed.design.fitting.trials import fit_curves_by_trials
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.frame import (
     read_fitted_rows,
     report_dropped,
     usable_rows,
 )
-from bayesmixed.design.held import with_intercept, without_intercept
-from bayesmixed.design.identification import warn_of_unidentified
-from bayesmixed.design.magnitudes import warn_of_magnitudes
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.design.response import (
     is_proportion,
@@ -37,9 +39,7 @@ from bayesmixed.design.series import (
     series_and_times,
 )
 from bayesmixed.design.structure import Structure
-from bayesmixed.design.tables import as_source
 from bayesmixed.design.thresholds import is_category_specific, with_thresholds
-from bayesmixed.design.trials import fit_curves_by_trials
 from bayesmixed.design.weights import (
     Weighting,
     effective_scale,

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import special
 
 from bayesmixed.common import Array
-from bayesmixed.design.bars import uncentred
+from bayesmixed.design.checks.estimability import Estimability, find_estimability
 from bayesmixed.design.clock import in_intervals
-from bayesmixed.design.estimability import Estimability, find_estimability
+from bayesmixed.design.fitting.bars import uncentred
 from bayesmixed.design.rows import Rows, encode, stacked
 from bayesmixed.design.series import chain_of, series_and_times
 from bayesmixed.design.structure import Structure

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing, suggestion, warn
-from bayesmixed.design.dtypes import as_times
+from bayesmixed.data.dtypes import as_times
+from bayesmixed.data.tables import Source, as_source
 from bayesmixed.design.positions import POSITION, with_positions
 from bayesmixed.design.structure import Structure
-from bayesmixed.design.tables import Source, as_source
 from bayesmixed.formula.records import Columns, Formula, model_columns
 from bayesmixed.terms.times import in_utc, on_clock_of, zone_of
 from bayesmixed.terms.values import holds_labels, warn_of_lost_digits

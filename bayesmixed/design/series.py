@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError
-from bayesmixed.design.dtypes import as_times
+from bayesmixed.data.dtypes import as_times
 from bayesmixed.design.positions import POSITION, series_labels
 from bayesmixed.design.steps import Step, Times, find_step, whole_steps
 from bayesmixed.families.protocol import Family

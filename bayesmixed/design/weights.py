@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, warn
-from bayesmixed.design.dtypes import plain_column
+from bayesmixed.data.dtypes import plain_column
+from bayesmixed.data.tables import Source, as_source
 from bayesmixed.design.frame import read_columns
-from bayesmixed.design.tables import Source, as_source
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.response import CENSORING

@@ -10,12 +10,12 @@ from bayesmixed.common import (
     check_choice,
     check_count,
 )
+from bayesmixed.design.derived.repeats import copies
 from bayesmixed.design.design import Design
 from bayesmixed.design.grouping import group_labels
-from bayesmixed.design.repeats import copies
 from bayesmixed.design.transformed import scored_response
 from bayesmixed.families.records import Response
-from bayesmixed.results.summary import Report, Reported
+from bayesmixed.results.tables.summary import Report, Reported
 from bayesmixed.terms.evaluate import Evaluator
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, FitWarning, ignoring, listing, warn
+from bayesmixed.design.derived.repeats import copies, copy_weights, is_tallied
 from bayesmixed.design.design import Design
-from bayesmixed.design.repeats import copies, copy_weights, is_tallied
 from bayesmixed.design.series import series_and_times
 from bayesmixed.design.transformed import scored_response
 from bayesmixed.formula.records import product_label
@@ -16,10 +16,10 @@ from bayesmixed.interop.labels import level_labels, row_index
 from bayesmixed.interop.names import axis_name, owners_of, response_name, unused
 from bayesmixed.interop.versions import container, refitted_loo
 from bayesmixed.progress import ticker
-from bayesmixed.results.idata import by_draw
+from bayesmixed.results.densities.integrals import unit_densities
+from bayesmixed.results.densities.leave_one_out import COPIES, loo_densities
+from bayesmixed.results.idata.datasets import by_draw
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.results.integrals import unit_densities
-from bayesmixed.results.loo_densities import COPIES, loo_densities
 from bayesmixed.terms.evaluate import Evaluator
 
 

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array, FitWarning, warn
+from bayesmixed.design.derived.repeats import copies, with_weights
 from bayesmixed.design.design import Design
-from bayesmixed.design.repeats import copies, with_weights
 from bayesmixed.design.transformed import scored_response
 from bayesmixed.evaluation.loo import Units
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.priors.record import Priors
-from bayesmixed.results.diagnosis import diagnose
-from bayesmixed.results.idata import posterior_dataset
+from bayesmixed.results.densities.integrals import unit_densities
+from bayesmixed.results.diagnostics.diagnosis import diagnose
+from bayesmixed.results.idata.datasets import posterior_dataset
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.results.integrals import unit_densities
+from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.choice import choose_samplers, within_storage
-from bayesmixed.sampling.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.posterior import sample_posterior
 from bayesmixed.sampling.record import Settings
 

@@ -5,13 +5,13 @@ import pandas as pd
 from scipy import special
 
 from bayesmixed.common import Array, FitWarning, warn
+from bayesmixed.design.checks.estimability import any_marks
+from bayesmixed.design.derived.other_rows import observed_design
 from bayesmixed.design.design import Design
-from bayesmixed.design.estimability import any_marks
-from bayesmixed.design.other_rows import observed_design
+from bayesmixed.results.densities.integrals import unit_densities
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.integrals import unit_densities
-from bayesmixed.results.prediction import predict
-from bayesmixed.results.requests import Request
+from bayesmixed.results.prediction.requests import Request
+from bayesmixed.results.prediction.table import predict
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import level_codes
 

@@ -10,8 +10,6 @@ from bayesmixed.common import Array, DataError
 from bayesmixed.compiled import kernel
 from bayesmixed.families.binomial import CHANCE_LINKS
 from bayesmixed.families.gamma import shape_prior
-from bayesmixed.families.gammas import digamma, trigamma
-from bayesmixed.families.incomplete import beta_tail
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -25,6 +23,8 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample
 from bayesmixed.families.tails import Edge, Tail
 from bayesmixed.formula.records import Expression
+from bayesmixed.numerics.gammas import digamma, trigamma
+from bayesmixed.numerics.incomplete import beta_tail
 from bayesmixed.terms.evaluate import Evaluator
 
 _TINY = 1e-30

@@ -10,7 +10,6 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.beta import draw_chances, positive_shapes, shape_information, shapes
 from bayesmixed.families.binomial import Binomial
 from bayesmixed.families.gamma import shape_prior
-from bayesmixed.families.gammas import rising, trigamma_drop
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -22,6 +21,7 @@ from bayesmixed.families.kernels import (
 from bayesmixed.families.links import chance_and_slopes
 from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
 from bayesmixed.formula.records import Expression
+from bayesmixed.numerics.gammas import rising, trigamma_drop
 from bayesmixed.terms.evaluate import Evaluator
 
 _MAX_SUMMED = 300  # trials

@@ -15,7 +15,6 @@ from bayesmixed.families.kernels import (
     INFORMATION,
     SCORE,
 )
-from bayesmixed.families.large import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.families.links import LOGIT, tails
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import (
@@ -28,6 +27,7 @@ from bayesmixed.families.responses import (
     read_positions,
 )
 from bayesmixed.formula.records import Expression
+from bayesmixed.numerics.saddle_point import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.terms.evaluate import Evaluator
 
 CHANCE_LINKS = ("logit", "probit", "cloglog")

@@ -21,13 +21,13 @@ import numpy as np
 from bayesmixed.common import Array, DataError, FormulaError, stages_reached
 from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.censoring import NONE, RIGHT, censoring_codes, entry_of
-from bayesmixed.families.elementary import exp, expm1, log
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, SCORE
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import NO_ROWS, DesignRows, Outcomes, Response
 from bayesmixed.families.timeline import Timeline
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.response import CENSORING, measured
+from bayesmixed.numerics.elementary import exp, expm1, log
 from bayesmixed.terms.evaluate import Evaluator
 
 _LEAST_RISK = 1e-12  # of all time: a row with none would have no weight to divide by

@@ -9,7 +9,6 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.elementary import expm1, log
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -27,6 +26,7 @@ from bayesmixed.families.records import (
     Sample,
     deviation_prior,
 )
+from bayesmixed.numerics.elementary import expm1, log
 
 
 class _Interval(NamedTuple):

@@ -8,8 +8,6 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.gammas import digamma
-from bayesmixed.families.incomplete import gamma_tail
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -18,7 +16,6 @@ from bayesmixed.families.kernels import (
     SCORE,
     through_link,
 )
-from bayesmixed.families.large import LARGE, half_deviance, stirling
 from bayesmixed.families.links import LOG, mean_and_slopes
 from bayesmixed.families.positive import PositiveWithShape
 from bayesmixed.families.records import (
@@ -29,6 +26,9 @@ from bayesmixed.families.records import (
     Sample,
 )
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
+from bayesmixed.numerics.gammas import digamma
+from bayesmixed.numerics.incomplete import gamma_tail
+from bayesmixed.numerics.saddle_point import LARGE, half_deviance, stirling
 
 SHAPE_START = 2.0
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from bayesmixed.common import Array, DataError
 from bayesmixed.compiled import kernel
-from bayesmixed.families.elementary import expm1, log, log1p
 from bayesmixed.families.gamma import Gamma
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE, by_row
 from bayesmixed.families.lognormal import LogNormal
@@ -25,6 +24,7 @@ from bayesmixed.families.rows import STEP
 from bayesmixed.families.tails import Edge, Tail, ratio
 from bayesmixed.families.zeros import WithZeros, among_nonzero, count_rows
 from bayesmixed.formula.records import Expression
+from bayesmixed.numerics.elementary import expm1, log, log1p
 from bayesmixed.terms.evaluate import Evaluator
 
 _Kernels = tuple[Callable[..., None], Callable[..., Tail]]

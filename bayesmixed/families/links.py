@@ -8,7 +8,7 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.elementary import exp, log1p
+from bayesmixed.numerics.elementary import exp, log1p
 
 LINKS = ("identity", "log", "inverse", "sqrt", "logit", "probit", "cloglog")
 IDENTITY, LOG, INVERSE, SQRT, LOGIT, PROBIT, CLOGLOG = range(len(LINKS))

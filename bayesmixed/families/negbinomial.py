@@ -8,10 +8,7 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.elementary import log1p
 from bayesmixed.families.gamma import SHAPE_START, shape_prior
-from bayesmixed.families.gammas import digamma, gamma_ratio
-from bayesmixed.families.incomplete import beta_tail, log_beta_kernel
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -21,7 +18,6 @@ from bayesmixed.families.kernels import (
     by_row,
     through_link,
 )
-from bayesmixed.families.large import LARGE, half_deviance, has_large, remainder
 from bayesmixed.families.links import LOG, mean_and_slopes
 from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.records import (
@@ -32,6 +28,10 @@ from bayesmixed.families.records import (
     Sample,
 )
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
+from bayesmixed.numerics.elementary import log1p
+from bayesmixed.numerics.gammas import digamma, gamma_ratio
+from bayesmixed.numerics.incomplete import beta_tail, log_beta_kernel
+from bayesmixed.numerics.saddle_point import LARGE, half_deviance, has_large, remainder
 
 _TABULATED = 128
 _STEP = 0.4  # good to six digits

@@ -8,7 +8,6 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.incomplete import gamma_tail
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -17,7 +16,6 @@ from bayesmixed.families.kernels import (
     SCORE,
     through_link,
 )
-from bayesmixed.families.large import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.families.links import LOG, mean_and_slopes
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import (
@@ -29,6 +27,8 @@ from bayesmixed.families.responses import (
 )
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.formula.records import Expression
+from bayesmixed.numerics.incomplete import gamma_tail
+from bayesmixed.numerics.saddle_point import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.terms.evaluate import Evaluator
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array
-from bayesmixed.families.large import reduced_log_factorial
 from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.records import (
     Given,
@@ -23,6 +22,7 @@ from bayesmixed.families.responses import (
     read_counts,
 )
 from bayesmixed.formula.records import Expression
+from bayesmixed.numerics.saddle_point import reduced_log_factorial
 from bayesmixed.terms.evaluate import Evaluator
 
 

@@ -7,9 +7,7 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.gammas import student_constant, student_density
 from bayesmixed.families.gaussian import Gaussian
-from bayesmixed.families.incomplete import beta_tail, complement
 from bayesmixed.families.kernels import (
     CURVATURE,
     DENSITY,
@@ -27,6 +25,8 @@ from bayesmixed.families.records import (
     Sample,
 )
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
+from bayesmixed.numerics.gammas import student_constant, student_density
+from bayesmixed.numerics.incomplete import beta_tail, complement
 
 NU = Guide(8.0, ("Gamma", {"alpha": 2, "beta": 0.1}), information=0.01, spread=0.4, ceiling=40.0)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.incomplete import complement
 from bayesmixed.families.links import tails
+from bayesmixed.numerics.incomplete import complement
 
 
 class Edge(NamedTuple):

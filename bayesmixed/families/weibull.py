@@ -12,12 +12,12 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.gammas import digamma
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import CLOGLOG
 from bayesmixed.families.positive import PositiveWithShape
 from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Sample
 from bayesmixed.families.tails import Edge, Tail, standard_tail
+from bayesmixed.numerics.gammas import digamma
 
 
 @kernel

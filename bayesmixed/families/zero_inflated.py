@@ -11,7 +11,6 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.elementary import exp, log, log1p
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.negbinomial import NegativeBinomial
 from bayesmixed.families.poisson import Poisson
@@ -20,6 +19,7 @@ from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Sample, as
 from bayesmixed.families.tails import Edge, Tail
 from bayesmixed.families.zeros import WithZeros, among_nonzero, count_rows
 from bayesmixed.formula.records import Expression
+from bayesmixed.numerics.elementary import exp, log, log1p
 from bayesmixed.terms.evaluate import Evaluator
 
 

@@ -14,8 +14,8 @@ from bayesmixed.checks.examine import examine
 from bayesmixed.common import entropy
 from bayesmixed.design.design import Design
 from bayesmixed.fits.check import Check
-from bayesmixed.results.display import labels_as_text
 from bayesmixed.results.inference import Inference
+from bayesmixed.results.tables.display import labels_as_text
 
 At = str | Sequence[str] | Mapping[str, Any] | None
 

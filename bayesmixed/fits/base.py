@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed import plots
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import FitWarning, entropy, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
@@ -19,9 +20,14 @@ from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.choose import resolve_priors
 from bayesmixed.pymc_model.sketch import Sketch
-from bayesmixed.results import lazy, prediction
-from bayesmixed.results.basis_check import small_bases
-from bayesmixed.results.components import (
+from bayesmixed.results import lazy
+from bayesmixed.results.diagnostics.basis_check import small_bases
+from bayesmixed.results.inference import Inference, NormalInference
+from bayesmixed.results.prediction import table as prediction
+from bayesmixed.results.prediction.forecast import with_new_clusters
+from bayesmixed.results.prediction.requests import Request
+from bayesmixed.results.prediction.survival import survival_table
+from bayesmixed.results.tables.components import (
     all_coefficients,
     check_ratios,
     coefficient_table,
@@ -29,19 +35,14 @@ from bayesmixed.results.components import (
     freedom_by_term,
     variance_table,
 )
-from bayesmixed.results.curves import curve_table, find_term
-from bayesmixed.results.display import labels_as_text
-from bayesmixed.results.forecast import with_new_clusters
-from bayesmixed.results.inference import Inference, NormalInference
-from bayesmixed.results.requests import Request
-from bayesmixed.results.residuals import residual_table
-from bayesmixed.results.summary import Report, design_facts
-from bayesmixed.results.survival import survival_table
-from bayesmixed.results.tables import Table, exponentiated
-from bayesmixed.sampling.sketch import sketch_at
-from bayesmixed.sampling.start import transfer_variances
+from bayesmixed.results.tables.curves import curve_table, find_term
+from bayesmixed.results.tables.display import labels_as_text
+from bayesmixed.results.tables.estimates import Table, exponentiated
+from bayesmixed.results.tables.residuals import residual_table
+from bayesmixed.results.tables.summary import Report, design_facts
+from bayesmixed.sampling.start.approximation import sketch_at
+from bayesmixed.sampling.start.point import transfer_variances
 from bayesmixed.storage.container import write_fit
-from bayesmixed.system.variances import Variances
 
 
 class Fit(Answering, Tabulated):

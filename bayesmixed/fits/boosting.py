@@ -14,8 +14,8 @@ from bayesmixed.boosting.replay import replayed_estimate
 from bayesmixed.boosting.result import estimate_at
 from bayesmixed.common import Array, FitWarning, check_count, entropy, warn
 from bayesmixed.design.clusters import find_clustering
+from bayesmixed.design.derived.submodel import with_terms
 from bayesmixed.design.design import Design
-from bayesmixed.design.submodel import with_terms
 from bayesmixed.fits.base import Fit, with_warnings
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.likelihood.estimate import usual_estimate
@@ -23,10 +23,10 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
-from bayesmixed.results.display import labels_as_text
-from bayesmixed.results.left_out import InferenceWithout
-from bayesmixed.results.runaway import runaway_parameters
-from bayesmixed.results.sizes import term_sizes
+from bayesmixed.results.diagnostics.unbounded import runaway_parameters
+from bayesmixed.results.tables.display import labels_as_text
+from bayesmixed.results.tables.left_out import InferenceWithout
+from bayesmixed.results.tables.sizes import term_sizes
 
 _MEAN_SQUARE = (
     "The errors and intervals allow for the bias of stopping early and of choosing the terms."

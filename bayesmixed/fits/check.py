@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayesmixed.checks.examine import Examination
 from bayesmixed.plots.checks import draw_check
-from bayesmixed.results.summary import Report, Reported
+from bayesmixed.results.tables.summary import Report, Reported
 
 _SIZES = {
     "basis": "share of the residual variance",

@@ -9,15 +9,15 @@ from bayesmixed.common import FitWarning, check_choice, check_count, entropy, wa
 from bayesmixed.design.clusters import Clustering, find_clustering
 from bayesmixed.design.design import Design
 from bayesmixed.fits.base import Fit
+from bayesmixed.likelihood.errors.sandwich import KINDS, robust_estimate
+from bayesmixed.likelihood.errors.variance_tests import Outcome, variance_tests
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate, IntegrationError
-from bayesmixed.likelihood.robust import KINDS, robust_estimate
-from bayesmixed.likelihood.variance_tests import Outcome, variance_tests
-from bayesmixed.results.components import coefficient_p_values
-from bayesmixed.results.display import labels_as_text
+from bayesmixed.results.diagnostics.unbounded import runaway_parameters
 from bayesmixed.results.inference import NormalInference
-from bayesmixed.results.runaway import runaway_parameters
-from bayesmixed.results.smoothing import smoothing_table
+from bayesmixed.results.tables.components import coefficient_p_values
+from bayesmixed.results.tables.display import labels_as_text
+from bayesmixed.results.tables.smoothing import smoothing_table
 from bayesmixed.threads import blas_threads
 
 

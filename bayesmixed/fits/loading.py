@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
+from bayesmixed.data.tables import is_dask_frame
 from bayesmixed.design.partitioned.build import with_rows_again
 from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.tables import is_dask_frame
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit

@@ -12,16 +12,16 @@ from bayesmixed.evaluation.loo import loo
 from bayesmixed.evaluation.refitting import sampling_wrapper
 from bayesmixed.fits.base import Fit
 from bayesmixed.priors.record import Priors
-from bayesmixed.results.components import extension_table
-from bayesmixed.results.diagnosis import Diagnosis, diagnose
-from bayesmixed.results.display import labels_as_text
-from bayesmixed.results.idata import posterior_dataset
-from bayesmixed.results.idata_copy import IdataCopy
-from bayesmixed.results.idata_groups import GROUPS, WITHOUT_LIKELIHOOD, further_groups, usual_groups
+from bayesmixed.results.diagnostics.diagnosis import Diagnosis, diagnose
+from bayesmixed.results.diagnostics.prior_influence import pulls_of_defaults
+from bayesmixed.results.idata.datasets import posterior_dataset
+from bayesmixed.results.idata.editable import IdataCopy
+from bayesmixed.results.idata.groups import GROUPS, WITHOUT_LIKELIHOOD, further_groups, usual_groups
 from bayesmixed.results.inference import DrawsInference, Inference
-from bayesmixed.results.prior_pull import pulls_of_defaults
-from bayesmixed.results.sizes import effect_sizes, inclusion
-from bayesmixed.sampling.convergence import CHECKED_LEVELS
+from bayesmixed.results.tables.components import extension_table
+from bayesmixed.results.tables.display import labels_as_text
+from bayesmixed.results.tables.sizes import effect_sizes, inclusion
+from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import Posterior
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 from bayesmixed.design.design import Design
 from bayesmixed.fits.typesetting import marked, unmarked, variable_labels, with_marked_levels
 from bayesmixed.formula.response import measured
-from bayesmixed.results.components import all_coefficients, variance_table
 from bayesmixed.results.inference import Inference
+from bayesmixed.results.tables.components import all_coefficients, variance_table
 
 
 class Tabulated:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.variances import Variances, share_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
@@ -27,7 +28,6 @@ from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
-from bayesmixed.system.variances import Variances, share_root
 
 # For a share: the levels that are kept, and their draws by effects by levels.
 Effects = Callable[[Share], tuple[Array, Array]]

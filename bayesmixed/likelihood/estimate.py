@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmixed.common import DataError, FitWarning, warn
+from bayesmixed.design.checks.magnitudes import refuse_light_weights
 from bayesmixed.design.design import Design
-from bayesmixed.design.magnitudes import refuse_light_weights
+from bayesmixed.likelihood.em.laird_ware import fit_laird_ware
+from bayesmixed.likelihood.errors.satterthwaite import with_excess, with_t_intervals
 from bayesmixed.likelihood.failure import explained, require_finite, require_noise
-from bayesmixed.likelihood.integrated import fit_integrated, is_integrated, needs_integral
-from bayesmixed.likelihood.laird_ware import fit_laird_ware
-from bayesmixed.likelihood.other_rules import fit_by_rule
-from bayesmixed.likelihood.pilot import with_pilot
+from bayesmixed.likelihood.integrals.fit import fit_integrated, is_integrated, needs_integral
 from bayesmixed.likelihood.populations import FITTERS
-from bayesmixed.likelihood.pql_bias import bias_excess
-from bayesmixed.likelihood.pql_correction import check_correction, corrected
+from bayesmixed.likelihood.pql.bias import bias_excess
+from bayesmixed.likelihood.pql.correction import check_correction, corrected
+from bayesmixed.likelihood.quadrature.other_rules import fit_by_rule
+from bayesmixed.likelihood.quadrature.schemes import Integration
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.satterthwaite import with_excess, with_t_intervals
-from bayesmixed.likelihood.schemes import Integration
+from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.separation import separation
-from bayesmixed.likelihood.smoothing import fit_as_set, set_smooths
+from bayesmixed.likelihood.smoothing.set_smoothness import fit_as_set, set_smooths
 from bayesmixed.threads import blas_threads
 
 

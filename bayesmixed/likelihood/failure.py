@@ -5,14 +5,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from bayesmixed.algebra.choice import choose_system, factorise
+from bayesmixed.algebra.jacobian import given_curves, predictor_at
+from bayesmixed.algebra.variances import PriorRoot, Variances, roots_shape
 from bayesmixed.common import Array, DataError, listing
+from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
 from bayesmixed.design.design import Design
-from bayesmixed.design.magnitudes import light_weights, wide_offset
 from bayesmixed.families.rows import parameter_matrix
-from bayesmixed.likelihood.initial import initial_coefficients
-from bayesmixed.system.choice import choose_system, factorise
-from bayesmixed.system.jacobian import given_curves, predictor_at
-from bayesmixed.system.variances import PriorRoot, Variances, roots_shape
+from bayesmixed.likelihood.objectives.initial import initial_coefficients
 
 # As shares of the response's spread: residuals that are only rounding, and that strain the digits.
 _EXACT, _TINY = 1e-10, 1e-5

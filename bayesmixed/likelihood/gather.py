@@ -4,15 +4,15 @@ import itertools
 
 import numpy as np
 
+from bayesmixed.algebra.choice import freedom, uncertainty
+from bayesmixed.algebra.sparse.factor import SparseFactor
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.laplace import LaplaceLikelihood
-from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
+from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.likelihood.record import POSITIVE_WEIGHTS, Estimate
-from bayesmixed.likelihood.search import Search
-from bayesmixed.system.choice import freedom, uncertainty
-from bayesmixed.system.sparse.factor import SparseFactor
-from bayesmixed.system.variances import Variances
+from bayesmixed.likelihood.search.maximise import Search
 
 
 def is_exact(design: Design) -> bool:

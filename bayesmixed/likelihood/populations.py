@@ -4,20 +4,20 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from bayesmixed.algebra.factor import NormalPrior
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.em.student_clusters import fit_student_clusters, open_student_clusters
 from bayesmixed.likelihood.gather import gather
-from bayesmixed.likelihood.mass_points import fit_mass_points, open_mass_points
-from bayesmixed.likelihood.objective import Opening
-from bayesmixed.likelihood.pql import fit_pql
+from bayesmixed.likelihood.objectives.protocol import Opening
+from bayesmixed.likelihood.pql.fit import fit_pql
+from bayesmixed.likelihood.quadrature.mass_points import fit_mass_points, open_mass_points
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.likelihood.search import make_objective
-from bayesmixed.likelihood.spikes import maximise_around_spikes
-from bayesmixed.likelihood.student_clusters import fit_student_clusters, open_student_clusters
+from bayesmixed.likelihood.search.maximise import make_objective
+from bayesmixed.likelihood.search.singularities import maximise_around_spikes
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.populations.student import StudentClusters
-from bayesmixed.system.factor import NormalPrior
-from bayesmixed.system.variances import Variances
 
 
 class Fitters(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.choice import AnyCovariance
+from bayesmixed.algebra.variances import Variances, singular_shares
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.populations.normal import NORMAL, Population
-from bayesmixed.system.choice import AnyCovariance
-from bayesmixed.system.variances import Variances, singular_shares
 
 CORRECTED_PQL = "Corrected PQL"
 PROPAGATION = "expectation propagation"

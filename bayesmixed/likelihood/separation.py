@@ -14,7 +14,7 @@ from scipy import optimize
 
 from bayesmixed.common import Array, DataError, evenly_spaced, listing
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.initial import initial_family
+from bayesmixed.likelihood.objectives.initial import initial_family
 
 _FIRST_ROWS, _FURTHER_ROWS = 1000, 500
 

@@ -6,7 +6,7 @@ from typing import Any
 from bayesmixed.common import as_labels
 from bayesmixed.plots import style
 from bayesmixed.plots.pictures import share_heights
-from bayesmixed.results.curves import find_term
+from bayesmixed.results.tables.curves import find_term
 
 _LINES = ("-", "--", ":", "-.")
 

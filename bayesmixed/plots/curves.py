@@ -9,7 +9,7 @@ from bayesmixed.answers.terms import level_means
 from bayesmixed.common import Array
 from bayesmixed.plots import style
 from bayesmixed.plots.surfaces import covariate_positions
-from bayesmixed.results.curves import curve_table
+from bayesmixed.results.tables.curves import curve_table
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth, first_curve
 

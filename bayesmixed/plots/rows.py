@@ -9,7 +9,7 @@ from bayesmixed.common import check_choice
 from bayesmixed.formula.records import covariate_columns
 from bayesmixed.plots import style
 from bayesmixed.plots.grids import grid_over, is_continuous
-from bayesmixed.results.residuals import residual_table
+from bayesmixed.results.tables.residuals import residual_table
 
 
 def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayesmixed.design.tables import as_source
+from bayesmixed.data.tables import as_source
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.plots import style
 

@@ -21,8 +21,8 @@ from bayesmixed.plots.curves import Options, draw_curves
 from bayesmixed.plots.estimates import inclusion_text
 from bayesmixed.plots.pictures import Picture, draw_picture, drawable, pictures, share_heights
 from bayesmixed.plots.surfaces import Slice, draw_surface, slices_of
-from bayesmixed.results.curves import curve_table, curve_terms, find_term
-from bayesmixed.results.residuals import residual_table
+from bayesmixed.results.tables.curves import curve_table, curve_terms, find_term
+from bayesmixed.results.tables.residuals import residual_table
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.smooth import Smooth
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from bayesmixed.common import Array, FormulaError
-from bayesmixed.families.gammas import student_terms
+from bayesmixed.numerics.gammas import student_terms
 from bayesmixed.populations.normal import ClusterRows, Integral, Population
 
 

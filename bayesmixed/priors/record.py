@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import Array
 from bayesmixed.priors.distribution import Prior, log_prior, prior_table
-from bayesmixed.system.factor import NormalPrior
 
 
 @dataclass(frozen=True)

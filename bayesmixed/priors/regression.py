@@ -14,7 +14,7 @@ from scipy import linalg
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.likelihood.initial import initial_coefficients, initial_family
+from bayesmixed.likelihood.objectives.initial import initial_coefficients, initial_family
 
 _ITERATIONS, _HALVINGS = 40, 10
 _DIFFERENCE = 1e-4  # in a parameter's logarithm

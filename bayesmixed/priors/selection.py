@@ -5,7 +5,7 @@ from scipy import special
 
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Shrinkage
-from bayesmixed.likelihood.initial import typical_noises
+from bayesmixed.likelihood.objectives.initial import typical_noises
 from bayesmixed.priors.distribution import Prior
 
 # Under selection, a term's log τ is normal and this wide: nearly flat over all sizes that matter.

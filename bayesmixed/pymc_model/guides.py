@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.variances import share_root
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.interop.free_variables import lower_root
 from bayesmixed.pymc_model.shaping import Shaper
-from bayesmixed.system.variances import share_root
 from bayesmixed.terms.smooth import Smooth
 
 

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from bayesmixed.algebra.variances import PriorRoot, share_root
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.interop.free_variables import lower_root
@@ -23,7 +24,6 @@ from bayesmixed.pymc_model.cholesky import cholesky_with_inverse
 from bayesmixed.pymc_model.places import Place, affine, deviation_at
 from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.pymc_model.variables import in_order, pt
-from bayesmixed.system.variances import PriorRoot, share_root
 
 
 class Shaper:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.populations.normal import Population
-from bayesmixed.system.variances import Variances
 
 
 class Sketch(NamedTuple):

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmixed.algebra.products import quadratics
+from bayesmixed.algebra.variances import Variances, share_root
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
@@ -14,12 +16,17 @@ from bayesmixed.families.rows import STEP
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.progress import tracked
-from bayesmixed.results.small_samples import SmallSample
-from bayesmixed.results.tables import StudentT, Table, draws_table, normal_table, t_table, widened
-from bayesmixed.sampling.convergence import CHECKED_LEVELS
+from bayesmixed.results.tables.estimates import (
+    StudentT,
+    Table,
+    draws_table,
+    normal_table,
+    t_table,
+    widened,
+)
+from bayesmixed.results.tables.small_samples import SmallSample
+from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import MAX_KEPT, Posterior
-from bayesmixed.system.products import quadratics
-from bayesmixed.system.variances import Variances, share_root
 
 NORMAL_DRAWS = 4000
 UNBOUNDED = 10.0  # a standard error of a parameter's logarithm that shows it to have run off

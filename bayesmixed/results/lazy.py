@@ -12,7 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmixed.algebra.uncertainty import Covariance
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import redirected, warn
+from bayesmixed.data.tables import as_source, is_dask_frame
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_columns
 from bayesmixed.design.partitioned.outline import Outline
@@ -27,22 +30,19 @@ from bayesmixed.design.partitioned.shuffle import (
     by_key,
     with_keys,
 )
-from bayesmixed.design.tables import as_source, is_dask_frame
-from bayesmixed.likelihood.gaussian import residual_equations
-from bayesmixed.likelihood.piece_mode import PieceMode
+from bayesmixed.likelihood.objectives.gaussian import residual_equations
+from bayesmixed.likelihood.objectives.piece_mode import PieceMode
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.results.basis_check import small_bases
+from bayesmixed.results.diagnostics.basis_check import small_bases
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
-from bayesmixed.results.prediction import predict
-from bayesmixed.results.requests import Request, needs_of
-from bayesmixed.results.tables import Table, check_level
-from bayesmixed.results.targets import read_targets
+from bayesmixed.results.prediction.requests import Request, needs_of
+from bayesmixed.results.prediction.table import predict
+from bayesmixed.results.prediction.targets import read_targets
+from bayesmixed.results.tables.estimates import Table, check_level
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.sampling.corrected.clusters import Clusters
 from bayesmixed.sampling.corrected.integral import Values
 from bayesmixed.sampling.record import OnDemand, Posterior
-from bayesmixed.system.uncertainty import Covariance
-from bayesmixed.system.variances import Variances
 
 
 def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:

@@ -4,16 +4,16 @@ The costs are in about nanoseconds on one core, from the rates that `benchmarks/
 They come from the model's sizes and never from a clock, so a seed repeats the choice too.
 """
 
+from bayesmixed.algebra.equations import fits_densely
 from bayesmixed.common import check_choice
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sweep_cost
 from bayesmixed.sampling.collapsed.density import MAX_KERNEL_JOINT
-from bayesmixed.sampling.normal_columns import has_independent_priors
+from bayesmixed.sampling.kernels.normal_columns import has_independent_priors
 from bayesmixed.sampling.record import MAX_STORED, Settings
 from bayesmixed.sampling.shaped.risk_sets import find_profiles
-from bayesmixed.system.equations import fits_densely
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 
 SAMPLERS = ("collapsed", "corrected", "blocked", "shaped", "plain")

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.choice import System, choose_system, factorise, freedom
+from bayesmixed.algebra.jacobian import given_curves, linearised
+from bayesmixed.algebra.partitioned import PartitionedEquations, lasting_equations
+from bayesmixed.algebra.variances import PriorRoot, affordable_draws, stratified_draws
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.likelihood.objective import Objective
-from bayesmixed.likelihood.partitioned import PartitionedGaussian
+from bayesmixed.likelihood.objectives.partitioned import PartitionedGaussian
+from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.record import Draws
-from bayesmixed.system.choice import System, choose_system, factorise, freedom
-from bayesmixed.system.jacobian import given_curves, linearised
-from bayesmixed.system.partitioned import PartitionedEquations, lasting_equations
-from bayesmixed.system.variances import PriorRoot, affordable_draws, stratified_draws
 
 
 def mean_freedom(

@@ -4,21 +4,21 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from bayesmixed.algebra.partitioned import PartitionedEquations
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sample_blocked
+from bayesmixed.sampling.chains.convergence import JUDGED_DRAWS, have_mixed
 from bayesmixed.sampling.choice import draw_cost
 from bayesmixed.sampling.collapsed.sampler import sample_collapsed
-from bayesmixed.sampling.convergence import JUDGED_DRAWS, have_mixed
 from bayesmixed.sampling.corrected.sampler import Correction
 from bayesmixed.sampling.freedom import mean_freedom
-from bayesmixed.sampling.modes import Modes, find_modes, strayed
 from bayesmixed.sampling.record import Draws, Posterior, Settings
 from bayesmixed.sampling.shaped.sampler import sample_shaped
-from bayesmixed.sampling.start import find_start, for_starting
-from bayesmixed.system.partitioned import PartitionedEquations
-from bayesmixed.system.variances import Variances
+from bayesmixed.sampling.start.modes import Modes, find_modes, strayed
+from bayesmixed.sampling.start.point import find_start, for_starting
 from bayesmixed.threads import blas_threads
 
 _COVERED = 0.97  # the share of the posterior that the sampled modes must hold
@@ -128,7 +128,7 @@ def _run(
     elif sampler == "shaped":
         draws = sample_shaped(design, priors, starts, settings)
     else:
-        from bayesmixed.sampling.plain import sample_plain  # imports PyMC
+        from bayesmixed.sampling.from_pymc.plain import sample_plain  # imports PyMC
 
         starts, masses = starts[:1], masses[:1]
         draws = sample_plain(design, priors, starts[0], settings)

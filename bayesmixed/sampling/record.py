@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.populations.normal import NORMAL, Population
-from bayesmixed.system.variances import Variances
 
 
 class Settings(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.elementary import log
+from bayesmixed.numerics.elementary import log
 
 
 @kernel

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayesmixed.cholesky import Cholesky, Triangle
 from bayesmixed.common import Array
+from bayesmixed.numerics.cholesky import Cholesky, Triangle
 
 _SMALL_COMPONENT = 30  # regions, up to which mmᵀ counts as sparse
 

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import bayesmixed as bm
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.partitioned import PartitionedGaussian
-from bayesmixed.likelihood.search import climb, make_objective
-from bayesmixed.system.equations import PooledClusters
+from bayesmixed.algebra.equations import PooledClusters
+from bayesmixed.likelihood.objectives.partitioned import PartitionedGaussian
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.maximise import climb, make_objective
 
 ROWS = 20_000
 

@@ -8,9 +8,9 @@ import pytest
 from scipy import special, stats
 
 import bayesmixed as bm
-from bayesmixed.families.incomplete import beta_tail, gamma_tail
 from bayesmixed.families.records import Given
 from bayesmixed.families.table import FAMILIES
+from bayesmixed.numerics.incomplete import beta_tail, gamma_tail
 from tests.support.common import load, quietly
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import assert_gradients, assert_rows_equal_pymcs, generate, truths

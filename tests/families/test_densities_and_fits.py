@@ -7,7 +7,7 @@ from scipy import special, stats
 import bayesmixed as bm
 from bayesmixed.families.records import Outcomes
 from bayesmixed.families.table import FAMILIES
-from bayesmixed.results.pointwise import log_densities
+from bayesmixed.results.densities.pointwise import log_densities
 from tests.support.common import quietly
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import (

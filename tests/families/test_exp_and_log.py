@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bayesmixed.compiled import kernel
-from bayesmixed.families import elementary
+from bayesmixed.numerics import elementary
 
 EDGES = [0.0, -0.0, 1.0, -1.0, 5e-324, 1e-310, 1e308, -1e308, 709.7, 710, -745, -746, 40.1, np.nan]
 

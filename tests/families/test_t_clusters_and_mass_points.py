@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 import bayesmixed as bm
 from bayesmixed.compiled import bound
 from bayesmixed.interop.versions import dataset
-from bayesmixed.sampling.hyper import unpack
+from bayesmixed.sampling.kernels.hyper import unpack
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.shaping import make_shaping
 from tests.support.common import central_differences, quietly, simulated

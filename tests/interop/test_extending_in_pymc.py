@@ -13,7 +13,7 @@ from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.interop.versions import container, dataset
-from bayesmixed.results import idata_free
+from bayesmixed.results.idata import free_variables as idata_free
 from bayesmixed.sampling.collapsed import sampler as collapsed
 from tests.support.common import UNCOMPILED, load, quietly, simulated
 from tests.support.monte_carlo import (

@@ -15,8 +15,8 @@ from pytensor.compile import Mode
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.interop.versions import container, dataset
-from bayesmixed.results import idata_free
-from bayesmixed.results.pointwise import row_densities
+from bayesmixed.results.densities.pointwise import row_densities
+from bayesmixed.results.idata import free_variables as idata_free
 from bayesmixed.terms import smooth
 from tests.support.common import UNCOMPILED, tiers
 from tests.support.every_term import DATA as TERMS

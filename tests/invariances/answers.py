@@ -6,9 +6,9 @@ from scipy import optimize
 
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.posterior import PosteriorFit
-from bayesmixed.sampling.hyper import unpack, unpack_draws
+from bayesmixed.sampling.kernels.hyper import unpack, unpack_draws
 from bayesmixed.sampling.record import Posterior
-from bayesmixed.sampling.start import find_start, for_starting, marginal_density
+from bayesmixed.sampling.start.point import find_start, for_starting, marginal_density
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 MOVING = np.array([1, 0, 1, 1])  # which of them move with an origin

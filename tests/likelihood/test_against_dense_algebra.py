@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import bayesmixed as bm
-from bayesmixed.likelihood import pql
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.search import make_objective
+from bayesmixed.likelihood.pql import fit as pql
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.maximise import make_objective
 from tests.support import dense
 from tests.support.common import central_differences, load, quietly, simulated
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import bayesmixed as bm
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.marginal import marginal_parameters
-from bayesmixed.likelihood.quadrature import QuadratureLikelihood
-from bayesmixed.likelihood.rules import Rule, normal_rule
-from bayesmixed.likelihood.search import make_objective
-from bayesmixed.likelihood.spikes import without_spikes
-from bayesmixed.results.integrator import ClusterIntegrator
+from bayesmixed.likelihood.quadrature.likelihood import QuadratureLikelihood
+from bayesmixed.likelihood.quadrature.marginal import marginal_parameters
+from bayesmixed.likelihood.quadrature.rules import Rule, normal_rule
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.maximise import make_objective
+from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.results.densities.integrator import ClusterIntegrator
 from benchmarks.zero_clusters import cluster_logliks, exact_fit, inflated, model_of
 from tests.support.common import central_differences
 

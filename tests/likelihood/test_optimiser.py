@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bayesmixed.likelihood.optimise import minimise
+from bayesmixed.likelihood.search.optimise import minimise
 
 
 @pytest.mark.parametrize("seed", range(8))

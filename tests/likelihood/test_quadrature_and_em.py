@@ -9,11 +9,11 @@ import pytest
 from scipy import optimize, special, stats
 
 import bayesmixed as bm
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.expectation import Expectation
-from bayesmixed.likelihood.quadrature import QuadratureLikelihood
-from bayesmixed.likelihood.rules import sparse_grid
-from bayesmixed.likelihood.schemes import RULES, Integration, Scheme
+from bayesmixed.likelihood.em.expectation import Expectation
+from bayesmixed.likelihood.quadrature.likelihood import QuadratureLikelihood
+from bayesmixed.likelihood.quadrature.rules import sparse_grid
+from bayesmixed.likelihood.quadrature.schemes import RULES, Integration, Scheme
+from bayesmixed.likelihood.search.coordinates import Coordinates
 from benchmarks.integration import five_effects
 from tests.support.common import central_differences, load, quietly, simulated, sleep_model
 from tests.support.families import generate

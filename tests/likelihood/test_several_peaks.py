@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayesmixed as bm
-from bayesmixed.system.variances import Variances
+from bayesmixed.algebra.variances import Variances
 from tests.support.common import quietly, tiers
 from tests.support.dense import gaussian_loglik
 from tests.support.monte_carlo import assert_agree, draws_of, means

@@ -11,12 +11,12 @@ import pytest
 from scipy import stats
 
 import bayesmixed as bm
+from bayesmixed.algebra import choice
+from bayesmixed.algebra.sparse.covariance import SparseCovariance
+from bayesmixed.algebra.sparse.iterative import FINAL_PROBES
 from bayesmixed.design import rows as design_rows
 from bayesmixed.design.banded import Banded
-from bayesmixed.likelihood import integrated
-from bayesmixed.system import choice
-from bayesmixed.system.sparse.covariance import SparseCovariance
-from bayesmixed.system.sparse.iterative import FINAL_PROBES
+from bayesmixed.likelihood.integrals import fit as integrated
 from bayesmixed.terms import smooth
 from benchmarks.agreement import CURVE, EDGES, rows
 from tests.support.common import quietly
@@ -169,7 +169,7 @@ def test_iterative_equations_are_near_the_exact_ones_and_say_what_they_are(
 @pytest.mark.long
 def test_the_evidence_for_a_sparse_field_is_the_dense_one(monkeypatch):
     # The usual 100 draws leave a Monte Carlo error of 0.04 in the difference, and these 0.013.
-    monkeypatch.setattr("bayesmixed.results.evidence._ENOUGH_DRAWS", 1000)
+    monkeypatch.setattr("bayesmixed.results.tables.evidence._ENOUGH_DRAWS", 1000)
     model = with_map(True, "n ~ t + s(x, k=6) + mrf(region) + (1 | g)", "poisson")
     with quietly():
         found, expected = (

@@ -9,8 +9,8 @@ from bayesmixed.families.table import FAMILIES
 from tests.support.common import ROOT
 
 ORDER = [
-    *("common", "_numba", "compiled", "threads", "progress", "cholesky"),
-    *("formula", "terms", "families", "populations", "serial", "design", "system"),
+    *("common", "_numba", "compiled", "threads", "progress", "numerics"),
+    *("formula", "terms", "data", "families", "populations", "serial", "design", "algebra"),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
     *("storage", "results", "answers", "checks", "evaluation", "plots", "fits", "model"),
     *("comparison", "cross_validation", "blocks", "simulate", "__init__", "precompile"),

@@ -14,8 +14,8 @@ from bayesmixed.evaluation.folds import CrossValidation
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.check import Check
 from bayesmixed.likelihood.record import IntegrationError
-from bayesmixed.results.diagnosis import Diagnosis
-from bayesmixed.results.summary import Report
+from bayesmixed.results.diagnostics.diagnosis import Diagnosis
+from bayesmixed.results.tables.summary import Report
 from tests.support.common import ROOT
 
 RETURNED = [Fit, *Fit.__subclasses__(), Report, Diagnosis, Check, Finding, IntegrationError]

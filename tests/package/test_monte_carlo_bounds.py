@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import signal, stats
 
-from bayesmixed.sampling.convergence import convergence
+from bayesmixed.sampling.chains.convergence import convergence
 from tests.support import monte_carlo
 from tests.support.monte_carlo import assert_agree, assert_converged, means, spreads
 

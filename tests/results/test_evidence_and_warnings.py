@@ -9,8 +9,8 @@ import pytest
 from scipy import special
 
 import bayesmixed as bm
-from bayesmixed.results import evidence
-from bayesmixed.system.variances import spaced_draws
+from bayesmixed.algebra.variances import spaced_draws
+from bayesmixed.results.tables import evidence
 from tests.support.common import load, quietly
 
 

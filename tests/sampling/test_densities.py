@@ -6,12 +6,12 @@ from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.compiled import bound
+from bayesmixed.sampling.chains.stretch import fit_stretch, stretched, unstretch
 from bayesmixed.sampling.collapsed.density import collapsed_density, make_collapsed
-from bayesmixed.sampling.hyper import unpack
+from bayesmixed.sampling.kernels.hyper import unpack
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.shaping import make_shaping
-from bayesmixed.sampling.start import marginal_density
-from bayesmixed.sampling.stretch import fit_stretch, stretched, unstretch
+from bayesmixed.sampling.start.point import marginal_density
 from tests.support import dense
 from tests.support.common import central_differences, simulated
 from tests.support.densities import assert_shaped_equals_plain, plain_density, points, prepared

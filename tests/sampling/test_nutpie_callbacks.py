@@ -8,9 +8,9 @@ import numba
 import numpy as np
 import pytest
 
-from bayesmixed.sampling import callbacks, nuts, regions
+from bayesmixed.sampling.chains import callbacks, nuts, regions
+from bayesmixed.sampling.chains.stretch import unstretch
 from bayesmixed.sampling.record import Settings
-from bayesmixed.sampling.stretch import unstretch
 
 pytestmark = pytest.mark.libraries
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesmixed as bm
-from bayesmixed.sampling import nuts
+from bayesmixed.sampling.chains import nuts
 from bayesmixed.sampling.collapsed import sampler as collapsed
 from bayesmixed.sampling.record import Settings
 from benchmarks.replicate import reported

@@ -6,7 +6,7 @@ import pytest
 import xarray
 from scipy import signal
 
-from bayesmixed.sampling.convergence import convergence, have_mixed
+from bayesmixed.sampling.chains.convergence import convergence, have_mixed
 
 pytestmark = pytest.mark.libraries
 

@@ -10,7 +10,7 @@ import bayesmixed as bm
 from bayesmixed.sampling.jumps.moves import Moves
 from bayesmixed.sampling.jumps.sweeps import with_jumps
 from bayesmixed.sampling.record import Settings
-from bayesmixed.sampling.start import find_start, marginal_density
+from bayesmixed.sampling.start.point import find_start, marginal_density
 from tests.support.common import quietly, simulated
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.monte_carlo import (

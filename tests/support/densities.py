@@ -4,14 +4,14 @@ import numpy as np
 
 import bayesmixed as bm
 from bayesmixed.compiled import bound
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.pilot import with_pilot
-from bayesmixed.sampling.hyper import unpack
-from bayesmixed.sampling.plain import pymc_point
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.pilot import with_pilot
+from bayesmixed.sampling.from_pymc.plain import pymc_point
+from bayesmixed.sampling.kernels.hyper import unpack
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.sampler import sheared
 from bayesmixed.sampling.shaped.shaping import make_shaping
-from bayesmixed.sampling.start import find_start
+from bayesmixed.sampling.start.point import find_start
 from tests.support import dense
 from tests.support.common import central_differences, simulated
 

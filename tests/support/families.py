@@ -8,10 +8,10 @@ from scipy import special, stats
 
 from bayesmixed.families.records import Given
 from bayesmixed.families.table import FAMILIES
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.quadrature import QuadratureLikelihood
-from bayesmixed.likelihood.rules import Rule, normal_rule
-from bayesmixed.likelihood.search import make_objective
+from bayesmixed.likelihood.quadrature.likelihood import QuadratureLikelihood
+from bayesmixed.likelihood.quadrature.rules import Rule, normal_rule
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.maximise import make_objective
 from tests.support.common import (
     central_differences,
 )

@@ -8,15 +8,15 @@ import pytest
 from scipy import linalg, special, stats
 
 import bayesmixed as bm
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.compiled import bound
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.search import make_objective
-from bayesmixed.sampling.hyper import unpack
-from bayesmixed.sampling.plain import pymc_point
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.maximise import make_objective
+from bayesmixed.sampling.from_pymc.plain import pymc_point
+from bayesmixed.sampling.kernels.hyper import unpack
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
 from bayesmixed.sampling.shaped.shaping import make_shaping
-from bayesmixed.system.variances import PriorRoot
 from tests.support.common import central_differences, load, pointwise, quietly
 from tests.support.densities import points, prepared
 from tests.support.monte_carlo import (

@@ -16,9 +16,9 @@ from bayesmixed.design.build import (
     fit_terms,
     with_probability_weights,
 )
-from bayesmixed.design.estimability import column_sets
+from bayesmixed.design.checks.estimability import column_sets
+from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
 from bayesmixed.design.grouping import NO_LEVEL
-from bayesmixed.design.magnitudes import light_weights, wide_offset
 from bayesmixed.design.partitioned import scope
 from bayesmixed.design.partitioned.checksum import checksum, joined_checksum
 from bayesmixed.design.partitioned.outline import SUMS, Outline

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.design.checks.estimability import estimability_from
 from bayesmixed.design.design import Design, refuse_without_rows
-from bayesmixed.design.estimability import estimability_from
 from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.partitioned import shuffle
 from bayesmixed.design.partitioned.pieces import Pieces

@@ -4,20 +4,20 @@ from functools import partial
 
 import numpy as np
 
+from bayesmixed.algebra.choice import AnyEquations, factorise, freedom, uncertainty
+from bayesmixed.algebra.equations import build_equations
+from bayesmixed.algebra.jacobian import linearised
+from bayesmixed.algebra.partitioned import PartitionedEquations
+from bayesmixed.algebra.variances import PriorRoot, Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.likelihood.integrals.curvature import joint_curvature
 from bayesmixed.likelihood.integrals.protocol import Evaluation, WithEffects
-from bayesmixed.likelihood.piece_mode import PieceMode
-from bayesmixed.likelihood.quadrature import Quadrature
-from bayesmixed.likelihood.rules import Rule
-from bayesmixed.likelihood.schemes import Scheme
-from bayesmixed.system.choice import AnyEquations, factorise, freedom, uncertainty
-from bayesmixed.system.equations import build_equations
-from bayesmixed.system.jacobian import linearised
-from bayesmixed.system.partitioned import PartitionedEquations
-from bayesmixed.system.variances import PriorRoot, Variances
+from bayesmixed.likelihood.objectives.piece_mode import PieceMode
+from bayesmixed.likelihood.quadrature.likelihood import Quadrature
+from bayesmixed.likelihood.quadrature.rules import Rule
+from bayesmixed.likelihood.quadrature.schemes import Scheme
 
 
 class ByQuadrature:

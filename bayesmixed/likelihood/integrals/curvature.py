@@ -15,17 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesmixed.algebra.batched import cluster_sums
+from bayesmixed.algebra.equations import build_equations
+from bayesmixed.algebra.jacobian import Columns, linearised
+from bayesmixed.algebra.partitioned import eliminated
+from bayesmixed.algebra.products import indicators, level_sums
+from bayesmixed.algebra.variances import PriorRoot, Variances, group_root
+from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.node_sums import finite
-from bayesmixed.likelihood.quadrature import Integrated
-from bayesmixed.system.batched import cluster_sums
-from bayesmixed.system.equations import build_equations
-from bayesmixed.system.jacobian import Columns, linearised
-from bayesmixed.system.partitioned import eliminated
-from bayesmixed.system.products import indicators, level_sums
-from bayesmixed.system.variances import PriorRoot, Variances, group_root
-from bayesmixed.system.weights import weighted
+from bayesmixed.likelihood.quadrature.likelihood import Integrated
+from bayesmixed.likelihood.quadrature.node_sums import finite
 
 _LEAST_PRECISION = 0.1  # of a cluster's effects, relative to their prior's
 

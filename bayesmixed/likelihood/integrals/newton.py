@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from bayesmixed.algebra.equations import Equations
+from bayesmixed.algebra.factor import Factor
 from bayesmixed.common import Array
-from bayesmixed.likelihood.coordinates import Coordinates
 from bayesmixed.likelihood.integrals.protocol import Integral
 from bayesmixed.likelihood.integrals.remainder import Remainder
-from bayesmixed.likelihood.optimise import FLAT, TOLERANCE, inverses
-from bayesmixed.system.equations import Equations
-from bayesmixed.system.factor import Factor
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.optimise import FLAT, TOLERANCE, inverses
 
 _MAX_STEPS, _MAX_HALVINGS = 80, 12
 _LONGEST = 1.0  # of a step in any coordinate of φ

@@ -14,6 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.choice import factorise, freedom, uncertainty
+from bayesmixed.algebra.jacobian import given_curves, predictor_at
+from bayesmixed.algebra.sparse.factor import SparseFactor
+from bayesmixed.algebra.variances import PriorRoot, Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
@@ -26,14 +30,10 @@ from bayesmixed.likelihood.integrals.sites import (
     tilted_moments,
     updated,
 )
-from bayesmixed.likelihood.laplace import LaplaceLikelihood, State
+from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood, State
+from bayesmixed.likelihood.objectives.slopes import leverage_of
+from bayesmixed.likelihood.quadrature.rules import normal_rule
 from bayesmixed.likelihood.record import PROPAGATION
-from bayesmixed.likelihood.rules import normal_rule
-from bayesmixed.likelihood.slopes import leverage_of
-from bayesmixed.system.choice import factorise, freedom, uncertainty
-from bayesmixed.system.jacobian import given_curves, predictor_at
-from bayesmixed.system.sparse.factor import SparseFactor
-from bayesmixed.system.variances import PriorRoot, Variances
 
 _MAX_SWEEPS = 200
 _SETTLED = 1e-9  # the rows' total `mismatch`

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple, Protocol
 
+from bayesmixed.algebra.choice import AnyCovariance
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
-from bayesmixed.system.choice import AnyCovariance
-from bayesmixed.system.variances import Variances
 
 
 class Evaluation(NamedTuple):

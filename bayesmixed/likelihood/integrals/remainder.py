@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from bayesmixed.algebra.equations import Equations
+from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.variances import PriorRoot, Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.coordinates import Coordinates
-from bayesmixed.likelihood.optimise import minimise
-from bayesmixed.system.equations import Equations
-from bayesmixed.system.factor import Factor
-from bayesmixed.system.variances import PriorRoot, Variances
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.optimise import minimise
 
 
 class Remainder(NamedTuple):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.priors import (
@@ -33,10 +34,9 @@ from bayesmixed.sampling.blocked.steps import (
     reversal,
     walk,
 )
-from bayesmixed.sampling.dense_products import add_product, add_transposed_product, dot
-from bayesmixed.sampling.hyper import Hyper, unpack
-from bayesmixed.sampling.normal_columns import ColumnFit, fit_columns
-from bayesmixed.system.variances import column_deviations
+from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product, dot
+from bayesmixed.sampling.kernels.hyper import Hyper, unpack
+from bayesmixed.sampling.kernels.normal_columns import ColumnFit, fit_columns
 
 _TRIES = 2  # for each τ
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from bayesmixed.algebra.jacobian import given_curves
+from bayesmixed.algebra.sparse import pattern
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
 from bayesmixed.design.banded import Banded
 from bayesmixed.design.design import Design
 from bayesmixed.sampling.blocked.records import Batch, Fields, Nesting, Rows, Sparse, Term, Terms
-from bayesmixed.sampling.hyper import Hyper
-from bayesmixed.sampling.row_density import row_model
-from bayesmixed.system.jacobian import given_curves
-from bayesmixed.system.sparse import pattern
+from bayesmixed.sampling.kernels.hyper import Hyper
+from bayesmixed.sampling.kernels.row_density import row_model
 
 
 def compressed(matrix: Any) -> Sparse:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.batched import add, product, transposed, whitener
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.records import Fitted, Tuning
 from bayesmixed.sampling.blocked.rows import BatchRows, fit_rows
 from bayesmixed.sampling.blocked.steps import LEVELS, langevin, normals, note_langevin, reversal
-from bayesmixed.system.batched import add, product, transposed, whitener
 
 
 class Conditional(NamedTuple):

@@ -9,8 +9,8 @@ from bayesmixed.compiled import kernel
 from bayesmixed.priors.distribution import log_prior
 from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Fields
 from bayesmixed.sampling.blocked.rows import row_times
-from bayesmixed.sampling.dense_products import dot
-from bayesmixed.sampling.hyper import Hyper, unpack
+from bayesmixed.sampling.kernels.dense_products import dot
+from bayesmixed.sampling.kernels.hyper import Hyper, unpack
 
 
 @kernel

@@ -7,8 +7,8 @@ import numpy as np
 from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
-from bayesmixed.sampling.hyper import Hyper
-from bayesmixed.sampling.row_density import RowModel
+from bayesmixed.sampling.kernels.hyper import Hyper
+from bayesmixed.sampling.kernels.row_density import RowModel
 
 
 class Term(NamedTuple):

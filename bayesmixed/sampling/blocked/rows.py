@@ -9,8 +9,8 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import DENSITY
 from bayesmixed.families.records import Outcomes
 from bayesmixed.sampling.blocked.records import Fitted, Rows, Sparse, Terms
-from bayesmixed.sampling.dense_products import add_product, add_transposed_product
-from bayesmixed.sampling.row_density import RowModel, row_scores, row_terms
+from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product
+from bayesmixed.sampling.kernels.row_density import RowModel, row_scores, row_terms
 
 
 class BatchRows(NamedTuple):

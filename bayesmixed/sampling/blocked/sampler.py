@@ -3,6 +3,8 @@
 import numpy as np
 
 from bayesmixed._numba.views import as_argument
+from bayesmixed.algebra.sparse.pattern import sparse_terms
+from bayesmixed.algebra.weights import positive_diagonal
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
@@ -11,12 +13,10 @@ from bayesmixed.sampling.blocked.records import Blocked, Chain, Fitted, Tuning
 from bayesmixed.sampling.blocked.setup import Setup
 from bayesmixed.sampling.blocked.steps import FAMILY, LARGEST_ANGLE, LEVELS
 from bayesmixed.sampling.blocked.sweep import Kept, run_sweeps
-from bayesmixed.sampling.convergence import CHECKED_LEVELS, have_mixed
-from bayesmixed.sampling.hyper import unpack, unpack_draws
+from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS, have_mixed
+from bayesmixed.sampling.kernels.hyper import unpack, unpack_draws
 from bayesmixed.sampling.record import Draws, Settings
-from bayesmixed.sampling.start import Start
-from bayesmixed.system.sparse.pattern import sparse_terms
-from bayesmixed.system.weights import positive_diagonal
+from bayesmixed.sampling.start.point import Start
 from bayesmixed.threads import in_threads
 
 _RATES = 0.4, 0.1  # of adaptation, in the two halves of the warm-up

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.batched import add, product, repeated, whitener
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.levels import Quadratic, quadratic_gain, whitened_slopes
@@ -17,10 +18,9 @@ from bayesmixed.sampling.blocked.priors import (
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Fields
 from bayesmixed.sampling.blocked.rows import adopt, assign, fit_rows, gain, through_term
 from bayesmixed.sampling.blocked.steps import CENTRED, NESTED, judge_walk, walk
-from bayesmixed.sampling.dense_products import dot, vectors
-from bayesmixed.sampling.hyper import Hyper, unpack
-from bayesmixed.sampling.partial_centring import shape_effects
-from bayesmixed.system.batched import add, product, repeated, whitener
+from bayesmixed.sampling.kernels.dense_products import dot, vectors
+from bayesmixed.sampling.kernels.hyper import Hyper, unpack
+from bayesmixed.sampling.kernels.partial_centring import shape_effects
 
 _CHEAP_TRIES, _TRIES = 6, 2  # for each entry of θ, where a try costs nothing or visits the levels
 

@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 
+from bayesmixed.algebra.choice import choose_system
+from bayesmixed.algebra.equations import Equations
+from bayesmixed.algebra.jacobian import given_curves
+from bayesmixed.algebra.sparse.equations import SparseSystem
+from bayesmixed.algebra.sparse.factor import SparseFactor
+from bayesmixed.algebra.sparse.pattern import sparse_places, times_roots
+from bayesmixed.algebra.variances import PriorRoot, Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.layout import compressed, lay_out, lay_out_fields
 from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Directions, Sums, Transports
 from bayesmixed.sampling.blocked.transport import plan_transports
-from bayesmixed.sampling.hyper import Hyper
-from bayesmixed.system.choice import choose_system
-from bayesmixed.system.equations import Equations
-from bayesmixed.system.jacobian import given_curves
-from bayesmixed.system.sparse.equations import SparseSystem
-from bayesmixed.system.sparse.factor import SparseFactor
-from bayesmixed.system.sparse.pattern import sparse_places, times_roots
-from bayesmixed.system.variances import PriorRoot, Variances
+from bayesmixed.sampling.kernels.hyper import Hyper
 
 # Directions along which a sweep forgets less than this share join the dense ones.
 _SLOW, _MOST_SLOW, _POWERS = 0.1, 24, 3

@@ -7,7 +7,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.records import Tuning
-from bayesmixed.sampling.hyper import Hyper, log_hyperprior
+from bayesmixed.sampling.kernels.hyper import Hyper, log_hyperprior
 
 # The kinds of move. The first three are random walks in one entry of θ.
 CENTRED, FOLLOWING, NESTED, LEVELS, DENSE, FAMILY = range(6)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.dense import update_dense
@@ -26,10 +27,9 @@ from bayesmixed.sampling.blocked.steps import (
 )
 from bayesmixed.sampling.blocked.terms import update_term
 from bayesmixed.sampling.blocked.transport import transport
-from bayesmixed.sampling.dense_products import add_product, add_transposed_product
-from bayesmixed.sampling.hyper import Hyper, log_hyperprior, unpack
-from bayesmixed.sampling.row_density import RowModel, log_likelihood
-from bayesmixed.system.variances import column_deviations
+from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product
+from bayesmixed.sampling.kernels.hyper import Hyper, log_hyperprior, unpack
+from bayesmixed.sampling.kernels.row_density import RowModel, log_likelihood
 
 _SIGMA_TRIES = 6
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.batched import add, product, repeated, whitener
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.levels import (
@@ -31,9 +32,8 @@ from bayesmixed.sampling.blocked.steps import (
     NESTED,
     chance_of,
 )
-from bayesmixed.sampling.dense_products import dot, vectors
-from bayesmixed.sampling.hyper import unpack
-from bayesmixed.system.batched import add, product, repeated, whitener
+from bayesmixed.sampling.kernels.dense_products import dot, vectors
+from bayesmixed.sampling.kernels.hyper import unpack
 
 
 @kernel

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.factor import eliminate
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.progress import on_all_cores
-from bayesmixed.sampling.partial_centring import shape_effects
-from bayesmixed.system.factor import eliminate
-from bayesmixed.system.variances import Variances
+from bayesmixed.sampling.kernels.partial_centring import shape_effects
 
 _CHUNK_CELLS = 10**5
 

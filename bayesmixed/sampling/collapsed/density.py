@@ -9,17 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed._numba.views import viewed
+from bayesmixed.algebra.batched import add
+from bayesmixed.algebra.equations import Equations, PooledClusters
+from bayesmixed.algebra.factor import eliminate, root_gradient
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.likelihood.gaussian import GaussianLikelihood
-from bayesmixed.sampling.dense_products import (
+from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
+from bayesmixed.sampling.kernels.dense_products import (
     add_over_clusters,
     add_product,
     add_transposed_product,
     dot,
 )
-from bayesmixed.sampling.hyper import Hyper, unpack, with_prior
-from bayesmixed.sampling.normal_columns import (
+from bayesmixed.sampling.kernels.hyper import Hyper, unpack, with_prior
+from bayesmixed.sampling.kernels.normal_columns import (
     JointPriors,
     Marginal,
     fit_columns,
@@ -28,10 +32,6 @@ from bayesmixed.sampling.normal_columns import (
     joint_priors,
     pull_deviations,
 )
-from bayesmixed.system.batched import add
-from bayesmixed.system.equations import Equations, PooledClusters
-from bayesmixed.system.factor import eliminate, root_gradient
-from bayesmixed.system.variances import Variances
 
 # Beyond this, LAPACK's blocked factorisation wins.
 MAX_KERNEL_JOINT = 250

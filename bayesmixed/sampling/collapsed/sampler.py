@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from bayesmixed.likelihood.gaussian import GaussianLikelihood
+from bayesmixed.algebra.variances import Variances
+from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
 from bayesmixed.progress import tracked
+from bayesmixed.sampling.chains.marginal import sample_variances
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.sampling.collapsed.density import collapsed_density, make_collapsed
-from bayesmixed.sampling.hyper import unpack, unpack_draws
-from bayesmixed.sampling.marginal import sample_variances
-from bayesmixed.sampling.marginal_kernel import MarginalKernel
+from bayesmixed.sampling.kernels.hyper import unpack, unpack_draws
+from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.record import MAX_KEPT, Draws, Settings
-from bayesmixed.sampling.start import Start, marginal_density
-from bayesmixed.system.variances import Variances
+from bayesmixed.sampling.start.point import Start, marginal_density
 
 
 def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:

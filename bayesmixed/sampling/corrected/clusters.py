@@ -8,19 +8,19 @@ from functools import partial
 
 import numpy as np
 
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.likelihood.objective import Mode, Objective
-from bayesmixed.likelihood.partitioned import PartitionedLaplace
-from bayesmixed.likelihood.piece_mode import PieceMode
+from bayesmixed.likelihood.objectives.partitioned import PartitionedLaplace
+from bayesmixed.likelihood.objectives.piece_mode import PieceMode
+from bayesmixed.likelihood.objectives.protocol import Mode, Objective
 from bayesmixed.progress import tracked
 from bayesmixed.sampling.corrected.effects import MetropolisEffects, steps_needed
 from bayesmixed.sampling.corrected.integral import Rule, Values, log_likelihoods
 from bayesmixed.sampling.corrected.parts import Parts, Working
 from bayesmixed.sampling.corrected.sums import Sums, part_sums
-from bayesmixed.system.variances import Variances
 from bayesmixed.threads import in_threads
 
 _DRAWS_A_PASS = 500  # so that there is progress to show

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.factor import eliminate, root_gradient
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
-from bayesmixed.sampling.dense_products import add_product, add_transposed_product
-from bayesmixed.system.factor import eliminate, root_gradient
+from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product
 
 
 class Chart(NamedTuple):

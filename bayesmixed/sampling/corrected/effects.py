@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.corrected.integral import Rule, Values, blocks_of, weigh
 from bayesmixed.sampling.corrected.parts import Parts, Working
-from bayesmixed.system.variances import Variances
 
 _TAILS = 10  # the proposals' degrees of freedom
 _DISTANCE = 1e-3  # in total variation

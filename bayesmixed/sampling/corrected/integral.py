@@ -13,17 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmixed.algebra.batched import cluster_sums, product, repeated, transposed, whitener
+from bayesmixed.algebra.variances import Variances, group_root
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.kernels import DENSITY
-from bayesmixed.likelihood.rules import adaptive_rule
+from bayesmixed.likelihood.quadrature.rules import adaptive_rule
 from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.corrected.logistic import add_logistic_rows
 from bayesmixed.sampling.corrected.parts import Part, Parts, Working
-from bayesmixed.sampling.row_density import row_terms
-from bayesmixed.system.batched import cluster_sums, product, repeated, transposed, whitener
-from bayesmixed.system.variances import Variances, group_root
+from bayesmixed.sampling.kernels.row_density import row_terms
 
 _BLOCK_CELLS = 100_000  # draws times rows, of predictors held at once
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
-from bayesmixed.families.elementary import exp, log
+from bayesmixed.numerics.elementary import exp, log
 
 _LARGEST_PRODUCT = 1e100
 

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.sampling.corrected.logistic import has_shortcut
-from bayesmixed.sampling.row_density import RowModel, row_model
+from bayesmixed.sampling.kernels.row_density import RowModel, row_model
 
 _PART_ROWS = 2000
 

@@ -7,19 +7,19 @@ from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
+from bayesmixed.sampling.chains.marginal import sample_variances
+from bayesmixed.sampling.chains.regions import within_region
 from bayesmixed.sampling.choice import largest_effects
 from bayesmixed.sampling.corrected.clusters import AnyClusters, Clusters, clusters_at
 from bayesmixed.sampling.corrected.expansion import Expansion, expand
 from bayesmixed.sampling.corrected.integral import Rule, Values
 from bayesmixed.sampling.corrected.moves import Particles, with_moves
 from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
-from bayesmixed.sampling.hyper import unpack, unpack_draws
 from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
-from bayesmixed.sampling.marginal import sample_variances
-from bayesmixed.sampling.marginal_kernel import MarginalKernel
+from bayesmixed.sampling.kernels.hyper import unpack, unpack_draws
+from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.record import Draws, Settings
-from bayesmixed.sampling.regions import within_region
-from bayesmixed.sampling.start import Start
+from bayesmixed.sampling.start.point import Start
 
 # By the number of effects: the rules that are tried, as points for each effect.
 _POINTS = {

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed._numba.views import viewed
+from bayesmixed.algebra.factor import NormalPrior
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.sampling.corrected.coordinates import Chart, locate, pull_back
 from bayesmixed.sampling.corrected.expansion import Expansion
-from bayesmixed.sampling.dense_products import add_over_clusters, add_product, dot
-from bayesmixed.sampling.hyper import Hyper, unpack, with_prior
-from bayesmixed.sampling.normal_columns import (
+from bayesmixed.sampling.kernels.dense_products import add_over_clusters, add_product, dot
+from bayesmixed.sampling.kernels.hyper import Hyper, unpack, with_prior
+from bayesmixed.sampling.kernels.normal_columns import (
     JointPriors,
     Marginal,
     fit_columns,
@@ -20,8 +22,6 @@ from bayesmixed.sampling.normal_columns import (
     joint_priors,
     pull_deviations,
 )
-from bayesmixed.system.factor import NormalPrior
-from bayesmixed.system.variances import Variances
 
 
 @viewed

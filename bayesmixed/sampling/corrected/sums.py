@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.families.rows import RowTerms
 from bayesmixed.sampling.corrected.integral import Rule, Values, with_curves
 from bayesmixed.sampling.corrected.parts import Part, Parts, Working
-from bayesmixed.system.weights import weighted
 
 
 class Sums(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
-from bayesmixed.likelihood.objective import dense_factor
-from bayesmixed.sampling.hyper import Hyper, unpack
-from bayesmixed.sampling.start import Start
-from bayesmixed.system.variances import column_deviations
+from bayesmixed.likelihood.objectives.protocol import dense_factor
+from bayesmixed.sampling.kernels.hyper import Hyper, unpack
+from bayesmixed.sampling.start.point import Start
 
 _CHUNK_CELLS = 5 * 10**6
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array, draw_categories
-from bayesmixed.sampling.hyper import log_hyperprior, log_scale_prior
 from bayesmixed.sampling.jumps.moves import Moves
-from bayesmixed.sampling.start import Start
+from bayesmixed.sampling.kernels.hyper import log_hyperprior, log_scale_prior
+from bayesmixed.sampling.start.point import Start
 
 _CELL = 0.25
 # In log τ, from the size that the data could detect: where the table ends, and where the

@@ -19,7 +19,7 @@ from bayesmixed.sampling.jumps.moves import Moves
 from bayesmixed.sampling.jumps.proposals import Proposal, make_proposal
 from bayesmixed.sampling.jumps.refresh import refresh
 from bayesmixed.sampling.record import Settings
-from bayesmixed.sampling.start import Start
+from bayesmixed.sampling.start.point import Start
 
 MAX_COLUMNS = 300
 _MAX_SWEEPS, _CALM_SWEEPS, _REDRAWS = 20, 2, 2

@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.batched import add, repeated
+from bayesmixed.algebra.variances import Variances, column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.priors.distribution import log_prior
-from bayesmixed.sampling.dense_products import (
+from bayesmixed.sampling.kernels.dense_products import (
     add_over_clusters,
     add_product,
     add_transposed_product,
     vectors,
 )
-from bayesmixed.sampling.hyper import unpack, with_prior
-from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
+from bayesmixed.sampling.kernels.hyper import unpack, with_prior
+from bayesmixed.sampling.kernels.partial_centring import Shaped, shape_effects, unshape_gradient
 from bayesmixed.sampling.shaped.predictors import predict, pull_predictors
 from bayesmixed.sampling.shaped.records import (
     MATRIX,
@@ -29,8 +31,6 @@ from bayesmixed.sampling.shaped.records import (
     Unpenalised,
 )
 from bayesmixed.sampling.shaped.rows import rows_density, through_largest
-from bayesmixed.system.batched import add, repeated
-from bayesmixed.system.variances import Variances, column_deviations
 
 
 @kernel

@@ -17,27 +17,27 @@ F. Slopes in F and in λ are then moments of the residuals before and after that
 
 import numpy as np
 
+from bayesmixed.algebra.batched import add, cluster_sums, product, repeated, transposed
+from bayesmixed.algebra.factor import eliminate, root_gradient
+from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
-from bayesmixed.families.elementary import exp
-from bayesmixed.likelihood.objective import Mode
+from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.numerics.elementary import exp
 from bayesmixed.priors.record import Priors
-from bayesmixed.sampling.dense_products import (
+from bayesmixed.sampling.kernels.dense_products import (
     add_over_clusters,
     add_product,
     add_transposed_product,
     dot,
     vectors,
 )
-from bayesmixed.sampling.normal_columns import fit_columns
+from bayesmixed.sampling.kernels.normal_columns import fit_columns
 from bayesmixed.sampling.shaped.records import EXACT_MEAN, ExactMean, Point
 from bayesmixed.sampling.shaped.series import pull_process, whitened
 from bayesmixed.serial.bands import solve, times
 from bayesmixed.serial.chain import whitener
-from bayesmixed.system.batched import add, cluster_sums, product, repeated, transposed
-from bayesmixed.system.factor import eliminate, root_gradient
-from bayesmixed.system.variances import column_deviations
 
 
 def _varies(design: Design) -> bool:

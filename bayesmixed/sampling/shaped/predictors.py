@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from bayesmixed.algebra.batched import add, cluster_sums
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.sampling.dense_products import (
+from bayesmixed.sampling.kernels.dense_products import (
     add_effects,
     add_product,
     add_transposed_product,
     vectors,
 )
 from bayesmixed.sampling.shaped.records import Data, Groups
-from bayesmixed.system.batched import add, cluster_sums
 
 
 @kernel

@@ -6,12 +6,12 @@ import numpy as np
 
 from bayesmixed._numba.slots import Slot
 from bayesmixed._numba.views import viewed
+from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.families.records import Outcomes
-from bayesmixed.sampling.hyper import Hyper
-from bayesmixed.sampling.row_density import RowModel
+from bayesmixed.sampling.kernels.hyper import Hyper
+from bayesmixed.sampling.kernels.row_density import RowModel
 from bayesmixed.serial.chain import Chain
-from bayesmixed.system.variances import Variances
 
 MATRIX = -1  # in place of a grouping factor
 

@@ -20,10 +20,10 @@ from bayesmixed.design.clock import in_intervals
 from bayesmixed.design.design import Design
 from bayesmixed.design.rows import Rows, encode
 from bayesmixed.families.cox import grouped_event
-from bayesmixed.families.elementary import exp
 from bayesmixed.families.records import Outcomes
-from bayesmixed.likelihood.objective import Mode
-from bayesmixed.sampling.dense_products import dot
+from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.numerics.elementary import exp
+from bayesmixed.sampling.kernels.dense_products import dot
 from bayesmixed.sampling.shaped.records import RISK_SETS, RiskSets
 
 

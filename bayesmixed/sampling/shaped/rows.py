@@ -2,20 +2,20 @@
 
 import numpy as np
 
+from bayesmixed.algebra.batched import add, cluster_sums, repeated
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.families.records import Outcomes
-from bayesmixed.sampling.dense_products import (
+from bayesmixed.sampling.kernels.dense_products import (
     add_effects,
     add_over_clusters,
     dot,
     vectors,
 )
-from bayesmixed.sampling.partial_centring import Shaped, shape_effects, unshape_gradient
-from bayesmixed.sampling.row_density import log_likelihood
+from bayesmixed.sampling.kernels.partial_centring import Shaped, shape_effects, unshape_gradient
+from bayesmixed.sampling.kernels.row_density import log_likelihood
 from bayesmixed.sampling.shaped.records import EXACT_MEAN, RISK_SETS, SERIES, Data, Groups, Point
 from bayesmixed.sampling.shaped.weighted_clusters import best_weights
-from bayesmixed.system.batched import add, cluster_sums, repeated
 
 _exact_mean, _series, _risk_sets = EXACT_MEAN.call, SERIES.call, RISK_SETS.call
 

@@ -9,18 +9,18 @@ from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import on_all_cores, tracked
-from bayesmixed.sampling.hyper import unpack_draws
+from bayesmixed.sampling.chains.nuts import sample_kernel
+from bayesmixed.sampling.chains.regions import Region, rows_by_region, sample_regions, within_region
 from bayesmixed.sampling.jumps.moves import CoefficientMoves, deviations_at
 from bayesmixed.sampling.jumps.sweeps import with_jumps
-from bayesmixed.sampling.nuts import sample_kernel
+from bayesmixed.sampling.kernels.hyper import unpack_draws
 from bayesmixed.sampling.record import Draws, Settings
-from bayesmixed.sampling.regions import Region, rows_by_region, sample_regions, within_region
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
 from bayesmixed.sampling.shaped.records import Shaping
 from bayesmixed.sampling.shaped.shaping import make_shaping, non_centred
 from bayesmixed.sampling.shaped.weighted_clusters import draw_weighted
-from bayesmixed.sampling.start import Start
+from bayesmixed.sampling.start.point import Start
 
 # In rows times squared columns, the cost of a gradient with the mean's columns integrated out.
 _CHEAP_INTEGRAL, _AFFORDABLE_INTEGRAL = 2e5, 1e7

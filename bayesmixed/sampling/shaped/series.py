@@ -10,20 +10,20 @@ The slopes in the process's few parameters are differences, each at the cost of 
 
 import numpy as np
 
+from bayesmixed.algebra.jacobian import predictor_at
+from bayesmixed.algebra.weights import positive_diagonal
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
 from bayesmixed.families.kernels import DENSITY, FAMILY_KERNEL, PARAMETERS, SCORE
 from bayesmixed.families.links import IDENTITY, mean_and_slopes
 from bayesmixed.families.records import Outcomes
-from bayesmixed.likelihood.objective import Mode
-from bayesmixed.sampling.dense_products import dot
-from bayesmixed.sampling.row_density import log_likelihood, row_model, row_parameters
+from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.sampling.kernels.dense_products import dot
+from bayesmixed.sampling.kernels.row_density import log_likelihood, row_model, row_parameters
 from bayesmixed.sampling.shaped.records import SERIES, Point, Series
 from bayesmixed.serial.bands import factorise, fill, log_determinant, solve, times
 from bayesmixed.serial.chain import Chain, whitener
-from bayesmixed.system.jacobian import predictor_at
-from bayesmixed.system.weights import positive_diagonal
 
 _call = FAMILY_KERNEL.call
 _STEP = 1e-5

@@ -5,14 +5,15 @@ import itertools
 import numpy as np
 from scipy import linalg
 
+from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
 from bayesmixed.design.design import Design
-from bayesmixed.likelihood.objective import Mode, dense_factor
+from bayesmixed.likelihood.objectives.protocol import Mode, dense_factor
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
-from bayesmixed.sampling.hyper import unpack
-from bayesmixed.sampling.row_density import row_model
+from bayesmixed.sampling.kernels.hyper import unpack
+from bayesmixed.sampling.kernels.row_density import row_model
 from bayesmixed.sampling.shaped.exact_mean import exact_effects, make_exact_mean
 from bayesmixed.sampling.shaped.records import (
     MATRIX,
@@ -29,8 +30,7 @@ from bayesmixed.sampling.shaped.records import (
 )
 from bayesmixed.sampling.shaped.risk_sets import by_risk_sets
 from bayesmixed.sampling.shaped.series import make_series
-from bayesmixed.sampling.start import Start
-from bayesmixed.system.variances import group_root
+from bayesmixed.sampling.start.point import Start
 
 _MAX_ROTATED = 1500
 _MAX_SLOPES = 10**6

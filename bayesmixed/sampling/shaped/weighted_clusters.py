@@ -7,11 +7,11 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
-from bayesmixed.families.gammas import student_terms
-from bayesmixed.likelihood.student_clusters import cluster_sizes
+from bayesmixed.likelihood.em.student_clusters import cluster_sizes
+from bayesmixed.numerics.gammas import student_terms
 from bayesmixed.populations.student import StudentClusters
-from bayesmixed.sampling.dense_products import dot
-from bayesmixed.sampling.partial_centring import Shaped
+from bayesmixed.sampling.kernels.dense_products import dot
+from bayesmixed.sampling.kernels.partial_centring import Shaped
 from bayesmixed.sampling.shaped.records import Evaluated
 
 

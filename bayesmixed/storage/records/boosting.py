@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from bayesmixed.algebra.variances import Variances, roots_shape
 from bayesmixed.boosting.criterion import Prices
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Path, Stage
 from bayesmixed.design.design import Design
 from bayesmixed.storage.plain import Plain, Record, require
-from bayesmixed.system.variances import Variances, roots_shape
 
 
 def path_record(path: Path) -> Plain:

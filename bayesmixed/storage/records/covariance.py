@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from bayesmixed.algebra.choice import AnyCovariance
+from bayesmixed.algebra.sparse.covariance import SparseCovariance
+from bayesmixed.algebra.sparse.pattern import sparse_terms
+from bayesmixed.algebra.uncertainty import Covariance
 from bayesmixed.design.structure import Structure
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.triangle import triangle_from, triangle_record
-from bayesmixed.system.choice import AnyCovariance
-from bayesmixed.system.sparse.covariance import SparseCovariance
-from bayesmixed.system.sparse.pattern import sparse_terms
-from bayesmixed.system.uncertainty import Covariance
 
 
 def covariance_record(covariance: AnyCovariance) -> Plain:

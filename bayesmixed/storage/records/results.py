@@ -5,6 +5,7 @@ Their numbers need not be finite: a fit that went wrong opens as it was, warning
 
 import numpy as np
 
+from bayesmixed.algebra.variances import Variances, roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
@@ -15,7 +16,6 @@ from bayesmixed.storage.records.covariance import covariance_from, covariance_re
 from bayesmixed.storage.records.extension import extension_from, extension_record
 from bayesmixed.storage.records.on_demand import on_demand_from, on_demand_record
 from bayesmixed.storage.records.population import population_from, population_record
-from bayesmixed.system.variances import Variances, roots_shape
 
 
 def estimate_record(estimate: Estimate) -> Plain:

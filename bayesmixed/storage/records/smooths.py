@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from bayesmixed.cholesky import Triangle
 from bayesmixed.formula.bases import MAX_ORDER
 from bayesmixed.formula.records import Formula, SmoothSpec
 from bayesmixed.formula.smooths import MAX_COVARIATES, margins_of
+from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.triangle import triangle_from, triangle_record
 from bayesmixed.terms.fields import Field

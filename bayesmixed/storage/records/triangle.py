@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmixed.cholesky import Triangle
+from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.storage.plain import Plain, Record, require
 
 

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 
 import bayesmixed as bm
-from bayesmixed.system import choice
+from bayesmixed.algebra import choice
 from bayesmixed.terms import smooth
 from tests.storage.writers.further import rows, write
 

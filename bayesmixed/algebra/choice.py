@@ -1,0 +1,82 @@
+"""Which form of the normal equations a design gets."""
+
+import numpy as np
+
+from bayesmixed.algebra.equations import Equations, build_equations, fits_densely
+from bayesmixed.algebra.factor import Factor, NormalPrior
+from bayesmixed.algebra.jacobian import given_curves
+from bayesmixed.algebra.partitioned import PartitionedEquations, PartitionedFactor
+from bayesmixed.algebra.sparse.covariance import SparseCovariance
+from bayesmixed.algebra.sparse.equations import SparseEquations, SparseSystem
+from bayesmixed.algebra.sparse.factor import SparseFactor
+from bayesmixed.algebra.sparse.pattern import Pattern
+from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom
+from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+
+# By the number of the smaller factors' effects: up to the first, dense equations are the fastest.
+# Crossed factors stay dense, and so exact, up to the second, or up to the third for a rough start.
+_FEW, _EXACT, _ROUGH = 100, 4000, 400
+# A multiplication in a sparse factor takes about as long as this many in a dense one.
+_SPARSE_SLOWNESS = 20
+_MAX_WORK = 10**9
+
+
+class DenseSystem:
+    def __init__(self, design: Design) -> None:
+        self._size = design.structure.joint_size
+
+    def prior_gram(self, prior: NormalPrior, origin: Array | None = None) -> Array:
+        return prior.gram(self._size, origin)
+
+    equations = staticmethod(build_equations)
+
+
+System = DenseSystem | SparseSystem
+AnyEquations = Equations | SparseEquations | PartitionedEquations
+AnyFactor = Factor | SparseFactor
+AnyCovariance = Covariance | SparseCovariance
+
+
+def factorise(
+    equations: AnyEquations, root: PriorRoot, scale: float = 1.0, prior: Array | None = None
+) -> AnyFactor:
+    if isinstance(equations, Equations):
+        return Factor(equations, root, scale, prior)
+    if isinstance(equations, PartitionedEquations):
+        return PartitionedFactor(equations, root, scale, prior)
+    return SparseFactor(equations, root, scale, prior)
+
+
+def uncertainty(
+    factor: AnyFactor, joint: Array | None = None, final: bool = False
+) -> AnyCovariance:
+    """The factor's inverse, optionally with a better covariance of the joint coefficients."""
+    return (
+        Covariance.of(factor, joint)
+        if isinstance(factor, Factor)
+        else factor.uncertainty(joint, final)
+    )
+
+
+def freedom(factor: AnyFactor) -> Array:
+    """Effective degrees of freedom of each column of the matrix, then of each share of a factor."""
+    return degrees_of_freedom(factor) if isinstance(factor, Factor) else factor.degrees_of_freedom()
+
+
+def choose_system(design: Design) -> System:
+    structure = design.structure
+    smaller = structure.joint_size - structure.width
+    is_plain = not structure.fields and (smaller <= _FEW or design.equations == "dense")
+    if is_plain and not (design.equations == "sparse" and structure.groups):
+        return DenseSystem(design)
+    pattern = Pattern(given_curves(structure, design.rows, np.zeros(structure.size)))
+    if structure.fields:
+        return SparseSystem(pattern, is_exact=True)
+    limit = _EXACT if design.equations == "exact" else _ROUGH
+    may_be_dense = smaller <= limit and fits_densely(structure) and design.equations != "sparse"
+    most = min(smaller**3 / 6 / _SPARSE_SLOWNESS + 20 * len(pattern.prior.rows), _MAX_WORK)
+    if pattern.work(most) <= most:
+        return SparseSystem(pattern, is_exact=True)
+    return DenseSystem(design) if may_be_dense else SparseSystem(pattern, is_exact=False)

@@ -1,0 +1,110 @@
+"""The cross-products of a model with sparse terms."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesmixed.algebra.batched import cluster_sums
+from bayesmixed.algebra.factor import NormalPrior
+from bayesmixed.algebra.jacobian import Columns
+from bayesmixed.algebra.products import bordered_gram, level_sums
+from bayesmixed.algebra.sparse.elimination import Elimination, outer_products
+from bayesmixed.algebra.sparse.iterative import Iterative
+from bayesmixed.algebra.sparse.pattern import Pattern, term_rows
+from bayesmixed.common import Array
+from bayesmixed.design.banded import Banded, Matrix
+from bayesmixed.numerics.cholesky import Triangle
+
+
+class SparseSystem:
+    """What the equations of one design share, whatever their weights."""
+
+    def __init__(self, pattern: Pattern, is_exact: bool) -> None:
+        self.pattern, self.is_exact = pattern, is_exact
+        self.vectors, self.inverses = outer_products(pattern.terms)
+        self._dense: tuple[Matrix, Matrix] = None, None
+
+    def prior_gram(self, prior: NormalPrior, origin: Array | None = None) -> Array:
+        columns = self.pattern.structure.dense_columns
+        own = NormalPrior(prior.matrix[:, columns], prior.target)
+        return own.gram(len(columns), None if origin is None else origin[columns])
+
+    def equations(
+        self, columns: Columns, weights: Array, response: Array | None = None, pool: bool = False
+    ) -> "SparseEquations":
+        """As `build_equations`. Nothing is pooled."""
+        response = np.zeros(len(columns.matrix)) if response is None else response
+        left, left_response, weights = columns.by_weights(weights, response)
+        matrix, terms = self._dense_part(columns.matrix), self.pattern.terms
+        gram = bordered_gram(
+            self._dense_part(left.matrix), left_response, weights, matrix, response
+        )
+        left_rows, rows = term_rows(left), term_rows(columns)
+        cross = [
+            level_sums(matrix, response, codes, term.levels, covariate * weights)
+            for term, (codes, covariates) in zip(terms, left_rows, strict=True)
+            for covariate in covariates
+        ]
+        blocks = [
+            cluster_sums(of_rows, entries.shape[2], left_rows[first][1], weights, rows[second][1])
+            for first, second, of_rows, entries in self.pattern.meetings
+        ]
+        return SparseEquations(self, gram, np.vstack(cross), blocks)
+
+    def _dense_part(self, matrix: Matrix) -> Matrix:
+        if not self.pattern.structure.fields:
+            return matrix
+        if self._dense[0] is not matrix:
+            assert isinstance(matrix, Banded)
+            self._dense = matrix, matrix.columns(self.pattern.structure.dense_columns)
+        return self._dense[1]
+
+    def eliminate(self, values: Array) -> Elimination:
+        """Given the entries of ΛᵀZᵀWZΛ."""
+        precision = self.pattern.prior._replace(values=self.pattern.prior.values + values)
+        solver = (
+            self.pattern.ordering.factorise(precision.values)
+            if self.is_exact
+            else Iterative(precision)
+        )
+        return Elimination(precision, solver, self.vectors, self.inverses)
+
+    @cached_property
+    def prior_log_determinant(self) -> float:
+        if not len(self.inverses):
+            return 0.0
+        return self.eliminate(np.zeros(len(self.pattern.prior.values))).log_determinant
+
+
+class SparseEquations:
+    """As in `Equations`, the response is the last of the dense columns."""
+
+    def __init__(
+        self, system: SparseSystem, gram: Array, cross: Array, blocks: list[Array]
+    ) -> None:
+        self.system, self.pattern = system, system.pattern
+        self.gram, self.cross = gram, cross  # the latter is ZᵀW times the dense columns
+        self.blocks = blocks  # ZᵀWZ, meeting by meeting
+        self._last: tuple[bytes, Elimination] | None = None
+
+    @cached_property
+    def information(self) -> Triangle:
+        """ZᵀWZ."""
+        return self.pattern.prior._replace(values=self._entries(self.blocks))
+
+    def _entries(self, blocks: list[Array]) -> Array:
+        values = np.zeros(len(self.pattern.prior.values))
+        for meeting, block in zip(self.pattern.meetings, blocks, strict=True):
+            values[meeting.entries] = block
+        return values
+
+    def eliminate(self, roots: list[Array]) -> Elimination:
+        """With these roots for the terms. Factors that hold different columns share the result."""
+        key = b"".join(root.tobytes() for root in roots)
+        if self._last is None or self._last[0] != key:
+            blocks = [
+                roots[meeting.second].T @ np.tensordot(roots[meeting.first].T, block, 1)
+                for meeting, block in zip(self.pattern.meetings, self.blocks, strict=True)
+            ]
+            self._last = key, self.system.eliminate(self._entries(blocks))
+        return self._last[1]

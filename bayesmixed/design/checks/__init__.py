@@ -1,0 +1,1 @@
+"""What the data cannot determine, or seem to mean in another way."""

@@ -1,0 +1,1 @@
+"""A design with other rows, other bases or fewer terms."""

@@ -1,0 +1,1 @@
+"""A formula's terms, fitted to the rows together."""

@@ -1,0 +1,109 @@
+"""The parametric and smooth terms, fitted together so that aliased columns drop out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array, listing, warn
+from bayesmixed.design.banded import check_cells
+from bayesmixed.design.fitting.booleans import with_plain_booleans
+from bayesmixed.design.fitting.surroundings import check_by, surroundings_of
+from bayesmixed.design.fixed import Fixed
+from bayesmixed.design.joining import placed
+from bayesmixed.formula.records import Formula
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.parametric import Parametric, fit_parametric
+from bayesmixed.terms.smooth import Smooth, fit_together
+from bayesmixed.terms.standardise import constant_columns, independent_columns, standardise
+
+
+def seeks_all_aliases(parametric: Parametric, width: int, weights: Array, trials: Array) -> bool:
+    """Whether to drop every column that earlier ones span, and not the constant columns only.
+
+    More columns than rows are candidates for selection, unless each row is a cell of a table that
+    sums up many observations.
+    """
+    factors = {factor.label for column in parametric.columns for factor, _ in column.parts}
+    is_table = width == len(parametric.columns) and factors <= parametric.levels.keys()
+    return bool(width < len(weights) or (is_table and width < weights @ trials))
+
+
+def fit_columns(
+    formula: Formula,
+    evaluator: Evaluator,
+    trials: Array,
+    graphs: Mapping[str, Any],
+    finished: Callable[[Fixed], Fixed],
+    known: Sequence[Smooth] = (),
+) -> tuple[Fixed, tuple[Smooth, ...], tuple[Smooth, ...]]:
+    """The parametric terms, the smooths, and the smooths with their aliased trends still in.
+
+    `finished` may change the parametric terms before the smooths are placed behind them. Terms
+    that are `known` are not fitted again.
+    """
+    weights = evaluator.weights
+    assert weights is not None
+    parametric = fit_parametric(formula.terms, evaluator)
+    new = [
+        (spec, surroundings_of(spec, formula, evaluator, graphs))
+        for spec in formula.smooths
+        if not any(own.term == spec.label for own in known)
+    ]
+    fitted = [*known, *fit_together(new, evaluator)]
+    whole = [own for spec in formula.smooths for own in fitted if own.term == spec.label]
+    for spec in formula.smooths:
+        check_by(spec, formula, evaluator)
+    check_cells(len(weights), len(parametric.columns) + sum(own.basis.free for own in whole))
+
+    # Earlier columns win. A smooth keeps its trend, so `x` beside `s(x)` gives way, and a plain
+    # curve comes before those that vary it. Indicators come first: trends that are centred level
+    # by level can mimic their factor, but only through coefficients far beyond any prior.
+    order = sorted(
+        range(len(whole)),
+        key=lambda i: (whole[i].spec.by is not None, len(whole[i].spec.covariates)),
+    )
+    trends = [whole[i].trend_matrix(evaluator) for i in order]
+    parametric = with_plain_booleans(parametric, formula.terms, evaluator, trends)
+    matrix = parametric.matrix(evaluator)
+    constant = constant_columns(parametric.columns, matrix)
+    two_valued = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
+    leading = np.r_[np.flatnonzero(constant), np.flatnonzero(two_valued & ~constant)]
+    trailing = np.setdiff1d(np.arange(len(constant)), leading)
+
+    def in_rank(matrix: Array, trends: list[Array]) -> Array:
+        return np.hstack([matrix[:, leading], *trends, matrix[:, trailing]])
+
+    factor = evaluator.factor_of(
+        lambda own: in_rank(parametric.matrix(own), [whole[i].trend_matrix(own) for i in order]),
+        ranked := in_rank(matrix, trends),
+    )
+    independent = independent_columns(
+        factor, seeks_all_aliases(parametric, ranked.shape[1], weights, trials)
+    )
+    first, last = len(leading), ranked.shape[1] - len(trailing)
+    places = np.empty(len(constant), dtype=int)
+    places[leading], places[trailing] = range(first), range(last, ranked.shape[1])
+    kept = independent[places]
+
+    aliased = [c.label for c, keep in zip(parametric.columns, kept, strict=True) if not keep]
+    columns = tuple(c for c, keep in zip(parametric.columns, kept, strict=True) if keep)
+    transform, spreads = standardise(columns, factor[:, places[kept]], constant[kept])
+    fixed = Fixed(replace(parametric, columns=columns), transform / spreads, constant[kept])
+    fixed = finished(fixed)
+
+    smooths = list(whole)
+    for index in order:
+        smooth = whole[index]
+        dropped, first = ~independent[first : first + smooth.basis.free], first + smooth.basis.free
+        smooths[index] = replace(smooth, basis=smooth.basis.without_trends(dropped))
+        # Surfaces and varying coefficients are meant to overlap other terms.
+        if dropped.any() and smooth.spec.by is None and len(smooth.spec.covariates) == 1:
+            aliased.append(f"the trend of {smooth.label}")
+    if aliased:
+        warn(
+            f"Dropped the aliased column(s) {listing(aliased)}: each is constant or a combination "
+            "of other terms, which take over its effect. A smooth includes its own linear term."
+        )
+    return fixed, placed(smooths, fixed.size), placed(whole, fixed.size)

@@ -1,0 +1,1 @@
+"""Fits by the EM algorithm."""

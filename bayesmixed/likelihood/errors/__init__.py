@@ -1,0 +1,1 @@
+"""Standard errors, degrees of freedom and tests of a likelihood fit."""

@@ -1,0 +1,169 @@
+"""Covariances that hold however the rows of a cluster are correlated.
+
+Cluster i has the score uᵢ and the information Aᵢ, and the smooths have the penalty D. With
+H = ΣAᵢ + D and S = Σuᵢuᵢᵀ, the covariance is the sandwich
+
+    H⁻¹(S + D)H⁻¹.
+
+Its D stands for the bias of smoothing, as it does in the model's own covariance H⁻¹. That is CR0.
+CR1 multiplies S by G/(G − 1), for G clusters. CR3 takes H(H − Aᵢ)⁻¹uᵢ for uᵢ, which makes H⁻¹uᵢ the
+change that leaving the cluster out would bring. Tutz's (2001) equation 15 lets S stand for ΣAᵢ too:
+
+    (S + D)⁻¹S(S + D)⁻¹.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.algebra.uncertainty import covariance_roots
+from bayesmixed.common import Array, DataError, listing
+from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.errors.cluster_scores import Scores, has_marginal_scores, marginal_scores
+from bayesmixed.likelihood.errors.sandwich_freedom import sandwich_slopes
+from bayesmixed.likelihood.quadrature.working_clusters import Working, WorkingClusters
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.progress import ticker
+
+KINDS = ("CR3", "CR0", "CR1", "tutz")
+_ALONE = 1 - 1e-4  # the leverage from which no other cluster says anything of a direction
+
+
+class _Leverages(NamedTuple):
+    scores: Array  # as if each cluster had been left out of the fit
+    alone: Array  # the information that only one cluster has, which leaves no trace in its score
+    support: Array  # for each parametric coefficient, the effective number of clusters behind it
+
+
+def robust_estimate(
+    design: Design, estimate: Estimate, clustering: Clustering, kind: str
+) -> Estimate:
+    working = WorkingClusters(design, estimate)
+    if is_marginal := has_marginal_scores(design, estimate):
+        scores = marginal_scores(design, estimate, clustering)
+    else:
+        scores = Scores(working.scores(clustering), working.information)
+    return sandwich(estimate, working, clustering, scores, kind, is_marginal)
+
+
+def sandwich(
+    estimate: Estimate,
+    working: Working,
+    clustering: Clustering,
+    of_clusters: Scores,
+    kind: str,
+    is_marginal: bool,
+    further: Array | float = 0.0,
+) -> Estimate:
+    """`further` is a part of S that has been summed already."""
+    design, (scores, information) = working.design, of_clusters
+    structure, width = design.structure, design.structure.width
+    # In standardised coefficients, D is 1 for each penalised column, and a τ of zero is no limit.
+    scales = np.pad(working.deviations, (0, len(information) - width), constant_values=1)
+    penalty = np.diag(1.0 * np.pad(~structure.unpenalised, (0, len(information) - width)))
+    leverages = _leverages(working, clustering, scores[:, :width] * working.deviations)
+    scores = scores * scales
+    if kind == "CR3":
+        scores[:, :width] = leverages.scores
+    spread = scores.T @ (scores / clustering.repeats[:, None])
+    spread += further * np.outer(scales, scales)
+    spread[:width, :width] += leverages.alone
+    count = clustering.repeats.sum()
+
+    inverse = _inverse(information * np.outer(scales, scales) + penalty)
+    if kind == "tutz":
+        if count <= (free := len(penalty) - penalty.trace()):
+            raise DataError(
+                f"kind='tutz' needs more clusters than the model's {free:.0f} unpenalised "
+                f"parameters, and there are {count:.0f}. Use kind='CR3'."
+            )
+        found = _inverse(spread + penalty) @ spread @ _inverse(spread + penalty)
+    else:
+        found = (
+            inverse @ (spread * (count / (count - 1) if kind == "CR1" else 1) + penalty) @ inverse
+        )
+    found, inverse = (own * np.outer(scales, scales) for own in (found, inverse))
+
+    if is_marginal:
+        family = slice(width, width + len(estimate.variances.family))
+        estimate = replace(
+            estimate, family_covariance=found[family, family], family_cross=found[family, :width]
+        )
+    elif not structure.has_probability_weights:  # under which the model's errors mean nothing
+        found += _excess(estimate.covariance.of_columns(slice(width)), inverse)
+    remark = f"The standard errors are robust ({kind}), over {clustering}."
+    if kind == "tutz":
+        remark = f"The standard errors are Tutz's, over {clustering}, and need a right model."
+    if len(estimate.variances.family) and not is_marginal:
+        remark += " Those of the family's parameters are the model's own."
+    if structure.has_probability_weights:
+        remark += " The rows have probability weights, so the likelihood is a pseudo-likelihood."
+    # Such a fit's errors over rows give way to those over clusters.
+    remarks = [
+        own for own in estimate.remarks if not own.startswith("The standard errors are robust")
+    ]
+    doubts = [own for own in estimate.doubts if not own.startswith("The robust errors")]
+    return replace(
+        estimate,
+        covariance=estimate.covariance.with_matrix(found[:width, :width]),
+        is_robust=True,
+        covariance_slopes=sandwich_slopes(working, clustering),
+        remarks=(*remarks, remark),
+        doubts=(*doubts, *_doubts(design, clustering, leverages.support)),
+    )
+
+
+def _inverse(precision: Array) -> Array:
+    root = covariance_roots(precision)[1]
+    return root @ root.T
+
+
+def _excess(whole: Array, given: Array) -> Array:
+    """What the variances' own uncertainty has added to the covariance given them."""
+    root, inverse_root = covariance_roots(given)
+    values, vectors = np.linalg.eigh(inverse_root.T @ whole @ inverse_root)
+    return root @ (vectors * (values - 1).clip(0)) @ (root @ vectors).T
+
+
+def _leverages(working: Working, clustering: Clustering, scores: Array) -> _Leverages:
+    """For standardised coefficients. In the coordinates in which H is I, Aᵢ is the leverage."""
+    structure, scales = working.design.structure, working.deviations
+    precision = working.information * np.outer(scales, scales) + np.diag(~structure.unpenalised)
+    root, white = covariance_roots(precision)
+    whitening, scores = white * scales[:, None], scores @ white
+    reported = structure.fixed.transform @ whitening[: structure.fixed.size]
+    alone, moments = np.zeros((white.shape[1],) * 2), np.zeros((2, len(reported)))
+    with ticker("Weighing the clusters", None) as tick:
+        for members, blocks in working.informations(clustering):
+            repeats = clustering.repeats[members]
+            blocks = whitening.T @ blocks @ whitening / repeats[:, None, None]
+            shares = np.sum(reported @ blocks * reported, axis=2)
+            moments += repeats @ shares, repeats @ shares**2
+            for place in np.flatnonzero(np.einsum("ijj->i", blocks) > _ALONE):
+                values, vectors = np.linalg.eigh(blocks[place])
+                own = vectors[:, values > _ALONE]
+                blocks[place] -= (own * values[values > _ALONE]) @ own.T
+                alone += own @ own.T
+            others = np.eye(len(alone)) - blocks
+            scores[members] = np.linalg.solve(others, scores[members, :, None])[:, :, 0]
+            tick()
+    with np.errstate(invalid="ignore"):  # selection may have taken a coefficient out
+        return _Leverages(scores @ root.T, root @ alone @ root.T, moments[0] ** 2 / moments[1])
+
+
+def _doubts(design: Design, clustering: Clustering, support: Array) -> tuple[str, ...]:
+    if clustering.repeats.sum() < FEW_CLUSTERS:
+        subject = f"The robust errors rest on only {clustering}"
+    elif (is_few := support < FEW_CLUSTERS / 2).any():
+        subject = (
+            f"The robust errors of {listing(np.array(design.structure.fixed.labels)[is_few])} rest "
+            f"mostly on {support[is_few].min():.0f} or so of the {clustering}"
+        )
+    else:
+        return ()
+    cure = "Model the correlation, or use sample()."
+    if design.structure.has_probability_weights:
+        cure = "Trim the largest weights, or merge rare levels."
+    return (f"{subject}, so they may be far off. {cure}",)

@@ -1,0 +1,303 @@
+"""Fits whose random effects are integrated out accurately: by which integral, and how finely."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.algebra.equations import fits_densely
+from bayesmixed.algebra.variances import Variances
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.gather import flat_prior_volume
+from bayesmixed.likelihood.integrals.by_quadrature import ByQuadrature
+from bayesmixed.likelihood.integrals.newton import Maximum, Newton
+from bayesmixed.likelihood.integrals.propagation import (
+    MOST_PREDICTORS,
+    Propagation,
+    random_predictors,
+)
+from bayesmixed.likelihood.integrals.protocol import Evaluation, Integral
+from bayesmixed.likelihood.integrals.remainder import Remainder
+from bayesmixed.likelihood.objectives.initial import off_plateaus
+from bayesmixed.likelihood.quadrature.schemes import Scheme
+from bayesmixed.likelihood.record import Estimate, IntegrationError
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.maximise import make_objective, maximise
+from bayesmixed.likelihood.search.optimise import TOLERANCE
+from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.progress import ticker
+
+_AIM = 0.01  # of the quadrature's error, in standard errors
+# Quadrature leaves the smaller factors to Laplace, in dense equations. That takes at
+# most so many effects, with at least so many observations a level.
+_FEW_EFFECTS, _FEW_ROWS = 400, 10
+_CHEAP_NODES, _MOST_CELLS = 250, 3 * 10**6  # a rule is refined while it has either
+
+_Leave = Callable[[Integral], Remainder]
+
+
+def needs_integral(design: Design) -> bool:
+    """Whether it has normal effects for which Laplace's approximation is not exact."""
+    family, predictors = design.family, random_predictors(design, _outside_fields(design))
+    if not design.population.is_normal or family.is_quasi:
+        return False
+    return bool(predictors) and not (family.is_normal and predictors == [0])
+
+
+def is_integrated(design: Design) -> bool:
+    """Whether it needs an integral, and one of ours can take it."""
+    if not needs_integral(design) or design.family.has_serial_residuals:
+        return False
+    return _takes_propagation(design) or _suits_quadrature(design, _outside_fields(design))
+
+
+def fit_integrated(
+    design: Design,
+    restricted: bool,
+    points: int | None,
+    start: tuple[Variances, Array] | None = None,
+) -> Estimate:
+    """By quadrature on so many points or, without that number, by what suits the model. `start` has
+    a rougher fit's variances and coefficients, and is by default Laplace's."""
+    if points is not None:
+        _require_quadrature(design)
+    coordinates, structure = Coordinates(design), design.structure
+    rough, coefficients = start or _by_laplace(design)
+
+    def leave(integral: Integral) -> Remainder:
+        return Remainder.of(coordinates, integral.columns, integral.groups, restricted)
+
+    columns = _outside_fields(design) if points is None else np.ones(structure.width, dtype=bool)
+    search = _Search(coordinates, rough, coefficients, columns, leave)
+    newton, best, error = search.maximise(points)
+
+    size, variances = len(best.point.coefficients), coordinates.variances(best.point.x)
+    moves, family = best.directions[:size], best.directions[size:][: len(variances.family)]
+    whole = newton.integral.with_effects(
+        best.point.coefficients, variances, best.factor.covariance, moves
+    )
+    freedom, count = whole.degrees_of_freedom.copy(), columns.sum()
+    removed = best.factor.inverse.diagonal() * newton.remainder.penalised
+    freedom[np.flatnonzero(columns)] = 1 - removed[:count]
+    cross = np.zeros((len(family), structure.width))
+    cross[:, columns] = family @ moves[:count].T
+    qualifiers = newton.integral.description + ", stochastic" * (whole.loglik_error > 0)
+    return Estimate(
+        f"{'REML' if restricted else 'ML'} ({qualifiers})",
+        whole.coefficients,
+        whole.covariance,
+        variances,
+        best.covariance[: len(family), : len(family)],
+        cross,
+        freedom,
+        best.loglik + restricted * (_flat_constant(newton) + flat_prior_volume(design)),
+        best.converged,
+        loglik_error=whole.loglik_error,
+        integration_error=error,
+    )
+
+
+def _by_laplace(design: Design) -> tuple[Variances, Array]:
+    """REML's coefficients sit at their mode, which keeps the approximation from false peaks."""
+    search = maximise(without_spikes(make_objective(design, True, None)), rough=True)
+    return search.variances, search.objective.mode(search.variances).coefficients
+
+
+class Refined(NamedTuple):
+    variances: Variances
+    coefficients: Array  # the matrix's, and then those of any factors that the integral leaves
+    evaluation: Evaluation  # there
+    moves: Array  # directions in which the variances' uncertainty moves the matrix's coefficients
+    family_covariance: Array
+    family_cross: Array
+    converged: bool
+
+
+def refined(
+    design: Design, variances: Variances, coefficients: Array, directions: Array
+) -> Refined:
+    """From a rougher fit, the maximum of the restricted likelihood, where the matrix's coefficients
+    move only along the columns of `directions`, and have no prior."""
+    coordinates, width = Coordinates(design), design.structure.width
+
+    def leave(integral: Integral) -> Remainder:
+        return Remainder.along(coordinates, coefficients, directions, integral.groups)
+
+    columns = np.ones(width, dtype=bool)
+    newton, best, _ = _Search(coordinates, variances, coefficients, columns, leave).maximise(None)
+    (origin, basis), point = newton.remainder[:2], best.point
+    variances, joint = coordinates.variances(point.x), origin + basis @ point.coefficients
+    moves, of_others = np.split(best.directions, [len(point.coefficients)])
+    moves, count = basis[:width] @ moves, len(variances.family)
+    return Refined(
+        variances,
+        joint,
+        newton.integral(joint, variances),
+        moves,
+        best.covariance[:count, :count],
+        of_others[:count] @ moves.T,
+        best.converged,
+    )
+
+
+def _flat_constant(newton: Newton) -> float:
+    remainder = newton.remainder
+    return float((~remainder.penalised & ~remainder.of_parameters).sum() / 2 * np.log(2 * np.pi))
+
+
+def _outside_fields(design: Design) -> Array:
+    """Marks the matrix's columns but for a map's regions, which are effects on few rows too."""
+    columns = np.ones(design.structure.width, dtype=bool)
+    for smooth in design.structure.smooths if design.has_rows else ():
+        if smooth.spec.kind == "mrf":
+            columns[smooth.penalised] = False
+    return columns
+
+
+def _takes_propagation(design: Design) -> bool:
+    """Where a cluster's heavy-tailed rows disagree, their sites take turns, and never settle."""
+    is_few = len(random_predictors(design, _outside_fields(design))) <= MOST_PREDICTORS
+    return is_few and design.has_rows and design.family.light_tailed() is None
+
+
+def _takes_quadrature(design: Design) -> bool:
+    structure = design.structure
+    if not structure.groups or design.family.further or structure.fields:
+        return False
+    return len(structure.groups) == 1 or (fits_densely(structure) and not structure.scalings)
+
+
+def _require_quadrature(design: Design) -> None:
+    if not _takes_quadrature(design):
+        what = (
+            design.structure.serial.label if design.family.further else "the effects of this model"
+        )
+        raise ValueError(
+            f"A number of points asks for quadrature, which cannot integrate over {what}. Leave "
+            "points out, or use sample()."
+        )
+
+
+def _suits_quadrature(design: Design, columns: Array) -> bool:
+    """Its nodes multiply with the effects, and it leaves smaller factors to Laplace. But it needs
+    no row's neighbours, and bears a posterior of several peaks."""
+    structure, is_multimodal = design.structure, design.family.is_multimodal
+    predictors = len(random_predictors(design, columns))
+    if not design.has_rows:
+        return True
+    if not (_takes_quadrature(design) and columns.all()):
+        return False
+    *smaller, largest = (structure.groups[group] for group in structure.order)
+    if structure.joint_size - structure.width > _FEW_EFFECTS:
+        return False
+    if not _takes_propagation(design):
+        return Scheme.for_largest(structure, None).is_affordable
+    if len(largest.effects) > max(2 + is_multimodal, predictors):
+        return False
+    if is_multimodal or not smaller:
+        return True
+    # With more rows a level than this, expectation propagation is as accurate, and far quicker.
+    trials = design.response.weights @ design.response.trials
+    return bool(smaller[-1].level_count <= trials / _FEW_ROWS < largest.level_count)
+
+
+class _Search:
+    """From Laplace's fit to the maximum, with as fine a rule as that needs."""
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        variances: Variances,
+        coefficients: Array,
+        columns: Array,
+        leave: _Leave,
+    ) -> None:
+        self.design, self.coordinates, self.leave = coordinates.design, coordinates, leave
+        self.columns, self.coefficients = columns, coefficients
+        # Laplace's approximation may have put a variance at zero, where no slope leads away.
+        self.variances = variances._replace(family=off_plateaus(self.design, variances.family))
+        self.x = coordinates.locate(self.variances, nearest=0.3)
+
+    def maximise(self, points: int | None) -> tuple[Newton, Maximum, IntegrationError | None]:
+        with ticker("Integrating the effects out", None) as tick:
+            if points is not None or _suits_quadrature(self.design, self.columns):
+                return self._by_quadrature(points, tick)
+            variances = self.coordinates.variances(self.x)
+            newton, start = self._newton(
+                Propagation(self.design, self.columns, self.coefficients, variances)
+            )
+            return newton, newton.maximise(start, self.x, tick), None
+
+    def _newton(self, integral: Integral) -> tuple[Newton, Array]:
+        """With the start of its coefficients."""
+        remainder, structure = self.leave(integral), self.design.structure
+        is_integrated = structure.penalties[:, ~self.columns].any(axis=1) & np.isnan(structure.held)
+        free = ~remainder.coordinates
+        free[slice(*self.coordinates.cuts[:2])] = is_integrated
+        joint = self.coefficients[: structure.joint_size]
+        given = np.append(joint[: structure.width][self.columns], joint[structure.width :])
+        start = (given[: len(remainder.origin)] - remainder.origin) @ remainder.basis
+        return Newton(integral, remainder, self.coordinates, free), start
+
+    def _by_quadrature(
+        self, points: int | None, tick: Callable[[], None]
+    ) -> tuple[Newton, Maximum, IntegrationError]:
+        design = replace(self.design, equations="dense")
+        first = Scheme.for_largest(design.structure, points)
+        ladder = [first] if first.has_random_nodes else list(self._affordable(first))
+        # A far peak, such as an outlier's, shows only under the widest rule.
+        widest = ladder[-1] if design.family.is_multimodal else None
+        schemes = self._fine_enough(design, ladder, widest) if points is None else [first]
+        start, x = None, self.x
+        for scheme in schemes:
+            newton, laplace = self._newton(ByQuadrature(design, scheme))
+            best = newton.maximise(laplace if start is None else start, x, tick)
+            start, x = best.point.coefficients, np.where(best.point.x == 0, 0.01, best.point.x)
+            finer = scheme.reference() if widest in (None, scheme) else widest
+            finer = scheme.with_more_points() if scheme.has_random_nodes else finer
+            error = _error(newton, best, ByQuadrature(design, finer))
+            if best.converged and error.estimates <= _AIM:
+                break
+        return newton, best, error
+
+    def _affordable(self, first: Scheme) -> Iterator[Scheme]:
+        for scheme in first.ladder():
+            is_cheap = scheme.nodes * self.design.row_count <= _MOST_CELLS
+            if scheme == first or scheme.nodes <= _CHEAP_NODES or is_cheap:
+                yield scheme
+
+    def _fine_enough(
+        self, design: Design, schemes: list[Scheme], widest: Scheme | None
+    ) -> list[Scheme]:
+        """From the first that gives the log-likelihood well at the start. An error in it moves the
+        estimates by less, the more clusters share it."""
+        at = self.coefficients[: design.structure.joint_size], self.coordinates.variances(self.x)
+
+        @cache
+        def value(scheme: Scheme) -> float:
+            return ByQuadrature(design, scheme).evaluate(*at, with_curvature=False).value
+
+        clusters = design.structure.groups[design.structure.order[-1]].level_count
+        for place, (scheme, finer) in enumerate(pairwise(schemes)):
+            if (
+                abs(value(scheme) - value(widest or finer))
+                < _AIM / 2 * max(clusters / 100, 1) ** 0.5
+            ):
+                return schemes[place:]
+        return schemes[-1:]
+
+
+def _error(newton: Newton, best: Maximum, finer: Integral) -> IntegrationError:
+    """Twice the distance that a finer rule suggests."""
+    point = newton.point(best.point.coefficients, best.point.x)
+    try:
+        other = newton.point(point.coefficients, point.x, finer)
+    except np.linalg.LinAlgError:
+        return IntegrationError(np.inf, np.inf)
+    shift = best.shift(other.gradient - point.gradient)
+    of_loglik = 2 * abs(other.value - point.value) + shift**2 + 10 * TOLERANCE
+    return IntegrationError(float(of_loglik), float(2 * shift + np.sqrt(TOLERANCE)))

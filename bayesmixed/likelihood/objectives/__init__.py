@@ -1,0 +1,1 @@
+"""The likelihood of the variance parameters: exact, or by Laplace's approximation."""

@@ -1,0 +1,76 @@
+"""First guesses from the data alone."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.algebra.weights import as_blocks
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+
+
+def initial_family(design: Design) -> Array:
+    if design.guess is not None:
+        return design.guess.family
+    return np.array([guide.start for guide in design.guides])
+
+
+def off_plateaus(design: Design, parameters: Array) -> Array:
+    """Without heavy tails or overdispersion, ν and α run to infinity, and without further zeros zi
+    runs to zero. These are the nearest values from which the likelihood can lead back."""
+    floors, ceilings = np.reshape([(own.floor, own.ceiling) for own in design.guides], (-1, 2)).T
+    return np.clip(parameters, floors, ceilings)
+
+
+def initial_coefficients(design: Design) -> Array:
+    """Constant predictors, unless the design has a better guess."""
+    structure = design.structure
+    matrix = design.intercepts[structure.owners] * structure.constant
+    if design.guess is not None:
+        matrix = design.guess.coefficients
+    return np.pad(matrix, (0, structure.size - structure.width))
+
+
+def rival_starts(design: Design) -> Iterator[tuple[Array, Array]]:
+    """Further coefficients and constant parameters to start from, which owe nothing to a guess."""
+    structure, family, plain = design.structure, design.family, replace(design, guess=None)
+    guides = family.guides(design.sample)
+    for name, rival in ((name, own) for name, guide in guides.items() for own in guide.rivals):
+        coefficients, parameters = initial_coefficients(plain), initial_family(plain)
+        if name in family.modelled:
+            own = structure.constant & (structure.owners == 1 + family.modelled.index(name))
+            coefficients[: structure.width] += own * np.log(rival / guides[name].start)
+        else:
+            parameters[family.parameters.index(name)] = rival
+        yield coefficients, parameters
+
+
+def typical_noises(design: Design) -> Array:
+    """About the standard error that one row leaves on each predictor."""
+    return design.once(_noises_at_start).copy()
+
+
+def _noises_at_start(design: Design) -> Array:
+    parameters, centre = initial_family(design), design.centre
+    if design.family.modelled:
+        matrix = initial_coefficients(design)[: design.structure.width]
+        return noises_at(design, design.rows.offset + design.rows.matrix @ matrix, parameters)
+    found = design.over_pieces(
+        lambda own: _information(own, own.rows.offset + centre, parameters), False
+    )
+    return _noises(design, np.sum(found, axis=0))
+
+
+def noises_at(design: Design, predictor: Array, parameters: Array) -> Array:
+    return _noises(design, _information(design, predictor, parameters))
+
+
+def _information(design: Design, predictor: Array, parameters: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.einsum("kkn->k", as_blocks(design.terms(predictor, parameters).information))
+
+
+def _noises(design: Design, information: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.where(information > 0, np.sqrt(design.count / information), design.spreads)

@@ -1,0 +1,299 @@
+"""Laplace's approximation to the likelihood of the variances.
+
+With w the standardised coefficients, J the predictor's derivatives and W the working weights,
+
+    F = −log p(y | w) + ½|w|² + ½ log det(I + ΛᵀJᵀWJΛ),
+
+where the determinant is over the coefficients that are integrated out. *Inner* coefficients sit
+at their conditional mode. *Outer* ones minimise F itself, determinant included: the unpenalised
+ones under maximum likelihood, and every scaled smooth's. At the joint mode a curve would grow
+and its scalings shrink, since f·(1 + b) cannot tell, and Q would come out far too small.
+
+The unpenalised coefficients of a parameter's predictor are always outer, and have no flat prior:
+like a constant σ, they are maximised over. So REML corrects them for the mean's coefficients.
+
+W is the rows' expected information, or their observed curvature where the family asks for that.
+"""
+
+import contextlib
+import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from bayesmixed.algebra.choice import AnyEquations, AnyFactor, choose_system, factorise, uncertainty
+from bayesmixed.algebra.factor import NormalPrior
+from bayesmixed.algebra.jacobian import linearised
+from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.weights import weighted
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
+from bayesmixed.likelihood.objectives.initial import initial_coefficients
+from bayesmixed.likelihood.objectives.laplace_slopes import (
+    AtMode,
+    determinant_tilt,
+    with_moving_mode,
+)
+from bayesmixed.likelihood.objectives.protocol import Mode
+
+_HESSIAN_STEP = 0.05  # standard errors
+_FLAT = 1e-4  # a curvature that differences cannot tell from zero
+
+
+class State(NamedTuple):
+    value: float
+    gradient: Variances
+    slope: Array  # the gradient of F, less ½|w|², in the outer coefficients
+    point: Point
+    columns: Any  # the predictor's derivatives
+    equations: AnyEquations  # of the determinant
+
+
+class _Stalled(Exception):
+    """Ends a line search that rounding would keep going."""
+
+
+def _has_stalled(lengths: list[float]) -> bool:
+    best = min(lengths[:-4], default=np.inf)
+    return best < 1e-3 and min(lengths) > best / 2
+
+
+class LaplaceLikelihood:
+    """F at its minimum over the outer coefficients. Each call starts from the best one so far."""
+
+    def __init__(
+        self, design: Design, restricted: bool, prior: NormalPrior | None, start: Array
+    ) -> None:
+        self.design, self.prior = design, prior
+        structure = self.structure = design.structure
+        self.of_parameters = structure.unpenalised & ~design.locations[structure.owners]
+        # Where some integrated coefficients are not at their mode, only positive weights will do.
+        are_at_mode = prior is None and not structure.scalings
+        is_observed = design.family.laplace_by_curvature and are_at_mode
+        self.weights = "curvature" if is_observed else "weight"
+        self.not_integrated = structure.unpenalised & (not restricted)
+        if prior is None:
+            self.not_integrated |= self.of_parameters
+        self.outer = self.not_integrated | self.of_parameters
+        for _, _, span in structure.scalings:
+            self.outer[span] = True
+        self.system = choose_system(design)
+        self.gram = None if prior is None else self.system.prior_gram(prior)
+        flat_count = (structure.unpenalised & ~self.not_integrated).sum() if prior is None else 0
+        self.constant = -flat_count / 2 * np.log(2 * np.pi)
+        self.start = start
+        self.best: State | None = None
+
+    def __call__(self, variances: Variances) -> tuple[float, Variances]:
+        state = self.profile(variances)
+        return state.value, state.gradient
+
+    def restart(self, coefficients: Array) -> None:
+        self.start, self.best = coefficients, None
+
+    def afresh(self) -> "LaplaceLikelihood":
+        other = copy.copy(self)
+        other.restart(initial_coefficients(self.design))
+        return other
+
+    def mode(self, variances: Variances) -> Mode:
+        state = self.profile(variances)
+        root, point = PriorRoot.of(self.structure, variances), state.point
+        factor = self._whole_factor(state, root)[0]
+        return Mode(point.coefficients, factor, *point.working_rows)
+
+    def _whole_factor(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
+        """Of all coefficients, with its weights. Away from the maximum, the observed curvature need
+        not be positive in the outer ones."""
+        terms = state.point.terms
+        try:
+            return factorise(state.equations, root, prior=self.gram), getattr(terms, self.weights)
+        except np.linalg.LinAlgError:
+            if self.weights == "weight":
+                raise
+        equations = self.system.equations(state.columns, terms.weight)
+        return factorise(equations, root, prior=self.gram), terms.weight
+
+    def joint_covariance(self, variances: Variances) -> Array:
+        """Given the variances, with the outer coefficients' part from the curvature of F itself.
+
+        The working model's curvature lacks that of the determinant, which matters where clusters
+        are small and their variance is large.
+        """
+        state, root = self.profile(variances), PriorRoot.of(self.structure, variances)
+        factor, outer = self._whole_factor(state, root)[0], np.flatnonzero(self.outer)
+        if not len(outer):
+            return factor.covariance
+        whitening = np.linalg.cholesky(self._outer_covariance(factor))
+        places = factor.places(outer)
+        own = factor.inverse[np.ix_(places, places)]
+        following = np.linalg.solve(own, factor.inverse[places]).T  # each one's slopes on these
+        slopes = []
+        for direction in _HESSIAN_STEP * np.hstack([whitening, -whitening]).T:
+            moved = state.point.standardised.copy()
+            moved[outer] += direction
+            slopes.append(self._outer_slope(root, self.evaluate(root, variances, moved)))
+        hessian = np.subtract(*np.split(np.array(slopes), 2)) @ whitening / (2 * _HESSIAN_STEP)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        if self.of_parameters.any() and values[0] > -_FLAT:
+            values = values.clip(_FLAT)  # a parameter that has run off, and is reported as such
+        if not values[0] > 0:
+            raise np.linalg.LinAlgError("The coefficients are not at a maximum.")
+        directions = whitening @ vectors / np.sqrt(values)
+        slopes_on_outer = factor.joint_root.times(following)
+        return (
+            factor.covariance
+            + slopes_on_outer @ (directions @ directions.T - own) @ slopes_on_outer.T
+        )
+
+    def _outer_slope(self, root: PriorRoot, state: State) -> Array:
+        """The gradient of F in the standardised outer coefficients."""
+        own = state.point.standardised[: self.structure.width] * ~root.flat
+        return root.deviations[self.outer] * state.slope + own[self.outer]
+
+    def profile(self, variances: Variances) -> State:
+        root = PriorRoot.of(self.structure, variances)
+        start, covariance = self._guess(root, variances)
+        state = self._minimise(root, variances, start, covariance)
+        if self.best is None or state.value < self.best.value:
+            self.best = state
+        return state
+
+    def _guess(self, root: PriorRoot, variances: Variances) -> tuple[Array, Array]:
+        """Solve the best state's quadratic model at the new variances."""
+        if self.best is None:
+            deviations = np.maximum(root.deviations, 1e-50)
+            start = np.zeros(self.structure.size)
+            start[: len(deviations)] = self.start[: len(deviations)] / deviations
+            for field in self.structure.fields:
+                start[field.span] = 0  # a guess need not keep the constraint
+            if self.outer.any() and not start[: len(deviations)][~root.flat].any():
+                start = self._mean_alone(root, variances, start)
+            self.best = self.evaluate(root, variances, start)
+        point, (factor, target) = self.best.point, self._quadratic(self.best, root)
+        target += point.pull
+        outer = np.flatnonzero(self.outer)
+        target[outer] -= point.pull[outer] + self.best.slope
+        if self.prior is not None:
+            target += self.prior.curvature_times(point.coefficients)
+        start = factor.solve(root.times(target, transpose=True))
+        return start, self._outer_covariance(factor)
+
+    def _quadratic(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
+        """The state's factor under this root, and its information times its coefficients."""
+        (factor, weights), columns = self._whole_factor(state, root), state.columns
+        moved = weighted(weights, columns.times(state.point.coefficients))
+        return factor, columns.transposed_times(moved)
+
+    def conditional(
+        self, root: PriorRoot, parameters: Array, held: Array, start: Array
+    ) -> tuple[Point, Any, AnyFactor]:
+        return conditional_mode(self.design, root, parameters, self.prior, held, start, self.system)
+
+    def _mean_alone(self, root: PriorRoot, variances: Variances, start: Array) -> Array:
+        """The mode with the other predictors held. With all curves zero, there are no scalings."""
+        roots = root.roots.copy()
+        for share in self.structure.shares:
+            roots[share.group, share.effects] *= share.predictor == 0
+        held, root = self.structure.owners > 0, replace(root, roots=roots)
+        return self.conditional(root, variances.family, held, start)[0].standardised
+
+    def _outer_covariance(self, factor: AnyFactor) -> Array:
+        """To scale steps by. As ν or α runs to infinity the information about it vanishes, but
+        steps in its logarithm must stay short."""
+        if not self.outer.any():
+            return np.empty((0, 0))
+        outer = factor.places(np.flatnonzero(self.outer))
+        covariance = factor.inverse[np.ix_(outer, outer)]
+        if not self.of_parameters.any():
+            return covariance
+        own = self.of_parameters[self.outer]
+        # As if each of these coefficients had been observed with an error of 1.
+        observed = covariance[np.ix_(own, own)] + np.eye(own.sum())
+        return covariance - covariance[:, own] @ np.linalg.solve(observed, covariance[own])
+
+    def _minimise(
+        self, root: PriorRoot, variances: Variances, start: Array, covariance: Array
+    ) -> State:
+        outer = np.flatnonzero(self.outer)
+        if not len(outer):
+            return self.evaluate(root, variances, start)
+        whitening = np.linalg.cholesky(covariance)
+        states: list[State] = []
+        lengths: list[float] = []  # of the gradients
+
+        def whitened(step: Array) -> tuple[float, Array]:
+            standardised = (states[0].point.standardised if states else start).copy()
+            standardised[outer] = start[outer] + whitening @ step
+            try:
+                state = self.evaluate(root, variances, standardised)
+            except np.linalg.LinAlgError:
+                if not states:
+                    raise
+                return states[0].value + 1e3, np.zeros(len(step))
+            # Near the minimum, values differ by rounding alone and the later point is the better.
+            if not states or state.value < states[0].value + 1e-9:
+                states[:] = [state]
+            slope = self._outer_slope(root, state) @ whitening
+            lengths.append(float(np.abs(slope).max()))
+            if _has_stalled(lengths):
+                raise _Stalled
+            return state.value, slope
+
+        with contextlib.suppress(_Stalled):
+            optimize.minimize(
+                whitened, np.zeros(len(outer)), jac=True, method="BFGS", options={"gtol": 2e-6}
+            )
+        return states[0]
+
+    def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> State:
+        """F and its gradients, with the outer coefficients as in `start`."""
+        design, structure = self.design, self.structure
+        point, given, inner = self.conditional(root, variances.family, self.outer, start)
+        terms = point.terms
+        columns = linearised(given, point.coefficients)
+        equations = inner.equations
+        if structure.scalings or design.family.modelled or not design.family.is_concave:
+            equations = self.system.equations(columns, getattr(terms, self.weights))
+        integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
+
+        at = AtMode(design, point, given, columns, variances.family, self.weights)
+        leverage, tilt = determinant_tilt(at, uncertainty(integrated))
+
+        # The inner mode moves too. One solve, the adjoint, accounts for all of that movement.
+        adjoint = inner.solve(inner.root.times(tilt, transpose=True))
+        direction = root.times(adjoint)
+        total, pull, family = with_moving_mode(at, leverage, tilt, direction)
+        smooth, roots = self._in_root(root, point, adjoint, total, pull, integrated)
+        determinant = integrated.log_determinant + terms.own_determinant(self.weights)
+        return State(
+            point.value + determinant / 2 + self.constant,
+            Variances(family, smooth, roots),
+            total[: structure.width][self.outer],
+            point._replace(pull=pull),
+            columns,
+            equations,
+        )
+
+    def _in_root(
+        self,
+        root: PriorRoot,
+        point: Point,
+        adjoint: Array,
+        total: Array,
+        pull: Array,
+        integrated: AnyFactor,
+    ) -> tuple[Array, Array]:
+        """F's gradient in τ and in the roots. The prior's part is added to `total` too."""
+        if self.prior is not None:
+            total -= self.prior.curvature_times(root.times(adjoint))
+        parts = (
+            root.gradient(total, point.standardised),
+            root.gradient(pull, adjoint),
+            integrated.gradient(),
+        )
+        smooth, roots = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        return smooth, roots

@@ -1,0 +1,80 @@
+"""One piece of the rows, with its clusters' effects at their mode given all else."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.algebra.equations import Equations, build_equations
+from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.jacobian import Columns, given_curves
+from bayesmixed.algebra.partitioned import clusters_root
+from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
+
+
+class PieceMode:
+    """In its point, only the clusters' effects have standardised values, and a prior."""
+
+    def __init__(
+        self,
+        joint: Array,
+        parameters: Array,
+        roots: Array,
+        design: Design,
+        start: Array | None = None,
+    ) -> None:
+        """`start` is for the standardised effects."""
+        self.design, self.parameters, structure = design, parameters, design.structure
+        self.root, self._equations = clusters_root(structure, roots), dict[str, Equations]()
+        coefficients = np.pad(joint, (0, structure.size - len(joint)))
+        self.columns = given_curves(structure, design.rows, coefficients)
+        standardised = 0 * coefficients
+        predictor = design.rows.offset + self.columns.times(coefficients)
+        if structure.groups:
+            found = _clusters_alone(design, self.columns, predictor, parameters, roots, start)
+            standardised[len(joint) :], coefficients[len(joint) :] = found[:2]
+            predictor, terms, value = found[2:5]
+        else:
+            terms = design.terms(predictor, parameters)
+            value = -terms.log_density.sum() - design.base_measure
+        pull = self.columns.transposed_times(terms.score)
+        self.point = Point(standardised, coefficients, predictor, terms, value, pull)
+
+    def equations(self, part: str) -> Equations:
+        """With this part of the terms as the weights."""
+        if part not in self._equations:
+            self._equations[part] = build_equations(self.columns, getattr(self.point.terms, part))
+        return self._equations[part]
+
+    def factor(self, part: str) -> Factor:
+        """It holds the joint coefficients."""
+        return Factor(self.equations(part), self.root)
+
+
+def _clusters_alone(
+    design: Design,
+    columns: Columns,
+    offset: Array,
+    parameters: Array,
+    roots: Array,
+    start: Array | None,
+) -> Point:
+    own, rows = design.structure.order[-1], design.rows
+    structure = design.structure.narrowed(0)
+    structure = replace(structure, groups=(structure.groups[own],))
+    rows = rows._replace(
+        offset=offset,
+        matrix=np.empty((len(offset), 0)),
+        codes=(rows.codes[own],),
+        covariates=(columns.covariates[own],),
+    )
+    alone = replace(design, structure=structure, rows=rows)
+    vars(alone).update(base_measure=design.base_measure, spreads=design.spreads)  # known already
+    size = len(structure.groups[0].effects)
+    root = PriorRoot.of(
+        structure, Variances(parameters, np.empty(0), roots[[own], :size, :size].copy())
+    )
+    start = np.zeros(structure.size) if start is None else start
+    return conditional_mode(alone, root, parameters, None, np.empty(0, bool), start)[0]

@@ -1,0 +1,70 @@
+"""What the optimiser and the samplers ask of a likelihood."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bayesmixed.algebra.choice import AnyFactor
+from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.variances import Variances
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.populations.normal import NORMAL, Population
+
+
+class Mode(NamedTuple):
+    """The best coefficients at given variances, and the curvature there."""
+
+    coefficients: Array
+    factor: AnyFactor
+    weights: Array  # the working weights W
+    working: Array  # the working response z, offset included
+    pull: Array | None = None  # the data's on the matrix's columns, where the rows lie elsewhere
+
+
+def dense_factor(mode: Mode) -> Factor:
+    """For the fitters that ask for dense equations."""
+    assert isinstance(mode.factor, Factor)
+    return mode.factor
+
+
+class Objective(Protocol):
+    design: Design
+
+    def __call__(self, variances: Variances) -> tuple[float, Variances]:
+        """The negative log-likelihood and its gradient."""
+
+    def mode(self, variances: Variances) -> Mode: ...
+
+    def afresh(self) -> "Objective":
+        """The same function, with no memory of the points that it has seen."""
+
+
+class Opening(NamedTuple):
+    """What a sampler's start is sought from: a likelihood with the coefficients integrated out."""
+
+    objective: Objective  # of a model with normal effects
+    variances: Variances | None  # where to start, if that is known
+    population: Population = NORMAL
+
+
+class WithFurtherParameters:
+    """A likelihood that is given more of the family's parameters than its own model has. The
+    further ones belong to the distribution of the effects, and do not move it."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self.design = objective, objective.design
+
+    def _own(self, variances: Variances) -> Variances:
+        return variances._replace(family=variances.family[: len(self.design.family.parameters)])
+
+    def __call__(self, variances: Variances) -> tuple[float, Variances]:
+        value, gradient = self._objective(self._own(variances))
+        further = len(variances.family) - len(gradient.family)
+        return value, gradient._replace(family=np.pad(gradient.family, (0, further)))
+
+    def mode(self, variances: Variances) -> Mode:
+        return self._objective.mode(self._own(variances))
+
+    def afresh(self) -> "WithFurtherParameters":
+        return WithFurtherParameters(self._objective.afresh())

@@ -1,0 +1,148 @@
+"""Lin and Breslow's correction of PQL's bias, for canonical links.
+
+Write the effects' part of the rows' covariance as Σⱼ θⱼVⱼ, and let sⱼ be the diagonal of Vⱼ. With
+the rows' information W at zero effects, and its derivatives W′ and W″ in the predictor, small
+variances θ come out of PQL as P⁻¹Cθ, where
+
+    Pⱼₖ = ½·tr(VⱼWVₖW),    Bⱼ = ½·XᵀW′sⱼ,    C = P + ¼·sᵀW″s − Bᵀ(XᵀWX)⁻¹B.
+
+So they are multiplied by C⁻¹P. For the coefficients, Lin and Breslow add two terms of a series in
+θ, which diverges where clusters hold much information. The series is that of the maximum of
+Laplace's likelihood at these variances, which is taken in its place.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.algebra.choice import freedom, uncertainty
+from bayesmixed.algebra.products import indicators
+from bayesmixed.algebra.variances import column_deviations, group_root
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Structure
+from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
+from bayesmixed.likelihood.record import CORRECTED_PQL, Estimate
+
+_STEP = 1e-3
+
+# A variance or covariance: its factor, and the entries of that factor's matrix which it fills.
+Component = tuple[int, list[tuple[int, int]]]
+
+
+def check_correction(design: Design) -> None:
+    family, structure = design.family, design.structure
+    is_canonical = family.is_logistic or (family.support == "count" and family.link == "log")
+    if not is_canonical or family.declared or family.is_censored:
+        raise ValueError(
+            "The correction is for the binomial family under the logit link and the Poisson under "
+            "the log link, without censoring. Use ml(), with points or algorithm='em'."
+        )
+    if not structure.groups:
+        raise ValueError("The correction is for random effects, and the model has none. Use pql().")
+    if structure.scalings or structure.fields:
+        raise ValueError("The correction does not cover cluster scaling or large maps. Use ml().")
+
+
+def corrected(design: Design, estimate: Estimate) -> Estimate:
+    structure, variances = design.structure, estimate.variances
+    components = _components(structure)
+    covariances = variances.roots @ variances.roots.transpose(0, 2, 1)
+    working, exact = _informations(design, estimate, components)
+    if np.linalg.eigvalsh(exact / np.sqrt(np.outer(*[working.diagonal()] * 2)))[0] < 1e-6:
+        raise ValueError(
+            "The rows hold no information on some variance, as when each binary row has an effect "
+            "of its own, so it cannot be corrected. Remove that random effect."
+        )
+    values = [covariances[group][entries[0]] for group, entries in components]
+    for (group, entries), value in zip(
+        components, np.linalg.solve(exact, working @ values), strict=True
+    ):
+        covariances[group][tuple(np.transpose(entries))] = value
+    roots = np.zeros(covariances.shape)
+    for group in range(len(structure.groups)):
+        group_root(structure, roots, group)[:] = _root(group_root(structure, covariances, group))
+    # A variance at zero is where the data have put it, and no multiple of another.
+    roots *= variances.roots.any(axis=2, keepdims=True)
+    variances = variances._replace(roots=roots)
+
+    laplace = LaplaceLikelihood(design, False, None, estimate.coefficients)
+    mode = laplace.mode(variances)
+    return replace(
+        estimate,
+        method=estimate.method.replace("PQL", CORRECTED_PQL),
+        coefficients=mode.coefficients,
+        covariance=uncertainty(mode.factor, laplace.joint_covariance(variances), final=True),
+        variances=variances,
+        degrees_of_freedom=freedom(mode.factor),
+    )
+
+
+def _components(structure: Structure) -> list[Component]:
+    found: list[Component] = []
+    for index, group in enumerate(structure.groups):
+        for leader in group.leaders:
+            found.append((index, [(k, k) for k, tie in enumerate(group.ties) if tie == leader]))
+        found += [(index, [(i, j), (j, i)]) for i, j in group.pairs]
+    return found
+
+
+def _informations(
+    design: Design, estimate: Estimate, components: list[Component]
+) -> tuple[Array, Array]:
+    """P and C. A smooth's columns count among X, with their penalty."""
+    structure, rows = design.structure, design.rows
+    predictor = rows.offset + rows.matrix @ estimate.coefficients[: structure.width]
+    below, weights, above = (
+        design.row_terms(predictor + step, np.empty(0)).information[0, 0]
+        for step in (-_STEP, 0, _STEP)
+    )
+    slope, bend = (above - below) / (2 * _STEP), (above - 2 * weights + below) / _STEP**2
+
+    @functools.cache
+    def crossed(group: int, effect: int, other: int, its_effect: int) -> Any:
+        """ZᵀWZ, for two effects: levels by levels."""
+        left, right = (
+            indicators(
+                rows.codes[g], len(structure.groups[g].levels), rows.covariates[g][e] * weights**0.5
+            )
+            for g, e in ((group, effect), (other, its_effect))
+        )
+        return left @ right.T
+
+    working = np.array(
+        [
+            [
+                sum(
+                    (crossed(g, b, h, c) * crossed(g, a, h, d)).sum()
+                    for a, b in own
+                    for c, d in other
+                )
+                / 2
+                for h, other in components
+            ]
+            for g, own in components
+        ]
+    )
+    diagonals = np.array(
+        [
+            sum(rows.covariates[g][a] * rows.covariates[g][b] for a, b in own)
+            for g, own in components
+        ]
+    )
+    scales = column_deviations(structure.penalties, estimate.variances.smooth)[0]
+    matrix = rows.matrix[:] * scales
+    mixed = (diagonals * slope) @ matrix / 2
+    precision = matrix.T @ (matrix * weights[:, None]) + np.diag(~structure.unpenalised)
+    absorbed = mixed @ np.linalg.solve(precision, mixed.T)
+    return working, working + (diagonals * bend) @ diagonals.T / 4 - absorbed
+
+
+def _root(covariance: Array) -> Array:
+    """Triangular, of the nearest matrix that is a covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = np.linalg.qr((vectors * np.sqrt(values.clip(0))).T)[1].T
+    root *= np.abs(root) > 1e-7 * np.abs(root).max(axis=1, keepdims=True)
+    return root * np.where(root.diagonal() < 0, -1, 1)

@@ -1,0 +1,110 @@
+"""What the likelihoods share that integrate the random effects out by a rule."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.algebra.choice import DenseSystem
+from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.jacobian import Columns
+from bayesmixed.algebra.variances import PriorRoot, Variances, group_root
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
+from bayesmixed.likelihood.quadrature.node_sums import ClusteredRows
+from bayesmixed.likelihood.quadrature.rules import Rule, Spread
+from bayesmixed.likelihood.search.coordinates import Coordinates
+
+
+def marginal_parameters(
+    coordinates: Coordinates, coefficients: Array, x: Array
+) -> tuple[Array, Array]:
+    """The parameters of a `MarginalLikelihood`, and their rough standard errors."""
+    design, free = coordinates.design, coordinates.beside_smooths
+    of_matrix = coordinates.sizes.noises[design.structure.owners] / np.sqrt(design.count)
+    units = np.append(of_matrix, coordinates.curvatures()[free] ** -0.5)
+    return np.append(coefficients[: design.structure.width], x[free]), units
+
+
+class MarginalLikelihood:
+    """A negative log-likelihood. Its parameters are the matrix's coefficients, and then all
+    coordinates but the smooths'."""
+
+    def __init__(self, design: Design, rule: Rule, coordinates: Coordinates, x: Array) -> None:
+        self.design, self.rule, self.coordinates, self.x = design, rule, coordinates, x
+        self.free = coordinates.beside_smooths
+        self.clusters, self.largest = ClusteredRows.of(design), design.structure.order[-1]
+        self.modes = np.zeros(design.structure.size - design.structure.width)
+
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        raise NotImplementedError
+
+    def all_coordinates(self, parameters: Array) -> Array:
+        x = self.x.copy()
+        x[self.free] = parameters[self.design.structure.width :]
+        return x
+
+    def mode(self, coefficients: Array, variances: Variances) -> tuple[Point, Columns, Factor]:
+        """Of the effects, given these coefficients."""
+        design, held = self.design, np.ones(len(coefficients), dtype=bool)
+        root = PriorRoot.of(design.structure, variances)
+        root = replace(root, deviations=np.ones(len(coefficients)))
+        given = design, root, variances.family, None, held
+        try:
+            found = conditional_mode(
+                *given, np.append(coefficients, self.modes), DenseSystem(design)
+            )
+        except np.linalg.LinAlgError:
+            start = np.append(coefficients, 0 * self.modes)
+            found = conditional_mode(*given, start, DenseSystem(design))
+        point, columns, factor = found
+        assert isinstance(factor, Factor)
+        self.modes = point.standardised[len(coefficients) :]
+        return point, columns, factor
+
+    def centres(self, point: Point, loadings: Array) -> tuple[Array, Spread]:
+        return node_centres(self.design, self.rule, point, loadings)
+
+    def gradient(self, x: Array, by_joint: Array, by_variances: Variances) -> Array:
+        """In the parameters."""
+        by_x = self.coordinates.gradient(x, self.coordinates.variances(x), by_variances)
+        return np.append(by_joint[: self.design.structure.width], by_x[self.free])
+
+
+def effect_loadings(columns: Columns, variances: Variances) -> list[Array]:
+    """LᵀZ of each factor: standardised effects by rows."""
+    return [
+        group_root(columns.structure, variances.roots, group).T @ own
+        for group, own in enumerate(columns.covariates)
+    ]
+
+
+def node_centres(design: Design, rule: Rule, point: Point, loadings: Array) -> tuple[Array, Spread]:
+    """Where the largest factor's nodes lie, as clusters by effects, and how widely."""
+    largest = design.structure.order[-1]
+    modes = design.structure.effects_of(largest, point.standardised).T
+    if not rule.is_adapted:
+        return 0 * modes, Spread(np.tile(np.eye(len(loadings)), (len(modes), 1, 1)))
+    return modes, Spread.of(
+        design.rows.codes[largest], len(modes), loadings, point.terms.node_weight
+    )
+
+
+def through_columns(
+    columns: Columns,
+    variances: Variances,
+    by_predictor: Array,
+    by_loadings: dict[int, Array],
+    by_family: Array,
+) -> tuple[Array, Variances]:
+    """The gradient in the joint coefficients and in the variances, from those in the predictor, in
+    some factors' LᵀZ and in the family."""
+    structure, by_roots = columns.structure, np.zeros(variances.roots.shape)
+    by_joint = columns.transposed_times(by_predictor)[: structure.joint_size]
+    for group, effect, span in structure.scalings:
+        root = group_root(structure, variances.roots, group)
+        by_curve = (root[effect] @ by_loadings[group]) * columns.multipliers[group][effect]
+        by_joint[span] += by_curve @ columns.matrix[:, span]
+    for group, own in by_loadings.items():
+        group_root(structure, by_roots, group)[:] = columns.covariates[group] @ own.T
+    return by_joint, Variances(by_family, np.zeros(len(variances.smooth)), by_roots)

@@ -1,0 +1,140 @@
+"""Each cluster's likelihood as a weighted sum over nodes, and its slopes."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.algebra.products import indicators
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Outcomes
+from bayesmixed.families.rows import RowTerms
+
+CHUNK_CELLS = 50_000
+_KEPT_CELLS = 10**7  # beyond this, the nodes are evaluated twice
+
+
+class ClusteredRows(NamedTuple):
+    """Independent rows, each in one cluster."""
+
+    family: Family
+    outcomes: Outcomes
+    weights: Array
+    codes: Array
+    size: int  # their number
+
+    @classmethod
+    def of(cls, design: Design) -> "ClusteredRows":
+        """Those of the largest factor."""
+        group = design.structure.order[-1]
+        codes = design.rows.codes[group][: len(design.y)]
+        size = design.structure.groups[group].shape[1]
+        return cls(design.family, design.outcomes, design.weights, codes, size)
+
+    def repeated(self, times: int) -> "ClusteredRows":
+        """One copy after another, each with clusters of its own."""
+        outcomes = Outcomes(*(np.tile(own, times) for own in self.outcomes))
+        codes = (self.codes + self.size * np.arange(times)[:, None]).ravel()
+        return ClusteredRows(
+            self.family, outcomes, np.tile(self.weights, times), codes, self.size * times
+        )
+
+
+class Sums(NamedTuple):
+    """The slopes are those of the log-likelihood with the nodes held still."""
+
+    logs: Array  # of each cluster's likelihood
+    shares: Array  # nodes by clusters
+    by_predictor: Array  # predictors by rows
+    by_loadings: Array  # effects by predictors by rows
+    by_family: Array  # parameters by rows
+    pulls: Array  # nodes by clusters by effects: the rows' slopes in the effects, times the shares
+
+
+class Nodes:
+    """At a node, the rows have `predictor` plus `loadings` times their cluster's `effects`.
+
+    The shapes are those of the slopes in `Sums`, and `effects` is like its pulls.
+    """
+
+    def __init__(
+        self,
+        clusters: ClusteredRows,
+        predictor: Array,
+        loadings: Array,
+        parameters: Array,
+        effects: Array,
+    ) -> None:
+        self.clusters, self.predictor, self.loadings = clusters, predictor, loadings
+        self.parameters, self.effects = parameters, effects
+        count, step = len(effects), max(CHUNK_CELLS // predictor.size, 1)
+        self.spans = [slice(first, min(first + step, count)) for first in range(0, count, step)]
+        self._repeated = functools.cache(clusters.repeated)
+        self._kept: dict[int, RowTerms] = {}
+
+    def by_row(self, span: slice) -> Array:
+        """Effects by these nodes by rows."""
+        return self.effects[span].transpose(2, 0, 1)[:, :, self.clusters.codes]
+
+    def terms(self, span: slice) -> RowTerms:
+        """Of the rows, once for each of these nodes."""
+        if span.start in self._kept:
+            return self._kept[span.start]
+        moves = np.einsum("apn,akn->pkn", self.loadings, self.by_row(span))
+        copies, moved = self._repeated(moves.shape[1]), (self.predictor[:, None] + moves).ravel()
+        terms = RowTerms(copies.family, copies.outcomes, moved, self.parameters, copies.weights)
+        if len(self.effects) * self.loadings.size <= _KEPT_CELLS:
+            self._kept[span.start] = terms
+        return terms
+
+
+def node_sums(
+    nodes: Nodes,
+    log_weights: Array,
+    signs: Array,
+    held: Sums | None = None,
+    with_pulls: bool = False,
+) -> Sums:
+    """With `held`, the nodes keep its shares."""
+    codes, spans, effects = nodes.clusters.codes, nodes.spans, nodes.effects
+    predictor, loadings, parameters = nodes.predictor, nodes.loadings, nodes.parameters
+    summing = indicators(codes, nodes.clusters.size, np.ones(len(codes)))
+
+    def by_cluster(values: Array) -> Array:
+        return (summing @ values.reshape(-1, len(codes)).T).T
+
+    if held is None:
+        densities = (nodes.terms(own).log_density for own in spans)
+        logs = log_weights + np.vstack([by_cluster(finite(own, -1e100)) for own in densities])
+        shares = signs[:, None] * np.exp(logs - logs.max(axis=0))
+        # A sparse grid's sum can fall below zero, which is no likelihood.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            totals = np.log(shares.sum(axis=0)) + logs.max(axis=0)
+            shares = shares / shares.sum(axis=0)
+    else:
+        totals, shares = held[:2]
+
+    slopes = (
+        np.zeros(predictor.shape),
+        np.zeros(loadings.shape),
+        np.zeros((len(parameters), len(codes))),
+    )
+    sums = Sums(totals, shares, *slopes, np.zeros(effects.shape if with_pulls else 0))
+    for span in spans:
+        terms, by_row, share = nodes.terms(span), nodes.by_row(span), shares[span][:, codes]
+        score = finite(terms.score, 0).reshape(len(predictor), *share.shape) * share
+        sums.by_predictor[:] += score.sum(axis=1)
+        sums.by_loadings[:] += np.einsum("pkn,akn->apn", score, by_row)
+        of_family = finite(terms.parameter_gradient, 0).reshape(len(parameters), *share.shape)
+        sums.by_family[:] += np.einsum("fkn,kn->fn", of_family, share)
+        if with_pulls:
+            pulls = by_cluster(np.einsum("apn,pkn->akn", loadings, score))
+            sums.pulls[span] = pulls.reshape(len(loadings), len(share), -1).transpose(1, 2, 0)
+    return sums
+
+
+def finite(values: Array, instead: float) -> Array:
+    """A far node may lie outside the link's domain, where it counts for nothing."""
+    return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, instead)

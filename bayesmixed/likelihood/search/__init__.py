@@ -1,0 +1,1 @@
+"""The search for the likelihood's highest peak."""

@@ -1,0 +1,129 @@
+"""Each variance of a fitted model as an axis, along which the working model is cheap to scan."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.algebra.batched import cluster_sums
+from bayesmixed.algebra.factor import eliminate
+from bayesmixed.algebra.jacobian import Columns, given_curves, linearised
+from bayesmixed.algebra.variances import Variances, column_deviations, group_root
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.likelihood.search.spectrum import Spectrum
+
+# Beside its fitted shape, a term with several deviations is scanned with all of them equal, and
+# with each at these ratios to the others.
+_SMALLER, _LARGER = (1e-3, 3e-2), (3e1, 1e3)
+
+
+class Ray(NamedTuple):
+    """A prior of a fixed shape, and of any size."""
+
+    spectrum: Spectrum
+    resized: Callable[[Variances, float], Variances]  # with this prior at a standard deviation
+
+
+class Axis(NamedTuple):
+    """A term's variance. The fit lies on the first ray; only a term with several has others."""
+
+    rays: list[Ray]
+    variance: float  # where on that ray
+    group: int | None  # the grouping factor that it belongs to, if any
+
+
+def axes_at(design: Design, variances: Variances, mode: Mode) -> list[Axis]:
+    """The axes of all variances that could have several peaks."""
+    if mode.pull is not None:
+        return [own for own in _smooth_axes(variances, mode, mode.pull) if _may_have_peaks(own)]
+    given = given_curves(design.structure, design.rows, mode.coefficients)
+    residuals = mode.working - design.rows.offset - given.times(mode.coefficients)
+    columns = linearised(given, mode.coefficients)
+    pull = columns.transposed_times(mode.weights * residuals)
+    found = [*_smooth_axes(variances, mode, pull)]
+    for group in range(len(design.structure.groups)):
+        found += _effect_axes(variances, mode, columns, pull, group)
+    return list(filter(_may_have_peaks, found))
+
+
+def _may_have_peaks(axis: Axis) -> bool:
+    return len(axis.rays[0].spectrum.values) > 1
+
+
+def _smooth_axes(variances: Variances, mode: Mode, pull: Array) -> Iterator[Axis]:
+    structure = mode.factor.structure
+    for span in structure.penalised_spans:
+        if span.stop - span.start == 1 or any(span == own.span for own in structure.fields):
+            continue
+        places = np.flatnonzero(structure.penalties[:, span].any(axis=1))
+        if not np.isnan(structure.held[places]).all():
+            continue
+        information = mode.factor.information_about(np.r_[span])
+        score = pull[span] + information @ mode.coefficients[span]
+        penalties = np.ascontiguousarray(structure.penalties[places, span])
+        size = variances.smooth[places].max()
+        shapes = [variances.smooth[places] / size if size else np.ones(len(places))]
+        if len(places) > 1:
+            shapes += _shapes(len(places))
+        rays = []
+        for shape in shapes:
+            deviations = column_deviations(penalties, shape)[0]
+            scaled = information * np.outer(deviations, deviations)
+            spectrum = Spectrum.of(scaled, score * deviations)
+            rays.append(Ray(spectrum, partial(_with_smooth, places, shape)))
+        yield Axis(rays, size**2, None)
+
+
+def _shapes(count: int) -> list[Array]:
+    """The equal one stands in the middle. Of two deviations, it is enough to move one."""
+    moved = np.eye(count if count > 2 else 1, count, dtype=bool)
+    smaller, larger = (
+        [np.where(own, ratio, 1.0) for own in moved for ratio in ratios]
+        for ratios in (_SMALLER, _LARGER)
+    )
+    return [*smaller, np.ones(count), *larger]
+
+
+def _with_smooth(places: Array, shape: Array, variances: Variances, size: float) -> Variances:
+    smooth = variances.smooth.copy()
+    smooth[places] = size * shape
+    return variances._replace(smooth=smooth)
+
+
+def _effect_axes(
+    variances: Variances, mode: Mode, columns: Columns, pull: Array, index: int
+) -> Iterator[Axis]:
+    """Level by level, with the other terms' coefficients held. Correlated effects move together."""
+    structure = columns.structure
+    group, covariates = structure.groups[index], columns.covariates[index]
+    information = cluster_sums(
+        columns.codes[index], len(group.levels), covariates, mode.weights, covariates
+    )
+    root = group_root(structure, variances.roots, index)
+    effects, pulls = (structure.effects_of(index, part).T for part in (mode.coefficients, pull))
+    sets = group.blocks[group.ties]
+    for label in np.unique(sets):
+        own = sets == label
+        left = information.transpose(2, 0, 1)
+        if not own.all():
+            others = eliminate(information, root * ~own[:, None])[2].transpose(2, 0, 1)
+            left = left - left @ others @ left
+        left = left[:, own][:, :, own]
+        score = pulls[:, own] + np.einsum("iab,ib->ia", left, effects[:, own])
+        block = root[np.ix_(own, own)]
+        size = np.abs(block).max()
+        shape = block / size if size else np.diag(1 / group.spreads[own])
+        spectrum = Spectrum.of(shape.T @ left @ shape, score @ shape)
+        resized = partial(_with_root, index, np.flatnonzero(own), shape)
+        yield Axis([Ray(spectrum, resized)], size**2, index)
+
+
+def _with_root(
+    group: int, effects: Array, shape: Array, variances: Variances, size: float
+) -> Variances:
+    roots = variances.roots.copy()
+    roots[group][np.ix_(effects, effects)] = size * shape
+    return variances._replace(roots=roots)

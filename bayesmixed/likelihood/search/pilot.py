@@ -1,0 +1,104 @@
+"""Simpler fits, from which a model starts.
+
+One with several predictors starts from its fit with constant parameters. Started from nothing, σ's
+predictor could take the mean's pattern for noise and keep it. One whose every trial takes passes
+over a Dask DataFrame starts from its fit to a few of the clusters.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayesmixed.algebra.factor import NormalPrior
+from bayesmixed.algebra.variances import Variances, roots_shape
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design, Guess
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.design.structure import Structure
+from bayesmixed.likelihood.objectives.initial import initial_coefficients, off_plateaus
+from bayesmixed.likelihood.objectives.partitioned import SAMPLE_ROWS
+from bayesmixed.likelihood.search.maximise import make_objective, maximise
+from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.serial.parameters import process_values
+
+
+def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
+    """The design with such a fit as its guess, unless it needs none or the fit fails."""
+    if design.guess is not None:
+        return design
+    if isinstance(design, Outline) and not (design.is_small or design.is_linear_gaussian):
+        (found,) = design.some_clusters(SAMPLE_ROWS).gather(partial(_variances_alone, prior))
+        # The coefficients soon follow, and a sample may have too few events for some of them.
+        matrix = initial_coefficients(design)[: design.structure.width]
+        return design if found is None else replace(design, guess=Guess(matrix, *found))
+    if not design.has_pilot:
+        return design
+    simple = design.with_constant_parameters()
+    if prior is not None:
+        matrix = prior.matrix[:, design.structure.owners == 0]
+        prior = NormalPrior(matrix[matrix.any(axis=1)], prior.target[matrix.any(axis=1)])
+    elif simple.structure.unpenalised.sum() >= simple.count:
+        return design
+    try:
+        search = maximise(without_spikes(make_objective(simple, True, prior)), progress=False)
+        coefficients = search.objective.mode(search.variances).coefficients
+    except np.linalg.LinAlgError:
+        return design
+    coefficients, variances = carried_over(design, simple, coefficients, search.variances)
+    matrix = coefficients[: design.structure.width] * design.structure.unpenalised
+    return replace(design, guess=Guess(matrix, *variances))
+
+
+def standing_alone(piece: Design) -> Design:
+    """A piece of a Dask DataFrame, to be fitted as if there were no others."""
+    (mean,) = piece.structure.predictors
+    groups = tuple(replace(own, total_levels=None) for own in mean.groups)
+    return replace(piece, structure=piece.structure.with_predictors([replace(mean, groups=groups)]))
+
+
+def _variances_alone(prior: NormalPrior | None, piece: Design) -> Variances | None:
+    piece = standing_alone(piece)
+    try:
+        found = maximise(make_objective(piece, True, prior), False, rough=True).variances
+    except np.linalg.LinAlgError:
+        return None
+    return found._replace(family=off_plateaus(piece, found.family))
+
+
+def carried_over(
+    design: Design, simple: Design, coefficients: Array, variances: Variances
+) -> tuple[Array, Variances]:
+    """A fit with constant parameters, as one of the design. Variances that it lacks are NaN."""
+    structure, family, own = design.structure, design.family, simple.structure
+    constants = off_plateaus(simple, variances.family)
+    values = simple.family.all_parameters(constants)
+
+    found = initial_coefficients(design)
+    matrix = found[: structure.width]
+    matrix[structure.owners == 0] = coefficients[: own.width]
+    for predictor, place in enumerate(family.modelled_places, start=1):
+        level = np.log(values[place]) - design.average(design.rows_of(predictor).offset)
+        matrix[structure.constant & (structure.owners == predictor)] = level
+
+    roots = _unknown_roots(structure)
+    for index, share in enumerate(structure.shares_of(0)):
+        structure.effects_of(share.group, found)[share.effects] = own.effects_of(
+            index, coefficients
+        )
+        roots[share.group, share.effects, share.effects] = variances.roots[
+            index, share.effects, share.effects
+        ]
+    known = dict(zip((term.label for term in own.shrinkages), variances.smooth, strict=False))
+    smooth = np.array([known.get(term.label, np.nan) for term in structure.shrinkages])
+    kept = [values[place] for place in family.constant_places]
+    return found, Variances(
+        np.append(kept, process_values(simple.family, constants)), smooth, roots
+    )
+
+
+def _unknown_roots(structure: Structure) -> Array:
+    roots = np.zeros(roots_shape(structure))
+    for share in structure.shares:
+        roots[share.group, share.effects, share.effects] = np.nan
+    return roots

@@ -1,0 +1,99 @@
+"""Spikes in Laplace's approximation, and the way around them.
+
+Under zero inflation, a cluster of zeros may have a low mean, or a usual one and only extra zeros.
+Between the two accounts its curvature passes through zero, so the determinant vanishes and the
+approximation rises without limit. So it is for an effect that lies between rows which Student's t
+could take for outliers. Positive weights give a rougher approximation that stays finite.
+"""
+
+import contextlib
+
+import numpy as np
+
+from bayesmixed.algebra.choice import factorise
+from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.objectives.initial import initial_coefficients
+from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood, State
+from bayesmixed.likelihood.objectives.protocol import Objective
+from bayesmixed.likelihood.search.maximise import Search, climb, make_objective, maximise
+
+# Shares of its prior's precision. Near a spike the rows leave some effect less than the first, and
+# a search that has come below the second will not find its way out.
+_NEAR, _WITHIN = 0.5, 0.1
+
+
+class _InSpike(ArithmeticError):
+    """Ends a search, which would merely step back from a `LinAlgError`."""
+
+
+class _Watched(LaplaceLikelihood):
+    def profile(self, variances: Variances) -> State:
+        state = super().profile(variances)
+        if state is self.best and not self._keeps(_WITHIN, state, variances):
+            raise _InSpike
+        return state
+
+    def _keeps(self, share: float, state: State, variances: Variances) -> bool:
+        """The precision I + A exceeds this share s of I just if I + A/(1 − s) is positive."""
+        root, scale = PriorRoot.of(self.structure, variances), 1 / (1 - share)
+        try:
+            factorise(state.equations, root.holding(self.not_integrated), scale)
+            if self.design.family.has_latent_process:
+                state.point.terms.following(scale * state.point.terms.rows.curvature)
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def is_near_spike(self, variances: Variances) -> bool:
+        return not self._keeps(_NEAR, self.profile(variances), variances)
+
+
+def _may_have_spikes(objective: Objective) -> bool:
+    design = objective.design
+    is_observed = isinstance(objective, LaplaceLikelihood) and objective.weights == "curvature"
+    return is_observed and design.family.is_multimodal and design.has_integrals
+
+
+def without_spikes(objective: Objective) -> Objective:
+    """With positive weights, if it could have spikes. That is good enough for a start."""
+    if not _may_have_spikes(objective):
+        return objective
+    other = objective.afresh()
+    assert isinstance(other, LaplaceLikelihood)
+    other.weights = "node_weight"
+    return other
+
+
+def maximise_around_spikes(design: Design, restricted: bool) -> tuple[Search, tuple[str, ...]]:
+    """The highest proper peak or else, with a warning, that of the rougher approximation."""
+    usual = make_objective(design, restricted, None)
+    if not _may_have_spikes(usual):
+        return maximise(usual), ()
+    watched = _Watched(design, restricted, None, initial_coefficients(design))
+    with contextlib.suppress(np.linalg.LinAlgError, _InSpike):
+        if _is_proper(search := maximise(watched)):
+            return search, ()
+    rough = maximise(without_spikes(usual))
+    # The first search may only have met a spike on its way.
+    with contextlib.suppress(np.linalg.LinAlgError, _InSpike):
+        watched.restart(rough.objective.mode(rough.variances).coefficients)
+        if _is_proper(search := climb(watched, rough.coordinates, rough.variances)):
+            return search, ()
+    return rough, (_warning(design),)
+
+
+def _is_proper(search: Search) -> bool:
+    assert isinstance(search.objective, _Watched)
+    return search.minimum.converged and not search.objective.is_near_spike(search.variances)
+
+
+def _warning(design: Design) -> str:
+    cure = "Leave points out, or use sample()." if design.structure.groups else "Use sample()."
+    return (
+        "Laplace's approximation is unreliable here: some rows of "
+        f"{design.structure.formula.response.label} could as well be explained by the mean as be "
+        "outliers or extra zeros, and its usual form has no proper maximum. This fit is by a "
+        "rougher form. Its estimates may be off by a standard error or more, and its "
+        f"log-likelihood by several units. {cure}"
+    )

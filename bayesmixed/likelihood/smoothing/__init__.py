@@ -1,0 +1,1 @@
+"""Bases and smoothness that are chosen outside the search for the variances."""

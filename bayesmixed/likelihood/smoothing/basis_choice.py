@@ -1,0 +1,172 @@
+"""The size and the knots of the smooths whose formula leaves them open.
+
+Most first bases suffice, so the first step is cheap: one fit at fixed, weak penalties, whose
+residuals hold only what the bases cannot follow. A term is suspect if they keep a pattern along
+it, or if they favour another layout of its knots. Only then is the model fitted by REML, on its
+bases and on each rival, and the likelihood decides. That repeats until no term is suspect.
+
+No fitter's own result enters, so all fitters of a model have the same bases.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.algebra.factor import NormalPrior
+from bayesmixed.common import DataError, redirected
+from bayesmixed.design.derived.rebasing import Term, rebased, specs_of
+from bayesmixed.design.design import Design
+from bayesmixed.design.partitioned import shuffle
+from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.families.gaussian import FREE_NOISE
+from bayesmixed.families.table import find_family
+from bayesmixed.formula.records import SmoothSpec
+from bayesmixed.formula.smooths import margins_of
+from bayesmixed.likelihood.objectives.initial import initial_coefficients
+from bayesmixed.likelihood.objectives.protocol import Objective
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.maximise import Search, make_objective, maximise
+from bayesmixed.likelihood.search.pilot import standing_alone, with_pilot
+from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.likelihood.smoothing.suspect_bases import (
+    Leeway,
+    Suspect,
+    find_leeways,
+    find_suspects,
+    least_gain,
+    size_of,
+)
+from bayesmixed.terms.knots import with_choice
+from bayesmixed.threads import blas_threads
+
+_NEEDED = 3.0  # what a pattern beyond doubt adds to a larger basis's log-likelihood
+# A larger basis than this slows every fit, so it must gain 1 for so many further columns.
+_LARGE, _COLUMNS_A_GAIN = 120, 50
+_MAX_CHANGES = 6  # of one term
+_FAILURES = (np.linalg.LinAlgError, DataError)
+
+
+def with_chosen_bases(design: Design) -> Design:
+    """The design itself if nothing changes."""
+    specs = specs_of(design.structure)
+    if any(spec.open for spec in specs.values()):
+        if not isinstance(design, Outline):
+            design = _chosen(design)
+            specs = specs_of(design.structure)
+        else:
+            (specs,) = design.some_clusters(shuffle.PIECE_ROWS).gather(_specs_for_piece)
+    return rebased(design, specs)
+
+
+def _specs_for_piece(piece: Design) -> dict[Term, SmoothSpec]:
+    """Its clusters stand for all."""
+    return specs_of(_chosen(standing_alone(piece)).structure)
+
+
+def _chosen(design: Design) -> Design:
+    leeways, quiet = find_leeways(design), redirected(lambda *_: None)
+    with blas_threads(design.structure.joint_size), np.errstate(all="ignore"), quiet:
+        if not leeways or _suffices(design, leeways) or (search := _fitted(design)) is None:
+            return design
+        tries = dict.fromkeys(leeways, _MAX_CHANGES)
+        while suspects := [own for own in _suspects_at(search, leeways) if tries[own.term]]:
+            for suspect in suspects:
+                if better := _better(design, search, suspect, leeways[suspect.term]):
+                    tries[suspect.term] -= 1
+                    design, search = better
+                    break  # the others' patterns may have been this term's
+                tries[suspect.term] = 0
+    return design
+
+
+def _suffices(design: Design, leeways: dict[Term, Leeway]) -> bool:
+    """As far as a fit at fixed variances can tell."""
+    try:
+        objective = _objective(replace(design, equations="rough"), has_pilot=False)
+        coordinates = Coordinates(objective.design)
+        variances = coordinates.variances(coordinates.start())
+        if design.family.has_noise:  # large effects would leave the residuals mostly theirs
+            variances = variances._replace(roots=4 * variances.roots)
+        return not find_suspects(objective, coordinates, variances, leeways)
+    except _FAILURES:
+        return False
+
+
+def _better(
+    design: Design, search: Search, suspect: Suspect, leeway: Leeway
+) -> tuple[Design, Search] | None:
+    """The best rival, if it gains enough."""
+    spec, best, least = specs_of(design.structure)[suspect.term], None, search.minimum.value
+    for rival in _rivals(spec, suspect, leeway):
+        try:
+            other = rebased(design, {suspect.term: rival})
+        except _FAILURES:
+            continue
+        is_larger, is_moved = (rival.options[name] != spec.options[name] for name in ("k", "knots"))
+        # A pattern beyond doubt needs the larger basis, even if the likelihood would smooth much
+        # of it away: the bands then allow for it.
+        price = least_gain(spec, is_larger, is_moved) - _NEEDED * (is_larger and suspect.is_plain)
+        price += max(size_of(rival) - max(size_of(spec), _LARGE), 0) / _COLUMNS_A_GAIN
+        if (fit := _fitted(other)) is not None and fit.minimum.value + price < least:
+            best, least = (other, fit), fit.minimum.value + price
+    return best
+
+
+def _rivals(spec: SmoothSpec, suspect: Suspect, leeway: Leeway) -> Iterator[SmoothSpec]:
+    sized, most = [spec], leeway.most if suspect.is_plain else leeway.ample
+    for sizes in suspect.trials if "k" in spec.open else ():
+        sized.append(
+            with_choice(spec, "k", dict(enumerate(_affordable(spec, sizes, leeway, most))))
+        )
+    layouts = dict.fromkeys(name for names in leeway.layouts.values() for name in names)
+    rivals = [spec]
+    for base, name in itertools.product(sized, [None, *layouts]):
+        by_margin = {index: name for index, names in leeway.layouts.items() if name in names}
+        rival = with_choice(base, "knots", by_margin)
+        if all(rival.options != other.options for other in rivals):
+            rivals.append(rival)
+            yield rival
+
+
+def _affordable(spec: SmoothSpec, asked: list[int], leeway: Leeway, most: int) -> list[int]:
+    """As far as the values and the limits allow."""
+    present = [margin.options["k"] for margin in margins_of(spec)]
+    sizes = np.maximum(present, np.minimum(asked, list(map(len, leeway.distinct))))
+    while math.prod(sizes.tolist()) > most and (sizes > present).any():
+        sizes[np.argmax(sizes / present)] -= 1
+    return list(sizes.tolist())
+
+
+def _objective(design: Design, has_pilot: bool) -> Objective:
+    """A restricted likelihood that every model has, even where its own fitters need another."""
+    if design.family.is_quasi:
+        design = replace(design, family=find_family("negbinomial", design.family.link))
+    elif design.family.clusters != "normal":
+        design = replace(design, family=FREE_NOISE)
+    # A faint prior keeps it finite under separation, or with more terms than rows.
+    structure = design.structure
+    free = np.flatnonzero(structure.unpenalised)
+    matrix = np.zeros((len(free), structure.width))
+    matrix[np.arange(len(free)), free] = 0.02 / design.spreads[structure.owners[free]]
+    prior = NormalPrior(matrix, matrix @ initial_coefficients(design)[: structure.width])
+    design = with_pilot(design, prior) if has_pilot else design
+    return without_spikes(make_objective(design, True, prior))
+
+
+def _fitted(design: Design) -> Search | None:
+    try:
+        search = maximise(_objective(design, has_pilot=True), progress=False, rough=True)
+    except _FAILURES:
+        return None
+    return search if np.isfinite(search.minimum.value) else None
+
+
+def _suspects_at(search: Search, leeways: dict[Term, Leeway]) -> list[Suspect]:
+    try:
+        objective = search.objective.afresh()
+        return find_suspects(objective, search.coordinates, search.variances, leeways, True)
+    except _FAILURES:
+        return []

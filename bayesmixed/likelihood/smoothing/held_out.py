@@ -1,0 +1,111 @@
+"""Cross-validation of a smooth's τ over clusters (Tutz 2001, section 3.5), without refitting.
+
+The loss is minus the log-likelihood of each fold's clusters, with their effects integrated out, at
+the coefficients that the other folds give. Around the fit, fold f has the log-likelihood
+
+    uᶠᵀδ − ½δᵀAᶠδ,    for a change δ in the matrix's coefficients,
+
+with the other variances held. That is exact for a linear Gaussian model, and else an approximation.
+With the other columns eliminated, one eigendecomposition a fold gives the loss at every τ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.algebra.variances import column_deviations
+from bayesmixed.common import Array
+from bayesmixed.design.clusters import Clustering
+from bayesmixed.design.design import Design
+from bayesmixed.likelihood.errors.cluster_scores import marginal_scores
+from bayesmixed.likelihood.quadrature.working_clusters import WorkingClusters
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.terms.smooth import Smooth
+
+_FEWEST_FOLDS, _MOST_FOLDS, _CELLS = 10, 500, 5 * 10**6
+_GRID_STEP = 0.025  # in log τ
+_RIDGE = 1e-9  # keeps a coefficient that only the fold informs where the fit has it
+
+
+class Curve(NamedTuple):
+    deviations: Array  # the term's largest τ
+    freedoms: Array
+    losses: Array  # folds by deviations, each fold's up to a constant
+
+    @property
+    def best(self) -> int:
+        return int(np.argmin(self.losses.sum(axis=0)))
+
+    def excess_at(self, deviation: float) -> float:
+        """Over the least loss."""
+        totals = self.losses.sum(axis=0)
+        return float(np.interp(deviation, self.deviations, totals) - totals.min())
+
+
+class Folds:
+    def __init__(
+        self, design: Design, estimate: Estimate, clustering: Clustering, folds: int | None = None
+    ) -> None:
+        """By default each cluster is a fold, as far as that is affordable."""
+        self.structure, width = design.structure, design.structure.width
+        affordable = int(np.clip(_CELLS // width**2, _FEWEST_FOLDS, _MOST_FOLDS))
+        clustering = clustering.in_folds(folds or affordable)
+        working = WorkingClusters(design, estimate)
+        if design.population.is_discrete:
+            fitting = held_out = marginal_scores(design, estimate, clustering).by_cluster[:, :width]
+        else:
+            fitting, held_out = (working.scores(clustering, own) for own in (False, True))
+        self._scores, self._informations = held_out, np.empty((clustering.size, width, width))
+        for members, blocks in working.informations(clustering):
+            self._informations[members] = blocks
+        # The last training set has all folds. Penalised coefficients count from zero.
+        self._training = working.information - np.pad(self._informations, ((0, 1), (0, 0), (0, 0)))
+        self._origin = estimate.coefficients[:width] * ~self.structure.unpenalised
+        self._targets = fitting.sum(axis=0) - np.pad(fitting, ((0, 1), (0, 0)))
+        self._targets += self._training @ self._origin
+        self._ridge = _RIDGE * working.information.diagonal()
+
+    def curve(self, smooth: Smooth, deviations: Array) -> Curve:
+        """With the other terms at these τ. The term's own keep their ratios."""
+        structure = self.structure
+        places = structure.shrinkages_of(smooth)
+        shape, size = deviations.copy(), deviations[places].max()
+        shape[places] = deviations[places] / size if size else 1
+        scales = column_deviations(structure.penalties, shape)[0]
+        own = np.isin(np.arange(structure.width), np.r_[smooth.penalised])
+        grams, targets = self._training * np.outer(scales, scales), self._targets * scales
+        priors = np.where(structure.unpenalised, self._ridge, 1)[~own]
+
+        cross = grams[:, ~own][:, :, own]
+        solved = np.linalg.solve(
+            grams[:, ~own][:, :, ~own] + np.diag(priors), np.dstack([cross, targets[:, ~own]])
+        )
+        left = np.dstack([grams[:, own][:, :, own], targets[:, own]]) - _t(cross) @ solved
+        values, vectors = np.linalg.eigh(left[:, :, :-1])
+        values = values * (values > 1e-12 * values[-1, -1])
+        pulls = (_t(vectors) @ left[:, :, -1:]) * (values > 0)[:, :, None]
+        directions = np.zeros((len(grams), structure.width, own.sum()))
+        directions[:, own], directions[:, ~own] = vectors, -solved[:, :, :-1] @ vectors
+        directions *= scales[:, None]
+        without = np.zeros((len(grams), structure.width, 1))
+        without[:, ~own] = solved[:, :, -1:]
+        without = without * scales[:, None] - self._origin[:, None]
+
+        informed = values[-1][values[-1] > 0] if values[-1].any() else np.ones(1)
+        low, high = np.log([1e-3 / informed.sum(), 100 / informed.min()]) / 2
+        grid = np.exp(np.arange(low, high, _GRID_STEP))
+        losses = np.empty((len(self._scores), len(grid)))
+        for fold, (score, information) in enumerate(
+            zip(self._scores, self._informations, strict=True)
+        ):
+            moves, along = pulls[fold] / (grid**-2 + values[fold, :, None]), directions[fold]
+            slope = (information @ without[fold, :, 0] - score) @ along
+            losses[fold] = (
+                slope @ moves + np.sum(moves * (along.T @ information @ along @ moves), axis=0) / 2
+            )
+        shares = values[-1, :, None] / (grid**-2 + values[-1, :, None])
+        return Curve(grid, smooth.basis.free + shares.sum(axis=0), losses)
+
+
+def _t(matrices: Array) -> Array:
+    return matrices.transpose(0, 2, 1)

@@ -1,0 +1,169 @@
+"""Fits in which the formula sets some smooths' τ, by ``df=`` or ``sp=``.
+
+The fitters hold such a τ. What it must be depends on the fit, through the other variances and the
+working weights, so the fit is repeated until it agrees with what was asked.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize, special
+
+from bayesmixed.common import Array, DataError, FormulaError, listing
+from bayesmixed.design.clusters import find_clustering
+from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Structure
+from bayesmixed.formula.records import Smoothing
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.smoothing.held_out import Folds
+from bayesmixed.progress import ticker
+from bayesmixed.terms.smooth import Smooth
+from bayesmixed.terms.splines import BSplines
+
+_MAX_ROUNDS, _MAX_SWEEPS = 25, 10
+_LONGEST = 4.0  # step in log τ
+# What counts as agreement: in degrees of freedom, in log τ, and in the cross-validated loss.
+_NEAR = {"df": 1e-3, "sp": 1e-5, "cv": 5e-3}
+
+
+def set_smooths(structure: Structure) -> list[Smooth]:
+    """Those whose smoothness the formula sets."""
+    return [own for own in structure.smooths if own.spec.smoothing and own.variance_labels]
+
+
+def fit_as_set(design: Design, fit: Callable[[Design], Estimate]) -> tuple[Design, Estimate]:
+    """The design with those smooths' τ held where they must be, and its fit."""
+    if not (smooths := set_smooths(design.structure)):
+        return design, fit(design)
+    _check(design.structure, smooths)
+    labels, logs = [own.label for own in smooths], _first_logs(design, smooths)
+    rules = np.array([_asked(own).rule for own in smooths])
+    near, earlier = np.array([_NEAR[rule] for rule in rules]), None
+    with ticker("Setting the smoothness", None) as tick:
+        for _ in range(_MAX_ROUNDS):
+            held = dict(zip(labels, np.exp(logs).tolist(), strict=True))
+            design = replace(design, structure=design.structure.holding(held))
+            steps, misses = _steps(design, estimate := fit(design), smooths)
+            noise = estimate.integration_error.estimates / 10 if estimate.integration_error else 0
+            if np.all(misses < near + noise):
+                return design, estimate
+            stretch = np.ones(len(steps))
+            if earlier is not None:  # by the secant
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    stretch = np.nan_to_num((logs - earlier[0]) / (earlier[1] - steps), nan=1.0)
+                stretch = np.where(stretch > 0, stretch, 1).clip(0.3, np.where(rules == "cv", 1, 4))
+            earlier = logs, steps
+            logs = logs + np.where(
+                rules == "df", (stretch * steps).clip(-_LONGEST, _LONGEST), stretch * steps
+            )
+            tick()
+    unmet = [own for own, miss in zip(smooths, misses >= near + noise, strict=True) if miss]
+    for own in unmet:
+        if _asked(own).rule == "df":
+            raise DataError(
+                f"{own.label} does not get to {own.spec.smoothing}: the data and the other terms "
+                f"leave it {estimate.degrees_of_freedom[own.span].sum():.3g}. Change df, or k."
+            )
+    doubt = (
+        f"The smoothness of {listing(own.label for own in unmet)} did not settle. Fix it with df=, "
+        "or leave it to the likelihood."
+    )
+    return design, replace(estimate, doubts=(*estimate.doubts, doubt))
+
+
+def _asked(smooth: Smooth) -> Smoothing:
+    assert smooth.spec.smoothing is not None
+    return smooth.spec.smoothing
+
+
+def _check(structure: Structure, smooths: list[Smooth]) -> None:
+    for smooth in smooths:
+        asked = _asked(smooth)
+        if structure.select:
+            raise FormulaError(
+                f"With select=True the data choose each term's size, so {smooth.term} cannot have "
+                f"{asked}. Remove one or the other."
+            )
+        if any(span == smooth.span for _, _, span in structure.scalings):
+            raise FormulaError(
+                f"Clusters scale {smooth.term}, and larger scalings would undo any penalty that "
+                f"{asked} sets. Remove that, and lower k for a smoother curve."
+            )
+        if asked.rule == "cv" and structure.fields:
+            raise FormulaError(
+                f"{asked} cannot be joined with a map as large as {structure.fields[0].label}. "
+                "Give df as a number."
+            )
+        if asked.rule == "df" and not smooth.basis.free < asked.value < smooth.basis.size:
+            raise FormulaError(
+                f"In {smooth.label}, df must lie above {smooth.basis.free}, its unpenalised trend, "
+                f"and below {smooth.basis.size}, its whole basis. For the former, write a "
+                "parametric term; for the latter, raise k or write fx=TRUE."
+            )
+
+
+def _first_logs(design: Design, smooths: list[Smooth]) -> Array:
+    coordinates = Coordinates(design)
+    start = coordinates.variances(coordinates.start()).smooth
+    return np.log([start[design.structure.shrinkages_of(own)][0] for own in smooths])
+
+
+def _steps(design: Design, estimate: Estimate, smooths: list[Smooth]) -> tuple[Array, Array]:
+    """For each smooth: a step in log τ towards what was asked, and how far the fit misses it."""
+    found = _cross_validated(design, estimate, smooths)
+    for smooth in smooths:
+        asked = _asked(smooth)
+        if asked.rule == "df":
+            found[smooth.label] = _towards_freedom(estimate, smooth, asked.value)
+        elif asked.rule == "sp":
+            dispersion = design.family.dispersion(estimate.variances.family)
+            wanted = np.sqrt(dispersion / (asked.value * _penalty_weight(smooth)))
+            step = np.log(
+                wanted / estimate.variances.smooth[design.structure.shrinkages_of(smooth)][0]
+            )
+            found[smooth.label] = step, abs(step)
+    steps, misses = np.transpose([found[own.label] for own in smooths])
+    return steps, misses
+
+
+def _towards_freedom(estimate: Estimate, smooth: Smooth, target: float) -> tuple[float, float]:
+    """If the columns were orthogonal, the odds of each one's freedom would go with τ²."""
+    logits = special.logit(estimate.degrees_of_freedom[smooth.penalised].clip(1e-14, 1 - 1e-14))
+
+    def excess(step: float) -> float:
+        return float(smooth.basis.free + special.expit(logits + 2 * step).sum() - target)
+
+    return optimize.brentq(excess, -50, 50), abs(excess(0))
+
+
+def _penalty_weight(smooth: Smooth) -> float:
+    """mgcv's penalty, the squared differences over their matrix's 1-norm, as a multiple of ours."""
+    basis = smooth.basis
+    assert isinstance(basis.raw, BSplines)
+    root = basis.raw.differences(smooth.spec.options["order"])
+    squares = np.sum((root @ basis.transform[1:, basis.free :]) ** 2)
+    return float(squares / basis.strengths.sum() / np.linalg.norm(root.T @ root, 1))
+
+
+def _cross_validated(
+    design: Design, estimate: Estimate, smooths: list[Smooth]
+) -> dict[str, tuple[float, float]]:
+    """Each term in turn goes to its least loss, until none gains by that."""
+    smooths = [own for own in smooths if _asked(own).rule == "cv"]
+    if not smooths:
+        return {}
+    folds = Folds(design, estimate, find_clustering(design, None, "df='cv'"))
+    deviations, gains = estimate.variances.smooth.copy(), np.zeros(len(smooths))
+    places = [design.structure.shrinkages_of(own) for own in smooths]
+    for _ in range(_MAX_SWEEPS if smooths[1:] else 1):
+        before = gains.sum()
+        for index, (smooth, own) in enumerate(zip(smooths, places, strict=True)):
+            curve = folds.curve(smooth, deviations)
+            gains[index] += curve.excess_at(deviations[own][0])
+            deviations[own] = curve.deviations[curve.best]
+        if gains.sum() - before < _NEAR["cv"]:
+            break
+    steps = [np.log(deviations[own][0] / estimate.variances.smooth[own][0]) for own in places]
+    return {own.label: (step, gain) for own, step, gain in zip(smooths, steps, gains, strict=True)}

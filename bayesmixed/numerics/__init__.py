@@ -1,0 +1,1 @@
+"""Special functions and sparse factors, which know nothing of models."""

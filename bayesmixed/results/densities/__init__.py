@@ -1,0 +1,1 @@
+"""The densities of rows and of clusters under each draw."""

@@ -1,0 +1,95 @@
+"""The density of whole clusters under each draw, with their effects integrated out."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from bayesmixed.algebra.variances import group_root
+from bayesmixed.common import Array, distinct_rows
+from bayesmixed.design.design import Design
+from bayesmixed.populations.normal import Integral
+from bayesmixed.progress import tracked
+from bayesmixed.results.densities.integrator import ClusterIntegrator
+from bayesmixed.results.densities.pointwise import check_cells, row_densities
+from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.prediction.linear_predictor import covariate_draws, drawn_predictor
+
+
+def cluster_integrals(
+    inference: DrawsInference,
+    design: Design,
+    group: int,
+    rng: np.random.Generator,
+    random_points: bool,
+) -> Iterator[Integral]:
+    """Integrate one factor's effects out of the rows, for the levels in `np.unique` of their codes.
+
+    Gaussian and mass-point integrals are exact. Others use adaptive quadrature or, where the
+    points must be `random_points` or there are over three effects, importance sampling.
+    """
+    check_cells(len(inference.result.coefficients), len(design.y))
+    structure, result = inference.structure, inference.result
+    predictor = drawn_predictor(inference, design.rows, int(rng.integers(2**62)), without=group)
+    count, shape = len(predictor.centre), predictor.centre.shape
+    covariates = [np.broadcast_to(z, shape) for z in covariate_draws(inference, design.rows, group)]
+    precisions = np.broadcast_to(predictor.precision, (count, len(design.y)))
+    codes = np.unique(design.rows.codes[group], return_inverse=True)[1]
+    is_exact = design.family.is_normal and not structure.effect_owners(group).any()
+    clusters = ClusterIntegrator(design, codes, len(covariates), is_exact, random_points, rng)
+    for draw in tracked(range(count), "Integrating the clusters out"):
+        clusters.move_to(
+            predictor.centre[draw],
+            np.array([z[draw] for z in covariates]),
+            group_root(structure, result.variances.roots[draw], group),
+            result.variances.family[draw].copy(),
+            precisions[draw],
+        )
+        yield inference.population_of(group).integrate(clusters, draw, rng)
+
+
+def unit_densities(
+    inference: DrawsInference, design: Design, units: Array, factors: Collection[int], seed: int
+) -> Array:
+    """Draws by units: the joint log-density of each unit's rows; `units` numbers the data's rows.
+
+    Of those `factors` whose levels lie within units, the largest is integrated out: in a nested
+    design its many effects are the ones that draws alone would cover badly.
+    """
+    require_whole_series(design, units, "loo(by=)")
+    by_row, count = units[design.source], units.max() + 1
+    for group in reversed(design.structure.order):
+        _, first, codes = np.unique(
+            design.rows.codes[group][: len(by_row)], return_index=True, return_inverse=True
+        )
+        if group in factors and (by_row[first][codes] == by_row).all():
+            integrals = cluster_integrals(
+                inference, design, group, np.random.default_rng(seed), False
+            )
+            return np.array(
+                [np.bincount(by_row[first], part.log_density, count) for part in integrals]
+            )
+    if not design.family.further:
+        rows = iter(row_densities(inference, design, seed))
+    else:
+        centres = drawn_predictor(inference, design.rows, seed).centre
+        constant = design.family.base_measure(design.outcomes)
+        draws = zip(centres, inference.variances.family, strict=True)
+        rows = (design.terms(*draw).log_density + constant for draw in draws)
+    return np.array([np.bincount(units, row, count) for row in rows])
+
+
+def require_whole_series(design: Design, units: Array, what: str) -> None:
+    """`what` is the call that would score these units, which number the data's rows."""
+    if not design.family.further:
+        return
+    label, series = design.structure.serial.label, design.chain.series[design.chain.cells]
+    if design.family.has_latent_process:
+        raise ValueError(
+            f"{what} cannot integrate the latent process of {label} out of the rows that it leaves "
+            "out. loo() without `by` scores each row given the process."
+        )
+    if len(distinct_rows(np.column_stack([series, units]))[0]) > len(np.unique(series)):
+        raise ValueError(
+            f"{what} must leave out whole series of {label}: name them, or a factor that holds "
+            "them, as `by`. loo() without `by` scores each row given the rest of its series."
+        )

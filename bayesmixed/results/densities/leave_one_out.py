@@ -1,0 +1,84 @@
+"""The densities from which leave-one-out scores are made: one for each written-out row.
+
+An effect that belongs to one row is known through that row alone. Given the effect, the row would
+predict itself, and importance sampling cannot undo that. So the effect is integrated out.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.derived.repeats import copies, copy_weights
+from bayesmixed.design.design import Design
+from bayesmixed.design.transformed import scored_response
+from bayesmixed.progress import tracked
+from bayesmixed.results.densities.integrals import unit_densities
+from bayesmixed.results.densities.integrator import ClusterIntegrator
+from bayesmixed.results.densities.pointwise import check_cells, latent_paths, row_densities
+from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.prediction.linear_predictor import drawn_predictor
+from bayesmixed.serial.parameters import process_values
+from bayesmixed.serial.process import Process
+
+COPIES = "observation"  # the dimension of tallied rows, written out
+
+
+def loo_densities(inference: DrawsInference, design: Design, seed: int) -> Array:
+    """Draws by written-out rows, on the scale of the response's column."""
+    rows = copies(design)
+    check_cells(len(inference.result.coefficients), len(rows))
+    if design.family.has_latent_process:
+        densities = _over_latent_cells(inference, design, seed)
+    else:
+        densities = _over_lone_effects(inference, design, seed)
+    weights = copy_weights(design)
+    densities *= weights / design.response.weights
+    densities += weights * scored_response(design).log_jacobian
+    return densities if len(rows) == len(weights) else densities[:, rows]
+
+
+def _is_alone(design: Design, codes: Array) -> Array:
+    """Marks the observations that have their level or cell to themselves."""
+    return np.bincount(codes, np.ceil(design.response.weights.round(6)))[codes] <= 1
+
+
+def _over_lone_effects(inference: DrawsInference, design: Design, seed: int) -> Array:
+    """A row that is alone in the levels of several factors has the largest one integrated out."""
+    densities = row_densities(inference, design, seed)
+    is_left = np.ones(len(design.response.y), dtype=bool)
+    for group in reversed(design.structure.order):
+        if (lone := is_left & _is_alone(design, design.rows.codes[group][design.leading])).any():
+            units = np.arange(lone.sum())
+            densities[:, lone] = unit_densities(
+                inference, design.of_rows(lone), units, [group], seed
+            )
+            is_left &= ~lone
+    return densities
+
+
+def _over_latent_cells(inference: DrawsInference, design: Design, seed: int) -> Array:
+    """Given the other cells, a cell of the process is normal."""
+    family, chain, count = design.family, design.chain, len(design.y)
+    check_cells(len(inference.result.coefficients), count)
+    lone = _is_alone(design, chain.cells[design.leading])[design.source]
+    centres, paths = (
+        drawn_predictor(inference, design.rows, seed).centre,
+        latent_paths(inference, design),
+    )
+    independent = replace(design, family=replace(family, further=()))
+    codes = np.tile(design.source, len(design.structure.predictors))
+    rows = ClusterIntegrator(independent, codes, 1, False, False, np.random.default_rng(seed))
+    densities = np.empty((len(centres), len(design.response.y)))
+    for draw in tracked(range(len(centres)), "Integrating the process out"):
+        parameters, path = inference.variances.family[draw].copy(), paths[draw]
+        process = Process(chain, process_values(family, parameters))
+        precisions = sum(
+            np.pad(own[lag:] ** 2, (0, min(lag, len(path)))) for lag, own in enumerate(process.band)
+        )
+        shifts = process.whitened(process.whitened(path[None]), transpose=True)[0] / precisions
+        centres[draw, :count] += path[chain.cells] - lone * shifts[chain.cells]
+        deviations = np.pad(lone / np.sqrt(precisions)[chain.cells], (0, len(codes) - count))
+        rows.move_to(centres[draw], deviations[None], np.eye(1), parameters, np.ones(count))
+        densities[draw] = rows.over_normal().log_density
+    return densities

@@ -1,0 +1,88 @@
+"""The density of each observed row under each draw."""
+
+import numpy as np
+
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Outcomes
+from bayesmixed.families.rows import RowTerms
+from bayesmixed.progress import tracked
+from bayesmixed.results.inference import DrawsInference
+from bayesmixed.results.prediction.linear_predictor import Linear, drawn_predictor
+from bayesmixed.serial.residuals import ResidualTerms
+
+MAX_POINTWISE = 3 * 10**8
+
+
+def check_cells(draws: int, rows: int) -> None:
+    if draws * rows > MAX_POINTWISE:
+        raise ValueError(
+            f"Draws times rows are {draws * rows:.1e} numbers, above the limit of "
+            f"{MAX_POINTWISE:.0e}. Use fewer draws, or fewer rows at a time."
+        )
+
+
+def log_densities(family: Family, outcomes: Outcomes, predictor: Array, parameters: Array) -> Array:
+    """Whole, and unweighted."""
+    density = RowTerms(family, outcomes, predictor, parameters).log_density
+    return density + family.base_measure(outcomes)
+
+
+def latent_paths(inference: DrawsInference, design: Design) -> Array:
+    """Draws by cells: a posterior's own, or else from the normal approximation given the
+    coefficients. A lone draw, which is an estimate, gets the mode."""
+    coefficients, size = inference.result.coefficients, design.structure.size
+    if coefficients.shape[1] > size:
+        return coefficients[:, size:]
+    check_cells(len(coefficients), len(design.rows.offset))
+    centres = drawn_predictor(inference, design.rows, 0).centre
+    terms = design.terms(
+        mean := centres.mean(axis=0), np.median(inference.variances.family, axis=0)
+    )
+    if len(centres) == 1:
+        return terms.path
+    return terms.path_draws(centres - mean, np.random.default_rng(1))
+
+
+def obstacle_to_row_densities(design: Design) -> str | None:
+    if not design.family.has_serial_residuals or len(design.family.declared) == 1:
+        return None
+    return (
+        f"With t innovations, a row of {design.structure.serial.label} has no density of closed "
+        "form given its neighbours. Leave out whole series, with loo(by=)."
+    )
+
+
+def _given_other_rows(terms: ResidualTerms) -> Array:
+    """Of Gaussian rows, each of which is normal given all others of its series."""
+    precisions = terms.process.row_precisions()
+    return np.log(terms.rates * np.sqrt(precisions / (2 * np.pi))) - terms.pulls**2 / precisions / 2
+
+
+def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array:
+    """Draws by the data's rows, given their clusters' effects and the rest of their series. A
+    weight multiplies its row's."""
+    check_cells(len(inference.result.coefficients), len(design.y))
+    if obstacle := obstacle_to_row_densities(design):
+        raise ValueError(obstacle)
+    predictor = fitted_predictor(inference, design, seed)
+    precisions = np.broadcast_to(predictor.precision, (len(predictor.centre), len(design.y)))
+    densities = np.empty((len(predictor.centre), len(design.response.y)))
+    for draw in tracked(range(len(densities)), "Evaluating the rows"):
+        parameters = inference.variances.family[draw].copy()
+        if design.family.has_serial_residuals:
+            densities[draw] = _given_other_rows(design.terms(predictor.centre[draw], parameters))
+            continue
+        outcomes = design.outcomes._replace(precision=design.outcomes.precision * precisions[draw])
+        by_row = log_densities(design.family, outcomes, predictor.centre[draw], parameters)
+        densities[draw] = np.bincount(design.source, design.weights * by_row)
+    return densities
+
+
+def fitted_predictor(inference: DrawsInference, design: Design, seed: int) -> Linear:
+    """At the design's own rows, with any latent process."""
+    linear = drawn_predictor(inference, design.rows, seed)
+    if design.family.has_latent_process:
+        linear.centre[:, : len(design.y)] += latent_paths(inference, design)[:, design.chain.cells]
+    return linear

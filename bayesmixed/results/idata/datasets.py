@@ -1,0 +1,164 @@
+"""A posterior as labelled datasets, in the data's units."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import Array, evenly_spaced
+from bayesmixed.design.design import Design
+from bayesmixed.design.thresholds import threshold_maps
+from bayesmixed.interop.bases import basis_marks
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.interop.labels import level_labels, row_labels
+from bayesmixed.interop.names import (
+    axis_name,
+    basis_axis,
+    owners_of,
+    pair_labels,
+    part,
+    response_name,
+)
+from bayesmixed.priors.record import Priors
+from bayesmixed.results.idata.free_variables import free_dataset
+from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting
+from bayesmixed.serial.parameters import coefficients_of
+
+
+def posterior_dataset(
+    inference: DrawsInference, design: Design, most_levels: int | None = None
+) -> Any:
+    """Effects that are too many to keep are left out, unless `most_levels` bounds their number."""
+    structure, result = inference.structure, inference.result
+    chains, draws = result.shape
+    variables: dict[str, Any] = {}
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    owners = owners_of(structure)
+
+    def add(
+        name: str, values: Array, dims: dict[str, Any] | None = None, copy: bool = True
+    ) -> None:
+        if values.size:
+            shaped = values.reshape(chains, draws, *values.shape[1:])
+            variables[name] = ("chain", "draw", *(dims or {})), shaped.copy() if copy else shaped
+            coords.update({dim: level_labels(labels) for dim, labels in (dims or {}).items()})
+
+    family = design.family
+    for own, span in zip(structure.predictors, structure.fixed_spans, strict=True):
+        shown = ~own.fixed.thresholds
+        values = result.coefficients[:, span] @ own.fixed.transform[shown].T
+        labels = np.array(own.fixed.labels)[shown].tolist()
+        add(f"{own.prefix}beta", values, {f"{own.prefix}coefficient": labels})
+    if family.is_ordinal:
+        add(
+            "threshold",
+            inference.threshold_draws(*threshold_maps(structure, family)),
+            {"cut": family.threshold_labels},
+        )
+    constants = list(zip(family.parameters, family.shown(result.variances.family).T, strict=True))
+    constants += coefficients_of(family, result.variances.family.T).items()
+    # The thresholds above stand for an ordinal family's own constants.
+    for name, values in constants[len(family.constant_places) * family.is_ordinal :]:
+        add(name, values)
+    if design.latent_size:
+        name = structure.serial.kind
+        cells = evenly_spaced(design.latent_size, most_levels or design.latent_size)
+        add(
+            part(name, "process"),
+            result.coefficients[:, structure.size + cells],
+            {part(name, "cell"): cells},
+            copy=False,
+        )
+    for role, (values, dimension, labels) in result.population.own_variables().items():
+        name = owners.shares[structure.order[-1]]
+        add(part(name, role), values, {axis_name(name, dimension): labels})
+    for name, share in zip(owners.shares, structure.shares, strict=True):
+        deviations, correlations = deviations_and_correlations(result.variances.roots, share)
+        group = share.own
+        add(part(name, "sd"), deviations, {axis_name(name, "effect"): list(group.effects)})
+        pairs = pair_labels(group.effects, group.pairs)
+        add(part(name, "corr"), correlations, {axis_name(name, "pair"): pairs})
+    for shrinkage, tau in zip(structure.shrinkages, result.variances.smooth.T, strict=True):
+        add(part(owners.terms[shrinkage.label], "sd"), tau)
+    for smooth in structure.smooths:
+        name, values = owners.terms[smooth.label], result.coefficients[:, smooth.span]
+        if most_levels is None:
+            values = smooth.basis.by_region(values)
+        basis = np.arange(values.shape[1])
+        if most_levels is not None and smooth.basis.field is not None:
+            basis = evenly_spaced(len(basis), most_levels)
+        axis = basis_axis(name, len(basis), 1 if most_levels else len(structure.smooths))
+        add(part(name, "coef"), values[:, basis], {axis: basis}, copy=False)
+    for name, share in zip(owners.shares, structure.shares, strict=True):
+        index, group = share.group, share.own
+        levels = np.arange(len(group.levels))
+        if group.is_remote:
+            continue
+        if most_levels is not None:
+            levels = evenly_spaced(len(levels), most_levels)
+        elif not inference.keeps(index):
+            continue
+        by_level = {axis_name(name, "level"): [group.levels[k] for k in levels]}
+        effects = (reporting(structure, share) @ inference.level_draws(index, levels)).transpose(
+            0, 2, 1
+        )
+        add(
+            part(name, "effects"),
+            effects,
+            by_level | {axis_name(name, "effect"): list(group.effects)},
+            copy=False,  # the largest array by far, and a new one already
+        )
+        if (weights := inference.population_of(index).weights_of(levels)) is not None:
+            add(part(name, "weight"), weights, by_level)
+    if (extension := result.extension) is not None:
+        for name, (dims, values) in extension.variables.items():
+            labels = [extension.labels[dim] for dim in dims]
+            if most_levels is not None:
+                kept = [evenly_spaced(len(own), most_levels) for own in labels]
+                values = values[np.ix_(np.arange(len(values)), *kept)]
+                labels = [own[places] for own, places in zip(labels, kept, strict=True)]
+                dims = tuple(part(name, dim) for dim in dims)
+            variables[name] = (
+                ("chain", "draw", *dims),
+                values.reshape(chains, draws, *values.shape[1:]).copy(),
+            )
+            coords |= dict(zip(dims, labels, strict=True))
+    attributes: dict[str, Any] = {"inference_library": "bayesmixed", "sampler": result.sampler}
+    attributes["likelihood"] = "own" if inference.has_likelihood else "replaced"
+    attributes |= basis_marks(structure)
+    return import_quietly("xarray").Dataset(variables, coords, attributes)
+
+
+def by_draw(
+    inference: DrawsInference, name: str, values: Array, dimension: str, labels: Any
+) -> Any:
+    """A dataset of one vector a draw."""
+    chains, draws = inference.result.shape
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), dimension: labels}
+    return import_quietly("xarray").Dataset(
+        {name: (tuple(coords), values.reshape(chains, draws, -1))}, coords
+    )
+
+
+def typed(design: Design, values: Array) -> Array:
+    """ArviZ tells discrete responses by their type."""
+    return values if design.family.is_continuous else values.astype(int)
+
+
+def basic_groups(inference: DrawsInference, design: Design, priors: Priors) -> dict[str, Any]:
+    """What the tables report comes first in the posterior, and then what only PyMC needs."""
+    xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
+    has_rows = design.has_rows
+    free = free_dataset(inference, design, priors) if has_rows else xarray.Dataset()
+    posterior = posterior.assign({name: free[name] for name in free if name not in posterior})
+    posterior = posterior.assign_coords(
+        {k: free[k] for k in free.coords if k not in posterior.coords}
+    )
+    statistics = {k: (("chain", "draw"), v.copy()) for k, v in inference.result.statistics.items()}
+    groups = {
+        "posterior": posterior,
+        "sample_stats": xarray.Dataset(statistics, {k: posterior[k] for k in ("chain", "draw")}),
+    }
+    if inference.has_likelihood and has_rows:
+        observed = {response_name(design): ("row", typed(design, design.response.y.copy()))}
+        groups["observed_data"] = xarray.Dataset(observed, {"row": row_labels(design)})
+    return groups

@@ -1,0 +1,76 @@
+"""New clusters joining a fit through a few of their rows, with the population left as it is."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.common import DataError, draw_categories
+from bayesmixed.design.derived.other_rows import observed_design
+from bayesmixed.design.design import Design
+from bayesmixed.design.series import series_and_times
+from bayesmixed.results.densities.integrals import cluster_integrals
+from bayesmixed.results.inference import DrawsInference, Inference
+from bayesmixed.sampling.record import MAX_STORED
+from bayesmixed.terms.evaluate import Evaluator
+
+
+def _check_series(design: Design, observed: Design) -> None:
+    spec, learnt = design.structure.serial, design.structure.learnt
+    if design.family.has_latent_process or not spec.time:
+        cause = "a latent process" if spec.time else "no time"
+        raise ValueError(
+            f"`given` cannot join {spec.label}, which has {cause}. Add the rows and fit again."
+        )
+    places, levels = [], tuple[Any, ...]()
+    for own in (design, observed):
+        *found, levels = series_and_times(
+            spec, Evaluator(own.frame[own.usable], dict(learnt)), levels
+        )
+        places.append(set(zip(*found, strict=True)))
+    if places[0] & places[1]:
+        raise DataError(
+            f"`given` repeats a time that a series of {spec.label} has. Drop those rows."
+        )
+
+
+def with_new_clusters(
+    inference: Inference, design: Design, given: Any, seed: int
+) -> tuple[DrawsInference, Design]:
+    old, observed = design.structure, observed_design(design, given)
+    new = [index for index, unseen in enumerate(observed.rows.unseen) if unseen]
+    if design.family.further:
+        _check_series(design, observed)
+        design = replace(design, given=observed)
+        if not old.groups:
+            return inference.t_draws, design
+    if len(new) != 1 or (observed.rows.codes[new[0]] < len(old.groups[new[0]].levels)).any():
+        raise DataError(
+            "Every row of `given` must belong to a level that the fit never saw, all of one "
+            "grouping factor. To add rows to a known cluster, fit again."
+        )
+    (index,), draws, rng = new, inference.t_draws, np.random.default_rng(seed)
+    effects, weights = [], []
+    for integral in cluster_integrals(draws, observed, index, rng, random_points=True):
+        chosen = draw_categories(integral.chances.T, rng)
+        effects.append(integral.effects[chosen, np.arange(len(chosen))].T)
+        weights.append(integral.weights)
+
+    result, groups = draws.result, list(old.groups)
+    groups[index] = replace(
+        groups[index], levels=(*groups[index].levels, *observed.rows.unseen[index])
+    )
+    structure = old.with_more_levels(tuple(groups))
+    if len(effects) * structure.size > MAX_STORED:
+        raise ValueError(f"With `given`, draws times coefficients are limited to {MAX_STORED:.0e}.")
+    coefficients = np.empty((len(effects), structure.size))
+    coefficients[:, : old.width] = result.coefficients[:, : old.width]
+    for group, span in enumerate(structure.spans):
+        known = draws.level_draws(group, np.arange(len(old.groups[group].levels)))
+        coefficients[:, span] = np.concatenate(
+            [known, *[np.array(effects)] * (group == index)], axis=2
+        ).reshape(len(effects), -1)
+    result = replace(result, coefficients=coefficients, on_demand=None)
+    if index == old.order[-1]:
+        result = replace(result, population=result.population.with_new_levels(np.array(weights)))
+    return DrawsInference(structure, result), replace(design, structure=structure)

@@ -1,0 +1,185 @@
+"""From the predictors' values to means, category probabilities and simulated responses."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesmixed.algebra.variances import typical_root
+from bayesmixed.common import Array
+from bayesmixed.families.location_scale import row_deviation
+from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import NO_ROWS, Given
+from bayesmixed.likelihood.quadrature.rules import normal_rule
+from bayesmixed.results.inference import Inference, NormalInference
+from bayesmixed.results.prediction.linear_predictor import Linear, drawn_predictor, normal_predictor
+from bayesmixed.results.prediction.requests import Request
+from bayesmixed.results.prediction.targets import Chunk
+
+
+class Rule(NamedTuple):
+    """How some rows' responses follow from their predictors, under a fit."""
+
+    inference: Inference
+    family: Family
+    predictors: dict[int, Linear]  # those that matter
+    asked: int  # the predictor whose parameter is wanted, or 0 for the response
+    precision: Array
+    # Correlated residuals in units of their deviation: as their series lets one expect, and drawn.
+    expected: Array | None = None
+    drawn: Array | None = None
+    entries: Array = NO_ROWS  # from which a hazard's survival counts
+
+    @property
+    def own(self) -> Linear:
+        return self.predictors[self.asked]
+
+    def with_own(self, own: Linear) -> "Rule":
+        return self._replace(predictors=self.predictors | {self.asked: own})
+
+    def given(self, values: dict[int, Array] | None = None) -> tuple[Array, list[Any]]:
+        """The mean's predictor and the family's parameters, at these values of the predictors or
+        else at their centres. A parameter that does not matter is NaN."""
+        values = values or {index: own.centre for index, own in self.predictors.items()}
+        constants = np.atleast_2d(self.inference.variances.family).T[:, :, None]
+        with np.errstate(over="ignore"):
+            varying = [np.exp(values.get(k + 1, np.nan)) for k in range(len(self.family.modelled))]
+        return values[0], self.family.all_parameters(constants, varying)
+
+    def mean(self) -> tuple[Array, Array]:
+        """The mean of the response or of the parameter, and its slope in its own predictor."""
+        mean, slope = self._mean_of_predictors()
+        return mean if self.expected is None else mean + self._residuals(self.expected), slope
+
+    def observations(self) -> Array:
+        """With correlated residuals."""
+        assert self.drawn is not None
+        return self.family.unlinked(self.own.centre)[0] + self._residuals(self.drawn)
+
+    def _residuals(self, standardised: Array) -> Array:
+        return standardised * row_deviation(Given(0.0, self.given()[1], precision=self.precision))
+
+    def _mean_of_predictors(self) -> tuple[Array, Array]:
+        own, family = self.own, self.family
+        link = family.parameter_of(self.asked).link if self.asked else family.mean_link
+        if link == "identity":
+            return own.centre, np.ones((1, 1))
+        rule, total = self, np.zeros((2, *own.centre.shape))
+        if link == "log" and self.inference.result.population.is_normal:
+            rule = self.with_own(own.at(own.centre + own.variance / 2))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for values, weight in rule._nodes():
+                total += weight * np.array(self._mean_at(values))
+        for index, place in enumerate(self.family.modelled_places, start=1):
+            if (
+                not self.asked
+                and index in self.predictors
+                and not self.family.declared[place].averages
+            ):
+                total = np.where(self.predictors[index].variance > 0, np.nan, total)
+        return total[0], total[1]
+
+    def _mean_at(self, values: dict[int, Array]) -> tuple[Array, Array]:
+        if self.asked:
+            parameter, value = self.family.parameter_of(self.asked), np.exp(values[self.asked])
+            return parameter.shown(value), parameter.shown_slope(value)
+        predictor, parameters = self.given(values)
+        centre, slope = self.family.unlinked(predictor)
+        mean, by_centre = self.family.mean(Given(centre, parameters, precision=self.precision))
+        return mean, by_centre * slope
+
+    def survival(self, times: Array) -> Array:
+        """Draws by rows: the chance of a response beyond each row's time. Under a hazard, the
+        predictors have each row once for each interval."""
+        family, total = self.family, np.zeros(())
+        for values, weight in self._nodes():
+            predictor, parameters = self.given(values)
+            centre = family.unlinked(predictor)[0]
+            if family.is_hazard:
+                hazards = centre.reshape(len(centre), len(times), -1)
+                beyond = family.timeline.survival(hazards, times, self.entries)
+            else:
+                beyond = 1 - family.cdf(times, Given(centre, parameters, precision=self.precision))
+            total = total + weight * beyond
+        return total
+
+    def probabilities(self, differences: Array) -> Array:
+        """Draws by rows by categories, given `threshold_differences` of the rows."""
+        inference, family = self.inference, self.family
+        if family.is_nominal:
+            by_node = (
+                weight * np.array(family.category_chances(self.given(values)[1]))
+                for values, weight in self._nodes()
+            )
+            return np.transpose(sum(by_node), (1, 2, 0))
+        by_constants = np.atleast_2d(inference.variances.family) @ family.threshold_matrix.T
+        coefficients = np.atleast_2d(inference.result.coefficients)[:, : differences.shape[2]]
+        by_columns = np.einsum("knp,sp->ksn", differences, coefficients, optimize=True)
+        thresholds, total = by_constants.T[:, :, None] - by_columns, np.zeros(())
+        for values, weight in self._nodes():
+            predictor, parameters = self.given(values)
+            below = family.unlinked((thresholds - predictor) / parameters[-1])[0]
+            total = total + weight * np.array(family.chances(list(below)))
+        return total.transpose(1, 2, 0)
+
+    def _nodes(self) -> Iterator[tuple[dict[int, Array], Any]]:
+        """Values of the predictors with their weights, for an average over the effects left out.
+        Different predictors' effects are independent."""
+        indexes = list(self.predictors)
+        for chosen in itertools.product(*map(self._own_nodes, indexes)):
+            shifts, weights = zip(*chosen, strict=True)
+            if np.max(weight := math.prod(weights)) > 1e-12:
+                centres = (self.predictors[index].centre for index in indexes)
+                yield dict(zip(indexes, map(np.add, centres, shifts), strict=True)), weight
+
+    def _own_nodes(self, index: int) -> list[tuple[Any, Any]]:
+        left_out = self.predictors[index].variance
+        if not left_out.any():
+            return [(0.0, 1.0)]
+        # The wider the effects, the more an inverse link looks like a step to the rule.
+        roots = self.inference.variances.roots
+        variance = sum(
+            np.mean(typical_root(roots, share) ** 2) * len(share.own.effects) ** 2
+            for share in self.inference.structure.shares_of(index)
+        )
+        if self.family.has_latent_process:
+            variance += np.mean(self.inference.variances.family[..., -1] ** 2)
+        rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)
+        return list(self.inference.result.population.shifts(left_out, rule))
+
+
+def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Request) -> Rule:
+    predictors = {}
+    for index, rows in chunk.rows.items():
+        if isinstance(inference, NormalInference):
+            own = normal_predictor(inference, rows)
+        else:
+            seed = request.seed if request.draws_new_effects else None
+            own = drawn_predictor(inference, rows, seed)
+        predictors[index] = own.at(own.centre) if request.groups == "zero" else own
+    rule = Rule(inference, family, predictors, request.predictor, chunk.precision)
+    if family.has_latent_process and not request.predictor and request.groups != "zero":
+        return rule.with_own(_with_process(rule.own, inference, chunk))
+    if chunk.serial is None:
+        return rule
+    is_forecast = chunk.serial.is_informed[chunk.places].any()
+    if not (is_forecast or request.interval == "observation"):
+        return rule
+    expected, drawn, _ = chunk.serial.of(inference)
+    return rule._replace(
+        expected=expected[:, chunk.places] if is_forecast else None, drawn=drawn[:, chunk.places]
+    )
+
+
+def _with_process(own: Linear, inference: Inference, chunk: Chunk) -> Linear:
+    """Draws have the latent process drawn, and an estimate averages over what is open of it."""
+    if chunk.serial is None:
+        variance = np.atleast_2d(inference.variances.family)[:, -1:] ** 2
+        return own._replace(variance=own.variance + variance + np.zeros(len(chunk.places)))
+    expected, drawn, variance = chunk.serial.of(inference)
+    if not isinstance(inference, NormalInference):
+        return own._replace(centre=own.centre + drawn[:, chunk.places])
+    centre = own.centre + expected[:, chunk.places]
+    return own._replace(centre=centre, variance=own.variance + variance[:, chunk.places])

@@ -1,0 +1,197 @@
+"""The chance of outlasting a time: under a hazard, or under any family of positive responses."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.common import Array, DataError, warn
+from bayesmixed.design.clock import clock_of, in_all_intervals
+from bayesmixed.design.design import Design
+from bayesmixed.design.frame import read_new_rows
+from bayesmixed.design.rows import encode
+from bayesmixed.families.censoring import entry_of
+from bayesmixed.formula.records import factors_of
+from bayesmixed.formula.response import measured
+from bayesmixed.results.inference import Inference, NormalInference
+from bayesmixed.results.prediction.requests import Request, targets_of
+from bayesmixed.results.prediction.responses import Rule, rule_for
+from bayesmixed.results.prediction.targets import Chunk, Targets
+from bayesmixed.results.tables.estimates import Table, draws_table
+from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.terms.times import DAY
+
+_GRID = 50
+
+
+def survival_rule(
+    inference: Inference, design: Design, targets: Targets, chunk: Chunk, request: Request
+) -> Rule:
+    structure, family = design.structure, design.family
+    if family.is_hazard:
+        frame = targets.frame.iloc[chunk.places]
+        frame = in_all_intervals(frame, structure.formula, family, structure.learnt)
+        (rows,) = encode(structure, frame, [0], request.groups == "conditional")
+        if request.groups == "zero":
+            rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
+        chunk = chunk._replace(rows={0: rows})
+    rule = rule_for(inference, family, chunk, request)
+    rule = rule._replace(entries=targets.entries[chunk.places])
+    if family.is_hazard and rule.own.variance.any() and _effects_change(design):
+        raise ValueError(
+            "These random effects change with time, so they cannot be averaged out of a survival "
+            "curve. Use groups='zero', or a posterior's draws for a new level."
+        )
+    return rule
+
+
+def _effects_change(design: Design) -> bool:
+    formula, clock = design.structure.formula, clock_of(design.structure.formula).label
+    for bar in (bar for group in formula.groups for bar in group.bars):
+        curves = [own for own in formula.smooths if own.label in bar.scaled] + [bar.curve]
+        covariates = [covariate for own in curves if own for covariate in own.covariates]
+        if any(clock in own.columns for own in (*factors_of(bar.terms), *covariates)):
+            return True
+    return False
+
+
+def _chunks(design: Design, targets: Targets) -> Iterator[Chunk]:
+    return targets.chunks(4000 * max((design.family.intervals + 1) // 4, 1))
+
+
+def check_times(design: Design, times: Array) -> None:
+    family, response = design.family, design.structure.formula.response
+    if (times < 0).any() and not entry_of(response):
+        raise DataError(f"Times count from zero, but one is {np.nanmin(times):g}.")
+    if not family.is_hazard:
+        return
+    timeline = family.timeline
+    if (times > (end := max(timeline.ends[-1], design.response.y.max()))).any():
+        warn(
+            f"Some times lie beyond the last one observed, {_shown(design, end)}. The hazard is "
+            "taken to stay there as it was at the end."
+        )
+    if (times < timeline.origin).any():
+        warn(
+            f"Nobody was at risk before {_shown(design, timeline.origin)}, so survival counts from "
+            "then, and is 1 at earlier times."
+        )
+    for start, stop in timeline.gaps:
+        if ((times > start) & (times < stop)).any():
+            warn(
+                f"Nobody was at risk from {_shown(design, start)} to {_shown(design, stop)}, so "
+                "survival does not fall in that time."
+            )
+
+
+def _in_units(design: Design, times: Array) -> Any:
+    """As dates, if the response holds those."""
+    time, learnt = measured(design.structure.formula.response), design.structure.learnt
+    if learnt.get(f"kind:{time.value}") != "date":
+        return times
+    return Evaluator(design.frame, learnt).in_units(time, times)
+
+
+def _shown(design: Design, time: float) -> str:
+    shown = _in_units(design, np.array([time]))[0]
+    return f"{shown:g}" if isinstance(shown, float) else str(shown.round("s"))
+
+
+def _read_times(design: Design, times: Any) -> tuple[Any, Array]:
+    """The times for the table's index, and as numbers."""
+    structure, family = design.structure, design.family
+    if times is None:
+        origin = family.timeline.origin if family.is_hazard else 0
+        grid = np.linspace(origin, design.response.y.max(), _GRID + 1)
+        return _in_units(design, grid), grid
+    time = measured(structure.formula.response)
+    kinds = [structure.learnt.get(f"kind:{name}") for name in time.columns]
+    try:
+        given = pd.Series(times if np.ndim(times) else [times])
+        if given.dtype.kind in "biuf":
+            given = grid = given.to_numpy(dtype=float)
+        elif time.kind == "column" and kinds[0] in ("date", "duration"):
+            frame = read_new_rows(structure, {time.value: given}, time.columns)
+            grid = Evaluator(frame, dict(structure.learnt)).numbers(time)
+        elif time.calls("subtract") and kinds == ["date", "date"] and given.dtype.kind == "m":
+            grid = given.to_numpy() / DAY
+        else:
+            grid = np.full(1, np.nan)
+    except (TypeError, ValueError):
+        grid = np.full(1, np.nan)
+    if not np.isfinite(grid).all():
+        raise DataError(
+            "times must be a list of numbers in the units of the response, or of dates or "
+            "durations if it holds those."
+        )
+    return given, grid
+
+
+def hazard_draws(
+    inference: Inference, design: Design, targets: Targets, request: Request
+) -> Iterator[tuple[Array, Array]]:
+    """Some rows' places, and draws by those rows: of their survival, or of times to an event."""
+    if request.interval == "mean":
+        check_times(design, targets.times)
+    for chunk in _chunks(design, targets):
+        rule = survival_rule(inference, design, targets, chunk, request)
+        if request.interval == "mean":
+            yield chunk.places, rule.survival(targets.times[chunk.places])
+            continue
+        hazards = np.exp(rule.own.centre).reshape(len(rule.own.centre), len(chunk.places), -1)
+        rng = np.random.default_rng([request.seed, 2, chunk.places[0]])
+        yield chunk.places, design.family.timeline.time_to_event(hazards, rule.entries, rng)
+
+
+def hazard_table(
+    inference: Inference, design: Design, targets: Targets, request: Request
+) -> pd.DataFrame:
+    values = np.full((len(targets.index), len(Table._fields)), np.nan)
+    if request.interval == "observation":
+        for places, drawn in hazard_draws(inference.t_draws, design, targets, request):
+            values[places] = np.transpose(draws_table(drawn, request.level))
+    else:
+        check_times(design, targets.times)
+        values = _beyond(inference, design, targets, request, targets.times[None])[:, 0]
+    return pd.DataFrame(values, targets.index, Table._fields)
+
+
+def _beyond(
+    inference: Inference, design: Design, targets: Targets, request: Request, times: Array
+) -> Array:
+    """Rows by sets of times by the table's columns. A likelihood fit's estimate is at its
+    coefficients, and the rest comes from draws around them."""
+    values = np.full((len(targets.index), len(times), len(Table._fields)), np.nan)
+    draws = (
+        inference.with_drawn_parameters() if isinstance(inference, NormalInference) else inference
+    )
+    for chunk in _chunks(design, targets):
+        drawn = exact = survival_rule(draws, design, targets, chunk, request)
+        if draws is not inference:
+            exact = survival_rule(inference, design, targets, chunk, request)
+        for index, own in enumerate(times[:, chunk.places]):
+            table = draws_table(drawn.survival(own), request.level)
+            if exact is not drawn:
+                table = table._replace(estimate=exact.survival(own)[0])
+            values[chunk.places, index] = np.transpose(table)
+    return values
+
+
+def survival_table(
+    inference: Inference, design: Design, data: Any, times: Any, request: Request
+) -> pd.DataFrame:
+    if not (design.family.is_hazard or design.family.ends == (0, np.inf)):
+        raise ValueError(
+            f"The {design.family.name} family is not one of times. Survival curves need "
+            "family='cox', 'weibull', 'lognormal' or 'gamma'."
+        )
+    labels, grid = _read_times(design, times)
+    check_times(design, grid)
+    targets = targets_of(design, data, request)
+    by_row = np.broadcast_to(grid[:, None], (len(grid), len(targets.index)))
+    values = _beyond(inference, design, targets, request, by_row).reshape(-1, len(Table._fields))
+    index = pd.MultiIndex.from_product(
+        [targets.index.to_flat_index(), labels], names=["row", "time"]
+    )
+    return pd.DataFrame(values, index, Table._fields)

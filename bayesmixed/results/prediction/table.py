@@ -1,0 +1,181 @@
+"""Tables of predictions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.algebra.products import times_draws
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.rows import stacked
+from bayesmixed.families.records import Given
+from bayesmixed.families.rows import STEP
+from bayesmixed.results.densities.pointwise import check_cells
+from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.prediction.linear_predictor import (
+    normal_covariances,
+    variance_slopes,
+)
+from bayesmixed.results.prediction.requests import Request, explain_gaps, targets_of
+from bayesmixed.results.prediction.responses import Rule, rule_for
+from bayesmixed.results.prediction.survival import hazard_draws, hazard_table
+from bayesmixed.results.prediction.targets import Chunk
+from bayesmixed.results.tables.estimates import Table, draws_table, t_table
+
+
+def predict(inference: Inference, design: Design, data: Any, request: Request) -> pd.DataFrame:
+    family, targets = design.family, targets_of(design, data, request)
+    if family.is_hazard and request.scale == "response":
+        return hazard_table(inference, design, targets, request)
+    categorical = request.is_categorical(family)
+    if categorical and request.interval == "observation":
+        raise ValueError("Categories' chances are already the distribution of a new observation.")
+    columns = list(family.categories if categorical else Table._fields)
+    values = np.full((len(targets.index), len(columns)), np.nan)
+    simulated = isinstance(inference, DrawsInference) or request.interval == "observation"
+    for chunk in targets.chunks(4000 if simulated else 100):
+        rule = rule_for(inference, family, chunk, request)
+        if categorical:
+            values[chunk.places] = rule.probabilities(chunk.differences).mean(axis=0)
+        elif isinstance(inference, DrawsInference):
+            values[chunk.places] = np.transpose(_from_draws(rule, chunk, request))
+        else:
+            values[chunk.places] = np.transpose(_from_normal(inference, rule, chunk, request))
+    explain_gaps(values, targets, family, request)
+    return pd.DataFrame(values, targets.index, columns)
+
+
+def _given(rule: Rule, chunk: Chunk) -> Given:
+    predictor, parameters = rule.given()
+    precision = chunk.precision * rule.predictors[0].precision
+    return Given(rule.family.unlinked(predictor)[0], parameters, chunk.trials, precision)
+
+
+def _from_draws(rule: Rule, chunk: Chunk, request: Request) -> Table:
+    if request.scale == "link":
+        return draws_table(rule.own.centre, request.level)
+    means = rule.mean()[0]
+    if request.interval == "mean":
+        return draws_table(means, request.level)
+    if rule.drawn is not None:
+        return draws_table(rule.observations(), request.level)._replace(estimate=means.mean(axis=0))
+    centres, parameters, _, precisions = _given(rule, chunk)
+    *parameters, precisions = (
+        np.broadcast_to(own, means.shape) for own in (*parameters, precisions)
+    )
+    observations = np.empty(means.shape)
+    for row, trials in enumerate(chunk.trials):
+        # Each row starts the generator afresh, so that its answer does not depend on its batch.
+        rng = np.random.default_rng(request.seed)
+        given = Given(
+            centres[:, row], [own[:, row] for own in parameters], trials, precisions[:, row]
+        )
+        observations[:, row] = rule.family.draw_where_valid(given, rng)
+    shares = observations / np.where(chunk.trials > 0, chunk.trials, np.nan)
+    return draws_table(shares, request.level)._replace(estimate=means.mean(axis=0))
+
+
+def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: Request) -> Table:
+    family, own = rule.family, rule.own
+    variance = _variance(inference, rule, chunk, request)
+    slopes = variance_slopes(inference, chunk.rows[request.predictor], variance)
+    if request.draws_new_effects:  # whose variance rests on the same clusters as their mean does
+        variance = variance + own.variance[0]
+    table = t_table(own.centre[0], variance, request.level, inference.small_sample.t(slopes))
+    if request.scale == "response":
+        # For a new group, the estimate is a mean over its effects and the interval covers them.
+        averaged = own if request.groups == "marginal" else own.at(own.centre)
+        mean, slope = rule.mean()
+        low, high = (
+            rule.with_own(averaged._replace(centre=end[None])).mean()[0][0] for end in table[2:]
+        )
+        table = Table(
+            mean[0], np.abs(slope[0]) * table.se, np.minimum(low, high), np.maximum(low, high)
+        )
+    population, by_series = inference.result.population, np.zeros(len(chunk.places), dtype=bool)
+    if chunk.serial is not None:
+        by_series = chunk.serial.is_informed[chunk.places] | family.has_latent_process
+    if (
+        request.interval == "observation"
+        and family.is_normal
+        and not (family.modelled or by_series.any())
+        and family.mean_link == "identity"
+        and population.is_normal
+    ):
+        noise = family.variance(_given(rule, chunk))[0]
+        errors = inference.small_sample.with_noise(slopes, variance, noise)
+        return t_table(table.estimate, variance + noise, request.level, errors)
+    unusual = request.draws_new_effects and not population.is_normal
+    simulate = (request.interval == "observation") | (unusual & (own.variance[0] > 0))
+    simulate = simulate | by_series
+    if not simulate.any():
+        return table
+    drawn = _from_draws(rule_for(inference.t_draws, family, chunk, request), chunk, request)
+    return Table(*np.where(simulate, drawn._replace(estimate=table.estimate), table))
+
+
+def _variance(inference: NormalInference, rule: Rule, chunk: Chunk, request: Request) -> Array:
+    """Of the predictor. If parameters move the mean too, their uncertainty is added, by the delta
+    method, as the change in the predictor that would move the mean as far."""
+    family, result = rule.family, inference.result
+    if request.predictor or request.scale == "link" or not family.parameters_move_mean:
+        return normal_covariances(inference, chunk.rows[request.predictor])[0, 0]
+    given = _given(rule, chunk)
+    mean, by_centre = family.mean(given)
+    by_predictor = by_centre * family.unlinked(rule.own.centre)[1]
+    ratios = np.empty((len(family.declared), len(chunk.places)))
+    for place, steps in enumerate(1 + STEP * np.eye(len(ratios))):
+        moved = [value * step for value, step in zip(given.parameters, steps, strict=True)]
+        ratios[place] = (
+            (family.mean(given._replace(parameters=moved))[0] - mean) / STEP / by_predictor
+        )
+    weights = np.array([np.ones(len(chunk.places)), *ratios[family.modelled_places]])[
+        list(chunk.rows)
+    ]
+    blocks = normal_covariances(inference, stacked(list(chunk.rows.values())), len(weights))
+    pairs = zip(weights, chunk.rows.values(), strict=True)
+    cross = sum(own * times_draws(rows.matrix, result.family_cross) for own, rows in pairs)
+    # A serial process's parameters come last. Like any variance, they are taken as known.
+    constants = np.pad(ratios[family.constant_places], ((0, len(family.further)), (0, 0)))
+    through_constants = result.family_covariance @ constants + 2 * cross
+    return np.einsum("kn,kln,ln->n", weights, blocks, weights) + np.sum(
+        constants * through_constants, axis=0
+    )
+
+
+def predict_draws(
+    inference: DrawsInference, design: Design, data: Any, request: Request
+) -> pd.DataFrame:
+    """Rows by draws. Observations are positions on an ordinal scale, and counts of successes."""
+    family, targets = design.family, targets_of(design, data, request)
+    count, rng = len(inference.result.coefficients), np.random.default_rng([request.seed, 1])
+    categorical, observed = request.is_categorical(family), request.interval == "observation"
+    columns: pd.Index = pd.RangeIndex(count, name="draw")
+    if categorical and not observed:
+        columns = pd.MultiIndex.from_product(
+            [family.categories, columns], names=["category", "draw"]
+        )
+    check_cells(len(columns), len(targets.index))
+    values = np.full((len(targets.index), len(columns)), np.nan)
+    if family.is_hazard and request.scale == "response":
+        for places, drawn in hazard_draws(inference, design, targets, request):
+            values[places] = drawn.T
+        return pd.DataFrame(values, targets.index, columns)
+    for chunk in targets.chunks(len(columns)):
+        rule = rule_for(inference, family, chunk, request)
+        if categorical and observed:
+            drawn = family.draw(Given(rule.probabilities(chunk.differences), ()), rng)
+        elif categorical:
+            drawn = (
+                rule.probabilities(chunk.differences).transpose(2, 0, 1).reshape(len(columns), -1)
+            )
+        elif observed and rule.drawn is not None:
+            drawn = rule.observations()
+        elif observed:
+            drawn = family.draw_where_valid(_given(rule, chunk), rng)
+        else:
+            drawn = rule.own.centre if request.scale == "link" else rule.mean()[0]
+        values[chunk.places] = drawn.T
+    explain_gaps(values, targets, family, request)
+    return pd.DataFrame(values, targets.index, columns)

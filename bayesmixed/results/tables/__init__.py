@@ -1,0 +1,1 @@
+"""Tables of a fit's terms."""

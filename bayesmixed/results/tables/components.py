@@ -1,0 +1,112 @@
+"""Tables of a fit's terms: family parameters, variance components and degrees of freedom."""
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from bayesmixed.common import Array, warn
+from bayesmixed.design.design import Design
+from bayesmixed.design.structure import Structure
+from bayesmixed.design.thresholds import threshold_maps
+from bayesmixed.formula.response import measured
+from bayesmixed.interop.names import entry_labels, pair_labels
+from bayesmixed.results.inference import Inference, NormalInference, deviations_and_correlations
+from bayesmixed.results.tables.estimates import draws_table
+from bayesmixed.sampling.record import Extension
+from bayesmixed.serial.parameters import coefficients_of
+
+_MOST_ENTRIES = 12
+
+
+def coefficient_table(inference: Inference, predictor: int, level: float) -> pd.DataFrame:
+    structure = inference.structure
+    fixed = structure.predictors[predictor].fixed
+    table = inference.linear(fixed.transform, structure.fixed_spans[predictor], level)
+    return table.frame(fixed.labels)[~fixed.thresholds]
+
+
+def all_coefficients(inference: Inference, level: float) -> pd.DataFrame:
+    """Those of every predictor, with its prefix."""
+    tables = [
+        coefficient_table(inference, index, level).add_prefix(own.prefix, axis="index")
+        for index, own in enumerate(inference.structure.predictors)
+    ]
+    return pd.concat([table for table in tables if len(table)] or tables[:1])
+
+
+def coefficient_p_values(inference: NormalInference, statistics: Array) -> Array:
+    """For the ratios of `all_coefficients` to their standard errors."""
+    fixed = [own.fixed for own in inference.structure.predictors]
+    matrix = linalg.block_diag(*(own.transform[~own.thresholds] for own in fixed))
+    return inference.errors(matrix, slice(matrix.shape[1]))[1].p_values(statistics)
+
+
+def check_ratios(design: Design) -> None:
+    """Warn if the mean's coefficients are not known to be the logarithms of ratios."""
+    family, response = design.family, measured(design.structure.formula.response)
+    is_logarithm = response.calls("log1p", "qlogis") or (
+        response.calls("log") and len(response.arguments) == 1
+    )
+    # An effect size with a standard error is often a log ratio already.
+    is_logarithm |= design.structure.formula.response.calls("se")
+    if not (is_logarithm or family.is_nominal or family.mean_scale in ("log", "logit", "cloglog")):
+        warn(
+            f"Under the {family.link} link, the exponential of a coefficient is no ratio, unless "
+            "the response is a logarithm. For ratios of predictions, use comparisons(kind='ratio')."
+        )
+
+
+def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
+    family = design.family
+    table = inference.family(family, level).frame(list(family.parameters))
+    if family.is_ordinal:
+        thresholds = inference.thresholds(*threshold_maps(design.structure, family), level)
+        table, further = (
+            thresholds.frame(family.threshold_labels),
+            table[len(family.constant_places) :],
+        )
+        table = pd.concat([table, further]) if len(further) else table
+    if labels := list(coefficients_of(family, np.ones(len(family.parameters)))):
+        found = inference.of_family(
+            lambda own: np.array([*coefficients_of(family, own).values()]), level
+        )
+        table = pd.concat([table, found.frame(labels)])
+    return table
+
+
+def variance_table(inference: Inference, level: float) -> pd.DataFrame:
+    """The standard deviations and correlations of all random effects."""
+    structure, frames = inference.structure, []
+    for share in structure.shares:
+        deviations, correlations = deviations_and_correlations(inference.variances.roots, share)
+        group, leaders = share.own, share.own.leaders
+        labels = [f"sd({group.deviations[leader]}|{group.name})" for leader in leaders]
+        labels += [
+            f"cor({pair}|{group.name})" for pair in pair_labels(group.deviations, group.pairs)
+        ]
+        labels = [share.prefix + label for label in labels]
+        values = np.concatenate([deviations[..., leaders], correlations], axis=-1)
+        frames.append(inference.of_variances(values, level).frame(labels))
+    return pd.concat(frames).dropna(axis="columns", how="all")
+
+
+def freedom_by_term(structure: Structure, freedom: Array) -> pd.Series:
+    totals: dict[str, float] = {}
+    for column, value in zip(structure.fixed.parametric.columns, freedom, strict=False):
+        totals[column.term] = totals.get(column.term, 0) + value
+    totals |= {label: freedom[columns].sum() for label, columns in structure.term_columns.items()}
+    for share, value in zip(structure.shares, freedom[structure.width :], strict=True):
+        totals[share.prefix + share.own.label] = value
+    return pd.Series(totals, name="edf", dtype=float).clip(lower=0)
+
+
+def extension_table(extension: Extension, level: float) -> pd.DataFrame:
+    """The user's own variables, but for those that would fill the page."""
+    frames = []
+    for name, (dims, values) in extension.variables.items():
+        if 0 < values[0].size <= _MOST_ENTRIES:
+            labels = entry_labels(name, [extension.labels[dim] for dim in dims])
+            frames.append(
+                draws_table(values.reshape(len(values), -1).astype(float), level).frame(labels)
+            )
+    return pd.concat(frames) if frames else pd.DataFrame()

@@ -1,0 +1,38 @@
+"""Residuals of the fitted rows, for every family."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmixed.algebra.jacobian import predictor_at
+from bayesmixed.design.design import Design
+from bayesmixed.families.records import Given
+from bayesmixed.families.rows import RowTerms
+from bayesmixed.results.inference import Inference
+
+
+def residual_table(inference: Inference, design: Design, predictor: int = 0) -> pd.DataFrame:
+    """At the estimates: each row's `predictor`, and its `working` and `pearson` residuals.
+
+    A working residual is in the units of that predictor: the score over the information.
+    """
+    family, response = design.family, design.response
+    parameters = np.atleast_2d(inference.variances.family).mean(axis=0)
+    fitted = predictor_at(design.structure, design.rows, inference.mean[: design.structure.size])
+    if family.has_latent_process:
+        fitted = design.terms(fitted, parameters).with_path()
+    terms = RowTerms(family, design.outcomes, fitted, parameters)
+    scores = [np.bincount(design.source, own) for own in terms.score.reshape(-1, len(design.y))]
+    information = [
+        np.bincount(design.source, own) for own in np.einsum("kkn->kn", terms.information)
+    ]
+
+    fitted = fitted.reshape(-1, len(design.y))[:, design.leading]
+    values = family.all_parameters(parameters, np.exp(fitted[1:]))
+    given = Given(family.unlinked(fitted[0])[0], values, response.trials, response.precision)
+    y = design.y[design.leading]
+    working, pearson = family.residuals(y, fitted[0], given, scores[0], information[0])
+    if predictor:
+        with np.errstate(invalid="ignore"):  # a hurdle's zeros say nothing of its other parameters
+            working = scores[predictor] / information[predictor]
+    columns = {"predictor": fitted[predictor], "working": working, "pearson": pearson}
+    return pd.DataFrame(columns, design.frame.index[design.usable])

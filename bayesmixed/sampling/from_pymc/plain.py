@@ -1,0 +1,66 @@
+"""The plain sampler: NUTS on the PyMC model as it is written."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmixed.algebra.variances import Variances
+from bayesmixed.common import Array
+from bayesmixed.design.design import Design
+from bayesmixed.design.joining import Share
+from bayesmixed.interop.free_variables import free_variables, starting_points
+from bayesmixed.interop.imports import import_quietly
+from bayesmixed.populations.mass_points import MassPoints
+from bayesmixed.populations.student import StudentClusters
+from bayesmixed.priors.record import Priors
+from bayesmixed.pymc_model.build import build_pymc
+from bayesmixed.pymc_model.prior_groups import without_rows
+from bayesmixed.pymc_model.variables import known_as
+from bayesmixed.sampling.chains.nuts import run
+from bayesmixed.sampling.from_pymc.trace import Trace, read_draws
+from bayesmixed.sampling.kernels.hyper import unpack
+from bayesmixed.sampling.record import Draws, Settings
+from bayesmixed.sampling.start.point import Start
+
+
+def pymc_point(
+    design: Design, priors: Priors, start: Start, theta: Array, coefficients: Array, model: Any
+) -> dict[str, Array]:
+    """The values of the PyMC model's free variables at θ and the coefficients."""
+    structure, population = design.structure, start.population
+    coefficients = np.pad(
+        coefficients, (0, structure.size + design.latent_size - len(coefficients))
+    )
+    if isinstance(population, MassPoints):
+        population = starting_points(design, population)
+    elif design.population.weighs_clusters:
+        population = StudentClusters(np.ones(len(structure.groups[structure.order[-1]].levels)))
+
+    def effects(share: Share) -> tuple[Array, Array]:
+        own = structure.effects_of(share.group, coefficients[None, : structure.size])
+        return np.arange(len(share.own.levels)), own[:, share.effects]
+
+    variances = Variances(*(own[None] for own in unpack(theta, start.hyper)))
+    population = population.by_draw(lambda own: own[None])
+    found = free_variables(design, priors, coefficients[None], variances, population, effects)
+    point = {free.name: free.values[0] for free in found}
+    if design.family.further:
+        point["ar_missing"] = np.zeros(int(design.chain.missing.sum()))
+    return {variable.name: np.asarray(point[known_as(variable)]) for variable in model.free_RVs}
+
+
+def sample_plain(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
+    model = build_pymc(design, priors, sum_out=True)
+    mode = start.objective.mode(unpack(start.theta, start.hyper))
+    point = pymc_point(design, priors, start, start.theta, mode.coefficients, model)
+    # A jitter of ±1 means nothing to a coefficient in the data's units.
+    unitless = {
+        variable
+        for variable in model.free_RVs
+        if model.rvs_to_transforms[variable] is not None or variable.name.endswith("_z")
+    }
+    compiled = import_quietly("nutpie").compile_pymc_model(
+        model, initial_points=point, jitter_rvs=unitless, var_names=without_rows(design, model)
+    )
+    posterior, statistics = run(compiled, start, settings)
+    return read_draws(design, Trace(posterior), statistics, settings)

@@ -1,0 +1,132 @@
+"""Columns with independent normal priors, integrated out of a Gaussian likelihood in a kernel.
+
+With the Gram matrix M and the prior deviations Λ, their standardised coefficients have the
+precision H = I + ΛMΛ, in which an unpenalised column lacks the 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmixed.algebra.variances import Variances, column_deviations
+from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
+from bayesmixed.design.structure import Structure
+from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product, dot
+
+
+class JointPriors(NamedTuple):
+    """Where the joint columns get their prior deviations, if those priors are independent."""
+
+    penalties: Array
+    owners: Array  # for each column of a smaller grouping factor, that factor and its effect
+    penalised: Array
+
+
+def has_independent_priors(structure: Structure) -> bool:
+    return not any(structure.groups[group].pairs for group in structure.order[:-1])
+
+
+def joint_priors(structure: Structure) -> JointPriors:
+    owners = [
+        (group, effect)
+        for group in structure.order[:-1]
+        for effect, _ in np.ndindex(structure.groups[group].shape)
+    ]
+    penalised = np.append(~structure.unpenalised, np.ones(len(owners)))
+    return JointPriors(structure.penalties, np.array(owners, np.int64).reshape(-1, 2), penalised)
+
+
+@kernel
+def joint_deviations(priors: JointPriors, variances: Variances) -> tuple[Array, Array]:
+    """The deviations, and the slopes in τ of those of the matrix."""
+    own, slopes = column_deviations(priors.penalties, variances.smooth)
+    deviations = np.empty(len(priors.penalised))
+    for column in range(len(own)):
+        deviations[column] = own[column]
+    for column in range(len(priors.owners)):
+        group, effect = priors.owners[column, 0], priors.owners[column, 1]
+        deviations[len(own) + column] = variances.roots[group, effect, effect]
+    return deviations, slopes
+
+
+@kernel
+def pull_deviations(
+    priors: JointPriors, variances: Variances, slopes: Array, by_deviations: Array
+) -> tuple[Array, Array]:
+    """From a gradient in the deviations, those in τ and in the roots."""
+    by_smooth, by_roots = np.zeros(len(slopes)), np.zeros(variances.roots.shape)
+    add_product(by_smooth, slopes, 0, by_deviations[: slopes.shape[1]])
+    for column in range(len(priors.owners)):
+        group, effect = priors.owners[column, 0], priors.owners[column, 1]
+        by_roots[group, effect, effect] += by_deviations[slopes.shape[1] + column]
+    return by_smooth, by_roots
+
+
+class Marginal(NamedTuple):
+    """The posterior at θ, with the joint coefficients integrated out."""
+
+    log_density: float  # up to a constant
+    gradient: Array
+    mean: Array  # of the joint coefficients, given θ
+    root: Array  # standard normal noise times this is their deviation from that mean
+
+
+class ColumnFit(NamedTuple):
+    log_determinant: float  # of H
+    squares: float  # the residual sum of squares, with `penalty`
+    penalty: float
+    residual: Array  # the coefficients' negative means, and then 1
+    root: Array  # standard normal noise times this is their deviation from the means
+    covariance: Array
+    by_deviations: Array  # the slope of −½(log determinant + squares)
+
+
+@kernel
+def _inverse_factor(matrix: Array) -> tuple[Array, float]:
+    """The inverse of the Cholesky factor, and the log determinant; NaN unless positive definite."""
+    size = len(matrix)
+    inverse, log_determinant = np.zeros((size, size)), 0.0
+    for i in range(size):
+        row, own = matrix[i], inverse[i]
+        for j in range(i):
+            row[j] = (row[j] - dot(row, matrix[j, :j])) * inverse[j, j]
+        pivot = row[i] - dot(row, row[:i])
+        log_determinant += np.log(pivot)
+        own[i] = 1 / np.sqrt(pivot)
+        for j in range(i):
+            factor, other = -row[j] * own[i], inverse[j]
+            for k in range(j + 1):
+                own[k] += factor * other[k]
+    return inverse, log_determinant
+
+
+@kernel
+def fit_columns(gram: Array, deviations: Array, penalised: Array) -> ColumnFit:
+    """The Gram matrix has the response as its last column."""
+    size = len(deviations)
+    precision, target = np.empty((size, size)), np.empty(size)
+    for i in range(size):
+        for j in range(size):
+            precision[i, j] = deviations[i] * gram[i, j] * deviations[j]
+        precision[i, i] += penalised[i]
+        target[i] = deviations[i] * gram[i, size]
+    root, log_determinant = _inverse_factor(precision)
+    whitened, standardised = np.zeros(size), np.zeros(size)
+    add_product(whitened, root, 0, target)
+    add_transposed_product(standardised, root, 0, whitened)
+
+    residual, penalty = np.ones(size + 1), 0.0
+    for i in range(size):
+        residual[i] = -deviations[i] * standardised[i]
+        penalty += penalised[i] * standardised[i] ** 2
+    covariance, by_deviations = root.T @ root, np.empty(size)
+    for i in range(size):
+        trace = 0.0
+        for j in range(size):
+            trace += gram[i, j] * deviations[j] * covariance[i, j]
+            covariance[i, j] *= deviations[i] * deviations[j]
+            root[i, j] *= deviations[j]
+        by_deviations[i] = standardised[i] * dot(gram[i], residual) - trace
+    squares = gram[size, size] - dot(whitened, whitened)
+    return ColumnFit(log_determinant, squares, penalty, residual, root, covariance, by_deviations)
