@@ -78,7 +78,7 @@ class Comparison(Reported):
             (k for k, f in fits.items() if isinstance(f, PosteriorFit)), next(iter(fits))
         )
         self.coefficients = self._join(_coefficients)
-        self.variances = self._join(_variances)
+        self.theta = self._join(_variances)
         self.edf = self._join(lambda fit: fit.edf if fit._inference.has_likelihood else None)
         self.selection = self._join(lambda fit: fit._selection())
         self.distances = self._join(self._distances)
@@ -121,7 +121,7 @@ class Comparison(Reported):
     def _report(self) -> Report:
         tables = {
             "Coefficients": self.coefficients,
-            "Variances and family": self.variances,
+            "Theta and family": self.theta,
             "Effective degrees of freedom": self.edf,
             "Selection": self.selection,
             f"Curves' distance from {self._reference}, in its standard errors": self.distances,

@@ -25,7 +25,7 @@ from bayesmixed.design.partitioned.build import build_outline
 from bayesmixed.design.partitioned.reading import blank_of
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import family_by_default, find_family
-from bayesmixed.fits.base import Fit, starting_variances, with_warnings
+from bayesmixed.fits.base import Fit, starting_theta, with_warnings
 from bayesmixed.fits.boosting import BoostingFit, boosting_fit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
@@ -295,14 +295,14 @@ class Model(Reported):
         settings = Settings(int(draws), int(tune or 0), int(chains), progress, rng, target_accept)
         samplers = choose_samplers(self._design, self._priors, sampler, settings)
         samplers = within_storage(self._design, samplers, settings)
-        variances = None
+        theta = None
         if start is None and is_crowded(self._design):
             start = self.boost(progress=progress)
         if start is not None:
-            variances = starting_variances(start, self._design)
+            theta = starting_theta(start, self._design)
         with explained(self._design, has_priors=True), silence(not progress):
             design, posterior = sample_posterior(
-                self._design, self._priors, samplers, variances, settings
+                self._design, self._priors, samplers, theta, settings
             )
         fit = PosteriorFit(design, posterior, self._priors, time.perf_counter() - began)
         return with_warnings(fit)
@@ -556,7 +556,7 @@ class Model(Reported):
         design, sketch = self._design, None
         design.family.require_likelihood()
         if start is not None:
-            sketch = sketch_at(design, self._priors, starting_variances(start, design))
+            sketch = sketch_at(design, self._priors, starting_theta(start, design))
         return build_pymc(design, self._priors, spline_form, sketch, bool(likelihood))
 
     def on_new_rows(self, pymc_model: Any, data: Any, *, groups: str = "conditional") -> Any:

@@ -13,10 +13,11 @@ import numpy as np
 
 from bayesmixed.algebra.equations import Clusters, Equations, joined_pools, pooled_clusters
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 
 # Up to so many numbers, the pooled clusters come to the client, which then needs no further pass.
 POOLED_CELLS = 2 * 10**6
@@ -46,7 +47,9 @@ def _key(root: PriorRoot, scale: float) -> tuple[bytes, float]:
 def clusters_root(structure: Structure, roots: Array) -> PriorRoot:
     """With all joint coefficients held."""
     own = roots * np.isin(np.arange(len(roots)), structure.order[-1:])[:, None, None]
-    root = PriorRoot.of(structure, Variances(np.empty(0), np.ones(len(structure.penalties)), own))
+    root = PriorRoot.of(
+        structure, Theta.joined(np.empty(0), np.ones(len(structure.penalties)), own)
+    )
     return root.holding(np.ones(structure.width, dtype=bool))
 
 

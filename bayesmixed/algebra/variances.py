@@ -1,7 +1,6 @@
 """The variance parameters, and the square root of the prior covariance that they give."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +8,7 @@ from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.compiled import kernel
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
-
-
-class Variances(NamedTuple):
-    """Values of the variance parameters, or a gradient in them, or draws along leading axes."""
-
-    family: Array
-    smooth: Array  # standard deviations τ
-    roots: Array  # a square root L of each factor's covariance, padded with zeros to one size
+from bayesmixed.latent.theta import Theta
 
 
 def roots_shape(structure: Structure) -> tuple[int, int, int]:
@@ -34,25 +26,23 @@ def affordable_draws(structure: Structure, least: int) -> int:
     return int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), least, 100))
 
 
-def some_draws(structure: Structure, draws: Variances) -> list[Variances]:
+def some_draws(structure: Structure, draws: Theta) -> list[Theta]:
     return spaced_draws(draws, affordable_draws(structure, 4))
 
 
-def stratified_draws(draws: Variances, count: int) -> list[Variances]:
+def stratified_draws(draws: Theta, count: int) -> list[Theta]:
     """A Latin hypercube: evenly spaced draws, with each variance moved to the quantile of all its
     draws that its rank among these stands for. A function that follows mostly one variance then
     has almost no Monte Carlo error beyond the posterior's own."""
-    chosen = evenly_spaced(len(draws[0]), count)
-    places = ((np.arange(len(chosen)) + 0.5) / len(chosen) * len(draws[0])).astype(int)
-    parts = []
-    for part in draws:
-        ranks = part[chosen].argsort(axis=0, kind="stable").argsort(axis=0)
-        parts.append(np.take_along_axis(np.sort(part, axis=0), places[ranks], axis=0))
-    return [Variances(*own) for own in zip(*parts, strict=True)]
+    chosen = draws.values[evenly_spaced(len(draws), count)]
+    places = ((np.arange(len(chosen)) + 0.5) / len(chosen) * len(draws)).astype(int)
+    ranks = chosen.argsort(axis=0, kind="stable").argsort(axis=0)
+    moved = draws.map(lambda values: np.take_along_axis(np.sort(values, 0), places[ranks], 0))
+    return [moved[k] for k in range(len(moved))]
 
 
-def spaced_draws(draws: Variances, count: int) -> list[Variances]:
-    return [Variances(*(part[k] for part in draws)) for k in evenly_spaced(len(draws[0]), count)]
+def spaced_draws(draws: Theta, count: int) -> list[Theta]:
+    return [draws[k] for k in evenly_spaced(len(draws), count)]
 
 
 def share_root(roots: Array, share: Share) -> Array:
@@ -64,12 +54,12 @@ def typical_root(roots: Array, share: Share) -> Array:
     return share.own.spreads[:, None] * share_root(roots, share)
 
 
-def singular_shares(structure: Structure, variances: Variances) -> tuple[str, ...]:
+def singular_shares(structure: Structure, theta: Theta) -> tuple[str, ...]:
     """The effects with a variance of zero or a correlation of ±1, by their share's name."""
     return tuple(
         share.name
         for share in structure.shares
-        if not share_root(variances.roots, share).diagonal().all()
+        if not share_root(theta.roots, share).diagonal().all()
     )
 
 
@@ -109,9 +99,9 @@ class PriorRoot:
     flat: Array
 
     @classmethod
-    def of(cls, structure: Structure, variances: Variances) -> "PriorRoot":
-        deviations, slopes = column_deviations(structure.penalties, variances.smooth)
-        return cls(structure, deviations, slopes, variances.roots, structure.unpenalised)
+    def of(cls, structure: Structure, theta: Theta) -> "PriorRoot":
+        deviations, slopes = column_deviations(structure.penalties, theta.penalty)
+        return cls(structure, deviations, slopes, theta.roots, structure.unpenalised)
 
     def holding(self, columns: Array) -> "PriorRoot":
         deviations, slopes = self.deviations * ~columns, self.slopes * ~columns

@@ -124,7 +124,7 @@ def spread_of(inference: Inference, design: Design, with_effects: bool, is_linea
     """For a function of the matrix's coefficients, and perhaps of the clusters' effects."""
     if isinstance(inference, DrawsInference):
         return Draws(inference)
-    structure, count = inference.structure, len(inference.variances.family)
+    structure, count = inference.structure, len(inference.theta.family)
     directions, error = _directions(inference, with_effects)
     own = np.zeros((len(directions), count))
     if design.family.parameters_move_mean or design.family.has_latent_process:

@@ -98,7 +98,7 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
             predictor.prefix: _Parts(own.variance, own.random, np.array(_LATENT["logit"]))
             for predictor, own in zip(structure.predictors[1:], averages[1:], strict=True)
         }
-    constants, (fixed, random, _) = inference.variances.family, averages[0]
+    constants, (fixed, random, _) = inference.theta.family, averages[0]
     if any(map(is_category_specific, structure.fixed.parametric.columns)):
         at_each = (observation_rows(design, own)[0] for own in range(family.stages))
         fixed = np.mean([_averages(inference, design, 0, own).variance for own in at_each], axis=0)

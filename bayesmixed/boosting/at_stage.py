@@ -45,7 +45,7 @@ class AtStage:
             coefficients, predictor, working = _in_pieces(design, stage)
         else:
             coefficients, predictor, working = _in_memory(design, stage)
-        information, score, factor = working.eliminated(stage.variances)
+        information, score, factor = working.eliminated(stage.theta)
         score = score - information @ (stage.coefficients - working.origin)
         return cls(design, stage, coefficients, predictor, working, information, score, factor)
 
@@ -66,9 +66,7 @@ class AtStage:
         for part in ("curvature", "information")[not design.family.is_censored :]:
             equations = build_equations(self.working.columns, getattr(terms, part))
             with suppress(np.linalg.LinAlgError):
-                information, _, factor = eliminated(
-                    design.structure, equations, self.stage.variances
-                )
+                information, _, factor = eliminated(design.structure, equations, self.stage.theta)
                 if coupled := self.with_information(information):
                     return replace(coupled, factor=factor)
         return self
@@ -83,11 +81,11 @@ class AtStage:
         design, stage, working = self.design, self.stage, self.working
         structure, covariance = design.structure, self.covariance(of_matrix)
         freedom = np.append(stage.freedom, degrees_of_freedom(self.factor)[structure.width :])
-        if len(stage.variances.family):
+        if len(stage.theta.family):
             left = max(design.count - freedom.sum(), 1)
             uncertainty = np.array([[(4 if design.family.is_quasi else 1) / (2 * left)]])
         elif isinstance(design, Outline):
-            given = self.predictor, covariance.joint, stage.variances.roots, 0.0, stage.parameters
+            given = self.predictor, covariance.joint, stage.theta.roots, 0.0, stage.parameters
             uncertainty = working.best_family(design, *given).covariance
         else:
             leverage = leverage_of(design, covariance, working.columns)
@@ -100,7 +98,7 @@ class AtStage:
             "Boosting",
             self.coefficients,
             covariance,
-            stage.variances._replace(family=stage.parameters, smooth=smooth),
+            stage.theta.replace(family=stage.parameters, penalty=smooth),
             uncertainty,
             np.zeros((len(stage.parameters), structure.width)),
             freedom,
@@ -129,7 +127,7 @@ def _in_memory(design: Design, stage: Stage) -> tuple[Array, Any, Any]:
     alone = replace(design, structure=structure.narrowed(0), rows=rows)
     if design.family.is_quasi:  # dividing the weights by the dispersion gives the right effects
         alone = replace(alone, weights=design.weights / stage.parameters[0])
-    root = PriorRoot.of(alone.structure, stage.variances._replace(smooth=np.empty(0)))
+    root = PriorRoot.of(alone.structure, stage.theta.replace(penalty=np.empty(0)))
     held, start = np.empty(0, dtype=bool), np.zeros(alone.structure.size)
     point = conditional_mode(alone, root, stage.parameters, None, held, start, DenseSystem(alone))[
         0
@@ -145,13 +143,13 @@ def _in_pieces(design: Outline, stage: Stage) -> tuple[Array, Any, Any]:
         working = PartitionedWorking.of_gaussian(design)
         alone = working.reduced(stage.coefficients, np.empty((width, 0)))
         return (
-            np.append(stage.coefficients, alone.factor(stage.variances).coefficients()),
+            np.append(stage.coefficients, alone.factor(stage.theta).coefficients()),
             None,
             working,
         )
     start = np.pad(stage.coefficients, (0, structure.size - width))
-    variances = stage.variances._replace(smooth=np.zeros(len(structure.penalties)))
-    root = replace(PriorRoot.of(structure, variances), deviations=np.ones(width))
+    theta = stage.theta.replace(penalty=np.zeros(len(structure.penalties)))
+    root = replace(PriorRoot.of(structure, theta), deviations=np.ones(width))
     likelihood = PartitionedLaplace(design, True, None, start)
     point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
     modes = point.terms.pieces

@@ -44,7 +44,7 @@ class Booster:
         self.predictor: Any = self._first_predictor()
         self.working: Any = self._working()
         self.coordinates = self._coordinates()
-        self.variances = self.coordinates.variances(self.coordinates.start())
+        self.theta = self.coordinates.theta(self.coordinates.start())
         self.local: Local
         self.loglik, self.settled = np.nan, False
         if design.has_pilot:
@@ -76,7 +76,7 @@ class Booster:
         self.coefficients, self.predictor = normal.coefficients, normal.predictor
         shapes = self.parameters[1 : len(self.design.family.constant_places)]
         self.parameters = np.insert(normal.parameters, 1, shapes)
-        self.variances = self.variances._replace(roots=normal.variances.roots)
+        self.theta = self.theta.replace(roots=normal.theta.roots)
 
     def _start_with_constants(self) -> None:
         """From a flat start, a σ of each cluster would take its level for noise."""
@@ -84,11 +84,11 @@ class Booster:
         kept = tuple(term for term in self.learners.kept if term in simple.structure.term_columns)
         pilot = Booster(simple, Learners(simple.structure, self.learners.freedom, kept), "reml")
         pilot.settle()
-        found = pilot.variances._replace(family=pilot.parameters)
+        found = pilot.theta.replace(family=pilot.parameters)
         self.coefficients, found = carried_over(design, simple, pilot.coefficients, found)
         self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
-        roots = np.where(np.isnan(found.roots), self.variances.roots, found.roots)
-        self.parameters, self.variances = found.family, self.variances._replace(roots=roots)
+        roots = np.where(np.isnan(found.roots), self.theta.roots, found.roots)
+        self.parameters, self.theta = found.family, self.theta.replace(roots=roots)
 
     def refresh(self, damping: Damping | None = None) -> float:
         """Update the working model, the variances, the base and the effects; return the change."""
@@ -100,7 +100,7 @@ class Booster:
         directions = self.learners.directions(matrix)
         reduced = self._reduced(directions)
         change = self._update_variances(reduced)
-        information, pull, _ = self.working.eliminated(self.variances)
+        information, pull, _ = self.working.eliminated(self.theta)
         score = pull - information @ (matrix - self.working.origin)
         self.local, move = refit_base(information, score, directions, self.operator)
         before, earlier = self.predictor, self.coefficients
@@ -132,9 +132,9 @@ class Booster:
         if not self.design.structure.groups:
             return
         reduced = self._reduced(self.learners.directions(self.coefficients[: self.width]))
-        here = climb(reduced.with_rows(), self.coordinates, self.variances)
+        here = climb(reduced.with_rows(), self.coordinates, self.theta)
         if (best := highest_peak(here)).minimum is not here.minimum:
-            self.variances = best.variances
+            self.theta = best.theta
             self.settle()
 
     def finish_em(self) -> bool:
@@ -144,7 +144,7 @@ class Booster:
         limit = self.copy()
         limit.by_em = False
         limit.settle()
-        if self.settled and not singular_shares(self.design.structure, limit.variances):
+        if self.settled and not singular_shares(self.design.structure, limit.theta):
             return False
         vars(self).update(vars(limit))
         return True
@@ -164,9 +164,7 @@ class Booster:
 
     def stage(self, learner: Learner | None, strength: float) -> Stage:
         matrix, freedom = self.coefficients[: self.width].copy(), self.operator.diagonal().copy()
-        return Stage(
-            learner, strength, matrix, self.variances, self.parameters, freedom, self.loglik
-        )
+        return Stage(learner, strength, matrix, self.theta, self.parameters, freedom, self.loglik)
 
     def _reduced(self, directions: Array) -> Reduced:
         reduced = self.working.reduced(self.coefficients[: self.width], directions)
@@ -176,17 +174,17 @@ class Booster:
         return reduced
 
     def _update_variances(self, likelihood: Reduced) -> float:
-        old = self.variances
+        old = self.theta
         if self.by_em:
-            self.variances = em_step(likelihood, old, likelihood(old)[1])
+            self.theta = em_step(likelihood, old, likelihood(old)[1])
         else:
-            self.variances = climb(likelihood, self.coordinates, old).variances
-        return abs(likelihood(old)[0] - likelihood(self.variances)[0])
+            self.theta = climb(likelihood, self.coordinates, old).theta
+        return abs(likelihood(old)[0] - likelihood(self.theta)[0])
 
     def _update_family(self, reduced: Reduced, directions: Array) -> float:
         design = self.design
-        if len(self.variances.family) or not (len(self.parameters) or design.family.modelled):
-            self.parameters = self.variances.family ** (2 if design.family.is_quasi else 1)
+        if len(self.theta.family) or not (len(self.parameters) or design.family.modelled):
+            self.parameters = self.theta.family ** (2 if design.family.is_quasi else 1)
             return 0.0
         best = self._best_family(reduced, directions)
         moved, self.parameters = best.x - np.log(self.parameters), np.exp(best.x)
@@ -210,7 +208,7 @@ class Booster:
             columns, structure=reduced.design.structure, matrix=columns.matrix @ directions
         )
         information = design.terms(self.predictor, self.parameters).information
-        leverage = leverage_of(design, Covariance.of(reduced.dense_factor(self.variances)), columns)
+        leverage = leverage_of(design, Covariance.of(reduced.dense_factor(self.theta)), columns)
         for predictor, own in enumerate(
             positive_diagonal(information).reshape(len(information), -1)
         ):
@@ -233,7 +231,7 @@ class Booster:
         target = self.coefficients.copy()
         target[: self.width] += move
         alone = self.working.reduced(target[: self.width], np.empty((self.width, 0)))
-        factor = alone.dense_factor(self.variances)
+        factor = alone.dense_factor(self.theta)
         target[self.width :] = factor.coefficients()
         return target, alone, factor
 

@@ -58,15 +58,15 @@ class PartitionedBooster(Booster):
 
     def _squared(self, moved: Any, move: Array, factor: Factor) -> float:
         if self.design.is_linear_gaussian:  # the effects move with the variances, which count too
-            return float(move @ self.working.eliminated(self.variances)[0] @ move)
+            return float(move @ self.working.eliminated(self.theta)[0] @ move)
         both = self.working.pieces.beside(moved.pieces)
         return both.total(lambda own: (own[0][1].design.precisions @ own[1] ** 2,))[0]
 
     def _best_family(self, reduced: Any, directions: Array) -> Minimum:
         others = self.design.structure.joint_size - self.width
         widening = block_diag(directions, np.eye(others))
-        covariance = widening @ reduced.factor(self.variances).covariance @ widening.T
-        used, roots = self._used(0, directions), self.variances.roots
+        covariance = widening @ reduced.factor(self.theta).covariance @ widening.T
+        used, roots = self._used(0, directions), self.theta.roots
         return self.working.best_family(
             self.design, self.predictor, covariance, roots, used, self.parameters
         )
@@ -76,7 +76,7 @@ class PartitionedBooster(Booster):
         length = 1.0
         if not self.design.is_linear_gaussian:
             joint, before = target[: self.design.structure.joint_size], self.predictor
-            whole = RowVector(self.working.predictor(joint, self.variances.roots).pieces.kept())
+            whole = RowVector(self.working.predictor(joint, self.theta.roots).pieces.kept())
             ends = self._designs.beside(before.pieces).beside(whole.pieces)
             length = min(ends.gather(partial(_safe_length, self.parameters)))
             self.predictor = whole if length == 1 else before.towards(whole, length)

@@ -10,7 +10,6 @@ from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.partitioned import PartitionedEquations, clusters_root
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.boosting.working import Working, eliminated, reduction
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -18,6 +17,7 @@ from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.vector import RowVector
 from bayesmixed.families.gaussian import UNIT_NOISE
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.partitioned import PartitionedGaussian
 from bayesmixed.likelihood.objectives.slopes import leverage_of
 from bayesmixed.likelihood.pql.working_model import family_objective, minimise_family
@@ -67,8 +67,8 @@ class PartitionedWorking:
         narrow = replace(self.design, structure=structure.narrowed(directions.shape[1]))
         return PartitionedGaussian(narrow, equations, restricted=True)
 
-    def eliminated(self, variances: Variances) -> tuple[Array, Array, Factor]:
-        return eliminated(self.design.structure, self.equations, variances)
+    def eliminated(self, theta: Theta) -> tuple[Array, Array, Factor]:
+        return eliminated(self.design.structure, self.equations, theta)
 
     def predictor(self, joint: Array, roots: Array) -> RowVector:
         """With the largest factor's effects at their best."""

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.boosting.criterion import Prices
 from bayesmixed.boosting.learners import Learner
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 
 UNFINISHED = (
     "Boosting stopped at max_steps, before the criterion reached its minimum. The effects are "
@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     learner: Learner | None
     strength: float  # the trace of its smoother, had nothing been fitted yet
     coefficients: Array  # the matrix's
-    variances: Variances  # of the working model
+    theta: Theta  # of the working model
     parameters: Array  # the family's
     freedom: Array  # by column
     loglik: float

@@ -33,12 +33,12 @@ def refine(at: AtStage, base: Array) -> tuple[AtStage, Refined]:
         directions.T @ at.information @ directions, at.score @ directions
     )
     smooth = np.ones(len(design.structure.penalties))
-    start = stage.variances._replace(family=stage.parameters, smooth=smooth)
+    start = stage.theta.replace(family=stage.parameters, penalty=smooth)
     best = refined(design, start, at.coefficients, directions)
     stage = stage._replace(
         coefficients=best.coefficients[:width] - shortfall,
-        variances=stage.variances._replace(roots=best.variances.roots),
-        parameters=best.variances.family,
+        theta=stage.theta.replace(roots=best.theta.roots),
+        parameters=best.theta.family,
     )
     at = AtStage.of(design, stage).with_coupled_predictors()
 
@@ -46,9 +46,7 @@ def refine(at: AtStage, base: Array) -> tuple[AtStage, Refined]:
     curvature, effects = best.evaluation.curvature, best.coefficients[width:]
     gram = np.pad(curvature, (0, 1))
     gram[:-1, -1] = gram[-1, :-1] = curvature[:, width:] @ effects - best.evaluation.by_coefficients
-    information, score, _ = eliminated(
-        design.structure, Equations(gram, None, None), stage.variances
-    )
+    information, score, _ = eliminated(design.structure, Equations(gram, None, None), stage.theta)
     at = at.with_information(information) or at
     return replace(at, score=score + at.information @ shortfall), best
 

@@ -71,8 +71,8 @@ def estimate_at(design: Design, path: Path, step: int, resampled: Array | None =
         return _with_covariance(result, at, changes.T @ changes / len(changes) + square)
     result = _with_covariance(result, at, covariance + square + lucky @ lucky.T)
     require_finite(*result.numbers)
-    smoothed = replace(result, variances=result.variances._replace(smooth=reference.smooth))
-    return replace(with_t_intervals(design, smoothed, reference.held), variances=result.variances)
+    smoothed = replace(result, theta=result.theta.replace(penalty=reference.smooth))
+    return replace(with_t_intervals(design, smoothed, reference.held), theta=result.theta)
 
 
 def _with_variances_errors(
@@ -89,7 +89,7 @@ def _with_variances_errors(
             family_cross=refined.family_cross,
             converged=refined.converged,
         ), reference.gap
-    prior = PriorRoot.of(design.structure, result.variances._replace(smooth=reference.smooth))
+    prior = PriorRoot.of(design.structure, result.theta.replace(penalty=reference.smooth))
     given = at.coefficients, at.stage.parameters, prior.holding(reference.held)
     errors = family_errors(design, *given, result.family_covariance)
     moves, cross = errors.directions[:width], errors.cross(width)

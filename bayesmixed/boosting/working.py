@@ -8,12 +8,13 @@ from bayesmixed.algebra.choice import AnyEquations, factorise
 from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.jacobian import Columns, given_curves
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.algebra.weights import Weights, weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.rows import RowTerms
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood, residual_deviation
 from bayesmixed.likelihood.objectives.slopes import Leverage, weight_tilt
 from bayesmixed.likelihood.pql.working_model import working_design
@@ -76,9 +77,9 @@ class Working:
         reduced.weights = self.weights
         return reduced
 
-    def eliminated(self, variances: Variances) -> tuple[Array, Array, Factor]:
+    def eliminated(self, theta: Theta) -> tuple[Array, Array, Factor]:
         """XᵀV⁻¹X, XᵀV⁻¹ times the response, and the factor that integrates the effects out."""
-        return eliminated(self.design.structure, self.equations, variances)
+        return eliminated(self.design.structure, self.equations, theta)
 
 
 def reduction(structure: Structure, moved: Array, directions: Array) -> Array:
@@ -92,10 +93,10 @@ def reduction(structure: Structure, moved: Array, directions: Array) -> Array:
 
 
 def eliminated(
-    structure: Structure, equations: AnyEquations, variances: Variances
+    structure: Structure, equations: AnyEquations, theta: Theta
 ) -> tuple[Array, Array, Factor]:
-    width, scale = structure.width, residual_deviation(variances) ** -2
-    held = PriorRoot.of(structure, variances._replace(smooth=np.ones(len(structure.penalties))))
+    width, scale = structure.width, residual_deviation(theta) ** -2
+    held = PriorRoot.of(structure, theta.replace(penalty=np.ones(len(structure.penalties))))
     factor = factorise(equations, held.holding(np.ones(width, dtype=bool)), scale)
     assert isinstance(factor, Factor)
     gram = factor.left_over() if structure.joint_size > width else factor.gram

@@ -38,7 +38,7 @@ def drawn_rows(inference: Inference, draws: DrawsInference, design: Design) -> L
 
 
 def _shifted(inference: NormalInference, design: Design, drawn: Array) -> Array:
-    structure, family, parameters = design.structure, design.family, inference.variances.family
+    structure, family, parameters = design.structure, design.family, inference.theta.family
     mode = predictor_at(structure, design.rows, inference.mean)
     terms = latent = design.terms(mode, parameters)
     if family.has_latent_process:

@@ -100,7 +100,7 @@ def _of_innovations(
     draws: DrawsInference, design: Design, centres: Array, rng: np.random.Generator
 ) -> Array:
     family, found = design.family, []
-    for centre, constants in zip(centres, draws.variances.family, strict=True):
+    for centre, constants in zip(centres, draws.theta.family, strict=True):
         terms = design.terms(centre, constants.copy())
         innovations = terms.innovations
         if design.chain.missing.any():

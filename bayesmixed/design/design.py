@@ -21,6 +21,7 @@ from bayesmixed.design.thresholds import at_threshold
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Guide, Outcomes, Response, Sample
 from bayesmixed.families.rows import RowTerms
+from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import Population
 from bayesmixed.populations.table import find_population
 from bayesmixed.serial.chain import Chain
@@ -34,9 +35,7 @@ class Guess(NamedTuple):
     """A simpler fit, to start from. Variances that it lacks are NaN."""
 
     coefficients: Array  # of the matrix's unpenalised columns
-    family: Array
-    smooth: Array
-    roots: Array
+    theta: Theta
 
 
 class Tally(NamedTuple):

@@ -274,7 +274,7 @@ class Structure:
 
     @cached_property
     def penalties(self) -> Array:
-        """Variances by columns: a column's prior precision is the sum of these over τ²."""
+        """Theta by columns: a column's prior precision is the sum of these over τ²."""
         penalties = np.zeros((len(self.shrinkages), self.width))
         for index, shrinkage in enumerate(self.shrinkages):
             penalties[index, shrinkage.span] = shrinkage.strengths

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed import plots
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import FitWarning, entropy, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.fits.answering import Answering
 from bayesmixed.fits.tabulated import Tabulated
+from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.choose import resolve_priors
@@ -41,7 +41,7 @@ from bayesmixed.results.tables.estimates import Table, exponentiated
 from bayesmixed.results.tables.residuals import residual_table
 from bayesmixed.results.tables.summary import Report, design_facts
 from bayesmixed.sampling.start.approximation import sketch_at
-from bayesmixed.sampling.start.point import transfer_variances
+from bayesmixed.sampling.start.point import transfer_theta
 from bayesmixed.storage.container import write_fit
 
 
@@ -625,7 +625,7 @@ class Fit(Answering, Tabulated):
     def _sketch(self) -> Sketch:
         """For the blocks that start from this fit."""
         priors = resolve_priors(self._design, {})
-        return sketch_at(self._design, priors, starting_variances(self, self._design))
+        return sketch_at(self._design, priors, starting_theta(self, self._design))
 
     def _notes(self) -> tuple[str, ...]:
         return *self._remarks(), *self._problems
@@ -643,8 +643,8 @@ def with_warnings(fit: AnyFit) -> AnyFit:
     return fit
 
 
-def starting_variances(start: Any, design: Design) -> Variances:
+def starting_theta(start: Any, design: Design) -> Theta:
     """Those of the fit that was given as ``start=``, for this design."""
     if not isinstance(getattr(start, "_inference", None), NormalInference):
         raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")
-    return transfer_variances(start._design, start._inference.variances, design)
+    return transfer_theta(start._design, start._inference.theta, design)

@@ -142,7 +142,7 @@ class LikelihoodFit(Fit):
             )
         rng = np.random.default_rng(entropy(seed))
         outcomes = variance_tests(
-            self._design.with_dense_fields("test()"), self._estimate.variances, draws, rng
+            self._design.with_dense_fields("test()"), self._estimate.theta, draws, rng
         )
         index = pd.MultiIndex.from_tuples(list(outcomes), names=["term", "question"])
         return pd.DataFrame(list(outcomes.values()), index, Outcome._fields)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances, share_root
+from bayesmixed.algebra.variances import share_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
@@ -24,6 +24,7 @@ from bayesmixed.interop.names import (
     position_axis,
     safe,
 )
+from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.distribution import Prior
@@ -75,7 +76,7 @@ def free_variables(
     design: Design,
     priors: Priors,
     coefficients: Array,
-    variances: Variances,
+    theta: Theta,
     population: Population,
     effects: Effects,
     most_of_map: float | None = None,
@@ -83,16 +84,16 @@ def free_variables(
     """With `most_of_map`, they are for the model in which large maps keep their sparse precision.
     Of a map with more numbers than that, one region stands for all."""
     structure, owners = design.structure, owners_of(design.structure)
-    for constant, values in zip(design.family.constants, variances.family.T, strict=True):
+    for constant, values in zip(design.family.constants, theta.family.T, strict=True):
         if constant.kind == "correlation":
             yield Free(part(constant.name, "raw"), as_chance(values), {})
         else:
             yield Free(safe(constant.name), constant.shown(values), {})
-    for shrinkage, tau in zip(structure.shrinkages, variances.smooth.T, strict=True):
+    for shrinkage, tau in zip(structure.shrinkages, theta.penalty.T, strict=True):
         yield Free(part(owners.terms[shrinkage.label], "sd"), tau, {})
     for index in range(len(structure.predictors)):
-        yield from _of_parametric(structure, priors, index, coefficients, variances.smooth)
-    yield from _of_smooths(structure, coefficients, variances.smooth, most_of_map)
+        yield from _of_parametric(structure, priors, index, coefficients, theta.penalty)
+    yield from _of_smooths(structure, coefficients, theta.penalty, most_of_map)
     for index, share in enumerate(structure.shares):
         name, (levels, drawn) = owners.shares[index], effects(share)
         is_whole = len(levels) == len(share.own.levels)
@@ -105,7 +106,7 @@ def free_variables(
         if isinstance(own, MassPoints):
             yield from _of_points(name, own, drawn, by_level)
         else:
-            roots = share_root(variances.roots, share)
+            roots = share_root(theta.roots, share)
             weights = own.weights_of(levels)
             yield from _of_effects(
                 name, share, priors.deviations[index], roots, drawn, weights, by_level

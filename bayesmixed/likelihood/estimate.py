@@ -85,7 +85,7 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
             result = FITTERS[design.population].fit(design, method)
         if corrects:
             result = corrected(design, result)
-        require_noise(design, result.variances.family, result.converged, result.coefficients)
+        require_noise(design, result.theta.family, result.converged, result.coefficients)
         require_finite(*result.numbers)
         of_bias = bias_excess(design, result) if method == "pql" else None
         result = with_excess(design, with_t_intervals(design, result), of_bias)

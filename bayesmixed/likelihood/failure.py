@@ -7,11 +7,12 @@ import numpy as np
 
 from bayesmixed.algebra.choice import choose_system, factorise
 from bayesmixed.algebra.jacobian import given_curves, predictor_at
-from bayesmixed.algebra.variances import PriorRoot, Variances, roots_shape
+from bayesmixed.algebra.variances import PriorRoot, roots_shape
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import parameter_matrix
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
 
 # As shares of the response's spread: residuals that are only rounding, and that strain the digits.
@@ -130,7 +131,9 @@ def _leftover(design: Design) -> float:
     roots = np.zeros(roots_shape(structure))
     for index, group in enumerate(structure.groups):
         roots[index, : len(group.spreads), : len(group.spreads)] = np.diag(1 / group.spreads)
-    root = PriorRoot.of(structure, Variances(np.empty(0), np.ones(len(structure.penalties)), roots))
+    root = PriorRoot.of(
+        structure, Theta.joined(np.empty(0), np.ones(len(structure.penalties)), roots)
+    )
     columns = given_curves(structure, rows, np.zeros(structure.size))
     response = design.family.linked(design.rough_centres) - rows.offset
     residuals, weights = response - design.centre, np.full(len(response), 1e9 / len(response))

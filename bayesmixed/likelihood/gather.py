@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesmixed.algebra.choice import freedom, uncertainty
 from bayesmixed.algebra.sparse.factor import SparseFactor
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.likelihood.record import POSITIVE_WEIGHTS, Estimate
@@ -28,8 +28,8 @@ def flat_prior_volume(design: Design) -> float:
     return float(sum(np.linalg.slogdet(own.fixed.transform)[1] for own in integrated))
 
 
-def _joint_covariance(objective: LaplaceLikelihood, variances: Variances, mode: Mode) -> Array:
-    joint, structure = objective.joint_covariance(variances), objective.structure
+def _joint_covariance(objective: LaplaceLikelihood, theta: Theta, mode: Mode) -> Array:
+    joint, structure = objective.joint_covariance(theta), objective.structure
     if objective.design.family.is_normal and not structure.fields:
         own, usual = structure.all_owners[: len(joint)] == 0, mode.factor.covariance
         joint[own], joint[:, own] = usual[own], usual[:, own]
@@ -38,15 +38,15 @@ def _joint_covariance(objective: LaplaceLikelihood, variances: Variances, mode: 
 
 def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     structure, family = design.structure, design.family
-    (objective, coordinates, minimum, _), variances = search, search.variances
-    mode, count = objective.mode(variances), len(variances.family)
+    (objective, coordinates, minimum, _), theta = search, search.theta
+    mode, count = objective.mode(theta), len(theta.family)
     joint, cross = None, np.zeros((count, structure.width))
     # The mean's coefficients of a Gaussian model have the covariance of least squares, as in lme4
     # and nlme, and so do any that were integrated out.
     mean_is_outer = not (restricted or family.is_normal)
     if family.modelled or (mean_is_outer and design.has_integrals and structure.unpenalised.any()):
         assert isinstance(objective, LaplaceLikelihood)
-        joint = _joint_covariance(objective, variances, mode)
+        joint = _joint_covariance(objective, theta, mode)
     covariance = uncertainty(mode.factor, joint, final=True)
 
     # Some coefficients move with the variances (a curve's size with its scalings' variance, say),
@@ -57,7 +57,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
         slopes = np.zeros((structure.size, minimum.root.shape[1]))
         for index, direction in enumerate(minimum.root.T):
             step = 0.02 / max(1, np.abs(direction).max())
-            moved = objective.mode(coordinates.variances(minimum.x + step * direction))
+            moved = objective.mode(coordinates.theta(minimum.x + step * direction))
             slopes[:, index] = (moved.coefficients - mode.coefficients) / step
         if not mean_moves:
             slopes[design.locations[structure.all_owners]] = 0
@@ -73,7 +73,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
         ("REML" if restricted else "ML") + (f" ({', '.join(qualifiers)})" if qualifiers else ""),
         mode.coefficients,
         covariance,
-        variances,
+        theta,
         minimum.covariance[:count, :count],
         cross,
         freedom(mode.factor),

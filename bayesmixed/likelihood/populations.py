@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.em.student_clusters import fit_student_clusters, open_student_clusters
 from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.objectives.protocol import Opening
@@ -22,7 +22,7 @@ from bayesmixed.populations.student import StudentClusters
 
 class Fitters(NamedTuple):
     fit: Callable[[Design, str], Estimate]  # by a method
-    open: Callable[[Design, NormalPrior, Variances | None], Opening]  # perhaps at given variances
+    open: Callable[[Design, NormalPrior, Theta | None], Opening]  # perhaps at given variances
 
 
 def _fit_normal(design: Design, method: str) -> Estimate:
@@ -33,8 +33,8 @@ def _fit_normal(design: Design, method: str) -> Estimate:
     return replace(gather(design, search, restricted), doubts=doubts)
 
 
-def _open_normal(design: Design, prior: NormalPrior, variances: Variances | None) -> Opening:
-    return Opening(make_objective(design, True, prior), variances)
+def _open_normal(design: Design, prior: NormalPrior, theta: Theta | None) -> Opening:
+    return Opening(make_objective(design, True, prior), theta)
 
 
 FITTERS: dict[type[Population], Fitters] = {

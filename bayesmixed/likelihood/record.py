@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyCovariance
-from bayesmixed.algebra.variances import Variances, singular_shares
+from bayesmixed.algebra.variances import singular_shares
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import NORMAL, Population
 
 CORRECTED_PQL = "Corrected PQL"
@@ -78,7 +79,7 @@ class Estimate:
     method: str
     coefficients: Array
     covariance: AnyCovariance
-    variances: Variances
+    theta: Theta
     family_covariance: Array  # of the family parameters' logarithms
     family_cross: Array  # their covariance with the matrix's coefficients
     degrees_of_freedom: Array
@@ -118,7 +119,7 @@ class Estimate:
     def numbers(self) -> tuple[Array, ...]:
         """All that the tables are made from."""
         spreads = *self.covariance.numbers, self.family_covariance
-        return self.coefficients, *self.variances, *spreads, self.degrees_of_freedom
+        return self.coefficients, self.theta.values, *spreads, self.degrees_of_freedom
 
     def population_of(self, group: int) -> Population:
         return self.population if group == self.covariance.structure.order[-1] else NORMAL
@@ -127,7 +128,7 @@ class Estimate:
     def boundary(self) -> tuple[str, ...]:
         """The grouping factors whose distribution has degenerated."""
         structure: Structure = self.covariance.structure
-        singular = singular_shares(structure, self.variances)
+        singular = singular_shares(structure, self.theta)
         return tuple(
             share.name
             for share in structure.shares

@@ -55,7 +55,7 @@ def build_pymc(
     # With no parent, or it would become a part of any model that the caller has open.
     with pm.Model(coords={"row": row_labels(design)}, model=None) as model:
         data = add_data(design, fitted_inputs(design), likelihood)
-        starts = sketch.variances.family if sketch else [None] * len(priors.family)
+        starts = sketch.theta.family if sketch else [None] * len(priors.family)
         constants = list(map(_constant, family.constants, priors.family, starts))
         report_coefficients(design, constants)
         taus = _shrinkages(design, priors, shaper)

@@ -29,7 +29,7 @@ class EffectsGuide(NamedTuple):
     @property
     def root(self) -> Array:
         """The lower triangular root of their covariance at the start."""
-        return lower_root(self._from_sketch(self.shaper.sketch.variances.roots))
+        return lower_root(self._from_sketch(self.shaper.sketch.theta.roots))
 
     @property
     def units(self) -> Array:

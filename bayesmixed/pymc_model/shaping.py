@@ -43,7 +43,7 @@ class Shaper:
     def deviation(self, label: str) -> Place:
         """Of the τ with this label."""
         index = [own.label for own in self.structure.shrinkages].index(label)
-        return deviation_at(self.sketch.variances.smooth[index], self.sketch.units.smooth[index])
+        return deviation_at(self.sketch.theta.penalty[index], self.sketch.units.penalty[index])
 
     def free(self, places: Array, from_internal: Array) -> Place:
         """Of the variable that is this matrix times some unpenalised coefficients."""
@@ -116,7 +116,7 @@ class Shaper:
     def _likelihood(self, places: Array) -> tuple[Array, Any]:
         """A and r of some of the matrix's penalised columns."""
         mean, covariance = self._given_earlier(places)
-        deviations = PriorRoot.of(self.structure, self.sketch.variances).deviations[places]
+        deviations = PriorRoot.of(self.structure, self.sketch.theta).deviations[places]
         precision = _inverse(covariance)
         return _positive(precision - np.diag(deviations**-2.0)), pt.dot(precision, mean)
 
@@ -125,7 +125,7 @@ class Shaper:
         places = self.places_of(share)
         mean, covariance = self._given_earlier(places.ravel())
         precision = np.einsum("aibi->iab", _inverse(covariance).reshape(places.shape * 2))
-        root = share_root(self.sketch.variances.roots, share)
+        root = share_root(self.sketch.theta.roots, share)
         information = _positive(precision - np.linalg.inv(root @ root.T)).transpose(1, 2, 0)
         return information, (mean.reshape(places.shape) * precision.transpose(1, 2, 0)).sum(axis=1)
 

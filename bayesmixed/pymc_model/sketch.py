@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import Population
 
 
@@ -12,8 +12,8 @@ class Sketch(NamedTuple):
     """A normal approximation at the fit's variances, once those are moved off the boundary."""
 
     design: Design  # with any fields in their eigenvectors
-    variances: Variances
-    units: Variances  # the deviations that the data could just tell from zero
+    theta: Theta
+    units: Theta  # the deviations that the data could just tell from zero
     coefficients: Array  # the mode
     covariance: Array  # of the coefficients before the largest factor's
     weights: Array  # the working weights

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from bayesmixed.algebra.products import quadratics
-from bayesmixed.algebra.variances import Variances, share_root
+from bayesmixed.algebra.variances import share_root
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.rows import STEP
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.progress import tracked
@@ -100,11 +101,11 @@ class NormalInference:
         return t_table(mean.T, variance, level, errors)
 
     def covariance(self, share: Share) -> Array:
-        return reported_covariance(self.result.variances.roots, share)
+        return reported_covariance(self.result.theta.roots, share)
 
     def family(self, family: Family, level: float) -> Table:
         """Wald intervals on the scale of each parameter's link."""
-        values = self.result.variances.family
+        values = self.result.theta.family
         logs = normal_table(np.log(values), self.result.family_covariance.diagonal(), level)
         lower, upper = family.shown(np.exp(np.clip(logs[2:], -_NO_LIMIT, _NO_LIMIT)))
         slopes = [own.shown_slope(at) for own, at in zip(family.constants, values, strict=True)]
@@ -112,7 +113,7 @@ class NormalInference:
 
     def of_family(self, function: Callable[[Array], Array], level: float) -> Table:
         """Of the family's constant parameters, by the delta method."""
-        values = self.result.variances.family
+        values = self.result.theta.family
         moves = np.exp(STEP * np.eye(len(values)))
         slopes = np.array([function(values * own) - function(values / own) for own in moves]) / (
             2 * STEP
@@ -125,7 +126,7 @@ class NormalInference:
         """Linear functions of the parametric coefficients and the family's parameters."""
         result, size = self.result, by_coefficients.shape[1]
         span = slice(size)
-        by_logs = by_gaps * result.variances.family
+        by_logs = by_gaps * result.theta.family
         mixed = (
             by_logs @ result.family_covariance
             + 2 * by_coefficients @ result.family_cross[:, :size].T
@@ -155,7 +156,7 @@ class NormalInference:
         if self.result.covariance_slopes is None:
             return self.as_draws
         noise = self.as_draws.result.coefficients - self.result.coefficients
-        of_logs = np.zeros((len(noise), len(self.variances.family)))
+        of_logs = np.zeros((len(noise), len(self.theta.family)))
         of_logs[:, :1] = np.log(self.small_sample.noise_stretches(len(noise)))
         return self.moved(self.small_sample.with_t_tails(noise), of_logs)
 
@@ -176,12 +177,12 @@ class NormalInference:
         def repeat(values: Array) -> Array:
             return np.broadcast_to(values, (len(changes), *values.shape))
 
-        variances = Variances(*map(repeat, result.variances))
+        theta = result.theta.map(repeat)
         if of_logs is not None:
-            variances = variances._replace(family=variances.family * np.exp(of_logs))
+            theta = theta.replace(family=theta.family * np.exp(of_logs))
         posterior = Posterior(
             result.coefficients[: changes.shape[1]] + changes,
-            variances,
+            theta,
             {},
             result.population.by_draw(repeat),
             None,
@@ -194,7 +195,7 @@ class NormalInference:
     def with_drawn_parameters(self) -> "DrawsInference":
         """`t_draws`, with the family's constant parameters drawn too, given the coefficients."""
         noise = self.t_draws.result.coefficients - self.result.coefficients
-        own = np.random.default_rng(1).standard_normal((len(noise), len(self.variances.family)))
+        own = np.random.default_rng(1).standard_normal((len(noise), len(self.theta.family)))
         return self.moved(noise, self.parameter_changes(noise, own))
 
     def parameter_changes(self, changes: Array, own: Array) -> Array:
@@ -212,8 +213,8 @@ class NormalInference:
         return normal_table(values, np.full(values.shape, np.nan), level)
 
     @property
-    def variances(self) -> Variances:
-        return self.result.variances
+    def theta(self) -> Theta:
+        return self.result.theta
 
 
 @dataclass(frozen=True)
@@ -242,7 +243,7 @@ class DrawsInference:
             return self.structure.effects_of(group, result.coefficients)[:, :, levels]
         is_few = len(levels) <= CHECKED_LEVELS < len(self.structure.groups[group].levels)
         if not self.keeps(group) or (is_few and "_kept_effects" not in vars(self)):
-            return on_demand(result.coefficients, result.variances, levels)
+            return on_demand(result.coefficients, result.theta, levels)
         return self._kept_effects[:, :, levels]
 
     def keeps(self, group: int) -> bool:
@@ -257,7 +258,7 @@ class DrawsInference:
         result = self.result
         assert result.on_demand is not None
         levels = np.arange(len(self.structure.groups[result.on_demand.group].levels))
-        return result.on_demand(result.coefficients, result.variances, levels)
+        return result.on_demand(result.coefficients, result.theta, levels)
 
     def _in_chunks(self, group: int, width: int) -> Iterator[Array]:
         levels = np.arange(len(self.structure.groups[group].levels))
@@ -287,21 +288,21 @@ class DrawsInference:
         result = self.result
         if result.on_demand is None:
             return self.mean
-        effects = result.on_demand.at_means(result.coefficients, result.variances)
+        effects = result.on_demand.at_means(result.coefficients, result.theta)
         return np.append(result.coefficients.mean(axis=0), effects)
 
     def covariance(self, share: Share) -> Array:
-        return reported_covariance(self.result.variances.roots, share).mean(axis=0)
+        return reported_covariance(self.result.theta.roots, share).mean(axis=0)
 
     def family(self, family: Family, level: float) -> Table:
-        return draws_table(family.shown(self.result.variances.family), level)
+        return draws_table(family.shown(self.result.theta.family), level)
 
     def of_family(self, function: Callable[[Array], Array], level: float) -> Table:
-        return draws_table(function(self.result.variances.family.T).T, level)
+        return draws_table(function(self.result.theta.family.T).T, level)
 
     def threshold_draws(self, by_coefficients: Array, by_gaps: Array) -> Array:
         coefficients = self.result.coefficients[:, : by_coefficients.shape[1]]
-        return coefficients @ by_coefficients.T + self.result.variances.family @ by_gaps.T
+        return coefficients @ by_coefficients.T + self.result.theta.family @ by_gaps.T
 
     def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
         return draws_table(self.threshold_draws(by_coefficients, by_gaps), level)
@@ -331,7 +332,7 @@ class DrawsInference:
         fewer = replace(
             result,
             coefficients=result.coefficients[kept],
-            variances=Variances(*(part[kept] for part in result.variances)),
+            theta=result.theta[kept],
             population=result.population.by_draw(lambda values: values[kept]),
         )
         return DrawsInference(self.structure, fewer)
@@ -340,8 +341,8 @@ class DrawsInference:
         return draws_table(values, level)
 
     @property
-    def variances(self) -> Variances:
-        return self.result.variances
+    def theta(self) -> Theta:
+        return self.result.theta
 
 
 Inference = NormalInference | DrawsInference

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import redirected, warn
 from bayesmixed.data.tables import as_source, is_dask_frame
 from bayesmixed.design.design import Design
@@ -48,9 +47,7 @@ from bayesmixed.sampling.record import OnDemand, Posterior
 def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
     structure, size = piece.structure, piece.structure.joint_size
     if isinstance(result, Estimate):
-        mode = PieceMode(
-            result.coefficients[:size], result.variances.family, result.variances.roots, piece
-        )
+        mode = PieceMode(result.coefficients[:size], result.theta.family, result.theta.roots, piece)
         part = result.weights_of(piece)
         covariance = Covariance.of(mode.factor(part), result.covariance.of_columns(slice(size)))
         return NormalInference(
@@ -71,8 +68,8 @@ def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
             group, clusters.information, clusters.dense_cross(), origin, int(rng.integers(2**62))
         )
     else:
-        middle = Variances(*(own.mean(axis=0) for own in result.variances))
-        values = Values.of(structure, joint, result.variances)
+        middle = result.theta.mean()
+        values = Values.of(structure, joint, result.theta)
         on_demand = Clusters.of_piece(joint.mean(axis=0), middle, piece).on_demand(values, rng)
     return DrawsInference(structure, replace(result, coefficients=joint, on_demand=on_demand))
 

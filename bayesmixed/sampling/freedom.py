@@ -22,8 +22,8 @@ def mean_freedom(
     design: Design, priors: Priors, draws: Draws, objective: Objective | None = None
 ) -> Array:
     """Those of the model linearised at the mean, averaged over variance draws."""
-    structure, variances, system = design.structure, draws.variances, choose_system(design)
-    mean, family = draws.coefficients.mean(axis=0), variances.family.mean(axis=0)
+    structure, theta, system = design.structure, draws.theta, choose_system(design)
+    mean, family = draws.coefficients.mean(axis=0), theta.family.mean(axis=0)
     if isinstance(objective, PartitionedGaussian):  # which spares a pass over the rows
         equations, family = objective.equations, np.ones(1)
     elif isinstance(design, Outline):
@@ -37,7 +37,7 @@ def mean_freedom(
     count = 10 if isinstance(equations, PartitionedEquations) else affordable_draws(structure, 25)
     prior = system.prior_gram(priors.as_normal(structure.unpenalised))
     freedoms = []
-    for draw in stratified_draws(variances, count):
+    for draw in stratified_draws(theta, count):
         root = PriorRoot.of(structure, draw)
         scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
         freedoms.append(freedom(factorise(equations, root, scale, prior)))

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from bayesmixed.algebra.partitioned import PartitionedEquations
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.sampler import sample_blocked
@@ -34,7 +34,7 @@ def sample_posterior(
     design: Design,
     priors: Priors,
     samplers: list[str],
-    variances: Variances | None,
+    theta: Theta | None,
     settings: Settings,
 ) -> tuple[Design, Posterior]:
     """By the first of these samplers that works. Most need a field in its eigenvectors, so the
@@ -48,7 +48,7 @@ def sample_posterior(
         sampler, *samplers = samplers
         with _blas_for(design, sampler):
             if (is_sparse := sampler == "blocked") not in started:
-                started[is_sparse] = _start(design, priors, sampler, variances, settings)
+                started[is_sparse] = _start(design, priors, sampler, theta, settings)
         own, modes = started[is_sparse]
         tune = settings.tune or (_PLAIN_TUNE if sampler == "plain" else _TUNE)
         dearer = costs[samplers[0]] / costs[sampler] if samplers else None
@@ -75,7 +75,7 @@ def sample_posterior(
     if found is None:
         raise np.linalg.LinAlgError("No sampler could start.")
     own, draws, sampler, objective = found
-    require_finite(draws.coefficients.sum(axis=0), *draws.variances)
+    require_finite(draws.coefficients.sum(axis=0), draws.theta.values)
     with _blas_for(design, sampler):
         freedom = mean_freedom(own, priors, draws, objective)
     return own, Posterior(*draws, freedom, sampler, settings.chains)
@@ -88,12 +88,12 @@ def _blas_for(design: Design, sampler: str) -> AbstractContextManager[None]:
 
 
 def _start(
-    design: Design, priors: Priors, sampler: str, variances: Variances | None, settings: Settings
+    design: Design, priors: Priors, sampler: str, theta: Theta | None, settings: Settings
 ) -> tuple[Design, Modes]:
     design = for_starting(
         design, priors, None if sampler == "blocked" else f"the {sampler} sampler"
     )
-    return design, find_modes(design, find_start(design, priors, variances, settings.progress))
+    return design, find_modes(design, find_start(design, priors, theta, settings.progress))
 
 
 def _run(
@@ -132,9 +132,7 @@ def _run(
 
         starts, masses = starts[:1], masses[:1]
         draws = sample_plain(design, priors, starts[0], settings)
-    if masses.sum() < _COVERED or (
-        len(starts) == 1 and strayed(design, starts[0], draws.variances)
-    ):
+    if masses.sum() < _COVERED or (len(starts) == 1 and strayed(design, starts[0], draws.theta)):
         draws.statistics["mode_missed"] = np.full(settings.shape, True)
     return draws
 
@@ -144,6 +142,6 @@ def _has_failed(design: Design, draws: Draws, settings: Settings) -> bool:
     count = settings.chains * settings.draws
     if count < JUDGED_DRAWS or design.structure.select:
         return False
-    variances = np.hstack([part.reshape(count, -1) for part in draws.variances])
-    has_mixed = not variances.size or have_mixed(variances.reshape(*settings.shape, -1))
+    theta = draws.theta.values
+    has_mixed = not theta.size or have_mixed(theta.reshape(*settings.shape, -1))
     return bool(np.any(draws.statistics.get("diverging", False))) or not has_mixed

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
+from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import NORMAL, Population
 
 
@@ -33,10 +33,10 @@ class OnDemand(Protocol):
     def is_slow(self) -> bool:
         """Whether they wait because of the time that they take, and not only the memory."""
 
-    def __call__(self, joint: Array, variances: Variances, levels: Array) -> Array:
+    def __call__(self, joint: Array, theta: Theta, levels: Array) -> Array:
         """Draws by effects by levels. A level's draws are the same whenever they are asked for."""
 
-    def at_means(self, joint: Array, variances: Variances) -> Array:
+    def at_means(self, joint: Array, theta: Theta) -> Array:
         """About every level's expected effects, were all else at its posterior mean."""
 
 
@@ -44,7 +44,7 @@ class Draws(NamedTuple):
     """A sampler's output, with the chains one after another on the first axis."""
 
     coefficients: Array
-    variances: Variances
+    theta: Theta
     statistics: dict[str, Array]  # chain by draw; each sampler has its own
     population: Population = NORMAL
     on_demand: OnDemand | None = None  # stands in for the largest factor's coefficients
@@ -69,7 +69,7 @@ class Posterior:
     """A fit as draws, with the chains one after another on the first axis."""
 
     coefficients: Array
-    variances: Variances
+    theta: Theta
     statistics: dict[str, Array]
     population: Population
     on_demand: OnDemand | None  # stands in for the largest factor's coefficients

@@ -27,8 +27,8 @@ class Literal:
         }
         self.identity = np.eye(len(self.matrix))
 
-    def use(self, variances):
-        no_smooths = variances._replace(smooth=np.full(len(self.design.structure.penalties), 1e-30))
+    def use(self, theta):
+        no_smooths = theta.replace(penalty=np.full(len(self.design.structure.penalties), 1e-30))
         self.covariance = dense.marginal_covariance(self.design, no_smooths)
         self.precision = np.linalg.inv(self.covariance)
         base = self.matrix[:, self.base]
@@ -70,7 +70,7 @@ def test_a_whole_path_equals_the_literal_one(criterion, variance, freedom):
     hat, entered = 0 * literal.identity, set()
     assert fit.steps > 5
     for step, stage in enumerate(stages):
-        literal.use(stage.variances)
+        literal.use(stage.theta)
         hat = hat + literal.base_hat @ (literal.identity - hat)
         np.testing.assert_allclose(literal.matrix @ stage.coefficients, hat @ y, atol=1e-8)
         assert path.df[step] == pytest.approx(np.trace(hat), abs=1e-8)

@@ -43,15 +43,15 @@ def repeated(likelihood, times):
 
 @pytest.mark.parametrize("rows", [1e7, 5e7, 1e8, 2e8, 5e8, 1e9])
 def test_no_smooth_runs_away_while_the_other_variances_gain_millions(likelihood, rows):
-    near = climb(likelihood, Coordinates(likelihood.design), None).variances
+    near = climb(likelihood, Coordinates(likelihood.design), None).theta
     large = repeated(likelihood, int(rows) // ROWS)
     found, expected = (climb(large, Coordinates(large.design), start) for start in (None, near))
     assert found.minimum.converged
     assert found.minimum.value == pytest.approx(expected.minimum.value, abs=0.01)
-    np.testing.assert_allclose(found.variances.smooth, expected.variances.smooth, rtol=0.02)
+    np.testing.assert_allclose(found.theta.penalty, expected.theta.penalty, rtol=0.02)
 
 
 def test_a_deviation_whose_square_overflows_has_no_likelihood(likelihood):
-    near = climb(likelihood, Coordinates(likelihood.design), None).variances
+    near = climb(likelihood, Coordinates(likelihood.design), None).theta
     with np.errstate(all="ignore"), pytest.raises(np.linalg.LinAlgError):
-        likelihood(near._replace(smooth=near.smooth * [1e200, 1, 1]))
+        likelihood(near.replace(penalty=near.penalty * [1e200, 1, 1]))

@@ -85,7 +85,7 @@ def test_cluster_t_density_is_the_multivariate_t():
     differences = []
     for x in points(start, design.structure.width):
         value, gradient, coefficients, _ = robust(x)
-        (sigma, nu), _, (root,) = unpack(x[: len(start.theta)].copy(), start.hyper)
+        (sigma, nu), _, (root,) = unpack(x[: len(start.position)].copy(), start.hyper)
         mean = design.rows.matrix @ coefficients[: design.structure.width]
         arguments = data.assign(curve=mean - coefficients[0]), mean, root @ root.T, sigma
         expected = t_loglik(*arguments, nu, "curve") - t_loglik(*arguments, np.inf, "curve")

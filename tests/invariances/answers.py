@@ -6,7 +6,7 @@ from scipy import optimize
 
 from bayesmixed.families.table import find_family
 from bayesmixed.fits.posterior import PosteriorFit
-from bayesmixed.sampling.kernels.hyper import unpack, unpack_draws
+from bayesmixed.sampling.kernels.hyper import theta_at, unpack_draws
 from bayesmixed.sampling.record import Posterior
 from bayesmixed.sampling.start.point import find_start, for_starting, marginal_density
 
@@ -79,22 +79,22 @@ def posterior_answers(problem):
     model = problem.model()
     design = for_starting(model._design, model._priors, "this test")
     start = find_start(design, model._priors, None)
-    density, theta = marginal_density(start), start.theta
-    if len(theta):
-        theta = optimize.minimize(
-            lambda theta: tuple(-part for part in density(theta)),
-            theta,
+    density, position = marginal_density(start), start.position
+    if len(position):
+        position = optimize.minimize(
+            lambda position: tuple(-part for part in density(position)),
+            position,
             jac=True,
             options={"gtol": 1e-3},
         ).x
-    points = theta + np.array([[0], [-0.2], [0.2]])
+    points = position + np.array([[0], [-0.2], [0.2]])
     heights = np.array([density(point)[0] for point in points])
-    modes = np.array([start.objective.mode(unpack(p, start.hyper)).coefficients for p in points])
-    variances, freedom = unpack_draws(points, start.hyper), np.zeros(modes.shape[1])
+    modes = np.array([start.objective.mode(theta_at(p, start.hyper)).coefficients for p in points])
+    theta, freedom = unpack_draws(points, start.hyper), np.zeros(modes.shape[1])
     population = start.population
     if population.weighs_clusters:
         population = population.by_draw(lambda weights: np.tile(weights, (len(points), 1)))
-    posterior = Posterior(modes, variances, {}, population, None, freedom, "shaped", 1)
+    posterior = Posterior(modes, theta, {}, population, None, freedom, "shaped", 1)
     table = answers(problem, PosteriorFit(design, posterior, model._priors, 0))
     # A shift of one standard error changes a log density by about 1.
     falls = pd.DataFrame({"estimate": heights[0] - heights[1:], "se": 1.0})

@@ -37,9 +37,9 @@ def away_from_the_optimum(design):
 def test_likelihood_equals_the_dense_one(formula, restricted):
     design = bm.Model(formula, simulated())._design
     coordinates, x = away_from_the_optimum(design)
-    variances = coordinates.variances(x)
-    value = make_objective(design, restricted, None)(variances)[0]
-    assert -value == pytest.approx(dense.gaussian_loglik(design, variances, restricted), abs=1e-8)
+    theta = coordinates.theta(x)
+    value = make_objective(design, restricted, None)(theta)[0]
+    assert -value == pytest.approx(dense.gaussian_loglik(design, theta, restricted), abs=1e-8)
 
 
 @pytest.mark.parametrize("restricted", [True, False])
@@ -48,9 +48,9 @@ def test_gradient_matches_differences(formula, restricted):
     design = bm.Model(formula, simulated(scaling=0.4), repeats="w")._design
     coordinates, x = away_from_the_optimum(design)
     objective = make_objective(design, restricted, None)
-    variances = coordinates.variances(x)
-    gradient = coordinates.gradient(x, variances, objective(variances)[1])
-    expected = central_differences(lambda x: objective(coordinates.variances(x))[0], x, 1e-4)
+    theta = coordinates.theta(x)
+    gradient = coordinates.gradient(x, theta, objective(theta)[1])
+    expected = central_differences(lambda x: objective(coordinates.theta(x))[0], x, 1e-4)
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-4)
 
 
@@ -77,11 +77,11 @@ def test_estimates_errors_and_freedom_equal_the_dense_ones(formula, data):
     with quietly():
         fit = model.reml()
     design, result = model._design, fit._estimate
-    variances = result.variances._replace(
-        roots=result.variances.roots + 1e-5 * np.eye(result.variances.roots.shape[1]),
-        smooth=result.variances.smooth + 1e-5,
+    theta = result.theta.replace(
+        roots=result.theta.roots + 1e-5 * np.eye(result.theta.roots.shape[1]),
+        penalty=result.theta.penalty + 1e-5,
     )
-    mean, covariance, freedom = dense.gaussian_posterior(design, variances)
+    mean, covariance, freedom = dense.gaussian_posterior(design, theta)
     matrix = dense.full_matrix(design)
     predicted = fit.predict()
     np.testing.assert_allclose(predicted.estimate, design.rows.offset + matrix @ mean, atol=1e-3)

@@ -71,9 +71,9 @@ def test_the_rougher_approximations_gradient_matches_differences(formula):
     design = bm.Model(formula, data, "zero_inflated_poisson")._design
     objective, coordinates = without_spikes(make_objective(design, True, None)), Coordinates(design)
     x = coordinates.start() + 0.1
-    variances = coordinates.variances(x)
-    gradient = coordinates.gradient(x, variances, objective(variances)[1])
-    expected = central_differences(lambda x: objective(coordinates.variances(x))[0], x, 1e-4)
+    theta = coordinates.theta(x)
+    gradient = coordinates.gradient(x, theta, objective(theta)[1])
+    expected = central_differences(lambda x: objective(coordinates.theta(x))[0], x, 1e-4)
     np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-4)
 
 

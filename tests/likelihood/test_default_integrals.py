@@ -120,7 +120,7 @@ def newton_at_start(formula, family, make):
     coordinates, coefficients = Coordinates(design), initial_coefficients(design)
     x = coordinates.start() + 0.1
     coefficients[: design.structure.width] += 0.1
-    integral = make(design, coefficients, coordinates.variances(x))
+    integral = make(design, coefficients, coordinates.theta(x))
     remainder = Remainder.of(coordinates, integral.columns, integral.groups, True)
     newton = Newton(integral, remainder, coordinates, ~remainder.coordinates)
     return newton, coefficients[: newton.size], x

@@ -23,13 +23,11 @@ FROM_R = json.loads((ROOT / "tests" / "from_r" / "robust.json").read_text())
 
 def dense_sandwich(fit, clusters, kind):
     """With the rows' covariance written out. CR3 refits without each cluster."""
-    design, variances = fit._design, fit._estimate.variances
+    design, theta = fit._design, fit._estimate.theta
     width, columns = design.structure.width, dense.full_matrix(design)
-    prior = dense.prior_covariance(design.structure, variances)
+    prior = dense.prior_covariance(design.structure, theta)
     matrix, effects = columns[:, :width], columns[:, width:]
-    rows = effects @ prior[width:, width:] @ effects.T + variances.family[0] ** 2 * np.eye(
-        len(matrix)
-    )
+    rows = effects @ prior[width:, width:] @ effects.T + theta.family[0] ** 2 * np.eye(len(matrix))
     pulled, penalty = linalg.solve(rows, matrix), linalg.pinvh(prior[:width, :width], rtol=1e-14)
 
     def estimate(kept):

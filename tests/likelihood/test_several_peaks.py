@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayesmixed as bm
-from bayesmixed.algebra.variances import Variances
+from bayesmixed.latent.theta import Theta
 from tests.support.common import quietly, tiers
 from tests.support.dense import gaussian_loglik
 from tests.support.monte_carlo import assert_agree, draws_of, means
@@ -111,7 +111,7 @@ def chance_of_wiggles(model, limit):
     logs = np.array(
         [
             [
-                gaussian_loglik(design, Variances([s], np.array([t]), np.empty((0, 0, 0))), True)
+                gaussian_loglik(design, Theta.joined([s], np.array([t]), np.empty((0, 0, 0))), True)
                 for s in sigmas
             ]
             for t in taus

@@ -188,7 +188,7 @@ def test_a_band_is_widened_to_the_mean_square_error_over_the_smooths_variance(be
         columns[:, is_free],
         columns[:, ~is_free] / np.sqrt(fit._structure.penalties[0, ~is_free]),
     )
-    (sigma,), (estimate,) = fit._estimate.variances[:2]
+    (sigma,), (estimate,) = fit._estimate.theta.family, fit._estimate.theta.penalty
 
     def at(deviation):
         """The restricted log-likelihood, and the fitted values with their variances."""

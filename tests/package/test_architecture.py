@@ -10,7 +10,17 @@ from tests.support.common import ROOT
 
 ORDER = [
     *("common", "_numba", "compiled", "threads", "progress", "numerics"),
-    *("formula", "terms", "data", "families", "populations", "serial", "design", "algebra"),
+    *(
+        "formula",
+        "terms",
+        "data",
+        "families",
+        "populations",
+        "serial",
+        "latent",
+        "design",
+        "algebra",
+    ),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
     *("storage", "results", "answers", "checks", "evaluation", "plots", "fits", "model"),
     *("comparison", "cross_validation", "blocks", "simulate", "__init__", "precompile"),

@@ -89,7 +89,7 @@ def test_every_familys_delta_method_agrees_with_draws(family):
     drawn = inference.with_drawn_parameters().result
     changes = (
         drawn.coefficients - inference.mean,
-        np.log(drawn.variances.family / inference.variances.family),
+        np.log(drawn.theta.family / inference.theta.family),
     )
     vars(inference)["t_draws"] = inference.moved(*(own / 1000 for own in changes))
     below, above = (

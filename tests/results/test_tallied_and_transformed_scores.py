@@ -94,7 +94,7 @@ def test_a_refit_keeps_the_other_repeats_of_its_row():
         refit = wrapper.sample(41)
     np.testing.assert_array_equal(refit.design.weights, [20, 20, 1])
     draws = PosteriorFit(refit.design, refit.inference.result, None, 0)
-    mean, sigma = draws.predict_draws().iloc[0], refit.inference.variances.family[:, 0]
+    mean, sigma = draws.predict_draws().iloc[0], refit.inference.theta.family[:, 0]
     expected = stats.lognorm.logpdf(np.exp(6), sigma, scale=np.exp(mean))
     np.testing.assert_allclose(wrapper.log_likelihood__i(41, refit).values.ravel(), expected)
 
@@ -181,7 +181,7 @@ def test_a_rows_own_cell_of_a_latent_process_is_integrated_out():
     data = pd.DataFrame({"t": times, "y": rng.poisson(np.exp(2 + np.sin(times / 2)))})
     fit = sampled(bm.Model("y ~ ar(t)", data, "poisson"), 20)
     densities, result = log_likelihood(fit), fit._draws.result
-    rho, sd = fit._design.family.shown(result.variances.family)[7]
+    rho, sd = fit._design.family.shown(result.theta.family)[7]
     intercept, path = draws_of(fit, "beta")[7, 0], result.coefficients[7, 1:]
     precision = np.linalg.inv(sd**2 * rho ** np.abs(times[:, None] - times))
     centres, grid = path - precision @ path / np.diag(precision), np.linspace(-9, 9, 3001)

@@ -8,7 +8,7 @@ import bayesmixed as bm
 from bayesmixed.compiled import bound
 from bayesmixed.sampling.chains.stretch import fit_stretch, stretched, unstretch
 from bayesmixed.sampling.collapsed.density import collapsed_density, make_collapsed
-from bayesmixed.sampling.kernels.hyper import unpack
+from bayesmixed.sampling.kernels.hyper import theta_at
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.shaping import make_shaping
 from bayesmixed.sampling.start.point import marginal_density
@@ -60,7 +60,7 @@ def test_shaped_density_integrates_the_largest_factor_out(formula, priors):
     structure = model._design.structure
     shaped = bound(shaped_density, make_shaping(model._design, model._priors, start))
     for x in points(start, structure.size):
-        short, noise = np.split(x, [len(start.theta) + structure.joint_size])
+        short, noise = np.split(x, [len(start.position) + structure.joint_size])
         value, gradient, *_ = shaped(short.copy())
         assert shaped(x)[0] == pytest.approx(value - noise @ noise / 2, abs=1e-8)
         np.testing.assert_allclose(gradient, shaped(x)[1][: len(short)], atol=1e-7)
@@ -73,31 +73,31 @@ def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(for
     free = np.flatnonzero(design.structure.unpenalised)
     normal = model._priors.as_normal(design.structure.unpenalised)
     matrix, differences = dense.full_matrix(design), []
-    for theta in points(start, 0):
-        variances = unpack(theta, start.hyper)
-        covariance = dense.prior_covariance(design.structure, variances)
+    for position in points(start, 0):
+        theta = theta_at(position, start.hyper)
+        covariance = dense.prior_covariance(design.structure, theta)
         mean = np.zeros(matrix.shape[1])
         root = np.linalg.inv(normal.matrix[:, free])
         covariance[np.ix_(free, free)], mean[free] = root @ root.T, root @ normal.target
-        precision = np.linalg.inv(covariance) + matrix.T @ matrix / variances.family[0] ** 2
-        pull = matrix.T @ (design.y - design.rows.offset) / variances.family[0] ** 2
+        precision = np.linalg.inv(covariance) + matrix.T @ matrix / theta.family[0] ** 2
+        pull = matrix.T @ (design.y - design.rows.offset) / theta.family[0] ** 2
         mode = np.linalg.solve(precision, np.linalg.solve(covariance, mean) + pull)
         # p(θ | y) = p(θ, β | y) / p(β | θ, y), at any β.
-        marginal = plain(theta, mode) - np.linalg.slogdet(precision)[1] / 2
-        value, gradient = collapsed(theta)
+        marginal = plain(position, mode) - np.linalg.slogdet(precision)[1] / 2
+        value, gradient = collapsed(position)
         differences.append(value - marginal)
 
-        expected = central_differences(lambda theta: collapsed(theta)[0], theta)
+        expected = central_differences(lambda position: collapsed(position)[0], position)
         np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
-        noise = variances.family[0] ** 2 * np.eye(len(matrix))
+        noise = theta.family[0] ** 2 * np.eye(len(matrix))
         evidence = stats.multivariate_normal.logpdf(
             design.y - design.rows.offset, matrix @ mean, matrix @ covariance @ matrix.T + noise
         )
         constant = np.linalg.slogdet(root)[1]
-        assert -start.objective(variances)[0] - constant == pytest.approx(evidence, abs=1e-7)
+        assert -start.objective(theta)[0] - constant == pytest.approx(evidence, abs=1e-7)
 
-        np.testing.assert_allclose(start.objective.mode(variances).coefficients, mode, atol=1e-8)
-        size, factor = design.structure.joint_size, start.objective.factor(variances)
+        np.testing.assert_allclose(start.objective.mode(theta).coefficients, mode, atol=1e-8)
+        size, factor = design.structure.joint_size, start.objective.factor(theta)
         spread = np.array([factor.deviation(e) for e in np.eye(size)])
         np.testing.assert_allclose(
             spread.T @ spread, np.linalg.inv(precision)[:size, :size], atol=1e-8
@@ -107,10 +107,10 @@ def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(for
 
 def test_stretch_keeps_the_density_and_its_gradient():
     _, start = prepared(*LINEAR[0])
-    density, count = marginal_density(start), len(start.theta)
+    density, count = marginal_density(start), len(start.position)
     units = np.append(-0.5, start.units[1:])  # σ stands in for a precision
-    stretch = fit_stretch(density, start.theta, units, count, 1)
-    np.testing.assert_allclose(unstretch(np.zeros(count), stretch)[0], start.theta)
+    stretch = fit_stretch(density, start.position, units, count, 1)
+    np.testing.assert_allclose(unstretch(np.zeros(count), stretch)[0], start.position)
     moved, differences = stretched(density, stretch), []
     for x in np.random.default_rng(0).normal(0, 2, (3, count)):
         jacobian = central_differences(lambda x: unstretch(x, stretch)[0], x)
@@ -137,11 +137,11 @@ def test_collapsed_kernel_equals_the_general_collapsed_density(formula, data):
     fast = bound(collapsed_density, make_collapsed(start.objective, start.hyper))
     general = marginal_density(start)
     differences = []
-    for theta in points(start, 0):
-        (value, gradient, mean, root), expected = fast(theta), general(theta)
+    for position in points(start, 0):
+        (value, gradient, mean, root), expected = fast(position), general(position)
         differences.append(value - expected[0])
         np.testing.assert_allclose(gradient, expected[1], atol=1e-7)
-        factor = start.objective.factor(unpack(theta, start.hyper))
+        factor = start.objective.factor(theta_at(position, start.hyper))
         np.testing.assert_allclose(mean, factor.joint, atol=1e-9)
         np.testing.assert_allclose(root.T @ root, factor.covariance, atol=1e-9)
     assert np.ptp(differences) < 1e-7

@@ -19,8 +19,8 @@ def test_the_fewest_variance_draws_stand_for_all(monkeypatch):
             progress=False, seed=1
         )
     structure, matrix = fit._structure, fit._design.rows.matrix[:]
-    draws, gram = fit._inference.variances, matrix.T @ matrix
-    penalties = (draws.family / draws.smooth) ** 2 @ structure.penalties
+    draws, gram = fit._inference.theta, matrix.T @ matrix
+    penalties = (draws.family / draws.penalty) ** 2 @ structure.penalties
     hats = np.linalg.solve(gram + penalties[:, None] * np.eye(len(gram)), gram)
     for term, columns in structure.term_columns.items():
         each = hats[:, columns, columns].sum(axis=1)

@@ -31,7 +31,7 @@ def unstretch_that_raises(x, stretch):
     return unstretch(x, stretch)
 
 
-START = SimpleNamespace(theta=np.zeros(1), units=np.zeros(1), select=False)
+START = SimpleNamespace(position=np.zeros(1), units=np.zeros(1), select=False)
 
 
 def settings(chains=1):

@@ -65,7 +65,7 @@ def test_an_undecided_term_is_in_as_often_as_integration_says(undecided, sampler
 def test_jumps_alone_free_a_chain_that_never_left_one_mode(undecided, stuck):
     model, chance = undecided
     start = find_start(model._design, model._priors, None)
-    moves = Moves(marginal_density(start), start, start.theta)
+    moves = Moves(marginal_density(start), start, start.position)
     points = np.tile([np.log(SIGMA), VALLEY + stuck, VALLEY + stuck], (1000, 1))
     settings = Settings(1000, 0, 1, False, np.random.default_rng(1))
     points, settled = with_jumps(moves, start, points, settings)
@@ -195,8 +195,7 @@ def test_selection_in_all_three_fitters_and_their_comparison():
     assert list(comparison.selection.boost[lambda chosen: chosen == 1].index) == true
     assert comparison.distances.loc[true].xs("rms", axis=1, level=1).max(axis=None) < 1
     assert (
-        comparison.variances.loc["sigma", "reml"]
-        == fits["reml"].family_parameters().estimate["sigma"]
+        comparison.theta.loc["sigma", "reml"] == fits["reml"].family_parameters().estimate["sigma"]
     )
     assert all(word in str(comparison) for word in ("Coefficients", "Selection", "seconds"))
     assert len(comparison.plot()[0].get_legend().get_texts()) == 3

@@ -20,23 +20,23 @@ def full_matrix(design, coefficients=None):
     return matrix
 
 
-def prior_covariance(structure, variances):
+def prior_covariance(structure, theta):
     """Zero for the unpenalised columns."""
     covariance = np.zeros((structure.size, structure.size))
-    precision = structure.penalties.T @ variances.smooth**-2.0
+    precision = structure.penalties.T @ theta.penalty**-2.0
     penalised = np.flatnonzero(precision)
     covariance[penalised, penalised] = 1 / precision[penalised]
     for index, (group, span) in enumerate(zip(structure.groups, structure.spans, strict=True)):
         size, levels = group.shape
-        root = variances.roots[index, :size, :size]
+        root = theta.roots[index, :size, :size]
         covariance[span, span] = np.kron(root @ root.T, np.eye(levels))
     return covariance
 
 
-def marginal_covariance(design, variances):
+def marginal_covariance(design, theta):
     matrix = full_matrix(design)
-    random = matrix @ prior_covariance(design.structure, variances) @ matrix.T
-    return random + variances.family[0] ** 2 * np.eye(len(matrix))
+    random = matrix @ prior_covariance(design.structure, theta) @ matrix.T
+    return random + theta.family[0] ** 2 * np.eye(len(matrix))
 
 
 def gaussian_loglik(design, variances, restricted):
@@ -49,10 +49,10 @@ def gaussian_loglik(design, variances, restricted):
     return loglik - restricted * np.linalg.slogdet(information / (2 * np.pi))[1] / 2
 
 
-def gaussian_posterior(design, variances):
+def gaussian_posterior(design, theta):
     """Mean, covariance and hat diagonal of all coefficients, with flat unpenalised priors."""
-    matrix, prior = full_matrix(design), prior_covariance(design.structure, variances)
-    information = matrix.T @ matrix / variances.family[0] ** 2
+    matrix, prior = full_matrix(design), prior_covariance(design.structure, theta)
+    information = matrix.T @ matrix / theta.family[0] ** 2
     covariance = linalg.inv(information + linalg.pinvh(prior, rtol=1e-14))
-    mean = covariance @ matrix.T @ (design.y - design.rows.offset) / variances.family[0] ** 2
+    mean = covariance @ matrix.T @ (design.y - design.rows.offset) / theta.family[0] ** 2
     return mean, covariance, np.diag(covariance @ information)

@@ -156,17 +156,13 @@ def assert_gradients(design, tolerance=1e-4):
     x = coordinates.start() + 0.1
     for restricted in (True, False):
         objective = make_objective(design, restricted, None)
-        gradient = coordinates.gradient(
-            x, coordinates.variances(x), objective(coordinates.variances(x))[1]
-        )
-        expected = central_differences(
-            lambda x, f=objective: f(coordinates.variances(x))[0], x, 1e-4
-        )
+        gradient = coordinates.gradient(x, coordinates.theta(x), objective(coordinates.theta(x))[1])
+        expected = central_differences(lambda x, f=objective: f(coordinates.theta(x))[0], x, 1e-4)
         np.testing.assert_allclose(gradient, expected, rtol=tolerance, atol=tolerance)
 
     size = len(design.structure.groups[0].effects)
     quadrature = QuadratureLikelihood(design, Rule.of(*normal_rule(3, size)), coordinates, x)
-    coefficients = objective.mode(coordinates.variances(x)).coefficients
+    coefficients = objective.mode(coordinates.theta(x)).coefficients
     parameters = np.append(coefficients[: design.structure.width], x[quadrature.free])
     # Richardson's extrapolation: shorter steps would show the rounding of the modes.
     near, far = (

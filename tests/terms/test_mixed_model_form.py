@@ -19,9 +19,9 @@ def test_fit_equals_a_difference_penalty_on_plain_b_splines(degree, order):
     step = np.ptp(DATA.x) / (12 - degree)
     knots = DATA.x.min() + step * np.arange(-degree, 13)
     columns = np.column_stack([np.ones(len(DATA)), BSpline(knots, np.eye(12), degree)(DATA.x)])
-    variances = fit._estimate.variances
+    theta = fit._estimate.theta
     differences = np.diff(np.eye(13)[1:], n=order, axis=0)
-    differences *= variances.family[0] / (variances.smooth[0] * basis.walk.step_size)
+    differences *= theta.family[0] / (theta.penalty[0] * basis.walk.step_size)
     stacked = np.vstack([columns, differences]), np.r_[DATA.y, np.zeros(12 - order)]
     expected = columns @ np.linalg.lstsq(*stacked, rcond=None)[0]
     np.testing.assert_allclose(fit.predict().estimate, expected, atol=1e-6)

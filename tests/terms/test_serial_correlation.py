@@ -13,7 +13,7 @@ from bayesmixed.compiled import bound
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import make_objective
 from bayesmixed.sampling.from_pymc.plain import pymc_point
-from bayesmixed.sampling.kernels.hyper import unpack
+from bayesmixed.sampling.kernels.hyper import theta_at
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
 from bayesmixed.sampling.shaped.shaping import make_shaping
@@ -127,11 +127,9 @@ def test_likelihood_gradient_matches_differences(name):
     coordinates = Coordinates(design)
     x = coordinates.start() + 0.1
     for restricted in (True, False):
-        objective, variances = make_objective(design, restricted, None), coordinates.variances(x)
-        gradient = coordinates.gradient(x, variances, objective(variances)[1])
-        expected = central_differences(
-            lambda x, f=objective: f(coordinates.variances(x))[0], x, 1e-4
-        )
+        objective, theta = make_objective(design, restricted, None), coordinates.theta(x)
+        gradient = coordinates.gradient(x, theta, objective(theta)[1])
+        expected = central_differences(lambda x, f=objective: f(coordinates.theta(x))[0], x, 1e-4)
         np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -140,13 +138,13 @@ def plain_density(model, start):
     design, pymc = model._design, model.to_pymc()
     logp, size = pymc.compile_fn(pymc.logp(), mode="FAST_COMPILE"), design.structure.size
 
-    def density(theta, coefficients):
-        point, values = pymc_point(design, model._priors, start, theta, coefficients, pymc), {}
+    def density(position, coefficients):
+        point, values = pymc_point(design, model._priors, start, position, coefficients, pymc), {}
         for variable in pymc.free_RVs:
             value, name = point[variable.name], pymc.rvs_to_values[variable].name
             value = special.logit(value) if name.endswith("_logodds__") else value
             values[name] = np.log(value) if name.endswith("_log__") else value
-        root = PriorRoot.of(design.structure, unpack(theta, start.hyper)).times(np.eye(size))
+        root = PriorRoot.of(design.structure, theta_at(position, start.hyper)).times(np.eye(size))
         total = logp(values) - np.linalg.slogdet(root)[1]
         if "ar_missing" not in values:
             return total
@@ -172,7 +170,7 @@ def test_shaped_density_is_the_plain_one_times_the_jacobian(name):
     formula, family = MODELS[name]
     precision = "n" if name in ("gaps", "scaled", "student") else None
     model, start = prepared(formula, {}, simulated(6, 8), family=family, precision=precision)
-    design, count, plain = model._design, len(start.theta), plain_density(model, start)
+    design, count, plain = model._design, len(start.position), plain_density(model, start)
     for exact in (None, integrable_columns(design, model._priors))[: 1 + (name == "gaps")]:
         shaping, differences = make_shaping(design, model._priors, start, exact), []
         shaped = bound(shaped_density, shaping)

@@ -34,7 +34,7 @@ def test_sp_is_mgcvs(data, formula, family):
 def test_df_is_the_trace_of_the_dense_hat_matrix():
     with quietly():
         fit = bm.Model("y ~ s(x, df=3) + s(u) + te(t, o, k=4, df=6) + (1 | g)", simulated()).reml()
-    leverages = dense.gaussian_posterior(fit._design, fit._estimate.variances)[2]
+    leverages = dense.gaussian_posterior(fit._design, fit._estimate.theta)[2]
     for term, asked in {"s(x)": 3, "te(t, o)": 6}.items():
         assert leverages[fit._structure.term_columns[term]].sum() == pytest.approx(asked, abs=2e-3)
     assert fit.edf["s(u)"] > 2
@@ -101,15 +101,15 @@ def test_the_posterior_holds_the_smoothness_too(sampler, tmp_path):
 def test_the_gaussian_curve_equals_dense_refits_without_each_cluster():
     data = simulated(12)
     fit = bm.Model("y ~ t + s(x, k=8) + s(u, k=5) + (1 | g)", data).reml()
-    design, variances, width = fit._design, fit._estimate.variances, fit._structure.width
+    design, theta, width = fit._design, fit._estimate.theta, fit._structure.width
     matrix, span = design.rows.matrix, fit._structure.smooths[0].span
     same = np.equal.outer(*[data.g.to_numpy()] * 2)
     precision = linalg.inv(
-        variances.roots.item() ** 2 * same + variances.family[0] ** 2 * np.eye(len(data))
+        theta.roots.item() ** 2 * same + theta.family[0] ** 2 * np.eye(len(data))
     )
 
     def refitted(tau):
-        own = variances._replace(smooth=np.array([tau, variances.smooth[1]]))
+        own = theta.replace(penalty=np.array([tau, theta.penalty[1]]))
         penalty = linalg.pinvh(
             dense.prior_covariance(fit._structure, own)[:width, :width], rtol=1e-14
         )

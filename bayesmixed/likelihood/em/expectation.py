@@ -75,9 +75,9 @@ class Expectation(MarginalLikelihood):
         """A function that places some of the draws, and the nodes given each."""
         design, structure = self.design, self.design.structure
         width = structure.width
-        variances = self.coordinates.variances(self.all_coordinates(parameters))
-        point, columns, factor = self.mode(parameters[:width], variances)
-        loadings, codes = effect_loadings(columns, variances), design.rows.codes[self.largest]
+        theta = self.coordinates.theta(self.all_coordinates(parameters))
+        point, columns, factor = self.mode(parameters[:width], theta)
+        loadings, codes = effect_loadings(columns, theta), design.rows.codes[self.largest]
         modes, spread = self.centres(point, loadings[self.largest])
         root, shifts = factor.standard_root[width:, width:], spread.shifts(self.rule.nodes)
         volume = np.log(root.diagonal()).sum() + spread.log_volume.sum()
@@ -115,10 +115,10 @@ class Expectation(MarginalLikelihood):
     ) -> tuple[float, Array, Sums]:
         """These draws' part of the likelihood, as a logarithm, and their average score."""
         design, structure, x = self.design, self.design.structure, self.all_coordinates(parameters)
-        coefficients, variances = parameters[: structure.width], self.coordinates.variances(x)
+        coefficients, theta = parameters[: structure.width], self.coordinates.theta(x)
         columns = given_curves(structure, design.rows, coefficients)
         loadings, draws, count = (
-            effect_loadings(columns, variances),
+            effect_loadings(columns, theta),
             len(effects.logs),
             len(design.y),
         )
@@ -129,7 +129,7 @@ class Expectation(MarginalLikelihood):
             self.clusters.repeated(draws),
             predictor.reshape(draws, -1, count).transpose(1, 0, 2).reshape(-1, draws * count),
             np.tile(own.reshape(len(own), -1, count), draws),
-            variances.family,
+            theta.family,
             effects.nodes,
         )
         log_weights = self.rule.log_weights - np.sum(effects.nodes**2, axis=2) / 2
@@ -148,6 +148,6 @@ class Expectation(MarginalLikelihood):
                 "mn,man->an", scores, values[:, :, design.rows.codes[group]]
             )
         by_family = by_draw(sums.by_family).sum(axis=(0, 2))
-        slopes = through_columns(columns, variances, scores.sum(axis=0), by_loadings, by_family)
+        slopes = through_columns(columns, theta, scores.sum(axis=0), by_loadings, by_family)
         gradient = self.gradient(x, *slopes)
         return special.logsumexp(logs) + design.base_measure, gradient, sums

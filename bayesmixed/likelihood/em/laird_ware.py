@@ -13,9 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances, column_deviations, group_root
+from bayesmixed.algebra.variances import column_deviations, group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.em.iteration import Step, iterate
 from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
@@ -28,26 +29,24 @@ from bayesmixed.progress import ticker
 _SMALL = 0.1  # a deviation's coordinate, from which zero is tried
 
 
-def em_step(likelihood: GaussianLikelihood, variances: Variances, gradient: Variances) -> Variances:
+def em_step(likelihood: GaussianLikelihood, theta: Theta, gradient: Theta) -> Theta:
     """Set each covariance to the mean of its effects' second moments, read off the gradient."""
     structure = likelihood.design.structure
-    roots = np.zeros(variances.roots.shape)
+    roots = np.zeros(theta.roots.shape)
     for index, group in enumerate(structure.groups):
-        root, slope = (group_root(structure, r, index) for r in (variances.roots, gradient.roots))
+        root, slope = (group_root(structure, r, index) for r in (theta.roots, gradient.roots))
         moments = root @ (np.eye(len(root)) - root.T @ slope / group.level_count) @ root.T
         moments = (moments + moments.T) / 2 * (group.blocks[:, None] == group.blocks)
         tied = np.equal.outer(group.ties, group.ties)
         np.fill_diagonal(moments, tied @ moments.diagonal() / tied.sum(axis=1))
         moments += np.diag(1e-12 * moments.diagonal() + 1e-100)
         group_root(structure, roots, index)[:] = np.linalg.cholesky(moments)
-    family = variances.family * np.sqrt(1 - variances.family * gradient.family / likelihood.total)
+    family = theta.family * np.sqrt(1 - theta.family * gradient.family / likelihood.total)
     # Where penalties overlap, each counts a column by its share of the precision.
-    deviations, slopes = column_deviations(structure.penalties, variances.smooth)
-    counts = (variances.smooth * (slopes / deviations).sum(axis=1)).clip(1e-300)
-    smooth = variances.smooth * np.sqrt(
-        (1 - variances.smooth * gradient.smooth / counts).clip(1e-4)
-    )
-    return Variances(family, smooth, roots)
+    deviations, slopes = column_deviations(structure.penalties, theta.penalty)
+    counts = (theta.penalty * (slopes / deviations).sum(axis=1)).clip(1e-300)
+    smooth = theta.penalty * np.sqrt((1 - theta.penalty * gradient.penalty / counts).clip(1e-4))
+    return Theta.joined(family, smooth, roots)
 
 
 def fit_laird_ware(design: Design) -> Estimate:
@@ -56,7 +55,7 @@ def fit_laird_ware(design: Design) -> Estimate:
         search = _climb(likelihood, coordinates, coordinates.start(), tick)
         # EM cannot cross a valley, so it starts again from any higher peak that the scan finds.
         if (higher := highest_peak(search, tick)).minimum is not search.minimum:
-            search = _climb(likelihood, coordinates, coordinates.locate(higher.variances), tick)
+            search = _climb(likelihood, coordinates, coordinates.locate(higher.theta), tick)
     estimate = gather(design, search, False)
     return replace(estimate, method=estimate.method.replace("ML", "ML by EM"))
 
@@ -68,10 +67,10 @@ def _climb(
 
     def step_from(x: Array) -> Step:
         tick()
-        variances = coordinates.variances(x)
-        value, gradient = likelihood(variances)
-        slope = coordinates.gradient(x, variances, gradient)
-        end = coordinates.locate(em_step(likelihood, variances, gradient), nearest=0.0)
+        theta = coordinates.theta(x)
+        value, gradient = likelihood(theta)
+        slope = coordinates.gradient(x, theta, gradient)
+        end = coordinates.locate(em_step(likelihood, theta, gradient), nearest=0.0)
         return Step(value, slope**2 @ (1 / curvatures), end)
 
     x, last = iterate(step_from, start, 1e-4 * TOLERANCE)

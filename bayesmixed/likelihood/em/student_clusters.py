@@ -14,10 +14,10 @@ from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.factor import Factor, NormalPrior
 from bayesmixed.algebra.jacobian import given_curves, linearised
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import FREE_NOISE
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.objectives.protocol import Mode, Opening, dense_factor
 from bayesmixed.likelihood.record import Estimate
@@ -96,14 +96,12 @@ def fit_student_clusters(design: Design, method: str) -> Estimate:
     return _fit(design, method != "ml", None)
 
 
-def open_student_clusters(
-    design: Design, prior: NormalPrior, variances: Variances | None
-) -> Opening:
+def open_student_clusters(design: Design, prior: NormalPrior, theta: Theta | None) -> Opening:
     """The Gaussian model at the estimated weights."""
     fit = _fit(design, True, prior)
     assert isinstance(fit.population, StudentClusters)
     objective = make_objective(weighted_design(design, fit.population.weights), True, prior)
-    return Opening(objective, fit.variances if variances is None else variances, fit.population)
+    return Opening(objective, fit.theta if theta is None else theta, fit.population)
 
 
 def _fit(design: Design, restricted: bool, prior: NormalPrior | None) -> Estimate:
@@ -112,7 +110,7 @@ def _fit(design: Design, restricted: bool, prior: NormalPrior | None) -> Estimat
     for _ in tracked(range(_MAX_ROUNDS), "Weighting the clusters"):
         working = weighted_design(design, weights)
         search = rounds.search(working, make_objective(working, restricted, prior, coefficients))
-        mode = search.objective.mode(search.variances)
+        mode = search.objective.mode(search.theta)
         distances, coefficients = _distances(working, mode, restricted) / weights, mode.coefficients
         tails = _best_tails(distances, sizes, nu)
         nu = _capped_nu(tails.x[1])
@@ -138,7 +136,7 @@ def _fit(design: Design, restricted: bool, prior: NormalPrior | None) -> Estimat
         method=result.method.split()[0] + " (EM)",
         coefficients=result.coefficients * factors,
         covariance=result.covariance.scaled(factors * inflation),
-        variances=result.variances._replace(family=np.append(result.variances.family, nu)),
+        theta=result.theta.replace(family=np.append(result.theta.family, nu)),
         family_covariance=uncertainty,
         family_cross=np.zeros((2, structure.width)),
         loglik=float(result.loglik + student - normal),

@@ -76,11 +76,11 @@ def _likelihood(design: Design, estimate: Estimate) -> tuple[_ByLevel, Array, Ar
     """With the fit's parameters, and their rough standard errors."""
     structure, coordinates = design.structure, Coordinates(design)
     if isinstance(points := estimate.population, MassPoints):
-        coefficients, family = estimate.coefficients[: structure.width], estimate.variances.family
+        coefficients, family = estimate.coefficients[: structure.width], estimate.theta.family
         state = State(coefficients, family, points.locations, points.masses)
         mixture = PointsLikelihood(design, state, coordinates.sizes.noises)
         return mixture.by_level, mixture.start, mixture.units
-    x = coordinates.locate(estimate.variances, nearest=0.0)
+    x = coordinates.locate(estimate.theta, nearest=0.0)
     parameters, units = marginal_parameters(coordinates, estimate.coefficients, x)
     if not structure.groups:
         return lambda own: _of_rows(design, own), parameters, units

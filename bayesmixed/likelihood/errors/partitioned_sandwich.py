@@ -46,11 +46,11 @@ class _Condensed(NamedTuple):
 
 def partitioned_robust_estimate(design: Design, estimate: Estimate) -> Estimate:
     structure = design.structure
-    point = _Point(estimate.coefficients, estimate.variances.family, estimate.weights_of(design))
+    point = _Point(estimate.coefficients, estimate.theta.family, estimate.weights_of(design))
     workings, observed = zip(*design.over_pieces(partial(_informations, point)), strict=True)
     working, scales = (
         np.sum(workings, axis=0),
-        PriorRoot.of(structure, estimate.variances).deviations,
+        PriorRoot.of(structure, estimate.theta).deviations,
     )
     precision = working * np.outer(scales, scales) + np.diag(~structure.unpenalised)
     white = covariance_roots(precision)[1] * scales[:, None]

@@ -87,7 +87,7 @@ def sandwich(
     found, inverse = (own * np.outer(scales, scales) for own in (found, inverse))
 
     if is_marginal:
-        family = slice(width, width + len(estimate.variances.family))
+        family = slice(width, width + len(estimate.theta.family))
         estimate = replace(
             estimate, family_covariance=found[family, family], family_cross=found[family, :width]
         )
@@ -96,7 +96,7 @@ def sandwich(
     remark = f"The standard errors are robust ({kind}), over {clustering}."
     if kind == "tutz":
         remark = f"The standard errors are Tutz's, over {clustering}, and need a right model."
-    if len(estimate.variances.family) and not is_marginal:
+    if len(estimate.theta.family) and not is_marginal:
         remark += " Those of the family's parameters are the model's own."
     if structure.has_probability_weights:
         remark += " The rows have probability weights, so the likelihood is a pseudo-likelihood."

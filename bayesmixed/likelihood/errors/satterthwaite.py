@@ -45,7 +45,7 @@ from bayesmixed.likelihood.record import CovarianceSlopes, Estimate
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.populations.student import StudentClusters
 
-# Variances with more levels behind them, and dispersions with a smaller relative error, count as
+# Theta with more levels behind them, and dispersions with a smaller relative error, count as
 # known. They would widen an interval by about a thousandth, and cost a large fit much time.
 _MANY_LEVELS, _PRECISE = 1000, 0.02
 _RUN_OFF = 10.0  # the standard error of a dispersion's logarithm where the likelihood is flat
@@ -78,7 +78,7 @@ def with_excess(design: Design, estimate: Estimate, of_bias: Array | None) -> Es
     if uncertain_smooths(structure):
         with contextlib.suppress(np.linalg.LinAlgError):  # of which the fit has a doubt already
             working = _Working(design, estimate, np.zeros(structure.width, dtype=bool))
-            parts.append(smoothness_excess(structure, estimate.variances, working.dense_gram()))
+            parts.append(smoothness_excess(structure, estimate.theta, working.dense_gram()))
     if not parts:
         return estimate
     slopes = estimate.covariance_slopes or CovarianceSlopes.of_scale(*np.empty((2, 0)))
@@ -127,7 +127,7 @@ class _Working:
 
     def __init__(self, design: Design, estimate: Estimate, held: Array) -> None:
         self.estimate, self.structure, self.held = estimate, design.structure, held
-        self.coefficients, self.parameters = estimate.coefficients, estimate.variances.family
+        self.coefficients, self.parameters = estimate.coefficients, estimate.theta.family
         if isinstance(estimate.population, StudentClusters):
             design = weighted_design(design, estimate.population.weights)
             self.parameters = self.parameters[:1]
@@ -147,7 +147,7 @@ class _Working:
     def dense_gram(self) -> Array:
         """Of the dense columns and the working response, with all else integrated out."""
         structure, count = self.structure, len(self.structure.dense_columns)
-        root = PriorRoot.of(structure, self.estimate.variances)
+        root = PriorRoot.of(structure, self.estimate.theta)
         root = root.holding(np.isin(np.arange(structure.width), structure.dense_columns))
         scale = 1 / self.parameters[0] if self.design.family.is_quasi else 1.0
         equations = self.equations(self.parameters, self.coefficients, with_response=True)
@@ -160,7 +160,7 @@ class _Working:
         """Without a response, a factor's gradient is that of its determinant alone."""
         design, structure = self.design, self.structure
         if isinstance(design, Outline):
-            joint, roots = coefficients[: structure.joint_size], self.estimate.variances.roots
+            joint, roots = coefficients[: structure.joint_size], self.estimate.theta.roots
             of_piece = partial(
                 _piece_equations, joint, roots, self.parameters, parameters, with_response
             )
@@ -174,7 +174,7 @@ class _Working:
     def components(self, least: float) -> tuple[Array, Components]:
         """Roots with deviations of at least so many times the noise in an average level's mean, and
         the components there."""
-        roots, components = self.estimate.variances.roots.copy(), []
+        roots, components = self.estimate.theta.roots.copy(), []
         noises = Coordinates(self.design).units_at(self.parameters)[1]
         for index in self.groups:
             group, root = self.structure.groups[index], group_root(self.structure, roots, index)
@@ -190,9 +190,9 @@ class _Working:
     ) -> tuple[Array, Array]:
         """The dense columns' covariance, and the slopes of ½·log det in the components. `noise`
         multiplies the deviations of the mean's smooths."""
-        structure, variances = self.structure, self.estimate.variances
-        smooth = variances.smooth * np.where(structure.shrinkage_owners == 0, noise, 1)
-        root = PriorRoot.of(structure, variances._replace(smooth=smooth, roots=roots))
+        structure, theta = self.structure, self.estimate.theta
+        smooth = theta.penalty * np.where(structure.shrinkage_owners == 0, noise, 1)
+        root = PriorRoot.of(structure, theta.replace(penalty=smooth, roots=roots))
         root = root.holding(self.held)
         scale = 1 / self.parameters[0] if self.design.family.is_quasi else 1.0
         factor, width = factorise(equations, root, scale), len(structure.dense_columns)

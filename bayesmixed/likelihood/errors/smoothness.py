@@ -12,9 +12,10 @@ from scipy import special
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot, Variances, column_deviations
+from bayesmixed.algebra.variances import PriorRoot, column_deviations
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 from bayesmixed.terms.smooth import Smooth
 
 _GRID = 0.3 * np.arange(-13, 14)  # in asinh(τ / unit), from the estimate
@@ -30,12 +31,12 @@ def uncertain_smooths(structure: Structure) -> list[Smooth]:
     ]
 
 
-def smoothness_excess(structure: Structure, variances: Variances, gram: Array) -> Array:
+def smoothness_excess(structure: Structure, theta: Theta, gram: Array) -> Array:
     """For the dense columns, given their Gram matrix with the response last, and with all other
     coefficients integrated out."""
     dense, excess = structure.dense_columns, np.zeros((len(gram) - 1,) * 2)
     root, equations = (
-        PriorRoot.of(structure, variances).of_columns(dense),
+        PriorRoot.of(structure, theta).of_columns(dense),
         Equations(gram, None, None),
     )
     for smooth in uncertain_smooths(structure):
@@ -45,7 +46,7 @@ def smoothness_excess(structure: Structure, variances: Variances, gram: Array) -
         following = -others.covariance @ gram[:-1, places]
         following[places] = np.eye(len(places))
         own = structure.shrinkages_of(smooth)
-        given = structure.penalties[own, smooth.penalised], variances.smooth[own]
+        given = structure.penalties[own, smooth.penalised], theta.penalty[own]
         excess += following @ _of_term(left[:, places], left[:, -1], *given) @ following.T
     return excess
 

@@ -12,9 +12,10 @@ import numpy as np
 from bayesmixed.algebra.equations import build_equations
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.jacobian import given_curves
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.search.spectrum import Spectrum, with_free_noise
 
 MAX_LEVELS = 3000
@@ -27,15 +28,15 @@ class Outcome(NamedTuple):
 
 
 def variance_tests(
-    design: Design, variances: Variances, draws: int, rng: np.random.Generator
+    design: Design, theta: Theta, draws: int, rng: np.random.Generator
 ) -> dict[tuple[str, str], Outcome]:
     """For each smooth term, is it more than its trend, and there at all? For each grouping
     factor with one effect, is that there?"""
     structure, rows = design.structure, design.rows
     columns = given_curves(structure, rows, np.zeros(structure.size))
     equations = build_equations(columns, design.precisions, design.y - rows.offset - design.centre)
-    root, outcomes = PriorRoot.of(structure, variances), {}
-    scale = variances.family[0] ** -2
+    root, outcomes = PriorRoot.of(structure, theta), {}
+    scale = theta.family[0] ** -2
     count = len(structure.shrinkages) + sum(len(group.effects) for group in structure.groups)
 
     for term in structure.smooth_terms:
@@ -51,10 +52,8 @@ def variance_tests(
             )
     for index, group in enumerate(structure.groups):
         if len(group.effects) == 1 and len(group.levels) <= MAX_LEVELS:
-            roots = variances.roots * (np.arange(len(structure.groups)) != index)[:, None, None]
-            null = Factor(
-                equations, PriorRoot.of(structure, variances._replace(roots=roots)), scale
-            )
+            roots = theta.roots * (np.arange(len(structure.groups)) != index)[:, None, None]
+            null = Factor(equations, PriorRoot.of(structure, theta.replace(roots=roots)), scale)
             effects = np.arange(structure.size)[structure.spans[index]]
             outcomes[group.label, "any effect"] = Outcome(
                 *_test(design, null, effects, draws, rng), count == 1

@@ -8,10 +8,11 @@ from bayesmixed.algebra.choice import AnyEquations, factorise, freedom, uncertai
 from bayesmixed.algebra.equations import build_equations
 from bayesmixed.algebra.jacobian import linearised
 from bayesmixed.algebra.partitioned import PartitionedEquations
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.integrals.curvature import joint_curvature
 from bayesmixed.likelihood.integrals.protocol import Evaluation, WithEffects
 from bayesmixed.likelihood.objectives.piece_mode import PieceMode
@@ -33,26 +34,24 @@ class ByQuadrature:
         else:
             self._quadrature = Quadrature(design, self._rule)
 
-    def __call__(self, coefficients: Array, variances: Variances) -> Evaluation:
-        return self.evaluate(coefficients, variances, with_curvature=True)
+    def __call__(self, coefficients: Array, theta: Theta) -> Evaluation:
+        return self.evaluate(coefficients, theta, with_curvature=True)
 
-    def evaluate(
-        self, coefficients: Array, variances: Variances, with_curvature: bool
-    ) -> Evaluation:
-        at = coefficients, variances, with_curvature
+    def evaluate(self, coefficients: Array, theta: Theta, with_curvature: bool) -> Evaluation:
+        at = coefficients, theta, with_curvature
         if isinstance(self.design, Outline):
             sums = self._pieces.total(partial(_of_piece, self._rule, at))
         else:
             sums = _sums(self._quadrature, *at)
-        value, by_coefficients, curvature, *by_variances = sums
-        return Evaluation(value, by_coefficients, Variances(*by_variances), curvature)
+        value, by_coefficients, curvature, by_theta = sums
+        return Evaluation(value, by_coefficients, Theta(by_theta, theta.layout), curvature)
 
     def with_effects(
-        self, coefficients: Array, variances: Variances, covariance: Array, directions: Array
+        self, coefficients: Array, theta: Theta, covariance: Array, directions: Array
     ) -> WithEffects:
         """The effects are at their modes, and have the curvature there."""
         structure = self.design.structure
-        mode_of = partial(PieceMode, coefficients, variances.family, variances.roots)
+        mode_of = partial(PieceMode, coefficients, theta.family, theta.roots)
         equations: AnyEquations
         if isinstance(self.design, Outline):
             modes = self._pieces.then(mode_of)
@@ -62,22 +61,21 @@ class ByQuadrature:
             mode = mode_of(self.design)
             found, weights = mode.point.coefficients, mode.point.terms.weight
             equations = build_equations(linearised(mode.columns, found), weights)
-        factor = factorise(equations, PriorRoot.of(structure, variances))
+        factor = factorise(equations, PriorRoot.of(structure, theta))
         whole = uncertainty(factor, covariance + directions @ directions.T)
         return WithEffects(found, whole, freedom(factor))
 
 
 def _sums(
-    quadrature: Quadrature, coefficients: Array, variances: Variances, with_curvature: bool
-) -> tuple[float, Array, Array, Array, Array, Array]:
-    design, integrated = quadrature.design, quadrature(coefficients, variances)
-    curvature = joint_curvature(design, variances, integrated) if with_curvature else np.empty(0)
-    family, smooth, roots = integrated.by_variances
+    quadrature: Quadrature, coefficients: Array, theta: Theta, with_curvature: bool
+) -> tuple[float, Array, Array, Array]:
+    design, integrated = quadrature.design, quadrature(coefficients, theta)
+    curvature = joint_curvature(design, theta, integrated) if with_curvature else np.empty(0)
     value = -(integrated.logs.sum() + design.base_measure)
-    return value, -integrated.by_joint, curvature, -family, smooth, -roots
+    return value, -integrated.by_joint, curvature, -integrated.by_theta.values
 
 
 def _of_piece(
-    rule: Rule, at: tuple[Array, Variances, bool], piece: Design
-) -> tuple[float, Array, Array, Array, Array, Array]:
+    rule: Rule, at: tuple[Array, Theta, bool], piece: Design
+) -> tuple[float, Array, Array, Array]:
     return _sums(Quadrature(piece, rule), *at)

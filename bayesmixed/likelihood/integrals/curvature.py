@@ -20,10 +20,11 @@ from bayesmixed.algebra.equations import build_equations
 from bayesmixed.algebra.jacobian import Columns, linearised
 from bayesmixed.algebra.partitioned import eliminated
 from bayesmixed.algebra.products import indicators, level_sums
-from bayesmixed.algebra.variances import PriorRoot, Variances, group_root
+from bayesmixed.algebra.variances import PriorRoot, group_root
 from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.quadrature.likelihood import Integrated
 from bayesmixed.likelihood.quadrature.node_sums import finite
 
@@ -38,10 +39,10 @@ class _Scores(NamedTuple):
     of_others: Any = None  # in the smaller factors' effects, if there are any; sparse
 
 
-def joint_curvature(design: Design, variances: Variances, integrated: Integrated) -> Array:
+def joint_curvature(design: Design, theta: Theta, integrated: Integrated) -> Array:
     """In all coefficients but the largest factor's."""
     if design.structure.scalings:
-        return _with_scaled_curves(design, variances, integrated)
+        return _with_scaled_curves(design, theta, integrated)
     structure, columns, nodes = design.structure, integrated.columns, integrated.nodes
     codes, clusters = columns.codes[structure.order[-1]], nodes.clusters.size
     chunks = (blocks.sum(axis=2) for _, blocks in _weighted_curvatures(integrated))
@@ -56,7 +57,7 @@ def joint_curvature(design: Design, variances: Variances, integrated: Integrated
         # The expected precision is positive, unless the rule has missed one of a cluster's peaks.
         is_missed = np.linalg.eigvalsh(precisions())[nodes.clusters.codes, 0] < _LEAST_PRECISION
         weights = weights * ~(is_missed & (weights[0, 0] < 0))
-    root = PriorRoot.of(structure, variances)
+    root = PriorRoot.of(structure, theta)
     gaussian = eliminated(root, 1.0, build_equations(columns, weights))[0][:-1, :-1]
     pulled, inverse = weighted(weights, loadings), np.linalg.inv(precisions())
 
@@ -75,10 +76,10 @@ def joint_curvature(design: Design, variances: Variances, integrated: Integrated
     return gaussian - _variance(cluster_scores(), integrated.shares)
 
 
-def _with_scaled_curves(design: Design, variances: Variances, integrated: Integrated) -> Array:
+def _with_scaled_curves(design: Design, theta: Theta, integrated: Integrated) -> Array:
     """The columns differ from node to node, so Louis's identity stands as it is."""
     structure, nodes = design.structure, integrated.nodes
-    root = group_root(structure, variances.roots, structure.order[-1])
+    root = group_root(structure, theta.roots, structure.order[-1])
 
     def columns_at(node: int) -> Columns:
         effects = root @ nodes.effects[node].T

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.equations import fits_densely
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.gather import flat_prior_volume
 from bayesmixed.likelihood.integrals.by_quadrature import ByQuadrature
 from bayesmixed.likelihood.integrals.newton import Maximum, Newton
@@ -59,7 +59,7 @@ def fit_integrated(
     design: Design,
     restricted: bool,
     points: int | None,
-    start: tuple[Variances, Array] | None = None,
+    start: tuple[Theta, Array] | None = None,
 ) -> Estimate:
     """By quadrature on so many points or, without that number, by what suits the model. `start` has
     a rougher fit's variances and coefficients, and is by default Laplace's."""
@@ -75,10 +75,10 @@ def fit_integrated(
     search = _Search(coordinates, rough, coefficients, columns, leave)
     newton, best, error = search.maximise(points)
 
-    size, variances = len(best.point.coefficients), coordinates.variances(best.point.x)
-    moves, family = best.directions[:size], best.directions[size:][: len(variances.family)]
+    size, theta = len(best.point.coefficients), coordinates.theta(best.point.x)
+    moves, family = best.directions[:size], best.directions[size:][: len(theta.family)]
     whole = newton.integral.with_effects(
-        best.point.coefficients, variances, best.factor.covariance, moves
+        best.point.coefficients, theta, best.factor.covariance, moves
     )
     freedom, count = whole.degrees_of_freedom.copy(), columns.sum()
     removed = best.factor.inverse.diagonal() * newton.remainder.penalised
@@ -90,7 +90,7 @@ def fit_integrated(
         f"{'REML' if restricted else 'ML'} ({qualifiers})",
         whole.coefficients,
         whole.covariance,
-        variances,
+        theta,
         best.covariance[: len(family), : len(family)],
         cross,
         freedom,
@@ -101,14 +101,14 @@ def fit_integrated(
     )
 
 
-def _by_laplace(design: Design) -> tuple[Variances, Array]:
+def _by_laplace(design: Design) -> tuple[Theta, Array]:
     """REML's coefficients sit at their mode, which keeps the approximation from false peaks."""
     search = maximise(without_spikes(make_objective(design, True, None)), rough=True)
-    return search.variances, search.objective.mode(search.variances).coefficients
+    return search.theta, search.objective.mode(search.theta).coefficients
 
 
 class Refined(NamedTuple):
-    variances: Variances
+    theta: Theta
     coefficients: Array  # the matrix's, and then those of any factors that the integral leaves
     evaluation: Evaluation  # there
     moves: Array  # directions in which the variances' uncertainty moves the matrix's coefficients
@@ -117,9 +117,7 @@ class Refined(NamedTuple):
     converged: bool
 
 
-def refined(
-    design: Design, variances: Variances, coefficients: Array, directions: Array
-) -> Refined:
+def refined(design: Design, theta: Theta, coefficients: Array, directions: Array) -> Refined:
     """From a rougher fit, the maximum of the restricted likelihood, where the matrix's coefficients
     move only along the columns of `directions`, and have no prior."""
     coordinates, width = Coordinates(design), design.structure.width
@@ -128,15 +126,15 @@ def refined(
         return Remainder.along(coordinates, coefficients, directions, integral.groups)
 
     columns = np.ones(width, dtype=bool)
-    newton, best, _ = _Search(coordinates, variances, coefficients, columns, leave).maximise(None)
+    newton, best, _ = _Search(coordinates, theta, coefficients, columns, leave).maximise(None)
     (origin, basis), point = newton.remainder[:2], best.point
-    variances, joint = coordinates.variances(point.x), origin + basis @ point.coefficients
+    theta, joint = coordinates.theta(point.x), origin + basis @ point.coefficients
     moves, of_others = np.split(best.directions, [len(point.coefficients)])
-    moves, count = basis[:width] @ moves, len(variances.family)
+    moves, count = basis[:width] @ moves, len(theta.family)
     return Refined(
-        variances,
+        theta,
         joint,
-        newton.integral(joint, variances),
+        newton.integral(joint, theta),
         moves,
         best.covariance[:count, :count],
         of_others[:count] @ moves.T,
@@ -211,7 +209,7 @@ class _Search:
     def __init__(
         self,
         coordinates: Coordinates,
-        variances: Variances,
+        theta: Theta,
         coefficients: Array,
         columns: Array,
         leave: _Leave,
@@ -219,16 +217,16 @@ class _Search:
         self.design, self.coordinates, self.leave = coordinates.design, coordinates, leave
         self.columns, self.coefficients = columns, coefficients
         # Laplace's approximation may have put a variance at zero, where no slope leads away.
-        self.variances = variances._replace(family=off_plateaus(self.design, variances.family))
-        self.x = coordinates.locate(self.variances, nearest=0.3)
+        self.theta = theta.replace(family=off_plateaus(self.design, theta.family))
+        self.x = coordinates.locate(self.theta, nearest=0.3)
 
     def maximise(self, points: int | None) -> tuple[Newton, Maximum, IntegrationError | None]:
         with ticker("Integrating the effects out", None) as tick:
             if points is not None or _suits_quadrature(self.design, self.columns):
                 return self._by_quadrature(points, tick)
-            variances = self.coordinates.variances(self.x)
+            theta = self.coordinates.theta(self.x)
             newton, start = self._newton(
-                Propagation(self.design, self.columns, self.coefficients, variances)
+                Propagation(self.design, self.columns, self.coefficients, theta)
             )
             return newton, newton.maximise(start, self.x, tick), None
 
@@ -275,7 +273,7 @@ class _Search:
     ) -> list[Scheme]:
         """From the first that gives the log-likelihood well at the start. An error in it moves the
         estimates by less, the more clusters share it."""
-        at = self.coefficients[: design.structure.joint_size], self.coordinates.variances(self.x)
+        at = self.coefficients[: design.structure.joint_size], self.coordinates.theta(self.x)
 
         @cache
         def value(scheme: Scheme) -> float:

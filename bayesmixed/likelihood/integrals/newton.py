@@ -69,9 +69,9 @@ class Newton:
 
     def point(self, coefficients: Array, x: Array, integral: Integral | None = None) -> Point:
         origin, basis = self.remainder[:2]
-        variances = self.coordinates.variances(x)
-        found = (integral or self.integral)(origin + basis @ coefficients, variances)
-        by_x = self.coordinates.gradient(x, variances, found.by_variances)[self.free]
+        theta = self.coordinates.theta(x)
+        found = (integral or self.integral)(origin + basis @ coefficients, theta)
+        by_x = self.coordinates.gradient(x, theta, found.by_theta)[self.free]
         gradient = np.append(found.by_coefficients @ basis, by_x)
         curvature = basis.T @ found.curvature @ basis
         if not np.isfinite(found.value + gradient.sum() + curvature.sum()):
@@ -104,7 +104,7 @@ class Newton:
         return self.point(point.coefficients + step[: self.size], x)
 
     def _factors(self, point: Point) -> tuple[Factor, Factor]:
-        return self.remainder.factors(self._equations(point), self.coordinates.variances(point.x))
+        return self.remainder.factors(self._equations(point), self.coordinates.theta(point.x))
 
     def _gradient(self, point: Point) -> Array:
         """In β."""

@@ -17,10 +17,11 @@ import numpy as np
 from bayesmixed.algebra.choice import factorise, freedom, uncertainty
 from bayesmixed.algebra.jacobian import given_curves, predictor_at
 from bayesmixed.algebra.sparse.factor import SparseFactor
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.integrals.protocol import Evaluation, WithEffects
 from bayesmixed.likelihood.integrals.sites import (
     Sites,
@@ -74,20 +75,18 @@ class Propagation:
     step = 1e-2
     description = PROPAGATION
 
-    def __init__(
-        self, design: Design, columns: Array, coefficients: Array, variances: Variances
-    ) -> None:
+    def __init__(self, design: Design, columns: Array, coefficients: Array, theta: Theta) -> None:
         """It starts from Laplace's approximation at these values of all coefficients."""
         self.design, self.columns = design, columns
         self.groups = list(range(len(design.structure.groups)))
         self._predictors = random_predictors(design, columns)
         parts = {own.name: getattr(design, own.name) for own in fields(Design)}
-        self._sites = [_laplace_sites(design, coefficients, variances)]
+        self._sites = [_laplace_sites(design, coefficients, theta)]
         self._gaussian = _SiteDesign(**parts, sites=self._sites)
         self._exact = LaplaceLikelihood(self._gaussian, False, None, coefficients)
         self._exact.outer = self._exact.not_integrated = columns
         self._exact.weights = "weight"
-        start = self._marginals(coefficients[: len(columns)][columns], variances)
+        start = self._marginals(coefficients[: len(columns)][columns], theta)
         self._rule = normal_rule(self._points(start), len(self._predictors))
 
     def _points(self, marginals: _Marginals) -> int:
@@ -95,25 +94,25 @@ class Propagation:
         widest = np.inf if self.design.family.is_multimodal else deviations.max()
         return _POINTS[len(self._predictors)][np.searchsorted([0.3, 0.8], widest)]
 
-    def __call__(self, coefficients: Array, variances: Variances) -> Evaluation:
-        state, tilted = self._settled(coefficients, variances)
-        weights, root = self.design.weights, self._root(variances)
+    def __call__(self, coefficients: Array, theta: Theta) -> Evaluation:
+        state, tilted = self._settled(coefficients, theta)
+        weights, root = self.design.weights, self._root(theta)
         given = factorise(state.equations, root.holding(self.columns))
         by_family = state.gradient.family.copy()
         by_family[: len(tilted.by_family)] -= tilted.by_family @ weights
         return Evaluation(
             state.value - tilted.log_ratios @ weights,
             state.slope,
-            state.gradient._replace(family=by_family),
+            state.gradient.replace(family=by_family),
             given.information_about(np.flatnonzero(self.columns)),
         )
 
     def with_effects(
-        self, coefficients: Array, variances: Variances, covariance: Array, directions: Array
+        self, coefficients: Array, theta: Theta, covariance: Array, directions: Array
     ) -> WithEffects:
         """The effects are at their means. The sites' own covariance is the one that is given."""
-        state, structure = self._settled(coefficients, variances)[0], self.design.structure
-        root = PriorRoot.of(structure, variances)
+        state, structure = self._settled(coefficients, theta)[0], self.design.structure
+        root = PriorRoot.of(structure, theta)
         factor, places = factorise(state.equations, root), np.flatnonzero(self.columns)
         # The effects follow the coefficients by their regression on them.
         pulls = np.zeros((directions.shape[1], structure.size))
@@ -125,20 +124,20 @@ class Propagation:
         error = factor.error if isinstance(factor, SparseFactor) else 0.0
         return WithEffects(state.point.coefficients, whole, freedom(factor), error)
 
-    def _root(self, variances: Variances) -> PriorRoot:
+    def _root(self, theta: Theta) -> PriorRoot:
         """The columns that are not integrated out have no prior here."""
-        root = PriorRoot.of(self.design.structure, variances)
+        root = PriorRoot.of(self.design.structure, theta)
         deviations = np.where(self.columns, 1.0, root.deviations)
         return replace(
             root, deviations=deviations, slopes=root.slopes * ~self.columns, flat=self.columns
         )
 
-    def _marginals(self, coefficients: Array, variances: Variances) -> _Marginals:
-        design, root = self._gaussian, self._root(variances)
+    def _marginals(self, coefficients: Array, theta: Theta) -> _Marginals:
+        design, root = self._gaussian, self._root(theta)
         standardised = np.zeros(design.structure.size)
         standardised[np.flatnonzero(self.columns)] = coefficients
         columns = given_curves(design.structure, design.rows, standardised)
-        terms = design.terms(design.rows.offset + columns.times(standardised), variances.family)
+        terms = design.terms(design.rows.offset + columns.times(standardised), theta.family)
         moving = root.holding(self.columns)
         factor = factorise(self._exact.system.equations(columns, terms.weight), moving)
         slope = moving.times(columns.transposed_times(terms.score), transpose=True)
@@ -146,34 +145,34 @@ class Propagation:
         means = design.rows.offset + columns.times(root.times(standardised))
         covariance = leverage_of(design, uncertainty(factor), columns)
         if design.family.has_latent_process:
-            terms = design.terms(means, variances.family)
+            terms = design.terms(means, theta.family)
             means, covariance = terms.with_path(), terms.row_leverage(covariance, "weight")
         assert isinstance(covariance, np.ndarray)
         return _Marginals(standardised, means.reshape(len(covariance), -1), covariance)
 
-    def _tilted(self, marginals: _Marginals, variances: Variances) -> Tilted:
+    def _tilted(self, marginals: _Marginals, theta: Theta) -> Tilted:
         """This also centres the sites at the means."""
         self._sites[-1] = sites = self._sites[-1].around(marginals.means)
         own = self._predictors
         roots = np.zeros((len(marginals.means), len(own), len(self.design.y)))
         roots[own] = _roots(marginals.covariance[np.ix_(own, own)])
-        return tilted_moments(self.design, variances.family, sites, roots, self._rule)
+        return tilted_moments(self.design, theta.family, sites, roots, self._rule)
 
-    def _settled(self, coefficients: Array, variances: Variances) -> tuple[State, Tilted]:
+    def _settled(self, coefficients: Array, theta: Theta) -> tuple[State, Tilted]:
         """The Gaussian model once the sites have come to rest. If they do not, they stay."""
         first = self._sites[-1]
         try:
-            marginals, tilted = self._sweep(coefficients, variances)
+            marginals, tilted = self._sweep(coefficients, theta)
         except np.linalg.LinAlgError:
             self._sites[-1] = first
             raise
-        root = self._root(variances)
-        return self._exact.evaluate(root, variances, marginals.standardised), tilted
+        root = self._root(theta)
+        return self._exact.evaluate(root, theta, marginals.standardised), tilted
 
-    def _sweep(self, coefficients: Array, variances: Variances) -> tuple[_Marginals, Tilted]:
+    def _sweep(self, coefficients: Array, theta: Theta) -> tuple[_Marginals, Tilted]:
         """All sites move at once, and less far whenever that overshoots."""
-        marginals = self._marginals(coefficients, variances)
-        tilted, damping, last = self._tilted(marginals, variances), 1.0, np.inf
+        marginals = self._marginals(coefficients, theta)
+        tilted, damping, last = self._tilted(marginals, theta), 1.0, np.inf
         for _ in range(_MAX_SWEEPS):
             before, covariance = self._sites[-1], marginals.covariance
             distance = float(mismatch(tilted, covariance) @ self.design.weights)
@@ -184,19 +183,19 @@ class Propagation:
             damping = damping / 2 if distance > last else min(1.2 * damping, 1.0)
             self._sites[-1], last = updated(before, tilted, covariance, damping), distance
             try:
-                marginals = self._marginals(coefficients, variances)
+                marginals = self._marginals(coefficients, theta)
             except np.linalg.LinAlgError:
                 self._sites[-1], damping = before, damping / 4
             else:
-                tilted = self._tilted(marginals, variances)
+                tilted = self._tilted(marginals, theta)
         raise np.linalg.LinAlgError("Expectation propagation does not settle.")
 
 
-def _laplace_sites(design: Design, coefficients: Array, variances: Variances) -> Sites:
+def _laplace_sites(design: Design, coefficients: Array, theta: Theta) -> Sites:
     predictor = predictor_at(design.structure, design.rows, coefficients)
     if design.family.has_latent_process:
-        predictor = design.terms(predictor, variances.family).with_path()
-    terms = RowTerms(design.family, design.outcomes, predictor, variances.family)
+        predictor = design.terms(predictor, theta.family).with_path()
+    terms = RowTerms(design.family, design.outcomes, predictor, theta.family)
     shape = len(design.structure.predictors), -1
     return Sites(predictor.reshape(shape), terms.score.reshape(shape), terms.node_weight)
 

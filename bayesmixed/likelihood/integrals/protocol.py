@@ -3,8 +3,8 @@
 from typing import NamedTuple, Protocol
 
 from bayesmixed.algebra.choice import AnyCovariance
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
+from bayesmixed.latent.theta import Theta
 
 
 class Evaluation(NamedTuple):
@@ -12,7 +12,7 @@ class Evaluation(NamedTuple):
 
     value: float
     by_coefficients: Array
-    by_variances: Variances
+    by_theta: Theta
     curvature: Array  # in the coefficients
 
 
@@ -33,10 +33,10 @@ class Integral(Protocol):
     step: float  # in standard errors: the shortest over which its gradient can be differenced
     description: str
 
-    def __call__(self, coefficients: Array, variances: Variances) -> Evaluation: ...
+    def __call__(self, coefficients: Array, theta: Theta) -> Evaluation: ...
 
     def with_effects(
-        self, coefficients: Array, variances: Variances, covariance: Array, directions: Array
+        self, coefficients: Array, theta: Theta, covariance: Array, directions: Array
     ) -> WithEffects:
         """From the coefficients' covariance given the variances, and the directions in which the
         variances' uncertainty moves them."""

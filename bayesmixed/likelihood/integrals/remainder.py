@@ -8,9 +8,10 @@ from scipy import linalg
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.optimise import minimise
 
@@ -20,7 +21,7 @@ class Remainder(NamedTuple):
 
     origin: Array
     basis: Array
-    root_of: Callable[[Variances], PriorRoot]
+    root_of: Callable[[Theta], PriorRoot]
     penalised: Array  # marks them, like the next
     of_parameters: Array  # the unpenalised ones of a parameter's predictor
     maximised: Array  # marks the matrix's that stay out of the determinant
@@ -38,7 +39,7 @@ class Remainder(NamedTuple):
         return cls(
             np.zeros(size),
             np.eye(size),
-            lambda variances: PriorRoot.of(structure, variances).of_columns(columns),
+            lambda theta: PriorRoot.of(structure, theta).of_columns(columns),
             np.pad(~free, (0, effects), constant_values=True),
             np.pad(of_parameters, (0, effects)),
             of_parameters if restricted else free,
@@ -66,9 +67,9 @@ class Remainder(NamedTuple):
             _marks(coordinates, np.zeros(len(slopes), dtype=bool), groups),
         )
 
-    def factors(self, equations: Equations, variances: Variances) -> tuple[Factor, Factor]:
+    def factors(self, equations: Equations, theta: Theta) -> tuple[Factor, Factor]:
         """Of all these coefficients, and of those in the determinant."""
-        root = self.root_of(variances)
+        root = self.root_of(theta)
         return Factor(equations, root), Factor(equations, root.holding(self.maximised))
 
     def equations(self, coefficients: Array, gradient: Array, curvature: Array) -> Equations:
@@ -89,10 +90,10 @@ class Remainder(NamedTuple):
             return found
 
         def function(values: Array) -> tuple[float, Array]:
-            variances = coordinates.variances(whole := moved(values))
-            fitted, integrated = self.factors(equations, variances)
-            gradient = Variances(0 * variances.family, *integrated.gradient(fitted))
-            slopes = coordinates.gradient(whole, variances, gradient)[self.coordinates]
+            theta = coordinates.theta(whole := moved(values))
+            fitted, integrated = self.factors(equations, theta)
+            gradient = Theta.joined(0 * theta.family, *integrated.gradient(fitted))
+            slopes = coordinates.gradient(whole, theta, gradient)[self.coordinates]
             return (integrated.log_determinant + fitted.squares) / 2, slopes
 
         curvatures = coordinates.curvatures()[self.coordinates]

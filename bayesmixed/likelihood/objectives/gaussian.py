@@ -15,16 +15,17 @@ import numpy as np
 from bayesmixed.algebra.choice import AnyEquations, AnyFactor, System, choose_system, factorise
 from bayesmixed.algebra.factor import Factor, NormalPrior
 from bayesmixed.algebra.jacobian import given_curves, predictor_at
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.algebra.weights import Weights, weighted
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Mode
 
 
-def residual_deviation(variances: Variances) -> float:
+def residual_deviation(theta: Theta) -> float:
     """A working model of known dispersion has no σ of its own."""
-    return variances.family[0] if len(variances.family) else 1.0
+    return theta.family[0] if len(theta.family) else 1.0
 
 
 def refuse_exact_fit(design: Design, misfit: float) -> None:
@@ -84,13 +85,13 @@ class GaussianLikelihood:
             self.design.structure.unpenalised.sum() if self.restricted and self.prior is None else 0
         )
 
-    def factor(self, variances: Variances) -> AnyFactor:
-        root = PriorRoot.of(self.design.structure, variances)
-        return factorise(self.equations, root, residual_deviation(variances) ** -2, self.prior)
+    def factor(self, theta: Theta) -> AnyFactor:
+        root = PriorRoot.of(self.design.structure, theta)
+        return factorise(self.equations, root, residual_deviation(theta) ** -2, self.prior)
 
-    def dense_factor(self, variances: Variances) -> Factor:
+    def dense_factor(self, theta: Theta) -> Factor:
         """For the fitters that ask for dense equations."""
-        factor = self.factor(variances)
+        factor = self.factor(theta)
         assert isinstance(factor, Factor)
         return factor
 
@@ -110,9 +111,9 @@ class GaussianLikelihood:
         coefficients[: len(self.origin)] += self.origin
         return coefficients
 
-    def __call__(self, variances: Variances) -> tuple[float, Variances]:
-        sigma, count = residual_deviation(variances), self.total
-        integrated = fitted = self.factor(variances)
+    def __call__(self, theta: Theta) -> tuple[float, Theta]:
+        sigma, count = residual_deviation(theta), self.total
+        integrated = fitted = self.factor(theta)
         if not self.restricted:
             held = fitted.root.holding(self.design.structure.unpenalised)
             integrated = factorise(self.equations, held, fitted.scale)
@@ -124,17 +125,17 @@ class GaussianLikelihood:
         # Scaling σ and every prior deviation by t adds (N − p)·log t and divides the squares by
         # t², which leaves the slope in σ as the remainder.
         slope = count - self.flat_count - squares
-        slope -= smooth @ variances.smooth + np.vdot(roots, variances.roots)
+        slope -= smooth @ theta.penalty + np.vdot(roots, theta.roots)
         if self.prior is not None:
             residual = np.append(-fitted.joint, 1.0)
             slope += residual @ self.prior @ residual - self.design.structure.unpenalised.sum()
             slope += np.vdot(fitted.covariance, self.prior[:-1, :-1])
-        return value, Variances(np.full(len(variances.family), slope / sigma), smooth, roots)
+        return value, Theta.joined(np.full(len(theta.family), slope / sigma), smooth, roots)
 
     def afresh(self) -> "GaussianLikelihood":
         return self
 
-    def mode(self, variances: Variances) -> Mode:
-        factor = self.factor(variances)
+    def mode(self, theta: Theta) -> Mode:
+        factor = self.factor(theta)
         weights = self.design.precisions * factor.scale
         return Mode(self._coefficients(factor), factor, weights, self.design.y)

@@ -12,7 +12,7 @@ from bayesmixed.design.design import Design
 
 def initial_family(design: Design) -> Array:
     if design.guess is not None:
-        return design.guess.family
+        return design.guess.theta.family
     return np.array([guide.start for guide in design.guides])
 
 

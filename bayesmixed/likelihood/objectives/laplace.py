@@ -26,10 +26,11 @@ from scipy import optimize
 from bayesmixed.algebra.choice import AnyEquations, AnyFactor, choose_system, factorise, uncertainty
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.algebra.jacobian import linearised
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.objectives.laplace_slopes import (
@@ -45,7 +46,7 @@ _FLAT = 1e-4  # a curvature that differences cannot tell from zero
 
 class State(NamedTuple):
     value: float
-    gradient: Variances
+    gradient: Theta
     slope: Array  # the gradient of F, less ½|w|², in the outer coefficients
     point: Point
     columns: Any  # the predictor's derivatives
@@ -87,8 +88,8 @@ class LaplaceLikelihood:
         self.start = start
         self.best: State | None = None
 
-    def __call__(self, variances: Variances) -> tuple[float, Variances]:
-        state = self.profile(variances)
+    def __call__(self, theta: Theta) -> tuple[float, Theta]:
+        state = self.profile(theta)
         return state.value, state.gradient
 
     def restart(self, coefficients: Array) -> None:
@@ -99,9 +100,9 @@ class LaplaceLikelihood:
         other.restart(initial_coefficients(self.design))
         return other
 
-    def mode(self, variances: Variances) -> Mode:
-        state = self.profile(variances)
-        root, point = PriorRoot.of(self.structure, variances), state.point
+    def mode(self, theta: Theta) -> Mode:
+        state = self.profile(theta)
+        root, point = PriorRoot.of(self.structure, theta), state.point
         factor = self._whole_factor(state, root)[0]
         return Mode(point.coefficients, factor, *point.working_rows)
 
@@ -117,13 +118,13 @@ class LaplaceLikelihood:
         equations = self.system.equations(state.columns, terms.weight)
         return factorise(equations, root, prior=self.gram), terms.weight
 
-    def joint_covariance(self, variances: Variances) -> Array:
+    def joint_covariance(self, theta: Theta) -> Array:
         """Given the variances, with the outer coefficients' part from the curvature of F itself.
 
         The working model's curvature lacks that of the determinant, which matters where clusters
         are small and their variance is large.
         """
-        state, root = self.profile(variances), PriorRoot.of(self.structure, variances)
+        state, root = self.profile(theta), PriorRoot.of(self.structure, theta)
         factor, outer = self._whole_factor(state, root)[0], np.flatnonzero(self.outer)
         if not len(outer):
             return factor.covariance
@@ -135,7 +136,7 @@ class LaplaceLikelihood:
         for direction in _HESSIAN_STEP * np.hstack([whitening, -whitening]).T:
             moved = state.point.standardised.copy()
             moved[outer] += direction
-            slopes.append(self._outer_slope(root, self.evaluate(root, variances, moved)))
+            slopes.append(self._outer_slope(root, self.evaluate(root, theta, moved)))
         hessian = np.subtract(*np.split(np.array(slopes), 2)) @ whitening / (2 * _HESSIAN_STEP)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         if self.of_parameters.any() and values[0] > -_FLAT:
@@ -154,15 +155,15 @@ class LaplaceLikelihood:
         own = state.point.standardised[: self.structure.width] * ~root.flat
         return root.deviations[self.outer] * state.slope + own[self.outer]
 
-    def profile(self, variances: Variances) -> State:
-        root = PriorRoot.of(self.structure, variances)
-        start, covariance = self._guess(root, variances)
-        state = self._minimise(root, variances, start, covariance)
+    def profile(self, theta: Theta) -> State:
+        root = PriorRoot.of(self.structure, theta)
+        start, covariance = self._guess(root, theta)
+        state = self._minimise(root, theta, start, covariance)
         if self.best is None or state.value < self.best.value:
             self.best = state
         return state
 
-    def _guess(self, root: PriorRoot, variances: Variances) -> tuple[Array, Array]:
+    def _guess(self, root: PriorRoot, theta: Theta) -> tuple[Array, Array]:
         """Solve the best state's quadratic model at the new variances."""
         if self.best is None:
             deviations = np.maximum(root.deviations, 1e-50)
@@ -171,8 +172,8 @@ class LaplaceLikelihood:
             for field in self.structure.fields:
                 start[field.span] = 0  # a guess need not keep the constraint
             if self.outer.any() and not start[: len(deviations)][~root.flat].any():
-                start = self._mean_alone(root, variances, start)
-            self.best = self.evaluate(root, variances, start)
+                start = self._mean_alone(root, theta, start)
+            self.best = self.evaluate(root, theta, start)
         point, (factor, target) = self.best.point, self._quadratic(self.best, root)
         target += point.pull
         outer = np.flatnonzero(self.outer)
@@ -193,13 +194,13 @@ class LaplaceLikelihood:
     ) -> tuple[Point, Any, AnyFactor]:
         return conditional_mode(self.design, root, parameters, self.prior, held, start, self.system)
 
-    def _mean_alone(self, root: PriorRoot, variances: Variances, start: Array) -> Array:
+    def _mean_alone(self, root: PriorRoot, theta: Theta, start: Array) -> Array:
         """The mode with the other predictors held. With all curves zero, there are no scalings."""
         roots = root.roots.copy()
         for share in self.structure.shares:
             roots[share.group, share.effects] *= share.predictor == 0
         held, root = self.structure.owners > 0, replace(root, roots=roots)
-        return self.conditional(root, variances.family, held, start)[0].standardised
+        return self.conditional(root, theta.family, held, start)[0].standardised
 
     def _outer_covariance(self, factor: AnyFactor) -> Array:
         """To scale steps by. As ν or α runs to infinity the information about it vanishes, but
@@ -215,12 +216,10 @@ class LaplaceLikelihood:
         observed = covariance[np.ix_(own, own)] + np.eye(own.sum())
         return covariance - covariance[:, own] @ np.linalg.solve(observed, covariance[own])
 
-    def _minimise(
-        self, root: PriorRoot, variances: Variances, start: Array, covariance: Array
-    ) -> State:
+    def _minimise(self, root: PriorRoot, theta: Theta, start: Array, covariance: Array) -> State:
         outer = np.flatnonzero(self.outer)
         if not len(outer):
-            return self.evaluate(root, variances, start)
+            return self.evaluate(root, theta, start)
         whitening = np.linalg.cholesky(covariance)
         states: list[State] = []
         lengths: list[float] = []  # of the gradients
@@ -229,7 +228,7 @@ class LaplaceLikelihood:
             standardised = (states[0].point.standardised if states else start).copy()
             standardised[outer] = start[outer] + whitening @ step
             try:
-                state = self.evaluate(root, variances, standardised)
+                state = self.evaluate(root, theta, standardised)
             except np.linalg.LinAlgError:
                 if not states:
                     raise
@@ -249,10 +248,10 @@ class LaplaceLikelihood:
             )
         return states[0]
 
-    def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> State:
+    def evaluate(self, root: PriorRoot, theta: Theta, start: Array) -> State:
         """F and its gradients, with the outer coefficients as in `start`."""
         design, structure = self.design, self.structure
-        point, given, inner = self.conditional(root, variances.family, self.outer, start)
+        point, given, inner = self.conditional(root, theta.family, self.outer, start)
         terms = point.terms
         columns = linearised(given, point.coefficients)
         equations = inner.equations
@@ -260,7 +259,7 @@ class LaplaceLikelihood:
             equations = self.system.equations(columns, getattr(terms, self.weights))
         integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
 
-        at = AtMode(design, point, given, columns, variances.family, self.weights)
+        at = AtMode(design, point, given, columns, theta.family, self.weights)
         leverage, tilt = determinant_tilt(at, uncertainty(integrated))
 
         # The inner mode moves too. One solve, the adjoint, accounts for all of that movement.
@@ -271,7 +270,7 @@ class LaplaceLikelihood:
         determinant = integrated.log_determinant + terms.own_determinant(self.weights)
         return State(
             point.value + determinant / 2 + self.constant,
-            Variances(family, smooth, roots),
+            Theta.joined(family, smooth, roots),
             total[: structure.width][self.outer],
             point._replace(pull=pull),
             columns,

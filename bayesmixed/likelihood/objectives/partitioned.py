@@ -20,12 +20,13 @@ from bayesmixed.algebra.partitioned import (
     lasting_equations,
 )
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import PriorRoot, Variances, group_root, roots_shape
+from bayesmixed.algebra.variances import PriorRoot, group_root, roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.families.records import NO_ROWS
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point, newton, with_prior
 from bayesmixed.likelihood.objectives.gaussian import (
     GaussianLikelihood,
@@ -74,8 +75,8 @@ class PartitionedGaussian(GaussianLikelihood):
     def squares(self, factor: AnyFactor) -> float:
         return factor.squares
 
-    def mode(self, variances: Variances) -> Mode:
-        factor = self.factor(variances)
+    def mode(self, theta: Theta) -> Mode:
+        factor = self.factor(theta)
         pull = factor.score(np.arange(len(self.origin)))
         return Mode(self._coefficients(factor), factor, NO_ROWS, NO_ROWS, pull)
 
@@ -108,13 +109,13 @@ class PartitionedLaplace(LaplaceLikelihood):
         self.designs = design.kept_if_small(design.designs())
         self._part = "curvature" if design.family.is_concave else self.weights
 
-    def mode(self, variances: Variances) -> Mode:
-        root = PriorRoot.of(self.structure, variances)
+    def mode(self, theta: Theta) -> Mode:
+        root = PriorRoot.of(self.structure, theta)
         if self.outer.any():
-            point = self.profile(variances).point
+            point = self.profile(theta).point
         else:  # the gradient, which takes further passes, is not needed
-            start = self._guess(root, variances)[0]
-            point = self.conditional(root, variances.family, self.outer, start)[0]
+            start = self._guess(root, theta)[0]
+            point = self.conditional(root, theta.family, self.outer, start)[0]
         factor = factorise(point.terms.equations(self._part), root, prior=self.gram)
         return Mode(point.coefficients, factor, NO_ROWS, NO_ROWS, point.pull)
 
@@ -166,8 +167,8 @@ class PartitionedLaplace(LaplaceLikelihood):
         point, factor = newton(self.design, root, held, first, point_at, curvature_at, reach)
         return point, None, factor
 
-    def evaluate(self, root: PriorRoot, variances: Variances, start: Array) -> State:
-        point, _, inner = self.conditional(root, variances.family, self.outer, start)
+    def evaluate(self, root: PriorRoot, theta: Theta, start: Array) -> State:
+        point, _, inner = self.conditional(root, theta.family, self.outer, start)
         size, equations = self.structure.joint_size, point.terms.equations(self._part)
         # The clusters' parts of the determinant and of its gradient come from the pieces.
         gram, of_pieces = equations.eliminated(root, 1.0)
@@ -186,7 +187,7 @@ class PartitionedLaplace(LaplaceLikelihood):
         smooth, roots = self._in_root(root, point, adjoint, total, point.pull, integrated)
         return State(
             point.value + (integrated.log_determinant + of_pieces) / 2 + self.constant,
-            Variances(family, smooth, roots + of_clusters),
+            Theta.joined(family, smooth, roots + of_clusters),
             total[: self.structure.width][self.outer],
             point,
             gram,

@@ -8,9 +8,10 @@ from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.jacobian import Columns, given_curves
 from bayesmixed.algebra.partitioned import clusters_root
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
 
 
@@ -74,7 +75,7 @@ def _clusters_alone(
     vars(alone).update(base_measure=design.base_measure, spreads=design.spreads)  # known already
     size = len(structure.groups[0].effects)
     root = PriorRoot.of(
-        structure, Variances(parameters, np.empty(0), roots[[own], :size, :size].copy())
+        structure, Theta.joined(parameters, np.empty(0), roots[[own], :size, :size].copy())
     )
     start = np.zeros(structure.size) if start is None else start
     return conditional_mode(alone, root, parameters, None, np.empty(0, bool), start)[0]

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesmixed.algebra.choice import AnyFactor
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import NORMAL, Population
 
 
@@ -31,10 +31,10 @@ def dense_factor(mode: Mode) -> Factor:
 class Objective(Protocol):
     design: Design
 
-    def __call__(self, variances: Variances) -> tuple[float, Variances]:
+    def __call__(self, theta: Theta) -> tuple[float, Theta]:
         """The negative log-likelihood and its gradient."""
 
-    def mode(self, variances: Variances) -> Mode: ...
+    def mode(self, theta: Theta) -> Mode: ...
 
     def afresh(self) -> "Objective":
         """The same function, with no memory of the points that it has seen."""
@@ -44,7 +44,7 @@ class Opening(NamedTuple):
     """What a sampler's start is sought from: a likelihood with the coefficients integrated out."""
 
     objective: Objective  # of a model with normal effects
-    variances: Variances | None  # where to start, if that is known
+    theta: Theta | None  # where to start, if that is known
     population: Population = NORMAL
 
 
@@ -55,16 +55,16 @@ class WithFurtherParameters:
     def __init__(self, objective: Objective) -> None:
         self._objective, self.design = objective, objective.design
 
-    def _own(self, variances: Variances) -> Variances:
-        return variances._replace(family=variances.family[: len(self.design.family.parameters)])
+    def _own(self, theta: Theta) -> Theta:
+        return theta.replace(family=theta.family[: len(self.design.family.parameters)])
 
-    def __call__(self, variances: Variances) -> tuple[float, Variances]:
-        value, gradient = self._objective(self._own(variances))
-        further = len(variances.family) - len(gradient.family)
-        return value, gradient._replace(family=np.pad(gradient.family, (0, further)))
+    def __call__(self, theta: Theta) -> tuple[float, Theta]:
+        value, gradient = self._objective(self._own(theta))
+        further = len(theta.family) - len(gradient.family)
+        return value, gradient.replace(family=np.pad(gradient.family, (0, further)))
 
-    def mode(self, variances: Variances) -> Mode:
-        return self._objective.mode(self._own(variances))
+    def mode(self, theta: Theta) -> Mode:
+        return self._objective.mode(self._own(theta))
 
     def afresh(self) -> "WithFurtherParameters":
         return WithFurtherParameters(self._objective.afresh())

@@ -18,15 +18,15 @@ from bayesmixed.likelihood.record import Estimate
 
 def bias_excess(design: Design, estimate: Estimate) -> Array | None:
     """For the dense columns; None if PQL has no such bias."""
-    variances, dense = estimate.variances, design.structure.dense_columns
+    theta, dense = estimate.theta, design.structure.dense_columns
     if design.family.is_quasi and design.has_rows:
         # Poisson rows that each count for less have the same mean and variance.
-        weights = design.weights / variances.family[0]
+        weights = design.weights / theta.family[0]
         design = replace(design, family=find_family("poisson", design.family.link), weights=weights)
-        variances = variances._replace(family=np.empty(0))
+        theta = theta.replace(family=np.empty(0))
     if not is_integrated(design):
         return None
-    accurate = fit_integrated(design, True, None, (variances, estimate.coefficients))
+    accurate = fit_integrated(design, True, None, (theta, estimate.coefficients))
     gap = (accurate.coefficients - estimate.coefficients)[dense]
     theirs, own = (fit.covariance.with_dense_columns(dense) for fit in (accurate, estimate))
     return theirs + np.outer(gap, gap) - own

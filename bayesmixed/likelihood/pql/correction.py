@@ -47,9 +47,9 @@ def check_correction(design: Design) -> None:
 
 
 def corrected(design: Design, estimate: Estimate) -> Estimate:
-    structure, variances = design.structure, estimate.variances
+    structure, theta = design.structure, estimate.theta
     components = _components(structure)
-    covariances = variances.roots @ variances.roots.transpose(0, 2, 1)
+    covariances = theta.roots @ theta.roots.transpose(0, 2, 1)
     working, exact = _informations(design, estimate, components)
     if np.linalg.eigvalsh(exact / np.sqrt(np.outer(*[working.diagonal()] * 2)))[0] < 1e-6:
         raise ValueError(
@@ -65,17 +65,17 @@ def corrected(design: Design, estimate: Estimate) -> Estimate:
     for group in range(len(structure.groups)):
         group_root(structure, roots, group)[:] = _root(group_root(structure, covariances, group))
     # A variance at zero is where the data have put it, and no multiple of another.
-    roots *= variances.roots.any(axis=2, keepdims=True)
-    variances = variances._replace(roots=roots)
+    roots *= theta.roots.any(axis=2, keepdims=True)
+    theta = theta.replace(roots=roots)
 
     laplace = LaplaceLikelihood(design, False, None, estimate.coefficients)
-    mode = laplace.mode(variances)
+    mode = laplace.mode(theta)
     return replace(
         estimate,
         method=estimate.method.replace("PQL", CORRECTED_PQL),
         coefficients=mode.coefficients,
-        covariance=uncertainty(mode.factor, laplace.joint_covariance(variances), final=True),
-        variances=variances,
+        covariance=uncertainty(mode.factor, laplace.joint_covariance(theta), final=True),
+        theta=theta,
         degrees_of_freedom=freedom(mode.factor),
     )
 
@@ -132,7 +132,7 @@ def _informations(
             for g, own in components
         ]
     )
-    scales = column_deviations(structure.penalties, estimate.variances.smooth)[0]
+    scales = column_deviations(structure.penalties, estimate.theta.penalty)[0]
     matrix = rows.matrix[:] * scales
     mixed = (diagonals * slope) @ matrix / 2
     precision = matrix.T @ (matrix * weights[:, None]) + np.diag(~structure.unpenalised)

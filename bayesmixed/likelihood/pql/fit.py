@@ -14,9 +14,10 @@ import numpy as np
 
 from bayesmixed.algebra.choice import uncertainty
 from bayesmixed.algebra.jacobian import given_curves, linearised, predictor_at
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.errors.family_parameters import family_errors, observed_factor
 from bayesmixed.likelihood.gather import gather
 from bayesmixed.likelihood.objectives.conditional import conditional_mode
@@ -32,8 +33,8 @@ MAX_ROUNDS = 300
 _PATIENCE = 30  # rounds without a step shorter than all before, after which they drift or cycle
 
 
-def _start(design: Design) -> tuple[Variances, Array]:
-    """Variances and coefficients. A working model takes a dispersion as known, and so cannot see a
+def _start(design: Design) -> tuple[Theta, Array]:
+    """Theta and coefficients. A working model takes a dispersion as known, and so cannot see a
     curve that it has absorbed. Laplace's likelihood can."""
     structure, family, coordinates = design.structure, design.family, Coordinates(design)
     if (
@@ -43,8 +44,8 @@ def _start(design: Design) -> tuple[Variances, Array]:
     ):
         with contextlib.suppress(np.linalg.LinAlgError):
             search = maximise(without_spikes(make_objective(design, True, None)))
-            return search.variances, search.objective.mode(search.variances).coefficients
-    first = coordinates.variances(coordinates.start())
+            return search.theta, search.objective.mode(search.theta).coefficients
+    first = coordinates.theta(coordinates.start())
     root, nothing = PriorRoot.of(structure, first), np.zeros(structure.width, dtype=bool)
     mode = conditional_mode(design, root, first.family, None, nothing, initial_coefficients(design))
     return first, mode[0].coefficients
@@ -60,7 +61,7 @@ def fit_pql(design: Design) -> Estimate:
         terms = design.terms(predictor, parameters)
         working = working_design(design, predictor, terms.score, terms.information)
         search = rounds.search(working, make_objective(working, True, None, coefficients))
-        result, variances = gather(working, search, True), search.variances
+        result, theta = gather(working, search, True), search.theta
         step = result.coefficients - coefficients
         for _ in range(30):
             moved = predictor_at(structure, design.rows, coefficients + step)
@@ -77,7 +78,7 @@ def fit_pql(design: Design) -> Estimate:
         coefficients = coefficients + damping.share(moved - predictor) * step
         predictor = predictor_at(structure, design.rows, coefficients)
         if quasi:
-            parameters, conditional = variances.family**2, 4 * result.family_covariance
+            parameters, conditional = theta.family**2, 4 * result.family_covariance
         else:
             best = best_family(design, predictor, leverage, parameters)
             change = np.abs(best.x - np.log(parameters)) / np.sqrt(best.covariance.diagonal())
@@ -89,7 +90,7 @@ def fit_pql(design: Design) -> Estimate:
             movements.clear()
         elif len(movements) - np.argmin(movements) > _PATIENCE:
             break
-    prior = PriorRoot.of(structure, result.variances)
+    prior = PriorRoot.of(structure, result.theta)
     errors = family_errors(design, result.coefficients, parameters, prior, conditional)
     covariance = result.covariance
     if design.family.is_censored:  # the working weights know nothing of which rows are left exact
@@ -98,7 +99,7 @@ def fit_pql(design: Design) -> Estimate:
     return replace(
         result,
         method="PQL (stochastic)" if result.loglik_error else "PQL",
-        variances=result.variances._replace(family=parameters),
+        theta=result.theta.replace(family=parameters),
         covariance=covariance.plus(errors.directions),
         family_covariance=errors.covariance,
         family_cross=errors.cross(structure.width),

@@ -20,10 +20,10 @@ import numpy as np
 
 from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.jacobian import Columns
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.algebra.weights import products, weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point
 from bayesmixed.likelihood.objectives.piece_mode import PieceMode
 from bayesmixed.likelihood.objectives.slopes import parameter_slopes, weight_tilt
@@ -42,7 +42,7 @@ class Integrated(NamedTuple):
 
     logs: Array
     by_joint: Array
-    by_variances: Variances
+    by_theta: Theta
     columns: Columns
     nodes: Nodes
     shares: Array  # the nodes' posterior chances, by clusters
@@ -57,19 +57,19 @@ class Quadrature:
         self._modes: Array | None = None
         self._first_centres: tuple[Array, Spread] | None = None
 
-    def __call__(self, joint: Array, variances: Variances) -> Integrated:
-        at = joint, variances.family, variances.roots, self.design
+    def __call__(self, joint: Array, theta: Theta) -> Integrated:
+        at = joint, theta.family, theta.roots, self.design
         try:
             mode = PieceMode(*at, self._modes)
         except np.linalg.LinAlgError:
             mode = PieceMode(*at)
         self._modes = mode.point.standardised[len(joint) :]
-        loadings = effect_loadings(mode.columns, variances)[self._largest]
+        loadings = effect_loadings(mode.columns, theta)[self._largest]
         nodes, sums, by_predictor, by_loadings, by_family = self._integrate(
-            mode.point, loadings, variances.family
+            mode.point, loadings, theta.family
         )
         slopes = through_columns(
-            mode.columns, variances, by_predictor, {self._largest: by_loadings}, by_family
+            mode.columns, theta, by_predictor, {self._largest: by_loadings}, by_family
         )
         return Integrated(sums.logs, *slopes, mode.columns, nodes, sums.shares)
 
@@ -165,5 +165,5 @@ class QuadratureLikelihood(MarginalLikelihood):
     def by_level(self, parameters: Array) -> tuple[Array, Array]:
         """Each cluster's log-likelihood up to a constant, and the gradient of their sum."""
         x, width = self.all_coordinates(parameters), self.design.structure.width
-        found = self._quadrature(parameters[:width], self.coordinates.variances(x))
-        return found.logs, self.gradient(x, found.by_joint, found.by_variances)
+        found = self._quadrature(parameters[:width], self.coordinates.theta(x))
+        return found.logs, self.gradient(x, found.by_joint, found.by_theta)

@@ -7,9 +7,10 @@ import numpy as np
 from bayesmixed.algebra.choice import DenseSystem
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.jacobian import Columns
-from bayesmixed.algebra.variances import PriorRoot, Variances, group_root
+from bayesmixed.algebra.variances import PriorRoot, group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
 from bayesmixed.likelihood.quadrature.node_sums import ClusteredRows
 from bayesmixed.likelihood.quadrature.rules import Rule, Spread
@@ -44,12 +45,12 @@ class MarginalLikelihood:
         x[self.free] = parameters[self.design.structure.width :]
         return x
 
-    def mode(self, coefficients: Array, variances: Variances) -> tuple[Point, Columns, Factor]:
+    def mode(self, coefficients: Array, theta: Theta) -> tuple[Point, Columns, Factor]:
         """Of the effects, given these coefficients."""
         design, held = self.design, np.ones(len(coefficients), dtype=bool)
-        root = PriorRoot.of(design.structure, variances)
+        root = PriorRoot.of(design.structure, theta)
         root = replace(root, deviations=np.ones(len(coefficients)))
-        given = design, root, variances.family, None, held
+        given = design, root, theta.family, None, held
         try:
             found = conditional_mode(
                 *given, np.append(coefficients, self.modes), DenseSystem(design)
@@ -65,16 +66,16 @@ class MarginalLikelihood:
     def centres(self, point: Point, loadings: Array) -> tuple[Array, Spread]:
         return node_centres(self.design, self.rule, point, loadings)
 
-    def gradient(self, x: Array, by_joint: Array, by_variances: Variances) -> Array:
+    def gradient(self, x: Array, by_joint: Array, by_theta: Theta) -> Array:
         """In the parameters."""
-        by_x = self.coordinates.gradient(x, self.coordinates.variances(x), by_variances)
+        by_x = self.coordinates.gradient(x, self.coordinates.theta(x), by_theta)
         return np.append(by_joint[: self.design.structure.width], by_x[self.free])
 
 
-def effect_loadings(columns: Columns, variances: Variances) -> list[Array]:
+def effect_loadings(columns: Columns, theta: Theta) -> list[Array]:
     """LᵀZ of each factor: standardised effects by rows."""
     return [
-        group_root(columns.structure, variances.roots, group).T @ own
+        group_root(columns.structure, theta.roots, group).T @ own
         for group, own in enumerate(columns.covariates)
     ]
 
@@ -92,19 +93,19 @@ def node_centres(design: Design, rule: Rule, point: Point, loadings: Array) -> t
 
 def through_columns(
     columns: Columns,
-    variances: Variances,
+    theta: Theta,
     by_predictor: Array,
     by_loadings: dict[int, Array],
     by_family: Array,
-) -> tuple[Array, Variances]:
+) -> tuple[Array, Theta]:
     """The gradient in the joint coefficients and in the variances, from those in the predictor, in
     some factors' LᵀZ and in the family."""
-    structure, by_roots = columns.structure, np.zeros(variances.roots.shape)
+    structure, by_roots = columns.structure, np.zeros(theta.roots.shape)
     by_joint = columns.transposed_times(by_predictor)[: structure.joint_size]
     for group, effect, span in structure.scalings:
-        root = group_root(structure, variances.roots, group)
+        root = group_root(structure, theta.roots, group)
         by_curve = (root[effect] @ by_loadings[group]) * columns.multipliers[group][effect]
         by_joint[span] += by_curve @ columns.matrix[:, span]
     for group, own in by_loadings.items():
         group_root(structure, by_roots, group)[:] = columns.covariates[group] @ own.T
-    return by_joint, Variances(by_family, np.zeros(len(variances.smooth)), by_roots)
+    return by_joint, Theta.joined(by_family, np.zeros(len(theta.penalty)), by_roots)

@@ -14,11 +14,12 @@ from scipy import special
 
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import Variances, column_deviations
+from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Opening
 from bayesmixed.likelihood.quadrature.penalised import fit_penalised
 from bayesmixed.likelihood.record import Estimate
@@ -108,21 +109,17 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
     return (value if np.isfinite(value) else -np.inf), state
 
 
-def _best_of_starts(
-    design: Design, prior: NormalPrior | None = None
-) -> tuple[State, Variances, Array]:
+def _best_of_starts(design: Design, prior: NormalPrior | None = None) -> tuple[State, Theta, Array]:
     """EM from several spreads and skews of the normal fit's effects; also that fit's variances and
     its predictors' noises.
     """
     structure, points = design.structure, design.structure.groups[0].spec.mass_points
     search = maximise(without_spikes(make_objective(design, prior is not None, prior)))
-    variances = search.variances
-    coefficients, effects = np.split(
-        search.objective.mode(variances).coefficients, [structure.width]
-    )
+    theta = search.theta
+    coefficients, effects = np.split(search.objective.mode(theta).coefficients, [structure.width])
     owner, noises = structure.shares[0].predictor, search.coordinates.sizes.noises
-    deviation = max(abs(variances.roots.item()), 0.3 * noises[owner])
-    deviations = column_deviations(structure.penalties, variances.smooth)[0].clip(1e-6 * deviation)
+    deviation = max(abs(theta.roots.item()), 0.3 * noises[owner])
+    deviations = column_deviations(structure.penalties, theta.penalty)[0].clip(1e-6 * deviation)
     precisions = ~structure.unpenalised / deviations**2
     middles = (np.arange(points) + 0.5) / points
     starts = [
@@ -134,7 +131,7 @@ def _best_of_starts(
     masses = np.full(points, 1 / points)
     with np.errstate(all="ignore"):
         runs = [
-            _run_em(design, State(coefficients, variances.family, locations, masses), precisions)
+            _run_em(design, State(coefficients, theta.family, locations, masses), precisions)
             for locations in tracked(starts, "Trying starts")
         ]
     state = max(runs, key=lambda run: run[0])[1]
@@ -142,16 +139,16 @@ def _best_of_starts(
     shift = (structure.constant & (structure.owners == owner)) * mean
     coefficients = state.coefficients + shift * (-1 if design.family.is_ordinal else 1)
     centred = State(coefficients, state.family, state.locations[order] - mean, state.masses[order])
-    return centred, variances, noises
+    return centred, theta, noises
 
 
-def open_mass_points(design: Design, prior: NormalPrior, variances: Variances | None) -> Opening:
+def open_mass_points(design: Design, prior: NormalPrior, theta: Theta | None) -> Opening:
     """The best of EM's starts, beside the model with a normal intercept."""
-    if variances is not None:
+    if theta is not None:
         raise ValueError("A model with mass points finds its own start. Leave `start` out.")
-    state, variances, _ = _best_of_starts(design, prior)
+    state, theta, _ = _best_of_starts(design, prior)
     points = MassPoints(state.locations, state.masses, expectation(design, state)[1].T)
-    return Opening(make_objective(design, True, prior), variances, points)
+    return Opening(make_objective(design, True, prior), theta, points)
 
 
 class PointsLikelihood:
@@ -200,7 +197,7 @@ def fit_mass_points(design: Design, method: str) -> Estimate:
     state, normal, noises = _best_of_starts(design)
     likelihood = PointsLikelihood(design, state, noises)
     unpack, units, cuts = likelihood.unpack, likelihood.units, likelihood.cuts
-    fit = fit_penalised(design, likelihood, likelihood.start, normal.smooth, units)
+    fit = fit_penalised(design, likelihood, likelihood.start, normal.penalty, units)
 
     def effects_at(parameters: Array) -> Array:
         state = unpack(parameters)
@@ -227,7 +224,7 @@ def fit_mass_points(design: Design, method: str) -> Estimate:
         f"ML ({len(state.masses)} mass points)",
         coefficients,
         known.plus(slopes @ (units[:, None] * vectors * np.sqrt(values.clip(0)))),
-        Variances(state.family, fit.smooth, np.full((1, 1, 1), mixture.deviation)),
+        Theta.joined(state.family, fit.smooth, np.full((1, 1, 1), mixture.deviation)),
         fit.covariance[family, family],
         fit.covariance[family, :width],
         np.append(fit.freedom, mixture.freedom(np.nan)),

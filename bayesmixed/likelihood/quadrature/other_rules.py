@@ -82,10 +82,10 @@ class _Problem:
     def __init__(self, design: Design, asked: Integration) -> None:
         self.design, self.by_em, self.seed = design, asked.algorithm == "em", asked.seed
         search = maximise(without_spikes(make_objective(design, True, None)))
-        self.coordinates, self.smooth = search.coordinates, search.variances.smooth
+        self.coordinates, self.smooth = search.coordinates, search.theta.penalty
         # EM would take long to leave a variance that is nearly zero.
-        self.x = self.coordinates.locate(search.variances, 0.3 if self.by_em else 0.01)
-        coefficients = search.objective.mode(search.variances).coefficients
+        self.x = self.coordinates.locate(search.theta, 0.3 if self.by_em else 0.01)
+        coefficients = search.objective.mode(search.theta).coefficients
         self.parameters, self.units = marginal_parameters(self.coordinates, coefficients, self.x)
 
     def likelihood(self, scheme: Scheme, *keys: int, by_em: bool = False) -> MarginalLikelihood:
@@ -168,17 +168,17 @@ class _Problem:
             errors = likelihood.all_coordinates(np.sqrt(fit.covariance.diagonal()))
             own = slice(*self.coordinates.cuts[1:])
             x[own] *= np.abs(x[own]) > min(error.estimates, _RANDOM.estimates) * errors[own]
-        variances = self.coordinates.variances(x)._replace(smooth=fit.smooth)
-        point, columns, _ = likelihood.mode(fit.parameters[:width], variances)
+        theta = self.coordinates.theta(x).replace(penalty=fit.smooth)
+        point, columns, _ = likelihood.mode(fit.parameters[:width], theta)
         equations = build_equations(linearised(columns, point.coefficients), point.terms.weight)
-        factor = Factor(equations, PriorRoot.of(structure, variances))
+        factor = Factor(equations, PriorRoot.of(structure, theta))
         given = Factor(equations, factor.root.holding(np.ones(width, dtype=bool)))
-        family = slice(width, width + len(variances.family))
+        family = slice(width, width + len(theta.family))
         return Estimate(
             f"ML{' by EM' * self.by_em} ({scheme.description})",
             point.coefficients,
             Covariance.of(factor, joint_covariance(given, fit.covariance[:width, :width])),
-            variances,
+            theta,
             fit.covariance[family, family],
             fit.covariance[family, :width],
             np.append(fit.freedom, degrees_of_freedom(factor)[width:]),

@@ -16,10 +16,11 @@ import numpy as np
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot, Variances, column_deviations
+from bayesmixed.algebra.variances import PriorRoot, column_deviations
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import UNIT_NOISE
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.em.iteration import gradient_em
 from bayesmixed.likelihood.search.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.search.optimise import TOLERANCE, Function, minimise
@@ -137,23 +138,23 @@ def _best_smooth(
         gram[:-1, :-1] @ (parameters[:width] * ~alone.unpenalised) - slope[:width]
     )
 
-    def factors(variances: Variances) -> tuple[Factor, Factor]:
-        root, equations = PriorRoot.of(alone, variances), Equations(gram, None, None)
+    def factors(theta: Theta) -> tuple[Factor, Factor]:
+        root, equations = PriorRoot.of(alone, theta), Equations(gram, None, None)
         return Factor(equations, root), Factor(equations, root.holding(alone.unpenalised))
 
     def function(x: Array) -> tuple[float, Array]:
-        variances = coordinates.variances(x)
-        fitted, integrated = factors(variances)
-        gradient = Variances(variances.family, *integrated.gradient(fitted))
+        theta = coordinates.theta(x)
+        fitted, integrated = factors(theta)
+        gradient = Theta.joined(theta.family, *integrated.gradient(fitted))
         value = (integrated.log_determinant + fitted.squares) / 2
-        return value, coordinates.gradient(x, variances, gradient)
+        return value, coordinates.gradient(x, theta, gradient)
 
-    current = coordinates.variances(coordinates.start())._replace(smooth=smooth)
+    current = coordinates.theta(coordinates.start()).replace(penalty=smooth)
     fitted, integrated = factors(current)
     minimum = minimise(function, coordinates.locate(current), coordinates.curvatures())
     gain = (integrated.log_determinant + fitted.squares) / 2 - minimum.value
     return (
-        coordinates.variances(coordinates.snapped(minimum.x)).smooth,
+        coordinates.theta(coordinates.snapped(minimum.x)).penalty,
         gain,
         integrated.log_determinant,
     )

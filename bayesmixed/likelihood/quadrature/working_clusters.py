@@ -53,7 +53,7 @@ class WorkingClusters:
         predictor = design.rows.offset + given.times(coefficients)
         columns = linearised(given, coefficients)
         terms, part = design.terms(predictor, parameters), estimate.weights_of(design)
-        weights, root = getattr(terms, part), PriorRoot.of(structure, estimate.variances)
+        weights, root = getattr(terms, part), PriorRoot.of(structure, estimate.theta)
         self.deviations = root.deviations
         root = root.holding(np.ones(structure.width, dtype=bool))
         factor = factorise(choose_system(design).equations(columns, weights), root)
@@ -101,17 +101,17 @@ class WorkingClusters:
 
 def _with_effects_at_mode(design: Design, estimate: Estimate) -> Array:
     """Laplace's approximation to a cluster's score needs them there, and not at their means."""
-    structure, variances = design.structure, estimate.variances
-    root = replace(PriorRoot.of(structure, variances), deviations=np.ones(structure.width))
+    structure, theta = design.structure, estimate.theta
+    root = replace(PriorRoot.of(structure, theta), deviations=np.ones(structure.width))
     start = np.pad(estimate.coefficients[: structure.width], (0, structure.size - structure.width))
     held = np.ones(structure.width, dtype=bool)
-    return conditional_mode(design, root, variances.family, None, held, start)[0].coefficients
+    return conditional_mode(design, root, theta.family, None, held, start)[0].coefficients
 
 
 def _with_normal_effects(design: Design, estimate: Estimate) -> tuple[Design, Array, Array, float]:
     """A design whose kernel has the fit's scores, its coefficients and parameters, and the factor
     by which it overstates the information."""
-    coefficients, parameters = estimate.coefficients, estimate.variances.family
+    coefficients, parameters = estimate.coefficients, estimate.theta.family
     if design.family.is_quasi:
         return replace(design, weights=design.weights / parameters[0]), coefficients, parameters, 1
     if not isinstance(clusters := estimate.population, StudentClusters):

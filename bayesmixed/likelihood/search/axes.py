@@ -9,9 +9,10 @@ import numpy as np
 from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.factor import eliminate
 from bayesmixed.algebra.jacobian import Columns, given_curves, linearised
-from bayesmixed.algebra.variances import Variances, column_deviations, group_root
+from bayesmixed.algebra.variances import column_deviations, group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.likelihood.search.spectrum import Spectrum
 
@@ -24,7 +25,7 @@ class Ray(NamedTuple):
     """A prior of a fixed shape, and of any size."""
 
     spectrum: Spectrum
-    resized: Callable[[Variances, float], Variances]  # with this prior at a standard deviation
+    resized: Callable[[Theta, float], Theta]  # with this prior at a standard deviation
 
 
 class Axis(NamedTuple):
@@ -35,17 +36,17 @@ class Axis(NamedTuple):
     group: int | None  # the grouping factor that it belongs to, if any
 
 
-def axes_at(design: Design, variances: Variances, mode: Mode) -> list[Axis]:
+def axes_at(design: Design, theta: Theta, mode: Mode) -> list[Axis]:
     """The axes of all variances that could have several peaks."""
     if mode.pull is not None:
-        return [own for own in _smooth_axes(variances, mode, mode.pull) if _may_have_peaks(own)]
+        return [own for own in _smooth_axes(theta, mode, mode.pull) if _may_have_peaks(own)]
     given = given_curves(design.structure, design.rows, mode.coefficients)
     residuals = mode.working - design.rows.offset - given.times(mode.coefficients)
     columns = linearised(given, mode.coefficients)
     pull = columns.transposed_times(mode.weights * residuals)
-    found = [*_smooth_axes(variances, mode, pull)]
+    found = [*_smooth_axes(theta, mode, pull)]
     for group in range(len(design.structure.groups)):
-        found += _effect_axes(variances, mode, columns, pull, group)
+        found += _effect_axes(theta, mode, columns, pull, group)
     return list(filter(_may_have_peaks, found))
 
 
@@ -53,7 +54,7 @@ def _may_have_peaks(axis: Axis) -> bool:
     return len(axis.rays[0].spectrum.values) > 1
 
 
-def _smooth_axes(variances: Variances, mode: Mode, pull: Array) -> Iterator[Axis]:
+def _smooth_axes(theta: Theta, mode: Mode, pull: Array) -> Iterator[Axis]:
     structure = mode.factor.structure
     for span in structure.penalised_spans:
         if span.stop - span.start == 1 or any(span == own.span for own in structure.fields):
@@ -64,8 +65,8 @@ def _smooth_axes(variances: Variances, mode: Mode, pull: Array) -> Iterator[Axis
         information = mode.factor.information_about(np.r_[span])
         score = pull[span] + information @ mode.coefficients[span]
         penalties = np.ascontiguousarray(structure.penalties[places, span])
-        size = variances.smooth[places].max()
-        shapes = [variances.smooth[places] / size if size else np.ones(len(places))]
+        size = theta.penalty[places].max()
+        shapes = [theta.penalty[places] / size if size else np.ones(len(places))]
         if len(places) > 1:
             shapes += _shapes(len(places))
         rays = []
@@ -87,14 +88,14 @@ def _shapes(count: int) -> list[Array]:
     return [*smaller, np.ones(count), *larger]
 
 
-def _with_smooth(places: Array, shape: Array, variances: Variances, size: float) -> Variances:
-    smooth = variances.smooth.copy()
+def _with_smooth(places: Array, shape: Array, theta: Theta, size: float) -> Theta:
+    smooth = theta.penalty.copy()
     smooth[places] = size * shape
-    return variances._replace(smooth=smooth)
+    return theta.replace(penalty=smooth)
 
 
 def _effect_axes(
-    variances: Variances, mode: Mode, columns: Columns, pull: Array, index: int
+    theta: Theta, mode: Mode, columns: Columns, pull: Array, index: int
 ) -> Iterator[Axis]:
     """Level by level, with the other terms' coefficients held. Correlated effects move together."""
     structure = columns.structure
@@ -102,7 +103,7 @@ def _effect_axes(
     information = cluster_sums(
         columns.codes[index], len(group.levels), covariates, mode.weights, covariates
     )
-    root = group_root(structure, variances.roots, index)
+    root = group_root(structure, theta.roots, index)
     effects, pulls = (structure.effects_of(index, part).T for part in (mode.coefficients, pull))
     sets = group.blocks[group.ties]
     for label in np.unique(sets):
@@ -121,9 +122,7 @@ def _effect_axes(
         yield Axis([Ray(spectrum, resized)], size**2, index)
 
 
-def _with_root(
-    group: int, effects: Array, shape: Array, variances: Variances, size: float
-) -> Variances:
-    roots = variances.roots.copy()
+def _with_root(group: int, effects: Array, shape: Array, theta: Theta, size: float) -> Theta:
+    roots = theta.roots.copy()
     roots[group][np.ix_(effects, effects)] = size * shape
-    return variances._replace(roots=roots)
+    return theta.replace(roots=roots)

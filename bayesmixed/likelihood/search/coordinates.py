@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances, roots_shape
+from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_family, typical_noises
 
 
@@ -77,21 +78,21 @@ class Coordinates:
         x = np.concatenate([np.log(initial_family(design)), smooth, effects, lower])
         if design.guess is None:
             return x
-        guessed = self.locate(Variances(*design.guess[1:]))
+        guessed = self.locate(design.guess.theta)
         deviations = slice(self.cuts[0], self.cuts[2])
         # The richer model may need a variance that the guess has at zero, where slopes vanish.
         guessed[deviations] = np.copysign(np.maximum(np.abs(guessed), 0.5), guessed)[deviations]
         return np.where(np.isnan(guessed), x, guessed)
 
-    def locate(self, variances: Variances, nearest: float = 0.01) -> Array:
+    def locate(self, theta: Theta, nearest: float = 0.01) -> Array:
         """The coordinates of triangular roots, moved just off zero, where all slopes vanish."""
-        smooth_units, units = self.units_at(variances.family)
-        roots = variances.roots / np.where(units > 0, units, 1)[:, :, None]
+        smooth_units, units = self.units_at(theta.family)
+        roots = theta.roots / np.where(units > 0, units, 1)[:, :, None]
         angles = np.arcsinh(np.einsum("gii->gi", roots))
         angles[np.abs(angles) < nearest] = nearest
-        smooth = np.arcsinh(variances.smooth / smooth_units).clip(nearest)
+        smooth = np.arcsinh(theta.penalty / smooth_units).clip(nearest)
         lower = roots[self.lower] / np.cosh(angles[self.lower[:2]])
-        return np.concatenate([np.log(variances.family), smooth, angles[self.leaders], lower])
+        return np.concatenate([np.log(theta.family), smooth, angles[self.leaders], lower])
 
     def snapped(self, x: Array) -> Array:
         """With deviations that are zero but for rounding set to zero."""
@@ -122,27 +123,25 @@ class Coordinates:
         angles[self.diagonal] = diagonal[self.shared]
         return np.exp(family), smooth, angles, lower
 
-    def variances(self, x: Array) -> Variances:
+    def theta(self, x: Array) -> Theta:
         family, smooth, angles, lower = self._parts(x)
         smooth_units, units = self.units_at(family)
         roots = np.zeros(self.shape)
         roots[*self.diagonal, self.diagonal[1]] = np.sinh(angles[self.diagonal])
         roots[self.lower] = lower * np.cosh(angles[self.lower[:2]])
         deviations = self.design.structure.with_held(smooth_units * np.abs(np.sinh(smooth)))
-        return Variances(family, deviations, units[:, :, None] * roots)
+        return Theta.joined(family, deviations, units[:, :, None] * roots)
 
-    def gradient(self, x: Array, variances: Variances, gradient: Variances) -> Array:
+    def gradient(self, x: Array, theta: Theta, gradient: Theta) -> Array:
         family, smooth, angles, lower = self._parts(x)
         smooth_units, units = self.units_at(family)
         by_family = gradient.family * family
         # A held τ keeps its coordinate, along which the likelihood is flat.
-        gradient = gradient._replace(smooth=gradient.smooth * np.isnan(self.design.structure.held))
+        gradient = gradient.replace(penalty=gradient.penalty * np.isnan(self.design.structure.held))
         if self.design.family.has_noise:
-            by_family[0] += gradient.smooth @ (variances.smooth * (self.smooth_owners == 0))
-            by_family[0] += np.vdot(
-                gradient.roots, variances.roots * (self.owners == 0)[:, :, None]
-            )
-        by_smooth = gradient.smooth * smooth_units * np.cosh(smooth) * np.sign(smooth)
+            by_family[0] += gradient.penalty @ (theta.penalty * (self.smooth_owners == 0))
+            by_family[0] += np.vdot(gradient.roots, theta.roots * (self.owners == 0)[:, :, None])
+        by_smooth = gradient.penalty * smooth_units * np.cosh(smooth) * np.sign(smooth)
         by_entry = gradient.roots * units[:, :, None]
         by_angle = np.einsum("gii->gi", by_entry) * np.cosh(angles)
         rows = self.lower[:2]

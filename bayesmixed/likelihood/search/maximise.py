@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.objectives.initial import (
     initial_coefficients,
@@ -48,17 +48,17 @@ class Search(NamedTuple):
     objective: Objective
     coordinates: Coordinates
     minimum: Minimum
-    lower_peaks: tuple[Variances, ...] = ()  # those that the search came across
+    lower_peaks: tuple[Theta, ...] = ()  # those that the search came across
 
     @property
-    def variances(self) -> Variances:
-        return self.coordinates.variances(self.minimum.x)
+    def theta(self) -> Theta:
+        return self.coordinates.theta(self.minimum.x)
 
 
 def maximise(
     objective: Objective,
     progress: bool = True,
-    start: Variances | None = None,
+    start: Theta | None = None,
     rough: bool = False,
 ) -> Search:
     """The highest peak. See `minimise` for `rough`."""
@@ -75,12 +75,12 @@ def _from_rival_starts(best: Search, tick: Callable[[], None]) -> Search:
         objective = best.objective.afresh()
         assert isinstance(objective, LaplaceLikelihood)
         objective.restart(coefficients)
-        start = coordinates.variances(coordinates.start())._replace(family=parameters)
+        start = coordinates.theta(coordinates.start()).replace(family=parameters)
         with contextlib.suppress(np.linalg.LinAlgError):
             other = climb(objective, coordinates, start, tick)
             if abs(other.minimum.value - best.minimum.value) > _HIGHER:
                 best, other = sorted((best, other), key=lambda own: own.minimum.value)
-                lower.append(other.variances)
+                lower.append(other.theta)
     return best._replace(lower_peaks=tuple(lower))
 
 
@@ -88,13 +88,13 @@ def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:
     """While the other variances are far off, a shape such as ν can run towards infinity. There the
     likelihood is flat, and the climb never finds its way back."""
     objective, coordinates, x = search.objective, search.coordinates, search.minimum.x.copy()
-    nearest = off_plateaus(objective.design, search.variances.family)
-    if np.array_equal(nearest, search.variances.family):
+    nearest = off_plateaus(objective.design, search.theta.family)
+    if np.array_equal(nearest, search.theta.family):
         return search
     x[: len(nearest)] = np.log(nearest)
     with contextlib.suppress(np.linalg.LinAlgError):
-        if objective(coordinates.variances(x))[0] < search.minimum.value - _HIGHER:
-            other = climb(objective, coordinates, coordinates.variances(x), tick)
+        if objective(coordinates.theta(x))[0] < search.minimum.value - _HIGHER:
+            other = climb(objective, coordinates, coordinates.theta(x), tick)
             return other._replace(lower_peaks=search.lower_peaks)
     return search
 
@@ -102,11 +102,11 @@ def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:
 def highest_peak(best: Search, tick: Callable[[], None] = lambda: None) -> Search:
     """Restart wherever a scan from the best peak so far suggests a higher one."""
     design, coordinates = best.objective.design, best.coordinates
-    lower: list[Variances] = []
+    lower: list[Theta] = []
     for _ in range(_MAX_ASCENTS):
-        here = best.variances
+        here = best.theta
         axes = axes_at(design, here, best.objective.mode(here))
-        restarts = [found.variances for found in single_restarts(design, here, axes, Interest())]
+        restarts = [found.theta for found in single_restarts(design, here, axes, Interest())]
         for restart in [*restarts, *joint_restarts(design, here, axes)]:
             try:
                 other = _restarted(best, restart, tick)
@@ -116,7 +116,7 @@ def highest_peak(best: Search, tick: Callable[[], None] = lambda: None) -> Searc
                 lower, best = [*lower, here], other
                 break
             if other.minimum.value > best.minimum.value + _HIGHER:
-                lower.append(other.variances)
+                lower.append(other.theta)
         else:
             break
     return Search(best.objective, coordinates, best.minimum, tuple(lower))
@@ -134,7 +134,7 @@ class Rounds:
         if self._last is None:
             self._last = maximise(objective, progress=False)
         else:
-            self._last = climb(objective, Coordinates(design), self._last.variances)
+            self._last = climb(objective, Coordinates(design), self._last.theta)
         return self._last
 
     def at_highest_peak(self) -> bool:
@@ -148,12 +148,12 @@ class Rounds:
         return self._last.minimum is last.minimum
 
 
-def _restarted(search: Search, restart: Variances, tick: Callable[[], None]) -> Search:
-    coordinates, here, objective = search.coordinates, search.variances, search.objective.afresh()
-    moved = coordinates.locate(restart._replace(family=here.family)) != coordinates.locate(here)
+def _restarted(search: Search, restart: Theta, tick: Callable[[], None]) -> Search:
+    coordinates, here, objective = search.coordinates, search.theta, search.objective.afresh()
+    moved = coordinates.locate(restart.replace(family=here.family)) != coordinates.locate(here)
     function = in_coordinates(objective, coordinates, tick)
     x = creep(function, coordinates.locate(restart), coordinates.curvatures(), moved)
-    return climb(objective, coordinates, coordinates.variances(x), tick)
+    return climb(objective, coordinates, coordinates.theta(x), tick)
 
 
 def in_coordinates(
@@ -161,9 +161,9 @@ def in_coordinates(
 ) -> Function:
     def function(x: Array) -> tuple[float, Array]:
         tick()
-        variances = coordinates.variances(x)
-        value, gradient = objective(variances)
-        return value, coordinates.gradient(x, variances, gradient)
+        theta = coordinates.theta(x)
+        value, gradient = objective(theta)
+        return value, coordinates.gradient(x, theta, gradient)
 
     return function
 
@@ -171,7 +171,7 @@ def in_coordinates(
 def climb(
     objective: Objective,
     coordinates: Coordinates,
-    start: Variances | None,
+    start: Theta | None,
     tick: Callable[[], None] = lambda: None,
     rough: bool = False,
 ) -> Search:
@@ -180,9 +180,9 @@ def climb(
     x = coordinates.start() if start is None else coordinates.locate(start)
     minimum = minimise(function, x, coordinates.curvatures(), rough)
     if isinstance(objective, LaplaceLikelihood) and objective.structure.scalings:
-        variances = coordinates.variances(minimum.x)
-        found = objective.mode(variances).coefficients
-        if (resized := _resized(objective.structure, found, variances)) is not None:
+        theta = coordinates.theta(minimum.x)
+        found = objective.mode(theta).coefficients
+        if (resized := _resized(objective.structure, found, theta)) is not None:
             objective.restart(resized[0])
             other = minimise(function, coordinates.locate(resized[1]), coordinates.curvatures())
             if other.value < minimum.value:
@@ -192,9 +192,7 @@ def climb(
     return Search(objective, coordinates, minimum._replace(x=coordinates.snapped(minimum.x)))
 
 
-def _resized(
-    structure: Structure, coefficients: Array, variances: Variances
-) -> tuple[Array, Variances] | None:
+def _resized(structure: Structure, coefficients: Array, theta: Theta) -> tuple[Array, Theta] | None:
     """The same clusters' curves with scalings that average zero, if they are far from that.
 
     A tiny curve of the wrong sign, with huge scalings, is a local maximum that a search can reach.
@@ -204,9 +202,9 @@ def _resized(
         sizes[span.start] += structure.effects_of(group, coefficients)[effect].mean()
     if all(abs(size - 1) < 0.3 for size in sizes.values()):
         return None
-    factors, roots = np.ones(structure.size), variances.roots.copy()
+    factors, roots = np.ones(structure.size), theta.roots.copy()
     for group, effect, span in structure.scalings:
         factors[span] = sizes[span.start]
         roots[group, effect] /= sizes[span.start]
     growth = np.abs([factors[shrinkage.span.start] for shrinkage in structure.shrinkages])
-    return coefficients * factors, Variances(variances.family, variances.smooth * growth, roots)
+    return coefficients * factors, Theta.joined(theta.family, theta.penalty * growth, roots)

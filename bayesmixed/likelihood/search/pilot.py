@@ -11,11 +11,12 @@ from functools import partial
 import numpy as np
 
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.variances import Variances, roots_shape
+from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design, Guess
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_coefficients, off_plateaus
 from bayesmixed.likelihood.objectives.partitioned import SAMPLE_ROWS
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
@@ -31,7 +32,7 @@ def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
         (found,) = design.some_clusters(SAMPLE_ROWS).gather(partial(_variances_alone, prior))
         # The coefficients soon follow, and a sample may have too few events for some of them.
         matrix = initial_coefficients(design)[: design.structure.width]
-        return design if found is None else replace(design, guess=Guess(matrix, *found))
+        return design if found is None else replace(design, guess=Guess(matrix, found))
     if not design.has_pilot:
         return design
     simple = design.with_constant_parameters()
@@ -42,12 +43,12 @@ def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
         return design
     try:
         search = maximise(without_spikes(make_objective(simple, True, prior)), progress=False)
-        coefficients = search.objective.mode(search.variances).coefficients
+        coefficients = search.objective.mode(search.theta).coefficients
     except np.linalg.LinAlgError:
         return design
-    coefficients, variances = carried_over(design, simple, coefficients, search.variances)
+    coefficients, theta = carried_over(design, simple, coefficients, search.theta)
     matrix = coefficients[: design.structure.width] * design.structure.unpenalised
-    return replace(design, guess=Guess(matrix, *variances))
+    return replace(design, guess=Guess(matrix, theta))
 
 
 def standing_alone(piece: Design) -> Design:
@@ -57,21 +58,21 @@ def standing_alone(piece: Design) -> Design:
     return replace(piece, structure=piece.structure.with_predictors([replace(mean, groups=groups)]))
 
 
-def _variances_alone(prior: NormalPrior | None, piece: Design) -> Variances | None:
+def _variances_alone(prior: NormalPrior | None, piece: Design) -> Theta | None:
     piece = standing_alone(piece)
     try:
-        found = maximise(make_objective(piece, True, prior), False, rough=True).variances
+        found = maximise(make_objective(piece, True, prior), False, rough=True).theta
     except np.linalg.LinAlgError:
         return None
-    return found._replace(family=off_plateaus(piece, found.family))
+    return found.replace(family=off_plateaus(piece, found.family))
 
 
 def carried_over(
-    design: Design, simple: Design, coefficients: Array, variances: Variances
-) -> tuple[Array, Variances]:
+    design: Design, simple: Design, coefficients: Array, theta: Theta
+) -> tuple[Array, Theta]:
     """A fit with constant parameters, as one of the design. Variances that it lacks are NaN."""
     structure, family, own = design.structure, design.family, simple.structure
-    constants = off_plateaus(simple, variances.family)
+    constants = off_plateaus(simple, theta.family)
     values = simple.family.all_parameters(constants)
 
     found = initial_coefficients(design)
@@ -86,13 +87,13 @@ def carried_over(
         structure.effects_of(share.group, found)[share.effects] = own.effects_of(
             index, coefficients
         )
-        roots[share.group, share.effects, share.effects] = variances.roots[
+        roots[share.group, share.effects, share.effects] = theta.roots[
             index, share.effects, share.effects
         ]
-    known = dict(zip((term.label for term in own.shrinkages), variances.smooth, strict=False))
+    known = dict(zip((term.label for term in own.shrinkages), theta.penalty, strict=False))
     smooth = np.array([known.get(term.label, np.nan) for term in structure.shrinkages])
     kept = [values[place] for place in family.constant_places]
-    return found, Variances(
+    return found, Theta.joined(
         np.append(kept, process_values(simple.family, constants)), smooth, roots
     )
 

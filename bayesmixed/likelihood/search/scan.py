@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.search.axes import Axis, Ray
 from bayesmixed.likelihood.search.spectrum import with_free_noise
 from bayesmixed.serial.parameters import at_extremes
@@ -34,11 +34,11 @@ class Interest(NamedTuple):
 
     below: float = 0.0  # how much lower one may be
     valley: float = 0.0  # how deep the valley before it must be
-    log_prior: Callable[[Variances], float] | None = None
+    log_prior: Callable[[Theta], float] | None = None
 
 
 class Restart(NamedTuple):
-    variances: Variances
+    theta: Theta
     height: float  # the scan's guess at the gain in log-likelihood
 
 
@@ -68,13 +68,13 @@ def _noises(design: Design, own_group: int | None) -> list[_Noise]:
 
 
 def single_restarts(
-    design: Design, variances: Variances, axes: list[Axis], interest: Interest
+    design: Design, theta: Theta, axes: list[Axis], interest: Interest
 ) -> list[Restart]:
     """For each variance alone, its best other peak above the fit and below it, best first."""
     found: list[Restart] = []
     for axis in axes:
         best: dict[bool, Restart] = {}
-        for upward, restart in _other_peaks(design, variances, axis, interest):
+        for upward, restart in _other_peaks(design, theta, axis, interest):
             if upward not in best or restart.height > best[upward].height:
                 best[upward] = restart
         found += best.values()
@@ -90,7 +90,7 @@ def _grid(ray: Ray) -> Array:
 
 
 def _other_peaks(
-    design: Design, variances: Variances, axis: Axis, interest: Interest
+    design: Design, theta: Theta, axis: Axis, interest: Interest
 ) -> Iterator[tuple[bool, Restart]]:
     fitted, here = axis.rays[0].spectrum, np.array([axis.variance])
     explained_here, determinant_here = fitted.explained(here)[0], fitted.log_determinant(here)[0]
@@ -103,7 +103,7 @@ def _other_peaks(
         costs = ray.spectrum.log_determinant(grid) - determinant_here
         anchor = int(np.argmin(np.abs(shares.sum(axis=0) - fitted.shares(here).sum())))
         doubts = _DOUBT + _DOUBT_SHARE * np.abs(costs) / 2
-        log_prior = _prior_along(ray, variances, grid**0.5, interest.log_prior)
+        log_prior = _prior_along(ray, theta, grid**0.5, interest.log_prior)
         for noise in _noises(design, axis.group):
             if not noise.is_residual and noise.freedom < len(ray.spectrum.values):
                 continue  # the term varies in more ways than this factor could mimic
@@ -120,22 +120,22 @@ def _other_peaks(
                 apart = peak != home and min(heights[[peak, home]]) - valley >= interest.valley
                 higher_shape = ray is not axis.rays[0] and heights[peak] > _DOUBT + interest.valley
                 if higher_shape or (apart and heights[peak] + doubts[peak] > -interest.below):
-                    family = variances.family.copy()
+                    family = theta.family.copy()
                     if noise.is_residual and design.family.has_noise:
                         family[0] *= shrinks[peak]
-                    moved = ray.resized(variances._replace(family=family), sizes[peak])
+                    moved = ray.resized(theta.replace(family=family), sizes[peak])
                     yield peak > anchor, Restart(moved, heights[peak])
 
 
 def _prior_along(
-    ray: Ray, variances: Variances, sizes: Array, log_prior: Callable[[Variances], float] | None
+    ray: Ray, theta: Theta, sizes: Array, log_prior: Callable[[Theta], float] | None
 ) -> Callable[[Array], Array]:
     """The change in the log prior, by the standard deviation, from a coarse table of it."""
     if log_prior is None:
         return np.zeros_like
     knots = sizes[1::3]
-    table = np.array([log_prior(ray.resized(variances, size)) for size in knots])
-    table = np.nan_to_num(table - log_prior(variances), nan=-1e100, neginf=-1e100)
+    table = np.array([log_prior(ray.resized(theta, size)) for size in knots])
+    table = np.nan_to_num(table - log_prior(theta), nan=-1e100, neginf=-1e100)
     return lambda sizes: np.interp(np.log(sizes.clip(knots[0])), np.log(knots), table)
 
 
@@ -153,7 +153,7 @@ def _local_peaks(heights: Array) -> Array:
     return np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
 
 
-def joint_restarts(design: Design, variances: Variances, axes: list[Axis]) -> list[Variances]:
+def joint_restarts(design: Design, theta: Theta, axes: list[Axis]) -> list[Theta]:
     """Several curves can each be the others' noise, so that no scan of one shows a peak.
 
     With few rows, that leaves no trace, and both ends are tried: every curve wiggly, and every
@@ -167,19 +167,19 @@ def joint_restarts(design: Design, variances: Variances, axes: list[Axis]) -> li
     if design.family.further:
         # A process can take a curve for its own wandering, and a curve can follow the process.
         weak, strong = (
-            variances._replace(family=end)
-            for end in at_extremes(design.family, design.chain, variances.family)
+            theta.replace(family=end)
+            for end in at_extremes(design.family, design.chain, theta.family)
         )
         return [_all_at(weak, curves, _wiggly), _all_at(strong, curves, _straight)]
     if design.count < _FEW_ROWS * sizes.sum():
-        return [_all_at(variances, curves, _wiggly), _all_at(variances, curves, _straight)]
+        return [_all_at(theta, curves, _wiggly), _all_at(theta, curves, _straight)]
     excesses = np.array([_unexplained(axis) for axis in curves])
     suspect = excesses > 2 * np.sqrt(2 * sizes)
     least = min(design.count, *(m for m in noise_freedoms(design) if m > sizes.min()), np.inf)
-    found = [_all_at(variances, curves, _straight)] if _have_rivals(design) else []
+    found = [_all_at(theta, curves, _straight)] if _have_rivals(design) else []
     if excesses[suspect].sum() >= _HIDDEN_SHARE * least:
         hidden = [axis for axis, is_suspect in zip(curves, suspect, strict=True) if is_suspect]
-        found.append(_all_at(variances, hidden, _wiggly))
+        found.append(_all_at(theta, hidden, _wiggly))
     return found
 
 
@@ -205,11 +205,11 @@ def _unexplained(axis: Axis) -> float:
     return float(np.sum(squares / (1 + axis.variance * values) - 1))
 
 
-def _all_at(variances: Variances, axes: list[Axis], size: Callable[[Ray], float]) -> Variances:
+def _all_at(theta: Theta, axes: list[Axis], size: Callable[[Ray], float]) -> Theta:
     for axis in axes:
         ray = axis.rays[0 if len(axis.rays) == 1 else 1 + len(axis.rays[1:]) // 2]
-        variances = ray.resized(variances, size(ray))
-    return variances
+        theta = ray.resized(theta, size(ray))
+    return theta
 
 
 def _wiggly(ray: Ray) -> float:

@@ -11,8 +11,9 @@ import contextlib
 import numpy as np
 
 from bayesmixed.algebra.choice import factorise
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood, State
 from bayesmixed.likelihood.objectives.protocol import Objective
@@ -28,15 +29,15 @@ class _InSpike(ArithmeticError):
 
 
 class _Watched(LaplaceLikelihood):
-    def profile(self, variances: Variances) -> State:
-        state = super().profile(variances)
-        if state is self.best and not self._keeps(_WITHIN, state, variances):
+    def profile(self, theta: Theta) -> State:
+        state = super().profile(theta)
+        if state is self.best and not self._keeps(_WITHIN, state, theta):
             raise _InSpike
         return state
 
-    def _keeps(self, share: float, state: State, variances: Variances) -> bool:
+    def _keeps(self, share: float, state: State, theta: Theta) -> bool:
         """The precision I + A exceeds this share s of I just if I + A/(1 − s) is positive."""
-        root, scale = PriorRoot.of(self.structure, variances), 1 / (1 - share)
+        root, scale = PriorRoot.of(self.structure, theta), 1 / (1 - share)
         try:
             factorise(state.equations, root.holding(self.not_integrated), scale)
             if self.design.family.has_latent_process:
@@ -45,8 +46,8 @@ class _Watched(LaplaceLikelihood):
             return False
         return True
 
-    def is_near_spike(self, variances: Variances) -> bool:
-        return not self._keeps(_NEAR, self.profile(variances), variances)
+    def is_near_spike(self, theta: Theta) -> bool:
+        return not self._keeps(_NEAR, self.profile(theta), theta)
 
 
 def _may_have_spikes(objective: Objective) -> bool:
@@ -77,15 +78,15 @@ def maximise_around_spikes(design: Design, restricted: bool) -> tuple[Search, tu
     rough = maximise(without_spikes(usual))
     # The first search may only have met a spike on its way.
     with contextlib.suppress(np.linalg.LinAlgError, _InSpike):
-        watched.restart(rough.objective.mode(rough.variances).coefficients)
-        if _is_proper(search := climb(watched, rough.coordinates, rough.variances)):
+        watched.restart(rough.objective.mode(rough.theta).coefficients)
+        if _is_proper(search := climb(watched, rough.coordinates, rough.theta)):
             return search, ()
     return rough, (_warning(design),)
 
 
 def _is_proper(search: Search) -> bool:
     assert isinstance(search.objective, _Watched)
-    return search.minimum.converged and not search.objective.is_near_spike(search.variances)
+    return search.minimum.converged and not search.objective.is_near_spike(search.theta)
 
 
 def _warning(design: Design) -> str:

@@ -87,10 +87,10 @@ def _suffices(design: Design, leeways: dict[Term, Leeway]) -> bool:
     try:
         objective = _objective(replace(design, equations="rough"), has_pilot=False)
         coordinates = Coordinates(objective.design)
-        variances = coordinates.variances(coordinates.start())
+        theta = coordinates.theta(coordinates.start())
         if design.family.has_noise:  # large effects would leave the residuals mostly theirs
-            variances = variances._replace(roots=4 * variances.roots)
-        return not find_suspects(objective, coordinates, variances, leeways)
+            theta = theta.replace(roots=4 * theta.roots)
+        return not find_suspects(objective, coordinates, theta, leeways)
     except _FAILURES:
         return False
 
@@ -167,6 +167,6 @@ def _fitted(design: Design) -> Search | None:
 def _suspects_at(search: Search, leeways: dict[Term, Leeway]) -> list[Suspect]:
     try:
         objective = search.objective.afresh()
-        return find_suspects(objective, search.coordinates, search.variances, leeways, True)
+        return find_suspects(objective, search.coordinates, search.theta, leeways, True)
     except _FAILURES:
         return []

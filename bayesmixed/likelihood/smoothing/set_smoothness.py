@@ -106,7 +106,7 @@ def _check(structure: Structure, smooths: list[Smooth]) -> None:
 
 def _first_logs(design: Design, smooths: list[Smooth]) -> Array:
     coordinates = Coordinates(design)
-    start = coordinates.variances(coordinates.start()).smooth
+    start = coordinates.theta(coordinates.start()).penalty
     return np.log([start[design.structure.shrinkages_of(own)][0] for own in smooths])
 
 
@@ -118,10 +118,10 @@ def _steps(design: Design, estimate: Estimate, smooths: list[Smooth]) -> tuple[A
         if asked.rule == "df":
             found[smooth.label] = _towards_freedom(estimate, smooth, asked.value)
         elif asked.rule == "sp":
-            dispersion = design.family.dispersion(estimate.variances.family)
+            dispersion = design.family.dispersion(estimate.theta.family)
             wanted = np.sqrt(dispersion / (asked.value * _penalty_weight(smooth)))
             step = np.log(
-                wanted / estimate.variances.smooth[design.structure.shrinkages_of(smooth)][0]
+                wanted / estimate.theta.penalty[design.structure.shrinkages_of(smooth)][0]
             )
             found[smooth.label] = step, abs(step)
     steps, misses = np.transpose([found[own.label] for own in smooths])
@@ -155,7 +155,7 @@ def _cross_validated(
     if not smooths:
         return {}
     folds = Folds(design, estimate, find_clustering(design, None, "df='cv'"))
-    deviations, gains = estimate.variances.smooth.copy(), np.zeros(len(smooths))
+    deviations, gains = estimate.theta.penalty.copy(), np.zeros(len(smooths))
     places = [design.structure.shrinkages_of(own) for own in smooths]
     for _ in range(_MAX_SWEEPS if smooths[1:] else 1):
         before = gains.sum()
@@ -165,5 +165,5 @@ def _cross_validated(
             deviations[own] = curve.deviations[curve.best]
         if gains.sum() - before < _NEAR["cv"]:
             break
-    steps = [np.log(deviations[own][0] / estimate.variances.smooth[own][0]) for own in places]
+    steps = [np.log(deviations[own][0] / estimate.theta.penalty[own][0]) for own in places]
     return {own.label: (step, gain) for own, step, gain in zip(smooths, steps, gains, strict=True)}

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array, distinct_rows
 from bayesmixed.design.derived.rebasing import Term, specs_of
 from bayesmixed.design.design import Design
@@ -16,6 +15,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.formula.bases import MAX_BASIS
 from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.formula.smooths import margins_of
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.smoothing.patterns import (
@@ -112,7 +112,7 @@ def find_leeways(design: Design) -> dict[Term, Leeway]:
 def find_suspects(
     objective: Objective,
     coordinates: Coordinates,
-    variances: Variances,
+    theta: Theta,
     leeways: dict[Term, Leeway],
     is_fitted: bool = False,
 ) -> list[Suspect]:
@@ -121,16 +121,16 @@ def find_suspects(
     smooths = [own for own in sized_smooths(structure) if _term(structure, *own) in leeways]
     plain: dict[Term, Pattern] = {}
     if is_fitted:
-        fitted = objective.mode(variances).coefficients
-        for smooth, owner, residuals in residuals_along(design, smooths, fitted, variances.family):
+        fitted = objective.mode(theta).coefficients
+        for smooth, owner, residuals in residuals_along(design, smooths, fitted, theta.family):
             term = _term(structure, smooth, owner)
             if pattern := find_pattern(
                 smooth, residuals, WARNING if leeways[term].is_scaled else _PLAIN
             ):
                 plain[term] = pattern
-    loose = np.maximum(variances.smooth, _LOOSE * coordinates.units_at(variances.family)[0])
-    coefficients = objective.mode(variances._replace(smooth=loose)).coefficients
-    signs = [*plain.items(), *_signs(design, smooths, coefficients, variances.family, leeways)]
+    loose = np.maximum(theta.penalty, _LOOSE * coordinates.units_at(theta.family)[0])
+    coefficients = objective.mode(theta.replace(penalty=loose)).coefficients
+    signs = [*plain.items(), *_signs(design, smooths, coefficients, theta.family, leeways)]
     sizes: dict[Term, list[int]] = {}
     for term, pattern in sorted(signs, key=lambda sign: -sign[1].share):
         # A scaled curve is worth the trials only if the fit would otherwise warn.

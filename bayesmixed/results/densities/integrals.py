@@ -40,8 +40,8 @@ def cluster_integrals(
         clusters.move_to(
             predictor.centre[draw],
             np.array([z[draw] for z in covariates]),
-            group_root(structure, result.variances.roots[draw], group),
-            result.variances.family[draw].copy(),
+            group_root(structure, result.theta.roots[draw], group),
+            result.theta.family[draw].copy(),
             precisions[draw],
         )
         yield inference.population_of(group).integrate(clusters, draw, rng)
@@ -73,7 +73,7 @@ def unit_densities(
     else:
         centres = drawn_predictor(inference, design.rows, seed).centre
         constant = design.family.base_measure(design.outcomes)
-        draws = zip(centres, inference.variances.family, strict=True)
+        draws = zip(centres, inference.theta.family, strict=True)
         rows = (design.terms(*draw).log_density + constant for draw in draws)
     return np.array([np.bincount(units, row, count) for row in rows])
 

@@ -71,7 +71,7 @@ def _over_latent_cells(inference: DrawsInference, design: Design, seed: int) -> 
     rows = ClusterIntegrator(independent, codes, 1, False, False, np.random.default_rng(seed))
     densities = np.empty((len(centres), len(design.response.y)))
     for draw in tracked(range(len(centres)), "Integrating the process out"):
-        parameters, path = inference.variances.family[draw].copy(), paths[draw]
+        parameters, path = inference.theta.family[draw].copy(), paths[draw]
         process = Process(chain, process_values(family, parameters))
         precisions = sum(
             np.pad(own[lag:] ** 2, (0, min(lag, len(path)))) for lag, own in enumerate(process.band)

@@ -37,9 +37,7 @@ def latent_paths(inference: DrawsInference, design: Design) -> Array:
         return coefficients[:, size:]
     check_cells(len(coefficients), len(design.rows.offset))
     centres = drawn_predictor(inference, design.rows, 0).centre
-    terms = design.terms(
-        mean := centres.mean(axis=0), np.median(inference.variances.family, axis=0)
-    )
+    terms = design.terms(mean := centres.mean(axis=0), np.median(inference.theta.family, axis=0))
     if len(centres) == 1:
         return terms.path
     return terms.path_draws(centres - mean, np.random.default_rng(1))
@@ -70,7 +68,7 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
     precisions = np.broadcast_to(predictor.precision, (len(predictor.centre), len(design.y)))
     densities = np.empty((len(predictor.centre), len(design.response.y)))
     for draw in tracked(range(len(densities)), "Evaluating the rows"):
-        parameters = inference.variances.family[draw].copy()
+        parameters = inference.theta.family[draw].copy()
         if design.family.has_serial_residuals:
             densities[draw] = _given_other_rows(design.terms(predictor.centre[draw], parameters))
             continue

@@ -55,7 +55,7 @@ def small_bases(inference: Inference, design: Design) -> tuple[SmallBasis, ...]:
     """One for each term whose basis is too small."""
     if not (smooths := sized_smooths(design.structure)):
         return ()
-    parameters = np.median(np.atleast_2d(inference.variances.family), axis=0)
+    parameters = np.median(np.atleast_2d(inference.theta.family), axis=0)
     by_term: dict[str, SmallBasis] = {}
     for smooth, _, residuals in residuals_along(design, smooths, inference.rough_mean, parameters):
         if smooth.term not in by_term and (pattern := find_pattern(smooth, residuals, WARNING)):

@@ -54,8 +54,8 @@ def posterior_dataset(
             inference.threshold_draws(*threshold_maps(structure, family)),
             {"cut": family.threshold_labels},
         )
-    constants = list(zip(family.parameters, family.shown(result.variances.family).T, strict=True))
-    constants += coefficients_of(family, result.variances.family.T).items()
+    constants = list(zip(family.parameters, family.shown(result.theta.family).T, strict=True))
+    constants += coefficients_of(family, result.theta.family.T).items()
     # The thresholds above stand for an ordinal family's own constants.
     for name, values in constants[len(family.constant_places) * family.is_ordinal :]:
         add(name, values)
@@ -72,12 +72,12 @@ def posterior_dataset(
         name = owners.shares[structure.order[-1]]
         add(part(name, role), values, {axis_name(name, dimension): labels})
     for name, share in zip(owners.shares, structure.shares, strict=True):
-        deviations, correlations = deviations_and_correlations(result.variances.roots, share)
+        deviations, correlations = deviations_and_correlations(result.theta.roots, share)
         group = share.own
         add(part(name, "sd"), deviations, {axis_name(name, "effect"): list(group.effects)})
         pairs = pair_labels(group.effects, group.pairs)
         add(part(name, "corr"), correlations, {axis_name(name, "pair"): pairs})
-    for shrinkage, tau in zip(structure.shrinkages, result.variances.smooth.T, strict=True):
+    for shrinkage, tau in zip(structure.shrinkages, result.theta.penalty.T, strict=True):
         add(part(owners.terms[shrinkage.label], "sd"), tau)
     for smooth in structure.smooths:
         name, values = owners.terms[smooth.label], result.coefficients[:, smooth.span]

@@ -38,7 +38,7 @@ def free_dataset(
         levels = np.arange(len(share.own.levels) if is_whole else 1)
         return levels, inference.level_draws(share.group, levels)[:, share.effects]
 
-    drawn = result.coefficients, result.variances, result.population
+    drawn = result.coefficients, result.theta, result.population
     found = [
         own
         for own in free_variables(
@@ -77,6 +77,6 @@ def _missing_residuals(inference: DrawsInference, design: Design) -> Free:
     centres = drawn_predictor(inference, design.rows, 0).centre
     values = [
         design.terms(centre, constants).drawn_path(rng)[missing]
-        for centre, constants in zip(centres, inference.variances.family, strict=True)
+        for centre, constants in zip(centres, inference.theta.family, strict=True)
     ]
     return Free("ar_missing", np.array(values), {"ar_missing_dim_0": range(len(missing))}, False)

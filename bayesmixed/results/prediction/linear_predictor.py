@@ -44,7 +44,7 @@ def normal_predictor(inference: NormalInference, rows: Rows) -> Linear:
     everyone = given_curves(structure, rows, result.coefficients).covariates
     variance = np.zeros(len(rows.offset))
     for index, group in enumerate(structure.groups):
-        root = group_root(structure, result.variances.roots, index)
+        root = group_root(structure, result.theta.roots, index)
         unseen = rows.codes[index] >= len(group.levels)
         variance += unseen * np.sum((root.T @ everyone[index]) ** 2, axis=0)
     centre = rows.offset + _of_seen_levels(inference, rows).times(result.coefficients)
@@ -91,7 +91,7 @@ def drawn_predictor(
 def variance_of_effects(inference: DrawsInference, rows: Rows, group: int) -> Array:
     """Draws by rows: what a factor's effects add to the predictor's variance in the population."""
     covariates = covariate_draws(inference, rows, group)
-    roots = group_root(inference.structure, inference.variances.roots, group)
+    roots = group_root(inference.structure, inference.theta.roots, group)
     total = np.zeros((1, 1))
     for column in roots.transpose(2, 1, 0):
         total = total + sum(r[:, None] * z for r, z in zip(column, covariates, strict=True)) ** 2
@@ -119,12 +119,12 @@ def _level_draws(
     fitted = np.minimum(levels, len(group.levels) - 1)
     effects = inference.level_draws(index, fitted)
     population = inference.population_of(index)
-    roots = group_root(structure, result.variances.roots, index)
+    roots = group_root(structure, result.theta.roots, index)
     weights = population.weights_of(fitted)
     for position in np.flatnonzero(levels >= len(group.levels)):
         label = f"{group.name}\n{unseen[levels[position] - len(group.levels)]}"
         rng = np.random.default_rng([seed, *hashlib.sha256(label.encode()).digest()[:16]])
-        effects[:, :, position], weight = population.new_level(roots, result.variances.family, rng)
+        effects[:, :, position], weight = population.new_level(roots, result.theta.family, rng)
         if weights is not None:
             weights[:, position] = weight
     return effects, weights

@@ -43,7 +43,7 @@ class Rule(NamedTuple):
         """The mean's predictor and the family's parameters, at these values of the predictors or
         else at their centres. A parameter that does not matter is NaN."""
         values = values or {index: own.centre for index, own in self.predictors.items()}
-        constants = np.atleast_2d(self.inference.variances.family).T[:, :, None]
+        constants = np.atleast_2d(self.inference.theta.family).T[:, :, None]
         with np.errstate(over="ignore"):
             varying = [np.exp(values.get(k + 1, np.nan)) for k in range(len(self.family.modelled))]
         return values[0], self.family.all_parameters(constants, varying)
@@ -114,7 +114,7 @@ class Rule(NamedTuple):
                 for values, weight in self._nodes()
             )
             return np.transpose(sum(by_node), (1, 2, 0))
-        by_constants = np.atleast_2d(inference.variances.family) @ family.threshold_matrix.T
+        by_constants = np.atleast_2d(inference.theta.family) @ family.threshold_matrix.T
         coefficients = np.atleast_2d(inference.result.coefficients)[:, : differences.shape[2]]
         by_columns = np.einsum("knp,sp->ksn", differences, coefficients, optimize=True)
         thresholds, total = by_constants.T[:, :, None] - by_columns, np.zeros(())
@@ -139,13 +139,13 @@ class Rule(NamedTuple):
         if not left_out.any():
             return [(0.0, 1.0)]
         # The wider the effects, the more an inverse link looks like a step to the rule.
-        roots = self.inference.variances.roots
+        roots = self.inference.theta.roots
         variance = sum(
             np.mean(typical_root(roots, share) ** 2) * len(share.own.effects) ** 2
             for share in self.inference.structure.shares_of(index)
         )
         if self.family.has_latent_process:
-            variance += np.mean(self.inference.variances.family[..., -1] ** 2)
+            variance += np.mean(self.inference.theta.family[..., -1] ** 2)
         rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)
         return list(self.inference.result.population.shifts(left_out, rule))
 
@@ -176,7 +176,7 @@ def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Reques
 def _with_process(own: Linear, inference: Inference, chunk: Chunk) -> Linear:
     """Draws have the latent process drawn, and an estimate averages over what is open of it."""
     if chunk.serial is None:
-        variance = np.atleast_2d(inference.variances.family)[:, -1:] ** 2
+        variance = np.atleast_2d(inference.theta.family)[:, -1:] ** 2
         return own._replace(variance=own.variance + variance + np.zeros(len(chunk.places)))
     expected, drawn, variance = chunk.serial.of(inference)
     if not isinstance(inference, NormalInference):

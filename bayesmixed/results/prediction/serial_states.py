@@ -162,7 +162,7 @@ class SerialStates:
         free = np.ones(len(chain.gaps))
         free[self._at_known] = 0
         for draw in tracked(range(len(known)), "Following the series"):
-            constants = draws.variances.family[draw]
+            constants = draws.theta.family[draw]
             process = Process(chain, process_values(family, constants))
             if family.has_serial_residuals:
                 shapes = family.all_parameters(constants, [1.0] * len(family.modelled))[1:]
@@ -191,7 +191,7 @@ class SerialStates:
         places = (np.arange(0, len(design.rows.offset), count)[:, None] + rows).ravel()
         centres = drawn_predictor(draws, design.rows.take(places), self._seed).centre
         mean, *others = np.split(centres, len(design.structure.predictors), axis=1)
-        sigma = family.all_parameters(draws.variances.family.T[:, :, None], np.exp(others))[0]
+        sigma = family.all_parameters(draws.theta.family.T[:, :, None], np.exp(others))[0]
         return (
             (design.y[rows] - family.unlinked(mean)[0])
             * design.outcomes.precision[rows] ** 0.5

@@ -78,7 +78,7 @@ def variance_table(inference: Inference, level: float) -> pd.DataFrame:
     """The standard deviations and correlations of all random effects."""
     structure, frames = inference.structure, []
     for share in structure.shares:
-        deviations, correlations = deviations_and_correlations(inference.variances.roots, share)
+        deviations, correlations = deviations_and_correlations(inference.theta.roots, share)
         group, leaders = share.own, share.own.leaders
         labels = [f"sd({group.deviations[leader]}|{group.name})" for leader in leaders]
         labels += [

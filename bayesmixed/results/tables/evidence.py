@@ -23,11 +23,12 @@ from scipy import interpolate, special
 from bayesmixed.algebra.choice import AnyEquations, AnyFactor, System, choose_system, factorise
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.algebra.jacobian import linearised
-from bayesmixed.algebra.variances import PriorRoot, Variances, some_draws, spaced_draws
+from bayesmixed.algebra.variances import PriorRoot, some_draws, spaced_draws
 from bayesmixed.algebra.weights import unweighted
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import conditional_mode
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.search.spectrum import Spectrum
@@ -52,8 +53,8 @@ def term_probabilities(
     """By term and question."""
     structure = design.structure
     found: dict[tuple[str, str], float] = {}
-    few = some_draws(structure, inference.variances)
-    enough = spaced_draws(inference.variances, _ENOUGH_DRAWS)
+    few = some_draws(structure, inference.theta)
+    enough = spaced_draws(inference.theta, _ENOUGH_DRAWS)
     rivals, nothing = _rivals(inference, design), np.zeros(structure.width, dtype=bool)
     for term in tracked(structure.smooth_terms, "Weighing the evidence"):
         parts = [_parts(structure, name) for name in (*rivals[term], term)]
@@ -112,7 +113,7 @@ def _log_bayes_factors(
     inference: DrawsInference,
     design: Design,
     priors: Priors,
-    draws: list[Variances],
+    draws: list[Theta],
     tested: Array,
     absent: Array,
 ) -> Array:
@@ -121,7 +122,7 @@ def _log_bayes_factors(
     whole_prior = priors.as_normal(structure.unpenalised)
     others = ~whole_prior.matrix[:, absent].any(axis=1)
     prior = NormalPrior(whole_prior.matrix[others], whole_prior.target[others])
-    typical = Variances(*(np.median(part, axis=0) for part in inference.variances))
+    typical = inference.theta.map(lambda draws: np.median(draws, axis=0))
     system = choose_system(design)
     equations, origin = _working_model(inference, design, system, typical, prior, absent)
     gram = system.prior_gram(prior, origin)
@@ -129,9 +130,9 @@ def _log_bayes_factors(
     shape = np.where(structure.unpenalised, 1, structure.penalties.sum(axis=0))[columns] ** -0.5
 
     factors = []
-    for variances in draws:
-        scale = (typical.family[0] / variances.family[0]) ** 2 if design.family.has_noise else 1.0
-        root = PriorRoot.of(structure, variances).holding(absent)
+    for theta in draws:
+        scale = (typical.family[0] / theta.family[0]) ** 2 if design.family.has_noise else 1.0
+        root = PriorRoot.of(structure, theta).holding(absent)
         at = partial(factorise, equations, scale=scale, prior=gram)
         if columns[0] not in structure.dense_columns:
             heights = _field_heights(at, root, tested, design.count)
@@ -179,7 +180,7 @@ def _working_model(
     inference: DrawsInference,
     design: Design,
     system: System,
-    variances: Variances,
+    theta: Theta,
     prior: NormalPrior,
     absent: Array,
 ) -> tuple[AnyEquations, Array]:
@@ -190,19 +191,15 @@ def _working_model(
     held = absent.copy()
     for _, _, span in structure.scalings:
         held[span] = True
-    root = PriorRoot.of(structure, variances)
+    root = PriorRoot.of(structure, theta)
     start[: structure.width] *= ~absent / root.deviations
     try:
-        point, given, _ = conditional_mode(
-            design, root, variances.family, prior, held, start, system
-        )
+        point, given, _ = conditional_mode(design, root, theta.family, prior, held, start, system)
     except np.linalg.LinAlgError:
         # Without the term, the other coefficients may lie outside the link's domain.
         start[: structure.width] *= held
         start += initial_coefficients(design)
-        point, given, _ = conditional_mode(
-            design, root, variances.family, prior, held, start, system
-        )
+        point, given, _ = conditional_mode(design, root, theta.family, prior, held, start, system)
     columns, terms = linearised(given, point.coefficients), point.terms
     weights = terms.information
     origin = point.coefficients[: structure.width] * structure.unpenalised

@@ -16,7 +16,7 @@ def residual_table(inference: Inference, design: Design, predictor: int = 0) -> 
     A working residual is in the units of that predictor: the score over the information.
     """
     family, response = design.family, design.response
-    parameters = np.atleast_2d(inference.variances.family).mean(axis=0)
+    parameters = np.atleast_2d(inference.theta.family).mean(axis=0)
     fitted = predictor_at(design.structure, design.rows, inference.mean[: design.structure.size])
     if family.has_latent_process:
         fitted = design.terms(fitted, parameters).with_path()

@@ -33,7 +33,7 @@ def term_sizes(design: Design, coefficients: Array) -> pd.DataFrame:
 
 def _noise_draws(inference: DrawsInference, design: Design) -> Array:
     """Draws by predictors: the standard error that one row leaves on each, such as σ."""
-    family, noises = inference.variances.family, typical_noises(design)
+    family, noises = inference.theta.family, typical_noises(design)
     if design.family.modelled:
         predictor = predictor_at(design.structure, design.rows, inference.mean)
         noises = noises_at(design, predictor, family.mean(axis=0))

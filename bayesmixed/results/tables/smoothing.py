@@ -17,7 +17,7 @@ def smoothing_table(
     folds, frames = Folds(design, estimate, clustering, count), []
     for smooth in design.structure.smooths:
         if smooth.variance_labels:
-            curve = folds.curve(smooth, estimate.variances.smooth)
+            curve = folds.curve(smooth, estimate.theta.penalty)
             # Most of the interest lies at few degrees of freedom.
             beyond = np.sqrt(curve.freedoms - smooth.basis.free)
             shown = np.searchsorted(beyond, np.linspace(beyond[0], beyond[-1], _ROWS))

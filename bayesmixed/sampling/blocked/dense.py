@@ -62,7 +62,7 @@ def _working_slopes(directions: Directions, dense: Array, sparse: Array, scale: 
 
 @kernel
 def _gram(model: Blocked, chain: Chain, slopes: Array, scale: float) -> Array:
-    """For `fit_columns`. Along each direction, the position is the dense coefficient, or else 0."""
+    """For `fit_columns`. Along each direction, the place is the dense coefficient, or else 0."""
     directions, priors, count = model.directions, model.coefficients, len(slopes)
     gram, target, first = np.zeros((count + 1, count + 1)), slopes.copy(), 0
     for i in range(count):
@@ -70,7 +70,7 @@ def _gram(model: Blocked, chain: Chain, slopes: Array, scale: float) -> Array:
             gram[i, j] = directions.information[i, j] * scale + directions.prior[i, j]
     for index in range(len(model.terms.table)):
         term = model.terms.table[index]
-        precision = precision_of(term_root(model.hyper, chain.theta, term))
+        precision = precision_of(term_root(model.hyper, chain.position, term))
         pulls = each_times(precision, structured(model.fields, term, chain.sparse))
         for i in range(count):
             target[i] -= dot(directions.sparse[i, term.start :], pulls)
@@ -90,16 +90,16 @@ def _gram(model: Blocked, chain: Chain, slopes: Array, scale: float) -> Array:
 
 
 @kernel
-def _fit(directions: Directions, hyper: Hyper, gram: Array, theta: Array) -> ColumnFit:
-    deviations = column_deviations(directions.penalties, unpack(theta, hyper).smooth)[0]
+def _fit(directions: Directions, hyper: Hyper, gram: Array, position: Array) -> ColumnFit:
+    deviations = column_deviations(directions.penalties, unpack(position, hyper).penalty)[0]
     return fit_columns(gram, deviations, directions.penalised)
 
 
 @kernel
-def _noise_of(fit: ColumnFit, position: Array) -> Array:
-    noise = np.empty(len(position))
+def _noise_of(fit: ColumnFit, place: Array) -> Array:
+    noise = np.empty(len(place))
     for j in range(len(noise) - 1, -1, -1):
-        total = position[j] + fit.residual[j]
+        total = place[j] + fit.residual[j]
         for i in range(j + 1, len(noise)):
             total -= fit.root[i, j] * noise[i]
         noise[j] = total / fit.root[j, j]
@@ -112,7 +112,7 @@ def _try(
     chain: Chain,
     fit: ColumnFit,
     noise: Array,
-    position: Array,
+    place: Array,
     slopes: Array,
     scale: float,
 ) -> _Trial:
@@ -120,7 +120,7 @@ def _try(
     directions, size = model.directions, len(chain.dense)
     step, sparse, dense = np.empty(len(noise)), np.zeros(len(chain.sparse)), chain.dense.copy()
     for i in range(len(step)):
-        step[i] = -fit.residual[i] - position[i]
+        step[i] = -fit.residual[i] - place[i]
     add_transposed_product(step, fit.root, 0, noise)
     add_transposed_product(sparse, directions.sparse, 0, step)
     working = dot(slopes, step)
@@ -133,16 +133,16 @@ def _try(
     excess, trial = new[0] - old[0] - (new[1] - old[1]), chain.fitted
     if not model.is_linear:
         predictor = moved_predictor(model.rows, model.terms, trial.predictor, step[:size], sparse)
-        trial = fit_rows(model.rows.model, predictor, unpack(chain.theta, model.hyper).family)
+        trial = fit_rows(model.rows.model, predictor, unpack(chain.position, model.hyper).family)
         excess += gain(chain.fitted, trial) - working
     return _Trial(step, sparse, trial, working, excess)
 
 
 @kernel
-def _take(chain: Chain, trial: _Trial, position: Array, scale: float) -> None:
-    for i in range(len(position)):
-        position[i] += trial.step[i]
-    assign(chain.dense, position[: len(chain.dense)])
+def _take(chain: Chain, trial: _Trial, place: Array, scale: float) -> None:
+    for i in range(len(place)):
+        place[i] += trial.step[i]
+    assign(chain.dense, place[: len(chain.dense)])
     for i in range(len(chain.sparse)):
         chain.sparse[i] += trial.sparse[i]
     adopt(chain.fitted, trial.fitted)
@@ -182,32 +182,32 @@ def _whitened_slopes(
 @kernel
 def update_dense(model: Blocked, chain: Chain, rng: Any) -> None:
     directions, hyper, tuning = model.directions, model.hyper, chain.tuning
-    scale = np.exp(-2 * chain.theta[0]) if model.is_linear else 1.0
+    scale = np.exp(-2 * chain.position[0]) if model.is_linear else 1.0
     slopes = _working_slopes(directions, chain.dense, chain.sparse, scale)
-    gram, position = _gram(model, chain, slopes, scale), np.zeros(len(slopes))
-    assign(position, chain.dense)
-    fit = _fit(directions, hyper, gram, chain.theta)
-    noise = _noise_of(fit, position)
+    gram, place = _gram(model, chain, slopes, scale), np.zeros(len(slopes))
+    assign(place, chain.dense)
+    fit = _fit(directions, hyper, gram, chain.position)
+    noise = _noise_of(fit, place)
 
     # The τs walk under the working model, with the coefficients integrated out. A random order
     # makes that reversible, so the true density can then judge the whole walk, with the noise held.
-    theta, walked, owners = chain.theta, fit, directions.owners
+    position, walked, owners = chain.position, fit, directions.owners
     for _ in range(_TRIES * len(owners)):
         entry = owners[int(rng.random() * len(owners))]
-        moved, ratio = walk(hyper, theta, entry, tuning.sizes[CENTRED, entry], 0.0, rng)
+        moved, ratio = walk(hyper, position, entry, tuning.sizes[CENTRED, entry], 0.0, rng)
         other = _fit(directions, hyper, gram, moved)
         ratio += (
             walked.log_determinant + walked.squares - other.log_determinant - other.squares
         ) / 2
         if judge_walk(tuning, CENTRED, entry, ratio, rng):
-            theta, walked = moved, other
+            position, walked = moved, other
     if model.is_conjugate:
         noise = normals(len(noise), rng)
     if model.is_conjugate or len(owners):
-        trial = _try(model, chain, walked, noise, position, slopes, scale)
+        trial = _try(model, chain, walked, noise, place, slopes, scale)
         if rng.random() < chance_of(trial.excess):
-            _take(chain, trial, position, scale)
-            assign(chain.theta, theta)
+            _take(chain, trial, place, scale)
+            assign(chain.position, position)
             fit, slopes = walked, _later_slopes(directions, slopes, trial.step, scale)
     if model.is_conjugate:
         return
@@ -216,7 +216,7 @@ def update_dense(model: Blocked, chain: Chain, rng: Any) -> None:
     moved = _whitened_slopes(model, fit, noise, chain.fitted.score, slopes)
     for i in range(len(noise)):
         moved[i] = noise[i] + drift * moved[i] + spread * kick[i]
-    trial = _try(model, chain, fit, moved, position, slopes, scale)
+    trial = _try(model, chain, fit, moved, place, slopes, scale)
     slopes = _later_slopes(directions, slopes, trial.step, scale)
     later, ratio = _whitened_slopes(model, fit, moved, trial.fitted.score, slopes), trial.excess
     for i in range(len(noise)):
@@ -224,4 +224,4 @@ def update_dense(model: Blocked, chain: Chain, rng: Any) -> None:
         ratio += reversal(kick[i], moved[i] - noise[i], later[i], drift, spread)
     note_langevin(tuning, DENSE, 0, chance_of(ratio))
     if rng.random() < chance_of(ratio):
-        _take(chain, trial, position, scale)
+        _take(chain, trial, place, scale)

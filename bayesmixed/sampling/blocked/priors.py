@@ -14,12 +14,14 @@ from bayesmixed.sampling.kernels.hyper import Hyper, unpack
 
 
 @kernel
-def term_root(hyper: Hyper, theta: Array, term: Any) -> Array:
+def term_root(hyper: Hyper, position: Array, term: Any) -> Array:
     """L; for a field, τ."""
-    root, roots = np.empty((term.effects, term.effects)), unpack(theta, hyper).roots
+    root, roots = np.empty((term.effects, term.effects)), unpack(position, hyper).roots
     for i in range(term.effects):
         for j in range(term.effects):
-            root[i, j] = np.exp(theta[term.field]) if term.field >= 0 else roots[term.group, i, j]
+            root[i, j] = (
+                np.exp(position[term.field]) if term.field >= 0 else roots[term.group, i, j]
+            )
     return root
 
 
@@ -94,12 +96,12 @@ def coefficient_prior(priors: Coefficients, dense: Array, shift: float) -> tuple
 
 
 @kernel
-def sparse_prior(model: Blocked, theta: Array, sparse: Array) -> float:
+def sparse_prior(model: Blocked, position: Array, sparse: Array) -> float:
     """The log prior of all terms' effects."""
     total = 0.0
     for index in range(len(model.terms.table)):
         term = model.terms.table[index]
-        root = term_root(model.hyper, theta, term)
+        root = term_root(model.hyper, position, term)
         pulls = each_times(precision_of(root), structured(model.fields, term, sparse))
         total -= dot(sparse[term.start :], pulls) / 2
         for effect in range(term.effects):

@@ -178,7 +178,7 @@ class Tuning(NamedTuple):
 class Chain(NamedTuple):
     dense: Array
     sparse: Array
-    theta: Array
+    position: Array
     fitted: Fitted  # empty in a linear model, which has
     squares: Array  # its residual sum of squares instead
     tuning: Tuning

@@ -14,7 +14,7 @@ from bayesmixed.sampling.blocked.setup import Setup
 from bayesmixed.sampling.blocked.steps import FAMILY, LARGEST_ANGLE, LEVELS
 from bayesmixed.sampling.blocked.sweep import Kept, run_sweeps
 from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS, have_mixed
-from bayesmixed.sampling.kernels.hyper import unpack, unpack_draws
+from bayesmixed.sampling.kernels.hyper import theta_at, unpack_draws
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start
 from bayesmixed.threads import in_threads
@@ -45,16 +45,16 @@ class _Chains:
     ) -> None:
         self._design, self._settings, self._hyper = design, settings, starts[0].hyper
         self._generators = settings.rng.spawn(settings.chains)
-        modes = [start.objective.mode(unpack(start.theta, self._hyper)) for start in starts]
+        modes = [start.objective.mode(theta_at(start.position, self._hyper)) for start in starts]
         self._setup, mode = Setup(design, priors, self._hyper, modes[0]), modes[0]
         predictor = self._predictor(mode.coefficients)
         self._model = self._setup.record(
-            unpack(starts[0].theta, self._hyper), mode.weights, mode.working, predictor
+            theta_at(starts[0].position, self._hyper), mode.weights, mode.working, predictor
         )
         # The modes take turns, so that R-hat shows if the chains cannot cross between them.
         self._chains = [
             self._new_chain(
-                starts[index % len(starts)].theta, modes[index % len(starts)].coefficients, rng
+                starts[index % len(starts)].position, modes[index % len(starts)].coefficients, rng
             )
             for index, rng in enumerate(self._generators)
         ]
@@ -62,25 +62,25 @@ class _Chains:
     def _predictor(self, coefficients: Array) -> Array:
         return self._design.rows.offset + self._setup.columns.times(coefficients)
 
-    def _new_chain(self, theta: Array, coefficients: Array, rng: np.random.Generator) -> Chain:
+    def _new_chain(self, position: Array, coefficients: Array, rng: np.random.Generator) -> Chain:
         design, model = self._design, self._model
-        sizes = np.ones((FAMILY + 1, max(len(theta), len(model.terms.table), 1)))
+        sizes = np.ones((FAMILY + 1, max(len(position), len(model.terms.table), 1)))
         owned = np.flatnonzero(model.terms.owners >= 0)
         sizes[:LEVELS, owned] = model.terms.table["levels"][model.terms.owners[owned]] ** -0.5
         sizes[:LEVELS, : self._hyper.family_count] = model.observations**-0.5
         sizes[LEVELS:] = LARGEST_ANGLE
-        theta = theta + sizes[0, : len(theta)] * rng.uniform(-1, 1, len(theta))
+        position = position + sizes[0, : len(position)] * rng.uniform(-1, 1, len(position))
         predictor, empty = self._predictor(coefficients), np.empty(0)
         if model.is_linear:
             fitted = Fitted(empty, empty, empty)
             squares = design.precisions @ (design.y - predictor) ** 2
         else:
-            terms = design.terms(predictor, unpack(theta, self._hyper).family)
+            terms = design.terms(predictor, theta_at(position, self._hyper).family)
             fitted, squares = Fitted(predictor, terms.log_density.copy(), terms.score.copy()), 0.0
         ordered = (coefficients - self._setup.origin)[self._setup.order]
         dense, sparse = np.split(ordered, [len(design.structure.dense_columns)])
-        tuning = Tuning(sizes, np.exp(theta), np.zeros(1), np.zeros((FAMILY + 1, 2)))
-        return Chain(dense, sparse, theta, fitted, np.array([squares]), tuning)
+        tuning = Tuning(sizes, np.exp(position), np.zeros(1), np.zeros((FAMILY + 1, 2)))
+        return Chain(dense, sparse, position, fitted, np.array([squares]), tuning)
 
     def empty(self, draws: int, size: int) -> Kept:
         shape = self._settings.chains, draws
@@ -99,7 +99,7 @@ class _Chains:
             run_sweeps(model, views[chain], sweeps, self._setup.order, own, self._generators[chain])
 
         for start in tracked(
-            range(first, kept.thetas.shape[1], spell), description, self._settings.progress
+            range(first, kept.positions.shape[1], spell), description, self._settings.progress
         ):
             list(in_threads(run, [(chain, start) for chain in range(len(self._chains))]))
 
@@ -107,31 +107,31 @@ class _Chains:
         kept = self.empty(-(-self._settings.tune // 2), 0)
         for half, rate in enumerate(_RATES):
             if half:
-                self._learn(kept.thetas[:, kept.thetas.shape[1] // 2 :])
+                self._learn(kept.positions[:, kept.positions.shape[1] // 2 :])
             for chain in self._chains:
                 chain.tuning.rate[0] = rate
             self.fill(kept, 0, 1, "Warming up")
         for chain in self._chains:
             chain.tuning.rate[0] = 0
 
-    def _learn(self, thetas: Array) -> None:
+    def _learn(self, positions: Array) -> None:
         for chain in self._chains:
-            chain.tuning.typical[:] = np.exp(thetas).mean(axis=(0, 1))
+            chain.tuning.typical[:] = np.exp(positions).mean(axis=(0, 1))
         if self._design.structure.fields or not self._model.is_linear:
-            self._model = self._refitted(thetas)
+            self._model = self._refitted(positions)
 
-    def _refitted(self, thetas: Array) -> Blocked:
+    def _refitted(self, positions: Array) -> Blocked:
         """With the working model averaged over the chains, which a mode's is not typical of."""
-        variances = unpack(thetas.mean(axis=(0, 1)), self._hyper)
+        theta = theta_at(positions.mean(axis=(0, 1)), self._hyper)
         if self._model.is_linear:
-            design, scale = self._design, variances.family[0] ** -2
-            return self._setup.record(variances, design.precisions * scale, design.y, design.y)
+            design, scale = self._design, theta.family[0] ** -2
+            return self._setup.record(theta, design.precisions * scale, design.y, design.y)
         predictors = [chain.fitted.predictor for chain in self._chains]
-        terms = [self._design.terms(own, variances.family) for own in predictors]
+        terms = [self._design.terms(own, theta.family) for own in predictors]
         weights = positive_diagonal(np.mean([own.weight for own in terms], axis=0))
         predictor = np.mean(predictors, axis=0)
         working = predictor + np.mean([own.score for own in terms], axis=0) / weights
-        return self._setup.record(variances, weights, working, predictor)
+        return self._setup.record(theta, weights, working, predictor)
 
     def with_origin(self, coefficients: Array) -> Array:
         width = self._design.structure.width
@@ -144,7 +144,9 @@ def _has_mixed(design: Design, kept: Kept) -> bool:
     for term in sparse_terms(design.structure):
         places = term.places(evenly_spaced(term.levels, CHECKED_LEVELS)) - term.start
         checked.append(term.span.start + places.ravel())
-    draws = np.concatenate([kept.thetas, kept.coefficients[:, :, np.concatenate(checked)]], axis=2)
+    draws = np.concatenate(
+        [kept.positions, kept.coefficients[:, :, np.concatenate(checked)]], axis=2
+    )
     return have_mixed(draws)
 
 
@@ -171,5 +173,5 @@ def sample_blocked(
         "sweeps": np.full(shape, sweeps),
         "settled": np.full(shape, settled),
     }
-    variances = unpack_draws(kept.thetas.reshape(count, -1), starts[0].hyper)
-    return Draws(chains.with_origin(kept.coefficients.reshape(count, -1)), variances, statistics)
+    theta = unpack_draws(kept.positions.reshape(count, -1), starts[0].hyper)
+    return Draws(chains.with_origin(kept.coefficients.reshape(count, -1)), theta, statistics)

@@ -30,7 +30,7 @@ def move_centred(
     hyper: Hyper, fields: Fields, owners: Array, index: int, term: Any, chain: Chain, rng: Any
 ) -> None:
     """The covariance given the effects."""
-    size, levels, theta = term.effects, term.levels, chain.theta
+    size, levels, position = term.effects, term.levels, chain.position
     pulled, moments = structured(fields, term, chain.sparse), np.empty(size**2)
     for i in range(size):
         for j in range(size):
@@ -38,18 +38,20 @@ def move_centred(
                 chain.sparse[term.start + i * levels :], pulled[j * levels : (j + 1) * levels]
             )
     count, current = levels - (term.field >= 0), np.nan
-    for attempt in range(-1, _CHEAP_TRIES * len(theta)):
-        entry, moved, ratio = attempt % len(theta), theta, 0.0
+    for attempt in range(-1, _CHEAP_TRIES * len(position)):
+        entry, moved, ratio = attempt % len(position), position, 0.0
         if attempt >= 0:
             if owners[entry] != index:
                 continue
-            moved, ratio = walk(hyper, theta, entry, chain.tuning.sizes[CENTRED, entry], 0.0, rng)
+            moved, ratio = walk(
+                hyper, position, entry, chain.tuning.sizes[CENTRED, entry], 0.0, rng
+            )
         root = term_root(hyper, moved, term)
         density = -dot(precision_of(root).reshape(-1), moments) / 2
         for effect in range(size):
             density -= count * np.log(root[effect, effect])
         if attempt < 0 or judge_walk(chain.tuning, CENTRED, entry, ratio + density - current, rng):
-            theta[entry], current = moved[entry], density
+            position[entry], current = moved[entry], density
 
 
 @kernel
@@ -82,18 +84,18 @@ def move_following(
 ) -> float:
     """The covariance given the effects' noise, which integrates them out if `given` is exact.
     Returns the gain in the log-likelihood."""
-    term, theta, hyper, total = model.terms.table[index], chain.theta, model.hyper, 0.0
+    term, position, hyper, total = model.terms.table[index], chain.position, model.hyper, 0.0
     effects = chain.sparse[term.start : term.start + term.effects * term.levels]
     is_exact, before = model.is_linear or kind == NESTED, effects.copy()
-    noise, current = _noise_of(term, term_root(hyper, theta, term), given, effects)
+    noise, current = _noise_of(term, term_root(hyper, position, term), given, effects)
     target = product(given.information, vectors(effects, 0, term.effects, term.levels))
     add(target, 1.0, given.slopes)
-    for attempt in range((_TRIES if is_exact else 1) * len(theta)):
-        entry = attempt % len(theta)
+    for attempt in range((_TRIES if is_exact else 1) * len(position)):
+        entry = attempt % len(position)
         if model.terms.owners[entry] != index:
             continue
         size, typical = chain.tuning.sizes[kind, entry], chain.tuning.typical[entry]
-        moved, ratio = walk(hyper, theta, entry, size, typical, rng)
+        moved, ratio = walk(hyper, position, entry, size, typical, rng)
         root, trial = term_root(hyper, moved, term), chain.fitted
         followed, density = _following(term, root, given.information, target, noise)
         change, start = np.empty(len(effects)), before if is_exact else effects
@@ -104,10 +106,10 @@ def move_following(
         else:
             predictor = chain.fitted.predictor.copy()
             through_term(model.rows, model.terms, index, predictor, change, False)
-            trial = fit_rows(model.rows.model, predictor, unpack(theta, hyper).family)
+            trial = fit_rows(model.rows.model, predictor, unpack(position, hyper).family)
             gained = gain(chain.fitted, trial)
         if judge_walk(chain.tuning, kind, entry, ratio + gained + density - current, rng):
-            theta[entry], total, current = moved[entry], total + gained, density
+            position[entry], total, current = moved[entry], total + gained, density
             assign(effects, followed)
             if not is_exact:
                 adopt(chain.fitted, trial)

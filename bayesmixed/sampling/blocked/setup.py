@@ -11,9 +11,10 @@ from bayesmixed.algebra.jacobian import given_curves
 from bayesmixed.algebra.sparse.equations import SparseSystem
 from bayesmixed.algebra.sparse.factor import SparseFactor
 from bayesmixed.algebra.sparse.pattern import sparse_places, times_roots
-from bayesmixed.algebra.variances import PriorRoot, Variances
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
@@ -45,12 +46,10 @@ class Setup:
             else choose_system(replace(design, equations="sparse"))
         )
 
-    def record(
-        self, variances: Variances, weights: Array, working: Array, predictor: Array
-    ) -> Blocked:
+    def record(self, theta: Theta, weights: Array, working: Array, predictor: Array) -> Blocked:
         """For the working model with these weights and this response, near this predictor."""
         design, structure = self.design, self.design.structure
-        scale = variances.family[0] ** -2 if design.is_linear_gaussian else 1.0
+        scale = theta.family[0] ** -2 if design.is_linear_gaussian else 1.0
         response = working - design.rows.offset - self.columns.times(self.origin)
         equations = self._system.equations(self.columns, weights / scale, response)
         coefficients, size = self._coefficients(), len(structure.dense_columns)
@@ -62,7 +61,7 @@ class Setup:
         transports = Transports()
         if not isinstance(equations, Equations):
             factor = SparseFactor(
-                equations, PriorRoot.of(structure, variances), scale, np.pad(prior, (0, 1))
+                equations, PriorRoot.of(structure, theta), scale, np.pad(prior, (0, 1))
             )
             following = np.vstack(
                 [factor.slopes[equations.pattern.places].T, _slow_directions(factor).T]
@@ -105,7 +104,7 @@ class Setup:
             coefficients,
             directions,
             transports,
-            _family_root(design, predictor, variances.family),
+            _family_root(design, predictor, theta.family),
             float(design.weights.sum()),
             is_linear,
             is_linear and self._priors.all_normal,

@@ -31,20 +31,20 @@ def chance_of(log_ratio: float) -> float:
 
 @kernel
 def walk(
-    hyper: Hyper, theta: Array, entry: int, size: float, typical: float, rng: Any
+    hyper: Hyper, position: Array, entry: int, size: float, typical: float, rng: Any
 ) -> tuple[Array, float]:
     """θ after a step, and the change in its log prior with the step's asymmetry.
 
     Given a `typical` size of a deviation, half the steps add to the deviation and not to its
     logarithm. Those find their way back from near zero.
     """
-    moved, kind, step = theta.copy(), rng.random(), rng.standard_normal()
+    moved, kind, step = position.copy(), rng.random(), rng.standard_normal()
     if typical and kind > 0.5:
-        moved[entry] = np.log(abs(np.exp(theta[entry]) + step * size * typical))
-        asymmetry = theta[entry] - moved[entry]
+        moved[entry] = np.log(abs(np.exp(position[entry]) + step * size * typical))
+        asymmetry = position[entry] - moved[entry]
     else:
-        moved[entry], asymmetry = theta[entry] + step * (_LEAP if kind < _LEAPS else size), 0.0
-    return moved, log_hyperprior(moved, hyper)[0] - log_hyperprior(theta, hyper)[0] + asymmetry
+        moved[entry], asymmetry = position[entry] + step * (_LEAP if kind < _LEAPS else size), 0.0
+    return moved, log_hyperprior(moved, hyper)[0] - log_hyperprior(position, hyper)[0] + asymmetry
 
 
 @kernel

@@ -38,30 +38,34 @@ class Kept(NamedTuple):
     """One row for each draw."""
 
     coefficients: Array
-    thetas: Array
+    positions: Array
     log_densities: Array
     acceptance: Array  # of the kind of proposal for coefficients that was accepted least
 
 
 @kernel
 def _update_sigma(hyper: Hyper, count: float, chain: Chain, rng: Any) -> None:
-    theta = chain.theta
+    position = chain.position
     for _ in range(_SIGMA_TRIES):
-        moved, ratio = walk(hyper, theta, 0, chain.tuning.sizes[CENTRED, 0], 0.0, rng)
-        ratio -= count * (moved[0] - theta[0])
-        ratio -= chain.squares[0] * (np.exp(-2 * moved[0]) - np.exp(-2 * theta[0])) / 2
+        moved, ratio = walk(hyper, position, 0, chain.tuning.sizes[CENTRED, 0], 0.0, rng)
+        ratio -= count * (moved[0] - position[0])
+        ratio -= chain.squares[0] * (np.exp(-2 * moved[0]) - np.exp(-2 * position[0])) / 2
         if judge_walk(chain.tuning, CENTRED, 0, ratio, rng):
-            theta[0] = moved[0]
+            position[0] = moved[0]
 
 
 @kernel
 def _of_family(
-    hyper: Hyper, rows: RowModel, root: Array, predictor: Array, theta: Array
+    hyper: Hyper, rows: RowModel, root: Array, predictor: Array, position: Array
 ) -> tuple[float, Array]:
     """The log posterior as far as the family's parameters enter it, and its whitened slopes."""
-    family, slopes, whitened = unpack(theta, hyper).family, np.zeros(len(root)), np.zeros(len(root))
+    family, slopes, whitened = (
+        unpack(position, hyper).family,
+        np.zeros(len(root)),
+        np.zeros(len(root)),
+    )
     density = log_likelihood(rows, rows.outcomes, predictor, family, slopes)[0]
-    prior, by_prior = log_hyperprior(theta, hyper)
+    prior, by_prior = log_hyperprior(position, hyper)
     for index in range(len(root)):
         slopes[index] = slopes[index] * family[index] + by_prior[index]
     add_product(whitened, root, 0, slopes)
@@ -71,10 +75,10 @@ def _of_family(
 @kernel
 def _update_family(hyper: Hyper, rows: RowModel, root: Array, chain: Chain, rng: Any) -> None:
     (drift, spread), noise = langevin(chain.tuning, FAMILY, 0, rng), normals(len(root), rng)
-    before, step = _of_family(hyper, rows, root, chain.fitted.predictor, chain.theta)
+    before, step = _of_family(hyper, rows, root, chain.fitted.predictor, chain.position)
     for index in range(len(root)):
         step[index] = drift * step[index] + spread * noise[index]
-    moved = chain.theta.copy()
+    moved = chain.position.copy()
     add_transposed_product(moved[: len(root)], root, 0, step)
     after, later = _of_family(hyper, rows, root, chain.fitted.predictor, moved)
     ratio = after - before
@@ -82,7 +86,7 @@ def _update_family(hyper: Hyper, rows: RowModel, root: Array, chain: Chain, rng:
         ratio += reversal(noise[index], step[index], later[index], drift, spread)
     note_langevin(chain.tuning, FAMILY, 0, chance_of(ratio))
     if rng.random() < chance_of(ratio):
-        assign(chain.theta, moved)
+        assign(chain.position, moved)
         adopt(chain.fitted, fit_rows(rows, chain.fitted.predictor, unpack(moved, hyper).family))
 
 
@@ -90,26 +94,26 @@ def _update_family(hyper: Hyper, rows: RowModel, root: Array, chain: Chain, rng:
 def _walk_family(hyper: Hyper, rows: RowModel, count: int, chain: Chain, rng: Any) -> None:
     """For the long, flat tail of a shape, where slopes are no guide."""
     entry = int(rng.random() * count)
-    moved, ratio = walk(hyper, chain.theta, entry, chain.tuning.sizes[CENTRED, entry], 0.0, rng)
+    moved, ratio = walk(hyper, chain.position, entry, chain.tuning.sizes[CENTRED, entry], 0.0, rng)
     trial = fit_rows(rows, chain.fitted.predictor, unpack(moved, hyper).family)
     if judge_walk(chain.tuning, CENTRED, entry, ratio + gain(chain.fitted, trial), rng):
-        assign(chain.theta, moved)
+        assign(chain.position, moved)
         adopt(chain.fitted, trial)
 
 
 @kernel
 def _log_density(model: Blocked, chain: Chain) -> float:
     """Of θ and the coefficients, up to a constant."""
-    theta, directions = chain.theta, model.directions
-    total = log_hyperprior(theta, model.hyper)[0] + chain.fitted.density.sum()
+    position, directions = chain.position, model.directions
+    total = log_hyperprior(position, model.hyper)[0] + chain.fitted.density.sum()
     total += coefficient_prior(model.coefficients, chain.dense, 0.0)[0]
     if model.is_linear:
-        total -= model.observations * theta[0] + chain.squares[0] * np.exp(-2 * theta[0]) / 2
-    deviations = column_deviations(directions.penalties, unpack(theta, model.hyper).smooth)[0]
+        total -= model.observations * position[0] + chain.squares[0] * np.exp(-2 * position[0]) / 2
+    deviations = column_deviations(directions.penalties, unpack(position, model.hyper).penalty)[0]
     for column in range(len(chain.dense)):
         squares = (chain.dense[column] / deviations[column]) ** 2
         total -= directions.penalised[column] * (np.log(deviations[column]) + squares / 2)
-    return total + sparse_prior(model, theta, chain.sparse)
+    return total + sparse_prior(model, position, chain.sparse)
 
 
 @kernel
@@ -119,7 +123,7 @@ def run_sweeps(
     """So many sweeps for each kept draw. `order` says where the dense and then the sparse
     coefficients lie among all."""
     terms, tallies = model.terms, chain.tuning.tallies
-    for draw in range(len(kept.thetas)):
+    for draw in range(len(kept.positions)):
         for _ in range(sweeps):
             for move in range(len(terms.table) + len(terms.nestings)):
                 nesting = max(move - len(terms.table), -1)
@@ -144,7 +148,7 @@ def run_sweeps(
             coefficients[order[place]] = (
                 chain.dense[place] if place < size else chain.sparse[place - size]
             )
-        assign(kept.thetas[draw], chain.theta)
+        assign(kept.positions[draw], chain.position)
         kept.log_densities[draw], kept.acceptance[draw] = _log_density(model, chain), 1.0
         for kind in range(len(tallies)):
             if tallies[kind, 1]:

@@ -139,7 +139,7 @@ def _move_levels(
     """Under the `given` log-likelihood, or else the true one. Returns the former's gain."""
     terms, term = model.terms, model.terms.table[index]
     effects = chain.sparse[term.start : term.start + term.effects * term.levels]
-    root, total, level = term_root(model.hyper, chain.theta, term), 0.0, 0.0
+    root, total, level = term_root(model.hyper, chain.position, term), 0.0, 0.0
     partners = terms.partners[nesting] if nesting >= 0 else np.zeros(term.effects, np.int64)
     if term.field >= 0:
         pulls = model.fields.level[term.start : term.start + term.levels]
@@ -158,7 +158,7 @@ def _move_levels(
         if is_exact:
             change, trial = draw_levels(prior, own, rng), chain.fitted
         else:
-            family = unpack(chain.theta, model.hyper).family
+            family = unpack(chain.position, model.hyper).family
             change, trial = propose_levels(
                 prior, own.information, rows, chain.fitted, family, chain.tuning, index, rng
             )
@@ -208,11 +208,11 @@ def update_term(model: Blocked, chain: Chain, index: int, nesting: int, rng: Any
     """Under the likelihood or, for a nesting's outer term, under the inner term's prior."""
     terms, term, sparse = model.terms, model.terms.table[index], chain.sparse
     effects = sparse[term.start : term.start + term.effects * term.levels]
-    scale, may_scale = np.exp(-2 * chain.theta[0]) if model.is_linear else 1.0, True
+    scale, may_scale = np.exp(-2 * chain.position[0]) if model.is_linear else 1.0, True
     if nesting < 0:
         given = _linear_model(terms, model.sums, term, chain.dense, sparse, scale)
     else:
-        inner = term_root(model.hyper, chain.theta, terms.table[terms.nestings[nesting].inner])
+        inner = term_root(model.hyper, chain.position, terms.table[terms.nestings[nesting].inner])
         given = _nested_model(terms, nesting, precision_of(inner), sparse)
         for effect in range(term.effects):
             may_scale &= terms.partners[nesting, effect] >= 0

@@ -130,7 +130,7 @@ def transport(model: Blocked, chain: Chain, rng: Any) -> None:
     choices = 2 * len(_SIZES)
     for first in range(0, len(moves.steps), choices):
         move = first + int(rng.random() * choices)
-        step, theta = moves.steps[move], chain.theta.copy()
+        step, position = moves.steps[move], chain.position.copy()
         term = model.terms.table[step.term]
         moved = np.empty(len(effects))
         pulls = np.zeros(len(effects))
@@ -142,27 +142,27 @@ def transport(model: Blocked, chain: Chain, rng: Any) -> None:
         change = _divided(moves, move, pulls)
         for place in range(len(moved)):
             moved[place] = effects[place] + change[place]
-        theta[step.entry] += step.size
+        position[step.entry] += step.size
 
         ratio = (
             step.log_jacobian
-            + log_hyperprior(theta, hyper)[0]
-            - log_hyperprior(chain.theta, hyper)[0]
+            + log_hyperprior(position, hyper)[0]
+            - log_hyperprior(chain.position, hyper)[0]
         )
-        ratio += sparse_prior(model, theta, moved) - sparse_prior(model, chain.theta, effects)
+        ratio += sparse_prior(model, position, moved) - sparse_prior(model, chain.position, effects)
         trial, gained = chain.fitted, 0.0
         if model.is_linear:
             gained = _linear_gain(model, chain, change)
-            ratio += gained * np.exp(-2 * theta[0])
+            ratio += gained * np.exp(-2 * position[0])
         else:
             predictor = trial.predictor.copy()
             for index in range(len(model.terms.table)):
                 own = change[model.terms.table[index].start :]
                 through_term(model.rows, model.terms, index, predictor, own, False)
-            trial = fit_rows(model.rows.model, predictor, unpack(theta, hyper).family)
+            trial = fit_rows(model.rows.model, predictor, unpack(position, hyper).family)
             ratio += gain(chain.fitted, trial)
         if rng.random() < chance_of(ratio):
-            chain.theta[step.entry] = theta[step.entry]
+            chain.position[step.entry] = position[step.entry]
             for place in range(len(moved)):
                 effects[place] = moved[place]
             adopt(chain.fitted, trial)

@@ -67,7 +67,7 @@ class _Proposal(NamedTuple):
 
 class _Weighed(NamedTuple):
     points: Array
-    thetas: Array
+    positions: Array
     log_densities: Array
     log_weights: Array
 
@@ -91,27 +91,27 @@ def _weighed(
     density: Evaluate, stretch: Stretch, proposal: _Proposal, count: int, settings: Settings
 ) -> _Weighed:
     points, logs = proposal.draw(count, settings.rng)
-    thetas, jacobians = unstretch_all(points, stretch)
+    positions, jacobians = unstretch_all(points, stretch)
     if isinstance(density, MarginalKernel):
-        values = density.draws(thetas, np.empty((count, 0)), "Sampling", settings.progress)[0]
+        values = density.draws(positions, np.empty((count, 0)), "Sampling", settings.progress)[0]
     else:
         with np.errstate(all="ignore"):
             values = np.array(
-                [density(own)[0] for own in tracked(list(thetas), "Sampling", settings.progress)]
+                [density(own)[0] for own in tracked(list(positions), "Sampling", settings.progress)]
             )
     values += jacobians
     values = np.where(np.isfinite(values), values, -np.inf)
-    return _Weighed(points, thetas, values, values - logs)
+    return _Weighed(points, positions, values, values - logs)
 
 
 def sample_independently(
     density: Evaluate, start: Start, settings: Settings
 ) -> tuple[Array, dict[str, Array]] | None:
     """Draws of θ and the sampler's statistics, or None if NUTS is needed."""
-    size, shape = len(start.theta), settings.shape
+    size, shape = len(start.position), settings.shape
     if start.select or settings.target_accept is not None or not 0 < size <= _MAX_VARIANCES:
         return None
-    stretch = _at_the_mode(lambda theta: density(theta)[:2], start)
+    stretch = _at_the_mode(lambda position: density(position)[:2], start)
     proposal = _Proposal(np.zeros(size), np.eye(size), np.full((2, size), 1.1))
     for stage in range(_MAX_PILOTS):
         pilot = _weighed(density, stretch, proposal, max(settings.tune, _LEAST_PILOT), settings)
@@ -130,26 +130,26 @@ def sample_independently(
     kept = states[:, steps - 1 :: steps].ravel()
     acceptance = accepted.reshape(*shape, steps).mean(axis=2)
     statistics = {"lp": run.log_densities[kept].reshape(shape), "acceptance_rate": acceptance}
-    return run.thetas[kept], statistics
+    return run.positions[kept], statistics
 
 
 def _at_the_mode(density: Density, start: Start) -> Stretch:
     """The start need not be the mode in these coordinates."""
-    stretch = stretch_at(density, start, len(start.theta))
+    stretch = stretch_at(density, start, len(start.position))
     in_x = stretched(density, stretch)
-    height = in_x(np.zeros(len(start.theta)))[0]
+    height = in_x(np.zeros(len(start.position)))[0]
 
     def depth(x: Array) -> tuple[float, Array]:
         value, gradient = in_x(x)
         return (height - value, -gradient) if np.isfinite(value) else (1e10, np.zeros(len(x)))
 
     with np.errstate(all="ignore"):
-        bounds = [(-10, 10)] * len(start.theta)
+        bounds = [(-10, 10)] * len(start.position)
         found = optimize.minimize(
-            depth, 0 * start.theta, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-3
+            depth, 0 * start.position, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-3
         )
-        theta = unstretch_all(found.x[None], stretch)[0][0]
-        return fit_stretch(density, theta, start.units, len(theta), _LEAST_CURVATURE)
+        position = unstretch_all(found.x[None], stretch)[0][0]
+        return fit_stretch(density, position, start.units, len(position), _LEAST_CURVATURE)
 
 
 def _chains(run: _Weighed, settings: Settings) -> tuple[Array, Array]:

@@ -28,22 +28,24 @@ def sample_variances(
 
     Each mode has its density.
     """
-    start, count = starts[0], len(starts[0].theta)
+    start, count = starts[0], len(starts[0].position)
     regions = [Region(own, within_region(densities[m], starts, m)) for m, own in enumerate(starts)]
     chosen = np.zeros(settings.chains * settings.draws, dtype=int)
     if len(regions) > 1:
-        thetas, chosen, statistics = sample_regions(regions, count, settings)
+        positions, chosen, statistics = sample_regions(regions, count, settings)
     elif (found := sample_independently(densities[0], start, settings)) is not None:
-        thetas, statistics = found
+        positions, statistics = found
     elif isinstance(density := densities[0], MarginalKernel):
-        thetas, statistics = sample_kernel(density.function, density.record, start, count, settings)
+        positions, statistics = sample_kernel(
+            density.function, density.record, start, count, settings
+        )
     else:
-        thetas, statistics = sample_function(density, start, count, settings)
+        positions, statistics = sample_function(density, start, count, settings)
     if start.select:
         statistics["jumps_settled"] = np.full(settings.shape, True)
         for index, rows, own_settings in rows_by_region(chosen, settings):
             own, within, _ = regions[index]
-            moves = Moves(within, own, own.theta)
-            thetas[rows], settled = with_jumps(moves, own, thetas[rows], own_settings)
+            moves = Moves(within, own, own.position)
+            positions[rows], settled = with_jumps(moves, own, positions[rows], own_settings)
             statistics["jumps_settled"] &= settled
-    return thetas, chosen, statistics
+    return positions, chosen, statistics

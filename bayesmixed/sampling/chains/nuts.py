@@ -79,7 +79,7 @@ def _starts(size: int) -> Callable[[int], Array]:
 
 def stretch_at(density: Density, start: Start, size: int) -> Stretch:
     # A term that is out feels only its prior, which is hardly curved.
-    return fit_stretch(density, start.theta, start.units, size, 0.02 if start.select else 1.0)
+    return fit_stretch(density, start.position, start.units, size, 0.02 if start.select else 1.0)
 
 
 def _points(

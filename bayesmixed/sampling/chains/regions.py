@@ -38,8 +38,8 @@ def within_region(evaluate: Evaluate, starts: list[Start], region: int) -> Evalu
     """The density times a share that falls with the distance from the region's mode."""
     if len(starts) == 1:
         return evaluate
-    first, count = starts[0], len(starts[0].theta)
-    centres = np.array([visible_sizes(first, start.theta) for start in starts])
+    first, count = starts[0], len(starts[0].position)
+    centres = np.array([visible_sizes(first, start.position) for start in starts])
     # Variances in which the modes hardly differ would only blur the border.
     used = np.ptp(centres, axis=0) >= np.ptp(centres, axis=0).max() / 4
     centres = centres * used

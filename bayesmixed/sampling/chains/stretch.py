@@ -77,10 +77,12 @@ def stretched(density: Density, stretch: Stretch) -> Density:
     return in_x
 
 
-def fit_stretch(density: Density, theta: Array, units: Array, size: int, least: float) -> Stretch:
+def fit_stretch(
+    density: Density, position: Array, units: Array, size: int, least: float
+) -> Stretch:
     """The stretch with x = 0 at the start, and unit curvature wherever that exceeded `least`."""
-    centre, moved, count = theta.copy(), units != 0, len(theta)
-    ratios = np.exp(theta / np.where(units < 0, -2, 1))[moved] / np.abs(units[moved])
+    centre, moved, count = position.copy(), units != 0, len(position)
+    ratios = np.exp(position / np.where(units < 0, -2, 1))[moved] / np.abs(units[moved])
     centre[moved] = np.log(np.expm1(np.arcsinh(ratios) / _RATE))
     in_t = stretched(density, Stretch(units, centre, np.eye(count)))
     slope = in_t(np.zeros(size))[1]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.factor import eliminate
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
+from bayesmixed.latent.theta import Theta
 from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.kernels.partial_centring import shape_effects
 
@@ -24,11 +24,11 @@ class ClusterDraws(NamedTuple):
     def is_slow(self) -> bool:
         return False
 
-    def __call__(self, joint: Array, variances: Variances, levels: Array) -> Array:
+    def __call__(self, joint: Array, theta: Theta, levels: Array) -> Array:
         size, count = len(self.information), len(joint)
-        scales = variances.family[:, 0] ** -2
+        scales = theta.family[:, 0] ** -2
         pulls = np.column_stack([self.origin - joint, np.ones(count)]).T * scales
-        roots = variances.roots[:, self.group, :size, :size].transpose(1, 2, 0)
+        roots = theta.roots[:, self.group, :size, :size].transpose(1, 2, 0)
         effects = np.empty((count, size, len(levels)))
         step = max(_CHUNK_CELLS // (count * size**2), 1)
 
@@ -55,8 +55,8 @@ class ClusterDraws(NamedTuple):
         on_all_cores(fill, range(0, len(levels), step), "Drawing the effects")
         return effects
 
-    def at_means(self, joint: Array, variances: Variances) -> Array:
-        size, scale = len(self.information), np.mean(variances.family[:, 0] ** -2)
-        root = variances.roots[:, self.group, :size, :size].mean(axis=0)
+    def at_means(self, joint: Array, theta: Theta) -> Array:
+        size, scale = len(self.information), np.mean(theta.family[:, 0] ** -2)
+        root = theta.roots[:, self.group, :size, :size].mean(axis=0)
         pulls = self.cross @ np.append(self.origin - joint.mean(axis=0), 1.0) * scale
         return np.einsum("abi,bi->ai", eliminate(self.information * scale, root)[2], pulls)

@@ -12,7 +12,6 @@ from bayesmixed._numba.views import viewed
 from bayesmixed.algebra.batched import add
 from bayesmixed.algebra.equations import Equations, PooledClusters
 from bayesmixed.algebra.factor import eliminate, root_gradient
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
@@ -22,7 +21,7 @@ from bayesmixed.sampling.kernels.dense_products import (
     add_transposed_product,
     dot,
 )
-from bayesmixed.sampling.kernels.hyper import Hyper, unpack, with_prior
+from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked, unpack, with_prior
 from bayesmixed.sampling.kernels.normal_columns import (
     JointPriors,
     Marginal,
@@ -123,15 +122,15 @@ def _times(factor: float, values: Array) -> Array:
 
 
 @kernel
-def collapsed_density(theta: Array, model: Collapsed) -> Marginal:
+def collapsed_density(position: Array, model: Collapsed) -> Marginal:
     """The posterior of θ."""
-    variances = unpack(theta, model.hyper)
-    sigma, penalised = variances.family[0], model.priors.penalised
+    theta = unpack(position, model.hyper)
+    sigma, penalised = theta.family[0], model.priors.penalised
     scale, size = 1 / sigma**2, len(penalised)
-    deviations, slopes = joint_deviations(model.priors, variances)
+    deviations, slopes = joint_deviations(model.priors, theta)
 
     information = _times(scale, model.information)
-    root = variances.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
+    root = theta.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
     _, gain, covariance, logs = eliminate(information, root)
     gram = _times(scale, model.gram)
     add(gram, 1.0, model.prior)
@@ -151,7 +150,7 @@ def collapsed_density(theta: Array, model: Collapsed) -> Marginal:
     for i in range(size):
         for j in range(size):
             moments[i, j] += fit.covariance[i, j]
-    by_smooth, by_roots = pull_deviations(model.priors, variances, slopes, fit.by_deviations)
+    by_smooth, by_roots = pull_deviations(model.priors, theta, slopes, fit.by_deviations)
     if model.largest >= 0:
         slope = root_gradient(
             information, gain, covariance, _times(scale**2, _project(moments, model)), model.counts
@@ -159,8 +158,8 @@ def collapsed_density(theta: Array, model: Collapsed) -> Marginal:
         add_over_clusters(by_roots[model.largest], _times(-1.0, slope))
 
     by_sigma = squares - model.total[0] + size - dot(penalised, penalised)
-    by_sigma -= dot(moments.reshape(-1), model.prior.reshape(-1)) + dot(by_smooth, variances.smooth)
-    by_sigma -= dot(by_roots.reshape(-1), variances.roots.reshape(-1))
-    gradient = Variances(np.full(1, by_sigma / sigma), by_smooth, by_roots)
-    prior, by_theta = with_prior(theta, model.hyper, variances, gradient)
-    return Marginal(prior - value, by_theta, -fit.residual[:size], fit.root)
+    by_sigma -= dot(moments.reshape(-1), model.prior.reshape(-1)) + dot(by_smooth, theta.penalty)
+    by_sigma -= dot(by_roots.reshape(-1), theta.roots.reshape(-1))
+    gradient = Unpacked(np.full(1, by_sigma / sigma), by_smooth, by_roots)
+    prior, by_position = with_prior(position, model.hyper, theta, gradient)
+    return Marginal(prior - value, by_position, -fit.residual[:size], fit.root)

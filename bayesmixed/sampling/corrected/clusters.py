@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.partitioned import PartitionedLaplace
 from bayesmixed.likelihood.objectives.piece_mode import PieceMode
 from bayesmixed.likelihood.objectives.protocol import Mode, Objective
@@ -32,8 +32,8 @@ class Clusters:
     working: Working
 
     @classmethod
-    def of_piece(cls, joint: Array, variances: Variances, piece: Design) -> "Clusters":
-        point = PieceMode(joint, variances.family, variances.roots, piece).point
+    def of_piece(cls, joint: Array, theta: Theta, piece: Design) -> "Clusters":
+        point = PieceMode(joint, theta.family, theta.roots, piece).point
         return cls(Parts(piece), Working(*point.working_rows))
 
     @property
@@ -108,9 +108,7 @@ class PartitionedClusters:
 AnyClusters = Clusters | PartitionedClusters
 
 
-def clusters_at(
-    design: Design, objective: Objective, mode: Mode, variances: Variances
-) -> AnyClusters:
+def clusters_at(design: Design, objective: Objective, mode: Mode, theta: Theta) -> AnyClusters:
     if not isinstance(design, Outline):
         return Clusters(Parts(design), Working(mode.weights, mode.working))
     designs = (
@@ -118,8 +116,6 @@ def clusters_at(
         if isinstance(objective, PartitionedLaplace)
         else design.kept_if_small(design.designs())
     )
-    of_piece = partial(
-        Clusters.of_piece, mode.coefficients[: design.structure.joint_size], variances
-    )
+    of_piece = partial(Clusters.of_piece, mode.coefficients[: design.structure.joint_size], theta)
     working = designs.then(of_piece).then(lambda own: own.working).kept()
     return PartitionedClusters(design, designs.then(Parts), working)

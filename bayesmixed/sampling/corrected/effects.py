@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.corrected.integral import Rule, Values, blocks_of, weigh
 from bayesmixed.sampling.corrected.parts import Parts, Working
@@ -62,8 +62,8 @@ class MetropolisEffects:
     def _parts(self) -> Parts:
         return Parts(self.design)
 
-    def __call__(self, joint: Array, variances: Variances, levels: Array) -> Array:
-        values = Values.of(self.design.structure, joint, variances)
+    def __call__(self, joint: Array, theta: Theta, levels: Array) -> Array:
+        values = Values.of(self.design.structure, joint, theta)
         most = max(_NOISE_CELLS // (len(joint) * self.steps * self._parts.effects), 1)
         most = min(most, -(-len(levels) // 2))
         batches = [
@@ -96,11 +96,11 @@ class MetropolisEffects:
             drawn[block] = current
         return drawn
 
-    def at_means(self, joint: Array, variances: Variances) -> Array:
+    def at_means(self, joint: Array, theta: Theta) -> Array:
         parts, rule = self._parts, Rule.of(3, self._parts.effects)
         means = (
             own.mean(axis=0, keepdims=True)
-            for own in Values.of(self.design.structure, joint, variances)
+            for own in Values.of(self.design.structure, joint, theta)
         )
         point = Values(*means)
 

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.batched import cluster_sums, product, repeated, transposed, whitener
-from bayesmixed.algebra.variances import Variances, group_root
+from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.kernels import DENSITY
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.quadrature.rules import adaptive_rule
 from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.corrected.logistic import add_logistic_rows
@@ -36,11 +37,11 @@ class Values(NamedTuple):
     roots: Array  # of the largest factor
 
     @classmethod
-    def of(cls, structure: Structure, joint: Array, variances: Variances) -> "Values":
+    def of(cls, structure: Structure, joint: Array, theta: Theta) -> "Values":
         roots = np.empty((len(joint), 0, 0))
         if structure.groups:
-            roots = group_root(structure, variances.roots, structure.order[-1]).copy()
-        return cls(joint, np.array(variances.family, order="C"), roots)
+            roots = group_root(structure, theta.roots, structure.order[-1]).copy()
+        return cls(joint, np.array(theta.family, order="C"), roots)
 
     def take(self, draws: slice | Array) -> "Values":
         return Values(*(np.ascontiguousarray(values[draws]) for values in self))

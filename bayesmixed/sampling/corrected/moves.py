@@ -22,7 +22,7 @@ _HALF_LIVES = 5
 
 
 class Particles(NamedTuple):
-    thetas: Array
+    positions: Array
     noise: Array
     regions: Array
     joint: Array
@@ -34,7 +34,7 @@ class Particles(NamedTuple):
 
     @property
     def features(self) -> Array:
-        return np.column_stack([self.thetas, self.joint, self.log_weights.argsort().argsort()])
+        return np.column_stack([self.positions, self.joint, self.log_weights.argsort().argsort()])
 
 
 def _memory(first: Array, later: Array) -> float:
@@ -49,7 +49,7 @@ def with_moves(
 ) -> tuple[Particles, Array, bool]:
     """The moved draws, each one's share of accepted moves, and whether the chains ran their
     course."""
-    rng, count, first = settings.rng, len(particles.thetas), particles.features
+    rng, count, first = settings.rng, len(particles.positions), particles.features
     accepted, needed, size = np.zeros(count), None, 0.7
     with ticker("Moving the draws", None, settings.progress) as tick:
         for step in range(1, _MAX_STEPS + 1):
@@ -57,8 +57,8 @@ def with_moves(
             angles = np.minimum(size * rng.lognormal(0, 0.6, (count, 1)), np.pi / 2)
             noise = np.cos(angles) * particles.noise
             noise += np.sin(angles) * rng.standard_normal(noise.shape)
-            thetas = particles.thetas + np.sin(angles) * _random_steps(particles, rng)
-            proposed = evaluate(thetas, noise, particles.regions)
+            positions = particles.positions + np.sin(angles) * _random_steps(particles, rng)
+            proposed = evaluate(positions, noise, particles.regions)
             gains = proposed.log_densities - particles.log_densities
             gains += proposed.log_weights - particles.log_weights
             moves = gains > -rng.standard_exponential(count)
@@ -76,10 +76,10 @@ def with_moves(
 
 def _random_steps(particles: Particles, rng: np.random.Generator) -> Array:
     """In θ, shaped like the draws of the same mode."""
-    steps = rng.standard_normal(particles.thetas.shape)
+    steps = rng.standard_normal(particles.positions.shape)
     for region in np.unique(particles.regions):
         own = particles.regions == region
-        centred = particles.thetas[own] - particles.thetas[own].mean(axis=0)
+        centred = particles.positions[own] - particles.positions[own].mean(axis=0)
         covariance = centred.T @ centred / own.sum()
         covariance += np.diag(0.01 * covariance.diagonal() + 1e-8)
         steps[own] = steps[own] @ np.linalg.cholesky(covariance).T

@@ -16,7 +16,7 @@ from bayesmixed.sampling.corrected.integral import Rule, Values
 from bayesmixed.sampling.corrected.moves import Particles, with_moves
 from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
 from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
-from bayesmixed.sampling.kernels.hyper import unpack, unpack_draws
+from bayesmixed.sampling.kernels.hyper import theta_at, unpack_draws
 from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start
@@ -52,9 +52,11 @@ class Correction:
         self._clusters: AnyClusters = self._expansions[0].clusters
         self._kernels = [MarginalKernel(stand_in_density, model) for model in models]
         self._starts = starts
-        thetas, regions, self._statistics = sample_variances(list(self._kernels), starts, settings)
-        noise = settings.rng.standard_normal((len(thetas), design.structure.joint_size))
-        self._draws = self._unweighed(thetas, noise, regions)
+        positions, regions, self._statistics = sample_variances(
+            list(self._kernels), starts, settings
+        )
+        noise = settings.rng.standard_normal((len(positions), design.structure.joint_size))
+        self._draws = self._unweighed(positions, noise, regions)
         self._rule, self._error = self._fewest_points()
 
     @property
@@ -64,7 +66,7 @@ class Correction:
     def draws(self, may_move: bool) -> Draws | None:
         """None if the draws would have to move, but may not. A pilot mostly shows that early."""
         if not may_move:
-            pilot = self._draws.take(evenly_spaced(len(self._draws.thetas), _PILOT_DRAWS))
+            pilot = self._draws.take(evenly_spaced(len(self._draws.positions), _PILOT_DRAWS))
             if effective_share(self._weighed(pilot).log_weights) < _EVEN_SHARE:
                 return None
         settings, shape = self._settings, self._settings.shape
@@ -90,49 +92,49 @@ class Correction:
             )
             statistics["settled"] = np.full(shape, settled)
         statistics["accepted"] = 1.0 * accepted.reshape(shape)
-        variances, effects = unpack_draws(draws.thetas, self._hyper), None
+        theta, effects = unpack_draws(draws.positions, self._hyper), None
         coefficients = draws.joint
         if not isinstance(self._clusters, Clusters):  # the outline's one level has no effects
             coefficients = np.pad(coefficients, ((0, 0), (0, self._effects)))
         elif self._effects:
             effects = self._clusters.on_demand(self._values(draws), settings.rng)
-        return Draws(coefficients, variances, statistics, on_demand=effects)
+        return Draws(coefficients, theta, statistics, on_demand=effects)
 
     def _centred(self, start: Start) -> tuple[Expansion, StandIn, Start]:
         """Expand, move to the centre of the stand-in's posterior, and repeat until that is near."""
-        structure, variances = self._design.structure, unpack(start.theta, self._hyper)
-        mode = start.objective.mode(variances)
-        joint, theta = mode.coefficients[: structure.joint_size], start.theta
-        clusters = clusters_at(self._design, start.objective, mode, variances)
+        structure, theta = self._design.structure, theta_at(start.position, self._hyper)
+        mode = start.objective.mode(theta)
+        joint, position = mode.coefficients[: structure.joint_size], start.position
+        clusters = clusters_at(self._design, start.objective, mode, theta)
         rule = Rule.of(_EXPANSION_POINTS[self._effects], self._effects)
         for _ in range(_MAX_EXPANSIONS):
-            point = Values.of(structure, joint[None], unpack_draws(theta[None], self._hyper))
+            point = Values.of(structure, joint[None], unpack_draws(position[None], self._hyper))
             expansion = expand(clusters, rule, point)
             model = make_stand_in(structure, self._hyper, self._prior, expansion)
-            theta = _nearby_mode(model, theta)
-            joint, clusters = bound(stand_in_density, model)(theta).mean, expansion.clusters
-            moved = Values.of(structure, joint[None], unpack_draws(theta[None], self._hyper))
+            position = _nearby_mode(model, position)
+            joint, clusters = bound(stand_in_density, model)(position).mean, expansion.clusters
+            moved = Values.of(structure, joint[None], unpack_draws(position[None], self._hyper))
             (step,) = expansion.distances(moved)
             if step @ expansion.curvature @ step < _NEAR**2 * len(step):
                 break
-        return expansion, model, start._replace(theta=theta)
+        return expansion, model, start._replace(position=position)
 
     def _values(self, draws: Particles) -> Values:
         return Values.of(
-            self._design.structure, draws.joint, unpack_draws(draws.thetas, self._hyper)
+            self._design.structure, draws.joint, unpack_draws(draws.positions, self._hyper)
         )
 
-    def _unweighed(self, thetas: Array, noise: Array, regions: Array) -> Particles:
+    def _unweighed(self, positions: Array, noise: Array, regions: Array) -> Particles:
         joint, densities = np.empty(noise.shape), np.empty(len(noise))
         for region, density in enumerate(self._kernels):
             own, progress = np.flatnonzero(regions == region), self._settings.progress
             densities[own], joint[own] = density.draws(
-                thetas[own], noise[own], "Drawing coefficients", progress
+                positions[own], noise[own], "Drawing coefficients", progress
             )
             if len(self._kernels) > 1:
-                share = within_region(lambda theta: (0.0, 0 * theta), self._starts, region)
-                densities[own] += [share(theta)[0] for theta in thetas[own]]
-        return Particles(thetas, noise, regions, joint, densities, np.zeros(len(noise)))
+                share = within_region(lambda position: (0.0, 0 * position), self._starts, region)
+                densities[own] += [share(position)[0] for position in positions[own]]
+        return Particles(positions, noise, regions, joint, densities, np.zeros(len(noise)))
 
     def _weighed(self, draws: Particles, progress: bool = False) -> Particles:
         values, structure = self._values(draws), self._design.structure
@@ -146,7 +148,9 @@ class Correction:
 
     def _fewest_points(self) -> tuple[Rule, float]:
         """The first rule that two finer ones confirm, and its error; or else the finest."""
-        values = self._values(self._draws.take(evenly_spaced(len(self._draws.thetas), _RULE_DRAWS)))
+        values = self._values(
+            self._draws.take(evenly_spaced(len(self._draws.positions), _RULE_DRAWS))
+        )
         rules, found, error = [], [], 0.0
         for points in _POINTS[self._effects]:
             rules.append(Rule.of(points, self._effects))
@@ -165,15 +169,15 @@ def _spread(differences: Array) -> float:
     return float(possible.std()) if len(possible) > 1 else np.inf
 
 
-def _nearby_mode(model: StandIn, theta: Array) -> Array:
+def _nearby_mode(model: StandIn, position: Array) -> Array:
     """An expansion can be trusted only so far."""
-    if not len(theta):
-        return theta
+    if not len(position):
+        return position
 
     def depth(point: Array) -> tuple[float, Array]:
         value, gradient = density(point)[:2]
         return height - value, -gradient
 
     density = bound(stand_in_density, model)
-    height, bounds = density(theta)[0], optimize.Bounds(theta - 1, theta + 1)
-    return optimize.minimize(depth, theta, jac=True, method="L-BFGS-B", bounds=bounds).x
+    height, bounds = density(position)[0], optimize.Bounds(position - 1, position + 1)
+    return optimize.minimize(depth, position, jac=True, method="L-BFGS-B", bounds=bounds).x

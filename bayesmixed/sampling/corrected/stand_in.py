@@ -6,14 +6,13 @@ import numpy as np
 
 from bayesmixed._numba.views import viewed
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.sampling.corrected.coordinates import Chart, locate, pull_back
 from bayesmixed.sampling.corrected.expansion import Expansion
 from bayesmixed.sampling.kernels.dense_products import add_over_clusters, add_product, dot
-from bayesmixed.sampling.kernels.hyper import Hyper, unpack, with_prior
+from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked, unpack, with_prior
 from bayesmixed.sampling.kernels.normal_columns import (
     JointPriors,
     Marginal,
@@ -74,16 +73,16 @@ def make_stand_in(
 
 
 @kernel
-def stand_in_density(theta: Array, model: StandIn) -> Marginal:
-    variances, size = unpack(theta, model.hyper), len(model.origin)
-    root = variances.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
-    distance, gram = locate(model.chart, variances.family, root), model.gram.copy()
+def stand_in_density(position: Array, model: StandIn) -> Marginal:
+    theta, size = unpack(position, model.hyper), len(model.origin)
+    root = theta.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
+    distance, gram = locate(model.chart, theta.family, root), model.gram.copy()
     for index in range(len(distance)):
         distance[index] -= model.centre[index]
         for column in range(size):
             gram[column, size] -= model.cross[index, column] * distance[index]
             gram[size, column] = gram[column, size]
-    deviations, slopes = joint_deviations(model.priors, variances)
+    deviations, slopes = joint_deviations(model.priors, theta)
     fit = fit_columns(gram, deviations, model.priors.penalised)
 
     value, by_psi = model.constant[0] - (fit.log_determinant + fit.squares) / 2, model.slope.copy()
@@ -92,13 +91,13 @@ def stand_in_density(theta: Array, model: StandIn) -> Marginal:
         value += distance[index] * (model.slope[index] - bend / 2)
         by_psi[index] -= bend
     add_product(by_psi, model.cross, 0, fit.residual[:size])
-    by_family, by_root = pull_back(model.chart, variances.family, root, by_psi)
-    by_smooth, by_roots = pull_deviations(model.priors, variances, slopes, fit.by_deviations)
+    by_family, by_root = pull_back(model.chart, theta.family, root, by_psi)
+    by_smooth, by_roots = pull_deviations(model.priors, theta, slopes, fit.by_deviations)
     if model.largest >= 0:
         add_over_clusters(by_roots[model.largest], by_root)
-    gradient = Variances(by_family, by_smooth, by_roots)
-    prior, by_theta = with_prior(theta, model.hyper, variances, gradient)
+    gradient = Unpacked(by_family, by_smooth, by_roots)
+    prior, by_position = with_prior(position, model.hyper, theta, gradient)
     mean = np.empty(size)
     for column in range(size):
         mean[column] = model.origin[column] - fit.residual[column]
-    return Marginal(value + prior, by_theta, mean, fit.root)
+    return Marginal(value + prior, by_position, mean, fit.root)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
@@ -18,13 +17,13 @@ from bayesmixed.pymc_model.prior_groups import without_rows
 from bayesmixed.pymc_model.variables import known_as
 from bayesmixed.sampling.chains.nuts import run
 from bayesmixed.sampling.from_pymc.trace import Trace, read_draws
-from bayesmixed.sampling.kernels.hyper import unpack
+from bayesmixed.sampling.kernels.hyper import theta_at
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start
 
 
 def pymc_point(
-    design: Design, priors: Priors, start: Start, theta: Array, coefficients: Array, model: Any
+    design: Design, priors: Priors, start: Start, position: Array, coefficients: Array, model: Any
 ) -> dict[str, Array]:
     """The values of the PyMC model's free variables at θ and the coefficients."""
     structure, population = design.structure, start.population
@@ -40,9 +39,9 @@ def pymc_point(
         own = structure.effects_of(share.group, coefficients[None, : structure.size])
         return np.arange(len(share.own.levels)), own[:, share.effects]
 
-    variances = Variances(*(own[None] for own in unpack(theta, start.hyper)))
+    theta = theta_at(position, start.hyper)[None]
     population = population.by_draw(lambda own: own[None])
-    found = free_variables(design, priors, coefficients[None], variances, population, effects)
+    found = free_variables(design, priors, coefficients[None], theta, population, effects)
     point = {free.name: free.values[0] for free in found}
     if design.family.further:
         point["ar_missing"] = np.zeros(int(design.chain.missing.sum()))
@@ -51,8 +50,8 @@ def pymc_point(
 
 def sample_plain(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
     model = build_pymc(design, priors, sum_out=True)
-    mode = start.objective.mode(unpack(start.theta, start.hyper))
-    point = pymc_point(design, priors, start, start.theta, mode.coefficients, model)
+    mode = start.objective.mode(theta_at(start.position, start.hyper))
+    point = pymc_point(design, priors, start, start.position, mode.coefficients, model)
     # A jitter of ±1 means nothing to a coefficient in the data's units.
     unitless = {
         variable

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances, roots_shape
+from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array, DataError, draw_categories, listing
 from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
@@ -15,6 +15,7 @@ from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.interop.free_variables import lower_root
 from bayesmixed.interop.labels import level_labels
 from bayesmixed.interop.names import owners_of, pair_labels, part, safe
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.quadrature.mass_points import State, expectation
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import NORMAL, Population
@@ -84,14 +85,14 @@ def read_draws(
             name = part(owners.terms[smooth.label], "coef")
             coefficients[:, smooth.span] = trace.values(name, range(size))
     taus = [trace.values(part(owners.terms[own.label], "sd")) for own in structure.shrinkages]
-    variances = Variances(
+    theta = Theta.joined(
         constants,
         np.reshape(taus, (-1, trace.count)).T.copy(),
         np.zeros((trace.count, *roots_shape(structure))),
     )
     population: Population = NORMAL
     if design.population.is_discrete:
-        population = _points(design, trace, coefficients, variances, settings)
+        population = _points(design, trace, coefficients, theta, settings)
     else:
         for name, share in zip(owners.shares, structure.shares, strict=True):
             to_internal = np.linalg.inv(share.own.transform)
@@ -101,7 +102,7 @@ def read_draws(
             structure.effects_of(share.group, coefficients)[:, own_effects] = (
                 to_internal @ effects.transpose(0, 2, 1)
             )
-            variances.roots[:, share.group, own_effects, own_effects] = _roots(name, share, trace)
+            theta.roots[:, share.group, own_effects, own_effects] = _roots(name, share, trace)
     if design.population.weighs_clusters:
         largest = structure.order[-1]
         name, levels = part(owners.shares[largest], "weight"), structure.groups[largest].levels
@@ -109,7 +110,7 @@ def read_draws(
     if design.latent_size:
         path = trace.values(part(structure.serial.kind, "process"), range(design.latent_size))
         coefficients = np.hstack([coefficients, path])
-    return Draws(coefficients, variances, statistics, population)
+    return Draws(coefficients, theta, statistics, population)
 
 
 def _parametric(design: Design, index: int, trace: Trace) -> tuple[Array, Array]:
@@ -150,7 +151,7 @@ def _roots(name: str, share: Share, trace: Trace) -> Array:
 
 
 def _points(
-    design: Design, trace: Trace, coefficients: Array, variances: Variances, settings: Settings
+    design: Design, trace: Trace, coefficients: Array, theta: Theta, settings: Settings
 ) -> MassPoints:
     """Fills in the effects and their deviation."""
     (name,), (group,) = owners_of(design.structure).shares, design.structure.groups
@@ -163,9 +164,9 @@ def _points(
         points.memberships[:] = np.eye(len(labels))[points.classes_of(effects)].mean(axis=0)
     else:  # the classes were summed out
         for draw in tracked(range(len(matrix)), "Drawing classes", settings.progress):
-            state = State(matrix[draw], variances.family[draw], locations[draw], masses[draw])
+            state = State(matrix[draw], theta.family[draw], locations[draw], masses[draw])
             chances = expectation(design, state)[1].T
             points.memberships[:] += chances / len(matrix)
             effects[draw] = locations[draw, draw_categories(chances, settings.rng)]
-    variances.roots[:, 0, 0, 0] = points.deviation
+    theta.roots[:, 0, 0, 0] = points.deviation
     return points

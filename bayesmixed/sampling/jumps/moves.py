@@ -8,7 +8,7 @@ import numpy as np
 from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.likelihood.objectives.protocol import dense_factor
-from bayesmixed.sampling.kernels.hyper import Hyper, unpack
+from bayesmixed.sampling.kernels.hyper import Hyper, theta_at
 from bayesmixed.sampling.start.point import Start
 
 _CHUNK_CELLS = 5 * 10**6
@@ -22,7 +22,7 @@ class Moves:
 
     def __init__(self, evaluate: Callable[[Array], Any], start: Start, origin: Array) -> None:
         self.evaluate, self.hyper, self.origin = evaluate, start.hyper, origin
-        self.mode = start.objective.mode(unpack(start.theta, start.hyper))
+        self.mode = start.objective.mode(theta_at(start.position, start.hyper))
         self.structure, self._gram = self.mode.factor.structure, dense_factor(self.mode).gram
         gram, free = self._gram[:-1, :-1], np.flatnonzero(self.structure.unpenalised)
         # About the joint coefficients, given that the unpenalised ones make way.

@@ -49,7 +49,7 @@ def make_proposal(
 ) -> Proposal:
     """The prior times each τ's own likelihood, with all else held at the start."""
     hyper, leader = start.hyper, places[0]
-    top = max(valley.max(), start.theta[places].max()) + _ABOVE
+    top = max(valley.max(), start.position[places].max()) + _ABOVE
     grid = np.arange(valley.min() - _BELOW, top, _CELL)
 
     def prior(place: int, logarithms: Array) -> Array:
@@ -63,7 +63,9 @@ def make_proposal(
         return np.interp(grid, felt, np.nan_to_num(ratios, nan=-1e100, neginf=-1e100))
 
     parent, cells = hyper.parents[leader], np.arange(len(grid))
-    own = likelihood(leader) + prior(leader, grid - (start.theta[parent] if parent >= 0 else 0.0))
+    own = likelihood(leader) + prior(
+        leader, grid - (start.position[parent] if parent >= 0 else 0.0)
+    )
     gaps = np.arange(1 - len(grid), len(grid))
     followers = np.empty((len(places) - 1, len(grid), len(grid)))
     for table, place in zip(followers, places[1:], strict=True):

@@ -1,18 +1,19 @@
-"""The variance parameters in the samplers' coordinates θ, with their prior.
+"""θ in the samplers' unconstrained coordinates, with its prior.
 
-θ holds the logarithms of the family's parameters, of the smooths' τ and of the effects' standard
-deviations, and then 2·artanh of each canonical partial correlation. Under an LKJ prior those
-correlations are independent, with symmetric beta distributions (Lewandowski, Kurowicka and Joe).
+A *position* holds the logarithms of the family's parameters, of the penalties' and of the effects'
+standard deviations, and then 2·artanh of each canonical partial correlation. Under an LKJ prior
+those are independent, with symmetric beta distributions (Lewandowski, Kurowicka and Joe).
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances, group_root, roots_shape, share_root
+from bayesmixed.algebra.variances import group_root, roots_shape, share_root
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound, kernel
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 from bayesmixed.priors.distribution import beta_shape, log_prior, prior_table
 from bayesmixed.priors.record import Priors
 
@@ -28,6 +29,18 @@ class Hyper(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.priors) + len(self.beta_shapes)
+
+
+class Unpacked(NamedTuple):
+    """θ, or a gradient in it, as a kernel takes it: the views that `Theta` has."""
+
+    family: Array
+    penalty: Array
+    roots: Array
+
+    @classmethod
+    def of(cls, theta: Theta) -> "Unpacked":
+        return cls(theta.family, theta.penalty, theta.roots)
 
 
 def make_hyper(structure: Structure, priors: Priors) -> Hyper:
@@ -55,22 +68,22 @@ def make_hyper(structure: Structure, priors: Priors) -> Hyper:
 
 
 @kernel
-def unpack(theta: Array, hyper: Hyper) -> Variances:
+def unpack(position: Array, hyper: Hyper) -> Unpacked:
     places = hyper.places
     roots = np.zeros(places.shape)
     for group in range(places.shape[0]):
         for i in range(places.shape[1]):
             if places[group, i, i] < 0:
                 break
-            remaining = np.exp(theta[places[group, i, i]])
+            remaining = np.exp(position[places[group, i, i]])
             for j in range(i):
                 if places[group, i, j] >= 0:
-                    half = theta[places[group, i, j]] / 2
+                    half = position[places[group, i, j]] / 2
                     roots[group, i, j] = remaining * np.tanh(half)
                     remaining /= np.cosh(half)
             roots[group, i, i] = remaining
     cut = hyper.family_count
-    return Variances(np.exp(theta[:cut]), np.exp(theta[cut : cut + hyper.smooth_count]), roots)
+    return Unpacked(np.exp(position[:cut]), np.exp(position[cut : cut + hyper.smooth_count]), roots)
 
 
 @kernel
@@ -81,35 +94,35 @@ def log_scale_prior(prior: Any, logarithm: float) -> tuple[float, float]:
 
 
 @kernel
-def log_hyperprior(theta: Array, hyper: Hyper) -> tuple[float, Array]:
+def log_hyperprior(position: Array, hyper: Hyper) -> tuple[float, Array]:
     """The log prior of θ up to a constant, and its gradient."""
-    total, slopes = 0.0, np.zeros(len(theta))
+    total, slopes = 0.0, np.zeros(len(position))
     for index in range(len(hyper.priors)):
         parent = hyper.parents[index]
-        logarithm = theta[index] - (theta[parent] if parent >= 0 else 0.0)
+        logarithm = position[index] - (position[parent] if parent >= 0 else 0.0)
         density, slope = log_scale_prior(hyper.priors[index], logarithm)
         total += density
         slopes[index] += slope
         if parent >= 0:
             slopes[parent] -= slope
-    for index in range(len(hyper.priors), len(theta)):
+    for index in range(len(hyper.priors), len(position)):
         shape = hyper.beta_shapes[index - len(hyper.priors)]
-        total -= 2 * shape * np.log(np.cosh(theta[index] / 2))
-        slopes[index] = -shape * np.tanh(theta[index] / 2)
+        total -= 2 * shape * np.log(np.cosh(position[index] / 2))
+        slopes[index] = -shape * np.tanh(position[index] / 2)
     return total, slopes
 
 
 @kernel
 def with_prior(
-    theta: Array, hyper: Hyper, variances: Variances, gradient: Variances
+    position: Array, hyper: Hyper, theta: Unpacked, gradient: Unpacked
 ) -> tuple[float, Array]:
     """The log prior of θ, and the gradient in θ of it plus a function with `gradient`."""
-    total, slopes = log_hyperprior(theta, hyper)
+    total, slopes = log_hyperprior(position, hyper)
     for index in range(hyper.family_count):
-        slopes[index] += gradient.family[index] * variances.family[index]
+        slopes[index] += gradient.family[index] * theta.family[index]
     for index in range(hyper.smooth_count):
-        slopes[hyper.family_count + index] += gradient.smooth[index] * variances.smooth[index]
-    places, roots = hyper.places, variances.roots
+        slopes[hyper.family_count + index] += gradient.penalty[index] * theta.penalty[index]
+    places, roots = hyper.places, theta.roots
     for group in range(places.shape[0]):
         for i in range(places.shape[1]):
             if places[group, i, i] < 0:
@@ -117,7 +130,7 @@ def with_prior(
             later, squares = 0.0, 0.0
             for j in range(i, -1, -1):
                 if j < i and places[group, i, j] >= 0:
-                    half = theta[places[group, i, j]] / 2
+                    half = position[places[group, i, j]] / 2
                     own = gradient.roots[group, i, j] * np.sqrt(squares) / np.cosh(half)
                     slopes[places[group, i, j]] += (own - np.tanh(half) * later) / 2
                 later += gradient.roots[group, i, j] * roots[group, i, j]
@@ -126,25 +139,29 @@ def with_prior(
     return total, slopes
 
 
-def pack(structure: Structure, hyper: Hyper, variances: Variances) -> Array:
+def pack(structure: Structure, hyper: Hyper, theta: Theta) -> Array:
     """The inverse of `unpack`, for covariances of full rank."""
-    theta = np.empty(hyper.size)
-    leading = np.concatenate([variances.family, variances.smooth])
-    theta[: len(leading)] = np.log(leading)
+    position = np.empty(hyper.size)
+    leading = np.concatenate([theta.family, theta.penalty])
+    position[: len(leading)] = np.log(leading)
     for index, group in enumerate(structure.groups):
-        root = group_root(structure, variances.roots, index)
+        root = group_root(structure, theta.roots, index)
         root = np.linalg.cholesky(root @ root.T)
         for i, row in enumerate(root):
-            theta[hyper.places[index, i, i]] = np.log(np.linalg.norm(row))
+            position[hyper.places[index, i, i]] = np.log(np.linalg.norm(row))
         for i, j in group.pairs:
-            theta[hyper.places[index, i, j]] = 2 * np.arctanh(
+            position[hyper.places[index, i, j]] = 2 * np.arctanh(
                 root[i, j] / np.linalg.norm(root[i, j:])
             )
-    return theta
+    return position
 
 
-def unpack_draws(thetas: Array, hyper: Hyper) -> Variances:
+def theta_at(position: Array, hyper: Hyper) -> Theta:
+    return Theta.joined(*unpack(position, hyper))
+
+
+def unpack_draws(positions: Array, hyper: Hyper) -> Theta:
     """Unpack draws, one a row."""
     compiled = bound(unpack, hyper)
-    draws = [compiled(theta) for theta in np.ascontiguousarray(thetas)]
-    return Variances(*map(np.array, zip(*draws, strict=True)))
+    draws = [compiled(position) for position in np.ascontiguousarray(positions)]
+    return Theta.joined(*map(np.array, zip(*draws, strict=True)))

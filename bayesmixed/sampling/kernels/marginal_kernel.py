@@ -19,10 +19,10 @@ _call = Slot(Marginal(0.0, np.empty(0), np.empty(0), np.empty((0, 0))), np.empty
 
 @kernel
 def _fill(
-    address: int, record: int, thetas: Array, noise: Array, values: Array, joint: Array
+    address: int, record: int, positions: Array, noise: Array, values: Array, joint: Array
 ) -> None:
-    for row in range(len(thetas)):
-        found = _call(address, (thetas[row], record))
+    for row in range(len(positions)):
+        found = _call(address, (positions[row], record))
         values[row] = found.log_density
         for column in range(joint.shape[1]):
             joint[row, column] = found.mean[column]
@@ -35,20 +35,20 @@ class MarginalKernel:
         self._bound = bound(function, record)
         self._address = Slot.like(function, np.empty(0), self._view).address_of(function)
 
-    def __call__(self, theta: Array) -> Marginal:
-        return self._bound(theta)
+    def __call__(self, position: Array) -> Marginal:
+        return self._bound(position)
 
     def draws(
-        self, thetas: Array, noise: Array, description: str, progress: bool
+        self, positions: Array, noise: Array, description: str, progress: bool
     ) -> tuple[Array, Array]:
         """For each θ, its log density and the joint coefficients that its row of noise gives."""
-        values, joint = np.empty(len(thetas)), np.empty(noise.shape)
-        arrays = np.ascontiguousarray(thetas), np.ascontiguousarray(noise), values, joint
+        values, joint = np.empty(len(positions)), np.empty(noise.shape)
+        arrays = np.ascontiguousarray(positions), np.ascontiguousarray(noise), values, joint
 
         def fill(start: int) -> None:
             _fill(
                 self._address, self._view.address, *(own[start : start + _BATCH] for own in arrays)
             )
 
-        on_all_cores(fill, range(0, len(thetas), _BATCH), description, progress)
+        on_all_cores(fill, range(0, len(positions), _BATCH), description, progress)
         return values, joint

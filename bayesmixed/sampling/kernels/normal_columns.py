@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances, column_deviations
+from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product, dot
+from bayesmixed.sampling.kernels.hyper import Unpacked
 
 
 class JointPriors(NamedTuple):
@@ -38,24 +39,24 @@ def joint_priors(structure: Structure) -> JointPriors:
 
 
 @kernel
-def joint_deviations(priors: JointPriors, variances: Variances) -> tuple[Array, Array]:
+def joint_deviations(priors: JointPriors, theta: Unpacked) -> tuple[Array, Array]:
     """The deviations, and the slopes in τ of those of the matrix."""
-    own, slopes = column_deviations(priors.penalties, variances.smooth)
+    own, slopes = column_deviations(priors.penalties, theta.penalty)
     deviations = np.empty(len(priors.penalised))
     for column in range(len(own)):
         deviations[column] = own[column]
     for column in range(len(priors.owners)):
         group, effect = priors.owners[column, 0], priors.owners[column, 1]
-        deviations[len(own) + column] = variances.roots[group, effect, effect]
+        deviations[len(own) + column] = theta.roots[group, effect, effect]
     return deviations, slopes
 
 
 @kernel
 def pull_deviations(
-    priors: JointPriors, variances: Variances, slopes: Array, by_deviations: Array
+    priors: JointPriors, theta: Unpacked, slopes: Array, by_deviations: Array
 ) -> tuple[Array, Array]:
     """From a gradient in the deviations, those in τ and in the roots."""
-    by_smooth, by_roots = np.zeros(len(slopes)), np.zeros(variances.roots.shape)
+    by_smooth, by_roots = np.zeros(len(slopes)), np.zeros(theta.roots.shape)
     add_product(by_smooth, slopes, 0, by_deviations[: slopes.shape[1]])
     for column in range(len(priors.owners)):
         group, effect = priors.owners[column, 0], priors.owners[column, 1]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.algebra.batched import add, repeated
-from bayesmixed.algebra.variances import Variances, column_deviations
+from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.priors.distribution import log_prior
@@ -19,7 +19,7 @@ from bayesmixed.sampling.kernels.dense_products import (
     add_transposed_product,
     vectors,
 )
-from bayesmixed.sampling.kernels.hyper import unpack, with_prior
+from bayesmixed.sampling.kernels.hyper import Unpacked, unpack, with_prior
 from bayesmixed.sampling.kernels.partial_centring import Shaped, shape_effects, unshape_gradient
 from bayesmixed.sampling.shaped.predictors import predict, pull_predictors
 from bayesmixed.sampling.shaped.records import (
@@ -119,17 +119,17 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
         noise[index - count] = x[index]
     distances, by_distances = np.empty(count), np.zeros(count)
     for index in range(count):
-        distances[index] = np.tanh(x[index] - model.theta[index])
+        distances[index] = np.tanh(x[index] - model.position[index])
     add_transposed_product(noise[: model.shear.shape[1]], model.shear, 0, distances)
     for index in range(len(free)):
         free_noise[index], noise[free[index]] = noise[free[index]], 0.0
-    variances = unpack(x[:count], hyper)
-    deviations, deviation_slopes = column_deviations(model.penalties, variances.smooth)
+    theta = unpack(x[:count], hyper)
+    deviations, deviation_slopes = column_deviations(model.penalties, theta.penalty)
 
     total, shaped_blocks = 0.0, []
     for index in range(len(blocks.table)):
         block = blocks.table[index]
-        shaped = _shape_block(blocks, block, noise, deviations, variances.roots, coefficients)
+        shaped = _shape_block(blocks, block, noise, deviations, theta.roots, coefficients)
         add(_share(coefficients, block), 1.0, shaped.effects)
         total += shaped.log_density
         shaped_blocks.append(shaped)
@@ -138,11 +138,11 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
 
     predictor, covariates = predict(data, groups, coefficients)
 
-    gradient = Variances(
-        np.zeros(hyper.family_count), np.zeros(hyper.smooth_count), np.zeros(variances.roots.shape)
+    gradient = Unpacked(
+        np.zeros(hyper.family_count), np.zeros(hyper.smooth_count), np.zeros(theta.roots.shape)
     )
     by_noise, by_curves = np.zeros(model.size), np.zeros((len(groups.scalings), len(predictor)))
-    point = Point(variances, noise, coefficients, covariates, gradient, by_noise, by_curves)
+    point = Point(theta, noise, coefficients, covariates, gradient, by_noise, by_curves)
     if len(groups.table):
         density, score, weights = through_largest(data, groups, point, predictor)
     else:
@@ -161,17 +161,17 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
         add_transposed_product(by_followed, _slopes(blocks, block), 0, by_target.reshape(-1))
         add(_share(by_noise, block), 1.0, by_own)
         if block.group == MATRIX:
-            add_product(gradient.smooth, deviation_slopes, 0, by_root.reshape(-1))
+            add_product(gradient.penalty, deviation_slopes, 0, by_root.reshape(-1))
         else:
             add_over_clusters(gradient.roots[block.group], by_root)
     for index in range(len(free)):
         by_noise[free[index]] = by_free[index]
 
-    hyperprior, by_theta = with_prior(x[:count], hyper, variances, gradient)
+    hyperprior, by_position = with_prior(x[:count], hyper, theta, gradient)
     add_product(by_distances, model.shear, 0, by_noise[: model.shear.shape[1]])
     for index in range(count):
-        by_theta[index] += by_distances[index] * (1 - distances[index] ** 2)
+        by_position[index] += by_distances[index] * (1 - distances[index] ** 2)
     by_x = np.empty(len(x))
     for index in range(len(x)):
-        by_x[index] = by_theta[index] if index < count else by_noise[index - count]
+        by_x[index] = by_position[index] if index < count else by_noise[index - count]
     return Evaluated(total + prior + density + hyperprior, by_x, coefficients, weights)

@@ -140,7 +140,7 @@ def _standardised(model: ExactMean, point: Point, predictor: Array) -> tuple[Arr
     """By cells, the effects' covariates, the columns and the response, each times its row's rate;
     those rates; and the rows' weighted sum of log σ."""
     count, size, cells = len(model.response), len(model.scalings), model.cells
-    log_sigma, total = np.log(point.variances.family[0]) if model.has_sigma else 0.0, 0.0
+    log_sigma, total = np.log(point.theta.family[0]) if model.has_sigma else 0.0, 0.0
     rates, found = np.empty(count), np.zeros((size + len(model.columns) + 1, len(model.codes)))
     for row in range(count):
         own = predictor[count + row] if len(predictor) > count else log_sigma
@@ -181,7 +181,7 @@ def _pull_rows(
         if len(score) > len(cells):
             score[len(cells) + row] = squares[cells[row]] - model.weights[row]
     if model.has_sigma:
-        point.gradient.family[0] += by_log_sigma / point.variances.family[0]
+        point.gradient.family[0] += by_log_sigma / point.theta.family[0]
     return total
 
 
@@ -191,13 +191,13 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     to the point's other slopes."""
     width, size, codes, chain = len(model.columns), len(model.scalings), model.codes, model.chain
     independent, rates, log_sigmas = _standardised(model, point, predictor)
-    band, family = np.empty((0, 0)), point.variances.family
+    band, family = np.empty((0, 0)), point.theta.family
     if chain.order:
         band = whitener(chain, family[len(family) - chain.order :])
         independent = whitened(chain, band, independent)
     covariates, rows, weights = independent[:size], independent[size:], np.ones(len(codes))
 
-    root = point.variances.roots[model.group] if size else np.empty((0, 0))
+    root = point.theta.roots[model.group] if size else np.empty((0, 0))
     information = cluster_sums(codes, model.levels, covariates, weights, covariates)
     cross = cluster_sums(codes, model.levels, covariates, weights, rows)
     inverse, gain, covariance, logs = eliminate(information, root)
@@ -205,7 +205,7 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     _less_effects(rows, codes, covariates, effects)
     gram = _gram(rows, standardised_effects, model.prior)
 
-    deviations, deviation_slopes = column_deviations(model.penalties, point.variances.smooth)
+    deviations, deviation_slopes = column_deviations(model.penalties, point.theta.penalty)
     fit = fit_columns(gram, deviations, model.penalised)
     # Combinations of the columns and the response: first the residual at the fit, and then the
     # directions of the coefficients' uncertainty.
@@ -244,7 +244,7 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     add_product(pulled, model.prior, 0, fit.residual)
     squares = dot(parts[0], parts[0]) + dot(own, own) + dot(pulled, fit.residual) + fit.penalty
     total -= (logs.sum() + fit.log_determinant + squares) / 2
-    add_product(point.gradient.smooth, deviation_slopes, 0, fit.by_deviations)
+    add_product(point.gradient.penalty, deviation_slopes, 0, fit.by_deviations)
 
     noise, drawn = np.empty(width), fit.residual.copy()
     for column in range(width):

@@ -6,10 +6,9 @@ import numpy as np
 
 from bayesmixed._numba.slots import Slot
 from bayesmixed._numba.views import viewed
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array
 from bayesmixed.families.records import Outcomes
-from bayesmixed.sampling.kernels.hyper import Hyper
+from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked
 from bayesmixed.sampling.kernels.row_density import RowModel
 from bayesmixed.serial.chain import Chain
 
@@ -158,17 +157,17 @@ class RiskSets(NamedTuple):
 class Point(NamedTuple):
     """What the kernel's parts share at one point. They add to its coefficients and its slopes."""
 
-    variances: Variances
+    theta: Unpacked
     noise: Array
     coefficients: Array
     covariates: Array  # of all effects, with the scaled curves filled in
-    gradient: Variances
+    gradient: Unpacked
     by_noise: Array
     by_curves: Array
 
 
-_VARIANCES = Variances(_VECTOR, _VECTOR, np.empty((0, 0, 0)))
-_POINT = Point(_VARIANCES, _VECTOR, _VECTOR, _MATRIX, _VARIANCES, _VECTOR, _MATRIX)
+_THETA = Unpacked(_VECTOR, _VECTOR, np.empty((0, 0, 0)))
+_POINT = Point(_THETA, _VECTOR, _VECTOR, _MATRIX, _THETA, _VECTOR, _MATRIX)
 EXACT_MEAN = Slot(0.0, ExactMean(), _POINT, _VECTOR, _VECTOR)
 RISK_SETS = Slot(0.0, RiskSets(), _VECTOR, _VECTOR)
 SERIES = Slot(0.0, Series(), _POINT, _VECTOR, _VECTOR)
@@ -197,7 +196,7 @@ class Shaping(NamedTuple):
     groups: Groups
     data: Data
     penalties: Array
-    theta: Array
+    position: Array
     shear: Array  # the noise moves by this times tanh(θ − `theta`), which spares the far tails
     size: int
 

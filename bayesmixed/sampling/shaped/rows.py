@@ -26,7 +26,7 @@ def rows_density(
 ) -> tuple[float, Array]:
     """The log-likelihood, any exact mean integrated out, and its gradient in the predictors."""
     if not (data.mean.address or data.series.address or data.risk_sets.address):
-        family = point.variances.family
+        family = point.theta.family
         return log_likelihood(data.rows, outcomes, predictor, family, point.gradient.family)
     score = np.empty(len(predictor))
     if data.risk_sets.address:
@@ -58,12 +58,12 @@ def through_largest(
     Returns this share of the log-density, its gradient in the predictor without those effects,
     and the clusters' weights. The other gradients are added in place.
     """
-    variances, gradient, factor = point.variances, point.gradient, groups.table[-1]
+    theta, gradient, factor = point.theta, point.gradient, groups.table[-1]
     group, size, levels, start = factor.group, factor.effects, factor.levels, factor.start
     codes, own, rows = groups.codes[-1], point.covariates[factor.first_covariate :], len(predictor)
-    root = variances.roots[group, factor.skipped :, factor.skipped :].copy()
+    root = theta.roots[group, factor.skipped :, factor.skipped :].copy()
     own_noise = vectors(point.noise, start, size, levels)
-    scale = 1 / variances.family[0] ** 2 if data.exact else 1.0
+    scale = 1 / theta.family[0] ** 2 if data.exact else 1.0
     weights, residuals, ones = np.empty(rows), np.empty((1, rows)), np.ones(rows)
     for row in range(rows):
         weights[row] = data.working_weights[row] * scale
@@ -73,7 +73,7 @@ def through_largest(
     total, outcomes, shrink, best = 0.0, data.rows.outcomes, ones, np.empty(0)
     if data.weighs_clusters:
         best, total, by_nu = best_weights(
-            shaped, codes, data.rows.weights, weights, residuals, variances.family[1]
+            shaped, codes, data.rows.weights, weights, residuals, theta.family[1]
         )
         gradient.family[1] += by_nu
         own, precision, shrink = own.copy(), np.empty(rows), np.empty(rows)
@@ -97,7 +97,7 @@ def through_largest(
     if data.exact:
         through_scale = dot(by_information.reshape(-1), shaped.information.reshape(-1))
         through_scale += 2 * dot(by_target.reshape(-1), shaped.target.reshape(-1))
-        gradient.family[0] -= through_scale / variances.family[0]
+        gradient.family[0] -= through_scale / theta.family[0]
     for index in range(len(groups.scalings)):
         effect = groups.scalings[index].covariate - factor.first_covariate
         if effect >= 0:

@@ -40,10 +40,10 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
     The noise has about unit curvature, so its mean moves by the mixed second derivative. That is
     averaged over typical noise, since skewed cluster effects pull on the intercept only there.
     """
-    count, hyper = len(shaping.theta), shaping.hyper
+    count, hyper = len(shaping.position), shaping.hyper
     evaluate, shear = bound(shaped_density, shaping), np.zeros((count, sampled))
     noises = np.random.default_rng(0).standard_normal((8, sampled))
-    points = [np.append(shaping.theta, noise) for noise in (*noises, *-noises)]
+    points = [np.append(shaping.position, noise) for noise in (*noises, *-noises)]
     slope = np.mean([evaluate(x).gradient for x in points], axis=0)
 
     def response(direction: Array) -> Array:
@@ -69,8 +69,8 @@ def _after_jumps(
     """The shaping fits the mode at the start only, so the jumps are made in the coordinates of
     `plain`, which is non-centred. The points are returned in those."""
     start, free = starts[region], plain.unpenalised
-    count, penalised = len(start.theta), np.flatnonzero(shaping.penalties.any(axis=0))
-    points = np.vstack([np.pad(start.theta, (0, points.shape[1] - count)), points])
+    count, penalised = len(start.position), np.flatnonzero(shaping.penalties.any(axis=0))
+    points = np.vstack([np.pad(start.position, (0, points.shape[1] - count)), points])
     evaluate, joint = bound(shaped_density, shaping), free.slopes.shape[1]
     coefficients = np.array([evaluate(point).coefficients[:joint] for point in points])
     deviations = deviations_at(points, start.hyper, shaping.penalties[:, penalised])
@@ -110,7 +110,7 @@ def _run(
     sampled = structure.joint_size if shapings[0].data.exact else shapings[0].size
     if not design.is_linear_gaussian:
         shapings = [sheared(shaping, sampled) for shaping in shapings]
-    size = len(starts[0].theta) + sampled
+    size = len(starts[0].position) + sampled
     if len(starts) > 1:
         return _Run(shapings, *sample_regions(_regions(shapings, starts), size, settings))
     points, statistics = sample_kernel(shaped_density, shapings[0], starts[0], size, settings)
@@ -132,7 +132,7 @@ def _cheapest_sound_run(
 
 
 def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings: Settings) -> Draws:
-    start, count = starts[0], len(starts[0].theta)
+    start, count = starts[0], len(starts[0].position)
     shapings, points, chosen, statistics = _cheapest_sound_run(design, priors, starts, settings)
     if start.select:
         statistics["jumps_settled"] = np.full(settings.shape, True)
@@ -146,12 +146,12 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
             statistics["jumps_settled"] &= settled
 
     evaluators = [bound(shaped_density, shaping) for shaping in shapings]
-    variances = unpack_draws(points[:, :count], start.hyper)
+    theta = unpack_draws(points[:, :count], start.hyper)
     by_draw = [evaluators[m] for m in chosen]
     if design.population.weighs_clusters:
-        nus, shown = variances.family[:, -1], tracked(by_draw, _DRAWING, settings.progress)
+        nus, shown = theta.family[:, -1], tracked(by_draw, _DRAWING, settings.progress)
         coefficients, population = draw_weighted(design, shown, points, nus, settings.rng)
-        return Draws(coefficients, variances, statistics, population)
+        return Draws(coefficients, theta, statistics, population)
     # A row holds the noise of the effects that were integrated out, until its draw replaces it.
     coefficients = np.empty((len(points), shapings[0].size))
     integrated = count + shapings[0].size - points.shape[1]
@@ -164,4 +164,4 @@ def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings:
             coefficients[draw] = by_draw[draw](point).coefficients
 
     on_all_cores(fill, np.array_split(np.arange(len(points)), 40), _DRAWING, settings.progress)
-    return Draws(coefficients, variances, statistics)
+    return Draws(coefficients, theta, statistics)

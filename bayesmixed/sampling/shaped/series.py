@@ -76,8 +76,8 @@ def pull_process(chain: Chain, band: Array, point: Point, pulls: Array, paths: A
             own, later, earlier = moments[lag][lag:], pulls[index][lag:], paths[index]
             for cell in range(len(own)):
                 own[cell] += later[cell] * earlier[cell]
-    first = len(point.variances.family) - chain.order
-    values = point.variances.family[first:]
+    first = len(point.theta.family) - chain.order
+    values = point.theta.family[first:]
     for index in range(chain.order):
         for step in (_STEP, -_STEP):
             moved = whitener(chain, _moved(values, index, step))
@@ -89,7 +89,7 @@ def pull_process(chain: Chain, band: Array, point: Point, pulls: Array, paths: A
 @kernel
 def _residual_rows(model: Series, point: Point, predictor: Array, score: Array) -> float:
     """As `ResidualTerms`."""
-    rows, chain, constants = model.rows, model.chain, point.variances.family
+    rows, chain, constants = model.rows, model.chain, point.theta.family
     count = len(chain.cells)
     cells = len(chain.gaps)
     parameters = row_parameters(rows, predictor, constants)
@@ -142,7 +142,7 @@ def _shape_path(
 
 @kernel
 def _latent_rows(model: Series, point: Point, predictor: Array, score: Array) -> float:
-    rows, chain, constants = model.rows, model.chain, point.variances.family
+    rows, chain, constants = model.rows, model.chain, point.theta.family
     first, cells, weights = len(rows.constant_places), chain.cells, model.working_weights
     values, noise = constants[first:], point.noise[model.start :]
     information, target = np.zeros(len(noise)), np.zeros((1, len(noise)))

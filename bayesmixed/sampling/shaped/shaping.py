@@ -12,7 +12,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objectives.protocol import Mode, dense_factor
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
-from bayesmixed.sampling.kernels.hyper import unpack
+from bayesmixed.sampling.kernels.hyper import theta_at
 from bayesmixed.sampling.kernels.row_density import row_model
 from bayesmixed.sampling.shaped.exact_mean import exact_effects, make_exact_mean
 from bayesmixed.sampling.shaped.records import (
@@ -41,15 +41,15 @@ def make_shaping(
 ) -> Shaping:
     """`exact` marks the columns that are integrated out, and so need no shaping."""
     exact = np.zeros(design.structure.width, dtype=bool) if exact is None else exact
-    variances, family = unpack(start.theta, start.hyper), design.family
-    design, mode, risk_sets = by_risk_sets(design, start.objective.mode(variances))
+    theta, family = theta_at(start.position, start.hyper), design.family
+    design, mode, risk_sets = by_risk_sets(design, start.objective.mode(theta))
     working = (design.precisions, design.y) if family.is_linear else (mode.weights, mode.working)
     data = Data(
         *_columns(design, exact),
         design.rows.offset,
         row_model(design),
         make_exact_mean(design, priors, mode, exact),
-        make_series(design, mode, variances.family),
+        make_series(design, mode, theta.family),
         risk_sets,
         *working,
         family.is_linear,
@@ -62,8 +62,8 @@ def make_shaping(
         _groups(design),
         data,
         design.structure.penalties,
-        start.theta,
-        np.zeros((len(start.theta), 0)),
+        start.position,
+        np.zeros((len(start.position), 0)),
         design.structure.size + design.latent_size,
     )
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesmixed.algebra.variances import Variances
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.search.axes import axes_at
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.optimise import creep
 from bayesmixed.likelihood.search.scan import Interest, single_restarts
-from bayesmixed.sampling.kernels.hyper import log_hyperprior, pack, unpack
-from bayesmixed.sampling.start.point import Start, marginal_density, theta_of, visible_sizes
+from bayesmixed.sampling.kernels.hyper import log_hyperprior, pack, theta_at
+from bayesmixed.sampling.start.point import Start, marginal_density, position_of, visible_sizes
 
 MAX_MODES = 8
 _MAX_CLIMBS = 60
@@ -38,13 +38,17 @@ def find_modes(design: Design, start: Start) -> Modes:
     if start.population.is_discrete:
         return Modes([start], np.ones(1))
     coordinates = Coordinates(design)
-    rivals = [theta_of(coordinates, start.hyper, rival) for rival in start.rivals]
-    rivals = [theta for theta in rivals if _divided(start, start.theta, theta, with_prior=False)]
-    pending = [(start, theta) for theta in (*rivals, *_suggestions(coordinates, start))]
+    rivals = [position_of(coordinates, start.hyper, rival) for rival in start.rivals]
+    rivals = [
+        position
+        for position in rivals
+        if _divided(start, start.position, position, with_prior=False)
+    ]
+    pending = [(start, position) for position in (*rivals, *_suggestions(coordinates, start))]
     if not pending:
         return Modes([start], np.ones(1))
 
-    home = _climbed(start, start.theta)
+    home = _climbed(start, start.position)
     modes = [home]
     for _ in range(_MAX_CLIMBS):
         if not pending:
@@ -55,9 +59,11 @@ def find_modes(design: Design, start: Start) -> Modes:
             continue
         if found.log_mass < max(mode.log_mass for mode in modes) - _NEGLIGIBLE:
             continue
-        if all(_divided(start, mode.start.theta, found.start.theta) for mode in modes):
+        if all(_divided(start, mode.start.position, found.start.position) for mode in modes):
             modes.append(found)
-            pending += [(found.start, theta) for theta in _suggestions(coordinates, found.start)]
+            pending += [
+                (found.start, position) for position in _suggestions(coordinates, found.start)
+            ]
 
     modes.sort(key=lambda mode: -mode.log_mass)
     masses = special.softmax([mode.log_mass for mode in modes])
@@ -68,43 +74,45 @@ def find_modes(design: Design, start: Start) -> Modes:
 
 
 def _suggestions(coordinates: Coordinates, start: Start) -> list[Array]:
-    def log_prior(variances: Variances) -> float:
-        return log_hyperprior(theta_of(coordinates, start.hyper, variances), start.hyper)[0]
+    def log_prior(theta: Theta) -> float:
+        return log_hyperprior(position_of(coordinates, start.hyper, theta), start.hyper)[0]
 
     # The selection prior gives every doubtful term two modes, which its own jumps take care of.
     interest = Interest(_NEGLIGIBLE + 2, _SHALLOW, None if start.select else log_prior)
-    variances, fitted = unpack(start.theta, start.hyper), start.objective.design
-    axes = axes_at(fitted, variances, start.objective.mode(variances))
-    here = theta_of(coordinates, start.hyper, variances)
-    thetas = [
-        theta_of(coordinates, start.hyper, restart.variances)
-        for restart in single_restarts(fitted, variances, axes, interest)
+    theta, fitted = theta_at(start.position, start.hyper), start.objective.design
+    axes = axes_at(fitted, theta, start.objective.mode(theta))
+    here = position_of(coordinates, start.hyper, theta)
+    positions = [
+        position_of(coordinates, start.hyper, restart.theta)
+        for restart in single_restarts(fitted, theta, axes, interest)
     ]
-    return [np.where(theta == here, start.theta, theta) for theta in thetas]
+    return [np.where(position == here, start.position, position) for position in positions]
 
 
-def _climbed(origin: Start, theta: Array) -> _Mode:
+def _climbed(origin: Start, position: Array) -> _Mode:
     """The mode nearest to θ, which has been moved away from the origin."""
     start = origin._replace(objective=origin.objective.afresh())
     density = marginal_density(start)
     # A parameter of the effects' distribution is not in the working model, so it stays.
-    free = np.ones(len(theta), dtype=bool)
+    free = np.ones(len(position), dtype=bool)
     free[len(start.objective.design.family.parameters) : start.hyper.family_count] = False
 
     def depth(values: Array) -> tuple[float, Array]:
-        point = theta.copy()
+        point = position.copy()
         point[free] = values
         value, gradient = density(point)
         return -value, -gradient[free]
 
-    moved = np.abs(visible_sizes(origin, theta) - visible_sizes(origin, origin.theta)) > _APART
-    best = creep(depth, theta[free], np.ones(free.sum()), moved[free])
+    moved = (
+        np.abs(visible_sizes(origin, position) - visible_sizes(origin, origin.position)) > _APART
+    )
+    best = creep(depth, position[free], np.ones(free.sum()), moved[free])
     value, slope = depth(best)
     hessian = np.array([depth(best + step)[1] - slope for step in 1e-2 * np.eye(len(best))]) / 1e-2
     curvatures = np.linalg.eigvalsh(hessian + hessian.T).clip(0.04) / 2
-    theta = theta.copy()
-    theta[free] = best
-    return _Mode(start._replace(theta=theta), -value - np.log(curvatures).sum() / 2)
+    position = position.copy()
+    position[free] = best
+    return _Mode(start._replace(position=position), -value - np.log(curvatures).sum() / 2)
 
 
 def _divided(start: Start, first: Array, second: Array, with_prior: bool = True) -> bool:
@@ -119,24 +127,19 @@ def _divided(start: Start, first: Array, second: Array, with_prior: bool = True)
     return bool(heights.min() < min(heights[0], heights[-1]) - _SHALLOW)
 
 
-def strayed(design: Design, start: Start, variances: Variances) -> bool:
+def strayed(design: Design, start: Start, theta: Theta) -> bool:
     """Whether the draws have left the start behind, for somewhere far less probable."""
-    if not len(start.theta):
+    if not len(start.position):
         return False
     packed = partial(pack, design.structure, start.hyper)
     try:
-        thetas = np.array(
-            [
-                packed(Variances(*(part[draw] for part in variances)))
-                for draw in evenly_spaced(len(variances.family), 20)
-            ]
-        )
+        positions = np.array([packed(theta[draw]) for draw in evenly_spaced(len(theta), 20)])
     except np.linalg.LinAlgError:
         return False  # correlations of ±1 but for rounding: no smooth's valley lies there
-    distances = np.abs(visible_sizes(start, thetas) - visible_sizes(start, start.theta))
+    distances = np.abs(visible_sizes(start, positions) - visible_sizes(start, start.position))
     if distances.min(axis=0).max() < _APART:
         return False
     density = marginal_density(start)
     # A typical draw lies half a unit below the mode for each parameter.
-    typical = density(start.theta)[0] - len(start.theta) / 2
-    return bool(max(density(theta)[0] for theta in thetas[::2]) < typical - _NEGLIGIBLE)
+    typical = density(start.position)[0] - len(start.position) / 2
+    return bool(max(density(position)[0] for position in positions[::2]) < typical - _NEGLIGIBLE)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import optimize
 
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import Variances, group_root
+from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.failure import is_degenerate, require_noise
 from bayesmixed.likelihood.objectives.initial import off_plateaus
 from bayesmixed.likelihood.objectives.protocol import Objective, WithFurtherParameters, dense_factor
@@ -20,7 +21,14 @@ from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.chains.stretch import Density
-from bayesmixed.sampling.kernels.hyper import Hyper, make_hyper, pack, unpack, with_prior
+from bayesmixed.sampling.kernels.hyper import (
+    Hyper,
+    Unpacked,
+    make_hyper,
+    pack,
+    theta_at,
+    with_prior,
+)
 
 _MAX_LEVELS = 1500
 # From so many rows on, checking the likelihood's peak costs more than a start is worth.
@@ -30,11 +38,11 @@ _MANY_ROWS = 50_000
 class Start(NamedTuple):
     objective: Objective
     hyper: Hyper
-    theta: Array
+    position: Array
     units: Array  # for each deviation in θ, the size that the data could just detect; else zero
     select: bool  # terms may be in or out
     population: Population
-    rivals: tuple[Variances, ...] = ()  # the likelihood's other peaks
+    rivals: tuple[Theta, ...] = ()  # the likelihood's other peaks
 
 
 def is_crowded(design: Design) -> bool:
@@ -60,7 +68,7 @@ def for_starting(design: Design, priors: Priors, dense_for: str | None) -> Desig
 def find_start(
     design: Design,
     priors: Priors,
-    variances: Variances | None,
+    theta: Theta | None,
     progress: bool = False,
     seeks_rivals: bool = True,
 ) -> Start:
@@ -69,99 +77,99 @@ def find_start(
     This REML keeps the coefficients' priors, so it exists even where the flat-prior one does not.
     """
     structure, prior = design.structure, priors.as_normal(design.structure.unpenalised)
-    objective, variances, population = FITTERS[design.population].open(design, prior, variances)
-    rivals: tuple[Variances, ...] = ()
-    is_settled = variances is not None and (is_crowded(design) or not seeks_rivals)
+    objective, theta, population = FITTERS[design.population].open(design, prior, theta)
+    rivals: tuple[Theta, ...] = ()
+    is_settled = theta is not None and (is_crowded(design) or not seeks_rivals)
     if not (population.is_discrete or is_settled):
         try:
-            variances, rivals = _peaks(objective, variances, progress)
+            theta, rivals = _peaks(objective, theta, progress)
         except np.linalg.LinAlgError:
             if is_degenerate(design):
                 raise
             # Laplace's approximation can have spikes that the posterior does not have.
             coordinates, objective = Coordinates(design), objective.afresh()
-            variances = coordinates.variances(coordinates.start())
-    assert variances is not None
-    if len(objective.design.family.parameters) < len(variances.family):
+            theta = coordinates.theta(coordinates.start())
+    assert theta is not None
+    if len(objective.design.family.parameters) < len(theta.family):
         objective = WithFurtherParameters(objective)
-    require_noise(design, variances.family)
+    require_noise(design, theta.family)
     hyper = make_hyper(structure, priors)
     coordinates = Coordinates(design)
-    smallest = _detectable(coordinates, variances.family)
+    smallest = _detectable(coordinates, theta.family)
     units = np.exp(pack(structure, hyper, smallest))
     units[len(hyper.priors) :] = 0
     units[: hyper.family_count] = [-guide.detectable for guide in design.guides]
-    theta = theta_of(coordinates, hyper, variances)
+    position = position_of(coordinates, hyper, theta)
     if len(structure.groups) > 1 and design.equations == "dense":
-        _widen_units(units, hyper, dense_factor(objective.mode(unpack(theta, hyper))))
-    start = Start(objective, hyper, theta, units, structure.select, population, rivals)
+        _widen_units(units, hyper, dense_factor(objective.mode(theta_at(position, hyper))))
+    start = Start(objective, hyper, position, units, structure.select, population, rivals)
     if structure.select:
         # Most terms are then far below what the data could detect, where only the prior is curved.
         density = marginal_density(start)
         found = optimize.minimize(
-            lambda theta: tuple(-part for part in density(theta)),
-            theta,
+            lambda position: tuple(-part for part in density(position)),
+            position,
             jac=True,
             method="L-BFGS-B",
-            bounds=[(value - 16, value + 5) for value in theta],
+            bounds=[(value - 16, value + 5) for value in position],
             options={"maxiter": 200},
         )
-        start = start._replace(theta=found.x)
+        start = start._replace(position=found.x)
     return start
 
 
 def _peaks(
-    objective: Objective, given: Variances | None, progress: bool
-) -> tuple[Variances, tuple[Variances, ...]]:
+    objective: Objective, given: Theta | None, progress: bool
+) -> tuple[Theta, tuple[Theta, ...]]:
     """The given variances or else the likelihood's highest peak, and its other peaks."""
     design = objective.design
     if given is None:
         search = maximise(objective, progress, rough=design.row_count >= _MANY_ROWS)
-        require_noise(design, search.variances.family, search.minimum.converged)
-        return search.variances, search.lower_peaks
+        require_noise(design, search.theta.family, search.minimum.converged)
+        return search.theta, search.lower_peaks
     # Further parameters belong to the distribution of the effects, and stay as they are.
     own, others = np.split(given.family, [len(design.family.parameters)])
-    search = maximise(objective.afresh(), progress, given._replace(family=own))
-    peaks = (search.variances, *search.lower_peaks)
-    return given, tuple(peak._replace(family=np.append(peak.family, others)) for peak in peaks)
+    search = maximise(objective.afresh(), progress, given.replace(family=own))
+    peaks = (search.theta, *search.lower_peaks)
+    return given, tuple(peak.replace(family=np.append(peak.family, others)) for peak in peaks)
 
 
-def theta_of(coordinates: Coordinates, hyper: Hyper, variances: Variances) -> Array:
+def position_of(coordinates: Coordinates, hyper: Hyper, theta: Theta) -> Array:
     """θ for these variances, once they are moved off the boundary."""
-    design, smallest = coordinates.design, _detectable(coordinates, variances.family)
-    return pack(design.structure, hyper, _floored(design, variances, smallest))
+    design, smallest = coordinates.design, _detectable(coordinates, theta.family)
+    return pack(design.structure, hyper, _floored(design, theta, smallest))
 
 
-def visible_sizes(start: Start, theta: Array) -> Array:
+def visible_sizes(start: Start, position: Array) -> Array:
     """log(1 + deviation/unit): the scale on which deviations that the data cannot detect are all
     alike. It is zero for θ's other entries."""
     units = start.units
-    return np.logaddexp(0, theta - np.log(np.where(units > 0, units, 1))) * (units > 0)
+    return np.logaddexp(0, position - np.log(np.where(units > 0, units, 1))) * (units > 0)
 
 
 def marginal_density(start: Start) -> Density:
     """The marginal log posterior of θ up to a constant: exact, or by Laplace, as the objective."""
 
-    def density(theta: Array) -> tuple[float, Array]:
-        variances = unpack(theta, start.hyper)
+    def density(position: Array) -> tuple[float, Array]:
+        theta = theta_at(position, start.hyper)
         try:
             with np.errstate(all="ignore"):
-                value, gradient = start.objective(variances)
+                value, gradient = start.objective(theta)
         except np.linalg.LinAlgError:
-            return -np.inf, np.zeros(len(theta))
-        rising = Variances(-gradient.family, -gradient.smooth, -gradient.roots)
-        prior, slopes = with_prior(theta, start.hyper, variances, rising)
+            return -np.inf, np.zeros(len(position))
+        rising = Unpacked.of(gradient.map(np.negative))
+        prior, slopes = with_prior(position, start.hyper, Unpacked.of(theta), rising)
         return prior - value, slopes
 
     return density
 
 
-def _detectable(coordinates: Coordinates, family: Array) -> Variances:
+def _detectable(coordinates: Coordinates, family: Array) -> Theta:
     """The deviations that the data could just tell from zero."""
     (smooth_units, units), roots = coordinates.units_at(family), np.zeros(coordinates.shape)
     for index, group in enumerate(coordinates.design.structure.groups):
         roots[index] = np.diag(units[index] * group.level_count**-0.25)
-    return Variances(family, smooth_units / 2, roots)
+    return Theta.joined(family, smooth_units / 2, roots)
 
 
 def _widen_units(units: Array, hyper: Hyper, factor: Factor) -> None:
@@ -176,20 +184,20 @@ def _widen_units(units: Array, hyper: Hyper, factor: Factor) -> None:
             units[place] = np.clip(detectable, units[place], 100 * units[place])
 
 
-def _floored(design: Design, variances: Variances, smallest: Variances) -> Variances:
+def _floored(design: Design, theta: Theta, smallest: Theta) -> Theta:
     """Raise deviations to the smallest, and keep all else off its limits."""
-    family = off_plateaus(design, variances.family)
-    roots = np.zeros(variances.roots.shape)
+    family = off_plateaus(design, theta.family)
+    roots = np.zeros(theta.roots.shape)
     for index in range(len(roots)):
-        root = group_root(design.structure, variances.roots, index)
+        root = group_root(design.structure, theta.roots, index)
         own, floor = np.sum(root**2, axis=1), smallest.roots[index].diagonal()[: len(root)]
         covariance = 0.97 * root @ root.T + np.diag(np.maximum(0.03 * own, floor**2 - own))
         roots[index, : len(root), : len(root)] = np.linalg.cholesky(covariance)
-    smooth = design.structure.with_held(np.maximum(variances.smooth, smallest.smooth))
-    return Variances(family, smooth, roots)
+    smooth = design.structure.with_held(np.maximum(theta.penalty, smallest.penalty))
+    return Theta.joined(family, smooth, roots)
 
 
-def transfer_variances(source: Design, variances: Variances, target: Design) -> Variances:
+def transfer_theta(source: Design, theta: Theta, target: Design) -> Theta:
     """Another fit's variances, for a design that may centre its effects differently."""
 
     def outline(design: Design) -> tuple[object, ...]:
@@ -201,15 +209,15 @@ def transfer_variances(source: Design, variances: Variances, target: Design) -> 
             f"start is a fit of {source.structure.text!r}, whose family, smooths or random "
             "effects differ from this model's. Pass a fit of the same model."
         )
-    roots = variances.roots.copy()
+    roots = theta.roots.copy()
     for index, (old, new) in enumerate(
         zip(source.structure.groups, target.structure.groups, strict=True)
     ):
         root = group_root(target.structure, roots, index)
         root[:] = np.linalg.solve(new.transform, old.transform @ root)
     # A variance that the other fit lacks starts as small as the data could detect.
-    known = dict(zip((s.label for s in source.structure.shrinkages), variances.smooth, strict=True))
+    known = dict(zip((s.label for s in source.structure.shrinkages), theta.penalty, strict=True))
     smooth = np.array(
         [known.get(shrinkage.label, 0.0) for shrinkage in target.structure.shrinkages]
     )
-    return Variances(variances.family, smooth, roots)
+    return Theta.joined(theta.family, smooth, roots)

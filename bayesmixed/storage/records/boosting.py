@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances, roots_shape
+from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.boosting.criterion import Prices
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Path, Stage
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
 from bayesmixed.storage.plain import Plain, Record, require
 
 
@@ -58,8 +59,8 @@ def _steps_record(stages: list[Stage]) -> Plain:
         "strengths": np.array([stage.strength for stage in stages]),
         "coefficients": np.array([stage.coefficients for stage in stages]),
         "family": np.array([stage.parameters for stage in stages]),
-        "working_deviations": np.array([stage.variances.family for stage in stages]),
-        "covariance_roots": np.array([stage.variances.roots for stage in stages]),
+        "working_deviations": np.array([stage.theta.family for stage in stages]),
+        "covariance_roots": np.array([stage.theta.roots for stage in stages]),
         "degrees_of_freedom": np.array([stage.freedom for stage in stages]),
         "log_likelihoods": np.array([stage.loglik for stage in stages]),
     }
@@ -88,7 +89,7 @@ def _steps_from(record: Record, design: Design) -> list[Stage]:
             strength=float(strengths[step]),
             coefficients=coefficients[step],
             # The working model has no penalties: boosting shrinks by stopping.
-            variances=Variances(family=deviations[step], smooth=np.empty(0), roots=roots[step]),
+            theta=Theta.joined(family=deviations[step], penalty=np.empty(0), roots=roots[step]),
             parameters=parameters[step],
             freedom=freedom[step],
             loglik=float(logliks[step]),

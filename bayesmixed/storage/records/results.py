@@ -5,10 +5,11 @@ Their numbers need not be finite: a fit that went wrong opens as it was, warning
 
 import numpy as np
 
-from bayesmixed.algebra.variances import Variances, roots_shape
+from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.record import CovarianceSlopes, Estimate, IntegrationError
 from bayesmixed.sampling.record import Posterior
 from bayesmixed.storage.plain import Plain, Record, Shape
@@ -31,7 +32,7 @@ def estimate_record(estimate: Estimate) -> Plain:
         "method": estimate.method,
         "coefficients": estimate.coefficients,
         "covariance": covariance_record(estimate.covariance),
-        "parameters": _parameters_record(estimate.variances),
+        "parameters": _parameters_record(estimate.theta),
         "family_covariance": estimate.family_covariance,
         "family_cross_covariance": estimate.family_cross,
         "population": population_record(estimate.population),
@@ -49,7 +50,7 @@ def estimate_from(record: Record, design: Design) -> Estimate:
         method=record.text("method"),
         coefficients=_numbers(record, "coefficients", (structure.size,)),
         covariance=covariance_from(record.record("covariance"), structure),
-        variances=_parameters_from(record.record("parameters"), design, draws=()),
+        theta=_parameters_from(record.record("parameters"), design, draws=()),
         family_covariance=_numbers(record, "family_covariance", (count, count)),
         family_cross=_numbers(record, "family_cross_covariance", (count, structure.width)),
         degrees_of_freedom=_freedom_from(record, structure),
@@ -100,7 +101,7 @@ def posterior_record(posterior: Posterior) -> Plain:
         "draws_per_chain": draws,
         "coefficients": posterior.coefficients,
         "effects_on_demand": None if on_demand is None else on_demand_record(on_demand),
-        "parameters": _parameters_record(posterior.variances),
+        "parameters": _parameters_record(posterior.theta),
         "population": population_record(posterior.population),
         "degrees_of_freedom": posterior.degrees_of_freedom,
         "statistics": statistics,
@@ -124,7 +125,7 @@ def posterior_from(record: Record, design: Design) -> Posterior:
     population = population_from(record.record("population"), design, draws)
     return Posterior(
         coefficients=_numbers(record, "coefficients", (*draws, stored)),
-        variances=_parameters_from(record.record("parameters"), design, draws),
+        theta=_parameters_from(record.record("parameters"), design, draws),
         statistics=statistics,
         population=population,
         on_demand=on_demand,
@@ -145,18 +146,18 @@ def _freedom_from(record: Record, structure: Structure) -> Array:
     return _numbers(record, "degrees_of_freedom", (structure.width + len(structure.shares),))
 
 
-def _parameters_record(variances: Variances) -> Plain:
+def _parameters_record(theta: Theta) -> Plain:
     return {
-        "family": variances.family,
-        "penalty_deviations": variances.smooth,
-        "covariance_roots": variances.roots,
+        "family": theta.family,
+        "penalty_deviations": theta.penalty,
+        "covariance_roots": theta.roots,
     }
 
 
-def _parameters_from(record: Record, design: Design, draws: tuple[int, ...]) -> Variances:
+def _parameters_from(record: Record, design: Design, draws: tuple[int, ...]) -> Theta:
     structure = design.structure
-    return Variances(
+    return Theta.joined(
         family=_numbers(record, "family", (*draws, len(design.family.parameters))),
-        smooth=_numbers(record, "penalty_deviations", (*draws, len(structure.shrinkages))),
+        penalty=_numbers(record, "penalty_deviations", (*draws, len(structure.shrinkages))),
         roots=_numbers(record, "covariance_roots", (*draws, *roots_shape(structure))),
     )

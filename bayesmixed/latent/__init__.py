@@ -1,0 +1,1 @@
+"""Blocks of latent coefficients, and the parameters θ of their priors."""
