@@ -1,4 +1,4 @@
-"""The linear predictor, and its derivatives in the coefficients."""
+"""The predictor, and its derivatives in the coefficients."""
 
 from dataclasses import dataclass, replace
 
@@ -9,6 +9,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.banded import Matrix
 from bayesmixed.design.rows import Rows
 from bayesmixed.design.structure import Structure
+from bayesmixed.predictors.protocol import ByEffect
 
 
 @dataclass(frozen=True)
@@ -19,13 +20,21 @@ class Columns:
     matrix: Matrix
     codes: tuple[Array, ...]
     covariates: tuple[Array, ...]
-    multipliers: tuple[Array, ...]  # the covariates before the scaled curves multiplied in
+    multipliers: tuple[Array, ...]  # the covariates as the data give them, before any are computed
     regions: tuple[Array, ...]
 
-    def scaling(self, group: int, effect: int, coefficients: Array) -> Array:
-        """What each row adds to the factor of a scaled curve."""
-        effects = self.structure.effects_of(group, coefficients)
-        return effects[effect, self.codes[group]] * self.multipliers[group][effect]
+    def row_effects(self, coefficients: Array) -> ByEffect:
+        """Each row's value of an effect."""
+        effects_of = self.structure.effects_of
+        return lambda group, effect: effects_of(group, coefficients)[effect, self.codes[group]]
+
+    def times_multipliers(self, values: ByEffect) -> ByEffect:
+        return lambda group, effect: values(group, effect) * self.multipliers[group][effect]
+
+    def through_covariates(self, by_covariate: ByEffect) -> Array:
+        """From a gradient in the computed covariates, that in the matrix's coefficients."""
+        by_computed = self.times_multipliers(by_covariate)
+        return self.structure.predictor_map.covariates_gradient(self.matrix, by_computed)
 
     def times(self, coefficients: Array) -> Array:
         result = self.matrix @ coefficients[: self.structure.width]
@@ -58,13 +67,16 @@ class Columns:
 
 
 def given_curves(structure: Structure, rows: Rows, coefficients: Array) -> Columns:
-    """The columns with the scaled curves as known covariates: the predictor is Jθ + offset."""
-    covariates = [values.copy() for values in rows.covariates]
-    for group, effect, span in structure.scalings:
-        covariates[group][effect] *= rows.matrix[:, span] @ coefficients[span]
-    return Columns(
-        structure, rows.matrix, rows.codes, tuple(covariates), rows.covariates, rows.regions
+    """The columns with the computed covariates taken as known: the predictor is Jγ + offset."""
+
+    def curve(span: slice) -> Array:
+        return rows.matrix[:, span] @ coefficients[span]
+
+    covariates = tuple(
+        np.array(structure.predictor_map.covariates(group, list(given), curve))
+        for group, given in enumerate(rows.covariates)
     )
+    return Columns(structure, rows.matrix, rows.codes, covariates, rows.covariates, rows.regions)
 
 
 def predictor_at(structure: Structure, rows: Rows, coefficients: Array) -> Array:
@@ -72,11 +84,7 @@ def predictor_at(structure: Structure, rows: Rows, coefficients: Array) -> Array
 
 
 def linearised(columns: Columns, coefficients: Array) -> Columns:
-    """The predictor's derivatives: a scaled smooth's columns gain the factor 1 + b."""
-    if not columns.structure.scalings:
-        return columns
-    matrix = columns.matrix.copy()
-    for group, effect, span in columns.structure.scalings:
-        scaling = columns.scaling(group, effect, coefficients)
-        matrix[:, span] += columns.matrix[:, span] * scaling[:, None]
-    return replace(columns, matrix=matrix)
+    """The predictor's derivatives, from `given_curves`."""
+    effects = columns.times_multipliers(columns.row_effects(coefficients))
+    matrix = columns.structure.predictor_map.jacobian(columns.matrix, effects)
+    return columns if matrix is columns.matrix else replace(columns, matrix=matrix)

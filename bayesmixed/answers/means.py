@@ -64,7 +64,8 @@ class Means:
         names = [name for name in self.columns if name not in self.clock]
         self._nests = find_nests(design, self.covariates, names, self._needs.predictors)
         self._has_effects = question.groups == "conditional" and bool(structure.groups)
-        self._is_linear = self.link == "identity" and not (self._has_effects and structure.scalings)
+        has_products = self._has_effects and bool(structure.predictor_map.computed)
+        self._is_linear = self.link == "identity" and not has_products
         self.spread = spread_of(inference, design, self._has_effects, self._is_linear)
 
     @property

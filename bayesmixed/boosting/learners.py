@@ -35,10 +35,8 @@ class Learners:
     @classmethod
     def of(cls, structure: Structure, freedom: float, keep: Collection[str]) -> "Learners":
         kept = {find_label("term to keep:", label, structure.term_columns) for label in keep}
-        # Clusters cannot scale a curve that is not there.
-        kept |= {
-            structure.smooths[s].term for group in structure.groups for s in group.scales if s >= 0
-        }
+        # A covariate cannot be computed from a curve that is not there.
+        kept |= {s.term for s in structure.smooths if s.span in structure.predictor_map.input_spans}
         return cls(
             structure, freedom, tuple(label for label in structure.term_columns if label in kept)
         )
@@ -76,15 +74,16 @@ class Learners:
         return Batch(learners, np.array([self.columns[learner] for learner in learners]))
 
     def directions(self, coefficients: Array) -> Array:
-        """The base as directions among the coefficients, with each scaled curve's size.
+        """The base as directions among the coefficients, with the size of each curve that effects
+        multiply.
 
-        That size is poorly determined, since the clusters' scalings can mimic it, and weak steps
+        That size is poorly determined, since those effects can mimic it, and weak steps
         would leave it far too small.
         """
         directions = [np.eye(len(self.base))[:, self.base]]
-        for start, stop in {(span.start, span.stop) for _, _, span in self.structure.scalings}:
+        for span in self.structure.predictor_map.nonlinear_spans:
             wiggle = np.zeros(len(self.base))
-            wiggle[start:stop] = (coefficients * ~self.base)[start:stop]
+            wiggle[span] = (coefficients * ~self.base)[span]
             if wiggle.any():
                 directions.append(wiggle[:, None] / np.linalg.norm(wiggle))
         return np.hstack(directions)

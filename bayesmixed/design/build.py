@@ -216,8 +216,8 @@ def _obstacle_to_sparse_fields(structure: Structure, family: Family) -> str | No
         return f"a predictor for {family.modelled[0]}"
     if family.further:
         return structure.serial.label
-    if structure.scalings:
-        return "cluster scaling"
+    if structure.predictor_map.computed:
+        return structure.predictor_map.label
     if not structure.fixed.constant.any():
         return "no intercept"
     return None if population.is_normal else population.description

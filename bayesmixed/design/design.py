@@ -222,7 +222,7 @@ class Design:
     @property
     def is_linear_gaussian(self) -> bool:
         """Whether the model is its own working model, which then never changes with the fit."""
-        return self.family.is_linear and not self.structure.scalings
+        return self.family.is_linear and self.structure.predictor_map.is_linear
 
     @property
     def has_integrals(self) -> bool:

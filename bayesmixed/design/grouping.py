@@ -26,7 +26,7 @@ class Grouping:
     effects: tuple[str, ...]
     deviations: tuple[str, ...]  # effects with the same label here share a variance
     blocks: Array  # effects with the same number are correlated
-    scales: Array  # the smooth that each effect scales, or -1
+    observed: Array  # whether the data hold each one's covariate; else `predictors/` computes it
     transform: Array
     spreads: Array  # the root mean square of each transformed covariate
     # If the rows lie in pieces, the number of levels in all. A piece has its own `levels`, and
@@ -78,9 +78,9 @@ class Grouping:
         return correlated_pairs(self.blocks)
 
     def covariates(self, evaluator: Evaluator) -> Array:
-        """Effects by rows, with ones where a scaled curve will multiply in."""
+        """Effects by rows, with ones for those that are not observed."""
         covariates = np.ones((len(self.effects), len(evaluator.frame)))
-        covariates[self.scales < 0] = np.hstack([bar.matrix(evaluator) for bar in self.bars]).T
+        covariates[self.observed] = np.hstack([bar.matrix(evaluator) for bar in self.bars]).T
         return self.transform.T @ covariates
 
 

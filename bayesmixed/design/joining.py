@@ -61,16 +61,15 @@ def joined_smooths(predictors: Sequence[Predictor], start: int) -> tuple[Smooth,
 def joined_groups(predictors: Sequence[Predictor]) -> tuple[tuple[Grouping, ...], list[Share]]:
     """The factors in the order in which they first appear, and each predictor's shares of them."""
     groups: dict[str, Grouping] = {}
-    shares, smooths_before = [], 0
+    shares = []
     for index, predictor in enumerate(predictors):
         for own in predictor.groups:
-            added = _renumbered(own, predictor.prefix, smooths_before)
+            added = _prefixed_group(own, predictor.prefix)
             earlier = groups.get(own.name)
             groups[own.name] = joined = added if earlier is None else _together(earlier, added)
             effects = slice(len(joined.effects) - len(own.effects), len(joined.effects))
             place = list(groups).index(own.name)
             shares.append(Share(index, place, effects, own, predictor.prefix))
-        smooths_before += len(predictor.smooths)
     return tuple(groups.values()), shares
 
 
@@ -78,7 +77,7 @@ def _prefixed(smooth: Smooth, prefix: str) -> Smooth:
     return replace(smooth, spec=replace(smooth.spec, label=prefix + smooth.spec.label))
 
 
-def _renumbered(group: Grouping, prefix: str, smooths_before: int) -> Grouping:
+def _prefixed_group(group: Grouping, prefix: str) -> Grouping:
     return replace(
         group,
         bars=tuple(
@@ -86,7 +85,6 @@ def _renumbered(group: Grouping, prefix: str, smooths_before: int) -> Grouping:
         ),
         effects=tuple(prefix + label for label in group.effects),
         deviations=tuple(prefix + label for label in group.deviations),
-        scales=np.where(group.scales < 0, -1, group.scales + smooths_before),
     )
 
 
@@ -99,7 +97,7 @@ def _together(first: Grouping, second: Grouping) -> Grouping:
         first.effects + second.effects,
         first.deviations + second.deviations,
         np.append(first.blocks, second.blocks + len(first.effects)),
-        np.append(first.scales, second.scales),
+        np.append(first.observed, second.observed),
         block_diag(first.transform, second.transform),
         np.append(first.spreads, second.spreads),
     )

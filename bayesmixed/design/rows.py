@@ -88,10 +88,10 @@ def encode(
 
 
 def _is_banded(structure: Structure, rows: int) -> bool:
-    """Scalings, series and further predictors reweigh the columns, which needs them dense."""
+    """Computed covariates, series and further predictors reweigh columns, which must be dense."""
     is_large = rows * (structure.width - 4 * structure.fixed.size) > BANDED_CELLS
     is_plain = len(structure.predictors) == 1 and not (
-        structure.scalings or structure.formula.serial
+        structure.predictor_map.computed or structure.formula.serial
     )
     return bool(structure.fields or (is_large and is_plain))
 

@@ -14,6 +14,8 @@ from bayesmixed.design.grouping import Grouping
 from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths, placed
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.formula.records import Formula, SerialSpec
+from bayesmixed.predictors.protocol import PredictorMap
+from bayesmixed.predictors.table import find_map
 from bayesmixed.terms.mixed_form import SmoothBasis, in_eigenvectors
 from bayesmixed.terms.parametric import Parametric
 from bayesmixed.terms.smooth import Smooth
@@ -291,14 +293,15 @@ class Structure:
         return self.penalties.sum(axis=0) == 0
 
     @cached_property
+    def predictor_map(self) -> PredictorMap:
+        """From the coefficients to the predictors."""
+        return find_map(self)
+
+    @property
     def scalings(self) -> list[tuple[int, int, slice]]:
         """The grouping factor, the effect and the smooth's columns of each cluster scaling."""
-        return [
-            (index, effect, self.smooths[smooth].span)
-            for index, group in enumerate(self.groups)
-            for effect, smooth in enumerate(group.scales)
-            if smooth >= 0
-        ]
+        pairs = zip(self.predictor_map.computed, self.predictor_map.input_spans, strict=True)
+        return [(*effect, span) for effect, span in pairs]
 
     @cached_property
     def free_curves(self) -> list[FreeCurve]:
@@ -326,9 +329,9 @@ class Structure:
         return self.with_predictors([replace(mean, groups=tuple(groups))])
 
     def narrowed(self, width: int) -> "Structure":
-        """The same random effects, scaled curves taken as known, beside `width` free columns."""
+        """The same random effects, all covariates taken as known, beside `width` free columns."""
         fixed = Fixed(Parametric((), {}), np.eye(width), np.zeros(width, dtype=bool))
-        groups = tuple(replace(g, scales=np.full(len(g.scales), -1)) for g in self.groups)
+        groups = tuple(replace(g, observed=np.ones_like(g.observed)) for g in self.groups)
         return replace(self, fixed=fixed, smooths=(), groups=groups, select=False)
 
     def places_of(self, group: int, codes: Array) -> Array:

@@ -137,8 +137,8 @@ class LikelihoodFit(Fit):
         ):
             raise ValueError(
                 "test() needs the reml() fit of a Gaussian model with one formula, and without "
-                "cluster scaling, ar(), ou(), se() or select=True. For other models, use "
-                "effect_sizes() of the posterior."
+                "ar(), ou(), se(), select=True or a nonlinear predictor, such as cluster scaling. "
+                "For other models, use effect_sizes() of the posterior."
             )
         rng = np.random.default_rng(entropy(seed))
         outcomes = variance_tests(

@@ -17,8 +17,9 @@ from bayesmixed.likelihood.search.maximise import Search
 
 def is_exact(design: Design) -> bool:
     """Whether the rows are Gaussian in all that is integrated out, so that Laplace's is exact."""
-    return design.is_normal_given_curves and not (
-        design.structure.scalings or design.structure.shrinkage_owners.any()
+    is_linear = design.structure.predictor_map.is_linear
+    return (
+        design.is_normal_given_curves and is_linear and not design.structure.shrinkage_owners.any()
     )
 
 
@@ -52,7 +53,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     # Some coefficients move with the variances (a curve's size with its scalings' variance, say),
     # so the variances' uncertainty belongs in theirs.
     with_family = not family.is_orthogonal and (count or family.modelled)
-    mean_moves = bool(mean_is_outer or structure.scalings or with_family)
+    mean_moves = bool(mean_is_outer or with_family or structure.predictor_map.computed)
     if mean_moves or family.modelled:
         slopes = np.zeros((structure.size, minimum.root.shape[1]))
         for index, direction in enumerate(minimum.root.T):

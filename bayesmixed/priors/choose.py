@@ -187,9 +187,7 @@ def _of_deviations(design: Design, share: Share, chooser: _Chooser, scales: Scal
         if group.ties[index] < index:
             priors.append(priors[group.ties[index]])
             continue
-        default = default_deviation(
-            1.0 if group.scales[index] >= 0 else spread / group.spreads[index]
-        )
+        default = default_deviation(spread / group.spreads[index] if group.observed[index] else 1.0)
         note = ", at the covariates' means" * bool(group.transform[index, index + 1 :].any())
         priors.append(chooser.choose("positive", default, _size_keys(design, share, effect), note))
     return priors

@@ -76,7 +76,7 @@ def inputs_of(
                 group_labels(group.spec, evaluator), group.levels
             )
         found[encoded(name, "index")] = codes
-        if (group.scales < 0).any():
+        if group.observed.any():
             found[encoded(name, "covariates")] = np.nan_to_num(group.covariates(evaluator).T)
 
     of_response = {encoded("response"): y}

@@ -66,23 +66,23 @@ def like_smooth(name: str, start: Any, columns: Array, variances: int) -> CurveG
 
 
 def like_effects(name: str, start: Any, codes: Array, covariates: list[Any]) -> EffectsGuide:
-    """Covariates that are tensors stand for the fit's scaled curves, in their order."""
+    """Covariates that are tensors stand for the fit's computed ones, in their order."""
     shaper = _shaper(start)
     design = shaper.sketch.design
     are_curves = [isinstance(own, pt.TensorVariable) for own in covariates]
     given = [own for own, is_curve in zip(covariates, are_curves, strict=True) if not is_curve]
     ours = np.reshape([np.broadcast_to(own, codes.shape) for own in given], (-1, len(codes))).T
     for share in shaper.structure.shares:
-        rows, scales = design.rows_of(share.predictor), share.own.scales >= 0
-        theirs = rows.covariates[share.group][share.effects][~scales][:, design.leading].T
-        is_alike = len(scales) == len(covariates) and not shaper.has_settled(
+        rows, observed = design.rows_of(share.predictor), share.own.observed
+        theirs = rows.covariates[share.group][share.effects][observed][:, design.leading].T
+        is_alike = len(observed) == len(covariates) and not shaper.has_settled(
             shaper.places_of(share)
         )
         if not (is_alike and np.array_equal(rows.codes[share.group][design.leading], codes)):
             continue
         if (found := _combination(theirs, ours)) is not None:
-            to_sketch = np.zeros((len(scales),) * 2)
-            to_sketch[np.ix_(~scales, np.logical_not(are_curves))] = found
-            to_sketch[np.flatnonzero(scales), np.flatnonzero(are_curves)] = 1
+            to_sketch = np.zeros((len(observed),) * 2)
+            to_sketch[np.ix_(observed, np.logical_not(are_curves))] = found
+            to_sketch[np.flatnonzero(~observed), np.flatnonzero(are_curves)] = 1
             return EffectsGuide(shaper, share, to_sketch)
     _refuse(name, shaper, "random effects for these groups and covariates")

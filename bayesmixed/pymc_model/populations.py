@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.design.design import Design
+from bayesmixed.design.joining import Share
 from bayesmixed.interop.free_variables import starting_points
 from bayesmixed.interop.names import encoded, owners_of, part, safe
 from bayesmixed.populations.mass_points import MassPoints
@@ -74,14 +75,19 @@ class NormalEffects:
             effects = self._at_rows(
                 parts, name, "new_effects", effects, np.zeros(len(group.effects))
             )
-            for effect, scale in enumerate(structure.groups[share.group].scales[share.effects]):
-                covariate = (
-                    parts.curves[scale]
-                    if scale >= 0
-                    else parts.data[encoded(name, "covariates")][:, effect]
-                )
+            for effect, covariate in enumerate(self._covariates(parts, name, share)):
                 predictors[share.predictor] += effects[:, effect] * covariate
         return predictors
+
+    def _covariates(self, parts: Parts, name: str, share: Share) -> list[Any]:
+        structure, data = self.structure, parts.data.get(encoded(name, "covariates"))
+        given: list[Any] = [1.0] * len(structure.groups[share.group].effects)
+        for effect in np.flatnonzero(share.own.observed).tolist():
+            given[share.effects.start + effect] = data[:, effect]  # type: ignore[index]
+        spans = [smooth.span for smooth in structure.smooths]
+        return structure.predictor_map.covariates(
+            share.group, given, lambda span: parts.curves[spans.index(span)]
+        )[share.effects]
 
     def _at_rows(self, parts: Parts, name: str, role: str, by_level: Any, typical: Any) -> Any:
         """Levels that the fit has not seen follow its own. One typical level stands for them."""

@@ -130,20 +130,20 @@ class Shaper:
         return information, (mean.reshape(places.shape) * precision.transpose(1, 2, 0)).sum(axis=1)
 
     def _from_rows(self, share: Share) -> tuple[Any, Any]:
-        """The same from the working model, in which a scaled curve is what has been drawn."""
+        """The same from the working model, with the covariates that the draws so far give."""
         sketch, count = self.sketch, len(self.sketch.design.y)
         rows = sketch.design.rows_of(share.predictor)
         own = share.predictor * count + np.arange(count)
         matrix = np.asarray(rows.matrix)
-        coefficients = self._current(np.arange(self.structure.width))
+        predictor_map = self.structure.predictor_map
+        coefficients = predictor_map.constrained(self._current(np.arange(self.structure.width)), pt)
         weights, codes, levels = sketch.weights[own], rows.codes[share.group], len(share.own.levels)
 
         def covariates(other: Share) -> list[Any]:
-            found = list(rows.covariates[other.group])
-            for group, effect, span in self.structure.scalings:
-                if group == other.group:
-                    found[effect] = pt.dot(matrix[:, span], self._current(np.r_[span]))
-            return found[other.effects]
+            given = list(rows.covariates[other.group])
+            return predictor_map.covariates(
+                other.group, given, lambda span: pt.dot(matrix[:, span], coefficients[span])
+            )[other.effects]
 
         left = sketch.working[own] - rows.offset
         for other in self.structure.shares_of(share.predictor):

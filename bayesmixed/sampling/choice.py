@@ -97,7 +97,7 @@ def _obstacle(design: Design, priors: Priors, sampler: str, settings: Settings) 
     if sampler == "blocked":
         if settings.target_accept is not None:
             return "target_accept, which is for NUTS"
-        return "cluster scaling" if structure.scalings else None
+        return None if structure.predictor_map.is_linear else structure.predictor_map.label
     for field in structure.fields:
         if field.basis.size > MAX_DENSE_REGIONS:
             return f"{field.label}, which has more than {MAX_DENSE_REGIONS} regions"
@@ -118,8 +118,8 @@ def _obstacle_to_collapsing(design: Design, priors: Priors) -> str | None:
         return f"a predictor for {family.modelled[0]}"
     if not family.is_linear:
         return "known standard errors"
-    if design.structure.scalings:
-        return "cluster scaling"
+    if not design.structure.predictor_map.is_linear:
+        return design.structure.predictor_map.label
     return None if priors.all_normal else "priors other than the normal on coefficients"
 
 
@@ -129,8 +129,8 @@ def _obstacle_to_correcting(design: Design) -> str | None:
         return f"more than {MAX_CORRECTED_EFFECTS} effects for each cluster"
     if not has_independent_priors(structure):
         return "correlated effects of a grouping factor other than the largest"
-    if any(group != structure.order[-1] for group, _, _ in structure.scalings):
-        return "cluster scaling by a grouping factor other than the largest"
+    if any(group != structure.order[-1] for group, _ in structure.predictor_map.computed):
+        return f"{structure.predictor_map.label} by a grouping factor other than the largest"
     return None
 
 

@@ -18,6 +18,7 @@ ORDER = [
         "populations",
         "serial",
         "latent",
+        "predictors",
         "design",
         "algebra",
     ),

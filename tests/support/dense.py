@@ -11,9 +11,8 @@ def full_matrix(design, coefficients=None):
     matrix[:, : structure.width] = rows.matrix
     for index, group in enumerate(structure.groups):
         covariates = rows.covariates[index].copy()
-        for effect, smooth in enumerate(group.scales):
-            if smooth >= 0:
-                span = structure.smooths[smooth].span
+        for effect, label in enumerate(group.effects):
+            if span := {smooth.label: smooth.span for smooth in structure.smooths}.get(label):
                 covariates[effect] *= rows.matrix[:, span] @ coefficients[span]
         indicators = np.eye(len(group.levels))[rows.codes[index]]
         matrix[:, structure.spans[index]] = np.hstack([indicators * z[:, None] for z in covariates])

@@ -187,7 +187,7 @@ def test_the_picture_has_the_curves():
         ("te(x, t, sp=1)", {}, "mgcv's scale"),
         ("s(x, fx=TRUE, df=3)", {}, "no penalty"),
         ("fs(x, g, df=3)", {}, "several variances"),
-        ("s(x, df=3) + (1 + s(x) | g)", {}, "larger scalings"),
+        ("s(x, df=3) + (1 + s(x) | g)", {}, "With cluster scaling"),
         ("s(x, df='cv') + (1 | g) + (1 | h)", {}, "independent clusters"),
         ("s(x, df=3)", {"select": True}, "select=True"),
         ("s(x, df=3)", {"priors": {"s(x)": bm.Prior("HalfNormal")}}, "a prior too"),

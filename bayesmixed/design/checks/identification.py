@@ -52,7 +52,7 @@ def _warn_of_one(
     design: Design, effects: _Effects, matrix: Array, free: Array, has_noise: bool
 ) -> None:
     name, group, codes, covariates = effects
-    known = np.flatnonzero(group.scales < 0)  # a scaled curve is not known yet
+    known = np.flatnonzero(group.observed)
     if repeated := [
         group.effects[k] for k in known if _is_fixed(matrix, free, codes, covariates[k])
     ]:
@@ -82,13 +82,13 @@ def _effects_within(inner: _Effects, outer: _Effects) -> list[str]:
     own, other = inner.group, outer.group
     as_given = np.linalg.solve(own.transform.T, inner.covariates)
     spans = [
-        outer.covariates[(other.blocks == block) & (other.scales < 0)].T
+        outer.covariates[(other.blocks == block) & other.observed].T
         for block in np.unique(other.blocks)
     ]
     return [
         effect
-        for effect, scale, covariate in zip(own.effects, own.scales, as_given, strict=True)
-        if effect in other.effects or (scale < 0 and any(_spans(s, covariate) for s in spans))
+        for effect, observed, covariate in zip(own.effects, own.observed, as_given, strict=True)
+        if effect in other.effects or (observed and any(_spans(s, covariate) for s in spans))
     ]
 
 

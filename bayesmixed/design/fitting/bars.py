@@ -140,7 +140,7 @@ def fit_grouping(spec: GroupSpec, smooths: list[str], evaluator: Evaluator) -> G
         tuple(effects),
         tuple(label for bar in bars for label in bar.deviations),
         _blocks(bars),
-        np.array([smooths.index(effect) if effect in smooths else -1 for effect in effects]),
+        np.array([effect not in smooths for effect in effects]),
         block_diag(*(bar.transform for bar in bars)),
         np.concatenate([bar.spreads for bar in bars]),
     )

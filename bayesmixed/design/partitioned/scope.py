@@ -65,8 +65,8 @@ def _check_group(group: GroupSpec) -> None:
     if group.mass_points:
         refuse(f"mass points for {group.name}")
     for bar in group.bars:
-        if bar.curve or bar.scaled:
-            refuse(bar.curve.label if bar.curve else f"cluster scaling of {bar.scaled[0]}")
+        if bar.curve:
+            refuse(bar.curve.label)
     for factor in group.factors:
         if not (
             factor.kind == "column" or (factor.calls("C") and factor.arguments[0].kind == "column")
@@ -95,6 +95,8 @@ def check_distinct(formula: Formula, counts: pd.Series) -> None:
 
 
 def check_terms(structure: Structure) -> None:
+    if not structure.predictor_map.is_linear:
+        refuse(structure.predictor_map.label)
     for label, levels in structure.fixed.parametric.levels.items():
         if len(levels) > MAX_DISTINCT:
             refuse(f"the factor {label}, with over {MAX_DISTINCT} levels", "Give it random effects")

@@ -41,8 +41,8 @@ class _Scores(NamedTuple):
 
 def joint_curvature(design: Design, theta: Theta, integrated: Integrated) -> Array:
     """In all coefficients but the largest factor's."""
-    if design.structure.scalings:
-        return _with_scaled_curves(design, theta, integrated)
+    if design.structure.predictor_map.computed:
+        return _with_computed_covariates(design, theta, integrated)
     structure, columns, nodes = design.structure, integrated.columns, integrated.nodes
     codes, clusters = columns.codes[structure.order[-1]], nodes.clusters.size
     chunks = (blocks.sum(axis=2) for _, blocks in _weighted_curvatures(integrated))
@@ -76,7 +76,7 @@ def joint_curvature(design: Design, theta: Theta, integrated: Integrated) -> Arr
     return gaussian - _variance(cluster_scores(), integrated.shares)
 
 
-def _with_scaled_curves(design: Design, theta: Theta, integrated: Integrated) -> Array:
+def _with_computed_covariates(design: Design, theta: Theta, integrated: Integrated) -> Array:
     """The columns differ from node to node, so Louis's identity stands as it is."""
     structure, nodes = design.structure, integrated.nodes
     root = group_root(structure, theta.roots, structure.order[-1])

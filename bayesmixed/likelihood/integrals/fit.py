@@ -166,7 +166,9 @@ def _takes_quadrature(design: Design) -> bool:
     structure = design.structure
     if not structure.groups or design.family.further or structure.fields:
         return False
-    return len(structure.groups) == 1 or (fits_densely(structure) and not structure.scalings)
+    return len(structure.groups) == 1 or (
+        fits_densely(structure) and structure.predictor_map.is_linear
+    )
 
 
 def _require_quadrature(design: Design) -> None:

@@ -43,8 +43,8 @@ def conditional_mode(
 ) -> tuple[Point, Columns, AnyFactor]:
     """Maximise over all standardised coefficients but the `held` columns, halving steps.
 
-    Those include every scaled smooth, so that the rest enter linearly. The factor that is
-    returned is the curvature at the mode.
+    Those include all in which the predictor is nonlinear. The factor that is returned is the
+    curvature at the mode.
     """
     structure = design.structure
     columns = given_curves(structure, design.rows, root.times(start))

@@ -72,14 +72,14 @@ class LaplaceLikelihood:
         structure = self.structure = design.structure
         self.of_parameters = structure.unpenalised & ~design.locations[structure.owners]
         # Where some integrated coefficients are not at their mode, only positive weights will do.
-        are_at_mode = prior is None and not structure.scalings
+        are_at_mode = prior is None and structure.predictor_map.is_linear
         is_observed = design.family.laplace_by_curvature and are_at_mode
         self.weights = "curvature" if is_observed else "weight"
         self.not_integrated = structure.unpenalised & (not restricted)
         if prior is None:
             self.not_integrated |= self.of_parameters
         self.outer = self.not_integrated | self.of_parameters
-        for _, _, span in structure.scalings:
+        for span in structure.predictor_map.nonlinear_spans:
             self.outer[span] = True
         self.system = choose_system(design)
         self.gram = None if prior is None else self.system.prior_gram(prior)
@@ -255,7 +255,7 @@ class LaplaceLikelihood:
         terms = point.terms
         columns = linearised(given, point.coefficients)
         equations = inner.equations
-        if structure.scalings or design.family.modelled or not design.family.is_concave:
+        if columns is not given or design.family.modelled or not design.family.is_concave:
             equations = self.system.equations(columns, getattr(terms, self.weights))
         integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
 

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from bayesmixed.algebra.choice import AnyCovariance
 from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.algebra.uncertainty import row_covariances
@@ -23,7 +21,7 @@ from bayesmixed.likelihood.objectives.slopes import (
 class AtMode(NamedTuple):
     design: Design
     point: Point
-    given: Columns  # with the scaled curves as known
+    given: Columns  # with the computed covariates as known
     columns: Columns  # the predictor's derivatives
     parameters: Array
     part: str  # of the terms, which is W
@@ -31,10 +29,10 @@ class AtMode(NamedTuple):
 
 def determinant_tilt(at: AtMode, covariance: AnyCovariance) -> tuple[Leverage, Array]:
     """The rows' leverage, and the half log determinant's slope in the coefficients. It moves with
-    W, and through J with the curves and the scalings."""
+    W, and through J with any computed covariates and their effects."""
     design, point, given, columns, parameters, part = at
     structure, terms = design.structure, point.terms
-    if structure.scalings:
+    if structure.predictor_map.computed:
         with_matrix, with_effects = with_rows = covariance.with_rows(columns)
         leverage: Leverage = (
             as_directions(columns, with_rows)
@@ -45,12 +43,15 @@ def determinant_tilt(at: AtMode, covariance: AnyCovariance) -> tuple[Leverage, A
         leverage = leverage_of(design, covariance, columns)
     by_predictor = weight_tilt(design, point.predictor, parameters, leverage, part)
     tilt = columns.transposed_times(by_predictor / 2)
-    for group, effect, span in structure.scalings:
-        basis, own = given.matrix[:, span], given.multipliers[group][effect]
-        tilt[span] += (own * weighted(terms.weight, with_effects[group][effect])) @ basis
-        with_curve = weighted(terms.weight, with_matrix[:, span].T)
-        through_scaling = own * np.einsum("pn,np->n", with_curve, basis)
-        structure.effects_of(group, tilt)[effect] += columns.by_level(group, through_scaling)
+    if structure.predictor_map.computed:
+        tilt[: structure.width] += given.through_covariates(
+            lambda group, effect: weighted(terms.weight, with_effects[group][effect])
+        )
+        for (group, effect), by_row in structure.predictor_map.jacobian_gradient(
+            given.matrix, lambda span: weighted(terms.weight, with_matrix[:, span].T).T
+        ):
+            by_effect = columns.by_level(group, by_row * given.multipliers[group][effect])
+            structure.effects_of(group, tilt)[effect] += by_effect
     return leverage, tilt
 
 
@@ -64,13 +65,16 @@ def with_moving_mode(
     shift = given.times(direction)
     pull = point.pull.copy()
     total = tilt - columns.transposed_times(weighted(terms.curvature, shift))
-    for group, effect, span in structure.scalings:
-        basis = given.matrix[:, span]
-        pull[span] += (terms.score * given.scaling(group, effect, point.coefficients)) @ basis
-        total[span] += (terms.score * given.scaling(group, effect, direction)) @ basis
+    for gradient, effects in ((pull, point.coefficients), (total, direction)):
+        gradient[: structure.width] += _through_covariates(given, terms.score, effects)
     total -= pull
     by_parameter = parameter_slopes(
         design, point.predictor, parameters, leverage, part, shift=2 * shift
     )
     family = by_parameter / 2 - terms.parameter_gradient.sum(axis=1)
     return total, pull, family
+
+
+def _through_covariates(given: Columns, score: Array, coefficients: Array) -> Array:
+    effects = given.row_effects(coefficients)
+    return given.through_covariates(lambda *effect: score * effects(*effect))

@@ -42,8 +42,9 @@ def check_correction(design: Design) -> None:
         )
     if not structure.groups:
         raise ValueError("The correction is for random effects, and the model has none. Use pql().")
-    if structure.scalings or structure.fields:
-        raise ValueError("The correction does not cover cluster scaling or large maps. Use ml().")
+    if structure.fields or not structure.predictor_map.is_linear:
+        what = "large maps" if structure.fields else structure.predictor_map.label
+        raise ValueError(f"The correction does not cover {what}. Use ml().")
 
 
 def corrected(design: Design, estimate: Estimate) -> Estimate:

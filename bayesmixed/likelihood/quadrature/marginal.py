@@ -102,10 +102,9 @@ def through_columns(
     some factors' LᵀZ and in the family."""
     structure, by_roots = columns.structure, np.zeros(theta.roots.shape)
     by_joint = columns.transposed_times(by_predictor)[: structure.joint_size]
-    for group, effect, span in structure.scalings:
-        root = group_root(structure, theta.roots, group)
-        by_curve = (root[effect] @ by_loadings[group]) * columns.multipliers[group][effect]
-        by_joint[span] += by_curve @ columns.matrix[:, span]
+    by_joint[: structure.width] += columns.through_covariates(
+        lambda group, effect: group_root(structure, theta.roots, group)[effect] @ by_loadings[group]
+    )
     for group, own in by_loadings.items():
         group_root(structure, by_roots, group)[:] = columns.covariates[group] @ own.T
     return by_joint, Theta.joined(by_family, np.zeros(len(theta.penalty)), by_roots)

@@ -43,8 +43,8 @@ class Coordinates:
         self.units, self.owners = np.zeros(self.shape[:2]), np.zeros(self.shape[:2], dtype=int)
         for index, group in enumerate(groups):
             own, owners = slice(len(group.effects)), structure.effect_owners(index)
-            # A scaling multiplies a curve, whose size is of the order of the predictor's spread.
-            spreads = np.where(group.scales < 0, group.spreads, self.sizes.spreads[owners])
+            # The size of a computed covariate is of the order of the predictor's spread.
+            spreads = np.where(group.observed, group.spreads, self.sizes.spreads[owners])
             self.units[index, own] = np.sqrt(group.level_count / design.count) / spreads
             self.owners[index, own] = owners
         diagonal = [(g, i) for g, group in enumerate(groups) for i in range(len(group.effects))]

@@ -10,7 +10,6 @@ from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.objectives.initial import (
@@ -179,32 +178,15 @@ def climb(
     function = in_coordinates(objective, coordinates, tick)
     x = coordinates.start() if start is None else coordinates.locate(start)
     minimum = minimise(function, x, coordinates.curvatures(), rough)
-    if isinstance(objective, LaplaceLikelihood) and objective.structure.scalings:
+    structure = objective.design.structure
+    if isinstance(objective, LaplaceLikelihood) and not structure.predictor_map.is_linear:
         theta = coordinates.theta(minimum.x)
-        found = objective.mode(theta).coefficients
-        if (resized := _resized(objective.structure, found, theta)) is not None:
-            objective.restart(resized[0])
-            other = minimise(function, coordinates.locate(resized[1]), coordinates.curvatures())
+        best = objective.mode(theta).coefficients
+        for coefficients, start in structure.predictor_map.further_starts(structure, best, theta):
+            objective.restart(coefficients)
+            other = minimise(function, coordinates.locate(start), coordinates.curvatures())
             if other.value < minimum.value:
                 minimum = other
-            else:
-                objective.restart(found)
+                break
+            objective.restart(best)
     return Search(objective, coordinates, minimum._replace(x=coordinates.snapped(minimum.x)))
-
-
-def _resized(structure: Structure, coefficients: Array, theta: Theta) -> tuple[Array, Theta] | None:
-    """The same clusters' curves with scalings that average zero, if they are far from that.
-
-    A tiny curve of the wrong sign, with huge scalings, is a local maximum that a search can reach.
-    """
-    sizes = {span.start: 1.0 for _, _, span in structure.scalings}
-    for group, effect, span in structure.scalings:
-        sizes[span.start] += structure.effects_of(group, coefficients)[effect].mean()
-    if all(abs(size - 1) < 0.3 for size in sizes.values()):
-        return None
-    factors, roots = np.ones(structure.size), theta.roots.copy()
-    for group, effect, span in structure.scalings:
-        factors[span] = sizes[span.start]
-        roots[group, effect] /= sizes[span.start]
-    growth = np.abs([factors[shrinkage.span.start] for shrinkage in structure.shrinkages])
-    return coefficients * factors, Theta.joined(theta.family, theta.penalty * growth, roots)

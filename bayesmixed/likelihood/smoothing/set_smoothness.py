@@ -86,10 +86,10 @@ def _check(structure: Structure, smooths: list[Smooth]) -> None:
                 f"With select=True the data choose each term's size, so {smooth.term} cannot have "
                 f"{asked}. Remove one or the other."
             )
-        if any(span == smooth.span for _, _, span in structure.scalings):
+        if smooth.span in structure.predictor_map.nonlinear_spans:
             raise FormulaError(
-                f"Clusters scale {smooth.term}, and larger scalings would undo any penalty that "
-                f"{asked} sets. Remove that, and lower k for a smoother curve."
+                f"With {structure.predictor_map.label}, the penalty alone does not set the "
+                f"smoothness of {smooth.term}. Remove {asked}, and lower k for a smoother curve."
             )
         if asked.rule == "cv" and structure.fields:
             raise FormulaError(

@@ -38,7 +38,7 @@ _PLAIN = WARNING._replace(share=0.0)  # among many rows, a faint pattern is stil
 _SURFACE_GROWTH = 1.5  # along each covariate, in one step
 _LOOSE = 100  # a τ, over the least that the data could detect, that leaves 20 B-splines nearly free
 _MAX_COLUMNS = 2000  # of all the curves of one term
-_MAX_SCALED = 60  # of a curve that clusters scale, whose coefficients a search must find one by one
+_MAX_NONLINEAR = 60  # of a curve whose coefficients a search must find one by one
 _MAX_CELLS = 3 * 10**8  # those columns times the rows
 
 
@@ -51,7 +51,7 @@ class Leeway(NamedTuple):
     # The same, short of a pattern beyond doubt: with fewer rows for each function, a basis would
     # gain by following single outliers, or noise that neighbours share.
     ample: int
-    is_scaled: bool  # by clusters, which makes each trial dear
+    is_nonlinear: bool  # the predictor is so in its coefficients, which makes each trial dear
 
 
 class Suspect(NamedTuple):
@@ -99,12 +99,12 @@ def find_leeways(design: Design) -> dict[Term, Leeway]:
         columns = min(_MAX_COLUMNS, _MAX_CELLS // design.row_count)
         if spec.kind == "fs":
             columns = MAX_EFFECTS - 4  # the rest are for the factor's other effects
-        if is_scaled := any(span == smooth.span for *_, span in structure.scalings):
-            columns = _MAX_SCALED
+        if is_nonlinear := smooth.span in structure.predictor_map.nonlinear_spans:
+            columns = _MAX_NONLINEAR
         if "k" in spec.open or layouts:
             most = min(columns // max(len(smooth.by_levels), 1), MAX_BASIS)
             leeways[term] = Leeway(
-                distinct, layouts, most, min(most, int(design.count / 3)), is_scaled
+                distinct, layouts, most, min(most, int(design.count / 3)), is_nonlinear
             )
     return leeways
 
@@ -125,7 +125,7 @@ def find_suspects(
         for smooth, owner, residuals in residuals_along(design, smooths, fitted, theta.family):
             term = _term(structure, smooth, owner)
             if pattern := find_pattern(
-                smooth, residuals, WARNING if leeways[term].is_scaled else _PLAIN
+                smooth, residuals, WARNING if leeways[term].is_nonlinear else _PLAIN
             ):
                 plain[term] = pattern
     loose = np.maximum(theta.penalty, _LOOSE * coordinates.units_at(theta.family)[0])
@@ -133,8 +133,8 @@ def find_suspects(
     signs = [*plain.items(), *_signs(design, smooths, coefficients, theta.family, leeways)]
     sizes: dict[Term, list[int]] = {}
     for term, pattern in sorted(signs, key=lambda sign: -sign[1].share):
-        # A scaled curve is worth the trials only if the fit would otherwise warn.
-        if term in plain or not (is_fitted and leeways[term].is_scaled):
+        # Such a curve is worth the trials only if the fit would otherwise warn.
+        if term in plain or not (is_fitted and leeways[term].is_nonlinear):
             sizes[term] = max(sizes.get(term, []), pattern.sizes)
     # Plain curves come first, since the other terms of their covariates show their patterns too.
     specs = specs_of(structure)

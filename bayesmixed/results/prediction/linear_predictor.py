@@ -99,12 +99,12 @@ def variance_of_effects(inference: DrawsInference, rows: Rows, group: int) -> Ar
 
 
 def covariate_draws(inference: DrawsInference, rows: Rows, group: int) -> list[Array]:
-    """Each effect's covariate; a scaled curve differs from draw to draw."""
-    structure, covariates = inference.structure, list(rows.covariates[group])
-    for owner, effect, span in structure.scalings:
-        if owner == group:
-            covariates[effect] = inference.result.coefficients[:, span] @ rows.matrix[:, span].T
-    return covariates
+    """Each effect's covariate. A computed one differs from draw to draw."""
+    return inference.structure.predictor_map.covariates(
+        group,
+        list(rows.covariates[group]),
+        lambda span: inference.result.coefficients[:, span] @ rows.matrix[:, span].T,
+    )
 
 
 def _level_draws(

@@ -48,12 +48,15 @@ def survival_rule(
 
 def _effects_change(design: Design) -> bool:
     formula, clock = design.structure.formula, clock_of(design.structure.formula).label
-    for bar in (bar for group in formula.groups for bar in group.bars):
-        curves = [own for own in formula.smooths if own.label in bar.scaled] + [bar.curve]
-        covariates = [covariate for own in curves if own for covariate in own.covariates]
-        if any(clock in own.columns for own in (*factors_of(bar.terms), *covariates)):
-            return True
-    return False
+    inputs, bars = (
+        design.structure.predictor_map.input_spans,
+        [b for g in formula.groups for b in g.bars],
+    )
+    curves = [smooth.spec for smooth in design.structure.smooths if smooth.span in inputs]
+    curves += [bar.curve for bar in bars if bar.curve]
+    covariates = [covariate for curve in curves for covariate in curve.covariates]
+    covariates += factors_of(term for bar in bars for term in bar.terms)
+    return any(clock in covariate.columns for covariate in covariates)
 
 
 def _chunks(design: Design, targets: Targets) -> Iterator[Chunk]:

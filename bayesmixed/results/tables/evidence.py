@@ -189,7 +189,7 @@ def _working_model(
     start = np.zeros(structure.size)
     start[: structure.width] = inference.result.coefficients[:, : structure.width].mean(axis=0)
     held = absent.copy()
-    for _, _, span in structure.scalings:
+    for span in structure.predictor_map.input_spans:
         held[span] = True
     root = PriorRoot.of(structure, theta)
     start[: structure.width] *= ~absent / root.deviations

@@ -20,7 +20,7 @@ def has_shortcut(design: Design, covariates: Array) -> bool:
     return (
         design.family.is_logistic
         and len(covariates) == 1
-        and not design.structure.scalings
+        and not design.structure.predictor_map.computed
         and all(np.all(values == 1) for values in ones)
     )
 

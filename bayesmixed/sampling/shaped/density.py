@@ -21,7 +21,7 @@ from bayesmixed.sampling.kernels.dense_products import (
 )
 from bayesmixed.sampling.kernels.hyper import Unpacked, unpack, with_prior
 from bayesmixed.sampling.kernels.partial_centring import Shaped, shape_effects, unshape_gradient
-from bayesmixed.sampling.shaped.predictors import predict, pull_predictors
+from bayesmixed.sampling.shaped.predictors import apply_map, map_reverse, predict, predict_reverse
 from bayesmixed.sampling.shaped.records import (
     MATRIX,
     Blocks,
@@ -136,13 +136,14 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
     _rotate(coefficients, blocks, False)
     prior, by_unpenalised = _place_unpenalised(coefficients, free_noise, model.unpenalised)
 
-    predictor, covariates = predict(data, groups, coefficients)
+    computed, inputs = apply_map(model.calls, data, groups, coefficients)
+    predictor, covariates = predict(data, groups, coefficients, computed)
 
     gradient = Unpacked(
         np.zeros(hyper.family_count), np.zeros(hyper.smooth_count), np.zeros(theta.roots.shape)
     )
-    by_noise, by_curves = np.zeros(model.size), np.zeros((len(groups.scalings), len(predictor)))
-    point = Point(theta, noise, coefficients, covariates, gradient, by_noise, by_curves)
+    by_noise, by_computed = np.zeros(model.size), np.zeros(computed.shape)
+    point = Point(theta, noise, coefficients, covariates, gradient, by_noise, by_computed)
     if len(groups.table):
         density, score, weights = through_largest(data, groups, point, predictor)
     else:
@@ -150,7 +151,8 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
         weights = np.empty(0)
 
     # From here on, the steps above in reverse.
-    by_coefficients = pull_predictors(data, groups, covariates, coefficients, score, by_curves)
+    by_coefficients = predict_reverse(data, groups, point, score)
+    map_reverse(model.calls, data, inputs, by_coefficients, by_computed)
     by_free = _pull_unpenalised(by_coefficients, by_unpenalised, model.unpenalised)
     _rotate(by_coefficients, blocks, True)
     for index in range(len(blocks.table) - 1, -1, -1):

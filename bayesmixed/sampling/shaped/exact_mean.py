@@ -49,10 +49,10 @@ def integrable_columns(design: Design, priors: Priors) -> Array:
     """Marks the mean's columns, if they can be integrated out."""
     structure = design.structure
     of_mean = structure.owners == 0
-    is_scaled = any(of_mean[span].any() for _, _, span in structure.scalings)
+    is_linear = not any(of_mean[span].any() for span in structure.predictor_map.nonlinear_spans)
     chosen = zip(priors.coefficients, of_mean[structure.unpenalised], strict=True)
     is_normal = all(prior.name == "Normal" for prior, own in chosen if own)
-    return of_mean & (_varies(design) and is_normal and not is_scaled)
+    return of_mean & (_varies(design) and is_normal and is_linear)
 
 
 def exact_effects(design: Design) -> int:
@@ -92,17 +92,17 @@ def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) ->
     )
     if not effects:
         return exact
-    group, scalings = structure.order[-1], np.full(effects, -1)
-    for index, (owner, effect, _) in enumerate(structure.scalings):
+    group, computed = structure.order[-1], np.full(effects, -1)
+    for index, (owner, effect) in enumerate(structure.predictor_map.computed):
         if owner == group and effect < effects:
-            scalings[effect] = index
+            computed[effect] = index
     return exact._replace(
         codes=design.rows.codes[group][owners].astype(np.int64),
         group=group,
         levels=len(structure.groups[group].levels),
         start=structure.joint_size,
         first_covariate=sum(len(structure.groups[other].effects) for other in structure.order[:-1]),
-        scalings=scalings,
+        computed=computed,
     )
 
 
@@ -139,7 +139,7 @@ def _combined(matrices: Array, combinations: Array) -> Array:
 def _standardised(model: ExactMean, point: Point, predictor: Array) -> tuple[Array, Array, float]:
     """By cells, the effects' covariates, the columns and the response, each times its row's rate;
     those rates; and the rows' weighted sum of log σ."""
-    count, size, cells = len(model.response), len(model.scalings), model.cells
+    count, size, cells = len(model.response), len(model.computed), model.cells
     log_sigma, total = np.log(point.theta.family[0]) if model.has_sigma else 0.0, 0.0
     rates, found = np.empty(count), np.zeros((size + len(model.columns) + 1, len(model.codes)))
     for row in range(count):
@@ -189,7 +189,7 @@ def _pull_rows(
 def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) -> float:
     """This part of the log-density. It fills in `score`, and the point's own coefficients, and adds
     to the point's other slopes."""
-    width, size, codes, chain = len(model.columns), len(model.scalings), model.codes, model.chain
+    width, size, codes, chain = len(model.columns), len(model.computed), model.codes, model.chain
     independent, rates, log_sigmas = _standardised(model, point, predictor)
     band, family = np.empty((0, 0)), point.theta.family
     if chain.order:
@@ -226,18 +226,18 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     total = _pull_rows(model, point, parts, band, rates, score) - log_sigmas
     fitted = _combined(effects, combinations[:1])
     for effect in range(size):
-        if model.scalings[effect] >= 0:
-            by_curve = np.empty((1, len(codes)))
+        if model.computed[effect] >= 0:
+            by_covariate = np.empty((1, len(codes)))
             for cell in range(len(codes)):
-                by_curve[0, cell] = parts[0, cell] * fitted[effect, 0, codes[cell]]
+                by_covariate[0, cell] = parts[0, cell] * fitted[effect, 0, codes[cell]]
                 for other in range(size):
-                    by_curve[0, cell] -= (
+                    by_covariate[0, cell] -= (
                         covariance[effect, other, codes[cell]] * covariates[other, cell]
                     )
-            by_curve = times(band, by_curve, True) if chain.order else by_curve
+            by_covariate = times(band, by_covariate, True) if chain.order else by_covariate
             for row in range(len(rates)):
-                point.by_curves[model.scalings[effect], row] += (
-                    rates[row] * by_curve[0, model.cells[row]]
+                point.by_computed[model.computed[effect], row] += (
+                    rates[row] * by_covariate[0, model.cells[row]]
                 )
 
     own, pulled = _combined(standardised_effects, combinations[:1]).reshape(-1), np.zeros(width + 1)

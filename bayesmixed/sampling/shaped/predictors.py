@@ -1,79 +1,97 @@
 """From the joint coefficients to the predictors in the shaped sampler's kernel, and back."""
 
-from typing import Any
-
 import numpy as np
 
 from bayesmixed.algebra.batched import add, cluster_sums
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.predictors.protocol import STEP, Operands
 from bayesmixed.sampling.kernels.dense_products import (
     add_effects,
     add_product,
     add_transposed_product,
     vectors,
 )
-from bayesmixed.sampling.shaped.records import Data, Groups
+from bayesmixed.sampling.shaped.records import Calls, Data, Groups, Point
+
+_step = STEP.call
 
 
 @kernel
-def _add_columns(total: Array, columns: Array, run: Any, coefficients: Array) -> None:
-    own = total[run.first_row : run.first_row + columns.shape[1]]
-    add_transposed_product(own, columns, run.start, coefficients[run.start : run.stop])
+def _call(
+    calls: Calls, index: int, back: bool, columns: Array, inputs: Array, flat: Array, rows: Array
+) -> None:
+    call = calls.table[index]
+    places = calls.places[call.first_place : call.last_place]
+    numbers = calls.numbers[call.first_number : call.last_number]
+    operands = Operands(places, numbers, columns, inputs[index], flat, rows)
+    _step(call.reverse if back else call.forward, (operands,))
 
 
 @kernel
-def _pull_columns(gradient: Array, columns: Array, run: Any, by_rows: Array) -> None:
-    own = by_rows[run.first_row : run.first_row + columns.shape[1]]
-    add_product(gradient[run.start : run.stop], columns, run.start, own)
+def apply_map(calls: Calls, data: Data, groups: Groups, coefficients: Array) -> tuple[Array, Array]:
+    """Constrain the coefficients in place. Returns the computed covariates, and the matrix's
+    coefficients before each step."""
+    computed = np.zeros((len(groups.computed), len(data.offset)))
+    inputs = np.empty((len(calls.table), len(data.columns)))
+    for index in range(len(inputs)):
+        for column in range(inputs.shape[1]):
+            inputs[index, column] = coefficients[column]
+        _call(calls, index, False, data.columns, inputs, coefficients, computed)
+    return computed, inputs
 
 
 @kernel
-def predict(data: Data, groups: Groups, coefficients: Array) -> tuple[Array, Array]:
-    """The predictors without the largest factor, and the effects' covariates with the scaled
-    curves filled in."""
+def map_reverse(
+    calls: Calls, data: Data, inputs: Array, gradient: Array, by_computed: Array
+) -> None:
+    """Turn the gradient into that in the unconstrained coefficients, through the covariates too."""
+    for index in range(len(inputs) - 1, -1, -1):
+        _call(calls, index, True, data.columns, inputs, gradient, by_computed)
+
+
+@kernel
+def predict(
+    data: Data, groups: Groups, coefficients: Array, computed: Array
+) -> tuple[Array, Array]:
+    """The predictors without the largest factor, and all effects' covariates."""
     predictor, covariates = data.offset.copy(), groups.covariates
     for index in range(len(data.runs)):
-        _add_columns(predictor, data.columns, data.runs[index], coefficients)
-    if len(groups.scalings):
+        run = data.runs[index]
+        rows = predictor[run.first_row : run.first_row + data.columns.shape[1]]
+        add_transposed_product(rows, data.columns, run.start, coefficients[run.start : run.stop])
+    if len(computed):
         covariates = covariates.copy()
-    for index in range(len(groups.scalings)):
-        scaling = groups.scalings[index]
-        curve = covariates[scaling.covariate]
-        curve.fill(0.0)
-        _add_columns(curve, data.columns, scaling, coefficients)
+    for index in range(len(computed)):
+        covariate, values = covariates[groups.computed[index]], computed[index]
+        for row in range(len(values)):
+            covariate[row] = values[row]
     for index in range(len(groups.table) - 1):
         factor = groups.table[index]
         effects = vectors(coefficients, factor.start, factor.effects, factor.levels)
-        own = covariates[factor.first_covariate : factor.first_covariate + factor.effects]
-        add_effects(predictor, np.ones(len(predictor)), groups.codes[index], own, effects)
+        z = covariates[factor.first_covariate : factor.first_covariate + factor.effects]
+        add_effects(predictor, np.ones(len(predictor)), groups.codes[index], z, effects)
     return predictor, covariates
 
 
 @kernel
-def pull_predictors(
-    data: Data,
-    groups: Groups,
-    covariates: Array,
-    coefficients: Array,
-    score: Array,
-    by_curves: Array,
-) -> Array:
-    """From the gradients in the predictors and the scaled curves, that in the coefficients."""
-    gradient, ones = np.zeros(len(coefficients)), np.ones((1, len(score)))
+def predict_reverse(data: Data, groups: Groups, point: Point, score: Array) -> Array:
+    """From the gradient in the predictors, that in the coefficients. That in the computed
+    covariates is added to the point's."""
+    gradient, ones = np.zeros(len(point.coefficients)), np.ones((1, len(score)))
     for index in range(len(groups.table) - 1):
         factor, codes = groups.table[index], groups.codes[index]
-        own = covariates[factor.first_covariate : factor.first_covariate + factor.effects]
+        z = point.covariates[factor.first_covariate : factor.first_covariate + factor.effects]
         by_effects = vectors(gradient, factor.start, factor.effects, factor.levels)
-        add(by_effects, 1.0, cluster_sums(codes, factor.levels, own, score, ones))
-        for scaled in range(len(groups.scalings)):
-            effect = groups.scalings[scaled].covariate - factor.first_covariate
+        add(by_effects, 1.0, cluster_sums(codes, factor.levels, z, score, ones))
+        for place in range(len(groups.computed)):
+            effect = groups.computed[place] - factor.first_covariate
             if 0 <= effect < factor.effects:
                 first = factor.start + effect * factor.levels
-                effects = vectors(coefficients, first, 1, factor.levels)
-                add_effects(by_curves[scaled], score, codes, ones, effects)
-    for scaled in range(len(groups.scalings)):
-        _pull_columns(gradient, data.columns, groups.scalings[scaled], by_curves[scaled])
+                effects = vectors(point.coefficients, first, 1, factor.levels)
+                add_effects(point.by_computed[place], score, codes, ones, effects)
     for index in range(len(data.runs)):
-        _pull_columns(gradient, data.columns, data.runs[index], score)
+        run = data.runs[index]
+        rows = score[run.first_row : run.first_row + data.columns.shape[1]]
+        add_product(gradient[run.start : run.stop], data.columns, run.start, rows)
     return gradient

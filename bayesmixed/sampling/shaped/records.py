@@ -79,21 +79,30 @@ class Grouped(NamedTuple):
     first_covariate: int
 
 
-class Scaling(NamedTuple):
-    """A smooth whose curve is an effect's covariate; the rest is as in `Run`."""
-
-    covariate: int
-    start: int
-    stop: int
-    first_row: int
-
-
 @viewed
 class Groups(NamedTuple):
     table: Array  # of `Grouped`, the largest last
     codes: Array
     covariates: Array
-    scalings: Array  # of `Scaling`
+    computed: Array  # the places among those of the ones that the predictor's map computes
+
+
+class Call(NamedTuple):
+    """One `Step` of the predictor's map: its kernels' addresses, and where its constants lie."""
+
+    forward: int
+    reverse: int
+    first_place: int
+    last_place: int
+    first_number: int
+    last_number: int
+
+
+@viewed
+class Calls(NamedTuple):
+    table: Array  # of `Call`
+    places: Array
+    numbers: Array
 
 
 _VECTOR, _MATRIX, _POSITIONS = np.empty(0), np.empty((0, 0)), np.empty(0, dtype=np.int64)
@@ -118,7 +127,7 @@ class ExactMean(NamedTuple):
     levels: int = 1
     start: int = 0
     first_covariate: int = 0
-    scalings: Array = _POSITIONS  # for each effect, its place among the scalings, or -1
+    computed: Array = _POSITIONS  # for each effect, its place among the computed ones, or -1
     has_sigma: bool = False  # as the first constant parameter; else it is a predictor's, or 1
     chain: Chain = Chain()
     cells: Array = _POSITIONS  # of each row; `codes` go by cells
@@ -160,10 +169,10 @@ class Point(NamedTuple):
     theta: Unpacked
     noise: Array
     coefficients: Array
-    covariates: Array  # of all effects, with the scaled curves filled in
+    covariates: Array  # of all effects, with the computed ones filled in
     gradient: Unpacked
     by_noise: Array
-    by_curves: Array
+    by_computed: Array
 
 
 _THETA = Unpacked(_VECTOR, _VECTOR, np.empty((0, 0, 0)))
@@ -193,6 +202,7 @@ class Shaping(NamedTuple):
     hyper: Hyper
     blocks: Blocks
     unpenalised: Unpenalised
+    calls: Calls
     groups: Groups
     data: Data
     penalties: Array

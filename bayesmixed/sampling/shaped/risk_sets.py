@@ -64,8 +64,8 @@ def find_profiles(design: Design) -> Profiles | None:
         (own[:, design.source], whole)
         for own, whole in zip(first.covariates, rows.covariates, strict=True)
     ]
-    is_scaled = any(changes[span].any() for _, _, span in structure.scalings)
-    if is_scaled or not all(np.allclose(*pair, 1e-9, 1e-9) for pair in pairs):
+    covariates_change = any(changes[span].any() for span in structure.predictor_map.input_spans)
+    if covariates_change or not all(np.allclose(*pair, 1e-9, 1e-9) for pair in pairs):
         return None
     added = 0, len(matrix) - len(frame)
     codes = tuple(np.pad(own, added) for own in first.codes)

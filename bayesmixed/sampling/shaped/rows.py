@@ -98,17 +98,19 @@ def through_largest(
         through_scale = dot(by_information.reshape(-1), shaped.information.reshape(-1))
         through_scale += 2 * dot(by_target.reshape(-1), shaped.target.reshape(-1))
         gradient.family[0] -= through_scale / theta.family[0]
-    for index in range(len(groups.scalings)):
-        effect = groups.scalings[index].covariate - factor.first_covariate
+    for index in range(len(groups.computed)):
+        effect = groups.computed[index] - factor.first_covariate
         if effect >= 0:
-            by_curve = point.by_curves[index]
+            by_covariate = point.by_computed[index]
             add_effects(
-                by_curve, weights, codes, own, by_information[effect].reshape(size, 1, levels)
+                by_covariate, weights, codes, own, by_information[effect].reshape(size, 1, levels)
             )
             for row in range(rows):
-                by_curve[row] += score[row] * shaped.effects[effect, 0, codes[row]]
-                by_curve[row] += weights[row] * residuals[0, row] * by_target[effect, 0, codes[row]]
-                by_curve[row] *= shrink[row]
+                by_covariate[row] += score[row] * shaped.effects[effect, 0, codes[row]]
+                by_covariate[row] += (
+                    weights[row] * residuals[0, row] * by_target[effect, 0, codes[row]]
+                )
+                by_covariate[row] *= shrink[row]
     for row in range(rows):
         weights[row] = -weights[row]
     add_effects(score, weights, codes, own, by_target)

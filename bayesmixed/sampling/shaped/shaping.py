@@ -10,6 +10,7 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objectives.protocol import Mode, dense_factor
+from bayesmixed.predictors.protocol import STEP
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.kernels.hyper import theta_at
@@ -19,12 +20,13 @@ from bayesmixed.sampling.shaped.records import (
     MATRIX,
     Block,
     Blocks,
+    Call,
+    Calls,
     Data,
     Grouped,
     Groups,
     Rotation,
     Run,
-    Scaling,
     Shaping,
     Unpenalised,
 )
@@ -59,6 +61,7 @@ def make_shaping(
         start.hyper,
         _blocks(design, mode, exact),
         _unpenalised(design, priors, mode, exact),
+        _calls(design),
         _groups(design),
         data,
         design.structure.penalties,
@@ -172,6 +175,19 @@ def _unpenalised(design: Design, priors: Priors, mode: Mode, exact: Array) -> Un
     return Unpenalised(columns, centre, slopes, root.copy(), combinations, table)
 
 
+def _calls(design: Design) -> Calls:
+    predictor_map, table = design.structure.predictor_map, []
+    places, numbers = np.empty(0, dtype=np.int64), np.empty(0)
+    for step in predictor_map.steps(
+        predictor_map.computed, design.structure.owners * len(design.y)
+    ):
+        addresses = STEP.address_of(step.forward), STEP.address_of(step.reverse)
+        first_place, first_number = len(places), len(numbers)
+        places, numbers = np.append(places, step.places), np.append(numbers, step.numbers)
+        table.append(Call(*addresses, first_place, len(places), first_number, len(numbers)))
+    return Calls(as_table(Call, table), places, numbers)
+
+
 def _groups(design: Design) -> Groups:
     structure, rows = design.structure, design.rows
     table, first = [], {}
@@ -185,10 +201,7 @@ def _groups(design: Design) -> Groups:
             Grouped(group, skipped, effects - skipped, levels, start, first[group] + skipped)
         )
         covariates = np.vstack([covariates, rows.covariates[group]])
-    scalings = [
-        Scaling(first[g] + k, span.start, span.stop, structure.owners[span.start] * len(design.y))
-        for g, k, span in structure.scalings
-    ]
+    computed = [first[group] + effect for group, effect in structure.predictor_map.computed]
     codes = np.array([rows.codes[group] for group in structure.order], dtype=np.int64)
     codes = codes.reshape(len(table), len(rows.offset))
-    return Groups(as_table(Grouped, table), codes, covariates, as_table(Scaling, scalings))
+    return Groups(as_table(Grouped, table), codes, covariates, np.array(computed, dtype=np.int64))

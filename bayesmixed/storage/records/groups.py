@@ -1,5 +1,7 @@
 """Grouping factors, with their levels and effects frozen."""
 
+from itertools import compress
+
 import numpy as np
 
 from bayesmixed.design.grouping import Grouping
@@ -11,13 +13,14 @@ from bayesmixed.terms.parametric import Parametric
 from bayesmixed.terms.smooth import Smooth
 
 
-def grouping_record(group: Grouping) -> Plain:
+def grouping_record(group: Grouping, smooths: tuple[Smooth, ...]) -> Plain:
+    places = {smooth.label: place for place, smooth in enumerate(smooths)}
     effects = [
         {
             "label": group.effects[index],
             "variance": group.deviations[index],
             "block": group.blocks[index],
-            "scaled_smooth": group.scales[index] if group.scales[index] >= 0 else None,
+            "scaled_smooth": None if group.observed[index] else places[group.effects[index]],
             "spread": group.spreads[index],
         }
         for index in range(len(group.effects))
@@ -33,10 +36,6 @@ def grouping_record(group: Grouping) -> Plain:
 def grouping_from(record: Record, spec: GroupSpec, smooths: tuple[Smooth, ...]) -> Grouping:
     effects = record.records("effects")
     size = len(effects)
-    scales = [
-        -1 if effect.is_null("scaled_smooth") else effect.whole("scaled_smooth", below=len(smooths))
-        for effect in effects
-    ]
     group = Grouping(
         spec=spec,
         levels=record.levels("levels"),
@@ -44,12 +43,15 @@ def grouping_from(record: Record, spec: GroupSpec, smooths: tuple[Smooth, ...]) 
         effects=tuple(effect.text("label") for effect in effects),
         deviations=tuple(effect.text("variance") for effect in effects),
         blocks=np.array([effect.whole("block", below=size) for effect in effects]),
-        scales=np.array(scales),
+        observed=np.array([effect.is_null("scaled_smooth") for effect in effects], dtype=bool),
         transform=record.floats("transform", (size, size)),
         spreads=np.array([effect.number("spread") for effect in effects]),
         total_levels=record.whole("total_levels", least=2) if record.has("total_levels") else None,
     )
-    _check_effects(group, smooths)
+    _check_effects(group)
+    for effect in compress(effects, ~group.observed):
+        smooth = smooths[effect.whole("scaled_smooth", below=len(smooths))]
+        require(smooth.label == effect.text("label"), "a scaling is named after its smooth")
     return group
 
 
@@ -66,16 +68,13 @@ def _covariates_from(record: Record, spec: GroupSpec) -> Parametric | Smooth:
     return smooth_from(record.record("smooth"), curves, start=0)
 
 
-def _check_effects(group: Grouping, smooths: tuple[Smooth, ...]) -> None:
+def _check_effects(group: Grouping) -> None:
     covariates = []
     for bar in group.bars:
         if isinstance(bar, Smooth):
             covariates += [f"{bar.label}[{index + 1}]" for index in range(bar.basis.size)]
         else:
             covariates += [column.label for column in bar.columns]
-    pairs = list(zip(group.effects, group.scales, strict=True))
-    require(pairs, "a grouping factor has effects")
-    unscaled = [effect for effect, scale in pairs if scale < 0]
-    require(unscaled == covariates, "the effects are those of the covariates")
-    scalings_match = all(smooths[scale].label == effect for effect, scale in pairs if scale >= 0)
-    require(scalings_match, "a scaling is named after its smooth")
+    require(group.effects, "a grouping factor has effects")
+    observed = list(compress(group.effects, group.observed))
+    require(observed == covariates, "the effects are those of the covariates")

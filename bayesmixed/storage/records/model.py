@@ -73,7 +73,9 @@ def _predictor_record(predictor: Predictor) -> Plain:
         "parametric": fixed_record(predictor.fixed),
         "smooths": [smooth_record(smooth) for smooth in predictor.smooths],
         "whole_smooths": [smooth_record(smooth) for smooth in predictor.whole_smooths],
-        "grouping_factors": [grouping_record(group) for group in predictor.groups],
+        "grouping_factors": [
+            grouping_record(group, predictor.smooths) for group in predictor.groups
+        ],
     }
 
 
