@@ -32,6 +32,7 @@ from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.formula.several import parse_formulas
 from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
+from bayesmixed.latent.smooth import Supplied
 from bayesmixed.likelihood.errors.partitioned_sandwich import partitioned_robust_estimate
 from bayesmixed.likelihood.errors.sandwich import robust_estimate
 from bayesmixed.likelihood.estimate import estimate, uses_nodes, with_smoothness_set
@@ -53,6 +54,14 @@ from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start.approximation import sketch_at
 from bayesmixed.sampling.start.point import is_crowded
 from bayesmixed.threads import blas_threads
+
+
+def _by_argument(**arguments: Mapping[str, Any] | None) -> Supplied:
+    """Those that are given."""
+    for name, entries in arguments.items():
+        if not isinstance(entries, Mapping | None):
+            raise TypeError(f"{name} must be a dict from names to {name}, such as {{'A': ...}}.")
+    return {name: dict(entries) for name, entries in arguments.items() if entries}
 
 
 class Model(Reported):
@@ -152,9 +161,7 @@ class Model(Reported):
                 "Model takes a formula, a table and a family's name, in that order: "
                 "Model('y ~ x', pandas.read_csv(path), 'poisson')."
             )
-        graphs = {} if graphs is None else graphs
-        if not isinstance(graphs, Mapping):
-            raise TypeError("graphs must be a dict from names to graphs, such as {'map': edges}.")
+        supplied = _by_argument(graphs=graphs)
         priors = {} if priors is None else priors
         if not isinstance(priors, Mapping):
             raise TypeError(
@@ -170,7 +177,7 @@ class Model(Reported):
             ),
             dict(priors),
             bool(select),
-            dict(graphs),
+            supplied,
         )
         weighting = Weighting.of(
             weights=weights, repeats=repeats, probability_weights=probability_weights
@@ -178,9 +185,9 @@ class Model(Reported):
         self._prepare(data, weighting, precision, strict=True)
 
     def _prepare(self, data: Any, weighting: Weighting, precision: Any, strict: bool) -> None:
-        formulas, family, priors, select, graphs = self._arguments
+        formulas, family, priors, select, supplied = self._arguments
         build = build_outline if is_dask_frame(data) else build_design
-        design = build(formulas, data, family, weighting, precision, select, graphs)
+        design = build(formulas, data, family, weighting, precision, select, supplied)
         # On the first bases, so that whatever is wrong with the model shows before any fitter runs.
         self._draft, self._completed_draft = design, self._completed(design)
         check_priors(self._completed_draft, priors, strict)
@@ -296,7 +303,8 @@ class Model(Reported):
         samplers = choose_samplers(self._design, self._priors, sampler, settings)
         samplers = within_storage(self._design, samplers, settings)
         theta = None
-        if start is None and is_crowded(self._design):
+        is_boostable = not self._design.structure.obstacle_to("boost()")
+        if start is None and is_boostable and is_crowded(self._design):
             start = self.boost(progress=progress)
         if start is not None:
             theta = starting_theta(start, self._design)
@@ -439,7 +447,7 @@ class Model(Reported):
     ) -> LikelihoodFit:
         began, design = time.perf_counter(), self._design
         if uses_nodes(design, asked):
-            design = design.with_dense_fields("quadrature")
+            design = design.with_diagonal_blocks("quadrature")
         with blas_threads(design.structure.joint_size):
             design, result = fit_as_set(design, lambda own: estimate(own, method, asked, corrects))
             if design.structure.has_probability_weights:

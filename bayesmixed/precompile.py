@@ -19,11 +19,11 @@ from scipy import sparse
 from bayesmixed._numba.cache import writable_folder
 from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.families.table import FAMILIES
+from bayesmixed.latent.markov_field import SPARSE_REGIONS
 from bayesmixed.model import Model
 from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.progress import ticker
-from bayesmixed.terms.smooth import SPARSE_REGIONS
 from bayesmixed.threads import core_count
 
 # By a family's support.

@@ -9,7 +9,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import bayesmixed as bm
-from bayesmixed.terms import smooth
+from bayesmixed.latent import markov_field
 from benchmarks.replicate import reported
 
 CHANCES = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
@@ -73,7 +73,7 @@ MODELS = {
 
 def sparse_maps():
     """Within this, a small map keeps its sparse precision, as a large one would."""
-    return mock.patch.object(smooth, "SPARSE_REGIONS", 10)
+    return mock.patch.object(markov_field, "SPARSE_REGIONS", 10)
 
 
 def build(name):

@@ -68,11 +68,11 @@ def freedom(factor: AnyFactor) -> Array:
 def choose_system(design: Design) -> System:
     structure = design.structure
     smaller = structure.joint_size - structure.width
-    is_plain = not structure.fields and (smaller <= _FEW or design.equations == "dense")
+    is_plain = not structure.sparse_blocks and (smaller <= _FEW or design.equations == "dense")
     if is_plain and not (design.equations == "sparse" and structure.groups):
         return DenseSystem(design)
     pattern = Pattern(given_curves(structure, design.rows, np.zeros(structure.size)))
-    if structure.fields:
+    if structure.sparse_blocks:
         return SparseSystem(pattern, is_exact=True)
     limit = _EXACT if design.equations == "exact" else _ROUGH
     may_be_dense = smaller <= limit and fits_densely(structure) and design.equations != "sparse"

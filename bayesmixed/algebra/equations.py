@@ -164,7 +164,7 @@ def fits_densely(structure: Structure) -> bool:
 
 
 def _check_size(structure: Structure) -> None:
-    assert not structure.fields, "their priors are not independent"
+    assert not structure.sparse_blocks, "their priors are not independent"
     if not fits_densely(structure):
         raise DataError(
             f"The model has {structure.size - structure.joint_size} effects of its largest "

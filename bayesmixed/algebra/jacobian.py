@@ -21,7 +21,7 @@ class Columns:
     codes: tuple[Array, ...]
     covariates: tuple[Array, ...]
     multipliers: tuple[Array, ...]  # the covariates as the data give them, before any are computed
-    regions: tuple[Array, ...]
+    sparse_codes: tuple[Array, ...]
 
     def row_effects(self, coefficients: Array) -> ByEffect:
         """Each row's value of an effect."""
@@ -76,7 +76,9 @@ def given_curves(structure: Structure, rows: Rows, coefficients: Array) -> Colum
         np.array(structure.predictor_map.covariates(group, list(given), curve))
         for group, given in enumerate(rows.covariates)
     )
-    return Columns(structure, rows.matrix, rows.codes, covariates, rows.covariates, rows.regions)
+    return Columns(
+        structure, rows.matrix, rows.codes, covariates, rows.covariates, rows.sparse_codes
+    )
 
 
 def predictor_at(structure: Structure, rows: Rows, coefficients: Array) -> Array:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
-from bayesmixed.compiled import kernel
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
@@ -63,31 +62,11 @@ def singular_shares(structure: Structure, theta: Theta) -> tuple[str, ...]:
     )
 
 
-@kernel
-def column_deviations(penalties: Array, smooth: Array) -> tuple[Array, Array]:
-    """Each column's prior standard deviation (1 if it has no penalty), and its slopes in τ."""
-    count, width = penalties.shape
-    deviations, slopes = np.ones(width), np.zeros((count, width))
-    for column in range(width):
-        precision, is_penalised = 0.0, False
-        for k in range(count):
-            precision += penalties[k, column] / max(smooth[k], 1e-100) ** 2
-            is_penalised |= penalties[k, column] > 0
-        # Where τ² overflows, the deviation must be infinite, and not that of a free column.
-        if is_penalised:
-            deviations[column] = 1 / np.sqrt(precision)
-        for k in range(count):
-            if penalties[k, column] > 0:
-                ratio = deviations[column] / max(smooth[k], 1e-100)
-                slopes[k, column] = penalties[k, column] * ratio**3
-    return deviations, slopes
-
-
 @dataclass(frozen=True)
 class PriorRoot:
     """The block-diagonal Λ for which the coefficients are Λw, with w standard normal.
 
-    A sparse field's w has that field's precision instead. Unpenalised columns have Λ = 1 and a flat
+    A sparse block's w has that block's precision instead. Unpenalised columns have Λ = 1 and a flat
     prior. A column with Λ = 0 is held at zero. The methods take the whole vector of coefficients,
     or its part before the largest factor.
     """
@@ -100,7 +79,7 @@ class PriorRoot:
 
     @classmethod
     def of(cls, structure: Structure, theta: Theta) -> "PriorRoot":
-        deviations, slopes = column_deviations(structure.penalties, theta.penalty)
+        deviations, slopes = structure.diagonal_prior.sds(theta.penalty)
         return cls(structure, deviations, slopes, theta.roots, structure.unpenalised)
 
     def holding(self, columns: Array) -> "PriorRoot":
@@ -114,14 +93,14 @@ class PriorRoot:
 
     def precision_times(self, standardised: Array) -> Array:
         """The prior precision of all of w, times it."""
-        found = self.precisions(len(standardised)) * standardised
-        for smooth in self.structure.fields:
-            assert smooth.basis.field is not None
-            found[smooth.span] = smooth.basis.field.times(standardised[smooth.span])
-        return found
+        product = self.precisions(len(standardised)) * standardised
+        for block in self.structure.sparse_blocks:
+            assert block.sparse_prior is not None
+            product[block.span] = block.sparse_prior.times(standardised[block.span])
+        return product
 
     def precisions(self, size: int) -> Array:
-        """The prior precisions of w, outside sparse fields: zero or one."""
+        """The prior precisions of w, outside sparse blocks: zero or one."""
         return np.concatenate([~self.flat, np.ones(size - len(self.flat))])
 
     def times(self, values: Array, transpose: bool = False) -> Array:

@@ -145,7 +145,7 @@ def _directions(inference: NormalInference, with_effects: bool) -> tuple[Array, 
     """Exact ones or, of very many coefficients, random ones; and the error that this leaves."""
     structure, covariance = inference.structure, inference.result.covariance
     size = structure.size if with_effects else structure.width
-    if size == structure.width and not structure.fields:
+    if size == structure.width and not structure.sparse_blocks:
         return covariance_roots(covariance.of_columns(slice(size)))[0].T, 0.0
     if isinstance(covariance, Covariance) and structure.size <= _MOST_DIRECTIONS:
         return covariance.directions()[:, :size], 0.0

@@ -11,12 +11,12 @@ from bayesmixed.common import Array, squeezed
 from bayesmixed.design.design import Design
 from bayesmixed.design.fitting.surroundings import has_intercepts_of
 from bayesmixed.design.thresholds import is_category_specific
+from bayesmixed.latent.smooth import Smooth, first_curve
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.tables.curves import linear_band
 from bayesmixed.results.tables.estimates import Table, beside
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import known_codes
-from bayesmixed.terms.smooth import Smooth, first_curve
 
 
 class ParametricTerm(NamedTuple):

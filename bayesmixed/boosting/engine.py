@@ -20,12 +20,13 @@ from bayesmixed.progress import ticker
 def boosting_design(design: Design) -> Design:
     """Boosting selects by itself, so its design has no selection penalties, and every trend."""
     design.population.require("boost")
+    design.structure.require("boost()")
     for smooth in set_smooths(design.structure):
         raise ValueError(
             "Boosting sets each curve's smoothness by when it stops, so it cannot give "
             f"{smooth.term} {smooth.spec.smoothing}. Remove that, or use reml() or sample()."
         )
-    design = replace(design.with_dense_fields("boost()"), equations="dense")
+    design = replace(design.with_diagonal_blocks("boost()"), equations="dense")
     predictors = [replace(own, smooths=own.whole_smooths) for own in design.structure.predictors]
     structure = replace(design.structure, select=False).with_predictors(predictors)
     if structure.width == design.structure.width:

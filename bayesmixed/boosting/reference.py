@@ -78,7 +78,7 @@ def reference_fit(
     whole[np.ix_(fitted, fitted)] = precision
     covariance = inverse_within(whole, deviations > 0)
     smooth = np.array(
-        [(deviations / units)[own.span].max(initial=0) for own in structure.shrinkages]
+        [(deviations / units)[own.span].max(initial=0) for own in structure.hyperparameters]
     )
     return Reference(deviations == 0, smooth, whole, covariance, covariance @ score - wiggles)
 

@@ -7,7 +7,7 @@ would make the coefficient depend on where x has its zero. So the baseline gets 
 as a term, and the covariate of a curve in time is centred.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,8 +33,9 @@ from bayesmixed.families.timeline import Timeline
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression, Formula, Product, SmoothSpec, product_label
 from bayesmixed.formula.response import measured
+from bayesmixed.latent.smooth import Smooth, Supplied
+from bayesmixed.latent.table import fit_smooths
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.smooth import Smooth, fit_together
 from bayesmixed.terms.values import plain_label
 
 _BASIS = 8  # of the added curve, unless the data ask for more
@@ -245,7 +246,7 @@ def fit_curves_in_time(
     formula: Formula,
     family: Family,
     evaluator: Evaluator,
-    graphs: Mapping[str, Any],
+    supplied: Supplied,
     known: Sequence[Smooth],
 ) -> list[Smooth]:
     """The smooths that involve the time, fitted to the time at risk in place of the rows' last
@@ -288,6 +289,6 @@ def fit_curves_in_time(
         times = evaluator.in_units(clock_of(formula), np.array([first, timeline.ends[-1]]))
         frame = pd.concat([frame, outermost.assign(**{clock: times})])
         totals = np.r_[totals, np.full(2, 1e-9 * totals.sum())]
-        around = surroundings_of(spec, formula, evaluator, graphs)
-        smooths += fit_together([(spec, around)], Evaluator(frame, evaluator.learnt, totals))
+        around = surroundings_of(spec, formula, evaluator, supplied)
+        smooths += fit_smooths([(spec, around)], Evaluator(frame, evaluator.learnt, totals))
     return smooths

@@ -1,6 +1,6 @@
 """From a formula and a table to a checked design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -51,10 +51,11 @@ from bayesmixed.families.censoring import with_unused_ends_filled
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
 from bayesmixed.formula.records import Expression, Formula
+from bayesmixed.latent.smooth import Smooth, Supplied
+from bayesmixed.latent.table import check_supplied
 from bayesmixed.populations.table import find_population
 from bayesmixed.serial.parameters import with_process
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.smooth import Smooth
 
 # The most dense columns, and the most for their number times that of the other coefficients.
 MAX_JOINT = 8000
@@ -96,7 +97,7 @@ def build_design(
     weighting: Weighting,
     precision: Any,
     select: bool,
-    graphs: Mapping[str, Any],
+    supplied: Supplied,
 ) -> Design:
     family = for_response(family, formulas[0].response)
     weighting.check(family, formulas[0].response, data)
@@ -104,7 +105,7 @@ def build_design(
     report_dropped(read.usable.sum(), len(read.usable), read.dropped)
     if weighting.is_probability:
         read = read._replace(weights=read.weights * effective_scale(read.weights[read.usable]))
-    design = fit_terms(formulas, read, family, weighting.trials, select, graphs)
+    design = fit_terms(formulas, read, family, weighting.trials, select, supplied)
     if weighting.is_probability:
         design = with_probability_weights(design)
     check_response(design)
@@ -121,7 +122,7 @@ def fit_terms(
     family: Family,
     given: Any,
     select: bool,
-    graphs: Mapping[str, Any],
+    supplied: Supplied,
     remote: Any = None,
 ) -> Design:
     """`given` is the argument weights=, which may be trials; `remote` is as in `Evaluator`."""
@@ -133,8 +134,7 @@ def fit_terms(
         evaluator = Evaluator(frame[usable], learnt, weights[usable])
     family = family.with_categories_of(formula.response, evaluator)
     response = read_response(formula.response, family, evaluator, precision, weights[usable])
-    if graphs and not any(spec.kind == "mrf" for own in formulas for spec in own.smooths):
-        raise FormulaError("graphs is given, but the formula has no mrf() term to use it.")
+    check_supplied(supplied, formulas)
     if family.is_hazard:
         frame = with_clock(frame, formula, learnt)
         evaluator = Evaluator(frame[usable], learnt, weights[usable])
@@ -146,12 +146,12 @@ def fit_terms(
         check_family(formula.serial, family)
         series_and_times(formula.serial, evaluator)  # checks them, and learns what it needs
     predictors = [
-        fit_predictor(own, parameter, family, evaluator, response.trials, select, graphs)
+        fit_predictor(own, parameter, family, evaluator, response.trials, select, supplied)
         for own, parameter in zip(formulas, (None, *family.modelled), strict=True)
     ]
     structure = Structure.of(predictors, evaluator.learnt, select, precision)
-    if structure.fields and (obstacle := _obstacle_to_sparse_fields(structure, family)):
-        structure = structure.with_dense_fields(f"a model with {obstacle}", for_good=True)
+    if structure.sparse_blocks and (obstacle := _obstacle_to_sparse_blocks(structure, family)):
+        structure = structure.with_diagonal_blocks(f"a model with {obstacle}", for_good=True)
     _check_structure(structure, family)
     return Design.of(structure, family, frame, usable, response)
 
@@ -179,16 +179,16 @@ def fit_predictor(
     evaluator: Evaluator,
     trials: Array,
     select: bool,
-    graphs: Mapping[str, Any],
+    supplied: Supplied,
     known: Sequence[Smooth] = (),
 ) -> Predictor:
     is_held = any(own.name == parameter and own.held is not None for own in family.declared)
     if is_held:
         formula = with_intercept(formula)
     if family.is_hazard:
-        known = [*known, *fit_curves_in_time(formula, family, evaluator, graphs, known)]
+        known = [*known, *fit_curves_in_time(formula, family, evaluator, supplied, known)]
     elif family.support == "binary" and not family.declared:
-        known = [*known, *fit_curves_by_trials(formula, family, evaluator, trials, graphs, known)]
+        known = [*known, *fit_curves_by_trials(formula, family, evaluator, trials, supplied, known)]
 
     def finished(fixed: Fixed) -> Fixed:
         if parameter is None:
@@ -197,7 +197,7 @@ def fit_predictor(
             raise FormulaError(f"cs() cannot stand in the formula of {parameter}. Drop the cs().")
         return without_intercept(fixed, parameter, evaluator) if is_held else fixed
 
-    fixed, smooths, whole = fit_columns(formula, evaluator, trials, graphs, finished, known)
+    fixed, smooths, whole = fit_columns(formula, evaluator, trials, supplied, finished, known)
     # Under selection the trends are penalised, so they may overlap.
     smooths = whole if select else smooths
     labels = [smooth.label for smooth in smooths]
@@ -210,7 +210,7 @@ def fit_predictor(
     return Predictor(parameter, formula, fixed, smooths, whole, groups)
 
 
-def _obstacle_to_sparse_fields(structure: Structure, family: Family) -> str | None:
+def _obstacle_to_sparse_blocks(structure: Structure, family: Family) -> str | None:
     population = find_population(family, (share.own.spec for share in structure.shares))
     if family.modelled:
         return f"a predictor for {family.modelled[0]}"
@@ -245,6 +245,8 @@ def _check_structure(structure: Structure, family: Family) -> None:
     if not structure.size:
         raise FormulaError("The formula has no terms left to fit. Write 'y ~ 1' for a mean.")
     _check_labels(structure)
+    if structure.select:
+        structure.require("select=True")
     check_population(structure, family)
     dense = len(structure.dense_columns)
     if dense > MAX_JOINT or dense * (structure.size - dense) > MAX_CROSS:
@@ -268,9 +270,9 @@ def with_probability_weights(design: Design) -> Design:
             "say how the clusters were sampled. Leave that term out, and allow for the clusters "
             "with fit.robust(by=data[...])."
         )
-    if structure.fields:
+    if structure.sparse_blocks:
         design = design.with_structure(
-            structure.with_dense_fields("probability_weights=", for_good=True)
+            structure.with_diagonal_blocks("probability_weights=", for_good=True)
         )
     return replace(design, structure=replace(design.structure, has_probability_weights=True))
 

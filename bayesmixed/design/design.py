@@ -228,7 +228,7 @@ class Design:
     def has_integrals(self) -> bool:
         """Whether even maximum likelihood has something to integrate out."""
         structure = self.structure
-        return bool(structure.groups or structure.shrinkages or self.family.has_latent_process)
+        return bool(structure.groups or structure.hyperparameters or self.family.has_latent_process)
 
     @property
     def is_normal_given_curves(self) -> bool:
@@ -386,10 +386,10 @@ class Design:
         usable[usable] = marks
         return Design.of(self.structure, self.family, self.frame, usable, self.response.take(marks))
 
-    def with_dense_fields(self, reason: str) -> "Design":
-        if not self.structure.fields:
+    def with_diagonal_blocks(self, reason: str) -> "Design":
+        if not self.structure.sparse_blocks:
             return self
-        return self.with_structure(self.structure.with_dense_fields(reason))
+        return self.with_structure(self.structure.with_diagonal_blocks(reason))
 
     @property
     def has_pilot(self) -> bool:

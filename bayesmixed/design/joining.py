@@ -12,10 +12,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmixed.design.fixed import Fixed
-from bayesmixed.design.grouping import Grouping
 from bayesmixed.design.predictor import Predictor
+from bayesmixed.latent.grouping import Grouping
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.parametric import Parametric
-from bayesmixed.terms.smooth import Smooth
 
 
 class Share(NamedTuple):

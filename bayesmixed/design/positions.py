@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayesmixed.design.grouping import group_labels
 from bayesmixed.formula.records import GroupSpec, SerialSpec
+from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
 
 # The column that holds the positions. No formula can spell this name.

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from bayesmixed.common import Array
 from bayesmixed.design.fixed import Fixed
-from bayesmixed.design.grouping import Grouping
 from bayesmixed.formula.records import Formula
+from bayesmixed.latent.grouping import Grouping
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric
-from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.values import level_codes
 
 

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from bayesmixed.common import Array
 from bayesmixed.design.banded import Banded, Matrix, check_cells
-from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import level_codes
 
@@ -26,14 +26,14 @@ class Rows(NamedTuple):
     codes: tuple[Array, ...]
     covariates: tuple[Array, ...]
     unseen: tuple[list[str], ...]
-    regions: tuple[Array, ...] = ()  # for each sparse field
+    sparse_codes: tuple[Array, ...] = ()  # the rows' levels, for each block of sparse precision
 
     def take(self, rows: slice | Array) -> "Rows":
         codes = tuple(codes[rows] for codes in self.codes)
         covariates = tuple(np.ascontiguousarray(values[:, rows]) for values in self.covariates)
         matrix = self.matrix.take(rows) if isinstance(self.matrix, Banded) else self.matrix[rows]
-        regions = tuple(own[rows] for own in self.regions)
-        return Rows(self.offset[rows], matrix, codes, covariates, self.unseen, regions)
+        levels = tuple(codes[rows] for codes in self.sparse_codes)
+        return Rows(self.offset[rows], matrix, codes, covariates, self.unseen, levels)
 
     def are_finite(self) -> Array:
         matrix = self.matrix
@@ -81,7 +81,7 @@ def encode(
             codes,
             _covariates(structure, index, evaluator),
             unseen,
-            tuple(own.inputs(evaluator)[:, 0].astype(int) for own in structure.fields),
+            tuple(own.inputs(evaluator)[:, 0].astype(int) for own in structure.sparse_blocks),
         )
         for index in predictors
     ]
@@ -93,7 +93,7 @@ def _is_banded(structure: Structure, rows: int) -> bool:
     is_plain = len(structure.predictors) == 1 and not (
         structure.predictor_map.computed or structure.formula.serial
     )
-    return bool(structure.fields or (is_large and is_plain))
+    return bool(structure.sparse_blocks or (is_large and is_plain))
 
 
 def _banded(structure: Structure, evaluator: Evaluator) -> Banded:

@@ -10,28 +10,22 @@ import numpy as np
 
 from bayesmixed.common import Array, suggestion
 from bayesmixed.design.fixed import Fixed
-from bayesmixed.design.grouping import Grouping
 from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths, placed
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.formula.records import Formula, SerialSpec
+from bayesmixed.latent.diagonal import DiagonalPrior, Shaped
+from bayesmixed.latent.grouping import Grouping
+from bayesmixed.latent.protocol import Block, Form, Hyperparameter
+from bayesmixed.latent.selection import Selection
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.predictors.protocol import PredictorMap
 from bayesmixed.predictors.table import find_map
-from bayesmixed.terms.mixed_form import SmoothBasis, in_eigenvectors
 from bayesmixed.terms.parametric import Parametric
-from bayesmixed.terms.smooth import Smooth
 
 
 def wrapped(function: str, label: str, prefix: str) -> str:
     """Such as ``sd(s(x))``, with the label's prefix kept in front."""
     return f"{prefix}{function}({label.removeprefix(prefix)})"
-
-
-class Shrinkage(NamedTuple):
-    """One variance τ² of the matrix's coefficients."""
-
-    label: str
-    span: slice
-    strengths: float | Array
 
 
 class FreeCurve(NamedTuple):
@@ -170,45 +164,36 @@ class Structure:
         return np.pad(self.fixed.constant, (0, self.width - self.fixed.size))
 
     @cached_property
-    def fields(self) -> list[Smooth]:
-        """The fields that keep their sparse precision."""
-        return [smooth for smooth in self.smooths if smooth.basis.field is not None]
+    def sparse_blocks(self) -> list[Smooth]:
+        """Those of the matrix whose precision is sparse."""
+        return [smooth for smooth in self.smooths if smooth.form is Form.SPARSE]
 
     @cached_property
     def dense_columns(self) -> Array:
         """The matrix's columns but for theirs."""
-        return np.delete(np.arange(self.width), np.r_[:0, *(own.span for own in self.fields)])
+        spans = (block.span for block in self.sparse_blocks)
+        return np.delete(np.arange(self.width), np.r_[:0, *spans])
 
-    def with_dense_fields(self, reason: str, for_good: bool = False) -> "Structure":
-        """For what needs independent priors on all columns, which `reason` names. Unless that is
-        the model itself, each basis remembers its map."""
+    def with_diagonal_blocks(self, reason: str, for_good: bool = False) -> "Structure":
+        """See `Smooth.as_diagonal`."""
+        return self._with_bases(lambda smooth: smooth.as_diagonal(reason, for_good))
 
-        def dense(smooth: Smooth) -> SmoothBasis | None:
-            if (field := smooth.basis.field) is None:
-                return None
-            basis = in_eigenvectors(smooth.label, field, reason)
-            return basis if for_good else replace(basis, source=field)
-
-        return self._with_bases(dense)
-
-    def with_sparse_fields(self) -> "Structure":
+    def as_modelled(self) -> "Structure":
         """The model's own structure, where a fitter has changed it."""
-        return self._with_bases(
-            lambda own: own.basis.source and SmoothBasis.of_field(own.basis.source)
-        )
+        return self._with_bases(Smooth.as_modelled)
 
-    def _with_bases(self, change: Callable[[Smooth], Any]) -> "Structure":
-        """`change` gives a smooth's new basis, or None."""
+    def _with_bases(self, change: Callable[[Smooth], Smooth]) -> "Structure":
         predictors = []
-        for own in self.predictors:
-            bases = {smooth.label: new for smooth in own.smooths if (new := change(smooth))}
+        for predictor in self.predictors:
+            bases = {s.label: change(s).basis for s in predictor.smooths if s.sparse_prior}
             smooths, whole = (
                 placed(
-                    [replace(s, basis=bases.get(s.label, s.basis)) for s in given], own.fixed.size
+                    [replace(s, basis=bases.get(s.label, s.basis)) for s in given],
+                    predictor.fixed.size,
                 )
-                for given in (own.smooths, own.whole_smooths)
+                for given in (predictor.smooths, predictor.whole_smooths)
             )
-            predictors.append(replace(own, smooths=smooths, whole_smooths=whole))
+            predictors.append(replace(predictor, smooths=smooths, whole_smooths=whole))
         return self.with_predictors(predictors)
 
     @property
@@ -227,34 +212,55 @@ class Structure:
         return {label: np.array(columns) for label, columns in found.items()}
 
     @cached_property
-    def shrinkages(self) -> list[Shrinkage]:
-        """The variances of the matrix's columns: each smooth's, and then those of selection."""
-        found = [
-            Shrinkage(label, smooth.penalised, strengths)
-            for smooth in self.smooths
-            for label, strengths in zip(smooth.variance_labels, smooth.basis.strengths, strict=True)
-        ]
+    def blocks(self) -> list[Block]:
+        """In the order of their parts of θ."""
+        selected = []
         if self.select:
             for label, columns in self.term_columns.items():
                 if columns[0] < self.fixed.size:
-                    found.append(Shrinkage(label, slice(columns[0], columns[-1] + 1), 1.0))
-            found += [
-                Shrinkage(self.trend_label(s), s.trend, 1.0) for s in self.smooths if s.basis.free
+                    selected.append(Selection(label, slice(columns[0], columns[-1] + 1)))
+            selected += [
+                Selection(self.trend_label(s), s.trend) for s in self.smooths if s.basis.free
             ]
-        return found
+        return [*self.smooths, *selected, *self.groups]
 
-    def shrinkages_of(self, smooth: Smooth) -> Array:
-        """Marks those of its wiggly part."""
+    def obstacle_to(self, call: str) -> str | None:
+        """Why a call or an option cannot take some block, if it cannot."""
+        for block in self.blocks:
+            if cause := block.obstacles.get(call):
+                return f"{call} cannot take {block.label}: {cause}"
+        return None
+
+    def require(self, call: str) -> None:
+        if obstacle := self.obstacle_to(call):
+            raise ValueError(obstacle)
+
+    @cached_property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """The entries of `Theta.penalty`."""
+        return [entry for block in self.blocks for entry in block.hyperparameters]
+
+    @cached_property
+    def are_sds(self) -> Array:
+        """Marks those that are no shapes."""
+        return np.array([entry.is_sd for entry in self.hyperparameters], dtype=bool)
+
+    def sds_of(self, smooth: Smooth) -> Array:
+        """Marks the τ of its wiggly part."""
         return self.penalties[:, smooth.penalised].sum(axis=1) > 0
+
+    def shapes_of(self, smooth: Smooth) -> Array:
+        """Their places."""
+        labels = [entry.label for entry in self.hyperparameters]
+        return np.flatnonzero(~self.are_sds & (np.array(labels, dtype=str) == smooth.label))
 
     @cached_property
     def held(self) -> Array:
-        """Each shrinkage's τ if it is held, and else NaN."""
-        known = {label: s.held for s in self.smooths for label in s.variance_labels}
-        return np.array([known.get(own.label) for own in self.shrinkages], dtype=float)
+        """Each hyperparameter's value if it is held, and else NaN."""
+        return np.array([entry.held for entry in self.hyperparameters], dtype=float)
 
     def with_held(self, deviations: Array) -> Array:
-        """The shrinkages' τ, with the held ones in their places."""
+        """The hyperparameters, with the held ones in their places."""
         return np.where(np.isnan(self.held), deviations, self.held)
 
     def holding(self, deviations: Mapping[str, float]) -> "Structure":
@@ -268,25 +274,52 @@ class Structure:
         )
 
     @property
-    def shrinkage_owners(self) -> Array:
-        return self.owners[[shrinkage.span.start for shrinkage in self.shrinkages]]
+    def sd_owners(self) -> Array:
+        """For each hyperparameter, the predictor in whose units it is; −1 for a shape."""
+        owners = self.owners[[entry.span.start for entry in self.hyperparameters]]
+        return np.where(self.are_sds, owners, -1)
 
     def trend_label(self, smooth: Smooth) -> str:
         return wrapped("trend", smooth.label, self.predictors[self.owner_of(smooth)].prefix)
 
     @cached_property
     def penalties(self) -> Array:
-        """Theta by columns: a column's prior precision is the sum of these over τ²."""
-        penalties = np.zeros((len(self.shrinkages), self.width))
-        for index, shrinkage in enumerate(self.shrinkages):
-            penalties[index, shrinkage.span] = shrinkage.strengths
+        """Hyperparameters by columns; see `latent.diagonal`."""
+        penalties = np.zeros((len(self.hyperparameters), self.width))
+        for index, entry in enumerate(self.hyperparameters):
+            penalties[index, entry.span] = entry.strengths
+        return penalties
+
+    @cached_property
+    def _shaped(self) -> list[Shaped]:
+        return [
+            Shaped(np.r_[s.penalised], self.shapes_of(s), type(s).relative_sd, s.constants)
+            for s in self.smooths
+            if s.shapes
+        ]
+
+    @cached_property
+    def _unshaped_prior(self) -> DiagonalPrior:
+        return DiagonalPrior.of(self.penalties)
+
+    @property
+    def diagonal_prior(self) -> DiagonalPrior:
+        """Addresses are not kept, since a structure may be sent to another process."""
+        return (
+            DiagonalPrior.of(self.penalties, self._shaped) if self._shaped else self._unshaped_prior
+        )
+
+    def penalties_at(self, values: Array) -> Array:
+        """`penalties`, with the shapes at these values of the hyperparameters worked in."""
+        penalties = self.penalties.copy()
+        for smooth in (smooth for smooth in self.smooths if smooth.shapes):
+            factors = smooth.relative_sds(values[self.shapes_of(smooth)].clip(1e-100))
+            penalties[:, smooth.penalised] /= factors.clip(1e-100) ** 2
         return penalties
 
     @property
     def penalised_spans(self) -> list[slice]:
-        return list(
-            {shrinkage.span.start: shrinkage.span for shrinkage in self.shrinkages}.values()
-        )
+        return list({entry.span.start: entry.span for entry in self.hyperparameters}.values())
 
     @cached_property
     def unpenalised(self) -> Array:

@@ -12,9 +12,9 @@ from bayesmixed.common import (
 )
 from bayesmixed.design.derived.repeats import copies
 from bayesmixed.design.design import Design
-from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.transformed import scored_response
 from bayesmixed.families.records import Response
+from bayesmixed.latent.grouping import group_labels
 from bayesmixed.results.tables.summary import Report, Reported
 from bayesmixed.terms.evaluate import Evaluator
 

@@ -82,7 +82,7 @@ def _sampled(design: Design, priors: Priors, settings: Settings) -> _Refit:
 
 def _densities(design: Design, units: Units, unit: int, refit: _Refit) -> Array:
     # The refit may have put a large map into its eigenvectors.
-    if len(refit.design.structure.fields) != len(design.structure.fields):
+    if len(refit.design.structure.sparse_blocks) != len(design.structure.sparse_blocks):
         design = design.with_structure(refit.design.structure)
     if units.are_rows and design.family.further:
         return units.densities(refit.inference, design)[:, unit]  # given the rest of its series

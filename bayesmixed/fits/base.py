@@ -529,7 +529,7 @@ class Fit(Answering, Tabulated):
             tables["Selection"] = selection.to_frame(
                 "frequency" if self._selection_measure == "frequency" else "inclusion"
             )
-        if self._structure.groups:
+        if self._structure.groups or not self._structure.are_sds.all():
             tables["Random effects"] = variance_table(self._inference, level)
         tables |= self._inference.result.population.tables()
         tables["Family"] = self.family_parameters(level)

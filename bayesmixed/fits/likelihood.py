@@ -142,7 +142,7 @@ class LikelihoodFit(Fit):
             )
         rng = np.random.default_rng(entropy(seed))
         outcomes = variance_tests(
-            self._design.with_dense_fields("test()"), self._estimate.theta, draws, rng
+            self._design.with_diagonal_blocks("test()"), self._estimate.theta, draws, rng
         )
         index = pd.MultiIndex.from_tuples(list(outcomes), names=["term", "question"])
         return pd.DataFrame(list(outcomes.values()), index, Outcome._fields)
@@ -237,9 +237,9 @@ class LikelihoodFit(Fit):
 
     def _clustering(self, by: Any, what: str) -> Clustering:
         self._design.require_rows(what)
-        for field in self._structure.fields:
+        for block in self._structure.sparse_blocks:
             raise ValueError(
-                f"{what} cannot take a map as large as {field.label}. Merge regions, or do without."
+                f"{what} cannot take a term as large as {block.label}. Merge levels, or do without."
             )
         return find_clustering(self._design, by, what)
 

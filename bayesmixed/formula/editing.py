@@ -7,10 +7,10 @@ from dataclasses import replace
 from bayesmixed.common import FormulaError, squeezed
 from bayesmixed.formula.algebra import split_outside_brackets
 from bayesmixed.formula.aliases import DOT, Aliases, as_written
+from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression, Formula, Product, SmoothSpec
 from bayesmixed.formula.serial import SERIAL_ARGUMENTS
-from bayesmixed.formula.smooths import SMOOTH_KINDS
 
 # A call that makes no parametric term, or a bracket with a bar.
 _NOT_PARAMETRIC = rf"(\w+::)?({'|'.join([*SMOOTH_KINDS, *SERIAL_ARGUMENTS, 'offset'])})\s*\(|\(.*\|"

@@ -10,6 +10,7 @@ from bayesmixed.common import FormulaError, check_choice, check_count, suggestio
 from bayesmixed.formula.algebra import Pieces, expand, split_outside_brackets
 from bayesmixed.formula.aliases import DOT, Aliases
 from bayesmixed.formula.expressions import Reader
+from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.random_smooths import read_random_smooth
 from bayesmixed.formula.records import (
     NO_COLUMNS,
@@ -25,7 +26,7 @@ from bayesmixed.formula.records import (
 )
 from bayesmixed.formula.response import measured, read_left_side
 from bayesmixed.formula.serial import SERIAL_ARGUMENTS, read_serial
-from bayesmixed.formula.smooths import SMOOTH_KINDS, read_smooth, smooth_label
+from bayesmixed.formula.smooths import read_smooth, smooth_label
 from bayesmixed.formula.syntax import function_name
 
 MAX_MASS_POINTS = 20

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from bayesmixed.formula.kinds import SMOOTH_KINDS
+
 # The functions that take any values as labels, and give a factor.
 FACTORS = ("C", "factor", "ordered", "relevel", "interaction", "droplevels", "as.character")
 
@@ -71,6 +73,11 @@ class SmoothSpec:
     open: tuple[str, ...] = field(default=(), compare=False)
     chosen: tuple[str, ...] = ()
 
+    @property
+    def is_ordered(self) -> bool:
+        """Whether its covariates are numbers or ordered labels."""
+        return SMOOTH_KINDS[self.kind].over == "numbers"
+
 
 @dataclass(frozen=True)
 class EffectsSpec:
@@ -131,12 +138,12 @@ class Formula:
     def label_columns(self) -> tuple[str, ...]:
         """The columns that count as labels even if they hold numbers."""
         factors = [factor for factor in self.covariates() if factor.calls(*FACTORS, "dummy")]
-        regions = [smooth.covariates[0] for smooth in self.smooths if smooth.kind == "mrf"]
-        return tuple(dict.fromkeys(self.group_columns() + _columns([*factors, *regions])))
+        labels = [smooth.covariates[0] for smooth in self.smooths if not smooth.is_ordered]
+        return tuple(dict.fromkeys(self.group_columns() + _columns([*factors, *labels])))
 
     def number_columns(self) -> tuple[str, ...]:
         """The columns that make sense as numbers only: those under a curve or in arithmetic."""
-        curves = [smooth for smooth in self.all_smooths() if smooth.kind != "mrf"]
+        curves = [smooth for smooth in self.all_smooths() if smooth.is_ordered]
         of_labels = (*FACTORS, "dummy", "cs")
         calls = [c for c in self.covariates() if c.kind == "call" and not c.calls(*of_labels)]
         return _columns([*(c for smooth in curves for c in smooth.covariates), *calls])

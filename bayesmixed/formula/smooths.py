@@ -10,35 +10,17 @@ from bayesmixed.formula.bases import (
     BASES,
     DEFAULT_SIZE,
     MAX_BASIS,
-    SPLINE_DEFAULTS,
     Options,
     basis_options,
     check_basis,
     check_orders,
 )
 from bayesmixed.formula.expressions import Reader
+from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smoothing import SMOOTHING_OPTIONS, read_smoothing
 from bayesmixed.formula.syntax import function_name
 
-MAX_COVARIATES = 4
-
-
-class SmoothKind(NamedTuple):
-    covariates: range
-    options: tuple[str, ...]
-
-
-_CURVE = ("k", "bs", "m", *SPLINE_DEFAULTS)
-_SEVERAL = range(1, MAX_COVARIATES + 1)
-SMOOTH_KINDS = {
-    "s": SmoothKind(_SEVERAL, (*_CURVE, "fx")),
-    "te": SmoothKind(_SEVERAL, (*_CURVE, "fx", "d", "neighbours")),
-    "ti": SmoothKind(_SEVERAL, (*_CURVE, "fx", "d", "mc")),
-    "mrf": SmoothKind(range(1, 2), ("graph",)),
-    "rw": SmoothKind(range(1, 2), ("order",)),
-    "fs": SmoothKind(range(2, 3), _CURVE),
-}
 _OF_MGCV_ALONE = {
     "id": "Each curve has its own variance here. For curves that share one, write fs(x, g).",
     "pc": "A curve sums to zero over the rows. The predictions are the same without it.",
@@ -75,7 +57,7 @@ def read_smooth(node: ast.Call, reader: Reader, defaults: Options | None = None)
 
 def open_options(given: Options, options: Options) -> tuple[str, ...]:
     """Those that the data may choose. Without a penalty, the basis is itself the model."""
-    if "k" not in options or any(_as_tuple(options.get("fx"))):
+    if "knots" not in options or any(_as_tuple(options.get("fx"))):
         return ()
     has_size = set(_as_tuple(given.get("k", DEFAULT_SIZE))) != {DEFAULT_SIZE}
     has_size |= not isinstance(given.get("knots", ""), str)
@@ -114,11 +96,10 @@ def checked_options(name: str, label: str, given: Options, covariates: int) -> O
     """Fill in a term's defaults and refuse impossible options."""
     for option in given:
         check_choice(f"option of {label}:", option, SMOOTH_KINDS[name].options, FormulaError)
-    if name == "mrf":
-        return {"graph": None} | given
-    if name == "rw":
-        check_orders(label, options := {"order": 1} | given)
-        return options
+    if (defaults := SMOOTH_KINDS[name].defaults) is not None:
+        if "order" in defaults:
+            check_orders(label, defaults | given)
+        return defaults | given
     if name in ("te", "ti"):
         options = _tensor_options(name, label, given, covariates)
     else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.structure import Structure
-from bayesmixed.terms.smooth import Smooth
+from bayesmixed.latent.smooth import Smooth
 
 _ATTRIBUTE = "basis_fingerprints"
 
@@ -44,9 +44,5 @@ def refuse_basis(label: str) -> NoReturn:
 
 
 def _with_bases(structure: Structure) -> list[Smooth]:
-    """A large map's draws are by region."""
-    return [
-        smooth
-        for smooth in structure.smooths
-        if smooth.basis.size and smooth.basis.field is None and smooth.basis.source is None
-    ]
+    """A sparse block's draws are by level."""
+    return [smooth for smooth in structure.smooths if smooth.basis.size and not smooth.sparse_prior]

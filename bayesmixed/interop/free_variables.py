@@ -24,6 +24,7 @@ from bayesmixed.interop.names import (
     position_axis,
     safe,
 )
+from bayesmixed.latent.protocol import Form
 from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
@@ -79,21 +80,21 @@ def free_variables(
     theta: Theta,
     population: Population,
     effects: Effects,
-    most_of_map: float | None = None,
+    most_sparse: float | None = None,
 ) -> Iterator[Free]:
-    """With `most_of_map`, they are for the model in which large maps keep their sparse precision.
-    Of a map with more numbers than that, one region stands for all."""
+    """With `most_sparse`, they are for the model in which blocks keep their sparse precision.
+    Of such a block with more numbers than that, one level stands for all."""
     structure, owners = design.structure, owners_of(design.structure)
     for constant, values in zip(design.family.constants, theta.family.T, strict=True):
         if constant.kind == "correlation":
             yield Free(part(constant.name, "raw"), as_chance(values), {})
         else:
             yield Free(safe(constant.name), constant.shown(values), {})
-    for shrinkage, tau in zip(structure.shrinkages, theta.penalty.T, strict=True):
-        yield Free(part(owners.terms[shrinkage.label], "sd"), tau, {})
+    for entry, values in zip(structure.hyperparameters, theta.penalty.T, strict=True):
+        yield Free(owners.of(entry), values, {})
     for index in range(len(structure.predictors)):
         yield from _of_parametric(structure, priors, index, coefficients, theta.penalty)
-    yield from _of_smooths(structure, coefficients, theta.penalty, most_of_map)
+    yield from _of_smooths(structure, coefficients, theta.penalty, most_sparse)
     for index, share in enumerate(structure.shares):
         name, (levels, drawn) = owners.shares[index], effects(share)
         is_whole = len(levels) == len(share.own.levels)
@@ -153,7 +154,7 @@ def _of_parametric(
         values = coefficients[:, span.start + free] @ priors.combinations[places, places].T
         yield from _vector(name, own, values, axis_name(name, "column"), labels[free].tolist())
     names = owners_of(structure).terms
-    for label, selected, _ in structure.shrinkages:
+    for label, selected, *_ in structure.hyperparameters:
         if span.start <= selected.start < span.stop:
             name = part(names[label], "z")
             noise = _standardised(structure, coefficients, taus, selected)
@@ -161,7 +162,7 @@ def _of_parametric(
 
 
 def _of_smooths(
-    structure: Structure, coefficients: Array, taus: Array, most_of_map: float | None
+    structure: Structure, coefficients: Array, taus: Array, most_sparse: float | None
 ) -> Iterator[Free]:
     names = owners_of(structure).terms
     for smooth in structure.smooths:
@@ -171,8 +172,9 @@ def _of_smooths(
             yield Free(part(name, "trend"), trend, _by_position(trend), not structure.select)
         if basis.size == basis.free:
             continue
-        field = basis.field or (None if most_of_map is None else basis.source)
-        if field is not None and most_of_map is not None and len(taus) * field.size > most_of_map:
+        is_sparse = smooth.form is Form.SPARSE or most_sparse is not None
+        prior = smooth.sparse_prior if is_sparse else None
+        if prior and most_sparse is not None and len(taus) * prior.size > most_sparse:
             first = _standardised(
                 structure, coefficients, taus, slice(smooth.start, smooth.start + 1)
             )
@@ -181,8 +183,9 @@ def _of_smooths(
             )
             continue
         noise = _standardised(structure, coefficients, taus, smooth.penalised)
-        if field is not None:
-            noise = field.pinned_noise(basis.by_region(noise))
+        noise = _over(noise, smooth.relative_sds(taus.T[structure.shapes_of(smooth), :, None]))
+        if prior:
+            noise = prior.to_noise(basis.by_level(noise))
         yield Free(part(name, "z"), noise, _by_position(noise), has_own_prior=False)
 
 

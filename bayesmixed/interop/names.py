@@ -7,6 +7,7 @@ from typing import NamedTuple
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.interop.labels import writable
+from bayesmixed.latent.protocol import Hyperparameter
 
 _FEW_SMOOTHS = 8
 
@@ -59,14 +60,18 @@ class Owners(NamedTuple):
     """What each variable's name starts with."""
 
     shares: list[str]  # of the grouping factors
-    terms: dict[str, str]  # by the label of a smooth or of a shrinkage
+    terms: dict[str, str]  # by the label of a block in the matrix
+
+    def of(self, hyperparameter: Hyperparameter) -> str:
+        """Its whole name, such as ``s(x)_sd``."""
+        return part(self.terms[hyperparameter.label], hyperparameter.role)
 
 
 def owners_of(structure: Structure) -> Owners:
     """Under selection, both terms of ``year + (1 | year)`` would claim ``year_sd``."""
     groups = [share.name for share in structure.shares]
     smooths = [smooth.label for smooth in structure.smooths]
-    terms = list(dict.fromkeys(smooths + [shrinkage.label for shrinkage in structure.shrinkages]))
+    terms = list(dict.fromkeys(smooths + [entry.label for entry in structure.hyperparameters]))
     names = distinct(map(safe, [*groups, *terms]))
     return Owners(names[: len(groups)], dict(zip(terms, names[len(groups) :], strict=True)))
 

@@ -80,6 +80,7 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
         elif method != "pql" and asked.points is None and is_integrated(design):
             result = _by_default_integral(design, method)
         elif asked.algorithm == "em" and design.population.is_normal:  # the others use EM anyway
+            design.structure.require("algorithm='em'")
             result = fit_laird_ware(design)
         else:
             result = FITTERS[design.population].fit(design, method)

@@ -18,9 +18,7 @@ from bayesmixed.likelihood.search.maximise import Search
 def is_exact(design: Design) -> bool:
     """Whether the rows are Gaussian in all that is integrated out, so that Laplace's is exact."""
     is_linear = design.structure.predictor_map.is_linear
-    return (
-        design.is_normal_given_curves and is_linear and not design.structure.shrinkage_owners.any()
-    )
+    return design.is_normal_given_curves and is_linear and not any(design.structure.sd_owners > 0)
 
 
 def flat_prior_volume(design: Design) -> float:
@@ -31,7 +29,7 @@ def flat_prior_volume(design: Design) -> float:
 
 def _joint_covariance(objective: LaplaceLikelihood, theta: Theta, mode: Mode) -> Array:
     joint, structure = objective.joint_covariance(theta), objective.structure
-    if objective.design.family.is_normal and not structure.fields:
+    if objective.design.family.is_normal and not structure.sparse_blocks:
         own, usual = structure.all_owners[: len(joint)] == 0, mode.factor.covariance
         joint[own], joint[:, own] = usual[own], usual[:, own]
     return joint

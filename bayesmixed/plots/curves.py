@@ -7,11 +7,11 @@ import pandas as pd
 
 from bayesmixed.answers.terms import level_means
 from bayesmixed.common import Array
+from bayesmixed.latent.smooth import Smooth, first_curve
 from bayesmixed.plots import style
 from bayesmixed.plots.surfaces import covariate_positions
 from bayesmixed.results.tables.curves import curve_table
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.smooth import Smooth, first_curve
 
 
 class Options(NamedTuple):
@@ -41,7 +41,7 @@ def draw_curves(ax: Any, fit: Any, smooths: list[Smooth], options: Options) -> b
             fit._inference, [smooth], None, options.simultaneous, options.level, 0, added
         )
         if smooth.levels:
-            if smooth.spec.kind == "mrf" and len(smooths) == 1:
+            if not smooth.spec.is_ordered and len(smooths) == 1:
                 curve = curve.sort_values("estimate")
             style.draw_ranges(
                 ax, curve.iloc[:, 0], curve, shade, name, style.dodge(index, len(smooths))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.formula.smooths import margins_of
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.plots import style
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.smooth import Smooth
 
 _POINTS = 30
 # By the number of covariates that are held: where, as shares of their range.

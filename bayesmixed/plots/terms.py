@@ -15,6 +15,7 @@ from bayesmixed.answers.terms import (
 )
 from bayesmixed.common import as_labels, check_choice, evenly_spaced, find_label
 from bayesmixed.formula.response import measured
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.plots import style
 from bayesmixed.plots.answers import prediction_pictures
 from bayesmixed.plots.curves import Options, draw_curves
@@ -24,7 +25,6 @@ from bayesmixed.plots.surfaces import Slice, draw_surface, slices_of
 from bayesmixed.results.tables.curves import curve_table, curve_terms, find_term
 from bayesmixed.results.tables.residuals import residual_table
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.smooth import Smooth
 
 _MOST_POINTS = 5000
 _LEAST_REACH = 0.25  # of a selected scale from zero, in the predictor's spread

@@ -82,7 +82,8 @@ class ClusterScaling(PredictorMap):
             return
         for (group, effect), span in self._curves.items():
             roots[group, effect] /= factors[span.start]
-        growth = np.abs([factors[shrinkage.span.start] for shrinkage in structure.shrinkages])
+        growth = np.abs([factors[entry.span.start] for entry in structure.hyperparameters])
+        growth[~structure.are_sds] = 1
         yield coefficients * factors, theta.replace(penalty=theta.penalty * growth, roots=roots)
 
     def steps(self, computed: Sequence[Effect], first_rows: Array) -> list[Step]:

@@ -74,7 +74,7 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
 def _chosen(design: Design, chooser: _Chooser, scales: Scales) -> Priors:
     shares = design.structure.shares
     coefficients, combinations, is_default = _of_coefficients(design, chooser, scales)
-    smooth, parents = _of_shrinkages(design, chooser, scales)
+    smooth, parents = _of_hyperparameters(design, chooser, scales)
     deviations, correlations = [], []
     for share in shares:
         deviations.append(_of_deviations(design, share, chooser, scales))
@@ -151,30 +151,30 @@ def are_usual(design: Design, coefficients: list[Prior], combinations: Array) ->
     return np.array(are_same, dtype=bool) & (combinations == identity).all(axis=1)
 
 
-def _of_shrinkages(
+def _of_hyperparameters(
     design: Design, chooser: _Chooser, scales: Scales
 ) -> tuple[list[Prior], list[str | None]]:
     structure, priors, parents = design.structure, [], []
-    for shrinkage, owner, held in zip(
-        structure.shrinkages, structure.shrinkage_owners, structure.held, strict=True
-    ):
-        default, parent = default_deviation(scales.predictors[owner]), None
-        if structure.select:
-            default, parent = selection_prior(design, shrinkage)
+    for entry in structure.hyperparameters:
+        owner = structure.owners[entry.span.start]
+        default, parent = default_deviation(scales.predictors[owner] * entry.unit), None
+        if entry.prior:
+            default = chosen_prior(entry.prior)
+        elif structure.select:
+            default, parent = selection_prior(design, entry)
         prefix = structure.predictors[owner].prefix
-        terms = [smooth.term for smooth in structure.smooths if smooth.penalised == shrinkage.span]
-        keys = tuple(
-            key for own in (shrinkage.label, *terms) for key in (wrapped("sd", own, prefix), own)
-        )
+        labels = [entry.label, *(s.term for s in structure.smooths if s.penalised == entry.span)]
+        # A bare label stands for the term's sd.
+        keys = [(wrapped(entry.role, label, prefix), *[label] * entry.is_sd) for label in labels]
         note = ""
         if parent is not None:
             note = f" times {parent if parent == 'sigma' else wrapped('sd', parent, prefix)}"
-        if not np.isnan(held):
-            default, note = held_deviation(held), ", held by the formula"
-        priors.append(chooser.choose("positive", default, keys, note))
-        if not (np.isnan(held) or priors[-1] is default):
+        if entry.held is not None:
+            default, note = held_deviation(entry.held), ", held by the formula"
+        priors.append(chooser.choose("positive", default, sum(keys, ()), note))
+        if not (entry.held is None or priors[-1] is default):
             raise ValueError(
-                f"{shrinkage.label} has its smoothness from the formula, and a prior too. Keep one."
+                f"{entry.label} has its smoothness from the formula, and a prior too. Keep one."
             )
         parents.append(parent if priors[-1] is default else None)
     return priors, parents

@@ -20,8 +20,8 @@ class Priors:
     combinations: Array
     is_default: Array  # marks the `coefficients` that the user has left alone
     family: list[Prior]
-    smooth: list[Prior]  # one for each of the structure's shrinkages
-    parents: list[str | None]  # if any, the "sigma" or shrinkage that the prior is relative to
+    smooth: list[Prior]  # one for each of the structure's hyperparameters
+    parents: list[str | None]  # if any, the "sigma" or other τ that the prior is relative to
     deviations: list[list[Prior]]  # these two go by the structure's shares of grouping factors
     correlations: list[Prior]
     described: list[tuple[str, str]]

@@ -16,6 +16,7 @@ from bayesmixed.families.records import Parameter, as_chance
 from bayesmixed.interop.free_variables import free_coefficients
 from bayesmixed.interop.labels import level_labels, row_labels
 from bayesmixed.interop.names import distinct, encoded, owners_of, part, row_names, safe
+from bayesmixed.latent.protocol import Form
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.curves import add_coefficients, shrunk
@@ -58,7 +59,7 @@ def build_pymc(
         starts = sketch.theta.family if sketch else [None] * len(priors.family)
         constants = list(map(_constant, family.constants, priors.family, starts))
         report_coefficients(design, constants)
-        taus = _shrinkages(design, priors, shaper)
+        taus = _hyperparameters(design, priors, shaper)
         predictors = []
         for index, own in enumerate(structure.predictors):
             predictors.append(data.get(encoded(own.prefix + "offset"), 0.0))
@@ -106,7 +107,7 @@ def _parametric(
         parts.append((free, drawn))
         if shaper:
             shaper.settle(span.start + free, drawn)
-    for label, selected, _ in structure.shrinkages:
+    for label, selected, *_ in structure.hyperparameters:
         if span.start <= selected.start < span.stop:
             name, columns = part(names[label], "z"), np.r_[selected] - span.start
             by_column = positions(len(columns))
@@ -146,19 +147,20 @@ def _thresholds(design: Design, constants: list[Any], data: dict[str, Any]) -> A
     return found - (columns * model["beta"]).sum(axis=-1)
 
 
-def _shrinkages(design: Design, priors: Priors, shaper: Shaper | None) -> dict[str, Any]:
-    """Each τ by its label. A trend's comes before its curve's, whose prior may depend on it."""
+def _hyperparameters(design: Design, priors: Priors, shaper: Shaper | None) -> dict[str, Any]:
+    """By their keys. A trend's τ comes before its curve's, whose prior may depend on it."""
     taus: dict[str, Any] = {}
-    names, model = owners_of(design.structure).terms, pm.modelcontext(None)
-    chosen = zip(design.structure.shrinkages, priors.smooth, priors.parents, strict=True)
-    for (label, *_), prior, parent in sorted(chosen, key=lambda row: row[2] not in (None, "sigma")):
-        name, place = part(names[label], "sd"), shaper.deviation(label) if shaper else None
+    owners, model = owners_of(design.structure), pm.modelcontext(None)
+    chosen = zip(design.structure.hyperparameters, priors.smooth, priors.parents, strict=True)
+    for entry, prior, parent in sorted(chosen, key=lambda row: row[2] not in (None, "sigma")):
+        name, key = owners.of(entry), entry.key
+        place = shaper.deviation(key) if shaper else None
         if parent is None:
-            taus[label] = scalar(name, prior, place)
+            taus[key] = scalar(name, prior, place)
         else:
             unit, values = model["sigma"] if parent == "sigma" else taus[parent], prior.parameters
             centre = values["mu"] + pt.log(unit)
-            taus[label] = placed("LogNormal", name, place, None, mu=centre, sigma=values["sigma"])
+            taus[key] = placed("LogNormal", name, place, None, mu=centre, sigma=values["sigma"])
     return taus
 
 
@@ -176,12 +178,14 @@ def _smooths(
         name, trend = names[smooth.label], taus.get(structure.trend_label(smooth))
         if trend is None and smooth.basis.free:
             trend = priors.coefficients[structure.unpenalised[: smooth.start].sum()]
-        deviations = [taus[label] for label in smooth.variance_labels]
+        values = [taus[entry.key] for entry in smooth.hyperparameters]
+        sds, shapes = values[: len(smooth.variance_labels)], values[len(smooth.variance_labels) :]
+        factors = smooth.relative_sds(shapes) if shapes else None
         guide = CurveGuide(shaper, shaper.structure.smooths[index]) if shaper else None
         coefficients = add_coefficients(
-            name, smooth.basis, form, deviations, trend, guide, len(structure.smooths)
+            name, smooth.basis, form, sds, trend, guide, len(structure.smooths), factors
         )
-        if smooth.basis.field is None:
+        if smooth.form is Form.DIAGONAL:
             curve = pt.dot(data[encoded(name)], coefficients)
         else:
             curve = coefficients[data[encoded(name)]]

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.interop.names import basis_axis, part
+from bayesmixed.latent.sparse import SparseBasis
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.pymc_model.guides import CurveGuide
 from bayesmixed.pymc_model.shaping import Shaper
-from bayesmixed.pymc_model.sparse_field import unit_field
+from bayesmixed.pymc_model.sparse_prior import sparse_coefficients
 from bayesmixed.pymc_model.variables import (
     array,
     each_prior,
@@ -30,15 +31,16 @@ def add_coefficients(
     trend: Any,
     guide: CurveGuide | None,
     smooths: int = 1,
+    factors: Any = None,
 ) -> Any:
     """Returns ``<name>_coef``. `trend` is a prior, or the deviation of a normal one, and `smooths`
-    counts those of the model."""
-    if basis.field is not None:
-        parts = [taus[0] * unit_field(name, basis.field, taus[0], guide)]
+    counts those of the model. `factors` multiply the penalised columns' sds."""
+    if isinstance(basis, SparseBasis):
+        parts = [sparse_coefficients(name, basis.prior, taus[0], guide)]
     else:
         parts = [_trend(name, basis.free, trend, guide)] if basis.free else []
         if taus:  # else a level has too few distinct values to bend
-            parts.append(_wiggly(name, basis, form, taus, guide))
+            parts.append(_wiggly(name, basis, form, taus, factors, guide))
     by_column = named_dimension(basis_axis(name, basis.size, smooths), range(basis.size))
     return pm.Deterministic(
         part(name, "coef"), pt.concatenate(parts or [pt.zeros(0)]), dims=by_column
@@ -69,16 +71,20 @@ def _trend(name: str, count: int, prior: Any, guide: CurveGuide | None) -> Any:
 
 
 def _wiggly(
-    name: str, basis: SmoothBasis, form: str, taus: list[Any], guide: CurveGuide | None
+    name: str,
+    basis: SmoothBasis,
+    form: str,
+    taus: list[Any],
+    factors: Any,
+    guide: CurveGuide | None,
 ) -> Any:
     by_step = positions(basis.size - basis.free)
     shaper, span = (guide.shaper, guide.smooth.penalised) if guide else (None, slice(0))
-    if len(taus) == 1:
+    if len(taus) == 1 and factors is None:
         found = shrunk(part(name, "z"), by_step, taus[0], basis.strengths[0] ** -0.5, shaper, span)
     else:
-        deviations = (
-            sum(own / tau**2 for own, tau in zip(basis.strengths, taus, strict=True)) ** -0.5
-        )
+        precisions = sum(row / tau**2 for row, tau in zip(basis.strengths, taus, strict=True))
+        deviations = precisions**-0.5 * (1 if factors is None else factors)
         place = shaper.weighted(np.r_[span], deviations) if shaper else None
         found = deviations * array("Normal", part(name, "z"), place, by_step)
         if shaper:

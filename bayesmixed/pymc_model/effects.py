@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.design.grouping import correlated_pairs
 from bayesmixed.interop.free_variables import partial_chances
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.names import pair_labels, part
+from bayesmixed.latent.grouping import correlated_pairs
 from bayesmixed.priors.distribution import Prior, beta_shape
 from bayesmixed.pymc_model.cholesky import cholesky_with_inverse
 from bayesmixed.pymc_model.guides import EffectsGuide

@@ -8,8 +8,8 @@ from bayesmixed.algebra.variances import share_root
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.interop.free_variables import lower_root
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.pymc_model.shaping import Shaper
-from bayesmixed.terms.smooth import Smooth
 
 
 class CurveGuide(NamedTuple):

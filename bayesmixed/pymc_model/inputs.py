@@ -8,9 +8,10 @@ import pandas as pd
 from bayesmixed.common import Array
 from bayesmixed.design.clock import in_all_intervals
 from bayesmixed.design.design import Design
-from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.thresholds import at_threshold, is_category_specific
 from bayesmixed.interop.names import encoded, owners_of
+from bayesmixed.latent.grouping import group_labels
+from bayesmixed.latent.protocol import Form
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import level_codes
 
@@ -64,7 +65,7 @@ def inputs_of(
         found[encoded("threshold")] = columns - found[encoded("beta")][:, None]
     for smooth in structure.smooths:
         name = owners.terms[smooth.label]
-        if smooth.basis.field is None:
+        if smooth.form is Form.DIAGONAL:
             found[encoded(name)] = smooth.matrix(evaluator)
         else:
             found[encoded(name)] = smooth.inputs(evaluator)[:, 0].astype(int)

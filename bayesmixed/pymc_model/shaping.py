@@ -40,9 +40,9 @@ class Shaper:
     def has_settled(self, places: Array) -> bool:
         return any(np.isin(places, own).any() for own, _ in self._earlier)
 
-    def deviation(self, label: str) -> Place:
-        """Of the τ with this label."""
-        index = [own.label for own in self.structure.shrinkages].index(label)
+    def deviation(self, key: str) -> Place:
+        """Of the hyperparameter with this key."""
+        index = [entry.key for entry in self.structure.hyperparameters].index(key)
         return deviation_at(self.sketch.theta.penalty[index], self.sketch.units.penalty[index])
 
     def free(self, places: Array, from_internal: Array) -> Place:

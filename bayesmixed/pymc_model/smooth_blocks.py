@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesmixed.common import Array, DataError, check_choice
 from bayesmixed.design.frame import read_columns
+from bayesmixed.formula.kinds import MAX_COVARIATES
 from bayesmixed.formula.records import Expression, SmoothSpec
-from bayesmixed.formula.smooths import MAX_COVARIATES, checked_options, open_options
+from bayesmixed.formula.smooths import checked_options, open_options
 from bayesmixed.interop.names import part
+from bayesmixed.latent.smooth import Smooth, Surroundings
+from bayesmixed.latent.table import fit_smooths
 from bayesmixed.priors.defaults import default_coefficient, default_deviation
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.pymc_model.blocks import random_effects
@@ -20,8 +24,6 @@ from bayesmixed.pymc_model.variables import numbers, pt, scalar
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 from bayesmixed.terms.mixed_form import SmoothBasis
-from bayesmixed.terms.smooth import Smooth, fit_smooths
-from bayesmixed.terms.smooth_bases import Surroundings
 
 
 def penalised(
@@ -103,7 +105,7 @@ def _term(
         taus.append(tau)
     trend = default_coefficient(1) if trend is None else trend
     coefficients = add_coefficients(name, basis, form, taus, trend, guide)
-    if basis.field is None:
+    if not sparse.issparse(columns):
         return pt.dot(columns, coefficients)
     return coefficients[x.astype(int).ravel()]
 
@@ -135,8 +137,8 @@ def _fitted(
     )
     evaluator = Evaluator(frame, {}, np.ones(len(frame)))
     # NUTS does better on independent coefficients, as long as their columns are affordable.
-    around = Surroundings({"graph": graph}, dense_regions=MAX_DENSE_REGIONS)
-    return fit_smooths(spec, evaluator, around), evaluator
+    around = Surroundings({"graphs": {"graph": graph}}, most_dense=MAX_DENSE_REGIONS)
+    return fit_smooths([(spec, around)], evaluator), evaluator
 
 
 def _add(smooths: list[Smooth], evaluator: Evaluator, **priors: Any) -> Any:

@@ -85,7 +85,7 @@ class NormalInference:
         return widened(table, self.draws(span, np.random.default_rng(0)) @ matrix.T, level, errors)
 
     def draws(self, span: slice, rng: np.random.Generator) -> Array:
-        if any(span == field.span for field in self.structure.fields):
+        if any(span == block.span for block in self.structure.sparse_blocks):
             return self.as_draws.draws(span, rng)
         mean, covariance = self.result.coefficients[span], self.result.covariance.of_columns(span)
         return rng.multivariate_normal(mean, covariance, NORMAL_DRAWS, "ignore", method="eigh")

@@ -66,7 +66,7 @@ def draw_cost(design: Design, sampler: str) -> float:
         ]
         gradient = 2e4 + rows * (25 + structure.width / 2 + 10 * len(structure.groups))
         gradient += sum(size**2 for size in smaller) + 40 * effects * structure.size
-        gradient += sum(field.basis.size**2 for field in structure.fields)
+        gradient += sum(block.basis.size**2 for block in structure.sparse_blocks)
         # The columns of an adaptive curve are nearly collinear, which takes longer paths.
         gradient *= 4 if any("penalties" in own.spec.options for own in structure.smooths) else 1
         return gradient * 0.6 * (12 + 2 * structure.size**0.33)
@@ -97,10 +97,12 @@ def _obstacle(design: Design, priors: Priors, sampler: str, settings: Settings) 
     if sampler == "blocked":
         if settings.target_accept is not None:
             return "target_accept, which is for NUTS"
+        if not structure.are_sds.all():
+            return structure.hyperparameters[structure.are_sds.argmin()].key
         return None if structure.predictor_map.is_linear else structure.predictor_map.label
-    for field in structure.fields:
-        if field.basis.size > MAX_DENSE_REGIONS:
-            return f"{field.label}, which has more than {MAX_DENSE_REGIONS} regions"
+    for block in structure.sparse_blocks:
+        if block.basis.size > MAX_DENSE_REGIONS:
+            return f"{block.label}, which has more than {MAX_DENSE_REGIONS} levels"
     if not fits_densely(structure):
         return f"{structure.joint_size} coefficients beside the largest grouping factor's"
     if sampler == "collapsed":

@@ -9,8 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayesmixed.common import Array, DataError, distinct_rows
-from bayesmixed.terms.fields import Field
-from bayesmixed.terms.graphs import MAX_DENSE_REGIONS, Indicators, field_root
+from bayesmixed.terms.graphs import Indicators
 from bayesmixed.terms.orientation import arbitrary, oriented
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
@@ -79,9 +78,6 @@ class SmoothBasis:
     The first `free` columns span the penalty's null space (the trend) and have root mean
     square 1. The others are orthogonal to them and have a diagonal penalty. They are scaled so
     that, with every variance at τ², the wiggly part has root mean square τ.
-
-    A large map is the exception. Its columns are the regions' indicators, and their prior is the
-    sparse `field`, times τ.
     """
 
     raw: RawBasis
@@ -89,28 +85,16 @@ class SmoothBasis:
     free: int
     strengths: Array  # variances by penalised columns
     walk: Walk | None = None
-    field: Field | None = None
-    source: Field | None = None  # the model's large map, if a fitter has made these columns of it
-
-    @classmethod
-    def of_field(cls, field: Field) -> "SmoothBasis":
-        transform = sparse.eye_array(field.size + 1, field.size, k=-1, format="csr")
-        return cls(Indicators(field.size), transform, 0, np.ones((1, field.size)), field=field)
 
     @property
     def size(self) -> int:
         return self.transform.shape[1]
 
     def columns(self, x: Any, derivative: int = 0) -> Array:
-        """The columns, or their first derivatives, at the covariate values `x`.
-
-        Those of a sparse field are a sparse array.
-        """
+        """The columns, or their first derivatives, at the covariate values `x`."""
         if derivative > 1 and not isinstance(self.raw, BSplines):
             raise ValueError("derivative must be 0 or 1 for this basis.")
         x = np.asarray(x, dtype=float)
-        if self.field is not None:
-            return self.banded(x)[0]
         if isinstance(self.raw, BSplines) and self.size:
             columns = self.raw.curves(x, self.transform[1:], derivative)
         else:
@@ -127,11 +111,9 @@ class SmoothBasis:
         x = x.round() if isinstance(self.raw, Indicators) else x
         return self.columns(x) @ (1 + arbitrary(1, self.size)[0])
 
-    def by_region(self, coefficients: Array) -> Array:
-        """Draws of the coefficients as they are for a large map, if this basis came from one."""
-        if self.source is None:
-            return coefficients
-        return coefficients @ (self.transform[0] + self.transform[1:]).T
+    def by_level(self, coefficients: Array) -> Array:
+        """Draws of the coefficients as the model has them, if a fitter has changed its basis."""
+        return coefficients
 
     def banded(self, x: Array) -> tuple[Any, Any]:
         """The columns as a sparse matrix times a transform."""
@@ -139,14 +121,10 @@ class SmoothBasis:
         if _is_dense(raw):
             return sparse.csr_array(self.columns(x)), np.eye(self.size)
         bands, transform = raw.banded(x), self.transform[1:]
-        if self.field is not None:
-            return bands.matrix(), transform
         transform = transform if bands.reduction is None else bands.reduction @ transform
         return bands.matrix(), transform + self.transform[0]  # the constant is the functions' sum
 
     def trend(self) -> "SmoothBasis":
-        if self.field is not None:
-            return SmoothBasis(Indicators(1), np.empty((2, 0)), 0, np.empty((0, 0)))
         return replace(self, transform=self.transform[:, : self.free])
 
     def without_trends(self, dropped: Array) -> "SmoothBasis":
@@ -268,19 +246,3 @@ def mixed_form(
     return SmoothBasis(
         raw, np.hstack([trends, wiggly @ rotation / spread]), trends.shape[1], strengths, walk
     )
-
-
-def in_eigenvectors(label: str, field: Field, reason: str) -> SmoothBasis:
-    """The same field on dense columns with independent priors. `reason` is what needs them."""
-    check_dense_regions(label, field.size, reason)
-    root, regions = field_root(field.adjacency.toarray()), np.arange(field.size)[:, None]
-    raw = Indicators(field.size)
-    return mixed_form(label, raw, mean_products(raw, regions, field.shares), root)
-
-
-def check_dense_regions(label: str, regions: int, reason: str) -> None:
-    if regions > MAX_DENSE_REGIONS:
-        raise DataError(
-            f"{label} has {regions} regions, above the limit of {MAX_DENSE_REGIONS} for {reason}. "
-            "Do without that, or merge regions."
-        )

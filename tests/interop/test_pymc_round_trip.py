@@ -15,9 +15,9 @@ from pytensor.compile import Mode
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.interop.versions import container, dataset
+from bayesmixed.latent import markov_field
 from bayesmixed.results.densities.pointwise import row_densities
 from bayesmixed.results.idata import free_variables as idata_free
-from bayesmixed.terms import smooth
 from tests.support.common import UNCOMPILED, tiers
 from tests.support.every_term import DATA as TERMS
 from tests.support.every_term import MODELS as TERM_MODELS
@@ -44,7 +44,7 @@ def of_family(name):
 
 
 def large_map(formulas=("y ~ t + mrf(region) + s(x, k=4) + (1 | g)",), cut=None):
-    with mock.patch.object(smooth, "SPARSE_REGIONS", 5):
+    with mock.patch.object(markov_field, "SPARSE_REGIONS", 5):
         edges = [(k, k + 1) for k in range(12) if k != cut]
         return bm.Model(formulas, ROWS, graphs={"map": edges})
 

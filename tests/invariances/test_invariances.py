@@ -12,9 +12,9 @@ import pytest
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.formula.bases import BASES
 from bayesmixed.formula.functions import MULTI_COLUMN
+from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.response import MARKS
 from bayesmixed.formula.serial import SERIAL_ARGUMENTS
-from bayesmixed.formula.smooths import SMOOTH_KINDS
 from tests.invariances.answers import answers, fitted_answers, gaps
 from tests.invariances.cases import CASES, FITTERS, Problem
 from tests.invariances.changes import CHANGES, changed

@@ -16,8 +16,8 @@ from bayesmixed.algebra.sparse.covariance import SparseCovariance
 from bayesmixed.algebra.sparse.iterative import FINAL_PROBES
 from bayesmixed.design import rows as design_rows
 from bayesmixed.design.banded import Banded
+from bayesmixed.latent import markov_field
 from bayesmixed.likelihood.integrals import fit as integrated
-from bayesmixed.terms import smooth
 from benchmarks.agreement import CURVE, EDGES, rows
 from tests.support.common import quietly
 from tests.support.monte_carlo import Estimate, assert_agree, margin
@@ -37,9 +37,9 @@ def with_equations(form, *arguments, **options):
 
 
 def with_map(is_sparse, formula, family="gaussian"):
-    with mock.patch.object(smooth, "SPARSE_REGIONS", 10 if is_sparse else 100):
+    with mock.patch.object(markov_field, "SPARSE_REGIONS", 10 if is_sparse else 100):
         model = bm.Model(formula, DATA, family, graphs={"map": EDGES})
-    assert bool(model._design.structure.fields) == is_sparse
+    assert bool(model._design.structure.sparse_blocks) == is_sparse
     return model
 
 

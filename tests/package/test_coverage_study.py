@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from bayesmixed.families.table import FAMILIES
+from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.serial import SERIAL_ARGUMENTS
-from bayesmixed.formula.smooths import SMOOTH_KINDS
 from benchmarks.awkward_designs import DESIGNS
 from benchmarks.coverage import summarise
 from tests.support.common import quietly

@@ -15,7 +15,7 @@ from matplotlib import pyplot
 import bayesmixed as bm
 from bayesmixed.design import rows
 from bayesmixed.formula.bases import BASES
-from bayesmixed.formula.smooths import SMOOTH_KINDS
+from bayesmixed.formula.kinds import SMOOTH_KINDS
 from tests.storage.writers.further import tables
 from tests.support.common import pointwise, quietly
 from tests.support.densities import assert_shaped_equals_plain, prepared

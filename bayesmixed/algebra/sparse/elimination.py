@@ -1,6 +1,6 @@
-"""The inverse of the sparse terms' precision, with each field's dense part and constraint.
+"""The inverse of the sparse terms' precision, with each prior's dense part and constraint.
 
-A field adds a few outer products to a sparse matrix S₀: the precision is S₀ + V·diag(1/d)·Vᵀ, where
+A prior adds a few outer products to a sparse matrix S₀: the precision is S₀ + V·diag(1/d)·Vᵀ, where
 a d of zero is a constraint. With U = S₀⁻¹V and C = diag(d) + VᵀU, Woodbury's identity gives
 
     S⁻¹ = S₀⁻¹ − U·C⁻¹·Uᵀ = (S₀⁻¹ − RRᵀ) + FFᵀ.
@@ -24,10 +24,10 @@ def outer_products(terms: list[Term]) -> tuple[Array, Array]:
     """V and d."""
     vectors, inverses = [np.empty((terms[-1].own.stop, 0))], [np.empty(0)]
     for term in terms:
-        if term.field is not None:
+        if term.prior is not None:
             padding = (term.start, len(vectors[0]) - term.own.stop), (0, 0)
-            vectors.append(np.pad(term.field.precision.vectors, padding))
-            inverses.append(term.field.precision.inverses)
+            vectors.append(np.pad(term.prior.precision.vectors, padding))
+            inverses.append(term.prior.precision.inverses)
     return np.hstack(vectors), np.concatenate(inverses)
 
 

@@ -52,7 +52,7 @@ class SparseSystem:
         return SparseEquations(self, gram, np.vstack(cross), blocks)
 
     def _dense_part(self, matrix: Matrix) -> Matrix:
-        if not self.pattern.structure.fields:
+        if not self.pattern.structure.sparse_blocks:
             return matrix
         if self._dense[0] is not matrix:
             assert isinstance(matrix, Banded)

@@ -138,7 +138,7 @@ class SparseFactor:
             if first != second:
                 slopes[second] += np.einsum("abcd,ac->bd", moments, self._roots[first])
         for term, slope in zip(self._pattern.terms, slopes, strict=True):
-            if term.field is None:
+            if term.prior is None:
                 roots[term.group, : len(slope), : len(slope)] += slope
             else:
                 smooth += self.root.slopes[:, term.span.start] * slope.item()
@@ -155,9 +155,9 @@ class SparseFactor:
         structure, (smooth, roots) = self.structure, self._determinant_gradient
         columns = np.empty(structure.width)
         columns[self._columns] = 1 - self.inverse.diagonal() * ~self.joint_root.flat
-        for field in structure.fields:
-            slope = smooth @ structure.penalties[:, field.span.start]
-            columns[field.span] = slope * self.root.deviations[field.span] / field.basis.size
+        for block in structure.sparse_blocks:
+            slope = smooth @ structure.penalties[:, block.span.start]
+            columns[block.span] = slope * self.root.deviations[block.span] / block.basis.size
         by_effect = np.sum(roots * self.root.roots, axis=2)
         return np.append(columns, [by_effect[s.group, s.effects].sum() for s in structure.shares])
 

@@ -11,19 +11,19 @@ from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.algebra.variances import PriorRoot, group_root
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.sparse import SparsePrior
 from bayesmixed.numerics.cholesky import Ordering, Triangle, factor_work
-from bayesmixed.terms.fields import Field
 
 
 class Term(NamedTuple):
-    """A grouping factor, or a field, which has one effect for each region."""
+    """A grouping factor, or a block of the matrix with one effect for each level."""
 
     effects: int
     levels: int
     start: int  # among the sparse coefficients
     span: slice  # among all coefficients
     group: int  # or −1
-    field: Field | None
+    prior: SparsePrior | None  # None where the levels are independent
 
     @property
     def own(self) -> slice:
@@ -34,7 +34,7 @@ class Term(NamedTuple):
         return self.start + self.levels * np.arange(self.effects)[:, None] + codes
 
     def root(self, root: PriorRoot) -> Array:
-        if self.field is not None:
+        if self.prior is not None:
             return root.deviations[self.span.start].reshape(1, 1)
         return group_root(root.structure, root.roots, self.group)
 
@@ -42,8 +42,8 @@ class Term(NamedTuple):
 def sparse_terms(structure: Structure) -> list[Term]:
     """In the order of their coefficients."""
     terms, start = [], 0
-    for smooth in structure.fields:
-        terms.append(Term(1, smooth.basis.size, start, smooth.span, -1, smooth.basis.field))
+    for smooth in structure.sparse_blocks:
+        terms.append(Term(1, smooth.basis.size, start, smooth.span, -1, smooth.sparse_prior))
         start = terms[-1].own.stop
     for group in structure.order:
         terms.append(
@@ -69,9 +69,9 @@ def times_roots(terms: list[Term], roots: list[Array], values: Array) -> Array:
 
 def term_rows(columns: Columns) -> list[tuple[Array, Array]]:
     """For each sparse term, the rows' levels and covariates."""
-    fields = [(codes, np.ones((1, len(codes)))) for codes in columns.regions]
+    of_matrix = [(codes, np.ones((1, len(codes)))) for codes in columns.sparse_codes]
     order = columns.structure.order
-    return fields + [(columns.codes[group], columns.covariates[group]) for group in order]
+    return of_matrix + [(columns.codes[group], columns.covariates[group]) for group in order]
 
 
 class Meeting(NamedTuple):
@@ -101,8 +101,8 @@ class Pattern:
 
         priors = [
             sparse.eye_array(own.effects * own.levels)
-            if own.field is None
-            else own.field.precision.sparse
+            if own.prior is None
+            else own.prior.precision.sparse
             for own in self.terms
         ]
         prior = Triangle.of(sparse.triu(sparse.block_diag(priors)))
@@ -126,7 +126,7 @@ class Pattern:
         """About the multiplications of a Cholesky factorisation, counted until they pass `most`.
 
         The terms are taken from the largest down, and each one's levels so that those that share
-        rows lie close. A field's own neighbours are left out: on a map, they fill in little.
+        rows lie close. A prior's own neighbours are left out: on a map, they fill in little.
         """
         used = np.zeros(len(self.prior.rows))
         for meeting in self.meetings:

@@ -16,9 +16,9 @@ import pandas as pd
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.fitting.columns import seeks_all_aliases
 from bayesmixed.design.predictor import Predictor
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, code_terms
-from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.standardise import independent_columns
 from bayesmixed.terms.summaries import triangular_factor
 

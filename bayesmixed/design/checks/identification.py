@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array, listing, warn
 from bayesmixed.design.design import Design
-from bayesmixed.design.grouping import Grouping
+from bayesmixed.latent.grouping import Grouping
 
 _MAX_EFFECTS = 8
 

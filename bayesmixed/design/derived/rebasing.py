@@ -13,8 +13,8 @@ from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.partitioned.witnesses import find_witnesses
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Formula, SmoothSpec, with_smooths
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator, OfPiece
-from bayesmixed.terms.smooth import Smooth
 
 # A formula's text and a smooth's label. Categories that share a formula thus share its bases.
 Term = tuple[str, str]
@@ -82,7 +82,7 @@ def rebased(design: Design, specs: Mapping[Term, SmoothSpec]) -> Design:
         known = [s for s in old.whole_smooths if (old.formula.text, s.term) not in stale]
         given = old.formula, old.parameter, design.family, evaluator, trials, structure.select
         with redirected(lambda *_: None):  # the first bases have given these warnings
-            new = fit_predictor(*given, graphs={}, known=known)
+            new = fit_predictor(*given, supplied={}, known=known)
         # An outline's factors are not those of its witnesses.
         groups = (a if a.spec == b.spec else b for a, b in zip(old.groups, new.groups, strict=True))
         predictors[index] = replace(new, groups=tuple(groups))

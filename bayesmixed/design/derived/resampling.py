@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesmixed.design.clusters import Clustering
 from bayesmixed.design.design import Design
-from bayesmixed.design.grouping import Grouping, group_labels
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.formula.records import Expression
+from bayesmixed.latent.grouping import Grouping, group_labels
 from bayesmixed.terms.evaluate import Evaluator
 
 # Tells the copies of a cluster apart. No formula can spell this name.

@@ -25,7 +25,7 @@ def with_terms(design: Design, labels: Collection[str]) -> Design:
             if design.family.is_nominal:  # the categories no longer share the first formula's terms
                 formula = _of_category(formula, own.parameter)
             given = formula, own.parameter, design.family, evaluator, response.trials
-            refitted = fit_predictor(*given, select=False, graphs={}, known=own.whole_smooths)
+            refitted = fit_predictor(*given, select=False, supplied={}, known=own.whole_smooths)
             # A fit that an earlier release saved keeps its effects' covariance.
             groups = (
                 replace(new, deviations=old.deviations, blocks=old.blocks)

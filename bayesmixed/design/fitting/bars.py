@@ -9,12 +9,12 @@ from scipy.linalg import block_diag
 
 from bayesmixed.common import Array, DataError, FormulaError, listing, warn
 from bayesmixed.design.fitting.booleans import with_plain_booleans
-from bayesmixed.design.grouping import Grouping, group_labels
 from bayesmixed.formula.records import EffectsSpec, GroupSpec
+from bayesmixed.latent.grouping import Grouping, group_labels
+from bayesmixed.latent.smooth import Smooth, Surroundings
+from bayesmixed.latent.table import fit_smooths
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
-from bayesmixed.terms.smooth import Smooth, fit_smooths
-from bayesmixed.terms.smooth_bases import Surroundings
 from bayesmixed.terms.standardise import independent_columns, standardise
 from bayesmixed.terms.values import find_levels
 
@@ -101,7 +101,7 @@ def _blocks(bars: list[_Bar]) -> Array:
 def _bars(name: str, bar: EffectsSpec, evaluator: Evaluator) -> list[_Bar]:
     if bar.curve is None:
         return [_parametric_bar(name, bar, evaluator)]
-    return list(map(_curve_bar, fit_smooths(bar.curve, evaluator, Surroundings({}))))
+    return list(map(_curve_bar, fit_smooths([(bar.curve, Surroundings({}))], evaluator)))
 
 
 def _check_width(name: str, count: int) -> None:

@@ -1,8 +1,7 @@
 """The parametric and smooth terms, fitted together so that aliased columns drop out."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from bayesmixed.design.fitting.surroundings import check_by, surroundings_of
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.joining import placed
 from bayesmixed.formula.records import Formula
+from bayesmixed.latent.smooth import Smooth, Supplied
+from bayesmixed.latent.table import fit_smooths
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
-from bayesmixed.terms.smooth import Smooth, fit_together
 from bayesmixed.terms.standardise import constant_columns, independent_columns, standardise
 
 
@@ -34,7 +34,7 @@ def fit_columns(
     formula: Formula,
     evaluator: Evaluator,
     trials: Array,
-    graphs: Mapping[str, Any],
+    supplied: Supplied,
     finished: Callable[[Fixed], Fixed],
     known: Sequence[Smooth] = (),
 ) -> tuple[Fixed, tuple[Smooth, ...], tuple[Smooth, ...]]:
@@ -47,11 +47,11 @@ def fit_columns(
     assert weights is not None
     parametric = fit_parametric(formula.terms, evaluator)
     new = [
-        (spec, surroundings_of(spec, formula, evaluator, graphs))
+        (spec, surroundings_of(spec, formula, evaluator, supplied))
         for spec in formula.smooths
         if not any(own.term == spec.label for own in known)
     ]
-    fitted = [*known, *fit_together(new, evaluator)]
+    fitted = [*known, *fit_smooths(new, evaluator)]
     whole = [own for spec in formula.smooths for own in fitted if own.term == spec.label]
     for spec in formula.smooths:
         check_by(spec, formula, evaluator)

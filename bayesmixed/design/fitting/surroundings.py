@@ -1,25 +1,22 @@
 """How a penalised term stands to the rest of its formula."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayesmixed.common import warn
-from bayesmixed.design.grouping import group_labels
 from bayesmixed.formula.functions import argument
 from bayesmixed.formula.records import Expression, Formula, GroupSpec, SmoothSpec
 from bayesmixed.formula.smooths import margins_of
+from bayesmixed.latent.grouping import group_labels
+from bayesmixed.latent.smooth import Supplied, Surroundings
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.smooth_bases import Surroundings
 
 FAR_FROM_ZERO = 10  # standard deviations
 _RECODINGS = ("C", "factor", "ordered", "relevel")
 
 
 def surroundings_of(
-    spec: SmoothSpec, formula: Formula, evaluator: Evaluator, graphs: Mapping[str, Any]
+    spec: SmoothSpec, formula: Formula, evaluator: Evaluator, supplied: Supplied
 ) -> Surroundings:
     curves = [other.covariates for other in formula.smooths if other.by == spec.by]
     covered = [spec.covariates[own.places] in curves for own in margins_of(spec)]
@@ -27,7 +24,7 @@ def surroundings_of(
         any(len(term) == 1 and _spans(term[0], spec.by, evaluator) for term in formula.terms)
         or any(has_intercepts_of(group, spec.by, evaluator) for group in formula.groups)
     )
-    return Surroundings(graphs, has_main_effect, (covered[0], covered[-1]))
+    return Surroundings(supplied, has_main_effect, (covered[0], covered[-1]))
 
 
 def _spans(term: Expression, by: Expression, evaluator: Evaluator) -> bool:

@@ -1,6 +1,6 @@
 """The smooths of a binomial model, in which each trial counts as the row that it could be."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,8 +9,9 @@ from bayesmixed.common import Array
 from bayesmixed.design.fitting.surroundings import surroundings_of
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Expression, Formula
+from bayesmixed.latent.smooth import Smooth, Supplied
+from bayesmixed.latent.table import fit_smooths
 from bayesmixed.terms.evaluate import Evaluator, OfPiece
-from bayesmixed.terms.smooth import Smooth, fit_together
 
 
 def fit_curves_by_trials(
@@ -18,7 +19,7 @@ def fit_curves_by_trials(
     family: Family,
     evaluator: Evaluator,
     trials: Array,
-    graphs: Mapping[str, Any],
+    supplied: Supplied,
     known: Sequence[Smooth],
 ) -> list[Smooth]:
     """Those that are not `known`, centred and scaled as they would be on rows of 0 and 1.
@@ -26,7 +27,7 @@ def fit_curves_by_trials(
     Functions such as ``ns()`` and ``scale()`` still go by the rows, as in R.
     """
     new = [
-        (spec, surroundings_of(spec, formula, evaluator, graphs))
+        (spec, surroundings_of(spec, formula, evaluator, supplied))
         for spec in formula.smooths
         if not any(own.term == spec.label for own in known)
     ]
@@ -37,7 +38,7 @@ def fit_curves_by_trials(
         assert remote is not None
         return remote(partial(_by_trials, function, formula.response, family), learnt)
 
-    return fit_together(
+    return fit_smooths(
         new, replace(evaluator, weights=weights * trials, remote=on_pieces if remote else None)
     )
 

@@ -18,7 +18,6 @@ from bayesmixed.design.build import (
 )
 from bayesmixed.design.checks.estimability import column_sets
 from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
-from bayesmixed.design.grouping import NO_LEVEL
 from bayesmixed.design.partitioned import scope
 from bayesmixed.design.partitioned.checksum import checksum, joined_checksum
 from bayesmixed.design.partitioned.outline import SUMS, Outline
@@ -31,6 +30,8 @@ from bayesmixed.design.weights import Weighting
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
 from bayesmixed.formula.records import Expression, Formula, GroupSpec
+from bayesmixed.latent.grouping import NO_LEVEL
+from bayesmixed.latent.smooth import Supplied
 from bayesmixed.terms.evaluate import Evaluator, OfPiece
 from bayesmixed.terms.summaries import joined_factor, weighed_factor
 
@@ -42,13 +43,13 @@ def build_outline(
     weighting: Weighting,
     precision: Any,
     select: bool,
-    graphs: Any,
+    supplied: Supplied,
 ) -> Outline:
     formula, family = formulas[0], for_response(family, formulas[0].response)
     weights = weighting.values
     scope.check_model(formulas, family, select, {"weights": weights, "precisions": precision})
-    if graphs:
-        scope.refuse("graphs")
+    for argument in supplied:
+        scope.refuse(argument)
     reading = with_weighting(Reading(formula, family, weights, precision), data, weighting)
     pieces, sizes, responses, tally, large, levels = read_pieces(data, reading)
 
@@ -64,7 +65,7 @@ def build_outline(
         family,
         weighting.trials,
         False,
-        graphs,
+        supplied,
         remote,
     )
     if weighting.is_probability:

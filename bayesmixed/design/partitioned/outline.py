@@ -11,13 +11,13 @@ import pandas as pd
 from bayesmixed.common import Array
 from bayesmixed.design.checks.estimability import estimability_from
 from bayesmixed.design.design import Design, refuse_without_rows
-from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.partitioned import shuffle
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.reading import Reading
 from bayesmixed.design.response import read_response
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import Outcomes, Response
+from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import declared_levels
 

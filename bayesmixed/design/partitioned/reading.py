@@ -11,7 +11,6 @@ import pandas as pd
 from bayesmixed.design.build import Read, read_rows
 from bayesmixed.design.design import Tally
 from bayesmixed.design.frame import read_columns, report_dropped
-from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.scope import MAX_SMALL_LEVELS, refuse
 from bayesmixed.design.partitioned.shuffle import (
@@ -25,6 +24,7 @@ from bayesmixed.design.partitioned.shuffle import (
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Formula, GroupSpec, model_columns
+from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import plain_label
 

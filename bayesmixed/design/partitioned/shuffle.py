@@ -11,9 +11,9 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.design.frame import complete_rows, read_columns
-from bayesmixed.design.grouping import group_labels
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.formula.records import GroupSpec
+from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.values import holds_integers, plain_label
 

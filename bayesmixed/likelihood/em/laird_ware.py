@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmixed.algebra.variances import column_deviations, group_root
+from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -43,7 +43,7 @@ def em_step(likelihood: GaussianLikelihood, theta: Theta, gradient: Theta) -> Th
         group_root(structure, roots, index)[:] = np.linalg.cholesky(moments)
     family = theta.family * np.sqrt(1 - theta.family * gradient.family / likelihood.total)
     # Where penalties overlap, each counts a column by its share of the precision.
-    deviations, slopes = column_deviations(structure.penalties, theta.penalty)
+    deviations, slopes = structure.diagonal_prior.sds(theta.penalty)
     counts = (theta.penalty * (slopes / deviations).sum(axis=1)).clip(1e-300)
     smooth = theta.penalty * np.sqrt((1 - theta.penalty * gradient.penalty / counts).clip(1e-4))
     return Theta.joined(family, smooth, roots)

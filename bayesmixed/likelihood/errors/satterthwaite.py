@@ -45,7 +45,7 @@ from bayesmixed.likelihood.record import CovarianceSlopes, Estimate
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.populations.student import StudentClusters
 
-# Theta with more levels behind them, and dispersions with a smaller relative error, count as
+# Variances with more levels behind them, and dispersions with a smaller relative error, count as
 # known. They would widen an interval by about a thousandth, and cost a large fit much time.
 _MANY_LEVELS, _PRECISE = 1000, 0.02
 _RUN_OFF = 10.0  # the standard error of a dispersion's logarithm where the likelihood is flat
@@ -191,7 +191,7 @@ class _Working:
         """The dense columns' covariance, and the slopes of ½·log det in the components. `noise`
         multiplies the deviations of the mean's smooths."""
         structure, theta = self.structure, self.estimate.theta
-        smooth = theta.penalty * np.where(structure.shrinkage_owners == 0, noise, 1)
+        smooth = theta.penalty * np.where(structure.sd_owners == 0, noise, 1)
         root = PriorRoot.of(structure, theta.replace(penalty=smooth, roots=roots))
         root = root.holding(self.held)
         scale = 1 / self.parameters[0] if self.design.family.is_quasi else 1.0

@@ -12,11 +12,13 @@ from scipy import special
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot, column_deviations
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.diagonal import DiagonalPrior
+from bayesmixed.latent.protocol import Form
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.latent.theta import Theta
-from bayesmixed.terms.smooth import Smooth
 
 _GRID = 0.3 * np.arange(-13, 14)  # in asinh(τ / unit), from the estimate
 _MOST_COLUMNS = 300  # of a term; so large a basis is there because τ is well determined
@@ -26,7 +28,7 @@ def uncertain_smooths(structure: Structure) -> list[Smooth]:
     return [
         smooth
         for smooth in structure.smooths
-        if smooth.variance_labels and smooth.held is None and smooth.basis.field is None
+        if smooth.variance_labels and smooth.held is None and smooth.form is Form.DIAGONAL
         if 0 < smooth.penalised.stop - smooth.penalised.start <= _MOST_COLUMNS
     ]
 
@@ -45,15 +47,15 @@ def smoothness_excess(structure: Structure, theta: Theta, gram: Array) -> Array:
         left = others.left_over()[places]
         following = -others.covariance @ gram[:-1, places]
         following[places] = np.eye(len(places))
-        own = structure.shrinkages_of(smooth)
-        given = structure.penalties[own, smooth.penalised], theta.penalty[own]
+        own = structure.sds_of(smooth)
+        given = structure.penalties_at(theta.penalty)[own, smooth.penalised], theta.penalty[own]
         excess += following @ _of_term(left[:, places], left[:, -1], *given) @ following.T
     return excess
 
 
 def _of_term(information: Array, score: Array, penalties: Array, deviations: Array) -> Array:
     """`score` is that at coefficients of zero."""
-    excess, penalties = np.zeros(information.shape), np.ascontiguousarray(penalties)
+    excess, prior = np.zeros(information.shape), DiagonalPrior.of(penalties)
     for index, strengths in enumerate(penalties):
         # About the least τ that the data could detect.
         if (
@@ -65,7 +67,7 @@ def _of_term(information: Array, score: Array, penalties: Array, deviations: Arr
             continue
         unit, trials = largest**-0.5, np.tile(deviations, (len(_GRID), 1))
         trials[:, index] = unit * np.abs(np.sinh(np.arcsinh(deviations[index] / unit) + _GRID))
-        scales = np.array([column_deviations(penalties, trial)[0] for trial in trials])
+        scales = np.array([prior.sds(trial)[0] for trial in trials])
         scales = scales[:, :, None] * scales[:, None]
         precisions = information * scales + np.eye(len(score))
         covariances = np.linalg.inv(precisions) * scales

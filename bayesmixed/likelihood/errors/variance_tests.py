@@ -37,7 +37,7 @@ def variance_tests(
     equations = build_equations(columns, design.precisions, design.y - rows.offset - design.centre)
     root, outcomes = PriorRoot.of(structure, theta), {}
     scale = theta.family[0] ** -2
-    count = len(structure.shrinkages) + sum(len(group.effects) for group in structure.groups)
+    count = len(structure.hyperparameters) + sum(len(group.effects) for group in structure.groups)
 
     for term in structure.smooth_terms:
         whole = np.isin(np.arange(structure.width), structure.term_columns[term])

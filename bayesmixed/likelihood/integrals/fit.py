@@ -42,7 +42,7 @@ _Leave = Callable[[Integral], Remainder]
 
 def needs_integral(design: Design) -> bool:
     """Whether it has normal effects for which Laplace's approximation is not exact."""
-    family, predictors = design.family, random_predictors(design, _outside_fields(design))
+    family, predictors = design.family, random_predictors(design, _broad_columns(design))
     if not design.population.is_normal or family.is_quasi:
         return False
     return bool(predictors) and not (family.is_normal and predictors == [0])
@@ -52,7 +52,7 @@ def is_integrated(design: Design) -> bool:
     """Whether it needs an integral, and one of ours can take it."""
     if not needs_integral(design) or design.family.has_serial_residuals:
         return False
-    return _takes_propagation(design) or _suits_quadrature(design, _outside_fields(design))
+    return _takes_propagation(design) or _suits_quadrature(design, _broad_columns(design))
 
 
 def fit_integrated(
@@ -71,7 +71,7 @@ def fit_integrated(
     def leave(integral: Integral) -> Remainder:
         return Remainder.of(coordinates, integral.columns, integral.groups, restricted)
 
-    columns = _outside_fields(design) if points is None else np.ones(structure.width, dtype=bool)
+    columns = _broad_columns(design) if points is None else np.ones(structure.width, dtype=bool)
     search = _Search(coordinates, rough, coefficients, columns, leave)
     newton, best, error = search.maximise(points)
 
@@ -147,24 +147,24 @@ def _flat_constant(newton: Newton) -> float:
     return float((~remainder.penalised & ~remainder.of_parameters).sum() / 2 * np.log(2 * np.pi))
 
 
-def _outside_fields(design: Design) -> Array:
-    """Marks the matrix's columns but for a map's regions, which are effects on few rows too."""
+def _broad_columns(design: Design) -> Array:
+    """Marks the matrix's columns but for those that rest on few rows each, as effects do."""
     columns = np.ones(design.structure.width, dtype=bool)
     for smooth in design.structure.smooths if design.has_rows else ():
-        if smooth.spec.kind == "mrf":
+        if smooth.few_rows_each:
             columns[smooth.penalised] = False
     return columns
 
 
 def _takes_propagation(design: Design) -> bool:
     """Where a cluster's heavy-tailed rows disagree, their sites take turns, and never settle."""
-    is_few = len(random_predictors(design, _outside_fields(design))) <= MOST_PREDICTORS
+    is_few = len(random_predictors(design, _broad_columns(design))) <= MOST_PREDICTORS
     return is_few and design.has_rows and design.family.light_tailed() is None
 
 
 def _takes_quadrature(design: Design) -> bool:
     structure = design.structure
-    if not structure.groups or design.family.further or structure.fields:
+    if not structure.groups or design.family.further or structure.sparse_blocks:
         return False
     return len(structure.groups) == 1 or (
         fits_densely(structure) and structure.predictor_map.is_linear

@@ -125,7 +125,9 @@ class GaussianLikelihood:
         # Scaling σ and every prior deviation by t adds (N − p)·log t and divides the squares by
         # t², which leaves the slope in σ as the remainder.
         slope = count - self.flat_count - squares
-        slope -= smooth @ theta.penalty + np.vdot(roots, theta.roots)
+        slope -= smooth @ (theta.penalty * self.design.structure.are_sds) + np.vdot(
+            roots, theta.roots
+        )
         if self.prior is not None:
             residual = np.append(-fitted.joint, 1.0)
             slope += residual @ self.prior @ residual - self.design.structure.unpenalised.sum()

@@ -169,8 +169,8 @@ class LaplaceLikelihood:
             deviations = np.maximum(root.deviations, 1e-50)
             start = np.zeros(self.structure.size)
             start[: len(deviations)] = self.start[: len(deviations)] / deviations
-            for field in self.structure.fields:
-                start[field.span] = 0  # a guess need not keep the constraint
+            for block in self.structure.sparse_blocks:
+                start[block.span] = 0  # a guess need not keep the constraint
             if self.outer.any() and not start[: len(deviations)][~root.flat].any():
                 start = self._mean_alone(root, theta, start)
             self.best = self.evaluate(root, theta, start)

@@ -19,7 +19,7 @@ import numpy as np
 
 from bayesmixed.algebra.choice import freedom, uncertainty
 from bayesmixed.algebra.products import indicators
-from bayesmixed.algebra.variances import column_deviations, group_root
+from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
@@ -42,8 +42,11 @@ def check_correction(design: Design) -> None:
         )
     if not structure.groups:
         raise ValueError("The correction is for random effects, and the model has none. Use pql().")
-    if structure.fields or not structure.predictor_map.is_linear:
-        what = "large maps" if structure.fields else structure.predictor_map.label
+    if structure.sparse_blocks or not structure.predictor_map.is_linear:
+        what = (
+            structure.predictor_map.label
+            or f"a term as large as {structure.sparse_blocks[0].label}"
+        )
         raise ValueError(f"The correction does not cover {what}. Use ml().")
 
 
@@ -133,7 +136,7 @@ def _informations(
             for g, own in components
         ]
     )
-    scales = column_deviations(structure.penalties, estimate.theta.penalty)[0]
+    scales = structure.diagonal_prior.sds(estimate.theta.penalty)[0]
     matrix = rows.matrix[:] * scales
     mixed = (diagonals * slope) @ matrix / 2
     precision = matrix.T @ (matrix * weights[:, None]) + np.diag(~structure.unpenalised)

@@ -34,7 +34,7 @@ _PATIENCE = 30  # rounds without a step shorter than all before, after which the
 
 
 def _start(design: Design) -> tuple[Theta, Array]:
-    """Theta and coefficients. A working model takes a dispersion as known, and so cannot see a
+    """Variances and coefficients. A working model takes a dispersion as known, and so cannot see a
     curve that it has absorbed. Laplace's likelihood can."""
     structure, family, coordinates = design.structure, design.family, Coordinates(design)
     if (

@@ -14,7 +14,6 @@ from scipy import special
 
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -119,7 +118,7 @@ def _best_of_starts(design: Design, prior: NormalPrior | None = None) -> tuple[S
     coefficients, effects = np.split(search.objective.mode(theta).coefficients, [structure.width])
     owner, noises = structure.shares[0].predictor, search.coordinates.sizes.noises
     deviation = max(abs(theta.roots.item()), 0.3 * noises[owner])
-    deviations = column_deviations(structure.penalties, theta.penalty)[0].clip(1e-6 * deviation)
+    deviations = structure.diagonal_prior.sds(theta.penalty)[0].clip(1e-6 * deviation)
     precisions = ~structure.unpenalised / deviations**2
     middles = (np.arange(points) + 0.5) / points
     starts = [

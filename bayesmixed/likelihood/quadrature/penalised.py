@@ -16,7 +16,7 @@ import numpy as np
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot, column_deviations
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import UNIT_NOISE
@@ -70,7 +70,7 @@ def fit_penalised(
         slope, hessian = curvature(parameters)
         for _ in range(_MAX_ROUNDS):
             scales = np.ones(len(start))
-            scales[:width] = column_deviations(structure.penalties, smooth)[0]
+            scales[:width] = structure.diagonal_prior.sds(smooth)[0]
             precision = hessian * np.outer(scales, scales) + np.diag(penalised)
             white = np.linalg.inv(np.linalg.cholesky(precision)).T
             # The penalised coefficients' best values under the quadratic model, the others held.

@@ -9,9 +9,10 @@ import numpy as np
 from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.factor import eliminate
 from bayesmixed.algebra.jacobian import Columns, given_curves, linearised
-from bayesmixed.algebra.variances import column_deviations, group_root
+from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.likelihood.search.spectrum import Spectrum
@@ -56,22 +57,23 @@ def _may_have_peaks(axis: Axis) -> bool:
 
 def _smooth_axes(theta: Theta, mode: Mode, pull: Array) -> Iterator[Axis]:
     structure = mode.factor.structure
+    penalties = structure.penalties_at(theta.penalty)
     for span in structure.penalised_spans:
-        if span.stop - span.start == 1 or any(span == own.span for own in structure.fields):
+        if span.stop - span.start == 1 or any(span == own.span for own in structure.sparse_blocks):
             continue
         places = np.flatnonzero(structure.penalties[:, span].any(axis=1))
         if not np.isnan(structure.held[places]).all():
             continue
         information = mode.factor.information_about(np.r_[span])
         score = pull[span] + information @ mode.coefficients[span]
-        penalties = np.ascontiguousarray(structure.penalties[places, span])
+        prior = DiagonalPrior.of(penalties[places, span])
         size = theta.penalty[places].max()
         shapes = [theta.penalty[places] / size if size else np.ones(len(places))]
         if len(places) > 1:
             shapes += _shapes(len(places))
         rays = []
         for shape in shapes:
-            deviations = column_deviations(penalties, shape)[0]
+            deviations = prior.sds(shape)[0]
             scaled = information * np.outer(deviations, deviations)
             spectrum = Spectrum.of(scaled, score * deviations)
             rays.append(Ray(spectrum, partial(_with_smooth, places, shape)))

@@ -38,8 +38,9 @@ class Coordinates:
         structure, groups = design.structure, design.structure.groups
         self.shape = roots_shape(structure)
         # The units of the smooths' and the effects' deviations, for a noise of 1.
-        self.smooth_units = np.full(len(structure.shrinkages), 2 / np.sqrt(design.count))
-        self.smooth_owners = structure.shrinkage_owners
+        self.scales = np.array([entry.unit for entry in structure.hyperparameters])
+        self.smooth_units = self.scales * 2 / np.sqrt(design.count)
+        self.smooth_owners = structure.sd_owners
         self.units, self.owners = np.zeros(self.shape[:2]), np.zeros(self.shape[:2], dtype=int)
         for index, group in enumerate(groups):
             own, owners = slice(len(group.effects)), structure.effect_owners(index)
@@ -70,7 +71,7 @@ class Coordinates:
         design, sizes = self.design, 0.4 * self.sizes.spreads / self.sizes.noises
         if design.family.has_noise:
             sizes[0] = 0.5
-        smooth = np.arcsinh(sizes[self.smooth_owners] / self.smooth_units)
+        smooth = np.arcsinh(self._by_hyperparameter(sizes) * self.scales / self.smooth_units)
         effects = np.arcsinh(
             sizes[self.owners[self.leaders]] * np.sqrt(design.count / self._levels())
         )
@@ -103,7 +104,11 @@ class Coordinates:
         noises = self.sizes.noises.copy()
         if self.design.family.has_noise:
             noises[0] = family[0] / self.design.sample.precision**0.5
-        return noises[self.smooth_owners] * self.smooth_units, noises[self.owners] * self.units
+        return self._by_hyperparameter(noises) * self.smooth_units, noises[self.owners] * self.units
+
+    def _by_hyperparameter(self, by_predictor: Array) -> Array:
+        """A shape, whose owner is −1, has no predictor's units."""
+        return np.append(by_predictor, 1.0)[self.smooth_owners]
 
     def curvatures(self) -> Array:
         """A guess at the objective's second derivatives."""

@@ -90,8 +90,8 @@ def carried_over(
         roots[share.group, share.effects, share.effects] = theta.roots[
             index, share.effects, share.effects
         ]
-    known = dict(zip((term.label for term in own.shrinkages), theta.penalty, strict=False))
-    smooth = np.array([known.get(term.label, np.nan) for term in structure.shrinkages])
+    known = dict(zip((entry.key for entry in own.hyperparameters), theta.penalty, strict=False))
+    smooth = np.array([known.get(entry.key, np.nan) for entry in structure.hyperparameters])
     kept = [values[place] for place in family.constant_places]
     return found, Theta.joined(
         np.append(kept, process_values(simple.family, constants)), smooth, roots

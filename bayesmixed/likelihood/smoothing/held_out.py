@@ -13,14 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.design.clusters import Clustering
 from bayesmixed.design.design import Design
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.likelihood.errors.cluster_scores import marginal_scores
 from bayesmixed.likelihood.quadrature.working_clusters import WorkingClusters
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.terms.smooth import Smooth
 
 _FEWEST_FOLDS, _MOST_FOLDS, _CELLS = 10, 500, 5 * 10**6
 _GRID_STEP = 0.025  # in log τ
@@ -68,10 +67,10 @@ class Folds:
     def curve(self, smooth: Smooth, deviations: Array) -> Curve:
         """With the other terms at these τ. The term's own keep their ratios."""
         structure = self.structure
-        places = structure.shrinkages_of(smooth)
+        places = structure.sds_of(smooth)
         shape, size = deviations.copy(), deviations[places].max()
         shape[places] = deviations[places] / size if size else 1
-        scales = column_deviations(structure.penalties, shape)[0]
+        scales = structure.diagonal_prior.sds(shape)[0]
         own = np.isin(np.arange(structure.width), np.r_[smooth.penalised])
         grams, targets = self._training * np.outer(scales, scales), self._targets * scales
         priors = np.where(structure.unpenalised, self._ridge, 1)[~own]

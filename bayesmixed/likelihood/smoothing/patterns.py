@@ -18,9 +18,9 @@ from bayesmixed.common import Array, distinct_rows
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.smooths import MarginSpec, margins_of
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.mixed_form import margins
-from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.splines import BSplines, Radial
 
 _CELLS, _TILES = 4096, 256  # along a curve's covariate, and along each of a surface's
@@ -66,7 +66,7 @@ class Pattern(NamedTuple):
 
 def sized_smooths(structure: Structure) -> list[tuple[Smooth, int]]:
     """Those whose basis has a size to check, with their predictors."""
-    smooths = [(s, structure.owner_of(s)) for s in structure.smooths if "k" in s.spec.options]
+    smooths = [(s, structure.owner_of(s)) for s in structure.smooths if "knots" in s.spec.options]
     shared = {(smooth.spec.covariates, owner) for smooth, owner in smooths}
     free = [(own.smooth, own.share.predictor) for own in structure.free_curves]
     return smooths + [

@@ -12,9 +12,9 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.formula.bases import NATURAL, THIN_PLATES
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.likelihood.smoothing.patterns import Residuals, basis_sizes, knot_places, tiles
 from bayesmixed.terms.mixed_form import Split
-from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.splines import BSplines, inner_knots, penalty_root, spline_basis
 from bayesmixed.terms.surfaces import Tensor
 

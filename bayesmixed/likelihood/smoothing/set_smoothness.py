@@ -15,11 +15,11 @@ from bayesmixed.design.clusters import find_clustering
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Smoothing
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.smoothing.held_out import Folds
 from bayesmixed.progress import ticker
-from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.splines import BSplines
 
 _MAX_ROUNDS, _MAX_SWEEPS = 25, 10
@@ -91,10 +91,10 @@ def _check(structure: Structure, smooths: list[Smooth]) -> None:
                 f"With {structure.predictor_map.label}, the penalty alone does not set the "
                 f"smoothness of {smooth.term}. Remove {asked}, and lower k for a smoother curve."
             )
-        if asked.rule == "cv" and structure.fields:
+        if asked.rule == "cv" and structure.sparse_blocks:
             raise FormulaError(
-                f"{asked} cannot be joined with a map as large as {structure.fields[0].label}. "
-                "Give df as a number."
+                f"{asked} cannot be joined with a term as large as "
+                f"{structure.sparse_blocks[0].label}. Give df as a number."
             )
         if asked.rule == "df" and not smooth.basis.free < asked.value < smooth.basis.size:
             raise FormulaError(
@@ -107,7 +107,7 @@ def _check(structure: Structure, smooths: list[Smooth]) -> None:
 def _first_logs(design: Design, smooths: list[Smooth]) -> Array:
     coordinates = Coordinates(design)
     start = coordinates.theta(coordinates.start()).penalty
-    return np.log([start[design.structure.shrinkages_of(own)][0] for own in smooths])
+    return np.log([start[design.structure.sds_of(own)][0] for own in smooths])
 
 
 def _steps(design: Design, estimate: Estimate, smooths: list[Smooth]) -> tuple[Array, Array]:
@@ -120,9 +120,7 @@ def _steps(design: Design, estimate: Estimate, smooths: list[Smooth]) -> tuple[A
         elif asked.rule == "sp":
             dispersion = design.family.dispersion(estimate.theta.family)
             wanted = np.sqrt(dispersion / (asked.value * _penalty_weight(smooth)))
-            step = np.log(
-                wanted / estimate.theta.penalty[design.structure.shrinkages_of(smooth)][0]
-            )
+            step = np.log(wanted / estimate.theta.penalty[design.structure.sds_of(smooth)][0])
             found[smooth.label] = step, abs(step)
     steps, misses = np.transpose([found[own.label] for own in smooths])
     return steps, misses
@@ -156,7 +154,7 @@ def _cross_validated(
         return {}
     folds = Folds(design, estimate, find_clustering(design, None, "df='cv'"))
     deviations, gains = estimate.theta.penalty.copy(), np.zeros(len(smooths))
-    places = [design.structure.shrinkages_of(own) for own in smooths]
+    places = [design.structure.sds_of(own) for own in smooths]
     for _ in range(_MAX_SWEEPS if smooths[1:] else 1):
         before = gains.sum()
         for index, (smooth, own) in enumerate(zip(smooths, places, strict=True)):

@@ -15,6 +15,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.formula.bases import MAX_BASIS
 from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.formula.smooths import margins_of
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.coordinates import Coordinates
@@ -31,7 +32,6 @@ from bayesmixed.likelihood.smoothing.patterns import (
 from bayesmixed.likelihood.smoothing.resmoothing import curve_gains, surface_gain
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.knots import is_uneven, uneven_layouts
-from bayesmixed.terms.smooth import Smooth
 
 _FALSE_ALARM = 0.02  # that costs a model some needless fits
 _PLAIN = WARNING._replace(share=0.0)  # among many rows, a faint pattern is still a bias

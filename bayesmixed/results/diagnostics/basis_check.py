@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesmixed.design.design import Design
 from bayesmixed.formula.bases import MAX_BASIS
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.likelihood.smoothing.patterns import (
     WARNING,
     find_pattern,
@@ -14,7 +15,6 @@ from bayesmixed.likelihood.smoothing.patterns import (
     sized_smooths,
 )
 from bayesmixed.results.inference import Inference
-from bayesmixed.terms.smooth import Smooth
 
 
 class SmallBasis(NamedTuple):

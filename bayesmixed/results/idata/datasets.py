@@ -18,6 +18,7 @@ from bayesmixed.interop.names import (
     part,
     response_name,
 )
+from bayesmixed.latent.protocol import Form
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata.free_variables import free_dataset
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting
@@ -77,14 +78,14 @@ def posterior_dataset(
         add(part(name, "sd"), deviations, {axis_name(name, "effect"): list(group.effects)})
         pairs = pair_labels(group.effects, group.pairs)
         add(part(name, "corr"), correlations, {axis_name(name, "pair"): pairs})
-    for shrinkage, tau in zip(structure.shrinkages, result.theta.penalty.T, strict=True):
-        add(part(owners.terms[shrinkage.label], "sd"), tau)
+    for entry, values in zip(structure.hyperparameters, result.theta.penalty.T, strict=True):
+        add(owners.of(entry), values)
     for smooth in structure.smooths:
         name, values = owners.terms[smooth.label], result.coefficients[:, smooth.span]
         if most_levels is None:
-            values = smooth.basis.by_region(values)
+            values = smooth.basis.by_level(values)
         basis = np.arange(values.shape[1])
-        if most_levels is not None and smooth.basis.field is not None:
+        if most_levels is not None and smooth.form is Form.SPARSE:
             basis = evenly_spaced(len(basis), most_levels)
         axis = basis_axis(name, len(basis), 1 if most_levels else len(structure.smooths))
         add(part(name, "coef"), values[:, basis], {axis: basis}, copy=False)

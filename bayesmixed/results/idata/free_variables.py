@@ -42,7 +42,7 @@ def free_dataset(
     found = [
         own
         for own in free_variables(
-            design, priors, *drawn, effects, most_of_map=MAX_KEPT * with_noise
+            design, priors, *drawn, effects, most_sparse=MAX_KEPT * with_noise
         )
         if with_noise or own.has_own_prior
     ]

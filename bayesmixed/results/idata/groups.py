@@ -44,8 +44,8 @@ def further_groups(
             return {
                 group: log_priors(design, priors, free_dataset(inference, design, priors, False))
             }
-        if any(smooth.basis.source for smooth in design.structure.smooths):
-            design = design.with_structure(design.structure.with_sparse_fields())
+        if any(smooth.sparse_prior for smooth in design.structure.smooths):
+            design = design.with_structure(design.structure.as_modelled())
         drawn = sample_prior(design, priors, 500, np.random.default_rng(seed))
         return {name: values for name, values in drawn.items() if name.startswith("prior")}
     if group == "log_likelihood":

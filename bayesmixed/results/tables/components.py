@@ -75,7 +75,7 @@ def family_table(inference: Inference, design: Design, level: float) -> pd.DataF
 
 
 def variance_table(inference: Inference, level: float) -> pd.DataFrame:
-    """The standard deviations and correlations of all random effects."""
+    """The standard deviations and correlations of all random effects, and any blocks' shapes."""
     structure, frames = inference.structure, []
     for share in structure.shares:
         deviations, correlations = deviations_and_correlations(inference.theta.roots, share)
@@ -87,6 +87,10 @@ def variance_table(inference: Inference, level: float) -> pd.DataFrame:
         labels = [share.prefix + label for label in labels]
         values = np.concatenate([deviations[..., leaders], correlations], axis=-1)
         frames.append(inference.of_variances(values, level).frame(labels))
+    for index, entry in enumerate(structure.hyperparameters):
+        if not entry.is_sd:
+            values = inference.theta.penalty[..., [index]]
+            frames.append(inference.of_variances(values, level).frame([entry.key]))
     return pd.concat(frames).dropna(axis="columns", how="all")
 
 

@@ -10,13 +10,10 @@ from bayesmixed.common import Array, DataError, find_label, warn
 from bayesmixed.design.frame import read_new_rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Expression
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.tables.estimates import Table, beside
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.smooth import Smooth
-from bayesmixed.terms.splines import BSplines
-
-_GRID = {1: 100, 2: 30, 3: 15, 4: 8}  # points along each of so many covariates
 
 
 def curve_terms(structure: Structure, predictor: int | None = None) -> dict[str, list[Smooth]]:
@@ -100,12 +97,7 @@ def _where_known(table: Table, smooth: Smooth, x: Array, derivative: int) -> Tab
 
 
 def _grid(smooth: Smooth, structure: Structure) -> tuple[dict[str, Any], Array]:
-    raw, covariates = smooth.basis.raw, smooth.spec.covariates
-    axes = [np.linspace(*limits, _GRID[len(covariates)]) for limits in raw.limits]
-    if smooth.levels:
-        axes = [np.arange(float(len(smooth.levels)))]
-    elif smooth.spec.kind == "rw" and isinstance(raw, BSplines):
-        axes = [raw.knots[1:-1]]
+    axes = smooth.grid()
     for index, values in enumerate(smooth.known_at):
         axes[index] = np.array(values) if values else axes[index]
     x = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

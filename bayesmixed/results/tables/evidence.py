@@ -82,7 +82,7 @@ def _rivals(inference: DrawsInference, design: Design) -> dict[str, list[str]]:
     draws = inference.result.coefficients[:, : structure.width]
     draws = draws[evenly_spaced(len(draws), 1000)] - draws.mean(axis=0)
     matrix = design.rows.take(evenly_spaced(len(design.rows.matrix), 5000)).matrix
-    matrix = matrix.raw @ matrix.transform if structure.fields else np.asarray(matrix)
+    matrix = matrix.raw @ matrix.transform if structure.sparse_blocks else np.asarray(matrix)
     gram = matrix.T @ matrix
     members = np.array([np.any(_parts(structure, term), axis=0) for term in terms])
     shared = np.array(
@@ -127,7 +127,8 @@ def _log_bayes_factors(
     equations, origin = _working_model(inference, design, system, typical, prior, absent)
     gram = system.prior_gram(prior, origin)
     # A surface's directions weigh equally.
-    shape = np.where(structure.unpenalised, 1, structure.penalties.sum(axis=0))[columns] ** -0.5
+    strengths = structure.penalties_at(typical.penalty).sum(axis=0)
+    shape = np.where(structure.unpenalised, 1, strengths)[columns] ** -0.5
 
     factors = []
     for theta in draws:

@@ -16,9 +16,9 @@ from bayesmixed.results.tables.evidence import term_probabilities
 def root_mean_square(design: Design, coefficients: Array, columns: Array) -> Array:
     """Of these columns' part of the predictor, for each row of `coefficients`."""
     part = coefficients[:, columns]
-    for smooth in design.structure.fields:
-        if smooth.basis.field is not None and columns[0] == smooth.span.start:
-            return np.sqrt(part**2 @ smooth.basis.field.shares)
+    for smooth in design.structure.sparse_blocks:
+        if smooth.sparse_prior and columns[0] == smooth.span.start:
+            return np.sqrt(part**2 @ smooth.sparse_prior.weights)
     first = design.structure.owners[columns[0]] * len(design.y)
     matrix = design.rows.matrix[first : first + len(design.y), columns]
     gram = matrix.T @ (matrix * design.weights[:, None]) / design.weights.sum()

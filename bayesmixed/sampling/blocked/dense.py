@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.latent.diagonal import column_sds
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
     each_times,
@@ -91,7 +91,7 @@ def _gram(model: Blocked, chain: Chain, slopes: Array, scale: float) -> Array:
 
 @kernel
 def _fit(directions: Directions, hyper: Hyper, gram: Array, position: Array) -> ColumnFit:
-    deviations = column_deviations(directions.penalties, unpack(position, hyper).penalty)[0]
+    deviations = column_sds(directions.column_prior, unpack(position, hyper).penalty)[0]
     return fit_columns(gram, deviations, directions.penalised)
 
 

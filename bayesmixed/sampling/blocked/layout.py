@@ -52,11 +52,11 @@ def lay_out(design: Design, hyper: Hyper) -> tuple[Terms, Rows]:
     covariates: list[Array] = []
     for index, (term, (own_codes, own_covariates)) in enumerate(zip(terms, rows, strict=True)):
         field, colours = -1, np.zeros(term.levels, dtype=int)
-        if term.field is None:
+        if term.prior is None:
             owners[hyper.places[term.group][hyper.places[term.group] >= 0]] = index
         else:
             field = hyper.family_count + int(structure.penalties[:, term.span.start].argmax())
-            owners[field], colours = index, _colours(term.field.proper.sparse)
+            owners[field], colours = index, _colours(term.prior.proper.sparse)
         first_batch = len(batches)
         for colour in range(colours.max() + 1):
             levels = np.flatnonzero(colours == colour)
@@ -115,7 +115,7 @@ def _nestings(
         (outer_codes, outer_covariates), (codes, covariates) = rows[outer], rows[inner]
         own = np.zeros(terms[inner].levels, dtype=int)
         own[codes] = outer_codes
-        if terms[inner].field is not None or not np.array_equal(own[codes], outer_codes):
+        if terms[inner].prior is not None or not np.array_equal(own[codes], outer_codes):
             continue
         for effect, covariate in enumerate(outer_covariates):
             same = [k for k, other in enumerate(covariates) if np.array_equal(other, covariate)]
@@ -132,13 +132,13 @@ def lay_out_fields(design: Design) -> Fields:
     size = terms[-1].own.stop if terms else 0
     blocks, means, (level, shares) = [], [np.empty((0, size))], np.zeros((2, size))
     for term in terms:
-        if term.field is not None:
-            matrix, vectors, inverses = term.field.proper
+        if term.prior is not None:
+            matrix, vectors, inverses = term.prior.proper
             blocks.append(matrix)
             means.append(
                 np.pad((vectors / inverses**0.5).T, ((0, 0), (term.start, size - term.own.stop)))
             )
-            level[term.own], shares[term.own] = term.field.level, term.field.shares
+            level[term.own], shares[term.own] = term.prior.level, term.prior.weights
     matrix = sparse.block_diag(blocks) if blocks else sparse.csr_array((1, 1))
     return Fields(
         compressed(matrix),

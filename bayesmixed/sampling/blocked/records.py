@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
+from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.sampling.kernels.hyper import Hyper
 from bayesmixed.sampling.kernels.row_density import RowModel
 
@@ -113,7 +114,7 @@ class Directions(NamedTuple):
     information: Array  # D·JᵀWJ·Dᵀ
     products: Array  # for each term and each pair of its effects, their part of D·P·Dᵀ
     prior: Array  # the stand-ins' curvature
-    penalties: Array
+    column_prior: DiagonalPrior
     penalised: Array
     owners: Array  # the entries of θ that are the dense columns' τ
 

@@ -29,7 +29,7 @@ def sweep_cost(design: Design) -> float:
     """In about nanoseconds."""
     structure, rows = design.structure, len(design.rows.offset)
     terms, dense = sparse_terms(structure), len(structure.dense_columns)
-    cost = 2e4 * (1 + len(terms)) + (1 + 2 * len(structure.shrinkages)) * (
+    cost = 2e4 * (1 + len(terms)) + (1 + 2 * len(structure.hyperparameters)) * (
         dense**3 / 10 + 5 * dense**2
     )
     cost += sum(term.levels * term.effects * (25 * term.effects + dense) for term in terms)
@@ -117,7 +117,7 @@ class _Chains:
     def _learn(self, positions: Array) -> None:
         for chain in self._chains:
             chain.tuning.typical[:] = np.exp(positions).mean(axis=(0, 1))
-        if self._design.structure.fields or not self._model.is_linear:
+        if self._design.structure.sparse_blocks or not self._model.is_linear:
             self._model = self._refitted(positions)
 
     def _refitted(self, positions: Array) -> Blocked:

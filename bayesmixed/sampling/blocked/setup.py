@@ -14,6 +14,7 @@ from bayesmixed.algebra.sparse.pattern import sparse_places, times_roots
 from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.priors.distribution import prior_table
@@ -73,7 +74,7 @@ class Setup:
                 [block.ravel() for at, block in blocks if at.first == at.second]
             )
             products = _prior_products(equations.system, following)
-            if structure.fields:
+            if structure.sparse_blocks:
                 mean = factor.coefficients()[equations.pattern.places]
                 transports = plan_transports(factor, self._terms.owners, mean)
 
@@ -90,7 +91,7 @@ class Setup:
             np.ascontiguousarray((curvature + curvature.T) / 2),
             products,
             np.pad(prior, (0, count - size)).copy(),
-            np.ascontiguousarray(penalties),
+            DiagonalPrior.of(penalties),
             np.asarray(penalties.any(axis=0), dtype=float),
             self._hyper.family_count + np.flatnonzero(penalties.any(axis=1)),
         )
@@ -131,8 +132,10 @@ def _slow_directions(factor: SparseFactor) -> Array:
     """Combinations of sparse coefficients that vary much more than each one does given the rest,
     such as a field's broad waves: the lowest eigenvectors of S, by inverse iteration."""
     precision, terms = factor.elimination.precision, factor.equations.pattern.terms
-    count = min(_MOST_SLOW if factor.structure.fields else _MOST_SLOW // 3, precision.size // 2)
-    if not count or (len(terms) == 1 and not factor.structure.fields):
+    count = min(
+        _MOST_SLOW if factor.structure.sparse_blocks else _MOST_SLOW // 3, precision.size // 2
+    )
+    if not count or (len(terms) == 1 and not factor.structure.sparse_blocks):
         return np.empty((precision.size, 0))
     scales = precision.values[precision.diagonal][:, None] ** 0.5
     found = np.random.default_rng(0).standard_normal((precision.size, count))
@@ -152,7 +155,7 @@ def _prior_products(system: SparseSystem, following: Array) -> Array:
             .reshape(len(following), term.effects, term.levels)
             .transpose(1, 0, 2)
         )
-        pulled = own if term.field is None else term.field.times(own[0].T).T[None]
+        pulled = own if term.prior is None else term.prior.times(own[0].T).T[None]
         products += [left @ right.T for left in own for right in pulled]
     return np.array(products)
 

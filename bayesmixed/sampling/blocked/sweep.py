@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.latent.diagonal import column_sds
 from bayesmixed.sampling.blocked.dense import update_dense
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
@@ -109,7 +109,7 @@ def _log_density(model: Blocked, chain: Chain) -> float:
     total += coefficient_prior(model.coefficients, chain.dense, 0.0)[0]
     if model.is_linear:
         total -= model.observations * position[0] + chain.squares[0] * np.exp(-2 * position[0]) / 2
-    deviations = column_deviations(directions.penalties, unpack(position, model.hyper).penalty)[0]
+    deviations = column_sds(directions.column_prior, unpack(position, model.hyper).penalty)[0]
     for column in range(len(chain.dense)):
         squares = (chain.dense[column] / deviations[column]) ** 2
         total -= directions.penalised[column] * (np.log(deviations[column]) + squares / 2)

@@ -43,7 +43,7 @@ def plan_transports(factor: SparseFactor, owners: Array, mean: Array) -> Transpo
 
     steps = []
     made: list[tuple[list[Array], Any]] = []
-    for index in (index for index, term in enumerate(terms) if term.field is not None):
+    for index in (index for index, term in enumerate(terms) if term.prior is not None):
         low, middle, high = (at(index, shift)[1].log_determinant for shift in (-_PROBE, 0, _PROBE))
         # Fisher's information is the log determinant's slope less half its curvature.
         information = (high - low) / (2 * _PROBE) - (high - 2 * middle + low) / (2 * _PROBE**2)

@@ -158,7 +158,9 @@ def collapsed_density(position: Array, model: Collapsed) -> Marginal:
         add_over_clusters(by_roots[model.largest], _times(-1.0, slope))
 
     by_sigma = squares - model.total[0] + size - dot(penalised, penalised)
-    by_sigma -= dot(moments.reshape(-1), model.prior.reshape(-1)) + dot(by_smooth, theta.penalty)
+    by_sigma -= dot(moments.reshape(-1), model.prior.reshape(-1))
+    for index in range(len(by_smooth)):
+        by_sigma -= by_smooth[index] * theta.penalty[index] * model.priors.are_sds[index]
     by_sigma -= dot(by_roots.reshape(-1), theta.roots.reshape(-1))
     gradient = Unpacked(np.full(1, by_sigma / sigma), by_smooth, by_roots)
     prior, by_position = with_prior(position, model.hyper, theta, gradient)

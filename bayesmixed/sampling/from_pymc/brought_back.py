@@ -11,6 +11,7 @@ from bayesmixed.interop.bases import are_alike, refuse_basis, require_same_bases
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.names import encoded, owners_of, part, row_names
 from bayesmixed.interop.versions import NUTPIE_STATISTICS, groups_of
+from bayesmixed.latent.protocol import Form
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.build import build_pymc
@@ -99,7 +100,7 @@ def _require_same_curves(design: Design, posterior: Any) -> None:
     names, inputs = owners_of(structure).terms, fitted_inputs(design).of_predictors
     for smooth, curve in zip(structure.smooths, row_names(design).curves, strict=True):
         coefficients = part(name := names[smooth.label], "coef")
-        if smooth.basis.field is None and curve in first and coefficients in first:
+        if smooth.form is Form.DIAGONAL and curve in first and coefficients in first:
             ours = inputs[encoded(name)] @ first[coefficients].values
             theirs = first[curve].values.ravel()
             if ours.shape != theirs.shape or not are_alike(ours, theirs):

@@ -84,7 +84,7 @@ def read_draws(
         if size := smooth.basis.size:
             name = part(owners.terms[smooth.label], "coef")
             coefficients[:, smooth.span] = trace.values(name, range(size))
-    taus = [trace.values(part(owners.terms[own.label], "sd")) for own in structure.shrinkages]
+    taus = [trace.values(owners.of(entry)) for entry in structure.hyperparameters]
     theta = Theta.joined(
         constants,
         np.reshape(taus, (-1, trace.count)).T.copy(),

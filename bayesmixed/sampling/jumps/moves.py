@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
+from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.likelihood.objectives.protocol import dense_factor
 from bayesmixed.sampling.kernels.hyper import Hyper, theta_at
 from bayesmixed.sampling.start.point import Start
@@ -74,7 +74,7 @@ class CoefficientMoves(Moves):
 
     def spreads(self, point: Array) -> Array:
         spreads, width = np.ones(len(point)), self.structure.width
-        (deviations,) = deviations_at(point[None], self.hyper, self.structure.penalties)
+        (deviations,) = deviations_at(point[None], self.hyper, self.structure.diagonal_prior)
         information = self.information.diagonal()[:width].clip(0) * ~self.structure.unpenalised
         spreads[self.hyper.size :][:width] = (1 + information * deviations**2) ** -0.5
         return spreads
@@ -96,7 +96,8 @@ class CoefficientMoves(Moves):
 
     def _conditional(self, points: Array, columns: Array, targets: Array) -> tuple[Array, Array]:
         """The root R of the standardised coefficients' precision, and Rᵀ times their mean."""
-        deviations = deviations_at(points, self.hyper, self.structure.penalties[:, columns])
+        prior = self.structure.diagonal_prior.of_columns(columns)
+        deviations = deviations_at(points, self.hyper, prior)
         information = self.information[np.ix_(columns, columns)]
         # The ridge keeps rounding in a singular information from spoiling the factorisation.
         information = information + 1e-10 * np.diag(self._gram.diagonal()[columns])
@@ -107,8 +108,7 @@ class CoefficientMoves(Moves):
         return root, np.linalg.solve(root, (deviations * targets)[:, :, None])
 
 
-def deviations_at(points: Array, hyper: Hyper, penalties: Array) -> Array:
+def deviations_at(points: Array, hyper: Hyper, prior: DiagonalPrior) -> Array:
     """Points by columns: the prior standard deviations."""
     taus = np.exp(points[:, hyper.family_count : hyper.family_count + hyper.smooth_count])
-    penalties = np.ascontiguousarray(penalties)
-    return np.array([column_deviations(penalties, own)[0] for own in taus])
+    return np.array([prior.sds(values)[0] for values in taus])

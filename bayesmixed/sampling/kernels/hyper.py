@@ -58,7 +58,7 @@ def make_hyper(structure: Structure, priors: Priors) -> Hyper:
             shapes.append(beta_shape(correlation.parameters["eta"], share.own.blocks, j))
     table, parents = prior_table(positive), np.full(len(positive), -1)
     count = len(priors.family)
-    positions = {s.label: count + index for index, s in enumerate(structure.shrinkages)}
+    positions = {entry.key: count + index for index, entry in enumerate(structure.hyperparameters)}
     positions["sigma"] = 0
     for index, parent in enumerate(priors.parents):
         parents[count + index] = -1 if parent is None else positions[parent]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
+from bayesmixed.latent.diagonal import DiagonalPrior, column_sds
 from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product, dot
 from bayesmixed.sampling.kernels.hyper import Unpacked
 
@@ -19,7 +19,8 @@ from bayesmixed.sampling.kernels.hyper import Unpacked
 class JointPriors(NamedTuple):
     """Where the joint columns get their prior deviations, if those priors are independent."""
 
-    penalties: Array
+    of_matrix: DiagonalPrior
+    are_sds: Array  # marks the hyperparameters that are no shapes
     owners: Array  # for each column of a smaller grouping factor, that factor and its effect
     penalised: Array
 
@@ -35,13 +36,14 @@ def joint_priors(structure: Structure) -> JointPriors:
         for effect, _ in np.ndindex(structure.groups[group].shape)
     ]
     penalised = np.append(~structure.unpenalised, np.ones(len(owners)))
-    return JointPriors(structure.penalties, np.array(owners, np.int64).reshape(-1, 2), penalised)
+    table = np.array(owners, np.int64).reshape(-1, 2)
+    return JointPriors(structure.diagonal_prior, structure.are_sds, table, penalised)
 
 
 @kernel
 def joint_deviations(priors: JointPriors, theta: Unpacked) -> tuple[Array, Array]:
     """The deviations, and the slopes in τ of those of the matrix."""
-    own, slopes = column_deviations(priors.penalties, theta.penalty)
+    own, slopes = column_sds(priors.of_matrix, theta.penalty)
     deviations = np.empty(len(priors.penalised))
     for column in range(len(own)):
         deviations[column] = own[column]

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.algebra.batched import add, repeated
-from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.latent.diagonal import column_sds
 from bayesmixed.priors.distribution import log_prior
 from bayesmixed.sampling.kernels.dense_products import (
     add_over_clusters,
@@ -124,7 +124,7 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
     for index in range(len(free)):
         free_noise[index], noise[free[index]] = noise[free[index]], 0.0
     theta = unpack(x[:count], hyper)
-    deviations, deviation_slopes = column_deviations(model.penalties, theta.penalty)
+    deviations, deviation_slopes = column_sds(model.column_prior, theta.penalty)
 
     total, shaped_blocks = 0.0, []
     for index in range(len(blocks.table)):

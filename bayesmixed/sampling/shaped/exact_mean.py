@@ -19,10 +19,10 @@ import numpy as np
 
 from bayesmixed.algebra.batched import add, cluster_sums, product, repeated, transposed
 from bayesmixed.algebra.factor import eliminate, root_gradient
-from bayesmixed.algebra.variances import column_deviations
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
+from bayesmixed.latent.diagonal import column_sds
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.numerics.elementary import exp
 from bayesmixed.priors.record import Priors
@@ -83,7 +83,7 @@ def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) ->
         matrix=np.ascontiguousarray(matrix[:, marks].T),
         origin=origin[marks],
         prior=rows.T @ rows,
-        penalties=np.ascontiguousarray(structure.penalties[:, marks]),
+        column_prior=structure.diagonal_prior.of_columns(marks),
         penalised=1.0 * ~structure.unpenalised[marks],
         codes=np.zeros(len(owners), dtype=np.int64),
         has_sigma=design.family.has_noise,
@@ -205,7 +205,7 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     _less_effects(rows, codes, covariates, effects)
     gram = _gram(rows, standardised_effects, model.prior)
 
-    deviations, deviation_slopes = column_deviations(model.penalties, point.theta.penalty)
+    deviations, deviation_slopes = column_sds(model.column_prior, point.theta.penalty)
     fit = fit_columns(gram, deviations, model.penalised)
     # Combinations of the columns and the response: first the residual at the fit, and then the
     # directions of the coefficients' uncertainty.

@@ -8,6 +8,7 @@ from bayesmixed._numba.slots import Slot
 from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
 from bayesmixed.families.records import Outcomes
+from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked
 from bayesmixed.sampling.kernels.row_density import RowModel
 from bayesmixed.serial.chain import Chain
@@ -119,7 +120,7 @@ class ExactMean(NamedTuple):
     matrix: Array = _MATRIX  # those columns, transposed
     origin: Array = _VECTOR
     prior: Array = _MATRIX  # the Gram matrix of their normal priors, with the response last
-    penalties: Array = _MATRIX
+    column_prior: DiagonalPrior = DiagonalPrior.of(_MATRIX)
     penalised: Array = _VECTOR
     # The mean's effects of the largest factor.
     codes: Array = _POSITIONS
@@ -205,7 +206,7 @@ class Shaping(NamedTuple):
     calls: Calls
     groups: Groups
     data: Data
-    penalties: Array
+    column_prior: DiagonalPrior
     position: Array
     shear: Array  # the noise moves by this times tanh(θ − `theta`), which spares the far tails
     size: int

@@ -35,7 +35,7 @@ class Profiles(NamedTuple):
 def find_profiles(design: Design) -> Profiles | None:
     """None unless the model is a hazard that has few."""
     structure, family, rows = design.structure, design.family, design.rows
-    if not family.is_hazard or structure.fields:
+    if not family.is_hazard or structure.sparse_blocks:
         return None
     frame, count = design.frame[design.usable], family.intervals
 

@@ -69,11 +69,14 @@ def _after_jumps(
     """The shaping fits the mode at the start only, so the jumps are made in the coordinates of
     `plain`, which is non-centred. The points are returned in those."""
     start, free = starts[region], plain.unpenalised
-    count, penalised = len(start.position), np.flatnonzero(shaping.penalties.any(axis=0))
+    count, penalised = (
+        len(start.position),
+        np.flatnonzero(shaping.column_prior.penalties.any(axis=0)),
+    )
     points = np.vstack([np.pad(start.position, (0, points.shape[1] - count)), points])
     evaluate, joint = bound(shaped_density, shaping), free.slopes.shape[1]
     coefficients = np.array([evaluate(point).coefficients[:joint] for point in points])
-    deviations = deviations_at(points, start.hyper, shaping.penalties[:, penalised])
+    deviations = deviations_at(points, start.hyper, shaping.column_prior.of_columns(penalised))
     points[:, count + penalised] = coefficients[:, penalised] / deviations
     distances = coefficients[:, free.columns] - free.centre - coefficients @ free.slopes.T
     points[:, count + free.columns] = np.linalg.solve(free.root, distances.T).T

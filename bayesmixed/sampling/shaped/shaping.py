@@ -64,7 +64,7 @@ def make_shaping(
         _calls(design),
         _groups(design),
         data,
-        design.structure.penalties,
+        design.structure.diagonal_prior,
         start.position,
         np.zeros((len(start.position), 0)),
         design.structure.size + design.latent_size,
@@ -84,7 +84,7 @@ def _columns(design: Design, exact: Array) -> tuple[Array, Array]:
 
 def non_centred(shaping: Shaping) -> Shaping:
     """With each penalised coefficient of the matrix as its prior deviation times its noise."""
-    blocks, width = shaping.blocks, shaping.penalties.shape[1]
+    blocks, width = shaping.blocks, shaping.column_prior.penalties.shape[1]
     information = blocks.information.copy()
     targets = blocks.targets.copy()
     shear = shaping.shear.copy()
@@ -125,7 +125,9 @@ def _blocks(design: Design, mode: Mode, exact: Array) -> Blocks:
         information = information.reshape(size, levels, size, levels).transpose(0, 2, 1, 3)
 
         rotation = np.eye(levels)
-        priors = structure.penalties[:, span] if group == MATRIX else np.zeros((1, levels))
+        priors = np.zeros((1, levels))
+        if group == MATRIX:
+            priors = np.vstack([structure.penalties[:, span], root.deviations[span]])
         cuts = [0, *np.flatnonzero(np.diff(priors).any(axis=0)) + 1, levels]
         for first, last in itertools.pairwise(cuts):
             if 1 < last - first <= _MAX_ROTATED:

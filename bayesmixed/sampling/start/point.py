@@ -59,7 +59,7 @@ def for_starting(design: Design, priors: Priors, dense_for: str | None) -> Desig
     if dense_for is None:
         design = replace(design, equations="rough")
     else:
-        design = replace(design.with_dense_fields(dense_for), equations="dense")
+        design = replace(design.with_diagonal_blocks(dense_for), equations="dense")
     if is_crowded(design):
         return design
     return with_pilot(design, priors.as_normal(design.structure.unpenalised))
@@ -216,8 +216,8 @@ def transfer_theta(source: Design, theta: Theta, target: Design) -> Theta:
         root = group_root(target.structure, roots, index)
         root[:] = np.linalg.solve(new.transform, old.transform @ root)
     # A variance that the other fit lacks starts as small as the data could detect.
-    known = dict(zip((s.label for s in source.structure.shrinkages), theta.penalty, strict=True))
-    smooth = np.array(
-        [known.get(shrinkage.label, 0.0) for shrinkage in target.structure.shrinkages]
+    known = dict(
+        zip((entry.key for entry in source.structure.hyperparameters), theta.penalty, strict=True)
     )
+    smooth = np.array([known.get(entry.key, 0.0) for entry in target.structure.hyperparameters])
     return Theta.joined(theta.family, smooth, roots)

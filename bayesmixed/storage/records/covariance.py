@@ -31,7 +31,7 @@ def covariance_record(covariance: AnyCovariance) -> Plain:
 def covariance_from(record: Record, structure: Structure) -> AnyCovariance:
     if record.choice("kind", ("dense", "sparse")) == "sparse":
         return _sparse_from(record, structure)
-    require(not structure.fields, "a sparse field has a sparse covariance")
+    require(not structure.sparse_blocks, "a sparse field has a sparse covariance")
     joint = structure.joint_size
     effects, levels = structure.groups[structure.order[-1]].shape if structure.groups else (0, 0)
     return Covariance(

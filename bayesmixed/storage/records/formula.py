@@ -4,6 +4,7 @@ from typing import Any
 
 from bayesmixed.formula.bases import BASES
 from bayesmixed.formula.functions import SIGNATURES
+from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.records import (
     EffectsSpec,
     Expression,
@@ -27,8 +28,6 @@ _OPTIONS = {
     "fs": _OF_CURVES,
     "te": _OF_TENSORS,
     "ti": _OF_TENSORS,
-    "mrf": ("graph",),
-    "rw": ("order",),
 }
 _OPTIONAL = ("fx", "penalties", "trend")
 
@@ -129,8 +128,11 @@ def _smoothing_from(record: Record) -> Smoothing:
 
 
 def _smooth_term_from(record: Record) -> SmoothSpec:
-    function, options = record.choice("function", _OPTIONS), record.record("options")
-    names = _OF_P_SPLINE_SURFACES if options.has("neighbours") else _OPTIONS[function]
+    function, options = record.choice("function", SMOOTH_KINDS), record.record("options")
+    kind = SMOOTH_KINDS[function]
+    names = (
+        _OF_P_SPLINE_SURFACES if options.has("neighbours") else _OPTIONS.get(function, kind.options)
+    )
     spec = SmoothSpec(
         label=record.text("label"),
         kind=function,
@@ -145,7 +147,7 @@ def _smooth_term_from(record: Record) -> SmoothSpec:
     require(set(spec.chosen) <= spec.options.keys(), "'chosen' names some of the options")
     margins = margins_of(spec)
     require(margins[-1].places.stop == len(spec.covariates), "the margins hold the covariates")
-    require(len(spec.covariates) == 1 or function in ("s", "te", "ti"), "it has one covariate")
+    require(len(spec.covariates) + (function == "fs") in kind.covariates, "it has its covariates")
     for own in (margin.options for margin in margins):
         orders = [own[name] for name in ("degree", "order", "d") if name in own]
         require(all(type(order) is int and order >= 0 for order in orders), "orders are counts")

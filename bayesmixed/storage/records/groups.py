@@ -4,13 +4,13 @@ from itertools import compress
 
 import numpy as np
 
-from bayesmixed.design.grouping import Grouping
 from bayesmixed.formula.records import GroupSpec
+from bayesmixed.latent.grouping import Grouping
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.parametric import coding_from, coding_record
 from bayesmixed.storage.records.smooths import smooth_from, smooth_record
 from bayesmixed.terms.parametric import Parametric
-from bayesmixed.terms.smooth import Smooth
 
 
 def grouping_record(group: Grouping, smooths: tuple[Smooth, ...]) -> Plain:

@@ -30,7 +30,7 @@ def on_demand_record(on_demand: OnDemand) -> Plain:
 def on_demand_from(record: Record, design: Design) -> OnDemand:
     structure, seed = design.structure, record.whole("seed")
     require(structure.groups and design.population.is_normal, "effects on demand are normal")
-    require(not structure.fields, "a model with effects on demand has no sparse field")
+    require(not structure.sparse_blocks, "a model with effects on demand has no sparse field")
     if record.choice("kind", ("normal", "metropolis")) == "metropolis":
         working = Working(
             record.floats("working_weights", design.rows.offset.shape),

@@ -33,9 +33,13 @@ def priors_record(priors: Priors) -> Plain:
 def priors_from(record: Record, design: Design) -> Priors:
     structure = design.structure
     free = int(structure.unpenalised.sum())
-    penalties = record.records("penalties", len(structure.shrinkages))
+    penalties = record.records("penalties", len(structure.hyperparameters))
     parents = [penalty.optional_text("relative_to") for penalty in penalties]
-    known = {None, *design.family.parameters[:1], *(own.label for own in structure.shrinkages)}
+    known = {
+        None,
+        *design.family.parameters[:1],
+        *(entry.key for entry in structure.hyperparameters),
+    }
     require(set(parents) <= known, "a prior is relative to sigma or to another deviation")
     groups = record.records("grouping_factors", len(structure.shares))
     deviations = [

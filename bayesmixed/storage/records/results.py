@@ -158,6 +158,6 @@ def _parameters_from(record: Record, design: Design, draws: tuple[int, ...]) -> 
     structure = design.structure
     return Theta.joined(
         family=_numbers(record, "family", (*draws, len(design.family.parameters))),
-        penalty=_numbers(record, "penalty_deviations", (*draws, len(structure.shrinkages))),
+        penalty=_numbers(record, "penalty_deviations", (*draws, len(structure.hyperparameters))),
         roots=_numbers(record, "covariance_roots", (*draws, *roots_shape(structure))),
     )

@@ -4,15 +4,18 @@ import numpy as np
 from scipy import sparse
 
 from bayesmixed.formula.bases import MAX_ORDER
+from bayesmixed.formula.kinds import MAX_COVARIATES
 from bayesmixed.formula.records import Formula, SmoothSpec
-from bayesmixed.formula.smooths import MAX_COVARIATES, margins_of
+from bayesmixed.formula.smooths import margins_of
+from bayesmixed.latent.markov_field import Field
+from bayesmixed.latent.smooth import Smooth, first_curve
+from bayesmixed.latent.sparse import EigenBasis, SparseBasis, SparsePrior
+from bayesmixed.latent.table import BLOCKS
 from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.triangle import triangle_from, triangle_record
-from bayesmixed.terms.fields import Field
 from bayesmixed.terms.graphs import Indicators
 from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, Walk
-from bayesmixed.terms.smooth import Smooth, first_curve
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
 from bayesmixed.terms.thin_plates import ThinPlate
@@ -52,12 +55,12 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
     require(len(basis.strengths) <= penalties, "a term has no more penalties than its formula")
     require(len(known_at) in (0, covariates), "'known_at' goes by covariate")
     require(spec.by is not None or not by_levels, "'by_levels' belong to a 'by'")
-    require(basis.field is None or (spec.kind, spec.by) == ("mrf", None), "a field is a plain mrf")
-    if levels or spec.kind == "mrf":
+    require(spec.by is None or not isinstance(basis, SparseBasis), "a sparse term has no 'by'")
+    if levels or not spec.is_ordered or isinstance(basis, SparseBasis):
         require(len(levels) == basis.raw.size, "each level has one basis function")
     held = record.number("held_deviation") if record.has("held_deviation") else None
     require(held is None or held > 0, "a held deviation is positive")
-    return Smooth(
+    return BLOCKS[spec.kind](
         spec=spec,
         basis=basis,
         levels=levels,
@@ -70,8 +73,8 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
 
 
 def _basis_record(basis: SmoothBasis) -> Plain:
-    if basis.field is not None:
-        return {"kind": "field"} | _field_record(basis.field)
+    if isinstance(basis, SparseBasis):
+        return {"kind": "field"} | _field_record(basis.prior)
     return {
         "kind": "columns",
         "functions": _functions_record(basis.raw),
@@ -79,17 +82,18 @@ def _basis_record(basis: SmoothBasis) -> Plain:
         "trend_columns": basis.free,
         "penalties": basis.strengths,
         "random_walk": None if basis.walk is None else _walk_record(basis.walk),
-    } | ({} if basis.source is None else {"eigenvectors_of": _field_record(basis.source)})
+    } | ({"eigenvectors_of": _field_record(basis.prior)} if isinstance(basis, EigenBasis) else {})
 
 
-def _field_record(field: Field) -> Plain:
+def _field_record(field: SparsePrior) -> Plain:
+    assert isinstance(field, Field)
     edges = triangle_record(Triangle.of(sparse.triu(field.adjacency)))
-    return {"edges": edges, "shares": field.shares}
+    return {"edges": edges, "shares": field.weights}
 
 
 def _basis_from(record: Record) -> SmoothBasis:
     if record.choice("kind", ("columns", "field")) == "field":
-        return SmoothBasis.of_field(_field_from(record))
+        return SparseBasis.of(_field_from(record))
     raw = _functions_from(record.record("functions"))
     transform = record.floats("transform", (raw.size + 1, None))
     free = record.whole("trend_columns", below=transform.shape[1] + 1)
@@ -100,11 +104,11 @@ def _basis_from(record: Record) -> SmoothBasis:
     walk = None
     if not record.is_null("random_walk"):
         walk = _walk_from(record.record("random_walk"), raw.size, penalised)
-    source = (
-        _field_from(record.record("eigenvectors_of")) if record.has("eigenvectors_of") else None
-    )
-    require(source is None or source.size == raw.size, "a map has a function for each region")
-    return SmoothBasis(raw, transform, free, strengths, walk, source=source)
+    if not record.has("eigenvectors_of"):
+        return SmoothBasis(raw, transform, free, strengths, walk)
+    prior = _field_from(record.record("eigenvectors_of"))
+    require(prior.size == raw.size, "a map has a function for each region")
+    return EigenBasis(raw, transform, free, strengths, walk, prior=prior)
 
 
 def _field_from(record: Record) -> Field:

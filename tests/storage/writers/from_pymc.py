@@ -10,7 +10,7 @@ import pandas as pd
 
 import bayesmixed as bm
 from bayesmixed.interop.versions import container, dataset
-from bayesmixed.terms import smooth
+from bayesmixed.latent import markov_field
 from tests.storage.writers.further import rows, write
 
 SHORT = {"draws": 5, "tune": 20, "chains": 2, "seed": 1, "progress": False}
@@ -23,7 +23,7 @@ def fits():
     )
     posterior = posterior.assign_coords(day=pd.date_range("2020", periods=2), arm=["a", "b"])
     edges, data = [(k, k + 1) for k in range(11)], rows().assign(place=np.arange(60) // 5)
-    with mock.patch.object(smooth, "SPARSE_REGIONS", 2):
+    with mock.patch.object(markov_field, "SPARSE_REGIONS", 2):
         field = bm.Model("y ~ mrf(place) + (1 | g)", data, graphs={"map": edges})
     return {
         "extended": model.from_idata(container({"posterior": posterior}), likelihood=True),

@@ -9,7 +9,7 @@ import numpy as np
 
 import bayesmixed as bm
 from bayesmixed.algebra import choice
-from bayesmixed.terms import smooth
+from bayesmixed.latent import markov_field
 from tests.storage.writers.further import rows, write
 
 
@@ -19,7 +19,10 @@ def large_kinds():
     data["place"], path = np.arange(60) // 5, [(place, place + 1) for place in range(11)]
     data["y"] += np.sin(data.place / 2)
     mapped = "y ~ x + s(z, k=6) + mrf(place) + (1 | g)"
-    with warnings.catch_warnings(action="ignore"), mock.patch.object(smooth, "SPARSE_REGIONS", 5):
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mock.patch.object(markov_field, "SPARSE_REGIONS", 5),
+    ):
         field = bm.Model(mapped, data, graphs={"place": path})
         counts = bm.Model("n ~ x + s(z, k=6) + offset(log(t)) + (1 | g)", data, "poisson")
         with mock.patch.multiple(choice, _FEW=0, _EXACT=0, _MAX_WORK=0):

@@ -1,4 +1,4 @@
-"""A grouping factor with its effects, frozen."""
+"""``(x | g)``: the effects of a grouping factor's levels, which are independent of each other."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +8,17 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.formula.records import GroupSpec
+from bayesmixed.latent.protocol import Block, Form
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric
-from bayesmixed.terms.smooth import Smooth
 from bayesmixed.terms.values import plain_label
 
 NO_LEVEL = "`no level`"
 
 
 @dataclass(frozen=True)
-class Grouping:
+class Grouping(Block):
     """A grouping factor. The fitters see its covariates times `transform`."""
 
     spec: GroupSpec
@@ -53,6 +54,10 @@ class Grouping:
         effects = [own for own in effects if not own.startswith(("trend(fs(", "level(fs("))]
         bar = "||" if len(effects) > 1 and not self.pairs else "|"
         return f"({' + '.join(effects if '1' in effects else ['0', *effects])} {bar} {self.name})"
+
+    @property
+    def form(self) -> Form:
+        return Form.BY_LEVEL
 
     @property
     def shape(self) -> tuple[int, int]:

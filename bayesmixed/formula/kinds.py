@@ -1,0 +1,30 @@
+"""The functions that make penalised terms, with the arguments that each takes."""
+
+from typing import NamedTuple
+
+from bayesmixed.formula.bases import SPLINE_DEFAULTS, Options
+
+MAX_COVARIATES = 4
+
+
+class SmoothKind(NamedTuple):
+    options: tuple[str, ...]
+    covariates: range = range(1, 2)
+    defaults: Options | None = None  # of all options, unless they depend on a spline's basis
+    over: str = "numbers"  # what the covariates are: "numbers", or "labels" in no order
+
+    @classmethod
+    def plain(cls, covariates: int = 1, over: str = "numbers", **defaults: object) -> "SmoothKind":
+        return cls(tuple(defaults), range(covariates, covariates + 1), defaults, over)
+
+
+_CURVE = ("k", "bs", "m", *SPLINE_DEFAULTS)
+_SEVERAL = range(1, MAX_COVARIATES + 1)
+SMOOTH_KINDS = {
+    "s": SmoothKind((*_CURVE, "fx"), _SEVERAL),
+    "te": SmoothKind((*_CURVE, "fx", "d", "neighbours"), _SEVERAL),
+    "ti": SmoothKind((*_CURVE, "fx", "d", "mc"), _SEVERAL),
+    "fs": SmoothKind(_CURVE, range(2, 3)),
+    "rw": SmoothKind.plain(order=1),
+    "mrf": SmoothKind.plain(over="labels", graph=None),
+}

@@ -1,0 +1,34 @@
+"""The blocks whose columns lie in the matrix, by their function in a formula."""
+
+from collections.abc import Sequence
+
+from bayesmixed.common import FormulaError
+from bayesmixed.formula.records import Formula, SmoothSpec
+from bayesmixed.latent.centring import fit_together
+from bayesmixed.latent.markov_field import MarkovField
+from bayesmixed.latent.random_walk import RandomWalk
+from bayesmixed.latent.smooth import Smooth, Supplied, Surroundings
+from bayesmixed.latent.splines import Spline
+from bayesmixed.terms.evaluate import Evaluator
+
+BLOCKS: dict[str, type[Smooth]] = {
+    "s": Spline,
+    "te": Spline,
+    "ti": Spline,
+    "fs": Spline,
+    "rw": RandomWalk,
+    "mrf": MarkovField,
+}
+
+
+def fit_smooths(
+    terms: Sequence[tuple[SmoothSpec, Surroundings]], evaluator: Evaluator
+) -> list[Smooth]:
+    return fit_together([(BLOCKS[spec.kind], spec, around) for spec, around in terms], evaluator)
+
+
+def check_supplied(supplied: Supplied, formulas: Sequence[Formula]) -> None:
+    used = {BLOCKS[spec.kind].reads for formula in formulas for spec in formula.smooths}
+    for argument in supplied.keys() - used:
+        terms = " or ".join(f"{name}()" for name, kind in BLOCKS.items() if kind.reads == argument)
+        raise FormulaError(f"{argument} is given, but the formula has no {terms} term to use it.")
