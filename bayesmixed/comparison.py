@@ -9,7 +9,11 @@ from bayesmixed.evaluation.folds import CrossValidation
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.plots.comparison import plot_overlaid
-from bayesmixed.results.tables.components import all_coefficients, variance_table
+from bayesmixed.results.tables.components import (
+    all_coefficients,
+    has_variance_table,
+    variance_table,
+)
 from bayesmixed.results.tables.curves import curve_terms
 from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.summary import Report, Reported
@@ -138,7 +142,7 @@ def _coefficients(fit: Fit) -> pd.DataFrame:
 
 
 def _variances(fit: Fit) -> pd.Series:
-    tables = [variance_table(fit._inference, 0.95)] if fit._structure.groups else []
+    tables = [variance_table(fit._inference, 0.95)] if has_variance_table(fit._structure) else []
     return pd.concat([table.estimate for table in (*tables, fit.family_parameters())])
 
 

@@ -98,6 +98,9 @@ class Model(Reported):
     graphs : mapping, optional
         For ``mrf(region, graph="name")``: by name, an edge list, a dict of neighbours or an
         adjacency matrix.
+    covariances : mapping, optional
+        For ``(1 | gr(group, cov=name))``: by name, a DataFrame of the covariances among the levels,
+        with their labels as its index and its columns.
     repeats : str or array, optional
         How many equal rows each row stands for, as in a frequency table. Every result is that of
         the rows written out.
@@ -147,6 +150,7 @@ class Model(Reported):
         select: bool = False,
         graphs: Mapping[str, Any] | None = None,
         *,
+        covariances: Mapping[str, Any] | None = None,
         repeats: Any = None,
         precision: Any = None,
         probability_weights: Any = None,
@@ -161,7 +165,7 @@ class Model(Reported):
                 "Model takes a formula, a table and a family's name, in that order: "
                 "Model('y ~ x', pandas.read_csv(path), 'poisson')."
             )
-        supplied = _by_argument(graphs=graphs)
+        supplied = _by_argument(graphs=graphs, covariances=covariances)
         priors = {} if priors is None else priors
         if not isinstance(priors, Mapping):
             raise TypeError(

@@ -63,7 +63,7 @@ class Means:
         self.columns = [name for name in read if name in self.covariates.frame]
         names = [name for name in self.columns if name not in self.clock]
         self._nests = find_nests(design, self.covariates, names, self._needs.predictors)
-        self._has_effects = question.groups == "conditional" and bool(structure.groups)
+        self._has_effects = question.groups == "conditional" and structure.has_random_effects
         has_products = self._has_effects and bool(structure.predictor_map.computed)
         self._is_linear = self.link == "identity" and not has_products
         self.spread = spread_of(inference, design, self._has_effects, self._is_linear)

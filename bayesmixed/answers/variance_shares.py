@@ -118,20 +118,29 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
 
 def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows) -> _Averages:
     structure, family = design.structure, design.family
-    coefficients = draws.result.coefficients[:, : structure.width]
+    coefficients = draws.result.coefficients[:, : structure.width].copy()
     shares = structure.shares_of(predictor)
     counts = counts_of(design)
     weights = counts / (count := counts.sum())
-    mean = coefficients @ (weights @ rows.matrix)
     # A deviation is averaged as a variance.
     power = (
         2 if predictor and family.modelled_places[predictor - 1] == family.deviation_place else 1
     )
-    totals, step = np.zeros((2 + len(shares), len(mean))), max(_CHUNK_CELLS // len(mean), 1)
+    blocks = [block for block in structure.random_blocks if structure.owner_of(block) == predictor]
+    for block in blocks:
+        coefficients[:, block.span] = 0
+    mean = coefficients @ (weights @ rows.matrix)
+    totals, step = (
+        np.zeros((2 + len(shares) + len(blocks), len(mean))),
+        max(_CHUNK_CELLS // len(mean), 1),
+    )
     for start in tracked(range(0, len(weights), step), "Splitting the variance"):
         part = rows.take(span := slice(start, start + step))
         fixed = times_draws(part.matrix, coefficients)
         random = [variance_of_effects(draws, part, share.group) for share in shares]
+        for block in blocks:
+            squares = part.matrix[:, block.span] ** 2 @ (1 / block.basis.strengths[0])
+            random.append(np.outer(structure.tau_of(block, draws.theta) ** 2, squares))
         values, spread = fixed + part.offset, sum(random)
         with np.errstate(over="ignore"):
             if predictor or family.link == "log":
@@ -140,7 +149,8 @@ def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows)
                 values = family.unlinked(values)[0]
         totals += [own @ weights[span] for own in ((fixed - mean[:, None]) ** 2, values, *random)]
     variance = totals[0] * count / max(count - 1, 1)
-    by_factor = {share.own.name: own for share, own in zip(shares, totals[2:], strict=True)}
+    names = [*(share.own.name for share in shares), *(block.factor for block in blocks)]
+    by_factor = {name: totals[2:][np.equal(names, name)].sum(axis=0) for name in names}
     return _Averages(variance, by_factor, totals[1] ** (1 / power))
 
 

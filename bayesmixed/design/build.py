@@ -259,6 +259,7 @@ def _check_structure(structure: Structure, family: Family) -> None:
 
 def with_probability_weights(design: Design) -> Design:
     structure = design.structure
+    structure.require("probability_weights=")
     ties = [f"random effects for {group.name}" for group in structure.groups]
     if design.family.further:
         ties.append(structure.serial.label)
@@ -319,10 +320,18 @@ def check_response(design: Design) -> None:
 
 def check_levels(design: Design) -> None:
     family = design.family
-    for group in design.structure.predictors[0].groups:
-        has_residual = family.support == "real" and family.declared[0].held is None
-        if has_residual and group.level_count >= max(design.count, design.row_count):
-            raise DataError(
-                f"{group.name} has one row for each level, so its variance cannot be told from "
-                "the residual variance. Remove its random effects."
-            )
+    if family.support != "real" or family.declared[0].held is not None:
+        return
+    structure, rows = design.structure, max(design.count, design.row_count)
+    names = [group.name for group in structure.predictors[0].groups if group.level_count >= rows]
+    for block in structure.random_blocks:
+        if block.basis.size >= rows and not structure.owner_of(block):
+            columns = design.rows_of(0).matrix[:, block.span]
+            covariance = columns @ columns.T
+            if np.allclose(covariance / covariance[0, 0], np.eye(len(covariance))):
+                names.append(block.factor)
+    for name in names:
+        raise DataError(
+            f"{name} has one row for each level, so its variance cannot be told from "
+            "the residual variance. Remove its random effects."
+        )

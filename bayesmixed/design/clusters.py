@@ -40,6 +40,7 @@ def find_clustering(design: Design, by: Any, what: str) -> Clustering:
 
     `what` is the call that needs them.
     """
+    design.structure.require("clusters", what)
     ties = dict(_ties(design))
     if by is None and not ties:
         repeats = design.response.weights

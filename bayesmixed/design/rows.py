@@ -27,13 +27,16 @@ class Rows(NamedTuple):
     covariates: tuple[Array, ...]
     unseen: tuple[list[str], ...]
     sparse_codes: tuple[Array, ...] = ()  # the rows' levels, for each block of sparse precision
+    # For each random effect in the matrix that the rows leave out, `Smooth.typical_sds`.
+    left_out: tuple[Array, ...] = ()
 
     def take(self, rows: slice | Array) -> "Rows":
         codes = tuple(codes[rows] for codes in self.codes)
         covariates = tuple(np.ascontiguousarray(values[:, rows]) for values in self.covariates)
         matrix = self.matrix.take(rows) if isinstance(self.matrix, Banded) else self.matrix[rows]
         levels = tuple(codes[rows] for codes in self.sparse_codes)
-        return Rows(self.offset[rows], matrix, codes, covariates, self.unseen, levels)
+        left_out = tuple(sds[rows] for sds in self.left_out)
+        return Rows(self.offset[rows], matrix, codes, covariates, self.unseen, levels, left_out)
 
     def are_finite(self) -> Array:
         matrix = self.matrix
@@ -77,14 +80,23 @@ def encode(
             sum(
                 map(evaluator.numbers, structure.predictors[index].formula.offsets), np.zeros(count)
             ),
-            _matrix(structure, index, evaluator),
+            _matrix(structure, index, evaluator, grouped),
             codes,
             _covariates(structure, index, evaluator),
             unseen,
             tuple(own.inputs(evaluator)[:, 0].astype(int) for own in structure.sparse_blocks),
+            () if grouped else _left_out(structure, index, evaluator),
         )
         for index in predictors
     ]
+
+
+def _left_out(structure: Structure, predictor: int, evaluator: Evaluator) -> tuple[Array, ...]:
+    zeros = np.zeros(len(evaluator.frame))
+    return tuple(
+        block.typical_sds(evaluator) if structure.owner_of(block) == predictor else zeros
+        for block in structure.random_blocks
+    )
 
 
 def _is_banded(structure: Structure, rows: int) -> bool:
@@ -96,22 +108,24 @@ def _is_banded(structure: Structure, rows: int) -> bool:
     return bool(structure.sparse_blocks or (is_large and is_plain))
 
 
-def _banded(structure: Structure, evaluator: Evaluator) -> Banded:
+def _banded(structure: Structure, evaluator: Evaluator, grouped: bool) -> Banded:
     fixed = structure.predictors[0].fixed
     parametric = sparse.csr_array(fixed.parametric.matrix(evaluator) @ fixed.transform)
-    parts = [
-        (parametric, np.eye(fixed.size)),
-        *(own.banded(evaluator) for own in structure.smooths),
-    ]
+    parts = [(parametric, np.eye(fixed.size))]
+    for smooth in structure.smooths:
+        if grouped or not smooth.spec.is_random:
+            parts.append(smooth.banded(evaluator))
+        else:
+            parts.append((parametric[:, :0], np.empty((0, smooth.basis.size))))
     raw = sparse.hstack([own for own, _ in parts], format="csr")
     raw.indices, raw.indptr = raw.indices.astype(np.int64), raw.indptr.astype(np.int64)
     transform = sparse.csr_array(sparse.block_diag([sparse.csr_array(own) for _, own in parts]))
     return Banded(raw, transform)
 
 
-def _matrix(structure: Structure, predictor: int, evaluator: Evaluator) -> Matrix:
+def _matrix(structure: Structure, predictor: int, evaluator: Evaluator, grouped: bool) -> Matrix:
     if _is_banded(structure, len(evaluator.frame)):
-        return _banded(structure, evaluator)
+        return _banded(structure, evaluator, grouped)
     check_cells(len(evaluator.frame) * len(structure.predictors), structure.width)
     matrix = np.zeros((len(evaluator.frame), structure.width))
     fixed = structure.predictors[predictor].fixed
@@ -119,7 +133,8 @@ def _matrix(structure: Structure, predictor: int, evaluator: Evaluator) -> Matri
         fixed.parametric.matrix(evaluator) @ fixed.transform
     )
     for smooth in structure.smooths_of(predictor):
-        matrix[:, smooth.span] = smooth.matrix(evaluator)
+        if grouped or not smooth.spec.is_random:
+            matrix[:, smooth.span] = smooth.matrix(evaluator)
     return matrix
 
 

@@ -18,6 +18,7 @@ from bayesmixed.latent.grouping import Grouping
 from bayesmixed.latent.protocol import Block, Form, Hyperparameter
 from bayesmixed.latent.selection import Selection
 from bayesmixed.latent.smooth import Smooth
+from bayesmixed.latent.theta import Theta
 from bayesmixed.predictors.protocol import PredictorMap
 from bayesmixed.predictors.table import find_map
 from bayesmixed.terms.parametric import Parametric
@@ -169,6 +170,19 @@ class Structure:
         return [smooth for smooth in self.smooths if smooth.form is Form.SPARSE]
 
     @cached_property
+    def random_blocks(self) -> list[Smooth]:
+        """Those of the matrix that are random effects."""
+        return [smooth for smooth in self.smooths if smooth.spec.is_random]
+
+    @property
+    def has_random_effects(self) -> bool:
+        return bool(self.groups or self.random_blocks)
+
+    def tau_of(self, block: Smooth, theta: Theta) -> Array:
+        """For a block that has one; by draw, if θ has draws."""
+        return theta.penalty[..., self.sds_of(block).argmax()]
+
+    @cached_property
     def dense_columns(self) -> Array:
         """The matrix's columns but for theirs."""
         spans = (block.span for block in self.sparse_blocks)
@@ -224,15 +238,15 @@ class Structure:
             ]
         return [*self.smooths, *selected, *self.groups]
 
-    def obstacle_to(self, call: str) -> str | None:
-        """Why a call or an option cannot take some block, if it cannot."""
+    def obstacle_to(self, need: str, call: str = "") -> str | None:
+        """Why some block cannot meet a need, if it cannot. Most needs are named by their call."""
         for block in self.blocks:
-            if cause := block.obstacles.get(call):
-                return f"{call} cannot take {block.label}: {cause}"
+            if cause := block.obstacles.get(need):
+                return f"{call or need} cannot take {block.label}: {cause}"
         return None
 
-    def require(self, call: str) -> None:
-        if obstacle := self.obstacle_to(call):
+    def require(self, need: str, call: str = "") -> None:
+        if obstacle := self.obstacle_to(need, call):
             raise ValueError(obstacle)
 
     @cached_property
@@ -392,6 +406,17 @@ class Structure:
     def find_group(self, name: str) -> int:
         """Of any predictor."""
         return _matching(name, self.shares, "").group
+
+    def find_random_blocks(self, name: str, parameter: str | None) -> list[Smooth]:
+        """Those of one factor. A bare column's name stands for its independent effects, if any."""
+        predictor = self.find_predictor(parameter)
+        is_taken = any(_is_named(share, name) for share in self.shares_of(predictor))
+        return [
+            block
+            for block in self.random_blocks
+            if self.owner_of(block) == predictor
+            if name == block.factor or (name == block.spec.covariates[0].label and not is_taken)
+        ]
 
     def find_share(self, name: str, parameter: str | None) -> Share:
         own = self.shares_of(self.find_predictor(parameter))

@@ -258,7 +258,7 @@ class Answering:
         return Means(self._inference, self._design, question)
 
     def _is_of_clusters(self, groups: str) -> bool:
-        return groups == "conditional" and bool(self._design.structure.groups)
+        return groups == "conditional" and self._design.structure.has_random_effects
 
     def _remarks(self) -> tuple[str, ...]:
         """On all of the fit's intervals."""

@@ -29,10 +29,13 @@ from bayesmixed.results.prediction.requests import Request
 from bayesmixed.results.prediction.survival import survival_table
 from bayesmixed.results.tables.components import (
     all_coefficients,
+    block_covariance,
+    block_effects,
     check_ratios,
     coefficient_table,
     family_table,
     freedom_by_term,
+    has_variance_table,
     variance_table,
 )
 from bayesmixed.results.tables.curves import curve_table, find_term
@@ -138,6 +141,8 @@ class Fit(Answering, Tabulated):
                    Intercept
         Intercept      0.029
         """
+        if blocks := self._structure.find_random_blocks(group, parameter):
+            return block_covariance(self._inference, blocks)
         share = self._structure.find_share(group, parameter)
         effects = list(share.own.effects)
         return pd.DataFrame(self._inference.covariance(share), effects, effects)
@@ -186,6 +191,8 @@ class Fit(Answering, Tabulated):
         B01   Intercept      0.33  0.06   0.21   0.45
         B02   Intercept     -0.24  0.06  -0.37  -0.12
         """
+        if blocks := self._structure.find_random_blocks(group, parameter):
+            return block_effects(self._inference, blocks, level)
         share = self._structure.find_share(group, parameter)
         if isinstance(self._design, Outline) and share.own.is_remote:
             return lazy.lazy_effects(self._inference, self._design, level)
@@ -462,6 +469,7 @@ class Fit(Answering, Tabulated):
         if given is None:
             return self._inference, self._design
         self._require_likelihood("`given`")
+        self._structure.require("`given`")
         self._design.require_rows("`given`")
         if request.groups != "conditional":
             raise ValueError(
@@ -523,13 +531,16 @@ class Fit(Answering, Tabulated):
         for index in range(len(self._structure.predictors)):
             name = f"Coefficients of {family.predictor_name(index)}" if index else "Coefficients"
             tables[name] = coefficient_table(self._inference, index, level)
-        if (smooths := self._structure.smooth_terms) and self._inference.has_likelihood:
+        smooths = list(
+            dict.fromkeys(s.term for s in self._structure.smooths if not s.spec.is_random)
+        )
+        if smooths and self._inference.has_likelihood:
             tables["Smooths"] = self.edf[smooths].to_frame()
         if (selection := self._selection()) is not None:
             tables["Selection"] = selection.to_frame(
                 "frequency" if self._selection_measure == "frequency" else "inclusion"
             )
-        if self._structure.groups or not self._structure.are_sds.all():
+        if has_variance_table(self._structure):
             tables["Random effects"] = variance_table(self._inference, level)
         tables |= self._inference.result.population.tables()
         tables["Family"] = self.family_parameters(level)

@@ -10,7 +10,11 @@ from bayesmixed.design.design import Design
 from bayesmixed.fits.typesetting import marked, unmarked, variable_labels, with_marked_levels
 from bayesmixed.formula.response import measured
 from bayesmixed.results.inference import Inference
-from bayesmixed.results.tables.components import all_coefficients, variance_table
+from bayesmixed.results.tables.components import (
+    all_coefficients,
+    has_variance_table,
+    variance_table,
+)
 
 
 class Tabulated:
@@ -70,7 +74,7 @@ class Tabulated:
         count, groups = self._design.count, self._design.structure.groups
         found = {"N": int(count) if count.is_integer() else count}
         found |= {f"Levels of {group.name}": group.level_count for group in groups}
-        if groups:
+        if has_variance_table(self._design.structure):
             found |= variance_table(self._inference, 0.95).estimate.to_dict()
         return found | self.family_parameters().estimate.to_dict()
 

@@ -11,7 +11,9 @@ class SmoothKind(NamedTuple):
     options: tuple[str, ...]
     covariates: range = range(1, 2)
     defaults: Options | None = None  # of all options, unless they depend on a spline's basis
-    over: str = "numbers"  # what the covariates are: "numbers", or "labels" in no order
+    # What the covariates are: "numbers", "labels" in no order, or "clusters". A term over clusters
+    # is a random effect, which a prediction can leave out or average over.
+    over: str = "numbers"
 
     @classmethod
     def plain(cls, covariates: int = 1, over: str = "numbers", **defaults: object) -> "SmoothKind":

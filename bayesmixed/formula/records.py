@@ -78,6 +78,10 @@ class SmoothSpec:
         """Whether its covariates are numbers or ordered labels."""
         return SMOOTH_KINDS[self.kind].over == "numbers"
 
+    @property
+    def is_random(self) -> bool:
+        return SMOOTH_KINDS[self.kind].over == "clusters"
+
 
 @dataclass(frozen=True)
 class EffectsSpec:
@@ -133,7 +137,8 @@ class Formula:
         return _columns(self.covariates())
 
     def group_columns(self) -> tuple[str, ...]:
-        return _columns(factor for group in self.groups for factor in group.factors)
+        clusters = [smooth.covariates[0] for smooth in self.smooths if smooth.is_random]
+        return _columns([*(factor for group in self.groups for factor in group.factors), *clusters])
 
     def label_columns(self) -> tuple[str, ...]:
         """The columns that count as labels even if they hold numbers."""
@@ -160,7 +165,7 @@ class Formula:
     def covariates(self) -> Iterator[Expression]:
         yield from self.parametric_factors()
         for smooth in self.all_smooths():
-            yield from smooth.covariates
+            yield from () if smooth.is_random else smooth.covariates
             if smooth.by:
                 yield smooth.by
         yield from self.offsets

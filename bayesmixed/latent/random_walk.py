@@ -17,6 +17,8 @@ from bayesmixed.terms.values import plain_label
 
 @dataclass(frozen=True)
 class RandomWalk(Smooth):
+    example = "rw(round(x))"
+
     @classmethod
     def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:
         """Straight lines between the levels, which is what a walk in continuous time expects."""

@@ -64,6 +64,9 @@ class Smooth(Block):
     A subclass gives `draft`. A saved fit keeps any fields that it adds.
     """
 
+    example: ClassVar[str]  # a term in the numbers x or the labels g, which the tests fit
+    # The class of its basis functions, if that is its own. A saved fit keeps their fields too.
+    functions: ClassVar[type | None] = None
     reads: ClassVar[str] = ""  # the argument of `Model` in which it looks something up
     # Whether each coefficient rests on a few rows, as a random effect does. Laplace's approximation
     # is then too rough for it.
@@ -95,6 +98,16 @@ class Smooth(Block):
     @property
     def label(self) -> str:
         return f"{self.term}[{self.by_levels[self.by_index]}]" if self.by_levels else self.term
+
+    @property
+    def factor(self) -> str:
+        """Of a random effect: its grouping factor as tables name it, such as ``gr(species)``."""
+        return f"{self.spec.kind}({self.spec.covariates[0].label})"
+
+    @property
+    def effect(self) -> str:
+        """Of a random effect: the covariate that it multiplies."""
+        return self.spec.by.label if self.spec.by else "Intercept"
 
     # The prior
 
@@ -134,12 +147,19 @@ class Smooth(Block):
 
     @property
     def obstacles(self) -> dict[str, str]:
-        calls = "boost()", "select=True", "algorithm='em'"
-        return {
-            call: f"it cannot estimate the {name}. Leave that out, and use reml() or sample()."
-            for name in self.shapes
-            for call in calls
-        }
+        causes: dict[str, str] = {}
+        for name in self.shapes:
+            cause = f"it cannot estimate the {name}. Do without it, in reml() or sample()."
+            causes |= dict.fromkeys(("boost()", "select=True", "algorithm='em'"), cause)
+        if self.spec.is_random:
+            related = "its levels are related, and so"
+            causes |= {
+                "boost()": "it would not estimate its variance. Use reml() or sample().",
+                "clusters": f"{related} there are no independent clusters. Use the model's errors.",
+                "probability_weights=": f"{related} a row's weight cannot undo their sampling.",
+                "`given`": f"{related} new rows bear on them all. Fit those rows with the others.",
+            }
+        return causes
 
     @property
     def sparse_prior(self) -> SparsePrior | None:
@@ -254,6 +274,12 @@ class Smooth(Block):
             raw = sparse.diags_array(multiplier) @ raw
             raw.eliminate_zeros()
         return raw, transform
+
+    def typical_sds(self, evaluator: Evaluator) -> Array:
+        """For τ = 1, what a typical level's effect multiplies a standard normal by in each row."""
+        levels = self.basis.columns(self.grid()[0]) / np.sqrt(self.basis.strengths[0])
+        ones = np.ones((len(evaluator.frame), 1))
+        return self._multiplied(ones, evaluator)[:, 0] * np.sqrt(np.sum(levels**2) / len(levels))
 
     def trend_matrix(self, evaluator: Evaluator) -> Array:
         return self._multiplied(self.basis.trend().columns(self.inputs(evaluator)), evaluator)

@@ -23,6 +23,8 @@ from bayesmixed.terms.surfaces import Tensor
 
 @dataclass(frozen=True)
 class Spline(Smooth):
+    example = "s(x, k=6)"
+
     @classmethod
     def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:
         x, levels = inputs_of(spec, (), evaluator), rows_by_level(spec, evaluator)

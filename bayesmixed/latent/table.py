@@ -30,5 +30,5 @@ def fit_smooths(
 def check_supplied(supplied: Supplied, formulas: Sequence[Formula]) -> None:
     used = {BLOCKS[spec.kind].reads for formula in formulas for spec in formula.smooths}
     for argument in supplied.keys() - used:
-        terms = " or ".join(f"{name}()" for name, kind in BLOCKS.items() if kind.reads == argument)
-        raise FormulaError(f"{argument} is given, but the formula has no {terms} term to use it.")
+        examples = [f", such as {k.example}" for k in BLOCKS.values() if k.reads == argument]
+        raise FormulaError(f"{argument} is given, but no term uses it{''.join(examples[:1])}.")

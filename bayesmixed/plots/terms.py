@@ -125,7 +125,7 @@ def smooths(
     if scale == "response":
         share_heights(axes)
         if ax is None:
-            is_mixed = bool(design.structure.groups)
+            is_mixed = design.structure.has_random_effects
             held = "The other covariates are at their mean or mode"
             style.caption(axes, f"{held}{', for a typical cluster' * is_mixed}.")
     elif selection is not None:
@@ -145,6 +145,7 @@ def _chosen(fit: Any, terms: str | Sequence[str] | None, parameter: str | None) 
     curves = [own for index in indexes for own in curve_terms(structure, index).values()]
     if terms is not None:
         return [own for label in as_labels(terms) for own in _named(fit, label, parameter, indexes)]
+    curves = [term for term in curves if not term[0].spec.is_random]
     others = [own.parameter for own in structure.predictors[1:] if own.smooths]
     if not curves and others:
         raise ValueError(

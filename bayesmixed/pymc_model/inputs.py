@@ -65,7 +65,9 @@ def inputs_of(
         found[encoded("threshold")] = columns - found[encoded("beta")][:, None]
     for smooth in structure.smooths:
         name = owners.terms[smooth.label]
-        if smooth.form is Form.DIAGONAL:
+        if smooth.spec.is_random and not grouped:
+            found[encoded(name)] = np.zeros((len(frame), smooth.basis.size))
+        elif smooth.form is Form.DIAGONAL:
             found[encoded(name)] = smooth.matrix(evaluator)
         else:
             found[encoded(name)] = smooth.inputs(evaluator)[:, 0].astype(int)

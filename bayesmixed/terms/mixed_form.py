@@ -1,9 +1,10 @@
 """A penalised basis in its mixed-model form."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg, sparse
@@ -13,11 +14,23 @@ from bayesmixed.terms.graphs import Indicators
 from bayesmixed.terms.orientation import arbitrary, oriented
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
-from bayesmixed.terms.thin_plates import ThinPlate
 
-RawBasis = BSplines | Radial | ThinPlate | Tensor | Indicators
 _CHUNK = 8192
 _PROBES = 8
+
+
+class RawBasis(Protocol):
+    """Functions of a term's covariates."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def limits(self) -> Sequence[tuple[float, float]]:
+        """Each covariate's fitted range."""
+
+    def __call__(self, x: Array, derivative: int = 0) -> Array:
+        """Rows by functions, given rows by covariates."""
 
 
 def margins(raw: RawBasis) -> tuple[RawBasis, ...]:
@@ -25,7 +38,7 @@ def margins(raw: RawBasis) -> tuple[RawBasis, ...]:
 
 
 def _is_dense(raw: RawBasis) -> bool:
-    return any(isinstance(own, Radial | ThinPlate) for own in margins(raw))
+    return not all(isinstance(margin, BSplines | Indicators) for margin in margins(raw))
 
 
 class Constant(Enum):

@@ -53,7 +53,7 @@ def has_intercepts_of(group: GroupSpec, by: Expression, evaluator: Evaluator) ->
 
 
 def check_by(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -> None:
-    if spec.by is None:
+    if spec.by is None or spec.is_random:
         return
     if not evaluator.is_factor(spec.by):
         _check_numeric_by(spec, spec.by, formula, evaluator)

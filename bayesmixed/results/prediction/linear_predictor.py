@@ -47,6 +47,8 @@ def normal_predictor(inference: NormalInference, rows: Rows) -> Linear:
         root = group_root(structure, result.theta.roots, index)
         unseen = rows.codes[index] >= len(group.levels)
         variance += unseen * np.sum((root.T @ everyone[index]) ** 2, axis=0)
+    for block, sds in zip(structure.random_blocks, rows.left_out, strict=False):
+        variance += (structure.tau_of(block, result.theta) * sds) ** 2
     centre = rows.offset + _of_seen_levels(inference, rows).times(result.coefficients)
     return Linear(centre[None], variance[None], np.ones((1, 1)))
 
@@ -85,6 +87,12 @@ def drawn_predictor(
         for effect, covariate in enumerate(covariates):
             centre += covariate * effects[:, effect, places]
         precision = precision if weights is None else weights[:, places]
+    for block, sds in zip(structure.random_blocks, rows.left_out, strict=False):
+        spread = structure.tau_of(block, result.theta)[:, None] * sds
+        if seed is None:
+            variance = variance + spread**2
+        else:
+            centre += spread * _generator(seed, block.label).standard_normal((len(centre), 1))
     return Linear(centre, variance, precision)
 
 
@@ -123,8 +131,12 @@ def _level_draws(
     weights = population.weights_of(fitted)
     for position in np.flatnonzero(levels >= len(group.levels)):
         label = f"{group.name}\n{unseen[levels[position] - len(group.levels)]}"
-        rng = np.random.default_rng([seed, *hashlib.sha256(label.encode()).digest()[:16]])
+        rng = _generator(seed, label)
         effects[:, :, position], weight = population.new_level(roots, result.theta.family, rng)
         if weights is not None:
             weights[:, position] = weight
     return effects, weights
+
+
+def _generator(seed: int, label: str) -> np.random.Generator:
+    return np.random.default_rng([seed, *hashlib.sha256(label.encode()).digest()[:16]])

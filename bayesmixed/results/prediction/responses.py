@@ -144,6 +144,9 @@ class Rule(NamedTuple):
             np.mean(typical_root(roots, share) ** 2) * len(share.own.effects) ** 2
             for share in self.inference.structure.shares_of(index)
         )
+        for block in self.inference.structure.random_blocks:
+            tau = self.inference.structure.tau_of(block, self.inference.theta)
+            variance += np.mean(tau**2) / block.unit**2
         if self.family.has_latent_process:
             variance += np.mean(self.inference.theta.family[..., -1] ** 2)
         rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)

@@ -47,6 +47,9 @@ def survival_rule(
 
 
 def _effects_change(design: Design) -> bool:
+    slopes = [block.spec.by for block in design.structure.random_blocks if block.spec.by]
+    if any(clock_of(design.structure.formula).label in slope.columns for slope in slopes):
+        return True
     formula, clock = design.structure.formula, clock_of(design.structure.formula).label
     inputs, bars = (
         design.structure.predictor_map.input_spans,

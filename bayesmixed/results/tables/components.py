@@ -10,6 +10,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.formula.response import measured
 from bayesmixed.interop.names import entry_labels, pair_labels
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.results.inference import Inference, NormalInference, deviations_and_correlations
 from bayesmixed.results.tables.estimates import draws_table
 from bayesmixed.sampling.record import Extension
@@ -74,6 +75,29 @@ def family_table(inference: Inference, design: Design, level: float) -> pd.DataF
     return table
 
 
+def block_covariance(inference: Inference, blocks: list[Smooth]) -> pd.DataFrame:
+    """Of one factor's random effects in the matrix, which are independent."""
+    taus = [inference.structure.tau_of(block, inference.theta) for block in blocks]
+    effects = [block.effect for block in blocks]
+    return pd.DataFrame(np.diag([np.mean(tau**2) for tau in taus]), effects, effects)
+
+
+def block_effects(inference: Inference, blocks: list[Smooth], level: float) -> pd.DataFrame:
+    """Their values by level."""
+    tables = {
+        block.effect: inference.linear(
+            block.basis.columns(block.grid()[0]), block.span, level
+        ).frame(block.levels)
+        for block in blocks
+    }
+    labels = pd.MultiIndex.from_product([blocks[0].levels, tables], names=["level", "effect"])
+    return pd.concat(tables).swaplevel().reindex(labels)
+
+
+def has_variance_table(structure: Structure) -> bool:
+    return structure.has_random_effects or not structure.are_sds.all()
+
+
 def variance_table(inference: Inference, level: float) -> pd.DataFrame:
     """The standard deviations and correlations of all random effects, and any blocks' shapes."""
     structure, frames = inference.structure, []
@@ -87,6 +111,10 @@ def variance_table(inference: Inference, level: float) -> pd.DataFrame:
         labels = [share.prefix + label for label in labels]
         values = np.concatenate([deviations[..., leaders], correlations], axis=-1)
         frames.append(inference.of_variances(values, level).frame(labels))
+    for block in structure.random_blocks:
+        prefix = structure.predictors[structure.owner_of(block)].prefix
+        tau = inference.of_variances(structure.tau_of(block, inference.theta)[..., None], level)
+        frames.append(tau.frame([f"{prefix}sd({block.effect}|{block.factor})"]))
     for index, entry in enumerate(structure.hyperparameters):
         if not entry.is_sd:
             values = inference.theta.penalty[..., [index]]

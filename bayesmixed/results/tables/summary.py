@@ -137,6 +137,8 @@ def design_facts(design: Design) -> dict[str, str]:
             facts["Series"] += f", in steps of {step}" * (str(step) != "1")
     if bases := _chosen_bases(design):
         facts["Chosen"] = "; ".join(bases)
-    if groups := design.structure.groups:
-        facts["Groups"] = ", ".join(f"{group.name} ({group.level_count})" for group in groups)
+    levels = {group.name: group.level_count for group in design.structure.groups}
+    levels |= {block.factor: len(block.levels) for block in design.structure.random_blocks}
+    if levels:
+        facts["Groups"] = ", ".join(f"{name} ({count})" for name, count in levels.items())
     return facts

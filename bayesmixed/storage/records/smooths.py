@@ -148,6 +148,7 @@ def _functions_record(raw: RawBasis) -> Plain:
         return {"kind": "thin_plate", "order": raw.order, "log_offset": raw.log_offset, **arrays}
     if isinstance(raw, Indicators):
         return {"kind": "indicators", "count": raw.size}
+    assert isinstance(raw, Tensor)
     margins = [
         {"functions": _functions_record(margin), "reduction": reduction}
         for margin, reduction in zip(raw.margins, raw.reductions, strict=True)
