@@ -28,6 +28,7 @@ from bayesmixed.families.timeline import Timeline
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.response import CENSORING, measured
 from bayesmixed.numerics.elementary import exp, expm1, log
+from bayesmixed.terms.dates import is_date
 from bayesmixed.terms.evaluate import Evaluator
 
 _LEAST_RISK = 1e-12  # of all time: a row with none would have no weight to divide by
@@ -111,7 +112,7 @@ class Cox(Family):
     def _check_entries(
         self, start: Expression, stop: Expression, entry: Array, y: Array, evaluator: Evaluator
     ) -> None:
-        if evaluator._is_date(start) != evaluator._is_date(stop):
+        if is_date(start, evaluator.learnt) != is_date(stop, evaluator.learnt):
             raise DataError(
                 f"In Surv(), only one of {start.label} and {stop.label} holds dates. Give both as "
                 "dates, or both as times since one origin."

@@ -17,11 +17,11 @@ MAX_TERMS = 2000
 _OPENING = re.compile(r"[\w.]*\(")
 _TOKEN = re.compile(r"\b_[cp]\d+\b|\b\d+\b|%in%|[-+*/:^()]")
 
-Pieces = tuple[str, ...]
+Term = tuple[str, ...]  # the names, calls and bars that are multiplied
 
 
 class Expansion(NamedTuple):
-    products: list[Pieces]  # from the lowest order up; the intercept is the empty product
+    products: list[Term]  # from the lowest order up; the intercept is the empty product
     mentioned: list[str]  # all calls and bars, whether or not a product keeps them
     subtracted: list[str]  # the names, calls and bars that stand after a minus sign
 
@@ -47,11 +47,11 @@ def closing_bracket(text: str, start: int = 0) -> int:
 
 
 def expand(text: str, shown: str, dot: Callable[[], str] | None = None) -> Expansion:
-    """Expand a sum of terms into products of pieces. `dot` gives the sum that "." stands for."""
-    pieces: dict[str, str] = {}
-    skeleton = _lift(text.replace("**", "^"), pieces)
+    """Expand a sum into products of names and calls. `dot` gives the sum that "." stands for."""
+    lifted: dict[str, str] = {}
+    skeleton = _lift(text.replace("**", "^"), lifted)
     if dot and DOT in skeleton:
-        skeleton = skeleton.replace(DOT, f"({_lift(dot(), pieces)})")
+        skeleton = skeleton.replace(DOT, f"({_lift(dot(), lifted)})")
     if "|" in skeleton:
         raise FormulaError(
             f"In {shown!r}, put each random effect in brackets: (1 + x | group). Terms for another "
@@ -63,26 +63,27 @@ def expand(text: str, shown: str, dot: Callable[[], str] | None = None) -> Expan
             "and put arithmetic inside I()."
         )
     algebra = _Algebra(_TOKEN.findall(skeleton), shown)
-    texts = {alias: piece for piece, alias in pieces.items()}
+    texts = {alias: call for call, alias in lifted.items()}
     products = [tuple(texts.get(name, name) for name in term) for term in algebra.whole()]
     subtracted = [texts.get(alias, alias) for alias in sorted(algebra.subtracted)]
-    return Expansion(products, list(pieces), subtracted)
+    return Expansion(products, list(lifted), subtracted)
 
 
-def _lift(text: str, pieces: dict[str, str]) -> str:
+def _lift(text: str, lifted: dict[str, str]) -> str:
+    """With an alias for each call and bar, which `lifted` records."""
     skeleton, position = "", 0
     while opening := _OPENING.search(text, position):
         end = closing_bracket(text, opening.end()) + 1
         inside = text[opening.end() : end - 1]
         skeleton += text[position : opening.start()]
-        piece = re.sub(r" *([^\w. ]) *", r"\1", text[opening.start() : end])
+        call = re.sub(r" *([^\w. ]) *", r"\1", text[opening.start() : end])
         if opening[0] != "(" or len(split_outside_brackets(inside, "|")) > 1:
-            skeleton += " " + pieces.setdefault(piece, f"_p{len(pieces)}") + " "
+            skeleton += " " + lifted.setdefault(call, f"_p{len(lifted)}") + " "
         elif len(split_outside_brackets(inside, "<>=!&")) > 1:
             # A comparison in brackets is a variable.
-            skeleton += " " + pieces.setdefault(f"I{piece}", f"_p{len(pieces)}") + " "
+            skeleton += " " + lifted.setdefault(f"I{call}", f"_p{len(lifted)}") + " "
         else:
-            skeleton += f"({_lift(inside, pieces)})"
+            skeleton += f"({_lift(inside, lifted)})"
         position = end
     return skeleton + text[position:]
 
@@ -95,7 +96,7 @@ class _Algebra:
         self.intercept = True
         self.subtracted: set[str] = set()
 
-    def whole(self) -> list[Pieces]:
+    def whole(self) -> list[Term]:
         terms = self._sum(adding=True)
         if self.pending != [""]:
             raise self._unreadable()
@@ -104,7 +105,7 @@ class _Algebra:
     def _take(self, *symbols: str) -> str:
         return self.pending.pop() if self.pending[-1] in symbols else ""
 
-    def _sum(self, adding: bool) -> list[Pieces]:
+    def _sum(self, adding: bool) -> list[Term]:
         """`adding` is false inside an odd number of subtractions."""
         terms = self._crossing(adding)
         while sign := self._take("+", "-"):
@@ -115,7 +116,7 @@ class _Algebra:
                 terms = [term for term in terms if frozenset(term) not in removed]
         return terms
 
-    def _crossing(self, adding: bool) -> list[Pieces]:
+    def _crossing(self, adding: bool) -> list[Term]:
         terms = self._nesting(adding)
         while symbol := self._take("*", "/"):
             left, right = terms, self._nesting(adding)
@@ -127,7 +128,7 @@ class _Algebra:
                 terms = _distinct([*left, *_products([_everything(left)], right)])
         return terms
 
-    def _nesting(self, adding: bool) -> list[Pieces]:
+    def _nesting(self, adding: bool) -> list[Term]:
         terms = self._interaction(adding)
         while self._take("%in%"):
             left, right = terms, self._interaction(adding)
@@ -135,7 +136,7 @@ class _Algebra:
                 self._warn_of_loss(right)
         return terms
 
-    def _interaction(self, adding: bool) -> list[Pieces]:
+    def _interaction(self, adding: bool) -> list[Term]:
         terms = self._signed(adding)
         while self._take(":"):
             left, right = terms, self._signed(adding)
@@ -143,7 +144,7 @@ class _Algebra:
                 self._warn_of_loss(left + right)
         return terms
 
-    def _signed(self, adding: bool) -> list[Pieces]:
+    def _signed(self, adding: bool) -> list[Term]:
         """A leading minus sign takes its terms away from nothing."""
         minuses = 0
         while sign := self._take("+", "-"):
@@ -151,7 +152,7 @@ class _Algebra:
         terms = self._power(adding != (minuses % 2 == 1))
         return [] if minuses else terms
 
-    def _power(self, adding: bool) -> list[Pieces]:
+    def _power(self, adding: bool) -> list[Term]:
         terms = base = self._operand(adding)
         if self._take("^"):
             power = self.pending.pop()
@@ -161,7 +162,7 @@ class _Algebra:
                 terms = _products(terms, base)
         return terms
 
-    def _operand(self, adding: bool) -> list[Pieces]:
+    def _operand(self, adding: bool) -> list[Term]:
         token = self.pending.pop()
         if token == "(":
             terms = self._sum(adding)
@@ -177,7 +178,7 @@ class _Algebra:
             self.subtracted.add(token)
         return [(token,)]
 
-    def _warn_of_loss(self, terms: list[Pieces]) -> None:
+    def _warn_of_loss(self, terms: list[Term]) -> None:
         if terms:
             warn(
                 f"In {self.shown!r}, one side of a ':', '*' or '/' is a number or holds no term, "
@@ -191,19 +192,19 @@ class _Algebra:
         )
 
 
-def _everything(terms: list[Pieces]) -> Pieces:
+def _everything(terms: list[Term]) -> Term:
     return tuple(itertools.chain(*terms))
 
 
-def _products(left: list[Pieces], right: list[Pieces]) -> list[Pieces]:
+def _products(left: list[Term], right: list[Term]) -> list[Term]:
     return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
 
-def _distinct(terms: Iterable[Pieces]) -> list[Pieces]:
+def _distinct(terms: Iterable[Term]) -> list[Term]:
     """``a:b`` and ``b:a`` are one term, which keeps its first spelling."""
-    found: dict[frozenset[str], Pieces] = {}
+    spellings: dict[frozenset[str], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), term)
-        if len(found) > MAX_TERMS:
+        spellings.setdefault(frozenset(term), term)
+        if len(spellings) > MAX_TERMS:
             raise FormulaError(f"The formula expands beyond the limit of {MAX_TERMS} terms.")
-    return list(found.values())
+    return list(spellings.values())

@@ -1,4 +1,4 @@
-"""Stand-ins for names and strings, so that any column name passes through the parsers."""
+"""Aliases for names and strings, so that any column name passes through the parsers."""
 
 import re
 
@@ -47,9 +47,7 @@ class Aliases:
 
     def _spelling(self, alias: str) -> str:
         value = self.values.get(alias, alias)
-        if alias.startswith("_s"):
-            return repr(value)
-        return as_written(value)
+        return repr(value) if alias.startswith("_s") else as_written(value)
 
     def _alias(self, prefix: str, value: str) -> str:
         alias = self._aliases.setdefault((prefix, value), f"{prefix}{len(self._aliases)}")

@@ -60,7 +60,7 @@ def check_orders(label: str, options: Options) -> None:
 
 
 def basis_options(label: str, given: Options, covariates: int, size: int | None = None) -> Options:
-    """All options of the basis `given["bs"]`, checked. `size` replaces its own default k.
+    """All options of the basis `given["bs"]`, checked. `size` replaces its default k.
 
     mgcv's m becomes the degree and the order, or else `penalties` or `trend`.
     """
@@ -74,7 +74,7 @@ def basis_options(label: str, given: Options, covariates: int, size: int | None 
             f"In {label}, bs={basis!r} is for one covariate. Use bs='tp', or te() with a margin "
             "for each."
         )
-    options: Options = SPLINE_DEFAULTS | _own_defaults(basis, covariates) | given
+    options: Options = SPLINE_DEFAULTS | _basis_defaults(basis, covariates) | given
     if "m" in given:
         if given.keys() & {"degree", "order"}:
             raise FormulaError(
@@ -102,14 +102,14 @@ def basis_options(label: str, given: Options, covariates: int, size: int | None 
     return options
 
 
-def _own_defaults(basis: str, covariates: int) -> Options:
+def _basis_defaults(basis: str, covariates: int) -> Options:
     if basis in THIN_PLATES:
         return {"order": (covariates + 1) // 2 + 1}
     return {"knots": "quantile"} if basis in NATURAL else {"penalties": 5} if basis == "ad" else {}
 
 
 def _from_m(label: str, basis: str, m: Any) -> Options:
-    values = m if isinstance(m, tuple) else (m,)
+    values = as_tuple(m)
     for value in values:
         check_count(f"In {label}, m", value, 0, FormulaError)
     match basis, values:
@@ -173,6 +173,10 @@ def _check_knots(label: str, options: Options, given: Options) -> None:
         _increasing((0, period)) or (_increasing(period) and len(period) == 2)
     ):
         raise FormulaError(f"In {label}, period must be a positive length, or [start, end].")
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
 
 
 def _increasing(values: Any) -> bool:

@@ -22,7 +22,7 @@ def term_text(expression: Expression) -> str:
 
 def with_term(text: str, term: str, replacing: str | None = None) -> str:
     """With the term in place of another, if that stands alone, or else at the end."""
-    changed = _with_terms(text, lambda own: term if squeezed(own) == squeezed(replacing) else own)
+    changed = _with_terms(text, lambda old: term if squeezed(old) == squeezed(replacing) else old)
     return changed if changed != text else f"{text.rstrip()} + {term}"
 
 
@@ -37,24 +37,24 @@ def with_size(formula: Formula, label: str, k: int | list[int]) -> str | None:
         if _smooth_labels(label) != [label] or DOT in Aliases(text).text:
             return None
         text = with_term(text, _with_option(label, "k", k))
-    curves = [own for own in formula.smooths if own.label == label and own.kind == "s"]
-    return text if all(isinstance(own.options.get("knots", ""), str) for own in curves) else None
+    curves = [spec for spec in formula.smooths if spec.label == label and spec.kind == "s"]
+    return text if all(isinstance(spec.options.get("knots", ""), str) for spec in curves) else None
 
 
 def with_order(formula: Formula, order: int) -> str:
     """Of its ``ar()``."""
     return _with_terms(
         formula.text,
-        lambda own: _with_option(own, "p", order) if re.match(r"ar\s*\(", own) else own,
+        lambda term: _with_option(term, "p", order) if re.match(r"ar\s*\(", term) else term,
     )
 
 
 def with_only(formula: Formula, terms: list[Product], smooths: list[SmoothSpec]) -> Formula:
     """With these of its parametric terms and smooths, and with all else."""
     left, right = _split(formula.text, "~")
-    dropped = {own.label for own in formula.smooths if own not in smooths}
-    summands = [":".join(map(term_text, own)) for own in terms if own]
-    for summand in (_split(own, "-")[0].strip() for own in _split(right, "+")):
+    dropped = {spec.label for spec in formula.smooths if spec not in smooths}
+    summands = [":".join(map(term_text, term)) for term in terms if term]
+    for summand in (_split(part, "-")[0].strip() for part in _split(right, "+")):
         if re.match(_NOT_PARAMETRIC, summand) and not dropped & set(_smooth_labels(summand)):
             summands.append(summand)
     summands = ["0"] * (() not in terms) + summands
@@ -67,17 +67,16 @@ def _smooth_labels(term: str) -> list[str]:
         alone = parse_formula(f"response ~ {term}")
     except FormulaError:  # such as a bracket that scales a curve, which cannot stand alone
         return []
-    curves = [bar.curve for group in alone.groups for bar in group.bars if bar.curve]
-    return [own.label for own in (*alone.smooths, *curves)]
+    return [spec.label for spec in alone.all_smooths()]
 
 
 def _with_option(call: str, name: str, value: object) -> str:
     head, _, rest = call.partition("(")
     inside, _, tail = rest.rpartition(")")
-    kept = [own.strip() for own in _split(inside, ",") if own.strip()]
-    kept = [own for own in kept if not re.match(rf"{name}\s*=", own)]
+    kept = [option.strip() for option in _split(inside, ",") if option.strip()]
+    kept = [option for option in kept if not re.match(rf"{name}\s*=", option)]
     if name == "p":  # which may have been given by its position
-        kept = [own for place, own in enumerate(kept) if place < 2 or "=" in own]
+        kept = [option for place, option in enumerate(kept) if place < 2 or "=" in option]
     return f"{head}({', '.join([*kept, f'{name}={value}'])}){tail}"
 
 
@@ -85,17 +84,17 @@ def _with_terms(text: str, change: Callable[[str], str]) -> str:
     """With a function applied to each summand of the right side."""
     left, right = _split(text, "~")
     summands = []
-    for own in _split(right, "+"):
-        term = _split(own, "-")[0].strip()
-        summands.append(own.replace(term, change(term), 1) if term else own)
+    for summand in _split(right, "+"):
+        term = _split(summand, "-")[0].strip()
+        summands.append(summand.replace(term, change(term), 1) if term else summand)
     return f"{left}~{'+'.join(summands)}"
 
 
 def _split(text: str, separator: str) -> list[str]:
     """Outside brackets and quotes."""
     masked = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda quoted: "_" * len(quoted[0]), text)
-    pieces, start = [], 0
-    for own in split_outside_brackets(masked, separator):
-        pieces.append(text[start : start + len(own)])
-        start += len(own) + 1
-    return pieces
+    parts, start = [], 0
+    for part in split_outside_brackets(masked, separator):
+        parts.append(text[start : start + len(part)])
+        start += len(part) + 1
+    return parts

@@ -17,7 +17,7 @@ from bayesmixed.formula.functions import (
     Signature,
 )
 from bayesmixed.formula.records import NO_COLUMNS, Columns, Expression
-from bayesmixed.formula.settings import vector
+from bayesmixed.formula.settings import not_written_out, vector
 from bayesmixed.formula.syntax import function_name, parse_expression, written
 
 _OPERATORS: dict[type, str] = {
@@ -49,13 +49,17 @@ MAX_NODES = 400
 
 
 class Reader:
-    """Reads pieces of one aliased formula."""
+    """Reads parts of one aliased formula."""
 
     def __init__(self, aliases: Aliases, columns: Columns = NO_COLUMNS) -> None:
         self.aliases, self.columns = aliases, columns
 
+    def shown(self, text: str) -> str:
+        """With the user's names, for a message."""
+        return self.aliases.restore(" ".join(text.split()))
+
     def syntax(self, text: str) -> ast.expr:
-        shown = self.aliases.restore(" ".join(text.split()))
+        shown = self.shown(text)
         try:
             node = parse_expression(text)
         except (SyntaxError, ValueError):
@@ -84,10 +88,7 @@ class Reader:
         if name in _CONSTANTS and name not in self.columns.names:
             return Expression(label, "constant", _CONSTANTS[name])
         if name and is_setting:
-            raise FormulaError(
-                f"The option {label!r} must be written out as a number, a quoted string or a "
-                "list: a formula cannot see Python variables."
-            )
+            raise not_written_out(label)
         parts: list[ast.expr]
         match node:
             case ast.Name(id=alias) if alias in self.aliases.values:
@@ -203,7 +204,7 @@ def _matched(node: ast.Call, signature: Signature, label: str) -> dict[str, ast.
     given: dict[str, ast.expr] = {}
     for keyword in node.keywords:
         name = str(keyword.arg)
-        started = [own for own in signature.names if own.startswith(name)]
+        started = [full for full in signature.names if full.startswith(name)]
         name = started[0] if len(started) == 1 else name
         check_choice(f"argument of {label}:", name, signature.names, FormulaError)
         if given.setdefault(name, keyword.value) is not keyword.value:

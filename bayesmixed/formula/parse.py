@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayesmixed.common import FormulaError, check_choice, check_count, suggestion, warn
-from bayesmixed.formula.algebra import Pieces, expand, split_outside_brackets
+from bayesmixed.formula.algebra import Term, expand, split_outside_brackets
 from bayesmixed.formula.aliases import DOT, Aliases
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.kinds import SMOOTH_KINDS
@@ -51,22 +51,22 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
     groups: dict[frozenset[Expression], GroupSpec] = {}
     offsets: dict[str, Expression] = {}
     serial: list[SerialSpec] = []
-    for pieces in _expand(_with_brackets(sides[1]), reader, offsets, dot):
-        if len(pieces) == 1 and pieces[0].startswith("("):
-            for group in _read_bar(pieces[0][1:-1], reader, offsets):
+    for term in _expand(_with_brackets(sides[1]), reader, offsets, dot):
+        if len(term) == 1 and term[0].startswith("("):
+            for group in _read_bar(term[0][1:-1], reader, offsets):
                 _merge(groups, group)
-        elif (call := _special(pieces, reader, "s", "fs")) and (
+        elif (call := _special(term, reader, "s", "fs")) and (
             effects := read_random_smooth(call, reader)
         ):
             _merge(groups, effects)
-        elif len(pieces) == 1 and pieces[0].partition("(")[0] in SERIAL_ARGUMENTS:
-            serial.append(read_serial(pieces[0], reader))
-        elif call := _special(pieces, reader, *SMOOTH_KINDS):
+        elif len(term) == 1 and term[0].partition("(")[0] in SERIAL_ARGUMENTS:
+            serial.append(read_serial(term[0], reader))
+        elif call := _special(term, reader, *SMOOTH_KINDS):
             smooth = read_smooth(call, reader)
             if smooths.setdefault(smooth.label, smooth) is not smooth:
                 raise FormulaError(f"{smooth.label} stands twice in the formula. Keep one.")
         else:
-            terms.append(_product(pieces, reader))
+            terms.append(_product(term, reader))
 
     if len(serial) > 1:
         raise FormulaError(
@@ -107,92 +107,82 @@ def _dot(reader: Reader, response: Expression, mean: Formula | None) -> str:
             f"In the formula of {response.label}, '.' stands for the mean's terms, as in glmmTMB, "
             "and not for all columns. Write the terms out to be sure."
         )
-    expansion = expand(_with_brackets(terms), mean.text, lambda: _dot(reader, mean.response, None))
-    return (
-        " + ".join(
-            ["0"] * (() not in expansion.products)
-            + [
-                ":".join(pieces)
-                for pieces in expansion.products
-                if pieces and not any(own.partition("(")[0] in _NOT_INHERITED for own in pieces)
-            ]
-        )
-        or "1"
-    )
+    all_columns = functools.partial(_dot, reader, mean.response, None)
+    products = expand(_with_brackets(terms), mean.text, all_columns).products
+    inherited = [
+        ":".join(term)
+        for term in products
+        if term and not any(part.partition("(")[0] in _NOT_INHERITED for part in term)
+    ]
+    return " + ".join(["0"] * (() not in products) + inherited) or "1"
 
 
 def _merge(groups: dict[frozenset[Expression], GroupSpec], group: GroupSpec) -> None:
-    known = groups.get(frozenset(group.factors))
+    known = groups.get(key := frozenset(group.factors))
     if known and known.mass_points + group.mass_points:
         raise FormulaError(f"With mass points, {group.name} takes one bracket only.")
-    groups[frozenset(group.factors)] = (
-        replace(known, bars=known.bars + group.bars) if known else group
-    )
-
-
-def _shown(text: str, reader: Reader) -> str:
-    return reader.aliases.restore(" ".join(text.split()))
+    groups[key] = replace(known, bars=known.bars + group.bars) if known else group
 
 
 def _expand(
     text: str, reader: Reader, offsets: dict[str, Expression], dot: Callable[[], str] | None = None
-) -> list[Pieces]:
+) -> list[Term]:
     """The products but for the offsets, which join `offsets`.
 
     As in R, an offset is no term: it counts once, wherever it stands and whatever its sign.
     """
-    products, mentioned, subtracted = expand(text, _shown(text, reader), dot)
-    for name in (reader.aliases.values.get(piece) for piece in subtracted if DOT in text):
+    products, mentioned, subtracted = expand(text, reader.shown(text), dot)
+    for name in (reader.aliases.values.get(part) for part in subtracted if DOT in text):
         if name is not None and name not in reader.columns.names:
             raise FormulaError(
                 f"The data have no column {name!r} to take from '.'. "
                 f"{suggestion(name, reader.columns.names)}"
             )
-    for piece in mentioned:
-        if call := _special((piece,), reader, "offset"):
+    for part in mentioned:
+        if call := _special((part,), reader, "offset"):
             if len(call.args) != 1 or call.keywords:
                 raise FormulaError(f"{reader.label(call)} must hold exactly one expression.")
-            offsets[piece] = reader.variable(call.args[0])
-            if piece in subtracted:
+            offsets[part] = reader.variable(call.args[0])
+            if part in subtracted:
                 warn(
                     f"{reader.label(call)} is added despite its minus sign, as in R. To subtract "
                     "it, put the sign inside the call. To be rid of it, delete it."
                 )
-            if any(piece in pieces and len(pieces) > 1 for pieces in products):
+            if any(part in term and len(term) > 1 for term in products):
                 warn(
                     f"{reader.label(call)} has no coefficient, so it is added once and its "
                     "interactions are dropped, as in R. Write it as a term of its own."
                 )
-        elif piece.startswith("(") and piece in subtracted and (piece,) not in products:
+        elif part.startswith("(") and part in subtracted and (part,) not in products:
             warn(
-                f"The random effect {_shown(piece, reader)} has a minus sign, so it is left out, "
+                f"The random effect {reader.shown(part)} has a minus sign, so it is left out, "
                 "although lme4 would fit it. Delete it, or write a plus sign."
             )
-    return [pieces for pieces in products if offsets.keys().isdisjoint(pieces)]
+    return [term for term in products if offsets.keys().isdisjoint(term)]
 
 
-def _grouping_products(text: str, reader: Reader) -> list[Pieces]:
-    return [pieces for pieces in expand(text, _shown(text, reader)).products if pieces]
+def _grouping_products(text: str, reader: Reader) -> list[Term]:
+    return [term for term in expand(text, reader.shown(text)).products if term]
 
 
-def _special(pieces: Pieces, reader: Reader, *names: str) -> ast.Call | None:
+def _special(term: Term, reader: Reader, *names: str) -> ast.Call | None:
     """The term as a call, if it is a lone call to one of the named functions."""
-    if len(pieces) != 1 or pieces[0].partition("(")[0] not in names:
+    if len(term) != 1 or term[0].partition("(")[0] not in names:
         return None
-    node = reader.syntax(pieces[0])
+    node = reader.syntax(term[0])
     return node if isinstance(node, ast.Call) and function_name(node) in names else None
 
 
-def _product(pieces: Pieces, reader: Reader) -> Product:
-    for piece in pieces:
-        if piece.partition("(")[0] in ("", "offset", *SMOOTH_KINDS, *SERIAL_ARGUMENTS):
+def _product(term: Term, reader: Reader) -> Product:
+    for part in term:
+        if part.partition("(")[0] in ("", "offset", *SMOOTH_KINDS, *SERIAL_ARGUMENTS):
             raise FormulaError(
-                f"{reader.aliases.restore(piece)} cannot stand inside an interaction or a bar "
+                f"{reader.aliases.restore(part)} cannot stand inside an interaction or a bar "
                 "like this. Add it to the formula as a term of its own."
                 + " For a curve in each group, write g + s(x, by=g)."
-                * piece.startswith("s(")
+                * part.startswith("s(")
             )
-    return tuple(reader.variable(reader.syntax(piece)) for piece in pieces)
+    return tuple(reader.variable(reader.syntax(part)) for part in term)
 
 
 def _read_bar(text: str, reader: Reader, offsets: dict[str, Expression]) -> list[GroupSpec]:
@@ -207,8 +197,8 @@ def _read_bar(text: str, reader: Reader, offsets: dict[str, Expression]) -> list
             f"The offset in {shown} is added to the whole predictor, as in lme4, and does not "
             "vary by group. Write it outside the bracket."
         )
-    for pieces in _expand(left, reader, offsets):
-        if call := _special(pieces, reader, *SMOOTH_KINDS):
+    for term in _expand(left, reader, offsets):
+        if call := _special(term, reader, *SMOOTH_KINDS):
             scaled.append(smooth_label(call, reader))
             if any(keyword.arg != "by" for keyword in call.keywords):
                 raise FormulaError(
@@ -216,7 +206,7 @@ def _read_bar(text: str, reader: Reader, offsets: dict[str, Expression]) -> list
                     "own smooth, which carries them."
                 )
         else:
-            terms.append(_product(pieces, reader))
+            terms.append(_product(term, reader))
     if any(factor.calls("cs") for term in terms for factor in term):
         raise FormulaError(f"cs() cannot stand in {shown}. Add it as a term of its own.")
     options: dict[str, Any] = {}
@@ -228,7 +218,7 @@ def _read_bar(text: str, reader: Reader, offsets: dict[str, Expression]) -> list
         if not isinstance(node, ast.Call) or node.args:
             raise FormulaError(f"In {shown}, give the options of gr() by name.")
         options = reader.options(node, "gr()", ("cov", "dist", "points"))
-    factors = [_product(pieces, reader) for pieces in products]
+    factors = [_product(term, reader) for term in products]
     if not factors or not (terms or scaled):
         raise FormulaError(f"{shown} needs effects before the bar and a grouping column after it.")
     covariance = options.get("cov", "diagonal" if middle else "unstructured")

@@ -8,14 +8,14 @@ from bayesmixed.formula.bases import DEFAULT_SIZE, Options
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.records import FACTORS, EffectsSpec, Expression, GroupSpec, product_label
 from bayesmixed.formula.smooths import read_arguments, read_smooth, smooth_label
-from bayesmixed.formula.syntax import function_name
+from bayesmixed.formula.syntax import function_name, without_option
 
 
 def read_random_smooth(node: ast.Call, reader: Reader) -> GroupSpec | None:
     """None for a call to s() that is no random effect."""
     if function_name(node) == "fs":
         return _free_curves(node, reader)
-    bases = [reader.literal(own.value) for own in node.keywords if own.arg == "bs"]
+    bases = [reader.literal(value) for value in without_option(node, "bs")[1]]
     if bases == ["fs"]:
         return _factor_smooth(node, reader)
     return _independent_effects(node, reader) if bases == ["re"] else None
@@ -36,21 +36,18 @@ def _free_curves(node: ast.Call, reader: Reader, defaults: Options | None = None
 
 def _factor_smooth(node: ast.Call, reader: Reader) -> GroupSpec:
     """As fs(), with mgcv's defaults. The factor may come first, and xt= names the basis."""
-    label, basis, others = smooth_label(node, reader), "tp", []
+    label, basis = smooth_label(node, reader), "tp"
     if len(node.args) != 2:
         raise FormulaError(f"With bs='fs', {label} takes one covariate and one factor.")
-    for own in node.keywords:
-        match own:
-            case ast.keyword("xt", ast.Call(ast.Name("list"), [], [ast.keyword("bs", value)])):
+    node, extras = without_option(without_option(node, "bs")[0], "xt")
+    for extra in extras:
+        match extra:
+            case ast.Call(ast.Name("list"), [], [ast.keyword("bs", value)]) | value:
                 basis = reader.literal(value)
-            case ast.keyword("xt", value):
-                basis = reader.literal(value)
-            case ast.keyword(name) if name != "bs":
-                others.append(own)
-    first, second = (_is_factor(reader.variable(own), reader) for own in node.args)
+    first, second = (_is_factor(reader.variable(part), reader) for part in node.args)
     arguments = node.args[::-1] if first and not second else node.args
-    call = ast.Call(ast.Name("fs", ast.Load()), arguments, others)
-    sizes = {} if any(own.arg == "knots" for own in others) else {"k": 10}
+    call = ast.Call(ast.Name("fs", ast.Load()), arguments, node.keywords)
+    sizes = {} if any(keyword.arg == "knots" for keyword in node.keywords) else {"k": 10}
     return _free_curves(call, reader, {"bs": basis, **sizes})
 
 
@@ -61,7 +58,7 @@ def _independent_effects(node: ast.Call, reader: Reader) -> GroupSpec:
     for option in given.keys() - {"bs"}:
         # Published calls give these, although there is always one effect for each level.
         check_count(f"In {label}, {option}", given[option], DEFAULT_SIZE, FormulaError)
-    factors = tuple(own for own in covariates if _is_factor(own, reader))
+    factors = tuple(covariate for covariate in covariates if _is_factor(covariate, reader))
     if not factors:
         if len(covariates) != 1:
             raise FormulaError(
@@ -75,6 +72,6 @@ def _independent_effects(node: ast.Call, reader: Reader) -> GroupSpec:
         )
     if by and by.calls("ordered"):
         raise FormulaError(f"With bs='re', {label} takes no ordered by. Write (0 + dummy(f) || g).")
-    term = (*([by] if by else []), *(own for own in covariates if own not in factors))
+    term = (*([by] if by else []), *(slope for slope in covariates if slope not in factors))
     bar = EffectsSpec((term,), (), "diagonal" if term else "unstructured")
     return GroupSpec(product_label(factors), factors, (bar,))

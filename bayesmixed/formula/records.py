@@ -33,13 +33,13 @@ class Expression:
     def columns(self) -> tuple[str, ...]:
         if self.kind == "column":
             return (self.value,)
-        return tuple(dict.fromkeys(name for part in self.arguments for name in part.columns))
+        return _columns(self.arguments)
 
     def parts(self) -> Iterator["Expression"]:
         """The expression, and all that lie within it."""
         yield self
-        for own in self.arguments:
-            yield from own.parts()
+        for argument in self.arguments:
+            yield from argument.parts()
 
     def calls(self, *names: str) -> bool:
         return self.kind == "call" and self.value in names
@@ -119,7 +119,7 @@ class SerialSpec:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return _columns(own for own in (*self.factors, self.time) if own)
+        return _columns(part for part in (*self.factors, self.time) if part)
 
 
 @dataclass(frozen=True)
@@ -183,11 +183,11 @@ def with_smooths(formula: Formula, change: Callable[[SmoothSpec], SmoothSpec]) -
 
 
 def covariate_columns(formulas: Iterable[Formula]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for own in formulas for name in own.covariate_columns()))
+    return _columns(covariate for formula in formulas for covariate in formula.covariates())
 
 
 def group_columns(formulas: Iterable[Formula]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for own in formulas for name in own.group_columns()))
+    return tuple(dict.fromkeys(name for formula in formulas for name in formula.group_columns()))
 
 
 def model_columns(formulas: Sequence[Formula]) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """The left side of the mean's formula: a response, and what is known about it beforehand.
 
-Each form becomes one call around the response, under the response's own label:
+Each form becomes one call around the response, under the response's label:
 
     y | trials(n)            cbind(y, n − y)
     y | se(s)                se(y, s)
@@ -15,7 +15,7 @@ from bayesmixed.common import FormulaError
 from bayesmixed.formula.algebra import split_outside_brackets
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.records import Expression
-from bayesmixed.formula.syntax import function_name
+from bayesmixed.formula.syntax import function_name, without_option
 
 # The calls that wrap a response, each with its number of arguments once defaults are filled in.
 MARKS = {"se": 2, "cens": 3, "censored": 3, "Surv": 3}
@@ -91,20 +91,20 @@ def _with_addition(y: Expression, node: ast.expr, reader: Reader) -> Expression:
 
 def _without_sigma(node: ast.Call, shown: str) -> ast.Call:
     """brms's second argument adds a residual variance."""
-    options = [*node.args[1:], *(own.value for own in node.keywords if own.arg == "sigma")]
-    if not all(isinstance(own, ast.Constant) and not own.value for own in options):
+    node, named = without_option(node, "sigma")
+    if not all(isinstance(flag, ast.Constant) and not flag.value for flag in node.args[1:] + named):
         raise FormulaError(
             f"In {shown}, drop the sigma option. The same model has an effect for each row: give "
             "the rows a column of labels, and add (1 | that_column)."
         )
-    return ast.Call(node.func, node.args[:1], [own for own in node.keywords if own.arg != "sigma"])
+    return ast.Call(node.func, node.args[:1], node.keywords)
 
 
 def _arguments(
     node: ast.Call, names: tuple[str, ...], least: int, reader: Reader
 ) -> list[Expression]:
     """Those that are given, in the order of R's names for them."""
-    by_name = {own.arg: own.value for own in node.keywords}
+    by_name = {keyword.arg: keyword.value for keyword in node.keywords}
     free = [name for name in names if name not in by_name]
     given = by_name | dict(zip(free, node.args, strict=False))
     if len(node.args) > len(free) or not by_name.keys() <= set(names) or len(given) < least:
@@ -119,14 +119,13 @@ def _censored(node: ast.Call, reader: Reader) -> Expression:
 
 
 def _survival(node: ast.Call, reader: Reader) -> Expression:
-    kinds = [reader.literal(own.value) for own in node.keywords if own.arg == "type"]
-    if not set(kinds) <= {"right", "counting"}:
+    plain, kinds = without_option(node, "type")
+    if not set(map(reader.literal, kinds)) <= {"right", "counting"}:
         raise FormulaError(
             f"In place of {reader.label(node)}, write time | cens(status, upper), in which status "
             "is 'none', 'left', 'right' or 'interval'."
         )
-    node = ast.Call(node.func, node.args, [own for own in node.keywords if own.arg != "type"])
-    parts = _arguments(node, ("time", "time2", "event"), 1, reader)
+    parts = _arguments(plain, ("time", "time2", "event"), 1, reader)
     *entry, time, event = parts if len(parts) > 1 else (*parts, Expression("1", "constant", 1))
     if not time.columns:
         raise FormulaError(f"{time.label} names no column. Write columns without quotes.")

@@ -67,21 +67,25 @@ def vector(expression: Expression, summarise: Summarise | None = None) -> Values
         len(expression.arguments) == NUMPY_FUNCTIONS[expression.value].nin
     )
     if not (is_arithmetic or expression.calls("c")):
-        raise FormulaError(
-            f"The option {expression.label!r} must be written out as a number, a quoted string or "
-            "a list: a formula cannot see Python variables."
-        )
+        raise not_written_out(expression.label)
     parts = [vector(part, summarise) for part in expression.arguments]
     joined = tuple(value for part in parts for value in part)
     if not is_arithmetic:
         return joined
     if all(map(_is_number, joined)) and len({len(part) for part in parts} - {1}) <= 1:
         with np.errstate(all="ignore"):
-            found = NUMPY_FUNCTIONS[expression.value](*(np.array(part, float) for part in parts))
-        if not np.isnan(found).any():
-            return tuple(map(_plain, found.tolist()))
+            values = NUMPY_FUNCTIONS[expression.value](*(np.array(part, float) for part in parts))
+        if not np.isnan(values).any():
+            return tuple(map(_plain, values.tolist()))
     raise FormulaError(
         f"{expression.label} is undefined. It needs numbers, in lists of one length."
+    )
+
+
+def not_written_out(label: str) -> FormulaError:
+    return FormulaError(
+        f"The option {label!r} must be written out as a number, a quoted string or a list: a "
+        "formula cannot see Python variables."
     )
 
 

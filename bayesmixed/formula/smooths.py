@@ -11,6 +11,7 @@ from bayesmixed.formula.bases import (
     DEFAULT_SIZE,
     MAX_BASIS,
     Options,
+    as_tuple,
     basis_options,
     check_basis,
     check_orders,
@@ -19,7 +20,7 @@ from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smoothing import SMOOTHING_OPTIONS, read_smoothing
-from bayesmixed.formula.syntax import function_name
+from bayesmixed.formula.syntax import function_name, without_option
 
 _OF_MGCV_ALONE = {
     "id": "Each curve has its own variance here. For curves that share one, write fs(x, g).",
@@ -42,7 +43,7 @@ def read_smooth(node: ast.Call, reader: Reader, defaults: Options | None = None)
             f"Give options by name, from: {', '.join(kind.options)}."
         )
     covariates, by, given = read_arguments(node, reader, (*kind.options, *SMOOTHING_OPTIONS))
-    of_basis = {option: own for option, own in given.items() if option not in SMOOTHING_OPTIONS}
+    of_basis = {option: value for option, value in given.items() if option not in SMOOTHING_OPTIONS}
     if of_basis.get("k") == DEFAULT_SIZE:
         del of_basis["k"]
     options = checked_options(
@@ -57,15 +58,11 @@ def read_smooth(node: ast.Call, reader: Reader, defaults: Options | None = None)
 
 def open_options(given: Options, options: Options) -> tuple[str, ...]:
     """Those that the data may choose. Without a penalty, the basis is itself the model."""
-    if "knots" not in options or any(_as_tuple(options.get("fx"))):
+    if "knots" not in options or any(as_tuple(options.get("fx"))):
         return ()
-    has_size = set(_as_tuple(given.get("k", DEFAULT_SIZE))) != {DEFAULT_SIZE}
+    has_size = set(as_tuple(given.get("k", DEFAULT_SIZE))) != {DEFAULT_SIZE}
     has_size |= not isinstance(given.get("knots", ""), str)
     return ("k",) * (not has_size) + ("knots",) * ("knots" not in given)
-
-
-def _as_tuple(value: Any) -> tuple[Any, ...]:
-    return value if isinstance(value, tuple) else (value,)
 
 
 def read_arguments(
@@ -73,13 +70,13 @@ def read_arguments(
 ) -> tuple[tuple[Expression, ...], Expression | None, Options]:
     """The covariates, the `by`, and the other options as they were given."""
     label = smooth_label(node, reader)
-    for option in {str(own.arg) for own in node.keywords} & _OF_MGCV_ALONE.keys():
+    for option in {str(keyword.arg) for keyword in node.keywords} & _OF_MGCV_ALONE.keys():
         raise FormulaError(f"{label} cannot take mgcv's {option}=. {_OF_MGCV_ALONE[option]}")
-    by = [reader.variable(own.value) for own in node.keywords if own.arg == "by"]
+    node, by_nodes = without_option(node, "by")
+    by = list(map(reader.variable, by_nodes))
     if len(by) > 1:
         raise FormulaError(f"{label} gives by twice. Keep one.")
-    others = [own for own in node.keywords if own.arg != "by"]
-    given = reader.options(ast.Call(node.func, [], others), label, [*known, "by"])
+    given = reader.options(node, label, [*known, "by"])
     covariates = tuple(reader.variable(argument) for argument in node.args)
     if len(set(covariates)) < len(covariates):
         raise FormulaError(f"{label} needs different covariates.")
@@ -88,7 +85,7 @@ def read_arguments(
 
 def smooth_label(node: ast.Call, reader: Reader) -> str:
     parts = [reader.label(argument) for argument in node.args]
-    parts += [f"by={reader.label(k.value)}" for k in node.keywords if k.arg == "by"]
+    parts += [f"by={reader.label(by)}" for by in without_option(node, "by")[1]]
     return f"{function_name(node)}({', '.join(parts)})"
 
 
@@ -119,13 +116,13 @@ def _asks_for_p_splines(given: Options, is_plain: bool) -> bool:
     """A term that only mgcv would spell so gets mgcv's default basis."""
     if given.keys() & {"degree", "order", "knots", "neighbours"}:
         return True
-    sizes = _as_tuple(given.get("k", ()))
+    sizes = as_tuple(given.get("k", ()))
     is_small = any(isinstance(size, int) and DEFAULT_SIZE < size < 4 for size in sizes)
     return is_plain and not (is_small or given.get("fx") or given.keys() & {"m", "d"})
 
 
 def _tensor_options(name: str, label: str, given: Options, covariates: int) -> Options:
-    dimensions = _as_tuple(given.get("d", (1,) * covariates))
+    dimensions = as_tuple(given.get("d", (1,) * covariates))
     for count in dimensions:
         check_count(f"In {label}, d", count, 1, FormulaError)
     if sum(dimensions) != covariates:
@@ -134,11 +131,12 @@ def _tensor_options(name: str, label: str, given: Options, covariates: int) -> O
         raise FormulaError(f"In {label}, knots must be 'equal', 'quantile' or 'graded'.")
     is_pair = (name, covariates) == ("te", 2)
     has_p_splines = _asks_for_p_splines(given, is_pair)
-    is_own = is_pair and has_p_splines and not given.keys() & {"bs", "m", "d", "period"}
-    is_own &= not given.get("fx") and not any(
+    # A plain surface has two margins of P-splines, with one degree and one order.
+    is_plain = is_pair and has_p_splines and not given.keys() & {"bs", "m", "d", "period"}
+    is_plain &= not given.get("fx") and not any(
         isinstance(given.get(option), tuple) for option in ("degree", "order")
     )
-    if given.get("neighbours", 4) not in ((4, 8) if is_own else (4,)):
+    if given.get("neighbours", 4) not in ((4, 8) if is_plain else (4,)):
         raise FormulaError(
             f"In {label}, neighbours must be 4 or, for two covariates and without bs or m, 8."
         )
@@ -153,21 +151,21 @@ def _tensor_options(name: str, label: str, given: Options, covariates: int) -> O
         given = {option: value for option, value in given.items() if option != "k"}
 
     margins = []
-    for own, count in zip(_split(label, given, len(dimensions)), dimensions, strict=True):
-        own.setdefault("bs", "tp" if count > 1 else "ps" if has_p_splines else "cr")
-        check_basis(label, own["bs"])
-        check_choice(f"basis of a margin of {label}:", own["bs"], _MARGIN_BASES, FormulaError)
-        if "period" in given and "period" not in BASES[own["bs"]].lacks:
-            own["period"] = given["period"]
-        if (is_centred := own.pop("mc", name == "ti")) not in (0, 1):
+    for margin, count in zip(_split(label, given, len(dimensions)), dimensions, strict=True):
+        margin.setdefault("bs", "tp" if count > 1 else "ps" if has_p_splines else "cr")
+        check_basis(label, margin["bs"])
+        check_choice(f"basis of a margin of {label}:", margin["bs"], _MARGIN_BASES, FormulaError)
+        if "period" in given and "period" not in BASES[margin["bs"]].lacks:
+            margin["period"] = given["period"]
+        if (is_centred := margin.pop("mc", name == "ti")) not in (0, 1):
             raise FormulaError(f"In {label}, mc must be TRUE or FALSE for each margin.")
-        options = basis_options(label, own, count, 7 if is_own else 5**count)
+        options = basis_options(label, margin, count, 7 if is_plain else 5**count)
         if "trend" in options:
             raise FormulaError(f"In {label}, a margin keeps its trend. Give m as one number each.")
         margins.append({"fx": False} | options | {"d": count, "mc": bool(is_centred)})
-    if "period" in given and not any(own["period"] for own in margins):
+    if "period" in given and not any(margin["period"] for margin in margins):
         raise FormulaError(f"In {label}, period needs a cyclic margin, as in bs=c('cc', 'cr').")
-    periods = [own["period"] for own in margins if own["period"]]
+    periods = [margin["period"] for margin in margins if margin["period"]]
     if len(periods) > 1 and isinstance(periods[0], tuple) and periods[0][0] > 0:
         start, end = periods[0]
         warn(
@@ -175,24 +173,24 @@ def _tensor_options(name: str, label: str, given: Options, covariates: int) -> O
             f"after {end - start:g}. For different periods, divide each covariate by its own and "
             "write period=1."
         )
-    options = {option: tuple(own[option] for own in margins) for option in _BY_MARGIN}
-    if is_own:
+    options = {option: tuple(margin[option] for margin in margins) for option in _BY_MARGIN}
+    if is_plain:
         shared = {option: margins[0][option] for option in ("degree", "order", "knots")}
         return {"k": options["k"], **shared, "neighbours": given.get("neighbours", 4)}
     return options | {"period": given.get("period")}
 
 
 def _split(label: str, given: Options, count: int) -> list[Options]:
-    """Each margin's own options. One value holds for all."""
+    """Each margin's options. One value holds for all."""
     margins: list[Options] = [{} for _ in range(count)]
     for option in given.keys() - {"d", "period", "neighbours"}:
-        values = _as_tuple(given[option])
+        values = as_tuple(given[option])
         if len(values) not in (1, count):
             raise FormulaError(
                 f"In {label}, {option} must be one value, or one for each of the {count} margins."
             )
-        for own, value in zip(margins, itertools.cycle(values), strict=False):
-            own[option] = value
+        for margin, value in zip(margins, itertools.cycle(values), strict=False):
+            margin[option] = value
     return margins
 
 
@@ -207,13 +205,13 @@ def margins_of(spec: SmoothSpec) -> list[MarginSpec]:
     options, margins, start = spec.options, [], 0
     is_tensor = spec.kind in ("te", "ti")
     for index in range(len(options["k"]) if is_tensor else 1):
-        own: Options = {"bs": "ps", "d": 1 if is_tensor else len(spec.covariates)} | {
+        margin: Options = {"bs": "ps", "d": 1 if is_tensor else len(spec.covariates)} | {
             option: value[index]
             if is_tensor and option in _BY_MARGIN and isinstance(value, tuple)
             else value
             for option, value in options.items()
         }
-        places, start = slice(start, start + own["d"]), start + own["d"]
+        places, start = slice(start, start + margin["d"]), start + margin["d"]
         label = ", ".join(covariate.label for covariate in spec.covariates[places])
-        margins.append(MarginSpec(places, label, own))
+        margins.append(MarginSpec(places, label, margin))
     return margins

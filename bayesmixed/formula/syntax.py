@@ -48,14 +48,21 @@ def parse_expression(text: str) -> ast.expr:
 def written(node: ast.expr) -> str:
     """The tree as text, with even spacing."""
     text = ast.unparse(node).replace(" % ", " %% ")
-    for python, own in _SPELLINGS.items():
-        text = text.replace(python, own)
+    for python, in_r in _SPELLINGS.items():
+        text = text.replace(python, in_r)
     return text
 
 
 def function_name(node: ast.expr) -> str:
     """The name of the function that a node calls, or nothing."""
     return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+
+
+def without_option(call: ast.Call, name: str) -> tuple[ast.Call, list[ast.expr]]:
+    """The call without a named argument, and each value that it gave to that."""
+    others = [keyword for keyword in call.keywords if keyword.arg != name]
+    values = [keyword.value for keyword in call.keywords if keyword.arg == name]
+    return ast.Call(call.func, call.args, others), values
 
 
 class _Parser:
@@ -71,9 +78,9 @@ class _Parser:
     def expression(self, looser: int) -> ast.expr:
         """As far as operators bind more tightly than `looser`."""
         left, previous = self._operand(), 0
-        while (found := _BINARY.get(self.pending[-1])) and found[0] > looser:
+        while (binary := _BINARY.get(self.pending[-1])) and binary[0] > looser:
             self.pending.pop()
-            level, operator = found
+            level, operator = binary
             if level == previous == _COMPARISON:
                 raise SyntaxError("a chain of comparisons")
             right, previous = self.expression(level - (level == _POWER)), level

@@ -6,7 +6,7 @@ from bayesmixed.common import Array, warn
 from bayesmixed.formula.bases import THIN_PLATES, Options
 from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.formula.smooths import margins_of
-from bayesmixed.terms.knots import core_share, is_crowded, uneven_layouts
+from bayesmixed.terms.knots import core_fraction, is_crowded, uneven_layouts
 
 _UNLIKE_SPREADS = 20
 
@@ -27,8 +27,8 @@ def check_coverage(spec: SmoothSpec, x: Array, levels: dict[str, Array]) -> None
 
 
 def _warn_of_units(label: str, names: str, x: Array) -> None:
-    spreads = x.std(axis=0)
-    if (ratio := spreads.max() / spreads.min()) > _UNLIKE_SPREADS:
+    sds = x.std(axis=0)
+    if (ratio := sds.max() / sds.min()) > _UNLIKE_SPREADS:
         warn(
             f"{label} takes a step of 1 to be as long in each of {names}, but one's spread is "
             f"{ratio:.0f} times another's, along which the surface can hardly bend. Unless they "
@@ -38,7 +38,7 @@ def _warn_of_units(label: str, names: str, x: Array) -> None:
 
 def _warn_of_crowding(label: str, options: Options, name: str, distinct: Array) -> None:
     """For a covariate with an outlier or a long tail."""
-    layouts, core = uneven_layouts(options, distinct), core_share(distinct)
+    layouts, core = uneven_layouts(options, distinct), core_fraction(distinct)
     if options["knots"] == "quantile" and ("quantile" in layouts or core > 4e-3):
         return
     cure = f'write knots="{layouts[0]}" or ' if layouts else ""

@@ -1,6 +1,6 @@
 """The period of a cyclic smooth whose formula gives none.
 
-The range of the data is no guide: it would make January and December one point, or the two ends
+The range of the data will not do: it would make January and December one point, or the two ends
 of a working day. So the values must go all the way round a cycle that everybody knows.
 """
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmixed.common import Array, DataError
 
-# By their starts and ends: shares of a turn, radians, months, hours, weeks, degrees and days.
+# By their starts and ends: fractions of a turn, radians, months, hours, weeks, degrees and days.
 _CYCLES = (
     (0.0, 1.0),
     (0.0, 2 * np.pi),

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, FormulaError, listing, warn
+from bayesmixed.common import Array, DataError, FormulaError
 from bayesmixed.formula.functions import (
-    COMPARISONS,
     LOGICAL,
     MULTI_COLUMN,
     NUMPY_FUNCTIONS,
@@ -17,24 +16,22 @@ from bayesmixed.formula.functions import (
 )
 from bayesmixed.formula.records import FACTORS, Expression
 from bayesmixed.formula.settings import Settings, Values, vector
-from bayesmixed.terms import factors, times
+from bayesmixed.terms import comparisons, dates, factors, times
 from bayesmixed.terms.regression_splines import find_knots, spline_columns
 from bayesmixed.terms.summaries import (
     joined_factor,
     moments,
-    spread_about,
+    sd_about,
     summary,
     triangular_factor,
     two_points,
     weighed_factor,
 )
 from bayesmixed.terms.values import (
-    EXACT_IN_FLOATS,
     declared_levels,
     holds_labels,
     level_codes,
     offending_text,
-    plain_label,
 )
 
 MAX_POLYNOMIAL = 10
@@ -161,20 +158,20 @@ class Evaluator:
     def in_units(self, expression: Expression, numbers: Array) -> Any:
         """Turn numbers back into dates or durations where the expression is such a column."""
         kind = self.learnt.get(f"kind:{expression.value}") if expression.kind == "column" else None
-        if kind not in ("date", "duration"):
-            return numbers
-        if kind == "duration":
-            return times.as_durations(numbers)
-        zone = self.learnt.get(f"zone:{expression.value}", "")
-        return times.as_dates(numbers, self.learnt["origin:"], zone)
+        if kind == "date":
+            return self._as_dates(expression, numbers)
+        return times.as_durations(numbers) if kind == "duration" else numbers
 
     def local_dates(self, expression: Expression) -> pd.DatetimeIndex | None:
         """As the clocks of their zone show them; None unless the expression gives dates."""
         days = self.numbers(expression)
-        if not self._is_date(expression):
+        if not dates.is_date(expression, self.learnt):
             return None
-        zone = max(self._zones(expression))
-        return times.as_dates(days, self.learnt["origin:"], zone).tz_localize(None).round("ms")
+        return self._as_dates(expression, days).tz_localize(None).round("ms")
+
+    def _as_dates(self, expression: Expression, days: Array) -> pd.DatetimeIndex:
+        zone = max(dates.zones_of(expression, self.learnt))
+        return times.as_dates(days, self.learnt["origin:"], zone)
 
     @property
     def _is_strict(self) -> bool:
@@ -189,8 +186,8 @@ class Evaluator:
     def _frozen(self, call: Expression, learn: Callable[[Array], Any]) -> Values:
         """What `learn` finds, given the weights, in the fitted rows."""
         if self.weights is not None and f"values:{call.label}" not in self.learnt:
-            found = learn(self.weights)
-            values = found.tolist() if isinstance(found, np.ndarray) else found
+            values = learn(self.weights)
+            values = values.tolist() if isinstance(values, np.ndarray) else values
             self.learnt[f"values:{call.label}"] = tuple(values)
         return self._learnt(call)
 
@@ -225,7 +222,7 @@ class Evaluator:
         """Of the named levels, or else of all but the first."""
         factor = call.arguments[0]
         if (named := self._settings(call).values("levelsToKeep")) is not None:
-            return 1.0 * np.column_stack([self._matches(factor, plain_label(v)) for v in named])
+            return 1.0 * np.column_stack([comparisons.matches(self, factor, v) for v in named])
         values = self.labels(factor)
         levels = self._frozen(call, lambda _: declared_levels(values, used=True))
         if len(levels) < 2:
@@ -237,14 +234,14 @@ class Evaluator:
         settings, first = self._settings(call), call.arguments[0]
         if call.calls("ifelse"):
             test, branch = self.numbers(first), replace(self, in_branch=True)
-            yes, no = (branch.labels(own).to_numpy(dtype=object) for own in call.arguments[1:])
+            yes, no = (branch.labels(arm).to_numpy(dtype=object) for arm in call.arguments[1:])
             chosen = np.where(np.isnan(test), factors.OUTSIDE, np.where(test != 0, yes, no))
             return pd.Series(chosen, dtype=object)
         if call.calls("cut"):
             codes, breaks = self._intervals(call)
             return factors.categorical(codes, factors.interval_labels(settings, breaks), call)
         if call.calls("interaction"):
-            return factors.crossed(settings, [self.labels(own) for own in first.arguments])
+            return factors.crossed(settings, list(map(self.labels, first.arguments)))
         values = self.labels(first)
         if call.calls("relevel"):
             # New rows are matched by their labels, and need not hold the reference level.
@@ -269,16 +266,6 @@ class Evaluator:
                 "rows."
             )
 
-    def _is_date(self, expression: Expression) -> bool:
-        """A date counts from the fit's origin. A difference of two dates does not."""
-        if expression.kind == "column":
-            return self.learnt.get(f"kind:{expression.value}") == "date"
-        dates = [self._is_date(own) for own in expression.arguments]
-        if expression.calls("add", "subtract"):
-            return sum(dates) == 1
-        keeps = ("I", "ifelse", "minimum", "maximum", "min", "max", "mean", "median", "quantile")
-        return expression.calls(*keeps) and any(dates)
-
     def _as_number(self, call: Expression) -> Array:
         """A factor's codes from 1, the numbers that text spells, or days since 1970."""
         inside = call.arguments[0]
@@ -289,7 +276,7 @@ class Evaluator:
         if self.is_factor(inside):
             return factors.spelt_numbers(self.labels(inside))
         values = self.numbers(inside)
-        if self._is_date(inside):
+        if dates.is_date(inside, self.learnt):
             values += (np.datetime64(self.learnt["origin:"], "s") - times.EPOCH) / times.DAY
         return values
 
@@ -301,22 +288,6 @@ class Evaluator:
         if is_text and np.isfinite(factors.spelt_numbers(values)).any():
             return ()
         return declared_levels(values, used=expression.calls("C"))
-
-    def _is_in(self, call: Expression) -> Array:
-        values, table = self.labels(call.arguments[0]), self._settings(call).values("table")
-        wanted = tuple({str(own): own for own in map(plain_label, table or ())}.values())
-        codes = level_codes(values, wanted)[0]
-        if self.weights is not None:
-            seen = np.bincount(codes, minlength=len(wanted))
-            absent = [own for own, count in zip(wanted, seen, strict=False) if not count]
-            message = (
-                f"{call.arguments[0].label} never equals {listing(absent)}. Check the spelling."
-            )
-            if len(absent) == len(wanted):
-                raise DataError(message)
-            if any(isinstance(own, str) for own in absent):
-                warn(message)
-        return np.where(values == factors.OUTSIDE, np.nan, codes < len(wanted))
 
     def _scaled(self, call: Expression) -> Array:
         """``scale(x, center, scale)``, each of which is a flag or a number."""
@@ -330,7 +301,7 @@ class Evaluator:
             points, weights = self.condensed(covariate)
             shift = np.average(points, weights=weights) if centre is True else float(centre)
             if unit is True:
-                return np.array([shift, spread_about(shift, points, weights)])
+                return np.array([shift, sd_about(shift, points, weights)])
             return np.array([shift, 1 if unit is False else unit], dtype=float)
 
         shift, size = self._frozen(call, learn)
@@ -338,7 +309,7 @@ class Evaluator:
 
     def _compute(self, expression: Expression) -> Any:
         if expression.kind == "column":
-            return self._column(expression.value)
+            return self.column(expression.value)
         if expression.kind == "constant":
             if isinstance(expression.value, str):
                 raise FormulaError(f"The string {expression.label} stands where a number must.")
@@ -362,7 +333,7 @@ class Evaluator:
             case "scale":
                 return self._scaled(expression)
             case "is_in":
-                return self._is_in(expression)
+                return comparisons.is_in(self, self._settings(expression))
             case "as.numeric":
                 return self._as_number(expression)
             case "as.integer":
@@ -391,88 +362,18 @@ class Evaluator:
             base = self._settings(expression).number("base")
             exact = {2: np.log2, 10: np.log10}.get(base)
             return exact(x) if exact else np.log(x) / np.log(float(base))
-        if expression.calls(*COMPARISONS) and (compared := self._compare(expression)) is not None:
+        if (compared := comparisons.of_labels_or_dates(self, expression)) is not None:
             return compared
         arguments = [self.numbers(argument) for argument in expression.arguments]
         self._check_clocks(expression)
         values = NUMPY_FUNCTIONS[expression.value](*arguments)
         return np.where(np.isnan(arguments).any(axis=0), np.nan, values)
 
-    def _compare(self, comparison: Expression) -> Array | None:
-        """A comparison of labels, or with a date that is written out; None for one of numbers."""
-        of_equality = comparison.calls("equal", "not_equal")
-        if of_equality and all(map(self._holds_names, comparison.arguments)):
-            left, right = map(self.labels, comparison.arguments)
-            codes, levels = level_codes(left, ())
-            return (codes == level_codes(right, tuple(levels))[0]) == comparison.calls("equal")
-        flipped = comparison.arguments[0].kind == "constant"
-        variable, constant = comparison.arguments[:: -1 if flipped else 1]
-        if constant.kind != "constant" or variable.kind == "constant":
-            return None
-        value = constant.value
-        if isinstance(value, str) and self._holds_dates(variable):
-            signs = self._side_of(variable.value, value)
-            if self.weights is not None and of_equality and signs.all():
-                raise DataError(f"{variable.label} never equals {value!r}. Mind the time of day.")
-            return NUMPY_FUNCTIONS[comparison.value](-signs if flipped else signs, 0)
-        is_label = isinstance(value, str) or (type(value) is int and value >= EXACT_IN_FLOATS)
-        if of_equality and (is_label or self._holds_text(variable)):
-            return self._matches(variable, plain_label(value)) == comparison.calls("equal")
-        return None
+    def _check_clocks(self, call: Expression) -> None:
+        if self.weights is not None:
+            dates.check_zones(call, self.learnt)
 
-    def _holds_dates(self, expression: Expression) -> bool:
-        if expression.kind != "column":
-            return False
-        name = expression.value
-        return self.frame[name].dtype.kind == "M" or f"zone:{name}" in self.learnt
-
-    def _holds_text(self, expression: Expression) -> bool:
-        if expression.kind != "column":
-            return False
-        values = self.frame[expression.value]
-        return (
-            holds_labels(values) and getattr(values.dtype, "categories", values).dtype.kind == "O"
-        )
-
-    def _holds_names(self, expression: Expression) -> bool:
-        """Text, or whole numbers too long to be compared as floats."""
-        if expression.kind != "column" or self._holds_text(expression):
-            return expression.kind == "column"
-        values = self.frame[expression.value]
-        is_whole = values.dtype.kind in "iuO" and not holds_labels(values)
-        return is_whole and bool((values.abs() >= EXACT_IN_FLOATS).any())
-
-    def _side_of(self, name: str, text: str) -> Array:
-        """-1, 0 or 1 for the dates before, at or after the one in the text."""
-        days = self._column(name)
-        date = times.date_from_text(text, times.zone_of(self.frame[name]), name)
-        return np.sign(days - times.days_since(self.learnt["origin:"], date))
-
-    def _matches(self, expression: Expression, label: Any) -> Array:
-        matches = level_codes(self.labels(expression), (label,))[0] == 0
-        if self.weights is not None and not matches.any():
-            raise DataError(f"{expression.label} never equals {label!r}. Check the spelling.")
-        return matches
-
-    def _zones(self, expression: Expression) -> set[str]:
-        """Of the dates that an expression gives, even as numbers; "" stands for no zone."""
-        if expression.calls("as.numeric", "as.integer"):
-            return self._zones(expression.arguments[0])
-        if not self._is_date(expression):
-            return set()
-        if expression.kind == "column":
-            return {self.learnt.get(f"zone:{expression.value}", "")}
-        return set().union(*map(self._zones, expression.arguments))
-
-    def _check_clocks(self, expression: Expression) -> None:
-        zones = set().union(*map(self._zones, expression.arguments))
-        if self.weights is not None and "" in zones and len(zones) > 1:
-            raise DataError(
-                f"In {expression.label}, only one of the times has a zone, so the other could be "
-                f"local time or UTC. Give it its zone, as with .dt.tz_localize({max(zones)!r})."
-            )
-
-    def _column(self, name: str) -> Array:
+    def column(self, name: str) -> Array:
         values = self.frame[name]
         if (
             isinstance(values.dtype, pd.CategoricalDtype)
@@ -485,28 +386,17 @@ class Evaluator:
                 f"{offending_text(values)!r}. Convert it with pandas.to_numeric (mind decimal "
                 "commas) or pandas.to_datetime."
             )
-        kind = {"M": "date", "m": "duration"}.get(values.dtype.kind, "number")
-        if self.learnt.setdefault(f"kind:{name}", kind) != kind:
-            raise DataError(
-                f"{name} holds {kind}s, but held {self.learnt[f'kind:{name}']}s in the fit. "
-                "Convert it back."
-            )
-        if kind == "date":
-            # One origin for all columns keeps differences between dates right.
-            if "origin:" not in self.learnt:
-                self.learnt["origin:"] = str(times.in_utc(values).to_numpy().min())
-            return times.days_since(self.learnt["origin:"], values)
-        return values.to_numpy() / times.DAY if kind == "duration" else values.to_numpy(dtype=float)
+        return dates.as_numbers(values, name, self.learnt)
 
     def _standardise(self, expression: Expression, scale: bool) -> Array:
         values = self.numbers(expression)
         key = f"moments:{expression.label}"
         if self.weights is not None and key not in self.learnt:
             self.learnt[key] = moments(*self.condensed(expression))
-        mean, deviation = self.learnt[key]
-        if scale and deviation == 0:
+        mean, sd = self.learnt[key]
+        if scale and sd == 0:
             raise DataError(f"{expression.label} is constant, so it cannot be scaled. Remove it.")
-        return (values - mean) / (deviation if scale else 1.0)
+        return (values - mean) / (sd if scale else 1.0)
 
 
 def _several_columns(expression: Expression) -> FormulaError:

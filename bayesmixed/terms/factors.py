@@ -8,6 +8,7 @@ import pandas as pd
 from bayesmixed.common import Array, DataError, FormulaError, check_choice, distinct_rows, listing
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.settings import Settings, Values
+from bayesmixed.terms.orientation import orthogonal_part
 from bayesmixed.terms.values import declared_levels, level_codes, plain_label
 
 # What a new row is labelled if it has none of a factor's levels, so that it counts as unseen.
@@ -56,9 +57,7 @@ def contrast_matrix(factor: Expression, count: int) -> Array:
         return (np.diag(np.arange(count)) - np.triu(np.ones((count, count)), 1))[:, 1:]
     scores, columns = np.linspace(-1, 1, count), np.full((count, 1), count**-0.5)
     for _ in range(1, count):
-        higher = scores * columns[:, -1]
-        for _ in range(2):  # the second pass removes what rounding left of the first
-            higher = higher - columns @ (columns.T @ higher)
+        higher = orthogonal_part(scores * columns[:, -1], columns)
         columns = np.column_stack([columns, higher / np.linalg.norm(higher)])
     return columns[:, 1:]
 
@@ -111,7 +110,7 @@ def crossed(settings: Settings, parts: list[pd.Series]) -> pd.Series:
     order = slice(None, None, 1 if settings.flag("lex.order") else -1)
     firsts, cells = distinct_rows(codes[order].T)
     labels = tuple(
-        separator.join(str(own[code]) for own, code in zip(levels, cell, strict=True))
+        separator.join(str(names[code]) for names, code in zip(levels, cell, strict=True))
         for cell in codes.T[firsts]
     )
     if len(set(labels)) < len(labels):

@@ -16,8 +16,8 @@ _ENOUGH_INTERVALS = 5  # between knots, for a curve of some detail
 _UNEVEN = 0.3  # Kolmogorov's distance from a uniform covariate; a normal one has about 0.2
 
 
-def core_share(distinct: Array) -> float:
-    """The share of the range that is left without the outer tenths of the values."""
+def core_fraction(distinct: Array) -> float:
+    """The fraction of the range that is left without the outer tenths of the values."""
     outer = max(len(distinct) // 10, 1)
     return float((distinct[-outer - 1] - distinct[outer]) / np.ptp(distinct))
 
@@ -26,7 +26,7 @@ def uneven_layouts(options: Options, distinct: Array) -> list[str]:
     """Those that the basis takes and that its arithmetic bears on these values; the best first."""
     if options["bs"] not in ("ps", "os", "trunc", "radial"):
         return []
-    core, is_p_spline = core_share(distinct), options["bs"] == "ps"
+    core, is_p_spline = core_fraction(distinct), options["bs"] == "ps"
     least = 1e-7 if is_p_spline and "neighbours" not in options else 4e-3
     # Graded knots would flatten the curve where it leaves the other values for a lone outlier.
     outer = max(len(distinct) // 50, 1)

@@ -25,7 +25,7 @@ _SHRINKAGE = {"ts": 0.003, "cs": 0.05}
 
 class Margin(NamedTuple):
     functions: BSplines | ThinPlate
-    coefficients: Array  # functions by the margin's own parameters
+    coefficients: Array  # functions by the margin's parameters
     root: Array  # of the functions' penalty
     free: int  # the dimension of the penalty's null space
 
@@ -80,8 +80,8 @@ def _thin_plate(
 def _standardised(plate: ThinPlate, unrotated: Array, x: Array, weights: Array) -> Array:
     """The parameters with which a margin of several covariates gives mgcv's fit: powers about the
     means, and then the unrotated functions, each with a root mean square of 1."""
-    deviations = (plate.knots - np.average(x, axis=0, weights=weights)) / np.ptp(x, axis=0)
-    powers = np.prod(deviations[:, None] ** plate.exponents, axis=2)
+    centred = (plate.knots - np.average(x, axis=0, weights=weights)) / np.ptp(x, axis=0)
+    powers = np.prod(centred[:, None] ** plate.exponents, axis=2)
     centring = np.linalg.lstsq(plate.polynomials(plate.knots), powers, rcond=None)[0]
     coefficients = linalg.block_diag(centring, unrotated)
     squares = np.average((plate(x) @ coefficients) ** 2, axis=0, weights=weights)
@@ -114,12 +114,12 @@ def product_of(
 ) -> tuple[RawBasis, Split]:
     """The tensor product of the margins, or the one margin itself."""
     rotations, penalties = zip(*map(_diagonal, margins, options, centred), strict=True)
-    strengths = np.array([own.ravel() for own in np.meshgrid(*penalties, indexing="ij")])
+    strengths = np.array([grid.ravel() for grid in np.meshgrid(*penalties, indexing="ij")])
     total = strengths.sum(axis=0)
     raw: Any = margins[0].functions
     columns = rotations[0]
     if len(margins) > 1:
-        raw = Tensor(tuple(own.functions for own in margins), rotations)
+        raw = Tensor(tuple(margin.functions for margin in margins), rotations)
         columns = np.eye(len(total))
     kept, penalised = total > 0, strengths.any(axis=1)
     wiggly = columns[:, kept] / np.sqrt(total[kept])

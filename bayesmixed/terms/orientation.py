@@ -43,6 +43,13 @@ def oriented(
     return settled
 
 
+def orthogonal_part(column: Array, basis: Array) -> Array:
+    """What orthonormal columns do not span."""
+    for _ in range(2):  # the second pass removes what rounding left of the first
+        column = column - basis @ (basis.T @ column)
+    return column
+
+
 def complement(columns: Array) -> Array:
     """Orthonormal columns that are orthogonal to these, by Householder's reflections."""
     # Symmetric data put zeros on the diagonal, whose signs would be left to rounding.

@@ -103,7 +103,9 @@ def code_terms(
     }
     _check_widths(terms, widths)
     names = {
-        own: evaluator.column_names(own, widths[own]) for own in widths if own.calls(*MULTI_COLUMN)
+        basis: evaluator.column_names(basis, width)
+        for basis, width in widths.items()
+        if basis.calls(*MULTI_COLUMN)
     }
     columns = _coded_columns(terms, levels, widths, names) if terms else []
     # As in R, a boolean is a factor. Where 0 and 1 span as much, it stays the simpler number.
@@ -142,11 +144,11 @@ def _contrasts(factor: Expression) -> Expression:
 
 
 def _names_by_term(terms: list[str], categories: dict[str, int | None]) -> list[list[str]]:
-    """Let formulaic code a one-row stand-in for the data. A number has None for its categories."""
+    """Let formulaic code one made-up row. A number has None for its categories."""
     if all(count is None for count in categories.values()):
         return [["Intercept" if term == "1" else term] for term in terms]
     # A factor of one level gets a second, all-zero one, so that it is reported as aliased.
-    stand_in = pd.DataFrame(
+    row = pd.DataFrame(
         {
             name: [1.0] if count is None else pd.Categorical([0], range(max(count, 2)))
             for name, count in categories.items()
@@ -154,7 +156,7 @@ def _names_by_term(terms: list[str], categories: dict[str, int | None]) -> list[
         index=[0],
     )
     formula = formulaic.Formula(f"0 + {' + '.join(terms)}", _ordering="none")
-    structure = formulaic.model_matrix(formula, stand_in, context={}).model_spec.structure
+    structure = formulaic.model_matrix(formula, row, context={}).model_spec.structure
     return [coded.columns for coded in structure]
 
 
@@ -188,9 +190,8 @@ def _coded_columns(
             shown = levels[factor.label][int(level)]
             return [(f"{factor.label}[{contrast}{shown}]", (factor, int(level)))]
         if factor in basis_names and (widths[factor] > 1 or factor.calls("poly")):
-            return [
-                (f"{factor.label}[{own}]", (factor, i)) for i, own in enumerate(basis_names[factor])
-            ]
+            suffixes = enumerate(basis_names[factor])
+            return [(f"{factor.label}[{suffix}]", (factor, i)) for i, suffix in suffixes]
         return [(factor.label, (factor, 0))]
 
     columns = []

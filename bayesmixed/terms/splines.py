@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 from bayesmixed.common import Array
 
-# Graded knots are equally spaced in a blend of the covariate and its ranks, with this share of the
+# Graded knots are equally spaced in a blend of the covariate and its ranks, with this weight on the
 # former, so that a long tail keeps some.
 _BY_VALUE = 0.25
 # Their penalty is nearly blind to an interval's length: at 1, each would bend as much as any other.
@@ -22,7 +22,7 @@ class Bands(NamedTuple):
     places: Array  # rows by entries
     values: Array
     size: int
-    reduction: Array | None = None  # from these functions to the basis's own, if they differ
+    reduction: Array | None = None  # from these functions to the basis's, if they differ
 
     def matrix(self) -> Any:
         starts = np.arange(len(self.places) + 1) * self.places.shape[1]
@@ -77,7 +77,8 @@ class BSplines:
         inside = np.clip(low + (x - low) % (high - low) if self.cyclic else x, low, high)
         known = np.isfinite(inside)
         rows = BSpline.design_matrix(np.where(known, inside, low), self.knots, self.degree, True)
-        places, values = (own.reshape(len(x), self.degree + 1) for own in (rows.indices, rows.data))
+        shape = len(x), self.degree + 1
+        places, values = rows.indices.reshape(shape), rows.data.reshape(shape)
         places %= self.size
         if not self.cyclic and (beyond := np.flatnonzero(known & (x != inside))).size:
             values[beyond] = np.take_along_axis(self(x[beyond]), places[beyond], axis=1)
@@ -140,10 +141,8 @@ class Radial:
         distances = (x.reshape(-1, 1) - self.knots) / width
         ones = np.ones((len(distances), 1))
         if derivative:
-            return (
-                np.hstack([0 * ones, ones, 3 * distances * np.abs(distances) @ self.contrasts])
-                / width
-            )
+            slopes = 3 * distances * np.abs(distances) @ self.contrasts
+            return np.hstack([0 * ones, ones, slopes]) / width
         return np.hstack([ones, distances[:, :1], np.abs(distances) ** 3 @ self.contrasts])
 
     def roughness(self) -> Array:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.terms.orientation import orthogonal_part
 from bayesmixed.terms.parametric import Column
 
 
@@ -19,8 +20,8 @@ def independent_columns(factor: Array, in_turn: bool = True) -> Array:
     basis = np.empty((len(factor), 0))
     for position, column in enumerate(factor.T):
         # Measured against the spread, so that a covariate far from zero is not called constant.
-        spread = np.linalg.norm(_residual(column, basis[:, :1]))
-        residual = _residual(column, basis)
+        spread = np.linalg.norm(orthogonal_part(column, basis[:, :1]))
+        residual = orthogonal_part(column, basis)
         length = np.linalg.norm(residual)
         kept[position] = length > max(1e-7 * spread, 1e-12 * np.linalg.norm(column))
         if kept[position] and (in_turn or position == 0):
@@ -68,10 +69,3 @@ def standardise(columns: tuple[Column, ...], factor: Array, constant: Array) -> 
             transform[:, position] -= directions @ (slopes / lengths)
     spreads = np.where(constant, 1.0, np.linalg.norm(factor @ transform, axis=0))
     return Standardised(transform, spreads)
-
-
-def _residual(column: Array, basis: Array) -> Array:
-    # The second pass removes what rounding left of the first.
-    for _ in range(2):
-        column = column - basis @ (basis.T @ column)
-    return column

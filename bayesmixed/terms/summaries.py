@@ -5,7 +5,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.formula.settings import Settings
 
-_AT_SHARES = {"min": (0,), "median": (0.5,), "max": (1,), "range": (0, 1)}
+_PROBABILITIES = {"min": (0,), "median": (0.5,), "max": (1,), "range": (0, 1)}
 
 
 def summary(settings: Settings, values: Array, weights: Array) -> Array:
@@ -13,43 +13,43 @@ def summary(settings: Settings, values: Array, weights: Array) -> Array:
     name = settings.call.value
     if name in ("mean", "sd"):
         return moments(values, weights)[[int(name == "sd")]]
-    shares = np.array(_AT_SHARES.get(name) or settings.numbers("probs") or np.linspace(0, 1, 5))
-    if not ((shares >= 0) & (shares <= 1)).all():
+    probs = np.array(_PROBABILITIES.get(name) or settings.numbers("probs") or np.linspace(0, 1, 5))
+    if not ((probs >= 0) & (probs <= 1)).all():
         raise settings.refusal("probs must lie from 0 to 1")
     if np.isnan(values).any():  # a branch of ifelse() allows these, which would sort as largest
-        return np.full(len(shares), np.nan)
-    return quantiles(values, weights, shares.astype(float))
+        return np.full(len(probs), np.nan)
+    return quantiles(values, weights, probs.astype(float))
 
 
 def moments(values: Array, weights: Array) -> Array:
     """The mean and the standard deviation."""
     mean = np.average(values, weights=weights)
-    return np.array([mean, spread_about(mean, values, weights)])
+    return np.array([mean, sd_about(mean, values, weights)])
 
 
-def spread_about(centre: float, values: Array, weights: Array) -> float:
+def sd_about(centre: float, values: Array, weights: Array) -> float:
     return float(np.sqrt(weights @ (values - centre) ** 2 / max(weights.sum() - 1, 1)))
 
 
-def quantiles(values: Array, weights: Array, shares: Array) -> Array:
+def quantiles(values: Array, weights: Array, probs: Array) -> Array:
     """R's default ones, which join the order statistics by straight lines."""
     order = np.argsort(values)
     # Weights that average less than 1 cannot be counts.
     ranks = np.cumsum(weights[order]) * max(len(values) / weights.sum(), 1)
-    places = (ranks[-1] - 1) * shares
+    places = (ranks[-1] - 1) * probs
     below, above = (
         values[order][np.searchsorted(ranks, rank, side="right").clip(max=len(values) - 1)]
         for rank in (np.floor(places), np.ceil(places))
     )
     between = below + (places % 1) * (above - below)
-    return np.select([shares == 0, shares == 1], [values.min(), values.max()], between)
+    return np.select([probs == 0, probs == 1], [values.min(), values.max()], between)
 
 
 def two_points(values: Array, weights: Array) -> Array:
     """Two values, above their weights, with the same total weight, mean and variance."""
     mean = np.average(values, weights=weights)
-    deviation = np.average((values - mean) ** 2, weights=weights) ** 0.5
-    return np.array([[mean - deviation, mean + deviation], [weights.sum() / 2] * 2])
+    sd = np.average((values - mean) ** 2, weights=weights) ** 0.5
+    return np.array([[mean - sd, mean + sd], [weights.sum() / 2] * 2])
 
 
 def triangular_factor(matrix: Array, weights: Array) -> Array:

@@ -15,9 +15,8 @@ from bayesmixed.terms.splines import Bands, BSplines
 
 
 def _row_products(first: Array, second: Array) -> Array:
-    return (first[:, :, None] * second[:, None]).reshape(
-        len(first), first.shape[1] * second.shape[1]
-    )
+    width = first.shape[1] * second.shape[1]
+    return (first[:, :, None] * second[:, None]).reshape(len(first), width)
 
 
 @dataclass(frozen=True)
@@ -59,11 +58,11 @@ class Tensor:
 
     def __call__(self, x: Array, derivative: int = 0) -> Array:
         pairs = zip(self._by_margin(x), self.reductions, strict=True)
-        return functools.reduce(_row_products, (margin(own) @ r for (margin, own), r in pairs))
+        return functools.reduce(_row_products, (margin(at) @ r for (margin, at), r in pairs))
 
     def banded(self, x: Array) -> Bands:
         """For margins of B-splines."""
-        (places, values, size, _), *others = (m.banded(own) for m, own in self._by_margin(x))
+        (places, values, size, _), *others = (m.banded(at) for m, at in self._by_margin(x))
         for other in others:
             values = _row_products(values, other.values)
             places = (places[:, :, None] * other.size + other.places[:, None]).reshape(values.shape)

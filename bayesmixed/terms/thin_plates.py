@@ -20,7 +20,7 @@ from bayesmixed.terms.orientation import complement, oriented
 MAX_KNOTS = 2000
 _KNOTS_A_FUNCTION = 30  # of a sample, where there are more distinct rows; each row visits all knots
 _FEW_KNOTS = 400  # up to which all eigenvectors cost less than a few
-_SPARE = 3  # further eigenvectors, since on a grid the last may tie with the next
+_SPARE = 3  # more eigenvectors, since on a grid the last may tie with the next
 _CHUNK = 64  # rows, whose distances to the knots stay in the cache
 
 
@@ -44,7 +44,7 @@ class ThinPlate:
     def exponents(self) -> Array:
         """Polynomials by covariates."""
         every = itertools.product(range(self.order), repeat=len(self.ranges))
-        return np.array(sorted((own[::-1] for own in every if sum(own) < self.order), key=sum))
+        return np.array(sorted((row[::-1] for row in every if sum(row) < self.order), key=sum))
 
     @property
     def size(self) -> int:
