@@ -87,14 +87,16 @@ class Record:
         require(len(set(map(str, levels))) == len(levels), f"the {key!r} are distinct")
         return levels
 
-    def record(self, key: str) -> "Record":
-        self._children.append(Record(self.unchecked(key)))
+    def child(self, plain: Any) -> "Record":
+        self._children.append(Record(plain))
         return self._children[-1]
 
+    def record(self, key: str) -> "Record":
+        return self.child(self.unchecked(key))
+
     def records(self, key: str, count: int | None = None) -> list["Record"]:
-        records = [Record(plain) for plain in self.value(key, list)]
+        records = [self.child(plain) for plain in self.value(key, list)]
         require(count in (None, len(records)), f"{key!r} holds {count} records")
-        self._children += records
         return records
 
     def array(self, key: str, shape: Shape, kinds: str = "biuf") -> Array:
