@@ -20,13 +20,14 @@ from bayesmixed.storage.replace import replace_file
 from bayesmixed.storage.version_1.migration import migrate_version_1
 
 FORMAT = "bayesmixed fit"
-VERSION = 4
+VERSION = 5
 # By version, what turns a file's manifest and arrays into the plain records of `VERSION`.
 READERS: dict[int, Callable[[bytes, list[Array]], Plain]] = {
     1: migrate_version_1,
     2: unpack,  # version 3 allows all that this does
-    3: unpack,  # the keys that version 4 adds may be left out
+    3: unpack,  # the keys that later versions add may be left out
     4: unpack,
+    5: unpack,
 }
 # Besides our own checks, NumPy, pandas and the labels' types refuse what makes no sense.
 _REFUSALS = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError)
