@@ -82,7 +82,7 @@ class Comparison(Reported):
             (k for k, f in fits.items() if isinstance(f, PosteriorFit)), next(iter(fits))
         )
         self.coefficients = self._join(_coefficients)
-        self.theta = self._join(_variances)
+        self.variances = self._join(_variances)
         self.edf = self._join(lambda fit: fit.edf if fit._inference.has_likelihood else None)
         self.selection = self._join(lambda fit: fit._selection())
         self.distances = self._join(self._distances)
@@ -125,7 +125,7 @@ class Comparison(Reported):
     def _report(self) -> Report:
         tables = {
             "Coefficients": self.coefficients,
-            "Theta and family": self.theta,
+            "Variances and family": self.variances,
             "Effective degrees of freedom": self.edf,
             "Selection": self.selection,
             f"Curves' distance from {self._reference}, in its standard errors": self.distances,

@@ -195,7 +195,8 @@ def test_selection_in_all_three_fitters_and_their_comparison():
     assert list(comparison.selection.boost[lambda chosen: chosen == 1].index) == true
     assert comparison.distances.loc[true].xs("rms", axis=1, level=1).max(axis=None) < 1
     assert (
-        comparison.theta.loc["sigma", "reml"] == fits["reml"].family_parameters().estimate["sigma"]
+        comparison.variances.loc["sigma", "reml"]
+        == fits["reml"].family_parameters().estimate["sigma"]
     )
     assert all(word in str(comparison) for word in ("Coefficients", "Selection", "seconds"))
     assert len(comparison.plot()[0].get_legend().get_texts()) == 3
