@@ -4,9 +4,7 @@ from typing import Any, Self
 
 from bayesmixed.families.binomial import Binomial
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import (
-    Given,
-)
+from bayesmixed.families.records import Given
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 

@@ -10,15 +10,8 @@ from bayesmixed.common import Array, DataError
 from bayesmixed.compiled import kernel
 from bayesmixed.families.binomial import CHANCE_LINKS
 from bayesmixed.families.gamma import shape_prior
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-    through_link,
-)
-from bayesmixed.families.links import chance_and_slopes
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
+from bayesmixed.families.links import chance_and_slopes, through_link
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample
 from bayesmixed.families.tails import Edge, Tail
@@ -90,10 +83,8 @@ class Beta(Family):
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
     synonyms: ClassVar[dict[str, str]] = {"kappa": "phi"}
     pearson_from_moments = True
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (Parameter("phi"),)
+    declared = (Parameter("phi"),)
+    laplace_by_curvature = True
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         start = sample.mean * (1 - sample.mean) / (sample.spread or 0.1) ** 2
@@ -135,10 +126,6 @@ class Beta(Family):
 
     def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "Beta", positive_shapes(given, math)
-
-    @property
-    def laplace_by_curvature(self) -> bool:
-        return True
 
 
 def positive_shapes(given: Given, math: Any) -> dict[str, Any]:

@@ -10,15 +10,8 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.beta import draw_chances, positive_shapes, shape_information, shapes
 from bayesmixed.families.binomial import Binomial
 from bayesmixed.families.gamma import shape_prior
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-    through_link,
-)
-from bayesmixed.families.links import chance_and_slopes
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
+from bayesmixed.families.links import chance_and_slopes, through_link
 from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
 from bayesmixed.formula.records import Expression
 from bayesmixed.numerics.gammas import rising, trigamma_drop
@@ -59,8 +52,8 @@ def _log_chances(trials: int, a: float, b: float) -> Array:
 @kernel
 def _expected_curvatures(trials: Array, a: Array, b: Array) -> Array:
     """In a, in b and, negatively, in their sum. Beyond some hundred trials, these change little,
-    so that many stand in for more. They only steer the fitters' steps."""
-    found = np.zeros((3, len(trials)))
+    so that many serve for more. They only steer the fitters' steps."""
+    curvatures = np.zeros((3, len(trials)))
     for row in range(len(trials)):
         size = int(min(trials[row], _MAX_SUMMED))
         logs = _log_chances(size, a[row], b[row])
@@ -69,20 +62,20 @@ def _expected_curvatures(trials: Array, a: Array, b: Array) -> Array:
         of_a = of_b = 0.0
         for count in range(size):
             of_a, of_b = of_a + (a[row] + count) ** -2, of_b + (b[row] + count) ** -2
-            found[0, row] += chances[count + 1] * of_a
-            found[1, row] += chances[size - count - 1] * of_b
-            found[2, row] += (a[row] + b[row] + count) ** -2
-    return found
+            curvatures[0, row] += chances[count + 1] * of_a
+            curvatures[1, row] += chances[size - count - 1] * of_b
+            curvatures[2, row] += (a[row] + b[row] + count) ** -2
+    return curvatures
 
 
 @kernel
 def _below(y: Array, trials: Array, a: Array, b: Array) -> Array:
-    found = np.empty(len(y))
+    below = np.empty(len(y))
     for row in range(len(y)):
         logs = _log_chances(int(trials[row]), a[row], b[row])
         chances = np.exp(logs - logs.max())
-        found[row] = chances[: max(int(np.floor(y[row])) + 1, 0)].sum() / chances.sum()
-    return found
+        below[row] = chances[: max(int(np.floor(y[row])) + 1, 0)].sum() / chances.sum()
+    return below
 
 
 class BetaBinomial(Binomial):
@@ -91,13 +84,13 @@ class BetaBinomial(Binomial):
     kernel = staticmethod(_rows)
     synonyms: ClassVar[dict[str, str]] = {"kappa": "phi"}
     pearson_from_moments = True
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (Parameter("phi"),)
+    declared = (Parameter("phi"),)
+    is_concave = False
+    is_logistic = False
+    laplace_by_curvature = True
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
-        # φ^(−1/2) is about the deviation of the rows' own log odds, in units of one trial's.
+        # φ^(−1/2) is about the sd of the rows' log odds, in units of one trial's.
         detectable = sample.trials**-0.5 * sample.observations**-0.25
         ceiling = max(300.0, sample.trials * sample.observations**0.5)
         return {"phi": Guide(5.0, shape_prior(), ceiling=ceiling, detectable=detectable)}
@@ -127,22 +120,10 @@ class BetaBinomial(Binomial):
 
     def cdf(self, y: Array, given: Given) -> Array:
         parts = np.broadcast_arrays(y, given.trials, *shapes(given))
-        return _below(*(own.astype(float).ravel() for own in parts)).reshape(parts[0].shape)
+        return _below(*(part.astype(float).ravel() for part in parts)).reshape(parts[0].shape)
 
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         return super().draw(given._replace(centre=draw_chances(given, rng)), rng)
 
     def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "BetaBinomial", {"n": given.trials.astype(int)} | positive_shapes(given, math)
-
-    @property
-    def is_concave(self) -> bool:
-        return False
-
-    @property
-    def is_logistic(self) -> bool:
-        return False
-
-    @property
-    def laplace_by_curvature(self) -> bool:
-        return True

@@ -9,23 +9,11 @@ from scipy import special
 
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    SCORE,
-)
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, SCORE
 from bayesmixed.families.links import LOGIT, tails
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import (
-    Given,
-    Outcomes,
-)
-from bayesmixed.families.responses import (
-    find_categories,
-    read_counts,
-    read_positions,
-)
+from bayesmixed.families.records import Given, Outcomes
+from bayesmixed.families.responses import find_categories, read_counts, read_positions
 from bayesmixed.formula.records import Expression
 from bayesmixed.numerics.saddle_point import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.terms.evaluate import Evaluator
@@ -35,7 +23,7 @@ CHANCE_LINKS = ("logit", "probit", "cloglog")
 
 @kernel
 def _large_part(count: float, trials: float, log_chance: float) -> float:
-    """The successes' or the failures' share of the log-density, among many trials."""
+    """The successes' or the failures' part of the log-density, among many trials."""
     if count == 0:
         return -trials * np.exp(log_chance)
     return -half_deviance(count, log_chance - np.log(count / trials))
@@ -88,7 +76,7 @@ def _event_last(
     dtype = evaluator.labels(response).dtype
     if not isinstance(dtype, pd.CategoricalDtype):
         return alphabetical
-    if dtype.ordered or any(own.calls("factor", "relevel") for own in response.parts()):
+    if dtype.ordered or any(part.calls("factor", "relevel") for part in response.parts()):
         return levels
     # That is how astype("category") sorts, so it need not be anyone's choice.
     raise DataError(
@@ -104,6 +92,7 @@ class Binomial(Family):
     links = CHANCE_LINKS
     support = "binary"
     kernel = staticmethod(_rows)
+    is_concave = True
 
     def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
         if response.calls("cbind"):
@@ -145,10 +134,6 @@ class Binomial(Family):
 
     def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         return "Binomial", {"n": given.trials.astype(int), "p": given.centre}
-
-    @property
-    def is_concave(self) -> bool:
-        return True
 
     @property
     def is_logistic(self) -> bool:

@@ -5,6 +5,7 @@ So the categories are the family's parameters. The mean's predictor is the first
 has no terms.
 """
 
+import itertools
 from dataclasses import replace
 from typing import Any, Self
 
@@ -32,8 +33,8 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, ratios: A
         out[SCORE, row] = (category == 0) - first / total
         out[CURVATURE, row] = out[INFORMATION, row] = first / total * others / total
         for index in range(len(ratios)):
-            own = 1 / ratios[index, column] if category == index + 1 else 0.0
-            out[PARAMETERS + index, row] = own - 1 / total
+            slope = 1 / ratios[index, column] if category == index + 1 else 0.0
+            out[PARAMETERS + index, row] = slope - 1 / total
 
 
 class Categorical(Categories):
@@ -41,20 +42,23 @@ class Categorical(Categories):
     links = ("logit",)
     support = "nominal"
     kernel = staticmethod(_rows)
+    is_canonical = True
+
+    @property
+    def _names(self) -> list[str]:
+        return [str(category) for category in self.categories[1:]]
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
-        names = map(str, self.categories[1:])
-        return tuple(Parameter(name, moves_mean=True, is_location=True) for name in names)
+        return tuple(Parameter(name, moves_mean=True, is_location=True) for name in self._names)
 
     def own_name(self, parameter: str) -> str:
         """brms puts mu before a category's label."""
-        names = [own.name for own in self.declared]
-        return parameter if parameter in names else parameter.removeprefix("mu")
+        return parameter if parameter in self._names else parameter.removeprefix("mu")
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         """The priors' centres are zero, so that they favour no category."""
-        return {own.name: Guide(1.0, ("LogNormal", {})) for own in self.declared}
+        return {name: Guide(1.0, ("LogNormal", {})) for name in self._names}
 
     def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
         super().with_categories_of(response, evaluator)
@@ -76,25 +80,18 @@ class Categorical(Categories):
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
     ) -> dict[tuple[str, str], Any]:
         weights = np.vstack([np.exp(predictor), parameters])
-        total, names = weights.sum(axis=0), [MEAN, *(own.name for own in self.declared)]
+        total, names = weights.sum(axis=0), [MEAN, *self._names]
         chances = weights / total
-        found = {
-            (names[i], names[j]): -chances[i] * chances[j]
-            for i in range(len(names))
-            for j in range(i)
-        }
+        pairs = itertools.combinations(range(len(names)), 2)
+        entries = {(names[j], names[i]): -chances[i] * chances[j] for i, j in pairs}
         for index, name in enumerate(names):
-            found[name, name] = chances[index] * np.delete(chances, index, axis=0).sum(axis=0)
-        return found
+            entries[name, name] = chances[index] * np.delete(chances, index, axis=0).sum(axis=0)
+        return entries
 
     def residuals(
         self, y: Array, predictor: Array, given: Given, score: Array, information: Array
     ) -> tuple[Array, Array]:
         """Pearson's is that of the observed category against all others."""
         chances = np.array(self.category_chances(list(given.parameters)))
-        own = chances[y.astype(int), np.arange(len(y))]
-        return score / information, np.sqrt((1 - own) / own)
-
-    @property
-    def is_canonical(self) -> bool:
-        return True
+        chance = chances[y.astype(int), np.arange(len(y))]
+        return score / information, np.sqrt((1 - chance) / chance)

@@ -28,7 +28,7 @@ _LOG_HALF = -np.log(2)
 def _fill(out: Array, row: int, tail: Tail) -> None:
     out[DENSITY, row], out[SCORE, row], out[CURVATURE, row] = tail[:3]
     # The expectation depends on how rows come to be censored, which the model leaves open. The
-    # curvature stands in, with a floor that a log-concave tail never reaches.
+    # curvature replaces it, with a floor that a log-concave tail never reaches.
     out[INFORMATION, row] = max(tail.curvature, min(tail.score**2, out[INFORMATION, row]) / 20)
     if len(out) > PARAMETERS:
         out[PARAMETERS, row] = tail.by_first
@@ -46,25 +46,30 @@ def _kernel_around(exact: Any, tail: Any) -> Callable[..., None]:
             precision, column = outcomes.precision[row], min(row, values.shape[1] - 1)
             first = values[0, column] if len(values) > 0 else 0.0
             given = link, predictor[row], first, values[1, column] if len(values) > 1 else 0.0
-            found = Tail(0.0, 0.0, 0.0, 0.0, 0.0)
+            term = Tail(0.0, 0.0, 0.0, 0.0, 0.0)
             if lower > -np.inf:
-                found = tail(Edge(lower, True, precision), *given)
+                term = tail(Edge(lower, True, precision), *given)
             if upper < np.inf and lower == -np.inf:
-                found = tail(Edge(upper, False, precision), *given)
+                term = tail(Edge(upper, False, precision), *given)
             elif upper < np.inf:
                 # Subtract in whichever tail is the smaller, to keep the digits.
-                is_above = found.log_chance < _LOG_HALF
+                is_above = term.log_chance < _LOG_HALF
                 if not is_above:
-                    found = tail(Edge(upper, False, precision), *given)
+                    term = tail(Edge(upper, False, precision), *given)
                 inner = Edge(upper if is_above else lower, is_above, precision)
-                found = difference(found, tail(inner, *given))
-            _fill(out, row, found)
+                term = difference(term, tail(inner, *given))
+            _fill(out, row, term)
 
     return kernel(rows)
 
 
 class Censored(Variant):
     pearson_from_moments = False  # a censored row has no y to set against the mean
+    is_censored = True
+    correlates_residuals = False
+    is_concave = False
+    is_normal = False
+    laplace_by_curvature = True
 
     @classmethod
     def members(cls, family: type[Family]) -> dict[str, Any]:
@@ -78,8 +83,8 @@ class Censored(Variant):
         y, lower, upper = read_ends(response, evaluator, self.ends, self.support == "count")
         name = response.label
         alone = Evaluator(pd.DataFrame({name: y}, evaluator.frame.index), {}, evaluator.weights)
-        found = super().observations(Expression(name, "column", name), alone, precision, weights)
-        return found._replace(lower=lower, upper=upper)
+        observed = super().observations(Expression(name, "column", name), alone, precision, weights)
+        return observed._replace(lower=lower, upper=upper)
 
     def extremes(self, outcomes: Outcomes) -> Array:
         sides = 1.0 * (outcomes.upper == np.inf) - (outcomes.lower == -np.inf)
@@ -97,8 +102,8 @@ class Censored(Variant):
         self.parts[1].kernel(out, outcomes, self.link_code, predictor, parameters)
         whole = out[INFORMATION]
         shares = np.divide(of_mean, whole, out=np.ones(len(whole)), where=whole > 0)
-        found = super().information(outcomes, predictor, parameters, whole)
-        return {pair: values * shares for pair, values in found.items()}
+        entries = super().information(outcomes, predictor, parameters, whole)
+        return {pair: values * shares for pair, values in entries.items()}
 
     def safe_curvature(
         self, outcomes: Outcomes, predictor: Array, score: Array, curvature: Array, expected: Array
@@ -125,23 +130,3 @@ class Censored(Variant):
 
     def light_tailed(self) -> None:
         return None
-
-    @property
-    def is_censored(self) -> bool:
-        return True
-
-    @property
-    def correlates_residuals(self) -> bool:
-        return False
-
-    @property
-    def is_concave(self) -> bool:
-        return False
-
-    @property
-    def is_normal(self) -> bool:
-        return False
-
-    @property
-    def laplace_by_curvature(self) -> bool:
-        return True

@@ -1,7 +1,6 @@
 """Which rows of a response are censored, and between which ends they lie."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,26 +15,8 @@ LEFT, NONE, RIGHT, INTERVAL = -1, 0, 1, 2
 _CODES = {"left": LEFT, "none": NONE, "right": RIGHT, "interval": INTERVAL}
 # Under this key, the fit remembers that its events are coded 2 and its censored rows 1.
 _CODING = "kind:`event`"
-_KEEP_ORDER = (
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "sqrt",
-    "qlogis",
-    "multiply",
-    "divide",
-    "add",
-    "subtract",
-)
-
-
-class Ends(NamedTuple):
-    """As in `Response`."""
-
-    y: Array
-    lower: Array
-    upper: Array
+_MONOTONE = ("log", "log2", "log10", "log1p", "sqrt", "qlogis")
+_ARITHMETIC = ("multiply", "divide", "add", "subtract")
 
 
 def entry_of(response: Expression) -> Expression | None:
@@ -74,23 +55,21 @@ def _events(status: Expression, evaluator: Evaluator) -> Array:
     values = None if evaluator.is_factor(status) else evaluator.numbers(status)
     if values is not None and evaluator.weights is not None and values.max() == 2:
         evaluator.learnt[_CODING] = "number"
-    if (
-        values is None
-        or not np.isin(values := values - (_CODING in evaluator.learnt), (0, 1)).all()
-    ):
+    event = 1 + (_CODING in evaluator.learnt)
+    if values is None or not np.isin(values, (event - 1, event)).all():
         raise DataError(
             f"In Surv(), {status.label} must be 1 for an event and 0 for a censored row, or 2 and "
             f"1, but holds {listing(evaluator.labels(status).unique(), 4)}. Say which value is the "
             f"event, as in Surv(time, {status.label} == 1)."
         )
-    return values == 1
+    return values == event
 
 
 def read_ends(
     response: Expression, evaluator: Evaluator, limits: tuple[float, float], is_count: bool
-) -> Ends:
-    """An end beyond the family's `limits` becomes infinite. A row within an interval gets a y
-    inside it, or at its only end, for the starts and the plots."""
+) -> tuple[Array, Array, Array]:
+    """`Response`'s y, lower and upper. An end beyond the family's `limits` becomes infinite. A row
+    within an interval gets a y inside it, or at its only end, for the starts and the plots."""
     codes, y = censoring_codes(response, evaluator), _bounds(response.arguments[0], evaluator)
     within = codes == INTERVAL
     _check_numbers(response.arguments[0], evaluator, ~np.isfinite(y) & ~(within & (y < 0)))
@@ -118,7 +97,7 @@ def read_ends(
         y[is_free] = np.sort(y[~is_free])[(~is_free).sum() // 2] if not is_free.all() else 0.5
     lower[lower <= limits[0]], upper[upper >= limits[1]] = -np.inf, np.inf
     lower[codes == NONE] = upper[codes == NONE] = np.nan
-    return Ends(y, np.floor(lower), np.floor(upper)) if is_count else Ends(y, lower, upper)
+    return (y, np.floor(lower), np.floor(upper)) if is_count else (y, lower, upper)
 
 
 def _bounds(expression: Expression, evaluator: Evaluator) -> Array:
@@ -128,9 +107,8 @@ def _bounds(expression: Expression, evaluator: Evaluator) -> Array:
         return evaluator.frame[expression.value].to_numpy(dtype=float, copy=True)
     if expression.calls("I"):
         return _bounds(expression.arguments[0], evaluator)
-    if expression.calls(*_KEEP_ORDER) and not (
-        expression.calls("log") and expression.arguments[1:]
-    ):
+    has_base = expression.calls("log") and len(expression.arguments) > 1
+    if expression.calls(*_MONOTONE, *_ARITHMETIC) and not has_base:
         with np.errstate(all="ignore"):
             arguments = (_bounds(argument, evaluator) for argument in expression.arguments)
             return np.asarray(NUMPY_FUNCTIONS[expression.value](*arguments))
@@ -155,10 +133,8 @@ def with_unused_ends_filled(frame: pd.DataFrame, response: Expression) -> pd.Dat
     if upper.kind != "column" or upper.value in y.columns or frame[upper.value].dtype.kind != "f":
         return frame
     known = frame[list(status.columns)].notna().all(axis="columns").to_numpy(copy=True)
-    within = known.copy()
-    within[known] = (
-        censoring_codes(response, Evaluator(frame[known], {}, np.ones(known.sum()))) == INTERVAL
-    )
+    within, evaluator = known.copy(), Evaluator(frame[known], {}, np.ones(known.sum()))
+    within[known] = censoring_codes(response, evaluator) == INTERVAL
     ends = frame[upper.value]
     filled = {upper.value: ends.mask(known & ~within & ~np.isfinite(ends), 0.0)}
     filled[upper.value] = filled[upper.value].mask(within & ends.isna().to_numpy(), np.inf)

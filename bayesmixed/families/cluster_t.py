@@ -17,13 +17,10 @@ class ClusterT(Gaussian):
     links = ("identity",)
     clusters = "student"
     tail = None
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (
-            Parameter("sigma", obstacle=_OBSTACLE),
-            Parameter("nu", obstacle="it belongs to clusters, not to rows. Use family='student'."),
-        )
+    declared = (
+        Parameter("sigma", obstacle=_OBSTACLE),
+        Parameter("nu", obstacle="it belongs to clusters, not to rows. Use family='student'."),
+    )
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         return super().guides(sample) | {"nu": NU}

@@ -154,7 +154,4 @@ class Cox(Family):
         raise TypeError("A time's distribution follows from the hazards of all intervals.")
 
     variance = cdf = draw = in_pymc = _refuse  # type: ignore[assignment]
-
-    @property
-    def is_censored(self) -> bool:
-        return True
+    is_censored = True

@@ -9,23 +9,10 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-)
+from bayesmixed.families.categories import SCALE, Ordinal
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import LOGIT, tails
-from bayesmixed.families.ordinal import SCALE, Ordinal
-from bayesmixed.families.records import (
-    MEAN,
-    Guide,
-    Outcomes,
-    Parameter,
-    Sample,
-    deviation_prior,
-)
+from bayesmixed.families.records import MEAN, Guide, Outcomes, Parameter, Sample, deviation_prior
 from bayesmixed.numerics.elementary import expm1, log
 
 
@@ -84,18 +71,17 @@ def _ends(y: Array, predictor: Array, parameters: Array) -> Array:
 
 
 @inlined_kernel
-def _slope(own: _Interval, lower: float, upper: float) -> float:
+def _slope(cell: _Interval, lower: float, upper: float) -> float:
     """Of the log chance, as the two ends move at these rates."""
-    return own.at_upper * upper - own.at_lower * lower
+    return cell.at_upper * upper - cell.at_lower * lower
 
 
 @inlined_kernel
-def _curvature(own: _Interval, first: tuple[float, float], second: tuple[float, float]) -> float:
+def _curvature(cell: _Interval, first: tuple[float, float], second: tuple[float, float]) -> float:
     """Its negative second derivative, along two such straight movements."""
-    bends = _slope(
-        own, own.lower_bend * first[0] * second[0], own.upper_bend * first[1] * second[1]
-    )
-    return _slope(own, first[0], first[1]) * _slope(own, second[0], second[1]) - bends
+    lower, upper = cell.lower_bend * first[0] * second[0], cell.upper_bend * first[1] * second[1]
+    bends = _slope(cell, lower, upper)
+    return _slope(cell, first[0], first[1]) * _slope(cell, second[0], second[1]) - bends
 
 
 @inlined_kernel
@@ -103,13 +89,13 @@ def _fill(out: Array, y: Array, link: int, ends: Array) -> None:
     """All but the slopes in the gaps. Those in the two ends take the ends' place."""
     last = len(out) - PARAMETERS
     for row in range(len(y)):
-        own = _interval(link, ends[0, row], ends[1, row], y[row] == 0, y[row] == last)
+        cell = _interval(link, ends[0, row], ends[1, row], y[row] == 0, y[row] == last)
         rate = ends[2, row]
-        out[DENSITY, row], out[SCORE, row] = own.log_chance, -_slope(own, rate, rate)
+        out[DENSITY, row], out[SCORE, row] = cell.log_chance, -_slope(cell, rate, rate)
         # The expectation would cost a sum over all categories, and this is positive already.
-        out[CURVATURE, row] = out[INFORMATION, row] = _curvature(own, (rate, rate), (rate, rate))
-        out[len(out) - 1, row] = -rate * _slope(own, own.lower, own.upper)
-        ends[0, row], ends[1, row] = _slope(own, rate, 0.0), _slope(own, 0.0, rate)
+        out[CURVATURE, row] = out[INFORMATION, row] = _curvature(cell, (rate, rate), (rate, rate))
+        out[len(out) - 1, row] = -rate * _slope(cell, cell.lower, cell.upper)
+        ends[0, row], ends[1, row] = _slope(cell, rate, 0.0), _slope(cell, 0.0, rate)
 
 
 @kernel
@@ -130,14 +116,14 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
 @kernel
 def _about_scale(y: Array, link: int, predictor: Array, parameters: Array) -> Array:
     """The curvature in (η, log s) and in log s, less the parts whose expectation is zero."""
-    standard, found = _ends(y, predictor, parameters), np.empty((2, len(y)))
+    standard, curvatures = _ends(y, predictor, parameters), np.empty((2, len(y)))
     for row in range(len(y)):
         low, high, rate = standard[0, row], standard[1, row], standard[2, row]
-        own = _interval(link, low, high, y[row] == 0, y[row] == len(parameters))
-        ends = own.lower, own.upper
-        found[0, row] = _curvature(own, (rate, rate), ends)
-        found[1, row] = _curvature(own, ends, ends)
-    return found
+        cell = _interval(link, low, high, y[row] == 0, y[row] == len(parameters))
+        ends = cell.lower, cell.upper
+        curvatures[0, row] = _curvature(cell, (rate, rate), ends)
+        curvatures[1, row] = _curvature(cell, ends, ends)
+    return curvatures
 
 
 class Cumulative(Ordinal):
@@ -156,8 +142,8 @@ class Cumulative(Ordinal):
     def guides(self, sample: Sample) -> dict[str, Guide]:
         shares = np.bincount(sample.y.astype(int), sample.weights) / sample.observations
         gaps = zip(self._gaps, np.diff(self.linked(np.cumsum(shares)[:-1])), strict=True)
-        own = {name: Guide(gap, deviation_prior(2.5)) for name, gap in gaps}
-        return own | super().guides(sample)
+        of_gaps = {name: Guide(gap, deviation_prior(2.5)) for name, gap in gaps}
+        return of_gaps | super().guides(sample)
 
     def extremes(self, outcomes: Outcomes) -> Array:
         return 1.0 * (outcomes.y == len(self.categories) - 1) - (outcomes.y == 0)
@@ -165,8 +151,8 @@ class Cumulative(Ordinal):
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
     ) -> dict[tuple[str, str], Any]:
-        mixed, own = _about_scale(outcomes.y, self.link_code, predictor, parameters)
-        return {(MEAN, "scale"): mixed, ("scale", "scale"): own}
+        mixed, pure = _about_scale(outcomes.y, self.link_code, predictor, parameters)
+        return {(MEAN, "scale"): mixed, ("scale", "scale"): pure}
 
     def beyond(self, below: list[Any]) -> list[Any]:
         return [1 - chance for chance in below]
@@ -190,11 +176,11 @@ class Cumulative(Ordinal):
 def _with_gaps(parameters: Array) -> Array:
     """From the spacing, the number of gaps and the scale, to the gaps and the scale."""
     count = int(parameters[1, 0])
-    found = np.empty((count + 1, parameters.shape[1]))
+    expanded = np.empty((count + 1, parameters.shape[1]))
     for gap in range(count + 1):
-        for column in range(found.shape[1]):
-            found[gap, column] = parameters[0 if gap < count else 2, column]
-    return found
+        for column in range(expanded.shape[1]):
+            expanded[gap, column] = parameters[0 if gap < count else 2, column]
+    return expanded
 
 
 @kernel
@@ -206,9 +192,9 @@ def _equidistant_rows(
     _rows(free, outcomes, link, predictor, gaps)
     out.fill(0.0)
     for part in range(len(free)):
-        own = out[len(out) - 1 if part == len(free) - 1 else min(part, PARAMETERS)]
-        for row in range(len(own)):
-            own[row] += free[part, row]
+        sums = out[len(out) - 1 if part == len(free) - 1 else min(part, PARAMETERS)]
+        for row in range(len(sums)):
+            sums[row] += free[part, row]
 
 
 class EquidistantCumulative(Cumulative):

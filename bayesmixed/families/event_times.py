@@ -174,9 +174,9 @@ def _gaps(response: Response, origin: float, end: float) -> Array:
 def _grouped_grid(events: Events, onset: float, width: float, returns: Array) -> Grid:
     """Each time of events ends a cell, and so does each time at which observation resumes."""
     knots = np.union1d(np.r_[onset, events.times], returns[returns > onset])
-    pieces = np.round(np.diff(knots) / width).clip(1)
-    pieces[np.isin(knots[1:], events.times[events.counts >= _MANY_TIES])] = 1
-    widths = np.diff(knots) / pieces
+    parts = np.round(np.diff(knots) / width).clip(1)
+    parts[np.isin(knots[1:], events.times[events.counts >= _MANY_TIES])] = 1
+    widths = np.diff(knots) / parts
     return Grid(tuple(knots.tolist()), (*widths.tolist(), float(widths[-1])))
 
 
@@ -191,11 +191,11 @@ def _grid_of_heaps(times: Array, heaps: Array, onset: float) -> Grid:
 def _all_cells(grid: Grid, end: float) -> Array | None:
     """Their ends, unless there are too many."""
     knots, widths = np.array(grid.knots), np.array(grid.widths)
-    pieces = np.round(np.diff(knots, append=end) / widths).clip(0)
-    if pieces.sum() > _SINGLE_CELLS:
+    parts = np.round(np.diff(knots, append=end) / widths).clip(0)
+    if parts.sum() > _SINGLE_CELLS:
         return None
-    source, piece = stages_reached(pieces.astype(int))
-    return knots[source] + (piece + 1) * widths[source]
+    source, index = stages_reached(parts.astype(int))
+    return knots[source] + (index + 1) * widths[source]
 
 
 def _equal_shares(events: Events, onset: float, end: float) -> Array:
@@ -205,8 +205,8 @@ def _equal_shares(events: Events, onset: float, end: float) -> Array:
     last = np.unique(np.searchsorted(shares, _SHARES - 1e-9))
     last = last[last < len(times) - 1]
     edges = np.r_[onset, (times[last] + times[last + 1]) / 2, end]
-    pieces = np.ceil(np.diff(edges) / np.ptp(edges) / _LONGEST - 1e-9).astype(int)
-    source, piece = stages_reached(pieces)
-    cuts = edges[source] + np.diff(edges)[source] * piece / pieces[source]
+    parts = np.ceil(np.diff(edges) / np.ptp(edges) / _LONGEST - 1e-9).astype(int)
+    source, index = stages_reached(parts)
+    cuts = edges[source] + np.diff(edges)[source] * index / parts[source]
     # Before the first event, there is nothing to tell intervals apart.
     return cuts[cuts > times[0]]

@@ -1,4 +1,4 @@
-"""Positive responses whose deviation is proportional to their mean: the variance is μ²/α."""
+"""Positive responses whose sd is proportional to their mean: the variance is μ²/α."""
 
 from math import lgamma
 from typing import Any
@@ -8,23 +8,10 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-    through_link,
-)
-from bayesmixed.families.links import LOG, mean_and_slopes
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
+from bayesmixed.families.links import LOG, mean_and_slopes, through_link
 from bayesmixed.families.positive import PositiveWithShape
-from bayesmixed.families.records import (
-    Given,
-    Guide,
-    Outcomes,
-    PriorChoice,
-    Sample,
-)
+from bayesmixed.families.records import Given, Guide, Outcomes, PriorChoice, Sample
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.numerics.gammas import digamma
 from bayesmixed.numerics.incomplete import gamma_tail
@@ -52,9 +39,9 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
     y, precision, alphas = outcomes.y, outcomes.precision, parameters[0]
     shape = log_shape = log_gamma = psi = 0.0
     for row in range(len(y)):
-        own = alphas[min(row, len(alphas) - 1)] * precision[row]
-        if own != shape:
-            shape, log_shape, log_gamma, psi = own, np.log(own), lgamma(own), digamma(own)
+        previous, shape = shape, alphas[min(row, len(alphas) - 1)] * precision[row]
+        if shape != previous:
+            log_shape, log_gamma, psi = np.log(shape), lgamma(shape), digamma(shape)
         mean, slope, bend = mean_and_slopes(link, predictor[row])
         log_mean = predictor[row] if link == LOG else np.log(mean)
         ratio, log_ratio = y[row] / mean, np.log(y[row]) - log_mean

@@ -7,21 +7,10 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-    through_link,
-)
-from bayesmixed.families.links import PROBIT, mean_and_slopes
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
+from bayesmixed.families.links import PROBIT, mean_and_slopes, through_link
 from bayesmixed.families.location_scale import LocationScale, row_deviation
-from bayesmixed.families.records import (
-    Given,
-    Outcomes,
-    Parameter,
-)
+from bayesmixed.families.records import Given, Outcomes, Parameter
 from bayesmixed.families.tails import Edge, Tail, standard_tail
 
 
@@ -40,9 +29,9 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
         out[SCORE, row], out[CURVATURE, row], out[INFORMATION, row] = through_link(
             score, information, information, slope, bend
         )
-    for further in range(PARAMETERS + 1, len(out)):  # a subclass's, which act on no row
+    for part in range(PARAMETERS + 1, len(out)):  # a subclass's, which act on no row
         for row in range(len(y)):
-            out[further, row] = 0.0
+            out[part, row] = 0.0
 
 
 @kernel
@@ -61,10 +50,7 @@ class Gaussian(LocationScale):
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
     kernel = staticmethod(_rows)
     tail: ClassVar[Any] = staticmethod(_tail)
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (Parameter("sigma"),)
+    declared: ClassVar[tuple[Parameter, ...]] = (Parameter("sigma"),)
 
     def base_measure(self, outcomes: Outcomes) -> Array:
         return super().base_measure(outcomes) - np.log(2 * np.pi) / 2
@@ -92,9 +78,7 @@ class Gaussian(LocationScale):
 
 
 class _UnitNoise(Gaussian):
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (Parameter("sigma", held=1.0),)
+    declared = (Parameter("sigma", held=1.0),)
 
 
 # For working models: with a σ to estimate, and with a σ of 1.

@@ -1,12 +1,11 @@
 """Two parts: a row is zero with the probability `hu`, and else comes from a positive distribution.
 
-For counts, that is the family's own with its zero cut off. The predictor is then the logarithm of
+For counts, that is the base family's with its zero cut off. The predictor is then the logarithm of
 the mean before the cut, and q = f(0)/(1 − f(0)) are the odds of what was cut.
 
 A zero says nothing of the second part, so the rows' information is given whether they are zero.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,11 @@ from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample, as_chance
 from bayesmixed.families.rows import STEP
-from bayesmixed.families.tails import Edge, Tail, ratio
-from bayesmixed.families.zeros import WithZeros, among_nonzero, count_rows
+from bayesmixed.families.tails import Edge, Tail
+from bayesmixed.families.zeros import Kernels, WithZeros, among_nonzero, count_kernels
 from bayesmixed.formula.records import Expression
 from bayesmixed.numerics.elementary import expm1, log, log1p
 from bayesmixed.terms.evaluate import Evaluator
-
-_Kernels = tuple[Callable[..., None], Callable[..., Tail]]
 
 
 @kernel
@@ -58,19 +55,7 @@ def _cut_zero(out: Array, zero: Array, y: Array, all_odds: Array) -> None:
     _with_hurdle(out, y, all_odds)
 
 
-def _count_kernels(base: type[Family]) -> _Kernels:
-    count_tail: Any = base.tail
-    is_first = not base("log").declared
-
-    def tail(edge: Edge, link: int, predictor: float, first: float, second: float) -> Tail:
-        above = count_tail(Edge(edge.bound, True, 1.0), link, predictor, first, 0.0)
-        positive = count_tail(Edge(0.0, True, 1.0), link, predictor, first, 0.0)
-        return among_nonzero(edge, ratio(above, positive), first if is_first else second, is_first)
-
-    return staticmethod(count_rows(base.kernel, _cut_zero)), staticmethod(kernel(tail))
-
-
-def _continuous_kernels(base: type[Family], of_logarithm: bool) -> _Kernels:
+def _continuous_kernels(base: type[Family], of_logarithm: bool) -> Kernels:
     positive: Any = base.kernel
     positive_tail: Any = base.tail
 
@@ -106,11 +91,11 @@ class _Hurdle(WithZeros):
         return y
 
     def rough_centres(self, outcomes: Outcomes) -> Array:
-        kept, found = outcomes.y > 0, np.zeros(len(outcomes.y))
+        kept, centres = outcomes.y > 0, np.zeros(len(outcomes.y))
         if kept.any():
-            found += self._seen(outcomes.y[kept]).mean()
-            found[kept] = self._seen(outcomes.y[kept])
-        return found
+            centres += self._seen(outcomes.y[kept]).mean()
+            centres[kept] = self._seen(outcomes.y[kept])
+        return centres
 
     def base_measure(self, outcomes: Outcomes) -> Array:
         seen = outcomes._replace(y=self._seen(np.where(outcomes.y > 0, outcomes.y, 1)))
@@ -119,48 +104,27 @@ class _Hurdle(WithZeros):
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
     ) -> dict[tuple[str, str], Any]:
-        found = self._positive_information(outcomes, predictor, parameters, of_mean)
-        found = {pair: values * (outcomes.y > 0) for pair, values in found.items()}
-        return found | {("hu", "hu"): as_chance(parameters[-1]) / (1 + parameters[-1])}
+        entries = self._positive_information(outcomes, predictor, parameters, of_mean)
+        entries = {pair: values * (outcomes.y > 0) for pair, values in entries.items()}
+        return entries | {("hu", "hu"): as_chance(parameters[-1]) / (1 + parameters[-1])}
 
     def _positive_information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
     ) -> dict[tuple[str, str], Any]:
         return self._base.information(outcomes, predictor, parameters[:-1], of_mean)
 
-    def _rate(self, given: Given) -> Array:
-        """By which the other family's chances of positive values are multiplied."""
-        return 1 - self._split(given)[1]
-
-    def mean(self, given: Given) -> tuple[Array, Array]:
-        mean, slope = self._base.mean(self._split(given)[0])
-        return self._rate(given) * mean, self._rate(given) * slope
-
-    def variance(self, given: Given) -> Array:
-        own, rate = self._split(given)[0], self._rate(given)
-        return rate * (self._base.variance(own) + (1 - rate) * self._base.mean(own)[0] ** 2)
-
     def cdf(self, y: Array, given: Given) -> Array:
         beyond = 1 - self._base.cdf(np.maximum(y, 0), self._split(given)[0])
         return np.where(y < 0, 0, 1 - self._rate(given) * beyond)
 
-    def draw(self, given: Given, rng: np.random.Generator) -> Array:
-        own, zero = self._split(given)
-        return self._draw_positive(own, rng) * (rng.uniform(size=own.centre.shape) >= zero)
-
-    def _draw_positive(self, own: Given, rng: np.random.Generator) -> Array:
-        return self._base.draw(own, rng)
-
 
 class _CountHurdle(_Hurdle):
     support = "count"
+    mean_link = "truncated log"
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
-        return tuple(own._replace(moves_mean=True) for own in super().declared)
-
-    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
-        return self._base.read(response, evaluator)
+        return tuple(parameter._replace(moves_mean=True) for parameter in super().declared)
 
     def extremes(self, outcomes: Outcomes) -> Array:
         return -1.0 * (outcomes.y <= 1)
@@ -172,26 +136,22 @@ class _CountHurdle(_Hurdle):
         odds = 1 / np.expm1(-log_chance)
         return {
             (name, other): (1 + odds)
-            * (of_counts.get((name, other), 0) - odds * own * scores[other])
-            for name, own in scores.items()
+            * (of_counts.get((name, other), 0) - odds * score * scores[other])
+            for name, score in scores.items()
             for other in scores.keys() - {MEAN}
         }
 
-    @property
-    def mean_link(self) -> str:
-        return "truncated log"
-
     def _rate(self, given: Given) -> Array:
-        own, zero = self._split(given)
-        return (1 - zero) / -np.expm1(-self._events(own))
+        base, zero = self._split(given)
+        return (1 - zero) / -np.expm1(-self._events(base))
 
-    def _events(self, own: Given) -> Array:
+    def _events(self, base: Given) -> Array:
         """−log f(0). A count is made of a Poisson number of batches, which has this mean."""
         raise NotImplementedError
 
-    def _first_event(self, own: Given, rng: np.random.Generator) -> Array:
+    def _first_event(self, base: Given, rng: np.random.Generator) -> Array:
         """When the first batch comes, in units of `_events`, given that there is one."""
-        return -np.log1p(rng.uniform(size=own.centre.shape) * np.expm1(-self._events(own)))
+        return -np.log1p(rng.uniform(size=base.centre.shape) * np.expm1(-self._events(base)))
 
     def mean(self, given: Given) -> tuple[Array, Array]:
         below, at, above = (
@@ -204,33 +164,37 @@ class _CountHurdle(_Hurdle):
 class HurdlePoisson(_CountHurdle):
     name = "hurdle_poisson"
     base, distribution = Poisson, "HurdlePoisson"
-    kernel, tail = _count_kernels(Poisson)
+    kernel, tail = count_kernels(Poisson, _cut_zero, is_truncated=True)
 
-    def _events(self, own: Given) -> Array:
-        return own.centre
+    def _events(self, base: Given) -> Array:
+        return base.centre
 
-    def _draw_positive(self, own: Given, rng: np.random.Generator) -> Array:
-        left = (own.centre - self._first_event(own, rng)).clip(0)
-        return 1 + self._base.draw(own._replace(centre=left), rng)
+    def _draw_base(self, base: Given, rng: np.random.Generator) -> Array:
+        left = (base.centre - self._first_event(base, rng)).clip(0)
+        return 1 + self._base.draw(base._replace(centre=left), rng)
 
 
 class HurdleNegativeBinomial(_CountHurdle):
     name = "hurdle_negbinomial"
     base, distribution = NegativeBinomial, "HurdleNegativeBinomial"
-    kernel, tail = _count_kernels(NegativeBinomial)
+    kernel, tail = count_kernels(NegativeBinomial, _cut_zero, is_truncated=True)
 
-    def _events(self, own: Given) -> Array:
-        return own.parameters[0] * np.log1p(own.centre / own.parameters[0])
+    def _events(self, base: Given) -> Array:
+        return base.parameters[0] * np.log1p(base.centre / base.parameters[0])
 
-    def _draw_positive(self, own: Given, rng: np.random.Generator) -> Array:
+    def _draw_base(self, base: Given, rng: np.random.Generator) -> Array:
         """Counts come at a gamma rate. After the first, that rate's shape is larger by one."""
-        (alpha,) = own.parameters
-        waited = alpha * np.expm1(self._first_event(own, rng) / alpha)
-        left = (own.centre - waited).clip(0) * (alpha + 1) / (alpha + waited)
+        (alpha,) = base.parameters
+        waited = alpha * np.expm1(self._first_event(base, rng) / alpha)
+        left = (base.centre - waited).clip(0) * (alpha + 1) / (alpha + waited)
         return 1 + self._base.draw(Given(left, [alpha + 1]), rng)
 
 
 class _ContinuousHurdle(_Hurdle):
+    ends = -np.finfo(float).tiny, np.inf
+    mean_link = "log"
+    has_atom = True
+
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         values = evaluator.numbers(response)
         if (values < 0).any():
@@ -246,18 +210,6 @@ class _ContinuousHurdle(_Hurdle):
     def noise_share(self, parameters: Array, sample: Sample) -> float:
         return self._base.noise_share(parameters[:-1], sample)
 
-    @property
-    def ends(self) -> tuple[float, float]:
-        return -np.finfo(float).tiny, np.inf
-
-    @property
-    def mean_link(self) -> str:
-        return "log"
-
-    @property
-    def has_atom(self) -> bool:
-        return True
-
 
 class HurdleGamma(_ContinuousHurdle):
     name = "hurdle_gamma"
@@ -272,10 +224,7 @@ class HurdleLogNormal(_ContinuousHurdle):
     support = "real"
     base, distribution = LogNormal, "HurdleLogNormal"
     kernel, tail = _continuous_kernels(LogNormal, of_logarithm=True)
+    deviation_place = 0
 
     def _seen(self, y: Array) -> Array:
         return np.log(y)
-
-    @property
-    def deviation_place(self) -> int:
-        return 0

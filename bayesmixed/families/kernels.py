@@ -14,7 +14,7 @@ import numpy as np
 
 from bayesmixed._numba.slots import Slot
 from bayesmixed.common import Array
-from bayesmixed.compiled import inlined_kernel, kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.families.records import Outcomes
 
 # The rows of `out`: the log-density; its slope, negative curvature and expected information in the
@@ -30,11 +30,3 @@ FAMILY_KERNEL = Slot(None, _MATRIX, Outcomes(_VECTOR, _VECTOR, _VECTOR), 0, _VEC
 def by_row(values: Array, rows: int) -> Array:
     """A parameter's one value for each row."""
     return values if len(values) == rows else np.full(rows, values[0])
-
-
-@inlined_kernel
-def through_link(
-    score: float, curvature: float, information: float, slope: float, bend: float
-) -> tuple[float, float, float]:
-    """From the mean to the predictor, given the inverse link's first two derivatives."""
-    return score * slope, curvature * slope**2 - score * bend, information * slope**2

@@ -11,6 +11,9 @@ _OBSTACLE = "se() gives each row's. For errors that are known up to a factor, pa
 
 
 class KnownNoise(Variant):
+    # The fast paths for such models all estimate σ.
+    is_linear = False
+
     @property
     def declared(self) -> tuple[Parameter, ...]:
         return Parameter("sigma", held=1.0, obstacle=_OBSTACLE), *super().declared[1:]
@@ -25,8 +28,3 @@ class KnownNoise(Variant):
 
     def light_tailed(self) -> None:
         return None
-
-    @property
-    def is_linear(self) -> bool:
-        """The fast paths for such models all estimate σ."""
-        return False

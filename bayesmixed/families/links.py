@@ -90,3 +90,11 @@ def apply_link(link: str, mean: Any) -> Any:
     functions: dict[str, Any] = {"log": np.log, "inverse": np.reciprocal, "sqrt": np.sqrt}
     functions |= {"logit": special.logit, "probit": special.ndtri, "identity": np.positive}
     return functions.get(link, lambda p: np.log(-np.log1p(-p)))(mean)
+
+
+@inlined_kernel
+def through_link(
+    score: float, curvature: float, information: float, slope: float, bend: float
+) -> tuple[float, float, float]:
+    """From the mean to the predictor, given the inverse link's first two derivatives."""
+    return score * slope, curvature * slope**2 - score * bend, information * slope**2

@@ -1,4 +1,4 @@
-"""What the Gaussian and Student's t share: a centre, and a deviation σ around it."""
+"""What the Gaussian and Student's t share: a centre, and a scale σ around it."""
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class LocationScale(Family):
 
     support = "real"
     takes_precision = True
+    correlates_residuals = True
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         scale = sample.spread * sample.precision**0.5
@@ -44,10 +45,6 @@ class LocationScale(Family):
     @property
     def is_concave(self) -> bool:
         return self.is_normal
-
-    @property
-    def correlates_residuals(self) -> bool:
-        return True
 
     @property
     def deviation_place(self) -> int | None:

@@ -1,4 +1,4 @@
-"""Positive responses whose logarithm is normal: the predictor is its mean, and σ its deviation."""
+"""Positive responses whose logarithm is normal: the predictor is its mean, and σ its sd."""
 
 from typing import Any
 
@@ -19,11 +19,11 @@ class LogNormal(Gaussian):
     name = "lognormal"
     takes_pieces = False
     links = ("identity",)
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        # The mean grows as exp(σ²/2), which has no average over a lognormal σ.
-        return (Parameter("sigma", moves_mean=True, averages=False),)
+    # The mean grows as exp(σ²/2), which has no average over a lognormal σ.
+    declared = (Parameter("sigma", moves_mean=True, averages=False),)
+    ends = 0.0, np.inf
+    correlates_residuals = False
+    mean_link = "log"
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         return read_positive(response, evaluator, self.name), None
@@ -35,20 +35,8 @@ class LogNormal(Gaussian):
             upper = np.log(response.upper)
         return super().design_rows(response._replace(y=y, lower=lower, upper=upper))
 
-    @property
-    def ends(self) -> tuple[float, float]:
-        return 0.0, np.inf
-
     def base_measure(self, outcomes: Outcomes) -> Array:
         return super().base_measure(outcomes) - outcomes.y  # the logarithm's Jacobian
-
-    @property
-    def correlates_residuals(self) -> bool:
-        return False
-
-    @property
-    def mean_link(self) -> str:
-        return "log"
 
     def mean(self, given: Given) -> tuple[Array, Array]:
         mean = np.exp(given.centre + row_deviation(given) ** 2 / 2)

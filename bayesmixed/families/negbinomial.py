@@ -9,24 +9,10 @@ from scipy import special
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.gamma import SHAPE_START, shape_prior
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-    by_row,
-    through_link,
-)
-from bayesmixed.families.links import LOG, mean_and_slopes
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE, by_row
+from bayesmixed.families.links import LOG, mean_and_slopes, through_link
 from bayesmixed.families.poisson import Poisson
-from bayesmixed.families.records import (
-    Given,
-    Guide,
-    Outcomes,
-    Parameter,
-    Sample,
-)
+from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.numerics.elementary import log1p
 from bayesmixed.numerics.gammas import digamma, gamma_ratio
@@ -45,7 +31,7 @@ def _log_ratio(top: float, bottom: float, difference: float) -> float:
 
 @kernel
 def _large(count: float, mean: float, shape: float) -> float:
-    """The log-density of a large count, but for the count's own `remainder`."""
+    """The log-density of a large count, but for the count's `remainder`."""
     total = count + shape
     log_share = _log_ratio(total, mean + shape, count - mean)
     log_ratio = _log_ratio(mean * total, count * (mean + shape), shape * (mean - count))
@@ -64,9 +50,9 @@ def _gamma_ratios(out: Array, y: Array, alphas: Array) -> None:
         if y[row] == 0:
             out[DENSITY, row] = out[PARAMETERS, row] = 0.0
             continue
-        own = alphas[min(row, len(alphas) - 1)]
-        if own != alpha:
-            alpha, log_gamma, psi = own, lgamma(own), digamma(own)
+        previous, alpha = alpha, alphas[min(row, len(alphas) - 1)]
+        if alpha != previous:
+            log_gamma, psi = lgamma(alpha), digamma(alpha)
         if varies or not 0 <= y[row] < _TABULATED:
             out[DENSITY, row], out[PARAMETERS, row] = gamma_ratio(alpha, y[row], log_gamma, psi)
             continue
@@ -102,9 +88,8 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
         _fill(out, y, link, predictor, alphas)
     for row in range(len(y) if has_large(y) else 0):
         if y[row] > LARGE:
-            out[DENSITY, row] = _large(
-                y[row], mean_and_slopes(link, predictor[row])[0], alphas[row]
-            )
+            mean = mean_and_slopes(link, predictor[row])[0]
+            out[DENSITY, row] = _large(y[row], mean, alphas[row])
 
 
 @kernel
@@ -141,13 +126,10 @@ class NegativeBinomial(Poisson):
     name = "negbinomial"
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
     synonyms: ClassVar[dict[str, str]] = {"shape": "alpha", "theta": "alpha"}
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (Parameter("alpha"),)
+    declared = (Parameter("alpha"),)
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
-        # α^(−1/2) is the deviation of the rows' own rates.
+        # α^(−1/2) is the sd of the rows' rates.
         detectable = sample.mean**-0.5 * sample.observations**-0.25
         ceiling = max(300.0, sample.mean * sample.observations**0.5)
         return {"alpha": Guide(SHAPE_START, shape_prior(), ceiling=ceiling, detectable=detectable)}

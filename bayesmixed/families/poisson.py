@@ -8,23 +8,11 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-    through_link,
-)
-from bayesmixed.families.links import LOG, mean_and_slopes
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
+from bayesmixed.families.links import LOG, mean_and_slopes, through_link
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import (
-    Given,
-    Outcomes,
-)
-from bayesmixed.families.responses import (
-    read_counts,
-)
+from bayesmixed.families.records import Given, Outcomes
+from bayesmixed.families.responses import read_counts
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.formula.records import Expression
 from bayesmixed.numerics.incomplete import gamma_tail
@@ -37,11 +25,11 @@ def _fill(out: Array, outcomes: Outcomes, link: int, predictor: Array) -> None:
     y, precision = outcomes.y, outcomes.precision
     for row in range(len(y)):
         mean, slope, bend = mean_and_slopes(link, predictor[row])
-        log_mean, own = predictor[row] if link == LOG else np.log(mean), precision[row]
-        ratio, information = y[row] / mean, own / mean
-        out[DENSITY, row] = own * (y[row] * log_mean - mean)
+        log_mean, weight = predictor[row] if link == LOG else np.log(mean), precision[row]
+        ratio, information = y[row] / mean, weight / mean
+        out[DENSITY, row] = weight * (y[row] * log_mean - mean)
         out[SCORE, row], out[CURVATURE, row], out[INFORMATION, row] = through_link(
-            own * (ratio - 1), ratio * information, information, slope, bend
+            weight * (ratio - 1), ratio * information, information, slope, bend
         )
 
 
@@ -57,9 +45,9 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
             mean = mean_and_slopes(link, predictor[row])[0]
             log_ratio = (predictor[row] if link == LOG else np.log(mean)) - np.log(y[row])
             out[DENSITY, row] = -outcomes.precision[row] * half_deviance(y[row], log_ratio)
-    for further in range(PARAMETERS, len(out)):  # a subclass's, which act on no row
+    for part in range(PARAMETERS, len(out)):  # a subclass's, which act on no row
         for row in range(len(y)):
-            out[further, row] = 0.0
+            out[part, row] = 0.0
 
 
 @kernel

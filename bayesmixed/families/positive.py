@@ -15,10 +15,7 @@ from bayesmixed.terms.evaluate import Evaluator
 class PositiveWithShape(Family):
     support = "positive"
     synonyms: ClassVar[dict[str, str]] = {"shape": "alpha"}
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (Parameter("alpha"),)
+    declared = (Parameter("alpha"),)
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         return read_positive(response, evaluator, self.name), None

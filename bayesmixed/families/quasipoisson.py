@@ -10,17 +10,8 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.families.poisson import Poisson
-from bayesmixed.families.records import (
-    Given,
-    Guide,
-    Outcomes,
-    Parameter,
-    Sample,
-    deviation_prior,
-)
-from bayesmixed.families.responses import (
-    read_counts,
-)
+from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample, deviation_prior
+from bayesmixed.families.responses import read_counts
 from bayesmixed.formula.records import Expression
 from bayesmixed.numerics.saddle_point import reduced_log_factorial
 from bayesmixed.terms.evaluate import Evaluator

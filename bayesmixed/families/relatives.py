@@ -34,11 +34,11 @@ def relative(family: Family, need: str) -> Family | None:
     if (name := _RELATIVES[need].get(family.name)) is None:
         return None
     other = FAMILIES[name]
-    found = other(family.link if family.link in other.links else other.links[0])
-    if (family.is_censored and not other.tail) or (family.further and found.is_quasi):
+    cure = other(family.link if family.link in other.links else other.links[0])
+    if (family.is_censored and not other.tail) or (family.further and cure.is_quasi):
         return None
-    free = {own.name for own in found.declared if not own.obstacle}
-    return found.with_predictors(family.modelled) if free >= set(family.modelled) else None
+    free = {parameter.name for parameter in cure.declared if not parameter.obstacle}
+    return cure.with_predictors(family.modelled) if free >= set(family.modelled) else None
 
 
 def spread_parameter(family: Family) -> str | None:

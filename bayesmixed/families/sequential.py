@@ -13,22 +13,10 @@ import numpy as np
 from bayesmixed.common import Array, stages_reached
 from bayesmixed.compiled import kernel
 from bayesmixed.families.binomial import binomial_terms
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-    through_link,
-)
-from bayesmixed.families.ordinal import SCALE, Ordinal
-from bayesmixed.families.records import (
-    MEAN,
-    DesignRows,
-    Outcomes,
-    Parameter,
-    Response,
-)
+from bayesmixed.families.categories import SCALE, Ordinal
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
+from bayesmixed.families.links import through_link
+from bayesmixed.families.records import MEAN, DesignRows, Outcomes, Response
 
 
 @kernel
@@ -47,10 +35,8 @@ def _rows(out: Array, outcomes: Outcomes, link: int, predictor: Array, parameter
 class Sequential(Ordinal):
     name = "sequential"
     kernel = staticmethod(_rows)
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return (SCALE,)
+    declared = (SCALE,)
+    takes_specific_effects = True
 
     def design_rows(self, response: Response) -> DesignRows:
         y = response.y
@@ -73,10 +59,6 @@ class Sequential(Ordinal):
     @property
     def threshold_columns(self) -> list[str]:
         return self.threshold_labels
-
-    @property
-    def takes_specific_effects(self) -> bool:
-        return True
 
 
 class EquidistantSequential(Sequential):

@@ -8,22 +8,10 @@ from scipy import special
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.families.gaussian import Gaussian
-from bayesmixed.families.kernels import (
-    CURVATURE,
-    DENSITY,
-    INFORMATION,
-    PARAMETERS,
-    SCORE,
-)
+from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.location_scale import LocationScale, row_deviation
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import (
-    Given,
-    Guide,
-    Outcomes,
-    Parameter,
-    Sample,
-)
+from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.numerics.gammas import student_constant, student_density
 from bayesmixed.numerics.incomplete import beta_tail, complement
@@ -81,10 +69,7 @@ class Student(LocationScale):
     name = "student"
     links = ("identity",)
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
-
-    @property
-    def declared(self) -> tuple[Parameter, ...]:
-        return Parameter("sigma"), Parameter("nu")
+    declared = Parameter("sigma"), Parameter("nu")
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         return super().guides(sample) | {"nu": NU}

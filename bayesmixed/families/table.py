@@ -83,7 +83,7 @@ def find_family(text: str, link: str | None = None) -> Family:
     """By its name, or by R's call such as ``Gamma(link=log)``."""
     written, options = _read_call(text)
     name = _OTHER_NAMES.get(written, written)
-    check_choice("family", name, [own for own in FAMILIES if "(" not in own])
+    check_choice("family", name, [known for known in FAMILIES if "(" not in known])
     is_ordinal = FAMILIES[name].support == "ordinal"
     for option in options:
         check_choice(f"option of {written}():", option, ["link", *["threshold"] * is_ordinal])
@@ -119,8 +119,8 @@ def _read_call(text: str) -> tuple[str, dict[str, str]]:
         call = None
     options: list[tuple[str, str]] = []
     if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and len(rest) <= 200:
-        given = [("link", own) for own in call.args] + [(k.arg, k.value) for k in call.keywords]
-        options = [(str(key), ast.unparse(own).strip("'")) for key, own in given]
+        given = [("link", node) for node in call.args] + [(k.arg, k.value) for k in call.keywords]
+        options = [(str(key), ast.unparse(node).strip("'")) for key, node in given]
         if len(dict(options)) == len(options):
             return name.strip(), dict(options)
     raise ValueError(f"Cannot read the family {text!r}. Write a name, or 'Gamma(link=log)'.")
@@ -137,7 +137,7 @@ def for_response(family: Family, response: Expression) -> Family:
     if not response.calls(*CENSORING) or family.is_censored:
         return family
     if not family.tail:
-        able = [name for name, own in FAMILIES.items() if own.tail]
+        able = [name for name, other in FAMILIES.items() if other.tail]
         raise FormulaError(
             f"The {family.name} family cannot be censored. Use cox, {', '.join(able)}."
         )

@@ -24,9 +24,7 @@ class Spells(NamedTuple):
 
     entry: Array
     exit: Array  # survived for certain
-    width: (
-        Array  # of the cell after that in which the event lies; 0 if it is exact or there is none
-    )
+    width: Array  # of the next cell, in which the event lies; 0 if it is exact or there is none
     first: Array  # the interval of the entry
     last: Array  # and that of the event, or else of the exit
 

@@ -8,7 +8,7 @@ from bayesmixed.families.protocol import Family
 
 
 class Variant(Family):
-    """A subclass is a change, which `varied` puts before a family's own methods."""
+    """A subclass is a change, which `varied` puts before a family's methods."""
 
     parts: ClassVar[tuple[type["Variant"], type[Family]]]
     takes_pieces = False

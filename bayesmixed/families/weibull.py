@@ -54,13 +54,14 @@ class Weibull(PositiveWithShape):
     links = ("log",)
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
     pearson_from_moments = True
+    is_orthogonal = False
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         logs = np.log(sample.y)
         logs -= np.average(logs, weights=sample.weights)
-        spread = np.average(logs**2, weights=sample.weights) ** 0.5
-        # The deviation of log y is π/(α·√6), all of which the start leaves to the noise.
-        start = np.pi / 6**0.5 / (spread or 1.0)
+        sd = np.average(logs**2, weights=sample.weights) ** 0.5
+        # The sd of log y is π/(α·√6), all of which the start leaves to the noise.
+        start = np.pi / 6**0.5 / (sd or 1.0)
         return {"alpha": Guide(start, ("LogNormal", {"mu": np.log(start), "sigma": 1.5}), 1.6)}
 
     def information(
@@ -80,10 +81,6 @@ class Weibull(PositiveWithShape):
     @property
     def laplace_by_curvature(self) -> bool:
         return bool(self.modelled)
-
-    @property
-    def is_orthogonal(self) -> bool:
-        return False
 
     def noise_share(self, parameters: Array, sample: Sample) -> float:
         return sample.mean / sample.spread / parameters[0].max()

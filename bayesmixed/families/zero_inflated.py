@@ -1,10 +1,9 @@
-"""Counts with further zeros: with the probability `zi`, a row is zero whatever its count.
+"""Counts with excess zeros: with the probability `zi`, a row is zero whatever its count.
 
 With that probability's odds ω and the counts' chances f, a zero has the chance (ω + f(0))/(1 + ω).
 Given a zero, r = f(0)/(ω + f(0)) is the chance that it was counted.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,9 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.negbinomial import NegativeBinomial
 from bayesmixed.families.poisson import Poisson
-from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Sample, as_chance
-from bayesmixed.families.tails import Edge, Tail
-from bayesmixed.families.zeros import WithZeros, among_nonzero, count_rows
-from bayesmixed.formula.records import Expression
+from bayesmixed.families.zeros import WithZeros, count_kernels
 from bayesmixed.numerics.elementary import exp, log, log1p
-from bayesmixed.terms.evaluate import Evaluator
 
 
 @kernel
@@ -30,37 +25,23 @@ def _inflate(out: Array, zero: Array, y: Array, all_odds: Array) -> None:
     for row in range(len(y)):
         odds, of_zero, at = all_odds[row], exp(zero[DENSITY, row]), zero[SCORE, row]
         counted, kept = of_zero / (odds + of_zero), 1 / (1 + odds)
-        share = counted if y[row] == 0 else 1.0
+        weight = counted if y[row] == 0 else 1.0
         density = log(odds + of_zero) if y[row] == 0 else out[DENSITY, row]
         out[DENSITY, row], score = density - log1p(odds), out[SCORE, row]
-        out[SCORE, row] = share * score
-        out[CURVATURE, row] = share * (out[CURVATURE, row] - (1 - share) * score**2)
+        out[SCORE, row] = weight * score
+        out[CURVATURE, row] = weight * (out[CURVATURE, row] - (1 - weight) * score**2)
         out[INFORMATION, row] = kept * (out[INFORMATION, row] - of_zero * (1 - counted) * at**2)
         out[last, row] = (1 / (odds + of_zero) if y[row] == 0 else 0.0) - kept
-        zero[DENSITY, row] = share
+        zero[DENSITY, row] = weight
     for part in range(PARAMETERS, last):
         for row in range(len(y)):
             out[part, row] *= zero[DENSITY, row]
 
 
-def _kernels(base: type[Family]) -> tuple[Callable[..., None], Callable[..., Tail]]:
-    count_tail: Any = base.tail
-    is_first = not base("log").declared
-
-    def tail(edge: Edge, link: int, predictor: float, first: float, second: float) -> Tail:
-        above = count_tail(Edge(edge.bound, True, 1.0), link, predictor, first, 0.0)
-        return among_nonzero(edge, above, first if is_first else second, is_first)
-
-    return staticmethod(count_rows(base.kernel, _inflate)), staticmethod(kernel(tail))
-
-
 class _ZeroInflated(WithZeros):
     support = "count"
     zero_name = "zi"
-
-    @property
-    def has_ambiguous_zeros(self) -> bool:
-        return True
+    has_ambiguous_zeros = True
 
     def guides(self, sample: Sample) -> dict[str, Guide]:
         """Zeros can be put down to either part, and each account may be a peak."""
@@ -69,9 +50,6 @@ class _ZeroInflated(WithZeros):
         # probability's logit, and not wider.
         zi = half._replace(spread=0.6, floor=0.2 / sample.observations**0.5, rivals=(most.start,))
         return self._base.guides(sample) | {"zi": zi}
-
-    def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
-        return self._base.read(response, evaluator)
 
     def extremes(self, outcomes: Outcomes) -> Array:
         return self._base.extremes(outcomes)
@@ -85,13 +63,13 @@ class _ZeroInflated(WithZeros):
         log_chance, scores, of_counts = self._scores_at_zero(outcomes, predictor, parameters)
         odds, of_zero = parameters[-1], np.exp(log_chance)
         chance, counted = as_chance(odds), of_zero / (odds + of_zero)
-        found = {("zi", "zi"): chance * (1 - chance) * (1 - of_zero) * (1 - counted)}
+        entries = {("zi", "zi"): chance * (1 - chance) * (1 - of_zero) * (1 - counted)}
         for name, score in scores.items():
-            found[name, "zi"] = chance * counted * score
+            entries[name, "zi"] = chance * counted * score
             for other in scores.keys() - {MEAN}:
                 lost = of_zero * (1 - counted) * score * scores[other]
-                found[name, other] = (1 - chance) * (of_counts.get((name, other), 0) - lost)
-        return found
+                entries[name, other] = (1 - chance) * (of_counts.get((name, other), 0) - lost)
+        return entries
 
     def share_of_weight(
         self,
@@ -107,30 +85,18 @@ class _ZeroInflated(WithZeros):
         whole = np.divide(curvature, expected, out=np.ones(len(expected)), where=expected > 0)
         return np.where(outcomes.y == 0, counted, whole.clip(0))
 
-    def mean(self, given: Given) -> tuple[Array, Array]:
-        kept = 1 - self._split(given)[1]
-        return kept * given.centre, kept
-
-    def variance(self, given: Given) -> Array:
-        own, zero = self._split(given)
-        return (1 - zero) * (self._base.variance(own) + zero * own.centre**2)
-
     def cdf(self, y: Array, given: Given) -> Array:
-        own, zero = self._split(given)
-        return np.where(y < 0, 0, zero + (1 - zero) * self._base.cdf(y, own))
-
-    def draw(self, given: Given, rng: np.random.Generator) -> Array:
-        own, zero = self._split(given)
-        return self._base.draw(own, rng) * (rng.uniform(size=own.centre.shape) >= zero)
+        base, zero = self._split(given)
+        return np.where(y < 0, 0, zero + (1 - zero) * self._base.cdf(y, base))
 
 
 class ZeroInflatedPoisson(_ZeroInflated):
     name = "zero_inflated_poisson"
     base, distribution = Poisson, "ZeroInflatedPoisson"
-    kernel, tail = _kernels(Poisson)
+    kernel, tail = count_kernels(Poisson, _inflate, is_truncated=False)
 
 
 class ZeroInflatedNegativeBinomial(_ZeroInflated):
     name = "zero_inflated_negbinomial"
     base, distribution = NegativeBinomial, "ZeroInflatedNegativeBinomial"
-    kernel, tail = _kernels(NegativeBinomial)
+    kernel, tail = count_kernels(NegativeBinomial, _inflate, is_truncated=False)

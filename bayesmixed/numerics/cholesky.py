@@ -65,21 +65,21 @@ def _as_columns(values: Array) -> Array:
 
 @kernel
 def _symmetric_times(upper: Triangle, values: Array) -> Array:
-    found, rows = np.zeros(values.shape), upper.rows.view(np.uint64)
-    own, total = np.empty(values.shape[1]), np.empty(values.shape[1])
+    product, rows = np.zeros(values.shape), upper.rows.view(np.uint64)
+    given, total = np.empty(values.shape[1]), np.empty(values.shape[1])
     for column in range(len(values)):
         diagonal = upper.starts[column + 1] - 1
-        for lane in range(len(own)):
-            own[lane] = values[column, lane]
-            total[lane] = upper.values[diagonal] * own[lane]
+        for lane in range(len(given)):
+            given[lane] = values[column, lane]
+            total[lane] = upper.values[diagonal] * given[lane]
         for entry in range(upper.starts[column], diagonal):
             row, value = rows[entry], upper.values[entry]
-            for lane in range(len(own)):
+            for lane in range(len(given)):
                 total[lane] += value * values[row, lane]
-                found[row, lane] += value * own[lane]
-        for lane in range(len(own)):
-            found[column, lane] += total[lane]
-    return found
+                product[row, lane] += value * given[lane]
+        for lane in range(len(given)):
+            product[column, lane] += total[lane]
+    return product
 
 
 @kernel
@@ -101,16 +101,16 @@ def substitute(lower: Triangle, values: Array, transposed: bool) -> None:
                 total += lower.values[entry] * single[rows[entry]]
             single[column] -= total
         else:
-            own = single[column]
+            solved = single[column]
             for entry in entries:
-                single[rows[entry]] -= lower.values[entry] * own
+                single[rows[entry]] -= lower.values[entry] * solved
 
 
 @kernel
 def _takahashi(lower: Triangle, pivots: Array) -> Array:
     """Z on the entries of L, and then its diagonal."""
     starts, rows, count = lower.starts, lower.rows.view(np.uint64), len(lower.values)
-    found = np.empty(count + len(pivots))
+    inverse = np.empty(count + len(pivots))
     factors, sums = np.zeros(len(pivots)), np.zeros(len(pivots))  # one column of L and of Z·L
     for column in range(len(pivots) - 1, -1, -1):
         first, stop = starts[column], starts[column + 1]
@@ -118,18 +118,18 @@ def _takahashi(lower: Triangle, pivots: Array) -> Array:
             factors[rows[entry]], sums[rows[entry]] = lower.values[entry], 0.0
         for entry in range(first, stop):
             row, factor, last = lower.rows[entry], lower.values[entry], rows[stop - 1]
-            total = found[count + row] * factor
+            total = inverse[count + row] * factor
             for later in range(starts[row], starts[row + 1]):
                 if rows[later] > last:
                     break
-                total += found[later] * factors[rows[later]]
-                sums[rows[later]] += found[later] * factor
+                total += inverse[later] * factors[rows[later]]
+                sums[rows[later]] += inverse[later] * factor
             sums[row] += total
-        found[count + column] = 1 / pivots[column]
+        inverse[count + column] = 1 / pivots[column]
         for entry in range(first, stop):
-            found[entry], factors[rows[entry]] = -sums[rows[entry]], 0.0
-            found[count + column] -= found[entry] * lower.values[entry]
-    return found
+            inverse[entry], factors[rows[entry]] = -sums[rows[entry]], 0.0
+            inverse[count + column] -= inverse[entry] * lower.values[entry]
+    return inverse
 
 
 @kernel
@@ -211,9 +211,9 @@ class Cholesky:
 
     def _back(self, ordered: Array) -> Array:
         substitute(self.lower, ordered, True)
-        found = np.empty(ordered.shape)
-        found[self.order] = ordered
-        return found
+        values = np.empty(ordered.shape)
+        values[self.order] = ordered
+        return values
 
     @cached_property
     def inverse(self) -> Array:

@@ -1,6 +1,6 @@
 """The exponential and the logarithm, in a form that the compiler can apply to many rows at once.
 
-NumPy's own are calls into the C library when a kernel uses them, which takes one number at a time
+NumPy's are calls into the C library when a kernel uses them, which takes one number at a time
 and several times as long. These are good to a few units in the last place.
 """
 
@@ -45,9 +45,8 @@ def exp(x: float) -> float:
 @ordered_kernel
 def expm1(x: float) -> float:
     excess, first, second = _exp_parts(x)
-    return (
-        (1 + excess) * first * second if x > 40 else excess * first * second + (first * second - 1)
-    )
+    large = (1 + excess) * first * second
+    return large if x > 40 else excess * first * second + (first * second - 1)
 
 
 @ordered_kernel
@@ -61,9 +60,9 @@ def log(x: float) -> float:
     ratio, series = (near_one - 1) / (near_one + 1), 0.0
     for coefficient in _ATANH_SERIES:
         series = series * ratio**2 + coefficient
-    found = whole * _LOG_2 + (2 * ratio + (ratio**3 * series + whole * _LOG_2_REST))
+    value = whole * _LOG_2 + (2 * ratio + (ratio**3 * series + whole * _LOG_2_REST))
     special = -np.inf if x == 0 else x if x > 0 else np.nan
-    return float(found) if (x > 0) & (x < np.inf) else special
+    return float(value) if (x > 0) & (x < np.inf) else special
 
 
 @ordered_kernel

@@ -40,8 +40,8 @@ def gamma_tail(shape: float, x: float, is_above: bool) -> tuple[float, float]:
     """Of a standard gamma variable beyond x or below it, with the slope in the shape."""
     if not (0 < x < np.inf and 0 < shape < np.inf):
         return np.nan, np.nan
-    moved, found_above = complex(shape, _STEP), x > shape + 1
-    if found_above:
+    moved, sums_above = complex(shape, _STEP), x > shape + 1
+    if sums_above:
         total = top = x + 1 - moved
         bottom = 1e200 + 0j
         for index in range(1, _MOST_TERMS):
@@ -60,7 +60,7 @@ def gamma_tail(shape: float, x: float, is_above: bool) -> tuple[float, float]:
                 break
     logarithm = shape * np.log(x) - x - math.lgamma(shape) + np.log(total.real)
     slope = np.log(x) - digamma(shape) + total.imag / total.real / _STEP
-    return (logarithm, slope) if found_above == is_above else complement(logarithm, slope)
+    return (logarithm, slope) if sums_above == is_above else complement(logarithm, slope)
 
 
 @kernel
