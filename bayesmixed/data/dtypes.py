@@ -4,17 +4,18 @@ These are ``boolean``, ``Int64``, ``UInt64``, floats, dates, durations, categori
 Objects are labels or, where they are too long for 64 bits, Python's whole numbers. Whole numbers
 never pass through floats, in which long identifiers would merge.
 
-Polars and pyarrow are optional, so their columns are recognised without importing them.
+narwhals reads the columns of Polars and pyarrow, and needs neither to be installed.
 """
 
-import sys
 from datetime import UTC
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import get_pyarrow
 
-from bayesmixed.common import DataError
+from bayesmixed.common import Array, DataError
 from bayesmixed.terms.times import zone_of
 from bayesmixed.terms.values import EXACT_IN_FLOATS, holds_labels
 
@@ -22,22 +23,24 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _OUT_OF_BOUNDS = (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError)
 
 
-def is_from(library: str, value: Any, *types: str) -> bool:
-    """Whether the value has one of the library's named types."""
-    module = sys.modules.get(library)
-    return module is not None and isinstance(value, tuple(getattr(module, name) for name in types))
-
-
 def plain_column(values: Any, name: str, declares_order: bool = False) -> pd.Series:
     """A copy, indexed from 0. `declares_order` vouches for the order of an Arrow dictionary."""
+    arrow = get_pyarrow()
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
-        values = sys.modules["pyarrow"].array(values)
-    if is_from("pyarrow", values, "Array", "ChunkedArray"):
-        return _from_arrow(values, name, declares_order)
-    if is_from("polars", values, "Series"):
-        return _from_polars(values, name)
+        values = arrow.array(values)
+    if arrow and isinstance(values, arrow.Array | arrow.ChunkedArray):
+        # narwhals would spell out a dictionary row by row, and read periods as whole numbers.
+        if arrow.types.is_dictionary(values.type):
+            return _from_dictionary(arrow.chunked_array(values), name, declares_order)
+        is_extension = isinstance(values.type, arrow.ExtensionType)
+        values = values.to_pandas() if is_extension else arrow.chunked_array(values)
+    if not _is_pandas(values):
+        values = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(values, nw.Series):
+        return _from_narwhals(values, name)
     if isinstance(values, np.ma.MaskedArray):
-        return _with_gaps(values.data, np.ma.getmaskarray(values), name)
+        missing = np.ma.getmaskarray(values)
+        return _with_gaps(values.data[~missing], missing, name)
     if isinstance(values, pd.MultiIndex) or getattr(getattr(values, "dtype", 0), "names", None):
         raise _not_flat(name)
     if not hasattr(values, "dtype"):
@@ -77,9 +80,9 @@ def _objects(values: Any) -> pd.Series:
     return pd.Series(np.fromiter(cells, object), dtype=object)
 
 
-def _with_gaps(values: Any, missing: Any, name: str) -> pd.Series:
-    present = plain_column(values[~missing], name).set_axis(np.flatnonzero(~missing))
-    return present.reindex(pd.RangeIndex(len(missing)))
+def _with_gaps(present: Array, missing: Array, name: str) -> pd.Series:
+    column = plain_column(present, name).set_axis(np.flatnonzero(~missing))
+    return column.reindex(pd.RangeIndex(len(missing)))
 
 
 def _from_pandas(values: pd.Series, name: str) -> pd.Series:
@@ -177,37 +180,23 @@ def _categorical(values: pd.Series, categories: pd.Series | None, ordered: bool)
     return pd.Series(pd.Categorical.from_codes(codes, levels.infer_objects(), ordered))
 
 
-def _from_arrow(values: Any, name: str, declares_order: bool) -> pd.Series:
-    arrow = sys.modules["pyarrow"]
-    types, kind = arrow.types, values.type
-    if types.is_dictionary(kind):
-        whole = values.combine_chunks() if isinstance(values, arrow.ChunkedArray) else values
-        labels = plain_column(whole.dictionary, name)
-        codes = whole.indices.cast(arrow.int64()).fill_null(-1).to_numpy()
-        decoded = labels.reindex(codes).reset_index(drop=True)
-        declared = kind.ordered or declares_order
-        return _categorical(decoded, labels if declared else None, kind.ordered)
-    if types.is_integer(kind) or types.is_boolean(kind):
-        filled = values.fill_null(arrow.scalar(0).cast(kind)).to_numpy(zero_copy_only=False)
-        return _with_gaps(filled, values.is_null().to_numpy(zero_copy_only=False), name)
-    if types.is_timestamp(kind) or isinstance(kind, arrow.ExtensionType):
-        return plain_column(values.to_pandas(), name)
-    is_text = types.is_string(kind) or types.is_large_string(kind)
-    if is_text or types.is_floating(kind) or types.is_date(kind) or types.is_duration(kind):
-        return plain_column(values.to_numpy(zero_copy_only=False), name)
-    return plain_column(values.to_pylist(), name)
+def _from_dictionary(chunks: Any, name: str, declares_order: bool) -> pd.Series:
+    values, ordered = chunks.combine_chunks(), chunks.type.ordered
+    labels = plain_column(values.dictionary, name)
+    codes = values.indices.cast("int64").fill_null(-1).to_numpy()
+    decoded = labels.reindex(codes).reset_index(drop=True)
+    return _categorical(decoded, labels if ordered or declares_order else None, ordered)
 
 
-def _from_polars(values: Any, name: str) -> pd.Series:
-    polars, kind = sys.modules["polars"], values.dtype
-    if kind in (polars.Categorical, polars.Enum):
-        declared = plain_column(kind.categories, name) if kind == polars.Enum else None
-        labels = plain_column(values.cast(polars.String), name)
+def _from_narwhals(values: nw.Series[Any], name: str) -> pd.Series:
+    kind = values.dtype
+    if kind in (nw.Categorical, nw.Enum):
+        declared = plain_column(kind.categories, name) if isinstance(kind, nw.Enum) else None
+        labels = plain_column(values.cast(nw.String), name)
         return _categorical(labels, declared, ordered=declared is not None)
-    if kind == polars.Boolean or (kind.is_integer() and "128" not in str(kind)):
-        filled = values.fill_null(strategy="zero").to_numpy()
-        return _with_gaps(filled, values.is_null().to_numpy(), name)
-    if kind.is_float() or kind in (polars.String, polars.Date, polars.Datetime, polars.Duration):
+    if kind == nw.Boolean or (kind.is_integer() and kind not in (nw.Int128, nw.UInt128)):
+        return _with_gaps(values.drop_nulls().to_numpy(), values.is_null().to_numpy(), name)
+    if kind.is_float() or kind in (nw.String, nw.Date, nw.Datetime, nw.Duration):
         column, zone = plain_column(values.to_numpy(), name), getattr(kind, "time_zone", None)
         return column.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else column
     return plain_column(values.to_list(), name)

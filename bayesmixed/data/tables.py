@@ -4,11 +4,13 @@ import functools
 from collections.abc import Iterable, Mapping, Set
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import get_pyarrow
 
 from bayesmixed.common import DataError, warn
-from bayesmixed.data.dtypes import is_from, plain_column
+from bayesmixed.data.dtypes import plain_column
 
 
 class Source(NamedTuple):
@@ -31,7 +33,7 @@ class Source(NamedTuple):
         return plain
 
     def with_constant(self, name: str, value: Any) -> "Source":
-        kept = [place for place, own in enumerate(self.names) if own != name]
+        kept = [place for place, other in enumerate(self.names) if other != name]
         names, columns = [self.names[k] for k in kept], [self.columns[k] for k in kept]
         return self._replace(names=[*names, name], columns=[*columns, value])
 
@@ -44,11 +46,13 @@ def as_source(data: Any) -> Source:
     if isinstance(data, Source):
         return data
     if isinstance(data, pd.DataFrame):
-        return Source(list(map(str, data.columns)), [own for _, own in data.items()], data.index)
-    if is_from("polars", data, "DataFrame"):
-        return Source(data.columns, data.get_columns(), pd.RangeIndex(len(data)))
-    if is_from("pyarrow", data, "Table", "RecordBatch"):
+        columns = [column for _, column in data.items()]
+        return Source(list(map(str, data.columns)), columns, data.index)
+    if (arrow := get_pyarrow()) and isinstance(data, arrow.Table | arrow.RecordBatch):
         return _arrow_source(data)
+    table = nw.from_native(data, eager_only=True, pass_through=True)
+    if isinstance(table, nw.DataFrame) and not table.implementation.is_pandas_like():
+        return Source(table.columns, list(table.iter_columns()), pd.RangeIndex(len(table)))
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         return as_source(data.to_pandas())
     if is_dask_frame(data):
@@ -81,7 +85,7 @@ def _arrow_source(table: Any) -> Source:
     """A table that was made from a pandas frame remembers its index and its categories."""
     remembered = table.schema.pandas_metadata or {}
     described = remembered.get("columns", [])
-    declared = tuple(own["name"] for own in described if own["pandas_type"] == "categorical")
+    declared = tuple(entry["name"] for entry in described if entry["pandas_type"] == "categorical")
     stored = [name for name in remembered.get("index_columns", []) if name in table.column_names]
     index = table.select(stored).to_pandas().index if remembered else pd.RangeIndex(0)
     if len(index) != table.num_rows:
@@ -101,8 +105,8 @@ def _common_index(columns: list[Any]) -> pd.Index:
             raise DataError(f"The Series have different indexes, with repeated labels. {cure}")
         index = functools.reduce(pd.Index.union, indexes)
     if lengths - {len(index)}:
-        found = " and ".join(map(str, sorted(lengths | {len(index)})))
-        raise DataError(f"Give each column as a flat array of the same length, not of {found}.")
+        sizes = " and ".join(map(str, sorted(lengths | {len(index)})))
+        raise DataError(f"Give each column as a flat array of the same length, not of {sizes}.")
     if differ and (lengths or any(len(other) < len(index) for other in indexes)):
         warn(
             "The Series have different indexes, so their rows were matched by label"

@@ -44,10 +44,10 @@ def read_fitted_rows(
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The formulas' columns, and what the fit must remember of them to read new rows alike."""
     frame = read_columns(source, model_columns(formulas))
-    for name in dict.fromkeys(name for own in formulas for name in own.number_columns()):
+    for name in dict.fromkeys(name for formula in formulas for name in formula.number_columns()):
         if holds_labels(frame[name]):
             frame[name] = as_times(frame[name], name)
-    for name in dict.fromkeys(name for own in formulas for name in own.label_columns()):
+    for name in dict.fromkeys(name for formula in formulas for name in formula.label_columns()):
         warn_of_lost_digits(frame[name], name)
     if (serial := formulas[0].serial) and serial.time is None:
         # A part of the fitted rows, such as a fold, brings its positions along.
@@ -111,7 +111,8 @@ def usable_rows(frame: pd.DataFrame, lacks: Mapping[str, Array]) -> tuple[Array,
     """Mark the complete rows that lack nothing else either, and count the others by cause."""
     gaps = {f"{name} is missing": frame[name].isna().to_numpy() for name in frame.columns}
     gaps |= lacks
-    return ~np.any(list(gaps.values()), axis=0), {key: int(own.sum()) for key, own in gaps.items()}
+    counts = {cause: int(rows.sum()) for cause, rows in gaps.items()}
+    return ~np.any(list(gaps.values()), axis=0), counts
 
 
 def report_dropped(used: int, total: int, counts: Mapping[str, int]) -> None:

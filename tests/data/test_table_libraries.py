@@ -2,6 +2,8 @@
 
 import datetime
 import functools
+import subprocess
+import sys
 from decimal import Decimal
 
 import numpy as np
@@ -11,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import bayesmixed as bm
-from tests.support.common import quietly
+from tests.support.common import ROOT, quietly
 
 pytestmark = [pytest.mark.libraries, pytest.mark.filterwarnings("error::bayesmixed.DataWarning")]
 
@@ -191,6 +193,31 @@ def test_declared_orders_are_kept():
     assert list(bm.Model("f ~ y", enum, "cumulative").ml().predict().columns) == order
     with pytest.raises(bm.DataError, match="have no order"):
         bm.Model("f ~ y", enum.cast({"f": pl.String}).cast({"f": pl.Categorical}), "cumulative")
+
+
+def test_arrow_keeps_the_bins_of_pandas():
+    frame = pd.DataFrame({"y": Y, "f": pd.cut(CODES, [-1, 1, 2, 10])})
+    expected, coef = (bm.Model("y ~ f", t).reml().coef() for t in (frame, pa.table(frame)))
+    pd.testing.assert_frame_equal(coef, expected)
+
+
+@pytest.mark.long
+def test_polars_needs_no_pyarrow():
+    code = """
+import datetime, sys
+sys.modules["pyarrow"] = None
+import polars as pl
+from bayesmixed.design.frame import read_columns
+table = pl.DataFrame({
+    "id": [2**62 + 1, None],
+    "f": pl.Series(["a", None], dtype=pl.Enum(["b", "a"])),
+    "t": pl.Series([datetime.datetime(2020, 1, 1), None]).dt.replace_time_zone("Asia/Tokyo"),
+})
+frame = read_columns(table, table.columns)
+assert list(map(str, frame.iloc[0])) == [str(2**62 + 1), "a", "2020-01-01 00:00:00+09:00"]
+assert list(frame.f.cat.categories) == ["b", "a"] and frame.iloc[1].isna().all()
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
 
 
 @pytest.mark.parametrize(
