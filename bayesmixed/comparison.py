@@ -78,9 +78,8 @@ class Comparison(Reported):
 
     def __init__(self, fits: Mapping[str, Fit], validation: CrossValidation | None) -> None:
         self._fits = dict(fits)
-        self._reference = next(
-            (k for k, f in fits.items() if isinstance(f, PosteriorFit)), next(iter(fits))
-        )
+        posteriors = [name for name, fit in fits.items() if isinstance(fit, PosteriorFit)]
+        self._reference = [*posteriors, *fits][0]
         self.coefficients = self._join(_coefficients)
         self.variances = self._join(_variances)
         self.edf = self._join(lambda fit: fit.edf if fit._inference.has_likelihood else None)
@@ -91,18 +90,17 @@ class Comparison(Reported):
 
     @labels_as_text
     def _join(self, table: Any) -> pd.DataFrame:
-        found = {name: part for name, fit in self._fits.items() if (part := table(fit)) is not None}
-        return pd.concat(found, axis="columns", sort=False) if found else pd.DataFrame()
+        parts = {name: part for name, fit in self._fits.items() if (part := table(fit)) is not None}
+        return pd.concat(parts, axis="columns", sort=False) if parts else pd.DataFrame()
 
     def _distances(self, fit: Fit) -> pd.DataFrame | None:
         reference, rows = self._fits[self._reference], {}
-        for term, smooths in (
-            curve_terms(reference._structure).items() if fit is not reference else ()
-        ):
+        terms = {} if fit is reference else curve_terms(reference._structure)
+        for term, smooths in terms.items():
             if term in curve_terms(fit._structure) and smooths[0].spec.kind != "fs":
-                base, own = reference.curve(term), fit.curve(term)
-                if base.iloc[:, :-4].equals(own.iloc[:, :-4]):
-                    scores = ((own.estimate - base.estimate) / base.se.where(base.se > 0)).abs()
+                base, curve = reference.curve(term), fit.curve(term)
+                if base.iloc[:, :-4].equals(curve.iloc[:, :-4]):
+                    scores = ((curve.estimate - base.estimate) / base.se.where(base.se > 0)).abs()
                     rows[term] = {"rms": (scores**2).mean() ** 0.5, "max": scores.max()}
         return pd.DataFrame(rows).T if rows else None
 
@@ -132,9 +130,8 @@ class Comparison(Reported):
             "Time": self.seconds.to_frame().T,
             "Cross-validation": self.scores,
         }
-        return Report(
-            "Comparison", {}, {name: table for name, table in tables.items() if table.size}
-        )
+        filled = {name: table for name, table in tables.items() if table.size}
+        return Report("Comparison", {}, filled)
 
 
 def _coefficients(fit: Fit) -> pd.DataFrame:

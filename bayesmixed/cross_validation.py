@@ -106,17 +106,16 @@ def cross_validate(
         check_choice("method in options:", name, methods)
     models = _comparable(model)
     rng = np.random.default_rng(0 if seed is None else seed)
-    designs = [own._design for own in models.values()]
+    designs = [each._design for each in models.values()]
     knowing = [d for d in designs if by in [*d.frame, *(g.name for g in d.structure.groups)]]
     units, labels, assigned = assign_folds((knowing or designs)[0], by, folds, rng)
     for design in designs:
         require_whole_series(design, units, "cross_validate()")
     seeds = rng.integers(2**62, size=folds).tolist()
+    held = [np.flatnonzero(assigned == fold) for fold in range(folds)]
     tasks = [
-        _Task(
-            _label(title, name, methods), own, name, np.flatnonzero(assigned == fold), seeds[fold]
-        )
-        for title, own in models.items()
+        _Task(_label(title, name, methods), each, name, held[fold], seeds[fold])
+        for title, each in models.items()
         for name in methods
         for fold in range(folds)
     ]
@@ -136,27 +135,25 @@ def cross_validate(
     pointwise = pd.concat(scored, axis="columns", join="inner").sort_index()
     rows = pointwise.xs("rows", axis=1, level=1)
     pointwise = pointwise[rows.nunique(axis="columns") == 1]  # every model scored the same rows
-    if any(not np.array_equal(own.response.y, designs[0].response.y) for own in designs):
+    if any(not np.array_equal(other.response.y, designs[0].response.y) for other in designs):
         # Errors in the units of log(y) must not stand beside those of y.
         for task in tasks[::folds]:
             if measured(task.model._design.structure.formula.response).kind == "call":
                 pointwise[task.label, "squared_error"] = np.nan
     kept = pointwise.index.to_numpy()
-    membership = pd.Series(
-        assigned[kept], labels[kept], name="by row" if by is None else "by cluster"
-    )
+    name = "by row" if by is None else "by cluster"
+    membership = pd.Series(assigned[kept], labels[kept], name=name)
     return CrossValidation(as_text(pointwise.set_axis(labels[kept])), membership)
 
 
 def _comparable(model: Model | Mapping[str, Model]) -> dict[str, Model]:
-    models = (
-        {str(k): own for k, own in model.items()} if isinstance(model, Mapping) else {"": model}
-    )
-    if not models or not all(isinstance(own, Model) for own in models.values()):
+    named = model.items() if isinstance(model, Mapping) else [("", model)]
+    models = {str(title): each for title, each in named}
+    if not models or not all(isinstance(each, Model) for each in models.values()):
         raise TypeError("cross_validate() takes a Model or a dict of them, not a fit: it refits.")
-    for own in models.values():
-        own._design.require_rows("cross_validate()")
-    (first, base), *others = ((title, own._design) for title, own in models.items())
+    for each in models.values():
+        each._design.require_rows("cross_validate()")
+    (first, base), *others = ((title, each._design) for title, each in models.items())
     for title, design in others:
         if difference := incomparable(base, design):
             raise ValueError(
@@ -182,11 +179,8 @@ def _score_fold(
     design = model._design
     frame, weights = design.frame[design.usable], design.response.weights
     if clusters is None:
-        units, scored, held_units = (
-            np.arange(len(frame)),
-            copy_weights(design),
-            copies(design)[held],
-        )
+        units, scored = np.arange(len(frame)), copy_weights(design)
+        held_units = copies(design)[held]
         left = weights - scored * np.bincount(held_units, minlength=len(frame))
     else:
         units, scored, held_units = clusters, weights, held
@@ -194,10 +188,7 @@ def _score_fold(
     if design.structure.has_probability_weights:
         scored = scored / scored.mean()
     is_held, is_kept = np.isin(units, held_units), left > 0
-    quiet: dict[str, Any] = {
-        "sample": {"seed": seed, "progress": False},
-        "boost": {"progress": False},
-    }
+    quiet: Any = {"sample": {"seed": seed, "progress": False}, "boost": {"progress": False}}
     notices: dict[str, type[Warning]] = {}
 
     def listen(message: str, category: type[Warning]) -> None:

@@ -52,7 +52,7 @@ class Simulation:
     predictor : Series
         The true predictor without cluster effects.
     components : DataFrame
-        Each true term's share of it, by term label.
+        Each true term's part of it, by term label.
     coefficients : Series
         The true slope of each linear candidate.
     covariance : ndarray
@@ -115,9 +115,8 @@ def scaled(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 2)
     True
     """
     curves: list[_Curve] = [(np.sin, -3, 3), (np.cos, -2, 8), (np.cos, -3, 3)]
-    return _curves(
-        curves, c, p, 0.2, (66, 15), "gaussian", [[8, 0.1], [0.1, 4]], 0.6**0.5, order, seed
-    )
+    covariance = [[8, 0.1], [0.1, 4]]
+    return _curves(curves, c, p, 0.2, (66, 15), "gaussian", covariance, 0.6**0.5, order, seed)
 
 
 def poisson_additive(
@@ -168,9 +167,8 @@ def bernoulli_additive(seed: int | None = None) -> Simulation:
     'y ~ x + s(w) + (1 | cluster)'
     """
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame(
-        {"x": np.repeat([0.5, -0.5], 200), "w": np.repeat(rng.uniform(0, 2 * np.pi, 80), 5)}
-    )
+    data = pd.DataFrame({"x": np.repeat([0.5, -0.5], 200)})
+    data["w"] = np.repeat(rng.uniform(0, 2 * np.pi, 80), 5)
     components = {"x": data.x, "s(w)": np.sin(data.w)}
     return _finish(data, components, ["x", "s(w)"], {"x": 1.0}, 5, "bernoulli", [[1]], None, rng)
 
@@ -187,9 +185,7 @@ def surfaces(c: float = 1, seed: int | None = None, *, clusters: int = 4000) -> 
     """
     check_count("clusters", clusters, 2)
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame(
-        rng.uniform(-3, 3, (5 * clusters, 6)), columns=[f"u{j + 1}" for j in range(6)]
-    )
+    data = _numbered("u", rng.uniform(-3, 3, (5 * clusters, 6)))
     bell = np.exp(-(data.u1**2 - data.u1 * data.u2 + data.u2**2) / 1.5) / (2 * np.pi * 0.75**0.5)
     components = {
         "te(u1, u2)": c * bell,
@@ -216,29 +212,27 @@ def _curves(
     rng, rows = np.random.default_rng(seed), shape[0] * shape[1]
     # A Gaussian copula, with the correlation that gives the uniforms the stated one.
     latent = 2 * np.sin(np.pi * correlation / 6)
-    normal = latent**0.5 * rng.normal(size=(rows, 1)) + (1 - latent) ** 0.5 * rng.normal(
-        size=(rows, p)
-    )
+    common, specific = rng.normal(size=(rows, 1)), rng.normal(size=(rows, p))
+    normal = latent**0.5 * common + (1 - latent) ** 0.5 * specific
     low, high = np.array([curve[1:] for curve in curves] + [(-3, 3)] * (p - len(curves))).T
-    data = pd.DataFrame(
-        low + (high - low) * special.ndtr(normal), columns=[f"u{j + 1}" for j in range(p)]
-    )
-    components = {
-        f"s({name})": c * curve[0](data[name]) for name, curve in zip(data, curves, strict=False)
-    }
+    data = _numbered("u", low + (high - low) * special.ndtr(normal))
+    components = {f"s({u})": c * f(data[u]) for u, (f, _, _) in zip(data, curves, strict=False)}
     terms = [f"s({name}, k=17, order={order})" for name in data]
     return _finish(data, components, terms, {}, shape[1], family, covariance, sigma, rng)
 
 
 def _slopes(slopes: list[float], reach: float, p: int, family: str, seed: int | None) -> Simulation:
     check_count("p", p, len(slopes))
-    rng, names = np.random.default_rng(seed), [f"x{j + 1}" for j in range(p)]
-    data = pd.DataFrame(rng.uniform(-reach, reach, (400, p)), columns=names)
-    true = dict(zip(names, slopes, strict=False))
+    rng = np.random.default_rng(seed)
+    data = _numbered("x", rng.uniform(-reach, reach, (400, p)))
+    true = dict(zip(data, slopes, strict=False))
     components = {name: slope * data[name] for name, slope in true.items()}
-    return _finish(
-        data, components, names, dict.fromkeys(names, 0.0) | true, 10, family, [[0.6]], None, rng
-    )
+    coefficients = dict.fromkeys(data, 0.0) | true
+    return _finish(data, components, list(data), coefficients, 10, family, [[0.6]], None, rng)
+
+
+def _numbered(letter: str, values: Array) -> pd.DataFrame:
+    return pd.DataFrame(values, columns=[f"{letter}{j + 1}" for j in range(values.shape[1])])
 
 
 def _finish(
@@ -254,16 +248,13 @@ def _finish(
 ) -> Simulation:
     parts, matrix = pd.DataFrame(components), np.array(covariance, dtype=float)
     predictor, cluster = parts.sum(axis="columns"), np.arange(len(data)) // size
-    effects = (rng.normal(size=(cluster[-1] + 1, len(matrix))) @ np.linalg.cholesky(matrix).T)[
-        cluster
-    ]
+    noise = rng.normal(size=(cluster[-1] + 1, len(matrix)))
+    effects = (noise @ np.linalg.cholesky(matrix).T)[cluster]
     total, bar = predictor.to_numpy() + effects[:, 0], "1"
     if len(matrix) > 1:
         total, bar = total + effects[:, 1] * parts.iloc[:, 0].to_numpy(), f"1 + {parts.columns[0]}"
     distribution = find_family(family)
     y = distribution.draw(Given(distribution.unlinked(total)[0], [sigma]), rng)
     formula = f"y ~ {' + '.join(terms)} + ({bar} | cluster)"
-    slopes = pd.Series(coefficients, dtype=float)
-    return Simulation(
-        data.assign(cluster=cluster, y=y), formula, family, predictor, parts, slopes, matrix, sigma
-    )
+    data, slopes = data.assign(cluster=cluster, y=y), pd.Series(coefficients, dtype=float)
+    return Simulation(data, formula, family, predictor, parts, slopes, matrix, sigma)

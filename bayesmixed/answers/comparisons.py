@@ -9,10 +9,9 @@ import pandas as pd
 
 from bayesmixed.answers.covariates import crossed
 from bayesmixed.answers.means import Means
-from bayesmixed.answers.spread import Draws, Spread
 from bayesmixed.answers.table import Answer, answer, quantity_label
 from bayesmixed.answers.transformation import Transformation, find_transformation
-from bayesmixed.common import Array, check_choice, warn
+from bayesmixed.common import check_choice, warn
 from bayesmixed.formula.response import measured
 from bayesmixed.results.densities.pointwise import check_cells
 from bayesmixed.results.tables.estimates import exponentiated
@@ -42,7 +41,7 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
     quantities = means.at(crossed(values, cells))
     are_known = np.isfinite(quantities).all(axis=0)
     if transformation:
-        quantities = _undone(spread, quantities, transformation)
+        quantities = spread.transformed(quantities, transformation.undone)
     outside = ~spread.are_inside(quantities, _SCALES[kind])
     if (outside & are_known).any():
         warn(
@@ -55,8 +54,8 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
     table = spread.table(differences, means.question.level, means.question.simultaneous, "identity")
     table = about_variable(means.inference, str(values.name), table)
 
-    labels, sign = [str(plain_label(own)) for own in values], "-" if kind == "difference" else "/"
-    found = answer(
+    labels, sign = list(map(plain_label, values)), "-" if kind == "difference" else "/"
+    result = answer(
         means,
         _label(means, kind, transformation),
         cells,
@@ -65,8 +64,8 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
         contrasts=[f"{labels[j]} {sign} {labels[i]}" for i, j in zip(earlier, later, strict=True)],
         chances=spread.sign_chances(differences),
     )
-    found.attrs["variable"] = values.name
-    return found
+    result.attrs["variable"] = values.name
+    return result
 
 
 def _transformation(means: Means) -> Transformation | None:
@@ -75,13 +74,6 @@ def _transformation(means: Means) -> Transformation | None:
         return None
     evaluator = Evaluator(means.covariates.frame, dict(design.structure.learnt))
     return find_transformation(measured(design.structure.formula.response), evaluator)
-
-
-def _undone(spread: Spread, quantities: Array, transformation: Transformation) -> Array:
-    if isinstance(spread, Draws):
-        return transformation.undone(quantities)[0]
-    values, slopes = transformation.undone(quantities[0])
-    return np.vstack([values, quantities[1:] * slopes])
 
 
 def _label(means: Means, kind: str, transformation: Transformation | None) -> str:
@@ -125,10 +117,10 @@ def _compared(means: Means, variable: Any) -> pd.Series:
             f"comparisons({{{name!r}: [{low!r}, {high!r}]}}), or use slopes({name!r}). If its "
             f"numbers stand for groups, write C({name}) wherever the formula has it."
         )
-    found = means.covariates.given(name, values)
-    if len(found) < 2:
+    given = means.covariates.given(name, values)
+    if len(given) < 2:
         raise ValueError(f"A comparison needs at least two values of {name}.")
-    return found
+    return given
 
 
 def _pairs(count: int, pairs: str) -> list[tuple[int, int]]:

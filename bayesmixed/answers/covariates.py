@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
 from bayesmixed.formula.functions import LOGICAL, ROUNDING, SUMMARIES
-from bayesmixed.formula.records import FACTORS, Expression
+from bayesmixed.formula.records import FACTORS, Expression, covariate_columns, group_columns
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.times import in_utc
 from bayesmixed.terms.values import declared_levels, holds_labels, level_codes
@@ -35,14 +35,13 @@ class Covariates:
         structure, values = self._structure, self.frame[name]
         if values.dtype.kind == "b" or holds_labels(values):
             return True
-        walks = [own.spec.covariates[0] for own in structure.smooths if own.levels]
-        parts = [own for formula in structure.formulas for own in formula.covariates()]
-        factors = [own for part in parts for own in part.parts() if own.calls(*FACTORS, "dummy")]
-        if any(name in _recoded_columns(own) for own in (*factors, *walks)):
+        walks = [smooth.spec.covariates[0] for smooth in structure.smooths if smooth.levels]
+        parts = [term for formula in structure.formulas for term in formula.covariates()]
+        factors = [c for part in parts for c in part.parts() if c.calls(*FACTORS, "dummy")]
+        if any(name in _recoded_columns(term) for term in (*factors, *walks)):
             return True
-        return not any(name in own.columns for own in parts) and any(
-            name in formula.group_columns() for formula in structure.formulas
-        )
+        is_covariate = name in covariate_columns(structure.formulas)
+        return not is_covariate and name in group_columns(structure.formulas)
 
     def is_discrete(self, name: str) -> bool:
         """A number with two values, such as a treatment coded 0 and 1, counts too."""
@@ -52,8 +51,8 @@ class Covariates:
         """The distinct values, with the model's reference level first."""
         values = self.frame[name].drop_duplicates()
         parametric, labels = self._structure.fixed.parametric, in_utc(values)
-        factors = [own for column in parametric.columns for own, _ in column.parts]
-        orders = [parametric.levels.get(own.label, ()) for own in factors if own.columns == (name,)]
+        parts = [part for column in parametric.columns for part, _ in column.parts]
+        orders = [parametric.levels.get(p.label, ()) for p in parts if p.columns == (name,)]
         for order in (*orders, declared_levels(labels)):
             codes, unseen = level_codes(labels, order)
             if not unseen:
@@ -83,17 +82,14 @@ class Covariates:
 
     def typical(self, name: str) -> pd.Series:
         """The value at which to hold it, as a column of one row."""
-        return {"mode": self.mode, "median": self.median, "mean": self.mean}[self.held_at(name)](
-            name
-        )
+        return getattr(self, self.held_at(name))(name)
 
     def held_at(self, name: str) -> str:
         """The median serves where the mean has no level, as in an empty interval of cut()."""
         if self.is_discrete(name):
             return "mode"
-        row = Evaluator(
-            self.frame[:1].assign(**{name: self.mean(name)}), dict(self._structure.learnt)
-        )
+        frame = self.frame[:1].assign(**{name: self.mean(name)})
+        row = Evaluator(frame, dict(self._structure.learnt))
         is_unknown = any(predictor.unknown_levels(row) for predictor in self._structure.predictors)
         return "median" if is_unknown else "mean"
 
@@ -112,12 +108,12 @@ class Covariates:
             return self.grid(name)
         if isinstance(values, set | frozenset | Mapping) or np.ndim(values) > 1:
             raise DataError(f"Give the values of {name} as a list, or as one value.")
-        found = pd.Series(values if np.ndim(values) else [values], name=name)
-        if found.empty or found.isna().any():
+        column = pd.Series(values if np.ndim(values) else [values], name=name)
+        if column.empty or column.isna().any():
             raise DataError(f"The values given for {name} are empty or missing. Name some.")
-        if self.frame[name].dtype.kind == "M" and found.dtype.kind == "O":
-            found = pd.to_datetime(found)
-        return found.reset_index(drop=True)
+        if self.frame[name].dtype.kind == "M" and column.dtype.kind == "O":
+            column = pd.to_datetime(column)
+        return column.reset_index(drop=True)
 
 
 def _recoded_columns(factor: Expression) -> Iterator[str]:
@@ -125,12 +121,12 @@ def _recoded_columns(factor: Expression) -> Iterator[str]:
     if factor.kind == "column":
         yield factor.value
     elif not factor.calls(*LOGICAL, *ROUNDING, *SUMMARIES, "ifelse"):
-        for own in factor.arguments:
-            yield from _recoded_columns(own)
+        for argument in factor.arguments:
+            yield from _recoded_columns(argument)
 
 
 def by_name(at: Any) -> dict[str, Any]:
-    """The argument `at` as a dict, in which None stands for a column's own values."""
+    """The argument `at` as a dict, in which None stands for a column's fitted values."""
     if at is None or isinstance(at, str):
         return {} if at is None else {at: None}
     if isinstance(at, Mapping):
@@ -145,7 +141,11 @@ def by_name(at: Any) -> dict[str, Any]:
 
 def crossed(*parts: pd.Series | pd.DataFrame) -> pd.DataFrame:
     """Every combination of the parts' rows. The last part runs fastest."""
-    sizes = [len(own) for own in parts]
+    sizes = [len(part) for part in parts]
     places = np.indices(sizes).reshape(len(sizes), int(np.prod(sizes)))
-    taken = [own.iloc[at].reset_index(drop=True) for own, at in zip(parts, places, strict=True)]
-    return pd.concat([pd.DataFrame(index=range(places.shape[1])), *taken], axis="columns")
+    taken = (part.iloc[at] for part, at in zip(parts, places, strict=True))
+    return side_by_side(pd.DataFrame(index=range(places.shape[1])), *taken)
+
+
+def side_by_side(*parts: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([part.reset_index(drop=True) for part in parts], axis="columns")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.algebra.products import indicators, level_sums
-from bayesmixed.answers.covariates import Covariates, by_name, crossed
+from bayesmixed.answers.covariates import Covariates, by_name, crossed, side_by_side
 from bayesmixed.answers.nesting import Nest, find_nests
 from bayesmixed.answers.spread import spread_of
 from bayesmixed.common import Array, DataError, check_choice, listing, redirected, warn
@@ -91,11 +91,11 @@ class Means:
             raise ValueError(
                 f"{name} is a grouping factor, whose levels differ only with groups='conditional'."
             )
-        for own in structure.predictors:
-            if name in covariate_columns([own.formula]) + group_columns([own.formula]):
+        for predictor in structure.predictors:
+            if name in covariate_columns([predictor.formula]) + group_columns([predictor.formula]):
                 raise ValueError(
                     f"{name} has no bearing on this quantity. It is in the formula "
-                    f"{own.formula.text!r}: pass parameter={own.parameter!r}."
+                    f"{predictor.formula.text!r}: pass parameter={predictor.parameter!r}."
                 )
         check_choice("covariate", name, self.columns)
 
@@ -104,7 +104,7 @@ class Means:
         for name in named:
             self.check_name(name)
         columns = [self.covariates.given(name, values) for name, values in named.items()]
-        count = np.prod([len(own) for own in columns], dtype=float) * (len(self.categories) or 1)
+        count = np.prod(list(map(len, columns)), dtype=float) * (len(self.categories) or 1)
         check_cells(len(self.spread.points.result.coefficients), int(count))
         return crossed(*columns)
 
@@ -159,8 +159,7 @@ class Means:
         with _each_warning_once():
             for start in tracked(range(0, count, step), "Evaluating the model"):
                 cell, other = np.divmod(np.arange(start, min(start + step, count)), len(others))
-                parts = cells.iloc[cell], others.iloc[other]
-                frame = pd.concat([own.reset_index(drop=True) for own in parts], axis="columns")
+                frame = side_by_side(cells.iloc[cell], others.iloc[other])
                 owner, weight = owners[cell], shares[cell] * weights[other]
                 for rows, multiplier in stencil(frame):
                     sums = self._sums(rows, owner - owner[0], weight * multiplier)
@@ -193,8 +192,8 @@ class Means:
         sums = np.zeros((count, len(result.coefficients), len(self.categories) or 1))
         sums[np.delete(cell, targets.places)] = np.nan
         if targets.whole is not None and self._averages_columns:
-            own, places = targets.whole.rows[self.question.predictor], targets.places
-            columns = level_sums(own.matrix, own.offset, cell[places], count, weights[places])
+            whole, places = targets.whole.rows[self.question.predictor], targets.places
+            columns = level_sums(whole.matrix, whole.offset, cell[places], count, weights[places])
             coefficients = result.coefficients[:, : design.structure.width]
             return sums + (columns[:, :-1] @ coefficients.T + columns[:, -1:])[:, :, None]
         gaps = np.zeros((len(rows), 1))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesmixed.answers.covariates import Covariates
+from bayesmixed.answers.covariates import Covariates, side_by_side
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.terms.times import in_utc
@@ -39,8 +39,7 @@ class Nest(NamedTuple):
         pairs = pairs.merge(pd.DataFrame(known).reset_index(names="combination"), how="left")
         # A cell that none suits takes any, and is then found to be undetermined.
         cell, combination = pairs.cell.to_numpy(), pairs.combination.fillna(0).to_numpy(dtype=int)
-        parts = cells.iloc[cell], self.combinations[unnamed].iloc[combination]
-        rows = pd.concat([part.reset_index(drop=True) for part in parts], axis="columns")
+        rows = side_by_side(cells.iloc[cell], self.combinations[unnamed].iloc[combination])
         counts = self.counts[combination]
         return rows, cell, counts / np.bincount(cell, counts)[cell]
 

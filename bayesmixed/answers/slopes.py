@@ -61,12 +61,10 @@ class _Differences:
             raise ValueError(f"{name} has one value only in the fitted rows, and so no slope.")
         # Steps follow the values' density, since a long tail would make one step too long.
         self._tenths = np.quantile(distinct, np.linspace(0, 1, 11))
-        covariates = [own for formula in self._structure.formulas for own in formula.covariates()]
-        parts = {part for own in covariates for part in own.parts() if name in part.columns}
-        self._jumps = sorted(
-            (own for own in parts if own.calls(*LOGICAL, *ROUNDING, "remainder")),
-            key=lambda own: own.label,
-        )
+        covariates = [term for each in self._structure.formulas for term in each.covariates()]
+        parts = {part for term in covariates for part in term.parts() if name in part.columns}
+        jumps = [part for part in parts if part.calls(*LOGICAL, *ROUNDING, "remainder")]
+        self._jumps = sorted(jumps, key=lambda jump: jump.label)
         fitted = Evaluator(means.covariates.frame, dict(self._structure.learnt))
         inputs = {_input_of(term) for term in covariates}
         # By each computed input of a term, the size of an ordinary slope of it.
@@ -135,9 +133,8 @@ class _Differences:
         """Times count in days."""
         if values.dtype.kind in "Mm":
             return (values - self._origin).to_numpy() / DAY
-        return Evaluator(values.to_frame(), {}).numbers(
-            Expression(self._name, "column", self._name)
-        )
+        column = Expression(self._name, "column", self._name)
+        return Evaluator(values.to_frame(), {}).numbers(column)
 
     def _shifted(self, rows: pd.DataFrame, shifts: Array) -> pd.DataFrame:
         values = rows[self._name]
@@ -148,13 +145,13 @@ class _Differences:
 
     def _cross_a_jump(self, rows: pd.DataFrame, shifts: Array) -> Array:
         learnt, crossing = self._structure.learnt, np.zeros(len(rows), dtype=bool)
-        sides = [Evaluator(self._shifted(rows, own), dict(learnt)) for own in shifts]
-        for own in self._jumps:
-            if not set(own.columns) <= set(rows):
+        sides = [Evaluator(self._shifted(rows, shift), dict(learnt)) for shift in shifts]
+        for jump in self._jumps:
+            if not set(jump.columns) <= set(rows):
                 continue  # in another predictor
-            if own.calls("remainder"):
-                below, above = (np.floor_divide(*map(s.numbers, own.arguments)) for s in sides)
+            if jump.calls("remainder"):
+                below, above = (np.floor_divide(*map(s.numbers, jump.arguments)) for s in sides)
             else:
-                below, above = (side.labels(own).to_numpy(dtype=object) for side in sides)
+                below, above = (side.labels(jump).to_numpy(dtype=object) for side in sides)
             crossing |= below != above
         return crossing

@@ -7,6 +7,7 @@ the estimate and at a short step along each direction, as if those were draws.
 Either way, a quantity is a column of numbers that can be added to another's and scaled.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ from bayesmixed.results.tables.small_samples import SmallSample
 _STEP = 1e-4  # the most that a coefficient moves, in units of its predictor's spread
 _MOST_DIRECTIONS = 4000
 _BAND_DRAWS = 10_000
+WithSlopes = Callable[[Array], tuple[Array, Array]]
 
 
 def _linked(link: str, values: Array) -> Array:
@@ -39,12 +41,12 @@ def _unlinked(link: str, values: Array) -> tuple[Array, Array]:
 
 
 def _with_ends(table: Table, link: str, band: Table) -> Table:
-    ends = [_unlinked(link, own)[0] for own in (band.lower, band.upper)]
+    ends = [_unlinked(link, end)[0] for end in (band.lower, band.upper)]
     return table._replace(lower=np.minimum(*ends), upper=np.maximum(*ends))
 
 
 @dataclass(frozen=True)
-class Draws:
+class ByDraws:
     """A quantity's column holds its draws."""
 
     points: DrawsInference
@@ -56,6 +58,9 @@ class Draws:
 
     def linked(self, quantities: Array, link: str) -> Array:
         return _linked(link, quantities)
+
+    def transformed(self, quantities: Array, function: WithSlopes) -> Array:
+        return function(quantities)[0]
 
     def are_inside(self, quantities: Array, link: str) -> Array:
         return np.isfinite(_linked(link, quantities).sum(axis=0))
@@ -78,7 +83,7 @@ class Draws:
 
 
 @dataclass(frozen=True)
-class Steps:
+class DeltaMethod:
     """A quantity's column holds its estimate, its slope along each direction, and then its slopes
     along those of the intervals' excess."""
 
@@ -96,6 +101,10 @@ class Steps:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.vstack([estimate, quantities[1:] / _unlinked(link, estimate)[1]])
 
+    def transformed(self, quantities: Array, function: WithSlopes) -> Array:
+        values, slopes = function(quantities[0])
+        return np.vstack([values, quantities[1:] * slopes])
+
     def are_inside(self, quantities: Array, link: str) -> Array:
         return np.isfinite(_linked(link, quantities[0]))
 
@@ -104,8 +113,8 @@ class Steps:
         end = 1 + len(self.directions)
         errors = self.small_sample.of_slopes(self.directions, quantities[1:end], quantities[end:])
         table, band = (
-            t_table(own[0], np.sum(own[1:end] ** 2, axis=0), level, errors)
-            for own in (quantities, linked)
+            t_table(values[0], np.sum(values[1:end] ** 2, axis=0), level, errors)
+            for values in (quantities, linked)
         )
         if simultaneous and len(band.se) > 1:
             slopes = np.linalg.qr(np.nan_to_num(linked[1:end]), mode="r")
@@ -117,19 +126,19 @@ class Steps:
         return None
 
 
-Spread = Draws | Steps
-
-
-def spread_of(inference: Inference, design: Design, with_effects: bool, is_linear: bool) -> Spread:
+def spread_of(
+    inference: Inference, design: Design, with_effects: bool, is_linear: bool
+) -> ByDraws | DeltaMethod:
     """For a function of the matrix's coefficients, and perhaps of the clusters' effects."""
     if isinstance(inference, DrawsInference):
-        return Draws(inference)
+        return ByDraws(inference)
     structure, count = inference.structure, len(inference.theta.family)
     directions, error = _directions(inference, with_effects)
-    own = np.zeros((len(directions), count))
+    of_family = np.zeros((len(directions), count))
     if design.family.parameters_move_mean or design.family.has_latent_process:
-        directions, own = np.pad(directions, ((0, count), (0, 0))), np.vstack([own, np.eye(count)])
-    of_logs = inference.parameter_changes(directions, own)
+        directions = np.pad(directions, ((0, count), (0, 0)))
+        of_family = np.vstack([of_family, np.eye(count)])
+    of_logs = inference.parameter_changes(directions, of_family)
     excess = inference.small_sample.excess_directions[0][:, : directions.shape[1]]
     steps, of_logs = np.vstack([directions, excess]), np.pad(of_logs, ((0, len(excess)), (0, 0)))
     lengths = np.ones(len(steps))
@@ -138,7 +147,7 @@ def spread_of(inference: Inference, design: Design, with_effects: bool, is_linea
         reach = np.abs(np.hstack([steps / units, of_logs])).max(axis=1, initial=0)
         lengths = _STEP / reach.clip(_STEP)
     moves = (np.pad(part * lengths[:, None], ((1, 0), (0, 0))) for part in (steps, of_logs))
-    return Steps(inference.moved(*moves), lengths, error, inference.small_sample, directions)
+    return DeltaMethod(inference.moved(*moves), lengths, error, inference.small_sample, directions)
 
 
 def _directions(inference: NormalInference, with_effects: bool) -> tuple[Array, float]:

@@ -74,19 +74,19 @@ def answer(
     held = means.held([*cells, *varied])
     # These are known by numbers for now, since a covariate may have their names.
     labels = {0: ("contrast", contrasts or ()), 1: ("category", means.categories)}
-    outer, inner = ([pd.Series(own, name=key)] if own else [] for key, (_, own) in labels.items())
+    outer, inner = ([pd.Series(v, name=key)] if v else [] for key, (_, v) in labels.items())
     rows = crossed(*outer, cells, *inner, held)
-    taken = [name for name, own in labels.values() if own] + ["probability"] * (chances is not None)
-    found = Answer(beside({str(k): v for k, v in rows.items() if k not in labels}, table, taken))
-    for key, (name, own) in labels.items():
-        if own:
-            found.insert(list(rows).index(key), name, rows[key])
+    names = {key: name for key, (name, values) in labels.items() if values}
+    taken = [*names.values()] + ["probability"] * (chances is not None)
+    result = Answer(beside({str(k): v for k, v in rows.items() if k not in labels}, table, taken))
+    for key, name in names.items():
+        result.insert(list(rows).index(key), name, rows[key])
     if chances is not None:
-        found["probability"] = chances
+        result["probability"] = chances
     kinds = {name: means.held_at(name) for name in held}
     note = _note(means, subject, held, kinds, means.nested([*cells, *varied]))
-    found.attrs = {"quantity": subject, "held": kinds, "note": note}
-    return found
+    result.attrs = {"quantity": subject, "held": kinds, "note": note}
+    return result
 
 
 def _note(

@@ -62,7 +62,7 @@ def icc_table(inference: Inference, design: Design, level: float) -> pd.DataFram
             random, residual = of_clusters
         together = sum(random.values())
         parts = random | ({" + ".join(random): together} if len(random) > 1 else {})
-        shares |= {prefix + name: own / (together + residual) for name, own in parts.items()}
+        shares |= {prefix + name: part / (together + residual) for name, part in parts.items()}
     if not shares:
         raise ValueError("icc() needs random effects in the mean's formula, such as (1 | group).")
     return _table(inference, shares, level)
@@ -95,14 +95,16 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
     ]
     if family.is_nominal:
         return {
-            predictor.prefix: _Parts(own.variance, own.random, np.array(_LATENT["logit"]))
-            for predictor, own in zip(structure.predictors[1:], averages[1:], strict=True)
+            predictor.prefix: _Parts(average.variance, average.random, np.array(_LATENT["logit"]))
+            for predictor, average in zip(structure.predictors[1:], averages[1:], strict=True)
         }
     constants, (fixed, random, _) = inference.theta.family, averages[0]
     if any(map(is_category_specific, structure.fixed.parametric.columns)):
-        at_each = (observation_rows(design, own)[0] for own in range(family.stages))
-        fixed = np.mean([_averages(inference, design, 0, own).variance for own in at_each], axis=0)
-    residual = _residual(design, constants, [own.value for own in averages])
+        at_each = (observation_rows(design, stage)[0] for stage in range(family.stages))
+        fixed = np.mean(
+            [_averages(inference, design, 0, stage).variance for stage in at_each], axis=0
+        )
+    residual = _residual(design, constants, [average.value for average in averages])
     if family.has_latent_process:
         residual = residual + constants[:, -1] ** 2
     if design.population.weighs_clusters:
@@ -110,8 +112,8 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
         fixed = fixed * (1 - 2 / constants[:, -1]).clip(0)
         largest = structure.groups[structure.order[-1]].name
         random = {
-            name: own if name == largest else own * (1 - 2 / constants[:, -1]).clip(0)
-            for name, own in random.items()
+            name: part if name == largest else part * (1 - 2 / constants[:, -1]).clip(0)
+            for name, part in random.items()
         }
     return {"": _Parts(fixed, random, residual)}
 
@@ -122,18 +124,14 @@ def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows)
     shares = structure.shares_of(predictor)
     counts = counts_of(design)
     weights = counts / (count := counts.sum())
-    # A deviation is averaged as a variance.
-    power = (
-        2 if predictor and family.modelled_places[predictor - 1] == family.deviation_place else 1
-    )
+    is_sd = predictor and family.modelled_places[predictor - 1] == family.deviation_place
+    power = 2 if is_sd else 1  # an sd is averaged as a variance
     blocks = [block for block in structure.random_blocks if structure.owner_of(block) == predictor]
     for block in blocks:
         coefficients[:, block.span] = 0
     mean = coefficients @ (weights @ rows.matrix)
-    totals, step = (
-        np.zeros((2 + len(shares) + len(blocks), len(mean))),
-        max(_CHUNK_CELLS // len(mean), 1),
-    )
+    totals = np.zeros((2 + len(shares) + len(blocks), len(mean)))
+    step = max(_CHUNK_CELLS // len(mean), 1)
     for start in tracked(range(0, len(weights), step), "Splitting the variance"):
         part = rows.take(span := slice(start, start + step))
         fixed = times_draws(part.matrix, coefficients)
@@ -147,7 +145,7 @@ def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows)
                 values = np.exp(power * (values + power * spread / 2))
             else:
                 values = family.unlinked(values)[0]
-        totals += [own @ weights[span] for own in ((fixed - mean[:, None]) ** 2, values, *random)]
+        totals += [v @ weights[span] for v in ((fixed - mean[:, None]) ** 2, values, *random)]
     variance = totals[0] * count / max(count - 1, 1)
     names = [*(share.own.name for share in shares), *(block.factor for block in blocks)]
     by_factor = {name: totals[2:][np.equal(names, name)].sum(axis=0) for name in names}

@@ -23,16 +23,16 @@ def _has_counts(evidence: Evidence) -> bool:
 
 
 def dispersion(evidence: Evidence) -> Outcome | None:
-    """The residuals' variance. A continuous family that estimates its own has nothing to test."""
+    """The residuals' variance. A continuous family that estimates it has nothing to test."""
     design, weights = evidence.design, evidence.weights
     has_known_noise = design.family.deviation_place is not None and not design.family.has_noise
     if not (_has_counts(evidence) or (has_known_noise and not design.family.modelled)):
         return None
     squares = evidence.residuals**2
     ratio = float(np.average(squares.mean(axis=0), weights=weights))
-    chance = scores.p_value(scores.total_score((squares - 1) / np.sqrt(2), weights))
-    if chance >= FALSE_ALARM or abs(ratio - 1) < _NOTABLE_VARIANCE:
-        return Outcome(ratio, chance)
+    p = scores.p_value(scores.total_score((squares - 1) / np.sqrt(2), weights))
+    if p >= FALSE_ALARM or abs(ratio - 1) < _NOTABLE_VARIANCE:
+        return Outcome(ratio, p)
     is_over = ratio > 1
     cure = relative(design.family, "more dispersion" if is_over else "less dispersion")
     fault = (
@@ -42,7 +42,7 @@ def dispersion(evidence: Evidence) -> Outcome | None:
     )
     if is_over and cure is None:
         fault += " Number the rows in a column, and give each an effect of its own: (1 | row)."
-    return Outcome(ratio, chance, (finding(design, "dispersion", fault, family=cure),))
+    return Outcome(ratio, p, (finding(design, "dispersion", fault, family=cure),))
 
 
 def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> Outcome | None:
@@ -59,11 +59,11 @@ def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> O
     hits = np.minimum(seen / repeats, trials)
     deviance = special.rel_entr(hits, trials * share)
     deviance += special.rel_entr(trials - hits, trials * (1 - share))
-    chance = scores.p_value(np.sign(seen - expected) * np.sqrt(2 * deviance.clip(0)))
+    p = scores.p_value(np.sign(seen - expected) * np.sqrt(2 * deviance.clip(0)))
     seen, expected = seen.mean(), expected.mean()
     ratio = float(seen / expected)
-    if chance >= FALSE_ALARM or abs(seen - expected) < max(_NOTABLE_ZEROS * expected, 1):
-        return Outcome(ratio, chance)
+    if p >= FALSE_ALARM or abs(seen - expected) < max(_NOTABLE_ZEROS * expected, 1):
+        return Outcome(ratio, p)
     family = design.family
     wider = relative(family, "more dispersion") if is_overdispersed else None
     cure = relative(wider or family, "more zeros" if ratio > 1 else "fewer zeros") or wider
@@ -80,7 +80,7 @@ def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> O
     simpler = relative(family, "more zeros") if wider and ratio > 1 else None
     if simpler:
         fault += f" They may be all that is over-dispersed, and then {simpler.name} is enough."
-    return Outcome(ratio, chance, (finding(design, "zeros", fault, family=cure),))
+    return Outcome(ratio, p, (finding(design, "zeros", fault, family=cure),))
 
 
 def skewness(evidence: Evidence) -> Outcome | None:
@@ -90,12 +90,12 @@ def skewness(evidence: Evidence) -> Outcome | None:
         return None
     values = scores.standardised(evidence.residuals, weights)
     sizes = np.abs(values)
-    # Less what the centring has taken. Their own spread keeps heavy tails from passing for skew.
+    # Less what the centring has taken. Their sd keeps heavy tails from passing for skew.
     terms = values * (sizes - 2 * np.average(sizes, axis=1, weights=weights)[:, None])
-    chance = scores.p_value(terms @ weights / np.sqrt(terms**2 @ weights**2 + 1e-300))
+    p = scores.p_value(terms @ weights / np.sqrt(terms**2 @ weights**2 + 1e-300))
     skew = float(np.average((values**3).mean(axis=0), weights=weights))
-    if chance >= FALSE_ALARM or abs(skew) < _NOTABLE_SKEW:
-        return Outcome(skew, chance)
+    if p >= FALSE_ALARM or abs(skew) < _NOTABLE_SKEW:
+        return Outcome(skew, p)
     fault = (
         f"The residuals are skewed to the {'right' if skew > 0 else 'left'}, with a skewness of "
         f"{skew:.2f}. So intervals for new observations lie too {'low' if skew > 0 else 'high'}."
@@ -103,7 +103,7 @@ def skewness(evidence: Evidence) -> Outcome | None:
     cure = _skewed_family(evidence, "a longer right tail" if skew > 0 else "a shorter right tail")
     if cure is None:
         fault += " Look for a term that the mean lacks, or transform the response."
-    return Outcome(skew, chance, (finding(design, "skewness", fault, family=cure),))
+    return Outcome(skew, p, (finding(design, "skewness", fault, family=cure),))
 
 
 def _skewed_family(evidence: Evidence, need: str) -> Family | None:
@@ -121,19 +121,19 @@ def _skewed_family(evidence: Evidence, need: str) -> Family | None:
 
 
 def tails(evidence: Evidence) -> Outcome | None:
-    """Geary's ratio: outliers raise the residuals' deviation more than their mean size."""
+    """Geary's ratio: outliers raise the residuals' sd more than their mean size."""
     design, weights = evidence.design, evidence.weights
     if (cure := relative(design.family, "heavier tails")) is None:
         return None
     sizes = np.abs(scores.standardised(evidence.residuals, weights))
-    found = scores.total_score((_MEAN_SIZE - sizes) / np.sqrt(1 - 3 / np.pi), weights)
+    score = scores.total_score((_MEAN_SIZE - sizes) / np.sqrt(1 - 3 / np.pi), weights)
     ratio = float(_MEAN_SIZE / np.average(sizes.mean(axis=0), weights=weights))
-    chance = scores.p_value(found) if ratio > 1 else 1.0
-    if chance >= FALSE_ALARM or ratio - 1 < _NOTABLE_TAILS:
-        return Outcome(ratio, chance)
+    p = scores.p_value(score) if ratio > 1 else 1.0
+    if p >= FALSE_ALARM or ratio - 1 < _NOTABLE_TAILS:
+        return Outcome(ratio, p)
     fault = "The residuals have heavier tails than normal ones, so a few rows may sway the fit."
     fault += advice_on_skew(evidence)
-    return Outcome(ratio, chance, (finding(design, "tails", fault, family=cure),))
+    return Outcome(ratio, p, (finding(design, "tails", fault, family=cure),))
 
 
 def advice_on_skew(evidence: Evidence) -> str:

@@ -35,8 +35,8 @@ def examine(inference: Inference, design: Design, seed: int) -> Examination:
     structure, covariates = design.structure, Covariates(design)
     rows = some_copies(design, _MOST_ROWS, rng := np.random.default_rng(seed))
     residuals = quantile_residuals(inference, design, rows, rng)
-    outcome = measured(structure.formula.response).columns
-    names = [name for name in covariate_columns(structure.formulas) if name not in outcome]
+    response = measured(structure.formula.response).columns
+    names = [name for name in covariate_columns(structure.formulas) if name not in response]
     names = [name for name in names if name in covariates.frame]
     frame, weights = covariates.frame.take(rows).reset_index(drop=True), copy_weights(design)[rows]
     fitted = _fitted(inference, design)[rows]
@@ -53,11 +53,11 @@ def examine(inference: Inference, design: Design, seed: int) -> Examination:
         "skewness": lambda: distribution.skewness(evidence),
         "tails": lambda: distribution.tails(evidence),
     }
-    found = {name: own for name in tracked(list(tests), "Checking") if (own := tests[name]())}
-    shown = pd.Series(
-        evidence.residuals[0], design.frame.index[design.usable][rows], name="residual"
-    )
-    return Examination(found, shown, fitted, weights)
+    in_turn = tracked(list(tests), "Checking")
+    outcomes = {name: outcome for name in in_turn if (outcome := tests[name]())}
+    index = design.frame.index[design.usable][rows]
+    shown = pd.Series(evidence.residuals[0], index, name="residual")
+    return Examination(outcomes, shown, fitted, weights)
 
 
 def _fitted(inference: Inference, design: Design) -> Array:

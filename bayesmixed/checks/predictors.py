@@ -53,7 +53,7 @@ def _shifted(inference: NormalInference, design: Design, drawn: Array) -> Array:
     shift = np.zeros(len(mode))
     for _ in range(_ROUNDS):
         with np.errstate(all="ignore"):
-            scores = np.array([design.row_terms(own + shift, parameters).score for own in drawn])
+            scores = np.array([design.row_terms(draw + shift, parameters).score for draw in drawn])
         rest = scores - terms.score + weighted(terms.curvature, drawn + shift - mode)
         rest = np.where(np.isfinite(rest), rest, 0).mean(axis=0) / dispersion
         change = (moved(rest) * is_bounded - shift) / units
@@ -74,19 +74,19 @@ def _mover(
     is_free = np.pad(structure.unpenalised, (0, structure.size - structure.width))
     left = columns.transposed_times(score) * is_free
 
-    def of_coefficients(pull: Array) -> Array:
-        return columns.times(times(columns.transposed_times(pull) + left))
+    def of_coefficients(gradient: Array) -> Array:
+        return columns.times(times(columns.transposed_times(gradient) + left))
 
     if not isinstance(terms, LatentTerms):
         return of_coefficients
     blocks, count = terms.rows.weight, len(design.y)
     following = terms.following(blocks)
 
-    def of_path(pull: Array) -> Array:
-        return np.pad(-following(pull[None, :count])[0], (0, len(pull) - count))
+    def of_path(gradient: Array) -> Array:
+        return np.pad(-following(gradient[None, :count])[0], (0, len(gradient) - count))
 
-    def with_path(pull: Array) -> Array:
-        change = of_coefficients(pull - weighted(blocks, of_path(pull)))
-        return change + of_path(pull - weighted(blocks, change))
+    def with_path(gradient: Array) -> Array:
+        change = of_coefficients(gradient - weighted(blocks, of_path(gradient)))
+        return change + of_path(gradient - weighted(blocks, change))
 
     return with_path

@@ -84,7 +84,7 @@ def finding(
     if not formulas and family is None:
         return Finding(test, fault)
     structure = design.structure
-    texts = {own.parameter: own.formula.text for own in structure.predictors} | (formulas or {})
+    texts = {p.parameter: p.formula.text for p in structure.predictors} | (formulas or {})
     # A categorical model's predictors all come from one text.
     distinct = list(texts.values())[: 1 if design.family.is_nominal else None]
     formula, name = distinct if len(distinct) > 1 else distinct[0], written(family or design.family)

@@ -51,7 +51,7 @@ def quantile_residuals(
         above = np.where(np.isnan(response.lower), above, 1)
     else:
         given = _given(draws, design, linear)
-        below, above = (_chance_up_to(own, design, given) for own in _bounds(design))
+        below, above = (_chance_up_to(bounds, design, given) for bounds in _bounds(design))
         if family.support in ("count", "binary"):
             zero_chances = _chance_up_to(0 * response.y, design, given)[:, rows]
     below, above = below[:, rows], above[:, rows]
@@ -61,7 +61,7 @@ def quantile_residuals(
 def _given(draws: DrawsInference, design: Design, linear: Linear) -> Given:
     family, response, structure = design.family, design.response, design.structure
     centres = np.split(linear.centre, len(structure.predictors), axis=1)
-    predictors = {index: linear.at(own[:, design.leading]) for index, own in enumerate(centres)}
+    predictors = {index: linear.at(part[:, design.leading]) for index, part in enumerate(centres)}
     rule = Rule(draws, family, predictors, 0, response.precision)
     if family.is_nominal:
         return Given(rule.probabilities(np.empty(0)), ())

@@ -34,7 +34,7 @@ def total_score(values: Array, weights: Array) -> Array:
 
 
 def standardised(values: Array, weights: Array) -> Array:
-    """Each draw's, by their own mean and variance, so that another fault does not distort it."""
+    """Each draw's, by their mean and variance, so that another fault does not distort it."""
     centred = values - np.average(values, axis=1, weights=weights)[:, None]
     return centred / np.sqrt(np.average(centred**2, axis=1, weights=weights)[:, None] + 1e-300)
 
@@ -54,7 +54,7 @@ def column_scores(values: Array, columns: Array, known: Array, weights: Array) -
 
 def level_scores(values: Array, codes: Array, weights: Array) -> Array:
     """The same for the indicators of many levels."""
-    sums = np.array([np.bincount(codes, own * weights) for own in values])
+    sums = np.array([np.bincount(codes, draw * weights) for draw in values])
     return sums / np.sqrt(np.bincount(codes, weights**2))
 
 

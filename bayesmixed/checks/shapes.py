@@ -24,14 +24,14 @@ def basis(evidence: Evidence, inference: Inference) -> Outcome | None:
     if not sized_smooths(design.structure):
         return None
     small = small_bases(inference, design)
-    share = max((own.share for own in small), default=0.0)
-    names = [name for own in small for name in own.smooth.spec.covariates[0].columns]
-    along = next((evidence.frame[own] for own in names if own in evidence.names), None)
-    return Outcome(share, np.nan, tuple(_larger(design, own) for own in small), along)
+    share = max((case.share for case in small), default=0.0)
+    names = [name for case in small for name in case.smooth.spec.covariates[0].columns]
+    along = next((evidence.frame[name] for name in names if name in evidence.names), None)
+    return Outcome(share, np.nan, tuple(_larger(design, case) for case in small), along)
 
 
 def _larger(design: Design, small: SmallBasis) -> Finding:
-    owners = {own.label: index for own, index in sized_smooths(design.structure)}
+    owners = {smooth.label: index for smooth, index in sized_smooths(design.structure)}
     predictor = design.structure.predictors[owners[small.smooth.label]]
     label = small.smooth.term.removeprefix(predictor.prefix)
     if not (text := small.sizes and with_size(predictor.formula, label, small.k)):
@@ -44,25 +44,25 @@ def linearity(evidence: Evidence) -> Outcome | None:
     """The residuals against curves in each covariate that enters as a straight line alone."""
     design, weights = evidence.design, evidence.weights
     evaluator = Evaluator(evidence.frame, dict(design.structure.learnt))
-    lines = {own: evaluator.numbers(own) for own in _lines(evidence, evaluator)}
-    lines = {own: x for own, x in lines.items() if len(np.unique(x)) >= _FEWEST_VALUES}
+    lines = {line: evaluator.numbers(line) for line in _lines(evidence, evaluator)}
+    lines = {line: x for line, x in lines.items() if len(np.unique(x)) >= _FEWEST_VALUES}
     if not lines:
         return None
     values, outcomes = scores.standardised(evidence.residuals, weights), []
     for line, x in lines.items():
         known = np.column_stack([np.ones(len(x)), (x - x.mean()) / x.std()])
-        found = scores.column_scores(values, scores.curves_along(x, 4), known, weights)
-        share, chance = scores.explained(found, weights), scores.p_value(found) * len(lines)
+        by_draw = scores.column_scores(values, scores.curves_along(x, 4), known, weights)
+        share, p = scores.explained(by_draw, weights), scores.p_value(by_draw) * len(lines)
         findings: tuple[Finding, ...] = ()
-        if chance < FALSE_ALARM and share > _NOTABLE:
+        if p < FALSE_ALARM and share > _NOTABLE:
             fault = f"The effect of {line.label} is no straight line: the residuals bend along it."
             term, distinct = term_text(line), len(np.unique(x))
             curve = f"s({term}{f', k={distinct}' * (distinct < _USUAL_BASIS)})"
             text = with_term(design.structure.formula.text, curve, replacing=term)
             findings = (finding(design, "linearity", fault, {None: text}),)
-        outcomes.append(Outcome(share, min(chance, 1), findings, pd.Series(x, name=line.label)))
-    outcomes.sort(key=lambda own: own.p_value)
-    return outcomes[0]._replace(findings=tuple(f for own in outcomes for f in own.findings))
+        outcomes.append(Outcome(share, min(p, 1), findings, pd.Series(x, name=line.label)))
+    outcomes.sort(key=lambda outcome: outcome.p_value)
+    return outcomes[0]._replace(findings=tuple(f for outcome in outcomes for f in outcome.findings))
 
 
 def _lines(evidence: Evidence, evaluator: Evaluator) -> list[Expression]:
@@ -70,11 +70,11 @@ def _lines(evidence: Evidence, evaluator: Evaluator) -> list[Expression]:
     # A categorical model's terms are in its categories' predictors, so the first is taken.
     formula = predictors[evidence.design.family.is_nominal].formula
     alone = [term[0] for term in formula.terms if len(term) == 1]
-    others = alone + [own for smooth in formula.smooths for own in smooth.covariates]
+    others = alone + [covariate for smooth in formula.smooths for covariate in smooth.covariates]
     return [
-        own
-        for own in alone
-        if set(own.columns) <= set(evidence.names)
-        and not (evaluator.is_factor(own) or own.calls(*MULTI_COLUMN, "cs"))
-        and sum(other.columns == own.columns for other in others) == 1
+        covariate
+        for covariate in alone
+        if set(covariate.columns) <= set(evidence.names)
+        and not (evaluator.is_factor(covariate) or covariate.calls(*MULTI_COLUMN, "cs"))
+        and sum(other.columns == covariate.columns for other in others) == 1
     ]

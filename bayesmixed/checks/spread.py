@@ -17,7 +17,7 @@ from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Formula
 from bayesmixed.terms.values import holds_labels
 
-_NOTABLE = 0.07  # the variation in the residuals' log deviation from which it matters
+_NOTABLE = 0.07  # the variation in the residuals' log sd from which it matters
 _MOST_LEVELS, _FEWEST_VALUES, _BASIS = 30, 5, 10
 
 
@@ -35,26 +35,26 @@ def spread(evidence: Evidence) -> Outcome | None:
         return None
     sizes = np.abs(evidence.residuals)
     values, unit = scores.standardised(sizes, weights), sizes.std() / sizes.mean()
-    known, guilty, outcomes = np.ones((len(weights), 1)), [], []
+    known, faults, outcomes = np.ones((len(weights), 1)), [], []
     left = dict(enumerate(suspects))
     while left:
-        found = {key: _scores(own, values, known, weights) for key, own in left.items()}
-        chances = {key: scores.p_value(own) * len(suspects) for key, own in found.items()}
-        changes = {key: unit * scores.explained(own, weights) ** 0.5 for key, own in found.items()}
-        standing = [key for key in left if chances[key] < FALSE_ALARM and changes[key] > _NOTABLE]
+        by_key = {key: _scores(suspect, values, known, weights) for key, suspect in left.items()}
+        p_values = {key: scores.p_value(z) * len(suspects) for key, z in by_key.items()}
+        changes = {key: unit * scores.explained(z, weights) ** 0.5 for key, z in by_key.items()}
+        standing = [key for key in left if p_values[key] < FALSE_ALARM and changes[key] > _NOTABLE]
         # A covariate is the simpler cure, and its pattern shows in the mean or the clusters too.
-        key = min(standing or left, key=lambda k: (standing and _is_broad(left[k]), chances[k]))
-        outcomes.append(Outcome(changes[key], min(chances[key], 1), (), left[key].values))
+        key = min(standing or left, key=lambda k: (standing and _is_broad(left[k]), p_values[k]))
+        outcomes.append(Outcome(changes[key], min(p_values[key], 1), (), left[key].values))
         if not standing:
             break
-        guilty.append(worst := left.pop(key))
+        faults.append(worst := left.pop(key))
         if worst.columns is None:
             break
         known = np.hstack([known, worst.columns])
         values = scores.standardised(scores.without(values.T, known, weights).T, weights)
-    if not guilty:
+    if not faults:
         return outcomes[0]
-    return outcomes[0]._replace(findings=(_cure(evidence, guilty, other, outcomes[0].size),))
+    return outcomes[0]._replace(findings=(_cure(evidence, faults, other, outcomes[0].size),))
 
 
 def _is_broad(suspect: _Suspect) -> bool:
@@ -69,20 +69,20 @@ def _scores(suspect: _Suspect, values: Array, known: Array, weights: Array) -> A
 
 def _suspects(evidence: Evidence) -> list[_Suspect]:
     design, structure = evidence.design, evidence.design.structure
-    found = [_of_covariate(evidence, name) for name in evidence.names]
-    found = [own for own in found if own.values.nunique() > 1]
+    suspects = [_of_covariate(evidence, name) for name in evidence.names]
+    suspects = [suspect for suspect in suspects if suspect.values.nunique() > 1]
     in_mean = structure.formula.covariate_columns()
-    terms = {k: v for own in found if own.values.name in in_mean for k, v in own.terms.items()}
+    terms = {k: v for s in suspects if s.values.name in in_mean for k, v in s.terms.items()}
     if len(terms) > 1:
         fitted = pd.Series(evidence.fitted, name="the fitted predictor")
-        found.append(_Suspect(fitted, terms, scores.curves_along(fitted, 2)))
+        suspects.append(_Suspect(fitted, terms, scores.curves_along(fitted, 2)))
     for index, group in enumerate(structure.groups if design.population.is_normal else ()):
         codes = evidence.levels_of(index)
         if len(codes) >= 3 * len(group.levels):
             term = f"(1 | {':'.join(map(term_text, group.spec.factors))})"
-            levels = pd.Categorical.from_codes(codes, [str(own) for own in group.levels])
-            found.append(_Suspect(pd.Series(levels, name=group.name), {term: term}, None))
-    return found
+            levels = pd.Categorical.from_codes(codes, [str(level) for level in group.levels])
+            suspects.append(_Suspect(pd.Series(levels, name=group.name), {term: term}, None))
+    return suspects
 
 
 def _of_covariate(evidence: Evidence, name: str) -> _Suspect:
@@ -97,16 +97,16 @@ def _of_covariate(evidence: Evidence, name: str) -> _Suspect:
     return _Suspect(values.astype("category"), {factor: term}, np.eye(len(distinct))[codes, 1:])
 
 
-def _cure(evidence: Evidence, guilty: list[_Suspect], other: Family | None, size: float) -> Finding:
+def _cure(evidence: Evidence, faults: list[_Suspect], other: Family | None, size: float) -> Finding:
     design = evidence.design
     parameter = spread_parameter(other or design.family)
-    names = " and with ".join(str(own.values.name) for own in guilty)
+    names = " and with ".join(str(suspect.values.name) for suspect in faults)
     fault = (
         f"The spread is unequal: the residuals' deviation changes with {names}, typically by "
         f"{size:.0%}. So some intervals are too narrow, and others too wide."
     ) + advice_on_skew(evidence)
-    terms = {term: simpler for own in guilty for term, simpler in own.terms.items()}
-    formulas = {own.parameter: own.formula for own in design.structure.predictors}
+    terms = {term: simpler for suspect in faults for term, simpler in suspect.terms.items()}
+    formulas = {p.parameter: p.formula for p in design.structure.predictors}
     if parameter not in formulas:
         text = f"{parameter} ~ {' + '.join(terms)}"
         return finding(design, "spread", fault, {parameter: text}, other)
@@ -123,7 +123,7 @@ def _has_term(present: Formula, term: str) -> bool:
     """Or one that holds it: a curve of another size, or a bracket with more effects."""
     wanted = parse_formula(f"parameter ~ {term}")
     if wanted.groups:
-        return wanted.groups[0].name in [own.name for own in present.groups]
+        return wanted.groups[0].name in [group.name for group in present.groups]
     if wanted.smooths:
-        return wanted.smooths[0].covariates in [own.covariates for own in present.smooths]
+        return wanted.smooths[0].covariates in [spec.covariates for spec in present.smooths]
     return wanted.terms[-1] in present.terms

@@ -5,11 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import (
-    Array,
-    check_choice,
-    check_count,
-)
+from bayesmixed.common import Array, check_choice, check_count
 from bayesmixed.design.derived.repeats import copies
 from bayesmixed.design.design import Design
 from bayesmixed.design.transformed import scored_response
@@ -31,9 +27,8 @@ def assign_folds(
         groups = {group.name: group.spec for group in design.structure.groups}
         check_choice("column of the formula for by:", by, [*groups, *frame.columns])
         evaluator = Evaluator(frame, dict(design.structure.learnt))
-        units, labels = pd.factorize(
-            group_labels(groups[by], evaluator) if by in groups else frame[by]
-        )
+        column = group_labels(groups[by], evaluator) if by in groups else frame[by]
+        units, labels = pd.factorize(column)
         labels = labels.rename(by)
     check_count("folds", folds, 2)
     if folds > len(labels):
@@ -110,18 +105,17 @@ def incomparable(first: Design, second: Design) -> str | None:
     designs = first, second
     if not first.frame.index[first.usable].equals(second.frame.index[second.usable]):
         return "they use different rows. Drop the rows that either lacks from both."
-    kinds = {own.structure.has_probability_weights for own in designs}
+    kinds = {design.structure.has_probability_weights for design in designs}
     if len(kinds) > 1 or not np.allclose(first.response.weights, second.response.weights, 1e-12, 0):
         return "their weights differ. Give both the same."
     one, other = map(scored_response, designs)
     is_same = np.array_equal(first.response.y, second.response.y)
-    if not np.array_equal(one.values, other.values) and not (
-        is_same and np.allclose(one.log_jacobian, other.log_jacobian)
-    ):
+    is_scored_alike = is_same and np.allclose(one.log_jacobian, other.log_jacobian)
+    if not (is_scored_alike or np.array_equal(one.values, other.values)):
         return (
             "their responses differ. Write both as functions of one column, such as y and log(y)."
         )
-    if not all(map(np.array_equal, *(_censoring(own.response, is_same) for own in designs))):
+    if not all(map(np.array_equal, *(_censoring(d.response, is_same) for d in designs))):
         return "their rows are censored differently. Write the same response in both."
     if len({(design.family.is_continuous, design.family.has_atom) for design in designs}) > 1:
         return "one gives a density, and the other a probability. Compare like with like."
@@ -133,6 +127,8 @@ def incomparable(first: Design, second: Design) -> str | None:
 def _censoring(response: Response, with_ends: bool) -> list[Array]:
     """The ends of differently transformed responses differ, so only their rows can be compared."""
     if with_ends:
-        return [own[~np.isnan(own)] for own in (response.lower, response.upper, response.entry)]
+        return [end[~np.isnan(end)] for end in (response.lower, response.upper, response.entry)]
     is_interval = np.isfinite(response.lower) & np.isfinite(response.upper)
-    return [np.flatnonzero(own) for own in (~np.isnan(response.lower), is_interval, response.entry)]
+    return [
+        np.flatnonzero(rows) for rows in (~np.isnan(response.lower), is_interval, response.entry)
+    ]

@@ -54,9 +54,8 @@ class Units(NamedTuple):
             codes, _, levels = series_and_times(structure.serial, evaluator)
             return cls(codes, axis_name(by, "level"), level_labels(levels), False)
         index = structure.find_group(by)
-        owner = owners_of(structure).shares[
-            [share.group for share in structure.shares].index(index)
-        ]
+        first = [share.group for share in structure.shares].index(index)
+        owner = owners_of(structure).shares[first]
         codes, levels = design.rows.codes[index][design.leading], structure.groups[index].levels
         return cls(codes, axis_name(owner, "level"), level_labels(levels), False)
 

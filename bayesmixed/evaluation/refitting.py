@@ -89,7 +89,7 @@ def _densities(design: Design, units: Units, unit: int, refit: _Refit) -> Array:
     held = with_weights(design, part := units.part(design, unit))
     # Only the effects that no kept row informs may be integrated over their population.
     pairs = enumerate(zip(held.rows.codes, refit.design.rows.codes, strict=True))
-    unseen = [index for index, (own, kept) in pairs if not np.isin(own, kept).any()]
+    unseen = [index for index, (codes, kept) in pairs if not np.isin(codes, kept).any()]
     as_one = np.zeros(len(held.response.y), dtype=int)
     densities = unit_densities(refit.inference, held, as_one, unseen, 0)[:, 0]
     return densities + part @ scored_response(design).log_jacobian

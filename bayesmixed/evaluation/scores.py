@@ -63,10 +63,9 @@ def score_rows(
             "squared error is NaN. Compare by elpd, or use the log link.",
             FitWarning,
         )
+    densities = special.logsumexp(logs, axis=0) - np.log(len(logs))
     scores = {
-        "log_density": special.logsumexp(logs, axis=0)
-        - np.log(len(logs))
-        + np.bincount(places, weights * log_jacobians),
+        "log_density": densities + np.bincount(places, weights * log_jacobians),
         "squared_error": np.bincount(places, weights * errors),
         "rows": np.bincount(places, weights),
     }

@@ -14,12 +14,11 @@ The example of each function continues from this one.
 """
 
 from bayesmixed.plots.answers import comparisons, predictions, slopes
-from bayesmixed.plots.checks import check
+from bayesmixed.plots.checks import check, residuals
 from bayesmixed.plots.estimates import coefficients, inclusion
 from bayesmixed.plots.groups import caterpillar, clusters, normal_quantiles
-from bayesmixed.plots.rows import category_probabilities, residuals
+from bayesmixed.plots.probabilities import category_probabilities, survival
 from bayesmixed.plots.smoothing import smoothing
-from bayesmixed.plots.survival import survival
 from bayesmixed.plots.terms import smooths
 
 __all__ = [

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesmixed.answers.covariates import Covariates
 from bayesmixed.plots import style
-from bayesmixed.plots.pictures import Picture, draw_picture, drawable, pictures, share_heights
+from bayesmixed.plots.pictures import Picture, draw_picture, drawable, pictures
 
 
 def predictions(fit: Any, at: Any = None, *, ax: Any = None, **options: Any) -> Any:
@@ -19,7 +19,7 @@ def predictions(fit: Any, at: Any = None, *, ax: Any = None, **options: Any) -> 
         Any fit.
     at : str, list of str or dict, optional
         As for the table. The first number is on the horizontal axis, or else the first factor. The
-        next column gives the colours, and the others give panels. A further number without values
+        next column gives the colours, and the others give panels. Any other number without values
         is drawn at its 10%, 50% and 90% quantiles.
     ax : Axes or sequence of Axes, optional
         One for each panel. By default, a new figure, with the table's note beneath it.
@@ -63,14 +63,14 @@ def comparisons(
     table = fit.comparisons(variable, at, **options)
     places, label = _places(table, 1), table.attrs["quantity"]
     if is_curve or (table.iloc[:, 0].nunique() == 1 and places):
-        found = pictures(table, places, is_curve, label, apart=[0])
+        panels = pictures(table, places, is_curve, label, apart=[0])
         name = style.plain_text(table.attrs["variable"])
-        found = [own._replace(title=f"{name}: {own.title}") for own in found]
+        panels = [panel._replace(title=f"{name}: {panel.title}") for panel in panels]
     else:
         named = table.set_axis([table.attrs["variable"], *table.columns[1:]], axis="columns")
-        found = pictures(named, [*places[: len(at)], 0, *places[len(at) :]], is_curve, label)
+        panels = pictures(named, [*places[: len(at)], 0, *places[len(at) :]], is_curve, label)
     is_ratio = options.get("kind", "difference") != "difference"
-    return _draw(found, table, ax, float(is_ratio))
+    return _draw(panels, table, ax, float(is_ratio))
 
 
 def slopes(fit: Any, variable: str, at: Any = None, *, ax: Any = None, **options: Any) -> Any:
@@ -88,9 +88,8 @@ def slopes(fit: Any, variable: str, at: Any = None, *, ax: Any = None, **options
     along = variable if at is None and not options.get("average") else at
     at, is_curve = drawable(Covariates(fit._design), along)
     table = fit.slopes(variable, at, **options)
-    return _draw(
-        pictures(table, _places(table, 0), is_curve, table.attrs["quantity"]), table, ax, 0
-    )
+    panels = pictures(table, _places(table, 0), is_curve, table.attrs["quantity"])
+    return _draw(panels, table, ax, 0)
 
 
 def _places(table: pd.DataFrame, first: int) -> list[int]:
@@ -98,14 +97,14 @@ def _places(table: pd.DataFrame, first: int) -> list[int]:
     return list(range(first, table.columns.get_loc("estimate") - len(table.attrs["held"])))
 
 
-def _draw(found: list[Picture], table: pd.DataFrame, ax: Any, null: float | None = None) -> Any:
-    axes = style.panels(len(found), ax, (4.4, 3.3) if len(found) == 1 else (3.5, 3.0))
-    for index, (panel, picture) in enumerate(zip(axes, found, strict=True)):
+def _draw(drawn: list[Picture], table: pd.DataFrame, ax: Any, null: float | None = None) -> Any:
+    axes = style.panels(len(drawn), ax, (4.4, 3.3) if len(drawn) == 1 else (3.5, 3.0))
+    for index, (panel, picture) in enumerate(zip(axes, drawn, strict=True)):
         draw_picture(panel, picture, null, legend=not index)
         if null == 1:
             style.logarithmic(panel, "y")
     if len(axes) > 1:
-        share_heights(axes)
+        style.share_heights(axes)
     if ax is None:
         style.caption(axes, table.attrs["note"])
     return axes

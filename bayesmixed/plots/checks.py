@@ -1,4 +1,4 @@
-"""The residuals behind `Fit.check`."""
+"""Residuals: Pearson's, and the quantile residuals behind `Fit.check`."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from scipy import special, stats
 from bayesmixed.checks.examine import Examination
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.plots import style
+from bayesmixed.results.tables.residuals import residual_table
 
 _MOST_POINTS, _MOST_BINS = 5000, 15
 _TESTS = (
@@ -47,28 +48,70 @@ def check(fit: Any, *, ax: Any = None, seed: int | None = None) -> Any:
     return fit.check(seed).plot(ax=ax)
 
 
+def residuals(fit: Any, *, ax: Any = None, parameter: str | None = None) -> Any:
+    """Draw Pearson residuals against the predictor, with binned means, and against quantiles.
+
+    For discrete responses, read the binned means: the residuals themselves are not normal. A
+    categorical model's are all positive, so use `check` for it.
+
+    Parameters
+    ----------
+    fit : Fit
+        Any fit.
+    ax : pair of Axes, optional
+        By default, a new figure is made.
+    parameter : str, optional
+        A parameter whose predictor to draw them against; by default, the mean's.
+
+    Returns
+    -------
+    array of Axes
+
+    Examples
+    --------
+    >>> axes = bm.plots.residuals(fit)
+    """
+    style.require_fit(fit)
+    family = fit._design.family
+    parameter = family.modelled[0] if parameter is None and family.is_nominal else parameter
+    predictor = fit._structure.find_predictor(parameter)
+    fit._require_likelihood("A plot of residuals")
+    table = residual_table(fit._inference, fit._design, predictor)
+    table = table.assign(weight=fit._design.response.weights).sort_values("predictor")
+    against, quantiles = axes = style.panels(2, ax)
+    style.zero_line(against)
+    style.draw_dots(against, table.predictor, table.pearson, style.DATA, alpha=0.4, rasterized=True)
+    bins = np.arange(len(table)) * min(15, 1 + len(table) // 20) // len(table)
+    totals = np.bincount(bins, table.weight)
+    means = [np.bincount(bins, table.weight * table[k]) / totals for k in ("predictor", "pearson")]
+    against.plot(*means, color=style.colour(1))
+    name = family.predictor_name(predictor) if predictor else "predictor"
+    against.set(xlabel=style.plain_text(f"Fitted {name}"), ylabel="Pearson residual")
+    style.draw_quantiles(quantiles, table.pearson.to_numpy(), "Pearson residual")
+    return axes
+
+
 def draw_check(examination: Examination, ax: Any) -> Any:
     outcomes, weights = examination.outcomes, examination.weights
     residuals, axes = examination.residuals.to_numpy(), style.panels(4, ax)
-    faults = [
-        [name for name in names if name in outcomes and outcomes[name].findings] for names in _TESTS
-    ]
+    tests = [[name for name in names if name in outcomes] for names in _TESTS]
+    faults = [[name for name in names if outcomes[name].findings] for names in tests]
     fitted = pd.Series(examination.fitted, name="the fitted predictor")
     for_mean, for_spread = (
-        next((outcomes[name].detail for name in own if outcomes[name].detail is not None), fitted)
-        for own in faults[1:3]
+        next(
+            (outcomes[name].detail for name in failed if outcomes[name].detail is not None), fitted
+        )
+        for failed in faults[1:3]
     )
     _quantiles(axes[0], residuals, weights)
     _means(axes[1], for_mean, residuals, weights, 3 if "basis" in faults[1] else 1)
-    _deviations(axes[2], for_spread, residuals, weights)
-    _correlations(
-        axes[3], outcomes["autocorrelation"].detail if "autocorrelation" in outcomes else None
-    )
-    for panel, names, found in zip(axes, _TESTS, faults, strict=True):
-        tested = [name for name in names if name in outcomes]
+    _spreads(axes[2], for_spread, residuals, weights)
+    serial = outcomes.get("autocorrelation")
+    _correlations(axes[3], serial.detail if serial else None)
+    for panel, tested, failed in zip(axes, tests, faults, strict=True):
         title = f"Passed: {', '.join(tested)}" if tested else "Not tested"
-        title = f"Fault: {', '.join(found)}" if found else title
-        panel.set_title(title, fontsize="medium", color=style.colour(1) if found else style.DATA)
+        title = f"Fault: {', '.join(failed)}" if failed else title
+        panel.set_title(title, fontsize="medium", color=style.colour(1) if failed else style.DATA)
     return axes
 
 
@@ -80,9 +123,8 @@ def _quantiles(ax: Any, residuals: Array, weights: Array) -> None:
     shown = np.union1d(evenly_spaced(len(order), _MOST_POINTS), ends).astype(int)
     ranks, normal = shares[shown] * count + 0.5, special.ndtri(shares[shown])
     band = special.ndtri(stats.beta.ppf([[0.025], [0.975]], ranks, count + 1 - ranks))
-    ax.fill_between(normal, *band, color="0.88", linewidth=0)
-    size = style.dot_size(len(shown))
-    ax.scatter(normal, residuals[order][shown], s=size, color=style.colour(0), linewidths=0)
+    ax.fill_between(normal, *band, color=style.EXPECTED, linewidth=0)
+    style.draw_dots(ax, normal, residuals[order][shown])
     ax.set(xlabel="Normal quantile", ylabel="Quantile residual")
 
 
@@ -101,8 +143,8 @@ def _binned(x: pd.Series, values: Array, weights: Array, fineness: int = 1) -> p
             codes = (stats.rankdata(places) - 0.5) * count // len(x)
     sums = pd.DataFrame({"x": places, "mean": values, "total": 1.0, "squares": weights})
     sums = sums.mul(weights, axis="index").groupby(codes).sum()
-    found = sums[["x", "mean"]].div(sums.total, axis="index")
-    return found.assign(rows=_effective(sums.total, sums.squares))
+    means = sums[["x", "mean"]].div(sums.total, axis="index")
+    return means.assign(rows=_effective(sums.total, sums.squares))
 
 
 def _has_levels(x: pd.Series) -> bool:
@@ -125,20 +167,17 @@ def _label(ax: Any, x: pd.Series) -> None:
 def _means(ax: Any, x: pd.Series, residuals: Array, weights: Array, fineness: int) -> None:
     shown, bins = evenly_spaced(len(x), _MOST_POINTS), _binned(x, residuals, weights, fineness)
     margin = 1.96 / np.sqrt(bins.rows)
-    ax.fill_between(bins.x, -margin, margin, color="0.88", linewidth=0)
-    size = style.dot_size(len(shown))
-    ax.scatter(
-        _numbers(x)[shown], residuals[shown], s=size, color=style.DATA, alpha=0.3, linewidths=0
-    )
+    ax.fill_between(bins.x, -margin, margin, color=style.EXPECTED, linewidth=0)
+    style.draw_dots(ax, _numbers(x)[shown], residuals[shown], style.DATA, alpha=0.3)
     ax.plot(bins.x, bins["mean"], color=style.colour(0), marker="o" if len(bins) < 3 else "")
     ax.set_ylabel("Quantile residual, and its mean")
     _label(ax, x)
 
 
-def _deviations(ax: Any, x: pd.Series, residuals: Array, weights: Array) -> None:
+def _spreads(ax: Any, x: pd.Series, residuals: Array, weights: Array) -> None:
     bins = _binned(x, residuals**2, weights)
     band = np.sqrt(stats.chi2.ppf([[0.025], [0.975]], bins.rows.to_numpy()) / bins.rows.to_numpy())
-    ax.vlines(bins.x, *band, color="0.88", linewidth=min(6, 150 / len(bins)))
+    ax.vlines(bins.x, *band, color=style.EXPECTED, linewidth=min(6, 150 / len(bins)))
     style.zero_line(ax, 1)
     ax.plot(bins.x, np.sqrt(bins["mean"]), "o", color=style.colour(0), markersize=4)
     ax.set(ylabel="Root mean square of the residuals", ylim=(0, None))
@@ -147,18 +186,12 @@ def _deviations(ax: Any, x: pd.Series, residuals: Array, weights: Array) -> None
 
 def _correlations(ax: Any, by_lag: pd.DataFrame | None) -> None:
     if by_lag is None:
-        ax.text(
-            0.5,
-            0.5,
-            "The rows form no series.",
-            ha="center",
-            color=style.DATA,
-            transform=ax.transAxes,
-        )
+        text = "The rows form no series."
+        ax.text(0.5, 0.5, text, ha="center", color=style.DATA, transform=ax.transAxes)
         ax.set_axis_off()
         return
     margin = 1.96 / np.sqrt(by_lag.pairs)
-    ax.vlines(by_lag.index, -margin, margin, color="0.88", linewidth=6)
+    ax.vlines(by_lag.index, -margin, margin, color=style.EXPECTED, linewidth=6)
     style.zero_line(ax)
     ax.plot(by_lag.index, by_lag.correlation, "o", color=style.colour(0), markersize=4)
     ax.set_xticks(by_lag.index)

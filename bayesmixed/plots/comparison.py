@@ -5,10 +5,7 @@ from typing import Any
 
 from bayesmixed.common import as_labels
 from bayesmixed.plots import style
-from bayesmixed.plots.pictures import share_heights
 from bayesmixed.results.tables.curves import find_term
-
-_LINES = ("-", "--", ":", "-.")
 
 
 def plot_overlaid(
@@ -19,18 +16,14 @@ def plot_overlaid(
     parameter: str | None,
 ) -> Any:
     structures = [fit._structure for fit in fits.values()]
-    having = (
-        own for own in structures if parameter in [other.parameter for other in own.predictors]
-    )
+    having = (s for s in structures if parameter in [p.parameter for p in s.predictors])
     structure = next(having, structures[0])
     predictor = structure.find_predictor(parameter)
     if terms is None:
-        smooths = [own for own in structure.smooths_of(predictor) if len(own.spec.covariates) == 1]
+        smooths = [s for s in structure.smooths_of(predictor) if len(s.spec.covariates) == 1]
     else:
-        smooths = [
-            smooth for term in as_labels(terms) for smooth in find_term(structure, term, parameter)
-        ]
-    if not smooths or any(len(own.spec.covariates) > 1 or own.spec.kind == "fs" for own in smooths):
+        smooths = [s for term in as_labels(terms) for s in find_term(structure, term, parameter)]
+    if not smooths or any(len(s.spec.covariates) > 1 or s.spec.kind == "fs" for s in smooths):
         raise ValueError("Only curves of one covariate can be overlaid. Use each fit's plot().")
     axes = style.panels(len(smooths), axes)
     for ax, smooth in zip(axes, smooths, strict=True):
@@ -38,19 +31,15 @@ def plot_overlaid(
         for index, (name, fit) in enumerate(fits.items()):
             if smooth.label not in [other.label for other in fit._structure.smooths]:
                 continue
-            name = style.plain_text(name)
-            curve, shade = fit.curve(smooth.label, level=level), style.colour(index)
+            name, curve = style.plain_text(name), fit.curve(smooth.label, level=level)
+            x = curve.iloc[:, 0]
             if smooth.levels:
-                style.draw_ranges(
-                    ax, curve.iloc[:, 0], curve, shade, name, style.dodge(index, len(fits))
-                )
+                style.draw_ranges(ax, x, curve, name, index, len(fits))
             else:
-                style.draw_band(
-                    ax, curve.iloc[:, 0], curve, shade, name, linestyle=_LINES[index % 4]
-                )
+                style.draw_band(ax, x, curve, name, index, linestyle=style.LINES[index % 4])
         ax.set_ylabel(style.axis_title(smooth.label))
     # A term that selection has all but removed must not be blown up to fill its panel.
     if any(fit._selection() is not None for fit in fits.values()):
-        share_heights(axes)
+        style.share_heights(axes)
     style.legend_above(axes[0])
     return axes

@@ -35,7 +35,7 @@ def draw_curves(ax: Any, fit: Any, smooths: list[Smooth], options: Options) -> b
         shade, added = style.colour(index), None if means is None else means[index]
         name = style.plain_text(smooth.by_levels[smooth.by_index]) if smooth.by_levels else None
         if smooth.spec.kind == "fs":
-            _free_curves(ax, fit.curve(smooth.label), smooth, shade)
+            _free_curves(ax, fit.curve(smooth.label), name, shade)
             continue
         curve = curve_table(
             fit._inference, [smooth], None, options.simultaneous, options.level, 0, added
@@ -43,12 +43,10 @@ def draw_curves(ax: Any, fit: Any, smooths: list[Smooth], options: Options) -> b
         if smooth.levels:
             if not smooth.spec.is_ordered and len(smooths) == 1:
                 curve = curve.sort_values("estimate")
-            style.draw_ranges(
-                ax, curve.iloc[:, 0], curve, shade, name, style.dodge(index, len(smooths))
-            )
+            style.draw_ranges(ax, curve.iloc[:, 0], curve, name, index, len(smooths))
             continue
         _data(ax, fit, smooth, added, options, shade if smooth.by_levels else style.DATA)
-        style.draw_band(ax, curve.iloc[:, 0], curve, shade, name, linestyle=style.line_style(index))
+        style.draw_band(ax, curve.iloc[:, 0], curve, name, index)
     label = style.axis_title(first.term)
     if is_by_level:
         label += f"\n{'without' if means is None else 'with'} the levels' means"
@@ -69,23 +67,15 @@ def _data(
     if working is not None and (smooth.spec.by is None or smooth.by_levels):
         at = options.evaluator.frame[rows]
         partial = curve_table(fit._inference, [smooth], at, False, options.level, 0, added).estimate
-        size = style.dot_size(len(x))
-        ax.scatter(
-            x, partial + working[rows], s=size, color=shade, alpha=0.35, linewidths=0, zorder=1
-        )
+        style.draw_dots(ax, x, partial + working[rows], shade, alpha=0.35, zorder=1)
 
 
-def _free_curves(ax: Any, curves: pd.DataFrame, smooth: Smooth, shade: str) -> None:
+def _free_curves(ax: Any, curves: pd.DataFrame, name: str | None, shade: str) -> None:
     count = curves.iloc[:, 1].nunique()
     x = style.positions(curves.iloc[: len(curves) // count, 0])
     lines = curves.estimate.to_numpy().reshape(count, -1)[:: 1 + count // 300]
-    drawn = ax.plot(
-        x,
-        lines.T,
-        color=shade,
-        linewidth=0.7,
-        alpha=float(np.clip(4 / len(lines) ** 0.5, 0.2, 0.9)),
-    )
-    if smooth.by_levels:
-        drawn[0].set_label(style.plain_text(str(smooth.by_levels[smooth.by_index])))
+    alpha = float(np.clip(4 / len(lines) ** 0.5, 0.2, 0.9))
+    drawn = ax.plot(x, lines.T, color=shade, linewidth=0.7, alpha=alpha)
+    if name is not None:
+        drawn[0].set_label(name)
     style.label_x(ax, x)

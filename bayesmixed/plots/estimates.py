@@ -47,7 +47,7 @@ def coefficients(
     table = fit.coef(level, parameter=parameter, exponentiate=exponentiate)
     if table.empty:
         raise ValueError("The predictor has no parametric coefficients. plot() draws its curves.")
-    intercepts = [own.prefix + "Intercept" for own in fit._structure.predictors]
+    intercepts = [predictor.prefix + "Intercept" for predictor in fit._structure.predictors]
     if len(others := table.drop(intercepts, errors="ignore")):
         table = others
     (panel,) = axes = _lines(table.index, ax)
@@ -55,9 +55,8 @@ def coefficients(
     panel.axvline(float(exponentiate), color="0.8", linewidth=0.8, zorder=0)
     panel.hlines(places, table.lower, table.upper, color=style.colour(0))
     panel.plot(table.estimate, places, "o", color=style.colour(0), markersize=4)
-    panel.set_xlabel(
-        f"{'Ratio' if exponentiate else 'Coefficient'}, with {100 * level:g}% interval"
-    )
+    quantity = "Ratio" if exponentiate else "Coefficient"
+    panel.set_xlabel(f"{quantity}, with {100 * level:g}% interval")
     if exponentiate:
         style.logarithmic(panel, "x")
     else:

@@ -9,7 +9,7 @@ from bayesmixed.common import check_choice, evenly_spaced, listing
 from bayesmixed.design.joining import Share
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.plots import style
-from bayesmixed.plots.grids import grid_over, is_continuous
+from bayesmixed.plots.pictures import grid_over, is_continuous
 from bayesmixed.terms.values import level_codes
 
 _WIDEST = 12.0  # inches
@@ -25,9 +25,8 @@ def _share(fit: Any, group: str | None, parameter: str | None) -> Share:
     if group is not None and structure.groups:
         return structure.find_share(group, parameter)
     if not (shares := structure.shares_of(structure.find_predictor(parameter))):
-        raise ValueError(
-            f"The {'predictor' if structure.groups else 'model'} has no grouping factor."
-        )
+        subject = "predictor" if structure.groups else "model"
+        raise ValueError(f"The {subject} has no grouping factor.")
     return shares[0]
 
 
@@ -72,41 +71,36 @@ def clusters(
     """
     style.require_fit(fit)
     design, share = fit._design, _share(fit, group, parameter)
-    formulas, found = design.structure.formulas, share.own
+    formulas, factor = design.structure.formulas, share.own
     if design.family.has_categories and parameter is None:
         raise ValueError("Categories have no mean to draw. Use category_probabilities().")
     if design.family.is_hazard:
         raise ValueError("A hazard has no mean to draw. Use survival().")
     check_choice("covariate", x, covariate_columns(formulas))
-    codes = evenly_spaced(len(found.levels), 12)
+    codes = evenly_spaced(len(factor.levels), 12)
     if levels is not None:
-        codes, unseen = level_codes(pd.Series(list(levels), dtype=object), found.levels)
+        codes, unseen = level_codes(pd.Series(list(levels), dtype=object), factor.levels)
         if unseen:
-            raise ValueError(f"{found.name} has no level {listing(unseen)}.")
+            raise ValueError(f"{factor.name} has no level {listing(unseen)}.")
     frame = design.frame[design.usable]
     axes = style.panels(len(codes), ax, (2.1, 1.7), 4, shared=True)
     # Whichever predictors the curve needs are among these.
-    used = (
-        formulas
-        if parameter is None and design.family.parameters_move_mean
-        else [formulas[share.predictor]]
-    )
+    needs_all = parameter is None and design.family.parameters_move_mean
+    used = formulas if needs_all else [formulas[share.predictor]]
     others = [name for name in covariate_columns(used) + group_columns(used) if name != x]
     if design.family.further:
         others += design.structure.serial.columns  # so its own rows are drawn, and no grid
     for panel, code in zip(axes, codes, strict=True):
-        own = design.rows.codes[share.group][design.leading] == code
-        rows = frame[own].sort_values(x)
+        inside = design.rows.codes[share.group][design.leading] == code
+        rows = frame[inside].sort_values(x)
         if is_continuous(fit, x) and (rows[others].nunique() == 1).all():
             grid = grid_over(rows[x])
             rows = rows.iloc[[0] * len(grid)].assign(**{x: grid.to_numpy()})
-        style.draw_band(
-            panel, rows[x], fit.predict(rows, level=level, parameter=parameter), style.colour(0)
-        )
+        style.draw_band(panel, rows[x], fit.predict(rows, level=level, parameter=parameter))
         if parameter is None:
-            observed = (design.response.y / design.response.trials)[own]
-            panel.scatter(style.positions(frame[own][x]), observed, s=9, color=style.DATA, zorder=3)
-        panel.set_title(style.plain_text(f"{found.name} {found.levels[code]}"), fontsize="small")
+            y = (design.response.y / design.response.trials)[inside]
+            panel.scatter(style.positions(frame[inside][x]), y, s=9, color=style.DATA, zorder=3)
+        panel.set_title(style.plain_text(f"{factor.name} {factor.levels[code]}"), fontsize="small")
         panel.set_ylabel(style.plain_text(formulas[share.predictor].response.label))
         if ax is None:
             panel.label_outer()
@@ -117,15 +111,15 @@ def _effects(
     fit: Any, group: str | None, level: float, parameter: str | None
 ) -> tuple[str, list[tuple[str, pd.DataFrame]]]:
     share = _share(fit, group, parameter)
-    found, table = share.own, fit.random_effects(share.own.name, level, parameter=parameter)
-    shown = [effect for effect in found.effects if not effect.startswith("fs(")]
+    factor, table = share.own, fit.random_effects(share.own.name, level, parameter=parameter)
+    shown = [effect for effect in factor.effects if not effect.startswith("fs(")]
     if not shown:
-        raise ValueError(f"{found.name} has free curves alone, which the fit's plot() draws.")
+        raise ValueError(f"{factor.name} has free curves alone, which the fit's plot() draws.")
     tables = [
         (share.prefix + effect, table.xs(effect, level="effect").sort_values("estimate"))
         for effect in shown
     ]
-    return found.name, tables
+    return factor.name, tables
 
 
 def caterpillar(
@@ -151,9 +145,7 @@ def caterpillar(
     axes = style.panels(len(tables), ax, (max(width, 3.7), 3.0), 1 if width > 3.7 else 3)
     for panel, (effect, table) in zip(axes, tables, strict=True):
         style.zero_line(panel)
-        style.draw_ranges(
-            panel, table.index.to_series(name=f"{name}, in order"), table, style.colour(0)
-        )
+        style.draw_ranges(panel, table.index.to_series(name=f"{name}, in order"), table)
         panel.set_ylabel(style.plain_text(effect))
     return axes
 

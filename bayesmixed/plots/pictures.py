@@ -1,4 +1,4 @@
-"""A table of estimates, laid out over an axis, colours and panels."""
+"""The values at which to draw a model, and their table's layout over axis, colours and panels."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ class Picture(NamedTuple):
 
 
 def drawable(covariates: Covariates, at: Any) -> tuple[dict[str, Any], bool]:
-    """`at` with the axis's column first, and whether that is a number. Any further number that has
+    """`at` with the axis's column first, and whether that is a number. Any other number that has
     many values gets a few."""
     named = by_name(at)
     counts = {
@@ -41,6 +41,26 @@ def drawable(covariates: Covariates, at: Any) -> tuple[dict[str, Any], bool]:
             named[name] = few.drop_duplicates()
     first = (numbers or varying)[:1]
     return {name: named[name] for name in (*first, *named)}, bool(numbers)
+
+
+def grid_over(values: pd.Series) -> pd.Series:
+    """Sixty equally spaced values over a column's range, or else its distinct values."""
+    if values.dtype.kind not in "iufMm" or values.min() == values.max():
+        return values.drop_duplicates().sort_values()
+    low, high = values.min(), values.max()
+    return pd.Series(low + (high - low) * np.linspace(0, 1, 60), name=values.name)
+
+
+def is_continuous(fit: Any, column: str) -> bool:
+    """Whether the model can be evaluated between the column's values."""
+    structure = fit._structure
+    parametric = structure.fixed.parametric
+    parts = [expression for part in parametric.columns for expression, _ in part.parts]
+    factors = [expression for expression in parts if expression.label in parametric.levels]
+    factors += [smooth.spec.covariates[0] for smooth in structure.smooths if smooth.levels]
+    factors += [smooth.spec.by for smooth in structure.smooths if smooth.by_levels]
+    coded = {name for factor in factors for name in factor.columns}
+    return f"kind:{column}" in structure.learnt and column not in coded
 
 
 def pictures(
@@ -62,16 +82,13 @@ def pictures(
             f"The figure would have {len(groups)} panel(s) of {many or 1} colour(s), which nobody "
             "could read. Choose fewer values, as in at={'time': None, 'site': ['a', 'b']}."
         )
-    found = []
+    panels = []
     for values, rows in groups:
-        parts = [
-            style.level_text(value)
-            if index < len(apart)
-            else f"{style.plain_text(key.name)} = {style.level_text(value)}"
-            for index, (key, value) in enumerate(zip(keys, values, strict=True))
-        ]
-        found.append(Picture(rows, x, is_curve, colours, ", ".join(parts), label))
-    return found
+        texts = [style.level_text(value) for value in values]
+        parts = [f"{style.plain_text(k.name)} = {v}" for k, v in zip(keys, texts, strict=True)]
+        parts[: len(apart)] = texts[: len(apart)]
+        panels.append(Picture(rows, x, is_curve, colours, ", ".join(parts), label))
+    return panels
 
 
 def draw_picture(ax: Any, picture: Picture, null: float | None = None, legend: bool = True) -> None:
@@ -83,24 +100,17 @@ def draw_picture(ax: Any, picture: Picture, null: float | None = None, legend: b
     if colours is not None:
         series = list(table.groupby(table.iloc[:, colours], sort=False, observed=True))
     for index, (value, rows) in enumerate(series):
-        shade, name = style.colour(index), None if colours is None else style.level_text(value)
+        name = None if colours is None else style.level_text(value)
         if not is_curve:
             places = pd.Series([""], name="") if x is None else rows.iloc[:, x]
-            style.draw_ranges(ax, places, rows, shade, name, style.dodge(index, len(series)))
+            style.draw_ranges(ax, places, rows, name, index, len(series))
             continue
         rows = rows.iloc[np.argsort(rows.iloc[:, x].to_numpy())]
-        style.draw_band(ax, rows.iloc[:, x], rows, shade, name, linestyle=style.line_style(index))
+        style.draw_band(ax, rows.iloc[:, x], rows, name, index)
         if null is not None:
             clear = rows.estimate.where((rows.lower > null) | (rows.upper < null))
-            ax.plot(style.positions(rows.iloc[:, x]), clear, color=shade, linewidth=3)
+            ax.plot(style.positions(rows.iloc[:, x]), clear, color=style.colour(index), linewidth=3)
     ax.set_ylabel(style.axis_title(label))
     ax.set_title(title, fontsize="medium")
     if colours is not None and legend:
         style.legend_above(ax, table.columns[colours])
-
-
-def share_heights(axes: Any) -> None:
-    """Give the panels one vertical range."""
-    limits = np.array([ax.get_ylim() for ax in axes])
-    for ax in axes:
-        ax.set_ylim(limits.min(), limits.max())

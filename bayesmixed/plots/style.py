@@ -16,7 +16,8 @@ from bayesmixed.terms.values import plain_label
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-DATA = "0.35"
+DATA, EXPECTED = "0.35", "0.88"  # greys: of the rows, and of what a right model would leave
+LINES = ("-", "--", ":", "-.")
 LABELS_AN_INCH, _LETTERS_AN_INCH = 9, 13  # upright ones, and those of a level label
 _UNLABELLED = re.compile(r"(_child\d+|_container\d+|_nolegend_)?")  # matplotlib's own labels
 
@@ -27,7 +28,7 @@ def colour(index: int) -> str:
 
 def line_style(index: int) -> str:
     """It changes when the colours run out."""
-    return ("-", "--", ":", "-.")[index // len(COLOURS) % 4]
+    return LINES[index // len(COLOURS) % 4]
 
 
 def plain_text(label: object) -> str:
@@ -75,11 +76,9 @@ def positions(values: pd.Series) -> pd.Series:
         return (values / pd.Timedelta(days=1)).rename(f"{values.name} (days)")
     if values.dtype.kind == "M":
         return values
-    return (
-        values.astype(float)
-        if values.dtype.kind in "biuf"
-        else values.astype(object).map(plain_text)
-    )
+    if values.dtype.kind in "biuf":
+        return values.astype(float)
+    return values.astype(object).map(plain_text)
 
 
 def label_x(ax: Any, values: pd.Series) -> None:
@@ -95,13 +94,13 @@ def label_x(ax: Any, values: pd.Series) -> None:
 
 
 def _space_ticks(ax: Any, values: pd.Series) -> None:
-    """matplotlib's own spacing allows for short numbers only."""
+    """matplotlib's spacing allows for short numbers only."""
     from matplotlib import ticker
 
     if not np.isfinite(width := values.max() - values.min()) or not width:
         return
     decimals = max(-math.floor(math.log10(width / 10)), 0)
-    letters = max(len(f"{own:.{decimals}f}") for own in (values.min(), values.max())) + 2.5
+    letters = max(len(f"{end:.{decimals}f}") for end in (values.min(), values.max())) + 2.5
     count = int(np.clip(inches_across(ax) * _LETTERS_AN_INCH / letters, 2, 7))
     is_whole = bool((values % 1 == 0).all())
     ax.xaxis.set_major_locator(ticker.MaxNLocator(count, steps=[1, 2, 5, 10], integer=is_whole))
@@ -112,38 +111,34 @@ def zero_line(ax: Any, height: float = 0) -> None:
 
 
 def draw_band(
-    ax: Any, x: pd.Series, table: pd.DataFrame, shade: str, label: Any = None, **line: Any
+    ax: Any, x: pd.Series, table: pd.DataFrame, label: Any = None, index: int = 0, **line: Any
 ) -> None:
-    x = positions(x)
+    """The `index` among several curves sets the colour and the line."""
+    x, shade, line = positions(x), colour(index), {"linestyle": line_style(index)} | line
     ax.fill_between(x, table["lower"], table["upper"], color=shade, alpha=0.2, linewidth=0)
     if x.nunique() == 1:  # such a band and line would be invisible
         ax.vlines(x, table["lower"], table["upper"], color=shade, alpha=0.2, linewidth=8)
         line = {"marker": "_", "markersize": 8} | line
-    ax.plot(
-        x,
-        table["estimate"],
-        color=shade,
-        label=label,
-        **line,
-    )
+    ax.plot(x, table["estimate"], color=shade, label=label, **line)
     label_x(ax, x)
 
 
 def draw_ranges(
-    ax: Any, x: pd.Series, table: pd.DataFrame, shade: str, label: Any = None, shift: float = 0
+    ax: Any, x: pd.Series, table: pd.DataFrame, label: Any = None, index: int = 0, count: int = 1
 ) -> None:
-    """Points with intervals, for levels."""
-    places = np.arange(len(x))
-    ax.vlines(places + shift, table["lower"], table["upper"], color=shade, alpha=0.6, linewidth=1)
-    ax.plot(
-        places + shift,
-        table["estimate"],
-        "o",
-        color=shade,
-        markersize=3 if len(x) > 12 else 5,
-        label=label,
-    )
+    """Points with intervals, for levels. Several sets of them stand side by side."""
+    places, shade = np.arange(len(x)) + 0.5 * (index - (count - 1) / 2) / count, colour(index)
+    ax.vlines(places, table["lower"], table["upper"], color=shade, alpha=0.6, linewidth=1)
+    size = 3 if len(x) > 12 else 5
+    ax.plot(places, table["estimate"], "o", color=shade, markersize=size, label=label)
     label_levels(ax, x)
+
+
+def share_heights(axes: Any) -> None:
+    """Give the panels one vertical range."""
+    limits = np.array([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        ax.set_ylim(limits.min(), limits.max())
 
 
 def logarithmic(ax: Any, which: str) -> None:
@@ -160,11 +155,6 @@ def logarithmic(ax: Any, which: str) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def dodge(index: int, count: int) -> float:
-    """How far to shift one of several sets of ranges."""
-    return 0.5 * (index - (count - 1) / 2) / count
-
-
 def label_levels(ax: Any, x: pd.Series) -> None:
     """As many as there is room for, the first and the last included."""
     labels, width = [level_text(value) for value in x], inches_across(ax)
@@ -179,9 +169,8 @@ def label_levels(ax: Any, x: pd.Series) -> None:
 
 
 def level_text(value: object) -> str:
-    return (
-        f"{value:.4g}" if isinstance(value, float) and value % 1 else plain_text(plain_label(value))
-    )
+    is_fraction = isinstance(value, float) and value % 1
+    return f"{value:.4g}" if is_fraction else plain_text(plain_label(value))
 
 
 def inches_across(ax: Any) -> float:
@@ -209,9 +198,7 @@ def _labelled(ax: Any) -> list[Any]:
 def legend(ax: Any, **options: Any) -> None:
     """matplotlib leaves out a label that starts with an underscore, so the texts are set last."""
     artists = _labelled(ax)
-    box = ax.legend(
-        artists, [str(place) for place in range(len(artists))], frameon=False, **options
-    )
+    box = ax.legend(artists, list(map(str, range(len(artists)))), frameon=False, **options)
     for text in box.get_texts():
         text.set_text(artists[int(text.get_text())].get_label())
 
@@ -245,38 +232,21 @@ def require_fit(fit: object) -> None:
 
 def draw_rug(ax: Any, x: pd.Series, shade: str = DATA) -> None:
     marks = x.drop_duplicates()
-    ax.plot(
-        marks,
-        np.full(len(marks), 0.015),
-        "|",
-        color=shade,
-        markersize=5,
-        markeredgewidth=0.5,
-        alpha=0.5,
-        transform=ax.get_xaxis_transform(),
-    )
+    ticks = {"color": shade, "markersize": 5, "markeredgewidth": 0.5, "alpha": 0.5}
+    ax.plot(marks, np.full(len(marks), 0.015), "|", transform=ax.get_xaxis_transform(), **ticks)
 
 
-def dot_size(count: int) -> float:
-    return float(np.clip(300 / np.sqrt(count) / 2, 1, 14))
+def draw_dots(ax: Any, x: Any, y: Any, shade: str = COLOURS[0], **options: Any) -> None:
+    """The more they are, the smaller."""
+    size = np.clip(150 / np.sqrt(len(x)), 1, 14)
+    ax.scatter(x, y, s=size, color=shade, linewidths=0, **options)
 
 
 def draw_quantiles(ax: Any, values: Any, label: str) -> None:
     """With the line through the quartiles."""
     quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
     low, high = np.quantile(values, [0.25, 0.75])
-    ax.plot(
-        quantiles,
-        (low + high) / 2 + (high - low) / 1.349 * quantiles,
-        color="0.7",
-        linewidth=1,
-        zorder=0,
-    )
-    ax.scatter(
-        quantiles,
-        np.sort(values),
-        s=dot_size(len(values)),
-        color=colour(0),
-        linewidths=0,
-    )
+    line = (low + high) / 2 + (high - low) / 1.349 * quantiles
+    ax.plot(quantiles, line, color="0.7", linewidth=1, zorder=0)
+    draw_dots(ax, quantiles, np.sort(values))
     ax.set(xlabel="Normal quantile", ylabel=plain_text(label))

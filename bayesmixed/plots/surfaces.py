@@ -21,17 +21,15 @@ Slice = tuple[float, ...]  # the values of the covariates that a map holds still
 def _places(smooth: Smooth) -> tuple[list[int], list[int]]:
     """The two covariates of the map, which are a margin if one has two, and the others."""
     every = range(len(smooth.spec.covariates))
-    margins = [every[own.places] for own in margins_of(smooth.spec)]
-    mapped = list(next((own for own in margins if len(own) == 2), every[:2]))
+    margins = [every[margin.places] for margin in margins_of(smooth.spec)]
+    mapped = list(next((places for places in margins if len(places) == 2), every[:2]))
     return mapped, [place for place in every if place not in mapped]
 
 
 def slices_of(smooth: Smooth) -> list[Slice]:
     limits = [smooth.basis.raw.limits[place] for place in _places(smooth)[1]]
-    values = [
-        [low + share * (high - low) for share in _HELD_AT[len(limits)]] for low, high in limits
-    ]
-    return list(itertools.product(*values))
+    shares = np.array(_HELD_AT[len(limits)])
+    return list(itertools.product(*(low + shares * (high - low) for low, high in limits)))
 
 
 def covariate_positions(smooth: Smooth, evaluator: Evaluator) -> tuple[list[pd.Series], Any]:
@@ -58,14 +56,10 @@ def draw_surface(
 
     (mapped, held), covariates = _places(smooth), smooth.spec.covariates
     axes = [np.linspace(*smooth.basis.raw.limits[place], _POINTS) for place in mapped]
-    x, z = (
-        style.positions(
-            pd.Series(evaluator.in_units(covariates[place], own), name=covariates[place].label)
-        )
-        for place, own in zip(mapped, axes, strict=True)
-    )
+    shown = zip([covariates[place] for place in mapped], axes, strict=True)
+    x, z = (style.positions(pd.Series(evaluator.in_units(c, at), name=c.label)) for c, at in shown)
     # All slices share their colours.
-    heights = {own: _heights(fit, smooth, axes, own) for own in slices_of(smooth)}
+    heights = {at: _heights(fit, smooth, axes, at) for at in slices_of(smooth)}
     reach = max(np.abs(list(heights.values())).max(), least, 1e-12)
     grids = *np.meshgrid(x.to_numpy(), z.to_numpy(), indexing="ij"), heights[cut]
     levels = ticker.MaxNLocator(12).tick_values(-reach, reach) if least else 12
@@ -78,9 +72,7 @@ def draw_surface(
     style.label_x(ax, x)
     ax.set_ylabel(style.plain_text(z.name))
     if held:
-        names = [
-            _described(covariates[k], own, evaluator) for k, own in zip(held, cut, strict=True)
-        ]
+        names = [_described(covariates[k], at, evaluator) for k, at in zip(held, cut, strict=True)]
         ax.set_title(style.plain_text(", ".join(names)), fontsize="small")
 
 

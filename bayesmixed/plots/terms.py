@@ -20,7 +20,7 @@ from bayesmixed.plots import style
 from bayesmixed.plots.answers import prediction_pictures
 from bayesmixed.plots.curves import Options, draw_curves
 from bayesmixed.plots.estimates import inclusion_text
-from bayesmixed.plots.pictures import Picture, draw_picture, drawable, pictures, share_heights
+from bayesmixed.plots.pictures import Picture, draw_picture, drawable, pictures
 from bayesmixed.plots.surfaces import Slice, draw_surface, slices_of
 from bayesmixed.results.tables.curves import curve_table, curve_terms, find_term
 from bayesmixed.results.tables.residuals import residual_table
@@ -93,10 +93,10 @@ def smooths(
     """
     style.require_fit(fit)
     check_choice("scale", scale, ("link", "response"))
-    design, found = fit._design, _chosen(fit, terms, parameter)
+    design, chosen = fit._design, _chosen(fit, terms, parameter)
     if residuals:
         fit._require_likelihood("residuals=True", "Leave it out.")
-        if scale == "response" or any(isinstance(own, ParametricTerm) for own in found):
+        if scale == "response" or any(isinstance(term, ParametricTerm) for term in chosen):
             raise ValueError("Partial residuals are drawn for penalised terms, with scale='link'.")
     if scale == "response" and not means:
         raise ValueError(
@@ -111,29 +111,26 @@ def smooths(
     }
     options = Options(level, simultaneous, means, rug, evaluator, working)
     if scale == "link":
-        panels = [panel for term in found for panel in _of_predictor(fit, term, options)]
+        panels = [panel for term in chosen for panel in _of_predictor(fit, term, options)]
     else:
-        panels = _of_response(fit, found, options, parameter, are_named=terms is not None)
+        panels = _of_response(fit, chosen, options, parameter, are_named=terms is not None)
 
     axes, selection = style.panels(len(panels), ax), fit._selection()
     reach = 0.0 if selection is None else _reach(fit, parameter, level)
     centred = []
-    for own, panel in zip(axes, panels, strict=True):
+    for axis, panel in zip(axes, panels, strict=True):
         title = "" if selection is None else _inclusion(fit, selection, panel.labels)
-        if _draw(own, fit, panel, options, scale, reach, title):
-            centred.append(own)
+        if _draw(axis, fit, panel, options, scale, reach, title):
+            centred.append(axis)
     if scale == "response":
-        share_heights(axes)
+        style.share_heights(axes)
         if ax is None:
             is_mixed = design.structure.has_random_effects
             held = "The other covariates are at their mean or mode"
             style.caption(axes, f"{held}{', for a typical cluster' * is_mixed}.")
     elif selection is not None:
-        _share_scale(
-            [own for own, panel in zip(axes, panels, strict=True) if not _is_map(panel)],
-            centred,
-            reach,
-        )
+        curves = [axis for axis, panel in zip(axes, panels, strict=True) if not _is_map(panel)]
+        _share_scale(curves, centred, reach)
     return axes
 
 
@@ -142,24 +139,24 @@ def _chosen(fit: Any, terms: str | Sequence[str] | None, parameter: str | None) 
     predictor = structure.find_predictor(parameter)
     of_all = design.family.is_nominal and not predictor
     indexes = range(len(structure.predictors)) if of_all else [predictor]
-    curves = [own for index in indexes for own in curve_terms(structure, index).values()]
+    curves = [term for index in indexes for term in curve_terms(structure, index).values()]
     if terms is not None:
-        return [own for label in as_labels(terms) for own in _named(fit, label, parameter, indexes)]
+        return [t for label in as_labels(terms) for t in _named(fit, label, parameter, indexes)]
     curves = [term for term in curves if not term[0].spec.is_random]
-    others = [own.parameter for own in structure.predictors[1:] if own.smooths]
+    others = [other.parameter for other in structure.predictors[1:] if other.smooths]
     if not curves and others:
         raise ValueError(
             f"The predictor has no smooth terms to plot. Those of {others[0]} need "
             f"parameter={others[0]!r}, and a parametric term needs its name."
         )
-    parametric = [own for index in indexes for own in parametric_terms(design, index).values()]
+    parametric = [term for index in indexes for term in parametric_terms(design, index).values()]
     if not (curves or parametric):
         raise ValueError("The model has no smooth terms to plot, and no covariates.")
     # An interaction shows the terms within it.
     whole = [
-        own
-        for own in dict.fromkeys(parametric)
-        if not any(k.predictor == own.predictor and {*own.names} < {*k.names} for k in parametric)
+        term
+        for term in dict.fromkeys(parametric)
+        if not any(k.predictor == term.predictor and {*term.names} < {*k.names} for k in parametric)
     ]
     return [*curves] or [*whole]
 
@@ -169,15 +166,13 @@ def _named(fit: Any, label: str, parameter: str | None, indexes: Sequence[int]) 
     with suppress(ValueError):
         return [find_term(structure, label, parameter)]
     parametric = [find_parametric(fit._design, index, label) for index in indexes]
-    curves = {k: own for index in indexes for k, own in curve_terms(structure, index).items()}
-    along = [
-        own for own in curves.values() if any(label in c.columns for c in own[0].spec.covariates)
-    ]
-    found: list[Term] = [*filter(None, parametric), *along]
-    if not found:
+    curves = {k: term for index in indexes for k, term in curve_terms(structure, index).items()}
+    along = [t for t in curves.values() if any(label in c.columns for c in t[0].spec.covariates)]
+    named: list[Term] = [*filter(None, parametric), *along]
+    if not named:
         known = [name for index in indexes for name in parametric_terms(fit._design, index)]
         find_label("smooth or parametric term", label, [*curves, *known])
-    return found
+    return named
 
 
 def _of_predictor(fit: Any, term: Term, options: Options) -> list[_Panel]:
@@ -188,23 +183,17 @@ def _of_predictor(fit: Any, term: Term, options: Options) -> list[_Panel]:
         table = parametric_effect(
             fit._inference, fit._design, term, cells, options.level, options.simultaneous
         )
-        found = pictures(table, range(len(at)), is_curve, " + ".join(term.labels))
+        drawn = pictures(table, range(len(at)), is_curve, " + ".join(term.labels))
         held = [
             f"{style.plain_text(k)} = {style.level_text(covariates.typical(k).iloc[0])}"
             for k in term.held
         ]
-        titles = (", ".join(filter(None, [own.title, *held])) for own in found)
-        return [
-            _Panel(term.labels, own._replace(title=k)) for own, k in zip(found, titles, strict=True)
-        ]
+        drawn = [p._replace(title=", ".join(filter(None, [p.title, *held]))) for p in drawn]
+        return [_Panel(term.labels, picture) for picture in drawn]
     if len(term[0].spec.covariates) == 1:
         return [_Panel((term[0].term,), term)]
-    return [
-        _Panel((own.term,), [own], cut)
-        for own in term
-        if not own.known_at
-        for cut in slices_of(own)
-    ]
+    estimated = [smooth for smooth in term if not smooth.known_at]
+    return [_Panel((s.term,), [s], cut) for s in estimated for cut in slices_of(s)]
 
 
 def _of_response(
@@ -215,20 +204,20 @@ def _of_response(
     time = measured(fit._structure.formula.response)
     for term in terms:
         if isinstance(term, ParametricTerm):
-            names, own = term.names, term.labels
+            names, shown = term.names, term.labels
         elif (spec := term[0].spec).kind != "fs":
             parts = (*spec.covariates, *([spec.by] if spec.by else []))
-            names, own = tuple(name for part in parts for name in part.columns), (term[0].term,)
+            names, shown = tuple(name for part in parts for name in part.columns), (term[0].term,)
         elif are_named or len(terms) == 1:
             raise ValueError(f"For the responses under {spec.label}, use plots.clusters().")
         else:
             continue
         names = tuple(k for name in names for k in (time.columns if name == time.label else [name]))
-        labels[names] = labels.get(names, ()) + own
+        labels[names] = labels.get(names, ()) + shown
     wanted = {"level": options.level, "simultaneous": options.simultaneous, "parameter": parameter}
     return [
-        _Panel(own, picture)
-        for names, own in labels.items()
+        _Panel(shown, picture)
+        for names, shown in labels.items()
         for picture in prediction_pictures(fit, names, **wanted)[0]
     ]
 
@@ -243,7 +232,7 @@ def _draw(
     """Whether the panel's height lies around zero."""
     content = panel.content
     if isinstance(content, Picture):
-        title = ", ".join(own for own in (content.title, title) if own)
+        title = ", ".join(filter(None, (content.title, title)))
         draw_picture(ax, content._replace(title=title))
         if scale == "link":
             style.zero_line(ax)
@@ -253,7 +242,7 @@ def _draw(
         return True
     if _is_map(panel):
         draw_surface(ax, fit, content[0], panel.cut, options.evaluator, options.rug, reach)
-        ax.set_title(", ".join(own for own in (ax.get_title(), title) if own), fontsize="small")
+        ax.set_title(", ".join(filter(None, (ax.get_title(), title))), fontsize="small")
         return False
     ax.set_title(title, fontsize="medium")
     return draw_curves(ax, fit, content, options)
@@ -261,7 +250,7 @@ def _draw(
 
 def _inclusion(fit: Any, selection: Any, labels: tuple[str, ...]) -> str:
     measure = fit._selection_measure
-    texts = [inclusion_text(selection[own], measure) for own in labels if own in selection]
+    texts = [inclusion_text(selection[label], measure) for label in labels if label in selection]
     return (f"{measure} " * (measure != "selected") + ", ".join(texts)) if texts else ""
 
 
@@ -270,17 +259,17 @@ def _reach(fit: Any, parameter: str | None, level: float) -> float:
     effect, the predictor's spread keeps them looking flat."""
     structure, predictor = fit._structure, fit._structure.find_predictor(parameter)
     reaches = []
-    for own in structure.smooths_of(predictor):
+    for smooth in structure.smooths_of(predictor):
         # A varying coefficient is not in the predictor's units.
-        if not own.known_at and (own.by_levels or not own.spec.by):
-            curve = curve_table(fit._inference, [own], None, False, level, 0)
-            shown = ["lower", "upper"] if len(own.spec.covariates) == 1 else ["estimate"]
+        if not smooth.known_at and (smooth.by_levels or not smooth.spec.by):
+            curve = curve_table(fit._inference, [smooth], None, False, level, 0)
+            shown = ["lower", "upper"] if len(smooth.spec.covariates) == 1 else ["estimate"]
             reaches.append(np.abs(curve[shown].to_numpy()).max())
     return float(max([_LEAST_REACH * fit._design.spreads[predictor], *reaches]))
 
 
 def _share_scale(axes: list[Any], centred: list[Any], reach: float) -> None:
-    """A panel that includes an intercept keeps its own middle."""
+    """A panel that includes an intercept keeps its middle."""
     ends = [abs(end) for ax in centred for end in ax.get_ylim()]
     half = max([1.05 * reach, *ends, *(np.ptp(ax.get_ylim()) / 2 for ax in axes)])
     for ax in axes:

@@ -5,7 +5,7 @@ residuals hold only what the bases cannot follow. A term is suspect if they keep
 it, or if they favour another layout of its knots. Only then is the model fitted by REML, on its
 bases and on each rival, and the likelihood decides. That repeats until no term is suspect.
 
-No fitter's own result enters, so all fitters of a model have the same bases.
+No fitter's result enters, so all fitters of a model have the same bases.
 """
 
 import itertools
@@ -43,7 +43,7 @@ from bayesmixed.terms.knots import with_choice
 from bayesmixed.threads import blas_threads
 
 _NEEDED = 3.0  # what a pattern beyond doubt adds to a larger basis's log-likelihood
-# A larger basis than this slows every fit, so it must gain 1 for so many further columns.
+# A larger basis than this slows every fit, so it must gain 1 for so many more columns.
 _LARGE, _COLUMNS_A_GAIN = 120, 50
 _MAX_CHANGES = 6  # of one term
 _FAILURES = (np.linalg.LinAlgError, DataError)
@@ -72,7 +72,7 @@ def _chosen(design: Design) -> Design:
         if not leeways or _suffices(design, leeways) or (search := _fitted(design)) is None:
             return design
         tries = dict.fromkeys(leeways, _MAX_CHANGES)
-        while suspects := [own for own in _suspects_at(search, leeways) if tries[own.term]]:
+        while suspects := [s for s in _suspects_at(search, leeways) if tries[s.term]]:
             for suspect in suspects:
                 if better := _better(design, search, suspect, leeways[suspect.term]):
                     tries[suspect.term] -= 1
@@ -118,9 +118,8 @@ def _better(
 def _rivals(spec: SmoothSpec, suspect: Suspect, leeway: Leeway) -> Iterator[SmoothSpec]:
     sized, most = [spec], leeway.most if suspect.is_plain else leeway.ample
     for sizes in suspect.trials if "k" in spec.open else ():
-        sized.append(
-            with_choice(spec, "k", dict(enumerate(_affordable(spec, sizes, leeway, most))))
-        )
+        affordable = _affordable(spec, sizes, leeway, most)
+        sized.append(with_choice(spec, "k", dict(enumerate(affordable))))
     layouts = dict.fromkeys(name for names in leeway.layouts.values() for name in names)
     rivals = [spec]
     for base, name in itertools.product(sized, [None, *layouts]):

@@ -27,18 +27,18 @@ _RIDGE = 1e-9  # keeps a coefficient that only the fold informs where the fit ha
 
 
 class Curve(NamedTuple):
-    deviations: Array  # the term's largest τ
-    freedoms: Array
-    losses: Array  # folds by deviations, each fold's up to a constant
+    sds: Array  # the term's largest τ
+    edf: Array
+    losses: Array  # folds by sds, each fold's up to a constant
 
     @property
     def best(self) -> int:
         return int(np.argmin(self.losses.sum(axis=0)))
 
-    def excess_at(self, deviation: float) -> float:
+    def excess_at(self, sd: float) -> float:
         """Over the least loss."""
         totals = self.losses.sum(axis=0)
-        return float(np.interp(deviation, self.deviations, totals) - totals.min())
+        return float(np.interp(sd, self.sds, totals) - totals.min())
 
 
 class Folds:
@@ -53,7 +53,7 @@ class Folds:
         if design.population.is_discrete:
             fitting = held_out = marginal_scores(design, estimate, clustering).by_cluster[:, :width]
         else:
-            fitting, held_out = (working.scores(clustering, own) for own in (False, True))
+            fitting, held_out = (working.scores(clustering, is_held) for is_held in (False, True))
         self._scores, self._informations = held_out, np.empty((clustering.size, width, width))
         for members, blocks in working.informations(clustering):
             self._informations[members] = blocks
@@ -64,44 +64,40 @@ class Folds:
         self._targets += self._training @ self._origin
         self._ridge = _RIDGE * working.information.diagonal()
 
-    def curve(self, smooth: Smooth, deviations: Array) -> Curve:
-        """With the other terms at these τ. The term's own keep their ratios."""
+    def curve(self, smooth: Smooth, sds: Array) -> Curve:
+        """With the other terms at these τ. This term's keep their ratios."""
         structure = self.structure
         places = structure.sds_of(smooth)
-        shape, size = deviations.copy(), deviations[places].max()
-        shape[places] = deviations[places] / size if size else 1
+        shape, size = sds.copy(), sds[places].max()
+        shape[places] = sds[places] / size if size else 1
         scales = structure.diagonal_prior.sds(shape)[0]
-        own = np.isin(np.arange(structure.width), np.r_[smooth.penalised])
+        others = ~(term := np.isin(np.arange(structure.width), np.r_[smooth.penalised]))
         grams, targets = self._training * np.outer(scales, scales), self._targets * scales
-        priors = np.where(structure.unpenalised, self._ridge, 1)[~own]
+        priors = np.where(structure.unpenalised, self._ridge, 1)[others]
 
-        cross = grams[:, ~own][:, :, own]
-        solved = np.linalg.solve(
-            grams[:, ~own][:, :, ~own] + np.diag(priors), np.dstack([cross, targets[:, ~own]])
-        )
-        left = np.dstack([grams[:, own][:, :, own], targets[:, own]]) - _t(cross) @ solved
+        cross, of_others = grams[:, others][:, :, term], grams[:, others][:, :, others]
+        right = np.dstack([cross, targets[:, others]])
+        solved = np.linalg.solve(of_others + np.diag(priors), right)
+        left = np.dstack([grams[:, term][:, :, term], targets[:, term]]) - _t(cross) @ solved
         values, vectors = np.linalg.eigh(left[:, :, :-1])
         values = values * (values > 1e-12 * values[-1, -1])
-        pulls = (_t(vectors) @ left[:, :, -1:]) * (values > 0)[:, :, None]
-        directions = np.zeros((len(grams), structure.width, own.sum()))
-        directions[:, own], directions[:, ~own] = vectors, -solved[:, :, :-1] @ vectors
+        rotated = (_t(vectors) @ left[:, :, -1:]) * (values > 0)[:, :, None]
+        directions = np.zeros((len(grams), structure.width, term.sum()))
+        directions[:, term], directions[:, others] = vectors, -solved[:, :, :-1] @ vectors
         directions *= scales[:, None]
         without = np.zeros((len(grams), structure.width, 1))
-        without[:, ~own] = solved[:, :, -1:]
+        without[:, others] = solved[:, :, -1:]
         without = without * scales[:, None] - self._origin[:, None]
 
         informed = values[-1][values[-1] > 0] if values[-1].any() else np.ones(1)
         low, high = np.log([1e-3 / informed.sum(), 100 / informed.min()]) / 2
         grid = np.exp(np.arange(low, high, _GRID_STEP))
         losses = np.empty((len(self._scores), len(grid)))
-        for fold, (score, information) in enumerate(
-            zip(self._scores, self._informations, strict=True)
-        ):
-            moves, along = pulls[fold] / (grid**-2 + values[fold, :, None]), directions[fold]
-            slope = (information @ without[fold, :, 0] - score) @ along
-            losses[fold] = (
-                slope @ moves + np.sum(moves * (along.T @ information @ along @ moves), axis=0) / 2
-            )
+        for fold, information in enumerate(self._informations):
+            moves, along = rotated[fold] / (grid**-2 + values[fold, :, None]), directions[fold]
+            slope = (information @ without[fold, :, 0] - self._scores[fold]) @ along
+            curvature = along.T @ information @ along
+            losses[fold] = slope @ moves + np.sum(moves * (curvature @ moves), axis=0) / 2
         shares = values[-1, :, None] / (grid**-2 + values[-1, :, None])
         return Curve(grid, smooth.basis.free + shares.sum(axis=0), losses)
 

@@ -68,10 +68,8 @@ def sized_smooths(structure: Structure) -> list[tuple[Smooth, int]]:
     """Those whose basis has a size to check, with their predictors."""
     smooths = [(s, structure.owner_of(s)) for s in structure.smooths if "knots" in s.spec.options]
     shared = {(smooth.spec.covariates, owner) for smooth, owner in smooths}
-    free = [(own.smooth, own.share.predictor) for own in structure.free_curves]
-    return smooths + [
-        (smooth, owner) for smooth, owner in free if (smooth.spec.covariates, owner) not in shared
-    ]
+    free = [(curve.smooth, curve.share.predictor) for curve in structure.free_curves]
+    return smooths + [(s, owner) for s, owner in free if (s.spec.covariates, owner) not in shared]
 
 
 def residuals_along(
@@ -81,15 +79,14 @@ def residuals_along(
     structure = design.structure
     predictor = predictor_at(structure, design.rows, coefficients)
     weighted = design.terms(predictor, parameters).independent_scores()
-    scores, variances = (own / design.weights for own in weighted)
+    scores, variances = (values / design.weights for values in weighted)
     evaluator = Evaluator(design.row_frame, dict(structure.learnt))
     for smooth, owner in smooths:
         multiplier = smooth.multiplier(evaluator)
         by = np.ones(len(design.y)) if multiplier is None else multiplier
         x = smooth.inputs(evaluator)
-        rows = Residuals(
-            x, scores[owner] * by, variances[owner] * by**2, design.weights, np.arange(len(x))
-        )
+        weights = variances[owner] * by**2
+        rows = Residuals(x, scores[owner] * by, weights, design.weights, np.arange(len(x)))
         clusters = _of_clusters(design, owner, coefficients, x) if multiplier is None else ()
         for residuals in (rows, *clusters):
             if (informative := _informative(residuals)).total > 0:
@@ -115,8 +112,8 @@ def _informative(residuals: Residuals) -> Residuals:
     return residuals if kept.all() else Residuals(*(part[kept] for part in residuals))
 
 
-def _tamed(residuals: Residuals) -> Residuals:
-    """With outliers pulled in."""
+def _winsorised(residuals: Residuals) -> Residuals:
+    """With outliers clipped."""
     _, scores, weights, repeats, _ = residuals
     limit = 3 * np.sqrt(weights * residuals.total / repeats.sum())
     clipped = scores.clip(-limit, limit)
@@ -148,22 +145,22 @@ def basis_sizes(smooth: Smooth) -> list[int]:
 
 
 def find_pattern(smooth: Smooth, residuals: Residuals, threshold: Threshold) -> Pattern | None:
-    residuals = _tamed(residuals._replace(x=knot_places(smooth, residuals.x)))
+    residuals = _winsorised(residuals._replace(x=knot_places(smooth, residuals.x)))
     specs, sizes, axes = margins_of(smooth.spec), basis_sizes(smooth), range(residuals.x.shape[1])
     along = [
-        _per_covariate(k, own)
-        for k, own in zip(sizes, specs, strict=True)
-        for _ in axes[own.places]
+        _per_covariate(k, spec)
+        for k, spec in zip(sizes, specs, strict=True)
+        for _ in axes[spec.places]
     ]
     # One level of a `by` may span only some of the knots.
     spans = np.ptp(residuals.x, axis=0)
     along = [min(k, round(3 + (k - 3) * span)) for k, span in zip(along, spans, strict=True)]
     share, needed = 0.0, list(sizes)
     # A pattern along one covariate alone is no business of an interaction.
-    for index, own in enumerate(specs if smooth.spec.kind != "ti" or len(specs) == 1 else ()):
-        for axis in axes[own.places]:
-            found, size = _along(residuals, axis, along[axis], threshold)
-            share = max(share, found)
+    for index, spec in enumerate(specs if smooth.spec.kind != "ti" or len(specs) == 1 else ()):
+        for axis in axes[spec.places]:
+            part, size = _along(residuals, axis, along[axis], threshold)
+            share = max(share, part)
             needed[index] = max(needed[index], sizes[index] * size // along[axis])
     if not share and len(axes) > 1:
         share = _over_surface(residuals, along, math.prod(sizes), threshold)
@@ -175,7 +172,7 @@ def pattern_within(
     smooth: Smooth, residuals: Residuals, codes: Array, threshold: Threshold
 ) -> Pattern | None:
     """One that differs from cluster to cluster, and is too fast for their free curves."""
-    (size,), (x, scores, weights, repeats, positions) = basis_sizes(smooth), _tamed(residuals)
+    (size,), (x, scores, weights, repeats, positions) = basis_sizes(smooth), _winsorised(residuals)
     codes = codes[positions]
     places = knot_places(smooth, x)[:, 0]
     distinct = np.bincount(codes[distinct_rows(np.column_stack([codes, places]))[0]])
@@ -192,9 +189,9 @@ def pattern_within(
     noise = repeats[rows] @ (scores**2 / weights)[rows]
     count = repeats[rows].sum() - size * is_long.sum()
     # The slowest waves alone, and then ever more of them.
-    fractions, freedoms = np.cumsum(squares) / noise, is_long.sum() * np.arange(1.0, size + 1)
-    shares = (fractions * count - freedoms) / (count - freedoms).clip(1e-9)
-    is_clear = _chances(fractions, freedoms, count) < threshold.false_alarm / size
+    fractions, dfs = np.cumsum(squares) / noise, is_long.sum() * np.arange(1.0, size + 1)
+    shares = (fractions * count - dfs) / (count - dfs).clip(1e-9)
+    is_clear = _p_values(fractions, dfs, count) < threshold.false_alarm / size
     share = float(np.max(shares * (is_clear & (shares > threshold.share))))
     return Pattern(min(share, 1), [2 * size]) if share else None
 
@@ -232,9 +229,8 @@ def _along(residuals: Residuals, axis: int, size: int, threshold: Threshold) -> 
     starts, stops = _runs(len(squares))
     if not len(starts):
         return 0.0, size
-    shares = _shares(
-        residuals, squares[stops] - squares[starts], stops - starts, sums, size, threshold
-    )
+    in_runs = squares[stops] - squares[starts]
+    shares = _shares(residuals, in_runs, stops - starts, sums, size, threshold)
     if not shares.any():
         return 0.0, size
     # The slowest run that holds most of the pattern.
@@ -248,15 +244,15 @@ def _over_surface(residuals: Residuals, sizes: list[int], size: int, threshold: 
     fineness = min(2.0, (len(residuals.x) / 3 / np.prod(sizes)) ** (1 / len(sizes)))
     if fineness <= 1:
         return 0.0
-    counts = [int(fineness * own) for own in sizes]
+    counts = [int(fineness * k) for k in sizes]
     fine = [round(_TILES ** (2 / len(sizes)))] * len(sizes)
     sums, finest = (residuals.in_cells(tiles(residuals.x, c)) for c in (counts, fine))
     if len(sums) <= size:
         return 0.0
     # The tiles see most of what the fit has taken from the residuals, where there are rows.
     taken = 0.7 * threshold.spent * size * len(sums) / math.prod(counts)
-    squares, freedoms = np.array([sums @ sums]), np.array([len(sums) - taken])
-    return float(_shares(residuals, squares, freedoms, finest, size, threshold)[0])
+    squares, dfs = np.array([sums @ sums]), np.array([len(sums) - taken])
+    return float(_shares(residuals, squares, dfs, finest, size, threshold)[0])
 
 
 def tiles(x: Array, counts: list[int]) -> Array:
@@ -266,29 +262,27 @@ def tiles(x: Array, counts: list[int]) -> Array:
 def _shares(
     residuals: Residuals,
     squares: Array,
-    freedoms: Array,
+    dfs: Array,
     finest: Array,
     size: int,
     threshold: Threshold,
 ) -> Array:
     """The share of the variance that each sum of squares holds beyond chance, or zero."""
     count = residuals.repeats.sum() - threshold.spent * size
-    shares = (squares / residuals.total * count - freedoms) / (count - freedoms).clip(1e-9)
+    shares = (squares / residuals.total * count - dfs) / (count - dfs).clip(1e-9)
     if not (shares > threshold.share).any():
         return np.zeros(len(shares))
-    chances = _chances(squares / residuals.total, freedoms, count)
+    p = _p_values(squares / residuals.total, dfs, count)
     if len(finest) > 3 * size:
         # Noise that the rows at one place share is no pattern: no basis should follow that.
-        chances = np.maximum(
-            chances,
-            _chances(squares / (finest @ finest), freedoms, len(finest) - threshold.spent * size),
-        )
-    found = (chances < threshold.false_alarm / len(squares)) & (shares > threshold.share)
-    return np.where(found, shares.clip(max=1), 0.0)
+        cells = len(finest) - threshold.spent * size
+        p = np.maximum(p, _p_values(squares / (finest @ finest), dfs, cells))
+    is_clear = (p < threshold.false_alarm / len(squares)) & (shares > threshold.share)
+    return np.where(is_clear, shares.clip(max=1), 0.0)
 
 
-def _chances(fractions: Array, freedoms: Array, count: float) -> Array:
+def _p_values(fractions: Array, dfs: Array, count: float) -> Array:
     """That so many of `count` χ² variables hold at least this fraction of their sum."""
-    others = count - freedoms
-    chances = special.betainc(others.clip(1) / 2, freedoms / 2, 1 - fractions.clip(0, 1))
-    return np.where(others >= 1, chances, 1.0)
+    others = count - dfs
+    p = special.betainc(others.clip(1) / 2, dfs / 2, 1 - fractions.clip(0, 1))
+    return np.where(others >= 1, p, 1.0)

@@ -36,9 +36,8 @@ class _Partial(NamedTuple):
         cls, smooth: Smooth, coefficients: Array, residuals: Residuals, cells: Array
     ) -> "_Partial":
         x, scores, weights, repeats, _ = residuals
-        sums = np.array(
-            [np.bincount(cells, repeats * v) for v in (weights, scores, *weights * x.T)]
-        )
+        summands = weights, scores, *weights * x.T
+        sums = np.array([np.bincount(cells, repeats * values) for values in summands])
         sums = sums[:, sums[0] > 0]
         roots, centres = np.sqrt(sums[0]), (sums[2:] / sums[0]).T
         left = sums[1] / roots
@@ -60,9 +59,8 @@ class _Partial(NamedTuple):
         variances = 1 + _RATIOS[:, None] * (values / values[0]) ** 2
         beside = self.within + np.sum((response - directions @ along) ** 2)
         squares = beside + np.sum(along**2 / variances, axis=1)
-        deviances = (self.observations - trends.shape[1]) * np.log(squares) + np.log(variances).sum(
-            axis=1
-        )
+        df = self.observations - trends.shape[1]
+        deviances = df * np.log(squares) + np.log(variances).sum(axis=1)
         return float(-deviances.min() / 2)
 
 

@@ -30,7 +30,7 @@ _NEAR = {"df": 1e-3, "sp": 1e-5, "cv": 5e-3}
 
 def set_smooths(structure: Structure) -> list[Smooth]:
     """Those whose smoothness the formula sets."""
-    return [own for own in structure.smooths if own.spec.smoothing and own.variance_labels]
+    return [s for s in structure.smooths if s.spec.smoothing and s.variance_labels]
 
 
 def fit_as_set(design: Design, fit: Callable[[Design], Estimate]) -> tuple[Design, Estimate]:
@@ -38,8 +38,8 @@ def fit_as_set(design: Design, fit: Callable[[Design], Estimate]) -> tuple[Desig
     if not (smooths := set_smooths(design.structure)):
         return design, fit(design)
     _check(design.structure, smooths)
-    labels, logs = [own.label for own in smooths], _first_logs(design, smooths)
-    rules = np.array([_asked(own).rule for own in smooths])
+    labels, logs = [smooth.label for smooth in smooths], _first_logs(design, smooths)
+    rules = np.array([_asked(smooth).rule for smooth in smooths])
     near, earlier = np.array([_NEAR[rule] for rule in rules]), None
     with ticker("Setting the smoothness", None) as tick:
         for _ in range(_MAX_ROUNDS):
@@ -49,25 +49,24 @@ def fit_as_set(design: Design, fit: Callable[[Design], Estimate]) -> tuple[Desig
             noise = estimate.integration_error.estimates / 10 if estimate.integration_error else 0
             if np.all(misses < near + noise):
                 return design, estimate
-            stretch = np.ones(len(steps))
+            factor = np.ones(len(steps))
             if earlier is not None:  # by the secant
                 with np.errstate(divide="ignore", invalid="ignore"):
-                    stretch = np.nan_to_num((logs - earlier[0]) / (earlier[1] - steps), nan=1.0)
-                stretch = np.where(stretch > 0, stretch, 1).clip(0.3, np.where(rules == "cv", 1, 4))
+                    factor = np.nan_to_num((logs - earlier[0]) / (earlier[1] - steps), nan=1.0)
+                factor = np.where(factor > 0, factor, 1).clip(0.3, np.where(rules == "cv", 1, 4))
             earlier = logs, steps
-            logs = logs + np.where(
-                rules == "df", (stretch * steps).clip(-_LONGEST, _LONGEST), stretch * steps
-            )
+            longest = np.where(rules == "df", _LONGEST, np.inf)
+            logs = logs + (factor * steps).clip(-longest, longest)
             tick()
-    unmet = [own for own, miss in zip(smooths, misses >= near + noise, strict=True) if miss]
-    for own in unmet:
-        if _asked(own).rule == "df":
+    unmet = [s for s, miss in zip(smooths, misses >= near + noise, strict=True) if miss]
+    for smooth in unmet:
+        if _asked(smooth).rule == "df":
             raise DataError(
-                f"{own.label} does not get to {own.spec.smoothing}: the data and the other terms "
-                f"leave it {estimate.degrees_of_freedom[own.span].sum():.3g}. Change df, or k."
+                f"{smooth.label} does not get to {_asked(smooth)}: the data and the other terms "
+                f"leave it {estimate.degrees_of_freedom[smooth.span].sum():.3g}. Change df, or k."
             )
     doubt = (
-        f"The smoothness of {listing(own.label for own in unmet)} did not settle. Fix it with df=, "
+        f"The smoothness of {listing(s.label for s in unmet)} did not settle. Fix it with df=, "
         "or leave it to the likelihood."
     )
     return design, replace(estimate, doubts=(*estimate.doubts, doubt))
@@ -107,22 +106,22 @@ def _check(structure: Structure, smooths: list[Smooth]) -> None:
 def _first_logs(design: Design, smooths: list[Smooth]) -> Array:
     coordinates = Coordinates(design)
     start = coordinates.theta(coordinates.start()).penalty
-    return np.log([start[design.structure.sds_of(own)][0] for own in smooths])
+    return np.log([start[design.structure.sds_of(smooth)][0] for smooth in smooths])
 
 
 def _steps(design: Design, estimate: Estimate, smooths: list[Smooth]) -> tuple[Array, Array]:
     """For each smooth: a step in log τ towards what was asked, and how far the fit misses it."""
-    found = _cross_validated(design, estimate, smooths)
+    by_label = _cross_validated(design, estimate, smooths)
     for smooth in smooths:
         asked = _asked(smooth)
         if asked.rule == "df":
-            found[smooth.label] = _towards_freedom(estimate, smooth, asked.value)
+            by_label[smooth.label] = _towards_freedom(estimate, smooth, asked.value)
         elif asked.rule == "sp":
             dispersion = design.family.dispersion(estimate.theta.family)
             wanted = np.sqrt(dispersion / (asked.value * _penalty_weight(smooth)))
             step = np.log(wanted / estimate.theta.penalty[design.structure.sds_of(smooth)][0])
-            found[smooth.label] = step, abs(step)
-    steps, misses = np.transpose([found[own.label] for own in smooths])
+            by_label[smooth.label] = step, abs(step)
+    steps, misses = np.transpose([by_label[smooth.label] for smooth in smooths])
     return steps, misses
 
 
@@ -149,19 +148,19 @@ def _cross_validated(
     design: Design, estimate: Estimate, smooths: list[Smooth]
 ) -> dict[str, tuple[float, float]]:
     """Each term in turn goes to its least loss, until none gains by that."""
-    smooths = [own for own in smooths if _asked(own).rule == "cv"]
+    smooths = [smooth for smooth in smooths if _asked(smooth).rule == "cv"]
     if not smooths:
         return {}
     folds = Folds(design, estimate, find_clustering(design, None, "df='cv'"))
-    deviations, gains = estimate.theta.penalty.copy(), np.zeros(len(smooths))
-    places = [design.structure.sds_of(own) for own in smooths]
+    sds, gains = estimate.theta.penalty.copy(), np.zeros(len(smooths))
+    places = [design.structure.sds_of(smooth) for smooth in smooths]
     for _ in range(_MAX_SWEEPS if smooths[1:] else 1):
         before = gains.sum()
-        for index, (smooth, own) in enumerate(zip(smooths, places, strict=True)):
-            curve = folds.curve(smooth, deviations)
-            gains[index] += curve.excess_at(deviations[own][0])
-            deviations[own] = curve.deviations[curve.best]
+        for index, (smooth, at) in enumerate(zip(smooths, places, strict=True)):
+            curve = folds.curve(smooth, sds)
+            gains[index] += curve.excess_at(sds[at][0])
+            sds[at] = curve.sds[curve.best]
         if gains.sum() - before < _NEAR["cv"]:
             break
-    steps = [np.log(deviations[own][0] / estimate.theta.penalty[own][0]) for own in places]
-    return {own.label: (step, gain) for own, step, gain in zip(smooths, steps, gains, strict=True)}
+    steps = [np.log(sds[at][0] / estimate.theta.penalty[at][0]) for at in places]
+    return {s.label: (step, gain) for s, step, gain in zip(smooths, steps, gains, strict=True)}

@@ -66,9 +66,8 @@ def least_gain(spec: SmoothSpec, is_larger: bool, is_moved: bool) -> float:
     Where a basis suffices, more knots gain next to nothing, but moved ones may gain by chance. A
     large basis spreads a gain over many degrees of freedom, where it does little for the bands.
     """
-    return (
-        max(1, size_of(spec) / 50) * is_larger + (0.5 if "knots" in spec.chosen else 2.0) * is_moved
-    )
+    for_moving = 0.5 if "knots" in spec.chosen else 2.0
+    return max(1, size_of(spec) / 50) * is_larger + for_moving * is_moved
 
 
 def size_of(spec: SmoothSpec) -> int:
@@ -103,9 +102,8 @@ def find_leeways(design: Design) -> dict[Term, Leeway]:
             columns = _MAX_NONLINEAR
         if "k" in spec.open or layouts:
             most = min(columns // max(len(smooth.by_levels), 1), MAX_BASIS)
-            leeways[term] = Leeway(
-                distinct, layouts, most, min(most, int(design.count / 3)), is_nonlinear
-            )
+            ample = min(most, int(design.count / 3))
+            leeways[term] = Leeway(distinct, layouts, most, ample, is_nonlinear)
     return leeways
 
 
@@ -116,17 +114,16 @@ def find_suspects(
     leeways: dict[Term, Leeway],
     is_fitted: bool = False,
 ) -> list[Suspect]:
-    """If the variances are fitted ones, their own fit is searched for patterns too."""
+    """If the variances are fitted ones, their fit is searched for patterns too."""
     design, structure = objective.design, objective.design.structure
-    smooths = [own for own in sized_smooths(structure) if _term(structure, *own) in leeways]
+    smooths = [pair for pair in sized_smooths(structure) if _term(structure, *pair) in leeways]
     plain: dict[Term, Pattern] = {}
     if is_fitted:
         fitted = objective.mode(theta).coefficients
         for smooth, owner, residuals in residuals_along(design, smooths, fitted, theta.family):
             term = _term(structure, smooth, owner)
-            if pattern := find_pattern(
-                smooth, residuals, WARNING if leeways[term].is_nonlinear else _PLAIN
-            ):
+            threshold = WARNING if leeways[term].is_nonlinear else _PLAIN
+            if pattern := find_pattern(smooth, residuals, threshold):
                 plain[term] = pattern
     loose = np.maximum(theta.penalty, _LOOSE * coordinates.units_at(theta.family)[0])
     coefficients = objective.mode(theta.replace(penalty=loose)).coefficients
@@ -151,10 +148,8 @@ def _trials(spec: SmoothSpec, asked: list[int]) -> list[list[int]]:
         return [asked]
     present = [margin.options["k"] for margin in margins_of(spec)]
     most = int(np.argmax(np.divide(asked, present)))
-    return [
-        _grown(spec),
-        [*present[:most], min(asked[most], 5 * present[most]), *present[most + 1 :]],
-    ]
+    present[most] = min(asked[most], 5 * present[most])
+    return [_grown(spec), present]
 
 
 def _grown(spec: SmoothSpec) -> list[int]:
@@ -166,9 +161,8 @@ def _grown(spec: SmoothSpec) -> list[int]:
 def _near_rivals(smooth: Smooth, leeway: Leeway) -> list[tuple[int, str]]:
     """A curve's other layouts, and the same with twice its size."""
     (size,), present = basis_sizes(smooth), smooth.spec.options["knots"]
-    larger = (
-        min(2 * size, len(leeway.distinct[0]), leeway.ample) if "k" in smooth.spec.open else size
-    )
+    growth = 2 if "k" in smooth.spec.open else 1
+    larger = min(growth * size, len(leeway.distinct[0]), leeway.ample)
     rivals = itertools.product(sorted({size, max(size, larger)}), leeway.layouts.get(0, [present]))
     return [rival for rival in rivals if rival != (size, present)]
 
@@ -198,11 +192,10 @@ def _signs(
                 yield term, Pattern(0, _grown(smooth.spec))
     for term, smooth in curves.items():
         (present,), spec = basis_sizes(smooth), smooth.spec
+        rivals = _near_rivals(smooth, leeways[term])
         sizes = [
             size
-            for (size, layout), gain in zip(
-                _near_rivals(smooth, leeways[term]), gains[term], strict=True
-            )
+            for (size, layout), gain in zip(rivals, gains[term], strict=True)
             if gain > least_gain(spec, size > present, layout != spec.options["knots"])
         ]
         if sizes:
@@ -210,8 +203,6 @@ def _signs(
     for share, smooth, _ in structure.free_curves:
         if "k" in smooth.spec.open:
             along = residuals_along(design, [(smooth, share.predictor)], coefficients, parameters)
-            codes = design.rows.codes[share.group]
-            if (rows := next(along, None)) and (
-                pattern := pattern_within(smooth, rows[2], codes, threshold)
-            ):
+            rows, codes = next(along, None), design.rows.codes[share.group]
+            if rows and (pattern := pattern_within(smooth, rows[2], codes, threshold)):
                 yield _term(structure, smooth, share.predictor), pattern

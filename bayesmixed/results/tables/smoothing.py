@@ -19,11 +19,11 @@ def smoothing_table(
         if smooth.variance_labels:
             curve = folds.curve(smooth, estimate.theta.penalty)
             # Most of the interest lies at few degrees of freedom.
-            beyond = np.sqrt(curve.freedoms - smooth.basis.free)
+            beyond = np.sqrt(curve.edf - smooth.basis.free)
             shown = np.searchsorted(beyond, np.linspace(beyond[0], beyond[-1], _ROWS))
             shown = np.union1d(shown, [curve.best])
             excess = curve.losses[:, shown] - curve.losses[:, [curve.best]]
             errors = excess.std(axis=0, ddof=1) * np.sqrt(len(excess))
-            columns = {"edf": curve.freedoms[shown], "loss": excess.sum(axis=0), "se": errors}
+            columns = {"edf": curve.edf[shown], "loss": excess.sum(axis=0), "se": errors}
             frames.append(pd.DataFrame({"term": smooth.label, **columns}))
     return pd.concat(frames, ignore_index=True)
