@@ -38,10 +38,14 @@ def fit_together(
     """From one pass over the rows. Blocks that need no centring come first."""
     smooths, drafts = [], []
     for kind, spec, around in terms:
-        by_levels, draft = _by_levels(spec, evaluator), kind.draft(spec, evaluator, around)
+        if (by_levels := _by_levels(spec, evaluator)) and not kind.splits_by_level:
+            raise DataError(
+                f"{spec.label} needs a slope in numbers, not in labels. For one of them, write "
+                f"dummy(column, {by_levels[-1]!r})."
+            )
+        draft = kind.draft(spec, evaluator, around)
         if isinstance(draft, Smooth):
-            if by_levels:
-                raise DataError(f"In {spec.label}, by must hold numbers. Write a term a level.")
+            assert not by_levels
             smooths.append(draft)
             continue
         constant = Constant.REMOVED if spec.by is None or around.has_main_effect else Constant.KEPT

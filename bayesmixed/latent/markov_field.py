@@ -33,6 +33,7 @@ _SMALL_COMPONENT = 30  # regions, up to which mmᵀ counts as sparse
 @dataclass(frozen=True)
 class MarkovField(Smooth):
     example = "mrf(g)"
+    splits_by_level = True
     reads = "graphs"
     few_rows_each = True
 

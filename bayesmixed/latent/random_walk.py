@@ -18,6 +18,7 @@ from bayesmixed.terms.values import plain_label
 @dataclass(frozen=True)
 class RandomWalk(Smooth):
     example = "rw(round(x))"
+    splits_by_level = True
 
     @classmethod
     def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:

@@ -68,6 +68,8 @@ class Smooth(Block):
     # The class of its basis functions, if that is its own. A saved fit keeps their fields too.
     functions: ClassVar[type | None] = None
     reads: ClassVar[str] = ""  # the argument of `Model` in which it looks something up
+    # Whether a categorical `by` gives each level a block. Its `draft` must then be `Penalised`.
+    splits_by_level: ClassVar[bool] = False
     # Whether each coefficient rests on a few rows, as a random effect does. Laplace's approximation
     # is then too rough for it.
     few_rows_each: ClassVar[bool] = False

@@ -24,6 +24,7 @@ from bayesmixed.terms.surfaces import Tensor
 @dataclass(frozen=True)
 class Spline(Smooth):
     example = "s(x, k=6)"
+    splits_by_level = True
 
     @classmethod
     def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:
