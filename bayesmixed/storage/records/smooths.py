@@ -1,5 +1,8 @@
 """Penalised terms, with their bases frozen."""
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -35,18 +38,48 @@ def smooths_from(records: list[Record], formula: Formula, start: int) -> tuple[S
 
 
 def smooth_record(smooth: Smooth) -> Plain:
-    return {
-        "term": smooth.spec.label,
-        "basis": _basis_record(smooth.basis),
-        "levels": smooth.levels,
-        "by_levels": smooth.by_levels,
-        "by_position": smooth.by_index,
-        "known_at": [{"values": values} for values in smooth.known_at],
-    } | ({} if smooth.held is None else {"held_deviation": smooth.held})
+    return (
+        {
+            "term": smooth.spec.label,
+            "basis": _basis_record(smooth.basis, smooth.functions),
+            "levels": smooth.levels,
+            "by_levels": smooth.by_levels,
+            "by_position": smooth.by_index,
+            "known_at": [{"values": values} for values in smooth.known_at],
+        }
+        | ({} if smooth.held is None else {"held_deviation": smooth.held})
+        | _added_record(smooth)
+    )
+
+
+def _added_fields(kind: type) -> list[dataclasses.Field[Any]]:
+    """Those of a block's own class, or of its own functions."""
+    inherited = len(dataclasses.fields(Smooth)) * issubclass(kind, Smooth)
+    return list(dataclasses.fields(kind))[inherited:]
+
+
+def _added_record(instance: Any) -> Plain:
+    values = {field.name: getattr(instance, field.name) for field in _added_fields(type(instance))}
+    return {"fields": values} if values else {}
+
+
+def _added_from(record: Record, kind: type) -> dict[str, Any]:
+    """Numbers and arrays, each of the type that its annotation names."""
+    fields = _added_fields(kind)
+    saved = record.record("fields") if fields else record
+    types: dict[Any, tuple[type, ...]] = {
+        float: (int, float),
+        int: (int,),
+        str: (str,),
+        bool: (bool,),
+    }
+    return {f.name: saved.value(f.name, *types.get(f.type, (np.ndarray,))) for f in fields}
 
 
 def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smooth:
-    spec, basis = specs[record.choice("term", specs)], _basis_from(record.record("basis"))
+    spec = specs[record.choice("term", specs)]
+    kind = BLOCKS[spec.kind]
+    basis = _basis_from(record.record("basis"), kind.functions)
     levels, by_levels = record.levels("levels"), record.levels("by_levels")
     known_at = tuple(own.values("values", int, float) for own in record.records("known_at"))
     covariates = len(spec.covariates)
@@ -60,7 +93,7 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
         require(len(levels) == basis.raw.size, "each level has one basis function")
     held = record.number("held_deviation") if record.has("held_deviation") else None
     require(held is None or held > 0, "a held deviation is positive")
-    return BLOCKS[spec.kind](
+    return kind(
         spec=spec,
         basis=basis,
         levels=levels,
@@ -69,15 +102,16 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
         start=start,
         known_at=known_at,
         held=held,
+        **_added_from(record, kind),
     )
 
 
-def _basis_record(basis: SmoothBasis) -> Plain:
+def _basis_record(basis: SmoothBasis, functions: type | None) -> Plain:
     if isinstance(basis, SparseBasis):
         return {"kind": "field"} | _field_record(basis.prior)
     return {
         "kind": "columns",
-        "functions": _functions_record(basis.raw),
+        "functions": (_added_record if functions else _functions_record)(basis.raw),
         "transform": basis.transform,
         "trend_columns": basis.free,
         "penalties": basis.strengths,
@@ -91,10 +125,11 @@ def _field_record(field: SparsePrior) -> Plain:
     return {"edges": edges, "shares": field.weights}
 
 
-def _basis_from(record: Record) -> SmoothBasis:
+def _basis_from(record: Record, functions: type | None) -> SmoothBasis:
     if record.choice("kind", ("columns", "field")) == "field":
         return SparseBasis.of(_field_from(record))
-    raw = _functions_from(record.record("functions"))
+    saved = record.record("functions")
+    raw = functions(**_added_from(saved, functions)) if functions else _functions_from(saved)
     transform = record.floats("transform", (raw.size + 1, None))
     free = record.whole("trend_columns", below=transform.shape[1] + 1)
     penalised = transform.shape[1] - free
