@@ -36,7 +36,8 @@ class Predictor:
             levels |= bar.levels if isinstance(bar, Parametric) else {}
         factors = {(own, levels.get(own.label)) for own in self.formula.parametric_factors()}
         for smooth in (*self.smooths, *(bar for bar in bars if isinstance(bar, Smooth))):
-            factors |= {(smooth.spec.covariates[0], smooth.levels)}
+            if set(smooth.spec.covariates[0].columns) <= set(evaluator.frame):  # else left out
+                factors |= {(smooth.spec.covariates[0], smooth.levels)}
             factors |= {(smooth.spec.by, smooth.by_levels)} if smooth.spec.by else set()
         found: dict[str, Array] = {}
         for factor, known in sorted(factors, key=lambda pair: pair[0].label):
