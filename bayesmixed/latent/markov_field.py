@@ -30,27 +30,6 @@ SPARSE_REGIONS = 400  # a larger field keeps its sparse precision
 _SMALL_COMPONENT = 30  # regions, up to which mmᵀ counts as sparse
 
 
-@dataclass(frozen=True)
-class MarkovField(Smooth):
-    example = "mrf(g)"
-    splits_by_level = True
-    reads = "graphs"
-    few_rows_each = True
-
-    @classmethod
-    def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:
-        graph = around.look_up(cls.reads, spec, "graph")
-        levels, adjacency = read_graph(graph, evaluator.labels(spec.covariates[0]), spec.label)
-        if spec.by is not None or len(levels) <= (around.most_dense or SPARSE_REGIONS):
-            _check_dense_regions(spec.label, len(levels), "a field with by=")
-            return Penalised(Indicators(len(levels)), field_root(adjacency.toarray()), levels)
-        codes = known_codes(spec.covariates[0], levels, evaluator)
-        weights = np.bincount(codes, evaluator.weights, len(levels))
-        if np.count_nonzero(weights) < 2:
-            raise DataError(f"All rows lie in one region of {spec.label}. Remove the term.")
-        return cls(spec, SparseBasis.of(Field(adjacency, weights / weights.sum())), levels)
-
-
 def _check_dense_regions(label: str, regions: int, reason: str) -> None:
     if regions > MAX_DENSE_REGIONS:
         raise DataError(
@@ -67,8 +46,15 @@ class Field(SparsePrior):
     z less the component's mean, plus a multiple of the pinned value, and scaled.
     """
 
-    adjacency: Any  # sparse and symmetric
+    adjacency: sparse.csr_array
     weights: Array
+
+    def __post_init__(self) -> None:
+        edges, weights = self.adjacency, self.weights
+        is_graph = edges.shape == weights.shape * 2 and not edges.diagonal().any()
+        is_spread = (weights >= 0).all() and np.count_nonzero(weights) > 1
+        if not (is_graph and (edges.data > 0).all() and is_spread and np.isclose(weights.sum(), 1)):
+            raise ValueError("A field has edges between its regions, and weights that sum to 1.")
 
     @cached_property
     def _components(self) -> Any:
@@ -187,3 +173,25 @@ class Field(SparsePrior):
         """On a connected map, the one further entry is the level of g."""
         levels = np.full((self.size, self.size - eigenvectors.size), self.pin_strength**-0.5)
         return np.hstack([self.to_noise(eigenvectors.transform[1:].T).T, levels])
+
+
+@dataclass(frozen=True)
+class MarkovField(Smooth):
+    example = "mrf(g)"
+    splits_by_level = True
+    prior_class = Field
+    reads = "graphs"
+    few_rows_each = True
+
+    @classmethod
+    def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:
+        graph = around.look_up(cls.reads, spec, "graph")
+        levels, adjacency = read_graph(graph, evaluator.labels(spec.covariates[0]), spec.label)
+        if spec.by is not None or len(levels) <= (around.most_dense or SPARSE_REGIONS):
+            _check_dense_regions(spec.label, len(levels), "a field with by=")
+            return Penalised(Indicators(len(levels)), field_root(adjacency.toarray()), levels)
+        codes = known_codes(spec.covariates[0], levels, evaluator)
+        weights = np.bincount(codes, evaluator.weights, len(levels))
+        if np.count_nonzero(weights) < 2:
+            raise DataError(f"All rows lie in one region of {spec.label}. Remove the term.")
+        return cls(spec, SparseBasis.of(Field(adjacency, weights / weights.sum())), levels)

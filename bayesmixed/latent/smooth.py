@@ -65,8 +65,9 @@ class Smooth(Block):
     """
 
     example: ClassVar[str]  # a term in the numbers x or the labels g, which the tests fit
-    # The class of its basis functions, if that is its own. A saved fit keeps their fields too.
-    functions: ClassVar[type | None] = None
+    # The dataclasses of its own basis functions and sparse prior, if any, whose fields are saved.
+    functions: ClassVar[type[RawBasis] | None] = None
+    prior_class: ClassVar[type[SparsePrior] | None] = None
     reads: ClassVar[str] = ""  # the argument of `Model` in which it looks something up
     # Whether a categorical `by` gives each level a block. Its `draft` must then be `Penalised`.
     splits_by_level: ClassVar[bool] = False

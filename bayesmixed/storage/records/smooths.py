@@ -1,7 +1,6 @@
-"""Penalised terms, with their bases frozen."""
+"""The blocks of the matrix, with their bases frozen."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,13 +9,12 @@ from bayesmixed.formula.bases import MAX_ORDER
 from bayesmixed.formula.kinds import MAX_COVARIATES
 from bayesmixed.formula.records import Formula, SmoothSpec
 from bayesmixed.formula.smooths import margins_of
-from bayesmixed.latent.markov_field import Field
 from bayesmixed.latent.smooth import Smooth, first_curve
 from bayesmixed.latent.sparse import EigenBasis, SparseBasis, SparsePrior
 from bayesmixed.latent.table import BLOCKS
-from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.storage.plain import Plain, Record, require
-from bayesmixed.storage.records.triangle import triangle_from, triangle_record
+from bayesmixed.storage.records.triangle import SYMMETRIC
+from bayesmixed.storage.schema import Schema
 from bayesmixed.terms.graphs import Indicators
 from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, Walk
 from bayesmixed.terms.splines import BSplines, Radial
@@ -38,48 +36,34 @@ def smooths_from(records: list[Record], formula: Formula, start: int) -> tuple[S
 
 
 def smooth_record(smooth: Smooth) -> Plain:
-    return (
-        {
-            "term": smooth.spec.label,
-            "basis": _basis_record(smooth.basis, smooth.functions),
-            "levels": smooth.levels,
-            "by_levels": smooth.by_levels,
-            "by_position": smooth.by_index,
-            "known_at": [{"values": values} for values in smooth.known_at],
-        }
-        | ({} if smooth.held is None else {"held_deviation": smooth.held})
-        | _added_record(smooth)
-    )
-
-
-def _added_fields(kind: type) -> list[dataclasses.Field[Any]]:
-    """Those of a block's own class, or of its own functions."""
-    inherited = len(dataclasses.fields(Smooth)) * issubclass(kind, Smooth)
-    return list(dataclasses.fields(kind))[inherited:]
-
-
-def _added_record(instance: Any) -> Plain:
-    values = {field.name: getattr(instance, field.name) for field in _added_fields(type(instance))}
-    return {"fields": values} if values else {}
-
-
-def _added_from(record: Record, kind: type) -> dict[str, Any]:
-    """Numbers and arrays, each of the type that its annotation names."""
-    fields = _added_fields(kind)
-    saved = record.record("fields") if fields else record
-    types: dict[Any, tuple[type, ...]] = {
-        float: (int, float),
-        int: (int,),
-        str: (str,),
-        bool: (bool,),
+    record = {
+        "term": smooth.spec.label,
+        "basis": _basis_record(smooth.basis, type(smooth)),
+        "levels": smooth.levels,
+        "by_levels": smooth.by_levels,
+        "by_position": smooth.by_index,
+        "known_at": [{"values": values} for values in smooth.known_at],
     }
-    return {f.name: saved.value(f.name, *types.get(f.type, (np.ndarray,))) for f in fields}
+    if smooth.held is not None:
+        record["held_deviation"] = smooth.held
+    return record | _added_fields(type(smooth)).write(smooth)
+
+
+def _added_fields(kind: type[Smooth]) -> Schema[Smooth]:
+    return Schema(kind, omit=[field.name for field in dataclasses.fields(Smooth)])
+
+
+def _sparse_prior(kind: type[Smooth]) -> Schema[SparsePrior]:
+    if kind.prior_class is None:
+        raise ValueError("This kind of term has no sparse precision.")
+    keys = {"adjacency": "edges", "weights": "shares"}
+    return Schema(kind.prior_class, keys, parts={sparse.csr_array: SYMMETRIC})
 
 
 def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smooth:
     spec = specs[record.choice("term", specs)]
     kind = BLOCKS[spec.kind]
-    basis = _basis_from(record.record("basis"), kind.functions)
+    basis = _basis_from(record.record("basis"), kind)
     levels, by_levels = record.levels("levels"), record.levels("by_levels")
     known_at = tuple(own.values("values", int, float) for own in record.records("known_at"))
     covariates = len(spec.covariates)
@@ -93,7 +77,8 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
         require(len(levels) == basis.raw.size, "each level has one basis function")
     held = record.number("held_deviation") if record.has("held_deviation") else None
     require(held is None or held > 0, "a held deviation is positive")
-    return kind(
+    return _added_fields(kind).read(
+        record,
         spec=spec,
         basis=basis,
         levels=levels,
@@ -102,34 +87,33 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
         start=start,
         known_at=known_at,
         held=held,
-        **_added_from(record, kind),
     )
 
 
-def _basis_record(basis: SmoothBasis, functions: type | None) -> Plain:
+def _basis_record(basis: SmoothBasis, kind: type[Smooth]) -> Plain:
     if isinstance(basis, SparseBasis):
-        return {"kind": "field"} | _field_record(basis.prior)
+        return {"kind": "field"} | _sparse_prior(kind).write(basis.prior)
     return {
         "kind": "columns",
-        "functions": (_added_record if functions else _functions_record)(basis.raw),
+        "functions": (Schema(kind.functions).write if kind.functions else _functions_record)(
+            basis.raw
+        ),
         "transform": basis.transform,
         "trend_columns": basis.free,
         "penalties": basis.strengths,
-        "random_walk": None if basis.walk is None else _walk_record(basis.walk),
-    } | ({"eigenvectors_of": _field_record(basis.prior)} if isinstance(basis, EigenBasis) else {})
+        "random_walk": None if basis.walk is None else Schema(Walk).write(basis.walk),
+    } | (
+        {"eigenvectors_of": _sparse_prior(kind).write(basis.prior)}
+        if isinstance(basis, EigenBasis)
+        else {}
+    )
 
 
-def _field_record(field: SparsePrior) -> Plain:
-    assert isinstance(field, Field)
-    edges = triangle_record(Triangle.of(sparse.triu(field.adjacency)))
-    return {"edges": edges, "shares": field.weights}
-
-
-def _basis_from(record: Record, functions: type | None) -> SmoothBasis:
+def _basis_from(record: Record, kind: type[Smooth]) -> SmoothBasis:
     if record.choice("kind", ("columns", "field")) == "field":
-        return SparseBasis.of(_field_from(record))
+        return SparseBasis.of(_sparse_prior(kind).read(record))
     saved = record.record("functions")
-    raw = functions(**_added_from(saved, functions)) if functions else _functions_from(saved)
+    raw = Schema(kind.functions).read(saved) if kind.functions else _functions_from(saved)
     transform = record.floats("transform", (raw.size + 1, None))
     free = record.whole("trend_columns", below=transform.shape[1] + 1)
     penalised = transform.shape[1] - free
@@ -138,39 +122,14 @@ def _basis_from(record: Record, functions: type | None) -> SmoothBasis:
     require(is_penalty, "each column beyond the trend has a positive penalty")
     walk = None
     if not record.is_null("random_walk"):
-        walk = _walk_from(record.record("random_walk"), raw.size, penalised)
+        shapes = {"detrending": (raw.size + 1, raw.size), "from_steps": (penalised, penalised)}
+        walk = Schema(Walk).read(record.record("random_walk"), shapes)
+        require(0 <= walk.order < raw.size, "a walk's order is below its length")
     if not record.has("eigenvectors_of"):
         return SmoothBasis(raw, transform, free, strengths, walk)
-    prior = _field_from(record.record("eigenvectors_of"))
-    require(prior.size == raw.size, "a map has a function for each region")
+    prior = _sparse_prior(kind).read(record.record("eigenvectors_of"))
+    require(prior.size == raw.size, "each level has one basis function")
     return EigenBasis(raw, transform, free, strengths, walk, prior=prior)
-
-
-def _field_from(record: Record) -> Field:
-    shares = record.floats("shares", (None,))
-    is_spread = (shares >= 0).all() and np.count_nonzero(shares) > 1
-    require(is_spread and np.isclose(shares.sum(), 1), "the regions' shares sum to 1")
-    edges = triangle_from(record.record("edges"), len(shares))
-    require((edges.values > 0).all() and (edges.rows < edges.columns).all(), "edges join regions")
-    return Field(sparse.csr_array(edges.matrix() + edges.matrix().T), shares)
-
-
-def _walk_record(walk: Walk) -> Plain:
-    return {
-        "order": walk.order,
-        "step_size": walk.step_size,
-        "detrending": walk.detrending,
-        "from_steps": walk.from_steps,
-    }
-
-
-def _walk_from(record: Record, functions: int, penalised: int) -> Walk:
-    return Walk(
-        order=record.whole("order", below=functions),
-        step_size=record.number("step_size"),
-        detrending=record.floats("detrending", (functions + 1, functions)),
-        from_steps=record.floats("from_steps", (penalised, penalised)),
-    )
 
 
 def _functions_record(raw: RawBasis) -> Plain:
