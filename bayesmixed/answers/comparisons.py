@@ -12,12 +12,12 @@ from bayesmixed.answers.means import Means
 from bayesmixed.answers.table import Answer, answer, quantity_label
 from bayesmixed.answers.transformation import Transformation, find_transformation
 from bayesmixed.common import check_choice, warn
+from bayesmixed.data.labels import plain_label
 from bayesmixed.formula.response import measured
 from bayesmixed.results.densities.pointwise import check_cells
 from bayesmixed.results.tables.estimates import exponentiated
 from bayesmixed.results.tables.left_out import about_variable
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import plain_label
 
 # Each kind of comparison is a difference on some scale.
 _SCALES = {"difference": "identity", "ratio": "log", "odds_ratio": "logit"}

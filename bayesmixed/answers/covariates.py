@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError
+from bayesmixed.data.labels import declared_levels, holds_labels, level_codes
+from bayesmixed.data.times import in_utc
 from bayesmixed.design.design import Design
 from bayesmixed.formula.functions import LOGICAL, ROUNDING, SUMMARIES
 from bayesmixed.formula.records import FACTORS, Expression, covariate_columns, group_columns
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.times import in_utc
-from bayesmixed.terms.values import declared_levels, holds_labels, level_codes
 
 GRID = 50
 

@@ -13,9 +13,9 @@ import pandas as pd
 
 from bayesmixed.answers.covariates import Covariates, side_by_side
 from bayesmixed.common import Array
+from bayesmixed.data.labels import declared_levels, level_codes
+from bayesmixed.data.times import in_utc
 from bayesmixed.design.design import Design
-from bayesmixed.terms.times import in_utc
-from bayesmixed.terms.values import declared_levels, level_codes
 
 
 class Nest(NamedTuple):

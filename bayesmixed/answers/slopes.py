@@ -8,12 +8,12 @@ import pandas as pd
 from bayesmixed.answers.means import Means
 from bayesmixed.answers.table import Answer, answer, quantity_label
 from bayesmixed.common import Array, warn
+from bayesmixed.data.times import DAY
 from bayesmixed.design.frame import read_new_rows
 from bayesmixed.formula.functions import LOGICAL, MULTI_COLUMN, ROUNDING
 from bayesmixed.formula.records import Expression
 from bayesmixed.results.tables.left_out import about_variable
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.times import DAY
 
 _STEP = 1e-4  # of the width of the tenth of the fitted values in which a row lies
 _SHORTER, _TRIES = 16, 6  # where a term bends too sharply for that step

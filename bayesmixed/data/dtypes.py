@@ -16,8 +16,8 @@ import pandas as pd
 from narwhals.dependencies import get_pyarrow
 
 from bayesmixed.common import Array, DataError
-from bayesmixed.terms.times import zone_of
-from bayesmixed.terms.values import EXACT_IN_FLOATS, holds_labels
+from bayesmixed.data.labels import EXACT_IN_FLOATS, holds_labels
+from bayesmixed.data.times import zone_of
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _OUT_OF_BOUNDS = (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError)

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, FormulaError
+from bayesmixed.data.labels import plain_label
 from bayesmixed.design.clock import clock_of, in_intervals
 from bayesmixed.design.fitting.held import with_intercept
 from bayesmixed.design.fitting.surroundings import surroundings_of
@@ -36,7 +37,6 @@ from bayesmixed.formula.response import measured
 from bayesmixed.latent.smooth import Smooth, Supplied
 from bayesmixed.latent.table import fit_smooths
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import plain_label
 
 _BASIS = 8  # of the added curve, unless the data ask for more
 

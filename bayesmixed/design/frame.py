@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing, suggestion, warn
 from bayesmixed.data.dtypes import as_times
+from bayesmixed.data.labels import holds_labels, warn_of_lost_digits
 from bayesmixed.data.tables import Source, as_source
+from bayesmixed.data.times import in_utc, on_clock_of, zone_of
 from bayesmixed.design.positions import POSITION, with_positions
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Columns, Formula, model_columns
-from bayesmixed.terms.times import in_utc, on_clock_of, zone_of
-from bayesmixed.terms.values import holds_labels, warn_of_lost_digits
 
 
 def read_columns(

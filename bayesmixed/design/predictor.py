@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from bayesmixed.common import Array
+from bayesmixed.data.labels import level_codes
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.formula.records import Formula
 from bayesmixed.latent.grouping import Grouping
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric
-from bayesmixed.terms.values import level_codes
 
 
 @dataclass(frozen=True)

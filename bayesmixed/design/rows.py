@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesmixed.common import Array
+from bayesmixed.data.labels import level_codes
 from bayesmixed.design.banded import Banded, Matrix, check_cells
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import level_codes
 
 BANDED_CELLS = 500_000  # from here on, banded rows are faster
 

@@ -7,14 +7,14 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError
 from bayesmixed.data.dtypes import as_times
+from bayesmixed.data.labels import holds_labels, level_codes
+from bayesmixed.data.times import EPOCH, zone_of
 from bayesmixed.design.positions import POSITION, series_labels
 from bayesmixed.design.steps import Step, Times, find_step, whole_steps
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import SerialSpec
 from bayesmixed.serial.chain import Chain, make_chain
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.times import EPOCH, zone_of
-from bayesmixed.terms.values import holds_labels, level_codes
 
 # Above order 1, times that are missing cost as much as rows. So many are allowed for each row.
 _MISSING_A_ROW, _MISSING = 10, 10_000

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 
 from bayesmixed.common import Array, FitWarning, warn
+from bayesmixed.data.labels import level_codes
 from bayesmixed.design.checks.estimability import any_marks
 from bayesmixed.design.derived.other_rows import observed_design
 from bayesmixed.design.design import Design
@@ -13,7 +14,6 @@ from bayesmixed.results.inference import Inference
 from bayesmixed.results.prediction.requests import Request
 from bayesmixed.results.prediction.table import predict
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import level_codes
 
 _DRAWS = 1000
 

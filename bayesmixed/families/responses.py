@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import Array, DataError, listing
+from bayesmixed.data.labels import find_levels, level_codes
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import find_levels, level_codes
 
 MAX_CATEGORIES = 50
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array, DataError, distinct_rows, warn
+from bayesmixed.data.labels import find_levels, refuse_numbers_as_text
 from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.latent.smooth import (
     Penalised,
@@ -19,7 +20,6 @@ from bayesmixed.latent.smooth import (
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.mixed_form import Constant, SmoothBasis, mean_products, mixed_form
 from bayesmixed.terms.parametric import known_codes
-from bayesmixed.terms.values import find_levels, refuse_numbers_as_text
 
 MAX_BY_LEVELS = 100
 

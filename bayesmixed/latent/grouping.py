@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.data.labels import plain_label
 from bayesmixed.formula.records import GroupSpec
 from bayesmixed.latent.protocol import Block, Form
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric
-from bayesmixed.terms.values import plain_label
 
 NO_LEVEL = "`no level`"
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError
+from bayesmixed.data.labels import plain_label
 from bayesmixed.formula.bases import MAX_BASIS
 from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.latent.smooth import Draft, Penalised, Smooth, Surroundings
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.splines import BSplines
-from bayesmixed.terms.values import plain_label
 
 
 @dataclass(frozen=True)

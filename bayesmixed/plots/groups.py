@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from bayesmixed.common import check_choice, evenly_spaced, listing
+from bayesmixed.data.labels import level_codes
 from bayesmixed.design.joining import Share
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.plots import style
 from bayesmixed.plots.pictures import grid_over, is_continuous
-from bayesmixed.terms.values import level_codes
 
 _WIDEST = 12.0  # inches
 

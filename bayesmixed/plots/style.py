@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from bayesmixed.common import evenly_spaced
+from bayesmixed.data.labels import plain_label
 from bayesmixed.results.inference import Inference
-from bayesmixed.terms.values import plain_label
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

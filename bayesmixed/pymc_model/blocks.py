@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import DataError
+from bayesmixed.data.labels import find_levels, level_codes
 from bayesmixed.priors.defaults import DEFAULT_CORRELATION, default_deviation
 from bayesmixed.priors.distribution import Prior, check_support
 from bayesmixed.pymc_model.effects import Covariance, add_effects
@@ -18,7 +19,6 @@ from bayesmixed.pymc_model.variables import (
     pt,
     vector,
 )
-from bayesmixed.terms.values import find_levels, level_codes
 
 
 def linear(

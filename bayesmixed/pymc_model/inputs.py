@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.data.labels import level_codes
 from bayesmixed.design.clock import in_all_intervals
 from bayesmixed.design.design import Design
 from bayesmixed.design.thresholds import at_threshold, is_category_specific
@@ -13,7 +14,6 @@ from bayesmixed.interop.names import encoded, owners_of
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.latent.protocol import Form
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import level_codes
 
 
 class Inputs(NamedTuple):

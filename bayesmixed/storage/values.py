@@ -14,9 +14,9 @@ import pandas as pd
 from dateutil.relativedelta import weekday
 
 from bayesmixed.common import warn
+from bayesmixed.data.labels import plain_label
 from bayesmixed.storage.plain import require
 from bayesmixed.storage.zones import decode_zone, encode_zone
-from bayesmixed.terms.values import plain_label
 
 # These types read their own `str`.
 _TEXTUAL: dict[str, type] = {

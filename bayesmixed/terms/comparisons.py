@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing, warn
+from bayesmixed.data import times
+from bayesmixed.data.labels import EXACT_IN_FLOATS, holds_labels, level_codes, plain_label
 from bayesmixed.formula.functions import COMPARISONS, NUMPY_FUNCTIONS
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.settings import Settings
-from bayesmixed.terms import times
 from bayesmixed.terms.factors import OUTSIDE
-from bayesmixed.terms.values import EXACT_IN_FLOATS, holds_labels, level_codes, plain_label
 
 if TYPE_CHECKING:
     from bayesmixed.terms.evaluate import Evaluator

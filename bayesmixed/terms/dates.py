@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from bayesmixed.common import Array, DataError
+from bayesmixed.data import times
 from bayesmixed.formula.records import Expression
-from bayesmixed.terms import times
 
 _KEEP_DATES = ("I", "ifelse", "minimum", "maximum", "min", "max", "mean", "median", "quantile")
 

@@ -8,6 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError
+from bayesmixed.data import times
+from bayesmixed.data.labels import (
+    declared_levels,
+    holds_labels,
+    level_codes,
+    offending_text,
+)
 from bayesmixed.formula.functions import (
     LOGICAL,
     MULTI_COLUMN,
@@ -16,7 +23,7 @@ from bayesmixed.formula.functions import (
 )
 from bayesmixed.formula.records import FACTORS, Expression
 from bayesmixed.formula.settings import Settings, Values, vector
-from bayesmixed.terms import comparisons, dates, factors, times
+from bayesmixed.terms import comparisons, dates, factors
 from bayesmixed.terms.regression_splines import find_knots, spline_columns
 from bayesmixed.terms.summaries import (
     joined_factor,
@@ -26,12 +33,6 @@ from bayesmixed.terms.summaries import (
     triangular_factor,
     two_points,
     weighed_factor,
-)
-from bayesmixed.terms.values import (
-    declared_levels,
-    holds_labels,
-    level_codes,
-    offending_text,
 )
 
 MAX_POLYNOMIAL = 10

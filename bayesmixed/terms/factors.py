@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError, check_choice, distinct_rows, listing
+from bayesmixed.data.labels import declared_levels, level_codes, plain_label
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.settings import Settings, Values
 from bayesmixed.terms.orientation import orthogonal_part
-from bayesmixed.terms.values import declared_levels, level_codes, plain_label
 
 # What a new row is labelled if it has none of a factor's levels, so that it counts as unseen.
 OUTSIDE = "(none of its levels)"

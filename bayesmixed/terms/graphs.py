@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayesmixed.common import Array, DataError, listing, warn
+from bayesmixed.data.labels import find_levels, level_codes
 from bayesmixed.terms.splines import Bands, penalty_root
-from bayesmixed.terms.values import find_levels, level_codes
 
 # The most regions of a field on dense columns, and of one in its sparse precision.
 MAX_DENSE_REGIONS, MAX_REGIONS = 4000, 500_000

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, listing
+from bayesmixed.data.labels import find_levels, level_codes, refuse_numbers_as_text
 from bayesmixed.formula.functions import MULTI_COLUMN
 from bayesmixed.formula.records import Expression, Product, factors_of, product_label
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.factors import contrast_labels, contrast_matrix, contrasts_of
-from bayesmixed.terms.values import find_levels, level_codes, refuse_numbers_as_text
 
 MAX_COLUMNS = 5000
 

@@ -12,8 +12,8 @@ ORDER = [
     *("common", "_numba", "compiled", "threads", "progress", "numerics"),
     *(
         "formula",
-        "terms",
         "data",
+        "terms",
         "families",
         "populations",
         "serial",

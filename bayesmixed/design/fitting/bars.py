@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmixed.common import Array, DataError, FormulaError, listing, warn
+from bayesmixed.data.labels import find_levels
 from bayesmixed.design.fitting.booleans import with_plain_booleans
 from bayesmixed.formula.records import EffectsSpec, GroupSpec
 from bayesmixed.latent.grouping import Grouping, group_labels
@@ -16,7 +17,6 @@ from bayesmixed.latent.table import fit_smooths
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
 from bayesmixed.terms.standardise import independent_columns, standardise
-from bayesmixed.terms.values import find_levels
 
 MAX_EFFECTS = 40
 

@@ -11,8 +11,8 @@ import pandas as pd
 from pandas.util import hash_array
 
 from bayesmixed.common import Array
+from bayesmixed.data.labels import plain_label
 from bayesmixed.design.build import Read
-from bayesmixed.terms.values import plain_label
 
 
 def checksum(read: Read) -> int:

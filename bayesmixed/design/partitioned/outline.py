@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.data.labels import declared_levels
 from bayesmixed.design.checks.estimability import estimability_from
 from bayesmixed.design.design import Design, refuse_without_rows
 from bayesmixed.design.partitioned import shuffle
@@ -19,7 +20,6 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import Outcomes, Response
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import declared_levels
 
 # The properties of a design that take a pass over all rows.
 SUMS = ("count", "base_measure", "centre", "spread", "moments")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesmixed.data.labels import plain_label
 from bayesmixed.design.build import Read, read_rows
 from bayesmixed.design.design import Tally
 from bayesmixed.design.frame import read_columns, report_dropped
@@ -26,7 +27,6 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Formula, GroupSpec, model_columns
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import plain_label
 
 
 class Reading(NamedTuple):

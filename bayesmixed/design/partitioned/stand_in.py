@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.data.labels import holds_labels
 from bayesmixed.design.build import Read
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.response import trials_of
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import holds_labels
 
 _FEW, _BINS = 50, 500
 

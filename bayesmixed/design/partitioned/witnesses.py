@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.data.labels import holds_labels
 from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.partitioned.reading import Reading
 from bayesmixed.design.partitioned.scope import MAX_DISTINCT, MAX_SMALL_LEVELS, expressions_of
@@ -18,7 +19,6 @@ from bayesmixed.design.partitioned.shuffle import KEY, PLACE
 from bayesmixed.formula.functions import MULTI_COLUMN, VECTORS
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.values import holds_labels
 
 _IN_A_LEVEL = 60  # distinct values, of each curve of a factor
 

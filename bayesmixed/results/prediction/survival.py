@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError, warn
+from bayesmixed.data.times import DAY
 from bayesmixed.design.clock import clock_of, in_all_intervals
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_new_rows
@@ -20,7 +21,6 @@ from bayesmixed.results.prediction.responses import Rule, rule_for
 from bayesmixed.results.prediction.targets import Chunk, Targets
 from bayesmixed.results.tables.estimates import Table, draws_table
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.times import DAY
 
 _GRID = 50
 

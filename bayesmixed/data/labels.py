@@ -1,4 +1,4 @@
-"""A column's values as numbers or as labels."""
+"""A column's values as labels: their levels and codes, and the slips that text invites."""
 
 import contextlib
 import re
