@@ -464,6 +464,31 @@ def small_counts(rng):
     return Trial(model, truth, term("mrf(region)", data, field))
 
 
+def _relatives(name, family, fitters, respond):
+    @design(name, fitters)
+    def relatives(rng):
+        """Species in clades, with a covariate that is inherited too."""
+        species = np.arange(32)
+        shared = sum(np.equal.outer(species // size, species // size) for size in (8, 2, 1)) / 3
+        effects, trait = rng.multivariate_normal(0 * species, shared, 2)
+        data = clusters(rng, 32, 3).assign(trait=lambda d: trait[d.g])
+        eta, truth = linear(data, Intercept=1, trait=0.5, x=0.3)
+        data["y"] = respond(rng, eta + 0.7 * effects[data.g])
+        formula, covariances = "y ~ trait + x + (1 | gr(g, cov=A))", {"A": pd.DataFrame(shared)}
+        return Trial(bm.Model(formula, data, family, covariances=covariances), truth)
+
+
+_relatives(
+    "relatives, Gaussian", "gaussian", ("reml", "ml", "sample"), lambda r, eta: r.normal(eta)
+)
+_relatives(
+    "relatives, counts",
+    "poisson",
+    ("reml", "ml", "pql", "sample"),
+    lambda r, eta: r.poisson(np.exp(eta)),
+)
+
+
 @design("a trend with a step", WITHOUT_PQL)
 def step(rng):
     data = rows(rng, 80).assign(year=lambda d: 2000 + d.g // 4)

@@ -29,4 +29,5 @@ SMOOTH_KINDS = {
     "fs": SmoothKind(_CURVE, range(2, 3)),
     "rw": SmoothKind.plain(order=1),
     "mrf": SmoothKind.plain(over="labels", graph=None),
+    "gr": SmoothKind.plain(over="clusters", cov=None),
 }

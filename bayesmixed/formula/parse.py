@@ -11,7 +11,7 @@ from bayesmixed.formula.algebra import Term, expand, split_outside_brackets
 from bayesmixed.formula.aliases import DOT, Aliases
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.kinds import SMOOTH_KINDS
-from bayesmixed.formula.random_smooths import read_random_smooth
+from bayesmixed.formula.random_smooths import read_random_smooth, related_effects
 from bayesmixed.formula.records import (
     NO_COLUMNS,
     Columns,
@@ -54,7 +54,10 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
     for term in _expand(_with_brackets(sides[1]), reader, offsets, dot):
         if len(term) == 1 and term[0].startswith("("):
             for group in _read_bar(term[0][1:-1], reader, offsets):
-                _merge(groups, group)
+                if isinstance(group, SmoothSpec):
+                    _add(smooths, group)
+                else:
+                    _merge(groups, group)
         elif (call := _special(term, reader, "s", "fs")) and (
             effects := read_random_smooth(call, reader)
         ):
@@ -62,9 +65,7 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
         elif len(term) == 1 and term[0].partition("(")[0] in SERIAL_ARGUMENTS:
             serial.append(read_serial(term[0], reader))
         elif call := _special(term, reader, *SMOOTH_KINDS):
-            smooth = read_smooth(call, reader)
-            if smooths.setdefault(smooth.label, smooth) is not smooth:
-                raise FormulaError(f"{smooth.label} stands twice in the formula. Keep one.")
+            _add(smooths, read_smooth(call, reader))
         else:
             terms.append(_product(term, reader))
 
@@ -115,6 +116,11 @@ def _dot(reader: Reader, response: Expression, mean: Formula | None) -> str:
         if term and not any(part.partition("(")[0] in _NOT_INHERITED for part in term)
     ]
     return " + ".join(["0"] * (() not in products) + inherited) or "1"
+
+
+def _add(smooths: dict[str, SmoothSpec], smooth: SmoothSpec) -> None:
+    if smooths.setdefault(smooth.label, smooth) is not smooth:
+        raise FormulaError(f"{smooth.label} stands twice in the formula. Keep one.")
 
 
 def _merge(groups: dict[frozenset[Expression], GroupSpec], group: GroupSpec) -> None:
@@ -185,7 +191,9 @@ def _product(term: Term, reader: Reader) -> Product:
     return tuple(reader.variable(reader.syntax(part)) for part in term)
 
 
-def _read_bar(text: str, reader: Reader, offsets: dict[str, Expression]) -> list[GroupSpec]:
+def _read_bar(
+    text: str, reader: Reader, offsets: dict[str, Expression]
+) -> list[GroupSpec] | list[SmoothSpec]:
     shown = f"({reader.aliases.restore(text)})"
     left, *middle, right = split_outside_brackets(text, "|")
     if middle not in ([], [""]):
@@ -210,6 +218,7 @@ def _read_bar(text: str, reader: Reader, offsets: dict[str, Expression]) -> list
     if any(factor.calls("cs") for term in terms for factor in term):
         raise FormulaError(f"cs() cannot stand in {shown}. Add it as a term of its own.")
     options: dict[str, Any] = {}
+    known = None  # the name of a covariance among the levels
     products = _grouping_products(right, reader)
     if len(products) == 1 and products[0][0].startswith("gr(") and len(products[0]) == 1:
         grouping, *given = split_outside_brackets(products[0][0][3:-1], ",")
@@ -217,10 +226,21 @@ def _read_bar(text: str, reader: Reader, offsets: dict[str, Expression]) -> list
         node = reader.syntax(f"gr({','.join(given)})")
         if not isinstance(node, ast.Call) or node.args:
             raise FormulaError(f"In {shown}, give the options of gr() by name.")
+        for keyword in node.keywords[:]:
+            if keyword.arg == "cov" and isinstance(keyword.value, ast.Name):
+                known = reader.variable(keyword.value).value
+                node.keywords.remove(keyword)
         options = reader.options(node, "gr()", ("cov", "dist", "points"))
     factors = [_product(term, reader) for term in products]
     if not factors or not (terms or scaled):
         raise FormulaError(f"{shown} needs effects before the bar and a grouping column after it.")
+    if known is not None:
+        if scaled or options or len(factors) > 1 or len(factors[0]) > 1:
+            raise FormulaError(
+                f"In {shown}, a known covariance takes one grouping column, normal effects and no "
+                "scaled curve."
+            )
+        return related_effects(terms, factors[0][0], known, bool(middle), shown)
     covariance = options.get("cov", "diagonal" if middle else "unstructured")
     choices = ["identity", "diagonal"] + ["unstructured"] * (not middle)
     check_choice(f"covariance in {shown}:", covariance, choices, FormulaError)

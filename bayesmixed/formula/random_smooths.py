@@ -1,4 +1,4 @@
-"""The smooths that are random effects: ``fs()``, and mgcv's ``bs="re"`` and ``bs="fs"``."""
+"""Both random effect and smooth: ``fs()``, ``gr(cov=)``, and mgcv's ``bs="re"`` and ``"fs"``."""
 
 import ast
 from dataclasses import replace
@@ -6,7 +6,15 @@ from dataclasses import replace
 from bayesmixed.common import FormulaError, check_count, warn
 from bayesmixed.formula.bases import DEFAULT_SIZE, Options
 from bayesmixed.formula.expressions import Reader
-from bayesmixed.formula.records import FACTORS, EffectsSpec, Expression, GroupSpec, product_label
+from bayesmixed.formula.records import (
+    FACTORS,
+    EffectsSpec,
+    Expression,
+    GroupSpec,
+    Product,
+    SmoothSpec,
+    product_label,
+)
 from bayesmixed.formula.smooths import read_arguments, read_smooth, smooth_label
 from bayesmixed.formula.syntax import function_name, without_option
 
@@ -75,3 +83,19 @@ def _independent_effects(node: ast.Call, reader: Reader) -> GroupSpec:
     term = (*([by] if by else []), *(slope for slope in covariates if slope not in factors))
     bar = EffectsSpec((term,), (), "diagonal" if term else "unstructured")
     return GroupSpec(product_label(factors), factors, (bar,))
+
+
+def related_effects(
+    terms: list[Product], factor: Expression, known: str, are_independent: bool, shown: str
+) -> list[SmoothSpec]:
+    """One term for the intercept, and one for each slope."""
+    if len(terms) > 1 and not are_independent:
+        raise FormulaError(f"With a known covariance, the effects of {shown} need '||'.")
+    specs = []
+    for term in terms:
+        if len(term) > 1:
+            raise FormulaError(f"In {shown}, write {product_label(term)} as a product, in I().")
+        by = term[0] if term else None
+        label = f"gr({factor.label}, by={by.label})" if by else f"gr({factor.label})"
+        specs.append(SmoothSpec(label, "gr", (factor,), {"cov": known}, by))
+    return specs

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from bayesmixed.common import FormulaError
 from bayesmixed.formula.records import Formula, SmoothSpec
 from bayesmixed.latent.centring import fit_together
+from bayesmixed.latent.known_covariance import KnownCovariance
 from bayesmixed.latent.markov_field import MarkovField
 from bayesmixed.latent.random_walk import RandomWalk
 from bayesmixed.latent.smooth import Smooth, Supplied, Surroundings
@@ -18,6 +19,7 @@ BLOCKS: dict[str, type[Smooth]] = {
     "fs": Spline,
     "rw": RandomWalk,
     "mrf": MarkovField,
+    "gr": KnownCovariance,
 }
 
 

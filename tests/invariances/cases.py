@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES, find_family
@@ -82,6 +82,7 @@ CASES |= {
     "te": of_terms("te(u, v, k=4)"),
     "ti": of_terms("s(u, k=6) + s(v, k=5) + ti(u, v, k=3)"),
     "mrf": of_terms("mrf(region, graph='map')"),
+    "known covariance": of_terms("(1 | gr(region, cov=A))", refused=("boost",)),
     "rw": of_terms("rw(t) + (1 | g)"),
     "fs": of_terms("s(t, k=5) + fs(t, g, k=4)"),
     "re": of_terms("s(g, bs='re')"),
@@ -197,11 +198,13 @@ class Problem:
 
     def model(self):
         case, regions = self.case, list(self.regions.region)
+        related = pd.DataFrame(linalg.toeplitz(0.5 ** np.arange(REGIONS)), regions, regions)
         return bm.Model(
             case.formulas.format(cycle=self.landmarks.u.tolist()).split(";"),
             self.rows,
             case.family,
             graphs={"map": list(pairwise(regions))} if case.uses("mrf") else None,
+            covariances={"A": related} if case.uses("A") else None,
             select=case.select,
             precision=case.precision,
             repeats=self.repeats,

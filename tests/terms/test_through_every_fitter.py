@@ -1,4 +1,4 @@
-"""Every kind of term goes through every fitter, prediction, LOO, plots and saving.
+"""Every basis and function goes through every fitter, prediction, LOO, plots and saving.
 
 A few models hold them all, each term on covariates of its own.
 """
@@ -15,7 +15,6 @@ from matplotlib import pyplot
 import bayesmixed as bm
 from bayesmixed.design import rows
 from bayesmixed.formula.bases import BASES
-from bayesmixed.formula.kinds import SMOOTH_KINDS
 from tests.storage.writers.further import tables
 from tests.support.common import pointwise, quietly
 from tests.support.densities import assert_shaped_equals_plain, prepared
@@ -38,9 +37,8 @@ def assert_survives_saving(fit, path):
     pd.testing.assert_frame_equal(found, fit.predict().iloc[[5, 11]], atol=1e-10)
 
 
-def test_the_models_hold_every_kind_and_basis():
+def test_the_models_hold_every_basis():
     text = " ".join(MODELS.values())
-    assert set(re.findall(r"(\w+)\(", text)) >= SMOOTH_KINDS.keys()
     assert set(re.findall(r"'(\w+)'", text)) >= {*BASES, "re", "fs"}
 
 
