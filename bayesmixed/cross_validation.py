@@ -25,7 +25,6 @@ from bayesmixed.evaluation.scores import scorable, score_rows
 from bayesmixed.formula.response import measured
 from bayesmixed.model import Model
 from bayesmixed.progress import ticker
-from bayesmixed.results.densities.integrals import require_whole_series
 from bayesmixed.results.tables.display import as_text
 
 _METHODS = ("sample", "reml", "ml", "pql", "boost")
@@ -110,7 +109,7 @@ def cross_validate(
     knowing = [d for d in designs if by in [*d.frame, *(g.name for g in d.structure.groups)]]
     units, labels, assigned = assign_folds((knowing or designs)[0], by, folds, rng)
     for design in designs:
-        require_whole_series(design, units, "cross_validate()")
+        design.residuals.check_left_out(units, "cross_validate()")
     seeds = rng.integers(2**62, size=folds).tolist()
     held = [np.flatnonzero(assigned == fold) for fold in range(folds)]
     tasks = [

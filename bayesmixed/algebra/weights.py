@@ -1,14 +1,14 @@
 """Weights that tie a row's predictors together.
 
 With K predictors, the columns have K·N rows: the first predictor's N, then the second's, and so on.
-Each row of the data has a K by K block of weights, and all blocks have the shape (K, K, N). Under a
-serial process the weights are `Coupled` instead.
+Each row of the data has a K by K block of weights, and all blocks have the shape (K, K, N). In
+series, the weights are `Coupled` instead.
 """
 
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.serial.coupled import Coupled
+from bayesmixed.residuals.coupled import Coupled
 
 Weights = Array | Coupled
 
@@ -32,14 +32,14 @@ def unweighted(blocks: Weights, values: Array) -> Array:
     """W⁻¹ times a vector by rows, for a positive W."""
     if isinstance(blocks, Coupled):
         assert blocks.covariance is not None
-        count, found = blocks.loadings.shape[1], np.zeros(len(values))
+        count, solution = blocks.loadings.shape[1], np.zeros(len(values))
         first = 0 if blocks.blocks[0, 0].any() else 1
         if first < len(blocks):
-            found[first * count :] = unweighted(
+            solution[first * count :] = unweighted(
                 blocks.blocks[first:, first:], values[first * count :]
             )
-        found[:count] += blocks.covariance(values[None, :count])[0]
-        return found
+        solution[:count] += blocks.covariance(values[None, :count])[0]
+        return solution
     if len(blocks) == 1:
         return values / positive_diagonal(blocks)
     sizes = np.sqrt(positive_diagonal(blocks)).reshape(len(blocks), -1).T
@@ -49,9 +49,9 @@ def unweighted(blocks: Weights, values: Array) -> Array:
 
 
 def positive_diagonal(blocks: Weights) -> Array:
-    """Each predictor's own weights, by rows, raised just enough to divide by."""
-    own = np.einsum("kkn->kn", as_blocks(blocks))
-    return np.maximum(own, 1e-12 * own.max(axis=1, keepdims=True)).ravel()
+    """Each predictor's weights, by rows, raised just enough to divide by."""
+    diagonal = np.einsum("kkn->kn", as_blocks(blocks))
+    return np.maximum(diagonal, 1e-12 * diagonal.max(axis=1, keepdims=True)).ravel()
 
 
 def products(left: Array, right: Array, count: int) -> Array:

@@ -135,7 +135,7 @@ def spread_of(
     structure, count = inference.structure, len(inference.theta.family)
     directions, error = _directions(inference, with_effects)
     of_family = np.zeros((len(directions), count))
-    if design.family.parameters_move_mean or design.family.has_latent_process:
+    if design.family.parameters_move_mean or design.banded_blocks:
         directions = np.pad(directions, ((0, count), (0, 0)))
         of_family = np.vstack([of_family, np.eye(count)])
     of_logs = inference.parameter_changes(directions, of_family)

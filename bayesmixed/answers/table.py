@@ -97,7 +97,7 @@ def _note(
     if question.average:
         has_trials = (design.response.trials != 1).any()
         clauses.append(f"averaged over the fitted {'trials' if has_trials else 'rows'}")
-    if design.structure.has_random_effects or design.family.has_latent_process:
+    if design.structure.has_random_effects or design.banded_blocks:
         clauses.append(_CLUSTERS[question.groups])
     sentences = [", ".join(clauses)]
     if nested:

@@ -105,8 +105,7 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
             [_averages(inference, design, 0, stage).variance for stage in at_each], axis=0
         )
     residual = _residual(design, constants, [average.value for average in averages])
-    if family.has_latent_process:
-        residual = residual + constants[:, -1] ** 2
+    residual = residual + sum(block.variance(constants) for block in design.banded_blocks)
     if design.population.weighs_clusters:
         # The clusters' weights inflate their effects and their rows alike, by ν/(ν − 2).
         fixed = fixed * (1 - 2 / constants[:, -1]).clip(0)

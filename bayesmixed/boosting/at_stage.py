@@ -59,7 +59,10 @@ class AtStage:
         """The steps take a row's predictors as independent, which those of categories are not.
         And their weights know nothing of which rows censoring has left exact."""
         design = self.design
-        if not (design.family.modelled or design.family.is_censored) or design.family.further:
+        if (
+            not (design.family.modelled or design.family.is_censored)
+            or not design.residuals.are_independent
+        ):
             return self
         terms = design.terms(self.predictor, self.stage.parameters)
         # A censored row's information only steers the steps, so it is the second choice.

@@ -27,7 +27,7 @@ from bayesmixed.likelihood.search.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.search.maximise import climb, highest_peak
 from bayesmixed.likelihood.search.optimise import Minimum
 from bayesmixed.likelihood.search.pilot import carried_over
-from bayesmixed.serial.coupled import Directions
+from bayesmixed.residuals.coupled import Directions
 
 _MAX_SETTLING = 300
 
@@ -70,8 +70,7 @@ class Booster:
 
     def _start_as(self, light_tailed: Family) -> None:
         """From a flat start, heavy tails would take the outer clusters for outliers, for good."""
-        family = replace(light_tailed, further=self.design.family.further)
-        normal = Booster(replace(self.design, family=family), self.learners, "reml")
+        normal = Booster(replace(self.design, family=light_tailed), self.learners, "reml")
         normal.settle()
         self.coefficients, self.predictor = normal.coefficients, normal.predictor
         shapes = self.parameters[1 : len(self.design.family.constant_places)]
@@ -244,9 +243,7 @@ class Booster:
         for length in LENGTHS:
             coefficients = self.coefficients + length * (target - self.coefficients)
             predictor = predictor_at(design.structure, design.rows, coefficients)
-            if design.family.is_linear or is_safe(
-                design, self.predictor, predictor, self.parameters
-            ):
+            if design.is_linear or is_safe(design, self.predictor, predictor, self.parameters):
                 break
         self.coefficients, self.predictor = coefficients, predictor
         return length, factor, alone.squares(factor)

@@ -42,7 +42,7 @@ def run_boosting(
     variance: str,
     progress: bool,
 ) -> Path:
-    if design.count <= 1 + 1e-9 or design.family.parameters:
+    if design.count <= 1 + 1e-9 or design.parameters:
         refuse_light_weights(design)
     refuse_separation(design, learners.base)
     kind = PartitionedBooster if isinstance(design, Outline) else Booster

@@ -21,8 +21,7 @@ from bayesmixed.likelihood.integrals.fit import Refined, is_integrated, refined
 
 
 def needs_refining(design: Design) -> bool:
-    has_effects = bool(design.structure.groups) or design.family.has_latent_process
-    return has_effects and is_integrated(design)
+    return bool(design.structure.groups or design.banded_blocks) and is_integrated(design)
 
 
 def refine(at: AtStage, base: Array) -> tuple[AtStage, Refined]:

@@ -44,13 +44,13 @@ class Working:
         """With the rows' `leverage`, the other predictors allow for what fitting has used up."""
         pool = design.is_linear_gaussian  # else it is used once
         coupled = None
-        if not design.family.is_linear:
+        if not design.is_linear:
             terms = design.terms(predictor, parameters)
             score = terms.score.copy()
             if leverage is not None:
                 tilt = weight_tilt(design, predictor, parameters, leverage, "information")
                 score[len(design.y) :] -= tilt[len(design.y) :] / 2
-            coupled = terms.information if design.family.further else None
+            coupled = None if design.residuals.are_independent else terms.information
             design = working_design(design, predictor, score, terms.information)
         rows, origin = design.rows, coefficients[: design.structure.width].copy()
         columns = given_curves(design.structure, rows, coefficients)
@@ -142,7 +142,7 @@ def beyond_working(
     """The rows' log-likelihood, less the part of it that the working model's squares stand for."""
     misfit = (left := working.design.y - fitted) @ weighted(working.weights, left) * scale
     family, outcomes = design.family, design.outcomes
-    if family.further:
+    if not design.residuals.are_independent:
         terms = design.terms(fitted, parameters)
         misfit -= terms.own_determinant("information")
         return float(terms.log_density.sum() + design.base_measure + misfit / 2)

@@ -16,19 +16,13 @@ from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
 from bayesmixed.common import Array, DataError, FormulaError
 from bayesmixed.design.derived.repeats import is_tallied
-from bayesmixed.design.series import (
-    chain_of,
-    check_family,
-    check_nesting,
-    check_rows,
-    series_and_times,
-)
+from bayesmixed.design.series import series_class
 from bayesmixed.formula.aliases import as_written
 from bayesmixed.formula.editing import term_text, with_order, with_term
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression
-from bayesmixed.formula.serial import MAX_ORDER
-from bayesmixed.serial.parameters import with_process
+from bayesmixed.residuals.series import Series
+from bayesmixed.residuals.table import CORRELATIONS
 from bayesmixed.terms.evaluate import Evaluator
 
 _NOTABLE = 0.05
@@ -57,34 +51,35 @@ class _Ordering(NamedTuple):
 
 def autocorrelation(evidence: Evidence) -> Outcome | None:
     design, weights = evidence.design, evidence.weights
-    if (
-        is_tallied(design) or np.ptp(weights) > 0
-    ):  # a row that stands for several has no one place in a series
+    # A row that stands for several has no one place in a series.
+    if is_tallied(design) or np.ptp(weights) > 0:
         return None
-    lags = range(1, 2 + design.chain.order)
-    orderings = [own for own in _orderings(evidence) if _can_tell(own, bool(design.family.further))]
+    series = design.residuals if isinstance(design.residuals, Series) else None
+    lags = range(1, 2 + (series.cells.order if series else 0))
+    tried = [_as_modelled(series)] if series else _orderings(evidence)
+    orderings = [ordering for ordering in tried if _can_tell(ordering, series is not None)]
     if not orderings:
         return None
     values = evidence.residuals / np.sqrt(np.mean(evidence.residuals**2, axis=1, keepdims=True))
-    found = [
-        _scores(values, own, lags)
-        if design.family.further or not own.group
-        else _within(values, own)[0]
-        for own in orderings
+    statistics = [
+        _within(values, ordering)[0]
+        if ordering.group and not series
+        else _scores(values, ordering, lags)
+        for ordering in orderings
     ]
-    chances = [scores.p_value(own) * len(orderings) for own in found]
+    chances = [scores.p_value(z) * len(orderings) for z in statistics]
     # Far out, p-values are all zero. Of orderings that do about as well, the first is plainest.
-    strengths = np.array([np.sum(own.mean(axis=0) ** 2) for own in found])
+    strengths = np.array([np.sum(z.mean(axis=0) ** 2) for z in statistics])
     place = int(np.argmax(strengths >= 0.9 * strengths.max()))
     place = place if chances[place] < FALSE_ALARM else int(np.argmin(chances))
     worst, chance = orderings[place], min(chances[place], 1)
     by_lag = _correlations(values, worst)
     size = max(by_lag.correlation.loc[: lags[-1]], key=abs)
-    if worst.group and not design.family.further:
+    if worst.group and not series:
         size = _within(values, worst)[1]
     findings: tuple[Finding, ...] = ()
     if chance < FALSE_ALARM and abs(size) > _NOTABLE:
-        findings = (_cure(evidence, worst, size, _order(by_lag, evidence)),)
+        findings = (_cure(evidence, series, worst, size, _order(by_lag, evidence)),)
     return Outcome(size, chance, findings, by_lag)
 
 
@@ -102,12 +97,12 @@ def _left(ordering: _Ordering, rows: Array) -> Array:
 
 
 def _scores(values: Array, ordering: _Ordering, lags: range) -> Array:
-    found = []
+    statistics = []
     for earlier, later in map(ordering.pairs, lags):
         if len(earlier) >= _FEWEST_PAIRS:
             products = values[:, earlier] * values[:, later]
-            found.append(products.sum(axis=1) / np.sqrt(np.sum(products**2, axis=1) + 1e-300))
-    return np.transpose(found)
+            statistics.append(products.sum(axis=1) / np.sqrt(np.sum(products**2, axis=1) + 1e-300))
+    return np.transpose(statistics)
 
 
 def _within(values: Array, ordering: _Ordering) -> tuple[Array, float]:
@@ -119,29 +114,30 @@ def _within(values: Array, ordering: _Ordering) -> tuple[Array, float]:
     all_pairs = (1 / sizes) @ ((summing @ values.T) ** 2 - summing @ values.T**2)
     products = values[:, earlier] * values[:, later]
     excess = products.sum(axis=1) - all_pairs
-    found = excess / np.sqrt(products**2 @ _left(ordering, earlier) + 1e-300)
-    return found[:, None], float(excess.mean() / (len(earlier) - all_pairs.mean()))
+    statistics = excess / np.sqrt(products**2 @ _left(ordering, earlier) + 1e-300)
+    return statistics[:, None], float(excess.mean() / (len(earlier) - all_pairs.mean()))
 
 
 def _correlations(values: Array, ordering: _Ordering) -> pd.DataFrame:
     pairs = {lag: ordering.pairs(lag) for lag in range(1, _SHOWN_LAGS + 1)}
-    found = {
+    by_lag = {
         lag: (np.mean(values[:, earlier] * values[:, later]), len(earlier))
         for lag, (earlier, later) in pairs.items()
         if len(earlier) >= _FEWEST_PAIRS
     }
-    table = pd.DataFrame.from_dict(found, "index", columns=["correlation", "pairs"])
+    table = pd.DataFrame.from_dict(by_lag, "index", columns=["correlation", "pairs"])
     return table.rename_axis(ordering.description)
+
+
+def _as_modelled(series: Series) -> _Ordering:
+    spec = series.correlation.spec
+    group, time = ":".join(map(term_text, spec.factors)), term_text(spec.time) if spec.time else ""
+    return _Ordering(series.codes, series.times, group, time)
 
 
 def _orderings(evidence: Evidence) -> Iterator[_Ordering]:
     design, covariates, structure = evidence.design, evidence.covariates, evidence.design.structure
     evaluator, count = Evaluator(covariates.frame, dict(structure.learnt)), len(covariates.frame)
-    if design.family.further:
-        spec = structure.serial
-        group, time = ":".join(map(term_text, spec.factors)), spec.time and term_text(spec.time)
-        yield _Ordering(*series_and_times(spec, evaluator)[:2], group, time or "")
-        return
     groups = sorted(range(len(structure.groups)), key=lambda g: -len(structure.groups[g].levels))
     series = {
         ":".join(map(term_text, structure.groups[g].spec.factors)): design.rows.codes[g][
@@ -157,7 +153,7 @@ def _orderings(evidence: Evidence) -> Iterator[_Ordering]:
     neighbours: list[Array] = []  # in each ordering so far, the row after each row
     for group, codes in series.items():
         for time, values in times.items():
-            earlier, later = pairs = (own := _Ordering(codes, values, group, time)).pairs()
+            earlier, later = pairs = (ordering := _Ordering(codes, values, group, time)).pairs()
             if not len(earlier) or np.mean(values[earlier] == values[later]) > _MOST_TIES:
                 continue
             steps = np.diff(design.response.y[pairs], axis=0)
@@ -166,19 +162,21 @@ def _orderings(evidence: Evidence) -> Iterator[_Ordering]:
             if not (is_sorted_by_response or is_repeat):
                 neighbours.append(np.full(count, -1))
                 neighbours[-1][earlier] = later
-                yield own
+                yield ordering
 
 
-def _cure(evidence: Evidence, ordering: _Ordering, size: float, order: int) -> Finding:
+def _cure(
+    evidence: Evidence, series: Series | None, ordering: _Ordering, size: float, order: int
+) -> Finding:
     design, formula = evidence.design, evidence.design.structure.formula
     fault = (
-        f"The residuals are {'still ' * bool(formula.serial)}autocorrelated {ordering.description}:"
+        f"The residuals are {'still ' * bool(series)}autocorrelated {ordering.description}:"
         f" neighbours have a correlation of {size:.2f}. So the intervals may be too "
         f"{'narrow, and the curves too wiggly' if size > 0 else 'wide'}."
     )
-    if formula.serial:
-        can_grow = formula.serial.kind == "ar" and formula.serial.order < MAX_ORDER
-        text = with_order(formula, formula.serial.order + 1) if can_grow else None
+    if series:
+        higher = series.correlation.next_order
+        text = higher and with_order(formula, higher)
         return finding(design, "autocorrelation", fault, {None: text} if text else {})
     if design.structure.groups and not ordering.group:
         along = ordering.time or "the rows' numbers"
@@ -220,13 +218,12 @@ def _obstacle(evidence: Evidence, ordering: _Ordering, term: str) -> str:
     """Why the model could not take the term, if so."""
     design, spec = evidence.design, parse_formula(f"response ~ {term}").serial
     assert spec is not None
-    family = with_process(design.family, spec)
     try:
-        check_family(spec, family)
-        chain = chain_of(spec, ordering.series, ordering.times)
-        check_rows(spec, family, chain, evidence.weights)
+        correlation, places = CORRELATIONS[spec.kind](spec), (ordering.series, ordering.times)
+        series = series_class(spec, design.family)(correlation, correlation.cells(*places), *places)
+        series.check_rows(design.family, evidence.weights)
         for group, codes in zip(design.structure.groups, design.rows.codes, strict=True):
-            check_nesting(spec, chain, group.name, codes[design.leading])
+            series.check_nesting(group.name, codes[design.leading])
     except (DataError, FormulaError) as error:
         return str(error)
     return ""

@@ -35,6 +35,8 @@ def dispersion(evidence: Evidence) -> Outcome | None:
         return Outcome(ratio, p)
     is_over = ratio > 1
     cure = relative(design.family, "more dispersion" if is_over else "less dispersion")
+    if cure and cure.is_quasi and not design.residuals.are_independent:
+        cure = None
     fault = (
         f"The response is {'over' if is_over else 'under'}-dispersed: the residuals have "
         f"{ratio:.2f} times the variance that the family allows, so the intervals are too "
@@ -110,7 +112,7 @@ def _skewed_family(evidence: Evidence, need: str) -> Family | None:
     """Such families take positive amounts, on the scale of their logarithm."""
     design, family = evidence.design, evidence.design.family
     cure, formula = relative(family, need), design.structure.formula
-    if cure is None or formula.response.calls("se") or family.further:
+    if cure is None or formula.response.calls("se") or not design.residuals.are_independent:
         return None
     cure = replace(cure, link=cure.links[0])
     if design.y.min() <= 0 and not cure.has_atom:

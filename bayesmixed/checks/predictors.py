@@ -11,6 +11,7 @@ where the expectation is over the shifted draws.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from bayesmixed.design.design import Design
 from bayesmixed.results.densities.pointwise import fitted_predictor
 from bayesmixed.results.inference import UNBOUNDED, DrawsInference, Inference, NormalInference
 from bayesmixed.results.prediction.linear_predictor import Linear
-from bayesmixed.serial.latent import LatentTerms
 
 _ROUNDS = 12
 _LONGEST, _SETTLED = 0.5, 0.01  # of a round's change, in the predictors' spreads
@@ -29,10 +29,10 @@ _LONGEST, _SETTLED = 0.5, 0.01  # of a round's change, in the predictors' spread
 
 def drawn_rows(inference: Inference, draws: DrawsInference, design: Design) -> Linear:
     """Draws by the design's rows of all predictors, with any latent process."""
-    family, linear = design.family, fitted_predictor(draws, design, 0)
+    linear = fitted_predictor(draws, design, 0)
     if isinstance(inference, DrawsInference) or design.is_normal_given_curves:
         return linear
-    if family.has_serial_residuals or not design.population.is_normal:
+    if not design.residuals.factorises or not design.population.is_normal:
         return linear
     return linear._replace(centre=_shifted(inference, design, linear.centre))
 
@@ -41,7 +41,7 @@ def _shifted(inference: NormalInference, design: Design, drawn: Array) -> Array:
     structure, family, parameters = design.structure, design.family, inference.theta.family
     mode = predictor_at(structure, design.rows, inference.mean)
     terms = latent = design.terms(mode, parameters)
-    if family.has_latent_process:
+    for _ in design.banded_blocks:
         mode, terms = latent.with_path(), latent.rows
     units = np.repeat(design.spreads, len(design.y))
     # Under separation, a normal approximation would reach the other extreme too.
@@ -65,7 +65,7 @@ def _shifted(inference: NormalInference, design: Design, drawn: Array) -> Array:
 
 
 def _mover(
-    inference: NormalInference, design: Design, terms: object, score: Array
+    inference: NormalInference, design: Design, terms: Any, score: Array
 ) -> Callable[[Array], Array]:
     """The function that multiplies by C."""
     structure, times = design.structure, inference.result.covariance.multiplier()
@@ -77,16 +77,4 @@ def _mover(
     def of_coefficients(gradient: Array) -> Array:
         return columns.times(times(columns.transposed_times(gradient) + left))
 
-    if not isinstance(terms, LatentTerms):
-        return of_coefficients
-    blocks, count = terms.rows.weight, len(design.y)
-    following = terms.following(blocks)
-
-    def of_path(gradient: Array) -> Array:
-        return np.pad(-following(gradient[None, :count])[0], (0, len(gradient) - count))
-
-    def with_path(gradient: Array) -> Array:
-        change = of_coefficients(gradient - weighted(blocks, of_path(gradient)))
-        return change + of_path(gradient - weighted(blocks, change))
-
-    return with_path
+    return terms.with_covariance(of_coefficients) if design.banded_blocks else of_coefficients

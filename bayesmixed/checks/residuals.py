@@ -39,8 +39,9 @@ def quantile_residuals(
     count = int(np.clip(_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS))
     draws = inference.some_draws(count, rng)
     linear = drawn_rows(inference, draws, design)
-    if family.has_serial_residuals:
-        return Residuals(_of_innovations(draws, design, linear.centre, rng), None)
+    if not design.residuals.factorises:
+        by_draw = map(design.terms, linear.centre, draws.theta.family)
+        return Residuals(np.array([terms.quantile_residuals(rng) for terms in by_draw]), None)
     zero_chances = None
     if family.is_hazard:
         at_risk, before = design.outcomes.trials, design.outcomes.lower
@@ -94,17 +95,3 @@ def _chance_up_to(bounds: Array, design: Design, given: Given) -> Array:
         inside = design.family.residual_cdf(np.where(is_lowest | is_highest, 0, bounds), given)
     # A draw beyond the link's domain is nearest to a mean of zero, below any response.
     return np.where(is_lowest, 0, np.where(is_highest, 1, np.nan_to_num(inside, nan=1)))
-
-
-def _of_innovations(
-    draws: DrawsInference, design: Design, centres: Array, rng: np.random.Generator
-) -> Array:
-    family, found = design.family, []
-    for centre, constants in zip(centres, draws.theta.family, strict=True):
-        terms = design.terms(centre, constants.copy())
-        innovations = terms.innovations
-        if design.chain.missing.any():
-            (innovations,) = terms.process.whitened(terms.drawn_path(rng)[None])
-        shapes = family.all_parameters(constants, [1.0] * len(family.modelled))[1:]
-        found.append(family.cdf(innovations[design.chain.cells], Given(0.0, [1.0, *shapes])))
-    return np.array(found)

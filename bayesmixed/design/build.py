@@ -31,13 +31,7 @@ from bayesmixed.design.response import (
     with_weights_as_trials,
     without_trials,
 )
-from bayesmixed.design.series import (
-    check_chain,
-    check_family,
-    check_nesting,
-    check_rows,
-    series_and_times,
-)
+from bayesmixed.design.series import coupling_term, learn_series
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import is_category_specific, with_thresholds
 from bayesmixed.design.weights import (
@@ -54,7 +48,6 @@ from bayesmixed.formula.records import Expression, Formula
 from bayesmixed.latent.smooth import Smooth, Supplied
 from bayesmixed.latent.table import check_supplied
 from bayesmixed.populations.table import find_population
-from bayesmixed.serial.parameters import with_process
 from bayesmixed.terms.evaluate import Evaluator
 
 # The most dense columns, and the most for their number times that of the other coefficients.
@@ -141,10 +134,7 @@ def fit_terms(
         formula, family = with_baseline(formula, family, response, evaluator)
     formulas = _one_for_each_predictor(formula, others, family)
     family = family.with_predictors([own.response.value for own in formulas[1:]])
-    family = with_process(family, formula.serial)
-    if formula.serial:
-        check_family(formula.serial, family)
-        series_and_times(formula.serial, evaluator)  # checks them, and learns what it needs
+    learn_series(formula, family, evaluator)
     predictors = [
         fit_predictor(own, parameter, family, evaluator, response.trials, select, supplied)
         for own, parameter in zip(formulas, (None, *family.modelled), strict=True)
@@ -214,8 +204,8 @@ def _obstacle_to_sparse_blocks(structure: Structure, family: Family) -> str | No
     population = find_population(family, (share.own.spec for share in structure.shares))
     if family.modelled:
         return f"a predictor for {family.modelled[0]}"
-    if family.further:
-        return structure.serial.label
+    if label := coupling_term(structure.formula):
+        return label
     if structure.predictor_map.computed:
         return structure.predictor_map.label
     if not structure.fixed.constant.any():
@@ -261,8 +251,7 @@ def with_probability_weights(design: Design) -> Design:
     structure = design.structure
     structure.require("probability_weights=")
     ties = [f"random effects for {group.name}" for group in structure.groups]
-    if design.family.further:
-        ties.append(structure.serial.label)
+    ties += design.residuals.ties
     if ties:
         # Within a cluster's integral a weight has a bounded effect, so it would not undo the
         # unequal sampling.
@@ -286,15 +275,10 @@ def check_population(structure: Structure, family: Family) -> None:
 
 
 def check_series(design: Design) -> None:
-    if not design.family.further:
-        return
-    spec, chain = design.structure.serial, design.chain
-    if not design.population.is_normal:
-        raise FormulaError(f"{spec.label} cannot be joined with {design.population.description}.")
-    check_chain(spec, chain)
-    check_rows(spec, design.family, chain, design.weights)
-    for group, codes in zip(design.structure.groups, design.rows.codes, strict=True):
-        check_nesting(spec, chain, group.name, codes[: len(design.y)])
+    pairs = zip(design.structure.groups, design.rows.codes, strict=True)
+    factors = ((group.name, codes[design.leading]) for group, codes in pairs)
+    design.residuals.check_fitted(design.population, factors)
+    design.residuals.check_rows(design.family, design.weights)
 
 
 def check_response(design: Design) -> None:

@@ -75,9 +75,7 @@ def _ties(design: Design) -> Iterator[tuple[str, Array]]:
     """The grouping factors and the series, with each observation's level."""
     for group, codes in zip(design.structure.groups, design.rows.codes, strict=True):
         yield group.name, codes[design.leading]
-    if design.family.further:
-        chain = design.chain
-        yield design.structure.serial.label, chain.series[chain.cells][design.leading]
+    yield from design.residuals.ties.items()
 
 
 def _given(design: Design, by: Any, ties: dict[str, Array]) -> tuple[str, pd.Series]:

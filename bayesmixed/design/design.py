@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
@@ -15,20 +15,17 @@ from bayesmixed.design.checks.estimability import Estimability, find_estimabilit
 from bayesmixed.design.clock import in_intervals
 from bayesmixed.design.fitting.bars import uncentred
 from bayesmixed.design.rows import Rows, encode, stacked
-from bayesmixed.design.series import chain_of, series_and_times
+from bayesmixed.design.series import residuals_of
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.thresholds import at_threshold
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Guide, Outcomes, Response, Sample
+from bayesmixed.families.records import Guide, Outcomes, Parameter, Response, Sample
 from bayesmixed.families.rows import RowTerms
+from bayesmixed.latent.series import LatentSeries
 from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import Population
 from bayesmixed.populations.table import find_population
-from bayesmixed.serial.chain import Chain
-from bayesmixed.serial.latent import LatentTerms
-from bayesmixed.serial.parameters import process_guides, process_values
-from bayesmixed.serial.residuals import ResidualTerms
-from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.residuals.independent import INDEPENDENT, Residuals
 
 
 class Guess(NamedTuple):
@@ -82,6 +79,7 @@ class Design:
     rows: Rows  # of all predictors, one after another
     outcomes: Outcomes
     weights: Array
+    residuals: Residuals = INDEPENDENT
     guess: Guess | None = None
     # What a fitter needs of the normal equations: "exact" where that is affordable, "rough" for a
     # start, or the "dense" or the "sparse" form.
@@ -107,7 +105,10 @@ class Design:
         # Fresh arrays, since a kernel is compiled anew for those that it may not write to.
         outcomes = Outcomes(*(np.array(part, dtype=float) for part in outcomes))
         weights = response.weights[source]
-        return cls(structure, family, frame, usable, response, source, rows, outcomes, weights)
+        residuals = residuals_of(structure.formula, family, structure.learnt, frame, usable, source)
+        return cls(
+            structure, family, frame, usable, response, source, rows, outcomes, weights, residuals
+        )
 
     @property
     def y(self) -> Array:
@@ -222,46 +223,75 @@ class Design:
     @property
     def is_linear_gaussian(self) -> bool:
         """Whether the model is its own working model, which then never changes with the fit."""
-        return self.family.is_linear and self.structure.predictor_map.is_linear
+        return self.is_linear and self.structure.predictor_map.is_linear
 
     @property
     def has_integrals(self) -> bool:
         """Whether even maximum likelihood has something to integrate out."""
         structure = self.structure
-        return bool(structure.groups or structure.hyperparameters or self.family.has_latent_process)
+        return bool(structure.groups or structure.hyperparameters or self.banded_blocks)
 
     @property
     def is_normal_given_curves(self) -> bool:
         """Whether the rows are Gaussian in the random effects, which then integrate out exactly."""
-        return self.family.is_normal and not any(share.predictor for share in self.structure.shares)
+        return self.is_normal and not any(share.predictor for share in self.structure.shares)
 
     @cached_property
-    def chain(self) -> Chain:
-        """The cells of the serial process; none without one."""
-        if not self.family.further:
-            return Chain()
-        spec, learnt = self.structure.serial, dict(self.structure.learnt)
-        series, times, _ = series_and_times(spec, Evaluator(self.frame[self.usable], learnt))
-        return chain_of(spec, series[self.source], times[self.source])
+    def parameters(self) -> list[Parameter]:
+        """Those of `Theta.family`: the family's constant ones, and then the residuals'."""
+        return [*self.family.constants, *self.residuals.parameters]
 
     @property
-    def latent_size(self) -> int:
-        """A posterior keeps a latent process's cells after the coefficients."""
-        return len(self.chain.gaps) * self.family.has_latent_process
+    def parameter_names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def banded_blocks(self) -> list[LatentSeries]:
+        """The blocks that `terms` eliminates, and that so lie outside the normal equations."""
+        return [self.residuals] if isinstance(self.residuals, LatentSeries) else []
+
+    @property
+    def draw_size(self) -> int:
+        """A posterior keeps those blocks' coefficients after the structure's."""
+        return self.structure.size + sum(block.size for block in self.banded_blocks)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the rows are Gaussian around the predictor, given the other parameters."""
+        return self.family.is_normal and not self.banded_blocks
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether they are, and are independent with one σ."""
+        return self.family.is_homoscedastic and self.residuals.are_independent
+
+    @property
+    def is_orthogonal(self) -> bool:
+        return self.residuals.is_orthogonal(self.family)
+
+    @property
+    def laplace_by_curvature(self) -> bool:
+        return self.family.laplace_by_curvature and self.residuals.factorises
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether some parameter widens the rows, and so could take a pattern for noise."""
+        is_wider = bool(self.residuals.parameters) and not self.family.has_categories
+        return self.family.has_dispersion or is_wider
 
     def row_terms(self, predictor: Array, parameters: Array) -> RowTerms:
         """The log-densities of independent rows and their derivatives, weighted."""
         return RowTerms(self.family, self.outcomes, predictor, parameters, self.weights)
 
     def terms(self, predictor: Array, parameters: Array) -> Any:
-        """The same with any serial process, under which the weights are `Coupled`."""
-        family = self.family
-        if family.has_serial_residuals:
-            return ResidualTerms(family, self.outcomes, predictor, parameters, self.chain)
-        if family.has_latent_process:
-            rows_at = partial(self.row_terms, parameters=parameters)
-            return LatentTerms(rows_at, predictor, process_values(family, parameters), self.chain)
-        return self.row_terms(predictor, parameters)
+        """The same under the rows' dependence, which makes the weights `Coupled`."""
+        return self.residuals.terms(self, predictor, parameters)
+
+    def with_banded(self, predictor: Array, parameters: Array) -> Array:
+        """The predictors, plus the banded blocks at their mode."""
+        for block in self.banded_blocks:
+            predictor = block.terms(self, predictor, parameters).with_path()
+        return predictor
 
     def average(self, values: Array) -> float:
         return float(self.weights @ values / self.weights.sum())
@@ -313,12 +343,10 @@ class Design:
 
     @cached_property
     def guides(self) -> list[Guide]:
-        """For each of the family's constant parameters."""
+        """For each of `parameters`."""
         guides = self.family.guides(self.sample)
-        own = [guides[self.family.declared[place].name] for place in self.family.constant_places]
-        if count := len(self.family.further):
-            own += process_guides(self.chain, self.spread)[:count]
-        return own
+        of_family = [guides[constant.name] for constant in self.family.constants]
+        return of_family + self.residuals.guides(self.spread)
 
     @cached_property
     def _modelled_guides(self) -> list[Guide]:

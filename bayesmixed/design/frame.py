@@ -11,9 +11,10 @@ from bayesmixed.data.dtypes import as_times
 from bayesmixed.data.labels import holds_labels, warn_of_lost_digits
 from bayesmixed.data.tables import Source, as_source
 from bayesmixed.data.times import in_utc, on_clock_of, zone_of
-from bayesmixed.design.positions import POSITION, with_positions
+from bayesmixed.design.series import needs_positions, with_positions
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Columns, Formula, model_columns
+from bayesmixed.residuals.times import POSITION
 
 
 def read_columns(
@@ -49,12 +50,12 @@ def read_fitted_rows(
             frame[name] = as_times(frame[name], name)
     for name in dict.fromkeys(name for formula in formulas for name in formula.label_columns()):
         warn_of_lost_digits(frame[name], name)
-    if (serial := formulas[0].serial) and serial.time is None:
+    if needs_positions(formulas[0]):
         # A part of the fitted rows, such as a fold, brings its positions along.
         frame = (
             frame.assign(**{POSITION: source.column(POSITION).array})
             if POSITION in source.names
-            else with_positions(frame, serial)
+            else with_positions(frame, formulas[0])
         )
     dates = [name for name in frame if frame[name].dtype.kind == "M"]
     return frame, {f"zone:{name}": zone_of(frame[name]) for name in dates}
@@ -64,7 +65,7 @@ def read_new_rows(
     structure: Structure, data: Any, names: Iterable[str], cures: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
     """The named columns, with their times on the clocks of the fit."""
-    source, names, serial = as_source(data), list(names), structure.formula.serial
+    source, names = as_source(data), list(names)
     lacks_positions = POSITION in names and POSITION not in source.names
     frame = read_columns(source, [k for k in names if k != POSITION or not lacks_positions], cures)
     labels = {name for formula in structure.formulas for name in formula.label_columns()}
@@ -76,7 +77,7 @@ def read_new_rows(
                 frame[name] = _in_zone(frame[name], zone, name)
         if name in labels:
             warn_of_lost_digits(frame[name], name)
-    return with_positions(frame, serial)[names] if serial and lacks_positions else frame
+    return with_positions(frame, structure.formula)[names] if lacks_positions else frame
 
 
 def _in_zone(times: pd.Series, fitted: str | None, name: str) -> pd.Series:

@@ -1,130 +1,111 @@
-"""The series and times of ``ar()`` and ``ou()``, read from the data and checked."""
+"""From a formula's serial term and the rows to the model's `Residuals`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array, DataError, FormulaError
-from bayesmixed.data.dtypes import as_times
-from bayesmixed.data.labels import holds_labels, level_codes
-from bayesmixed.data.times import EPOCH, zone_of
-from bayesmixed.design.positions import POSITION, series_labels
-from bayesmixed.design.steps import Step, Times, find_step, whole_steps
+from bayesmixed.common import Array, FormulaError
+from bayesmixed.data.labels import level_codes
 from bayesmixed.families.protocol import Family
-from bayesmixed.formula.records import SerialSpec
-from bayesmixed.serial.chain import Chain, make_chain
+from bayesmixed.formula.records import Expression, Formula, GroupSpec, SerialSpec
+from bayesmixed.latent.grouping import group_labels
+from bayesmixed.latent.series import LatentSeries
+from bayesmixed.residuals.correlated import Correlated
+from bayesmixed.residuals.independent import INDEPENDENT, Residuals
+from bayesmixed.residuals.protocol import Correlation
+from bayesmixed.residuals.series import Series
+from bayesmixed.residuals.table import CORRELATIONS
+from bayesmixed.residuals.times import POSITION
 from bayesmixed.terms.evaluate import Evaluator
 
-# Above order 1, times that are missing cost as much as rows. So many are allowed for each row.
-_MISSING_A_ROW, _MISSING = 10, 10_000
 
-
-def series_and_times(
-    spec: SerialSpec, evaluator: Evaluator, levels: tuple[Any, ...] = ()
-) -> tuple[Array, Array, tuple[Any, ...]]:
-    """Each row's series, among the levels and then the new ones; its time, which ``ar()`` counts
-    in steps; and all levels."""
-    series, unseen = level_codes(series_labels(spec, evaluator), levels)
-    times = _read_times(spec, evaluator, series)
-    if spec.kind == "ou":
-        return series, times.elapsed, (*levels, *unseen)
-    if evaluator.weights is not None:
-        evaluator.learnt.setdefault(f"values:{spec.label}", tuple(_step(spec, series, times)))
-    step = step_of(spec, evaluator.learnt)
-    if step.calendar != "number" and times.dates is None:
-        raise DataError(f"The times of {spec.label} were dates in the fit. Convert them back.")
-    return series, times.counted_in(step.calendar) / step.length, (*levels, *unseen)
-
-
-def step_of(spec: SerialSpec, learnt: dict[str, Any]) -> Step:
-    """A saved fit that records none counts in ones."""
-    return Step(*learnt.get(f"values:{spec.label}", ()))
-
-
-def _read_times(spec: SerialSpec, evaluator: Evaluator, series: Array) -> Times:
-    frame, time = evaluator.frame, spec.time
-    if time is None:
-        positions = frame.get(POSITION, pd.Series(series).groupby(series).cumcount())
-        return Times(positions.to_numpy(dtype=float))
-    if time.kind == "column" and f"kind:{time.value}" not in evaluator.learnt:
-        # Periods are times here, even where the formula's other terms take them as labels.
-        values = as_times(frame[time.value], time.label)
-        is_converted = holds_labels(frame[time.value]) and not holds_labels(values)
-        if is_converted or (evaluator.weights is None and values.dtype.kind in "Mm"):
-            learnt = {"origin:": str(EPOCH), f"zone:{time.value}": zone_of(values)}
-            evaluator = Evaluator(values.to_frame(time.value), learnt, evaluator.weights)
-    return Times(evaluator.numbers(time), evaluator.local_dates(time))
-
-
-def _step(spec: SerialSpec, series: Array, times: Times) -> Step:
-    if (step := find_step(series, times)) is None:
-        raise DataError(
-            f"{spec.label} counts time in whole steps, but the gaps between its times have no "
-            "common step. Number the steps or, for irregular times, use ou()."
-        )
-    return step
-
-
-def chain_of(spec: SerialSpec, series: Array, times: Array) -> Chain:
-    if spec.kind == "ar":
-        times = whole_steps(series, times, spec.label)
-    by_series = pd.Series(times).groupby(series)
-    steps = (by_series.max() - by_series.min()).sum()
-    if spec.order > 1 and steps > _MISSING_A_ROW * len(times) + _MISSING:
-        raise DataError(
-            f"The series of {spec.label} span {steps:.0f} steps for {len(times)} rows, nearly all "
-            "of them missing. Count time in longer steps, or use ou()."
-        )
-    return make_chain(series, times, spec.order, spec.kind == "ou")
-
-
-def check_family(spec: SerialSpec, family: Family) -> None:
+def series_class(spec: SerialSpec, family: Family) -> type[Series]:
+    """A family that has no residual to correlate takes the series into its predictor."""
     if family.is_quasi or family.is_hazard or family.is_nominal or family.clusters != "normal":
         raise FormulaError(
             f"The {family.name} family cannot have {spec.label}. "
             + (family.quasi_cure or "Random effects or fs() can tie a series' rows together.")
         )
-    if family.has_serial_residuals and (others := set(family.modelled) - {family.declared[0].name}):
+    if not family.correlates_residuals:
+        return LatentSeries
+    if others := set(family.modelled) - {family.declared[0].name}:
         raise FormulaError(f"With {spec.label}, only sigma can have a formula, not {others.pop()}.")
+    return Correlated
 
 
-def check_chain(spec: SerialSpec, chain: Chain) -> None:
-    if not (chain.depths == spec.order).any():
-        raise DataError(
-            f"No series of {spec.label} has more than {spec.order} time(s), so its correlation "
-            "cannot be estimated. The time comes first and the series second: ar(time, id)."
-        )
+def learn_series(formula: Formula, family: Family, evaluator: Evaluator) -> None:
+    """Check the fitted rows' times, and note in the evaluator how to read them again."""
+    if spec := formula.serial:
+        series_class(spec, family)
+        kind, series = CORRELATIONS[spec.kind], level_codes(_labels(spec, evaluator), ())[0]
+        if record := kind.learn(spec, evaluator, series):
+            record = evaluator.learnt.setdefault(f"values:{spec.label}", record)
+        kind(spec, record).times(evaluator, series)
 
 
-def check_rows(spec: SerialSpec, family: Family, chain: Chain, weights: Array) -> None:
-    if not family.has_serial_residuals:
-        return
-    if (repeats := len(chain.cells) - len(np.unique(chain.cells))) > 0:
-        raise DataError(
-            f"{repeats} row(s) repeat a time within their series, and {spec.label} would make "
-            "their residuals equal. Name all columns that tell the series apart, as in "
-            f"{spec.kind}(time, id:side), or average the repeats."
-        )
-    if (weights != 1).any():
-        raise DataError(
-            f"A weight repeats its row, which has no meaning within a series of {spec.label}. If "
-            "the weights say how precise the rows are, pass them as precision=."
-        )
-    if chain.missing.any() and len(family.declared) > 1:
-        raise DataError(
-            f"Student's t innovations cannot be integrated out over the gaps in {spec.label}. Use "
-            "p=1, ou() or the Gaussian family."
-        )
+def residuals_of(
+    formula: Formula,
+    family: Family,
+    learnt: dict[str, Any],
+    frame: pd.DataFrame,
+    usable: Array,
+    source: Array,
+) -> Residuals:
+    """`usable` marks the observations, and `source` has that of each design row."""
+    if not (spec := formula.serial):
+        return INDEPENDENT
+    correlation = CORRELATIONS[spec.kind](spec, tuple(learnt.get(f"values:{spec.label}", ())))
+    series, times, levels = locate(correlation, frame[usable], learnt)
+    cells = correlation.cells(series[source], times[source])
+    return series_class(spec, family)(correlation, cells, series, times, levels)
 
 
-def check_nesting(spec: SerialSpec, chain: Chain, name: str, codes: Array) -> None:
-    """Given a grouping factor's name and each row's level."""
-    series, levels = chain.series[chain.cells], np.empty(len(chain.gaps), dtype=int)
-    levels[series] = codes
-    if (levels[series] != codes).any():
-        raise DataError(
-            f"Each series of {spec.label} must lie within one level of {name}. If every level has "
-            f"series of its own, add {name} to them, as in {spec.kind}(time, {name}:id). If it "
-            f"cuts across the series, give it fixed effects, or rw({name})."
-        )
+def locate(
+    correlation: Correlation,
+    rows: pd.DataFrame,
+    learnt: dict[str, Any],
+    levels: tuple[Any, ...] = (),
+) -> tuple[Array, Array, tuple[Any, ...]]:
+    """Each row's series, among the levels and then the new ones; its time; and all levels."""
+    if not len(rows):
+        return np.empty(0, dtype=int), np.empty(0), levels
+    evaluator = Evaluator(rows, dict(learnt))
+    series, unseen = level_codes(_labels(correlation.spec, evaluator), levels)
+    return series, correlation.times(evaluator, series), (*levels, *unseen)
+
+
+def _labels(spec: SerialSpec, evaluator: Evaluator) -> pd.Series:
+    if not spec.factors:
+        return pd.Series(np.zeros(len(evaluator.frame), dtype=int))
+    return group_labels(GroupSpec(spec.label, spec.factors, ()), evaluator)
+
+
+def coupling_term(formula: Formula) -> str:
+    """Before there is a design: the label of any term that makes the rows' weights `Coupled`."""
+    return formula.serial.label if formula.serial else ""
+
+
+def with_split_series(formula: Formula, factor: Expression) -> Formula:
+    """With a series for each level of a further factor."""
+    spec = formula.serial
+    return replace(formula, serial=spec and replace(spec, factors=(*spec.factors, factor)))
+
+
+def needs_positions(formula: Formula) -> bool:
+    """Whether a term goes by the order of the table's rows."""
+    return formula.serial is not None and formula.serial.time is None
+
+
+def with_positions(frame: pd.DataFrame, formula: Formula) -> pd.DataFrame:
+    """Counted before any row is dropped, so that a dropped row leaves a gap."""
+    assert formula.serial is not None
+    is_named = frame[list(formula.serial.columns)].notna().all(axis="columns").to_numpy()
+    series = pd.Series(np.nan, range(len(frame)))
+    if is_named.any():
+        evaluator = Evaluator(frame[is_named], {}, np.ones(is_named.sum()), in_branch=True)
+        series[is_named] = pd.factorize(_labels(formula.serial, evaluator))[0]
+    # A row that names no series belongs to the one that surrounds it, if any.
+    series = series.ffill().where(series.ffill() == series.bfill(), -1)
+    return frame.assign(**{POSITION: series.groupby(series).cumcount().to_numpy(dtype=float)})

@@ -12,7 +12,7 @@ from bayesmixed.common import Array, suggestion
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths, placed
 from bayesmixed.design.predictor import Predictor
-from bayesmixed.formula.records import Formula, SerialSpec
+from bayesmixed.formula.records import Formula
 from bayesmixed.latent.diagonal import DiagonalPrior, Shaped
 from bayesmixed.latent.grouping import Grouping
 from bayesmixed.latent.protocol import Block, Form, Hyperparameter
@@ -77,12 +77,6 @@ class Structure:
     def formula(self) -> Formula:
         """The mean's."""
         return self.predictors[0].formula
-
-    @property
-    def serial(self) -> SerialSpec:
-        """For a model that has one."""
-        assert self.formula.serial is not None
-        return self.formula.serial
 
     @property
     def formulas(self) -> list[Formula]:

@@ -102,8 +102,11 @@ def threshold_differences(structure: Structure, frame: pd.DataFrame) -> Array:
     return (matrices - matrices[0]) @ fixed.transform
 
 
-def threshold_maps(structure: Structure, family: Family) -> tuple[Array, Array]:
-    """The thresholds as linear maps of the mean's parametric coefficients and of the family's
-    constant parameters."""
+def threshold_maps(structure: Structure, family: Family, parameters: int) -> tuple[Array, Array]:
+    """The thresholds as linear maps of the mean's parametric coefficients and of so many
+    parameters, which begin with the family's."""
     fixed = structure.predictors[0].fixed
-    return family.threshold_loadings @ fixed.transform[fixed.thresholds], family.threshold_matrix
+    by_parameters = np.pad(
+        family.threshold_matrix, ((0, 0), (0, parameters - len(family.constants)))
+    )
+    return family.threshold_loadings @ fixed.transform[fixed.thresholds], by_parameters

@@ -8,9 +8,7 @@ import pandas as pd
 from bayesmixed.common import Array, FitWarning, ignoring, listing, warn
 from bayesmixed.design.derived.repeats import copies, copy_weights, is_tallied
 from bayesmixed.design.design import Design
-from bayesmixed.design.series import series_and_times
 from bayesmixed.design.transformed import scored_response
-from bayesmixed.formula.records import product_label
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_index
 from bayesmixed.interop.names import axis_name, owners_of, response_name, unused
@@ -20,7 +18,6 @@ from bayesmixed.results.densities.integrals import unit_densities
 from bayesmixed.results.densities.leave_one_out import COPIES, loo_densities
 from bayesmixed.results.idata.datasets import by_draw
 from bayesmixed.results.inference import DrawsInference
-from bayesmixed.terms.evaluate import Evaluator
 
 
 def _pareto_limit(draws: int) -> float:
@@ -48,10 +45,8 @@ class Units(NamedTuple):
             return cls(np.arange(len(design.response.y)), COPIES, labels, True)
         if by is None:
             return cls(np.arange(len(design.response.y)), "row", row_index(design), True)
-        is_series = design.family.further and by == product_label(structure.serial.factors)
-        if is_series and not _is_factor(design, by):
-            evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
-            codes, _, levels = series_and_times(structure.serial, evaluator)
+        if (series := design.residuals.clusters(by)) and not _is_factor(design, by):
+            codes, levels = series
             return cls(codes, axis_name(by, "level"), level_labels(levels), False)
         index = structure.find_group(by)
         first = [share.group for share in structure.shares].index(index)
@@ -65,15 +60,7 @@ class Units(NamedTuple):
                 "These draws came through from_idata(), and only PyMC can sample their model "
                 "again. Write an arviz.SamplingWrapper around your own call of pm.sample()."
             )
-        if self.are_rows and design.family.further:
-            serial = design.structure.serial
-            if design.family.has_latent_process or serial.time is None:
-                return (
-                    f"Without one of its rows, a series of {serial.label} would be another "
-                    "process. Refits need residual correlation with a time, or whole series left "
-                    "out with by=."
-                )
-        return None
+        return design.residuals.obstacle_to("A refit without a row") if self.are_rows else None
 
     def densities(self, inference: DrawsInference, design: Design) -> Array:
         if self.are_rows:

@@ -84,7 +84,7 @@ def _densities(design: Design, units: Units, unit: int, refit: _Refit) -> Array:
     # The refit may have put a large map into its eigenvectors.
     if len(refit.design.structure.sparse_blocks) != len(design.structure.sparse_blocks):
         design = design.with_structure(refit.design.structure)
-    if units.are_rows and design.family.further:
+    if units.are_rows and not design.residuals.are_independent:
         return units.densities(refit.inference, design)[:, unit]  # given the rest of its series
     held = with_weights(design, part := units.part(design, unit))
     # Only the effects that no kept row informs may be integrated over their population.

@@ -169,7 +169,7 @@ class Cumulative(Ordinal):
     def threshold_matrix(self) -> Array:
         count = len(self._gaps)
         columns = [_centred_thresholds(unit) for unit in np.eye(count)]
-        return np.pad(np.reshape(columns, (count, count + 1)).T, ((0, 0), (0, len(self.further))))
+        return np.reshape(columns, (count, count + 1)).T
 
 
 @kernel
@@ -221,4 +221,4 @@ class EquidistantCumulative(Cumulative):
     @property
     def threshold_matrix(self) -> Array:
         by_gaps = super().threshold_matrix.sum(axis=1)
-        return np.outer(by_gaps, np.array(self.parameters) == "spacing")
+        return np.outer(by_gaps, [constant.name == "spacing" for constant in self.constants])

@@ -74,7 +74,7 @@ class Gaussian(LocationScale):
 
     @property
     def is_normal(self) -> bool:
-        return self.link == "identity" and not self.has_latent_process
+        return self.link == "identity"
 
 
 class _UnitNoise(Gaussian):

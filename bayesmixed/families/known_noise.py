@@ -12,7 +12,7 @@ _OBSTACLE = "se() gives each row's. For errors that are known up to a factor, pa
 
 class KnownNoise(Variant):
     # The fast paths for such models all estimate σ.
-    is_linear = False
+    is_homoscedastic = False
 
     @property
     def declared(self) -> tuple[Parameter, ...]:

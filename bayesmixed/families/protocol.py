@@ -48,7 +48,6 @@ class Family(ABC):
     link: str
     categories: tuple[Any, ...] = ()  # the response's labels, in their order
     modelled: tuple[str, ...] = ()  # the parameters that have predictors, in their order
-    further: tuple[Parameter, ...] = ()  # those of a serial process, which no kernel sees
 
     # Parameters
 
@@ -74,14 +73,7 @@ class Family(ABC):
 
     @property
     def constants(self) -> list[Parameter]:
-        return [*(self.declared[place] for place in self.constant_places), *self.further]
-
-    def shown(self, constants: Array) -> Array:
-        """The constant parameters, along the last axis, as the user sees them."""
-        found = constants.copy()
-        for index, own in enumerate(self.constants):
-            found[..., index] = own.shown(constants[..., index])
-        return found
+        return [self.declared[place] for place in self.constant_places]
 
     def parameter_of(self, predictor: int) -> Parameter:
         """For any predictor but the mean's."""
@@ -91,11 +83,6 @@ class Family(ABC):
         own = self.parameter_of(predictor)
         against = f" / {self.categories[0]}" if own.is_location else ""
         return f"{own.link}({own.name}{against})"
-
-    @cached_property
-    def parameters(self) -> tuple[str, ...]:
-        """The names of the parameters that have one estimate for all rows."""
-        return tuple(own.name for own in self.constants)
 
     def all_parameters(self, constants: Sequence[Any] | Array, varying: Any = ()) -> list[Any]:
         """The declared parameters' values, from the constant ones' and the modelled ones'."""
@@ -292,7 +279,7 @@ class Family(ABC):
     @property
     def threshold_matrix(self) -> Array:
         """Thresholds by constant parameters: what those add to the columns' thresholds."""
-        return np.zeros((len(self.threshold_labels), len(self.parameters)))
+        return np.zeros((len(self.threshold_labels), len(self.constants)))
 
     def chances(self, below: list[Any]) -> list[Any]:
         """From F at each threshold, each category's chance; for arrays or PyMC's tensors."""
@@ -328,27 +315,19 @@ class Family(ABC):
         return False
 
     @property
-    def is_linear(self) -> bool:
-        """Whether they are, and are independent with one σ."""
-        return self.is_normal and not (self.modelled or self.further)
+    def is_homoscedastic(self) -> bool:
+        """Whether they are, with one σ."""
+        return self.is_normal and not self.modelled
 
     @property
     def correlates_residuals(self) -> bool:
-        """Whether a serial process is one of the residuals, and not a part of the predictor."""
+        """Whether a row is its centre plus a residual, which may be correlated with others."""
         return False
-
-    @property
-    def has_serial_residuals(self) -> bool:
-        return bool(self.further) and self.correlates_residuals
-
-    @property
-    def has_latent_process(self) -> bool:
-        return bool(self.further) and not self.correlates_residuals
 
     @property
     def is_orthogonal(self) -> bool:
         """Whether the mean's best coefficients hardly move with the family's parameters."""
-        is_skewed = self.is_censored or self.laplace_by_curvature or self.has_latent_process
+        is_skewed = self.is_censored or self.laplace_by_curvature
         return not (self.is_ordinal or is_skewed)
 
     @property
@@ -389,13 +368,13 @@ class Family(ABC):
 
     @cached_property
     def has_noise(self) -> bool:
-        """Whether that deviation is the first of `parameters`."""
+        """Whether that deviation is the first of `constants`."""
         return self.deviation_place in self.constant_places[:1].tolist()
 
     @property
     def has_dispersion(self) -> bool:
         """Whether some parameter widens the rows, and so could take a pattern for noise."""
-        return any(own.held is None for own in (*self.declared, *self.further))
+        return any(own.held is None for own in self.declared)
 
     @property
     def parameters_move_mean(self) -> bool:

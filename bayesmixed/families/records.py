@@ -29,6 +29,9 @@ class Parameter(NamedTuple):
     averages: bool = True  # that mean exists over normal effects in the parameter's predictor
     kind: str = "positive"  # or "probability" or "correlation"
     is_location: bool = False  # like the mean's, its predictor's coefficients are integrated out
+    # For a canonical partial correlation: the key of its matrix's LKJ prior, and what the shape of
+    # its beta distribution adds to η. Tables show the matrix instead.
+    lkj: tuple[str, float] | None = None
 
     @property
     def link(self) -> str:
@@ -57,6 +60,14 @@ class Parameter(NamedTuple):
         if self.kind == "positive":
             return value
         return (value if self.kind == "probability" else 1 + value) / (1 - value)
+
+
+def all_shown(parameters: Sequence[Parameter], values: Array) -> Array:
+    """Their values, along the last axis, as the user sees them."""
+    shown = values.copy()
+    for index, parameter in enumerate(parameters):
+        shown[..., index] = parameter.shown(values[..., index])
+    return shown
 
 
 def as_chance(odds: Any) -> Any:

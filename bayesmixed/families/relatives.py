@@ -35,7 +35,7 @@ def relative(family: Family, need: str) -> Family | None:
         return None
     other = FAMILIES[name]
     cure = other(family.link if family.link in other.links else other.links[0])
-    if (family.is_censored and not other.tail) or (family.further and cure.is_quasi):
+    if family.is_censored and not other.tail:
         return None
     free = {parameter.name for parameter in cure.declared if not parameter.obstacle}
     return cure.with_predictors(family.modelled) if free >= set(family.modelled) else None

@@ -96,7 +96,7 @@ class Student(LocationScale):
 
     @property
     def laplace_by_curvature(self) -> bool:
-        return not self.further
+        return True
 
     def variance(self, given: Given) -> Array:
         nu = np.asarray(given.parameters[1])

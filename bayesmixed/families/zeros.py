@@ -103,7 +103,8 @@ class WithZeros(Family):
         out = np.empty((PARAMETERS + len(values), len(predictor)))
         self._base.kernel(out, at_zero(outcomes), self.link_code, predictor, values)
         log_chance, score, _, of_mean = out[:PARAMETERS]
-        scores = dict(zip(self._base.parameters, out[PARAMETERS:] * values, strict=True))
+        names = [constant.name for constant in self._base.constants]
+        scores = dict(zip(names, out[PARAMETERS:] * values, strict=True))
         needed = set(scores) & set(self.modelled)
         information = self._base.information(outcomes, predictor, values, of_mean) if needed else {}
         return log_chance, {MEAN: score} | {name: scores[name] for name in needed}, information

@@ -133,7 +133,7 @@ class LikelihoodFit(Fit):
         if (
             self._estimate.method not in ("REML", "REML (stochastic)")
             or self._structure.select
-            or not self._design.family.is_linear
+            or not self._design.is_linear
         ):
             raise ValueError(
                 "test() needs the reml() fit of a Gaussian model with one formula, and without "

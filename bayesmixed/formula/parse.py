@@ -30,7 +30,7 @@ from bayesmixed.formula.smooths import read_smooth, smooth_label
 from bayesmixed.formula.syntax import function_name
 
 MAX_MASS_POINTS = 20
-_NOT_INHERITED = ("offset", "cs", "ar", "ou")  # by the "." of a parameter's formula
+_NOT_INHERITED = ("offset", "cs", *SERIAL_ARGUMENTS)  # by the "." of a parameter's formula
 
 
 def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None = None) -> Formula:

@@ -9,16 +9,16 @@ from bayesmixed.formula.records import SerialSpec
 
 SERIAL_ARGUMENTS = {"ar": ("time", "gr", "p", "cov"), "ou": ("time", "gr")}
 MAX_ORDER = 12
+_WITHOUT_TIME = ("ar",)  # these can go by the order of the rows
 
 
-def read_serial(piece: str, reader: Reader) -> SerialSpec:
-    kind, _, inside = piece.strip().removesuffix(")").partition("(")
-    label = (
-        f"{kind}({', '.join(_tidied(own, reader) for own in split_outside_brackets(inside, ','))})"
-    )
+def read_serial(term: str, reader: Reader) -> SerialSpec:
+    kind, _, inside = term.strip().removesuffix(")").partition("(")
+    arguments = (_tidied(text, reader) for text in split_outside_brackets(inside, ","))
+    label = f"{kind}({', '.join(arguments)})"
     given = _arguments(inside, SERIAL_ARGUMENTS[kind], label, reader)
-    if kind == "ou" and "time" not in given:
-        raise FormulaError(f"{label} needs the rows' times, as in ou(time, id).")
+    if kind not in _WITHOUT_TIME and "time" not in given:
+        raise FormulaError(f"{label} needs the rows' times, as in {kind}(time, id).")
     order = reader.literal(reader.syntax(given.get("p", "1")))
     check_count(f"In {label}, p", order, 1, FormulaError)
     if order > MAX_ORDER:
@@ -29,7 +29,7 @@ def read_serial(piece: str, reader: Reader) -> SerialSpec:
     # A series within another is the combination of the two, however that is spelt.
     factors = split_outside_brackets(given["gr"], ":/") if "gr" in given else []
     return SerialSpec(
-        label, kind, time, tuple(reader.variable(reader.syntax(own)) for own in factors), order
+        label, kind, time, tuple(reader.variable(reader.syntax(text)) for text in factors), order
     )
 
 

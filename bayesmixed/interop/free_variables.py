@@ -85,7 +85,7 @@ def free_variables(
     """With `most_sparse`, they are for the model in which blocks keep their sparse precision.
     Of such a block with more numbers than that, one level stands for all."""
     structure, owners = design.structure, owners_of(design.structure)
-    for constant, values in zip(design.family.constants, theta.family.T, strict=True):
+    for constant, values in zip(design.parameters, theta.family.T, strict=True):
         if constant.kind == "correlation":
             yield Free(part(constant.name, "raw"), as_chance(values), {})
         else:
@@ -112,10 +112,12 @@ def free_variables(
             yield from _of_effects(
                 name, share, priors.deviations[index], roots, drawn, weights, by_level
             )
-    if design.latent_size:
-        kind, path = structure.serial.kind, coefficients[:, structure.size :]
-        by_cell = {part(kind, "cell"): range(design.latent_size)}
-        yield Free(part(kind, "process"), path, by_cell, has_own_prior=False)
+    for block in design.banded_blocks:
+        path, by_cell = (
+            coefficients[:, structure.size :],
+            {part(block.name, "cell"): range(block.size)},
+        )
+        yield Free(part(block.name, "process"), path, by_cell, has_own_prior=False)
 
 
 def _over(values: Array, scales: Array) -> Array:

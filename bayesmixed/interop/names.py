@@ -90,7 +90,7 @@ def response_name(design: Design) -> str:
     label = design.structure.formula.response.label
     prefixes = [own.prefix for own in design.structure.predictors]
     ours = [prefix + name for prefix in prefixes for name in ("beta", "coefficient")]
-    ours += ["threshold", "cut", *design.family.parameters]
+    ours += ["threshold", "cut", *design.parameter_names]
     reserved = ("row", "chain", "draw", "__sample__", ".")
     return part(label, "observed") if label in (*ours, *reserved) or safe(label) != label else label
 

@@ -46,21 +46,18 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
     if asked.rule != "adaptive" and not design.population.is_normal:
         raise ValueError(f"A rule is for normal effects, not for {design.population.description}.")
     # PQL is exact for a Gaussian response, which leaves nothing to correct.
-    if corrects := corrects and not family.is_normal:
+    if corrects := corrects and not design.is_normal:
         check_correction(design)
     if family.modelled and method == "pql":
         raise ValueError(
             f"pql() has a working model for the mean alone, and {family.modelled[0]} has a "
             "predictor too. Use reml() or ml()."
         )
-    if family.further and method == "pql" and not family.is_normal:
-        raise ValueError(
-            f"pql() has a working model of independent rows, which {structure.serial.label} ties "
-            "together. Use reml() or ml()."
-        )
+    if method == "pql" and not design.is_normal:
+        design.residuals.require("pql()")
     # Counts may be saturated, as long as no variance or dispersion needs a row of its own.
     may_saturate = (
-        not (family.declared or family.further) and structure.unpenalised.sum() == structure.size
+        not (family.declared or design.parameters) and structure.unpenalised.sum() == structure.size
     )
     if (free := structure.unpenalised.sum()) >= design.row_count + may_saturate:
         raise DataError(
@@ -69,7 +66,7 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
         )
     if message := separation(design, structure.unpenalised):
         raise DataError(message)
-    if family.has_dispersion:
+    if design.has_dispersion:
         refuse_light_weights(design)
     with explained(design):
         design = with_pilot(design)

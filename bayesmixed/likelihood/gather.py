@@ -29,7 +29,7 @@ def flat_prior_volume(design: Design) -> float:
 
 def _joint_covariance(objective: LaplaceLikelihood, theta: Theta, mode: Mode) -> Array:
     joint, structure = objective.joint_covariance(theta), objective.structure
-    if objective.design.family.is_normal and not structure.sparse_blocks:
+    if objective.design.is_normal and not structure.sparse_blocks:
         own, usual = structure.all_owners[: len(joint)] == 0, mode.factor.covariance
         joint[own], joint[:, own] = usual[own], usual[:, own]
     return joint
@@ -42,7 +42,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     joint, cross = None, np.zeros((count, structure.width))
     # The mean's coefficients of a Gaussian model have the covariance of least squares, as in lme4
     # and nlme, and so do any that were integrated out.
-    mean_is_outer = not (restricted or family.is_normal)
+    mean_is_outer = not (restricted or design.is_normal)
     if family.modelled or (mean_is_outer and design.has_integrals and structure.unpenalised.any()):
         assert isinstance(objective, LaplaceLikelihood)
         joint = _joint_covariance(objective, theta, mode)
@@ -50,7 +50,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
 
     # Some coefficients move with the variances (a curve's size with its scalings' variance, say),
     # so the variances' uncertainty belongs in theirs.
-    with_family = not family.is_orthogonal and (count or family.modelled)
+    with_family = not design.is_orthogonal and (count or family.modelled)
     mean_moves = bool(mean_is_outer or with_family or structure.predictor_map.computed)
     if mean_moves or family.modelled:
         slopes = np.zeros((structure.size, minimum.root.shape[1]))

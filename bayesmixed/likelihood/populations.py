@@ -26,7 +26,7 @@ class Fitters(NamedTuple):
 
 
 def _fit_normal(design: Design, method: str) -> Estimate:
-    if method == "pql" and not design.family.is_normal:
+    if method == "pql" and not design.is_normal:
         return fit_pql(design)
     restricted = method != "ml"
     search, doubts = maximise_around_spikes(design, restricted)

@@ -112,9 +112,7 @@ class Estimate:
             return "information"
         if POSITIVE_WEIGHTS in self.method or self.is_integrated:
             return "node_weight"
-        is_observed = (
-            design.family.laplace_by_curvature and design.structure.predictor_map.is_linear
-        )
+        is_observed = design.laplace_by_curvature and design.structure.predictor_map.is_linear
         return "curvature" if is_observed and design.population.is_normal else "weight"
 
     @property

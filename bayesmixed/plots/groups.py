@@ -88,8 +88,7 @@ def clusters(
     needs_all = parameter is None and design.family.parameters_move_mean
     used = formulas if needs_all else [formulas[share.predictor]]
     others = [name for name in covariate_columns(used) + group_columns(used) if name != x]
-    if design.family.further:
-        others += design.structure.serial.columns  # so its own rows are drawn, and no grid
+    others += design.residuals.columns  # so a series' rows are drawn, and no grid
     for panel, code in zip(axes, codes, strict=True):
         inside = design.rows.codes[share.group][design.leading] == code
         rows = frame[inside].sort_values(x)

@@ -82,10 +82,7 @@ def _chosen(design: Design, chooser: _Chooser, scales: Scales) -> Priors:
         correlations.append(
             chooser.choose("correlation", correlation, keys) if share.own.pairs else correlation
         )
-    family = [
-        chooser.choose(own.support, chosen_prior(prior), (own.name, own.name.split("[")[0]))
-        for own, prior in zip(design.family.constants, scales.family, strict=True)
-    ]
+    family = _of_parameters(design, chooser, scales)
     return Priors(
         coefficients,
         combinations,
@@ -99,6 +96,21 @@ def _chosen(design: Design, chooser: _Chooser, scales: Scales) -> Priors:
     )
 
 
+def _of_parameters(design: Design, chooser: _Chooser, scales: Scales) -> list[Prior]:
+    priors, matrices = [], dict[str, Prior]()
+    for parameter, choice in zip(design.parameters, scales.family, strict=True):
+        if parameter.lkj is None:
+            keys = parameter.name, parameter.name.split("[")[0]
+            priors.append(chooser.choose(parameter.support, chosen_prior(choice), keys))
+            continue
+        key, offset = parameter.lkj
+        if key not in matrices:
+            matrices[key] = chooser.choose("correlation", chosen_prior(choice), (key,))
+        shape = matrices[key].parameters["eta"] + offset
+        priors.append(Prior("Beta", alpha=shape, beta=shape))
+    return priors
+
+
 def coefficient_keys(design: Design) -> list[tuple[str, ...]]:
     """Those that set the prior of each unpenalised column, the most specific first."""
     structure, keys = design.structure, list[tuple[str, ...]]()
@@ -106,7 +118,7 @@ def coefficient_keys(design: Design) -> list[tuple[str, ...]]:
         structure.fixed.parametric.columns, structure.unpenalised, strict=False
     ):
         if is_free:
-            is_taken = column.label in design.family.parameters
+            is_taken = column.label in design.parameter_names
             keys.append((f"coef({column.label})",) if is_taken else (column.label, column.term))
     for smooth in structure.smooths:
         prefix = structure.predictors[structure.owner_of(smooth)].prefix

@@ -27,7 +27,7 @@ from bayesmixed.pymc_model.observation import Observation
 from bayesmixed.pymc_model.places import chance_at, placed, positive_at
 from bayesmixed.pymc_model.populations import Parts, effects_in_pymc
 from bayesmixed.pymc_model.rows import add_data, by_row
-from bayesmixed.pymc_model.serial import report_coefficients
+from bayesmixed.pymc_model.series import report_derived
 from bayesmixed.pymc_model.shaping import Shaper
 from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.pymc_model.variables import (
@@ -57,8 +57,8 @@ def build_pymc(
     with pm.Model(coords={"row": row_labels(design)}, model=None) as model:
         data = add_data(design, fitted_inputs(design), likelihood)
         starts = sketch.theta.family if sketch else [None] * len(priors.family)
-        constants = list(map(_constant, family.constants, priors.family, starts))
-        report_coefficients(design, constants)
+        constants = list(map(_constant, design.parameters, priors.family, starts))
+        report_derived(design, constants)
         taus = _hyperparameters(design, priors, shaper)
         predictors = []
         for index, own in enumerate(structure.predictors):
@@ -137,7 +137,7 @@ def _log_prior(priors: list[Prior], to_drawn: Array, reported: Any) -> Any:
 def _thresholds(design: Design, constants: list[Any], data: dict[str, Any]) -> Any:
     """Add the thresholds, and return them less any effects of their own."""
     family, model = design.family, pm.modelcontext(None)
-    by_coefficients, by_constants = threshold_maps(design.structure, family)
+    by_coefficients, by_constants = threshold_maps(design.structure, family, len(design.parameters))
     found = pt.dot(by_coefficients, model["beta_standardised"])
     found += pt.dot(by_constants, pt.stack(constants)) if constants else 0.0
     fixed_dimension("cut", level_labels(family.threshold_labels))

@@ -10,7 +10,7 @@ from bayesmixed.interop.names import encoded, response_name, row_names
 from bayesmixed.pymc_model.distributions import HURDLE, Rows
 from bayesmixed.pymc_model.hazard import by_interval, hazard_density, observe_times
 from bayesmixed.pymc_model.rows import by_row
-from bayesmixed.pymc_model.serial import latent_process, observe_series
+from bayesmixed.pymc_model.series import banded_block, observe_jointly
 from bayesmixed.pymc_model.variables import free_name, pm, pt
 
 # Wide priors reach means for which NumPy would refuse to draw a count.
@@ -49,8 +49,11 @@ class Observation(NamedTuple):
 
     def observe(self, predictors: list[Any], cluster_weights: Any = 1.0) -> None:
         design, family = self.design, self.design.family
-        if family.has_latent_process:
-            predictors = [predictors[0] + latent_process(design, self.constants), *predictors[1:]]
+        for block in design.banded_blocks:
+            predictors = [
+                predictors[0] + banded_block(block, self.constants)[design.leading],
+                *predictors[1:],
+            ]
         predictor, varying = self._named(predictors)
         if not self.is_observed:
             return
@@ -58,9 +61,9 @@ class Observation(NamedTuple):
         if family.is_hazard:
             entry = self.data.get(encoded("entry"))
             response = observe_times(name, design, by_interval(design, predictor), self._y, entry)
-        elif family.has_serial_residuals:
+        elif not design.residuals.factorises:
             given = self._given(predictor, varying, cluster_weights)
-            response = observe_series(name, design, self.constants, given, self._y)
+            response = observe_jointly(name, design, self.constants, given, self._y)
         else:
             response = self._observe_rows(name, self._given(predictor, varying, cluster_weights))
         # By this, `from_idata` knows that the likelihood is still the model's own.

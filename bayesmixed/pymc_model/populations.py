@@ -102,7 +102,7 @@ class _StudentEffects(NormalEffects):
     """Such a model has one predictor, so each share is a whole factor."""
 
     def _weights(self, name: str, place: Place | None, dims: str) -> Any:
-        shape = pm.modelcontext(None)[safe(self.design.family.parameters[-1])] / 2
+        shape = pm.modelcontext(None)[safe(self.design.parameter_names[-1])] / 2
         return array("Gamma", name, place, dims, alpha=shape, beta=shape)
 
     def finish(self, parts: Parts, sum_out: bool) -> None:

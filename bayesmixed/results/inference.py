@@ -11,7 +11,7 @@ from bayesmixed.algebra.variances import share_root
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
-from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Parameter, all_shown
 from bayesmixed.families.rows import STEP
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.record import Estimate
@@ -103,24 +103,30 @@ class NormalInference:
     def covariance(self, share: Share) -> Array:
         return reported_covariance(self.result.theta.roots, share)
 
-    def family(self, family: Family, level: float) -> Table:
+    def family(self, parameters: list[Parameter], level: float) -> Table:
         """Wald intervals on the scale of each parameter's link."""
         values = self.result.theta.family
         logs = normal_table(np.log(values), self.result.family_covariance.diagonal(), level)
-        lower, upper = family.shown(np.exp(np.clip(logs[2:], -_NO_LIMIT, _NO_LIMIT)))
-        slopes = [own.shown_slope(at) for own, at in zip(family.constants, values, strict=True)]
-        return Table(family.shown(values), logs.se * slopes, lower, upper)
+        lower, upper = all_shown(parameters, np.exp(np.clip(logs[2:], -_NO_LIMIT, _NO_LIMIT)))
+        slopes = [own.shown_slope(at) for own, at in zip(parameters, values, strict=True)]
+        return Table(all_shown(parameters, values), logs.se * slopes, lower, upper)
 
-    def of_family(self, function: Callable[[Array], Array], level: float) -> Table:
-        """Of the family's constant parameters, by the delta method."""
+    def of_family(
+        self, function: Callable[[Array], Array], level: float, are_correlations: bool
+    ) -> Table:
+        """Of the family's constant parameters, by the delta method. Correlations have their
+        intervals from Fisher's z."""
         values = self.result.theta.family
         moves = np.exp(STEP * np.eye(len(values)))
         slopes = np.array([function(values * own) - function(values / own) for own in moves]) / (
             2 * STEP
         )
-        return normal_table(
-            function(values), quadratics(slopes.T, self.result.family_covariance), level
-        )
+        estimates, variances = function(values), quadratics(slopes.T, self.result.family_covariance)
+        table = normal_table(estimates, variances, level)
+        if not are_correlations:
+            return table
+        z = normal_table(np.arctanh(estimates), variances / (1 - estimates**2) ** 2, level)
+        return table._replace(lower=np.tanh(z.lower), upper=np.tanh(z.upper))
 
     def thresholds(self, by_coefficients: Array, by_gaps: Array, level: float) -> Table:
         """Linear functions of the parametric coefficients and the family's parameters."""
@@ -294,10 +300,12 @@ class DrawsInference:
     def covariance(self, share: Share) -> Array:
         return reported_covariance(self.result.theta.roots, share).mean(axis=0)
 
-    def family(self, family: Family, level: float) -> Table:
-        return draws_table(family.shown(self.result.theta.family), level)
+    def family(self, parameters: list[Parameter], level: float) -> Table:
+        return draws_table(all_shown(parameters, self.result.theta.family), level)
 
-    def of_family(self, function: Callable[[Array], Array], level: float) -> Table:
+    def of_family(
+        self, function: Callable[[Array], Array], level: float, are_correlations: bool
+    ) -> Table:
         return draws_table(function(self.result.theta.family.T).T, level)
 
     def threshold_draws(self, by_coefficients: Array, by_gaps: Array) -> Array:

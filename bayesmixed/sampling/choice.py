@@ -92,8 +92,8 @@ def _obstacle(design: Design, priors: Priors, sampler: str, settings: Settings) 
         return "a Dask DataFrame"
     if sampler not in design.population.samplers:
         return design.population.description
-    if design.family.further and sampler not in ("shaped", "plain"):
-        return structure.serial.label
+    if not design.residuals.are_independent and sampler not in ("shaped", "plain"):
+        return design.residuals.label
     if sampler == "blocked":
         if settings.target_accept is not None:
             return "target_accept, which is for NUTS"
@@ -114,11 +114,11 @@ def _obstacle_to_collapsing(design: Design, priors: Priors) -> str | None:
     family = design.family
     if family.is_censored:
         return "censored rows"
-    if not family.is_normal:
+    if not design.is_normal:
         return f"the {family.name} family with the {family.link} link"
     if family.modelled:
         return f"a predictor for {family.modelled[0]}"
-    if not family.is_linear:
+    if not design.is_linear:
         return "known standard errors"
     if not design.structure.predictor_map.is_linear:
         return design.structure.predictor_map.label

@@ -128,7 +128,7 @@ def test_the_way_to_pymc_and_back(name, tmp_path):
     densities = pm.compute_log_likelihood(post.idata, extend_inferencedata=False, **options)
     (densities,) = densities.data_vars.values()
     np.testing.assert_allclose(flat(densities).reshape(8, -1).sum(1), flat(theirs.response_loglik))
-    if not model._design.family.has_serial_residuals:  # whose rows are one draw in PyMC
+    if model._design.residuals.factorises:  # whose rows are one draw in PyMC
         expected = row_densities(post._inference, post._design, 0)
         np.testing.assert_allclose(flat(densities), expected, rtol=1e-6, atol=1e-7)
 
@@ -176,7 +176,7 @@ def test_a_large_map_is_shaped_in_its_own_variables_and_is_not_stored_twice(name
 def test_new_rows_are_encoded_as_for_a_prediction(name):
     model, _, post = fitted(name)
     pymc, new = model.to_pymc(), model._design.frame.iloc[[40, 3, 17]]
-    if model._design.family.further:
+    if not model._design.residuals.are_independent:
         with pytest.raises(ValueError, match="New rows of"):
             model.on_new_rows(pymc, new)
         return

@@ -81,7 +81,7 @@ def test_large_densities_keep_their_digits(name, y, trials, predictor, shape):
     outcomes = Outcomes(y, trials, np.ones(1))
 
     def terms(x):
-        return RowTerms(family, outcomes, x[:1], np.exp(x[1:])[: len(family.parameters)])
+        return RowTerms(family, outcomes, x[:1], np.exp(x[1:])[: len(family.constants)])
 
     point = np.array([predictor, np.log(shape)])
     found = terms(point).log_density + family.base_measure(outcomes)

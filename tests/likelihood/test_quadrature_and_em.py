@@ -258,7 +258,7 @@ def test_the_correction_equals_dense_algebra_for_slopes_and_crossed_factors():
         ("y ~ (1 | g)", "poisson", lambda m: m.ml(100, rule="qmc"), "power of 2"),
         ("y ~ (1 | g)", "poisson", lambda m: m.ml(rule="smolyak"), "Unknown rule"),
         ("y ~ (t + x + w + n | g)", "poisson", lambda m: m.ml(7), "rule='sparse'"),
-        ("y ~ ar(gr=g)", "poisson", lambda m: m.ml(algorithm="em"), "No rule can integrate over"),
+        ("y ~ ar(gr=g)", "poisson", lambda m: m.ml(algorithm="em"), "rule of integration cannot"),
         ("y ~ ar(gr=g)", "poisson", lambda m: m.reml(points=5), "cannot integrate over"),
         ("y ~ (1 | g) + ar(gr=g)", "student", lambda m: m.ml(5), "cannot integrate over"),
         ("y ~ (1 | g)", "poisson", lambda m: m.reml(points="many"), "Unknown number of points"),

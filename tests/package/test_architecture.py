@@ -16,7 +16,7 @@ ORDER = [
         "terms",
         "families",
         "populations",
-        "serial",
+        "residuals",
         "latent",
         "predictors",
         "design",

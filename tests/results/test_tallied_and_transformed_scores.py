@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import bayesmixed as bm
 from bayesmixed.design.transformed import scored_response
+from bayesmixed.families.records import all_shown
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.interop.versions import dataset
 from tests.support.common import pointwise, quietly
@@ -181,7 +182,7 @@ def test_a_rows_own_cell_of_a_latent_process_is_integrated_out():
     data = pd.DataFrame({"t": times, "y": rng.poisson(np.exp(2 + np.sin(times / 2)))})
     fit = sampled(bm.Model("y ~ ar(t)", data, "poisson"), 20)
     densities, result = log_likelihood(fit), fit._draws.result
-    rho, sd = fit._design.family.shown(result.theta.family)[7]
+    rho, sd = all_shown(fit._design.parameters, result.theta.family)[7]
     intercept, path = draws_of(fit, "beta")[7, 0], result.coefficients[7, 1:]
     precision = np.linalg.inv(sd**2 * rho ** np.abs(times[:, None] - times))
     centres, grid = path - precision @ path / np.diag(precision), np.linspace(-9, 9, 3001)

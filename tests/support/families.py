@@ -109,7 +109,7 @@ def assert_rows_equal_pymcs(model, tolerance=1e-8):
     fixed = design.structure.fixed
     coefficients = design.centre * fixed.constant + 0.2 * np.arange(fixed.size)
     predictor = design.rows.matrix[:, : fixed.size] @ coefficients
-    parameters = np.linspace(0.8, 3, len(design.family.parameters))
+    parameters = np.linspace(0.8, 3, len(design.parameters))
 
     def shape(variable):
         return tuple(
@@ -119,7 +119,7 @@ def assert_rows_equal_pymcs(model, tolerance=1e-8):
     point = {pymc.rvs_to_values[own].name: np.zeros(shape(own)) for own in pymc.free_RVs}
     for own, span in zip(design.structure.predictors, design.structure.fixed_spans, strict=True):
         point |= {f"{own.prefix}beta_raw": coefficients[span]} if own.fixed.size else {}
-    for name, value in zip(design.family.parameters, parameters, strict=True):
+    for name, value in zip(design.parameter_names, parameters, strict=True):
         point[pymc.rvs_to_values[pymc[name]].name] = np.log(value)
     logp = pymc.logp(pymc.observed_RVs, sum=False)[0]
     expected = pymc.compile_fn(

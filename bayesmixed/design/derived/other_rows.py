@@ -16,9 +16,6 @@ from bayesmixed.design.response import (
     read_response,
     without_trials,
 )
-from bayesmixed.design.series import (
-    check_rows,
-)
 from bayesmixed.design.weights import precision_columns, precisions_of
 from bayesmixed.families.censoring import with_unused_ends_filled
 from bayesmixed.terms.evaluate import Evaluator
@@ -44,8 +41,7 @@ def observed_design(design: Design, data: Any, weights: Array | None = None) -> 
     weights = np.ones(usable.sum()) if weights is None else weights[usable]
     response = read_response(counts, design.family, evaluator, structure.precision, weights)
     found = Design.of(structure, design.family, frame, usable, response)
-    if found.family.further:
-        check_rows(structure.serial, found.family, found.chain, found.weights)
+    found.residuals.check_rows(found.family, found.weights)
     if not (np.isfinite(found.y).all() and found.rows.are_finite().all()):
         raise DataError("Some of the given rows have infinite or undefined terms. Drop them.")
     if undetermined := design.undetermined(frame[usable]):

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed.design.clusters import Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.design.predictor import Predictor
+from bayesmixed.design.series import with_split_series
 from bayesmixed.formula.records import Expression
 from bayesmixed.latent.grouping import Grouping, group_labels
 from bayesmixed.terms.evaluate import Evaluator
@@ -40,7 +41,5 @@ def _with_copies(predictor: Predictor, evaluator: Evaluator) -> Predictor:
         spec = replace(group.spec, factors=(*group.spec.factors, _COPY))
         return replace(group, spec=spec, levels=tuple(group_labels(spec, evaluator).unique()))
 
-    formula = predictor.formula
-    if serial := formula.serial:
-        formula = replace(formula, serial=replace(serial, factors=(*serial.factors, _COPY)))
+    formula = with_split_series(predictor.formula, _COPY)
     return replace(predictor, formula=formula, groups=tuple(map(split, predictor.groups)))

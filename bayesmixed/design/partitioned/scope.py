@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from bayesmixed.common import FormulaError
+from bayesmixed.design.series import coupling_term
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.bases import THIN_PLATES
@@ -41,8 +42,8 @@ def check_model(
         )
     if select:
         refuse("select=True")
-    if formula.serial:
-        refuse(formula.serial.label)
+    if label := coupling_term(formula):
+        refuse(label)
     for name, given in amounts.items():
         if not isinstance(given, str | None):
             refuse(f"{name} that are given as numbers", "Put them in a column, and give its name")

@@ -43,15 +43,15 @@ def has_marginal_scores(design: Design, estimate: Estimate) -> bool:
     structure, family = design.structure, design.family
     if (
         len(structure.groups) > 1
-        or family.further
+        or not design.residuals.are_independent
         or family.is_quasi
         or family.clusters != "normal"
     ):
         return False
     if not structure.groups:
         # Under probability weights, the family's parameters need sandwich errors too.
-        is_weighted = structure.has_probability_weights and bool(family.parameters)
-        return is_weighted or not family.is_orthogonal
+        is_weighted = structure.has_probability_weights and bool(design.parameters)
+        return is_weighted or not design.is_orthogonal
     if design.is_linear_gaussian and design.population.is_normal:
         return False
     return estimate.is_ml or estimate.is_integrated or design.is_normal_given_curves

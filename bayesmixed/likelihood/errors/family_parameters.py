@@ -44,7 +44,7 @@ def family_errors(
 ) -> FamilyErrors:
     """`conditional` is H⁻¹."""
     structure, root = design.structure, _root(conditional)
-    if design.family.is_orthogonal or not len(parameters):
+    if design.is_orthogonal or not len(parameters):
         return FamilyErrors(root, np.zeros((len(coefficients), len(parameters))))
     predictor = predictor_at(structure, design.rows, coefficients)
     columns = linearised(given_curves(structure, design.rows, coefficients), coefficients)

@@ -96,7 +96,7 @@ def _has_a_row_a_study(design: Design) -> bool:
     structure = design.structure
     return (
         structure.formula.response.calls("se")
-        and design.family.is_normal
+        and design.is_normal
         and [group.level_count for group in structure.groups] == [design.count]
     )
 
@@ -133,7 +133,7 @@ class _Working:
             self.parameters = self.parameters[:1]
         self.design, family = design, design.family
         # Whether the one parameter multiplies all of the rows' variances.
-        self.is_scaled = family.is_quasi or (family.is_linear and family.has_noise)
+        self.is_scaled = family.is_quasi or (design.is_linear and family.has_noise)
         self.groups = [
             index
             for index, group in enumerate(self.structure.groups)
@@ -208,7 +208,7 @@ class _Working:
         design, structure, family = self.design, self.structure, self.design.family
         if self.is_scaled or family.has_categories:
             return
-        constant = np.flatnonzero([own.kind != "probability" for own in family.constants])
+        constant = np.flatnonzero([own.kind != "probability" for own in design.parameters])
         owners = range(1, len(structure.predictors))
         modelled = [k for k in owners if family.parameter_of(k).kind == "positive"]
         marks = np.isin(structure.owners[structure.dense_columns], modelled)

@@ -45,12 +45,12 @@ def needs_integral(design: Design) -> bool:
     family, predictors = design.family, random_predictors(design, _broad_columns(design))
     if not design.population.is_normal or family.is_quasi:
         return False
-    return bool(predictors) and not (family.is_normal and predictors == [0])
+    return bool(predictors) and not (design.is_normal and predictors == [0])
 
 
 def is_integrated(design: Design) -> bool:
     """Whether it needs an integral, and one of ours can take it."""
-    if not needs_integral(design) or design.family.has_serial_residuals:
+    if not needs_integral(design) or not design.residuals.factorises:
         return False
     return _takes_propagation(design) or _suits_quadrature(design, _broad_columns(design))
 
@@ -164,7 +164,7 @@ def _takes_propagation(design: Design) -> bool:
 
 def _takes_quadrature(design: Design) -> bool:
     structure = design.structure
-    if not structure.groups or design.family.further or structure.sparse_blocks:
+    if not structure.groups or not design.residuals.are_independent or structure.sparse_blocks:
         return False
     return len(structure.groups) == 1 or (
         fits_densely(structure) and structure.predictor_map.is_linear
@@ -173,9 +173,7 @@ def _takes_quadrature(design: Design) -> bool:
 
 def _require_quadrature(design: Design) -> None:
     if not _takes_quadrature(design):
-        what = (
-            design.structure.serial.label if design.family.further else "the effects of this model"
-        )
+        what = design.residuals.label or "the effects of this model"
         raise ValueError(
             f"A number of points asks for quadrature, which cannot integrate over {what}. Leave "
             "points out, or use sample()."

@@ -35,6 +35,7 @@ from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood, State
 from bayesmixed.likelihood.objectives.slopes import leverage_of
 from bayesmixed.likelihood.quadrature.rules import normal_rule
 from bayesmixed.likelihood.record import PROPAGATION
+from bayesmixed.residuals.coupled import Directions
 
 _MAX_SWEEPS = 200
 _SETTLED = 1e-9  # the rows' total `mismatch`
@@ -68,7 +69,7 @@ def random_predictors(design: Design, columns: Array) -> list[int]:
     """Those with anything to integrate out, if the marked columns are not."""
     structure = design.structure
     found = {share.predictor for share in structure.shares} | set(structure.owners[~columns])
-    return sorted(found | {0} if design.family.has_latent_process else found)
+    return sorted(found | {0} if design.banded_blocks else found)
 
 
 class Propagation:
@@ -144,8 +145,9 @@ class Propagation:
         standardised += factor.solve(slope)
         means = design.rows.offset + columns.times(root.times(standardised))
         covariance = leverage_of(design, uncertainty(factor), columns)
-        if design.family.has_latent_process:
-            terms = design.terms(means, theta.family)
+        for block in design.banded_blocks:
+            assert isinstance(covariance, Directions)
+            terms = block.terms(design, means, theta.family)
             means, covariance = terms.with_path(), terms.row_leverage(covariance, "weight")
         assert isinstance(covariance, np.ndarray)
         return _Marginals(standardised, means.reshape(len(covariance), -1), covariance)
@@ -193,8 +195,7 @@ class Propagation:
 
 def _laplace_sites(design: Design, coefficients: Array, theta: Theta) -> Sites:
     predictor = predictor_at(design.structure, design.rows, coefficients)
-    if design.family.has_latent_process:
-        predictor = design.terms(predictor, theta.family).with_path()
+    predictor = design.with_banded(predictor, theta.family)
     terms = RowTerms(design.family, design.outcomes, predictor, theta.family)
     shape = len(design.structure.predictors), -1
     return Sites(predictor.reshape(shape), terms.score.reshape(shape), terms.node_weight)

@@ -105,7 +105,7 @@ def newton(
             slope -= root.precision_times(point.standardised)
             slope[: structure.width][held] = 0
             step = factor.solve(slope)
-            if design.family.is_normal and not design.family.modelled:
+            if design.is_normal and not design.family.modelled:
                 return point_at(point.standardised + step), factor
             decrement = abs(float(slope @ step))
             # Where rounding is coarser than the tolerance, the decrement stops falling.

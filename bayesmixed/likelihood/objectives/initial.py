@@ -42,7 +42,7 @@ def rival_starts(design: Design) -> Iterator[tuple[Array, Array]]:
             own = structure.constant & (structure.owners == 1 + family.modelled.index(name))
             coefficients[: structure.width] += own * np.log(rival / guides[name].start)
         else:
-            parameters[family.parameters.index(name)] = rival
+            parameters[design.parameter_names.index(name)] = rival
         yield coefficients, parameters
 
 

@@ -73,7 +73,7 @@ class LaplaceLikelihood:
         self.of_parameters = structure.unpenalised & ~design.locations[structure.owners]
         # Where some integrated coefficients are not at their mode, only positive weights will do.
         are_at_mode = prior is None and structure.predictor_map.is_linear
-        is_observed = design.family.laplace_by_curvature and are_at_mode
+        is_observed = design.laplace_by_curvature and are_at_mode
         self.weights = "curvature" if is_observed else "weight"
         self.not_integrated = structure.unpenalised & (not restricted)
         if prior is None:

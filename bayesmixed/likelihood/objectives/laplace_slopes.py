@@ -36,7 +36,7 @@ def determinant_tilt(at: AtMode, covariance: AnyCovariance) -> tuple[Leverage, A
         with_matrix, with_effects = with_rows = covariance.with_rows(columns)
         leverage: Leverage = (
             as_directions(columns, with_rows)
-            if design.family.further
+            if not design.residuals.are_independent
             else row_covariances(columns, with_rows, len(terms.weight))
         )
     else:

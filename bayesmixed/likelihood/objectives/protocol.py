@@ -56,7 +56,7 @@ class WithFurtherParameters:
         self._objective, self.design = objective, objective.design
 
     def _own(self, theta: Theta) -> Theta:
-        return theta.replace(family=theta.family[: len(self.design.family.parameters)])
+        return theta.replace(family=theta.family[: len(self.design.parameters)])
 
     def __call__(self, theta: Theta) -> tuple[float, Theta]:
         value, gradient = self._objective(self._own(theta))

@@ -4,6 +4,7 @@ The log determinant moves with the weights W as the trace of their product with 
 covariance does. Of that covariance, the *leverage* is the part that meets W.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import STEP
-from bayesmixed.serial.coupled import Directions
+from bayesmixed.residuals.coupled import Directions
 
 Leverage = Array | Directions
 
@@ -21,8 +22,8 @@ Leverage = Array | Directions
 def _step(design: Design, part: str) -> float:
     """The curvature in a parameter's predictor is itself a difference, and a series' trace a long
     sum. Both have fewer digits."""
-    is_rough = design.family.further or (part == "curvature" and design.family.modelled)
-    return 30 * STEP if is_rough else STEP
+    is_difference = part == "curvature" and design.family.modelled
+    return 30 * STEP if is_difference or not design.residuals.are_independent else STEP
 
 
 def as_directions(columns: Columns, with_rows: tuple[Array, list[Array]]) -> Directions:
@@ -32,13 +33,13 @@ def as_directions(columns: Columns, with_rows: tuple[Array, list[Array]]) -> Dir
 
 
 def leverage_of(design: Design, covariance: AnyCovariance, columns: Columns) -> Leverage:
-    if design.family.further:
+    if not design.residuals.are_independent:
         return as_directions(columns, covariance.with_rows(columns))
     return covariance.of_rows(columns, len(design.structure.predictors))
 
 
 def trace(terms: Any, leverage: Leverage, part: str) -> float:
-    """With the named part of the terms as W, and with the terms' own determinant."""
+    """With the named part of the terms as W, and with the terms' determinant."""
     weights = getattr(terms, part)
     if isinstance(leverage, Directions):
         return np.vdot(leverage.left, weights.times(leverage.right)) + terms.own_determinant(part)
@@ -49,17 +50,14 @@ def weight_tilt(
     design: Design, predictor: Array, parameters: Array, leverage: Leverage, part: str = "weight"
 ) -> Array:
     """The slope of `trace` in each predictor."""
-    if not isinstance(leverage, Directions):
-        return _row_tilt(design, predictor, parameters, leverage, part)
-    terms = design.terms(predictor, parameters)
-    if design.family.has_serial_residuals:
-        return terms.tilt(leverage)
-    by_rows = terms.row_leverage(leverage, part)
-    return terms.through_mode(_row_tilt(design, terms.with_path(), parameters, by_rows, part))
+    of_rows = partial(_of_independent_rows, design, parameters, part)
+    if isinstance(leverage, Directions):
+        return design.terms(predictor, parameters).trace_by_predictor(leverage, part, of_rows)
+    return of_rows(predictor, leverage)
 
 
-def _row_tilt(
-    design: Design, predictor: Array, parameters: Array, leverage: Array, part: str
+def _of_independent_rows(
+    design: Design, parameters: Array, part: str, predictor: Array, leverage: Array
 ) -> Array:
     if not leverage.any():
         return np.zeros(len(predictor))
@@ -88,9 +86,10 @@ def parameter_slopes(
     shift: Array | None = None,
 ) -> Array:
     """In each constant parameter, the slope of `trace`, plus that of the scores times `shift`."""
-    slopes = np.empty(len(parameters))
-    for index, move in enumerate(np.diag(_step(design, part) * parameters)):
-        above, below = (design.terms(predictor, parameters + own) for own in (move, -move))
+    exact = design.residuals.trace_gradient(design, predictor, parameters, leverage, shift)
+    slopes = np.empty(len(parameters) - len(exact))
+    for index, move in enumerate(np.diag(_step(design, part) * parameters)[: len(slopes)]):
+        above, below = (design.terms(predictor, parameters + step) for step in (move, -move))
         if isinstance(leverage, Directions):
             rise = trace(above, leverage, part) - trace(below, leverage, part)
         else:  # subtracting first keeps more digits
@@ -98,4 +97,4 @@ def parameter_slopes(
         if shift is not None:
             rise += shift @ (above.score - below.score)
         slopes[index] = rise / (2 * move[index])
-    return slopes
+    return np.append(slopes, exact)

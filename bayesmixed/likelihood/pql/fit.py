@@ -38,7 +38,7 @@ def _start(design: Design) -> tuple[Theta, Array]:
     curve that it has absorbed. Laplace's likelihood can."""
     structure, family, coordinates = design.structure, design.family, Coordinates(design)
     if (
-        family.has_dispersion
+        design.has_dispersion
         and not family.is_quasi
         and (structure.smooths or structure.free_curves)
     ):

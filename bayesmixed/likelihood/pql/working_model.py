@@ -13,7 +13,8 @@ from bayesmixed.families.records import Outcomes
 from bayesmixed.likelihood.objectives.initial import off_plateaus
 from bayesmixed.likelihood.objectives.slopes import Leverage, parameter_slopes, trace
 from bayesmixed.likelihood.search.optimise import Function, Minimum, minimise
-from bayesmixed.serial.coupled import Coupled
+from bayesmixed.residuals.coupled import Coupled
+from bayesmixed.residuals.independent import INDEPENDENT
 
 
 def working_design(design: Design, predictor: Array, score: Array, blocks: Weights) -> Design:
@@ -29,7 +30,9 @@ def working_design(design: Design, predictor: Array, score: Array, blocks: Weigh
         unweighted(blocks, score) if isinstance(blocks, Coupled) else score / information
     )
     outcomes = Outcomes(y, np.ones(len(y)), information / weights)
-    return replace(design, family=family, outcomes=outcomes, weights=weights, guess=None)
+    return replace(
+        design, family=family, outcomes=outcomes, weights=weights, residuals=INDEPENDENT, guess=None
+    )
 
 
 class Damping:

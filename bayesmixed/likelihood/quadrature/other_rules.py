@@ -56,10 +56,7 @@ def fit_by_rule(design: Design, asked: Integration) -> Estimate:
 
 def _check(design: Design, asked: Integration) -> None:
     structure = design.structure
-    if design.family.further:
-        raise ValueError(
-            f"No rule can integrate over {structure.serial.label}. Use ml() as it is, or sample()."
-        )
+    design.residuals.require("A rule of integration")
     if not structure.groups:
         raise ValueError("The model has no random effects to integrate out. Use ml() as it is.")
     if len(structure.groups) == 1:

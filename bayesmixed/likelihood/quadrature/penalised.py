@@ -25,6 +25,7 @@ from bayesmixed.likelihood.em.iteration import gradient_em
 from bayesmixed.likelihood.search.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.search.optimise import TOLERANCE, Function, minimise
 from bayesmixed.progress import ticker
+from bayesmixed.residuals.independent import INDEPENDENT
 
 _MAX_ROUNDS = 30
 
@@ -130,7 +131,7 @@ def _best_smooth(
     if not len(smooth):
         return smooth, 0.0, 0.0
     alone = replace(design.structure, groups=())
-    bare = replace(design, structure=alone, family=UNIT_NOISE, guess=None)
+    bare = replace(design, structure=alone, family=UNIT_NOISE, residuals=INDEPENDENT, guess=None)
     coordinates = Coordinates(bare, Sizes.of(design))
     gram = np.zeros((width + 1, width + 1))
     gram[:-1, :-1] = hessian[:width, :width]

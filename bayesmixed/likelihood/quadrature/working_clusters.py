@@ -68,7 +68,7 @@ class WorkingClusters:
         self.information = (self.information + self.information.T) / 2
 
         self._tilt = np.zeros(len(predictor))
-        if not design.family.is_linear:
+        if not design.is_linear:
             leverage = leverage_of(design, uncertainty(factor), columns)
             self._tilt = weight_tilt(design, predictor, parameters, leverage, part) / 2
         # The columns that the fitter moved to the top of the marginal likelihood. The others are

@@ -57,9 +57,7 @@ class Coordinates:
         lower = [(g, i, j) for g, group in enumerate(groups) for i, j in group.pairs]
         self.diagonal = tuple(np.array(diagonal, dtype=int).reshape(-1, 2).T)
         self.lower = tuple(np.array(lower, dtype=int).reshape(-1, 3).T)
-        self.cuts = np.cumsum(
-            [len(design.family.parameters), len(self.smooth_units), len(distinct)]
-        )
+        self.cuts = np.cumsum([len(design.parameters), len(self.smooth_units), len(distinct)])
 
     @property
     def beside_smooths(self) -> Array:

@@ -21,7 +21,6 @@ from bayesmixed.likelihood.objectives.initial import initial_coefficients, off_p
 from bayesmixed.likelihood.objectives.partitioned import SAMPLE_ROWS
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
 from bayesmixed.likelihood.search.singularities import without_spikes
-from bayesmixed.serial.parameters import process_values
 
 
 def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
@@ -93,9 +92,7 @@ def carried_over(
     known = dict(zip((entry.key for entry in own.hyperparameters), theta.penalty, strict=False))
     smooth = np.array([known.get(entry.key, np.nan) for entry in structure.hyperparameters])
     kept = [values[place] for place in family.constant_places]
-    return found, Theta.joined(
-        np.append(kept, process_values(simple.family, constants)), smooth, roots
-    )
+    return found, Theta.joined(np.append(kept, simple.residuals.values(constants)), smooth, roots)
 
 
 def _unknown_roots(structure: Structure) -> Array:

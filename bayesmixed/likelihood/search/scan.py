@@ -18,7 +18,6 @@ from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.search.axes import Axis, Ray
 from bayesmixed.likelihood.search.spectrum import with_free_noise
-from bayesmixed.serial.parameters import at_extremes
 
 _GRID_STEP = 0.4  # in the logarithm of a variance
 # The scan may misjudge a peak by this much, and by this share of the change in the determinant.
@@ -59,8 +58,8 @@ def _noises(design: Design, own_group: int | None) -> list[_Noise]:
     others = [group for index, group in enumerate(structure.groups) if index != own_group]
     found = [_Noise(group.level_count, False) for group in others]
     # The other predictors' noise is known, whatever the mean's is.
-    known = [_Noise(np.inf, False)] * (not family.has_dispersion or bool(family.modelled))
-    if not family.has_dispersion:
+    known = [_Noise(np.inf, False)] * (not design.has_dispersion or bool(family.modelled))
+    if not design.has_dispersion:
         return known + found
     rows = design.count - structure.unpenalised.sum()
     within = [rows - group.level_count * len(group.effects) for group in others]
@@ -164,12 +163,9 @@ def joint_restarts(design: Design, theta: Theta, axes: list[Axis]) -> list[Theta
     sizes = np.array([len(axis.rays[0].spectrum.values) for axis in curves])
     if not len(curves):
         return []
-    if design.family.further:
+    if extremes := design.residuals.extremes(theta.family):
         # A process can take a curve for its own wandering, and a curve can follow the process.
-        weak, strong = (
-            theta.replace(family=end)
-            for end in at_extremes(design.family, design.chain, theta.family)
-        )
+        weak, strong = (theta.replace(family=end) for end in extremes)
         return [_all_at(weak, curves, _wiggly), _all_at(strong, curves, _straight)]
     if design.count < _FEW_ROWS * sizes.sum():
         return [_all_at(theta, curves, _wiggly), _all_at(theta, curves, _straight)]

@@ -40,8 +40,8 @@ class _Watched(LaplaceLikelihood):
         root, scale = PriorRoot.of(self.structure, theta), 1 / (1 - share)
         try:
             factorise(state.equations, root.holding(self.not_integrated), scale)
-            if self.design.family.has_latent_process:
-                state.point.terms.following(scale * state.point.terms.rows.curvature)
+            for _ in self.design.banded_blocks:
+                state.point.terms.root(scale * state.point.terms.rows.curvature)
         except np.linalg.LinAlgError:
             return False
         return True

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from bayesmixed.algebra.variances import group_root
-from bayesmixed.common import Array, distinct_rows
+from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.populations.normal import Integral
 from bayesmixed.progress import tracked
@@ -34,7 +34,7 @@ def cluster_integrals(
     covariates = [np.broadcast_to(z, shape) for z in covariate_draws(inference, design.rows, group)]
     precisions = np.broadcast_to(predictor.precision, (count, len(design.y)))
     codes = np.unique(design.rows.codes[group], return_inverse=True)[1]
-    is_exact = design.family.is_normal and not structure.effect_owners(group).any()
+    is_exact = design.is_normal and not structure.effect_owners(group).any()
     clusters = ClusterIntegrator(design, codes, len(covariates), is_exact, random_points, rng)
     for draw in tracked(range(count), "Integrating the clusters out"):
         clusters.move_to(
@@ -55,7 +55,7 @@ def unit_densities(
     Of those `factors` whose levels lie within units, the largest is integrated out: in a nested
     design its many effects are the ones that draws alone would cover badly.
     """
-    require_whole_series(design, units, "loo(by=)")
+    design.residuals.check_left_out(units, "loo(by=)")
     by_row, count = units[design.source], units.max() + 1
     for group in reversed(design.structure.order):
         _, first, codes = np.unique(
@@ -68,7 +68,7 @@ def unit_densities(
             return np.array(
                 [np.bincount(by_row[first], part.log_density, count) for part in integrals]
             )
-    if not design.family.further:
+    if design.residuals.are_independent:
         rows = iter(row_densities(inference, design, seed))
     else:
         centres = drawn_predictor(inference, design.rows, seed).centre
@@ -76,20 +76,3 @@ def unit_densities(
         draws = zip(centres, inference.theta.family, strict=True)
         rows = (design.terms(*draw).log_density + constant for draw in draws)
     return np.array([np.bincount(units, row, count) for row in rows])
-
-
-def require_whole_series(design: Design, units: Array, what: str) -> None:
-    """`what` is the call that would score these units, which number the data's rows."""
-    if not design.family.further:
-        return
-    label, series = design.structure.serial.label, design.chain.series[design.chain.cells]
-    if design.family.has_latent_process:
-        raise ValueError(
-            f"{what} cannot integrate the latent process of {label} out of the rows that it leaves "
-            "out. loo() without `by` scores each row given the process."
-        )
-    if len(distinct_rows(np.column_stack([series, units]))[0]) > len(np.unique(series)):
-        raise ValueError(
-            f"{what} must leave out whole series of {label}: name them, or a factor that holds "
-            "them, as `by`. loo() without `by` scores each row given the rest of its series."
-        )

@@ -82,14 +82,14 @@ class ClusterIntegrator:
 
     def _terms(self, effects: Array) -> RowTerms:
         family, weights = self._design.family, self._design.weights
-        if family.further:
+        if not self._design.residuals.are_independent:
             return self._design.terms(self._at(effects), self.parameters)
         return RowTerms(family, self._outcomes, self._at(effects), self.parameters, weights)
 
     def _densities(self, effects: Array) -> Array:
         """Points by clusters."""
         design, count = self._design, len(effects)
-        if design.family.further:
+        if not design.residuals.are_independent:
             constant = design.family.base_measure(design.outcomes)
             rows = (self._terms(own).log_density + constant for own in effects)
             return np.array([np.bincount(self._row_codes, own) for own in rows])
@@ -119,7 +119,7 @@ class ClusterIntegrator:
         for _ in range(30):
             terms = self._terms(self._modes @ self._root.T)
             weights, score = terms.node_weight, np.nan_to_num(terms.score)
-            weights = weights if self._design.family.further else np.nan_to_num(weights)
+            weights = np.nan_to_num(weights) if self._design.residuals.are_independent else weights
             spread = Spread.of(self._codes, len(self._modes), loadings, weights)
             pulls = np.array([np.bincount(self._codes, score * row) for row in loadings]).T
             whitened = np.einsum("iab,ib->ia", spread.inverse, pulls - self._modes)

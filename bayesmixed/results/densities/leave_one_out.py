@@ -13,13 +13,12 @@ from bayesmixed.design.derived.repeats import copies, copy_weights
 from bayesmixed.design.design import Design
 from bayesmixed.design.transformed import scored_response
 from bayesmixed.progress import tracked
+from bayesmixed.residuals.independent import INDEPENDENT
 from bayesmixed.results.densities.integrals import unit_densities
 from bayesmixed.results.densities.integrator import ClusterIntegrator
 from bayesmixed.results.densities.pointwise import check_cells, latent_paths, row_densities
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.prediction.linear_predictor import drawn_predictor
-from bayesmixed.serial.parameters import process_values
-from bayesmixed.serial.process import Process
 
 COPIES = "observation"  # the dimension of tallied rows, written out
 
@@ -28,7 +27,7 @@ def loo_densities(inference: DrawsInference, design: Design, seed: int) -> Array
     """Draws by written-out rows, on the scale of the response's column."""
     rows = copies(design)
     check_cells(len(inference.result.coefficients), len(rows))
-    if design.family.has_latent_process:
+    if design.banded_blocks:
         densities = _over_latent_cells(inference, design, seed)
     else:
         densities = _over_lone_effects(inference, design, seed)
@@ -59,26 +58,25 @@ def _over_lone_effects(inference: DrawsInference, design: Design, seed: int) -> 
 
 def _over_latent_cells(inference: DrawsInference, design: Design, seed: int) -> Array:
     """Given the other cells, a cell of the process is normal."""
-    family, chain, count = design.family, design.chain, len(design.y)
+    (block,), count = design.banded_blocks, len(design.y)
+    cells = block.cells.of_rows
     check_cells(len(inference.result.coefficients), count)
-    lone = _is_alone(design, chain.cells[design.leading])[design.source]
+    lone = _is_alone(design, cells[design.leading])[design.source]
     centres, paths = (
         drawn_predictor(inference, design.rows, seed).centre,
         latent_paths(inference, design),
     )
-    independent = replace(design, family=replace(family, further=()))
+    independent = replace(design, residuals=INDEPENDENT)
     codes = np.tile(design.source, len(design.structure.predictors))
     rows = ClusterIntegrator(independent, codes, 1, False, False, np.random.default_rng(seed))
     densities = np.empty((len(centres), len(design.response.y)))
     for draw in tracked(range(len(centres)), "Integrating the process out"):
         parameters, path = inference.theta.family[draw].copy(), paths[draw]
-        process = Process(chain, process_values(family, parameters))
-        precisions = sum(
-            np.pad(own[lag:] ** 2, (0, min(lag, len(path)))) for lag, own in enumerate(process.band)
-        )
-        shifts = process.whitened(process.whitened(path[None]), transpose=True)[0] / precisions
-        centres[draw, :count] += path[chain.cells] - lone * shifts[chain.cells]
-        deviations = np.pad(lone / np.sqrt(precisions)[chain.cells], (0, len(codes) - count))
+        whitener = block.whitener(parameters)
+        precisions = whitener.cell_precisions()
+        shifts = whitener.precision_times(path[None])[0] / precisions
+        centres[draw, :count] += path[cells] - lone * shifts[cells]
+        deviations = np.pad(lone / np.sqrt(precisions)[cells], (0, len(codes) - count))
         rows.move_to(centres[draw], deviations[None], np.eye(1), parameters, np.ones(count))
         densities[draw] = rows.over_normal().log_density
     return densities

@@ -10,7 +10,6 @@ from bayesmixed.families.rows import RowTerms
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.prediction.linear_predictor import Linear, drawn_predictor
-from bayesmixed.serial.residuals import ResidualTerms
 
 MAX_POINTWISE = 3 * 10**8
 
@@ -30,7 +29,7 @@ def log_densities(family: Family, outcomes: Outcomes, predictor: Array, paramete
 
 
 def latent_paths(inference: DrawsInference, design: Design) -> Array:
-    """Draws by cells: a posterior's own, or else from the normal approximation given the
+    """Draws by cells: a posterior's, or else from the normal approximation given the
     coefficients. A lone draw, which is an estimate, gets the mode."""
     coefficients, size = inference.result.coefficients, design.structure.size
     if coefficients.shape[1] > size:
@@ -44,18 +43,12 @@ def latent_paths(inference: DrawsInference, design: Design) -> Array:
 
 
 def obstacle_to_row_densities(design: Design) -> str | None:
-    if not design.family.has_serial_residuals or len(design.family.declared) == 1:
+    if design.residuals.factorises or len(design.family.declared) == 1:
         return None
     return (
-        f"With t innovations, a row of {design.structure.serial.label} has no density of closed "
-        "form given its neighbours. Leave out whole series, with loo(by=)."
+        f"With t innovations, a row of {design.residuals.label} has no density of closed form "
+        "given its neighbours. Leave out whole series, with loo(by=)."
     )
-
-
-def _given_other_rows(terms: ResidualTerms) -> Array:
-    """Of Gaussian rows, each of which is normal given all others of its series."""
-    precisions = terms.process.row_precisions()
-    return np.log(terms.rates * np.sqrt(precisions / (2 * np.pi))) - terms.pulls**2 / precisions / 2
 
 
 def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array:
@@ -69,8 +62,8 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
     densities = np.empty((len(predictor.centre), len(design.response.y)))
     for draw in tracked(range(len(densities)), "Evaluating the rows"):
         parameters = inference.theta.family[draw].copy()
-        if design.family.has_serial_residuals:
-            densities[draw] = _given_other_rows(design.terms(predictor.centre[draw], parameters))
+        if not design.residuals.factorises:
+            densities[draw] = design.terms(predictor.centre[draw], parameters).given_other_rows()
             continue
         outcomes = design.outcomes._replace(precision=design.outcomes.precision * precisions[draw])
         by_row = log_densities(design.family, outcomes, predictor.centre[draw], parameters)
@@ -79,8 +72,8 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
 
 
 def fitted_predictor(inference: DrawsInference, design: Design, seed: int) -> Linear:
-    """At the design's own rows, with any latent process."""
+    """At the design's rows, with any banded block."""
     linear = drawn_predictor(inference, design.rows, seed)
-    if design.family.has_latent_process:
-        linear.centre[:, : len(design.y)] += latent_paths(inference, design)[:, design.chain.cells]
+    for block in design.banded_blocks:
+        linear.centre[:, : len(design.y)] += latent_paths(inference, design)[:, block.cells.of_rows]
     return linear

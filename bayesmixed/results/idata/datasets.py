@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.design.thresholds import threshold_maps
+from bayesmixed.families.records import all_shown
 from bayesmixed.interop.bases import basis_marks
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_labels
@@ -22,7 +23,6 @@ from bayesmixed.latent.protocol import Form
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata.free_variables import free_dataset
 from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting
-from bayesmixed.serial.parameters import coefficients_of
 
 
 def posterior_dataset(
@@ -52,17 +52,17 @@ def posterior_dataset(
     if family.is_ordinal:
         add(
             "threshold",
-            inference.threshold_draws(*threshold_maps(structure, family)),
+            inference.threshold_draws(*threshold_maps(structure, family, len(design.parameters))),
             {"cut": family.threshold_labels},
         )
-    constants = list(zip(family.parameters, family.shown(result.theta.family).T, strict=True))
-    constants += coefficients_of(family, result.theta.family.T).items()
+    shown = all_shown(design.parameters, result.theta.family)
+    constants = list(zip(design.parameter_names, shown.T, strict=True))
+    constants += design.residuals.derived(result.theta.family.T).items()
     # The thresholds above stand for an ordinal family's own constants.
     for name, values in constants[len(family.constant_places) * family.is_ordinal :]:
         add(name, values)
-    if design.latent_size:
-        name = structure.serial.kind
-        cells = evenly_spaced(design.latent_size, most_levels or design.latent_size)
+    for block in design.banded_blocks:
+        name, cells = block.name, evenly_spaced(block.size, most_levels or block.size)
         add(
             part(name, "process"),
             result.coefficients[:, structure.size + cells],

@@ -46,8 +46,8 @@ def free_dataset(
         )
         if with_noise or own.has_own_prior
     ]
-    if with_noise and design.family.has_serial_residuals and design.chain.missing.any():
-        found.append(_missing_residuals(inference, design))
+    for name, cells in design.residuals.unobserved.items() if with_noise else ():
+        found.append(_missing_residuals(inference, design, name, cells))
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
     if with_noise:
         # PyMC 5 takes a variable from the draws only if they have the labels of all its levels.
@@ -71,12 +71,14 @@ def _as_in_pymc(design: Design, priors: Priors, found: list[Free]) -> list[Free]
     return [own._replace(name=names[own.name]) for own in found]
 
 
-def _missing_residuals(inference: DrawsInference, design: Design) -> Free:
+def _missing_residuals(
+    inference: DrawsInference, design: Design, name: str, missing: Array
+) -> Free:
     """The samplers integrate out the residuals at the times that a series skips."""
-    rng, missing = np.random.default_rng(0), np.flatnonzero(design.chain.missing)
+    rng = np.random.default_rng(0)
     centres = drawn_predictor(inference, design.rows, 0).centre
     values = [
         design.terms(centre, constants).drawn_path(rng)[missing]
         for centre, constants in zip(centres, inference.theta.family, strict=True)
     ]
-    return Free("ar_missing", np.array(values), {"ar_missing_dim_0": range(len(missing))}, False)
+    return Free(name, np.array(values), {f"{name}_dim_0": range(len(missing))}, False)

@@ -8,30 +8,10 @@ import numpy as np
 from bayesmixed.common import DataError, draw_categories
 from bayesmixed.design.derived.other_rows import observed_design
 from bayesmixed.design.design import Design
-from bayesmixed.design.series import series_and_times
 from bayesmixed.results.densities.integrals import cluster_integrals
 from bayesmixed.results.inference import DrawsInference, Inference
+from bayesmixed.results.prediction.series import forecaster
 from bayesmixed.sampling.record import MAX_STORED
-from bayesmixed.terms.evaluate import Evaluator
-
-
-def _check_series(design: Design, observed: Design) -> None:
-    spec, learnt = design.structure.serial, design.structure.learnt
-    if design.family.has_latent_process or not spec.time:
-        cause = "a latent process" if spec.time else "no time"
-        raise ValueError(
-            f"`given` cannot join {spec.label}, which has {cause}. Add the rows and fit again."
-        )
-    places, levels = [], tuple[Any, ...]()
-    for own in (design, observed):
-        *found, levels = series_and_times(
-            spec, Evaluator(own.frame[own.usable], dict(learnt)), levels
-        )
-        places.append(set(zip(*found, strict=True)))
-    if places[0] & places[1]:
-        raise DataError(
-            f"`given` repeats a time that a series of {spec.label} has. Drop those rows."
-        )
 
 
 def with_new_clusters(
@@ -39,11 +19,9 @@ def with_new_clusters(
 ) -> tuple[DrawsInference, Design]:
     old, observed = design.structure, observed_design(design, given)
     new = [index for index, unseen in enumerate(observed.rows.unseen) if unseen]
-    if design.family.further:
-        _check_series(design, observed)
-        design = replace(design, given=observed)
-        if not old.groups:
-            return inference.t_draws, design
+    design = forecaster(design).with_given(observed)
+    if design.given is not None and not old.groups:
+        return inference.t_draws, design
     if len(new) != 1 or (observed.rows.codes[new[0]] < len(old.groups[new[0]].levels)).any():
         raise DataError(
             "Every row of `given` must belong to a level that the fit never saw, all of one "

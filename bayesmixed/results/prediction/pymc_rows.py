@@ -14,11 +14,7 @@ from bayesmixed.results.prediction.targets import Needs, Targets
 def new_inputs(design: Design, data: Any, groups: str, observed: bool) -> tuple[Inputs, Any]:
     """With the rows' labels. An `observed` response needs their trials and precision."""
     check_choice("choice of groups", groups, ("conditional", "zero"))
-    if design.family.further:
-        raise ValueError(
-            f"New rows of {design.structure.serial.label} depend on the fitted rows of their "
-            "series, which the PyMC model cannot follow. Use the fit's own predict_draws()."
-        )
+    design.residuals.require("PyMC's new rows")
     grouped, predictors = groups == "conditional", list(range(len(design.structure.predictors)))
     needs = Needs(
         predictors,

@@ -8,6 +8,7 @@ from bayesmixed.common import Array, check_choice, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.thresholds import is_category_specific
 from bayesmixed.families.protocol import Family
+from bayesmixed.results.prediction.series import forecaster
 from bayesmixed.results.prediction.targets import Needs, Targets
 from bayesmixed.results.tables.estimates import check_level
 
@@ -67,27 +68,12 @@ def needs_of(design: Design, request: Request) -> Needs:
     precision = observed or request.beyond or (of_response and _has_parameters(design, request))
     conditional = request.groups == "conditional"
     time = not (observed or request.beyond)
-    series = request.seed if _needs_series(design.family, request) else None
+    series = request.seed if forecaster(design).follows_series(request) else None
     return Needs(predictors, conditional, effects, observed, precision, threshold, time, series)
 
 
-def _needs_series(family: Family, request: Request) -> bool:
-    if not family.further or request.predictor:
-        return False
-    if family.has_latent_process:
-        return request.draws_new_effects
-    is_forecast = request.groups == "conditional" and request.scale == "response"
-    return is_forecast or request.interval == "observation"
-
-
-def _is_forecast(design: Design, request: Request) -> bool:
-    """Whether an expected residual may be added, whose size is a row's deviation."""
-    has_time = design.family.has_serial_residuals and design.structure.serial.time is not None
-    return has_time and request.groups == "conditional"
-
-
 def _has_parameters(design: Design, request: Request) -> bool:
-    return design.family.parameters_move_mean or _is_forecast(design, request)
+    return design.family.parameters_move_mean or forecaster(design).adds_residuals(request)
 
 
 def _predictors(design: Design, request: Request) -> list[int]:
@@ -97,7 +83,9 @@ def _predictors(design: Design, request: Request) -> list[int]:
     return [0] + [
         index
         for index, place in enumerate(family.modelled_places, start=1)
-        if needs_all or family.declared[place].moves_mean or _is_forecast(design, request)
+        if needs_all
+        or family.declared[place].moves_mean
+        or forecaster(design).adds_residuals(request)
     ]
 
 

@@ -30,6 +30,7 @@ class Rule(NamedTuple):
     # Correlated residuals in units of their deviation: as their series lets one expect, and drawn.
     expected: Array | None = None
     drawn: Array | None = None
+    latent_variance: float = 0.0  # of a series in the predictor
     entries: Array = NO_ROWS  # from which a hazard's survival counts
 
     @property
@@ -114,7 +115,10 @@ class Rule(NamedTuple):
                 for values, weight in self._nodes()
             )
             return np.transpose(sum(by_node), (1, 2, 0))
-        by_constants = np.atleast_2d(inference.theta.family) @ family.threshold_matrix.T
+        by_constants = (
+            np.atleast_2d(inference.theta.family)[:, : len(family.constants)]
+            @ family.threshold_matrix.T
+        )
         coefficients = np.atleast_2d(inference.result.coefficients)[:, : differences.shape[2]]
         by_columns = np.einsum("knp,sp->ksn", differences, coefficients, optimize=True)
         thresholds, total = by_constants.T[:, :, None] - by_columns, np.zeros(())
@@ -140,15 +144,13 @@ class Rule(NamedTuple):
             return [(0.0, 1.0)]
         # The wider the effects, the more an inverse link looks like a step to the rule.
         roots = self.inference.theta.roots
-        variance = sum(
+        variance = self.latent_variance + sum(
             np.mean(typical_root(roots, share) ** 2) * len(share.own.effects) ** 2
             for share in self.inference.structure.shares_of(index)
         )
         for block in self.inference.structure.random_blocks:
             tau = self.inference.structure.tau_of(block, self.inference.theta)
             variance += np.mean(tau**2) / block.unit**2
-        if self.family.has_latent_process:
-            variance += np.mean(self.inference.theta.family[..., -1] ** 2)
         rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)
         return list(self.inference.result.population.shifts(left_out, rule))
 
@@ -162,27 +164,17 @@ def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Reques
             seed = request.seed if request.draws_new_effects else None
             own = drawn_predictor(inference, rows, seed)
         predictors[index] = own.at(own.centre) if request.groups == "zero" else own
-    rule = Rule(inference, family, predictors, request.predictor, chunk.precision)
-    if family.has_latent_process and not request.predictor and request.groups != "zero":
-        return rule.with_own(_with_process(rule.own, inference, chunk))
-    if chunk.serial is None:
-        return rule
-    is_forecast = chunk.serial.is_informed[chunk.places].any()
-    if not (is_forecast or request.interval == "observation"):
-        return rule
-    expected, drawn, _ = chunk.serial.of(inference)
-    return rule._replace(
-        expected=expected[:, chunk.places] if is_forecast else None, drawn=drawn[:, chunk.places]
+    asked = request.predictor
+    linear, expected, drawn, variance = chunk.forecaster.at(
+        chunk.places, predictors[asked], inference, request
     )
-
-
-def _with_process(own: Linear, inference: Inference, chunk: Chunk) -> Linear:
-    """Draws have the latent process drawn, and an estimate averages over what is open of it."""
-    if chunk.serial is None:
-        variance = np.atleast_2d(inference.theta.family)[:, -1:] ** 2
-        return own._replace(variance=own.variance + variance + np.zeros(len(chunk.places)))
-    expected, drawn, variance = chunk.serial.of(inference)
-    if not isinstance(inference, NormalInference):
-        return own._replace(centre=own.centre + drawn[:, chunk.places])
-    centre = own.centre + expected[:, chunk.places]
-    return own._replace(centre=centre, variance=own.variance + variance[:, chunk.places])
+    return Rule(
+        inference,
+        family,
+        predictors | {asked: linear},
+        asked,
+        chunk.precision,
+        expected,
+        drawn,
+        variance,
+    )

@@ -93,9 +93,7 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
         table = Table(
             mean[0], np.abs(slope[0]) * table.se, np.minimum(low, high), np.maximum(low, high)
         )
-    population, by_series = inference.result.population, np.zeros(len(chunk.places), dtype=bool)
-    if chunk.serial is not None:
-        by_series = chunk.serial.is_informed[chunk.places] | family.has_latent_process
+    population, by_series = inference.result.population, chunk.forecaster.needs_draws(chunk.places)
     if (
         request.interval == "observation"
         and family.is_normal
@@ -137,7 +135,10 @@ def _variance(inference: NormalInference, rule: Rule, chunk: Chunk, request: Req
     pairs = zip(weights, chunk.rows.values(), strict=True)
     cross = sum(own * times_draws(rows.matrix, result.family_cross) for own, rows in pairs)
     # A serial process's parameters come last. Like any variance, they are taken as known.
-    constants = np.pad(ratios[family.constant_places], ((0, len(family.further)), (0, 0)))
+    constants = np.pad(
+        ratios[family.constant_places],
+        ((0, len(result.family_covariance) - len(family.constants)), (0, 0)),
+    )
     through_constants = result.family_covariance @ constants + 2 * cross
     return np.einsum("kn,kln,ln->n", weights, blocks, weights) + np.sum(
         constants * through_constants, axis=0

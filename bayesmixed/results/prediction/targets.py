@@ -20,7 +20,7 @@ from bayesmixed.families.censoring import entry_of
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.formula.response import measured, trials_of
 from bayesmixed.progress import tracked
-from bayesmixed.results.prediction.serial_states import SerialStates
+from bayesmixed.results.prediction.series import Forecaster, forecaster
 from bayesmixed.terms.evaluate import Evaluator
 
 _CHUNK_CELLS = 2 * 10**6
@@ -39,17 +39,17 @@ class Chunk(NamedTuple):
     differences: Array  # of each threshold's columns from the first one's
     trials: Array
     precision: Array
-    serial: SerialStates | None = None  # if the process bears on the prediction
+    forecaster: Forecaster
 
     def take(self, part: slice | Array) -> "Chunk":
-        places, rows, differences, trials, precision, serial = self
+        places, rows, differences, trials, precision, forecaster = self
         return Chunk(
             places[part],
             {index: own.take(part) for index, own in rows.items()},
             differences[:, part],
             trials[part],
             precision[part],
-            serial,
+            forecaster,
         )
 
 
@@ -105,8 +105,7 @@ class Targets:
             frame = self._on_the_clock(design, frame)
         whole = _encode(design, frame, self.places, needs)
         if needs.series_seed is not None:
-            serial = SerialStates(design, data, needs.groups, needs.series_seed)
-            whole = whole._replace(serial=serial)
+            whole.forecaster.place(data, needs.groups, needs.series_seed)
         self.has_new_groups = any(whole.rows[needs.predictors[0]].unseen)
         answerable = _defined(whole, frame.index)
         if data is not None or not design.usable.all():
@@ -196,7 +195,12 @@ def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) ->
     if needs.precision:
         precision = known_precisions(structure.formula.response, structure.precision, evaluator)
     return Chunk(
-        places, dict(zip(needs.predictors, rows, strict=True)), differences, trials, precision
+        places,
+        dict(zip(needs.predictors, rows, strict=True)),
+        differences,
+        trials,
+        precision,
+        forecaster(design),
     )
 
 

@@ -14,7 +14,6 @@ from bayesmixed.latent.smooth import Smooth
 from bayesmixed.results.inference import Inference, NormalInference, deviations_and_correlations
 from bayesmixed.results.tables.estimates import draws_table
 from bayesmixed.sampling.record import Extension
-from bayesmixed.serial.parameters import coefficients_of
 
 _MOST_ENTRIES = 12
 
@@ -58,21 +57,20 @@ def check_ratios(design: Design) -> None:
 
 
 def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
-    family = design.family
-    table = inference.family(family, level).frame(list(family.parameters))
+    family, residuals, count = design.family, design.residuals, len(design.parameters)
+    table = inference.family(design.parameters, level).frame(design.parameter_names)
+    tables = [table.loc[[parameter.lkj is None for parameter in design.parameters]]]
     if family.is_ordinal:
-        thresholds = inference.thresholds(*threshold_maps(design.structure, family), level)
-        table, further = (
-            thresholds.frame(family.threshold_labels),
-            table[len(family.constant_places) :],
+        thresholds = inference.thresholds(*threshold_maps(design.structure, family, count), level)
+        tables = [thresholds.frame(family.threshold_labels), tables[0][len(family.constants) :]]
+    if labels := list(residuals.derived(np.ones(count))):
+        derived = inference.of_family(
+            lambda values: np.array([*residuals.derived(values).values()]),
+            level,
+            residuals.derives_correlations,
         )
-        table = pd.concat([table, further]) if len(further) else table
-    if labels := list(coefficients_of(family, np.ones(len(family.parameters)))):
-        found = inference.of_family(
-            lambda own: np.array([*coefficients_of(family, own).values()]), level
-        )
-        table = pd.concat([table, found.frame(labels)])
-    return table
+        tables.append(derived.frame(labels))
+    return pd.concat([part for part in tables if len(part)] or tables)
 
 
 def block_covariance(inference: Inference, blocks: list[Smooth]) -> pd.DataFrame:

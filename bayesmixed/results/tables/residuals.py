@@ -18,8 +18,7 @@ def residual_table(inference: Inference, design: Design, predictor: int = 0) -> 
     family, response = design.family, design.response
     parameters = np.atleast_2d(inference.theta.family).mean(axis=0)
     fitted = predictor_at(design.structure, design.rows, inference.mean[: design.structure.size])
-    if family.has_latent_process:
-        fitted = design.terms(fitted, parameters).with_path()
+    fitted = design.with_banded(fitted, parameters)
     terms = RowTerms(family, design.outcomes, fitted, parameters)
     scores = [np.bincount(design.source, own) for own in terms.score.reshape(-1, len(design.y))]
     information = [

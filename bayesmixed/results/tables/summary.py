@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.design.design import Design
-from bayesmixed.design.series import step_of
 from bayesmixed.design.weights import UNNAMED_PRECISION
 from bayesmixed.families.records import Response
 from bayesmixed.results.tables.display import without_mathjax
@@ -127,14 +126,7 @@ def design_facts(design: Design) -> dict[str, str]:
         facts["Categories"] = f"{', '.join(labels[1:])} (against {labels[0]})"
     elif labels:
         facts["Event"] = f"{labels[1]} (against {labels[0]})"
-    if design.family.further:
-        kind = "residuals" if design.family.has_serial_residuals else "a latent process"
-        facts["Series"] = (
-            f"{design.chain.series[-1] + 1}, with {design.structure.serial.label} as {kind}"
-        )
-        if (serial := design.structure.serial).kind == "ar" and serial.time:
-            step = step_of(serial, design.structure.learnt)
-            facts["Series"] += f", in steps of {step}" * (str(step) != "1")
+    facts |= design.residuals.facts
     if bases := _chosen_bases(design):
         facts["Chosen"] = "; ".join(bases)
     levels = {group.name: group.level_count for group in design.structure.groups}

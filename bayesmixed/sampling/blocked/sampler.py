@@ -35,7 +35,7 @@ def sweep_cost(design: Design) -> float:
     cost += sum(term.levels * term.effects * (25 * term.effects + dense) for term in terms)
     if design.is_linear_gaussian:
         return cost + rows * len(terms) * (len(terms) - 1) / 2
-    passes = 2 + sum(1 + term.effects for term in terms) + 4 * bool(design.family.parameters)
+    passes = 2 + sum(1 + term.effects for term in terms) + 4 * bool(design.parameters)
     return cost + rows * (15 * passes + 3 * min(dense, 20))
 
 

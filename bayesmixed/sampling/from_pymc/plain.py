@@ -27,9 +27,7 @@ def pymc_point(
 ) -> dict[str, Array]:
     """The values of the PyMC model's free variables at θ and the coefficients."""
     structure, population = design.structure, start.population
-    coefficients = np.pad(
-        coefficients, (0, structure.size + design.latent_size - len(coefficients))
-    )
+    coefficients = np.pad(coefficients, (0, design.draw_size - len(coefficients)))
     if isinstance(population, MassPoints):
         population = starting_points(design, population)
     elif design.population.weighs_clusters:
@@ -43,8 +41,7 @@ def pymc_point(
     population = population.by_draw(lambda own: own[None])
     found = free_variables(design, priors, coefficients[None], theta, population, effects)
     point = {free.name: free.values[0] for free in found}
-    if design.family.further:
-        point["ar_missing"] = np.zeros(int(design.chain.missing.sum()))
+    point |= {name: np.zeros(len(cells)) for name, cells in design.residuals.unobserved.items()}
     return {variable.name: np.asarray(point[known_as(variable)]) for variable in model.free_RVs}
 
 

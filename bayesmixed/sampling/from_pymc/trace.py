@@ -72,10 +72,10 @@ def read_draws(
 ) -> Draws:
     structure, family, owners = design.structure, design.family, owners_of(design.structure)
     coefficients = np.zeros((trace.count, structure.size))
-    constants = np.zeros((trace.count, len(family.constants)))
+    constants = np.zeros((trace.count, len(design.parameters)))
     # An ordinal family's gaps come first, and are read from the reported thresholds below.
     gaps = len(family.constant_places) * family.is_ordinal
-    for index, own in list(enumerate(family.constants))[gaps:]:
+    for index, own in list(enumerate(design.parameters))[gaps:]:
         constants[:, index] = own.unshown(trace.values(safe(own.name)))
     for index, span in enumerate(structure.fixed_spans):
         coefficients[:, span], found = _parametric(design, index, trace)
@@ -107,8 +107,8 @@ def read_draws(
         largest = structure.order[-1]
         name, levels = part(owners.shares[largest], "weight"), structure.groups[largest].levels
         population = StudentClusters(trace.values(name, levels))
-    if design.latent_size:
-        path = trace.values(part(structure.serial.kind, "process"), range(design.latent_size))
+    for block in design.banded_blocks:
+        path = trace.values(part(block.name, "process"), range(block.size))
         coefficients = np.hstack([coefficients, path])
     return Draws(coefficients, theta, statistics, population)
 
@@ -121,7 +121,9 @@ def _parametric(design: Design, index: int, trace: Trace) -> tuple[Array, Array]
     if shown.any():
         reported = trace.values(f"{own.prefix}beta", np.array(own.fixed.labels)[shown].tolist())
     if not shown.all():
-        by_coefficients, by_constants = threshold_maps(design.structure, family)
+        by_coefficients, by_constants = threshold_maps(
+            design.structure, family, len(design.parameters)
+        )
         by_both = np.hstack([by_coefficients, by_constants[:, : len(family.constant_places)]])
         matrix = np.vstack([np.pad(matrix, ((0, 0), (0, len(family.constant_places)))), by_both])
         reported = np.hstack([reported, trace.values("threshold", family.threshold_labels)])

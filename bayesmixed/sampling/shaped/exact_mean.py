@@ -11,8 +11,8 @@ This always covers the mean's effects of the largest factor, at a cost linear in
 the mean's p columns too where N·p² is small enough. With e a row's residual, the slope in its λ is
 w·E(e²) − 1.
 
-Correlated rows become independent once they are standardised and multiplied by the process's band
-F. Slopes in F and in λ are then moments of the residuals before and after that.
+Correlated rows become independent once they are standardised and multiplied by the whitening
+band F. Slopes in F and in λ are then moments of the residuals before and after that.
 """
 
 import numpy as np
@@ -26,6 +26,8 @@ from bayesmixed.latent.diagonal import column_sds
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.numerics.elementary import exp
 from bayesmixed.priors.record import Priors
+from bayesmixed.residuals.bands import solve, times
+from bayesmixed.residuals.whitening import whiten
 from bayesmixed.sampling.kernels.dense_products import (
     add_over_clusters,
     add_product,
@@ -35,14 +37,12 @@ from bayesmixed.sampling.kernels.dense_products import (
 )
 from bayesmixed.sampling.kernels.normal_columns import fit_columns
 from bayesmixed.sampling.shaped.records import EXACT_MEAN, ExactMean, Point
-from bayesmixed.sampling.shaped.series import pull_process, whitened
-from bayesmixed.serial.bands import solve, times
-from bayesmixed.serial.chain import whitener
+from bayesmixed.sampling.shaped.series import add_correlation_gradient, residual_band
 
 
 def _varies(design: Design) -> bool:
     """Whether the mean is Gaussian, with weights that are more than a common factor."""
-    return design.family.is_normal and bool(design.family.modelled or design.family.further)
+    return design.is_normal and bool(design.family.modelled or not design.residuals.are_independent)
 
 
 def integrable_columns(design: Design, priors: Priors) -> Array:
@@ -51,7 +51,7 @@ def integrable_columns(design: Design, priors: Priors) -> Array:
     of_mean = structure.owners == 0
     is_linear = not any(of_mean[span].any() for span in structure.predictor_map.nonlinear_spans)
     chosen = zip(priors.coefficients, of_mean[structure.unpenalised], strict=True)
-    is_normal = all(prior.name == "Normal" for prior, own in chosen if own)
+    is_normal = all(prior.name == "Normal" for prior, is_of_mean in chosen if is_of_mean)
     return of_mean & (_varies(design) and is_normal and is_linear)
 
 
@@ -66,14 +66,16 @@ def exact_effects(design: Design) -> int:
 def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) -> ExactMean:
     """For the marked columns, and for `exact_effects`."""
     structure, effects, columns = design.structure, exact_effects(design), np.flatnonzero(marks)
-    if not (effects or len(columns) or (_varies(design) and design.family.further)):
+    correlation = design.residuals.compiled
+    if not (effects or len(columns) or (_varies(design) and correlation.size)):
         return ExactMean()
     origin = mode.coefficients[: structure.width] * (marks & structure.unpenalised)
     prior = priors.as_normal(structure.unpenalised)
-    own = prior.matrix[:, marks].any(axis=1)
-    rows = np.column_stack([prior.matrix[:, marks], prior.target - prior.matrix @ origin])[own]
-    matrix, chain = design.rows.matrix[: len(design.y)], design.chain
-    cells, owners = (chain.cells, chain.owners) if chain.order else [np.arange(len(design.y))] * 2
+    is_used = prior.matrix[:, marks].any(axis=1)
+    rows = np.column_stack([prior.matrix[:, marks], prior.target - prior.matrix @ origin])[is_used]
+    matrix, cells, owners = design.rows.matrix[: len(design.y)], *[np.arange(len(design.y))] * 2
+    if correlation.size:
+        cells, owners = correlation.cells.of_rows, correlation.cells.rows
     exact = ExactMean(
         address=EXACT_MEAN.address_of(_exact_mean),
         response=design.y - matrix @ origin,
@@ -87,7 +89,7 @@ def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) ->
         penalised=1.0 * ~structure.unpenalised[marks],
         codes=np.zeros(len(owners), dtype=np.int64),
         has_sigma=design.family.has_noise,
-        chain=chain,
+        correlation=correlation,
         cells=cells,
     )
     if not effects:
@@ -108,12 +110,12 @@ def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) ->
 
 @kernel
 def _less_effects(rows: Array, codes: Array, covariates: Array, effects: Array) -> None:
-    """From each of several sets of rows, take its own effects' part."""
+    """From each of several sets of rows, take its effects' part."""
     for effect in range(len(covariates)):
         for index in range(len(rows)):
-            own, values = rows[index], effects[effect, index]
+            remainder, values = rows[index], effects[effect, index]
             for row in range(len(codes)):
-                own[row] -= covariates[effect, row] * values[codes[row]]
+                remainder[row] -= covariates[effect, row] * values[codes[row]]
 
 
 @kernel
@@ -141,42 +143,42 @@ def _standardised(model: ExactMean, point: Point, predictor: Array) -> tuple[Arr
     those rates; and the rows' weighted sum of log σ."""
     count, size, cells = len(model.response), len(model.computed), model.cells
     log_sigma, total = np.log(point.theta.family[0]) if model.has_sigma else 0.0, 0.0
-    rates, found = np.empty(count), np.zeros((size + len(model.columns) + 1, len(model.codes)))
+    rates, scaled = np.empty(count), np.zeros((size + len(model.columns) + 1, len(model.codes)))
     for row in range(count):
-        own = predictor[count + row] if len(predictor) > count else log_sigma
-        rates[row] = np.sqrt(model.precisions[row]) * exp(-own)
-        total += model.weights[row] * own
-    for index in range(len(found) - 1):
+        log_sd = predictor[count + row] if len(predictor) > count else log_sigma
+        rates[row] = np.sqrt(model.precisions[row]) * exp(-log_sd)
+        total += model.weights[row] * log_sd
+    for index in range(len(scaled) - 1):
         source = (
             point.covariates[model.first_covariate + index]
             if index < size
             else model.matrix[index - size]
         )
         for row in range(count):
-            found[index, cells[row]] = source[row] * rates[row]
+            scaled[index, cells[row]] = source[row] * rates[row]
     for row in range(count):
-        found[-1, cells[row]] = (model.response[row] - predictor[row]) * rates[row]
-    return found, rates, total
+        scaled[-1, cells[row]] = (model.response[row] - predictor[row]) * rates[row]
+    return scaled, rates, total
 
 
 @kernel
-def _pull_rows(
+def _add_row_gradients(
     model: ExactMean, point: Point, parts: Array, band: Array, rates: Array, score: Array
 ) -> float:
-    """Fill in the slopes in the predictors, and add those in σ and in the process, whose log
+    """Fill in the slopes in the predictors, and add those in σ and in the correlation, whose log
     Jacobian is returned. The first of `parts` is the fit's independent residual; their outer
     products sum to its second moment."""
-    paths, pulls, total, cells = parts, parts, 0.0, model.cells
-    if model.chain.order:
-        paths, pulls = solve(band, parts, False), times(band, parts, True)
-        total = pull_process(model.chain, band, point, parts, paths)
+    paths, scores, total, cells = parts, parts, 0.0, model.cells
+    if model.correlation.size:
+        paths, scores = solve(band, parts, False), times(band, parts, True)
+        total = add_correlation_gradient(model.correlation, band, point, parts, paths)
     squares = np.zeros(parts.shape[1])
     for index in range(len(parts)):
         for cell in range(len(squares)):
-            squares[cell] += paths[index, cell] * pulls[index, cell]
+            squares[cell] += paths[index, cell] * scores[index, cell]
     by_log_sigma = 0.0
     for row in range(len(cells)):
-        score[row] = rates[row] * pulls[0, cells[row]]
+        score[row] = rates[row] * scores[0, cells[row]]
         by_log_sigma += squares[cells[row]] - model.weights[row]
         if len(score) > len(cells):
             score[len(cells) + row] = squares[cells[row]] - model.weights[row]
@@ -187,14 +189,14 @@ def _pull_rows(
 
 @kernel
 def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) -> float:
-    """This part of the log-density. It fills in `score`, and the point's own coefficients, and adds
+    """This part of the log-density. It fills in `score`, and the point's coefficients, and adds
     to the point's other slopes."""
-    width, size, codes, chain = len(model.columns), len(model.computed), model.codes, model.chain
+    width, size, codes = len(model.columns), len(model.computed), model.codes
     independent, rates, log_sigmas = _standardised(model, point, predictor)
-    band, family = np.empty((0, 0)), point.theta.family
-    if chain.order:
-        band = whitener(chain, family[len(family) - chain.order :])
-        independent = whitened(chain, band, independent)
+    band, correlation = np.empty((0, 0)), model.correlation
+    if correlation.size:
+        band = residual_band(correlation, point)
+        independent = whiten(correlation.cells, band, independent)
     covariates, rows, weights = independent[:size], independent[size:], np.ones(len(codes))
 
     root = point.theta.roots[model.group] if size else np.empty((0, 0))
@@ -205,8 +207,8 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     _less_effects(rows, codes, covariates, effects)
     gram = _gram(rows, standardised_effects, model.prior)
 
-    deviations, deviation_slopes = column_sds(model.column_prior, point.theta.penalty)
-    fit = fit_columns(gram, deviations, model.penalised)
+    sds, sd_slopes = column_sds(model.column_prior, point.theta.penalty)
+    fit = fit_columns(gram, sds, model.penalised)
     # Combinations of the columns and the response: first the residual at the fit, and then the
     # directions of the coefficients' uncertainty.
     combinations = np.zeros((width + 1, width + 1))
@@ -223,7 +225,7 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
             for cell in range(len(codes)):
                 moved = spread[effect, direction, codes[cell]] * covariates[effect, cell]
                 parts[width + 1 + direction, cell] += moved
-    total = _pull_rows(model, point, parts, band, rates, score) - log_sigmas
+    total = _add_row_gradients(model, point, parts, band, rates, score) - log_sigmas
     fitted = _combined(effects, combinations[:1])
     for effect in range(size):
         if model.computed[effect] >= 0:
@@ -234,17 +236,19 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
                     by_covariate[0, cell] -= (
                         covariance[effect, other, codes[cell]] * covariates[other, cell]
                     )
-            by_covariate = times(band, by_covariate, True) if chain.order else by_covariate
+            by_covariate = times(band, by_covariate, True) if correlation.size else by_covariate
             for row in range(len(rates)):
                 point.by_computed[model.computed[effect], row] += (
                     rates[row] * by_covariate[0, model.cells[row]]
                 )
 
-    own, pulled = _combined(standardised_effects, combinations[:1]).reshape(-1), np.zeros(width + 1)
-    add_product(pulled, model.prior, 0, fit.residual)
-    squares = dot(parts[0], parts[0]) + dot(own, own) + dot(pulled, fit.residual) + fit.penalty
+    spherical = _combined(standardised_effects, combinations[:1]).reshape(-1)
+    by_prior = np.zeros(width + 1)
+    add_product(by_prior, model.prior, 0, fit.residual)
+    squares = dot(parts[0], parts[0]) + dot(spherical, spherical)
+    squares += dot(by_prior, fit.residual) + fit.penalty
     total -= (logs.sum() + fit.log_determinant + squares) / 2
-    add_product(point.gradient.penalty, deviation_slopes, 0, fit.by_deviations)
+    add_product(point.gradient.penalty, sd_slopes, 0, fit.by_deviations)
 
     noise, drawn = np.empty(width), fit.residual.copy()
     for column in range(width):
@@ -253,17 +257,17 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     for column in range(width):
         point.coefficients[model.columns[column]] = model.origin[column] - drawn[column]
     if size:
-        pulls, ones = _combined(cross, combinations), np.ones(model.levels)
+        targets, ones = _combined(cross, combinations), np.ones(model.levels)
         slopes = root_gradient(
-            information, gain, covariance, product(pulls, transposed(pulls)), ones
+            information, gain, covariance, product(targets, transposed(targets)), ones
         )
         by_root = np.zeros(root.shape)
         add_over_clusters(by_root, slopes)
         add(point.gradient.roots[model.group], -1.0, by_root)
-        own_noise = vectors(point.noise, model.start, size, model.levels)
-        found = vectors(point.coefficients, model.start, size, model.levels)
-        add(found, 1.0, _combined(effects, drawn.reshape(1, -1)))
-        add(found, 1.0, product(spread, own_noise))
-        add(vectors(point.by_noise, model.start, size, model.levels), -1.0, own_noise)
-        total -= dot(own_noise.reshape(-1), own_noise.reshape(-1)) / 2
+        effect_noise = vectors(point.noise, model.start, size, model.levels)
+        drawn_effects = vectors(point.coefficients, model.start, size, model.levels)
+        add(drawn_effects, 1.0, _combined(effects, drawn.reshape(1, -1)))
+        add(drawn_effects, 1.0, product(spread, effect_noise))
+        add(vectors(point.by_noise, model.start, size, model.levels), -1.0, effect_noise)
+        total -= dot(effect_noise.reshape(-1), effect_noise.reshape(-1)) / 2
     return total

@@ -9,9 +9,9 @@ from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
 from bayesmixed.families.records import Outcomes
 from bayesmixed.latent.diagonal import DiagonalPrior
+from bayesmixed.residuals.protocol import CompiledCorrelation
 from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked
 from bayesmixed.sampling.kernels.row_density import RowModel
-from bayesmixed.serial.chain import Chain
 
 MATRIX = -1  # in place of a grouping factor
 
@@ -130,7 +130,7 @@ class ExactMean(NamedTuple):
     first_covariate: int = 0
     computed: Array = _POSITIONS  # for each effect, its place among the computed ones, or -1
     has_sigma: bool = False  # as the first constant parameter; else it is a predictor's, or 1
-    chain: Chain = Chain()
+    correlation: CompiledCorrelation = CompiledCorrelation()
     cells: Array = _POSITIONS  # of each row; `codes` go by cells
 
 
@@ -141,7 +141,7 @@ class Series(NamedTuple):
     rows: RowModel = RowModel(
         0, 0, Outcomes(*[_VECTOR] * 3), _VECTOR, _VECTOR, _POSITIONS, _POSITIONS
     )
-    chain: Chain = Chain()
+    correlation: CompiledCorrelation = CompiledCorrelation()
     # For a latent process: a Gaussian model of each row, and where the cells lie in the point.
     working_weights: Array = _VECTOR
     working: Array = _VECTOR

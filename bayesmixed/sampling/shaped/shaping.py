@@ -43,9 +43,9 @@ def make_shaping(
 ) -> Shaping:
     """`exact` marks the columns that are integrated out, and so need no shaping."""
     exact = np.zeros(design.structure.width, dtype=bool) if exact is None else exact
-    theta, family = theta_at(start.position, start.hyper), design.family
+    theta = theta_at(start.position, start.hyper)
     design, mode, risk_sets = by_risk_sets(design, start.objective.mode(theta))
-    working = (design.precisions, design.y) if family.is_linear else (mode.weights, mode.working)
+    working = (design.precisions, design.y) if design.is_linear else (mode.weights, mode.working)
     data = Data(
         *_columns(design, exact),
         design.rows.offset,
@@ -54,7 +54,7 @@ def make_shaping(
         make_series(design, mode, theta.family),
         risk_sets,
         *working,
-        family.is_linear,
+        design.is_linear,
         design.population.weighs_clusters,
     )
     return Shaping(
@@ -67,7 +67,7 @@ def make_shaping(
         design.structure.diagonal_prior,
         start.position,
         np.zeros((len(start.position), 0)),
-        design.structure.size + design.latent_size,
+        design.draw_size,
     )
 
 

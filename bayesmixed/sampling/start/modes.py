@@ -95,7 +95,7 @@ def _climbed(origin: Start, position: Array) -> _Mode:
     density = marginal_density(start)
     # A parameter of the effects' distribution is not in the working model, so it stays.
     free = np.ones(len(position), dtype=bool)
-    free[len(start.objective.design.family.parameters) : start.hyper.family_count] = False
+    free[len(start.objective.design.parameters) : start.hyper.family_count] = False
 
     def depth(values: Array) -> tuple[float, Array]:
         point = position.copy()

@@ -90,7 +90,7 @@ def find_start(
             coordinates, objective = Coordinates(design), objective.afresh()
             theta = coordinates.theta(coordinates.start())
     assert theta is not None
-    if len(objective.design.family.parameters) < len(theta.family):
+    if len(objective.design.parameters) < len(theta.family):
         objective = WithFurtherParameters(objective)
     require_noise(design, theta.family)
     hyper = make_hyper(structure, priors)
@@ -128,7 +128,7 @@ def _peaks(
         require_noise(design, search.theta.family, search.minimum.converged)
         return search.theta, search.lower_peaks
     # Further parameters belong to the distribution of the effects, and stay as they are.
-    own, others = np.split(given.family, [len(design.family.parameters)])
+    own, others = np.split(given.family, [len(design.parameters)])
     search = maximise(objective.afresh(), progress, given.replace(family=own))
     peaks = (search.theta, *search.lower_peaks)
     return given, tuple(peak.replace(family=np.append(peak.family, others)) for peak in peaks)

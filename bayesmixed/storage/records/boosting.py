@@ -75,10 +75,10 @@ def _steps_from(record: Record, design: Design) -> list[Stage]:
     chosen = record.positions("chosen", (None,), len(learners))
     count = len(chosen)
     require(count and chosen[0] == -1, "a path starts without a learner")
-    has_deviation = family.is_linear or family.is_quasi
+    has_deviation = design.is_linear or family.is_quasi
     strengths = record.floats("strengths", (count,))
     coefficients = record.floats("coefficients", (count, structure.width))
-    parameters = record.floats("family", (count, len(family.parameters)))
+    parameters = record.floats("family", (count, len(design.parameters)))
     deviations = record.floats("working_deviations", (count, int(has_deviation)))
     roots = record.floats("covariance_roots", (count, *roots_shape(structure)))
     freedom = record.floats("degrees_of_freedom", (count, structure.width))

@@ -6,11 +6,9 @@ from bayesmixed.design.build import check_population
 from bayesmixed.design.design import Design
 from bayesmixed.design.fixed import STAGE
 from bayesmixed.design.predictor import Predictor
-from bayesmixed.design.series import check_family
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import find_family, for_response
-from bayesmixed.serial.parameters import with_process
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.formula import formula_from, formula_record
 from bayesmixed.storage.records.groups import grouping_from, grouping_record
@@ -39,9 +37,6 @@ def model_from(record: Record) -> tuple[Structure, Family]:
     require(predictors and predictors[0].parameter is None, "the first predictor is the mean's")
     family = for_response(family, predictors[0].formula.response)
     family = family.with_predictors([str(own.parameter) for own in predictors[1:]])
-    family = with_process(family, serial := predictors[0].formula.serial)
-    if serial:
-        check_family(serial, family)
     learnt = learnt_from(record.record("learnt"))
     is_weighted = record.has("probability_weights") and record.flag("probability_weights")
     structure = Structure.of(predictors, learnt, record.flag("select"), precision, is_weighted)
@@ -105,7 +100,7 @@ def _check_together(structure: Structure, family: Family) -> None:
     expected = [len(family.threshold_columns)] + [0] * len(family.modelled)
     stages = structure.predictors[0].fixed.parametric.levels.get(STAGE, (0,))
     require(len(stages) - 1 == family.stages, "the stages suit the family")
-    require(not (family.is_nominal and family.parameters), "each category has a predictor")
+    require(not (family.is_nominal and family.constants), "each category has a predictor")
     require(thresholds == expected, "the thresholds suit the family")
     for share in structure.shares:
         require(

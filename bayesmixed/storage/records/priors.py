@@ -37,7 +37,7 @@ def priors_from(record: Record, design: Design) -> Priors:
     parents = [penalty.optional_text("relative_to") for penalty in penalties]
     known = {
         None,
-        *design.family.parameters[:1],
+        *design.parameter_names[:1],
         *(entry.key for entry in structure.hyperparameters),
     }
     require(set(parents) <= known, "a prior is relative to sigma or to another deviation")
@@ -46,8 +46,8 @@ def priors_from(record: Record, design: Design) -> Priors:
         _priors_from(saved.records("deviations", len(share.own.effects)), "positive")
         for saved, share in zip(groups, structure.shares, strict=True)
     ]
-    saved_family = record.records("family", len(design.family.parameters))
-    constants = zip(saved_family, design.family.constants, strict=True)
+    saved_family = record.records("family", len(design.parameters))
+    constants = zip(saved_family, design.parameters, strict=True)
     coefficients = _priors_from(record.records("coefficients", free), "real")
     combinations = record.floats("combinations", (free, free))
     return Priors(

@@ -44,7 +44,7 @@ def estimate_record(estimate: Estimate) -> Plain:
 
 
 def estimate_from(record: Record, design: Design) -> Estimate:
-    structure, count = design.structure, len(design.family.parameters)
+    structure, count = design.structure, len(design.parameters)
     population = population_from(record.record("population"), design, draws=())
     return Estimate(
         method=record.text("method"),
@@ -118,7 +118,7 @@ def posterior_from(record: Record, design: Design) -> Posterior:
         statistic.text("name"): statistic.array("values", by_chain)
         for statistic in record.records("statistics")
     }
-    on_demand, stored = None, structure.size + design.latent_size
+    on_demand, stored = None, design.draw_size
     if not record.is_null("effects_on_demand"):
         on_demand = on_demand_from(record.record("effects_on_demand"), design)
         stored = structure.joint_size
@@ -157,7 +157,7 @@ def _parameters_record(theta: Theta) -> Plain:
 def _parameters_from(record: Record, design: Design, draws: tuple[int, ...]) -> Theta:
     structure = design.structure
     return Theta.joined(
-        family=_numbers(record, "family", (*draws, len(design.family.parameters))),
+        family=_numbers(record, "family", (*draws, len(design.parameters))),
         penalty=_numbers(record, "penalty_deviations", (*draws, len(structure.hyperparameters))),
         roots=_numbers(record, "covariance_roots", (*draws, *roots_shape(structure))),
     )

@@ -1,4 +1,4 @@
-"""The step of ``ar()``: the longest time of which every gap within a series is a multiple.
+"""A series' times, and their step: the longest time of which every gap in a series is a multiple.
 
 Only gaps count, so each series may have an origin of its own. Dates may be regular on a calendar
 and not in elapsed time, as months and business days are.
@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, DataError
-from bayesmixed.serial.chain import short_gap
+from bayesmixed.data.dtypes import as_times
+from bayesmixed.data.labels import holds_labels
+from bayesmixed.data.times import EPOCH, zone_of
+from bayesmixed.formula.records import Expression
+from bayesmixed.terms.evaluate import Evaluator
+
+# The column of the rows' positions in series that have no time. No formula can spell this name.
+POSITION = "`position`"
 
 # How far a time may lie from its step: enough for months that are counted in days or in rounded
 # years, and too little for a weekly visit that is a day late.
@@ -47,6 +54,26 @@ class Step(NamedTuple):
         if self.calendar == "elapsed":
             return str(pd.Timedelta(days=self.length).round("ms"))
         return f"{self.length:.4g} {_UNITS[self.calendar]}{'s' * (self.length != 1)}"
+
+
+def read_times(time: Expression | None, evaluator: Evaluator, series: Array) -> Times:
+    frame = evaluator.frame
+    if time is None:
+        positions = frame.get(POSITION, pd.Series(series).groupby(series).cumcount())
+        return Times(positions.to_numpy(dtype=float))
+    if time.kind == "column" and f"kind:{time.value}" not in evaluator.learnt:
+        # Periods are times here, even where the formula's other terms take them as labels.
+        values = as_times(frame[time.value], time.label)
+        is_converted = holds_labels(frame[time.value]) and not holds_labels(values)
+        if is_converted or (evaluator.weights is None and values.dtype.kind in "Mm"):
+            learnt = {"origin:": str(EPOCH), f"zone:{time.value}": zone_of(values)}
+            evaluator = Evaluator(values.to_frame(time.value), learnt, evaluator.weights)
+    return Times(evaluator.numbers(time), evaluator.local_dates(time))
+
+
+def short_gap(gaps: Array) -> float:
+    """The shortest distance at which there are enough neighbours to show their correlation."""
+    return float(np.quantile(gaps, 0.1, method="lower"))
 
 
 def find_step(series: Array, times: Times) -> Step | None:
@@ -108,7 +135,7 @@ def _length(series: Array, values: Array) -> float | None:
     distinct = np.unique(gaps)
     for parts in range(1, int(_MOST_STEPS * distinct[0] / short_gap(gaps)) + 1):
         length = distinct[0] / parts
-        if all(_are_multiples(own, length, rounding) for own in (distinct[:20], distinct)):
+        if all(_are_multiples(some, length, rounding) for some in (distinct[:20], distinct)):
             return averaged(length)
     return None
 

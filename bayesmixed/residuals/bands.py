@@ -12,19 +12,22 @@ from bayesmixed.numerics.elementary import log
 
 @kernel
 def times(band: Array, values: Array, transpose: bool) -> Array:
-    found, count = np.zeros(values.shape), values.shape[1]
+    product, count = np.zeros(values.shape), values.shape[1]
     for index in range(len(values)):
         for lag in range(min(len(band), count)):
-            source, target = values[index][lag * transpose :], found[index][lag * (not transpose) :]
+            source, target = (
+                values[index][lag * transpose :],
+                product[index][lag * (not transpose) :],
+            )
             entries = band[lag][lag:]
             for cell in range(len(entries)):
                 target[cell] += entries[cell] * source[cell]
-    return found
+    return product
 
 
 @kernel
 def solve(band: Array, values: Array, transpose: bool) -> Array:
-    found, count = np.empty(values.shape), values.shape[1]
+    solution, count = np.empty(values.shape), values.shape[1]
     first, step = (count - 1, -1) if transpose else (0, 1)
     for done in range(count):
         cell = first + step * done
@@ -33,9 +36,9 @@ def solve(band: Array, values: Array, transpose: bool) -> Array:
         for index in range(len(values)):
             total = values[index, cell]
             for lag in range(1, reach):
-                total -= band[lag, cell + lag * transpose] * found[index, cell - step * lag]
-            found[index, cell] = total * rate
-    return found
+                total -= band[lag, cell + lag * transpose] * solution[index, cell - step * lag]
+            solution[index, cell] = total * rate
+    return solution
 
 
 @kernel
@@ -59,8 +62,8 @@ def factorise(whitener: Array, diagonal: Array, free: Array) -> Array:
         reach, pivot = min(lags - 1, cell), root[0, cell] + diagonal[cell] + (1 - free[cell])
         for lag in range(reach, 0, -1):
             total = root[lag, cell]
-            for further in range(lag + 1, reach + 1):
-                total -= root[further, cell] * root[further - lag, cell - lag]
+            for longer in range(lag + 1, reach + 1):
+                total -= root[longer, cell] * root[longer - lag, cell - lag]
             root[lag, cell] = total / root[0, cell - lag]
             pivot -= root[lag, cell] ** 2
         root[0, cell] = np.sqrt(pivot)
@@ -79,24 +82,34 @@ def log_determinant(band: Array) -> float:
 def inverse_band(root: Array, lags: int) -> Array:
     """Of the inverse of RRᵀ, by Takahashi's recursion. It takes at least the root's lags."""
     count = root.shape[1]
-    found = np.zeros((lags, count))
+    inverse = np.zeros((lags, count))
     for cell in range(count - 1, -1, -1):
         for lag in range(min(lags, count - cell) - 1, -1, -1):
             total = 0.0 if lag else 1 / root[0, cell]
             for step in range(1, min(len(root), count - cell)):
-                total -= root[step, cell + step] * found[abs(lag - step), cell + max(lag, step)]
-            found[lag, cell + lag] = total / root[0, cell]
-    return found
+                total -= root[step, cell + step] * inverse[abs(lag - step), cell + max(lag, step)]
+            inverse[lag, cell + lag] = total / root[0, cell]
+    return inverse
 
 
 @kernel
 def fill(whitener: Array, root: Array, free: Array, values: Array) -> None:
     """Move the free cells to their expectation given the others; `root` is for those cells."""
-    pulls = times(whitener, times(whitener, values, False), True)
-    for own in pulls:
-        for cell in range(len(own)):
-            own[cell] *= free[cell]
-    moves = solve_both(root, pulls)
+    slopes = times(whitener, times(whitener, values, False), True)
+    for slope in slopes:
+        for cell in range(len(slope)):
+            slope[cell] *= free[cell]
+    moves = solve_both(root, slopes)
     for index in range(len(values)):
         for cell in range(len(free)):
             values[index, cell] -= moves[index, cell]
+
+
+@kernel
+def add_lagged_products(band: Array, scale: float, left: Array, right: Array) -> None:
+    """Add so many times the gradient in F of Σₐ left[a]·F·right[a]."""
+    for index in range(len(left)):
+        for lag in range(min(len(band), band.shape[1])):
+            entries, later, earlier = band[lag][lag:], left[index][lag:], right[index]
+            for cell in range(len(entries)):
+                entries[cell] += scale * later[cell] * earlier[cell]

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.serial.chain import Chain
 
 
 class Directions(NamedTuple):
-    """The predictors' covariance within each series, as Σₐ left[a]·right[a]ᵀ. It stands where
-    independent rows have each row's own covariance, its leverage."""
+    """The predictors' covariance within each series, as Σₐ left[a]·right[a]ᵀ. It takes the
+    place of each independent row's covariance, its leverage."""
 
     left: Array
     right: Array
@@ -26,7 +25,7 @@ class Coupled:
     within one level.
     """
 
-    chain: Chain
+    series: Array  # of each row
     blocks: Array
     loadings: Array  # predictors by rows
     between: Callable[[Array], Array]  # on a matrix with a column for each row
@@ -37,19 +36,22 @@ class Coupled:
     def __len__(self) -> int:
         return len(self.blocks)
 
+    def blocks_times(self, values: Array) -> Array:
+        """The first term alone. The last axis is by rows."""
+        by_predictor = values.reshape(-1, *self.loadings.shape)
+        return np.einsum("kln,aln->akn", self.blocks, by_predictor).reshape(values.shape)
+
     def times(self, values: Array) -> Array:
-        """The last axis is by rows."""
         by_predictor = values.reshape(-1, *self.loadings.shape)
         tied = self.between(np.einsum("kn,akn->an", self.loadings, by_predictor))
-        found = np.einsum("kln,aln->akn", self.blocks, by_predictor) + self.loadings * tied[:, None]
-        return found.reshape(values.shape)
+        return self.blocks_times(values) + (self.loadings * tied[:, None]).reshape(values.shape)
 
     def as_blocks(self) -> Array:
         """Independent rows that say as much of each series' level, to scale steps and starts by."""
         level = np.zeros(self.loadings.shape)
         level[0] = 1
-        sums, series = self.times(level)[0], self.chain.series[self.chain.cells]
+        sums, series = self.times(level)[0], self.series
         averages = (np.bincount(series, sums) / np.bincount(series))[series]
-        found = self.blocks * np.eye(len(self))[:, :, None]
-        found[0, 0] = np.maximum(sums, averages / 10)
-        return found
+        blocks = self.blocks * np.eye(len(self))[:, :, None]
+        blocks[0, 0] = np.maximum(sums, averages / 10)
+        return blocks

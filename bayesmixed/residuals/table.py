@@ -1,0 +1,10 @@
+"""The kinds of correlation within a series, by their function in a formula."""
+
+from bayesmixed.residuals.ar import Autoregression
+from bayesmixed.residuals.ou import OrnsteinUhlenbeck
+from bayesmixed.residuals.protocol import Correlation
+
+CORRELATIONS: dict[str, type[Correlation]] = {
+    Autoregression.name: Autoregression,
+    OrnsteinUhlenbeck.name: OrnsteinUhlenbeck,
+}
