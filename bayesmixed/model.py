@@ -41,6 +41,7 @@ from bayesmixed.likelihood.quadrature.schemes import ALGORITHMS, RULES, Integrat
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.smoothing.basis_choice import with_chosen_bases
+from bayesmixed.likelihood.smoothing.constraints import with_constraints
 from bayesmixed.likelihood.smoothing.set_smoothness import fit_as_set
 from bayesmixed.priors.choose import check_priors, resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
@@ -204,7 +205,7 @@ class Model(Reported):
             # The selection prior is relative to the noise, which has no one σ to stand for it.
             with explained(design):
                 design = with_pilot(design)
-        return with_smoothness_set(design)
+        return with_smoothness_set(with_constraints(design))
 
     @cached_property
     def _design(self) -> Design:

@@ -22,6 +22,7 @@ from bayesmixed.families.table import FAMILIES
 from bayesmixed.latent.markov_field import SPARSE_REGIONS
 from bayesmixed.model import Model
 from bayesmixed.numerics.cholesky import Triangle
+from bayesmixed.predictors.table import PREDICTOR_MAPS
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.progress import ticker
 from bayesmixed.threads import core_count
@@ -99,6 +100,7 @@ def _jobs() -> list[Callable[[], None]]:
         _large_equations,
         _further_likelihoods,
     ]
+    jobs += [partial(_sample, "shaped", f"y ~ {kind.example}") for kind in PREDICTOR_MAPS]
     # Some families share their kernels.
     for kind in {(own.kernel, own.tail): own for own in FAMILIES.values()}.values():
         family = kind(kind.links[0], categories=(0, 1, 2, 3))

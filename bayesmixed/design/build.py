@@ -271,6 +271,8 @@ def check_population(structure: Structure, family: Family) -> None:
     shares = structure.shares
     owners = [structure.predictors[share.predictor] for share in shares]
     population = find_population(family, (share.own.spec for share in shares))
+    if population.is_discrete:
+        structure.require("A model of mass points")
     population.check(len(shares), all(own.fixed.constant.any() for own in owners))
 
 

@@ -233,10 +233,11 @@ class Structure:
         return [*self.smooths, *selected, *self.groups]
 
     def obstacle_to(self, need: str, call: str = "") -> str | None:
-        """Why some block cannot meet a need, if it cannot. Most needs are named by their call."""
-        for block in self.blocks:
-            if cause := block.obstacles.get(need):
-                return f"{call or need} cannot take {block.label}: {cause}"
+        """Why a block or a map cannot meet a need, if so. Most needs are named by their call."""
+        parts: list[Block | PredictorMap] = [*self.blocks, *self.predictor_map.parts]
+        for part in parts:
+            if cause := part.obstacles.get(need):
+                return f"{call or need} cannot take {part.label}: {cause}"
         return None
 
     def require(self, need: str, call: str = "") -> None:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from bayesmixed.formula.bases import SPLINE_DEFAULTS, Options
 
 MAX_COVARIATES = 4
+# The options that a term has only where they apply.
+WITHOUT_DEFAULT = ("fx", "penalties", "trend")
 
 
 class SmoothKind(NamedTuple):

@@ -85,6 +85,7 @@ def free_variables(
     """With `most_sparse`, they are for the model in which blocks keep their sparse precision.
     Of such a block with more numbers than that, one level stands for all."""
     structure, owners = design.structure, owners_of(design.structure)
+    coefficients = structure.predictor_map.unconstrained(coefficients)
     for constant, values in zip(design.parameters, theta.family.T, strict=True):
         if constant.kind == "correlation":
             yield Free(part(constant.name, "raw"), as_chance(values), {})

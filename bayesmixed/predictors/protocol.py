@@ -11,12 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed._numba.slots import Slot
-from bayesmixed.common import Array, FormulaError
+from bayesmixed.common import Array
 from bayesmixed.latent.theta import Theta
 
 Structure = Any  # that of `design/`, which imports this folder
 Effect = tuple[int, int]  # a grouping factor, and one of its effects
 ByEffect = Callable[[int, int], Array]  # from such a pair to a number for each row
+
+# What moves the coefficients freely, and what to do in its place.
+_WITHOUT_CONSTRAINTS = {
+    "boost()": "Use reml(), ml() or sample().",
+    "select=True": "Leave one of the two out.",
+    "Quadrature": "Leave points, rule and algorithm out, or use sample().",
+    "A model of mass points": "Use normal effects.",
+    "effect_sizes() without a threshold": "Give the least size that matters as threshold=.",
+}
 
 
 class Operands(NamedTuple):
@@ -53,16 +62,16 @@ class PredictorMap:
     constrained_spans: tuple[slice, ...] = ()
     computed: tuple[Effect, ...] = ()  # the effects whose covariates it computes
     input_spans: tuple[slice, ...] = ()  # from whose coefficients
-    example = ""  # the terms of a small model in x and g, by which its kernels are compiled
+    example = "x"  # the terms of a small model in x and g, by which its kernels are compiled
 
     @classmethod
     def find(cls, structure: Structure) -> list["PredictorMap"]:
         """The maps of this kind that the model has."""
         return []
 
-    def learn(self, spreads: Array, count: float) -> dict[str, Any]:
-        """What it takes from the predictors' spreads and the number of observations. That is kept
-        in the structure's `learnt`, and saved."""
+    def learn(self, errors: Array) -> dict[str, Any]:
+        """What its constraints take from the standard error of each predictor's mean. That is kept
+        in the structure's `learnt`, and saved. It comes from a fit in which they do not act yet."""
         return {}
 
     # Constraints
@@ -128,10 +137,16 @@ class PredictorMap:
     def is_linear(self) -> bool:
         return not (self.constrained_spans or self.input_spans)
 
-    def require_unconstrained(self, what: str, cure: str) -> None:
-        """For what moves the coefficients freely."""
-        if self.constraint:
-            raise FormulaError(f"{what} cannot honour {self.constraint}. {cure}")
+    @property
+    def parts(self) -> list["PredictorMap"]:
+        """The maps of which it is composed."""
+        return [self]
+
+    @property
+    def obstacles(self) -> dict[str, str]:
+        """The calls and options that cannot take it, each with the cause and the cure."""
+        cures = _WITHOUT_CONSTRAINTS.items() if self.constraint else ()
+        return {call: f"it would ignore the constraint. {cure}" for call, cure in cures}
 
     def constrained(self, unconstrained: Any, math: Any = np) -> Any:
         """h for all coefficients, or for those of the matrix."""

@@ -35,11 +35,15 @@ class _Composition(PredictorMap):
         self.computed = sum((part.computed for part in parts), ())
         self.input_spans = sum((part.input_spans for part in parts), ())
 
+    @property
+    def parts(self) -> list[PredictorMap]:
+        return self._parts
+
     def _part_for(self, span: slice) -> PredictorMap:
         return self._by_start[span.start] if span in self.constrained_spans else Identity()
 
-    def learn(self, spreads: Array, count: float) -> dict[str, Any]:
-        return {k: v for part in self._parts for k, v in part.learn(spreads, count).items()}
+    def learn(self, errors: Array) -> dict[str, Any]:
+        return {k: v for part in self._parts for k, v in part.learn(errors).items()}
 
     def constrain(self, span: slice, unconstrained: Any, math: Any = np) -> Any:
         return self._part_for(span).constrain(span, unconstrained, math)

@@ -182,8 +182,9 @@ def _smooths(
         sds, shapes = values[: len(smooth.variance_labels)], values[len(smooth.variance_labels) :]
         factors = smooth.relative_sds(shapes) if shapes else None
         guide = CurveGuide(shaper, shaper.structure.smooths[index]) if shaper else None
+        constrain = partial(structure.predictor_map.constrain, smooth.span, math=pt)
         coefficients = add_coefficients(
-            name, smooth.basis, form, sds, trend, guide, len(structure.smooths), factors
+            name, smooth.basis, form, sds, trend, guide, len(structure.smooths), factors, constrain
         )
         if smooth.form is Form.DIAGONAL:
             curve = pt.dot(data[encoded(name)], coefficients)

@@ -1,6 +1,6 @@
 """The coefficients of a penalised term, as PyMC variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ def add_coefficients(
     guide: CurveGuide | None,
     smooths: int = 1,
     factors: Any = None,
+    constrain: Callable[[Any], Any] = lambda coefficients: coefficients,
 ) -> Any:
     """Returns ``<name>_coef``. `trend` is a prior, or the deviation of a normal one, and `smooths`
     counts those of the model. `factors` multiply the penalised columns' sds."""
@@ -43,7 +44,7 @@ def add_coefficients(
             parts.append(_wiggly(name, basis, form, taus, factors, guide))
     by_column = named_dimension(basis_axis(name, basis.size, smooths), range(basis.size))
     return pm.Deterministic(
-        part(name, "coef"), pt.concatenate(parts or [pt.zeros(0)]), dims=by_column
+        part(name, "coef"), constrain(pt.concatenate(parts or [pt.zeros(0)])), dims=by_column
     )
 
 

@@ -161,10 +161,10 @@ class NormalInference:
         """`as_draws`, with the tails of the fit's t intervals, and the σ that goes with each."""
         if self.result.covariance_slopes is None:
             return self.as_draws
-        noise = self.as_draws.result.coefficients - self.result.coefficients
+        noise = self.noise_of(self.as_draws)
         of_logs = np.zeros((len(noise), len(self.theta.family)))
         of_logs[:, :1] = np.log(self.small_sample.noise_stretches(len(noise)))
-        return self.moved(self.small_sample.with_t_tails(noise), of_logs)
+        return self._drawn(self.small_sample.with_t_tails(noise), of_logs)
 
     def some_draws(self, count: int, rng: np.random.Generator) -> "DrawsInference":
         result, width = self.result, self.structure.width
@@ -173,21 +173,35 @@ class NormalInference:
         if len(self.structure.predictors) > 1:
             unbounded = result.covariance.of_columns(slice(width)).diagonal() > UNBOUNDED**2
             noise[:, :width] *= ~(unbounded & (self.structure.owners > 0))
-        return self.moved(noise)
+        return self._drawn(noise)
 
     def moved(self, changes: Array, of_logs: Array | None = None) -> "DrawsInference":
         """The estimate as draws, each with a change in the leading coefficients, and perhaps in
         the logarithms of the family's constant parameters."""
+        return self._as_draws(self.mean[: changes.shape[1]] + changes, of_logs)
+
+    def _drawn(self, noise: Array, of_logs: Array | None = None) -> "DrawsInference":
+        """The same for random changes, after which the coefficients must keep any constraints."""
+        predictor_map = self.structure.predictor_map
+        unconstrained = predictor_map.unconstrained(self.mean) + noise
+        return self._as_draws(predictor_map.constrained(unconstrained), of_logs)
+
+    def noise_of(self, draws: "DrawsInference") -> Array:
+        """The inverse of that."""
+        unconstrained = self.structure.predictor_map.unconstrained
+        return unconstrained(draws.result.coefficients) - unconstrained(self.mean)
+
+    def _as_draws(self, coefficients: Array, of_logs: Array | None) -> "DrawsInference":
         result = self.result
 
         def repeat(values: Array) -> Array:
-            return np.broadcast_to(values, (len(changes), *values.shape))
+            return np.broadcast_to(values, (len(coefficients), *values.shape))
 
         theta = result.theta.map(repeat)
         if of_logs is not None:
             theta = theta.replace(family=theta.family * np.exp(of_logs))
         posterior = Posterior(
-            result.coefficients[: changes.shape[1]] + changes,
+            coefficients,
             theta,
             {},
             result.population.by_draw(repeat),
@@ -200,9 +214,9 @@ class NormalInference:
 
     def with_drawn_parameters(self) -> "DrawsInference":
         """`t_draws`, with the family's constant parameters drawn too, given the coefficients."""
-        noise = self.t_draws.result.coefficients - self.result.coefficients
+        noise = self.noise_of(self.t_draws)
         own = np.random.default_rng(1).standard_normal((len(noise), len(self.theta.family)))
-        return self.moved(noise, self.parameter_changes(noise, own))
+        return self._drawn(noise, self.parameter_changes(noise, own))
 
     def parameter_changes(self, changes: Array, own: Array) -> Array:
         """In the logarithms of the family's constant parameters: their regression on changes in

@@ -127,6 +127,8 @@ def _obstacle_to_collapsing(design: Design, priors: Priors) -> str | None:
 
 def _obstacle_to_correcting(design: Design) -> str | None:
     structure = design.structure
+    if structure.predictor_map.constraint:
+        return structure.predictor_map.constraint
     if largest_effects(design) > MAX_CORRECTED_EFFECTS:
         return f"more than {MAX_CORRECTED_EFFECTS} effects for each cluster"
     if not has_independent_priors(structure):

@@ -59,9 +59,10 @@ def assert_shaped_equals_plain(model, start, exact=None):
     shaping = make_shaping(model._design, model._priors, start, exact)
     shaped = bound(shaped_density, sheared(shaping, model._design.structure.size))
     plain, count, differences = plain_density(model, start), len(start.position), []
+    unconstrained = model._design.structure.predictor_map.unconstrained
     for x in points(start, model._design.structure.size):
         value, gradient, coefficients, _ = shaped(x)
-        jacobian = central_differences(lambda x: shaped(x)[2], x)[count:]
+        jacobian = central_differences(lambda x: unconstrained(shaped(x)[2]), x)[count:]
         differences.append(value - plain(x[:count], coefficients) - np.linalg.slogdet(jacobian)[1])
         expected = central_differences(lambda x: shaped(x)[0], x)
         np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)

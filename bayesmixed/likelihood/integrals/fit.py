@@ -50,6 +50,8 @@ def needs_integral(design: Design) -> bool:
 
 def is_integrated(design: Design) -> bool:
     """Whether it needs an integral, and one of ours can take it."""
+    if design.structure.obstacle_to("Quadrature"):
+        return False
     if not needs_integral(design) or not design.residuals.factorises:
         return False
     return _takes_propagation(design) or _suits_quadrature(design, _broad_columns(design))

@@ -40,26 +40,29 @@ def conditional_mode(
     held: Array,
     start: Array,
     system: System | None = None,
+    constrain: Callable[[Array], Array] = lambda coefficients: coefficients,
 ) -> tuple[Point, Columns, AnyFactor]:
     """Maximise over all standardised coefficients but the `held` columns, halving steps.
 
-    Those include all in which the predictor is nonlinear. The factor that is returned is the
-    curvature at the mode.
+    Those include all in which the predictor is nonlinear. `constrain` takes the coefficients that
+    have the priors to those of the columns, and may change held ones only. The factor that is
+    returned is the curvature at the mode.
     """
     structure = design.structure
-    columns = given_curves(structure, design.rows, root.times(start))
+    columns = given_curves(structure, design.rows, constrain(root.times(start)))
     system = system or choose_system(design)
     moving = root.holding(held)
     gram = None if prior is None else system.prior_gram(prior)
 
     def point_at(standardised: Array) -> Point:
-        coefficients = root.times(standardised)
+        unconstrained = root.times(standardised)
+        coefficients = constrain(unconstrained)
         predictor = design.rows.offset + columns.times(coefficients)
         terms = design.terms(predictor, parameters)
         value = standardised @ root.precision_times(standardised) / 2
         value -= terms.log_density.sum() + design.base_measure
         pull = columns.transposed_times(terms.score)
-        value = with_prior(prior, coefficients, value, pull)
+        value = with_prior(prior, unconstrained, value, pull)
         return Point(standardised, coefficients, predictor, terms, value, pull)
 
     def curvature_at(point: Point) -> AnyFactor:

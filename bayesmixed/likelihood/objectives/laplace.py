@@ -6,8 +6,12 @@ With w the standardised coefficients, J the predictor's derivatives and W the wo
 
 where the determinant is over the coefficients that are integrated out. *Inner* coefficients sit
 at their conditional mode. *Outer* ones minimise F itself, determinant included: the unpenalised
-ones under maximum likelihood, and every scaled smooth's. At the joint mode a curve would grow
-and its scalings shrink, since f·(1 + b) cannot tell, and Q would come out far too small.
+ones under maximum likelihood, and all in which the predictor is nonlinear. At the joint mode a
+curve would grow and its scalings shrink, since f·(1 + b) cannot tell, and Q would come out far too
+small.
+
+J leaves out any constraint on the coefficients. Where one binds, its derivative vanishes, so F
+would fall without limit under a flat prior, and the bands would have no width.
 
 The unpenalised coefficients of a parameter's predictor are always outer, and have no flat prior:
 like a constant σ, they are maximised over. So REML corrects them for the mean's coefficients.
@@ -31,7 +35,7 @@ from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
+from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode, with_prior
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.objectives.laplace_slopes import (
     AtMode,
@@ -42,6 +46,7 @@ from bayesmixed.likelihood.objectives.protocol import Mode
 
 _HESSIAN_STEP = 0.05  # standard errors
 _FLAT = 1e-4  # a curvature that differences cannot tell from zero
+_LEAST_SLOPE = 0.01  # of a binding constraint, which keeps steps finite
 
 
 class State(NamedTuple):
@@ -70,16 +75,17 @@ class LaplaceLikelihood:
     ) -> None:
         self.design, self.prior = design, prior
         structure = self.structure = design.structure
+        self.predictor_map = structure.predictor_map
         self.of_parameters = structure.unpenalised & ~design.locations[structure.owners]
         # Where some integrated coefficients are not at their mode, only positive weights will do.
-        are_at_mode = prior is None and structure.predictor_map.is_linear
+        are_at_mode = prior is None and self.predictor_map.is_linear
         is_observed = design.laplace_by_curvature and are_at_mode
         self.weights = "curvature" if is_observed else "weight"
         self.not_integrated = structure.unpenalised & (not restricted)
         if prior is None:
             self.not_integrated |= self.of_parameters
         self.outer = self.not_integrated | self.of_parameters
-        for span in structure.predictor_map.nonlinear_spans:
+        for span in self.predictor_map.nonlinear_spans:
             self.outer[span] = True
         self.system = choose_system(design)
         self.gram = None if prior is None else self.system.prior_gram(prior)
@@ -104,7 +110,12 @@ class LaplaceLikelihood:
         state = self.profile(theta)
         root, point = PriorRoot.of(self.structure, theta), state.point
         factor = self._whole_factor(state, root)[0]
-        return Mode(point.coefficients, factor, *point.working_rows)
+        mode = Mode(point.coefficients, factor, *point.working_rows)
+        if not self.predictor_map.constraint:
+            return mode
+        unconstrained = root.times(point.standardised)
+        factor = self._constrained_factor(state, root, unconstrained)
+        return mode._replace(before_constraints=(unconstrained, factor))
 
     def _whole_factor(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
         """Of all coefficients, with its weights. Away from the maximum, the observed curvature need
@@ -122,11 +133,11 @@ class LaplaceLikelihood:
         """Given the variances, with the outer coefficients' part from the curvature of F itself.
 
         The working model's curvature lacks that of the determinant, which matters where clusters
-        are small and their variance is large.
+        are small and their variance is large. But where a constraint binds, F has no curvature.
         """
         state, root = self.profile(theta), PriorRoot.of(self.structure, theta)
         factor, outer = self._whole_factor(state, root)[0], np.flatnonzero(self.outer)
-        if not len(outer):
+        if not len(outer) or self.predictor_map.constraint:
             return factor.covariance
         whitening = np.linalg.cholesky(self._outer_covariance(factor))
         places = factor.places(outer)
@@ -174,14 +185,28 @@ class LaplaceLikelihood:
             if self.outer.any() and not start[: len(deviations)][~root.flat].any():
                 start = self._mean_alone(root, theta, start)
             self.best = self.evaluate(root, theta, start)
-        point, (factor, target) = self.best.point, self._quadratic(self.best, root)
+        point = self.best.point
+        point = point._replace(coefficients=self.predictor_map.unconstrained(point.coefficients))
+        factor, target = self._quadratic(self.best._replace(point=point), root)
         target += point.pull
         outer = np.flatnonzero(self.outer)
         target[outer] -= point.pull[outer] + self.best.slope
         if self.prior is not None:
             target += self.prior.curvature_times(point.coefficients)
         start = factor.solve(root.times(target, transpose=True))
+        if self.predictor_map.constraint:
+            factor = self._constrained_factor(self.best, root, root.times(start))
         return start, self._outer_covariance(factor)
+
+    def _constrained_factor(self, state: State, root: PriorRoot, unconstrained: Array) -> AnyFactor:
+        """Gauss and Newton's, in which the rows see the coefficients through the constraints."""
+        matrix = np.array(state.columns.matrix)
+        for span in self.predictor_map.constrained_spans:
+            jacobian = self.predictor_map.constraint_jacobian(span, unconstrained[span])
+            matrix[:, span] = matrix[:, span] @ (jacobian + _LEAST_SLOPE * np.eye(len(jacobian)))
+        columns = replace(state.columns, matrix=matrix)
+        equations = self.system.equations(columns, getattr(state.point.terms, self.weights))
+        return factorise(equations, root, prior=self.gram)
 
     def _quadratic(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
         """The state's factor under this root, and its information times its coefficients."""
@@ -192,10 +217,14 @@ class LaplaceLikelihood:
     def conditional(
         self, root: PriorRoot, parameters: Array, held: Array, start: Array
     ) -> tuple[Point, Any, AnyFactor]:
-        return conditional_mode(self.design, root, parameters, self.prior, held, start, self.system)
+        given = self.design, root, parameters, self.prior, held, start, self.system
+        if not all(held[span].all() for span in self.predictor_map.constrained_spans):
+            return conditional_mode(*given)  # for a start
+        return conditional_mode(*given, self.predictor_map.constrained)
 
     def _mean_alone(self, root: PriorRoot, theta: Theta, start: Array) -> Array:
-        """The mode with the other predictors held. With all curves zero, there are no scalings."""
+        """The linear model's mode, with the other predictors held. With all curves zero, so are the
+        computed covariates."""
         roots = root.roots.copy()
         for share in self.structure.shares:
             roots[share.group, share.effects] *= share.predictor == 0
@@ -266,6 +295,7 @@ class LaplaceLikelihood:
         adjoint = inner.solve(inner.root.times(tilt, transpose=True))
         direction = root.times(adjoint)
         total, pull, family = with_moving_mode(at, leverage, tilt, direction)
+        self._through_constraints(total, root.times(point.standardised))
         smooth, roots = self._in_root(root, point, adjoint, total, pull, integrated)
         determinant = integrated.log_determinant + terms.own_determinant(self.weights)
         return State(
@@ -276,6 +306,14 @@ class LaplaceLikelihood:
             columns,
             equations,
         )
+
+    def _through_constraints(self, total: Array, unconstrained: Array) -> None:
+        """Make F's slope that in the unconstrained coefficients, as the prior's part already is."""
+        for span in self.predictor_map.constrained_spans:
+            of_prior = np.zeros(len(total))
+            with_prior(self.prior, unconstrained, 0.0, of_prior)
+            jacobian = self.predictor_map.constraint_jacobian(span, unconstrained[span])
+            total[span] = (total + of_prior)[span] @ jacobian - of_prior[span]
 
     def _in_root(
         self,

@@ -20,6 +20,13 @@ class Mode(NamedTuple):
     weights: Array  # the working weights W
     working: Array  # the working response z, offset included
     pull: Array | None = None  # the data's on the matrix's columns, where the rows lie elsewhere
+    before_constraints: tuple[Array, AnyFactor] | None = None  # the first two, if there are any
+
+    @property
+    def unconstrained(self) -> "Mode":
+        """In the coefficients that have the priors, which are those that a sampler moves."""
+        coefficients, factor = self.before_constraints or self[:2]
+        return self._replace(coefficients=coefficients, factor=factor)
 
 
 def dense_factor(mode: Mode) -> Factor:

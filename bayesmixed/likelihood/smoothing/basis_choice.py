@@ -69,7 +69,7 @@ def _specs_for_piece(piece: Design) -> dict[Term, SmoothSpec]:
 def _chosen(design: Design) -> Design:
     leeways, quiet = find_leeways(design), redirected(lambda *_: None)
     with blas_threads(design.structure.joint_size), np.errstate(all="ignore"), quiet:
-        if not leeways or _suffices(design, leeways) or (search := _fitted(design)) is None:
+        if not leeways or _suffices(design, leeways) or (search := rough_search(design)) is None:
             return design
         tries = dict.fromkeys(leeways, _MAX_CHANGES)
         while suspects := [s for s in _suspects_at(search, leeways) if tries[s.term]]:
@@ -110,7 +110,7 @@ def _better(
         # of it away: the bands then allow for it.
         price = least_gain(spec, is_larger, is_moved) - _NEEDED * (is_larger and suspect.is_plain)
         price += max(size_of(rival) - max(size_of(spec), _LARGE), 0) / _COLUMNS_A_GAIN
-        if (fit := _fitted(other)) is not None and fit.minimum.value + price < least:
+        if (fit := rough_search(other)) is not None and fit.minimum.value + price < least:
             best, least = (other, fit), fit.minimum.value + price
     return best
 
@@ -155,7 +155,8 @@ def _objective(design: Design, has_pilot: bool) -> Objective:
     return without_spikes(make_objective(design, True, prior))
 
 
-def _fitted(design: Design) -> Search | None:
+def rough_search(design: Design) -> Search | None:
+    """For that likelihood's maximum; None if it fails."""
     try:
         search = maximise(_objective(design, has_pilot=True), progress=False, rough=True)
     except _FAILURES:

@@ -21,6 +21,7 @@ class SmallBasis(NamedTuple):
     smooth: Smooth
     share: float  # of the residuals' variance that the pattern holds
     sizes: list[int]  # the k that each margin needs; none if that is beyond the limit
+    is_constrained: bool = False
 
     @property
     def k(self) -> int | list[int]:
@@ -43,6 +44,8 @@ class SmallBasis(NamedTuple):
 
     @property
     def message(self) -> str:
+        if self.is_constrained:
+            return f"{self.fault} The data may contradict its constraint. If not, raise k."
         cure = f"Raise k, to about {self.k}" if self.sizes else "Raise k"
         return (
             f"{self.fault} {cure}; the penalty keeps a larger basis from overfitting. A repeating "
@@ -60,5 +63,6 @@ def small_bases(inference: Inference, design: Design) -> tuple[SmallBasis, ...]:
     for smooth, _, residuals in residuals_along(design, smooths, inference.rough_mean, parameters):
         if smooth.term not in by_term and (pattern := find_pattern(smooth, residuals, WARNING)):
             sizes = pattern.sizes if math.prod(pattern.sizes) <= MAX_BASIS else []
-            by_term[smooth.term] = SmallBasis(smooth, pattern.share, sizes)
+            is_constrained = smooth.span in design.structure.predictor_map.constrained_spans
+            by_term[smooth.term] = SmallBasis(smooth, pattern.share, sizes, is_constrained)
     return tuple(by_term.values())

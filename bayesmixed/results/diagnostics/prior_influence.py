@@ -17,7 +17,8 @@ _NOTABLE = 1.0  # posterior standard deviations
 
 def pulls_of_defaults(posterior: Posterior, design: Design, priors: Priors) -> tuple[str, ...]:
     """A message, if so. A prior that the user has given is meant to pull."""
-    draws = posterior.coefficients[:, np.flatnonzero(design.structure.unpenalised)]
+    draws = design.structure.predictor_map.unconstrained(posterior.coefficients)
+    draws = draws[:, np.flatnonzero(design.structure.unpenalised)]
     centres, scales = priors.normal_stand_ins
     pulls = draws.std(axis=0) * np.abs(draws.mean(axis=0) - centres) / scales**2
     held = np.flatnonzero(priors.is_default & (pulls > _NOTABLE))

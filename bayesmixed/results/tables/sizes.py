@@ -74,6 +74,7 @@ def effect_sizes(
     )
     if threshold is not None:
         return table.assign(probability=(draws > threshold).mean())
+    structure.require("effect_sizes() without a threshold")
     probabilities = term_probabilities(inference, design, priors)
     return table.assign(probability=[probabilities[question] for question in table.index])
 

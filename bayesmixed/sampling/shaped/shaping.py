@@ -59,8 +59,8 @@ def make_shaping(
     )
     return Shaping(
         start.hyper,
-        _blocks(design, mode, exact),
-        _unpenalised(design, priors, mode, exact),
+        _blocks(design, mode.unconstrained, exact),
+        _unpenalised(design, priors, mode.unconstrained, exact),
         _calls(design),
         _groups(design),
         data,

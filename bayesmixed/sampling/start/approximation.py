@@ -26,7 +26,7 @@ def sketch_at(design: Design, priors: Priors, theta: Theta) -> Sketch:
         given = None if design.population.is_discrete else theta
         start = find_start(design, priors, given, seeks_rivals=False)
         hyper, theta = start.hyper, theta_at(start.position, start.hyper)
-        mode = start.objective.mode(theta)
+        mode = start.objective.mode(theta).unconstrained
         covariance = dense_factor(mode).covariance
     family, smooth, _ = np.split(start.units, np.cumsum([hyper.family_count, hyper.smooth_count]))
     units = Theta.joined(family, smooth, start.units[hyper.places] * np.eye(hyper.places.shape[1]))

@@ -4,7 +4,7 @@ from typing import Any
 
 from bayesmixed.formula.bases import BASES
 from bayesmixed.formula.functions import SIGNATURES
-from bayesmixed.formula.kinds import SMOOTH_KINDS
+from bayesmixed.formula.kinds import SMOOTH_KINDS, WITHOUT_DEFAULT
 from bayesmixed.formula.records import (
     EffectsSpec,
     Expression,
@@ -29,7 +29,6 @@ _OPTIONS = {
     "te": _OF_TENSORS,
     "ti": _OF_TENSORS,
 }
-_OPTIONAL = ("fx", "penalties", "trend")
 
 
 def formula_record(formula: Formula) -> Plain:
@@ -138,7 +137,8 @@ def _smooth_term_from(record: Record) -> SmoothSpec:
         kind=function,
         covariates=tuple(map(expression_from, record.records("covariates"))),
         options={
-            name: _option_from(options, name) for name in (*names, *filter(options.has, _OPTIONAL))
+            name: _option_from(options, name)
+            for name in (*names, *filter(options.has, WITHOUT_DEFAULT))
         },
         by=None if record.is_null("by") else expression_from(record.record("by")),
         smoothing=_smoothing_from(record.record("smoothing")) if record.has("smoothing") else None,
