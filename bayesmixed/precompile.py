@@ -25,6 +25,7 @@ from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.predictors.table import PREDICTOR_MAPS
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.progress import ticker
+from bayesmixed.residuals.table import CORRELATIONS
 from bayesmixed.threads import core_count
 
 # By a family's support.
@@ -97,6 +98,7 @@ def _jobs() -> list[Callable[[], None]]:
         partial(_sample, "shaped", "count ~ x + (1 | g) + ar(t, g)", "poisson"),
         partial(_sample, "shaped", "Surv(amount, 1 - lost) ~ x", "cox"),
         partial(_fit, "count ~ x + ar(t, g)", "poisson"),
+        *(partial(_sample, "shaped", f"y ~ x + {name}(t, g)") for name in CORRELATIONS),
         _large_equations,
         _further_likelihoods,
     ]

@@ -111,6 +111,10 @@ class Residuals:
 
     # What it cannot do
 
+    def absorbs_intercepts(self, codes: Array) -> bool:
+        """Whether it can mimic a random intercept of these levels of the design's rows."""
+        return False
+
     @property
     def obstacles(self) -> dict[str, str]:
         """The calls and options that cannot take it, each with the cause and the cure."""

@@ -63,6 +63,7 @@ class Correlation(ABC):
     # (the address of `band_kernel`, cells, values, a gradient in F) gives that in the values.
     gradient_kernel: ClassVar[Callable[..., Array]] = staticmethod(_by_differences)
     derives_correlations: ClassVar[bool] = False  # whether `derived` lies between −1 and 1
+    is_saturated: ClassVar[bool] = False  # whether it holds every correlation matrix of its times
 
     spec: SerialSpec
     record: tuple[Any, ...] = ()  # what `learn` has found, which a saved fit keeps
@@ -76,7 +77,7 @@ class Correlation(ABC):
 
     @abstractmethod
     def times(self, evaluator: Evaluator, series: Array) -> Array:
-        """Each row's, as a number."""
+        """Each row's, as a number; NaN where a new row has none that it can place."""
 
     @abstractmethod
     def cells(self, series: Array, times: Array) -> Cells: ...

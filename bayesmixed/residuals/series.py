@@ -113,6 +113,10 @@ class Series(Residuals):
             "correlation with a time, or whole series left out with by=.",
         }
 
+    def absorbs_intercepts(self, codes: Array) -> bool:
+        """Each series lies within one level, so they are the same if they are as many."""
+        return self.correlation.is_saturated and len(np.unique(codes)) == len(self.levels)
+
     def splits(self, units: Array) -> bool:
         """Whether the observations of some series lie in several of these units."""
         of_series = np.empty(self.codes.max() + 1, dtype=int)

@@ -30,13 +30,15 @@ def warn_of_unidentified(design: Design) -> None:
         ]
         free = design.structure.unpenalised & (design.structure.owners == predictor)
         for effects in factors:
-            _warn_of_one(
-                design,
-                effects,
-                rows.matrix,
-                free,
-                has_noise=design.family.has_noise and not predictor,
-            )
+            has_noise = design.family.has_noise and not predictor
+            _warn_of_one(design, effects, rows.matrix, free, has_noise)
+            has_intercept = not predictor and "Intercept" in effects.group.effects
+            if has_intercept and design.residuals.absorbs_intercepts(effects.codes):
+                warn(
+                    f"{design.residuals.label} already lets the rows of each level of "
+                    f"{effects.name} have any correlation, so the variance of their intercepts is "
+                    "arbitrary, or the prior's. Remove that random effect."
+                )
         for first, second in itertools.combinations(factors, 2):
             if _same_partition(first, second) and (
                 shared := _effects_within(first, second) or _effects_within(second, first)
@@ -79,15 +81,15 @@ def _same_partition(first: _Effects, second: _Effects) -> bool:
 
 def _effects_within(inner: _Effects, outer: _Effects) -> list[str]:
     """The effects of one factor that the other has too, perhaps as a sum of correlated ones."""
-    own, other = inner.group, outer.group
-    as_given = np.linalg.solve(own.transform.T, inner.covariates)
+    group, other = inner.group, outer.group
+    as_given = np.linalg.solve(group.transform.T, inner.covariates)
     spans = [
         outer.covariates[(other.blocks == block) & other.observed].T
         for block in np.unique(other.blocks)
     ]
     return [
         effect
-        for effect, observed, covariate in zip(own.effects, own.observed, as_given, strict=True)
+        for effect, observed, covariate in zip(group.effects, group.observed, as_given, strict=True)
         if effect in other.effects or (observed and any(_spans(s, covariate) for s in spans))
     ]
 

@@ -145,6 +145,13 @@ class _InSeries(Forecaster):
         # A row that cannot be placed is a series of its own.
         series, times = -1 - np.arange(len(marks)), np.zeros(len(marks))
         series[marks], times[marks], _ = self._locate(frame[marks], levels)
+        if (unplaced := np.isnan(times)).any():
+            warn(
+                f"{unplaced.sum()} row(s) have a time whose correlations {self._series.label} does "
+                "not know. They are predicted as if they had no other rows in their series."
+            )
+            series[unplaced], times[unplaced] = -1 - np.flatnonzero(unplaced), 0
+            marks = marks & ~unplaced
 
         informed = conditional & marks & (series < len(levels))
         if informed.any():

@@ -71,7 +71,7 @@ def _serial_from(record: Record) -> SerialSpec:
         kind=function,
         time=None if record.is_null("time") else expression_from(record.record("time")),
         factors=tuple(map(expression_from, record.records("series"))),
-        order=record.whole("order", 1, 2 if function == "ou" else MAX_ORDER + 1),
+        order=record.whole("order", 1, MAX_ORDER + 1 if "p" in SERIAL_ARGUMENTS[function] else 2),
     )
 
 
