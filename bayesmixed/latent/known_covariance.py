@@ -51,9 +51,9 @@ class KnownCovariance(Smooth):
         information = np.bincount(codes, weights * slopes**2, len(levels))
         if not (mean_square := information @ covariance.diagonal()) > 0:
             raise DataError(f"{spec.label} is zero in every row. Remove the term.")
-        root = _root(covariance, information, name)
-        transform = np.pad(root, ((1, 0), (0, 0)))  # no constant
-        basis = SmoothBasis(Indicators(len(levels)), transform, 0, np.ones((1, root.shape[1])))
+        basis = SmoothBasis.independent(
+            Indicators(len(levels)), _root(covariance, information, name)
+        )
         return cls(spec, basis, levels, root_mean_square=float(mean_square**0.5))
 
 

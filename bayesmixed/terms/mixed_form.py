@@ -99,6 +99,12 @@ class SmoothBasis:
     strengths: Array  # variances by penalised columns
     walk: Walk | None = None
 
+    @classmethod
+    def independent(cls, raw: RawBasis, combinations: Array | None = None) -> "SmoothBasis":
+        """The functions as they are, or these combinations of them, each with the variance τ²."""
+        transform = np.eye(raw.size) if combinations is None else combinations
+        return cls(raw, np.pad(transform, ((1, 0), (0, 0))), 0, np.ones((1, transform.shape[1])))
+
     @property
     def size(self) -> int:
         return self.transform.shape[1]
