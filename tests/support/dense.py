@@ -22,7 +22,7 @@ def full_matrix(design, coefficients=None):
 def prior_covariance(structure, theta):
     """Zero for the unpenalised columns."""
     covariance = np.zeros((structure.size, structure.size))
-    precision = structure.penalties.T @ theta.penalty**-2.0
+    precision = structure.penalties_at(theta.penalty).T @ theta.penalty**-2.0
     penalised = np.flatnonzero(precision)
     covariance[penalised, penalised] = 1 / precision[penalised]
     for index, (group, span) in enumerate(zip(structure.groups, structure.spans, strict=True)):
