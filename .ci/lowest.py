@@ -12,3 +12,6 @@ for requirement in tomllib.loads(PROJECT.read_text())["project"]["dependencies"]
     if bound is None:
         raise SystemExit(f"Give {requirement!r} a lower bound, written first: name>=version.")
     print(f"{bound[1]}=={bound[2]}{separator}{marker}")
+
+# The tests use dateutil's time zones, which the lowest pandas cannot read in dateutil 4.
+print("python-dateutil<3")

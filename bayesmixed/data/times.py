@@ -19,10 +19,10 @@ _MICROSECONDS_A_DAY = 86_400 * 10**6
 def zone_of(values: pd.Series) -> str:
     """The name of a column's time zone, which is empty if it has none."""
     zone = getattr(values.dtype, "tz", None)
-    return "" if zone is None else _zone_name(zone)
+    return "" if zone is None else zone_name(zone)
 
 
-def _zone_name(zone: tzinfo) -> str:
+def zone_name(zone: tzinfo) -> str:
     """A name that pandas reads back, for zoneinfo's, pytz's and dateutil's zones."""
     path = getattr(zone, "_filename", "")
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)

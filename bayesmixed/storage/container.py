@@ -4,7 +4,7 @@ import errno
 import hashlib
 import io
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,18 +18,11 @@ from bayesmixed.storage.plain import Plain
 from bayesmixed.storage.records.fit import fit_from, fit_record
 from bayesmixed.storage.replace import replace_file
 from bayesmixed.storage.version_1.migration import migrate_version_1
+from bayesmixed.storage.version_4 import migrate_version_4
 
 FORMAT = "bayesmixed fit"
 VERSION = 5
-# By version, what turns a file's manifest and arrays into the plain records of `VERSION`.
-READERS: dict[int, Callable[[bytes, list[Array]], Plain]] = {
-    1: migrate_version_1,
-    2: unpack,  # version 3 allows all that this does
-    3: unpack,  # the keys that later versions add may be left out
-    4: unpack,
-    5: unpack,
-}
-# Besides our own checks, NumPy, pandas and the labels' types refuse what makes no sense.
+# Besides our checks, NumPy, pandas and the labels' types refuse what makes no sense.
 _REFUSALS = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError)
 
 
@@ -78,6 +71,13 @@ def _names(count: int) -> list[str]:
     return ["manifest", *(f"array{index}" for index in range(count - 1))]
 
 
+def _records(version: int, manifest: bytes, arrays: list[Array]) -> Plain:
+    """A file of any version, as the plain records of `VERSION`."""
+    fit = migrate_version_1(manifest, arrays) if version == 1 else unpack(manifest, arrays)
+    # Versions 3 and 4 only allowed more than version 2, and added keys that may be left out.
+    return migrate_version_4(fit) if version <= 4 else fit
+
+
 def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
     import h5netcdf
 
@@ -92,7 +92,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
             ours = attributes.get("format") == FORMAT
             version = int(attributes["format_version"]) if ours else 0
             has_draws = "posterior" in file.groups
-            names = _names(len(file.variables)) if version in READERS else []
+            names = _names(len(file.variables)) if 0 < version <= VERSION else []
             arrays = [file.variables[name][...] for name in names]
     except OSError as error:
         # HDF5's own complaints have no number, and EINVAL is a seek to a damaged address.
@@ -120,6 +120,6 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:
         raise ValueError(damaged)
     with _reporting_changes("loaded"):
         try:
-            return fit_from(READERS[version](arrays[0].tobytes(), arrays[1:]))
+            return fit_from(_records(version, arrays[0].tobytes(), arrays[1:]))
         except _REFUSALS as error:
             raise ValueError(damaged) from error

@@ -9,29 +9,27 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import warn
-from bayesmixed.storage.dtypes import decode_dtype, encode_dtype
-from bayesmixed.storage.manifest import pack, unpack
+from bayesmixed.storage.labels import label_from, label_record, zone_from, zone_record
 from bayesmixed.storage.plain import Plain, Record, require
-from bayesmixed.storage.values import decode_value, encode_value
-from bayesmixed.storage.zones import decode_zone, encode_zone
 
 _UNITS = [
     f"{kind}64[{unit}]" for kind in ("datetime", "timedelta") for unit in ("s", "ms", "us", "ns")
 ]
+# The dtypes that are kept. pandas infers the others, such as Arrow's, from their values.
+_DTYPES = {"object", "string", "bool", "boolean", "float32", "float64", "Float32", "Float64"}
+_DTYPES |= {f"{kind}{bits}" for kind in ("int", "uint", "Int", "UInt") for bits in (8, 16, 32, 64)}
 
 
 def table_record(frame: pd.DataFrame) -> Plain:
-    return {
-        "columns": [{"name": name, "values": _checked_series(frame[name])} for name in frame],
-        "index": _index_record(frame.index),
-    }
+    columns = [{"name": name, "values": _series_record(frame[name])} for name in frame]
+    return {"columns": columns, "index": _index_record(frame.index)}
 
 
 def table_from(record: Record) -> pd.DataFrame:
     index, saved = _index_from(record.record("index")), record.records("columns")
     columns = {column.text("name"): _series_from(column.record("values")) for column in saved}
     require(len(columns) == len(saved), "the columns' names are distinct")
-    require(all(len(own) == len(index) for own in columns.values()), "columns match their index")
+    require(set(map(len, columns.values())) <= {len(index)}, "the columns match their index")
     return pd.DataFrame(columns).set_axis(index)
 
 
@@ -42,24 +40,28 @@ def _index_record(index: pd.Index) -> Plain:
             for labels, codes in zip(index.levels, index.codes, strict=True)
         ]
         return {"kind": "multi", "levels": levels}
-    name = encode_value(index.name)
+    name = label_record(index.name)
     if isinstance(index, pd.RangeIndex):
         bounds = {"start": index.start, "stop": index.stop, "step": index.step}
         return {"kind": "range", "name": name, **bounds}
-    is_timed = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
-    return {
-        "kind": "flat",
-        "name": name,
-        "values": _checked_series(index),
-        "frequency": encode_value(index.freq) if is_timed else None,
-    }
+    values = _series_record(pd.Series(index.array, dtype=index.dtype))
+    return {"kind": "flat", "name": name, "values": values, "frequency": _frequency(index)}
+
+
+def _frequency(index: pd.Index) -> str | None:
+    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or index.freq is None:
+        return None
+    if index.freq == index.freqstr:
+        return index.freqstr
+    warn(f"the index lost its frequency, {index.freq}, which has no name")
+    return None
 
 
 def _index_from(record: Record) -> pd.Index:
     kind = record.choice("kind", ("range", "flat", "multi"))
     if kind == "multi":
         return _multi_index_from(record.records("levels"))
-    name = decode_value(record.unchecked("name"))
+    name = label_from(record.unchecked("name"))
     if kind == "range":
         start, stop, step = (record.value(key, int) for key in ("start", "stop", "step"))
         return pd.RangeIndex(start, stop, step, name=name)
@@ -67,7 +69,7 @@ def _index_from(record: Record) -> pd.Index:
     index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
     if not record.is_null("frequency"):
         try:
-            index.freq = decode_value(record.unchecked("frequency"))
+            index.freq = record.unchecked("frequency")
         except (TypeError, ValueError):  # another version of pandas counts differently
             warn("the index lost its frequency")
     return index
@@ -75,30 +77,16 @@ def _index_from(record: Record) -> pd.Index:
 
 def _multi_index_from(levels: list[Record]) -> pd.MultiIndex:
     labels = [_index_from(level.record("labels")) for level in levels]
-    names = [own.name for own in labels]
+    names = [index.name for index in labels]
     if all(level.is_null("codes") for level in levels):
         return pd.MultiIndex.from_arrays(labels, names=names)
     codes = [
-        level.positions("codes", (None,), len(own))
-        for level, own in zip(levels, labels, strict=True)
+        level.positions("codes", (None,), len(index))
+        for level, index in zip(levels, labels, strict=True)
     ]
     require(len(set(map(len, codes))) == 1, "an index's levels have the same rows")
     # Unverified, since two labels that were kept as text may now be equal.
     return pd.MultiIndex(labels, codes, names=names, verify_integrity=False)
-
-
-def _checked_series(column: pd.Series | pd.Index) -> Plain:
-    """pandas has more types than we know, so each column is read back before it is trusted."""
-    values = pd.Series(column.array, dtype=column.dtype)
-    try:
-        plain = _series_record(values)
-        restored = _series_from(Record(unpack(*pack(plain))))
-    except Exception:  # any library's dtype may raise anything
-        warn(f"the dtype {values.dtype} became object")
-        return _labels_record(values, np.dtype(object))
-    if values.dtype != object and not restored.equals(values):
-        warn(f"values of dtype {values.dtype} are kept only approximately")
-    return plain
 
 
 def _series_record(values: pd.Series) -> Plain:
@@ -111,8 +99,7 @@ def _series_record(values: pd.Series) -> Plain:
             "ordered": bool(dtype.ordered),
         }
     if isinstance(dtype, pd.PeriodDtype):
-        frequency = encode_value(dtype.freq)
-        return {"kind": "periods", "ordinals": values.array.asi8, "frequency": frequency}
+        return {"kind": "periods", "ordinals": values.array.asi8, "frequency": values.array.freqstr}
     if isinstance(dtype, pd.IntervalDtype):
         return {
             "kind": "intervals",
@@ -122,7 +109,8 @@ def _series_record(values: pd.Series) -> Plain:
         }
     if dtype.kind in "Mm" and isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
         return _times_record(values)
-    return _numbers_record(values) if dtype.kind in "biuf" else _labels_record(values, dtype)
+    record = _numbers_record(values) if dtype.kind in "biuf" else _labels_record(values)
+    return record | {"dtype": dtype.name if dtype.name in _DTYPES else None}
 
 
 def _series_from(record: Record) -> pd.Series:
@@ -131,9 +119,12 @@ def _series_from(record: Record) -> pd.Series:
         case "categories":
             categories = _index_from(record.record("categories"))
             codes = record.positions("codes", (None,), len(categories))
+            if categories.has_duplicates:  # two that were kept as text are now one
+                places, categories = categories.factorize()
+                codes = np.append(places, -1)[codes]
             return pd.Series(pd.Categorical.from_codes(codes, categories, record.flag("ordered")))
         case "periods":
-            dtype = pd.PeriodDtype(decode_value(record.unchecked("frequency")))
+            dtype = pd.PeriodDtype(record.unchecked("frequency"))
             ordinals = record.integers("ordinals", (None,))
             return pd.Series(pd.arrays.PeriodArray(ordinals, dtype=dtype))
         case "intervals":
@@ -148,25 +139,21 @@ def _series_from(record: Record) -> pd.Series:
             values = _labels_from(record)
     if record.is_null("dtype"):
         return values.infer_objects()
-    return values.astype(decode_dtype(record.value("dtype", list)))
+    return values.astype(record.choice("dtype", _DTYPES))
 
 
 def _times_record(values: pd.Series) -> Plain:
     zone = getattr(values.dtype, "tz", None)
     times = (values if zone is None else values.dt.tz_convert(None)).to_numpy()
-    return {
-        "kind": "times",
-        "ticks": times.view(np.int64),
-        "unit": times.dtype.name,
-        "zone": None if zone is None else encode_zone(zone),
-    }
+    ticks, unit = times.view(np.int64), times.dtype.name
+    return {"kind": "times", "ticks": ticks, "unit": unit, "zone": zone_record(zone)}
 
 
 def _times_from(record: Record) -> pd.Series:
     times = pd.Series(record.integers("ticks", (None,)).view(record.choice("unit", _UNITS)))
     if record.is_null("zone"):
         return times
-    return times.dt.tz_localize("UTC").dt.tz_convert(decode_zone(record.unchecked("zone")))
+    return times.dt.tz_localize("UTC").dt.tz_convert(zone_from(record.text("zone")))
 
 
 def _numbers_record(values: pd.Series) -> Plain:
@@ -180,8 +167,7 @@ def _numbers_record(values: pd.Series) -> Plain:
         # Filled first, since a gap might turn long whole numbers into floats on the way.
         numbers = values.fillna(widest(0).item()).to_numpy(widest)
         missing = values.isna().to_numpy()
-    dtype = encode_dtype(values.dtype)
-    return {"kind": "numbers", "numbers": numbers, "missing": missing, "dtype": dtype}
+    return {"kind": "numbers", "numbers": numbers, "missing": missing}
 
 
 def _numbers_from(record: Record) -> pd.Series:
@@ -192,26 +178,21 @@ def _numbers_from(record: Record) -> pd.Series:
     return pd.Series(nullable(numbers, record.flags("missing", numbers.shape)))
 
 
-def _labels_record(values: pd.Series, dtype: Any) -> Plain:
+def _labels_record(values: pd.Series) -> Plain:
     # Not pandas.factorize, to which 1, 1.0 and True are one value, as are None and NaN.
     places: dict[Any, int] = {}
     codes, labels = [], list[Any]()
     for value in values.to_numpy(object):
-        label = encode_value(value)
+        label = label_record(value)
         key = label if type(label) is str else (repr(label),)
         if key not in places:
             places[key] = len(labels)
             labels.append(label)
         codes.append(places[key])
-    return {
-        "kind": "labels",
-        "codes": np.array(codes, dtype=np.int64),
-        "labels": labels,
-        "dtype": encode_dtype(dtype),
-    }
+    return {"kind": "labels", "codes": np.array(codes, dtype=np.int64), "labels": labels}
 
 
 def _labels_from(record: Record) -> pd.Series:
-    labels = [decode_value(label) for label in record.value("labels", list)]
+    labels = [label_from(label) for label in record.value("labels", list)]
     distinct = np.fromiter([*labels, None], dtype=object)  # the code -1 is a gap
     return pd.Series(distinct[record.positions("codes", (None,), len(labels))], dtype=object)

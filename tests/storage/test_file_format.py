@@ -10,10 +10,12 @@ import pandas as pd
 import pytest
 
 import bayesmixed as bm
+from bayesmixed.storage.labels import label_record
 from bayesmixed.storage.manifest import unpack
 from bayesmixed.storage.records.fit import fit_from
 from tests.storage.writers.further import rows
 from tests.support.common import ROOT, quietly
+from tests.support.indexes import FLAT
 from tests.support.saved_files import SAVED, SavedFile
 
 PAGE = (ROOT / "docs" / "reference" / "file-format.md").read_text()
@@ -57,10 +59,8 @@ def records_in(value, described="[fit](#fit)"):
             name = value["kind"]
         elif link := re.search(r"\(#(\w+)\)", described):
             name = link[1]
-        elif "label" in described and "kind" in value:
-            name = "zone"
         else:
-            assert described == "object" or "label" in described, f"undocumented: {value}"
+            assert described == "object", f"undocumented: {value}"
             return
         found = Found(name, value)
         yield found
@@ -73,7 +73,9 @@ def files(tmp_path_factory):
     """Fits of every kind as they are saved now, the smallest first. Loading spares the fitting."""
     folder, saved = tmp_path_factory.mktemp("saved"), {}
     for path in sorted(SAVED.glob("*/*.nc"), key=lambda path: path.stat().st_size):
-        bm.load(path).save(folder / "fit.nc")
+        fit = bm.load(path)
+        with quietly(bm.DataWarning):  # some labels of older indexes become text
+            fit.save(folder / "fit.nc")
         saved[f"{path.parent.name}/{path.stem}"] = SavedFile(folder / "fit.nc")
     return saved
 
@@ -89,15 +91,13 @@ def test_the_documented_keys_are_the_written_ones(files):
     assert f"| attribute `format_version` | {file.attributes['format_version']} |" in PAGE
 
 
-def test_the_types_of_labels_and_dtypes_are_documented(files):
-    names = set()
-    for found in records_in(files["version-1-exact/levels"].manifest):
-        if found.name == "series":
-            typed = [found.record.get("dtype"), *found.record.get("labels", [])]
-            names |= {own[0] for own in typed if isinstance(own, list)}
-    section = PAGE.partition("\n## Labels and dtypes")[2].partition("\n## ")[0]
-    assert len(names) > 15
-    assert names <= set(re.findall(r"`([\w.]+)`", section))
+def test_the_types_of_labels_are_documented():
+    labels = [FLAT[kind][0] for kind in ("tuples", "days", "decimals", "UUIDs", "bytes")]
+    labels += list(FLAT["times as objects"])
+    with quietly(bm.DataWarning):
+        names = {node[0] for node in map(label_record, labels) if isinstance(node, list)}
+    section = PAGE.partition("\n## Labels and zones")[2].partition("\n## ")[0]
+    assert names == set(re.findall(r"`(\w+)`(?=.* \| )", section))
 
 
 def test_the_manifest_is_strict_json(files):

@@ -4,6 +4,7 @@ The first release gave each column ``numbers``, ``ticks``, or ``codes`` with ``l
 files of version 1 have further keys, which restore a column or an index exactly.
 """
 
+import datetime
 import re
 from collections.abc import Callable
 from typing import Any
@@ -105,34 +106,23 @@ def _label(old: Any) -> Any:
     return _exact_zone(old) if isinstance(old, dict) and "library" in old else old
 
 
-def _exact_zone(old: Plain) -> Plain:
+def _exact_zone(old: Plain) -> str:
     if "special" in old:
-        return {"kind": {"tzutc": "dateutil_utc", "tzlocal": "dateutil_local"}[old["special"]]}
-    if "seconds" in old:
-        return _fixed_zone(old["library"], old["seconds"], old["label"])
-    return _named_zone(old["library"], old["name"])
+        return _zone_from_text(f"{old['special']}()")
+    return _fixed_zone(old["seconds"]) if "seconds" in old else old["name"]
 
 
-def _zone_from_text(text: str) -> Plain:
+def _zone_from_text(text: str) -> str:
     """The first release saved only ``str(zone)``, which often is not a name."""
-    if text in ("tzutc()", "tzlocal()"):
-        return _exact_zone({"special": text.removesuffix("()")})
-    if found := re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", text):
-        return _fixed_zone("dateutil", int(found[2]), found[1])
-    if found := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", text):
-        return _fixed_zone("pytz", 60 * int(found[1]))
-    if found := re.fullmatch(r"UTC([+-])(\d\d):(\d\d)(?::([\d.]+))?", text):
-        seconds = 3600 * int(found[2]) + 60 * int(found[3]) + float(found[4] or 0)
-        return _fixed_zone("datetime", -seconds if found[1] == "-" else seconds)
+    if match := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
+        return _fixed_zone(int(match[1]))
+    if match := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", text):
+        return _fixed_zone(60 * int(match[1]))
     quoted = re.search(r"'(.+)'", text.replace("\\\\", "/"))
-    if quoted and (found := re.fullmatch(_ZONE_FILE, quoted[1])):
-        return _named_zone("dateutil" if text.startswith("tzfile") else "zoneinfo", found[1])
-    return _named_zone("pandas", text)
+    if quoted and (match := re.fullmatch(_ZONE_FILE, quoted[1])):
+        return match[1]
+    return "UTC" if text == "tzutc()" else text
 
 
-def _fixed_zone(library: str, seconds: float, name: str | None = None) -> Plain:
-    return {"kind": "fixed", "library": library, "seconds": seconds, "name": name}
-
-
-def _named_zone(library: str, name: str) -> Plain:
-    return {"kind": "named", "library": library, "name": name}
+def _fixed_zone(seconds: float) -> str:
+    return str(datetime.timezone(datetime.timedelta(seconds=seconds)))
