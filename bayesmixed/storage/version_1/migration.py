@@ -1,30 +1,29 @@
 """Version 1's manifest: a list of typed records, and a root that refers to them."""
 
 import json
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from bayesmixed.storage.version_1.frames import table
-from bayesmixed.storage.version_1.model import model
-from bayesmixed.storage.version_1.results import result
-
-_TYPES = {
-    *("Expression", "SmoothSpec", "EffectsSpec", "GroupSpec", "Formula", "Column", "Parametric"),
-    *("BSplines", "Radial", "Tensor", "Indicators", "Walk", "SmoothBasis", "Smooth", "Fixed"),
-    *("Grouping", "Structure", "Variances", "Covariance", "Mixture", "Estimate", "ClusterDraws"),
-    *("Posterior", "Priors", "Learner", "Prices", "Stage", "Path"),
-}
+from bayesmixed.storage.version_1.records import Plain, record_of
 
 
-def migrate_version_1(manifest: bytes, arrays: list[Any]) -> dict[str, Any]:
+def migrate_version_1(manifest: bytes, arrays: list[Any]) -> Plain:
     """What this returns is checked afterwards, as any file of version 2 is."""
     tree = json.loads(manifest)
     root = _Resolver(tree["records"], arrays).resolve(tree["root"])
-    response, trials = root["response"]
+    (name, link, categories), (response, trials) = root["family"], root["response"]
+    predictor = root["structure"] | {"parameter": None}
+    select, learnt = predictor.pop("select"), predictor.pop("learnt")
     return {
-        "model": model(root["structure"], root["family"]),
+        "model": {
+            "family": {"name": name, "link": link, "categories": categories},
+            "predictors": [predictor],
+            "precision": None,
+            "select": select,
+            "learnt": _learnt(learnt),
+        },
         "data": {
             "table": root["frame"],
             "used": root["usable"],
@@ -32,22 +31,50 @@ def migrate_version_1(manifest: bytes, arrays: list[Any]) -> dict[str, Any]:
             "trials": trials,
             "weights": root["weights"],
         },
-        "result": result(root["contents"]),
+        "result": _result(root["contents"]),
         "seconds": root["contents"]["seconds"],
     }
 
 
+def _result(old: Plain) -> Plain:
+    if "estimate" in old:
+        return {"kind": "likelihood", "estimate": old["estimate"]}
+    if "posterior" in old:
+        return {"kind": "sampling", "posterior": old["posterior"], "priors": old["priors"]}
+    return {"kind": "boosting", "path": old["path"], "step": old["step"], "estimate": None}
+
+
+def _learnt(old: Plain) -> Plain:
+    quantities, clocks, moments, polynomials = [], [], [], []
+    for key, value in old.items():
+        prefix, _, name = key.partition(":")
+        if prefix == "kind":
+            quantities.append({"column": name, "holds": value})
+        elif prefix == "zone":
+            clocks.append({"column": name, "zone": value or None})
+        elif prefix == "moments":
+            mean, deviation = value.tolist()
+            moments.append({"expression": name, "mean": mean, "deviation": deviation})
+        elif prefix != "origin":
+            polynomials.append({"expression": key, "coefficients": value})
+    return {
+        "quantities": quantities,
+        "time_origin": old.get("origin:"),
+        "clocks": clocks,
+        "moments": moments,
+        "polynomials": polynomials,
+    }
+
+
 class _Resolver:
-    """Follows references. A record becomes a namespace of its fields and its `type`."""
+    """Follows references, and converts each record on the way."""
 
     def __init__(self, records: list[Any], arrays: list[Any]) -> None:
         # As dicts, these take no negative position.
-        self._arrays, self._records = dict(enumerate(arrays)), dict[int, SimpleNamespace]()
+        self._arrays, self._records = dict(enumerate(arrays)), dict[int, Plain]()
         for position, record in enumerate(records):  # each refers to earlier ones only
-            if record["type"] not in _TYPES:
-                raise ValueError(f"Version 1 has no record {record['type']!r}.")
             fields = {name: self.resolve(node) for name, node in record["fields"].items()}
-            self._records[position] = SimpleNamespace(type=record["type"], **fields)
+            self._records[position] = record_of(record["type"], fields)
 
     def resolve(self, node: Any) -> Any:
         if not isinstance(node, dict):
