@@ -4,7 +4,7 @@ Every refusal is a `ValueError`, which the container reports as a damaged file.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,9 @@ class Record:
         require(key in self._plain, f"this record has the key {key!r}")
         self._unread.discard(key)
         return self._plain[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._plain)
 
     def has(self, key: str) -> bool:
         """For the few keys that the format lets a writer leave out."""
@@ -104,7 +107,7 @@ class Record:
         array = self.value(key, np.ndarray)
         require(array.dtype.kind in kinds, f"{key!r} has its documented type")
         fits = array.ndim == len(shape) and all(
-            wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+            wanted in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
         )
         require(fits, f"{key!r} has the shape {shape}")
         return array

@@ -1,7 +1,7 @@
 """Records of dataclasses and named tuples, written and checked by their type annotations.
 
 A file never names a class to import. The annotations and the tables of `Cases` alone decide what
-is built. A class that has rules of its own raises `ValueError` in ``__post_init__``.
+is built. A class that has further rules raises `ValueError` in ``__post_init__``.
 
 =============================================  ==================================================
 Annotation                                     In the file
@@ -22,7 +22,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
-from types import NoneType, UnionType
+from types import GenericAlias, NoneType, UnionType
 from typing import (
     Any,
     Generic,
@@ -50,7 +50,7 @@ class Codec(NamedTuple):
     read: Callable[[Record], Any]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Schema(Generic[T]):
     """How a dataclass or a named tuple is saved. ``Schema(cls)`` saves every field by its name."""
 
@@ -62,7 +62,11 @@ class Schema(Generic[T]):
     # Fields that are left out while they have their defaults, as in files from before they came.
     optional: Collection[str] = ()
     # By annotation, at any depth: the records that are not simply those of ``Schema(cls)``.
-    parts: Mapping[Any, "Schema[Any] | Cases | Codec"] = dataclasses.field(default_factory=dict)
+    parts: Mapping[Any, "Part"] = dataclasses.field(default_factory=dict)
+    # By name, for fields that hold tuples: the record of each item, where `parts` cannot tell.
+    items: Mapping[str, "Part"] = dataclasses.field(default_factory=dict)
+    # Applies the rules that the annotations cannot state to what was read.
+    check: Callable[[T], None] | None = None
     # Whether NaN and infinity are refused.
     finite: bool = True
 
@@ -75,6 +79,7 @@ class Schema(Generic[T]):
         elif not (names := getattr(cls, "_fields", [])):
             raise TypeError(f"Cannot save a {cls}, which is no dataclass or named tuple.")
         hints = get_type_hints(cls)
+        hints |= {name: GenericAlias(tuple, (part, ...)) for name, part in self.items.items()}
         return [(n, self.keys.get(n, n), hints[n]) for n in names if n not in self.omit]
 
     def write(self, value: T) -> Plain:
@@ -94,7 +99,10 @@ class Schema(Generic[T]):
                 given[name] = record.floats(key, shapes[name], self.finite)
             else:
                 given[name] = self._read(record.unchecked(key), hint, record, key)
-        return self.cls(**given)
+        value = self.cls(**given)
+        if self.check:
+            self.check(value)
+        return value
 
     def _write(self, value: Any, hint: Any) -> Any:
         if value is None:
@@ -138,8 +146,10 @@ class Schema(Generic[T]):
         require(suits, f"{key!r} is of the type {hint}")
         return node
 
-    def _part(self, hint: Any) -> "Schema[Any] | Cases | Codec | None":
+    def _part(self, hint: Any) -> "Part | None":
         """What writes and reads this annotation's record, if it has one."""
+        if isinstance(hint, Schema | Cases | Codec):
+            return hint
         if hint in self.parts:
             return self.parts[hint]
         if _has_fields(hint):
@@ -170,6 +180,9 @@ class Cases:
         return self.schemas[record.choice("kind", self.schemas)].read(record, shapes, **given)
 
 
+Part = Schema[Any] | Cases | Codec
+
+
 def _has_fields(hint: Any) -> bool:
     return isinstance(hint, type) and (dataclasses.is_dataclass(hint) or hasattr(hint, "_fields"))
 
@@ -190,7 +203,7 @@ def _item_hints(hint: Any, count: int) -> tuple[Any, ...]:
 
 
 def _pair(hint: Any) -> Any:
-    return tuple[get_args(hint)]  # type: ignore[misc]
+    return GenericAlias(tuple, get_args(hint))
 
 
 def _plain(value: Any) -> Any:

@@ -10,15 +10,14 @@ from bayesmixed.formula.records import (
     Expression,
     Formula,
     GroupSpec,
-    Product,
     SerialSpec,
-    Smoothing,
     SmoothSpec,
 )
 from bayesmixed.formula.response import MARKS
 from bayesmixed.formula.serial import MAX_ORDER, SERIAL_ARGUMENTS
 from bayesmixed.formula.smooths import margins_of
 from bayesmixed.storage.plain import Plain, Record, require
+from bayesmixed.storage.schema import Codec, Part, Schema
 
 _OF_CURVES = ("k", "degree", "order", "knots", "bs", "period")
 _OF_TENSORS = (*_OF_CURVES, "d", "fx", "mc")
@@ -29,50 +28,6 @@ _OPTIONS = {
     "te": _OF_TENSORS,
     "ti": _OF_TENSORS,
 }
-
-
-def formula_record(formula: Formula) -> Plain:
-    return {
-        "text": formula.text,
-        "response": expression_record(formula.response),
-        "parametric_terms": [_product_record(term) for term in formula.terms],
-        "smooth_terms": [_smooth_term_record(term) for term in formula.smooths],
-        "group_terms": [_group_term_record(term) for term in formula.groups],
-        "offsets": [expression_record(offset) for offset in formula.offsets],
-    } | ({"serial": _serial_record(formula.serial)} if formula.serial else {})
-
-
-def formula_from(record: Record) -> Formula:
-    return Formula(
-        text=record.text("text"),
-        response=expression_from(record.record("response")),
-        terms=tuple(map(_product_from, record.records("parametric_terms"))),
-        smooths=tuple(map(_smooth_term_from, record.records("smooth_terms"))),
-        groups=tuple(map(_group_term_from, record.records("group_terms"))),
-        offsets=tuple(map(expression_from, record.records("offsets"))),
-        serial=_serial_from(record.record("serial")) if record.has("serial") else None,
-    )
-
-
-def _serial_record(spec: SerialSpec) -> Plain:
-    return {
-        "label": spec.label,
-        "function": spec.kind,
-        "time": None if spec.time is None else expression_record(spec.time),
-        "series": [expression_record(factor) for factor in spec.factors],
-        "order": spec.order,
-    }
-
-
-def _serial_from(record: Record) -> SerialSpec:
-    function = record.choice("function", SERIAL_ARGUMENTS)
-    return SerialSpec(
-        label=record.text("label"),
-        kind=function,
-        time=None if record.is_null("time") else expression_from(record.record("time")),
-        factors=tuple(map(expression_from, record.records("series"))),
-        order=record.whole("order", 1, MAX_ORDER + 1 if "p" in SERIAL_ARGUMENTS[function] else 2),
-    )
 
 
 def expression_record(expression: Expression) -> Plain:
@@ -100,100 +55,73 @@ def expression_from(record: Record) -> Expression:
     return Expression(label=label, kind="call", value=function, arguments=arguments)
 
 
-def _product_record(product: Product) -> Plain:
-    return {"factors": [expression_record(factor) for factor in product]}
+def _options_from(record: Record) -> dict[str, Any]:
+    return {
+        name: record.values(name, bool, int, float, str)
+        if type(record.unchecked(name)) is list
+        else record.value(name, bool, int, float, str, type(None))
+        for name in record
+    }
 
 
-def _product_from(record: Record) -> Product:
-    return tuple(map(expression_from, record.records("factors")))
-
-
-def _smooth_term_record(spec: SmoothSpec) -> Plain:
-    return (
-        {
-            "label": spec.label,
-            "function": spec.kind,
-            "covariates": [expression_record(covariate) for covariate in spec.covariates],
-            "by": None if spec.by is None else expression_record(spec.by),
-            "options": spec.options,
-        }
-        | ({"smoothing": spec.smoothing._asdict()} if spec.smoothing else {})
-        | ({"chosen": spec.chosen} if spec.chosen else {})
-    )
-
-
-def _smoothing_from(record: Record) -> Smoothing:
-    return Smoothing(record.choice("rule", ("df", "sp", "cv")), record.number("value"))
-
-
-def _smooth_term_from(record: Record) -> SmoothSpec:
-    function, options = record.choice("function", SMOOTH_KINDS), record.record("options")
-    kind = SMOOTH_KINDS[function]
+def _check_smooth(spec: SmoothSpec) -> None:
+    require(spec.kind in SMOOTH_KINDS, "a term's function is known")
+    kind, options = SMOOTH_KINDS[spec.kind], spec.options.keys()
     names = (
-        _OF_P_SPLINE_SURFACES if options.has("neighbours") else _OPTIONS.get(function, kind.options)
+        _OF_P_SPLINE_SURFACES if "neighbours" in options else _OPTIONS.get(spec.kind, kind.options)
     )
-    spec = SmoothSpec(
-        label=record.text("label"),
-        kind=function,
-        covariates=tuple(map(expression_from, record.records("covariates"))),
-        options={
-            name: _option_from(options, name)
-            for name in (*names, *filter(options.has, WITHOUT_DEFAULT))
-        },
-        by=None if record.is_null("by") else expression_from(record.record("by")),
-        smoothing=_smoothing_from(record.record("smoothing")) if record.has("smoothing") else None,
-        chosen=record.values("chosen", str) if record.has("chosen") else (),
-    )
-    require(set(spec.chosen) <= spec.options.keys(), "'chosen' names some of the options")
+    require({*names} <= options <= {*names, *WITHOUT_DEFAULT}, "a term has its kind's options")
+    require(set(spec.chosen) <= options, "'chosen' names some of the options")
+    require(not spec.smoothing or spec.smoothing.rule in ("df", "sp", "cv"), "a rule is known")
     margins = margins_of(spec)
     require(margins[-1].places.stop == len(spec.covariates), "the margins hold the covariates")
-    require(len(spec.covariates) + (function == "fs") in kind.covariates, "it has its covariates")
-    for own in (margin.options for margin in margins):
-        orders = [own[name] for name in ("degree", "order", "d") if name in own]
+    require(len(spec.covariates) + (spec.kind == "fs") in kind.covariates, "it has its covariates")
+    for margin in margins:
+        orders = [margin.options.get(name, 0) for name in ("degree", "order", "d")]
         require(all(type(order) is int and order >= 0 for order in orders), "orders are counts")
-        require(own["bs"] in BASES, "a basis is a known one")
-    return spec
+        require(margin.options["bs"] in BASES, "a basis is a known one")
 
 
-def _option_from(options: Record, name: str) -> Any:
-    if type(options.unchecked(name)) is list:
-        return options.values(name, bool, int, float, str)
-    return options.value(name, bool, int, float, str, type(None))
+def _check_group(spec: GroupSpec) -> None:
+    require(spec.factors, "something defines a grouping factor's levels")
+    require(spec.mass_points >= 0, "mass points are counted")
+    covariances = {bar.covariance for bar in spec.bars}
+    require(covariances <= {"unstructured", "diagonal", "identity"}, "a covariance is known")
 
 
-def _group_term_record(spec: GroupSpec) -> Plain:
-    return {
-        "name": spec.name,
-        "factors": [expression_record(factor) for factor in spec.factors],
-        "bars": [_bar_record(bar) for bar in spec.bars],
-        "mass_points": spec.mass_points,
-    }
+def _check_serial(spec: SerialSpec) -> None:
+    require(spec.kind in SERIAL_ARGUMENTS, "a term's function is known")
+    highest = MAX_ORDER if "p" in SERIAL_ARGUMENTS[spec.kind] else 1
+    require(1 <= spec.order <= highest, "a serial term has a possible order")
 
 
-def _group_term_from(record: Record) -> GroupSpec:
-    factors = tuple(map(expression_from, record.records("factors")))
-    require(factors, "something defines a grouping factor's levels")
-    return GroupSpec(
-        name=record.text("name"),
-        factors=factors,
-        bars=tuple(map(_bar_from, record.records("bars"))),
-        mass_points=record.whole("mass_points"),
-    )
-
-
-def _bar_record(bar: EffectsSpec) -> Plain:
-    return {
-        "terms": [_product_record(term) for term in bar.terms],
-        "scaled_smooths": bar.scaled,
-        "covariance": bar.covariance,
-        "curve": None if bar.curve is None else _smooth_term_record(bar.curve),
-    }
-
-
-def _bar_from(record: Record) -> EffectsSpec:
-    return EffectsSpec(
-        terms=tuple(map(_product_from, record.records("terms"))),
-        scaled=record.values("scaled_smooths", str),
-        covariance=record.choice("covariance", ("unstructured", "diagonal", "identity")),
-        curve=None if record.is_null("curve") else _smooth_term_from(record.record("curve")),
-    )
+_PRODUCT = Codec(
+    lambda factors: {"factors": list(map(expression_record, factors))},
+    lambda record: tuple(map(expression_from, record.records("factors"))),
+)
+_PARTS: dict[Any, Part] = {
+    Expression: Codec(expression_record, expression_from),
+    dict[str, Any]: Codec(dict, _options_from),
+}
+_PARTS[SmoothSpec] = Schema(
+    SmoothSpec,
+    {"kind": "function"},
+    omit=["open"],
+    optional=["smoothing", "chosen"],
+    parts=_PARTS,
+    check=_check_smooth,
+)
+_PARTS[EffectsSpec] = Schema(
+    EffectsSpec, {"scaled": "scaled_smooths"}, parts=_PARTS, items={"terms": _PRODUCT}
+)
+_PARTS[GroupSpec] = Schema(GroupSpec, parts=_PARTS, check=_check_group)
+_PARTS[SerialSpec] = Schema(
+    SerialSpec, {"kind": "function", "factors": "series"}, parts=_PARTS, check=_check_serial
+)
+FORMULA = Schema(
+    Formula,
+    {"terms": "parametric_terms", "smooths": "smooth_terms", "groups": "group_terms"},
+    optional=["serial"],
+    parts=_PARTS,
+    items={"terms": _PRODUCT},
+)

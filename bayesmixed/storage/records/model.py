@@ -10,7 +10,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import find_family, for_response
 from bayesmixed.storage.plain import Plain, Record, require
-from bayesmixed.storage.records.formula import formula_from, formula_record
+from bayesmixed.storage.records.formula import FORMULA
 from bayesmixed.storage.records.groups import grouping_from, grouping_record
 from bayesmixed.storage.records.learnt import learnt_from, learnt_record
 from bayesmixed.storage.records.parametric import fixed_from, fixed_record
@@ -64,7 +64,7 @@ def _family_from(record: Record) -> Family:
 def _predictor_record(predictor: Predictor) -> Plain:
     return {
         "parameter": predictor.parameter,
-        "formula": formula_record(predictor.formula),
+        "formula": FORMULA.write(predictor.formula),
         "parametric": fixed_record(predictor.fixed),
         "smooths": [smooth_record(smooth) for smooth in predictor.smooths],
         "whole_smooths": [smooth_record(smooth) for smooth in predictor.whole_smooths],
@@ -75,7 +75,7 @@ def _predictor_record(predictor: Predictor) -> Plain:
 
 
 def _predictor_from(record: Record) -> Predictor:
-    formula = formula_from(record.record("formula"))
+    formula = FORMULA.read(record.record("formula"))
     fixed = fixed_from(record.record("parametric"))
     smooths = smooths_from(record.records("smooths"), formula, fixed.size)
     whole_smooths = smooths_from(record.records("whole_smooths"), formula, fixed.size)
