@@ -49,8 +49,9 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.progress import silence
 from bayesmixed.results.prediction.pymc_rows import new_inputs
 from bayesmixed.results.tables.summary import Report, Reported, design_facts
-from bayesmixed.sampling.choice import choose_samplers, within_storage
+from bayesmixed.sampling.choice import choose_samplers
 from bayesmixed.sampling.posterior import sample_posterior
+from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start.approximation import sketch_at
 from bayesmixed.sampling.start.point import is_crowded
@@ -305,8 +306,8 @@ class Model(Reported):
             target_accept = float(target_accept)
         rng = np.random.default_rng(seed)
         settings = Settings(int(draws), int(tune or 0), int(chains), progress, rng, target_accept)
-        samplers = choose_samplers(self._design, self._priors, sampler, settings)
-        samplers = within_storage(self._design, samplers, settings)
+        problem = Problem(self._design, self._priors, settings)
+        samplers = choose_samplers(problem, sampler)
         theta = None
         is_boostable = not self._design.structure.obstacle_to("boost()")
         if start is None and is_boostable and is_crowded(self._design):
@@ -314,9 +315,7 @@ class Model(Reported):
         if start is not None:
             theta = starting_theta(start, self._design)
         with explained(self._design, has_priors=True), silence(not progress):
-            design, posterior = sample_posterior(
-                self._design, self._priors, samplers, theta, settings
-            )
+            design, posterior = sample_posterior(problem, samplers, theta)
         fit = PosteriorFit(design, posterior, self._priors, time.perf_counter() - began)
         return with_warnings(fit)
 

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
-from bayesmixed.sampling.choice import choose_samplers, draw_cost
+from bayesmixed.sampling.choice import SAMPLERS, choose_samplers
+from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
 from benchmarks.cases import CASES, available, load
 from benchmarks.large_cases import LARGE, Large, crossed, many_rows, published
 
 LONGEST = 40  # predicted seconds, beyond which a sampler is not run
-SAMPLERS = ("collapsed", "corrected", "blocked", "shaped")
+TIMED = [name for name, sampler in SAMPLERS.items() if not sampler.is_last_resort]
 
 
 def models():
@@ -44,13 +45,13 @@ def table(_):
     for name, case in models():
         model = case.model()
         row = {"data": name}
-        for sampler in SAMPLERS:
+        for sampler in TIMED:
             try:
-                choose_samplers(model._design, model._priors, sampler, settings)
+                choose_samplers(Problem(model._design, model._priors, settings), sampler)
             except ValueError:
                 row[sampler] = ""
                 continue
-            predicted = draw_cost(model._design, sampler) * 2000 / 1e9  # on two cores
+            predicted = SAMPLERS[sampler].cost(model._design).draw * 2000 / 1e9  # on two cores
             seconds = _timed(model, sampler)[0] if predicted < LONGEST else "not run"
             row[sampler] = f"{seconds} ({predicted:.1f})"
         seconds, chosen = _timed(model, "auto")

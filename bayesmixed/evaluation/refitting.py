@@ -18,8 +18,9 @@ from bayesmixed.results.diagnostics.diagnosis import diagnose
 from bayesmixed.results.idata.datasets import posterior_dataset
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS
-from bayesmixed.sampling.choice import choose_samplers, within_storage
+from bayesmixed.sampling.choice import choose_samplers
 from bayesmixed.sampling.posterior import sample_posterior
+from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
 
 
@@ -45,7 +46,7 @@ def sampling_wrapper(
         kept = with_weights(design, design.response.weights - units.part(design, unit))
         refit = _sampled(kept, priors, settings)
         checked = posterior_dataset(*refit, CHECKED_LEVELS)
-        if not (diagnosis := diagnose(checked, refit.inference.result.statistics)):
+        if not (diagnosis := diagnose(checked, refit.inference.result)):
             warn(f"Without {by or 'row'} {names[unit]}: {diagnosis}", FitWarning)
         return refit
 
@@ -74,9 +75,9 @@ def sampling_wrapper(
 
 
 def _sampled(design: Design, priors: Priors, settings: Settings) -> _Refit:
-    samplers = within_storage(design, choose_samplers(design, priors, "auto", settings), settings)
+    problem = Problem(design, priors, settings)
     with explained(design, has_priors=True):
-        design, posterior = sample_posterior(design, priors, samplers, None, settings)
+        design, posterior = sample_posterior(problem, choose_samplers(problem))
     return _Refit(DrawsInference(design.structure, posterior), design)
 
 

@@ -272,7 +272,7 @@ class PosteriorFit(Fit):
     def _diagnosis(self) -> Diagnosis:
         result = self._draws.result
         checked = posterior_dataset(self._draws, self._design, CHECKED_LEVELS)
-        return diagnose(checked, result.statistics, may_be_fixed=result.extension is not None)
+        return diagnose(checked, result)
 
     def _selection(self) -> pd.Series | None:
         return self.inclusion() if self._structure.select and self._draws.has_likelihood else None

@@ -19,7 +19,6 @@ class MassPoints(Population):
     degenerate: bool = False  # the data do not pin the points down
 
     description = "mass points"
-    samplers = ("plain",)
     is_normal = False
     is_discrete = True
     boundary_fault = "mass points that coincide, have no mass or run off to infinity"

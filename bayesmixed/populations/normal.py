@@ -40,7 +40,6 @@ class Population:
     """Normal effects, unless a subclass says otherwise."""
 
     description: ClassVar[str] = "normal effects"
-    samplers: ClassVar[tuple[str, ...]] = ("collapsed", "corrected", "blocked", "shaped", "plain")
     is_normal: ClassVar[bool] = True
     is_discrete: ClassVar[bool] = False
     weighs_clusters: ClassVar[bool] = False  # each cluster's variances are divided by a weight

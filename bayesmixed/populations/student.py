@@ -17,7 +17,6 @@ class StudentClusters(Population):
     weights: Array
 
     description = "multivariate t clusters"
-    samplers = ("shaped", "plain")
     is_normal = False
     weighs_clusters = True
 

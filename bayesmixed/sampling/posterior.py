@@ -1,147 +1,206 @@
-"""Running a sampler, and gathering what a fit reports."""
+"""The policy for retries: one loop over attempts, within a budget of work.
+
+An attempt is a sampler with its settings. One that falls short is followed by the cure that its
+sampler proposes, or else by the next sampler. Work is counted in gradients and sweeps at their
+modelled cost, and never by a clock, so a seed repeats a call.
+"""
 
 from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.partitioned import PartitionedEquations
+from bayesmixed.common import evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.failure import require_finite
-from bayesmixed.priors.record import Priors
-from bayesmixed.sampling.blocked.sampler import sample_blocked
-from bayesmixed.sampling.chains.convergence import JUDGED_DRAWS, have_mixed
-from bayesmixed.sampling.choice import draw_cost
-from bayesmixed.sampling.collapsed.sampler import sample_collapsed
-from bayesmixed.sampling.corrected.sampler import Correction
+from bayesmixed.sampling.chains.convergence import (
+    CHECKED_LEVELS,
+    JUDGED_DRAWS,
+    convergence,
+    have_mixed,
+)
+from bayesmixed.sampling.choice import cheapest_first, draw_cost
 from bayesmixed.sampling.freedom import mean_freedom
-from bayesmixed.sampling.record import Draws, Posterior, Settings
-from bayesmixed.sampling.shaped.sampler import sample_shaped
+from bayesmixed.sampling.protocol import Plan, Problem, Sampler, Unsuitable
+from bayesmixed.sampling.record import Attempt, Draws, Posterior, Settings
 from bayesmixed.sampling.start.modes import Modes, find_modes, strayed
 from bayesmixed.sampling.start.point import find_start, for_starting
 from bayesmixed.threads import blas_threads
 
-_COVERED = 0.97  # the share of the posterior that the sampled modes must hold
-_PLAIN_TUNE, _TUNE = 1000, 400
-# The corrected sampler's moves cost about this many times as much as its draws without them.
-_MOVES = 60
-# "auto" does not fall back on a sampler whose draws cost more than this many times the first one's,
-# and more than about ten minutes in all.
-_DEARER, _AFFORDABLE = 20, 2e8
+_COVERED = 0.97  # the proportion of the posterior that the sampled modes must hold
+# The budget is this many times the first sampler's expected work, and at least so much for each
+# draw, which is 100 seconds of one core for the usual number. Shorter runs get as much as that one.
+_BUDGET_RATIO, _LEAST_BUDGET, _USUAL_DRAWS = 20, 2.5e7, 4000
+_OVERDRAFT = 7  # further budgets, as long as there are no draws at all
+
+
+class _Pending(NamedTuple):
+    sampler: Sampler
+    plan: Plan | None  # None stands for its first
+    work: float  # as expected
+
+
+class _Finished(NamedTuple):
+    sampler: Sampler
+    draws: Draws
+    attempt: int
+
+
+class _Ledger:
+    """The attempts so far, and the work that they have left of the budget."""
+
+    def __init__(self, budget: float) -> None:
+        self.attempts: list[Attempt] = []
+        self.left = budget
+        self.work = 0.0  # of the attempt that is under way
+
+    def spend(self, work: float) -> None:
+        self.work += work
+        self.left -= work
+
+    def close(self, sampler: Sampler, plan: Plan | None, reason: str) -> None:
+        settings = plan.settings if plan else ""
+        self.attempts.append(Attempt(sampler.name, settings, self.work / 1e9, "dropped", reason))
+        self.work = 0.0
+
+    def skip(self, pending: _Pending) -> None:
+        self.close(pending.sampler, pending.plan, "its expected work exceeds the budget")
+        self.attempts[-1] = self.attempts[-1]._replace(work=pending.work / 1e9, outcome="skipped")
+
+    def keeping(self, index: int) -> tuple[Attempt, ...]:
+        self.attempts[index] = self.attempts[index]._replace(outcome="kept")
+        return tuple(self.attempts)
+
+
+class _Starts:
+    """The design as a sampler takes it, and its modes. Samplers of one algebra share them."""
+
+    def __init__(self, problem: Problem, theta: Theta | None) -> None:
+        self._problem, self._theta = problem, theta
+        self._known: dict[bool, tuple[Design, Modes]] = {}
+
+    def __getitem__(self, sampler: Sampler) -> tuple[Design, Modes]:
+        if sampler.is_sparse not in self._known:
+            design, priors, settings, _ = self._problem
+            dense_for = None if sampler.is_sparse else f"the {sampler.name} sampler"
+            with _blas_for(design, sampler):
+                design = for_starting(design, priors, dense_for)
+                start = find_start(design, priors, self._theta, settings.progress)
+                self._known[sampler.is_sparse] = design, find_modes(design, start)
+        return self._known[sampler.is_sparse]
 
 
 def sample_posterior(
-    design: Design,
-    priors: Priors,
-    samplers: list[str],
-    theta: Theta | None,
-    settings: Settings,
+    problem: Problem, samplers: list[Sampler], theta: Theta | None = None
 ) -> tuple[Design, Posterior]:
-    """By the first of these samplers that works. Most need a field in its eigenvectors, so the
-    design is returned too."""
-    costs = {name: draw_cost(design, name) for name in samplers if samplers[1:]}
-    limit = max(_DEARER * costs.get(samplers[0], 0), _AFFORDABLE)
-    samplers = samplers[:1] + [name for name in samplers[1:] if costs[name] < limit]
-    started: dict[bool, tuple[Design, Modes]] = {}
-    found = None
-    while samplers:
-        sampler, *samplers = samplers
-        with _blas_for(design, sampler):
-            if (is_sparse := sampler == "blocked") not in started:
-                started[is_sparse] = _start(design, priors, sampler, theta, settings)
-        own, modes = started[is_sparse]
-        tune = settings.tune or (_PLAIN_TUNE if sampler == "plain" else _TUNE)
-        dearer = costs[samplers[0]] / costs[sampler] if samplers else None
-        try:
-            with _blas_for(design, sampler):
-                draws = _run(own, priors, sampler, modes, settings._replace(tune=tune), dearer)
-        except np.linalg.LinAlgError:
-            if not samplers and found is None:
-                raise
-            continue
-        if draws is None:
-            continue
-        is_settled = np.all(draws.statistics.get("settled", True))
-        if is_settled or found is None:
-            found = own, draws, sampler, modes.starts[0].objective
-        if is_settled:
-            # Where one NUTS has failed, another would too.
-            is_rescued = (
-                "blocked" in samplers
-                and len(modes.starts) == 1
-                and _has_failed(design, draws, settings)
-            )
-            samplers = ["blocked"] if is_rescued else []
-    if found is None:
-        raise np.linalg.LinAlgError("No sampler could start.")
-    own, draws, sampler, objective = found
+    """Most samplers need a sparse block in its eigenvectors, so the design is returned too."""
+    starts = _Starts(problem, theta)
+    noise_may_vanish = starts[samplers[0]][1].starts[0].noise_may_vanish
+    samplers = cheapest_first(problem.design, samplers, noise_may_vanish)
+    (sampler, draws, _), attempts = _best_attempt(problem, samplers, starts, noise_may_vanish)
     require_finite(draws.coefficients.sum(axis=0), draws.theta.values)
-    with _blas_for(design, sampler):
-        freedom = mean_freedom(own, priors, draws, objective)
-    return own, Posterior(*draws, freedom, sampler, settings.chains)
+    design, modes = starts[sampler]
+    visited, settings = sampler.visited(modes.starts, problem.settings), problem.settings
+    with _blas_for(problem.design, sampler):
+        if modes.masses[: len(visited)].sum() < _COVERED or (
+            len(visited) == 1 and strayed(design, visited[0], draws.theta)
+        ):
+            draws.statistics["mode_missed"] = np.full(settings.shape, True)
+        freedom = mean_freedom(design, problem.priors, draws, visited[0].objective)
+    return design, Posterior(*draws, freedom, sampler.name, settings.chains, attempts=attempts)
 
 
-def _blas_for(design: Design, sampler: str) -> AbstractContextManager[None]:
-    structure = design.structure
-    is_sparse = sampler == "blocked"
-    return blas_threads(len(structure.dense_columns) if is_sparse else structure.joint_size)
+def _best_attempt(
+    problem: Problem, samplers: list[Sampler], starts: _Starts, noise_may_vanish: bool
+) -> tuple[_Finished, tuple[Attempt, ...]]:
+    """The first sound one, or else the best that the budget allows."""
+    settings, count = problem.settings, problem.settings.chains * problem.settings.draws
+    costs = {sampler: sampler.cost(problem.design) for sampler in samplers}
+    allowance = max(_BUDGET_RATIO * costs[samplers[0]].draw, _LEAST_BUDGET)
+    ledger = _Ledger(budget := allowance * max(count, _USUAL_DRAWS))
+    queue = [
+        _Pending(each, None, count * draw_cost(problem.design, each, noise_may_vanish))
+        for each in samplers
+    ]
+    finished: list[_Finished] = []
+    failure: Exception = np.linalg.LinAlgError("No sampler could start.")
+    while queue:
+        sampler, plan, expected = pending = queue.pop(0)
+        if expected > ledger.left + (0 if finished else _OVERDRAFT * budget):
+            ledger.skip(pending)
+            continue
+        design, modes = starts[sampler]
+        try:
+            with _blas_for(problem.design, sampler):
+                if plan is None:
+                    fallback = queue[0].work / expected if queue else np.inf
+                    metered = _metered(settings, sampler, costs[sampler].step, ledger)
+                    plan = sampler.plan(
+                        Problem(design, problem.priors, metered, fallback),
+                        sampler.visited(modes.starts, settings),
+                    )
+                finish, fault, cure = plan.run()
+                retry = cure and _Pending(sampler, cure, cure.growth * ledger.work)
+                if retry and (finish is None or retry.work <= ledger.left):
+                    ledger.close(sampler, plan, fault)
+                    queue.insert(0, retry)
+                    continue
+                assert finish is not None
+                ledger.spend(costs[sampler].finish * count)
+                draws = finish()
+        except (np.linalg.LinAlgError, Unsuitable) as error:
+            failure = error
+            if plan is None and queue and not ledger.attempts:  # so the next is really the first
+                ledger.left = budget = max(budget, _BUDGET_RATIO * queue[0].work)
+            ledger.close(sampler, plan, str(error).partition(". ")[0].rstrip("."))
+            continue
+        finished.append(_Finished(sampler, draws, len(ledger.attempts)))
+        if not np.all(draws.statistics.get("settled", True)):
+            fault = fault or "the draws had not settled"
+        elif _can_be_judged(design, modes, settings):
+            # Where one NUTS has failed, most others would too.
+            queue = [each for each in queue if each.sampler.is_rescue]
+            if not fault and (queue or finished[1:]) and not _has_mixed(draws, settings):
+                fault = "the chains had not mixed"
+        else:
+            queue = []
+        ledger.close(sampler, plan, fault)
+        if retry:
+            ledger.skip(retry)
+        if not fault:
+            return finished[-1], ledger.keeping(finished[-1].attempt)
+    if not finished:
+        raise failure
+    best = max(finished, key=lambda each: _worth(each.draws, settings))
+    return best, ledger.keeping(best.attempt)
 
 
-def _start(
-    design: Design, priors: Priors, sampler: str, theta: Theta | None, settings: Settings
-) -> tuple[Design, Modes]:
-    design = for_starting(
-        design, priors, None if sampler == "blocked" else f"the {sampler} sampler"
+def _metered(settings: Settings, sampler: Sampler, step: float, ledger: _Ledger) -> Settings:
+    return settings._replace(
+        tune=settings.tune or sampler.tune, spend=lambda steps: ledger.spend(steps * step)
     )
-    return design, find_modes(design, find_start(design, priors, theta, settings.progress))
 
 
-def _run(
-    design: Design,
-    priors: Priors,
-    sampler: str,
-    modes: Modes,
-    settings: Settings,
-    dearer: float | None,
-) -> Draws | None:
-    """None if the next sampler, which is so many times `dearer`, would do better."""
-    starts, masses = modes
-    if sampler == "collapsed":
-        if isinstance(getattr(starts[0].objective, "equations", None), PartitionedEquations):
-            if dearer is None:
-                raise ValueError(
-                    "The clusters differ so much that the collapsed sampler would need a pass over "
-                    "the Dask DataFrame for each of its steps. Use sampler='auto'."
-                )
-            return None
-        draws = sample_collapsed(starts, settings)
-    elif sampler == "corrected":
-        correction = Correction(design, priors, starts, settings)
-        if not (dearer is None or correction.is_exact_enough):
-            return None
-        if (corrected := correction.draws(may_move=dearer is None or dearer > _MOVES)) is None:
-            return None
-        draws = corrected
-    elif sampler == "blocked":
-        draws = sample_blocked(design, priors, starts, settings)
-        starts, masses = starts[: settings.chains], masses[: settings.chains]
-    elif sampler == "shaped":
-        draws = sample_shaped(design, priors, starts, settings)
-    else:
-        from bayesmixed.sampling.from_pymc.plain import sample_plain  # imports PyMC
-
-        starts, masses = starts[:1], masses[:1]
-        draws = sample_plain(design, priors, starts[0], settings)
-    if masses.sum() < _COVERED or (len(starts) == 1 and strayed(design, starts[0], draws.theta)):
-        draws.statistics["mode_missed"] = np.full(settings.shape, True)
-    return draws
+def _blas_for(design: Design, sampler: Sampler) -> AbstractContextManager[None]:
+    structure = design.structure
+    return blas_threads(len(structure.dense_columns) if sampler.is_sparse else structure.joint_size)
 
 
-def _has_failed(design: Design, draws: Draws, settings: Settings) -> bool:
-    """Short runs are not judged, and nor is selection, whose jumps only NUTS's draws get."""
-    count = settings.chains * settings.draws
-    if count < JUDGED_DRAWS or design.structure.select:
-        return False
+def _can_be_judged(design: Design, modes: Modes, settings: Settings) -> bool:
+    """Short runs cannot, and the blocked sampler has no cure for selection or several modes."""
+    is_long = settings.chains * settings.draws >= JUDGED_DRAWS
+    return is_long and len(modes.starts) == 1 and not design.structure.select
+
+
+def _has_mixed(draws: Draws, settings: Settings) -> bool:
     theta = draws.theta.values
-    has_mixed = not theta.size or have_mixed(theta.reshape(*settings.shape, -1))
-    return bool(np.any(draws.statistics.get("diverging", False))) or not has_mixed
+    return not theta.size or have_mixed(theta.reshape(*settings.shape, -1))
+
+
+def _worth(draws: Draws, settings: Settings) -> float:
+    """Of draws that have a fault: their least effective size, discounted for divergences."""
+    checked = evenly_spaced(draws.coefficients.shape[1], CHECKED_LEVELS)
+    values = np.hstack([draws.theta.values, draws.coefficients[:, checked]])
+    _, *sizes = convergence(values.reshape(*settings.shape, -1))
+    return np.nan_to_num(np.min(sizes)) / (1 + np.sum(draws.statistics.get("diverging", 0)))

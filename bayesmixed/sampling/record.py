@@ -1,7 +1,8 @@
 """What the samplers are given, and what they hand to the results."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Settings(NamedTuple):
     progress: bool
     rng: np.random.Generator
     target_accept: float | None = None  # the user's
+    spend: Callable[[float], None] = lambda steps: None  # is told of gradients or sweeps taken
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,6 +66,16 @@ class Extension(NamedTuple):
     has_further_data: bool
 
 
+class Attempt(NamedTuple):
+    """One run of a sampler, or one that the budget did not allow."""
+
+    sampler: str
+    settings: str  # in words
+    work: float  # in modelled seconds of one core; of a skipped attempt, as expected
+    outcome: Literal["kept", "dropped", "skipped"]
+    reason: str  # what was wrong with it, if anything
+
+
 @dataclass(frozen=True)
 class Posterior:
     """A fit as draws, with the chains one after another on the first axis."""
@@ -77,6 +89,7 @@ class Posterior:
     sampler: str
     chains: int
     extension: Extension | None = None
+    attempts: tuple[Attempt, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:

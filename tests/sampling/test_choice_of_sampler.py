@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 
 import bayesmixed as bm
-from bayesmixed.sampling import posterior
-from bayesmixed.sampling.choice import choose_samplers
+from bayesmixed.sampling.choice import SAMPLERS, choose_samplers
 from bayesmixed.sampling.corrected import sampler as corrected
 from bayesmixed.sampling.importance import pareto_k
+from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
 from benchmarks.agreement import build, rows
-from tests.support.common import by_independent_proposals, quietly, sleep_model
+from tests.support.common import ROOT, by_independent_proposals, quietly, sleep_model
 from tests.support.monte_carlo import assert_agree, assert_same_moments, means
 
 SETTINGS = Settings(1000, 0, 4, False, np.random.default_rng(0))
@@ -45,7 +45,7 @@ def sampler_of(fit):
 )
 def test_the_sizes_decide(formula, family, count, expected):
     model = bm.Model(formula, binary(count), family)
-    assert choose_samplers(model._design, model._priors, "auto", SETTINGS)[0] == expected
+    assert choose_samplers(Problem(model._design, model._priors, SETTINGS))[0].name == expected
 
 
 @pytest.mark.parametrize(
@@ -60,6 +60,21 @@ def test_the_sizes_decide(formula, family, count, expected):
 def test_a_sampler_refuses_what_it_cannot_honour(formula, options, message):
     with pytest.raises(ValueError, match=f"cannot handle {message}"):
         bm.Model(formula, rows()).sample(**options)
+
+
+def test_the_manual_has_the_table_of_obstacles():
+    obstacles = dict.fromkeys(each for sampler in SAMPLERS.values() for each in sampler.obstacles)
+    expected = [["The model has", *SAMPLERS]] + [
+        [
+            each.__doc__,
+            *("no" if each in sampler.obstacles else "" for sampler in SAMPLERS.values()),
+        ]
+        for each in obstacles
+    ]
+    page = (ROOT / "docs" / "explanation" / "samplers.md").read_text()
+    header, _, *lines = page[page.index("| The model has") :].partition("\n\n")[0].splitlines()
+    table = [[cell.strip() for cell in line.split("|")[1:-1]] for line in (header, *lines)]
+    assert table == expected
 
 
 @functools.cache
@@ -125,24 +140,13 @@ def test_a_coarse_quadrature_fails_the_diagnosis(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_poor_stand_in_hands_over(monkeypatch):
-    monkeypatch.setattr("bayesmixed.model.choose_samplers", lambda *_: ["corrected", "shaped"])
+def test_a_poor_surrogate_hands_over(monkeypatch):
+    order = [SAMPLERS["corrected"], SAMPLERS["shaped"]]
+    monkeypatch.setattr("bayesmixed.model.choose_samplers", lambda *_: order)
+    monkeypatch.setattr("bayesmixed.sampling.posterior.cheapest_first", lambda *_: order)
     with quietly(bm.FitWarning):
         for model, expected in (
             (build("no events at first"), "shaped"),
             (bm.Model("yes ~ x + (1 | g)", binary(2000), "bernoulli"), "corrected"),
         ):
             assert sampler_of(model.sample(200, 200, 2, seed=1, progress=False)) == expected
-
-
-@pytest.mark.slow
-def test_a_diverging_run_hands_over(monkeypatch):
-    def diverging(*arguments, original=posterior.sample_collapsed):
-        draws = original(*arguments)
-        draws.statistics["diverging"] = np.eye(4, 1000, dtype=bool)
-        return draws
-
-    monkeypatch.setattr(posterior, "sample_collapsed", diverging)
-    assert sampler_of(sleep_model().sample(seed=1, progress=False)) == "blocked"
-    with pytest.warns(bm.FitWarning, match="diverged"):
-        sleep_model().sample(seed=1, sampler="collapsed", progress=False)

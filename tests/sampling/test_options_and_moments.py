@@ -105,14 +105,16 @@ def test_target_accept_sets_the_acceptance_rate():
 def test_a_run_that_diverges_is_repeated_with_shorter_steps(select, cure, expected, monkeypatch):
     tried = []
 
-    def run_once(compiled, settings, cores):
+    def sample(settings):
         tried.append(rate := settings.target_accept)
-        return rate, {"diverging": np.arange(100) < (rate < cure), "n_steps": np.full(100, 15)}
+        statistics = {"diverging": np.arange(100) < (rate < cure), "n_steps": np.full(100, 15)}
+        return nuts.Chains(rate, None, statistics)
 
-    monkeypatch.setattr(nuts, "_run_once", run_once)
-    settings = Settings(**dict.fromkeys(Settings._fields))
-    kept, _ = nuts.run(None, SimpleNamespace(select=select), settings)
-    assert (tried, kept) == (expected, expected[-1])
+    settings, start = Settings(**dict.fromkeys(Settings._fields)), SimpleNamespace(select=select)
+    run = nuts.nuts_plan(sample, lambda chains: chains.points, start, settings).run()
+    while run.retry:
+        run = run.retry.run()
+    assert (tried, run.finish()) == (expected, expected[-1])
 
 
 def test_impossible_requests():

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import Array
 from bayesmixed.interop.names import entry_labels
 from bayesmixed.results.tables.display import as_text
 from bayesmixed.sampling.chains.convergence import MAX_RHAT, convergence
 from bayesmixed.sampling.corrected.sampler import MAX_QUADRATURE_ERROR
+from bayesmixed.sampling.record import Attempt, Posterior
 
 MIN_ESS = 400
 
@@ -37,6 +37,11 @@ class Diagnosis:
     quadrature_error : float or None
         About the most, in posterior standard deviations, by which the corrected sampler's
         quadrature has moved any mean.
+    attempts : DataFrame
+        Each run that ``sample()`` made, in order: its ``sampler`` and ``settings``, its ``work`` in
+        modelled seconds of one core, its ``outcome``, and the ``reason`` if it fell short. The
+        outcome is ``"kept"``, ``"dropped"``, or ``"skipped"`` where the budget did not allow it.
+        The table is empty for draws from PyMC, and for files of format version 4 or older.
 
     Examples
     --------
@@ -51,11 +56,14 @@ class Diagnosis:
     ['r_hat', 'ess_bulk', 'ess_tail']
     >>> diagnosis.acceptance, diagnosis.pareto_k, diagnosis.quadrature_error
     (None, None, None)
+    >>> diagnosis.attempts.outcome.iloc[-1]
+    'kept'
     """
 
     table: pd.DataFrame
     divergences: int
     problems: tuple[str, ...]
+    attempts: pd.DataFrame
     acceptance: float | None = None
     pareto_k: float | None = None
     quadrature_error: float | None = None
@@ -82,20 +90,20 @@ class Diagnosis:
             f"R-hat at most {self.table.r_hat.max():.3f}, bulk ESS at least "
             f"{self.table.ess_bulk.min():.0f}, tail ESS at least {self.table.ess_tail.min():.0f}"
         )
-        further = {
+        extras = {
             "acceptance": self.acceptance,
             "Pareto k": self.pareto_k,
             "quadrature error": self.quadrature_error,
         }
         figures += "".join(
-            f", {name} {own:.2f}" for name, own in further.items() if own is not None
+            f", {name} {value:.2f}" for name, value in extras.items() if value is not None
         )
         return "\n".join([f"{verdict}: {figures}.", *(f"- {text}" for text in self.problems)])
 
 
-def diagnose(posterior: Any, statistics: dict[str, Array], may_be_fixed: bool = False) -> Diagnosis:
-    """In a user's model, an entry that never moves `may_be_fixed` on purpose, and is left out."""
-    table = _convergence(posterior, may_be_fixed)
+def diagnose(posterior: Any, result: Posterior) -> Diagnosis:
+    """For a dataset of the draws to check. In a user's model, an entry may be fixed on purpose."""
+    table, statistics = _convergence(posterior, result.extension is not None), result.statistics
     divergences, problems = int(np.sum(statistics.get("diverging", 0))), []
     if divergences:
         problems.append(
@@ -125,8 +133,8 @@ def diagnose(posterior: Any, statistics: dict[str, Array], may_be_fixed: bool = 
         )
     if tail is not None and not np.all(statistics.get("settled", True)):
         problems.append(
-            "The Gaussian stand-in was too far from the posterior, and the draws were still moving "
-            "away from it when sampling ended. Use sampler='shaped'."
+            "The Gaussian surrogate was too far from the posterior, and the draws were still "
+            "moving away from it when sampling ended. Use sampler='shaped'."
         )
     if table.r_hat.isna().any():
         problems.append("R-hat could not be computed. It needs two or more chains that move.")
@@ -141,10 +149,20 @@ def diagnose(posterior: Any, statistics: dict[str, Array], may_be_fixed: bool = 
             f"The draws of {effective.idxmin()} are worth only {effective.min():.0f} independent "
             f"ones, fewer than the {MIN_ESS} that stable summaries need. Draw more."
         )
+    if problems and (skipped := [each for each in result.attempts if each.outcome == "skipped"]):
+        cheapest = min(skipped, key=lambda attempt: attempt.work)
+        settings = f" ({cheapest.settings})" if cheapest.settings else ""
+        problems.append(
+            "These are the best draws within the budget for retries. It did not allow the "
+            f"{cheapest.sampler} sampler{settings}, which would take about {cheapest.work:.0f} "
+            "seconds of one core. diagnose().attempts lists what was tried. A first run that "
+            "sampler= or target_accept= asks for is made whatever it costs."
+        )
     return Diagnosis(
         as_text(table),
         divergences,
         tuple(problems),
+        pd.DataFrame(result.attempts, columns=list(Attempt._fields)),
         acceptance,
         tail,
         error,

@@ -1,5 +1,7 @@
 """Warming the chains up, and sweeping until their draws are nearly independent."""
 
+from functools import partial
+
 import numpy as np
 
 from bayesmixed._numba.views import as_argument
@@ -7,14 +9,15 @@ from bayesmixed.algebra.sparse.pattern import sparse_terms
 from bayesmixed.algebra.weights import positive_diagonal
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
-from bayesmixed.priors.record import Priors
 from bayesmixed.progress import tracked
+from bayesmixed.sampling import obstacles
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Fitted, Tuning
 from bayesmixed.sampling.blocked.setup import Setup
 from bayesmixed.sampling.blocked.steps import FAMILY, LARGEST_ANGLE, LEVELS
 from bayesmixed.sampling.blocked.sweep import Kept, run_sweeps
 from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS, have_mixed
 from bayesmixed.sampling.kernels.hyper import theta_at, unpack_draws
+from bayesmixed.sampling.protocol import WORTH_SAVING, Cost, Plan, Problem, Run, Sampler
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start
 from bayesmixed.threads import in_threads
@@ -23,10 +26,34 @@ _RATES = 0.4, 0.1  # of adaptation, in the two halves of the warm-up
 # Costs in about nanoseconds: of a spell between looks at the keyboard, and the most for one draw.
 _SPELL, _DEAREST_DRAW = 2e8, 5e7
 _SWEEP_LIMITS = 4, 256
+_LINEAR_SWEEPS, _SWEEPS = 3, 6  # for each draw, typically
 
 
-def sweep_cost(design: Design) -> float:
-    """In about nanoseconds."""
+class BlockedSampler(Sampler):
+    name = "blocked"
+    obstacles = (
+        obstacles.rows_out_of_memory,
+        obstacles.discrete_effects,
+        obstacles.non_normal_effects,
+        obstacles.dependent_rows,
+        obstacles.acceptance_rate,
+        obstacles.hyperparameter_other_than_sd,
+        obstacles.nonlinear_predictor,
+    )
+    handicap = WORTH_SAVING
+    is_sparse = is_rescue = True
+
+    def cost(self, design: Design) -> Cost:
+        return Cost(_sweep_cost(design), _LINEAR_SWEEPS if design.is_linear_gaussian else _SWEEPS)
+
+    def visited(self, starts: list[Start], settings: Settings) -> list[Start]:
+        return starts[: settings.chains]
+
+    def plan(self, problem: Problem, starts: list[Start]) -> Plan:
+        return _Chains(problem, starts).plan(1)
+
+
+def _sweep_cost(design: Design) -> float:
     structure, rows = design.structure, len(design.rows.offset)
     terms, dense = sparse_terms(structure), len(structure.dense_columns)
     cost = 2e4 * (1 + len(terms)) + (1 + 2 * len(structure.hyperparameters)) * (
@@ -40,9 +67,8 @@ def sweep_cost(design: Design) -> float:
 
 
 class _Chains:
-    def __init__(
-        self, design: Design, priors: Priors, starts: list[Start], settings: Settings
-    ) -> None:
+    def __init__(self, problem: Problem, starts: list[Start]) -> None:
+        design, priors, settings, _ = problem
         self._design, self._settings, self._hyper = design, settings, starts[0].hyper
         self._generators = settings.rng.spawn(settings.chains)
         modes = [start.objective.mode(theta_at(start.position, self._hyper)) for start in starts]
@@ -58,6 +84,42 @@ class _Chains:
             )
             for index, rng in enumerate(self._generators)
         ]
+        self._kept = self._empty(settings.draws, design.structure.size)
+
+    def plan(self, sweeps: int) -> Plan:
+        """A retry makes half as many draws as the first run, with twice the last one's sweeps."""
+        words = f"{sweeps} sweep{'s' * (sweeps > 1)} a draw"
+        return Plan(words, partial(self._run, sweeps), growth=min(sweeps / 2, 2))
+
+    def _run(self, sweeps: int) -> Run:
+        draws = self._settings.draws
+        if sweeps == 1:
+            self._warm_up()
+            self._fill(self._kept, 0, sweeps, "Sampling")
+        else:
+            # Every other draw stays, and the chains go on with twice the sweeps between draws.
+            for values in self._kept:
+                for chain in values:
+                    chain[: draws // 2] = chain[draws % 2 + 1 :: 2]
+            self._fill(self._kept, draws // 2, sweeps, f"Sampling, with {sweeps} sweeps a draw")
+        if _has_mixed(self._design, self._kept):
+            return Run(partial(self._draws, sweeps, True))
+        most = np.clip(_DEAREST_DRAW / _sweep_cost(self._design), *_SWEEP_LIMITS)
+        retry = self.plan(2 * sweeps) if 2 * sweeps <= most else None
+        return Run(partial(self._draws, sweeps, False), "the chains had not mixed", retry)
+
+    def _draws(self, sweeps: int, settled: bool) -> Draws:
+        kept, shape, width = self._kept, self._settings.shape, self._design.structure.width
+        statistics = {
+            "lp": kept.log_densities,
+            "accepted": kept.acceptance,
+            "sweeps": np.full(shape, sweeps),
+            "settled": np.full(shape, settled),
+        }
+        coefficients = kept.coefficients.reshape(kept.log_densities.size, -1)
+        coefficients[:, :width] += self._setup.origin[:width]
+        theta = unpack_draws(kept.positions.reshape(len(coefficients), -1), self._hyper)
+        return Draws(coefficients, theta, statistics)
 
     def _predictor(self, coefficients: Array) -> Array:
         return self._design.rows.offset + self._setup.columns.times(coefficients)
@@ -82,15 +144,16 @@ class _Chains:
         tuning = Tuning(sizes, np.exp(position), np.zeros(1), np.zeros((FAMILY + 1, 2)))
         return Chain(dense, sparse, position, fitted, np.array([squares]), tuning)
 
-    def empty(self, draws: int, size: int) -> Kept:
+    def _empty(self, draws: int, size: int) -> Kept:
         shape = self._settings.chains, draws
         return Kept(
             np.empty((*shape, size)), np.empty((*shape, self._hyper.size)), *np.empty((2, *shape))
         )
 
-    def fill(self, kept: Kept, first: int, sweeps: int, description: str) -> None:
+    def _fill(self, kept: Kept, first: int, sweeps: int, description: str) -> None:
         """From this draw on."""
-        spell = max(int(_SPELL / sweep_cost(self._design) / sweeps), 1)
+        spell = max(int(_SPELL / _sweep_cost(self._design) / sweeps), 1)
+        self._settings.spend(sweeps * kept.log_densities[:, first:].size)
         model, views = as_argument(self._model), list(map(as_argument, self._chains))
 
         def run(task: tuple[int, int]) -> None:
@@ -103,14 +166,14 @@ class _Chains:
         ):
             list(in_threads(run, [(chain, start) for chain in range(len(self._chains))]))
 
-    def warm_up(self) -> None:
-        kept = self.empty(-(-self._settings.tune // 2), 0)
+    def _warm_up(self) -> None:
+        kept = self._empty(-(-self._settings.tune // 2), 0)
         for half, rate in enumerate(_RATES):
             if half:
                 self._learn(kept.positions[:, kept.positions.shape[1] // 2 :])
             for chain in self._chains:
                 chain.tuning.rate[0] = rate
-            self.fill(kept, 0, 1, "Warming up")
+            self._fill(kept, 0, 1, "Warming up")
         for chain in self._chains:
             chain.tuning.rate[0] = 0
 
@@ -133,11 +196,6 @@ class _Chains:
         working = predictor + np.mean([own.score for own in terms], axis=0) / weights
         return self._setup.record(theta, weights, working, predictor)
 
-    def with_origin(self, coefficients: Array) -> Array:
-        width = self._design.structure.width
-        coefficients[:, :width] += self._setup.origin[:width]
-        return coefficients
-
 
 def _has_mixed(design: Design, kept: Kept) -> bool:
     checked = [design.structure.dense_columns]
@@ -148,30 +206,3 @@ def _has_mixed(design: Design, kept: Kept) -> bool:
         [kept.positions, kept.coefficients[:, :, np.concatenate(checked)]], axis=2
     )
     return have_mixed(draws)
-
-
-def sample_blocked(
-    design: Design, priors: Priors, starts: list[Start], settings: Settings
-) -> Draws:
-    chains, sweeps = _Chains(design, priors, starts, settings), 1
-    chains.warm_up()
-    kept = chains.empty(settings.draws, design.structure.size)
-    chains.fill(kept, 0, sweeps, "Sampling")
-    most = np.clip(_DEAREST_DRAW / sweep_cost(design), *_SWEEP_LIMITS)
-    while not (settled := _has_mixed(design, kept)) and 2 * sweeps <= most:
-        # Every other draw stays, and the chains go on with twice the sweeps between draws.
-        half, sweeps = settings.draws // 2, 2 * sweeps
-        for values in kept:
-            for own in values:
-                own[:half] = own[settings.draws % 2 + 1 :: 2]
-        chains.fill(kept, half, sweeps, f"Sampling, with {sweeps} sweeps a draw")
-
-    shape, count = kept.log_densities.shape, kept.log_densities.size
-    statistics = {
-        "lp": kept.log_densities,
-        "accepted": kept.acceptance,
-        "sweeps": np.full(shape, sweeps),
-        "settled": np.full(shape, settled),
-    }
-    theta = unpack_draws(kept.positions.reshape(count, -1), starts[0].hyper)
-    return Draws(chains.with_origin(kept.coefficients.reshape(count, -1)), theta, statistics)

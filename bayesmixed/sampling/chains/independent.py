@@ -4,8 +4,12 @@ Proposals come from a Student distribution in the coordinates of `stretch`, wher
 tails are exponential, and so lighter. Pilots fit it, with its own spread on either side of each
 axis. A chain forgets its past at a rate that the largest weight p/q bounds. So if any proposal's
 weight is large, the run is thrown away, and NUTS does the job.
+
+Where σ may vanish, it trades off against another variance, and the posterior of their logarithms is
+a bent ridge. The proposal is then a mixture, with a component for each slice across that ridge.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +17,7 @@ from scipy import optimize, special
 
 from bayesmixed.common import Array
 from bayesmixed.progress import tracked
-from bayesmixed.sampling.chains.nuts import stretch_at
+from bayesmixed.sampling.chains.nuts import Chains, stretch_at
 from bayesmixed.sampling.chains.regions import Evaluate
 from bayesmixed.sampling.chains.stretch import (
     Density,
@@ -30,29 +34,36 @@ from bayesmixed.sampling.start.point import Start
 _TAILS = 6  # the proposals' degrees of freedom
 _MAX_VARIANCES = 12
 _MAX_PILOTS, _LEAST_PILOT = 4, 400
-_SHARE, _GOOD_SHARE = 0.35, 0.6  # effective draws for each proposal
+_EVEN, _VERY_EVEN, _EVEN_MIXTURE = 0.35, 0.6, 0.75  # effective draws for each proposal
 _LEAST_CURVATURE = 0.1
 _LARGEST_WEIGHT = 20  # as a multiple of the mean
+# The slices lie between these quantiles of σ. They overlap, and the first is the whole.
+_SLICES = [(0.0, 1.0), (0.0, 0.2), (0.1, 0.45), (0.35, 0.7), (0.6, 0.9), (0.8, 1.0)]
 
 
-class _Proposal(NamedTuple):
+class _Student(NamedTuple):
     """x = centre + root·(v times its side's spread), for a standard Student vector v."""
 
     centre: Array
     root: Array
     spreads: Array  # below and above the centre
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Points and their log densities, up to a constant."""
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((count, len(self.centre)))
         noise /= np.sqrt(rng.chisquare(_TAILS, (count, 1)) / _TAILS)
         below = rng.uniform(size=noise.shape) < self.spreads[0] / self.spreads.sum(axis=0)
         steps = np.abs(noise) * np.where(below, -self.spreads[0], self.spreads[1])
-        logs = -(_TAILS + noise.shape[1]) / 2 * np.log1p(np.sum(noise**2, axis=1) / _TAILS)
-        return self.centre + steps @ self.root, logs
+        return self.centre + steps @ self.root
+
+    def log_density(self, points: Array) -> Array:
+        """Up to a constant that depends on the dimension alone."""
+        steps = np.linalg.solve(self.root, (points - self.centre).T).T
+        squares = np.sum((steps / np.where(steps < 0, *self.spreads)) ** 2, axis=1)
+        volume = np.linalg.slogdet(self.root)[1] + np.log(self.spreads.sum(axis=0)).sum()
+        return -(_TAILS + len(self.centre)) / 2 * np.log1p(squares / _TAILS) - volume
 
     @classmethod
-    def fitted(cls, points: Array, weights: Array) -> "_Proposal":
+    def fitted(cls, points: Array, weights: Array) -> "_Student":
         """With the points' mean, covariance and skewness along each axis."""
         mean = weights @ points
         values, vectors = np.linalg.eigh(((points - mean).T * weights) @ (points - mean))
@@ -75,22 +86,34 @@ class _Weighed(NamedTuple):
     def weights(self) -> Array:
         return special.softmax(self.log_weights)
 
-    def is_even(self, share: float) -> bool:
-        return effective_share(self.log_weights) > share
+    def is_even(self, least: float) -> bool:
+        return effective_share(self.log_weights) > least
 
     def tempered(self) -> "_Weighed":
         """With weights flat enough to fit a proposal to, which then goes only part of the way."""
-        own = self
+        flatter = self
         for _ in range(30):
-            if not own.is_even(_SHARE / 2):
-                own = own._replace(log_weights=0.8 * own.log_weights)
-        return own
+            if not flatter.is_even(_EVEN / 2):
+                flatter = flatter._replace(log_weights=0.8 * flatter.log_weights)
+        return flatter
+
+    def fitted(self, slices: Sequence[tuple[float, float]]) -> list[_Student]:
+        weights, order = self.weights, self.positions[:, 0].argsort()
+        above = weights[order].cumsum()[order.argsort()]
+        # A point's weight is an interval on the scale of quantiles, and counts as far as it is in.
+        parts = [above.clip(*limits) - (above - weights).clip(*limits) for limits in slices]
+        return [_Student.fitted(self.points, part / part.sum()) for part in parts]
 
 
 def _weighed(
-    density: Evaluate, stretch: Stretch, proposal: _Proposal, count: int, settings: Settings
+    density: Evaluate, stretch: Stretch, mixture: list[_Student], count: int, settings: Settings
 ) -> _Weighed:
-    points, logs = proposal.draw(count, settings.rng)
+    rng, kinds = settings.rng, len(mixture)
+    points = np.vstack([component.draw(count, rng) for component in mixture])
+    if kinds > 1:
+        points = points.reshape(kinds, count, -1)[rng.integers(kinds, size=count), np.arange(count)]
+    logs = special.logsumexp([component.log_density(points) for component in mixture], axis=0)
+    settings.spend(count)
     positions, jacobians = unstretch_all(points, stretch)
     if isinstance(density, MarginalKernel):
         values = density.draws(positions, np.empty((count, 0)), "Sampling", settings.progress)[0]
@@ -104,33 +127,38 @@ def _weighed(
     return _Weighed(points, positions, values, values - logs)
 
 
-def sample_independently(
-    density: Evaluate, start: Start, settings: Settings
-) -> tuple[Array, dict[str, Array]] | None:
-    """Draws of θ and the sampler's statistics, or None if NUTS is needed."""
+def suits_proposals(starts: list[Start], settings: Settings) -> bool:
+    is_simple = len(starts) == 1 and not starts[0].select
+    is_small = 0 < len(starts[0].position) <= _MAX_VARIANCES
+    return is_simple and is_small and settings.target_accept is None
+
+
+def sample_independently(density: Evaluate, start: Start, settings: Settings) -> Chains | None:
+    """Draws of θ, or None if NUTS is needed."""
     size, shape = len(start.position), settings.shape
-    if start.select or settings.target_accept is not None or not 0 < size <= _MAX_VARIANCES:
-        return None
     stretch = _at_the_mode(lambda position: density(position)[:2], start)
-    proposal = _Proposal(np.zeros(size), np.eye(size), np.full((2, size), 1.1))
+    mixture = [_Student(np.zeros(size), np.eye(size), np.full((2, size), 1.1))]
+    slices, pilot_size, aim = _SLICES[:1], max(settings.tune, _LEAST_PILOT), _VERY_EVEN
+    if start.noise_may_vanish:
+        slices, pilot_size, aim = _SLICES, 2 * pilot_size, _EVEN_MIXTURE
     for stage in range(_MAX_PILOTS):
-        pilot = _weighed(density, stretch, proposal, max(settings.tune, _LEAST_PILOT), settings)
+        pilot = _weighed(density, stretch, mixture, pilot_size, settings)
         if not np.isfinite(pilot.log_weights).any():
             return None
-        proposal = _Proposal.fitted(pilot.points, pilot.tempered().weights)
-        if stage and pilot.is_even(_GOOD_SHARE):
+        mixture = pilot.tempered().fitted(slices)
+        if stage and pilot.is_even(aim):
             break
-    if not pilot.is_even(_SHARE):
+    if not pilot.is_even(_EVEN):
         return None
-    steps = 2 if pilot.is_even(_GOOD_SHARE) else 4  # for each draw
-    run = _weighed(density, stretch, proposal, shape[0] * shape[1] * steps, settings)
-    if not run.is_even(_SHARE) or run.weights.max() * len(run.points) > _LARGEST_WEIGHT:
+    steps = 2 if pilot.is_even(_VERY_EVEN) else 4  # for each draw
+    run = _weighed(density, stretch, mixture, shape[0] * shape[1] * steps, settings)
+    if not run.is_even(_EVEN) or run.weights.max() * len(run.points) > _LARGEST_WEIGHT:
         return None
     states, accepted = _chains(run, settings)
     kept = states[:, steps - 1 :: steps].ravel()
     acceptance = accepted.reshape(*shape, steps).mean(axis=2)
     statistics = {"lp": run.log_densities[kept].reshape(shape), "acceptance_rate": acceptance}
-    return run.positions[kept], statistics
+    return Chains.in_one_region(run.positions[kept], statistics)
 
 
 def _at_the_mode(density: Density, start: Start) -> Stretch:

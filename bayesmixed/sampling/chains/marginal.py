@@ -1,10 +1,12 @@
 """Sampling a density of θ alone, across all of its modes."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import numpy as np
 
-from bayesmixed.common import Array
-from bayesmixed.sampling.chains.independent import sample_independently
-from bayesmixed.sampling.chains.nuts import sample_function, sample_kernel
+from bayesmixed.sampling.chains.independent import sample_independently, suits_proposals
+from bayesmixed.sampling.chains.nuts import Chains, nuts_plan, sample_function, sample_kernel
 from bayesmixed.sampling.chains.regions import (
     Evaluate,
     Region,
@@ -15,37 +17,51 @@ from bayesmixed.sampling.chains.regions import (
 from bayesmixed.sampling.jumps.moves import Moves
 from bayesmixed.sampling.jumps.sweeps import with_jumps
 from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
-from bayesmixed.sampling.record import Settings
+from bayesmixed.sampling.protocol import Plan, Run
+from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start
 
+_DEARER = 4  # NUTS's evaluations for each of the independent proposals
 
-def sample_variances(
-    densities: list[Evaluate],
+
+def marginal_gradient_cost(columns: int) -> float:
+    """Each gradient factorises the precision of so many columns."""
+    return 1e4 + columns**3 / 10 + 5 * columns**2
+
+
+def marginal_plan(
+    densities: Sequence[Evaluate],
     starts: list[Start],
     settings: Settings,
-) -> tuple[Array, Array, dict[str, Array]]:
-    """The draws of θ, the mode that each belongs to, and the sampler's statistics.
+    finish: Callable[[Chains], Draws],
+) -> Plan:
+    """Independent proposals where they suit, and else NUTS. Each mode has its density."""
+    start, density, count = starts[0], densities[0], len(starts[0].position)
+    regions = [
+        Region(starts[m], within_region(each, starts, m)) for m, each in enumerate(densities)
+    ]
 
-    Each mode has its density.
-    """
-    start, count = starts[0], len(starts[0].position)
-    regions = [Region(own, within_region(densities[m], starts, m)) for m, own in enumerate(starts)]
-    chosen = np.zeros(settings.chains * settings.draws, dtype=int)
-    if len(regions) > 1:
-        positions, chosen, statistics = sample_regions(regions, count, settings)
-    elif (found := sample_independently(densities[0], start, settings)) is not None:
-        positions, statistics = found
-    elif isinstance(density := densities[0], MarginalKernel):
-        positions, statistics = sample_kernel(
-            density.function, density.record, start, count, settings
-        )
-    else:
-        positions, statistics = sample_function(density, start, count, settings)
-    if start.select:
+    def sample(settings: Settings) -> Chains:
+        if len(regions) > 1:
+            return sample_regions(regions, count, settings)
+        if isinstance(density, MarginalKernel):
+            return sample_kernel(density.function, density.record, start, count, settings)
+        return sample_function(density, start, count, settings)
+
+    def after_jumps(chains: Chains) -> Draws:
+        positions, chosen, statistics = chains
         statistics["jumps_settled"] = np.full(settings.shape, True)
-        for index, rows, own_settings in rows_by_region(chosen, settings):
-            own, within, _ = regions[index]
-            moves = Moves(within, own, own.position)
-            positions[rows], settled = with_jumps(moves, own, positions[rows], own_settings)
+        for index, rows, regional in rows_by_region(chosen, settings):
+            mode, within, _ = regions[index]
+            moves = Moves(within, mode, mode.position)
+            positions[rows], settled = with_jumps(moves, mode, positions[rows], regional)
             statistics["jumps_settled"] &= settled
-    return positions, chosen, statistics
+        return finish(chains)
+
+    def propose() -> Run:
+        if (chains := sample_independently(density, start, settings)) is None:
+            return Run(None, "the proposals' weights were uneven", by_nuts._replace(growth=_DEARER))
+        return Run(partial(finish, chains))
+
+    by_nuts = nuts_plan(sample, after_jumps if start.select else finish, start, settings)
+    return Plan("independent proposals", propose) if suits_proposals(starts, settings) else by_nuts

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,43 +13,63 @@ from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.versions import NUTPIE_STATISTICS, callback_model, dataset
 from bayesmixed.sampling.chains.callbacks import make_callbacks
 from bayesmixed.sampling.chains.stretch import Density, Stretch, fit_stretch, stretched, unstretch
-from bayesmixed.sampling.record import Settings
+from bayesmixed.sampling.protocol import Plan, Run
+from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start
 
 # Above nutpie's 0.8: the logarithm of a weakly determined deviation has a steep flank.
 TARGET_ACCEPT = 0.88
 # Where a selected term comes in, the flank is steeper still.
 SELECTION_ACCEPT = 0.93
-# For a second run, if the first diverged. Its paths are two or three times as long.
-CAREFUL_ACCEPT = 0.99
+# For a second run, if the first diverged, and its paths' length as a multiple of the first's.
+CAREFUL_ACCEPT, _LONGER = 0.99, 2.5
 # For a third run under selection, where no other sampler can take over.
 LAST_ACCEPT = 0.999
-# Beyond this share of divergences, or paths of this length, shorter steps are no cure.
-_CURABLE_SHARE, _CURABLE_STEPS = 0.15, 100
+# Beyond this proportion of divergences, or paths of this length, shorter steps are no cure.
+_CURABLE_PROPORTION, _CURABLE_STEPS = 0.15, 100
 
 
-def run(
-    compiled: Any, start: Start, settings: Settings, cores: int | None = None
-) -> tuple[Any, dict[str, Array]]:
-    """Sample, and return the posterior dataset and the sampler's statistics."""
+class Chains(NamedTuple):
+    points: Any  # one a row, with θ in front; of a PyMC model, its posterior dataset
+    regions: Array  # the mode that each belongs to
+    statistics: dict[str, Array]
+
+    @classmethod
+    def in_one_region(cls, points: Any, statistics: dict[str, Array]) -> "Chains":
+        return cls(points, np.zeros(statistics["lp"].size, dtype=int), statistics)
+
+
+def nuts_plan(
+    sample: Callable[[Settings], Chains],
+    finish: Callable[[Chains], Draws],
+    start: Start,
+    settings: Settings,
+    remark: str = "",
+    cure: Plan | None = None,
+) -> Plan:
+    """A run that diverges is followed by one with shorter steps, and at last by `cure`."""
+
+    def at(rate: float, *higher: float) -> Plan:
+        def attempt() -> Run:
+            chains = sample(settings._replace(target_accept=rate))
+            diverging, kept = chains.statistics["diverging"], partial(finish, chains)
+            if not diverging.any():
+                return Run(kept)
+            is_curable = higher and diverging.mean() < _CURABLE_PROPORTION
+            is_curable = is_curable and chains.statistics["n_steps"].mean() < _CURABLE_STEPS
+            retry = at(*higher)._replace(growth=_LONGER) if is_curable else cure
+            return Run(kept, f"{diverging.sum()} of {diverging.size} transitions diverged", retry)
+
+        return Plan(f"NUTS, target_accept={rate:g}{remark}", attempt)
+
     if settings.target_accept is not None:
-        return _run_once(compiled, settings, cores)
-    rates = [TARGET_ACCEPT, CAREFUL_ACCEPT]
+        return at(settings.target_accept)
     if start.select:
-        rates = [SELECTION_ACCEPT, CAREFUL_ACCEPT, LAST_ACCEPT]
-    for rate in rates:
-        posterior, statistics = _run_once(compiled, settings._replace(target_accept=rate), cores)
-        if not _needs_shorter_steps(statistics):
-            break
-    return posterior, statistics
+        return at(SELECTION_ACCEPT, CAREFUL_ACCEPT, LAST_ACCEPT)
+    return at(TARGET_ACCEPT, CAREFUL_ACCEPT)
 
 
-def _needs_shorter_steps(statistics: dict[str, Array]) -> bool:
-    diverged = statistics["diverging"].mean()
-    return bool(0 < diverged < _CURABLE_SHARE and statistics["n_steps"].mean() < _CURABLE_STEPS)
-
-
-def _run_once(compiled: Any, settings: Settings, cores: int | None) -> tuple[Any, dict[str, Array]]:
+def run_nutpie(compiled: Any, settings: Settings, cores: int | None = None) -> Chains:
     sampler = import_quietly("nutpie").sample(
         compiled,
         draws=settings.draws,
@@ -56,7 +77,7 @@ def _run_once(compiled: Any, settings: Settings, cores: int | None) -> tuple[Any
         chains=settings.chains,
         cores=cores,
         seed=int(settings.rng.integers(2**62)),
-        target_accept=settings.target_accept,
+        target_accept=settings.target_accept or TARGET_ACCEPT,
         save_warmup=False,
         progress_bar=settings.progress,
         blocking=False,
@@ -67,9 +88,12 @@ def _run_once(compiled: Any, settings: Settings, cores: int | None) -> tuple[Any
         # Left to itself, nutpie would swallow Ctrl-C and return a part of the chains.
         sampler.cancel()
         raise
-    found = dataset(trace, "sample_stats")
-    statistics = {key: found[name].values for key, name in NUTPIE_STATISTICS.items()}
-    return dataset(trace, "posterior"), statistics
+    recorded = dataset(trace, "sample_stats")
+    statistics = {key: recorded[name].values for key, name in NUTPIE_STATISTICS.items()}
+    settings.spend(
+        statistics["n_steps"].mean() * settings.chains * (settings.tune + settings.draws)
+    )
+    return Chains.in_one_region(dataset(trace, "posterior"), statistics)
 
 
 def _starts(size: int) -> Callable[[int], Array]:
@@ -82,11 +106,9 @@ def stretch_at(density: Density, start: Start, size: int) -> Stretch:
     return fit_stretch(density, start.position, start.units, size, 0.02 if start.select else 1.0)
 
 
-def _points(
-    compiled: Any, start: Start, settings: Settings, cores: int | None = None
-) -> tuple[Array, dict[str, Array]]:
-    posterior, statistics = run(compiled, start, settings, cores)
-    return posterior["x"].values.reshape(settings.chains * settings.draws, -1), statistics
+def _points(compiled: Any, settings: Settings, cores: int | None = None) -> Chains:
+    chains = run_nutpie(compiled, settings, cores)
+    return chains._replace(points=chains.points["x"].values.reshape(len(chains.regions), -1))
 
 
 @contextmanager
@@ -112,9 +134,7 @@ def _watching(density: Density) -> Iterator[Density]:
             raise errors[0] from errors[0].__cause__
 
 
-def sample_coordinates(
-    density: Density, start: Start, size: int, settings: Settings
-) -> tuple[Array, dict[str, Array]]:
+def sample_coordinates(density: Density, size: int, settings: Settings) -> Chains:
     """Sample a Python density whose coordinates are all roughly standard normal."""
     with _watching(density) as watched:
         compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
@@ -127,21 +147,17 @@ def sample_coordinates(
             make_initial_point_fn=_starts(size),
         )
         # The density holds the GIL, so a second thread would only wait for it.
-        return _points(compiled, start, settings, cores=1)
+        return _points(compiled, settings, cores=1)
 
 
-def sample_function(
-    density: Density, start: Start, size: int, settings: Settings
-) -> tuple[Array, dict[str, Array]]:
-    """Sample a Python density of θ and further, roughly standard normal, coordinates."""
+def sample_function(density: Density, start: Start, size: int, settings: Settings) -> Chains:
+    """Sample a Python density of θ and other, roughly standard normal, coordinates."""
     stretch = stretch_at(density, start, size)
-    coordinates, statistics = sample_coordinates(stretched(density, stretch), start, size, settings)
-    return np.array([unstretch(x, stretch)[0] for x in coordinates]), statistics
+    chains = sample_coordinates(stretched(density, stretch), size, settings)
+    return chains._replace(points=np.array([unstretch(x, stretch)[0] for x in chains.points]))
 
 
-def sample_kernel(
-    kernel: Any, model: Any, start: Start, size: int, settings: Settings
-) -> tuple[Array, dict[str, Array]]:
+def sample_kernel(kernel: Any, model: Any, start: Start, size: int, settings: Settings) -> Chains:
     """The same for a kernel of (point, model), on all cores."""
     evaluate = bound(kernel, model)
 
@@ -154,4 +170,4 @@ def sample_kernel(
     if compiled is None:
         return sample_function(density, start, size, settings)
     with callbacks.watched():
-        return _points(compiled, start, settings)
+        return _points(compiled, settings)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array, draw_categories
-from bayesmixed.sampling.chains.nuts import sample_coordinates, stretch_at
+from bayesmixed.sampling.chains.nuts import Chains, sample_coordinates, stretch_at
 from bayesmixed.sampling.chains.stretch import stretched, unstretch
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start.point import Start, visible_sizes
@@ -59,10 +59,7 @@ def within_region(evaluate: Evaluate, starts: list[Start], region: int) -> Evalu
     return restricted
 
 
-def sample_regions(
-    regions: list[Region], size: int, settings: Settings
-) -> tuple[Array, Array, dict[str, Array]]:
-    """The points, the region of each, and the sampler's statistics."""
+def sample_regions(regions: list[Region], size: int, settings: Settings) -> Chains:
     densities = [lambda x, own=region.evaluate: own(x)[:2] for region in regions]
     stretches = [
         stretch_at(density, region.start, size)
@@ -84,11 +81,12 @@ def sample_regions(
         total = np.logaddexp.reduce(logs)
         return total, np.exp(logs - total) @ gradients if total > -np.inf else gradients[0]
 
-    coordinates, statistics = sample_coordinates(summed, regions[0].start, size, settings)
+    metered = settings._replace(spend=lambda steps: settings.spend(steps * len(regions)))
+    coordinates, _, statistics = sample_coordinates(summed, size, metered)
     chances = special.softmax([by_region(x)[0] for x in coordinates], axis=1)
     chosen = draw_categories(chances, settings.rng)
     points = [unstretch(x, stretches[m])[0] for x, m in zip(coordinates, chosen, strict=True)]
-    return np.array(points), chosen, statistics
+    return Chains(np.array(points), chosen, statistics)
 
 
 def rows_by_region(chosen: Array, settings: Settings) -> list[tuple[int, Array, Settings]]:

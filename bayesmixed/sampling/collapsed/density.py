@@ -48,9 +48,12 @@ class Collapsed(NamedTuple):
     grams: Array  # of pooled clusters, or else empty
     cross: Array  # of single clusters, or else empty
     total: Array  # the sum of the weights
+    least_sigma: Array  # below which the likelihood is flat, and would only lose its digits
 
 
-def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | None:
+def make_collapsed(
+    likelihood: GaussianLikelihood, hyper: Hyper, least_sigma: float = 0.0
+) -> Collapsed | None:
     """None if the kernel does not cover the model."""
     assert isinstance(likelihood.equations, Equations)
     structure, pooled = likelihood.design.structure, likelihood.equations.pooled
@@ -79,6 +82,7 @@ def make_collapsed(likelihood: GaussianLikelihood, hyper: Hyper) -> Collapsed | 
         grams,
         cross,
         np.array([likelihood.total]),
+        np.array([least_sigma]),
     )
 
 
@@ -125,7 +129,7 @@ def _times(factor: float, values: Array) -> Array:
 def collapsed_density(position: Array, model: Collapsed) -> Marginal:
     """The posterior of θ."""
     theta = unpack(position, model.hyper)
-    sigma, penalised = theta.family[0], model.priors.penalised
+    sigma, penalised = max(theta.family[0], model.least_sigma[0]), model.priors.penalised
     scale, size = 1 / sigma**2, len(penalised)
     deviations, slopes = joint_deviations(model.priors, theta)
 
@@ -162,6 +166,8 @@ def collapsed_density(position: Array, model: Collapsed) -> Marginal:
     for index in range(len(by_smooth)):
         by_sigma -= by_smooth[index] * theta.penalty[index] * model.priors.are_sds[index]
     by_sigma -= dot(by_roots.reshape(-1), theta.roots.reshape(-1))
-    gradient = Unpacked(np.full(1, by_sigma / sigma), by_smooth, by_roots)
+    gradient = Unpacked(
+        np.full(1, by_sigma / sigma * (sigma == theta.family[0])), by_smooth, by_roots
+    )
     prior, by_position = with_prior(position, model.hyper, theta, gradient)
     return Marginal(prior - value, by_position, -fit.residual[:size], fit.root)

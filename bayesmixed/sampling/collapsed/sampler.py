@@ -1,43 +1,99 @@
 """Sampling the collapsed density, and drawing the coefficients given each θ."""
 
+from functools import partial
+
 import numpy as np
 
+from bayesmixed.algebra.equations import Equations
+from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
 from bayesmixed.progress import tracked
-from bayesmixed.sampling.chains.marginal import sample_variances
+from bayesmixed.sampling import obstacles
+from bayesmixed.sampling.chains.marginal import marginal_gradient_cost, marginal_plan
+from bayesmixed.sampling.chains.nuts import Chains
+from bayesmixed.sampling.chains.regions import Evaluate
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
-from bayesmixed.sampling.collapsed.density import collapsed_density, make_collapsed
-from bayesmixed.sampling.kernels.hyper import theta_at, unpack_draws
+from bayesmixed.sampling.collapsed.density import (
+    MAX_KERNEL_JOINT,
+    collapsed_density,
+    make_collapsed,
+)
+from bayesmixed.sampling.kernels.hyper import Hyper, theta_at, unpack_draws
 from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
+from bayesmixed.sampling.kernels.normal_columns import has_independent_priors
+from bayesmixed.sampling.protocol import Cost, Plan, Problem, Sampler, Unsuitable
 from bayesmixed.sampling.record import MAX_KEPT, Draws, Settings
 from bayesmixed.sampling.start.point import Start, marginal_density
 
+# Where σ may vanish, the likelihood is flat at this multiple of what the data could detect.
+_NEGLIGIBLE_NOISE = 1e-4
 
-def sample_collapsed(starts: list[Start], settings: Settings) -> Draws:
-    start = starts[0]
-    likelihood = start.objective
-    assert isinstance(likelihood, GaussianLikelihood)
-    structure, model = likelihood.design.structure, make_collapsed(likelihood, start.hyper)
-    factors = [likelihood.dense_factor(theta_at(own.position, own.hyper)) for own in starts]
-    if any(factor.is_stiff or factor.loses_digits for factor in factors):
-        model = None  # the kernel takes no care of digits
-    evaluate = (
-        marginal_density(start) if model is None else MarginalKernel(collapsed_density, model)
+
+class CollapsedSampler(Sampler):
+    name = "collapsed"
+    obstacles = (
+        obstacles.discrete_effects,
+        obstacles.non_normal_effects,
+        obstacles.dependent_rows,
+        obstacles.too_large_for_dense_algebra,
+        obstacles.non_gaussian_rows,
+        obstacles.nonlinear_predictor,
+        obstacles.non_normal_priors,
     )
-    positions, _, statistics = sample_variances([evaluate] * len(starts), starts, settings)
-    theta = unpack_draws(positions, start.hyper)
+    stores_effects = False
+    is_marginal = is_rescue = True
 
+    def cost(self, design: Design) -> Cost:
+        structure, joint = design.structure, design.structure.joint_size
+        gradient = marginal_gradient_cost(joint)
+        if joint >= MAX_KERNEL_JOINT or not has_independent_priors(structure):
+            gradient += 6e5  # Python's overhead, on one core
+        if len(structure.groups) > 1:
+            gradient += (structure.size - joint) * min(joint, 100) * joint / 10
+        return Cost(gradient, 10)
+
+    def plan(self, problem: Problem, starts: list[Start]) -> Plan:
+        start, likelihood = starts[0], starts[0].objective
+        assert isinstance(likelihood, GaussianLikelihood)
+        if not isinstance(likelihood.equations, Equations):
+            raise Unsuitable(
+                "The clusters differ so much that the collapsed sampler would need a pass over "
+                "the Dask DataFrame for each of its steps. Use sampler='auto'."
+            )
+        least_sigma = _NEGLIGIBLE_NOISE * start.units[0] if start.noise_may_vanish else 0.0
+        model = make_collapsed(likelihood, start.hyper, least_sigma)
+        factors = [likelihood.dense_factor(theta_at(at.position, at.hyper)) for at in starts]
+        if any(factor.is_stiff or factor.loses_digits for factor in factors):
+            model = None  # the kernel takes no care of digits
+        density = (
+            marginal_density(start) if model is None else MarginalKernel(collapsed_density, model)
+        )
+        finish = partial(_with_coefficients, likelihood, start.hyper, density, problem.settings)
+        return marginal_plan([density] * len(starts), starts, problem.settings, finish)
+
+
+def _with_coefficients(
+    likelihood: GaussianLikelihood,
+    hyper: Hyper,
+    density: Evaluate,
+    settings: Settings,
+    chains: Chains,
+) -> Draws:
+    structure, (positions, _, statistics) = likelihood.design.structure, chains
+    theta = unpack_draws(positions, hyper)
+    settings.spend(len(positions))
     origin = np.pad(likelihood.origin, (0, structure.joint_size - structure.width))
     joint = settings.rng.standard_normal((len(positions), structure.joint_size))
-    if isinstance(evaluate, MarginalKernel):
+    if isinstance(density, MarginalKernel):
         joint = (
-            origin + evaluate.draws(positions, joint, "Drawing coefficients", settings.progress)[1]
+            origin + density.draws(positions, joint, "Drawing coefficients", settings.progress)[1]
         )
     else:
         for draw in tracked(range(len(positions)), "Drawing coefficients", settings.progress):
             factor = likelihood.dense_factor(theta[draw])
             joint[draw] = origin + factor.joint + factor.deviation(joint[draw])
-    if (clusters := factors[0].equations.clusters) is None:
+    assert isinstance(likelihood.equations, Equations)
+    if (clusters := likelihood.equations.clusters) is None:
         return Draws(joint, theta, statistics)
 
     cross = clusters.dense_cross()

@@ -1,15 +1,17 @@
 """Sampling the stand-in, weighing its draws, and correcting them."""
 
+from functools import partial
+
 import numpy as np
 from scipy import optimize
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
-from bayesmixed.priors.record import Priors
-from bayesmixed.sampling.chains.marginal import sample_variances
+from bayesmixed.sampling import obstacles
+from bayesmixed.sampling.chains.marginal import marginal_gradient_cost, marginal_plan
+from bayesmixed.sampling.chains.nuts import Chains
 from bayesmixed.sampling.chains.regions import within_region
-from bayesmixed.sampling.choice import largest_effects
 from bayesmixed.sampling.corrected.clusters import AnyClusters, Clusters, clusters_at
 from bayesmixed.sampling.corrected.expansion import Expansion, expand
 from bayesmixed.sampling.corrected.integral import Rule, Values
@@ -18,7 +20,9 @@ from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand
 from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
 from bayesmixed.sampling.kernels.hyper import theta_at, unpack_draws
 from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
-from bayesmixed.sampling.record import Draws, Settings
+from bayesmixed.sampling.obstacles import largest_effects
+from bayesmixed.sampling.protocol import WORTH_SAVING, Cost, Plan, Problem, Sampler, Unsuitable
+from bayesmixed.sampling.record import Draws
 from bayesmixed.sampling.start.point import Start
 
 # By the number of effects: the rules that are tried, as points for each effect.
@@ -36,41 +40,64 @@ _RULE_DRAWS, _PILOT_DRAWS = 20, 200
 _MAX_EXPANSIONS, _NEAR = 6, 0.5  # the latter in standard deviations
 # Below this effective share of the draws, or above this Pareto k, resampling is not enough.
 _EVEN_SHARE, _MAX_K = 0.35, 0.7
+_UNEVEN = "The surrogate's weights were uneven."
+_NODES = (1, 7, 25, 64)  # of a typical rule, by the number of effects
+_MOVES = 60  # draws that have to move cost about this many times as much
+
+
+class CorrectedSampler(Sampler):
+    name = "corrected"
+    obstacles = (
+        obstacles.discrete_effects,
+        obstacles.non_normal_effects,
+        obstacles.dependent_rows,
+        obstacles.too_large_for_dense_algebra,
+        obstacles.many_effects,
+        obstacles.correlated_smaller_factor,
+        obstacles.constrained_coefficients,
+        obstacles.nonlinear_in_smaller_factor,
+    )
+    handicap = WORTH_SAVING
+    stores_effects = False
+
+    def cost(self, design: Design) -> Cost:
+        structure, rows = design.structure, design.row_count * len(design.structure.predictors)
+        weighing = rows * (structure.joint_size / 20 + 10 * _NODES[largest_effects(design)])
+        return Cost(marginal_gradient_cost(structure.joint_size), 10, weighing)
+
+    def plan(self, problem: Problem, starts: list[Start]) -> Plan:
+        correction = Correction(problem, starts, self.cost(problem.design))
+        return marginal_plan(
+            correction.kernels, correction.starts, problem.settings, correction.draws
+        )
 
 
 class Correction:
-    """The stand-in's draws, ready to be weighed."""
+    """The surrogate at each mode, and the way from its draws to the posterior's."""
 
-    def __init__(
-        self, design: Design, priors: Priors, starts: list[Start], settings: Settings
-    ) -> None:
-        self._design, self._priors, self._settings = design, priors, settings
-        self._effects = largest_effects(design)
-        self._prior, self._hyper = priors.as_normal(design.structure.unpenalised), starts[0].hyper
+    def __init__(self, problem: Problem, starts: list[Start], cost: Cost) -> None:
+        self._design, self._priors, self._settings, self._fallback = problem
+        self._effects, self._cost = largest_effects(self._design), cost
+        self._prior = self._priors.as_normal(self._design.structure.unpenalised)
+        self._hyper = starts[0].hyper
         self._expansions, models, centred = zip(*map(self._centred, starts), strict=True)
-        starts = list(centred)
         self._clusters: AnyClusters = self._expansions[0].clusters
-        self._kernels = [MarginalKernel(stand_in_density, model) for model in models]
-        self._starts = starts
-        positions, regions, self._statistics = sample_variances(
-            list(self._kernels), starts, settings
-        )
-        noise = settings.rng.standard_normal((len(positions), design.structure.joint_size))
-        self._draws = self._unweighed(positions, noise, regions)
-        self._rule, self._error = self._fewest_points()
+        self.starts = list(centred)
+        self.kernels = [MarginalKernel(stand_in_density, model) for model in models]
 
-    @property
-    def is_exact_enough(self) -> bool:
-        return self._error < MAX_QUADRATURE_ERROR
-
-    def draws(self, may_move: bool) -> Draws | None:
-        """None if the draws would have to move, but may not. A pilot mostly shows that early."""
-        if not may_move:
-            pilot = self._draws.take(evenly_spaced(len(self._draws.positions), _PILOT_DRAWS))
-            if effective_share(self._weighed(pilot).log_weights) < _EVEN_SHARE:
-                return None
-        settings, shape = self._settings, self._settings.shape
-        draws = self._weighed(self._draws, settings.progress)
+    def draws(self, chains: Chains) -> Draws:
+        """It gives up where another sampler would do better, which a pilot mostly shows early."""
+        (positions, regions, statistics), settings = chains, self._settings
+        noise = settings.rng.standard_normal((len(positions), self._design.structure.joint_size))
+        draws, shape = self._unweighed(positions, noise, regions), settings.shape
+        rule, error = self._fewest_points(draws)
+        if not error < MAX_QUADRATURE_ERROR and self._fallback < np.inf:
+            raise Unsuitable("The quadrature was not exact enough.")
+        if not (may_move := self._fallback > _MOVES):
+            pilot = draws.take(evenly_spaced(len(positions), _PILOT_DRAWS))
+            if effective_share(self._weighed(rule, pilot).log_weights) < _EVEN_SHARE:
+                raise Unsuitable(_UNEVEN)
+        draws = self._weighed(rule, draws, settings.progress)
         logs = draws.log_weights
         if not np.isfinite(logs.reshape(shape)).any(axis=1).all():
             raise np.linalg.LinAlgError("No draw of the stand-in is possible.")
@@ -78,18 +105,16 @@ class Correction:
         tail = pareto_k(logs) if np.ptp(logs) > 1e-6 else 0.0
         sources = resampled(logs.reshape(shape), settings.rng)
         draws, accepted = draws.take(sources), np.diff(sources, prepend=-1) > 0
-        statistics = self._statistics | {
+        statistics |= {
             "log_weight": (logs - logs.max()).reshape(shape),
             "pareto_k": np.full(shape, tail),
-            "quadrature_error": np.full(shape, self._error),
+            "quadrature_error": np.full(shape, error),
         }
         share = effective_share(logs)
         if share < _EVEN_SHARE or (tail > _MAX_K and share < 0.95):
             if not may_move:
-                return None
-            draws, accepted, settled = with_moves(
-                draws, lambda *given: self._weighed(self._unweighed(*given)), settings
-            )
+                raise Unsuitable(_UNEVEN)
+            draws, accepted, settled = with_moves(draws, partial(self._moved, rule), settings)
             statistics["settled"] = np.full(shape, settled)
         statistics["accepted"] = 1.0 * accepted.reshape(shape)
         theta, effects = unpack_draws(draws.positions, self._hyper), None
@@ -126,19 +151,23 @@ class Correction:
 
     def _unweighed(self, positions: Array, noise: Array, regions: Array) -> Particles:
         joint, densities = np.empty(noise.shape), np.empty(len(noise))
-        for region, density in enumerate(self._kernels):
+        for region, density in enumerate(self.kernels):
             own, progress = np.flatnonzero(regions == region), self._settings.progress
             densities[own], joint[own] = density.draws(
                 positions[own], noise[own], "Drawing coefficients", progress
             )
-            if len(self._kernels) > 1:
-                share = within_region(lambda position: (0.0, 0 * position), self._starts, region)
+            if len(self.kernels) > 1:
+                share = within_region(lambda position: (0.0, 0 * position), self.starts, region)
                 densities[own] += [share(position)[0] for position in positions[own]]
         return Particles(positions, noise, regions, joint, densities, np.zeros(len(noise)))
 
-    def _weighed(self, draws: Particles, progress: bool = False) -> Particles:
+    def _moved(self, rule: Rule, positions: Array, noise: Array, regions: Array) -> Particles:
+        self._settings.spend(len(positions) * (1 + self._cost.finish / self._cost.step))
+        return self._weighed(rule, self._unweighed(positions, noise, regions))
+
+    def _weighed(self, rule: Rule, draws: Particles, progress: bool = False) -> Particles:
         values, structure = self._values(draws), self._design.structure
-        logs = self._clusters.log_likelihoods(self._rule, values, progress)
+        logs = self._clusters.log_likelihoods(rule, values, progress)
         for region, expansion in enumerate(self._expansions):
             own = np.flatnonzero(draws.regions == region)
             logs[own] -= expansion(values.take(own)) if len(own) else 0
@@ -146,11 +175,9 @@ class Correction:
         logs += self._priors.beyond_normal(free)
         return draws._replace(log_weights=np.where(np.isnan(logs), -np.inf, logs))
 
-    def _fewest_points(self) -> tuple[Rule, float]:
+    def _fewest_points(self, draws: Particles) -> tuple[Rule, float]:
         """The first rule that two finer ones confirm, and its error; or else the finest."""
-        values = self._values(
-            self._draws.take(evenly_spaced(len(self._draws.positions), _RULE_DRAWS))
-        )
+        values = self._values(draws.take(evenly_spaced(len(draws.positions), _RULE_DRAWS)))
         rules, found, error = [], [], 0.0
         for points in _POINTS[self._effects]:
             rules.append(Rule.of(points, self._effects))

@@ -1,5 +1,6 @@
 """The plain sampler: NUTS on the PyMC model as it is written."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.build import build_pymc
 from bayesmixed.pymc_model.prior_groups import without_rows
 from bayesmixed.pymc_model.variables import known_as
-from bayesmixed.sampling.chains.nuts import run
+from bayesmixed.sampling.chains.nuts import Chains, nuts_plan, run_nutpie
 from bayesmixed.sampling.from_pymc.trace import Trace, read_draws
 from bayesmixed.sampling.kernels.hyper import theta_at
-from bayesmixed.sampling.record import Draws, Settings
+from bayesmixed.sampling.protocol import Plan, Problem
+from bayesmixed.sampling.record import Draws
 from bayesmixed.sampling.start.point import Start
 
 
@@ -45,7 +47,8 @@ def pymc_point(
     return {variable.name: np.asarray(point[known_as(variable)]) for variable in model.free_RVs}
 
 
-def sample_plain(design: Design, priors: Priors, start: Start, settings: Settings) -> Draws:
+def plain_plan(problem: Problem, start: Start) -> Plan:
+    design, priors, settings, _ = problem
     model = build_pymc(design, priors, sum_out=True)
     mode = start.objective.mode(theta_at(start.position, start.hyper))
     point = pymc_point(design, priors, start, start.position, mode.coefficients, model)
@@ -58,5 +61,8 @@ def sample_plain(design: Design, priors: Priors, start: Start, settings: Setting
     compiled = import_quietly("nutpie").compile_pymc_model(
         model, initial_points=point, jitter_rvs=unitless, var_names=without_rows(design, model)
     )
-    posterior, statistics = run(compiled, start, settings)
-    return read_draws(design, Trace(posterior), statistics, settings)
+
+    def finish(chains: Chains) -> Draws:
+        return read_draws(design, Trace(chains.points), chains.statistics, settings)
+
+    return nuts_plan(partial(run_nutpie, compiled), finish, start, settings)

@@ -1,6 +1,6 @@
 """Running NUTS on the shaped density, and turning its points into draws."""
 
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
@@ -9,15 +9,19 @@ from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import on_all_cores, tracked
-from bayesmixed.sampling.chains.nuts import sample_kernel
+from bayesmixed.sampling import obstacles
+from bayesmixed.sampling.chains.nuts import Chains, nuts_plan, sample_kernel
 from bayesmixed.sampling.chains.regions import Region, rows_by_region, sample_regions, within_region
 from bayesmixed.sampling.jumps.moves import CoefficientMoves, deviations_at
 from bayesmixed.sampling.jumps.sweeps import with_jumps
 from bayesmixed.sampling.kernels.hyper import unpack_draws
+from bayesmixed.sampling.obstacles import largest_effects
+from bayesmixed.sampling.protocol import Cost, Plan, Problem, Sampler
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
 from bayesmixed.sampling.shaped.records import Shaping
+from bayesmixed.sampling.shaped.risk_sets import find_profiles
 from bayesmixed.sampling.shaped.shaping import make_shaping, non_centred
 from bayesmixed.sampling.shaped.weighted_clusters import draw_weighted
 from bayesmixed.sampling.start.point import Start
@@ -27,11 +31,41 @@ _CHEAP_INTEGRAL, _AFFORDABLE_INTEGRAL = 2e5, 1e7
 _DRAWING = "Drawing coefficients"
 
 
-class _Run(NamedTuple):
-    shapings: list[Shaping]  # one for each region
-    points: Array
-    regions: Array  # of the points
-    statistics: dict[str, Array]
+class ShapedSampler(Sampler):
+    name = "shaped"
+    obstacles = (
+        obstacles.rows_out_of_memory,
+        obstacles.discrete_effects,
+        obstacles.too_large_for_dense_algebra,
+    )
+
+    def cost(self, design: Design) -> Cost:
+        structure, rows = design.structure, design.row_count * len(design.structure.predictors)
+        if profiles := find_profiles(design):
+            rows = len(profiles.rows.offset)
+        smaller = [span for span in structure.spans if span.stop <= structure.joint_size]
+        gradient = 2e4 + rows * (25 + structure.width / 2 + 10 * len(structure.groups))
+        gradient += sum(min(int(span.stop - span.start), 1500) ** 2 for span in smaller)
+        gradient += 40 * largest_effects(design) * structure.size
+        gradient += sum(block.basis.size**2 for block in structure.sparse_blocks)
+        # The columns of an adaptive curve are nearly collinear, which takes longer paths.
+        is_adaptive = any("penalties" in smooth.spec.options for smooth in structure.smooths)
+        return Cost(0.6 * gradient, (12 + 2 * structure.size**0.33) * (4 if is_adaptive else 1))
+
+    def plan(self, problem: Problem, starts: list[Start]) -> Plan:
+        """Integrate the mean's columns out where that is cheap, or else if the chains diverge."""
+        exact = integrable_columns(problem.design, problem.priors)
+        integral = len(problem.design.y) * exact.sum() ** 2
+        if integral <= _CHEAP_INTEGRAL:
+            return _plan(problem, starts, exact)
+        cure = None
+        if integral <= _AFFORDABLE_INTEGRAL:
+            # It takes about a tenth of a nanosecond for each unit.
+            dearer = 1 + integral / 10 / self.cost(problem.design).step
+            spend = problem.settings.spend
+            metered = problem.settings._replace(spend=lambda steps: spend(dearer * steps))
+            cure = _plan(problem._replace(settings=metered), starts, exact)._replace(growth=dearer)
+        return _plan(problem, starts, None, cure)
 
 
 def sheared(shaping: Shaping, sampled: int) -> Shaping:
@@ -105,38 +139,37 @@ def _regions(shapings: list[Shaping], starts: list[Start]) -> list[Region]:
     ]
 
 
-def _run(
-    design: Design, priors: Priors, starts: list[Start], settings: Settings, exact: Array | None
-) -> _Run:
-    structure = design.structure
-    shapings = [make_shaping(design, priors, own, exact) for own in starts]
-    sampled = structure.joint_size if shapings[0].data.exact else shapings[0].size
-    if not design.is_linear_gaussian:
-        shapings = [sheared(shaping, sampled) for shaping in shapings]
-    size = len(starts[0].position) + sampled
-    if len(starts) > 1:
-        return _Run(shapings, *sample_regions(_regions(shapings, starts), size, settings))
-    points, statistics = sample_kernel(shaped_density, shapings[0], starts[0], size, settings)
-    return _Run(shapings, points, np.zeros(len(points), dtype=int), statistics)
+def _plan(
+    problem: Problem, starts: list[Start], exact: Array | None, cure: Plan | None = None
+) -> Plan:
+    """With the columns that `exact` marks integrated out."""
+    design, priors, settings, _ = problem
+
+    @cache
+    def shapings() -> list[Shaping]:
+        """One for each mode. A cure is seldom needed, so these wait until it is."""
+        maps = [make_shaping(design, priors, start, exact) for start in starts]
+        return maps if design.is_linear_gaussian else [sheared(m, sampled(m)) for m in maps]
+
+    def sampled(shaping: Shaping) -> int:
+        return design.structure.joint_size if shaping.data.exact else shaping.size
+
+    def sample(settings: Settings) -> Chains:
+        size = len(starts[0].position) + sampled(shapings()[0])
+        if len(starts) > 1:
+            return sample_regions(_regions(shapings(), starts), size, settings)
+        return sample_kernel(shaped_density, shapings()[0], starts[0], size, settings)
+
+    def finish(chains: Chains) -> Draws:
+        return _draws(problem, starts, shapings(), chains)
+
+    remark = ", the mean integrated out" if exact is not None and exact.any() else ""
+    return nuts_plan(sample, finish, starts[0], settings, remark, cure)
 
 
-def _cheapest_sound_run(
-    design: Design, priors: Priors, starts: list[Start], settings: Settings
-) -> _Run:
-    """Integrate the mean's columns out where that is cheap, or else where it proves necessary."""
-    exact = integrable_columns(design, priors)
-    cost = len(design.y) * exact.sum() ** 2
-    if cost <= _CHEAP_INTEGRAL:
-        return _run(design, priors, starts, settings, exact)
-    run = _run(design, priors, starts, settings, None)
-    if run.statistics["diverging"].any() and cost <= _AFFORDABLE_INTEGRAL:
-        return _run(design, priors, starts, settings, exact)
-    return run
-
-
-def sample_shaped(design: Design, priors: Priors, starts: list[Start], settings: Settings) -> Draws:
-    start, count = starts[0], len(starts[0].position)
-    shapings, points, chosen, statistics = _cheapest_sound_run(design, priors, starts, settings)
+def _draws(problem: Problem, starts: list[Start], shapings: list[Shaping], chains: Chains) -> Draws:
+    design, priors, settings, _ = problem
+    start, count, (points, chosen, statistics) = starts[0], len(starts[0].position), chains
     if start.select:
         statistics["jumps_settled"] = np.full(settings.shape, True)
         for index, rows, own_settings in rows_by_region(chosen, settings):

@@ -14,11 +14,16 @@ from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.optimise import creep
 from bayesmixed.likelihood.search.scan import Interest, single_restarts
 from bayesmixed.sampling.kernels.hyper import log_hyperprior, pack, theta_at
-from bayesmixed.sampling.start.point import Start, marginal_density, position_of, visible_sizes
+from bayesmixed.sampling.start.point import (
+    NEGLIGIBLE,
+    Start,
+    marginal_density,
+    position_of,
+    visible_sizes,
+)
 
 MAX_MODES = 8
 _MAX_CLIMBS = 60
-_NEGLIGIBLE = 7.0  # in log mass, from the largest mode's
 _SHALLOW = 1.5  # NUTS crosses such a valley unaided
 _APART = 0.75  # in `visible_sizes`
 
@@ -57,7 +62,7 @@ def find_modes(design: Design, start: Start) -> Modes:
             found = _climbed(*pending.pop(0))
         except np.linalg.LinAlgError:
             continue
-        if found.log_mass < max(mode.log_mass for mode in modes) - _NEGLIGIBLE:
+        if found.log_mass < max(mode.log_mass for mode in modes) - NEGLIGIBLE:
             continue
         if all(_divided(start, mode.start.position, found.start.position) for mode in modes):
             modes.append(found)
@@ -67,7 +72,7 @@ def find_modes(design: Design, start: Start) -> Modes:
 
     modes.sort(key=lambda mode: -mode.log_mass)
     masses = special.softmax([mode.log_mass for mode in modes])
-    kept = modes[: min(np.sum(masses > masses[0] * np.exp(-_NEGLIGIBLE)), MAX_MODES)]
+    kept = modes[: min(np.sum(masses > masses[0] * np.exp(-NEGLIGIBLE)), MAX_MODES)]
     if len(kept) == 1 and kept[0] is home:
         return Modes([start], masses[:1])
     return Modes([mode.start for mode in kept], masses[: len(kept)])
@@ -78,7 +83,7 @@ def _suggestions(coordinates: Coordinates, start: Start) -> list[Array]:
         return log_hyperprior(position_of(coordinates, start.hyper, theta), start.hyper)[0]
 
     # The selection prior gives every doubtful term two modes, which its own jumps take care of.
-    interest = Interest(_NEGLIGIBLE + 2, _SHALLOW, None if start.select else log_prior)
+    interest = Interest(NEGLIGIBLE + 2, _SHALLOW, None if start.select else log_prior)
     theta, fitted = theta_at(start.position, start.hyper), start.objective.design
     axes = axes_at(fitted, theta, start.objective.mode(theta))
     here = position_of(coordinates, start.hyper, theta)
@@ -142,4 +147,4 @@ def strayed(design: Design, start: Start, theta: Theta) -> bool:
     density = marginal_density(start)
     # A typical draw lies half a unit below the mode for each parameter.
     typical = density(start.position)[0] - len(start.position) / 2
-    return bool(max(density(position)[0] for position in positions[::2]) < typical - _NEGLIGIBLE)
+    return bool(max(density(position)[0] for position in positions[::2]) < typical - NEGLIGIBLE)

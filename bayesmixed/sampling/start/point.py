@@ -33,6 +33,8 @@ from bayesmixed.sampling.kernels.hyper import (
 _MAX_LEVELS = 1500
 # From so many rows on, checking the likelihood's peak costs more than a start is worth.
 _MANY_ROWS = 50_000
+NEGLIGIBLE = 7.0  # a fall in the log posterior, from its mode
+_SMALLEST_NOISE = 1e-4  # as a multiple of the response's spread, where its mode is sought
 
 
 class Start(NamedTuple):
@@ -43,6 +45,7 @@ class Start(NamedTuple):
     select: bool  # terms may be in or out
     population: Population
     rivals: tuple[Theta, ...] = ()  # the likelihood's other peaks
+    noise_may_vanish: bool = False  # σ is then a variance component like any other, with a unit
 
 
 def is_crowded(design: Design) -> bool:
@@ -94,28 +97,61 @@ def find_start(
         objective = WithFurtherParameters(objective)
     require_noise(design, theta.family)
     hyper = make_hyper(structure, priors)
-    coordinates = Coordinates(design)
-    smallest = _detectable(coordinates, theta.family)
-    units = np.exp(pack(structure, hyper, smallest))
+    start = _start_at(design, objective, hyper, theta, population)._replace(rivals=rivals)
+    if design.is_linear_gaussian and population.is_normal and structure.size >= design.count:
+        start = _with_vanishing_noise(design, start)
+    if structure.select:
+        # Most terms are then far below what the data could detect, where only the prior is curved.
+        start = start._replace(position=_summit(start, start.position - 16, start.position + 5)[0])
+    return start
+
+
+def _start_at(
+    design: Design, objective: Objective, hyper: Hyper, theta: Theta, population: Population
+) -> Start:
+    structure, coordinates = design.structure, Coordinates(design)
+    units = np.exp(pack(structure, hyper, _detectable(coordinates, theta.family)))
     units[len(hyper.priors) :] = 0
     units[: hyper.family_count] = [-guide.detectable for guide in design.guides]
     position = position_of(coordinates, hyper, theta)
     if len(structure.groups) > 1 and design.equations == "dense":
         _widen_units(units, hyper, dense_factor(objective.mode(theta_at(position, hyper))))
-    start = Start(objective, hyper, position, units, structure.select, population, rivals)
-    if structure.select:
-        # Most terms are then far below what the data could detect, where only the prior is curved.
-        density = marginal_density(start)
-        found = optimize.minimize(
-            lambda position: tuple(-part for part in density(position)),
-            position,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(value - 16, value + 5) for value in position],
-            options={"maxiter": 200},
-        )
-        start = start._replace(position=found.x)
-    return start
+    return Start(objective, hyper, position, units, structure.select, population)
+
+
+def _summit(
+    start: Start, lower: Array, upper: Array, tolerance: float | None = None
+) -> tuple[Array, float]:
+    """The position of the highest marginal posterior within these limits, and its logarithm."""
+    density = marginal_density(start)
+    result = optimize.minimize(
+        lambda position: tuple(-part for part in density(position)),
+        start.position.clip(lower, upper),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(lower, upper),
+        options={"maxiter": 200} | ({"gtol": tolerance} if tolerance else {}),
+    )
+    return result.x, -result.fun
+
+
+def _with_vanishing_noise(design: Design, start: Start) -> Start:
+    """With a coefficient for each row, as in a map with one row a region, the terms can take all
+    the noise for their own. The likelihood then stays level as σ goes to zero, where REML may
+    even end. If that tail has mass, start at the mode of log σ, which is where the tail begins."""
+    is_sigma = np.arange(len(start.position)) == 0
+    lower, upper = start.position - 10, start.position + 10
+    upper[0] = np.log(10 * design.spread * design.sample.precision**0.5)
+    lower[0] = upper[0] + np.log(_SMALLEST_NOISE / 10)
+    mode, height = _summit(start, lower, upper, 0.05)
+    start_at_mode, quarter = start._replace(position=mode), mode[0] - np.log(4)
+    below, above = (np.where(is_sigma, quarter, limit) for limit in (lower, upper))
+    if mode[0] <= lower[0] or _summit(start_at_mode, below, above, 0.05)[1] < height - NEGLIGIBLE:
+        return start
+    theta = theta_at(mode, start.hyper)
+    moved = _start_at(design, start.objective, start.hyper, theta, start.population)
+    moved.units[0] = theta.family[0] / 2
+    return moved._replace(rivals=start.rivals, noise_may_vanish=True)
 
 
 def _peaks(

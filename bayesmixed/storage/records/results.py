@@ -11,12 +11,13 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.record import CovarianceSlopes, Estimate, IntegrationError
-from bayesmixed.sampling.record import Posterior
+from bayesmixed.sampling.record import Attempt, Posterior
 from bayesmixed.storage.plain import Plain, Record, Shape
 from bayesmixed.storage.records.covariance import covariance_from, covariance_record
 from bayesmixed.storage.records.extension import extension_from, extension_record
 from bayesmixed.storage.records.on_demand import on_demand_from, on_demand_record
 from bayesmixed.storage.records.population import population_from, population_record
+from bayesmixed.storage.schema import Schema
 
 
 def estimate_record(estimate: Estimate) -> Plain:
@@ -105,6 +106,7 @@ def posterior_record(posterior: Posterior) -> Plain:
         "population": population_record(posterior.population),
         "degrees_of_freedom": posterior.degrees_of_freedom,
         "statistics": statistics,
+        "attempts": [Schema(Attempt).write(attempt) for attempt in posterior.attempts],
     } | (
         {} if posterior.extension is None else {"extension": extension_record(posterior.extension)}
     )
@@ -132,6 +134,9 @@ def posterior_from(record: Record, design: Design) -> Posterior:
         degrees_of_freedom=_freedom_from(record, structure),
         sampler=record.text("sampler"),
         chains=by_chain[0],
+        attempts=tuple(
+            map(Schema(Attempt).read, record.records("attempts") if record.has("attempts") else ())
+        ),
         extension=extension_from(record.record("extension"), *draws)
         if record.has("extension")
         else None,
