@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ BAND = Slot(_BAND, Cells(), _VALUES)
 GRADIENT = Slot(_VALUES, 0, Cells(), _VALUES, _BAND)
 
 _band = BAND.call
+_band_address = cache(BAND.address_of)  # a look-up would cost more than a small band
 _STEP = 1e-5
 
 
@@ -129,12 +131,12 @@ class Correlation(ABC):
         variance that is left. It restates `band_kernel`, with the tensors' functions in `math`."""
 
     def compiled(self, cells: Cells) -> CompiledCorrelation:
-        addresses = BAND.address_of(self.band_kernel), GRADIENT.address_of(self.gradient_kernel)
+        addresses = _band_address(self.band_kernel), GRADIENT.address_of(self.gradient_kernel)
         return CompiledCorrelation(cells, len(self.parameters), *addresses)
 
     def band(self, cells: Cells, values: Array) -> Array:
         return self.band_kernel(cells, np.array(values, dtype=float))
 
     def gradient(self, cells: Cells, values: Array, by_band: Array) -> Array:
-        address = BAND.address_of(self.band_kernel)
+        address = _band_address(self.band_kernel)
         return self.gradient_kernel(address, cells, np.array(values, dtype=float), by_band)
