@@ -1,4 +1,4 @@
-"""Reading ``ar(time, gr, p=1)`` and ``ou(time, gr)``, whose arguments have brms's names."""
+"""Reading ``ar()``, ``ou()`` and ``unstr()``, whose arguments have brms's names."""
 
 import re
 
@@ -7,7 +7,7 @@ from bayesmixed.formula.algebra import split_outside_brackets
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.records import SerialSpec
 
-SERIAL_ARGUMENTS = {"ar": ("time", "gr", "p", "cov"), "ou": ("time", "gr")}
+SERIAL_ARGUMENTS = {"ar": ("time", "gr", "p", "cov"), "ou": ("time", "gr"), "unstr": ("time", "gr")}
 MAX_ORDER = 12
 _WITHOUT_TIME = ("ar",)  # these can go by the order of the rows
 

@@ -1,4 +1,4 @@
-"""ar() and ou(): against nlme and glmmTMB, and against dense algebra."""
+"""Series: against nlme and glmmTMB, and against dense algebra."""
 
 import functools
 
@@ -52,6 +52,7 @@ def simulated(series=8, length=9, seed=0):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(np.indices((series, length)).reshape(2, -1).T, columns=["id", "t"])
     data = data.assign(x=rng.uniform(-3, 3, len(data)), site=data.id // 2, n=1 + data.t % 3)
+    data = data.assign(visit=data.t % 4, round=data.t // 4)
     root = np.linalg.cholesky(correlations([0.6], np.arange(length)))
     process = (rng.standard_normal((series, length)) @ root.T).ravel()
     signal = (
@@ -117,6 +118,8 @@ MODELS = {
     "latent": ("k ~ s(x, k=5) + (1 + s(x) | id) + ar(t, id, p=2)", "poisson"),
     "latent zeros": (["k ~ x + (1 | site) + ou(when, id)", "hu ~ x"], "hurdle_poisson"),
     "latent stages": ("grade ~ x + ar(floor(t / 2), id)", "sequential"),
+    "visits": (["y ~ x + (1 | id) + unstr(visit, id:round)", "sigma ~ t"], "gaussian"),
+    "latent visits": ("k ~ x + unstr(visit, id:round)", "poisson"),
 }
 
 
@@ -146,13 +149,12 @@ def plain_density(model, start):
             values[name] = np.log(value) if name.endswith("_log__") else value
         root = PriorRoot.of(design.structure, theta_at(position, start.hyper)).times(np.eye(size))
         total = logp(values) - np.linalg.slogdet(root)[1]
-        if "ar_missing" not in values:
+        if not design.residuals.unobserved:
             return total
+        (missing,) = design.residuals.unobserved
         # The density is exactly quadratic in them.
-        units = np.eye(len(values["ar_missing"]))
-        rises = np.array(
-            [[logp(values | {"ar_missing": a + b}) for a in units] for b in (0, *units)]
-        )
+        units = np.eye(len(values[missing]))
+        rises = np.array([[logp(values | {missing: a + b}) for a in units] for b in (0, *units)])
         rises -= logp(values)
         curvature = rises[0] + rises[0][:, None] - rises[1:]
         slope = rises[0] + curvature.diagonal() / 2
