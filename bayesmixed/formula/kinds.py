@@ -6,7 +6,7 @@ from bayesmixed.formula.bases import SPLINE_DEFAULTS, Options
 
 MAX_COVARIATES = 4
 # The options that a term has only where they apply.
-WITHOUT_DEFAULT = ("fx", "penalties", "trend")
+WITHOUT_DEFAULT = ("fx", "penalties", "trend", "monotone")
 
 
 class SmoothKind(NamedTuple):
@@ -25,7 +25,7 @@ class SmoothKind(NamedTuple):
 _CURVE = ("k", "bs", "m", *SPLINE_DEFAULTS)
 _SEVERAL = range(1, MAX_COVARIATES + 1)
 SMOOTH_KINDS = {
-    "s": SmoothKind((*_CURVE, "fx"), _SEVERAL),
+    "s": SmoothKind((*_CURVE, "fx", "monotone"), _SEVERAL),
     "te": SmoothKind((*_CURVE, "fx", "d", "neighbours"), _SEVERAL),
     "ti": SmoothKind((*_CURVE, "fx", "d", "mc"), _SEVERAL),
     "fs": SmoothKind(_CURVE, range(2, 3)),

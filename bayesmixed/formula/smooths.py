@@ -18,6 +18,7 @@ from bayesmixed.formula.bases import (
 )
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.kinds import SMOOTH_KINDS
+from bayesmixed.formula.monotone import asks_for_monotone, monotone_options
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smoothing import SMOOTHING_OPTIONS, read_smoothing
 from bayesmixed.formula.syntax import function_name, without_option
@@ -99,6 +100,8 @@ def checked_options(name: str, label: str, given: Options, covariates: int) -> O
         return defaults | given
     if name in ("te", "ti"):
         options = _tensor_options(name, label, given, covariates)
+    elif name == "s" and asks_for_monotone(given):
+        options = monotone_options(label, given, covariates)
     else:
         basis = "ps" if _asks_for_p_splines(given, covariates == 1) else "tp"
         options = basis_options(label, {"bs": basis} | given, covariates, 8 * (name == "fs"))

@@ -7,13 +7,14 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.latent.theta import Theta
-from bayesmixed.predictors import scaling
+from bayesmixed.predictors import monotone, scaling
 from bayesmixed.predictors.identity import Identity
 from bayesmixed.predictors.protocol import ByEffect, Effect, PredictorMap, Step, Structure
 
 PREDICTOR_MAPS: tuple[type[PredictorMap], ...] = (
     Identity,
     scaling.ClusterScaling,
+    monotone.Monotone,
 )
 
 
