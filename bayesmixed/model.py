@@ -14,15 +14,11 @@ import pandas as pd
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import as_labels, check_choice, check_count, entropy, redirected
-from bayesmixed.data.tables import as_source, is_dask_frame
 from bayesmixed.design.baseline import baseline_labels
 from bayesmixed.design.build import build_design
-from bayesmixed.design.clusters import find_clustering
 from bayesmixed.design.derived.rebasing import with_bases_of
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
-from bayesmixed.design.partitioned.build import build_outline
-from bayesmixed.design.partitioned.reading import blank_of
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import family_by_default, find_family
 from bayesmixed.fits.base import Fit, starting_theta, with_warnings
@@ -33,16 +29,15 @@ from bayesmixed.formula.several import parse_formulas
 from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
 from bayesmixed.latent.smooth import Supplied
-from bayesmixed.likelihood.errors.partitioned_sandwich import partitioned_robust_estimate
-from bayesmixed.likelihood.errors.sandwich import robust_estimate
+from bayesmixed.likelihood.errors.sandwich import with_row_sandwich
 from bayesmixed.likelihood.estimate import estimate, uses_nodes, with_smoothness_set
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.quadrature.schemes import ALGORITHMS, RULES, Integration, asked_points
-from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.smoothing.basis_choice import with_chosen_bases
 from bayesmixed.likelihood.smoothing.constraints import with_constraints
 from bayesmixed.likelihood.smoothing.set_smoothness import fit_as_set
+from bayesmixed.partitioned.table import Builder, reader_of
 from bayesmixed.priors.choose import check_priors, resolve_priors, shares_to_uncentre
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
@@ -173,9 +168,8 @@ class Model(Reported):
             raise TypeError(
                 "priors must be a dict, such as {'sigma': Prior('HalfNormal', sigma=2)}."
             )
-        source = as_source(blank_of(data) if is_dask_frame(data) else data)
-        data = data if is_dask_frame(data) else source
-        formulas = parse_formulas(formula, columns_of(source))
+        data, columns, build = reader_of(data)
+        formulas = parse_formulas(formula, columns_of(columns))
         self._arguments = (
             formulas,
             find_family(
@@ -188,11 +182,12 @@ class Model(Reported):
         weighting = Weighting.of(
             weights=weights, repeats=repeats, probability_weights=probability_weights
         )
-        self._prepare(data, weighting, precision, strict=True)
+        self._prepare(build, data, weighting, precision, strict=True)
 
-    def _prepare(self, data: Any, weighting: Weighting, precision: Any, strict: bool) -> None:
+    def _prepare(
+        self, build: Builder, data: Any, weighting: Weighting, precision: Any, strict: bool
+    ) -> None:
         formulas, family, priors, select, supplied = self._arguments
-        build = build_outline if is_dask_frame(data) else build_design
         design = build(formulas, data, family, weighting, precision, select, supplied)
         # On the first bases, so that whatever is wrong with the model shows before any fitter runs.
         self._draft, self._completed_draft = design, self._completed(design)
@@ -229,7 +224,9 @@ class Model(Reported):
         structure = self._design.structure
         model._arguments = (with_bases_of(structure, (mean, *others)), *rest)  # type: ignore[assignment]
         kind = "probability_weights" if structure.has_probability_weights else "repeats"
-        model._prepare(data, Weighting(kind, weights), structure.precision, strict=False)
+        model._prepare(
+            build_design, data, Weighting(kind, weights), structure.precision, strict=False
+        )
         return model
 
     def _refuse_probability_weights(self, what: str) -> None:
@@ -455,7 +452,8 @@ class Model(Reported):
         with blas_threads(design.structure.joint_size):
             design, result = fit_as_set(design, lambda own: estimate(own, method, asked, corrects))
             if design.structure.has_probability_weights:
-                result = _with_sandwich_errors(design, result)
+                with explained(design):
+                    result = with_row_sandwich(design, result)
         return with_warnings(LikelihoodFit(design, result, time.perf_counter() - began))
 
     def boost(
@@ -682,11 +680,3 @@ class Model(Reported):
         keys, priors = zip(*self._priors.described, strict=True)
         table = pd.DataFrame({"prior": priors}, index=list(keys))
         return Report("Model", design_facts(self._design), {"Priors": table})
-
-
-def _with_sandwich_errors(design: Design, result: Estimate) -> Estimate:
-    with explained(design):
-        if not design.has_rows:
-            return partitioned_robust_estimate(design, result)
-        rows = find_clustering(design, None, "probability_weights=")
-        return robust_estimate(design, result, rows, "CR3")

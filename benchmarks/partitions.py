@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
-from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.partitioned.rows.partitions import Pieces
 
 FILE_ROWS = 500_000
 FORMULA = "y ~ s(x1) + s(x2) + s(x3) + (1 | g)"

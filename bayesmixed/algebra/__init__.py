@@ -5,5 +5,4 @@ smaller grouping factors'; the largest factor's effects are eliminated cluster b
 
 `equations` forms the cross-products, `factor` factorises them at given variances, and
 `uncertainty` inverts that factor. `choice` picks between this dense form and `sparse`, and
-`partitioned` sums the dense form over the pieces of a Dask DataFrame.
 """

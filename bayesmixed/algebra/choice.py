@@ -1,11 +1,13 @@
 """Which form of the normal equations a design gets."""
 
+from functools import singledispatch
+from typing import Any, ClassVar, Protocol
+
 import numpy as np
 
-from bayesmixed.algebra.equations import Equations, build_equations, fits_densely
+from bayesmixed.algebra.equations import build_equations, fits_densely
 from bayesmixed.algebra.factor import Factor, NormalPrior
 from bayesmixed.algebra.jacobian import given_curves
-from bayesmixed.algebra.partitioned import PartitionedEquations, PartitionedFactor
 from bayesmixed.algebra.sparse.covariance import SparseCovariance
 from bayesmixed.algebra.sparse.equations import SparseEquations, SparseSystem
 from bayesmixed.algebra.sparse.factor import SparseFactor
@@ -14,6 +16,8 @@ from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom
 from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitions import Partitions
+from bayesmixed.design.structure import Structure
 
 # By the number of the smaller factors' effects: up to the first, dense equations are the fastest.
 # Crossed factors stay dense, and so exact, up to the second, or up to the third for a rough start.
@@ -34,19 +38,30 @@ class DenseSystem:
 
 
 System = DenseSystem | SparseSystem
-AnyEquations = Equations | SparseEquations | PartitionedEquations
 AnyFactor = Factor | SparseFactor
 AnyCovariance = Covariance | SparseCovariance
 
 
+class AnyEquations(Protocol):
+    """Each form registers its factor with `factorise`."""
+
+    takes_passes: ClassVar[bool]  # over the rows, whenever it is factorised
+
+
+@singledispatch
 def factorise(
-    equations: AnyEquations, root: PriorRoot, scale: float = 1.0, prior: Array | None = None
+    equations: Any, root: PriorRoot, scale: float = 1.0, prior: Array | None = None
 ) -> AnyFactor:
-    if isinstance(equations, Equations):
-        return Factor(equations, root, scale, prior)
-    if isinstance(equations, PartitionedEquations):
-        return PartitionedFactor(equations, root, scale, prior)
-    return SparseFactor(equations, root, scale, prior)
+    return Factor(equations, root, scale, prior)
+
+
+factorise.register(SparseEquations, SparseFactor)
+
+
+@singledispatch
+def summed(partitions: Partitions, structure: Structure, lasting: bool = True) -> AnyEquations:
+    """The whole's equations from each partition's. `lasting` ones are factorised many times."""
+    return partitions.value
 
 
 def uncertainty(

@@ -7,7 +7,7 @@ Cᵢ = ZᵢᵀW[Xᵢ, zᵢ] with the joint columns.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -92,6 +92,7 @@ class Equations:
     gram: Array
     clusters: Clusters | None
     pooled: Clusters | PooledClusters | None
+    takes_passes: ClassVar[bool] = False
 
     def mapped(self, mapping: Array) -> "Equations":
         """For the joint columns times a matrix. They are not pooled afresh."""

@@ -131,3 +131,12 @@ class PriorRoot:
 
     def _spans(self, size: int) -> list[tuple[int, slice]]:
         return [(g, span) for g, span in enumerate(self.structure.spans) if span.stop <= size]
+
+
+def clusters_root(structure: Structure, roots: Array) -> PriorRoot:
+    """With all joint coefficients held."""
+    own = roots * np.isin(np.arange(len(roots)), structure.order[-1:])[:, None, None]
+    root = PriorRoot.of(
+        structure, Theta.joined(np.empty(0), np.ones(len(structure.penalties)), own)
+    )
+    return root.holding(np.ones(structure.width, dtype=bool))

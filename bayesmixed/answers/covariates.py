@@ -19,9 +19,7 @@ GRID = 50
 
 def counts_of(design: Design) -> Array:
     """How many rows each would be, with its repeats and trials written out."""
-    response = design.response
-    # The table that stands in for a Dask DataFrame has the trials in its weights.
-    return response.weights * response.trials if design.has_rows else response.weights
+    return design.response.weights * design.response.trials
 
 
 class Covariates:

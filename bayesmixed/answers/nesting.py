@@ -6,6 +6,7 @@ take only the combinations that the fitted rows have.
 
 import itertools
 from collections.abc import Collection, Sequence
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +45,12 @@ class Nest(NamedTuple):
         return rows, cell, counts / np.bincount(cell, counts)[cell]
 
 
+@singledispatch
 def find_nests(
     design: Design, covariates: Covariates, names: Sequence[str], predictors: Sequence[int]
 ) -> list[Nest]:
     factors = [name for name in names if covariates.has_levels(name)]
-    if not (factors and design.has_rows):
+    if not factors:
         return []
     frame, sets = covariates.frame, list[set[str]]()
     codes = {name: pd.factorize(frame[name])[0] for name in names}

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,12 @@ from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.jacobian import given_curves, predictor_at
 from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom, joint_covariance
 from bayesmixed.algebra.variances import PriorRoot
-from bayesmixed.boosting.partitioned_working import PartitionedWorking
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.working import Working, eliminated
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.partitioned.vector import RowVector
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.objectives.conditional import conditional_mode
-from bayesmixed.likelihood.objectives.partitioned import PartitionedLaplace
-from bayesmixed.likelihood.objectives.slopes import leverage_of
-from bayesmixed.likelihood.pql.working_model import best_family
 from bayesmixed.likelihood.record import Estimate
 
 
@@ -41,10 +36,7 @@ class AtStage:
 
     @classmethod
     def of(cls, design: Design, stage: Stage) -> "AtStage":
-        if isinstance(design, Outline):
-            coefficients, predictor, working = _in_pieces(design, stage)
-        else:
-            coefficients, predictor, working = _in_memory(design, stage)
+        coefficients, predictor, working = with_effects(design, stage)
         information, score, factor = working.eliminated(stage.theta)
         score = score - information @ (stage.coefficients - working.origin)
         return cls(design, stage, coefficients, predictor, working, information, score, factor)
@@ -87,14 +79,10 @@ class AtStage:
         if len(stage.theta.family):
             left = max(design.count - freedom.sum(), 1)
             uncertainty = np.array([[(4 if design.family.is_quasi else 1) / (2 * left)]])
-        elif isinstance(design, Outline):
-            given = self.predictor, covariance.joint, stage.theta.roots, 0.0, stage.parameters
-            uncertainty = working.best_family(design, *given).covariance
         else:
-            leverage = leverage_of(design, covariance, working.columns)
-            uncertainty = best_family(design, self.predictor, leverage, stage.parameters).covariance
+            uncertainty = working.family_covariance(design, self.predictor, covariance, stage)
         # The root mean square of a curve's wiggly part stands in for τ, to start a sampler.
-        sums, weights = zip(*design.over_pieces(_column_squares), strict=True)
+        sums, weights = zip(*design.partitions().gather(_column_squares), strict=True)
         squares = stage.coefficients**2 * np.sum(sums, axis=0) / sum(weights)
         smooth = np.sqrt((structure.penalties > 0) @ squares)
         result = Estimate(
@@ -117,7 +105,8 @@ def _column_squares(piece: Design) -> tuple[Array, float]:
     return weights @ piece.rows.matrix[:] ** 2, piece.weights.sum()
 
 
-def _in_memory(design: Design, stage: Stage) -> tuple[Array, Any, Any]:
+@singledispatch
+def with_effects(design: Design, stage: Stage) -> tuple[Array, Any, Any]:
     """The stage's coefficients with the effects at their mode, and the predictor and the working
     model there."""
     structure, rows = design.structure, design.rows
@@ -138,27 +127,3 @@ def _in_memory(design: Design, stage: Stage) -> tuple[Array, Any, Any]:
     coefficients = np.append(stage.coefficients, point.coefficients)
     predictor = predictor_at(structure, design.rows, coefficients)
     return coefficients, predictor, Working.at(design, coefficients, predictor, stage.parameters)
-
-
-def _in_pieces(design: Outline, stage: Stage) -> tuple[Array, Any, Any]:
-    structure, width = design.structure, design.structure.width
-    if design.is_linear_gaussian:
-        working = PartitionedWorking.of_gaussian(design)
-        alone = working.reduced(stage.coefficients, np.empty((width, 0)))
-        return (
-            np.append(stage.coefficients, alone.factor(stage.theta).coefficients()),
-            None,
-            working,
-        )
-    start = np.pad(stage.coefficients, (0, structure.size - width))
-    theta = stage.theta.replace(penalty=np.zeros(len(structure.penalties)))
-    root = replace(PriorRoot.of(structure, theta), deviations=np.ones(width))
-    likelihood = PartitionedLaplace(design, True, None, start)
-    point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
-    modes = point.terms.pieces
-    predictor = RowVector(modes.then(lambda own: own.point.predictor))
-    designs = modes.then(lambda own: own.design)
-    working = PartitionedWorking.at(
-        design, designs, point.coefficients, predictor, stage.parameters
-    )
-    return point.coefficients, predictor, working

@@ -1,17 +1,16 @@
 """The boosting loop: a weak step on one term, then new variances, until no step pays."""
 
 from dataclasses import replace
+from functools import singledispatch
 
 from bayesmixed.boosting.booster import Booster
 from bayesmixed.boosting.criterion import criterion_prices
 from bayesmixed.boosting.leaps import best_leap
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.boosting.partitioned_booster import PartitionedBooster
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import Step, best_step
 from bayesmixed.design.checks.magnitudes import refuse_light_weights
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.likelihood.separation import refuse_separation
 from bayesmixed.likelihood.smoothing.set_smoothness import set_smooths
 from bayesmixed.progress import ticker
@@ -34,6 +33,11 @@ def boosting_design(design: Design) -> Design:
     return replace(design.with_structure(structure), equations="dense")
 
 
+@singledispatch
+def new_booster(design: Design, learners: Learners, variance: str) -> Booster:
+    return Booster(design, learners, variance)
+
+
 def run_boosting(
     design: Design,
     learners: Learners,
@@ -45,8 +49,7 @@ def run_boosting(
     if design.count <= 1 + 1e-9 or design.parameters:
         refuse_light_weights(design)
     refuse_separation(design, learners.base)
-    kind = PartitionedBooster if isinstance(design, Outline) else Booster
-    booster = kind(design, learners, variance)
+    booster = new_booster(design, learners, variance)
     prices = criterion_prices(design, learners, criterion)
     booster.settle_at_highest_peak()
     stages = [booster.stage(None, 0.0)]

@@ -8,16 +8,18 @@ from bayesmixed.algebra.choice import AnyEquations, factorise
 from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.jacobian import Columns, given_curves
+from bayesmixed.algebra.uncertainty import Covariance
 from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.algebra.weights import Weights, weighted
+from bayesmixed.boosting.path import Stage
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.rows import RowTerms
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood, residual_deviation
-from bayesmixed.likelihood.objectives.slopes import Leverage, weight_tilt
-from bayesmixed.likelihood.pql.working_model import working_design
+from bayesmixed.likelihood.objectives.slopes import Leverage, leverage_of, weight_tilt
+from bayesmixed.likelihood.pql.working_model import best_family, working_design
 
 LENGTHS = 0.5 ** np.arange(40)  # the shares of a move that are tried
 
@@ -80,6 +82,12 @@ class Working:
     def eliminated(self, theta: Theta) -> tuple[Array, Array, Factor]:
         """XᵀV⁻¹X, XᵀV⁻¹ times the response, and the factor that integrates the effects out."""
         return eliminated(self.design.structure, self.equations, theta)
+
+    def family_covariance(
+        self, design: Design, predictor: Array, covariance: Covariance, stage: Stage
+    ) -> Array:
+        leverage = leverage_of(design, covariance, self.columns)
+        return best_family(design, predictor, leverage, stage.parameters).covariance
 
 
 def reduction(structure: Structure, moved: Array, directions: Array) -> Array:

@@ -38,10 +38,6 @@ class Source(NamedTuple):
         return self._replace(names=[*names, name], columns=[*columns, value])
 
 
-def is_dask_frame(data: Any) -> bool:
-    return type(data).__module__.startswith("dask") and hasattr(data, "columns")
-
-
 def as_source(data: Any) -> Source:
     if isinstance(data, Source):
         return data
@@ -55,7 +51,7 @@ def as_source(data: Any) -> Source:
         return Source(table.columns, list(table.iter_columns()), pd.RangeIndex(len(table)))
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         return as_source(data.to_pandas())
-    if is_dask_frame(data):
+    if hasattr(data, "compute"):
         raise DataError("This cannot take a Dask DataFrame. Bring its rows here with compute().")
     if not isinstance(data, Mapping):
         raise DataError(

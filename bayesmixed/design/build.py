@@ -116,11 +116,11 @@ def fit_terms(
     given: Any,
     select: bool,
     supplied: Supplied,
-    remote: Any = None,
+    evaluator: Evaluator | None = None,
 ) -> Design:
-    """`given` is the argument weights=, which may be trials; `remote` is as in `Evaluator`."""
+    """`given` is the argument weights=, which may be trials."""
     (formula, *others), (frame, learnt, precision, weights, usable, _) = formulas, read
-    evaluator = Evaluator(frame[usable], learnt, weights[usable], remote=remote)
+    evaluator = evaluator or Evaluator(frame[usable], learnt, weights[usable])
     if given is not None and is_proportion(formula.response, family, evaluator):
         formula, frame = with_weights_as_trials(formula, frame, evaluator, weights, given)
         weights = np.ones(len(frame))

@@ -4,16 +4,17 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.checks.estimability import Estimability, find_estimability
 from bayesmixed.design.clock import in_intervals
 from bayesmixed.design.fitting.bars import uncentred
+from bayesmixed.design.partitions import Partitions
 from bayesmixed.design.rows import Rows, encode, stacked
 from bayesmixed.design.series import residuals_of
 from bayesmixed.design.structure import Structure
@@ -26,6 +27,7 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import Population
 from bayesmixed.populations.table import find_population
 from bayesmixed.residuals.independent import INDEPENDENT, Residuals
+from bayesmixed.terms.evaluate import Evaluator
 
 
 class Guess(NamedTuple):
@@ -41,14 +43,6 @@ class Tally(NamedTuple):
     used: int
     dropped: int
     is_weighted: bool
-
-
-def refuse_without_rows(what: str = "This", cure: str | None = None) -> NoReturn:
-    cure = cure or "Fit a part of them in memory for it, as with data.sample(frac=0.01).compute()."
-    raise ValueError(
-        f"{what} needs the rows themselves, which a model of a Dask DataFrame leaves on the "
-        f"workers. {cure}"
-    )
 
 
 def _in_stages(
@@ -88,7 +82,7 @@ class Design:
     # A loaded fit's frame lacks the dropped rows, and then this marks its rows among the data's.
     saved_rows: Array | None = None
 
-    has_rows: ClassVar[bool] = True  # the outline of a Dask DataFrame has none
+    rows_elsewhere: ClassVar[str | None] = None  # where, for the samplers' table of obstacles
 
     @classmethod
     def of(
@@ -173,15 +167,28 @@ class Design:
         return Tally(used, len(self.fitted_rows) - used, bool((self.weights != 1).any()))
 
     def require_rows(self, what: str, cure: str | None = None) -> None:
-        if not self.has_rows:
-            refuse_without_rows(what, cure)
+        """For what cannot be done by passes over the partitions."""
 
-    def over_pieces(
-        self, function: Callable[["Design"], Any], with_terms: bool = True
-    ) -> list[Any]:
-        """Its value for each piece of the rows, which in memory are one. A function that needs only
-        the response and the offset can do without the terms."""
-        return [function(self)]
+    def partitions(self, with_terms: bool = True) -> Partitions:
+        """Their designs. A pass that needs only the response and offsets can spare the terms."""
+        return Partitions(self)
+
+    def lasting_partitions(self) -> Partitions:
+        """The same for many passes."""
+        return self.partitions()
+
+    def evaluator(self, is_fitting: bool = False) -> Evaluator:
+        """Of the observations."""
+        weights = self.response.weights if is_fitting else None
+        return Evaluator(self.frame[self.usable], dict(self.structure.learnt), weights)
+
+    def some_rows(self, most: int) -> Array:
+        """The positions of observations to plot."""
+        return evenly_spaced(self.usable.sum(), most)
+
+    def with_problems(self, problems: Callable[[], tuple[str, ...]]) -> "Design":
+        """For saving, with those of a fit's warnings that could not be found again."""
+        return self
 
     def once(self, function: Callable[["Design"], Any]) -> Any:
         """Its value for this design, remembered, for what would take a pass over the rows."""
@@ -200,7 +207,7 @@ class Design:
         def sums(own: "Design") -> list[Any]:
             return [own.weights.sum(), *(own.weights @ values for values in columns(own))]
 
-        weight, *totals = np.sum(self.over_pieces(sums, with_terms=False), axis=0)
+        weight, *totals = np.sum(self.partitions(with_terms=False).gather(sums), axis=0)
         return [float(total / weight) for total in totals]
 
     @cached_property
@@ -210,10 +217,8 @@ class Design:
 
     @cached_property
     def base_measure(self) -> float:
-        found = self.over_pieces(
-            lambda own: own.weights @ own.family.base_measure(own.outcomes), False
-        )
-        return float(sum(found))
+        partitions, measure = self.partitions(with_terms=False), self.family.base_measure
+        return float(sum(partitions.gather(lambda part: part.weights @ measure(part.outcomes))))
 
     @cached_property
     def population(self) -> type[Population]:
@@ -305,7 +310,7 @@ class Design:
             return -self._means["offset"]
         mean, offset = self._means["rough_centres"], self._means["offset"]
         if self.family.link == "log":
-            logs, weights = np.transpose(self.over_pieces(_exposure, with_terms=False))
+            logs, weights = np.transpose(self.partitions(with_terms=False).gather(_exposure))
             return float(np.log(mean) - special.logsumexp(logs, b=weights / weights.sum()))
         return float(self.family.linked(mean)) - offset
 

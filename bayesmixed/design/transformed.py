@@ -71,7 +71,7 @@ def scored_response(design: Design) -> Scored:
         return as_written
     covariates = covariate_columns(design.structure.formulas)
     name = min(response.columns, key=lambda own: own in covariates)
-    evaluator = Evaluator(design.frame[design.usable], dict(design.structure.learnt))
+    evaluator = design.evaluator()
     if evaluator.is_factor(column := Expression(name, "column", name)):
         return as_written
 

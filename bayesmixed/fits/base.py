@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,7 +11,6 @@ import pandas as pd
 from bayesmixed import plots
 from bayesmixed.common import FitWarning, entropy, warn
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.fits.answering import Answering
 from bayesmixed.fits.tabulated import Tabulated
 from bayesmixed.latent.theta import Theta
@@ -20,8 +18,7 @@ from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.choose import resolve_priors
 from bayesmixed.pymc_model.sketch import Sketch
-from bayesmixed.results import lazy
-from bayesmixed.results.diagnostics.basis_check import small_bases
+from bayesmixed.results import by_row
 from bayesmixed.results.inference import Inference, NormalInference
 from bayesmixed.results.prediction import table as prediction
 from bayesmixed.results.prediction.forecast import with_new_clusters
@@ -194,12 +191,7 @@ class Fit(Answering, Tabulated):
         if blocks := self._structure.find_random_blocks(group, parameter):
             return block_effects(self._inference, blocks, level)
         share = self._structure.find_share(group, parameter)
-        if isinstance(self._design, Outline) and share.own.is_remote:
-            return lazy.lazy_effects(self._inference, self._design, level)
-        labels = pd.MultiIndex.from_product(
-            [share.own.levels, share.own.effects], names=["level", "effect"]
-        )
-        return self._inference.effects(share, level).frame(labels)
+        return by_row.effects_table(self._design, self._inference, share, level)
 
     def cluster_weights(self) -> pd.Series:
         """Each cluster's expected weight under ``cluster_t``: about 1, and less for outliers.
@@ -375,9 +367,8 @@ class Fit(Answering, Tabulated):
         """
         predictor = self._structure.find_predictor(parameter)
         request = Request(scale, groups, interval, level, entropy(seed), predictor)
-        if isinstance(self._design, Outline) and given is None:
-            return lazy.lazy_predict(self._inference, self._design, data, request)
-        return prediction.predict(*self._knowing(given, request), data, request)
+        inference, design = self._knowing(given, request)
+        return by_row.predictions(design, inference, data, request)
 
     @labels_as_text
     def predict_draws(
@@ -589,9 +580,7 @@ class Fit(Answering, Tabulated):
         >>> bm.load("milk.nc")
         <REML fit: protein ~ Diet + s(Time, k=10) + (1 | Cow)>
         """
-        design = self._design
-        if isinstance(design, Outline):
-            design = replace(design, findings=self._problems)
+        design = self._design.with_problems(lambda: self._problems)
         write_fit(path, design, self._contents() | {"seconds": self.seconds})
 
     def _selection(self) -> pd.Series | None:
@@ -624,13 +613,7 @@ class Fit(Answering, Tabulated):
         """All that puts the fit's numbers in doubt."""
         if not self._inference.has_likelihood:
             return self._fitter_problems()
-        if not isinstance(self._design, Outline):
-            bases = tuple(own.message for own in small_bases(self._inference, self._design))
-        elif self._design.pieces is None:
-            return self._design.findings
-        else:
-            bases = lazy.small_bases_in(self._inference, self._design)
-        return *self._fitter_problems(), *bases
+        return by_row.problems(self._design, self._inference, self._fitter_problems)
 
     @cached_property
     def _sketch(self) -> Sketch:

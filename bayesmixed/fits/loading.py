@@ -3,13 +3,11 @@
 import os
 from typing import Any
 
-from bayesmixed.data.tables import is_dask_frame
-from bayesmixed.design.partitioned.build import with_rows_again
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
+from bayesmixed.partitioned.rows.build import with_rows_again
 from bayesmixed.storage.container import read_fit
 
 
@@ -46,8 +44,6 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
     """
     design, contents = read_fit(path)
     if data is not None:
-        if not (isinstance(design, Outline) and is_dask_frame(data)):
-            raise ValueError("data= is for the fit of a Dask DataFrame, and must be that frame.")
         design = with_rows_again(design, data)
     kinds: dict[str, Any] = {
         "posterior": PosteriorFit,

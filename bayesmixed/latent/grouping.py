@@ -14,8 +14,6 @@ from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric
 
-NO_LEVEL = "`no level`"
-
 
 @dataclass(frozen=True)
 class Grouping(Block):
@@ -30,17 +28,20 @@ class Grouping(Block):
     observed: Array  # whether the data hold each one's covariate; else `predictors/` computes it
     transform: Array
     spreads: Array  # the root mean square of each transformed covariate
-    # If the rows lie in pieces, the number of levels in all. A piece has its own `levels`, and
-    # the outline has one that stands for none.
-    total_levels: int | None = None
+    total_levels: int | None = None  # in all partitions, if `levels` are only those of one
 
     @property
     def level_count(self) -> int:
         return self.total_levels or len(self.levels)
 
     @property
-    def is_remote(self) -> bool:
-        return self.levels == (NO_LEVEL,)
+    def listed_levels(self) -> Array:
+        """The positions of those whose effects a table can hold."""
+        return np.arange(len(self.levels))
+
+    def as_shown(self, effects: slice) -> Array:
+        """From all effects, as the fitters see them, to some as the tables show them."""
+        return self.transform[effects]
 
     @property
     def name(self) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import singledispatch
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def explained(design: Design, has_priors: bool = False) -> Iterator[None]:
             yield
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         with np.errstate(all="ignore"):
-            cause = _cause(design, has_priors)
+            cause = cause_of_failure(design, has_priors)
         label = design.structure.formula.response.label
         raise DataError(f"The model of {label} could not be fitted. {cause}") from error
 
@@ -53,17 +54,15 @@ def require_noise(
         raise np.linalg.LinAlgError("The residual variance vanishes.")
 
 
+@singledispatch
 def is_degenerate(design: Design) -> bool:
     """Whether rows to spare are fitted exactly, so that no prior keeps σ from zero."""
-    return (
-        design.has_rows and design.structure.size < design.count and _close_fit(design) is not None
-    )
+    return design.structure.size < design.count and _close_fit(design) is not None
 
 
-def _cause(design: Design, has_priors: bool) -> str:
+@singledispatch
+def cause_of_failure(design: Design, has_priors: bool) -> str:
     family, structure = design.family, design.structure
-    if not design.has_rows:
-        return "For the cause, fit a part of the rows in memory, as with data.head(100_000)."
     if message := wide_offset(design, 20) or light_weights(design) or _close_fit(design):
         return message
     if family.is_nominal:

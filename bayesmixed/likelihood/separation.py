@@ -63,7 +63,7 @@ def _rules(design: Design) -> Iterator[tuple[list[int], _Rule]]:
         return
     if family.threshold_matrix.any():
         yield [0], _between_thresholds
-    elif any(design.over_pieces(_has_extremes, with_terms=False)):
+    elif any(design.partitions(with_terms=False).gather(_has_extremes)):
         yield [0], _towards_extremes
     for predictor in range(1, count):
         if family.parameter_of(predictor).kind == "probability":
@@ -117,7 +117,7 @@ def _between_thresholds(columns: Array, piece: Design) -> _Constraints:
 def _direction(design: Design, constraints: Callable[[Design], _Constraints]) -> Array | None:
     """One that keeps all constraints, and suits some row better."""
     grams, totals, counts, samples = zip(
-        *design.over_pieces(partial(_survey, constraints)), strict=True
+        *design.partitions().gather(partial(_survey, constraints)), strict=True
     )
     values, vectors = np.linalg.eigh(np.sum(grams, axis=0))
     if not (free := vectors[:, values < 1e-9 * design.row_count]).size or not sum(counts):
@@ -131,7 +131,7 @@ def _direction(design: Design, constraints: Callable[[Design], _Constraints]) ->
         if not best.success or -best.fun * sum(counts) < 1e-5:
             return None
         direction = free @ best.x
-        hurt = np.vstack(design.over_pieces(partial(_most_hurt, constraints, direction)))
+        hurt = np.vstack(design.partitions().gather(partial(_most_hurt, constraints, direction)))
         if not len(hurt):
             return np.asarray(direction)
         active = np.vstack([active, hurt[np.argsort(hurt @ direction)[:_FURTHER_ROWS]]])

@@ -13,7 +13,7 @@ from bayesmixed.answers.terms import (
     parametric_effect,
     parametric_terms,
 )
-from bayesmixed.common import as_labels, check_choice, evenly_spaced, find_label
+from bayesmixed.common import as_labels, check_choice, find_label
 from bayesmixed.formula.response import measured
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.plots import style
@@ -102,8 +102,8 @@ def smooths(
         raise ValueError(
             "Predictions include the levels' means. For means=False, use scale='link'."
         )
-    shown = evenly_spaced(design.usable.sum(), _MOST_POINTS)
-    rug &= design.has_rows
+    shown = design.some_rows(_MOST_POINTS)
+    rug &= bool(len(shown))
     evaluator = Evaluator(design.frame[design.usable].iloc[shown], dict(design.structure.learnt))
     working = {
         index: residual_table(fit._inference, design, index).working.to_numpy()[shown]

@@ -50,7 +50,7 @@ def regress(design: Design) -> Regression | None:
     point = np.r_[coefficients, np.log(constants[: len(design.family.constant_places)])]
 
     def sums_at(point: Array) -> _Sums:
-        parts = design.over_pieces(partial(_sums, point[:size], point[size:]))
+        parts = design.partitions().gather(partial(_sums, point[:size], point[size:]))
         return _Sums(*(np.sum(part, axis=0) for part in zip(*parts, strict=True)))
 
     sums = sums_at(point)

@@ -79,7 +79,7 @@ def _inflations(design: Design) -> Array | None:
         return np.ones(0)
     if size > design.row_count * len(design.structure.predictors):
         return None
-    factor = joined_factor(design.over_pieces(_weighed_columns))
+    factor = joined_factor(design.partitions().gather(_weighed_columns))
     if not independent_columns(factor).all():
         return None
     inverse = linalg.solve_triangular(factor, np.eye(size))
@@ -105,7 +105,7 @@ def _hidden_noise(design: Design, fit: Regression | None) -> float:
         return design.mean_of(lambda piece: 1 / piece.outcomes.precision) ** 0.5
     if fit is None or family.is_hazard or not (family.is_censored and family.is_continuous):
         return 0.0
-    censored, information = np.sum(design.over_pieces(partial(_if_observed, fit)), axis=0)
+    censored, information = np.sum(design.partitions().gather(partial(_if_observed, fit)), axis=0)
     return float(np.sqrt(censored / information))
 
 

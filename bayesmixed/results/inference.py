@@ -40,16 +40,6 @@ def reported_covariance(roots: Array, share: Share) -> Array:
     return root @ np.swapaxes(root, -1, -2)
 
 
-def reporting(structure: Structure, share: Share) -> Array:
-    """From all of a factor's effects, as the fitters see them, to the share's as they are shown."""
-    if structure.groups[share.group].is_remote:
-        raise ValueError(
-            f"The effects of {share.name} lie on Dask's workers. random_effects() gives them as a "
-            "lazy frame."
-        )
-    return structure.groups[share.group].transform[share.effects]
-
-
 def deviations_and_correlations(roots: Array, share: Share) -> tuple[Array, Array]:
     covariance = reported_covariance(roots, share)
     deviations = np.sqrt(np.einsum("...ii->...i", covariance))
@@ -92,7 +82,7 @@ class NormalInference:
 
     def effects(self, share: Share, level: float, loadings: Array | None = None) -> Table:
         """Levels by effects or, given `loadings`, by their combinations in its rows."""
-        group, transform = share.group, reporting(self.structure, share)
+        group, transform = share.group, self.structure.groups[share.group].as_shown(share.effects)
         transform = transform if loadings is None else loadings @ transform
         mean = transform @ self.structure.effects_of(group, self.result.coefficients)
         covariance = self.result.covariance.of_effects(group)
@@ -287,7 +277,7 @@ class DrawsInference:
             yield self.level_draws(group, part)
 
     def effects(self, share: Share, level: float, loadings: Array | None = None) -> Table:
-        group, transform = share.group, reporting(self.structure, share)
+        group, transform = share.group, self.structure.groups[share.group].as_shown(share.effects)
         transform = transform if loadings is None else loadings @ transform
         chunks = self._in_chunks(group, len(transform))
         tables = [draws_table((transform @ chunk).transpose(0, 2, 1), level) for chunk in chunks]

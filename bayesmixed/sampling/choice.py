@@ -48,8 +48,6 @@ def choose_samplers(problem: Problem, asked: str = "auto") -> list[Sampler]:
 def cheapest_first(
     design: Design, samplers: list[Sampler], noise_may_vanish: bool = False
 ) -> list[Sampler]:
-    if not design.has_rows:
-        return samplers  # passes over partitions outweigh all else, and the first make the fewest
     return sorted(
         samplers, key=lambda each: draw_cost(design, each, noise_may_vanish) + each.handicap
     )

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.choice import System, choose_system, factorise, freedom
+from bayesmixed.algebra.choice import System, choose_system, factorise, freedom, summed
 from bayesmixed.algebra.jacobian import given_curves, linearised
-from bayesmixed.algebra.partitioned import PartitionedEquations, lasting_equations
 from bayesmixed.algebra.variances import PriorRoot, affordable_draws, stratified_draws
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.likelihood.objectives.partitioned import PartitionedGaussian
+from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.record import Draws
@@ -24,17 +22,12 @@ def mean_freedom(
     """Those of the model linearised at the mean, averaged over variance draws."""
     structure, theta, system = design.structure, draws.theta, choose_system(design)
     mean, family = draws.coefficients.mean(axis=0), theta.family.mean(axis=0)
-    if isinstance(objective, PartitionedGaussian):  # which spares a pass over the rows
+    if isinstance(objective, GaussianLikelihood):  # which spares a pass over the rows
         equations, family = objective.equations, np.ones(1)
-    elif isinstance(design, Outline):
-        pieces = design.designs().then(
-            partial(_equations, mean[: structure.joint_size], family, system)
-        )
-        equations = lasting_equations(structure, pieces)
     else:
-        equations = _equations(mean, family, system, design)
-    # In pieces, each draw takes two passes.
-    count = 10 if isinstance(equations, PartitionedEquations) else affordable_draws(structure, 25)
+        of_partition = partial(_equations, mean, family, system)
+        equations = summed(design.partitions().then(of_partition), structure)
+    count = 10 if equations.takes_passes else affordable_draws(structure, 25)
     prior = system.prior_gram(priors.as_normal(structure.unpenalised))
     freedoms = []
     for draw in stratified_draws(theta, count):

@@ -20,7 +20,7 @@ def largest_effects(design: Design) -> int:
 
 def rows_out_of_memory(problem: Problem) -> str | None:
     """A Dask DataFrame"""
-    return None if problem.design.has_rows else "a Dask DataFrame"
+    return problem.design.rows_elsewhere
 
 
 def non_normal_effects(problem: Problem) -> str | None:

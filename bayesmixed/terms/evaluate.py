@@ -26,13 +26,10 @@ from bayesmixed.formula.settings import Settings, Values, vector
 from bayesmixed.terms import comparisons, dates, factors
 from bayesmixed.terms.regression_splines import find_knots, spline_columns
 from bayesmixed.terms.summaries import (
-    joined_factor,
     moments,
     sd_about,
     summary,
     triangular_factor,
-    two_points,
-    weighed_factor,
 )
 
 MAX_POLYNOMIAL = 10
@@ -45,40 +42,35 @@ class Evaluator:
 
     With `weights` it is fitting, and records in `learnt` the centres, knots, levels and time
     origins that it finds. Without them it replays that record.
-
-    With `remote`, the fitted rows lie elsewhere, in pieces. The frame then has only witnesses of
-    their ranges and levels, and whatever is summed over rows must go through `everywhere`.
     """
 
     frame: pd.DataFrame
     learnt: dict[str, Any]
     weights: Array | None = None
     in_branch: bool = False  # of ifelse(), which may be undefined in the rows that do not take it
-    remote: Callable[[OfPiece, dict[str, Any]], list[Any]] | None = None
+
+    # The frame may only represent the fitted rows, so all sums over those go through these methods.
 
     def everywhere(self, function: OfPiece) -> list[Any]:
-        """Its value for each piece of the fitted rows."""
-        assert self.weights is not None
-        if self.remote is None:
-            return [function(self, self.weights)]
-        return self.remote(function, dict(self.learnt))
+        """Its value for each partition of the fitted rows."""
+        return [function(self, self._weights)]
 
     def factor_of(self, columns: Callable[["Evaluator"], Array], here: Array) -> Array:
         """The triangular factor of some columns over all fitted rows. `here` has this frame's."""
-        assert self.weights is not None
-        if self.remote is None:
-            return triangular_factor(here, self.weights)
-        return joined_factor(self.everywhere(lambda own, w: weighed_factor(columns(own), w)))
+        return triangular_factor(here, self._weights)
 
     def condensed(self, expression: Expression) -> tuple[Array, Array]:
         """Values and weights with the fitted rows' total weight, mean and variance."""
+        return self.numbers(expression), self._weights
+
+    def repeated(self, times_of: Callable[["Evaluator"], Array | int], here: Array) -> "Evaluator":
+        """With each row counted so many times more."""
+        return replace(self, weights=self._weights * here)
+
+    @property
+    def _weights(self) -> Array:
         assert self.weights is not None
-        values = self.numbers(expression)
-        if self.remote is None:
-            return values, self.weights
-        found = self.everywhere(lambda own, weights: two_points(own.numbers(expression), weights))
-        values, weights = np.hstack(found)
-        return values, weights
+        return self.weights
 
     def is_factor(self, expression: Expression) -> bool:
         if expression.kind == "column":
@@ -122,19 +114,22 @@ class Evaluator:
         """One finite number a row; on new rows, NaN where there is none."""
         if expression.calls("poly", "ns", "bs", "cbind", "cs"):
             raise _several_columns(expression)
-        with np.errstate(all="ignore"):
-            values = np.broadcast_to(self._compute(expression), len(self.frame)).astype(float)
+        values = self._unchecked(expression)
         bad = ~np.isfinite(values)
         if self._is_strict and bad.any():
-            count = bad.sum()
-            if self.remote is not None:
-                count = sum(self.everywhere(lambda own, _: np.isnan(own.numbers(expression)).sum()))
+            count = sum(
+                self.everywhere(lambda p, _: np.sum(~np.isfinite(p._unchecked(expression))))
+            )
             raise DataError(
                 f"{expression.label} is infinite or undefined in {count} row(s), first at "
                 f"index {self.frame.index[bad][0]}. Mend or drop those rows."
             )
         values[bad] = np.nan
         return values
+
+    def _unchecked(self, expression: Expression) -> Array:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self._compute(expression), len(self.frame)).astype(float)
 
     def columns(self, expression: Expression) -> Array:
         """The numbers as a matrix, which has several columns for a basis such as a polynomial."""

@@ -10,9 +10,9 @@ import pytest
 from matplotlib import pyplot
 
 import bayesmixed as bm
-from bayesmixed.algebra import partitioned
-from bayesmixed.design.partitioned import shuffle
 from bayesmixed.likelihood.search import pilot
+from bayesmixed.partitioned import equations as partitioned
+from bayesmixed.partitioned.rows import shuffle
 from tests.storage.writers.from_dask import tables
 from tests.support.common import quietly
 from tests.support.partitions import assert_same_fit, both, in_partitions, registry

@@ -9,9 +9,9 @@ import pytest
 
 import bayesmixed as bm
 from bayesmixed.algebra.equations import PooledClusters
-from bayesmixed.likelihood.objectives.partitioned import PartitionedGaussian
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import climb, make_objective
+from bayesmixed.partitioned.objectives import PartitionedGaussian
 
 ROWS = 20_000
 

@@ -11,8 +11,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import bayesmixed as bm
-from bayesmixed.algebra import partitioned
-from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.partitioned import equations as partitioned
+from bayesmixed.partitioned.rows.partitions import Pieces
 from tests.support.partitions import (
     assert_same_fit,
     assert_same_posterior,

@@ -23,7 +23,17 @@ ORDER = [
         "algebra",
     ),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
-    *("storage", "results", "answers", "checks", "evaluation", "plots", "fits", "model"),
+    *(
+        "storage",
+        "results",
+        "answers",
+        "checks",
+        "evaluation",
+        "partitioned",
+        "plots",
+        "fits",
+        "model",
+    ),
     *("comparison", "cross_validation", "blocks", "simulate", "__init__", "precompile"),
 ]
 

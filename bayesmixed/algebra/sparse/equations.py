@@ -1,6 +1,7 @@
 """The cross-products of a model with sparse terms."""
 
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -78,6 +79,8 @@ class SparseSystem:
 
 class SparseEquations:
     """As in `Equations`, the response is the last of the dense columns."""
+
+    takes_passes: ClassVar[bool] = False
 
     def __init__(
         self, system: SparseSystem, gram: Array, cross: Array, blocks: list[Array]

@@ -2,19 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bayesmixed.common import redirected
 from bayesmixed.design.build import fit_predictor
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.partitioned.witnesses import find_witnesses
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.records import Formula, SmoothSpec, with_smooths
 from bayesmixed.latent.smooth import Smooth
-from bayesmixed.terms.evaluate import Evaluator, OfPiece
 
 # A formula's text and a smooth's label. Categories that share a formula thus share its bases.
 Term = tuple[str, str]
@@ -48,18 +44,6 @@ def with_bases_of(structure: Structure, formulas: Sequence[Formula]) -> tuple[Fo
     return tuple(map(settled, formulas))
 
 
-def _of_witnesses(outline: Outline) -> Evaluator:
-    pieces, reading, learnt = outline.rows_as_given, outline.reading, dict(outline.structure.learnt)
-
-    def remote(function: OfPiece, known: dict[str, Any]) -> list[Any]:
-        return pieces.then(reading.read).gather(
-            lambda read: function(Evaluator(read.frame, dict(known)), read.weights)
-        )
-
-    read = reading.read(find_witnesses(pieces, reading, learnt))
-    return Evaluator(read.frame, learnt, read.weights, remote=remote)
-
-
 def rebased(design: Design, specs: Mapping[Term, SmoothSpec]) -> Design:
     """With these specs in its formulas, and in its terms where they have others."""
     structure, fitted = design.structure, specs_of(design.structure)
@@ -69,21 +53,14 @@ def rebased(design: Design, specs: Mapping[Term, SmoothSpec]) -> Design:
         if [predictor.formula for predictor in predictors] == structure.formulas:
             return design
         return replace(design, structure=structure.with_predictors(predictors))
-    if isinstance(design, Outline):
-        evaluator = _of_witnesses(design)
-        trials = np.ones(len(evaluator.frame))
-    else:
-        rows, response = design.frame[design.usable], design.response
-        evaluator, trials = (
-            Evaluator(rows, dict(structure.learnt), response.weights),
-            response.trials,
-        )
+    evaluator = design.evaluator(is_fitting=True)
+    trials = np.resize(design.response.trials, len(evaluator.frame))  # or else all are 1
     for index, old in enumerate(predictors):
         known = [s for s in old.whole_smooths if (old.formula.text, s.term) not in stale]
         given = old.formula, old.parameter, design.family, evaluator, trials, structure.select
         with redirected(lambda *_: None):  # the first bases have given these warnings
             new = fit_predictor(*given, supplied={}, known=known)
-        # An outline's factors are not those of its witnesses.
+        # The evaluator's frame need not have all of a factor's levels.
         groups = (a if a.spec == b.spec else b for a, b in zip(old.groups, new.groups, strict=True))
         predictors[index] = replace(new, groups=tuple(groups))
     return design.with_structure(structure.with_predictors(predictors))

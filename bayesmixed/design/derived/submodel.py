@@ -11,14 +11,13 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.formula.aliases import as_written
 from bayesmixed.formula.editing import with_only
 from bayesmixed.formula.records import Formula, Product, product_label
-from bayesmixed.terms.evaluate import Evaluator
 
 
 def with_terms(design: Design, labels: Collection[str]) -> Design:
     """With the terms of these labels, and the main effects and lower interactions within them.
     Intercepts, offsets, random effects and series always stay."""
     structure, response, predictors = design.structure, design.response, []
-    evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt), response.weights)
+    evaluator = design.evaluator(is_fitting=True)
     with redirected(lambda *_: None):  # the whole model has given these warnings
         for own in structure.predictors:
             formula = _reduced(own, labels)

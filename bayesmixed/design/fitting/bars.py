@@ -35,7 +35,7 @@ def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
     labels = [column.label for column in parametric.columns]
     _check_width(name, len(labels))
     if not any(column.parts for column in parametric.columns):
-        evaluator = replace(evaluator, remote=None)  # any rows show what an intercept is
+        evaluator = Evaluator(evaluator.frame, evaluator.learnt, evaluator.weights)  # any rows do
     factor = evaluator.factor_of(parametric.matrix, parametric.matrix(evaluator))
     if not (kept := independent_columns(factor)).all():
         aliased = listing(compress(labels, ~kept))

@@ -13,13 +13,14 @@ change that leaving the cluster out would bring. Tutz's (2001) equation 15 lets 
 """
 
 from dataclasses import replace
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmixed.algebra.uncertainty import covariance_roots
 from bayesmixed.common import Array, DataError, listing
-from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering
+from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering, find_clustering
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.errors.cluster_scores import Scores, has_marginal_scores, marginal_scores
 from bayesmixed.likelihood.errors.sandwich_freedom import sandwich_slopes
@@ -167,3 +168,10 @@ def _doubts(design: Design, clustering: Clustering, support: Array) -> tuple[str
     if design.structure.has_probability_weights:
         cure = "Trim the largest weights, or merge rare levels."
     return (f"{subject}, so they may be far off. {cure}",)
+
+
+@singledispatch
+def with_row_sandwich(design: Design, estimate: Estimate) -> Estimate:
+    """With each row as a cluster, as probability weights need."""
+    rows = find_clustering(design, None, "probability_weights=")
+    return robust_estimate(design, estimate, rows, "CR3")

@@ -22,25 +22,22 @@ import contextlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, singledispatch
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from bayesmixed.algebra.choice import AnyEquations, System, choose_system, factorise
-from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.jacobian import Columns, given_curves, linearised, predictor_at
-from bayesmixed.algebra.partitioned import lasting_equations
 from bayesmixed.algebra.uncertainty import covariance_roots
 from bayesmixed.algebra.variances import PriorRoot, group_root
 from bayesmixed.algebra.weights import unweighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
+from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.em.student_clusters import weighted_design
 from bayesmixed.likelihood.errors.smoothness import smoothness_excess, uncertain_smooths
-from bayesmixed.likelihood.objectives.piece_mode import PieceMode
 from bayesmixed.likelihood.record import CovarianceSlopes, Estimate
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.populations.student import StudentClusters
@@ -158,18 +155,8 @@ class _Working:
         self, parameters: Array, coefficients: Array, with_response: bool = False
     ) -> AnyEquations:
         """Without a response, a factor's gradient is that of its determinant alone."""
-        design, structure = self.design, self.structure
-        if isinstance(design, Outline):
-            joint, roots = coefficients[: structure.joint_size], self.estimate.theta.roots
-            of_piece = partial(
-                _piece_equations, joint, roots, self.parameters, parameters, with_response
-            )
-            return lasting_equations(structure, design.designs().then(of_piece))
-        columns = given_curves(structure, design.rows, coefficients)
-        terms = design.terms(design.rows.offset + columns.times(coefficients), parameters)
-        columns = linearised(columns, coefficients)
-        response = _response(columns, coefficients, terms) if with_response else None
-        return self._system.equations(columns, terms.information, response)
+        at = parameters, coefficients, with_response
+        return working_equations(self.design, self.estimate.theta, self._system, *at)
 
     def components(self, least: float) -> tuple[Array, Components]:
         """Roots with deviations of at least so many times the noise in an average level's mean, and
@@ -229,23 +216,23 @@ class _Working:
             yield from itertools.compress(errors, np.less(reaches, _RUN_OFF))
 
 
-def _piece_equations(
-    joint: Array, roots: Array, fitted: Array, parameters: Array, with_response: bool, piece: Design
-) -> Equations:
-    if piece.is_linear_gaussian:  # whose weights need no effects
-        columns = given_curves(piece.structure, piece.rows, joint)
-        free = joint[: piece.structure.width] * piece.structure.unpenalised
-        response = piece.y - piece.rows.offset - piece.rows.matrix @ free
-        return build_equations(
-            columns, piece.precisions / parameters[0] ** 2, response * with_response
-        )
-    mode = PieceMode(joint, fitted, roots, piece)
-    terms = piece.terms(mode.point.predictor, parameters)
-    response = _response(mode.columns, mode.point.coefficients, terms)
-    return build_equations(mode.columns, terms.information, response * with_response)
+@singledispatch
+def working_equations(
+    design: Design,
+    theta: Theta,
+    system: System,
+    parameters: Array,
+    coefficients: Array,
+    with_response: bool,
+) -> AnyEquations:
+    columns = given_curves(design.structure, design.rows, coefficients)
+    terms = design.terms(design.rows.offset + columns.times(coefficients), parameters)
+    columns = linearised(columns, coefficients)
+    response = working_response(columns, coefficients, terms) if with_response else None
+    return system.equations(columns, terms.information, response)
 
 
-def _response(columns: Columns, coefficients: Array, terms: Any) -> Array:
+def working_response(columns: Columns, coefficients: Array, terms: Any) -> Array:
     """The working one, less the offset and the unpenalised part, to keep its digits."""
     structure = columns.structure
     is_penalised = np.pad(

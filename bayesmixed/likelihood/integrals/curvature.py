@@ -17,10 +17,10 @@ from scipy import sparse
 
 from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.equations import build_equations
+from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.jacobian import Columns, linearised
-from bayesmixed.algebra.partitioned import eliminated
 from bayesmixed.algebra.products import indicators, level_sums
-from bayesmixed.algebra.variances import PriorRoot, group_root
+from bayesmixed.algebra.variances import clusters_root, group_root
 from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -57,8 +57,8 @@ def joint_curvature(design: Design, theta: Theta, integrated: Integrated) -> Arr
         # The expected precision is positive, unless the rule has missed one of a cluster's peaks.
         is_missed = np.linalg.eigvalsh(precisions())[nodes.clusters.codes, 0] < _LEAST_PRECISION
         weights = weights * ~(is_missed & (weights[0, 0] < 0))
-    root = PriorRoot.of(structure, theta)
-    gaussian = eliminated(root, 1.0, build_equations(columns, weights))[0][:-1, :-1]
+    root = clusters_root(structure, theta.roots)
+    gaussian = Factor(build_equations(columns, weights), root).gram[:-1, :-1]
     pulled, inverse = weighted(weights, loadings), np.linalg.inv(precisions())
 
     def cluster_scores() -> Iterator[_Scores]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, singledispatch
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ _Leave = Callable[[Integral], Remainder]
 
 def needs_integral(design: Design) -> bool:
     """Whether it has normal effects for which Laplace's approximation is not exact."""
-    family, predictors = design.family, random_predictors(design, _broad_columns(design))
+    family, predictors = design.family, random_predictors(design, broad_columns(design))
     if not design.population.is_normal or family.is_quasi:
         return False
     return bool(predictors) and not (design.is_normal and predictors == [0])
@@ -54,7 +54,7 @@ def is_integrated(design: Design) -> bool:
         return False
     if not needs_integral(design) or not design.residuals.factorises:
         return False
-    return _takes_propagation(design) or _suits_quadrature(design, _broad_columns(design))
+    return _takes_propagation(design) or suits_quadrature(design, broad_columns(design))
 
 
 def fit_integrated(
@@ -73,7 +73,7 @@ def fit_integrated(
     def leave(integral: Integral) -> Remainder:
         return Remainder.of(coordinates, integral.columns, integral.groups, restricted)
 
-    columns = _broad_columns(design) if points is None else np.ones(structure.width, dtype=bool)
+    columns = broad_columns(design) if points is None else np.ones(structure.width, dtype=bool)
     search = _Search(coordinates, rough, coefficients, columns, leave)
     newton, best, error = search.maximise(points)
 
@@ -149,10 +149,11 @@ def _flat_constant(newton: Newton) -> float:
     return float((~remainder.penalised & ~remainder.of_parameters).sum() / 2 * np.log(2 * np.pi))
 
 
-def _broad_columns(design: Design) -> Array:
+@singledispatch
+def broad_columns(design: Design) -> Array:
     """Marks the matrix's columns but for those that rest on few rows each, as effects do."""
     columns = np.ones(design.structure.width, dtype=bool)
-    for smooth in design.structure.smooths if design.has_rows else ():
+    for smooth in design.structure.smooths:
         if smooth.few_rows_each:
             columns[smooth.penalised] = False
     return columns
@@ -160,8 +161,8 @@ def _broad_columns(design: Design) -> Array:
 
 def _takes_propagation(design: Design) -> bool:
     """Where a cluster's heavy-tailed rows disagree, their sites take turns, and never settle."""
-    is_few = len(random_predictors(design, _broad_columns(design))) <= MOST_PREDICTORS
-    return is_few and design.has_rows and design.family.light_tailed() is None
+    is_few = len(random_predictors(design, broad_columns(design))) <= MOST_PREDICTORS
+    return is_few and design.family.light_tailed() is None
 
 
 def _takes_quadrature(design: Design) -> bool:
@@ -182,13 +183,12 @@ def _require_quadrature(design: Design) -> None:
         )
 
 
-def _suits_quadrature(design: Design, columns: Array) -> bool:
+@singledispatch
+def suits_quadrature(design: Design, columns: Array) -> bool:
     """Its nodes multiply with the effects, and it leaves smaller factors to Laplace. But it needs
     no row's neighbours, and bears a posterior of several peaks."""
     structure, is_multimodal = design.structure, design.family.is_multimodal
     predictors = len(random_predictors(design, columns))
-    if not design.has_rows:
-        return True
     if not (_takes_quadrature(design) and columns.all()):
         return False
     *smaller, largest = (structure.groups[group] for group in structure.order)
@@ -224,7 +224,7 @@ class _Search:
 
     def maximise(self, points: int | None) -> tuple[Newton, Maximum, IntegrationError | None]:
         with ticker("Integrating the effects out", None) as tick:
-            if points is not None or _suits_quadrature(self.design, self.columns):
+            if points is not None or suits_quadrature(self.design, self.columns):
                 return self._by_quadrature(points, tick)
             theta = self.coordinates.theta(self.x)
             newton, start = self._newton(

@@ -56,8 +56,8 @@ def _noises_at_start(design: Design) -> Array:
     if design.family.modelled:
         matrix = initial_coefficients(design)[: design.structure.width]
         return noises_at(design, design.rows.offset + design.rows.matrix @ matrix, parameters)
-    found = design.over_pieces(
-        lambda own: _information(own, own.rows.offset + centre, parameters), False
+    found = design.partitions(with_terms=False).gather(
+        lambda part: _information(part, part.rows.offset + centre, parameters)
     )
     return _noises(design, np.sum(found, axis=0))
 

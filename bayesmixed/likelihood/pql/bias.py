@@ -19,7 +19,7 @@ from bayesmixed.likelihood.record import Estimate
 def bias_excess(design: Design, estimate: Estimate) -> Array | None:
     """For the dense columns; None if PQL has no such bias."""
     theta, dense = estimate.theta, design.structure.dense_columns
-    if design.family.is_quasi and design.has_rows:
+    if design.family.is_quasi:
         # Poisson rows that each count for less have the same mean and variance.
         weights = design.weights / theta.family[0]
         design = replace(design, family=find_family("poisson", design.family.link), weights=weights)

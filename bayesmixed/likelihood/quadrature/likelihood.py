@@ -25,7 +25,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point
-from bayesmixed.likelihood.objectives.piece_mode import PieceMode
+from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
 from bayesmixed.likelihood.objectives.slopes import parameter_slopes, weight_tilt
 from bayesmixed.likelihood.quadrature.marginal import (
     MarginalLikelihood,
@@ -60,9 +60,9 @@ class Quadrature:
     def __call__(self, joint: Array, theta: Theta) -> Integrated:
         at = joint, theta.family, theta.roots, self.design
         try:
-            mode = PieceMode(*at, self._modes)
+            mode = EffectsMode(*at, self._modes)
         except np.linalg.LinAlgError:
-            mode = PieceMode(*at)
+            mode = EffectsMode(*at)
         self._modes = mode.point.standardised[len(joint) :]
         loadings = effect_loadings(mode.columns, theta)[self._largest]
         nodes, sums, by_predictor, by_loadings, by_family = self._integrate(

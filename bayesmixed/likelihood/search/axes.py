@@ -1,7 +1,7 @@
 """Each variance of a fitted model as an axis, along which the working model is cheap to scan."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -37,26 +37,25 @@ class Axis(NamedTuple):
     group: int | None  # the grouping factor that it belongs to, if any
 
 
+@singledispatch
 def axes_at(design: Design, theta: Theta, mode: Mode) -> list[Axis]:
     """The axes of all variances that could have several peaks."""
-    if mode.pull is not None:
-        return [own for own in _smooth_axes(theta, mode, mode.pull) if _may_have_peaks(own)]
     given = given_curves(design.structure, design.rows, mode.coefficients)
     residuals = mode.working - design.rows.offset - given.times(mode.coefficients)
     columns = linearised(given, mode.coefficients)
     pull = columns.transposed_times(mode.weights * residuals)
-    found = [*_smooth_axes(theta, mode, pull)]
+    axes = smooth_axes(theta, mode, pull)
     for group in range(len(design.structure.groups)):
-        found += _effect_axes(theta, mode, columns, pull, group)
-    return list(filter(_may_have_peaks, found))
+        axes += filter(_may_have_peaks, _effect_axes(theta, mode, columns, pull, group))
+    return axes
 
 
 def _may_have_peaks(axis: Axis) -> bool:
     return len(axis.rays[0].spectrum.values) > 1
 
 
-def _smooth_axes(theta: Theta, mode: Mode, pull: Array) -> Iterator[Axis]:
-    structure = mode.factor.structure
+def smooth_axes(theta: Theta, mode: Mode, pull: Array) -> list[Axis]:
+    structure, axes = mode.factor.structure, []
     penalties = structure.penalties_at(theta.penalty)
     for span in structure.penalised_spans:
         if span.stop - span.start == 1 or any(span == own.span for own in structure.sparse_blocks):
@@ -77,7 +76,8 @@ def _smooth_axes(theta: Theta, mode: Mode, pull: Array) -> Iterator[Axis]:
             scaled = information * np.outer(deviations, deviations)
             spectrum = Spectrum.of(scaled, score * deviations)
             rays.append(Ray(spectrum, partial(_with_smooth, places, shape)))
-        yield Axis(rays, size**2, None)
+        axes.append(Axis(rays, size**2, None))
+    return list(filter(_may_have_peaks, axes))
 
 
 def _shapes(count: int) -> list[Array]:

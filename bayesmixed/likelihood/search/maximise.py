@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.objectives.initial import (
@@ -18,7 +18,6 @@ from bayesmixed.likelihood.objectives.initial import (
     rival_starts,
 )
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
-from bayesmixed.likelihood.objectives.partitioned import PartitionedGaussian, PartitionedLaplace
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.axes import axes_at
 from bayesmixed.likelihood.search.coordinates import Coordinates
@@ -30,16 +29,13 @@ _MAX_ASCENTS = 50
 _HIGHER = 1e-3  # closer log-likelihoods count as the same peak
 
 
+@singledispatch
 def make_objective(
     design: Design, restricted: bool, prior: NormalPrior | None, start: Array | None = None
 ) -> Objective:
     if design.is_linear_gaussian:
-        if isinstance(design, Outline):
-            return PartitionedGaussian.of(design, restricted, prior)
         return GaussianLikelihood.of(design, restricted, prior)
     start = initial_coefficients(design) if start is None else start
-    if isinstance(design, Outline):
-        return PartitionedLaplace(design, restricted, prior, start)
     return LaplaceLikelihood(design, restricted, prior, start)
 
 

@@ -1,12 +1,10 @@
-"""Simpler fits, from which a model starts.
+"""The fit with constant parameters, from which a model with several predictors starts.
 
-One with several predictors starts from its fit with constant parameters. Started from nothing, σ's
-predictor could take the mean's pattern for noise and keep it. One whose every trial takes passes
-over a Dask DataFrame starts from its fit to a few of the clusters.
+Started from nothing, σ's predictor could take the mean's pattern for noise and keep it.
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import singledispatch
 
 import numpy as np
 
@@ -14,25 +12,17 @@ from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design, Guess
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_coefficients, off_plateaus
-from bayesmixed.likelihood.objectives.partitioned import SAMPLE_ROWS
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
 from bayesmixed.likelihood.search.singularities import without_spikes
 
 
+@singledispatch
 def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
     """The design with such a fit as its guess, unless it needs none or the fit fails."""
-    if design.guess is not None:
-        return design
-    if isinstance(design, Outline) and not (design.is_small or design.is_linear_gaussian):
-        (found,) = design.some_clusters(SAMPLE_ROWS).gather(partial(_variances_alone, prior))
-        # The coefficients soon follow, and a sample may have too few events for some of them.
-        matrix = initial_coefficients(design)[: design.structure.width]
-        return design if found is None else replace(design, guess=Guess(matrix, found))
-    if not design.has_pilot:
+    if design.guess is not None or not design.has_pilot:
         return design
     simple = design.with_constant_parameters()
     if prior is not None:
@@ -48,22 +38,6 @@ def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
     coefficients, theta = carried_over(design, simple, coefficients, search.theta)
     matrix = coefficients[: design.structure.width] * design.structure.unpenalised
     return replace(design, guess=Guess(matrix, theta))
-
-
-def standing_alone(piece: Design) -> Design:
-    """A piece of a Dask DataFrame, to be fitted as if there were no others."""
-    (mean,) = piece.structure.predictors
-    groups = tuple(replace(own, total_levels=None) for own in mean.groups)
-    return replace(piece, structure=piece.structure.with_predictors([replace(mean, groups=groups)]))
-
-
-def _variances_alone(prior: NormalPrior | None, piece: Design) -> Theta | None:
-    piece = standing_alone(piece)
-    try:
-        found = maximise(make_objective(piece, True, prior), False, rough=True).theta
-    except np.linalg.LinAlgError:
-        return None
-    return found.replace(family=off_plateaus(piece, found.family))
 
 
 def carried_over(

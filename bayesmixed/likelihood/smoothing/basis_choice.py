@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import singledispatch
 
 import numpy as np
 
@@ -19,8 +20,6 @@ from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import DataError, redirected
 from bayesmixed.design.derived.rebasing import Term, rebased, specs_of
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned import shuffle
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.families.gaussian import FREE_NOISE
 from bayesmixed.families.table import find_family
 from bayesmixed.formula.records import SmoothSpec
@@ -29,7 +28,7 @@ from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import Search, make_objective, maximise
-from bayesmixed.likelihood.search.pilot import standing_alone, with_pilot
+from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.search.singularities import without_spikes
 from bayesmixed.likelihood.smoothing.suspect_bases import (
     Leeway,
@@ -53,17 +52,14 @@ def with_chosen_bases(design: Design) -> Design:
     """The design itself if nothing changes."""
     specs = specs_of(design.structure)
     if any(spec.open for spec in specs.values()):
-        if not isinstance(design, Outline):
-            design = _chosen(design)
-            specs = specs_of(design.structure)
-        else:
-            (specs,) = design.some_clusters(shuffle.PIECE_ROWS).gather(_specs_for_piece)
+        design, specs = chosen_specs(design)
     return rebased(design, specs)
 
 
-def _specs_for_piece(piece: Design) -> dict[Term, SmoothSpec]:
-    """Its clusters stand for all."""
-    return specs_of(_chosen(standing_alone(piece)).structure)
+@singledispatch
+def chosen_specs(design: Design) -> tuple[Design, dict[Term, SmoothSpec]]:
+    """With a design that may have those bases already."""
+    return (chosen := _chosen(design)), specs_of(chosen.structure)
 
 
 def _chosen(design: Design) -> Design:

@@ -30,7 +30,6 @@ from bayesmixed.likelihood.smoothing.patterns import (
     sized_smooths,
 )
 from bayesmixed.likelihood.smoothing.resmoothing import curve_gains, surface_gain
-from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.knots import is_uneven, uneven_layouts
 
 _FALSE_ALARM = 0.02  # that costs a model some needless fits
@@ -81,7 +80,7 @@ def _term(structure: Structure, smooth: Smooth, owner: int) -> Term:
 
 def find_leeways(design: Design) -> dict[Term, Leeway]:
     structure, leeways = design.structure, {}
-    evaluator = Evaluator(design.frame[design.usable], dict(structure.learnt))
+    evaluator = design.evaluator()
     free = [(curve.smooth, curve.share.predictor) for curve in structure.free_curves]
     for smooth, owner in sized_smooths(structure) + free:
         if not (spec := smooth.spec).open or (term := _term(structure, smooth, owner)) in leeways:

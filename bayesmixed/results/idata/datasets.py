@@ -1,5 +1,6 @@
 """A posterior as labelled datasets, in the data's units."""
 
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from bayesmixed.interop.names import (
 from bayesmixed.latent.protocol import Form
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata.free_variables import free_dataset
-from bayesmixed.results.inference import DrawsInference, deviations_and_correlations, reporting
+from bayesmixed.results.inference import DrawsInference, deviations_and_correlations
 
 
 def posterior_dataset(
@@ -91,17 +92,17 @@ def posterior_dataset(
         add(part(name, "coef"), values[:, basis], {axis: basis}, copy=False)
     for name, share in zip(owners.shares, structure.shares, strict=True):
         index, group = share.group, share.own
-        levels = np.arange(len(group.levels))
-        if group.is_remote:
+        if not len(levels := group.listed_levels):
             continue
         if most_levels is not None:
             levels = evenly_spaced(len(levels), most_levels)
         elif not inference.keeps(index):
             continue
         by_level = {axis_name(name, "level"): [group.levels[k] for k in levels]}
-        effects = (reporting(structure, share) @ inference.level_draws(index, levels)).transpose(
-            0, 2, 1
-        )
+        effects = (
+            structure.groups[share.group].as_shown(share.effects)
+            @ inference.level_draws(index, levels)
+        ).transpose(0, 2, 1)
         add(
             part(name, "effects"),
             effects,
@@ -148,18 +149,22 @@ def typed(design: Design, values: Array) -> Array:
 def basic_groups(inference: DrawsInference, design: Design, priors: Priors) -> dict[str, Any]:
     """What the tables report comes first in the posterior, and then what only PyMC needs."""
     xarray, posterior = import_quietly("xarray"), posterior_dataset(inference, design)
-    has_rows = design.has_rows
-    free = free_dataset(inference, design, priors) if has_rows else xarray.Dataset()
+    free, observed = row_datasets(design, inference, priors)
     posterior = posterior.assign({name: free[name] for name in free if name not in posterior})
     posterior = posterior.assign_coords(
         {k: free[k] for k in free.coords if k not in posterior.coords}
     )
     statistics = {k: (("chain", "draw"), v.copy()) for k, v in inference.result.statistics.items()}
-    groups = {
-        "posterior": posterior,
-        "sample_stats": xarray.Dataset(statistics, {k: posterior[k] for k in ("chain", "draw")}),
-    }
-    if inference.has_likelihood and has_rows:
-        observed = {response_name(design): ("row", typed(design, design.response.y.copy()))}
-        groups["observed_data"] = xarray.Dataset(observed, {"row": row_labels(design)})
-    return groups
+    labels = {name: posterior[name] for name in ("chain", "draw")}
+    return {"posterior": posterior, "sample_stats": xarray.Dataset(statistics, labels)} | observed
+
+
+@singledispatch
+def row_datasets(
+    design: Design, inference: DrawsInference, priors: Priors
+) -> tuple[Any, dict[str, Any]]:
+    """The PyMC model's free variables and, if its likelihood was sampled, the observed data."""
+    response = {response_name(design): ("row", typed(design, design.response.y.copy()))}
+    observed = import_quietly("xarray").Dataset(response, {"row": row_labels(design)})
+    groups = {"observed_data": observed} if inference.has_likelihood else {}
+    return free_dataset(inference, design, priors), groups

@@ -58,7 +58,7 @@ class CollapsedSampler(Sampler):
         if not isinstance(likelihood.equations, Equations):
             raise Unsuitable(
                 "The clusters differ so much that the collapsed sampler would need a pass over "
-                "the Dask DataFrame for each of its steps. Use sampler='auto'."
+                "the partitions for each of its steps. Use sampler='auto'."
             )
         least_sigma = _NEGLIGIBLE_NOISE * start.units[0] if start.noise_may_vanish else 0.0
         model = make_collapsed(likelihood, start.hyper, least_sigma)

@@ -1,21 +1,18 @@
-"""All clusters with their working model, and the sums over them that the sampler needs.
-
-Each sum has one definition. Where the rows lie in pieces, every piece takes its own.
-"""
+"""All clusters with their working model, and the sums over them that the sampler needs."""
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.partitioned.pieces import Pieces
+from bayesmixed.design.partitions import Partitions
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.objectives.partitioned import PartitionedLaplace
-from bayesmixed.likelihood.objectives.piece_mode import PieceMode
-from bayesmixed.likelihood.objectives.protocol import Mode, Objective
+from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
+from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.progress import tracked
 from bayesmixed.sampling.corrected.effects import MetropolisEffects, steps_needed
 from bayesmixed.sampling.corrected.integral import Rule, Values, log_likelihoods
@@ -26,32 +23,20 @@ from bayesmixed.threads import in_threads
 _DRAWS_A_PASS = 500  # so that there is progress to show
 
 
-@dataclass(frozen=True)
-class Clusters:
+class Clusters(NamedTuple):
+    """Those of one partition."""
+
     parts: Parts
     working: Working
 
-    @classmethod
-    def of_piece(cls, joint: Array, theta: Theta, piece: Design) -> "Clusters":
-        point = PieceMode(joint, theta.family, theta.roots, piece).point
-        return cls(Parts(piece), Working(*point.working_rows))
-
-    @property
-    def design(self) -> Design:
-        return self.parts.design
-
-    @property
-    def size(self) -> int:
-        return len(self.parts.sizes)
-
     def information(self, joint: Array) -> Array:
         """About the effects, in the working model."""
-        design, covariates = self.design, self.parts.covariates.copy()
+        design, covariates = self.parts.design, self.parts.covariates.copy()
         for _, effect, span in design.structure.scalings:
             covariates[effect] *= design.rows.matrix[:, span] @ joint[span]
         return (covariates * self.working.weights) @ covariates.T
 
-    def sums(self, rule: Rule, point: Values, improves: bool) -> tuple[Sums, "Clusters"]:
+    def sums(self, rule: Rule, point: Values, improves: bool) -> tuple[Sums, Working | None]:
         """If it `improves` the working model, it finds the curvature too."""
         improved = Working(*np.empty((2, len(self.working.weights)))) if improves else None
         found = in_threads(
@@ -60,24 +45,31 @@ class Clusters:
         total = next(found)
         for own in found:
             total = Sums(*(a + b for a, b in zip(total, own, strict=True)))
-        return total, replace(self, working=improved or self.working)
-
-    def log_likelihoods(self, rule: Rule, values: Values, progress: bool = False) -> Array:
-        return log_likelihoods(self.parts, self.working, rule, values, progress)
+        return total, improved
 
     def on_demand(self, values: Values, rng: np.random.Generator) -> MetropolisEffects:
         steps = steps_needed(self.parts, self.working, values, rng)
-        return MetropolisEffects(self.design, self.working, steps, int(rng.integers(2**62)))
+        return MetropolisEffects(self.parts.design, self.working, steps, int(rng.integers(2**62)))
 
 
 @dataclass(frozen=True)
-class PartitionedClusters:
+class AllClusters:
     design: Design
-    parts: Pieces  # each one's Parts
-    working: Pieces
+    parts: Partitions  # each one's Parts
+    working: Partitions
+
+    @classmethod
+    def at(cls, design: Design, mode: Mode, theta: Theta) -> "AllClusters":
+        designs, joint = (
+            design.lasting_partitions(),
+            mode.coefficients[: design.structure.joint_size],
+        )
+        working = designs.whole(lambda _: Partitions(Working(mode.weights, mode.working)), None)
+        working = working or designs.then(partial(working_model, joint, theta)).kept()
+        return cls(design, designs.then(Parts), working)
 
     @property
-    def pieces(self) -> Pieces:
+    def partitions(self) -> Partitions:
         return self.parts.beside(self.working).then(lambda both: Clusters(*both))
 
     @property
@@ -86,36 +78,25 @@ class PartitionedClusters:
         return structure.groups[structure.order[-1]].level_count if structure.groups else 1
 
     def information(self, joint: Array) -> Array:
-        return self.pieces.total(lambda own: (own.information(joint),))[0]
+        return self.partitions.total(lambda clusters: (clusters.information(joint),))[0]
 
-    def sums(self, rule: Rule, point: Values, improves: bool) -> tuple[Sums, "PartitionedClusters"]:
-        found = self.pieces.then(lambda own: own.sums(rule, point, improves))
-        if not improves:
-            return Sums(*found.total(lambda own: own[0])), self
-        found = found.then(lambda own: (own[0], own[1].working)).kept()
-        improved = replace(self, working=found.then(lambda own: own[1]))
-        return Sums(*found.total(lambda own: own[0])), improved
+    def sums(self, rule: Rule, point: Values, improves: bool) -> tuple[Sums, "AllClusters"]:
+        results = self.partitions.then(lambda clusters: clusters.sums(rule, point, improves))
+        if improves:
+            results = results.kept()
+        improved = replace(self, working=results.then(itemgetter(1))) if improves else self
+        return Sums(*results.total(itemgetter(0))), improved
 
     def log_likelihoods(self, rule: Rule, values: Values, progress: bool = False) -> Array:
         def of_draws(first: int) -> Array:
             some = values.take(slice(first, first + _DRAWS_A_PASS))
-            return self.pieces.total(lambda own: (own.log_likelihoods(rule, some),))[0]
+            return self.partitions.total(
+                lambda part: (log_likelihoods(part.parts, part.working, rule, some),)
+            )[0]
 
         firsts = range(0, len(values.joint), _DRAWS_A_PASS)
         return np.concatenate(list(map(of_draws, tracked(firsts, "Weighing the draws", progress))))
 
 
-AnyClusters = Clusters | PartitionedClusters
-
-
-def clusters_at(design: Design, objective: Objective, mode: Mode, theta: Theta) -> AnyClusters:
-    if not isinstance(design, Outline):
-        return Clusters(Parts(design), Working(mode.weights, mode.working))
-    designs = (
-        objective.designs
-        if isinstance(objective, PartitionedLaplace)
-        else design.kept_if_small(design.designs())
-    )
-    of_piece = partial(Clusters.of_piece, mode.coefficients[: design.structure.joint_size], theta)
-    working = designs.then(of_piece).then(lambda own: own.working).kept()
-    return PartitionedClusters(design, designs.then(Parts), working)
+def working_model(joint: Array, theta: Theta, design: Design) -> Working:
+    return Working(*EffectsMode(joint, theta.family, theta.roots, design).point.working_rows)

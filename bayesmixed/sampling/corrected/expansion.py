@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.sampling.corrected.clusters import AnyClusters
+from bayesmixed.sampling.corrected.clusters import AllClusters
 from bayesmixed.sampling.corrected.coordinates import Chart, locate
 from bayesmixed.sampling.corrected.integral import Rule, Values
 from bayesmixed.sampling.corrected.sums import Sums
@@ -25,7 +25,7 @@ class Expansion(NamedTuple):
     value: float
     slope: Array
     curvature: Array
-    clusters: AnyClusters  # with their working model improved
+    clusters: AllClusters  # with their working model improved
 
     def distances(self, values: Values) -> Array:
         psi = [locate(self.chart, *own) for own in zip(values.family, values.roots, strict=True)]
@@ -38,7 +38,7 @@ class Expansion(NamedTuple):
         )
 
 
-def expand(clusters: AnyClusters, rule: Rule, point: Values) -> Expansion:
+def expand(clusters: AllClusters, rule: Rule, point: Values) -> Expansion:
     """Around one draw."""
     (joint,), (family,), (root,) = point
     # V, of a cluster with the average information.
@@ -47,7 +47,7 @@ def expand(clusters: AnyClusters, rule: Rule, point: Values) -> Expansion:
     chart = Chart.around(clusters.design, family, root, sampling)
     psi = locate(chart, family, root)
 
-    def at(psi: Array, improves: bool = False) -> tuple[Sums, Array, AnyClusters]:
+    def at(psi: Array, improves: bool = False) -> tuple[Sums, Array, AllClusters]:
         family, root = chart.parameters(psi)
         moved = Values(point.joint, family[None], np.ascontiguousarray(root[None]))
         total, improved = clusters.sums(rule, moved, improves)

@@ -175,9 +175,7 @@ class Rule(NamedTuple):
         return (largest + np.log(totals)).sum(axis=(1, 2)), chances, effects
 
 
-def log_likelihoods(
-    parts: Parts, working: Working, rule: Rule, values: Values, progress: bool = False
-) -> Array:
+def log_likelihoods(parts: Parts, working: Working, rule: Rule, values: Values) -> Array:
     """ℓ for each draw, but for the family's base measure."""
     count = len(values.joint)
     # With few parts, the cores share the draws instead.
@@ -190,4 +188,4 @@ def log_likelihoods(
         return found
 
     tasks = [(levels, draws) for levels in parts.all for draws in batches]
-    return np.sum(on_all_cores(of_part, tasks, "Weighing the draws", progress), axis=0)
+    return np.sum(on_all_cores(of_part, tasks, "Weighing the draws", False), axis=0)

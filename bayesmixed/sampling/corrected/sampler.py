@@ -12,7 +12,7 @@ from bayesmixed.sampling import obstacles
 from bayesmixed.sampling.chains.marginal import marginal_gradient_cost, marginal_plan
 from bayesmixed.sampling.chains.nuts import Chains
 from bayesmixed.sampling.chains.regions import within_region
-from bayesmixed.sampling.corrected.clusters import AnyClusters, Clusters, clusters_at
+from bayesmixed.sampling.corrected.clusters import AllClusters
 from bayesmixed.sampling.corrected.expansion import Expansion, expand
 from bayesmixed.sampling.corrected.integral import Rule, Values
 from bayesmixed.sampling.corrected.moves import Particles, with_moves
@@ -81,7 +81,7 @@ class Correction:
         self._prior = self._priors.as_normal(self._design.structure.unpenalised)
         self._hyper = starts[0].hyper
         self._expansions, models, centred = zip(*map(self._centred, starts), strict=True)
-        self._clusters: AnyClusters = self._expansions[0].clusters
+        self._clusters: AllClusters = self._expansions[0].clusters
         self.starts = list(centred)
         self.kernels = [MarginalKernel(stand_in_density, model) for model in models]
 
@@ -117,20 +117,19 @@ class Correction:
             draws, accepted, settled = with_moves(draws, partial(self._moved, rule), settings)
             statistics["settled"] = np.full(shape, settled)
         statistics["accepted"] = 1.0 * accepted.reshape(shape)
-        theta, effects = unpack_draws(draws.positions, self._hyper), None
-        coefficients = draws.joint
-        if not isinstance(self._clusters, Clusters):  # the outline's one level has no effects
-            coefficients = np.pad(coefficients, ((0, 0), (0, self._effects)))
-        elif self._effects:
-            effects = self._clusters.on_demand(self._values(draws), settings.rng)
-        return Draws(coefficients, theta, statistics, on_demand=effects)
+        theta, values = unpack_draws(draws.positions, self._hyper), self._values(draws)
+        effects = self._effects and self._clusters.partitions.whole(
+            lambda clusters: clusters.on_demand(values, settings.rng), None
+        )
+        coefficients = np.pad(draws.joint, ((0, 0), (0, 0 if effects else self._effects)))
+        return Draws(coefficients, theta, statistics, on_demand=effects or None)
 
     def _centred(self, start: Start) -> tuple[Expansion, StandIn, Start]:
         """Expand, move to the centre of the stand-in's posterior, and repeat until that is near."""
         structure, theta = self._design.structure, theta_at(start.position, self._hyper)
         mode = start.objective.mode(theta)
         joint, position = mode.coefficients[: structure.joint_size], start.position
-        clusters = clusters_at(self._design, start.objective, mode, theta)
+        clusters = AllClusters.at(self._design, mode, theta)
         rule = Rule.of(_EXPANSION_POINTS[self._effects], self._effects)
         for _ in range(_MAX_EXPANSIONS):
             point = Values.of(structure, joint[None], unpack_draws(position[None], self._hyper))

@@ -1,5 +1,9 @@
 """The fitted rows, from which the design is built again."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import singledispatch
+
 import numpy as np
 
 from bayesmixed.common import Array
@@ -15,20 +19,39 @@ from bayesmixed.formula.records import model_columns
 from bayesmixed.formula.response import MARKS
 from bayesmixed.storage.frames import table_from, table_record
 from bayesmixed.storage.plain import Plain, Record, require
+from bayesmixed.storage.withheld import fitted_rows_only
 from bayesmixed.terms.evaluate import Evaluator
 
 
-def data_record(design: Design) -> Plain:
-    return {
-        "table": table_record(design.frame),
-        "used": design.usable,
-        "response": design.response.y,
-        "trials": design.response.trials,
-        "weights": design.response.weights,
+@singledispatch
+def rows_record(design: Design) -> Plain:
+    """The keys that the rows add to a fit's record."""
+    fitted = fitted_rows_only(design)
+    data = {
+        "table": table_record(fitted.frame),
+        "used": fitted.usable,
+        "response": fitted.response.y,
+        "trials": fitted.response.trials,
+        "weights": fitted.response.weights,
     }
+    return {"data": data} | ({"saved_rows": design.fitted_rows} if design.tally.dropped else {})
 
 
-def design_from(record: Record, structure: Structure, family: Family) -> Design:
+def _rows_from(fit: Record, structure: Structure, family: Family) -> Design:
+    require(not any(group.total_levels for group in structure.groups), "the levels are all there")
+    design = _design_from(fit.record("data"), structure, family)
+    if not fit.has("saved_rows"):
+        return design
+    marks = fit.flags("saved_rows", (None,))
+    require(marks.sum() == len(design.frame) == design.tally.used, "the marks suit the rows")
+    return replace(design, saved_rows=marks)
+
+
+# By the one key of a fit's record that holds its rows, or what it has in their place.
+ROW_READERS: dict[str, Callable[[Record, Structure, Family], Design]] = {"data": _rows_from}
+
+
+def _design_from(record: Record, structure: Structure, family: Family) -> Design:
     frame = table_from(record.record("table"))
     usable = record.flags("used", (len(frame),))
     names = list(model_columns(structure.formulas))

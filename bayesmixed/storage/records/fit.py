@@ -1,15 +1,12 @@
 """A whole fit: its model, its data and its result."""
 
-from dataclasses import replace
 from typing import Any
 
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.boosting import path_from, path_record
-from bayesmixed.storage.records.data import data_record, design_from
+from bayesmixed.storage.records.data import ROW_READERS, rows_record
 from bayesmixed.storage.records.model import model_from, model_record
-from bayesmixed.storage.records.outline import outline_from, outline_record
 from bayesmixed.storage.records.priors import priors_from, priors_record
 from bayesmixed.storage.records.results import (
     estimate_from,
@@ -17,21 +14,13 @@ from bayesmixed.storage.records.results import (
     posterior_from,
     posterior_record,
 )
-from bayesmixed.storage.withheld import fitted_rows_only
 
 
 def fit_record(design: Design, contents: dict[str, Any]) -> Plain:
     """`contents` are the arguments, but for the design, of the fit's class."""
-    rows: dict[str, Any] = (
-        {"data": None, "outline": outline_record(design)}
-        if isinstance(design, Outline)
-        else {"data": data_record(fitted_rows_only(design))}
-    )
-    if design.has_rows and design.tally.dropped:
-        rows["saved_rows"] = design.fitted_rows
     return {
         "model": model_record(design),
-        **rows,
+        **rows_record(design),
         "result": _result_record(contents),
         "seconds": contents["seconds"],
     }
@@ -40,17 +29,8 @@ def fit_record(design: Design, contents: dict[str, Any]) -> Plain:
 def fit_from(plain: Plain) -> tuple[Design, dict[str, Any]]:
     record = Record(plain)
     structure, family = model_from(record.record("model"))
-    if record.is_null("data"):
-        design: Design = outline_from(record.record("outline"), structure, family)
-    else:
-        require(not any(own.total_levels for own in structure.groups), "the levels are all there")
-        design = design_from(record.record("data"), structure, family)
-        if record.has("saved_rows"):
-            marks = record.flags("saved_rows", (None,))
-            require(
-                marks.sum() == len(design.frame) == design.tally.used, "the marks suit the rows"
-            )
-            design = replace(design, saved_rows=marks)
+    (kind,) = (key for key in ROW_READERS if record.has(key) and not record.is_null(key))
+    design = ROW_READERS[kind](record, structure, family)
     contents = _result_from(record.record("result"), design)
     contents["seconds"] = record.number("seconds")
     record.check_all_read()

@@ -7,15 +7,14 @@ import numpy as np
 from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.jacobian import Columns, given_curves
-from bayesmixed.algebra.partitioned import clusters_root
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.variances import PriorRoot, clusters_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
 
 
-class PieceMode:
+class EffectsMode:
     """In its point, only the clusters' effects have standardised values, and a prior."""
 
     def __init__(

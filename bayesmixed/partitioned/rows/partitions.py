@@ -1,7 +1,5 @@
 """Values that lie on Dask's workers, and passes over them. Dask is imported only for use."""
 
-import functools
-import operator
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,28 +10,32 @@ import pandas as pd
 
 from bayesmixed.common import redirected
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitions import Partitions, Step
 from bayesmixed.progress import silence, waiting
 from bayesmixed.threads import on_one_core
 
-Step = Callable[[Any], Any]
 _FAN_IN = 8
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Pieces(Partitions):
     """Each is a part, with the steps applied to it afresh in every pass.
 
     No task changes anything, so Dask can repeat the work of a worker that it loses.
     """
 
-    parts: tuple[Any, ...]  # Dask's Delayed
+    value: tuple[Any, ...]  # Dask's Delayed
     steps: tuple[Step, ...] = ()
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        return self.value
 
     def then(self, step: Step) -> "Pieces":
         return replace(self, steps=(*self.steps, step))
 
     def only(self, places: Sequence[int]) -> "Pieces":
-        return replace(self, parts=tuple(self.parts[place] for place in places))
+        return replace(self, value=tuple(self.parts[place] for place in places))
 
     def beside(self, others: "Pieces") -> "Pieces":
         """Each piece in a list with its like among the others."""
@@ -61,11 +63,8 @@ class Pieces:
             found = dask.compute(*self.then(step).then(_Parcel).tasks(), optimize_graph=False)
         return [own.value for own in found]
 
-    def total(self, step: Step) -> tuple[Any, ...]:
-        """Of a step that gives a tuple, entry by entry."""
-        return tuple(
-            functools.reduce(operator.add, own) for own in zip(*self.gather(step), strict=True)
-        )
+    def whole(self, step: Step, otherwise: Any) -> Any:
+        return otherwise
 
     def merged(self, merge: Callable[[list[Any]], Any]) -> "Pieces":
         """One piece, for which the workers merge a few at a time."""

@@ -10,38 +10,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.choice import AnyEquations, AnyFactor, factorise
+from bayesmixed.algebra.choice import AnyEquations, AnyFactor, System, factorise, summed
+from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.factor import Factor, NormalPrior
-from bayesmixed.algebra.partitioned import (
-    PartitionedEquations,
-    clusters_root,
-    eliminated,
-    joint_equations,
-    lasting_equations,
-)
+from bayesmixed.algebra.jacobian import given_curves
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import PriorRoot, group_root, roots_shape
+from bayesmixed.algebra.variances import PriorRoot, clusters_root, group_root, roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.families.records import NO_ROWS
 from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.errors.satterthwaite import working_response
 from bayesmixed.likelihood.objectives.conditional import Point, newton, with_prior
+from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
 from bayesmixed.likelihood.objectives.gaussian import (
     GaussianLikelihood,
     refuse_exact_fit,
     residual_equations,
 )
+from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood, State
 from bayesmixed.likelihood.objectives.laplace_slopes import (
     AtMode,
     determinant_tilt,
     with_moving_mode,
 )
-from bayesmixed.likelihood.objectives.piece_mode import PieceMode
-from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.likelihood.objectives.protocol import Mode, Objective
 from bayesmixed.likelihood.objectives.slopes import Leverage
+from bayesmixed.partitioned.equations import PartitionedEquations, eliminated, joint_equations
+from bayesmixed.partitioned.rows.metadata import Outline
+from bayesmixed.partitioned.rows.partitions import Pieces
 from bayesmixed.terms.summaries import triangular_factor
 
 SAMPLE_ROWS = 50_000  # that are enough for a start
@@ -61,8 +59,8 @@ class PartitionedGaussian(GaussianLikelihood):
         # Any origin near the fit keeps the digits, so that of a few clusters will do.
         (factor,) = design.some_clusters(SAMPLE_ROWS).gather(_least_squares)
         origin[structure.unpenalised] = np.linalg.lstsq(factor[:, :-1], factor[:, -1], 1e-7)[0]
-        pieces = design.designs().then(partial(residual_equations, origin=origin, pool=False))
-        likelihood = cls(design, lasting_equations(structure, pieces), restricted)
+        pieces = design.partitions().then(partial(residual_equations, origin=origin, pool=False))
+        likelihood = cls(design, summed(pieces, structure), restricted)
         likelihood.origin = origin
         if prior is None:
             nothing = clusters_root(structure, np.zeros(roots_shape(structure)))
@@ -89,7 +87,7 @@ def _least_squares(piece: Design) -> Array:
 class _Modes(NamedTuple):
     """In the place of a point's terms."""
 
-    pieces: Pieces  # each one's PieceMode
+    pieces: Pieces  # each one's EffectsMode
     curvature: PartitionedEquations
 
     def equations(self, part: str) -> PartitionedEquations:
@@ -106,7 +104,7 @@ class PartitionedLaplace(LaplaceLikelihood):
     ) -> None:
         super().__init__(design, restricted, prior, start)
         self.kept_if_small = design.kept_if_small
-        self.designs = design.kept_if_small(design.designs())
+        self.designs = design.lasting_partitions()
         self._part = "curvature" if design.family.is_concave else self.weights
 
     def mode(self, theta: Theta) -> Mode:
@@ -195,20 +193,22 @@ class PartitionedLaplace(LaplaceLikelihood):
         )
 
 
-def _mode_with_curvature(joint: Array, parameters: Array, roots: Array, piece: Design) -> PieceMode:
+def _mode_with_curvature(
+    joint: Array, parameters: Array, roots: Array, piece: Design
+) -> EffectsMode:
     """Found at once, so that the worker counts its size."""
-    mode = PieceMode(joint, parameters, roots, piece)
+    mode = EffectsMode(joint, parameters, roots, piece)
     mode.equations("curvature")
     return mode
 
 
-def _report(root: PriorRoot, mode: PieceMode) -> tuple[float, Array, Array, float]:
+def _report(root: PriorRoot, mode: EffectsMode) -> tuple[float, Array, Array, float]:
     pull = mode.point.pull[: root.structure.joint_size]
     return mode.point.value, pull, *eliminated(root, 1.0, mode.equations("curvature"))
 
 
 class _Tilted(NamedTuple):
-    mode: PieceMode
+    mode: EffectsMode
     by_roots: Array  # the determinant's gradient in the clusters' root, at fixed weights
     at: AtMode
     leverage: Leverage
@@ -228,7 +228,7 @@ class _Tilted(NamedTuple):
         return self.tilt[: -len(own)] - self.mode.factor("curvature").passed(own)
 
 
-def _tilted(part: str, covariance: Array, mode: PieceMode) -> _Tilted:
+def _tilted(part: str, covariance: Array, mode: EffectsMode) -> _Tilted:
     of_terms = "weight" if mode.design.family.is_concave else part
     at = AtMode(mode.design, mode.point, mode.columns, mode.columns, mode.parameters, of_terms)
     factor, structure = mode.factor(part), mode.design.structure
@@ -251,3 +251,37 @@ def _slopes(joint: Array, tilted: _Tilted) -> tuple[Array, Array, Array, Array]:
         mode.root.gradient(total, mode.point.standardised)[1] + mode.root.gradient(pull, adjoint)[1]
     )
     return total[:size], pull[:size], family, roots + tilted.by_roots
+
+
+def partitioned_objective(
+    outline: Outline, restricted: bool, prior: NormalPrior | None, start: Array | None = None
+) -> Objective:
+    if outline.is_linear_gaussian:
+        return PartitionedGaussian.of(outline, restricted, prior)
+    start = initial_coefficients(outline) if start is None else start
+    return PartitionedLaplace(outline, restricted, prior, start)
+
+
+def partitioned_working_equations(
+    outline: Outline,
+    theta: Theta,
+    _: System,
+    parameters: Array,
+    coefficients: Array,
+    with_response: bool,
+) -> AnyEquations:
+    joint = coefficients[: outline.structure.joint_size]
+
+    def equations(piece: Design) -> Equations:
+        if piece.is_linear_gaussian:  # whose weights need no effects
+            columns = given_curves(piece.structure, piece.rows, joint)
+            free = joint[: piece.structure.width] * piece.structure.unpenalised
+            response = piece.y - piece.rows.offset - piece.rows.matrix @ free
+            weights = piece.precisions / parameters[0] ** 2
+            return build_equations(columns, weights, response * with_response)
+        mode = EffectsMode(joint, theta.family, theta.roots, piece)
+        terms = piece.terms(mode.point.predictor, parameters)
+        response = working_response(mode.columns, mode.point.coefficients, terms)
+        return build_equations(mode.columns, terms.information, response * with_response)
+
+    return summed(outline.partitions().then(equations), outline.structure)

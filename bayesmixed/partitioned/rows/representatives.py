@@ -3,7 +3,8 @@
 Which values those are does not depend on the partitions: they are the ones of least hash.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,18 +13,54 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.data.labels import holds_labels
-from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.reading import Reading
-from bayesmixed.design.partitioned.scope import MAX_DISTINCT, MAX_SMALL_LEVELS, expressions_of
-from bayesmixed.design.partitioned.shuffle import KEY, PLACE
+from bayesmixed.design.build import Read
 from bayesmixed.formula.functions import MULTI_COLUMN, VECTORS
 from bayesmixed.formula.records import Expression
-from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.reading import Reading
+from bayesmixed.partitioned.rows.scope import MAX_DISTINCT, MAX_SMALL_LEVELS, expressions_of
+from bayesmixed.partitioned.rows.shuffle import KEY, PLACE
+from bayesmixed.terms.evaluate import Evaluator, OfPiece
+from bayesmixed.terms.summaries import joined_factor, two_points, weighed_factor
 
 _IN_A_LEVEL = 60  # distinct values, of each curve of a factor
 
 
-def find_witnesses(pieces: Pieces, reading: Reading, learnt: dict[str, Any] | None) -> pd.DataFrame:
+@dataclass(frozen=True, kw_only=True)
+class _Representing(Evaluator):
+    partitions: Pieces  # each one's Read
+    times_of: Callable[[Evaluator], Array | int] | None = None
+
+    def everywhere(self, function: OfPiece) -> list[Any]:
+        learnt, times_of = dict(self.learnt), self.times_of
+
+        def evaluated(read: Read) -> Any:
+            evaluator = Evaluator(read.frame, dict(learnt))
+            return function(evaluator, read.weights * (times_of(evaluator) if times_of else 1))
+
+        return self.partitions.gather(evaluated)
+
+    def factor_of(self, columns: Callable[[Evaluator], Array], here: Array) -> Array:
+        return joined_factor(self.everywhere(lambda part, w: weighed_factor(columns(part), w)))
+
+    def condensed(self, expression: Expression) -> tuple[Array, Array]:
+        points = self.everywhere(lambda part, w: two_points(part.numbers(expression), w))
+        values, weights = np.hstack(points)
+        return values, weights
+
+    def repeated(self, times_of: Callable[[Evaluator], Array | int], here: Array) -> Evaluator:
+        return replace(self, weights=self._weights * here, times_of=times_of)
+
+
+def represented(
+    pieces: Pieces, reading: Reading, learnt: dict[str, Any] | None
+) -> tuple[Read, Evaluator]:
+    """The representatives, and an evaluator of them that sums over all rows."""
+    read, partitions = reading.read(_find(pieces, reading, learnt)), pieces.then(reading.read)
+    return read, _Representing(read.frame, dict(read.learnt), read.weights, partitions=partitions)
+
+
+def _find(pieces: Pieces, reading: Reading, learnt: dict[str, Any] | None) -> pd.DataFrame:
     """Of the columns and, once something is `learnt`, of the expressions in them."""
     among = partial(_among, reading, learnt)
     return (

@@ -5,6 +5,7 @@ which is all that the steps need of the large factor's effects. A linear Gaussia
 neither that nor the rows: its equations are formed once.
 """
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,15 +13,17 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.boosting.booster import Booster
-from bayesmixed.boosting.partitioned_working import PartitionedWorking
+from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.working import LENGTHS, beyond_working, is_safe
 from bayesmixed.common import Array
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.vector import RowVector
 from bayesmixed.likelihood.objectives.initial import typical_noises
 from bayesmixed.likelihood.search.optimise import Minimum
+from bayesmixed.partitioned.objectives import PartitionedLaplace
+from bayesmixed.partitioned.rows.metadata import Outline
+from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.working import PartitionedWorking, RowVector
 
 
 class PartitionedBooster(Booster):
@@ -28,7 +31,7 @@ class PartitionedBooster(Booster):
 
     @cached_property
     def _designs(self) -> Pieces:
-        return self.design.designs().kept()
+        return self.design.partitions().kept()
 
     def _first_predictor(self) -> Any:
         if self.design.is_linear_gaussian:
@@ -103,3 +106,27 @@ def _safe_length(parameters: Array, given: Any) -> float:
         if is_safe(piece, before, before + own * (after - before), parameters)
     )
     return next(safe, LENGTHS[-1])
+
+
+def stage_with_effects(design: Outline, stage: Stage) -> tuple[Array, Any, Any]:
+    structure, width = design.structure, design.structure.width
+    if design.is_linear_gaussian:
+        working = PartitionedWorking.of_gaussian(design)
+        alone = working.reduced(stage.coefficients, np.empty((width, 0)))
+        return (
+            np.append(stage.coefficients, alone.factor(stage.theta).coefficients()),
+            None,
+            working,
+        )
+    start = np.pad(stage.coefficients, (0, structure.size - width))
+    theta = stage.theta.replace(penalty=np.zeros(len(structure.penalties)))
+    root = replace(PriorRoot.of(structure, theta), deviations=np.ones(width))
+    likelihood = PartitionedLaplace(design, True, None, start)
+    point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
+    modes = point.terms.pieces
+    predictor = RowVector(modes.then(lambda own: own.point.predictor))
+    designs = modes.then(lambda own: own.design)
+    working = PartitionedWorking.at(
+        design, designs, point.coefficients, predictor, stage.parameters
+    )
+    return point.coefficients, predictor, working

@@ -1,5 +1,7 @@
 """The working model of rows that lie in pieces, each of which has its own `Working`."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,20 +10,43 @@ import numpy as np
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.partitioned import PartitionedEquations, clusters_root
 from bayesmixed.algebra.uncertainty import Covariance
+from bayesmixed.algebra.variances import clusters_root
+from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.working import Working, eliminated, reduction
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.vector import RowVector
 from bayesmixed.families.gaussian import UNIT_NOISE
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.objectives.partitioned import PartitionedGaussian
 from bayesmixed.likelihood.objectives.slopes import leverage_of
 from bayesmixed.likelihood.pql.working_model import family_objective, minimise_family
 from bayesmixed.likelihood.search.optimise import Minimum
+from bayesmixed.partitioned.equations import PartitionedEquations
+from bayesmixed.partitioned.objectives import PartitionedGaussian
+from bayesmixed.partitioned.rows.metadata import Outline
+from bayesmixed.partitioned.rows.partitions import Pieces
+
+
+@dataclass(frozen=True)
+class RowVector:
+    """With as much of an array's arithmetic as the fitters ask of a predictor."""
+
+    pieces: Pieces
+
+    def _with(self, other: "RowVector", operation: Callable[[Array, Array], Array]) -> Pieces:
+        return self.pieces.beside(other.pieces).then(lambda both: operation(*both))
+
+    def __sub__(self, other: "RowVector") -> "RowVector":
+        return RowVector(self._with(other, operator.sub))
+
+    def __matmul__(self, other: "RowVector") -> float:
+        return sum(self._with(other, operator.matmul).gather(float))
+
+    def any(self) -> bool:
+        return any(self.pieces.gather(lambda own: own.any()))
+
+    def towards(self, other: "RowVector", share: float) -> "RowVector":
+        return RowVector(self._with(other, lambda a, b: a + share * (b - a)).kept())
 
 
 @dataclass(frozen=True)
@@ -73,6 +98,12 @@ class PartitionedWorking:
     def predictor(self, joint: Array, roots: Array) -> RowVector:
         """With the largest factor's effects at their best."""
         return RowVector(self.pieces.then(partial(_predictor, joint, roots)))
+
+    def family_covariance(
+        self, outline: Outline, predictor: RowVector, covariance: Covariance, stage: Stage
+    ) -> Array:
+        given = predictor, covariance.joint, stage.theta.roots, 0.0, stage.parameters
+        return self.best_family(outline, *given).covariance
 
     def best_family(
         self,

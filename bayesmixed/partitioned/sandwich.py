@@ -47,14 +47,16 @@ class _Condensed(NamedTuple):
 def partitioned_robust_estimate(design: Design, estimate: Estimate) -> Estimate:
     structure = design.structure
     point = _Point(estimate.coefficients, estimate.theta.family, estimate.weights_of(design))
-    workings, observed = zip(*design.over_pieces(partial(_informations, point)), strict=True)
+    workings, observed = zip(
+        *design.partitions().gather(partial(_informations, point)), strict=True
+    )
     working, scales = (
         np.sum(workings, axis=0),
         PriorRoot.of(structure, estimate.theta).deviations,
     )
     precision = working * np.outer(scales, scales) + np.diag(~structure.unpenalised)
     white = covariance_roots(precision)[1] * scales[:, None]
-    spreads, *rows = zip(*design.over_pieces(partial(_spread, point, white)), strict=True)
+    spreads, *rows = zip(*design.partitions().gather(partial(_spread, point, white)), strict=True)
     scores, roots = map(np.vstack, rows)
     repeats = np.ones(len(roots))
     if others := design.tally.used - len(roots):

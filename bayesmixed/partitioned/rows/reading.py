@@ -12,9 +12,13 @@ from bayesmixed.data.labels import plain_label
 from bayesmixed.design.build import Read, read_rows
 from bayesmixed.design.design import Tally
 from bayesmixed.design.frame import read_columns, report_dropped
-from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.scope import MAX_SMALL_LEVELS, refuse
-from bayesmixed.design.partitioned.shuffle import (
+from bayesmixed.design.weights import Weighting
+from bayesmixed.families.protocol import Family
+from bayesmixed.formula.records import Formula, GroupSpec, model_columns
+from bayesmixed.latent.grouping import group_labels
+from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.scope import MAX_SMALL_LEVELS, refuse
+from bayesmixed.partitioned.rows.shuffle import (
     PLACE,
     PLACES_A_PARTITION,
     coded,
@@ -22,10 +26,6 @@ from bayesmixed.design.partitioned.shuffle import (
     no_larger_than_needed,
     with_keys,
 )
-from bayesmixed.design.weights import Weighting
-from bayesmixed.families.protocol import Family
-from bayesmixed.formula.records import Formula, GroupSpec, model_columns
-from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
 
 
@@ -58,6 +58,10 @@ class _Survey(NamedTuple):
     tally: Tally
     dropped: dict[str, int]
     labels: list[set[str]]  # of each grouping factor, up to one more than a small one may have
+
+
+def is_dask_frame(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "columns")
 
 
 def blank_of(data: Any) -> pd.DataFrame:

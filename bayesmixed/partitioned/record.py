@@ -4,16 +4,16 @@ import numpy as np
 
 from bayesmixed.design.design import Tally
 from bayesmixed.design.frame import complete_rows
-from bayesmixed.design.partitioned.outline import Outline
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
+from bayesmixed.partitioned.rows.metadata import NO_LEVEL, Outline
 from bayesmixed.storage.frames import table_from, table_record
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.withheld import without_unused_labels
 
 
 def outline_record(outline: Outline) -> Plain:
-    return {
+    record = {
         "stand_in": table_record(without_unused_labels(outline.frame)),
         "stand_in_weights": outline.response.weights,
         "weights_column": outline.weights_column,
@@ -30,9 +30,11 @@ def outline_record(outline: Outline) -> Plain:
         "findings": outline.findings,
         "checksum": outline.known.get("checksum"),
     }
+    return {"data": None, "outline": record}
 
 
-def outline_from(record: Record, structure: Structure, family: Family) -> Outline:
+def outline_from(fit: Record, structure: Structure, family: Family) -> Outline:
+    record = fit.record("outline")
     frame = table_from(record.record("stand_in"))
     weights = record.floats("stand_in_weights", (len(frame),))
     names = list(structure.formula.covariate_columns())
@@ -42,7 +44,10 @@ def outline_from(record: Record, structure: Structure, family: Family) -> Outlin
     )
     require(family.takes_pieces and len(structure.predictors) == 1, "the model can lie in pieces")
     require(
-        all(own.is_remote == (g == structure.order[-1]) for g, own in enumerate(structure.groups)),
+        all(
+            (own.levels == (NO_LEVEL,)) == (g == structure.order[-1])
+            for g, own in enumerate(structure.groups)
+        ),
         "the large factor has no levels",
     )
     known = {

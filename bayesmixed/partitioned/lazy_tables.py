@@ -5,6 +5,7 @@ fit of its own rows. That fit answers as any other does.
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,13 +15,17 @@ import pandas as pd
 
 from bayesmixed.algebra.uncertainty import Covariance
 from bayesmixed.common import redirected, warn
-from bayesmixed.data.tables import as_source, is_dask_frame
+from bayesmixed.data.tables import as_source
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_columns
-from bayesmixed.design.partitioned.outline import Outline
-from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.reading import blank_of, partitions_of
-from bayesmixed.design.partitioned.shuffle import (
+from bayesmixed.design.joining import Share
+from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
+from bayesmixed.likelihood.objectives.gaussian import residual_equations
+from bayesmixed.likelihood.record import Estimate
+from bayesmixed.partitioned.rows.metadata import Outline
+from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.reading import blank_of, is_dask_frame, partitions_of
+from bayesmixed.partitioned.rows.shuffle import (
     KEY,
     PIECE_ROWS,
     PLACE,
@@ -29,9 +34,7 @@ from bayesmixed.design.partitioned.shuffle import (
     by_key,
     with_keys,
 )
-from bayesmixed.likelihood.objectives.gaussian import residual_equations
-from bayesmixed.likelihood.objectives.piece_mode import PieceMode
-from bayesmixed.likelihood.record import Estimate
+from bayesmixed.results.by_row import effects_table
 from bayesmixed.results.diagnostics.basis_check import small_bases
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 from bayesmixed.results.prediction.requests import Request, needs_of
@@ -39,15 +42,18 @@ from bayesmixed.results.prediction.table import predict
 from bayesmixed.results.prediction.targets import read_targets
 from bayesmixed.results.tables.estimates import Table, check_level
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
-from bayesmixed.sampling.corrected.clusters import Clusters
+from bayesmixed.sampling.corrected.clusters import Clusters, working_model
 from bayesmixed.sampling.corrected.integral import Values
+from bayesmixed.sampling.corrected.parts import Parts
 from bayesmixed.sampling.record import OnDemand, Posterior
 
 
 def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
     structure, size = piece.structure, piece.structure.joint_size
     if isinstance(result, Estimate):
-        mode = PieceMode(result.coefficients[:size], result.theta.family, result.theta.roots, piece)
+        mode = EffectsMode(
+            result.coefficients[:size], result.theta.family, result.theta.roots, piece
+        )
         part = result.weights_of(piece)
         covariance = Covariance.of(mode.factor(part), result.covariance.of_columns(slice(size)))
         return NormalInference(
@@ -70,40 +76,44 @@ def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
     else:
         middle = result.theta.mean()
         values = Values.of(structure, joint, result.theta)
-        on_demand = Clusters.of_piece(joint.mean(axis=0), middle, piece).on_demand(values, rng)
+        working = working_model(joint.mean(axis=0), middle, piece)
+        on_demand = Clusters(Parts(piece), working).on_demand(values, rng)
     return DrawsInference(structure, replace(result, coefficients=joint, on_demand=on_demand))
 
 
-def small_bases_in(inference: Inference, outline: Outline) -> tuple[str, ...]:
-    """The messages for some clusters, which stand for all."""
+def fit_problems(
+    outline: Outline, inference: Inference, of_fitter: Callable[[], tuple[str, ...]]
+) -> tuple[str, ...]:
+    """Some clusters stand for all."""
+    if outline.pieces is None:
+        return outline.findings
     if not outline.structure.smooths:
-        return ()
+        return of_fitter()
     result = inference.result
 
     def messages(piece: Design) -> tuple[str, ...]:
         return tuple(own.message for own in small_bases(of_piece(result, piece), piece))
 
-    return outline.some_clusters(PIECE_ROWS).gather(messages)[0]
+    return *of_fitter(), *outline.some_clusters(PIECE_ROWS).gather(messages)[0]
 
 
-def lazy_effects(inference: Inference, outline: Outline, level: float) -> Any:
-    """Those of the large factor, with columns in place of an index."""
+def lazy_effects(outline: Outline, inference: Inference, share: Share, level: float) -> Any:
+    """Those of the large factor have columns in place of an index."""
+    if len(share.own.listed_levels):
+        return effects_table.dispatch(Design)(outline, inference, share, level)
     check_level(level)
     text = dict.fromkeys(["level", "effect"], pd.Series([], dtype=object))
     blank = pd.DataFrame(text | dict.fromkeys(Table._fields, pd.Series([], dtype=float)))
-    return as_frame(outline.designs().then(partial(_effects, inference.result, level)), blank)
+    return as_frame(outline.partitions().then(partial(_effects, inference.result, level)), blank)
 
 
 def _effects(result: Estimate | Posterior, level: float, piece: Design) -> pd.DataFrame:
     share = piece.structure.shares[piece.structure.order[-1]]
-    labels = pd.MultiIndex.from_product(
-        [share.own.levels, share.own.effects], names=["level", "effect"]
-    )
-    table = of_piece(result, piece).effects(share, level).frame(labels).reset_index()
+    table = effects_table(piece, of_piece(result, piece), share, level).reset_index()
     return table.astype({"level": object, "effect": object})
 
 
-def lazy_predict(inference: Inference, outline: Outline, data: Any, request: Request) -> Any:
+def lazy_predict(outline: Outline, inference: Inference, data: Any, request: Request) -> Any:
     """Lazy if the data are, and then with their partitions and index."""
     structure, sent = outline.structure, outline.to_send()
     if data is None:

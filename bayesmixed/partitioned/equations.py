@@ -7,17 +7,17 @@ without rows stands in that factor's place.
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from bayesmixed.algebra.choice import AnyEquations
 from bayesmixed.algebra.equations import Clusters, Equations, joined_pools, pooled_clusters
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.variances import PriorRoot, clusters_root
 from bayesmixed.common import Array
-from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.design.structure import Structure
-from bayesmixed.latent.theta import Theta
+from bayesmixed.partitioned.rows.partitions import Pieces
 
 # Up to so many numbers, the pooled clusters come to the client, which then needs no further pass.
 POOLED_CELLS = 2 * 10**6
@@ -28,6 +28,7 @@ class PartitionedEquations:
     pieces: Pieces  # each one's Equations
     # The latest result of `eliminated`, since each one takes a pass over the pieces.
     last: dict[Any, tuple[Array, float]] = field(default_factory=dict)
+    takes_passes: ClassVar[bool] = True
 
     def eliminated(self, root: PriorRoot, scale: float) -> tuple[Array, float]:
         """The joint columns' Gram matrix, and the clusters' log determinant."""
@@ -42,15 +43,6 @@ class PartitionedEquations:
 
 def _key(root: PriorRoot, scale: float) -> tuple[bytes, float]:
     return root.roots[root.structure.order[-1:]].tobytes(), scale
-
-
-def clusters_root(structure: Structure, roots: Array) -> PriorRoot:
-    """With all joint coefficients held."""
-    own = roots * np.isin(np.arange(len(roots)), structure.order[-1:])[:, None, None]
-    root = PriorRoot.of(
-        structure, Theta.joined(np.empty(0), np.ones(len(structure.penalties)), own)
-    )
-    return root.holding(np.ones(structure.width, dtype=bool))
 
 
 def _piece_factor(root: PriorRoot, scale: float, equations: Equations) -> Factor:
@@ -75,7 +67,11 @@ def joint_equations(structure: Structure, gram: Array) -> Equations:
 
 class PartitionedFactor(Factor):
     def __init__(
-        self, equations: PartitionedEquations, root: PriorRoot, scale: float, prior: Array | None
+        self,
+        equations: PartitionedEquations,
+        root: PriorRoot,
+        scale: float = 1.0,
+        prior: Array | None = None,
     ) -> None:
         gram, log_determinant = equations.eliminated(root, scale)
         super().__init__(joint_equations(root.structure, gram), root, prior=prior)
@@ -90,8 +86,9 @@ class PartitionedFactor(Factor):
         return np.sum(self._factors.gather(lambda own: own.cluster_freedom(covariance)), axis=0)
 
 
-def lasting_equations(structure: Structure, pieces: Pieces) -> Equations | PartitionedEquations:
-    """For equations that are factorised many times, from pieces that make their own."""
+def summed_equations(pieces: Pieces, structure: Structure, lasting: bool = True) -> AnyEquations:
+    if not lasting:
+        return PartitionedEquations(pieces)
     if not structure.groups:
         return Equations(pieces.total(lambda own: (own.gram,))[0], None, None)
     size = len(structure.groups[structure.order[-1]].effects)

@@ -18,21 +18,21 @@ from bayesmixed.design.build import (
 )
 from bayesmixed.design.checks.estimability import column_sets
 from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
-from bayesmixed.design.partitioned import scope
-from bayesmixed.design.partitioned.checksum import checksum, joined_checksum
-from bayesmixed.design.partitioned.outline import SUMS, Outline
-from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.reading import Reading, read_pieces, with_weighting
-from bayesmixed.design.partitioned.stand_in import stand_in, value_counts, values_to_count
-from bayesmixed.design.partitioned.witnesses import computed, find_witnesses
+from bayesmixed.design.design import Design
 from bayesmixed.design.response import is_proportion
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response
 from bayesmixed.formula.records import Expression, Formula, GroupSpec
-from bayesmixed.latent.grouping import NO_LEVEL
 from bayesmixed.latent.smooth import Supplied
-from bayesmixed.terms.evaluate import Evaluator, OfPiece
+from bayesmixed.partitioned.rows import scope
+from bayesmixed.partitioned.rows.checksum import checksum, joined_checksum
+from bayesmixed.partitioned.rows.covariate_table import stand_in, value_counts, values_to_count
+from bayesmixed.partitioned.rows.metadata import NO_LEVEL, SUMS, Outline
+from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.reading import Reading, is_dask_frame, read_pieces, with_weighting
+from bayesmixed.partitioned.rows.representatives import computed, represented
+from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.summaries import joined_factor, weighed_factor
 
 
@@ -52,11 +52,7 @@ def build_outline(
         scope.refuse(argument)
     reading = with_weighting(Reading(formula, family, weights, precision), data, weighting)
     pieces, sizes, responses, tally, large, levels = read_pieces(data, reading)
-
-    def remote(function: OfPiece, learnt: dict[str, Any]) -> list[Any]:
-        return pieces.then(reading.read).gather(partial(_evaluated, function, learnt))
-
-    read, evaluator = _witnessed(pieces, reading, remote)
+    read, evaluator = _witnessed(pieces, reading)
     if weighting.trials and is_proportion(formula.response, family, evaluator):
         scope.refuse("a proportion with its trials as weights", "Write y | trials(n)")
     witnessed = fit_terms(
@@ -66,7 +62,7 @@ def build_outline(
         weighting.trials,
         False,
         supplied,
-        remote,
+        evaluator,
     )
     if weighting.is_probability:
         witnessed = with_probability_weights(witnessed)
@@ -136,16 +132,11 @@ def _values_to_count(reading: Reading, read: Read, large: GroupSpec | None) -> d
     return values_to_count(read.frame[list(names)], exact)
 
 
-def _evaluated(function: OfPiece, learnt: dict[str, Any], read: Read) -> Any:
-    return function(Evaluator(read.frame, dict(learnt)), read.weights)
-
-
-def _witnessed(pieces: Pieces, reading: Reading, remote: Any) -> tuple[Read, Evaluator]:
+def _witnessed(pieces: Pieces, reading: Reading) -> tuple[Read, Evaluator]:
     """An expression's witnesses are found with what those of its parts have shown."""
     calls, learnt = computed(reading), None
     for _ in range(1 + max(map(_depth, calls), default=0)):
-        read = reading.read(find_witnesses(pieces, reading, learnt))
-        evaluator = Evaluator(read.frame, dict(read.learnt), read.weights, remote=remote)
+        read, evaluator = represented(pieces, reading, learnt)
         # The terms will be strict, and give the warnings, once all witnesses are there.
         with redirected(lambda *_: None):
             values = {own.label: replace(evaluator, in_branch=True).labels(own) for own in calls}
@@ -177,8 +168,10 @@ def _depth(expression: Expression) -> int:
     return max(inner + learns, 1)
 
 
-def with_rows_again(outline: Outline, data: Any) -> Outline:
+def with_rows_again(outline: Design, data: Any) -> Outline:
     """For a saved fit."""
+    if not (isinstance(outline, Outline) and is_dask_frame(data)):
+        raise ValueError("data= is for the fit of a Dask DataFrame, and must be that frame.")
     structure = outline.structure
     name = structure.groups[structure.order[-1]].name if structure.groups else None
     with redirected(lambda *_: None):  # the fit has told of the dropped rows

@@ -1,7 +1,7 @@
 """The designs of a model whose rows lie in pieces: the client's outline, and a worker's piece."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar, NoReturn
 
@@ -11,33 +11,62 @@ import pandas as pd
 from bayesmixed.common import Array
 from bayesmixed.data.labels import declared_levels
 from bayesmixed.design.checks.estimability import estimability_from
-from bayesmixed.design.design import Design, refuse_without_rows
-from bayesmixed.design.partitioned import shuffle
-from bayesmixed.design.partitioned.pieces import Pieces
-from bayesmixed.design.partitioned.reading import Reading
+from bayesmixed.design.design import Design
 from bayesmixed.design.response import read_response
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import Outcomes, Response
-from bayesmixed.latent.grouping import group_labels
+from bayesmixed.latent.grouping import Grouping, group_labels
+from bayesmixed.partitioned.rows import shuffle
+from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.reading import Reading
+from bayesmixed.partitioned.rows.representatives import represented
 from bayesmixed.terms.evaluate import Evaluator
 
+NO_LEVEL = "`no level`"
 # The properties of a design that take a pass over all rows.
 SUMS = ("count", "base_measure", "centre", "spread", "moments")
+
+
+def _refuse(what: str = "This", cure: str | None = None) -> NoReturn:
+    cure = cure or "Fit a part of them in memory for it, as with data.sample(frac=0.01).compute()."
+    raise ValueError(
+        f"{what} needs the rows themselves, which a model of a Dask DataFrame leaves on the "
+        f"workers. {cure}"
+    )
 
 
 class _Absent:
     """In place of all that goes by rows, so that nothing can take the stand-in's for the data's."""
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        refuse_without_rows()
+    def _refusing(self, *_: Any, **__: Any) -> NoReturn:
+        _refuse()
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        refuse_without_rows()
+        _refuse()
 
-    __array__ = __len__ = __iter__ = __getitem__ = __ne__ = __lt__ = __gt__ = _refuse
-    __add__ = __sub__ = __mul__ = __matmul__ = __truediv__ = __pow__ = __neg__ = _refuse
+    __array__ = __len__ = __iter__ = __getitem__ = __ne__ = __lt__ = __gt__ = _refusing
+    __add__ = __sub__ = __mul__ = __matmul__ = __truediv__ = __pow__ = __neg__ = _refusing
+
+
+class _RemoteGrouping(Grouping):
+    """The large factor, whose one level stands for none."""
+
+    @classmethod
+    def of(cls, group: Grouping) -> Grouping:
+        parts = {part.name: getattr(group, part.name) for part in fields(Grouping)}
+        return cls(**parts) if group.levels == (NO_LEVEL,) else Grouping(**parts)
+
+    @property
+    def listed_levels(self) -> Array:
+        return np.arange(0)
+
+    def as_shown(self, effects: slice) -> Array:
+        raise ValueError(
+            f"The effects of {self.name} lie on Dask's workers. random_effects() gives them as a "
+            "lazy frame."
+        )
 
 
 @dataclass(frozen=True)
@@ -63,14 +92,15 @@ class Outline(Piece):
     responses: Pieces | None = None  # the same rows, without the terms' columns
     data: Any = None  # the Dask DataFrame
 
-    has_rows: ClassVar[bool] = False
+    rows_elsewhere: ClassVar[str | None] = "a Dask DataFrame"
 
     @classmethod
     def around(
         cls, structure: Structure, family: Any, frame: pd.DataFrame, weights: Array, **rest: Any
     ) -> "Outline":
         absent: Any = _Absent()
-        response, usable = Response(absent, absent, absent, weights), np.ones(len(frame), bool)
+        structure, usable = regrouped(structure), np.ones(len(frame), bool)
+        response = Response(absent, np.ones(len(frame)), absent, weights)
         outcomes = Outcomes(absent, absent, absent)
         outline = cls(
             structure, family, frame, usable, response, absent, absent, outcomes, absent, **rest
@@ -115,7 +145,7 @@ class Outline(Piece):
         }
         return partial(_design_of, structure, reading, shared)
 
-    def designs(self, with_terms: bool = True) -> Pieces:
+    def partitions(self, with_terms: bool = True) -> Pieces:
         """Their columns are made afresh in each pass, unless they are kept."""
         rows = self.rows_as_given if with_terms or self.responses is None else self.responses
         return rows.then(self.design_maker(with_terms))
@@ -133,11 +163,33 @@ class Outline(Piece):
         """One design, of about so many rows at most."""
         return shuffle.some_clusters(self.rows_as_given, self.sizes, rows).then(self.design_maker())
 
-    def over_pieces(self, function: Callable[[Design], Any], with_terms: bool = True) -> list[Any]:
-        return self.designs(with_terms).gather(function)
+    def require_rows(self, what: str, cure: str | None = None) -> None:
+        _refuse(what, cure)
+
+    def lasting_partitions(self) -> Pieces:
+        return self.kept_if_small(self.partitions())
+
+    def evaluator(self, is_fitting: bool = False) -> Evaluator:
+        if not is_fitting:
+            return super().evaluator()
+        learnt = dict(self.structure.learnt)
+        return replace(represented(self.rows_as_given, self.reading, learnt)[1], learnt=learnt)
+
+    def some_rows(self, most: int) -> Array:
+        return np.arange(0)
+
+    def with_problems(self, problems: Callable[[], tuple[str, ...]]) -> Design:
+        return replace(self, findings=problems())
 
     def with_structure(self, structure: Structure) -> "Design":
         return replace(self, structure=structure)
+
+
+def regrouped(structure: Structure, **changes: Any) -> Structure:
+    """Each factor's class follows from its levels."""
+    (mean,) = structure.predictors
+    groups = tuple(_RemoteGrouping.of(replace(group, **changes)) for group in mean.groups)
+    return structure.with_predictors([replace(mean, groups=groups)])
 
 
 def _design_of(
@@ -151,5 +203,6 @@ def _design_of(
     if structure.groups:
         labels = group_labels(structure.groups[structure.order[-1]].spec, evaluator)
         structure = structure.with_largest(declared_levels(labels, used=True))
+        structure = regrouped(structure)
     design: Any = Piece.of(structure, reading.family, read.frame, read.usable, response)
     return replace(design, known=known, equations="dense")

@@ -12,9 +12,9 @@ import pandas as pd
 from bayesmixed.common import Array
 from bayesmixed.data.labels import holds_integers, plain_label
 from bayesmixed.design.frame import complete_rows, read_columns
-from bayesmixed.design.partitioned.pieces import Pieces
 from bayesmixed.formula.records import GroupSpec
 from bayesmixed.latent.grouping import group_labels
+from bayesmixed.partitioned.rows.partitions import Pieces
 from bayesmixed.terms.evaluate import Evaluator
 
 # Hidden columns, which no formula can spell: a hash of the cluster's label, and the row's place.
