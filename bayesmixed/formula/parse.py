@@ -227,7 +227,7 @@ def _read_bar(
         if not isinstance(node, ast.Call) or node.args:
             raise FormulaError(f"In {shown}, give the options of gr() by name.")
         for keyword in node.keywords[:]:
-            if keyword.arg == "cov" and isinstance(keyword.value, ast.Name):
+            if keyword.arg == "cov" and getattr(keyword.value, "id", "").startswith("_c"):
                 known = reader.variable(keyword.value).value
                 node.keywords.remove(keyword)
         options = reader.options(node, "gr()", ("cov", "dist", "points"))

@@ -42,7 +42,7 @@ class Case:
 
     @property
     def has_series(self):
-        return self.uses("ar") or self.uses("ou")
+        return self.uses("ar") or self.uses("ou") or self.uses("unstr")
 
 
 # These families' rows are logarithms, or a hurdle's two parts.
@@ -105,6 +105,8 @@ CASES |= {
     "ar": of_terms("ar(t, g)"),
     "ar(2)": of_terms("t + ar(t, g, p=2)"),
     "ou": of_terms("ou(t, g)"),
+    "unstr": of_terms("unstr(half, g:pair)"),
+    "monotone": of_terms("s(v, k=6, monotone='decreasing') + (1 | g)", refused=("boost",)),
     "latent ar": of_terms("ar(t, g)", "poisson", refused=("pql",)),
     "se": Case("y | se(error) ~ x + f + (1 | g)"),
     "cens": Case("y | cens(status, upper) ~ x + f + (1 | g)"),
@@ -158,7 +160,7 @@ def rows_for(case):
     predictor = sum(part for name, part in parts.items() if case.uses(name))
     y = _response(case, predictor, trials, rng)
     columns = {"x": x, "u": u, "v": v, "t": t, "n": trials, "y": y, "upper": 1.2 * y}
-    labels = {"g": g, "f": f, "h": h, "half": t % 2, "region": region}
+    labels = {"g": g, "f": f, "h": h, "half": t % 2, "pair": t // 2, "region": region}
     rows = pd.DataFrame(columns | {name: [f"l{k:02}" for k in c] for name, c in labels.items()})
     rows = rows.assign(
         o=rng.normal(0, 0.2, count),
