@@ -19,7 +19,7 @@ from bayesmixed.common import (
     warn,
 )
 from bayesmixed.design.derived.repeats import copies, copy_weights
-from bayesmixed.design.transformed import scored_response
+from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.evaluation.folds import CrossValidation, assign_folds, incomparable
 from bayesmixed.evaluation.scores import scorable, score_rows
 from bayesmixed.formula.response import measured

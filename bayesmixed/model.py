@@ -14,11 +14,11 @@ import pandas as pd
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import as_labels, check_choice, check_count, entropy, redirected
-from bayesmixed.design.baseline import baseline_labels
 from bayesmixed.design.build import build_design
 from bayesmixed.design.derived.rebasing import with_bases_of
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
+from bayesmixed.design.responses.baseline import baseline_labels
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import family_by_default, find_family
 from bayesmixed.fits.base import Fit, starting_theta, with_warnings

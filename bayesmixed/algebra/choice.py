@@ -3,17 +3,14 @@
 from functools import singledispatch
 from typing import Any, ClassVar, Protocol
 
-import numpy as np
-
 from bayesmixed.algebra.equations import build_equations, fits_densely
 from bayesmixed.algebra.factor import Factor, NormalPrior
-from bayesmixed.algebra.jacobian import given_curves
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.sparse.covariance import SparseCovariance
 from bayesmixed.algebra.sparse.equations import SparseEquations, SparseSystem
 from bayesmixed.algebra.sparse.factor import SparseFactor
 from bayesmixed.algebra.sparse.pattern import Pattern
 from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom
-from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.partitions import Partitions
@@ -86,7 +83,7 @@ def choose_system(design: Design) -> System:
     is_plain = not structure.sparse_blocks and (smaller <= _FEW or design.equations == "dense")
     if is_plain and not (design.equations == "sparse" and structure.groups):
         return DenseSystem(design)
-    pattern = Pattern(given_curves(structure, design.rows, np.zeros(structure.size)))
+    pattern = Pattern(design.columns())
     if structure.sparse_blocks:
         return SparseSystem(pattern, is_exact=True)
     limit = _EXACT if design.equations == "exact" else _ROUGH

@@ -13,13 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from bayesmixed.algebra.batched import cluster_sums
-from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.algebra.products import bordered_gram, indicators, level_sums
 from bayesmixed.algebra.stiff import Split
-from bayesmixed.algebra.weights import Weights
 from bayesmixed.common import Array, DataError, distinct_rows
 from bayesmixed.design.build import MAX_CROSS, MAX_JOINT
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.structure import Structure
+from bayesmixed.residuals.weights import Weights
 
 
 @dataclass(frozen=True)

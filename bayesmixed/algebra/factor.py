@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from bayesmixed.algebra.batched import add, product, repeated, transposed, whitener
 from bayesmixed.algebra.equations import Equations
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.stiff import STIFF
-from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.numerics.cholesky import LOST

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.algebra.products import level_products, quadratics
-from bayesmixed.algebra.weights import products
 from bayesmixed.common import Array
 from bayesmixed.design.banded import Banded
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.structure import Structure
+from bayesmixed.numerics.matrices import covariance_roots, symmetric_root
+from bayesmixed.residuals.weights import products
 
 
 @dataclass(frozen=True)
@@ -123,10 +124,9 @@ class Covariance:
     def _coloured(self, white: Callable[[int], Array]) -> Array:
         """`white` gives rows of so many further uncorrelated columns."""
         root, slopes, rest = self._parts()
-        shared, (variances, axes) = white(root.shape[1]), np.linalg.eigh(rest)
-        own = white(variances.size).reshape(len(shared), *variances.shape)
-        roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.transpose(0, 2, 1)
-        own = np.einsum("iab,sib->sai", roots, own)
+        shared = white(root.shape[1])
+        own = white(len(self.cross)).reshape(len(shared), *rest.shape[:2])
+        own = np.einsum("iab,sib->sai", symmetric_root(rest), own)
         return np.hstack([shared @ root.T, shared @ slopes.T + own.reshape(len(shared), -1)])
 
     def of_effects(self, group: int) -> Array:
@@ -199,14 +199,6 @@ def joint_covariance(given: Factor, of_matrix: Array) -> Array:
     following = -given.covariance @ given.gram[:-1, :width]
     following[:width] = np.eye(width)
     return given.covariance + following @ of_matrix @ following.T
-
-
-def covariance_roots(covariance: Array) -> tuple[Array, Array]:
-    """R with RRᵀ the covariance, which may be singular, and the like for its inverse."""
-    units = np.sqrt(covariance.diagonal().clip(1e-300))[:, None]
-    values, vectors = np.linalg.eigh(covariance / (units * units.T))
-    vectors, deviations = vectors[:, values > 1e-13], np.sqrt(values[values > 1e-13])
-    return units * vectors * deviations, vectors / units / deviations
 
 
 def row_covariances(columns: Columns, with_rows: tuple[Array, list[Array]], count: int) -> Array:

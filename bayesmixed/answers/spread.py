@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmixed.algebra.uncertainty import Covariance, covariance_roots
+from bayesmixed.algebra.uncertainty import Covariance
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.links import LINKS, apply_link, inverse_link
+from bayesmixed.numerics.matrices import covariance_roots
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 from bayesmixed.results.tables.estimates import Table, draws_table, t_table, widened
 from bayesmixed.results.tables.small_samples import SmallSample

@@ -11,7 +11,7 @@ from bayesmixed.answers.covariates import Covariates, crossed
 from bayesmixed.common import Array, squeezed
 from bayesmixed.design.design import Design
 from bayesmixed.design.fitting.surroundings import has_intercepts_of
-from bayesmixed.design.thresholds import is_category_specific
+from bayesmixed.design.responses.thresholds import is_category_specific
 from bayesmixed.latent.smooth import Smooth, first_curve
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.tables.curves import linear_band

@@ -15,9 +15,8 @@ from bayesmixed.algebra.products import times_draws
 from bayesmixed.answers.covariates import counts_of
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.observations import observation_rows
+from bayesmixed.design.responses.thresholds import is_category_specific
 from bayesmixed.design.rows import Rows
-from bayesmixed.design.thresholds import is_category_specific
 from bayesmixed.families.records import Given
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
@@ -91,7 +90,7 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
         inference = inference.moved(np.zeros((1, structure.width)))
     averages = [
         _averages(inference, design, index, rows)
-        for index, rows in enumerate(observation_rows(design))
+        for index, rows in enumerate(design.observation_rows())
     ]
     if family.is_nominal:
         return {
@@ -100,7 +99,7 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
         }
     constants, (fixed, random, _) = inference.theta.family, averages[0]
     if any(map(is_category_specific, structure.fixed.parametric.columns)):
-        at_each = (observation_rows(design, stage)[0] for stage in range(family.stages))
+        at_each = (design.observation_rows(stage)[0] for stage in range(family.stages))
         fixed = np.mean(
             [_averages(inference, design, 0, stage).variance for stage in at_each], axis=0
         )

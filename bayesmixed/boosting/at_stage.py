@@ -10,9 +10,8 @@ import numpy as np
 from bayesmixed.algebra.choice import DenseSystem
 from bayesmixed.algebra.equations import build_equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import given_curves, predictor_at
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom, joint_covariance
-from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.working import Working, eliminated
 from bayesmixed.common import Array
@@ -114,7 +113,7 @@ def with_effects(design: Design, stage: Stage) -> tuple[Array, Any, Any]:
     rows = rows._replace(
         offset=rows.offset + rows.matrix @ stage.coefficients,
         matrix=np.empty((len(rows.offset), 0)),
-        covariates=given_curves(structure, rows, stage.coefficients).covariates,
+        covariates=design.columns(stage.coefficients).covariates,
     )
     alone = replace(design, structure=structure.narrowed(0), rows=rows)
     if design.family.is_quasi:  # dividing the weights by the dispersion gives the right effects
@@ -125,5 +124,5 @@ def with_effects(design: Design, stage: Stage) -> tuple[Array, Any, Any]:
         0
     ]
     coefficients = np.append(stage.coefficients, point.coefficients)
-    predictor = predictor_at(structure, design.rows, coefficients)
+    predictor = design.predictor(coefficients)
     return coefficients, predictor, Working.at(design, coefficients, predictor, stage.parameters)

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import predictor_at
+from bayesmixed.algebra.prior_root import singular_shares
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import singular_shares
-from bayesmixed.algebra.weights import positive_diagonal
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.steps import Local, Step, refit_base, step_direction
@@ -27,7 +25,7 @@ from bayesmixed.likelihood.search.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.search.maximise import climb, highest_peak
 from bayesmixed.likelihood.search.optimise import Minimum
 from bayesmixed.likelihood.search.pilot import carried_over
-from bayesmixed.residuals.coupled import Directions
+from bayesmixed.residuals.weights import Directions, positive_diagonal
 
 _MAX_SETTLING = 300
 
@@ -53,7 +51,7 @@ class Booster:
             self._start_as(family)
 
     def _first_predictor(self) -> Any:
-        return predictor_at(self.design.structure, self.design.rows, self.coefficients)
+        return self.design.predictor(self.coefficients)
 
     def _working(self) -> Any:
         return Working.at(
@@ -85,7 +83,7 @@ class Booster:
         pilot.settle()
         found = pilot.theta.replace(family=pilot.parameters)
         self.coefficients, found = carried_over(design, simple, pilot.coefficients, found)
-        self.predictor = predictor_at(design.structure, design.rows, self.coefficients)
+        self.predictor = design.predictor(self.coefficients)
         roots = np.where(np.isnan(found.roots), self.theta.roots, found.roots)
         self.parameters, self.theta = found.family, self.theta.replace(roots=roots)
 
@@ -115,7 +113,7 @@ class Booster:
     def _step_back(self, earlier: Array, before: Any, share: float) -> None:
         """To a share of the way from earlier coefficients, whose predictor that was."""
         self.coefficients = earlier + share * (self.coefficients - earlier)
-        self.predictor = predictor_at(self.design.structure, self.design.rows, self.coefficients)
+        self.predictor = self.design.predictor(self.coefficients)
 
     def _squared(self, moved: Any, move: Array, factor: Factor) -> float:
         """The size of the predictor's change, which came with this move of the coefficients."""
@@ -242,7 +240,7 @@ class Booster:
         design, (target, alone, factor) = self.design, self._target(move)
         for length in LENGTHS:
             coefficients = self.coefficients + length * (target - self.coefficients)
-            predictor = predictor_at(design.structure, design.rows, coefficients)
+            predictor = design.predictor(coefficients)
             if design.is_linear or is_safe(design, self.predictor, predictor, self.parameters):
                 break
         self.coefficients, self.predictor = coefficients, predictor

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmixed.algebra.uncertainty import covariance_roots
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.boosting.at_stage import AtStage
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.boosting.path import Path, selected_terms
@@ -25,6 +24,7 @@ from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.likelihood.integrals.fit import Refined
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import refuse_separation
+from bayesmixed.numerics.matrices import covariance_roots
 
 
 def fit_at(design: Design, path: Path, step: int) -> tuple[AtStage, Refined | None]:

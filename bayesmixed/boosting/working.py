@@ -7,12 +7,11 @@ import numpy as np
 from bayesmixed.algebra.choice import AnyEquations, factorise
 from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import Columns, given_curves
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import PriorRoot
-from bayesmixed.algebra.weights import Weights, weighted
 from bayesmixed.boosting.path import Stage
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.rows import RowTerms
@@ -20,6 +19,7 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood, residual_deviation
 from bayesmixed.likelihood.objectives.slopes import Leverage, leverage_of, weight_tilt
 from bayesmixed.likelihood.pql.working_model import best_family, working_design
+from bayesmixed.residuals.weights import Weights, weighted
 
 LENGTHS = 0.5 ** np.arange(40)  # the shares of a move that are tried
 
@@ -55,7 +55,7 @@ class Working:
             coupled = None if design.residuals.are_independent else terms.information
             design = working_design(design, predictor, score, terms.information)
         rows, origin = design.rows, coefficients[: design.structure.width].copy()
-        columns = given_curves(design.structure, rows, coefficients)
+        columns = design.columns(coefficients)
         residuals = design.y - rows.offset - rows.matrix @ origin
         weights = design.precisions[None, None] if coupled is None else coupled
         return cls(

@@ -14,7 +14,6 @@ from bayesmixed.checks.spread import spread
 from bayesmixed.common import Array
 from bayesmixed.design.derived.repeats import copy_weights, some_copies
 from bayesmixed.design.design import Design
-from bayesmixed.design.observations import observation_rows
 from bayesmixed.formula.records import covariate_columns
 from bayesmixed.formula.response import measured
 from bayesmixed.progress import tracked
@@ -63,6 +62,6 @@ def examine(inference: Inference, design: Design, seed: int) -> Examination:
 def _fitted(inference: Inference, design: Design) -> Array:
     """Without the clusters' effects, which share their noise with the residuals."""
     # A categorical model's terms are in its categories' predictors, so the first is taken.
-    rows = observation_rows(design)[design.family.is_nominal]
+    rows = design.observation_rows()[design.family.is_nominal]
     coefficients = np.atleast_2d(inference.result.coefficients)[:, : design.structure.width]
     return rows.offset + rows.matrix @ coefficients.mean(axis=0)

@@ -15,10 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.jacobian import given_curves, linearised, predictor_at
-from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.residuals.weights import weighted
 from bayesmixed.results.densities.pointwise import fitted_predictor
 from bayesmixed.results.inference import UNBOUNDED, DrawsInference, Inference, NormalInference
 from bayesmixed.results.prediction.linear_predictor import Linear
@@ -38,8 +37,8 @@ def drawn_rows(inference: Inference, draws: DrawsInference, design: Design) -> L
 
 
 def _shifted(inference: NormalInference, design: Design, drawn: Array) -> Array:
-    structure, family, parameters = design.structure, design.family, inference.theta.family
-    mode = predictor_at(structure, design.rows, inference.mean)
+    _structure, family, parameters = design.structure, design.family, inference.theta.family
+    mode = design.predictor(inference.mean)
     terms = latent = design.terms(mode, parameters)
     for _ in design.banded_blocks:
         mode, terms = latent.with_path(), latent.rows
@@ -69,7 +68,7 @@ def _mover(
 ) -> Callable[[Array], Array]:
     """The function that multiplies by C."""
     structure, times = design.structure, inference.result.covariance.multiplier()
-    columns = linearised(given_curves(structure, design.rows, inference.mean), inference.mean)
+    columns = design.columns(inference.mean).linearised(inference.mean)
     # ml() leaves the unpenalised coefficients off the joint mode, where their slope is not zero.
     is_free = np.pad(structure.unpenalised, (0, structure.size - structure.width))
     left = columns.transposed_times(score) * is_free

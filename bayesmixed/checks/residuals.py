@@ -9,7 +9,7 @@ from bayesmixed.algebra.products import indicators
 from bayesmixed.checks.predictors import drawn_rows
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.thresholds import threshold_differences
+from bayesmixed.design.responses.thresholds import threshold_differences
 from bayesmixed.families.records import Given
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.prediction.linear_predictor import Linear

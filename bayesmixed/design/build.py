@@ -9,15 +9,13 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.data.tables import as_source
-from bayesmixed.design.baseline import fit_curves_in_time, with_baseline
 from bayesmixed.design.checks.identification import warn_of_unidentified
 from bayesmixed.design.checks.magnitudes import warn_of_magnitudes
-from bayesmixed.design.clock import with_clock
 from bayesmixed.design.design import Design
 from bayesmixed.design.fitting.bars import fit_grouping
 from bayesmixed.design.fitting.columns import fit_columns
 from bayesmixed.design.fitting.held import with_intercept, without_intercept
-from bayesmixed.design.fitting.trials import fit_curves_by_trials
+from bayesmixed.design.fitting.surroundings import surroundings_of
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.frame import (
     read_fitted_rows,
@@ -25,19 +23,16 @@ from bayesmixed.design.frame import (
     usable_rows,
 )
 from bayesmixed.design.predictor import Predictor
-from bayesmixed.design.response import (
-    is_proportion,
-    read_response,
-    with_weights_as_trials,
-    without_trials,
-)
+from bayesmixed.design.responses.table import response_kind
+from bayesmixed.design.responses.thresholds import is_category_specific, with_thresholds
+from bayesmixed.design.responses.trials import is_proportion, with_weights_as_trials, without_trials
 from bayesmixed.design.series import coupling_term, learn_series
 from bayesmixed.design.structure import Structure
-from bayesmixed.design.thresholds import is_category_specific, with_thresholds
 from bayesmixed.design.weights import (
     Weighting,
     effective_scale,
     precisions_of,
+    read_response,
     read_weights,
     with_precision,
 )
@@ -128,10 +123,10 @@ def fit_terms(
     family = family.with_categories_of(formula.response, evaluator)
     response = read_response(formula.response, family, evaluator, precision, weights[usable])
     check_supplied(supplied, formulas)
-    if family.is_hazard:
-        frame = with_clock(frame, formula, learnt)
+    kind, given_columns = response_kind(family), frame
+    if (frame := kind.with_columns(frame, formula, learnt)) is not given_columns:
         evaluator = Evaluator(frame[usable], learnt, weights[usable])
-        formula, family = with_baseline(formula, family, response, evaluator)
+    formula, family = kind.completed(formula, response, evaluator)
     formulas = _one_for_each_predictor(formula, others, family)
     family = family.with_predictors([own.response.value for own in formulas[1:]])
     learn_series(formula, family, evaluator)
@@ -175,10 +170,9 @@ def fit_predictor(
     is_held = any(own.name == parameter and own.held is not None for own in family.declared)
     if is_held:
         formula = with_intercept(formula)
-    if family.is_hazard:
-        known = [*known, *fit_curves_in_time(formula, family, evaluator, supplied, known)]
-    elif family.support == "binary" and not family.declared:
-        known = [*known, *fit_curves_by_trials(formula, family, evaluator, trials, supplied, known)]
+    new = [spec for spec in formula.smooths if not any(old.term == spec.label for old in known)]
+    specs = [(spec, surroundings_of(spec, formula, evaluator, supplied)) for spec in new]
+    fitted = [*known, *response_kind(family).smooths(specs, formula, evaluator, trials)]
 
     def finished(fixed: Fixed) -> Fixed:
         if parameter is None:
@@ -187,7 +181,7 @@ def fit_predictor(
             raise FormulaError(f"cs() cannot stand in the formula of {parameter}. Drop the cs().")
         return without_intercept(fixed, parameter, evaluator) if is_held else fixed
 
-    fixed, smooths, whole = fit_columns(formula, evaluator, trials, supplied, finished, known)
+    fixed, smooths, whole = fit_columns(formula, evaluator, trials, finished, fitted)
     # Under selection the trends are penalised, so they may overlap.
     smooths = whole if select else smooths
     labels = [smooth.label for smooth in smooths]

@@ -12,13 +12,13 @@ from scipy import special
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.checks.estimability import Estimability, find_estimability
-from bayesmixed.design.clock import in_intervals
+from bayesmixed.design.columns import Columns, given_curves
 from bayesmixed.design.fitting.bars import uncentred
 from bayesmixed.design.partitions import Partitions
+from bayesmixed.design.responses.table import response_kind
 from bayesmixed.design.rows import Rows, encode, stacked
 from bayesmixed.design.series import residuals_of
 from bayesmixed.design.structure import Structure
-from bayesmixed.design.thresholds import at_threshold
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Guide, Outcomes, Parameter, Response, Sample
 from bayesmixed.families.rows import RowTerms
@@ -43,14 +43,6 @@ class Tally(NamedTuple):
     used: int
     dropped: int
     is_weighted: bool
-
-
-def _in_stages(
-    structure: Structure, family: Family, frame: pd.DataFrame, stage: Array
-) -> pd.DataFrame:
-    if family.is_hazard:
-        return in_intervals(frame, stage, structure.formula, family, structure.learnt)
-    return at_threshold(frame, stage)
 
 
 def _exposure(design: "Design") -> tuple[float, float]:
@@ -94,7 +86,8 @@ class Design:
         response: Response,
     ) -> "Design":
         source, stage, outcomes = family.design_rows(response)
-        by_row = _in_stages(structure, family, frame.take(np.flatnonzero(usable)[source]), stage)
+        observed = frame.take(np.flatnonzero(usable)[source])
+        by_row = response_kind(family).at_stages(structure, observed, stage)
         rows = stacked(encode(structure, by_row, range(len(structure.predictors))))
         # Fresh arrays, since a kernel is compiled anew for those that it may not write to.
         outcomes = Outcomes(*(np.array(part, dtype=float) for part in outcomes))
@@ -112,7 +105,17 @@ class Design:
     def row_frame(self) -> pd.DataFrame:
         """The data of each design row."""
         source, stage, _ = self.family.design_rows(self.response)
-        return _in_stages(self.structure, self.family, self.frame[self.usable].take(source), stage)
+        observed = self.frame[self.usable].take(source)
+        return response_kind(self.family).at_stages(self.structure, observed, stage)
+
+    def observation_rows(self, stage: int | None = None) -> list[Rows]:
+        """By predictor, one row for each observation: at this stage, or at a typical one."""
+        kind, predictors = response_kind(self.family), range(len(self.structure.predictors))
+        stage = kind.typical_stage(self.response) if stage is None else stage
+        staged = kind.at_stages(self.structure, frame := self.frame[self.usable], stage)
+        if staged is frame:
+            return list(map(self.rows_of, predictors))
+        return encode(self.structure, staged, predictors)
 
     @property
     def rough_centres(self) -> Array:
@@ -283,6 +286,14 @@ class Design:
         """Whether some parameter widens the rows, and so could take a pattern for noise."""
         is_wider = bool(self.residuals.parameters) and not self.family.has_categories
         return self.family.has_dispersion or is_wider
+
+    def columns(self, coefficients: Array | None = None) -> Columns:
+        """With the computed covariates taken as known: at these coefficients, or at zero."""
+        known = np.zeros(self.structure.size) if coefficients is None else coefficients
+        return given_curves(self.structure, self.rows, known)
+
+    def predictor(self, coefficients: Array) -> Array:
+        return self.rows.offset + self.columns(coefficients).times(coefficients)
 
     def row_terms(self, predictor: Array, parameters: Array) -> RowTerms:
         """The log-densities of independent rows and their derivatives, weighted."""

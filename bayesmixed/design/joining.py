@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayesmixed.common import Array
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.predictor import Predictor
 from bayesmixed.latent.grouping import Grouping
@@ -30,6 +31,9 @@ class Share(NamedTuple):
     @property
     def name(self) -> str:
         return self.prefix + self.own.name
+
+    def root_of(self, roots: Array) -> Array:
+        return roots[..., self.group, self.effects, self.effects]
 
 
 def placed(smooths: Sequence[Smooth], start: int) -> tuple[Smooth, ...]:

@@ -376,6 +376,16 @@ class Structure:
         groups = tuple(replace(g, observed=np.ones_like(g.observed)) for g in self.groups)
         return replace(self, fixed=fixed, smooths=(), groups=groups, select=False)
 
+    @property
+    def roots_shape(self) -> tuple[int, int, int]:
+        """Of `Theta.roots`."""
+        size = max((len(group.effects) for group in self.groups), default=0)
+        return len(self.groups), size, size
+
+    def root_of(self, roots: Array, group: int) -> Array:
+        size = len(self.groups[group].effects)
+        return roots[..., group, :size, :size]
+
     def places_of(self, group: int, codes: Array) -> Array:
         """Effects by the given levels: where each lies in the long vector."""
         size, levels = self.groups[group].shape

@@ -14,6 +14,7 @@ from bayesmixed.data.dtypes import plain_column
 from bayesmixed.data.tables import Source, as_source
 from bayesmixed.design.frame import read_columns
 from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Response
 from bayesmixed.formula.records import Expression
 from bayesmixed.formula.response import CENSORING
 from bayesmixed.terms.evaluate import Evaluator
@@ -164,3 +165,14 @@ def _amounts(column: pd.Series, what: str, meaning: str) -> Array:
     if (values < 0).any() or np.isinf(values).any():
         raise DataError(f"Some {what} are negative or infinite. {meaning}")
     return values
+
+
+def read_response(
+    expression: Expression,
+    family: Family,
+    evaluator: Evaluator,
+    precision: str | None,
+    weights: Array,
+) -> Response:
+    precisions = known_precisions(expression, precision, evaluator)
+    return family.observations(expression, evaluator, precisions, weights)

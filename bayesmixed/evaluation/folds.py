@@ -8,7 +8,7 @@ import pandas as pd
 from bayesmixed.common import Array, check_choice, check_count
 from bayesmixed.design.derived.repeats import copies
 from bayesmixed.design.design import Design
-from bayesmixed.design.transformed import scored_response
+from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.families.records import Response
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.results.tables.summary import Report, Reported

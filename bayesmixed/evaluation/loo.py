@@ -8,7 +8,7 @@ import pandas as pd
 from bayesmixed.common import Array, FitWarning, ignoring, listing, warn
 from bayesmixed.design.derived.repeats import copies, copy_weights, is_tallied
 from bayesmixed.design.design import Design
-from bayesmixed.design.transformed import scored_response
+from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_index
 from bayesmixed.interop.names import axis_name, owners_of, response_name, unused

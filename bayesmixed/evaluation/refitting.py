@@ -8,7 +8,7 @@ import numpy as np
 from bayesmixed.common import Array, FitWarning, warn
 from bayesmixed.design.derived.repeats import copies, with_weights
 from bayesmixed.design.design import Design
-from bayesmixed.design.transformed import scored_response
+from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.evaluation.loo import Units
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.likelihood.failure import explained

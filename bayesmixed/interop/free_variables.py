@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import share_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
@@ -49,12 +48,6 @@ def free_coefficients(structure: Structure, predictor: int) -> tuple[Array, slic
     own = np.flatnonzero(structure.unpenalised[span])
     before = structure.unpenalised[: span.start].sum()
     return own, slice(before, before + len(own))
-
-
-def lower_root(roots: Array) -> Array:
-    """The lower triangular roots of the same covariances, with no negative diagonal."""
-    lower = np.swapaxes(np.linalg.qr(np.swapaxes(roots, -1, -2))[1], -1, -2)
-    return lower * np.where(np.einsum("...ii->...i", lower) < 0, -1, 1)[..., None, :]
 
 
 def partial_chances(roots: Array, pairs: list[tuple[int, int]]) -> Array:
@@ -108,7 +101,7 @@ def free_variables(
         if isinstance(own, MassPoints):
             yield from _of_points(name, own, drawn, by_level)
         else:
-            roots = share_root(theta.roots, share)
+            roots = share.root_of(theta.roots)
             weights = own.weights_of(levels)
             yield from _of_effects(
                 name, share, priors.deviations[index], roots, drawn, weights, by_level

@@ -45,9 +45,8 @@ class KnownCovariance(Smooth):
             raise DataError(
                 f"{name} lacks the level(s) {listing(unknown)}. Add them to it, or drop their rows."
             )
-        assert evaluator.weights is not None
         slopes = 1.0 if spec.by is None else evaluator.numbers(spec.by)
-        weights = evaluator.weights / evaluator.weights.sum()
+        weights = evaluator.fitted_weights / evaluator.fitted_weights.sum()
         information = np.bincount(codes, weights * slopes**2, len(levels))
         if not (mean_square := information @ covariance.diagonal()) > 0:
             raise DataError(f"{spec.label} is zero in every row. Remove the term.")

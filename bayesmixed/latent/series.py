@@ -20,9 +20,9 @@ from bayesmixed.families.records import Guide, Parameter, deviation_prior
 from bayesmixed.latent.protocol import Block, Form
 from bayesmixed.residuals import bands
 from bayesmixed.residuals.cells import Cells
-from bayesmixed.residuals.coupled import Coupled, Directions
 from bayesmixed.residuals.independent import Observed
 from bayesmixed.residuals.series import Series
+from bayesmixed.residuals.weights import Coupled, Directions
 from bayesmixed.residuals.whitening import Whitener
 
 _MAX_STEPS = 200

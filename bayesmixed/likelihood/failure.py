@@ -7,8 +7,7 @@ from functools import singledispatch
 import numpy as np
 
 from bayesmixed.algebra.choice import choose_system, factorise
-from bayesmixed.algebra.jacobian import given_curves, predictor_at
-from bayesmixed.algebra.variances import PriorRoot, roots_shape
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
 from bayesmixed.design.design import Design
@@ -46,7 +45,7 @@ def require_noise(
     logarithms = np.empty(0)
     if design.family.modelled:
         coefficients = initial_coefficients(design) if coefficients is None else coefficients
-        predictors = predictor_at(design.structure, design.rows, coefficients)
+        predictors = design.predictor(coefficients)
         logarithms = predictors.reshape(-1, len(design.y))[1:]
     values = parameter_matrix(design.family, parameters, logarithms)
     share = design.family.noise_share(values, design.sample)
@@ -127,13 +126,13 @@ def _close_fit(design: Design) -> str | None:
 def _leftover(design: Design) -> float:
     """The residuals' share of the spread, on the link's scale, once next to nothing is shrunk."""
     structure, rows = design.structure, design.rows
-    roots = np.zeros(roots_shape(structure))
+    roots = np.zeros(structure.roots_shape)
     for index, group in enumerate(structure.groups):
         roots[index, : len(group.spreads), : len(group.spreads)] = np.diag(1 / group.spreads)
     root = PriorRoot.of(
         structure, Theta.joined(np.empty(0), np.ones(len(structure.penalties)), roots)
     )
-    columns = given_curves(structure, rows, np.zeros(structure.size))
+    columns = design.columns()
     response = design.family.linked(design.rough_centres) - rows.offset
     residuals, weights = response - design.centre, np.full(len(response), 1e9 / len(response))
     system = choose_system(design)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyCovariance
-from bayesmixed.algebra.variances import singular_shares
+from bayesmixed.algebra.prior_root import singular_shares
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.boosting.booster import Booster
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.working import LENGTHS, beyond_working, is_safe

@@ -14,7 +14,7 @@ import numpy as np
 from bayesmixed.algebra.choice import AnyEquations
 from bayesmixed.algebra.equations import Clusters, Equations, joined_pools, pooled_clusters
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot, clusters_root
+from bayesmixed.algebra.prior_root import PriorRoot, clusters_root
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.partitioned.rows.partitions import Pieces

@@ -13,9 +13,8 @@ import numpy as np
 from bayesmixed.algebra.choice import AnyEquations, AnyFactor, System, factorise, summed
 from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.factor import Factor, NormalPrior
-from bayesmixed.algebra.jacobian import given_curves
+from bayesmixed.algebra.prior_root import PriorRoot, clusters_root
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import PriorRoot, clusters_root, group_root, roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import NO_ROWS
@@ -63,7 +62,7 @@ class PartitionedGaussian(GaussianLikelihood):
         likelihood = cls(design, summed(pieces, structure), restricted)
         likelihood.origin = origin
         if prior is None:
-            nothing = clusters_root(structure, np.zeros(roots_shape(structure)))
+            nothing = clusters_root(structure, np.zeros(structure.roots_shape))
             squares = factorise(likelihood.equations, nothing).squares
             refuse_exact_fit(design, (abs(squares) / design.count) ** 0.5)
         else:
@@ -232,10 +231,10 @@ def _tilted(part: str, covariance: Array, mode: EffectsMode) -> _Tilted:
     of_terms = "weight" if mode.design.family.is_concave else part
     at = AtMode(mode.design, mode.point, mode.columns, mode.columns, mode.parameters, of_terms)
     factor, structure = mode.factor(part), mode.design.structure
-    by_roots = np.zeros(roots_shape(structure))
+    by_roots = np.zeros(structure.roots_shape)
     if structure.groups:
         slopes = factor.cluster_slopes(np.pad(covariance, (0, 1)))
-        group_root(structure, by_roots, structure.order[-1])[:] = slopes
+        structure.root_of(by_roots, structure.order[-1])[:] = slopes
     return _Tilted(mode, by_roots, at, *determinant_tilt(at, Covariance.of(factor, covariance)))
 
 
@@ -274,7 +273,7 @@ def partitioned_working_equations(
 
     def equations(piece: Design) -> Equations:
         if piece.is_linear_gaussian:  # whose weights need no effects
-            columns = given_curves(piece.structure, piece.rows, joint)
+            columns = piece.columns(joint)
             free = joint[: piece.structure.width] * piece.structure.unpenalised
             response = piece.y - piece.rows.offset - piece.rows.matrix @ free
             weights = piece.precisions / parameters[0] ** 2

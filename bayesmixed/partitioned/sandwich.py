@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.uncertainty import covariance_roots
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.clusters import Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.errors.cluster_scores import Scores
 from bayesmixed.likelihood.errors.sandwich import sandwich
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.numerics.matrices import covariance_roots
 
 _NOTABLE, _STEP, _CHUNK = 0.005, 1e-5, 200
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.prior_root import clusters_root
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.variances import clusters_root
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.working import Working, eliminated, reduction
 from bayesmixed.common import Array

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesmixed.common import Array, check_choice
 from bayesmixed.design.design import Design
-from bayesmixed.design.thresholds import threshold_maps
+from bayesmixed.design.responses.thresholds import threshold_maps
 from bayesmixed.families.records import Parameter, as_chance
 from bayesmixed.interop.free_variables import free_coefficients
 from bayesmixed.interop.labels import level_labels, row_labels

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import share_root
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
-from bayesmixed.interop.free_variables import lower_root
 from bayesmixed.latent.smooth import Smooth
+from bayesmixed.numerics.matrices import lower_root
 from bayesmixed.pymc_model.shaping import Shaper
 
 
@@ -37,4 +36,4 @@ class EffectsGuide(NamedTuple):
         return np.linalg.norm(self._from_sketch(self.shaper.sketch.units.roots), axis=1)
 
     def _from_sketch(self, roots: Array) -> Array:
-        return np.linalg.solve(self.to_sketch, share_root(roots, self.share))
+        return np.linalg.solve(self.to_sketch, self.share.root_of(roots))

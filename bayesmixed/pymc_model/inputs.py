@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.data.labels import level_codes
-from bayesmixed.design.clock import in_all_intervals
 from bayesmixed.design.design import Design
-from bayesmixed.design.thresholds import at_threshold, is_category_specific
+from bayesmixed.design.responses.thresholds import at_threshold, is_category_specific
+from bayesmixed.design.responses.time_terms import in_all_intervals
 from bayesmixed.interop.names import encoded, owners_of
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.latent.protocol import Form

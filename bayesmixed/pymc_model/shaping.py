@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from bayesmixed.algebra.variances import PriorRoot, share_root
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
-from bayesmixed.interop.free_variables import lower_root
+from bayesmixed.numerics.matrices import lower_root
 from bayesmixed.pymc_model.cholesky import cholesky_with_inverse
 from bayesmixed.pymc_model.places import Place, affine, deviation_at
 from bayesmixed.pymc_model.sketch import Sketch
@@ -125,7 +125,7 @@ class Shaper:
         places = self.places_of(share)
         mean, covariance = self._given_earlier(places.ravel())
         precision = np.einsum("aibi->iab", _inverse(covariance).reshape(places.shape * 2))
-        root = share_root(self.sketch.theta.roots, share)
+        root = share.root_of(self.sketch.theta.roots)
         information = _positive(precision - np.linalg.inv(root @ root.T)).transpose(1, 2, 0)
         return information, (mean.reshape(places.shape) * precision.transpose(1, 2, 0)).sum(axis=1)
 

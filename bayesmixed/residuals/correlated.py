@@ -19,9 +19,9 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Given, Outcomes
 from bayesmixed.families.rows import parameter_matrix
 from bayesmixed.residuals import bands
-from bayesmixed.residuals.coupled import Coupled, Directions
 from bayesmixed.residuals.independent import Observed
 from bayesmixed.residuals.series import Series
+from bayesmixed.residuals.weights import Coupled, Directions
 from bayesmixed.residuals.whitening import log_jacobian
 
 

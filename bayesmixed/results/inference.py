@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from bayesmixed.algebra.products import quadratics
-from bayesmixed.algebra.variances import share_root
 from bayesmixed.common import Array
 from bayesmixed.design.joining import Share
 from bayesmixed.design.structure import Structure
@@ -36,7 +35,7 @@ _NO_LIMIT = np.log(1e100)  # for a shape that the data do not bound
 
 def reported_covariance(roots: Array, share: Share) -> Array:
     """The effects' covariance for their covariates as they were given."""
-    root = share.own.transform @ share_root(roots, share)
+    root = share.own.transform @ share.root_of(roots)
     return root @ np.swapaxes(root, -1, -2)
 
 

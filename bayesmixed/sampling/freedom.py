@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.algebra.choice import System, choose_system, factorise, freedom, summed
-from bayesmixed.algebra.jacobian import given_curves, linearised
-from bayesmixed.algebra.variances import PriorRoot, affordable_draws, stratified_draws
+from bayesmixed.algebra.prior_root import PriorRoot, affordable_draws, stratified_draws
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
@@ -43,6 +42,6 @@ def mean_freedom(
 def _equations(mean: Array, family: Array, system: System, design: Design) -> Any:
     # A Gaussian's weights need no effects, and a latent process finds its own mode.
     mean = np.pad(mean, (0, design.structure.size))[: design.structure.size]
-    columns = given_curves(design.structure, design.rows, mean)
+    columns = design.columns(mean)
     weights = design.terms(design.rows.offset + columns.times(mean), family).weight
-    return system.equations(linearised(columns, mean), weights)
+    return system.equations(columns.linearised(mean), weights)

@@ -53,22 +53,22 @@ class Evaluator:
 
     def everywhere(self, function: OfPiece) -> list[Any]:
         """Its value for each partition of the fitted rows."""
-        return [function(self, self._weights)]
+        return [function(self, self.fitted_weights)]
 
     def factor_of(self, columns: Callable[["Evaluator"], Array], here: Array) -> Array:
         """The triangular factor of some columns over all fitted rows. `here` has this frame's."""
-        return triangular_factor(here, self._weights)
+        return triangular_factor(here, self.fitted_weights)
 
     def condensed(self, expression: Expression) -> tuple[Array, Array]:
         """Values and weights with the fitted rows' total weight, mean and variance."""
-        return self.numbers(expression), self._weights
+        return self.numbers(expression), self.fitted_weights
 
     def repeated(self, times_of: Callable[["Evaluator"], Array | int], here: Array) -> "Evaluator":
         """With each row counted so many times more."""
-        return replace(self, weights=self._weights * here)
+        return replace(self, weights=self.fitted_weights * here)
 
     @property
-    def _weights(self) -> Array:
+    def fitted_weights(self) -> Array:
         assert self.weights is not None
         return self.weights
 

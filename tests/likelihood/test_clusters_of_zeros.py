@@ -10,7 +10,7 @@ from bayesmixed.likelihood.quadrature.rules import Rule, normal_rule
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import make_objective
 from bayesmixed.likelihood.search.singularities import without_spikes
-from bayesmixed.results.densities.integrator import ClusterIntegrator
+from bayesmixed.results.densities.modes import ClusterIntegrator
 from benchmarks.zero_clusters import cluster_logliks, exact_fit, inflated, model_of
 from tests.support.common import central_differences
 

@@ -11,8 +11,8 @@ from scipy import linalg, special
 import bayesmixed as bm
 from bayesmixed.algebra.sparse.covariance import SparseCovariance
 from bayesmixed.design.clusters import find_clustering
+from bayesmixed.likelihood.errors.working_clusters import WorkingClusters
 from bayesmixed.likelihood.estimate import usual_estimate
-from bayesmixed.likelihood.quadrature.working_clusters import WorkingClusters
 from tests.support import dense
 from tests.support.common import ROOT, central_differences, load, quietly, simulated, sleep_model
 from tests.support.model_kinds import KINDS, clustered, fit_of

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import bayesmixed as bm
-from bayesmixed.algebra.variances import spaced_draws
+from bayesmixed.algebra.prior_root import spaced_draws
 from bayesmixed.results.tables import evidence
 from tests.support.common import load, quietly
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayesmixed as bm
-from bayesmixed.design.transformed import scored_response
+from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.families.records import all_shown
 from bayesmixed.fits.posterior import PosteriorFit
 from bayesmixed.interop.versions import dataset

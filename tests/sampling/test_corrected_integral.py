@@ -6,7 +6,8 @@ import pytest
 from scipy import special, stats
 
 import bayesmixed as bm
-from bayesmixed.sampling.corrected.integral import Rule, Values, log_likelihoods
+from bayesmixed.likelihood.quadrature.rules import Rule
+from bayesmixed.sampling.corrected.integral import Values, log_likelihoods
 from bayesmixed.sampling.corrected.parts import Parts, Working
 
 # The largest cluster's likelihood is far below the smallest floating-point number.
@@ -30,7 +31,7 @@ def test_binary_clusters_are_integrated_out(link, weight, has_shortcut):
     working = Working(np.full(len(y), weight * 4 * slope**2), (y - 0.5) / slope)
     parts, values = Parts(design), Values(joint, np.empty((3, 0)), deviations[:, None, None].copy())
     assert parts.part(parts.all[0], working).has_shortcut == has_shortcut
-    found = log_likelihoods(parts, working, Rule.of(45, 1), values)
+    found = log_likelihoods(parts, working, Rule.gauss_hermite(45, 1), values)
 
     grid, step = np.linspace(-8, 8, 3201, retstep=True)
     for coefficients, deviation, own in zip(joint, deviations, found, strict=True):

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import bayesmixed as bm
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.compiled import bound
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import make_objective

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.algebra.sparse.elimination import Solver
 from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.algebra.sparse.pattern import (
@@ -18,12 +17,13 @@ from bayesmixed.algebra.sparse.pattern import (
     term_rows,
     times_roots,
 )
-from bayesmixed.algebra.uncertainty import covariance_roots
-from bayesmixed.algebra.weights import products
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.structure import Structure
 from bayesmixed.numerics.cholesky import Cholesky, Triangle
+from bayesmixed.numerics.matrices import covariance_roots
 from bayesmixed.progress import tracked
+from bayesmixed.residuals.weights import products
 
 _CHUNK_CELLS = 4 * 10**6
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.algebra.products import bordered_gram, level_sums
 from bayesmixed.algebra.sparse.elimination import Elimination, outer_products
 from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.algebra.sparse.pattern import Pattern, term_rows
 from bayesmixed.common import Array
 from bayesmixed.design.banded import Banded, Matrix
+from bayesmixed.design.columns import Columns
 from bayesmixed.numerics.cholesky import Triangle
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.sparse.covariance import SparseCovariance
 from bayesmixed.algebra.sparse.equations import SparseEquations
 from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.algebra.sparse.pattern import times_roots
 from bayesmixed.algebra.stiff import STIFF
-from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayesmixed.algebra.jacobian import Columns
-from bayesmixed.algebra.variances import PriorRoot, group_root
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.sparse import SparsePrior
 from bayesmixed.numerics.cholesky import Ordering, Triangle, factor_work
@@ -36,7 +36,7 @@ class Term(NamedTuple):
     def root(self, root: PriorRoot) -> Array:
         if self.prior is not None:
             return root.deviations[self.span.start].reshape(1, 1)
-        return group_root(root.structure, root.roots, self.group)
+        return root.structure.root_of(root.roots, self.group)
 
 
 def sparse_terms(structure: Structure) -> list[Term]:

@@ -6,17 +6,14 @@ import numpy as np
 
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.data.tables import as_source
-from bayesmixed.design.clock import with_clock
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import (
     complete_rows,
     read_new_rows,
 )
-from bayesmixed.design.response import (
-    read_response,
-    without_trials,
-)
-from bayesmixed.design.weights import precision_columns, precisions_of
+from bayesmixed.design.responses.time_terms import with_clock
+from bayesmixed.design.responses.trials import without_trials
+from bayesmixed.design.weights import precision_columns, precisions_of, read_response
 from bayesmixed.families.censoring import with_unused_ends_filled
 from bayesmixed.terms.evaluate import Evaluator
 

@@ -23,8 +23,7 @@ def with_plain_booleans(
     In ``x + I(x > 2):I(x - 2)`` the false rows' column is aliased. Dropping the later column
     instead would turn the hinge round.
     """
-    written, weights = factors_of(terms), evaluator.weights
-    assert weights is not None
+    written, weights = factors_of(terms), evaluator.fitted_weights
     if all(part in written for column in coded.columns for part, _ in column.parts):
         return coded
     plain = code_terms(terms, coded.levels, evaluator, booleans_as_factors=False)

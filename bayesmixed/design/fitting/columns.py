@@ -8,12 +8,11 @@ import numpy as np
 from bayesmixed.common import Array, listing, warn
 from bayesmixed.design.banded import check_cells
 from bayesmixed.design.fitting.booleans import with_plain_booleans
-from bayesmixed.design.fitting.surroundings import check_by, surroundings_of
+from bayesmixed.design.fitting.surroundings import check_by
 from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.joining import placed
 from bayesmixed.formula.records import Formula
-from bayesmixed.latent.smooth import Smooth, Supplied
-from bayesmixed.latent.table import fit_smooths
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric, fit_parametric
 from bayesmixed.terms.standardise import constant_columns, independent_columns, standardise
@@ -34,24 +33,15 @@ def fit_columns(
     formula: Formula,
     evaluator: Evaluator,
     trials: Array,
-    supplied: Supplied,
     finished: Callable[[Fixed], Fixed],
-    known: Sequence[Smooth] = (),
+    fitted: Sequence[Smooth],
 ) -> tuple[Fixed, tuple[Smooth, ...], tuple[Smooth, ...]]:
     """The parametric terms, the smooths, and the smooths with their aliased trends still in.
 
-    `finished` may change the parametric terms before the smooths are placed behind them. Terms
-    that are `known` are not fitted again.
+    `finished` may change the parametric terms before the smooths are placed behind them.
     """
-    weights = evaluator.weights
-    assert weights is not None
+    weights = evaluator.fitted_weights
     parametric = fit_parametric(formula.terms, evaluator)
-    new = [
-        (spec, surroundings_of(spec, formula, evaluator, supplied))
-        for spec in formula.smooths
-        if not any(own.term == spec.label for own in known)
-    ]
-    fitted = [*known, *fit_smooths(new, evaluator)]
     whole = [own for spec in formula.smooths for own in fitted if own.term == spec.label]
     for spec in formula.smooths:
         check_by(spec, formula, evaluator)

@@ -23,7 +23,6 @@ def with_intercept(formula: Formula) -> Formula:
 
 
 def without_intercept(fixed: Fixed, parameter: str, evaluator: Evaluator) -> Fixed:
-    assert evaluator.weights is not None
     columns = tuple(column for column in fixed.parametric.columns if column.parts)
     parametric, constant = replace(fixed.parametric, columns=columns), np.zeros(len(columns), bool)
     matrix = parametric.matrix(evaluator)
@@ -34,6 +33,6 @@ def without_intercept(fixed: Fixed, parameter: str, evaluator: Evaluator) -> Fix
                 f"units of a row whose {column.label} is 0, far from the data. Write "
                 f"center({column.label})."
             )
-    factor = triangular_factor(matrix, evaluator.weights)
+    factor = triangular_factor(matrix, evaluator.fitted_weights)
     transform, spreads = standardise(columns, factor, constant)
     return Fixed(parametric, transform / spreads, constant)

@@ -14,19 +14,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesmixed.algebra.jacobian import given_curves
 from bayesmixed.algebra.products import indicators
-from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.quadrature.integrator import CHUNK_CELLS, Nodes, NodeSums, node_sums
 from bayesmixed.likelihood.quadrature.marginal import (
     MarginalLikelihood,
     effect_loadings,
     through_columns,
 )
-from bayesmixed.likelihood.quadrature.node_sums import CHUNK_CELLS, Nodes, Sums, node_sums
 from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.residuals.weights import weighted
 
 _NO_DRAWS = Rule(np.zeros((1, 1, 0)), np.zeros((1, 1)), np.ones(1))
 _STEP = 1e-3  # of differences, in rough standard errors
@@ -111,12 +110,12 @@ class Expectation(MarginalLikelihood):
         return added
 
     def _average(
-        self, parameters: Array, effects: _Effects, held: Sums | None = None
-    ) -> tuple[float, Array, Sums]:
+        self, parameters: Array, effects: _Effects, held: NodeSums | None = None
+    ) -> tuple[float, Array, NodeSums]:
         """These draws' part of the likelihood, as a logarithm, and their average score."""
         design, structure, x = self.design, self.design.structure, self.all_coordinates(parameters)
         coefficients, theta = parameters[: structure.width], self.coordinates.theta(x)
-        columns = given_curves(structure, design.rows, coefficients)
+        columns = design.columns(coefficients)
         loadings, draws, count = (
             effect_loadings(columns, theta),
             len(effects.logs),
@@ -132,8 +131,7 @@ class Expectation(MarginalLikelihood):
             theta.family,
             effects.nodes,
         )
-        log_weights = self.rule.log_weights - np.sum(effects.nodes**2, axis=2) / 2
-        sums = node_sums(nodes, log_weights, self.rule.signs, held)
+        sums = node_sums(nodes, *(held[:2] if held else self.rule.integrate(nodes.log_integrand())))
         logs = effects.logs + sums.logs.reshape(draws, -1).sum(axis=1)
         weights = special.softmax(logs)[:, None]
 

@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -34,13 +33,13 @@ def em_step(likelihood: GaussianLikelihood, theta: Theta, gradient: Theta) -> Th
     structure = likelihood.design.structure
     roots = np.zeros(theta.roots.shape)
     for index, group in enumerate(structure.groups):
-        root, slope = (group_root(structure, r, index) for r in (theta.roots, gradient.roots))
+        root, slope = (structure.root_of(r, index) for r in (theta.roots, gradient.roots))
         moments = root @ (np.eye(len(root)) - root.T @ slope / group.level_count) @ root.T
         moments = (moments + moments.T) / 2 * (group.blocks[:, None] == group.blocks)
         tied = np.equal.outer(group.ties, group.ties)
         np.fill_diagonal(moments, tied @ moments.diagonal() / tied.sum(axis=1))
         moments += np.diag(1e-12 * moments.diagonal() + 1e-100)
-        group_root(structure, roots, index)[:] = np.linalg.cholesky(moments)
+        structure.root_of(roots, index)[:] = np.linalg.cholesky(moments)
     family = theta.family * np.sqrt(1 - theta.family * gradient.family / likelihood.total)
     # Where penalties overlap, each counts a column by its share of the precision.
     deviations, slopes = structure.diagonal_prior.sds(theta.penalty)

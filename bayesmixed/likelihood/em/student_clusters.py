@@ -12,7 +12,6 @@ import numpy as np
 
 from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.factor import Factor, NormalPrior
-from bayesmixed.algebra.jacobian import given_curves, linearised
 from bayesmixed.algebra.uncertainty import Covariance
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -58,12 +57,12 @@ def _distances(working: Design, mode: Mode, restricted: bool) -> Array:
     largest = structure.order[-1]
     if not restricted:
         factor = Factor(factor.equations, factor.root.holding(structure.unpenalised), factor.scale)
-    given = given_curves(structure, working.rows, mode.coefficients)
+    given = working.columns(mode.coefficients)
     own, codes = given.covariates[largest], given.codes[largest]
     shared = mode.coefficients.copy()
     shared[structure.spans[largest]] = 0
     residuals = working.y - working.rows.offset - given.times(shared)
-    columns = linearised(given, mode.coefficients)
+    columns = given.linearised(mode.coefficients)
     columns = replace(columns, covariates=tuple(z * (z is not own) for z in columns.covariates))
     leverage = Covariance.of(factor).of_rows(columns)[0, 0]
 

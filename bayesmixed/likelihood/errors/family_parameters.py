@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyFactor, choose_system, factorise
-from bayesmixed.algebra.jacobian import given_curves, linearised, predictor_at
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 
@@ -43,11 +42,11 @@ def family_errors(
     design: Design, coefficients: Array, parameters: Array, prior: PriorRoot, conditional: Array
 ) -> FamilyErrors:
     """`conditional` is H⁻¹."""
-    structure, root = design.structure, _root(conditional)
+    _structure, root = design.structure, _root(conditional)
     if design.is_orthogonal or not len(parameters):
         return FamilyErrors(root, np.zeros((len(coefficients), len(parameters))))
-    predictor = predictor_at(structure, design.rows, coefficients)
-    columns = linearised(given_curves(structure, design.rows, coefficients), coefficients)
+    predictor = design.predictor(coefficients)
+    columns = design.columns(coefficients).linearised(coefficients)
     # H and B are observed, so the difference H − BᵀCB needs the observed C.
     factor = observed_factor(design, coefficients, parameters, prior)
     mixed, slopes = np.empty((2, len(coefficients), len(parameters)))
@@ -63,9 +62,8 @@ def observed_factor(
     design: Design, coefficients: Array, parameters: Array, prior: PriorRoot
 ) -> AnyFactor:
     """Under the rows' observed curvature, if that is positive."""
-    given, system = given_curves(design.structure, design.rows, coefficients), choose_system(design)
-    terms = design.terms(design.rows.offset + given.times(coefficients), parameters)
-    columns = linearised(given, coefficients)
+    columns, system = design.columns(coefficients).linearised(coefficients), choose_system(design)
+    terms = design.terms(design.predictor(coefficients), parameters)
     try:
         return factorise(system.equations(columns, terms.curvature), prior)
     except np.linalg.LinAlgError:

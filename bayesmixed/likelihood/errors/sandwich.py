@@ -18,14 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.uncertainty import covariance_roots
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering, find_clustering
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.errors.cluster_scores import Scores, has_marginal_scores, marginal_scores
 from bayesmixed.likelihood.errors.sandwich_freedom import sandwich_slopes
-from bayesmixed.likelihood.quadrature.working_clusters import Working, WorkingClusters
+from bayesmixed.likelihood.errors.working_clusters import Working, WorkingClusters
 from bayesmixed.likelihood.record import Estimate
+from bayesmixed.numerics.matrices import covariance_roots
 from bayesmixed.progress import ticker
 
 KINDS = ("CR3", "CR0", "CR1", "tutz")

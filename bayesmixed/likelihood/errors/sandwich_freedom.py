@@ -9,11 +9,11 @@ a t test.
 
 import numpy as np
 
-from bayesmixed.algebra.uncertainty import covariance_roots
 from bayesmixed.common import Array
 from bayesmixed.design.clusters import Clustering
-from bayesmixed.likelihood.quadrature.working_clusters import Working
+from bayesmixed.likelihood.errors.working_clusters import Working
 from bayesmixed.likelihood.record import CovarianceSlopes
+from bayesmixed.numerics.matrices import covariance_roots
 
 _SLIGHT = 0.0099  # clusters of less leverage are taken as alike, which changes no interval by 2%
 _MOST_CELLS = 5 * 10**5

@@ -29,18 +29,18 @@ import numpy as np
 from scipy import linalg
 
 from bayesmixed.algebra.choice import AnyEquations, System, choose_system, factorise
-from bayesmixed.algebra.jacobian import Columns, given_curves, linearised, predictor_at
-from bayesmixed.algebra.uncertainty import covariance_roots
-from bayesmixed.algebra.variances import PriorRoot, group_root
-from bayesmixed.algebra.weights import unweighted
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.em.student_clusters import weighted_design
 from bayesmixed.likelihood.errors.smoothness import smoothness_excess, uncertain_smooths
 from bayesmixed.likelihood.record import CovarianceSlopes, Estimate
 from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.numerics.matrices import covariance_roots, lower_root
 from bayesmixed.populations.student import StudentClusters
+from bayesmixed.residuals.weights import unweighted
 
 # Variances with more levels behind them, and dispersions with a smaller relative error, count as
 # known. They would widen an interval by about a thousandth, and cost a large fit much time.
@@ -107,7 +107,7 @@ def _hartung_knapp(working: "_Working") -> CovarianceSlopes:
     design, estimate = working.design, working.estimate
     structure, rows = design.structure, design.rows
     free = estimate.coefficients[: structure.width] * structure.unpenalised
-    residuals = design.y - predictor_at(structure, rows, estimate.coefficients)
+    residuals = design.y - design.predictor(estimate.coefficients)
     squares = (design.precisions * residuals) @ (design.y - rows.offset - rows.matrix @ free)
     fitted = (structure.unpenalised & ~working.held).sum()
     slopes = _satterthwaite(working, least=1e-4) or CovarianceSlopes.of_scale(*np.empty((2, 0)))
@@ -164,10 +164,10 @@ class _Working:
         roots, components = self.estimate.theta.roots.copy(), []
         noises = Coordinates(self.design).units_at(self.parameters)[1]
         for index in self.groups:
-            group, root = self.structure.groups[index], group_root(self.structure, roots, index)
+            group, root = self.structure.groups[index], self.structure.root_of(roots, index)
             units = noises[index, group.ties][:, None]
             axes, deviations, _ = np.linalg.svd(root / units)
-            root[:], basis = (_root_of_sum(units * axes * deviations.clip(k)) for k in (least, 1))
+            root[:], basis = (lower_root(units * axes * deviations.clip(k)) for k in (least, 1))
             components += [(index, basis[:, np.equal(group.ties, k)]) for k in group.leaders]
             components += [(index, basis[:, [i]] + basis[:, [j]]) for i, j in group.pairs]
         return roots, components
@@ -185,7 +185,7 @@ class _Working:
         factor, width = factorise(equations, root, scale), len(structure.dense_columns)
         by_roots, slopes = factor.gradient()[1] if components else roots, []
         for group, part in components:
-            own, by_own = (group_root(structure, each, group) for each in (roots, by_roots))
+            own, by_own = (structure.root_of(each, group) for each in (roots, by_roots))
             slopes.append(np.vdot(by_own.T @ part, np.linalg.solve(own, part)) / 2)
         return factor.covariance[:width, :width], np.array(slopes)
 
@@ -225,9 +225,8 @@ def working_equations(
     coefficients: Array,
     with_response: bool,
 ) -> AnyEquations:
-    columns = given_curves(design.structure, design.rows, coefficients)
-    terms = design.terms(design.rows.offset + columns.times(coefficients), parameters)
-    columns = linearised(columns, coefficients)
+    columns = design.columns(coefficients).linearised(coefficients)
+    terms = design.terms(design.predictor(coefficients), parameters)
     response = working_response(columns, coefficients, terms) if with_response else None
     return system.equations(columns, terms.information, response)
 
@@ -235,19 +234,8 @@ def working_equations(
 def working_response(columns: Columns, coefficients: Array, terms: Any) -> Array:
     """The working one, less the offset and the unpenalised part, to keep its digits."""
     structure = columns.structure
-    is_penalised = np.pad(
-        ~structure.unpenalised,
-        (0, structure.size - structure.width),
-        "constant",
-        constant_values=True,
-    )
+    is_penalised = ~np.pad(structure.unpenalised, (0, structure.size - structure.width))
     return columns.times(coefficients * is_penalised) + unweighted(terms.information, terms.score)
-
-
-def _root_of_sum(*roots: Array) -> Array:
-    """Lower triangular, for the sum of the covariances that have these roots."""
-    root = np.linalg.qr(np.hstack(roots).T)[1].T
-    return root * np.sign(root.diagonal())
 
 
 def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | None:
@@ -270,8 +258,8 @@ def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | 
     of_effects, of_rows = [], []
     for group, part in components:
         moved = roots.copy()
-        own = group_root(structure, moved, group)
-        own[:] = _root_of_sum(own, _STEP**0.5 * part)
+        own = structure.root_of(moved, group)
+        own[:] = lower_root(np.hstack([own, _STEP**0.5 * part]))
         of_effects.append(slopes(0.0, working.solved(equations, moved, components)))
     for logs, changes in dispersions:
         parameters = working.parameters * np.exp(_STEP * logs)

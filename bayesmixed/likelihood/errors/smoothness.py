@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.diagonal import DiagonalPrior

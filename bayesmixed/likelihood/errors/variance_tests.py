@@ -11,8 +11,7 @@ import numpy as np
 
 from bayesmixed.algebra.equations import build_equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import given_curves
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -33,7 +32,7 @@ def variance_tests(
     """For each smooth term, is it more than its trend, and there at all? For each grouping
     factor with one effect, is that there?"""
     structure, rows = design.structure, design.rows
-    columns = given_curves(structure, rows, np.zeros(structure.size))
+    columns = design.columns()
     equations = build_equations(columns, design.precisions, design.y - rows.offset - design.centre)
     root, outcomes = PriorRoot.of(structure, theta), {}
     scale = theta.family[0] ** -2

@@ -6,8 +6,7 @@ import numpy as np
 
 from bayesmixed.algebra.choice import factorise, freedom, summed, uncertainty
 from bayesmixed.algebra.equations import Equations, build_equations
-from bayesmixed.algebra.jacobian import linearised
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -60,5 +59,5 @@ def _sums(
 
 
 def _equations(mode: EffectsMode) -> Equations:
-    columns = linearised(mode.columns, mode.point.coefficients)
+    columns = mode.columns.linearised(mode.point.coefficients)
     return build_equations(columns, mode.point.terms.weight)

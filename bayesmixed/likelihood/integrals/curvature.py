@@ -18,15 +18,15 @@ from scipy import sparse
 from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.equations import build_equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import Columns, linearised
+from bayesmixed.algebra.prior_root import clusters_root
 from bayesmixed.algebra.products import indicators, level_sums
-from bayesmixed.algebra.variances import clusters_root, group_root
-from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.quadrature.integrator import finite
 from bayesmixed.likelihood.quadrature.likelihood import Integrated
-from bayesmixed.likelihood.quadrature.node_sums import finite
+from bayesmixed.residuals.weights import weighted
 
 _LEAST_PRECISION = 0.1  # of a cluster's effects, relative to their prior's
 
@@ -79,11 +79,11 @@ def joint_curvature(design: Design, theta: Theta, integrated: Integrated) -> Arr
 def _with_computed_covariates(design: Design, theta: Theta, integrated: Integrated) -> Array:
     """The columns differ from node to node, so Louis's identity stands as it is."""
     structure, nodes = design.structure, integrated.nodes
-    root = group_root(structure, theta.roots, structure.order[-1])
+    root = structure.root_of(theta.roots, structure.order[-1])
 
     def columns_at(node: int) -> Columns:
         effects = root @ nodes.effects[node].T
-        return linearised(integrated.columns, np.append(np.zeros(structure.joint_size), effects))
+        return integrated.columns.linearised(np.append(np.zeros(structure.joint_size), effects))
 
     expected = np.zeros((structure.width, structure.width))
     for span, blocks in _weighted_curvatures(integrated):

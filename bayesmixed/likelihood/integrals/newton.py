@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
@@ -18,6 +17,7 @@ from bayesmixed.likelihood.integrals.protocol import Integral
 from bayesmixed.likelihood.integrals.remainder import Remainder
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.optimise import FLAT, TOLERANCE, inverses
+from bayesmixed.numerics.matrices import made_positive
 
 _MAX_STEPS, _MAX_HALVINGS = 80, 12
 _LONGEST = 1.0  # of a step in any coordinate of φ
@@ -111,7 +111,7 @@ class Newton:
         return point.gradient[: self.size] + self._corrections
 
     def _equations(self, point: Point) -> Equations:
-        curvature = _positive(point.curvature)
+        curvature = made_positive(point.curvature)
         return self.remainder.equations(point.coefficients, self._gradient(point), curvature)
 
     def _with_best_prior(self, point: Point, rough: bool) -> Point:
@@ -204,12 +204,3 @@ class Newton:
         return Maximum(
             point, fitted, np.vstack([slopes @ root, root]), covariance, loglik, converged
         )
-
-
-def _positive(curvature: Array) -> Array:
-    """Away from its maximum, or along a penalised direction, ℓ may bend the wrong way."""
-    if not lapack.dpotrf(curvature)[1]:
-        return curvature
-    sizes = np.sqrt(np.abs(curvature.diagonal()).clip(1e-100))
-    values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
-    return (vectors * np.abs(values).clip(1e-12)) @ vectors.T * np.outer(sizes, sizes)

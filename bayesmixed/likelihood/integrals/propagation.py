@@ -15,9 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.choice import factorise, freedom, uncertainty
-from bayesmixed.algebra.jacobian import given_curves, predictor_at
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.sparse.factor import SparseFactor
-from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
@@ -35,7 +34,8 @@ from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood, State
 from bayesmixed.likelihood.objectives.slopes import leverage_of
 from bayesmixed.likelihood.quadrature.rules import normal_rule
 from bayesmixed.likelihood.record import PROPAGATION
-from bayesmixed.residuals.coupled import Directions
+from bayesmixed.numerics.matrices import symmetric_root
+from bayesmixed.residuals.weights import Directions
 
 _MAX_SWEEPS = 200
 _SETTLED = 1e-9  # the rows' total `mismatch`
@@ -137,7 +137,7 @@ class Propagation:
         design, root = self._gaussian, self._root(theta)
         standardised = np.zeros(design.structure.size)
         standardised[np.flatnonzero(self.columns)] = coefficients
-        columns = given_curves(design.structure, design.rows, standardised)
+        columns = design.columns(standardised)
         terms = design.terms(design.rows.offset + columns.times(standardised), theta.family)
         moving = root.holding(self.columns)
         factor = factorise(self._exact.system.equations(columns, terms.weight), moving)
@@ -194,7 +194,7 @@ class Propagation:
 
 
 def _laplace_sites(design: Design, coefficients: Array, theta: Theta) -> Sites:
-    predictor = predictor_at(design.structure, design.rows, coefficients)
+    predictor = design.predictor(coefficients)
     predictor = design.with_banded(predictor, theta.family)
     terms = RowTerms(design.family, design.outcomes, predictor, theta.family)
     shape = len(design.structure.predictors), -1
@@ -205,6 +205,4 @@ def _roots(covariance: Array) -> Array:
     """Of each row's covariance, which may be singular."""
     if len(covariance) == 1:
         return np.sqrt(covariance.clip(0))
-    values, vectors = np.linalg.eigh(covariance.transpose(2, 0, 1))
-    # The symmetric root, which moves smoothly with the covariance.
-    return np.einsum("nka,na,nla->kln", vectors, np.sqrt(values.clip(0)), vectors)
+    return symmetric_root(covariance.transpose(2, 0, 1)).transpose(1, 2, 0)

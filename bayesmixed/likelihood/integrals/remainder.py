@@ -8,7 +8,7 @@ from scipy import linalg
 
 from bayesmixed.algebra.equations import Equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -34,7 +34,7 @@ class Remainder(NamedTuple):
         """All that is left, if these columns are, and these factors are not."""
         design, structure = coordinates.design, coordinates.design.structure
         effects, free = _other_effects(design, groups), structure.unpenalised[columns]
-        of_parameters = free & ~design.locations[structure.owners[columns]]
+        of_parameters = free & ~np.isin(structure.owners[columns], np.flatnonzero(design.locations))
         size = len(free) + effects
         return cls(
             np.zeros(size),

@@ -19,7 +19,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Outcomes
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.likelihood.quadrature.node_sums import CHUNK_CELLS, finite
+from bayesmixed.likelihood.quadrature.integrator import CHUNK_CELLS, finite
 
 _MOST_SHRINKAGE = 0.9  # of a variance, in one update
 

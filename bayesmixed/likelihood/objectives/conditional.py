@@ -1,17 +1,19 @@
 """Newton's method for the coefficients in which the predictor is linear."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyFactor, System, choose_system, factorise
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.jacobian import Columns, given_curves
-from bayesmixed.algebra.variances import PriorRoot
-from bayesmixed.algebra.weights import positive_diagonal
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
+from bayesmixed.latent.theta import Theta
+from bayesmixed.residuals.weights import positive_diagonal
 
 _MAX_STEPS = 100
 _LONGEST = 20.0  # of a step that was refused once, in the predictor's spread
@@ -48,8 +50,7 @@ def conditional_mode(
     have the priors to those of the columns, and may change held ones only. The factor that is
     returned is the curvature at the mode.
     """
-    structure = design.structure
-    columns = given_curves(structure, design.rows, constrain(root.times(start)))
+    columns = design.columns(constrain(root.times(start)))
     system = system or choose_system(design)
     moving = root.holding(held)
     gram = None if prior is None else system.prior_gram(prior)
@@ -127,3 +128,13 @@ def newton(
                 break
             point = trial
     raise np.linalg.LinAlgError("The coefficients have no mode at these variances.")
+
+
+def mode_of_effects(
+    design: Design, coefficients: Array, theta: Theta, start: Array, system: System | None = None
+) -> tuple[Point, Columns, AnyFactor]:
+    """Of all factors, from this standardised start, given the matrix's coefficients."""
+    held = np.ones(len(coefficients), dtype=bool)
+    root = replace(PriorRoot.of(design.structure, theta), deviations=1.0 * held)
+    first = np.append(coefficients, start)
+    return conditional_mode(design, root, theta.family, None, held, first, system)

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import Columns, given_curves
-from bayesmixed.algebra.variances import PriorRoot, clusters_root
+from bayesmixed.algebra.prior_root import PriorRoot, clusters_root
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
@@ -29,7 +29,7 @@ class EffectsMode:
         self.design, self.parameters, structure = design, parameters, design.structure
         self.root, self._equations = clusters_root(structure, roots), dict[str, Equations]()
         coefficients = np.pad(joint, (0, structure.size - len(joint)))
-        self.columns = given_curves(structure, design.rows, coefficients)
+        self.columns = design.columns(coefficients)
         standardised = 0 * coefficients
         predictor = design.rows.offset + self.columns.times(coefficients)
         if structure.groups:

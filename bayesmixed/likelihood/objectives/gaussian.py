@@ -14,13 +14,12 @@ import numpy as np
 
 from bayesmixed.algebra.choice import AnyEquations, AnyFactor, System, choose_system, factorise
 from bayesmixed.algebra.factor import Factor, NormalPrior
-from bayesmixed.algebra.jacobian import given_curves, predictor_at
-from bayesmixed.algebra.variances import PriorRoot
-from bayesmixed.algebra.weights import Weights, weighted
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array, DataError
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.residuals.weights import Weights, weighted
 
 
 def residual_deviation(theta: Theta) -> float:
@@ -41,7 +40,7 @@ def residual_equations(
 ) -> Any:
     """Their response is the residual from these coefficients of the matrix."""
     rows, system = design.rows, system or choose_system(design)
-    columns = given_curves(design.structure, rows, origin)
+    columns = design.columns(origin)
     residuals = design.y - rows.offset - rows.matrix @ origin
     return system.equations(columns, design.precisions, residuals, pool=pool)
 
@@ -104,7 +103,7 @@ class GaussianLikelihood:
         return residuals @ weighted(self.weights, residuals) * factor.scale + factor.penalty
 
     def fitted(self, coefficients: Array) -> Array:
-        return predictor_at(self.design.structure, self.design.rows, coefficients)
+        return self.design.predictor(coefficients)
 
     def _coefficients(self, factor: AnyFactor) -> Array:
         coefficients = factor.coefficients()

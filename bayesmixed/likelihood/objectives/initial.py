@@ -1,13 +1,10 @@
 """First guesses from the data alone."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-
 import numpy as np
 
-from bayesmixed.algebra.weights import as_blocks
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.residuals.weights import as_blocks
 
 
 def initial_family(design: Design) -> Array:
@@ -30,20 +27,6 @@ def initial_coefficients(design: Design) -> Array:
     if design.guess is not None:
         matrix = design.guess.coefficients
     return np.pad(matrix, (0, structure.size - structure.width))
-
-
-def rival_starts(design: Design) -> Iterator[tuple[Array, Array]]:
-    """Further coefficients and constant parameters to start from, which owe nothing to a guess."""
-    structure, family, plain = design.structure, design.family, replace(design, guess=None)
-    guides = family.guides(design.sample)
-    for name, rival in ((name, own) for name, guide in guides.items() for own in guide.rivals):
-        coefficients, parameters = initial_coefficients(plain), initial_family(plain)
-        if name in family.modelled:
-            own = structure.constant & (structure.owners == 1 + family.modelled.index(name))
-            coefficients[: structure.width] += own * np.log(rival / guides[name].start)
-        else:
-            parameters[design.parameter_names.index(name)] = rival
-        yield coefficients, parameters
 
 
 def typical_noises(design: Design) -> Array:

@@ -29,9 +29,7 @@ from scipy import optimize
 
 from bayesmixed.algebra.choice import AnyEquations, AnyFactor, choose_system, factorise, uncertainty
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.jacobian import linearised
-from bayesmixed.algebra.variances import PriorRoot
-from bayesmixed.algebra.weights import weighted
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -43,6 +41,7 @@ from bayesmixed.likelihood.objectives.laplace_slopes import (
     with_moving_mode,
 )
 from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.residuals.weights import weighted
 
 _HESSIAN_STEP = 0.05  # standard errors
 _FLAT = 1e-4  # a curvature that differences cannot tell from zero
@@ -282,7 +281,7 @@ class LaplaceLikelihood:
         design, structure = self.design, self.structure
         point, given, inner = self.conditional(root, theta.family, self.outer, start)
         terms = point.terms
-        columns = linearised(given, point.coefficients)
+        columns = given.linearised(point.coefficients)
         equations = inner.equations
         if columns is not given or design.family.modelled or not design.family.is_concave:
             equations = self.system.equations(columns, getattr(terms, self.weights))

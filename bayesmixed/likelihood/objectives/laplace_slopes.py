@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 from bayesmixed.algebra.choice import AnyCovariance
-from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.algebra.uncertainty import row_covariances
-from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objectives.conditional import Point
 from bayesmixed.likelihood.objectives.slopes import (
@@ -16,6 +15,7 @@ from bayesmixed.likelihood.objectives.slopes import (
     parameter_slopes,
     weight_tilt,
 )
+from bayesmixed.residuals.weights import weighted
 
 
 class AtMode(NamedTuple):

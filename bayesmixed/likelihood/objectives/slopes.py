@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyCovariance
-from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import STEP
-from bayesmixed.residuals.coupled import Directions
+from bayesmixed.residuals.weights import Directions
 
 Leverage = Array | Directions
 

@@ -12,6 +12,7 @@ Laplace's likelihood at these variances, which is taken in its place.
 """
 
 import functools
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -19,12 +20,12 @@ import numpy as np
 
 from bayesmixed.algebra.choice import freedom, uncertainty
 from bayesmixed.algebra.products import indicators
-from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.record import CORRECTED_PQL, Estimate
+from bayesmixed.numerics.matrices import lower_root, symmetric_root
 
 _STEP = 1e-3
 
@@ -67,7 +68,7 @@ def corrected(design: Design, estimate: Estimate) -> Estimate:
         covariances[group][tuple(np.transpose(entries))] = value
     roots = np.zeros(covariances.shape)
     for group in range(len(structure.groups)):
-        group_root(structure, roots, group)[:] = _root(group_root(structure, covariances, group))
+        structure.root_of(roots, group)[:] = _root(structure.root_of(covariances, group))
     # A variance at zero is where the data have put it, and no multiple of another.
     roots *= theta.roots.any(axis=2, keepdims=True)
     theta = theta.replace(roots=roots)
@@ -116,26 +117,16 @@ def _informations(
         )
         return left @ right.T
 
-    working = np.array(
-        [
-            [
-                sum(
-                    (crossed(g, b, h, c) * crossed(g, a, h, d)).sum()
-                    for a, b in own
-                    for c, d in other
-                )
-                / 2
-                for h, other in components
-            ]
-            for g, own in components
-        ]
-    )
-    diagonals = np.array(
-        [
-            sum(rows.covariates[g][a] * rows.covariates[g][b] for a, b in own)
-            for g, own in components
-        ]
-    )
+    def trace(first: Component, second: Component) -> float:
+        (g, entries), (h, others) = first, second
+        pairs = itertools.product(entries, others)
+        return sum((crossed(g, b, h, c) * crossed(g, a, h, d)).sum() for (a, b), (c, d) in pairs)
+
+    def diagonal(group: int, entries: list[tuple[int, int]]) -> Array:
+        return np.sum([rows.covariates[group][[a, b]].prod(axis=0) for a, b in entries], axis=0)
+
+    working = np.array([[trace(row, column) / 2 for column in components] for row in components])
+    diagonals = np.array([diagonal(*component) for component in components])
     scales = structure.diagonal_prior.sds(estimate.theta.penalty)[0]
     matrix = rows.matrix[:] * scales
     mixed = (diagonals * slope) @ matrix / 2
@@ -146,7 +137,5 @@ def _informations(
 
 def _root(covariance: Array) -> Array:
     """Triangular, of the nearest matrix that is a covariance."""
-    values, vectors = np.linalg.eigh(covariance)
-    root = np.linalg.qr((vectors * np.sqrt(values.clip(0))).T)[1].T
-    root *= np.abs(root) > 1e-7 * np.abs(root).max(axis=1, keepdims=True)
-    return root * np.where(root.diagonal() < 0, -1, 1)
+    root = lower_root(symmetric_root(covariance))
+    return root * (np.abs(root) > 1e-7 * np.abs(root).max(axis=1, keepdims=True))

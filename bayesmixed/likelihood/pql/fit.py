@@ -13,8 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmixed.algebra.choice import uncertainty
-from bayesmixed.algebra.jacobian import given_curves, linearised, predictor_at
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -55,7 +54,7 @@ def fit_pql(design: Design) -> Estimate:
     structure, quasi = design.structure, design.family.is_quasi
     first, coefficients = _start(design)
     parameters, rounds = first.family, Rounds()
-    predictor, converged = predictor_at(structure, design.rows, coefficients), False
+    predictor, converged = design.predictor(coefficients), False
     damping, movements = Damping(), []
     for _ in tracked(range(MAX_ROUNDS), "Penalised quasi-likelihood"):
         terms = design.terms(predictor, parameters)
@@ -64,19 +63,19 @@ def fit_pql(design: Design) -> Estimate:
         result, theta = gather(working, search, True), search.theta
         step = result.coefficients - coefficients
         for _ in range(30):
-            moved = predictor_at(structure, design.rows, coefficients + step)
+            moved = design.predictor(coefficients + step)
             if (
                 np.isfinite(design.terms(moved, parameters).score).all()
                 and np.abs(moved - predictor).max() < 5 * design.spread
             ):
                 break
             step /= 2
-        columns = linearised(given_curves(structure, design.rows, coefficients), coefficients)
+        columns = design.columns(coefficients).linearised(coefficients)
         leverage = result.covariance.of_rows(columns)
         movements.append(np.max((moved - predictor) ** 2 / np.maximum(leverage, 1e-300)))
         converged = bool(movements[-1] < 1e-7)
         coefficients = coefficients + damping.share(moved - predictor) * step
-        predictor = predictor_at(structure, design.rows, coefficients)
+        predictor = design.predictor(coefficients)
         if quasi:
             parameters, conditional = theta.family**2, 4 * result.family_covariance
         else:

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from bayesmixed.algebra.weights import Weights, positive_diagonal, unweighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import FREE_NOISE, UNIT_NOISE
@@ -13,8 +12,8 @@ from bayesmixed.families.records import Outcomes
 from bayesmixed.likelihood.objectives.initial import off_plateaus
 from bayesmixed.likelihood.objectives.slopes import Leverage, parameter_slopes, trace
 from bayesmixed.likelihood.search.optimise import Function, Minimum, minimise
-from bayesmixed.residuals.coupled import Coupled
 from bayesmixed.residuals.independent import INDEPENDENT
+from bayesmixed.residuals.weights import Coupled, Weights, positive_diagonal, unweighted
 
 
 def working_design(design: Design, predictor: Array, score: Array, blocks: Weights) -> Design:

@@ -19,22 +19,22 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.batched import cluster_sums
-from bayesmixed.algebra.jacobian import Columns
-from bayesmixed.algebra.weights import products, weighted
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point
 from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
 from bayesmixed.likelihood.objectives.slopes import parameter_slopes, weight_tilt
+from bayesmixed.likelihood.quadrature.integrator import ClusteredRows, Nodes, NodeSums, node_sums
 from bayesmixed.likelihood.quadrature.marginal import (
     MarginalLikelihood,
     effect_loadings,
     node_centres,
     through_columns,
 )
-from bayesmixed.likelihood.quadrature.node_sums import ClusteredRows, Nodes, Sums, node_sums
 from bayesmixed.likelihood.quadrature.rules import Rule, Spread
+from bayesmixed.residuals.weights import products, weighted
 
 
 class Integrated(NamedTuple):
@@ -90,7 +90,7 @@ class Quadrature:
 
     def _integrate(
         self, point: Point, loadings: Array, family: Array
-    ) -> tuple[Nodes, Sums, Array, Array, Array]:
+    ) -> tuple[Nodes, NodeSums, Array, Array, Array]:
         """The last three are the gradient in the predictor, in LᵀZ and in the family."""
         design, terms, rule = self.design, point.terms, self.rule
         size, count, codes = len(loadings), len(design.y), design.rows.codes[self._largest]
@@ -114,8 +114,8 @@ class Quadrature:
             family,
             effects,
         )
-        log_weights = rule.log_weights - np.sum(effects**2, axis=2) / 2 + spread.log_volume
-        found = node_sums(nodes, log_weights, rule.signs, with_pulls=rule.is_adapted)
+        integrals = rule.integrate(nodes.log_integrand() + spread.log_volume)
+        found = node_sums(nodes, *integrals, with_pulls=rule.is_adapted)
         by_predictor, by_loadings = found.by_predictor.ravel(), found.by_loadings.reshape(size, -1)
         by_family = found.by_family.sum(axis=1)
         if not rule.is_adapted:

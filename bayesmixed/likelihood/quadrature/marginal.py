@@ -1,18 +1,17 @@
 """What the likelihoods share that integrate the random effects out by a rule."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayesmixed.algebra.choice import DenseSystem
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import Columns
-from bayesmixed.algebra.variances import PriorRoot, group_root
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode
-from bayesmixed.likelihood.quadrature.node_sums import ClusteredRows
+from bayesmixed.likelihood.objectives.conditional import Point, mode_of_effects
+from bayesmixed.likelihood.quadrature.integrator import ClusteredRows
 from bayesmixed.likelihood.quadrature.rules import Rule, Spread
 from bayesmixed.likelihood.search.coordinates import Coordinates
 
@@ -47,18 +46,11 @@ class MarginalLikelihood:
 
     def mode(self, coefficients: Array, theta: Theta) -> tuple[Point, Columns, Factor]:
         """Of the effects, given these coefficients."""
-        design, held = self.design, np.ones(len(coefficients), dtype=bool)
-        root = PriorRoot.of(design.structure, theta)
-        root = replace(root, deviations=np.ones(len(coefficients)))
-        given = design, root, theta.family, None, held
+        mode_from = partial(mode_of_effects, self.design, coefficients, theta)
         try:
-            found = conditional_mode(
-                *given, np.append(coefficients, self.modes), DenseSystem(design)
-            )
+            point, columns, factor = mode_from(self.modes, DenseSystem(self.design))
         except np.linalg.LinAlgError:
-            start = np.append(coefficients, 0 * self.modes)
-            found = conditional_mode(*given, start, DenseSystem(design))
-        point, columns, factor = found
+            point, columns, factor = mode_from(0 * self.modes, DenseSystem(self.design))
         assert isinstance(factor, Factor)
         self.modes = point.standardised[len(coefficients) :]
         return point, columns, factor
@@ -75,7 +67,7 @@ class MarginalLikelihood:
 def effect_loadings(columns: Columns, theta: Theta) -> list[Array]:
     """LᵀZ of each factor: standardised effects by rows."""
     return [
-        group_root(columns.structure, theta.roots, group).T @ own
+        columns.structure.root_of(theta.roots, group).T @ own
         for group, own in enumerate(columns.covariates)
     ]
 
@@ -103,8 +95,8 @@ def through_columns(
     structure, by_roots = columns.structure, np.zeros(theta.roots.shape)
     by_joint = columns.transposed_times(by_predictor)[: structure.joint_size]
     by_joint[: structure.width] += columns.through_covariates(
-        lambda group, effect: group_root(structure, theta.roots, group)[effect] @ by_loadings[group]
+        lambda group, effect: structure.root_of(theta.roots, group)[effect] @ by_loadings[group]
     )
     for group, own in by_loadings.items():
-        group_root(structure, by_roots, group)[:] = columns.covariates[group] @ own.T
+        structure.root_of(by_roots, group)[:] = columns.covariates[group] @ own.T
     return by_joint, Theta.joined(by_family, np.zeros(len(theta.penalty)), by_roots)

@@ -14,7 +14,6 @@ from scipy import special
 
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.algebra.uncertainty import Covariance
-from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.rows import RowTerms
@@ -26,6 +25,7 @@ from bayesmixed.likelihood.search.maximise import make_objective, maximise
 from bayesmixed.likelihood.search.singularities import without_spikes
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.progress import tracked
+from bayesmixed.residuals.weights import weighted
 
 _EM_STEPS = 200
 

@@ -12,9 +12,8 @@ import numpy as np
 
 from bayesmixed.algebra.equations import build_equations, fits_densely
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.jacobian import linearised
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom, joint_covariance
-from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.em.expectation import Expectation
@@ -167,7 +166,7 @@ class _Problem:
             x[own] *= np.abs(x[own]) > min(error.estimates, _RANDOM.estimates) * errors[own]
         theta = self.coordinates.theta(x).replace(penalty=fit.smooth)
         point, columns, _ = likelihood.mode(fit.parameters[:width], theta)
-        equations = build_equations(linearised(columns, point.coefficients), point.terms.weight)
+        equations = build_equations(columns.linearised(point.coefficients), point.terms.weight)
         factor = Factor(equations, PriorRoot.of(structure, theta))
         given = Factor(equations, factor.root.holding(np.ones(width, dtype=bool)))
         family = slice(width, width + len(theta.family))

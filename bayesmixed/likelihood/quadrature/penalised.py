@@ -14,14 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.equations import Equations
-from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.gaussian import UNIT_NOISE
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.em.iteration import gradient_em
+from bayesmixed.likelihood.integrals.remainder import Remainder
 from bayesmixed.likelihood.search.coordinates import Coordinates, Sizes
 from bayesmixed.likelihood.search.optimise import TOLERANCE, Function, minimise
 from bayesmixed.progress import ticker
@@ -133,29 +131,15 @@ def _best_smooth(
     alone = replace(design.structure, groups=())
     bare = replace(design, structure=alone, family=UNIT_NOISE, residuals=INDEPENDENT, guess=None)
     coordinates = Coordinates(bare, Sizes.of(design))
-    gram = np.zeros((width + 1, width + 1))
-    gram[:-1, :-1] = hessian[:width, :width]
-    gram[:-1, -1] = gram[-1, :-1] = (
-        gram[:-1, :-1] @ (parameters[:width] * ~alone.unpenalised) - slope[:width]
-    )
+    remainder = Remainder.of(coordinates, np.ones(width, dtype=bool), [], restricted=False)
+    equations = remainder.equations(parameters[:width], slope[:width], hessian[:width, :width])
 
-    def factors(theta: Theta) -> tuple[Factor, Factor]:
-        root, equations = PriorRoot.of(alone, theta), Equations(gram, None, None)
-        return Factor(equations, root), Factor(equations, root.holding(alone.unpenalised))
-
-    def function(x: Array) -> tuple[float, Array]:
-        theta = coordinates.theta(x)
-        fitted, integrated = factors(theta)
-        gradient = Theta.joined(theta.family, *integrated.gradient(fitted))
-        value = (integrated.log_determinant + fitted.squares) / 2
-        return value, coordinates.gradient(x, theta, gradient)
+    def height(theta: Theta) -> tuple[float, float]:
+        fitted, integrated = remainder.factors(equations, theta)
+        return -(integrated.log_determinant + fitted.squares) / 2, integrated.log_determinant
 
     current = coordinates.theta(coordinates.start()).replace(penalty=smooth)
-    fitted, integrated = factors(current)
-    minimum = minimise(function, coordinates.locate(current), coordinates.curvatures())
-    gain = (integrated.log_determinant + fitted.squares) / 2 - minimum.value
-    return (
-        coordinates.theta(coordinates.snapped(minimum.x)).penalty,
-        gain,
-        integrated.log_determinant,
-    )
+    x = remainder.best_variances(equations, coordinates, coordinates.locate(current), rough=False)
+    before, log_determinant = height(current)
+    gain = height(coordinates.theta(x))[0] - before
+    return coordinates.theta(coordinates.snapped(x)).penalty, gain, log_determinant

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special, stats
 
 from bayesmixed.algebra.batched import cluster_sums, repeated, whitener
-from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array, distinct_rows
+from bayesmixed.residuals.weights import weighted
 
 _BITS = 30
 _STRETCH = 1.1  # a cluster's posterior has wider tails than its curvature says
@@ -23,15 +23,9 @@ def normal_rule(points: int, size: int) -> tuple[Array, Array]:
     return nodes[grid], np.prod(weights[grid] / np.sqrt(2 * np.pi), axis=1)
 
 
-def adaptive_rule(points: int, size: int) -> tuple[Array, Array]:
-    """The nodes, and log weights for an integrand that brings its own exp(−½|a|²)."""
-    nodes, weights = normal_rule(points, size)
-    return nodes, np.log(weights) + np.sum(nodes**2, axis=1) / 2
-
-
 class Rule(NamedTuple):
-    """With log weights as in `adaptive_rule`. A random rule has nodes for each cluster, so that
-    the clusters' errors do not add up; the others' have a length of 1 there."""
+    """Its log weights are for an integrand that brings its own exp(−½|a|²). A random rule has nodes
+    for each cluster, so that the clusters' errors do not add up; the others have one set."""
 
     nodes: Array  # nodes by clusters by effects
     log_weights: Array  # nodes by clusters
@@ -42,6 +36,25 @@ class Rule(NamedTuple):
     def of(cls, nodes: Array, weights: Array) -> "Rule":
         log_weights = np.log(np.abs(weights)) + np.sum(nodes**2, axis=1) / 2
         return cls(nodes[:, None], log_weights[:, None], np.sign(weights))
+
+    @classmethod
+    def gauss_hermite(cls, points: int, size: int) -> "Rule":
+        return cls.of(*normal_rule(points, size))
+
+    def integrate(self, logs: Array) -> tuple[Array, Array]:
+        """Each cluster's log integral, and the nodes' posterior probabilities. The last two axes of
+        the log integrand are nodes by clusters, and it is overwritten."""
+        logs += self.log_weights
+        largest = logs.max(axis=-2, keepdims=True).clip(-1e300)
+        logs -= largest
+        probabilities = np.exp(logs, out=logs)
+        if (self.signs < 0).any():
+            probabilities *= self.signs[:, None]
+        totals = probabilities.sum(axis=-2, keepdims=True)
+        # A sparse grid's sum can fall below zero, which is no likelihood.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            probabilities /= totals
+            return (largest + np.log(totals))[..., 0, :], probabilities
 
     @classmethod
     def of_draws(cls, nodes: Array, log_density: Array) -> "Rule":
@@ -111,8 +124,6 @@ class Spread(NamedTuple):
 
     def shifts(self, nodes: Array) -> Array:
         """Nodes by clusters by effects: how far from the modes the nodes lie."""
-        if nodes.ndim == 2 or nodes.shape[1] == 1:
-            return np.einsum(
-                "ka,iab->kib", nodes.reshape(len(nodes), -1), self.inverse, optimize=True
-            )
+        if nodes.shape[1] == 1:
+            return np.einsum("ka,iab->kib", nodes[:, 0], self.inverse, optimize=True)
         return (nodes.transpose(1, 0, 2) @ self.inverse).transpose(1, 0, 2)

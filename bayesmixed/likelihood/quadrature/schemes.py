@@ -10,7 +10,6 @@ from bayesmixed.common import check_choice, check_count
 from bayesmixed.design.structure import Structure
 from bayesmixed.likelihood.quadrature.rules import (
     Rule,
-    normal_rule,
     sobol_rule,
     sparse_grid,
     student_draws,
@@ -168,7 +167,7 @@ class Scheme(NamedTuple):
         draws = student_draws(self.draws, self.others, 1, rng) if self.draws else None
         if self.rule == "sparse":
             return sparse_grid(self.points, self.size), draws
-        rule = Rule.of(*normal_rule(self.points, self.size))
+        rule = Rule.gauss_hermite(self.points, self.size)
         return rule._replace(is_adapted=self.rule == "adaptive"), draws
 
     @property

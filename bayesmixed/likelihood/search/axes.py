@@ -8,9 +8,8 @@ import numpy as np
 
 from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.factor import eliminate
-from bayesmixed.algebra.jacobian import Columns, given_curves, linearised
-from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.latent.theta import Theta
@@ -40,9 +39,9 @@ class Axis(NamedTuple):
 @singledispatch
 def axes_at(design: Design, theta: Theta, mode: Mode) -> list[Axis]:
     """The axes of all variances that could have several peaks."""
-    given = given_curves(design.structure, design.rows, mode.coefficients)
+    given = design.columns(mode.coefficients)
     residuals = mode.working - design.rows.offset - given.times(mode.coefficients)
-    columns = linearised(given, mode.coefficients)
+    columns = given.linearised(mode.coefficients)
     pull = columns.transposed_times(mode.weights * residuals)
     axes = smooth_axes(theta, mode, pull)
     for group in range(len(design.structure.groups)):
@@ -105,7 +104,7 @@ def _effect_axes(
     information = cluster_sums(
         columns.codes[index], len(group.levels), covariates, mode.weights, covariates
     )
-    root = group_root(structure, theta.roots, index)
+    root = structure.root_of(theta.roots, index)
     effects, pulls = (structure.effects_of(index, part).T for part in (mode.coefficients, pull))
     sets = group.blocks[group.ties]
     for label in np.unique(sets):

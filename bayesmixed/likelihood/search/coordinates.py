@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -36,7 +35,7 @@ class Coordinates:
     def __init__(self, design: Design, sizes: Sizes | None = None) -> None:
         self.design, self.sizes = design, sizes or Sizes.of(design)
         structure, groups = design.structure, design.structure.groups
-        self.shape = roots_shape(structure)
+        self.shape = structure.roots_shape
         # The units of the smooths' and the effects' deviations, for a noise of 1.
         self.scales = np.array([entry.unit for entry in structure.hyperparameters])
         self.smooth_units = self.scales * 2 / np.sqrt(design.count)

@@ -1,7 +1,7 @@
 """The search for the variances that maximise an exact or a Laplace likelihood."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import singledispatch
 from typing import NamedTuple
 
@@ -14,19 +14,15 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.objectives.initial import (
     initial_coefficients,
-    off_plateaus,
-    rival_starts,
 )
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objectives.protocol import Objective
-from bayesmixed.likelihood.search.axes import axes_at
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.optimise import Function, Minimum, creep, minimise
-from bayesmixed.likelihood.search.scan import Interest, joint_restarts, single_restarts
+from bayesmixed.likelihood.search.starts import FROM_A_PEAK, HIGHER, STARTS, Source, Start
 from bayesmixed.progress import ticker
 
 _MAX_ASCENTS = 50
-_HIGHER = 1e-3  # closer log-likelihoods count as the same peak
 
 
 @singledispatch
@@ -59,62 +55,31 @@ def maximise(
     """The highest peak. See `minimise` for `rough`."""
     with ticker("Maximising the likelihood", None, progress) as tick:
         first = climb(objective, Coordinates(objective.design), start, tick, rough)
-        first = _from_rival_starts(first, tick)
-        best = _off_plateau(highest_peak(first, tick), tick)
-        return best._replace(lower_peaks=first.lower_peaks + best.lower_peaks)
+        return highest_peak(first, tick, STARTS)
 
 
-def _from_rival_starts(best: Search, tick: Callable[[], None]) -> Search:
-    coordinates, lower = best.coordinates, []
-    for coefficients, parameters in rival_starts(best.objective.design):
-        objective = best.objective.afresh()
-        assert isinstance(objective, LaplaceLikelihood)
-        objective.restart(coefficients)
-        start = coordinates.theta(coordinates.start()).replace(family=parameters)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            other = climb(objective, coordinates, start, tick)
-            if abs(other.minimum.value - best.minimum.value) > _HIGHER:
-                best, other = sorted((best, other), key=lambda own: own.minimum.value)
-                lower.append(other.theta)
-    return best._replace(lower_peaks=tuple(lower))
-
-
-def _off_plateau(search: Search, tick: Callable[[], None]) -> Search:
-    """While the other variances are far off, a shape such as ν can run towards infinity. There the
-    likelihood is flat, and the climb never finds its way back."""
-    objective, coordinates, x = search.objective, search.coordinates, search.minimum.x.copy()
-    nearest = off_plateaus(objective.design, search.theta.family)
-    if np.array_equal(nearest, search.theta.family):
-        return search
-    x[: len(nearest)] = np.log(nearest)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        if objective(coordinates.theta(x))[0] < search.minimum.value - _HIGHER:
-            other = climb(objective, coordinates, coordinates.theta(x), tick)
-            return other._replace(lower_peaks=search.lower_peaks)
-    return search
-
-
-def highest_peak(best: Search, tick: Callable[[], None] = lambda: None) -> Search:
-    """Restart wherever a scan from the best peak so far suggests a higher one."""
-    design, coordinates = best.objective.design, best.coordinates
+def highest_peak(
+    best: Search, tick: Callable[[], None] = lambda: None, sources: Sequence[Source] = FROM_A_PEAK
+) -> Search:
+    """Climb from each of these starts, and ask again whenever that leads higher."""
     lower: list[Theta] = []
     for _ in range(_MAX_ASCENTS):
-        here = best.theta
-        axes = axes_at(design, here, best.objective.mode(here))
-        restarts = [found.theta for found in single_restarts(design, here, axes, Interest())]
-        for restart in [*restarts, *joint_restarts(design, here, axes)]:
-            try:
-                other = _restarted(best, restart, tick)
-            except np.linalg.LinAlgError:
-                continue
-            if other.minimum.value < best.minimum.value - _HIGHER:
-                lower, best = [*lower, here], other
+        before = best
+        for source in sources:
+            for start in source(before.objective, before.coordinates, before.minimum):
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    other = _climb_from(start, before, tick)
+                    if abs(other.minimum.value - best.minimum.value) > HIGHER:
+                        best, other = sorted((best, other), key=lambda peak: peak.minimum.value)
+                        lower.append(other.theta)
+                if best is not before and source in FROM_A_PEAK:
+                    break  # its other starts were meant for the lower peak
+            if best is not before:
                 break
-            if other.minimum.value > best.minimum.value + _HIGHER:
-                lower.append(other.theta)
         else:
             break
-    return Search(best.objective, coordinates, best.minimum, tuple(lower))
+        sources = [source for source in sources if source in FROM_A_PEAK]
+    return best._replace(lower_peaks=tuple(lower))
 
 
 class Rounds:
@@ -143,11 +108,16 @@ class Rounds:
         return self._last.minimum is last.minimum
 
 
-def _restarted(search: Search, restart: Theta, tick: Callable[[], None]) -> Search:
-    coordinates, here, objective = search.coordinates, search.theta, search.objective.afresh()
-    moved = coordinates.locate(restart.replace(family=here.family)) != coordinates.locate(here)
+def _climb_from(start: Start, peak: Search, tick: Callable[[], None]) -> Search:
+    coordinates, here, objective = peak.coordinates, peak.theta, peak.objective.afresh()
+    if start.coefficients is not None:
+        assert isinstance(objective, LaplaceLikelihood)
+        objective.restart(start.coefficients)
+    if not start.is_gradual:
+        return climb(objective, coordinates, start.theta, tick)
+    moved = coordinates.locate(start.theta.replace(family=here.family)) != coordinates.locate(here)
     function = in_coordinates(objective, coordinates, tick)
-    x = creep(function, coordinates.locate(restart), coordinates.curvatures(), moved)
+    x = creep(function, coordinates.locate(start.theta), coordinates.curvatures(), moved)
     return climb(objective, coordinates, coordinates.theta(x), tick)
 
 
@@ -174,15 +144,4 @@ def climb(
     function = in_coordinates(objective, coordinates, tick)
     x = coordinates.start() if start is None else coordinates.locate(start)
     minimum = minimise(function, x, coordinates.curvatures(), rough)
-    structure = objective.design.structure
-    if isinstance(objective, LaplaceLikelihood) and not structure.predictor_map.is_linear:
-        theta = coordinates.theta(minimum.x)
-        best = objective.mode(theta).coefficients
-        for coefficients, start in structure.predictor_map.further_starts(structure, best, theta):
-            objective.restart(coefficients)
-            other = minimise(function, coordinates.locate(start), coordinates.curvatures())
-            if other.value < minimum.value:
-                minimum = other
-                break
-            objective.restart(best)
     return Search(objective, coordinates, minimum._replace(x=coordinates.snapped(minimum.x)))

@@ -9,7 +9,6 @@ from functools import singledispatch
 import numpy as np
 
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design, Guess
 from bayesmixed.design.structure import Structure
@@ -70,7 +69,7 @@ def carried_over(
 
 
 def _unknown_roots(structure: Structure) -> Array:
-    roots = np.zeros(roots_shape(structure))
+    roots = np.zeros(structure.roots_shape)
     for share in structure.shares:
         roots[share.group, share.effects, share.effects] = np.nan
     return roots

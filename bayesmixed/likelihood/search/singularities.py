@@ -11,7 +11,7 @@ import contextlib
 import numpy as np
 
 from bayesmixed.algebra.choice import factorise
-from bayesmixed.algebra.variances import PriorRoot
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_coefficients

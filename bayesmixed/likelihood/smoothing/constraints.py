@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmixed.algebra.jacobian import predictor_at
 from bayesmixed.common import redirected
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objectives.initial import noises_at, typical_noises
@@ -23,7 +22,7 @@ def with_constraints(design: Design) -> Design:
     with blas_threads(structure.joint_size), np.errstate(all="ignore"), quiet:
         if (search := rough_search(design)) is not None:
             coefficients = search.objective.mode(search.theta).coefficients
-            predictor = predictor_at(structure, design.rows, coefficients)
+            predictor = design.predictor(coefficients)
             fitted = noises_at(search.objective.design, predictor, search.theta.family)
             noises = fitted.clip(_LEAST_NOISE * noises)
     learnt = structure.learnt | structure.predictor_map.learn(noises / np.sqrt(design.count))

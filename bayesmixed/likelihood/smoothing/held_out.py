@@ -18,7 +18,7 @@ from bayesmixed.design.clusters import Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.likelihood.errors.cluster_scores import marginal_scores
-from bayesmixed.likelihood.quadrature.working_clusters import WorkingClusters
+from bayesmixed.likelihood.errors.working_clusters import WorkingClusters
 from bayesmixed.likelihood.record import Estimate
 
 _FEWEST_FOLDS, _MOST_FOLDS, _CELLS = 10, 500, 5 * 10**6

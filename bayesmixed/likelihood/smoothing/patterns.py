@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from bayesmixed.algebra.jacobian import predictor_at
 from bayesmixed.common import Array, distinct_rows
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
@@ -77,7 +76,7 @@ def residuals_along(
 ) -> Iterator[tuple[Smooth, int, Residuals]]:
     """For smooths and their predictors: the rows' residuals, and those of any clusters."""
     structure = design.structure
-    predictor = predictor_at(structure, design.rows, coefficients)
+    predictor = design.predictor(coefficients)
     weighted = design.terms(predictor, parameters).independent_scores()
     scores, variances = (values / design.weights for values in weighted)
     evaluator = Evaluator(design.row_frame, dict(structure.learnt))

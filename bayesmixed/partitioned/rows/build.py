@@ -19,7 +19,7 @@ from bayesmixed.design.build import (
 from bayesmixed.design.checks.estimability import column_sets
 from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
 from bayesmixed.design.design import Design
-from bayesmixed.design.response import is_proportion
+from bayesmixed.design.responses.trials import is_proportion
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import for_response

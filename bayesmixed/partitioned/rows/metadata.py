@@ -12,8 +12,8 @@ from bayesmixed.common import Array
 from bayesmixed.data.labels import declared_levels
 from bayesmixed.design.checks.estimability import estimability_from
 from bayesmixed.design.design import Design
-from bayesmixed.design.response import read_response
 from bayesmixed.design.structure import Structure
+from bayesmixed.design.weights import read_response
 from bayesmixed.families.records import Outcomes, Response
 from bayesmixed.latent.grouping import Grouping, group_labels
 from bayesmixed.partitioned.rows import shuffle

@@ -49,7 +49,7 @@ class _Representing(Evaluator):
         return values, weights
 
     def repeated(self, times_of: Callable[[Evaluator], Array | int], here: Array) -> Evaluator:
-        return replace(self, weights=self._weights * here, times_of=times_of)
+        return replace(self, weights=self.fitted_weights * here, times_of=times_of)
 
 
 def represented(

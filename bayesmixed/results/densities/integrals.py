@@ -4,12 +4,11 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.populations.normal import Integral
 from bayesmixed.progress import tracked
-from bayesmixed.results.densities.integrator import ClusterIntegrator
+from bayesmixed.results.densities.modes import ClusterIntegrator
 from bayesmixed.results.densities.pointwise import check_cells, row_densities
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.prediction.linear_predictor import covariate_draws, drawn_predictor
@@ -40,7 +39,7 @@ def cluster_integrals(
         clusters.move_to(
             predictor.centre[draw],
             np.array([z[draw] for z in covariates]),
-            group_root(structure, result.theta.roots[draw], group),
+            structure.root_of(result.theta.roots[draw], group),
             result.theta.family[draw].copy(),
             precisions[draw],
         )

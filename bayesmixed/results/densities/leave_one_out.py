@@ -11,11 +11,11 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.derived.repeats import copies, copy_weights
 from bayesmixed.design.design import Design
-from bayesmixed.design.transformed import scored_response
+from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.progress import tracked
 from bayesmixed.residuals.independent import INDEPENDENT
 from bayesmixed.results.densities.integrals import unit_densities
-from bayesmixed.results.densities.integrator import ClusterIntegrator
+from bayesmixed.results.densities.modes import ClusterIntegrator
 from bayesmixed.results.densities.pointwise import check_cells, latent_paths, row_densities
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.prediction.linear_predictor import drawn_predictor

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
-from bayesmixed.design.thresholds import threshold_maps
+from bayesmixed.design.responses.thresholds import threshold_maps
 from bayesmixed.families.records import all_shown
 from bayesmixed.interop.bases import basis_marks
 from bayesmixed.interop.imports import import_quietly

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.jacobian import Columns, given_curves, linearised
 from bayesmixed.algebra.products import times_draws
-from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns, given_curves
 from bayesmixed.design.rows import Rows
 from bayesmixed.results.inference import DrawsInference, NormalInference
 
@@ -44,7 +43,7 @@ def normal_predictor(inference: NormalInference, rows: Rows) -> Linear:
     everyone = given_curves(structure, rows, result.coefficients).covariates
     variance = np.zeros(len(rows.offset))
     for index, group in enumerate(structure.groups):
-        root = group_root(structure, result.theta.roots, index)
+        root = structure.root_of(result.theta.roots, index)
         unseen = rows.codes[index] >= len(group.levels)
         variance += unseen * np.sum((root.T @ everyone[index]) ** 2, axis=0)
     for block, sds in zip(structure.random_blocks, rows.left_out, strict=False):
@@ -55,13 +54,13 @@ def normal_predictor(inference: NormalInference, rows: Rows) -> Linear:
 
 def normal_covariances(inference: NormalInference, rows: Rows, count: int = 1) -> Array:
     """Each row's covariances between the centres of `count` predictors."""
-    columns = linearised(_of_seen_levels(inference, rows), inference.result.coefficients)
+    columns = _of_seen_levels(inference, rows).linearised(inference.result.coefficients)
     return inference.result.covariance.of_rows(columns, count)
 
 
 def variance_slopes(inference: NormalInference, rows: Rows, variance: Array) -> Array:
     """Errors by rows: the relative slopes of this variance of the rows' centres."""
-    columns = linearised(_of_seen_levels(inference, rows), inference.result.coefficients)
+    columns = _of_seen_levels(inference, rows).linearised(inference.result.coefficients)
     return inference.small_sample.row_slopes(columns, variance)
 
 
@@ -99,7 +98,7 @@ def drawn_predictor(
 def variance_of_effects(inference: DrawsInference, rows: Rows, group: int) -> Array:
     """Draws by rows: what a factor's effects add to the predictor's variance in the population."""
     covariates = covariate_draws(inference, rows, group)
-    roots = group_root(inference.structure, inference.theta.roots, group)
+    roots = inference.structure.root_of(inference.theta.roots, group)
     total = np.zeros((1, 1))
     for column in roots.transpose(2, 1, 0):
         total = total + sum(r[:, None] * z for r, z in zip(column, covariates, strict=True)) ** 2
@@ -127,7 +126,7 @@ def _level_draws(
     fitted = np.minimum(levels, len(group.levels) - 1)
     effects = inference.level_draws(index, fitted)
     population = inference.population_of(index)
-    roots = group_root(structure, result.theta.roots, index)
+    roots = structure.root_of(result.theta.roots, index)
     weights = population.weights_of(fitted)
     for position in np.flatnonzero(levels >= len(group.levels)):
         label = f"{group.name}\n{unseen[levels[position] - len(group.levels)]}"

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array, check_choice, warn
 from bayesmixed.design.design import Design
-from bayesmixed.design.thresholds import is_category_specific
+from bayesmixed.design.responses.thresholds import is_category_specific
 from bayesmixed.families.protocol import Family
 from bayesmixed.results.prediction.series import forecaster
 from bayesmixed.results.prediction.targets import Needs, Targets

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import typical_root
+from bayesmixed.algebra.prior_root import typical_root
 from bayesmixed.common import Array
 from bayesmixed.families.location_scale import row_deviation
 from bayesmixed.families.protocol import Family

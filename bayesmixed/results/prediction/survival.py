@@ -8,9 +8,9 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError, warn
 from bayesmixed.data.times import DAY
-from bayesmixed.design.clock import clock_of, in_all_intervals
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_new_rows
+from bayesmixed.design.responses.time_terms import clock_of, in_all_intervals
 from bayesmixed.design.rows import encode
 from bayesmixed.families.censoring import entry_of
 from bayesmixed.formula.records import factors_of

@@ -9,12 +9,12 @@ import pandas as pd
 from bayesmixed.common import Array, listing, warn
 from bayesmixed.data.tables import as_source
 from bayesmixed.design.checks.estimability import any_marks
-from bayesmixed.design.clock import clock_of, in_intervals, with_clock
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import complete_rows, read_new_rows
-from bayesmixed.design.response import UNNAMED_TRIALS
+from bayesmixed.design.responses.thresholds import at_threshold, threshold_differences
+from bayesmixed.design.responses.time_terms import clock_of, in_intervals, with_clock
+from bayesmixed.design.responses.trials import UNNAMED_TRIALS
 from bayesmixed.design.rows import Rows, encode
-from bayesmixed.design.thresholds import at_threshold, threshold_differences
 from bayesmixed.design.weights import known_precisions, precision_columns
 from bayesmixed.families.censoring import entry_of
 from bayesmixed.formula.records import covariate_columns, group_columns

@@ -6,8 +6,8 @@ from scipy import linalg
 
 from bayesmixed.common import Array, warn
 from bayesmixed.design.design import Design
+from bayesmixed.design.responses.thresholds import threshold_maps
 from bayesmixed.design.structure import Structure
-from bayesmixed.design.thresholds import threshold_maps
 from bayesmixed.formula.response import measured
 from bayesmixed.interop.names import entry_labels, pair_labels
 from bayesmixed.latent.smooth import Smooth

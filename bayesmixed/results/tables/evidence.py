@@ -22,9 +22,7 @@ from scipy import interpolate, special
 
 from bayesmixed.algebra.choice import AnyEquations, AnyFactor, System, choose_system, factorise
 from bayesmixed.algebra.factor import NormalPrior
-from bayesmixed.algebra.jacobian import linearised
-from bayesmixed.algebra.variances import PriorRoot, some_draws, spaced_draws
-from bayesmixed.algebra.weights import unweighted
+from bayesmixed.algebra.prior_root import PriorRoot, some_draws, spaced_draws
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
@@ -34,6 +32,7 @@ from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.search.spectrum import Spectrum
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import tracked
+from bayesmixed.residuals.weights import unweighted
 from bayesmixed.results.inference import DrawsInference
 
 _LOG_PRIOR_ODDS = np.log(0.5)
@@ -201,7 +200,7 @@ def _working_model(
         start[: structure.width] *= held
         start += initial_coefficients(design)
         point, given, _ = conditional_mode(design, root, theta.family, prior, held, start, system)
-    columns, terms = linearised(given, point.coefficients), point.terms
+    columns, terms = given.linearised(point.coefficients), point.terms
     weights = terms.information
     origin = point.coefficients[: structure.width] * structure.unpenalised
     fitted = point.coefficients - np.pad(origin, (0, structure.size - structure.width))

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from bayesmixed.algebra.jacobian import predictor_at
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Given
 from bayesmixed.families.rows import RowTerms
@@ -17,7 +16,7 @@ def residual_table(inference: Inference, design: Design, predictor: int = 0) -> 
     """
     family, response = design.family, design.response
     parameters = np.atleast_2d(inference.theta.family).mean(axis=0)
-    fitted = predictor_at(design.structure, design.rows, inference.mean[: design.structure.size])
+    fitted = design.predictor(inference.mean[: design.structure.size])
     fitted = design.with_banded(fitted, parameters)
     terms = RowTerms(family, design.outcomes, fitted, parameters)
     scores = [np.bincount(design.source, own) for own in terms.score.reshape(-1, len(design.y))]

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from bayesmixed.algebra.jacobian import predictor_at
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.objectives.initial import noises_at, typical_noises
@@ -35,7 +34,7 @@ def _noise_draws(inference: DrawsInference, design: Design) -> Array:
     """Draws by predictors: the standard error that one row leaves on each, such as σ."""
     family, noises = inference.theta.family, typical_noises(design)
     if design.family.modelled:
-        predictor = predictor_at(design.structure, design.rows, inference.mean)
+        predictor = design.predictor(inference.mean)
         noises = noises_at(design, predictor, family.mean(axis=0))
     noises = np.tile(noises, (len(family), 1))
     if design.family.has_noise:

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyCovariance
-from bayesmixed.algebra.jacobian import Columns
 from bayesmixed.algebra.products import quadratics
-from bayesmixed.algebra.uncertainty import covariance_roots
 from bayesmixed.common import Array
+from bayesmixed.design.columns import Columns
 from bayesmixed.likelihood.record import CovarianceSlopes
+from bayesmixed.numerics.matrices import covariance_roots
 from bayesmixed.results.tables.estimates import StudentT, inverse_chis
 
 _LEAST_DF = 1.0

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesmixed.algebra.jacobian import given_curves
 from bayesmixed.algebra.sparse import pattern
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
@@ -41,7 +40,7 @@ def lay_out(design: Design, hyper: Hyper) -> tuple[Terms, Rows]:
     """The terms still lack their information."""
     structure, count = design.structure, len(design.y)
     terms = pattern.sparse_terms(structure)
-    rows = pattern.term_rows(given_curves(structure, design.rows, np.zeros(structure.size)))
+    rows = pattern.term_rows(design.columns())
     firsts, owners = np.arange(0, len(design.rows.offset), count), np.full(hyper.size, -1)
     table, information = [], 0
     batches: list[Batch] = []

@@ -6,10 +6,10 @@ import numpy as np
 
 from bayesmixed._numba.views import as_argument
 from bayesmixed.algebra.sparse.pattern import sparse_terms
-from bayesmixed.algebra.weights import positive_diagonal
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.progress import tracked
+from bayesmixed.residuals.weights import positive_diagonal
 from bayesmixed.sampling import obstacles
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Fitted, Tuning
 from bayesmixed.sampling.blocked.setup import Setup

@@ -7,11 +7,10 @@ from scipy import linalg, sparse
 
 from bayesmixed.algebra.choice import choose_system
 from bayesmixed.algebra.equations import Equations
-from bayesmixed.algebra.jacobian import given_curves
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.sparse.equations import SparseSystem
 from bayesmixed.algebra.sparse.factor import SparseFactor
 from bayesmixed.algebra.sparse.pattern import sparse_places, times_roots
-from bayesmixed.algebra.variances import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.diagonal import DiagonalPrior
@@ -38,7 +37,7 @@ class Setup:
         self.origin[: structure.width] = (
             mode.coefficients[: structure.width] * structure.unpenalised
         )
-        self.columns = given_curves(structure, design.rows, self.origin)
+        self.columns = design.columns(self.origin)
         self._terms, self._rows = lay_out(design, hyper)
         self._fields = lay_out_fields(design)
         self._system = (

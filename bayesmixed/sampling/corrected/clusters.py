@@ -13,9 +13,10 @@ from bayesmixed.design.partitions import Partitions
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
 from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.progress import tracked
 from bayesmixed.sampling.corrected.effects import MetropolisEffects, steps_needed
-from bayesmixed.sampling.corrected.integral import Rule, Values, log_likelihoods
+from bayesmixed.sampling.corrected.integral import Values, log_likelihoods
 from bayesmixed.sampling.corrected.parts import Parts, Working
 from bayesmixed.sampling.corrected.sums import Sums, part_sums
 from bayesmixed.threads import in_threads

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import integrate
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.progress import on_all_cores
-from bayesmixed.sampling.corrected.integral import Rule, Values, blocks_of, weigh
+from bayesmixed.sampling.corrected.integral import Values, blocks_of, weigh
 from bayesmixed.sampling.corrected.parts import Parts, Working
 
 _TAILS = 10  # the proposals' degrees of freedom
@@ -97,7 +99,7 @@ class MetropolisEffects:
         return drawn
 
     def at_means(self, joint: Array, theta: Theta) -> Array:
-        parts, rule = self._parts, Rule.of(3, self._parts.effects)
+        parts, rule = self._parts, Rule.gauss_hermite(3, self._parts.effects)
         means = (
             own.mean(axis=0, keepdims=True)
             for own in Values.of(self.design.structure, joint, theta)
@@ -105,7 +107,7 @@ class MetropolisEffects:
         point = Values(*means)
 
         def of_part(levels: Array) -> Array:
-            _, (chances,), (effects,) = rule.integrate(parts.part(levels, self.working), point)
+            _, (chances,), (effects,) = integrate(rule, parts.part(levels, self.working), point)
             return np.nan_to_num(np.sum(chances * effects, axis=1))
 
         with np.errstate(all="ignore"):

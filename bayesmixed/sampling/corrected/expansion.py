@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.likelihood.quadrature.rules import Rule
+from bayesmixed.numerics.matrices import made_positive
 from bayesmixed.sampling.corrected.clusters import AllClusters
 from bayesmixed.sampling.corrected.coordinates import Chart, locate
-from bayesmixed.sampling.corrected.integral import Rule, Values
+from bayesmixed.sampling.corrected.integral import Values
 from bayesmixed.sampling.corrected.sums import Sums
 
 _STEP = 1e-3  # of the differences, as a share of the way to the edge of ψ's range
@@ -64,11 +66,6 @@ def expand(clusters: AllClusters, rule: Rule, point: Values) -> Expansion:
         curvature[size + index] = (slope - at(psi + step)[1]) / steps[index]
     curvature[:size, size:] = curvature[size:, :size].T
     centre = np.append(joint, psi)
-    return Expansion(chart, centre, total.value, slope, _positive(curvature), improved)
-
-
-def _positive(curvature: Array) -> Array:
-    """Away from its maximum, or along a penalised direction, ℓ may bend the wrong way."""
-    sizes = np.sqrt(np.abs(curvature.diagonal()).clip(1e-100))
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2 / np.outer(sizes, sizes))
-    return (vectors * np.abs(values)) @ vectors.T * np.outer(sizes, sizes)
+    return Expansion(
+        chart, centre, total.value, slope, made_positive((curvature + curvature.T) / 2), improved
+    )

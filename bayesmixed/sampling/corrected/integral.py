@@ -14,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.batched import cluster_sums, product, repeated, transposed, whitener
-from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.kernels import DENSITY
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.quadrature.rules import adaptive_rule
+from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.progress import on_all_cores
 from bayesmixed.sampling.corrected.logistic import add_logistic_rows
 from bayesmixed.sampling.corrected.parts import Part, Parts, Working
@@ -40,7 +39,7 @@ class Values(NamedTuple):
     def of(cls, structure: Structure, joint: Array, theta: Theta) -> "Values":
         roots = np.empty((len(joint), 0, 0))
         if structure.groups:
-            roots = group_root(structure, theta.roots, structure.order[-1]).copy()
+            roots = structure.root_of(theta.roots, structure.order[-1]).copy()
         return cls(joint, np.array(theta.family, order="C"), roots)
 
     def take(self, draws: slice | Array) -> "Values":
@@ -154,25 +153,12 @@ def blocks_of(part: Part, draws: int, points: int) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, draws, step))
 
 
-class Rule(NamedTuple):
-    nodes: Array  # one a row
-    log_weights: Array
-
-    @classmethod
-    def of(cls, points: int, effects: int) -> "Rule":
-        return cls(*adaptive_rule(points, effects))
-
-    def integrate(self, part: Part, values: Values) -> tuple[Array, Array, Array]:
-        """For each draw: the log-likelihood, and the nodes' posterior chances and effects."""
-        points = np.repeat(self.nodes.T[None, :, :, None], part.clusters, axis=3)
-        logs, effects = weigh(part, values, np.ascontiguousarray(points))
-        logs += self.log_weights[:, None]
-        largest = logs.max(axis=1, keepdims=True).clip(-1e300)
-        logs -= largest
-        chances = np.exp(logs, out=logs)
-        totals = chances.sum(axis=1, keepdims=True)
-        chances /= totals
-        return (largest + np.log(totals)).sum(axis=(1, 2)), chances, effects
+def integrate(rule: Rule, part: Part, values: Values) -> tuple[Array, Array, Array]:
+    """For each draw: the log-likelihood, and the nodes' posterior probabilities and effects."""
+    points = np.repeat(rule.nodes.transpose(2, 0, 1)[None], part.clusters, axis=3)
+    logs, effects = weigh(part, values, np.ascontiguousarray(points))
+    totals, probabilities = rule.integrate(logs)
+    return totals.sum(axis=1), probabilities, effects
 
 
 def log_likelihoods(parts: Parts, working: Working, rule: Rule, values: Values) -> Array:
@@ -184,7 +170,7 @@ def log_likelihoods(parts: Parts, working: Working, rule: Rule, values: Values) 
     def of_part(task: tuple[Array, Array]) -> Array:
         part, own, found = parts.part(task[0], working), values.take(task[1]), np.zeros(count)
         for block in blocks_of(part, len(own.joint), len(rule.nodes)):
-            found[task[1][block]] = rule.integrate(part, own.take(block))[0]
+            found[task[1][block]] = integrate(rule, part, own.take(block))[0]
         return found
 
     tasks = [(levels, draws) for levels in parts.all for draws in batches]

@@ -8,13 +8,14 @@ from scipy import optimize
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.sampling import obstacles
 from bayesmixed.sampling.chains.marginal import marginal_gradient_cost, marginal_plan
 from bayesmixed.sampling.chains.nuts import Chains
 from bayesmixed.sampling.chains.regions import within_region
 from bayesmixed.sampling.corrected.clusters import AllClusters
 from bayesmixed.sampling.corrected.expansion import Expansion, expand
-from bayesmixed.sampling.corrected.integral import Rule, Values
+from bayesmixed.sampling.corrected.integral import Values
 from bayesmixed.sampling.corrected.moves import Particles, with_moves
 from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
 from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
@@ -130,7 +131,7 @@ class Correction:
         mode = start.objective.mode(theta)
         joint, position = mode.coefficients[: structure.joint_size], start.position
         clusters = AllClusters.at(self._design, mode, theta)
-        rule = Rule.of(_EXPANSION_POINTS[self._effects], self._effects)
+        rule = Rule.gauss_hermite(_EXPANSION_POINTS[self._effects], self._effects)
         for _ in range(_MAX_EXPANSIONS):
             point = Values.of(structure, joint[None], unpack_draws(position[None], self._hyper))
             expansion = expand(clusters, rule, point)
@@ -179,7 +180,7 @@ class Correction:
         values = self._values(draws.take(evenly_spaced(len(draws.positions), _RULE_DRAWS)))
         rules, found, error = [], [], 0.0
         for points in _POINTS[self._effects]:
-            rules.append(Rule.of(points, self._effects))
+            rules.append(Rule.gauss_hermite(points, self._effects))
             found.append(self._clusters.log_likelihoods(rules[-1], values))
             if len(found) > 2:
                 if (

@@ -9,12 +9,13 @@ moments over the effects' posterior (Fisher's and Louis's identities),
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import integrate, sparse
 
-from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.sampling.corrected.integral import Rule, Values, with_curves
+from bayesmixed.likelihood.quadrature.rules import Rule
+from bayesmixed.residuals.weights import weighted
+from bayesmixed.sampling.corrected.integral import Values, with_curves
 from bayesmixed.sampling.corrected.parts import Part, Parts, Working
 
 
@@ -39,7 +40,7 @@ def part_sums(
     """Given `improved`, this fills in a working model with the effects' posterior moments, and
     finds the curvature too."""
     part, family = parts.part(levels, working), parts.design.family
-    (value,), (chances,), (effects,) = rule.integrate(part, point)
+    (value,), (chances,), (effects,) = integrate(rule, part, point)
     fixed, (covariates,) = (
         part.matrix @ point.joint[0] + part.offset,
         with_curves(part, point.joint),

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array, DataError, draw_categories, listing
 from bayesmixed.design.design import Design
 from bayesmixed.design.joining import Share
-from bayesmixed.design.thresholds import threshold_maps
-from bayesmixed.interop.free_variables import lower_root
+from bayesmixed.design.responses.thresholds import threshold_maps
 from bayesmixed.interop.labels import level_labels
 from bayesmixed.interop.names import owners_of, pair_labels, part, safe
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.quadrature.mass_points import State, expectation
+from bayesmixed.numerics.matrices import lower_root
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.populations.student import StudentClusters
@@ -88,7 +87,7 @@ def read_draws(
     theta = Theta.joined(
         constants,
         np.reshape(taus, (-1, trace.count)).T.copy(),
-        np.zeros((trace.count, *roots_shape(structure))),
+        np.zeros((trace.count, *structure.roots_shape)),
     )
     population: Population = NORMAL
     if design.population.is_discrete:

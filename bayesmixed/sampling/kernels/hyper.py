@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.variances import group_root, roots_shape, share_root
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound, kernel
 from bayesmixed.design.structure import Structure
@@ -45,16 +44,16 @@ class Unpacked(NamedTuple):
 
 def make_hyper(structure: Structure, priors: Priors) -> Hyper:
     positive = [*priors.family, *priors.smooth]
-    places = np.full(roots_shape(structure), -1)
+    places = np.full(structure.roots_shape, -1)
     for share, deviations in zip(structure.shares, priors.deviations, strict=True):
-        own = share_root(places, share)
+        own = share.root_of(places)
         for effect, leader in enumerate(share.own.ties):
             own[effect, effect] = len(positive) if leader == effect else own[leader, leader]
             positive += [deviations[effect]] * (leader == effect)
     shapes: list[float] = []
     for share, correlation in zip(structure.shares, priors.correlations, strict=True):
         for i, j in share.own.pairs:
-            share_root(places, share)[i, j] = len(positive) + len(shapes)
+            share.root_of(places)[i, j] = len(positive) + len(shapes)
             shapes.append(beta_shape(correlation.parameters["eta"], share.own.blocks, j))
     table, parents = prior_table(positive), np.full(len(positive), -1)
     count = len(priors.family)
@@ -145,7 +144,7 @@ def pack(structure: Structure, hyper: Hyper, theta: Theta) -> Array:
     leading = np.concatenate([theta.family, theta.penalty])
     position[: len(leading)] = np.log(leading)
     for index, group in enumerate(structure.groups):
-        root = group_root(structure, theta.roots, index)
+        root = structure.root_of(theta.roots, index)
         root = np.linalg.cholesky(root @ root.T)
         for i, row in enumerate(root):
             position[hyper.places[index, i, i]] = np.log(np.linalg.norm(row))

@@ -16,8 +16,8 @@ import numpy as np
 
 from bayesmixed.common import Array, distinct_rows
 from bayesmixed.compiled import kernel
-from bayesmixed.design.clock import in_intervals
 from bayesmixed.design.design import Design
+from bayesmixed.design.responses.time_terms import in_intervals
 from bayesmixed.design.rows import Rows, encode
 from bayesmixed.families.cox import grouped_event
 from bayesmixed.families.records import Outcomes

@@ -13,8 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.jacobian import predictor_at
-from bayesmixed.algebra.weights import positive_diagonal
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
@@ -27,6 +25,7 @@ from bayesmixed.residuals.bands import add_lagged_products, factorise, log_deter
 from bayesmixed.residuals.correlated import Correlated
 from bayesmixed.residuals.independent import Residuals
 from bayesmixed.residuals.protocol import BAND, GRADIENT, CompiledCorrelation
+from bayesmixed.residuals.weights import positive_diagonal
 from bayesmixed.residuals.whitening import log_jacobian, whiten
 from bayesmixed.sampling.kernels.dense_products import dot
 from bayesmixed.sampling.kernels.row_density import log_likelihood, row_model, row_parameters
@@ -47,7 +46,7 @@ def _correlated(design: Design, mode: Mode, parameters: Array) -> Series:
 
 
 def _latent(design: Design, mode: Mode, parameters: Array) -> Series:
-    terms = design.terms(predictor_at(design.structure, design.rows, mode.coefficients), parameters)
+    terms = design.terms(design.predictor(mode.coefficients), parameters)
     count, start = len(design.y), design.structure.size
     weights = positive_diagonal(terms.rows.weight)[:count]
     working = terms.with_path()[:count] + terms.score[:count] / weights

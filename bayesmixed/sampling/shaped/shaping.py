@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 from scipy import linalg
 
-from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
 from bayesmixed.design.design import Design
@@ -111,7 +110,7 @@ def _blocks(design: Design, mode: Mode, exact: Array) -> Blocks:
         if group == MATRIX:
             to_standard = np.diag(1 / root.deviations[span])
         else:
-            inverse = np.linalg.inv(group_root(structure, root.roots, group))
+            inverse = np.linalg.inv(structure.root_of(root.roots, group))
             to_standard = np.kron(inverse, np.eye(levels))
         # The information for this block, given the earlier factors' effects and nothing else.
         given = len(earlier) if len(earlier) * size * levels <= _MAX_SLOPES else 0

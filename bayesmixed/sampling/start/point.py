@@ -7,7 +7,6 @@ import numpy as np
 from scipy import optimize
 
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.variances import group_root
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
@@ -225,7 +224,7 @@ def _floored(design: Design, theta: Theta, smallest: Theta) -> Theta:
     family = off_plateaus(design, theta.family)
     roots = np.zeros(theta.roots.shape)
     for index in range(len(roots)):
-        root = group_root(design.structure, theta.roots, index)
+        root = design.structure.root_of(theta.roots, index)
         own, floor = np.sum(root**2, axis=1), smallest.roots[index].diagonal()[: len(root)]
         covariance = 0.97 * root @ root.T + np.diag(np.maximum(0.03 * own, floor**2 - own))
         roots[index, : len(root), : len(root)] = np.linalg.cholesky(covariance)
@@ -249,7 +248,7 @@ def transfer_theta(source: Design, theta: Theta, target: Design) -> Theta:
     for index, (old, new) in enumerate(
         zip(source.structure.groups, target.structure.groups, strict=True)
     ):
-        root = group_root(target.structure, roots, index)
+        root = target.structure.root_of(roots, index)
         root[:] = np.linalg.solve(new.transform, old.transform @ root)
     # A variance that the other fit lacks starts as small as the data could detect.
     known = dict(

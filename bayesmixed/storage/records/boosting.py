@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.boosting.criterion import Prices
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Path, Stage
@@ -80,7 +79,7 @@ def _steps_from(record: Record, design: Design) -> list[Stage]:
     coefficients = record.floats("coefficients", (count, structure.width))
     parameters = record.floats("family", (count, len(design.parameters)))
     deviations = record.floats("working_deviations", (count, int(has_deviation)))
-    roots = record.floats("covariance_roots", (count, *roots_shape(structure)))
+    roots = record.floats("covariance_roots", (count, *structure.roots_shape))
     freedom = record.floats("degrees_of_freedom", (count, structure.width))
     logliks = record.floats("log_likelihoods", (count,), finite=False)
     return [

@@ -10,9 +10,8 @@ from bayesmixed.common import Array
 from bayesmixed.design.build import check_series
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import complete_rows
-from bayesmixed.design.response import read_response
 from bayesmixed.design.structure import Structure
-from bayesmixed.design.weights import precisions_of
+from bayesmixed.design.weights import precisions_of, read_response
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Response
 from bayesmixed.formula.records import model_columns

@@ -5,7 +5,6 @@ Their numbers need not be finite: a fit that went wrong opens as it was, warning
 
 import numpy as np
 
-from bayesmixed.algebra.variances import roots_shape
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
@@ -164,5 +163,5 @@ def _parameters_from(record: Record, design: Design, draws: tuple[int, ...]) -> 
     return Theta.joined(
         family=_numbers(record, "family", (*draws, len(design.parameters))),
         penalty=_numbers(record, "penalty_deviations", (*draws, len(structure.hyperparameters))),
-        roots=_numbers(record, "covariance_roots", (*draws, *roots_shape(structure))),
+        roots=_numbers(record, "covariance_roots", (*draws, *structure.roots_shape)),
     )

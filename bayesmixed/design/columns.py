@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesmixed.algebra.weights import Weights, weighted
 from bayesmixed.common import Array
 from bayesmixed.design.banded import Matrix
 from bayesmixed.design.rows import Rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.predictors.protocol import ByEffect
+from bayesmixed.residuals.weights import Weights, weighted
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,12 @@ class Columns:
             result[span] = np.concatenate(sums)
         return result
 
+    def linearised(self, coefficients: Array) -> "Columns":
+        """The predictor's derivatives, from `given_curves`."""
+        effects = self.times_multipliers(self.row_effects(coefficients))
+        matrix = self.structure.predictor_map.jacobian(self.matrix, effects)
+        return self if matrix is self.matrix else replace(self, matrix=matrix)
+
     def weighted(self, blocks: Weights) -> "Columns":
         """WJ."""
         covariates = tuple(weighted(blocks, own) for own in self.covariates)
@@ -79,14 +85,3 @@ def given_curves(structure: Structure, rows: Rows, coefficients: Array) -> Colum
     return Columns(
         structure, rows.matrix, rows.codes, covariates, rows.covariates, rows.sparse_codes
     )
-
-
-def predictor_at(structure: Structure, rows: Rows, coefficients: Array) -> Array:
-    return rows.offset + given_curves(structure, rows, coefficients).times(coefficients)
-
-
-def linearised(columns: Columns, coefficients: Array) -> Columns:
-    """The predictor's derivatives, from `given_curves`."""
-    effects = columns.times_multipliers(columns.row_effects(coefficients))
-    matrix = columns.structure.predictor_map.jacobian(columns.matrix, effects)
-    return columns if matrix is columns.matrix else replace(columns, matrix=matrix)

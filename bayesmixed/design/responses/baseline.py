@@ -7,7 +7,6 @@ would make the coefficient depend on where x has its zero. So the baseline gets 
 as a term, and the covariate of a curve in time is centred.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +15,11 @@ import pandas as pd
 
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.data.labels import plain_label
-from bayesmixed.design.clock import clock_of, in_intervals
 from bayesmixed.design.fitting.held import with_intercept
-from bayesmixed.design.fitting.surroundings import surroundings_of
-from bayesmixed.design.time_terms import (
+from bayesmixed.design.responses.time_terms import (
     at_times,
     call,
+    clock_of,
     is_of_time,
     jumps,
     time_multipliers,
@@ -29,13 +27,11 @@ from bayesmixed.design.time_terms import (
 )
 from bayesmixed.families.event_times import Events, TimeScale, events_of, find_time_scale, limits_of
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import NO_ROWS, Response
+from bayesmixed.families.records import Response
 from bayesmixed.families.timeline import Timeline
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression, Formula, Product, SmoothSpec, product_label
 from bayesmixed.formula.response import measured
-from bayesmixed.latent.smooth import Smooth, Supplied
-from bayesmixed.latent.table import fit_smooths
 from bayesmixed.terms.evaluate import Evaluator
 
 _BASIS = 8  # of the added curve, unless the data ask for more
@@ -116,7 +112,7 @@ def _with_curve(formula: Formula, scale: TimeScale, events: Events) -> Formula:
     return replace(formula, smooths=(*formula.smooths, *added))
 
 
-def _earliest(timeline: Timeline) -> float:
+def earliest_time(timeline: Timeline) -> float:
     """A time just after the hazard's beginning, and before all later moments."""
     onset = max(timeline.origin, timeline.starts[0])
     return (onset + min((own for own in timeline.moments if own > onset), default=onset + 1)) / 2
@@ -126,7 +122,7 @@ def _with_finite_logs(
     formula: Formula, timeline: Timeline, response: Response, evaluator: Evaluator
 ) -> Formula:
     """Where the logarithm of an early time is not finite, that of a slightly later one is taken."""
-    clock, earliest = clock_of(formula), _earliest(timeline)
+    clock, earliest = clock_of(formula), earliest_time(timeline)
     first = at_times(
         np.array([min(response.y.min(), timeline.moments[0])]), clock, evaluator.learnt
     )
@@ -240,55 +236,3 @@ def _missing_multipliers(
                 spanned = np.c_[spanned, wanted]
                 missing.append(product)
     return missing
-
-
-def fit_curves_in_time(
-    formula: Formula,
-    family: Family,
-    evaluator: Evaluator,
-    supplied: Supplied,
-    known: Sequence[Smooth],
-) -> list[Smooth]:
-    """The smooths that involve the time, fitted to the time at risk in place of the rows' last
-    times, which depend on how the spells are cut."""
-    clock, done = clock_of(formula).label, {smooth.term for smooth in known}
-    specs = [
-        spec
-        for spec in formula.smooths
-        if spec.label not in done and any(clock in own.columns for own in spec.covariates)
-    ]
-    if not specs:
-        return []
-    assert evaluator.weights is not None
-    response = family.observations(formula.response, evaluator, NO_ROWS, evaluator.weights)
-    source, stage, outcomes = family.design_rows(response)
-    # The events that each row would have if all rows had the same hazard.
-    at_risk = response.weights[source] * outcomes.trials
-    events = np.bincount(stage, response.weights[source] * outcomes.y)
-    weights = (
-        at_risk
-        * ((events + 0.01 * events.mean()) / np.bincount(stage, at_risk).clip(1e-300))[stage]
-    )
-    timeline, smooths = family.timeline, []
-    first = response.y[np.isnan(response.lower)].min()
-    first = min(max(first, _earliest(timeline)), timeline.moments[0])
-    for spec in specs:
-        expressions = [own for own in (*spec.covariates, spec.by) if own]
-        names = sorted({name for own in expressions for name in own.columns} - {clock})
-        for own in expressions:
-            evaluator.labels(own)  # scale() and its like learn from the rows themselves
-        codes = np.zeros(len(response.y), dtype=int)
-        if names:
-            codes = evaluator.frame.groupby(names, sort=False, observed=True).ngroup().to_numpy()
-        cells = codes[source] * len(timeline) + stage
-        _, members, places = np.unique(cells, return_index=True, return_inverse=True)
-        frame, totals = evaluator.frame.take(source[members]), np.bincount(places, weights)
-        frame = in_intervals(frame, stage[members], formula, family, evaluator.learnt)
-        # Two rows of next to no weight stretch the curve from the first event to the last time.
-        outermost = frame.take([stage[members].argmin(), stage[members].argmax()])
-        times = evaluator.in_units(clock_of(formula), np.array([first, timeline.ends[-1]]))
-        frame = pd.concat([frame, outermost.assign(**{clock: times})])
-        totals = np.r_[totals, np.full(2, 1e-9 * totals.sum())]
-        around = surroundings_of(spec, formula, evaluator, supplied)
-        smooths += fit_smooths([(spec, around)], Evaluator(frame, evaluator.learnt, totals))
-    return smooths

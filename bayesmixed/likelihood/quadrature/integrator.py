@@ -1,7 +1,7 @@
 """Each cluster's likelihood as a weighted sum over nodes, and its slopes."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class ClusteredRows(NamedTuple):
         )
 
 
-class Sums(NamedTuple):
+class NodeSums(NamedTuple):
     """The slopes are those of the log-likelihood with the nodes held still."""
 
     logs: Array  # of each cluster's likelihood
@@ -56,7 +56,7 @@ class Sums(NamedTuple):
 class Nodes:
     """At a node, the rows have `predictor` plus `loadings` times their cluster's `effects`.
 
-    The shapes are those of the slopes in `Sums`, and `effects` is like its pulls.
+    The shapes are those of the slopes in `NodeSums`, and `effects` is like its pulls.
     """
 
     def __init__(
@@ -89,39 +89,28 @@ class Nodes:
             self._kept[span.start] = terms
         return terms
 
+    @functools.cached_property
+    def _summing(self) -> Any:
+        codes = self.clusters.codes
+        return indicators(codes, self.clusters.size, np.ones(len(codes)))
 
-def node_sums(
-    nodes: Nodes,
-    log_weights: Array,
-    signs: Array,
-    held: Sums | None = None,
-    with_pulls: bool = False,
-) -> Sums:
-    """With `held`, the nodes keep its shares."""
+    def by_cluster(self, values: Array) -> Array:
+        return (self._summing @ values.reshape(-1, len(self.clusters.codes)).T).T
+
+    def log_integrand(self) -> Array:
+        """Nodes by clusters, with the effects' prior and without the family's base measure."""
+        densities = (finite(self.terms(span).log_density, -1e100) for span in self.spans)
+        return np.vstack(list(map(self.by_cluster, densities))) - np.sum(self.effects**2, 2) / 2
+
+
+def node_sums(nodes: Nodes, totals: Array, shares: Array, with_pulls: bool = False) -> NodeSums:
+    """Given what `Rule.integrate` gives."""
     codes, spans, effects = nodes.clusters.codes, nodes.spans, nodes.effects
     predictor, loadings, parameters = nodes.predictor, nodes.loadings, nodes.parameters
-    summing = indicators(codes, nodes.clusters.size, np.ones(len(codes)))
-
-    def by_cluster(values: Array) -> Array:
-        return (summing @ values.reshape(-1, len(codes)).T).T
-
-    if held is None:
-        densities = (nodes.terms(own).log_density for own in spans)
-        logs = log_weights + np.vstack([by_cluster(finite(own, -1e100)) for own in densities])
-        shares = signs[:, None] * np.exp(logs - logs.max(axis=0))
-        # A sparse grid's sum can fall below zero, which is no likelihood.
-        with np.errstate(invalid="ignore", divide="ignore"):
-            totals = np.log(shares.sum(axis=0)) + logs.max(axis=0)
-            shares = shares / shares.sum(axis=0)
-    else:
-        totals, shares = held[:2]
-
-    slopes = (
-        np.zeros(predictor.shape),
-        np.zeros(loadings.shape),
-        np.zeros((len(parameters), len(codes))),
+    by_family, pulls = np.zeros((len(parameters), len(codes))), np.zeros(effects.shape * with_pulls)
+    sums = NodeSums(
+        totals, shares, np.zeros(predictor.shape), np.zeros(loadings.shape), by_family, pulls
     )
-    sums = Sums(totals, shares, *slopes, np.zeros(effects.shape if with_pulls else 0))
     for span in spans:
         terms, by_row, share = nodes.terms(span), nodes.by_row(span), shares[span][:, codes]
         score = finite(terms.score, 0).reshape(len(predictor), *share.shape) * share
@@ -130,8 +119,8 @@ def node_sums(
         of_family = finite(terms.parameter_gradient, 0).reshape(len(parameters), *share.shape)
         sums.by_family[:] += np.einsum("fkn,kn->fn", of_family, share)
         if with_pulls:
-            pulls = by_cluster(np.einsum("apn,pkn->akn", loadings, score))
-            sums.pulls[span] = pulls.reshape(len(loadings), len(share), -1).transpose(1, 2, 0)
+            by_node = nodes.by_cluster(np.einsum("apn,pkn->akn", loadings, score))
+            pulls[span] = by_node.reshape(len(loadings), len(share), -1).transpose(1, 2, 0)
     return sums
 
 

@@ -5,12 +5,14 @@ many there are, and which one each of its rows has. Category-specific effects ar
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.design.fixed import STAGE, Fixed
+from bayesmixed.design.responses.protocol import ResponseKind
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Expression
@@ -18,6 +20,11 @@ from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Column, Parametric
 
 _STAGE = Expression(STAGE, "column", STAGE)
+
+
+class Stages(ResponseKind):
+    def at_stages(self, structure: Structure, frame: pd.DataFrame, stage: Any) -> pd.DataFrame:
+        return at_threshold(frame, stage)
 
 
 def is_category_specific(column: Column) -> bool:

@@ -12,18 +12,17 @@ from typing import Protocol
 import numpy as np
 
 from bayesmixed.algebra.choice import choose_system, factorise, uncertainty
-from bayesmixed.algebra.jacobian import given_curves, linearised
+from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.products import indicators
-from bayesmixed.algebra.variances import PriorRoot
-from bayesmixed.algebra.weights import weighted
 from bayesmixed.common import Array
 from bayesmixed.design.clusters import Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.em.student_clusters import variance_inflation, weighted_design
-from bayesmixed.likelihood.objectives.conditional import conditional_mode
+from bayesmixed.likelihood.objectives.conditional import mode_of_effects
 from bayesmixed.likelihood.objectives.slopes import leverage_of, weight_tilt
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.student import StudentClusters
+from bayesmixed.residuals.weights import weighted
 
 _CHUNK_CELLS = 2 * 10**6
 
@@ -47,11 +46,12 @@ class WorkingClusters:
     def __init__(self, design: Design, estimate: Estimate) -> None:
         self.design, structure = design, design.structure
         design, coefficients, parameters, inflation = _with_normal_effects(design, estimate)
-        if estimate.is_integrated:
-            coefficients = _with_effects_at_mode(design, estimate)
-        given = given_curves(structure, design.rows, coefficients)
-        predictor = design.rows.offset + given.times(coefficients)
-        columns = linearised(given, coefficients)
+        if estimate.is_integrated:  # Laplace's scores need the effects' modes, and not their means
+            matrix, effects = np.split(coefficients, [structure.width])
+            point = mode_of_effects(design, matrix, estimate.theta, 0 * effects)[0]
+            coefficients = point.coefficients
+        predictor = design.predictor(coefficients)
+        columns = design.columns(coefficients).linearised(coefficients)
         terms, part = design.terms(predictor, parameters), estimate.weights_of(design)
         weights, root = getattr(terms, part), PriorRoot.of(structure, estimate.theta)
         self.deviations = root.deviations
@@ -97,15 +97,6 @@ class WorkingClusters:
                 rows = order[starts[members, None] + np.arange(size)]
                 blocks = self._matrix[rows].transpose(0, 2, 1) @ self._pulled[rows]
                 yield members, (blocks + blocks.transpose(0, 2, 1)) / 2
-
-
-def _with_effects_at_mode(design: Design, estimate: Estimate) -> Array:
-    """Laplace's approximation to a cluster's score needs them there, and not at their means."""
-    structure, theta = design.structure, estimate.theta
-    root = replace(PriorRoot.of(structure, theta), deviations=np.ones(structure.width))
-    start = np.pad(estimate.coefficients[: structure.width], (0, structure.size - structure.width))
-    held = np.ones(structure.width, dtype=bool)
-    return conditional_mode(design, root, theta.family, None, held, start)[0].coefficients
 
 
 def _with_normal_effects(design: Design, estimate: Estimate) -> tuple[Design, Array, Array, float]:

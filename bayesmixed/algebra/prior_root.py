@@ -10,16 +10,6 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 
 
-def roots_shape(structure: Structure) -> tuple[int, int, int]:
-    size = max((len(group.effects) for group in structure.groups), default=0)
-    return len(structure.groups), size, size
-
-
-def group_root(structure: Structure, roots: Array, group: int) -> Array:
-    size = len(structure.groups[group].effects)
-    return roots[..., group, :size, :size]
-
-
 def affordable_draws(structure: Structure, least: int) -> int:
     """As many, up to 100, as can be factorised in a moment."""
     return int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), least, 100))
@@ -44,21 +34,15 @@ def spaced_draws(draws: Theta, count: int) -> list[Theta]:
     return [draws[k] for k in evenly_spaced(len(draws), count)]
 
 
-def share_root(roots: Array, share: Share) -> Array:
-    return roots[..., share.group, share.effects, share.effects]
-
-
 def typical_root(roots: Array, share: Share) -> Array:
     """Of what the effects add to the predictor, in a row whose covariates are of a typical size."""
-    return share.own.spreads[:, None] * share_root(roots, share)
+    return share.own.spreads[:, None] * share.root_of(roots)
 
 
 def singular_shares(structure: Structure, theta: Theta) -> tuple[str, ...]:
     """The effects with a variance of zero or a correlation of ±1, by their share's name."""
     return tuple(
-        share.name
-        for share in structure.shares
-        if not share_root(theta.roots, share).diagonal().all()
+        share.name for share in structure.shares if not share.root_of(theta.roots).diagonal().all()
     )
 
 
@@ -109,7 +93,7 @@ class PriorRoot:
         width = len(self.deviations)
         result[:width] = (values[:width].T * self.deviations).T
         for group, span in self._spans(len(values)):
-            root = group_root(self.structure, self.roots, group)
+            root = self.structure.root_of(self.roots, group)
             if len(root) == 1:  # the usual case, in which reshaping would copy a large matrix
                 np.multiply(root[0, 0], values[span], out=result[span])
             else:

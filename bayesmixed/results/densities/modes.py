@@ -1,15 +1,13 @@
 """One grouping factor's effects, integrated out of its clusters' rows draw after draw."""
 
 import numpy as np
-from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.records import Outcomes
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.likelihood.quadrature.rules import Spread, adaptive_rule
+from bayesmixed.likelihood.quadrature.integrator import ClusteredRows, Nodes
+from bayesmixed.likelihood.quadrature.rules import Rule, Spread
 from bayesmixed.populations.normal import Integral
-from bayesmixed.results.densities.pointwise import log_densities
 
 # Points for each effect, by the number of effects. The first draws try all of these rules.
 _RULES = {1: (5, 9, 21), 2: (4, 6, 9), 3: (3, 5)}
@@ -37,7 +35,7 @@ class ClusterIntegrator:
         self._modes, self._draws = np.zeros((int(codes.max()) + 1, effects)), 0
         self._ones = np.ones(len(self._modes))
         sizes = () if random_points else _RULES.get(effects, ())
-        self._rules = [adaptive_rule(points, effects) for points in sizes]
+        self._rules = [Rule.gauss_hermite(points, effects) for points in sizes]
 
     def move_to(
         self, predictor: Array, covariates: Array, root: Array, parameters: Array, precision: Array
@@ -50,21 +48,23 @@ class ClusterIntegrator:
 
     def over_points(self, locations: Array, masses: Array) -> Integral:
         effects = np.tile(locations[:, None, None], (1, len(self._modes), 1))
-        return self._normalised(self._densities(effects) + np.log(masses)[:, None], effects)
+        rule = Rule(effects, np.log(masses)[:, None], np.ones(len(masses)))
+        logs = self._log_integrand(effects, np.eye(1)) + effects[:, :, 0] ** 2 / 2
+        return self._integral(rule, logs, effects)
 
     def over_normal(self) -> Integral:
         spread, size = self._find_modes(), self._modes.shape[1]
         if self._is_exact:
-            density = self._joint(self._modes[None])[0] + spread.log_volume
+            density = self._log_integrand(self._modes[None], self._root)[0] + spread.log_volume
             noise = self._rng.standard_normal(self._modes.shape)
             drawn = self._modes + np.einsum("ia,iab->ib", noise, spread.inverse)
             return Integral(density, drawn[None] @ self._root.T, self._ones[None], self._ones)
         if not self._rules:
-            noise = self._rng.standard_normal((_RANDOM_POINTS, size))
-            log_weights = np.log(_WIDENING**size / _RANDOM_POINTS) + np.sum(noise**2, axis=1) / 2
-            return self._by_rule(spread, _WIDENING * noise, log_weights)
+            noise = self._rng.standard_normal((_RANDOM_POINTS, 1, size))
+            logs = np.log(_WIDENING**size / _RANDOM_POINTS) + np.sum(noise**2, axis=2) / 2
+            return self._by_rule(spread, Rule(_WIDENING * noise, logs, np.ones(len(noise))))
         tried = self._rules if self._draws <= _TRIAL_DRAWS else self._rules[:1]
-        integrals = [self._by_rule(spread, *rule) for rule in tried]
+        integrals = [self._by_rule(spread, rule) for rule in tried]
         errors = [np.abs(own.log_density - integrals[-1].log_density).max() for own in integrals]
         self._rules = self._rules[int(np.argmax(np.less(errors, _TOLERANCE))) :]
         return integrals[-1]
@@ -76,42 +76,33 @@ class ClusterIntegrator:
         sizes = np.bincount(self._codes, design.weights)
         return effects, sizes, squares + np.sum(self._modes**2, axis=1)
 
-    def _at(self, effects: Array) -> Array:
-        by_row = effects[..., self._codes, :]
-        return self._predictor + np.einsum("an,...na->...n", self._covariates, by_row)
-
     def _terms(self, effects: Array) -> RowTerms:
-        family, weights = self._design.family, self._design.weights
-        if not self._design.residuals.are_independent:
-            return self._design.terms(self._at(effects), self.parameters)
-        return RowTerms(family, self._outcomes, self._at(effects), self.parameters, weights)
-
-    def _densities(self, effects: Array) -> Array:
-        """Points by clusters."""
-        design, count = self._design, len(effects)
+        design = self._design
+        predictor = self._predictor + np.einsum("an,na->n", self._covariates, effects[self._codes])
         if not design.residuals.are_independent:
-            constant = design.family.base_measure(design.outcomes)
-            rows = (self._terms(own).log_density + constant for own in effects)
-            return np.array([np.bincount(self._row_codes, own) for own in rows])
-        tiled = Outcomes(*(np.tile(part, count) for part in self._outcomes))
-        # All points' rows of one predictor must lie together.
-        predictors = self._at(effects).reshape(count, -1, len(design.y)).swapaxes(0, 1).ravel()
-        by_row = log_densities(design.family, tiled, predictors, self.parameters)
-        by_row = np.nan_to_num(by_row, nan=-1e100).reshape(count, -1)
-        return np.array([np.bincount(self._row_codes, design.weights * own) for own in by_row])
+            return design.terms(predictor, self.parameters)
+        return RowTerms(design.family, self._outcomes, predictor, self.parameters, design.weights)
 
-    def _joint(self, points: Array) -> Array:
-        """The same for standardised effects, with their prior."""
-        return self._densities(points @ self._root.T) - np.sum(points**2, axis=2) / 2
+    def _log_integrand(self, points: Array, root: Array) -> Array:
+        """Points by clusters, for the standardised effects that this root multiplies."""
+        design, codes, count = self._design, self._row_codes, len(self._row_codes)
+        constant = np.bincount(codes, design.weights * design.family.base_measure(self._outcomes))
+        if not design.residuals.are_independent:
+            logs = [np.bincount(codes, self._terms(a @ root.T).log_density) for a in points]
+            return constant + logs - np.sum(points**2, axis=2) / 2
+        rows = ClusteredRows(design.family, self._outcomes, design.weights, codes, len(constant))
+        loadings = (root.T @ self._covariates).reshape(len(root), -1, count)
+        nodes = Nodes(rows, self._predictor.reshape(-1, count), loadings, self.parameters, points)
+        return constant + nodes.log_integrand()
 
-    def _by_rule(self, spread: Spread, nodes: Array, log_weights: Array) -> Integral:
-        points = self._modes + spread.shifts(nodes)
-        logs = self._joint(points) + log_weights[:, None] + spread.log_volume
-        return self._normalised(logs, points @ self._root.T)
+    def _by_rule(self, spread: Spread, rule: Rule) -> Integral:
+        points = self._modes + spread.shifts(rule.nodes)
+        logs = self._log_integrand(points, self._root) + spread.log_volume
+        return self._integral(rule, logs, points @ self._root.T)
 
-    def _normalised(self, logs: Array, effects: Array) -> Integral:
-        totals = special.logsumexp(logs, axis=0)
-        return Integral(totals, effects, np.exp(logs - totals), self._ones)
+    def _integral(self, rule: Rule, logs: Array, effects: Array) -> Integral:
+        totals, probabilities = rule.integrate(logs)
+        return Integral(totals, effects, probabilities, self._ones)
 
     def _find_modes(self) -> Spread:
         """Newton's method. An inexact mode only costs the rule efficiency."""

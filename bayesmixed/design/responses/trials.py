@@ -1,4 +1,4 @@
-"""The response of the usable rows, with all that is known of them beforehand."""
+"""Successes among trials, each of which counts as the row that it could be."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,11 +8,12 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError, warn
 from bayesmixed.design.frame import complete_rows
-from bayesmixed.design.weights import known_precisions
+from bayesmixed.design.responses.protocol import ResponseKind, Specs
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Response
 from bayesmixed.formula.records import Expression, Formula
 from bayesmixed.formula.response import among_trials
+from bayesmixed.latent.smooth import Smooth
+from bayesmixed.latent.table import fit_smooths
 from bayesmixed.terms.evaluate import Evaluator
 
 # The column that holds trials which were given as numbers. No formula can spell this name.
@@ -30,17 +31,6 @@ def without_trials(expression: Expression, frame: pd.DataFrame) -> Array:
         hits, misses = (evaluator.numbers(part) for part in expression.arguments)
         marks[counted] = (hits.round(8) == 0) & (misses.round(8) == 0)
     return marks
-
-
-def read_response(
-    expression: Expression,
-    family: Family,
-    evaluator: Evaluator,
-    precision: str | None,
-    weights: Array,
-) -> Response:
-    precisions = known_precisions(expression, precision, evaluator)
-    return family.observations(expression, evaluator, precisions, weights)
 
 
 def is_proportion(response: Expression, family: Family, evaluator: Evaluator) -> bool:
@@ -73,3 +63,18 @@ def with_weights_as_trials(
     )
     frame = frame if name in frame else frame.assign(**{name: weights})
     return replace(formula, response=response), frame
+
+
+class Trials(ResponseKind):
+    def smooths(
+        self, specs: Specs, formula: Formula, evaluator: Evaluator, trials: Array
+    ) -> list[Smooth]:
+        """Centred and scaled as they would be on rows of 0 and 1. Functions such as ``ns()`` and
+        ``scale()`` still go by the rows, as in R."""
+        family = self.family
+
+        def trials_of(partition: Evaluator) -> Array | int:
+            counts = family.read(formula.response, partition)[1]
+            return 1 if counts is None else counts
+
+        return fit_smooths(specs, evaluator.repeated(trials_of, trials))
