@@ -18,7 +18,7 @@ from bayesmixed.common import (
     redirected,
     warn,
 )
-from bayesmixed.design.derived.repeats import copies, copy_weights
+from bayesmixed.design.other_rows import copies, copy_weights
 from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.evaluation.folds import CrossValidation, assign_folds, incomparable
 from bayesmixed.evaluation.scores import scorable, score_rows

@@ -15,9 +15,9 @@ from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import as_labels, check_choice, check_count, entropy, redirected
 from bayesmixed.design.build import build_design
-from bayesmixed.design.derived.rebasing import with_bases_of
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
+from bayesmixed.design.other_terms import with_bases_of
 from bayesmixed.design.responses.baseline import baseline_labels
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import family_by_default, find_family
@@ -25,7 +25,7 @@ from bayesmixed.fits.base import Fit, starting_theta, with_warnings
 from bayesmixed.fits.boosting import BoostingFit, boosting_fit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
-from bayesmixed.formula.several import parse_formulas
+from bayesmixed.formula.parse import parse_formulas
 from bayesmixed.interop.names import encoded
 from bayesmixed.interop.versions import container
 from bayesmixed.latent.smooth import Supplied
@@ -48,8 +48,7 @@ from bayesmixed.sampling.choice import choose_samplers
 from bayesmixed.sampling.posterior import sample_posterior
 from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
-from bayesmixed.sampling.start.approximation import sketch_at
-from bayesmixed.sampling.start.point import is_crowded
+from bayesmixed.sampling.start.point import is_crowded, sketch_at
 from bayesmixed.threads import blas_threads
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 

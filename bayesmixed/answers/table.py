@@ -118,3 +118,9 @@ def _shown(value: Any) -> str:
     if isinstance(value, pd.Timestamp | pd.Timedelta):
         return str(value.round("s"))
     return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def predictions(means: Means, at: Any) -> Answer:
+    cells, question = means.cells(at), means.question
+    table = means.spread.table(means.at(cells), question.level, question.simultaneous, means.link)
+    return answer(means, f"Predicted {quantity_label(means)}", cells, table)

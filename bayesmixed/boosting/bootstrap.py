@@ -19,8 +19,8 @@ from bayesmixed.boosting.refinement import needs_refining
 from bayesmixed.boosting.result import estimate_at, fit_at
 from bayesmixed.common import Array, DataError, redirected
 from bayesmixed.design.clusters import FEW_CLUSTERS, Clustering
-from bayesmixed.design.derived.resampling import resampled
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import resampled
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.progress import ticker
 from bayesmixed.threads import blas_threads

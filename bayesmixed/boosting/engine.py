@@ -4,9 +4,8 @@ from dataclasses import replace
 from functools import singledispatch
 
 from bayesmixed.boosting.booster import Booster
-from bayesmixed.boosting.criterion import criterion_prices
 from bayesmixed.boosting.leaps import best_leap
-from bayesmixed.boosting.learners import Learners
+from bayesmixed.boosting.learners import Learners, criterion_prices
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import Step, best_step
 from bayesmixed.design.checks.magnitudes import refuse_light_weights

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.boosting.booster import Booster
-from bayesmixed.boosting.criterion import Prices
-from bayesmixed.boosting.learners import Learner
+from bayesmixed.boosting.learners import Learner, Prices
 from bayesmixed.boosting.steps import Step, entry_prices, offers, unfitted_information
+from bayesmixed.likelihood.search.axes import with_free_noise
 from bayesmixed.likelihood.search.scan import noise_freedoms
-from bayesmixed.likelihood.search.spectrum import with_free_noise
 
 _GROWTH = 1.3  # from one length of step to the next
 _TRIALS = 6

@@ -1,4 +1,4 @@
-"""Weak learners: each step that they offer adds the same degrees of freedom."""
+"""Weak learners, whose steps each add the same degrees of freedom, and what those cost."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array, find_label
+from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 
 
@@ -118,3 +119,24 @@ class Learners:
         gains = (values > 0) / (values + ridge)
         gains *= target / np.sum(gains * left, axis=1, keepdims=True).clip(target)
         return (vectors * gains[:, None]) @ vectors.transpose(0, 2, 1)
+
+
+class Prices(NamedTuple):
+    """What the criterion charges for a degree of freedom, and for a term."""
+
+    freedom: float
+    term: float
+
+
+def criterion_prices(design: Design, learners: Learners, criterion: str) -> Prices:
+    """AIC, or a BIC in which a term's first degree of freedom costs log N + log p, for p
+    candidates, and each further one ½·log N.
+
+    The first is the extended BIC (Chen and Chen 2008), which keeps noise terms out however many
+    there are. At the full price for the others, the curves that do enter would be too smooth.
+    """
+    if criterion == "aic":
+        return Prices(2.0, 0.0)
+    candidates = {learner.term for learner in learners.columns} - set(learners.kept)
+    half = float(np.log(design.sample_size)) / 2
+    return Prices(half, half + np.log(max(len(candidates), 1)))

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bayesmixed.boosting.criterion import Prices
-from bayesmixed.boosting.learners import Learner
+from bayesmixed.boosting.learners import Learner, Prices
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta

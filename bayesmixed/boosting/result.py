@@ -2,19 +2,26 @@
 
 Its covariance is its mean square error: that of the `reference` fit, plus the square of the
 distance from it, plus an allowance for each term that only just got in.
+
+How far the estimate of a term may lie from the truth, given that it was selected.
+A term gets in if its estimate z, in standard errors, exceeds the criterion's threshold c. So one
+that only just got in owes much of its size to luck. Given |z| > c, its true size μ has the lower
+limit at which an estimate beyond z has the chance 2.5%. The term's
+variance along its fitted shape is raised until the usual interval reaches that limit.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize, special
 
 from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.boosting.at_stage import AtStage
-from bayesmixed.boosting.learners import Learners
+from bayesmixed.boosting.learners import Learners, Prices
 from bayesmixed.boosting.path import Path, selected_terms
 from bayesmixed.boosting.reference import Reference, inverse_within, reference_fit
 from bayesmixed.boosting.refinement import needs_refining, refine
-from bayesmixed.boosting.selection_bias import selection_directions
 from bayesmixed.boosting.steps import refit_base
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -25,6 +32,9 @@ from bayesmixed.likelihood.integrals.fit import Refined
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import refuse_separation
 from bayesmixed.numerics.matrices import covariance_roots
+
+_TAIL = 0.025
+_CLEAR = 8.0  # standard errors above the threshold, from which the selection changes nothing
 
 
 def fit_at(design: Design, path: Path, step: int) -> tuple[AtStage, Refined | None]:
@@ -116,3 +126,50 @@ def _with_covariance(result: Estimate, at: AtStage, of_matrix: Array) -> Estimat
         family_covariance=result.family_covariance + slopes @ (of_matrix - before) @ slopes.T,
         family_cross=slopes @ of_matrix,
     )
+
+
+def selection_directions(
+    terms: Iterable[Array], coefficients: Array, covariance: Array, freedom: Array, prices: Prices
+) -> Array:
+    """A column for each term, whose outer product adds to the covariance. The coefficients and
+    their covariance are unshrunk, and each term is given as its columns."""
+    directions = [np.zeros(len(coefficients))]
+    for columns in terms:
+        columns = columns[covariance[columns, columns] > 0]
+        units = np.sqrt(covariance[columns, columns])
+        correlations = covariance[np.ix_(columns, columns)] / np.outer(units, units)
+        weights = np.linalg.solve(correlations, coefficients[columns] / units) / units
+        if (square := weights @ coefficients[columns]) > 0:
+            threshold = np.sqrt(prices.term + prices.freedom * max(freedom[columns].sum(), 1))
+            excess = _widening(float(square) ** 0.5, float(threshold)) ** 2 - 1
+            directions.append(covariance[:, columns] @ weights * np.sqrt(excess / square))
+    return np.column_stack(directions)
+
+
+def _widening(size: float, threshold: float) -> float:
+    """The distance to the lower limit, over the usual one."""
+    if (size := max(size, threshold)) > threshold + _CLEAR:
+        return 1.0
+
+    def surplus(truth: float) -> float:
+        selected = np.logaddexp(*special.log_ndtr([truth - threshold, -truth - threshold]))
+        return float(special.log_ndtr(truth - size) - selected - np.log(_TAIL))
+
+    return max(float((optimize.brentq(surplus, -10, size) - size) / special.ndtri(_TAIL)), 1.0)
+
+
+def replayed_estimate(design: Design, path: Path, step: int) -> Estimate:
+    """With the covariance BABᵀ of the estimate B·XᵀV⁻¹y that the same steps give at the last V."""
+    at, width = AtStage.of(design, path.stages[step]), design.structure.width
+    learners = Learners(design.structure, path.learner_freedom, path.kept)
+    base, weights = learners.directions(at.stage.coefficients), np.zeros((width, width))
+    local = refit_base(at.information, at.score, base, np.zeros((width, width)))[0]
+    information, identity = local.information, np.eye(width)
+    for learner, strength, *_ in path.stages[: step + 1]:
+        if learner is not None:
+            batch = learners.batch([learner])
+            (columns,) = batch.columns
+            (smoother,) = learners.smoothers(batch, information, information, local.floor, strength)
+            weights[columns] += smoother @ (identity[columns] - information[columns] @ weights)
+    weights -= base @ (local.slopes @ weights)
+    return at.estimate(weights @ information @ weights.T + base @ local.base_inverse @ base.T)

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.boosting.criterion import Prices
-from bayesmixed.boosting.learners import Batch, Learner, Learners
+from bayesmixed.boosting.learners import Batch, Learner, Learners, Prices
 from bayesmixed.common import Array
 
 

@@ -15,7 +15,7 @@ from bayesmixed.algebra.products import indicators
 from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
 from bayesmixed.common import Array, DataError, FormulaError
-from bayesmixed.design.derived.repeats import is_tallied
+from bayesmixed.design.other_rows import is_tallied
 from bayesmixed.design.series import series_class
 from bayesmixed.formula.aliases import as_written
 from bayesmixed.formula.editing import term_text, with_order, with_term

@@ -12,8 +12,8 @@ from bayesmixed.checks.records import Evidence, Outcome
 from bayesmixed.checks.residuals import quantile_residuals
 from bayesmixed.checks.spread import spread
 from bayesmixed.common import Array
-from bayesmixed.design.derived.repeats import copy_weights, some_copies
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import copy_weights, some_copies
 from bayesmixed.formula.records import covariate_columns
 from bayesmixed.formula.response import measured
 from bayesmixed.progress import tracked

@@ -10,7 +10,7 @@ from bayesmixed.formula.editing import term_text, with_size, with_term
 from bayesmixed.formula.functions import MULTI_COLUMN
 from bayesmixed.formula.records import Expression
 from bayesmixed.likelihood.smoothing.patterns import sized_smooths
-from bayesmixed.results.diagnostics.basis_check import SmallBasis, small_bases
+from bayesmixed.results.diagnostics.doubts import SmallBasis, small_bases
 from bayesmixed.results.inference import Inference
 from bayesmixed.terms.evaluate import Evaluator
 

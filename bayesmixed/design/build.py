@@ -13,16 +13,14 @@ from bayesmixed.design.checks.identification import warn_of_unidentified
 from bayesmixed.design.checks.magnitudes import warn_of_magnitudes
 from bayesmixed.design.design import Design
 from bayesmixed.design.fitting.bars import fit_grouping
-from bayesmixed.design.fitting.columns import fit_columns
-from bayesmixed.design.fitting.held import with_intercept, without_intercept
+from bayesmixed.design.fitting.columns import fit_columns, with_intercept, without_intercept
 from bayesmixed.design.fitting.surroundings import surroundings_of
-from bayesmixed.design.fixed import Fixed
 from bayesmixed.design.frame import (
     read_fitted_rows,
     report_dropped,
     usable_rows,
 )
-from bayesmixed.design.predictor import Predictor
+from bayesmixed.design.predictor import Fixed, Predictor
 from bayesmixed.design.responses.table import response_kind
 from bayesmixed.design.responses.thresholds import is_category_specific, with_thresholds
 from bayesmixed.design.responses.trials import is_proportion, with_weights_as_trials, without_trials

@@ -1,15 +1,48 @@
-"""The frozen terms of one formula: the mean's, or those of one of the family's parameters."""
+"""The frozen terms of one formula, and those of several joined into a model's.
 
-from dataclasses import dataclass
+The terms of several predictors, joined into those of one model.
+Each label gains its predictor's prefix. A grouping factor that several predictors share becomes
+one factor with all of their effects, so that its clusters are still eliminated one by one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
 
 from bayesmixed.common import Array
 from bayesmixed.data.labels import level_codes
-from bayesmixed.design.fixed import Fixed
 from bayesmixed.formula.records import Formula
 from bayesmixed.latent.grouping import Grouping
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Parametric
+
+# The hidden column that says which threshold a row has. No formula can spell this name.
+STAGE = "`stage`"
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The parametric terms. The fitters see their columns times `transform`."""
+
+    parametric: Parametric
+    transform: Array
+    constant: Array  # marks the columns that add up to the intercept
+
+    @property
+    def labels(self) -> list[str]:
+        return [column.label for column in self.parametric.columns]
+
+    @property
+    def size(self) -> int:
+        return len(self.constant)
+
+    @property
+    def thresholds(self) -> Array:
+        return np.array([column.sign < 0 for column in self.parametric.columns], dtype=bool)
 
 
 @dataclass(frozen=True)
@@ -47,3 +80,91 @@ class Predictor:
             ):
                 found[factor.label] = found.get(factor.label, False) | new
         return found
+
+
+class Share(NamedTuple):
+    """One predictor's effects among those of a joined grouping factor."""
+
+    predictor: int
+    group: int
+    effects: slice
+    own: Grouping  # as that predictor has it
+    prefix: str
+
+    @property
+    def name(self) -> str:
+        return self.prefix + self.own.name
+
+    def root_of(self, roots: Array) -> Array:
+        return roots[..., self.group, self.effects, self.effects]
+
+
+def placed(smooths: Sequence[Smooth], start: int) -> tuple[Smooth, ...]:
+    starts = start + np.cumsum([0, *(smooth.basis.size for smooth in smooths)])
+    return tuple(
+        replace(smooth, start=int(at)) for smooth, at in zip(smooths, starts, strict=False)
+    )
+
+
+def joined_fixed(predictors: Sequence[Predictor]) -> Fixed:
+    columns = tuple(
+        replace(column, label=own.prefix + column.label, term=own.prefix + column.term)
+        for own in predictors
+        for column in own.fixed.parametric.columns
+    )
+    parts = [own.fixed for own in predictors]
+    levels = {label: own for part in parts for label, own in part.parametric.levels.items()}
+    transform = np.zeros((len(columns), len(columns)))
+    for part, stop in zip(parts, np.cumsum([part.size for part in parts]), strict=True):
+        transform[stop - part.size : stop, stop - part.size : stop] = part.transform
+    constant = np.concatenate([part.constant for part in parts])
+    return Fixed(Parametric(columns, levels), transform, constant)
+
+
+def joined_smooths(predictors: Sequence[Predictor], start: int) -> tuple[Smooth, ...]:
+    return placed([_prefixed(s, own.prefix) for own in predictors for s in own.smooths], start)
+
+
+def joined_groups(predictors: Sequence[Predictor]) -> tuple[tuple[Grouping, ...], list[Share]]:
+    """The factors in the order in which they first appear, and each predictor's shares of them."""
+    groups: dict[str, Grouping] = {}
+    shares = []
+    for index, predictor in enumerate(predictors):
+        for own in predictor.groups:
+            added = _prefixed_group(own, predictor.prefix)
+            earlier = groups.get(own.name)
+            groups[own.name] = joined = added if earlier is None else _together(earlier, added)
+            effects = slice(len(joined.effects) - len(own.effects), len(joined.effects))
+            place = list(groups).index(own.name)
+            shares.append(Share(index, place, effects, own, predictor.prefix))
+    return tuple(groups.values()), shares
+
+
+def _prefixed(smooth: Smooth, prefix: str) -> Smooth:
+    return replace(smooth, spec=replace(smooth.spec, label=prefix + smooth.spec.label))
+
+
+def _prefixed_group(group: Grouping, prefix: str) -> Grouping:
+    return replace(
+        group,
+        bars=tuple(
+            _prefixed(bar, prefix) if isinstance(bar, Smooth) else bar for bar in group.bars
+        ),
+        effects=tuple(prefix + label for label in group.effects),
+        deviations=tuple(prefix + label for label in group.deviations),
+    )
+
+
+def _together(first: Grouping, second: Grouping) -> Grouping:
+    """Effects of different predictors are independent."""
+    return Grouping(
+        replace(first.spec, bars=first.spec.bars + second.spec.bars),
+        first.levels,
+        first.bars + second.bars,
+        first.effects + second.effects,
+        first.deviations + second.deviations,
+        np.append(first.blocks, second.blocks + len(first.effects)),
+        np.append(first.observed, second.observed),
+        block_diag(first.transform, second.transform),
+        np.append(first.spreads, second.spreads),
+    )

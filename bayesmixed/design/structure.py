@@ -9,9 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array, suggestion
-from bayesmixed.design.fixed import Fixed
-from bayesmixed.design.joining import Share, joined_fixed, joined_groups, joined_smooths, placed
-from bayesmixed.design.predictor import Predictor
+from bayesmixed.design.predictor import (
+    Fixed,
+    Predictor,
+    Share,
+    joined_fixed,
+    joined_groups,
+    joined_smooths,
+    placed,
+)
 from bayesmixed.formula.records import Formula
 from bayesmixed.latent.diagonal import DiagonalPrior, Shaped
 from bayesmixed.latent.grouping import Grouping

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, check_choice, check_count
-from bayesmixed.design.derived.repeats import copies
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import copies
 from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.families.records import Response
 from bayesmixed.latent.grouping import group_labels

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, FitWarning, ignoring, listing, warn
-from bayesmixed.design.derived.repeats import copies, copy_weights, is_tallied
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import copies, copy_weights, is_tallied
 from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_index

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array, FitWarning, warn
-from bayesmixed.design.derived.repeats import copies, with_weights
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import copies, with_weights
 from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.evaluation.loo import Units
 from bayesmixed.interop.imports import import_quietly

@@ -7,8 +7,8 @@ from scipy import special
 from bayesmixed.common import Array, FitWarning, warn
 from bayesmixed.data.labels import level_codes
 from bayesmixed.design.checks.estimability import any_marks
-from bayesmixed.design.derived.other_rows import observed_design
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import observed_design
 from bayesmixed.results.densities.integrals import unit_densities
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.prediction.requests import Request

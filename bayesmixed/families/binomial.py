@@ -15,7 +15,7 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Given, Outcomes
 from bayesmixed.families.responses import find_categories, read_counts, read_positions
 from bayesmixed.formula.records import Expression
-from bayesmixed.numerics.saddle_point import LARGE, half_deviance, has_large, reduced_log_factorial
+from bayesmixed.numerics.gammas import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.terms.evaluate import Evaluator
 
 CHANCE_LINKS = ("logit", "probit", "cloglog")
@@ -138,3 +138,14 @@ class Binomial(Family):
     @property
     def is_logistic(self) -> bool:
         return self.link == "logit"
+
+
+class Bernoulli(Binomial):
+    name = "bernoulli"
+
+    def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
+        Family.with_categories_of(self, response, evaluator)  # refuses trials
+        return super().with_categories_of(response, evaluator)
+
+    def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
+        return "Bernoulli", {"p": given.centre}

@@ -13,9 +13,8 @@ from bayesmixed.families.links import LOG, mean_and_slopes, through_link
 from bayesmixed.families.positive import PositiveWithShape
 from bayesmixed.families.records import Given, Guide, Outcomes, PriorChoice, Sample
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
-from bayesmixed.numerics.gammas import digamma
+from bayesmixed.numerics.gammas import LARGE, digamma, half_deviance, stirling
 from bayesmixed.numerics.incomplete import gamma_tail
-from bayesmixed.numerics.saddle_point import LARGE, half_deviance, stirling
 
 SHAPE_START = 2.0
 

@@ -15,9 +15,15 @@ from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.numerics.elementary import log1p
-from bayesmixed.numerics.gammas import digamma, gamma_ratio
+from bayesmixed.numerics.gammas import (
+    LARGE,
+    digamma,
+    gamma_ratio,
+    half_deviance,
+    has_large,
+    remainder,
+)
 from bayesmixed.numerics.incomplete import beta_tail, log_beta_kernel
-from bayesmixed.numerics.saddle_point import LARGE, half_deviance, has_large, remainder
 
 _TABULATED = 128
 _STEP = 0.4  # good to six digits

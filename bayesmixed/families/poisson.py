@@ -15,8 +15,8 @@ from bayesmixed.families.records import Given, Outcomes
 from bayesmixed.families.responses import read_counts
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.formula.records import Expression
+from bayesmixed.numerics.gammas import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.numerics.incomplete import gamma_tail
-from bayesmixed.numerics.saddle_point import LARGE, half_deviance, has_large, reduced_log_factorial
 from bayesmixed.terms.evaluate import Evaluator
 
 

@@ -13,7 +13,7 @@ from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample, deviation_prior
 from bayesmixed.families.responses import read_counts
 from bayesmixed.formula.records import Expression
-from bayesmixed.numerics.saddle_point import reduced_log_factorial
+from bayesmixed.numerics.gammas import reduced_log_factorial
 from bayesmixed.terms.evaluate import Evaluator
 
 

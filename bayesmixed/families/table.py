@@ -3,10 +3,9 @@
 import ast
 
 from bayesmixed.common import FormulaError, check_choice
-from bayesmixed.families.bernoulli import Bernoulli
 from bayesmixed.families.beta import Beta
 from bayesmixed.families.beta_binomial import BetaBinomial
-from bayesmixed.families.binomial import Binomial
+from bayesmixed.families.binomial import Bernoulli, Binomial
 from bayesmixed.families.categorical import Categorical
 from bayesmixed.families.censored import Censored
 from bayesmixed.families.cluster_t import ClusterT
@@ -20,7 +19,6 @@ from bayesmixed.families.hurdle import (
     HurdleNegativeBinomial,
     HurdlePoisson,
 )
-from bayesmixed.families.known_noise import KnownNoise
 from bayesmixed.families.lognormal import LogNormal
 from bayesmixed.families.negbinomial import NegativeBinomial
 from bayesmixed.families.poisson import Poisson
@@ -28,7 +26,7 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.families.quasipoisson import QuasiPoisson
 from bayesmixed.families.sequential import EquidistantSequential, Sequential
 from bayesmixed.families.student import Student
-from bayesmixed.families.variants import varied
+from bayesmixed.families.variants import KnownNoise, varied
 from bayesmixed.families.weibull import Weibull
 from bayesmixed.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from bayesmixed.formula.records import Expression

@@ -4,7 +4,14 @@ import functools
 from dataclasses import astuple
 from typing import Any, ClassVar
 
+from bayesmixed.common import Array
 from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Parameter, Response
+from bayesmixed.formula.records import Expression
+from bayesmixed.formula.response import measured
+from bayesmixed.terms.evaluate import Evaluator
+
+_OBSTACLE = "se() gives each row's. For errors that are known up to a factor, pass precision=."
 
 
 class Variant(Family):
@@ -32,3 +39,23 @@ def _joined(change: type[Variant], family: type[Family]) -> type[Family]:
 
 def varied(change: Any, family: Family) -> Family:
     return _joined(change, type(family))(*astuple(family))
+
+
+class KnownNoise(Variant):
+    # The fast paths for such models all estimate σ.
+    is_homoscedastic = False
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        return Parameter("sigma", held=1.0, obstacle=_OBSTACLE), *super().declared[1:]
+
+    def observations(
+        self, response: Expression, evaluator: Evaluator, precision: Array, weights: Array
+    ) -> Response:
+        return super().observations(measured(response), evaluator, precision, weights)
+
+    def noise_share(self, parameters: Array, sample: object) -> float:
+        return float("inf")
+
+    def light_tailed(self) -> None:
+        return None

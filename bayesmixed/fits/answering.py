@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayesmixed.answers.comparisons import comparisons
 from bayesmixed.answers.means import Means, Question
-from bayesmixed.answers.predictions import predictions
 from bayesmixed.answers.slopes import slopes
+from bayesmixed.answers.table import predictions
 from bayesmixed.answers.variance_shares import icc_table, r2_table
 from bayesmixed.checks.examine import examine
 from bayesmixed.common import entropy

@@ -40,8 +40,7 @@ from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.estimates import Table, exponentiated
 from bayesmixed.results.tables.residuals import residual_table
 from bayesmixed.results.tables.summary import Report, design_facts
-from bayesmixed.sampling.start.approximation import sketch_at
-from bayesmixed.sampling.start.point import transfer_theta
+from bayesmixed.sampling.start.point import sketch_at, transfer_theta
 from bayesmixed.storage.container import write_fit
 
 

@@ -10,12 +10,11 @@ import pandas as pd
 
 from bayesmixed.boosting.bootstrap import bootstrap
 from bayesmixed.boosting.path import UNFINISHED, UNSETTLED, Path, left_out_terms, selected_terms
-from bayesmixed.boosting.replay import replayed_estimate
-from bayesmixed.boosting.result import estimate_at
+from bayesmixed.boosting.result import estimate_at, replayed_estimate
 from bayesmixed.common import Array, FitWarning, check_count, entropy, warn
 from bayesmixed.design.clusters import find_clustering
-from bayesmixed.design.derived.submodel import with_terms
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_terms import with_terms
 from bayesmixed.fits.base import Fit, with_warnings
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.likelihood.estimate import usual_estimate
@@ -23,7 +22,7 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
-from bayesmixed.results.diagnostics.unbounded import runaway_parameters
+from bayesmixed.results.diagnostics.doubts import runaway_parameters
 from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.left_out import InferenceWithout
 from bayesmixed.results.tables.sizes import term_sizes

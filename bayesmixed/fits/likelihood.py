@@ -13,7 +13,7 @@ from bayesmixed.likelihood.errors.sandwich import KINDS, robust_estimate
 from bayesmixed.likelihood.errors.variance_tests import Outcome, variance_tests
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate, IntegrationError
-from bayesmixed.results.diagnostics.unbounded import runaway_parameters
+from bayesmixed.results.diagnostics.doubts import runaway_parameters
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.tables.components import coefficient_p_values
 from bayesmixed.results.tables.display import labels_as_text

@@ -13,7 +13,7 @@ from bayesmixed.evaluation.refitting import sampling_wrapper
 from bayesmixed.fits.base import Fit
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.diagnostics.diagnosis import Diagnosis, diagnose
-from bayesmixed.results.diagnostics.prior_influence import pulls_of_defaults
+from bayesmixed.results.diagnostics.doubts import pulls_of_defaults
 from bayesmixed.results.idata.datasets import posterior_dataset
 from bayesmixed.results.idata.editable import IdataCopy
 from bayesmixed.results.idata.groups import GROUPS, WITHOUT_LIKELIHOOD, further_groups, usual_groups

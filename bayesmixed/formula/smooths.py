@@ -3,6 +3,7 @@
 import ast
 import itertools
 import math
+from numbers import Real
 from typing import Any, NamedTuple
 
 from bayesmixed.common import FormulaError, check_choice, check_count, warn
@@ -19,10 +20,11 @@ from bayesmixed.formula.bases import (
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.monotone import asks_for_monotone, monotone_options
-from bayesmixed.formula.records import Expression, SmoothSpec
-from bayesmixed.formula.smoothing import SMOOTHING_OPTIONS, read_smoothing
+from bayesmixed.formula.records import Expression, Smoothing, SmoothSpec
 from bayesmixed.formula.syntax import function_name, without_option
 
+SMOOTHING_OPTIONS = ("df", "sp")
+_P_SPLINES = ("ps", "cp")
 _OF_MGCV_ALONE = {
     "id": "Each curve has its own variance here. For curves that share one, write fs(x, g).",
     "pc": "A curve sums to zero over the rows. The predictions are the same without it.",
@@ -32,6 +34,44 @@ _OF_MGCV_ALONE = {
 _MARGIN_BASES = ("ps", "os", "bs", "cc", "cp", "cr", "cs", "tp", "ts")
 # The options of which a tensor product keeps one value for each margin.
 _BY_MARGIN = ("k", "d", "bs", "degree", "order", "knots", "fx", "mc")
+
+
+def read_smoothing(kind: str, label: str, given: Options, options: Options) -> Smoothing | None:
+    """From the options as they were `given`, and with their defaults."""
+    asked = [name for name in SMOOTHING_OPTIONS if name in given]
+    if not asked:
+        return None
+    (name, *others), value = asked, given[asked[0]]
+    if others:
+        raise FormulaError(f"In {label}, df and sp both set the smoothness. Keep one.")
+    if kind == "fs" or "penalties" in options:
+        raise FormulaError(f"{label} has several variances, which the data set. Remove {name}.")
+    if options.get("fx") is True or (kind in ("te", "ti") and all(options.get("fx", [False]))):
+        raise FormulaError(f"{label} has no penalty for {name} to set. Remove it, or remove fx.")
+    if value == "cv":
+        return Smoothing("cv")
+    if name == "sp":
+        _check_scale(kind, label, given, options)
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise FormulaError(
+            f"In {label}, {name} must be a positive number or 'cv', not {value!r}. Leave it out "
+            "for the data to choose, or write fx=TRUE for no penalty."
+        )
+    return Smoothing(name, float(value))
+
+
+def _check_scale(kind: str, label: str, given: Options, options: Options) -> None:
+    """The same sp means quite another curve on another basis."""
+    if kind != "s" or given.get("bs", options["bs"]) not in _P_SPLINES:
+        raise FormulaError(
+            f"In {label}, sp would not have mgcv's scale, which it has only for bs='ps' and "
+            "bs='cp'. Give the effective degrees of freedom instead, as in df=5."
+        )
+    if not given.keys() & {"bs", "degree", "order", "knots"}:
+        warn(
+            f"In {label}, sp is that of a P-spline, and not of mgcv's default thin plate. Write "
+            "bs='ps' to confirm that, or give df."
+        )
 
 
 def read_smooth(node: ast.Call, reader: Reader, defaults: Options | None = None) -> SmoothSpec:

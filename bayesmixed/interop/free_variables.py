@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import as_chance
 from bayesmixed.interop.names import (

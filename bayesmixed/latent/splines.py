@@ -11,10 +11,8 @@ from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.formula.smooths import margins_of
 from bayesmixed.latent.centring import rows_by_level
 from bayesmixed.latent.smooth import Draft, Penalised, Smooth, Surroundings, free_order, inputs_of
-from bayesmixed.terms.coverage import check_coverage
-from bayesmixed.terms.cycles import known_period
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.knots import with_uncrowded_knots
+from bayesmixed.terms.knots import check_coverage, known_period, with_uncrowded_knots
 from bayesmixed.terms.margins import adaptive, fit_margin, product_of
 from bayesmixed.terms.mixed_form import Split
 from bayesmixed.terms.splines import spline_basis

@@ -13,8 +13,7 @@ from bayesmixed.likelihood.errors.satterthwaite import with_excess, with_t_inter
 from bayesmixed.likelihood.failure import explained, require_finite, require_noise
 from bayesmixed.likelihood.integrals.fit import fit_integrated, is_integrated, needs_integral
 from bayesmixed.likelihood.populations import FITTERS
-from bayesmixed.likelihood.pql.bias import bias_excess
-from bayesmixed.likelihood.pql.correction import check_correction, corrected
+from bayesmixed.likelihood.pql.correction import bias_excess, check_correction, corrected
 from bayesmixed.likelihood.quadrature.other_rules import fit_by_rule
 from bayesmixed.likelihood.quadrature.schemes import Integration
 from bayesmixed.likelihood.record import Estimate

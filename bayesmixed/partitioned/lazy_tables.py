@@ -18,7 +18,7 @@ from bayesmixed.common import redirected, warn
 from bayesmixed.data.tables import as_source
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_columns
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
 from bayesmixed.likelihood.objectives.gaussian import residual_equations
 from bayesmixed.likelihood.record import Estimate
@@ -35,7 +35,7 @@ from bayesmixed.partitioned.rows.shuffle import (
     with_keys,
 )
 from bayesmixed.results.by_row import effects_table
-from bayesmixed.results.diagnostics.basis_check import small_bases
+from bayesmixed.results.diagnostics.doubts import small_bases
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 from bayesmixed.results.prediction.requests import Request, needs_of
 from bayesmixed.results.prediction.table import predict

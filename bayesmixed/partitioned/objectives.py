@@ -29,13 +29,13 @@ from bayesmixed.likelihood.objectives.gaussian import (
 )
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood, State
-from bayesmixed.likelihood.objectives.laplace_slopes import (
+from bayesmixed.likelihood.objectives.protocol import Mode, Objective
+from bayesmixed.likelihood.objectives.slopes import (
     AtMode,
+    Leverage,
     determinant_tilt,
     with_moving_mode,
 )
-from bayesmixed.likelihood.objectives.protocol import Mode, Objective
-from bayesmixed.likelihood.objectives.slopes import Leverage
 from bayesmixed.partitioned.equations import PartitionedEquations, eliminated, joint_equations
 from bayesmixed.partitioned.rows.metadata import Outline
 from bayesmixed.partitioned.rows.partitions import Pieces

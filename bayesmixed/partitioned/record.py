@@ -9,7 +9,7 @@ from bayesmixed.families.protocol import Family
 from bayesmixed.partitioned.rows.metadata import NO_LEVEL, Outline
 from bayesmixed.storage.frames import table_from, table_record
 from bayesmixed.storage.plain import Plain, Record, require
-from bayesmixed.storage.withheld import without_unused_labels
+from bayesmixed.storage.records.data import without_unused_labels
 
 
 def outline_record(outline: Outline) -> Plain:

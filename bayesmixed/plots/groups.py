@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesmixed.common import check_choice, evenly_spaced, listing
 from bayesmixed.data.labels import level_codes
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.plots import style
 from bayesmixed.plots.pictures import grid_over, is_continuous

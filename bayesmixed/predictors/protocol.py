@@ -161,3 +161,9 @@ class PredictorMap:
             parts += [values[..., stop : span.start], function(span, values[..., span])]
             stop = span.stop
         return math.concatenate([*parts, values[..., stop:]], axis=-1) if parts else values
+
+
+class Identity(PredictorMap):
+    """It constrains nothing, and computes nothing."""
+
+    label = "a linear predictor"

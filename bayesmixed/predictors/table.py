@@ -8,8 +8,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.latent.theta import Theta
 from bayesmixed.predictors import monotone, scaling
-from bayesmixed.predictors.identity import Identity
-from bayesmixed.predictors.protocol import ByEffect, Effect, PredictorMap, Step, Structure
+from bayesmixed.predictors.protocol import ByEffect, Effect, Identity, PredictorMap, Step, Structure
 
 PREDICTOR_MAPS: tuple[type[PredictorMap], ...] = (
     Identity,

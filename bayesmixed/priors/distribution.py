@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesmixed.common import Array, check_choice
 from bayesmixed.compiled import as_table, kernel
+from bayesmixed.families.records import PriorChoice, deviation_prior
 
 NORMAL, STUDENT, LAPLACE, GAMMA, LOG_NORMAL, ODDS = range(6)
 
@@ -185,3 +186,26 @@ def log_prior(prior: Any, value: float) -> tuple[float, float]:
     if prior.form == LAPLACE:
         return -abs(z), -np.sign(z) / prior.scale
     return -0.5 * (nu + 1) * np.log1p(z**2 / nu), -(nu + 1) * z / (nu + z**2) / prior.scale
+
+
+DEFAULT_CORRELATION = Prior("LKJ", eta=2)
+COEFFICIENT_WIDTH = 2.5
+
+
+def default_coefficient(scale: float, centre: float = 0.0) -> Prior:
+    return Prior("Normal", mu=centre, sigma=COEFFICIENT_WIDTH * scale)
+
+
+def default_deviation(scale: float) -> Prior:
+    return chosen_prior(deviation_prior(scale))
+
+
+def held_deviation(deviation: float) -> Prior:
+    """The samplers have no constants among their variances, so it is held to within about 1%."""
+    return Prior("LogNormal", mu=math.log(deviation), sigma=0.005)
+
+
+def chosen_prior(choice: PriorChoice) -> Prior:
+    """The prior that a family has chosen."""
+    name, parameters = choice
+    return Prior(name, **parameters)

@@ -14,7 +14,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import PriorChoice
 from bayesmixed.families.rows import RowTerms
-from bayesmixed.priors.defaults import COEFFICIENT_WIDTH
+from bayesmixed.priors.distribution import COEFFICIENT_WIDTH
 from bayesmixed.priors.regression import Regression, free_columns, regress
 from bayesmixed.terms.standardise import independent_columns
 from bayesmixed.terms.summaries import joined_factor, weighed_factor

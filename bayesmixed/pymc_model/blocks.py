@@ -8,8 +8,12 @@ import pandas as pd
 
 from bayesmixed.common import DataError
 from bayesmixed.data.labels import find_levels, level_codes
-from bayesmixed.priors.defaults import DEFAULT_CORRELATION, default_deviation
-from bayesmixed.priors.distribution import Prior, check_support
+from bayesmixed.priors.distribution import (
+    DEFAULT_CORRELATION,
+    Prior,
+    check_support,
+    default_deviation,
+)
 from bayesmixed.pymc_model.effects import Covariance, add_effects
 from bayesmixed.pymc_model.matching import like_effects, like_parametric
 from bayesmixed.pymc_model.variables import (

@@ -20,15 +20,13 @@ from bayesmixed.latent.protocol import Form
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.curves import add_coefficients, shrunk
-from bayesmixed.pymc_model.guides import CurveGuide
 from bayesmixed.pymc_model.inputs import fitted_inputs
 from bayesmixed.pymc_model.observable import observable
-from bayesmixed.pymc_model.observation import Observation
+from bayesmixed.pymc_model.observation import Observation, add_data, by_row
 from bayesmixed.pymc_model.places import chance_at, placed, positive_at
 from bayesmixed.pymc_model.populations import Parts, effects_in_pymc
-from bayesmixed.pymc_model.rows import add_data, by_row
 from bayesmixed.pymc_model.series import report_derived
-from bayesmixed.pymc_model.shaping import Shaper
+from bayesmixed.pymc_model.shaping import CurveGuide, Shaper
 from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.pymc_model.variables import (
     dimension,

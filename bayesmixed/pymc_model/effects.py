@@ -11,9 +11,8 @@ from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.names import pair_labels, part
 from bayesmixed.latent.grouping import correlated_pairs
 from bayesmixed.priors.distribution import Prior, beta_shape
-from bayesmixed.pymc_model.cholesky import cholesky_with_inverse
-from bayesmixed.pymc_model.guides import EffectsGuide
 from bayesmixed.pymc_model.places import chance_at, deviation_at
+from bayesmixed.pymc_model.shaping import EffectsGuide, cholesky_with_inverse
 from bayesmixed.pymc_model.variables import array, dimension, pm, pt, vector
 
 

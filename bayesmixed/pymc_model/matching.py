@@ -6,8 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.pymc_model.guides import CurveGuide, EffectsGuide
-from bayesmixed.pymc_model.shaping import Shaper
+from bayesmixed.pymc_model.shaping import CurveGuide, EffectsGuide, Shaper
 from bayesmixed.pymc_model.variables import pm, pt
 
 # By PyMC model, since a block follows those that were added before it.

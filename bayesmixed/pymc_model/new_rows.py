@@ -6,8 +6,8 @@ from bayesmixed.design.design import Design
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.inputs import Inputs, fitted_inputs
+from bayesmixed.pymc_model.observation import AT_RISK
 from bayesmixed.pymc_model.populations import effects_in_pymc
-from bayesmixed.pymc_model.rows import AT_RISK
 from bayesmixed.pymc_model.variables import pm
 
 

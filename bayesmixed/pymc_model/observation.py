@@ -4,18 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Given
 from bayesmixed.interop.names import encoded, response_name, row_names
 from bayesmixed.pymc_model.distributions import HURDLE, Rows
-from bayesmixed.pymc_model.hazard import by_interval, hazard_density, observe_times
-from bayesmixed.pymc_model.rows import by_row
+from bayesmixed.pymc_model.inputs import Inputs
 from bayesmixed.pymc_model.series import banded_block, observe_jointly
-from bayesmixed.pymc_model.variables import free_name, pm, pt
+from bayesmixed.pymc_model.variables import dimension, fixed_dimension, free_name, pm, pt
 
 # Wide priors reach means for which NumPy would refuse to draw a count.
 _MAX_COUNT = 1e15
 _CERTAIN = 1 - 1e-15
+# A hazard's predictor is flat along this dimension, which runs through the intervals of each row.
+AT_RISK = "row_by_interval"
 
 
 def _inverse_link(link: str, predictor: Any) -> Any:
@@ -139,3 +141,69 @@ class Observation(NamedTuple):
             centre = pt.minimum(centre, _MAX_COUNT)
         precision = cluster_weights * self.data.get(encoded("precision"), 1.0)
         return Given(centre, parameters, self.data.get(encoded("trials"), 1.0), precision)
+
+
+def by_interval(design: Design, predictor: Any) -> Any:
+    return predictor.reshape((-1, design.family.intervals))
+
+
+def hazard_density(design: Design, times: Any, log_hazards: Any) -> Any:
+    """Of each row, times its weight."""
+    timeline, response = design.family.timeline, design.response
+    entry, exit, width, _, last = timeline.spells(response)
+    at_risk = timeline.times_at_risk(times + (exit - response.y)) - timeline.times_at_risk(entry)
+    at_end = log_hazards[np.arange(len(last)), last]
+    if width.any():
+        cell = np.where(width > 0, width, 1)
+        grouped = pt.log(-pt.expm1(-cell * pt.exp(at_end))) - np.log(cell)
+        at_end = pt.switch(width > 0, grouped, at_end)
+    density = np.isnan(response.lower) * at_end - (at_risk * pt.exp(log_hazards)).sum(axis=1)
+    return response.weights * density
+
+
+def observe_times(name: str, design: Design, log_hazards: Any, times: Any, entry: Any) -> Any:
+    timeline = design.family.timeline
+
+    def draw(values: Array, entered: Array, rng: np.random.Generator, size: Any) -> Array:
+        return timeline.time_to_event(np.exp(values), entered, rng)
+
+    def logp(observed: Any, values: Any, _: Any) -> Any:
+        return hazard_density(design, observed, values)
+
+    entry = pt.constant(timeline.origin, dtype="float64") if entry is None else entry
+    options = {"signature": "(k),()->()", "observed": times, "dims": "row"}
+    return pm.CustomDist(name, log_hazards, entry, random=draw, logp=logp, **options)
+
+
+def add_data(design: Design, inputs: Inputs, likelihood: bool) -> dict[str, Any]:
+    """By name."""
+    rows, found = "row", {}
+    if design.family.is_hazard:
+        rows, intervals = AT_RISK, design.family.intervals
+        fixed_dimension("interval", range(intervals))
+        pm.modelcontext(None).add_coord(rows, range(len(design.response.y) * intervals))
+    for arrays, first in ((inputs.of_predictors, rows), (inputs.of_response, "row")):
+        for name, values in arrays.items():
+            if likelihood or name != encoded("response"):
+                sizes = enumerate(values.shape[1:], start=1)
+                others = [dimension(name, f"axis{axis}", range(size)) for axis, size in sizes]
+                shape = None, *values.shape[1:]
+                found[name] = pm.Data(
+                    name, np.ascontiguousarray(values), dims=(first, *others), shape=shape
+                )
+    return found
+
+
+def by_row(design: Design, name: str, values: Any) -> Any:
+    """Name a part of a predictor. It is returned as it was given, but by way of that name."""
+    lengths = pm.modelcontext(None).dim_lengths
+    if not design.family.is_hazard:
+        return pm.Deterministic(name, _one_each(values, lengths["row"]), dims="row")
+    table = _one_each(values, lengths[AT_RISK]).reshape((-1, lengths["interval"]))
+    return pm.Deterministic(name, table, dims=("row", "interval")).ravel()
+
+
+def _one_each(values: Any, count: Any) -> Any:
+    """A predictor without terms is a bare number."""
+    values = pt.as_tensor(values).astype("float64")
+    return values if values.ndim else pt.full((count,), values)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.design.design import Design
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.interop.free_variables import starting_points
 from bayesmixed.interop.names import encoded, owners_of, part, safe
 from bayesmixed.populations.mass_points import MassPoints
@@ -13,10 +13,9 @@ from bayesmixed.populations.normal import Population
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.effects import Covariance, add_effects, level_dimension
-from bayesmixed.pymc_model.guides import EffectsGuide
 from bayesmixed.pymc_model.observation import Observation
 from bayesmixed.pymc_model.places import Place, placed, positive_at, shares_at
-from bayesmixed.pymc_model.shaping import Shaper
+from bayesmixed.pymc_model.shaping import EffectsGuide, Shaper
 from bayesmixed.pymc_model.variables import array, dimension, name_coordinates, pm, pt
 
 

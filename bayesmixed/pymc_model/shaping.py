@@ -11,19 +11,21 @@ So a term is centred where the data are strong and non-centred where they are we
 only how fast a sampler mixes, never what it draws from.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
+from bayesmixed.latent.smooth import Smooth
 from bayesmixed.numerics.matrices import lower_root
-from bayesmixed.pymc_model.cholesky import cholesky_with_inverse
 from bayesmixed.pymc_model.places import Place, affine, deviation_at
 from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.pymc_model.variables import in_order, pt
+
+_TINY = 1e-300
 
 
 class Shaper:
@@ -190,3 +192,47 @@ def _positive(information: Array) -> Array:
     """Without the negative eigenvalues that subtracting the prior may leave."""
     values, vectors = np.linalg.eigh(information)
     return (vectors * values.clip(0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+class CurveGuide(NamedTuple):
+    """A smooth that is to be shaped like one of the sketch's."""
+
+    shaper: Shaper
+    smooth: Smooth
+
+
+class EffectsGuide(NamedTuple):
+    """Effects that are to be shaped like a share of one of the sketch's grouping factors."""
+
+    shaper: Shaper
+    share: Share
+    to_sketch: Array  # times a level's effects, they are the share's
+
+    @property
+    def root(self) -> Array:
+        """The lower triangular root of their covariance at the start."""
+        return lower_root(self._from_sketch(self.shaper.sketch.theta.roots))
+
+    @property
+    def units(self) -> Array:
+        """The deviations that the data could just tell from zero."""
+        return np.linalg.norm(self._from_sketch(self.shaper.sketch.units.roots), axis=1)
+
+    def _from_sketch(self, roots: Array) -> Array:
+        return np.linalg.solve(self.to_sketch, self.share.root_of(roots))
+
+
+def cholesky_with_inverse(matrices: Any, size: int) -> tuple[Any, Any]:
+    """R with RRᵀ = the matrix, and R⁻¹, for small matrices that are stacked along a third axis.
+
+    PyTensor's own would visit the matrices one by one. This eliminates a column of all at once.
+    """
+    columns, rows = [], []
+    left, unit = matrices, pt.as_tensor(np.eye(size)[:, :, None])
+    for step in range(size):
+        pivot = pt.sqrt(pt.maximum(left[step, step], _TINY))
+        columns.append(left[:, step] / pivot * (np.arange(size) >= step)[:, None])
+        rows.append(unit[step] / pivot)
+        left = left - columns[-1][:, None] * columns[-1][None]
+        unit = unit - columns[-1][:, None] * rows[-1][None]
+    return pt.stack(columns, axis=1), pt.stack(rows)

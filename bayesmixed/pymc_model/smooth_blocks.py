@@ -15,8 +15,12 @@ from bayesmixed.formula.smooths import checked_options, open_options
 from bayesmixed.interop.names import part
 from bayesmixed.latent.smooth import Smooth, Surroundings
 from bayesmixed.latent.table import fit_smooths
-from bayesmixed.priors.defaults import default_coefficient, default_deviation
-from bayesmixed.priors.distribution import Prior, check_support
+from bayesmixed.priors.distribution import (
+    Prior,
+    check_support,
+    default_coefficient,
+    default_deviation,
+)
 from bayesmixed.pymc_model.blocks import random_effects
 from bayesmixed.pymc_model.curves import add_coefficients
 from bayesmixed.pymc_model.matching import like_smooth

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from bayesmixed.design.design import Design
-from bayesmixed.design.joining import Share
-from bayesmixed.results.diagnostics.basis_check import small_bases
+from bayesmixed.design.predictor import Share
+from bayesmixed.results.diagnostics.doubts import small_bases
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.prediction.requests import Request
 from bayesmixed.results.prediction.table import predict

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmixed.algebra.products import quadratics
 from bayesmixed.common import Array
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import Parameter, all_shown
 from bayesmixed.families.rows import STEP

@@ -11,8 +11,8 @@ from matplotlib import pyplot
 
 import bayesmixed as bm
 from bayesmixed.design.clusters import find_clustering
-from bayesmixed.design.derived.resampling import resampled
-from bayesmixed.design.derived.submodel import with_terms
+from bayesmixed.design.other_rows import resampled
+from bayesmixed.design.other_terms import with_terms
 from bayesmixed.likelihood.estimate import usual_estimate
 from tests.support.common import quietly, simulated
 from tests.support.model_kinds import KINDS, clustered, model_of

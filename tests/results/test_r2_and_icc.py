@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesmixed as bm
-from bayesmixed.fits.typesetting import unmarked
+from bayesmixed.fits.tabulated import unmarked
 from tests.support.common import load, simulated, sleep_model
 from tests.support.families import generate
 from tests.support.saved_files import saved

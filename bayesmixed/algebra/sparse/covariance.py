@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.algebra.sparse.elimination import Solver
+from bayesmixed.algebra.sparse.equations import Solver
 from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.algebra.sparse.pattern import (
     Term,

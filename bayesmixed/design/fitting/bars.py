@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from bayesmixed.common import Array, DataError, FormulaError, listing, warn
 from bayesmixed.data.labels import find_levels
-from bayesmixed.design.fitting.booleans import with_plain_booleans
+from bayesmixed.design.fitting.columns import with_plain_booleans
 from bayesmixed.formula.records import EffectsSpec, GroupSpec
 from bayesmixed.latent.grouping import Grouping, group_labels
 from bayesmixed.latent.smooth import Smooth, Surroundings

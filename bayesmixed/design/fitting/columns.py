@@ -1,4 +1,10 @@
-"""The parametric and smooth terms, fitted together so that aliased columns drop out."""
+"""The parametric and smooth terms, fitted together so that aliased columns drop out.
+
+The predictor of a parameter that is otherwise held, such as an ordinal scale.
+The data cannot tell its level from the size of the mean's predictor. So it is coded as if it had an
+intercept, which is then left out: the parameter keeps its held value where all covariates are zero
+or at their first level.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,15 +13,14 @@ import numpy as np
 
 from bayesmixed.common import Array, listing, warn
 from bayesmixed.design.banded import check_cells
-from bayesmixed.design.fitting.booleans import with_plain_booleans
-from bayesmixed.design.fitting.surroundings import check_by
-from bayesmixed.design.fixed import Fixed
-from bayesmixed.design.joining import placed
-from bayesmixed.formula.records import Formula
+from bayesmixed.design.fitting.surroundings import FAR_FROM_ZERO, check_by
+from bayesmixed.design.predictor import Fixed, placed
+from bayesmixed.formula.records import Formula, Product, factors_of
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
-from bayesmixed.terms.parametric import Parametric, fit_parametric
+from bayesmixed.terms.parametric import Parametric, code_terms, fit_parametric
 from bayesmixed.terms.standardise import constant_columns, independent_columns, standardise
+from bayesmixed.terms.summaries import triangular_factor
 
 
 def seeks_all_aliases(parametric: Parametric, width: int, weights: Array, trials: Array) -> bool:
@@ -97,3 +102,45 @@ def fit_columns(
             "of other terms, which take over its effect. A smooth includes its own linear term."
         )
     return fixed, placed(smooths, fixed.size), placed(whole, fixed.size)
+
+
+def with_plain_booleans(
+    coded: Parametric,
+    terms: tuple[Product, ...],
+    evaluator: Evaluator,
+    trends: Sequence[Array] = (),
+) -> Parametric:
+    """`trends` are the unpenalised columns beside the terms.
+
+    In ``x + I(x > 2):I(x - 2)`` the false rows' column is aliased. Dropping the later column
+    instead would turn the hinge round.
+    """
+    written, weights = factors_of(terms), evaluator.fitted_weights
+    if all(part in written for column in coded.columns for part, _ in column.parts):
+        return coded
+    plain = code_terms(terms, coded.levels, evaluator, booleans_as_factors=False)
+    matrix = np.hstack([*trends, plain.matrix(evaluator), coded.matrix(evaluator)])
+    independent = independent_columns(triangular_factor(matrix, weights))
+    # With as many columns as rows, anything is spanned.
+    is_enough = independent.sum() < len(weights) and not independent[-len(coded.columns) :].any()
+    return plain if is_enough else coded
+
+
+def with_intercept(formula: Formula) -> Formula:
+    return formula if () in formula.terms else replace(formula, terms=((), *formula.terms))
+
+
+def without_intercept(fixed: Fixed, parameter: str, evaluator: Evaluator) -> Fixed:
+    columns = tuple(column for column in fixed.parametric.columns if column.parts)
+    parametric, constant = replace(fixed.parametric, columns=columns), np.zeros(len(columns), bool)
+    matrix = parametric.matrix(evaluator)
+    for column, values in zip(columns, matrix.T, strict=True):
+        if values.all() and abs(values.mean()) > FAR_FROM_ZERO * values.std():
+            warn(
+                f"{parameter} has no intercept, so the coefficients and their priors are in the "
+                f"units of a row whose {column.label} is 0, far from the data. Write "
+                f"center({column.label})."
+            )
+    factor = triangular_factor(matrix, evaluator.fitted_weights)
+    transform, spreads = standardise(columns, factor, constant)
+    return Fixed(parametric, transform / spreads, constant)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.data.labels import plain_label
-from bayesmixed.design.fitting.held import with_intercept
+from bayesmixed.design.fitting.columns import with_intercept
 from bayesmixed.design.responses.time_terms import (
     at_times,
     call,

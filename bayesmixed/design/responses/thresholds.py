@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, FormulaError
-from bayesmixed.design.fixed import STAGE, Fixed
+from bayesmixed.design.predictor import STAGE, Fixed
 from bayesmixed.design.responses.protocol import ResponseKind
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family

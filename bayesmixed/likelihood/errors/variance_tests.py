@@ -15,7 +15,7 @@ from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.search.spectrum import Spectrum, with_free_noise
+from bayesmixed.likelihood.search.axes import Spectrum, with_free_noise
 
 MAX_LEVELS = 3000
 

@@ -35,12 +35,12 @@ from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point, conditional_mode, with_prior
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
-from bayesmixed.likelihood.objectives.laplace_slopes import (
+from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.likelihood.objectives.slopes import (
     AtMode,
     determinant_tilt,
     with_moving_mode,
 )
-from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.residuals.weights import weighted
 
 _HESSIAN_STEP = 0.05  # standard errors

@@ -1,4 +1,4 @@
-"""Lin and Breslow's correction of PQL's bias, for canonical links.
+"""PQL's bias: Lin and Breslow's correction for canonical links, and what it adds to intervals.
 
 Write the effects' part of the rows' covariance as Σⱼ θⱼVⱼ, and let sⱼ be the diagonal of Vⱼ. With
 the rows' information W at zero effects, and its derivatives W′ and W″ in the predictor, small
@@ -9,6 +9,11 @@ variances θ come out of PQL as P⁻¹Cθ, where
 So they are multiplied by C⁻¹P. For the coefficients, Lin and Breslow add two terms of a series in
 θ, which diverges where clusters hold much information. The series is that of the maximum of
 Laplace's likelihood at these variances, which is taken in its place.
+
+What PQL's bias adds to its mean square error.
+Its standard errors are the working model's, as in other software. Its intervals also allow for
+its distance d from the accurately integrated fit, and for that fit's covariance V: they rest on
+V + ddᵀ. Where clusters are informative, that changes little.
 """
 
 import functools
@@ -23,6 +28,8 @@ from bayesmixed.algebra.products import indicators
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
+from bayesmixed.families.table import find_family
+from bayesmixed.likelihood.integrals.fit import fit_integrated, is_integrated
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.record import CORRECTED_PQL, Estimate
 from bayesmixed.numerics.matrices import lower_root, symmetric_root
@@ -139,3 +146,19 @@ def _root(covariance: Array) -> Array:
     """Triangular, of the nearest matrix that is a covariance."""
     root = lower_root(symmetric_root(covariance))
     return root * (np.abs(root) > 1e-7 * np.abs(root).max(axis=1, keepdims=True))
+
+
+def bias_excess(design: Design, estimate: Estimate) -> Array | None:
+    """For the dense columns; None if PQL has no such bias."""
+    theta, dense = estimate.theta, design.structure.dense_columns
+    if design.family.is_quasi:
+        # Poisson rows that each count for less have the same mean and variance.
+        weights = design.weights / theta.family[0]
+        design = replace(design, family=find_family("poisson", design.family.link), weights=weights)
+        theta = theta.replace(family=np.empty(0))
+    if not is_integrated(design):
+        return None
+    accurate = fit_integrated(design, True, None, (theta, estimate.coefficients))
+    gap = (accurate.coefficients - estimate.coefficients)[dense]
+    theirs, own = (fit.covariance.with_dense_columns(dense) for fit in (accurate, estimate))
+    return theirs + np.outer(gap, gap) - own

@@ -16,8 +16,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.search.axes import Axis, Ray
-from bayesmixed.likelihood.search.spectrum import with_free_noise
+from bayesmixed.likelihood.search.axes import Axis, Ray, with_free_noise
 
 _GRID_STEP = 0.4  # in the logarithm of a variance
 # The scan may misjudge a peak by this much, and by this share of the change in the determinant.

@@ -18,8 +18,8 @@ import numpy as np
 
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import DataError, redirected
-from bayesmixed.design.derived.rebasing import Term, rebased, specs_of
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_terms import Term, rebased, specs_of
 from bayesmixed.families.gaussian import FREE_NOISE
 from bayesmixed.families.table import find_family
 from bayesmixed.formula.records import SmoothSpec

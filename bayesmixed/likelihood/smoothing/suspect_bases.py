@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array, distinct_rows
-from bayesmixed.design.derived.rebasing import Term, specs_of
 from bayesmixed.design.design import Design
 from bayesmixed.design.fitting.bars import MAX_EFFECTS
+from bayesmixed.design.other_terms import Term, specs_of
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.bases import MAX_BASIS
 from bayesmixed.formula.records import SmoothSpec

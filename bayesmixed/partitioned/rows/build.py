@@ -1,14 +1,21 @@
-"""From a formula and a Dask DataFrame to a checked outline."""
+"""From a formula and a Dask DataFrame to a checked outline.
 
-from collections.abc import Sequence
+A number by which a Dask DataFrame's rows are known again.
+It is a sum of the rows' hashes, so it depends on neither their order nor their partitions. Nor does
+it depend on the dtypes, which can differ from one reading of a file to the next.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_array
 
 from bayesmixed.common import Array, DataError, redirected, warn
+from bayesmixed.data.labels import plain_label
 from bayesmixed.design.build import (
     Read,
     check_levels,
@@ -26,7 +33,6 @@ from bayesmixed.families.table import for_response
 from bayesmixed.formula.records import Expression, Formula, GroupSpec
 from bayesmixed.latent.smooth import Supplied
 from bayesmixed.partitioned.rows import scope
-from bayesmixed.partitioned.rows.checksum import checksum, joined_checksum
 from bayesmixed.partitioned.rows.covariate_table import stand_in, value_counts, values_to_count
 from bayesmixed.partitioned.rows.metadata import NO_LEVEL, SUMS, Outline
 from bayesmixed.partitioned.rows.partitions import Pieces
@@ -207,3 +213,33 @@ def _has_fitted_values(outline: Outline) -> bool:
 
 def _factor_of(matrix: Any, learnt: dict[str, Any], piece: Read) -> tuple[Array, float]:
     return weighed_factor(matrix(Evaluator(piece.frame, dict(learnt))), piece.weights)
+
+
+def checksum(read: Read) -> int:
+    """Of one piece."""
+    rows = _of_numbers(read.weights[read.usable])
+    for name in sorted(read.frame):
+        rows = hash_array(rows) + _of_column(read.frame[name][read.usable])
+    return int(hash_array(rows).sum())
+
+
+def joined_checksum(pieces: Iterable[int]) -> str:
+    return f"{sum(pieces) % 2**64:016x}"
+
+
+def _of_numbers(values: Array) -> Array:
+    return hash_array(values.astype(float) + 0.0)  # which makes −0 into 0
+
+
+def _of_column(values: pd.Series) -> Array:
+    if values.dtype.kind in "biuf":
+        return _of_numbers(values.to_numpy(float))
+    if values.dtype.kind in "Mm":
+        return _of_numbers(pd.Index(values).as_unit("us").asi8)
+    codes, distinct = pd.factorize(values)
+    labels = np.array([plain_label(label) for label in distinct.tolist()], dtype=object)
+    is_text = np.array([isinstance(label, str) for label in labels], dtype=bool)
+    hashes = np.empty(len(labels), np.uint64)
+    hashes[is_text] = hash_array(labels[is_text], categorize=False)
+    hashes[~is_text] = _of_numbers(labels[~is_text])
+    return hashes[codes]

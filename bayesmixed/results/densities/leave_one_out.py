@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.design.derived.repeats import copies, copy_weights
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import copies, copy_weights
 from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.progress import tracked
 from bayesmixed.residuals.independent import INDEPENDENT

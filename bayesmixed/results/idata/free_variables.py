@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.interop.free_variables import Free, free_variables
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesmixed.design.derived.repeats import is_tallied
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import is_tallied
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import plain_array, row_labels

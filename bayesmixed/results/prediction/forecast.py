@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.common import DataError, draw_categories
-from bayesmixed.design.derived.other_rows import observed_design
 from bayesmixed.design.design import Design
+from bayesmixed.design.other_rows import observed_design
 from bayesmixed.results.densities.integrals import cluster_integrals
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.prediction.series import forecaster

@@ -29,7 +29,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import conditional_mode
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
-from bayesmixed.likelihood.search.spectrum import Spectrum
+from bayesmixed.likelihood.search.axes import Spectrum
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import tracked
 from bayesmixed.residuals.weights import unweighted

@@ -27,7 +27,7 @@ from bayesmixed.sampling.chains.stretch import (
     unstretch_all,
 )
 from bayesmixed.sampling.importance import effective_share
-from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
+from bayesmixed.sampling.kernels.normal_columns import MarginalKernel
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start.point import Start
 

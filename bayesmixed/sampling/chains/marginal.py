@@ -16,7 +16,7 @@ from bayesmixed.sampling.chains.regions import (
 )
 from bayesmixed.sampling.jumps.moves import Moves
 from bayesmixed.sampling.jumps.sweeps import with_jumps
-from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
+from bayesmixed.sampling.kernels.normal_columns import MarginalKernel
 from bayesmixed.sampling.protocol import Plan, Run
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start

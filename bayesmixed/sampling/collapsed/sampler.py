@@ -19,8 +19,7 @@ from bayesmixed.sampling.collapsed.density import (
     make_collapsed,
 )
 from bayesmixed.sampling.kernels.hyper import Hyper, theta_at, unpack_draws
-from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
-from bayesmixed.sampling.kernels.normal_columns import has_independent_priors
+from bayesmixed.sampling.kernels.normal_columns import MarginalKernel, has_independent_priors
 from bayesmixed.sampling.protocol import Cost, Plan, Problem, Sampler, Unsuitable
 from bayesmixed.sampling.record import MAX_KEPT, Draws, Settings
 from bayesmixed.sampling.start.point import Start, marginal_density

@@ -21,8 +21,7 @@ from bayesmixed.families.kernels import DENSITY
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.progress import on_all_cores
-from bayesmixed.sampling.corrected.logistic import add_logistic_rows
-from bayesmixed.sampling.corrected.parts import Part, Parts, Working
+from bayesmixed.sampling.corrected.parts import Part, Parts, Working, add_logistic_rows
 from bayesmixed.sampling.kernels.row_density import row_terms
 
 _BLOCK_CELLS = 100_000  # draws times rows, of predictors held at once

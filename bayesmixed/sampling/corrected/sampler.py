@@ -20,7 +20,7 @@ from bayesmixed.sampling.corrected.moves import Particles, with_moves
 from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
 from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
 from bayesmixed.sampling.kernels.hyper import theta_at, unpack_draws
-from bayesmixed.sampling.kernels.marginal_kernel import MarginalKernel
+from bayesmixed.sampling.kernels.normal_columns import MarginalKernel
 from bayesmixed.sampling.obstacles import largest_effects
 from bayesmixed.sampling.protocol import WORTH_SAVING, Cost, Plan, Problem, Sampler, Unsuitable
 from bayesmixed.sampling.record import Draws

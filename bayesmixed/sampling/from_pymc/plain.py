@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.interop.free_variables import free_variables, starting_points
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.populations.mass_points import MassPoints

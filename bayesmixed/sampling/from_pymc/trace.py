@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesmixed.common import Array, DataError, draw_categories, listing
 from bayesmixed.design.design import Design
-from bayesmixed.design.joining import Share
+from bayesmixed.design.predictor import Share
 from bayesmixed.design.responses.thresholds import threshold_maps
 from bayesmixed.interop.labels import level_labels
 from bayesmixed.interop.names import owners_of, pair_labels, part, safe

@@ -22,8 +22,8 @@ from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
 from bayesmixed.sampling.shaped.records import Shaping
 from bayesmixed.sampling.shaped.risk_sets import find_profiles
+from bayesmixed.sampling.shaped.rows import draw_weighted
 from bayesmixed.sampling.shaped.shaping import make_shaping, non_centred
-from bayesmixed.sampling.shaped.weighted_clusters import draw_weighted
 from bayesmixed.sampling.start.point import Start
 
 # In rows times squared columns, the cost of a gradient with the mean's columns integrated out.

@@ -8,9 +8,10 @@ from scipy import optimize
 
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.common import Array
+from bayesmixed.design.build import MAX_JOINT
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.failure import is_degenerate, require_noise
+from bayesmixed.likelihood.failure import explained, is_degenerate, require_noise
 from bayesmixed.likelihood.objectives.initial import off_plateaus
 from bayesmixed.likelihood.objectives.protocol import Objective, WithFurtherParameters, dense_factor
 from bayesmixed.likelihood.populations import FITTERS
@@ -19,6 +20,7 @@ from bayesmixed.likelihood.search.maximise import maximise
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.record import Priors
+from bayesmixed.pymc_model.sketch import Sketch
 from bayesmixed.sampling.chains.stretch import Density
 from bayesmixed.sampling.kernels.hyper import (
     Hyper,
@@ -28,6 +30,7 @@ from bayesmixed.sampling.kernels.hyper import (
     theta_at,
     with_prior,
 )
+from bayesmixed.threads import blas_threads
 
 _MAX_LEVELS = 1500
 # From so many rows on, checking the likelihood's peak costs more than a start is worth.
@@ -256,3 +259,31 @@ def transfer_theta(source: Design, theta: Theta, target: Design) -> Theta:
     )
     smooth = np.array([known.get(entry.key, 0.0) for entry in target.structure.hyperparameters])
     return Theta.joined(theta.family, smooth, roots)
+
+
+def sketch_at(design: Design, priors: Priors, theta: Theta) -> Sketch:
+    if (size := design.structure.joint_size) > MAX_JOINT:
+        raise ValueError(
+            f"start= needs the covariance of all coefficients but the largest grouping factor's, "
+            f"and these are {size}, above the limit of {MAX_JOINT}. Leave start= out."
+        )
+    with blas_threads(size), explained(design, has_priors=True):
+        design = for_starting(design, priors, "start=")
+        # Mass points have no variances to start from, and are fitted again.
+        given = None if design.population.is_discrete else theta
+        start = find_start(design, priors, given, seeks_rivals=False)
+        hyper, theta = start.hyper, theta_at(start.position, start.hyper)
+        mode = start.objective.mode(theta).unconstrained
+        covariance = dense_factor(mode).covariance
+    family, smooth, _ = np.split(start.units, np.cumsum([hyper.family_count, hyper.smooth_count]))
+    units = Theta.joined(family, smooth, start.units[hyper.places] * np.eye(hyper.places.shape[1]))
+    return Sketch(
+        design,
+        theta,
+        units,
+        mode.coefficients,
+        covariance,
+        mode.weights,
+        mode.working,
+        start.population,
+    )

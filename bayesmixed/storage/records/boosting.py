@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from bayesmixed.boosting.criterion import Prices
-from bayesmixed.boosting.learners import Learner, Learners
+from bayesmixed.boosting.learners import Learner, Learners, Prices
 from bayesmixed.boosting.path import Path, Stage
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta

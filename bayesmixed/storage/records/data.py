@@ -1,10 +1,16 @@
-"""The fitted rows, from which the design is built again."""
+"""The fitted rows, from which the design is built again.
+
+What a file must not hold: anything of the rows that were not fitted.
+pandas remembers the labels of rows that a filter has removed, among a column's categories and an
+index's levels.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
+import pandas as pd
 
 from bayesmixed.common import Array
 from bayesmixed.design.build import check_series
@@ -18,7 +24,6 @@ from bayesmixed.formula.records import model_columns
 from bayesmixed.formula.response import MARKS
 from bayesmixed.storage.frames import table_from, table_record
 from bayesmixed.storage.plain import Plain, Record, require
-from bayesmixed.storage.withheld import fitted_rows_only
 from bayesmixed.terms.evaluate import Evaluator
 
 
@@ -86,3 +91,28 @@ def _is_possible(y: Array, trials: Array, family: Family) -> bool:
     if family.support in ("positive", "unit"):
         return bool(((y > 0) & (y < family.ends[1])).all())
     return family.support in ("real", "survival") or bool((y >= 0).all())
+
+
+def fitted_rows_only(design: Design) -> Design:
+    frame = design.frame if design.usable.all() else design.frame[design.usable]
+    return replace(design, frame=without_unused_labels(frame), usable=np.ones(len(frame), bool))
+
+
+def without_unused_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.set_axis(_used_index(frame.index))
+    for name, values in frame.select_dtypes("category").items():
+        frame[name] = values.array.remove_unused_categories()
+    return frame
+
+
+def _used_index(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.CategoricalIndex):
+        return index.remove_unused_categories()
+    if not isinstance(index, pd.MultiIndex):
+        return index
+    levels, codes = [], []
+    for labels, places in zip(index.levels, index.codes, strict=True):
+        used = np.unique(places[places >= 0])
+        levels.append(_used_index(labels if len(used) == len(labels) else labels[used]))
+        codes.append(np.where(places >= 0, np.searchsorted(used, places), -1))
+    return pd.MultiIndex(levels, codes, names=index.names, verify_integrity=False)

@@ -6,14 +6,10 @@ from bayesmixed.design.design import Design
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.boosting import path_from, path_record
 from bayesmixed.storage.records.data import ROW_READERS, rows_record
+from bayesmixed.storage.records.estimate import estimate_from, estimate_record
 from bayesmixed.storage.records.model import model_from, model_record
+from bayesmixed.storage.records.posterior import posterior_from, posterior_record
 from bayesmixed.storage.records.priors import priors_from, priors_record
-from bayesmixed.storage.records.results import (
-    estimate_from,
-    estimate_record,
-    posterior_from,
-    posterior_record,
-)
 
 
 def fit_record(design: Design, contents: dict[str, Any]) -> Plain:

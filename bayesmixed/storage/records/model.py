@@ -1,21 +1,26 @@
 """The model: its family and its predictors."""
 
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from bayesmixed.design.build import check_population
 from bayesmixed.design.design import Design
-from bayesmixed.design.fixed import STAGE
-from bayesmixed.design.predictor import Predictor
+from bayesmixed.design.predictor import STAGE, Predictor
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.table import find_family, for_response
+from bayesmixed.families.timeline import Grid, Timeline
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.formula import FORMULA
-from bayesmixed.storage.records.groups import grouping_from, grouping_record
-from bayesmixed.storage.records.learnt import learnt_from, learnt_record
-from bayesmixed.storage.records.parametric import fixed_from, fixed_record
+from bayesmixed.storage.records.parametric import (
+    fixed_from,
+    fixed_record,
+    grouping_from,
+    grouping_record,
+)
 from bayesmixed.storage.records.smooths import smooth_record, smooths_from
-from bayesmixed.storage.records.timeline import timeline_from, timeline_record
 
 
 def model_record(design: Design) -> Plain:
@@ -108,3 +113,93 @@ def _check_together(structure: Structure, family: Family) -> None:
             "a factor has one set of levels",
         )
     check_population(structure, family)
+
+
+def timeline_record(timeline: Timeline) -> Plain:
+    return {
+        "origin": timeline.origin,
+        "starts": np.array(timeline.starts),
+        "ends": np.array(timeline.ends),
+        "moments": np.array(timeline.moments),
+        "knots": np.array(timeline.grid.knots, dtype=float),
+        "widths": np.array(timeline.grid.widths, dtype=float),
+        "counts_from_entry": timeline.counts_from_entry,
+    }
+
+
+def timeline_from(family: Record) -> Timeline:
+    """From the family's record."""
+    if not family.has("timeline"):
+        return _from_breaks(family.values("categories", float))
+    record = family.record("timeline")
+    starts, knots = record.floats("starts", (None,)), record.floats("knots", (None,))
+    ends, moments = (record.floats(key, starts.shape) for key in ("ends", "moments"))
+    widths, edges = record.floats("widths", knots.shape), np.c_[starts, ends].ravel()
+    require(len(starts) and (np.diff(edges) >= 0).all(), "a hazard has its intervals")
+    require((np.diff(knots) > 0).all() and (widths >= 0).all(), "a hazard's cells are in order")
+    return Timeline(
+        record.number("origin"),
+        tuple(starts.tolist()),
+        tuple(ends.tolist()),
+        tuple(moments.tolist()),
+        Grid(tuple(knots.tolist()), tuple(widths.tolist())),
+        record.flag("counts_from_entry"),
+    )
+
+
+def _from_breaks(breaks: tuple[float, ...]) -> Timeline:
+    """Before version 4, times were exact, and all counted from zero."""
+    require(len(breaks) >= 2 and sorted(breaks) == list(breaks), "a hazard has its intervals")
+    moments = tuple(np.convolve(breaks, [0.5, 0.5], "valid").tolist())
+    return Timeline(0.0, (0.0, *breaks[1:-1]), breaks[1:], moments, counts_from_entry=False)
+
+
+def learnt_record(learnt: dict[str, Any]) -> Plain:
+    quantities, clocks, moments, polynomials, frozen = [], [], [], [], []
+    for key, value in learnt.items():
+        prefix, _, name = key.partition(":")
+        if prefix == "kind":
+            quantities.append({"column": name, "holds": value})
+        elif prefix == "zone":
+            clocks.append({"column": name, "zone": value or None})
+        elif prefix == "moments":
+            moments.append({"expression": name, "mean": value[0], "deviation": value[1]})
+        elif prefix == "values":
+            frozen.append({"expression": name, "values": value})
+        elif "poly" in key.partition("(")[0]:
+            polynomials.append({"expression": key, "coefficients": value})
+        elif prefix != "origin":
+            raise TypeError(f"Cannot save what was learnt as {key!r}.")
+    return {
+        "quantities": quantities,
+        "time_origin": learnt.get("origin:"),
+        "clocks": clocks,
+        "moments": moments,
+        "polynomials": polynomials,
+        "frozen": frozen,
+    }
+
+
+def learnt_from(record: Record) -> dict[str, Any]:
+    learnt: dict[str, Any] = {}
+    for quantity in record.records("quantities"):
+        holds = quantity.choice("holds", ("number", "date", "duration"))
+        learnt[f"kind:{quantity.text('column')}"] = holds
+    if record.is_null("time_origin"):
+        require("date" not in learnt.values(), "dates have an origin")
+    else:
+        learnt["origin:"] = record.text("time_origin")
+    for clock in record.records("clocks"):
+        zone = clock.optional_text("zone") or ""
+        require(not zone.startswith("dateutil/"), "a zone names no file for pandas to open")
+        learnt[f"zone:{clock.text('column')}"] = zone
+    for moments in record.records("moments"):
+        both = np.array([moments.number("mean"), moments.number("deviation", finite=False)])
+        learnt[f"moments:{moments.text('expression')}"] = both
+    for polynomial in record.records("polynomials"):
+        coefficients = polynomial.floats("coefficients", (None, None))
+        require(len(coefficients) == coefficients.shape[1], "a polynomial's matrix is square")
+        learnt[polynomial.text("expression")] = coefficients
+    for call in record.records("frozen") if record.has("frozen") else ():
+        learnt[f"values:{call.text('expression')}"] = call.values("values", bool, int, float, str)
+    return learnt

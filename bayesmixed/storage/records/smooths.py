@@ -12,14 +12,37 @@ from bayesmixed.formula.smooths import margins_of
 from bayesmixed.latent.smooth import Smooth, first_curve
 from bayesmixed.latent.sparse import EigenBasis, SparseBasis, SparsePrior
 from bayesmixed.latent.table import BLOCKS
+from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.storage.plain import Plain, Record, require
-from bayesmixed.storage.records.triangle import SYMMETRIC
-from bayesmixed.storage.schema import Schema
+from bayesmixed.storage.schema import Codec, Schema
 from bayesmixed.terms.graphs import Indicators
 from bayesmixed.terms.mixed_form import RawBasis, SmoothBasis, Walk
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
 from bayesmixed.terms.thin_plates import ThinPlate
+
+
+def triangle_record(upper: Triangle) -> Plain:
+    return {"starts": upper.starts, "rows": upper.rows, "values": upper.values}
+
+
+def triangle_from(record: Record, size: int) -> Triangle:
+    starts = record.integers("starts", (size + 1,))
+    require(starts[0] == 0 and (np.diff(starts) >= 0).all(), "'starts' rise from 0")
+    shape = (int(starts[-1]),)
+    upper = Triangle(starts, record.integers("rows", shape), record.floats("values", shape))
+    rows, columns = upper.rows, upper.columns
+    is_upper = ((rows >= 0) & (rows <= columns)).all()
+    require(is_upper and (np.diff(columns * size + rows) > 0).all(), "'rows' rise to the diagonal")
+    return upper
+
+
+def _symmetric_from(record: Record) -> sparse.csr_array:
+    upper = triangle_from(record, len(record.integers("starts", (None,))) - 1).matrix()
+    return sparse.csr_array(upper + sparse.triu(upper, 1).T)
+
+
+SYMMETRIC = Codec(lambda matrix: triangle_record(Triangle.of(sparse.triu(matrix))), _symmetric_from)
 
 
 def smooths_from(records: list[Record], formula: Formula, start: int) -> tuple[Smooth, ...]:

@@ -1,1 +1,0 @@
-"""A design with other rows, other bases or fewer terms."""
