@@ -38,7 +38,7 @@ from bayesmixed.likelihood.smoothing.basis_choice import with_chosen_bases
 from bayesmixed.likelihood.smoothing.constraints import with_constraints
 from bayesmixed.likelihood.smoothing.set_smoothness import fit_as_set
 from bayesmixed.partitioned.table import Builder, reader_of
-from bayesmixed.priors.choose import check_priors, resolve_priors, shares_to_uncentre
+from bayesmixed.priors.choose import check_priors, resolve_priors, terms_to_uncentre
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import silence
@@ -48,7 +48,7 @@ from bayesmixed.sampling.choice import choose_samplers
 from bayesmixed.sampling.posterior import sample_posterior
 from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
-from bayesmixed.sampling.start.point import is_crowded, sketch_at
+from bayesmixed.sampling.start.point import approximation_at, is_crowded
 from bayesmixed.threads import blas_threads
 
 
@@ -195,7 +195,7 @@ class Model(Reported):
             vars(self).pop(name, None)
 
     def _completed(self, design: Design) -> Design:
-        design = design.with_uncentred(shares_to_uncentre(design, self._arguments[2]))
+        design = design.with_uncentred(terms_to_uncentre(design, self._arguments[2]))
         if design.structure.select and design.family.modelled and not is_crowded(design):
             # The selection prior is relative to the noise, which has no one σ to stand for it.
             with explained(design):
@@ -448,8 +448,10 @@ class Model(Reported):
         began, design = time.perf_counter(), self._design
         if uses_nodes(design, asked):
             design = design.with_diagonal_blocks("quadrature")
-        with blas_threads(design.structure.joint_size):
-            design, result = fit_as_set(design, lambda own: estimate(own, method, asked, corrects))
+        with blas_threads(design.structure.uneliminated_size):
+            design, result = fit_as_set(
+                design, lambda held: estimate(held, method, asked, corrects)
+            )
             if design.structure.has_probability_weights:
                 with explained(design):
                     result = with_row_sandwich(design, result)
@@ -519,7 +521,11 @@ class Model(Reported):
         if design.family.is_hazard:
             kept += baseline_labels(design.structure.formula)
         learners = Learners.of(design.structure, learner_df, kept)
-        with blas_threads(design.structure.joint_size), explained(design), silence(not progress):
+        with (
+            blas_threads(design.structure.uneliminated_size),
+            explained(design),
+            silence(not progress),
+        ):
             path = run_boosting(design, learners, criterion, max_steps, variance, progress)
             fit = boosting_fit(design, path, len(path.stages) - 1, time.perf_counter() - began)
         return with_warnings(fit)
@@ -562,11 +568,11 @@ class Model(Reported):
 
         self._design.require_rows("to_pymc()")
         self._refuse_probability_weights("to_pymc()")
-        design, sketch = self._design, None
+        design, gaussian = self._design, None
         design.family.require_likelihood()
         if start is not None:
-            sketch = sketch_at(design, self._priors, starting_theta(start, design))
-        return build_pymc(design, self._priors, spline_form, sketch, bool(likelihood))
+            gaussian = approximation_at(design, self._priors, starting_theta(start, design))
+        return build_pymc(design, self._priors, spline_form, gaussian, bool(likelihood))
 
     def on_new_rows(self, pymc_model: Any, data: Any, *, groups: str = "conditional") -> Any:
         """Copy a PyMC model, with other rows in its ``pm.Data``, for PyMC's predictions.
@@ -594,10 +600,10 @@ class Model(Reported):
         >>> len(moved.coords["row"])
         3
         """
-        from bayesmixed.pymc_model.new_rows import on_new_rows, require_own
+        from bayesmixed.pymc_model.new_rows import on_new_rows, require_ours
 
         self._design.require_rows("on_new_rows()")
-        require_own(design := self._design, pymc_model)
+        require_ours(design := self._design, pymc_model)
         observed = encoded("response") in pymc_model.named_vars
         return on_new_rows(
             design, self._priors, pymc_model, *new_inputs(design, data, groups, observed)

@@ -104,13 +104,17 @@ def _jobs() -> list[Callable[[], None]]:
     ]
     jobs += [partial(_sample, "shaped", f"y ~ {kind.example}") for kind in PREDICTOR_MAPS]
     # Some families share their kernels.
-    for kind in {(own.kernel, own.tail): own for own in FAMILIES.values()}.values():
+    for kind in {(kind.kernel, kind.tail): kind for kind in FAMILIES.values()}.values():
         family = kind(kind.links[0], categories=(0, 1, 2, 3))
         response = "count" if family.has_atom else _RESPONSES[family.support]
-        free = [own.name for own in family.declared if not (own.obstacle or own.is_location)]
-        formulas = [f"{response} ~ x + (1 | g)", *(f"{response} ~ x; {own} ~ x" for own in free)]
+        free = [
+            parameter.name
+            for parameter in family.declared
+            if not (parameter.obstacle or parameter.is_location)
+        ]
+        formulas = [f"{response} ~ x + (1 | g)", *(f"{response} ~ x; {name} ~ x" for name in free)]
         formulas += [f"{response} | cens(lost) ~ x"] if family.tail else []
-        jobs += [partial(_fit, own, family.name) for own in formulas]
+        jobs += [partial(_fit, formula, family.name) for formula in formulas]
     return jobs
 
 

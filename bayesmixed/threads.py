@@ -32,7 +32,9 @@ def blas_threads(width: int) -> Iterator[None]:
             # alone, or it would "restore" the one that an overlapping fit has set.
             with _changing_threads:
                 blas = _blas_libraries(len(sys.modules))
-                threaded = [found["filepath"] for found in blas.info() if found["num_threads"] != 1]
+                threaded = [
+                    library["filepath"] for library in blas.info() if library["num_threads"] != 1
+                ]
                 limits.enter_context(blas.select(filepath=threaded).limit(limits=1))
         yield
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 
 FILE_ROWS = 500_000
 FORMULA = "y ~ s(x1) + s(x2) + s(x3) + (1 | g)"
@@ -45,7 +45,7 @@ def measure(folder, family, workers):
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
-    gather, passes = Pieces.gather, []
+    gather, passes = DaskPartitions.gather, []
 
     def counted(pieces, step):
         began, found = time.perf_counter(), gather(pieces, step)
@@ -56,7 +56,7 @@ def measure(folder, family, workers):
     with (
         LocalCluster(n_workers=int(workers), threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
-        mock.patch.object(Pieces, "gather", counted),
+        mock.patch.object(DaskPartitions, "gather", counted),
     ):
         began = time.perf_counter()
         model = bm.Model(FORMULA, dd.read_parquet(folder), family)

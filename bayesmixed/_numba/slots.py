@@ -27,10 +27,10 @@ class Slot:
             convention, given = context.call_conv, cgutils.unpack_tuple(builder, values[1])
             function_type = convention.get_function_type(result, arguments)
             function = builder.inttoptr(values[0], function_type.as_pointer())
-            status, found = convention.call_function(builder, function, result, arguments, given)
+            status, returned = convention.call_function(builder, function, result, arguments, given)
             with builder.if_then(status.is_error, likely=False):
                 convention.return_status_propagate(builder, status)
-            return found
+            return returned
 
         # In a kernel: call(address, (first argument, second argument, ...)).
         self.call: Any = intrinsic(

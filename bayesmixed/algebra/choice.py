@@ -26,7 +26,7 @@ _MAX_WORK = 10**9
 
 class DenseSystem:
     def __init__(self, design: Design) -> None:
-        self._size = design.structure.joint_size
+        self._size = design.structure.uneliminated_size
 
     def prior_gram(self, prior: NormalPrior, origin: Array | None = None) -> Array:
         return prior.gram(self._size, origin)
@@ -62,13 +62,14 @@ def summed(partitions: Partitions, structure: Structure, lasting: bool = True) -
 
 
 def uncertainty(
-    factor: AnyFactor, joint: Array | None = None, final: bool = False
+    factor: AnyFactor, uneliminated: Array | None = None, final: bool = False
 ) -> AnyCovariance:
-    """The factor's inverse, optionally with a better covariance of the joint coefficients."""
+    """The factor's inverse, optionally with a better covariance of the uneliminated
+    coefficients."""
     return (
-        Covariance.of(factor, joint)
+        Covariance.of(factor, uneliminated)
         if isinstance(factor, Factor)
-        else factor.uncertainty(joint, final)
+        else factor.uncertainty(uneliminated, final)
     )
 
 
@@ -79,7 +80,7 @@ def freedom(factor: AnyFactor) -> Array:
 
 def choose_system(design: Design) -> System:
     structure = design.structure
-    smaller = structure.joint_size - structure.width
+    smaller = structure.uneliminated_size - structure.width
     is_plain = not structure.sparse_blocks and (smaller <= _FEW or design.equations == "dense")
     if is_plain and not (design.equations == "sparse" and structure.groups):
         return DenseSystem(design)

@@ -1,8 +1,8 @@
 """The cross-products of the normal equations.
 
-The joint columns are the matrix, the smaller grouping factors, and last the response z. The
+The uneliminated columns are the matrix, the smaller grouping factors, and last the response z. The
 largest factor has, for each cluster i, its information Aᵢ = ZᵢᵀWZᵢ and its cross-products
-Cᵢ = ZᵢᵀW[Xᵢ, zᵢ] with the joint columns.
+Cᵢ = ZᵢᵀW[Xᵢ, zᵢ] with the uneliminated columns.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from bayesmixed.algebra.batched import cluster_sums
 from bayesmixed.algebra.products import bordered_gram, indicators, level_sums
 from bayesmixed.algebra.stiff import Split
 from bayesmixed.common import Array, DataError, distinct_rows
-from bayesmixed.design.build import MAX_CROSS, MAX_JOINT
+from bayesmixed.design.build import MAX_CROSS, MAX_DENSE
 from bayesmixed.design.columns import Columns
 from bayesmixed.design.structure import Structure
 from bayesmixed.residuals.weights import Weights
@@ -25,7 +25,7 @@ from bayesmixed.residuals.weights import Weights
 @dataclass(frozen=True)
 class Clusters:
     information: Array
-    cross: list[Any]  # for each effect, clusters by joint columns; dense or sparse
+    cross: list[Any]  # for each effect, clusters by uneliminated columns; dense or sparse
 
     @property
     def counts(self) -> Array:
@@ -36,7 +36,7 @@ class Clusters:
         return Clusters(self.information, [cross @ by for cross in self.cross])
 
     def dense_cross(self) -> Array:
-        """Effects by clusters by joint columns."""
+        """Effects by clusters by uneliminated columns."""
         return np.array([part.toarray() if sparse.issparse(part) else part for part in self.cross])
 
     def mixed(self, matrices: Array) -> list[Any]:
@@ -95,7 +95,7 @@ class Equations:
     takes_passes: ClassVar[bool] = False
 
     def mapped(self, mapping: Array) -> "Equations":
-        """For the joint columns times a matrix. They are not pooled afresh."""
+        """For the uneliminated columns times a matrix. They are not pooled afresh."""
         clusters = self.clusters and self.clusters.mapped(mapping)
         return Equations(mapping.T @ self.gram @ mapping, clusters, clusters)
 
@@ -116,8 +116,8 @@ def build_equations(
     _check_size(structure)
     response = np.zeros(len(columns.matrix)) if response is None else response
     left, left_response, weights = columns.by_weights(weights, response)
-    dense = np.r_[:width, structure.joint_size]
-    gram = np.zeros((structure.joint_size + 1,) * 2)
+    dense = np.r_[:width, structure.uneliminated_size]
+    gram = np.zeros((structure.uneliminated_size + 1,) * 2)
     gram[np.ix_(dense, dense)] = bordered_gram(
         left.matrix, left_response, weights, columns.matrix, response
     )
@@ -128,26 +128,32 @@ def build_equations(
     others = [part for group in smaller for part in _by_effect(columns, group, 1.0)]
     # Sparse arithmetic has overheads that only wide, thin matrices repay.
     is_wide = len(gram) > 100 + 2 * width
-    joint = sparse.vstack([indicators(*part) for part in others]).T.tocsr() if is_wide else None
+    uneliminated = (
+        sparse.vstack([indicators(*part) for part in others]).T.tocsr() if is_wide else None
+    )
 
     def cross_products(codes: Array, levels: int, values: Array) -> Any:
         sums = level_sums(columns.matrix, response, codes, levels, values)
         if is_wide:
-            between = indicators(codes, levels, values).tocsr() @ joint
+            between = indicators(codes, levels, values).tocsr() @ uneliminated
             blocks = [sparse.csr_array(sums[:, :-1]), between, sparse.csr_array(sums[:, -1:])]
             return sparse.hstack(blocks, format="csr")
         cells = [
-            np.bincount(codes * count + other, values * own, levels * count).reshape(levels, count)
-            for other, count, own in others
+            np.bincount(codes * count + other, values * covariate, levels * count).reshape(
+                levels, count
+            )
+            for other, count, covariate in others
         ]
         return np.hstack([sums[:, :-1], *cells, sums[:, -1:]]) if cells else sums
 
     if others:
         parts = [
-            cross_products(*own) for group in smaller for own in _by_effect(left, group, weights)
+            cross_products(*effect)
+            for group in smaller
+            for effect in _by_effect(left, group, weights)
         ]
         gram[width:-1] = np.vstack(
-            [own.toarray() if sparse.issparse(own) else own for own in parts]
+            [part.toarray() if sparse.issparse(part) else part for part in parts]
         )
         gram[:, width:-1] = gram[width:-1].T
     codes, count = columns.codes[largest], len(structure.groups[largest].levels)
@@ -160,17 +166,18 @@ def build_equations(
 
 
 def fits_densely(structure: Structure) -> bool:
-    joint = structure.joint_size
-    return joint <= MAX_JOINT and joint * (structure.size - joint) <= MAX_CROSS
+    uneliminated = structure.uneliminated_size
+    return uneliminated <= MAX_DENSE and uneliminated * (structure.size - uneliminated) <= MAX_CROSS
 
 
 def _check_size(structure: Structure) -> None:
     assert not structure.sparse_blocks, "their priors are not independent"
     if not fits_densely(structure):
         raise DataError(
-            f"The model has {structure.size - structure.joint_size} effects of its largest "
-            f"grouping factor and {structure.joint_size} other coefficients. Here, the limits are "
-            f"{MAX_JOINT} for the latter and {MAX_CROSS:.0e} for their product. Use reml(), ml(), "
+            f"The model has {structure.size - structure.uneliminated_size} effects of its largest "
+            f"grouping factor and {structure.uneliminated_size} other coefficients. "
+            "Here, the limits are "
+            f"{MAX_DENSE} for the latter and {MAX_CROSS:.0e} for their product. Use reml(), ml(), "
             "pql() or sample(sampler='auto'), which take more."
         )
 
@@ -178,7 +185,10 @@ def _check_size(structure: Structure) -> None:
 def _by_effect(columns: Columns, group: int, weights: Any) -> list[tuple[Array, int, Array]]:
     """For each effect: the rows' levels, their number, and the weighted covariate."""
     levels = len(columns.structure.groups[group].levels)
-    return [(columns.codes[group], levels, own * weights) for own in columns.covariates[group]]
+    return [
+        (columns.codes[group], levels, covariate * weights)
+        for covariate in columns.covariates[group]
+    ]
 
 
 def _pool(clusters: Clusters) -> Clusters | PooledClusters:
@@ -213,11 +223,11 @@ def pooled_clusters(clusters: Clusters, most: float) -> PooledClusters | None:
 
 
 def joined_pools(parts: list[PooledClusters]) -> PooledClusters:
-    information, pools = _pools(np.concatenate([own.information for own in parts], axis=2))
+    information, pools = _pools(np.concatenate([part.information for part in parts], axis=2))
     entries, cells = len(information) ** 2, parts[0].grams.shape[1]
     grams, first = np.zeros((entries, information.shape[2], cells)), 0
-    for own in parts:
-        grams[:, pools[first : first + len(own.counts)]] += own.grams.reshape(entries, -1, cells)
-        first += len(own.counts)
-    counts = np.bincount(pools, np.concatenate([own.counts for own in parts]))
+    for pool in parts:
+        grams[:, pools[first : first + len(pool.counts)]] += pool.grams.reshape(entries, -1, cells)
+        first += len(pool.counts)
+    counts = np.bincount(pools, np.concatenate([part.counts for part in parts]))
     return PooledClusters(information, counts, grams.reshape(-1, cells))

@@ -22,7 +22,7 @@ class NormalPrior(NamedTuple):
     target: Array
 
     def gram(self, size: int, origin: Array | None = None) -> Array:
-        """The prior as extra rows of the joint columns.
+        """The prior as extra rows of the uneliminated columns.
 
         Their response is that for the coefficients less `origin` or, without one, zero.
         """
@@ -54,13 +54,13 @@ def root_gradient(
     information: Array, gain: Array, covariance: Array, projected: Array, counts: Array
 ) -> Array:
     """The gradient in L, cluster by cluster: (nA − (I − Ac)P)·LM⁻¹, for P = CGCᵀ and n alike."""
-    pulled = product(projected, gain)
-    result = product(information, product(covariance, pulled))
-    add(result, -1.0, pulled)
-    own = product(information, gain).reshape(-1)
-    for position in range(len(own)):
-        own[position] *= counts[position % len(counts)]
-    add(result, 1.0, own)
+    multiplied = product(projected, gain)
+    result = product(information, product(covariance, multiplied))
+    add(result, -1.0, multiplied)
+    weighted_gain = product(information, gain).reshape(-1)
+    for position in range(len(weighted_gain)):
+        weighted_gain[position] *= counts[position % len(counts)]
+    add(result, 1.0, weighted_gain)
     return result
 
 
@@ -76,17 +76,17 @@ class Factor:
         self, equations: Equations, root: PriorRoot, scale: float = 1.0, prior: Array | None = None
     ) -> None:
         self.equations, self.root, self.scale, self.prior = equations, root, scale, prior
-        self.structure, self.joint_root = root.structure, root
+        self.structure, self.uneliminated_root = root.structure, root
         self.gram = equations.gram * scale
         self.log_determinant = 0.0
         self._left: Array | None = None  # I − Ac, where it is too small to get by subtraction
         if (pooled := equations.pooled) is not None:
             self._largest = self.structure.order[-1]
             self._information = pooled.information * scale
-            own = root.roots[self._largest]
-            inverse, self._gain, self._covariance, logs = eliminate(self._information, own)
+            largest_root = root.roots[self._largest]
+            inverse, self._gain, self._covariance, logs = eliminate(self._information, largest_root)
             if logs.max() > np.log(STIFF) and _is_stiff(inverse, self._information):
-                between, self._left = equations.split.between(own, scale)
+                between, self._left = equations.split.between(largest_root, scale)
                 self.gram = equations.split.within * scale + pooled.contract(between)
             else:
                 self.gram -= pooled.contract(self._covariance * scale**2)
@@ -106,7 +106,7 @@ class Factor:
         self.log_determinant += np.log(pivots).sum()
 
     def places(self, columns: Array) -> Array:
-        """Where some of the matrix's columns lie among the joint ones."""
+        """Where some of the matrix's columns lie among the uneliminated ones."""
         return columns
 
     @property
@@ -140,7 +140,7 @@ class Factor:
 
     @cached_property
     def covariance(self) -> Array:
-        """ΛH⁻¹Λᵀ, the covariance of the joint coefficients."""
+        """ΛH⁻¹Λᵀ, the covariance of the uneliminated coefficients."""
         return self.root.times(self.root.times(self.inverse).T)
 
     @cached_property
@@ -148,8 +148,8 @@ class Factor:
         return self._solve(self._half[:, -1])
 
     @cached_property
-    def joint(self) -> Array:
-        """The joint coefficients that best fit the response."""
+    def uneliminated(self) -> Array:
+        """The uneliminated coefficients that best fit the response."""
         return self.root.times(self.standardised)
 
     @property
@@ -160,13 +160,13 @@ class Factor:
     @property
     def penalty(self) -> float:
         """The priors' part of `squares`."""
-        residual = np.append(-self.joint, 1.0)
-        total = self.root.precisions(len(self.joint)) @ self.standardised**2
+        residual = np.append(-self.uneliminated, 1.0)
+        total = self.root.precisions(len(self.uneliminated)) @ self.standardised**2
         if self.prior is not None:
             total += residual @ self.prior @ residual
         if (clusters := self.equations.clusters) is not None:
-            pulls = clusters.times(residual) * self.scale
-            total += np.sum(_apply(transposed(self.cluster_parts[1]), pulls) ** 2)
+            scores = clusters.times(residual) * self.scale
+            total += np.sum(_apply(transposed(self.cluster_parts[1]), scores) ** 2)
         return total
 
     @cached_property
@@ -177,14 +177,15 @@ class Factor:
         return eliminate(information, self.root.roots[self._largest])[:3]
 
     def information_about(self, columns: Array) -> Array:
-        """The information about some joint columns, with all other coefficients integrated out."""
+        """The information about some uneliminated columns, with all other coefficients integrated
+        out."""
         cross = self._half[:, columns]
         cross[columns] = 0
-        pulled = self.inverse @ cross
-        own = pulled[columns]
+        product = self.inverse @ cross
+        among = product[columns]
         # H⁻¹ lets these columns make way too, which the last term takes back.
-        taken_back = own.T @ np.linalg.solve(self.inverse[np.ix_(columns, columns)], own)
-        return self.gram[np.ix_(columns, columns)] - cross.T @ pulled + taken_back
+        taken_back = among.T @ np.linalg.solve(self.inverse[np.ix_(columns, columns)], among)
+        return self.gram[np.ix_(columns, columns)] - cross.T @ product + taken_back
 
     def left_over(self) -> Array:
         """The Gram matrix less what the fitted columns explain: for the columns held at zero, their
@@ -195,46 +196,53 @@ class Factor:
         return self.gram - half.T @ half
 
     def score(self, columns: Array) -> Array:
-        """The data's pull on some joint columns at the fit."""
-        return self.gram[columns] @ np.append(-self.joint, 1.0)
+        """The data's score in some uneliminated columns at the fit."""
+        return self.gram[columns] @ np.append(-self.uneliminated, 1.0)
 
-    def deviation(self, noise: Array) -> Array:
-        """Turn standard normal noise into a draw of the joint coefficients, less their mean."""
+    def sd(self, noise: Array) -> Array:
+        """Turn standard normal noise into a draw of the uneliminated coefficients, less their
+        mean."""
         return self.root.times(lapack.dtrtrs(self._cholesky, noise, lower=True, trans=1)[0])
 
     def coefficients(self) -> Array:
         """All coefficients at the fit."""
-        return self.with_effects(self.joint)
+        return self.with_effects(self.uneliminated)
 
-    def with_effects(self, joint: Array) -> Array:
-        """These joint coefficients, and the largest factor's effects that are best beside them."""
+    def with_effects(self, uneliminated: Array) -> Array:
+        """These uneliminated coefficients, and the largest factor's effects that are best beside
+        them."""
         if (clusters := self.equations.clusters) is None:
-            return joint.copy()
-        pulls = clusters.times(np.append(-joint, 1.0)) * self.scale
-        return np.append(joint, _apply(self.cluster_parts[2], pulls))
+            return uneliminated.copy()
+        scores = clusters.times(np.append(-uneliminated, 1.0)) * self.scale
+        return np.append(uneliminated, _apply(self.cluster_parts[2], scores))
 
     def solve(self, values: Array) -> Array:
         """The inverse of the whole precision of w, times a vector."""
         if self.equations.clusters is None:
             return self._solve(values)
-        of_joint, own = np.split(values, [len(self._cholesky)])
-        joint = self._solve(of_joint - self.root.times(self.passed(own), transpose=True))
-        return np.concatenate([joint, self.solve_clusters(own, self.root.times(joint))])
+        of_uneliminated, of_clusters = np.split(values, [len(self._cholesky)])
+        uneliminated = self._solve(
+            of_uneliminated - self.root.times(self.passed(of_clusters), transpose=True)
+        )
+        return np.concatenate(
+            [uneliminated, self.solve_clusters(of_clusters, self.root.times(uneliminated))]
+        )
 
-    def passed(self, own: Array) -> Array:
-        """What eliminating the clusters takes from a vector's joint part, given their part."""
+    def passed(self, of_clusters: Array) -> Array:
+        """What eliminating the clusters takes from a vector's uneliminated part, given their
+        part."""
         assert self.equations.clusters is not None
         gain = self.cluster_parts[1]
-        pulls = _apply(gain, own.reshape(len(gain), -1)) * self.scale
-        return self.equations.clusters.transposed_times(pulls)[:-1]
+        scores = _apply(gain, of_clusters.reshape(len(gain), -1)) * self.scale
+        return self.equations.clusters.transposed_times(scores)[:-1]
 
-    def solve_clusters(self, own: Array, joint: Array) -> Array:
-        """Their part of `solve`, given Λ times the joint part."""
+    def solve_clusters(self, of_clusters: Array, uneliminated: Array) -> Array:
+        """Their part of `solve`, given Λ times the uneliminated part."""
         assert self.equations.clusters is not None
         inverse, gain, _ = self.cluster_parts
-        pull = self.equations.clusters.times(np.append(joint, 0.0)) * self.scale
-        alone = _apply(transposed(inverse), _apply(inverse, own.reshape(len(gain), -1)))
-        return (alone - _apply(transposed(gain), pull)).ravel()
+        score = self.equations.clusters.times(np.append(uneliminated, 0.0)) * self.scale
+        alone = _apply(transposed(inverse), _apply(inverse, of_clusters.reshape(len(gain), -1)))
+        return (alone - _apply(transposed(gain), score)).ravel()
 
     def gradient(self, fitted: "Factor | None" = None) -> tuple[Array, Array]:
         """The gradient of ½(log determinant + squares) in τ and in the roots.
@@ -243,7 +251,7 @@ class Factor:
         columns at zero.
         """
         fitted = fitted or self
-        residual = np.append(-fitted.joint, 1.0)
+        residual = np.append(-fitted.uneliminated, 1.0)
         left = np.column_stack([self._half[:, :-1].T, -self.gram[:-1] @ residual])
         smooth, roots = self.root.gradient(
             left, np.column_stack([self.inverse, fitted.standardised])
@@ -256,7 +264,8 @@ class Factor:
         return smooth, roots
 
     def cluster_slopes(self, moments: Array) -> Array:
-        """The gradient in the largest factor's root, given the joint columns' second moments."""
+        """The gradient in the largest factor's root, given the uneliminated columns' second
+        moments."""
         assert self.equations.pooled is not None
         counts = self.equations.pooled.counts
         projected = self.equations.pooled.project(moments) * self.scale**2
@@ -271,7 +280,8 @@ class Factor:
         return slopes.sum(axis=2)
 
     def cluster_freedom(self, covariance: Array) -> Array:
-        """The degrees of freedom of each of that factor's effects, given the joint covariance."""
+        """The degrees of freedom of each of that factor's effects, given the uneliminated
+        covariance."""
         assert self.equations.pooled is not None
         pooled, gain = self.equations.pooled, self._gain
         inverse = eliminate(self._information, self.root.roots[self._largest])[0]

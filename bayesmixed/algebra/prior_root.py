@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmixed.common import Array, evenly_spaced
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 
 
 def affordable_draws(structure: Structure, least: int) -> int:
     """As many, up to 100, as can be factorised in a moment."""
-    return int(np.clip(5e7 / (structure.joint_size**3 + 1000 * structure.size + 1), least, 100))
+    return int(
+        np.clip(5e7 / (structure.uneliminated_size**3 + 1000 * structure.size + 1), least, 100)
+    )
 
 
 def some_draws(structure: Structure, draws: Theta) -> list[Theta]:
@@ -34,15 +36,17 @@ def spaced_draws(draws: Theta, count: int) -> list[Theta]:
     return [draws[k] for k in evenly_spaced(len(draws), count)]
 
 
-def typical_root(roots: Array, share: Share) -> Array:
+def typical_root(roots: Array, term: RandomTerm) -> Array:
     """Of what the effects add to the predictor, in a row whose covariates are of a typical size."""
-    return share.own.spreads[:, None] * share.root_of(roots)
+    return term.grouping.spreads[:, None] * term.root_of(roots)
 
 
-def singular_shares(structure: Structure, theta: Theta) -> tuple[str, ...]:
+def singular_terms(structure: Structure, theta: Theta) -> tuple[str, ...]:
     """The effects with a variance of zero or a correlation of ±1, by their share's name."""
     return tuple(
-        share.name for share in structure.shares if not share.root_of(theta.roots).diagonal().all()
+        term.name
+        for term in structure.random_terms
+        if not term.root_of(theta.roots).diagonal().all()
     )
 
 
@@ -56,24 +60,24 @@ class PriorRoot:
     """
 
     structure: Structure
-    deviations: Array
+    sds: Array
     slopes: Array
     roots: Array
     flat: Array
 
     @classmethod
     def of(cls, structure: Structure, theta: Theta) -> "PriorRoot":
-        deviations, slopes = structure.diagonal_prior.sds(theta.penalty)
-        return cls(structure, deviations, slopes, theta.roots, structure.unpenalised)
+        sds, slopes = structure.diagonal_prior.sds(theta.penalty)
+        return cls(structure, sds, slopes, theta.roots, structure.unpenalised)
 
     def holding(self, columns: Array) -> "PriorRoot":
-        deviations, slopes = self.deviations * ~columns, self.slopes * ~columns
-        return PriorRoot(self.structure, deviations, slopes, self.roots, self.flat & ~columns)
+        sds, slopes = self.sds * ~columns, self.slopes * ~columns
+        return PriorRoot(self.structure, sds, slopes, self.roots, self.flat & ~columns)
 
     def of_columns(self, columns: Array) -> "PriorRoot":
         """For some of the matrix's columns alone."""
-        own = self.deviations[columns], self.slopes[:, columns], self.roots, self.flat[columns]
-        return PriorRoot(self.structure, *own)
+        parts = self.sds[columns], self.slopes[:, columns], self.roots, self.flat[columns]
+        return PriorRoot(self.structure, *parts)
 
     def precision_times(self, standardised: Array) -> Array:
         """The prior precision of all of w, times it."""
@@ -90,8 +94,8 @@ class PriorRoot:
     def times(self, values: Array, transpose: bool = False) -> Array:
         """Λ, or its transpose, times a vector or matrix."""
         result = np.empty(values.shape)
-        width = len(self.deviations)
-        result[:width] = (values[:width].T * self.deviations).T
+        width = len(self.sds)
+        result[:width] = (values[:width].T * self.sds).T
         for group, span in self._spans(len(values)):
             root = self.structure.root_of(self.roots, group)
             if len(root) == 1:  # the usual case, in which reshaping would copy a large matrix
@@ -103,7 +107,7 @@ class PriorRoot:
 
     def gradient(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Turn the gradient left·rightᵀ in Λ into gradients in τ and in the roots."""
-        width = len(self.deviations)
+        width = len(self.sds)
         diagonal = left[:width] * right[:width]
         roots = np.zeros(self.roots.shape)
         for group, span in self._spans(len(left)):
@@ -118,9 +122,9 @@ class PriorRoot:
 
 
 def clusters_root(structure: Structure, roots: Array) -> PriorRoot:
-    """With all joint coefficients held."""
-    own = roots * np.isin(np.arange(len(roots)), structure.order[-1:])[:, None, None]
+    """With all uneliminated coefficients held."""
+    largest = roots * np.isin(np.arange(len(roots)), structure.order[-1:])[:, None, None]
     root = PriorRoot.of(
-        structure, Theta.joined(np.empty(0), np.ones(len(structure.penalties)), own)
+        structure, Theta.joined(np.empty(0), np.ones(len(structure.penalties)), largest)
     )
     return root.holding(np.ones(structure.width, dtype=bool))

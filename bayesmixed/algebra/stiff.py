@@ -37,8 +37,8 @@ class Split(NamedTuple):
     def between(self, prior_root: Array, scale: float) -> tuple[Array, Array]:
         """For weights times `scale`: the matrices that weigh the Cᵢ, and I − Aᵢcᵢ."""
         size, _, count = self.root.shape
-        own = prior_root[:size, :size]
-        half = whitener(repeated(own @ own.T * scale, size, count), self.root)[0]
+        root = prior_root[:size, :size]
+        half = whitener(repeated(root @ root.T * scale, size, count), self.root)[0]
         left = product(product(transposed(half), half), self.inverse)
         return product(transposed(self.inverse), left) * scale, product(self.root, left)
 

@@ -21,65 +21,71 @@ class Covariance:
     """All of it but the covariances between different clusters of the largest factor."""
 
     structure: Structure
-    joint: Array
-    cross: Array  # the largest factor's effects by the joint coefficients
+    uneliminated: Array
+    cross: Array  # the largest factor's effects by the uneliminated coefficients
     within: Array  # effect by effect by cluster
 
     @classmethod
-    def of(cls, factor: Factor, joint: Array | None = None) -> "Covariance":
-        """The factor's inverse, optionally with a better covariance of the joint coefficients."""
-        joint = factor.covariance if joint is None else joint
+    def of(cls, factor: Factor, uneliminated: Array | None = None) -> "Covariance":
+        """The factor's inverse, optionally with a better covariance of the uneliminated
+        coefficients."""
+        uneliminated = factor.covariance if uneliminated is None else uneliminated
         if (clusters := factor.equations.clusters) is None:
-            return cls(factor.structure, joint, np.empty((0, len(joint))), np.empty((0, 0, 0)))
+            return cls(
+                factor.structure,
+                uneliminated,
+                np.empty((0, len(uneliminated))),
+                np.empty((0, 0, 0)),
+            )
         conditional = factor.cluster_parts[2]
         slopes = [part[:, :-1] for part in clusters.mixed(conditional * factor.scale)]
-        cross = [-(part @ joint) for part in slopes]
+        cross = [-(part @ uneliminated) for part in slopes]
         passed = np.array([[(slope * row).sum(axis=1) for slope in slopes] for row in cross])
-        return cls(factor.structure, joint, np.vstack(cross), conditional - passed)
+        return cls(factor.structure, uneliminated, np.vstack(cross), conditional - passed)
 
     @property
     def numbers(self) -> tuple[Array, ...]:
-        return self.joint, self.within
+        return self.uneliminated, self.within
 
     def of_columns(self, span: slice) -> Array:
-        return self.joint[span, span]
+        return self.uneliminated[span, span]
 
     def with_dense_columns(self, places: Array | slice) -> Array:
         """The covariances of some coefficients with those of the matrix's dense columns."""
         width = self.structure.width
-        return np.vstack([self.joint[:, :width], self.cross[:, :width]])[places]
+        return np.vstack([self.uneliminated[:, :width], self.cross[:, :width]])[places]
 
     def of_combinations(self, matrix: Any, span: slice) -> Array:
-        """The variances of the matrix times some of the joint coefficients."""
-        return quadratics(matrix, self.joint[span, span])
+        """The variances of the matrix times some of the uneliminated coefficients."""
+        return quadratics(matrix, self.uneliminated[span, span])
 
     def plus(self, directions: Array, sign: float = 1.0) -> "Covariance":
         """Add DDᵀ, for D with one row for each coefficient."""
-        joint, effects = np.split(directions, [len(self.joint)])
+        uneliminated, effects = np.split(directions, [len(self.uneliminated)])
         by_cluster = effects.reshape(*self.within.shape[1:], directions.shape[1])
         return Covariance(
             self.structure,
-            self.joint + sign * joint @ joint.T,
-            self.cross + sign * effects @ joint.T,
+            self.uneliminated + sign * uneliminated @ uneliminated.T,
+            self.cross + sign * effects @ uneliminated.T,
             self.within + sign * np.einsum("aik,bik->abi", by_cluster, by_cluster),
         )
 
     def with_matrix(self, covariance: Array) -> "Covariance":
         """With another covariance of the matrix's coefficients, which the effects follow."""
         width = len(covariance)
-        inverse_root = covariance_roots(self.joint[:width, :width])[1]
-        explained = np.vstack([self.joint[:, :width], self.cross[:, :width]]) @ inverse_root
+        inverse_root = covariance_roots(self.uneliminated[:width, :width])[1]
+        explained = np.vstack([self.uneliminated[:, :width], self.cross[:, :width]]) @ inverse_root
         added = explained @ (inverse_root.T @ covariance_roots(covariance)[0])
         return self.plus(explained, -1).plus(added)
 
     def scaled(self, factors: Array) -> "Covariance":
         """The covariance of the coefficients times `factors`."""
-        joint, effects = np.split(factors, [len(self.joint)])
+        uneliminated, effects = np.split(factors, [len(self.uneliminated)])
         by_cluster = effects.reshape(self.within.shape[1:])
         return Covariance(
             self.structure,
-            self.joint * np.outer(joint, joint),
-            self.cross * np.outer(effects, joint),
+            self.uneliminated * np.outer(uneliminated, uneliminated),
+            self.cross * np.outer(effects, uneliminated),
             self.within * by_cluster[:, None] * by_cluster,
         )
 
@@ -89,7 +95,7 @@ class Covariance:
 
     def directions(self) -> Array:
         """Rows whose outer products add up to the covariance of `noise`."""
-        size, used = len(self.joint) + len(self.cross), [0]
+        size, used = len(self.uneliminated) + len(self.cross), [0]
 
         def units(width: int) -> Array:
             used.append(used[-1] + width)
@@ -102,19 +108,19 @@ class Covariance:
         root, slopes, rest = self._parts()
 
         def times(vector: Array) -> Array:
-            joint, effects = np.split(vector, [len(root)])
-            shared = joint @ root + effects @ slopes
-            own = np.einsum("iab,bi->ai", rest, effects.reshape(self.within.shape[1:]))
-            return np.concatenate([root @ shared, slopes @ shared + own.ravel()])
+            uneliminated, effects = np.split(vector, [len(root)])
+            shared = uneliminated @ root + effects @ slopes
+            within = np.einsum("iab,bi->ai", rest, effects.reshape(self.within.shape[1:]))
+            return np.concatenate([root @ shared, slopes @ shared + within.ravel()])
 
         return times
 
     def _parts(self) -> tuple[Array, Array, Array]:
-        """The joint coefficients' root, the effects' slopes on its columns, and each cluster's
-        covariance given those."""
-        root, inverse_root = covariance_roots(self.joint)
+        """The uneliminated coefficients' root, the effects' slopes on its columns, and each
+        cluster's covariance given those."""
+        root, inverse_root = covariance_roots(self.uneliminated)
         # Rounding can flip or turn the eigenvectors, but not the symmetric root.
-        axes = root / np.sqrt(self.joint.diagonal().clip(1e-300))[:, None]
+        axes = root / np.sqrt(self.uneliminated.diagonal().clip(1e-300))[:, None]
         axes /= np.linalg.norm(axes, axis=0)
         root, slopes = root @ axes.T, self.cross @ (inverse_root @ axes.T)
         by_cluster = slopes.reshape(*self.within.shape[1:], root.shape[1])
@@ -125,9 +131,9 @@ class Covariance:
         """`white` gives rows of so many further uncorrelated columns."""
         root, slopes, rest = self._parts()
         shared = white(root.shape[1])
-        own = white(len(self.cross)).reshape(len(shared), *rest.shape[:2])
-        own = np.einsum("iab,sib->sai", symmetric_root(rest), own)
-        return np.hstack([shared @ root.T, shared @ slopes.T + own.reshape(len(shared), -1)])
+        within = white(len(self.cross)).reshape(len(shared), *rest.shape[:2])
+        within = np.einsum("iab,sib->sai", symmetric_root(rest), within)
+        return np.hstack([shared @ root.T, shared @ slopes.T + within.reshape(len(shared), -1)])
 
     def of_effects(self, group: int) -> Array:
         """A factor's covariances within each level: effect by effect by level."""
@@ -137,13 +143,13 @@ class Covariance:
     def with_rows(self, columns: Columns) -> tuple[Array, list[Array]]:
         """Each row's covariance with the matrix's coefficients, and with its own effects."""
         width = self.structure.width
-        with_matrix = columns.matrix @ self.joint[:width, :width]
+        with_matrix = columns.matrix @ self.uneliminated[:width, :width]
         with_effects = []
         for group, codes in enumerate(columns.codes):
             places = self.structure.places_of(group, codes)
-            source = self.joint
+            source = self.uneliminated
             if self._is_largest(group):
-                source, places = self.cross, places - len(self.joint)
+                source, places = self.cross, places - len(self.uneliminated)
             result = np.empty(places.shape)
             for effect, covariate in enumerate(columns.covariates[group]):
                 block = source[places[effect], :width]
@@ -161,21 +167,23 @@ class Covariance:
             return row_covariances(columns, self.with_rows(columns), count)
         # Each row's covariance with the matrix's coefficients would be dense.
         width = self.structure.width
-        found = quadratics(columns.matrix, self.joint[:width, :width])
+        variances = quadratics(columns.matrix, self.uneliminated[:width, :width])
         for group, (codes, covariates) in enumerate(
             zip(columns.codes, columns.covariates, strict=True)
         ):
             source = (
-                self.cross if self._is_largest(group) else self.joint[self.structure.spans[group]]
+                self.cross
+                if self._is_largest(group)
+                else self.uneliminated[self.structure.spans[group]]
             )
             for covariate, table in zip(
                 covariates, np.split(source[:, :width], len(covariates)), strict=True
             ):
-                found += 2 * covariate * level_products(columns.matrix, codes, table)
+                variances += 2 * covariate * level_products(columns.matrix, codes, table)
             for other, others in enumerate(columns.covariates):
                 between = self._between(group, codes, other, columns.codes[other])
-                found += np.einsum("an,abn,bn->n", covariates, between, others)
-        return found[None, None]
+                variances += np.einsum("an,abn,bn->n", covariates, between, others)
+        return variances[None, None]
 
     def _is_largest(self, group: int) -> bool:
         return group == self.structure.order[-1]
@@ -188,11 +196,11 @@ class Covariance:
         left = self.structure.places_of(group, codes)[:, None]
         right = self.structure.places_of(other, other_codes)
         if self._is_largest(group):
-            return self.cross[left - len(self.joint), right]
-        return self.joint[left, right]
+            return self.cross[left - len(self.uneliminated), right]
+        return self.uneliminated[left, right]
 
 
-def joint_covariance(given: Factor, of_matrix: Array) -> Array:
+def uneliminated_covariance(given: Factor, of_matrix: Array) -> Array:
     """From that of the matrix's coefficients, which the smaller factors' effects follow. The factor
     holds the matrix's columns."""
     width = len(of_matrix)
@@ -212,14 +220,15 @@ def row_covariances(columns: Columns, with_rows: tuple[Array, list[Array]], coun
 def degrees_of_freedom(factor: Factor) -> Array:
     """Effective degrees of freedom of each column of the matrix, then of each share of a factor.
 
-    A standardised coefficient has as many as the share of its prior variance that the data remove.
+    A standardised coefficient has as many as the fraction of its prior variance that the data
+    remove.
     """
     structure = factor.structure
-    removed = 1 - factor.inverse.diagonal() * factor.root.precisions(structure.joint_size)
+    removed = 1 - factor.inverse.diagonal() * factor.root.precisions(structure.uneliminated_size)
     by_effect = {
         group: structure.effects_of(group, removed).sum(axis=1) for group in structure.order[:-1]
     }
     if factor.equations.pooled is not None:
         by_effect[structure.order[-1]] = factor.cluster_freedom(factor.covariance)
-    groups = [by_effect[share.group][share.effects].sum() for share in structure.shares]
+    groups = [by_effect[term.group][term.effects].sum() for term in structure.random_terms]
     return np.concatenate([removed[: structure.width], groups])

@@ -94,8 +94,8 @@ class Covariates:
     def mean(self, name: str) -> pd.Series:
         values = self.frame[name]
         low, width = values.min(), values.max() - values.min()
-        share = np.average(((values - low) / width).astype(float), weights=self.counts)
-        return pd.Series([low + width * share], name=name)
+        fraction = np.average(((values - low) / width).astype(float), weights=self.counts)
+        return pd.Series([low + width * fraction], name=name)
 
     def typical_row(self, names: Iterable[str]) -> pd.DataFrame:
         return pd.DataFrame({name: self.typical(name) for name in names}, index=[0])

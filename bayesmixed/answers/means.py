@@ -146,10 +146,10 @@ class Means:
 
     def at(self, cells: pd.DataFrame, stencil: Stencil = lambda rows: [(rows, 1.0)]) -> Array:
         """A quantity for each cell and, within that, for each category."""
-        owners, shares, named = np.arange(len(cells)), np.ones(len(cells)), list(cells)
+        owners, fractions, named = np.arange(len(cells)), np.ones(len(cells)), list(cells)
         for nest in self._open_nests(named):
             cells, source, within = nest.completed(cells)
-            owners, shares = owners[source], shares[source] * within
+            owners, fractions = owners[source], fractions[source] * within
         cells = crossed(cells, self.held(named))
         others, weights = self._others(cells)
         points, width = len(self.spread.points.result.coefficients), len(self.categories) or 1
@@ -160,7 +160,7 @@ class Means:
             for start in tracked(range(0, count, step), "Evaluating the model"):
                 cell, other = np.divmod(np.arange(start, min(start + step, count)), len(others))
                 frame = side_by_side(cells.iloc[cell], others.iloc[other])
-                owner, weight = owners[cell], shares[cell] * weights[other]
+                owner, weight = owners[cell], fractions[cell] * weights[other]
                 for rows, multiplier in stencil(frame):
                     sums = self._sums(rows, owner - owner[0], weight * multiplier)
                     totals[owner[0] : owner[-1] + 1] += sums
@@ -216,7 +216,7 @@ class Means:
         rule = rule_for(points, design.family, chunk, request)
         if self.categories:
             return rule.probabilities(chunk.differences)
-        return rule.own.centre if request.scale == "link" else rule.mean()[0]
+        return rule.linear.centre if request.scale == "link" else rule.mean()[0]
 
 
 @contextmanager

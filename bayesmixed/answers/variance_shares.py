@@ -44,27 +44,27 @@ class _Averages(NamedTuple):
 
 
 def r2_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
-    shares = {}
+    fractions = {}
     for prefix, (fixed, random, residual) in _parts(inference, design).items():
         random, residual = _without_noise(design, random, residual)
         explained = fixed + sum(random.values())
-        shares[prefix + "marginal"] = fixed / (explained + residual)
-        shares[prefix + "conditional"] = explained / (explained + residual)
-    return _table(inference, shares, level)
+        fractions[prefix + "marginal"] = fixed / (explained + residual)
+        fractions[prefix + "conditional"] = explained / (explained + residual)
+    return _table(inference, fractions, level)
 
 
 def icc_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
-    shares: dict[str, Array] = {}
+    fractions: dict[str, Array] = {}
     for prefix, (_, random, residual) in _parts(inference, design).items():
         # Alone, such effects still have a share, as do the studies of a meta-analysis.
         if (of_clusters := _without_noise(design, random, residual))[0]:
             random, residual = of_clusters
         together = sum(random.values())
         parts = random | ({" + ".join(random): together} if len(random) > 1 else {})
-        shares |= {prefix + name: part / (together + residual) for name, part in parts.items()}
-    if not shares:
+        fractions |= {prefix + name: part / (together + residual) for name, part in parts.items()}
+    if not fractions:
         raise ValueError("icc() needs random effects in the mean's formula, such as (1 | group).")
-    return _table(inference, shares, level)
+    return _table(inference, fractions, level)
 
 
 def _without_noise(
@@ -77,10 +77,10 @@ def _without_noise(
     return shared, residual + sum(random[name] for name in random if name in noise)
 
 
-def _table(inference: Inference, shares: dict[str, Array], level: float) -> pd.DataFrame:
-    values = np.transpose(list(shares.values()))
+def _table(inference: Inference, fractions: dict[str, Array], level: float) -> pd.DataFrame:
+    values = np.transpose(list(fractions.values()))
     values = values[0] if isinstance(inference, NormalInference) else values
-    return inference.of_variances(values, level).frame(list(shares))
+    return inference.of_variances(values, level).frame(list(fractions))
 
 
 def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
@@ -119,21 +119,21 @@ def _parts(inference: Inference, design: Design) -> dict[str, _Parts]:
 def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows) -> _Averages:
     structure, family = design.structure, design.family
     coefficients = draws.result.coefficients[:, : structure.width].copy()
-    shares = structure.shares_of(predictor)
+    fractions = structure.random_terms_of(predictor)
     counts = counts_of(design)
     weights = counts / (count := counts.sum())
-    is_sd = predictor and family.modelled_places[predictor - 1] == family.deviation_place
+    is_sd = predictor and family.modelled_places[predictor - 1] == family.sd_place
     power = 2 if is_sd else 1  # an sd is averaged as a variance
     blocks = [block for block in structure.random_blocks if structure.owner_of(block) == predictor]
     for block in blocks:
         coefficients[:, block.span] = 0
     mean = coefficients @ (weights @ rows.matrix)
-    totals = np.zeros((2 + len(shares) + len(blocks), len(mean)))
+    totals = np.zeros((2 + len(fractions) + len(blocks), len(mean)))
     step = max(_CHUNK_CELLS // len(mean), 1)
     for start in tracked(range(0, len(weights), step), "Splitting the variance"):
         part = rows.take(span := slice(start, start + step))
         fixed = times_draws(part.matrix, coefficients)
-        random = [variance_of_effects(draws, part, share.group) for share in shares]
+        random = [variance_of_effects(draws, part, term.group) for term in fractions]
         for block in blocks:
             squares = part.matrix[:, block.span] ** 2 @ (1 / block.basis.strengths[0])
             random.append(np.outer(structure.tau_of(block, draws.theta) ** 2, squares))
@@ -145,7 +145,7 @@ def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows)
                 values = family.unlinked(values)[0]
         totals += [v @ weights[span] for v in ((fixed - mean[:, None]) ** 2, values, *random)]
     variance = totals[0] * count / max(count - 1, 1)
-    names = [*(share.own.name for share in shares), *(block.factor for block in blocks)]
+    names = [*(term.grouping.name for term in fractions), *(block.factor for block in blocks)]
     by_factor = {name: totals[2:][np.equal(names, name)].sum(axis=0) for name in names}
     return _Averages(variance, by_factor, totals[1] ** (1 / power))
 

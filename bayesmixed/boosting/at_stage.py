@@ -11,7 +11,7 @@ from bayesmixed.algebra.choice import DenseSystem
 from bayesmixed.algebra.equations import build_equations
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.prior_root import PriorRoot
-from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom, joint_covariance
+from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom, uneliminated_covariance
 from bayesmixed.boosting.path import Stage
 from bayesmixed.boosting.working import Working, eliminated
 from bayesmixed.common import Array
@@ -67,7 +67,7 @@ class AtStage:
 
     def covariance(self, of_matrix: Array) -> Covariance:
         """Of all coefficients, the effects following the matrix's."""
-        return Covariance.of(self.factor, joint_covariance(self.factor, of_matrix))
+        return Covariance.of(self.factor, uneliminated_covariance(self.factor, of_matrix))
 
     def estimate(self, of_matrix: Array) -> Estimate:
         """With this covariance of the matrix's coefficients, and that of the family's parameters
@@ -99,9 +99,9 @@ class AtStage:
         return result
 
 
-def _column_squares(piece: Design) -> tuple[Array, float]:
-    weights = np.tile(piece.weights, len(piece.structure.predictors))
-    return weights @ piece.rows.matrix[:] ** 2, piece.weights.sum()
+def _column_squares(partition: Design) -> tuple[Array, float]:
+    weights = np.tile(partition.weights, len(partition.structure.predictors))
+    return weights @ partition.rows.matrix[:] ** 2, partition.weights.sum()
 
 
 @singledispatch

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesmixed.algebra.factor import Factor
-from bayesmixed.algebra.prior_root import singular_shares
+from bayesmixed.algebra.prior_root import singular_terms
 from bayesmixed.algebra.uncertainty import Covariance
 from bayesmixed.boosting.learners import Learner, Learners
 from bayesmixed.boosting.path import Stage
@@ -81,11 +81,11 @@ class Booster:
         kept = tuple(term for term in self.learners.kept if term in simple.structure.term_columns)
         pilot = Booster(simple, Learners(simple.structure, self.learners.freedom, kept), "reml")
         pilot.settle()
-        found = pilot.theta.replace(family=pilot.parameters)
-        self.coefficients, found = carried_over(design, simple, pilot.coefficients, found)
+        theta = pilot.theta.replace(family=pilot.parameters)
+        self.coefficients, theta = carried_over(design, simple, pilot.coefficients, theta)
         self.predictor = design.predictor(self.coefficients)
-        roots = np.where(np.isnan(found.roots), self.theta.roots, found.roots)
-        self.parameters, self.theta = found.family, self.theta.replace(roots=roots)
+        roots = np.where(np.isnan(theta.roots), self.theta.roots, theta.roots)
+        self.parameters, self.theta = theta.family, self.theta.replace(roots=roots)
 
     def refresh(self, damping: Damping | None = None) -> float:
         """Update the working model, the variances, the base and the effects; return the change."""
@@ -97,22 +97,22 @@ class Booster:
         directions = self.learners.directions(matrix)
         reduced = self._reduced(directions)
         change = self._update_variances(reduced)
-        information, pull, _ = self.working.eliminated(self.theta)
-        score = pull - information @ (matrix - self.working.origin)
+        information, gradient, _ = self.working.eliminated(self.theta)
+        score = gradient - information @ (matrix - self.working.origin)
         self.local, move = refit_base(information, score, directions, self.operator)
         before, earlier = self.predictor, self.coefficients
         _, factor, squares = self._move(move)
         moved = self.predictor - before
-        if damping is not None and (share := damping.share(moved)) < 1:
-            self._step_back(earlier, before, share)
+        if damping is not None and (fraction := damping.share(moved)) < 1:
+            self._step_back(earlier, before, fraction)
         change += self._update_family(reduced, directions)
         require_noise(design, self.parameters, True, self.coefficients)
         self.loglik = self._loglik(factor, squares)
         return change + self._squared(moved, move, factor)
 
-    def _step_back(self, earlier: Array, before: Any, share: float) -> None:
-        """To a share of the way from earlier coefficients, whose predictor that was."""
-        self.coefficients = earlier + share * (self.coefficients - earlier)
+    def _step_back(self, earlier: Array, before: Any, fraction: float) -> None:
+        """To a fraction of the way from earlier coefficients, whose predictor that was."""
+        self.coefficients = earlier + fraction * (self.coefficients - earlier)
         self.predictor = self.design.predictor(self.coefficients)
 
     def _squared(self, moved: Any, move: Array, factor: Factor) -> float:
@@ -141,7 +141,7 @@ class Booster:
         limit = self.copy()
         limit.by_em = False
         limit.settle()
-        if self.settled and not singular_shares(self.design.structure, limit.theta):
+        if self.settled and not singular_terms(self.design.structure, limit.theta):
             return False
         vars(self).update(vars(limit))
         return True
@@ -206,21 +206,23 @@ class Booster:
         )
         information = design.terms(self.predictor, self.parameters).information
         leverage = leverage_of(design, Covariance.of(reduced.dense_factor(self.theta)), columns)
-        for predictor, own in enumerate(
+        for predictor, weights in enumerate(
             positive_diagonal(information).reshape(len(information), -1)
         ):
             used = self._used(predictor, directions)
             if isinstance(leverage, Directions):
                 # Curves change slowly along a series, so a level stands for them.
-                level = np.repeat(np.eye(len(information))[predictor], len(own))
+                level = np.repeat(np.eye(len(information))[predictor], len(weights))
                 added = level, used * level / (level @ information.times(level))
                 leverage = Directions(*map(np.vstack, zip(leverage, added, strict=True)))
                 continue
             # Where σ varies, a curve bends most for the precise rows, so their shares stay alike.
-            shares = (
-                design.weights / design.weights.sum() if design.family.modelled else own / own.sum()
+            fractions = (
+                design.weights / design.weights.sum()
+                if design.family.modelled
+                else weights / weights.sum()
             )
-            leverage[predictor, predictor] += used * shares / own
+            leverage[predictor, predictor] += used * fractions / weights
         return leverage
 
     def _target(self, move: Array) -> tuple[Array, Any, Factor]:

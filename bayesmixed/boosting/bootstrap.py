@@ -50,8 +50,8 @@ def bootstrap(
     size = -(-len(seeds) // _MOST_TASKS)
     tasks, runs = [seeds[first : first + size] for first in range(0, len(seeds), size)], []
     with ticker("Bootstrapping", len(tasks), progress) as tick:
-        for found in executor.map(run, tasks) if executor else map(run, tasks):
-            runs += found
+        for batch in executor.map(run, tasks) if executor else map(run, tasks):
+            runs += batch
             tick()
     if (failed := len(seeds) - len(runs)) > len(seeds) / 2:
         raise DataError(
@@ -72,9 +72,9 @@ def bootstrap(
             "intervals."
         )
     remark = f"The intervals come from {len(runs)} resamples of {clustering}."
-    estimate = estimate_at(design, path, step, np.array([own.coefficients for own in runs]))
+    estimate = estimate_at(design, path, step, np.array([run.coefficients for run in runs]))
     estimate = replace(estimate, remarks=(remark,), doubts=(*doubts,))
-    chosen = [[term in own.selected for term in design.structure.term_columns] for own in runs]
+    chosen = [[term in run.selected for term in design.structure.term_columns] for run in runs]
     return estimate, np.mean(chosen, axis=0)
 
 
@@ -87,7 +87,7 @@ def _run_some(
 ) -> list[_Run]:
     """Those that do not fail."""
     runs = []
-    with redirected(lambda *_: None), blas_threads(design.structure.joint_size):
+    with redirected(lambda *_: None), blas_threads(design.structure.uneliminated_size):
         for seed in seeds:
             drawn = resampled(design, clustering, np.random.default_rng(seed))
             learners = Learners(drawn.structure, like.learner_freedom, like.kept)

@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import singledispatch
 
 from bayesmixed.boosting.booster import Booster
-from bayesmixed.boosting.leaps import best_leap
 from bayesmixed.boosting.learners import Learners, criterion_prices
+from bayesmixed.boosting.long_steps import best_long_step
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import Step, best_step
 from bayesmixed.design.checks.magnitudes import refuse_light_weights
@@ -25,7 +25,10 @@ def boosting_design(design: Design) -> Design:
             f"{smooth.term} {smooth.spec.smoothing}. Remove that, or use reml() or sample()."
         )
     design = replace(design.with_diagonal_blocks("boost()"), equations="dense")
-    predictors = [replace(own, smooths=own.whole_smooths) for own in design.structure.predictors]
+    predictors = [
+        replace(predictor, smooths=predictor.whole_smooths)
+        for predictor in design.structure.predictors
+    ]
     structure = replace(design.structure, select=False).with_predictors(predictors)
     if structure.width == design.structure.width:
         return replace(design, structure=structure, guess=None)
@@ -68,11 +71,11 @@ def run_boosting(
                 stages[-1], fresh = booster.stage(*stages[-1][:2]), True
                 continue
             else:
-                leap = best_leap(booster, prices, entered) if finished else None
-                finished &= leap is None
-                if leap is None or not allowed:
+                long_step = best_long_step(booster, prices, entered) if finished else None
+                finished &= long_step is None
+                if long_step is None or not allowed:
                     break
-                booster, learner, strength, _ = leap
+                booster, learner, strength, _ = long_step
             entered.add(learner.term)
             stages.append(booster.stage(learner, strength))
             tick()

@@ -54,15 +54,15 @@ class Learners:
     @cached_property
     def columns(self) -> dict[Learner, Array]:
         """A smooth has a learner for its trend and one for the rest, so that it can be straight."""
-        found = {}
+        by_learner = {}
         for term, columns in self.structure.term_columns.items():
             for penalised in (False, True):
-                own = columns[
+                chosen = columns[
                     ~self.base[columns] & (self.structure.unpenalised[columns] != penalised)
                 ]
-                if len(own):
-                    found[Learner(term, penalised)] = own
-        return found
+                if len(chosen):
+                    by_learner[Learner(term, penalised)] = chosen
+        return by_learner
 
     @cached_property
     def batches(self) -> list[Batch]:
@@ -111,11 +111,13 @@ class Learners:
         ridge = (1e-9 * values[:, -1:]) * penalised + 1e-300
         # Newton's method rises to the root, since the degrees of freedom are convex in λ.
         for _ in range(100 * penalised):
-            shares = left / (values + ridge)
-            excess = (shares.sum(axis=1, keepdims=True) - target).clip(0)
+            fractions = left / (values + ridge)
+            excess = (fractions.sum(axis=1, keepdims=True) - target).clip(0)
             if excess.max() < 1e-12:
                 break
-            ridge += excess / np.sum(shares / (values + ridge), axis=1, keepdims=True).clip(1e-300)
+            ridge += excess / np.sum(fractions / (values + ridge), axis=1, keepdims=True).clip(
+                1e-300
+            )
         gains = (values > 0) / (values + ridge)
         gains *= target / np.sum(gains * left, axis=1, keepdims=True).clip(target)
         return (vectors * gains[:, None]) @ vectors.transpose(0, 2, 1)

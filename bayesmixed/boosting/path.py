@@ -44,7 +44,7 @@ class Path:
 
 def selected_terms(kept: tuple[str, ...], stages: list[Stage]) -> list[str]:
     """The kept terms, and then the others in the order in which they entered."""
-    return list(dict.fromkeys([*kept, *(own.learner.term for own in stages if own.learner)]))
+    return list(dict.fromkeys([*kept, *(stage.learner.term for stage in stages if stage.learner)]))
 
 
 def left_out_terms(

@@ -16,7 +16,7 @@ from scipy import linalg, special
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 
-_ALIASED = 1e-9  # the share of a column's information that counts as none
+_ALIASED = 1e-9  # the fraction of a column's information that counts as none
 # A curve's prior variance times its largest information, and so from flat to unpenalised.
 _VARIANCES = np.geomspace(1e-6, 1e11, 400)
 _EVIDENCE = 2.0  # in 2·log-likelihood, from which a curve that was left out counts as bent
@@ -44,20 +44,20 @@ def reference_fit(
     flat = _flat_columns(design, information, chosen)
     wiggles = coefficients * ~structure.unpenalised
     score = score + information @ wiggles  # with the penalised columns at their priors' mean
-    deviations = flat.astype(float)
+    sds = flat.astype(float)
     units = np.where(structure.unpenalised, 1, structure.penalties.sum(axis=0)) ** -0.5
 
     def set_smoothness(spans: Collection[slice], are_chosen: bool) -> None:
         """Of each curve, given the curves that are not among these."""
         for span in spans:
-            deviations[span] = 0
-        fitted, precision = _precision(information, deviations, flat)
+            sds[span] = 0
+        fitted, precision = _precision(information, sds, flat)
         root = np.linalg.cholesky(precision)
         fitted_score = linalg.solve_triangular(root, score[fitted], lower=True)
         for span in spans:
             shared = linalg.solve_triangular(root, information[fitted, span], lower=True)
             scales = np.outer(units[span], units[span])
-            deviations[span] = units[span] * _deviation(
+            sds[span] = units[span] * _sd(
                 (information[span, span] - shared.T @ shared) * scales,
                 (score[span] - fitted_score @ shared) * units[span],
                 (information[span, span] * scales).trace(),
@@ -73,14 +73,14 @@ def reference_fit(
     for span in selected if len(spans) > 1 else ():
         set_smoothness([span], True)
 
-    fitted, precision = _precision(information, deviations, flat)
+    fitted, precision = _precision(information, sds, flat)
     whole = np.zeros(information.shape)
     whole[np.ix_(fitted, fitted)] = precision
-    covariance = inverse_within(whole, deviations > 0)
+    covariance = inverse_within(whole, sds > 0)
     smooth = np.array(
-        [(deviations / units)[own.span].max(initial=0) for own in structure.hyperparameters]
+        [(sds / units)[entry.span].max(initial=0) for entry in structure.hyperparameters]
     )
-    return Reference(deviations == 0, smooth, whole, covariance, covariance @ score - wiggles)
+    return Reference(sds == 0, smooth, whole, covariance, covariance @ score - wiggles)
 
 
 def inverse_within(precision: Array, marks: Array) -> Array:
@@ -93,13 +93,13 @@ def inverse_within(precision: Array, marks: Array) -> Array:
     return inverse
 
 
-def _precision(information: Array, deviations: Array, flat: Array) -> tuple[Array, Array]:
-    fitted = np.flatnonzero(deviations)
-    penalty = ~flat[fitted] / deviations[fitted] ** 2
+def _precision(information: Array, sds: Array, flat: Array) -> tuple[Array, Array]:
+    fitted = np.flatnonzero(sds)
+    penalty = ~flat[fitted] / sds[fitted] ** 2
     return fitted, information[np.ix_(fitted, fitted)] + np.diag(penalty)
 
 
-def _deviation(information: Array, score: Array, size: float, is_chosen: bool) -> float:
+def _sd(information: Array, score: Array, size: float, is_chosen: bool) -> float:
     """τ of a curve whose coefficients are independent. REML's own would often be zero, and the
     band that of a straight line, so this is one standard error wigglier."""
     values, vectors = np.linalg.eigh(information)
@@ -129,10 +129,10 @@ def _flat_columns(design: Design, information: Array, chosen: Array) -> Array:
             np.einsum("ij,ij->j", information[:, others], inverse @ information[:, others])
             for inverse in (inverse_within(information, by) for by in (marks, marks & constant))
         )
-        shares = (explained - by_constant) / (information.diagonal()[others] - by_constant)
+        fractions = (explained - by_constant) / (information.diagonal()[others] - by_constant)
         by_chance = special.chdtri(max((marks & ~constant).sum(), 1), 1 / len(others)) / count
-        closest = np.argsort(-shares, kind="stable")[:most]
-        others = others[closest[shares[closest] > by_chance]]
+        closest = np.argsort(-fractions, kind="stable")[:most]
+        others = others[closest[fractions[closest] > by_chance]]
     return independent_columns(information, np.r_[first, others])
 
 

@@ -36,14 +36,14 @@ def refit_base(
     information: Array, score: Array, directions: Array, operator: Array
 ) -> tuple[Local, Array]:
     """The local model and the coefficients' change; K is updated in place."""
-    pulled = directions.T @ information
-    inverse = np.linalg.inv(pulled @ directions)
-    slopes = inverse @ pulled
+    product = directions.T @ information
+    inverse = np.linalg.inv(product @ directions)
+    slopes = inverse @ product
     move = directions @ (inverse @ (score @ directions))
     operator += directions @ (slopes - slopes @ operator)
     floor = 1e-12 * information.diagonal() + 1e-300
     return Local(
-        information - pulled.T @ slopes,
+        information - product.T @ slopes,
         score - information @ move,
         directions,
         inverse,

@@ -14,14 +14,14 @@ from bayesmixed.common import Array
 from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood, residual_deviation
-from bayesmixed.likelihood.objectives.slopes import Leverage, leverage_of, weight_tilt
+from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood, residual_sd
+from bayesmixed.likelihood.objectives.slopes import Leverage, leverage_of, trace_slopes
 from bayesmixed.likelihood.pql.working_model import best_family, working_design
 from bayesmixed.residuals.weights import Weights, weighted
 
-LENGTHS = 0.5 ** np.arange(40)  # the shares of a move that are tried
+LENGTHS = 0.5 ** np.arange(40)  # the fractions of a move that are tried
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,10 @@ class Working:
             terms = design.terms(predictor, parameters)
             score = terms.score.copy()
             if leverage is not None:
-                tilt = weight_tilt(design, predictor, parameters, leverage, "information")
-                score[len(design.y) :] -= tilt[len(design.y) :] / 2
+                of_determinant = trace_slopes(
+                    design, predictor, parameters, leverage, "information"
+                )
+                score[len(design.y) :] -= of_determinant[len(design.y) :] / 2
             coupled = None if design.residuals.are_independent else terms.information
             design = working_design(design, predictor, score, terms.information)
         rows, origin = design.rows, coefficients[: design.structure.width].copy()
@@ -91,10 +93,10 @@ class Working:
 
 
 def reduction(structure: Structure, moved: Array, directions: Array) -> Array:
-    """From the joint columns to the directions, the smaller factors, and a response that has the
-    matrix times `moved` added."""
-    (width, count), others = directions.shape, structure.joint_size - structure.width
-    mapping = np.zeros((structure.joint_size + 1, count + others + 1))
+    """From the uneliminated columns to the directions, the smaller factors, and a response that has
+    the matrix times `moved` added."""
+    (width, count), others = directions.shape, structure.uneliminated_size - structure.width
+    mapping = np.zeros((structure.uneliminated_size + 1, count + others + 1))
     mapping[:width, :count], mapping[:width, -1] = directions, moved
     mapping[width:, count:] = np.eye(others + 1)
     return mapping
@@ -103,11 +105,11 @@ def reduction(structure: Structure, moved: Array, directions: Array) -> Array:
 def eliminated(
     structure: Structure, equations: AnyEquations, theta: Theta
 ) -> tuple[Array, Array, Factor]:
-    width, scale = structure.width, residual_deviation(theta) ** -2
+    width, scale = structure.width, residual_sd(theta) ** -2
     held = PriorRoot.of(structure, theta.replace(penalty=np.ones(len(structure.penalties))))
     factor = factorise(equations, held.holding(np.ones(width, dtype=bool)), scale)
     assert isinstance(factor, Factor)
-    gram = factor.left_over() if structure.joint_size > width else factor.gram
+    gram = factor.left_over() if structure.uneliminated_size > width else factor.gram
     return gram[:width, :width], gram[:width, -1], factor
 
 
@@ -152,7 +154,7 @@ def beyond_working(
     family, outcomes = design.family, design.outcomes
     if not design.residuals.are_independent:
         terms = design.terms(fitted, parameters)
-        misfit -= terms.own_determinant("information")
+        misfit -= terms.series_determinant("information")
         return float(terms.log_density.sum() + design.base_measure + misfit / 2)
     by_row = RowTerms(family, outcomes, fitted, parameters).log_density + family.base_measure(
         outcomes

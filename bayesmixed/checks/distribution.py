@@ -25,7 +25,7 @@ def _has_counts(evidence: Evidence) -> bool:
 def dispersion(evidence: Evidence) -> Outcome | None:
     """The residuals' variance. A continuous family that estimates it has nothing to test."""
     design, weights = evidence.design, evidence.weights
-    has_known_noise = design.family.deviation_place is not None and not design.family.has_noise
+    has_known_noise = design.family.sd_place is not None and not design.family.has_noise
     if not (_has_counts(evidence) or (has_known_noise and not design.family.modelled)):
         return None
     squares = evidence.residuals**2
@@ -56,11 +56,11 @@ def zeros(evidence: Evidence, residuals: Residuals, is_overdispersed: bool) -> O
     seen, expected = (residuals.uniform <= chances) @ weights, chances @ weights + 1e-12
     variance = (chances * (1 - chances)) @ weights**2 + 1e-12
     repeats = weights @ weights / weights.sum()
-    share = (1 - variance / expected / repeats).clip(1e-6, 1 - 1e-6)
-    trials = expected / share / repeats
+    fraction = (1 - variance / expected / repeats).clip(1e-6, 1 - 1e-6)
+    trials = expected / fraction / repeats
     hits = np.minimum(seen / repeats, trials)
-    deviance = special.rel_entr(hits, trials * share)
-    deviance += special.rel_entr(trials - hits, trials * (1 - share))
+    deviance = special.rel_entr(hits, trials * fraction)
+    deviance += special.rel_entr(trials - hits, trials * (1 - fraction))
     p = scores.p_value(np.sign(seen - expected) * np.sqrt(2 * deviance.clip(0)))
     seen, expected = seen.mean(), expected.mean()
     ratio = float(seen / expected)

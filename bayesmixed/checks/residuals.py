@@ -13,7 +13,7 @@ from bayesmixed.design.responses.thresholds import threshold_differences
 from bayesmixed.families.records import Given
 from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.prediction.linear_predictor import Linear
-from bayesmixed.results.prediction.responses import Rule
+from bayesmixed.results.prediction.responses import Predictive
 
 _CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 2 * 10**6, 10, 200
 _FARTHEST = 1e-12  # the smallest tail chance that is told from zero
@@ -63,7 +63,7 @@ def _given(draws: DrawsInference, design: Design, linear: Linear) -> Given:
     family, response, structure = design.family, design.response, design.structure
     centres = np.split(linear.centre, len(structure.predictors), axis=1)
     predictors = {index: linear.at(part[:, design.leading]) for index, part in enumerate(centres)}
-    rule = Rule(draws, family, predictors, 0, response.precision)
+    rule = Predictive(draws, family, predictors, 0, response.precision)
     if family.is_nominal:
         return Given(rule.probabilities(np.empty(0)), ())
     if family.is_ordinal:

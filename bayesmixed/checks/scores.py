@@ -23,7 +23,7 @@ def p_value(scores: Array) -> float:
 
 
 def explained(scores: Array, weights: Array) -> float:
-    """The share of the standardised values' variance that the scores hold beyond chance."""
+    """The fraction of the standardised values' variance that the scores hold beyond chance."""
     beyond = np.sum(scores.mean(axis=0) ** 2 + scores.var(axis=0) - 1)
     return max(float(beyond), 0.0) * (weights @ weights) / weights.sum() ** 2
 

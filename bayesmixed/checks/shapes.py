@@ -15,7 +15,7 @@ from bayesmixed.results.inference import Inference
 from bayesmixed.terms.evaluate import Evaluator
 
 _FEWEST_VALUES, _USUAL_BASIS = 5, 20
-_NOTABLE = 0.005  # the share of the residuals' variance from which a bend matters
+_NOTABLE = 0.005  # the fraction of the residuals' variance from which a bend matters
 
 
 def basis(evidence: Evidence, inference: Inference) -> Outcome | None:
@@ -24,10 +24,10 @@ def basis(evidence: Evidence, inference: Inference) -> Outcome | None:
     if not sized_smooths(design.structure):
         return None
     small = small_bases(inference, design)
-    share = max((case.share for case in small), default=0.0)
+    fraction = max((case.share for case in small), default=0.0)
     names = [name for case in small for name in case.smooth.spec.covariates[0].columns]
     along = next((evidence.frame[name] for name in names if name in evidence.names), None)
-    return Outcome(share, np.nan, tuple(_larger(design, case) for case in small), along)
+    return Outcome(fraction, np.nan, tuple(_larger(design, case) for case in small), along)
 
 
 def _larger(design: Design, small: SmallBasis) -> Finding:
@@ -52,15 +52,15 @@ def linearity(evidence: Evidence) -> Outcome | None:
     for line, x in lines.items():
         known = np.column_stack([np.ones(len(x)), (x - x.mean()) / x.std()])
         by_draw = scores.column_scores(values, scores.curves_along(x, 4), known, weights)
-        share, p = scores.explained(by_draw, weights), scores.p_value(by_draw) * len(lines)
+        fraction, p = scores.explained(by_draw, weights), scores.p_value(by_draw) * len(lines)
         findings: tuple[Finding, ...] = ()
-        if p < FALSE_ALARM and share > _NOTABLE:
+        if p < FALSE_ALARM and fraction > _NOTABLE:
             fault = f"The effect of {line.label} is no straight line: the residuals bend along it."
             term, distinct = term_text(line), len(np.unique(x))
             curve = f"s({term}{f', k={distinct}' * (distinct < _USUAL_BASIS)})"
             text = with_term(design.structure.formula.text, curve, replacing=term)
             findings = (finding(design, "linearity", fault, {None: text}),)
-        outcomes.append(Outcome(share, min(p, 1), findings, pd.Series(x, name=line.label)))
+        outcomes.append(Outcome(fraction, min(p, 1), findings, pd.Series(x, name=line.label)))
     outcomes.sort(key=lambda outcome: outcome.p_value)
     return outcomes[0]._replace(findings=tuple(f for outcome in outcomes for f in outcome.findings))
 

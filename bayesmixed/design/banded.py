@@ -108,15 +108,15 @@ def _half_gram(starts: Array, places: Array, values: Array, weights: Array, size
 
 @kernel
 def _quadratics(starts: Array, places: Array, values: Array, matrix: Array) -> Array:
-    found = np.zeros(len(starts) - 1)
-    for row in range(len(found)):
+    squares = np.zeros(len(starts) - 1)
+    for row in range(len(squares)):
         for entry in range(starts[row], starts[row + 1]):
             place = np.uint64(places[entry])
             total = matrix[place, place] * values[entry] / 2
             for other in range(np.uint64(entry + 1), np.uint64(starts[row + 1])):
                 total += matrix[place, np.uint64(places[other])] * values[other]
-            found[row] += 2 * total * values[entry]
-    return found
+            squares[row] += 2 * total * values[entry]
+    return squares
 
 
 @kernel
@@ -133,8 +133,8 @@ def _level_sums(
 def _level_products(
     starts: Array, places: Array, values: Array, codes: Array, table: Array
 ) -> Array:
-    found = np.zeros(len(codes))
+    products = np.zeros(len(codes))
     for row in range(len(codes)):
         for entry in range(starts[row], starts[row + 1]):
-            found[row] += values[entry] * table[codes[row], places[entry]]
-    return found
+            products[row] += values[entry] * table[codes[row], places[entry]]
+    return products

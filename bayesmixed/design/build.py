@@ -44,7 +44,7 @@ from bayesmixed.populations.table import find_population
 from bayesmixed.terms.evaluate import Evaluator
 
 # The most dense columns, and the most for their number times that of the other coefficients.
-MAX_JOINT = 8000
+MAX_DENSE = 8000
 MAX_CROSS = 4 * 10**8
 
 
@@ -126,11 +126,11 @@ def fit_terms(
         evaluator = Evaluator(frame[usable], learnt, weights[usable])
     formula, family = kind.completed(formula, response, evaluator)
     formulas = _one_for_each_predictor(formula, others, family)
-    family = family.with_predictors([own.response.value for own in formulas[1:]])
+    family = family.with_predictors([formula.response.value for formula in formulas[1:]])
     learn_series(formula, family, evaluator)
     predictors = [
-        fit_predictor(own, parameter, family, evaluator, response.trials, select, supplied)
-        for own, parameter in zip(formulas, (None, *family.modelled), strict=True)
+        fit_predictor(formula, parameter, family, evaluator, response.trials, select, supplied)
+        for formula, parameter in zip(formulas, (None, *family.modelled), strict=True)
     ]
     structure = Structure.of(predictors, evaluator.learnt, select, precision)
     if structure.sparse_blocks and (obstacle := _obstacle_to_sparse_blocks(structure, family)):
@@ -145,13 +145,13 @@ def _one_for_each_predictor(mean: Formula, others: list[Formula], family: Family
     def of_parameter(formula: Formula, name: str) -> Formula:
         return replace(formula, response=Expression(name, "column", name))
 
-    others = [of_parameter(own, family.own_name(own.response.value)) for own in others]
+    others = [of_parameter(other, family.own_name(other.response.value)) for other in others]
     if not family.is_nominal:
         return [mean, *others]
-    names = [own.name for own in family.declared]
-    missing = [name for name in names if name not in [own.response.value for own in others]]
+    names = [parameter.name for parameter in family.declared]
+    missing = [name for name in names if name not in [other.response.value for other in others]]
     others += [of_parameter(mean, name) for name in missing]
-    others.sort(key=lambda own: [*names, own.response.value].index(own.response.value))
+    others.sort(key=lambda other: [*names, other.response.value].index(other.response.value))
     return [replace(mean, terms=(), smooths=(), groups=(), offsets=()), *others]
 
 
@@ -165,7 +165,9 @@ def fit_predictor(
     supplied: Supplied,
     known: Sequence[Smooth] = (),
 ) -> Predictor:
-    is_held = any(own.name == parameter and own.held is not None for own in family.declared)
+    is_held = any(
+        declared.name == parameter and declared.held is not None for declared in family.declared
+    )
     if is_held:
         formula = with_intercept(formula)
     new = [spec for spec in formula.smooths if not any(old.term == spec.label for old in known)]
@@ -193,7 +195,7 @@ def fit_predictor(
 
 
 def _obstacle_to_sparse_blocks(structure: Structure, family: Family) -> str | None:
-    population = find_population(family, (share.own.spec for share in structure.shares))
+    population = find_population(family, (term.grouping.spec for term in structure.random_terms))
     if family.modelled:
         return f"a predictor for {family.modelled[0]}"
     if label := coupling_term(structure.formula):
@@ -209,11 +211,11 @@ def _check_labels(structure: Structure) -> None:
     """A column such as sigma_x would share its label with x in the formula of sigma."""
     mean, *others = structure.predictors
 
-    def labels(own: Predictor) -> set[str]:
-        columns = own.fixed.parametric.columns
-        found = {label for column in columns for label in (column.label, column.term)}
-        found |= {name for group in own.groups for name in (group.name, *group.effects)}
-        return {own.prefix + label for label in found}
+    def labels(predictor: Predictor) -> set[str]:
+        columns = predictor.fixed.parametric.columns
+        names = {label for column in columns for label in (column.label, column.term)}
+        names |= {name for group in predictor.groups for name in (group.name, *group.effects)}
+        return {predictor.prefix + label for label in names}
 
     for other in others:
         if shared := sorted(labels(mean) & labels(other)):
@@ -231,10 +233,10 @@ def _check_structure(structure: Structure, family: Family) -> None:
         structure.require("select=True")
     check_population(structure, family)
     dense = len(structure.dense_columns)
-    if dense > MAX_JOINT or dense * (structure.size - dense) > MAX_CROSS:
+    if dense > MAX_DENSE or dense * (structure.size - dense) > MAX_CROSS:
         raise DataError(
             f"The model has {structure.size - dense} random effects and regions, and {dense} other "
-            f"coefficients. The limits are {MAX_JOINT} for the latter and {MAX_CROSS:.0e} for "
+            f"coefficients. The limits are {MAX_DENSE} for the latter and {MAX_CROSS:.0e} for "
             "their product. Use smaller bases, or random effects for large factors."
         )
 
@@ -260,12 +262,12 @@ def with_probability_weights(design: Design) -> Design:
 
 
 def check_population(structure: Structure, family: Family) -> None:
-    shares = structure.shares
-    owners = [structure.predictors[share.predictor] for share in shares]
-    population = find_population(family, (share.own.spec for share in shares))
+    random_terms = structure.random_terms
+    owners = [structure.predictors[term.predictor] for term in random_terms]
+    population = find_population(family, (term.grouping.spec for term in random_terms))
     if population.is_discrete:
         structure.require("A model of mass points")
-    population.check(len(shares), all(own.fixed.constant.any() for own in owners))
+    population.check(len(random_terms), all(owner.fixed.constant.any() for owner in owners))
 
 
 def check_series(design: Design) -> None:

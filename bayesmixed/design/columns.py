@@ -59,7 +59,7 @@ class Columns:
 
     def weighted(self, blocks: Weights) -> "Columns":
         """WJ."""
-        covariates = tuple(weighted(blocks, own) for own in self.covariates)
+        covariates = tuple(weighted(blocks, covariate) for covariate in self.covariates)
         return replace(self, matrix=weighted(blocks, self.matrix.T).T, covariates=covariates)
 
     def by_weights(self, weights: Weights, response: Array) -> tuple["Columns", Array, Array]:

@@ -20,8 +20,8 @@ from bayesmixed.design.rows import Rows, encode, stacked
 from bayesmixed.design.series import residuals_of
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Guide, Outcomes, Parameter, Response, Sample
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.records import Outcomes, Parameter, Response, Sample, StartingValue
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.latent.series import LatentSeries
 from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import Population
@@ -202,13 +202,13 @@ class Design:
 
     def mean_of(self, values: Callable[["Design"], Array]) -> float:
         """Over the rows, of a function of their responses and offsets."""
-        return self.means_of(lambda own: [values(own)])[0]
+        return self.means_of(lambda rows: [values(rows)])[0]
 
     def means_of(self, columns: Callable[["Design"], Iterable[Array]]) -> list[float]:
         """Several such means from one pass."""
 
-        def sums(own: "Design") -> list[Any]:
-            return [own.weights.sum(), *(own.weights @ values for values in columns(own))]
+        def sums(rows: "Design") -> list[Any]:
+            return [rows.weights.sum(), *(rows.weights @ values for values in columns(rows))]
 
         weight, *totals = np.sum(self.partitions(with_terms=False).gather(sums), axis=0)
         return [float(total / weight) for total in totals]
@@ -226,7 +226,9 @@ class Design:
     @cached_property
     def population(self) -> type[Population]:
         """The distribution of the largest grouping factor's effects."""
-        return find_population(self.family, (share.own.spec for share in self.structure.shares))
+        return find_population(
+            self.family, (term.grouping.spec for term in self.structure.random_terms)
+        )
 
     @property
     def is_linear_gaussian(self) -> bool:
@@ -242,7 +244,7 @@ class Design:
     @property
     def is_normal_given_curves(self) -> bool:
         """Whether the rows are Gaussian in the random effects, which then integrate out exactly."""
-        return self.is_normal and not any(share.predictor for share in self.structure.shares)
+        return self.is_normal and not any(term.predictor for term in self.structure.random_terms)
 
     @cached_property
     def parameters(self) -> list[Parameter]:
@@ -328,11 +330,11 @@ class Design:
     @cached_property
     def intercepts(self) -> Array:
         """Rough coefficients for each predictor's constant. A threshold's column is −1."""
-        found = [(-self.centre if self.family.is_ordinal else self.centre) + 0.0]
-        for index, guide in enumerate(self._modelled_guides, start=1):
+        levels = [(-self.centre if self.family.is_ordinal else self.centre) + 0.0]
+        for index, initial in enumerate(self._modelled_starts, start=1):
             offset = self.rows.offset.reshape(-1, len(self.y))[index]
-            found.append(np.log(guide.start) - self.average(offset))
-        return np.array(found)
+            levels.append(np.log(initial.start) - self.average(offset))
+        return np.array(levels)
 
     @cached_property
     def spread(self) -> float:
@@ -340,7 +342,9 @@ class Design:
         if self.family.link not in ("identity", "inverse", "sqrt"):
             return 1.0
         linked, centre = self.family.linked, self.centre
-        variance = self.mean_of(lambda own: (linked(own.rough_centres) - own.offset - centre) ** 2)
+        variance = self.mean_of(
+            lambda rows: (linked(rows.rough_centres) - rows.offset - centre) ** 2
+        )
         if self.structure.formula.response.calls("se"):  # estimates may agree by chance
             variance = max(variance, 1 / self._means["outcomes.precision"])
         return variance**0.5
@@ -354,25 +358,25 @@ class Design:
         """The response's mean and spread, and the mean precision and trials."""
         mean, spread = self._means["y"], self.spread
         if self.family.link != "identity":
-            spread = self.mean_of(lambda own: (own.y - mean) ** 2) ** 0.5
+            spread = self.mean_of(lambda rows: (rows.y - mean) ** 2) ** 0.5
         return mean, spread, self._means["outcomes.precision"], self._means["outcomes.trials"]
 
     @cached_property
-    def guides(self) -> list[Guide]:
+    def starting_values(self) -> list[StartingValue]:
         """For each of `parameters`."""
-        guides = self.family.guides(self.sample)
-        of_family = [guides[constant.name] for constant in self.family.constants]
-        return of_family + self.residuals.guides(self.spread)
+        initials = self.family.starting_values(self.sample)
+        of_family = [initials[constant.name] for constant in self.family.constants]
+        return of_family + self.residuals.starting_values(self.spread)
 
     @cached_property
-    def _modelled_guides(self) -> list[Guide]:
-        guides = self.family.guides(self.sample)
-        return [guides[name] for name in self.family.modelled]
+    def _modelled_starts(self) -> list[StartingValue]:
+        initials = self.family.starting_values(self.sample)
+        return [initials[name] for name in self.family.modelled]
 
     @cached_property
     def spreads(self) -> Array:
         """`spread` for each predictor."""
-        return np.array([self.spread, *(guide.spread for guide in self._modelled_guides)])
+        return np.array([self.spread, *(initial.spread for initial in self._modelled_starts)])
 
     @cached_property
     def locations(self) -> Array:
@@ -388,8 +392,8 @@ class Design:
     def estimability(self) -> list[Estimability]:
         frame, learnt = self.frame[self.usable], self.structure.learnt
         return [
-            find_estimability(own, learnt, frame, self.response.weights, self.response.trials)
-            for own in self.structure.predictors
+            find_estimability(predictor, learnt, frame, self.response.weights, self.response.trials)
+            for predictor in self.structure.predictors
         ]
 
     def undetermined(
@@ -399,12 +403,12 @@ class Design:
         with_effects: bool = True,
     ) -> dict[str, Array]:
         """By the term at fault, marks for the complete rows that the fit cannot determine."""
-        found: dict[str, Array] = {}
+        by_term: dict[str, Array] = {}
         for index in range(len(self.estimability)) if predictors is None else predictors:
             prefix = self.structure.predictors[index].prefix
             marks = self.estimability[index].undetermined(frame, with_effects)
-            found |= {prefix + term: rows for term, rows in marks.items()}
-        return found
+            by_term |= {prefix + term: rows for term, rows in marks.items()}
+        return by_term
 
     def with_uncentred(self, names: Collection[str]) -> "Design":
         """The same model, with these shares' covariates as they were given."""
@@ -412,12 +416,13 @@ class Design:
             return self
         predictors = [
             replace(
-                own,
+                predictor,
                 groups=tuple(
-                    uncentred(g) if own.prefix + g.name in names else g for g in own.groups
+                    uncentred(g) if predictor.prefix + g.name in names else g
+                    for g in predictor.groups
                 ),
             )
-            for own in self.structure.predictors
+            for predictor in self.structure.predictors
         ]
         return self.with_structure(self.structure.with_predictors(predictors))
 

@@ -47,16 +47,16 @@ def observed_design(design: Design, data: Any, weights: Array | None = None) -> 
     evaluator = Evaluator(frame[usable], dict(structure.learnt))
     weights = np.ones(usable.sum()) if weights is None else weights[usable]
     response = read_response(counts, design.family, evaluator, structure.precision, weights)
-    found = Design.of(structure, design.family, frame, usable, response)
-    found.residuals.check_rows(found.family, found.weights)
-    if not (np.isfinite(found.y).all() and found.rows.are_finite().all()):
+    other = Design.of(structure, design.family, frame, usable, response)
+    other.residuals.check_rows(other.family, other.weights)
+    if not (np.isfinite(other.y).all() and other.rows.are_finite().all()):
         raise DataError("Some of the given rows have infinite or undefined terms. Drop them.")
     if undetermined := design.undetermined(frame[usable]):
         raise DataError(
             f"The fitted rows cannot determine {listing(undetermined)} for some of the given "
             "rows, such as those in an empty cell. Drop them."
         )
-    return found
+    return other
 
 
 def resampled(design: Design, clustering: Clustering, rng: np.random.Generator) -> Design:
@@ -69,7 +69,7 @@ def resampled(design: Design, clustering: Clustering, rng: np.random.Generator) 
     copies, rows = np.nonzero(np.arange(counts.max())[:, None] < counts)
     frame = design.frame[design.usable].take(rows).assign(**{_COPY.value: copies})
     evaluator = Evaluator(frame, dict(design.structure.learnt))
-    predictors = [_with_copies(own, evaluator) for own in design.structure.predictors]
+    predictors = [_with_copies(predictor, evaluator) for predictor in design.structure.predictors]
     return Design.of(
         design.structure.with_predictors(predictors),
         design.family,

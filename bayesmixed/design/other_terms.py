@@ -75,23 +75,25 @@ def with_terms(design: Design, labels: Collection[str]) -> Design:
     structure, response, predictors = design.structure, design.response, []
     evaluator = design.evaluator(is_fitting=True)
     with redirected(lambda *_: None):  # the whole model has given these warnings
-        for own in structure.predictors:
-            formula = _reduced(own, labels)
+        for predictor in structure.predictors:
+            formula = _reduced(predictor, labels)
             if design.family.is_nominal:  # the categories no longer share the first formula's terms
-                formula = _of_category(formula, own.parameter)
-            given = formula, own.parameter, design.family, evaluator, response.trials
-            refitted = fit_predictor(*given, select=False, supplied={}, known=own.whole_smooths)
+                formula = _of_category(formula, predictor.parameter)
+            given = formula, predictor.parameter, design.family, evaluator, response.trials
+            refitted = fit_predictor(
+                *given, select=False, supplied={}, known=predictor.whole_smooths
+            )
             # A fit that an earlier release saved keeps its effects' covariance.
             groups = (
-                replace(new, deviations=old.deviations, blocks=old.blocks)
-                for old, new in zip(own.groups, refitted.groups, strict=True)
+                replace(new, sds=old.sds, blocks=old.blocks)
+                for old, new in zip(predictor.groups, refitted.groups, strict=True)
             )
             predictors.append(replace(refitted, groups=tuple(groups)))
     reduced = Structure.of(
         predictors, evaluator.learnt, False, structure.precision, structure.has_probability_weights
     )
     return design.with_structure(reduced).with_uncentred(
-        [share.name for share in structure.shares if not share.own.is_centred]
+        [term.name for term in structure.random_terms if not term.grouping.is_centred]
     )
 
 
@@ -102,30 +104,33 @@ def _of_category(formula: Formula, name: str | None) -> Formula:
 
 def _reduced(predictor: Predictor, labels: Collection[str]) -> Formula:
     formula, fixed = predictor.formula, predictor.fixed
-    smooths = [own for own in formula.smooths if predictor.prefix + own.label in labels]
+    smooths = [smooth for smooth in formula.smooths if predictor.prefix + smooth.label in labels]
     constant = {
-        own.term
-        for own, is_so in zip(fixed.parametric.columns, fixed.constant, strict=True)
+        column.term
+        for column, is_so in zip(fixed.parametric.columns, fixed.constant, strict=True)
         if is_so
     }
     chosen = [
-        own
-        for own in formula.terms
-        if predictor.prefix + product_label(own) in labels or product_label(own) in constant
+        term
+        for term in formula.terms
+        if predictor.prefix + product_label(term) in labels or product_label(term) in constant
     ]
-    factors = [set(own.by.columns) for own in smooths if own.by]
+    factors = [set(smooth.by.columns) for smooth in smooths if smooth.by]
 
     def is_within(term: Product) -> bool:
         is_main_effect = len(term) == 1 and set(term[0].columns) in factors
-        return not term or is_main_effect or any(set(term) <= set(own) for own in chosen)
+        return not term or is_main_effect or any(set(term) <= set(kept) for kept in chosen)
 
     terms = list(filter(is_within, formula.terms))
     # A surface leaves its margins' own curves to them, where the formula has those.
     smooths = [
-        own
-        for own in formula.smooths
-        if any(own.by == kept.by and set(own.covariates) < set(kept.covariates) for kept in smooths)
-        or own in smooths
+        smooth
+        for smooth in formula.smooths
+        if any(
+            smooth.by == kept.by and set(smooth.covariates) < set(kept.covariates)
+            for kept in smooths
+        )
+        or smooth in smooths
     ]
     is_empty = not (any(terms) or constant or smooths or formula.groups or formula.offsets)
     return formula if is_empty and predictor.parameter else with_only(formula, terms, smooths)

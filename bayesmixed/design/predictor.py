@@ -67,33 +67,35 @@ class Predictor:
         bars = [bar for group in self.groups for bar in group.bars]
         for bar in bars:
             levels |= bar.levels if isinstance(bar, Parametric) else {}
-        factors = {(own, levels.get(own.label)) for own in self.formula.parametric_factors()}
+        factors = {
+            (factor, levels.get(factor.label)) for factor in self.formula.parametric_factors()
+        }
         for smooth in (*self.smooths, *(bar for bar in bars if isinstance(bar, Smooth))):
             if set(smooth.spec.covariates[0].columns) <= set(evaluator.frame):  # else left out
                 factors |= {(smooth.spec.covariates[0], smooth.levels)}
             factors |= {(smooth.spec.by, smooth.by_levels)} if smooth.spec.by else set()
-        found: dict[str, Array] = {}
+        marks: dict[str, Array] = {}
         for factor, known in sorted(factors, key=lambda pair: pair[0].label):
             if (
                 known
                 and (new := level_codes(evaluator.labels(factor), known)[0] >= len(known)).any()
             ):
-                found[factor.label] = found.get(factor.label, False) | new
-        return found
+                marks[factor.label] = marks.get(factor.label, False) | new
+        return marks
 
 
-class Share(NamedTuple):
+class RandomTerm(NamedTuple):
     """One predictor's effects among those of a joined grouping factor."""
 
     predictor: int
     group: int
     effects: slice
-    own: Grouping  # as that predictor has it
+    grouping: Grouping  # as that predictor has it
     prefix: str
 
     @property
     def name(self) -> str:
-        return self.prefix + self.own.name
+        return self.prefix + self.grouping.name
 
     def root_of(self, roots: Array) -> Array:
         return roots[..., self.group, self.effects, self.effects]
@@ -108,12 +110,12 @@ def placed(smooths: Sequence[Smooth], start: int) -> tuple[Smooth, ...]:
 
 def joined_fixed(predictors: Sequence[Predictor]) -> Fixed:
     columns = tuple(
-        replace(column, label=own.prefix + column.label, term=own.prefix + column.term)
-        for own in predictors
-        for column in own.fixed.parametric.columns
+        replace(column, label=predictor.prefix + column.label, term=predictor.prefix + column.term)
+        for predictor in predictors
+        for column in predictor.fixed.parametric.columns
     )
-    parts = [own.fixed for own in predictors]
-    levels = {label: own for part in parts for label, own in part.parametric.levels.items()}
+    parts = [predictor.fixed for predictor in predictors]
+    levels = {label: known for part in parts for label, known in part.parametric.levels.items()}
     transform = np.zeros((len(columns), len(columns)))
     for part, stop in zip(parts, np.cumsum([part.size for part in parts]), strict=True):
         transform[stop - part.size : stop, stop - part.size : stop] = part.transform
@@ -122,22 +124,25 @@ def joined_fixed(predictors: Sequence[Predictor]) -> Fixed:
 
 
 def joined_smooths(predictors: Sequence[Predictor], start: int) -> tuple[Smooth, ...]:
-    return placed([_prefixed(s, own.prefix) for own in predictors for s in own.smooths], start)
+    return placed(
+        [_prefixed(s, predictor.prefix) for predictor in predictors for s in predictor.smooths],
+        start,
+    )
 
 
-def joined_groups(predictors: Sequence[Predictor]) -> tuple[tuple[Grouping, ...], list[Share]]:
+def joined_groups(predictors: Sequence[Predictor]) -> tuple[tuple[Grouping, ...], list[RandomTerm]]:
     """The factors in the order in which they first appear, and each predictor's shares of them."""
     groups: dict[str, Grouping] = {}
-    shares = []
+    random_terms = []
     for index, predictor in enumerate(predictors):
-        for own in predictor.groups:
-            added = _prefixed_group(own, predictor.prefix)
-            earlier = groups.get(own.name)
-            groups[own.name] = joined = added if earlier is None else _together(earlier, added)
-            effects = slice(len(joined.effects) - len(own.effects), len(joined.effects))
-            place = list(groups).index(own.name)
-            shares.append(Share(index, place, effects, own, predictor.prefix))
-    return tuple(groups.values()), shares
+        for group in predictor.groups:
+            added = _prefixed_group(group, predictor.prefix)
+            earlier = groups.get(group.name)
+            groups[group.name] = joined = added if earlier is None else _together(earlier, added)
+            effects = slice(len(joined.effects) - len(group.effects), len(joined.effects))
+            place = list(groups).index(group.name)
+            random_terms.append(RandomTerm(index, place, effects, group, predictor.prefix))
+    return tuple(groups.values()), random_terms
 
 
 def _prefixed(smooth: Smooth, prefix: str) -> Smooth:
@@ -151,7 +156,7 @@ def _prefixed_group(group: Grouping, prefix: str) -> Grouping:
             _prefixed(bar, prefix) if isinstance(bar, Smooth) else bar for bar in group.bars
         ),
         effects=tuple(prefix + label for label in group.effects),
-        deviations=tuple(prefix + label for label in group.deviations),
+        sds=tuple(prefix + label for label in group.sds),
     )
 
 
@@ -162,7 +167,7 @@ def _together(first: Grouping, second: Grouping) -> Grouping:
         first.levels,
         first.bars + second.bars,
         first.effects + second.effects,
-        first.deviations + second.deviations,
+        first.sds + second.sds,
         np.append(first.blocks, second.blocks + len(first.effects)),
         np.append(first.observed, second.observed),
         block_diag(first.transform, second.transform),

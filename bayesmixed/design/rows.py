@@ -65,7 +65,7 @@ def encode(
     """Complete rows, for each of these predictors. They need no other predictor's columns and,
     unless `grouped`, no grouping columns."""
     evaluator, count = Evaluator(frame, dict(structure.learnt)), len(frame)
-    used = {share.group for share in structure.shares if share.predictor in predictors}
+    used = {term.group for term in structure.random_terms if term.predictor in predictors}
     coded: list[tuple[Array, list[str]]] = []
     for index, group in enumerate(structure.groups):
         if index not in used:
@@ -74,7 +74,7 @@ def encode(
             coded.append(level_codes(group_labels(group.spec, evaluator), group.levels))
         else:
             coded.append((np.full(count, len(group.levels)), [""]))
-    codes, unseen = tuple(own for own, _ in coded), tuple(own for _, own in coded)
+    codes, unseen = tuple(known for known, _ in coded), tuple(new for _, new in coded)
     return [
         Rows(
             sum(
@@ -84,7 +84,7 @@ def encode(
             codes,
             _covariates(structure, index, evaluator),
             unseen,
-            tuple(own.inputs(evaluator)[:, 0].astype(int) for own in structure.sparse_blocks),
+            tuple(block.inputs(evaluator)[:, 0].astype(int) for block in structure.sparse_blocks),
             () if grouped else _left_out(structure, index, evaluator),
         )
         for index in predictors
@@ -117,9 +117,9 @@ def _banded(structure: Structure, evaluator: Evaluator, grouped: bool) -> Banded
             parts.append(smooth.banded(evaluator))
         else:
             parts.append((parametric[:, :0], np.empty((0, smooth.basis.size))))
-    raw = sparse.hstack([own for own, _ in parts], format="csr")
+    raw = sparse.hstack([columns for columns, _ in parts], format="csr")
     raw.indices, raw.indptr = raw.indices.astype(np.int64), raw.indptr.astype(np.int64)
-    transform = sparse.csr_array(sparse.block_diag([sparse.csr_array(own) for _, own in parts]))
+    transform = sparse.csr_array(sparse.block_diag([sparse.csr_array(part) for _, part in parts]))
     return Banded(raw, transform)
 
 
@@ -142,6 +142,6 @@ def _covariates(structure: Structure, predictor: int, evaluator: Evaluator) -> t
     covariates = [
         np.zeros((len(group.effects), len(evaluator.frame))) for group in structure.groups
     ]
-    for share in structure.shares_of(predictor):
-        covariates[share.group][share.effects] = share.own.covariates(evaluator)
+    for term in structure.random_terms_of(predictor):
+        covariates[term.group][term.effects] = term.grouping.covariates(evaluator)
     return tuple(covariates)

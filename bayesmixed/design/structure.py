@@ -12,7 +12,7 @@ from bayesmixed.common import Array, suggestion
 from bayesmixed.design.predictor import (
     Fixed,
     Predictor,
-    Share,
+    RandomTerm,
     joined_fixed,
     joined_groups,
     joined_smooths,
@@ -36,7 +36,7 @@ def wrapped(function: str, label: str, prefix: str) -> str:
 
 
 class FreeCurve(NamedTuple):
-    share: Share
+    share: RandomTerm
     smooth: Smooth
     effects: slice  # among those of the joined factor
 
@@ -58,7 +58,7 @@ class Structure:
     fixed: Fixed
     smooths: tuple[Smooth, ...]
     groups: tuple[Grouping, ...]
-    shares: list[Share]
+    random_terms: list[RandomTerm]
     has_probability_weights: bool = False  # the rows' weights are such, and no repeats
 
     @classmethod
@@ -100,20 +100,24 @@ class Structure:
     @cached_property
     def fixed_spans(self) -> list[slice]:
         """Each predictor's parametric columns."""
-        stops = np.cumsum([0, *(own.fixed.size for own in self.predictors)]).tolist()
+        stops = np.cumsum([0, *(predictor.fixed.size for predictor in self.predictors)]).tolist()
         return [slice(*ends) for ends in itertools.pairwise(stops)]
 
     @cached_property
     def owners(self) -> Array:
         """For each column of the matrix, the predictor that it belongs to."""
-        sizes = [own.fixed.size for own in self.predictors]
-        sizes += [sum(smooth.basis.size for smooth in own.smooths) for own in self.predictors]
+        sizes = [predictor.fixed.size for predictor in self.predictors]
+        sizes += [
+            sum(smooth.basis.size for smooth in predictor.smooths) for predictor in self.predictors
+        ]
         return np.repeat(np.tile(np.arange(len(self.predictors)), 2), sizes)
 
     def effect_owners(self, group: int) -> Array:
         """The same for each of a factor's effects."""
-        shares = [share for share in self.shares if share.group == group]
-        return np.concatenate([[share.predictor] * len(share.own.effects) for share in shares])
+        random_terms = [term for term in self.random_terms if term.group == group]
+        return np.concatenate(
+            [[term.predictor] * len(term.grouping.effects) for term in random_terms]
+        )
 
     @property
     def all_owners(self) -> Array:
@@ -130,16 +134,16 @@ class Structure:
         return self._smooth_owners[smooth.label]
 
     def smooths_of(self, predictor: int) -> list[Smooth]:
-        before = sum(len(own.smooths) for own in self.predictors[:predictor])
+        before = sum(len(earlier.smooths) for earlier in self.predictors[:predictor])
         return list(self.smooths[before : before + len(self.predictors[predictor].smooths)])
 
-    def shares_of(self, predictor: int) -> list[Share]:
-        return [share for share in self.shares if share.predictor == predictor]
+    def random_terms_of(self, predictor: int) -> list[RandomTerm]:
+        return [term for term in self.random_terms if term.predictor == predictor]
 
     @cached_property
     def order(self) -> list[int]:
         """The grouping factors from the smallest to the largest."""
-        sizes = [(own.total_levels or 0, int(np.prod(own.shape))) for own in self.groups]
+        sizes = [(group.total_levels or 0, int(np.prod(group.shape))) for group in self.groups]
         return sorted(range(len(sizes)), key=sizes.__getitem__)
 
     @cached_property
@@ -151,7 +155,7 @@ class Structure:
         return [spans[index] for index in range(len(self.groups))]
 
     @cached_property
-    def joint_size(self) -> int:
+    def uneliminated_size(self) -> int:
         """The number of coefficients before the largest factor's."""
         return self.spans[self.order[-1]].start if self.groups else self.width
 
@@ -217,13 +221,13 @@ class Structure:
     @cached_property
     def term_columns(self) -> dict[str, Array]:
         """The matrix's columns by term label, the intercept and thresholds apart."""
-        found: dict[str, list[int]] = {}
+        by_term: dict[str, list[int]] = {}
         for index, column in enumerate(self.fixed.parametric.columns):
             if not self.fixed.constant[index]:
-                found.setdefault(column.term, []).append(index)
+                by_term.setdefault(column.term, []).append(index)
         for smooth in self.smooths:
-            found.setdefault(smooth.term, []).extend(range(smooth.span.start, smooth.span.stop))
-        return {label: np.array(columns) for label, columns in found.items()}
+            by_term.setdefault(smooth.term, []).extend(range(smooth.span.start, smooth.span.stop))
+        return {label: np.array(columns) for label, columns in by_term.items()}
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -274,18 +278,21 @@ class Structure:
         """Each hyperparameter's value if it is held, and else NaN."""
         return np.array([entry.held for entry in self.hyperparameters], dtype=float)
 
-    def with_held(self, deviations: Array) -> Array:
+    def with_held(self, sds: Array) -> Array:
         """The hyperparameters, with the held ones in their places."""
-        return np.where(np.isnan(self.held), deviations, self.held)
+        return np.where(np.isnan(self.held), sds, self.held)
 
-    def holding(self, deviations: Mapping[str, float]) -> "Structure":
+    def holding(self, sds: Mapping[str, float]) -> "Structure":
         """With the smooths of these labels held at these τ."""
 
         def changed(smooths: Sequence[Smooth], prefix: str) -> tuple[Smooth, ...]:
-            return tuple(replace(s, held=deviations.get(prefix + s.label, s.held)) for s in smooths)
+            return tuple(replace(s, held=sds.get(prefix + s.label, s.held)) for s in smooths)
 
         return self.with_predictors(
-            [replace(own, smooths=changed(own.smooths, own.prefix)) for own in self.predictors]
+            [
+                replace(predictor, smooths=changed(predictor.smooths, predictor.prefix))
+                for predictor in self.predictors
+            ]
         )
 
     @property
@@ -354,15 +361,15 @@ class Structure:
     @cached_property
     def free_curves(self) -> list[FreeCurve]:
         """The `fs` terms."""
-        found = []
-        for share in self.shares:
-            group = self.groups[share.group]
+        curves = []
+        for term in self.random_terms:
+            group = self.groups[term.group]
             for bar in group.bars:
                 if isinstance(bar, Smooth):
                     first = group.effects.index(f"{bar.label}[1]")
-                    if share.effects.start <= first < share.effects.stop:
-                        found.append(FreeCurve(share, bar, slice(first, first + bar.basis.size)))
-        return found
+                    if term.effects.start <= first < term.effects.stop:
+                        curves.append(FreeCurve(term, bar, slice(first, first + bar.basis.size)))
+        return curves
 
     def with_more_levels(self, groups: tuple[Grouping, ...]) -> "Structure":
         """With levels added after the fit, which must not change which factor counts as largest."""
@@ -403,7 +410,7 @@ class Structure:
         return part.reshape(*part.shape[:-1], *self.groups[group].shape)
 
     def find_predictor(self, parameter: str | None) -> int:
-        names = [own.parameter for own in self.predictors]
+        names = [predictor.parameter for predictor in self.predictors]
         parameter = parameter if parameter is None else str(parameter)  # a category's label
         if parameter not in names:
             others = [name for name in names if name is not None]
@@ -416,12 +423,12 @@ class Structure:
 
     def find_group(self, name: str) -> int:
         """Of any predictor."""
-        return _matching(name, self.shares, "").group
+        return _matching(name, self.random_terms, "").group
 
     def find_random_blocks(self, name: str, parameter: str | None) -> list[Smooth]:
         """Those of one factor. A bare column's name stands for its independent effects, if any."""
         predictor = self.find_predictor(parameter)
-        is_taken = any(_is_named(share, name) for share in self.shares_of(predictor))
+        is_taken = any(_is_named(term, name) for term in self.random_terms_of(predictor))
         return [
             block
             for block in self.random_blocks
@@ -429,23 +436,23 @@ class Structure:
             if name == block.factor or (name == block.spec.covariates[0].label and not is_taken)
         ]
 
-    def find_share(self, name: str, parameter: str | None) -> Share:
-        own = self.shares_of(self.find_predictor(parameter))
+    def find_random_term(self, name: str, parameter: str | None) -> RandomTerm:
+        candidates = self.random_terms_of(self.find_predictor(parameter))
         advice = ""
-        for other in self.shares:
+        for other in self.random_terms:
             if _is_named(other, name):
                 owner = self.predictors[other.predictor].parameter
                 advice = f" It is in another formula: pass parameter={owner!r}."
-        return _matching(name, own, advice)
+        return _matching(name, candidates, advice)
 
 
-def _is_named(share: Share, name: str) -> bool:
-    return sorted(str(name).split(":")) == sorted(share.own.name.split(":"))
+def _is_named(term: RandomTerm, name: str) -> bool:
+    return sorted(str(name).split(":")) == sorted(term.grouping.name.split(":"))
 
 
-def _matching(name: str, shares: list[Share], advice: str) -> Share:
-    for share in shares:
-        if _is_named(share, name):
-            return share
-    advice = advice or f" {suggestion(name, [share.own.name for share in shares])}"
+def _matching(name: str, random_terms: list[RandomTerm], advice: str) -> RandomTerm:
+    for term in random_terms:
+        if _is_named(term, name):
+            return term
+    advice = advice or f" {suggestion(name, [term.grouping.name for term in random_terms])}"
     raise ValueError(f"Unknown grouping factor {name!r}.{advice}")

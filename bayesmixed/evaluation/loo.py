@@ -49,8 +49,8 @@ class Units(NamedTuple):
             codes, levels = series
             return cls(codes, axis_name(by, "level"), level_labels(levels), False)
         index = structure.find_group(by)
-        first = [share.group for share in structure.shares].index(index)
-        owner = owners_of(structure).shares[first]
+        first = [term.group for term in structure.random_terms].index(index)
+        owner = owners_of(structure).random_terms[first]
         codes, levels = design.rows.codes[index][design.leading], structure.groups[index].levels
         return cls(codes, axis_name(owner, "level"), level_labels(levels), False)
 

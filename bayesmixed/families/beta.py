@@ -13,7 +13,7 @@ from bayesmixed.families.gamma import shape_prior
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import chance_and_slopes, through_link
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample
+from bayesmixed.families.records import MEAN, Given, Outcomes, Parameter, Sample, StartingValue
 from bayesmixed.families.tails import Edge, Tail
 from bayesmixed.formula.records import Expression
 from bayesmixed.numerics.gammas import digamma, trigamma
@@ -86,9 +86,9 @@ class Beta(Family):
     declared = (Parameter("phi"),)
     laplace_by_curvature = True
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         start = sample.mean * (1 - sample.mean) / (sample.spread or 0.1) ** 2
-        return {"phi": Guide(start, shape_prior(), information=0.5)}
+        return {"phi": StartingValue(start, shape_prior(), information=0.5)}
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         values = evaluator.numbers(response)
@@ -112,7 +112,7 @@ class Beta(Family):
             self, predictor, parameters[0], *special.polygamma(1, [a, b, a + b])
         )
 
-    def noise_share(self, parameters: Array, sample: Sample) -> float:
+    def noise_fraction(self, parameters: Array, sample: Sample) -> float:
         return (sample.mean * (1 - sample.mean) / (1 + parameters[0].max())) ** 0.5 / sample.spread
 
     def variance(self, given: Given) -> Array:

@@ -12,7 +12,7 @@ from bayesmixed.families.binomial import Binomial
 from bayesmixed.families.gamma import shape_prior
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import chance_and_slopes, through_link
-from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
+from bayesmixed.families.records import Given, Outcomes, Parameter, Sample, StartingValue
 from bayesmixed.formula.records import Expression
 from bayesmixed.numerics.gammas import rising, trigamma_drop
 from bayesmixed.terms.evaluate import Evaluator
@@ -80,7 +80,7 @@ def _below(y: Array, trials: Array, a: Array, b: Array) -> Array:
 
 class BetaBinomial(Binomial):
     name = "beta_binomial"
-    takes_pieces = False
+    takes_partitions = False
     kernel = staticmethod(_rows)
     synonyms: ClassVar[dict[str, str]] = {"kappa": "phi"}
     pearson_from_moments = True
@@ -89,11 +89,11 @@ class BetaBinomial(Binomial):
     is_logistic = False
     laplace_by_curvature = True
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         # φ^(−1/2) is about the sd of the rows' log odds, in units of one trial's.
         detectable = sample.trials**-0.5 * sample.observations**-0.25
         ceiling = max(300.0, sample.trials * sample.observations**0.5)
-        return {"phi": Guide(5.0, shape_prior(), ceiling=ceiling, detectable=detectable)}
+        return {"phi": StartingValue(5.0, shape_prior(), ceiling=ceiling, detectable=detectable)}
 
     def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
         if not response.calls("cbind"):

@@ -88,7 +88,7 @@ def _event_last(
 
 class Binomial(Family):
     name = "binomial"
-    takes_pieces = True
+    takes_partitions = True
     links = CHANCE_LINKS
     support = "binary"
     kernel = staticmethod(_rows)

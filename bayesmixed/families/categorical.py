@@ -15,7 +15,7 @@ from bayesmixed.common import Array, DataError
 from bayesmixed.compiled import kernel
 from bayesmixed.families.categories import Categories
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
-from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample
+from bayesmixed.families.records import MEAN, Given, Outcomes, Parameter, Sample, StartingValue
 from bayesmixed.families.responses import find_categories
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
@@ -56,9 +56,9 @@ class Categorical(Categories):
         """brms puts mu before a category's label."""
         return parameter if parameter in self._names else parameter.removeprefix("mu")
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         """The priors' centres are zero, so that they favour no category."""
-        return {name: Guide(1.0, ("LogNormal", {})) for name in self._names}
+        return {name: StartingValue(1.0, ("LogNormal", {})) for name in self._names}
 
     def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
         super().with_categories_of(response, evaluator)

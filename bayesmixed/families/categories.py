@@ -10,7 +10,7 @@ import pandas as pd
 from bayesmixed.common import Array, DataError, draw_categories, listing
 from bayesmixed.families.binomial import CHANCE_LINKS
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Given, Guide, Parameter, Sample, deviation_prior
+from bayesmixed.families.records import Given, Parameter, Sample, StartingValue, sd_prior
 from bayesmixed.families.responses import MAX_CATEGORIES, find_categories, read_positions
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
@@ -65,8 +65,8 @@ class Ordinal(Categories):
         pairs = zip(self.categories, self.categories[1:], strict=False)
         return [f"threshold[{lower}|{upper}]" for lower, upper in pairs]
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
-        return {"scale": Guide(1.0, deviation_prior(1.0), spread=0.4)}
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
+        return {"scale": StartingValue(1.0, sd_prior(1.0), spread=0.4)}
 
     def with_categories_of(self, response: Expression, evaluator: Evaluator) -> Self:
         super().with_categories_of(response, evaluator)

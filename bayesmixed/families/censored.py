@@ -101,9 +101,9 @@ class Censored(Variant):
         out = np.empty((PARAMETERS + len(parameters), len(predictor)))
         self.parts[1].kernel(out, outcomes, self.link_code, predictor, parameters)
         whole = out[INFORMATION]
-        shares = np.divide(of_mean, whole, out=np.ones(len(whole)), where=whole > 0)
+        fractions = np.divide(of_mean, whole, out=np.ones(len(whole)), where=whole > 0)
         entries = super().information(outcomes, predictor, parameters, whole)
-        return {pair: values * shares for pair, values in entries.items()}
+        return {pair: values * fractions for pair, values in entries.items()}
 
     def safe_curvature(
         self, outcomes: Outcomes, predictor: Array, score: Array, curvature: Array, expected: Array

@@ -5,7 +5,7 @@ are Gaussian, with the weights as precisions.
 """
 
 from bayesmixed.families.gaussian import Gaussian
-from bayesmixed.families.records import Guide, Parameter, Sample
+from bayesmixed.families.records import Parameter, Sample, StartingValue
 from bayesmixed.families.student import NU
 
 _OBSTACLE = "each cluster has a σ of its own already. Use family='student' or 'gaussian'."
@@ -13,7 +13,7 @@ _OBSTACLE = "each cluster has a σ of its own already. Use family='student' or '
 
 class ClusterT(Gaussian):
     name = "cluster_t"
-    takes_pieces = False
+    takes_partitions = False
     links = ("identity",)
     clusters = "student"
     tail = None
@@ -22,5 +22,5 @@ class ClusterT(Gaussian):
         Parameter("nu", obstacle="it belongs to clusters, not to rows. Use family='student'."),
     )
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
-        return super().guides(sample) | {"nu": NU}
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
+        return super().starting_values(sample) | {"nu": NU}

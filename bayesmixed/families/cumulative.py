@@ -12,7 +12,7 @@ from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.categories import SCALE, Ordinal
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import LOGIT, tails
-from bayesmixed.families.records import MEAN, Guide, Outcomes, Parameter, Sample, deviation_prior
+from bayesmixed.families.records import MEAN, Outcomes, Parameter, Sample, StartingValue, sd_prior
 from bayesmixed.numerics.elementary import expm1, log
 
 
@@ -51,10 +51,10 @@ def _interval(link: int, low: float, high: float, is_first: bool, is_last: bool)
     # Subtract in whichever tail is the smaller, to keep the digits.
     is_low = lower[0] < lower[1]
     larger, smaller = (upper[0], lower[0]) if is_low else (lower[1], upper[1])
-    share = -expm1(smaller - larger)
-    at_lower = (lower[2] * (1 - share) if is_low else lower[3]) / share
-    at_upper = (upper[2] if is_low else upper[3] * (1 - share)) / share
-    return _Interval(larger + log(share), low, high, at_lower, at_upper, lower[4], upper[4])
+    fraction = -expm1(smaller - larger)
+    at_lower = (lower[2] * (1 - fraction) if is_low else lower[3]) / fraction
+    at_upper = (upper[2] if is_low else upper[3] * (1 - fraction)) / fraction
+    return _Interval(larger + log(fraction), low, high, at_lower, at_upper, lower[4], upper[4])
 
 
 @kernel
@@ -139,11 +139,11 @@ class Cumulative(Ordinal):
         obstacle = "the thresholds are the same for all rows. Use cs() with family='sequential'."
         return *(Parameter(name, obstacle=obstacle) for name in self._gaps), SCALE
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
-        shares = np.bincount(sample.y.astype(int), sample.weights) / sample.observations
-        gaps = zip(self._gaps, np.diff(self.linked(np.cumsum(shares)[:-1])), strict=True)
-        of_gaps = {name: Guide(gap, deviation_prior(2.5)) for name, gap in gaps}
-        return of_gaps | super().guides(sample)
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
+        fractions = np.bincount(sample.y.astype(int), sample.weights) / sample.observations
+        gaps = zip(self._gaps, np.diff(self.linked(np.cumsum(fractions)[:-1])), strict=True)
+        of_gaps = {name: StartingValue(gap, sd_prior(2.5)) for name, gap in gaps}
+        return of_gaps | super().starting_values(sample)
 
     def extremes(self, outcomes: Outcomes) -> Array:
         return 1.0 * (outcomes.y == len(self.categories) - 1) - (outcomes.y == 0)
@@ -208,10 +208,10 @@ class EquidistantCumulative(Cumulative):
         spacing = Parameter("spacing", None if self._gaps else 1.0, obstacle)
         return spacing, Parameter("gaps", len(self._gaps), obstacle), SCALE
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
-        guides = super().guides(sample)
-        start = float(np.mean([guides[name].start for name in self._gaps] or 1.0))
-        return guides | {"spacing": Guide(start, deviation_prior(2.5))}
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
+        initials = super().starting_values(sample)
+        start = float(np.mean([initials[name].start for name in self._gaps] or 1.0))
+        return initials | {"spacing": StartingValue(start, sd_prior(2.5))}
 
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array

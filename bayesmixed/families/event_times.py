@@ -13,8 +13,8 @@ from bayesmixed.common import Array, DataError, stages_reached
 from bayesmixed.families.records import Response
 from bayesmixed.families.timeline import SAME_TIME, Grid, Timeline
 
-# The shares of the events after which an interval ends. Early ones are short, since log time runs
-# fastest there. Long ones are cut again, to this share of all time.
+# The fractions of the events after which an interval ends. Early ones are short, since log time
+# runs fastest there. Long ones are cut again, to this fraction of all time.
 _SHARES, _LONGEST = np.r_[1 / 160, 1 / 80, 1 / 40, np.arange(1, 20) / 20], 0.1
 _WHILE_ENTERING = 0.6 ** np.arange(1, 9)
 _SINGLE_CELLS = 40  # up to so many cells, each is an interval
@@ -201,8 +201,8 @@ def _all_cells(grid: Grid, end: float) -> Array | None:
 def _equal_shares(events: Events, onset: float, end: float) -> Array:
     """Cuts halfway between the times of events: were intervals to end at events, scarce ones would
     lengthen every time at risk alike."""
-    times, shares = events.times, np.cumsum(events.counts) / events.counts.sum()
-    last = np.unique(np.searchsorted(shares, _SHARES - 1e-9))
+    times, fractions = events.times, np.cumsum(events.counts) / events.counts.sum()
+    last = np.unique(np.searchsorted(fractions, _SHARES - 1e-9))
     last = last[last < len(times) - 1]
     edges = np.r_[onset, (times[last] + times[last + 1]) / 2, end]
     parts = np.ceil(np.diff(edges) / np.ptp(edges) / _LONGEST - 1e-9).astype(int)

@@ -11,7 +11,7 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import LOG, mean_and_slopes, through_link
 from bayesmixed.families.positive import PositiveWithShape
-from bayesmixed.families.records import Given, Guide, Outcomes, PriorChoice, Sample
+from bayesmixed.families.records import Given, Outcomes, PriorChoice, Sample, StartingValue
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.numerics.gammas import LARGE, digamma, half_deviance, stirling
 from bayesmixed.numerics.incomplete import gamma_tail
@@ -78,9 +78,9 @@ class Gamma(PositiveWithShape):
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
     takes_precision = True
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         unit = 1 / sample.precision
-        return {"alpha": Guide(SHAPE_START * unit, shape_prior(unit))}
+        return {"alpha": StartingValue(SHAPE_START * unit, shape_prior(unit))}
 
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
@@ -92,7 +92,7 @@ class Gamma(PositiveWithShape):
     def dispersion(self, constants: Array) -> float:
         return 1.0 if self.modelled else float(1 / constants[0])
 
-    def noise_share(self, parameters: Array, sample: Sample) -> float:
+    def noise_fraction(self, parameters: Array, sample: Sample) -> float:
         return (parameters[0].max() * sample.precision) ** -0.5 * sample.mean / sample.spread
 
     def variance(self, given: Given) -> Array:

@@ -9,7 +9,7 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import PROBIT, mean_and_slopes, through_link
-from bayesmixed.families.location_scale import LocationScale, row_deviation
+from bayesmixed.families.location_scale import LocationScale, row_sd
 from bayesmixed.families.records import Given, Outcomes, Parameter
 from bayesmixed.families.tails import Edge, Tail, standard_tail
 
@@ -46,7 +46,7 @@ def _tail(edge: Edge, link: int, predictor: float, sigma: float, _: float) -> Ta
 
 class Gaussian(LocationScale):
     name = "gaussian"
-    takes_pieces = True
+    takes_partitions = True
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
     kernel = staticmethod(_rows)
     tail: ClassVar[Any] = staticmethod(_tail)
@@ -61,16 +61,16 @@ class Gaussian(LocationScale):
         return {("sigma", "sigma"): 2.0}
 
     def variance(self, given: Given) -> Array:
-        return row_deviation(given) ** 2
+        return row_sd(given) ** 2
 
     def cdf(self, y: Array, given: Given) -> Array:
-        return special.ndtr((y - given.centre) / row_deviation(given))
+        return special.ndtr((y - given.centre) / row_sd(given))
 
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
-        return given.centre + row_deviation(given) * rng.standard_normal(given.centre.shape)
+        return given.centre + row_sd(given) * rng.standard_normal(given.centre.shape)
 
     def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
-        return "Normal", {"mu": given.centre, "sigma": row_deviation(given)}
+        return "Normal", {"mu": given.centre, "sigma": row_sd(given)}
 
     @property
     def is_normal(self) -> bool:

@@ -18,8 +18,16 @@ from bayesmixed.families.lognormal import LogNormal
 from bayesmixed.families.negbinomial import NegativeBinomial
 from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample, as_chance
-from bayesmixed.families.rows import STEP
+from bayesmixed.families.records import (
+    MEAN,
+    Given,
+    Outcomes,
+    Parameter,
+    Sample,
+    StartingValue,
+    as_chance,
+)
+from bayesmixed.families.row_terms import STEP
 from bayesmixed.families.tails import Edge, Tail
 from bayesmixed.families.zeros import Kernels, WithZeros, among_nonzero, count_kernels
 from bayesmixed.formula.records import Expression
@@ -78,13 +86,15 @@ def _continuous_kernels(base: type[Family], of_logarithm: bool) -> Kernels:
 class _Hurdle(WithZeros):
     zero_name = "hu"
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         kept = sample.y > 0
         y, weights = self._seen(sample.y[kept]), sample.weights[kept]
         mean = float(np.average(y, weights=weights))
         spread = np.average((y - mean) ** 2, weights=weights) ** 0.5
         positives = Sample(y, weights, weights.sum(), mean, spread, 1.0, 1.0)
-        return self._base.guides(positives) | {"hu": self._zero_guide(self._zero_share(sample))}
+        return self._base.starting_values(positives) | {
+            "hu": self._zero_start(self._zero_share(sample))
+        }
 
     def _seen(self, y: Array) -> Array:
         """Positive responses as the other family's kernel takes them."""
@@ -207,8 +217,8 @@ class _ContinuousHurdle(_Hurdle):
     def extremes(self, outcomes: Outcomes) -> Array:
         return -1.0 * (outcomes.y == 0)
 
-    def noise_share(self, parameters: Array, sample: Sample) -> float:
-        return self._base.noise_share(parameters[:-1], sample)
+    def noise_fraction(self, parameters: Array, sample: Sample) -> float:
+        return self._base.noise_fraction(parameters[:-1], sample)
 
 
 class HurdleGamma(_ContinuousHurdle):
@@ -224,7 +234,7 @@ class HurdleLogNormal(_ContinuousHurdle):
     support = "real"
     base, distribution = LogNormal, "HurdleLogNormal"
     kernel, tail = _continuous_kernels(LogNormal, of_logarithm=True)
-    deviation_place = 0
+    sd_place = 0
 
     def _seen(self, y: Array) -> Array:
         return np.log(y)

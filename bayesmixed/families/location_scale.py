@@ -4,12 +4,12 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Given, Guide, Outcomes, Sample, deviation_prior
+from bayesmixed.families.records import Given, Outcomes, Sample, StartingValue, sd_prior
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 
 
-def row_deviation(given: Given) -> Array:
+def row_sd(given: Given) -> Array:
     """σ is that of a row of precision 1."""
     return given.parameters[0] / given.precision**0.5
 
@@ -21,9 +21,9 @@ class LocationScale(Family):
     takes_precision = True
     correlates_residuals = True
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         scale = sample.spread * sample.precision**0.5
-        return {"sigma": Guide(scale / 2, deviation_prior(scale or 1.0), information=2)}
+        return {"sigma": StartingValue(scale / 2, sd_prior(scale or 1.0), information=2)}
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         return evaluator.numbers(response), None
@@ -31,7 +31,7 @@ class LocationScale(Family):
     def base_measure(self, outcomes: Outcomes) -> Array:
         return np.log(outcomes.precision) / 2
 
-    def noise_share(self, parameters: Array, sample: Sample) -> float:
+    def noise_fraction(self, parameters: Array, sample: Sample) -> float:
         return parameters[0].min() / sample.spread / sample.precision**0.5
 
     def residuals(
@@ -40,12 +40,12 @@ class LocationScale(Family):
         if self.link != "identity":
             return super().residuals(y, predictor, given, score, information)
         # A t's score bends outliers back towards zero, which would hide them.
-        return y - predictor, (y - predictor) / row_deviation(given)
+        return y - predictor, (y - predictor) / row_sd(given)
 
     @property
     def is_concave(self) -> bool:
         return self.is_normal
 
     @property
-    def deviation_place(self) -> int | None:
+    def sd_place(self) -> int | None:
         return 0 if self.link == "identity" else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.families.gaussian import Gaussian
-from bayesmixed.families.location_scale import row_deviation
+from bayesmixed.families.location_scale import row_sd
 from bayesmixed.families.records import DesignRows, Given, Outcomes, Parameter, Response
 from bayesmixed.families.responses import read_positive
 from bayesmixed.formula.records import Expression
@@ -17,7 +17,7 @@ class LogNormal(Gaussian):
     """The fitters see Gaussian rows of log y, so all that is exact for those is exact here."""
 
     name = "lognormal"
-    takes_pieces = False
+    takes_partitions = False
     links = ("identity",)
     # The mean grows as exp(σ²/2), which has no average over a lognormal σ.
     declared = (Parameter("sigma", moves_mean=True, averages=False),)
@@ -39,7 +39,7 @@ class LogNormal(Gaussian):
         return super().base_measure(outcomes) - outcomes.y  # the logarithm's Jacobian
 
     def mean(self, given: Given) -> tuple[Array, Array]:
-        mean = np.exp(given.centre + row_deviation(given) ** 2 / 2)
+        mean = np.exp(given.centre + row_sd(given) ** 2 / 2)
         return mean, mean
 
     def variance(self, given: Given) -> Array:

@@ -12,7 +12,7 @@ from bayesmixed.families.gamma import SHAPE_START, shape_prior
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE, by_row
 from bayesmixed.families.links import LOG, mean_and_slopes, through_link
 from bayesmixed.families.poisson import Poisson
-from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
+from bayesmixed.families.records import Given, Outcomes, Parameter, Sample, StartingValue
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.numerics.elementary import log1p
 from bayesmixed.numerics.gammas import (
@@ -134,11 +134,15 @@ class NegativeBinomial(Poisson):
     synonyms: ClassVar[dict[str, str]] = {"shape": "alpha", "theta": "alpha"}
     declared = (Parameter("alpha"),)
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         # α^(−1/2) is the sd of the rows' rates.
         detectable = sample.mean**-0.5 * sample.observations**-0.25
         ceiling = max(300.0, sample.mean * sample.observations**0.5)
-        return {"alpha": Guide(SHAPE_START, shape_prior(), ceiling=ceiling, detectable=detectable)}
+        return {
+            "alpha": StartingValue(
+                SHAPE_START, shape_prior(), ceiling=ceiling, detectable=detectable
+            )
+        }
 
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array

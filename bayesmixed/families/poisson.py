@@ -63,7 +63,7 @@ def _tail(edge: Edge, link: int, predictor: float, first: float, second: float) 
 
 class Poisson(Family):
     name = "poisson"
-    takes_pieces = True
+    takes_partitions = True
     links = ("log", "sqrt", "identity")
     support = "count"
     kernel = staticmethod(_rows)

@@ -13,11 +13,11 @@ from bayesmixed.families.links import LINKS, apply_link, inverse_link
 from bayesmixed.families.records import (
     DesignRows,
     Given,
-    Guide,
     Outcomes,
     Parameter,
     Response,
     Sample,
+    StartingValue,
 )
 from bayesmixed.families.timeline import Timeline
 from bayesmixed.formula.records import Expression
@@ -37,7 +37,9 @@ class Family(ABC):
     tail: ClassVar[Callable[..., Any] | None] = None  # see `tails`; censoring needs it
     takes_precision: ClassVar[bool] = False
     pearson_from_moments: ClassVar[bool] = False  # where the standardised score is not Pearson's
-    takes_pieces: ClassVar[bool] = False  # it needs only sums of the rows, so they may lie apart
+    takes_partitions: ClassVar[bool] = (
+        False  # it needs only sums of the rows, so they may lie apart
+    )
     # Other packages' names for its parameters.
     synonyms: ClassVar[dict[str, str]] = {}
     # If it is only a mean and a variance, with no distribution: what to use instead.
@@ -56,19 +58,22 @@ class Family(ABC):
         """All parameters, in the order in which the kernel takes them."""
         return ()
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         """By the name of each declared parameter."""
         return {}
 
     @cached_property
     def constant_places(self) -> Array:
         """Where among the declared parameters those lie that have one estimate for all rows."""
-        marks = [own.held is None and own.name not in self.modelled for own in self.declared]
+        marks = [
+            parameter.held is None and parameter.name not in self.modelled
+            for parameter in self.declared
+        ]
         return np.flatnonzero(marks)
 
     @cached_property
     def modelled_places(self) -> Array:
-        names = [own.name for own in self.declared]
+        names = [parameter.name for parameter in self.declared]
         return np.array([names.index(name) for name in self.modelled], dtype=np.int64)
 
     @property
@@ -80,13 +85,13 @@ class Family(ABC):
         return self.declared[self.modelled_places[predictor - 1]]
 
     def predictor_name(self, predictor: int) -> str:
-        own = self.parameter_of(predictor)
-        against = f" / {self.categories[0]}" if own.is_location else ""
-        return f"{own.link}({own.name}{against})"
+        parameter = self.parameter_of(predictor)
+        against = f" / {self.categories[0]}" if parameter.is_location else ""
+        return f"{parameter.link}({parameter.name}{against})"
 
     def all_parameters(self, constants: Sequence[Any] | Array, varying: Any = ()) -> list[Any]:
         """The declared parameters' values, from the constant ones' and the modelled ones'."""
-        values: list[Any] = [own.held for own in self.declared]
+        values: list[Any] = [parameter.held for parameter in self.declared]
         places = (*self.constant_places, *self.modelled_places)
         for place, value in zip(
             places, (*constants[: len(self.constant_places)], *varying), strict=True
@@ -99,8 +104,8 @@ class Family(ABC):
 
     def with_predictors(self, names: Sequence[str]) -> Self:
         """The family in which these parameters have predictors."""
-        known = {own.name: own for own in self.declared}
-        free = [name for name, own in known.items() if not own.obstacle]
+        known = {parameter.name: parameter for parameter in self.declared}
+        free = [name for name, place in known.items() if not place.obstacle]
         for name in names:
             if name not in known:
                 advice = suggestion(name, free) if free else "It takes one formula only."
@@ -176,7 +181,8 @@ class Family(ABC):
         curvature: Array,
         expected: Array,
     ) -> Array | float:
-        """How far a row, as it was observed, confines the mean, as a share of its usual weight."""
+        """How far a row, as it was observed, confines the mean, as a fraction of its usual
+        weight."""
         return 1.0
 
     def with_dispersion(self, log_density: Array, outcomes: Outcomes, constants: Array) -> Array:
@@ -187,8 +193,8 @@ class Family(ABC):
         """The φ of a generalised linear model, if it is constant; else 1."""
         return float(constants[0] ** 2) if self.is_normal and self.has_noise else 1.0
 
-    def noise_share(self, parameters: Array, sample: Sample) -> float:
-        """The smallest residual deviation over the response's spread, if it can vanish."""
+    def noise_fraction(self, parameters: Array, sample: Sample) -> float:
+        """The smallest residual sd over the response's spread, if it can vanish."""
         return np.inf
 
     def residuals(
@@ -219,7 +225,7 @@ class Family(ABC):
         """The chance of a response no larger than y."""
 
     def residual_cdf(self, y: Array, given: Given) -> Array:
-        """For quantile residuals: `cdf`, or else that of a stand-in with the same moments."""
+        """For quantile residuals: `cdf`, or else that of a surrogate with the same moments."""
         return self.cdf(y, given)
 
     @abstractmethod
@@ -362,24 +368,24 @@ class Family(ABC):
         return self.link == "log"
 
     @property
-    def deviation_place(self) -> int | None:
-        """Which declared parameter is a residual deviation in the predictor's units, if any."""
+    def sd_place(self) -> int | None:
+        """Which declared parameter is a residual sd in the predictor's units, if any."""
         return None
 
     @cached_property
     def has_noise(self) -> bool:
-        """Whether that deviation is the first of `constants`."""
-        return self.deviation_place in self.constant_places[:1].tolist()
+        """Whether that sd is the first of `constants`."""
+        return self.sd_place in self.constant_places[:1].tolist()
 
     @property
     def has_dispersion(self) -> bool:
         """Whether some parameter widens the rows, and so could take a pattern for noise."""
-        return any(own.held is None for own in self.declared)
+        return any(parameter.held is None for parameter in self.declared)
 
     @property
     def parameters_move_mean(self) -> bool:
         """Whether the response's mean depends on any, and so perhaps on a row's precision too."""
-        return any(own.moves_mean for own in self.declared)
+        return any(parameter.moves_mean for parameter in self.declared)
 
     @property
     def is_quasi(self) -> bool:

@@ -10,7 +10,7 @@ from scipy import special
 
 from bayesmixed.common import Array
 from bayesmixed.families.poisson import Poisson
-from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample, deviation_prior
+from bayesmixed.families.records import Given, Outcomes, Parameter, Sample, StartingValue, sd_prior
 from bayesmixed.families.responses import read_counts
 from bayesmixed.formula.records import Expression
 from bayesmixed.numerics.gammas import reduced_log_factorial
@@ -19,7 +19,7 @@ from bayesmixed.terms.evaluate import Evaluator
 
 class QuasiPoisson(Poisson):
     name = "quasipoisson"
-    takes_pieces = False
+    takes_partitions = False
     tail = None
     takes_precision = True
     quasi_cure = "For overdispersed counts use family='negbinomial'."
@@ -30,8 +30,8 @@ class QuasiPoisson(Poisson):
         obstacle = "that takes a likelihood. Use family='negbinomial' with 'alpha ~ ...'."
         return (Parameter("phi", obstacle=obstacle),)
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
-        return {"phi": Guide(sample.precision, deviation_prior(2.5))}
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
+        return {"phi": StartingValue(sample.precision, sd_prior(2.5))}
 
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, None]:
         return read_counts(response, evaluator, whole=False), None

@@ -14,7 +14,7 @@ MEAN = "mean"
 PriorChoice = tuple[str, dict[str, float]]
 
 
-def deviation_prior(scale: float) -> PriorChoice:
+def sd_prior(scale: float) -> PriorChoice:
     return "HalfStudentT", {"nu": 3, "sigma": scale}
 
 
@@ -88,7 +88,7 @@ class Sample(NamedTuple):
     trials: float  # likewise
 
 
-class Guide(NamedTuple):
+class StartingValue(NamedTuple):
     """What the fitters should know of a parameter beforehand."""
 
     start: float
@@ -98,7 +98,7 @@ class Guide(NamedTuple):
     ceiling: float = np.inf  # beyond this, the likelihood is too flat to lead back
     floor: float = 0.0  # and likewise below this
     rivals: tuple[float, ...] = ()  # further starts, from which a search may find other peaks
-    # If it is the precision of some further noise: the least deviation that the data could detect.
+    # If it is the precision of some further noise: the least sd that the data could detect.
     detectable: float = 0.0
 
 
@@ -118,7 +118,7 @@ class Response(NamedTuple):
     entry: Array = NO_ROWS  # if observation began late: the time that each had survived by then
 
     def take(self, rows: Array) -> "Response":
-        return Response(*(own[rows] if len(own) else own for own in self))
+        return Response(*(part[rows] if len(part) else part for part in self))
 
 
 class Outcomes(NamedTuple):

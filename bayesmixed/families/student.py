@@ -9,14 +9,16 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.families.gaussian import Gaussian
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
-from bayesmixed.families.location_scale import LocationScale, row_deviation
+from bayesmixed.families.location_scale import LocationScale, row_sd
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Given, Guide, Outcomes, Parameter, Sample
+from bayesmixed.families.records import Given, Outcomes, Parameter, Sample, StartingValue
 from bayesmixed.families.tails import Edge, Tail, moving_with_mean
 from bayesmixed.numerics.gammas import student_constant, student_density
 from bayesmixed.numerics.incomplete import beta_tail, complement
 
-NU = Guide(8.0, ("Gamma", {"alpha": 2, "beta": 0.1}), information=0.01, spread=0.4, ceiling=40.0)
+NU = StartingValue(
+    8.0, ("Gamma", {"alpha": 2, "beta": 0.1}), information=0.01, spread=0.4, ceiling=40.0
+)
 
 
 @kernel
@@ -71,8 +73,8 @@ class Student(LocationScale):
     kernel, tail = staticmethod(_rows), staticmethod(_tail)
     declared = Parameter("sigma"), Parameter("nu")
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
-        return super().guides(sample) | {"nu": NU}
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
+        return super().starting_values(sample) | {"nu": NU}
 
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
@@ -101,15 +103,15 @@ class Student(LocationScale):
     def variance(self, given: Given) -> Array:
         nu = np.asarray(given.parameters[1])
         with np.errstate(divide="ignore"):
-            return row_deviation(given) ** 2 * nu / np.maximum(nu - 2, 0)
+            return row_sd(given) ** 2 * nu / np.maximum(nu - 2, 0)
 
     def cdf(self, y: Array, given: Given) -> Array:
-        return special.stdtr(given.parameters[1], (y - given.centre) / row_deviation(given))
+        return special.stdtr(given.parameters[1], (y - given.centre) / row_sd(given))
 
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         noise = rng.standard_t(given.parameters[1], given.centre.shape)
-        return given.centre + row_deviation(given) * noise
+        return given.centre + row_sd(given) * noise
 
     def in_pymc(self, given: Given, math: Any) -> tuple[str, dict[str, Any]]:
         nu = given.parameters[1]
-        return "StudentT", {"nu": nu, "mu": given.centre, "sigma": row_deviation(given)}
+        return "StudentT", {"nu": nu, "mu": given.centre, "sigma": row_sd(given)}

@@ -18,7 +18,7 @@ class Variant(Family):
     """A subclass is a change, which `varied` puts before a family's methods."""
 
     parts: ClassVar[tuple[type["Variant"], type[Family]]]
-    takes_pieces = False
+    takes_partitions = False
 
     @classmethod
     def members(cls, family: type[Family]) -> dict[str, Any]:
@@ -54,7 +54,7 @@ class KnownNoise(Variant):
     ) -> Response:
         return super().observations(measured(response), evaluator, precision, weights)
 
-    def noise_share(self, parameters: Array, sample: object) -> float:
+    def noise_fraction(self, parameters: Array, sample: object) -> float:
         return float("inf")
 
     def light_tailed(self) -> None:

@@ -15,7 +15,7 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import CLOGLOG
 from bayesmixed.families.positive import PositiveWithShape
-from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Sample
+from bayesmixed.families.records import MEAN, Given, Outcomes, Sample, StartingValue
 from bayesmixed.families.tails import Edge, Tail, standard_tail
 from bayesmixed.numerics.gammas import digamma
 
@@ -56,13 +56,15 @@ class Weibull(PositiveWithShape):
     pearson_from_moments = True
     is_orthogonal = False
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         logs = np.log(sample.y)
         logs -= np.average(logs, weights=sample.weights)
         sd = np.average(logs**2, weights=sample.weights) ** 0.5
         # The sd of log y is π/(α·√6), all of which the start leaves to the noise.
         start = np.pi / 6**0.5 / (sd or 1.0)
-        return {"alpha": Guide(start, ("LogNormal", {"mu": np.log(start), "sigma": 1.5}), 1.6)}
+        return {
+            "alpha": StartingValue(start, ("LogNormal", {"mu": np.log(start), "sigma": 1.5}), 1.6)
+        }
 
     def information(
         self, outcomes: Outcomes, predictor: Array, parameters: Array, of_mean: Array
@@ -82,7 +84,7 @@ class Weibull(PositiveWithShape):
     def laplace_by_curvature(self) -> bool:
         return bool(self.modelled)
 
-    def noise_share(self, parameters: Array, sample: Sample) -> float:
+    def noise_fraction(self, parameters: Array, sample: Sample) -> float:
         return sample.mean / sample.spread / parameters[0].max()
 
     def variance(self, given: Given) -> Array:

@@ -13,7 +13,7 @@ from bayesmixed.compiled import kernel
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.negbinomial import NegativeBinomial
 from bayesmixed.families.poisson import Poisson
-from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Sample, as_chance
+from bayesmixed.families.records import MEAN, Given, Outcomes, Sample, StartingValue, as_chance
 from bayesmixed.families.zeros import WithZeros, count_kernels
 from bayesmixed.numerics.elementary import exp, log, log1p
 
@@ -43,13 +43,13 @@ class _ZeroInflated(WithZeros):
     zero_name = "zi"
     has_ambiguous_zeros = True
 
-    def guides(self, sample: Sample) -> dict[str, Guide]:
+    def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
         """Zeros can be put down to either part, and each account may be a peak."""
-        half, most = (self._zero_guide(part * self._zero_share(sample)) for part in (0.5, 0.9))
+        half, most = (self._zero_start(part * self._zero_share(sample)) for part in (0.5, 0.9))
         # The data cannot tell a small zi from none, so its priors are about as wide as a uniform
         # probability's logit, and not wider.
         zi = half._replace(spread=0.6, floor=0.2 / sample.observations**0.5, rivals=(most.start,))
-        return self._base.guides(sample) | {"zi": zi}
+        return self._base.starting_values(sample) | {"zi": zi}
 
     def extremes(self, outcomes: Outcomes) -> Array:
         return self._base.extremes(outcomes)

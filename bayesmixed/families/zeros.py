@@ -13,7 +13,15 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.kernels import PARAMETERS, by_row
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import MEAN, Given, Guide, Outcomes, Parameter, Sample, as_chance
+from bayesmixed.families.records import (
+    MEAN,
+    Given,
+    Outcomes,
+    Parameter,
+    Sample,
+    StartingValue,
+    as_chance,
+)
 from bayesmixed.families.tails import Edge, Tail, other_side, ratio
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
@@ -82,10 +90,10 @@ class WithZeros(Family):
     def read(self, response: Expression, evaluator: Evaluator) -> tuple[Array, Array | None]:
         return self._base.read(response, evaluator)
 
-    def _zero_guide(self, chance: float) -> Guide:
+    def _zero_start(self, chance: float) -> StartingValue:
         chance = float(np.clip(chance, 0.02, 0.98))
         odds, information = chance / (1 - chance), chance * (1 - chance)
-        return Guide(odds, UNIFORM, information)
+        return StartingValue(odds, UNIFORM, information)
 
     @staticmethod
     def _zero_share(sample: Sample) -> float:

@@ -17,7 +17,7 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.choose import resolve_priors
-from bayesmixed.pymc_model.sketch import Sketch
+from bayesmixed.pymc_model.approximation import GaussianApproximation
 from bayesmixed.results import by_row
 from bayesmixed.results.inference import Inference, NormalInference
 from bayesmixed.results.prediction import table as prediction
@@ -40,7 +40,7 @@ from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.estimates import Table, exponentiated
 from bayesmixed.results.tables.residuals import residual_table
 from bayesmixed.results.tables.summary import Report, design_facts
-from bayesmixed.sampling.start.point import sketch_at, transfer_theta
+from bayesmixed.sampling.start.point import approximation_at, transfer_theta
 from bayesmixed.storage.container import write_fit
 
 
@@ -139,9 +139,9 @@ class Fit(Answering, Tabulated):
         """
         if blocks := self._structure.find_random_blocks(group, parameter):
             return block_covariance(self._inference, blocks)
-        share = self._structure.find_share(group, parameter)
-        effects = list(share.own.effects)
-        return pd.DataFrame(self._inference.covariance(share), effects, effects)
+        term = self._structure.find_random_term(group, parameter)
+        effects = list(term.grouping.effects)
+        return pd.DataFrame(self._inference.covariance(term), effects, effects)
 
     @labels_as_text
     def family_parameters(self, level: float = 0.95) -> pd.DataFrame:
@@ -189,8 +189,8 @@ class Fit(Answering, Tabulated):
         """
         if blocks := self._structure.find_random_blocks(group, parameter):
             return block_effects(self._inference, blocks, level)
-        share = self._structure.find_share(group, parameter)
-        return by_row.effects_table(self._design, self._inference, share, level)
+        term = self._structure.find_random_term(group, parameter)
+        return by_row.effects_table(self._design, self._inference, term, level)
 
     def cluster_weights(self) -> pd.Series:
         """Each cluster's expected weight under ``cluster_t``: about 1, and less for outliers.
@@ -615,10 +615,10 @@ class Fit(Answering, Tabulated):
         return by_row.problems(self._design, self._inference, self._fitter_problems)
 
     @cached_property
-    def _sketch(self) -> Sketch:
+    def _approximation(self) -> GaussianApproximation:
         """For the blocks that start from this fit."""
         priors = resolve_priors(self._design, {})
-        return sketch_at(self._design, priors, starting_theta(self, self._design))
+        return approximation_at(self._design, priors, starting_theta(self, self._design))
 
     def _notes(self) -> tuple[str, ...]:
         return *self._remarks(), *self._problems

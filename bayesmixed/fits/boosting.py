@@ -22,7 +22,7 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
-from bayesmixed.results.diagnostics.doubts import runaway_parameters
+from bayesmixed.results.diagnostics.doubts import unbounded_parameters
 from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.left_out import InferenceWithout
 from bayesmixed.results.tables.sizes import term_sizes
@@ -244,12 +244,12 @@ class BoostingFit(Fit):
         began, design = time.perf_counter(), self._design
         clustering = find_clustering(design, by, "bootstrap()")
         seeds = np.random.SeedSequence(entropy(seed)).spawn(resamples)
-        found = bootstrap(design, self._path, self.steps, clustering, seeds, executor, progress)
-        for doubt in found[0].doubts:
+        result = bootstrap(design, self._path, self.steps, clustering, seeds, executor, progress)
+        for doubt in result[0].doubts:
             warn(doubt, FitWarning)
         seconds = self.seconds + time.perf_counter() - began
         left_out = left_out_terms(design.structure, self._path.kept, self._stages)
-        return BoostingFit(design, self._path, self.steps, seconds, *found, left_out)
+        return BoostingFit(design, self._path, self.steps, seconds, *result, left_out)
 
     def plot_path(self, *, ax: Any = None) -> Any:
         """Draw how each term's size builds up, and the criterion, against the step.
@@ -272,8 +272,8 @@ class BoostingFit(Fit):
 
     def _selection(self) -> pd.Series:
         terms = pd.Index(self._structure.term_columns)
-        shares = terms.isin(self.selected) if self._frequencies is None else self._frequencies
-        return pd.Series(shares, terms, dtype=float)
+        fractions = terms.isin(self.selected) if self._frequencies is None else self._frequencies
+        return pd.Series(fractions, terms, dtype=float)
 
     @property
     def _selection_measure(self) -> str:
@@ -285,8 +285,8 @@ class BoostingFit(Fit):
         return (self._estimate.remarks or (_MEAN_SQUARE,)) + (_LEFT_OUT,) * bool(self._left_out)
 
     def _contents(self) -> dict[str, Any]:
-        own = {"estimate": self._estimate, "frequencies": self._frequencies}
-        return {"path": self._path, "step": self.steps, "left_out": self._left_out} | own
+        results = {"estimate": self._estimate, "frequencies": self._frequencies}
+        return {"path": self._path, "step": self.steps, "left_out": self._left_out} | results
 
     def _description(self) -> tuple[str, dict[str, str]]:
         facts = {
@@ -296,16 +296,16 @@ class BoostingFit(Fit):
         return "Boosting fit", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:
-        structure, found = self._structure, list(self._estimate.problems)
-        found += runaway_parameters(self._design, self._estimate)
+        structure, problems = self._structure, list(self._estimate.problems)
+        problems += unbounded_parameters(self._design, self._estimate)
         fitted = structure.unpenalised & (self._stages[-1].freedom > 1e-9)
         # A new fit has been refused for that.
         if self._left_out is None and (message := separation(self._design, fitted)):
-            found.append(f"{message} Boosting's estimate only shows where it stopped.")
+            problems.append(f"{message} Boosting's estimate only shows where it stopped.")
         if len(self._stages) == len(self._path.stages):
-            found += [UNFINISHED] * (not self._path.finished)
-            found += [UNSETTLED] * (not self._path.settled)
-        return tuple(found)
+            problems += [UNFINISHED] * (not self._path.finished)
+            problems += [UNSETTLED] * (not self._path.settled)
+        return tuple(problems)
 
 
 def boosting_fit(design: Design, path: Path, step: int, seconds: float) -> BoostingFit:

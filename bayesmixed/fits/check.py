@@ -56,10 +56,15 @@ class Check(Reported):
 
     def __init__(self, examination: Examination) -> None:
         self._examination, outcomes = examination, examination.outcomes
-        self.findings = tuple(found for own in outcomes.values() for found in own.findings)
+        self.findings = tuple(
+            finding for outcome in outcomes.values() for finding in outcome.findings
+        )
         self.residuals = examination.residuals
         self.table = pd.DataFrame(
-            [(bool(own.findings), own.p_value, own.size, _SIZES[k]) for k, own in outcomes.items()],
+            [
+                (bool(outcome.findings), outcome.p_value, outcome.size, _SIZES[k])
+                for k, outcome in outcomes.items()
+            ],
             pd.Index(outcomes, name="test"),
             ["found", "p_value", "size", "measure"],
         )
@@ -84,7 +89,7 @@ class Check(Reported):
         >>> print(check.problems[0][:21])
         The spread is unequal
         """
-        return tuple(own.message for own in self.findings)
+        return tuple(finding.message for finding in self.findings)
 
     def __bool__(self) -> bool:
         return self.ok

@@ -13,7 +13,7 @@ from bayesmixed.likelihood.errors.sandwich import KINDS, robust_estimate
 from bayesmixed.likelihood.errors.variance_tests import Outcome, variance_tests
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate, IntegrationError
-from bayesmixed.results.diagnostics.doubts import runaway_parameters
+from bayesmixed.results.diagnostics.doubts import unbounded_parameters
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.tables.components import coefficient_p_values
 from bayesmixed.results.tables.display import labels_as_text
@@ -188,7 +188,7 @@ class LikelihoodFit(Fit):
         if self._estimate.is_robust and not self._structure.has_probability_weights:
             raise ValueError("This fit's errors are robust already. Start from the original fit.")
         design, clustering = self._design, self._clustering(by, "robust()")
-        with blas_threads(self._structure.joint_size), explained(design):
+        with blas_threads(self._structure.uneliminated_size), explained(design):
             estimate = robust_estimate(design, self._estimate, clustering, kind)
         for doubt in estimate.doubts:
             if doubt not in self._estimate.doubts:
@@ -227,12 +227,12 @@ class LikelihoodFit(Fit):
         """
         if folds is not None:
             check_count("folds", folds, 2)
-        if not any(own.variance_labels for own in self._structure.smooths):
+        if not any(smooth.variance_labels for smooth in self._structure.smooths):
             raise ValueError("The model has no penalised smooth, such as s(x), to cross-validate.")
         clustering = self._clustering(by, "smoothing_curves()")
         if folds and folds > clustering.size:
             raise ValueError(f"There are only {clustering} to share out over {folds} folds.")
-        with blas_threads(self._structure.joint_size), explained(self._design):
+        with blas_threads(self._structure.uneliminated_size), explained(self._design):
             return smoothing_table(self._design, self._estimate, clustering, folds)
 
     def _clustering(self, by: Any, what: str) -> Clustering:
@@ -266,4 +266,4 @@ class LikelihoodFit(Fit):
         return f"{self._estimate.method} fit", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:
-        return *self._estimate.problems, *runaway_parameters(self._design, self._estimate)
+        return *self._estimate.problems, *unbounded_parameters(self._design, self._estimate)

@@ -13,7 +13,7 @@ from bayesmixed.evaluation.refitting import sampling_wrapper
 from bayesmixed.fits.base import Fit
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.diagnostics.diagnosis import Diagnosis, diagnose
-from bayesmixed.results.diagnostics.doubts import pulls_of_defaults
+from bayesmixed.results.diagnostics.doubts import restraining_defaults
 from bayesmixed.results.idata.datasets import posterior_dataset
 from bayesmixed.results.idata.editable import IdataCopy
 from bayesmixed.results.idata.groups import GROUPS, WITHOUT_LIKELIHOOD, further_groups, usual_groups
@@ -296,7 +296,7 @@ class PosteriorFit(Fit):
     def _fitter_problems(self) -> tuple[str, ...]:
         if not self.diagnose():
             return (str(self.diagnose()),)
-        return pulls_of_defaults(self._draws.result, self._design, self._priors)
+        return restraining_defaults(self._draws.result, self._design, self._priors)
 
     @property
     def _selection_measure(self) -> str:

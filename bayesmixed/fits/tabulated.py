@@ -85,17 +85,21 @@ class Tabulated:
             if self._design.family.is_nominal or not self._inference.has_likelihood:
                 return None
             if key == "icc":
-                return self.icc().estimate.iloc[-1] if self._design.structure.shares_of(0) else None
+                return (
+                    self.icc().estimate.iloc[-1]
+                    if self._design.structure.random_terms_of(0)
+                    else None
+                )
             return self.r2().estimate["conditional" if key == "r2_conditional" else "marginal"]
         return self._counts_and_variances().get(unmarked(key))
 
     def _counts_and_variances(self) -> dict[str, Any]:
         count, groups = self._design.count, self._design.structure.groups
-        found = {"N": int(count) if count.is_integer() else count}
-        found |= {f"Levels of {group.name}": group.level_count for group in groups}
+        statistics = {"N": int(count) if count.is_integer() else count}
+        statistics |= {f"Levels of {group.name}": group.level_count for group in groups}
         if has_variance_table(self._design.structure):
-            found |= variance_table(self._inference, 0.95).estimate.to_dict()
-        return found | self.family_parameters().estimate.to_dict()
+            statistics |= variance_table(self._inference, 0.95).estimate.to_dict()
+        return statistics | self.family_parameters().estimate.to_dict()
 
     def _p_values(self, statistics: pd.Series) -> Any:
         """A posterior has none, and the data chose boosting's terms. So they get no stars."""

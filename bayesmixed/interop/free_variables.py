@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import as_chance
 from bayesmixed.interop.names import (
@@ -31,7 +31,7 @@ from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
 
 # For a share: the levels that are kept, and their draws by effects by levels.
-Effects = Callable[[Share], tuple[Array, Array]]
+Effects = Callable[[RandomTerm], tuple[Array, Array]]
 
 
 class Free(NamedTuple):
@@ -45,9 +45,9 @@ class Free(NamedTuple):
 def free_coefficients(structure: Structure, predictor: int) -> tuple[Array, slice]:
     """A predictor's unpenalised parametric columns among its own, and among all such priors."""
     span = structure.fixed_spans[predictor]
-    own = np.flatnonzero(structure.unpenalised[span])
+    columns = np.flatnonzero(structure.unpenalised[span])
     before = structure.unpenalised[: span.start].sum()
-    return own, slice(before, before + len(own))
+    return columns, slice(before, before + len(columns))
 
 
 def partial_chances(roots: Array, pairs: list[tuple[int, int]]) -> Array:
@@ -60,7 +60,7 @@ def partial_chances(roots: Array, pairs: list[tuple[int, int]]) -> Array:
 
 def starting_points(design: Design, fitted: MassPoints) -> MassPoints:
     """A fit's points, moved apart and off the boundary."""
-    spread = design.spreads[design.structure.shares[0].predictor]
+    spread = design.spreads[design.structure.random_terms[0].predictor]
     locations = np.cumsum(np.r_[0, np.diff(fitted.locations).clip(spread / 10, 4 * spread)])
     masses = 0.9 * fitted.masses + 0.1 / len(fitted.masses)
     return replace(fitted, locations=locations - masses @ locations, masses=masses)
@@ -89,23 +89,21 @@ def free_variables(
     for index in range(len(structure.predictors)):
         yield from _of_parametric(structure, priors, index, coefficients, theta.penalty)
     yield from _of_smooths(structure, coefficients, theta.penalty, most_sparse)
-    for index, share in enumerate(structure.shares):
-        name, (levels, drawn) = owners.shares[index], effects(share)
-        is_whole = len(levels) == len(share.own.levels)
+    for index, term in enumerate(structure.random_terms):
+        name, (levels, drawn) = owners.random_terms[index], effects(term)
+        is_whole = len(levels) == len(term.grouping.levels)
         by_level = {
             axis_name(name, "level" if is_whole else "first_level"): [
-                share.own.levels[k] for k in levels
+                term.grouping.levels[k] for k in levels
             ]
         }
-        own = population if share.group == structure.order[-1] else Population()
-        if isinstance(own, MassPoints):
-            yield from _of_points(name, own, drawn, by_level)
+        of_term = population if term.group == structure.order[-1] else Population()
+        if isinstance(of_term, MassPoints):
+            yield from _of_points(name, of_term, drawn, by_level)
         else:
-            roots = share.root_of(theta.roots)
-            weights = own.weights_of(levels)
-            yield from _of_effects(
-                name, share, priors.deviations[index], roots, drawn, weights, by_level
-            )
+            roots = term.root_of(theta.roots)
+            weights = of_term.weights_of(levels)
+            yield from _of_effects(name, term, priors.sds[index], roots, drawn, weights, by_level)
     for block in design.banded_blocks:
         path, by_cell = (
             coefficients[:, structure.size :],
@@ -115,7 +113,7 @@ def free_variables(
 
 
 def _over(values: Array, scales: Array) -> Array:
-    """A deviation that has been fixed at zero leaves the noise open."""
+    """An sd that has been fixed at zero leaves the noise open."""
     return values / np.where(scales > 0, scales, 1)
 
 
@@ -130,11 +128,11 @@ def _vector(
     if len({prior.name for prior in priors}) == 1:
         return [Free(name, values, {dimension: labels})]
     entries = zip(labels, values.T, strict=True)
-    return [Free(part(name, label), own, {}, is_plain=False) for label, own in entries]
+    return [Free(part(name, label), entry, {}, is_plain=False) for label, entry in entries]
 
 
 def _standardised(structure: Structure, coefficients: Array, taus: Array, span: slice) -> Array:
-    """Over their prior deviations, if they are penalised."""
+    """Over their prior sds, if they are penalised."""
     precisions = taus.clip(1e-100) ** -2 @ structure.penalties[:, span]
     return coefficients[:, span] * np.sqrt(precisions + structure.unpenalised[span])
 
@@ -146,9 +144,9 @@ def _of_parametric(
     labels = np.array(distinct(predictor.fixed.labels))
     free, places = free_coefficients(structure, index)
     if len(free):
-        name, own = f"{predictor.prefix}beta_raw", priors.coefficients[places]
+        name, of_free = f"{predictor.prefix}beta_raw", priors.coefficients[places]
         values = coefficients[:, span.start + free] @ priors.combinations[places, places].T
-        yield from _vector(name, own, values, axis_name(name, "column"), labels[free].tolist())
+        yield from _vector(name, of_free, values, axis_name(name, "column"), labels[free].tolist())
     names = owners_of(structure).terms
     for label, selected, *_ in structure.hyperparameters:
         if span.start <= selected.start < span.stop:
@@ -187,16 +185,16 @@ def _of_smooths(
 
 def _of_effects(
     name: str,
-    share: Share,
+    term: RandomTerm,
     priors: list[Prior],
     roots: Array,
     effects: Array,
     weights: Array | None,
     by_level: dict[str, Any],
 ) -> list[Free]:
-    group, leaders = share.own, share.own.leaders
+    group, leaders = term.grouping, term.grouping.leaders
     is_direct = group.ties == leaders and not group.is_centred
-    found = _vector(
+    variables = _vector(
         part(name, "sd" if is_direct else "sd_raw"),
         [priors[leader] for leader in leaders],
         np.linalg.norm(roots, axis=2)[:, leaders],
@@ -205,16 +203,16 @@ def _of_effects(
     )
     if group.pairs:
         by_pair = {axis_name(name, "pair"): pair_labels(group.effects, group.pairs)}
-        found.append(Free(part(name, "partial"), partial_chances(roots, group.pairs), by_pair))
+        variables.append(Free(part(name, "partial"), partial_chances(roots, group.pairs), by_pair))
     noise = np.empty(effects.shape)
     for k in range(len(group.effects)):
         earlier = np.einsum("sj,sjl->sl", roots[:, k, :k], noise[:, :k])
         noise[:, k] = _over(effects[:, k] - earlier, roots[:, k, k, None])
     if weights is not None:
-        found.append(Free(part(name, "weight"), weights, by_level, has_own_prior=False))
+        variables.append(Free(part(name, "weight"), weights, by_level, has_own_prior=False))
         noise *= np.sqrt(weights)[:, None]
     dims = by_level | {axis_name(name, "effect"): list(group.effects)}
-    return [*found, Free(part(name, "z"), noise.transpose(0, 2, 1), dims, has_own_prior=False)]
+    return [*variables, Free(part(name, "z"), noise.transpose(0, 2, 1), dims, has_own_prior=False)]
 
 
 def _of_points(

@@ -72,9 +72,9 @@ def _numbers_or_times(index: pd.Index) -> pd.Index | None:
 def plain_array(values: Any) -> Array:
     """Numbers, times without a zone (in UTC), or else text."""
     index = pd.Index(values)
-    found = None if isinstance(index.dtype, pd.CategoricalDtype) else _numbers_or_times(index)
+    plain = None if isinstance(index.dtype, pd.CategoricalDtype) else _numbers_or_times(index)
     return (
-        np.array([writable(str(own)) for own in index], dtype=str)
-        if found is None
-        else found.to_numpy()
+        np.array([writable(str(label)) for label in index], dtype=str)
+        if plain is None
+        else plain.to_numpy()
     )

@@ -41,25 +41,25 @@ def basis_axis(owner: str, size: int, smooths: int) -> str:
 
 def unused(name: str, taken: Container[str]) -> str:
     """The name or, if that is taken, the first free one of ``name_2``, ``name_3`` and so on."""
-    found, count = name, 1
-    while found in taken:
+    candidate, count = name, 1
+    while candidate in taken:
         count += 1
-        found = f"{name}_{count}"
-    return found
+        candidate = f"{name}_{count}"
+    return candidate
 
 
 def distinct(names: Iterable[str]) -> list[str]:
     """The names, with a number added to each that repeats an earlier one."""
-    found: dict[str, None] = {}
+    seen: dict[str, None] = {}
     for name in names:
-        found[unused(name, found)] = None
-    return list(found)
+        seen[unused(name, seen)] = None
+    return list(seen)
 
 
 class Owners(NamedTuple):
     """What each variable's name starts with."""
 
-    shares: list[str]  # of the grouping factors
+    random_terms: list[str]  # of the grouping factors
     terms: dict[str, str]  # by the label of a block in the matrix
 
     def of(self, hyperparameter: Hyperparameter) -> str:
@@ -69,7 +69,7 @@ class Owners(NamedTuple):
 
 def owners_of(structure: Structure) -> Owners:
     """Under selection, both terms of ``year + (1 | year)`` would claim ``year_sd``."""
-    groups = [share.name for share in structure.shares]
+    groups = [term.name for term in structure.random_terms]
     smooths = [smooth.label for smooth in structure.smooths]
     terms = list(dict.fromkeys(smooths + [entry.label for entry in structure.hyperparameters]))
     names = distinct(map(safe, [*groups, *terms]))
@@ -88,7 +88,7 @@ def entry_labels(name: str, labels: Sequence[Iterable[object]]) -> list[str]:
 
 def response_name(design: Design) -> str:
     label = design.structure.formula.response.label
-    prefixes = [own.prefix for own in design.structure.predictors]
+    prefixes = [predictor.prefix for predictor in design.structure.predictors]
     ours = [prefix + name for prefix in prefixes for name in ("beta", "coefficient")]
     ours += ["threshold", "cut", *design.parameter_names]
     reserved = ("row", "chain", "draw", "__sample__", ".")
@@ -122,7 +122,7 @@ def row_names(design: Design) -> RowNames:
         return taken[-1]
 
     return RowNames(
-        [named(own.prefix + "predictor") for own in structure.predictors],
+        [named(predictor.prefix + "predictor") for predictor in structure.predictors],
         [] if design.family.is_nominal else list(map(named, design.family.modelled)),
         [named(owners_of(structure).terms[smooth.label]) for smooth in structure.smooths],
         named("response_loglik"),

@@ -31,8 +31,8 @@ def container(groups: dict[str, Any]) -> Any:
 
 
 def dataset(idata: Any, group: str) -> Any:
-    found = idata[group]
-    return found.to_dataset() if hasattr(found, "to_dataset") else found
+    node = idata[group]
+    return node.to_dataset() if hasattr(node, "to_dataset") else node
 
 
 def groups_of(idata: Any) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def groups_of(idata: Any) -> dict[str, Any]:
     if isinstance(idata, xarray.DataTree):
         return {group: dataset(idata, group) for group in idata.children}
     members = getattr(idata, "__dict__", {})
-    return {name: found for name, found in members.items() if isinstance(found, xarray.Dataset)}
+    return {name: member for name, member in members.items() if isinstance(member, xarray.Dataset)}
 
 
 def with_groups(idata: Any, groups: dict[str, Any]) -> Any:
@@ -55,14 +55,14 @@ def with_groups(idata: Any, groups: dict[str, Any]) -> Any:
     return tree
 
 
-def refitted_loo(wrapper: Any, found: Any, limit: float) -> Any:
+def refitted_loo(wrapper: Any, loo: Any, limit: float) -> Any:
     """ArviZ's ``reloo``, for the points whose Pareto k is above the limit."""
     arviz = import_quietly("arviz")
     if not arviz.__version__.startswith("0."):
-        return arviz.reloo(wrapper, found, k_threshold=limit, pointwise=True)
-    found = arviz.reloo(wrapper, found, k_thresh=limit, verbose=False)
-    found["warning"] = bool((found.pareto_k > limit).any())
-    return found
+        return arviz.reloo(wrapper, loo, k_threshold=limit, pointwise=True)
+    loo = arviz.reloo(wrapper, loo, k_thresh=limit, verbose=False)
+    loo["warning"] = bool((loo.pareto_k > limit).any())
+    return loo
 
 
 def callback_model(callbacks: Any, size: int, starts: Any) -> Any:

@@ -23,7 +23,7 @@ class Grouping(Block):
     levels: tuple[Any, ...]
     bars: tuple[Parametric | Smooth, ...]
     effects: tuple[str, ...]
-    deviations: tuple[str, ...]  # effects with the same label here share a variance
+    sds: tuple[str, ...]  # effects with the same label here share a variance
     blocks: Array  # effects with the same number are correlated
     observed: Array  # whether the data hold each one's covariate; else `predictors/` computes it
     transform: Array
@@ -49,10 +49,10 @@ class Grouping(Block):
 
     @property
     def label(self) -> str:
+        effects = ["1" if effect == "Intercept" else effect for effect in dict.fromkeys(self.sds)]
         effects = [
-            "1" if effect == "Intercept" else effect for effect in dict.fromkeys(self.deviations)
+            effect for effect in effects if not effect.startswith(("trend(fs(", "level(fs("))
         ]
-        effects = [own for own in effects if not own.startswith(("trend(fs(", "level(fs("))]
         bar = "||" if len(effects) > 1 and not self.pairs else "|"
         return f"({' + '.join(effects if '1' in effects else ['0', *effects])} {bar} {self.name})"
 
@@ -72,7 +72,7 @@ class Grouping(Block):
     @property
     def ties(self) -> list[int]:
         """For each effect, the first one with the same variance."""
-        return [self.deviations.index(label) for label in self.deviations]
+        return [self.sds.index(label) for label in self.sds]
 
     @property
     def leaders(self) -> list[int]:

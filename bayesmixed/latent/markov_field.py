@@ -115,7 +115,7 @@ class Field(SparsePrior):
     @cached_property
     def proper(self) -> Precision:
         (typical, scale), is_large = self._sizes, self._components.sum(axis=1) > _SMALL_COMPONENT
-        small, large = (self._means[np.flatnonzero(own)] for own in (~is_large, is_large))
+        small, large = (self._means[np.flatnonzero(marks)] for marks in (~is_large, is_large))
         matrix = self._laplacian + small.T @ small / typical
         inverses = np.full(large.shape[0], typical / scale)
         return Precision(sparse.csr_array(matrix * scale), large.T.toarray(), inverses)

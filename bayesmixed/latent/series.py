@@ -16,7 +16,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Guide, Parameter, deviation_prior
+from bayesmixed.families.records import Parameter, StartingValue, sd_prior
 from bayesmixed.latent.protocol import Block, Form
 from bayesmixed.residuals import bands
 from bayesmixed.residuals.cells import Cells
@@ -51,9 +51,9 @@ class LatentSeries(Series, Block):
     def parameters(self) -> list[Parameter]:
         return [*self.correlation.parameters, Parameter(f"{self.name}_sd", moves_mean=True)]
 
-    def guides(self, spread: float) -> list[Guide]:
-        sd = Guide(0.4 * spread, deviation_prior(spread), floor=0.02 * spread)
-        return [*super().guides(spread), sd]
+    def starting_values(self, spread: float) -> list[StartingValue]:
+        sd = StartingValue(0.4 * spread, sd_prior(spread), floor=0.02 * spread)
+        return [*super().starting_values(spread), sd]
 
     def variance(self, parameters: Array) -> Array:
         """Of a cell. The parameters lie along the last axis."""
@@ -179,7 +179,7 @@ class LatentTerms:
     def safe_curvature(self) -> Coupled:
         return self._coupled(self.rows.safe_curvature)
 
-    def own_determinant(self, part: str) -> float:
+    def series_determinant(self, part: str) -> float:
         root = self.root(getattr(self.rows, part))
         return 2 * (bands.log_determinant(root) - bands.log_determinant(self._whitener.band))
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmixed.common import Array, FormulaError, check_choice, warn
-from bayesmixed.families.records import Guide
+from bayesmixed.families.records import StartingValue
 from bayesmixed.formula.bases import Options
 from bayesmixed.formula.records import Expression, SmoothSpec
 from bayesmixed.formula.smooths import margins_of
@@ -124,7 +124,7 @@ class Smooth(Block):
         return 1.0
 
     @property
-    def shapes(self) -> dict[str, Guide]:
+    def shapes(self) -> dict[str, StartingValue]:
         """By name, its positive parameters beside τ, with their starts and default priors."""
         return {}
 
@@ -144,8 +144,10 @@ class Smooth(Block):
             for label, strengths in zip(self.variance_labels, self.basis.strengths, strict=True)
         ]
         return sds + [
-            Hyperparameter(self.label, self.penalised, 0.0, name, guide.start, prior=guide.prior)
-            for name, guide in self.shapes.items()
+            Hyperparameter(
+                self.label, self.penalised, 0.0, name, initial.start, prior=initial.prior
+            )
+            for name, initial in self.shapes.items()
         ]
 
     @property

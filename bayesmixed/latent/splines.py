@@ -61,20 +61,20 @@ def splines_of(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> 
     weights, specs = evaluator.weights, margins_of(spec)
     assert weights is not None
     x = np.column_stack([evaluator.numbers(covariate) for covariate in spec.covariates])
-    values, options = [x[:, own.places] for own in specs], [own.options for own in specs]
-    labels = [f"{own.label} in {spec.label}" if specs[1:] else spec.label for own in specs]
+    values, options = [x[:, spec.places] for spec in specs], [spec.options for spec in specs]
+    labels = [f"{margin.label} in {spec.label}" if specs[1:] else spec.label for margin in specs]
     sizes = list(map(_supported_size, labels, values, options))
     options = list(map(_with_period, labels, values, options))
     first = options[0]
     if "neighbours" in first:
         splines: list[Any] = [
-            spline_basis(*own)[0] for own in zip(x.T, sizes, options, strict=True)
+            spline_basis(*margin)[0] for margin in zip(x.T, sizes, options, strict=True)
         ]
 
         def totals(index: int) -> Array:
             margin, covariate = splines[index], spec.covariates[index]
             return np.sum(
-                evaluator.everywhere(lambda own, w: w @ margin(own.numbers(covariate))), 0
+                evaluator.everywhere(lambda part, w: w @ margin(part.numbers(covariate))), 0
             )
 
         tensor = Tensor.of(splines, totals, list(around.covered))
@@ -93,11 +93,13 @@ def splines_of(spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> 
 
     # Centring the other margin removes all functions of a covered one alone.
     beside = around.covered[::-1] if (spec.kind, len(specs)) == ("te", 2) else [False] * len(specs)
-    centred = [bool(own.get("mc") or other) for own, other in zip(options, beside, strict=True)]
+    centred = [
+        bool(margin.get("mc") or other) for margin, other in zip(options, beside, strict=True)
+    ]
     margins = []
-    for label, own, size, chosen, is_centred in zip(
+    for label, value, size, chosen, is_centred in zip(
         labels, values, sizes, options, centred, strict=True
     ):
-        margin = fit_margin(label, own, weights, size, chosen, in_tensor=len(specs) > 1)
-        margins.append(margin.centred(own, weights) if is_centred else margin)
+        margin = fit_margin(label, value, weights, size, chosen, in_tensor=len(specs) > 1)
+        margins.append(margin.centred(value, weights) if is_centred else margin)
     return Penalised(*product_of(margins, options, centred))

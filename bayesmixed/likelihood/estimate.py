@@ -105,16 +105,16 @@ def _by_default_integral(design: Design, method: str) -> Estimate:
 def usual_estimate(design: Design) -> Estimate:
     """By REML, or by the one method that the model allows."""
     method = "pql" if design.family.is_quasi else "ml" if design.population.is_discrete else "reml"
-    with blas_threads(design.structure.joint_size):
+    with blas_threads(design.structure.uneliminated_size):
         return estimate(design, method, Integration())
 
 
 def with_smoothness_set(design: Design) -> Design:
     """Where the formula sets a term's smoothness, the priors need its τ from the start."""
 
-    def pilot(own: Design) -> Estimate:
+    def pilot(held: Design) -> Estimate:
         try:
-            return usual_estimate(own)
+            return usual_estimate(held)
         except DataError as error:
             raise DataError(
                 f"{error} (df= and sp= need a likelihood fit to find their τ. For sample(), "
@@ -123,7 +123,7 @@ def with_smoothness_set(design: Design) -> Design:
 
     if not set_smooths(design.structure):
         return design
-    design, found = fit_as_set(design, pilot)
-    for doubt in found.doubts:
+    design, fit = fit_as_set(design, pilot)
+    for doubt in fit.doubts:
         warn(doubt, FitWarning)
     return design

@@ -11,11 +11,12 @@ from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import parameter_matrix
+from bayesmixed.families.row_terms import parameter_matrix
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_coefficients
 
-# As shares of the response's spread: residuals that are only rounding, and that strain the digits.
+# As fractions of the response's spread: residuals that are only rounding, and that strain the
+# digits.
 _EXACT, _TINY = 1e-10, 1e-5
 
 
@@ -48,8 +49,8 @@ def require_noise(
         predictors = design.predictor(coefficients)
         logarithms = predictors.reshape(-1, len(design.y))[1:]
     values = parameter_matrix(design.family, parameters, logarithms)
-    share = design.family.noise_share(values, design.sample)
-    if share < _EXACT or (share < _TINY and not converged):
+    fraction = design.family.noise_fraction(values, design.sample)
+    if fraction < _EXACT or (fraction < _TINY and not converged):
         raise np.linalg.LinAlgError("The residual variance vanishes.")
 
 
@@ -107,19 +108,19 @@ def _close_fit(design: Design) -> str | None:
                 f"It is constant within each level of {group.name}, which leaves no residual "
                 "variance. Keep one row for each level, and remove the random effects."
             )
-    share = _leftover(design)
-    if share < _EXACT:
+    fraction = _leftover(design)
+    if fraction < _EXACT:
         return (
             "The terms reproduce it exactly, which leaves no residual variance. Is it among the "
             "covariates, or simulated without noise? If there are no more rows than coefficients, "
             "use fewer terms."
         )
-    if share < _TINY:
+    if fraction < _TINY:
         cure = "Subtract the known part of the signal with offset()."
         if structure.groups:
             fixed = " + ".join(f"C({name})" for name in structure.formula.group_columns())
             cure = f"Nothing is shrunk at that ratio, so write {fixed} for the random effects."
-        return f"Its residuals are {share:.0e} of its spread, and the digits run out. {cure}"
+        return f"Its residuals are {fraction:.0e} of its spread, and the digits run out. {cure}"
     return None
 
 

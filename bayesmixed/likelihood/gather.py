@@ -24,29 +24,29 @@ def is_exact(design: Design) -> bool:
 def flat_prior_volume(design: Design) -> float:
     """What REML's log-likelihood gains from lme4's flat prior, which is in the data's units."""
     integrated = itertools.compress(design.structure.predictors, design.locations)
-    return float(sum(np.linalg.slogdet(own.fixed.transform)[1] for own in integrated))
+    return float(sum(np.linalg.slogdet(predictor.fixed.transform)[1] for predictor in integrated))
 
 
-def _joint_covariance(objective: LaplaceLikelihood, theta: Theta, mode: Mode) -> Array:
-    joint, structure = objective.joint_covariance(theta), objective.structure
+def _uneliminated_covariance(objective: LaplaceLikelihood, theta: Theta, mode: Mode) -> Array:
+    uneliminated, structure = objective.uneliminated_covariance(theta), objective.structure
     if objective.design.is_normal and not structure.sparse_blocks:
-        own, usual = structure.all_owners[: len(joint)] == 0, mode.factor.covariance
-        joint[own], joint[:, own] = usual[own], usual[:, own]
-    return joint
+        of_mean, usual = structure.all_owners[: len(uneliminated)] == 0, mode.factor.covariance
+        uneliminated[of_mean], uneliminated[:, of_mean] = usual[of_mean], usual[:, of_mean]
+    return uneliminated
 
 
 def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     structure, family = design.structure, design.family
     (objective, coordinates, minimum, _), theta = search, search.theta
     mode, count = objective.mode(theta), len(theta.family)
-    joint, cross = None, np.zeros((count, structure.width))
+    uneliminated, cross = None, np.zeros((count, structure.width))
     # The mean's coefficients of a Gaussian model have the covariance of least squares, as in lme4
     # and nlme, and so do any that were integrated out.
     mean_is_outer = not (restricted or design.is_normal)
     if family.modelled or (mean_is_outer and design.has_integrals and structure.unpenalised.any()):
         assert isinstance(objective, LaplaceLikelihood)
-        joint = _joint_covariance(objective, theta, mode)
-    covariance = uncertainty(mode.factor, joint, final=True)
+        uneliminated = _uneliminated_covariance(objective, theta, mode)
+    covariance = uncertainty(mode.factor, uneliminated, final=True)
 
     # Some coefficients move with the variances (a curve's size with its scalings' variance, say),
     # so the variances' uncertainty belongs in theirs.

@@ -14,7 +14,7 @@ from bayesmixed.likelihood.pql.fit import fit_pql
 from bayesmixed.likelihood.quadrature.mass_points import fit_mass_points, open_mass_points
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search.maximise import make_objective
-from bayesmixed.likelihood.search.singularities import maximise_around_spikes
+from bayesmixed.likelihood.search.singularities import maximise_around_singularities
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.populations.student import StudentClusters
@@ -29,7 +29,7 @@ def _fit_normal(design: Design, method: str) -> Estimate:
     if method == "pql" and not design.is_normal:
         return fit_pql(design)
     restricted = method != "ml"
-    search, doubts = maximise_around_spikes(design, restricted)
+    search, doubts = maximise_around_singularities(design, restricted)
     return replace(gather(design, search, restricted), doubts=doubts)
 
 

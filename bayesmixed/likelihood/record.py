@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyCovariance
-from bayesmixed.algebra.prior_root import singular_shares
+from bayesmixed.algebra.prior_root import singular_terms
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
@@ -15,7 +15,7 @@ from bayesmixed.populations.normal import NORMAL, Population
 
 CORRECTED_PQL = "Corrected PQL"
 PROPAGATION = "expectation propagation"
-POSITIVE_WEIGHTS = "positive weights"  # marks a fit that has avoided a spike
+POSITIVE_WEIGHTS = "positive weights"  # marks a fit that has avoided a singularity
 _SERIOUS = 0.5  # standard errors
 
 
@@ -128,28 +128,28 @@ class Estimate:
     def boundary(self) -> tuple[str, ...]:
         """The grouping factors whose distribution has degenerated."""
         structure: Structure = self.covariance.structure
-        singular = singular_shares(structure, self.theta)
+        singular = singular_terms(structure, self.theta)
         return tuple(
-            share.name
-            for share in structure.shares
-            if self.population_of(share.group).is_on_boundary(share.name in singular)
+            term.name
+            for term in structure.random_terms
+            if self.population_of(term.group).is_on_boundary(term.name in singular)
         )
 
     @property
     def problems(self) -> tuple[str, ...]:
-        found = [
+        problems = [
             f"Boundary fit: the effects of {name} have {self.population.boundary_fault}, so the "
             "data support a simpler model. sample() carries that uncertainty along."
             for name in self.boundary
         ]
         if self.integration_error and not self.integration_error.estimates < _SERIOUS:
-            found.append(
+            problems.append(
                 "The integration is too coarse: the estimates may be off by "
                 f"{self.integration_error.estimates:.2g} standard errors. Use more points, another "
                 "rule, or sample()."
             )
         if not self.converged:
-            found.append(
+            problems.append(
                 "The fit did not converge, so its numbers may be wrong. Simplify the model."
             )
-        return *found, *self.doubts
+        return *problems, *self.doubts

@@ -39,7 +39,9 @@ def separation(design: Design, columns: Array) -> str | None:
             sizes[marks] = np.abs(direction[: marks.sum()])
             sizes[structure.constant] *= 1e-3
             names = [column.term for column in structure.fixed.parametric.columns]
-            names += [own.label for own in structure.smooths for _ in range(own.basis.size)]
+            names += [
+                smooth.label for smooth in structure.smooths for _ in range(smooth.basis.size)
+            ]
             culprits = [names[i] for i in np.argsort(-sizes) if sizes[i] >= 0.25 * sizes.max()]
             return (
                 f"Separation: {listing(dict.fromkeys(culprits))} predicts "
@@ -70,40 +72,42 @@ def _rules(design: Design) -> Iterator[tuple[list[int], _Rule]]:
             yield [predictor], partial(_towards_zeros, predictor)
 
 
-def _has_extremes(piece: Design) -> bool:
-    return bool(piece.family.extremes(piece.outcomes).any())
+def _has_extremes(partition: Design) -> bool:
+    return bool(partition.family.extremes(partition.outcomes).any())
 
 
 def _by_side(matrix: Array, sides: Array) -> _Constraints:
     return _Constraints(matrix[sides == 0], matrix[sides != 0] * sides[sides != 0, None])
 
 
-def _towards_extremes(columns: Array, piece: Design) -> _Constraints:
+def _towards_extremes(columns: Array, partition: Design) -> _Constraints:
     """Rows in the middle of the scale must not move, and the others only towards their ends."""
-    sides = piece.family.extremes(piece.outcomes)
-    return _by_side(piece.rows.matrix[: len(sides), columns], sides)
+    sides = partition.family.extremes(partition.outcomes)
+    return _by_side(partition.rows.matrix[: len(sides), columns], sides)
 
 
-def _towards_zeros(predictor: int, columns: Array, piece: Design) -> _Constraints:
+def _towards_zeros(predictor: int, columns: Array, partition: Design) -> _Constraints:
     """A row's density is monotone in the chance of a zero, so any score shows which way."""
-    scores = piece.row_terms(np.zeros(len(piece.rows.offset)), initial_family(piece)).score
-    sides = np.sign(np.nan_to_num(scores.reshape(-1, len(piece.y))[predictor]))
-    return _by_side(piece.rows_of(predictor).matrix[:, columns], sides)
+    scores = partition.row_terms(
+        np.zeros(len(partition.rows.offset)), initial_family(partition)
+    ).score
+    sides = np.sign(np.nan_to_num(scores.reshape(-1, len(partition.y))[predictor]))
+    return _by_side(partition.rows_of(predictor).matrix[:, columns], sides)
 
 
-def _between_categories(columns: Array, piece: Design) -> _Constraints:
+def _between_categories(columns: Array, partition: Design) -> _Constraints:
     """No category may gain on the one that was observed."""
-    observed = piece.y.astype(int)
-    matrices = piece.rows.matrix[:, columns].reshape(-1, len(observed), columns.sum())
+    observed = partition.y.astype(int)
+    matrices = partition.rows.matrix[:, columns].reshape(-1, len(observed), columns.sum())
     leads = matrices[observed, np.arange(len(observed))] - matrices
     leads = leads[np.arange(len(matrices))[:, None] != observed]
     return _Constraints(leads[:0], leads)
 
 
-def _between_thresholds(columns: Array, piece: Design) -> _Constraints:
+def _between_thresholds(columns: Array, partition: Design) -> _Constraints:
     """Neither threshold of a row's category may close in on its predictor."""
-    observed, gaps = piece.y.astype(int), piece.family.threshold_matrix
-    matrix = piece.rows.matrix[: len(observed), columns]
+    observed, gaps = partition.y.astype(int), partition.family.threshold_matrix
+    matrix = partition.rows.matrix[: len(observed), columns]
     has_lower, has_upper = observed > 0, observed < len(gaps)
     margins = np.block(
         [
@@ -138,16 +142,16 @@ def _direction(design: Design, constraints: Callable[[Design], _Constraints]) ->
 
 
 def _survey(
-    constraints: Callable[[Design], _Constraints], piece: Design
+    constraints: Callable[[Design], _Constraints], partition: Design
 ) -> tuple[Array, Array, int, Array]:
-    zero, moves = constraints(piece)
+    zero, moves = constraints(partition)
     sample = moves[evenly_spaced(len(moves), _FIRST_ROWS)] if len(moves) else moves
     return zero.T @ zero, moves.sum(axis=0), len(moves), sample
 
 
 def _most_hurt(
-    constraints: Callable[[Design], _Constraints], direction: Array, piece: Design
+    constraints: Callable[[Design], _Constraints], direction: Array, partition: Design
 ) -> Array:
-    moves = constraints(piece).nonnegative
+    moves = constraints(partition).nonnegative
     worst = np.argsort(changes := moves @ direction)[:_FURTHER_ROWS]
     return moves[worst[changes[worst] <= -1e-6]]

@@ -184,7 +184,7 @@ class Ordering:
         )
 
 
-# A pivot below this share of its diagonal entry is nothing but rounding.
+# A pivot below this fraction of its diagonal entry is nothing but rounding.
 LOST = 2e-15
 
 

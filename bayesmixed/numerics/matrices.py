@@ -25,8 +25,8 @@ def covariance_roots(covariance: Array) -> tuple[Array, Array]:
     """R with RRᵀ the covariance, which may be singular, and the like for its inverse."""
     units = np.sqrt(covariance.diagonal().clip(1e-300))[:, None]
     values, vectors = np.linalg.eigh(covariance / (units * units.T))
-    vectors, deviations = vectors[:, values > 1e-13], np.sqrt(values[values > 1e-13])
-    return units * vectors * deviations, vectors / units / deviations
+    vectors, sds = vectors[:, values > 1e-13], np.sqrt(values[values > 1e-13])
+    return units * vectors * sds, vectors / units / sds
 
 
 def symmetric_root(covariances: Array) -> Array:

@@ -1,8 +1,8 @@
-"""A boosting run on rows that lie in pieces.
+"""A boosting run on rows that lie in partitions.
 
-The steps are `Booster`'s. The client has the joint coefficients, and the workers the predictor,
-which is all that the steps need of the large factor's effects. A linear Gaussian model needs
-neither that nor the rows: its equations are formed once.
+The steps are `Booster`'s. The client has the uneliminated coefficients, and the workers the
+predictor, which is all that the steps need of the large factor's effects. A linear Gaussian model
+needs neither that nor the rows: its equations are formed once.
 """
 
 from dataclasses import replace
@@ -21,16 +21,16 @@ from bayesmixed.common import Array
 from bayesmixed.likelihood.objectives.initial import typical_noises
 from bayesmixed.likelihood.search.optimise import Minimum
 from bayesmixed.partitioned.objectives import PartitionedLaplace
-from bayesmixed.partitioned.rows.metadata import Outline
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.metadata import Metadata
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.partitioned.working import PartitionedWorking, RowVector
 
 
 class PartitionedBooster(Booster):
-    design: Outline
+    design: Metadata
 
     @cached_property
-    def _designs(self) -> Pieces:
+    def _designs(self) -> DaskPartitions:
         return self.design.partitions().kept()
 
     def _first_predictor(self) -> Any:
@@ -38,7 +38,7 @@ class PartitionedBooster(Booster):
             return 0.0
         matrix = self.coefficients[: self.width]
         return RowVector(
-            self._designs.then(lambda own: own.rows.offset + own.rows.matrix @ matrix).kept()
+            self._designs.then(lambda part: part.rows.offset + part.rows.matrix @ matrix).kept()
         )
 
     def _working(self) -> PartitionedWorking:
@@ -55,18 +55,18 @@ class PartitionedBooster(Booster):
         """Only free curves have a second peak here, and the model has none."""
         self.settle()
 
-    def _step_back(self, earlier: Array, before: Any, share: float) -> None:
-        self.coefficients = earlier + share * (self.coefficients - earlier)
-        self.predictor = before.towards(self.predictor, share)
+    def _step_back(self, earlier: Array, before: Any, fraction: float) -> None:
+        self.coefficients = earlier + fraction * (self.coefficients - earlier)
+        self.predictor = before.towards(self.predictor, fraction)
 
     def _squared(self, moved: Any, move: Array, factor: Factor) -> float:
         if self.design.is_linear_gaussian:  # the effects move with the variances, which count too
             return float(move @ self.working.eliminated(self.theta)[0] @ move)
-        both = self.working.pieces.beside(moved.pieces)
-        return both.total(lambda own: (own[0][1].design.precisions @ own[1] ** 2,))[0]
+        both = self.working.partitions.beside(moved.partitions)
+        return both.total(lambda pair: (pair[0][1].design.precisions @ pair[1] ** 2,))[0]
 
     def _best_family(self, reduced: Any, directions: Array) -> Minimum:
-        others = self.design.structure.joint_size - self.width
+        others = self.design.structure.uneliminated_size - self.width
         widening = block_diag(directions, np.eye(others))
         covariance = widening @ reduced.factor(self.theta).covariance @ widening.T
         used, roots = self._used(0, directions), self.theta.roots
@@ -78,9 +78,11 @@ class PartitionedBooster(Booster):
         target, alone, factor = self._target(move)
         length = 1.0
         if not self.design.is_linear_gaussian:
-            joint, before = target[: self.design.structure.joint_size], self.predictor
-            whole = RowVector(self.working.predictor(joint, self.theta.roots).pieces.kept())
-            ends = self._designs.beside(before.pieces).beside(whole.pieces)
+            uneliminated, before = target[: self.design.structure.uneliminated_size], self.predictor
+            whole = RowVector(
+                self.working.predictor(uneliminated, self.theta.roots).partitions.kept()
+            )
+            ends = self._designs.beside(before.partitions).beside(whole.partitions)
             length = min(ends.gather(partial(_safe_length, self.parameters)))
             self.predictor = whole if length == 1 else before.towards(whole, length)
         self.coefficients = self.coefficients + length * (target - self.coefficients)
@@ -91,24 +93,24 @@ class PartitionedBooster(Booster):
         if design.is_linear_gaussian:
             beyond = design.base_measure - design.count * np.log(parameters[0])
         else:
-            at = self.working.pieces.beside(self.predictor.pieces)
+            at = self.working.partitions.beside(self.predictor.partitions)
             (beyond,) = at.total(
-                lambda own: (beyond_working(own[0][0], own[0][1], own[1], parameters, 1.0),)
+                lambda pair: (beyond_working(pair[0][0], pair[0][1], pair[1], parameters, 1.0),)
             )
         return float(beyond - (factor.log_determinant + squares) / 2)
 
 
 def _safe_length(parameters: Array, given: Any) -> float:
-    (piece, before), after = given
+    (partition, before), after = given
     safe = (
-        own
-        for own in LENGTHS
-        if is_safe(piece, before, before + own * (after - before), parameters)
+        length
+        for length in LENGTHS
+        if is_safe(partition, before, before + length * (after - before), parameters)
     )
     return next(safe, LENGTHS[-1])
 
 
-def stage_with_effects(design: Outline, stage: Stage) -> tuple[Array, Any, Any]:
+def stage_with_effects(design: Metadata, stage: Stage) -> tuple[Array, Any, Any]:
     structure, width = design.structure, design.structure.width
     if design.is_linear_gaussian:
         working = PartitionedWorking.of_gaussian(design)
@@ -120,12 +122,12 @@ def stage_with_effects(design: Outline, stage: Stage) -> tuple[Array, Any, Any]:
         )
     start = np.pad(stage.coefficients, (0, structure.size - width))
     theta = stage.theta.replace(penalty=np.zeros(len(structure.penalties)))
-    root = replace(PriorRoot.of(structure, theta), deviations=np.ones(width))
+    root = replace(PriorRoot.of(structure, theta), sds=np.ones(width))
     likelihood = PartitionedLaplace(design, True, None, start)
     point = likelihood.conditional(root, stage.parameters, np.ones(width, dtype=bool), start)[0]
-    modes = point.terms.pieces
-    predictor = RowVector(modes.then(lambda own: own.point.predictor))
-    designs = modes.then(lambda own: own.design)
+    modes = point.terms.partitions
+    predictor = RowVector(modes.then(lambda mode: mode.point.predictor))
+    designs = modes.then(lambda mode: mode.design)
     working = PartitionedWorking.at(
         design, designs, point.coefficients, predictor, stage.parameters
     )

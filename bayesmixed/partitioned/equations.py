@@ -1,8 +1,8 @@
-"""The normal equations of rows that lie in pieces.
+"""The normal equations of rows that lie in partitions.
 
-Eliminating the largest factor is a sum over its clusters, and each piece has whole ones. So every
-piece eliminates its own, and the client factorises the sum of what is left. There, one cluster
-without rows stands in that factor's place.
+Eliminating the largest factor is a sum over its clusters, and each partition has whole ones. So
+every partition eliminates its own, and the client factorises the sum of what is left. There, one
+cluster without rows stands in that factor's place.
 """
 
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.prior_root import PriorRoot, clusters_root
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 
 # Up to so many numbers, the pooled clusters come to the client, which then needs no further pass.
 POOLED_CELLS = 2 * 10**6
@@ -25,32 +25,32 @@ POOLED_CELLS = 2 * 10**6
 
 @dataclass(frozen=True)
 class PartitionedEquations:
-    pieces: Pieces  # each one's Equations
-    # The latest result of `eliminated`, since each one takes a pass over the pieces.
+    partitions: DaskPartitions  # each one's Equations
+    # The latest result of `eliminated`, since each one takes a pass over the partitions.
     last: dict[Any, tuple[Array, float]] = field(default_factory=dict)
     takes_passes: ClassVar[bool] = True
 
     def eliminated(self, root: PriorRoot, scale: float) -> tuple[Array, float]:
-        """The joint columns' Gram matrix, and the clusters' log determinant."""
+        """The uneliminated columns' Gram matrix, and the clusters' log determinant."""
         if (key := _key(root, scale)) not in self.last:
-            self.remember(root, scale, self.pieces.total(partial(eliminated, root, scale)))
+            self.remember(root, scale, self.partitions.total(partial(eliminated, root, scale)))
         return self.last[key]
 
-    def remember(self, root: PriorRoot, scale: float, found: Any) -> None:
+    def remember(self, root: PriorRoot, scale: float, elimination: Any) -> None:
         self.last.clear()
-        self.last[_key(root, scale)] = found
+        self.last[_key(root, scale)] = elimination
 
 
 def _key(root: PriorRoot, scale: float) -> tuple[bytes, float]:
     return root.roots[root.structure.order[-1:]].tobytes(), scale
 
 
-def _piece_factor(root: PriorRoot, scale: float, equations: Equations) -> Factor:
+def _partition_factor(root: PriorRoot, scale: float, equations: Equations) -> Factor:
     return Factor(equations, clusters_root(root.structure, root.roots), scale)
 
 
 def eliminated(root: PriorRoot, scale: float, equations: Equations) -> tuple[Array, float]:
-    factor = _piece_factor(root, scale, equations)
+    factor = _partition_factor(root, scale, equations)
     return factor.gram, factor.log_determinant
 
 
@@ -58,10 +58,12 @@ def _empty_cluster(structure: Structure) -> Clusters | None:
     if not structure.groups:
         return None
     size = len(structure.groups[structure.order[-1]].effects)
-    return Clusters(np.zeros((size, size, 1)), [np.zeros((1, structure.joint_size + 1))] * size)
+    return Clusters(
+        np.zeros((size, size, 1)), [np.zeros((1, structure.uneliminated_size + 1))] * size
+    )
 
 
-def joint_equations(structure: Structure, gram: Array) -> Equations:
+def reduced_equations(structure: Structure, gram: Array) -> Equations:
     return Equations(gram, empty := _empty_cluster(structure), empty)
 
 
@@ -74,30 +76,34 @@ class PartitionedFactor(Factor):
         prior: Array | None = None,
     ) -> None:
         gram, log_determinant = equations.eliminated(root, scale)
-        super().__init__(joint_equations(root.structure, gram), root, prior=prior)
-        self.scale = scale  # the pieces have applied it
+        super().__init__(reduced_equations(root.structure, gram), root, prior=prior)
+        self.scale = scale  # the partitions have applied it
         self.log_determinant += log_determinant
-        self._factors = equations.pieces.then(partial(_piece_factor, root, scale))
+        self._factors = equations.partitions.then(partial(_partition_factor, root, scale))
 
     def cluster_slopes(self, moments: Array) -> Array:
-        return np.sum(self._factors.gather(lambda own: own.cluster_slopes(moments)), axis=0)
+        return np.sum(self._factors.gather(lambda factor: factor.cluster_slopes(moments)), axis=0)
 
     def cluster_freedom(self, covariance: Array) -> Array:
-        return np.sum(self._factors.gather(lambda own: own.cluster_freedom(covariance)), axis=0)
+        return np.sum(
+            self._factors.gather(lambda factor: factor.cluster_freedom(covariance)), axis=0
+        )
 
 
-def summed_equations(pieces: Pieces, structure: Structure, lasting: bool = True) -> AnyEquations:
+def summed_equations(
+    partitions: DaskPartitions, structure: Structure, lasting: bool = True
+) -> AnyEquations:
     if not lasting:
-        return PartitionedEquations(pieces)
+        return PartitionedEquations(partitions)
     if not structure.groups:
-        return Equations(pieces.total(lambda own: (own.gram,))[0], None, None)
+        return Equations(partitions.total(lambda part: (part.gram,))[0], None, None)
     size = len(structure.groups[structure.order[-1]].effects)
-    most = POOLED_CELLS / (size * (structure.joint_size + 1)) ** 2
+    most = POOLED_CELLS / (size * (structure.uneliminated_size + 1)) ** 2
     merge = partial(_merged, most)
-    (found,) = pieces.then(partial(_pooled, most)).merged(merge).gather(lambda own: own)
-    if found is None:
-        return PartitionedEquations(pieces.kept())
-    return replace(found, clusters=_empty_cluster(structure))
+    (pooled,) = partitions.then(partial(_pooled, most)).merged(merge).gather(lambda merged: merged)
+    if pooled is None:
+        return PartitionedEquations(partitions.kept())
+    return replace(pooled, clusters=_empty_cluster(structure))
 
 
 def _pooled(most: float, equations: Equations) -> Equations | None:
@@ -107,8 +113,8 @@ def _pooled(most: float, equations: Equations) -> Equations | None:
 
 
 def _merged(most: float, parts: list[Any]) -> Equations | None:
-    if any(own is None for own in parts):
+    if any(part is None for part in parts):
         return None
-    pooled = joined_pools([own.pooled for own in parts])
-    gram = np.sum([own.gram for own in parts], axis=0)
+    pooled = joined_pools([part.pooled for part in parts])
+    gram = np.sum([part.gram for part in parts], axis=0)
     return Equations(gram, None, pooled) if len(pooled.counts) <= most else None

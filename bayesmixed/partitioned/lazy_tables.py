@@ -1,7 +1,7 @@
 """The tables of a Dask DataFrame's fit that have a line for each row or cluster.
 
-A piece has whole clusters, so with the fit's joint coefficients and variances it makes an ordinary
-fit of its own rows. That fit answers as any other does.
+A partition has whole clusters, so with the fit's uneliminated coefficients and variances it makes
+an ordinary fit of its own rows. That fit answers as any other does.
 """
 
 import warnings
@@ -18,16 +18,16 @@ from bayesmixed.common import redirected, warn
 from bayesmixed.data.tables import as_source
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_columns
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
 from bayesmixed.likelihood.objectives.gaussian import residual_equations
 from bayesmixed.likelihood.record import Estimate
-from bayesmixed.partitioned.rows.metadata import Outline
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.metadata import Metadata
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.partitioned.rows.reading import blank_of, is_dask_frame, partitions_of
 from bayesmixed.partitioned.rows.shuffle import (
     KEY,
-    PIECE_ROWS,
+    PARTITION_ROWS,
     PLACE,
     PLACES_A_PARTITION,
     as_frame,
@@ -48,13 +48,13 @@ from bayesmixed.sampling.corrected.parts import Parts
 from bayesmixed.sampling.record import OnDemand, Posterior
 
 
-def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
-    structure, size = piece.structure, piece.structure.joint_size
+def of_partition(result: Estimate | Posterior, partition: Design) -> Inference:
+    structure, size = partition.structure, partition.structure.uneliminated_size
     if isinstance(result, Estimate):
         mode = EffectsMode(
-            result.coefficients[:size], result.theta.family, result.theta.roots, piece
+            result.coefficients[:size], result.theta.family, result.theta.roots, partition
         )
-        part = result.weights_of(piece)
+        part = result.weights_of(partition)
         covariance = Covariance.of(mode.factor(part), result.covariance.of_columns(slice(size)))
         return NormalInference(
             structure, replace(result, coefficients=mode.point.coefficients, covariance=covariance)
@@ -62,63 +62,67 @@ def of_piece(result: Estimate | Posterior, piece: Design) -> Inference:
     if not structure.groups:
         return DrawsInference(structure, result)
     on_demand: OnDemand
-    joint, group = result.coefficients[:, :size], structure.order[-1]
-    # Different pieces must not share their random numbers.
+    uneliminated, group = result.coefficients[:, :size], structure.order[-1]
+    # Different partitions must not share their random numbers.
     rng = np.random.default_rng(
         pd.util.hash_array(np.array([str(structure.groups[group].levels[0])], object))
     )
-    if piece.is_linear_gaussian:
-        origin = joint.mean(axis=0) * (np.arange(size) < structure.width)
-        clusters = residual_equations(piece, origin[: structure.width], pool=False).clusters
+    if partition.is_linear_gaussian:
+        origin = uneliminated.mean(axis=0) * (np.arange(size) < structure.width)
+        clusters = residual_equations(partition, origin[: structure.width], pool=False).clusters
         on_demand = ClusterDraws(
             group, clusters.information, clusters.dense_cross(), origin, int(rng.integers(2**62))
         )
     else:
         middle = result.theta.mean()
-        values = Values.of(structure, joint, result.theta)
-        working = working_model(joint.mean(axis=0), middle, piece)
-        on_demand = Clusters(Parts(piece), working).on_demand(values, rng)
-    return DrawsInference(structure, replace(result, coefficients=joint, on_demand=on_demand))
+        values = Values.of(structure, uneliminated, result.theta)
+        working = working_model(uneliminated.mean(axis=0), middle, partition)
+        on_demand = Clusters(Parts(partition), working).on_demand(values, rng)
+    return DrawsInference(
+        structure, replace(result, coefficients=uneliminated, on_demand=on_demand)
+    )
 
 
 def fit_problems(
-    outline: Outline, inference: Inference, of_fitter: Callable[[], tuple[str, ...]]
+    metadata: Metadata, inference: Inference, of_fitter: Callable[[], tuple[str, ...]]
 ) -> tuple[str, ...]:
     """Some clusters stand for all."""
-    if outline.pieces is None:
-        return outline.findings
-    if not outline.structure.smooths:
+    if metadata.dask_rows is None:
+        return metadata.findings
+    if not metadata.structure.smooths:
         return of_fitter()
     result = inference.result
 
-    def messages(piece: Design) -> tuple[str, ...]:
-        return tuple(own.message for own in small_bases(of_piece(result, piece), piece))
+    def messages(partition: Design) -> tuple[str, ...]:
+        return tuple(
+            basis.message for basis in small_bases(of_partition(result, partition), partition)
+        )
 
-    return *of_fitter(), *outline.some_clusters(PIECE_ROWS).gather(messages)[0]
+    return *of_fitter(), *metadata.some_clusters(PARTITION_ROWS).gather(messages)[0]
 
 
-def lazy_effects(outline: Outline, inference: Inference, share: Share, level: float) -> Any:
+def lazy_effects(metadata: Metadata, inference: Inference, term: RandomTerm, level: float) -> Any:
     """Those of the large factor have columns in place of an index."""
-    if len(share.own.listed_levels):
-        return effects_table.dispatch(Design)(outline, inference, share, level)
+    if len(term.grouping.listed_levels):
+        return effects_table.dispatch(Design)(metadata, inference, term, level)
     check_level(level)
     text = dict.fromkeys(["level", "effect"], pd.Series([], dtype=object))
     blank = pd.DataFrame(text | dict.fromkeys(Table._fields, pd.Series([], dtype=float)))
-    return as_frame(outline.partitions().then(partial(_effects, inference.result, level)), blank)
+    return as_frame(metadata.partitions().then(partial(_effects, inference.result, level)), blank)
 
 
-def _effects(result: Estimate | Posterior, level: float, piece: Design) -> pd.DataFrame:
-    share = piece.structure.shares[piece.structure.order[-1]]
-    table = effects_table(piece, of_piece(result, piece), share, level).reset_index()
+def _effects(result: Estimate | Posterior, level: float, partition: Design) -> pd.DataFrame:
+    term = partition.structure.random_terms[partition.structure.order[-1]]
+    table = effects_table(partition, of_partition(result, partition), term, level).reset_index()
     return table.astype({"level": object, "effect": object})
 
 
-def lazy_predict(outline: Outline, inference: Inference, data: Any, request: Request) -> Any:
+def lazy_predict(metadata: Metadata, inference: Inference, data: Any, request: Request) -> Any:
     """Lazy if the data are, and then with their partitions and index."""
-    structure, sent = outline.structure, outline.to_send()
+    structure, sent = metadata.structure, metadata.to_send()
     if data is None:
         # A loaded fit has no rows, and asking for them raises an error that says so.
-        data = outline.rows_as_given and outline.data
+        data = metadata.rows_as_given and metadata.data
     needs_clusters = request.groups == "conditional" and bool(structure.groups)
     if not (needs_clusters or is_dask_frame(data)):
         return predict(inference, sent, data, request)
@@ -131,27 +135,27 @@ def lazy_predict(outline: Outline, inference: Inference, data: Any, request: Req
     if not is_dask_frame(data):
         rows = with_keys(spec, read_columns(data, needed))
         keys = rows[KEY].unique()
-        own = outline.rows_as_given.then(lambda fitted: fitted[fitted[KEY].isin(keys)]).merged(
-            pd.concat
-        )
-        return _with_warnings(own.gather(lambda fitted: _heard(answer, fitted, rows))[0])
+        of_clusters = metadata.rows_as_given.then(
+            lambda fitted: fitted[fitted[KEY].isin(keys)]
+        ).merged(pd.concat)
+        return _with_warnings(of_clusters.gather(lambda fitted: _heard(answer, fitted, rows))[0])
 
     partitions, blank = partitions_of(data, needed)
     results = pd.DataFrame(dict.fromkeys(Table._fields, np.empty(0)), blank.index)
     divisions = data.divisions if len(partitions.parts) == data.npartitions else None
     if not needs_clusters:
         return as_frame(partitions.then(partial(_aloud, answer, None)), results, divisions)
-    fitted, keyed = outline.rows_as_given, {KEY: np.int64(0)}
+    fitted, keyed = metadata.rows_as_given, {KEY: np.int64(0)}
     count = max(len(fitted.parts), len(partitions.parts))
     fitted = by_key(
-        fitted, partitions_of(outline.data, outline.reading.columns)[1].assign(**keyed), count
+        fitted, partitions_of(metadata.data, metadata.reading.columns)[1].assign(**keyed), count
     )
     new = by_key(partitions.then(partial(with_keys, spec)), blank.assign(**keyed), count)
-    found = fitted.beside(new).then(
+    predicted = fitted.beside(new).then(
         lambda both: _aloud(answer, *both).assign(**{PLACE: both[1][PLACE].to_numpy()})
     )
     return as_frame(
-        partitions.beside(_in_order(found, results, len(partitions.parts))).then(_reindexed),
+        partitions.beside(_in_order(predicted, results, len(partitions.parts))).then(_reindexed),
         results,
         divisions,
     )
@@ -159,23 +163,23 @@ def lazy_predict(outline: Outline, inference: Inference, data: Any, request: Req
 
 def _predicted(
     inference: Inference,
-    outline: Outline,
+    metadata: Metadata,
     request: Request,
     fitted: pd.DataFrame | None,
     rows: pd.DataFrame,
 ) -> pd.DataFrame:
     """`fitted` has all fitted rows of these rows' clusters."""
     if fitted is None or not (len(fitted) and len(rows)):
-        return predict(inference, outline, rows, request)
-    piece = outline.design_maker()(fitted)
-    return predict(of_piece(inference.result, piece), piece, rows, request)
+        return predict(inference, metadata, rows, request)
+    partition = metadata.design_maker()(fitted)
+    return predict(of_partition(inference.result, partition), partition, rows, request)
 
 
-def _in_order(found: Pieces, blank: pd.DataFrame, count: int) -> Pieces:
+def _in_order(predicted: DaskPartitions, blank: pd.DataFrame, count: int) -> DaskPartitions:
     """Back in the partitions that the rows came from."""
-    frame = as_frame(found, blank.assign(**{PLACE: np.int64(0)}))
+    frame = as_frame(predicted, blank.assign(**{PLACE: np.int64(0)}))
     ordered = frame.set_index(PLACE, divisions=[k * PLACES_A_PARTITION for k in range(count + 1)])
-    return Pieces(tuple(ordered.to_delayed()))
+    return DaskPartitions(tuple(ordered.to_delayed()))
 
 
 def _reindexed(both: list[pd.DataFrame]) -> pd.DataFrame:

@@ -1,8 +1,8 @@
-"""The Gaussian and the Laplace likelihood of rows that lie in pieces.
+"""The Gaussian and the Laplace likelihood of rows that lie in partitions.
 
-They are those of a frame in memory, with each sum over rows or clusters taken piece by piece. The
-client has the joint coefficients. A piece finds its own clusters' effects from those whenever it
-needs them, so nothing is carried from one evaluation to the next.
+They are those of a frame in memory, with each sum over rows or clusters taken partition by
+partition. The client has the uneliminated coefficients. A partition finds its own clusters' effects
+from those whenever it needs them, so nothing is carried from one evaluation to the next.
 """
 
 from functools import partial
@@ -33,12 +33,12 @@ from bayesmixed.likelihood.objectives.protocol import Mode, Objective
 from bayesmixed.likelihood.objectives.slopes import (
     AtMode,
     Leverage,
-    determinant_tilt,
+    determinant_gradient,
     with_moving_mode,
 )
-from bayesmixed.partitioned.equations import PartitionedEquations, eliminated, joint_equations
-from bayesmixed.partitioned.rows.metadata import Outline
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.equations import PartitionedEquations, eliminated, reduced_equations
+from bayesmixed.partitioned.rows.metadata import Metadata
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.terms.summaries import triangular_factor
 
 SAMPLE_ROWS = 50_000  # that are enough for a start
@@ -53,20 +53,22 @@ class PartitionedGaussian(GaussianLikelihood):
     def of(
         cls, design: Design, restricted: bool, prior: NormalPrior | None
     ) -> "PartitionedGaussian":
-        assert isinstance(design, Outline)
+        assert isinstance(design, Metadata)
         structure, origin = design.structure, np.zeros(design.structure.width)
         # Any origin near the fit keeps the digits, so that of a few clusters will do.
         (factor,) = design.some_clusters(SAMPLE_ROWS).gather(_least_squares)
         origin[structure.unpenalised] = np.linalg.lstsq(factor[:, :-1], factor[:, -1], 1e-7)[0]
-        pieces = design.partitions().then(partial(residual_equations, origin=origin, pool=False))
-        likelihood = cls(design, summed(pieces, structure), restricted)
+        partitions = design.partitions().then(
+            partial(residual_equations, origin=origin, pool=False)
+        )
+        likelihood = cls(design, summed(partitions, structure), restricted)
         likelihood.origin = origin
         if prior is None:
             nothing = clusters_root(structure, np.zeros(structure.roots_shape))
             squares = factorise(likelihood.equations, nothing).squares
             refuse_exact_fit(design, (abs(squares) / design.count) ** 0.5)
         else:
-            likelihood.prior = prior.gram(structure.joint_size, origin)
+            likelihood.prior = prior.gram(structure.uneliminated_size, origin)
         return likelihood
 
     def squares(self, factor: AnyFactor) -> float:
@@ -74,32 +76,34 @@ class PartitionedGaussian(GaussianLikelihood):
 
     def mode(self, theta: Theta) -> Mode:
         factor = self.factor(theta)
-        pull = factor.score(np.arange(len(self.origin)))
-        return Mode(self._coefficients(factor), factor, NO_ROWS, NO_ROWS, pull)
+        score = factor.score(np.arange(len(self.origin)))
+        return Mode(self._coefficients(factor), factor, NO_ROWS, NO_ROWS, score)
 
 
-def _least_squares(piece: Design) -> Array:
-    free = piece.rows.matrix[:, piece.structure.unpenalised]
-    return triangular_factor(np.column_stack([free, piece.y - piece.rows.offset]), piece.precisions)
+def _least_squares(partition: Design) -> Array:
+    free = partition.rows.matrix[:, partition.structure.unpenalised]
+    return triangular_factor(
+        np.column_stack([free, partition.y - partition.rows.offset]), partition.precisions
+    )
 
 
 class _Modes(NamedTuple):
     """In the place of a point's terms."""
 
-    pieces: Pieces  # each one's EffectsMode
+    partitions: DaskPartitions  # each one's EffectsMode
     curvature: PartitionedEquations
 
     def equations(self, part: str) -> PartitionedEquations:
         if part == "curvature":
             return self.curvature
-        return PartitionedEquations(self.pieces.then(lambda own: own.equations(part)))
+        return PartitionedEquations(self.partitions.then(lambda mode: mode.equations(part)))
 
 
 class PartitionedLaplace(LaplaceLikelihood):
     """A state's columns are the joint Gram matrix, with the clusters eliminated."""
 
     def __init__(
-        self, design: Outline, restricted: bool, prior: NormalPrior | None, start: Array
+        self, design: Metadata, restricted: bool, prior: NormalPrior | None, start: Array
     ) -> None:
         super().__init__(design, restricted, prior, start)
         self.kept_if_small = design.kept_if_small
@@ -114,23 +118,23 @@ class PartitionedLaplace(LaplaceLikelihood):
             start = self._guess(root, theta)[0]
             point = self.conditional(root, theta.family, self.outer, start)[0]
         factor = factorise(point.terms.equations(self._part), root, prior=self.gram)
-        return Mode(point.coefficients, factor, NO_ROWS, NO_ROWS, point.pull)
+        return Mode(point.coefficients, factor, NO_ROWS, NO_ROWS, point.score)
 
     def _whole_factor(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
         return factorise(state.equations, root, prior=self.gram), NO_ROWS
 
     def _quadratic(self, state: State, root: PriorRoot) -> tuple[AnyFactor, Array]:
-        gram, size = state.columns, self.structure.joint_size
-        factor = Factor(joint_equations(self.structure, gram), root, prior=self.gram)
+        gram, size = state.columns, self.structure.uneliminated_size
+        factor = Factor(reduced_equations(self.structure, gram), root, prior=self.gram)
         return factor, self._padded(gram[:-1, :-1] @ state.point.coefficients[:size])
 
-    def _padded(self, joint: Array) -> Array:
-        return np.pad(joint, (0, self.structure.size - len(joint)))
+    def _padded(self, uneliminated: Array) -> Array:
+        return np.pad(uneliminated, (0, self.structure.size - len(uneliminated)))
 
     def conditional(
         self, root: PriorRoot, parameters: Array, held: Array, start: Array
     ) -> tuple[Point, Any, AnyFactor]:
-        size, moving = self.structure.joint_size, root.holding(held)
+        size, moving = self.structure.uneliminated_size, root.holding(held)
         first = self._padded(start[:size])
 
         def point_at(standardised: Array) -> Point:
@@ -138,18 +142,20 @@ class PartitionedLaplace(LaplaceLikelihood):
             at = partial(_mode_with_curvature, coefficients[:size], parameters, root.roots)
             try:
                 modes = self.kept_if_small(self.designs.then(at))
-                value, pull, *elimination = modes.total(partial(_report, root))
+                value, score, *elimination = modes.total(partial(_report, root))
             except np.linalg.LinAlgError:
                 if standardised is first:
                     raise
                 # The step went too far, and an infinite value makes Newton's method shorten it.
                 return Point(standardised, coefficients, NO_ROWS, None, np.inf, NO_ROWS)
-            curvature = PartitionedEquations(modes.then(lambda own: own.equations("curvature")))
+            curvature = PartitionedEquations(modes.then(lambda mode: mode.equations("curvature")))
             curvature.remember(root, 1.0, tuple(elimination))
             value = value + standardised @ root.precision_times(standardised) / 2
-            pull = self._padded(pull)
-            value = with_prior(self.prior, coefficients, value, pull)
-            return Point(standardised, coefficients, NO_ROWS, _Modes(modes, curvature), value, pull)
+            score = self._padded(score)
+            value = with_prior(self.prior, coefficients, value, score)
+            return Point(
+                standardised, coefficients, NO_ROWS, _Modes(modes, curvature), value, score
+            )
 
         def curvature_at(point: Point) -> AnyFactor:
             try:
@@ -166,24 +172,26 @@ class PartitionedLaplace(LaplaceLikelihood):
 
     def evaluate(self, root: PriorRoot, theta: Theta, start: Array) -> State:
         point, _, inner = self.conditional(root, theta.family, self.outer, start)
-        size, equations = self.structure.joint_size, point.terms.equations(self._part)
-        # The clusters' parts of the determinant and of its gradient come from the pieces.
-        gram, of_pieces = equations.eliminated(root, 1.0)
-        joint = joint_equations(self.structure, gram)
-        integrated = Factor(joint, root.holding(self.not_integrated), prior=self.gram)
+        size, equations = self.structure.uneliminated_size, point.terms.equations(self._part)
+        # The clusters' parts of the determinant and of its gradient come from the partitions.
+        gram, of_partitions = equations.eliminated(root, 1.0)
+        uneliminated = reduced_equations(self.structure, gram)
+        integrated = Factor(uneliminated, root.holding(self.not_integrated), prior=self.gram)
 
-        tilted = point.terms.pieces.then(partial(_tilted, self._part, integrated.covariance))
-        tilted = self.kept_if_small(tilted)
-        (tilt,) = tilted.total(lambda own: (own.passed_on,))
-        adjoint = inner.solve(inner.root.times(self._padded(tilt), transpose=True))
-        total, pull, family, of_clusters = tilted.total(
+        determinant = point.terms.partitions.then(
+            partial(_determinant, self._part, integrated.covariance)
+        )
+        determinant = self.kept_if_small(determinant)
+        (of_determinant,) = determinant.total(lambda part: (part.passed_on,))
+        adjoint = inner.solve(inner.root.times(self._padded(of_determinant), transpose=True))
+        total, score, family, of_clusters = determinant.total(
             partial(_slopes, root.times(adjoint)[:size])
         )
-        # The pieces know nothing of the coefficients' prior, whose pull the point has too.
-        total = self._padded(total + pull) - point.pull
-        smooth, roots = self._in_root(root, point, adjoint, total, point.pull, integrated)
+        # The partitions know nothing of the coefficients' prior, whose pull the point has too.
+        total = self._padded(total + score) - point.score
+        smooth, roots = self._in_root(root, point, adjoint, total, point.score, integrated)
         return State(
-            point.value + (integrated.log_determinant + of_pieces) / 2 + self.constant,
+            point.value + (integrated.log_determinant + of_partitions) / 2 + self.constant,
             Theta.joined(family, smooth, roots + of_clusters),
             total[: self.structure.width][self.outer],
             point,
@@ -193,41 +201,43 @@ class PartitionedLaplace(LaplaceLikelihood):
 
 
 def _mode_with_curvature(
-    joint: Array, parameters: Array, roots: Array, piece: Design
+    uneliminated: Array, parameters: Array, roots: Array, partition: Design
 ) -> EffectsMode:
     """Found at once, so that the worker counts its size."""
-    mode = EffectsMode(joint, parameters, roots, piece)
+    mode = EffectsMode(uneliminated, parameters, roots, partition)
     mode.equations("curvature")
     return mode
 
 
 def _report(root: PriorRoot, mode: EffectsMode) -> tuple[float, Array, Array, float]:
-    pull = mode.point.pull[: root.structure.joint_size]
-    return mode.point.value, pull, *eliminated(root, 1.0, mode.equations("curvature"))
+    score = mode.point.score[: root.structure.uneliminated_size]
+    return mode.point.value, score, *eliminated(root, 1.0, mode.equations("curvature"))
 
 
-class _Tilted(NamedTuple):
+class _Determinant(NamedTuple):
     mode: EffectsMode
     by_roots: Array  # the determinant's gradient in the clusters' root, at fixed weights
     at: AtMode
     leverage: Leverage
-    tilt: Array
+    gradient: Array
 
     @property
     def of_clusters(self) -> Array:
-        """Λᵀ times their part of the tilt."""
-        size = self.mode.design.structure.joint_size
-        return self.mode.root.times(self.tilt, transpose=True)[size:]
+        """Λᵀ times their part of the gradient."""
+        size = self.mode.design.structure.uneliminated_size
+        return self.mode.root.times(self.gradient, transpose=True)[size:]
 
     @property
     def passed_on(self) -> Array:
-        """The joint part, once the clusters are eliminated."""
-        if not len(own := self.of_clusters):
-            return self.tilt
-        return self.tilt[: -len(own)] - self.mode.factor("curvature").passed(own)
+        """The uneliminated part, once the clusters are eliminated."""
+        if not len(of_clusters := self.of_clusters):
+            return self.gradient
+        return self.gradient[: -len(of_clusters)] - self.mode.factor("curvature").passed(
+            of_clusters
+        )
 
 
-def _tilted(part: str, covariance: Array, mode: EffectsMode) -> _Tilted:
+def _determinant(part: str, covariance: Array, mode: EffectsMode) -> _Determinant:
     of_terms = "weight" if mode.design.family.is_concave else part
     at = AtMode(mode.design, mode.point, mode.columns, mode.columns, mode.parameters, of_terms)
     factor, structure = mode.factor(part), mode.design.structure
@@ -235,52 +245,60 @@ def _tilted(part: str, covariance: Array, mode: EffectsMode) -> _Tilted:
     if structure.groups:
         slopes = factor.cluster_slopes(np.pad(covariance, (0, 1)))
         structure.root_of(by_roots, structure.order[-1])[:] = slopes
-    return _Tilted(mode, by_roots, at, *determinant_tilt(at, Covariance.of(factor, covariance)))
+    return _Determinant(
+        mode, by_roots, at, *determinant_gradient(at, Covariance.of(factor, covariance))
+    )
 
 
-def _slopes(joint: Array, tilted: _Tilted) -> tuple[Array, Array, Array, Array]:
-    """`with_moving_mode` for the joint coefficients, and the gradient in the clusters' root."""
-    mode, size = tilted.mode, len(joint)
+def _slopes(uneliminated: Array, determinant: _Determinant) -> tuple[Array, Array, Array, Array]:
+    """`with_moving_mode` for the uneliminated coefficients, and the gradient in the clusters'
+    root."""
+    mode, size = determinant.mode, len(uneliminated)
     adjoint = np.zeros(mode.design.structure.size)
     if len(adjoint) > size:
-        adjoint[size:] = mode.factor("curvature").solve_clusters(tilted.of_clusters, joint)
-    direction = np.append(joint, mode.root.times(adjoint)[size:])
-    total, pull, family = with_moving_mode(tilted.at, tilted.leverage, tilted.tilt, direction)
-    roots = (
-        mode.root.gradient(total, mode.point.standardised)[1] + mode.root.gradient(pull, adjoint)[1]
+        adjoint[size:] = mode.factor("curvature").solve_clusters(
+            determinant.of_clusters, uneliminated
+        )
+    direction = np.append(uneliminated, mode.root.times(adjoint)[size:])
+    total, score, family = with_moving_mode(
+        determinant.at, determinant.leverage, determinant.gradient, direction
     )
-    return total[:size], pull[:size], family, roots + tilted.by_roots
+    roots = (
+        mode.root.gradient(total, mode.point.standardised)[1]
+        + mode.root.gradient(score, adjoint)[1]
+    )
+    return total[:size], score[:size], family, roots + determinant.by_roots
 
 
 def partitioned_objective(
-    outline: Outline, restricted: bool, prior: NormalPrior | None, start: Array | None = None
+    metadata: Metadata, restricted: bool, prior: NormalPrior | None, start: Array | None = None
 ) -> Objective:
-    if outline.is_linear_gaussian:
-        return PartitionedGaussian.of(outline, restricted, prior)
-    start = initial_coefficients(outline) if start is None else start
-    return PartitionedLaplace(outline, restricted, prior, start)
+    if metadata.is_linear_gaussian:
+        return PartitionedGaussian.of(metadata, restricted, prior)
+    start = initial_coefficients(metadata) if start is None else start
+    return PartitionedLaplace(metadata, restricted, prior, start)
 
 
 def partitioned_working_equations(
-    outline: Outline,
+    metadata: Metadata,
     theta: Theta,
     _: System,
     parameters: Array,
     coefficients: Array,
     with_response: bool,
 ) -> AnyEquations:
-    joint = coefficients[: outline.structure.joint_size]
+    uneliminated = coefficients[: metadata.structure.uneliminated_size]
 
-    def equations(piece: Design) -> Equations:
-        if piece.is_linear_gaussian:  # whose weights need no effects
-            columns = piece.columns(joint)
-            free = joint[: piece.structure.width] * piece.structure.unpenalised
-            response = piece.y - piece.rows.offset - piece.rows.matrix @ free
-            weights = piece.precisions / parameters[0] ** 2
+    def equations(partition: Design) -> Equations:
+        if partition.is_linear_gaussian:  # whose weights need no effects
+            columns = partition.columns(uneliminated)
+            free = uneliminated[: partition.structure.width] * partition.structure.unpenalised
+            response = partition.y - partition.rows.offset - partition.rows.matrix @ free
+            weights = partition.precisions / parameters[0] ** 2
             return build_equations(columns, weights, response * with_response)
-        mode = EffectsMode(joint, theta.family, theta.roots, piece)
-        terms = piece.terms(mode.point.predictor, parameters)
+        mode = EffectsMode(uneliminated, theta.family, theta.roots, partition)
+        terms = partition.terms(mode.point.predictor, parameters)
         response = working_response(mode.columns, mode.point.coefficients, terms)
         return build_equations(mode.columns, terms.information, response * with_response)
 
-    return summed(outline.partitions().then(equations), outline.structure)
+    return summed(metadata.partitions().then(equations), metadata.structure)

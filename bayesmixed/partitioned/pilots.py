@@ -14,31 +14,31 @@ from bayesmixed.likelihood.search.maximise import make_objective, maximise
 from bayesmixed.likelihood.smoothing.basis_choice import chosen_specs
 from bayesmixed.partitioned.objectives import SAMPLE_ROWS
 from bayesmixed.partitioned.rows import shuffle
-from bayesmixed.partitioned.rows.metadata import Outline, regrouped
+from bayesmixed.partitioned.rows.metadata import Metadata, regrouped
 
 
-def with_variances_guessed(outline: Outline, prior: NormalPrior | None = None) -> Design:
-    if outline.guess is not None or outline.is_small or outline.is_linear_gaussian:
-        return outline
-    (theta,) = outline.some_clusters(SAMPLE_ROWS).then(_alone).gather(partial(_variances, prior))
+def with_variances_guessed(metadata: Metadata, prior: NormalPrior | None = None) -> Design:
+    if metadata.guess is not None or metadata.is_small or metadata.is_linear_gaussian:
+        return metadata
+    (theta,) = metadata.some_clusters(SAMPLE_ROWS).then(_alone).gather(partial(_variances, prior))
     # The coefficients soon follow, and a sample may have too few events for some of them.
-    matrix = initial_coefficients(outline)[: outline.structure.width]
-    return outline if theta is None else replace(outline, guess=Guess(matrix, theta))
+    matrix = initial_coefficients(metadata)[: metadata.structure.width]
+    return metadata if theta is None else replace(metadata, guess=Guess(matrix, theta))
 
 
-def specs_for_some_clusters(outline: Outline) -> tuple[Design, Any]:
-    sample = outline.some_clusters(shuffle.PIECE_ROWS).then(_alone)
-    return outline, sample.gather(lambda piece: chosen_specs(piece)[1])[0]
+def specs_for_some_clusters(metadata: Metadata) -> tuple[Design, Any]:
+    sample = metadata.some_clusters(shuffle.PARTITION_ROWS).then(_alone)
+    return metadata, sample.gather(lambda partition: chosen_specs(partition)[1])[0]
 
 
-def _alone(piece: Design) -> Design:
+def _alone(partition: Design) -> Design:
     """To be fitted as if there were no other partitions."""
-    return replace(piece, structure=regrouped(piece.structure, total_levels=None))
+    return replace(partition, structure=regrouped(partition.structure, total_levels=None))
 
 
-def _variances(prior: NormalPrior | None, piece: Design) -> Theta | None:
+def _variances(prior: NormalPrior | None, partition: Design) -> Theta | None:
     try:
-        theta = maximise(make_objective(piece, True, prior), False, rough=True).theta
+        theta = maximise(make_objective(partition, True, prior), False, rough=True).theta
     except np.linalg.LinAlgError:
         return None
-    return theta.replace(family=off_plateaus(piece, theta.family))
+    return theta.replace(family=off_plateaus(partition, theta.family))

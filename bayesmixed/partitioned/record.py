@@ -1,4 +1,4 @@
-"""In place of the rows of a Dask DataFrame: sums over them, and a stand-in for their covariates."""
+"""In place of the rows of a Dask DataFrame: sums over them, and a table of their covariates."""
 
 import numpy as np
 
@@ -6,34 +6,34 @@ from bayesmixed.design.design import Tally
 from bayesmixed.design.frame import complete_rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
-from bayesmixed.partitioned.rows.metadata import NO_LEVEL, Outline
+from bayesmixed.partitioned.rows.metadata import NO_LEVEL, Metadata
 from bayesmixed.storage.frames import table_from, table_record
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.data import without_unused_labels
 
 
-def outline_record(outline: Outline) -> Plain:
+def metadata_record(metadata: Metadata) -> Plain:
     record = {
-        "stand_in": table_record(without_unused_labels(outline.frame)),
-        "stand_in_weights": outline.response.weights,
-        "weights_column": outline.weights_column,
-        "weight_scale": outline.weight_scale,
-        "used_rows": outline.tally.used,
-        "dropped_rows": outline.tally.dropped,
-        "is_weighted": outline.tally.is_weighted,
-        "observations": outline.count,
-        "base_measure": outline.base_measure,
-        "predictor_centre": outline.centre,
-        "predictor_spread": outline.spread,
-        "moments": np.array(outline.moments),
-        "column_factors": [{"triangle": own} for own in outline.factors],
-        "findings": outline.findings,
-        "checksum": outline.known.get("checksum"),
+        "stand_in": table_record(without_unused_labels(metadata.frame)),
+        "stand_in_weights": metadata.response.weights,
+        "weights_column": metadata.weights_column,
+        "weight_scale": metadata.weight_scale,
+        "used_rows": metadata.tally.used,
+        "dropped_rows": metadata.tally.dropped,
+        "is_weighted": metadata.tally.is_weighted,
+        "observations": metadata.count,
+        "base_measure": metadata.base_measure,
+        "predictor_centre": metadata.centre,
+        "predictor_spread": metadata.spread,
+        "moments": np.array(metadata.moments),
+        "column_factors": [{"triangle": factor} for factor in metadata.factors],
+        "findings": metadata.findings,
+        "checksum": metadata.known.get("checksum"),
     }
     return {"data": None, "outline": record}
 
 
-def outline_from(fit: Record, structure: Structure, family: Family) -> Outline:
+def metadata_from(fit: Record, structure: Structure, family: Family) -> Metadata:
     record = fit.record("outline")
     frame = table_from(record.record("stand_in"))
     weights = record.floats("stand_in_weights", (len(frame),))
@@ -42,11 +42,13 @@ def outline_from(fit: Record, structure: Structure, family: Family) -> Outline:
         len(frame) and set(names) <= set(frame) and complete_rows(frame).all(),
         "the stand-in is complete",
     )
-    require(family.takes_pieces and len(structure.predictors) == 1, "the model can lie in pieces")
+    require(
+        family.takes_partitions and len(structure.predictors) == 1, "the model can lie in pieces"
+    )
     require(
         all(
-            (own.levels == (NO_LEVEL,)) == (g == structure.order[-1])
-            for g, own in enumerate(structure.groups)
+            (group.levels == (NO_LEVEL,)) == (g == structure.order[-1])
+            for g, group in enumerate(structure.groups)
         ),
         "the large factor has no levels",
     )
@@ -63,7 +65,7 @@ def outline_from(fit: Record, structure: Structure, family: Family) -> Outline:
         "moments": tuple(record.floats("moments", (4,)).tolist()),
         "checksum": record.optional_text("checksum") if record.has("checksum") else None,
     }
-    return Outline.around(
+    return Metadata.around(
         structure,
         family,
         frame,
@@ -72,7 +74,7 @@ def outline_from(fit: Record, structure: Structure, family: Family) -> Outline:
         weights_column=record.optional_text("weights_column"),
         weight_scale=record.number("weight_scale") if record.has("weight_scale") else 1.0,
         factors=tuple(
-            own.floats("triangle", (None, None)) for own in record.records("column_factors")
+            factor.floats("triangle", (None, None)) for factor in record.records("column_factors")
         ),
         findings=record.values("findings", str),
     )

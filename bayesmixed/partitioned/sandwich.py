@@ -32,7 +32,7 @@ class _Condensed(NamedTuple):
     """Stands for `WorkingClusters`. The last cluster has all rows of slight leverage."""
 
     design: Design
-    deviations: Array
+    sds: Array
     information: Array
     roots: Array  # of the other rows' information
 
@@ -52,7 +52,7 @@ def partitioned_robust_estimate(design: Design, estimate: Estimate) -> Estimate:
     )
     working, scales = (
         np.sum(workings, axis=0),
-        PriorRoot.of(structure, estimate.theta).deviations,
+        PriorRoot.of(structure, estimate.theta).sds,
     )
     precision = working * np.outer(scales, scales) + np.diag(~structure.unpenalised)
     white = covariance_roots(precision)[1] * scales[:, None]
@@ -72,18 +72,18 @@ def partitioned_robust_estimate(design: Design, estimate: Estimate) -> Estimate:
     )
 
 
-def _rows(point: _Point, piece: Design) -> tuple[Array, Array, Array, Array]:
+def _rows(point: _Point, partition: Design) -> tuple[Array, Array, Array, Array]:
     """The matrix, the scores in the coefficients and the logarithms of the family's parameters, the
     working weights and the curvatures."""
-    matrix = np.asarray(piece.rows.matrix[:])
-    terms = piece.row_terms(piece.rows.offset + matrix @ point.coefficients, point.family)
+    matrix = np.asarray(partition.rows.matrix[:])
+    terms = partition.row_terms(partition.rows.offset + matrix @ point.coefficients, point.family)
     scores = np.hstack([terms.score[:, None] * matrix, terms.parameter_gradient.T * point.family])
     return matrix, scores, getattr(terms, point.part)[0, 0], terms.curvature[0, 0]
 
 
-def _informations(point: _Point, piece: Design) -> tuple[Array, Array]:
+def _informations(point: _Point, partition: Design) -> tuple[Array, Array]:
     """The working model's, and that of all parameters."""
-    matrix, scores, weights, curvatures = _rows(point, piece)
+    matrix, scores, weights, curvatures = _rows(point, partition)
     working, width = matrix.T * weights @ matrix, matrix.shape[1]
     if not len(point.family):
         return working, working
@@ -91,16 +91,16 @@ def _informations(point: _Point, piece: Design) -> tuple[Array, Array]:
     observed[:width, :width] = matrix.T * curvatures @ matrix
     for place, step in enumerate(_STEP * np.eye(len(point.family)), start=width):
         above, below = (
-            _rows(point._replace(family=point.family * np.exp(own)), piece)[1].sum(axis=0)
-            for own in (step, -step)
+            _rows(point._replace(family=point.family * np.exp(move)), partition)[1].sum(axis=0)
+            for move in (step, -step)
         )
         observed[place] = observed[:, place] = (below - above) / (2 * _STEP)
     return working, observed
 
 
-def _spread(point: _Point, white: Array, piece: Design) -> tuple[Array, Array, Array]:
+def _spread(point: _Point, white: Array, partition: Design) -> tuple[Array, Array, Array]:
     """S of the rows of slight leverage; the others' scores, and the roots of their information."""
-    matrix, scores, weights, _ = _rows(point, piece)
+    matrix, scores, weights, _ = _rows(point, partition)
     roots = matrix * np.sqrt(weights)[:, None]
     leverages = np.sum((roots @ white) ** 2, axis=1)
     slight = scores[is_slight := leverages < _NOTABLE]

@@ -22,9 +22,9 @@ from bayesmixed.likelihood.search.maximise import make_objective
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.smoothing.basis_choice import chosen_specs
 from bayesmixed.partitioned import booster, equations, lazy_tables, objectives, pilots, record
-from bayesmixed.partitioned.rows.build import build_outline
-from bayesmixed.partitioned.rows.metadata import Outline
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.build import build_metadata
+from bayesmixed.partitioned.rows.metadata import Metadata
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.partitioned.rows.reading import blank_of, is_dask_frame
 from bayesmixed.partitioned.sandwich import partitioned_robust_estimate
 from bayesmixed.results import by_row
@@ -44,11 +44,11 @@ _VERSIONS: dict[Any, Callable[..., Any]] = {
     by_row.effects_table: lazy_tables.lazy_effects,
     by_row.predictions: lazy_tables.lazy_predict,
     by_row.problems: lazy_tables.fit_problems,
-    rows_record: record.outline_record,
+    rows_record: record.metadata_record,
     # Only quadrature is a sum over clusters, and only the smooths' variances are scanned.
     broad_columns: lambda design: np.ones(design.structure.width, dtype=bool),
     suits_quadrature: lambda *_: True,
-    axes_at: lambda _, theta, mode: smooth_axes(theta, mode, mode.pull),
+    axes_at: lambda _, theta, mode: smooth_axes(theta, mode, mode.score),
     # These would need all rows at once.
     row_datasets: lambda *_: (import_quietly("xarray").Dataset(), {}),
     find_nests: lambda *_: [],
@@ -58,14 +58,14 @@ _VERSIONS: dict[Any, Callable[..., Any]] = {
     ),
 }
 for function, version in _VERSIONS.items():
-    function.register(Outline, version)
-summed.register(Pieces, equations.summed_equations)
+    function.register(Metadata, version)
+summed.register(DaskPartitions, equations.summed_equations)
 factorise.register(equations.PartitionedEquations, equations.PartitionedFactor)
-ROW_READERS["outline"] = record.outline_from
+ROW_READERS["outline"] = record.metadata_from
 
 
 def reader_of(data: Any) -> tuple[Any, Source, Builder]:
     """The data, their columns, and what builds a design of them."""
     if is_dask_frame(data):
-        return data, as_source(blank_of(data)), build_outline
+        return data, as_source(blank_of(data)), build_metadata
     return (source := as_source(data)), source, build_design

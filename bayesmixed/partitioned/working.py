@@ -1,4 +1,4 @@
-"""The working model of rows that lie in pieces, each of which has its own `Working`."""
+"""The working model of rows that lie in partitions, each of which has its own `Working`."""
 
 import operator
 from collections.abc import Callable
@@ -23,18 +23,20 @@ from bayesmixed.likelihood.pql.working_model import family_objective, minimise_f
 from bayesmixed.likelihood.search.optimise import Minimum
 from bayesmixed.partitioned.equations import PartitionedEquations
 from bayesmixed.partitioned.objectives import PartitionedGaussian
-from bayesmixed.partitioned.rows.metadata import Outline
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.metadata import Metadata
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 
 
 @dataclass(frozen=True)
 class RowVector:
     """With as much of an array's arithmetic as the fitters ask of a predictor."""
 
-    pieces: Pieces
+    partitions: DaskPartitions
 
-    def _with(self, other: "RowVector", operation: Callable[[Array, Array], Array]) -> Pieces:
-        return self.pieces.beside(other.pieces).then(lambda both: operation(*both))
+    def _with(
+        self, other: "RowVector", operation: Callable[[Array, Array], Array]
+    ) -> DaskPartitions:
+        return self.partitions.beside(other.partitions).then(lambda both: operation(*both))
 
     def __sub__(self, other: "RowVector") -> "RowVector":
         return RowVector(self._with(other, operator.sub))
@@ -43,38 +45,42 @@ class RowVector:
         return sum(self._with(other, operator.matmul).gather(float))
 
     def any(self) -> bool:
-        return any(self.pieces.gather(lambda own: own.any()))
+        return any(self.partitions.gather(lambda values: values.any()))
 
-    def towards(self, other: "RowVector", share: float) -> "RowVector":
-        return RowVector(self._with(other, lambda a, b: a + share * (b - a)).kept())
+    def towards(self, other: "RowVector", fraction: float) -> "RowVector":
+        return RowVector(self._with(other, lambda a, b: a + fraction * (b - a)).kept())
 
 
 @dataclass(frozen=True)
 class PartitionedWorking:
-    design: Outline  # Gaussian
+    design: Metadata  # Gaussian
     origin: Array
     equations: Equations | PartitionedEquations
-    pieces: Pieces  # each one's design and its Working; none for a linear Gaussian model
+    partitions: (
+        DaskPartitions  # each one's design and its Working; none for a linear Gaussian model
+    )
 
     @classmethod
-    def of_gaussian(cls, outline: Outline) -> "PartitionedWorking":
+    def of_gaussian(cls, metadata: Metadata) -> "PartitionedWorking":
         """Its origin is near the unpenalised fit, and so it is never outgrown."""
-        likelihood: Any = PartitionedGaussian.of(outline, True, None)
-        return cls(outline, likelihood.origin, likelihood.equations, Pieces(()))
+        likelihood: Any = PartitionedGaussian.of(metadata, True, None)
+        return cls(metadata, likelihood.origin, likelihood.equations, DaskPartitions(()))
 
     @classmethod
     def at(
         cls,
-        outline: Outline,
-        designs: Pieces,
+        metadata: Metadata,
+        designs: DaskPartitions,
         coefficients: Array,
         predictor: RowVector,
         parameters: Array,
     ) -> "PartitionedWorking":
-        origin = coefficients[: outline.structure.width].copy()
-        pieces = designs.beside(predictor.pieces).then(partial(_working, origin, parameters)).kept()
-        equations = PartitionedEquations(pieces.then(lambda own: own[1].equations))
-        return cls(replace(outline, family=UNIT_NOISE), origin, equations, pieces)
+        origin = coefficients[: metadata.structure.width].copy()
+        partitions = (
+            designs.beside(predictor.partitions).then(partial(_working, origin, parameters)).kept()
+        )
+        equations = PartitionedEquations(partitions.then(lambda pair: pair[1].equations))
+        return cls(replace(metadata, family=UNIT_NOISE), origin, equations, partitions)
 
     def is_outgrown(self, coefficients: Array) -> bool:
         return False
@@ -84,7 +90,7 @@ class PartitionedWorking:
         mapping = reduction(structure, self.origin - coefficients, directions)
         if isinstance(equations, PartitionedEquations):
             equations = PartitionedEquations(
-                equations.pieces.then(lambda own: own.mapped(mapping)).kept()
+                equations.partitions.then(lambda part: part.mapped(mapping)).kept()
             )
         else:
             pooled = equations.pooled and equations.pooled.mapped(mapping)
@@ -95,59 +101,62 @@ class PartitionedWorking:
     def eliminated(self, theta: Theta) -> tuple[Array, Array, Factor]:
         return eliminated(self.design.structure, self.equations, theta)
 
-    def predictor(self, joint: Array, roots: Array) -> RowVector:
+    def predictor(self, uneliminated: Array, roots: Array) -> RowVector:
         """With the largest factor's effects at their best."""
-        return RowVector(self.pieces.then(partial(_predictor, joint, roots)))
+        return RowVector(self.partitions.then(partial(_predictor, uneliminated, roots)))
 
     def family_covariance(
-        self, outline: Outline, predictor: RowVector, covariance: Covariance, stage: Stage
+        self, metadata: Metadata, predictor: RowVector, covariance: Covariance, stage: Stage
     ) -> Array:
-        given = predictor, covariance.joint, stage.theta.roots, 0.0, stage.parameters
-        return self.best_family(outline, *given).covariance
+        given = predictor, covariance.uneliminated, stage.theta.roots, 0.0, stage.parameters
+        return self.best_family(metadata, *given).covariance
 
     def best_family(
         self,
-        outline: Outline,
+        metadata: Metadata,
         predictor: RowVector,
         covariance: Array,
         roots: Array,
         used: float,
         start: Array,
     ) -> Minimum:
-        """Given the joint covariance, and further degrees of freedom to share out over the rows."""
-        at = self.pieces.beside(predictor.pieces)
-        (information,) = at.total(lambda own: (own[0][0].terms(own[1], start).information.sum(),))
+        """Given the uneliminated covariance, and further degrees of freedom to share out over the
+        rows."""
+        at = self.partitions.beside(predictor.partitions)
+        (information,) = at.total(
+            lambda pair: (pair[0][0].terms(pair[1], start).information.sum(),)
+        )
         rows = at.then(partial(_with_leverage, covariance, roots, used / information)).kept()
 
         def function(logs: Array) -> Any:
-            return rows.total(lambda own: family_objective(own[0], own[1], own[2], logs))
+            return rows.total(lambda part: family_objective(part[0], part[1], part[2], logs))
 
-        return minimise_family(outline, function, start)
+        return minimise_family(metadata, function, start)
 
 
 def _working(origin: Array, parameters: Array, given: Any) -> tuple[Design, Working]:
-    piece, predictor = given
-    coefficients = np.pad(origin, (0, piece.structure.size - len(origin)))
-    return piece, Working.at(piece, coefficients, predictor, parameters)
+    partition, predictor = given
+    coefficients = np.pad(origin, (0, partition.structure.size - len(origin)))
+    return partition, Working.at(partition, coefficients, predictor, parameters)
 
 
 def _factor(roots: Array, working: Working) -> Factor:
     return Factor(working.equations, clusters_root(working.design.structure, roots))
 
 
-def _predictor(joint: Array, roots: Array, own: tuple[Design, Working]) -> Array:
-    piece, working = own
-    origin = np.pad(working.origin, (0, len(joint) - len(working.origin)))
-    coefficients = _factor(roots, working).with_effects(joint - origin)
-    coefficients[: len(joint)] = joint
-    return piece.rows.offset + working.columns.times(coefficients)
+def _predictor(uneliminated: Array, roots: Array, pair: tuple[Design, Working]) -> Array:
+    partition, working = pair
+    origin = np.pad(working.origin, (0, len(uneliminated) - len(working.origin)))
+    coefficients = _factor(roots, working).with_effects(uneliminated - origin)
+    coefficients[: len(uneliminated)] = uneliminated
+    return partition.rows.offset + working.columns.times(coefficients)
 
 
 def _with_leverage(
     covariance: Array, roots: Array, added: float, given: Any
 ) -> tuple[Design, Array, Any]:
-    (piece, working), predictor = given
+    (partition, working), predictor = given
     leverage: Any = leverage_of(
-        piece, Covariance.of(_factor(roots, working), covariance), working.columns
+        partition, Covariance.of(_factor(roots, working), covariance), working.columns
     )
-    return piece, predictor, leverage + added
+    return partition, predictor, leverage + added

@@ -117,11 +117,11 @@ def draw_check(examination: Examination, ax: Any) -> Any:
 
 def _quantiles(ax: Any, residuals: Array, weights: Array) -> None:
     order, count = np.argsort(residuals), _effective(weights.sum(), weights @ weights)
-    shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    fractions = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     # Both tails are shown whole.
     ends = np.r_[:50, -50:0] % len(order) if len(order) > 100 else []
     shown = np.union1d(evenly_spaced(len(order), _MOST_POINTS), ends).astype(int)
-    ranks, normal = shares[shown] * count + 0.5, special.ndtri(shares[shown])
+    ranks, normal = fractions[shown] * count + 0.5, special.ndtri(fractions[shown])
     band = special.ndtri(stats.beta.ppf([[0.025], [0.975]], ranks, count + 1 - ranks))
     ax.fill_between(normal, *band, color=style.EXPECTED, linewidth=0)
     style.draw_dots(ax, normal, residuals[order][shown])

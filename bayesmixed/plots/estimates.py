@@ -86,23 +86,23 @@ def inclusion(fit: Any, *, ax: Any = None, threshold: float | None = None) -> An
     """
     style.require_fit(fit)
     if (measure := fit._selection_measure) == "inclusion":
-        shares = fit.inclusion(threshold)
+        fractions = fit.inclusion(threshold)
     elif threshold is not None:
         raise ValueError("Only a posterior's inclusion has a threshold. Leave it out, or sample().")
-    elif (shares := fit._selection()) is None:
+    elif (fractions := fit._selection()) is None:
         raise ValueError("This fit selects no terms. Use Model(select=True), or boost().")
-    shares = shares.sort_values(ascending=False, kind="stable")
-    (panel,) = axes = _lines(shares.index, ax)
-    bars = panel.barh(np.arange(len(shares)), shares, height=0.6, color=style.colour(0))
-    labels = [inclusion_text(share, measure) for share in shares]
+    fractions = fractions.sort_values(ascending=False, kind="stable")
+    (panel,) = axes = _lines(fractions.index, ax)
+    bars = panel.barh(np.arange(len(fractions)), fractions, height=0.6, color=style.colour(0))
+    labels = [inclusion_text(fraction, measure) for fraction in fractions]
     panel.bar_label(bars, labels, padding=3, fontsize="small")
     panel.set_xticks(np.linspace(0, 1, 2 if measure == "selected" else 5))
     panel.set(xlim=(0, 1.2), xlabel=_MEASURES[measure])
     return axes
 
 
-def inclusion_text(share: float, measure: str) -> str:
-    return f"{share:.0%}" if measure != "selected" else "selected" if share else "left out"
+def inclusion_text(fraction: float, measure: str) -> str:
+    return f"{fraction:.0%}" if measure != "selected" else "selected" if fraction else "left out"
 
 
 def _lines(labels: pd.Index, ax: Any) -> Any:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesmixed.common import check_choice, evenly_spaced, listing
 from bayesmixed.data.labels import level_codes
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.plots import style
 from bayesmixed.plots.pictures import grid_over, is_continuous
@@ -15,7 +15,7 @@ from bayesmixed.plots.pictures import grid_over, is_continuous
 _WIDEST = 12.0  # inches
 
 
-def _share(fit: Any, group: str | None, parameter: str | None) -> Share:
+def _share(fit: Any, group: str | None, parameter: str | None) -> RandomTerm:
     if parameter is None and fit._design.family.is_nominal:
         raise ValueError(
             f"Each category has its own effects: pass parameter={fit._design.family.modelled[0]!r}."
@@ -23,11 +23,11 @@ def _share(fit: Any, group: str | None, parameter: str | None) -> Share:
     structure = fit._structure
     fit._design.require_rows("A picture of each cluster")
     if group is not None and structure.groups:
-        return structure.find_share(group, parameter)
-    if not (shares := structure.shares_of(structure.find_predictor(parameter))):
+        return structure.find_random_term(group, parameter)
+    if not (fractions := structure.random_terms_of(structure.find_predictor(parameter))):
         subject = "predictor" if structure.groups else "model"
         raise ValueError(f"The {subject} has no grouping factor.")
-    return shares[0]
+    return fractions[0]
 
 
 def clusters(
@@ -70,8 +70,8 @@ def clusters(
     >>> axes = bm.plots.clusters(fit, "Time", levels=["B01", "L01"])
     """
     style.require_fit(fit)
-    design, share = fit._design, _share(fit, group, parameter)
-    formulas, factor = design.structure.formulas, share.own
+    design, term = fit._design, _share(fit, group, parameter)
+    formulas, factor = design.structure.formulas, term.grouping
     if design.family.has_categories and parameter is None:
         raise ValueError("Categories have no mean to draw. Use category_probabilities().")
     if design.family.is_hazard:
@@ -86,11 +86,11 @@ def clusters(
     axes = style.panels(len(codes), ax, (2.1, 1.7), 4, shared=True)
     # Whichever predictors the curve needs are among these.
     needs_all = parameter is None and design.family.parameters_move_mean
-    used = formulas if needs_all else [formulas[share.predictor]]
+    used = formulas if needs_all else [formulas[term.predictor]]
     others = [name for name in covariate_columns(used) + group_columns(used) if name != x]
     others += design.residuals.columns  # so a series' rows are drawn, and no grid
     for panel, code in zip(axes, codes, strict=True):
-        inside = design.rows.codes[share.group][design.leading] == code
+        inside = design.rows.codes[term.group][design.leading] == code
         rows = frame[inside].sort_values(x)
         if is_continuous(fit, x) and (rows[others].nunique() == 1).all():
             grid = grid_over(rows[x])
@@ -100,7 +100,7 @@ def clusters(
             y = (design.response.y / design.response.trials)[inside]
             panel.scatter(style.positions(frame[inside][x]), y, s=9, color=style.DATA, zorder=3)
         panel.set_title(style.plain_text(f"{factor.name} {factor.levels[code]}"), fontsize="small")
-        panel.set_ylabel(style.plain_text(formulas[share.predictor].response.label))
+        panel.set_ylabel(style.plain_text(formulas[term.predictor].response.label))
         if ax is None:
             panel.label_outer()
     return axes
@@ -109,13 +109,16 @@ def clusters(
 def _effects(
     fit: Any, group: str | None, level: float, parameter: str | None
 ) -> tuple[str, list[tuple[str, pd.DataFrame]]]:
-    share = _share(fit, group, parameter)
-    factor, table = share.own, fit.random_effects(share.own.name, level, parameter=parameter)
+    term = _share(fit, group, parameter)
+    factor, table = (
+        term.grouping,
+        fit.random_effects(term.grouping.name, level, parameter=parameter),
+    )
     shown = [effect for effect in factor.effects if not effect.startswith("fs(")]
     if not shown:
         raise ValueError(f"{factor.name} has free curves alone, which the fit's plot() draws.")
     tables = [
-        (share.prefix + effect, table.xs(effect, level="effect").sort_values("estimate"))
+        (term.prefix + effect, table.xs(effect, level="effect").sort_values("estimate"))
         for effect in shown
     ]
     return factor.name, tables

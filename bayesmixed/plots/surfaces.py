@@ -28,8 +28,8 @@ def _places(smooth: Smooth) -> tuple[list[int], list[int]]:
 
 def slices_of(smooth: Smooth) -> list[Slice]:
     limits = [smooth.basis.raw.limits[place] for place in _places(smooth)[1]]
-    shares = np.array(_HELD_AT[len(limits)])
-    return list(itertools.product(*(low + shares * (high - low) for low, high in limits)))
+    fractions = np.array(_HELD_AT[len(limits)])
+    return list(itertools.product(*(low + fractions * (high - low) for low, high in limits)))
 
 
 def covariate_positions(smooth: Smooth, evaluator: Evaluator) -> tuple[list[pd.Series], Any]:

@@ -44,7 +44,7 @@ class MassPoints(Population):
         return (f"gap({group})",)
 
     @property
-    def deviation(self) -> Array:
+    def sd(self) -> Array:
         return np.sqrt(np.sum(self.masses * self.locations**2, axis=-1))
 
     @property
@@ -75,7 +75,7 @@ class MassPoints(Population):
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"Mass points": self.table()}
 
-    def own_variables(self) -> dict[str, tuple[Array, str, Any]]:
+    def variables(self) -> dict[str, tuple[Array, str, Any]]:
         labels = self.labels.to_numpy()
         return {
             "location": (self.locations, "point", labels),

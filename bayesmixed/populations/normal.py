@@ -75,7 +75,7 @@ class Population:
         """What it adds to a summary."""
         return {}
 
-    def own_variables(self) -> dict[str, tuple[Array, str, Any]]:
+    def variables(self) -> dict[str, tuple[Array, str, Any]]:
         """What it adds to the draws: by role, the values with their dimension and its labels."""
         return {}
 
@@ -102,10 +102,10 @@ class Population:
     ) -> Iterator[tuple[Array, Array | float]]:
         """Shifts of a predictor with their weights, for an average over effects that add this
         variance to it. `rule` integrates over a standard normal."""
-        deviations = np.sqrt(variance)
+        sds = np.sqrt(variance)
         for (node,), weight in zip(*rule, strict=True):
             if weight > 1e-12:
-                yield node * deviations, weight
+                yield node * sds, weight
 
     def integrate(self, rows: ClusterRows, draw: int, rng: np.random.Generator) -> Integral:
         return rows.over_normal()

@@ -7,7 +7,7 @@ from scipy import special
 
 from bayesmixed.common import Array, find_label, squeezed
 from bayesmixed.design.design import Design
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.design.structure import wrapped
 from bayesmixed.latent.protocol import Hyperparameter
 from bayesmixed.likelihood.objectives.initial import typical_noises
@@ -17,8 +17,8 @@ from bayesmixed.priors.distribution import (
     check_support,
     chosen_prior,
     default_coefficient,
-    default_deviation,
-    held_deviation,
+    default_sd,
+    held_sd,
 )
 from bayesmixed.priors.record import Priors
 from bayesmixed.priors.scales import Scales, coefficient_centres, sufficient_scales, usual_scales
@@ -27,22 +27,26 @@ from bayesmixed.priors.scales import Scales, coefficient_centres, sufficient_sca
 _SELECTION_WIDTH = 4.5
 
 
-def _size_keys(design: Design, share: Share, effect: str) -> tuple[str, ...]:
-    return tuple(share.prefix + key for key in design.population.prior_keys(share.own.name, effect))
+def _size_keys(design: Design, term: RandomTerm, effect: str) -> tuple[str, ...]:
+    return tuple(
+        term.prefix + key for key in design.population.prior_keys(term.grouping.name, effect)
+    )
 
 
-def _correlation_key(share: Share) -> str:
-    return wrapped("cor", share.name, share.prefix)
+def _correlation_key(term: RandomTerm) -> str:
+    return wrapped("cor", term.name, term.prefix)
 
 
-def shares_to_uncentre(design: Design, given: Mapping[str, Prior]) -> list[str]:
+def terms_to_uncentre(design: Design, given: Mapping[str, Prior]) -> list[str]:
     """The effects for which the user's priors would not hold if they were centred."""
     keys, names = set(map(squeezed, given)), []
-    for share in design.structure.shares:
-        moved = np.flatnonzero(np.triu(share.own.transform, 1).any(axis=1))
-        affected = [key for k in moved for key in _size_keys(design, share, share.own.effects[k])]
-        if affected and keys & set(map(squeezed, [*affected, _correlation_key(share)])):
-            names.append(share.name)
+    for term in design.structure.random_terms:
+        moved = np.flatnonzero(np.triu(term.grouping.transform, 1).any(axis=1))
+        affected = [
+            key for k in moved for key in _size_keys(design, term, term.grouping.effects[k])
+        ]
+        if affected and keys & set(map(squeezed, [*affected, _correlation_key(term)])):
+            names.append(term.name)
     return names
 
 
@@ -78,15 +82,15 @@ def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
 
 
 def _chosen(design: Design, chooser: _Chooser, scales: Scales) -> Priors:
-    shares = design.structure.shares
+    random_terms = design.structure.random_terms
     coefficients, combinations, is_default = _of_coefficients(design, chooser, scales)
     smooth, parents = _of_hyperparameters(design, chooser, scales)
-    deviations, correlations = [], []
-    for share in shares:
-        deviations.append(_of_deviations(design, share, chooser, scales))
-        correlation, keys = DEFAULT_CORRELATION, (_correlation_key(share),)
+    sds, correlations = [], []
+    for term in random_terms:
+        sds.append(_of_sds(design, term, chooser, scales))
+        correlation, keys = DEFAULT_CORRELATION, (_correlation_key(term),)
         correlations.append(
-            chooser.choose("correlation", correlation, keys) if share.own.pairs else correlation
+            chooser.choose("correlation", correlation, keys) if term.grouping.pairs else correlation
         )
     family = _of_parameters(design, chooser, scales)
     return Priors(
@@ -96,7 +100,7 @@ def _chosen(design: Design, chooser: _Chooser, scales: Scales) -> Priors:
         family,
         smooth,
         parents,
-        deviations,
+        sds,
         correlations,
         chooser.described,
     )
@@ -175,7 +179,7 @@ def _of_hyperparameters(
     structure, priors, parents = design.structure, [], []
     for entry in structure.hyperparameters:
         owner = structure.owners[entry.span.start]
-        default, parent = default_deviation(scales.predictors[owner] * entry.unit), None
+        default, parent = default_sd(scales.predictors[owner] * entry.unit), None
         if entry.prior:
             default = chosen_prior(entry.prior)
         elif structure.select:
@@ -188,7 +192,7 @@ def _of_hyperparameters(
         if parent is not None:
             note = f" times {parent if parent == 'sigma' else wrapped('sd', parent, prefix)}"
         if entry.held is not None:
-            default, note = held_deviation(entry.held), ", held by the formula"
+            default, note = held_sd(entry.held), ", held by the formula"
         priors.append(chooser.choose("positive", default, sum(keys, ()), note))
         if not (entry.held is None or priors[-1] is default):
             raise ValueError(
@@ -198,16 +202,16 @@ def _of_hyperparameters(
     return priors, parents
 
 
-def _of_deviations(design: Design, share: Share, chooser: _Chooser, scales: Scales) -> list[Prior]:
-    group, spread = share.own, scales.predictors[share.predictor]
+def _of_sds(design: Design, term: RandomTerm, chooser: _Chooser, scales: Scales) -> list[Prior]:
+    group, spread = term.grouping, scales.predictors[term.predictor]
     priors: list[Prior] = []
-    for index, effect in enumerate(group.deviations):
+    for index, effect in enumerate(group.sds):
         if group.ties[index] < index:
             priors.append(priors[group.ties[index]])
             continue
-        default = default_deviation(spread / group.spreads[index] if group.observed[index] else 1.0)
+        default = default_sd(spread / group.spreads[index] if group.observed[index] else 1.0)
         note = ", at the covariates' means" * bool(group.transform[index, index + 1 :].any())
-        priors.append(chooser.choose("positive", default, _size_keys(design, share, effect), note))
+        priors.append(chooser.choose("positive", default, _size_keys(design, term, effect), note))
     return priors
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesmixed.common import Array, check_choice
 from bayesmixed.compiled import as_table, kernel
-from bayesmixed.families.records import PriorChoice, deviation_prior
+from bayesmixed.families.records import PriorChoice, sd_prior
 
 NORMAL, STUDENT, LAPLACE, GAMMA, LOG_NORMAL, ODDS = range(6)
 
@@ -196,13 +196,13 @@ def default_coefficient(scale: float, centre: float = 0.0) -> Prior:
     return Prior("Normal", mu=centre, sigma=COEFFICIENT_WIDTH * scale)
 
 
-def default_deviation(scale: float) -> Prior:
-    return chosen_prior(deviation_prior(scale))
+def default_sd(scale: float) -> Prior:
+    return chosen_prior(sd_prior(scale))
 
 
-def held_deviation(deviation: float) -> Prior:
+def held_sd(sd: float) -> Prior:
     """The samplers have no constants among their variances, so it is held to within about 1%."""
-    return Prior("LogNormal", mu=math.log(deviation), sigma=0.005)
+    return Prior("LogNormal", mu=math.log(sd), sigma=0.005)
 
 
 def chosen_prior(choice: PriorChoice) -> Prior:

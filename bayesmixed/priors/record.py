@@ -22,7 +22,7 @@ class Priors:
     family: list[Prior]
     smooth: list[Prior]  # one for each of the structure's hyperparameters
     parents: list[str | None]  # if any, the "sigma" or other τ that the prior is relative to
-    deviations: list[list[Prior]]  # these two go by the structure's shares of grouping factors
+    sds: list[list[Prior]]  # these two go by the structure's shares of grouping factors
     correlations: list[Prior]
     described: list[tuple[str, str]]
 
@@ -31,15 +31,15 @@ class Priors:
         return all(prior.name == "Normal" for prior in self.coefficients)
 
     @property
-    def normal_stand_ins(self) -> tuple[Array, Array]:
-        """Their means and deviations. They are wide, since the other shapes have heavy tails."""
+    def normal_surrogates(self) -> tuple[Array, Array]:
+        """Their means and sds. They are wide, since the other shapes have heavy tails."""
         table = prior_table(self.coefficients)
         widths = [1 if prior.name == "Normal" else 3 for prior in self.coefficients]
         return table["centre"], table["scale"] * widths
 
     def as_normal(self, unpenalised: Array) -> NormalPrior:
-        """The coefficients' priors, with normal stand-ins for those of other shapes."""
-        centres, scales = self.normal_stand_ins
+        """The coefficients' priors, with normal surrogates for those of other shapes."""
+        centres, scales = self.normal_surrogates
         matrix = np.zeros((len(scales), len(unpenalised)))
         matrix[:, unpenalised] = self.combinations / scales[:, None]
         return NormalPrior(matrix, centres / scales)
@@ -48,9 +48,9 @@ class Priors:
         """For draws of the unpenalised coefficients: their log prior less that of `as_normal`."""
         if self.all_normal:
             return np.zeros(len(draws))
-        values, (centres, scales) = draws @ self.combinations.T, self.normal_stand_ins
+        values, (centres, scales) = draws @ self.combinations.T, self.normal_surrogates
         table = prior_table(self.coefficients)
         densities = [
-            sum(log_prior(*own)[0] for own in zip(table, row, strict=True)) for row in values
+            sum(log_prior(*value)[0] for value in zip(table, row, strict=True)) for row in values
         ]
         return densities + np.sum(((values - centres) / scales) ** 2, axis=1) / 2

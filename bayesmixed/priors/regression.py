@@ -2,7 +2,7 @@
 
 It has no random effects, no penalised columns and no priors. Its unknowns are those columns'
 coefficients and the logarithms of the family's parameters, and Newton's method finds them from sums
-over the rows, which may therefore lie in pieces.
+over the rows, which may therefore lie in partitions.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ from scipy import linalg
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.likelihood.objectives.initial import initial_coefficients, initial_family
 
 _ITERATIONS, _HALVINGS = 40, 10
@@ -37,9 +37,9 @@ class _Sums(NamedTuple):
     information: Array  # positive, but blind to how coefficients and parameters go together
 
 
-def free_columns(piece: Design) -> Array:
+def free_columns(partition: Design) -> Array:
     """The unpenalised columns, for the rows of all predictors."""
-    return np.asarray(piece.rows.matrix[:, piece.structure.unpenalised])
+    return np.asarray(partition.rows.matrix[:, partition.structure.unpenalised])
 
 
 def regress(design: Design) -> Regression | None:
@@ -74,26 +74,28 @@ def regress(design: Design) -> Regression | None:
 
 
 @np.errstate(all="ignore")
-def _sums(coefficients: Array, log_parameters: Array, piece: Design) -> _Sums:
-    columns, size = free_columns(piece), len(coefficients)
-    predictor = piece.rows.offset + columns @ coefficients
+def _sums(coefficients: Array, log_parameters: Array, partition: Design) -> _Sums:
+    columns, size = free_columns(partition), len(coefficients)
+    predictor = partition.rows.offset + columns @ coefficients
 
     def scores(logs: Array) -> tuple[RowTerms, Array, Array]:
-        terms = RowTerms(piece.family, piece.outcomes, predictor, np.exp(logs), piece.weights)
+        terms = RowTerms(
+            partition.family, partition.outcomes, predictor, np.exp(logs), partition.weights
+        )
         by_row = terms.parameter_gradient * np.exp(logs)[:, None]
         return terms, by_row, np.r_[terms.score @ columns, by_row.sum(axis=1)]
 
     terms, by_row, score = scores(log_parameters)
-    by_predictor = columns.reshape(len(terms.information), len(piece.y), size)
+    by_predictor = columns.reshape(len(terms.information), len(partition.y), size)
 
     def products(blocks: Array) -> Array:
         return columns.T @ np.einsum("kln,lnj->knj", blocks, by_predictor).reshape(columns.shape)
 
     information = linalg.block_diag(
-        products(terms.information), (by_row / piece.weights) @ by_row.T
+        products(terms.information), (by_row / partition.weights) @ by_row.T
     )
     curvature = information.copy()
-    if not piece.family.is_canonical:
+    if not partition.family.is_canonical:
         curvature[:size, :size] = products(terms.curvature)
     for place, change in enumerate(_DIFFERENCE * np.eye(len(log_parameters)), start=size):
         moved = scores(log_parameters + change)[2]

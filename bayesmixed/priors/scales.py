@@ -13,7 +13,7 @@ from scipy import linalg
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import PriorChoice
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.priors.distribution import COEFFICIENT_WIDTH
 from bayesmixed.priors.regression import Regression, free_columns, regress
 from bayesmixed.terms.standardise import independent_columns
@@ -32,7 +32,7 @@ class Scales(NamedTuple):
 
 def usual_scales(design: Design) -> Scales:
     """These take no pass over the rows."""
-    family = [guide.prior for guide in design.guides]
+    family = [initial.prior for initial in design.starting_values]
     return Scales(design.spreads, _of_columns(design, design.spreads), family)
 
 
@@ -51,7 +51,7 @@ def sufficient_scales(design: Design) -> Scales:
         # The part of a column that the others lack keeps half of the usual width.
         coefficients *= np.clip(inflations / 2, 1, _MOST_INFLATION)
     growth = predictors[0] / design.spread
-    family = [_stretched(guide.prior, growth) for guide in design.guides]
+    family = [_stretched(initial.prior, growth) for initial in design.starting_values]
     if fit is not None:
         sizes = _least_size(fit.coefficients - coefficient_centres(design), fit.coefficient_errors)
         coefficients = np.maximum(coefficients, _ROOM * sizes / COEFFICIENT_WIDTH)
@@ -86,40 +86,42 @@ def _inflations(design: Design) -> Array | None:
     return np.linalg.norm(inverse, axis=1) * np.linalg.norm(factor, axis=0)
 
 
-def _weighed_columns(piece: Design) -> tuple[Array, float]:
-    weights = piece.weights * piece.outcomes.trials
-    return weighed_factor(free_columns(piece), np.tile(weights, len(piece.structure.predictors)))
+def _weighed_columns(partition: Design) -> tuple[Array, float]:
+    weights = partition.weights * partition.outcomes.trials
+    return weighed_factor(
+        free_columns(partition), np.tile(weights, len(partition.structure.predictors))
+    )
 
 
 def _spread_bounds_effects(design: Design) -> bool:
     """Whether the response is the predictor plus noise, so that neither can vary more than it."""
     family = design.family
-    return family.deviation_place is not None and not (family.is_censored or family.modelled)
+    return family.sd_place is not None and not (family.is_censored or family.modelled)
 
 
 def _hidden_noise(design: Design, fit: Regression | None) -> float:
     """What the response's spread may not show: the errors of studies that happen to agree, or the
     noise of censored rows."""
     family = design.family
-    if (place := family.deviation_place) is not None and family.declared[place].held:
-        return design.mean_of(lambda piece: 1 / piece.outcomes.precision) ** 0.5
+    if (place := family.sd_place) is not None and family.declared[place].held:
+        return design.mean_of(lambda partition: 1 / partition.outcomes.precision) ** 0.5
     if fit is None or family.is_hazard or not (family.is_censored and family.is_continuous):
         return 0.0
     censored, information = np.sum(design.partitions().gather(partial(_if_observed, fit)), axis=0)
     return float(np.sqrt(censored / information))
 
 
-def _if_observed(fit: Regression, piece: Design) -> tuple[float, float]:
+def _if_observed(fit: Regression, partition: Design) -> tuple[float, float]:
     """The number of censored rows, and all rows' information on the mean if none were censored."""
-    outcomes, no_bounds = piece.outcomes, np.full(len(piece.y), np.nan)
+    outcomes, no_bounds = partition.outcomes, np.full(len(partition.y), np.nan)
     terms = RowTerms(
-        piece.family,
+        partition.family,
         outcomes._replace(lower=no_bounds, upper=no_bounds),
-        piece.rows.offset + free_columns(piece) @ fit.coefficients,
+        partition.rows.offset + free_columns(partition) @ fit.coefficients,
         np.exp(fit.log_parameters),
-        piece.weights,
+        partition.weights,
     )
-    return float(piece.weights @ ~np.isnan(outcomes.lower)), terms.information[0, 0].sum()
+    return float(partition.weights @ ~np.isnan(outcomes.lower)), terms.information[0, 0].sum()
 
 
 def _least_size(estimate: Array, error: Array) -> Array:

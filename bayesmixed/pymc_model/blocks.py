@@ -12,7 +12,7 @@ from bayesmixed.priors.distribution import (
     DEFAULT_CORRELATION,
     Prior,
     check_support,
-    default_deviation,
+    default_sd,
 )
 from bayesmixed.pymc_model.effects import Covariance, add_effects
 from bayesmixed.pymc_model.matching import like_effects, like_parametric
@@ -61,10 +61,10 @@ def linear(
     priors = each_prior(prior, labels, "real")
     if start is None:
         return pt.dot(matrix, vector(name, priors, labels, by_column, None))
-    shaper, places, to_sketch = like_parametric(name, start, matrix)
-    place = shaper.free(places, np.linalg.inv(to_sketch))
+    shaper, places, to_fit = like_parametric(name, start, matrix)
+    place = shaper.free(places, np.linalg.inv(to_fit))
     coefficients = vector(name, priors, labels, by_column, place)
-    shaper.settle(places, pt.dot(to_sketch, coefficients))
+    shaper.settle(places, pt.dot(to_fit, coefficients))
     return pt.dot(matrix, coefficients)
 
 
@@ -134,7 +134,7 @@ def random_effects(
     )
     if len(ties) != len(labels):
         raise ValueError(f"For {name}, `shared` must have one number for each effect.")
-    priors = each_prior(sd or default_deviation(1), labels, "positive")
+    priors = each_prior(sd or default_sd(1), labels, "positive")
     transform = None if transform is None else np.asarray(transform, dtype=float)
     codes = level_codes(values, levels)[0]
     covariates = [
@@ -143,7 +143,7 @@ def random_effects(
         else numbers(effects[label], label)
         for label in labels
     ]
-    guide = None if start is None else like_effects(name, start, codes, covariates)
+    preconditioner = None if start is None else like_effects(name, start, codes, covariates)
     covariance = Covariance(labels, priors, eta, blocks, ties, transform)
-    by_row = add_effects(name, levels, covariance, guide)[codes]
+    by_row = add_effects(name, levels, covariance, preconditioner)[codes]
     return sum(by_row[:, index] * covariate for index, covariate in enumerate(covariates))

@@ -19,6 +19,7 @@ from bayesmixed.interop.names import distinct, encoded, owners_of, part, row_nam
 from bayesmixed.latent.protocol import Form
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
+from bayesmixed.pymc_model.approximation import GaussianApproximation
 from bayesmixed.pymc_model.curves import add_coefficients, shrunk
 from bayesmixed.pymc_model.inputs import fitted_inputs
 from bayesmixed.pymc_model.observable import observable
@@ -26,8 +27,7 @@ from bayesmixed.pymc_model.observation import Observation, add_data, by_row
 from bayesmixed.pymc_model.places import chance_at, placed, positive_at
 from bayesmixed.pymc_model.populations import Parts, effects_in_pymc
 from bayesmixed.pymc_model.series import report_derived
-from bayesmixed.pymc_model.shaping import CurveGuide, Shaper
-from bayesmixed.pymc_model.sketch import Sketch
+from bayesmixed.pymc_model.shaping import CurvePreconditioner, Shaper
 from bayesmixed.pymc_model.variables import (
     dimension,
     fixed_dimension,
@@ -44,27 +44,27 @@ def build_pymc(
     design: Design,
     priors: Priors,
     spline_form: str = "mixed",
-    sketch: Sketch | None = None,
+    gaussian: GaussianApproximation | None = None,
     likelihood: bool = True,
     sum_out: bool = False,
 ) -> Any:
     """With `sum_out`, a mixture's labels are summed out, so that NUTS can sample the rest."""
     check_choice("spline form", spline_form, ("mixed", "random_walk"))
-    structure, family, shaper = design.structure, design.family, sketch and Shaper(sketch)
+    structure, family, shaper = design.structure, design.family, gaussian and Shaper(gaussian)
     # With no parent, or it would become a part of any model that the caller has open.
     with pm.Model(coords={"row": row_labels(design)}, model=None) as model:
         data = add_data(design, fitted_inputs(design), likelihood)
-        starts = sketch.theta.family if sketch else [None] * len(priors.family)
+        starts = gaussian.theta.family if gaussian else [None] * len(priors.family)
         constants = list(map(_constant, design.parameters, priors.family, starts))
         report_derived(design, constants)
         taus = _hyperparameters(design, priors, shaper)
         predictors = []
-        for index, own in enumerate(structure.predictors):
-            predictors.append(data.get(encoded(own.prefix + "offset"), 0.0))
-            if own.fixed.size:
+        for index, predictor in enumerate(structure.predictors):
+            predictors.append(data.get(encoded(predictor.prefix + "offset"), 0.0))
+            if predictor.fixed.size:
                 _parametric(design, priors, index, taus, shaper)
-            if (columns := data.get(encoded(own.prefix + "beta"))) is not None:
-                predictors[-1] += pt.dot(columns, model[f"{own.prefix}beta"])
+            if (columns := data.get(encoded(predictor.prefix + "beta"))) is not None:
+                predictors[-1] += pt.dot(columns, model[f"{predictor.prefix}beta"])
         thresholds = _thresholds(design, constants, data) if family.is_ordinal else None
         curves = _smooths(design, priors, taus, spline_form, data, shaper)
         for smooth, curve in zip(structure.smooths, curves, strict=True):
@@ -95,11 +95,11 @@ def _parametric(
     labels, names = np.array(distinct(fixed.labels)), owners_of(structure).terms
     parts, (free, places) = [], free_coefficients(structure, index)
     if len(free):
-        name, own = f"{prefix}beta_raw", labels[free].tolist()
+        name, named = f"{prefix}beta_raw", labels[free].tolist()
         combinations = priors.combinations[places, places]
         place = shaper.free(span.start + free, combinations) if shaper else None
         drawn = vector(
-            name, priors.coefficients[places], own, dimension(name, "column", own), place
+            name, priors.coefficients[places], named, dimension(name, "column", named), place
         )
         drawn = pt.dot(np.linalg.inv(combinations), drawn)
         parts.append((free, drawn))
@@ -128,21 +128,24 @@ def _parametric(
 def _log_prior(priors: list[Prior], to_drawn: Array, reported: Any) -> Any:
     """By entry, of coefficients that the matrix turns into those with these priors."""
     drawn, jacobian = pt.dot(to_drawn, reported), np.linalg.slogdet(to_drawn)[1] / len(priors)
-    distributions = [getattr(pm, own.name).dist(**own.parameters) for own in priors]
-    return pt.stack([pm.logp(own, drawn[k]) for k, own in enumerate(distributions)]) + jacobian
+    distributions = [getattr(pm, prior.name).dist(**prior.parameters) for prior in priors]
+    return (
+        pt.stack([pm.logp(distribution, drawn[k]) for k, distribution in enumerate(distributions)])
+        + jacobian
+    )
 
 
 def _thresholds(design: Design, constants: list[Any], data: dict[str, Any]) -> Any:
     """Add the thresholds, and return them less any effects of their own."""
     family, model = design.family, pm.modelcontext(None)
     by_coefficients, by_constants = threshold_maps(design.structure, family, len(design.parameters))
-    found = pt.dot(by_coefficients, model["beta_standardised"])
-    found += pt.dot(by_constants, pt.stack(constants)) if constants else 0.0
+    thresholds = pt.dot(by_coefficients, model["beta_standardised"])
+    thresholds += pt.dot(by_constants, pt.stack(constants)) if constants else 0.0
     fixed_dimension("cut", level_labels(family.threshold_labels))
-    found = pm.Deterministic("threshold", found, dims="cut")
+    thresholds = pm.Deterministic("threshold", thresholds, dims="cut")
     if (columns := data.get(encoded("threshold"))) is None:
-        return found
-    return found - (columns * model["beta"]).sum(axis=-1)
+        return thresholds
+    return thresholds - (columns * model["beta"]).sum(axis=-1)
 
 
 def _hyperparameters(design: Design, priors: Priors, shaper: Shaper | None) -> dict[str, Any]:
@@ -152,7 +155,7 @@ def _hyperparameters(design: Design, priors: Priors, shaper: Shaper | None) -> d
     chosen = zip(design.structure.hyperparameters, priors.smooth, priors.parents, strict=True)
     for entry, prior, parent in sorted(chosen, key=lambda row: row[2] not in (None, "sigma")):
         name, key = owners.of(entry), entry.key
-        place = shaper.deviation(key) if shaper else None
+        place = shaper.sd(key) if shaper else None
         if parent is None:
             taus[key] = scalar(name, prior, place)
         else:
@@ -179,10 +182,20 @@ def _smooths(
         values = [taus[entry.key] for entry in smooth.hyperparameters]
         sds, shapes = values[: len(smooth.variance_labels)], values[len(smooth.variance_labels) :]
         factors = smooth.relative_sds(shapes) if shapes else None
-        guide = CurveGuide(shaper, shaper.structure.smooths[index]) if shaper else None
+        preconditioner = (
+            CurvePreconditioner(shaper, shaper.structure.smooths[index]) if shaper else None
+        )
         constrain = partial(structure.predictor_map.constrain, smooth.span, math=pt)
         coefficients = add_coefficients(
-            name, smooth.basis, form, sds, trend, guide, len(structure.smooths), factors, constrain
+            name,
+            smooth.basis,
+            form,
+            sds,
+            trend,
+            preconditioner,
+            len(structure.smooths),
+            factors,
+            constrain,
         )
         if smooth.form is Form.DIAGONAL:
             curve = pt.dot(data[encoded(name)], coefficients)

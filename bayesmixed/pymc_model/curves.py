@@ -10,7 +10,7 @@ from bayesmixed.common import Array
 from bayesmixed.interop.names import basis_axis, part
 from bayesmixed.latent.sparse import SparseBasis, SparsePrior
 from bayesmixed.priors.distribution import Prior
-from bayesmixed.pymc_model.shaping import CurveGuide, Shaper
+from bayesmixed.pymc_model.shaping import CurvePreconditioner, Shaper
 from bayesmixed.pymc_model.variables import (
     array,
     each_prior,
@@ -30,19 +30,19 @@ def add_coefficients(
     form: str,
     taus: list[Any],
     trend: Any,
-    guide: CurveGuide | None,
+    preconditioner: CurvePreconditioner | None,
     smooths: int = 1,
     factors: Any = None,
     constrain: Callable[[Any], Any] = lambda coefficients: coefficients,
 ) -> Any:
-    """Returns ``<name>_coef``. `trend` is a prior, or the deviation of a normal one, and `smooths`
+    """Returns ``<name>_coef``. `trend` is a prior, or the sd of a normal one, and `smooths`
     counts those of the model. `factors` multiply the penalised columns' sds."""
     if isinstance(basis, SparseBasis):
-        parts = [sparse_coefficients(name, basis.prior, taus[0], guide)]
+        parts = [sparse_coefficients(name, basis.prior, taus[0], preconditioner)]
     else:
-        parts = [_trend(name, basis.free, trend, guide)] if basis.free else []
+        parts = [_trend(name, basis.free, trend, preconditioner)] if basis.free else []
         if taus:  # else a level has too few distinct values to bend
-            parts.append(_wiggly(name, basis, form, taus, factors, guide))
+            parts.append(_wiggly(name, basis, form, taus, factors, preconditioner))
     by_column = named_dimension(basis_axis(name, basis.size, smooths), range(basis.size))
     return pm.Deterministic(
         part(name, "coef"), constrain(pt.concatenate(parts or [pt.zeros(0)])), dims=by_column
@@ -54,22 +54,25 @@ def shrunk(
 ) -> Any:
     """Coefficients that are size·pattern·`name`, where that is standard normal."""
     place = shaper.scaled(np.r_[span], size, pattern) if shaper else None
-    found = size * pattern * array("Normal", name, place, dims)
+    coefficients = size * pattern * array("Normal", name, place, dims)
     if shaper:
-        shaper.settle(np.r_[span], found)
-    return found
+        shaper.settle(np.r_[span], coefficients)
+    return coefficients
 
 
-def _trend(name: str, count: int, prior: Any, guide: CurveGuide | None) -> Any:
-    labels, shaper = [str(index + 1) for index in range(count)], guide and guide.shaper
-    by_degree, span = positions(count), guide.smooth.trend if guide else slice(0)
+def _trend(name: str, count: int, prior: Any, preconditioner: CurvePreconditioner | None) -> Any:
+    labels, shaper = (
+        [str(index + 1) for index in range(count)],
+        preconditioner and preconditioner.shaper,
+    )
+    by_degree, span = positions(count), preconditioner.smooth.trend if preconditioner else slice(0)
     if not isinstance(prior, Prior | Mapping):
         return shrunk(part(name, "trend"), by_degree, prior, np.ones(count), shaper, span)
     place = shaper.free(np.r_[span], np.eye(count)) if shaper else None
-    found = vector(part(name, "trend"), each_prior(prior, labels, "real"), labels, by_degree, place)
+    trend = vector(part(name, "trend"), each_prior(prior, labels, "real"), labels, by_degree, place)
     if shaper:
-        shaper.settle(np.r_[span], found)
-    return found
+        shaper.settle(np.r_[span], trend)
+    return trend
 
 
 def _wiggly(
@@ -78,20 +81,26 @@ def _wiggly(
     form: str,
     taus: list[Any],
     factors: Any,
-    guide: CurveGuide | None,
+    preconditioner: CurvePreconditioner | None,
 ) -> Any:
     by_step = positions(basis.size - basis.free)
-    shaper, span = (guide.shaper, guide.smooth.penalised) if guide else (None, slice(0))
+    shaper, span = (
+        (preconditioner.shaper, preconditioner.smooth.penalised)
+        if preconditioner
+        else (None, slice(0))
+    )
     if len(taus) == 1 and factors is None:
-        found = shrunk(part(name, "z"), by_step, taus[0], basis.strengths[0] ** -0.5, shaper, span)
+        coefficients = shrunk(
+            part(name, "z"), by_step, taus[0], basis.strengths[0] ** -0.5, shaper, span
+        )
     else:
         precisions = sum(row / tau**2 for row, tau in zip(basis.strengths, taus, strict=True))
-        deviations = precisions**-0.5 * (1 if factors is None else factors)
-        place = shaper.weighted(np.r_[span], deviations) if shaper else None
-        found = deviations * array("Normal", part(name, "z"), place, by_step)
+        sds = precisions**-0.5 * (1 if factors is None else factors)
+        place = shaper.weighted(np.r_[span], sds) if shaper else None
+        coefficients = sds * array("Normal", part(name, "z"), place, by_step)
         if shaper:
-            shaper.settle(np.r_[span], found)
-    return found if form == "mixed" else _through_walk(name, basis, found)
+            shaper.settle(np.r_[span], coefficients)
+    return coefficients if form == "mixed" else _through_walk(name, basis, coefficients)
 
 
 def _through_walk(name: str, basis: SmoothBasis, coefficients: Any) -> Any:
@@ -110,7 +119,9 @@ def _through_walk(name: str, basis: SmoothBasis, coefficients: Any) -> Any:
     return pt.dot(walk.from_steps, pt.diff(path, walk.order))
 
 
-def sparse_coefficients(name: str, prior: SparsePrior, tau: Any, guide: CurveGuide | None) -> Any:
+def sparse_coefficients(
+    name: str, prior: SparsePrior, tau: Any, preconditioner: CurvePreconditioner | None
+) -> Any:
     """From the noise ``<name>_z``."""
     size, factor = prior.size, prior.noise_factor
     entries = sparse.coo_array(sparse.triu(prior.noise_precision, 1))
@@ -128,9 +139,12 @@ def sparse_coefficients(name: str, prior: SparsePrior, tau: Any, guide: CurveGui
         return factor.coloured(normal.reshape(-1, prior.size).T).T.reshape(normal.shape)
 
     inputs, signature, transform = [np.zeros(size)], "(n)->(n)", None
-    if guide:
-        places, mixing = np.r_[guide.smooth.span], prior.noise_root(guide.smooth.basis)
-        place = guide.shaper.scaled(places, tau, np.ones(len(places)), mixing)
+    if preconditioner:
+        places, mixing = (
+            np.r_[preconditioner.smooth.span],
+            prior.noise_root(preconditioner.smooth.basis),
+        )
+        place = preconditioner.shaper.scaled(places, tau, np.ones(len(places)), mixing)
         inputs, signature = [place.start, *place.inputs], "(n),(n,n),(n,n),(n)->(n)"
         transform = place.transform
     by_step = positions(size)
@@ -144,7 +158,9 @@ def sparse_coefficients(name: str, prior: SparsePrior, tau: Any, guide: CurveGui
         default_transform=transform,
         dims=by_step,
     )
-    if guide:
+    if preconditioner:
         name_coordinates(noise, by_step)
-        guide.shaper.settle(places, tau * pt.dot(np.linalg.inv(mixing)[: len(places)], noise))
+        preconditioner.shaper.settle(
+            places, tau * pt.dot(np.linalg.inv(mixing)[: len(places)], noise)
+        )
     return tau * prior.from_noise(noise, pt)

@@ -12,17 +12,18 @@ from bayesmixed.pymc_model.variables import pm, pt
 _INFLATED, HURDLE = "ZeroInflated", "Hurdle"
 
 
-class Rows(NamedTuple):
+class Distribution(NamedTuple):
     """By PyMC's name for the distribution, and its arguments."""
 
     name: str
     arguments: dict[str, Any]
 
-    def take(self, marks: Array) -> "Rows":
+    def take(self, marks: Array) -> "Distribution":
         taken = {
-            key: pt.broadcast_to(own, marks.shape)[marks] for key, own in self.arguments.items()
+            key: pt.broadcast_to(values, marks.shape)[marks]
+            for key, values in self.arguments.items()
         }
-        return Rows(self.name, taken)
+        return Distribution(self.name, taken)
 
     def dist(self, **options: Any) -> Any:
         return getattr(pm, self.name).dist(**self.arguments, **options)
@@ -31,7 +32,9 @@ class Rows(NamedTuple):
         """Its distribution, and the logarithm of what its chances of positive values are times."""
         arguments = dict(self.arguments)
         rate = pt.log(arguments.pop("psi"))
-        other = Rows(self.name.removeprefix(_INFLATED).removeprefix(HURDLE), arguments).dist()
+        other = Distribution(
+            self.name.removeprefix(_INFLATED).removeprefix(HURDLE), arguments
+        ).dist()
         if self.name.startswith(HURDLE) and other.dtype.startswith("int"):
             rate -= pt.log1mexp(pm.logp(other, 0))
         return other, rate

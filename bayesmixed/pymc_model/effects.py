@@ -11,8 +11,8 @@ from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.names import pair_labels, part
 from bayesmixed.latent.grouping import correlated_pairs
 from bayesmixed.priors.distribution import Prior, beta_shape
-from bayesmixed.pymc_model.places import chance_at, deviation_at
-from bayesmixed.pymc_model.shaping import EffectsGuide, cholesky_with_inverse
+from bayesmixed.pymc_model.places import chance_at, sd_at
+from bayesmixed.pymc_model.shaping import EffectsPreconditioner, cholesky_with_inverse
 from bayesmixed.pymc_model.variables import array, dimension, pm, pt, vector
 
 
@@ -20,7 +20,7 @@ class Covariance(NamedTuple):
     """The prior of one level's effects."""
 
     labels: Sequence[str]
-    deviations: list[Prior]
+    sds: list[Prior]
     eta: float  # of the LKJ prior
     blocks: Array  # effects with the same number are correlated
     ties: list[int]  # for each effect, the first one with the same variance
@@ -36,7 +36,7 @@ class Covariance(NamedTuple):
 
     @property
     def is_direct(self) -> bool:
-        """Whether the deviations that are drawn are those that are reported."""
+        """Whether the sds that are drawn are those that are reported."""
         return self.transform is None and self.ties == self.leaders
 
     @property
@@ -54,7 +54,7 @@ def add_effects(
     name: str,
     levels: Sequence[Any],
     covariance: Covariance,
-    guide: EffectsGuide | None,
+    preconditioner: EffectsPreconditioner | None,
     weights: Any = 1.0,
 ) -> Any:
     """Levels by effects, before the transform. A level's weight divides its variances.
@@ -64,17 +64,21 @@ def add_effects(
     size, transform = len(covariance.labels), covariance.transform
     by_effect = dimension(name, "effect", covariance.labels)
     by_level = level_dimension(name, levels)
-    deviations = _deviations(name, covariance, by_effect, guide)
-    correlation_root = _correlation_root(name, covariance, guide)
-    drawn = deviations[:, None] * correlation_root
-    place = guide and guide.shaper.effects(guide.share, pt.dot(guide.to_sketch, drawn), weights)
+    sds = _sds(name, covariance, by_effect, preconditioner)
+    correlation_root = _correlation_root(name, covariance, preconditioner)
+    drawn = sds[:, None] * correlation_root
+    place = preconditioner and preconditioner.shaper.effects(
+        preconditioner.share, pt.dot(preconditioner.to_fit, drawn), weights
+    )
     noise = array("Normal", part(name, "z"), place, (by_level, by_effect))
     noise = _of_all_levels(name, noise, len(levels)) * pt.as_tensor(weights)[..., None] ** -0.5
-    if guide:
-        in_sketch = pt.dot(pt.dot(guide.to_sketch, drawn), noise.T)
-        guide.shaper.settle(guide.shaper.places_of(guide.share).ravel(), in_sketch.ravel())
+    if preconditioner:
+        in_fit = pt.dot(pt.dot(preconditioner.to_fit, drawn), noise.T)
+        preconditioner.shaper.settle(
+            preconditioner.shaper.places_of(preconditioner.share).ravel(), in_fit.ravel()
+        )
 
-    root = _through_reports(name, covariance, by_effect, deviations, correlation_root)
+    root = _through_reports(name, covariance, by_effect, sds, correlation_root)
     by_axis = dimension(name, "axis", range(size))
     shown = root if transform is None else pt.dot(transform, root)
     shown = pm.Deterministic(part(name, "root"), shown, dims=(by_effect, by_axis))
@@ -100,29 +104,34 @@ def _of_all_levels(name: str, noise: Any, count: int) -> Any:
     return check(noise, pt.eq(pt.sum(is_positive | ~is_positive), count))
 
 
-def _deviations(
-    name: str, covariance: Covariance, by_effect: str, guide: EffectsGuide | None
+def _sds(
+    name: str, covariance: Covariance, by_effect: str, preconditioner: EffectsPreconditioner | None
 ) -> Any:
     leaders, is_direct = covariance.leaders, covariance.is_direct
     labels = [covariance.labels[leader] for leader in leaders]
     drawn = vector(
         part(name, "sd" if is_direct else "sd_raw"),
-        [covariance.deviations[leader] for leader in leaders],
+        [covariance.sds[leader] for leader in leaders],
         labels,
         by_effect if is_direct else dimension(name, "variance", labels),
-        guide and deviation_at(np.linalg.norm(guide.root, axis=1)[leaders], guide.units[leaders]),
+        preconditioner
+        and sd_at(
+            np.linalg.norm(preconditioner.root, axis=1)[leaders], preconditioner.units[leaders]
+        ),
     )
     return drawn if is_direct else drawn[np.array([leaders.index(tie) for tie in covariance.ties])]
 
 
-def _correlation_root(name: str, covariance: Covariance, guide: EffectsGuide | None) -> Any:
+def _correlation_root(
+    name: str, covariance: Covariance, preconditioner: EffectsPreconditioner | None
+) -> Any:
     """From the canonical partial correlations, which are independent under an LKJ prior."""
     size, pairs = len(covariance.labels), covariance.pairs
     if not pairs:
         return pt.as_tensor(np.eye(size))
     by_pair = dimension(name, "pair", pair_labels(covariance.labels, pairs))
     shapes = np.array([beta_shape(covariance.eta, covariance.blocks, j) for _, j in pairs])
-    place = guide and chance_at(partial_chances(guide.root, pairs))
+    place = preconditioner and chance_at(partial_chances(preconditioner.root, pairs))
     chances = array("Beta", part(name, "partial"), place, by_pair, alpha=shapes, beta=shapes)
     partials, rows = 2 * chances - 1, []
     for i in range(size):
@@ -137,18 +146,18 @@ def _correlation_root(name: str, covariance: Covariance, guide: EffectsGuide | N
 
 
 def _through_reports(
-    name: str, covariance: Covariance, by_effect: str, deviations: Any, correlation_root: Any
+    name: str, covariance: Covariance, by_effect: str, sds: Any, correlation_root: Any
 ) -> Any:
-    """Add the deviations and correlations that tables show, and return the root that they give."""
+    """Add the sds and correlations that tables show, and return the root that they give."""
     size, pairs, transform = len(covariance.labels), covariance.pairs, covariance.transform
-    root = deviations[:, None] * correlation_root
+    root = sds[:, None] * correlation_root
     if transform is not None:
         shown = pt.dot(transform, root)
-        deviations = pt.sqrt(pt.sum(shown**2, axis=1))
-        correlation_root = shown / deviations[:, None]
-    named = deviations
+        sds = pt.sqrt(pt.sum(shown**2, axis=1))
+        correlation_root = shown / sds[:, None]
+    named = sds
     if not covariance.is_direct:
-        named = pm.Deterministic(part(name, "sd"), deviations, dims=by_effect)
+        named = pm.Deterministic(part(name, "sd"), sds, dims=by_effect)
     if transform is None and not pairs:
         return named[:, None] * np.eye(size)
 
@@ -162,13 +171,13 @@ def _through_reports(
         return root
     undone = np.eye(size) if transform is None else np.linalg.inv(transform)
 
-    def rebuilt(own_deviations: Any, own_correlations: Any) -> Any:
+    def rebuilt(own_sds: Any, own_correlations: Any) -> Any:
         matrix = pt.set_subtensor(correlations[later, earlier], own_correlations)
         matrix = pt.set_subtensor(matrix[earlier, later], own_correlations)
-        scaled = undone * own_deviations
+        scaled = undone * own_sds
         matrix = pt.dot(pt.dot(scaled, matrix), scaled.T)
         return cholesky_with_inverse(matrix[:, :, None], size)[0][:, :, 0]
 
     # Rebuilding loses most digits where a correlation is nearly ±1. So only the change is taken
     # from it, which is exactly zero unless pm.do has replaced what is reported.
-    return root + (rebuilt(named, reported) - rebuilt(deviations, derived))
+    return root + (rebuilt(named, reported) - rebuilt(sds, derived))

@@ -50,37 +50,39 @@ def inputs_of(
         return Evaluator(at_threshold(frame, threshold), dict(structure.learnt))
 
     evaluator = evaluator_at(family.stages)
-    found: dict[str, Array] = {}
+    arrays: dict[str, Array] = {}
     unseen: dict[int, list[str]] = {}
-    for own in structure.predictors:
-        if own.formula.offsets:
-            found[encoded(own.prefix + "offset")] = np.sum(
-                list(map(evaluator.numbers, own.formula.offsets)), axis=0
+    for predictor in structure.predictors:
+        if predictor.formula.offsets:
+            arrays[encoded(predictor.prefix + "offset")] = np.sum(
+                list(map(evaluator.numbers, predictor.formula.offsets)), axis=0
             )
-        if (shown := ~own.fixed.thresholds).any():
-            found[encoded(own.prefix + "beta")] = own.fixed.parametric.matrix(evaluator)[:, shown]
+        if (shown := ~predictor.fixed.thresholds).any():
+            arrays[encoded(predictor.prefix + "beta")] = predictor.fixed.parametric.matrix(
+                evaluator
+            )[:, shown]
     if any(map(is_category_specific, (fixed := structure.predictors[0].fixed).parametric.columns)):
         stages = [fixed.parametric.matrix(evaluator_at(k)) for k in range(family.stages)]
         columns = np.stack(stages, axis=1)[:, :, ~fixed.thresholds]
-        found[encoded("threshold")] = columns - found[encoded("beta")][:, None]
+        arrays[encoded("threshold")] = columns - arrays[encoded("beta")][:, None]
     for smooth in structure.smooths:
         name = owners.terms[smooth.label]
         if smooth.spec.is_random and not grouped:
-            found[encoded(name)] = np.zeros((len(frame), smooth.basis.size))
+            arrays[encoded(name)] = np.zeros((len(frame), smooth.basis.size))
         elif smooth.form is Form.DIAGONAL:
-            found[encoded(name)] = smooth.matrix(evaluator)
+            arrays[encoded(name)] = smooth.matrix(evaluator)
         else:
-            found[encoded(name)] = smooth.inputs(evaluator)[:, 0].astype(int)
-    for name, share in zip(owners.shares, structure.shares, strict=True):
-        group = share.own
-        codes, unseen[share.group] = np.full(len(frame), len(group.levels)), []
+            arrays[encoded(name)] = smooth.inputs(evaluator)[:, 0].astype(int)
+    for name, term in zip(owners.random_terms, structure.random_terms, strict=True):
+        group = term.grouping
+        codes, unseen[term.group] = np.full(len(frame), len(group.levels)), []
         if grouped:
-            codes, unseen[share.group] = level_codes(
+            codes, unseen[term.group] = level_codes(
                 group_labels(group.spec, evaluator), group.levels
             )
-        found[encoded(name, "index")] = codes
+        arrays[encoded(name, "index")] = codes
         if group.observed.any():
-            found[encoded(name, "covariates")] = np.nan_to_num(group.covariates(evaluator).T)
+            arrays[encoded(name, "covariates")] = np.nan_to_num(group.covariates(evaluator).T)
 
     of_response = {encoded("response"): y}
     if structure.formula.response.calls("cbind") or (design.response.trials != 1).any():
@@ -89,4 +91,4 @@ def inputs_of(
         of_response[encoded("precision")] = precision
     if len(design.response.entry):
         of_response[encoded("entry")] = entry
-    return Inputs(found, of_response, unseen)
+    return Inputs(arrays, of_response, unseen)

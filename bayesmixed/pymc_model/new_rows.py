@@ -11,9 +11,9 @@ from bayesmixed.pymc_model.populations import effects_in_pymc
 from bayesmixed.pymc_model.variables import pm
 
 
-def require_own(design: Design, model: Any) -> None:
+def require_ours(design: Design, model: Any) -> None:
     if isinstance(model, pm.Model):
-        shapes = {name: own.type.shape[1:] for name, own in model.named_vars.items()}
+        shapes = {name: variable.type.shape[1:] for name, variable in model.named_vars.items()}
         ours = fitted_inputs(design).of_predictors
         if all(shapes.get(name) == values.shape[1:] for name, values in ours.items()):
             return
@@ -25,8 +25,8 @@ def on_new_rows(design: Design, priors: Priors, model: Any, inputs: Inputs, labe
     copy = _copied(model)
     with copy:
         drawn: dict[str, Any] = {}
-        for index, share in enumerate(design.structure.shares):
-            if levels := inputs.unseen[share.group]:
+        for index, term in enumerate(design.structure.random_terms):
+            if levels := inputs.unseen[term.group]:
                 drawn |= effects_in_pymc(design, priors).new_levels(index, levels)
     if drawn:
         copy = pm.do(copy, drawn)

@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Given
 from bayesmixed.interop.names import encoded, response_name, row_names
-from bayesmixed.pymc_model.distributions import HURDLE, Rows
+from bayesmixed.pymc_model.distributions import HURDLE, Distribution
 from bayesmixed.pymc_model.inputs import Inputs
 from bayesmixed.pymc_model.series import banded_block, observe_jointly
 from bayesmixed.pymc_model.variables import dimension, fixed_dimension, free_name, pm, pt
@@ -46,7 +46,7 @@ class Observation(NamedTuple):
         design, y = self.design, self._y
         if design.family.is_hazard:
             return hazard_density(design, y, by_interval(design, predictors[0]))
-        given = self._given(predictors[0], [pt.exp(own) for own in predictors[1:]], 1.0)
+        given = self._given(predictors[0], [pt.exp(predictor) for predictor in predictors[1:]], 1.0)
         return self._rows(given).weighted_density(y, design.response)
 
     def observe(self, predictors: list[Any], cluster_weights: Any = 1.0) -> None:
@@ -75,15 +75,17 @@ class Observation(NamedTuple):
         """The mean's predictor and the modelled parameters, by way of their named variables."""
         design, family, names = self.design, self.design.family, row_names(self.design)
         others = zip(names.predictors[1:], predictors[1:], strict=True)
-        varying = [pt.exp(by_row(design, name, own)) for name, own in others]
+        varying = [pt.exp(by_row(design, name, values)) for name, values in others]
         if family.is_nominal:
             return predictors[0], varying
         for index, name in enumerate(names.parameters):
-            own = family.parameter_of(index + 1)
-            named = by_row(design, name, own.shown(varying[index]))
+            parameter = family.parameter_of(index + 1)
+            named = by_row(design, name, parameter.shown(varying[index]))
             # A probability that has rounded to 1 would make the odds infinite.
             varying[index] = (
-                named if own.kind == "positive" else own.unshown(named.clip(0, _CERTAIN))
+                named
+                if parameter.kind == "positive"
+                else parameter.unshown(named.clip(0, _CERTAIN))
             )
         return by_row(design, names.predictors[0], predictors[0]), varying
 
@@ -106,8 +108,8 @@ class Observation(NamedTuple):
         if (response.weights == 1).all() and not family.is_censored:
             return getattr(pm, rows.name)(name, **rows.arguments, **options)
 
-        def at(values: Any) -> Rows:
-            return Rows(rows.name, dict(zip(rows.arguments, values, strict=True)))
+        def at(values: Any) -> Distribution:
+            return Distribution(rows.name, dict(zip(rows.arguments, values, strict=True)))
 
         return pm.CustomDist(
             name,
@@ -118,8 +120,8 @@ class Observation(NamedTuple):
             **options,
         )
 
-    def _rows(self, given: Given) -> Rows:
-        return Rows(*self.design.family.in_pymc(given, pt))
+    def _rows(self, given: Given) -> Distribution:
+        return Distribution(*self.design.family.in_pymc(given, pt))
 
     @property
     def _y(self) -> Any:
@@ -177,7 +179,7 @@ def observe_times(name: str, design: Design, log_hazards: Any, times: Any, entry
 
 def add_data(design: Design, inputs: Inputs, likelihood: bool) -> dict[str, Any]:
     """By name."""
-    rows, found = "row", {}
+    rows, variables = "row", {}
     if design.family.is_hazard:
         rows, intervals = AT_RISK, design.family.intervals
         fixed_dimension("interval", range(intervals))
@@ -188,10 +190,10 @@ def add_data(design: Design, inputs: Inputs, likelihood: bool) -> dict[str, Any]
                 sizes = enumerate(values.shape[1:], start=1)
                 others = [dimension(name, f"axis{axis}", range(size)) for axis, size in sizes]
                 shape = None, *values.shape[1:]
-                found[name] = pm.Data(
+                variables[name] = pm.Data(
                     name, np.ascontiguousarray(values), dims=(first, *others), shape=shape
                 )
-    return found
+    return variables
 
 
 def by_row(design: Design, name: str, values: Any) -> Any:

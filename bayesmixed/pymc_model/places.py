@@ -26,7 +26,7 @@ class Place(NamedTuple):
 
 def _tensors(inputs: tuple[Any, ...]) -> list[Any]:
     """A variable's inputs, of which a place's are the last, but for its random generator."""
-    return [own for own in inputs if isinstance(own, pt.TensorVariable)]
+    return [value for value in inputs if isinstance(value, pt.TensorVariable)]
 
 
 class _Affine(Transform):
@@ -52,7 +52,7 @@ class _Affine(Transform):
 
 
 class _Stretched(Transform):
-    """A deviation is unit·sinh(k·softplus(v)), where the data could just detect the unit.
+    """An sd is unit·sinh(k·softplus(v)), where the data could just detect the unit.
 
     Below that, the likelihood is flat, and the logarithm would have a long tail beside a narrow
     core. This tail is shorter by the factor k.
@@ -77,7 +77,7 @@ def affine(centre: Any, spread: Any, inverse: Any, log_scales: Any) -> Place:
     return Place(_Affine(), centre, (spread, inverse, log_scales))
 
 
-def deviation_at(start: Array, unit: Array) -> Place:
+def sd_at(start: Array, unit: Array) -> Place:
     return Place(_Stretched(), start, (unit,))
 
 
@@ -89,7 +89,7 @@ def chance_at(start: Array) -> Place:
     return Place(pm.distributions.transforms.logodds, start)
 
 
-def shares_at(start: Array) -> Place:
+def simplex_at(start: Array) -> Place:
     return Place(pm.distributions.transforms.simplex, start)
 
 
@@ -97,9 +97,11 @@ def entry_of(place: Place, earlier: list[Any]) -> Place:
     """Of a vector that is made entry by entry: the next one's place, given the earlier ones."""
     index = len(earlier)
     if not isinstance(place.transform, _Affine):
-        return Place(place.transform, place.start[index], tuple(own[index] for own in place.inputs))
+        return Place(
+            place.transform, place.start[index], tuple(value[index] for value in place.inputs)
+        )
     inverse = place.inputs[1][index]  # lower triangular
-    shift = sum(inverse[k] * (own - place.start[k]) for k, own in enumerate(earlier))
+    shift = sum(inverse[k] * (value - place.start[k]) for k, value in enumerate(earlier))
     scale = 1 / inverse[index]
     return affine(place.start[index] - scale * shift, scale, 1 / scale, np.log(abs(scale)))
 
@@ -113,7 +115,7 @@ def placed(distribution: str, name: str, place: Place | None, dims: Any, **param
     kind, count = getattr(pm, distribution), len(parameters)
     # PyTensor would keep a round Python number, and so its logarithm, in single precision.
     parameters = {
-        k: np.float64(own) if type(own) is float else own for k, own in parameters.items()
+        k: np.float64(value) if type(value) is float else value for k, value in parameters.items()
     }
     if place is None:
         return kind(name, dims=dims, **parameters)
@@ -124,7 +126,7 @@ def placed(distribution: str, name: str, place: Place | None, dims: Any, **param
     return pm.CustomDist(
         name,
         *parameters.values(),
-        *(pt.as_tensor(own).astype("float64") for own in (place.start, *place.inputs)),
+        *(pt.as_tensor(value).astype("float64") for value in (place.start, *place.inputs)),
         dist=lambda *values: prior(values, values[-1]),
         logp=lambda value, *values: pm.logp(prior(values), value),
         support_point=lambda variable, size, *values: values[count],

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.design.design import Design
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.interop.free_variables import starting_points
 from bayesmixed.interop.names import encoded, owners_of, part, safe
 from bayesmixed.populations.mass_points import MassPoints
@@ -14,8 +14,8 @@ from bayesmixed.populations.student import StudentClusters
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.effects import Covariance, add_effects, level_dimension
 from bayesmixed.pymc_model.observation import Observation
-from bayesmixed.pymc_model.places import Place, placed, positive_at, shares_at
-from bayesmixed.pymc_model.shaping import EffectsGuide, Shaper
+from bayesmixed.pymc_model.places import Place, placed, positive_at, simplex_at
+from bayesmixed.pymc_model.shaping import EffectsPreconditioner, Shaper
 from bayesmixed.pymc_model.variables import array, dimension, name_coordinates, pm, pt
 
 
@@ -32,7 +32,7 @@ class Parts(NamedTuple):
 class NormalEffects:
     def __init__(self, design: Design, priors: Priors) -> None:
         self.design, self.structure, self.priors = design, design.structure, priors
-        self.names = owners_of(design.structure).shares
+        self.names = owners_of(design.structure).random_terms
 
     def finish(self, parts: Parts, sum_out: bool) -> None:
         """Add the effects and the response. With `sum_out`, discrete variables are summed out."""
@@ -43,7 +43,8 @@ class NormalEffects:
         name, model = self.names[index], pm.modelcontext(None)
         dims = dimension(name, "new_level", levels), model.named_vars_to_dims[part(name, "root")][0]
         root = pt.dot(
-            np.linalg.inv(self.structure.shares[index].own.transform), model[part(name, "root")]
+            np.linalg.inv(self.structure.random_terms[index].grouping.transform),
+            model[part(name, "root")],
         )
         noise = pm.Normal(part(name, "new_z"), dims=dims)
         return {encoded(name, "new_effects"): pt.dot(noise, root.T)}
@@ -51,42 +52,42 @@ class NormalEffects:
     def _with_effects(self, parts: Parts, weights: Any) -> list[Any]:
         """The predictors. `weights` are those of the largest factor's levels."""
         structure, predictors = self.structure, list(parts.predictors)
-        shares = sorted(
-            enumerate(structure.shares), key=lambda own: structure.order.index(own[1].group)
+        random_terms = sorted(
+            enumerate(structure.random_terms), key=lambda pair: structure.order.index(pair[1].group)
         )
-        for index, share in shares:
-            group, name = share.own, self.names[index]
+        for index, term in random_terms:
+            group, name = term.grouping, self.names[index]
             covariance = Covariance(
                 group.effects,
-                self.priors.deviations[index],
+                self.priors.sds[index],
                 self.priors.correlations[index].parameters["eta"],
                 group.blocks,
                 group.ties,
                 group.transform if group.is_centred else None,
             )
-            guide = None
+            preconditioner = None
             if shaper := parts.shaper:
-                guide = EffectsGuide(
-                    shaper, shaper.structure.shares[index], np.eye(len(group.effects))
+                preconditioner = EffectsPreconditioner(
+                    shaper, shaper.structure.random_terms[index], np.eye(len(group.effects))
                 )
-            own = weights if share.group == structure.order[-1] else 1.0
-            effects = add_effects(name, group.levels, covariance, guide, own)
+            of_levels = weights if term.group == structure.order[-1] else 1.0
+            effects = add_effects(name, group.levels, covariance, preconditioner, of_levels)
             effects = self._at_rows(
                 parts, name, "new_effects", effects, np.zeros(len(group.effects))
             )
-            for effect, covariate in enumerate(self._covariates(parts, name, share)):
-                predictors[share.predictor] += effects[:, effect] * covariate
+            for effect, covariate in enumerate(self._covariates(parts, name, term)):
+                predictors[term.predictor] += effects[:, effect] * covariate
         return predictors
 
-    def _covariates(self, parts: Parts, name: str, share: Share) -> list[Any]:
+    def _covariates(self, parts: Parts, name: str, term: RandomTerm) -> list[Any]:
         structure, data = self.structure, parts.data.get(encoded(name, "covariates"))
-        given: list[Any] = [1.0] * len(structure.groups[share.group].effects)
-        for effect in np.flatnonzero(share.own.observed).tolist():
-            given[share.effects.start + effect] = data[:, effect]  # type: ignore[index]
+        given: list[Any] = [1.0] * len(structure.groups[term.group].effects)
+        for effect in np.flatnonzero(term.grouping.observed).tolist():
+            given[term.effects.start + effect] = data[:, effect]  # type: ignore[index]
         spans = [smooth.span for smooth in structure.smooths]
         return structure.predictor_map.covariates(
-            share.group, given, lambda span: parts.curves[spans.index(span)]
-        )[share.effects]
+            term.group, given, lambda span: parts.curves[spans.index(span)]
+        )[term.effects]
 
     def _at_rows(self, parts: Parts, name: str, role: str, by_level: Any, typical: Any) -> Any:
         """Levels that the fit has not seen follow its own. One typical level stands for them."""
@@ -113,25 +114,26 @@ class _StudentEffects(NormalEffects):
         parts.observation.observe(predictors, self._at_rows(parts, name, "new_weight", weights, 1))
 
     def new_levels(self, index: int, levels: list[str]) -> dict[str, Any]:
-        name, found = self.names[index], super().new_levels(index, levels)
+        name, replaced = self.names[index], super().new_levels(index, levels)
         if index == self.structure.order[-1]:
             weights = self._weights(
                 part(name, "new_weight"), None, dimension(name, "new_level", levels)
             )
-            found[encoded(name, "new_effects")] /= pt.sqrt(weights)[:, None]
-            found[encoded(name, "new_weight")] = weights.copy()
-        return found
+            replaced[encoded(name, "new_effects")] /= pt.sqrt(weights)[:, None]
+            replaced[encoded(name, "new_weight")] = weights.copy()
+        return replaced
 
 
 class _PointEffects(NormalEffects):
     def finish(self, parts: Parts, sum_out: bool) -> None:
-        (name,), (group,), (share,) = self.names, self.structure.groups, self.structure.shares
+        (name,), (group,), (term,) = self.names, self.structure.groups, self.structure.random_terms
         by_level = level_dimension(name, group.levels)
         locations, masses = self._points(name, group.spec.mass_points, parts.shaper)
 
         def shifted(by: Any) -> list[Any]:
             return [
-                own + by if k == share.predictor else own for k, own in enumerate(parts.predictors)
+                predictor + by if k == term.predictor else predictor
+                for k, predictor in enumerate(parts.predictors)
             ]
 
         if not sum_out:
@@ -156,18 +158,18 @@ class _PointEffects(NormalEffects):
 
     @staticmethod
     def _fitted(shaper: Shaper) -> MassPoints:
-        assert isinstance(shaper.sketch.population, MassPoints)
-        return shaper.sketch.population
+        assert isinstance(shaper.gaussian.population, MassPoints)
+        return shaper.gaussian.population
 
     def _points(self, name: str, count: int, shaper: Shaper | None) -> tuple[Any, Any]:
         """Ordered locations with mean zero, and their masses."""
         start = starting_points(self.design, self._fitted(shaper)) if shaper else None
         by_point = dimension(name, "point", range(1, count + 1))
-        place = shares_at(start.masses) if start else None
+        place = simplex_at(start.masses) if start else None
         masses = placed("Dirichlet", part(name, "mass"), place, by_point, a=np.full(count, 2.0))
         by_gap = dimension(name, "step", range(count - 1))
         name_coordinates(masses, by_gap)  # a simplex has one coordinate less than entries
-        prior = self.priors.deviations[0][0]
+        prior = self.priors.sds[0][0]
         place = positive_at(np.diff(start.locations)) if start else None
         gaps = array(prior.name, part(name, "gap"), place, by_gap, **prior.parameters)
         heights = pt.concatenate([np.zeros(1), pt.cumsum(gaps)])

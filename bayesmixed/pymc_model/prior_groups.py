@@ -16,7 +16,7 @@ from bayesmixed.pymc_model.variables import known_as, pm, pt
 def without_rows(design: Design, model: Any) -> list[str]:
     """The names of the model's unobserved variables, but for those that grow with the rows."""
     left_out = row_names(design).all
-    return [own.name for own in model.unobserved_RVs if own.name not in left_out]
+    return [variable.name for variable in model.unobserved_RVs if variable.name not in left_out]
 
 
 def sample_prior(
@@ -37,17 +37,19 @@ def log_priors(design: Design, priors: Priors, draws: Any) -> Any:
     """For a dataset of free variables that includes all on which their priors depend."""
     model, vectorised = build_pymc(design, priors), import_quietly("pytensor.graph").vectorize_graph
     given = {
-        own: pt.as_tensor(draws[own.name].values) for own in model.free_RVs if own.name in draws
+        variable: pt.as_tensor(draws[variable.name].values)
+        for variable in model.free_RVs
+        if variable.name in draws
     }
-    found = {}
+    densities = {}
     for variable, values in given.items():
         value = variable.type()
         density = vectorised(pm.logp(variable, value), given | {value: values})
         dims = draws[variable.name].dims[: density.ndim]
-        found[variable.name] = dims, density.eval(mode="FAST_COMPILE")
-    return import_quietly("xarray").Dataset(found, draws.coords)
+        densities[variable.name] = dims, density.eval(mode="FAST_COMPILE")
+    return import_quietly("xarray").Dataset(densities, draws.coords)
 
 
 def free_names(design: Design, priors: Priors) -> dict[str, str]:
     """Each free variable's name, by the one that it would have if nothing were in the way."""
-    return {known_as(own): own.name for own in build_pymc(design, priors).free_RVs}
+    return {known_as(variable): variable.name for variable in build_pymc(design, priors).free_RVs}

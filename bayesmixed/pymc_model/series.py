@@ -7,11 +7,11 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.location_scale import row_deviation
+from bayesmixed.families.location_scale import row_sd
 from bayesmixed.families.records import Given
 from bayesmixed.interop.names import part, safe
 from bayesmixed.latent.series import LatentSeries
-from bayesmixed.pymc_model.distributions import Rows
+from bayesmixed.pymc_model.distributions import Distribution
 from bayesmixed.pymc_model.variables import fixed_dimension, pm, pt
 from bayesmixed.residuals.correlated import Correlated, standard_form
 from bayesmixed.residuals.series import Series
@@ -77,7 +77,7 @@ def observe_jointly(name: str, design: Design, constants: list[Any], given: Give
         if len(missing):
             path = pt.set_subtensor(path[missing], unobserved)
             total -= _standard_normal(unobserved).sum()
-        rows = Rows(*family.in_pymc(standard(parameters, 0.0), pt))
+        rows = Distribution(*family.in_pymc(standard(parameters, 0.0), pt))
         values = parameters[len(family.constants) :]
         return total + _log_density(series, values, path, rows.log_density)
 
@@ -88,7 +88,7 @@ def observe_jointly(name: str, design: Design, constants: list[Any], given: Give
     return pm.CustomDist(
         name,
         given.centre,
-        row_deviation(given) * pt.ones(len(design.y)),
+        row_sd(given) * pt.ones(len(design.y)),
         pt.stack(constants),
         *(unobserved or [pt.zeros(1)]),
         logp=logp,

@@ -1,9 +1,9 @@
-"""Coordinates in which a PyMC model's posterior is nearly standard normal, read off a sketch.
+"""Coordinates in which a PyMC model's posterior is nearly standard normal, read off a fit.
 
 The terms are shaped in the order in which they are added: each given those before it, and with
 those after it integrated out. A term's coefficients are b = Lz, where z is standard normal a priori
-and L follows the variances. The sketch suggests that their likelihood is about exp(rᵀb − ½bᵀAb),
-with r linear in the earlier terms. With RRᵀ = I + LᵀAL, the sampler then moves v in
+and L follows the variances. The approximation suggests that their likelihood is about exp(rᵀb −
+½bᵀAb), with r linear in the earlier terms. With RRᵀ = I + LᵀAL, the sampler then moves v in
 
     z = R⁻ᵀ(R⁻¹Lᵀr + v).
 
@@ -18,11 +18,11 @@ from scipy import linalg
 
 from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.numerics.matrices import lower_root
-from bayesmixed.pymc_model.places import Place, affine, deviation_at
-from bayesmixed.pymc_model.sketch import Sketch
+from bayesmixed.pymc_model.approximation import GaussianApproximation
+from bayesmixed.pymc_model.places import Place, affine, sd_at
 from bayesmixed.pymc_model.variables import in_order, pt
 
 _TINY = 1e-300
@@ -31,8 +31,8 @@ _TINY = 1e-300
 class Shaper:
     """The shaping of one PyMC model. It uses no ``pm.Data``, so new rows leave it alone."""
 
-    def __init__(self, sketch: Sketch) -> None:
-        self.sketch, self.structure = sketch, sketch.design.structure
+    def __init__(self, gaussian: GaussianApproximation) -> None:
+        self.gaussian, self.structure = gaussian, gaussian.design.structure
         self._earlier: list[tuple[Array, Any]] = []  # places in the long vector, and their tensors
 
     def settle(self, places: Array, coefficients: Any) -> None:
@@ -40,12 +40,12 @@ class Shaper:
         self._earlier.append((places, coefficients))
 
     def has_settled(self, places: Array) -> bool:
-        return any(np.isin(places, own).any() for own, _ in self._earlier)
+        return any(np.isin(places, settled).any() for settled, _ in self._earlier)
 
-    def deviation(self, key: str) -> Place:
+    def sd(self, key: str) -> Place:
         """Of the hyperparameter with this key."""
         index = [entry.key for entry in self.structure.hyperparameters].index(key)
-        return deviation_at(self.sketch.theta.penalty[index], self.sketch.units.penalty[index])
+        return sd_at(self.gaussian.theta.penalty[index], self.gaussian.units.penalty[index])
 
     def free(self, places: Array, from_internal: Array) -> Place:
         """Of the variable that is this matrix times some unpenalised coefficients."""
@@ -76,81 +76,85 @@ class Shaper:
         roots = pt.sqrt(precisions)
         return affine(centre, vectors / roots, back * roots[:, None], volume - pt.log(roots))
 
-    def weighted(self, places: Array, deviations: Any) -> Place:
-        """Of z, for coefficients that are deviations·z."""
+    def weighted(self, places: Array, sds: Any) -> Place:
+        """Of z, for coefficients that are sds·z."""
         (information, target), unit = self._likelihood(places), np.eye(len(places))
-        lower = pt.linalg.cholesky(unit + information * pt.outer(deviations, deviations))
+        lower = pt.linalg.cholesky(unit + information * pt.outer(sds, sds))
         inverse = pt.linalg.solve_triangular(lower, unit, lower=True)
-        centre = pt.dot(inverse.T, pt.dot(inverse, deviations * target))
+        centre = pt.dot(inverse.T, pt.dot(inverse, sds * target))
         return affine(centre, inverse.T, lower.T, -pt.log(pt.diagonal(lower)))
 
-    def effects(self, share: Share, root: Any, weights: Any) -> Place:
+    def effects(self, term: RandomTerm, root: Any, weights: Any) -> Place:
         """Of z, levels by effects, for effects that are root·z/√weight."""
-        size, is_largest = len(share.own.effects), share.group == self.structure.order[-1]
-        information, target = (self._from_rows if is_largest else self._from_covariance)(share)
+        size, is_largest = len(term.grouping.effects), term.group == self.structure.order[-1]
+        information, target = (self._from_rows if is_largest else self._from_covariance)(term)
         half = (root.T[:, :, None, None] * information).sum(axis=1)
         inner = (half[:, :, None] * root[:, :, None]).sum(axis=1)
         lower, inverse = cholesky_with_inverse(np.eye(size)[:, :, None] + inner, size)
-        pull = pt.dot(root.T, target) * weights**0.5
-        centre = (inverse * (inverse * pull).sum(axis=1)[:, None]).sum(axis=0)
+        gradient = pt.dot(root.T, target) * weights**0.5
+        centre = (inverse * (inverse * gradient).sum(axis=1)[:, None]).sum(axis=0)
         logs = -pt.log(pt.stack([lower[k, k] for k in range(size)], axis=1))
         return affine(centre.T, inverse.transpose(2, 1, 0), lower.transpose(2, 1, 0), logs)
 
-    def places_of(self, share: Share) -> Array:
+    def places_of(self, term: RandomTerm) -> Array:
         """Effects by levels."""
-        levels = np.arange(len(share.own.levels))
-        return self.structure.places_of(share.group, levels)[share.effects]
+        levels = np.arange(len(term.grouping.levels))
+        return self.structure.places_of(term.group, levels)[term.effects]
 
     def _given_earlier(self, places: Array) -> tuple[Any, Array]:
-        """The sketch's mean and covariance."""
-        covariance, mode = self.sketch.covariance, self.sketch.coefficients
-        mean, own = pt.as_tensor(mode[places]), covariance[np.ix_(places, places)]
+        """The approximation's mean and covariance."""
+        covariance, mode = self.gaussian.covariance, self.gaussian.coefficients
+        mean, marginal = pt.as_tensor(mode[places]), covariance[np.ix_(places, places)]
         earlier = [pair for pair in self._earlier if pair[0].max() < len(covariance)]
         if not earlier:
-            return mean, own
+            return mean, marginal
         before = np.concatenate([pair[0] for pair in earlier])
         errors, cross = covariance.diagonal()[before] ** 0.5, covariance[np.ix_(before, places)]
         correlations = covariance[np.ix_(before, before)] / np.outer(errors, errors)
         slopes = np.linalg.solve(correlations, cross / errors[:, None]).T / errors
         moves = pt.concatenate([pair[1] for pair in earlier]) - mode[before]
-        return mean + pt.dot(slopes, moves), own - slopes @ cross
+        return mean + pt.dot(slopes, moves), marginal - slopes @ cross
 
     def _likelihood(self, places: Array) -> tuple[Array, Any]:
         """A and r of some of the matrix's penalised columns."""
         mean, covariance = self._given_earlier(places)
-        deviations = PriorRoot.of(self.structure, self.sketch.theta).deviations[places]
+        sds = PriorRoot.of(self.structure, self.gaussian.theta).sds[places]
         precision = _inverse(covariance)
-        return _positive(precision - np.diag(deviations**-2.0)), pt.dot(precision, mean)
+        return _positive(precision - np.diag(sds**-2.0)), pt.dot(precision, mean)
 
-    def _from_covariance(self, share: Share) -> tuple[Array, Any]:
+    def _from_covariance(self, term: RandomTerm) -> tuple[Array, Any]:
         """A and r of each level, whose axis is the last. Ties between levels are left out."""
-        places = self.places_of(share)
+        places = self.places_of(term)
         mean, covariance = self._given_earlier(places.ravel())
         precision = np.einsum("aibi->iab", _inverse(covariance).reshape(places.shape * 2))
-        root = share.root_of(self.sketch.theta.roots)
+        root = term.root_of(self.gaussian.theta.roots)
         information = _positive(precision - np.linalg.inv(root @ root.T)).transpose(1, 2, 0)
         return information, (mean.reshape(places.shape) * precision.transpose(1, 2, 0)).sum(axis=1)
 
-    def _from_rows(self, share: Share) -> tuple[Any, Any]:
+    def _from_rows(self, term: RandomTerm) -> tuple[Any, Any]:
         """The same from the working model, with the covariates that the draws so far give."""
-        sketch, count = self.sketch, len(self.sketch.design.y)
-        rows = sketch.design.rows_of(share.predictor)
-        own = share.predictor * count + np.arange(count)
+        gaussian, count = self.gaussian, len(self.gaussian.design.y)
+        rows = gaussian.design.rows_of(term.predictor)
+        its_rows = term.predictor * count + np.arange(count)
         matrix = np.asarray(rows.matrix)
         predictor_map = self.structure.predictor_map
         coefficients = predictor_map.constrained(self._current(np.arange(self.structure.width)), pt)
-        weights, codes, levels = sketch.weights[own], rows.codes[share.group], len(share.own.levels)
+        weights, codes, levels = (
+            gaussian.weights[its_rows],
+            rows.codes[term.group],
+            len(term.grouping.levels),
+        )
 
-        def covariates(other: Share) -> list[Any]:
+        def covariates(other: RandomTerm) -> list[Any]:
             given = list(rows.covariates[other.group])
             return predictor_map.covariates(
                 other.group, given, lambda span: pt.dot(matrix[:, span], coefficients[span])
             )[other.effects]
 
-        left = sketch.working[own] - rows.offset
-        for other in self.structure.shares_of(share.predictor):
-            if other is not share:
-                effects = self._current(self.places_of(other).ravel()).reshape(other.own.shape)
+        left = gaussian.working[its_rows] - rows.offset
+        for other in self.structure.random_terms_of(term.predictor):
+            if other is not term:
+                effects = self._current(self.places_of(other).ravel()).reshape(other.grouping.shape)
                 for effect, covariate in enumerate(covariates(other)):
                     left = left - effects[effect][rows.codes[other.group]] * covariate
 
@@ -161,7 +165,7 @@ class Shaper:
                 return _by_level(left * weighted, codes, levels) - pt.dot(cross, coefficients)
             return _by_level((left - pt.dot(matrix, coefficients)) * weighted, codes, levels)
 
-        columns = covariates(share)
+        columns = covariates(term)
         information = [
             [_by_level(a * b * weights, codes, levels) for b in columns] for a in columns
         ]
@@ -170,8 +174,10 @@ class Shaper:
     def _current(self, places: Array) -> Any:
         """These entries of the long vector: as drawn so far, and else at the mode."""
         parts = [pair for pair in self._earlier if np.isin(pair[0], places).all()]
-        others = np.setdiff1d(places, np.concatenate([places[:0], *(own for own, _ in parts)]))
-        return in_order([*parts, (others, self.sketch.coefficients[others])])
+        others = np.setdiff1d(
+            places, np.concatenate([places[:0], *(settled for settled, _ in parts)])
+        )
+        return in_order([*parts, (others, self.gaussian.coefficients[others])])
 
 
 def _by_level(values: Any, codes: Array, levels: int) -> Any:
@@ -194,32 +200,32 @@ def _positive(information: Array) -> Array:
     return (vectors * values.clip(0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
-class CurveGuide(NamedTuple):
-    """A smooth that is to be shaped like one of the sketch's."""
+class CurvePreconditioner(NamedTuple):
+    """A smooth that is to be shaped like one of the approximation's."""
 
     shaper: Shaper
     smooth: Smooth
 
 
-class EffectsGuide(NamedTuple):
-    """Effects that are to be shaped like a share of one of the sketch's grouping factors."""
+class EffectsPreconditioner(NamedTuple):
+    """Effects that are to be shaped like a share of one of the approximation's grouping factors."""
 
     shaper: Shaper
-    share: Share
-    to_sketch: Array  # times a level's effects, they are the share's
+    share: RandomTerm
+    to_fit: Array  # times a level's effects, they are the share's
 
     @property
     def root(self) -> Array:
         """The lower triangular root of their covariance at the start."""
-        return lower_root(self._from_sketch(self.shaper.sketch.theta.roots))
+        return lower_root(self._from_fit(self.shaper.gaussian.theta.roots))
 
     @property
     def units(self) -> Array:
-        """The deviations that the data could just tell from zero."""
-        return np.linalg.norm(self._from_sketch(self.shaper.sketch.units.roots), axis=1)
+        """The sds that the data could just tell from zero."""
+        return np.linalg.norm(self._from_fit(self.shaper.gaussian.units.roots), axis=1)
 
-    def _from_sketch(self, roots: Array) -> Array:
-        return np.linalg.solve(self.to_sketch, self.share.root_of(roots))
+    def _from_fit(self, roots: Array) -> Array:
+        return np.linalg.solve(self.to_fit, self.share.root_of(roots))
 
 
 def cholesky_with_inverse(matrices: Any, size: int) -> tuple[Any, Any]:

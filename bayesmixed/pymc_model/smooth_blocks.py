@@ -19,7 +19,7 @@ from bayesmixed.priors.distribution import (
     Prior,
     check_support,
     default_coefficient,
-    default_deviation,
+    default_sd,
 )
 from bayesmixed.pymc_model.blocks import random_effects
 from bayesmixed.pymc_model.curves import add_coefficients
@@ -90,25 +90,23 @@ def _term(
     start: Any = None,
 ) -> Any:
     check_choice("spline form", form, ("mixed", "random_walk"))
-    columns, count, guide = basis.columns(x), len(basis.strengths), None
+    columns, count, preconditioner = basis.columns(x), len(basis.strengths), None
     if multiplier is not None:
         columns = columns * multiplier[:, None]
     if start is not None:
-        guide = like_smooth(name, start, columns, count)
-    given = (
-        list(sd)
-        if isinstance(sd, Sequence)
-        else [default_deviation(1) if sd is None else sd] * count
-    )
+        preconditioner = like_smooth(name, start, columns, count)
+    given = list(sd) if isinstance(sd, Sequence) else [default_sd(1) if sd is None else sd] * count
     roles = ["sd"] if count == 1 else [f"sd{index + 1}" for index in range(count)]
     taus = []
     for index, (role, tau) in enumerate(zip(roles, given, strict=True)):
         if not isinstance(tau, pt.TensorVariable):
-            place = guide and guide.shaper.deviation(guide.smooth.variance_labels[index])
+            place = preconditioner and preconditioner.shaper.sd(
+                preconditioner.smooth.variance_labels[index]
+            )
             tau = scalar(part(name, role), check_support(tau, "positive", name), place)
         taus.append(tau)
     trend = default_coefficient(1) if trend is None else trend
-    coefficients = add_coefficients(name, basis, form, taus, trend, guide)
+    coefficients = add_coefficients(name, basis, form, taus, trend, preconditioner)
     if not sparse.issparse(columns):
         return pt.dot(columns, coefficients)
     return coefficients[x.astype(int).ravel()]
@@ -147,8 +145,14 @@ def _fitted(
 
 def _add(smooths: list[Smooth], evaluator: Evaluator, **priors: Any) -> Any:
     return sum(
-        _term(own.label, own.basis, own.inputs(evaluator), own.multiplier(evaluator), **priors)
-        for own in smooths
+        _term(
+            smooth.label,
+            smooth.basis,
+            smooth.inputs(evaluator),
+            smooth.multiplier(evaluator),
+            **priors,
+        )
+        for smooth in smooths
     )
 
 

@@ -112,7 +112,7 @@ def known_as(variable: Any) -> str:
 
 def in_order(parts: list[tuple[Array, Any]]) -> Any:
     """Vectors, each with its entries' places, as one vector by rising place."""
-    parts = sorted((own for own in parts if len(own[0])), key=lambda own: own[0][0])
+    parts = sorted((part for part in parts if len(part[0])), key=lambda part: part[0][0])
     if not parts:
         return pt.zeros(0)
     order = np.argsort(np.concatenate([places for places, _ in parts]))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesmixed.common import Array, DataError
 from bayesmixed.compiled import kernel
-from bayesmixed.families.records import Guide, Parameter
+from bayesmixed.families.records import Parameter, StartingValue
 from bayesmixed.formula.records import SerialSpec
 from bayesmixed.formula.serial import MAX_ORDER
 from bayesmixed.residuals.cells import Cells, lay_out
@@ -119,13 +119,15 @@ class Autoregression(Correlation):
         stem = "ar" if self.spec.order == 1 else "pacf"
         return [Parameter(f"{stem}[{k + 1}]", kind="correlation") for k in range(self.spec.order)]
 
-    def guides(self, cells: Cells) -> list[Guide]:
+    def starting_values(self, cells: Cells) -> list[StartingValue]:
         # Where neighbours lie many steps apart, the data show ρ to that power. So it is that power
         # which starts at 1/3, and whose prior is about uniform.
         steps = _neighbour_steps(cells)
         prior = "Beta", {"alpha": 2 * steps - 1, "beta": 1.0}
-        first = Guide(_odds(1 / 3, steps), prior, 0.2, ceiling=1e3 * steps, floor=1e-3)
-        later = Guide(1.0, ("Beta", {"alpha": 1.0, "beta": 1.0}), 0.2, ceiling=1e3, floor=1e-3)
+        first = StartingValue(_odds(1 / 3, steps), prior, 0.2, ceiling=1e3 * steps, floor=1e-3)
+        later = StartingValue(
+            1.0, ("Beta", {"alpha": 1.0, "beta": 1.0}), 0.2, ceiling=1e3, floor=1e-3
+        )
         return [first, *[later] * (cells.order - 1)]
 
     def extremes(self, cells: Cells, values: Array) -> list[Array]:

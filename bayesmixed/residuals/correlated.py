@@ -17,7 +17,7 @@ from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMET
 from bayesmixed.families.links import IDENTITY
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Given, Outcomes
-from bayesmixed.families.rows import parameter_matrix
+from bayesmixed.families.row_terms import parameter_matrix
 from bayesmixed.residuals import bands
 from bayesmixed.residuals.independent import Observed
 from bayesmixed.residuals.series import Series
@@ -171,7 +171,7 @@ class CorrelatedTerms:
             self._family.safe_curvature(self._outcomes, centres, score, curvature, expected)
         )
 
-    def own_determinant(self, part: str) -> float:
+    def series_determinant(self, part: str) -> float:
         return 0.0
 
     def trace_by_predictor(self, leverage: Directions, part: str, of_rows: Any) -> Array:

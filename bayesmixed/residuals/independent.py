@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Guide, Outcomes, Parameter
+from bayesmixed.families.records import Outcomes, Parameter, StartingValue
 from bayesmixed.populations.normal import Population
 from bayesmixed.residuals.protocol import CompiledCorrelation
 
@@ -68,7 +68,7 @@ class Residuals:
         """Their part of the last axis."""
         return parameters[..., parameters.shape[-1] - len(self.parameters) :]
 
-    def guides(self, spread: float) -> list[Guide]:
+    def starting_values(self, spread: float) -> list[StartingValue]:
         """`spread` is roughly how far the predictor varies."""
         return []
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.families.records import Guide, Parameter
+from bayesmixed.families.records import Parameter, StartingValue
 from bayesmixed.residuals.cells import Cells, lay_out
 from bayesmixed.residuals.protocol import Correlation
 from bayesmixed.residuals.times import read_times
@@ -44,11 +44,11 @@ class OrnsteinUhlenbeck(Correlation):
     def parameters(self) -> list[Parameter]:
         return [Parameter("ou_range")]
 
-    def guides(self, cells: Cells) -> list[Guide]:
+    def starting_values(self, cells: Cells) -> list[StartingValue]:
         typical = _typical_gap(cells)
         longest = np.bincount(cells.series, cells.gaps * cells.depths).max()
         prior = "LogNormal", {"mu": np.log(typical * longest) / 2, "sigma": 1.5}
-        return [Guide(typical, prior, ceiling=30 * longest, floor=typical / 10)]
+        return [StartingValue(typical, prior, ceiling=30 * longest, floor=typical / 10)]
 
     def extremes(self, cells: Cells, values: Array) -> list[Array]:
         return [np.array([multiple * _typical_gap(cells)]) for multiple in (0.3, 5)]

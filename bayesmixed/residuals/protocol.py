@@ -11,7 +11,7 @@ import numpy as np
 from bayesmixed._numba.slots import Slot
 from bayesmixed.common import Array, DataError
 from bayesmixed.compiled import kernel
-from bayesmixed.families.records import Guide, Parameter
+from bayesmixed.families.records import Parameter, StartingValue
 from bayesmixed.formula.records import SerialSpec
 from bayesmixed.residuals.cells import Cells
 from bayesmixed.terms.evaluate import Evaluator
@@ -105,7 +105,7 @@ class Correlation(ABC):
     def parameters(self) -> list[Parameter]: ...
 
     @abstractmethod
-    def guides(self, cells: Cells) -> list[Guide]:
+    def starting_values(self, cells: Cells) -> list[StartingValue]:
         """Each parameter's start and default prior."""
 
     def extremes(self, cells: Cells, values: Array) -> list[Array]:

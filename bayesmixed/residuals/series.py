@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesmixed.common import Array, DataError, FormulaError
-from bayesmixed.families.records import Guide, Parameter
+from bayesmixed.families.records import Parameter, StartingValue
 from bayesmixed.formula.records import product_label
 from bayesmixed.populations.normal import Population
 from bayesmixed.residuals.cells import Cells
@@ -53,8 +53,8 @@ class Series(Residuals):
     def parameters(self) -> list[Parameter]:
         return self.correlation.parameters
 
-    def guides(self, spread: float) -> list[Guide]:
-        return self.correlation.guides(self.cells)
+    def starting_values(self, spread: float) -> list[StartingValue]:
+        return self.correlation.starting_values(self.cells)
 
     @cached_property
     def _count(self) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.compiled import kernel
 from bayesmixed.data.labels import declared_levels, level_codes
-from bayesmixed.families.records import Guide, Parameter
+from bayesmixed.families.records import Parameter, StartingValue
 from bayesmixed.formula.records import SerialSpec
 from bayesmixed.residuals.cells import Cells, lay_out
 from bayesmixed.residuals.protocol import Correlation
@@ -144,12 +144,14 @@ class Unstructured(Correlation):
             for j, _, label in self._pairs
         ]
 
-    def guides(self, cells: Cells) -> list[Guide]:
+    def starting_values(self, cells: Cells) -> list[StartingValue]:
         """They start where all correlations are 1/3. A series holds an information of about 1 on
         Fisher's z, which is half the log odds."""
         informations = self._together(cells) / 4 / len(cells.of_rows)
         return [
-            Guide((j + 4) / (j + 2), ("LKJ", {"eta": 1.0}), information, ceiling=1e3, floor=1e-3)
+            StartingValue(
+                (j + 4) / (j + 2), ("LKJ", {"eta": 1.0}), information, ceiling=1e3, floor=1e-3
+            )
             for (j, _, _), information in zip(self._pairs, informations, strict=True)
         ]
 

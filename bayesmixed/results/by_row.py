@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayesmixed.design.design import Design
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.results.diagnostics.doubts import small_bases
 from bayesmixed.results.inference import Inference
 from bayesmixed.results.prediction.requests import Request
@@ -15,10 +15,10 @@ from bayesmixed.results.prediction.table import predict
 
 
 @singledispatch
-def effects_table(design: Design, inference: Inference, share: Share, level: float) -> Any:
-    names = [share.own.levels, share.own.effects]
+def effects_table(design: Design, inference: Inference, term: RandomTerm, level: float) -> Any:
+    names = [term.grouping.levels, term.grouping.effects]
     labels = pd.MultiIndex.from_product(names, names=["level", "effect"])
-    return inference.effects(share, level).frame(labels)
+    return inference.effects(term, level).frame(labels)
 
 
 @singledispatch

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayesmixed.algebra.products import quadratics
 from bayesmixed.common import Array
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.records import Parameter, all_shown
-from bayesmixed.families.rows import STEP
+from bayesmixed.families.row_terms import STEP
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.normal import NORMAL, Population
@@ -33,19 +33,19 @@ UNBOUNDED = 10.0  # a standard error of a parameter's logarithm that shows it to
 _NO_LIMIT = np.log(1e100)  # for a shape that the data do not bound
 
 
-def reported_covariance(roots: Array, share: Share) -> Array:
+def reported_covariance(roots: Array, term: RandomTerm) -> Array:
     """The effects' covariance for their covariates as they were given."""
-    root = share.own.transform @ share.root_of(roots)
+    root = term.grouping.transform @ term.root_of(roots)
     return root @ np.swapaxes(root, -1, -2)
 
 
-def deviations_and_correlations(roots: Array, share: Share) -> tuple[Array, Array]:
-    covariance = reported_covariance(roots, share)
-    deviations = np.sqrt(np.einsum("...ii->...i", covariance))
-    later, earlier = np.array(share.own.pairs, dtype=int).reshape(-1, 2).T
+def sds_and_correlations(roots: Array, term: RandomTerm) -> tuple[Array, Array]:
+    covariance = reported_covariance(roots, term)
+    sds = np.sqrt(np.einsum("...ii->...i", covariance))
+    later, earlier = np.array(term.grouping.pairs, dtype=int).reshape(-1, 2).T
     with np.errstate(invalid="ignore"):
-        scale = deviations[..., later] * deviations[..., earlier]
-        return deviations, covariance[..., later, earlier] / scale
+        scale = sds[..., later] * sds[..., earlier]
+        return sds, covariance[..., later, earlier] / scale
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,13 @@ class NormalInference:
         return SmallSample(self.result.covariance, self.result.covariance_slopes)
 
     def errors(self, matrix: Array, span: slice) -> tuple[Array, StudentT]:
-        """The variances of the matrix times some of the joint coefficients, and their errors' t."""
+        """The variances of the matrix times some of the uneliminated coefficients, and their
+        errors' t."""
         variance = self.result.covariance.of_combinations(matrix, span)
         return variance, self.small_sample.of_combinations(matrix, span, variance)
 
     def linear(self, matrix: Array, span: slice, level: float) -> Table:
-        """The matrix times some of the joint coefficients."""
+        """The matrix times some of the uneliminated coefficients."""
         variance, errors = self.errors(matrix, span)
         return t_table(matrix @ self.result.coefficients[span], variance, level, errors)
 
@@ -79,9 +80,9 @@ class NormalInference:
         mean, covariance = self.result.coefficients[span], self.result.covariance.of_columns(span)
         return rng.multivariate_normal(mean, covariance, NORMAL_DRAWS, "ignore", method="eigh")
 
-    def effects(self, share: Share, level: float, loadings: Array | None = None) -> Table:
+    def effects(self, term: RandomTerm, level: float, loadings: Array | None = None) -> Table:
         """Levels by effects or, given `loadings`, by their combinations in its rows."""
-        group, transform = share.group, self.structure.groups[share.group].as_shown(share.effects)
+        group, transform = term.group, self.structure.groups[term.group].as_shown(term.effects)
         transform = transform if loadings is None else loadings @ transform
         mean = transform @ self.structure.effects_of(group, self.result.coefficients)
         covariance = self.result.covariance.of_effects(group)
@@ -89,15 +90,17 @@ class NormalInference:
         errors = self.small_sample.of_effects(group, transform, variance)
         return t_table(mean.T, variance, level, errors)
 
-    def covariance(self, share: Share) -> Array:
-        return reported_covariance(self.result.theta.roots, share)
+    def covariance(self, term: RandomTerm) -> Array:
+        return reported_covariance(self.result.theta.roots, term)
 
     def family(self, parameters: list[Parameter], level: float) -> Table:
         """Wald intervals on the scale of each parameter's link."""
         values = self.result.theta.family
         logs = normal_table(np.log(values), self.result.family_covariance.diagonal(), level)
         lower, upper = all_shown(parameters, np.exp(np.clip(logs[2:], -_NO_LIMIT, _NO_LIMIT)))
-        slopes = [own.shown_slope(at) for own, at in zip(parameters, values, strict=True)]
+        slopes = [
+            parameter.shown_slope(at) for parameter, at in zip(parameters, values, strict=True)
+        ]
         return Table(all_shown(parameters, values), logs.se * slopes, lower, upper)
 
     def of_family(
@@ -107,7 +110,7 @@ class NormalInference:
         intervals from Fisher's z."""
         values = self.result.theta.family
         moves = np.exp(STEP * np.eye(len(values)))
-        slopes = np.array([function(values * own) - function(values / own) for own in moves]) / (
+        slopes = np.array([function(values * move) - function(values / move) for move in moves]) / (
             2 * STEP
         )
         estimates, variances = function(values), quadratics(slopes.T, self.result.family_covariance)
@@ -204,10 +207,10 @@ class NormalInference:
     def with_drawn_parameters(self) -> "DrawsInference":
         """`t_draws`, with the family's constant parameters drawn too, given the coefficients."""
         noise = self.noise_of(self.t_draws)
-        own = np.random.default_rng(1).standard_normal((len(noise), len(self.theta.family)))
-        return self._drawn(noise, self.parameter_changes(noise, own))
+        independent = np.random.default_rng(1).standard_normal((len(noise), len(self.theta.family)))
+        return self._drawn(noise, self.parameter_changes(noise, independent))
 
-    def parameter_changes(self, changes: Array, own: Array) -> Array:
+    def parameter_changes(self, changes: Array, independent: Array) -> Array:
         """In the logarithms of the family's constant parameters: their regression on changes in
         the coefficients, plus the rest of their variation from the standardised `own`."""
         result, span = self.result, slice(self.structure.width)
@@ -215,7 +218,7 @@ class NormalInference:
             slopes = np.linalg.lstsq(result.covariance.of_columns(span), slopes.T, rcond=None)[0].T
         left = result.family_covariance - slopes @ result.family_cross.T
         values, vectors = np.linalg.eigh(left)
-        return changes[:, span] @ slopes.T + (own * values.clip(0) ** 0.5) @ vectors.T
+        return changes[:, span] @ slopes.T + (independent * values.clip(0) ** 0.5) @ vectors.T
 
     def of_variances(self, values: Array, level: float) -> Table:
         """A function of the variances, whose uncertainty a likelihood fit does not report."""
@@ -275,8 +278,8 @@ class DrawsInference:
         for part in tracked(np.array_split(levels, count), "Summarising the effects"):
             yield self.level_draws(group, part)
 
-    def effects(self, share: Share, level: float, loadings: Array | None = None) -> Table:
-        group, transform = share.group, self.structure.groups[share.group].as_shown(share.effects)
+    def effects(self, term: RandomTerm, level: float, loadings: Array | None = None) -> Table:
+        group, transform = term.group, self.structure.groups[term.group].as_shown(term.effects)
         transform = transform if loadings is None else loadings @ transform
         chunks = self._in_chunks(group, len(transform))
         tables = [draws_table((transform @ chunk).transpose(0, 2, 1), level) for chunk in chunks]
@@ -300,8 +303,8 @@ class DrawsInference:
         effects = result.on_demand.at_means(result.coefficients, result.theta)
         return np.append(result.coefficients.mean(axis=0), effects)
 
-    def covariance(self, share: Share) -> Array:
-        return reported_covariance(self.result.theta.roots, share).mean(axis=0)
+    def covariance(self, term: RandomTerm) -> Array:
+        return reported_covariance(self.result.theta.roots, term).mean(axis=0)
 
     def family(self, parameters: list[Parameter], level: float) -> Table:
         return draws_table(all_shown(parameters, self.result.theta.family), level)

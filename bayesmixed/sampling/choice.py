@@ -61,7 +61,7 @@ def draw_cost(design: Design, sampler: Sampler, noise_may_vanish: bool) -> float
 def _within_storage(problem: Problem, samplers: list[Sampler]) -> list[Sampler]:
     structure, (chains, draws) = problem.design.structure, problem.settings.shape
     sizes = {
-        sampler: max(structure.size if sampler.stores_effects else structure.joint_size, 1)
+        sampler: max(structure.size if sampler.stores_effects else structure.uneliminated_size, 1)
         for sampler in samplers
     }
     if chains * draws * (least := min(sizes.values())) > MAX_STORED:

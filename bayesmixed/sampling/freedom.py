@@ -33,10 +33,10 @@ def mean_freedom(
         root = PriorRoot.of(structure, draw)
         scale = (family[0] / draw.family[0]) ** 2 if design.family.has_noise else 1.0
         freedoms.append(freedom(factorise(equations, root, scale, prior)))
-    found = np.mean(freedoms, axis=0)
+    mean_of_draws = np.mean(freedoms, axis=0)
     if structure.groups:
-        found[-1] = draws.population.freedom(found[-1])
-    return found
+        mean_of_draws[-1] = draws.population.freedom(mean_of_draws[-1])
+    return mean_of_draws
 
 
 def _equations(mean: Array, family: Array, system: System, design: Design) -> Any:

@@ -8,7 +8,7 @@ from bayesmixed.common import Array
 _LEAST_TAIL = 5
 
 
-def effective_share(log_weights: Array) -> float:
+def effective_fraction(log_weights: Array) -> float:
     if not np.isfinite(log_weights).any():
         return 0.0
     weights = special.softmax(log_weights)

@@ -61,7 +61,7 @@ def too_large_for_dense_algebra(problem: Problem) -> str | None:
         if block.basis.size > MAX_DENSE_REGIONS:
             return f"{block.label}, which has more than {MAX_DENSE_REGIONS} levels"
     if not fits_densely(structure):
-        return f"{structure.joint_size} coefficients beside the largest grouping factor's"
+        return f"{structure.uneliminated_size} coefficients beside the largest grouping factor's"
     return None
 
 

@@ -184,7 +184,9 @@ def _metered(settings: Settings, sampler: Sampler, step: float, ledger: _Ledger)
 
 def _blas_for(design: Design, sampler: Sampler) -> AbstractContextManager[None]:
     structure = design.structure
-    return blas_threads(len(structure.dense_columns) if sampler.is_sparse else structure.joint_size)
+    return blas_threads(
+        len(structure.dense_columns) if sampler.is_sparse else structure.uneliminated_size
+    )
 
 
 def _can_be_judged(design: Design, modes: Modes, settings: Settings) -> bool:

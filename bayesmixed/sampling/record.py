@@ -35,10 +35,10 @@ class OnDemand(Protocol):
     def is_slow(self) -> bool:
         """Whether they wait because of the time that they take, and not only the memory."""
 
-    def __call__(self, joint: Array, theta: Theta, levels: Array) -> Array:
+    def __call__(self, uneliminated: Array, theta: Theta, levels: Array) -> Array:
         """Draws by effects by levels. A level's draws are the same whenever they are asked for."""
 
-    def at_means(self, joint: Array, theta: Theta) -> Array:
+    def at_means(self, uneliminated: Array, theta: Theta) -> Array:
         """About every level's expected effects, were all else at its posterior mean."""
 
 

@@ -33,7 +33,7 @@ from bayesmixed.terms.summaries import (
 )
 
 MAX_POLYNOMIAL = 10
-OfPiece = Callable[["Evaluator", Array], Any]  # given the weights
+OfPartition = Callable[["Evaluator", Array], Any]  # given the weights
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Evaluator:
 
     # The frame may only represent the fitted rows, so all sums over those go through these methods.
 
-    def everywhere(self, function: OfPiece) -> list[Any]:
+    def everywhere(self, function: OfPartition) -> list[Any]:
         """Its value for each partition of the fitted rows."""
         return [function(self, self.fitted_weights)]
 
@@ -201,8 +201,8 @@ class Evaluator:
         if settings.flag("raw"):
             return self.numbers(covariate)[:, None] ** np.arange(1, degree + 1)
 
-        def powers_of(own: Evaluator) -> Array:
-            values = own._standardise(covariate, scale=True)
+        def powers_of(part: Evaluator) -> Array:
+            values = part._standardise(covariate, scale=True)
             return np.vander(values, int(degree) + 1, increasing=True)
 
         powers = powers_of(self)

@@ -70,16 +70,16 @@ class Split(NamedTuple):
         values, vectors = np.linalg.eigh(penalties[0] + penalties[1])
         kept = values > 1e-11 * values[-1]
         null, wiggly = vectors[:, ~kept], vectors[:, kept] / np.sqrt(values[kept])
-        shares, rotation = np.linalg.eigh(wiggly.T @ penalties[0] @ wiggly)
-        shares = shares.round(8).clip(0, 1)
-        return cls(null, wiggly @ rotation, np.array([shares, 1 - shares]), hints)
+        fractions, rotation = np.linalg.eigh(wiggly.T @ penalties[0] @ wiggly)
+        fractions = fractions.round(8).clip(0, 1)
+        return cls(null, wiggly @ rotation, np.array([fractions, 1 - fractions]), hints)
 
 
 class Walk(NamedTuple):
     """The same prior as a random walk on the raw coefficients."""
 
     order: int
-    step_size: float  # the deviation of its steps for τ = 1
+    step_size: float  # the sd of its steps for τ = 1
     detrending: Array  # removes the null space from a walk; its first row is for the constant
     from_steps: Array  # turns its steps into penalised coefficients
 
@@ -169,8 +169,8 @@ def mean_products(raw: Any, x: Array, weights: Array) -> Array:
         return gram / weights.sum()
     bands = raw.banded(x)
     matrix = bands._replace(values=bands.values * np.sqrt(weights)[:, None]).matrix()
-    own = np.eye(bands.size) if bands.reduction is None else bands.reduction
-    transform = np.column_stack([np.ones(bands.size), own])
+    reduction = np.eye(bands.size) if bands.reduction is None else bands.reduction
+    transform = np.column_stack([np.ones(bands.size), reduction])
     return transform.T @ ((matrix.T @ matrix) @ transform) / weights.sum()
 
 
@@ -181,16 +181,16 @@ def _magnitude(gram: Array, coefficients: Array) -> float:
 
 def _trends(gram: Array, split: Split, constant: Constant) -> Array:
     """The constant and the null space, orthonormal over the rows, in the order of the hints."""
-    found, null = np.eye(len(gram), int(constant != Constant.ABSENT)), split.null
+    trends, null = np.eye(len(gram), int(constant != Constant.ABSENT)), split.null
     if split.hints is not None:
         null = np.hstack([null @ (null.T @ split.hints), null])
     for vector in np.pad(null, ((1, 0), (0, 0))).T:
         before = vector @ gram @ vector
         for _ in range(2):
-            vector = vector - found @ (found.T @ gram @ vector)
+            vector = vector - trends @ (trends.T @ gram @ vector)
         if (length := vector @ gram @ vector) > 1e-11 * before > 1e-24:
-            found = np.column_stack([found, vector / np.sqrt(length)])
-    return found
+            trends = np.column_stack([trends, vector / np.sqrt(length)])
+    return trends
 
 
 def _rising(raw: RawBasis, trends: Array) -> Array:

@@ -61,8 +61,8 @@ def weighed_factor(matrix: Array, weights: Array) -> tuple[Array, float]:
     return triangular_factor(matrix, weights), weights.sum()
 
 
-def joined_factor(pieces: list[tuple[Array, float]]) -> Array:
+def joined_factor(partitions: list[tuple[Array, float]]) -> Array:
     """The triangular factor of all rows, from those of their pieces."""
-    total, width = sum(weight for _, weight in pieces), pieces[0][0].shape[1]
-    rows = [own * (weight / total) ** 0.5 for own, weight in pieces]
+    total, width = sum(weight for _, weight in partitions), partitions[0][0].shape[1]
+    rows = [factor * (weight / total) ** 0.5 for factor, weight in partitions]
     return np.asarray(np.linalg.qr(np.vstack([*rows, np.zeros((width, width))]), "r"))  # square

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import bayesmixed as bm
 from bayesmixed.partitioned import equations as partitioned
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from tests.support.partitions import (
     assert_same_fit,
     assert_same_posterior,
@@ -78,7 +78,11 @@ def test_posteriors(client, formula, family, sampler, tmp_path):
 
 def test_the_fit_outlives_a_worker(client):
     formula = "event ~ t + s(x, k=6) + (1 | g)"
-    model, gather, passes = bm.Model(formula, in_partitions(DATA), "bernoulli"), Pieces.gather, []
+    model, gather, passes = (
+        bm.Model(formula, in_partitions(DATA), "bernoulli"),
+        DaskPartitions.gather,
+        [],
+    )
     # The one that holds most, so that something is lost.
     victim = max(held := client.has_what(), key=lambda own: len(held[own]))
     process = client.run(os.getpid, workers=[victim])[victim]
@@ -89,7 +93,7 @@ def test_the_fit_outlives_a_worker(client):
             os.kill(process, signal.SIGKILL)
         return gather(pieces, step)
 
-    with mock.patch.object(Pieces, "gather", with_a_death):
+    with mock.patch.object(DaskPartitions, "gather", with_a_death):
         fit = model.reml()
     assert len(passes) > 25
     assert process not in client.run(os.getpid).values()

@@ -9,7 +9,7 @@ from bayesmixed.likelihood.quadrature.marginal import marginal_parameters
 from bayesmixed.likelihood.quadrature.rules import Rule, normal_rule
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import make_objective
-from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.likelihood.search.singularities import without_singularities
 from bayesmixed.results.densities.modes import ClusterIntegrator
 from benchmarks.zero_clusters import cluster_logliks, exact_fit, inflated, model_of
 from tests.support.common import central_differences
@@ -69,7 +69,10 @@ def test_a_spike_on_the_way_to_a_proper_peak_does_not_warn():
 def test_the_rougher_approximations_gradient_matches_differences(formula):
     data = inflated(1, 1, 3, 0.5, seed=0, clusters=20).assign(t=np.arange(60) % 3)
     design = bm.Model(formula, data, "zero_inflated_poisson")._design
-    objective, coordinates = without_spikes(make_objective(design, True, None)), Coordinates(design)
+    objective, coordinates = (
+        without_singularities(make_objective(design, True, None)),
+        Coordinates(design),
+    )
     x = coordinates.start() + 0.1
     theta = coordinates.theta(x)
     gradient = coordinates.gradient(x, theta, objective(theta)[1])

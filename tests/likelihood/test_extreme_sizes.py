@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import bayesmixed as bm
 from bayesmixed.families.records import Outcomes
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.families.table import find_family
 from benchmarks.random_models import FITTERS, fit_by, is_fitted, random_case
 from tests.support.common import central_differences, quietly

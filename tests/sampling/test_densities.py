@@ -60,7 +60,7 @@ def test_shaped_density_integrates_the_largest_factor_out(formula, priors):
     structure = model._design.structure
     shaped = bound(shaped_density, make_shaping(model._design, model._priors, start))
     for x in points(start, structure.size):
-        short, noise = np.split(x, [len(start.position) + structure.joint_size])
+        short, noise = np.split(x, [len(start.position) + structure.uneliminated_size])
         value, gradient, *_ = shaped(short.copy())
         assert shaped(x)[0] == pytest.approx(value - noise @ noise / 2, abs=1e-8)
         np.testing.assert_allclose(gradient, shaped(x)[1][: len(short)], atol=1e-7)
@@ -97,8 +97,8 @@ def test_collapsed_density_is_the_plain_one_with_coefficients_integrated_out(for
         assert -start.objective(theta)[0] - constant == pytest.approx(evidence, abs=1e-7)
 
         np.testing.assert_allclose(start.objective.mode(theta).coefficients, mode, atol=1e-8)
-        size, factor = design.structure.joint_size, start.objective.factor(theta)
-        spread = np.array([factor.deviation(e) for e in np.eye(size)])
+        size, factor = design.structure.uneliminated_size, start.objective.factor(theta)
+        spread = np.array([factor.sd(e) for e in np.eye(size)])
         np.testing.assert_allclose(
             spread.T @ spread, np.linalg.inv(precision)[:size, :size], atol=1e-8
         )
@@ -142,6 +142,6 @@ def test_collapsed_kernel_equals_the_general_collapsed_density(formula, data):
         differences.append(value - expected[0])
         np.testing.assert_allclose(gradient, expected[1], atol=1e-7)
         factor = start.objective.factor(theta_at(position, start.hyper))
-        np.testing.assert_allclose(mean, factor.joint, atol=1e-9)
+        np.testing.assert_allclose(mean, factor.uneliminated, atol=1e-9)
         np.testing.assert_allclose(root.T @ root, factor.covariance, atol=1e-9)
     assert np.ptp(differences) < 1e-7

@@ -4,7 +4,7 @@ import arviz
 import numpy as np
 import pytest
 
-from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
+from bayesmixed.sampling.importance import effective_fraction, pareto_k, resampled
 
 pytestmark = pytest.mark.libraries
 
@@ -34,7 +34,7 @@ def test_pareto_k_of_exact_quantiles_is_their_shape(shape):
 def test_a_few_draws_with_all_the_weight_have_an_infinite_k():
     logs = np.r_[0.0, -1.0, np.full(500, -1e4), np.full(500, -np.inf)]
     assert pareto_k(logs) == np.inf
-    assert effective_share(logs) < 2 / len(logs)
+    assert effective_fraction(logs) < 2 / len(logs)
 
 
 def test_resampling_keeps_each_chain_and_copies_in_proportion():

@@ -82,10 +82,10 @@ class SparseCovariance:
 
     def _of_levels(self, term: Term, root: Array) -> Array:
         places = term.places(np.arange(term.levels))
-        own = self._between(*np.broadcast_arrays(places[:, None], places))
-        own -= np.einsum("aik,bik->abi", self.removed[places], self.removed[places])
+        block = self._between(*np.broadcast_arrays(places[:, None], places))
+        block -= np.einsum("aik,bik->abi", self.removed[places], self.removed[places])
         directions = self.directions[term.span].reshape(*places.shape, -1)
-        return np.einsum("ac,cdi,bd->abi", root, own, root) + np.einsum(
+        return np.einsum("ac,cdi,bd->abi", root, block, root) + np.einsum(
             "aik,bik->abi", directions, directions
         )
 
@@ -93,17 +93,19 @@ class SparseCovariance:
         """Entries of S₀⁻¹. Without a factor, those of levels that share no row count as zero."""
         rows, columns = np.minimum(first, second), np.maximum(first, second)
         entries = self.precision.find(rows, columns)
-        found = np.where(entries < 0, 0, self.inverse[entries])
+        covariances = np.where(entries < 0, 0, self.inverse[entries])
         if self.is_exact and (missing := (entries < 0) & needed).any():
             wanted, places = np.unique(rows[missing], return_inverse=True)
             solver, others, values = self._solver(), columns[missing], np.empty(len(places))
             step = max(_CHUNK_CELLS // self.precision.size, 1)
             for start in range(0, len(wanted), step):
                 units = np.arange(self.precision.size)[:, None] == wanted[start : start + step]
-                own = (places >= start) & (places < start + step)
-                values[own] = solver.solve(1.0 * units)[others[own], places[own] - start]
-            found[missing] = values
-        return found
+                in_batch = (places >= start) & (places < start + step)
+                values[in_batch] = solver.solve(1.0 * units)[
+                    others[in_batch], places[in_batch] - start
+                ]
+            covariances[missing] = values
+        return covariances
 
     def of_rows(self, columns: Columns, count: int = 1) -> Array:
         """Each row's covariances between its `count` predictors."""
@@ -115,11 +117,11 @@ class SparseCovariance:
                 moved = columns.times(direction)[None]
                 blocks += sign * products(moved, moved, count)
         loadings = [
-            (root.T @ own[1]).reshape(len(root), count, -1)
-            for root, own in zip(self.roots, rows, strict=True)
+            (root.T @ row[1]).reshape(len(root), count, -1)
+            for root, row in zip(self.roots, rows, strict=True)
         ]
         places = [
-            term.places(own[0][:observed]) for term, own in zip(self._terms, rows, strict=True)
+            term.places(row[0][:observed]) for term, row in zip(self._terms, rows, strict=True)
         ]
         for first, second in itertools.combinations_with_replacement(range(len(rows)), 2):
             needed = loadings[first].any(axis=(0, 1)) & loadings[second].any(axis=(0, 1))
@@ -135,41 +137,45 @@ class SparseCovariance:
         moved = np.transpose([columns.times(direction) for direction in self.directions.T])
         rows, with_effects = term_rows(columns), {}
         for term, root, (codes, _) in zip(self._terms, self.roots, rows, strict=True):
-            own = np.zeros((term.effects, len(codes)))
+            total = np.zeros((term.effects, len(codes)))
             for other, other_root, (others, covariates) in zip(
                 self._terms, self.roots, rows, strict=True
             ):
                 places = np.broadcast_arrays(term.places(codes)[:, None], other.places(others))
-                own += np.einsum("abn,bn->an", self._between(*places), other_root.T @ covariates)
+                total += np.einsum("abn,bn->an", self._between(*places), other_root.T @ covariates)
             directions = self.directions[self.structure.places_of(term.group, codes)]
-            with_effects[term.group] = root @ own + np.einsum("ank,nk->an", directions, moved)
+            with_effects[term.group] = root @ total + np.einsum("ank,nk->an", directions, moved)
         with_matrix = moved @ self.directions[: self.structure.width].T
         return with_matrix, [with_effects[group] for group in sorted(with_effects)]
 
     def _of_all(self, standardised: Array) -> Array:
         """All coefficients, for columns of the standardised sparse ones."""
-        found = np.zeros((self.structure.size, standardised.shape[1]))
-        found[sparse_places(self.structure)] = times_roots(self._terms, self.roots, standardised)
-        return found
+        coefficients = np.zeros((self.structure.size, standardised.shape[1]))
+        coefficients[sparse_places(self.structure)] = times_roots(
+            self._terms, self.roots, standardised
+        )
+        return coefficients
 
     def multiplier(self) -> Callable[[Array], Array]:
         """A function that multiplies a vector by this covariance."""
         solver, places = self._solver(), sparse_places(self.structure)
 
         def times(vector: Array) -> Array:
-            own = times_roots(self._terms, [root.T for root in self.roots], vector[places, None])
-            own = solver.solve(own) - self.removed @ (self.removed.T @ own)
-            return self._of_all(own)[:, 0] + self.directions @ (vector @ self.directions)
+            product = times_roots(
+                self._terms, [root.T for root in self.roots], vector[places, None]
+            )
+            product = solver.solve(product) - self.removed @ (self.removed.T @ product)
+            return self._of_all(product)[:, 0] + self.directions @ (vector @ self.directions)
 
         return times
 
     def noise(self, count: int, rng: np.random.Generator) -> Array:
         """Normal draws with this covariance."""
-        found = rng.standard_normal((count, self.directions.shape[1])) @ self.directions.T
+        draws = rng.standard_normal((count, self.directions.shape[1])) @ self.directions.T
         solver, step = self._solver(), max(_CHUNK_CELLS // self.precision.size, 1)
         for start in tracked(range(0, count, step), "Drawing coefficients"):
-            own = found[start : start + step]
-            drawn = solver.coloured(rng.standard_normal((self.precision.size, len(own))))
+            batch = draws[start : start + step]
+            drawn = solver.coloured(rng.standard_normal((self.precision.size, len(batch))))
             drawn -= self.removed @ (self.removed.T @ self.precision.times(drawn))
-            own += self._of_all(drawn).T
-        return found
+            batch += self._of_all(drawn).T
+        return draws

@@ -29,10 +29,10 @@ Solver = Cholesky | Iterative
 
 def outer_products(terms: list[Term]) -> tuple[Array, Array]:
     """V and d."""
-    vectors, inverses = [np.empty((terms[-1].own.stop, 0))], [np.empty(0)]
+    vectors, inverses = [np.empty((terms[-1].among_sparse.stop, 0))], [np.empty(0)]
     for term in terms:
         if term.prior is not None:
-            padding = (term.start, len(vectors[0]) - term.own.stop), (0, 0)
+            padding = (term.start, len(vectors[0]) - term.among_sparse.stop), (0, 0)
             vectors.append(np.pad(term.prior.precision.vectors, padding))
             inverses.append(term.prior.precision.inverses)
     return np.hstack(vectors), np.concatenate(inverses)
@@ -67,9 +67,11 @@ class Elimination:
         return self.solver.log_determinant + self._log_capacitance
 
     def solve(self, values: Array) -> Array:
-        found = self.solver.solve(values)
+        solution = self.solver.solve(values)
         return (
-            found - self.removed @ (self.removed.T @ values) + self.added @ (self.added.T @ values)
+            solution
+            - self.removed @ (self.removed.T @ values)
+            + self.added @ (self.added.T @ values)
         )
 
 
@@ -83,8 +85,8 @@ class SparseSystem:
 
     def prior_gram(self, prior: NormalPrior, origin: Array | None = None) -> Array:
         columns = self.pattern.structure.dense_columns
-        own = NormalPrior(prior.matrix[:, columns], prior.target)
-        return own.gram(len(columns), None if origin is None else origin[columns])
+        of_dense = NormalPrior(prior.matrix[:, columns], prior.target)
+        return of_dense.gram(len(columns), None if origin is None else origin[columns])
 
     def equations(
         self, columns: Columns, weights: Array, response: Array | None = None, pool: bool = False

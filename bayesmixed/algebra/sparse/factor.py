@@ -16,41 +16,47 @@ from bayesmixed.common import Array
 
 
 class SparseFactor:
-    """As `Factor`. Its joint coefficients are those of the dense columns."""
+    """As `Factor`. Its uneliminated coefficients are those of the dense columns."""
 
     def __init__(
-        self, equations: SparseEquations, root: PriorRoot, scale: float, prior: Array | None
+        self,
+        equations: SparseEquations,
+        root: PriorRoot,
+        scale: float = 1.0,
+        prior: Array | None = None,
     ) -> None:
         self.equations, self.root, self.scale, self.prior = equations, root, scale, prior
         self.structure, self._pattern = root.structure, equations.pattern
         self._columns, self._places = self.structure.dense_columns, self._pattern.places
         self._roots = [term.root(root) for term in self._pattern.terms]
-        self.elimination = equations.eliminate([own * scale**0.5 for own in self._roots])
+        self.elimination = equations.eliminate(
+            [factor_root * scale**0.5 for factor_root in self._roots]
+        )
         self._half = self._sparse_root(equations.cross * scale, transpose=True)  # B
         self._following = self.elimination.solve(self._half)
         gram = equations.gram * scale - self._half.T @ self._following
         dense = Equations((gram + gram.T) / 2, None, None)
         self._dense = Factor(dense, root.of_columns(self._columns), prior=prior)
-        self.joint_root = self._dense.root
+        self.uneliminated_root = self._dense.root
 
     def _sparse_root(self, values: Array, transpose: bool = False) -> Array:
         """The sparse terms' Λ, or its transpose, times a matrix."""
         return times_roots(
-            self._pattern.terms, [own.T if transpose else own for own in self._roots], values
+            self._pattern.terms, [root.T if transpose else root for root in self._roots], values
         )
 
     def _whole(self, dense: Array, sparse: Array) -> Array:
-        found = np.empty((self.structure.size, *dense.shape[1:]))
-        found[self._columns], found[self._places] = dense, sparse
-        return found
+        whole = np.empty((self.structure.size, *dense.shape[1:]))
+        whole[self._columns], whole[self._places] = dense, sparse
+        return whole
 
     def places(self, columns: Array) -> Array:
         return np.searchsorted(self._columns, columns)
 
     @property
     def log_determinant(self) -> float:
-        own = self.elimination.log_determinant - self.equations.system.prior_log_determinant
-        return own + self._dense.log_determinant
+        of_sparse = self.elimination.log_determinant - self.equations.system.prior_log_determinant
+        return of_sparse + self._dense.log_determinant
 
     @property
     def inverse(self) -> Array:
@@ -61,8 +67,8 @@ class SparseFactor:
         return self._dense.covariance
 
     @property
-    def joint(self) -> Array:
-        return self._dense.joint
+    def uneliminated(self) -> Array:
+        return self._dense.uneliminated
 
     @property
     def squares(self) -> float:
@@ -74,12 +80,14 @@ class SparseFactor:
 
     @property
     def penalty(self) -> float:
-        own = self._whole(0 * self.joint, self._standardised[self._places])
-        return self._dense.penalty + own @ self.root.precision_times(own)
+        of_sparse = self._whole(0 * self.uneliminated, self._standardised[self._places])
+        return self._dense.penalty + of_sparse @ self.root.precision_times(of_sparse)
 
     @cached_property
     def _standardised(self) -> Array:
-        return self._whole(self._dense.standardised, self._following @ np.append(-self.joint, 1.0))
+        return self._whole(
+            self._dense.standardised, self._following @ np.append(-self.uneliminated, 1.0)
+        )
 
     def coefficients(self) -> Array:
         return self.root.times(self._standardised)
@@ -94,10 +102,14 @@ class SparseFactor:
         return self._dense.score(self.places(columns))
 
     def solve(self, values: Array) -> Array:
-        own, following = values[self._places], self._following[:, :-1]
-        joint = self._dense.solve(values[self._columns] - self.joint_root.times(own @ following))
+        of_sparse, following = values[self._places], self._following[:, :-1]
+        uneliminated = self._dense.solve(
+            values[self._columns] - self.uneliminated_root.times(of_sparse @ following)
+        )
         return self._whole(
-            joint, self.elimination.solve(own) - following @ self.joint_root.times(joint)
+            uneliminated,
+            self.elimination.solve(of_sparse)
+            - following @ self.uneliminated_root.times(uneliminated),
         )
 
     @property
@@ -109,11 +121,11 @@ class SparseFactor:
         """JᵀW times J·coefficients + response·z, for columns of each, the priors' rows included."""
         equations, sparse = self.equations, coefficients[self._places]
         dense = np.vstack([coefficients[self._columns], response])
-        own = (equations.gram @ dense + equations.cross.T @ sparse) * self.scale
+        product = (equations.gram @ dense + equations.cross.T @ sparse) * self.scale
         if self.prior is not None:
-            own += self.prior @ dense
+            product += self.prior @ dense
         others = equations.cross @ dense + equations.information.times(sparse)
-        return self._whole(own[:-1], others * self.scale)
+        return self._whole(product[:-1], others * self.scale)
 
     @cached_property
     def _determinant_gradient(self) -> tuple[Array, Array]:
@@ -122,14 +134,14 @@ class SparseFactor:
         outer = np.hstack([elimination.added, elimination.removed])
         directions = self._whole(
             np.pad(dense, ((0, 0), (0, outer.shape[1]))),
-            np.hstack([-self._following[:, :-1] @ self.joint_root.times(dense), outer]),
+            np.hstack([-self._following[:, :-1] @ self.uneliminated_root.times(dense), outer]),
         )
         signs = np.ones(directions.shape[1])
         signs[len(signs) - elimination.removed.shape[1] :] = -1
-        pulled = self._information_times(self.root.times(directions), 0 * signs)
-        smooth, roots = self.root.gradient(pulled * signs, directions)
+        product = self._information_times(self.root.times(directions), 0 * signs)
+        smooth, roots = self.root.gradient(product * signs, directions)
 
-        slopes, inverse = [np.zeros(own.shape) for own in self._roots], elimination.solver.inverse
+        slopes, inverse = [np.zeros(root.shape) for root in self._roots], elimination.solver.inverse
         for (first, second, _, entries), block in zip(
             self._pattern.meetings, self.equations.blocks, strict=True
         ):
@@ -146,26 +158,35 @@ class SparseFactor:
 
     def gradient(self, fitted: "SparseFactor | None" = None) -> tuple[Array, Array]:
         fitted = fitted or self
-        pull = self._information_times(fitted.coefficients()[:, None], -np.ones(1))
-        smooth, roots = self.root.gradient(pull, fitted._standardised[:, None])
+        score = self._information_times(fitted.coefficients()[:, None], -np.ones(1))
+        smooth, roots = self.root.gradient(score, fitted._standardised[:, None])
         return smooth + self._determinant_gradient[0], roots + self._determinant_gradient[1]
 
     def degrees_of_freedom(self) -> Array:
         """A sparse term has as many as the slope of ½·log determinant in the log of its root."""
         structure, (smooth, roots) = self.structure, self._determinant_gradient
         columns = np.empty(structure.width)
-        columns[self._columns] = 1 - self.inverse.diagonal() * ~self.joint_root.flat
+        columns[self._columns] = 1 - self.inverse.diagonal() * ~self.uneliminated_root.flat
         for block in structure.sparse_blocks:
             slope = smooth @ structure.penalties[:, block.span.start]
-            columns[block.span] = slope * self.root.deviations[block.span] / block.basis.size
+            columns[block.span] = slope * self.root.sds[block.span] / block.basis.size
         by_effect = np.sum(roots * self.root.roots, axis=2)
-        return np.append(columns, [by_effect[s.group, s.effects].sum() for s in structure.shares])
+        return np.append(
+            columns, [by_effect[s.group, s.effects].sum() for s in structure.random_terms]
+        )
 
-    def uncertainty(self, joint: Array | None = None, final: bool = False) -> SparseCovariance:
+    def uncertainty(
+        self, uneliminated: Array | None = None, final: bool = False
+    ) -> SparseCovariance:
         """If `final`, estimates from random probes take more of them."""
-        elimination, dense = self.elimination, self.joint_root.times(self._dense.standard_root)
-        if joint is not None:
-            dense = np.linalg.cholesky(joint + np.diag(joint.diagonal() * 1e-14 + 1e-300))
+        elimination, dense = (
+            self.elimination,
+            self.uneliminated_root.times(self._dense.standard_root),
+        )
+        if uneliminated is not None:
+            dense = np.linalg.cholesky(
+                uneliminated + np.diag(uneliminated.diagonal() * 1e-14 + 1e-300)
+            )
         added = self._sparse_root(elimination.added)
         added = self._whole(np.zeros((len(dense), added.shape[1])), added)
         solver = elimination.solver

@@ -80,26 +80,28 @@ def _subtract(values: Array, factors: Array, first: Array, others: Array, second
 
 @kernel
 def _combine(basis: Array, weights: Array) -> Array:
-    found = np.zeros((basis.shape[1], weights.shape[1], basis.shape[2]))
-    for row in range(len(found)):
+    combined = np.zeros((basis.shape[1], weights.shape[1], basis.shape[2]))
+    for row in range(len(combined)):
         for step in range(len(basis)):
             for column in range(weights.shape[1]):
                 for lane in range(basis.shape[2]):
-                    found[row, column, lane] += basis[step, row, lane] * weights[step, column, lane]
-    return found
+                    combined[row, column, lane] += (
+                        basis[step, row, lane] * weights[step, column, lane]
+                    )
+    return combined
 
 
 @kernel
 def _entry_products(upper: Triangle, vectors: Array) -> Array:
     """VVᵀ on the entries."""
-    found = np.empty(len(upper.rows))
+    products = np.empty(len(upper.rows))
     for column in range(len(vectors)):
         for entry in range(upper.starts[column], upper.starts[column + 1]):
             row, total = upper.rows[entry], 0.0
             for lane in range(vectors.shape[1]):
                 total += vectors[row, lane] * vectors[column, lane]
-            found[entry] = total
-    return found
+            products[entry] = total
+    return products
 
 
 def _logarithm_slopes(values: Array) -> Array:
@@ -129,21 +131,21 @@ class Iterative:
 
     def solve(self, values: Array) -> Array:
         scaled = values.reshape(len(values), -1) * self._scales[:, None]
-        found = np.hstack(list(in_threads(self._conjugate_gradients, _batches(scaled))))
-        return (found * self._scales[:, None]).reshape(values.shape)
+        solutions = np.hstack(list(in_threads(self._conjugate_gradients, _batches(scaled))))
+        return (solutions * self._scales[:, None]).reshape(values.shape)
 
     def _conjugate_gradients(self, residuals: Array) -> Array:
-        found, directions = np.zeros(residuals.shape), residuals.copy()
+        solutions, directions = np.zeros(residuals.shape), residuals.copy()
         squares = _dots(residuals, residuals)
         limits = _SOLVED**2 * squares
         for _ in range(_MAX_STEPS):
             if not (active := squares > limits).any():
-                return found
+                return solutions
             moved = self._scaled.times(directions)
             if not np.all((curvatures := _dots(directions, moved))[active] > 0):
                 raise np.linalg.LinAlgError("The normal equations are not positive definite.")
             steps = np.where(active, squares, 0) / np.where(active, curvatures, 1)
-            found += steps * directions
+            solutions += steps * directions
             residuals -= steps * moved
             before, squares = squares, _dots(residuals, residuals)
             directions *= np.where(active, squares, 0) / np.where(active, before, 1)
@@ -155,9 +157,9 @@ class Iterative:
 
         def of_batch(batch: Array) -> Array:
             lengths = np.linalg.norm(batch, axis=0)
-            found = _lanczos(self._scaled, batch / lengths)
-            weights = found.vectors[:, 0] / np.sqrt(found.values)
-            return found.combined(weights[:, :, None])[:, 0] * lengths
+            lanczos = _lanczos(self._scaled, batch / lengths)
+            weights = lanczos.vectors[:, 0] / np.sqrt(lanczos.values)
+            return lanczos.combined(weights[:, :, None])[:, 0] * lengths
 
         return np.hstack(list(in_threads(of_batch, _batches(noise)))) * self._scales[:, None]
 
@@ -165,25 +167,27 @@ class Iterative:
         """Each probe's estimate of tr log M, and the sum of their gradients on the entries."""
         size = self._upper.size
         signs = np.random.default_rng(batch).choice([-1.0, 1.0], (size, _LANES))
-        found = _lanczos(self._scaled, signs / size**0.5)
-        firsts = found.vectors[:, 0]
-        traces = size * np.sum(firsts**2 * (np.log(found.values) - found.values + 1), axis=1)
+        lanczos = _lanczos(self._scaled, signs / size**0.5)
+        firsts = lanczos.vectors[:, 0]
+        traces = size * np.sum(firsts**2 * (np.log(lanczos.values) - lanczos.values + 1), axis=1)
         # The gradient of zᵀ·log(M)·z is positive semi-definite, and nearly of low rank.
         values, vectors = np.linalg.eigh(
-            firsts[:, :, None] * _logarithm_slopes(found.values) * firsts[:, None]
+            firsts[:, :, None] * _logarithm_slopes(lanczos.values) * firsts[:, None]
         )
         kept = (values > 1e-9 * values[:, -1:]).any(axis=0)
-        roots = found.combined(vectors[:, :, kept] * np.sqrt(size * values[:, None, kept].clip(0)))
+        roots = lanczos.combined(
+            vectors[:, :, kept] * np.sqrt(size * values[:, None, kept].clip(0))
+        )
         slopes = _entry_products(self._scaled, roots.reshape(size, -1))
         return traces, slopes - _entry_products(self._scaled, signs)
 
     @cached_property
     def _estimates(self) -> tuple[Array, Array]:
-        found: Iterator[tuple[Array, Array]] = in_threads(
+        probed: Iterator[tuple[Array, Array]] = in_threads(
             self._probe, range(self._probes // _LANES)
         )
-        traces, slopes = next(found)
-        for more_traces, more_slopes in found:
+        traces, slopes = next(probed)
+        for more_traces, more_slopes in probed:
             traces, slopes = np.append(traces, more_traces), slopes + more_slopes
         return traces, slopes / self._probes
 

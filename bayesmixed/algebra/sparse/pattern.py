@@ -26,7 +26,7 @@ class Term(NamedTuple):
     prior: SparsePrior | None  # None where the levels are independent
 
     @property
-    def own(self) -> slice:
+    def among_sparse(self) -> slice:
         return slice(self.start, self.start + self.effects * self.levels)
 
     def places(self, codes: Array) -> Array:
@@ -35,7 +35,7 @@ class Term(NamedTuple):
 
     def root(self, root: PriorRoot) -> Array:
         if self.prior is not None:
-            return root.deviations[self.span.start].reshape(1, 1)
+            return root.sds[self.span.start].reshape(1, 1)
         return root.structure.root_of(root.roots, self.group)
 
 
@@ -44,12 +44,12 @@ def sparse_terms(structure: Structure) -> list[Term]:
     terms, start = [], 0
     for smooth in structure.sparse_blocks:
         terms.append(Term(1, smooth.basis.size, start, smooth.span, -1, smooth.sparse_prior))
-        start = terms[-1].own.stop
+        start = terms[-1].among_sparse.stop
     for group in structure.order:
         terms.append(
             Term(*structure.groups[group].shape, start, structure.spans[group], group, None)
         )
-        start = terms[-1].own.stop
+        start = terms[-1].among_sparse.stop
     return terms
 
 
@@ -60,11 +60,11 @@ def sparse_places(structure: Structure) -> Array:
 
 def times_roots(terms: list[Term], roots: list[Array], values: Array) -> Array:
     """A matrix with a row for each sparse coefficient, with each level's rows times its root."""
-    found = np.empty(values.shape)
+    product = np.empty(values.shape)
     for term, root in zip(terms, roots, strict=True):
-        block = root @ values[term.own].reshape(len(root), term.levels * values.shape[1])
-        found[term.own] = block.reshape(found[term.own].shape)
-    return found
+        block = root @ values[term.among_sparse].reshape(len(root), term.levels * values.shape[1])
+        product[term.among_sparse] = block.reshape(product[term.among_sparse].shape)
+    return product
 
 
 def term_rows(columns: Columns) -> list[tuple[Array, Array]]:
@@ -87,7 +87,7 @@ class Pattern:
     def __init__(self, columns: Columns) -> None:
         self.structure = columns.structure
         self.terms, self.places = sparse_terms(self.structure), sparse_places(self.structure)
-        size, codes = len(self.places), [own for own, _ in term_rows(columns)]
+        size, codes = len(self.places), [codes for codes, _ in term_rows(columns)]
         met = []
         for first, second in itertools.combinations_with_replacement(range(len(codes)), 2):
             left, right = self.terms[first], self.terms[second]
@@ -100,20 +100,20 @@ class Pattern:
             met.append((first, second, of_rows, np.maximum(*ends) * size + np.minimum(*ends)))
 
         priors = [
-            sparse.eye_array(own.effects * own.levels)
-            if own.prior is None
-            else own.prior.precision.sparse
-            for own in self.terms
+            sparse.eye_array(term.effects * term.levels)
+            if term.prior is None
+            else term.prior.precision.sparse
+            for term in self.terms
         ]
         prior = Triangle.of(sparse.triu(sparse.block_diag(priors)))
-        wanted = [*(own[-1] for own in met), prior.columns * size + prior.rows]
-        keys, found = np.unique(
-            np.concatenate([own.ravel() for own in wanted]), return_inverse=True
+        wanted = [*(meeting[-1] for meeting in met), prior.columns * size + prior.rows]
+        keys, positions = np.unique(
+            np.concatenate([key.ravel() for key in wanted]), return_inverse=True
         )
-        *entries, of_prior = np.split(found, np.cumsum([own.size for own in wanted])[:-1])
+        *entries, of_prior = np.split(positions, np.cumsum([key.size for key in wanted])[:-1])
         self.meetings = [
-            Meeting(*own[:-1], places.reshape(own[-1].shape))
-            for own, places in zip(met, entries, strict=True)
+            Meeting(*meeting[:-1], places.reshape(meeting[-1].shape))
+            for meeting, places in zip(met, entries, strict=True)
         ]
         starts = np.searchsorted(keys, np.arange(size + 1) * size)
         self.prior = Triangle(starts, keys % size, np.bincount(of_prior, prior.values, len(keys)))

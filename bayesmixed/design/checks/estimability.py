@@ -56,8 +56,8 @@ class _Relations(NamedTuple):
         for smooth in self.columns.smooths:
             # Beyond its range a curved trend goes straight on, by design and unlike its alias.
             if smooth.trend_degree > 1:
-                own = np.abs(self.coefficients[self.columns.terms == smooth.term])
-                involved = own.max(axis=0) > self.tolerances
+                sizes = np.abs(self.coefficients[self.columns.terms == smooth.term])
+                involved = sizes.max(axis=0) > self.tolerances
                 broken &= ~np.outer(smooth.is_beyond(smooth.inputs(evaluator)), involved)
         return broken
 
@@ -70,13 +70,13 @@ class Estimability:
 
     def undetermined(self, frame: pd.DataFrame, with_effects: bool = True) -> dict[str, Array]:
         """By the term at fault, marks for the complete rows that the fit cannot determine."""
-        found = self.predictor.unknown_levels(Evaluator(frame, dict(self.learnt)))
-        known = ~any_marks(found, len(frame))
+        marks_by_term = self.predictor.unknown_levels(Evaluator(frame, dict(self.learnt)))
+        known = ~any_marks(marks_by_term, len(frame))
         evaluator = Evaluator(frame[known], dict(self.learnt))
 
         def add(term: str, marks: Array) -> None:
             if marks.any():
-                found.setdefault(term, np.zeros(len(frame), dtype=bool))[known] |= marks
+                marks_by_term.setdefault(term, np.zeros(len(frame), dtype=bool))[known] |= marks
 
         for smooth in self.predictor.smooths:
             if smooth.known_at:
@@ -86,7 +86,7 @@ class Estimability:
             if with_effects or not relations.group:
                 for term, marks in zip(relations.terms, relations.broken(evaluator).T, strict=True):
                     add(f"({term} | {relations.group})" if relations.group else str(term), marks)
-        return found
+        return marks_by_term
 
 
 def any_marks(marks: dict[str, Array], count: int) -> Array:
@@ -98,20 +98,20 @@ def find_estimability(
 ) -> Estimability:
     """From the fitted rows."""
     evaluator = Evaluator(frame, dict(learnt))
-    found = []
+    sets = []
     for columns, group in column_sets(predictor, evaluator):
         in_turn = bool(group) or seeks_all_aliases(
             columns.parametric, len(columns.terms), weights, trials
         )
-        found.append(_relations(columns, group, evaluator, weights, in_turn))
-    return Estimability(predictor, learnt, tuple(relations for relations in found if relations))
+        sets.append(_relations(columns, group, evaluator, weights, in_turn))
+    return Estimability(predictor, learnt, tuple(relations for relations in sets if relations))
 
 
 def estimability_from(
     predictor: Predictor, evaluator: Evaluator, factors: Sequence[Array], count: int
 ) -> Estimability:
     """From the triangular factor of each of the `column_sets` over so many rows."""
-    found = []
+    sets = []
     for (columns, group), factor in zip(column_sets(predictor, evaluator), factors, strict=True):
         if factor.shape != (len(columns.terms),) * 2:
             raise ValueError("A triangular factor does not suit its columns.")
@@ -119,11 +119,11 @@ def estimability_from(
             coefficients = _null_vectors(factor, kept, in_turn=True)
             # No one row's misfit exceeds the root of all rows' squares.
             sizes, misfits = (
-                np.linalg.norm(own, axis=0) for own in (factor[1:, ~kept], factor @ coefficients)
+                np.linalg.norm(part, axis=0) for part in (factor[1:, ~kept], factor @ coefficients)
             )
             tolerances = 1e-5 * sizes + 10 * count**0.5 * misfits
-            found.append(_Relations(columns, coefficients, tolerances, columns.terms[~kept], group))
-    return Estimability(predictor, evaluator.learnt, tuple(found))
+            sets.append(_Relations(columns, coefficients, tolerances, columns.terms[~kept], group))
+    return Estimability(predictor, evaluator.learnt, tuple(sets))
 
 
 def column_sets(predictor: Predictor, evaluator: Evaluator) -> Iterator[tuple[_Columns, str]]:

@@ -25,8 +25,8 @@ def warn_of_unidentified(design: Design) -> None:
     for predictor in range(len(design.structure.predictors)):
         rows = design.rows_of(predictor)
         factors = [
-            _Effects(s.name, s.own, rows.codes[s.group], rows.covariates[s.group][s.effects])
-            for s in design.structure.shares_of(predictor)
+            _Effects(s.name, s.grouping, rows.codes[s.group], rows.covariates[s.group][s.effects])
+            for s in design.structure.random_terms_of(predictor)
         ]
         free = design.structure.unpenalised & (design.structure.owners == predictor)
         for effects in factors:

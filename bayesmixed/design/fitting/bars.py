@@ -24,7 +24,7 @@ MAX_EFFECTS = 40
 class _Bar(NamedTuple):
     columns: Parametric | Smooth
     effects: list[str]
-    deviations: list[str]
+    sds: list[str]
     correlated: int  # so many of the first effects are
     transform: Array
     spreads: Array
@@ -53,17 +53,17 @@ def _parametric_bar(name: str, bar: EffectsSpec, evaluator: Evaluator) -> _Bar:
         transform, spreads = standardise(parametric.columns, factor, intercept)
     else:
         transform, spreads = np.eye(len(labels)), np.linalg.norm(factor, axis=0)
-    labels = deviations = [*labels, *bar.scaled]
+    labels = sds = [*labels, *bar.scaled]
     if bar.covariance == "identity" and len(labels) > 1:
         if bar.scaled and bar.terms:
             raise FormulaError(
                 f"The scalings of {name} have no unit, so they cannot share a variance."
             )
-        deviations = [" + ".join(labels)] * len(labels)
+        sds = [" + ".join(labels)] * len(labels)
         spreads = np.full(len(spreads), np.linalg.norm(spreads) / np.sqrt(len(labels)))
     transform = block_diag(transform, np.eye(len(bar.scaled)))
     spreads = np.append(spreads, np.ones(len(bar.scaled)))
-    return _Bar(parametric, labels, deviations, len(labels) * bar.correlated, transform, spreads)
+    return _Bar(parametric, labels, sds, len(labels) * bar.correlated, transform, spreads)
 
 
 def _curve_bar(smooth: Smooth) -> _Bar:
@@ -73,8 +73,8 @@ def _curve_bar(smooth: Smooth) -> _Bar:
     degrees = range(1, free - len(level) + 1)
     trends = [f"trend({label})" + f"[{degree}]" * (len(degrees) > 1) for degree in degrees]
     labels = [f"{label}[{index + 1}]" for index in range(size)]
-    deviations = level + trends + [label] * (size - free)
-    return _Bar(smooth, labels, deviations, free, np.eye(size), np.ones(size))
+    sds = level + trends + [label] * (size - free)
+    return _Bar(smooth, labels, sds, free, np.eye(size), np.ones(size))
 
 
 def _blocks(bars: list[_Bar]) -> Array:
@@ -91,9 +91,9 @@ def _blocks(bars: list[_Bar]) -> Array:
         blocks += [first + index * (index >= count) for index in range(len(bar.effects))]
         if isinstance(bar.columns, Smooth) and not bar.columns.spec.by:
             trends += range(first, first + count)
-    numbers, deviations = np.array(blocks), [label for bar in bars for label in bar.deviations]
-    if "Intercept" in deviations:  # unless it shares its variance, and so its label
-        joined = np.r_[np.flatnonzero(numbers == numbers[deviations.index("Intercept")]), trends]
+    numbers, sds = np.array(blocks), [label for bar in bars for label in bar.sds]
+    if "Intercept" in sds:  # unless it shares its variance, and so its label
+        joined = np.r_[np.flatnonzero(numbers == numbers[sds.index("Intercept")]), trends]
         numbers[joined.astype(int)] = joined.min()
     return numbers
 
@@ -123,7 +123,7 @@ def fit_grouping(spec: GroupSpec, smooths: list[str], evaluator: Evaluator) -> G
     has_curves = any(bar.curve and not bar.curve.by for bar in specs)
     if has_curves and not any(() in bar.terms for bar in specs):
         specs.insert(0, EffectsSpec(((),), (), "diagonal"))  # a free curve has its own level
-    bars = [own for bar in specs for own in _bars(spec.name, bar, evaluator)]
+    bars = [built for bar in specs for built in _bars(spec.name, bar, evaluator)]
     effects = [effect for bar in bars for effect in bar.effects]
     _check_width(spec.name, len(effects))
     if repeated := [effect for effect in dict.fromkeys(effects) if effects.count(effect) > 1]:
@@ -138,7 +138,7 @@ def fit_grouping(spec: GroupSpec, smooths: list[str], evaluator: Evaluator) -> G
         levels,
         tuple(bar.columns for bar in bars),
         tuple(effects),
-        tuple(label for bar in bars for label in bar.deviations),
+        tuple(label for bar in bars for label in bar.sds),
         _blocks(bars),
         np.array([effect not in smooths for effect in effects]),
         block_diag(*(bar.transform for bar in bars)),

@@ -47,10 +47,10 @@ def fit_columns(
     """
     weights = evaluator.fitted_weights
     parametric = fit_parametric(formula.terms, evaluator)
-    whole = [own for spec in formula.smooths for own in fitted if own.term == spec.label]
+    whole = [smooth for spec in formula.smooths for smooth in fitted if smooth.term == spec.label]
     for spec in formula.smooths:
         check_by(spec, formula, evaluator)
-    check_cells(len(weights), len(parametric.columns) + sum(own.basis.free for own in whole))
+    check_cells(len(weights), len(parametric.columns) + sum(smooth.basis.free for smooth in whole))
 
     # Earlier columns win. A smooth keeps its trend, so `x` beside `s(x)` gives way, and a plain
     # curve comes before those that vary it. Indicators come first: trends that are centred level
@@ -71,7 +71,7 @@ def fit_columns(
         return np.hstack([matrix[:, leading], *trends, matrix[:, trailing]])
 
     factor = evaluator.factor_of(
-        lambda own: in_rank(parametric.matrix(own), [whole[i].trend_matrix(own) for i in order]),
+        lambda part: in_rank(parametric.matrix(part), [whole[i].trend_matrix(part) for i in order]),
         ranked := in_rank(matrix, trends),
     )
     independent = independent_columns(

@@ -19,7 +19,7 @@ def surroundings_of(
     spec: SmoothSpec, formula: Formula, evaluator: Evaluator, supplied: Supplied
 ) -> Surroundings:
     curves = [other.covariates for other in formula.smooths if other.by == spec.by]
-    covered = [spec.covariates[own.places] in curves for own in margins_of(spec)]
+    covered = [spec.covariates[margin.places] in curves for margin in margins_of(spec)]
     has_main_effect = spec.by is not None and (
         any(len(term) == 1 and _spans(term[0], spec.by, evaluator) for term in formula.terms)
         or any(has_intercepts_of(group, spec.by, evaluator) for group in formula.groups)
@@ -48,7 +48,9 @@ def has_intercepts_of(group: GroupSpec, by: Expression, evaluator: Evaluator) ->
     has_intercept = any(() in bar.terms or (bar.curve and not bar.curve.by) for bar in group.bars)
     if not (has_intercept and evaluator.is_factor(by)):
         return False
-    codes = [pd.factorize(own)[0] for own in (group_labels(group, evaluator), evaluator.labels(by))]
+    codes = [
+        pd.factorize(labels)[0] for labels in (group_labels(group, evaluator), evaluator.labels(by))
+    ]
     return np.array_equal(*codes)
 
 
@@ -60,7 +62,9 @@ def check_by(spec: SmoothSpec, formula: Formula, evaluator: Evaluator) -> None:
     elif (
         spec.by.kind == "column"
         and getattr(evaluator.labels(spec.by).dtype, "ordered", False)
-        and any((own.covariates, own.by) == (spec.covariates, None) for own in formula.smooths)
+        and any(
+            (smooth.covariates, smooth.by) == (spec.covariates, None) for smooth in formula.smooths
+        )
     ):
         name = spec.by.label
         warn(

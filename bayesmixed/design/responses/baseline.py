@@ -68,7 +68,7 @@ def with_baseline(
     formula = _with_finite_logs(formula, scale.timeline, response, evaluator)
     formula = _with_centred_multipliers(formula, response, evaluator)
     heaps = [
-        term for own in scale.heaps for term in _heap(formula, scale, own, response, evaluator)
+        term for heap in scale.heaps for term in _heap(formula, scale, heap, response, evaluator)
     ]
     added = [*heaps, *_missing_multipliers(formula, scale.timeline, evaluator)]
     terms = ((), *added, *filter(None, formula.terms))
@@ -115,7 +115,9 @@ def _with_curve(formula: Formula, scale: TimeScale, events: Events) -> Formula:
 def earliest_time(timeline: Timeline) -> float:
     """A time just after the hazard's beginning, and before all later moments."""
     onset = max(timeline.origin, timeline.starts[0])
-    return (onset + min((own for own in timeline.moments if own > onset), default=onset + 1)) / 2
+    return (
+        onset + min((moment for moment in timeline.moments if moment > onset), default=onset + 1)
+    ) / 2
 
 
 def _with_finite_logs(
@@ -176,7 +178,9 @@ def _heap(
     label = f"I({clock.label} == {timeline.ends[interval]:.7g})"
     above, below = call(label, "greater", clock, low), call(label, "less", clock, high)
     indicator = call(label, "ifelse", call(label, "logical_and", above, below), 1, 0)
-    strata = [own.by for own in _curves_of_time(formula) if own.by and evaluator.is_factor(own.by)]
+    strata = [
+        spec.by for spec in _curves_of_time(formula) if spec.by and evaluator.is_factor(spec.by)
+    ]
     if not strata:
         return [(indicator,)]
     is_there = np.isnan(response.lower) & (timeline.interval_of(response.y) == interval)
@@ -218,7 +222,7 @@ def _missing_multipliers(
             product = (product[:, :, None] * values[:, None]).reshape(len(moments), -1)
         return np.nan_to_num(product)
 
-    present = [term for term in formula.terms if all(is_of_time(own, clock) for own in term)]
+    present = [term for term in formula.terms if all(is_of_time(factor, clock) for factor in term)]
     trends = [
         spec.covariates
         for spec in _baseline_curves(formula)

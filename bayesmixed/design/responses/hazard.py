@@ -66,10 +66,12 @@ def _curves_in_time(
     first = response.y[np.isnan(response.lower)].min()
     first = min(max(first, earliest_time(timeline)), timeline.moments[0])
     for spec, around in specs:
-        expressions = [own for own in (*spec.covariates, spec.by) if own]
-        names = sorted({name for own in expressions for name in own.columns} - {clock})
-        for own in expressions:
-            evaluator.labels(own)  # scale() and its like learn from the rows themselves
+        expressions = [part for part in (*spec.covariates, spec.by) if part]
+        names = sorted(
+            {name for expression in expressions for name in expression.columns} - {clock}
+        )
+        for covariate in expressions:
+            evaluator.labels(covariate)  # scale() and its like learn from the rows themselves
         codes = np.zeros(len(response.y), dtype=int)
         if names:
             codes = evaluator.frame.groupby(names, sort=False, observed=True).ngroup().to_numpy()

@@ -51,7 +51,7 @@ def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
     new, sources, stages = [], [], []
     for source, column in enumerate(columns):
         if fixed.constant[source] and len(labels) < count:
-            for label, way in zip(labels, _end_shares(count), strict=True):
+            for label, way in zip(labels, _end_weights(count), strict=True):
                 new.append(Column(label, "threshold", ((way, 0),), -1.0))
             sources += [source, source]
             stages += [count, count + 1]  # of no one stage
@@ -77,13 +77,13 @@ def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
     return Fixed(Parametric(tuple(new), levels), transform, constant)
 
 
-def _end_shares(count: int) -> tuple[Expression, Expression]:
-    """The shares of the first and of the last threshold in each of so many equidistant ones."""
+def _end_weights(count: int) -> tuple[Expression, Expression]:
+    """The fractions of the first and of the last threshold in each of so many equidistant ones."""
 
     def call(function: str, left: Expression | int, right: Expression | int) -> Expression:
         parts = [
-            own if isinstance(own, Expression) else Expression(str(own), "constant", own)
-            for own in (left, right)
+            side if isinstance(side, Expression) else Expression(str(side), "constant", side)
+            for side in (left, right)
         ]
         label = f"{function}({parts[0].label}, {parts[1].label})"
         return Expression(label, "call", function, (*parts,))

@@ -70,7 +70,7 @@ def scored_response(design: Design) -> Scored:
     if response.kind != "call" or not family.is_continuous or not response.columns:
         return as_written
     covariates = covariate_columns(design.structure.formulas)
-    name = min(response.columns, key=lambda own: own in covariates)
+    name = min(response.columns, key=lambda column: column in covariates)
     evaluator = design.evaluator()
     if evaluator.is_factor(column := Expression(name, "column", name)):
         return as_written
@@ -111,11 +111,11 @@ def _slopes(expression: Expression, name: str, evaluator: Evaluator) -> Array:
         return flat + 1
     first, *others = expression.arguments
     if expression.calls("ifelse"):
-        yes, no = (_slopes(own, name, evaluator) for own in others)
+        yes, no = (_slopes(branch, name, evaluator) for branch in others)
         return np.where(evaluator.numbers(first) != 0, yes, no)
     if expression.calls(*_PARTIALS) and len(others) == 1:
         partials = _PARTIALS[expression.value](*map(evaluator.numbers, expression.arguments))
-        both = (_slopes(own, name, evaluator) for own in expression.arguments)
+        both = (_slopes(argument, name, evaluator) for argument in expression.arguments)
         return sum((np.where(b == 0, 0, a * b) for a, b in zip(partials, both, strict=True)), flat)
     if not expression.calls(*_DERIVATIVES, "scale") or evaluator.is_factor(first):
         return flat

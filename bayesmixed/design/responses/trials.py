@@ -34,7 +34,8 @@ def without_trials(expression: Expression, frame: pd.DataFrame) -> Array:
 
 
 def is_proportion(response: Expression, family: Family, evaluator: Evaluator) -> bool:
-    """Whether the response is a share of successes, whose trials are then the weights, as in R."""
+    """Whether the response is a fraction of successes, whose trials are then the weights, as in
+    R."""
     if family.support != "binary" or response.calls("cbind") or evaluator.is_factor(response):
         return False
     values = evaluator.numbers(response)

@@ -80,7 +80,7 @@ class Expectation(MarginalLikelihood):
         modes, spread = self.centres(point, loadings[self.largest])
         root, shifts = factor.standard_root[width:, width:], spread.shifts(self.rule.nodes)
         volume = np.log(root.diagonal()).sum() + spread.log_volume.sum()
-        summings = [indicators(codes, len(modes), own) for own in loadings[self.largest]]
+        summings = [indicators(codes, len(modes), loading) for loading in loadings[self.largest]]
         covariance = spread.inverse.transpose(0, 2, 1) @ spread.inverse
 
         def by_factor(values: Array) -> dict[int, Array]:
@@ -89,13 +89,13 @@ class Expectation(MarginalLikelihood):
 
         def place(span: slice) -> _Effects:
             changes = self.draws.nodes[span, 0] @ root.T
-            drawn = point.standardised[width : structure.joint_size] + changes
+            drawn = point.standardised[width : structure.uneliminated_size] + changes
             # A cluster's mode makes way for the other factors, to first order.
             pushes = weighted(
                 point.terms.node_weight, self._added(by_factor(changes), loadings, len(drawn))
             )
-            pulls = np.array([own @ pushes.T for own in summings])
-            centres = modes - np.einsum("iab,bim->mia", covariance, pulls)
+            scores = np.array([summing @ pushes.T for summing in summings])
+            centres = modes - np.einsum("iab,bim->mia", covariance, scores)
             nodes = (centres + shifts[:, None]).reshape(len(shifts), -1, modes.shape[1])
             logs = self.draws.log_weights[span, 0] - np.sum(drawn**2, axis=1) / 2 + volume
             return _Effects(by_factor(drawn), logs, nodes)
@@ -105,8 +105,8 @@ class Expectation(MarginalLikelihood):
     def _added(self, smaller: dict[int, Array], loadings: list[Array], count: int) -> Array:
         """Draws by rows: the smaller factors' part of the predictor."""
         codes, added = self.design.rows.codes, np.zeros((count, len(self.design.rows.offset)))
-        for group, own in smaller.items():
-            added += np.einsum("an,man->mn", loadings[group], own[:, :, codes[group]])
+        for group, effects in smaller.items():
+            added += np.einsum("an,man->mn", loadings[group], effects[:, :, codes[group]])
         return added
 
     def _average(
@@ -123,11 +123,11 @@ class Expectation(MarginalLikelihood):
         )
         predictor = design.rows.offset + columns.matrix @ coefficients
         predictor = predictor + self._added(effects.smaller, loadings, draws)
-        own = loadings[self.largest]
+        of_largest = loadings[self.largest]
         nodes = Nodes(
             self.clusters.repeated(draws),
             predictor.reshape(draws, -1, count).transpose(1, 0, 2).reshape(-1, draws * count),
-            np.tile(own.reshape(len(own), -1, count), draws),
+            np.tile(of_largest.reshape(len(of_largest), -1, count), draws),
             theta.family,
             effects.nodes,
         )
@@ -140,7 +140,9 @@ class Expectation(MarginalLikelihood):
             return np.moveaxis(values.reshape(*values.shape[:-1], draws, count) * weights, -2, 0)
 
         scores = by_draw(sums.by_predictor).reshape(draws, -1)
-        by_loadings = {self.largest: by_draw(sums.by_loadings).sum(axis=0).reshape(own.shape)}
+        by_loadings = {
+            self.largest: by_draw(sums.by_loadings).sum(axis=0).reshape(of_largest.shape)
+        }
         for group, values in effects.smaller.items():
             by_loadings[group] = np.einsum(
                 "mn,man->an", scores, values[:, :, design.rows.codes[group]]

@@ -25,7 +25,7 @@ from bayesmixed.likelihood.search.maximise import Search, highest_peak, in_coord
 from bayesmixed.likelihood.search.optimise import TOLERANCE, assess
 from bayesmixed.progress import ticker
 
-_SMALL = 0.1  # a deviation's coordinate, from which zero is tried
+_SMALL = 0.1  # an sd's coordinate, from which zero is tried
 
 
 def em_step(likelihood: GaussianLikelihood, theta: Theta, gradient: Theta) -> Theta:
@@ -41,9 +41,9 @@ def em_step(likelihood: GaussianLikelihood, theta: Theta, gradient: Theta) -> Th
         moments += np.diag(1e-12 * moments.diagonal() + 1e-100)
         structure.root_of(roots, index)[:] = np.linalg.cholesky(moments)
     family = theta.family * np.sqrt(1 - theta.family * gradient.family / likelihood.total)
-    # Where penalties overlap, each counts a column by its share of the precision.
-    deviations, slopes = structure.diagonal_prior.sds(theta.penalty)
-    counts = (theta.penalty * (slopes / deviations).sum(axis=1)).clip(1e-300)
+    # Where penalties overlap, each counts a column by its fraction of the precision.
+    sds, slopes = structure.diagonal_prior.sds(theta.penalty)
+    counts = (theta.penalty * (slopes / sds).sum(axis=1)).clip(1e-300)
     smooth = theta.penalty * np.sqrt((1 - theta.penalty * gradient.penalty / counts).clip(1e-4))
     return Theta.joined(family, smooth, roots)
 

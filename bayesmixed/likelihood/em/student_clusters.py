@@ -58,18 +58,20 @@ def _distances(working: Design, mode: Mode, restricted: bool) -> Array:
     if not restricted:
         factor = Factor(factor.equations, factor.root.holding(structure.unpenalised), factor.scale)
     given = working.columns(mode.coefficients)
-    own, codes = given.covariates[largest], given.codes[largest]
+    covariates, codes = given.covariates[largest], given.codes[largest]
     shared = mode.coefficients.copy()
     shared[structure.spans[largest]] = 0
     residuals = working.y - working.rows.offset - given.times(shared)
     columns = given.linearised(mode.coefficients)
-    columns = replace(columns, covariates=tuple(z * (z is not own) for z in columns.covariates))
+    columns = replace(
+        columns, covariates=tuple(z * (z is not covariates) for z in columns.covariates)
+    )
     leverage = Covariance.of(factor).of_rows(columns)[0, 0]
 
     assert factor.equations.clusters is not None
-    pulls = cluster_sums(codes, codes.max() + 1, own, mode.weights, residuals[None])[:, 0]
+    scores = cluster_sums(codes, codes.max() + 1, covariates, mode.weights, residuals[None])[:, 0]
     moments = factor.equations.clusters.project(np.pad(factor.covariance, (0, 1))) * factor.scale**2
-    explained = np.einsum("abi,abi->i", factor.cluster_parts[2], moments + pulls[:, None] * pulls)
+    explained = np.einsum("abi,abi->i", factor.cluster_parts[2], moments + scores[:, None] * scores)
     return np.bincount(codes, mode.weights * (residuals**2 + leverage)) - explained
 
 

@@ -83,7 +83,7 @@ def _likelihood(design: Design, estimate: Estimate) -> tuple[_ByLevel, Array, Ar
     x = coordinates.locate(estimate.theta, nearest=0.0)
     parameters, units = marginal_parameters(coordinates, estimate.coefficients, x)
     if not structure.groups:
-        return lambda own: _of_rows(design, own), parameters, units
+        return lambda moved: _of_rows(design, moved), parameters, units
     count, shape = 1, structure.groups[0].shape
     if estimate.is_integrated:
         count = min(int(_NODES ** (1 / shape[0])), _MOST_POINTS)

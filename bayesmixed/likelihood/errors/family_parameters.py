@@ -17,7 +17,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 
 _STEP = 1e-4
-_LEAST_SHARE = 1e-4  # of the information that is left once the coefficients have taken theirs
+_LEAST_FRACTION = 1e-4  # of the information that is left once the coefficients have taken theirs
 
 
 class FamilyErrors(NamedTuple):
@@ -55,7 +55,7 @@ def family_errors(
         mixed[:, index] = columns.transposed_times((above - below) / (2 * _STEP))
         slopes[:, index] = prior.times(factor.solve(prior.times(mixed[:, index], transpose=True)))
     taken, axes = np.linalg.eigh((mixed @ root).T @ (slopes @ root))
-    return FamilyErrors(root @ axes / np.sqrt(np.abs(1 - taken).clip(_LEAST_SHARE)), slopes)
+    return FamilyErrors(root @ axes / np.sqrt(np.abs(1 - taken).clip(_LEAST_FRACTION)), slopes)
 
 
 def observed_factor(

@@ -70,9 +70,9 @@ def sandwich(
     design, (scores, information) = working.design, of_clusters
     structure, width = design.structure, design.structure.width
     # In standardised coefficients, D is 1 for each penalised column, and a τ of zero is no limit.
-    scales = np.pad(working.deviations, (0, len(information) - width), constant_values=1)
+    scales = np.pad(working.sds, (0, len(information) - width), constant_values=1)
     penalty = np.diag(1.0 * np.pad(~structure.unpenalised, (0, len(information) - width)))
-    leverages = _leverages(working, clustering, scores[:, :width] * working.deviations)
+    leverages = _leverages(working, clustering, scores[:, :width] * working.sds)
     scores = scores * scales
     if kind == "CR3":
         scores[:, :width] = leverages.scores
@@ -88,20 +88,20 @@ def sandwich(
                 f"kind='tutz' needs more clusters than the model's {free:.0f} unpenalised "
                 f"parameters, and there are {count:.0f}. Use kind='CR3'."
             )
-        found = _inverse(spread + penalty) @ spread @ _inverse(spread + penalty)
+        robust = _inverse(spread + penalty) @ spread @ _inverse(spread + penalty)
     else:
-        found = (
+        robust = (
             inverse @ (spread * (count / (count - 1) if kind == "CR1" else 1) + penalty) @ inverse
         )
-    found, inverse = (own * np.outer(scales, scales) for own in (found, inverse))
+    robust, inverse = (part * np.outer(scales, scales) for part in (robust, inverse))
 
     if is_marginal:
         family = slice(width, width + len(estimate.theta.family))
         estimate = replace(
-            estimate, family_covariance=found[family, family], family_cross=found[family, :width]
+            estimate, family_covariance=robust[family, family], family_cross=robust[family, :width]
         )
     elif not structure.has_probability_weights:  # under which the model's errors mean nothing
-        found += _excess(estimate.covariance.of_columns(slice(width)), inverse)
+        robust += _excess(estimate.covariance.of_columns(slice(width)), inverse)
     remark = f"The standard errors are robust ({kind}), over {clustering}."
     if kind == "tutz":
         remark = f"The standard errors are Tutz's, over {clustering}, and need a right model."
@@ -111,12 +111,14 @@ def sandwich(
         remark += " The rows have probability weights, so the likelihood is a pseudo-likelihood."
     # Such a fit's errors over rows give way to those over clusters.
     remarks = [
-        own for own in estimate.remarks if not own.startswith("The standard errors are robust")
+        remark
+        for remark in estimate.remarks
+        if not remark.startswith("The standard errors are robust")
     ]
-    doubts = [own for own in estimate.doubts if not own.startswith("The robust errors")]
+    doubts = [doubt for doubt in estimate.doubts if not doubt.startswith("The robust errors")]
     return replace(
         estimate,
-        covariance=estimate.covariance.with_matrix(found[:width, :width]),
+        covariance=estimate.covariance.with_matrix(robust[:width, :width]),
         is_robust=True,
         covariance_slopes=sandwich_slopes(working, clustering),
         remarks=(*remarks, remark),
@@ -138,7 +140,7 @@ def _excess(whole: Array, given: Array) -> Array:
 
 def _leverages(working: Working, clustering: Clustering, scores: Array) -> _Leverages:
     """For standardised coefficients. In the coordinates in which H is I, Aᵢ is the leverage."""
-    structure, scales = working.design.structure, working.deviations
+    structure, scales = working.design.structure, working.sds
     precision = working.information * np.outer(scales, scales) + np.diag(~structure.unpenalised)
     root, white = covariance_roots(precision)
     whitening, scores = white * scales[:, None], scores @ white
@@ -148,13 +150,13 @@ def _leverages(working: Working, clustering: Clustering, scores: Array) -> _Leve
         for members, blocks in working.informations(clustering):
             repeats = clustering.repeats[members]
             blocks = whitening.T @ blocks @ whitening / repeats[:, None, None]
-            shares = np.sum(reported @ blocks * reported, axis=2)
-            moments += repeats @ shares, repeats @ shares**2
+            fractions = np.sum(reported @ blocks * reported, axis=2)
+            moments += repeats @ fractions, repeats @ fractions**2
             for place in np.flatnonzero(np.einsum("ijj->i", blocks) > _ALONE):
                 values, vectors = np.linalg.eigh(blocks[place])
-                own = vectors[:, values > _ALONE]
-                blocks[place] -= (own * values[values > _ALONE]) @ own.T
-                alone += own @ own.T
+                directions = vectors[:, values > _ALONE]
+                blocks[place] -= (directions * values[values > _ALONE]) @ directions.T
+                alone += directions @ directions.T
             others = np.eye(len(alone)) - blocks
             scores[members] = np.linalg.solve(others, scores[members, :, None])[:, :, 0]
             tick()
@@ -186,7 +188,7 @@ def with_row_sandwich(design: Design, estimate: Estimate) -> Estimate:
 
 
 def sandwich_slopes(working: Working, clustering: Clustering) -> CovarianceSlopes:
-    scales, penalised = working.deviations, ~working.design.structure.unpenalised
+    scales, penalised = working.sds, ~working.design.structure.unpenalised
     precision = working.information * np.outer(scales, scales) + np.diag(penalised)
     white = covariance_roots(precision)[1] * scales[:, None]
     leverages, repeats, others = _largest_leverages(working, clustering, white)

@@ -159,15 +159,15 @@ class _Working:
         return working_equations(self.design, self.estimate.theta, self._system, *at)
 
     def components(self, least: float) -> tuple[Array, Components]:
-        """Roots with deviations of at least so many times the noise in an average level's mean, and
+        """Roots with sds of at least so many times the noise in an average level's mean, and
         the components there."""
         roots, components = self.estimate.theta.roots.copy(), []
         noises = Coordinates(self.design).units_at(self.parameters)[1]
         for index in self.groups:
             group, root = self.structure.groups[index], self.structure.root_of(roots, index)
             units = noises[index, group.ties][:, None]
-            axes, deviations, _ = np.linalg.svd(root / units)
-            root[:], basis = (lower_root(units * axes * deviations.clip(k)) for k in (least, 1))
+            axes, sds, _ = np.linalg.svd(root / units)
+            root[:], basis = (lower_root(units * axes * sds.clip(k)) for k in (least, 1))
             components += [(index, basis[:, np.equal(group.ties, k)]) for k in group.leaders]
             components += [(index, basis[:, [i]] + basis[:, [j]]) for i, j in group.pairs]
         return roots, components
@@ -176,7 +176,7 @@ class _Working:
         self, equations: AnyEquations, roots: Array, components: Components, noise: float = 1.0
     ) -> tuple[Array, Array]:
         """The dense columns' covariance, and the slopes of ½·log det in the components. `noise`
-        multiplies the deviations of the mean's smooths."""
+        multiplies the sds of the mean's smooths."""
         structure, theta = self.structure, self.estimate.theta
         smooth = theta.penalty * np.where(structure.sd_owners == 0, noise, 1)
         root = PriorRoot.of(structure, theta.replace(penalty=smooth, roots=roots))
@@ -185,8 +185,8 @@ class _Working:
         factor, width = factorise(equations, root, scale), len(structure.dense_columns)
         by_roots, slopes = factor.gradient()[1] if components else roots, []
         for group, part in components:
-            own, by_own = (structure.root_of(each, group) for each in (roots, by_roots))
-            slopes.append(np.vdot(by_own.T @ part, np.linalg.solve(own, part)) / 2)
+            of_group, by_root = (structure.root_of(each, group) for each in (roots, by_roots))
+            slopes.append(np.vdot(by_root.T @ part, np.linalg.solve(of_group, part)) / 2)
         return factor.covariance[:width, :width], np.array(slopes)
 
     def dispersions(self) -> Iterator[tuple[Array, Array]]:
@@ -195,7 +195,9 @@ class _Working:
         design, structure, family = self.design, self.structure, self.design.family
         if self.is_scaled or family.has_categories:
             return
-        constant = np.flatnonzero([own.kind != "probability" for own in design.parameters])
+        constant = np.flatnonzero(
+            [parameter.kind != "probability" for parameter in design.parameters]
+        )
         owners = range(1, len(structure.predictors))
         modelled = [k for k in owners if family.parameter_of(k).kind == "positive"]
         marks = np.isin(structure.owners[structure.dense_columns], modelled)
@@ -258,8 +260,8 @@ def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | 
     of_effects, of_rows = [], []
     for group, part in components:
         moved = roots.copy()
-        own = structure.root_of(moved, group)
-        own[:] = lower_root(np.hstack([own, _STEP**0.5 * part]))
+        root = structure.root_of(moved, group)
+        root[:] = lower_root(np.hstack([root, _STEP**0.5 * part]))
         of_effects.append(slopes(0.0, working.solved(equations, moved, components)))
     for logs, changes in dispersions:
         parameters = working.parameters * np.exp(_STEP * logs)
@@ -269,17 +271,17 @@ def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | 
         of_rows.append(slopes(2 * of_noise, solved))
 
     effects = _whitening(
-        np.array([own[2] for own in of_effects]).reshape(len(gradient), len(gradient))
+        np.array([slope[2] for slope in of_effects]).reshape(len(gradient), len(gradient))
     )
     if working.is_scaled:
         # Multiplying all variances has the information (n − p)/2, part of which the effects take.
         error = max(freedom / 2 - np.sum((effects @ gradient) ** 2), _LEAST_INFORMATION) ** -0.5
         of_rows.append((error, error * covariance, error * gradient))
     # The components follow an error in the dispersions as far as they can make up for it.
-    shared = np.array([own[2] for own in of_rows]).reshape(len(of_rows), len(gradient))
+    shared = np.array([slope[2] for slope in of_rows]).reshape(len(of_rows), len(gradient))
     mixing = linalg.block_diag(effects, np.eye(len(of_rows)))
     mixing[len(effects) :, : len(effects)] = -shared @ effects.T @ effects
-    scales, by_direction, _ = (np.array(own) for own in zip(*of_effects, *of_rows, strict=True))
+    scales, by_direction, _ = (np.array(part) for part in zip(*of_effects, *of_rows, strict=True))
     scales, by_direction = mixing @ scales, np.tensordot(mixing, by_direction, 1)
 
     bias = np.zeros(len(scales))

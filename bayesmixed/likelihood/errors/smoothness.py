@@ -47,13 +47,16 @@ def smoothness_excess(structure: Structure, theta: Theta, gram: Array) -> Array:
         left = others.left_over()[places]
         following = -others.covariance @ gram[:-1, places]
         following[places] = np.eye(len(places))
-        own = structure.sds_of(smooth)
-        given = structure.penalties_at(theta.penalty)[own, smooth.penalised], theta.penalty[own]
+        marks_of_sds = structure.sds_of(smooth)
+        given = (
+            structure.penalties_at(theta.penalty)[marks_of_sds, smooth.penalised],
+            theta.penalty[marks_of_sds],
+        )
         excess += following @ _of_term(left[:, places], left[:, -1], *given) @ following.T
     return excess
 
 
-def _of_term(information: Array, score: Array, penalties: Array, deviations: Array) -> Array:
+def _of_term(information: Array, score: Array, penalties: Array, sds: Array) -> Array:
     """`score` is that at coefficients of zero."""
     excess, prior = np.zeros(information.shape), DiagonalPrior.of(penalties)
     for index, strengths in enumerate(penalties):
@@ -65,8 +68,8 @@ def _of_term(information: Array, score: Array, penalties: Array, deviations: Arr
             > 0
         ):
             continue
-        unit, trials = largest**-0.5, np.tile(deviations, (len(_GRID), 1))
-        trials[:, index] = unit * np.abs(np.sinh(np.arcsinh(deviations[index] / unit) + _GRID))
+        unit, trials = largest**-0.5, np.tile(sds, (len(_GRID), 1))
+        trials[:, index] = unit * np.abs(np.sinh(np.arcsinh(sds[index] / unit) + _GRID))
         scales = np.array([prior.sds(trial)[0] for trial in trials])
         scales = scales[:, :, None] * scales[:, None]
         precisions = information * scales + np.eye(len(score))

@@ -62,14 +62,14 @@ def variance_tests(
 
 def _information(null: Factor, tested: Array) -> tuple[Array, Array]:
     """The tested columns' information and score, with the null model integrated out."""
-    if tested[0] < len(null.joint):
+    if tested[0] < len(null.uneliminated):
         return null.information_about(tested), null.score(tested)
     clusters = null.equations.clusters
     assert clusters is not None
     cross = clusters.dense_cross()[0] * null.scale
-    own = np.diag(clusters.information.ravel() * null.scale)
-    information = own - cross[:, :-1] @ null.covariance @ cross[:, :-1].T
-    return information, cross @ np.append(-null.joint, 1)
+    diagonal = np.diag(clusters.information.ravel() * null.scale)
+    information = diagonal - cross[:, :-1] @ null.covariance @ cross[:, :-1].T
+    return information, cross @ np.append(-null.uneliminated, 1)
 
 
 def _test(

@@ -19,7 +19,7 @@ from bayesmixed.design.clusters import Clustering
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.em.student_clusters import variance_inflation, weighted_design
 from bayesmixed.likelihood.objectives.conditional import mode_of_effects
-from bayesmixed.likelihood.objectives.slopes import leverage_of, weight_tilt
+from bayesmixed.likelihood.objectives.slopes import leverage_of, trace_slopes
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.populations.student import StudentClusters
 from bayesmixed.residuals.weights import weighted
@@ -34,7 +34,7 @@ class Working(Protocol):
     def design(self) -> Design: ...
 
     @property
-    def deviations(self) -> Array: ...
+    def sds(self) -> Array: ...
 
     @property
     def information(self) -> Array: ...
@@ -54,23 +54,23 @@ class WorkingClusters:
         columns = design.columns(coefficients).linearised(coefficients)
         terms, part = design.terms(predictor, parameters), estimate.weights_of(design)
         weights, root = getattr(terms, part), PriorRoot.of(structure, estimate.theta)
-        self.deviations = root.deviations
+        self.sds = root.sds
         root = root.holding(np.ones(structure.width, dtype=bool))
         factor = factorise(choose_system(design).equations(columns, weights), root)
 
         self._matrix, self._score = np.asarray(columns.matrix[:]), terms.score
         self._left = self._matrix.copy()
         for column in self._left.T if structure.groups else ():
-            pull = columns.transposed_times(weighted(weights, column))
-            column -= columns.times(root.times(factor.solve(root.times(pull, transpose=True))))
-        self._pulled = weighted(weights, self._left.T).T / inflation
-        self.information = self._matrix.T @ self._pulled
+            score = columns.transposed_times(weighted(weights, column))
+            column -= columns.times(root.times(factor.solve(root.times(score, transpose=True))))
+        self._product = weighted(weights, self._left.T).T / inflation
+        self.information = self._matrix.T @ self._product
         self.information = (self.information + self.information.T) / 2
 
-        self._tilt = np.zeros(len(predictor))
+        self._of_determinant = np.zeros(len(predictor))
         if not design.is_linear:
             leverage = leverage_of(design, uncertainty(factor), columns)
-            self._tilt = weight_tilt(design, predictor, parameters, leverage, part) / 2
+            self._of_determinant = trace_slopes(design, predictor, parameters, leverage, part) / 2
         # The columns that the fitter moved to the top of the marginal likelihood. The others are
         # at their joint mode with the effects. Corrected PQL moves the same columns as ML.
         is_at_top = estimate.is_ml or estimate.is_corrected_pql
@@ -81,9 +81,9 @@ class WorkingClusters:
         """Clusters by columns: the terms of the equations that the fitter solved or, if `marginal`,
         the slopes of Laplace's approximation to each cluster's likelihood."""
         codes = clustering.of_rows(self.design)
-        tilts = indicators(codes, clustering.size, self._tilt) @ self._left
-        own = indicators(codes, clustering.size, self._score) @ self._matrix
-        return np.asarray(own - tilts * (self._outer | marginal))
+        of_determinant = indicators(codes, clustering.size, self._of_determinant) @ self._left
+        scores = indicators(codes, clustering.size, self._score) @ self._matrix
+        return np.asarray(scores - of_determinant * (self._outer | marginal))
 
     def informations(self, clustering: Clustering) -> Iterator[tuple[Array, Array]]:
         """Some clusters at a time, each with its Aᵢ."""
@@ -95,7 +95,7 @@ class WorkingClusters:
             step = max(_CHUNK_CELLS // (width * max(width, size)), 1)
             for members in np.split(alike, range(step, len(alike), step)):
                 rows = order[starts[members, None] + np.arange(size)]
-                blocks = self._matrix[rows].transpose(0, 2, 1) @ self._pulled[rows]
+                blocks = self._matrix[rows].transpose(0, 2, 1) @ self._product[rows]
                 yield members, (blocks + blocks.transpose(0, 2, 1)) / 2
 
 

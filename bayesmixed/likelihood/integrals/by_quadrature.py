@@ -10,7 +10,7 @@ from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.integrals.curvature import joint_curvature
+from bayesmixed.likelihood.integrals.curvature import integrated_curvature
 from bayesmixed.likelihood.integrals.protocol import Evaluation, WithEffects
 from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
 from bayesmixed.likelihood.quadrature.likelihood import Quadrature
@@ -43,19 +43,19 @@ class ByQuadrature:
         modes = self._designs.then(partial(EffectsMode, coefficients, theta.family, theta.roots))
         equations = summed(modes.then(_equations), structure, lasting=False)
         without = np.pad(coefficients, (0, structure.size - len(coefficients)))
-        found = modes.whole(lambda mode: mode.point.coefficients, without)
+        with_effects = modes.whole(lambda mode: mode.point.coefficients, without)
         factor = factorise(equations, PriorRoot.of(structure, theta))
         whole = uncertainty(factor, covariance + directions @ directions.T)
-        return WithEffects(found, whole, freedom(factor))
+        return WithEffects(with_effects, whole, freedom(factor))
 
 
 def _sums(
     coefficients: Array, theta: Theta, with_curvature: bool, quadrature: Quadrature
 ) -> tuple[float, Array, Array, Array]:
     design, integrated = quadrature.design, quadrature(coefficients, theta)
-    curvature = joint_curvature(design, theta, integrated) if with_curvature else np.empty(0)
+    curvature = integrated_curvature(design, theta, integrated) if with_curvature else np.empty(0)
     value = -(integrated.logs.sum() + design.base_measure)
-    return value, -integrated.by_joint, curvature, -integrated.by_theta.values
+    return value, -integrated.by_uneliminated, curvature, -integrated.by_theta.values
 
 
 def _equations(mode: EffectsMode) -> Equations:

@@ -39,7 +39,7 @@ class _Scores(NamedTuple):
     of_others: Any = None  # in the smaller factors' effects, if there are any; sparse
 
 
-def joint_curvature(design: Design, theta: Theta, integrated: Integrated) -> Array:
+def integrated_curvature(design: Design, theta: Theta, integrated: Integrated) -> Array:
     """In all coefficients but the largest factor's."""
     if design.structure.predictor_map.computed:
         return _with_computed_covariates(design, theta, integrated)
@@ -59,21 +59,21 @@ def joint_curvature(design: Design, theta: Theta, integrated: Integrated) -> Arr
         weights = weights * ~(is_missed & (weights[0, 0] < 0))
     root = clusters_root(structure, theta.roots)
     gaussian = Factor(build_equations(columns, weights), root).gram[:-1, :-1]
-    pulled, inverse = weighted(weights, loadings), np.linalg.inv(precisions())
+    product, inverse = weighted(weights, loadings), np.linalg.inv(precisions())
 
     def cluster_scores() -> Iterator[_Scores]:
         for span, scores in _scores(integrated):
             slopes = cluster_sums(codes, clusters, scores, ones, loadings)
             slopes -= nodes.effects[span].transpose(0, 2, 1)
             steps = np.einsum("iab,kbi->aki", inverse, slopes)
-            left = scores - np.einsum("an,akn->kn", pulled, steps[:, :, codes])
+            left = scores - np.einsum("an,akn->kn", product, steps[:, :, codes])
             yield _Scores(
                 span,
-                np.vstack([_of_matrix(columns, own) for own in left]),
+                np.vstack([_of_matrix(columns, at_node) for at_node in left]),
                 _of_others(columns, left),
             )
 
-    return gaussian - _variance(cluster_scores(), integrated.shares)
+    return gaussian - _variance(cluster_scores(), integrated.probabilities)
 
 
 def _with_computed_covariates(design: Design, theta: Theta, integrated: Integrated) -> Array:
@@ -83,7 +83,9 @@ def _with_computed_covariates(design: Design, theta: Theta, integrated: Integrat
 
     def columns_at(node: int) -> Columns:
         effects = root @ nodes.effects[node].T
-        return integrated.columns.linearised(np.append(np.zeros(structure.joint_size), effects))
+        return integrated.columns.linearised(
+            np.append(np.zeros(structure.uneliminated_size), effects)
+        )
 
     expected = np.zeros((structure.width, structure.width))
     for span, blocks in _weighted_curvatures(integrated):
@@ -97,14 +99,14 @@ def _with_computed_covariates(design: Design, theta: Theta, integrated: Integrat
         )
         for span, scores in _scores(integrated)
     )
-    return expected - _variance(cluster_scores, integrated.shares)
+    return expected - _variance(cluster_scores, integrated.probabilities)
 
 
 def _weighted_curvatures(integrated: Integrated) -> Iterator[tuple[slice, Array]]:
     """Predictors by predictors by nodes by rows, times the nodes' posterior chances."""
     for span in integrated.nodes.spans:
         blocks = finite(integrated.nodes.terms(span).curvature, 0)
-        chances = integrated.shares[span][:, integrated.nodes.clusters.codes]
+        chances = integrated.probabilities[span][:, integrated.nodes.clusters.codes]
         yield span, blocks.reshape(*blocks.shape[:2], *chances.shape) * chances
 
 
@@ -112,7 +114,7 @@ def _scores(integrated: Integrated) -> Iterator[tuple[slice, Array]]:
     """Nodes by the rows of all predictors. A node without a chance may have any, so gets none."""
     nodes = integrated.nodes
     for span in nodes.spans:
-        is_possible = integrated.shares[span][:, nodes.clusters.codes] != 0
+        is_possible = integrated.probabilities[span][:, nodes.clusters.codes] != 0
         scores = finite(nodes.terms(span).score, 0).reshape(-1, *is_possible.shape) * is_possible
         yield span, np.ascontiguousarray(scores.transpose(1, 0, 2)).reshape(len(is_possible), -1)
 
@@ -135,7 +137,7 @@ def _of_others(columns: Columns, values: Array) -> Any:
     places = np.vstack([structure.places_of(g, columns.codes[g]) for g in smaller])
     entries = np.vstack([columns.covariates[g] for g in smaller])[:, None] * values
     clusters, places = np.broadcast_arrays(clusters, places[:, None] - structure.width)
-    shape = count * levels, structure.joint_size - structure.width
+    shape = count * levels, structure.uneliminated_size - structure.width
     return sparse.csr_array((entries.ravel(), (clusters.ravel(), places.ravel())), shape)
 
 
@@ -147,7 +149,7 @@ def _variance(chunks: Iterator[_Scores], chances: Array) -> Array:
         weights = chances[span].ravel()
         averaging = indicators(np.arange(len(weights)) % clusters, clusters, weights)
         parts = [part for part in parts if part is not None]
-        squares = squares + _products(parts, [sparse.diags_array(weights) @ own for own in parts])
+        squares = squares + _products(parts, [sparse.diags_array(weights) @ part for part in parts])
         means = [mean + averaging @ part for mean, part in zip(means, parts, strict=False)]
     return squares - _products(means, means)
 

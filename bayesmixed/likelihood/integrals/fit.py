@@ -28,7 +28,7 @@ from bayesmixed.likelihood.record import Estimate, IntegrationError
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
 from bayesmixed.likelihood.search.optimise import TOLERANCE
-from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.likelihood.search.singularities import without_singularities
 from bayesmixed.progress import ticker
 
 _AIM = 0.01  # of the quadrature's error, in standard errors
@@ -105,7 +105,7 @@ def fit_integrated(
 
 def _by_laplace(design: Design) -> tuple[Theta, Array]:
     """REML's coefficients sit at their mode, which keeps the approximation from false peaks."""
-    search = maximise(without_spikes(make_objective(design, True, None)), rough=True)
+    search = maximise(without_singularities(make_objective(design, True, None)), rough=True)
     return search.theta, search.objective.mode(search.theta).coefficients
 
 
@@ -130,13 +130,13 @@ def refined(design: Design, theta: Theta, coefficients: Array, directions: Array
     columns = np.ones(width, dtype=bool)
     newton, best, _ = _Search(coordinates, theta, coefficients, columns, leave).maximise(None)
     (origin, basis), point = newton.remainder[:2], best.point
-    theta, joint = coordinates.theta(point.x), origin + basis @ point.coefficients
+    theta, uneliminated = coordinates.theta(point.x), origin + basis @ point.coefficients
     moves, of_others = np.split(best.directions, [len(point.coefficients)])
     moves, count = basis[:width] @ moves, len(theta.family)
     return Refined(
         theta,
-        joint,
-        newton.integral(joint, theta),
+        uneliminated,
+        newton.integral(uneliminated, theta),
         moves,
         best.covariance[:count, :count],
         of_others[:count] @ moves.T,
@@ -192,7 +192,7 @@ def suits_quadrature(design: Design, columns: Array) -> bool:
     if not (_takes_quadrature(design) and columns.all()):
         return False
     *smaller, largest = (structure.groups[group] for group in structure.order)
-    if structure.joint_size - structure.width > _FEW_EFFECTS:
+    if structure.uneliminated_size - structure.width > _FEW_EFFECTS:
         return False
     if not _takes_propagation(design):
         return Scheme.for_largest(structure, None).is_affordable
@@ -238,8 +238,10 @@ class _Search:
         is_integrated = structure.penalties[:, ~self.columns].any(axis=1) & np.isnan(structure.held)
         free = ~remainder.coordinates
         free[slice(*self.coordinates.cuts[:2])] = is_integrated
-        joint = self.coefficients[: structure.joint_size]
-        given = np.append(joint[: structure.width][self.columns], joint[structure.width :])
+        uneliminated = self.coefficients[: structure.uneliminated_size]
+        given = np.append(
+            uneliminated[: structure.width][self.columns], uneliminated[structure.width :]
+        )
         start = (given[: len(remainder.origin)] - remainder.origin) @ remainder.basis
         return Newton(integral, remainder, self.coordinates, free), start
 
@@ -275,7 +277,7 @@ class _Search:
     ) -> list[Scheme]:
         """From the first that gives the log-likelihood well at the start. An error in it moves the
         estimates by less, the more clusters share it."""
-        at = self.coefficients[: design.structure.joint_size], self.coordinates.theta(self.x)
+        at = self.coefficients[: design.structure.uneliminated_size], self.coordinates.theta(self.x)
 
         @cache
         def value(scheme: Scheme) -> float:

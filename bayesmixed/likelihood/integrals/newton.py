@@ -44,8 +44,10 @@ class Maximum(NamedTuple):
 
     def shift(self, gradient: Array) -> float:
         """How many standard errors it would move, at most, under this much more gradient."""
-        own = gradient[: len(self.point.coefficients)]
-        squared = own @ self.factor.covariance @ own + np.sum((gradient @ self.directions) ** 2)
+        of_coefficients = gradient[: len(self.point.coefficients)]
+        squared = of_coefficients @ self.factor.covariance @ of_coefficients + np.sum(
+            (gradient @ self.directions) ** 2
+        )
         return float(np.sqrt(squared))
 
 
@@ -70,13 +72,13 @@ class Newton:
     def point(self, coefficients: Array, x: Array, integral: Integral | None = None) -> Point:
         origin, basis = self.remainder[:2]
         theta = self.coordinates.theta(x)
-        found = (integral or self.integral)(origin + basis @ coefficients, theta)
-        by_x = self.coordinates.gradient(x, theta, found.by_theta)[self.free]
-        gradient = np.append(found.by_coefficients @ basis, by_x)
-        curvature = basis.T @ found.curvature @ basis
-        if not np.isfinite(found.value + gradient.sum() + curvature.sum()):
+        evaluation = (integral or self.integral)(origin + basis @ coefficients, theta)
+        by_x = self.coordinates.gradient(x, theta, evaluation.by_theta)[self.free]
+        gradient = np.append(evaluation.by_coefficients @ basis, by_x)
+        curvature = basis.T @ evaluation.curvature @ basis
+        if not np.isfinite(evaluation.value + gradient.sum() + curvature.sum()):
             raise np.linalg.LinAlgError("The integrated likelihood is not finite here.")
-        return Point(coefficients, x, found.value, gradient, (curvature + curvature.T) / 2)
+        return Point(coefficients, x, evaluation.value, gradient, (curvature + curvature.T) / 2)
 
     def maximise(self, coefficients: Array, x: Array, tick: Callable[[], None]) -> Maximum:
         point, damping, last = self.point(coefficients, x), 1.0, np.zeros(1)
@@ -141,13 +143,11 @@ class Newton:
         self._corrections = slopes[:size]
         hessian[:size, size:] = hessian[size:, :size].T
         hessian = (hessian + hessian.T) / 2
-        # Along a deviation's coordinate, D is about a multiple of log cosh.
-        is_deviation = (self.free >= self.coordinates.cuts[0]) & (
-            self.free < self.coordinates.cuts[2]
-        )
+        # Along an sd's coordinate, D is about a multiple of log cosh.
+        is_sd = (self.free >= self.coordinates.cuts[0]) & (self.free < self.coordinates.cuts[2])
         middles = np.clip(point.x[self.free] + steps[size:] / 2, -100, 100)
         bends = np.zeros(count)
-        bends[size:] = np.where(is_deviation, 2 * slopes[size:] / np.sinh(2 * middles), 0)
+        bends[size:] = np.where(is_sd, 2 * slopes[size:] / np.sinh(2 * middles), 0)
         bends = np.nan_to_num(bends).clip(-size, 0)
         return _Model(point.gradient + slopes - bends * steps / 2, hessian, bends)
 
@@ -164,7 +164,7 @@ class Newton:
     def _step(self, point: Point, model: _Model) -> tuple[Array, float]:
         """In β and φ, with what it should gain."""
         size, (factor, slopes, values, vectors) = self.size, self._profile(point, model)
-        alone = factor.joint - point.coefficients * self.remainder.penalised
+        alone = factor.uneliminated - point.coefficients * self.remainder.penalised
         gradient = (model.gradient[size:] + model.hessian[size:, :size] @ alone) * self.units
         lengths = -(gradient @ vectors) / np.maximum(np.abs(values), FLAT)
         gain = -lengths @ (gradient @ vectors) + alone @ model.hessian[:size, :size] @ alone
@@ -198,7 +198,7 @@ class Newton:
         root, covariance = inverses(values, vectors, self.units)
         loglik = -point.value - (fitted.penalty + integrated.log_determinant) / 2
         # The last step's own prior may differ a little from this one.
-        alone = fitted.joint - point.coefficients * self.remainder.penalised
+        alone = fitted.uneliminated - point.coefficients * self.remainder.penalised
         loglik -= self._gradient(point) @ alone + alone @ point.curvature @ alone / 2
         point = point._replace(coefficients=point.coefficients + alone)
         return Maximum(

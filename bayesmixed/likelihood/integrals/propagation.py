@@ -19,7 +19,7 @@ from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.algebra.sparse.factor import SparseFactor
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.integrals.protocol import Evaluation, WithEffects
 from bayesmixed.likelihood.integrals.sites import (
@@ -68,8 +68,10 @@ class _Marginals(NamedTuple):
 def random_predictors(design: Design, columns: Array) -> list[int]:
     """Those with anything to integrate out, if the marked columns are not."""
     structure = design.structure
-    found = {share.predictor for share in structure.shares} | set(structure.owners[~columns])
-    return sorted(found | {0} if design.banded_blocks else found)
+    predictors = {term.predictor for term in structure.random_terms} | set(
+        structure.owners[~columns]
+    )
+    return sorted(predictors | {0} if design.banded_blocks else predictors)
 
 
 class Propagation:
@@ -81,7 +83,7 @@ class Propagation:
         self.design, self.columns = design, columns
         self.groups = list(range(len(design.structure.groups)))
         self._predictors = random_predictors(design, columns)
-        parts = {own.name: getattr(design, own.name) for own in fields(Design)}
+        parts = {part.name: getattr(design, part.name) for part in fields(Design)}
         self._sites = [_laplace_sites(design, coefficients, theta)]
         self._gaussian = _SiteDesign(**parts, sites=self._sites)
         self._exact = LaplaceLikelihood(self._gaussian, False, None, coefficients)
@@ -91,8 +93,8 @@ class Propagation:
         self._rule = normal_rule(self._points(start), len(self._predictors))
 
     def _points(self, marginals: _Marginals) -> int:
-        deviations = np.einsum("kkn->kn", marginals.covariance).max(axis=1) ** 0.5
-        widest = np.inf if self.design.family.is_multimodal else deviations.max()
+        sds = np.einsum("kkn->kn", marginals.covariance).max(axis=1) ** 0.5
+        widest = np.inf if self.design.family.is_multimodal else sds.max()
         return _POINTS[len(self._predictors)][np.searchsorted([0.3, 0.8], widest)]
 
     def __call__(self, coefficients: Array, theta: Theta) -> Evaluation:
@@ -116,22 +118,20 @@ class Propagation:
         root = PriorRoot.of(structure, theta)
         factor, places = factorise(state.equations, root), np.flatnonzero(self.columns)
         # The effects follow the coefficients by their regression on them.
-        pulls = np.zeros((directions.shape[1], structure.size))
+        scores = np.zeros((directions.shape[1], structure.size))
         errors = np.sqrt(covariance.diagonal().clip(1e-300))[:, None]
         scaled = np.linalg.lstsq(covariance / errors / errors.T, directions / errors, rcond=None)[0]
-        pulls[:, places] = (scaled / errors).T
-        moves = [root.times(factor.solve(root.times(own, transpose=True))) for own in pulls]
-        whole = uncertainty(factor, final=True).plus(np.reshape(moves, pulls.shape).T)
+        scores[:, places] = (scaled / errors).T
+        moves = [root.times(factor.solve(root.times(score, transpose=True))) for score in scores]
+        whole = uncertainty(factor, final=True).plus(np.reshape(moves, scores.shape).T)
         error = factor.error if isinstance(factor, SparseFactor) else 0.0
         return WithEffects(state.point.coefficients, whole, freedom(factor), error)
 
     def _root(self, theta: Theta) -> PriorRoot:
         """The columns that are not integrated out have no prior here."""
         root = PriorRoot.of(self.design.structure, theta)
-        deviations = np.where(self.columns, 1.0, root.deviations)
-        return replace(
-            root, deviations=deviations, slopes=root.slopes * ~self.columns, flat=self.columns
-        )
+        sds = np.where(self.columns, 1.0, root.sds)
+        return replace(root, sds=sds, slopes=root.slopes * ~self.columns, flat=self.columns)
 
     def _marginals(self, coefficients: Array, theta: Theta) -> _Marginals:
         design, root = self._gaussian, self._root(theta)
@@ -155,9 +155,9 @@ class Propagation:
     def _tilted(self, marginals: _Marginals, theta: Theta) -> Tilted:
         """This also centres the sites at the means."""
         self._sites[-1] = sites = self._sites[-1].around(marginals.means)
-        own = self._predictors
-        roots = np.zeros((len(marginals.means), len(own), len(self.design.y)))
-        roots[own] = _roots(marginals.covariance[np.ix_(own, own)])
+        random = self._predictors
+        roots = np.zeros((len(marginals.means), len(random), len(self.design.y)))
+        roots[random] = _roots(marginals.covariance[np.ix_(random, random)])
         return tilted_moments(self.design, theta.family, sites, roots, self._rule)
 
     def _settled(self, coefficients: Array, theta: Theta) -> tuple[State, Tilted]:

@@ -58,8 +58,8 @@ class Remainder(NamedTuple):
         return cls(
             np.pad(start[: structure.width], (0, effects)),
             linalg.block_diag(directions, np.eye(effects)),
-            lambda own: PriorRoot(
-                narrowed, np.ones(count), slopes, own.roots, np.ones(count, bool)
+            lambda theta: PriorRoot(
+                narrowed, np.ones(count), slopes, theta.roots, np.ones(count, bool)
             ),
             np.arange(count + effects) >= count,
             np.pad(of_parameters, (0, effects)),
@@ -85,9 +85,9 @@ class Remainder(NamedTuple):
         """The coordinates x, with the prior's at their best under this quadratic."""
 
         def moved(values: Array) -> Array:
-            found = x.copy()
-            found[self.coordinates] = values
-            return found
+            whole = x.copy()
+            whole[self.coordinates] = values
+            return whole
 
         def function(values: Array) -> tuple[float, Array]:
             theta = coordinates.theta(whole := moved(values))

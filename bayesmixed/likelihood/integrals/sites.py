@@ -18,7 +18,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Outcomes
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.likelihood.quadrature.integrator import CHUNK_CELLS, finite
 
 _MOST_SHRINKAGE = 0.9  # of a variance, in one update
@@ -50,7 +50,7 @@ class SiteTerms:
         self.curvature = self.safe_curvature = self.weight = weights * sites.curvature
         self.parameter_gradient = np.zeros((constants, len(weights)))
 
-    def own_determinant(self, part: str) -> float:
+    def series_determinant(self, part: str) -> float:
         return 0.0
 
 

@@ -25,7 +25,7 @@ class Point(NamedTuple):
     predictor: Array
     terms: Any  # from `Design.terms`
     value: float  # the negative log-density of the data and the standardised coefficients
-    pull: Array  # the gradient in the coefficients of the data's and `NormalPrior`'s log-density
+    score: Array  # the gradient in the coefficients of the data's and `NormalPrior`'s log-density
 
     @property
     def working_rows(self) -> tuple[Array, Array]:
@@ -62,9 +62,9 @@ def conditional_mode(
         terms = design.terms(predictor, parameters)
         value = standardised @ root.precision_times(standardised) / 2
         value -= terms.log_density.sum() + design.base_measure
-        pull = columns.transposed_times(terms.score)
-        value = with_prior(prior, unconstrained, value, pull)
-        return Point(standardised, coefficients, predictor, terms, value, pull)
+        score = columns.transposed_times(terms.score)
+        value = with_prior(prior, unconstrained, value, score)
+        return Point(standardised, coefficients, predictor, terms, value, score)
 
     def curvature_at(point: Point) -> AnyFactor:
         try:
@@ -81,12 +81,12 @@ def conditional_mode(
     return point, columns, factor
 
 
-def with_prior(prior: NormalPrior | None, coefficients: Array, value: float, pull: Array) -> float:
+def with_prior(prior: NormalPrior | None, coefficients: Array, value: float, score: Array) -> float:
     """The value with the prior's part, which is added to the pull too."""
     if prior is None:
         return value
     distance = prior.matrix @ coefficients[: prior.matrix.shape[1]] - prior.target
-    pull[: prior.matrix.shape[1]] -= distance @ prior.matrix
+    score[: prior.matrix.shape[1]] -= distance @ prior.matrix
     return value + distance @ distance / 2
 
 
@@ -105,7 +105,7 @@ def newton(
         point, last = point_at(start), np.inf
         for _ in range(_MAX_STEPS):
             factor = curvature_at(point)
-            slope = root.times(point.pull, transpose=True)
+            slope = root.times(point.score, transpose=True)
             slope -= root.precision_times(point.standardised)
             slope[: structure.width][held] = 0
             step = factor.solve(slope)
@@ -135,6 +135,6 @@ def mode_of_effects(
 ) -> tuple[Point, Columns, AnyFactor]:
     """Of all factors, from this standardised start, given the matrix's coefficients."""
     held = np.ones(len(coefficients), dtype=bool)
-    root = replace(PriorRoot.of(design.structure, theta), deviations=1.0 * held)
+    root = replace(PriorRoot.of(design.structure, theta), sds=1.0 * held)
     first = np.append(coefficients, start)
     return conditional_mode(design, root, theta.family, None, held, first, system)

@@ -1,4 +1,4 @@
-"""One piece of the rows, with its clusters' effects at their mode given all else."""
+"""One partition of the rows, with its clusters' effects at their mode given all else."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ class EffectsMode:
 
     def __init__(
         self,
-        joint: Array,
+        uneliminated: Array,
         parameters: Array,
         roots: Array,
         design: Design,
@@ -28,19 +28,19 @@ class EffectsMode:
         """`start` is for the standardised effects."""
         self.design, self.parameters, structure = design, parameters, design.structure
         self.root, self._equations = clusters_root(structure, roots), dict[str, Equations]()
-        coefficients = np.pad(joint, (0, structure.size - len(joint)))
+        coefficients = np.pad(uneliminated, (0, structure.size - len(uneliminated)))
         self.columns = design.columns(coefficients)
         standardised = 0 * coefficients
         predictor = design.rows.offset + self.columns.times(coefficients)
         if structure.groups:
-            found = _clusters_alone(design, self.columns, predictor, parameters, roots, start)
-            standardised[len(joint) :], coefficients[len(joint) :] = found[:2]
-            predictor, terms, value = found[2:5]
+            point = _clusters_alone(design, self.columns, predictor, parameters, roots, start)
+            standardised[len(uneliminated) :], coefficients[len(uneliminated) :] = point[:2]
+            predictor, terms, value = point[2:5]
         else:
             terms = design.terms(predictor, parameters)
             value = -terms.log_density.sum() - design.base_measure
-        pull = self.columns.transposed_times(terms.score)
-        self.point = Point(standardised, coefficients, predictor, terms, value, pull)
+        score = self.columns.transposed_times(terms.score)
+        self.point = Point(standardised, coefficients, predictor, terms, value, score)
 
     def equations(self, part: str) -> Equations:
         """With this part of the terms as the weights."""
@@ -49,7 +49,7 @@ class EffectsMode:
         return self._equations[part]
 
     def factor(self, part: str) -> Factor:
-        """It holds the joint coefficients."""
+        """It holds the uneliminated coefficients."""
         return Factor(self.equations(part), self.root)
 
 
@@ -61,20 +61,20 @@ def _clusters_alone(
     roots: Array,
     start: Array | None,
 ) -> Point:
-    own, rows = design.structure.order[-1], design.rows
+    largest, rows = design.structure.order[-1], design.rows
     structure = design.structure.narrowed(0)
-    structure = replace(structure, groups=(structure.groups[own],))
+    structure = replace(structure, groups=(structure.groups[largest],))
     rows = rows._replace(
         offset=offset,
         matrix=np.empty((len(offset), 0)),
-        codes=(rows.codes[own],),
-        covariates=(columns.covariates[own],),
+        codes=(rows.codes[largest],),
+        covariates=(columns.covariates[largest],),
     )
     alone = replace(design, structure=structure, rows=rows)
     vars(alone).update(base_measure=design.base_measure, spreads=design.spreads)  # known already
     size = len(structure.groups[0].effects)
     root = PriorRoot.of(
-        structure, Theta.joined(parameters, np.empty(0), roots[[own], :size, :size].copy())
+        structure, Theta.joined(parameters, np.empty(0), roots[[largest], :size, :size].copy())
     )
     start = np.zeros(structure.size) if start is None else start
     return conditional_mode(alone, root, parameters, None, np.empty(0, bool), start)[0]

@@ -22,7 +22,7 @@ from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.residuals.weights import Weights, weighted
 
 
-def residual_deviation(theta: Theta) -> float:
+def residual_sd(theta: Theta) -> float:
     """A working model of known dispersion has no σ of its own."""
     return theta.family[0] if len(theta.family) else 1.0
 
@@ -86,7 +86,7 @@ class GaussianLikelihood:
 
     def factor(self, theta: Theta) -> AnyFactor:
         root = PriorRoot.of(self.design.structure, theta)
-        return factorise(self.equations, root, residual_deviation(theta) ** -2, self.prior)
+        return factorise(self.equations, root, residual_sd(theta) ** -2, self.prior)
 
     def dense_factor(self, theta: Theta) -> Factor:
         """For the fitters that ask for dense equations."""
@@ -111,7 +111,7 @@ class GaussianLikelihood:
         return coefficients
 
     def __call__(self, theta: Theta) -> tuple[float, Theta]:
-        sigma, count = residual_deviation(theta), self.total
+        sigma, count = residual_sd(theta), self.total
         integrated = fitted = self.factor(theta)
         if not self.restricted:
             held = fitted.root.holding(self.design.structure.unpenalised)
@@ -121,14 +121,14 @@ class GaussianLikelihood:
         value -= self.design.base_measure + self.flat_count / 2 * np.log(2 * np.pi)
         smooth, roots = integrated.gradient(fitted)  # type: ignore[arg-type]
 
-        # Scaling σ and every prior deviation by t adds (N − p)·log t and divides the squares by
+        # Scaling σ and every prior sd by t adds (N − p)·log t and divides the squares by
         # t², which leaves the slope in σ as the remainder.
         slope = count - self.flat_count - squares
         slope -= smooth @ (theta.penalty * self.design.structure.are_sds) + np.vdot(
             roots, theta.roots
         )
         if self.prior is not None:
-            residual = np.append(-fitted.joint, 1.0)
+            residual = np.append(-fitted.uneliminated, 1.0)
             slope += residual @ self.prior @ residual - self.design.structure.unpenalised.sum()
             slope += np.vdot(fitted.covariance, self.prior[:-1, :-1])
         return value, Theta.joined(np.full(len(theta.family), slope / sigma), smooth, roots)

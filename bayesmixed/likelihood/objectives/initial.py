@@ -10,13 +10,15 @@ from bayesmixed.residuals.weights import as_blocks
 def initial_family(design: Design) -> Array:
     if design.guess is not None:
         return design.guess.theta.family
-    return np.array([guide.start for guide in design.guides])
+    return np.array([initial.start for initial in design.starting_values])
 
 
 def off_plateaus(design: Design, parameters: Array) -> Array:
     """Without heavy tails or overdispersion, ν and α run to infinity, and without further zeros zi
     runs to zero. These are the nearest values from which the likelihood can lead back."""
-    floors, ceilings = np.reshape([(own.floor, own.ceiling) for own in design.guides], (-1, 2)).T
+    floors, ceilings = np.reshape(
+        [(initial.floor, initial.ceiling) for initial in design.starting_values], (-1, 2)
+    ).T
     return np.clip(parameters, floors, ceilings)
 
 
@@ -39,10 +41,10 @@ def _noises_at_start(design: Design) -> Array:
     if design.family.modelled:
         matrix = initial_coefficients(design)[: design.structure.width]
         return noises_at(design, design.rows.offset + design.rows.matrix @ matrix, parameters)
-    found = design.partitions(with_terms=False).gather(
+    parts = design.partitions(with_terms=False).gather(
         lambda part: _information(part, part.rows.offset + centre, parameters)
     )
-    return _noises(design, np.sum(found, axis=0))
+    return _noises(design, np.sum(parts, axis=0))
 
 
 def noises_at(design: Design, predictor: Array, parameters: Array) -> Array:

@@ -38,7 +38,7 @@ from bayesmixed.likelihood.objectives.initial import initial_coefficients
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.likelihood.objectives.slopes import (
     AtMode,
-    determinant_tilt,
+    determinant_gradient,
     with_moving_mode,
 )
 from bayesmixed.residuals.weights import weighted
@@ -128,7 +128,7 @@ class LaplaceLikelihood:
         equations = self.system.equations(state.columns, terms.weight)
         return factorise(equations, root, prior=self.gram), terms.weight
 
-    def joint_covariance(self, theta: Theta) -> Array:
+    def uneliminated_covariance(self, theta: Theta) -> Array:
         """Given the variances, with the outer coefficients' part from the curvature of F itself.
 
         The working model's curvature lacks that of the determinant, which matters where clusters
@@ -140,8 +140,10 @@ class LaplaceLikelihood:
             return factor.covariance
         whitening = np.linalg.cholesky(self._outer_covariance(factor))
         places = factor.places(outer)
-        own = factor.inverse[np.ix_(places, places)]
-        following = np.linalg.solve(own, factor.inverse[places]).T  # each one's slopes on these
+        of_outer = factor.inverse[np.ix_(places, places)]
+        following = np.linalg.solve(
+            of_outer, factor.inverse[places]
+        ).T  # each one's slopes on these
         slopes = []
         for direction in _HESSIAN_STEP * np.hstack([whitening, -whitening]).T:
             moved = state.point.standardised.copy()
@@ -154,16 +156,16 @@ class LaplaceLikelihood:
         if not values[0] > 0:
             raise np.linalg.LinAlgError("The coefficients are not at a maximum.")
         directions = whitening @ vectors / np.sqrt(values)
-        slopes_on_outer = factor.joint_root.times(following)
+        slopes_on_outer = factor.uneliminated_root.times(following)
         return (
             factor.covariance
-            + slopes_on_outer @ (directions @ directions.T - own) @ slopes_on_outer.T
+            + slopes_on_outer @ (directions @ directions.T - of_outer) @ slopes_on_outer.T
         )
 
     def _outer_slope(self, root: PriorRoot, state: State) -> Array:
         """The gradient of F in the standardised outer coefficients."""
-        own = state.point.standardised[: self.structure.width] * ~root.flat
-        return root.deviations[self.outer] * state.slope + own[self.outer]
+        of_prior = state.point.standardised[: self.structure.width] * ~root.flat
+        return root.sds[self.outer] * state.slope + of_prior[self.outer]
 
     def profile(self, theta: Theta) -> State:
         root = PriorRoot.of(self.structure, theta)
@@ -176,20 +178,20 @@ class LaplaceLikelihood:
     def _guess(self, root: PriorRoot, theta: Theta) -> tuple[Array, Array]:
         """Solve the best state's quadratic model at the new variances."""
         if self.best is None:
-            deviations = np.maximum(root.deviations, 1e-50)
+            sds = np.maximum(root.sds, 1e-50)
             start = np.zeros(self.structure.size)
-            start[: len(deviations)] = self.start[: len(deviations)] / deviations
+            start[: len(sds)] = self.start[: len(sds)] / sds
             for block in self.structure.sparse_blocks:
                 start[block.span] = 0  # a guess need not keep the constraint
-            if self.outer.any() and not start[: len(deviations)][~root.flat].any():
+            if self.outer.any() and not start[: len(sds)][~root.flat].any():
                 start = self._mean_alone(root, theta, start)
             self.best = self.evaluate(root, theta, start)
         point = self.best.point
         point = point._replace(coefficients=self.predictor_map.unconstrained(point.coefficients))
         factor, target = self._quadratic(self.best._replace(point=point), root)
-        target += point.pull
+        target += point.score
         outer = np.flatnonzero(self.outer)
-        target[outer] -= point.pull[outer] + self.best.slope
+        target[outer] -= point.score[outer] + self.best.slope
         if self.prior is not None:
             target += self.prior.curvature_times(point.coefficients)
         start = factor.solve(root.times(target, transpose=True))
@@ -225,8 +227,8 @@ class LaplaceLikelihood:
         """The linear model's mode, with the other predictors held. With all curves zero, so are the
         computed covariates."""
         roots = root.roots.copy()
-        for share in self.structure.shares:
-            roots[share.group, share.effects] *= share.predictor == 0
+        for term in self.structure.random_terms:
+            roots[term.group, term.effects] *= term.predictor == 0
         held, root = self.structure.owners > 0, replace(root, roots=roots)
         return self.conditional(root, theta.family, held, start)[0].standardised
 
@@ -239,10 +241,10 @@ class LaplaceLikelihood:
         covariance = factor.inverse[np.ix_(outer, outer)]
         if not self.of_parameters.any():
             return covariance
-        own = self.of_parameters[self.outer]
+        marks = self.of_parameters[self.outer]
         # As if each of these coefficients had been observed with an error of 1.
-        observed = covariance[np.ix_(own, own)] + np.eye(own.sum())
-        return covariance - covariance[:, own] @ np.linalg.solve(observed, covariance[own])
+        observed = covariance[np.ix_(marks, marks)] + np.eye(marks.sum())
+        return covariance - covariance[:, marks] @ np.linalg.solve(observed, covariance[marks])
 
     def _minimise(self, root: PriorRoot, theta: Theta, start: Array, covariance: Array) -> State:
         outer = np.flatnonzero(self.outer)
@@ -288,20 +290,20 @@ class LaplaceLikelihood:
         integrated = factorise(equations, root.holding(self.not_integrated), prior=self.gram)
 
         at = AtMode(design, point, given, columns, theta.family, self.weights)
-        leverage, tilt = determinant_tilt(at, uncertainty(integrated))
+        leverage, of_determinant = determinant_gradient(at, uncertainty(integrated))
 
         # The inner mode moves too. One solve, the adjoint, accounts for all of that movement.
-        adjoint = inner.solve(inner.root.times(tilt, transpose=True))
+        adjoint = inner.solve(inner.root.times(of_determinant, transpose=True))
         direction = root.times(adjoint)
-        total, pull, family = with_moving_mode(at, leverage, tilt, direction)
+        total, score, family = with_moving_mode(at, leverage, of_determinant, direction)
         self._through_constraints(total, root.times(point.standardised))
-        smooth, roots = self._in_root(root, point, adjoint, total, pull, integrated)
-        determinant = integrated.log_determinant + terms.own_determinant(self.weights)
+        smooth, roots = self._in_root(root, point, adjoint, total, score, integrated)
+        determinant = integrated.log_determinant + terms.series_determinant(self.weights)
         return State(
             point.value + determinant / 2 + self.constant,
             Theta.joined(family, smooth, roots),
             total[: structure.width][self.outer],
-            point._replace(pull=pull),
+            point._replace(score=score),
             columns,
             equations,
         )
@@ -320,7 +322,7 @@ class LaplaceLikelihood:
         point: Point,
         adjoint: Array,
         total: Array,
-        pull: Array,
+        score: Array,
         integrated: AnyFactor,
     ) -> tuple[Array, Array]:
         """F's gradient in τ and in the roots. The prior's part is added to `total` too."""
@@ -328,7 +330,7 @@ class LaplaceLikelihood:
             total -= self.prior.curvature_times(root.times(adjoint))
         parts = (
             root.gradient(total, point.standardised),
-            root.gradient(pull, adjoint),
+            root.gradient(score, adjoint),
             integrated.gradient(),
         )
         smooth, roots = (np.sum(part, axis=0) for part in zip(*parts, strict=True))

@@ -19,7 +19,7 @@ class Mode(NamedTuple):
     factor: AnyFactor
     weights: Array  # the working weights W
     working: Array  # the working response z, offset included
-    pull: Array | None = None  # the data's on the matrix's columns, where the rows lie elsewhere
+    score: Array | None = None  # the data's on the matrix's columns, where the rows lie elsewhere
     before_constraints: tuple[Array, AnyFactor] | None = None  # the first two, if there are any
 
     @property
@@ -55,7 +55,7 @@ class Opening(NamedTuple):
     population: Population = NORMAL
 
 
-class WithFurtherParameters:
+class WithPopulationParameters:
     """A likelihood that is given more of the family's parameters than its own model has. The
     further ones belong to the distribution of the effects, and do not move it."""
 
@@ -73,5 +73,5 @@ class WithFurtherParameters:
     def mode(self, theta: Theta) -> Mode:
         return self._objective.mode(self._own(theta))
 
-    def afresh(self) -> "WithFurtherParameters":
-        return WithFurtherParameters(self._objective.afresh())
+    def afresh(self) -> "WithPopulationParameters":
+        return WithPopulationParameters(self._objective.afresh())

@@ -14,7 +14,7 @@ from bayesmixed.algebra.uncertainty import row_covariances
 from bayesmixed.common import Array
 from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import STEP
+from bayesmixed.families.row_terms import STEP
 from bayesmixed.likelihood.objectives.conditional import Point
 from bayesmixed.residuals.weights import Directions, weighted
 
@@ -44,11 +44,13 @@ def trace(terms: Any, leverage: Leverage, part: str) -> float:
     """With the named part of the terms as W, and with the terms' determinant."""
     weights = getattr(terms, part)
     if isinstance(leverage, Directions):
-        return np.vdot(leverage.left, weights.times(leverage.right)) + terms.own_determinant(part)
+        return np.vdot(leverage.left, weights.times(leverage.right)) + terms.series_determinant(
+            part
+        )
     return float(np.vdot(leverage, weights))
 
 
-def weight_tilt(
+def trace_slopes(
     design: Design, predictor: Array, parameters: Array, leverage: Leverage, part: str = "weight"
 ) -> Array:
     """The slope of `trace` in each predictor."""
@@ -65,9 +67,9 @@ def _of_independent_rows(
         return np.zeros(len(predictor))
     family, predictors = design.family, predictor.reshape(len(leverage), -1)
     width = design.spread
-    if family.deviation_place is not None:
+    if family.sd_place is not None:
         values = family.all_parameters(parameters, np.exp(predictors[1:]))
-        width = values[family.deviation_place] / np.sqrt(design.outcomes.precision)
+        width = values[family.sd_place] / np.sqrt(design.outcomes.precision)
     slopes = np.empty(predictors.shape)
     for index, direction in enumerate(np.eye(len(predictors))[:, :, None]):
         step = _step(design, part) * (1.0 if index else width)
@@ -111,7 +113,7 @@ class AtMode(NamedTuple):
     part: str  # of the terms, which is W
 
 
-def determinant_tilt(at: AtMode, covariance: AnyCovariance) -> tuple[Leverage, Array]:
+def determinant_gradient(at: AtMode, covariance: AnyCovariance) -> tuple[Leverage, Array]:
     """The rows' leverage, and the half log determinant's slope in the coefficients. It moves with
     W, and through J with any computed covariates and their effects."""
     design, point, given, columns, parameters, part = at
@@ -125,38 +127,38 @@ def determinant_tilt(at: AtMode, covariance: AnyCovariance) -> tuple[Leverage, A
         )
     else:
         leverage = leverage_of(design, covariance, columns)
-    by_predictor = weight_tilt(design, point.predictor, parameters, leverage, part)
-    tilt = columns.transposed_times(by_predictor / 2)
+    by_predictor = trace_slopes(design, point.predictor, parameters, leverage, part)
+    of_determinant = columns.transposed_times(by_predictor / 2)
     if structure.predictor_map.computed:
-        tilt[: structure.width] += given.through_covariates(
+        of_determinant[: structure.width] += given.through_covariates(
             lambda group, effect: weighted(terms.weight, with_effects[group][effect])
         )
         for (group, effect), by_row in structure.predictor_map.jacobian_gradient(
             given.matrix, lambda span: weighted(terms.weight, with_matrix[:, span].T).T
         ):
             by_effect = columns.by_level(group, by_row * given.multipliers[group][effect])
-            structure.effects_of(group, tilt)[effect] += by_effect
-    return leverage, tilt
+            structure.effects_of(group, of_determinant)[effect] += by_effect
+    return leverage, of_determinant
 
 
 def with_moving_mode(
-    at: AtMode, leverage: Leverage, tilt: Array, direction: Array
+    at: AtMode, leverage: Leverage, of_determinant: Array, direction: Array
 ) -> tuple[Array, Array, Array]:
-    """Given Λ times the adjoint: F's slope in the coefficients, the data's pull on them, and F's
+    """Given Λ times the adjoint: F's slope in the coefficients, the data's score in them, and F's
     slope in the family's parameters."""
     design, point, given, columns, parameters, part = at
     structure, terms = design.structure, point.terms
     shift = given.times(direction)
-    pull = point.pull.copy()
-    total = tilt - columns.transposed_times(weighted(terms.curvature, shift))
-    for gradient, effects in ((pull, point.coefficients), (total, direction)):
+    score = point.score.copy()
+    total = of_determinant - columns.transposed_times(weighted(terms.curvature, shift))
+    for gradient, effects in ((score, point.coefficients), (total, direction)):
         gradient[: structure.width] += _through_covariates(given, terms.score, effects)
-    total -= pull
+    total -= score
     by_parameter = parameter_slopes(
         design, point.predictor, parameters, leverage, part, shift=2 * shift
     )
     family = by_parameter / 2 - terms.parameter_gradient.sum(axis=1)
-    return total, pull, family
+    return total, score, family
 
 
 def _through_covariates(given: Columns, score: Array, coefficients: Array) -> Array:

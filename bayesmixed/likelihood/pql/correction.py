@@ -86,19 +86,21 @@ def corrected(design: Design, estimate: Estimate) -> Estimate:
         estimate,
         method=estimate.method.replace("PQL", CORRECTED_PQL),
         coefficients=mode.coefficients,
-        covariance=uncertainty(mode.factor, laplace.joint_covariance(theta), final=True),
+        covariance=uncertainty(mode.factor, laplace.uneliminated_covariance(theta), final=True),
         theta=theta,
         degrees_of_freedom=freedom(mode.factor),
     )
 
 
 def _components(structure: Structure) -> list[Component]:
-    found: list[Component] = []
+    components: list[Component] = []
     for index, group in enumerate(structure.groups):
         for leader in group.leaders:
-            found.append((index, [(k, k) for k, tie in enumerate(group.ties) if tie == leader]))
-        found += [(index, [(i, j), (j, i)]) for i, j in group.pairs]
-    return found
+            components.append(
+                (index, [(k, k) for k, tie in enumerate(group.ties) if tie == leader])
+            )
+        components += [(index, [(i, j), (j, i)]) for i, j in group.pairs]
+    return components
 
 
 def _informations(
@@ -160,5 +162,5 @@ def bias_excess(design: Design, estimate: Estimate) -> Array | None:
         return None
     accurate = fit_integrated(design, True, None, (theta, estimate.coefficients))
     gap = (accurate.coefficients - estimate.coefficients)[dense]
-    theirs, own = (fit.covariance.with_dense_columns(dense) for fit in (accurate, estimate))
-    return theirs + np.outer(gap, gap) - own
+    theirs, ours = (fit.covariance.with_dense_columns(dense) for fit in (accurate, estimate))
+    return theirs + np.outer(gap, gap) - ours

@@ -25,7 +25,7 @@ from bayesmixed.likelihood.pql.working_model import Damping, best_family, workin
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import Rounds, make_objective, maximise
-from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.likelihood.search.singularities import without_singularities
 from bayesmixed.progress import tracked
 
 MAX_ROUNDS = 300
@@ -42,7 +42,7 @@ def _start(design: Design) -> tuple[Theta, Array]:
         and (structure.smooths or structure.free_curves)
     ):
         with contextlib.suppress(np.linalg.LinAlgError):
-            search = maximise(without_spikes(make_objective(design, True, None)))
+            search = maximise(without_singularities(make_objective(design, True, None)))
             return search.theta, search.objective.mode(search.theta).coefficients
     first = coordinates.theta(coordinates.start())
     root, nothing = PriorRoot.of(structure, first), np.zeros(structure.width, dtype=bool)

@@ -35,7 +35,7 @@ def working_design(design: Design, predictor: Array, score: Array, blocks: Weigh
 
 
 class Damping:
-    """The share of each refit to take. A working model knows only the expected curvature, so on
+    """The fraction of each refit to take. A working model knows only the expected curvature, so on
     skewed data its refits can overshoot and swing back for ever."""
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Outcomes
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 
 CHUNK_CELLS = 50_000
 _KEPT_CELLS = 10**7  # beyond this, the nodes are evaluated twice
@@ -35,7 +35,7 @@ class ClusteredRows(NamedTuple):
 
     def repeated(self, times: int) -> "ClusteredRows":
         """One copy after another, each with clusters of its own."""
-        outcomes = Outcomes(*(np.tile(own, times) for own in self.outcomes))
+        outcomes = Outcomes(*(np.tile(part, times) for part in self.outcomes))
         codes = (self.codes + self.size * np.arange(times)[:, None]).ravel()
         return ClusteredRows(
             self.family, outcomes, np.tile(self.weights, times), codes, self.size * times
@@ -46,11 +46,13 @@ class NodeSums(NamedTuple):
     """The slopes are those of the log-likelihood with the nodes held still."""
 
     logs: Array  # of each cluster's likelihood
-    shares: Array  # nodes by clusters
+    probabilities: Array  # nodes by clusters
     by_predictor: Array  # predictors by rows
     by_loadings: Array  # effects by predictors by rows
     by_family: Array  # parameters by rows
-    pulls: Array  # nodes by clusters by effects: the rows' slopes in the effects, times the shares
+    effect_scores: (
+        Array  # nodes by clusters by effects: the rows' slopes in the effects, times the shares
+    )
 
 
 class Nodes:
@@ -103,24 +105,38 @@ class Nodes:
         return np.vstack(list(map(self.by_cluster, densities))) - np.sum(self.effects**2, 2) / 2
 
 
-def node_sums(nodes: Nodes, totals: Array, shares: Array, with_pulls: bool = False) -> NodeSums:
+def node_sums(
+    nodes: Nodes, totals: Array, probabilities: Array, with_effect_scores: bool = False
+) -> NodeSums:
     """Given what `Rule.integrate` gives."""
     codes, spans, effects = nodes.clusters.codes, nodes.spans, nodes.effects
     predictor, loadings, parameters = nodes.predictor, nodes.loadings, nodes.parameters
-    by_family, pulls = np.zeros((len(parameters), len(codes))), np.zeros(effects.shape * with_pulls)
+    by_family, scores = (
+        np.zeros((len(parameters), len(codes))),
+        np.zeros(effects.shape * with_effect_scores),
+    )
     sums = NodeSums(
-        totals, shares, np.zeros(predictor.shape), np.zeros(loadings.shape), by_family, pulls
+        totals,
+        probabilities,
+        np.zeros(predictor.shape),
+        np.zeros(loadings.shape),
+        by_family,
+        scores,
     )
     for span in spans:
-        terms, by_row, share = nodes.terms(span), nodes.by_row(span), shares[span][:, codes]
-        score = finite(terms.score, 0).reshape(len(predictor), *share.shape) * share
+        terms, by_row, fraction = (
+            nodes.terms(span),
+            nodes.by_row(span),
+            probabilities[span][:, codes],
+        )
+        score = finite(terms.score, 0).reshape(len(predictor), *fraction.shape) * fraction
         sums.by_predictor[:] += score.sum(axis=1)
         sums.by_loadings[:] += np.einsum("pkn,akn->apn", score, by_row)
-        of_family = finite(terms.parameter_gradient, 0).reshape(len(parameters), *share.shape)
-        sums.by_family[:] += np.einsum("fkn,kn->fn", of_family, share)
-        if with_pulls:
+        of_family = finite(terms.parameter_gradient, 0).reshape(len(parameters), *fraction.shape)
+        sums.by_family[:] += np.einsum("fkn,kn->fn", of_family, fraction)
+        if with_effect_scores:
             by_node = nodes.by_cluster(np.einsum("apn,pkn->akn", loadings, score))
-            pulls[span] = by_node.reshape(len(loadings), len(share), -1).transpose(1, 2, 0)
+            scores[span] = by_node.reshape(len(loadings), len(fraction), -1).transpose(1, 2, 0)
     return sums
 
 

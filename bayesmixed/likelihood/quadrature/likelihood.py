@@ -25,7 +25,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.conditional import Point
 from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
-from bayesmixed.likelihood.objectives.slopes import parameter_slopes, weight_tilt
+from bayesmixed.likelihood.objectives.slopes import parameter_slopes, trace_slopes
 from bayesmixed.likelihood.quadrature.integrator import ClusteredRows, Nodes, NodeSums, node_sums
 from bayesmixed.likelihood.quadrature.marginal import (
     MarginalLikelihood,
@@ -41,11 +41,11 @@ class Integrated(NamedTuple):
     """Each cluster's log-likelihood up to a constant, and the gradient of their sum."""
 
     logs: Array
-    by_joint: Array
+    by_uneliminated: Array
     by_theta: Theta
     columns: Columns
     nodes: Nodes
-    shares: Array  # the nodes' posterior chances, by clusters
+    probabilities: Array  # the nodes' posterior chances, by clusters
 
 
 class Quadrature:
@@ -57,13 +57,13 @@ class Quadrature:
         self._modes: Array | None = None
         self._first_centres: tuple[Array, Spread] | None = None
 
-    def __call__(self, joint: Array, theta: Theta) -> Integrated:
-        at = joint, theta.family, theta.roots, self.design
+    def __call__(self, uneliminated: Array, theta: Theta) -> Integrated:
+        at = uneliminated, theta.family, theta.roots, self.design
         try:
             mode = EffectsMode(*at, self._modes)
         except np.linalg.LinAlgError:
             mode = EffectsMode(*at)
-        self._modes = mode.point.standardised[len(joint) :]
+        self._modes = mode.point.standardised[len(uneliminated) :]
         loadings = effect_loadings(mode.columns, theta)[self._largest]
         nodes, sums, by_predictor, by_loadings, by_family = self._integrate(
             mode.point, loadings, theta.family
@@ -71,7 +71,7 @@ class Quadrature:
         slopes = through_columns(
             mode.columns, theta, by_predictor, {self._largest: by_loadings}, by_family
         )
-        return Integrated(sums.logs, *slopes, mode.columns, nodes, sums.shares)
+        return Integrated(sums.logs, *slopes, mode.columns, nodes, sums.probabilities)
 
     @cached_property
     def _follows(self) -> Array:
@@ -115,25 +115,28 @@ class Quadrature:
             effects,
         )
         integrals = rule.integrate(nodes.log_integrand() + spread.log_volume)
-        found = node_sums(nodes, *integrals, with_pulls=rule.is_adapted)
-        by_predictor, by_loadings = found.by_predictor.ravel(), found.by_loadings.reshape(size, -1)
-        by_family = found.by_family.sum(axis=1)
+        summed = node_sums(nodes, *integrals, with_effect_scores=rule.is_adapted)
+        by_predictor, by_loadings = (
+            summed.by_predictor.ravel(),
+            summed.by_loadings.reshape(size, -1),
+        )
+        by_family = summed.by_family.sum(axis=1)
         if not rule.is_adapted:
-            return nodes, found, by_predictor, by_loadings, by_family
+            return nodes, summed, by_predictor, by_loadings, by_family
 
         # What moving the nodes would bring.
-        pulls = found.pulls - found.shares[:, :, None] * effects
-        by_mode = pulls.sum(axis=0) * self._follows[:, None]
-        moments = rule.nodes.transpose(1, 2, 0) @ pulls.transpose(1, 0, 2)
+        scores = summed.effect_scores - summed.probabilities[:, :, None] * effects
+        by_mode = scores.sum(axis=0) * self._follows[:, None]
+        moments = rule.nodes.transpose(1, 2, 0) @ scores.transpose(1, 0, 2)
         by_factor = np.eye(size) + moments @ inverse.transpose(0, 2, 1)
 
         # Through the curvature, by the derivative of Cholesky's factorisation.
         symmetric = np.tril(by_factor) + np.tril(by_factor, -1).transpose(0, 2, 1)
         by_curvature = -inverse.transpose(0, 2, 1) @ symmetric @ inverse / 2
         by_curvature *= self._follows[:, None, None]
-        pulled = np.einsum("nab,bn->an", by_curvature[codes], loadings)
-        by_weight = products(loadings, pulled, len(terms.weight))
-        through_weight = weight_tilt(design, point.predictor, family, by_weight, "node_weight")
+        product = np.einsum("nab,bn->an", by_curvature[codes], loadings)
+        by_weight = products(loadings, product, len(terms.weight))
+        through_weight = trace_slopes(design, point.predictor, family, by_weight, "node_weight")
         by_mode += sums(through_weight[None])[:, :, 0]
 
         # Through the mode, by the implicit function theorem.
@@ -141,14 +144,14 @@ class Quadrature:
         adjoint = np.linalg.solve(hessian, by_mode[:, :, None])[:, :, 0]
         moved = through_weight - weighted(terms.curvature, by_row(adjoint))
         by_loadings += (
-            2 * weighted(terms.node_weight, pulled)
+            2 * weighted(terms.node_weight, product)
             + moved * modes[codes].T
             + terms.score * adjoint[codes].T
         )
         by_family += parameter_slopes(
             design, point.predictor, family, by_weight, "node_weight", shift=by_row(adjoint)
         )
-        return nodes, found, by_predictor + moved, by_loadings, by_family
+        return nodes, summed, by_predictor + moved, by_loadings, by_family
 
 
 class QuadratureLikelihood(MarginalLikelihood):
@@ -165,5 +168,5 @@ class QuadratureLikelihood(MarginalLikelihood):
     def by_level(self, parameters: Array) -> tuple[Array, Array]:
         """Each cluster's log-likelihood up to a constant, and the gradient of their sum."""
         x, width = self.all_coordinates(parameters), self.design.structure.width
-        found = self._quadrature(parameters[:width], self.coordinates.theta(x))
-        return found.logs, self.gradient(x, found.by_joint, found.by_theta)
+        integrated = self._quadrature(parameters[:width], self.coordinates.theta(x))
+        return integrated.logs, self.gradient(x, integrated.by_uneliminated, integrated.by_theta)

@@ -58,17 +58,17 @@ class MarginalLikelihood:
     def centres(self, point: Point, loadings: Array) -> tuple[Array, Spread]:
         return node_centres(self.design, self.rule, point, loadings)
 
-    def gradient(self, x: Array, by_joint: Array, by_theta: Theta) -> Array:
+    def gradient(self, x: Array, by_uneliminated: Array, by_theta: Theta) -> Array:
         """In the parameters."""
         by_x = self.coordinates.gradient(x, self.coordinates.theta(x), by_theta)
-        return np.append(by_joint[: self.design.structure.width], by_x[self.free])
+        return np.append(by_uneliminated[: self.design.structure.width], by_x[self.free])
 
 
 def effect_loadings(columns: Columns, theta: Theta) -> list[Array]:
     """LᵀZ of each factor: standardised effects by rows."""
     return [
-        columns.structure.root_of(theta.roots, group).T @ own
-        for group, own in enumerate(columns.covariates)
+        columns.structure.root_of(theta.roots, group).T @ covariate
+        for group, covariate in enumerate(columns.covariates)
     ]
 
 
@@ -90,13 +90,13 @@ def through_columns(
     by_loadings: dict[int, Array],
     by_family: Array,
 ) -> tuple[Array, Theta]:
-    """The gradient in the joint coefficients and in the variances, from those in the predictor, in
-    some factors' LᵀZ and in the family."""
+    """The gradient in the uneliminated coefficients and in the variances, from those in the
+    predictor, in some factors' LᵀZ and in the family."""
     structure, by_roots = columns.structure, np.zeros(theta.roots.shape)
-    by_joint = columns.transposed_times(by_predictor)[: structure.joint_size]
-    by_joint[: structure.width] += columns.through_covariates(
+    by_uneliminated = columns.transposed_times(by_predictor)[: structure.uneliminated_size]
+    by_uneliminated[: structure.width] += columns.through_covariates(
         lambda group, effect: structure.root_of(theta.roots, group)[effect] @ by_loadings[group]
     )
-    for group, own in by_loadings.items():
-        structure.root_of(by_roots, group)[:] = columns.covariates[group] @ own.T
-    return by_joint, Theta.joined(by_family, np.zeros(len(theta.penalty)), by_roots)
+    for group, by_loading in by_loadings.items():
+        structure.root_of(by_roots, group)[:] = columns.covariates[group] @ by_loading.T
+    return by_uneliminated, Theta.joined(by_family, np.zeros(len(theta.penalty)), by_roots)

@@ -16,13 +16,13 @@ from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.algebra.uncertainty import Covariance
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Opening
 from bayesmixed.likelihood.quadrature.penalised import fit_penalised
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
-from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.likelihood.search.singularities import without_singularities
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.progress import tracked
 from bayesmixed.residuals.weights import weighted
@@ -66,7 +66,7 @@ def _expected(design: Design, memberships: Array, terms: list[RowTerms], part: s
 def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, State]:
     """EM with one scoring step in each M-step, halved until the penalised likelihood rises."""
     matrix, width, of_points = design.rows.matrix[:], len(state.coefficients), _of_points(design)
-    spread = design.spreads[design.structure.shares[0].predictor]
+    spread = design.spreads[design.structure.random_terms[0].predictor]
 
     def evaluate(state: State) -> tuple[float, Array, list[RowTerms]]:
         logs, memberships, terms = expectation(design, state)
@@ -84,9 +84,9 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
         )
         gram = weighted(weight.sum(axis=0), matrix.T) @ matrix + np.diag(precisions)
         # The first point stays put, since the intercept moves all of them.
-        pulls = np.array([weighted(own, of_points) for own in weight[1:]])
-        cross, own = pulls @ matrix, pulls @ of_points + 1e-9 / spread**2
-        hessian = np.block([[gram, cross.T], [cross, np.diag(own)]])
+        scores = np.array([weighted(at_point, of_points) for at_point in weight[1:]])
+        cross, diagonal = scores @ matrix, scores @ of_points + 1e-9 / spread**2
+        hessian = np.block([[gram, cross.T], [cross, np.diag(diagonal)]])
         slope = np.append(
             score.sum(axis=0) @ matrix - precisions * state.coefficients, score[1:] @ of_points
         )
@@ -100,11 +100,11 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
                 state.locations + size * np.append(0, step[width:]),
                 memberships.mean(axis=1).clip(1e-12),
             )
-            if (found := evaluate(trial))[0] >= value:
+            if (tried := evaluate(trial))[0] >= value:
                 break
-        if not found[0] > value + 1e-5:
+        if not tried[0] > value + 1e-5:
             break
-        state, (value, memberships, terms) = trial, found
+        state, (value, memberships, terms) = trial, tried
     return (value if np.isfinite(value) else -np.inf), state
 
 
@@ -113,16 +113,16 @@ def _best_of_starts(design: Design, prior: NormalPrior | None = None) -> tuple[S
     its predictors' noises.
     """
     structure, points = design.structure, design.structure.groups[0].spec.mass_points
-    search = maximise(without_spikes(make_objective(design, prior is not None, prior)))
+    search = maximise(without_singularities(make_objective(design, prior is not None, prior)))
     theta = search.theta
     coefficients, effects = np.split(search.objective.mode(theta).coefficients, [structure.width])
-    owner, noises = structure.shares[0].predictor, search.coordinates.sizes.noises
-    deviation = max(abs(theta.roots.item()), 0.3 * noises[owner])
-    deviations = structure.diagonal_prior.sds(theta.penalty)[0].clip(1e-6 * deviation)
-    precisions = ~structure.unpenalised / deviations**2
+    owner, noises = structure.random_terms[0].predictor, search.coordinates.sizes.noises
+    sd = max(abs(theta.roots.item()), 0.3 * noises[owner])
+    sds = structure.diagonal_prior.sds(theta.penalty)[0].clip(1e-6 * sd)
+    precisions = ~structure.unpenalised / sds**2
     middles = (np.arange(points) + 0.5) / points
     starts = [
-        spread * deviation * special.ndtri(middles**skew)
+        spread * sd * special.ndtri(middles**skew)
         for spread in (0.7, 1.5, 2.5)
         for skew in (0.4, 1, 2.5)
     ]
@@ -164,7 +164,7 @@ class PointsLikelihood:
         self.start = np.concatenate([state.coefficients, np.log(state.family), *others])
         self.units = np.full(len(self.start), design.count**-0.5)  # rough standard errors
         self.units[: structure.width] *= noises[structure.owners]
-        self.units[self.cuts[1] : self.cuts[2]] *= noises[structure.shares[0].predictor]
+        self.units[self.cuts[1] : self.cuts[2]] *= noises[structure.random_terms[0].predictor]
 
     def unpack(self, parameters: Array) -> State:
         coefficients, logs, distances, logits = np.split(parameters, self.cuts)
@@ -223,7 +223,7 @@ def fit_mass_points(design: Design, method: str) -> Estimate:
         f"ML ({len(state.masses)} mass points)",
         coefficients,
         known.plus(slopes @ (units[:, None] * vectors * np.sqrt(values.clip(0)))),
-        Theta.joined(state.family, fit.smooth, np.full((1, 1, 1), mixture.deviation)),
+        Theta.joined(state.family, fit.smooth, np.full((1, 1, 1), mixture.sd)),
         fit.covariance[family, family],
         fit.covariance[family, :width],
         np.append(fit.freedom, mixture.freedom(np.nan)),

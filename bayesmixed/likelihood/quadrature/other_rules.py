@@ -13,7 +13,7 @@ import numpy as np
 from bayesmixed.algebra.equations import build_equations, fits_densely
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.prior_root import PriorRoot
-from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom, joint_covariance
+from bayesmixed.algebra.uncertainty import Covariance, degrees_of_freedom, uneliminated_covariance
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.likelihood.em.expectation import Expectation
@@ -24,7 +24,7 @@ from bayesmixed.likelihood.quadrature.schemes import FIRST_DRAWS, Integration, S
 from bayesmixed.likelihood.record import Estimate, IntegrationError
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
 from bayesmixed.likelihood.search.optimise import TOLERANCE
-from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.likelihood.search.singularities import without_singularities
 from bayesmixed.progress import ticker
 
 _REPLICATES, _MAX_ROUNDS = 6, 12
@@ -46,11 +46,11 @@ def fit_by_rule(design: Design, asked: Integration) -> Estimate:
         return problem.estimate(
             *problem.grow(problem.enough(scheme) if is_open and scheme.draws else scheme)
         )
-    for own in problem.enough(scheme).ladder() if is_open else [scheme]:
-        fit, error = problem.fit(own)
-        if _is_within(error, _RANDOM if own.is_random else _FIXED):
+    for rung in problem.enough(scheme).ladder() if is_open else [scheme]:
+        fit, error = problem.fit(rung)
+        if _is_within(error, _RANDOM if rung.is_random else _FIXED):
             break
-    return problem.estimate(own, fit, error)
+    return problem.estimate(rung, fit, error)
 
 
 def _check(design: Design, asked: Integration) -> None:
@@ -77,7 +77,7 @@ class _Problem:
 
     def __init__(self, design: Design, asked: Integration) -> None:
         self.design, self.by_em, self.seed = design, asked.algorithm == "em", asked.seed
-        search = maximise(without_spikes(make_objective(design, True, None)))
+        search = maximise(without_singularities(make_objective(design, True, None)))
         self.coordinates, self.smooth = search.coordinates, search.theta.penalty
         # EM would take long to leave a variance that is nearly zero.
         self.x = self.coordinates.locate(search.theta, 0.3 if self.by_em else 0.01)
@@ -152,8 +152,10 @@ class _Problem:
         if not (scheme.draws and scheme.with_more_points().is_affordable):
             return False
         few = scheme._replace(draws=FIRST_DRAWS)
-        own, finer = (self.likelihood(s)(fit.parameters) for s in (few, few.reference()))
-        error = _error(np.array([finer[0] - own[0]]), (finer[1] - own[1])[None], fit.covariance, 0)
+        ours, finer = (self.likelihood(s)(fit.parameters) for s in (few, few.reference()))
+        error = _error(
+            np.array([finer[0] - ours[0]]), (finer[1] - ours[1])[None], fit.covariance, 0
+        )
         return not _is_within(error, IntegrationError(*np.divide(_RANDOM, 4)))
 
     def estimate(self, scheme: Scheme, fit: Penalised, error: IntegrationError) -> Estimate:
@@ -162,8 +164,10 @@ class _Problem:
         x = self.coordinates.snapped(likelihood.all_coordinates(fit.parameters))
         if scheme.is_random:  # noise keeps a deviation from ending at zero exactly
             errors = likelihood.all_coordinates(np.sqrt(fit.covariance.diagonal()))
-            own = slice(*self.coordinates.cuts[1:])
-            x[own] *= np.abs(x[own]) > min(error.estimates, _RANDOM.estimates) * errors[own]
+            of_roots = slice(*self.coordinates.cuts[1:])
+            x[of_roots] *= (
+                np.abs(x[of_roots]) > min(error.estimates, _RANDOM.estimates) * errors[of_roots]
+            )
         theta = self.coordinates.theta(x).replace(penalty=fit.smooth)
         point, columns, _ = likelihood.mode(fit.parameters[:width], theta)
         equations = build_equations(columns.linearised(point.coefficients), point.terms.weight)
@@ -173,7 +177,7 @@ class _Problem:
         return Estimate(
             f"ML{' by EM' * self.by_em} ({scheme.description})",
             point.coefficients,
-            Covariance.of(factor, joint_covariance(given, fit.covariance[:width, :width])),
+            Covariance.of(factor, uneliminated_covariance(given, fit.covariance[:width, :width])),
             theta,
             fit.covariance[family, family],
             fit.covariance[family, :width],
@@ -194,7 +198,7 @@ def _larger(scheme: Scheme, error: IntegrationError) -> Scheme:
 
 
 def _bound(differences: Array) -> float:
-    """Twice their mean or, if it is larger, three times their deviation."""
+    """Twice their mean or, if it is larger, three times their sd."""
     noise = differences.std(ddof=1) if len(differences) > 1 else 0.0
     return float(np.nan_to_num(max(2 * abs(differences.mean()), 3 * noise), nan=np.inf))
 

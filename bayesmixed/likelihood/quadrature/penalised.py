@@ -74,8 +74,8 @@ def fit_penalised(
             white = np.linalg.inv(np.linalg.cholesky(precision)).T
             # The penalised coefficients' best values under the quadratic model, the others held.
             origin = parameters * ~penalised
-            pull = (scales * (hessian @ (parameters - origin) - slope))[penalised]
-            origin[penalised] = np.linalg.solve(precision[np.ix_(penalised, penalised)], pull)
+            score = (scales * (hessian @ (parameters - origin) - slope))[penalised]
+            origin[penalised] = np.linalg.solve(precision[np.ix_(penalised, penalised)], score)
             whitened = _whitened(function, origin, white, scales, penalised)
             if complete is None:
                 step, value, *_, converged = minimise(

@@ -78,8 +78,8 @@ def sparse_grid(points: int, size: int) -> Rule:
         factor = (-1) ** (points - 1 - excess) * math.comb(size - 1, points - 1 - excess)
         for raised in itertools.combinations_with_replacement(range(size), excess):
             chosen = [lines[count] for count in np.bincount(np.array(raised, int), minlength=size)]
-            nodes = np.array(list(itertools.product(*(own[0][:, 0] for own in chosen))))
-            weights = np.prod(list(itertools.product(*(own[1] for own in chosen))), axis=1)
+            nodes = np.array(list(itertools.product(*(line[0][:, 0] for line in chosen))))
+            weights = np.prod(list(itertools.product(*(line[1] for line in chosen))), axis=1)
             parts.append(np.column_stack([nodes, factor * weights]))
     joined = np.vstack(parts)
     nodes = joined[:, :-1].round(12) + 0.0

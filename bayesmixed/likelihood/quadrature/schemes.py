@@ -60,7 +60,7 @@ class Scheme(NamedTuple):
         """With the fewest points, if their number is left open."""
         shape = structure.groups[structure.order[-1]].shape
         rule, points, draws = asked.rule, asked.points or 1, 0
-        if others := structure.joint_size - structure.width:
+        if others := structure.uneliminated_size - structure.width:
             draws = FIRST_DRAWS
             if rule == "monte_carlo":
                 rule, points, draws = "adaptive", 1, points if points > 1 else draws
@@ -95,7 +95,7 @@ class Scheme(NamedTuple):
         """A sparse grid has somewhat fewer than this."""
         if self.rule == "sparse":
             excesses = range(max(self.points - self.size, 0), self.points)
-            return sum(math.comb(own + 2 * self.size - 1, own) for own in excesses)
+            return sum(math.comb(excess + 2 * self.size - 1, excess) for excess in excesses)
         return self.points if self.has_random_nodes else self.points**self.size
 
     @property
@@ -157,7 +157,7 @@ class Scheme(NamedTuple):
             adapted = self._replace(rule="adaptive", points=points)
             finer = [adapted.with_more_points(), adapted._replace(points=self.points + 1)]
             finer.append(self._replace(rule="sparse", points=self.points + 1))
-        return next((own for own in finer if own.nodes <= _REFERENCE_NODES), finer[-1])
+        return next((scheme for scheme in finer if scheme.nodes <= _REFERENCE_NODES), finer[-1])
 
     def rules(self, rng: np.random.Generator) -> tuple[Rule, Rule | None]:
         """For the largest factor, and for the others."""

@@ -27,7 +27,7 @@ from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Mode
 
-# Beside its fitted shape, a term with several deviations is scanned with all of them equal, and
+# Beside its fitted shape, a term with several sds is scanned with all of them equal, and
 # with each at these ratios to the others.
 _SMALLER, _LARGER = (1e-3, 3e-2), (3e1, 1e3)
 
@@ -44,14 +44,14 @@ class Spectrum(NamedTuple):
         kept = values > resolution * max(values.max(initial=0), 1e-200)
         return cls(values[kept], components[kept] ** 2 / values[kept])
 
-    def shares(self, variances: Array) -> Array:
+    def fractions(self, variances: Array) -> Array:
         """Components by variances: how much of each is fitted. Their sum is the fit's freedom."""
         ratios = np.outer(self.values, variances)
         return ratios / (1 + ratios)
 
     def explained(self, variances: Array) -> Array:
         """E."""
-        return self.squares @ self.shares(variances)
+        return self.squares @ self.fractions(variances)
 
     def log_determinant(self, variances: Array) -> Array:
         """D."""
@@ -84,10 +84,10 @@ def axes_at(design: Design, theta: Theta, mode: Mode) -> list[Axis]:
     given = design.columns(mode.coefficients)
     residuals = mode.working - design.rows.offset - given.times(mode.coefficients)
     columns = given.linearised(mode.coefficients)
-    pull = columns.transposed_times(mode.weights * residuals)
-    axes = smooth_axes(theta, mode, pull)
+    score = columns.transposed_times(mode.weights * residuals)
+    axes = smooth_axes(theta, mode, score)
     for group in range(len(design.structure.groups)):
-        axes += filter(_may_have_peaks, _effect_axes(theta, mode, columns, pull, group))
+        axes += filter(_may_have_peaks, _effect_axes(theta, mode, columns, score, group))
     return axes
 
 
@@ -95,17 +95,19 @@ def _may_have_peaks(axis: Axis) -> bool:
     return len(axis.rays[0].spectrum.values) > 1
 
 
-def smooth_axes(theta: Theta, mode: Mode, pull: Array) -> list[Axis]:
+def smooth_axes(theta: Theta, mode: Mode, gradient: Array) -> list[Axis]:
     structure, axes = mode.factor.structure, []
     penalties = structure.penalties_at(theta.penalty)
     for span in structure.penalised_spans:
-        if span.stop - span.start == 1 or any(span == own.span for own in structure.sparse_blocks):
+        if span.stop - span.start == 1 or any(
+            span == block.span for block in structure.sparse_blocks
+        ):
             continue
         places = np.flatnonzero(structure.penalties[:, span].any(axis=1))
         if not np.isnan(structure.held[places]).all():
             continue
         information = mode.factor.information_about(np.r_[span])
-        score = pull[span] + information @ mode.coefficients[span]
+        score = gradient[span] + information @ mode.coefficients[span]
         prior = DiagonalPrior.of(penalties[places, span])
         size = theta.penalty[places].max()
         shapes = [theta.penalty[places] / size if size else np.ones(len(places))]
@@ -113,19 +115,19 @@ def smooth_axes(theta: Theta, mode: Mode, pull: Array) -> list[Axis]:
             shapes += _shapes(len(places))
         rays = []
         for shape in shapes:
-            deviations = prior.sds(shape)[0]
-            scaled = information * np.outer(deviations, deviations)
-            spectrum = Spectrum.of(scaled, score * deviations)
+            sds = prior.sds(shape)[0]
+            scaled = information * np.outer(sds, sds)
+            spectrum = Spectrum.of(scaled, score * sds)
             rays.append(Ray(spectrum, partial(_with_smooth, places, shape)))
         axes.append(Axis(rays, size**2, None))
     return list(filter(_may_have_peaks, axes))
 
 
 def _shapes(count: int) -> list[Array]:
-    """The equal one stands in the middle. Of two deviations, it is enough to move one."""
+    """The equal one stands in the middle. Of two sds, it is enough to move one."""
     moved = np.eye(count if count > 2 else 1, count, dtype=bool)
     smaller, larger = (
-        [np.where(own, ratio, 1.0) for own in moved for ratio in ratios]
+        [np.where(marks, ratio, 1.0) for marks in moved for ratio in ratios]
         for ratios in (_SMALLER, _LARGER)
     )
     return [*smaller, np.ones(count), *larger]
@@ -138,7 +140,7 @@ def _with_smooth(places: Array, shape: Array, theta: Theta, size: float) -> Thet
 
 
 def _effect_axes(
-    theta: Theta, mode: Mode, columns: Columns, pull: Array, index: int
+    theta: Theta, mode: Mode, columns: Columns, gradient: Array, index: int
 ) -> Iterator[Axis]:
     """Level by level, with the other terms' coefficients held. Correlated effects move together."""
     structure = columns.structure
@@ -147,21 +149,23 @@ def _effect_axes(
         columns.codes[index], len(group.levels), covariates, mode.weights, covariates
     )
     root = structure.root_of(theta.roots, index)
-    effects, pulls = (structure.effects_of(index, part).T for part in (mode.coefficients, pull))
+    effects, scores = (
+        structure.effects_of(index, part).T for part in (mode.coefficients, gradient)
+    )
     sets = group.blocks[group.ties]
     for label in np.unique(sets):
-        own = sets == label
+        in_set = sets == label
         left = information.transpose(2, 0, 1)
-        if not own.all():
-            others = eliminate(information, root * ~own[:, None])[2].transpose(2, 0, 1)
+        if not in_set.all():
+            others = eliminate(information, root * ~in_set[:, None])[2].transpose(2, 0, 1)
             left = left - left @ others @ left
-        left = left[:, own][:, :, own]
-        score = pulls[:, own] + np.einsum("iab,ib->ia", left, effects[:, own])
-        block = root[np.ix_(own, own)]
+        left = left[:, in_set][:, :, in_set]
+        score = scores[:, in_set] + np.einsum("iab,ib->ia", left, effects[:, in_set])
+        block = root[np.ix_(in_set, in_set)]
         size = np.abs(block).max()
-        shape = block / size if size else np.diag(1 / group.spreads[own])
+        shape = block / size if size else np.diag(1 / group.spreads[in_set])
         spectrum = Spectrum.of(shape.T @ left @ shape, score @ shape)
-        resized = partial(_with_root, index, np.flatnonzero(own), shape)
+        resized = partial(_with_root, index, np.flatnonzero(in_set), shape)
         yield Axis([Ray(spectrum, resized)], size**2, index)
 
 

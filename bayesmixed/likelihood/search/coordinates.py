@@ -36,17 +36,17 @@ class Coordinates:
         self.design, self.sizes = design, sizes or Sizes.of(design)
         structure, groups = design.structure, design.structure.groups
         self.shape = structure.roots_shape
-        # The units of the smooths' and the effects' deviations, for a noise of 1.
+        # The units of the smooths' and the effects' sds, for a noise of 1.
         self.scales = np.array([entry.unit for entry in structure.hyperparameters])
         self.smooth_units = self.scales * 2 / np.sqrt(design.count)
         self.smooth_owners = structure.sd_owners
         self.units, self.owners = np.zeros(self.shape[:2]), np.zeros(self.shape[:2], dtype=int)
         for index, group in enumerate(groups):
-            own, owners = slice(len(group.effects)), structure.effect_owners(index)
+            effects, owners = slice(len(group.effects)), structure.effect_owners(index)
             # The size of a computed covariate is of the order of the predictor's spread.
             spreads = np.where(group.observed, group.spreads, self.sizes.spreads[owners])
-            self.units[index, own] = np.sqrt(group.level_count / design.count) / spreads
-            self.owners[index, own] = owners
+            self.units[index, effects] = np.sqrt(group.level_count / design.count) / spreads
+            self.owners[index, effects] = owners
         diagonal = [(g, i) for g, group in enumerate(groups) for i in range(len(group.effects))]
         # Effects that share a variance share a coordinate.
         leaders = [(g, groups[g].ties[i]) for g, i in diagonal]
@@ -64,7 +64,7 @@ class Coordinates:
         return np.r_[: self.cuts[0], self.cuts[1] : self.cuts[2] + len(self.lower[0])]
 
     def start(self) -> Array:
-        """Sizeable deviations, which err on the wiggly side, or else the design's guess."""
+        """Sizeable sds, which err on the wiggly side, or else the design's guess."""
         design, sizes = self.design, 0.4 * self.sizes.spreads / self.sizes.noises
         if design.family.has_noise:
             sizes[0] = 0.5
@@ -77,9 +77,9 @@ class Coordinates:
         if design.guess is None:
             return x
         guessed = self.locate(design.guess.theta)
-        deviations = slice(self.cuts[0], self.cuts[2])
+        sds = slice(self.cuts[0], self.cuts[2])
         # The richer model may need a variance that the guess has at zero, where slopes vanish.
-        guessed[deviations] = np.copysign(np.maximum(np.abs(guessed), 0.5), guessed)[deviations]
+        guessed[sds] = np.copysign(np.maximum(np.abs(guessed), 0.5), guessed)[sds]
         return np.where(np.isnan(guessed), x, guessed)
 
     def locate(self, theta: Theta, nearest: float = 0.01) -> Array:
@@ -93,11 +93,11 @@ class Coordinates:
         return np.concatenate([np.log(theta.family), smooth, angles[self.leaders], lower])
 
     def snapped(self, x: Array) -> Array:
-        """With deviations that are zero but for rounding set to zero."""
+        """With sds that are zero but for rounding set to zero."""
         return np.where((np.abs(x) < 1e-3) & (np.arange(len(x)) >= self.cuts[0]), 0, x)
 
     def units_at(self, family: Array) -> tuple[Array, Array]:
-        """Of the smooths' and the effects' deviations. Those of the mean follow a constant σ."""
+        """Of the smooths' and the effects' sds. Those of the mean follow a constant σ."""
         noises = self.sizes.noises.copy()
         if self.design.family.has_noise:
             noises[0] = family[0] / self.design.sample.precision**0.5
@@ -109,7 +109,7 @@ class Coordinates:
 
     def curvatures(self) -> Array:
         """A guess at the objective's second derivatives."""
-        family = np.array([guide.information for guide in self.design.guides])
+        family = np.array([initial.information for initial in self.design.starting_values])
         family = np.maximum(family * self.design.count, 1)
         pairs = np.array([self.design.structure.groups[g].level_count for g in self.lower[0]])
         return np.concatenate([family, np.full(len(self.smooth_units), 4), self._levels(), pairs])
@@ -131,8 +131,8 @@ class Coordinates:
         roots = np.zeros(self.shape)
         roots[*self.diagonal, self.diagonal[1]] = np.sinh(angles[self.diagonal])
         roots[self.lower] = lower * np.cosh(angles[self.lower[:2]])
-        deviations = self.design.structure.with_held(smooth_units * np.abs(np.sinh(smooth)))
-        return Theta.joined(family, deviations, units[:, :, None] * roots)
+        sds = self.design.structure.with_held(smooth_units * np.abs(np.sinh(smooth)))
+        return Theta.joined(family, sds, units[:, :, None] * roots)
 
     def gradient(self, x: Array, theta: Theta, gradient: Theta) -> Array:
         family, smooth, angles, lower = self._parts(x)

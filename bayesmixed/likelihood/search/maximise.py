@@ -18,7 +18,7 @@ from bayesmixed.likelihood.objectives.initial import (
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.coordinates import Coordinates
-from bayesmixed.likelihood.search.optimise import Function, Minimum, creep, minimise
+from bayesmixed.likelihood.search.optimise import Function, Minimum, bounded_steps, minimise
 from bayesmixed.likelihood.search.starts import FROM_A_PEAK, HIGHER, STARTS, Source, Start
 from bayesmixed.progress import ticker
 
@@ -117,7 +117,7 @@ def _climb_from(start: Start, peak: Search, tick: Callable[[], None]) -> Search:
         return climb(objective, coordinates, start.theta, tick)
     moved = coordinates.locate(start.theta.replace(family=here.family)) != coordinates.locate(here)
     function = in_coordinates(objective, coordinates, tick)
-    x = creep(function, coordinates.locate(start.theta), coordinates.curvatures(), moved)
+    x = bounded_steps(function, coordinates.locate(start.theta), coordinates.curvatures(), moved)
     return climb(objective, coordinates, coordinates.theta(x), tick)
 
 

@@ -16,7 +16,7 @@ _STRIDE = 0.75
 _WALL = 1e3  # how far above the start a point counts as lying, if the function fails there
 # Rounding in the gradient, in standard errors: what goes unnoticed, and what a result can bear.
 _SMOOTH, _BEARABLE = 1e-5, 0.02
-# A gain below this share of the value, if it is also this small, may be rounding.
+# A gain below this fraction of the value, if it is also this small, may be rounding.
 _LOST_DIGITS, _SMALL_GAIN = 1e-10, 1e-3
 # Of the scaled Hessian's eigenvalues: what counts as flat, and what shows a saddle.
 FLAT, _SADDLE = 1e-5, -1e-3
@@ -56,7 +56,7 @@ def _guarded(function: Function, start: Array, units: Array) -> Function:
     return scaled
 
 
-def creep(function: Function, start: Array, curvatures: Array, slow: Array) -> Array:
+def bounded_steps(function: Function, start: Array, curvatures: Array, slow: Array) -> Array:
     """Approach the nearest minimum, where long steps could land beyond a valley.
 
     The other coordinates first adapt to those marked `slow`, which then move a little at a time.

@@ -15,7 +15,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_coefficients, off_plateaus
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
-from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.likelihood.search.singularities import without_singularities
 
 
 @singledispatch
@@ -30,7 +30,9 @@ def with_pilot(design: Design, prior: NormalPrior | None = None) -> Design:
     elif simple.structure.unpenalised.sum() >= simple.count:
         return design
     try:
-        search = maximise(without_spikes(make_objective(simple, True, prior)), progress=False)
+        search = maximise(
+            without_singularities(make_objective(simple, True, prior)), progress=False
+        )
         coefficients = search.objective.mode(search.theta).coefficients
     except np.linalg.LinAlgError:
         return design
@@ -43,33 +45,35 @@ def carried_over(
     design: Design, simple: Design, coefficients: Array, theta: Theta
 ) -> tuple[Array, Theta]:
     """A fit with constant parameters, as one of the design. Variances that it lacks are NaN."""
-    structure, family, own = design.structure, design.family, simple.structure
+    structure, family, of_simple = design.structure, design.family, simple.structure
     constants = off_plateaus(simple, theta.family)
     values = simple.family.all_parameters(constants)
 
-    found = initial_coefficients(design)
-    matrix = found[: structure.width]
-    matrix[structure.owners == 0] = coefficients[: own.width]
+    whole = initial_coefficients(design)
+    matrix = whole[: structure.width]
+    matrix[structure.owners == 0] = coefficients[: of_simple.width]
     for predictor, place in enumerate(family.modelled_places, start=1):
         level = np.log(values[place]) - design.average(design.rows_of(predictor).offset)
         matrix[structure.constant & (structure.owners == predictor)] = level
 
     roots = _unknown_roots(structure)
-    for index, share in enumerate(structure.shares_of(0)):
-        structure.effects_of(share.group, found)[share.effects] = own.effects_of(
+    for index, term in enumerate(structure.random_terms_of(0)):
+        structure.effects_of(term.group, whole)[term.effects] = of_simple.effects_of(
             index, coefficients
         )
-        roots[share.group, share.effects, share.effects] = theta.roots[
-            index, share.effects, share.effects
+        roots[term.group, term.effects, term.effects] = theta.roots[
+            index, term.effects, term.effects
         ]
-    known = dict(zip((entry.key for entry in own.hyperparameters), theta.penalty, strict=False))
+    known = dict(
+        zip((entry.key for entry in of_simple.hyperparameters), theta.penalty, strict=False)
+    )
     smooth = np.array([known.get(entry.key, np.nan) for entry in structure.hyperparameters])
     kept = [values[place] for place in family.constant_places]
-    return found, Theta.joined(np.append(kept, simple.residuals.values(constants)), smooth, roots)
+    return whole, Theta.joined(np.append(kept, simple.residuals.values(constants)), smooth, roots)
 
 
 def _unknown_roots(structure: Structure) -> Array:
     roots = np.zeros(structure.roots_shape)
-    for share in structure.shares:
-        roots[share.group, share.effects, share.effects] = np.nan
+    for term in structure.random_terms:
+        roots[term.group, term.effects, term.effects] = np.nan
     return roots

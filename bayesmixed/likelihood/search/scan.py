@@ -19,10 +19,10 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.search.axes import Axis, Ray, with_free_noise
 
 _GRID_STEP = 0.4  # in the logarithm of a variance
-# The scan may misjudge a peak by this much, and by this share of the change in the determinant.
-_DOUBT, _DOUBT_SHARE = 1.0, 0.25
-# Curves can hide each other if together they could explain this share of the noise.
-_HIDDEN_SHARE = 0.15
+# The scan may misjudge a peak by this much, and by this fraction of the change in the determinant.
+_DOUBT, _DOUBT_FRACTION = 1.0, 0.25
+# Curves can hide each other if together they could explain this fraction of the noise.
+_HIDDEN_FRACTION = 0.15
 _NOTHING = 1e-120  # the information along a ray on which another variance holds all columns at 0
 _FEW_ROWS = 5  # for each penalised coefficient
 
@@ -55,28 +55,28 @@ def noise_freedoms(design: Design) -> list[float]:
 def _noises(design: Design, own_group: int | None) -> list[_Noise]:
     structure, family = design.structure, design.family
     others = [group for index, group in enumerate(structure.groups) if index != own_group]
-    found = [_Noise(group.level_count, False) for group in others]
+    noises = [_Noise(group.level_count, False) for group in others]
     # The other predictors' noise is known, whatever the mean's is.
     known = [_Noise(np.inf, False)] * (not design.has_dispersion or bool(family.modelled))
     if not design.has_dispersion:
-        return known + found
+        return known + noises
     rows = design.count - structure.unpenalised.sum()
     within = [rows - group.level_count * len(group.effects) for group in others]
-    return [_Noise(freedom, True) for freedom in (rows, *within) if freedom > 0] + known + found
+    return [_Noise(freedom, True) for freedom in (rows, *within) if freedom > 0] + known + noises
 
 
 def single_restarts(
     design: Design, theta: Theta, axes: list[Axis], interest: Interest
 ) -> list[Restart]:
     """For each variance alone, its best other peak above the fit and below it, best first."""
-    found: list[Restart] = []
+    restarts: list[Restart] = []
     for axis in axes:
         best: dict[bool, Restart] = {}
         for upward, restart in _other_peaks(design, theta, axis, interest):
             if upward not in best or restart.height > best[upward].height:
                 best[upward] = restart
-        found += best.values()
-    return sorted(found, key=lambda restart: -restart.height)
+        restarts += best.values()
+    return sorted(restarts, key=lambda restart: -restart.height)
 
 
 def _grid(ray: Ray) -> Array:
@@ -96,11 +96,11 @@ def _other_peaks(
         if ray.spectrum.values.max(initial=0) < _NOTHING:
             continue
         grid = _grid(ray)
-        shares = ray.spectrum.shares(grid)
-        gains = ray.spectrum.squares @ shares - explained_here
+        random_terms = ray.spectrum.fractions(grid)
+        gains = ray.spectrum.squares @ random_terms - explained_here
         costs = ray.spectrum.log_determinant(grid) - determinant_here
-        anchor = int(np.argmin(np.abs(shares.sum(axis=0) - fitted.shares(here).sum())))
-        doubts = _DOUBT + _DOUBT_SHARE * np.abs(costs) / 2
+        anchor = int(np.argmin(np.abs(random_terms.sum(axis=0) - fitted.fractions(here).sum())))
+        doubts = _DOUBT + _DOUBT_FRACTION * np.abs(costs) / 2
         log_prior = _prior_along(ray, theta, grid**0.5, interest.log_prior)
         for noise in _noises(design, axis.group):
             if not noise.is_residual and noise.freedom < len(ray.spectrum.values):
@@ -171,18 +171,18 @@ def joint_restarts(design: Design, theta: Theta, axes: list[Axis]) -> list[Theta
     excesses = np.array([_unexplained(axis) for axis in curves])
     suspect = excesses > 2 * np.sqrt(2 * sizes)
     least = min(design.count, *(m for m in noise_freedoms(design) if m > sizes.min()), np.inf)
-    found = [_all_at(theta, curves, _straight)] if _have_rivals(design) else []
-    if excesses[suspect].sum() >= _HIDDEN_SHARE * least:
+    starts = [_all_at(theta, curves, _straight)] if _have_rivals(design) else []
+    if excesses[suspect].sum() >= _HIDDEN_FRACTION * least:
         hidden = [axis for axis, is_suspect in zip(curves, suspect, strict=True) if is_suspect]
-        found.append(_all_at(theta, hidden, _wiggly))
-    return found
+        starts.append(_all_at(theta, hidden, _wiggly))
+    return starts
 
 
 def _have_rivals(design: Design) -> bool:
     """Whether two terms of one predictor are curves in the same covariate."""
     for predictor in design.structure.predictors:
         terms = {smooth.term: smooth.spec.covariates for smooth in predictor.smooths}
-        covariates = [own.label for each in terms.values() for own in each]
+        covariates = [covariate.label for each in terms.values() for covariate in each]
         if len(set(covariates)) < len(covariates):
             return True
     return False

@@ -1,4 +1,4 @@
-"""Spikes in Laplace's approximation, and the way around them.
+"""Singularities in Laplace's approximation, and the way around them.
 
 Under zero inflation, a cluster of zeros may have a low mean, or a usual one and only extra zeros.
 Between the two accounts its curvature passes through zero, so the determinant vanishes and the
@@ -19,12 +19,12 @@ from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood, State
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.maximise import Search, climb, make_objective, maximise
 
-# Shares of its prior's precision. Near a spike the rows leave some effect less than the first, and
-# a search that has come below the second will not find its way out.
+# Fractions of its prior's precision. Near a singularity the rows leave some effect less than the
+# first, and a search that has come below the second will not find its way out.
 _NEAR, _WITHIN = 0.5, 0.1
 
 
-class _InSpike(ArithmeticError):
+class _InSingularity(ArithmeticError):
     """Ends a search, which would merely step back from a `LinAlgError`."""
 
 
@@ -32,12 +32,12 @@ class _Watched(LaplaceLikelihood):
     def profile(self, theta: Theta) -> State:
         state = super().profile(theta)
         if state is self.best and not self._keeps(_WITHIN, state, theta):
-            raise _InSpike
+            raise _InSingularity
         return state
 
-    def _keeps(self, share: float, state: State, theta: Theta) -> bool:
+    def _keeps(self, fraction: float, state: State, theta: Theta) -> bool:
         """The precision I + A exceeds this share s of I just if I + A/(1 − s) is positive."""
-        root, scale = PriorRoot.of(self.structure, theta), 1 / (1 - share)
+        root, scale = PriorRoot.of(self.structure, theta), 1 / (1 - fraction)
         try:
             factorise(state.equations, root.holding(self.not_integrated), scale)
             for _ in self.design.banded_blocks:
@@ -46,19 +46,19 @@ class _Watched(LaplaceLikelihood):
             return False
         return True
 
-    def is_near_spike(self, theta: Theta) -> bool:
+    def is_near_singularity(self, theta: Theta) -> bool:
         return not self._keeps(_NEAR, self.profile(theta), theta)
 
 
-def _may_have_spikes(objective: Objective) -> bool:
+def _may_be_singular(objective: Objective) -> bool:
     design = objective.design
     is_observed = isinstance(objective, LaplaceLikelihood) and objective.weights == "curvature"
     return is_observed and design.family.is_multimodal and design.has_integrals
 
 
-def without_spikes(objective: Objective) -> Objective:
-    """With positive weights, if it could have spikes. That is good enough for a start."""
-    if not _may_have_spikes(objective):
+def without_singularities(objective: Objective) -> Objective:
+    """With positive weights, if it could have singularities. That is good enough for a start."""
+    if not _may_be_singular(objective):
         return objective
     other = objective.afresh()
     assert isinstance(other, LaplaceLikelihood)
@@ -66,18 +66,20 @@ def without_spikes(objective: Objective) -> Objective:
     return other
 
 
-def maximise_around_spikes(design: Design, restricted: bool) -> tuple[Search, tuple[str, ...]]:
+def maximise_around_singularities(
+    design: Design, restricted: bool
+) -> tuple[Search, tuple[str, ...]]:
     """The highest proper peak or else, with a warning, that of the rougher approximation."""
     usual = make_objective(design, restricted, None)
-    if not _may_have_spikes(usual):
+    if not _may_be_singular(usual):
         return maximise(usual), ()
     watched = _Watched(design, restricted, None, initial_coefficients(design))
-    with contextlib.suppress(np.linalg.LinAlgError, _InSpike):
+    with contextlib.suppress(np.linalg.LinAlgError, _InSingularity):
         if _is_proper(search := maximise(watched)):
             return search, ()
-    rough = maximise(without_spikes(usual))
-    # The first search may only have met a spike on its way.
-    with contextlib.suppress(np.linalg.LinAlgError, _InSpike):
+    rough = maximise(without_singularities(usual))
+    # The first search may only have met a singularity on its way.
+    with contextlib.suppress(np.linalg.LinAlgError, _InSingularity):
         watched.restart(rough.objective.mode(rough.theta).coefficients)
         if _is_proper(search := climb(watched, rough.coordinates, rough.theta)):
             return search, ()
@@ -86,7 +88,7 @@ def maximise_around_spikes(design: Design, restricted: bool) -> tuple[Search, tu
 
 def _is_proper(search: Search) -> bool:
     assert isinstance(search.objective, _Watched)
-    return search.minimum.converged and not search.objective.is_near_spike(search.theta)
+    return search.minimum.converged and not search.objective.is_near_singularity(search.theta)
 
 
 def _warning(design: Design) -> str:

@@ -36,12 +36,12 @@ def of_family(objective: Objective, coordinates: Coordinates, _: Minimum) -> Ite
     """Its other accounts of the rows, such as many extra zeros. They owe nothing to a guess."""
     design, theta = objective.design, coordinates.theta(coordinates.start())
     structure, family, plain = design.structure, design.family, replace(design, guess=None)
-    for name, guide in family.guides(design.sample).items():
-        for rival in guide.rivals:
+    for name, initial in family.starting_values(design.sample).items():
+        for rival in initial.rivals:
             coefficients, parameters = initial_coefficients(plain), initial_family(plain)
             if name in family.modelled:
                 level = structure.constant & (structure.owners == 1 + family.modelled.index(name))
-                coefficients[: structure.width] += level * np.log(rival / guide.start)
+                coefficients[: structure.width] += level * np.log(rival / initial.start)
             else:
                 parameters[design.parameter_names.index(name)] = rival
             yield Start(theta.replace(family=parameters), coefficients)

@@ -29,7 +29,7 @@ from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import Search, make_objective, maximise
 from bayesmixed.likelihood.search.pilot import with_pilot
-from bayesmixed.likelihood.search.singularities import without_spikes
+from bayesmixed.likelihood.search.singularities import without_singularities
 from bayesmixed.likelihood.smoothing.suspect_bases import (
     Leeway,
     Suspect,
@@ -64,7 +64,7 @@ def chosen_specs(design: Design) -> tuple[Design, dict[Term, SmoothSpec]]:
 
 def _chosen(design: Design) -> Design:
     leeways, quiet = find_leeways(design), redirected(lambda *_: None)
-    with blas_threads(design.structure.joint_size), np.errstate(all="ignore"), quiet:
+    with blas_threads(design.structure.uneliminated_size), np.errstate(all="ignore"), quiet:
         if not leeways or _suffices(design, leeways) or (search := rough_search(design)) is None:
             return design
         tries = dict.fromkeys(leeways, _MAX_CHANGES)
@@ -148,7 +148,7 @@ def _objective(design: Design, has_pilot: bool) -> Objective:
     matrix[np.arange(len(free)), free] = 0.02 / design.spreads[structure.owners[free]]
     prior = NormalPrior(matrix, matrix @ initial_coefficients(design)[: structure.width])
     design = with_pilot(design, prior) if has_pilot else design
-    return without_spikes(make_objective(design, True, prior))
+    return without_singularities(make_objective(design, True, prior))
 
 
 def rough_search(design: Design) -> Search | None:

@@ -19,7 +19,7 @@ def with_constraints(design: Design) -> Design:
     if not structure.predictor_map.constraint:
         return design
     noises, quiet = typical_noises(design), redirected(lambda *_: None)
-    with blas_threads(structure.joint_size), np.errstate(all="ignore"), quiet:
+    with blas_threads(structure.uneliminated_size), np.errstate(all="ignore"), quiet:
         if (search := rough_search(design)) is not None:
             coefficients = search.objective.mode(search.theta).coefficients
             predictor = design.predictor(coefficients)

@@ -98,8 +98,8 @@ class Folds:
             slope = (information @ without[fold, :, 0] - self._scores[fold]) @ along
             curvature = along.T @ information @ along
             losses[fold] = slope @ moves + np.sum(moves * (curvature @ moves), axis=0) / 2
-        shares = values[-1, :, None] / (grid**-2 + values[-1, :, None])
-        return Curve(grid, smooth.basis.free + shares.sum(axis=0), losses)
+        fractions = values[-1, :, None] / (grid**-2 + values[-1, :, None])
+        return Curve(grid, smooth.basis.free + fractions.sum(axis=0), losses)
 
 
 def _t(matrices: Array) -> Array:

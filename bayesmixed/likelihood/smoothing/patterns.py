@@ -32,7 +32,9 @@ class Threshold(NamedTuple):
 
     false_alarm: float
     share: float  # of the residuals' variance
-    spent: float = 0.0  # the share of the basis's degrees of freedom that the fit is known to use
+    spent: float = (
+        0.0  # the fraction of the basis's degrees of freedom that the fit is known to use
+    )
 
 
 WARNING = Threshold(1e-4, 0.03)
@@ -96,12 +98,12 @@ def _of_clusters(
     design: Design, predictor: int, coefficients: Array, x: Array
 ) -> Iterator[Residuals]:
     """Where a covariate is constant within clusters, their intercepts take up its pattern."""
-    for share in design.structure.shares_of(predictor):
-        codes = design.rows.codes[share.group][: len(x)]
-        by_level = np.empty((len(share.own.levels), x.shape[1]))
+    for term in design.structure.random_terms_of(predictor):
+        codes = design.rows.codes[term.group][: len(x)]
+        by_level = np.empty((len(term.grouping.levels), x.shape[1]))
         by_level[codes] = x
-        if share.own.effects[0] == "Intercept" and np.array_equal(by_level[codes], x):
-            intercepts = design.structure.effects_of(share.group, coefficients)[share.effects.start]
+        if term.grouping.effects[0] == "Intercept" and np.array_equal(by_level[codes], x):
+            intercepts = design.structure.effects_of(term.group, coefficients)[term.effects.start]
             ones = np.ones(len(by_level))
             yield Residuals(by_level, intercepts, ones, ones, np.arange(len(ones)))
 
@@ -154,17 +156,17 @@ def find_pattern(smooth: Smooth, residuals: Residuals, threshold: Threshold) -> 
     # One level of a `by` may span only some of the knots.
     spans = np.ptp(residuals.x, axis=0)
     along = [min(k, round(3 + (k - 3) * span)) for k, span in zip(along, spans, strict=True)]
-    share, needed = 0.0, list(sizes)
+    fraction, needed = 0.0, list(sizes)
     # A pattern along one covariate alone is no business of an interaction.
     for index, spec in enumerate(specs if smooth.spec.kind != "ti" or len(specs) == 1 else ()):
         for axis in axes[spec.places]:
             part, size = _along(residuals, axis, along[axis], threshold)
-            share = max(share, part)
+            fraction = max(fraction, part)
             needed[index] = max(needed[index], sizes[index] * size // along[axis])
-    if not share and len(axes) > 1:
-        share = _over_surface(residuals, along, math.prod(sizes), threshold)
+    if not fraction and len(axes) > 1:
+        fraction = _over_surface(residuals, along, math.prod(sizes), threshold)
         needed = [2 * k for k in sizes]
-    return Pattern(share, needed) if share else None
+    return Pattern(fraction, needed) if fraction else None
 
 
 def pattern_within(
@@ -189,10 +191,10 @@ def pattern_within(
     count = repeats[rows].sum() - size * is_long.sum()
     # The slowest waves alone, and then ever more of them.
     fractions, dfs = np.cumsum(squares) / noise, is_long.sum() * np.arange(1.0, size + 1)
-    shares = (fractions * count - dfs) / (count - dfs).clip(1e-9)
+    proportions = (fractions * count - dfs) / (count - dfs).clip(1e-9)
     is_clear = _p_values(fractions, dfs, count) < threshold.false_alarm / size
-    share = float(np.max(shares * (is_clear & (shares > threshold.share))))
-    return Pattern(min(share, 1), [2 * size]) if share else None
+    fraction = float(np.max(proportions * (is_clear & (proportions > threshold.share))))
+    return Pattern(min(fraction, 1), [2 * size]) if fraction else None
 
 
 def _per_covariate(size: int, margin: MarginSpec) -> int:
@@ -219,7 +221,7 @@ def _runs(count: int) -> Array:
 
 
 def _along(residuals: Residuals, axis: int, size: int, threshold: Threshold) -> tuple[float, int]:
-    """The share of the clearest pattern along one covariate, if any, and the basis it takes."""
+    """The fraction of the clearest pattern along one covariate, if any, and the basis it takes."""
     sums = residuals.in_cells(_cells(residuals.x[:, axis], _CELLS))
     first = int(size / _BASIS_PER_HALF_WAVE) + 1
     if len(sums) <= size:
@@ -229,13 +231,13 @@ def _along(residuals: Residuals, axis: int, size: int, threshold: Threshold) -> 
     if not len(starts):
         return 0.0, size
     in_runs = squares[stops] - squares[starts]
-    shares = _shares(residuals, in_runs, stops - starts, sums, size, threshold)
-    if not shares.any():
+    fractions = _shares(residuals, in_runs, stops - starts, sums, size, threshold)
+    if not fractions.any():
         return 0.0, size
     # The slowest run that holds most of the pattern.
-    stop = stops[shares > 0.8 * shares.max()].min()
+    stop = stops[fractions > 0.8 * fractions.max()].min()
     needed = 5 * int(np.ceil(_BASIS_PER_HALF_WAVE * (first + stop) / 5))
-    return float(shares.max()), min(max(needed, 2 * size), len(sums))
+    return float(fractions.max()), min(max(needed, 2 * size), len(sums))
 
 
 def _over_surface(residuals: Residuals, sizes: list[int], size: int, threshold: Threshold) -> float:
@@ -266,18 +268,18 @@ def _shares(
     size: int,
     threshold: Threshold,
 ) -> Array:
-    """The share of the variance that each sum of squares holds beyond chance, or zero."""
+    """The fraction of the variance that each sum of squares holds beyond chance, or zero."""
     count = residuals.repeats.sum() - threshold.spent * size
-    shares = (squares / residuals.total * count - dfs) / (count - dfs).clip(1e-9)
-    if not (shares > threshold.share).any():
-        return np.zeros(len(shares))
+    fractions = (squares / residuals.total * count - dfs) / (count - dfs).clip(1e-9)
+    if not (fractions > threshold.share).any():
+        return np.zeros(len(fractions))
     p = _p_values(squares / residuals.total, dfs, count)
     if len(finest) > 3 * size:
         # Noise that the rows at one place share is no pattern: no basis should follow that.
         cells = len(finest) - threshold.spent * size
         p = np.maximum(p, _p_values(squares / (finest @ finest), dfs, cells))
-    is_clear = (p < threshold.false_alarm / len(squares)) & (shares > threshold.share)
-    return np.where(is_clear, shares.clip(max=1), 0.0)
+    is_clear = (p < threshold.false_alarm / len(squares)) & (fractions > threshold.share)
+    return np.where(is_clear, fractions.clip(max=1), 0.0)
 
 
 def _p_values(fractions: Array, dfs: Array, count: float) -> Array:

@@ -199,9 +199,11 @@ def _signs(
         ]
         if sizes:
             yield term, Pattern(0, [max(sizes)])
-    for share, smooth, _ in structure.free_curves:
+    for random_term, smooth, _ in structure.free_curves:
         if "k" in smooth.spec.open:
-            along = residuals_along(design, [(smooth, share.predictor)], coefficients, parameters)
-            rows, codes = next(along, None), design.rows.codes[share.group]
+            along = residuals_along(
+                design, [(smooth, random_term.predictor)], coefficients, parameters
+            )
+            rows, codes = next(along, None), design.rows.codes[random_term.group]
             if rows and (pattern := pattern_within(smooth, rows[2], codes, threshold)):
-                yield _term(structure, smooth, share.predictor), pattern
+                yield _term(structure, smooth, random_term.predictor), pattern

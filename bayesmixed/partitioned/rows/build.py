@@ -1,4 +1,4 @@
-"""From a formula and a Dask DataFrame to a checked outline.
+"""From a formula and a Dask DataFrame to checked metadata.
 
 A number by which a Dask DataFrame's rows are known again.
 It is a sum of the rows' hashes, so it depends on neither their order nor their partitions. Nor does
@@ -33,16 +33,25 @@ from bayesmixed.families.table import for_response
 from bayesmixed.formula.records import Expression, Formula, GroupSpec
 from bayesmixed.latent.smooth import Supplied
 from bayesmixed.partitioned.rows import scope
-from bayesmixed.partitioned.rows.covariate_table import stand_in, value_counts, values_to_count
-from bayesmixed.partitioned.rows.metadata import NO_LEVEL, SUMS, Outline
-from bayesmixed.partitioned.rows.partitions import Pieces
-from bayesmixed.partitioned.rows.reading import Reading, is_dask_frame, read_pieces, with_weighting
+from bayesmixed.partitioned.rows.covariate_table import (
+    covariate_table,
+    value_counts,
+    values_to_count,
+)
+from bayesmixed.partitioned.rows.metadata import NO_LEVEL, SUMS, Metadata
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
+from bayesmixed.partitioned.rows.reading import (
+    Reading,
+    is_dask_frame,
+    read_partitions,
+    with_weighting,
+)
 from bayesmixed.partitioned.rows.representatives import computed, represented
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.summaries import joined_factor, weighed_factor
 
 
-def build_outline(
+def build_metadata(
     formulas: Sequence[Formula],
     data: Any,
     family: Family,
@@ -50,18 +59,18 @@ def build_outline(
     precision: Any,
     select: bool,
     supplied: Supplied,
-) -> Outline:
+) -> Metadata:
     formula, family = formulas[0], for_response(family, formulas[0].response)
     weights = weighting.values
     scope.check_model(formulas, family, select, {"weights": weights, "precisions": precision})
     for argument in supplied:
         scope.refuse(argument)
     reading = with_weighting(Reading(formula, family, weights, precision), data, weighting)
-    pieces, sizes, responses, tally, large, levels = read_pieces(data, reading)
-    read, evaluator = _witnessed(pieces, reading)
+    partitions, sizes, responses, tally, large, levels = read_partitions(data, reading)
+    read, evaluator = _represented(partitions, reading)
     if weighting.trials and is_proportion(formula.response, family, evaluator):
         scope.refuse("a proportion with its trials as weights", "Write y | trials(n)")
-    witnessed = fit_terms(
+    of_representatives = fit_terms(
         [formula],
         read._replace(learnt=evaluator.learnt),
         family,
@@ -71,64 +80,71 @@ def build_outline(
         evaluator,
     )
     if weighting.is_probability:
-        witnessed = with_probability_weights(witnessed)
-    check_response(witnessed)
+        of_representatives = with_probability_weights(of_representatives)
+    check_response(of_representatives)
 
-    mean = witnessed.structure.predictors[0]
+    mean = of_representatives.structure.predictors[0]
     groups = [
         replace(g, levels=(NO_LEVEL,), total_levels=levels) if g.spec is large else g
         for g in mean.groups
     ]
-    structure = witnessed.structure.with_predictors([replace(mean, groups=tuple(groups))])
+    structure = of_representatives.structure.with_predictors([replace(mean, groups=tuple(groups))])
     scope.check_terms(structure)
     known, learnt = _values_to_count(reading, read, large), dict(evaluator.learnt)
-    sets = [own for own, _ in column_sets(mean, evaluator)]
+    sets = [column_set for column_set, _ in column_sets(mean, evaluator)]
 
-    def summed(piece: Read) -> tuple[Any, ...]:
-        factors = (_factor_of(columns.matrix, learnt, piece) for columns in sets)
+    def summed(partition: Read) -> tuple[Any, ...]:
+        factors = (_factor_of(columns.matrix, learnt, partition) for columns in sets)
         return (
-            piece.weights.sum(),
-            checksum(piece),
-            value_counts(known, piece, formula.response),
+            partition.weights.sum(),
+            checksum(partition),
+            value_counts(known, partition, formula.response),
             *factors,
         )
 
     totals, checksums, counts, *factors = zip(
-        *pieces.then(reading.read).gather(summed), strict=True
+        *partitions.then(reading.read).gather(summed), strict=True
     )
-    (frame, shares), count = stand_in(known, counts), float(sum(totals))
-    outline = Outline.around(
+    (frame, fractions), count = covariate_table(known, counts), float(sum(totals))
+    metadata = Metadata.around(
         structure,
-        witnessed.family,
+        of_representatives.family,
         frame,
-        shares * count,
+        fractions * count,
         known={"tally": tally, "count": count, "checksum": joined_checksum(checksums)},
         weights_column=weights,
         weight_scale=reading.weight_scale,
-        factors=tuple(joined_factor(list(own)) for own in factors),
-        pieces=pieces,
+        factors=tuple(joined_factor(list(factor)) for factor in factors),
+        dask_rows=partitions,
         sizes=sizes,
         responses=responses,
         data=data,
     )
-    outline = replace(
-        outline, known=outline.known | {name: getattr(outline, name) for name in SUMS}
+    metadata = replace(
+        metadata, known=metadata.known | {name: getattr(metadata, name) for name in SUMS}
     )
-    check_levels(outline)
-    for message in filter(None, (wide_offset(witnessed), light_weights(outline))):
+    check_levels(metadata)
+    for message in filter(None, (wide_offset(of_representatives), light_weights(metadata))):
         warn(message)
-    return outline
+    return metadata
 
 
 def _values_to_count(reading: Reading, read: Read, large: GroupSpec | None) -> dict[str, pd.Series]:
     """Of all columns that a prediction for a typical cluster may need."""
     formula, precision = reading.formula, reading.precision
     small = [
-        name for g in formula.groups if g is not large for own in g.factors for name in own.columns
+        name
+        for g in formula.groups
+        if g is not large
+        for factor in g.factors
+        for name in factor.columns
     ]
     names = dict.fromkeys([*formula.covariate_columns(), *small, *filter(None, [precision])])
     walks = [
-        name for own in formula.smooths if own.kind == "rw" for name in own.covariates[0].columns
+        name
+        for smooth in formula.smooths
+        if smooth.kind == "rw"
+        for name in smooth.covariates[0].columns
     ]
     exact = {
         name
@@ -138,17 +154,17 @@ def _values_to_count(reading: Reading, read: Read, large: GroupSpec | None) -> d
     return values_to_count(read.frame[list(names)], exact)
 
 
-def _witnessed(pieces: Pieces, reading: Reading) -> tuple[Read, Evaluator]:
-    """An expression's witnesses are found with what those of its parts have shown."""
+def _represented(partitions: DaskPartitions, reading: Reading) -> tuple[Read, Evaluator]:
+    """An expression's representatives are found with what those of its parts have shown."""
     calls, learnt = computed(reading), None
     for _ in range(1 + max(map(_depth, calls), default=0)):
-        read, evaluator = represented(pieces, reading, learnt)
-        # The terms will be strict, and give the warnings, once all witnesses are there.
+        read, evaluator = represented(partitions, reading, learnt)
+        # The terms will be strict, and give the warnings, once all representatives are there.
         with redirected(lambda *_: None):
-            values = {own.label: replace(evaluator, in_branch=True).labels(own) for own in calls}
+            values = {call.label: replace(evaluator, in_branch=True).labels(call) for call in calls}
         learnt = evaluator.learnt
-    counts = {label: own.nunique() for label, own in values.items()}
-    columns = (own for own in scope.expressions_of(reading.formula) if own.kind == "column")
+    counts = {label: labels.nunique() for label, labels in values.items()}
+    columns = (part for part in scope.expressions_of(reading.formula) if part.kind == "column")
     scope.check_distinct(
         reading.formula,
         pd.Series(counts | {c.label: read.frame[c.value].nunique() for c in columns}),
@@ -170,61 +186,66 @@ def _depth(expression: Expression) -> int:
         "max",
         "range",
     )
-    inner = max((_depth(own) for own in expression.arguments if own.kind == "call"), default=0)
+    inner = max(
+        (_depth(argument) for argument in expression.arguments if argument.kind == "call"),
+        default=0,
+    )
     return max(inner + learns, 1)
 
 
-def with_rows_again(outline: Design, data: Any) -> Outline:
+def with_rows_again(metadata: Design, data: Any) -> Metadata:
     """For a saved fit."""
-    if not (isinstance(outline, Outline) and is_dask_frame(data)):
+    if not (isinstance(metadata, Metadata) and is_dask_frame(data)):
         raise ValueError("data= is for the fit of a Dask DataFrame, and must be that frame.")
-    structure = outline.structure
+    structure = metadata.structure
     name = structure.groups[structure.order[-1]].name if structure.groups else None
     with redirected(lambda *_: None):  # the fit has told of the dropped rows
-        pieces, sizes, responses, tally, _, levels = read_pieces(data, outline.reading, name)
-    found = replace(outline, pieces=pieces, sizes=sizes, responses=responses, data=data)
+        partitions, sizes, responses, tally, _, levels = read_partitions(
+            data, metadata.reading, name
+        )
+    with_rows = replace(metadata, dask_rows=partitions, sizes=sizes, responses=responses, data=data)
     expected = structure.groups[structure.order[-1]].level_count if structure.groups else 0
-    if (tally.used, levels) != (outline.tally.used, expected) or not _has_fitted_values(found):
+    if (tally.used, levels) != (metadata.tally.used, expected) or not _has_fitted_values(with_rows):
         raise DataError(
             f"These are not the fitted rows: they have {tally.used} usable ones, against "
-            f"{outline.tally.used}, or other values in a column that the model uses. Pass the "
+            f"{metadata.tally.used}, or other values in a column that the model uses. Pass the "
             "frame that was fitted."
         )
-    return found
+    return with_rows
 
 
-def _has_fitted_values(outline: Outline) -> bool:
-    pieces = outline.rows_as_given.then(outline.reading.read)
-    if saved := outline.known.get("checksum"):
-        return bool(joined_checksum(pieces.gather(checksum)) == saved)
+def _has_fitted_values(metadata: Metadata) -> bool:
+    partitions = metadata.rows_as_given.then(metadata.reading.read)
+    if saved := metadata.known.get("checksum"):
+        return bool(joined_checksum(partitions.gather(checksum)) == saved)
     # Older files have only the response's mean and the products of the unpenalised columns.
-    mean, spread = outline.moments[:2]
-    if abs(outline.mean_of(lambda piece: piece.y) - mean) > 1e-9 * (spread + abs(mean)):
+    mean, spread = metadata.moments[:2]
+    if abs(metadata.mean_of(lambda partition: partition.y) - mean) > 1e-9 * (spread + abs(mean)):
         return False
-    learnt = outline.structure.learnt
-    sets = column_sets(outline.structure.predictors[0], Evaluator(outline.frame, dict(learnt)))
-    for (columns, _), fitted in zip(sets, outline.factors, strict=True):
-        parts = pieces.gather(partial(_factor_of, columns.matrix, learnt))
+    learnt = metadata.structure.learnt
+    sets = column_sets(metadata.structure.predictors[0], Evaluator(metadata.frame, dict(learnt)))
+    for (columns, _), fitted in zip(sets, metadata.factors, strict=True):
+        parts = partitions.gather(partial(_factor_of, columns.matrix, learnt))
         given, lengths = joined_factor(parts), np.linalg.norm(fitted, axis=0)
         if (abs(given.T @ given - fitted.T @ fitted) > 1e-9 * np.outer(lengths, lengths)).any():
             return False
     return True
 
 
-def _factor_of(matrix: Any, learnt: dict[str, Any], piece: Read) -> tuple[Array, float]:
-    return weighed_factor(matrix(Evaluator(piece.frame, dict(learnt))), piece.weights)
+def _factor_of(matrix: Any, learnt: dict[str, Any], partition: Read) -> tuple[Array, float]:
+    return weighed_factor(matrix(Evaluator(partition.frame, dict(learnt))), partition.weights)
 
 
 def checksum(read: Read) -> int:
-    """Of one piece."""
+    """Of one partition."""
     rows = _of_numbers(read.weights[read.usable])
     for name in sorted(read.frame):
         rows = hash_array(rows) + _of_column(read.frame[name][read.usable])
     return int(hash_array(rows).sum())
 
 
-def joined_checksum(pieces: Iterable[int]) -> str:
-    return f"{sum(pieces) % 2**64:016x}"
+def joined_checksum(partitions: Iterable[int]) -> str:
+    return f"{sum(partitions) % 2**64:016x}"
 
 
 def _of_numbers(values: Array) -> Array:

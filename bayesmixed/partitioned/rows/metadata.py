@@ -1,4 +1,5 @@
-"""The designs of a model whose rows lie in pieces: the client's outline, and a worker's piece."""
+"""The designs of a model whose rows lie in partitions: the client's metadata, and a worker's
+partition."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
@@ -17,7 +18,7 @@ from bayesmixed.design.weights import read_response
 from bayesmixed.families.records import Outcomes, Response
 from bayesmixed.latent.grouping import Grouping, group_labels
 from bayesmixed.partitioned.rows import shuffle
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.partitioned.rows.reading import Reading
 from bayesmixed.partitioned.rows.representatives import represented
 from bayesmixed.terms.evaluate import Evaluator
@@ -36,7 +37,8 @@ def _refuse(what: str = "This", cure: str | None = None) -> NoReturn:
 
 
 class _Absent:
-    """In place of all that goes by rows, so that nothing can take the stand-in's for the data's."""
+    """In place of all that goes by rows, so that nothing can take the covariate table's for the
+    data's."""
 
     def _refusing(self, *_: Any, **__: Any) -> NoReturn:
         _refuse()
@@ -70,7 +72,7 @@ class _RemoteGrouping(Grouping):
 
 
 @dataclass(frozen=True)
-class Piece(Design):
+class Partition(Design):
     """Some whole clusters."""
 
     known: dict[str, Any] = field(default_factory=dict)  # properties that are those of all rows
@@ -80,16 +82,16 @@ class Piece(Design):
 
 
 @dataclass(frozen=True)
-class Outline(Piece):
-    """Its `frame` is a stand-in, and its large factor has one level that stands for none."""
+class Metadata(Partition):
+    """Its `frame` is a covariate table, and its large factor has one level that stands for none."""
 
     weights_column: str | None = None
     weight_scale: float = 1.0
     factors: tuple[Array, ...] = ()  # triangular, from which `estimability` follows
     findings: tuple[str, ...] = ()  # a saved fit's warnings, some of which needed the rows
-    pieces: Pieces | None = None  # of the rows as given; none in a saved fit
-    sizes: tuple[int, ...] = ()  # the pieces'
-    responses: Pieces | None = None  # the same rows, without the terms' columns
+    dask_rows: DaskPartitions | None = None  # of the rows as given; none in a saved fit
+    sizes: tuple[int, ...] = ()  # the partitions'
+    responses: DaskPartitions | None = None  # the same rows, without the terms' columns
     data: Any = None  # the Dask DataFrame
 
     rows_elsewhere: ClassVar[str | None] = "a Dask DataFrame"
@@ -97,18 +99,18 @@ class Outline(Piece):
     @classmethod
     def around(
         cls, structure: Structure, family: Any, frame: pd.DataFrame, weights: Array, **rest: Any
-    ) -> "Outline":
+    ) -> "Metadata":
         absent: Any = _Absent()
         structure, usable = regrouped(structure), np.ones(len(frame), bool)
         response = Response(absent, np.ones(len(frame)), absent, weights)
         outcomes = Outcomes(absent, absent, absent)
-        outline = cls(
+        metadata = cls(
             structure, family, frame, usable, response, absent, absent, outcomes, absent, **rest
         )
-        used, evaluator = outline.tally.used, Evaluator(frame, dict(structure.learnt))
-        found = estimability_from(structure.predictors[0], evaluator, outline.factors, used)
-        known = outline.known | {"estimability": [found], "row_count": used}
-        return replace(outline, known=known, equations="dense")
+        used, evaluator = metadata.tally.used, Evaluator(frame, dict(structure.learnt))
+        estimability = estimability_from(structure.predictors[0], evaluator, metadata.factors, used)
+        known = metadata.known | {"estimability": [estimability], "row_count": used}
+        return replace(metadata, known=known, equations="dense")
 
     @property
     def reading(self) -> Reading:
@@ -121,17 +123,17 @@ class Outline(Piece):
         )
 
     @property
-    def rows_as_given(self) -> Pieces:
-        if self.pieces is None:
+    def rows_as_given(self) -> DaskPartitions:
+        if self.dask_rows is None:
             raise ValueError(
                 "The clusters' own effects come from the fitted rows, which a saved fit of a Dask "
                 "DataFrame does not hold. Give them back with load(path, data=frame), or predict "
                 "new data with groups='zero' or 'marginal'."
             )
-        return self.pieces
+        return self.dask_rows
 
-    def to_send(self) -> "Outline":
-        return replace(self, pieces=None, responses=None, data=None)
+    def to_send(self) -> "Metadata":
+        return replace(self, dask_rows=None, responses=None, data=None)
 
     def design_maker(self, with_terms: bool = True) -> Callable[[pd.DataFrame], Design]:
         structure, mean, reading = self.structure, self.structure.predictors[0], self.reading
@@ -145,28 +147,28 @@ class Outline(Piece):
         }
         return partial(_design_of, structure, reading, shared)
 
-    def partitions(self, with_terms: bool = True) -> Pieces:
+    def partitions(self, with_terms: bool = True) -> DaskPartitions:
         """Their columns are made afresh in each pass, unless they are kept."""
         rows = self.rows_as_given if with_terms or self.responses is None else self.responses
         return rows.then(self.design_maker(with_terms))
 
     @property
     def is_small(self) -> bool:
-        return self.tally.used <= shuffle.PIECE_ROWS
+        return self.tally.used <= shuffle.PARTITION_ROWS
 
-    def kept_if_small(self, pieces: Pieces) -> Pieces:
+    def kept_if_small(self, partitions: DaskPartitions) -> DaskPartitions:
         """For values that hold a design, which takes many times the memory of its rows. Making one
         again is quicker than reading it back from a worker's disk."""
-        return pieces.kept() if self.is_small else pieces
+        return partitions.kept() if self.is_small else partitions
 
-    def some_clusters(self, rows: int) -> Pieces:
+    def some_clusters(self, rows: int) -> DaskPartitions:
         """One design, of about so many rows at most."""
         return shuffle.some_clusters(self.rows_as_given, self.sizes, rows).then(self.design_maker())
 
     def require_rows(self, what: str, cure: str | None = None) -> None:
         _refuse(what, cure)
 
-    def lasting_partitions(self) -> Pieces:
+    def lasting_partitions(self) -> DaskPartitions:
         return self.kept_if_small(self.partitions())
 
     def evaluator(self, is_fitting: bool = False) -> Evaluator:
@@ -204,5 +206,5 @@ def _design_of(
         labels = group_labels(structure.groups[structure.order[-1]].spec, evaluator)
         structure = structure.with_largest(declared_levels(labels, used=True))
         structure = regrouped(structure)
-    design: Any = Piece.of(structure, reading.family, read.frame, read.usable, response)
+    design: Any = Partition.of(structure, reading.family, read.frame, read.usable, response)
     return replace(design, known=known, equations="dense")

@@ -18,7 +18,7 @@ _FAN_IN = 8
 
 
 @dataclass(frozen=True)
-class Pieces(Partitions):
+class DaskPartitions(Partitions):
     """Each is a part, with the steps applied to it afresh in every pass.
 
     No task changes anything, so Dask can repeat the work of a worker that it loses.
@@ -31,18 +31,18 @@ class Pieces(Partitions):
     def parts(self) -> tuple[Any, ...]:
         return self.value
 
-    def then(self, step: Step) -> "Pieces":
+    def then(self, step: Step) -> "DaskPartitions":
         return replace(self, steps=(*self.steps, step))
 
-    def only(self, places: Sequence[int]) -> "Pieces":
+    def only(self, places: Sequence[int]) -> "DaskPartitions":
         return replace(self, value=tuple(self.parts[place] for place in places))
 
-    def beside(self, others: "Pieces") -> "Pieces":
-        """Each piece in a list with its like among the others."""
+    def beside(self, others: "DaskPartitions") -> "DaskPartitions":
+        """Each partition in a list with its like among the others."""
         import dask
 
         pairs = zip(self.tasks(), others.tasks(), strict=True)
-        return Pieces(tuple(dask.delayed(list)(list(pair)) for pair in pairs))
+        return DaskPartitions(tuple(dask.delayed(list)(list(pair)) for pair in pairs))
 
     def tasks(self) -> list[Any]:
         import dask
@@ -50,31 +50,31 @@ class Pieces(Partitions):
         work = dask.delayed(_Parcel(self.steps), traverse=False)  # which travels once
         return [dask.delayed(_run)(work, part) for part in self.parts]
 
-    def kept(self) -> "Pieces":
+    def kept(self) -> "DaskPartitions":
         """With the steps' results held by the workers, for as long as this object lives."""
         import dask
 
-        return Pieces(dask.persist(*self.then(_Parcel).tasks(), optimize_graph=False))
+        return DaskPartitions(dask.persist(*self.then(_Parcel).tasks(), optimize_graph=False))
 
     def gather(self, step: Step) -> list[Any]:
         import dask
 
         with waiting("Passing over the partitions"):
-            found = dask.compute(*self.then(step).then(_Parcel).tasks(), optimize_graph=False)
-        return [own.value for own in found]
+            parcels = dask.compute(*self.then(step).then(_Parcel).tasks(), optimize_graph=False)
+        return [parcel.value for parcel in parcels]
 
     def whole(self, step: Step, otherwise: Any) -> Any:
         return otherwise
 
-    def merged(self, merge: Callable[[list[Any]], Any]) -> "Pieces":
-        """One piece, for which the workers merge a few at a time."""
+    def merged(self, merge: Callable[[list[Any]], Any]) -> "DaskPartitions":
+        """One partition, for which the workers merge a few at a time."""
         import dask
 
         tasks = self.tasks()
         while len(tasks) > 1:
             runs = (tasks[first : first + _FAN_IN] for first in range(0, len(tasks), _FAN_IN))
-            tasks = list(Pieces(tuple(map(dask.delayed(list), runs)), (merge,)).tasks())
-        return Pieces(tuple(tasks))
+            tasks = list(DaskPartitions(tuple(map(dask.delayed(list), runs)), (merge,)).tasks())
+        return DaskPartitions(tuple(tasks))
 
 
 class _Parcel:
@@ -126,6 +126,6 @@ def _bytes(value: Any, seen: set[int]) -> int:
     if isinstance(value, tuple | list) and len(value) > 100:  # of levels
         return 50 * len(value)
     if isinstance(value, tuple | list):
-        return sum(_bytes(own, seen) for own in value)
+        return sum(_bytes(item, seen) for item in value)
     members = value if isinstance(value, dict) else getattr(value, "__dict__", {})
-    return sum(_bytes(own, seen) for own in members.values())
+    return sum(_bytes(member, seen) for member in members.values())

@@ -1,4 +1,4 @@
-"""From a Dask DataFrame to pieces of usable rows, each with whole clusters."""
+"""From a Dask DataFrame to partitions of usable rows, each with whole clusters."""
 
 from collections import Counter
 from dataclasses import replace
@@ -16,7 +16,7 @@ from bayesmixed.design.weights import Weighting
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.records import Formula, GroupSpec, model_columns
 from bayesmixed.latent.grouping import group_labels
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.partitioned.rows.scope import MAX_SMALL_LEVELS, refuse
 from bayesmixed.partitioned.rows.shuffle import (
     PLACE,
@@ -71,7 +71,7 @@ def blank_of(data: Any) -> pd.DataFrame:
     return make_meta(data)
 
 
-def partitions_of(data: Any, names: list[str]) -> tuple[Pieces, pd.DataFrame]:
+def partitions_of(data: Any, names: list[str]) -> tuple[DaskPartitions, pd.DataFrame]:
     """These columns of each partition with its rows' places, and a blank such frame."""
     import dask
 
@@ -80,7 +80,7 @@ def partitions_of(data: Any, names: list[str]) -> tuple[Pieces, pd.DataFrame]:
     given = {str(name): name for name in blank}
     parts = data[[given[name] for name in names]].to_delayed()
     placed = (dask.delayed(_placed)(part, names, index) for index, part in enumerate(parts))
-    return Pieces(tuple(placed)), _placed(blank[[given[name] for name in names]], names, 0)
+    return DaskPartitions(tuple(placed)), _placed(blank[[given[name] for name in names]], names, 0)
 
 
 def _placed(partition: pd.DataFrame, names: list[str], index: int) -> pd.DataFrame:
@@ -108,35 +108,37 @@ def _weight_sums(reading: Reading, partition: pd.DataFrame) -> tuple[float, floa
 
 
 class Layout(NamedTuple):
-    pieces: Pieces
+    dask_rows: DaskPartitions
     sizes: tuple[int, ...]
-    responses: Pieces  # the few columns that many sums need, which are quicker to read back alone
+    responses: (
+        DaskPartitions  # the few columns that many sums need, which are quicker to read back alone
+    )
     tally: Tally
     large: GroupSpec | None
     levels: int  # of the large factor
 
 
-def read_pieces(data: Any, reading: Reading, large: str | None = None) -> Layout:
+def read_partitions(data: Any, reading: Reading, large: str | None = None) -> Layout:
     """By default the large factor is the one with the most levels."""
     partitions, blank = partitions_of(data, reading.columns)
     surveys = partitions.gather(partial(_survey, reading))
-    used, dropped, weighted = np.sum([own.tally for own in surveys], axis=0).tolist()
+    used, dropped, weighted = np.sum([survey.tally for survey in surveys], axis=0).tolist()
     causes: Counter[str] = Counter()
     for survey in surveys:
         causes.update(survey.dropped)
     report_dropped(used, used + dropped, causes)
     group = _large_factor(reading.formula, surveys, large)
 
-    partitions = partitions.only([k for k, own in enumerate(surveys) if own.tally.used])
-    pieces = partitions.then(partial(_usable, reading, group))
-    pieces = in_whole_clusters(pieces, blank, used) if group else pieces.kept()
+    partitions = partitions.only([k for k, survey in enumerate(surveys) if survey.tally.used])
+    parts = partitions.then(partial(_usable, reading, group))
+    parts = in_whole_clusters(parts, blank, used) if group else parts.kept()
     names = reading.without_terms().columns
-    responses = pieces.then(lambda own: own[names].reset_index(drop=True).copy()).kept()
-    counts = pieces.gather(lambda own: (len(own), len(coded(group, own)[1]) if group else 0))
+    responses = parts.then(lambda rows: rows[names].reset_index(drop=True).copy()).kept()
+    counts = parts.gather(lambda rows: (len(rows), len(coded(group, rows)[1]) if group else 0))
     sizes, levels = zip(*counts, strict=True)
     tally = Tally(used, dropped, bool(weighted))
     responses = responses.only(np.flatnonzero(sizes).tolist())
-    return Layout(*no_larger_than_needed(pieces, sizes), responses, tally, group, sum(levels))
+    return Layout(*no_larger_than_needed(parts, sizes), responses, tally, group, sum(levels))
 
 
 def _survey(reading: Reading, partition: pd.DataFrame) -> _Survey:
@@ -146,8 +148,8 @@ def _survey(reading: Reading, partition: pd.DataFrame) -> _Survey:
     used, evaluator = int(read.usable.sum()), Evaluator(read.frame[read.usable], {})
     labels = [
         {
-            str(plain_label(own))
-            for own in group_labels(group, evaluator).unique()[: MAX_SMALL_LEVELS + 1]
+            str(plain_label(label))
+            for label in group_labels(group, evaluator).unique()[: MAX_SMALL_LEVELS + 1]
         }
         if used
         else set()
@@ -158,14 +160,18 @@ def _survey(reading: Reading, partition: pd.DataFrame) -> _Survey:
 
 
 def _large_factor(formula: Formula, surveys: list[_Survey], name: str | None) -> GroupSpec | None:
-    labels = zip(*(own.labels for own in surveys), strict=True)
-    counts = {g.name: len(set().union(*own)) for g, own in zip(formula.groups, labels, strict=True)}
-    if len(many := [own for own, count in counts.items() if count > MAX_SMALL_LEVELS]) > 1:
+    labels = zip(*(survey.labels for survey in surveys), strict=True)
+    counts = {
+        g.name: len(set().union(*label)) for g, label in zip(formula.groups, labels, strict=True)
+    }
+    if len(many := [factor for factor, count in counts.items() if count > MAX_SMALL_LEVELS]) > 1:
         refuse(
             f"two large grouping factors: {many[0]} and {many[1]} have over {MAX_SMALL_LEVELS} "
             "levels each"
         )
-    return max(formula.groups, key=lambda own: (own.name == name, counts[own.name]), default=None)
+    return max(
+        formula.groups, key=lambda group: (group.name == name, counts[group.name]), default=None
+    )
 
 
 def _usable(reading: Reading, group: GroupSpec | None, partition: pd.DataFrame) -> pd.DataFrame:

@@ -16,11 +16,11 @@ from bayesmixed.data.labels import holds_labels
 from bayesmixed.design.build import Read
 from bayesmixed.formula.functions import MULTI_COLUMN, VECTORS
 from bayesmixed.formula.records import Expression
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.partitioned.rows.reading import Reading
 from bayesmixed.partitioned.rows.scope import MAX_DISTINCT, MAX_SMALL_LEVELS, expressions_of
 from bayesmixed.partitioned.rows.shuffle import KEY, PLACE
-from bayesmixed.terms.evaluate import Evaluator, OfPiece
+from bayesmixed.terms.evaluate import Evaluator, OfPartition
 from bayesmixed.terms.summaries import joined_factor, two_points, weighed_factor
 
 _IN_A_LEVEL = 60  # distinct values, of each curve of a factor
@@ -28,10 +28,10 @@ _IN_A_LEVEL = 60  # distinct values, of each curve of a factor
 
 @dataclass(frozen=True, kw_only=True)
 class _Representing(Evaluator):
-    partitions: Pieces  # each one's Read
+    partitions: DaskPartitions  # each one's Read
     times_of: Callable[[Evaluator], Array | int] | None = None
 
-    def everywhere(self, function: OfPiece) -> list[Any]:
+    def everywhere(self, function: OfPartition) -> list[Any]:
         learnt, times_of = dict(self.learnt), self.times_of
 
         def evaluated(read: Read) -> Any:
@@ -53,25 +53,33 @@ class _Representing(Evaluator):
 
 
 def represented(
-    pieces: Pieces, reading: Reading, learnt: dict[str, Any] | None
+    parts: DaskPartitions, reading: Reading, learnt: dict[str, Any] | None
 ) -> tuple[Read, Evaluator]:
     """The representatives, and an evaluator of them that sums over all rows."""
-    read, partitions = reading.read(_find(pieces, reading, learnt)), pieces.then(reading.read)
+    read, partitions = reading.read(_find(parts, reading, learnt)), parts.then(reading.read)
     return read, _Representing(read.frame, dict(read.learnt), read.weights, partitions=partitions)
 
 
-def _find(pieces: Pieces, reading: Reading, learnt: dict[str, Any] | None) -> pd.DataFrame:
+def _find(
+    partitions: DaskPartitions, reading: Reading, learnt: dict[str, Any] | None
+) -> pd.DataFrame:
     """Of the columns and, once something is `learnt`, of the expressions in them."""
     among = partial(_among, reading, learnt)
     return (
-        pieces.then(among).merged(lambda parts: among(pd.concat(parts))).gather(lambda own: own)[0]
+        partitions.then(among)
+        .merged(lambda parts: among(pd.concat(parts)))
+        .gather(lambda rows: rows)[0]
     )
 
 
 def computed(reading: Reading) -> list[Expression]:
     """The calls that give one value a row."""
-    calls = (own for own in expressions_of(reading.formula) if own.kind == "call" and own.columns)
-    return [own for own in dict.fromkeys(calls) if not own.calls(*MULTI_COLUMN, *VECTORS, "cbind")]
+    calls = (
+        part for part in expressions_of(reading.formula) if part.kind == "call" and part.columns
+    )
+    return [
+        call for call in dict.fromkeys(calls) if not call.calls(*MULTI_COLUMN, *VECTORS, "cbind")
+    ]
 
 
 def _among(reading: Reading, learnt: dict[str, Any] | None, rows: pd.DataFrame) -> pd.DataFrame:
@@ -80,33 +88,35 @@ def _among(reading: Reading, learnt: dict[str, Any] | None, rows: pd.DataFrame) 
     marks[_least(rows[KEY], 2)] = True
     for chosen in _choices(reading, frame, learnt):
         marks[chosen] = True
-    found = rows[marks].sort_values(PLACE)
+    chosen_rows = rows[marks].sort_values(PLACE)
     for name in reading.formula.group_columns():
-        # The witnesses lack most of a large factor's categories, which is no news.
-        if len(getattr(found[name].dtype, "categories", ())) > MAX_SMALL_LEVELS:
-            found = found.assign(**{name: np.asarray(found[name])})
-    return found
+        # The representatives lack most of a large factor's categories, which is no news.
+        if len(getattr(chosen_rows[name].dtype, "categories", ())) > MAX_SMALL_LEVELS:
+            chosen_rows = chosen_rows.assign(**{name: np.asarray(chosen_rows[name])})
+    return chosen_rows
 
 
 def _choices(
     reading: Reading, frame: pd.DataFrame, learnt: dict[str, Any] | None
 ) -> Iterator[Array]:
     formula, evaluator = reading.formula, Evaluator(frame, dict(learnt or {}))
-    known = {own: evaluator.labels(own) for own in computed(reading)} if learnt is not None else {}
+    known = (
+        {call: evaluator.labels(call) for call in computed(reading)} if learnt is not None else {}
+    )
     for values in (*(frame[name] for name in frame), *known.values()):
         yield from _shown(values, MAX_DISTINCT + 1)
     for group in formula.groups:
         if len(group.factors) > 1:
-            yield _least(frame[[own.columns[0] for own in group.factors]], MAX_DISTINCT + 1)
+            yield _least(frame[[factor.columns[0] for factor in group.factors]], MAX_DISTINCT + 1)
     for smooth in formula.smooths:
         if smooth.by is not None and evaluator.is_factor(smooth.by):
             by, *covariates = (
-                known.get(own, frame[own.columns[0]]) for own in (smooth.by, *smooth.covariates)
+                known.get(part, frame[part.columns[0]]) for part in (smooth.by, *smooth.covariates)
             )
             levels = pd.Series(np.arange(len(frame))).groupby(pd.factorize(by)[0])
             for rows in levels.indices.values() if levels.ngroups <= MAX_DISTINCT else ():
                 yield from (
-                    rows[own] for x in covariates for own in _shown(x.iloc[rows], _IN_A_LEVEL)
+                    rows[shown] for x in covariates for shown in _shown(x.iloc[rows], _IN_A_LEVEL)
                 )
 
 

@@ -36,7 +36,7 @@ def check_model(
         refuse(f"a formula for {others[0].response.label}")
     if formula.response.calls(*MARKS):
         refuse(f"censoring or standard errors in the response {formula.response.label}")
-    if not family.takes_pieces:
+    if not family.takes_partitions:
         refuse(
             f"the {family.name} family", "Use gaussian, bernoulli, binomial, poisson or negbinomial"
         )
@@ -82,7 +82,7 @@ def expressions_of(formula: Formula) -> Iterator[Expression]:
 
 
 def check_distinct(formula: Formula, counts: pd.Series) -> None:
-    """Given the witnesses' number of distinct values, by label."""
+    """Given the representatives' number of distinct values, by label."""
     for smooth in formula.smooths:
         for margin, covariate in zip(margins_of(smooth), smooth.covariates, strict=True):
             options = margin.options

@@ -1,4 +1,4 @@
-"""Bringing each cluster's rows together, in pieces of a good size."""
+"""Bringing each cluster's rows together, in partitions of a good size."""
 
 import itertools
 import math
@@ -14,16 +14,19 @@ from bayesmixed.data.labels import holds_integers, plain_label
 from bayesmixed.design.frame import complete_rows, read_columns
 from bayesmixed.formula.records import GroupSpec
 from bayesmixed.latent.grouping import group_labels
-from bayesmixed.partitioned.rows.partitions import Pieces
+from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.terms.evaluate import Evaluator
 
 # Hidden columns, which no formula can spell: a hash of the cluster's label, and the row's place.
 KEY, PLACE = "`key`", "`place`"
 PLACES_A_PARTITION = 2**40
-PIECE_ROWS = 500_000  # whose columns take about 100 MB
-_FILLED = 0.95  # of which a shuffle aims at this share, so that few pieces need cutting afterwards
-# Of so many pieces, a few workers get even shares. Smaller ones would not repay a task's overhead.
-_SHARED_PIECES, _SMALLEST = 16, 50_000
+PARTITION_ROWS = 500_000  # whose columns take about 100 MB
+_FILLED = (
+    0.95  # of which a shuffle aims at this share, so that few partitions need cutting afterwards
+)
+# Of so many partitions, a few workers get even shares. Smaller ones would not repay a task's
+# overhead.
+_SHARED_PARTITIONS, _SMALLEST = 16, 50_000
 _PROBES = 1000
 _DIGITS = 18  # that always fit in 64 bits
 _WHOLE_NUMBER = rf"0|-?[1-9][0-9]{{0,{_DIGITS - 1}}}"
@@ -59,49 +62,49 @@ def _hashes(labels: pd.Series) -> Array:
     return hashes
 
 
-def in_whole_clusters(pieces: Pieces, blank: pd.DataFrame, rows: int) -> Pieces:
+def in_whole_clusters(partitions: DaskPartitions, blank: pd.DataFrame, rows: int) -> DaskPartitions:
     """Kept by the workers, and shuffled only if some cluster lies in several."""
-    if not _are_plainly_scattered(pieces):
-        pieces = pieces.kept()
-        if _hold_whole_clusters(pieces):
-            return pieces
+    if not _are_plainly_scattered(partitions):
+        partitions = partitions.kept()
+        if _hold_whole_clusters(partitions):
+            return partitions
     count = max(
-        len(pieces.parts),
-        math.ceil(rows / (_FILLED * PIECE_ROWS)),
-        min(rows // _SMALLEST, _SHARED_PIECES),
+        len(partitions.parts),
+        math.ceil(rows / (_FILLED * PARTITION_ROWS)),
+        min(rows // _SMALLEST, _SHARED_PARTITIONS),
     )
-    return by_key(pieces, blank.assign(**{KEY: np.int64(0)}), count).kept()
+    return by_key(partitions, blank.assign(**{KEY: np.int64(0)}), count).kept()
 
 
-def _are_plainly_scattered(pieces: Pieces) -> bool:
+def _are_plainly_scattered(partitions: DaskPartitions) -> bool:
     """Rows that are scattered at all mostly show it in a few clusters."""
-    if len(pieces.parts) == 1:
+    if len(partitions.parts) == 1:
         return False
-    (probes,) = pieces.only([0]).gather(lambda own: own[KEY].unique()[:_PROBES])
-    return any(pieces.only([1, -1]).gather(lambda own: own[KEY].isin(probes).any()))
+    (probes,) = partitions.only([0]).gather(lambda rows: rows[KEY].unique()[:_PROBES])
+    return any(partitions.only([1, -1]).gather(lambda rows: rows[KEY].isin(probes).any()))
 
 
-def _hold_whole_clusters(pieces: Pieces) -> bool:
+def _hold_whole_clusters(partitions: DaskPartitions) -> bool:
     """Only the distinct keys are exchanged to find out."""
-    if len(pieces.parts) == 1:
+    if len(partitions.parts) == 1:
         return True
-    distinct = pieces.then(lambda own: own[[KEY]].drop_duplicates().reset_index(drop=True))
+    distinct = partitions.then(lambda rows: rows[[KEY]].drop_duplicates().reset_index(drop=True))
     shuffled = by_key(distinct, pd.DataFrame({KEY: np.array([], np.int64)}), len(distinct.parts))
-    return all(shuffled.gather(lambda own: own[KEY].is_unique))
+    return all(shuffled.gather(lambda rows: rows[KEY].is_unique))
 
 
-def as_frame(pieces: Pieces, blank: pd.DataFrame, divisions: Any = None) -> Any:
+def as_frame(partitions: DaskPartitions, blank: pd.DataFrame, divisions: Any = None) -> Any:
     import dask
     import dask.dataframe as dd
 
     with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_delayed(pieces.tasks(), blank, divisions, verify_meta=False)
+        return dd.from_delayed(partitions.tasks(), blank, divisions, verify_meta=False)
 
 
-def by_key(pieces: Pieces, blank: pd.DataFrame, count: int) -> Pieces:
-    """So many pieces, of which equal keys go to the same one."""
-    shuffled = as_frame(pieces, blank).shuffle(KEY, npartitions=count)
-    return Pieces(tuple(shuffled.to_delayed())).then(_cluster_by_cluster)
+def by_key(partitions: DaskPartitions, blank: pd.DataFrame, count: int) -> DaskPartitions:
+    """So many partitions, of which equal keys go to the same one."""
+    shuffled = as_frame(partitions, blank).shuffle(KEY, npartitions=count)
+    return DaskPartitions(tuple(shuffled.to_delayed())).then(_cluster_by_cluster)
 
 
 def _cluster_by_cluster(rows: pd.DataFrame) -> pd.DataFrame:
@@ -109,29 +112,33 @@ def _cluster_by_cluster(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.take(np.lexsort([rows[PLACE], rows[KEY]])) if PLACE in rows else rows
 
 
-def no_larger_than_needed(pieces: Pieces, sizes: Sequence[int]) -> tuple[Pieces, tuple[int, ...]]:
+def no_larger_than_needed(
+    partitions: DaskPartitions, sizes: Sequence[int]
+) -> tuple[DaskPartitions, tuple[int, ...]]:
     """Without the empty ones, and with those cut up whose columns would strain a worker."""
-    if max(sizes) > PIECE_ROWS:
+    if max(sizes) > PARTITION_ROWS:
         parts = []
         for index, size in enumerate(sizes):
-            own, count = pieces.only([index]), -(-size // PIECE_ROWS)
-            shares = (own.then(partial(_share, share, count)).kept() for share in range(count))
-            parts += [own.parts] if count <= 1 else [cut.parts for cut in shares]
-        pieces = Pieces(tuple(itertools.chain(*parts)))
-        sizes = pieces.gather(len)
-    return pieces.only(np.flatnonzero(sizes).tolist()), tuple(size for size in sizes if size)
+            one, count = partitions.only([index]), -(-size // PARTITION_ROWS)
+            fractions = (
+                one.then(partial(_share, fraction, count)).kept() for fraction in range(count)
+            )
+            parts += [one.parts] if count <= 1 else [cut.parts for cut in fractions]
+        partitions = DaskPartitions(tuple(itertools.chain(*parts)))
+        sizes = partitions.gather(len)
+    return partitions.only(np.flatnonzero(sizes).tolist()), tuple(size for size in sizes if size)
 
 
-def _share(share: int, count: int, rows: pd.DataFrame) -> pd.DataFrame:
-    return rows[rows[KEY] % count == share]
+def _share(fraction: int, count: int, rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows[KEY] % count == fraction]
 
 
-def some_clusters(pieces: Pieces, sizes: Sequence[int], most: int) -> Pieces:
-    """One piece of about so many rows at most, taken from as few pieces as have them."""
+def some_clusters(partitions: DaskPartitions, sizes: Sequence[int], most: int) -> DaskPartitions:
+    """One partition of about so many rows at most, taken from as few partitions as have them."""
     largest = np.argsort(np.negative(sizes), kind="stable")
     totals = np.cumsum(np.take(sizes, largest))
     last = min(int(np.searchsorted(totals, most)), len(sizes) - 1)
-    joined = pieces.only(largest[: last + 1].tolist()).merged(pd.concat)
+    joined = partitions.only(largest[: last + 1].tolist()).merged(pd.concat)
     return joined if totals[last] <= most else joined.then(partial(_sample, most))
 
 

@@ -76,7 +76,7 @@ def _over_latent_cells(inference: DrawsInference, design: Design, seed: int) -> 
         precisions = whitener.cell_precisions()
         shifts = whitener.precision_times(path[None])[0] / precisions
         centres[draw, :count] += path[cells] - lone * shifts[cells]
-        deviations = np.pad(lone / np.sqrt(precisions)[cells], (0, len(codes) - count))
-        rows.move_to(centres[draw], deviations[None], np.eye(1), parameters, np.ones(count))
+        sds = np.pad(lone / np.sqrt(precisions)[cells], (0, len(codes) - count))
+        rows.move_to(centres[draw], sds[None], np.eye(1), parameters, np.ones(count))
         densities[draw] = rows.over_normal().log_density
     return densities

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.likelihood.quadrature.integrator import ClusteredRows, Nodes
 from bayesmixed.likelihood.quadrature.rules import Rule, Spread
 from bayesmixed.populations.normal import Integral
@@ -65,7 +65,9 @@ class ClusterIntegrator:
             return self._by_rule(spread, Rule(_WIDENING * noise, logs, np.ones(len(noise))))
         tried = self._rules if self._draws <= _TRIAL_DRAWS else self._rules[:1]
         integrals = [self._by_rule(spread, rule) for rule in tried]
-        errors = [np.abs(own.log_density - integrals[-1].log_density).max() for own in integrals]
+        errors = [
+            np.abs(integral.log_density - integrals[-1].log_density).max() for integral in integrals
+        ]
         self._rules = self._rules[int(np.argmax(np.less(errors, _TOLERANCE))) :]
         return integrals[-1]
 
@@ -112,8 +114,8 @@ class ClusterIntegrator:
             weights, score = terms.node_weight, np.nan_to_num(terms.score)
             weights = np.nan_to_num(weights) if self._design.residuals.are_independent else weights
             spread = Spread.of(self._codes, len(self._modes), loadings, weights)
-            pulls = np.array([np.bincount(self._codes, score * row) for row in loadings]).T
-            whitened = np.einsum("iab,ib->ia", spread.inverse, pulls - self._modes)
+            gradients = np.array([np.bincount(self._codes, score * row) for row in loadings]).T
+            whitened = np.einsum("iab,ib->ia", spread.inverse, gradients - self._modes)
             step = np.einsum("ia,iab->ib", whitened, spread.inverse)
             if not self._is_exact:
                 step /= np.abs(step).max(axis=1, keepdims=True).clip(1)

@@ -6,7 +6,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Outcomes
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.progress import tracked
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.prediction.linear_predictor import Linear, drawn_predictor

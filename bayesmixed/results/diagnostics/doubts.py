@@ -1,7 +1,7 @@
 """Doubts about a fit: a basis too small, a default prior too tight, a predictor without bounds.
 
 Does a default prior, which is meant to say little, hold a coefficient back?
-A normal prior with mean μ and deviation s has moved a posterior mean m, whose deviation is d, by
+A normal prior with mean μ and sd s has moved a posterior mean m, whose sd is d, by
 about d²·(μ − m)/s²: the prior's slope over the posterior's curvature.
 """
 
@@ -44,15 +44,15 @@ class SmallBasis(NamedTuple):
     @property
     def fault(self) -> str:
         covariates = " and ".join(covariate.label for covariate in self.smooth.spec.covariates)
-        found = (
+        fault = (
             f"The basis of {self.smooth.term} is too small: the residuals keep a pattern along "
             f"{covariates} that it cannot follow, with {self.share:.0%} of their variance."
         )
         by = self.smooth.spec.by
         if by is None or self.smooth.by_levels:
-            return found
+            return fault
         return (
-            f"{found} As a number, {by.label} multiplies a single curve; if it stands for groups, "
+            f"{fault} As a number, {by.label} multiplies a single curve; if it stands for groups, "
             f"first write by=C({by.label})."
         )
 
@@ -82,17 +82,17 @@ def small_bases(inference: Inference, design: Design) -> tuple[SmallBasis, ...]:
     return tuple(by_term.values())
 
 
-def pulls_of_defaults(posterior: Posterior, design: Design, priors: Priors) -> tuple[str, ...]:
+def restraining_defaults(posterior: Posterior, design: Design, priors: Priors) -> tuple[str, ...]:
     """A message, if so. A prior that the user has given is meant to pull."""
     draws = design.structure.predictor_map.unconstrained(posterior.coefficients)
     draws = draws[:, np.flatnonzero(design.structure.unpenalised)]
-    centres, scales = priors.normal_stand_ins
-    pulls = draws.std(axis=0) * np.abs(draws.mean(axis=0) - centres) / scales**2
-    held = np.flatnonzero(priors.is_default & (pulls > _NOTABLE))
+    centres, scales = priors.normal_surrogates
+    gradients = draws.std(axis=0) * np.abs(draws.mean(axis=0) - centres) / scales**2
+    held = np.flatnonzero(priors.is_default & (gradients > _NOTABLE))
     if not len(held):
         return ()
     offered = coefficient_keys(design)
-    keys, largest = dict.fromkeys(offered[place][0] for place in held), pulls[held].max()
+    keys, largest = dict.fromkeys(offered[place][0] for place in held), gradients[held].max()
     return (
         f"The default prior holds back {listing(keys)}, by roughly {largest:.1f} standard "
         "errors or more. The data point to a larger effect than it expects, as when a term "
@@ -109,7 +109,7 @@ def _limits(parameter: Parameter) -> str:
     return "zero or infinity there, as it does where they show no overdispersion or no heavy tails"
 
 
-def runaway_parameters(design: Design, estimate: Estimate) -> tuple[str, ...]:
+def unbounded_parameters(design: Design, estimate: Estimate) -> tuple[str, ...]:
     """A message for each."""
     if not design.family.modelled:
         return ()

@@ -23,7 +23,7 @@ from bayesmixed.interop.names import (
 from bayesmixed.latent.protocol import Form
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.idata.free_variables import free_dataset
-from bayesmixed.results.inference import DrawsInference, deviations_and_correlations
+from bayesmixed.results.inference import DrawsInference, sds_and_correlations
 
 
 def posterior_dataset(
@@ -45,11 +45,11 @@ def posterior_dataset(
             coords.update({dim: level_labels(labels) for dim, labels in (dims or {}).items()})
 
     family = design.family
-    for own, span in zip(structure.predictors, structure.fixed_spans, strict=True):
-        shown = ~own.fixed.thresholds
-        values = result.coefficients[:, span] @ own.fixed.transform[shown].T
-        labels = np.array(own.fixed.labels)[shown].tolist()
-        add(f"{own.prefix}beta", values, {f"{own.prefix}coefficient": labels})
+    for predictor, span in zip(structure.predictors, structure.fixed_spans, strict=True):
+        shown = ~predictor.fixed.thresholds
+        values = result.coefficients[:, span] @ predictor.fixed.transform[shown].T
+        labels = np.array(predictor.fixed.labels)[shown].tolist()
+        add(f"{predictor.prefix}beta", values, {f"{predictor.prefix}coefficient": labels})
     if family.is_ordinal:
         add(
             "threshold",
@@ -70,13 +70,13 @@ def posterior_dataset(
             {part(name, "cell"): cells},
             copy=False,
         )
-    for role, (values, dimension, labels) in result.population.own_variables().items():
-        name = owners.shares[structure.order[-1]]
+    for role, (values, dimension, labels) in result.population.variables().items():
+        name = owners.random_terms[structure.order[-1]]
         add(part(name, role), values, {axis_name(name, dimension): labels})
-    for name, share in zip(owners.shares, structure.shares, strict=True):
-        deviations, correlations = deviations_and_correlations(result.theta.roots, share)
-        group = share.own
-        add(part(name, "sd"), deviations, {axis_name(name, "effect"): list(group.effects)})
+    for name, term in zip(owners.random_terms, structure.random_terms, strict=True):
+        sds, correlations = sds_and_correlations(result.theta.roots, term)
+        group = term.grouping
+        add(part(name, "sd"), sds, {axis_name(name, "effect"): list(group.effects)})
         pairs = pair_labels(group.effects, group.pairs)
         add(part(name, "corr"), correlations, {axis_name(name, "pair"): pairs})
     for entry, values in zip(structure.hyperparameters, result.theta.penalty.T, strict=True):
@@ -90,8 +90,8 @@ def posterior_dataset(
             basis = evenly_spaced(len(basis), most_levels)
         axis = basis_axis(name, len(basis), 1 if most_levels else len(structure.smooths))
         add(part(name, "coef"), values[:, basis], {axis: basis}, copy=False)
-    for name, share in zip(owners.shares, structure.shares, strict=True):
-        index, group = share.group, share.own
+    for name, term in zip(owners.random_terms, structure.random_terms, strict=True):
+        index, group = term.group, term.grouping
         if not len(levels := group.listed_levels):
             continue
         if most_levels is not None:
@@ -100,7 +100,7 @@ def posterior_dataset(
             continue
         by_level = {axis_name(name, "level"): [group.levels[k] for k in levels]}
         effects = (
-            structure.groups[share.group].as_shown(share.effects)
+            structure.groups[term.group].as_shown(term.effects)
             @ inference.level_draws(index, levels)
         ).transpose(0, 2, 1)
         add(
@@ -115,9 +115,9 @@ def posterior_dataset(
         for name, (dims, values) in extension.variables.items():
             labels = [extension.labels[dim] for dim in dims]
             if most_levels is not None:
-                kept = [evenly_spaced(len(own), most_levels) for own in labels]
+                kept = [evenly_spaced(len(label), most_levels) for label in labels]
                 values = values[np.ix_(np.arange(len(values)), *kept)]
-                labels = [own[places] for own, places in zip(labels, kept, strict=True)]
+                labels = [label[places] for label, places in zip(labels, kept, strict=True)]
                 dims = tuple(part(name, dim) for dim in dims)
             variables[name] = (
                 ("chain", "draw", *dims),

@@ -51,7 +51,9 @@ class IdataCopy:
                 "idata holds other draws than the fit, so the fit's means do not belong among "
                 "them. Run `del fit.idata` to get the fit's own back."
             )
-        self._added |= {k: _with_additions(own, self._added.get(k)) for k, own in groups.items()}
+        self._added |= {
+            k: _with_additions(group, self._added.get(k)) for k, group in groups.items()
+        }
         if not present:
             self.forget()
             return

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.interop.free_variables import Free, free_variables
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels
@@ -28,47 +28,47 @@ def free_dataset(
     structure, result = inference.structure, inference.result
     chains, draws = result.shape
 
-    def effects(share: Share) -> tuple[Array, Array]:
-        is_few = len(result.coefficients) * np.prod(share.own.shape) <= MAX_KEPT
+    def effects(term: RandomTerm) -> tuple[Array, Array]:
+        is_few = len(result.coefficients) * np.prod(term.grouping.shape) <= MAX_KEPT
         is_whole = (
-            with_noise
-            and (is_few or design.population.is_discrete)
-            and inference.keeps(share.group)
+            with_noise and (is_few or design.population.is_discrete) and inference.keeps(term.group)
         )
-        levels = np.arange(len(share.own.levels) if is_whole else 1)
-        return levels, inference.level_draws(share.group, levels)[:, share.effects]
+        levels = np.arange(len(term.grouping.levels) if is_whole else 1)
+        return levels, inference.level_draws(term.group, levels)[:, term.effects]
 
     drawn = result.coefficients, result.theta, result.population
-    found = [
-        own
-        for own in free_variables(
+    kept = [
+        free
+        for free in free_variables(
             design, priors, *drawn, effects, most_sparse=MAX_KEPT * with_noise
         )
-        if with_noise or own.has_own_prior
+        if with_noise or free.has_own_prior
     ]
     for name, cells in design.residuals.unobserved.items() if with_noise else ():
-        found.append(_missing_residuals(inference, design, name, cells))
+        kept.append(_missing_residuals(inference, design, name, cells))
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
     if with_noise:
         # PyMC 5 takes a variable from the draws only if they have the labels of all its levels.
-        for name, share in zip(owners_of(structure).shares, structure.shares, strict=True):
-            coords[axis_name(name, "level")] = level_labels(share.own.levels)
+        for name, random_term in zip(
+            owners_of(structure).random_terms, structure.random_terms, strict=True
+        ):
+            coords[axis_name(name, "level")] = level_labels(random_term.grouping.levels)
     variables = {}
-    for own in _as_in_pymc(design, priors, found):
-        values = own.values.reshape(chains, draws, *own.values.shape[1:])
-        variables[own.name] = ("chain", "draw", *own.dims), values.copy()
-        coords |= {dim: level_labels(labels) for dim, labels in own.dims.items()}
+    for variable in _as_in_pymc(design, priors, kept):
+        values = variable.values.reshape(chains, draws, *variable.values.shape[1:])
+        variables[variable.name] = ("chain", "draw", *variable.dims), values.copy()
+        coords |= {dim: level_labels(labels) for dim, labels in variable.dims.items()}
     return import_quietly("xarray").Dataset(variables, coords)
 
 
-def _as_in_pymc(design: Design, priors: Priors, found: list[Free]) -> list[Free]:
+def _as_in_pymc(design: Design, priors: Priors, variables: list[Free]) -> list[Free]:
     """Names that may have had to give way are looked up, at the cost of importing PyMC."""
-    if all(own.is_plain for own in found):
-        return found
+    if all(free.is_plain for free in variables):
+        return variables
     from bayesmixed.pymc_model.prior_groups import free_names
 
     names = free_names(design, priors)
-    return [own._replace(name=names[own.name]) for own in found]
+    return [free._replace(name=names[free.name]) for free in variables]
 
 
 def _missing_residuals(

@@ -82,11 +82,12 @@ def _means(inference: DrawsInference, design: Design, seed: int) -> Any:
 def _covariates(design: Design) -> dict[str, Any]:
     formulas, frame = design.structure.formulas, design.frame[design.usable]
     columns = [
-        own for own in frame if own in (*covariate_columns(formulas), *group_columns(formulas))
+        name for name in frame if name in (*covariate_columns(formulas), *group_columns(formulas))
     ]
     names = distinct(["row", *map(safe, columns)])[1:]
-    found = {
-        name: ("row", plain_array(frame[own])) for name, own in zip(names, columns, strict=True)
+    variables = {
+        name: ("row", plain_array(frame[column]))
+        for name, column in zip(names, columns, strict=True)
     }
-    dataset = import_quietly("xarray").Dataset(found, {"row": row_labels(design)})
-    return {"constant_data": dataset} if found else {}
+    dataset = import_quietly("xarray").Dataset(variables, {"row": row_labels(design)})
+    return {"constant_data": dataset} if variables else {}

@@ -28,10 +28,10 @@ def _of_seen_levels(inference: NormalInference, rows: Rows) -> Columns:
     """Without the effects of unseen levels."""
     structure = inference.structure
     known = [
-        own < len(group.levels) for own, group in zip(rows.codes, structure.groups, strict=True)
+        codes < len(group.levels) for codes, group in zip(rows.codes, structure.groups, strict=True)
     ]
     codes, covariates = (
-        tuple(map(np.multiply, own, known)) for own in (rows.codes, rows.covariates)
+        tuple(map(np.multiply, parts, known)) for parts in (rows.codes, rows.covariates)
     )
     seen = rows._replace(codes=codes, covariates=covariates)
     return given_curves(structure, seen, inference.result.coefficients)

@@ -30,7 +30,10 @@ def new_inputs(design: Design, data: Any, groups: str, observed: bool) -> tuple[
     with redirected(notices.setdefault):
         targets = Targets(design, data, needs)
         if not 0 < len(targets.places) == len(targets.index):
-            causes = " ".join(own for own in notices if "NaN" in own) or "They have missing values."
+            causes = (
+                " ".join(notice for notice in notices if "NaN" in notice)
+                or "They have missing values."
+            )
             left = targets.index.delete(targets.places)
             raise DataError(
                 f"PyMC needs rows that all have a prediction, unlike {listing(left)}. "

@@ -95,7 +95,9 @@ def explain_gaps(values: Array, targets: Targets, family: Family, request: Reque
         return
     averaged = request.groups != "zero" and targets.has_new_groups
     unbounded = [
-        own.name for own in family.declared if own.name in family.modelled and not own.averages
+        parameter.name
+        for parameter in family.declared
+        if parameter.name in family.modelled and not parameter.averages
     ]
     if request.predictor:
         cause = "The predictor is so large that the parameter overflows. Use scale='link'."

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesmixed.algebra.prior_root import typical_root
 from bayesmixed.common import Array
-from bayesmixed.families.location_scale import row_deviation
+from bayesmixed.families.location_scale import row_sd
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import NO_ROWS, Given
 from bayesmixed.likelihood.quadrature.rules import normal_rule
@@ -19,7 +19,7 @@ from bayesmixed.results.prediction.requests import Request
 from bayesmixed.results.prediction.targets import Chunk
 
 
-class Rule(NamedTuple):
+class Predictive(NamedTuple):
     """How some rows' responses follow from their predictors, under a fit."""
 
     inference: Inference
@@ -27,23 +27,23 @@ class Rule(NamedTuple):
     predictors: dict[int, Linear]  # those that matter
     asked: int  # the predictor whose parameter is wanted, or 0 for the response
     precision: Array
-    # Correlated residuals in units of their deviation: as their series lets one expect, and drawn.
+    # Correlated residuals in units of their sd: as their series lets one expect, and drawn.
     expected: Array | None = None
     drawn: Array | None = None
     latent_variance: float = 0.0  # of a series in the predictor
     entries: Array = NO_ROWS  # from which a hazard's survival counts
 
     @property
-    def own(self) -> Linear:
+    def linear(self) -> Linear:
         return self.predictors[self.asked]
 
-    def with_own(self, own: Linear) -> "Rule":
-        return self._replace(predictors=self.predictors | {self.asked: own})
+    def with_linear(self, linear: Linear) -> "Predictive":
+        return self._replace(predictors=self.predictors | {self.asked: linear})
 
     def given(self, values: dict[int, Array] | None = None) -> tuple[Array, list[Any]]:
         """The mean's predictor and the family's parameters, at these values of the predictors or
         else at their centres. A parameter that does not matter is NaN."""
-        values = values or {index: own.centre for index, own in self.predictors.items()}
+        values = values or {index: linear.centre for index, linear in self.predictors.items()}
         constants = np.atleast_2d(self.inference.theta.family).T[:, :, None]
         with np.errstate(over="ignore"):
             varying = [np.exp(values.get(k + 1, np.nan)) for k in range(len(self.family.modelled))]
@@ -57,19 +57,19 @@ class Rule(NamedTuple):
     def observations(self) -> Array:
         """With correlated residuals."""
         assert self.drawn is not None
-        return self.family.unlinked(self.own.centre)[0] + self._residuals(self.drawn)
+        return self.family.unlinked(self.linear.centre)[0] + self._residuals(self.drawn)
 
     def _residuals(self, standardised: Array) -> Array:
-        return standardised * row_deviation(Given(0.0, self.given()[1], precision=self.precision))
+        return standardised * row_sd(Given(0.0, self.given()[1], precision=self.precision))
 
     def _mean_of_predictors(self) -> tuple[Array, Array]:
-        own, family = self.own, self.family
+        linear, family = self.linear, self.family
         link = family.parameter_of(self.asked).link if self.asked else family.mean_link
         if link == "identity":
-            return own.centre, np.ones((1, 1))
-        rule, total = self, np.zeros((2, *own.centre.shape))
+            return linear.centre, np.ones((1, 1))
+        rule, total = self, np.zeros((2, *linear.centre.shape))
         if link == "log" and self.inference.result.population.is_normal:
-            rule = self.with_own(own.at(own.centre + own.variance / 2))
+            rule = self.with_linear(linear.at(linear.centre + linear.variance / 2))
         with np.errstate(over="ignore", invalid="ignore"):
             for values, weight in rule._nodes():
                 total += weight * np.array(self._mean_at(values))
@@ -145,8 +145,8 @@ class Rule(NamedTuple):
         # The wider the effects, the more an inverse link looks like a step to the rule.
         roots = self.inference.theta.roots
         variance = self.latent_variance + sum(
-            np.mean(typical_root(roots, share) ** 2) * len(share.own.effects) ** 2
-            for share in self.inference.structure.shares_of(index)
+            np.mean(typical_root(roots, term) ** 2) * len(term.grouping.effects) ** 2
+            for term in self.inference.structure.random_terms_of(index)
         )
         for block in self.inference.structure.random_blocks:
             tau = self.inference.structure.tau_of(block, self.inference.theta)
@@ -155,20 +155,20 @@ class Rule(NamedTuple):
         return list(self.inference.result.population.shifts(left_out, rule))
 
 
-def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Request) -> Rule:
+def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Request) -> Predictive:
     predictors = {}
     for index, rows in chunk.rows.items():
         if isinstance(inference, NormalInference):
-            own = normal_predictor(inference, rows)
+            fitted = normal_predictor(inference, rows)
         else:
             seed = request.seed if request.draws_new_effects else None
-            own = drawn_predictor(inference, rows, seed)
-        predictors[index] = own.at(own.centre) if request.groups == "zero" else own
+            fitted = drawn_predictor(inference, rows, seed)
+        predictors[index] = fitted.at(fitted.centre) if request.groups == "zero" else fitted
     asked = request.predictor
     linear, expected, drawn, variance = chunk.forecaster.at(
         chunk.places, predictors[asked], inference, request
     )
-    return Rule(
+    return Predictive(
         inference,
         family,
         predictors | {asked: linear},

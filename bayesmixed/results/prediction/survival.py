@@ -17,7 +17,7 @@ from bayesmixed.formula.records import factors_of
 from bayesmixed.formula.response import measured
 from bayesmixed.results.inference import Inference, NormalInference
 from bayesmixed.results.prediction.requests import Request, targets_of
-from bayesmixed.results.prediction.responses import Rule, rule_for
+from bayesmixed.results.prediction.responses import Predictive, rule_for
 from bayesmixed.results.prediction.targets import Chunk, Targets
 from bayesmixed.results.tables.estimates import Table, draws_table
 from bayesmixed.terms.evaluate import Evaluator
@@ -27,7 +27,7 @@ _GRID = 50
 
 def survival_rule(
     inference: Inference, design: Design, targets: Targets, chunk: Chunk, request: Request
-) -> Rule:
+) -> Predictive:
     structure, family = design.structure, design.family
     if family.is_hazard:
         frame = targets.frame.iloc[chunk.places]
@@ -38,7 +38,7 @@ def survival_rule(
         chunk = chunk._replace(rows={0: rows})
     rule = rule_for(inference, family, chunk, request)
     rule = rule._replace(entries=targets.entries[chunk.places])
-    if family.is_hazard and rule.own.variance.any() and _effects_change(design):
+    if family.is_hazard and rule.linear.variance.any() and _effects_change(design):
         raise ValueError(
             "These random effects change with time, so they cannot be averaged out of a survival "
             "curve. Use groups='zero', or a posterior's draws for a new level."
@@ -145,7 +145,7 @@ def hazard_draws(
         if request.interval == "mean":
             yield chunk.places, rule.survival(targets.times[chunk.places])
             continue
-        hazards = np.exp(rule.own.centre).reshape(len(rule.own.centre), len(chunk.places), -1)
+        hazards = np.exp(rule.linear.centre).reshape(len(rule.linear.centre), len(chunk.places), -1)
         rng = np.random.default_rng([request.seed, 2, chunk.places[0]])
         yield chunk.places, design.family.timeline.time_to_event(hazards, rule.entries, rng)
 
@@ -176,10 +176,10 @@ def _beyond(
         drawn = exact = survival_rule(draws, design, targets, chunk, request)
         if draws is not inference:
             exact = survival_rule(inference, design, targets, chunk, request)
-        for index, own in enumerate(times[:, chunk.places]):
-            table = draws_table(drawn.survival(own), request.level)
+        for index, time in enumerate(times[:, chunk.places]):
+            table = draws_table(drawn.survival(time), request.level)
             if exact is not drawn:
-                table = table._replace(estimate=exact.survival(own)[0])
+                table = table._replace(estimate=exact.survival(time)[0])
             values[chunk.places, index] = np.transpose(table)
     return values
 

@@ -10,7 +10,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.rows import stacked
 from bayesmixed.families.records import Given
-from bayesmixed.families.rows import STEP
+from bayesmixed.families.row_terms import STEP
 from bayesmixed.results.densities.pointwise import check_cells
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 from bayesmixed.results.prediction.linear_predictor import (
@@ -18,7 +18,7 @@ from bayesmixed.results.prediction.linear_predictor import (
     variance_slopes,
 )
 from bayesmixed.results.prediction.requests import Request, explain_gaps, targets_of
-from bayesmixed.results.prediction.responses import Rule, rule_for
+from bayesmixed.results.prediction.responses import Predictive, rule_for
 from bayesmixed.results.prediction.survival import hazard_draws, hazard_table
 from bayesmixed.results.prediction.targets import Chunk
 from bayesmixed.results.tables.estimates import Table, draws_table, t_table
@@ -46,15 +46,15 @@ def predict(inference: Inference, design: Design, data: Any, request: Request) -
     return pd.DataFrame(values, targets.index, columns)
 
 
-def _given(rule: Rule, chunk: Chunk) -> Given:
+def _given(rule: Predictive, chunk: Chunk) -> Given:
     predictor, parameters = rule.given()
     precision = chunk.precision * rule.predictors[0].precision
     return Given(rule.family.unlinked(predictor)[0], parameters, chunk.trials, precision)
 
 
-def _from_draws(rule: Rule, chunk: Chunk, request: Request) -> Table:
+def _from_draws(rule: Predictive, chunk: Chunk, request: Request) -> Table:
     if request.scale == "link":
-        return draws_table(rule.own.centre, request.level)
+        return draws_table(rule.linear.centre, request.level)
     means = rule.mean()[0]
     if request.interval == "mean":
         return draws_table(means, request.level)
@@ -62,33 +62,38 @@ def _from_draws(rule: Rule, chunk: Chunk, request: Request) -> Table:
         return draws_table(rule.observations(), request.level)._replace(estimate=means.mean(axis=0))
     centres, parameters, _, precisions = _given(rule, chunk)
     *parameters, precisions = (
-        np.broadcast_to(own, means.shape) for own in (*parameters, precisions)
+        np.broadcast_to(values, means.shape) for values in (*parameters, precisions)
     )
     observations = np.empty(means.shape)
     for row, trials in enumerate(chunk.trials):
         # Each row starts the generator afresh, so that its answer does not depend on its batch.
         rng = np.random.default_rng(request.seed)
         given = Given(
-            centres[:, row], [own[:, row] for own in parameters], trials, precisions[:, row]
+            centres[:, row],
+            [parameter[:, row] for parameter in parameters],
+            trials,
+            precisions[:, row],
         )
         observations[:, row] = rule.family.draw_where_valid(given, rng)
-    shares = observations / np.where(chunk.trials > 0, chunk.trials, np.nan)
-    return draws_table(shares, request.level)._replace(estimate=means.mean(axis=0))
+    fractions = observations / np.where(chunk.trials > 0, chunk.trials, np.nan)
+    return draws_table(fractions, request.level)._replace(estimate=means.mean(axis=0))
 
 
-def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: Request) -> Table:
-    family, own = rule.family, rule.own
+def _from_normal(
+    inference: NormalInference, rule: Predictive, chunk: Chunk, request: Request
+) -> Table:
+    family, linear = rule.family, rule.linear
     variance = _variance(inference, rule, chunk, request)
     slopes = variance_slopes(inference, chunk.rows[request.predictor], variance)
     if request.draws_new_effects:  # whose variance rests on the same clusters as their mean does
-        variance = variance + own.variance[0]
-    table = t_table(own.centre[0], variance, request.level, inference.small_sample.t(slopes))
+        variance = variance + linear.variance[0]
+    table = t_table(linear.centre[0], variance, request.level, inference.small_sample.t(slopes))
     if request.scale == "response":
         # For a new group, the estimate is a mean over its effects and the interval covers them.
-        averaged = own if request.groups == "marginal" else own.at(own.centre)
+        averaged = linear if request.groups == "marginal" else linear.at(linear.centre)
         mean, slope = rule.mean()
         low, high = (
-            rule.with_own(averaged._replace(centre=end[None])).mean()[0][0] for end in table[2:]
+            rule.with_linear(averaged._replace(centre=end[None])).mean()[0][0] for end in table[2:]
         )
         table = Table(
             mean[0], np.abs(slope[0]) * table.se, np.minimum(low, high), np.maximum(low, high)
@@ -105,7 +110,7 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
         errors = inference.small_sample.with_noise(slopes, variance, noise)
         return t_table(table.estimate, variance + noise, request.level, errors)
     unusual = request.draws_new_effects and not population.is_normal
-    simulate = (request.interval == "observation") | (unusual & (own.variance[0] > 0))
+    simulate = (request.interval == "observation") | (unusual & (linear.variance[0] > 0))
     simulate = simulate | by_series
     if not simulate.any():
         return table
@@ -113,7 +118,9 @@ def _from_normal(inference: NormalInference, rule: Rule, chunk: Chunk, request: 
     return Table(*np.where(simulate, drawn._replace(estimate=table.estimate), table))
 
 
-def _variance(inference: NormalInference, rule: Rule, chunk: Chunk, request: Request) -> Array:
+def _variance(
+    inference: NormalInference, rule: Predictive, chunk: Chunk, request: Request
+) -> Array:
     """Of the predictor. If parameters move the mean too, their uncertainty is added, by the delta
     method, as the change in the predictor that would move the mean as far."""
     family, result = rule.family, inference.result
@@ -121,7 +128,7 @@ def _variance(inference: NormalInference, rule: Rule, chunk: Chunk, request: Req
         return normal_covariances(inference, chunk.rows[request.predictor])[0, 0]
     given = _given(rule, chunk)
     mean, by_centre = family.mean(given)
-    by_predictor = by_centre * family.unlinked(rule.own.centre)[1]
+    by_predictor = by_centre * family.unlinked(rule.linear.centre)[1]
     ratios = np.empty((len(family.declared), len(chunk.places)))
     for place, steps in enumerate(1 + STEP * np.eye(len(ratios))):
         moved = [value * step for value, step in zip(given.parameters, steps, strict=True)]
@@ -133,7 +140,7 @@ def _variance(inference: NormalInference, rule: Rule, chunk: Chunk, request: Req
     ]
     blocks = normal_covariances(inference, stacked(list(chunk.rows.values())), len(weights))
     pairs = zip(weights, chunk.rows.values(), strict=True)
-    cross = sum(own * times_draws(rows.matrix, result.family_cross) for own, rows in pairs)
+    cross = sum(linear * times_draws(rows.matrix, result.family_cross) for linear, rows in pairs)
     # A serial process's parameters come last. Like any variance, they are taken as known.
     constants = np.pad(
         ratios[family.constant_places],
@@ -176,7 +183,7 @@ def predict_draws(
         elif observed:
             drawn = family.draw_where_valid(_given(rule, chunk), rng)
         else:
-            drawn = rule.own.centre if request.scale == "link" else rule.mean()[0]
+            drawn = rule.linear.centre if request.scale == "link" else rule.mean()[0]
         values[chunk.places] = drawn.T
     explain_gaps(values, targets, family, request)
     return pd.DataFrame(values, targets.index, columns)

@@ -45,7 +45,7 @@ class Chunk(NamedTuple):
         places, rows, differences, trials, precision, forecaster = self
         return Chunk(
             places[part],
-            {index: own.take(part) for index, own in rows.items()},
+            {index: encoded.take(part) for index, encoded in rows.items()},
             differences[:, part],
             trials[part],
             precision[part],
@@ -83,10 +83,10 @@ class Targets:
             # A row that the fit dropped may hold a level that has no coefficient.
             evaluator = Evaluator(frame[complete], dict(design.structure.learnt))
             unknown: dict[str, Array] = {}
-            for own in (design.structure.predictors[index] for index in needs.predictors):
+            for predictor in (design.structure.predictors[index] for index in needs.predictors):
                 unknown |= {
-                    own.prefix + term: marks
-                    for term, marks in own.unknown_levels(evaluator).items()
+                    predictor.prefix + term: marks
+                    for term, marks in predictor.unknown_levels(evaluator).items()
                 }
             complete[complete] = _determined(unknown, complete.sum())
         self.frame, self.index = frame, frame.index
@@ -190,7 +190,9 @@ def _encode(design: Design, frame: pd.DataFrame, places: Array, needs: Needs) ->
     if design.family.is_ordinal and 0 in needs.predictors:
         differences = threshold_differences(structure, frame)
     if not needs.effects:
-        rows = [own._replace(covariates=tuple(map(np.nan_to_num, own.covariates))) for own in rows]
+        rows = [
+            part._replace(covariates=tuple(map(np.nan_to_num, part.covariates))) for part in rows
+        ]
     precision = np.ones(len(frame))
     if needs.precision:
         precision = known_precisions(structure.formula.response, structure.precision, evaluator)

@@ -11,7 +11,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.formula.response import measured
 from bayesmixed.interop.names import entry_labels, pair_labels
 from bayesmixed.latent.smooth import Smooth
-from bayesmixed.results.inference import Inference, NormalInference, deviations_and_correlations
+from bayesmixed.results.inference import Inference, NormalInference, sds_and_correlations
 from bayesmixed.results.tables.estimates import draws_table
 from bayesmixed.sampling.record import Extension
 
@@ -28,16 +28,16 @@ def coefficient_table(inference: Inference, predictor: int, level: float) -> pd.
 def all_coefficients(inference: Inference, level: float) -> pd.DataFrame:
     """Those of every predictor, with its prefix."""
     tables = [
-        coefficient_table(inference, index, level).add_prefix(own.prefix, axis="index")
-        for index, own in enumerate(inference.structure.predictors)
+        coefficient_table(inference, index, level).add_prefix(predictor.prefix, axis="index")
+        for index, predictor in enumerate(inference.structure.predictors)
     ]
     return pd.concat([table for table in tables if len(table)] or tables[:1])
 
 
 def coefficient_p_values(inference: NormalInference, statistics: Array) -> Array:
     """For the ratios of `all_coefficients` to their standard errors."""
-    fixed = [own.fixed for own in inference.structure.predictors]
-    matrix = linalg.block_diag(*(own.transform[~own.thresholds] for own in fixed))
+    fixed = [predictor.fixed for predictor in inference.structure.predictors]
+    matrix = linalg.block_diag(*(entry.transform[~entry.thresholds] for entry in fixed))
     return inference.errors(matrix, slice(matrix.shape[1]))[1].p_values(statistics)
 
 
@@ -99,15 +99,13 @@ def has_variance_table(structure: Structure) -> bool:
 def variance_table(inference: Inference, level: float) -> pd.DataFrame:
     """The standard deviations and correlations of all random effects, and any blocks' shapes."""
     structure, frames = inference.structure, []
-    for share in structure.shares:
-        deviations, correlations = deviations_and_correlations(inference.theta.roots, share)
-        group, leaders = share.own, share.own.leaders
-        labels = [f"sd({group.deviations[leader]}|{group.name})" for leader in leaders]
-        labels += [
-            f"cor({pair}|{group.name})" for pair in pair_labels(group.deviations, group.pairs)
-        ]
-        labels = [share.prefix + label for label in labels]
-        values = np.concatenate([deviations[..., leaders], correlations], axis=-1)
+    for term in structure.random_terms:
+        sds, correlations = sds_and_correlations(inference.theta.roots, term)
+        group, leaders = term.grouping, term.grouping.leaders
+        labels = [f"sd({group.sds[leader]}|{group.name})" for leader in leaders]
+        labels += [f"cor({pair}|{group.name})" for pair in pair_labels(group.sds, group.pairs)]
+        labels = [term.prefix + label for label in labels]
+        values = np.concatenate([sds[..., leaders], correlations], axis=-1)
         frames.append(inference.of_variances(values, level).frame(labels))
     for block in structure.random_blocks:
         prefix = structure.predictors[structure.owner_of(block)].prefix
@@ -125,8 +123,8 @@ def freedom_by_term(structure: Structure, freedom: Array) -> pd.Series:
     for column, value in zip(structure.fixed.parametric.columns, freedom, strict=False):
         totals[column.term] = totals.get(column.term, 0) + value
     totals |= {label: freedom[columns].sum() for label, columns in structure.term_columns.items()}
-    for share, value in zip(structure.shares, freedom[structure.width :], strict=True):
-        totals[share.prefix + share.own.label] = value
+    for term, value in zip(structure.random_terms, freedom[structure.width :], strict=True):
+        totals[term.prefix + term.grouping.label] = value
     return pd.Series(totals, name="edf", dtype=float).clip(lower=0)
 
 

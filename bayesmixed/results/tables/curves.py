@@ -19,11 +19,13 @@ from bayesmixed.terms.evaluate import Evaluator
 def curve_terms(structure: Structure, predictor: int | None = None) -> dict[str, list[Smooth]]:
     """Each penalised term's curves, by its label; of one predictor, or of all."""
     smooths = structure.smooths if predictor is None else structure.smooths_of(predictor)
-    free = [own.smooth for own in structure.free_curves if predictor in (None, own.share.predictor)]
-    found: dict[str, list[Smooth]] = {}
+    free = [
+        free.smooth for free in structure.free_curves if predictor in (None, free.share.predictor)
+    ]
+    terms: dict[str, list[Smooth]] = {}
     for smooth in (*smooths, *free):
-        found.setdefault(smooth.term, []).append(smooth)
-    return found
+        terms.setdefault(smooth.term, []).append(smooth)
+    return terms
 
 
 def find_term(structure: Structure, label: str, parameter: str | None = None) -> list[Smooth]:
@@ -31,7 +33,7 @@ def find_term(structure: Structure, label: str, parameter: str | None = None) ->
     is found with `parameter`, or by the prefixed label that tables show."""
     predictor = structure.find_predictor(parameter)
     terms = curve_terms(structure, predictor or None)
-    known = {own.label: [own] for smooths in terms.values() for own in smooths} | terms
+    known = {smooth.label: [smooth] for smooths in terms.values() for smooth in smooths} | terms
     short = {term: term.split(", by=")[0] + ")" for term in terms if ", by=" in term}
     for term, name in short.items():
         if list(short.values()).count(name) == 1:
@@ -39,7 +41,7 @@ def find_term(structure: Structure, label: str, parameter: str | None = None) ->
     prefix = structure.predictors[predictor].prefix
     known = {name.removeprefix(prefix): smooths for name, smooths in known.items()}
     # As mgcv writes a free curve.
-    known = {name[1:]: own for name, own in known.items() if name.startswith("fs(")} | known
+    known = {name[1:]: values for name, values in known.items() if name.startswith("fs(")} | known
     return known[find_label("smooth", str(label).removeprefix(prefix), known)]
 
 
@@ -63,8 +65,8 @@ def curve_table(
         if simultaneous:
             raise ValueError(f"{first.term} has pointwise bands only.")
         frames = [
-            _free_curves(inference, own, *(given or _grid(own, structure)), level, derivative)
-            for own in smooths
+            _free_curves(inference, smooth, *(given or _grid(smooth, structure)), level, derivative)
+            for smooth in smooths
         ]
         return pd.concat(frames, ignore_index=True)
     frames = []
@@ -145,17 +147,19 @@ def _free_curves(
     derivative: int,
 ) -> pd.DataFrame:
     """Each cluster's own curve, with its intercept."""
-    share, _, effects = next(own for own in inference.structure.free_curves if own.smooth is smooth)
-    group, joined = share.own, inference.structure.groups[share.group]
+    term, _, effects = next(
+        free for free in inference.structure.free_curves if free.smooth is smooth
+    )
+    group, joined = term.grouping, inference.structure.groups[term.group]
     loadings = np.zeros((len(x), len(joined.effects)))
     loadings[:, effects] = smooth.columns_at(x, derivative)
-    loadings = loadings[:, share.effects]
+    loadings = loadings[:, term.effects]
     if smooth.spec.by is None:
         loadings[:, group.effects.index("Intercept")] = 1 - derivative
     repeats = np.tile(np.arange(len(x)), len(group.levels))
     covariates = {name: pd.Index(values)[repeats] for name, values in shown.items()}
     covariates[group.name] = pd.Index(group.levels).repeat(len(x))
-    return beside(covariates | _by_level(smooth), inference.effects(share, level, loadings))
+    return beside(covariates | _by_level(smooth), inference.effects(term, level, loadings))
 
 
 def linear_band(

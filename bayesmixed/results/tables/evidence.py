@@ -51,7 +51,7 @@ def term_probabilities(
 ) -> dict[tuple[str, str], float]:
     """By term and question."""
     structure = design.structure
-    found: dict[tuple[str, str], float] = {}
+    probabilities: dict[tuple[str, str], float] = {}
     few = some_draws(structure, inference.theta)
     enough = spaced_draws(inference.theta, _ENOUGH_DRAWS)
     rivals, nothing = _rivals(inference, design), np.zeros(structure.width, dtype=bool)
@@ -62,8 +62,11 @@ def term_probabilities(
             chances = special.softmax(special.logsumexp(_weigh(evidence, parts, nothing), axis=1))
             if chances.max() > 1 - _DECIDED:
                 break
-        found[term, "nonlinear"], found[term, "any effect"] = chances[0], chances[:-1].sum()
-    return found
+        probabilities[term, "nonlinear"], probabilities[term, "any effect"] = (
+            chances[0],
+            chances[:-1].sum(),
+        )
+    return probabilities
 
 
 def _parts(structure: Structure, term: str) -> list[Array]:
@@ -85,7 +88,7 @@ def _rivals(inference: DrawsInference, design: Design) -> dict[str, list[str]]:
     gram = matrix.T @ matrix
     members = np.array([np.any(_parts(structure, term), axis=0) for term in terms])
     shared = np.array(
-        [members @ np.sum((draws[:, own] @ gram[own]) * draws, axis=0) for own in members]
+        [members @ np.sum((draws[:, member] @ gram[member]) * draws, axis=0) for member in members]
     )
     trades = -shared / np.sqrt(np.outer(shared.diagonal(), shared.diagonal()).clip(1e-300))
     return {
@@ -153,7 +156,7 @@ def _field_heights(
     null = at(root)
 
     def with_field(tau: float) -> AnyFactor:
-        return at(replace(root, deviations=np.where(tested, tau, root.deviations)))
+        return at(replace(root, sds=np.where(tested, tau, root.sds)))
 
     # For a small τ, the log determinant grows by τ² times the sum of the spectrum.
     tau = 1.0
@@ -165,9 +168,9 @@ def _field_heights(
     unit, heights = tau * (count / growth) ** 0.5, []
     nodes = np.arange(-np.log(count) / 2 - 4, _LOG_SIZES[-1], _NODE_STEP)
     for node in nodes:
-        found = with_field(unit * np.exp(node))
+        at_node = with_field(unit * np.exp(node))
         heights.append(
-            (null.log_determinant + null.squares - found.log_determinant - found.squares) / 2
+            (null.log_determinant + null.squares - at_node.log_determinant - at_node.squares) / 2
         )
         if heights[-1] < max(heights) - _NEGLIGIBLE:
             break
@@ -192,7 +195,7 @@ def _working_model(
     for span in structure.predictor_map.input_spans:
         held[span] = True
     root = PriorRoot.of(structure, theta)
-    start[: structure.width] *= ~absent / root.deviations
+    start[: structure.width] *= ~absent / root.sds
     try:
         point, given, _ = conditional_mode(design, root, theta.family, prior, held, start, system)
     except np.linalg.LinAlgError:

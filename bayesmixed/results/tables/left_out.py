@@ -35,10 +35,12 @@ class InferenceWithout(NormalInference):
     def lacks(self, variable: str) -> bool:
         """Whether it has terms, all of which were left out."""
         given, kept = set(), set()
-        for own in self.structure.predictors:
-            formula, left_out = own.formula, set(self.left_out)
-            terms = [k for k in formula.terms if own.prefix + product_label(k) not in left_out]
-            smooths = [k for k in formula.smooths if own.prefix + k.label not in left_out]
+        for predictor in self.structure.predictors:
+            formula, left_out = predictor.formula, set(self.left_out)
+            terms = [
+                k for k in formula.terms if predictor.prefix + product_label(k) not in left_out
+            ]
+            smooths = [k for k in formula.smooths if predictor.prefix + k.label not in left_out]
             given |= set(formula.covariate_columns())
             kept |= set(
                 replace(formula, terms=tuple(terms), smooths=tuple(smooths)).covariate_columns()

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import Given
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.results.inference import Inference
 
 
@@ -19,9 +19,9 @@ def residual_table(inference: Inference, design: Design, predictor: int = 0) -> 
     fitted = design.predictor(inference.mean[: design.structure.size])
     fitted = design.with_banded(fitted, parameters)
     terms = RowTerms(family, design.outcomes, fitted, parameters)
-    scores = [np.bincount(design.source, own) for own in terms.score.reshape(-1, len(design.y))]
+    scores = [np.bincount(design.source, score) for score in terms.score.reshape(-1, len(design.y))]
     information = [
-        np.bincount(design.source, own) for own in np.einsum("kkn->kn", terms.information)
+        np.bincount(design.source, weights) for weights in np.einsum("kkn->kn", terms.information)
     ]
 
     fitted = fitted.reshape(-1, len(design.y))[:, design.leading]

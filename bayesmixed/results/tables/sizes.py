@@ -26,7 +26,7 @@ def root_mean_square(design: Design, coefficients: Array, columns: Array) -> Arr
 
 def term_sizes(design: Design, coefficients: Array) -> pd.DataFrame:
     terms = design.structure.term_columns
-    sizes = {label: root_mean_square(design, coefficients, found) for label, found in terms.items()}
+    sizes = {label: root_mean_square(design, coefficients, parts) for label, parts in terms.items()}
     return pd.DataFrame(sizes, index=range(len(coefficients)))
 
 

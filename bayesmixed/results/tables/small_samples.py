@@ -20,8 +20,8 @@ from bayesmixed.numerics.matrices import covariance_roots
 from bayesmixed.results.tables.estimates import StudentT, inverse_chis
 
 _LEAST_DF = 1.0
-# The most by which a normal draw is stretched, and the share of draws that is stretched no further
-# than the next. Beyond these, a few draws would overflow a link without moving an interval.
+# The most by which a normal draw is stretched, and the fraction of draws that is stretched no
+# further than the next. Beyond these, a few draws would overflow a link without moving an interval.
 _MOST_STRETCH, _FAR_TAIL = 10.0, 0.005
 _CHUNK_CELLS = 4 * 10**6
 _VANISHED = 1e-4  # a coefficient's variance, relative to its excess, where its curve's is zero
@@ -55,8 +55,8 @@ class SmallSample:
         by_level = self.covariance.structure.effects_of(group, self._regression.T).T
         count = min(1 + variance.size * by_level.shape[2] // _CHUNK_CELLS, len(variance))
         slopes = [
-            self._log_slopes(np.concatenate(transform @ regression), own.ravel())
-            for regression, own in zip(
+            self._log_slopes(np.concatenate(transform @ regression), part.ravel())
+            for regression, part in zip(
                 np.array_split(by_level, count), np.array_split(variance, count), strict=True
             )
         ]
@@ -92,8 +92,8 @@ class SmallSample:
         regression = columns.matrix @ self._regression[: structure.width]
         for group, codes in enumerate(columns.codes):
             places = structure.places_of(group, codes)
-            for covariate, own in zip(columns.covariates[group], places, strict=True):
-                regression += covariate[:, None] * self._regression[own]
+            for covariate, place in zip(columns.covariates[group], places, strict=True):
+                regression += covariate[:, None] * self._regression[place]
         return self._log_slopes(regression, variance)
 
     def with_noise(self, slopes: Array, variance: Array, noise: Array) -> StudentT:
@@ -125,9 +125,9 @@ class SmallSample:
 
     def _stretches(self, slopes: Array, count: int) -> Array:
         df, scale = self.t(slopes)
-        found = inverse_chis(np.asarray(df), count)
-        most = np.quantile(found, 1 - _FAR_TAIL, axis=0).clip(max=_MOST_STRETCH)
-        return np.minimum(found, most) * np.maximum(scale, 1)
+        factors = inverse_chis(np.asarray(df), count)
+        most = np.quantile(factors, 1 - _FAR_TAIL, axis=0).clip(max=_MOST_STRETCH)
+        return np.minimum(factors, most) * np.maximum(scale, 1)
 
     @property
     def _is_uniform(self) -> bool:
@@ -157,19 +157,19 @@ class SmallSample:
     def _regression(self) -> Array:
         """Of all coefficients on the dense columns'."""
         white = self._roots[1]
-        found = self.covariance.with_dense_columns(slice(None)) @ white @ white.T
+        slopes = self.covariance.with_dense_columns(slice(None)) @ white @ white.T
         if self.slopes is not None and len(self.slopes.excess):
             # On these it is rounding noise, which their excess would multiply.
-            found[:, self._dense.diagonal() <= _VANISHED * self.slopes.excess.diagonal()] = 0
-        found[self.covariance.structure.dense_columns] = np.eye(len(white))
-        return found
+            slopes[:, self._dense.diagonal() <= _VANISHED * self.slopes.excess.diagonal()] = 0
+        slopes[self.covariance.structure.dense_columns] = np.eye(len(white))
+        return slopes
 
     def _log_slopes(
         self, regression: Array, variance: Array | float = 1.0, excess: Array | None = None
     ) -> Array:
         """Errors by quantities. Their `excess` follows from the regression, unless it is given."""
         assert self.slopes is not None
-        relative = np.array([quadratics(regression, own) for own in self._matrices])
+        relative = np.array([quadratics(regression, matrix) for matrix in self._matrices])
         if excess is not None:
             relative[-1] = excess
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

@@ -89,7 +89,10 @@ def _censored_rows(response: Response) -> str:
     is_left, is_right = response.lower == -np.inf, response.upper == np.inf
     kinds = {"left": is_left & ~is_right, "right": is_right}
     kinds["interval"] = np.isfinite(response.lower) & np.isfinite(response.upper)
-    return ", ".join(f"{own.sum()} {kind}" for kind, own in kinds.items() if own.any()) or "none"
+    return (
+        ", ".join(f"{labels.sum()} {kind}" for kind, labels in kinds.items() if labels.any())
+        or "none"
+    )
 
 
 def _chosen_bases(design: Design) -> list[str]:

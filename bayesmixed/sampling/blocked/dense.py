@@ -7,6 +7,14 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.latent.diagonal import column_sds
+from bayesmixed.sampling.blocked.likelihood import (
+    adopt,
+    assign,
+    coefficient_slopes,
+    fit_rows,
+    gain,
+    moved_predictor,
+)
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
     each_times,
@@ -15,14 +23,6 @@ from bayesmixed.sampling.blocked.priors import (
     term_root,
 )
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Directions, Fitted
-from bayesmixed.sampling.blocked.rows import (
-    adopt,
-    assign,
-    coefficient_slopes,
-    fit_rows,
-    gain,
-    moved_predictor,
-)
 from bayesmixed.sampling.blocked.steps import (
     CENTRED,
     DENSE,
@@ -55,8 +55,10 @@ class _Trial(NamedTuple):
 def _working_slopes(directions: Directions, dense: Array, sparse: Array, scale: float) -> Array:
     slopes = np.empty(len(directions.pulls))
     for index in range(len(slopes)):
-        pull = directions.pulls[index]
-        slopes[index] = (pull[-1] - dot(pull, dense) - dot(pull[len(dense) :], sparse)) * scale
+        gradient = directions.pulls[index]
+        slopes[index] = (
+            gradient[-1] - dot(gradient, dense) - dot(gradient[len(dense) :], sparse)
+        ) * scale
     return slopes
 
 
@@ -71,9 +73,9 @@ def _gram(model: Blocked, chain: Chain, slopes: Array, scale: float) -> Array:
     for index in range(len(model.terms.table)):
         term = model.terms.table[index]
         precision = precision_of(term_root(model.hyper, chain.position, term))
-        pulls = each_times(precision, structured(model.fields, term, chain.sparse))
+        gradients = each_times(precision, structured(model.fields, term, chain.sparse))
         for i in range(count):
-            target[i] -= dot(directions.sparse[i, term.start :], pulls)
+            target[i] -= dot(directions.sparse[i, term.start :], gradients)
         for factor in precision.reshape(-1):
             for i in range(count if factor != 0 else 0):
                 for j in range(count):
@@ -91,8 +93,8 @@ def _gram(model: Blocked, chain: Chain, slopes: Array, scale: float) -> Array:
 
 @kernel
 def _fit(directions: Directions, hyper: Hyper, gram: Array, position: Array) -> ColumnFit:
-    deviations = column_sds(directions.column_prior, unpack(position, hyper).penalty)[0]
-    return fit_columns(gram, deviations, directions.penalised)
+    sds = column_sds(directions.column_prior, unpack(position, hyper).penalty)[0]
+    return fit_columns(gram, sds, directions.penalised)
 
 
 @kernel

@@ -59,16 +59,16 @@ def lay_out(design: Design, hyper: Hyper) -> tuple[Terms, Rows]:
         first_batch = len(batches)
         for colour in range(colours.max() + 1):
             levels = np.flatnonzero(colours == colour)
-            own = np.flatnonzero(
+            chosen = np.flatnonzero(
                 (colours[own_codes[:count]] == colour) & (not design.is_linear_gaussian)
             )
             starts = [
                 sum(part.size for part in parts) for parts in (members, observations, covariates)
             ]
-            batches.append(Batch(starts[0], len(levels), starts[1], len(own), starts[2]))
+            batches.append(Batch(starts[0], len(levels), starts[1], len(chosen), starts[2]))
             members.append(levels)
-            observations.append(own)
-            places.append((firsts[:, None] + own).ravel())
+            observations.append(chosen)
+            places.append((firsts[:, None] + chosen).ravel())
             codes.append(np.searchsorted(levels, own_codes[places[-1]]))
             covariates.append(own_covariates[:, places[-1]])
         table.append(Term(term.group, field, *term[:3], first_batch, len(batches), information))
@@ -99,8 +99,8 @@ def _dense_columns(design: Design) -> tuple[Sparse, Array]:
         return compressed((1, 1)), np.empty((0, 0))
     if not isinstance(matrix, Banded):
         return compressed(matrix), np.eye(len(columns))
-    own = matrix.columns(columns)
-    return compressed(own.raw), np.ascontiguousarray(own.transform.toarray())
+    part = matrix.columns(columns)
+    return compressed(part.raw), np.ascontiguousarray(part.transform.toarray())
 
 
 def _nestings(
@@ -112,9 +112,9 @@ def _nestings(
     partners = np.full((len(terms) ** 2, max((term.effects for term in terms), default=0)), -1)
     for outer, inner in itertools.permutations(range(len(terms)), 2):
         (outer_codes, outer_covariates), (codes, covariates) = rows[outer], rows[inner]
-        own = np.zeros(terms[inner].levels, dtype=int)
-        own[codes] = outer_codes
-        if terms[inner].prior is not None or not np.array_equal(own[codes], outer_codes):
+        outer_level = np.zeros(terms[inner].levels, dtype=int)
+        outer_level[codes] = outer_codes
+        if terms[inner].prior is not None or not np.array_equal(outer_level[codes], outer_codes):
             continue
         for effect, covariate in enumerate(outer_covariates):
             same = [k for k, other in enumerate(covariates) if np.array_equal(other, covariate)]
@@ -122,27 +122,33 @@ def _nestings(
                 partners[len(table), effect] = same[0]
         if partners[len(table)].max() >= 0:
             table.append(Nesting(outer, inner, sum(map(len, parents))))
-            parents.append(own)
+            parents.append(outer_level)
     return as_table(Nesting, table), _joined(parents, np.int64), partners
 
 
 def lay_out_fields(design: Design) -> Fields:
     terms = pattern.sparse_terms(design.structure)
-    size = terms[-1].own.stop if terms else 0
-    blocks, means, (level, shares) = [], [np.empty((0, size))], np.zeros((2, size))
+    size = terms[-1].among_sparse.stop if terms else 0
+    blocks, means, (level, fractions) = [], [np.empty((0, size))], np.zeros((2, size))
     for term in terms:
         if term.prior is not None:
             matrix, vectors, inverses = term.prior.proper
             blocks.append(matrix)
             means.append(
-                np.pad((vectors / inverses**0.5).T, ((0, 0), (term.start, size - term.own.stop)))
+                np.pad(
+                    (vectors / inverses**0.5).T,
+                    ((0, 0), (term.start, size - term.among_sparse.stop)),
+                )
             )
-            level[term.own], shares[term.own] = term.prior.level, term.prior.weights
+            level[term.among_sparse], fractions[term.among_sparse] = (
+                term.prior.level,
+                term.prior.weights,
+            )
     matrix = sparse.block_diag(blocks) if blocks else sparse.csr_array((1, 1))
     return Fields(
         compressed(matrix),
         matrix.diagonal().copy(),
         np.ascontiguousarray(np.vstack(means)),
         level,
-        shares,
+        fractions,
     )

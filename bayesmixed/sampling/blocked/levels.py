@@ -11,8 +11,8 @@ import numpy as np
 from bayesmixed.algebra.batched import add, product, transposed, whitener
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.sampling.blocked.likelihood import BatchRows, fit_rows
 from bayesmixed.sampling.blocked.records import Fitted, Tuning
-from bayesmixed.sampling.blocked.rows import BatchRows, fit_rows
 from bayesmixed.sampling.blocked.steps import LEVELS, langevin, normals, note_langevin, reversal
 
 
@@ -30,9 +30,9 @@ class Quadratic(NamedTuple):
 
 @kernel
 def whitened_slopes(inverse: Array, roots: Array, standardised: Array, slopes: Array) -> Array:
-    pulled = product(transposed(roots), slopes)
-    add(pulled, -1.0, standardised)
-    return product(inverse, pulled)
+    multiplied = product(transposed(roots), slopes)
+    add(multiplied, -1.0, standardised)
+    return product(inverse, multiplied)
 
 
 @kernel

@@ -7,8 +7,8 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.priors.distribution import log_prior
+from bayesmixed.sampling.blocked.likelihood import row_times
 from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Fields
-from bayesmixed.sampling.blocked.rows import row_times
 from bayesmixed.sampling.kernels.dense_products import dot
 from bayesmixed.sampling.kernels.hyper import Hyper, unpack
 
@@ -50,38 +50,38 @@ def precision_of(root: Array) -> Array:
 @kernel
 def each_times(matrix: Array, effects: Array) -> Array:
     """One small matrix times each level's effects, which lie effect by effect."""
-    found, levels = np.zeros(len(effects)), len(effects) // len(matrix)
+    product, levels = np.zeros(len(effects)), len(effects) // len(matrix)
     for i in range(len(matrix)):
         for j in range(len(matrix)):
-            target, source, factor = found[i * levels :], effects[j * levels :], matrix[i, j]
+            target, source, factor = product[i * levels :], effects[j * levels :], matrix[i, j]
             for level in range(levels if factor != 0 else 0):
                 target[level] += factor * source[level]
-    return found
+    return product
 
 
 @kernel
 def structured(fields: Fields, term: Any, sparse: Array) -> Array:
     """The term's effects or, for a field, its precision at τ = 1 times them."""
     first, stop = term.start, term.start + term.effects * term.levels
-    own = sparse[first:stop]
+    of_term = sparse[first:stop]
     if term.field < 0:
-        return own
-    found, level = np.empty(term.levels), fields.level[first:stop]
-    mean = dot(level, own) / level.sum()
+        return of_term
+    product, level = np.empty(term.levels), fields.level[first:stop]
+    mean = dot(level, of_term) / level.sum()
     for region in range(term.levels):
-        found[region] = row_times(fields.matrix, first + region, sparse) - mean * level[region]
+        product[region] = row_times(fields.matrix, first + region, sparse) - mean * level[region]
     for component in range(len(fields.means)):
         means = fields.means[component, first:stop]
-        mean = dot(means, own)
+        mean = dot(means, of_term)
         for region in range(term.levels):
-            found[region] += mean * means[region]
-    return found
+            product[region] += mean * means[region]
+    return product
 
 
 @kernel
 def coefficient_prior(priors: Coefficients, dense: Array, shift: float) -> tuple[float, float]:
     """With the predictor raised by `shift`: the unpenalised coefficients' log prior, and that of
-    their normal stand-ins."""
+    their normal surrogates."""
     true = normal = 0.0
     for index in range(len(priors.offsets)):
         combination = priors.combinations[index]
@@ -102,8 +102,8 @@ def sparse_prior(model: Blocked, position: Array, sparse: Array) -> float:
     for index in range(len(model.terms.table)):
         term = model.terms.table[index]
         root = term_root(model.hyper, position, term)
-        pulls = each_times(precision_of(root), structured(model.fields, term, sparse))
-        total -= dot(sparse[term.start :], pulls) / 2
+        gradients = each_times(precision_of(root), structured(model.fields, term, sparse))
+        total -= dot(sparse[term.start :], gradients) / 2
         for effect in range(term.effects):
             total -= (term.levels - (term.field >= 0)) * np.log(root[effect, effect])
     return total

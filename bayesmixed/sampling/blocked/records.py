@@ -73,10 +73,10 @@ class Fields(NamedTuple):
 
 
 @viewed
-class Sums(NamedTuple):
+class CrossProducts(NamedTuple):
     """The working model's cross-products, for the sparse coefficients."""
 
-    own: Sparse
+    of_terms: Sparse
     cross: Array  # with the dense columns, and last the response
 
 
@@ -100,7 +100,7 @@ class Coefficients(NamedTuple):
     combinations: Array
     offsets: Array
     table: Array
-    centres: Array  # these two are of the normal stand-ins
+    centres: Array  # these two are of the normal surrogates
     scales: Array
     constant: Array  # the change in β that raises every row's predictor by 1
 
@@ -113,7 +113,7 @@ class Directions(NamedTuple):
     pulls: Array  # D·JᵀW·[dense columns, sparse ones, response]
     information: Array  # D·JᵀWJ·Dᵀ
     products: Array  # for each term and each pair of its effects, their part of D·P·Dᵀ
-    prior: Array  # the stand-ins' curvature
+    prior: Array  # the surrogates' curvature
     column_prior: DiagonalPrior
     penalised: Array
     owners: Array  # the entries of θ that are the dense columns' τ
@@ -125,7 +125,7 @@ class Step(NamedTuple):
     term: int
     entry: int  # of θ
     size: float
-    strength: float  # T − I is this times Q⁻¹ times the term's prior precision at a deviation of 1
+    strength: float  # T − I is this times Q⁻¹ times the term's prior precision at an sd of 1
     log_jacobian: float
 
 
@@ -148,7 +148,7 @@ class Blocked(NamedTuple):
     hyper: Hyper
     terms: Terms
     fields: Fields
-    sums: Sums
+    sums: CrossProducts
     rows: Rows
     coefficients: Coefficients
     directions: Directions

@@ -158,8 +158,10 @@ class _Chains:
 
         def run(task: tuple[int, int]) -> None:
             chain, start = task
-            own = Kept(*(values[chain, start : start + spell] for values in kept))
-            run_sweeps(model, views[chain], sweeps, self._setup.order, own, self._generators[chain])
+            part = Kept(*(values[chain, start : start + spell] for values in kept))
+            run_sweeps(
+                model, views[chain], sweeps, self._setup.order, part, self._generators[chain]
+            )
 
         for start in tracked(
             range(first, kept.positions.shape[1], spell), description, self._settings.progress
@@ -190,10 +192,10 @@ class _Chains:
             design, scale = self._design, theta.family[0] ** -2
             return self._setup.record(theta, design.precisions * scale, design.y, design.y)
         predictors = [chain.fitted.predictor for chain in self._chains]
-        terms = [self._design.terms(own, theta.family) for own in predictors]
-        weights = positive_diagonal(np.mean([own.weight for own in terms], axis=0))
+        terms = [self._design.terms(predictor, theta.family) for predictor in predictors]
+        weights = positive_diagonal(np.mean([term.weight for term in terms], axis=0))
         predictor = np.mean(predictors, axis=0)
-        working = predictor + np.mean([own.score for own in terms], axis=0) / weights
+        working = predictor + np.mean([term.score for term in terms], axis=0) / weights
         return self._setup.record(theta, weights, working, predictor)
 
 

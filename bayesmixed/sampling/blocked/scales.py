@@ -8,6 +8,7 @@ from bayesmixed.algebra.batched import add, product, repeated, whitener
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.sampling.blocked.levels import Quadratic, quadratic_gain, whitened_slopes
+from bayesmixed.sampling.blocked.likelihood import adopt, assign, fit_rows, gain, through_term
 from bayesmixed.sampling.blocked.priors import (
     each_times,
     inverted,
@@ -16,7 +17,6 @@ from bayesmixed.sampling.blocked.priors import (
     term_root,
 )
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Fields
-from bayesmixed.sampling.blocked.rows import adopt, assign, fit_rows, gain, through_term
 from bayesmixed.sampling.blocked.steps import CENTRED, NESTED, judge_walk, walk
 from bayesmixed.sampling.kernels.dense_products import dot, vectors
 from bayesmixed.sampling.kernels.hyper import Hyper, unpack
@@ -31,11 +31,11 @@ def move_centred(
 ) -> None:
     """The covariance given the effects."""
     size, levels, position = term.effects, term.levels, chain.position
-    pulled, moments = structured(fields, term, chain.sparse), np.empty(size**2)
+    product, moments = structured(fields, term, chain.sparse), np.empty(size**2)
     for i in range(size):
         for j in range(size):
             moments[i * size + j] = dot(
-                chain.sparse[term.start + i * levels :], pulled[j * levels : (j + 1) * levels]
+                chain.sparse[term.start + i * levels :], product[j * levels : (j + 1) * levels]
             )
     count, current = levels - (term.field >= 0), np.nan
     for attempt in range(-1, _CHEAP_TRIES * len(position)):

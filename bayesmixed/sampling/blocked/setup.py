@@ -19,7 +19,13 @@ from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.blocked.layout import compressed, lay_out, lay_out_fields
-from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Directions, Sums, Transports
+from bayesmixed.sampling.blocked.records import (
+    Blocked,
+    Coefficients,
+    CrossProducts,
+    Directions,
+    Transports,
+)
 from bayesmixed.sampling.blocked.transport import plan_transports
 from bayesmixed.sampling.kernels.hyper import Hyper
 
@@ -54,7 +60,7 @@ class Setup:
         equations = self._system.equations(self.columns, weights / scale, response)
         coefficients, size = self._coefficients(), len(structure.dense_columns)
         prior = (coefficients.combinations.T / coefficients.scales**2) @ coefficients.combinations
-        gram, cross, own = equations.gram, np.empty((0, size + 1)), sparse.csr_array((0, 0))
+        gram, cross, precision = equations.gram, np.empty((0, size + 1)), sparse.csr_array((0, 0))
         following = np.empty((size, 0))
         information = np.empty(0)
         products = np.empty((0, size, size))
@@ -67,7 +73,7 @@ class Setup:
                 [factor.slopes[equations.pattern.places].T, _slow_directions(factor).T]
             )
             cross, upper = equations.cross, equations.information.matrix()
-            own = sparse.csr_array(upper + sparse.triu(upper, 1).T)
+            precision = sparse.csr_array(upper + sparse.triu(upper, 1).T)
             blocks = zip(equations.pattern.meetings, equations.blocks, strict=True)
             information = np.concatenate(
                 [block.ravel() for at, block in blocks if at.first == at.second]
@@ -79,7 +85,7 @@ class Setup:
 
         count = len(following)
         with_dense = np.eye(count, size) @ gram[:-1] + following @ cross
-        with_sparse = np.eye(count, size) @ cross[:, :-1].T + following @ own
+        with_sparse = np.eye(count, size) @ cross[:, :-1].T + following @ precision
         curvature = with_dense[:, :-1] @ np.eye(size, count) + with_sparse @ following.T
         penalties = np.pad(
             structure.penalties[:, structure.dense_columns], ((0, 0), (0, count - size))
@@ -99,7 +105,7 @@ class Setup:
             self._hyper,
             self._terms._replace(information=information),
             self._fields,
-            Sums(compressed(own), np.ascontiguousarray(cross)),
+            CrossProducts(compressed(precision), np.ascontiguousarray(cross)),
             self._rows,
             coefficients,
             directions,
@@ -116,7 +122,7 @@ class Setup:
         combinations = np.zeros((len(priors.coefficients), len(dense)))
         combinations[:, structure.unpenalised[dense]] = priors.combinations
         sign = -1.0 if self.design.family.is_ordinal else 1.0  # a threshold's column is −1
-        centres, scales = np.array(priors.normal_stand_ins, dtype=float)
+        centres, scales = np.array(priors.normal_surrogates, dtype=float)
         return Coefficients(
             combinations,
             combinations @ self.origin[dense],
@@ -137,25 +143,25 @@ def _slow_directions(factor: SparseFactor) -> Array:
     if not count or (len(terms) == 1 and not factor.structure.sparse_blocks):
         return np.empty((precision.size, 0))
     scales = precision.values[precision.diagonal][:, None] ** 0.5
-    found = np.random.default_rng(0).standard_normal((precision.size, count))
+    directions = np.random.default_rng(0).standard_normal((precision.size, count))
     for _ in range(_POWERS):
-        basis = linalg.qr(found, mode="economic")[0]
-        found = factor.elimination.solve(basis * scales) * scales
-    spreads, axes = np.linalg.eigh(basis.T @ found)
-    slow = found @ (axes / spreads)[:, spreads > 1 / _SLOW] / scales
+        basis = linalg.qr(directions, mode="economic")[0]
+        directions = factor.elimination.solve(basis * scales) * scales
+    spreads, axes = np.linalg.eigh(basis.T @ directions)
+    slow = directions @ (axes / spreads)[:, spreads > 1 / _SLOW] / scales
     return times_roots(terms, [term.root(factor.root) for term in terms], slow)
 
 
 def _prior_products(system: SparseSystem, following: Array) -> Array:
     products = []
     for term in system.pattern.terms:
-        own = (
-            following[:, term.own]
+        of_term = (
+            following[:, term.among_sparse]
             .reshape(len(following), term.effects, term.levels)
             .transpose(1, 0, 2)
         )
-        pulled = own if term.prior is None else term.prior.times(own[0].T).T[None]
-        products += [left @ right.T for left in own for right in pulled]
+        product = of_term if term.prior is None else term.prior.times(of_term[0].T).T[None]
+        products += [left @ right.T for left in of_term for right in product]
     return np.array(products)
 
 

@@ -12,7 +12,7 @@ from bayesmixed.sampling.kernels.hyper import Hyper, log_hyperprior
 # The kinds of move. The first three are random walks in one entry of θ.
 CENTRED, FOLLOWING, NESTED, LEVELS, DENSE, FAMILY = range(6)
 _WALK_ACCEPTANCE, _LANGEVIN_ACCEPTANCE = 0.42, 0.65
-_LEAPS, _LEAP = 0.05, 4.0  # the share of steps in θ that could cross a valley, and their size
+_LEAPS, _LEAP = 0.05, 4.0  # the fraction of steps in θ that could cross a valley, and their size
 LARGEST_ANGLE = 2.5
 
 
@@ -35,7 +35,7 @@ def walk(
 ) -> tuple[Array, float]:
     """θ after a step, and the change in its log prior with the step's asymmetry.
 
-    Given a `typical` size of a deviation, half the steps add to the deviation and not to its
+    Given a `typical` size of an sd, half the steps add to the sd and not to its
     logarithm. Those find their way back from near zero.
     """
     moved, kind, step = position.copy(), rng.random(), rng.standard_normal()

@@ -8,12 +8,12 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.latent.diagonal import column_sds
 from bayesmixed.sampling.blocked.dense import update_dense
+from bayesmixed.sampling.blocked.likelihood import adopt, assign, fit_rows, gain
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
     sparse_prior,
 )
 from bayesmixed.sampling.blocked.records import Blocked, Chain
-from bayesmixed.sampling.blocked.rows import adopt, assign, fit_rows, gain
 from bayesmixed.sampling.blocked.steps import (
     CENTRED,
     FAMILY,
@@ -109,10 +109,10 @@ def _log_density(model: Blocked, chain: Chain) -> float:
     total += coefficient_prior(model.coefficients, chain.dense, 0.0)[0]
     if model.is_linear:
         total -= model.observations * position[0] + chain.squares[0] * np.exp(-2 * position[0]) / 2
-    deviations = column_sds(directions.column_prior, unpack(position, model.hyper).penalty)[0]
+    sds = column_sds(directions.column_prior, unpack(position, model.hyper).penalty)[0]
     for column in range(len(chain.dense)):
-        squares = (chain.dense[column] / deviations[column]) ** 2
-        total -= directions.penalised[column] * (np.log(deviations[column]) + squares / 2)
+        squares = (chain.dense[column] / sds[column]) ** 2
+        total -= directions.penalised[column] * (np.log(sds[column]) + squares / 2)
     return total + sparse_prior(model, position, chain.sparse)
 
 

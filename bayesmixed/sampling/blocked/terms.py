@@ -15,17 +15,17 @@ from bayesmixed.sampling.blocked.levels import (
     propose_levels,
     quadratic_gain,
 )
+from bayesmixed.sampling.blocked.likelihood import (
+    assign,
+    rows_of,
+)
 from bayesmixed.sampling.blocked.priors import (
     coefficient_prior,
     each_times,
     precision_of,
     term_root,
 )
-from bayesmixed.sampling.blocked.records import Blocked, Chain, Fields, Sums, Terms
-from bayesmixed.sampling.blocked.rows import (
-    assign,
-    rows_of,
-)
+from bayesmixed.sampling.blocked.records import Blocked, Chain, CrossProducts, Fields, Terms
 from bayesmixed.sampling.blocked.scales import move_centred, move_following
 from bayesmixed.sampling.blocked.steps import (
     FOLLOWING,
@@ -38,14 +38,14 @@ from bayesmixed.sampling.kernels.hyper import unpack
 
 @kernel
 def _linear_model(
-    terms: Terms, sums: Sums, term: Any, dense: Array, sparse: Array, scale: float
+    terms: Terms, sums: CrossProducts, term: Any, dense: Array, sparse: Array, scale: float
 ) -> Quadratic:
     """The working model of a term's levels, with its weights times `scale`."""
     size, first = term.effects, term.information_start
     slopes, information = np.empty(size * term.levels), np.empty(size**2 * term.levels)
     for entry in range(len(information)):
         information[entry] = terms.information[first + entry] * scale
-    (starts, columns, values), cross = sums.own, sums.cross
+    (starts, columns, values), cross = sums.of_terms, sums.cross
     for place in range(len(slopes)):
         row = term.start + place
         total = cross[row, len(dense)] - dot(cross[row], dense)
@@ -63,11 +63,13 @@ def _nested_model(terms: Terms, nesting: int, precision: Array, sparse: Array) -
     pair, partners = terms.nestings[nesting], terms.partners[nesting]
     outer, inner = terms.table[pair.outer], terms.table[pair.inner]
     parents, size = terms.parents[pair.parents_start :], outer.effects
-    pulls = each_times(precision, sparse[inner.start : inner.start + inner.effects * inner.levels])
+    gradients = each_times(
+        precision, sparse[inner.start : inner.start + inner.effects * inner.levels]
+    )
     slopes, information = np.zeros((size, 1, outer.levels)), np.zeros((size, size, outer.levels))
     for i in range(size):
         for level in range(inner.levels if partners[i] >= 0 else 0):
-            slopes[i, 0, parents[level]] += pulls[partners[i] * inner.levels + level]
+            slopes[i, 0, parents[level]] += gradients[partners[i] * inner.levels + level]
             for j in range(size):
                 if partners[j] >= 0:
                     information[i, j, parents[level]] += precision[partners[i], partners[j]]
@@ -112,10 +114,10 @@ def _field_prior(
 def _of_levels(matrices: Array, levels: Array) -> Array:
     if len(levels) == matrices.shape[2]:
         return matrices
-    found = np.empty((1, 1, len(levels)))  # only a field has several batches
+    chosen = np.empty((1, 1, len(levels)))  # only a field has several batches
     for place in range(len(levels)):
-        found[0, 0, place] = matrices[0, 0, levels[place]]
-    return found
+        chosen[0, 0, place] = matrices[0, 0, levels[place]]
+    return chosen
 
 
 @kernel
@@ -142,25 +144,27 @@ def _move_levels(
     root, total, level = term_root(model.hyper, chain.position, term), 0.0, 0.0
     partners = terms.partners[nesting] if nesting >= 0 else np.zeros(term.effects, np.int64)
     if term.field >= 0:
-        pulls = model.fields.level[term.start : term.start + term.levels]
+        gradients = model.fields.level[term.start : term.start + term.levels]
         level = (
-            root[0, 0] * rng.standard_normal() * np.sqrt(pulls.sum()) - dot(pulls, effects)
-        ) / pulls.sum()
+            root[0, 0] * rng.standard_normal() * np.sqrt(gradients.sum()) - dot(gradients, effects)
+        ) / gradients.sum()
     for place in range(term.first_batch, term.stop_batch):
         batch = terms.batches[place]
         levels = terms.members[batch.first_level : batch.first_level + batch.levels]
-        own = Quadratic(_of_levels(given.slopes, levels), _of_levels(given.information, levels))
+        quadratic = Quadratic(
+            _of_levels(given.slopes, levels), _of_levels(given.information, levels)
+        )
         if term.field < 0:
             prior = _factor_prior(root, effects, partners)
         else:
             prior = _field_prior(model.fields, term.start, levels, chain.sparse, root[0, 0], level)
         is_exact, rows = model.is_linear or nesting >= 0, rows_of(model.rows, batch, term.effects)
         if is_exact:
-            change, trial = draw_levels(prior, own, rng), chain.fitted
+            change, trial = draw_levels(prior, quadratic, rng), chain.fitted
         else:
             family = unpack(chain.position, model.hyper).family
             change, trial = propose_levels(
-                prior, own.information, rows, chain.fitted, family, chain.tuning, index, rng
+                prior, quadratic.information, rows, chain.fitted, family, chain.tuning, index, rng
             )
         moved = effects.copy()
         for effect in range(term.effects):
@@ -173,7 +177,7 @@ def _move_levels(
                 continue
         assign(effects, moved)
         if is_exact:
-            total += quadratic_gain(own, change)
+            total += quadratic_gain(quadratic, change)
         else:
             adopt_levels(rows, chain.fitted, trial, change)
     return total

@@ -20,9 +20,9 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import as_table, kernel
 from bayesmixed.numerics.cholesky import Cholesky, Triangle, substitute
 from bayesmixed.sampling.blocked.layout import compressed
+from bayesmixed.sampling.blocked.likelihood import adopt, fit_rows, gain, row_times, through_term
 from bayesmixed.sampling.blocked.priors import sparse_prior, structured
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Step, Transports
-from bayesmixed.sampling.blocked.rows import adopt, fit_rows, gain, row_times, through_term
 from bayesmixed.sampling.blocked.steps import chance_of
 from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product, dot
 from bayesmixed.sampling.kernels.hyper import log_hyperprior, unpack
@@ -38,8 +38,8 @@ def plan_transports(factor: SparseFactor, owners: Array, mean: Array) -> Transpo
     roots = [term.root(factor.root) for term in terms]
 
     def at(index: int, shift: float) -> tuple[list[Array], Any]:
-        own = [root * np.exp(shift * (other == index)) for other, root in enumerate(roots)]
-        return own, equations.eliminate([root * factor.scale**0.5 for root in own])
+        moved = [root * np.exp(shift * (other == index)) for other, root in enumerate(roots)]
+        return moved, equations.eliminate([root * factor.scale**0.5 for root in moved])
 
     steps = []
     made: list[tuple[list[Array], Any]] = []
@@ -63,17 +63,17 @@ def plan_transports(factor: SparseFactor, owners: Array, mean: Array) -> Transpo
         sparse.block_diag(
             [
                 sparse.kron(root.T, sparse.eye_array(term.levels))
-                for root, term in zip(own, terms, strict=True)
+                for root, term in zip(transport, terms, strict=True)
             ],
             "csr",
         )
-        for own, _ in made
+        for transport, _ in made
     ]
     order = factors[0].order
     width = max(elimination.removed.shape[1] for _, elimination in made)
     outer = np.zeros((len(made), 2, width, len(order)))
-    for own, (_, elimination) in zip(outer, made, strict=True):
-        for side, vectors in zip(own, (elimination.added, elimination.removed), strict=True):
+    for marks, (_, elimination) in zip(outer, made, strict=True):
+        for side, vectors in zip(marks, (elimination.added, elimination.removed), strict=True):
             side[: vectors.shape[1]] = vectors[order].T
     return Transports(
         as_table(Step, steps),
@@ -81,19 +81,19 @@ def plan_transports(factor: SparseFactor, owners: Array, mean: Array) -> Transpo
         compressed(sparse.vstack([root[order] for root in whole])),
         factors[0].lower.starts,
         factors[0].lower.rows,
-        np.array([own.lower.values for own in factors]),
-        np.array([own.pivots for own in factors]),
+        np.array([factor.lower.values for factor in factors]),
+        np.array([factor.pivots for factor in factors]),
         outer,
     )
 
 
 @kernel
-def _divided(moves: Transports, move: int, pulls: Array) -> Array:
+def _divided(moves: Transports, move: int, gradients: Array) -> Array:
     """By Q, as in `Elimination.solve`."""
-    size, roots = len(pulls), moves.roots
+    size, roots = len(gradients), moves.roots
     values, solved = np.empty(size), np.empty((size, 1))
     for place in range(size):
-        values[place] = solved[place, 0] = row_times(roots, move * size + place, pulls)
+        values[place] = solved[place, 0] = row_times(roots, move * size + place, gradients)
     lower = Triangle(moves.starts, moves.rows, moves.lower[move])
     substitute(lower, solved, False)
     for place in range(size):
@@ -105,22 +105,24 @@ def _divided(moves: Transports, move: int, pulls: Array) -> Array:
         for index in range(len(loadings)):
             loadings[index] *= 1 - 2 * side
         add_transposed_product(solved.reshape(-1), moves.outer[move, side], 0, loadings)
-    found = np.zeros(size)
+    solution = np.zeros(size)
     for place in range(size):
         for entry in range(
             roots.starts[move * size + place], roots.starts[move * size + place + 1]
         ):
-            found[roots.columns[entry]] += roots.values[entry] * solved[place, 0]
-    return found
+            solution[roots.columns[entry]] += roots.values[entry] * solved[place, 0]
+    return solution
 
 
 @kernel
 def _linear_gain(model: Blocked, chain: Chain, change: Array) -> float:
     """Half the fall in the residual sum of squares."""
-    total, own, cross = 0.0, model.sums.own, model.sums.cross
+    total, of_terms, cross = 0.0, model.sums.of_terms, model.sums.cross
     for row in range(len(change)):
-        slope = cross[row, -1] - dot(cross[row], chain.dense) - row_times(own, row, chain.sparse)
-        total += change[row] * (slope - row_times(own, row, change) / 2)
+        slope = (
+            cross[row, -1] - dot(cross[row], chain.dense) - row_times(of_terms, row, chain.sparse)
+        )
+        total += change[row] * (slope - row_times(of_terms, row, change) / 2)
     return total
 
 
@@ -133,13 +135,13 @@ def transport(model: Blocked, chain: Chain, rng: Any) -> None:
         step, position = moves.steps[move], chain.position.copy()
         term = model.terms.table[step.term]
         moved = np.empty(len(effects))
-        pulls = np.zeros(len(effects))
+        gradients = np.zeros(len(effects))
         for place in range(len(moved)):
             moved[place] = effects[place] + moves.mean[place]
-        pulled = structured(model.fields, term, moved)
+        product = structured(model.fields, term, moved)
         for level in range(term.levels):
-            pulls[term.start + level] = step.strength * pulled[level]
-        change = _divided(moves, move, pulls)
+            gradients[term.start + level] = step.strength * product[level]
+        change = _divided(moves, move, gradients)
         for place in range(len(moved)):
             moved[place] = effects[place] + change[place]
         position[step.entry] += step.size
@@ -157,8 +159,8 @@ def transport(model: Blocked, chain: Chain, rng: Any) -> None:
         else:
             predictor = trial.predictor.copy()
             for index in range(len(model.terms.table)):
-                own = change[model.terms.table[index].start :]
-                through_term(model.rows, model.terms, index, predictor, own, False)
+                of_term = change[model.terms.table[index].start :]
+                through_term(model.rows, model.terms, index, predictor, of_term, False)
             trial = fit_rows(model.rows.model, predictor, unpack(position, hyper).family)
             ratio += gain(chain.fitted, trial)
         if rng.random() < chance_of(ratio):

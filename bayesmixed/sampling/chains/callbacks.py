@@ -14,7 +14,7 @@ import numpy as np
 from bayesmixed._numba.slots import Slot, c_function
 from bayesmixed._numba.views import View, as_argument, viewing
 from bayesmixed.common import Array
-from bayesmixed.sampling.chains.stretch import Stretch, pull_back, unstretch
+from bayesmixed.sampling.chains.stretch import Stretch, stretch_gradient, unstretch
 
 types: Any = numba.types
 _NUMBERS = types.CPointer(types.double)
@@ -70,15 +70,15 @@ def _compile(key: str, view_at: Any, call: Any) -> tuple[Any, Any]:
         given = view_at(table)
         stretch, raised = given.stretch, given.raised
         try:
-            point, jacobian, slopes, pulls = unstretch(numba.carray(x, size), stretch)
-            found = call(given.kernel_address, (point, given.model))
-            pull_back(found[1], stretch, slopes, pulls)
+            point, jacobian, slopes, gradients = unstretch(numba.carray(x, size), stretch)
+            result = call(given.kernel_address, (point, given.model))
+            stretch_gradient(result[1], stretch, slopes, gradients)
         except Exception:
             raised[0] = True
             return _RAISED
-        value[0], finite = found[0] + jacobian, True
+        value[0], finite = result[0] + jacobian, True
         for index in range(size):
-            gradient[index] = found[1][index]
+            gradient[index] = result[1][index]
             finite &= np.isfinite(gradient[index])
         return 0 if finite and np.isfinite(value[0]) else _NOT_FINITE
 

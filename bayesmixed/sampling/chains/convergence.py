@@ -35,11 +35,11 @@ def convergence(draws: Array) -> Convergence:
 
 def have_mixed(draws: Array) -> bool:
     """Whether a sampler may stop: with the usual number of draws, `diagnose` would pass them."""
-    found, count = convergence(draws), draws.shape[0] * draws.shape[1]
+    checks, count = convergence(draws), draws.shape[0] * draws.shape[1]
     # A constant, such as a zero above a root's diagonal, has an R-hat of NaN.
-    if count >= JUDGED_DRAWS and (found.r_hat > 1 + 0.9 * (MAX_RHAT - 1)).any():
+    if count >= JUDGED_DRAWS and (checks.r_hat > 1 + 0.9 * (MAX_RHAT - 1)).any():
         return False
-    return bool(min(found.ess_bulk.min(), found.ess_tail.min()) > _ENOUGH * count)
+    return bool(min(checks.ess_bulk.min(), checks.ess_tail.min()) > _ENOUGH * count)
 
 
 def _of_batch(draws: Array) -> Array:
@@ -49,8 +49,8 @@ def _of_batch(draws: Array) -> Array:
     r_hat = np.fmax(_r_hat(scores), _r_hat(folded)) + (0 if draws.shape[1] > 1 else np.nan)
     limits = np.quantile(draws.reshape(len(draws), -1), [0.05, 0.95], axis=1)
     tails = [_effective_size(1.0 * (halves <= limit[:, None, None])) for limit in limits]
-    found = np.array([r_hat, _effective_size(scores), np.minimum(*tails)])
-    return np.where(np.isnan(draws).any(axis=(1, 2)), np.nan, found)
+    figures = np.array([r_hat, _effective_size(scores), np.minimum(*tails)])
+    return np.where(np.isnan(draws).any(axis=(1, 2)), np.nan, figures)
 
 
 def _split(draws: Array) -> Array:

@@ -26,7 +26,7 @@ from bayesmixed.sampling.chains.stretch import (
     stretched,
     unstretch_all,
 )
-from bayesmixed.sampling.importance import effective_share
+from bayesmixed.sampling.importance import effective_fraction
 from bayesmixed.sampling.kernels.normal_columns import MarginalKernel
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start.point import Start
@@ -87,7 +87,7 @@ class _Weighed(NamedTuple):
         return special.softmax(self.log_weights)
 
     def is_even(self, least: float) -> bool:
-        return effective_share(self.log_weights) > least
+        return effective_fraction(self.log_weights) > least
 
     def tempered(self) -> "_Weighed":
         """With weights flat enough to fit a proposal to, which then goes only part of the way."""
@@ -120,7 +120,10 @@ def _weighed(
     else:
         with np.errstate(all="ignore"):
             values = np.array(
-                [density(own)[0] for own in tracked(list(positions), "Sampling", settings.progress)]
+                [
+                    density(position)[0]
+                    for position in tracked(list(positions), "Sampling", settings.progress)
+                ]
             )
     values += jacobians
     values = np.where(np.isfinite(values), values, -np.inf)
@@ -173,10 +176,10 @@ def _at_the_mode(density: Density, start: Start) -> Stretch:
 
     with np.errstate(all="ignore"):
         bounds = [(-10, 10)] * len(start.position)
-        found = optimize.minimize(
+        result = optimize.minimize(
             depth, 0 * start.position, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-3
         )
-        position = unstretch_all(found.x[None], stretch)[0][0]
+        position = unstretch_all(result.x[None], stretch)[0][0]
         return fit_stretch(density, position, start.units, len(position), _LEAST_CURVATURE)
 
 
@@ -186,10 +189,10 @@ def _chains(run: _Weighed, settings: Settings) -> tuple[Array, Array]:
     bids = (run.log_weights + settings.rng.standard_exponential(len(run.points))).tolist()
     heights, states = run.log_weights.tolist(), []
     starts = settings.rng.choice(len(heights), settings.chains, p=run.weights).tolist()
-    for current, own in zip(starts, proposals.tolist(), strict=True):
-        for proposed in own:
+    for current, of_chain in zip(starts, proposals.tolist(), strict=True):
+        for proposed in of_chain:
             if bids[proposed] > heights[current]:
                 current = proposed
             states.append(current)
-    found = np.reshape(states, proposals.shape)
-    return found, found == proposals
+    by_chain = np.reshape(states, proposals.shape)
+    return by_chain, by_chain == proposals

@@ -17,7 +17,7 @@ from bayesmixed.sampling.protocol import Plan, Run
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start
 
-# Above nutpie's 0.8: the logarithm of a weakly determined deviation has a steep flank.
+# Above nutpie's 0.8: the logarithm of a weakly determined sd has a steep flank.
 TARGET_ACCEPT = 0.88
 # Where a selected term comes in, the flank is steeper still.
 SELECTION_ACCEPT = 0.93

@@ -60,7 +60,7 @@ def within_region(evaluate: Evaluate, starts: list[Start], region: int) -> Evalu
 
 
 def sample_regions(regions: list[Region], size: int, settings: Settings) -> Chains:
-    densities = [lambda x, own=region.evaluate: own(x)[:2] for region in regions]
+    densities = [lambda x, evaluate=region.evaluate: evaluate(x)[:2] for region in regions]
     stretches = [
         stretch_at(density, region.start, size)
         for density, region in zip(densities, regions, strict=True)
@@ -91,10 +91,10 @@ def sample_regions(regions: list[Region], size: int, settings: Settings) -> Chai
 
 def rows_by_region(chosen: Array, settings: Settings) -> list[tuple[int, Array, Settings]]:
     """Each region's draws, with settings under which they count as one chain if they are a part."""
-    found = []
+    regions = []
     for region in np.unique(chosen):
         rows = np.flatnonzero(chosen == region)
         whole = len(rows) == len(chosen)
-        own = settings if whole else settings._replace(draws=len(rows), chains=1)
-        found.append((int(region), rows, own))
-    return found
+        regional = settings if whole else settings._replace(draws=len(rows), chains=1)
+        regions.append((int(region), rows, regional))
+    return regions

@@ -1,8 +1,8 @@
 """A last change of variables, from θ to the coordinates that NUTS moves in.
 
-Below the size that the data could detect, a deviation's likelihood is flat, so its logarithm has
+Below the size that the data could detect, an sd's likelihood is flat, so its logarithm has
 a long left tail beside a narrow core, and chains that enter the tail stay long. With
-deviation = unit·sinh(k·softplus(t)), that tail is 1/k times shorter and all else is as before.
+sd = unit·sinh(k·softplus(t)), that tail is 1/k times shorter and all else is as before.
 Then t is whitened by its curvature at the start, since nutpie adapts to scales only.
 """
 
@@ -23,7 +23,7 @@ _RATE = 0.35  # k
 class Stretch(NamedTuple):
     """t = centre + root·x, for the leading coordinates of x."""
 
-    units: Array  # zero where θ is t itself; negative where it is a log precision, −2·log deviation
+    units: Array  # zero where θ is t itself; negative where it is a log precision, −2·log sd
     centre: Array
     root: Array
 
@@ -32,19 +32,19 @@ class Stretch(NamedTuple):
 def unstretch(x: Array, stretch: Stretch) -> tuple[Array, float, Array, Array]:
     """The point with θ in front, the log Jacobian, θ's slopes in t, and the Jacobian's."""
     count, point, total = len(stretch.units), x.copy(), 0.0
-    slopes, pulls, t = np.ones(count), np.zeros(count), stretch.centre.copy()
+    slopes, gradients, t = np.ones(count), np.zeros(count), stretch.centre.copy()
     add_product(t, stretch.root, 0, x[:count])
     for index in range(count):
         point[index] = t[index]
         if stretch.units[index] != 0:
             angle = _RATE * (max(t[index], 0.0) + np.log1p(np.exp(-abs(t[index]))))
-            share = 1 / (1 + np.exp(-t[index]))
+            fraction = 1 / (1 + np.exp(-t[index]))
             power = 1.0 if stretch.units[index] > 0 else -2.0
             point[index] = power * np.log(abs(stretch.units[index]) * np.sinh(angle))
-            slopes[index] = power * _RATE * share / np.tanh(angle)
-            pulls[index] = 1 - share - 2 * _RATE * share / np.sinh(2 * angle)
+            slopes[index] = power * _RATE * fraction / np.tanh(angle)
+            gradients[index] = 1 - fraction - 2 * _RATE * fraction / np.sinh(2 * angle)
             total += np.log(abs(slopes[index]))
-    return point, total, slopes, pulls
+    return point, total, slopes, gradients
 
 
 @kernel
@@ -59,19 +59,19 @@ def unstretch_all(xs: Array, stretch: Stretch) -> tuple[Array, Array]:
 
 
 @kernel
-def pull_back(gradient: Array, stretch: Stretch, slopes: Array, pulls: Array) -> None:
+def stretch_gradient(gradient: Array, stretch: Stretch, slopes: Array, gradients: Array) -> None:
     """Turn a gradient in the point into that in x, Jacobian included."""
-    for index in range(len(pulls)):
-        pulls[index] += gradient[index] * slopes[index]
+    for index in range(len(gradients)):
+        gradients[index] += gradient[index] * slopes[index]
         gradient[index] = 0.0
-    add_transposed_product(gradient[: len(pulls)], stretch.root, 0, pulls)
+    add_transposed_product(gradient[: len(gradients)], stretch.root, 0, gradients)
 
 
 def stretched(density: Density, stretch: Stretch) -> Density:
     def in_x(x: Array) -> tuple[float, Array]:
-        point, jacobian, slopes, pulls = unstretch(x, stretch)
+        point, jacobian, slopes, gradients = unstretch(x, stretch)
         value, gradient = density(point)
-        pull_back(gradient, stretch, slopes, pulls)
+        stretch_gradient(gradient, stretch, slopes, gradients)
         return value + jacobian, gradient
 
     return in_x

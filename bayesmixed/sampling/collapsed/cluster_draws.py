@@ -16,18 +16,18 @@ _CHUNK_CELLS = 10**5
 class ClusterDraws(NamedTuple):
     group: int
     information: Array
-    cross: Array  # effects by clusters by joint columns, the response last
-    origin: Array  # the response is the residual from these joint coefficients
+    cross: Array  # effects by clusters by uneliminated columns, the response last
+    origin: Array  # the response is the residual from these uneliminated coefficients
     seed: int
 
     @property
     def is_slow(self) -> bool:
         return False
 
-    def __call__(self, joint: Array, theta: Theta, levels: Array) -> Array:
-        size, count = len(self.information), len(joint)
+    def __call__(self, uneliminated: Array, theta: Theta, levels: Array) -> Array:
+        size, count = len(self.information), len(uneliminated)
         scales = theta.family[:, 0] ** -2
-        pulls = np.column_stack([self.origin - joint, np.ones(count)]).T * scales
+        gradients = np.column_stack([self.origin - uneliminated, np.ones(count)]).T * scales
         roots = theta.roots[:, self.group, :size, :size].transpose(1, 2, 0)
         effects = np.empty((count, size, len(levels)))
         step = max(_CHUNK_CELLS // (count * size**2), 1)
@@ -45,7 +45,7 @@ class ClusterDraws(NamedTuple):
                 np.ascontiguousarray(self.information[:, :, part, None] * scales).reshape(
                     size, size, -1
                 ),
-                np.ascontiguousarray(self.cross[:, part] @ pulls).reshape(size, 1, -1),
+                np.ascontiguousarray(self.cross[:, part] @ gradients).reshape(size, 1, -1),
                 np.ascontiguousarray(np.tile(roots, len(part))),
                 noise.reshape(size, 1, -1),
             )
@@ -55,8 +55,8 @@ class ClusterDraws(NamedTuple):
         on_all_cores(fill, range(0, len(levels), step), "Drawing the effects")
         return effects
 
-    def at_means(self, joint: Array, theta: Theta) -> Array:
+    def at_means(self, uneliminated: Array, theta: Theta) -> Array:
         size, scale = len(self.information), np.mean(theta.family[:, 0] ** -2)
         root = theta.roots[:, self.group, :size, :size].mean(axis=0)
-        pulls = self.cross @ np.append(self.origin - joint.mean(axis=0), 1.0) * scale
-        return np.einsum("abi,bi->ai", eliminate(self.information * scale, root)[2], pulls)
+        gradients = self.cross @ np.append(self.origin - uneliminated.mean(axis=0), 1.0) * scale
+        return np.einsum("abi,bi->ai", eliminate(self.information * scale, root)[2], gradients)

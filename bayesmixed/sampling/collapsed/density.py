@@ -23,17 +23,17 @@ from bayesmixed.sampling.kernels.dense_products import (
 )
 from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked, unpack, with_prior
 from bayesmixed.sampling.kernels.normal_columns import (
-    JointPriors,
+    ColumnPriors,
     Marginal,
+    column_priors,
     fit_columns,
+    gradient_from_sds,
     has_independent_priors,
-    joint_deviations,
-    joint_priors,
-    pull_deviations,
+    uneliminated_sds,
 )
 
 # Beyond this, LAPACK's blocked factorisation wins.
-MAX_KERNEL_JOINT = 250
+MAX_KERNEL_COLUMNS = 250
 
 
 @viewed
@@ -41,7 +41,7 @@ class Collapsed(NamedTuple):
     hyper: Hyper
     gram: Array
     prior: Array
-    priors: JointPriors
+    priors: ColumnPriors
     largest: int
     information: Array
     counts: Array
@@ -57,8 +57,8 @@ def make_collapsed(
     """None if the kernel does not cover the model."""
     assert isinstance(likelihood.equations, Equations)
     structure, pooled = likelihood.design.structure, likelihood.equations.pooled
-    size = structure.joint_size + 1
-    if size > MAX_KERNEL_JOINT or not has_independent_priors(structure):
+    size = structure.uneliminated_size + 1
+    if size > MAX_KERNEL_COLUMNS or not has_independent_priors(structure):
         return None
     information, counts = (
         (np.empty((0, 0, 0)), np.empty(0))
@@ -75,7 +75,7 @@ def make_collapsed(
         hyper,
         likelihood.equations.gram,
         likelihood.prior,
-        joint_priors(structure),
+        column_priors(structure),
         structure.order[-1] if structure.groups else -1,
         information,
         counts,
@@ -131,7 +131,7 @@ def collapsed_density(position: Array, model: Collapsed) -> Marginal:
     theta = unpack(position, model.hyper)
     sigma, penalised = max(theta.family[0], model.least_sigma[0]), model.priors.penalised
     scale, size = 1 / sigma**2, len(penalised)
-    deviations, slopes = joint_deviations(model.priors, theta)
+    sds, slopes = uneliminated_sds(model.priors, theta)
 
     information = _times(scale, model.information)
     root = theta.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
@@ -139,7 +139,7 @@ def collapsed_density(position: Array, model: Collapsed) -> Marginal:
     gram = _times(scale, model.gram)
     add(gram, 1.0, model.prior)
     _contract(gram, _times(-(scale**2), covariance), model)
-    fit = fit_columns(gram, deviations, penalised)
+    fit = fit_columns(gram, sds, penalised)
     squares = fit.squares
     value = (
         model.total[0] * np.log(sigma)
@@ -154,7 +154,7 @@ def collapsed_density(position: Array, model: Collapsed) -> Marginal:
     for i in range(size):
         for j in range(size):
             moments[i, j] += fit.covariance[i, j]
-    by_smooth, by_roots = pull_deviations(model.priors, theta, slopes, fit.by_deviations)
+    by_smooth, by_roots = gradient_from_sds(model.priors, theta, slopes, fit.by_sds)
     if model.largest >= 0:
         slope = root_gradient(
             information, gain, covariance, _times(scale**2, _project(moments, model)), model.counts

@@ -14,7 +14,7 @@ from bayesmixed.sampling.chains.nuts import Chains
 from bayesmixed.sampling.chains.regions import Evaluate
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.sampling.collapsed.density import (
-    MAX_KERNEL_JOINT,
+    MAX_KERNEL_COLUMNS,
     collapsed_density,
     make_collapsed,
 )
@@ -43,12 +43,12 @@ class CollapsedSampler(Sampler):
     is_marginal = is_rescue = True
 
     def cost(self, design: Design) -> Cost:
-        structure, joint = design.structure, design.structure.joint_size
-        gradient = marginal_gradient_cost(joint)
-        if joint >= MAX_KERNEL_JOINT or not has_independent_priors(structure):
+        structure, uneliminated = design.structure, design.structure.uneliminated_size
+        gradient = marginal_gradient_cost(uneliminated)
+        if uneliminated >= MAX_KERNEL_COLUMNS or not has_independent_priors(structure):
             gradient += 6e5  # Python's overhead, on one core
         if len(structure.groups) > 1:
-            gradient += (structure.size - joint) * min(joint, 100) * joint / 10
+            gradient += (structure.size - uneliminated) * min(uneliminated, 100) * uneliminated / 10
         return Cost(gradient, 10)
 
     def plan(self, problem: Problem, starts: list[Start]) -> Plan:
@@ -81,24 +81,27 @@ def _with_coefficients(
     structure, (positions, _, statistics) = likelihood.design.structure, chains
     theta = unpack_draws(positions, hyper)
     settings.spend(len(positions))
-    origin = np.pad(likelihood.origin, (0, structure.joint_size - structure.width))
-    joint = settings.rng.standard_normal((len(positions), structure.joint_size))
+    origin = np.pad(likelihood.origin, (0, structure.uneliminated_size - structure.width))
+    uneliminated = settings.rng.standard_normal((len(positions), structure.uneliminated_size))
     if isinstance(density, MarginalKernel):
-        joint = (
-            origin + density.draws(positions, joint, "Drawing coefficients", settings.progress)[1]
+        uneliminated = (
+            origin
+            + density.draws(positions, uneliminated, "Drawing coefficients", settings.progress)[1]
         )
     else:
         for draw in tracked(range(len(positions)), "Drawing coefficients", settings.progress):
             factor = likelihood.dense_factor(theta[draw])
-            joint[draw] = origin + factor.joint + factor.deviation(joint[draw])
+            uneliminated[draw] = origin + factor.uneliminated + factor.sd(uneliminated[draw])
     assert isinstance(likelihood.equations, Equations)
     if (clusters := likelihood.equations.clusters) is None:
-        return Draws(joint, theta, statistics)
+        return Draws(uneliminated, theta, statistics)
 
     cross = clusters.dense_cross()
     seed = int(settings.rng.integers(2**62))
     on_demand = ClusterDraws(structure.order[-1], clusters.information, cross, origin, seed)
-    if len(joint) * (structure.size - structure.joint_size) > MAX_KEPT:
-        return Draws(joint, theta, statistics, on_demand=on_demand)
-    effects = on_demand(joint, theta, np.arange(cross.shape[1]))
-    return Draws(np.hstack([joint, effects.reshape(len(joint), -1)]), theta, statistics)
+    if len(uneliminated) * (structure.size - structure.uneliminated_size) > MAX_KEPT:
+        return Draws(uneliminated, theta, statistics, on_demand=on_demand)
+    effects = on_demand(uneliminated, theta, np.arange(cross.shape[1]))
+    return Draws(
+        np.hstack([uneliminated, effects.reshape(len(uneliminated), -1)]), theta, statistics
+    )

@@ -30,22 +30,22 @@ class Clusters(NamedTuple):
     parts: Parts
     working: Working
 
-    def information(self, joint: Array) -> Array:
+    def information(self, uneliminated: Array) -> Array:
         """About the effects, in the working model."""
         design, covariates = self.parts.design, self.parts.covariates.copy()
         for _, effect, span in design.structure.scalings:
-            covariates[effect] *= design.rows.matrix[:, span] @ joint[span]
+            covariates[effect] *= design.rows.matrix[:, span] @ uneliminated[span]
         return (covariates * self.working.weights) @ covariates.T
 
     def sums(self, rule: Rule, point: Values, improves: bool) -> tuple[Sums, Working | None]:
         """If it `improves` the working model, it finds the curvature too."""
         improved = Working(*np.empty((2, len(self.working.weights)))) if improves else None
-        found = in_threads(
+        by_part = in_threads(
             partial(part_sums, self.parts, self.working, rule, point, improved), self.parts.all
         )
-        total = next(found)
-        for own in found:
-            total = Sums(*(a + b for a, b in zip(total, own, strict=True)))
+        total = next(by_part)
+        for sums_of_part in by_part:
+            total = Sums(*(a + b for a, b in zip(total, sums_of_part, strict=True)))
         return total, improved
 
     def on_demand(self, values: Values, rng: np.random.Generator) -> MetropolisEffects:
@@ -61,12 +61,12 @@ class AllClusters:
 
     @classmethod
     def at(cls, design: Design, mode: Mode, theta: Theta) -> "AllClusters":
-        designs, joint = (
+        designs, uneliminated = (
             design.lasting_partitions(),
-            mode.coefficients[: design.structure.joint_size],
+            mode.coefficients[: design.structure.uneliminated_size],
         )
         working = designs.whole(lambda _: Partitions(Working(mode.weights, mode.working)), None)
-        working = working or designs.then(partial(working_model, joint, theta)).kept()
+        working = working or designs.then(partial(working_model, uneliminated, theta)).kept()
         return cls(design, designs.then(Parts), working)
 
     @property
@@ -78,8 +78,8 @@ class AllClusters:
         structure = self.design.structure
         return structure.groups[structure.order[-1]].level_count if structure.groups else 1
 
-    def information(self, joint: Array) -> Array:
-        return self.partitions.total(lambda clusters: (clusters.information(joint),))[0]
+    def information(self, uneliminated: Array) -> Array:
+        return self.partitions.total(lambda clusters: (clusters.information(uneliminated),))[0]
 
     def sums(self, rule: Rule, point: Values, improves: bool) -> tuple[Sums, "AllClusters"]:
         results = self.partitions.then(lambda clusters: clusters.sums(rule, point, improves))
@@ -95,9 +95,9 @@ class AllClusters:
                 lambda part: (log_likelihoods(part.parts, part.working, rule, some),)
             )[0]
 
-        firsts = range(0, len(values.joint), _DRAWS_A_PASS)
+        firsts = range(0, len(values.uneliminated), _DRAWS_A_PASS)
         return np.concatenate(list(map(of_draws, tracked(firsts, "Weighing the draws", progress))))
 
 
-def working_model(joint: Array, theta: Theta, design: Design) -> Working:
-    return Working(*EffectsMode(joint, theta.family, theta.roots, design).point.working_rows)
+def working_model(uneliminated: Array, theta: Theta, design: Design) -> Working:
+    return Working(*EffectsMode(uneliminated, theta.family, theta.roots, design).point.working_rows)

@@ -29,7 +29,9 @@ class Chart(NamedTuple):
     @classmethod
     def around(cls, design: Design, family: Array, root: Array, sampling: Array) -> "Chart":
         # Towards infinity, a shape's likelihood is quadratic in its reciprocal.
-        limits = [2 / guide.start * np.isfinite(guide.ceiling) for guide in design.guides]
+        limits = [
+            2 / initial.start * np.isfinite(initial.ceiling) for initial in design.starting_values
+        ]
         information = np.linalg.inv(root @ root.T + 2 * sampling)[:, :, None].copy()
         half = np.linalg.cholesky(eliminate(information, root)[2][:, :, 0])
         # ψ has one entry for each of the lower triangle of c, relative to c's own size there.
@@ -43,17 +45,19 @@ class Chart(NamedTuple):
 
     def parameters(self, psi: Array) -> tuple[Array, Array]:
         """The family's parameters and the root of Q."""
-        shares, rest = np.split(psi, [len(self.pivots)])
+        fractions, rest = np.split(psi, [len(self.pivots)])
         covariance = (self.to_covariance @ rest).reshape(self.information.shape[:2])
         precision = np.linalg.inv(covariance) - self.information[:, :, 0]
-        return self.pivots * shares / (1 - shares), np.linalg.cholesky(np.linalg.inv(precision))
+        return self.pivots * fractions / (1 - fractions), np.linalg.cholesky(
+            np.linalg.inv(precision)
+        )
 
     def slopes(self, family: Array, root: Array, by_family: Array, by_precision: Array) -> Array:
         """A gradient in ψ, from those in the family's parameters and in Q⁻¹."""
         inverse = np.linalg.inv(root @ root.T) + self.information[:, :, 0]
         by_covariance = -inverse @ by_precision @ inverse
-        by_shares = by_family * (family + self.pivots) ** 2 / self.pivots
-        return np.append(by_shares, by_covariance.ravel() @ self.to_covariance)
+        by_fractions = by_family * (family + self.pivots) ** 2 / self.pivots
+        return np.append(by_fractions, by_covariance.ravel() @ self.to_covariance)
 
 
 @kernel
@@ -68,15 +72,15 @@ def locate(chart: Chart, family: Array, root: Array) -> Array:
 
 
 @kernel
-def pull_back(chart: Chart, family: Array, root: Array, by_psi: Array) -> tuple[Array, Array]:
+def chart_gradient(chart: Chart, family: Array, root: Array, by_psi: Array) -> tuple[Array, Array]:
     """From a gradient in ψ, those in the family's parameters and in the root."""
-    by_family, pull = np.empty(len(family)), np.zeros(chart.information.shape)
+    by_family, gradient = np.empty(len(family)), np.zeros(chart.information.shape)
     for index in range(len(family)):
         pivot = chart.pivots[index]
         by_family[index] = by_psi[index] * pivot / (family[index] + pivot) ** 2
     doubled = np.empty(len(chart.from_covariance))
     for index in range(len(doubled)):
         doubled[index] = -2 * by_psi[len(family) + index]
-    add_transposed_product(pull.reshape(-1), chart.from_covariance, 0, doubled)
+    add_transposed_product(gradient.reshape(-1), chart.from_covariance, 0, doubled)
     _, gain, covariance, _ = eliminate(chart.information, root)
-    return by_family, root_gradient(chart.information, gain, covariance, pull, np.zeros(1))
+    return by_family, root_gradient(chart.information, gain, covariance, gradient, np.zeros(1))

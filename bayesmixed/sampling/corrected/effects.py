@@ -9,14 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import integrate
 
 from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.progress import on_all_cores
-from bayesmixed.sampling.corrected.integral import Values, blocks_of, weigh
+from bayesmixed.sampling.corrected.integral import Values, blocks_of, integrate, weigh
 from bayesmixed.sampling.corrected.parts import Parts, Working
 
 _TAILS = 10  # the proposals' degrees of freedom
@@ -36,7 +35,7 @@ def _log_proposal(points: Array) -> Array:
 
 def steps_needed(parts: Parts, working: Working, values: Values, rng: np.random.Generator) -> int:
     """For all but the hardest 1% of some clusters in some draws."""
-    values, bounds = values.take(evenly_spaced(len(values.joint), 8)), []
+    values, bounds = values.take(evenly_spaced(len(values.uneliminated), 8)), []
     levels = evenly_spaced(len(parts.sizes), 200)
     for places in parts.cut(levels):
         points = np.stack([_propose(rng, 1, parts.effects, 200) for _ in places], axis=-1)
@@ -64,9 +63,9 @@ class MetropolisEffects:
     def _parts(self) -> Parts:
         return Parts(self.design)
 
-    def __call__(self, joint: Array, theta: Theta, levels: Array) -> Array:
-        values = Values.of(self.design.structure, joint, theta)
-        most = max(_NOISE_CELLS // (len(joint) * self.steps * self._parts.effects), 1)
+    def __call__(self, uneliminated: Array, theta: Theta, levels: Array) -> Array:
+        values = Values.of(self.design.structure, uneliminated, theta)
+        most = max(_NOISE_CELLS // (len(uneliminated) * self.steps * self._parts.effects), 1)
         most = min(most, -(-len(levels) // 2))
         batches = [
             levels[places[first : first + most]]
@@ -74,13 +73,13 @@ class MetropolisEffects:
             for first in range(0, len(places), most)
         ]
         with np.errstate(all="ignore"):
-            found = on_all_cores(
-                lambda own: self._draw(values, own), batches, "Drawing the effects"
+            drawn = on_all_cores(
+                lambda batch: self._draw(values, batch), batches, "Drawing the effects"
             )
-        return np.concatenate(found, axis=2)
+        return np.concatenate(drawn, axis=2)
 
     def _draw(self, values: Values, levels: Array) -> Array:
-        part, count = self._parts.part(levels, self.working), len(values.joint)
+        part, count = self._parts.part(levels, self.working), len(values.uneliminated)
         generators = [np.random.default_rng([self.seed, level]) for level in levels]
         size = self._parts.effects
         proposed = np.array([_propose(rng, count, size, self.steps) for rng in generators])
@@ -98,11 +97,11 @@ class MetropolisEffects:
             drawn[block] = current
         return drawn
 
-    def at_means(self, joint: Array, theta: Theta) -> Array:
+    def at_means(self, uneliminated: Array, theta: Theta) -> Array:
         parts, rule = self._parts, Rule.gauss_hermite(3, self._parts.effects)
         means = (
-            own.mean(axis=0, keepdims=True)
-            for own in Values.of(self.design.structure, joint, theta)
+            draws.mean(axis=0, keepdims=True)
+            for draws in Values.of(self.design.structure, uneliminated, theta)
         )
         point = Values(*means)
 

@@ -30,16 +30,16 @@ _BLOCK_CELLS = 100_000  # draws times rows, of predictors held at once
 class Values(NamedTuple):
     """Draws of all that the rows' likelihood depends on."""
 
-    joint: Array
+    uneliminated: Array
     family: Array
     roots: Array  # of the largest factor
 
     @classmethod
-    def of(cls, structure: Structure, joint: Array, theta: Theta) -> "Values":
-        roots = np.empty((len(joint), 0, 0))
+    def of(cls, structure: Structure, uneliminated: Array, theta: Theta) -> "Values":
+        roots = np.empty((len(uneliminated), 0, 0))
         if structure.groups:
             roots = structure.root_of(theta.roots, structure.order[-1]).copy()
-        return cls(joint, np.array(theta.family, order="C"), roots)
+        return cls(uneliminated, np.array(theta.family, order="C"), roots)
 
     def take(self, draws: slice | Array) -> "Values":
         return Values(*(np.ascontiguousarray(values[draws]) for values in self))
@@ -114,10 +114,10 @@ def _weigh(
     logs = np.empty((len(predictors), count, clusters))
     effects = np.empty((len(predictors), size, count, clusters))
     for draw in range(len(predictors)):
-        predictor, own = predictors[draw], covariates[min(draw, len(covariates) - 1)]
+        predictor, of_draw = predictors[draw], covariates[min(draw, len(covariates) - 1)]
         own_points = points[min(draw, len(points) - 1)]
-        placed, sums = _place(part, predictor, own, values.roots[draw], own_points)
-        _add_rows(sums, part, predictor, own, placed, values.family[draw])
+        placed, sums = _place(part, predictor, of_draw, values.roots[draw], own_points)
+        _add_rows(sums, part, predictor, of_draw, placed, values.family[draw])
         for point in range(count):
             for effect in range(size):
                 for cluster in range(clusters):
@@ -129,22 +129,22 @@ def _weigh(
     return Weighed(logs, effects)
 
 
-def with_curves(part: Part, joint: Array) -> Array:
+def with_curves(part: Part, uneliminated: Array) -> Array:
     """The effects' covariates in each draw, or once for all if no curve is scaled."""
     if not part.curves.any():
         return part.covariates[None]
-    covariates = np.tile(part.covariates, (len(joint), 1, 1))
+    covariates = np.tile(part.covariates, (len(uneliminated), 1, 1))
     for effect, (start, stop) in enumerate(part.curves):
         if stop:
-            covariates[:, effect] *= joint[:, start:stop] @ part.matrix[:, start:stop].T
+            covariates[:, effect] *= uneliminated[:, start:stop] @ part.matrix[:, start:stop].T
     return covariates
 
 
 def weigh(part: Part, values: Values, points: Array) -> Weighed:
     """The integrand at the points v, which are draws by effects by points by clusters."""
-    predictors = values.joint @ part.matrix.T
+    predictors = values.uneliminated @ part.matrix.T
     predictors += part.offset
-    return _weigh(part, predictors, with_curves(part, values.joint), values, points)
+    return _weigh(part, predictors, with_curves(part, values.uneliminated), values, points)
 
 
 def blocks_of(part: Part, draws: int, points: int) -> Iterator[slice]:
@@ -162,15 +162,15 @@ def integrate(rule: Rule, part: Part, values: Values) -> tuple[Array, Array, Arr
 
 def log_likelihoods(parts: Parts, working: Working, rule: Rule, values: Values) -> Array:
     """ℓ for each draw, but for the family's base measure."""
-    count = len(values.joint)
+    count = len(values.uneliminated)
     # With few parts, the cores share the draws instead.
     batches = np.array_split(np.arange(count), min(1 + 7 // len(parts.all), count))
 
     def of_part(task: tuple[Array, Array]) -> Array:
-        part, own, found = parts.part(task[0], working), values.take(task[1]), np.zeros(count)
-        for block in blocks_of(part, len(own.joint), len(rule.nodes)):
-            found[task[1][block]] = integrate(rule, part, own.take(block))[0]
-        return found
+        part, some, logs = parts.part(task[0], working), values.take(task[1]), np.zeros(count)
+        for block in blocks_of(part, len(some.uneliminated), len(rule.nodes)):
+            logs[task[1][block]] = integrate(rule, part, some.take(block))[0]
+        return logs
 
     tasks = [(levels, draws) for levels in parts.all for draws in batches]
     return np.sum(on_all_cores(of_part, tasks, "Weighing the draws", False), axis=0)

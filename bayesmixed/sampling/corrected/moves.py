@@ -1,8 +1,8 @@
 """Metropolis moves for draws whose weights were too uneven to resample alone.
 
-A draw is θ and the noise v that gave its coefficients. Under the stand-in, v is standard normal
+A draw is θ and the noise v that gave its coefficients. Under the surrogate, v is standard normal
 whatever θ is, and the proposal v′ = ρv + √(1 − ρ²)·ε keeps it so. With a random step in θ beside
-it, the chance of acceptance is the ratio of the stand-in's density of θ times that of the weights.
+it, the chance of acceptance is the ratio of the surrogate's density of θ times that of the weights.
 Every draw runs its own chain on the true posterior, until all have forgotten where they began.
 """
 
@@ -25,8 +25,8 @@ class Particles(NamedTuple):
     positions: Array
     noise: Array
     regions: Array
-    joint: Array
-    log_densities: Array  # of θ under the stand-in
+    uneliminated: Array
+    log_densities: Array  # of θ under the surrogate
     log_weights: Array
 
     def take(self, draws: Array) -> "Particles":
@@ -34,7 +34,9 @@ class Particles(NamedTuple):
 
     @property
     def features(self) -> Array:
-        return np.column_stack([self.positions, self.joint, self.log_weights.argsort().argsort()])
+        return np.column_stack(
+            [self.positions, self.uneliminated, self.log_weights.argsort().argsort()]
+        )
 
 
 def _memory(first: Array, later: Array) -> float:
@@ -78,9 +80,9 @@ def _random_steps(particles: Particles, rng: np.random.Generator) -> Array:
     """In θ, shaped like the draws of the same mode."""
     steps = rng.standard_normal(particles.positions.shape)
     for region in np.unique(particles.regions):
-        own = particles.regions == region
-        centred = particles.positions[own] - particles.positions[own].mean(axis=0)
-        covariance = centred.T @ centred / own.sum()
+        inside = particles.regions == region
+        centred = particles.positions[inside] - particles.positions[inside].mean(axis=0)
+        covariance = centred.T @ centred / inside.sum()
         covariance += np.diag(0.01 * covariance.diagonal() + 1e-8)
-        steps[own] = steps[own] @ np.linalg.cholesky(covariance).T
+        steps[inside] = steps[inside] @ np.linalg.cholesky(covariance).T
     return steps * 2.4 / np.sqrt(max(steps.shape[1], 1))

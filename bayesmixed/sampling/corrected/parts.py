@@ -32,7 +32,7 @@ class Part(NamedTuple):
 
     model: RowModel
     rows: Array  # their positions in the design
-    matrix: Array  # the joint columns
+    matrix: Array  # the uneliminated columns
     offset: Array
     codes: Array  # among this part's clusters
     clusters: int
@@ -94,7 +94,7 @@ class Parts:
         return Part(
             self._model.take(observed),
             rows,
-            self._joint_columns(rows),
+            self._uneliminated_columns(rows),
             design.rows.offset[rows],
             np.tile(codes, len(firsts)),
             len(levels),
@@ -104,9 +104,9 @@ class Parts:
             self._has_shortcut,
         )
 
-    def _joint_columns(self, rows: Array) -> Array:
+    def _uneliminated_columns(self, rows: Array) -> Array:
         structure, given = self.design.structure, self.design.rows
-        matrix = np.zeros((len(rows), structure.joint_size))
+        matrix = np.zeros((len(rows), structure.uneliminated_size))
         matrix[:, : structure.width] = given.matrix[rows]
         for group in structure.order[:-1]:
             places = structure.places_of(group, given.codes[group][rows])
@@ -138,9 +138,9 @@ def add_logistic_rows(
         sides[row] = codes[row] + np.uint64(clusters if y[row] else 0)
     factors, products = np.empty(2 * clusters), np.empty(clusters)
     for point in range(len(effects)):
-        total, own, for_ones = logs[point], effects[point], factors[clusters:]
+        total, at_point, for_ones = logs[point], effects[point], factors[clusters:]
         for cluster in range(clusters):
-            factors[cluster] = exp(own[cluster])
+            factors[cluster] = exp(at_point[cluster])
         for cluster in range(clusters):
             for_ones[cluster], products[cluster] = 1 / factors[cluster], 1.0
         for row in range(len(y)):

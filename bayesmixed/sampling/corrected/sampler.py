@@ -1,4 +1,4 @@
-"""Sampling the stand-in, weighing its draws, and correcting them."""
+"""Sampling the surrogate, weighing its draws, and correcting them."""
 
 from functools import partial
 
@@ -17,8 +17,8 @@ from bayesmixed.sampling.corrected.clusters import AllClusters
 from bayesmixed.sampling.corrected.expansion import Expansion, expand
 from bayesmixed.sampling.corrected.integral import Values
 from bayesmixed.sampling.corrected.moves import Particles, with_moves
-from bayesmixed.sampling.corrected.stand_in import StandIn, make_stand_in, stand_in_density
-from bayesmixed.sampling.importance import effective_share, pareto_k, resampled
+from bayesmixed.sampling.corrected.surrogate import Surrogate, make_surrogate, surrogate_density
+from bayesmixed.sampling.importance import effective_fraction, pareto_k, resampled
 from bayesmixed.sampling.kernels.hyper import theta_at, unpack_draws
 from bayesmixed.sampling.kernels.normal_columns import MarginalKernel
 from bayesmixed.sampling.obstacles import largest_effects
@@ -39,8 +39,8 @@ _EXPANSION_POINTS = {0: 1, 1: 11, 2: 7, 3: 5}
 _QUADRATURE_ERROR, MAX_QUADRATURE_ERROR = 0.02, 0.1
 _RULE_DRAWS, _PILOT_DRAWS = 20, 200
 _MAX_EXPANSIONS, _NEAR = 6, 0.5  # the latter in standard deviations
-# Below this effective share of the draws, or above this Pareto k, resampling is not enough.
-_EVEN_SHARE, _MAX_K = 0.35, 0.7
+# Below this effective fraction of the draws, or above this Pareto k, resampling is not enough.
+_EVEN_FRACTION, _MAX_K = 0.35, 0.7
 _UNEVEN = "The surrogate's weights were uneven."
 _NODES = (1, 7, 25, 64)  # of a typical rule, by the number of effects
 _MOVES = 60  # draws that have to move cost about this many times as much
@@ -63,8 +63,8 @@ class CorrectedSampler(Sampler):
 
     def cost(self, design: Design) -> Cost:
         structure, rows = design.structure, design.row_count * len(design.structure.predictors)
-        weighing = rows * (structure.joint_size / 20 + 10 * _NODES[largest_effects(design)])
-        return Cost(marginal_gradient_cost(structure.joint_size), 10, weighing)
+        weighing = rows * (structure.uneliminated_size / 20 + 10 * _NODES[largest_effects(design)])
+        return Cost(marginal_gradient_cost(structure.uneliminated_size), 10, weighing)
 
     def plan(self, problem: Problem, starts: list[Start]) -> Plan:
         correction = Correction(problem, starts, self.cost(problem.design))
@@ -84,19 +84,21 @@ class Correction:
         self._expansions, models, centred = zip(*map(self._centred, starts), strict=True)
         self._clusters: AllClusters = self._expansions[0].clusters
         self.starts = list(centred)
-        self.kernels = [MarginalKernel(stand_in_density, model) for model in models]
+        self.kernels = [MarginalKernel(surrogate_density, model) for model in models]
 
     def draws(self, chains: Chains) -> Draws:
         """It gives up where another sampler would do better, which a pilot mostly shows early."""
         (positions, regions, statistics), settings = chains, self._settings
-        noise = settings.rng.standard_normal((len(positions), self._design.structure.joint_size))
+        noise = settings.rng.standard_normal(
+            (len(positions), self._design.structure.uneliminated_size)
+        )
         draws, shape = self._unweighed(positions, noise, regions), settings.shape
         rule, error = self._fewest_points(draws)
         if not error < MAX_QUADRATURE_ERROR and self._fallback < np.inf:
             raise Unsuitable("The quadrature was not exact enough.")
         if not (may_move := self._fallback > _MOVES):
             pilot = draws.take(evenly_spaced(len(positions), _PILOT_DRAWS))
-            if effective_share(self._weighed(rule, pilot).log_weights) < _EVEN_SHARE:
+            if effective_fraction(self._weighed(rule, pilot).log_weights) < _EVEN_FRACTION:
                 raise Unsuitable(_UNEVEN)
         draws = self._weighed(rule, draws, settings.progress)
         logs = draws.log_weights
@@ -111,8 +113,8 @@ class Correction:
             "pareto_k": np.full(shape, tail),
             "quadrature_error": np.full(shape, error),
         }
-        share = effective_share(logs)
-        if share < _EVEN_SHARE or (tail > _MAX_K and share < 0.95):
+        fraction = effective_fraction(logs)
+        if fraction < _EVEN_FRACTION or (tail > _MAX_K and fraction < 0.95):
             if not may_move:
                 raise Unsuitable(_UNEVEN)
             draws, accepted, settled = with_moves(draws, partial(self._moved, rule), settings)
@@ -122,23 +124,31 @@ class Correction:
         effects = self._effects and self._clusters.partitions.whole(
             lambda clusters: clusters.on_demand(values, settings.rng), None
         )
-        coefficients = np.pad(draws.joint, ((0, 0), (0, 0 if effects else self._effects)))
+        coefficients = np.pad(draws.uneliminated, ((0, 0), (0, 0 if effects else self._effects)))
         return Draws(coefficients, theta, statistics, on_demand=effects or None)
 
-    def _centred(self, start: Start) -> tuple[Expansion, StandIn, Start]:
-        """Expand, move to the centre of the stand-in's posterior, and repeat until that is near."""
+    def _centred(self, start: Start) -> tuple[Expansion, Surrogate, Start]:
+        """Expand, move to the centre of the surrogate's posterior, and repeat until that is
+        near."""
         structure, theta = self._design.structure, theta_at(start.position, self._hyper)
         mode = start.objective.mode(theta)
-        joint, position = mode.coefficients[: structure.joint_size], start.position
+        uneliminated, position = mode.coefficients[: structure.uneliminated_size], start.position
         clusters = AllClusters.at(self._design, mode, theta)
         rule = Rule.gauss_hermite(_EXPANSION_POINTS[self._effects], self._effects)
         for _ in range(_MAX_EXPANSIONS):
-            point = Values.of(structure, joint[None], unpack_draws(position[None], self._hyper))
+            point = Values.of(
+                structure, uneliminated[None], unpack_draws(position[None], self._hyper)
+            )
             expansion = expand(clusters, rule, point)
-            model = make_stand_in(structure, self._hyper, self._prior, expansion)
+            model = make_surrogate(structure, self._hyper, self._prior, expansion)
             position = _nearby_mode(model, position)
-            joint, clusters = bound(stand_in_density, model)(position).mean, expansion.clusters
-            moved = Values.of(structure, joint[None], unpack_draws(position[None], self._hyper))
+            uneliminated, clusters = (
+                bound(surrogate_density, model)(position).mean,
+                expansion.clusters,
+            )
+            moved = Values.of(
+                structure, uneliminated[None], unpack_draws(position[None], self._hyper)
+            )
             (step,) = expansion.distances(moved)
             if step @ expansion.curvature @ step < _NEAR**2 * len(step):
                 break
@@ -146,20 +156,20 @@ class Correction:
 
     def _values(self, draws: Particles) -> Values:
         return Values.of(
-            self._design.structure, draws.joint, unpack_draws(draws.positions, self._hyper)
+            self._design.structure, draws.uneliminated, unpack_draws(draws.positions, self._hyper)
         )
 
     def _unweighed(self, positions: Array, noise: Array, regions: Array) -> Particles:
-        joint, densities = np.empty(noise.shape), np.empty(len(noise))
+        uneliminated, densities = np.empty(noise.shape), np.empty(len(noise))
         for region, density in enumerate(self.kernels):
-            own, progress = np.flatnonzero(regions == region), self._settings.progress
-            densities[own], joint[own] = density.draws(
-                positions[own], noise[own], "Drawing coefficients", progress
+            inside, progress = np.flatnonzero(regions == region), self._settings.progress
+            densities[inside], uneliminated[inside] = density.draws(
+                positions[inside], noise[inside], "Drawing coefficients", progress
             )
             if len(self.kernels) > 1:
-                share = within_region(lambda position: (0.0, 0 * position), self.starts, region)
-                densities[own] += [share(position)[0] for position in positions[own]]
-        return Particles(positions, noise, regions, joint, densities, np.zeros(len(noise)))
+                fraction = within_region(lambda position: (0.0, 0 * position), self.starts, region)
+                densities[inside] += [fraction(position)[0] for position in positions[inside]]
+        return Particles(positions, noise, regions, uneliminated, densities, np.zeros(len(noise)))
 
     def _moved(self, rule: Rule, positions: Array, noise: Array, regions: Array) -> Particles:
         self._settings.spend(len(positions) * (1 + self._cost.finish / self._cost.step))
@@ -169,25 +179,25 @@ class Correction:
         values, structure = self._values(draws), self._design.structure
         logs = self._clusters.log_likelihoods(rule, values, progress)
         for region, expansion in enumerate(self._expansions):
-            own = np.flatnonzero(draws.regions == region)
-            logs[own] -= expansion(values.take(own)) if len(own) else 0
-        free = draws.joint[:, : structure.width][:, structure.unpenalised]
+            inside = np.flatnonzero(draws.regions == region)
+            logs[inside] -= expansion(values.take(inside)) if len(inside) else 0
+        free = draws.uneliminated[:, : structure.width][:, structure.unpenalised]
         logs += self._priors.beyond_normal(free)
         return draws._replace(log_weights=np.where(np.isnan(logs), -np.inf, logs))
 
     def _fewest_points(self, draws: Particles) -> tuple[Rule, float]:
         """The first rule that two finer ones confirm, and its error; or else the finest."""
         values = self._values(draws.take(evenly_spaced(len(draws.positions), _RULE_DRAWS)))
-        rules, found, error = [], [], 0.0
+        rules, logliks, error = [], [], 0.0
         for points in _POINTS[self._effects]:
             rules.append(Rule.gauss_hermite(points, self._effects))
-            found.append(self._clusters.log_likelihoods(rules[-1], values))
-            if len(found) > 2:
+            logliks.append(self._clusters.log_likelihoods(rules[-1], values))
+            if len(logliks) > 2:
                 if (
-                    error := max(_spread(finer - found[-3]) for finer in found[-2:])
+                    error := max(_spread(finer - logliks[-3]) for finer in logliks[-2:])
                 ) < _QUADRATURE_ERROR:
                     return rules[-3], error
-                error = _spread(found[-1] - found[-2])
+                error = _spread(logliks[-1] - logliks[-2])
         return rules[-1], error
 
 
@@ -196,7 +206,7 @@ def _spread(differences: Array) -> float:
     return float(possible.std()) if len(possible) > 1 else np.inf
 
 
-def _nearby_mode(model: StandIn, position: Array) -> Array:
+def _nearby_mode(model: Surrogate, position: Array) -> Array:
     """An expansion can be trusted only so far."""
     if not len(position):
         return position
@@ -205,6 +215,6 @@ def _nearby_mode(model: StandIn, position: Array) -> Array:
         value, gradient = density(point)[:2]
         return height - value, -gradient
 
-    density = bound(stand_in_density, model)
+    density = bound(surrogate_density, model)
     height, bounds = density(position)[0], optimize.Bounds(position - 1, position + 1)
     return optimize.minimize(depth, position, jac=True, method="L-BFGS-B", bounds=bounds).x

@@ -9,13 +9,13 @@ moments over the effects' posterior (Fisher's and Louis's identities),
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, sparse
+from scipy import sparse
 
 from bayesmixed.common import Array
-from bayesmixed.families.rows import RowTerms
+from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.residuals.weights import weighted
-from bayesmixed.sampling.corrected.integral import Values, with_curves
+from bayesmixed.sampling.corrected.integral import Values, integrate, with_curves
 from bayesmixed.sampling.corrected.parts import Part, Parts, Working
 
 
@@ -23,7 +23,7 @@ class Sums(NamedTuple):
     """Over some clusters."""
 
     value: float
-    by_joint: Array
+    by_uneliminated: Array
     by_family: Array
     moments: Array  # E bbᵀ
     curvature: Array | float
@@ -42,8 +42,8 @@ def part_sums(
     part, family = parts.part(levels, working), parts.design.family
     (value,), (chances,), (effects,) = integrate(rule, part, point)
     fixed, (covariates,) = (
-        part.matrix @ point.joint[0] + part.offset,
-        with_curves(part, point.joint),
+        part.matrix @ point.uneliminated[0] + part.offset,
+        with_curves(part, point.uneliminated),
     )
     rows = np.arange(len(part.codes))
     by_cluster = sparse.csr_array((np.ones(len(rows)), (part.codes, rows)))
@@ -53,22 +53,22 @@ def part_sums(
     predictor, score, weights = np.zeros((3, len(rows)))
     blocks, slopes, by_scalings = np.zeros(1), np.zeros((len(levels), size)), np.zeros(size)
     for chance, at_node in zip(chances, effects.transpose(1, 0, 2), strict=True):
-        shares = chance[part.codes]
+        probabilities = chance[part.codes]
         moved = fixed + np.sum(covariates * at_node[:, part.codes], axis=0)
         terms = RowTerms(family, part.model.outcomes, moved, point.family[0], part.model.weights)
-        matrix, own = _linearised(part, at_node), _expected(terms.score, shares)
-        by_family += _expected(terms.parameter_gradient, shares[:observed]).sum(axis=1)
-        score += own
+        matrix, expected = _linearised(part, at_node), _expected(terms.score, probabilities)
+        by_family += _expected(terms.parameter_gradient, probabilities[:observed]).sum(axis=1)
+        score += expected
         if matrix is not part.matrix:
-            by_scalings += own @ (matrix - part.matrix)
+            by_scalings += expected @ (matrix - part.matrix)
         if improved is None:
             continue
-        predictor += shares * moved
-        weights += np.einsum("kkn->kn", _expected(terms.weight, shares[:observed])).ravel()
-        blocks = blocks + _expected(terms.curvature, shares[:observed])
+        predictor += probabilities * moved
+        weights += np.einsum("kkn->kn", _expected(terms.weight, probabilities[:observed])).ravel()
+        blocks = blocks + _expected(terms.curvature, probabilities[:observed])
         if matrix is not part.matrix:
             curvature, blocks = curvature + weighted(blocks, matrix.T) @ matrix, 0 * blocks
-        by_cluster.data = np.where(shares > 0, terms.score, 0)[by_cluster.indices]
+        by_cluster.data = np.where(probabilities > 0, terms.score, 0)[by_cluster.indices]
         of_clusters = by_cluster @ matrix
         slopes += chance[:, None] * of_clusters
         curvature -= of_clusters.T @ (chance[:, None] * of_clusters)
@@ -80,17 +80,21 @@ def part_sums(
     return Sums(value, score @ part.matrix + by_scalings, by_family, moments, curvature)
 
 
-def _expected(values: Array, shares: Array) -> Array:
+def _expected(values: Array, probabilities: Array) -> Array:
     """A node that has no chance may lie outside the link's domain."""
-    return values * shares if shares.all() else np.where(shares > 0, values * shares, 0)
+    return (
+        values * probabilities
+        if probabilities.all()
+        else np.where(probabilities > 0, values * probabilities, 0)
+    )
 
 
 def _linearised(part: Part, effects: Array) -> Array:
-    """The predictor's slopes in the joint coefficients, given the effects."""
+    """The predictor's slopes in the uneliminated coefficients, given the effects."""
     matrix = part.matrix.copy() if part.curves.any() else part.matrix
-    for (start, stop), covariate, own in zip(part.curves, part.covariates, effects, strict=True):
+    for (start, stop), covariate, effect in zip(part.curves, part.covariates, effects, strict=True):
         if stop:
             matrix[:, start:stop] += (
-                part.matrix[:, start:stop] * (covariate * own[part.codes])[:, None]
+                part.matrix[:, start:stop] * (covariate * effect[part.codes])[:, None]
             )
     return matrix

@@ -33,7 +33,7 @@ def brought_back(
         )
     posterior = groups.pop("posterior")
     constant, observed = (
-        groups.get(own, xarray.Dataset()) for own in ("constant_data", "observed_data")
+        groups.get(group, xarray.Dataset()) for group in ("constant_data", "observed_data")
     )
     _require_same_rows(design, constant)
     model, drawn = build_pymc(design, priors), Trace(posterior, constant, observed)
@@ -51,11 +51,11 @@ def brought_back(
         )
     ours = {
         *model.named_vars,
-        *(part(own, "walk") for own in owners_of(design.structure).terms.values()),
+        *(part(name, "walk") for name in owners_of(design.structure).terms.values()),
     }
-    ours |= {part(own, "sd") for own in owners_of(design.structure).shares}
+    ours |= {part(term, "sd") for term in owners_of(design.structure).random_terms}
     further = any(name not in ours for name in observed.data_vars)
-    extension = Extension(*_own_variables(posterior, ours), bool(likelihood), further)
+    extension = Extension(*_users_variables(posterior, ours), bool(likelihood), further)
 
     settings = Settings(drawn.shape[1], 0, drawn.shape[0], True, np.random.default_rng(0))
     draws = read_draws(
@@ -63,7 +63,7 @@ def brought_back(
     )
     require_same_bases(design.structure, posterior.attrs)
     _require_same_curves(design, posterior)
-    freedom = np.full(design.structure.width + len(design.structure.shares), np.nan)
+    freedom = np.full(design.structure.width + len(design.structure.random_terms), np.nan)
     if likelihood:
         with explained(design, has_priors=True):
             freedom = mean_freedom(design, priors, draws)
@@ -77,8 +77,8 @@ def brought_back(
 
 def sampling_seconds(trace: Any) -> float:
     """Zero if the sampler has not said."""
-    found = (own.attrs.get("sampling_time", 0) for own in groups_of(trace).values())
-    return float(max(found))
+    seconds = (group.attrs.get("sampling_time", 0) for group in groups_of(trace).values())
+    return float(max(seconds))
 
 
 def _require_same_rows(design: Design, constant: Any) -> None:
@@ -107,7 +107,7 @@ def _require_same_curves(design: Design, posterior: Any) -> None:
                 refuse_basis(smooth.label)
 
 
-def _own_variables(
+def _users_variables(
     posterior: Any, ours: Collection[str]
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """PyMC ends the names of transformed variables with two underscores."""
@@ -115,18 +115,21 @@ def _own_variables(
     labels: dict[str, Array] = {}
     for name, variable in posterior.data_vars.items():
         if name not in ours and not name.endswith("__") and {"chain", "draw"} <= set(variable.dims):
-            own = variable.transpose("chain", "draw", ...)
-            variables[name] = own.dims[2:], own.values.reshape(-1, *own.shape[2:]).copy()
-            labels |= {dim: own[dim].values for dim in own.dims[2:]}
+            ordered = variable.transpose("chain", "draw", ...)
+            variables[name] = (
+                ordered.dims[2:],
+                ordered.values.reshape(-1, *ordered.shape[2:]).copy(),
+            )
+            labels |= {dim: ordered[dim].values for dim in ordered.dims[2:]}
     return variables, labels
 
 
-def _statistics(found: Any, shape: tuple[int, int]) -> dict[str, Array]:
+def _statistics(recorded: Any, shape: tuple[int, int]) -> dict[str, Array]:
     """Under our names. With several step methods, a transition is as bad as its worst step."""
     statistics = {}
     for name, in_nutpie in NUTPIE_STATISTICS.items():
-        if known := [own for own in (name, in_nutpie) if own in found]:
-            values = found[known[0]].transpose("chain", "draw", ...).values
+        if known := [key for key in (name, in_nutpie) if key in recorded]:
+            values = recorded[known[0]].transpose("chain", "draw", ...).values
             if values.shape[:2] != shape:
                 raise DataError(
                     "The groups 'posterior' and 'sample_stats' hold different draws, so the "
@@ -139,9 +142,9 @@ def _statistics(found: Any, shape: tuple[int, int]) -> dict[str, Array]:
 def _renumbered(groups: dict[str, Any], posterior: Any) -> dict[str, Any]:
     """Copies, whose chains and draws count from zero as the fit's do."""
     numbers = {name: np.arange(posterior.sizes[name]) for name in ("chain", "draw")}
-    found = {}
-    for name, own in groups.items():
-        is_alike = all(dim in own.coords and own[dim].equals(posterior[dim]) for dim in numbers)
-        if own.data_vars:
-            found[name] = own.copy(deep=True).assign_coords(numbers if is_alike else {})
-    return found
+    renumbered = {}
+    for name, group in groups.items():
+        is_alike = all(dim in group.coords and group[dim].equals(posterior[dim]) for dim in numbers)
+        if group.data_vars:
+            renumbered[name] = group.copy(deep=True).assign_coords(numbers if is_alike else {})
+    return renumbered

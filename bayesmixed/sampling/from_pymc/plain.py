@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.interop.free_variables import free_variables, starting_points
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.populations.mass_points import MassPoints
@@ -35,14 +35,14 @@ def pymc_point(
     elif design.population.weighs_clusters:
         population = StudentClusters(np.ones(len(structure.groups[structure.order[-1]].levels)))
 
-    def effects(share: Share) -> tuple[Array, Array]:
-        own = structure.effects_of(share.group, coefficients[None, : structure.size])
-        return np.arange(len(share.own.levels)), own[:, share.effects]
+    def effects(term: RandomTerm) -> tuple[Array, Array]:
+        drawn = structure.effects_of(term.group, coefficients[None, : structure.size])
+        return np.arange(len(term.grouping.levels)), drawn[:, term.effects]
 
     theta = theta_at(position, start.hyper)[None]
-    population = population.by_draw(lambda own: own[None])
-    found = free_variables(design, priors, coefficients[None], theta, population, effects)
-    point = {free.name: free.values[0] for free in found}
+    population = population.by_draw(lambda values: values[None])
+    variables = free_variables(design, priors, coefficients[None], theta, population, effects)
+    point = {free.name: free.values[0] for free in variables}
     point |= {name: np.zeros(len(cells)) for name, cells in design.residuals.unobserved.items()}
     return {variable.name: np.asarray(point[known_as(variable)]) for variable in model.free_RVs}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesmixed.common import Array, DataError, draw_categories, listing
 from bayesmixed.design.design import Design
-from bayesmixed.design.predictor import Share
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.design.responses.thresholds import threshold_maps
 from bayesmixed.interop.labels import level_labels
 from bayesmixed.interop.names import owners_of, pair_labels, part, safe
@@ -29,7 +29,9 @@ class Trace:
     def __init__(self, posterior: Any, *fixed: Any) -> None:
         self.shape = posterior.sizes["chain"], posterior.sizes["draw"]
         self.count = self.shape[0] * self.shape[1]
-        self._variables = {name: own[name] for own in (*fixed, posterior) for name in own.data_vars}
+        self._variables = {
+            name: group[name] for group in (*fixed, posterior) for name in group.data_vars
+        }
 
     def __contains__(self, name: str) -> bool:
         return name in self._variables
@@ -51,11 +53,11 @@ class Trace:
                 f"{sizes} for each. They must be of this model's to_pymc()."
             )
         for dim, expected in zip(dims, labels, strict=True):
-            found = list(map(str, variable[dim].values.tolist()))
+            given = list(map(str, variable[dim].values.tolist()))
             is_unlabelled = dim.startswith(f"{name}_dim_") or dim not in variable.coords
-            if not is_unlabelled and found != list(map(str, level_labels(expected))):
+            if not is_unlabelled and given != list(map(str, level_labels(expected))):
                 raise DataError(
-                    f"The draws of {name!r} are for {listing(found, 4)}, where this model has "
+                    f"The draws of {name!r} are for {listing(given, 4)}, where this model has "
                     f"{listing(expected, 4)}. They must be of this model's to_pymc()."
                 )
         values = variable.transpose("chain", "draw", *dims, missing_dims="ignore").values
@@ -74,11 +76,11 @@ def read_draws(
     constants = np.zeros((trace.count, len(design.parameters)))
     # An ordinal family's gaps come first, and are read from the reported thresholds below.
     gaps = len(family.constant_places) * family.is_ordinal
-    for index, own in list(enumerate(design.parameters))[gaps:]:
-        constants[:, index] = own.unshown(trace.values(safe(own.name)))
+    for index, parameter in list(enumerate(design.parameters))[gaps:]:
+        constants[:, index] = parameter.unshown(trace.values(safe(parameter.name)))
     for index, span in enumerate(structure.fixed_spans):
-        coefficients[:, span], found = _parametric(design, index, trace)
-        constants[:, : found.shape[1]] = found
+        coefficients[:, span], between = _parametric(design, index, trace)
+        constants[:, : between.shape[1]] = between
     for smooth in structure.smooths:
         if size := smooth.basis.size:
             name = part(owners.terms[smooth.label], "coef")
@@ -93,18 +95,21 @@ def read_draws(
     if design.population.is_discrete:
         population = _points(design, trace, coefficients, theta, settings)
     else:
-        for name, share in zip(owners.shares, structure.shares, strict=True):
-            to_internal = np.linalg.inv(share.own.transform)
-            group = share.own
-            own_effects = share.effects
+        for name, term in zip(owners.random_terms, structure.random_terms, strict=True):
+            to_internal = np.linalg.inv(term.grouping.transform)
+            group = term.grouping
+            own_effects = term.effects
             effects = trace.values(part(name, "effects"), group.levels, group.effects)
-            structure.effects_of(share.group, coefficients)[:, own_effects] = (
+            structure.effects_of(term.group, coefficients)[:, own_effects] = (
                 to_internal @ effects.transpose(0, 2, 1)
             )
-            theta.roots[:, share.group, own_effects, own_effects] = _roots(name, share, trace)
+            theta.roots[:, term.group, own_effects, own_effects] = _roots(name, term, trace)
     if design.population.weighs_clusters:
         largest = structure.order[-1]
-        name, levels = part(owners.shares[largest], "weight"), structure.groups[largest].levels
+        name, levels = (
+            part(owners.random_terms[largest], "weight"),
+            structure.groups[largest].levels,
+        )
         population = StudentClusters(trace.values(name, levels))
     for block in design.banded_blocks:
         path = trace.values(part(block.name, "process"), range(block.size))
@@ -114,11 +119,13 @@ def read_draws(
 
 def _parametric(design: Design, index: int, trace: Trace) -> tuple[Array, Array]:
     """A predictor's standardised coefficients, and any gaps between its thresholds."""
-    own, family = design.structure.predictors[index], design.family
-    shown = ~own.fixed.thresholds
-    matrix, reported = own.fixed.transform[shown], np.empty((trace.count, 0))
+    predictor, family = design.structure.predictors[index], design.family
+    shown = ~predictor.fixed.thresholds
+    matrix, reported = predictor.fixed.transform[shown], np.empty((trace.count, 0))
     if shown.any():
-        reported = trace.values(f"{own.prefix}beta", np.array(own.fixed.labels)[shown].tolist())
+        reported = trace.values(
+            f"{predictor.prefix}beta", np.array(predictor.fixed.labels)[shown].tolist()
+        )
     if not shown.all():
         by_coefficients, by_constants = threshold_maps(
             design.structure, family, len(design.parameters)
@@ -127,35 +134,35 @@ def _parametric(design: Design, index: int, trace: Trace) -> tuple[Array, Array]
         matrix = np.vstack([np.pad(matrix, ((0, 0), (0, len(family.constant_places)))), by_both])
         reported = np.hstack([reported, trace.values("threshold", family.threshold_labels)])
     if len(matrix) == matrix.shape[1]:
-        found = np.linalg.solve(matrix, reported.T).T if len(matrix) else reported
+        solved = np.linalg.solve(matrix, reported.T).T if len(matrix) else reported
     else:  # equidistant thresholds repeat each other
         scales = np.linalg.norm(matrix, axis=1, keepdims=True)
-        found = np.linalg.lstsq(matrix / scales, reported.T / scales, rcond=0)[0].T
-    return found[:, : own.fixed.size], found[:, own.fixed.size :]
+        solved = np.linalg.lstsq(matrix / scales, reported.T / scales, rcond=0)[0].T
+    return solved[:, : predictor.fixed.size], solved[:, predictor.fixed.size :]
 
 
-def _roots(name: str, share: Share, trace: Trace) -> Array:
+def _roots(name: str, term: RandomTerm, trace: Trace) -> Array:
     """Lower triangular, and for the effects as the fitters see them."""
-    group, size = share.own, len(share.own.effects)
+    group, size = term.grouping, len(term.grouping.effects)
     if part(name, "root") in trace:
         reported = trace.values(part(name, "root"), group.effects, range(size))
     else:
         correlations = np.tile(np.eye(size), (trace.count, 1, 1))
         if group.pairs:
             later, earlier = np.transpose(group.pairs)
-            found = trace.values(part(name, "corr"), pair_labels(group.effects, group.pairs))
-            correlations[:, later, earlier] = correlations[:, earlier, later] = found
+            pairs = trace.values(part(name, "corr"), pair_labels(group.effects, group.pairs))
+            correlations[:, later, earlier] = correlations[:, earlier, later] = pairs
         values, vectors = np.linalg.eigh(correlations)
-        deviations = trace.values(part(name, "sd"), group.effects)
-        reported = deviations[:, :, None] * vectors * np.sqrt(values.clip(0))[:, None]
+        sds = trace.values(part(name, "sd"), group.effects)
+        reported = sds[:, :, None] * vectors * np.sqrt(values.clip(0))[:, None]
     return lower_root(np.linalg.inv(group.transform) @ reported)
 
 
 def _points(
     design: Design, trace: Trace, coefficients: Array, theta: Theta, settings: Settings
 ) -> MassPoints:
-    """Fills in the effects and their deviation."""
-    (name,), (group,) = owners_of(design.structure).shares, design.structure.groups
+    """Fills in the effects and their sd."""
+    (name,), (group,) = owners_of(design.structure).random_terms, design.structure.groups
     labels = range(1, group.spec.mass_points + 1)
     locations, masses = (trace.values(part(name, role), labels) for role in ("location", "mass"))
     matrix, effects = np.split(coefficients, [design.structure.width], axis=1)
@@ -169,5 +176,5 @@ def _points(
             chances = expectation(design, state)[1].T
             points.memberships[:] += chances / len(matrix)
             effects[draw] = locations[draw, draw_categories(chances, settings.rng)]
-    theta.roots[:, 0, 0, 0] = points.deviation
+    theta.roots[:, 0, 0, 0] = points.sd
     return points

@@ -1,6 +1,6 @@
 """Metropolis jumps between the modes that selection gives the posterior.
 
-A jump gives some terms' deviations τ new values τ′, drawn from a table q (`proposals`), and moves
+A jump gives some terms' sds τ new values τ′, drawn from a table q (`proposals`), and moves
 the rest of the draw along by a map T (`moves`). It is accepted with the probability
 
     min(1, π(τ′, Tx)·q(τ)·|det T′| / (π(τ, x)·q(τ′))),

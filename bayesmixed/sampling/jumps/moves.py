@@ -25,7 +25,7 @@ class Moves:
         self.mode = start.objective.mode(theta_at(start.position, start.hyper))
         self.structure, self._gram = self.mode.factor.structure, dense_factor(self.mode).gram
         gram, free = self._gram[:-1, :-1], np.flatnonzero(self.structure.unpenalised)
-        # About the joint coefficients, given that the unpenalised ones make way.
+        # About the uneliminated coefficients, given that the unpenalised ones make way.
         self.information = gram - gram[:, free] @ np.linalg.solve(
             gram[np.ix_(free, free)], gram[free]
         )
@@ -49,11 +49,11 @@ class Moves:
         step = max(_CHUNK_CELLS // (len(columns) ** 2 + self.structure.size), 1)
         for first in range(0, len(points), step):
             rows = slice(first, first + step)
-            found = [self.evaluate(point) for point in points[rows]]
-            ratios[rows] = self._carry(points[rows], moved[rows], columns, found)
+            evaluated = [self.evaluate(point) for point in points[rows]]
+            ratios[rows] = self._carry(points[rows], moved[rows], columns, evaluated)
             ratios[rows] += [
                 self.evaluate(point)[0] - old[0]
-                for point, old in zip(moved[rows], found, strict=True)
+                for point, old in zip(moved[rows], evaluated, strict=True)
             ]
         return moved, ratios
 
@@ -61,12 +61,12 @@ class Moves:
         """By how much the point's τs narrow each of its other coordinates."""
         return np.ones(len(point))
 
-    def _carry(self, points: Array, moved: Array, columns: Array, found: list[Any]) -> Array:
+    def _carry(self, points: Array, moved: Array, columns: Array, evaluated: list[Any]) -> Array:
         return np.zeros(len(points))
 
 
 class CoefficientMoves(Moves):
-    """For points in which the penalised coefficients, over their prior deviations, follow θ.
+    """For points in which the penalised coefficients, over their prior sds, follow θ.
 
     The moved terms' coefficients keep their place within their conditional normal distribution
     under the working model. `evaluate` returns a point's coefficients third.
@@ -74,20 +74,20 @@ class CoefficientMoves(Moves):
 
     def spreads(self, point: Array) -> Array:
         spreads, width = np.ones(len(point)), self.structure.width
-        (deviations,) = deviations_at(point[None], self.hyper, self.structure.diagonal_prior)
+        (sds,) = sds_at(point[None], self.hyper, self.structure.diagonal_prior)
         information = self.information.diagonal()[:width].clip(0) * ~self.structure.unpenalised
-        spreads[self.hyper.size :][:width] = (1 + information * deviations**2) ** -0.5
+        spreads[self.hyper.size :][:width] = (1 + information * sds**2) ** -0.5
         return spreads
 
-    def _carry(self, points: Array, moved: Array, columns: Array, found: list[Any]) -> Array:
-        size, best = self.structure.joint_size, self.mode.coefficients
-        distances = best[:size] - np.array([result[2][:size] for result in found])
+    def _carry(self, points: Array, moved: Array, columns: Array, evaluated: list[Any]) -> Array:
+        size, best = self.structure.uneliminated_size, self.mode.coefficients
+        distances = best[:size] - np.array([result[2][:size] for result in evaluated])
         distances[:, columns] = best[columns]
-        # At the mode, the data's pull on a coefficient balances its prior's.
+        # At the mode, the data's score in a coefficient balances its prior's.
         targets = distances @ self.information[:, columns]
-        targets += best[columns] / self.mode.factor.root.deviations[columns] ** 2
+        targets += best[columns] / self.mode.factor.root.sds[columns] ** 2
         (old_root, old_centre), (root, centre) = (
-            self._conditional(own, columns, targets) for own in (points, moved)
+            self._conditional(part, columns, targets) for part in (points, moved)
         )
         coordinates = self.hyper.size + columns
         noise = old_root.mT @ points[:, coordinates, None] - old_centre
@@ -97,18 +97,16 @@ class CoefficientMoves(Moves):
     def _conditional(self, points: Array, columns: Array, targets: Array) -> tuple[Array, Array]:
         """The root R of the standardised coefficients' precision, and Rᵀ times their mean."""
         prior = self.structure.diagonal_prior.of_columns(columns)
-        deviations = deviations_at(points, self.hyper, prior)
+        sds = sds_at(points, self.hyper, prior)
         information = self.information[np.ix_(columns, columns)]
         # The ridge keeps rounding in a singular information from spoiling the factorisation.
         information = information + 1e-10 * np.diag(self._gram.diagonal()[columns])
-        precision = deviations[:, :, None] * information * deviations[:, None] + np.eye(
-            len(columns)
-        )
+        precision = sds[:, :, None] * information * sds[:, None] + np.eye(len(columns))
         root = np.linalg.cholesky(precision)
-        return root, np.linalg.solve(root, (deviations * targets)[:, :, None])
+        return root, np.linalg.solve(root, (sds * targets)[:, :, None])
 
 
-def deviations_at(points: Array, hyper: Hyper, prior: DiagonalPrior) -> Array:
+def sds_at(points: Array, hyper: Hyper, prior: DiagonalPrior) -> Array:
     """Points by columns: the prior standard deviations."""
     taus = np.exp(points[:, hyper.family_count : hyper.family_count + hyper.smooth_count])
     return np.array([prior.sds(values)[0] for values in taus])

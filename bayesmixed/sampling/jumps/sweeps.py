@@ -27,11 +27,11 @@ _BELOW, _ABOVE, _FLAT = 35.0, 6.0, 4.0
 MAX_COLUMNS = 300
 _MAX_SWEEPS, _CALM_SWEEPS, _REDRAWS = 20, 2, 2
 _DRIFT = 3.3  # standard errors
-_SLACK = 0.05  # a share of the draws too small to matter to the other terms and parameters
+_SLACK = 0.05  # a fraction of the draws too small to matter to the other terms and parameters
 _RIVALRY = 0.5  # the correlation from which two terms may trade places
 _MAX_PARTNERS = 10
 _NO_PLACES = np.empty(0, dtype=int)
-# A few pilot draws tell whether so large a share of all would trade.
+# A few pilot draws tell whether so large a fraction of all would trade.
 _PILOTS, _FEW_TRADES = 20, 0.0025
 
 
@@ -42,11 +42,11 @@ class Proposal(NamedTuple):
     leader: Array  # log probabilities by cell
     followers: Array  # log probabilities by follower, the leader's cell and its own
 
-    def tilted(self, valley: float, share: float) -> "Proposal":
-        """With the leader above the valley in this share of the proposals."""
+    def tilted(self, valley: float, fraction: float) -> "Proposal":
+        """With the leader above the valley in this fraction of the proposals."""
         leader, above = self.leader.copy(), self.grid > valley
-        leader[above] = special.log_softmax(leader[above]) + np.log(share)
-        leader[~above] = special.log_softmax(leader[~above]) + np.log1p(-share)
+        leader[above] = special.log_softmax(leader[above]) + np.log(fraction)
+        leader[~above] = special.log_softmax(leader[~above]) + np.log1p(-fraction)
         return self._replace(leader=leader)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -59,7 +59,7 @@ class Proposal(NamedTuple):
         cells = np.rint((values - self.grid[0]) / _CELL).astype(int)
         inside = ((cells >= 0) & (cells < len(self.grid))).all(axis=1)
         first, *others = cells.clip(0, len(self.grid) - 1).T
-        parts = (table[first, own] for table, own in zip(self.followers, others, strict=True))
+        parts = (table[first, other] for table, other in zip(self.followers, others, strict=True))
         return np.where(inside, self.leader[first] + sum(parts), -np.inf)
 
 
@@ -82,15 +82,15 @@ def make_proposal(
         return np.interp(grid, felt, np.nan_to_num(ratios, nan=-1e100, neginf=-1e100))
 
     parent, cells = hyper.parents[leader], np.arange(len(grid))
-    own = likelihood(leader) + prior(
+    heights = likelihood(leader) + prior(
         leader, grid - (start.position[parent] if parent >= 0 else 0.0)
     )
     gaps = np.arange(1 - len(grid), len(grid))
     followers = np.empty((len(places) - 1, len(grid), len(grid)))
     for table, place in zip(followers, places[1:], strict=True):
         table[:] = prior(place, _CELL * gaps)[cells - cells[:, None] - gaps[0]] + likelihood(place)
-        own += special.logsumexp(table, axis=1)
-    return Proposal(grid, special.log_softmax(own), special.log_softmax(followers, axis=2))
+        heights += special.logsumexp(table, axis=1)
+    return Proposal(grid, special.log_softmax(heights), special.log_softmax(followers, axis=2))
 
 
 def refresh(moves: Moves, points: Array, rng: np.random.Generator) -> None:
@@ -98,7 +98,7 @@ def refresh(moves: Moves, points: Array, rng: np.random.Generator) -> None:
     hyper, size = moves.hyper, points.shape[1]
     step = min(0.8 * size**-0.25, 0.4)
     spreads = np.ones(size)
-    # The upper flank of a log deviation is its steep one.
+    # The upper flank of a log sd is its steep one.
     spreads[: hyper.size] = np.diff(
         np.quantile(points[:, : hyper.size], [0.5, 0.84], axis=0), axis=0
     )
@@ -151,11 +151,11 @@ def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) ->
                 tick()
             after = np.array([term.inside(points) for term in terms], dtype=int)
             flips = after - before
-            shares = after.reshape(len(terms), -1, settings.draws).mean(axis=2)
+            fractions = after.reshape(len(terms), -1, settings.draws).mean(axis=2)
             slack = 0 if sweep else _SLACK
             by_chain = flips.reshape(-1, settings.draws)
             balanced = _balanced(flips, slack) and _balanced(by_chain, 2 * slack)
-            balanced &= bool(np.ptp(shares, axis=1).max() < _SLACK + 2.5 / settings.draws**0.5)
+            balanced &= bool(np.ptp(fractions, axis=1).max() < _SLACK + 2.5 / settings.draws**0.5)
             if not (needed := needed - 1 if balanced else _CALM_SWEEPS):
                 return points, True
     return points, False
@@ -186,22 +186,22 @@ def _terms(moves: Moves, start: Start) -> tuple[list[Term], list[tuple[Term, Ter
 def _correlations(moves: Moves, leaders: Array) -> Array:
     """The largest canonical correlation between each two terms' linear parts."""
     columns, whiteners = [moves.columns(leader) for leader in leaders[:, None]], []
-    for own in columns:
-        values, vectors = np.linalg.eigh(moves.information[np.ix_(own, own)])
+    for column in columns:
+        values, vectors = np.linalg.eigh(moves.information[np.ix_(column, column)])
         whiteners.append(vectors / np.sqrt(values.clip(1e-9 * abs(values[-1]) + 1e-300)))
-    found = np.zeros((len(leaders), len(leaders)))
+    correlations = np.zeros((len(leaders), len(leaders)))
     for a, b in itertools.combinations(range(len(leaders)), 2):
         cross = whiteners[a].T @ moves.information[np.ix_(columns[a], columns[b])] @ whiteners[b]
-        found[a, b] = found[b, a] = np.linalg.norm(cross, 2)
-    return found
+        correlations[a, b] = correlations[b, a] = np.linalg.norm(cross, 2)
+    return correlations
 
 
 def _redraw(
     moves: Moves, points: Array, term: Term, proposal: Proposal, rng: np.random.Generator
 ) -> None:
     # The table knows only the start's other terms; the draws know better how doubtful this one is.
-    if _SLACK < (share := np.mean(points[:, term.places[0]] > term.valley[0])) < 1 - _SLACK:
-        proposal = proposal.tilted(term.valley[0], share)
+    if _SLACK < (fraction := np.mean(points[:, term.places[0]] > term.valley[0])) < 1 - _SLACK:
+        proposal = proposal.tilted(term.valley[0], fraction)
     old, new = points[:, term.places], proposal.draw(len(points), rng)
     # NUTS does well within a mode, so only jumps across a valley are worth an evaluation.
     rows = np.flatnonzero(((old > term.valley) != (new > term.valley)).any(axis=1))
@@ -228,17 +228,17 @@ def _accept(points: Array, rows: Array, moved: Array, accepted: Array) -> None:
 def _trade(
     moves: Moves, points: Array, rivals: tuple[Term, Term], rng: np.random.Generator
 ) -> None:
-    """Exchange the two terms' deviations, where one is in and the other is out."""
+    """Exchange the two terms' sds, where one is in and the other is out."""
     first, second = rivals
     if max(term.inside(points).mean() for term in rivals) < _SLACK:
         return  # two terms that are mostly out reach each other's place through that state
     places = np.append(first.places, second.places)
-    own, other = points[:, first.places], points[:, second.places]
+    of_first, other = points[:, first.places], points[:, second.places]
     if len(first.places) == len(second.places):
-        values = np.hstack([other, own])
+        values = np.hstack([other, of_first])
     else:
-        gap = other[:, :1] - own[:, :1]
-        values = np.hstack([own + gap, other - gap])
+        gap = other[:, :1] - of_first[:, :1]
+        values = np.hstack([of_first + gap, other - gap])
     traded = np.zeros((len(points), places.max() + 1))
     traded[:, places] = values
     was, now = ((first.inside(x), second.inside(x)) for x in (points, traded))

@@ -58,6 +58,6 @@ def add_effects(
 ) -> None:
     """Add each row's covariates times its cluster's effects, times the row's factor."""
     for effect in range(len(covariates)):
-        own, values = covariates[effect], effects[effect, 0]
+        covariate, values = covariates[effect], effects[effect, 0]
         for row in range(len(codes)):
-            total[row] += factor[row] * own[row] * values[codes[row]]
+            total[row] += factor[row] * covariate[row] * values[codes[row]]

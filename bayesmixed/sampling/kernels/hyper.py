@@ -45,16 +45,16 @@ class Unpacked(NamedTuple):
 def make_hyper(structure: Structure, priors: Priors) -> Hyper:
     positive = [*priors.family, *priors.smooth]
     places = np.full(structure.roots_shape, -1)
-    for share, deviations in zip(structure.shares, priors.deviations, strict=True):
-        own = share.root_of(places)
-        for effect, leader in enumerate(share.own.ties):
-            own[effect, effect] = len(positive) if leader == effect else own[leader, leader]
-            positive += [deviations[effect]] * (leader == effect)
+    for term, sds in zip(structure.random_terms, priors.sds, strict=True):
+        of_term = term.root_of(places)
+        for effect, leader in enumerate(term.grouping.ties):
+            of_term[effect, effect] = len(positive) if leader == effect else of_term[leader, leader]
+            positive += [sds[effect]] * (leader == effect)
     shapes: list[float] = []
-    for share, correlation in zip(structure.shares, priors.correlations, strict=True):
-        for i, j in share.own.pairs:
-            share.root_of(places)[i, j] = len(positive) + len(shapes)
-            shapes.append(beta_shape(correlation.parameters["eta"], share.own.blocks, j))
+    for term, correlation in zip(structure.random_terms, priors.correlations, strict=True):
+        for i, j in term.grouping.pairs:
+            term.root_of(places)[i, j] = len(positive) + len(shapes)
+            shapes.append(beta_shape(correlation.parameters["eta"], term.grouping.blocks, j))
     table, parents = prior_table(positive), np.full(len(positive), -1)
     count = len(priors.family)
     positions = {entry.key: count + index for index, entry in enumerate(structure.hyperparameters)}
@@ -130,8 +130,8 @@ def with_prior(
             for j in range(i, -1, -1):
                 if j < i and places[group, i, j] >= 0:
                     half = position[places[group, i, j]] / 2
-                    own = gradient.roots[group, i, j] * np.sqrt(squares) / np.cosh(half)
-                    slopes[places[group, i, j]] += (own - np.tanh(half) * later) / 2
+                    by_entry = gradient.roots[group, i, j] * np.sqrt(squares) / np.cosh(half)
+                    slopes[places[group, i, j]] += (by_entry - np.tanh(half) * later) / 2
                 later += gradient.roots[group, i, j] * roots[group, i, j]
                 squares += roots[group, i, j] ** 2
             slopes[places[group, i, i]] += later

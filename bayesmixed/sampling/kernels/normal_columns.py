@@ -1,6 +1,6 @@
 """Columns with independent normal priors, integrated out of a Gaussian likelihood in a kernel.
 
-With the Gram matrix M and the prior deviations Λ, their standardised coefficients have the
+With the Gram matrix M and the prior sds Λ, their standardised coefficients have the
 precision H = I + ΛMΛ, in which an unpenalised column lacks the 1.
 """
 
@@ -19,8 +19,8 @@ from bayesmixed.sampling.kernels.dense_products import add_product, add_transpos
 from bayesmixed.sampling.kernels.hyper import Unpacked
 
 
-class JointPriors(NamedTuple):
-    """Where the joint columns get their prior deviations, if those priors are independent."""
+class ColumnPriors(NamedTuple):
+    """Where the uneliminated columns get their prior sds, if those priors are independent."""
 
     of_matrix: DiagonalPrior
     are_sds: Array  # marks the hyperparameters that are no shapes
@@ -32,7 +32,7 @@ def has_independent_priors(structure: Structure) -> bool:
     return not any(structure.groups[group].pairs for group in structure.order[:-1])
 
 
-def joint_priors(structure: Structure) -> JointPriors:
+def column_priors(structure: Structure) -> ColumnPriors:
     owners = [
         (group, effect)
         for group in structure.order[:-1]
@@ -40,41 +40,41 @@ def joint_priors(structure: Structure) -> JointPriors:
     ]
     penalised = np.append(~structure.unpenalised, np.ones(len(owners)))
     table = np.array(owners, np.int64).reshape(-1, 2)
-    return JointPriors(structure.diagonal_prior, structure.are_sds, table, penalised)
+    return ColumnPriors(structure.diagonal_prior, structure.are_sds, table, penalised)
 
 
 @kernel
-def joint_deviations(priors: JointPriors, theta: Unpacked) -> tuple[Array, Array]:
-    """The deviations, and the slopes in τ of those of the matrix."""
-    own, slopes = column_sds(priors.of_matrix, theta.penalty)
-    deviations = np.empty(len(priors.penalised))
-    for column in range(len(own)):
-        deviations[column] = own[column]
+def uneliminated_sds(priors: ColumnPriors, theta: Unpacked) -> tuple[Array, Array]:
+    """The sds, and the slopes in τ of those of the matrix."""
+    of_matrix, slopes = column_sds(priors.of_matrix, theta.penalty)
+    sds = np.empty(len(priors.penalised))
+    for column in range(len(of_matrix)):
+        sds[column] = of_matrix[column]
     for column in range(len(priors.owners)):
         group, effect = priors.owners[column, 0], priors.owners[column, 1]
-        deviations[len(own) + column] = theta.roots[group, effect, effect]
-    return deviations, slopes
+        sds[len(of_matrix) + column] = theta.roots[group, effect, effect]
+    return sds, slopes
 
 
 @kernel
-def pull_deviations(
-    priors: JointPriors, theta: Unpacked, slopes: Array, by_deviations: Array
+def gradient_from_sds(
+    priors: ColumnPriors, theta: Unpacked, slopes: Array, by_sds: Array
 ) -> tuple[Array, Array]:
-    """From a gradient in the deviations, those in τ and in the roots."""
+    """From a gradient in the sds, those in τ and in the roots."""
     by_smooth, by_roots = np.zeros(len(slopes)), np.zeros(theta.roots.shape)
-    add_product(by_smooth, slopes, 0, by_deviations[: slopes.shape[1]])
+    add_product(by_smooth, slopes, 0, by_sds[: slopes.shape[1]])
     for column in range(len(priors.owners)):
         group, effect = priors.owners[column, 0], priors.owners[column, 1]
-        by_roots[group, effect, effect] += by_deviations[slopes.shape[1] + column]
+        by_roots[group, effect, effect] += by_sds[slopes.shape[1] + column]
     return by_smooth, by_roots
 
 
 class Marginal(NamedTuple):
-    """The posterior at θ, with the joint coefficients integrated out."""
+    """The posterior at θ, with the uneliminated coefficients integrated out."""
 
     log_density: float  # up to a constant
     gradient: Array
-    mean: Array  # of the joint coefficients, given θ
+    mean: Array  # of the uneliminated coefficients, given θ
     root: Array  # standard normal noise times this is their deviation from that mean
 
 
@@ -85,7 +85,7 @@ class ColumnFit(NamedTuple):
     residual: Array  # the coefficients' negative means, and then 1
     root: Array  # standard normal noise times this is their deviation from the means
     covariance: Array
-    by_deviations: Array  # the slope of −½(log determinant + squares)
+    by_sds: Array  # the slope of −½(log determinant + squares)
 
 
 @kernel
@@ -94,29 +94,29 @@ def _inverse_factor(matrix: Array) -> tuple[Array, float]:
     size = len(matrix)
     inverse, log_determinant = np.zeros((size, size)), 0.0
     for i in range(size):
-        row, own = matrix[i], inverse[i]
+        row, inverse_row = matrix[i], inverse[i]
         for j in range(i):
             row[j] = (row[j] - dot(row, matrix[j, :j])) * inverse[j, j]
         pivot = row[i] - dot(row, row[:i])
         log_determinant += np.log(pivot)
-        own[i] = 1 / np.sqrt(pivot)
+        inverse_row[i] = 1 / np.sqrt(pivot)
         for j in range(i):
-            factor, other = -row[j] * own[i], inverse[j]
+            factor, other = -row[j] * inverse_row[i], inverse[j]
             for k in range(j + 1):
-                own[k] += factor * other[k]
+                inverse_row[k] += factor * other[k]
     return inverse, log_determinant
 
 
 @kernel
-def fit_columns(gram: Array, deviations: Array, penalised: Array) -> ColumnFit:
+def fit_columns(gram: Array, sds: Array, penalised: Array) -> ColumnFit:
     """The Gram matrix has the response as its last column."""
-    size = len(deviations)
+    size = len(sds)
     precision, target = np.empty((size, size)), np.empty(size)
     for i in range(size):
         for j in range(size):
-            precision[i, j] = deviations[i] * gram[i, j] * deviations[j]
+            precision[i, j] = sds[i] * gram[i, j] * sds[j]
         precision[i, i] += penalised[i]
-        target[i] = deviations[i] * gram[i, size]
+        target[i] = sds[i] * gram[i, size]
     root, log_determinant = _inverse_factor(precision)
     whitened, standardised = np.zeros(size), np.zeros(size)
     add_product(whitened, root, 0, target)
@@ -124,18 +124,18 @@ def fit_columns(gram: Array, deviations: Array, penalised: Array) -> ColumnFit:
 
     residual, penalty = np.ones(size + 1), 0.0
     for i in range(size):
-        residual[i] = -deviations[i] * standardised[i]
+        residual[i] = -sds[i] * standardised[i]
         penalty += penalised[i] * standardised[i] ** 2
-    covariance, by_deviations = root.T @ root, np.empty(size)
+    covariance, by_sds = root.T @ root, np.empty(size)
     for i in range(size):
         trace = 0.0
         for j in range(size):
-            trace += gram[i, j] * deviations[j] * covariance[i, j]
-            covariance[i, j] *= deviations[i] * deviations[j]
-            root[i, j] *= deviations[j]
-        by_deviations[i] = standardised[i] * dot(gram[i], residual) - trace
+            trace += gram[i, j] * sds[j] * covariance[i, j]
+            covariance[i, j] *= sds[i] * sds[j]
+            root[i, j] *= sds[j]
+        by_sds[i] = standardised[i] * dot(gram[i], residual) - trace
     squares = gram[size, size] - dot(whitened, whitened)
-    return ColumnFit(log_determinant, squares, penalty, residual, root, covariance, by_deviations)
+    return ColumnFit(log_determinant, squares, penalty, residual, root, covariance, by_sds)
 
 
 _BATCH = 200
@@ -145,14 +145,14 @@ _call = Slot(Marginal(0.0, np.empty(0), np.empty(0), np.empty((0, 0))), np.empty
 
 @kernel
 def _fill(
-    address: int, record: int, positions: Array, noise: Array, values: Array, joint: Array
+    address: int, record: int, positions: Array, noise: Array, values: Array, uneliminated: Array
 ) -> None:
     for row in range(len(positions)):
-        found = _call(address, (positions[row], record))
-        values[row] = found.log_density
-        for column in range(joint.shape[1]):
-            joint[row, column] = found.mean[column]
-        add_transposed_product(joint[row], found.root, 0, noise[row])
+        marginal = _call(address, (positions[row], record))
+        values[row] = marginal.log_density
+        for column in range(uneliminated.shape[1]):
+            uneliminated[row, column] = marginal.mean[column]
+        add_transposed_product(uneliminated[row], marginal.root, 0, noise[row])
 
 
 class MarginalKernel:
@@ -167,14 +167,17 @@ class MarginalKernel:
     def draws(
         self, positions: Array, noise: Array, description: str, progress: bool
     ) -> tuple[Array, Array]:
-        """For each θ, its log density and the joint coefficients that its row of noise gives."""
-        values, joint = np.empty(len(positions)), np.empty(noise.shape)
-        arrays = np.ascontiguousarray(positions), np.ascontiguousarray(noise), values, joint
+        """For each θ, its log density and the uneliminated coefficients that its row of noise
+        gives."""
+        values, uneliminated = np.empty(len(positions)), np.empty(noise.shape)
+        arrays = np.ascontiguousarray(positions), np.ascontiguousarray(noise), values, uneliminated
 
         def fill(start: int) -> None:
             _fill(
-                self._address, self._view.address, *(own[start : start + _BATCH] for own in arrays)
+                self._address,
+                self._view.address,
+                *(array[start : start + _BATCH] for array in arrays),
             )
 
         on_all_cores(fill, range(0, len(positions), _BATCH), description, progress)
-        return values, joint
+        return values, uneliminated

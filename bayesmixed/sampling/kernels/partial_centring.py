@@ -70,8 +70,8 @@ def unshape_gradient(shaped: Shaped, by_effects: Array) -> tuple[Array, Array, A
                     + shaped.noise[later, 0, k] * by_noise[earlier, 0, k]
                     + (i == j)
                 )
-    pulled = product(root, product(upper, product(middle, inverse)))
-    by_root = product(shaped.information, pulled)
+    multiplied = product(root, product(upper, product(middle, inverse)))
+    by_root = product(shaped.information, multiplied)
     add(by_root, 1.0, product(by_effects, transposed(shaped.standardised)))
     add(by_root, 1.0, product(shaped.target, transposed(solved)))
-    return by_noise, by_root, product(root, solved), product(pulled, root_transposed)
+    return by_noise, by_root, product(root, solved), product(multiplied, root_transposed)

@@ -36,7 +36,9 @@ def row_model(design: Design) -> RowModel:
         family.link_code,
         design.outcomes,
         design.weights,
-        np.array([np.nan if own.held is None else own.held for own in family.declared]),
+        np.array(
+            [np.nan if parameter.held is None else parameter.held for parameter in family.declared]
+        ),
         family.constant_places,
         family.modelled_places,
     )

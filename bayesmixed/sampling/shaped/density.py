@@ -21,6 +21,7 @@ from bayesmixed.sampling.kernels.dense_products import (
 )
 from bayesmixed.sampling.kernels.hyper import Unpacked, unpack, with_prior
 from bayesmixed.sampling.kernels.partial_centring import Shaped, shape_effects, unshape_gradient
+from bayesmixed.sampling.shaped.likelihood import rows_density, through_largest
 from bayesmixed.sampling.shaped.predictors import apply_map, map_reverse, predict, predict_reverse
 from bayesmixed.sampling.shaped.records import (
     MATRIX,
@@ -30,7 +31,6 @@ from bayesmixed.sampling.shaped.records import (
     Shaping,
     Unpenalised,
 )
-from bayesmixed.sampling.shaped.rows import rows_density, through_largest
 
 
 @kernel
@@ -62,12 +62,12 @@ def _slopes(blocks: Blocks, block: Any) -> Array:
 
 @kernel
 def _shape_block(
-    blocks: Blocks, block: Any, noise: Array, deviations: Array, roots: Array, earlier: Array
+    blocks: Blocks, block: Any, noise: Array, sds: Array, roots: Array, earlier: Array
 ) -> Shaped:
     size, levels, first = block.effects, block.levels, block.information_start
     information = blocks.information[first : first + size**2 * levels].reshape(size, size, levels)
     if block.group == MATRIX:
-        root = _share(deviations, block)
+        root = _share(sds, block)
     else:
         root = repeated(roots[block.group], size, levels)
     target = _share(blocks.targets, block).copy()
@@ -94,12 +94,12 @@ def _place_unpenalised(coefficients: Array, noise: Array, part: Unpenalised) -> 
 
 
 @kernel
-def _pull_unpenalised(by_coefficients: Array, own: Array, part: Unpenalised) -> Array:
-    for index in range(len(own)):
-        own[index] += by_coefficients[part.columns[index]]
-    add_transposed_product(by_coefficients[: part.slopes.shape[1]], part.slopes, 0, own)
-    by_noise = np.zeros(len(own))
-    add_transposed_product(by_noise, part.root, 0, own)
+def _unpenalised_gradient(by_coefficients: Array, noise: Array, part: Unpenalised) -> Array:
+    for index in range(len(noise)):
+        noise[index] += by_coefficients[part.columns[index]]
+    add_transposed_product(by_coefficients[: part.slopes.shape[1]], part.slopes, 0, noise)
+    by_noise = np.zeros(len(noise))
+    add_transposed_product(by_noise, part.root, 0, noise)
     return by_noise
 
 
@@ -124,12 +124,12 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
     for index in range(len(free)):
         free_noise[index], noise[free[index]] = noise[free[index]], 0.0
     theta = unpack(x[:count], hyper)
-    deviations, deviation_slopes = column_sds(model.column_prior, theta.penalty)
+    sds, sd_slopes = column_sds(model.column_prior, theta.penalty)
 
     total, shaped_blocks = 0.0, []
     for index in range(len(blocks.table)):
         block = blocks.table[index]
-        shaped = _shape_block(blocks, block, noise, deviations, theta.roots, coefficients)
+        shaped = _shape_block(blocks, block, noise, sds, theta.roots, coefficients)
         add(_share(coefficients, block), 1.0, shaped.effects)
         total += shaped.log_density
         shaped_blocks.append(shaped)
@@ -153,17 +153,17 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
     # From here on, the steps above in reverse.
     by_coefficients = predict_reverse(data, groups, point, score)
     map_reverse(model.calls, data, inputs, by_coefficients, by_computed)
-    by_free = _pull_unpenalised(by_coefficients, by_unpenalised, model.unpenalised)
+    by_free = _unpenalised_gradient(by_coefficients, by_unpenalised, model.unpenalised)
     _rotate(by_coefficients, blocks, True)
     for index in range(len(blocks.table) - 1, -1, -1):
         block = blocks.table[index]
         by_effects = _share(by_coefficients, block)
-        by_own, by_root, by_target, _ = unshape_gradient(shaped_blocks[index], by_effects)
+        by_root, by_root, by_target, _ = unshape_gradient(shaped_blocks[index], by_effects)
         by_followed = by_coefficients[block.start - block.followed : block.start]
         add_transposed_product(by_followed, _slopes(blocks, block), 0, by_target.reshape(-1))
-        add(_share(by_noise, block), 1.0, by_own)
+        add(_share(by_noise, block), 1.0, by_root)
         if block.group == MATRIX:
-            add_product(gradient.penalty, deviation_slopes, 0, by_root.reshape(-1))
+            add_product(gradient.penalty, sd_slopes, 0, by_root.reshape(-1))
         else:
             add_over_clusters(gradient.roots[block.group], by_root)
     for index in range(len(free)):

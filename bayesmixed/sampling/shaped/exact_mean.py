@@ -102,7 +102,7 @@ def make_exact_mean(design: Design, priors: Priors, mode: Mode, marks: Array) ->
         codes=design.rows.codes[group][owners].astype(np.int64),
         group=group,
         levels=len(structure.groups[group].levels),
-        start=structure.joint_size,
+        start=structure.uneliminated_size,
         first_covariate=sum(len(structure.groups[other].effects) for other in structure.order[:-1]),
         computed=computed,
     )
@@ -248,7 +248,7 @@ def _exact_mean(model: ExactMean, point: Point, predictor: Array, score: Array) 
     squares = dot(parts[0], parts[0]) + dot(spherical, spherical)
     squares += dot(by_prior, fit.residual) + fit.penalty
     total -= (logs.sum() + fit.log_determinant + squares) / 2
-    add_product(point.gradient.penalty, sd_slopes, 0, fit.by_deviations)
+    add_product(point.gradient.penalty, sd_slopes, 0, fit.by_sds)
 
     noise, drawn = np.empty(width), fit.residual.copy()
     for column in range(width):

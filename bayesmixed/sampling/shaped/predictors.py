@@ -1,4 +1,4 @@
-"""From the joint coefficients to the predictors in the shaped sampler's kernel, and back."""
+"""From the uneliminated coefficients to the predictors in the shaped sampler's kernel, and back."""
 
 import numpy as np
 

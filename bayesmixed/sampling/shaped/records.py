@@ -51,7 +51,7 @@ class Blocks(NamedTuple):
 
 @viewed
 class Unpenalised(NamedTuple):
-    """β = centre + slopes·(the other joint coefficients) + root·u."""
+    """β = centre + slopes·(the other uneliminated coefficients) + root·u."""
 
     columns: Array
     centre: Array

@@ -61,15 +61,15 @@ def find_profiles(design: Design) -> Profiles | None:
     pairs = [(parts[design.source] + parts[cells], rows.matrix @ probe)]
     pairs += [(first.offset[design.source], rows.offset)]
     pairs += [
-        (own[:, design.source], whole)
-        for own, whole in zip(first.covariates, rows.covariates, strict=True)
+        (covariate[:, design.source], whole)
+        for covariate, whole in zip(first.covariates, rows.covariates, strict=True)
     ]
     covariates_change = any(changes[span].any() for span in structure.predictor_map.input_spans)
     if covariates_change or not all(np.allclose(*pair, 1e-9, 1e-9) for pair in pairs):
         return None
     added = 0, len(matrix) - len(frame)
-    codes = tuple(np.pad(own, added) for own in first.codes)
-    covariates = tuple(np.pad(own, ((0, 0), added)) for own in first.covariates)
+    codes = tuple(np.pad(codes, added) for codes in first.codes)
+    covariates = tuple(np.pad(covariate, ((0, 0), added)) for covariate in first.covariates)
     return Profiles(
         Rows(np.pad(first.offset, added), matrix, codes, covariates, rows.unseen), profiles
     )
@@ -126,21 +126,23 @@ def _log_likelihood(model: RiskSets, predictor: Array, score: Array) -> float:
         if interval:
             before[cell] = before[cell - 1] + hazards[cell - 1] * lengths[interval - 1]
     for index in range(len(model.cells)):
-        cell, own = model.cells[index], model.observations[index]
-        risk = model.weights[index] * rates[own]
+        cell, rows_of_profile = model.cells[index], model.observations[index]
+        risk = model.weights[index] * rates[rows_of_profile]
         within = risk * hazards[cell] * model.spent[index]
         expected = risk * before[cell] + within
         total -= expected
-        score[own] -= expected
+        score[rows_of_profile] -= expected
         score[first + cell] -= within
         leaving[cell] += risk
-    for own in range(len(model.widths)):
-        if model.widths[own] > 0:
-            cell = model.cells[own]
-            added, slope = grouped_event(model.widths[own] * rates[own] * hazards[cell])
-            total += model.events[own] * added
-            score[own] += model.events[own] * (slope - 1)
-            score[first + cell] += model.events[own] * (slope - 1)
+    for rows_of_profile in range(len(model.widths)):
+        if model.widths[rows_of_profile] > 0:
+            cell = model.cells[rows_of_profile]
+            added, slope = grouped_event(
+                model.widths[rows_of_profile] * rates[rows_of_profile] * hazards[cell]
+            )
+            total += model.events[rows_of_profile] * added
+            score[rows_of_profile] += model.events[rows_of_profile] * (slope - 1)
+            score[first + cell] += model.events[rows_of_profile] * (slope - 1)
     for cell in range(len(hazards) - 1, -1, -1):
         interval = cell % len(lengths)
         if interval:

@@ -12,7 +12,7 @@ from bayesmixed.progress import on_all_cores, tracked
 from bayesmixed.sampling import obstacles
 from bayesmixed.sampling.chains.nuts import Chains, nuts_plan, sample_kernel
 from bayesmixed.sampling.chains.regions import Region, rows_by_region, sample_regions, within_region
-from bayesmixed.sampling.jumps.moves import CoefficientMoves, deviations_at
+from bayesmixed.sampling.jumps.moves import CoefficientMoves, sds_at
 from bayesmixed.sampling.jumps.sweeps import with_jumps
 from bayesmixed.sampling.kernels.hyper import unpack_draws
 from bayesmixed.sampling.obstacles import largest_effects
@@ -20,9 +20,9 @@ from bayesmixed.sampling.protocol import Cost, Plan, Problem, Sampler
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.exact_mean import integrable_columns
+from bayesmixed.sampling.shaped.likelihood import draw_weighted
 from bayesmixed.sampling.shaped.records import Shaping
 from bayesmixed.sampling.shaped.risk_sets import find_profiles
-from bayesmixed.sampling.shaped.rows import draw_weighted
 from bayesmixed.sampling.shaped.shaping import make_shaping, non_centred
 from bayesmixed.sampling.start.point import Start
 
@@ -43,7 +43,7 @@ class ShapedSampler(Sampler):
         structure, rows = design.structure, design.row_count * len(design.structure.predictors)
         if profiles := find_profiles(design):
             rows = len(profiles.rows.offset)
-        smaller = [span for span in structure.spans if span.stop <= structure.joint_size]
+        smaller = [span for span in structure.spans if span.stop <= structure.uneliminated_size]
         gradient = 2e4 + rows * (25 + structure.width / 2 + 10 * len(structure.groups))
         gradient += sum(min(int(span.stop - span.start), 1500) ** 2 for span in smaller)
         gradient += 40 * largest_effects(design) * structure.size
@@ -85,10 +85,10 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
         return np.nan_to_num(moved - slope)[count:] / 1e-4
 
     for index in np.delete(np.arange(count), hyper.family_count + np.arange(hyper.smooth_count)):
-        pull = response(np.arange(count + sampled) == index)
-        along = pull / max(np.linalg.norm(pull), 1e-300)
+        gradient = response(np.arange(count + sampled) == index)
+        along = gradient / max(np.linalg.norm(gradient), 1e-300)
         # Where the noise is stiffer than it should be, the same pull moves it less.
-        shear[index] = pull / max(-response(np.pad(along, (count, 0))) @ along, 1)
+        shear[index] = gradient / max(-response(np.pad(along, (count, 0))) @ along, 1)
     return shaping._replace(shear=shear)
 
 
@@ -108,10 +108,10 @@ def _after_jumps(
         np.flatnonzero(shaping.column_prior.penalties.any(axis=0)),
     )
     points = np.vstack([np.pad(start.position, (0, points.shape[1] - count)), points])
-    evaluate, joint = bound(shaped_density, shaping), free.slopes.shape[1]
-    coefficients = np.array([evaluate(point).coefficients[:joint] for point in points])
-    deviations = deviations_at(points, start.hyper, shaping.column_prior.of_columns(penalised))
-    points[:, count + penalised] = coefficients[:, penalised] / deviations
+    evaluate, uneliminated = bound(shaped_density, shaping), free.slopes.shape[1]
+    coefficients = np.array([evaluate(point).coefficients[:uneliminated] for point in points])
+    sds = sds_at(points, start.hyper, shaping.column_prior.of_columns(penalised))
+    points[:, count + penalised] = coefficients[:, penalised] / sds
     distances = coefficients[:, free.columns] - free.centre - coefficients @ free.slopes.T
     points[:, count + free.columns] = np.linalg.solve(free.root, distances.T).T
     within = within_region(bound(shaped_density, plain), starts, region)
@@ -152,7 +152,7 @@ def _plan(
         return maps if design.is_linear_gaussian else [sheared(m, sampled(m)) for m in maps]
 
     def sampled(shaping: Shaping) -> int:
-        return design.structure.joint_size if shaping.data.exact else shaping.size
+        return design.structure.uneliminated_size if shaping.data.exact else shaping.size
 
     def sample(settings: Settings) -> Chains:
         size = len(starts[0].position) + sampled(shapings()[0])

@@ -82,7 +82,7 @@ def _columns(design: Design, exact: Array) -> tuple[Array, Array]:
 
 
 def non_centred(shaping: Shaping) -> Shaping:
-    """With each penalised coefficient of the matrix as its prior deviation times its noise."""
+    """With each penalised coefficient of the matrix as its prior sd times its noise."""
     blocks, width = shaping.blocks, shaping.column_prior.penalties.shape[1]
     information = blocks.information.copy()
     targets = blocks.targets.copy()
@@ -99,7 +99,7 @@ def _blocks(design: Design, mode: Mode, exact: Array) -> Blocks:
     table = [Block(MATRIX, 1, structure.width, 0, 0, 0, 0)]
     slopes, earlier = [np.empty(0)], np.empty((0, 0))
     informations, rotations = [np.zeros(structure.width)], [np.empty(0)]
-    rotated, (targets, standardised) = [], np.zeros((2, structure.joint_size))
+    rotated, (targets, standardised) = [], np.zeros((2, structure.uneliminated_size))
     parts = [(MATRIX, 1, span) for span in structure.penalised_spans if not exact[span.start]]
     parts += [
         (g, len(structure.groups[g].effects), structure.spans[g]) for g in structure.order[:-1]
@@ -108,7 +108,7 @@ def _blocks(design: Design, mode: Mode, exact: Array) -> Blocks:
         levels = (span.stop - span.start) // size
         to_standard: Array
         if group == MATRIX:
-            to_standard = np.diag(1 / root.deviations[span])
+            to_standard = np.diag(1 / root.sds[span])
         else:
             inverse = np.linalg.inv(structure.root_of(root.roots, group))
             to_standard = np.kron(inverse, np.eye(levels))
@@ -126,7 +126,7 @@ def _blocks(design: Design, mode: Mode, exact: Array) -> Blocks:
         rotation = np.eye(levels)
         priors = np.zeros((1, levels))
         if group == MATRIX:
-            priors = np.vstack([structure.penalties[:, span], root.deviations[span]])
+            priors = np.vstack([structure.penalties[:, span], root.sds[span]])
         cuts = [0, *np.flatnonzero(np.diff(priors).any(axis=0)) + 1, levels]
         for first, last in itertools.pairwise(cuts):
             if 1 < last - first <= _MAX_ROTATED:

@@ -11,7 +11,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.search.axes import axes_at
 from bayesmixed.likelihood.search.coordinates import Coordinates
-from bayesmixed.likelihood.search.optimise import creep
+from bayesmixed.likelihood.search.optimise import bounded_steps
 from bayesmixed.likelihood.search.scan import Interest, single_restarts
 from bayesmixed.sampling.kernels.hyper import log_hyperprior, pack, theta_at
 from bayesmixed.sampling.start.point import (
@@ -59,15 +59,15 @@ def find_modes(design: Design, start: Start) -> Modes:
         if not pending:
             break
         try:
-            found = _climbed(*pending.pop(0))
+            climbed = _climbed(*pending.pop(0))
         except np.linalg.LinAlgError:
             continue
-        if found.log_mass < max(mode.log_mass for mode in modes) - NEGLIGIBLE:
+        if climbed.log_mass < max(mode.log_mass for mode in modes) - NEGLIGIBLE:
             continue
-        if all(_divided(start, mode.start.position, found.start.position) for mode in modes):
-            modes.append(found)
+        if all(_divided(start, mode.start.position, climbed.start.position) for mode in modes):
+            modes.append(climbed)
             pending += [
-                (found.start, position) for position in _suggestions(coordinates, found.start)
+                (climbed.start, position) for position in _suggestions(coordinates, climbed.start)
             ]
 
     modes.sort(key=lambda mode: -mode.log_mass)
@@ -111,7 +111,7 @@ def _climbed(origin: Start, position: Array) -> _Mode:
     moved = (
         np.abs(visible_sizes(origin, position) - visible_sizes(origin, origin.position)) > _APART
     )
-    best = creep(depth, position[free], np.ones(free.sum()), moved[free])
+    best = bounded_steps(depth, position[free], np.ones(free.sum()), moved[free])
     value, slope = depth(best)
     hessian = np.array([depth(best + step)[1] - slope for step in 1e-2 * np.eye(len(best))]) / 1e-2
     curvatures = np.linalg.eigvalsh(hessian + hessian.T).clip(0.04) / 2

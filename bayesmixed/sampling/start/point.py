@@ -8,19 +8,23 @@ from scipy import optimize
 
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.common import Array
-from bayesmixed.design.build import MAX_JOINT
+from bayesmixed.design.build import MAX_DENSE
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.failure import explained, is_degenerate, require_noise
 from bayesmixed.likelihood.objectives.initial import off_plateaus
-from bayesmixed.likelihood.objectives.protocol import Objective, WithFurtherParameters, dense_factor
+from bayesmixed.likelihood.objectives.protocol import (
+    Objective,
+    WithPopulationParameters,
+    dense_factor,
+)
 from bayesmixed.likelihood.populations import FITTERS
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import maximise
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.populations.normal import Population
 from bayesmixed.priors.record import Priors
-from bayesmixed.pymc_model.sketch import Sketch
+from bayesmixed.pymc_model.approximation import GaussianApproximation
 from bayesmixed.sampling.chains.stretch import Density
 from bayesmixed.sampling.kernels.hyper import (
     Hyper,
@@ -43,7 +47,7 @@ class Start(NamedTuple):
     objective: Objective
     hyper: Hyper
     position: Array
-    units: Array  # for each deviation in θ, the size that the data could just detect; else zero
+    units: Array  # for each sd in θ, the size that the data could just detect; else zero
     select: bool  # terms may be in or out
     population: Population
     rivals: tuple[Theta, ...] = ()  # the likelihood's other peaks
@@ -91,12 +95,12 @@ def find_start(
         except np.linalg.LinAlgError:
             if is_degenerate(design):
                 raise
-            # Laplace's approximation can have spikes that the posterior does not have.
+            # Laplace's approximation can have singularities that the posterior does not have.
             coordinates, objective = Coordinates(design), objective.afresh()
             theta = coordinates.theta(coordinates.start())
     assert theta is not None
     if len(objective.design.parameters) < len(theta.family):
-        objective = WithFurtherParameters(objective)
+        objective = WithPopulationParameters(objective)
     require_noise(design, theta.family)
     hyper = make_hyper(structure, priors)
     start = _start_at(design, objective, hyper, theta, population)._replace(rivals=rivals)
@@ -114,7 +118,7 @@ def _start_at(
     structure, coordinates = design.structure, Coordinates(design)
     units = np.exp(pack(structure, hyper, _detectable(coordinates, theta.family)))
     units[len(hyper.priors) :] = 0
-    units[: hyper.family_count] = [-guide.detectable for guide in design.guides]
+    units[: hyper.family_count] = [-initial.detectable for initial in design.starting_values]
     position = position_of(coordinates, hyper, theta)
     if len(structure.groups) > 1 and design.equations == "dense":
         _widen_units(units, hyper, dense_factor(objective.mode(theta_at(position, hyper))))
@@ -166,8 +170,8 @@ def _peaks(
         require_noise(design, search.theta.family, search.minimum.converged)
         return search.theta, search.lower_peaks
     # Further parameters belong to the distribution of the effects, and stay as they are.
-    own, others = np.split(given.family, [len(design.parameters)])
-    search = maximise(objective.afresh(), progress, given.replace(family=own))
+    of_family, others = np.split(given.family, [len(design.parameters)])
+    search = maximise(objective.afresh(), progress, given.replace(family=of_family))
     peaks = (search.theta, *search.lower_peaks)
     return given, tuple(peak.replace(family=np.append(peak.family, others)) for peak in peaks)
 
@@ -179,7 +183,7 @@ def position_of(coordinates: Coordinates, hyper: Hyper, theta: Theta) -> Array:
 
 
 def visible_sizes(start: Start, position: Array) -> Array:
-    """log(1 + deviation/unit): the scale on which deviations that the data cannot detect are all
+    """log(1 + sd/unit): the scale on which sds that the data cannot detect are all
     alike. It is zero for θ's other entries."""
     units = start.units
     return np.logaddexp(0, position - np.log(np.where(units > 0, units, 1))) * (units > 0)
@@ -203,7 +207,7 @@ def marginal_density(start: Start) -> Density:
 
 
 def _detectable(coordinates: Coordinates, family: Array) -> Theta:
-    """The deviations that the data could just tell from zero."""
+    """The sds that the data could just tell from zero."""
     (smooth_units, units), roots = coordinates.units_at(family), np.zeros(coordinates.shape)
     for index, group in enumerate(coordinates.design.structure.groups):
         roots[index] = np.diag(units[index] * group.level_count**-0.25)
@@ -223,13 +227,15 @@ def _widen_units(units: Array, hyper: Hyper, factor: Factor) -> None:
 
 
 def _floored(design: Design, theta: Theta, smallest: Theta) -> Theta:
-    """Raise deviations to the smallest, and keep all else off its limits."""
+    """Raise sds to the smallest, and keep all else off its limits."""
     family = off_plateaus(design, theta.family)
     roots = np.zeros(theta.roots.shape)
     for index in range(len(roots)):
         root = design.structure.root_of(theta.roots, index)
-        own, floor = np.sum(root**2, axis=1), smallest.roots[index].diagonal()[: len(root)]
-        covariance = 0.97 * root @ root.T + np.diag(np.maximum(0.03 * own, floor**2 - own))
+        variances, floor = np.sum(root**2, axis=1), smallest.roots[index].diagonal()[: len(root)]
+        covariance = 0.97 * root @ root.T + np.diag(
+            np.maximum(0.03 * variances, floor**2 - variances)
+        )
         roots[index, : len(root), : len(root)] = np.linalg.cholesky(covariance)
     smooth = design.structure.with_held(np.maximum(theta.penalty, smallest.penalty))
     return Theta.joined(family, smooth, roots)
@@ -238,11 +244,11 @@ def _floored(design: Design, theta: Theta, smallest: Theta) -> Theta:
 def transfer_theta(source: Design, theta: Theta, target: Design) -> Theta:
     """Another fit's variances, for a design that may centre its effects differently."""
 
-    def outline(design: Design) -> tuple[object, ...]:
+    def terms_of(design: Design) -> tuple[object, ...]:
         groups = [(g.name, g.effects, g.pairs) for g in design.structure.groups]
         return design.family, [smooth.label for smooth in design.structure.smooths], groups
 
-    if outline(source) != outline(target):
+    if terms_of(source) != terms_of(target):
         raise ValueError(
             f"start is a fit of {source.structure.text!r}, whose family, smooths or random "
             "effects differ from this model's. Pass a fit of the same model."
@@ -261,11 +267,11 @@ def transfer_theta(source: Design, theta: Theta, target: Design) -> Theta:
     return Theta.joined(theta.family, smooth, roots)
 
 
-def sketch_at(design: Design, priors: Priors, theta: Theta) -> Sketch:
-    if (size := design.structure.joint_size) > MAX_JOINT:
+def approximation_at(design: Design, priors: Priors, theta: Theta) -> GaussianApproximation:
+    if (size := design.structure.uneliminated_size) > MAX_DENSE:
         raise ValueError(
             f"start= needs the covariance of all coefficients but the largest grouping factor's, "
-            f"and these are {size}, above the limit of {MAX_JOINT}. Leave start= out."
+            f"and these are {size}, above the limit of {MAX_DENSE}. Leave start= out."
         )
     with blas_threads(size), explained(design, has_priors=True):
         design = for_starting(design, priors, "start=")
@@ -277,7 +283,7 @@ def sketch_at(design: Design, priors: Priors, theta: Theta) -> Sketch:
         covariance = dense_factor(mode).covariance
     family, smooth, _ = np.split(start.units, np.cumsum([hyper.family_count, hyper.smooth_count]))
     units = Theta.joined(family, smooth, start.units[hyper.places] * np.eye(hyper.places.shape[1]))
-    return Sketch(
+    return GaussianApproximation(
         design,
         theta,
         units,

@@ -52,7 +52,9 @@ def _steps_record(stages: list[Stage]) -> Plain:
     learners = list(dict.fromkeys(stage.learner for stage in stages if stage.learner))
     chosen = [learners.index(stage.learner) if stage.learner else -1 for stage in stages]
     return {
-        "learners": [{"term": own.term, "penalised": own.penalised} for own in learners],
+        "learners": [
+            {"term": learner.term, "penalised": learner.penalised} for learner in learners
+        ],
         "chosen": np.array(chosen),
         "strengths": np.array([stage.strength for stage in stages]),
         "coefficients": np.array([stage.coefficients for stage in stages]),
@@ -73,11 +75,11 @@ def _steps_from(record: Record, design: Design) -> list[Stage]:
     chosen = record.positions("chosen", (None,), len(learners))
     count = len(chosen)
     require(count and chosen[0] == -1, "a path starts without a learner")
-    has_deviation = design.is_linear or family.is_quasi
+    has_sd = design.is_linear or family.is_quasi
     strengths = record.floats("strengths", (count,))
     coefficients = record.floats("coefficients", (count, structure.width))
     parameters = record.floats("family", (count, len(design.parameters)))
-    deviations = record.floats("working_deviations", (count, int(has_deviation)))
+    sds = record.floats("working_deviations", (count, int(has_sd)))
     roots = record.floats("covariance_roots", (count, *structure.roots_shape))
     freedom = record.floats("degrees_of_freedom", (count, structure.width))
     logliks = record.floats("log_likelihoods", (count,), finite=False)
@@ -87,7 +89,7 @@ def _steps_from(record: Record, design: Design) -> list[Stage]:
             strength=float(strengths[step]),
             coefficients=coefficients[step],
             # The working model has no penalties: boosting shrinks by stopping.
-            theta=Theta.joined(family=deviations[step], penalty=np.empty(0), roots=roots[step]),
+            theta=Theta.joined(family=sds[step], penalty=np.empty(0), roots=roots[step]),
             parameters=parameters[step],
             freedom=freedom[step],
             loglik=float(logliks[step]),

@@ -105,7 +105,9 @@ def numbers_from(record: Record, key: str, shape: Shape) -> Array:
 
 
 def freedom_from(record: Record, structure: Structure) -> Array:
-    return numbers_from(record, "degrees_of_freedom", (structure.width + len(structure.shares),))
+    return numbers_from(
+        record, "degrees_of_freedom", (structure.width + len(structure.random_terms),)
+    )
 
 
 def parameters_record(theta: Theta) -> Plain:
@@ -129,7 +131,11 @@ def parameters_from(record: Record, design: Design, draws: tuple[int, ...]) -> T
 
 def covariance_record(covariance: AnyCovariance) -> Plain:
     if isinstance(covariance, Covariance):
-        parts = {"joint": covariance.joint, "cross": covariance.cross, "within": covariance.within}
+        parts = {
+            "joint": covariance.uneliminated,
+            "cross": covariance.cross,
+            "within": covariance.within,
+        }
         return {"kind": "dense"} | parts
     return {
         "kind": "sparse",
@@ -148,12 +154,12 @@ def covariance_from(record: Record, structure: Structure) -> AnyCovariance:
     if record.choice("kind", ("dense", "sparse")) == "sparse":
         return _sparse_from(record, structure)
     require(not structure.sparse_blocks, "a sparse field has a sparse covariance")
-    joint = structure.joint_size
+    uneliminated = structure.uneliminated_size
     effects, levels = structure.groups[structure.order[-1]].shape if structure.groups else (0, 0)
     return Covariance(
         structure=structure,
-        joint=record.floats("joint", (joint, joint), finite=False),
-        cross=record.floats("cross", (effects * levels, joint), finite=False),
+        uneliminated=record.floats("joint", (uneliminated, uneliminated), finite=False),
+        cross=record.floats("cross", (effects * levels, uneliminated), finite=False),
         within=record.floats("within", (effects, effects, levels), finite=False),
     )
 
@@ -161,7 +167,7 @@ def covariance_from(record: Record, structure: Structure) -> AnyCovariance:
 def _sparse_from(record: Record, structure: Structure) -> SparseCovariance:
     terms = sparse_terms(structure)
     require(terms, "a sparse covariance has a grouping factor or a field")
-    size, ends = terms[-1].own.stop, np.cumsum([term.effects**2 for term in terms])
+    size, ends = terms[-1].among_sparse.stop, np.cumsum([term.effects**2 for term in terms])
     roots = np.split(record.floats("roots", (ends[-1],), finite=False), ends[:-1])
     precision = triangle_from(record.record("precision"), size)
     is_on_diagonal = np.array_equal(

@@ -73,9 +73,9 @@ def _result_from(record: Record, design: Design) -> dict[str, Any]:
         "estimate": estimate,
     }
     if record.has("selection_frequencies"):
-        shares = record.floats("selection_frequencies", (len(design.structure.term_columns),))
-        require(((shares >= 0) & (shares <= 1)).all(), "frequencies are shares")
-        contents["frequencies"] = shares
+        fractions = record.floats("selection_frequencies", (len(design.structure.term_columns),))
+        require(((fractions >= 0) & (fractions <= 1)).all(), "frequencies are shares")
+        contents["frequencies"] = fractions
     if record.has("left_out_terms"):
         left_out = record.values("left_out_terms", str)
         require(set(left_out) <= design.structure.term_columns.keys(), "the terms are the model's")

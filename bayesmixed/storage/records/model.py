@@ -27,7 +27,7 @@ def model_record(design: Design) -> Plain:
     structure = design.structure
     return {
         "family": _family_record(design.family),
-        "predictors": [_predictor_record(own) for own in structure.predictors],
+        "predictors": [_predictor_record(predictor) for predictor in structure.predictors],
         "precision": structure.precision,
         "select": structure.select,
         "learnt": learnt_record(structure.learnt),
@@ -41,7 +41,7 @@ def model_from(record: Record) -> tuple[Structure, Family]:
     predictors = [_predictor_from(saved) for saved in record.records("predictors")]
     require(predictors and predictors[0].parameter is None, "the first predictor is the mean's")
     family = for_response(family, predictors[0].formula.response)
-    family = family.with_predictors([str(own.parameter) for own in predictors[1:]])
+    family = family.with_predictors([str(predictor.parameter) for predictor in predictors[1:]])
     learnt = learnt_from(record.record("learnt"))
     is_weighted = record.has("probability_weights") and record.flag("probability_weights")
     structure = Structure.of(predictors, learnt, record.flag("select"), precision, is_weighted)
@@ -101,15 +101,15 @@ def _predictor_from(record: Record) -> Predictor:
 
 def _check_together(structure: Structure, family: Family) -> None:
     require(structure.size, "a model has coefficients")
-    thresholds = [own.fixed.thresholds.sum() for own in structure.predictors]
+    thresholds = [predictor.fixed.thresholds.sum() for predictor in structure.predictors]
     expected = [len(family.threshold_columns)] + [0] * len(family.modelled)
     stages = structure.predictors[0].fixed.parametric.levels.get(STAGE, (0,))
     require(len(stages) - 1 == family.stages, "the stages suit the family")
     require(not (family.is_nominal and family.constants), "each category has a predictor")
     require(thresholds == expected, "the thresholds suit the family")
-    for share in structure.shares:
+    for term in structure.random_terms:
         require(
-            share.own.levels == structure.groups[share.group].levels,
+            term.grouping.levels == structure.groups[term.group].levels,
             "a factor has one set of levels",
         )
     check_population(structure, family)

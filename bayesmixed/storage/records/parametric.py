@@ -56,7 +56,9 @@ def coding_record(parametric: Parametric) -> Plain:
 def coding_from(record: Record) -> Parametric:
     saved_columns = record.records("columns")
     stages = record.whole("stages", below=MAX_CATEGORIES)
-    levels = {own.text("expression"): own.levels("levels") for own in record.records("factors")}
+    levels = {
+        factor.text("expression"): factor.levels("levels") for factor in record.records("factors")
+    }
     if stages:
         levels[STAGE] = tuple(range(stages + 1))
     columns = tuple(_column_from(saved, levels, stages) for saved in saved_columns)
@@ -105,7 +107,7 @@ def grouping_record(group: Grouping, smooths: tuple[Smooth, ...]) -> Plain:
     effects = [
         {
             "label": group.effects[index],
-            "variance": group.deviations[index],
+            "variance": group.sds[index],
             "block": group.blocks[index],
             "scaled_smooth": None if group.observed[index] else places[group.effects[index]],
             "spread": group.spreads[index],
@@ -128,7 +130,7 @@ def grouping_from(record: Record, spec: GroupSpec, smooths: tuple[Smooth, ...]) 
         levels=record.levels("levels"),
         bars=tuple(_covariates_from(saved, spec) for saved in record.records("covariates")),
         effects=tuple(effect.text("label") for effect in effects),
-        deviations=tuple(effect.text("variance") for effect in effects),
+        sds=tuple(effect.text("variance") for effect in effects),
         blocks=np.array([effect.whole("block", below=size) for effect in effects]),
         observed=np.array([effect.is_null("scaled_smooth") for effect in effects], dtype=bool),
         transform=record.floats("transform", (size, size)),

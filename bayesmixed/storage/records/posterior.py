@@ -22,7 +22,7 @@ from bayesmixed.storage.schema import Schema
 
 def posterior_record(posterior: Posterior) -> Plain:
     chains, draws = posterior.shape
-    statistics = [{"name": name, "values": own} for name, own in posterior.statistics.items()]
+    statistics = [{"name": name, "values": values} for name, values in posterior.statistics.items()]
     on_demand = posterior.on_demand
     return {
         "sampler": posterior.sampler,
@@ -51,7 +51,7 @@ def posterior_from(record: Record, design: Design) -> Posterior:
     on_demand, stored = None, design.draw_size
     if not record.is_null("effects_on_demand"):
         on_demand = on_demand_from(record.record("effects_on_demand"), design)
-        stored = structure.joint_size
+        stored = structure.uneliminated_size
     population = population_from(record.record("population"), design, draws)
     return Posterior(
         coefficients=numbers_from(record, "coefficients", (*draws, stored)),
@@ -101,13 +101,13 @@ def on_demand_from(record: Record, design: Design) -> OnDemand:
         )
         return MetropolisEffects(design, working, record.whole("steps", 1, MAX_STEPS + 1), seed)
     require(design.is_linear_gaussian, "effects with a normal posterior are a linear model's")
-    group, joint = structure.order[-1], structure.joint_size
+    group, uneliminated = structure.order[-1], structure.uneliminated_size
     effects, levels = structure.groups[group].shape
     return ClusterDraws(
         group=group,
         information=record.floats("information", (effects, effects, levels), finite=False),
-        cross=record.floats("cross_products", (effects, levels, joint + 1), finite=False),
-        origin=record.floats("origin", (joint,), finite=False),
+        cross=record.floats("cross_products", (effects, levels, uneliminated + 1), finite=False),
+        origin=record.floats("origin", (uneliminated,), finite=False),
         seed=seed,
     )
 
@@ -118,7 +118,9 @@ def extension_record(extension: Extension) -> Plain:
             {"name": name, "dimensions": list(dims), "values": values}
             for name, (dims, values) in extension.variables.items()
         ],
-        "dimensions": [_dimension_record(name, own) for name, own in extension.labels.items()],
+        "dimensions": [
+            _dimension_record(name, labels) for name, labels in extension.labels.items()
+        ],
         "has_likelihood": extension.has_likelihood,
         "has_further_data": extension.has_further_data,
     }
@@ -133,16 +135,16 @@ def _dimension_record(name: str, labels: np.ndarray) -> Plain:
 
 def extension_from(record: Record, draws: int) -> Extension:
     labels, variables = {}, {}
-    for own in record.records("dimensions"):
-        values, kind = own.values("labels", bool, int, float, str), own.optional_text("type")
+    for saved in record.records("dimensions"):
+        values, kind = saved.values("labels", bool, int, float, str), saved.optional_text("type")
         require(
             kind is None or kind.startswith(("datetime64", "timedelta64")), "a type is of times"
         )
-        labels[own.text("name")] = np.array(values, dtype=kind)
-    for own in record.records("variables"):
-        dims = own.values("dimensions", str)
+        labels[saved.text("name")] = np.array(values, dtype=kind)
+    for saved in record.records("variables"):
+        dims = saved.values("dimensions", str)
         shape = draws, *(len(labels[dim]) for dim in dims)
-        variables[own.text("name")] = dims, own.array("values", shape)
+        variables[saved.text("name")] = dims, saved.array("values", shape)
     return Extension(
         variables, labels, record.flag("has_likelihood"), record.flag("has_further_data")
     )

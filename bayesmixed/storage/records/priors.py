@@ -14,10 +14,10 @@ def priors_record(priors: Priors) -> Plain:
     ]
     groups = [
         {
-            "deviations": [_prior_record(prior) for prior in deviations],
+            "deviations": [_prior_record(prior) for prior in sds],
             "correlations": _prior_record(correlations),
         }
-        for deviations, correlations in zip(priors.deviations, priors.correlations, strict=True)
+        for sds, correlations in zip(priors.sds, priors.correlations, strict=True)
     ]
     return {
         "coefficients": [_prior_record(prior) for prior in priors.coefficients],
@@ -41,10 +41,10 @@ def priors_from(record: Record, design: Design) -> Priors:
         *(entry.key for entry in structure.hyperparameters),
     }
     require(set(parents) <= known, "a prior is relative to sigma or to another deviation")
-    groups = record.records("grouping_factors", len(structure.shares))
-    deviations = [
-        _priors_from(saved.records("deviations", len(share.own.effects)), "positive")
-        for saved, share in zip(groups, structure.shares, strict=True)
+    groups = record.records("grouping_factors", len(structure.random_terms))
+    sds = [
+        _priors_from(saved.records("deviations", len(term.grouping.effects)), "positive")
+        for saved, term in zip(groups, structure.random_terms, strict=True)
     ]
     saved_family = record.records("family", len(design.parameters))
     constants = zip(saved_family, design.parameters, strict=True)
@@ -56,12 +56,16 @@ def priors_from(record: Record, design: Design) -> Priors:
         is_default=record.flags("is_default", (free,))
         if record.has("is_default")
         else are_usual(design, coefficients, combinations),
-        family=[_priors_from([saved], own.support)[0] for saved, own in constants],
+        family=[_priors_from([saved], parameter.support)[0] for saved, parameter in constants],
         smooth=_priors_from([penalty.record("deviation") for penalty in penalties], "positive"),
         parents=parents,
-        deviations=deviations,
-        correlations=_priors_from([own.record("correlations") for own in groups], "correlation"),
-        described=[(own.text("key"), own.text("text")) for own in record.records("descriptions")],
+        sds=sds,
+        correlations=_priors_from(
+            [group.record("correlations") for group in groups], "correlation"
+        ),
+        described=[
+            (saved.text("key"), saved.text("text")) for saved in record.records("descriptions")
+        ],
     )
 
 

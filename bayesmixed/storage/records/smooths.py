@@ -53,8 +53,8 @@ def smooths_from(records: list[Record], formula: Formula, start: int) -> tuple[S
         start = smooths[-1].span.stop
     curves = {s.term: range(first_curve(s.spec), len(s.by_levels)) for s in smooths if s.by_levels}
     expected = [(term, level) for term in specs for level in curves.get(term, [0])]
-    found = [(smooth.term, smooth.by_index) for smooth in smooths]
-    require(found == expected, "the smooths are the formula's, in its order")
+    saved = [(smooth.term, smooth.by_index) for smooth in smooths]
+    require(saved == expected, "the smooths are the formula's, in its order")
     return tuple(smooths)
 
 
@@ -88,7 +88,7 @@ def smooth_from(record: Record, specs: dict[str, SmoothSpec], start: int) -> Smo
     kind = BLOCKS[spec.kind]
     basis = _basis_from(record.record("basis"), kind)
     levels, by_levels = record.levels("levels"), record.levels("by_levels")
-    known_at = tuple(own.values("values", int, float) for own in record.records("known_at"))
+    known_at = tuple(saved.values("values", int, float) for saved in record.records("known_at"))
     covariates = len(spec.covariates)
     require(len(basis.raw.limits) == covariates, "a basis suits its covariates")
     penalties = spec.options.get("penalties", len(margins_of(spec)))

@@ -53,8 +53,8 @@ def _learnt(old: Plain) -> Plain:
         elif prefix == "zone":
             clocks.append({"column": name, "zone": value or None})
         elif prefix == "moments":
-            mean, deviation = value.tolist()
-            moments.append({"expression": name, "mean": mean, "deviation": deviation})
+            mean, sd = value.tolist()
+            moments.append({"expression": name, "mean": mean, "deviation": sd})
         elif prefix != "origin":
             polynomials.append({"expression": key, "coefficients": value})
     return {

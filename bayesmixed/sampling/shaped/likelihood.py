@@ -68,12 +68,16 @@ def through_largest(
 ) -> tuple[float, Array, Array]:
     """Shape the largest factor's effects given all else, and evaluate the likelihood.
 
-    Returns this share of the log-density, its gradient in the predictor without those effects,
+    Returns this fraction of the log-density, its gradient in the predictor without those effects,
     and the clusters' weights. The other gradients are added in place.
     """
     theta, gradient, factor = point.theta, point.gradient, groups.table[-1]
     group, size, levels, start = factor.group, factor.effects, factor.levels, factor.start
-    codes, own, rows = groups.codes[-1], point.covariates[factor.first_covariate :], len(predictor)
+    codes, covariates, rows = (
+        groups.codes[-1],
+        point.covariates[factor.first_covariate :],
+        len(predictor),
+    )
     root = theta.roots[group, factor.skipped :, factor.skipped :].copy()
     own_noise = vectors(point.noise, start, size, levels)
     scale = 1 / theta.family[0] ** 2 if data.exact else 1.0
@@ -81,7 +85,7 @@ def through_largest(
     for row in range(rows):
         weights[row] = data.working_weights[row] * scale
         residuals[0, row] = data.working[row] - predictor[row]
-    shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
+    shaped = _shape_clusters(codes, covariates, weights, residuals, root, own_noise)
 
     total, outcomes, shrink, best = 0.0, data.rows.outcomes, ones, np.empty(0)
     if data.weighs_clusters:
@@ -89,23 +93,23 @@ def through_largest(
             shaped, codes, data.rows.weights, weights, residuals, theta.family[1]
         )
         gradient.family[1] += by_nu
-        own, precision, shrink = own.copy(), np.empty(rows), np.empty(rows)
+        covariates, precision, shrink = covariates.copy(), np.empty(rows), np.empty(rows)
         for row in range(rows):
             precision[row] = outcomes.precision[row] * best[codes[row]]
             shrink[row] = 1 / np.sqrt(best[codes[row]])
             weights[row] *= best[codes[row]]
             for effect in range(size):
-                own[effect, row] *= shrink[row]
+                covariates[effect, row] *= shrink[row]
         outcomes = Outcomes(outcomes.y, outcomes.trials, precision, outcomes.lower, outcomes.upper)
-        shaped = _shape_clusters(codes, own, weights, residuals, root, own_noise)
+        shaped = _shape_clusters(codes, covariates, weights, residuals, root, own_noise)
 
     add(vectors(point.coefficients, start, size, levels), 1.0, shaped.effects)
-    add_effects(predictor, ones, codes, own, shaped.effects)
+    add_effects(predictor, ones, codes, covariates, shaped.effects)
     density, score = rows_density(data, outcomes, point, predictor)
 
-    by_effects = cluster_sums(codes, levels, own, score, ones.reshape(1, rows))
-    by_own, by_root, by_target, by_information = unshape_gradient(shaped, by_effects)
-    add(vectors(point.by_noise, start, size, levels), 1.0, by_own)
+    by_effects = cluster_sums(codes, levels, covariates, score, ones.reshape(1, rows))
+    by_root, by_root, by_target, by_information = unshape_gradient(shaped, by_effects)
+    add(vectors(point.by_noise, start, size, levels), 1.0, by_root)
     add_over_clusters(gradient.roots[group, factor.skipped :, factor.skipped :], by_root)
     if data.exact:
         through_scale = dot(by_information.reshape(-1), shaped.information.reshape(-1))
@@ -116,7 +120,11 @@ def through_largest(
         if effect >= 0:
             by_covariate = point.by_computed[index]
             add_effects(
-                by_covariate, weights, codes, own, by_information[effect].reshape(size, 1, levels)
+                by_covariate,
+                weights,
+                codes,
+                covariates,
+                by_information[effect].reshape(size, 1, levels),
             )
             for row in range(rows):
                 by_covariate[row] += score[row] * shaped.effects[effect, 0, codes[row]]
@@ -126,7 +134,7 @@ def through_largest(
                 by_covariate[row] *= shrink[row]
     for row in range(rows):
         weights[row] = -weights[row]
-    add_effects(score, weights, codes, own, by_target)
+    add_effects(score, weights, codes, covariates, by_target)
     return total + density + shaped.log_density, score, best
 
 
@@ -160,12 +168,17 @@ def draw_weighted(
     coefficients = np.empty((len(points), structure.size))
     weights = np.empty((len(points), len(sizes)))
     for draw, evaluate in enumerate(evaluators):
-        noise = rng.standard_normal(structure.size - structure.joint_size).reshape(-1, len(sizes))
+        noise = rng.standard_normal(structure.size - structure.uneliminated_size).reshape(
+            -1, len(sizes)
+        )
         # A cluster's weight is gamma, with its mean where the kernel evaluates.
         shapes = (nus[draw] + sizes) / 2
         ratios = rng.gamma(shapes, 1 / shapes)
-        found = evaluate(np.append(points[draw], noise / np.sqrt(ratios)))
-        coefficients[draw], weights[draw] = found.coefficients, found.cluster_weights * ratios
+        evaluated = evaluate(np.append(points[draw], noise / np.sqrt(ratios)))
+        coefficients[draw], weights[draw] = (
+            evaluated.coefficients,
+            evaluated.cluster_weights * ratios,
+        )
         effects = structure.effects_of(structure.order[-1], coefficients[draw])
-        effects /= np.sqrt(found.cluster_weights)
+        effects /= np.sqrt(evaluated.cluster_weights)
     return coefficients, StudentClusters(weights)

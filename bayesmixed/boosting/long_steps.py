@@ -17,18 +17,18 @@ from bayesmixed.likelihood.search.scan import noise_freedoms
 
 _GROWTH = 1.3  # from one length of step to the next
 _TRIALS = 6
-# A leap is the best of about ten lengths. Without a price for that choice, noise would get in.
+# A long step is the best of about ten lengths. Without a price for that choice, noise would get in.
 _MARGIN = 2 * np.log(10)
 
 
-class Leap(NamedTuple):
+class LongStep(NamedTuple):
     booster: Booster  # settled, after the step
     learner: Learner
     strength: float
     change: float  # in the criterion
 
 
-def best_leap(booster: Booster, prices: Prices, entered: Collection[str]) -> Leap | None:
+def best_long_step(booster: Booster, prices: Prices, entered: Collection[str]) -> LongStep | None:
     """Of the promising long steps, the one that lowers the criterion most once it is taken."""
     best = None
     for step in _promising(booster, prices, entered)[:_TRIALS]:
@@ -42,7 +42,7 @@ def best_leap(booster: Booster, prices: Prices, entered: Collection[str]) -> Lea
         change += prices.freedom * np.trace(trial.operator - booster.operator)
         change += entry_prices([step.learner], prices, entered)[0]
         if change < (best.change if best else -_MARGIN):
-            best = Leap(trial, step.learner, strength, change)
+            best = LongStep(trial, step.learner, strength, change)
     return best
 
 

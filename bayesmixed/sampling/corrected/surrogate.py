@@ -1,4 +1,4 @@
-"""The posterior of θ under the expansion ℓ̃, with the joint coefficients integrated out."""
+"""The posterior of θ under the expansion ℓ̃, with the uneliminated coefficients integrated out."""
 
 from typing import NamedTuple
 
@@ -9,29 +9,29 @@ from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
-from bayesmixed.sampling.corrected.coordinates import Chart, locate, pull_back
+from bayesmixed.sampling.corrected.coordinates import Chart, chart_gradient, locate
 from bayesmixed.sampling.corrected.expansion import Expansion
 from bayesmixed.sampling.kernels.dense_products import add_over_clusters, add_product, dot
 from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked, unpack, with_prior
 from bayesmixed.sampling.kernels.normal_columns import (
-    JointPriors,
+    ColumnPriors,
     Marginal,
+    column_priors,
     fit_columns,
-    joint_deviations,
-    joint_priors,
-    pull_deviations,
+    gradient_from_sds,
+    uneliminated_sds,
 )
 
 
 @viewed
-class StandIn(NamedTuple):
+class Surrogate(NamedTuple):
     """With d the distance of ψ from the centre, ℓ̃ and the coefficients' priors make
 
     β·(target − cross·d) − ½·βᵀ·gram·β + constant + slope·d − ½·dᵀ·curvature·d.
     """
 
     hyper: Hyper
-    priors: JointPriors
+    priors: ColumnPriors
     largest: int
     chart: Chart
     centre: Array
@@ -43,10 +43,10 @@ class StandIn(NamedTuple):
     curvature: Array
 
 
-def make_stand_in(
+def make_surrogate(
     structure: Structure, hyper: Hyper, prior: NormalPrior, expansion: Expansion
-) -> StandIn:
-    size, curvature = structure.joint_size, expansion.curvature
+) -> Surrogate:
+    size, curvature = structure.uneliminated_size, expansion.curvature
     origin = np.zeros(size)
     origin[: structure.width] = expansion.centre[: structure.width] * structure.unpenalised
     # The same quadratic, around the origin.
@@ -57,9 +57,9 @@ def make_stand_in(
     gram[:size, :size] += curvature[:size, :size]
     gram[:size, size] += slope[:size]
     gram[size, :size] += slope[:size]
-    return StandIn(
+    return Surrogate(
         hyper,
-        joint_priors(structure),
+        column_priors(structure),
         structure.order[-1] if structure.groups else -1,
         expansion.chart,
         expansion.centre[size:].copy(),
@@ -73,7 +73,7 @@ def make_stand_in(
 
 
 @kernel
-def stand_in_density(position: Array, model: StandIn) -> Marginal:
+def surrogate_density(position: Array, model: Surrogate) -> Marginal:
     theta, size = unpack(position, model.hyper), len(model.origin)
     root = theta.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
     distance, gram = locate(model.chart, theta.family, root), model.gram.copy()
@@ -82,8 +82,8 @@ def stand_in_density(position: Array, model: StandIn) -> Marginal:
         for column in range(size):
             gram[column, size] -= model.cross[index, column] * distance[index]
             gram[size, column] = gram[column, size]
-    deviations, slopes = joint_deviations(model.priors, theta)
-    fit = fit_columns(gram, deviations, model.priors.penalised)
+    sds, slopes = uneliminated_sds(model.priors, theta)
+    fit = fit_columns(gram, sds, model.priors.penalised)
 
     value, by_psi = model.constant[0] - (fit.log_determinant + fit.squares) / 2, model.slope.copy()
     for index in range(len(distance)):
@@ -91,8 +91,8 @@ def stand_in_density(position: Array, model: StandIn) -> Marginal:
         value += distance[index] * (model.slope[index] - bend / 2)
         by_psi[index] -= bend
     add_product(by_psi, model.cross, 0, fit.residual[:size])
-    by_family, by_root = pull_back(model.chart, theta.family, root, by_psi)
-    by_smooth, by_roots = pull_deviations(model.priors, theta, slopes, fit.by_deviations)
+    by_family, by_root = chart_gradient(model.chart, theta.family, root, by_psi)
+    by_smooth, by_roots = gradient_from_sds(model.priors, theta, slopes, fit.by_sds)
     if model.largest >= 0:
         add_over_clusters(by_roots[model.largest], by_root)
     gradient = Unpacked(by_family, by_smooth, by_roots)

@@ -95,14 +95,18 @@ def through_term(
     term = terms.table[index]
     for place in range(term.first_batch, term.stop_batch):
         batch = terms.batches[place]
-        own, levels = rows_of(rows, batch, term.effects), terms.members[batch.first_level :]
+        in_batch, levels = rows_of(rows, batch, term.effects), terms.members[batch.first_level :]
         for effect in range(term.effects):
-            covariate, values = own.covariates[effect], effects[effect * term.levels :]
+            covariate, values = in_batch.covariates[effect], effects[effect * term.levels :]
             for row in range(len(covariate)):
                 if back:
-                    values[levels[own.codes[row]]] += covariate[row] * by_row[own.places[row]]
+                    values[levels[in_batch.codes[row]]] += (
+                        covariate[row] * by_row[in_batch.places[row]]
+                    )
                 else:
-                    by_row[own.places[row]] += covariate[row] * values[levels[own.codes[row]]]
+                    by_row[in_batch.places[row]] += (
+                        covariate[row] * values[levels[in_batch.codes[row]]]
+                    )
 
 
 @kernel

@@ -8,12 +8,12 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import Population
 
 
-class Sketch(NamedTuple):
+class GaussianApproximation(NamedTuple):
     """A normal approximation at the fit's variances, once those are moved off the boundary."""
 
     design: Design  # with any fields in their eigenvectors
     theta: Theta
-    units: Theta  # the deviations that the data could just tell from zero
+    units: Theta  # the sds that the data could just tell from zero
     coefficients: Array  # the mode
     covariance: Array  # of the coefficients before the largest factor's
     weights: Array  # the working weights

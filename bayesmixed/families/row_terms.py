@@ -46,7 +46,7 @@ class RowTerms:
             self._unweighted, outcomes, family.link_code, self._predictors[0], self.parameters
         )
 
-    def own_determinant(self, part: str) -> float:
+    def series_determinant(self, part: str) -> float:
         """Of what the terms have integrated out themselves, under the named weights."""
         return 0.0
 
@@ -64,10 +64,12 @@ class RowTerms:
     @cached_property
     def score(self) -> Array:
         """The slope in each predictor."""
-        own, places = self._unweighted[SCORE], self._family.modelled_places
+        unweighted, places = self._unweighted[SCORE], self._family.modelled_places
         if len(places):
-            own = np.vstack([own, self._unweighted[PARAMETERS + places] * self.parameters[places]])
-        return self._weighted(own).ravel()
+            unweighted = np.vstack(
+                [unweighted, self._unweighted[PARAMETERS + places] * self.parameters[places]]
+            )
+        return self._weighted(unweighted).ravel()
 
     @cached_property
     def parameter_gradient(self) -> Array:
@@ -126,10 +128,10 @@ class RowTerms:
             self._outcomes, self.parameters, density, curvature, information
         )
 
-    def _with_share(self, blocks: Array, shares: Array | float) -> Array:
+    def _with_share(self, blocks: Array, fractions: Array | float) -> Array:
         """Of the mean's entry. Its row and column shrink alike, so each matrix stays positive."""
         scales = np.ones(self._predictors.shape)
-        scales[0] = np.sqrt(shares)
+        scales[0] = np.sqrt(fractions)
         return blocks * scales * scales[:, None]
 
     def _around(self, of_mean: Array) -> Array:
