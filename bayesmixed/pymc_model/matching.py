@@ -14,7 +14,7 @@ _shapers: WeakKeyDictionary[Any, dict[int, Shaper]] = WeakKeyDictionary()
 
 
 def _shaper(start: Any) -> Shaper:
-    if not hasattr(type(start), "_sketch"):
+    if not hasattr(type(start), "_approximation"):
         raise TypeError("start must be a fit from reml(), ml(), pql() or boost().")
     known = _shapers.setdefault(pm.modelcontext(None).root, {})
     return known.setdefault(id(start._approximation), Shaper(start._approximation))

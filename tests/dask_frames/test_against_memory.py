@@ -146,9 +146,9 @@ def test_lazy_predictions_warn_when_they_are_computed():
 
 
 def test_large_partitions_are_cut():
-    with mock.patch.object(shuffle, "PIECE_ROWS", 100):
+    with mock.patch.object(shuffle, "PARTITION_ROWS", 100):
         model = bm.Model(FORMULA, in_partitions(DATA, ()))
-    assert len(model._design.pieces.parts) > 4
+    assert len(model._design.dask_rows.parts) > 4
     assert_same_fit(model.reml(), fits()[1])
 
 
@@ -225,7 +225,7 @@ def test_some_clusters_are_whole_and_about_as_many_as_asked(most):
 @pytest.mark.parametrize("family", ["poisson", "negbinomial"])
 def test_rows_whose_columns_are_not_kept_fit_alike_from_a_pilot(family):
     with (
-        mock.patch.object(shuffle, "PIECE_ROWS", 300),
+        mock.patch.object(shuffle, "PARTITION_ROWS", 300),
         mock.patch.object(pilot, "SAMPLE_ROWS", 200),
     ):
         ours, theirs = both("n ~ f + s(x, k=6) + offset(log(u)) + (1 | g)", DATA, family)

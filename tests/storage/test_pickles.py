@@ -25,7 +25,7 @@ def copied(value):
 def test_every_kind_of_fit_pickles(path):
     with quietly():
         fit = bm.load(path)
-        if fit._design.has_rows:
+        if not fit._design.rows_elsewhere:
             fit.predict()
         getattr(fit, "idata", None)
         pd.testing.assert_frame_equal(copied(fit).family_parameters(), fit.family_parameters())

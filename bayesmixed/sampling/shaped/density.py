@@ -49,7 +49,7 @@ def _rotate(coefficients: Array, blocks: Blocks, back: bool) -> None:
 
 
 @kernel
-def _share(flat: Array, block: Any) -> Array:
+def _part_of(flat: Array, block: Any) -> Array:
     """A view of the block's part of a vector that is laid out like the coefficients."""
     return vectors(flat, block.start, block.effects, block.levels)
 
@@ -67,13 +67,13 @@ def _shape_block(
     size, levels, first = block.effects, block.levels, block.information_start
     information = blocks.information[first : first + size**2 * levels].reshape(size, size, levels)
     if block.group == MATRIX:
-        root = _share(sds, block)
+        root = _part_of(sds, block)
     else:
         root = repeated(roots[block.group], size, levels)
-    target = _share(blocks.targets, block).copy()
+    target = _part_of(blocks.targets, block).copy()
     followed = earlier[block.start - block.followed : block.start]
     add_product(target.reshape(-1), _slopes(blocks, block), 0, followed)
-    return shape_effects(information, target, root, _share(noise, block))
+    return shape_effects(information, target, root, _part_of(noise, block))
 
 
 @kernel
@@ -130,7 +130,7 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
     for index in range(len(blocks.table)):
         block = blocks.table[index]
         shaped = _shape_block(blocks, block, noise, sds, theta.roots, coefficients)
-        add(_share(coefficients, block), 1.0, shaped.effects)
+        add(_part_of(coefficients, block), 1.0, shaped.effects)
         total += shaped.log_density
         shaped_blocks.append(shaped)
     _rotate(coefficients, blocks, False)
@@ -157,11 +157,11 @@ def shaped_density(x: Array, model: Shaping) -> Evaluated:
     _rotate(by_coefficients, blocks, True)
     for index in range(len(blocks.table) - 1, -1, -1):
         block = blocks.table[index]
-        by_effects = _share(by_coefficients, block)
-        by_root, by_root, by_target, _ = unshape_gradient(shaped_blocks[index], by_effects)
+        by_effects = _part_of(by_coefficients, block)
+        by_standard, by_root, by_target, _ = unshape_gradient(shaped_blocks[index], by_effects)
         by_followed = by_coefficients[block.start - block.followed : block.start]
         add_transposed_product(by_followed, _slopes(blocks, block), 0, by_target.reshape(-1))
-        add(_share(by_noise, block), 1.0, by_root)
+        add(_part_of(by_noise, block), 1.0, by_standard)
         if block.group == MATRIX:
             add_product(gradient.penalty, sd_slopes, 0, by_root.reshape(-1))
         else:

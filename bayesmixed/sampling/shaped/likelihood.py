@@ -1,4 +1,4 @@
-"""The rows' share of the shaped density: the likelihood, and the largest factor's effects."""
+"""The rows' part of the shaped density: the likelihood, and the largest factor's effects."""
 
 from collections.abc import Callable, Iterable
 
@@ -108,8 +108,8 @@ def through_largest(
     density, score = rows_density(data, outcomes, point, predictor)
 
     by_effects = cluster_sums(codes, levels, covariates, score, ones.reshape(1, rows))
-    by_root, by_root, by_target, by_information = unshape_gradient(shaped, by_effects)
-    add(vectors(point.by_noise, start, size, levels), 1.0, by_root)
+    by_noise, by_root, by_target, by_information = unshape_gradient(shaped, by_effects)
+    add(vectors(point.by_noise, start, size, levels), 1.0, by_noise)
     add_over_clusters(gradient.roots[group, factor.skipped :, factor.skipped :], by_root)
     if data.exact:
         through_scale = dot(by_information.reshape(-1), shaped.information.reshape(-1))
