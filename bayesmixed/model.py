@@ -70,7 +70,8 @@ class Model(Reported):
         the first is the mean's. Each other one predicts the logarithm of a parameter of the
         family, or the logit of a probability, as in ``"sigma ~ s(t)"`` or ``"zi ~ x"``. The
         response may be ``y | trials(n)``, ``y | se(s)``, ``y | cens(status)`` or
-        ``Surv(time, event)``, and ``ar(time, id)`` or ``ou(time, id)`` correlates a series' rows.
+        ``Surv(time, event)``, and ``ar(time, id)``, ``ou(time, id)`` or ``unstr(visit, id)``
+        correlates a series' rows.
     data : pandas, Polars or Dask DataFrame, or dict of arrays
         The formula's columns are copied, or kept by Dask's workers. Incomplete rows are dropped
         with a warning.
@@ -264,7 +265,8 @@ class Model(Reported):
             sampler. By default REML's or, when selecting among very many terms, boosting's.
         sampler : {"auto", "collapsed", "corrected", "blocked", "shaped", "plain"}
             All draw from the same posterior. ``"auto"`` picks the fastest for the model's sizes,
-            and goes on to another if that one does not suit the data.
+            and goes on to another if that one does not suit the data. Such retries have a budget,
+            and ``diagnose().attempts`` lists each run.
         progress : bool
             Whether to show progress bars.
         target_accept : float, optional

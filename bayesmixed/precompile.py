@@ -20,6 +20,7 @@ from bayesmixed._numba.cache import writable_folder
 from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.latent.markov_field import SPARSE_REGIONS
+from bayesmixed.latent.table import BLOCKS
 from bayesmixed.model import Model
 from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.predictors.table import PREDICTOR_MAPS
@@ -103,6 +104,8 @@ def _jobs() -> list[Callable[[], None]]:
         _further_likelihoods,
     ]
     jobs += [partial(_sample, "shaped", f"y ~ {kind.example}") for kind in PREDICTOR_MAPS]
+    with_kernels = [kind for kind in BLOCKS.values() if kind.relative_sd]
+    jobs += [partial(_sample, "shaped", f"y ~ {kind.example}") for kind in with_kernels]
     # Some families share their kernels.
     for kind in {(kind.kernel, kind.tail): kind for kind in FAMILIES.values()}.values():
         family = kind(kind.links[0], categories=(0, 1, 2, 3))

@@ -74,7 +74,7 @@ def uncertainty(
 
 
 def freedom(factor: AnyFactor) -> Array:
-    """Effective degrees of freedom of each column of the matrix, then of each share of a factor."""
+    """Effective degrees of freedom of each column of the matrix, then of each random term."""
     return degrees_of_freedom(factor) if isinstance(factor, Factor) else factor.degrees_of_freedom()
 
 

@@ -42,7 +42,7 @@ def typical_root(roots: Array, term: RandomTerm) -> Array:
 
 
 def singular_terms(structure: Structure, theta: Theta) -> tuple[str, ...]:
-    """The effects with a variance of zero or a correlation of ±1, by their share's name."""
+    """The effects with a variance of zero or a correlation of ±1, by their term's name."""
     return tuple(
         term.name
         for term in structure.random_terms

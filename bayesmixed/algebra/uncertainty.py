@@ -218,7 +218,7 @@ def row_covariances(columns: Columns, with_rows: tuple[Array, list[Array]], coun
 
 
 def degrees_of_freedom(factor: Factor) -> Array:
-    """Effective degrees of freedom of each column of the matrix, then of each share of a factor.
+    """Effective degrees of freedom of each column of the matrix, then of each random term.
 
     A standardised coefficient has as many as the fraction of its prior variance that the data
     remove.

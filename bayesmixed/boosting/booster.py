@@ -103,7 +103,7 @@ class Booster:
         before, earlier = self.predictor, self.coefficients
         _, factor, squares = self._move(move)
         moved = self.predictor - before
-        if damping is not None and (fraction := damping.share(moved)) < 1:
+        if damping is not None and (fraction := damping.fraction(moved)) < 1:
             self._step_back(earlier, before, fraction)
         change += self._update_family(reduced, directions)
         require_noise(design, self.parameters, True, self.coefficients)

@@ -5,7 +5,7 @@ and so is the order in which the rows were given.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,11 @@ from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
 from bayesmixed.common import Array, DataError, FormulaError
 from bayesmixed.design.other_rows import is_tallied
-from bayesmixed.design.series import series_class
+from bayesmixed.design.series import series_of
 from bayesmixed.formula.aliases import as_written
 from bayesmixed.formula.editing import term_text, with_order, with_term
-from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression
 from bayesmixed.residuals.series import Series
-from bayesmixed.residuals.table import CORRELATIONS
 from bayesmixed.terms.evaluate import Evaluator
 
 _NOTABLE = 0.05
@@ -54,7 +52,7 @@ def autocorrelation(evidence: Evidence) -> Outcome | None:
     # A row that stands for several has no one place in a series.
     if is_tallied(design) or np.ptp(weights) > 0:
         return None
-    series = design.residuals if isinstance(design.residuals, Series) else None
+    series = None if design.residuals.are_independent else cast(Series, design.residuals)
     lags = range(1, 2 + (series.cells.order if series else 0))
     tried = [_as_modelled(series)] if series else _orderings(evidence)
     orderings = [ordering for ordering in tried if _can_tell(ordering, series is not None)]
@@ -216,11 +214,9 @@ def _serial_term(ordering: _Ordering, size: float, order: int) -> str:
 
 def _obstacle(evidence: Evidence, ordering: _Ordering, term: str) -> str:
     """Why the model could not take the term, if so."""
-    design, spec = evidence.design, parse_formula(f"response ~ {term}").serial
-    assert spec is not None
+    design = evidence.design
     try:
-        correlation, places = CORRELATIONS[spec.kind](spec), (ordering.series, ordering.times)
-        series = series_class(spec, design.family)(correlation, correlation.cells(*places), *places)
+        series = series_of(term, design.family, ordering.series, ordering.times)
         series.check_rows(design.family, evidence.weights)
         for group, codes in zip(design.structure.groups, design.rows.codes, strict=True):
             series.check_nesting(group.name, codes[design.leading])

@@ -258,7 +258,7 @@ class Design:
     @property
     def banded_blocks(self) -> list[LatentSeries]:
         """The blocks that `terms` eliminates, and that so lie outside the normal equations."""
-        return [self.residuals] if isinstance(self.residuals, LatentSeries) else []
+        return self.residuals.blocks
 
     @property
     def draw_size(self) -> int:
@@ -411,7 +411,7 @@ class Design:
         return by_term
 
     def with_uncentred(self, names: Collection[str]) -> "Design":
-        """The same model, with these shares' covariates as they were given."""
+        """The same model, with these terms' covariates as they were given."""
         if not names:
             return self
         predictors = [

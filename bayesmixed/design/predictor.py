@@ -131,7 +131,7 @@ def joined_smooths(predictors: Sequence[Predictor], start: int) -> tuple[Smooth,
 
 
 def joined_groups(predictors: Sequence[Predictor]) -> tuple[tuple[Grouping, ...], list[RandomTerm]]:
-    """The factors in the order in which they first appear, and each predictor's shares of them."""
+    """The factors in the order in which they first appear, and each predictor's terms in them."""
     groups: dict[str, Grouping] = {}
     random_terms = []
     for index, predictor in enumerate(predictors):

@@ -10,6 +10,7 @@ from scipy import sparse
 from bayesmixed.common import Array
 from bayesmixed.data.labels import level_codes
 from bayesmixed.design.banded import Banded, Matrix, check_cells
+from bayesmixed.design.series import coupling_term
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.terms.evaluate import Evaluator
@@ -100,10 +101,10 @@ def _left_out(structure: Structure, predictor: int, evaluator: Evaluator) -> tup
 
 
 def _is_banded(structure: Structure, rows: int) -> bool:
-    """Computed covariates, series and further predictors reweigh columns, which must be dense."""
+    """Computed covariates, coupled rows and further predictors need dense columns to reweigh."""
     is_large = rows * (structure.width - 4 * structure.fixed.size) > BANDED_CELLS
     is_plain = len(structure.predictors) == 1 and not (
-        structure.predictor_map.computed or structure.formula.serial
+        structure.predictor_map.computed or coupling_term(structure.formula)
     )
     return bool(structure.sparse_blocks or (is_large and is_plain))
 

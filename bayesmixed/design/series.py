@@ -9,6 +9,7 @@ import pandas as pd
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.data.labels import level_codes
 from bayesmixed.families.protocol import Family
+from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression, Formula, GroupSpec, SerialSpec
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.latent.series import LatentSeries
@@ -60,6 +61,14 @@ def residuals_of(
     series, times, levels = locate(correlation, frame[usable], learnt)
     cells = correlation.cells(series[source], times[source])
     return series_class(spec, family)(correlation, cells, series, times, levels)
+
+
+def series_of(term: str, family: Family, codes: Array, times: Array) -> Series:
+    """What a model would gain with this term, whose rows lie in these series at these times."""
+    spec = parse_formula(f"response ~ {term}").serial
+    assert spec is not None
+    correlation = CORRELATIONS[spec.kind](spec)
+    return series_class(spec, family)(correlation, correlation.cells(codes, times), codes, times)
 
 
 def locate(

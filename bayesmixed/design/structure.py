@@ -36,7 +36,7 @@ def wrapped(function: str, label: str, prefix: str) -> str:
 
 
 class FreeCurve(NamedTuple):
-    share: RandomTerm
+    term: RandomTerm
     smooth: Smooth
     effects: slice  # among those of the joined factor
 
@@ -351,12 +351,6 @@ class Structure:
     def predictor_map(self) -> PredictorMap:
         """From the coefficients to the predictors."""
         return find_map(self)
-
-    @property
-    def scalings(self) -> list[tuple[int, int, slice]]:
-        """The grouping factor, the effect and the smooth's columns of each cluster scaling."""
-        pairs = zip(self.predictor_map.computed, self.predictor_map.input_spans, strict=True)
-        return [(*effect, span) for effect, span in pairs]
 
     @cached_property
     def free_curves(self) -> list[FreeCurve]:

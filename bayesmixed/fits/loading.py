@@ -7,7 +7,7 @@ from bayesmixed.fits.base import Fit
 from bayesmixed.fits.boosting import BoostingFit
 from bayesmixed.fits.likelihood import LikelihoodFit
 from bayesmixed.fits.posterior import PosteriorFit
-from bayesmixed.partitioned.rows.build import with_rows_again
+from bayesmixed.partitioned.table import attach_rows
 from bayesmixed.storage.container import read_fit
 
 
@@ -44,7 +44,7 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
     """
     design, contents = read_fit(path)
     if data is not None:
-        design = with_rows_again(design, data)
+        design = attach_rows(design, data)
     kinds: dict[str, Any] = {
         "posterior": PosteriorFit,
         "path": BoostingFit,

@@ -158,6 +158,10 @@ class Formula:
         random = [term for group in self.groups for bar in group.bars for term in bar.terms]
         return factors_of((*self.terms, *random))
 
+    def referred(self) -> set[str]:
+        """The labels of the terms that other terms refer to."""
+        return {label for group in self.groups for bar in group.bars for label in bar.scaled}
+
     def all_smooths(self) -> list[SmoothSpec]:
         curves = [bar.curve for group in self.groups for bar in group.bars if bar.curve]
         return [*self.smooths, *curves]

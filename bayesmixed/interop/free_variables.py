@@ -30,7 +30,7 @@ from bayesmixed.populations.normal import Population
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.priors.record import Priors
 
-# For a share: the levels that are kept, and their draws by effects by levels.
+# For a random term: the levels that are kept, and their draws by effects by levels.
 Effects = Callable[[RandomTerm], tuple[Array, Array]]
 
 

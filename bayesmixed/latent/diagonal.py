@@ -33,9 +33,8 @@ class DiagonalPrior(NamedTuple):
     """It holds addresses, which are valid in this process only."""
 
     penalties: Array  # hyperparameters by columns
-    shaped: (
-        Array  # for each such column: its place, its kernel, and where its shapes start and stop
-    )
+    # For each such column: its place, its kernel, and where its shapes start and stop.
+    shaped: Array
     constants: Array  # for each of those
 
     @classmethod

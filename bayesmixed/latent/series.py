@@ -11,6 +11,7 @@ has the rows' scores, and the curvature W − WP⁻¹W. Laplace's approximation 
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,10 @@ class LatentSeries(Series, Block):
     @property
     def form(self) -> Form:
         return Form.BANDED
+
+    @property
+    def blocks(self) -> list[Any]:
+        return [self]
 
     @property
     def name(self) -> str:

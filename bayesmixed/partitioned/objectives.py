@@ -187,7 +187,7 @@ class PartitionedLaplace(LaplaceLikelihood):
         total, score, family, of_clusters = determinant.total(
             partial(_slopes, root.times(adjoint)[:size])
         )
-        # The partitions know nothing of the coefficients' prior, whose pull the point has too.
+        # The partitions know nothing of the coefficients' prior, whose gradient the point has too.
         total = self._padded(total + score) - point.score
         smooth, roots = self._in_root(root, point, adjoint, total, point.score, integrated)
         return State(

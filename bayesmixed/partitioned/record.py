@@ -40,10 +40,11 @@ def metadata_from(fit: Record, structure: Structure, family: Family) -> Metadata
     names = list(structure.formula.covariate_columns())
     require(
         len(frame) and set(names) <= set(frame) and complete_rows(frame).all(),
-        "the stand-in is complete",
+        "the representative rows are complete",
     )
     require(
-        family.takes_partitions and len(structure.predictors) == 1, "the model can lie in pieces"
+        family.takes_partitions and len(structure.predictors) == 1,
+        "the model can lie in partitions",
     )
     require(
         all(

@@ -22,7 +22,7 @@ from bayesmixed.likelihood.search.maximise import make_objective
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.smoothing.basis_choice import chosen_specs
 from bayesmixed.partitioned import booster, equations, lazy_tables, objectives, pilots, record
-from bayesmixed.partitioned.rows.build import build_metadata
+from bayesmixed.partitioned.rows.build import build_metadata, with_rows_again
 from bayesmixed.partitioned.rows.metadata import Metadata
 from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.partitioned.rows.reading import blank_of, is_dask_frame
@@ -69,3 +69,10 @@ def reader_of(data: Any) -> tuple[Any, Source, Builder]:
     if is_dask_frame(data):
         return data, as_source(blank_of(data)), build_metadata
     return (source := as_source(data)), source, build_design
+
+
+def attach_rows(design: Design, data: Any) -> Design:
+    """A saved design whose file has no rows, with those of the frame that was fitted."""
+    if not (isinstance(design, Metadata) and is_dask_frame(data)):
+        raise ValueError("data= is for the fit of a Dask DataFrame, and must be that frame.")
+    return with_rows_again(design, data)

@@ -128,6 +128,11 @@ class PredictorMap:
     # What follows from the above, and what the rest of the code may ask
 
     @property
+    def inputs(self) -> dict[Effect, slice]:
+        """For each computed covariate, the span that it is computed from."""
+        return dict(zip(self.computed, self.input_spans, strict=True))
+
+    @property
     def nonlinear_spans(self) -> tuple[slice, ...]:
         """With these coefficients held, the predictors are linear in the others."""
         spans = (*self.constrained_spans, *self.input_spans)

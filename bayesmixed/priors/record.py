@@ -22,7 +22,7 @@ class Priors:
     family: list[Prior]
     smooth: list[Prior]  # one for each of the structure's hyperparameters
     parents: list[str | None]  # if any, the "sigma" or other τ that the prior is relative to
-    sds: list[list[Prior]]  # these two go by the structure's shares of grouping factors
+    sds: list[list[Prior]]  # these two go by the structure's random terms
     correlations: list[Prior]
     described: list[tuple[str, str]]
 

@@ -68,14 +68,14 @@ def add_effects(
     correlation_root = _correlation_root(name, covariance, preconditioner)
     drawn = sds[:, None] * correlation_root
     place = preconditioner and preconditioner.shaper.effects(
-        preconditioner.share, pt.dot(preconditioner.to_fit, drawn), weights
+        preconditioner.term, pt.dot(preconditioner.to_fit, drawn), weights
     )
     noise = array("Normal", part(name, "z"), place, (by_level, by_effect))
     noise = _of_all_levels(name, noise, len(levels)) * pt.as_tensor(weights)[..., None] ** -0.5
     if preconditioner:
         in_fit = pt.dot(pt.dot(preconditioner.to_fit, drawn), noise.T)
         preconditioner.shaper.settle(
-            preconditioner.shaper.places_of(preconditioner.share).ravel(), in_fit.ravel()
+            preconditioner.shaper.places_of(preconditioner.term).ravel(), in_fit.ravel()
         )
 
     root = _through_reports(name, covariance, by_effect, sds, correlation_root)

@@ -15,7 +15,7 @@ pm = import_quietly("pymc")
 pt = import_quietly("pytensor.tensor")
 Transform: Any = pm.distributions.transforms.Transform
 
-_RATE = 0.35  # the k of `_Stretched`, as in `sampling.stretch`
+_RATE = 0.35  # the k of `_Stretched`, as in `sampling.chains.stretch`
 
 
 class Place(NamedTuple):

@@ -39,7 +39,7 @@ class NormalEffects:
         parts.observation.observe(self._with_effects(parts, 1.0))
 
     def new_levels(self, index: int, levels: list[str]) -> dict[str, Any]:
-        """Add variables for further levels of a share, and say which data they replace."""
+        """Add variables for further levels of a random term, and say which data they replace."""
         name, model = self.names[index], pm.modelcontext(None)
         dims = dimension(name, "new_level", levels), model.named_vars_to_dims[part(name, "root")][0]
         root = pt.dot(
@@ -99,7 +99,7 @@ class NormalEffects:
 
 
 class _StudentEffects(NormalEffects):
-    """Such a model has one predictor, so each share is a whole factor."""
+    """Such a model has one predictor, so each random term is a whole factor."""
 
     def _weights(self, name: str, place: Place | None, dims: str) -> Any:
         shape = pm.modelcontext(None)[safe(self.design.parameter_names[-1])] / 2

@@ -1,7 +1,7 @@
 """Series in PyMC, with the mathematics of `residuals` restated in tensors."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bayesmixed.interop.names import part, safe
 from bayesmixed.latent.series import LatentSeries
 from bayesmixed.pymc_model.distributions import Distribution
 from bayesmixed.pymc_model.variables import fixed_dimension, pm, pt
-from bayesmixed.residuals.correlated import Correlated, standard_form
+from bayesmixed.residuals.correlated import standard_form
 from bayesmixed.residuals.series import Series
 
 
@@ -62,8 +62,7 @@ def banded_block(block: LatentSeries, constants: list[Any]) -> Any:
 def observe_jointly(name: str, design: Design, constants: list[Any], given: Given, y: Any) -> Any:
     """All rows are one draw. The residuals of missing cells are variables too: the density divides
     by their nominal prior, and so gives them the one that their series implies."""
-    series, family = design.residuals, design.family
-    assert isinstance(series, Correlated)
+    series, family = cast(Series, design.residuals), design.family
     cells, missing = series.cells, np.flatnonzero(series.cells.missing)
     unobserved = [pm.Normal(label, shape=len(missing)) for label in series.unobserved]
 

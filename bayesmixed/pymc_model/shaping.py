@@ -208,11 +208,11 @@ class CurvePreconditioner(NamedTuple):
 
 
 class EffectsPreconditioner(NamedTuple):
-    """Effects that are to be shaped like a share of one of the approximation's grouping factors."""
+    """Effects that are to be shaped like one of the approximation's random terms."""
 
     shaper: Shaper
-    share: RandomTerm
-    to_fit: Array  # times a level's effects, they are the share's
+    term: RandomTerm
+    to_fit: Array  # times a level's effects, they are the term's
 
     @property
     def root(self) -> Array:
@@ -225,7 +225,7 @@ class EffectsPreconditioner(NamedTuple):
         return np.linalg.norm(self._from_fit(self.shaper.gaussian.units.roots), axis=1)
 
     def _from_fit(self, roots: Array) -> Array:
-        return np.linalg.solve(self.to_fit, self.share.root_of(roots))
+        return np.linalg.solve(self.to_fit, self.term.root_of(roots))
 
 
 def cholesky_with_inverse(matrices: Any, size: int) -> tuple[Any, Any]:

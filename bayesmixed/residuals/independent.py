@@ -58,6 +58,11 @@ class Residuals:
         """For a summary."""
         return {}
 
+    @property
+    def blocks(self) -> list[Any]:
+        """The banded blocks that `terms` eliminates."""
+        return []
+
     # The parameters, which follow the family's
 
     @property

@@ -212,7 +212,7 @@ class NormalInference:
 
     def parameter_changes(self, changes: Array, independent: Array) -> Array:
         """In the logarithms of the family's constant parameters: their regression on changes in
-        the coefficients, plus the rest of their variation from the standardised `own`."""
+        the coefficients, plus the rest of their variation from the standardised `independent`."""
         result, span = self.result, slice(self.structure.width)
         if (slopes := result.family_cross).any():
             slopes = np.linalg.lstsq(result.covariance.of_columns(span), slopes.T, rcond=None)[0].T

@@ -1,6 +1,6 @@
 """Drawing from the posterior.
 
-Write θ for the variance parameters in unconstrained coordinates (`hyper`), β for all coefficients,
+Write θ for the variance parameters in unconstrained coordinates, β for all coefficients,
 and Λ(θ) for the square root of their prior covariance. Every sampler draws from
 
     π(θ, β) ∝ p(y | β, θ) · p(β | θ) · p(θ),

@@ -62,7 +62,7 @@ def weighed_factor(matrix: Array, weights: Array) -> tuple[Array, float]:
 
 
 def joined_factor(partitions: list[tuple[Array, float]]) -> Array:
-    """The triangular factor of all rows, from those of their pieces."""
+    """The triangular factor of all rows, from those of their partitions."""
     total, width = sum(weight for _, weight in partitions), partitions[0][0].shape[1]
     rows = [factor * (weight / total) ** 0.5 for factor, weight in partitions]
     return np.asarray(np.linalg.qr(np.vstack([*rows, np.zeros((width, width))]), "r"))  # square

@@ -1,4 +1,4 @@
-"""Imports follow the architecture's direction, and families keep to their folder."""
+"""Imports follow the architecture's direction, and each kind of thing keeps to its folder."""
 
 import ast
 import re
@@ -6,34 +6,18 @@ import re
 import pytest
 
 from bayesmixed.families.table import FAMILIES
+from bayesmixed.latent.table import BLOCKS
+from bayesmixed.predictors.table import PREDICTOR_MAPS
+from bayesmixed.residuals.table import CORRELATIONS
 from tests.support.common import ROOT
 
 ORDER = [
     *("common", "_numba", "compiled", "threads", "progress", "numerics"),
-    *(
-        "formula",
-        "data",
-        "terms",
-        "families",
-        "populations",
-        "residuals",
-        "latent",
-        "predictors",
-        "design",
-        "algebra",
-    ),
+    *("formula", "data", "terms", "families", "populations", "residuals", "latent"),
+    *("predictors", "design", "algebra"),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
-    *(
-        "storage",
-        "results",
-        "answers",
-        "checks",
-        "evaluation",
-        "partitioned",
-        "plots",
-        "fits",
-        "model",
-    ),
+    *("storage", "results", "answers", "checks", "evaluation", "partitioned", "plots", "fits"),
+    "model",
     *("comparison", "cross_validation", "blocks", "simulate", "__init__", "precompile"),
 ]
 
@@ -87,3 +71,74 @@ def test_no_code_outside_their_folder_asks_which_family_it_has():
     for path in (ROOT / "bayesmixed").rglob("*.py"):
         if path.parent.name != "families":
             assert not questions_about_families(path.read_text()), path
+
+
+# The folders of the kinds, and the grammar, which names them.
+HOMES = ("formula", "latent", "residuals", "predictors", "partitioned")
+# The other files that may name a kind. Each maps a term of the grammar or a class to what it needs.
+TABLES = {
+    "design/fitting/bars.py",  # from a bracket to its effects
+    "design/series.py",  # from a serial term to correlated residuals or a latent block
+    "results/prediction/series.py",  # the forecaster of either use of a series
+    "sampling/shaped/series.py",  # and its kernel
+}
+NAMES = {"mrf", "rw", "gr", *CORRELATIONS}
+CLASSES = {
+    *(kind.__name__ for kind in (*BLOCKS.values(), *CORRELATIONS.values(), *PREDICTOR_MAPS)),
+    *("Series", "LatentSeries", "Correlated", "Metadata", "DaskPartitions"),
+}
+FLAGS = {"serial", "scaled", "scalings", "is_field", "is_series", "is_dask", "is_partitioned"}
+
+
+def questions_about_kinds(source):
+    """The lines that test for a field, a series, a scaled curve or Dask, or use one's class."""
+    tree = ast.parse(source)
+    nodes = list(ast.walk(tree))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    # A type says what a function is given, and asks nothing.
+    types = [getattr(node, key, None) for node in nodes for key in ("annotation", "returns")]
+    types += [n.args[0] for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) == "cast"]
+    in_types = {part for node in filter(None, types) for part in ast.walk(node)}
+    lines = set()
+    for node in set(nodes) - in_types:
+        match node:
+            case ast.Name(id=name) if name in CLASSES:
+                lines.add(node.lineno)
+            case ast.Attribute(attr=name) if name in FLAGS and node not in called:
+                lines.add(node.lineno)
+            case ast.Compare() | ast.MatchValue() | ast.Subscript():
+                if NAMES & {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}:
+                    lines.add(node.lineno)
+            case ast.Import() | ast.ImportFrom():
+                if re.search(r"\b(dask|distributed|partitioned(?!\.table))\b", ast.unparse(node)):
+                    lines.add(node.lineno)
+    return sorted(lines)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "smooth.spec.kind == 'mrf'",
+        "kind in ('ar', 'ou')",
+        "match kind:\n case 'unstr': pass",
+        "isinstance(smooth, MarkovField)",
+        "type(design.residuals) is LatentSeries",
+        "isinstance(structure.predictor_map, ClusterScaling)",
+        "formula.serial is None",
+        "any(bar.scaled for bar in bars)",
+        "isinstance(design, Metadata)",
+        "import dask.dataframe",
+        "from bayesmixed.partitioned.rows.reading import is_dask_frame",
+    ],
+)
+def test_a_question_about_a_kind_is_noticed(source):
+    assert len(questions_about_kinds(source)) == 1
+
+
+def test_no_code_outside_their_folders_and_tables_asks_for_a_kind_of_term_or_data():
+    asking = {}
+    for path in (ROOT / "bayesmixed").rglob("*.py"):
+        name = path.relative_to(ROOT / "bayesmixed")
+        if name.parts[0] not in HOMES and (lines := questions_about_kinds(path.read_text())):
+            asking[name.as_posix()] = lines
+    assert asking.keys() == TABLES, asking

@@ -8,7 +8,7 @@ identity but for a field, those have the precision
 
 Eliminating them leaves XᵀWX − BᵀS⁻¹B, for B = ΛᵀZᵀWX, which goes to the dense `Factor`.
 
-`pattern` lays out the entries of S, and `equations` fills them. `elimination` inverts S: by a
+`pattern` lays out the entries of S, and `equations` fills them. S is inverted by a
 sparse Cholesky factor where that stays sparse, and else by the `iterative` methods. `factor` and
 `covariance` then offer what their dense namesakes do.
 """

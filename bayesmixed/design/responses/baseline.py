@@ -150,11 +150,10 @@ def _with_centred_multipliers(
 ) -> Formula:
     """The x of ``s(t, by=x)``, about its mean over the events."""
     clock, events = clock_of(formula), response.weights * np.isnan(response.lower)
-    scaled = {label for group in formula.groups for bar in group.bars for label in bar.scaled}
 
     def centred(spec: SmoothSpec) -> SmoothSpec:
         by = spec.by
-        if spec not in _curves_of_time(formula) or by is None or spec.label in scaled:
+        if spec not in _curves_of_time(formula) or by is None or spec.label in formula.referred():
             return spec
         if evaluator.is_factor(by) or clock.label in by.columns:
             return spec

@@ -46,21 +46,21 @@ def with_weights_as_trials(
     formula: Formula, frame: pd.DataFrame, evaluator: Evaluator, weights: Array, given: Any
 ) -> tuple[Formula, pd.DataFrame]:
     """The formula of the successes, and the frame with the trials. `given` is the argument."""
-    share, name = formula.response, given if isinstance(given, str) else UNNAMED_TRIALS
-    hits = evaluator.numbers(share) * evaluator.weights
+    ratio, name = formula.response, given if isinstance(given, str) else UNNAMED_TRIALS
+    hits = evaluator.numbers(ratio) * evaluator.weights
     if (gap := np.abs(hits - hits.round()).max()) > 0.25:
         raise DataError(
-            f"{share.label} is a proportion, so weights= must give its trials, and their product "
+            f"{ratio.label} is a proportion, so weights= must give its trials, and their product "
             "must count the successes; but that is not a whole number. For a proportion without "
             "trials, use family='beta'."
         )
     if gap > 1e-3:
-        warn(f"{share.label} times its trials is up to {gap:.2g} from a whole number. Rounded it.")
+        warn(f"{ratio.label} times its trials is up to {gap:.2g} from a whole number. Rounded it.")
     trials = Expression(name, "column", name)
-    product = Expression(f"{share.label} * {name}", "call", "multiply", (share, trials))
+    product = Expression(f"{ratio.label} * {name}", "call", "multiply", (ratio, trials))
     raised = Expression(product.label, "call", "add", (product, Expression("0.5", "constant", 0.5)))
     response = among_trials(
-        Expression(product.label, "call", "floor", (raised,)), trials, share.label
+        Expression(product.label, "call", "floor", (raised,)), trials, ratio.label
     )
     frame = frame if name in frame else frame.assign(**{name: weights})
     return replace(formula, response=response), frame

@@ -82,7 +82,7 @@ def conditional_mode(
 
 
 def with_prior(prior: NormalPrior | None, coefficients: Array, value: float, score: Array) -> float:
-    """The value with the prior's part, which is added to the pull too."""
+    """The value with the prior's part, which is added to the gradient too."""
     if prior is None:
         return value
     distance = prior.matrix @ coefficients[: prior.matrix.shape[1]] - prior.target

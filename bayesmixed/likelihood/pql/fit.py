@@ -74,7 +74,7 @@ def fit_pql(design: Design) -> Estimate:
         leverage = result.covariance.of_rows(columns)
         movements.append(np.max((moved - predictor) ** 2 / np.maximum(leverage, 1e-300)))
         converged = bool(movements[-1] < 1e-7)
-        coefficients = coefficients + damping.share(moved - predictor) * step
+        coefficients = coefficients + damping.fraction(moved - predictor) * step
         predictor = design.predictor(coefficients)
         if quasi:
             parameters, conditional = theta.family**2, 4 * result.family_covariance

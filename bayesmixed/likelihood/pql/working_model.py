@@ -42,7 +42,7 @@ class Damping:
         self._share = 1.0
         self._last: Array | None = None
 
-    def share(self, change: Array) -> float:
+    def fraction(self, change: Array) -> float:
         """Given the refit's change in the predictor, by the secant through the last two."""
         if self._last is not None and self._last.any():
             remaining = change @ self._last / (self._last @ self._last)

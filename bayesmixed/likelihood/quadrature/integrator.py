@@ -50,15 +50,14 @@ class NodeSums(NamedTuple):
     by_predictor: Array  # predictors by rows
     by_loadings: Array  # effects by predictors by rows
     by_family: Array  # parameters by rows
-    effect_scores: (
-        Array  # nodes by clusters by effects: the rows' slopes in the effects, times the shares
-    )
+    # Nodes by clusters by effects: the rows' slopes in the effects, times the probabilities.
+    effect_scores: Array
 
 
 class Nodes:
     """At a node, the rows have `predictor` plus `loadings` times their cluster's `effects`.
 
-    The shapes are those of the slopes in `NodeSums`, and `effects` is like its pulls.
+    The shapes are those of the slopes in `NodeSums`, and `effects` is like its `effect_scores`.
     """
 
     def __init__(

@@ -32,9 +32,8 @@ class Threshold(NamedTuple):
 
     false_alarm: float
     share: float  # of the residuals' variance
-    spent: float = (
-        0.0  # the fraction of the basis's degrees of freedom that the fit is known to use
-    )
+    # The fraction of the basis's degrees of freedom that the fit is known to use.
+    spent: float = 0.0
 
 
 WARNING = Threshold(1e-4, 0.03)
@@ -69,7 +68,7 @@ def sized_smooths(structure: Structure) -> list[tuple[Smooth, int]]:
     """Those whose basis has a size to check, with their predictors."""
     smooths = [(s, structure.owner_of(s)) for s in structure.smooths if "knots" in s.spec.options]
     shared = {(smooth.spec.covariates, owner) for smooth, owner in smooths}
-    free = [(curve.smooth, curve.share.predictor) for curve in structure.free_curves]
+    free = [(curve.smooth, curve.term.predictor) for curve in structure.free_curves]
     return smooths + [(s, owner) for s, owner in free if (s.spec.covariates, owner) not in shared]
 
 

@@ -81,7 +81,7 @@ def _term(structure: Structure, smooth: Smooth, owner: int) -> Term:
 def find_leeways(design: Design) -> dict[Term, Leeway]:
     structure, leeways = design.structure, {}
     evaluator = design.evaluator()
-    free = [(curve.smooth, curve.share.predictor) for curve in structure.free_curves]
+    free = [(curve.smooth, curve.term.predictor) for curve in structure.free_curves]
     for smooth, owner in sized_smooths(structure) + free:
         if not (spec := smooth.spec).open or (term := _term(structure, smooth, owner)) in leeways:
             continue

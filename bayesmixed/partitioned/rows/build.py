@@ -25,7 +25,6 @@ from bayesmixed.design.build import (
 )
 from bayesmixed.design.checks.estimability import column_sets
 from bayesmixed.design.checks.magnitudes import light_weights, wide_offset
-from bayesmixed.design.design import Design
 from bayesmixed.design.responses.trials import is_proportion
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.protocol import Family
@@ -42,7 +41,6 @@ from bayesmixed.partitioned.rows.metadata import NO_LEVEL, SUMS, Metadata
 from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.partitioned.rows.reading import (
     Reading,
-    is_dask_frame,
     read_partitions,
     with_weighting,
 )
@@ -193,10 +191,8 @@ def _depth(expression: Expression) -> int:
     return max(inner + learns, 1)
 
 
-def with_rows_again(metadata: Design, data: Any) -> Metadata:
+def with_rows_again(metadata: Metadata, data: Any) -> Metadata:
     """For a saved fit."""
-    if not (isinstance(metadata, Metadata) and is_dask_frame(data)):
-        raise ValueError("data= is for the fit of a Dask DataFrame, and must be that frame.")
     structure = metadata.structure
     name = structure.groups[structure.order[-1]].name if structure.groups else None
     with redirected(lambda *_: None):  # the fit has told of the dropped rows

@@ -21,9 +21,7 @@ from bayesmixed.terms.evaluate import Evaluator
 KEY, PLACE = "`key`", "`place`"
 PLACES_A_PARTITION = 2**40
 PARTITION_ROWS = 500_000  # whose columns take about 100 MB
-_FILLED = (
-    0.95  # of which a shuffle aims at this share, so that few partitions need cutting afterwards
-)
+_FILLED = 0.95  # a shuffle aims at this part of that, so that few partitions need cutting
 # Of so many partitions, a few workers get even shares. Smaller ones would not repay a task's
 # overhead.
 _SHARED_PARTITIONS, _SMALLEST = 16, 50_000

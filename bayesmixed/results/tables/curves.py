@@ -20,7 +20,7 @@ def curve_terms(structure: Structure, predictor: int | None = None) -> dict[str,
     """Each penalised term's curves, by its label; of one predictor, or of all."""
     smooths = structure.smooths if predictor is None else structure.smooths_of(predictor)
     free = [
-        free.smooth for free in structure.free_curves if predictor in (None, free.share.predictor)
+        free.smooth for free in structure.free_curves if predictor in (None, free.term.predictor)
     ]
     terms: dict[str, list[Smooth]] = {}
     for smooth in (*smooths, *free):

@@ -22,7 +22,7 @@ other, a working Gaussian model lends its curvature C⁻¹ to the proposal
 and the true density decides, level by level. Sweeps are added until the draws are nearly
 independent.
 
-`setup` fills the `records`. `rows` is the true likelihood, and `steps` holds the proposals and
+`setup` fills the `records`. `likelihood` is the true one, and `steps` holds the proposals and
 their tuning. `terms` joins the moves of `levels` and `scales`, `dense` has those of β, and a map
 adds `transport`. `sweep` joins them, and `sampler` runs it.
 """

@@ -53,9 +53,9 @@ class _Trial(NamedTuple):
 
 @kernel
 def _working_slopes(directions: Directions, dense: Array, sparse: Array, scale: float) -> Array:
-    slopes = np.empty(len(directions.pulls))
+    slopes = np.empty(len(directions.loadings))
     for index in range(len(slopes)):
-        gradient = directions.pulls[index]
+        gradient = directions.loadings[index]
         slopes[index] = (
             gradient[-1] - dot(gradient, dense) - dot(gradient[len(dense) :], sparse)
         ) * scale

@@ -63,13 +63,13 @@ class Sparse(NamedTuple):
 
 @viewed
 class Fields(NamedTuple):
-    """Over all sparse coefficients, and zero outside the fields. See `terms.fields`."""
+    """Over all sparse coefficients, and zero outside the blocks with a sparse precision."""
 
     matrix: Sparse  # P is this plus the outer products of the `means`
     diagonal: Array
     means: Array
     level: Array  # P times a constant
-    shares: Array
+    weights: Array  # each level's proportion of the rows
 
 
 @viewed
@@ -110,7 +110,7 @@ class Directions(NamedTuple):
     """D: one row for each dense coefficient, and then any along which a sweep moves slowly."""
 
     sparse: Array  # its part in the sparse coefficients
-    pulls: Array  # D·JᵀW·[dense columns, sparse ones, response]
+    loadings: Array  # D·JᵀW·[dense columns, sparse ones, response]
     information: Array  # D·JᵀWJ·Dᵀ
     products: Array  # for each term and each pair of its effects, their part of D·P·Dᵀ
     prior: Array  # the surrogates' curvature

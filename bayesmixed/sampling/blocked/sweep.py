@@ -92,7 +92,7 @@ def _update_family(hyper: Hyper, rows: RowModel, root: Array, chain: Chain, rng:
 
 @kernel
 def _walk_family(hyper: Hyper, rows: RowModel, count: int, chain: Chain, rng: Any) -> None:
-    """For the long, flat tail of a shape, where slopes are no guide."""
+    """For the long, flat tail of a shape, where slopes tell nothing."""
     entry = int(rng.random() * count)
     moved, ratio = walk(hyper, chain.position, entry, chain.tuning.sizes[CENTRED, entry], 0.0, rng)
     trial = fit_rows(rows, chain.fitted.predictor, unpack(moved, hyper).family)
@@ -136,7 +136,7 @@ def run_sweeps(
                 )
             if len(model.transports.steps):
                 transport(model, chain, rng)
-            if len(model.directions.pulls):
+            if len(model.directions.loadings):
                 update_dense(model, chain, rng)
             if model.is_linear:
                 _update_sigma(model.hyper, model.observations, chain, rng)

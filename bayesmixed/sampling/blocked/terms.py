@@ -127,7 +127,7 @@ def _dense_field_prior(
     """What `_field_prior` leaves out: the means of large components, and the prior of the
     intercept, which will take over the field's mean."""
     fields, stop = model.fields, start + len(field)
-    total = coefficient_prior(model.coefficients, dense, dot(fields.shares[start:stop], field))[0]
+    total = coefficient_prior(model.coefficients, dense, dot(fields.weights[start:stop], field))[0]
     for component in range(len(fields.means)):
         means = fields.means[component, start:stop]
         total -= ((dot(means, field) + level * means.sum()) / tau) ** 2 / 2
@@ -188,7 +188,7 @@ def _recentre(fields: Fields, constant: Array, term: Any, dense: Array, effects:
     """Hand a field's mean to the intercept."""
     if term.field < 0:
         return
-    mean = dot(fields.shares[term.start :], effects)
+    mean = dot(fields.weights[term.start :], effects)
     for region in range(term.levels):
         effects[region] -= mean
     for column in range(len(dense)):

@@ -8,7 +8,7 @@ normal w, the coefficients integrate out. With H = I + ΛᵀJᵀWJΛ and r = Λ�
 
 The normal priors of the unpenalised coefficients count as further rows. Only cross-products enter,
 so a gradient's cost does not depend on N. The largest factor is eliminated cluster by cluster
-(`system.factor`), and its effects are drawn given all the others (`cluster_draws`).
+(`algebra.factor`), and its effects are drawn given all the others (`cluster_draws`).
 
-`marginal` draws θ: by `independent` proposals where those suit, and else by NUTS.
+`sampler` draws θ: by independent proposals where those suit, and else by NUTS.
 """

@@ -33,7 +33,7 @@ class Clusters(NamedTuple):
     def information(self, uneliminated: Array) -> Array:
         """About the effects, in the working model."""
         design, covariates = self.parts.design, self.parts.covariates.copy()
-        for _, effect, span in design.structure.scalings:
+        for (_, effect), span in design.structure.predictor_map.inputs.items():
             covariates[effect] *= design.rows.matrix[:, span] @ uneliminated[span]
         return (covariates * self.working.weights) @ covariates.T
 

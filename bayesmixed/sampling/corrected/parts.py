@@ -36,8 +36,8 @@ class Part(NamedTuple):
     offset: Array
     codes: Array  # among this part's clusters
     clusters: int
-    covariates: Array  # of the largest factor's effects, before scaled curves multiply in
-    curves: Array  # for each effect, the start and stop of the columns that it scales, or zeros
+    covariates: Array  # of the largest factor's effects, before any are computed
+    curves: Array  # for each effect, the span whose curve multiplies its covariate, or zeros
     working: Working
     has_shortcut: bool  # that of `logistic`
 
@@ -59,7 +59,7 @@ class Parts:
             self.sizes.cumsum() - self.sizes,
         )
         self._curves = np.zeros((len(self.covariates), 2), dtype=np.int64)
-        for _, effect, span in structure.scalings:
+        for (_, effect), span in structure.predictor_map.inputs.items():
             self._curves[effect] = span.start, span.stop
         self._model = row_model(design)
         self._has_shortcut = has_shortcut(design, self.covariates)

@@ -103,7 +103,7 @@ class Correction:
         draws = self._weighed(rule, draws, settings.progress)
         logs = draws.log_weights
         if not np.isfinite(logs.reshape(shape)).any(axis=1).all():
-            raise np.linalg.LinAlgError("No draw of the stand-in is possible.")
+            raise np.linalg.LinAlgError("No draw of the surrogate is possible.")
         # Weights that hardly vary have no tail to speak of.
         tail = pareto_k(logs) if np.ptp(logs) > 1e-6 else 0.0
         sources = resampled(logs.reshape(shape), settings.rng)

@@ -51,7 +51,7 @@ def part_sums(
 
     by_family, curvature = np.zeros(len(point.family[0])), np.zeros((size, size))
     predictor, score, weights = np.zeros((3, len(rows)))
-    blocks, slopes, by_scalings = np.zeros(1), np.zeros((len(levels), size)), np.zeros(size)
+    blocks, slopes, by_covariates = np.zeros(1), np.zeros((len(levels), size)), np.zeros(size)
     for chance, at_node in zip(chances, effects.transpose(1, 0, 2), strict=True):
         probabilities = chance[part.codes]
         moved = fixed + np.sum(covariates * at_node[:, part.codes], axis=0)
@@ -60,7 +60,7 @@ def part_sums(
         by_family += _expected(terms.parameter_gradient, probabilities[:observed]).sum(axis=1)
         score += expected
         if matrix is not part.matrix:
-            by_scalings += expected @ (matrix - part.matrix)
+            by_covariates += expected @ (matrix - part.matrix)
         if improved is None:
             continue
         predictor += probabilities * moved
@@ -77,7 +77,7 @@ def part_sums(
         improved.weights[part.rows] = weights = np.maximum(weights, 1e-10 * part.working.weights)
         improved.response[part.rows] = predictor + score / weights
     moments = np.einsum("aki,bki,ki->ab", effects, effects, chances)
-    return Sums(value, score @ part.matrix + by_scalings, by_family, moments, curvature)
+    return Sums(value, score @ part.matrix + by_covariates, by_family, moments, curvature)
 
 
 def _expected(values: Array, probabilities: Array) -> Array:

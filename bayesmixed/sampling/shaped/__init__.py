@@ -18,5 +18,5 @@ much of the mean as it can. `series` has the other models with a serial process,
 `risk_sets` a shortcut for hazards.
 
 `shaping` reads the map off the fit, into `records`. `density` is the kernel, with `predictors` and
-`rows` as its parts, and `sampler` runs it.
+`likelihood` as its parts, and `sampler` runs it.
 """

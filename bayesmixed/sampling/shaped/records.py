@@ -134,7 +134,7 @@ class ExactMean(NamedTuple):
     cells: Array = _POSITIONS  # of each row; `codes` go by cells
 
 
-class Series(NamedTuple):
+class SeriesRows(NamedTuple):
     """Rows under a serial process, unless they are an `ExactMean`; by default, none."""
 
     address: int = 0  # of the kernel
@@ -180,7 +180,7 @@ _THETA = Unpacked(_VECTOR, _VECTOR, np.empty((0, 0, 0)))
 _POINT = Point(_THETA, _VECTOR, _VECTOR, _MATRIX, _THETA, _VECTOR, _MATRIX)
 EXACT_MEAN = Slot(0.0, ExactMean(), _POINT, _VECTOR, _VECTOR)
 RISK_SETS = Slot(0.0, RiskSets(), _VECTOR, _VECTOR)
-SERIES = Slot(0.0, Series(), _POINT, _VECTOR, _VECTOR)
+SERIES = Slot(0.0, SeriesRows(), _POINT, _VECTOR, _VECTOR)
 
 
 @viewed
@@ -190,7 +190,7 @@ class Data(NamedTuple):
     offset: Array
     rows: RowModel
     mean: ExactMean
-    series: Series
+    series: SeriesRows
     risk_sets: RiskSets
     working_weights: Array
     working: Array

@@ -87,7 +87,7 @@ def sheared(shaping: Shaping, sampled: int) -> Shaping:
     for index in np.delete(np.arange(count), hyper.family_count + np.arange(hyper.smooth_count)):
         gradient = response(np.arange(count + sampled) == index)
         along = gradient / max(np.linalg.norm(gradient), 1e-300)
-        # Where the noise is stiffer than it should be, the same pull moves it less.
+        # Where the noise is stiffer than it should be, the same gradient moves it less.
         shear[index] = gradient / max(-response(np.pad(along, (count, 0))) @ along, 1)
     return shaping._replace(shear=shear)
 

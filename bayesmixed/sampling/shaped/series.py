@@ -29,33 +29,35 @@ from bayesmixed.residuals.weights import positive_diagonal
 from bayesmixed.residuals.whitening import log_jacobian, whiten
 from bayesmixed.sampling.kernels.dense_products import dot
 from bayesmixed.sampling.kernels.row_density import log_likelihood, row_model, row_parameters
-from bayesmixed.sampling.shaped.records import SERIES, Point, Series
+from bayesmixed.sampling.shaped.records import SERIES, Point, SeriesRows
 
 _call, _band, _gradient = FAMILY_KERNEL.call, BAND.call, GRADIENT.call
 _STEP = 1e-5**1.5
 
 
-def make_series(design: Design, mode: Mode, parameters: Array) -> Series:
+def make_series(design: Design, mode: Mode, parameters: Array) -> SeriesRows:
     return _MAKERS[type(design.residuals)](design, mode, parameters)
 
 
-def _correlated(design: Design, mode: Mode, parameters: Array) -> Series:
+def _correlated(design: Design, mode: Mode, parameters: Array) -> SeriesRows:
     if design.is_normal:  # an `ExactMean`
-        return Series()
-    return Series(SERIES.address_of(_residual_rows), row_model(design), design.residuals.compiled)
+        return SeriesRows()
+    return SeriesRows(
+        SERIES.address_of(_residual_rows), row_model(design), design.residuals.compiled
+    )
 
 
-def _latent(design: Design, mode: Mode, parameters: Array) -> Series:
+def _latent(design: Design, mode: Mode, parameters: Array) -> SeriesRows:
     terms = design.terms(design.predictor(mode.coefficients), parameters)
     count, start = len(design.y), design.structure.size
     weights = positive_diagonal(terms.rows.weight)[:count]
     working = terms.with_path()[:count] + terms.score[:count] / weights
     address, correlation = SERIES.address_of(_latent_rows), design.residuals.compiled
-    return Series(address, row_model(design), correlation, weights, working, start)
+    return SeriesRows(address, row_model(design), correlation, weights, working, start)
 
 
-_MAKERS: dict[Any, Callable[[Design, Mode, Array], Series]] = {
-    Residuals: lambda *_: Series(),
+_MAKERS: dict[Any, Callable[[Design, Mode, Array], SeriesRows]] = {
+    Residuals: lambda *_: SeriesRows(),
     Correlated: _correlated,
     LatentSeries: _latent,
 }
@@ -85,7 +87,7 @@ def add_correlation_gradient(
 
 
 @kernel
-def _residual_rows(model: Series, point: Point, predictor: Array, score: Array) -> float:
+def _residual_rows(model: SeriesRows, point: Point, predictor: Array, score: Array) -> float:
     """As `CorrelatedTerms`."""
     rows, cells, constants = model.rows, model.correlation.cells, point.theta.family
     count, size = len(cells.of_rows), len(cells.gaps)
@@ -139,7 +141,7 @@ def _shape_path(
 
 
 @kernel
-def _latent_rows(model: Series, point: Point, predictor: Array, score: Array) -> float:
+def _latent_rows(model: SeriesRows, point: Point, predictor: Array, score: Array) -> float:
     rows, correlation, constants = model.rows, model.correlation, point.theta.family
     first, cells, weights = (
         len(rows.constant_places),
