@@ -489,6 +489,25 @@ _relatives(
 )
 
 
+@design("a monotone curve with a plateau", ("reml", "ml", "sample"))
+def plateau(rng):
+    data = clusters(rng, 25, 4)
+    shape = 2 * expit(14 * (data.u - 0.35))
+    eta, truth = linear(data, x=0.5)
+    data["y"] = rng.normal(eta + shape + 0.5 * data.b, 0.6)
+    formula = "y ~ x + s(u, monotone='increasing') + (1 | g)"
+    return Trial(bm.Model(formula, data), truth, term("s(u)", data, shape))
+
+
+@design("a falling risk", ("reml", "ml", "pql", "sample"))
+def falling_risk(rng):
+    data = rows(rng, 250)
+    eta = 1.5 - 3 * np.sqrt(data.u)
+    data["y"] = events(rng, eta)
+    model = bm.Model("y ~ s(u, monotone='decreasing')", data, "bernoulli")
+    return Trial(model, {}, predictor(data, eta))
+
+
 @design("a trend with a step", WITHOUT_PQL)
 def step(rng):
     data = rows(rng, 80).assign(year=lambda d: 2000 + d.g // 4)
@@ -525,3 +544,16 @@ def irregular(rng):
     eta, truth = linear(data, Intercept=1, arm=1.2, time=0.3)
     data["y"] = eta + _correlated(rng, times, 2)
     return Trial(bm.Model("y ~ arm + time + ou(time, g)", data), truth)
+
+
+@design("unstructured visits, with dropout", WITHOUT_PQL)
+def unstructured(rng):
+    """Neither the correlations nor the spreads follow a rule. A high value ends the follow-up."""
+    correlations = [[1, 0.7, 0.2, 0.5], [0.7, 1, 0.4, 0.3], [0.2, 0.4, 1, 0.6], [0.5, 0.3, 0.6, 1]]
+    data = clusters(rng, 30, 4)
+    eta, truth = linear(data, Intercept=1, arm=1, visit=0.4)
+    noise = rng.multivariate_normal(np.zeros(4), correlations, 30) * [0.7, 1, 1.5, 1.1]
+    data["y"] = eta + noise.ravel()
+    has_left = (data.y.groupby(data.g).shift() > 3.3).groupby(data.g).cummax()
+    formulas = ["y ~ arm + visit + unstr(visit, g)", "sigma ~ 0 + C(visit)"]
+    return Trial(bm.Model(formulas, data[~has_left]), truth)
