@@ -159,5 +159,5 @@ def _directions(inference: NormalInference, with_effects: bool) -> tuple[Array, 
         return covariance_roots(covariance.of_columns(slice(size)))[0].T, 0.0
     if isinstance(covariance, Covariance) and structure.size <= _MOST_DIRECTIONS:
         return covariance.directions()[:, :size], 0.0
-    noise = inference.noise_of(inference.as_draws)[:, :size]
+    noise = (inference.as_draws.result.coefficients - inference.mean)[:, :size]
     return noise / len(noise) ** 0.5, (2 * len(noise)) ** -0.5

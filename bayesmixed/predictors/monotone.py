@@ -3,11 +3,13 @@
 A spline rises wherever its B-splines' coefficients do. The term is an ordinary P-spline, with its
 penalty and priors, but each difference d of those coefficients passes through
 
-    d⁺ = (d + √(d² + s²))/2 = s/2 · exp(asinh(d/s)),
+    d⁺ = a·exp(2·asinh(r)) = a·(r + √(1 + r²))²,    r = (d − a)/2a,
 
-and the curve is centred again. So the curve follows the P-spline where that clearly rises, and is
-flat where it falls. The softness s rounds the corner off, over slopes that the data can only just
-detect. Beyond its range the curve goes straight on, and so stays monotone.
+and the curve is centred again. Here a is the difference that the curve typically has. Near a, the
+map is the identity. More widely it is about exponential, as in Pya and Wood's splines, so the
+penalty is on relative changes of the slope, and a steep stretch may bend more than a flat one. Its
+tails are powers, which a search and a sampler can come back from. Beyond its range the curve goes
+straight on, and so stays monotone.
 """
 
 from collections.abc import Sequence
@@ -22,11 +24,10 @@ from bayesmixed.latent.smooth import Smooth
 from bayesmixed.predictors.protocol import Effect, Operands, PredictorMap, Step, Structure
 from bayesmixed.terms.splines import BSplines
 
-# The sum of the softnesses, in standard errors of the predictor's mean. It is about six of those of
-# a line's rise over its range. A sharper corner would slow NUTS, and a rounder one would take away
-# from the bends of a faint curve, since Laplace's determinant leaves the constraint out.
-_SOFTNESS = 20.0
-_FLATTEST = 1e-12  # the least d⁺/s that can be told from rounding
+# The least that the typical differences sum to, in standard errors of the predictor's mean. It is
+# about three of those of a line's rise over its range, and so what the data can only just detect.
+_DETECTABLE = 10.0
+_FLATTEST = 1e-24  # the least d⁺/a that is told from zero
 
 
 class Monotone(PredictorMap):
@@ -37,7 +38,7 @@ class Monotone(PredictorMap):
     def __init__(self, smooth: Smooth, owner: int, learnt: dict[str, Any]) -> None:
         self.label = self.constraint = f"the monotone curve {smooth.label}"
         self.constrained_spans, self._span = (smooth.span,), smooth.span
-        self._owner, self._key = owner, f"values:softness({smooth.label})"
+        self._owner, self._key = owner, f"values:rise({smooth.label})"
         if smooth.spec.by and not smooth.by_levels:
             raise FormulaError(
                 f"{smooth.label} cannot be monotone, since its by is a number. For such a curve "
@@ -59,7 +60,8 @@ class Monotone(PredictorMap):
         # A line's differences are in these proportions, so a line stays one.
         degree = max(splines.degree, 1)
         widths = (splines.knots[degree:] - splines.knots[:-degree])[1 : splines.size]
-        self._softness = learnt.get(self._key, [0.0])[0] * widths / widths.sum()
+        self._widths = widths / widths.sum()
+        self._typical = learnt.get(self._key, [0.0])[0] * self._widths
 
     @classmethod
     def find(cls, structure: Structure) -> list[PredictorMap]:
@@ -69,41 +71,53 @@ class Monotone(PredictorMap):
             if "monotone" in smooth.spec.options
         ]
 
-    def learn(self, errors: Array) -> dict[str, Any]:
-        return {self._key: (float(_SOFTNESS * errors[self._owner]),)}
+    def learn(self, coefficients: Array, errors: Array) -> dict[str, Any]:
+        """The slopes are averaged as square roots, in which the map's steep side is linear."""
+        differences = (self._differences @ coefficients[self._span]).clip(0)
+        rise = np.sum(np.sqrt(self._widths * differences)) ** 2
+        return {self._key: (float(np.hypot(rise, _DETECTABLE * errors[self._owner])),)}
+
+    def _joined(self, differences: Any, coefficients: Any, math: Any = np) -> Any:
+        """The centred curve with these differences, and the coefficients' constant if any."""
+        return math.dot(differences, self._sums.T) + coefficients * self._is_constant
 
     def constrain(self, span: slice, unconstrained: Any, math: Any = np) -> Any:
-        if span != self._span or not self._softness.any():
+        if span != self._span or not self._typical.any():
             return unconstrained
-        ratios = math.dot(unconstrained, self._differences.T) / self._softness
-        positive = self._softness / 2 * math.exp(math.arcsinh(ratios))
-        return math.dot(positive, self._sums.T) + unconstrained * self._is_constant
+        ratios = (math.dot(unconstrained, self._differences.T) / self._typical - 1) / 2
+        return self._joined(self._typical * math.exp(2 * math.arcsinh(ratios)), unconstrained, math)
 
     def unconstrain(self, span: slice, coefficients: Array) -> Array:
-        if not self._softness.any():
+        if not self._typical.any():
             return coefficients
-        ratios = (coefficients @ self._differences.T / self._softness).clip(_FLATTEST)
-        differences = self._softness * (ratios - 1 / (4 * ratios))
-        return differences @ self._sums.T + coefficients * self._is_constant
+        roots = np.sqrt((coefficients @ self._differences.T / self._typical).clip(_FLATTEST))
+        return self._joined(self._typical * (1 + roots - 1 / roots), coefficients)
 
     def constraint_jacobian(self, span: slice, unconstrained: Array) -> Array:
-        if not self._softness.any():
+        if not self._typical.any():
             return np.eye(len(unconstrained))
-        ratios = self._differences @ unconstrained / self._softness
-        slopes = np.exp(np.arcsinh(ratios)) / (2 * np.hypot(ratios, 1))
+        ratios = (self._differences @ unconstrained / self._typical - 1) / 2
+        slopes = np.exp(2 * np.arcsinh(ratios)) / np.hypot(ratios, 1)
         return self._sums * slopes @ self._differences + np.diag(self._is_constant)
+
+    def project(self, span: slice, coefficients: Array) -> Array:
+        """Halfway between the least rising sequence above them and the greatest one below."""
+        heights = np.insert(coefficients @ self._differences.T, 0, 0, axis=-1).cumsum(axis=-1)
+        above = np.maximum.accumulate(heights, axis=-1)
+        below = np.minimum.accumulate(heights[..., ::-1], axis=-1)[..., ::-1]
+        return self._joined(np.diff(above + below) / 2, coefficients)
 
     def steps(self, computed: Sequence[Effect], first_rows: Array) -> list[Step]:
         """A constant column comes first, and the kernels leave it alone."""
-        first, softness = int(self._is_constant.sum()), self._softness
-        matrices = self._differences[:, first:] / softness[:, None], self._sums[first:] * softness
+        first, typical = int(self._is_constant.sum()), self._typical
+        matrices = self._differences[:, first:] / typical[:, None] / 2, self._sums[first:] * typical
         places = self._span.start + first, self._span.stop
         return [Step(_forward, _reverse, places, np.ravel(matrices))]
 
 
 @kernel
 def _parts(operands: Operands) -> tuple[Array, Array, Array, Array]:
-    """Each d/s, the matrices that give those and that sum each d⁺/s up, and the coefficients."""
+    """Each d/2a, the matrices that give those and that sum each d⁺/a up, and the coefficients."""
     start, stop = operands.places[0], operands.places[1]
     matrices = operands.numbers.reshape(2, stop - start, stop - start)
     ratios = matrices[0] @ operands.before[start:stop]
@@ -114,7 +128,7 @@ def _parts(operands: Operands) -> tuple[Array, Array, Array, Array]:
 def _forward(operands: Operands) -> None:
     ratios, _, sums, coefficients = _parts(operands)
     for index in range(len(ratios)):
-        ratios[index] = np.exp(np.arcsinh(ratios[index])) / 2
+        ratios[index] = np.exp(2 * np.arcsinh(ratios[index] - 0.5))
     np.dot(sums, ratios, coefficients)
 
 
@@ -123,5 +137,6 @@ def _reverse(operands: Operands) -> None:
     ratios, differences, sums, by_coefficients = _parts(operands)
     by_ratios = by_coefficients @ sums
     for index in range(len(ratios)):
-        by_ratios[index] *= np.exp(np.arcsinh(ratios[index])) / (2 * np.hypot(ratios[index], 1.0))
+        ratio = ratios[index] - 0.5
+        by_ratios[index] *= 2 * np.exp(2 * np.arcsinh(ratio)) / np.hypot(ratio, 1.0)
     np.dot(by_ratios, differences, by_coefficients)

@@ -69,9 +69,10 @@ class PredictorMap:
         """The maps of this kind that the model has."""
         return []
 
-    def learn(self, errors: Array) -> dict[str, Any]:
-        """What its constraints take from the standard error of each predictor's mean. That is kept
-        in the structure's `learnt`, and saved. It comes from a fit in which they do not act yet."""
+    def learn(self, coefficients: Array, errors: Array) -> dict[str, Any]:
+        """What its constraints take from a fit in which they do not act yet, and from the standard
+        error of each predictor's mean there. That is kept in the structure's `learnt`, and
+        saved."""
         return {}
 
     # Constraints
@@ -86,6 +87,10 @@ class PredictorMap:
 
     def constraint_jacobian(self, span: slice, unconstrained: Array) -> Array:
         return np.eye(len(unconstrained))
+
+    def project(self, span: slice, coefficients: Array) -> Array:
+        """The nearest coefficients that keep the constraint, along the last axis."""
+        return coefficients
 
     # Computed covariates
 
@@ -159,6 +164,9 @@ class PredictorMap:
 
     def unconstrained(self, coefficients: Array) -> Array:
         return self._by_span(coefficients, self.unconstrain, np)
+
+    def projected(self, coefficients: Array) -> Array:
+        return self._by_span(coefficients, self.project, np)
 
     def _by_span(self, values: Any, function: Callable[[slice, Any], Any], math: Any) -> Any:
         parts, stop = [], 0

@@ -42,8 +42,8 @@ class _Composition(PredictorMap):
     def _part_for(self, span: slice) -> PredictorMap:
         return self._by_start[span.start] if span in self.constrained_spans else Identity()
 
-    def learn(self, errors: Array) -> dict[str, Any]:
-        return {k: v for part in self._parts for k, v in part.learn(errors).items()}
+    def learn(self, coefficients: Array, errors: Array) -> dict[str, Any]:
+        return {k: v for part in self._parts for k, v in part.learn(coefficients, errors).items()}
 
     def constrain(self, span: slice, unconstrained: Any, math: Any = np) -> Any:
         return self._part_for(span).constrain(span, unconstrained, math)
@@ -53,6 +53,9 @@ class _Composition(PredictorMap):
 
     def constraint_jacobian(self, span: slice, unconstrained: Array) -> Array:
         return self._part_for(span).constraint_jacobian(span, unconstrained)
+
+    def project(self, span: slice, coefficients: Array) -> Array:
+        return self._part_for(span).project(span, coefficients)
 
     def covariates(
         self, group: int, given: Sequence[Any], curve: Callable[[slice], Any]

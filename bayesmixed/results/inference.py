@@ -153,7 +153,7 @@ class NormalInference:
         """`as_draws`, with the tails of the fit's t intervals, and the σ that goes with each."""
         if self.result.covariance_slopes is None:
             return self.as_draws
-        noise = self.noise_of(self.as_draws)
+        noise = self.as_draws.result.coefficients - self.mean
         of_logs = np.zeros((len(noise), len(self.theta.family)))
         of_logs[:, :1] = np.log(self.small_sample.noise_stretches(len(noise)))
         return self._drawn(self.small_sample.with_t_tails(noise), of_logs)
@@ -174,14 +174,7 @@ class NormalInference:
 
     def _drawn(self, noise: Array, of_logs: Array | None = None) -> "DrawsInference":
         """The same for random changes, after which the coefficients must keep any constraints."""
-        predictor_map = self.structure.predictor_map
-        unconstrained = predictor_map.unconstrained(self.mean) + noise
-        return self._as_draws(predictor_map.constrained(unconstrained), of_logs)
-
-    def noise_of(self, draws: "DrawsInference") -> Array:
-        """The inverse of that."""
-        unconstrained = self.structure.predictor_map.unconstrained
-        return unconstrained(draws.result.coefficients) - unconstrained(self.mean)
+        return self._as_draws(self.structure.predictor_map.projected(self.mean + noise), of_logs)
 
     def _as_draws(self, coefficients: Array, of_logs: Array | None) -> "DrawsInference":
         result = self.result
@@ -206,7 +199,7 @@ class NormalInference:
 
     def with_drawn_parameters(self) -> "DrawsInference":
         """`t_draws`, with the family's constant parameters drawn too, given the coefficients."""
-        noise = self.noise_of(self.t_draws)
+        noise = self.t_draws.result.coefficients - self.mean
         independent = np.random.default_rng(1).standard_normal((len(noise), len(self.theta.family)))
         return self._drawn(noise, self.parameter_changes(noise, independent))
 

@@ -110,6 +110,15 @@ def test_a_constraint_that_does_not_bind_changes_nothing():
     assert fit.loglik == pytest.approx(free.loglik, abs=0.05)
 
 
+def test_a_likelihood_fits_draws_keep_its_estimate_and_errors_where_the_curve_is_steep():
+    x = np.linspace(0, 1, 400)
+    y = np.exp(2.5 * x) + np.random.default_rng(0).normal(0, 0.3, 400)
+    fit, rows = bm.Model("y ~ s(x, k=10, bs='mpi')", {"x": x, "y": y}).reml(), {"x": x[200::40]}
+    table, draws = fit.predict(rows, "link"), fit.predict_draws(rows, "link").to_numpy()
+    assert (np.abs(draws.mean(axis=1) - table.estimate) < 0.15 * table.se).all()
+    np.testing.assert_allclose(draws.std(axis=1), table.se, rtol=0.1)
+
+
 def test_a_decreasing_curve_mirrors_an_increasing_one_in_any_unit():
     data = rows_of("plateau")
     fit = bm.Model("y ~ s(x, k=12, bs='mpd')", data.assign(y=-1e4 * data.y)).reml()

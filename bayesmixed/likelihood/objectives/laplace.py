@@ -196,8 +196,17 @@ class LaplaceLikelihood:
             target += self.prior.curvature_times(point.coefficients)
         start = factor.solve(root.times(target, transpose=True))
         if self.predictor_map.constraint:
+            # The model knows nothing of the constraint, so its step can lead far astray.
+            starts = start, self.best.point.standardised
+            start = min(starts, key=lambda each: self._value_at(root, theta, each))
             factor = self._constrained_factor(self.best, root, root.times(start))
         return start, self._outer_covariance(factor)
+
+    def _value_at(self, root: PriorRoot, theta: Theta, start: Array) -> float:
+        try:
+            return self.conditional(root, theta.family, self.outer, start)[0].value
+        except np.linalg.LinAlgError:
+            return np.inf
 
     def _constrained_factor(self, state: State, root: PriorRoot, unconstrained: Array) -> AnyFactor:
         """Gauss and Newton's, in which the rows see the coefficients through the constraints."""

@@ -1,4 +1,4 @@
-"""The scale of a model's constraints, which follows the noise that a fit without them leaves."""
+"""The scale of a model's constraints, which follows a fit without them."""
 
 from dataclasses import replace
 
@@ -19,11 +19,13 @@ def with_constraints(design: Design) -> Design:
     if not structure.predictor_map.constraint:
         return design
     noises, quiet = typical_noises(design), redirected(lambda *_: None)
+    coefficients = np.zeros(structure.size)
     with blas_threads(structure.uneliminated_size), np.errstate(all="ignore"), quiet:
         if (search := rough_search(design)) is not None:
             coefficients = search.objective.mode(search.theta).coefficients
             predictor = design.predictor(coefficients)
             fitted = noises_at(search.objective.design, predictor, search.theta.family)
             noises = fitted.clip(_LEAST_NOISE * noises)
-    learnt = structure.learnt | structure.predictor_map.learn(noises / np.sqrt(design.count))
+    errors = noises / np.sqrt(design.count)
+    learnt = structure.learnt | structure.predictor_map.learn(coefficients, errors)
     return replace(design, structure=replace(structure, learnt=learnt))
