@@ -271,9 +271,8 @@ class Model(Reported):
             Whether to show progress bars.
         target_accept : float, optional
             The acceptance rate to which NUTS tunes its steps, between 0 and 1. By default it is
-            0.88, or 0.93 under selection, and a run that diverges is repeated at 0.99, and under
-            selection at 0.999 after that. The blocked sampler has no NUTS, and so is ruled out by
-            this.
+            0.88, or more under selection or a constraint, and a run that diverges is repeated at a
+            higher one. The blocked sampler has no NUTS, and so is ruled out by this.
 
         Returns
         -------

@@ -17,12 +17,14 @@ from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.sampling.chains.convergence import (
     CHECKED_LEVELS,
     JUDGED_DRAWS,
+    MAX_RHAT,
+    MIN_ESS,
     convergence,
     have_mixed,
 )
 from bayesmixed.sampling.choice import cheapest_first, draw_cost
 from bayesmixed.sampling.freedom import mean_freedom
-from bayesmixed.sampling.protocol import Plan, Problem, Sampler, Unsuitable
+from bayesmixed.sampling.protocol import THINNING, Plan, Problem, Sampler, Unsuitable
 from bayesmixed.sampling.record import Attempt, Draws, Posterior, Settings
 from bayesmixed.sampling.start.modes import Modes, find_modes, strayed
 from bayesmixed.sampling.start.point import find_start, for_starting
@@ -33,6 +35,7 @@ _COVERED = 0.97  # the proportion of the posterior that the sampled modes must h
 # draw, which is 100 seconds of one core for the usual number. Shorter runs get as much as that one.
 _BUDGET_RATIO, _LEAST_BUDGET, _USUAL_DRAWS = 20, 2.5e7, 4000
 _OVERDRAFT = 7  # further budgets, as long as there are no draws at all
+_MOST_THINNED = 10**8  # numbers that a thinned run holds for a while
 
 
 class _Pending(NamedTuple):
@@ -140,7 +143,7 @@ def _best_attempt(
                         Problem(design, problem.priors, metered, fallback),
                         sampler.visited(modes.starts, settings),
                     )
-                finish, fault, cure = plan.run()
+                finish, fault, cure, thinned = plan.run()
                 retry = cure and _Pending(sampler, cure, cure.growth * ledger.work)
                 if retry and (finish is None or retry.work <= ledger.left):
                     ledger.close(sampler, plan, fault)
@@ -160,8 +163,11 @@ def _best_attempt(
             fault = fault or "the draws had not settled"
         elif _can_be_judged(design, modes, settings):
             # Where one NUTS has failed, most others would too.
-            queue = [each for each in queue if each.sampler.is_rescue]
-            if not fault and (queue or finished[1:]) and not _has_mixed(draws, settings):
+            queue = [each for each in queue if each.sampler.is_rescue or each.plan]
+            if not fault and thinned and _is_merely_slow(draws, settings):
+                queue.append(_Pending(sampler, thinned, thinned.growth * ledger.work))
+                fault = "the chains had not mixed"
+            elif not fault and (queue or finished[1:]) and not _has_mixed(draws, settings):
                 fault = "the chains had not mixed"
         else:
             queue = []
@@ -198,6 +204,16 @@ def _can_be_judged(design: Design, modes: Modes, settings: Settings) -> bool:
 def _has_mixed(draws: Draws, settings: Settings) -> bool:
     theta = draws.theta.values
     return not theta.size or have_mixed(theta.reshape(*settings.shape, -1))
+
+
+def _is_merely_slow(draws: Draws, settings: Settings) -> bool:
+    """Whether `diagnose` would fail θ, but pass it from longer chains, which memory allows."""
+    theta = draws.theta.values
+    if not theta.size or draws.coefficients.size * THINNING > _MOST_THINNED:
+        return False
+    r_hat, *sizes = convergence(theta.reshape(*settings.shape, -1))
+    least = float(np.nanmin(sizes))
+    return least * THINNING > MIN_ESS and (least < MIN_ESS or bool((r_hat > MAX_RHAT).any()))
 
 
 def _worth(draws: Draws, settings: Settings) -> float:

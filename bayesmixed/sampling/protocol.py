@@ -42,6 +42,9 @@ class Cost(NamedTuple):
         return self.step * self.steps + self.finish
 
 
+THINNING = 4  # of the last resort, for chains that are sound but slow
+
+
 class Plan(NamedTuple):
     settings: str  # in words
     run: Callable[[], "Run"]
@@ -52,6 +55,7 @@ class Run(NamedTuple):
     finish: Callable[[], Draws] | None  # put off until the run is kept; None if it cannot be
     fault: str = ""
     retry: Plan | None = None
+    thinned: Plan | None = None  # the last resort, should the chains merely not have mixed
 
 
 class Unsuitable(ValueError):

@@ -19,6 +19,7 @@ class Settings(NamedTuple):
     rng: np.random.Generator
     target_accept: float | None = None  # the user's
     spend: Callable[[float], None] = lambda steps: None  # is told of gradients or sweeps taken
+    thinning: int = 1  # NUTS's transitions for each kept draw
 
     @property
     def shape(self) -> tuple[int, int]:

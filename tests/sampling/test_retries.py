@@ -1,11 +1,14 @@
 """The policy for retries, on samplers that do as they are told, and a σ that may vanish."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 import bayesmixed as bm
+from bayesmixed.interop.imports import import_quietly
 from bayesmixed.latent.theta import Theta
 from bayesmixed.sampling.protocol import Cost, Plan, Run, Sampler, Unsuitable
 from bayesmixed.sampling.record import Draws
@@ -86,6 +89,30 @@ def test_without_any_draws_the_budget_stretches_but_still_ends(monkeypatch):
     assert sampled(monkeypatch, Scripted("a", 1), Scripted("b", 700, 0)).diagnose().ok
     with pytest.raises(ValueError, match="It gave up"):
         sampled(monkeypatch, Scripted("a", 1), Scripted("b", 900, 0))
+
+
+@pytest.mark.slow
+def test_chains_that_are_sound_but_slow_are_run_longer_and_thinned(monkeypatch):
+    """Here each of NUTS's draws is made to last for 24, so 4,000 are worth about 170."""
+    nutpie = import_quietly("nutpie")
+    sample, lengths = nutpie.sample, []
+
+    def sluggish(*arguments, draws, **options):
+        lengths.append(draws)
+        trace = sample(*arguments, draws=draws, **options).wait()
+        return SimpleNamespace(wait=lambda: trace.isel(draw=np.arange(draws) // 24))
+
+    monkeypatch.setattr(nutpie, "sample", sluggish)
+    model = bm.Model("y ~ 1", {"y": np.arange(30.0)})
+    with quietly(bm.FitWarning):
+        fit = model.sample(seed=1, sampler="shaped", progress=False)
+    attempts = fit.diagnose().attempts
+    assert lengths == [1000, 4000]
+    assert attempts.outcome.tolist() == ["dropped", "kept"]
+    assert attempts.settings[1].endswith("one draw in 4")
+    sigmas = fit.idata["posterior"]["sigma"].values
+    assert sigmas.shape == (4, 1000)
+    assert np.mean(np.diff(sigmas) == 0) == pytest.approx(5 / 6, abs=0.05)
 
 
 def lattice(side, noise, seed=0):

@@ -8,11 +8,9 @@ import pandas as pd
 
 from bayesmixed.interop.names import entry_labels
 from bayesmixed.results.tables.display import as_text
-from bayesmixed.sampling.chains.convergence import MAX_RHAT, convergence
+from bayesmixed.sampling.chains.convergence import MAX_RHAT, MIN_ESS, convergence
 from bayesmixed.sampling.corrected.sampler import MAX_QUADRATURE_ERROR
 from bayesmixed.sampling.record import Attempt, Posterior
-
-MIN_ESS = 400
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -12,7 +12,7 @@ from scipy import fft, special
 from bayesmixed.common import Array
 from bayesmixed.threads import in_threads
 
-MAX_RHAT = 1.01
+MAX_RHAT, MIN_ESS = 1.01, 400
 CHECKED_LEVELS = 25  # of each grouping factor or sparse field
 JUDGED_DRAWS = 2000  # from here on, R-hat is precise enough to go by
 _ENOUGH = 0.15  # effective draws for each kept one

@@ -13,7 +13,7 @@ from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.versions import NUTPIE_STATISTICS, callback_model, dataset
 from bayesmixed.sampling.chains.callbacks import make_callbacks
 from bayesmixed.sampling.chains.stretch import Density, Stretch, fit_stretch, stretched, unstretch
-from bayesmixed.sampling.protocol import Plan, Run
+from bayesmixed.sampling.protocol import THINNING, Plan, Run
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.start.point import Start
 
@@ -23,7 +23,7 @@ TARGET_ACCEPT = 0.88
 SELECTION_ACCEPT = 0.93
 # For a second run, if the first diverged, and its paths' length as a multiple of the first's.
 CAREFUL_ACCEPT, _LONGER = 0.99, 2.5
-# For a third run under selection, where no other sampler can take over.
+# For a last run under selection or a constraint, where no other sampler can take over.
 LAST_ACCEPT = 0.999
 # Beyond this proportion of divergences, or paths of this length, shorter steps are no cure.
 _CURABLE_PROPORTION, _CURABLE_STEPS = 0.15, 100
@@ -46,33 +46,37 @@ def nuts_plan(
     settings: Settings,
     remark: str = "",
     cure: Plan | None = None,
+    is_curved: bool = False,
 ) -> Plan:
-    """A run that diverges is followed by one with shorter steps, and at last by `cure`."""
+    """A run that diverges is followed by one with shorter steps, and at last by `cure`. A density
+    that `is_curved` like a narrow bent ridge needs short steps from the start."""
 
-    def at(rate: float, *higher: float) -> Plan:
+    def at(rate: float, *higher: float, thinning: int = 1) -> Plan:
         def attempt() -> Run:
-            chains = sample(settings._replace(target_accept=rate))
+            chains = sample(settings._replace(target_accept=rate, thinning=thinning))
             diverging, kept = chains.statistics["diverging"], partial(finish, chains)
             if not diverging.any():
-                return Run(kept)
+                longer = at(rate, *higher, thinning=THINNING)._replace(growth=THINNING)
+                return Run(kept, thinned=longer if thinning == 1 else None)
             is_curable = higher and diverging.mean() < _CURABLE_PROPORTION
             is_curable = is_curable and chains.statistics["n_steps"].mean() < _CURABLE_STEPS
-            retry = at(*higher)._replace(growth=_LONGER) if is_curable else cure
+            retry = at(*higher, thinning=thinning)._replace(growth=_LONGER) if is_curable else cure
             return Run(kept, f"{diverging.sum()} of {diverging.size} transitions diverged", retry)
 
-        return Plan(f"NUTS, target_accept={rate:g}{remark}", attempt)
+        thinned = f", one draw in {thinning}" * (thinning > 1)
+        return Plan(f"NUTS, target_accept={rate:g}{remark}{thinned}", attempt)
 
     if settings.target_accept is not None:
         return at(settings.target_accept)
     if start.select:
         return at(SELECTION_ACCEPT, CAREFUL_ACCEPT, LAST_ACCEPT)
-    return at(TARGET_ACCEPT, CAREFUL_ACCEPT)
+    return at(CAREFUL_ACCEPT, LAST_ACCEPT) if is_curved else at(TARGET_ACCEPT, CAREFUL_ACCEPT)
 
 
 def run_nutpie(compiled: Any, settings: Settings, cores: int | None = None) -> Chains:
     sampler = import_quietly("nutpie").sample(
         compiled,
-        draws=settings.draws,
+        draws=settings.draws * settings.thinning,
         tune=settings.tune,
         chains=settings.chains,
         cores=cores,
@@ -90,10 +94,14 @@ def run_nutpie(compiled: Any, settings: Settings, cores: int | None = None) -> C
         raise
     recorded = dataset(trace, "sample_stats")
     statistics = {key: recorded[name].values for key, name in NUTPIE_STATISTICS.items()}
-    settings.spend(
-        statistics["n_steps"].mean() * settings.chains * (settings.tune + settings.draws)
-    )
-    return Chains.in_one_region(dataset(trace, "posterior"), statistics)
+    transitions = settings.tune + settings.draws * settings.thinning
+    settings.spend(statistics["n_steps"].mean() * settings.chains * transitions)
+    # A kept draw answers for the transitions that led to it.
+    diverging = statistics["diverging"].reshape(*settings.shape, -1).any(axis=2)
+    kept = slice(settings.thinning - 1, None, settings.thinning)
+    statistics = {key: values[:, kept] for key, values in statistics.items()}
+    points = dataset(trace, "posterior").isel(draw=kept).assign_coords(draw=range(settings.draws))
+    return Chains.in_one_region(points, statistics | {"diverging": diverging})
 
 
 def _starts(size: int) -> Callable[[int], Array]:

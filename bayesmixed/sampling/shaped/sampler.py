@@ -164,7 +164,8 @@ def _plan(
         return _draws(problem, starts, shapings(), chains)
 
     remark = ", the mean integrated out" if exact is not None and exact.any() else ""
-    return nuts_plan(sample, finish, starts[0], settings, remark, cure)
+    is_curved = bool(design.structure.predictor_map.constraint)
+    return nuts_plan(sample, finish, starts[0], settings, remark, cure, is_curved)
 
 
 def _draws(problem: Problem, starts: list[Start], shapings: list[Shaping], chains: Chains) -> Draws:
