@@ -1,6 +1,7 @@
 """From a raw basis and its penalty to blocks: one for each level of `by`, centred over its rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,15 +39,15 @@ def fit_together(
     """From one pass over the rows. Blocks that need no centring come first."""
     smooths, drafts = [], []
     for kind, spec, around in terms:
-        if (by_levels := _by_levels(spec, evaluator)) and not kind.splits_by_level:
+        if (by_levels := _by_levels(spec, evaluator)) and spec.is_random:
             raise DataError(
                 f"{spec.label} needs a slope in numbers, not in labels. For one of them, write "
                 f"dummy(column, {by_levels[-1]!r})."
             )
         draft = kind.draft(spec, evaluator, around)
         if isinstance(draft, Smooth):
-            assert not by_levels
-            smooths.append(draft)
+            levels = range(first_curve(spec), len(by_levels))
+            smooths += [replace(draft, by_levels=by_levels, by_index=k) for k in levels] or [draft]
             continue
         constant = Constant.REMOVED if spec.by is None or around.has_main_effect else Constant.KEPT
         if any(spec.options.get("mc", ())):

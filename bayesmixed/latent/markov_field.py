@@ -178,7 +178,6 @@ class Field(SparsePrior):
 @dataclass(frozen=True)
 class MarkovField(Smooth):
     example = "mrf(g)"
-    splits_by_level = True
     prior_class = Field
     reads = "graphs"
     few_rows_each = True

@@ -18,7 +18,6 @@ from bayesmixed.terms.splines import BSplines
 @dataclass(frozen=True)
 class RandomWalk(Smooth):
     example = "rw(round(x))"
-    splits_by_level = True
 
     @classmethod
     def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:

@@ -69,8 +69,6 @@ class Smooth(Block):
     functions: ClassVar[type[RawBasis] | None] = None
     prior_class: ClassVar[type[SparsePrior] | None] = None
     reads: ClassVar[str] = ""  # the argument of `Model` in which it looks something up
-    # Whether a categorical `by` gives each level a block. Its `draft` must then be `Penalised`.
-    splits_by_level: ClassVar[bool] = False
     # Whether each coefficient rests on a few rows, as a random effect does. Laplace's approximation
     # is then too rough for it.
     few_rows_each: ClassVar[bool] = False
@@ -263,6 +261,7 @@ class Smooth(Block):
             plates = [raw for raw in margins(self.basis.raw) if isinstance(raw, ThinPlate)]
             is_straight = all(plate.order <= 2 and len(plate.limits) == 1 for plate in plates)
             shape = "a straight line" if is_straight else "a thin plate"
+            shape = "its basis does" if self.functions else shape
             warn(
                 f"{beyond.sum()} value(s) lie outside the range to which {self.term} was fitted. "
                 f"The curve continues there as {shape}."

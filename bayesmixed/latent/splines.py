@@ -22,7 +22,6 @@ from bayesmixed.terms.surfaces import Tensor
 @dataclass(frozen=True)
 class Spline(Smooth):
     example = "s(x, k=6)"
-    splits_by_level = True
 
     @classmethod
     def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:

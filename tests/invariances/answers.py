@@ -1,5 +1,7 @@
 """What each fitter says about a problem, in the units in which the case was first written."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy import optimize
@@ -35,7 +37,7 @@ def answers(problem, fit):
         "contrast": contrast[COLUMNS] / of_y,
         "row": _predictions(problem, fit),
     }
-    if "s(u, k=6) + (1 | g)" in case.formulas and case.support != "survival":
+    if re.search(r"\bs\(u, k=6\) \+ \(1 \| g\)", case.formulas) and case.support != "survival":
         # A curve is centred over the rows, so it shows how they were counted.
         category = "1" if case.support == "nominal" else None
         tables["curve"] = fit.curve("s(u)", problem.asked, parameter=category)[COLUMNS] / of_link

@@ -20,7 +20,7 @@ from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import make_objective
 from bayesmixed.predictors.table import PREDICTOR_MAPS
 from bayesmixed.residuals.table import CORRELATIONS
-from tests.support.common import central_differences, tiers
+from tests.support.common import central_differences, quietly, tiers
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.new_block import with_the_new_block
 
@@ -31,6 +31,7 @@ SUPPLIED = {
 }
 with with_the_new_block():
     TERMS = {kind.example: kind.reads for kind in BLOCKS.values()}
+CURVES = [term for term in TERMS if "|" not in term]
 TERMS |= {f"{name}(t, g)": "" for name in CORRELATIONS}
 TERMS |= {kind.example: "" for kind in PREDICTOR_MAPS if kind.example}
 
@@ -121,3 +122,14 @@ def test_pymc_has_the_samplers_density_and_takes_up_its_draws(term):
     )
     ours = posterior.predict_draws(scale="link").to_numpy().T[:3]
     np.testing.assert_allclose(theirs.predictor[0], ours, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", CURVES)
+def test_a_categorical_by_gives_each_level_its_block(example, tmp_path):
+    formula, data = f"y ~ u + f + {example[:-1]}, by=f)", DATA.assign(f=[*"ab"] * (len(DATA) // 2))
+    with quietly():
+        fit = bm.Model(formula, data, **supplied_for(example)).reml()
+    assert [smooth.label[-3:] for smooth in fit._structure.smooths] == ["[a]", "[b]"]
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bm.load(tmp_path / "fit.nc").predict(), fit.predict())
