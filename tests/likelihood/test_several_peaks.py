@@ -111,7 +111,9 @@ def chance_of_wiggles(model, limit):
     logs = np.array(
         [
             [
-                gaussian_loglik(design, Theta.joined([s], np.array([t]), np.empty((0, 0, 0))), True)
+                gaussian_loglik(
+                    design, Theta.joined(*np.array([[s], [t]]), np.empty((0, 0, 0))), True
+                )
                 for s in sigmas
             ]
             for t in taus

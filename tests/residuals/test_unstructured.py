@@ -155,7 +155,7 @@ def test_a_random_intercept_of_the_same_series_is_reported():
 
 @pytest.mark.long
 def test_phosphate_as_mmrm_fits_it():
-    data = load("HSAUR/phosphate")
+    data = load("HSAUR/phosphate").drop(columns="rownames")
     data = data.assign(id=range(len(data))).melt(["id", "group"], var_name="visit")
     fit = bm.Model(["value ~ group * visit + unstr(visit, id)", "sigma ~ 0 + visit"], data).reml()
     # With the same means at every visit, REML's covariance is the pooled one.
