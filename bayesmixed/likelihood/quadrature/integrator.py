@@ -1,11 +1,10 @@
 """Each cluster's likelihood as a weighted sum over nodes, and its slopes."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.algebra.products import indicators
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.protocol import Family
@@ -35,6 +34,8 @@ class ClusteredRows(NamedTuple):
 
     def repeated(self, times: int) -> "ClusteredRows":
         """One copy after another, each with clusters of its own."""
+        if times == 1:
+            return self
         outcomes = Outcomes(*(np.tile(part, times) for part in self.outcomes))
         codes = (self.codes + self.size * np.arange(times)[:, None]).ravel()
         return ClusteredRows(
@@ -90,13 +91,9 @@ class Nodes:
             self._kept[span.start] = terms
         return terms
 
-    @functools.cached_property
-    def _summing(self) -> Any:
-        codes = self.clusters.codes
-        return indicators(codes, self.clusters.size, np.ones(len(codes)))
-
     def by_cluster(self, values: Array) -> Array:
-        return (self._summing @ values.reshape(-1, len(self.clusters.codes)).T).T
+        codes, size = self.clusters.codes, self.clusters.size
+        return np.array([np.bincount(codes, row, size) for row in values.reshape(-1, len(codes))])
 
     def log_integrand(self) -> Array:
         """Nodes by clusters, with the effects' prior and without the family's base measure."""
@@ -110,33 +107,21 @@ def node_sums(
     """Given what `Rule.integrate` gives."""
     codes, spans, effects = nodes.clusters.codes, nodes.spans, nodes.effects
     predictor, loadings, parameters = nodes.predictor, nodes.loadings, nodes.parameters
-    by_family, scores = (
-        np.zeros((len(parameters), len(codes))),
-        np.zeros(effects.shape * with_effect_scores),
-    )
-    sums = NodeSums(
-        totals,
-        probabilities,
-        np.zeros(predictor.shape),
-        np.zeros(loadings.shape),
-        by_family,
-        scores,
-    )
+    by_predictor, by_loadings = np.zeros(predictor.shape), np.zeros(loadings.shape)
+    by_family = np.zeros((len(parameters), len(codes)))
+    scores = np.zeros(effects.shape * with_effect_scores)
     for span in spans:
-        terms, by_row, fraction = (
-            nodes.terms(span),
-            nodes.by_row(span),
-            probabilities[span][:, codes],
-        )
+        terms, by_row = nodes.terms(span), nodes.by_row(span)
+        fraction = probabilities[span][:, codes]
         score = finite(terms.score, 0).reshape(len(predictor), *fraction.shape) * fraction
-        sums.by_predictor[:] += score.sum(axis=1)
-        sums.by_loadings[:] += np.einsum("pkn,akn->apn", score, by_row)
+        by_predictor += score.sum(axis=1)
+        by_loadings += np.einsum("pkn,akn->apn", score, by_row)
         of_family = finite(terms.parameter_gradient, 0).reshape(len(parameters), *fraction.shape)
-        sums.by_family[:] += np.einsum("fkn,kn->fn", of_family, fraction)
+        by_family += np.einsum("fkn,kn->fn", of_family, fraction)
         if with_effect_scores:
             by_node = nodes.by_cluster(np.einsum("apn,pkn->akn", loadings, score))
             scores[span] = by_node.reshape(len(loadings), len(fraction), -1).transpose(1, 2, 0)
-    return sums
+    return NodeSums(totals, probabilities, by_predictor, by_loadings, by_family, scores)
 
 
 def finite(values: Array, instead: float) -> Array:

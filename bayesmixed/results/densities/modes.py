@@ -5,7 +5,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.row_terms import RowTerms
-from bayesmixed.likelihood.quadrature.integrator import ClusteredRows, Nodes
+from bayesmixed.likelihood.quadrature.integrator import ClusteredRows, Nodes, finite
 from bayesmixed.likelihood.quadrature.rules import Rule, Spread
 from bayesmixed.populations.normal import Integral
 
@@ -111,8 +111,8 @@ class ClusterIntegrator:
         loadings = self._root.T @ self._covariates
         for _ in range(30):
             terms = self._terms(self._modes @ self._root.T)
-            weights, score = terms.node_weight, np.nan_to_num(terms.score)
-            weights = np.nan_to_num(weights) if self._design.residuals.are_independent else weights
+            weights, score = terms.node_weight, finite(terms.score, 0)
+            weights = finite(weights, 0) if self._design.residuals.are_independent else weights
             spread = Spread.of(self._codes, len(self._modes), loadings, weights)
             gradients = np.array([np.bincount(self._codes, score * row) for row in loadings]).T
             whitened = np.einsum("iab,ib->ia", spread.inverse, gradients - self._modes)
