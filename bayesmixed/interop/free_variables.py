@@ -105,10 +105,8 @@ def free_variables(
             weights = of_term.weights_of(levels)
             yield from _of_effects(name, term, priors.sds[index], roots, drawn, weights, by_level)
     for block in design.banded_blocks:
-        path, by_cell = (
-            coefficients[:, structure.size :],
-            {part(block.name, "cell"): range(block.size)},
-        )
+        path = coefficients[:, structure.size :]
+        by_cell = {part(block.name, "cell"): range(block.size)}
         yield Free(part(block.name, "process"), path, by_cell, has_own_prior=False)
 
 

@@ -105,10 +105,8 @@ class Field(SparsePrior):
         )
         connected = np.count_nonzero(self._laplacian.diagonal())
         typical = variances.sum() / connected if connected else 1.0
-        centred, by_component = (
-            self.weights - (means @ self.weights) @ members,
-            members @ self.weights,
-        )
+        centred = self.weights - (means @ self.weights) @ members
+        by_component = members @ self.weights
         within = self.weights @ variances - centred @ self.noise_factor.solve(centred)
         return typical, within + typical * (1 - by_component @ by_component)
 

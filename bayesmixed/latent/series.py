@@ -203,10 +203,8 @@ class LatentTerms:
     ) -> Array:
         """The gradient of the trace of the named weights times the leverage, as the mode follows.
         `of_rows` gives that of independent rows, from their predictors and leverage."""
-        slope, weights = (
-            of_rows(self.with_path(), self.row_leverage(leverage, part)),
-            self.curvature,
-        )
+        slope = of_rows(self.with_path(), self.row_leverage(leverage, part))
+        weights = self.curvature
         return slope + (weights.loadings * weights.between(slope[None, : self._count])).ravel()
 
     def with_covariance(self, times: Callable[[Array], Array]) -> Callable[[Array], Array]:

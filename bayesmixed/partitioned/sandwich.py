@@ -50,10 +50,8 @@ def partitioned_robust_estimate(design: Design, estimate: Estimate) -> Estimate:
     workings, observed = zip(
         *design.partitions().gather(partial(_informations, point)), strict=True
     )
-    working, scales = (
-        np.sum(workings, axis=0),
-        PriorRoot.of(structure, estimate.theta).sds,
-    )
+    working = np.sum(workings, axis=0)
+    scales = PriorRoot.of(structure, estimate.theta).sds
     precision = working * np.outer(scales, scales) + np.diag(~structure.unpenalised)
     white = covariance_roots(precision)[1] * scales[:, None]
     spreads, *rows = zip(*design.partitions().gather(partial(_spread, point, white)), strict=True)

@@ -110,10 +110,8 @@ def _effects(
     fit: Any, group: str | None, level: float, parameter: str | None
 ) -> tuple[str, list[tuple[str, pd.DataFrame]]]:
     term = _share(fit, group, parameter)
-    factor, table = (
-        term.grouping,
-        fit.random_effects(term.grouping.name, level, parameter=parameter),
-    )
+    factor = term.grouping
+    table = fit.random_effects(term.grouping.name, level, parameter=parameter)
     shown = [effect for effect in factor.effects if not effect.startswith("fs(")]
     if not shown:
         raise ValueError(f"{factor.name} has free curves alone, which the fit's plot() draws.")

@@ -61,10 +61,8 @@ def shrunk(
 
 
 def _trend(name: str, count: int, prior: Any, preconditioner: CurvePreconditioner | None) -> Any:
-    labels, shaper = (
-        [str(index + 1) for index in range(count)],
-        preconditioner and preconditioner.shaper,
-    )
+    labels = [str(index + 1) for index in range(count)]
+    shaper = preconditioner and preconditioner.shaper
     by_degree, span = positions(count), preconditioner.smooth.trend if preconditioner else slice(0)
     if not isinstance(prior, Prior | Mapping):
         return shrunk(part(name, "trend"), by_degree, prior, np.ones(count), shaper, span)
@@ -140,10 +138,8 @@ def sparse_coefficients(
 
     inputs, signature, transform = [np.zeros(size)], "(n)->(n)", None
     if preconditioner:
-        places, mixing = (
-            np.r_[preconditioner.smooth.span],
-            prior.noise_root(preconditioner.smooth.basis),
-        )
+        places = np.r_[preconditioner.smooth.span]
+        mixing = prior.noise_root(preconditioner.smooth.basis)
         place = preconditioner.shaper.scaled(places, tau, np.ones(len(places)), mixing)
         inputs, signature = [place.start, *place.inputs], "(n),(n,n),(n,n),(n)->(n)"
         transform = place.transform

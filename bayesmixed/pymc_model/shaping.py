@@ -139,11 +139,9 @@ class Shaper:
         matrix = np.asarray(rows.matrix)
         predictor_map = self.structure.predictor_map
         coefficients = predictor_map.constrained(self._current(np.arange(self.structure.width)), pt)
-        weights, codes, levels = (
-            gaussian.weights[its_rows],
-            rows.codes[term.group],
-            len(term.grouping.levels),
-        )
+        weights = gaussian.weights[its_rows]
+        codes = rows.codes[term.group]
+        levels = len(term.grouping.levels)
 
         def covariates(other: RandomTerm) -> list[Any]:
             given = list(rows.covariates[other.group])

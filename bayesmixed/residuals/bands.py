@@ -15,10 +15,8 @@ def times(band: Array, values: Array, transpose: bool) -> Array:
     product, count = np.zeros(values.shape), values.shape[1]
     for index in range(len(values)):
         for lag in range(min(len(band), count)):
-            source, target = (
-                values[index][lag * transpose :],
-                product[index][lag * (not transpose) :],
-            )
+            source = values[index][lag * transpose :]
+            target = product[index][lag * (not transpose) :]
             entries = band[lag][lag:]
             for cell in range(len(entries)):
                 target[cell] += entries[cell] * source[cell]

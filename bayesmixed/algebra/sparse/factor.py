@@ -179,10 +179,8 @@ class SparseFactor:
         self, uneliminated: Array | None = None, final: bool = False
     ) -> SparseCovariance:
         """If `final`, estimates from random probes take more of them."""
-        elimination, dense = (
-            self.elimination,
-            self.uneliminated_root.times(self._dense.standard_root),
-        )
+        elimination = self.elimination
+        dense = self.uneliminated_root.times(self._dense.standard_root)
         if uneliminated is not None:
             dense = np.linalg.cholesky(
                 uneliminated + np.diag(uneliminated.diagonal() * 1e-14 + 1e-300)

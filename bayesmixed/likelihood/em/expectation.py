@@ -116,11 +116,9 @@ class Expectation(MarginalLikelihood):
         design, structure, x = self.design, self.design.structure, self.all_coordinates(parameters)
         coefficients, theta = parameters[: structure.width], self.coordinates.theta(x)
         columns = design.columns(coefficients)
-        loadings, draws, count = (
-            effect_loadings(columns, theta),
-            len(effects.logs),
-            len(design.y),
-        )
+        loadings = effect_loadings(columns, theta)
+        draws = len(effects.logs)
+        count = len(design.y)
         predictor = design.rows.offset + columns.matrix @ coefficients
         predictor = predictor + self._added(effects.smaller, loadings, draws)
         of_largest = loadings[self.largest]

@@ -37,10 +37,8 @@ def smoothness_excess(structure: Structure, theta: Theta, gram: Array) -> Array:
     """For the dense columns, given their Gram matrix with the response last, and with all other
     coefficients integrated out."""
     dense, excess = structure.dense_columns, np.zeros((len(gram) - 1,) * 2)
-    root, equations = (
-        PriorRoot.of(structure, theta).of_columns(dense),
-        Equations(gram, None, None),
-    )
+    root = PriorRoot.of(structure, theta).of_columns(dense)
+    equations = Equations(gram, None, None)
     for smooth in uncertain_smooths(structure):
         marks = (smooth.penalised.start <= dense) & (dense < smooth.penalised.stop)
         others, places = Factor(equations, root.holding(marks)), np.flatnonzero(marks)

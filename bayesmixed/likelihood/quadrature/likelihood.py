@@ -116,10 +116,8 @@ class Quadrature:
         )
         integrals = rule.integrate(nodes.log_integrand() + spread.log_volume)
         summed = node_sums(nodes, *integrals, with_effect_scores=rule.is_adapted)
-        by_predictor, by_loadings = (
-            summed.by_predictor.ravel(),
-            summed.by_loadings.reshape(size, -1),
-        )
+        by_predictor = summed.by_predictor.ravel()
+        by_loadings = summed.by_loadings.reshape(size, -1)
         by_family = summed.by_family.sum(axis=1)
         if not rule.is_adapted:
             return nodes, summed, by_predictor, by_loadings, by_family

@@ -62,10 +62,8 @@ def _over_latent_cells(inference: DrawsInference, design: Design, seed: int) -> 
     cells = block.cells.of_rows
     check_cells(len(inference.result.coefficients), count)
     lone = _is_alone(design, cells[design.leading])[design.source]
-    centres, paths = (
-        drawn_predictor(inference, design.rows, seed).centre,
-        latent_paths(inference, design),
-    )
+    centres = drawn_predictor(inference, design.rows, seed).centre
+    paths = latent_paths(inference, design)
     independent = replace(design, residuals=INDEPENDENT)
     codes = np.tile(design.source, len(design.structure.predictors))
     rows = ClusterIntegrator(independent, codes, 1, False, False, np.random.default_rng(seed))

@@ -51,10 +51,8 @@ def _effects_change(design: Design) -> bool:
     if any(clock_of(design.structure.formula).label in slope.columns for slope in slopes):
         return True
     formula, clock = design.structure.formula, clock_of(design.structure.formula).label
-    inputs, bars = (
-        design.structure.predictor_map.input_spans,
-        [b for g in formula.groups for b in g.bars],
-    )
+    inputs = design.structure.predictor_map.input_spans
+    bars = [b for g in formula.groups for b in g.bars]
     curves = [smooth.spec for smooth in design.structure.smooths if smooth.span in inputs]
     curves += [bar.curve for bar in bars if bar.curve]
     covariates = [covariate for curve in curves for covariate in curve.covariates]

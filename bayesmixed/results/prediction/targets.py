@@ -161,10 +161,8 @@ def read_targets(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
 def _read_entries(design: Design, data: Any, count: int) -> Array:
     """Rows that have no column for their start count from the origin."""
     structure, timeline = design.structure, design.family.timeline
-    start, source = (
-        entry_of(structure.formula.response),
-        as_source(design.frame if data is None else data),
-    )
+    start = entry_of(structure.formula.response)
+    source = as_source(design.frame if data is None else data)
     if not (start and timeline.counts_from_entry and set(start.columns) <= set(source.names)):
         return np.full(count, timeline.origin)
     frame = read_new_rows(structure, source, start.columns)

@@ -62,10 +62,8 @@ def term_probabilities(
             chances = special.softmax(special.logsumexp(_weigh(evidence, parts, nothing), axis=1))
             if chances.max() > 1 - _DECIDED:
                 break
-        probabilities[term, "nonlinear"], probabilities[term, "any effect"] = (
-            chances[0],
-            chances[:-1].sum(),
-        )
+        probabilities[term, "nonlinear"] = chances[0]
+        probabilities[term, "any effect"] = chances[:-1].sum()
     return probabilities
 
 

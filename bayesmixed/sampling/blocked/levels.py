@@ -80,10 +80,8 @@ def propose_levels(
 ) -> tuple[Array, Fitted]:
     """The accepted changes, with zeros for the others, and the batch's rows at the proposals."""
     size, _, levels = information.shape
-    inverse, (drift, spread) = (
-        whitener(information, prior.roots)[0],
-        langevin(tuning, LEVELS, index, rng),
-    )
+    inverse = whitener(information, prior.roots)[0]
+    drift, spread = langevin(tuning, LEVELS, index, rng)
     predictor, score = np.empty(len(rows.places)), np.empty(len(rows.places))
     for row in range(len(score)):
         predictor[row], score[row] = (

@@ -59,11 +59,9 @@ def _of_family(
     hyper: Hyper, rows: RowModel, root: Array, predictor: Array, position: Array
 ) -> tuple[float, Array]:
     """The log posterior as far as the family's parameters enter it, and its whitened slopes."""
-    family, slopes, whitened = (
-        unpack(position, hyper).family,
-        np.zeros(len(root)),
-        np.zeros(len(root)),
-    )
+    family = unpack(position, hyper).family
+    slopes = np.zeros(len(root))
+    whitened = np.zeros(len(root))
     density = log_likelihood(rows, rows.outcomes, predictor, family, slopes)[0]
     prior, by_prior = log_hyperprior(position, hyper)
     for index in range(len(root)):

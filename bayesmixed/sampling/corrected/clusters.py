@@ -61,10 +61,8 @@ class AllClusters:
 
     @classmethod
     def at(cls, design: Design, mode: Mode, theta: Theta) -> "AllClusters":
-        designs, uneliminated = (
-            design.lasting_partitions(),
-            mode.coefficients[: design.structure.uneliminated_size],
-        )
+        designs = design.lasting_partitions()
+        uneliminated = mode.coefficients[: design.structure.uneliminated_size]
         working = designs.whole(lambda _: Partitions(Working(mode.weights, mode.working)), None)
         working = working or designs.then(partial(working_model, uneliminated, theta)).kept()
         return cls(design, designs.then(Parts), working)

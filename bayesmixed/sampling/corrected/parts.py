@@ -54,10 +54,8 @@ class Parts:
             codes = design.rows.codes[self.group][:count]
             self.covariates = design.rows.covariates[self.group]
         self.sizes = np.bincount(codes)
-        self._order, self._starts = (
-            np.argsort(codes, kind="stable"),
-            self.sizes.cumsum() - self.sizes,
-        )
+        self._order = np.argsort(codes, kind="stable")
+        self._starts = self.sizes.cumsum() - self.sizes
         self._curves = np.zeros((len(self.covariates), 2), dtype=np.int64)
         for (_, effect), span in structure.predictor_map.inputs.items():
             self._curves[effect] = span.start, span.stop

@@ -142,10 +142,8 @@ class Correction:
             expansion = expand(clusters, rule, point)
             model = make_surrogate(structure, self._hyper, self._prior, expansion)
             position = _nearby_mode(model, position)
-            uneliminated, clusters = (
-                bound(surrogate_density, model)(position).mean,
-                expansion.clusters,
-            )
+            uneliminated = bound(surrogate_density, model)(position).mean
+            clusters = expansion.clusters
             moved = Values.of(
                 structure, uneliminated[None], unpack_draws(position[None], self._hyper)
             )

@@ -41,10 +41,8 @@ def part_sums(
     finds the curvature too."""
     part, family = parts.part(levels, working), parts.design.family
     (value,), (chances,), (effects,) = integrate(rule, part, point)
-    fixed, (covariates,) = (
-        part.matrix @ point.uneliminated[0] + part.offset,
-        with_curves(part, point.uneliminated),
-    )
+    fixed = part.matrix @ point.uneliminated[0] + part.offset
+    (covariates,) = with_curves(part, point.uneliminated)
     rows = np.arange(len(part.codes))
     by_cluster = sparse.csr_array((np.ones(len(rows)), (part.codes, rows)))
     size, observed = part.matrix.shape[1], len(part.model.weights)

@@ -106,10 +106,8 @@ def read_draws(
             theta.roots[:, term.group, own_effects, own_effects] = _roots(name, term, trace)
     if design.population.weighs_clusters:
         largest = structure.order[-1]
-        name, levels = (
-            part(owners.random_terms[largest], "weight"),
-            structure.groups[largest].levels,
-        )
+        name = part(owners.random_terms[largest], "weight")
+        levels = structure.groups[largest].levels
         population = StudentClusters(trace.values(name, levels))
     for block in design.banded_blocks:
         path = trace.values(part(block.name, "process"), range(block.size))

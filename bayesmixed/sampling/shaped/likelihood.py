@@ -73,11 +73,9 @@ def through_largest(
     """
     theta, gradient, factor = point.theta, point.gradient, groups.table[-1]
     group, size, levels, start = factor.group, factor.effects, factor.levels, factor.start
-    codes, covariates, rows = (
-        groups.codes[-1],
-        point.covariates[factor.first_covariate :],
-        len(predictor),
-    )
+    codes = groups.codes[-1]
+    covariates = point.covariates[factor.first_covariate :]
+    rows = len(predictor)
     root = theta.roots[group, factor.skipped :, factor.skipped :].copy()
     own_noise = vectors(point.noise, start, size, levels)
     scale = 1 / theta.family[0] ** 2 if data.exact else 1.0
@@ -175,10 +173,8 @@ def draw_weighted(
         shapes = (nus[draw] + sizes) / 2
         ratios = rng.gamma(shapes, 1 / shapes)
         evaluated = evaluate(np.append(points[draw], noise / np.sqrt(ratios)))
-        coefficients[draw], weights[draw] = (
-            evaluated.coefficients,
-            evaluated.cluster_weights * ratios,
-        )
+        coefficients[draw] = evaluated.coefficients
+        weights[draw] = evaluated.cluster_weights * ratios
         effects = structure.effects_of(structure.order[-1], coefficients[draw])
         effects /= np.sqrt(evaluated.cluster_weights)
     return coefficients, StudentClusters(weights)

@@ -83,10 +83,8 @@ def by_risk_sets(design: Design, mode: Mode) -> tuple[Design, Mode, RiskSets]:
     count, starts = len(response.y), np.array(family.timeline.starts)
     spells, lengths = family.timeline.spells(response), family.timeline.lengths
     ends = slice(count + len(response.entry))
-    times, intervals = (
-        np.r_[spells.exit, spells.entry][ends],
-        np.r_[spells.last, spells.first][ends],
-    )
+    times = np.r_[spells.exit, spells.entry][ends]
+    intervals = np.r_[spells.last, spells.first][ends]
     observations = np.arange(len(times)) % count
     cells = profiles.of_observations[observations] * len(starts) + intervals
     events = response.weights * np.isnan(response.lower)

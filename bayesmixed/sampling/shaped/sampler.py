@@ -103,10 +103,8 @@ def _after_jumps(
     """The shaping fits the mode at the start only, so the jumps are made in the coordinates of
     `plain`, which is non-centred. The points are returned in those."""
     start, free = starts[region], plain.unpenalised
-    count, penalised = (
-        len(start.position),
-        np.flatnonzero(shaping.column_prior.penalties.any(axis=0)),
-    )
+    count = len(start.position)
+    penalised = np.flatnonzero(shaping.column_prior.penalties.any(axis=0))
     points = np.vstack([np.pad(start.position, (0, points.shape[1] - count)), points])
     evaluate, uneliminated = bound(shaped_density, shaping), free.slopes.shape[1]
     coefficients = np.array([evaluate(point).coefficients[:uneliminated] for point in points])

@@ -143,11 +143,9 @@ def _shape_path(
 @kernel
 def _latent_rows(model: SeriesRows, point: Point, predictor: Array, score: Array) -> float:
     rows, correlation, constants = model.rows, model.correlation, point.theta.family
-    first, cells, weights = (
-        len(rows.constant_places),
-        correlation.cells.of_rows,
-        model.working_weights,
-    )
+    first = len(rows.constant_places)
+    cells = correlation.cells.of_rows
+    weights = model.working_weights
     values, noise = constants[first:], point.noise[model.start :]
     information, target = np.zeros(len(noise)), np.zeros((1, len(noise)))
     for row in range(len(cells)):
