@@ -145,7 +145,7 @@ def test_a_scaled_curve_keeps_its_sign(seed):
 
 def test_pql_gives_up_on_rounds_that_get_no_nearer():
     model = bm.Model("incidence ~ period + (1 | herd)", load("lme4/cbpp"), "poisson")
-    stuck = mock.patch.object(pql.Damping, "share", return_value=0.0)
+    stuck = mock.patch.object(pql.Damping, "fraction", return_value=0.0)
     with stuck as rounds, pytest.warns(bm.FitWarning, match="converge"):
         fit = model.pql()
     assert not fit.converged
