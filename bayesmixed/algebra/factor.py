@@ -252,7 +252,7 @@ class Factor:
         """
         fitted = fitted or self
         residual = np.append(-fitted.uneliminated, 1.0)
-        left = np.column_stack([self._half[:, :-1].T, -self.gram[:-1] @ residual])
+        left = np.column_stack([self._half[:, :-1].T, -fitted.gram[:-1] @ residual])
         smooth, roots = self.root.gradient(
             left, np.column_stack([self.inverse, fitted.standardised])
         )

@@ -65,8 +65,8 @@ def estimate(design: Design, method: str, asked: Integration, corrects: bool = F
         )
     if message := separation(design, structure.unpenalised):
         raise DataError(message)
-    if uses_other_rule(design, asked) or uses_nodes(design, asked):
-        structure.require("Quadrature")
+    if uses_other_rule(design, asked):
+        structure.require("Another rule of integration")
     if design.has_dispersion:
         refuse_light_weights(design)
     with explained(design):

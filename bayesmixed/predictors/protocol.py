@@ -22,7 +22,7 @@ ByEffect = Callable[[int, int], Array]  # from such a pair to a number for each 
 _WITHOUT_CONSTRAINTS = {
     "boost()": "Use reml(), ml() or sample().",
     "select=True": "Leave one of the two out.",
-    "Quadrature": "Leave points, rule and algorithm out, or use sample().",
+    "Another rule of integration": "Leave rule and algorithm out, or use sample().",
     "A model of mass points": "Use normal effects.",
     "effect_sizes() without a threshold": "Give the least size that matters as threshold=.",
 }

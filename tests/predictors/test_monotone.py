@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, special
 
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
@@ -119,6 +119,45 @@ def test_a_likelihood_fits_draws_keep_its_estimate_and_errors_where_the_curve_is
     np.testing.assert_allclose(draws.std(axis=1), table.se, rtol=0.1)
 
 
+def binary_pairs(shape):
+    rng, g = np.random.default_rng(3), np.arange(400) // 2
+    x, effects = rng.uniform(size=400), rng.normal(0, 2, 200)
+    return pd.DataFrame({"g": g, "x": x, "y": 1 * (shape(x) + effects[g] > rng.logistic(size=400))})
+
+
+def test_small_clusters_are_integrated_out_as_accurately_as_without_a_constraint():
+    """Data that fall leave a rising curve flat, so the fit is that of an intercept alone."""
+    data = binary_pairs(lambda x: 1 - 2 * x)
+    with quietly():
+        fit = bm.Model(f"y ~ {RISING} + (1 | g)", data, "bernoulli").ml()
+    level = bm.Model("y ~ 1 + (1 | g)", data, "bernoulli")
+    exact, laplace = (each.covariance("g").iloc[0, 0] for each in (level.ml(25), level.ml(1)))
+    assert fit.converged
+    assert laplace < 0.8 * exact
+    assert fit.covariance("g").iloc[0, 0] == pytest.approx(exact, rel=0.01)
+    assert 0.05 < fit.curve("s(x)").se.mean() < 0.5
+
+
+@pytest.mark.slow
+def test_the_integrated_fit_is_a_maximum_of_the_penalised_likelihood():
+    data = binary_pairs(lambda x: 12 * np.minimum(x, 0.35) - 3)
+    fit = bm.Model(f"y ~ {RISING} + (1 | g)", data, "bernoulli").reml(points=25)
+    structure, result = fit._structure, fit._inference.result
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    shifts, matrix = fit.covariance("g").iloc[0, 0] ** 0.5 * nodes, fit._design.rows.matrix
+    precisions = result.theta.penalty**-2 @ structure.penalties
+
+    def objective(unconstrained):
+        predictor = (matrix @ structure.predictor_map.constrained(unconstrained))[:, None] + shifts
+        chances = special.expit((2 * data.y.to_numpy()[:, None] - 1) * predictor)
+        loglik = np.log(chances.reshape(200, 2, -1).prod(axis=1) @ weights).sum()
+        return precisions @ unconstrained**2 / 2 - loglik
+
+    ours = structure.predictor_map.unconstrained(result.coefficients[: structure.width])
+    assert np.ptp(np.diff(fit.curve("s(x)").estimate)) > 0.02  # it does bend
+    assert objective(ours) - optimize.minimize(objective, ours).fun < 1e-3
+
+
 def test_a_decreasing_curve_mirrors_an_increasing_one_in_any_unit():
     data = rows_of("plateau")
     fit = bm.Model("y ~ s(x, k=12, bs='mpd')", data.assign(y=-1e4 * data.y)).reml()
@@ -199,7 +238,7 @@ def test_what_would_ignore_the_constraint_is_refused():
     model = bm.Model(f"y ~ {RISING} + (1 | g)", data, "bernoulli")
     calls = [
         model.boost,
-        functools.partial(model.ml, points=5),
+        functools.partial(model.ml, rule="gauss_hermite", points=5),
         functools.partial(model.ml, algorithm="em"),
         functools.partial(model.pql, corrected=True),
         functools.partial(bm.Model, f"y ~ {RISING}", data, select=True),

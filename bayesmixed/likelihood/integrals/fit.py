@@ -14,6 +14,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.gather import flat_prior_volume
 from bayesmixed.likelihood.integrals.by_quadrature import ByQuadrature
+from bayesmixed.likelihood.integrals.constrained import Constrained, without_constraints
 from bayesmixed.likelihood.integrals.newton import Maximum, Newton
 from bayesmixed.likelihood.integrals.propagation import (
     MOST_PREDICTORS,
@@ -50,8 +51,6 @@ def needs_integral(design: Design) -> bool:
 
 def is_integrated(design: Design) -> bool:
     """Whether it needs an integral, and one of ours can take it."""
-    if design.structure.obstacle_to("Quadrature"):
-        return False
     if not needs_integral(design) or not design.residuals.factorises:
         return False
     return _takes_propagation(design) or suits_quadrature(design, broad_columns(design))
@@ -79,6 +78,8 @@ def fit_integrated(
 
     size, theta = len(best.point.coefficients), coordinates.theta(best.point.x)
     moves, family = best.directions[:size], best.directions[size:][: len(theta.family)]
+    if isinstance(newton.integral, Constrained):
+        moves = newton.integral.constrained(best.point.coefficients)[1] @ moves
     whole = newton.integral.with_effects(
         best.point.coefficients, theta, best.factor.covariance, moves
     )
@@ -216,7 +217,11 @@ class _Search:
         columns: Array,
         leave: _Leave,
     ) -> None:
-        self.design, self.coordinates, self.leave = coordinates.design, coordinates, leave
+        self.design, self.structure = (
+            without_constraints(coordinates.design),
+            coordinates.design.structure,
+        )
+        self.coordinates, self.leave = coordinates, leave
         self.columns, self.coefficients = columns, coefficients
         # Laplace's approximation may have put a variance at zero, where no slope leads away.
         self.theta = theta.replace(family=off_plateaus(self.design, theta.family))
@@ -234,16 +239,21 @@ class _Search:
 
     def _newton(self, integral: Integral) -> tuple[Newton, Array]:
         """With the start of its coefficients."""
-        remainder, structure = self.leave(integral), self.design.structure
+        remainder, structure = self.leave(integral), self.structure
         is_integrated = structure.penalties[:, ~self.columns].any(axis=1) & np.isnan(structure.held)
         free = ~remainder.coordinates
         free[slice(*self.coordinates.cuts[:2])] = is_integrated
-        uneliminated = self.coefficients[: structure.uneliminated_size]
+        unconstrained = structure.predictor_map.unconstrained(self.coefficients)
+        uneliminated = unconstrained[: structure.uneliminated_size]
         given = np.append(
             uneliminated[: structure.width][self.columns], uneliminated[structure.width :]
         )
         start = (given[: len(remainder.origin)] - remainder.origin) @ remainder.basis
-        return Newton(integral, remainder, self.coordinates, free), start
+        return Newton(self._constrained(integral), remainder, self.coordinates, free), start
+
+    def _constrained(self, integral: Integral) -> Integral:
+        has_constraint = self.structure.predictor_map.constraint
+        return Constrained(integral, self.structure) if has_constraint else integral
 
     def _by_quadrature(
         self, points: int | None, tick: Callable[[], None]
@@ -261,7 +271,7 @@ class _Search:
             start, x = best.point.coefficients, np.where(best.point.x == 0, 0.01, best.point.x)
             finer = scheme.reference() if widest in (None, scheme) else widest
             finer = scheme.with_more_points() if scheme.has_random_nodes else finer
-            error = _error(newton, best, ByQuadrature(design, finer))
+            error = _error(newton, best, self._constrained(ByQuadrature(design, finer)))
             if best.converged and error.estimates <= _AIM:
                 break
         return newton, best, error

@@ -6,6 +6,7 @@ to their best values under the quadratic. As in Laplace's approximation, D does 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Point(NamedTuple):
     value: float
     gradient: Array
     curvature: Array  # A
+    hessian: Array  # in β, which is A too unless a constraint bends it
 
 
 class Maximum(NamedTuple):
@@ -78,7 +80,10 @@ class Newton:
         curvature = basis.T @ evaluation.curvature @ basis
         if not np.isfinite(evaluation.value + gradient.sum() + curvature.sum()):
             raise np.linalg.LinAlgError("The integrated likelihood is not finite here.")
-        return Point(coefficients, x, evaluation.value, gradient, (curvature + curvature.T) / 2)
+        hessian = curvature = (curvature + curvature.T) / 2
+        if evaluation.hessian is not None:
+            hessian = basis.T @ evaluation.hessian @ basis
+        return Point(coefficients, x, evaluation.value, gradient, curvature, hessian)
 
     def maximise(self, coefficients: Array, x: Array, tick: Callable[[], None]) -> Maximum:
         point, damping, last = self.point(coefficients, x), 1.0, np.zeros(1)
@@ -106,21 +111,25 @@ class Newton:
         return self.point(point.coefficients + step[: self.size], x)
 
     def _factors(self, point: Point) -> tuple[Factor, Factor]:
-        return self.remainder.factors(self._equations(point), self.coordinates.theta(point.x))
+        equations, of_determinant = self._equations(point)
+        return self.remainder.factors(equations, self.coordinates.theta(point.x), of_determinant)
 
     def _gradient(self, point: Point) -> Array:
         """In β."""
         return point.gradient[: self.size] + self._corrections
 
-    def _equations(self, point: Point) -> Equations:
-        curvature = made_positive(point.curvature)
-        return self.remainder.equations(point.coefficients, self._gradient(point), curvature)
+    def _equations(self, point: Point) -> tuple[Equations, Equations]:
+        """For the steps, and for the determinant."""
+        quadratic = partial(self.remainder.equations, point.coefficients, self._gradient(point))
+        equations = quadratic(made_positive(point.hessian))
+        is_same = point.hessian is point.curvature
+        return equations, equations if is_same else quadratic(made_positive(point.curvature))
 
     def _with_best_prior(self, point: Point, rough: bool) -> Point:
         if not self.remainder.coordinates.any():
             return point
-        equations = self._equations(point)
-        x = self.remainder.best_variances(equations, self.coordinates, point.x, rough)
+        equations, other = self._equations(point)
+        x = self.remainder.best_variances(equations, self.coordinates, point.x, rough, other)
         return point._replace(x=x)
 
     def _model(self, point: Point) -> _Model:
@@ -199,8 +208,10 @@ class Newton:
         loglik = -point.value - (fitted.penalty + integrated.log_determinant) / 2
         # The last step's own prior may differ a little from this one.
         alone = fitted.uneliminated - point.coefficients * self.remainder.penalised
-        loglik -= self._gradient(point) @ alone + alone @ point.curvature @ alone / 2
+        loglik -= self._gradient(point) @ alone + alone @ point.hessian @ alone / 2
         point = point._replace(coefficients=point.coefficients + alone)
-        return Maximum(
-            point, fitted, np.vstack([slopes @ root, root]), covariance, loglik, converged
+        factor, directions = (
+            Factor(integrated.equations, fitted.root),
+            np.vstack([slopes @ root, root]),
         )
+        return Maximum(point, factor, directions, covariance, loglik, converged)

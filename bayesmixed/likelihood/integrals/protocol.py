@@ -14,6 +14,7 @@ class Evaluation(NamedTuple):
     by_coefficients: Array
     by_theta: Theta
     curvature: Array  # in the coefficients
+    hessian: Array | None = None  # for the steps, if a constraint makes it another
 
 
 class WithEffects(NamedTuple):

@@ -67,10 +67,14 @@ class Remainder(NamedTuple):
             _marks(coordinates, np.zeros(len(slopes), dtype=bool), groups),
         )
 
-    def factors(self, equations: Equations, theta: Theta) -> tuple[Factor, Factor]:
-        """Of all these coefficients, and of those in the determinant."""
+    def factors(
+        self, equations: Equations, theta: Theta, of_determinant: Equations | None = None
+    ) -> tuple[Factor, Factor]:
+        """Of all these coefficients, and of those in the determinant, which may have equations of
+        its own."""
         root = self.root_of(theta)
-        return Factor(equations, root), Factor(equations, root.holding(self.maximised))
+        integrated = Factor(of_determinant or equations, root.holding(self.maximised))
+        return Factor(equations, root), integrated
 
     def equations(self, coefficients: Array, gradient: Array, curvature: Array) -> Equations:
         """Of the quadratic with this gradient and curvature at the coefficients. Their solution is
@@ -80,7 +84,12 @@ class Remainder(NamedTuple):
         return Equations(gram, None, None)
 
     def best_variances(
-        self, equations: Equations, coordinates: Coordinates, x: Array, rough: bool
+        self,
+        equations: Equations,
+        coordinates: Coordinates,
+        x: Array,
+        rough: bool,
+        of_determinant: Equations | None = None,
     ) -> Array:
         """The coordinates x, with the prior's at their best under this quadratic."""
 
@@ -91,7 +100,7 @@ class Remainder(NamedTuple):
 
         def function(values: Array) -> tuple[float, Array]:
             theta = coordinates.theta(whole := moved(values))
-            fitted, integrated = self.factors(equations, theta)
+            fitted, integrated = self.factors(equations, theta, of_determinant)
             gradient = Theta.joined(0 * theta.family, *integrated.gradient(fitted))
             slopes = coordinates.gradient(whole, theta, gradient)[self.coordinates]
             return (integrated.log_determinant + fitted.squares) / 2, slopes
