@@ -127,7 +127,7 @@ def compare(name):
                 {
                     "model": name,
                     "sampler": sampler,
-                    "stand-in's share": _effective_share(fit),
+                    "surrogate's share": _effective_share(fit),
                     "root mean square": np.sqrt(np.mean(scores**2)),
                     "largest": scores.max(),
                     "largest at 1% and 99%": scores[[0, -1]].max(),

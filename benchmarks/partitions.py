@@ -47,8 +47,8 @@ def measure(folder, family, workers):
 
     gather, passes = DaskPartitions.gather, []
 
-    def counted(pieces, step):
-        began, found = time.perf_counter(), gather(pieces, step)
+    def counted(partitions, step):
+        began, found = time.perf_counter(), gather(partitions, step)
         passes.append((time.perf_counter() - began, len(pickle.dumps(found))))
         return found
 
