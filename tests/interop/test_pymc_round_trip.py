@@ -177,7 +177,7 @@ def test_new_rows_are_encoded_as_for_a_prediction(name):
     model, _, post = fitted(name)
     pymc, new = model.to_pymc(), model._design.frame.iloc[[40, 3, 17]]
     if not model._design.residuals.are_independent:
-        with pytest.raises(ValueError, match="New rows of"):
+        with pytest.raises(ValueError, match="new rows cannot take"):
             model.on_new_rows(pymc, new)
         return
     last = f"{post._structure.predictors[-1].prefix}predictor"
