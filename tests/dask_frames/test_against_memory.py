@@ -12,6 +12,7 @@ from matplotlib import pyplot
 import bayesmixed as bm
 from bayesmixed.likelihood.search import pilot
 from bayesmixed.partitioned import equations as partitioned
+from bayesmixed.partitioned import pilots
 from bayesmixed.partitioned.rows import shuffle
 from tests.storage.writers.from_dask import tables
 from tests.support.common import quietly
@@ -226,7 +227,7 @@ def test_some_clusters_are_whole_and_about_as_many_as_asked(most):
 def test_rows_whose_columns_are_not_kept_fit_alike_from_a_pilot(family):
     with (
         mock.patch.object(shuffle, "PARTITION_ROWS", 300),
-        mock.patch.object(pilot, "SAMPLE_ROWS", 200),
+        mock.patch.object(pilots, "SAMPLE_ROWS", 200),
     ):
         ours, theirs = both("n ~ f + s(x, k=6) + offset(log(u)) + (1 | g)", DATA, family)
         assert pilot.with_pilot(ours._design).guess is not None
