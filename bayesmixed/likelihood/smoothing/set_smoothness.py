@@ -99,7 +99,7 @@ def _check(structure: Structure, smooths: list[Smooth]) -> None:
             raise FormulaError(
                 f"In {smooth.label}, df must lie above {smooth.basis.free}, its unpenalised trend, "
                 f"and below {smooth.basis.size}, its whole basis. For the former, write a "
-                "parametric term; for the latter, raise k or write fx=TRUE."
+                "parametric term; for the latter, take a larger basis, or a spline with fx=TRUE."
             )
 
 
