@@ -15,6 +15,7 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.integrals.protocol import Evaluation, Integral, WithEffects
+from bayesmixed.numerics.matrices import symmetric_root
 
 _STEP = 1e-5  # of the differences, relative to the coefficients' size
 
@@ -65,16 +66,14 @@ def _bend(jacobian_at: Callable[[Array], Array], at: Array, gradient: Array) -> 
         gradient @ (jacobian_at(at + step) - jacobian_at(at - step))
         for step in width * np.eye(len(at))
     ]
-    values, vectors = np.linalg.eigh(np.array(rises) / (2 * width))
-    return vectors * values.clip(0) @ vectors.T
+    root = symmetric_root(np.array(rises) / (2 * width))
+    return root @ root
 
 
 def without_constraints(design: Design) -> Design:
     """A map that has learnt nothing leaves the coefficients as they are."""
     structure = design.structure
     blank = structure.predictor_map.learn(np.zeros(structure.size), np.zeros(len(design.spreads)))
-    return (
-        replace(design, structure=replace(structure, learnt=structure.learnt | blank))
-        if blank
-        else design
-    )
+    if not blank:
+        return design
+    return replace(design, structure=replace(structure, learnt=structure.learnt | blank))

@@ -217,10 +217,8 @@ class _Search:
         columns: Array,
         leave: _Leave,
     ) -> None:
-        self.design, self.structure = (
-            without_constraints(coordinates.design),
-            coordinates.design.structure,
-        )
+        self.design = without_constraints(coordinates.design)
+        self.structure = coordinates.design.structure  # with them
         self.coordinates, self.leave = coordinates, leave
         self.columns, self.coefficients = columns, coefficients
         # Laplace's approximation may have put a variance at zero, where no slope leads away.

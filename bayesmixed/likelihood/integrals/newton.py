@@ -210,8 +210,7 @@ class Newton:
         alone = fitted.uneliminated - point.coefficients * self.remainder.penalised
         loglik -= self._gradient(point) @ alone + alone @ point.hessian @ alone / 2
         point = point._replace(coefficients=point.coefficients + alone)
-        factor, directions = (
-            Factor(integrated.equations, fitted.root),
-            np.vstack([slopes @ root, root]),
-        )
-        return Maximum(point, factor, directions, covariance, loglik, converged)
+        if integrated.equations is not fitted.equations:  # the errors leave a constraint out
+            fitted = Factor(integrated.equations, fitted.root)
+        directions = np.vstack([slopes @ root, root])
+        return Maximum(point, fitted, directions, covariance, loglik, converged)
