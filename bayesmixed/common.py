@@ -187,6 +187,11 @@ def evenly_spaced(count: int, most: int) -> Array:
     return np.unique(np.linspace(0, count - 1, most).astype(int))
 
 
+def distinct_values(values: Array) -> Array:
+    """In order. It spares the sort where they are so already."""
+    return values if values.ndim == 1 and (values[1:] > values[:-1]).all() else np.unique(values)
+
+
 def distinct_rows(matrix: Array) -> tuple[Array, Array]:
     """In sorted order, where each distinct row first stands; and each row's place among those.
 

@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
@@ -53,9 +53,9 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+def in_threads(function: Callable[[Any], Any], items: Collection[Any]) -> Iterator[Any]:
     """The function's results in the items' order, from all cores. Kernels release Python's lock."""
-    if _has_one_core.get():
+    if _has_one_core.get() or len(items) < 2:
         yield from map(function, items)
         return
     with ThreadPoolExecutor(core_count()) as pool:

@@ -19,6 +19,10 @@ fitters <- list(
     fit <- ordinal::clmm(unpenalised, transform(data, y = factor(y)), Hess = FALSE)
     list(deviations = deviations(ordinal::VarCorr(fit)))
   },
+  coxph = function() {
+    text <- sub("\\(1 \\| (\\w+)\\)", "frailty(\\1, distribution = 'gaussian')", deparse1(unpenalised))
+    list(deviations = deviations(coxph(as.formula(text), data)$history[[1]]$theta))
+  },
   bam = function() {
     edges <- as.matrix(read.csv(file.path(folder, "edges.csv"))) + 1
     nb <- setNames(split(c(edges[, 2], edges[, 1]), c(edges)), levels(data$region))
@@ -34,7 +38,8 @@ fitters <- list(
     list(fit = fit)
   }
 )
-package <- c(lmer = "lme4", glmmTMB = "glmmTMB", clmm = "ordinal", bam = "mgcv", brms = "brms")
+package <- c(lmer = "lme4", glmmTMB = "glmmTMB", clmm = "ordinal", bam = "mgcv", brms = "brms",
+             coxph = "survival")
 suppressMessages(library(package[[peer]], character.only = TRUE))
 seconds <- system.time(result <- fitters[[peer]]())[["elapsed"]]
 

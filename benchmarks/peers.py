@@ -22,6 +22,7 @@ _R_PACKAGES = {
     "glmmTMB": "glmmTMB",
     "clmm": "ordinal",
     "bam": "mgcv",
+    "coxph": "survival",
     "brms": "brms",
 }
 _GPBOOST_FAMILIES = {"bernoulli": "bernoulli_logit", "negbinomial": "negative_binomial"}
@@ -52,7 +53,8 @@ def in_r(peer, formula, data, family, edges=None, patience=None):
 
 
 def gpboost(formula, data, family):
-    """Maximum likelihood, by Laplace's approximation. A smooth is eight unpenalised B-splines."""
+    """Maximum likelihood by Laplace's approximation, with the coefficients' standard errors. A
+    smooth is eight unpenalised B-splines."""
     import gpboost
 
     response, terms = formula.split(" ~ ")
@@ -72,6 +74,7 @@ def gpboost(formula, data, family):
         group_data=np.column_stack(groups), likelihood=_GPBOOST_FAMILIES.get(family, family)
     )
     model.fit(data[response].to_numpy(float), np.column_stack(columns))
+    model.get_coef(std_err=True)
     seconds = time.perf_counter() - began
     variances = model.get_cov_pars().to_numpy()[0, -len(groups) :]
     return {"seconds": seconds, "deviations": np.sqrt(variances).tolist()}

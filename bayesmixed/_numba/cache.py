@@ -22,6 +22,7 @@ import numpy as np
 from numba.core import sigutils
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
@@ -66,7 +67,7 @@ class KernelCache(NullCache):
         self._kernel = kernel
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # the rest of `context.refresh()` is slow, and only compiles
         name = self._file_name(signature, context.codegen())
         for folder in folders():
             with suppress(OSError):

@@ -67,6 +67,7 @@ def _of_function(function: FunctionType, seen: list[FunctionType]) -> Iterator[s
         yield f"function {seen.index(function)}"
         return
     seen.append(function)
+    yield function.__module__  # which loading imports
     names = _names_in(function.__code__)
     enclosed = tuple(cell.cell_contents for cell in function.__closure__ or ())
     yield from _facts((function.__code__, function.__defaults__, enclosed), seen)

@@ -115,16 +115,13 @@ def build_equations(
     structure, width = columns.structure, columns.structure.width
     _check_size(structure)
     response = np.zeros(len(columns.matrix)) if response is None else response
-    left, left_response, weights = columns.by_weights(weights, response)
     dense = np.r_[:width, structure.uneliminated_size]
     gram = np.zeros((structure.uneliminated_size + 1,) * 2)
-    gram[np.ix_(dense, dense)] = bordered_gram(
-        left.matrix, left_response, weights, columns.matrix, response
-    )
+    gram[np.ix_(dense, dense)] = bordered_gram(columns.matrix, weights, response)
     if not structure.groups:
         return Equations(gram, None, None)
 
-    *smaller, largest = structure.order
+    (*smaller, largest), (left, weights) = structure.order, columns.by_weights(weights)
     others = [part for group in smaller for part in _by_effect(columns, group, 1.0)]
     # Sparse arithmetic has overheads that only wide, thin matrices repay.
     is_wide = len(gram) > 100 + 2 * width
@@ -231,3 +228,18 @@ def joined_pools(parts: list[PooledClusters]) -> PooledClusters:
         first += len(pool.counts)
     counts = np.bincount(pools, np.concatenate([part.counts for part in parts]))
     return PooledClusters(information, counts, grams.reshape(-1, cells))
+
+
+def empty_cluster(structure: Structure) -> Clusters | None:
+    if not structure.groups:
+        return None
+    size = len(structure.groups[structure.order[-1]].effects)
+    return Clusters(
+        np.zeros((size, size, 1)), [np.zeros((1, structure.uneliminated_size + 1))] * size
+    )
+
+
+def reduced_equations(structure: Structure, gram: Array) -> Equations:
+    """Of a Gram matrix from which the largest factor is eliminated. A cluster without rows stands
+    in its place."""
+    return Equations(gram, empty := empty_cluster(structure), empty)

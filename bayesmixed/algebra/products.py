@@ -6,23 +6,28 @@ from scipy import sparse
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.banded import Banded, Matrix
+from bayesmixed.residuals.weights import Coupled, Weights, weighted
 
 _CHUNK = 16_384
 
 
-def bordered_gram(
-    left: Matrix, left_response: Array, weights: Array, right: Matrix, response: Array
-) -> Array:
-    """[left, its response]ᵀ·W·[right, its response], which must be symmetric."""
-    gram = np.zeros((right.shape[1] + 1,) * 2)
-    gram[-1, :-1] = gram[:-1, -1] = (left_response * weights) @ right
-    gram[-1, -1] = (left_response * weights) @ response
-    if isinstance(right, Banded):
-        gram[:-1, :-1] = right.gram(weights)
-        return gram
-    for start in range(0, len(weights), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        gram[:-1, :-1] += right[rows].T @ (left[rows] * weights[rows, None])
+def bordered_gram(matrix: Matrix, weights: Weights, response: Array) -> Array:
+    """[matrix, response]ᵀ·W·[matrix, response], for one weight a row or for blocks of them."""
+    if isinstance(weights, np.ndarray) and weights.ndim == 1:
+        weights = weights[None, None]
+    gram, of_response = np.zeros((matrix.shape[1] + 1,) * 2), weighted(weights, response)
+    gram[-1, :-1] = gram[:-1, -1] = of_response @ matrix
+    gram[-1, -1] = of_response @ response
+    if isinstance(weights, Coupled):
+        gram[:-1, :-1] = weighted(weights, matrix.T) @ matrix
+    elif isinstance(matrix, Banded):
+        gram[:-1, :-1] = matrix.gram(weights)
+    else:
+        layers = matrix.reshape(*weights.shape[1:], matrix.shape[1])
+        for start in range(0, layers.shape[1], _CHUNK):
+            some = layers[:, start : start + _CHUNK]
+            for layer, by_other in zip(some, weights[:, :, start : start + _CHUNK], strict=True):
+                gram[:-1, :-1] += layer.T @ np.einsum("ln,lnp->np", by_other, some)
     return gram
 
 
@@ -60,7 +65,7 @@ def level_products(matrix: Matrix, codes: Array, table: Array) -> Array:
 def quadratics(matrix: Matrix, middle: Array) -> Array:
     """xᵀMx for each row."""
     if isinstance(matrix, Banded):
-        return matrix.quadratics(middle)
+        return matrix.quadratics(middle)[0, 0]
     return np.einsum("np,np->n", matrix @ middle, matrix)
 
 

@@ -167,7 +167,7 @@ class Covariance:
             return row_covariances(columns, self.with_rows(columns), count)
         # Each row's covariance with the matrix's coefficients would be dense.
         width = self.structure.width
-        variances = quadratics(columns.matrix, self.uneliminated[:width, :width])
+        blocks = columns.matrix.quadratics(self.uneliminated[:width, :width], count)
         for group, (codes, covariates) in enumerate(
             zip(columns.codes, columns.covariates, strict=True)
         ):
@@ -179,11 +179,13 @@ class Covariance:
             for covariate, table in zip(
                 covariates, np.split(source[:, :width], len(covariates)), strict=True
             ):
-                variances += 2 * covariate * level_products(columns.matrix, codes, table)
+                with_matrix = level_products(columns.matrix, codes, table)
+                half = products(covariate[None], with_matrix[None], count)
+                blocks += half + half.transpose(1, 0, 2)
             for other, others in enumerate(columns.covariates):
                 between = self._between(group, codes, other, columns.codes[other])
-                variances += np.einsum("an,abn,bn->n", covariates, between, others)
-        return variances[None, None]
+                blocks += products(covariates, np.einsum("abn,bn->an", between, others), count)
+        return blocks
 
     def _is_largest(self, group: int) -> bool:
         return group == self.structure.order[-1]

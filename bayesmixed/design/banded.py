@@ -4,10 +4,13 @@ A row of cubic B-splines has four entries, however large the basis. So the produ
 need are formed with B, and only their small results are rotated by T.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayesmixed.common import Array, DataError
 from bayesmixed.compiled import kernel
@@ -56,6 +59,10 @@ class Banded:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return self[:]
 
+    @property
+    def T(self) -> Array:
+        return self[:].T
+
     def take(self, rows: slice | Array) -> "Banded":
         is_all = isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1)
         return self if is_all else Banded(self.raw[rows], self.transform)
@@ -66,57 +73,134 @@ class Banded:
         needed = np.flatnonzero(np.diff(transform.indptr))
         return Banded(self.raw[:, needed], transform[needed])
 
+    @cached_property
+    def _dense(self) -> Array:
+        return self.transform.toarray()
+
     @property
     def _entries(self) -> tuple[Array, Array, Array]:
         return self.raw.indptr, self.raw.indices, self.raw.data
 
-    def gram(self, weights: Array) -> Array:
-        """XᵀWX."""
-        half = _half_gram(*self._entries, weights, self.raw.shape[1])
-        transform = self.transform.toarray()
-        return transform.T @ (half + half.T) @ transform
+    def gram(self, blocks: Array) -> Array:
+        """XᵀWX, for weights that are predictors by predictors by rows."""
+        half = half_gram(*self._entries, np.ascontiguousarray(blocks), self.raw.shape[1])
+        return self._dense.T @ (half + half.T) @ self._dense
 
     def level_sums(self, codes: Array, levels: int, values: Array) -> Array:
         """For each level, the sum of its rows times their values."""
         sums = _level_sums(*self._entries, codes, values, np.zeros((levels, self.raw.shape[1])))
-        return sums @ self.transform.toarray()
+        return sums @ self._dense
 
     def level_products(self, codes: Array, table: Array) -> Array:
         """Each row times its level's row of the table."""
-        return _level_products(*self._entries, codes, table @ self.transform.toarray().T)
+        return _level_products(*self._entries, codes, table @ self._dense.T)
 
-    def quadratics(self, matrix: Array) -> Array:
-        """xᵀMx for each row."""
-        transform = self.transform.toarray()
-        return _quadratics(*self._entries, transform @ matrix @ transform.T)
+    def quadratics(self, matrix: Array, predictors: int = 1) -> Array:
+        """xᵀMx′ for each row and each pair of its predictors."""
+        return row_quadratics(*self._entries, self._dense @ matrix @ self._dense.T, predictors)
+
+
+def side_by_side(blocks: Sequence[Any]) -> Any:
+    """Sparse matrices in compressed rows. SciPy's own way copies them twice."""
+    starts, width = np.add.reduce([block.indptr for block in blocks], dtype=np.int64), 0
+    places, values, ends = np.empty(starts[-1], np.int32), np.empty(starts[-1]), starts.copy()
+    for block in blocks:
+        given = compressed_rows(
+            block.data.astype(float, copy=False), block.indices, block.indptr, block.shape[1]
+        )
+        _append(given.indptr, given.indices, given.data, width, ends, places, values)
+        width += block.shape[1]
+    return compressed_rows(values, places, starts, width)
+
+
+@kernel
+def _append(
+    starts: Array,
+    places: Array,
+    values: Array,
+    first: int,
+    ends: Array,
+    to_places: Array,
+    to_values: Array,
+) -> None:
+    for row in range(len(starts) - 1):
+        end = np.uint64(ends[row])
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            to_places[end], to_values[end] = first + places[entry], values[entry]
+            end += np.uint64(1)
+        ends[row] = end
+
+
+def compressed_rows(values: Array, places: Array, starts: Array, width: int) -> Any:
+    """With short indexes, which is what the kernels are then compiled for."""
+    index = np.int32 if len(values) < 2**31 else np.int64
+    places, starts = places.astype(index, copy=False), starts.astype(index, copy=False)
+    return sparse.csr_array((values, places, starts), (len(starts) - 1, width))
+
+
+def one_after_another(matrices: Sequence[Banded]) -> Banded:
+    """Each keeps raw columns of its own."""
+    raws = [matrix.raw for matrix in matrices]
+    firsts, totals = (
+        np.cumsum([0, *sizes]) for sizes in zip(*((r.shape[1], r.nnz) for r in raws), strict=True)
+    )
+    raw = compressed_rows(
+        np.concatenate([raw.data for raw in raws]),
+        np.concatenate([raw.indices + first for raw, first in zip(raws, firsts, strict=False)]),
+        np.concatenate(
+            [[0], *(raw.indptr[1:] + total for raw, total in zip(raws, totals, strict=False))]
+        ),
+        firsts[-1],
+    )
+    return Banded(raw, sparse.vstack([matrix.transform for matrix in matrices], format="csr"))
 
 
 Matrix = Any  # an array, or a `Banded`
 
 
 @kernel
-def _half_gram(starts: Array, places: Array, values: Array, weights: Array, size: int) -> Array:
-    half = np.zeros((size, size))
-    for row in range(len(weights)):
-        for entry in range(starts[row], starts[row + 1]):
-            place, weighted = np.uint64(places[entry]), weights[row] * values[entry]
-            half[place, place] += weighted * values[entry] / 2
-            for other in range(np.uint64(entry + 1), np.uint64(starts[row + 1])):
-                half[place, np.uint64(places[other])] += weighted * values[other]
+def half_gram(starts: Array, places: Array, values: Array, blocks: Array, size: int) -> Array:
+    """This plus its transpose is BᵀWB. The rows of the blocks' layers lie one after another."""
+    half, count = np.zeros((size, size)), blocks.shape[2]
+    for layer in range(len(blocks)):
+        for lower in range(layer + 1):
+            weights = blocks[layer, lower]
+            for index in range(count):
+                row, partner = layer * count + index, lower * count + index
+                first, last = np.uint64(starts[partner]), np.uint64(starts[partner + 1])
+                for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                    place, weighted = np.uint64(places[entry]), weights[index] * values[entry]
+                    if lower == layer:
+                        half[place, place] += weighted * values[entry] / 2
+                        first = entry + np.uint64(1)
+                    for other in range(first, last):
+                        half[place, np.uint64(places[other])] += weighted * values[other]
     return half
 
 
 @kernel
-def _quadratics(starts: Array, places: Array, values: Array, matrix: Array) -> Array:
-    squares = np.zeros(len(starts) - 1)
-    for row in range(len(squares)):
-        for entry in range(starts[row], starts[row + 1]):
-            place = np.uint64(places[entry])
-            total = matrix[place, place] * values[entry] / 2
-            for other in range(np.uint64(entry + 1), np.uint64(starts[row + 1])):
-                total += matrix[place, np.uint64(places[other])] * values[other]
-            squares[row] += 2 * total * values[entry]
-    return squares
+def row_quadratics(
+    starts: Array, places: Array, values: Array, matrix: Array, layers: int
+) -> Array:
+    """Layers by layers by rows, for a symmetric matrix."""
+    count = (len(starts) - 1) // layers
+    blocks = np.empty((layers, layers, count))
+    for layer in range(layers):
+        for lower in range(layer + 1):
+            for index in range(count):
+                row, partner, total = layer * count + index, lower * count + index, 0.0
+                first, last = np.uint64(starts[partner]), np.uint64(starts[partner + 1])
+                for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                    place, product = np.uint64(places[entry]), 0.0
+                    if lower == layer:
+                        product = matrix[place, place] * values[entry] / 2
+                        first = entry + np.uint64(1)
+                    for other in range(first, last):
+                        product += matrix[place, np.uint64(places[other])] * values[other]
+                    total += product * values[entry]
+                total *= 2 if lower == layer else 1
+                blocks[layer, lower, index] = blocks[lower, layer, index] = total
+    return blocks
 
 
 @kernel

@@ -57,16 +57,12 @@ class Columns:
         matrix = self.structure.predictor_map.jacobian(self.matrix, effects)
         return self if matrix is self.matrix else replace(self, matrix=matrix)
 
-    def weighted(self, blocks: Weights) -> "Columns":
-        """WJ."""
-        covariates = tuple(weighted(blocks, covariate) for covariate in self.covariates)
-        return replace(self, matrix=weighted(blocks, self.matrix.T).T, covariates=covariates)
-
-    def by_weights(self, weights: Weights, response: Array) -> tuple["Columns", Array, Array]:
-        """W times the columns and the response, with one weight a row left to multiply in."""
+    def by_weights(self, weights: Weights) -> tuple["Columns", Array]:
+        """With W times the groups' covariates, but for one weight a row left to multiply in."""
         if isinstance(weights, np.ndarray) and (weights.ndim == 1 or len(weights) == 1):
-            return self, response, weights.ravel()
-        return self.weighted(weights), weighted(weights, response), np.ones(len(response))
+            return self, weights.ravel()
+        covariates = tuple(weighted(weights, covariate) for covariate in self.covariates)
+        return replace(self, covariates=covariates), np.ones(len(self.matrix))
 
     def by_level(self, group: int, values: Array) -> Array:
         return np.bincount(self.codes[group], values, len(self.structure.groups[group].levels))

@@ -200,6 +200,10 @@ class Design:
             known[function] = function(self)
         return known[function]
 
+    def remember(self, function: Callable[["Design"], Any], value: Any) -> Any:
+        """As its value for `once`, which a quicker way has found."""
+        return vars(self).setdefault("_once", {}).setdefault(function, value)
+
     def mean_of(self, values: Callable[["Design"], Array]) -> float:
         """Over the rows, of a function of their responses and offsets."""
         return self.means_of(lambda rows: [values(rows)])[0]
@@ -428,6 +432,12 @@ class Design:
 
     def with_structure(self, structure: Structure) -> "Design":
         return Design.of(structure, self.family, self.frame, self.usable, self.response)
+
+    def respelled(self, structure: Structure) -> "Design":
+        """With other formulas for the same columns, so all that it remembers still holds."""
+        design = replace(self, structure=structure)
+        vars(design)["_once"] = vars(self).setdefault("_once", {})
+        return design
 
     def of_rows(self, marks: Array) -> "Design":
         """With the same frozen terms, for the marked observations."""

@@ -55,7 +55,7 @@ def rebased(design: Design, specs: Mapping[Term, SmoothSpec]) -> Design:
     if not stale:
         if [predictor.formula for predictor in predictors] == structure.formulas:
             return design
-        return replace(design, structure=structure.with_predictors(predictors))
+        return design.respelled(structure.with_predictors(predictors))
     evaluator = design.evaluator(is_fitting=True)
     trials = np.resize(design.response.trials, len(evaluator.frame))  # or else all are 1
     for index, old in enumerate(predictors):

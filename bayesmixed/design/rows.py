@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bayesmixed.common import Array
 from bayesmixed.data.labels import level_codes
-from bayesmixed.design.banded import Banded, Matrix, check_cells
+from bayesmixed.design.banded import Banded, Matrix, check_cells, one_after_another, side_by_side
 from bayesmixed.design.series import coupling_term
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.grouping import group_labels
@@ -51,9 +51,10 @@ def stacked(parts: Sequence[Rows]) -> Rows:
     """The same rows' parts for several predictors, one after another."""
     if len(parts) == 1:
         return parts[0]
+    matrices = [part.matrix for part in parts]
     return Rows(
         np.concatenate([part.offset for part in parts]),
-        np.vstack([part.matrix for part in parts]),
+        one_after_another(matrices) if isinstance(matrices[0], Banded) else np.vstack(matrices),
         tuple(map(np.concatenate, zip(*(part.codes for part in parts), strict=True))),
         tuple(map(np.hstack, zip(*(part.covariates for part in parts), strict=True))),
         parts[0].unseen,
@@ -101,32 +102,29 @@ def _left_out(structure: Structure, predictor: int, evaluator: Evaluator) -> tup
 
 
 def _is_banded(structure: Structure, rows: int) -> bool:
-    """Computed covariates, coupled rows and further predictors need dense columns to reweigh."""
+    """Computed covariates and coupled rows need dense columns to reweigh."""
     is_large = rows * (structure.width - 4 * structure.fixed.size) > BANDED_CELLS
-    is_plain = len(structure.predictors) == 1 and not (
-        structure.predictor_map.computed or coupling_term(structure.formula)
-    )
+    is_plain = not (structure.predictor_map.computed or coupling_term(structure.formula))
     return bool(structure.sparse_blocks or (is_large and is_plain))
 
 
-def _banded(structure: Structure, evaluator: Evaluator, grouped: bool) -> Banded:
-    fixed = structure.predictors[0].fixed
+def _banded(structure: Structure, predictor: int, evaluator: Evaluator, grouped: bool) -> Banded:
+    fixed, span = structure.predictors[predictor].fixed, structure.fixed_spans[predictor]
     parametric = sparse.csr_array(fixed.parametric.matrix(evaluator) @ fixed.transform)
-    parts = [(parametric, np.eye(fixed.size))]
-    for smooth in structure.smooths:
-        if grouped or not smooth.spec.is_random:
-            parts.append(smooth.banded(evaluator))
-        else:
-            parts.append((parametric[:, :0], np.empty((0, smooth.basis.size))))
-    raw = sparse.hstack([columns for columns, _ in parts], format="csr")
-    raw.indices, raw.indptr = raw.indices.astype(np.int64), raw.indptr.astype(np.int64)
-    transform = sparse.csr_array(sparse.block_diag([sparse.csr_array(part) for _, part in parts]))
-    return Banded(raw, transform)
+    smooths = [s for s in structure.smooths_of(predictor) if grouped or not s.spec.is_random]
+    parts = [(parametric, np.eye(fixed.size)), *(smooth.banded(evaluator) for smooth in smooths)]
+    raws, transforms = zip(*parts, strict=True)
+    used = np.r_[(span, *(smooth.span for smooth in smooths))]
+    transform = sparse.block_diag(list(map(sparse.csr_array, transforms)), format="csr")
+    into_all = sparse.eye_array(structure.width, format="csr")[used]
+    return Banded(
+        side_by_side(list(map(sparse.csr_array, raws))), sparse.csr_array(transform) @ into_all
+    )
 
 
 def _matrix(structure: Structure, predictor: int, evaluator: Evaluator, grouped: bool) -> Matrix:
     if _is_banded(structure, len(evaluator.frame)):
-        return _banded(structure, evaluator, grouped)
+        return _banded(structure, predictor, evaluator, grouped)
     check_cells(len(evaluator.frame) * len(structure.predictors), structure.width)
     matrix = np.zeros((len(evaluator.frame), structure.width))
     fixed = structure.predictors[predictor].fixed

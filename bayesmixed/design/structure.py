@@ -371,11 +371,21 @@ class Structure:
         vars(structure)["order"] = self.order
         return structure
 
-    def with_largest(self, levels: tuple[Any, ...]) -> "Structure":
-        """For one predictor: with other levels of the largest factor."""
-        groups, (mean,) = list(self.groups), self.predictors
-        groups[self.order[-1]] = replace(groups[self.order[-1]], levels=levels)
-        return self.with_predictors([replace(mean, groups=tuple(groups))])
+    def with_largest(self, **changes: Any) -> "Structure":
+        """With other levels of the largest factor, or another total of them."""
+        name = self.groups[self.order[-1]].name
+        return self.with_predictors(
+            [
+                replace(
+                    predictor,
+                    groups=tuple(
+                        replace(group, **changes) if group.name == name else group
+                        for group in predictor.groups
+                    ),
+                )
+                for predictor in self.predictors
+            ]
+        )
 
     def narrowed(self, width: int) -> "Structure":
         """The same random effects, all covariates taken as known, beside `width` free columns."""

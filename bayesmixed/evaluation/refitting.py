@@ -15,7 +15,7 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.densities.integrals import unit_densities
 from bayesmixed.results.diagnostics.diagnosis import diagnose
-from bayesmixed.results.idata.datasets import posterior_dataset
+from bayesmixed.results.idata.datasets import posterior_variables
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.choice import choose_samplers
@@ -45,8 +45,8 @@ def sampling_wrapper(
         settings = Settings(draws, 0, chains, False, np.random.default_rng([seed, unit]))
         kept = with_weights(design, design.response.weights - units.part(design, unit))
         refit = _sampled(kept, priors, settings)
-        checked = posterior_dataset(*refit, CHECKED_LEVELS)
-        if not (diagnosis := diagnose(checked, refit.inference.result)):
+        checked = posterior_variables(*refit, CHECKED_LEVELS)
+        if not (diagnosis := diagnose(*checked, refit.inference.result)):
             warn(f"Without {by or 'row'} {names[unit]}: {diagnosis}", FitWarning)
         return refit
 

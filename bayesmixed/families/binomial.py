@@ -118,9 +118,13 @@ class Binomial(Family):
 
     def base_measure(self, outcomes: Outcomes) -> Array:
         y, trials = outcomes.y, outcomes.trials
-        whole, hits, misses = map(reduced_log_factorial, (trials, y, trials - y))
-        direct = -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
-        return np.where(trials > LARGE, whole - hits - misses, direct)
+        measure, is_large = (
+            -np.log1p(trials) - special.betaln(y + 1, trials - y + 1),
+            trials > LARGE,
+        )
+        parts = (reduced_log_factorial(count[is_large]) for count in (trials, y, trials - y))
+        measure[is_large] = next(parts) - sum(parts)
+        return measure
 
     def variance(self, given: Given) -> Array:
         return given.centre * (1 - given.centre) / given.trials

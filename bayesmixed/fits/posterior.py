@@ -14,7 +14,7 @@ from bayesmixed.fits.base import Fit
 from bayesmixed.priors.record import Priors
 from bayesmixed.results.diagnostics.diagnosis import Diagnosis, diagnose
 from bayesmixed.results.diagnostics.doubts import restraining_defaults
-from bayesmixed.results.idata.datasets import posterior_dataset
+from bayesmixed.results.idata.datasets import posterior_variables
 from bayesmixed.results.idata.editable import IdataCopy
 from bayesmixed.results.idata.groups import GROUPS, WITHOUT_LIKELIHOOD, further_groups, usual_groups
 from bayesmixed.results.inference import DrawsInference, Inference
@@ -271,8 +271,8 @@ class PosteriorFit(Fit):
     @cached_property
     def _diagnosis(self) -> Diagnosis:
         result = self._draws.result
-        checked = posterior_dataset(self._draws, self._design, CHECKED_LEVELS)
-        return diagnose(checked, result)
+        checked = posterior_variables(self._draws, self._design, CHECKED_LEVELS)
+        return diagnose(*checked, result)
 
     def _selection(self) -> pd.Series | None:
         return self.inclusion() if self._structure.select and self._draws.has_likelihood else None

@@ -18,6 +18,8 @@ from bayesmixed.terms.mixed_form import Split
 from bayesmixed.terms.splines import spline_basis
 from bayesmixed.terms.surfaces import Tensor
 
+_PLENTY = 5000  # rows, which mostly show that a covariate has enough values
+
 
 @dataclass(frozen=True)
 class Spline(Smooth):
@@ -26,14 +28,17 @@ class Spline(Smooth):
     @classmethod
     def draft(cls, spec: SmoothSpec, evaluator: Evaluator, around: Surroundings) -> Draft:
         x, levels = inputs_of(spec, (), evaluator), rows_by_level(spec, evaluator)
-        spec = with_uncrowded_knots(spec, x, levels)
+        in_order = list(map(np.unique, x.T))
+        spec = with_uncrowded_knots(spec, x, in_order, levels)
         splines = splines_of(spec, evaluator, around)
-        check_coverage(spec, x, levels)
+        check_coverage(spec, x, in_order, levels)
         return splines._replace(spec=spec)
 
 
 def _supported_size(label: str, x: Array, options: Options) -> int:
     size, order = options["k"], free_order(options)
+    if len(x) > _PLENTY and min(len(np.unique(values)) for values in x[:_PLENTY].T) > size + order:
+        return size
     for values in x.T:
         if (distinct := len(np.unique(values))) <= (max(order, 2) if x.shape[1] == 1 else 1):
             raise DataError(

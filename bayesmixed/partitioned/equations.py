@@ -1,8 +1,7 @@
 """The normal equations of rows that lie in partitions.
 
 Eliminating the largest factor is a sum over its clusters, and each partition has whole ones. So
-every partition eliminates its own, and the client factorises the sum of what is left. There, one
-cluster without rows stands in that factor's place.
+every partition eliminates its own, and the client factorises the sum of what is left.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyEquations
-from bayesmixed.algebra.equations import Clusters, Equations, joined_pools, pooled_clusters
+from bayesmixed.algebra.equations import (
+    Equations,
+    empty_cluster,
+    joined_pools,
+    pooled_clusters,
+    reduced_equations,
+)
 from bayesmixed.algebra.factor import Factor
 from bayesmixed.algebra.prior_root import PriorRoot, clusters_root
 from bayesmixed.common import Array
@@ -54,19 +59,6 @@ def eliminated(root: PriorRoot, scale: float, equations: Equations) -> tuple[Arr
     return factor.gram, factor.log_determinant
 
 
-def _empty_cluster(structure: Structure) -> Clusters | None:
-    if not structure.groups:
-        return None
-    size = len(structure.groups[structure.order[-1]].effects)
-    return Clusters(
-        np.zeros((size, size, 1)), [np.zeros((1, structure.uneliminated_size + 1))] * size
-    )
-
-
-def reduced_equations(structure: Structure, gram: Array) -> Equations:
-    return Equations(gram, empty := _empty_cluster(structure), empty)
-
-
 class PartitionedFactor(Factor):
     def __init__(
         self,
@@ -103,7 +95,7 @@ def summed_equations(
     (pooled,) = partitions.then(partial(_pooled, most)).merged(merge).gather(lambda merged: merged)
     if pooled is None:
         return PartitionedEquations(partitions.kept())
-    return replace(pooled, clusters=_empty_cluster(structure))
+    return replace(pooled, clusters=empty_cluster(structure))
 
 
 def _pooled(most: float, equations: Equations) -> Equations | None:

@@ -42,9 +42,7 @@ from bayesmixed.results.prediction.table import predict
 from bayesmixed.results.prediction.targets import read_targets
 from bayesmixed.results.tables.estimates import Table, check_level
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
-from bayesmixed.sampling.corrected.clusters import Clusters, working_model
-from bayesmixed.sampling.corrected.integral import Values
-from bayesmixed.sampling.corrected.parts import Parts
+from bayesmixed.sampling.corrected.effects import MetropolisEffects
 from bayesmixed.sampling.record import OnDemand, Posterior
 
 
@@ -74,10 +72,7 @@ def of_partition(result: Estimate | Posterior, partition: Design) -> Inference:
             group, clusters.information, clusters.dense_cross(), origin, int(rng.integers(2**62))
         )
     else:
-        middle = result.theta.mean()
-        values = Values.of(structure, uneliminated, result.theta)
-        working = working_model(uneliminated.mean(axis=0), middle, partition)
-        on_demand = Clusters(Parts(partition), working).on_demand(values, rng)
+        on_demand = MetropolisEffects.of(uneliminated, result.theta, rng, partition)
     return DrawsInference(
         structure, replace(result, coefficients=uneliminated, on_demand=on_demand)
     )

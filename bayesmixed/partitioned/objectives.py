@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.algebra.choice import AnyEquations, AnyFactor, System, factorise, summed
-from bayesmixed.algebra.equations import Equations, build_equations
+from bayesmixed.algebra.equations import Equations, build_equations, reduced_equations
 from bayesmixed.algebra.factor import Factor, NormalPrior
 from bayesmixed.algebra.prior_root import PriorRoot, clusters_root
 from bayesmixed.algebra.uncertainty import Covariance
@@ -36,7 +36,7 @@ from bayesmixed.likelihood.objectives.slopes import (
     determinant_gradient,
     with_moving_mode,
 )
-from bayesmixed.partitioned.equations import PartitionedEquations, eliminated, reduced_equations
+from bayesmixed.partitioned.equations import PartitionedEquations, eliminated
 from bayesmixed.partitioned.rows.metadata import Metadata
 from bayesmixed.partitioned.rows.partitions import DaskPartitions
 from bayesmixed.terms.summaries import triangular_factor

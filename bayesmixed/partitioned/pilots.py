@@ -9,6 +9,7 @@ import numpy as np
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.design.design import Design, Guess
 from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.expansion.excerpt import Excerpt, pilot_excerpt
 from bayesmixed.likelihood.objectives.initial import initial_coefficients, off_plateaus
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
 from bayesmixed.likelihood.smoothing.basis_choice import chosen_specs
@@ -29,6 +30,12 @@ def with_variances_guessed(metadata: Metadata, prior: NormalPrior | None = None)
 def specs_for_some_clusters(metadata: Metadata) -> tuple[Design, Any]:
     sample = metadata.some_clusters(shuffle.PARTITION_ROWS).then(_alone)
     return metadata, sample.gather(lambda partition: chosen_specs(partition)[1])[0]
+
+
+def excerpt_for_a_pilot(metadata: Metadata, rows: int) -> Excerpt:
+    """From enough clusters to hold some of each rare level."""
+    sample = metadata.some_clusters(max(rows, shuffle.PARTITION_ROWS))
+    return sample.gather(lambda partition: pilot_excerpt(partition, rows))[0]
 
 
 def _alone(partition: Design) -> Design:

@@ -15,9 +15,9 @@ from bayesmixed.design.design import Design
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.likelihood.errors.sandwich import with_row_sandwich
 from bayesmixed.likelihood.errors.satterthwaite import working_equations
+from bayesmixed.likelihood.expansion.excerpt import pilot_excerpt
 from bayesmixed.likelihood.failure import cause_of_failure, is_degenerate
 from bayesmixed.likelihood.integrals.fit import broad_columns, suits_quadrature
-from bayesmixed.likelihood.search.axes import axes_at, smooth_axes
 from bayesmixed.likelihood.search.maximise import make_objective
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.smoothing.basis_choice import chosen_specs
@@ -38,6 +38,7 @@ _VERSIONS: dict[Any, Callable[..., Any]] = {
     working_equations: objectives.partitioned_working_equations,
     with_row_sandwich: partitioned_robust_estimate,
     with_pilot: pilots.with_variances_guessed,
+    pilot_excerpt: pilots.excerpt_for_a_pilot,
     chosen_specs: pilots.specs_for_some_clusters,
     new_booster: booster.PartitionedBooster,
     with_effects: booster.stage_with_effects,
@@ -45,10 +46,9 @@ _VERSIONS: dict[Any, Callable[..., Any]] = {
     by_row.predictions: lazy_tables.lazy_predict,
     by_row.problems: lazy_tables.fit_problems,
     rows_record: record.metadata_record,
-    # Only quadrature is a sum over clusters, and only the smooths' variances are scanned.
+    # Only quadrature is a sum over clusters.
     broad_columns: lambda design: np.ones(design.structure.width, dtype=bool),
     suits_quadrature: lambda *_: True,
-    axes_at: lambda _, theta, mode: smooth_axes(theta, mode, mode.score),
     # These would need all rows at once.
     row_datasets: lambda *_: (import_quietly("xarray").Dataset(), {}),
     find_nests: lambda *_: [],

@@ -14,7 +14,11 @@ from scipy import linalg
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.row_terms import RowTerms
-from bayesmixed.likelihood.objectives.initial import initial_coefficients, initial_family
+from bayesmixed.likelihood.objectives.initial import (
+    free_columns,
+    initial_coefficients,
+    initial_family,
+)
 
 _ITERATIONS, _HALVINGS = 40, 10
 _DIFFERENCE = 1e-4  # in a parameter's logarithm
@@ -35,11 +39,6 @@ class _Sums(NamedTuple):
     score: Array
     curvature: Array
     information: Array  # positive, but blind to how coefficients and parameters go together
-
-
-def free_columns(partition: Design) -> Array:
-    """The unpenalised columns, for the rows of all predictors."""
-    return np.asarray(partition.rows.matrix[:, partition.structure.unpenalised])
 
 
 def regress(design: Design) -> Regression | None:
@@ -75,7 +74,7 @@ def regress(design: Design) -> Regression | None:
 
 @np.errstate(all="ignore")
 def _sums(coefficients: Array, log_parameters: Array, partition: Design) -> _Sums:
-    columns, size = free_columns(partition), len(coefficients)
+    columns, size = partition.once(free_columns), len(coefficients)
     predictor = partition.rows.offset + columns @ coefficients
 
     def scores(logs: Array) -> tuple[RowTerms, Array, Array]:

@@ -14,8 +14,9 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import PriorChoice
 from bayesmixed.families.row_terms import RowTerms
+from bayesmixed.likelihood.objectives.initial import free_columns
 from bayesmixed.priors.distribution import COEFFICIENT_WIDTH
-from bayesmixed.priors.regression import Regression, free_columns, regress
+from bayesmixed.priors.regression import Regression, regress
 from bayesmixed.terms.standardise import independent_columns
 from bayesmixed.terms.summaries import joined_factor, weighed_factor
 

@@ -49,7 +49,7 @@ def cheapest_first(
     design: Design, samplers: list[Sampler], noise_may_vanish: bool = False
 ) -> list[Sampler]:
     return sorted(
-        samplers, key=lambda each: draw_cost(design, each, noise_may_vanish) + each.handicap
+        samplers, key=lambda each: draw_cost(design, each, noise_may_vanish) + each.handicap(design)
     )
 
 

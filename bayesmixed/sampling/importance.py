@@ -49,3 +49,9 @@ def pareto_k(log_weights: Array) -> float:
     # A weak prior, worth ten weights, pulls towards ½.
     shape = float(size * shape_at(chances @ ratios) + 5) / (size + 10)
     return shape if np.isfinite(shape) else np.inf
+
+
+def spread(log_weights: Array) -> float:
+    """The standard deviation of those that are possible."""
+    possible = log_weights[np.isfinite(log_weights)]
+    return float(possible.std()) if len(possible) > 1 else np.inf

@@ -5,17 +5,12 @@ and its result names the model's instance in an error.
 """
 
 from bayesmixed.algebra.equations import fits_densely
-from bayesmixed.design.design import Design
+from bayesmixed.likelihood.expansion.peak import largest_effects
 from bayesmixed.sampling.kernels.normal_columns import has_independent_priors
 from bayesmixed.sampling.protocol import Problem
 from bayesmixed.terms.graphs import MAX_DENSE_REGIONS
 
 MAX_QUADRATURE_EFFECTS = 3
-
-
-def largest_effects(design: Design) -> int:
-    structure = design.structure
-    return len(structure.groups[structure.order[-1]].effects) if structure.groups else 0
 
 
 def rows_out_of_memory(problem: Problem) -> str | None:

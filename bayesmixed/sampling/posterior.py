@@ -13,6 +13,7 @@ import numpy as np
 from bayesmixed.common import evenly_spaced
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.expansion.peak import has_many_rows
 from bayesmixed.likelihood.failure import require_finite
 from bayesmixed.sampling.chains.convergence import (
     CHECKED_LEVELS,
@@ -27,7 +28,7 @@ from bayesmixed.sampling.freedom import mean_freedom
 from bayesmixed.sampling.protocol import THINNING, Plan, Problem, Sampler, Unsuitable
 from bayesmixed.sampling.record import Attempt, Draws, Posterior, Settings
 from bayesmixed.sampling.start.modes import Modes, find_modes, strayed
-from bayesmixed.sampling.start.point import find_start, for_starting
+from bayesmixed.sampling.start.point import find_start, for_starting, start_at_peak
 from bayesmixed.threads import blas_threads
 
 _COVERED = 0.97  # the proportion of the posterior that the sampled modes must hold
@@ -81,17 +82,20 @@ class _Starts:
 
     def __init__(self, problem: Problem, theta: Theta | None) -> None:
         self._problem, self._theta = problem, theta
-        self._known: dict[bool, tuple[Design, Modes]] = {}
+        self._known: dict[tuple[bool, bool], tuple[Design, Modes]] = {}
 
     def __getitem__(self, sampler: Sampler) -> tuple[Design, Modes]:
-        if sampler.is_sparse not in self._known:
-            design, priors, settings, _ = self._problem
-            dense_for = None if sampler.is_sparse else f"the {sampler.name} sampler"
+        design, priors, settings, _ = self._problem
+        kind = sampler.is_sparse, sampler.starts_from_expansion and has_many_rows(design)
+        if kind not in self._known:
             with _blas_for(design, sampler):
-                design = for_starting(design, priors, dense_for)
-                start = find_start(design, priors, self._theta, settings.progress)
-                self._known[sampler.is_sparse] = design, find_modes(design, start)
-        return self._known[sampler.is_sparse]
+                start = start_at_peak(design, priors, self._theta) if kind[1] else None
+                if start is None:
+                    dense_for = None if sampler.is_sparse else f"the {sampler.name} sampler"
+                    design = for_starting(design, priors, dense_for)
+                    start = find_start(design, priors, self._theta, settings.progress)
+                self._known[kind] = design, find_modes(design, start)
+        return self._known[kind]
 
 
 def sample_posterior(

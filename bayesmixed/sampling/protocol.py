@@ -66,10 +66,9 @@ class Sampler(ABC):
     name: ClassVar[str]
     obstacles: ClassVar[tuple[Obstacle, ...]]
     tune: ClassVar[int] = 400
-    # What "auto" adds to the cost of a draw, for a sampler that must save so much to be chosen.
-    handicap: ClassVar[float] = 0.0
     is_last_resort: ClassVar[bool] = False  # "auto" takes it only if no other will do
     is_sparse: ClassVar[bool] = False  # it takes sparse precisions as they are
+    starts_from_expansion: ClassVar[bool] = False  # with many rows, it needs no other start
     stores_effects: ClassVar[bool] = True  # else it can draw the largest factor's on demand
     # Its chains move no coefficients, so they meet no funnel where the rows are fitted exactly.
     is_marginal: ClassVar[bool] = False
@@ -77,6 +76,10 @@ class Sampler(ABC):
 
     def obstacle(self, problem: Problem) -> str | None:
         return next(filter(None, (obstacle(problem) for obstacle in self.obstacles)), None)
+
+    def handicap(self, design: Design) -> float:
+        """What "auto" adds to the cost of a draw: the sampler must save so much to be chosen."""
+        return 0.0
 
     def visited(self, starts: list[Start], settings: Settings) -> list[Start]:
         """The modes that its chains cover."""

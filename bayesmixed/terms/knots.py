@@ -75,15 +75,18 @@ def is_crowded(options: Options, distinct: Array, of_all: Array | None = None) -
     return bool(bulk <= min(0.12, enough) or beside_gap < min(1 / 3, enough))
 
 
-def with_uncrowded_knots(spec: SmoothSpec, x: Array, levels: dict[str, Array]) -> SmoothSpec:
+def with_uncrowded_knots(
+    spec: SmoothSpec, x: Array, in_order: list[Array], levels: dict[str, Array]
+) -> SmoothSpec:
     """Where the formula leaves them open, and equal spacing would put few among the data.
 
-    `levels` marks the rows of each curve of a categorical `by`.
+    `in_order` has each covariate's distinct values, and `levels` marks the rows of each curve of a
+    categorical `by`.
     """
     for index, (places, _, options) in enumerate(margins_of(spec)):
         if "knots" not in spec.open or options["knots"] != "equal":
             continue
-        distinct = np.unique(values := x[:, places.start])
+        values, distinct = x[:, places.start], in_order[places.start]
         if len(distinct) > 3 and (layouts := uneven_layouts(options, distinct)):
             by_level = (np.unique(values[rows]) for rows in levels.values())
             if is_crowded(options, distinct) or any(
@@ -104,13 +107,15 @@ def with_choice(spec: SmoothSpec, option: str, by_margin: Mapping[int, Any]) -> 
     return replace(spec, options=spec.options | {option: value}, chosen=chosen)
 
 
-def check_coverage(spec: SmoothSpec, x: Array, levels: dict[str, Array]) -> None:
+def check_coverage(
+    spec: SmoothSpec, x: Array, in_order: list[Array], levels: dict[str, Array]
+) -> None:
     """`levels` marks, by label, the rows of each curve of a categorical `by`."""
     for places, name, options in margins_of(spec):
         if options["bs"] in THIN_PLATES:
             _warn_of_units(spec.label, name, x[:, places])
         elif options["bs"] != "cc" and options["knots"] in ("equal", "quantile"):
-            distinct = np.unique(values := x[:, places.start])
+            values, distinct = x[:, places.start], in_order[places.start]
             if is_crowded(options, distinct):
                 _warn_of_crowding(spec.label, options, name, distinct)
             elif options["knots"] == "equal":

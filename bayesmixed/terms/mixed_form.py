@@ -15,6 +15,7 @@ from bayesmixed.terms.orientation import arbitrary, oriented
 from bayesmixed.terms.splines import BSplines, Radial
 from bayesmixed.terms.surfaces import Tensor
 
+_NARROW = 60  # basis functions, whose few rows are not worth compiling a kernel for
 _CHUNK = 8192
 _PROBES = 8
 
@@ -159,7 +160,7 @@ class SmoothBasis:
 
 def mean_products(raw: Any, x: Array, weights: Array) -> Array:
     """Of the constant and the raw basis."""
-    if _is_dense(raw):
+    if _is_dense(raw) or (raw.size <= _NARROW and len(x) <= _CHUNK):
         gram = np.zeros((raw.size + 1,) * 2)
         for start in range(0, len(x), _CHUNK):
             rows = slice(start, start + _CHUNK)
@@ -168,10 +169,9 @@ def mean_products(raw: Any, x: Array, weights: Array) -> Array:
             gram += block.T @ block
         return gram / weights.sum()
     bands = raw.banded(x)
-    matrix = bands._replace(values=bands.values * np.sqrt(weights)[:, None]).matrix()
     reduction = np.eye(bands.size) if bands.reduction is None else bands.reduction
     transform = np.column_stack([np.ones(bands.size), reduction])
-    return transform.T @ ((matrix.T @ matrix) @ transform) / weights.sum()
+    return transform.T @ (bands.gram(weights) @ transform) / weights.sum()
 
 
 def _magnitude(gram: Array, coefficients: Array) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, distinct_values
+from bayesmixed.compiled import kernel
 
 # Graded knots are equally spaced in a blend of the covariate and its ranks, with this weight on the
 # former, so that a long tail keeps some.
@@ -25,9 +26,18 @@ class Bands(NamedTuple):
     reduction: Array | None = None  # from these functions to the basis's, if they differ
 
     def matrix(self) -> Any:
-        starts = np.arange(len(self.places) + 1) * self.places.shape[1]
+        starts = np.arange(0, self.places.size + 1, self.places.shape[1], dtype=self.places.dtype)
         entries = self.values.ravel(), self.places.ravel(), starts
         return sparse.csr_array(entries, (len(self.places), self.size))
+
+    def gram(self, weights: Array) -> Any:
+        """BᵀWB. Rows whose entries start at one place have them all in the same places."""
+        order = np.argsort(self.places[:, 0].astype(np.min_scalar_type(self.size)), kind="stable")
+        counts, gram = np.bincount(self.places[:, 0]), np.zeros((self.size, self.size))
+        for rows in np.split(order, counts[counts > 0].cumsum()[:-1]):
+            values, places = self.values.take(rows, axis=0), self.places[rows[0]]
+            np.add.at(gram, np.ix_(places, places), values.T @ (values * weights[rows, None]))
+        return gram
 
 
 @dataclass(frozen=True)
@@ -76,10 +86,8 @@ class BSplines:
         x, (low, high) = x.reshape(-1), self.limits[0]
         inside = np.clip(low + (x - low) % (high - low) if self.cyclic else x, low, high)
         known = np.isfinite(inside)
-        rows = BSpline.design_matrix(np.where(known, inside, low), self.knots, self.degree, True)
-        shape = len(x), self.degree + 1
-        places, values = rows.indices.reshape(shape), rows.data.reshape(shape)
-        places %= self.size
+        given = np.where(known, inside, low), np.array(self.knots, dtype=float), self.degree
+        places, values = _de_boor(*given, self.size)
         if not self.cyclic and (beyond := np.flatnonzero(known & (x != inside))).size:
             values[beyond] = np.take_along_axis(self(x[beyond]), places[beyond], axis=1)
         values[~known] = np.nan
@@ -115,6 +123,28 @@ class BSplines:
         halves = np.diff(inner)[:, None] / 2
         values = self(inner[:-1, None] + halves * (1 + nodes), order)
         return penalty_root(values.T @ (values * (halves * weights).reshape(-1, 1)), order)
+
+
+@kernel
+def _de_boor(x: Array, knots: Array, degree: int, size: int) -> tuple[Array, Array]:
+    """The places and values of the B-splines that are not zero, by de Boor's recurrence."""
+    places, values = np.empty((len(x), degree + 1), np.int32), np.empty((len(x), degree + 1))
+    inner = knots[degree + 1 : len(knots) - degree - 1]
+    for row in range(len(x)):
+        first, at = 0, x[row]
+        for index in range(len(inner)):  # which vectorises, unlike a search
+            first += inner[index] <= at
+        values[row, 0] = 1.0
+        for order in range(1, degree + 1):
+            carried = 0.0
+            for k in range(order):
+                left, right = knots[first + degree + 1 + k - order], knots[first + degree + 1 + k]
+                share = values[row, k] / (right - left)
+                values[row, k], carried = carried + (right - at) * share, (at - left) * share
+            values[row, order] = carried
+        for k in range(degree + 1):
+            places[row, k] = first + k - size * (first + k >= size)
+    return places, values
 
 
 @dataclass(frozen=True)
@@ -163,9 +193,9 @@ def inner_knots(x: Array, count: int, knots: str | tuple[float, ...]) -> Array:
         return np.linspace(x.min(), x.max(), count)
     if knots == "quantile":
         # Of the distinct values, so that ties cannot make knots coincide.
-        return np.quantile(np.unique(x), np.linspace(0, 1, count))
+        return np.quantile(distinct_values(x), np.linspace(0, 1, count))
     if knots == "graded":
-        values = np.unique(x)
+        values = distinct_values(x)
         places, ranks = (values - values[0]) / np.ptp(values), np.linspace(0, 1, len(values))
         blend = _BY_VALUE * places + (1 - _BY_VALUE) * ranks
         return np.interp(np.linspace(0, 1, count), blend, values)

@@ -73,7 +73,7 @@ def assert_same_fit(found, expected):
 def test_sparse_equations_give_the_dense_fit(formula, options, method):
     # Quadrature's equations are always dense, so expectation propagation takes its place.
     fit = methodcaller("ml", points=1) if method == "laplace" else methodcaller(method)
-    with quietly(), mock.patch.object(integrated, "_FEW_EFFECTS", 0):
+    with quietly(), mock.patch.object(integrated, "FEW_EFFECTS", 0):
         found, expected = (
             fit(with_equations(form, formula, DATA, **options)) for form in ("sparse", "dense")
         )

@@ -9,7 +9,7 @@ import pytest
 
 import bayesmixed as bm
 from bayesmixed.sampling.choice import SAMPLERS, choose_samplers
-from bayesmixed.sampling.corrected import sampler as corrected
+from bayesmixed.sampling.corrected import weights
 from bayesmixed.sampling.importance import pareto_k
 from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
@@ -132,7 +132,8 @@ def test_only_nuts_has_the_statistics_of_nuts():
 
 
 def test_a_coarse_quadrature_fails_the_diagnosis(monkeypatch):
-    monkeypatch.setitem(corrected._POINTS, 1, (1, 2, 3))
+    monkeypatch.setitem(weights._COARSE_POINTS, 1, (1, 2))
+    monkeypatch.setitem(weights.POINTS, 1, (3,))
     pairs = binary(2000).assign(g=np.arange(2000) // 2)
     model = bm.Model("yes ~ x + (1 | g)", pairs, "bernoulli")
     with pytest.warns(bm.FitWarning, match="finest quadrature"):

@@ -6,9 +6,10 @@ import pytest
 from scipy import special, stats
 
 import bayesmixed as bm
+from bayesmixed.likelihood.expansion.parts import Clusters
+from bayesmixed.likelihood.expansion.sums import Values
 from bayesmixed.likelihood.quadrature.rules import Rule
-from bayesmixed.sampling.corrected.integral import Values, log_likelihoods
-from bayesmixed.sampling.corrected.parts import Parts, Working
+from bayesmixed.sampling.corrected import integral
 
 # The largest cluster's likelihood is far below the smallest floating-point number.
 SIZES = [1, 2, 3, 10, 10, 40, 2500]
@@ -27,11 +28,12 @@ def test_binary_clusters_are_integrated_out(link, weight, has_shortcut):
     design = bm.Model("y ~ x + (1 | g)", data, "bernoulli", link=link, repeats="w")._design
     joint, deviations = rng.normal(0, 0.2, (3, 2)), np.array([0.05, 0.7, 1.2])
 
-    slope = (chance_of(1e-5) - chance_of(-1e-5)) / 2e-5
-    working = Working(np.full(len(y), weight * 4 * slope**2), (y - 0.5) / slope)
-    parts, values = Parts(design), Values(joint, np.empty((3, 0)), deviations[:, None, None].copy())
-    assert parts.part(parts.all[0], working).has_shortcut == has_shortcut
-    found = log_likelihoods(parts, working, Rule.gauss_hermite(45, 1), values)
+    clusters, values = (
+        Clusters.of(design),
+        Values(joint, np.empty((3, 0)), deviations[:, None, None].copy()),
+    )
+    assert integral.has_shortcut(clusters.layers, clusters.part(0)) == has_shortcut
+    found = integral.log_likelihoods(values.take(1), Rule.gauss_hermite(45, 1), values, clusters)
 
     grid, step = np.linspace(-8, 8, 3201, retstep=True)
     for coefficients, deviation, own in zip(joint, deviations, found, strict=True):

@@ -9,6 +9,7 @@ from bayesmixed.compiled import bound
 from bayesmixed.sampling.chains.stretch import fit_stretch, stretched, unstretch
 from bayesmixed.sampling.collapsed.density import collapsed_density, make_collapsed
 from bayesmixed.sampling.kernels.hyper import theta_at
+from bayesmixed.sampling.kernels.normal_columns import MarginalKernel
 from bayesmixed.sampling.shaped.density import shaped_density
 from bayesmixed.sampling.shaped.shaping import make_shaping
 from bayesmixed.sampling.start.point import marginal_density
@@ -134,11 +135,15 @@ def test_stretch_keeps_the_density_and_its_gradient():
 )
 def test_collapsed_kernel_equals_the_general_collapsed_density(formula, data):
     _, start = prepared(formula, {"Intercept": Prior("Normal", mu=3)}, data)
-    fast = bound(collapsed_density, make_collapsed(start.objective, start.hyper))
+    fast = MarginalKernel(collapsed_density, make_collapsed(start.objective, start.hyper))
     general = marginal_density(start)
     differences = []
     for position in points(start, 0):
-        (value, gradient, mean, root), expected = fast(position), general(position)
+        (value, gradient, *_), expected = fast(position), general(position)
+        noise = np.eye(fast.size + 1, fast.size, -1)
+        values, (mean, *others) = fast.draws(np.tile(position, (len(noise), 1)), noise)
+        root = others - mean
+        np.testing.assert_allclose(values, value)
         differences.append(value - expected[0])
         np.testing.assert_allclose(gradient, expected[1], atol=1e-7)
         factor = start.objective.factor(theta_at(position, start.hyper))

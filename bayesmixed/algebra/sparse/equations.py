@@ -93,11 +93,9 @@ class SparseSystem:
     ) -> "SparseEquations":
         """As `build_equations`. Nothing is pooled."""
         response = np.zeros(len(columns.matrix)) if response is None else response
-        left, left_response, weights = columns.by_weights(weights, response)
         matrix, terms = self._dense_part(columns.matrix), self.pattern.terms
-        gram = bordered_gram(
-            self._dense_part(left.matrix), left_response, weights, matrix, response
-        )
+        gram = bordered_gram(matrix, weights, response)
+        left, weights = columns.by_weights(weights)
         left_rows, rows = term_rows(left), term_rows(columns)
         cross = [
             level_sums(matrix, response, codes, term.levels, covariate * weights)

@@ -1,6 +1,7 @@
 """The largest grouping factor integrated out by quadrature."""
 
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bayesmixed.algebra.equations import Equations, build_equations
 from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.design.partitions import Partitions
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.integrals.curvature import integrated_curvature
 from bayesmixed.likelihood.integrals.protocol import Evaluation, WithEffects
@@ -38,15 +40,23 @@ class ByQuadrature:
     def with_effects(
         self, coefficients: Array, theta: Theta, covariance: Array, directions: Array
     ) -> WithEffects:
-        """The effects are at their modes, and have the curvature there."""
-        structure = self.design.structure
-        modes = self._designs.then(partial(EffectsMode, coefficients, theta.family, theta.roots))
-        equations = summed(modes.then(_equations), structure, lasting=False)
-        without = np.pad(coefficients, (0, structure.size - len(coefficients)))
-        with_effects = modes.whole(lambda mode: mode.point.coefficients, without)
-        factor = factorise(equations, PriorRoot.of(structure, theta))
-        whole = uncertainty(factor, covariance + directions @ directions.T)
-        return WithEffects(with_effects, whole, freedom(factor))
+        modes = self._designs.then(partial(_at_modes, coefficients, theta))
+        return gathered(
+            self.design, modes, coefficients, theta, covariance + directions @ directions.T
+        )
+
+
+def gathered(
+    design: Design, modes: Partitions, coefficients: Array, theta: Theta, covariance: Array
+) -> WithEffects:
+    """From each partition's coefficients and equations, with the effects at their modes."""
+    structure = design.structure
+    equations = summed(modes.then(itemgetter(1)), structure, lasting=False)
+    without = np.pad(coefficients, (0, structure.size - len(coefficients)))
+    factor = factorise(equations, PriorRoot.of(structure, theta))
+    return WithEffects(
+        modes.whole(itemgetter(0), without), uncertainty(factor, covariance), freedom(factor)
+    )
 
 
 def _sums(
@@ -58,6 +68,7 @@ def _sums(
     return value, -integrated.by_uneliminated, curvature, -integrated.by_theta.values
 
 
-def _equations(mode: EffectsMode) -> Equations:
+def _at_modes(coefficients: Array, theta: Theta, design: Design) -> tuple[Array, Equations]:
+    mode = EffectsMode(coefficients, theta.family, theta.roots, design)
     columns = mode.columns.linearised(mode.point.coefficients)
-    return build_equations(columns, mode.point.terms.weight)
+    return mode.point.coefficients, build_equations(columns, mode.point.terms.weight)

@@ -1,5 +1,6 @@
 """Fits whose random effects are integrated out accurately: by which integral, and how finely."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, singledispatch
@@ -12,7 +13,9 @@ from bayesmixed.algebra.equations import fits_densely
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.expansion.peak import FEW_EFFECTS, Peak, has_many_rows, peak_of
 from bayesmixed.likelihood.gather import flat_prior_volume
+from bayesmixed.likelihood.integrals.by_expansion import ByExpansion, Drift
 from bayesmixed.likelihood.integrals.by_quadrature import ByQuadrature
 from bayesmixed.likelihood.integrals.constrained import Constrained, without_constraints
 from bayesmixed.likelihood.integrals.newton import Maximum, Newton
@@ -33,9 +36,10 @@ from bayesmixed.likelihood.search.singularities import without_singularities
 from bayesmixed.progress import ticker
 
 _AIM = 0.01  # of the quadrature's error, in standard errors
-# Quadrature leaves the smaller factors to Laplace, in dense equations. That takes at
-# most so many effects, with at least so many observations a level.
-_FEW_EFFECTS, _FEW_ROWS = 400, 10
+# Quadrature leaves the smaller factors to Laplace, in dense equations. That takes at least so many
+# observations a level.
+_FEW_ROWS = 10
+_MAX_EXPANSIONS = 8
 _CHEAP_NODES, _MOST_CELLS = 250, 3 * 10**6  # a rule is refined while it has either
 
 _Leave = Callable[[Integral], Remainder]
@@ -67,14 +71,22 @@ def fit_integrated(
     if points is not None:
         _require_quadrature(design)
     coordinates, structure = Coordinates(design), design.structure
-    rough, coefficients = start or _by_laplace(design)
 
     def leave(integral: Integral) -> Remainder:
         return Remainder.of(coordinates, integral.columns, integral.groups, restricted)
 
     columns = broad_columns(design) if points is None else np.ones(structure.width, dtype=bool)
-    search = _Search(coordinates, rough, coefficients, columns, leave)
-    newton, best, error = search.maximise(points)
+    peak = None
+    if points is None and has_many_rows(design) and suits_quadrature(design, columns):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            peak = peak_of(design)
+    if peak:
+        coefficients = peak.expansion.point.uneliminated
+        search = _Search(coordinates, peak.theta, coefficients, columns, leave)
+        newton, best, error = search.by_expansion(peak)
+    else:
+        search = _Search(coordinates, *(start or _by_laplace(design)), columns, leave)
+        newton, best, error = search.maximise(points)
 
     size, theta = len(best.point.coefficients), coordinates.theta(best.point.x)
     moves, family = best.directions[:size], best.directions[size:][: len(theta.family)]
@@ -193,7 +205,7 @@ def suits_quadrature(design: Design, columns: Array) -> bool:
     if not (_takes_quadrature(design) and columns.all()):
         return False
     *smaller, largest = (structure.groups[group] for group in structure.order)
-    if structure.uneliminated_size - structure.width > _FEW_EFFECTS:
+    if structure.uneliminated_size - structure.width > FEW_EFFECTS:
         return False
     if not _takes_propagation(design):
         return Scheme.for_largest(structure, None).is_affordable
@@ -234,6 +246,22 @@ class _Search:
                 Propagation(self.design, self.columns, self.coefficients, theta)
             )
             return newton, newton.maximise(start, self.x, tick), None
+
+    def by_expansion(self, peak: Peak) -> tuple[Newton, Maximum, IntegrationError | None]:
+        """Each maximum is checked by a finer rule's expansion around it, which is the next."""
+        structure, x = self.structure, self.x
+        of_parameters = structure.unpenalised & ~self.design.locations[structure.owners]
+        drift = Drift.of(self.design, peak, np.flatnonzero(of_parameters))
+        integral, start = ByExpansion(self.design, peak.expansion, peak.points, drift), None
+        with ticker("Integrating the effects out", None) as tick:
+            for _ in range(_MAX_EXPANSIONS):
+                newton, first = self._newton(integral)
+                best = newton.maximise(first if start is None else start, x, tick)
+                start, x = best.point.coefficients, np.where(best.point.x == 0, 0.01, best.point.x)
+                integral = integral.finer_at(start, self.coordinates.theta(best.point.x))
+                if (error := _error(newton, best, integral)).estimates <= _AIM:
+                    break
+        return newton, best, error
 
     def _newton(self, integral: Integral) -> tuple[Newton, Array]:
         """With the start of its coefficients."""

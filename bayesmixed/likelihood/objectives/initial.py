@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.residuals.weights import as_blocks
@@ -59,3 +60,17 @@ def _information(design: Design, predictor: Array, parameters: Array) -> Array:
 def _noises(design: Design, information: Array) -> Array:
     with np.errstate(all="ignore"):
         return np.where(information > 0, np.sqrt(design.count / information), design.spreads)
+
+
+def faint_prior(design: Design) -> NormalPrior:
+    """It keeps a likelihood finite under separation, or with more terms than rows."""
+    structure = design.structure
+    free = np.flatnonzero(structure.unpenalised)
+    matrix = np.zeros((len(free), structure.width))
+    matrix[np.arange(len(free)), free] = 0.02 / design.spreads[structure.owners[free]]
+    return NormalPrior(matrix, matrix @ initial_coefficients(design)[: structure.width])
+
+
+def free_columns(partition: Design) -> Array:
+    """The unpenalised columns, for the rows of all predictors."""
+    return np.asarray(partition.rows.matrix[:, partition.structure.unpenalised])

@@ -19,7 +19,7 @@ class Mode(NamedTuple):
     factor: AnyFactor
     weights: Array  # the working weights W
     working: Array  # the working response z, offset included
-    score: Array | None = None  # the data's on the matrix's columns, where the rows lie elsewhere
+    score: Array | None = None  # on the matrix's columns, in place of rows and clusters' effects
     before_constraints: tuple[Array, AnyFactor] | None = None  # the first two, if there are any
 
     @property

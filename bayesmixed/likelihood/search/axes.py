@@ -13,7 +13,7 @@ If the noise's size is estimated too, from a sum of squares T on m degrees of fr
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial, singledispatch
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,14 +78,16 @@ class Axis(NamedTuple):
     group: int | None  # the grouping factor that it belongs to, if any
 
 
-@singledispatch
 def axes_at(design: Design, theta: Theta, mode: Mode) -> list[Axis]:
-    """The axes of all variances that could have several peaks."""
+    """The axes of all variances that could have several peaks. Without the rows, those of the
+    smooths."""
+    if mode.score is not None:
+        return _smooth_axes(theta, mode, mode.score)
     given = design.columns(mode.coefficients)
     residuals = mode.working - design.rows.offset - given.times(mode.coefficients)
     columns = given.linearised(mode.coefficients)
     score = columns.transposed_times(mode.weights * residuals)
-    axes = smooth_axes(theta, mode, score)
+    axes = _smooth_axes(theta, mode, score)
     for group in range(len(design.structure.groups)):
         axes += filter(_may_have_peaks, _effect_axes(theta, mode, columns, score, group))
     return axes
@@ -95,7 +97,7 @@ def _may_have_peaks(axis: Axis) -> bool:
     return len(axis.rays[0].spectrum.values) > 1
 
 
-def smooth_axes(theta: Theta, mode: Mode, gradient: Array) -> list[Axis]:
+def _smooth_axes(theta: Theta, mode: Mode, gradient: Array) -> list[Axis]:
     structure, axes = mode.factor.structure, []
     penalties = structure.penalties_at(theta.penalty)
     for span in structure.penalised_spans:

@@ -63,6 +63,13 @@ class Coordinates:
         """The places of all other coordinates."""
         return np.r_[: self.cuts[0], self.cuts[1] : self.cuts[2] + len(self.lower[0])]
 
+    @property
+    def of_rows(self) -> Array:
+        """Marks those of the family and of the largest factor."""
+        factors = np.concatenate([self.leaders[0], self.lower[0]])
+        is_largest = np.isin(factors, self.design.structure.order[-1:])
+        return np.append(np.arange(self.cuts[1]) < self.cuts[0], is_largest)
+
     def start(self) -> Array:
         """Sizeable sds, which err on the wiggly side, or else the design's guess."""
         design, sizes = self.design, 0.4 * self.sizes.spreads / self.sizes.noises

@@ -16,7 +16,6 @@ from functools import singledispatch
 
 import numpy as np
 
-from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import DataError, redirected
 from bayesmixed.design.design import Design
 from bayesmixed.design.other_terms import Term, rebased, specs_of
@@ -24,10 +23,12 @@ from bayesmixed.families.gaussian import FREE_NOISE
 from bayesmixed.families.table import find_family
 from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.formula.smooths import margins_of
-from bayesmixed.likelihood.objectives.initial import initial_coefficients
+from bayesmixed.likelihood.expansion.objective import ExpandedLikelihood
+from bayesmixed.likelihood.expansion.peak import Peak, has_many_rows, peak_like, peak_of
+from bayesmixed.likelihood.objectives.initial import faint_prior
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.coordinates import Coordinates
-from bayesmixed.likelihood.search.maximise import Search, make_objective, maximise
+from bayesmixed.likelihood.search.maximise import Search, climb, make_objective, maximise
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.search.singularities import without_singularities
 from bayesmixed.likelihood.smoothing.suspect_bases import (
@@ -80,6 +81,8 @@ def _chosen(design: Design) -> Design:
 
 def _suffices(design: Design, leeways: dict[Term, Leeway]) -> bool:
     """As far as a fit at fixed variances can tell."""
+    if has_many_rows(design):  # every fitter needs their peak anyway
+        return False
     try:
         objective = _objective(replace(design, equations="rough"), has_pilot=False)
         coordinates = Coordinates(objective.design)
@@ -106,7 +109,7 @@ def _better(
         # of it away: the bands then allow for it.
         price = least_gain(spec, is_larger, is_moved) - _NEEDED * (is_larger and suspect.is_plain)
         price += max(size_of(rival) - max(size_of(spec), _LARGE), 0) / _COLUMNS_A_GAIN
-        if (fit := rough_search(other)) is not None and fit.minimum.value + price < least:
+        if (fit := rough_search(other, design)) is not None and fit.minimum.value + price < least:
             best, least = (other, fit), fit.minimum.value + price
     return best
 
@@ -141,20 +144,25 @@ def _objective(design: Design, has_pilot: bool) -> Objective:
         design = replace(design, family=find_family("negbinomial", design.family.link))
     elif design.family.clusters != "normal":
         design = replace(design, family=FREE_NOISE)
-    # A faint prior keeps it finite under separation, or with more terms than rows.
-    structure = design.structure
-    free = np.flatnonzero(structure.unpenalised)
-    matrix = np.zeros((len(free), structure.width))
-    matrix[np.arange(len(free)), free] = 0.02 / design.spreads[structure.owners[free]]
-    prior = NormalPrior(matrix, matrix @ initial_coefficients(design)[: structure.width])
+    prior = faint_prior(design)
     design = with_pilot(design, prior) if has_pilot else design
     return without_singularities(make_objective(design, True, prior))
 
 
-def rough_search(design: Design) -> Search | None:
-    """For that likelihood's maximum; None if it fails."""
+def _expanded_search(design: Design, peak: Peak) -> Search:
+    objective = ExpandedLikelihood(design, peak.expansion, faint_prior(design))
+    return climb(objective, Coordinates(design), peak.theta, rough=True)
+
+
+def rough_search(design: Design, rival: Design | None = None) -> Search | None:
+    """For that likelihood's maximum, to compare with a rival's; None if it fails."""
     try:
-        search = maximise(_objective(design, has_pilot=True), progress=False, rough=True)
+        if has_many_rows(rival or design):
+            search = _expanded_search(
+                design, peak_like(design, rival) if rival else peak_of(design)
+            )
+        else:
+            search = maximise(_objective(design, has_pilot=True), progress=False, rough=True)
     except _FAILURES:
         return None
     return search if np.isfinite(search.minimum.value) else None

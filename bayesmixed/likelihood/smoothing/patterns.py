@@ -132,6 +132,8 @@ def knot_places(smooth: Smooth, x: Array) -> Array:
             values = low + (values - low) % (high - low)
         if isinstance(functions, BSplines | Radial):
             knots = functions.knots[(functions.knots >= low) & (functions.knots <= high)]
+            if np.ptp(np.diff(knots)) < 1e-9 * np.ptp(knots):  # even knots need no search
+                knots = knots[[0, -1]]
             places[:, margin.places] = np.interp(values, knots, np.linspace(0, 1, len(knots)))
         else:
             places[:, margin.places] = (values - low) / (high - low)

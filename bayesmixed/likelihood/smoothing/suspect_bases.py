@@ -17,6 +17,8 @@ from bayesmixed.formula.records import SmoothSpec
 from bayesmixed.formula.smooths import margins_of
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.expansion.peak import has_many_rows
+from bayesmixed.likelihood.expansion.sums import Values, all_settled
 from bayesmixed.likelihood.objectives.protocol import Objective
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.smoothing.patterns import (
@@ -116,19 +118,21 @@ def find_suspects(
     """If the variances are fitted ones, their fit is searched for patterns too."""
     design, structure = objective.design, objective.design.structure
     smooths = [pair for pair in sized_smooths(structure) if _term(structure, *pair) in leeways]
+    loose = np.maximum(theta.penalty, _LOOSE * coordinates.units_at(theta.family)[0])
+    coefficients = _all_coefficients(objective, theta.replace(penalty=loose))
+    signs = list(_signs(design, smooths, coefficients, theta.family, leeways))
     plain: dict[Term, Pattern] = {}
     if is_fitted:
-        fitted = objective.mode(theta).coefficients
+        if has_many_rows(design):  # where the penalties hide no pattern from the loose fit
+            smooths = [pair for pair in smooths if _term(structure, *pair) in dict(signs)]
+        fitted = _all_coefficients(objective, theta) if smooths else coefficients
         for smooth, owner, residuals in residuals_along(design, smooths, fitted, theta.family):
             term = _term(structure, smooth, owner)
             threshold = WARNING if leeways[term].is_nonlinear else _PLAIN
             if pattern := find_pattern(smooth, residuals, threshold):
                 plain[term] = pattern
-    loose = np.maximum(theta.penalty, _LOOSE * coordinates.units_at(theta.family)[0])
-    coefficients = objective.mode(theta.replace(penalty=loose)).coefficients
-    signs = [*plain.items(), *_signs(design, smooths, coefficients, theta.family, leeways)]
     sizes: dict[Term, list[int]] = {}
-    for term, pattern in sorted(signs, key=lambda sign: -sign[1].share):
+    for term, pattern in sorted([*plain.items(), *signs], key=lambda sign: -sign[1].share):
         # Such a curve is worth the trials only if the fit would otherwise warn.
         if term in plain or not (is_fitted and leeways[term].is_nonlinear):
             sizes[term] = max(sizes.get(term, []), pattern.sizes)
@@ -138,6 +142,14 @@ def find_suspects(
         sizes, key=lambda t: (len(specs[t].covariates), specs[t].kind == "fs", bool(specs[t].by))
     )
     return [Suspect(term, _trials(specs[term], sizes[term]), term in plain) for term in order]
+
+
+def _all_coefficients(objective: Objective, theta: Theta) -> Array:
+    mode, structure = objective.mode(theta), objective.design.structure
+    if mode.score is None:
+        return mode.coefficients
+    point = Values.of(structure, mode.coefficients[: structure.uneliminated_size], theta)
+    return np.append(point.uneliminated, all_settled(objective.design, point)[1])
 
 
 def _trials(spec: SmoothSpec, asked: list[int]) -> list[list[int]]:

@@ -204,7 +204,7 @@ def _design_of(
     )
     if structure.groups:
         labels = group_labels(structure.groups[structure.order[-1]].spec, evaluator)
-        structure = structure.with_largest(declared_levels(labels, used=True))
+        structure = structure.with_largest(levels=declared_levels(labels, used=True))
         structure = regrouped(structure)
     design: Any = Partition.of(structure, reading.family, read.frame, read.usable, response)
     return replace(design, known=known, equations="dense")

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmixed.interop.names import entry_labels
 from bayesmixed.results.tables.display import as_text
 from bayesmixed.sampling.chains.convergence import MAX_RHAT, MIN_ESS, convergence
-from bayesmixed.sampling.corrected.sampler import MAX_QUADRATURE_ERROR
+from bayesmixed.sampling.corrected.weights import MAX_ERROR
 from bayesmixed.sampling.record import Attempt, Posterior
 
 
@@ -35,6 +35,9 @@ class Diagnosis:
     quadrature_error : float or None
         About the most, in posterior standard deviations, by which the corrected sampler's
         quadrature has moved any mean.
+    subsample_error : float or None
+        The same for its weighing of the draws on a sample of the clusters, as measured against all
+        rows. It is zero if all clusters were used.
     attempts : DataFrame
         Each run that ``sample()`` made, in order: its ``sampler`` and ``settings``, its ``work`` in
         modelled seconds of one core, its ``outcome``, and the ``reason`` if it fell short. The
@@ -52,8 +55,10 @@ class Diagnosis:
     (0, ())
     >>> list(diagnosis.table)
     ['r_hat', 'ess_bulk', 'ess_tail']
-    >>> diagnosis.acceptance, diagnosis.pareto_k, diagnosis.quadrature_error
-    (None, None, None)
+    >>> diagnosis.acceptance, diagnosis.pareto_k
+    (None, None)
+    >>> diagnosis.quadrature_error, diagnosis.subsample_error
+    (None, None)
     >>> diagnosis.attempts.outcome.iloc[-1]
     'kept'
     """
@@ -65,6 +70,7 @@ class Diagnosis:
     acceptance: float | None = None
     pareto_k: float | None = None
     quadrature_error: float | None = None
+    subsample_error: float | None = None
     _counts_divergences: bool = True
 
     @property
@@ -92,6 +98,7 @@ class Diagnosis:
             "acceptance": self.acceptance,
             "Pareto k": self.pareto_k,
             "quadrature error": self.quadrature_error,
+            "subsample error": self.subsample_error or None,
         }
         figures += "".join(
             f", {name} {value:.2f}" for name, value in extras.items() if value is not None
@@ -99,9 +106,12 @@ class Diagnosis:
         return "\n".join([f"{verdict}: {figures}.", *(f"- {text}" for text in self.problems)])
 
 
-def diagnose(posterior: Any, result: Posterior) -> Diagnosis:
-    """For a dataset of the draws to check. In a user's model, an entry may be fixed on purpose."""
-    table, statistics = _convergence(posterior, result.extension is not None), result.statistics
+def diagnose(variables: dict[str, Any], axes: dict[str, Any], result: Posterior) -> Diagnosis:
+    """Of some `posterior_variables`. In a user's model, an entry may be fixed on purpose."""
+    table, statistics = (
+        _convergence(variables, axes, result.extension is not None),
+        result.statistics,
+    )
     divergences, problems = int(np.sum(statistics.get("diverging", 0))), []
     if divergences:
         problems.append(
@@ -120,11 +130,11 @@ def diagnose(posterior: Any, result: Posterior) -> Diagnosis:
             "curve, and the draws miss one that matters. Use sampler='auto', or give the doubtful "
             "smooths priors that settle which is meant."
         )
-    acceptance, tail, error = (
+    acceptance, tail, error, of_subsample = (
         float(statistics[name].mean()) if name in statistics else None
-        for name in ("accepted", "pareto_k", "quadrature_error")
+        for name in ("accepted", "pareto_k", "quadrature_error", "subsample_error")
     )
-    if error is not None and not error < MAX_QUADRATURE_ERROR:
+    if error is not None and not error < MAX_ERROR:
         problems.append(
             f"The finest quadrature over the clusters' effects may move a mean by {error:.2g} "
             "standard deviations. Use sampler='blocked' or 'shaped', which need none."
@@ -164,16 +174,19 @@ def diagnose(posterior: Any, result: Posterior) -> Diagnosis:
         acceptance,
         tail,
         error,
+        of_subsample,
         "diverging" in statistics,
     )
 
 
-def _convergence(posterior: Any, may_be_fixed: bool) -> pd.DataFrame:
+def _convergence(
+    variables: dict[str, Any], axes: dict[str, Any], may_be_fixed: bool
+) -> pd.DataFrame:
     labels: list[str] = []
     columns = []
-    for name, variable in posterior.data_vars.items():
-        labels += entry_labels(name, [variable[dim].values for dim in variable.dims[2:]])
-        columns.append(variable.values.reshape(*variable.shape[:2], -1))
+    for name, (dims, draws) in variables.items():
+        labels += entry_labels(name, [np.asarray(axes[dim]) for dim in dims[2:]])
+        columns.append(draws.reshape(*draws.shape[:2], -1))
     values, index = np.concatenate(columns, axis=2, dtype=float), pd.Index(labels)
     moves = np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values[0, 0])
     if may_be_fixed and moves.any():

@@ -29,7 +29,22 @@ from bayesmixed.results.inference import DrawsInference, sds_and_correlations
 def posterior_dataset(
     inference: DrawsInference, design: Design, most_levels: int | None = None
 ) -> Any:
-    """Effects that are too many to keep are left out, unless `most_levels` bounds their number."""
+    attributes: dict[str, Any] = {
+        "inference_library": "bayesmixed",
+        "sampler": inference.result.sampler,
+    }
+    attributes["likelihood"] = "own" if inference.has_likelihood else "replaced"
+    attributes |= basis_marks(inference.structure)
+    return import_quietly("xarray").Dataset(
+        *posterior_variables(inference, design, most_levels), attributes
+    )
+
+
+def posterior_variables(
+    inference: DrawsInference, design: Design, most_levels: int | None = None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each one's dimensions and draws, and each dimension's labels. Effects that are too many to
+    keep are left out, unless `most_levels` bounds their number."""
     structure, result = inference.structure, inference.result
     chains, draws = result.shape
     variables: dict[str, Any] = {}
@@ -124,10 +139,7 @@ def posterior_dataset(
                 values.reshape(chains, draws, *values.shape[1:]).copy(),
             )
             coords |= dict(zip(dims, labels, strict=True))
-    attributes: dict[str, Any] = {"inference_library": "bayesmixed", "sampler": result.sampler}
-    attributes["likelihood"] = "own" if inference.has_likelihood else "replaced"
-    attributes |= basis_marks(structure)
-    return import_quietly("xarray").Dataset(variables, coords, attributes)
+    return variables, coords
 
 
 def by_draw(

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.latent.diagonal import column_sds
+from bayesmixed.numerics.products import add_product, add_transposed_product, dot
 from bayesmixed.sampling.blocked.likelihood import (
     adopt,
     assign,
@@ -34,7 +35,6 @@ from bayesmixed.sampling.blocked.steps import (
     reversal,
     walk,
 )
-from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product, dot
 from bayesmixed.sampling.kernels.hyper import Hyper, unpack
 from bayesmixed.sampling.kernels.normal_columns import ColumnFit, fit_columns
 

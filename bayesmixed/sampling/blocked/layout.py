@@ -11,9 +11,9 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
 from bayesmixed.design.banded import Banded
 from bayesmixed.design.design import Design
+from bayesmixed.design.row_density import row_model
 from bayesmixed.sampling.blocked.records import Batch, Fields, Nesting, Rows, Sparse, Term, Terms
 from bayesmixed.sampling.kernels.hyper import Hyper
-from bayesmixed.sampling.kernels.row_density import row_model
 
 
 def compressed(matrix: Any) -> Sparse:

@@ -6,11 +6,11 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.design.row_density import RowModel, row_scores, row_terms
 from bayesmixed.families.kernels import DENSITY
 from bayesmixed.families.records import Outcomes
+from bayesmixed.numerics.products import add_product, add_transposed_product
 from bayesmixed.sampling.blocked.records import Fitted, Rows, Sparse, Terms
-from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product
-from bayesmixed.sampling.kernels.row_density import RowModel, row_scores, row_terms
 
 
 class BatchRows(NamedTuple):

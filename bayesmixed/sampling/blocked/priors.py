@@ -6,10 +6,10 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.numerics.products import dot
 from bayesmixed.priors.distribution import log_prior
 from bayesmixed.sampling.blocked.likelihood import row_times
 from bayesmixed.sampling.blocked.records import Blocked, Coefficients, Fields
-from bayesmixed.sampling.kernels.dense_products import dot
 from bayesmixed.sampling.kernels.hyper import Hyper, unpack
 
 

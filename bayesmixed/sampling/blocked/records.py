@@ -7,9 +7,9 @@ import numpy as np
 from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
+from bayesmixed.design.row_density import RowModel
 from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.sampling.kernels.hyper import Hyper
-from bayesmixed.sampling.kernels.row_density import RowModel
 
 
 class Term(NamedTuple):

@@ -40,8 +40,10 @@ class BlockedSampler(Sampler):
         obstacles.hyperparameter_other_than_sd,
         obstacles.nonlinear_predictor,
     )
-    handicap = WORTH_SAVING
     is_sparse = is_rescue = True
+
+    def handicap(self, design: Design) -> float:
+        return WORTH_SAVING
 
     def cost(self, design: Design) -> Cost:
         return Cost(_sweep_cost(design), _LINEAR_SWEEPS if design.is_linear_gaussian else _SWEEPS)

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed.algebra.batched import add, product, repeated, whitener
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.numerics.products import dot, vectors
 from bayesmixed.sampling.blocked.levels import Quadratic, quadratic_gain, whitened_slopes
 from bayesmixed.sampling.blocked.likelihood import adopt, assign, fit_rows, gain, through_term
 from bayesmixed.sampling.blocked.priors import (
@@ -18,7 +19,6 @@ from bayesmixed.sampling.blocked.priors import (
 )
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Fields
 from bayesmixed.sampling.blocked.steps import CENTRED, NESTED, judge_walk, walk
-from bayesmixed.sampling.kernels.dense_products import dot, vectors
 from bayesmixed.sampling.kernels.hyper import Hyper, unpack
 from bayesmixed.sampling.kernels.partial_centring import shape_effects
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.design.row_density import RowModel, log_likelihood
 from bayesmixed.latent.diagonal import column_sds
+from bayesmixed.numerics.products import add_product, add_transposed_product
 from bayesmixed.sampling.blocked.dense import update_dense
 from bayesmixed.sampling.blocked.likelihood import adopt, assign, fit_rows, gain
 from bayesmixed.sampling.blocked.priors import (
@@ -27,9 +29,7 @@ from bayesmixed.sampling.blocked.steps import (
 )
 from bayesmixed.sampling.blocked.terms import update_term
 from bayesmixed.sampling.blocked.transport import transport
-from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product
 from bayesmixed.sampling.kernels.hyper import Hyper, log_hyperprior, unpack
-from bayesmixed.sampling.kernels.row_density import RowModel, log_likelihood
 
 _SIGMA_TRIES = 6
 

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed.algebra.batched import add, product, repeated, whitener
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
+from bayesmixed.numerics.products import dot, vectors
 from bayesmixed.sampling.blocked.levels import (
     Conditional,
     Quadratic,
@@ -32,7 +33,6 @@ from bayesmixed.sampling.blocked.steps import (
     NESTED,
     chance_of,
 )
-from bayesmixed.sampling.kernels.dense_products import dot, vectors
 from bayesmixed.sampling.kernels.hyper import unpack
 
 

@@ -19,12 +19,12 @@ from bayesmixed.algebra.sparse.factor import SparseFactor
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table, kernel
 from bayesmixed.numerics.cholesky import Cholesky, Triangle, substitute
+from bayesmixed.numerics.products import add_product, add_transposed_product, dot
 from bayesmixed.sampling.blocked.layout import compressed
 from bayesmixed.sampling.blocked.likelihood import adopt, fit_rows, gain, row_times, through_term
 from bayesmixed.sampling.blocked.priors import sparse_prior, structured
 from bayesmixed.sampling.blocked.records import Blocked, Chain, Step, Transports
 from bayesmixed.sampling.blocked.steps import chance_of
-from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product, dot
 from bayesmixed.sampling.kernels.hyper import log_hyperprior, unpack
 
 _SIZES = 1.0, 2.2  # in standard deviations

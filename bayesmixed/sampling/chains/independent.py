@@ -35,6 +35,7 @@ _TAILS = 6  # the proposals' degrees of freedom
 _MAX_VARIANCES = 12
 _MAX_PILOTS, _LEAST_PILOT = 4, 400
 _EVEN, _VERY_EVEN, _EVEN_MIXTURE = 0.35, 0.6, 0.75  # effective draws for each proposal
+_CHEAP_COLUMNS = 100  # with so few, further steps cost less than the fit around them
 _LEAST_CURVATURE = 0.1
 _LARGEST_WEIGHT = 20  # as a multiple of the mean
 # The slices lie between these quantiles of σ. They overlap, and the first is the whole.
@@ -153,7 +154,8 @@ def sample_independently(density: Evaluate, start: Start, settings: Settings) ->
             break
     if not pilot.is_even(_EVEN):
         return None
-    steps = 2 if pilot.is_even(_VERY_EVEN) else 4  # for each draw
+    is_cheap = isinstance(density, MarginalKernel) and density.size <= _CHEAP_COLUMNS
+    steps = (2 if pilot.is_even(_VERY_EVEN) else 4) + 2 * is_cheap  # for each draw
     run = _weighed(density, stretch, mixture, shape[0] * shape[1] * steps, settings)
     if not run.is_even(_EVEN) or run.weights.max() * len(run.points) > _LARGEST_WEIGHT:
         return None

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product
+from bayesmixed.numerics.products import add_product, add_transposed_product
 
 Density = Callable[[Array], tuple[float, Array]]
 

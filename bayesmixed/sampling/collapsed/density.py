@@ -15,18 +15,19 @@ from bayesmixed.algebra.factor import eliminate, root_gradient
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
-from bayesmixed.sampling.kernels.dense_products import (
+from bayesmixed.numerics.products import (
     add_over_clusters,
     add_product,
     add_transposed_product,
     dot,
 )
-from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked, unpack, with_prior
+from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked, log_hyperprior, unpack, with_prior
 from bayesmixed.sampling.kernels.normal_columns import (
     ColumnPriors,
     Marginal,
     column_priors,
-    fit_columns,
+    factor_columns,
+    fit_factored,
     gradient_from_sds,
     has_independent_priors,
     uneliminated_sds,
@@ -49,6 +50,7 @@ class Collapsed(NamedTuple):
     cross: Array  # of single clusters, or else empty
     total: Array  # the sum of the weights
     least_sigma: Array  # below which the likelihood is flat, and would only lose its digits
+    wants_gradient: bool = True
 
 
 def make_collapsed(
@@ -139,13 +141,17 @@ def collapsed_density(position: Array, model: Collapsed) -> Marginal:
     gram = _times(scale, model.gram)
     add(gram, 1.0, model.prior)
     _contract(gram, _times(-(scale**2), covariance), model)
-    fit = fit_columns(gram, sds, penalised)
-    squares = fit.squares
+    factor = factor_columns(gram, sds, penalised)
+    squares, origin = factor.squares, np.zeros(size)
     value = (
         model.total[0] * np.log(sigma)
-        + (dot(logs, model.counts) + fit.log_determinant + squares) / 2
+        + (dot(logs, model.counts) + factor.log_determinant + squares) / 2
     )
+    if not model.wants_gradient:
+        prior = log_hyperprior(position, model.hyper)[0]
+        return Marginal(prior - value, np.empty(0), origin, factor)
 
+    fit = fit_factored(gram, factor, penalised)
     # The second moments of (−coefficients, 1), against which every slope is a trace.
     moments = np.empty((size + 1, size + 1))
     for i in range(size + 1):
@@ -170,4 +176,4 @@ def collapsed_density(position: Array, model: Collapsed) -> Marginal:
         np.full(1, by_sigma / sigma * (sigma == theta.family[0])), by_smooth, by_roots
     )
     prior, by_position = with_prior(position, model.hyper, theta, gradient)
-    return Marginal(prior - value, by_position, -fit.residual[:size], fit.root)
+    return Marginal(prior - value, by_position, origin, factor)

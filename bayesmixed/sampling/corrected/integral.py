@@ -1,48 +1,44 @@
 """The likelihood with the largest factor's effects integrated out, for many draws at once.
 
-With effects La and a standard normal, the working model gives each cluster's a the mean R⁻ᵀc and
-the precision RRᵀ, as in `partial_centring`. Both follow the draw. For a = R⁻ᵀ(c + v),
-
-    Lᵢ = ∫ p(yᵢ | La) · φ(a) / det R dv,
-
-and this integrand is nearly a standard normal density in v, which suits Gauss-Hermite rules.
+There is a shortcut for the commonest large model: binary rows, the logit link and a random
+intercept. With s = 1 − 2y, a row's likelihood is 1/(1 + e^(sη)·e^(sb)). So a row needs one
+exponential for all of the quadrature's points, and a cluster one logarithm at each, that of its
+rows' product.
 """
 
+import itertools
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from bayesmixed.algebra.batched import cluster_sums, product, repeated, transposed, whitener
+from bayesmixed.algebra.batched import add, product, repeated
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.design.structure import Structure
-from bayesmixed.families.kernels import DENSITY
-from bayesmixed.latent.theta import Theta
+from bayesmixed.design.partitions import Partitions
+from bayesmixed.design.row_density import row_terms
+from bayesmixed.likelihood.expansion.nodes import (
+    Working,
+    add_densities,
+    gaussian_of,
+    linear_parts,
+    place,
+    with_effects,
+)
+from bayesmixed.likelihood.expansion.parts import Clusters, Layers, Part
+from bayesmixed.likelihood.expansion.sums import Values, at_each_cluster, integrate, settled
 from bayesmixed.likelihood.quadrature.rules import Rule
-from bayesmixed.progress import on_all_cores
-from bayesmixed.sampling.corrected.parts import Part, Parts, Working, add_logistic_rows
-from bayesmixed.sampling.kernels.row_density import row_terms
+from bayesmixed.numerics.elementary import exp, log
+from bayesmixed.numerics.products import dot
+from bayesmixed.progress import tracked
+from bayesmixed.threads import in_threads
 
 _BLOCK_CELLS = 100_000  # draws times rows, of predictors held at once
-
-
-class Values(NamedTuple):
-    """Draws of all that the rows' likelihood depends on."""
-
-    uneliminated: Array
-    family: Array
-    roots: Array  # of the largest factor
-
-    @classmethod
-    def of(cls, structure: Structure, uneliminated: Array, theta: Theta) -> "Values":
-        roots = np.empty((len(uneliminated), 0, 0))
-        if structure.groups:
-            roots = structure.root_of(theta.roots, structure.order[-1]).copy()
-        return cls(uneliminated, np.array(theta.family, order="C"), roots)
-
-    def take(self, draws: slice | Array) -> "Values":
-        return Values(*(np.ascontiguousarray(values[draws]) for values in self))
+_DENSE_DRAWS = 30  # from so many on, it pays to write a part's columns out
+_DRAWS_A_PASS = 500  # so that there is progress to show
+_LARGEST_PRODUCT = 1e100
 
 
 class Weighed(NamedTuple):
@@ -50,127 +46,149 @@ class Weighed(NamedTuple):
     effects: Array  # draws by effects by points by clusters
 
 
-@kernel
-def _place(
-    part: Part, predictor: Array, covariates: Array, root: Array, points: Array
-) -> tuple[Array, Array]:
-    """The effects at the points v, and the logarithm of φ(a)/det R there."""
-    size, count, clusters = points.shape
-    weights, residuals = part.working.weights, np.empty((1, len(predictor)))
-    for row in range(len(predictor)):
-        residuals[0, row] = part.working.response[row] - predictor[row]
-    roots = repeated(root, size, clusters)
-    information = cluster_sums(part.codes, clusters, covariates, weights, covariates)
-    inverse, log_determinant = whitener(information, roots)
-    target = cluster_sums(part.codes, clusters, covariates, weights, residuals)
-    centre = product(inverse, product(transposed(roots), target))
+def has_shortcut(layers: Layers, part: Part) -> bool:
+    ones = part.model.outcomes.trials, part.model.weights, part.covariates
+    return (
+        layers.design.family.is_logistic
+        and len(part.covariates) == len(part.directions) == 1
+        and all(np.all(values == 1) for values in ones)
+    )
 
-    white, logs = np.empty(points.shape), np.empty((count, clusters))
-    for point in range(count):
+
+@kernel
+def _add_logistic_rows(logs: Array, part: Part, predictor: Array, effects: Array) -> None:
+    """Add the clusters' log-likelihoods. `logs` and `effects` are points by clusters."""
+    clusters, y, codes = effects.shape[1], part.model.outcomes.y, part.codes.view(np.uint64)
+    odds, sides = np.empty(len(y)), np.empty(len(y), np.uint64)
+    for row in range(len(y)):
+        odds[row] = exp((1 - 2 * y[row]) * predictor[row])
+    for row in range(len(y)):
+        sides[row] = codes[row] + np.uint64(clusters if y[row] else 0)
+    factors, products = np.empty(2 * clusters), np.empty(clusters)
+    for point in range(len(effects)):
+        total, at_point, for_ones = logs[point], effects[point], factors[clusters:]
         for cluster in range(clusters):
-            logs[point, cluster] = -log_determinant[cluster] / 2
-        for effect in range(size):
-            for cluster in range(clusters):
-                white[effect, point, cluster] = (
-                    centre[effect, 0, cluster] + points[effect, point, cluster]
-                )
-    standardised = product(transposed(inverse), white)
-    for effect in range(size):
-        for point in range(count):
-            for cluster in range(clusters):
-                logs[point, cluster] -= standardised[effect, point, cluster] ** 2 / 2
-    return product(roots, standardised), logs
-
-
-@kernel
-def _add_rows(
-    logs: Array, part: Part, predictor: Array, covariates: Array, effects: Array, family: Array
-) -> None:
-    """Add the clusters' log-likelihoods at each point."""
-    codes, weights = part.codes.view(np.uint64), part.model.weights  # no check for negatives
-    if part.has_shortcut:
-        add_logistic_rows(logs, part.model.outcomes.y, codes, predictor, effects[0])
-        return
-    moved = np.empty(len(codes))
-    for point in range(len(logs)):
-        for row in range(len(codes)):
-            moved[row] = predictor[row]
-        for effect in range(len(effects)):
-            covariate, by_cluster = covariates[effect], effects[effect, point]
-            for row in range(len(codes)):
-                moved[row] += covariate[row] * by_cluster[codes[row]]
-        out = row_terms(part.model, part.model.outcomes, moved, family)[0]
-        density, total = out[DENSITY], logs[point]
-        for row in range(len(weights)):
-            total[codes[row]] += weights[row] * density[row]
+            factors[cluster] = exp(at_point[cluster])
+        for cluster in range(clusters):
+            for_ones[cluster], products[cluster] = 1 / factors[cluster], 1.0
+        for row in range(len(y)):
+            product = products[codes[row]] * (1 + odds[row] * factors[sides[row]])
+            if product > _LARGEST_PRODUCT:
+                total[codes[row]] -= np.log(product)
+                product = 1.0
+            products[codes[row]] = product
+        for cluster in range(clusters):
+            total[cluster] -= log(products[cluster])
 
 
 @kernel
 def _weigh(
-    part: Part, predictors: Array, covariates: Array, values: Values, points: Array
-) -> Weighed:
-    """`covariates` and `points` have a first axis of draws, or of length 1 if all share them."""
+    part: Part,
+    working: Working,
+    is_logistic: bool,
+    of_layers: Array,
+    values: Values,
+    points: Array,
+    log_weights: Array,
+    kept: Weighed,
+) -> Array:
+    """Each draw's ℓ by the rule; or, if it has room for them, the integrands go into `kept`.
+    `points` has a first axis of draws, or of length 1 if all share them."""
     _, size, count, clusters = points.shape
-    logs = np.empty((len(predictors), count, clusters))
-    effects = np.empty((len(predictors), size, count, clusters))
-    for draw in range(len(predictors)):
-        predictor, of_draw = predictors[draw], covariates[min(draw, len(covariates) - 1)]
-        own_points = points[min(draw, len(points) - 1)]
-        placed, sums = _place(part, predictor, of_draw, values.roots[draw], own_points)
-        _add_rows(sums, part, predictor, of_draw, placed, values.family[draw])
-        for point in range(count):
-            for effect in range(size):
-                for cluster in range(clusters):
-                    effects[draw, effect, point, cluster] = placed[effect, point, cluster]
-            for cluster in range(clusters):
-                # Outside the link's domain, the density is zero.
-                total = sums[point, cluster]
-                logs[draw, point, cluster] = total if total < np.inf else -np.inf
-    return Weighed(logs, effects)
+    totals = np.zeros(len(of_layers))
+    for draw in range(len(totals)):
+        linear = linear_parts(part, of_layers[draw])
+        roots = repeated(values.root[draw], size, clusters)
+        gaussian = gaussian_of(part, working, linear, roots)
+        standardised, logs = place(gaussian, points[min(draw, len(points) - 1)])
+        effects = product(roots, standardised)
+        if is_logistic:
+            _add_logistic_rows(logs, part, linear.predictor, effects[0])
+        for point in range(0 if is_logistic else count):
+            moved = with_effects(part, linear, effects, point)
+            out = row_terms(part.model, part.model.outcomes, moved, values.family[draw])[0]
+            add_densities(logs[point], part, out)
+        if len(kept.logs):
+            add(kept.logs[draw], 1.0, logs)
+            add(kept.effects[draw], 1.0, effects)
+        else:
+            totals[draw] = dot(integrate(logs, log_weights), part.counts)
+    return totals
 
 
-def with_curves(part: Part, uneliminated: Array) -> Array:
-    """The effects' covariates in each draw, or once for all if no curve is scaled."""
-    if not part.curves.any():
-        return part.covariates[None]
-    covariates = np.tile(part.covariates, (len(uneliminated), 1, 1))
-    for effect, (start, stop) in enumerate(part.curves):
-        if stop:
-            covariates[:, effect] *= uneliminated[:, start:stop] @ part.matrix[:, start:stop].T
-    return covariates
+class Integrand:
+    """Of one part, with nodes that this working model places."""
+
+    def __init__(self, layers: Layers, part: Part, working: Working, draws: int) -> None:
+        self._layers, self._part = layers, part
+        self._weigh = partial(_weigh, part, working, has_shortcut(layers, part))
+        rows = (len(part.directions) - len(layers.design.parameters)) * len(part.model.weights)
+        shape = rows, layers.matrix.shape[1]
+        self._raw = sparse.csr_array((part.values, part.places, part.starts[: rows + 1]), shape)
+        self._dense = None
+        if draws >= _DENSE_DRAWS:
+            self._dense = self._raw[:, : len(layers.transform)] @ layers.transform
+
+    def _of_layers(self, uneliminated: Array) -> Array:
+        if self._dense is not None:
+            return uneliminated @ self._dense.T
+        return np.ascontiguousarray((self._raw @ self._layers.raw_coefficients(uneliminated).T).T)
+
+    def blocks(self, draws: int, points: int) -> Iterator[slice]:
+        cells = max(len(self._part.rows), points * len(self._part.counts) // 2)
+        step = max(_BLOCK_CELLS // cells, 1)
+        return (slice(first, first + step) for first in range(0, draws, step))
+
+    def at(self, values: Values, points: Array) -> Weighed:
+        """At the points v, which are draws, or one for all, by effects by points by clusters."""
+        count, shape = len(values.uneliminated), points.shape[1:]
+        kept = Weighed(np.zeros((count, *shape[1:])), np.zeros((count, *shape)))
+        self._weigh(self._of_layers(values.uneliminated), values, points, np.empty(0), kept)
+        # Outside the link's domain, the density is zero.
+        return kept._replace(logs=np.where(kept.logs < np.inf, kept.logs, -np.inf))
+
+    def log_likelihoods(self, rule: Rule, values: Values) -> Array:
+        points, log_weights = at_each_cluster(rule, self._part)[None], rule.log_weights[:, 0]
+        nothing = Weighed(np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)))
+        blocks = map(values.take, self.blocks(len(values.uneliminated), 1))
+        return np.concatenate(
+            [
+                self._weigh(self._of_layers(some.uneliminated), some, points, log_weights, nothing)
+                for some in blocks
+            ]
+        )
 
 
-def weigh(part: Part, values: Values, points: Array) -> Weighed:
-    """The integrand at the points v, which are draws by effects by points by clusters."""
-    predictors = values.uneliminated @ part.matrix.T
-    predictors += part.offset
-    return _weigh(part, predictors, with_curves(part, values.uneliminated), values, points)
-
-
-def blocks_of(part: Part, draws: int, points: int) -> Iterator[slice]:
-    step = max(_BLOCK_CELLS // max(len(part.rows), points * part.clusters // 2), 1)
-    return (slice(first, first + step) for first in range(0, draws, step))
-
-
-def integrate(rule: Rule, part: Part, values: Values) -> tuple[Array, Array, Array]:
-    """For each draw: the log-likelihood, and the nodes' posterior probabilities and effects."""
-    points = np.repeat(rule.nodes.transpose(2, 0, 1)[None], part.clusters, axis=3)
-    logs, effects = weigh(part, values, np.ascontiguousarray(points))
-    totals, probabilities = rule.integrate(logs)
-    return totals.sum(axis=1), probabilities, effects
-
-
-def log_likelihoods(parts: Parts, working: Working, rule: Rule, values: Values) -> Array:
-    """ℓ for each draw, but for the family's base measure."""
-    count = len(values.uneliminated)
+def log_likelihoods(centre: Values, rule: Rule, values: Values, clusters: Clusters) -> Array:
+    """ℓ for each draw, but for the family's base measure. The nodes follow those at the centre."""
+    count, layers = len(values.uneliminated), clusters.layers
     # With few parts, the cores share the draws instead.
-    batches = np.array_split(np.arange(count), min(1 + 7 // len(parts.all), count))
+    batches = np.array_split(np.arange(count), min(1 + 3 // len(clusters.cuts), 1 + count // 200))
 
-    def of_part(task: tuple[Array, Array]) -> Array:
-        part, some, logs = parts.part(task[0], working), values.take(task[1]), np.zeros(count)
-        for block in blocks_of(part, len(some.uneliminated), len(rule.nodes)):
-            logs[task[1][block]] = integrate(rule, part, some.take(block))[0]
+    def of_batch(task: tuple[int, Array]) -> Array:
+        part, logs = clusters.part(task[0]), np.zeros(count)
+        integrand = Integrand(layers, part, settled(layers, centre, part)[0], len(task[1]))
+        logs[task[1]] = integrand.log_likelihoods(rule, values.take(task[1]))
         return logs
 
-    tasks = [(levels, draws) for levels in parts.all for draws in batches]
-    return np.sum(on_all_cores(of_part, tasks, "Weighing the draws", False), axis=0)
+    return np.sum(
+        list(in_threads(of_batch, list(itertools.product(range(len(clusters.cuts)), batches)))),
+        axis=0,
+    )
+
+
+class AllRows(NamedTuple):
+    """ℓ itself."""
+
+    clusters: Partitions
+    centre: Values
+
+    def __call__(self, rule: Rule, values: Values, progress: bool = False) -> Array:
+        def of_draws(first: int) -> Array:
+            some = values.take(slice(first, first + step))
+            of_partition = partial(log_likelihoods, self.centre, rule, some)
+            return np.sum(self.clusters.gather(of_partition), axis=0)
+
+        step = max(_DRAWS_A_PASS, len(values.uneliminated) // 4)
+        firsts = range(0, len(values.uneliminated), step)
+        return np.concatenate(list(map(of_draws, tracked(firsts, "Weighing the draws", progress))))

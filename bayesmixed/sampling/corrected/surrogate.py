@@ -1,103 +1,171 @@
-"""The posterior of θ under the expansion ℓ̃, with the uneliminated coefficients integrated out."""
+"""The surrogate ℓ̃, and the posterior of θ under it, with β integrated out.
 
+With few rows, the best β moves with φ, and its curvature does too. So ℓ̃ is Σ wₘ(ψ)·ℓ̃ₘ(β, ψ), for
+expansions ℓ̃ₘ at several *anchors*, and weights that fall like a normal density with the distance
+from each anchor's ψ. Given ψ, that is still a concave quadratic in β.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from bayesmixed._numba.views import viewed
+from bayesmixed.algebra.batched import add
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
-from bayesmixed.sampling.corrected.coordinates import Chart, chart_gradient, locate
-from bayesmixed.sampling.corrected.expansion import Expansion
-from bayesmixed.sampling.kernels.dense_products import add_over_clusters, add_product, dot
-from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked, unpack, with_prior
+from bayesmixed.likelihood.expansion.chart import Chart, chart_gradient, locate
+from bayesmixed.likelihood.expansion.quadratic import Expansion
+from bayesmixed.likelihood.expansion.sums import Values
+from bayesmixed.numerics.products import add_over_clusters, add_product, add_transposed_product, dot
+from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked, log_hyperprior, unpack, with_prior
 from bayesmixed.sampling.kernels.normal_columns import (
     ColumnPriors,
     Marginal,
+    MarginalKernel,
     column_priors,
-    fit_columns,
+    factor_columns,
+    fit_factored,
     gradient_from_sds,
     uneliminated_sds,
 )
 
 
+class Blend(NamedTuple):
+    """Expansions in one chart. The first is the central one."""
+
+    expansions: Sequence[Expansion]
+    metric: Array  # the precision of the weights' normal density
+
+    @classmethod
+    def of_one(cls, expansion: Expansion) -> "Blend":
+        return cls([expansion], np.eye(len(expansion.centre) - len(expansion.point.uneliminated)))
+
+    @property
+    def log_weights(self) -> tuple[Array, Array]:
+        """Their slopes in the distance from the central ψ, and their values there."""
+        first, size = self.expansions[0], len(self.expansions[0].point.uneliminated)
+        anchors = np.array([each.centre - first.centre for each in self.expansions])[:, size:]
+        return anchors @ self.metric, -np.sum(anchors @ self.metric * anchors, axis=1) / 2
+
+    def __call__(self, values: Values) -> Array:
+        first, (slopes, offsets) = self.expansions[0], self.log_weights
+        coordinates = first.chart.coordinates(values)
+        distances = (coordinates - first.centre)[:, len(first.point.uneliminated) :]
+        weights = special.softmax(distances @ slopes.T + offsets, axis=1)
+        return np.einsum("dm,md->d", weights, [each(coordinates) for each in self.expansions])
+
+    def concave(self) -> "Blend":
+        return self._replace(expansions=[each.concave() for each in self.expansions])
+
+
 @viewed
 class Surrogate(NamedTuple):
-    """With d the distance of ψ from the centre, ℓ̃ and the coefficients' priors make
-
-    β·(target − cross·d) − ½·βᵀ·gram·β + constant + slope·d − ½·dᵀ·curvature·d.
-    """
-
     hyper: Hyper
     priors: ColumnPriors
     largest: int
     chart: Chart
-    centre: Array
-    origin: Array  # β is measured from here
-    gram: Array  # with the target as its last column
-    cross: Array  # one row for each entry of ψ
-    constant: Array
-    slope: Array
-    curvature: Array
+    origin: Array  # (β₀, ψ₀)
+    grams: Array  # each anchor's `Expansion.gram`, with the coefficients' normal priors
+    weight_slopes: Array
+    weight_offsets: Array
+    wants_gradient: bool = True
 
 
-def make_surrogate(
-    structure: Structure, hyper: Hyper, prior: NormalPrior, expansion: Expansion
-) -> Surrogate:
-    size, curvature = structure.uneliminated_size, expansion.curvature
-    origin = np.zeros(size)
-    origin[: structure.width] = expansion.centre[: structure.width] * structure.unpenalised
-    # The same quadratic, around the origin.
-    shift = np.pad(origin - expansion.centre[:size], (0, len(curvature) - size))
-    slope = expansion.slope - curvature @ shift
-    constant = expansion.value + shift @ (expansion.slope + slope) / 2
-    gram = prior.gram(size, origin[: structure.width])
-    gram[:size, :size] += curvature[:size, :size]
-    gram[:size, size] += slope[:size]
-    gram[size, :size] += slope[:size]
-    return Surrogate(
-        hyper,
-        column_priors(structure),
-        structure.order[-1] if structure.groups else -1,
-        expansion.chart,
-        expansion.centre[size:].copy(),
-        origin,
-        gram,
-        curvature[size:, :size].copy(),
-        np.array([constant]),
-        slope[size:].copy(),
-        curvature[size:, size:].copy(),
-    )
+def surrogate_kernel(
+    structure: Structure, hyper: Hyper, prior: NormalPrior, blend: Blend
+) -> MarginalKernel:
+    """For a concave blend."""
+    first, size = blend.expansions[0], structure.uneliminated_size
+    origin = first.origin(structure.unpenalised)
+    lowered = [each._replace(value=each.value - first.value) for each in blend.expansions]
+    grams = np.array([each.gram(origin) for each in lowered])
+    grams[:, : size + 1, : size + 1] += prior.gram(size, origin[: structure.width])
+    largest = structure.order[-1] if structure.groups else -1
+    slopes, offsets = map(np.ascontiguousarray, blend.log_weights)
+    priors = column_priors(structure)
+    record = Surrogate(hyper, priors, largest, first.chart, origin, grams, slopes, offsets)
+    return MarginalKernel(surrogate_density, record)
+
+
+@kernel
+def _anchor_weights(model: Surrogate, distance: Array) -> Array:
+    weights, largest, total = model.weight_offsets.copy(), -np.inf, 0.0
+    add_product(weights, model.weight_slopes, 0, distance)
+    for logarithm in weights:
+        largest = max(largest, logarithm)
+    for anchor in range(len(weights)):
+        weights[anchor] = np.exp(weights[anchor] - largest)
+        total += weights[anchor]
+    for anchor in range(len(weights)):
+        weights[anchor] /= total
+    return weights
+
+
+@kernel
+def _given_psi(whole: Array, distance: Array) -> Array:
+    """The Gram matrix of (β₀ − β, 1) alone."""
+    size = len(whole) - len(distance) - 1
+    gram = np.empty((size + 1, size + 1))
+    for i in range(size + 1):
+        for j in range(size + 1):
+            gram[i, j] = whole[i, j]
+    for index in range(len(distance)):
+        row = whole[size + 1 + index]
+        for column in range(size + 1):
+            gram[column, size] += row[column] * distance[index]
+            gram[size, column] += row[column] * distance[index]
+        gram[size, size] += distance[index] * dot(distance, row[size + 1 :])
+    return gram
+
+
+@kernel
+def _through_weights(model: Surrogate, weights: Array, z: Array, covariance: Array) -> Array:
+    """What the weights' change adds to the slope in ψ."""
+    expected, slope = np.zeros(len(weights)), np.zeros(model.weight_slopes.shape[1])
+    for anchor in range(len(weights)):
+        for row in range(len(z)):
+            expected[anchor] -= z[row] * dot(model.grams[anchor, row], z) / 2
+        for row in range(len(covariance)):
+            expected[anchor] -= dot(model.grams[anchor, row], covariance[row]) / 2
+    mean = dot(weights, expected)
+    for anchor in range(len(weights)):
+        expected[anchor] = weights[anchor] * (expected[anchor] - mean)
+    add_transposed_product(slope, model.weight_slopes, 0, expected)
+    return slope
 
 
 @kernel
 def surrogate_density(position: Array, model: Surrogate) -> Marginal:
-    theta, size = unpack(position, model.hyper), len(model.origin)
+    theta, size = unpack(position, model.hyper), len(model.priors.penalised)
     root = theta.roots[model.largest] if model.largest >= 0 else np.empty((0, 0))
-    distance, gram = locate(model.chart, theta.family, root), model.gram.copy()
+    distance = locate(model.chart, theta.family, root)
     for index in range(len(distance)):
-        distance[index] -= model.centre[index]
-        for column in range(size):
-            gram[column, size] -= model.cross[index, column] * distance[index]
-            gram[size, column] = gram[column, size]
-    sds, slopes = uneliminated_sds(model.priors, theta)
-    fit = fit_columns(gram, sds, model.priors.penalised)
+        distance[index] -= model.origin[size + index]
+    weights, whole = _anchor_weights(model, distance), np.zeros(model.grams.shape[1:])
+    for anchor in range(len(weights)):
+        if not weights[anchor] < 1e-30:
+            add(whole, weights[anchor], model.grams[anchor])
+    gram, (sds, slopes) = _given_psi(whole, distance), uneliminated_sds(model.priors, theta)
+    factor = factor_columns(gram, sds, model.priors.penalised)
+    value, origin = -(factor.log_determinant + factor.squares) / 2, model.origin[:size].copy()
+    if not model.wants_gradient:
+        prior = log_hyperprior(position, model.hyper)[0]
+        return Marginal(value + prior, np.empty(0), origin, factor)
 
-    value, by_psi = model.constant[0] - (fit.log_determinant + fit.squares) / 2, model.slope.copy()
-    for index in range(len(distance)):
-        bend = dot(model.curvature[index], distance)
-        value += distance[index] * (model.slope[index] - bend / 2)
-        by_psi[index] -= bend
-    add_product(by_psi, model.cross, 0, fit.residual[:size])
+    fit, z = fit_factored(gram, factor, model.priors.penalised), np.empty(len(whole))
+    for row in range(len(z)):
+        z[row] = fit.residual[row] if row <= size else distance[row - size - 1]
+    by_psi = _through_weights(model, weights, z, fit.covariance)
+    for index in range(len(by_psi)):
+        by_psi[index] -= dot(whole[size + 1 + index], z)
     by_family, by_root = chart_gradient(model.chart, theta.family, root, by_psi)
     by_smooth, by_roots = gradient_from_sds(model.priors, theta, slopes, fit.by_sds)
     if model.largest >= 0:
         add_over_clusters(by_roots[model.largest], by_root)
     gradient = Unpacked(by_family, by_smooth, by_roots)
     prior, by_position = with_prior(position, model.hyper, theta, gradient)
-    mean = np.empty(size)
-    for column in range(size):
-        mean[column] = model.origin[column] - fit.residual[column]
-    return Marginal(value + prior, by_position, mean, fit.root)
+    return Marginal(value + prior, by_position, origin, factor)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array
-from bayesmixed.compiled import bound, kernel
+from bayesmixed.compiled import kernel
 from bayesmixed.design.structure import Structure
-from bayesmixed.latent.theta import Theta
+from bayesmixed.latent.theta import Layout, Theta
 from bayesmixed.priors.distribution import beta_shape, log_prior, prior_table
 from bayesmixed.priors.record import Priors
 
@@ -156,11 +156,24 @@ def pack(structure: Structure, hyper: Hyper, theta: Theta) -> Array:
 
 
 def theta_at(position: Array, hyper: Hyper) -> Theta:
-    return Theta.joined(*unpack(position, hyper))
+    return unpack_draws(position[None], hyper)[0]
 
 
 def unpack_draws(positions: Array, hyper: Hyper) -> Theta:
     """Unpack draws, one a row."""
-    compiled = bound(unpack, hyper)
-    draws = [compiled(position) for position in np.ascontiguousarray(positions)]
-    return Theta.joined(*map(np.array, zip(*draws, strict=True)))
+    layout = Layout(hyper.family_count, hyper.smooth_count, hyper.places.shape)
+    return Theta(_flat_draws(np.array(positions, dtype=float, order="C"), hyper), layout)
+
+
+@kernel
+def _flat_draws(positions: Array, hyper: Hyper) -> Array:
+    first = hyper.family_count + hyper.smooth_count
+    values = np.empty((len(positions), first + hyper.places.size))
+    for draw in range(len(positions)):
+        theta = unpack(positions[draw], hyper)
+        for index in range(first):
+            cut = hyper.family_count
+            values[draw, index] = theta.family[index] if index < cut else theta.penalty[index - cut]
+        for index in range(hyper.places.size):
+            values[draw, first + index] = theta.roots.flat[index]
+    return values

@@ -4,6 +4,8 @@ With the Gram matrix M and the prior sds Λ, their standardised coefficients hav
 precision H = I + ΛMΛ, in which an unpenalised column lacks the 1.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +16,8 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import bound, kernel
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.diagonal import DiagonalPrior, column_sds
+from bayesmixed.numerics.products import add_product, dot
 from bayesmixed.progress import on_all_cores
-from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product, dot
 from bayesmixed.sampling.kernels.hyper import Unpacked
 
 
@@ -69,13 +71,20 @@ def gradient_from_sds(
     return by_smooth, by_roots
 
 
+class ColumnFactor(NamedTuple):
+    log_determinant: float  # of H; NaN unless that is positive definite
+    squares: float  # the residual sum of squares, with the penalty
+    upper: Array  # U with UᵀU = H, and as a last column U⁻ᵀ times the standardised target
+    sds: Array
+
+
 class Marginal(NamedTuple):
     """The posterior at θ, with the uneliminated coefficients integrated out."""
 
     log_density: float  # up to a constant
-    gradient: Array
-    mean: Array  # of the uneliminated coefficients, given θ
-    root: Array  # standard normal noise times this is their deviation from that mean
+    gradient: Array  # empty unless the kernel's record `wants_gradient`
+    origin: Array  # the factor's coefficients are measured from here
+    factor: ColumnFactor
 
 
 class ColumnFit(NamedTuple):
@@ -89,38 +98,63 @@ class ColumnFit(NamedTuple):
 
 
 @kernel
-def _inverse_factor(matrix: Array) -> tuple[Array, float]:
-    """The inverse of the Cholesky factor, and the log determinant; NaN unless positive definite."""
-    size = len(matrix)
-    inverse, log_determinant = np.zeros((size, size)), 0.0
+def factor_columns(gram: Array, sds: Array, penalised: Array) -> ColumnFactor:
+    """The Gram matrix has the response as its last column."""
+    size = len(sds)
+    upper, log_determinant, squares = np.zeros((size, size + 1)), 0.0, gram[size, size]
     for i in range(size):
-        row, inverse_row = matrix[i], inverse[i]
-        for j in range(i):
-            row[j] = (row[j] - dot(row, matrix[j, :j])) * inverse[j, j]
-        pivot = row[i] - dot(row, row[:i])
-        log_determinant += np.log(pivot)
-        inverse_row[i] = 1 / np.sqrt(pivot)
-        for j in range(i):
-            factor, other = -row[j] * inverse_row[i], inverse[j]
-            for k in range(j + 1):
-                inverse_row[k] += factor * other[k]
-    return inverse, log_determinant
+        row, given, scales = upper[i, i:], gram[i, i:], sds[i:]
+        for j in range(len(scales)):
+            row[j] = sds[i] * given[j] * scales[j]
+        row[0] += penalised[i]
+        row[-1] = sds[i] * given[-1]
+        for k in range(i % 4):
+            above = upper[k, i:]
+            first = above[0]
+            for j in range(len(row)):
+                row[j] -= first * above[j]
+        # Four rows at a time share the loads and stores.
+        for k in range(i % 4, i, 4):
+            p, q, r, s = upper[k, i:], upper[k + 1, i:], upper[k + 2, i:], upper[k + 3, i:]
+            a, b, c, d = p[0], q[0], r[0], s[0]
+            for j in range(len(row)):
+                row[j] -= a * p[j] + b * q[j] + c * r[j] + d * s[j]
+        log_determinant += np.log(row[0])
+        scale = 1 / np.sqrt(row[0])
+        for j in range(len(row)):
+            row[j] *= scale
+        squares -= row[-1] ** 2
+    return ColumnFactor(log_determinant, squares, upper, sds)
+
+
+@kernel
+def _standardised(upper: Array, noise: Array) -> Array:
+    """The standardised coefficients that this standard normal noise gives."""
+    size = len(upper)
+    solution = np.empty(size)
+    for i in range(size - 1, -1, -1):
+        known = dot(upper[i, i + 1 :], solution[i + 1 :])
+        solution[i] = (upper[i, size] + noise[i] - known) / upper[i, i]
+    return solution
 
 
 @kernel
 def fit_columns(gram: Array, sds: Array, penalised: Array) -> ColumnFit:
-    """The Gram matrix has the response as its last column."""
+    return fit_factored(gram, factor_columns(gram, sds, penalised), penalised)
+
+
+@kernel
+def fit_factored(gram: Array, factor: ColumnFactor, penalised: Array) -> ColumnFit:
+    log_determinant, squares, upper, sds = factor
     size = len(sds)
-    precision, target = np.empty((size, size)), np.empty(size)
-    for i in range(size):
-        for j in range(size):
-            precision[i, j] = sds[i] * gram[i, j] * sds[j]
-        precision[i, i] += penalised[i]
-        target[i] = sds[i] * gram[i, size]
-    root, log_determinant = _inverse_factor(precision)
-    whitened, standardised = np.zeros(size), np.zeros(size)
-    add_product(whitened, root, 0, target)
-    add_transposed_product(standardised, root, 0, whitened)
+    root, standardised = np.zeros((size, size)), _standardised(upper, np.zeros(size))
+    for i in range(size):  # U⁻ᵀ
+        row = root[i]
+        row[i] = 1 / upper[i, i]
+        for j in range(i):
+            multiple, other = -upper[j, i] * row[i], root[j]
+            for k in range(j + 1):
+                row[k] += multiple * other[k]
 
     residual, penalty = np.ones(size + 1), 0.0
     for i in range(size):
@@ -134,13 +168,13 @@ def fit_columns(gram: Array, sds: Array, penalised: Array) -> ColumnFit:
             covariance[i, j] *= sds[i] * sds[j]
             root[i, j] *= sds[j]
         by_sds[i] = standardised[i] * dot(gram[i], residual) - trace
-    squares = gram[size, size] - dot(whitened, whitened)
     return ColumnFit(log_determinant, squares, penalty, residual, root, covariance, by_sds)
 
 
-_BATCH = 200
+_BATCH = 500
 # Any kernel's record is a view, which is passed as its address.
-_call = Slot(Marginal(0.0, np.empty(0), np.empty(0), np.empty((0, 0))), np.empty(0), 0).call
+_FACTOR = ColumnFactor(0.0, 0.0, np.empty((0, 0)), np.empty(0))
+_call = Slot(Marginal(0.0, np.empty(0), np.empty(0), _FACTOR), np.empty(0), 0).call
 
 
 @kernel
@@ -150,22 +184,28 @@ def _fill(
     for row in range(len(positions)):
         marginal = _call(address, (positions[row], record))
         values[row] = marginal.log_density
-        for column in range(uneliminated.shape[1]):
-            uneliminated[row, column] = marginal.mean[column]
-        add_transposed_product(uneliminated[row], marginal.root, 0, noise[row])
+        if noise.shape[1]:
+            standardised = _standardised(marginal.factor.upper, noise[row])
+            for column in range(len(standardised)):
+                step = marginal.factor.sds[column] * standardised[column]
+                uneliminated[row, column] = marginal.origin[column] + step
 
 
 class MarginalKernel:
     def __init__(self, function: Any, record: Any) -> None:
-        self.function, self.record, self._view = function, record, View(record)
-        self._bound = bound(function, record)
+        self.function, self.record, self.size = function, record, len(record.priors.penalised)
+        self._view = View(record._replace(wants_gradient=False))
         self._address = Slot.like(function, np.empty(0), self._view).address_of(function)
+
+    @cached_property
+    def _bound(self) -> Callable[[Array], Marginal]:
+        return bound(self.function, self.record)
 
     def __call__(self, position: Array) -> Marginal:
         return self._bound(position)
 
     def draws(
-        self, positions: Array, noise: Array, description: str, progress: bool
+        self, positions: Array, noise: Array, description: str = "", progress: bool = False
     ) -> tuple[Array, Array]:
         """For each θ, its log density and the uneliminated coefficients that its row of noise
         gives."""

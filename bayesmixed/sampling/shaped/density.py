@@ -12,13 +12,13 @@ from bayesmixed.algebra.batched import add, repeated
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.latent.diagonal import column_sds
-from bayesmixed.priors.distribution import log_prior
-from bayesmixed.sampling.kernels.dense_products import (
+from bayesmixed.numerics.products import (
     add_over_clusters,
     add_product,
     add_transposed_product,
     vectors,
 )
+from bayesmixed.priors.distribution import log_prior
 from bayesmixed.sampling.kernels.hyper import Unpacked, unpack, with_prior
 from bayesmixed.sampling.kernels.partial_centring import Shaped, shape_effects, unshape_gradient
 from bayesmixed.sampling.shaped.likelihood import rows_density, through_largest

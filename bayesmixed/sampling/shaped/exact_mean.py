@@ -25,16 +25,16 @@ from bayesmixed.design.design import Design
 from bayesmixed.latent.diagonal import column_sds
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.numerics.elementary import exp
-from bayesmixed.priors.record import Priors
-from bayesmixed.residuals.bands import solve, times
-from bayesmixed.residuals.whitening import whiten
-from bayesmixed.sampling.kernels.dense_products import (
+from bayesmixed.numerics.products import (
     add_over_clusters,
     add_product,
     add_transposed_product,
     dot,
     vectors,
 )
+from bayesmixed.priors.record import Priors
+from bayesmixed.residuals.bands import solve, times
+from bayesmixed.residuals.whitening import whiten
 from bayesmixed.sampling.kernels.normal_columns import fit_columns
 from bayesmixed.sampling.shaped.records import EXACT_MEAN, ExactMean, Point
 from bayesmixed.sampling.shaped.series import add_correlation_gradient, residual_band

@@ -8,18 +8,18 @@ from bayesmixed.algebra.batched import add, cluster_sums, repeated
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
+from bayesmixed.design.row_density import log_likelihood
 from bayesmixed.families.records import Outcomes
 from bayesmixed.likelihood.em.student_clusters import cluster_sizes
 from bayesmixed.numerics.gammas import student_terms
-from bayesmixed.populations.student import StudentClusters
-from bayesmixed.sampling.kernels.dense_products import (
+from bayesmixed.numerics.products import (
     add_effects,
     add_over_clusters,
     dot,
     vectors,
 )
+from bayesmixed.populations.student import StudentClusters
 from bayesmixed.sampling.kernels.partial_centring import Shaped, shape_effects, unshape_gradient
-from bayesmixed.sampling.kernels.row_density import log_likelihood
 from bayesmixed.sampling.shaped.records import (
     EXACT_MEAN,
     RISK_SETS,

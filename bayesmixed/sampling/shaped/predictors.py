@@ -5,13 +5,13 @@ import numpy as np
 from bayesmixed.algebra.batched import add, cluster_sums
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
-from bayesmixed.predictors.protocol import STEP, Operands
-from bayesmixed.sampling.kernels.dense_products import (
+from bayesmixed.numerics.products import (
     add_effects,
     add_product,
     add_transposed_product,
     vectors,
 )
+from bayesmixed.predictors.protocol import STEP, Operands
 from bayesmixed.sampling.shaped.records import Calls, Data, Groups, Point
 
 _step = STEP.call

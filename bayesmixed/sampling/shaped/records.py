@@ -7,11 +7,11 @@ import numpy as np
 from bayesmixed._numba.slots import Slot
 from bayesmixed._numba.views import viewed
 from bayesmixed.common import Array
+from bayesmixed.design.row_density import RowModel
 from bayesmixed.families.records import Outcomes
 from bayesmixed.latent.diagonal import DiagonalPrior
 from bayesmixed.residuals.protocol import CompiledCorrelation
 from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked
-from bayesmixed.sampling.kernels.row_density import RowModel
 
 MATRIX = -1  # in place of a grouping factor
 

@@ -23,7 +23,7 @@ from bayesmixed.families.cox import grouped_event
 from bayesmixed.families.records import Outcomes
 from bayesmixed.likelihood.objectives.protocol import Mode
 from bayesmixed.numerics.elementary import exp
-from bayesmixed.sampling.kernels.dense_products import dot
+from bayesmixed.numerics.products import dot
 from bayesmixed.sampling.shaped.records import RISK_SETS, RiskSets
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.expansion.peak import largest_effects
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import on_all_cores, tracked
 from bayesmixed.sampling import obstacles
@@ -15,7 +16,6 @@ from bayesmixed.sampling.chains.regions import Region, rows_by_region, sample_re
 from bayesmixed.sampling.jumps.moves import CoefficientMoves, sds_at
 from bayesmixed.sampling.jumps.sweeps import with_jumps
 from bayesmixed.sampling.kernels.hyper import unpack_draws
-from bayesmixed.sampling.obstacles import largest_effects
 from bayesmixed.sampling.protocol import Cost, Plan, Problem, Sampler
 from bayesmixed.sampling.record import Draws, Settings
 from bayesmixed.sampling.shaped.density import shaped_density

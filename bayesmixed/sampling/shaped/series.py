@@ -16,19 +16,19 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
+from bayesmixed.design.row_density import log_likelihood, row_model, row_parameters
 from bayesmixed.families.kernels import DENSITY, FAMILY_KERNEL, PARAMETERS, SCORE
 from bayesmixed.families.links import IDENTITY, mean_and_slopes
 from bayesmixed.families.records import Outcomes
 from bayesmixed.latent.series import LatentSeries
 from bayesmixed.likelihood.objectives.protocol import Mode
+from bayesmixed.numerics.products import dot
 from bayesmixed.residuals.bands import add_lagged_products, factorise, log_determinant, solve, times
 from bayesmixed.residuals.correlated import Correlated
 from bayesmixed.residuals.independent import Residuals
 from bayesmixed.residuals.protocol import BAND, GRADIENT, CompiledCorrelation
 from bayesmixed.residuals.weights import positive_diagonal
 from bayesmixed.residuals.whitening import log_jacobian, whiten
-from bayesmixed.sampling.kernels.dense_products import dot
-from bayesmixed.sampling.kernels.row_density import log_likelihood, row_model, row_parameters
 from bayesmixed.sampling.shaped.records import SERIES, Point, SeriesRows
 
 _call, _band, _gradient = FAMILY_KERNEL.call, BAND.call, GRADIENT.call

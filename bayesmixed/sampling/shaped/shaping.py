@@ -8,12 +8,12 @@ from scipy import linalg
 from bayesmixed.common import Array
 from bayesmixed.compiled import as_table
 from bayesmixed.design.design import Design
+from bayesmixed.design.row_density import row_model
 from bayesmixed.likelihood.objectives.protocol import Mode, dense_factor
 from bayesmixed.predictors.protocol import STEP
 from bayesmixed.priors.distribution import prior_table
 from bayesmixed.priors.record import Priors
 from bayesmixed.sampling.kernels.hyper import theta_at
-from bayesmixed.sampling.kernels.row_density import row_model
 from bayesmixed.sampling.shaped.exact_mean import exact_effects, make_exact_mean
 from bayesmixed.sampling.shaped.records import (
     MATRIX,

@@ -11,6 +11,8 @@ from bayesmixed.common import Array
 from bayesmixed.design.build import MAX_DENSE
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.expansion.objective import ExpandedLikelihood
+from bayesmixed.likelihood.expansion.peak import peak_of, search_of
 from bayesmixed.likelihood.failure import explained, is_degenerate, require_noise
 from bayesmixed.likelihood.objectives.initial import off_plateaus
 from bayesmixed.likelihood.objectives.protocol import (
@@ -22,7 +24,7 @@ from bayesmixed.likelihood.populations import FITTERS
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import maximise
 from bayesmixed.likelihood.search.pilot import with_pilot
-from bayesmixed.populations.normal import Population
+from bayesmixed.populations.normal import NORMAL, Population
 from bayesmixed.priors.record import Priors
 from bayesmixed.pymc_model.approximation import GaussianApproximation
 from bayesmixed.sampling.chains.stretch import Density
@@ -106,10 +108,27 @@ def find_start(
     start = _start_at(design, objective, hyper, theta, population)._replace(rivals=rivals)
     if design.is_linear_gaussian and population.is_normal and structure.size >= design.count:
         start = _with_vanishing_noise(design, start)
-    if structure.select:
-        # Most terms are then far below what the data could detect, where only the prior is curved.
-        start = start._replace(position=_summit(start, start.position - 16, start.position + 5)[0])
-    return start
+    return _for_selection(start)
+
+
+def start_at_peak(design: Design, priors: Priors, theta: Theta | None) -> Start | None:
+    """For many rows, with their expansion as the likelihood; None if it has no peak."""
+    try:
+        peak, prior = peak_of(design), priors.as_normal(design.structure.unpenalised)
+        objective = ExpandedLikelihood(design, peak.expansion, prior)
+        search = search_of(objective, peak.theta if theta is None else theta)
+    except np.linalg.LinAlgError:
+        return None
+    require_noise(design, search.theta.family)
+    start = _start_at(design, objective, make_hyper(design.structure, priors), search.theta, NORMAL)
+    return _for_selection(start._replace(rivals=search.lower_peaks))
+
+
+def _for_selection(start: Start) -> Start:
+    """Most terms are then far below what the data could detect, where only the prior is curved."""
+    if not start.select:
+        return start
+    return start._replace(position=_summit(start, start.position - 16, start.position + 5)[0])
 
 
 def _start_at(
@@ -120,7 +139,8 @@ def _start_at(
     units[len(hyper.priors) :] = 0
     units[: hyper.family_count] = [-initial.detectable for initial in design.starting_values]
     position = position_of(coordinates, hyper, theta)
-    if len(structure.groups) > 1 and design.equations == "dense":
+    is_dense = design.equations == "dense" or isinstance(objective, ExpandedLikelihood)
+    if len(structure.groups) > 1 and is_dense:
         _widen_units(units, hyper, dense_factor(objective.mode(theta_at(position, hyper))))
     return Start(objective, hyper, position, units, structure.select, population)
 

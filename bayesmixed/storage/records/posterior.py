@@ -4,9 +4,9 @@ import numpy as np
 
 from bayesmixed.design.design import Design
 from bayesmixed.interop.labels import plain_array
+from bayesmixed.likelihood.expansion.nodes import Working
 from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.sampling.corrected.effects import MAX_STEPS, MetropolisEffects
-from bayesmixed.sampling.corrected.parts import Working
 from bayesmixed.sampling.record import Attempt, Extension, OnDemand, Posterior
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.records.estimate import (

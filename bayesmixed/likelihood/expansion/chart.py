@@ -12,12 +12,16 @@ which needs no matrix logarithm. Likewise, a family's parameter α becomes α/(�
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from bayesmixed.algebra.factor import eliminate, root_gradient
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
-from bayesmixed.sampling.kernels.dense_products import add_product, add_transposed_product
+from bayesmixed.design.structure import Structure
+from bayesmixed.latent.theta import Theta
+from bayesmixed.likelihood.expansion.sums import Values
+from bayesmixed.numerics.products import add_product, add_transposed_product
 
 
 class Chart(NamedTuple):
@@ -27,7 +31,10 @@ class Chart(NamedTuple):
     to_covariance: Array  # and c is this times the rest of ψ
 
     @classmethod
-    def around(cls, design: Design, family: Array, root: Array, sampling: Array) -> "Chart":
+    def around(cls, design: Design, point: Values, typical: Array) -> "Chart":
+        """`typical` is a cluster's average information about its effects."""
+        _, family, root = point
+        sampling = np.linalg.inv(typical + 1e-8 * np.diag(typical.diagonal()))
         # Towards infinity, a shape's likelihood is quadratic in its reciprocal.
         limits = [
             2 / initial.start * np.isfinite(initial.ceiling) for initial in design.starting_values
@@ -52,12 +59,45 @@ class Chart(NamedTuple):
             np.linalg.inv(precision)
         )
 
-    def slopes(self, family: Array, root: Array, by_family: Array, by_precision: Array) -> Array:
-        """A gradient in ψ, from those in the family's parameters and in Q⁻¹."""
-        inverse = np.linalg.inv(root @ root.T) + self.information[:, :, 0]
-        by_covariance = -inverse @ by_precision @ inverse
-        by_fractions = by_family * (family + self.pivots) ** 2 / self.pivots
-        return np.append(by_fractions, by_covariance.ravel() @ self.to_covariance)
+    def coordinates(self, values: Values) -> Array:
+        """(β, ψ), of one point or of draws."""
+        fractions, root = values.family / (values.family + self.pivots), values.root
+        precision = np.eye(root.shape[-1]) + root.mT @ self.information[:, :, 0] @ root
+        covariance = root @ np.linalg.solve(precision, root.mT)
+        rest = covariance.reshape(*root.shape[:-2], root.shape[-1] ** 2) @ self.from_covariance.T
+        return np.concatenate([values.uneliminated, fractions, rest], axis=-1)
+
+    def gradient(self, structure: Structure, theta: Theta, by_psi: Array) -> Theta:
+        """From one in ψ."""
+        _, family, root = Values.of(structure, np.empty(0), theta)
+        by_family, by_root = chart_gradient(self, family, root, np.array(by_psi))
+        by_roots = np.zeros(theta.roots.shape)
+        for largest in structure.order[-1:]:
+            structure.root_of(by_roots, largest)[:] = by_root[:, :, 0]
+        return Theta.joined(by_family, 0 * theta.penalty, by_roots)
+
+    def derivatives(
+        self, point: Values, sums: Array, clusters: float
+    ) -> tuple[Array, Array, Array]:
+        """From the `Sums`' last slopes: ℓ's slope in ψ; their Jacobian, to carry their curvature
+        over; and the curvature that ψ's own bending adds."""
+        (_, family, root), size = point, len(point.root)
+        by_logs, excess = sums[: len(family)], sums[len(family) :].reshape(size, size)
+        fractions, excess = family / (family + self.pivots), excess - clusters * np.eye(size)
+        rates = 1 / (fractions * (1 - fractions))  # of log α in ψ
+        of_family = np.diag(by_logs * (1 - 2 * fractions) * rates**2)
+        # Q⁻¹ is c⁻¹ − A. So a step D in c lowers LᵀQ⁻¹L by SᵀDS, for S = c⁻¹L.
+        scaled = np.linalg.inv(root).T + self.information[:, :, 0] @ root
+        steps = self.to_covariance.T.reshape(len(self.from_covariance), size, size)
+        falls, between = scaled.T @ steps @ scaled, np.linalg.inv(root.T @ scaled)
+        of_root = clusters / 2 * np.einsum("jab,kba->jk", falls, falls)
+        of_root += np.einsum("jab,bc,kcd,da->jk", falls, between, falls, excess)
+        by_squares = falls.reshape(len(falls), size**2).T / 2
+        return (
+            np.append(by_logs * rates, excess.ravel() @ by_squares),
+            linalg.block_diag(np.diag(rates), by_squares),
+            linalg.block_diag(of_family, (of_root + of_root.T) / 2),
+        )
 
 
 @kernel

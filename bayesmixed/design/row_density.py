@@ -1,4 +1,4 @@
-"""The rows' log-likelihood under any family, for the samplers' kernels."""
+"""The rows' log-likelihood under any family, for other kernels."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
 from bayesmixed.families.kernels import DENSITY, FAMILY_KERNEL, PARAMETERS, SCORE
 from bayesmixed.families.records import Outcomes
-from bayesmixed.sampling.kernels.dense_products import dot
+from bayesmixed.numerics.products import dot
 
 _call = FAMILY_KERNEL.call
 
