@@ -143,6 +143,9 @@ class Cox(Family):
             outcomes = outcomes._replace(lower=lower, upper=upper)
         return DesignRows(source, stage, outcomes)
 
+    def exponential_rows(self, outcomes: Outcomes) -> Array:
+        return outcomes.are_exact
+
     def rough_centres(self, outcomes: Outcomes) -> Array:
         return outcomes.y / outcomes.trials.mean()
 

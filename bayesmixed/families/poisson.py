@@ -75,6 +75,9 @@ class Poisson(Family):
     def extremes(self, outcomes: Outcomes) -> Array:
         return -1.0 * (outcomes.y == 0) * (self.link == "log")
 
+    def exponential_rows(self, outcomes: Outcomes) -> Array:
+        return outcomes.are_exact & (self.link == "log" and not self.declared)
+
     def base_measure(self, outcomes: Outcomes) -> Array:
         y = outcomes.y
         log_factorials = np.where(y > LARGE, reduced_log_factorial(y), special.gammaln(y + 1))

@@ -357,6 +357,10 @@ class Family(ABC):
         """Whether an effect's posterior can have a peak for each account of its rows."""
         return self.has_ambiguous_zeros or self.light_tailed() is not None
 
+    def exponential_rows(self, outcomes: Outcomes) -> Array:
+        """Marks those whose log-density is linear in the predictor and in its exponential."""
+        return np.zeros(len(outcomes.y), dtype=bool)
+
     @property
     def is_logistic(self) -> bool:
         """Whether the predictor is the log odds of each trial's success."""

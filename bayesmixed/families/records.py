@@ -130,6 +130,11 @@ class Outcomes(NamedTuple):
     lower: Array = NO_ROWS  # as in `Response`
     upper: Array = NO_ROWS
 
+    @property
+    def are_exact(self) -> Array:
+        """Marks the rows that have no bounds."""
+        return np.isnan(self.lower) if len(self.lower) else np.ones(len(self.y), dtype=bool)
+
     def take(self, rows: Array) -> "Outcomes":
         return Outcomes(*(values[rows] if len(values) else values for values in self))
 

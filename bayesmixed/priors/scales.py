@@ -14,6 +14,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import PriorChoice
 from bayesmixed.families.row_terms import RowTerms
+from bayesmixed.likelihood.expansion.excerpt import joined, pilot_excerpt
 from bayesmixed.likelihood.objectives.initial import free_columns
 from bayesmixed.priors.distribution import COEFFICIENT_WIDTH
 from bayesmixed.priors.regression import Regression, regress
@@ -23,6 +24,7 @@ from bayesmixed.terms.summaries import joined_factor, weighed_factor
 _ROOM = 1.5  # a prior's width, in units of the least size that the data allow
 # Columns that are still closer need the prior to keep the normal equations solvable.
 _MOST_INFLATION = 1e5
+_ENOUGH_ROWS = 100_000  # to tell how large the effects are
 
 
 class Scales(NamedTuple):
@@ -39,8 +41,12 @@ def usual_scales(design: Design) -> Scales:
 
 def sufficient_scales(design: Design) -> Scales:
     """The usual ones, widened where the data call for it."""
-    inflations = _inflations(design)
-    fit = None if inflations is None or _spread_bounds_effects(design) else regress(design)
+    inflations, fit = _inflations(design), None
+    if inflations is not None and not _spread_bounds_effects(design):
+        is_vast = design.tally.used > 5 * _ENOUGH_ROWS
+        fit = regress(
+            joined(design.family, [pilot_excerpt(design, _ENOUGH_ROWS)]) if is_vast else design
+        )
     predictors = np.r_[max(design.spread, _hidden_noise(design, fit)), design.spreads[1:]]
     coefficients = _of_columns(design, predictors)
     if design.family.is_censored:

@@ -10,6 +10,7 @@ from bayesmixed.likelihood.expansion.parts import Clusters
 from bayesmixed.likelihood.expansion.sums import Values
 from bayesmixed.likelihood.quadrature.rules import Rule
 from bayesmixed.sampling.corrected import integral
+from bayesmixed.sampling.corrected.shortcuts import LOGISTIC, Shortcut
 
 # The largest cluster's likelihood is far below the smallest floating-point number.
 SIZES = [1, 2, 3, 10, 10, 40, 2500]
@@ -32,7 +33,7 @@ def test_binary_clusters_are_integrated_out(link, weight, has_shortcut):
         Clusters.of(design),
         Values(joint, np.empty((3, 0)), deviations[:, None, None].copy()),
     )
-    assert integral.has_shortcut(clusters.layers, clusters.part(0)) == has_shortcut
+    assert (Shortcut.of(design.family, clusters.part(0)).kind == LOGISTIC) == has_shortcut
     found = integral.log_likelihoods(values.take(1), Rule.gauss_hermite(45, 1), values, clusters)
 
     grid, step = np.linspace(-8, 8, 3201, retstep=True)

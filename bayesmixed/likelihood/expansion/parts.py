@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -55,7 +56,8 @@ class Layers:
     one for each constant parameter."""
 
     def __init__(self, design: Design) -> None:
-        self.design, structure, count = design, design.structure, len(design.y)
+        # The design remembers its layers, and a cycle would keep both from being freed in time.
+        self.design, structure, count = replace(design), design.structure, len(design.y)
         codes = cluster_codes(design)
         self.covariates = np.empty((0, len(design.rows.offset)))
         if structure.groups:
@@ -111,7 +113,10 @@ class Layers:
         codes = codes[turns]
         observed = self._order[self._firsts[levels][codes] + within[turns]]
         of_layers = (count * np.arange(len(self._directions))[:, None] + observed).ravel()
-        rows, matrix = of_layers[: len(codes) * len(design.spreads)], self.matrix[of_layers]
+        rows, matrix = (
+            of_layers[: len(codes) * len(design.structure.predictors)],
+            self.matrix[of_layers],
+        )
         return Part(
             self._model.take(observed),
             CURVATURE if design.family.is_concave else INFORMATION,
@@ -122,7 +127,7 @@ class Layers:
             self._scaled_by,
             rows,
             design.rows.offset[rows],
-            np.tile(codes, len(design.spreads)),
+            np.tile(codes, len(design.structure.predictors)),
             np.ascontiguousarray(self.covariates[:, rows]),
             np.ones(len(levels)) if counts is None else counts,
         )

@@ -1,10 +1,4 @@
-"""The likelihood with the largest factor's effects integrated out, for many draws at once.
-
-There is a shortcut for the commonest large model: binary rows, the logit link and a random
-intercept. With s = 1 − 2y, a row's likelihood is 1/(1 + e^(sη)·e^(sb)). So a row needs one
-exponential for all of the quadrature's points, and a cluster one logarithm at each, that of its
-rows' product.
-"""
+"""The likelihood with the largest factor's effects integrated out, for many draws at once."""
 
 import itertools
 from collections.abc import Iterator
@@ -18,27 +12,23 @@ from bayesmixed.algebra.batched import add, product, repeated
 from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 from bayesmixed.design.partitions import Partitions
-from bayesmixed.design.row_density import row_terms
 from bayesmixed.likelihood.expansion.nodes import (
     Working,
-    add_densities,
     gaussian_of,
     linear_parts,
     place,
-    with_effects,
 )
 from bayesmixed.likelihood.expansion.parts import Clusters, Layers, Part
 from bayesmixed.likelihood.expansion.sums import Values, at_each_cluster, integrate, settled
 from bayesmixed.likelihood.quadrature.rules import Rule
-from bayesmixed.numerics.elementary import exp, log
 from bayesmixed.numerics.products import dot
 from bayesmixed.progress import tracked
+from bayesmixed.sampling.corrected.shortcuts import Shortcut, add_rows
 from bayesmixed.threads import in_threads
 
 _BLOCK_CELLS = 100_000  # draws times rows, of predictors held at once
 _DENSE_DRAWS = 30  # from so many on, it pays to write a part's columns out
 _DRAWS_A_PASS = 500  # so that there is progress to show
-_LARGEST_PRODUCT = 1e100
 
 
 class Weighed(NamedTuple):
@@ -46,46 +36,11 @@ class Weighed(NamedTuple):
     effects: Array  # draws by effects by points by clusters
 
 
-def has_shortcut(layers: Layers, part: Part) -> bool:
-    ones = part.model.outcomes.trials, part.model.weights, part.covariates
-    return (
-        layers.design.family.is_logistic
-        and len(part.covariates) == len(part.directions) == 1
-        and all(np.all(values == 1) for values in ones)
-    )
-
-
-@kernel
-def _add_logistic_rows(logs: Array, part: Part, predictor: Array, effects: Array) -> None:
-    """Add the clusters' log-likelihoods. `logs` and `effects` are points by clusters."""
-    clusters, y, codes = effects.shape[1], part.model.outcomes.y, part.codes.view(np.uint64)
-    odds, sides = np.empty(len(y)), np.empty(len(y), np.uint64)
-    for row in range(len(y)):
-        odds[row] = exp((1 - 2 * y[row]) * predictor[row])
-    for row in range(len(y)):
-        sides[row] = codes[row] + np.uint64(clusters if y[row] else 0)
-    factors, products = np.empty(2 * clusters), np.empty(clusters)
-    for point in range(len(effects)):
-        total, at_point, for_ones = logs[point], effects[point], factors[clusters:]
-        for cluster in range(clusters):
-            factors[cluster] = exp(at_point[cluster])
-        for cluster in range(clusters):
-            for_ones[cluster], products[cluster] = 1 / factors[cluster], 1.0
-        for row in range(len(y)):
-            product = products[codes[row]] * (1 + odds[row] * factors[sides[row]])
-            if product > _LARGEST_PRODUCT:
-                total[codes[row]] -= np.log(product)
-                product = 1.0
-            products[codes[row]] = product
-        for cluster in range(clusters):
-            total[cluster] -= log(products[cluster])
-
-
 @kernel
 def _weigh(
     part: Part,
     working: Working,
-    is_logistic: bool,
+    shortcut: Shortcut,
     of_layers: Array,
     values: Values,
     points: Array,
@@ -94,7 +49,7 @@ def _weigh(
 ) -> Array:
     """Each draw's ℓ by the rule; or, if it has room for them, the integrands go into `kept`.
     `points` has a first axis of draws, or of length 1 if all share them."""
-    _, size, count, clusters = points.shape
+    _, size, _, clusters = points.shape
     totals = np.zeros(len(of_layers))
     for draw in range(len(totals)):
         linear = linear_parts(part, of_layers[draw])
@@ -102,12 +57,7 @@ def _weigh(
         gaussian = gaussian_of(part, working, linear, roots)
         standardised, logs = place(gaussian, points[min(draw, len(points) - 1)])
         effects = product(roots, standardised)
-        if is_logistic:
-            _add_logistic_rows(logs, part, linear.predictor, effects[0])
-        for point in range(0 if is_logistic else count):
-            moved = with_effects(part, linear, effects, point)
-            out = row_terms(part.model, part.model.outcomes, moved, values.family[draw])[0]
-            add_densities(logs[point], part, out)
+        add_rows(logs, part, shortcut, linear, values.family[draw], effects)
         if len(kept.logs):
             add(kept.logs[draw], 1.0, logs)
             add(kept.effects[draw], 1.0, effects)
@@ -121,7 +71,7 @@ class Integrand:
 
     def __init__(self, layers: Layers, part: Part, working: Working, draws: int) -> None:
         self._layers, self._part = layers, part
-        self._weigh = partial(_weigh, part, working, has_shortcut(layers, part))
+        self._weigh = partial(_weigh, part, working, Shortcut.of(layers.design.family, part))
         rows = (len(part.directions) - len(layers.design.parameters)) * len(part.model.weights)
         shape = rows, layers.matrix.shape[1]
         self._raw = sparse.csr_array((part.values, part.places, part.starts[: rows + 1]), shape)

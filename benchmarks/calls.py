@@ -1,0 +1,141 @@
+"""Every public call beside the posterior that it asks about, for each kind of model.
+
+Each model has a process of its own: ``python -m benchmarks.calls KIND ROWS [PATTERN]``.
+"""
+
+import json
+import re
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayesmixed as bm
+
+SIZES = 2000, 20_000
+MEAN = "arm + s(t) + s(x)"
+KINDS = {
+    "Gaussian": (f"y ~ {MEAN} + (1 + t | g)", "gaussian"),
+    "binary": (f"yes ~ {MEAN} + (1 | g)", "bernoulli"),
+    "counts": (f"count ~ {MEAN} + (1 | g)", "negbinomial"),
+    "ordinal": (f"grade ~ {MEAN} + (1 | g)", "cumulative"),
+    "categories": ("grade ~ arm + s(x)", "categorical"),
+    "zeros": (f"inflated ~ {MEAN} + (1 | g)", "zero_inflated_poisson"),
+    "sigma": ([f"y ~ {MEAN} + (1 | g)", "sigma ~ s(x)"], "gaussian"),
+    "cox": ("Surv(time, status) ~ arm + s(x) + (1 | g)", "cox"),
+    "scaled": (f"y ~ {MEAN} + (1 + s(t) | g)", "gaussian"),
+    "crossed": (f"y ~ {MEAN} + (1 | g) + (1 | h)", "gaussian"),
+    "ar": (f"y ~ {MEAN} + (1 | g) + ar(visit, g)", "gaussian"),
+    "fs": (f"y ~ {MEAN} + fs(t, g, k=5)", "gaussian"),
+}
+
+
+def simulated(rows):
+    """Ten visits of each patient, with a response of every kind."""
+    rng, g = np.random.default_rng(3), np.arange(rows) // 10
+    data = pd.DataFrame({"g": g, "visit": np.arange(rows) % 10, "x": rng.uniform(-2, 2, rows)})
+    data["t"] = (data.visit + rng.uniform(size=rows)) / 10
+    data["arm"], data["h"] = (
+        np.where(g % 2, "treated", "control"),
+        rng.integers(rows // 40, size=rows),
+    )
+    curve = np.sin(5 * data.t) * (1 + rng.normal(0, 0.3, rows)[g])
+    eta = 0.4 * (g % 2) + curve + np.tanh(2 * data.x) / 2 + rng.normal(0, 0.7, rows)[g]
+    latent, count = eta + rng.logistic(size=rows), rng.negative_binomial(3, 3 / (3 + np.exp(eta)))
+    event, end = rng.exponential(np.exp(-eta)), rng.uniform(0, 3, rows)
+    return data.assign(
+        y=eta + rng.normal(0, 0.3, rows)[data.h] + rng.normal(size=rows),
+        yes=latent > 0,
+        grade=np.digitize(latent, [-0.5, 1]),
+        count=count,
+        inflated=rng.poisson(np.exp(1 + eta / 2)) * (rng.uniform(size=rows) > 0.25),
+        time=np.minimum(event, end),
+        status=1 * (event < end),
+    )
+
+
+def calls(post, data, folder):
+    """Answers, scores and figures. Those that a model has no use for raise an error."""
+    plots, new, path = bm.plots, data.head(100), Path(folder) / "fit.nc"
+    return {
+        "summary": post.summary,
+        "coef": post.coef,
+        "family_parameters": post.family_parameters,
+        "covariance": lambda: post.covariance("g"),
+        "random_effects": lambda: post.random_effects("g"),
+        "curve": lambda: post.curve("s(x)", simultaneous=True),
+        "effect_sizes": post.effect_sizes,
+        "icc": post.icc,
+        "r2": post.r2,
+        "predict": post.predict,
+        "predict, response": lambda: post.predict(interval="observation", seed=1),
+        "predict, marginal": lambda: post.predict(groups="marginal"),
+        "predict_draws": lambda: post.predict_draws(new),
+        "residuals": post.residuals,
+        "predictions": lambda: post.predictions("x"),
+        "predictions, averaged": lambda: post.predictions("x", average=True),
+        "predictions, marginal": lambda: post.predictions("x", average=True, groups="marginal"),
+        "comparisons": lambda: post.comparisons("arm"),
+        "comparisons, marginal": lambda: post.comparisons("arm", average=True, groups="marginal"),
+        "slopes, averaged": lambda: post.slopes("x", average=True),
+        "survival": lambda: post.survival(new),
+        "check": lambda: post.check(seed=1),
+        "loo": post.loo,
+        "loo(by=)": lambda: post.loo("g"),
+        "idata": lambda: post.idata,
+        "save": lambda: post.save(path),
+        "load": lambda: bm.load(path),
+        "plot": post.plot,
+        "plots.caterpillar": lambda: plots.caterpillar(post, "g"),
+        "plots.category_probabilities": lambda: plots.category_probabilities(post, "x"),
+        "plots.check": lambda: plots.check(post, seed=1),
+        "plots.clusters": lambda: plots.clusters(post, "x", "g"),
+        "plots.coefficients": lambda: plots.coefficients(post),
+        "plots.comparisons": lambda: plots.comparisons(post, "arm", at="x"),
+        "plots.normal_quantiles": lambda: plots.normal_quantiles(post, "g"),
+        "plots.predictions": lambda: plots.predictions(post, "x"),
+        "plots.residuals": lambda: plots.residuals(post),
+        "plots.slopes": lambda: plots.slopes(post, "x"),
+        "plots.survival": lambda: plots.survival(post, new.head(3)),
+    }
+
+
+def measured(call):
+    """Its seconds, and the process's peak memory meanwhile in GB, which only Linux can reset."""
+    Path("/proc/self/clear_refs").write_text("5")
+    began = time.perf_counter()
+    call()
+    seconds, status = time.perf_counter() - began, Path("/proc/self/status").read_text()
+    return seconds, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 2**20
+
+
+def of_model(kind, rows, pattern=""):
+    import arviz  # noqa: F401  Imports are off the clock.
+    from matplotlib import pyplot
+
+    (formula, family), data, fits = KINDS[kind], simulated(int(rows)), []
+    bm.Model(formula, data.head(300), family).sample(20, 20, 2, seed=1, progress=False)
+
+    def sample():
+        fits.append(bm.Model(formula, data, family).sample(seed=1, progress=False))
+
+    found = {"sample": measured(sample)}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, call in calls(fits[0], data, folder).items():
+            try:
+                if re.search(pattern, name):
+                    found[name] = measured(call)
+                    print(name, *np.round(found[name], 2), file=sys.stderr, flush=True)
+            except (ValueError, TypeError) as error:
+                print(name, "refused:", str(error)[:90], file=sys.stderr, flush=True)
+            pyplot.close("all")
+    return found
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(of_model(*sys.argv[1:])))
