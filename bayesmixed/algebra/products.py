@@ -24,11 +24,19 @@ def bordered_gram(matrix: Matrix, weights: Weights, response: Array) -> Array:
         gram[:-1, :-1] = matrix.gram(weights)
     else:
         layers = matrix.reshape(*weights.shape[1:], matrix.shape[1])
+        # Each of several predictors has columns of its own, and zeros in the others'.
+        spans = list(map(_nonzero_span, layers)) if len(layers) > 1 else [slice(matrix.shape[1])]
         for start in range(0, layers.shape[1], _CHUNK):
-            some = layers[:, start : start + _CHUNK]
-            for layer, by_other in zip(some, weights[:, :, start : start + _CHUNK], strict=True):
-                gram[:-1, :-1] += layer.T @ np.einsum("ln,lnp->np", by_other, some)
+            rows = slice(start, start + _CHUNK)
+            for one, other in np.ndindex(weights.shape[:2]):
+                right = layers[other, rows, spans[other]] * weights[one, other, rows, None]
+                gram[spans[one], spans[other]] += layers[one, rows, spans[one]].T @ right
     return gram
+
+
+def _nonzero_span(matrix: Array) -> slice:
+    used = np.flatnonzero(matrix.any(axis=0))
+    return slice(used[0], used[-1] + 1) if len(used) else slice(0)
 
 
 def level_sums(matrix: Matrix, response: Array, codes: Array, levels: int, values: Array) -> Array:

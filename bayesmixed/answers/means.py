@@ -1,5 +1,6 @@
 """The model's mean at some values of some covariates, with the others held or averaged over."""
 
+import contextlib
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -9,18 +10,21 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.algebra.products import indicators, level_sums
+from bayesmixed.answers.additive import AdditiveMeans, interacting
 from bayesmixed.answers.covariates import Covariates, by_name, crossed, side_by_side
 from bayesmixed.answers.nesting import Nest, find_nests
 from bayesmixed.answers.spread import spread_of
 from bayesmixed.common import Array, DataError, check_choice, listing, redirected, warn
 from bayesmixed.design.design import Design
+from bayesmixed.families.censoring import entry_of
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.formula.response import measured
 from bayesmixed.progress import tracked
 from bayesmixed.results.densities.pointwise import check_cells
 from bayesmixed.results.inference import Inference
+from bayesmixed.results.prediction.lattice import Unfit
 from bayesmixed.results.prediction.requests import Request, explain_gaps, needs_of
-from bayesmixed.results.prediction.responses import rule_for
+from bayesmixed.results.prediction.responses import Predictive, rule_for
 from bayesmixed.results.prediction.survival import check_times, survival_rule
 from bayesmixed.results.prediction.targets import Chunk, Targets
 
@@ -144,8 +148,14 @@ class Means:
             row = row.assign(**{k: v[:1] for k, v in nest.combinations.items() if k in others})
         return row
 
-    def at(self, cells: pd.DataFrame, stencil: Stencil = lambda rows: [(rows, 1.0)]) -> Array:
-        """A quantity for each cell and, within that, for each category."""
+    def at(
+        self,
+        cells: pd.DataFrame,
+        stencil: Stencil = lambda rows: [(rows, 1.0)],
+        moved: Collection[str] = (),
+    ) -> Array:
+        """A quantity for each cell and, within that, for each category. The stencil may change
+        the `moved` columns."""
         owners, fractions, named = np.arange(len(cells)), np.ones(len(cells)), list(cells)
         for nest in self._open_nests(named):
             cells, source, within = nest.completed(cells)
@@ -157,6 +167,9 @@ class Means:
         cost = self.design.structure.width + (0 if self._averages_columns else points * width)
         step = int(np.clip(_BATCH_CELLS // cost, 1, 100_000))
         with _each_warning_once():
+            if (by_cell := self._additively(cells, others, weights, stencil, moved)) is not None:
+                np.add.at(totals, owners, by_cell.transpose(1, 0, 2) * fractions[:, None, None])
+                count = 0
             for start in tracked(range(0, count, step), "Evaluating the model"):
                 cell, other = np.divmod(np.arange(start, min(start + step, count)), len(others))
                 frame = side_by_side(cells.iloc[cell], others.iloc[other])
@@ -165,6 +178,44 @@ class Means:
                     sums = self._sums(rows, owner - owner[0], weight * multiplier)
                     totals[owner[0] : owner[-1] + 1] += sums
         return self.spread.read(totals.transpose(1, 0, 2).reshape(points, -1))
+
+    def _additively(
+        self,
+        cells: pd.DataFrame,
+        others: pd.DataFrame,
+        weights: Array,
+        stencil: Stencil,
+        moved: Collection[str],
+    ) -> Array | None:
+        """Points by cells by categories; None unless that way is open, and saves time."""
+        design, points = self.design, self.spread.points
+        size = len(points.result.coefficients)
+        is_large = size * len(cells) * len(others) > _BATCH_CELLS
+        if self._is_linear or not (is_large and self.is_of_response and set(moved) <= set(cells)):
+            return None
+        formula, named = design.structure.formula, set(cells) - set(self.clock)
+        if design.family.is_hazard and entry_of(formula.response):
+            return None
+        # A cumulative hazard mixes all effects that change with time.
+        if interacting(formula, named, self._has_effects) & set(self.clock) or any(
+            cells[name].nunique() > 1 or name in moved for name in self.clock
+        ):
+            named |= set(self.clock)
+        strata = interacting(formula, named, self._has_effects)
+        cells_a_row = size * max(design.family.intervals // 4, 1)
+        means = AdditiveMeans(self._targets, self._rule, cells_a_row, bool(self.categories))
+        with contextlib.suppress(Unfit):
+            return means.at(cells, others, weights, sorted(strata & set(others)), stencil)
+        return None
+
+    def _targets(self, rows: pd.DataFrame) -> Targets:
+        targets = Targets(self.design, rows, self._needs)
+        if self._has_effects and targets.has_new_groups:
+            raise DataError(
+                "groups='conditional' takes the effects of fitted clusters, but some of these were "
+                "not in the fit. For a cluster in general, pass groups='marginal' or 'zero'."
+            )
+        return targets
 
     def _others(self, cells: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
         """The distinct fitted rows of the columns that the cells lack, and their shares."""
@@ -183,12 +234,7 @@ class Means:
     def _sums(self, rows: pd.DataFrame, cell: Array, weights: Array) -> Array:
         """Cells by points by categories: the weighted sums of the rows' means."""
         design, result = self.design, self.spread.points.result
-        targets, count = Targets(design, rows, self._needs), cell[-1] + 1
-        if self._has_effects and targets.has_new_groups:
-            raise DataError(
-                "groups='conditional' takes the effects of fitted clusters, but some of these were "
-                "not in the fit. For a cluster in general, pass groups='marginal' or 'zero'."
-            )
+        targets, count = self._targets(rows), cell[-1] + 1
         sums = np.zeros((count, len(result.coefficients), len(self.categories) or 1))
         sums[np.delete(cell, targets.places)] = np.nan
         if targets.whole is not None and self._averages_columns:
@@ -199,21 +245,30 @@ class Means:
         gaps = np.zeros((len(rows), 1))
         # Small chunks stay in the cache, but a hazard's rows are encoded anew for each.
         cells_a_row = sums[0].size * max(design.family.intervals + 1, 10)
-        for chunk in targets.chunks(cells_a_row):
+
+        def of_chunk(chunk: Chunk) -> tuple[Array, Array]:
             values = np.moveaxis(self._values(targets, chunk), 1, 0).reshape(len(chunk.places), -1)
             gaps[chunk.places, 0] = values.sum(axis=1)
-            summing = indicators(cell[chunk.places], count, weights[chunk.places])
-            sums += (summing @ values).reshape(sums.shape)
+            cells, codes = np.unique(cell[chunk.places], return_inverse=True)
+            return cells, indicators(codes, len(cells), weights[chunk.places]) @ values
+
+        for cells, totals in targets.map(of_chunk, cells_a_row):
+            sums[cells] += totals.reshape(len(cells), *sums.shape[1:])
         explain_gaps(gaps, targets, design.family, self._request)
         return sums
 
+    def _rule(self, targets: Targets, chunk: Chunk) -> Predictive:
+        design, points, request = self.design, self.spread.points, self._request
+        if not (design.family.is_hazard and self.is_of_response):
+            return rule_for(points, design.family, chunk, request)
+        check_times(design, times := targets.times[chunk.places])
+        return survival_rule(points, design, targets, chunk, request).accumulated(times)
+
     def _values(self, targets: Targets, chunk: Chunk) -> Array:
         """Points by rows, and by categories if there are any."""
-        design, points, request = self.design, self.spread.points, self._request
-        if design.family.is_hazard and self.is_of_response:
-            check_times(design, times := targets.times[chunk.places])
-            return survival_rule(points, design, targets, chunk, request).survival(times)
-        rule = rule_for(points, design.family, chunk, request)
+        rule, request = self._rule(targets, chunk), self._request
+        if self.design.family.is_hazard and self.is_of_response:
+            return rule.beyond_hazard()
         if self.categories:
             return rule.probabilities(chunk.differences)
         return rule.linear.centre if request.scale == "link" else rule.mean()[0]

@@ -32,7 +32,7 @@ def slopes(means: Means, variable: Any, at: Any) -> Answer:
             "scale='response', or curve(derivative=1) for a smooth of time."
         )
     cells, question, spread = means.cells(at), means.question, means.spread
-    quantities = means.at(cells, _Differences(means, variable))
+    quantities = means.at(cells, _Differences(means, variable), [variable])
     table = spread.table(quantities, question.level, question.simultaneous, "identity")
     table = about_variable(means.inference, variable, table)
     chances = spread.sign_chances(quantities)

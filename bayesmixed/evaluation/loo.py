@@ -1,5 +1,6 @@
-"""Leave-one-out scores by Pareto-smoothed importance sampling, which ArviZ carries out."""
+"""Leave-one-out scores by Pareto-smoothed importance sampling, in ArviZ's form."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +10,20 @@ from bayesmixed.common import Array, FitWarning, ignoring, listing, warn
 from bayesmixed.design.design import Design
 from bayesmixed.design.other_rows import copies, copy_weights, is_tallied
 from bayesmixed.design.responses.transformed import scored_response
+from bayesmixed.evaluation.psis import Pointwise, smoothed_scores
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.interop.labels import level_labels, row_index
 from bayesmixed.interop.names import axis_name, owners_of, response_name, unused
-from bayesmixed.interop.versions import container, refitted_loo
-from bayesmixed.progress import ticker
-from bayesmixed.results.densities.integrals import unit_densities
-from bayesmixed.results.densities.leave_one_out import COPIES, loo_densities
+from bayesmixed.interop.versions import container, elpd_data, refitted_loo
+from bayesmixed.progress import on_all_cores, ticker
+from bayesmixed.results.densities.integrals import fitted_cluster_densities
+from bayesmixed.results.densities.leave_one_out import COPIES, loo_densities, row_chunks
 from bayesmixed.results.idata.datasets import by_draw
 from bayesmixed.results.inference import DrawsInference
+from bayesmixed.threads import blas_threads
+
+_FEW_CELLS = 500_000  # draws times units, which ArviZ smooths in a moment
+_CHUNK_CELLS = 2 * 10**6
 
 
 def _pareto_limit(draws: int) -> float:
@@ -65,9 +71,27 @@ class Units(NamedTuple):
     def densities(self, inference: DrawsInference, design: Design) -> Array:
         if self.are_rows:
             return loo_densities(inference, design, 0)
-        densities = unit_densities(inference, design, self.codes, design.structure.order, 0)
+        densities = fitted_cluster_densities(inference, design, self.codes)
         jacobians = design.response.weights * scored_response(design).log_jacobian
         return densities + np.bincount(self.codes, jacobians)
+
+    def scores(self, inference: DrawsInference, design: Design, efficiency: float) -> Pointwise:
+        """Without ever holding all units' densities, where their rows are independent."""
+        size = max(_CHUNK_CELLS // len(inference.result.coefficients), 1)
+        if self.are_rows and design.residuals.are_independent and not is_tallied(design):
+            chunks = row_chunks(design, size)
+            densities_of = partial(loo_densities, inference, design, 0)
+        else:
+            whole, count = self.densities(inference, design), len(self.labels)
+            chunks = np.array_split(np.arange(count), -(-count // size))
+            densities_of = partial(whole.take, axis=1)
+
+        def of_chunk(places: Array) -> Pointwise:
+            return smoothed_scores(densities_of(places), efficiency)
+
+        with blas_threads(0):  # the first chunk prepares what the others share
+            parts = [of_chunk(chunks[0]), *on_all_cores(of_chunk, chunks[1:], "Leaving out")]
+        return Pointwise(*np.hstack(parts)[:, np.argsort(np.concatenate(chunks))])
 
     def part(self, design: Design, unit: int) -> Array:
         """How much of each observation's weight belongs to a unit."""
@@ -95,10 +119,15 @@ def loo(
 ) -> Any:
     """With a sampling wrapper, the units whose estimate is unreliable are refitted."""
     units = Units.of(design, by)
-    idata = wrapper.idata_orig if wrapper else units.as_idata(inference, design)
-    with ignoring("Estimated shape parameter"):  # said below, with names
-        result = import_quietly("arviz").loo(idata, pointwise=True, reff=efficiency)
-    limit = _pareto_limit(len(inference.result.coefficients))
+    draws = len(inference.result.coefficients)
+    limit = _pareto_limit(draws)
+    if wrapper or draws * len(units.labels) <= _FEW_CELLS:
+        idata = wrapper.idata_orig if wrapper else units.as_idata(inference, design)
+        with ignoring("Estimated shape parameter"):  # said below, with names
+            result = import_quietly("arviz").loo(idata, pointwise=True, reff=efficiency)
+    else:
+        scores = units.scores(inference, design, efficiency)
+        result = elpd_data(*scores, {units.dimension: units.labels}, draws, limit)
     if wrapper:
         with ticker("Refitting", int(np.sum(np.asarray(result.pareto_k) > limit))) as wrapper.tick:
             result = refitted_loo(wrapper, result, limit)

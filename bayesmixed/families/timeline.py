@@ -100,10 +100,10 @@ class Timeline:
         """How much of each time lies in each interval, along a new last axis; also for tensors."""
         return (times[..., None] - np.array(self.starts)).clip(0, self.lengths)
 
-    def survival(self, hazards: Array, times: Array, entry: Array) -> Array:
+    def cumulative(self, hazards: Array, times: Array, entry: Array) -> Array:
         """From the entry to the time, for hazards whose last axis is by intervals."""
         spent = self.times_at_risk(times) - self.times_at_risk(self.entered(entry))
-        return np.exp(-np.sum(hazards * spent.clip(0), axis=-1))
+        return np.einsum("...k,...k->...", hazards, spent.clip(0))
 
     def time_to_event(self, hazards: Array, entry: Array, rng: np.random.Generator) -> Array:
         """One draw for each set of hazards, given survival to the entry."""

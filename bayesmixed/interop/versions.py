@@ -1,13 +1,12 @@
 """The differences between versions of ArviZ (0.23 and 1), PyMC (5 and 6) and nutpie."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-from bayesmixed.interop.imports import import_quietly
+import numpy as np
 
-_switching_numba = threading.RLock()
+from bayesmixed.common import Array
+from bayesmixed.interop.imports import import_quietly
 
 # By PyMC's names, which are also ours.
 NUTPIE_STATISTICS = {
@@ -65,6 +64,38 @@ def refitted_loo(wrapper: Any, loo: Any, limit: float) -> Any:
     return loo
 
 
+def elpd_data(
+    elpd: Array,
+    within_sample: Array,
+    pareto_k: Array,
+    labels: dict[str, Any],
+    draws: int,
+    limit: float,
+) -> Any:
+    """Pointwise scores, in the form that the installed ArviZ's ``loo`` gives them."""
+    arviz, xarray = import_quietly("arviz"), import_quietly("xarray")
+    total, se = elpd.sum(), np.sqrt(len(elpd) * elpd.var())
+    sizes = {
+        "n_samples": draws,
+        "n_data_points": len(elpd),
+        "warning": bool((pareto_k > limit).any()),
+    }
+    pointwise, shapes = (
+        xarray.DataArray(values, labels, list(labels)) for values in (elpd, pareto_k)
+    )
+    freedom, last = within_sample.sum() - total, {"scale": "log", "good_k": limit}
+    if arviz.__version__.startswith("0."):
+        fields = {"elpd_loo": total, "se": se, "p_loo": freedom} | sizes
+        fields |= {
+            "loo_i": pointwise.rename("loo_i"),
+            "pareto_k": shapes.rename("pareto_shape"),
+        } | last
+        return arviz.ELPDData(list(fields.values()), list(fields))
+    utils = import_quietly("arviz_stats.utils")
+    kind = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
+    return kind(elpd=total, se=se, p=freedom, elpd_i=pointwise, pareto_k=shapes, **sizes, **last)
+
+
 def callback_model(callbacks: Any, size: int, starts: Any) -> Any:
     """C callbacks in the class that nutpie uses for PyMC's; None if that class has changed."""
     try:
@@ -89,20 +120,3 @@ def callback_model(callbacks: Any, size: int, starts: Any) -> Any:
 def _optional_fields() -> dict[str, Any]:
     fields = import_quietly("nutpie.compile_pymc").CompiledPyMCModel.__dataclass_fields__
     return dict.fromkeys(fields.keys() & {"logp_func", "expand_func", "shared_var_keys"})
-
-
-@contextmanager
-def uncompiled_arviz() -> Iterator[Any]:
-    """ArviZ 0.23 would spend longer compiling its variance function than diagnosing a fit."""
-    arviz = import_quietly("arviz")
-    switch = getattr(arviz, "Numba", None) if arviz.__version__.startswith("0.") else None
-    # The switch is global, so threads take turns.
-    with _switching_numba:
-        if switch is None or not switch.numba_flag:
-            yield arviz
-            return
-        switch.disable_numba()
-        try:
-            yield arviz
-        finally:
-            switch.enable_numba()

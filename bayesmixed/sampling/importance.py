@@ -26,29 +26,36 @@ def resampled(log_weights: Array, rng: np.random.Generator) -> Array:
 
 
 def pareto_k(log_weights: Array) -> float:
-    """The shape of the weights' upper tail (Vehtari and others 2024), by Zhang and Stephens's fit.
+    """The shape of the weights' upper tail (Vehtari and others 2024).
 
     A test holds it to ArviZ's, whose import would take a quarter of a first fit's time.
     """
     weights, count = np.sort(np.exp(log_weights - log_weights.max())), len(log_weights)
     length = int(np.ceil(min(count / 5, 3 * count**0.5)))
     threshold = max(weights[-length - 1], np.finfo(float).tiny)
-    excesses = weights[weights > threshold] - threshold
-    if (size := len(excesses)) < _LEAST_TAIL:
-        return np.inf
+    return float(pareto_fit((weights[None, -length:] - threshold).clip(0))[0][0])
+
+
+def pareto_fit(excesses: Array) -> tuple[Array, Array]:
+    """Each row's shape and scale, by Zhang and Stephens's method. A row's excesses rise, and any
+    zeros do not count. With too few, the shape is infinite."""
+    sizes, rows = np.count_nonzero(excesses, axis=1), np.arange(len(excesses))
 
     def shape_at(ratios: Array) -> Array:
         """The likeliest shape, given its ratio to the scale."""
-        return np.log1p(np.multiply.outer(ratios, excesses)).mean(axis=-1)
+        return np.log(1 + ratios[:, None] * excesses).sum(axis=1) / sizes
 
-    points, quartile = 30 + int(size**0.5), excesses[int(size / 4 + 0.5) - 1]
-    ratios = (np.sqrt(points / (np.arange(points) + 0.5)) - 1) / (3 * quartile) - 1 / excesses[-1]
+    points = 30 + np.sqrt(sizes).astype(int)
+    quartiles = excesses[rows, np.minimum((sizes / 4 + 0.5).astype(int) - 1 - sizes, -1)]
     with np.errstate(all="ignore"):
-        shapes = shape_at(ratios)
-        chances = special.softmax(size * (np.log(ratios / shapes) - shapes))
-    # A weak prior, worth ten weights, pulls towards ½.
-    shape = float(size * shape_at(chances @ ratios) + 5) / (size + 10)
-    return shape if np.isfinite(shape) else np.inf
+        places = np.arange(points.max())[:, None]
+        ratios = (np.sqrt(points / (places + 0.5)) - 1) / (3 * quartiles) - 1 / excesses[:, -1]
+        shapes = np.array(list(map(shape_at, ratios)))
+        logs = np.where(places < points, sizes * (np.log(ratios / shapes) - shapes), -np.inf)
+        shape = shape_at(ratio := np.sum(special.softmax(logs, axis=0) * ratios, axis=0))
+        # A weak prior, worth ten weights, pulls towards ½.
+        pulled = (sizes * shape + 5) / (sizes + 10)
+        return np.where(np.isfinite(pulled) & (sizes >= _LEAST_TAIL), pulled, np.inf), shape / ratio
 
 
 def spread(log_weights: Array) -> float:

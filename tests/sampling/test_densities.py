@@ -140,7 +140,7 @@ def test_collapsed_kernel_equals_the_general_collapsed_density(formula, data):
     differences = []
     for position in points(start, 0):
         (value, gradient, *_), expected = fast(position), general(position)
-        noise = np.eye(fast.size + 1, fast.size, -1)
+        noise = np.eye(len(fast.record.gram), len(fast.record.gram) - 1, -1)
         values, (mean, *others) = fast.draws(np.tile(position, (len(noise), 1)), noise)
         root = others - mean
         np.testing.assert_allclose(values, value)

@@ -54,20 +54,25 @@ def largest_effects(design: Design) -> int:
     return len(structure.groups[structure.order[-1]].effects) if structure.groups else 0
 
 
-def has_many_rows(design: Design) -> bool:
-    """And a likelihood of one peak that an expansion can stand for."""
-    structure, family = design.structure, design.family
-    if design.row_count < MANY_ROWS or design.is_linear_gaussian or structure.sparse_blocks:
-        return False
+def has_quadrature(design: Design) -> bool:
+    """Whether `Clusters` can stand for the design, and at no great cost."""
+    structure = design.structure
     return bool(
         design.population.is_normal
         and design.residuals.are_independent
         and structure.predictor_map.is_linear
-        and not (family.is_multimodal or family.is_quasi)
         and largest_effects(design) in POINTS
+        and not structure.sparse_blocks
         and structure.uneliminated_size - structure.width <= FEW_EFFECTS
         and fits_densely(structure)
     )
+
+
+def has_many_rows(design: Design) -> bool:
+    """And a likelihood of one peak that an expansion can stand for."""
+    family = design.family
+    is_plain = not (design.is_linear_gaussian or family.is_multimodal or family.is_quasi)
+    return design.row_count >= MANY_ROWS and is_plain and has_quadrature(design)
 
 
 def peak_of(design: Design) -> Peak:

@@ -64,6 +64,12 @@ class Coordinates:
         return np.r_[: self.cuts[0], self.cuts[1] : self.cuts[2] + len(self.lower[0])]
 
     @property
+    def are_smooths(self) -> Array:
+        """Marks those of the smooths, whose sign means nothing."""
+        places = np.arange(self.cuts[2] + len(self.lower[0]))
+        return (places >= self.cuts[0]) & (places < self.cuts[1])
+
+    @property
     def of_rows(self) -> Array:
         """Marks those of the family and of the largest factor."""
         factors = np.concatenate([self.leaders[0], self.lower[0]])

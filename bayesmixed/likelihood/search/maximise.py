@@ -23,6 +23,9 @@ from bayesmixed.likelihood.search.starts import FROM_A_PEAK, HIGHER, STARTS, Sou
 from bayesmixed.progress import ticker
 
 _MAX_ASCENTS = 50
+# A climb is on the slopes of a known peak once each variance is this near it, in its coordinate
+# or else in standard errors, and the height is that of the peak's quadratic to within this share.
+_NEAR, _NEAR_ERRORS, _QUADRATIC = 0.5, 1.5, 0.3
 
 
 @singledispatch
@@ -51,11 +54,12 @@ def maximise(
     progress: bool = True,
     start: Theta | None = None,
     rough: bool = False,
+    sources: Sequence[Source] = STARTS,
 ) -> Search:
     """The highest peak. See `minimise` for `rough`."""
     with ticker("Maximising the likelihood", None, progress) as tick:
         first = climb(objective, Coordinates(objective.design), start, tick, rough)
-        return highest_peak(first, tick, STARTS)
+        return highest_peak(first, tick, sources)
 
 
 def highest_peak(
@@ -67,7 +71,7 @@ def highest_peak(
         before = best
         for source in sources:
             for start in source(before.objective, before.coordinates, before.minimum):
-                with contextlib.suppress(np.linalg.LinAlgError):
+                with contextlib.suppress(np.linalg.LinAlgError, _BackAtPeak):
                     other = _climb_from(start, before, tick)
                     if abs(other.minimum.value - best.minimum.value) > HIGHER:
                         best, other = sorted((best, other), key=lambda peak: peak.minimum.value)
@@ -108,17 +112,47 @@ class Rounds:
         return self._last.minimum is last.minimum
 
 
+class _BackAtPeak(Exception):
+    """Ends a climb that could only reach the peak that it has left."""
+
+
 def _climb_from(start: Start, peak: Search, tick: Callable[[], None]) -> Search:
     coordinates, here, objective = peak.coordinates, peak.theta, peak.objective.afresh()
-    if start.coefficients is not None:
+    function = in_coordinates(objective, coordinates, tick)
+    if start.coefficients is None:
+        function = _watched(function, peak)
+    else:  # the same variances may then have another mode
         assert isinstance(objective, LaplaceLikelihood)
         objective.restart(start.coefficients)
-    if not start.is_gradual:
-        return climb(objective, coordinates, start.theta, tick)
-    moved = coordinates.locate(start.theta.replace(family=here.family)) != coordinates.locate(here)
-    function = in_coordinates(objective, coordinates, tick)
-    x = bounded_steps(function, coordinates.locate(start.theta), coordinates.curvatures(), moved)
-    return climb(objective, coordinates, coordinates.theta(x), tick)
+    x = coordinates.locate(start.theta)
+    if start.is_gradual:
+        moved = coordinates.locate(start.theta.replace(family=here.family)) != coordinates.locate(
+            here
+        )
+        x = bounded_steps(function, x, coordinates.curvatures(), moved)
+        x = coordinates.locate(coordinates.theta(x))
+    # Only a higher peak is worth the Hessian that tests it.
+    other = _searched(objective, coordinates, function, x, rough=True)
+    if other.minimum.value > peak.minimum.value - HIGHER:
+        return other
+    return climb(objective, coordinates, other.theta, tick)
+
+
+def _watched(function: Function, peak: Search) -> Function:
+    coordinates, lowest = peak.coordinates, peak.minimum.value
+    home = coordinates.locate(peak.theta, nearest=0)
+    reach = np.clip(_NEAR_ERRORS * np.sqrt(peak.minimum.covariance.diagonal()), _NEAR, 2 * _NEAR)
+
+    def watched(x: Array) -> tuple[float, Array]:
+        value, gradient = function(x)
+        step = np.where(coordinates.are_smooths, np.abs(x), x) - home
+        # Under a quadratic, the height above the minimum is half the slope times the step.
+        foreseen = np.where(coordinates.are_smooths, np.sign(x), 1) * gradient @ step / 2
+        if (np.abs(step) < reach).all() and abs(value - lowest - foreseen) < _QUADRATIC * foreseen:
+            raise _BackAtPeak
+        return value, gradient
+
+    return watched
 
 
 def in_coordinates(
@@ -143,5 +177,11 @@ def climb(
     """A peak near the start."""
     function = in_coordinates(objective, coordinates, tick)
     x = coordinates.start() if start is None else coordinates.locate(start)
+    return _searched(objective, coordinates, function, x, rough)
+
+
+def _searched(
+    objective: Objective, coordinates: Coordinates, function: Function, x: Array, rough: bool
+) -> Search:
     minimum = minimise(function, x, coordinates.curvatures(), rough)
     return Search(objective, coordinates, minimum._replace(x=coordinates.snapped(minimum.x)))

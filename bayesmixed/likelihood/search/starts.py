@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,11 +56,13 @@ def of_map(objective: Objective, coordinates: Coordinates, peak: Minimum) -> Ite
             yield Start(start, coefficients)
 
 
-def of_scan(objective: Objective, coordinates: Coordinates, peak: Minimum) -> Iterator[Start]:
+def of_scan(
+    objective: Objective, coordinates: Coordinates, peak: Minimum, jointly: bool = True
+) -> Iterator[Start]:
     design, theta = objective.design, coordinates.theta(peak.x)
     axes = axes_at(design, theta, objective.mode(theta))
     singles = [restart.theta for restart in single_restarts(design, theta, axes, Interest())]
-    for start in (*singles, *joint_restarts(design, theta, axes)):
+    for start in (*singles, *(joint_restarts(design, theta, axes) if jointly else ())):
         yield Start(start, is_gradual=True)
 
 
@@ -76,3 +79,4 @@ def off_plateau(objective: Objective, coordinates: Coordinates, peak: Minimum) -
 
 FROM_A_PEAK: tuple[Source, ...] = of_map, of_scan, off_plateau
 STARTS: tuple[Source, ...] = of_family, *FROM_A_PEAK
+ONE_AT_A_TIME: tuple[Source, ...] = (partial(of_scan, jointly=False),)

@@ -31,6 +31,7 @@ from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.search.maximise import Search, climb, make_objective, maximise
 from bayesmixed.likelihood.search.pilot import with_pilot
 from bayesmixed.likelihood.search.singularities import without_singularities
+from bayesmixed.likelihood.search.starts import ONE_AT_A_TIME, STARTS
 from bayesmixed.likelihood.smoothing.suspect_bases import (
     Leeway,
     Suspect,
@@ -162,7 +163,12 @@ def rough_search(design: Design, rival: Design | None = None) -> Search | None:
                 design, peak_like(design, rival) if rival else peak_of(design)
             )
         else:
-            search = maximise(_objective(design, has_pilot=True), progress=False, rough=True)
+            # Restarts of all curves at once take hundreds of steps where the rows can be fitted.
+            is_saturated = design.family.is_nominal and design.structure.width > design.count
+            objective = _objective(design, has_pilot=True)
+            search = maximise(
+                objective, False, None, True, ONE_AT_A_TIME if is_saturated else STARTS
+            )
     except _FAILURES:
         return None
     return search if np.isfinite(search.minimum.value) else None

@@ -1,17 +1,25 @@
 """The density of whole clusters under each draw, with their effects integrated out."""
 
 from collections.abc import Collection, Iterator
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, evenly_spaced
 from bayesmixed.design.design import Design
+from bayesmixed.likelihood.expansion.parts import Clusters, cluster_codes
+from bayesmixed.likelihood.expansion.peak import POINTS, has_quadrature, largest_effects, rule_of
+from bayesmixed.likelihood.expansion.sums import Values
 from bayesmixed.populations.normal import Integral
 from bayesmixed.progress import tracked
 from bayesmixed.results.densities.modes import ClusterIntegrator
 from bayesmixed.results.densities.pointwise import check_cells, row_densities
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.prediction.linear_predictor import covariate_draws, drawn_predictor
+from bayesmixed.sampling.corrected.integral import cluster_log_likelihoods
+
+_TRIAL_DRAWS, _TOLERANCE = 40, 1e-3
 
 
 def cluster_integrals(
@@ -44,6 +52,34 @@ def cluster_integrals(
             precisions[draw],
         )
         yield inference.population_of(group).integrate(clusters, draw, rng)
+
+
+def fitted_cluster_densities(inference: DrawsInference, design: Design, units: Array) -> Array:
+    """`unit_densities` of the fitted rows. For the largest factor's own levels, the corrected
+    sampler's compiled quadrature serves, if one of its rules is exact enough."""
+    structure, result = design.structure, inference.result
+    if not (
+        structure.groups
+        and np.array_equal(units, cluster_codes(design)[design.leading])
+        and has_quadrature(design)
+        and not design.is_normal
+    ):
+        return unit_densities(inference, design, units, structure.order, 0)
+    check_cells(len(result.coefficients), units.max() + 1)
+    values = Values.of(
+        structure, result.coefficients[:, : structure.uneliminated_size], result.theta
+    )
+    centre = Values.of(structure, values.uneliminated.mean(axis=0), result.theta.mean())
+    by_rule = partial(cluster_log_likelihoods, centre, clusters=Clusters.of(design))
+    some = values.take(evenly_spaced(len(result.coefficients), _TRIAL_DRAWS))
+    rules = [rule_of(design, points) for points in POINTS[largest_effects(design)]]
+    for rule, (coarse, finer) in zip(
+        rules, pairwise(by_rule(each, some) for each in rules), strict=False
+    ):
+        if np.abs(coarse - finer).max() < _TOLERANCE:
+            measure = design.weights * design.family.base_measure(design.outcomes)
+            return by_rule(rule, values) + np.bincount(cluster_codes(design), measure)
+    return unit_densities(inference, design, units, structure.order, 0)
 
 
 def unit_densities(

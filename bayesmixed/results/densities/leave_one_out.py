@@ -12,6 +12,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.other_rows import copies, copy_weights
 from bayesmixed.design.responses.transformed import scored_response
+from bayesmixed.likelihood.expansion.parts import cluster_codes
 from bayesmixed.progress import tracked
 from bayesmixed.residuals.independent import INDEPENDENT
 from bayesmixed.results.densities.integrals import unit_densities
@@ -23,18 +24,37 @@ from bayesmixed.results.prediction.linear_predictor import drawn_predictor
 COPIES = "observation"  # the dimension of tallied rows, written out
 
 
-def loo_densities(inference: DrawsInference, design: Design, seed: int) -> Array:
-    """Draws by written-out rows, on the scale of the response's column."""
+def loo_densities(
+    inference: DrawsInference, design: Design, seed: int, observations: Array | None = None
+) -> Array:
+    """Draws by written-out rows, on the scale of the response's column. Independent rows may be
+    limited to some `observations`, whose positions rise."""
+    lone, log_jacobian = design.once(_lone_observations), design.once(scored_response).log_jacobian
+    if observations is not None:
+        lone, log_jacobian = lone[:, observations], log_jacobian[observations]
+        design = design.of_rows(np.isin(np.arange(len(design.response.y)), observations))
     rows = copies(design)
     check_cells(len(inference.result.coefficients), len(rows))
     if design.banded_blocks:
         densities = _over_latent_cells(inference, design, seed)
     else:
-        densities = _over_lone_effects(inference, design, seed)
+        densities = _over_lone_effects(inference, design, seed, lone)
     weights = copy_weights(design)
     densities *= weights / design.response.weights
-    densities += weights * scored_response(design).log_jacobian
+    densities += weights * log_jacobian
     return densities if len(rows) == len(weights) else densities[:, rows]
+
+
+def row_chunks(design: Design, size: int) -> list[Array]:
+    """Of about so many design rows. Each cluster's lie together, so its effects are drawn once."""
+    order = np.argsort(cluster_codes(design)[design.leading], kind="stable")
+    return list(map(np.sort, np.array_split(order, min(-(-len(design.y) // size), len(order)))))
+
+
+def _lone_observations(design: Design) -> Array:
+    """Grouping factors by observations."""
+    marks = [_is_alone(design, codes[design.leading]) for codes in design.rows.codes]
+    return np.reshape(marks, (-1, len(design.leading))).astype(bool)
 
 
 def _is_alone(design: Design, codes: Array) -> Array:
@@ -42,12 +62,14 @@ def _is_alone(design: Design, codes: Array) -> Array:
     return np.bincount(codes, np.ceil(design.response.weights.round(6)))[codes] <= 1
 
 
-def _over_lone_effects(inference: DrawsInference, design: Design, seed: int) -> Array:
+def _over_lone_effects(
+    inference: DrawsInference, design: Design, seed: int, is_alone: Array
+) -> Array:
     """A row that is alone in the levels of several factors has the largest one integrated out."""
     densities = row_densities(inference, design, seed)
     is_left = np.ones(len(design.response.y), dtype=bool)
     for group in reversed(design.structure.order):
-        if (lone := is_left & _is_alone(design, design.rows.codes[group][design.leading])).any():
+        if (lone := is_left & is_alone[group]).any():
             units = np.arange(lone.sum())
             densities[:, lone] = unit_densities(
                 inference, design.of_rows(lone), units, [group], seed

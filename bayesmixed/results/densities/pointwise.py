@@ -3,7 +3,10 @@
 import numpy as np
 
 from bayesmixed.common import Array
+from bayesmixed.compiled import kernel
 from bayesmixed.design.design import Design
+from bayesmixed.design.row_density import RowModel, row_model, row_terms
+from bayesmixed.families.kernels import DENSITY
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.records import Outcomes
 from bayesmixed.families.row_terms import RowTerms
@@ -58,6 +61,13 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
     if obstacle := obstacle_to_row_densities(design):
         raise ValueError(obstacle)
     predictor = fitted_predictor(inference, design, seed)
+    if design.residuals.factorises and predictor.precision.shape == (1, 1):
+        given = np.ascontiguousarray(predictor.centre), np.array(inference.theta.family, order="C")
+        densities = _summed_densities(row_model(design), *given, design.source.astype(np.int64))
+        densities += np.bincount(
+            design.source, design.weights * design.family.base_measure(design.outcomes)
+        )
+        return densities
     precisions = np.broadcast_to(predictor.precision, (len(predictor.centre), len(design.y)))
     densities = np.empty((len(predictor.centre), len(design.response.y)))
     for draw in tracked(range(len(densities)), "Evaluating the rows"):
@@ -68,6 +78,17 @@ def row_densities(inference: DrawsInference, design: Design, seed: int) -> Array
         outcomes = design.outcomes._replace(precision=design.outcomes.precision * precisions[draw])
         by_row = log_densities(design.family, outcomes, predictor.centre[draw], parameters)
         densities[draw] = np.bincount(design.source, design.weights * by_row)
+    return densities
+
+
+@kernel
+def _summed_densities(model: RowModel, predictors: Array, family: Array, source: Array) -> Array:
+    """Draws by observations, without the base measure."""
+    densities = np.zeros((len(predictors), source[-1] + 1))
+    for draw in range(len(predictors)):
+        of_rows = row_terms(model, model.outcomes, predictors[draw], family[draw])[0][DENSITY]
+        for row in range(len(source)):
+            densities[draw, np.uint64(source[row])] += model.weights[row] * of_rows[row]
     return densities
 
 

@@ -94,17 +94,31 @@ class Predictive(NamedTuple):
     def survival(self, times: Array) -> Array:
         """Draws by rows: the chance of a response beyond each row's time. Under a hazard, the
         predictors have each row once for each interval."""
+        if self.family.is_hazard:
+            return self.accumulated(times).beyond_hazard()
         family, total = self.family, np.zeros(())
         for values, weight in self._nodes():
             predictor, parameters = self.given(values)
-            centre = family.unlinked(predictor)[0]
-            if family.is_hazard:
-                hazards = centre.reshape(len(centre), len(times), -1)
-                beyond = family.timeline.survival(hazards, times, self.entries)
-            else:
-                beyond = 1 - family.cdf(times, Given(centre, parameters, precision=self.precision))
-            total = total + weight * beyond
+            given = Given(family.unlinked(predictor)[0], parameters, precision=self.precision)
+            total = total + weight * (1 - family.cdf(times, given))
         return total
+
+    def accumulated(self, times: Array) -> "Predictive":
+        """With the log cumulative hazard as the predictor. Effects that are left out shift all of
+        a row's intervals alike, and so shift that too."""
+        (centre, variance, precision), timeline = self.linear, self.family.timeline
+        hazards = self.family.unlinked(centre)[0].reshape(len(centre), len(times), -1)
+        with np.errstate(divide="ignore"):
+            logs = np.log(timeline.cumulative(hazards, times, self.entries))
+        return self.with_linear(Linear(logs, variance[:, :: hazards.shape[2]], precision))
+
+    def beyond_hazard(self) -> Array:
+        """The survival, once the hazards are `accumulated`."""
+        with np.errstate(over="ignore"):
+            return sum(
+                (weight * np.exp(-np.exp(values[0])) for values, weight in self._nodes()),
+                np.zeros(()),
+            )
 
     def probabilities(self, differences: Array) -> Array:
         """Draws by rows by categories, given `threshold_differences` of the rows."""

@@ -60,8 +60,8 @@ def _effects_change(design: Design) -> bool:
     return any(clock in covariate.columns for covariate in covariates)
 
 
-def _chunks(design: Design, targets: Targets) -> Iterator[Chunk]:
-    return targets.chunks(4000 * max((design.family.intervals + 1) // 4, 1))
+def _cells_a_row(design: Design) -> int:
+    return 4000 * max((design.family.intervals + 1) // 4, 1)
 
 
 def check_times(design: Design, times: Array) -> None:
@@ -138,7 +138,7 @@ def hazard_draws(
     """Some rows' places, and draws by those rows: of their survival, or of times to an event."""
     if request.interval == "mean":
         check_times(design, targets.times)
-    for chunk in _chunks(design, targets):
+    for chunk in targets.chunks(_cells_a_row(design)):
         rule = survival_rule(inference, design, targets, chunk, request)
         if request.interval == "mean":
             yield chunk.places, rule.survival(targets.times[chunk.places])
@@ -170,7 +170,8 @@ def _beyond(
     draws = (
         inference.with_drawn_parameters() if isinstance(inference, NormalInference) else inference
     )
-    for chunk in _chunks(design, targets):
+
+    def fill(chunk: Chunk) -> None:
         drawn = exact = survival_rule(draws, design, targets, chunk, request)
         if draws is not inference:
             exact = survival_rule(inference, design, targets, chunk, request)
@@ -179,6 +180,8 @@ def _beyond(
             if exact is not drawn:
                 table = table._replace(estimate=exact.survival(time)[0])
             values[chunk.places, index] = np.transpose(table)
+
+    list(targets.map(fill, _cells_a_row(design)))
     return values
 
 

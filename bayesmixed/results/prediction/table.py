@@ -1,5 +1,6 @@
 """Tables of predictions."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayesmixed.families.records import Given
 from bayesmixed.families.row_terms import STEP
 from bayesmixed.results.densities.pointwise import check_cells
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
+from bayesmixed.results.prediction.lattice import MeanFunction, Unfit
 from bayesmixed.results.prediction.linear_predictor import (
     normal_covariances,
     variance_slopes,
@@ -22,6 +24,8 @@ from bayesmixed.results.prediction.responses import Predictive, rule_for
 from bayesmixed.results.prediction.survival import hazard_draws, hazard_table
 from bayesmixed.results.prediction.targets import Chunk
 from bayesmixed.results.tables.estimates import Table, draws_table, t_table
+
+_MANY_ROWS = 500
 
 
 def predict(inference: Inference, design: Design, data: Any, request: Request) -> pd.DataFrame:
@@ -34,14 +38,33 @@ def predict(inference: Inference, design: Design, data: Any, request: Request) -
     columns = list(family.categories if categorical else Table._fields)
     values = np.full((len(targets.index), len(columns)), np.nan)
     simulated = isinstance(inference, DrawsInference) or request.interval == "observation"
-    for chunk in targets.chunks(4000 if simulated else 100):
+    functions: list[MeanFunction] = []
+    tabulates = request.groups == "marginal" and len(targets.places) > _MANY_ROWS
+
+    def tabulated(rule: Predictive, chunk: Chunk) -> Array | None:
+        """Draws by rows by categories, where an average over the effects makes that quicker."""
+        if tabulates and (request.scale, request.interval) == ("response", "mean"):
+            with contextlib.suppress(Unfit):
+                functions[:] = functions or [MeanFunction(rule, chunk, categorical)]
+                return functions[0].at(functions[0].check(rule, chunk))
+        return None
+
+    def of_chunk(chunk: Chunk) -> tuple[Array, Array]:
         rule = rule_for(inference, family, chunk, request)
-        if categorical:
-            values[chunk.places] = rule.probabilities(chunk.differences).mean(axis=0)
+        if isinstance(inference, DrawsInference) and (means := tabulated(rule, chunk)) is not None:
+            table = (
+                means.mean(axis=0).T if categorical else draws_table(means[:, :, 0], request.level)
+            )
+        elif categorical:
+            table = rule.probabilities(chunk.differences).mean(axis=0).T
         elif isinstance(inference, DrawsInference):
-            values[chunk.places] = np.transpose(_from_draws(rule, chunk, request))
+            table = _from_draws(rule, chunk, request)
         else:
-            values[chunk.places] = np.transpose(_from_normal(inference, rule, chunk, request))
+            table = _from_normal(inference, rule, chunk, request)
+        return chunk.places, np.transpose(table)
+
+    for places, of_rows in targets.map(of_chunk, 4000 if simulated else 100):
+        values[places] = of_rows
     explain_gaps(values, targets, family, request)
     return pd.DataFrame(values, targets.index, columns)
 

@@ -1,6 +1,6 @@
 """The rows to be predicted, read and encoded."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +19,10 @@ from bayesmixed.design.weights import known_precisions, precision_columns
 from bayesmixed.families.censoring import entry_of
 from bayesmixed.formula.records import covariate_columns, group_columns
 from bayesmixed.formula.response import measured, trials_of
-from bayesmixed.progress import tracked
+from bayesmixed.progress import ticker, tracked
 from bayesmixed.results.prediction.series import Forecaster, forecaster
 from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.threads import blas_threads, in_threads
 
 _CHUNK_CELLS = 2 * 10**6
 _WITHOUT_GROUPS = (
@@ -126,6 +127,19 @@ class Targets:
         size = max(_CHUNK_CELLS // cells_a_row, 1)
         for start in tracked(range(0, len(self.places), size), "Predicting"):
             yield self.whole.take(slice(start, start + size))
+
+    def map(self, function: Callable[[Chunk], Any], cells_a_row: int) -> Iterator[Any]:
+        """Its value for each chunk, in order. The first goes ahead of all others, so that it can
+        prepare what they share."""
+        if (whole := self.whole) is None:
+            return
+        size = max(_CHUNK_CELLS // cells_a_row // 2, 1)
+        first, *others = (slice(start, start + size) for start in range(0, len(self.places), size))
+        with ticker("Predicting", 1 + len(others)) as tick, blas_threads(0):
+            yield function(whole.take(first))
+            for value in in_threads(lambda part: function(whole.take(part)), others):
+                tick()
+                yield value
 
 
 def read_targets(design: Design, data: Any, needs: Needs) -> pd.DataFrame:

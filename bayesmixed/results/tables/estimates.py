@@ -73,7 +73,9 @@ def inverse_chis(df: Array, count: int) -> Array:
 def draws_table(draws: Array, level: float) -> Table:
     """Mean, standard deviation and equal-tailed interval of draws along the first axis."""
     check_level(level)
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    by_quantity = np.moveaxis(draws, 0, -1).copy()  # whose draws lie together, which sorts sooner
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    lower, upper = np.quantile(by_quantity, tails, axis=-1, overwrite_input=True)
     return Table(draws.mean(axis=0), draws.std(axis=0, ddof=min(1, len(draws) - 1)), lower, upper)
 
 

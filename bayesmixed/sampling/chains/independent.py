@@ -35,7 +35,8 @@ _TAILS = 6  # the proposals' degrees of freedom
 _MAX_VARIANCES = 12
 _MAX_PILOTS, _LEAST_PILOT = 4, 400
 _EVEN, _VERY_EVEN, _EVEN_MIXTURE = 0.35, 0.6, 0.75  # effective draws for each proposal
-_CHEAP_COLUMNS = 100  # with so few, further steps cost less than the fit around them
+_CHEAP_STEP = 6e4  # of a gradient, in about nanoseconds
+_MAX_RUNS, _FEW_HEAVY = 2, 0.01
 _LEAST_CURVATURE = 0.1
 _LARGEST_WEIGHT = 20  # as a multiple of the mean
 # The slices lie between these quantiles of σ. They overlap, and the first is the whole.
@@ -90,11 +91,11 @@ class _Weighed(NamedTuple):
     def is_even(self, least: float) -> bool:
         return effective_fraction(self.log_weights) > least
 
-    def tempered(self) -> "_Weighed":
+    def tempered(self, least: float = _EVEN / 2) -> "_Weighed":
         """With weights flat enough to fit a proposal to, which then goes only part of the way."""
         flatter = self
         for _ in range(30):
-            if not flatter.is_even(_EVEN / 2):
+            if not flatter.is_even(least):
                 flatter = flatter._replace(log_weights=0.8 * flatter.log_weights)
         return flatter
 
@@ -137,7 +138,9 @@ def suits_proposals(starts: list[Start], settings: Settings) -> bool:
     return is_simple and is_small and settings.target_accept is None
 
 
-def sample_independently(density: Evaluate, start: Start, settings: Settings) -> Chains | None:
+def sample_independently(
+    density: Evaluate, start: Start, settings: Settings, step_cost: float
+) -> Chains | None:
     """Draws of θ, or None if NUTS is needed."""
     size, shape = len(start.position), settings.shape
     stretch = _at_the_mode(lambda position: density(position)[:2], start)
@@ -154,10 +157,19 @@ def sample_independently(density: Evaluate, start: Start, settings: Settings) ->
             break
     if not pilot.is_even(_EVEN):
         return None
-    is_cheap = isinstance(density, MarginalKernel) and density.size <= _CHEAP_COLUMNS
-    steps = (2 if pilot.is_even(_VERY_EVEN) else 4) + 2 * is_cheap  # for each draw
-    run = _weighed(density, stretch, mixture, shape[0] * shape[1] * steps, settings)
-    if not run.is_even(_EVEN) or run.weights.max() * len(run.points) > _LARGEST_WEIGHT:
+    # For each draw. Further steps are taken where they cost less than the fit around them.
+    fewest = 2 if pilot.is_even(_VERY_EVEN) else 4
+    steps = fewest + 2 * (step_cost <= _CHEAP_STEP)
+    for _ in range(_MAX_RUNS):
+        run = _weighed(density, stretch, mixture, shape[0] * shape[1] * steps, settings)
+        if not run.is_even(_EVEN):
+            return None
+        if run.weights.max() * len(run.points) <= _LARGEST_WEIGHT * steps / fewest:
+            break
+        # The run has shown where the proposals are too rare, which gets a component of its own.
+        heavy = run._replace(log_weights=3 * run.log_weights).tempered(_FEW_HEAVY)
+        mixture = 2 * run.fitted(slices) + heavy.fitted(_SLICES[:1])
+    else:
         return None
     states, accepted = _chains(run, settings)
     kept = states[:, steps - 1 :: steps].ravel()

@@ -34,6 +34,7 @@ def marginal_plan(
     starts: list[Start],
     settings: Settings,
     finish: Callable[[Chains], Draws],
+    step_cost: float,
 ) -> Plan:
     """Independent proposals where they suit, and else NUTS. Each mode has its density."""
     start, density, count = starts[0], densities[0], len(starts[0].position)
@@ -59,7 +60,7 @@ def marginal_plan(
         return finish(chains)
 
     def propose() -> Run:
-        if (chains := sample_independently(density, start, settings)) is None:
+        if (chains := sample_independently(density, start, settings, step_cost)) is None:
             return Run(None, "the proposals' weights were uneven", by_nuts._replace(growth=_DEARER))
         return Run(partial(finish, chains))
 

@@ -49,6 +49,8 @@ class CollapsedSampler(Sampler):
             gradient += 6e5  # Python's overhead, on one core
         if len(structure.groups) > 1:
             gradient += (structure.size - uneliminated) * min(uneliminated, 100) * uneliminated / 10
+        elif structure.groups and not design.rows_elsewhere and design.once(_has_unlike_clusters):
+            gradient += (structure.size - uneliminated) * uneliminated**2 / 10
         return Cost(gradient, 10)
 
     def plan(self, problem: Problem, starts: list[Start]) -> Plan:
@@ -68,7 +70,21 @@ class CollapsedSampler(Sampler):
             marginal_density(start) if model is None else MarginalKernel(collapsed_density, model)
         )
         finish = partial(_with_coefficients, likelihood, start.hyper, density, problem.settings)
-        return marginal_plan([density] * len(starts), starts, problem.settings, finish)
+        return marginal_plan(
+            [density] * len(starts),
+            starts,
+            problem.settings,
+            finish,
+            self.cost(problem.design).step,
+        )
+
+
+def _has_unlike_clusters(design: Design) -> bool:
+    """Whether few have the same information, so that pooling them would save little."""
+    largest = design.structure.order[-1]
+    squares = design.precisions * np.sum(design.rows.covariates[largest] ** 2, axis=0)
+    sizes = np.bincount(design.rows.codes[largest], squares)
+    return len(np.unique(sizes.astype(np.float32))) > len(sizes) / 4
 
 
 def _with_coefficients(

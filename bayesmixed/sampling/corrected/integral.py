@@ -21,7 +21,6 @@ from bayesmixed.likelihood.expansion.nodes import (
 from bayesmixed.likelihood.expansion.parts import Clusters, Layers, Part
 from bayesmixed.likelihood.expansion.sums import Values, at_each_cluster, integrate, settled
 from bayesmixed.likelihood.quadrature.rules import Rule
-from bayesmixed.numerics.products import dot
 from bayesmixed.progress import tracked
 from bayesmixed.sampling.corrected.shortcuts import Shortcut, add_rows
 from bayesmixed.threads import in_threads
@@ -47,10 +46,10 @@ def _weigh(
     log_weights: Array,
     kept: Weighed,
 ) -> Array:
-    """Each draw's ℓ by the rule; or, if it has room for them, the integrands go into `kept`.
+    """Draws by clusters: ℓᵢ by the rule. Or, if it has room for them, `kept` gets the integrands.
     `points` has a first axis of draws, or of length 1 if all share them."""
     _, size, _, clusters = points.shape
-    totals = np.zeros(len(of_layers))
+    totals = np.zeros((len(of_layers), clusters))
     for draw in range(len(totals)):
         linear = linear_parts(part, of_layers[draw])
         roots = repeated(values.root[draw], size, clusters)
@@ -62,7 +61,7 @@ def _weigh(
             add(kept.logs[draw], 1.0, logs)
             add(kept.effects[draw], 1.0, effects)
         else:
-            totals[draw] = dot(integrate(logs, log_weights), part.counts)
+            add(totals[draw], 1.0, integrate(logs, log_weights))
     return totals
 
 
@@ -98,6 +97,7 @@ class Integrand:
         return kept._replace(logs=np.where(kept.logs < np.inf, kept.logs, -np.inf))
 
     def log_likelihoods(self, rule: Rule, values: Values) -> Array:
+        """Draws by clusters."""
         points, log_weights = at_each_cluster(rule, self._part)[None], rule.log_weights[:, 0]
         nothing = Weighed(np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)))
         blocks = map(values.take, self.blocks(len(values.uneliminated), 1))
@@ -111,20 +111,36 @@ class Integrand:
 
 def log_likelihoods(centre: Values, rule: Rule, values: Values, clusters: Clusters) -> Array:
     """ℓ for each draw, but for the family's base measure. The nodes follow those at the centre."""
-    count, layers = len(values.uneliminated), clusters.layers
+    totals = np.zeros(len(values.uneliminated))
+    for draws, places, logs in _by_part(centre, rule, values, clusters):
+        totals[draws] += logs @ clusters.counts[places]
+    return totals
+
+
+def cluster_log_likelihoods(
+    centre: Values, rule: Rule, values: Values, clusters: Clusters
+) -> Array:
+    """The same as draws by clusters."""
+    by_cluster = np.empty((len(values.uneliminated), len(clusters.counts)))
+    for draws, places, logs in _by_part(centre, rule, values, clusters):
+        by_cluster[np.ix_(draws, places)] = logs
+    return by_cluster
+
+
+def _by_part(
+    centre: Values, rule: Rule, values: Values, clusters: Clusters
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Some draws, some clusters, and their log-likelihoods."""
+    count, layers, parts = len(values.uneliminated), clusters.layers, range(len(clusters.cuts))
     # With few parts, the cores share the draws instead.
-    batches = np.array_split(np.arange(count), min(1 + 3 // len(clusters.cuts), 1 + count // 200))
+    batches = np.array_split(np.arange(count), min(1 + 3 // len(parts), 1 + count // 200))
 
-    def of_batch(task: tuple[int, Array]) -> Array:
-        part, logs = clusters.part(task[0]), np.zeros(count)
-        integrand = Integrand(layers, part, settled(layers, centre, part)[0], len(task[1]))
-        logs[task[1]] = integrand.log_likelihoods(rule, values.take(task[1]))
-        return logs
+    def of_task(task: tuple[int, Array]) -> tuple[Array, Array, Array]:
+        part, draws = clusters.part(task[0]), task[1]
+        integrand = Integrand(layers, part, settled(layers, centre, part)[0], len(draws))
+        return draws, clusters.cuts[task[0]], integrand.log_likelihoods(rule, values.take(draws))
 
-    return np.sum(
-        list(in_threads(of_batch, list(itertools.product(range(len(clusters.cuts)), batches)))),
-        axis=0,
-    )
+    return in_threads(of_task, list(itertools.product(parts, batches)))
 
 
 class AllRows(NamedTuple):

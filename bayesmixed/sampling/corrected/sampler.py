@@ -63,9 +63,11 @@ class CorrectedSampler(Sampler):
         return Cost(marginal_gradient_cost(structure.uneliminated_size), 10, weighing)
 
     def plan(self, problem: Problem, starts: list[Start]) -> Plan:
-        correction = Correction(problem, starts, self.cost(problem.design))
+        correction = Correction(problem, starts, cost := self.cost(problem.design))
         kernels = [weigher.kernel for weigher in correction.weighers]
-        return marginal_plan(kernels, correction.starts, problem.settings, correction.draws)
+        return marginal_plan(
+            kernels, correction.starts, problem.settings, correction.draws, cost.step
+        )
 
 
 class Correction:

@@ -193,7 +193,7 @@ def _fill(
 
 class MarginalKernel:
     def __init__(self, function: Any, record: Any) -> None:
-        self.function, self.record, self.size = function, record, len(record.priors.penalised)
+        self.function, self.record = function, record
         self._view = View(record._replace(wants_gradient=False))
         self._address = Slot.like(function, np.empty(0), self._view).address_of(function)
 
