@@ -29,6 +29,7 @@ from bayesmixed.results.prediction.survival import check_times, survival_rule
 from bayesmixed.results.prediction.targets import Chunk, Targets
 
 _BATCH_CELLS = 10**7
+_MANY_CELLS = 10**7  # evaluations, beyond which it pays to bin the rows
 
 # From rows, those at which to evaluate the model in their place, and each one's multiplier.
 Stencil = Callable[[pd.DataFrame], Iterable[tuple[pd.DataFrame, Any]]]
@@ -190,7 +191,7 @@ class Means:
         """Points by cells by categories; None unless that way is open, and saves time."""
         design, points = self.design, self.spread.points
         size = len(points.result.coefficients)
-        is_large = size * len(cells) * len(others) > _BATCH_CELLS
+        is_large = size * len(cells) * len(others) > _MANY_CELLS
         if self._is_linear or not (is_large and self.is_of_response and set(moved) <= set(cells)):
             return None
         formula, named = design.structure.formula, set(cells) - set(self.clock)

@@ -13,7 +13,13 @@ from bayesmixed.algebra.equations import fits_densely
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.expansion.peak import FEW_EFFECTS, Peak, has_many_rows, peak_of
+from bayesmixed.likelihood.expansion.peak import (
+    FEW_EFFECTS,
+    Peak,
+    has_many_rows,
+    largest_effects,
+    peak_of,
+)
 from bayesmixed.likelihood.gather import flat_prior_volume
 from bayesmixed.likelihood.integrals.by_expansion import ByExpansion, Drift
 from bayesmixed.likelihood.integrals.by_quadrature import ByQuadrature
@@ -77,7 +83,7 @@ def fit_integrated(
 
     columns = broad_columns(design) if points is None else np.ones(structure.width, dtype=bool)
     peak = None
-    if points is None and has_many_rows(design) and suits_quadrature(design, columns):
+    if points is None and _suits_expansions(design, columns):
         with contextlib.suppress(np.linalg.LinAlgError):
             peak = peak_of(design)
     if peak:
@@ -216,6 +222,13 @@ def suits_quadrature(design: Design, columns: Array) -> bool:
     # With more rows a level than this, expectation propagation is as accurate, and far quicker.
     trials = design.response.weights @ design.response.trials
     return bool(smaller[-1].level_count <= trials / _FEW_ROWS < largest.level_count)
+
+
+def _suits_expansions(design: Design, columns: Array) -> bool:
+    """With many rows, they are quicker than expectation propagation wherever nodes are few."""
+    if not (design.structure.groups and columns.all() and has_many_rows(design)):
+        return False
+    return largest_effects(design) <= 2 or suits_quadrature(design, columns)
 
 
 class _Search:

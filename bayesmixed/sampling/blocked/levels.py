@@ -121,9 +121,14 @@ def propose_levels(
 
 @kernel
 def adopt_levels(rows: BatchRows, fitted: Fitted, trial: Fitted, change: Array) -> None:
-    for row in range(len(rows.places)):
-        if change[0, 0, rows.codes[row]] != 0:
-            place = rows.places[row]
-            fitted.predictor[place], fitted.score[place] = trial.predictor[row], trial.score[row]
-            if row < len(trial.density):
-                fitted.density[place] = trial.density[row]
+    changes, observed = change[0, 0], len(trial.density)
+    # Without a branch for each row, which the processor could not foresee.
+    for target, source in ((fitted.predictor, trial.predictor), (fitted.score, trial.score)):
+        for row in range(len(rows.places)):
+            place, new = rows.places[row], source[row]
+            old = target[place]
+            target[place] = new if changes[rows.codes[row]] != 0 else old
+    for row in range(observed):
+        place, new = rows.places[row], trial.density[row]
+        old = fitted.density[place]
+        fitted.density[place] = new if changes[rows.codes[row]] != 0 else old

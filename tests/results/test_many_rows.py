@@ -1,0 +1,107 @@
+"""The quick ways for many rows give what evaluating each row gives."""
+
+import functools
+
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmixed as bm
+from bayesmixed.answers import additive
+from bayesmixed.answers import means as means_module
+from bayesmixed.evaluation import loo as loo_module
+from bayesmixed.results.densities import integrals
+from bayesmixed.results.prediction import lattice, table
+from tests.likelihood.test_expansion import rows
+from tests.support.common import quietly
+
+pytestmark = pytest.mark.slow
+MODELS = {
+    "binary": ("yes ~ arm + s(x, k=5) + t + (1 | g)", "bernoulli"),
+    "interaction": ("yes ~ arm * x + t + (1 | g)", "bernoulli"),
+    "counts": ("n ~ arm + x + offset(t) + (1 | g)", "negbinomial"),
+    "ordinal": ("grade ~ arm + x + t + (1 | g)", "cumulative"),
+    "hazard": ("Surv(time, status) ~ arm + x + t + (1 | g)", "cox"),
+    "changing hazard": ("Surv(time, status) ~ arm + arm:time + x + t + (1 | g)", "cox"),
+    "slopes": ("yes ~ arm + x + (1 + t | g)", "bernoulli"),
+}
+
+
+@functools.cache
+def fit_of(name, method="sample"):
+    data = rows(300).assign(arm=lambda data: np.where(data.h % 2, "b", "a"))
+    with quietly():
+        model = bm.Model(MODELS[name][0], data, MODELS[name][1])
+        return (
+            model.sample(100, 100, 2, seed=1, progress=False)
+            if method == "sample"
+            else model.reml()
+        )
+
+
+def answers(fit, groups):
+    options = {"average": True, "groups": groups}
+    with quietly():
+        tables = [
+            fit.predictions({"x": [-0.9, 0, 0.4]}, **options),
+            fit.comparisons("arm", at={"x": [0.5]}, **options),
+            fit.slopes("x", at={"x": [-0.5, 0.3]}, **options),
+        ]
+        if fit._design.family.is_hazard:
+            tables.append(fit.predictions({"time": [0.3, 1, 2]}, **options))
+    return np.vstack([each[["estimate", "se", "lower", "upper"]] for each in tables])
+
+
+@pytest.mark.parametrize("method", ["sample", "reml"])
+@pytest.mark.parametrize("groups", ["zero", "marginal", "conditional"])
+@pytest.mark.parametrize("name", MODELS)
+def test_binned_rows_give_the_average_over_each_row(name, groups, method, monkeypatch):
+    fit, used, sums = fit_of(name, method), [], lattice.MeanFunction.sums
+    expected = answers(fit, groups)
+    monkeypatch.setattr(means_module, "_MANY_CELLS", 0)
+    monkeypatch.setattr(additive, "_LEAST_ROWS", 20)
+    monkeypatch.setattr(lattice.MeanFunction, "sums", lambda *given: used.append(1) or sums(*given))
+    np.testing.assert_allclose(answers(fit, groups), expected, rtol=1e-5, atol=1e-7)
+    # Under random slopes, the rows differ in the variance that is left out.
+    assert bool(used) == ((name, groups) != ("slopes", "marginal"))
+
+
+@pytest.mark.parametrize("name", ["binary", "counts", "ordinal", "slopes"])
+def test_tabulated_marginal_means_are_each_rows_own(name, monkeypatch):
+    expected = fit_of(name).predict(groups="marginal")
+    monkeypatch.setattr(table, "_MANY_ROWS", 0)
+    monkeypatch.setattr("bayesmixed.results.prediction.targets._CHUNK_CELLS", 400_000)
+    found = fit_of(name).predict(groups="marginal")
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+    assert np.allclose(found, expected, rtol=1e-13, atol=0) == (name == "slopes")
+
+
+@pytest.mark.libraries
+@pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.parametrize("name", ["binary", "hazard"])
+def test_scores_in_chunks_are_arvizs(name, by, monkeypatch):
+    with quietly():
+        expected = fit_of(name).loo(by)
+        monkeypatch.setattr(loo_module, "_FEW_CELLS", 0)
+        monkeypatch.setattr(loo_module, "_CHUNK_CELLS", 200 * 500 if name == "hazard" else 200 * 20)
+        found = fit_of(name).loo(by)
+        ranks = arviz.compare({"ours": found, "theirs": expected})
+    assert type(found) is type(expected)
+    pointwise = "loo_i" if arviz.__version__ < "1" else "elpd_i"
+    for part in (pointwise, "pareto_k"):
+        ours, theirs = getattr(found, part), getattr(expected, part)
+        assert ours.coords.equals(theirs.coords)
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    assert str(found) == str(expected)
+    np.testing.assert_allclose(ranks.elpd_diff, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["binary", "counts", "hazard", "slopes"])
+def test_compiled_cluster_densities_are_those_at_each_draws_modes(name, monkeypatch):
+    inference, design = fit_of(name)._draws, fit_of(name)._design
+    units = design.rows.codes[0][design.leading]
+    expected = integrals.unit_densities(inference, design, units, [0], 0)
+    monkeypatch.setattr(integrals, "unit_densities", None)
+    found = integrals.fitted_cluster_densities(inference, design, units)
+    np.testing.assert_allclose(found, expected, atol=0.01)
