@@ -21,6 +21,7 @@ from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.families.table import FAMILIES
 from bayesmixed.latent.markov_field import SPARSE_REGIONS
 from bayesmixed.latent.table import BLOCKS
+from bayesmixed.likelihood.expansion.peak import MANY_ROWS
 from bayesmixed.model import Model
 from bayesmixed.numerics.cholesky import Triangle
 from bayesmixed.predictors.table import PREDICTOR_MAPS
@@ -86,6 +87,16 @@ def _large_equations() -> None:
     Iterative(Triangle.of(sparse.triu(np.eye(4) + 1))).inverse.sum()
 
 
+def _many_rows() -> None:
+    """Expansions, a sample of the clusters, and the answers' quick ways."""
+    model = Model("I(y > 0) ~ s(x) + t + (1 | g)", _rows(MANY_ROWS), "bernoulli")
+    model.reml()
+    fit = model.sample(20, 20, 2, 0, progress=False)
+    fit.predictions("t", average=True, groups="marginal")
+    fit.predictions("x", average=True)
+    fit.loo()
+
+
 def _jobs() -> list[Callable[[], None]]:
     """Kernels serve all formulas and sizes, so tiny fits reach them. The longest come first."""
     heavy = {"x": Prior("Laplace", b=1)}
@@ -101,6 +112,7 @@ def _jobs() -> list[Callable[[], None]]:
         partial(_fit, "count ~ x + ar(t, g)", "poisson"),
         *(partial(_sample, "shaped", f"y ~ x + {name}(t, g)") for name in CORRELATIONS),
         _large_equations,
+        _many_rows,
         _further_likelihoods,
     ]
     jobs += [partial(_sample, "shaped", f"y ~ {kind.example}") for kind in PREDICTOR_MAPS]

@@ -48,7 +48,8 @@ def rows(count=180):
 CURVE = "t + s(x, k=6)"
 HEAVY = {"t": bm.Prior("Laplace", mu=0, b=0.1), "Intercept": bm.Prior("StudentT", nu=3, sigma=0.3)}
 BOTH = "corrected", "blocked"
-# By name: the samplers that cover the model, its formula, and the further arguments of `Model`.
+# By name: the samplers that cover the model, its formula, and the further arguments of `Model`
+# with any other number of rows.
 MODELS = {
     "Bernoulli": (BOTH, f"yes ~ {CURVE} + (1 | g)", {"family": "bernoulli"}),
     "rare events": (BOTH, f"rare ~ {CURVE} + (1 | g)", {"family": "bernoulli"}),
@@ -64,6 +65,16 @@ MODELS = {
     "location and scale": (BOTH, [f"y ~ {CURVE} + (1 | g)", "sigma ~ x + (1 | g)"], {}),
     "selection": (BOTH, f"yes ~ w + {CURVE} + (1 | g)", {"family": "bernoulli", "select": True}),
     "cluster scaling": (("corrected",), f"y ~ {CURVE} + (1 + s(x) | g)", {}),
+    "rare events, 1,200 rows": (
+        ("corrected",),
+        f"rare ~ {CURVE} + (1 | g)",
+        {"family": "bernoulli", "rows": 1200},
+    ),
+    "a rare level, 16,000 rows": (
+        ("corrected",),
+        f"yes ~ I(t > 2.9) + {CURVE} + (1 | g)",
+        {"family": "bernoulli", "rows": 16_000},
+    ),
     "nested slopes": (("blocked",), f"y ~ {CURVE} + (1 + t | a) + (1 + t | g) + (1 | h)", {}),
     "nested counts": (("blocked",), "n ~ t + (1 + t | a) + (1 | g)", {"family": "poisson"}),
     "Gaussian map": (("blocked",), f"y ~ {CURVE} + mrf(region) + (1 + t | g)", {"priors": HEAVY}),
@@ -78,9 +89,11 @@ def sparse_maps():
 
 def build(name):
     _, formula, options = MODELS[name]
+    options = dict(options)
+    data = rows(options.pop("rows", 180))
     graphs = {"graphs": {"map": EDGES}} if "mrf" in formula else {}
     with sparse_maps():
-        return bm.Model(formula, rows(), **options, **graphs)
+        return bm.Model(formula, data, **options, **graphs)
 
 
 def quantities(fit):

@@ -35,6 +35,13 @@ MORE_MODELS = {
     "Poisson, correlated slopes": ("y ~ t + s(x, k=6) + (1 + t | g)", "poisson"),
     "Gaussian, nested slopes": ("y ~ t + s(x, k=6) + (1 + t | g) + (1 | a) + (1 | b)", "gaussian"),
     "Poisson, a map": ("y ~ t + mrf(region) + (1 | g)", "poisson"),
+    "Bernoulli, 16,000 rows": ("y ~ t + s(x, k=6) + (1 | g)", "bernoulli", 16_000),
+    "Poisson, correlated slopes, 16,000 rows": (
+        "y ~ t + s(x, k=6) + (1 + t | g)",
+        "poisson",
+        16_000,
+    ),
+    "Bernoulli, 400 rows": ("y ~ t + s(x, k=6) + (1 | g)", "bernoulli", 400),
 }
 _TERMS = "t + s(x, k=6) + (1 | g)"
 DEPENDENT_OR_COARSE = {
@@ -48,7 +55,15 @@ OTHER_SERIES = {
 }
 MORE_MODELS |= DEPENDENT_OR_COARSE | OTHER_SERIES
 LARGE_DATA_SAMPLERS = {
-    "corrected": ("Bernoulli", "cumulative", "Poisson, correlated slopes"),
+    "corrected": (
+        "Bernoulli",
+        "cumulative",
+        "Poisson",
+        "Poisson, correlated slopes",
+        "Bernoulli, 400 rows",
+        "Bernoulli, 16,000 rows",
+        "Poisson, correlated slopes, 16,000 rows",
+    ),
     "blocked": (
         "Gaussian, nested slopes",
         "Bernoulli",
@@ -68,10 +83,10 @@ def censored(y):
 
 
 def build(formula, family, y):
-    rng = np.random.default_rng(0)
-    data = {"g": np.arange(120) // 8, "t": rng.normal(size=120), "x": rng.uniform(size=120), "y": y}
-    data |= {"a": np.arange(120) // 24, "b": np.arange(120) % 4, "region": np.arange(120) % 38}
-    data |= {"step": np.arange(120) % 8, "day": np.array([0, 1, 2, 4, 5, 8, 9, 11] * 15)}
+    rng, row = np.random.default_rng(0), np.arange(len(y))
+    data = {"g": row // 8, "t": rng.normal(size=len(y)), "x": rng.uniform(size=len(y)), "y": y}
+    data |= {"a": row // 24, "b": row % 4, "region": row % 38}
+    data |= {"step": row % 8, "day": np.array([0, 1, 2, 4, 5, 8, 9, 11])[row % 8]}
     if "cens(" in formula:
         data |= censored(y)
     half, normal = bm.Prior("HalfNormal", sigma=0.5), bm.Prior("Normal", sigma=0.5)
@@ -98,9 +113,9 @@ def build(formula, family, y):
 
 
 @functools.cache
-def prior_draws(formula, family, sets):
+def prior_draws(sets, formula, family, rows=120):
     """The priors are all given, so the placeholder response plays no part."""
-    placeholder = np.arange(120) % (2 if family == "bernoulli" else 4) + (family == "weibull")
+    placeholder = np.arange(rows) % (2 if family == "bernoulli" else 4) + (family == "weibull")
     with build(formula, family, placeholder).to_pymc():
         drawn = pm.sample_prior_predictive(
             sets, random_seed=sets // REPLICATIONS, compile_kwargs={"mode": "FAST_COMPILE"}
@@ -122,8 +137,8 @@ def without_a_jacobian(kernel, model, start, size, settings):
 
 
 def ranks_once(name, sampler, faulty, sets, seed):
-    truth, responses = prior_draws(*(MODELS | MORE_MODELS)[name], sets)
-    model = build(*(MODELS | MORE_MODELS)[name], responses[seed])
+    truth, responses = prior_draws(sets, *(MODELS | MORE_MODELS)[name])
+    model = build(*(MODELS | MORE_MODELS)[name][:2], responses[seed])
     fault = mock.patch("bayesmixed.sampling.chains.marginal.sample_kernel", without_a_jacobian)
     # An acceptance rate asks for NUTS, which is where the fault goes.
     options = {"sampler": sampler, "target_accept": 0.88 if faulty else None}
@@ -167,7 +182,7 @@ def other_series(executor):
 
 
 def large_data_samplers(executor):
-    """On data this small, "auto" would not pick them."""
+    """By name, since "auto" would not pick them on the smallest data."""
     runs = [(name, own, False) for own, names in LARGE_DATA_SAMPLERS.items() for name in names]
     return _table(executor, runs).drop(columns="runs with divergences")
 

@@ -74,7 +74,8 @@ def elpd_data(
 ) -> Any:
     """Pointwise scores, in the form that the installed ArviZ's ``loo`` gives them."""
     arviz, xarray = import_quietly("arviz"), import_quietly("xarray")
-    total, se = elpd.sum(), np.sqrt(len(elpd) * elpd.var())
+    is_old = arviz.__version__.startswith("0.")
+    total, se = elpd.sum(), np.sqrt(len(elpd) * elpd.var(ddof=0 if is_old else 1))
     sizes = {
         "n_samples": draws,
         "n_data_points": len(elpd),
@@ -84,7 +85,7 @@ def elpd_data(
         xarray.DataArray(values, labels, list(labels)) for values in (elpd, pareto_k)
     )
     freedom, last = within_sample.sum() - total, {"scale": "log", "good_k": limit}
-    if arviz.__version__.startswith("0."):
+    if is_old:
         fields = {"elpd_loo": total, "se": se, "p_loo": freedom} | sizes
         fields |= {
             "loo_i": pointwise.rename("loo_i"),

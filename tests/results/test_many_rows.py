@@ -29,12 +29,12 @@ MODELS = {
 
 
 @functools.cache
-def fit_of(name, method="sample"):
+def fit_of(name, method="sample", sampler="auto"):
     data = rows(300).assign(arm=lambda data: np.where(data.h % 2, "b", "a"))
     with quietly():
         model = bm.Model(MODELS[name][0], data, MODELS[name][1])
         return (
-            model.sample(100, 100, 2, seed=1, progress=False)
+            model.sample(100, 100, 2, seed=1, sampler=sampler, progress=False)
             if method == "sample"
             else model.reml()
         )
@@ -81,11 +81,13 @@ def test_tabulated_marginal_means_are_each_rows_own(name, monkeypatch):
 @pytest.mark.parametrize("by", [None, "g"])
 @pytest.mark.parametrize("name", ["binary", "hazard"])
 def test_scores_in_chunks_are_arvizs(name, by, monkeypatch):
+    # ArviZ's versions differ over draws that tie, which NUTS's seldom do.
+    fit = fit_of(name, "sample", "shaped")
     with quietly():
-        expected = fit_of(name).loo(by)
+        expected = fit.loo(by)
         monkeypatch.setattr(loo_module, "_FEW_CELLS", 0)
         monkeypatch.setattr(loo_module, "_CHUNK_CELLS", 200 * 500 if name == "hazard" else 200 * 20)
-        found = fit_of(name).loo(by)
+        found = fit.loo(by)
         ranks = arviz.compare({"ours": found, "theirs": expected})
     assert type(found) is type(expected)
     pointwise = "loo_i" if arviz.__version__ < "1" else "elpd_i"

@@ -82,6 +82,8 @@ def peak_of(design: Design) -> Peak:
 
 def _from_a_pilot(design: Design) -> Peak:
     rows = _PILOT_ROWS + _ROWS_A_PREDICTOR * (len(design.spreads) + largest_effects(design))
+    # An observation that makes several rows tells more than one row does, but less than they all.
+    rows = int(rows * (design.tally.used / design.row_count) ** 0.5)
     is_staged = design.row_count > 10 * _STAGE * rows
     pilot = joined(design.family, [pilot_excerpt(design, rows * (_STAGE if is_staged else 1))])
     if is_staged:

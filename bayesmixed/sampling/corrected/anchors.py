@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
+from scipy.spatial.distance import cdist
 
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import Array
@@ -24,9 +25,9 @@ from bayesmixed.threads import in_threads
 _MAX_EXPANSIONS = 6
 _CANDIDATES = 300  # for each parameter in φ
 _PLAUSIBLE = 5.0  # how far the log posterior may fall, and one more for each such parameter
-_MAX_ANCHORS = 25
-_BANDWIDTH = 0.6  # of the weights, as a fraction of the anchors' spacing
-_AVERAGING_POINTS = 4  # whose error cancels in the differences
+_MAX_ANCHORS, _ROUNDS = 25, 10
+_BANDWIDTH = 0.4  # of the weights, as a fraction of the anchors' spacing
+_REACH = 1.5  # of an anchor, as a multiple of that spacing
 _INFORMED = 0.15  # the share of a direction's precision that the rows must give, for it to matter
 
 
@@ -63,7 +64,7 @@ def centred(expander: Expander, expansion: Expansion, position: Array) -> tuple[
     """Move to the centre of the expansion's posterior and expand again, until that is near."""
     for remaining in reversed(range(_MAX_EXPANSIONS)):
         kernel = expander.kernel(Blend.of_one(expansion))
-        position = _nearby_mode(kernel, position)
+        position = nearby_mode(kernel, position)
         point = expander.centre_at(kernel, position)
         if is_near(expansion, point) or not remaining:
             break
@@ -71,7 +72,7 @@ def centred(expander: Expander, expansion: Expansion, position: Array) -> tuple[
     return expansion, position
 
 
-def _nearby_mode(density: MarginalKernel, position: Array) -> Array:
+def nearby_mode(density: MarginalKernel, position: Array) -> Array:
     """An expansion can be trusted only so far."""
     if not len(position):
         return position
@@ -105,17 +106,15 @@ def plausible_positions(
 
 
 def blended(
-    expander: Expander, central: Expansion, positions: Array, averaging: Sequence[Clusters]
+    expander: Expander, earlier: Blend, positions: Array, averaging: Sequence[Clusters]
 ) -> tuple[Blend, Blend]:
     """Expansions at some of these positions, as they are and with their slopes averaged.
 
     Where ℓ is skewed, its mean slope over β's Gaussian gives a better centre than its slope at the
     middle. The difference is small, so each anchor may find it on a sample from `averaging`.
     """
-    design = expander.design
-    psi = central.chart.coordinates(expander.values(positions, np.empty((len(positions), 0))))
-    chosen, metric = _spread_out(psi)
-    kernel = expander.kernel(Blend.of_one(central))
+    design, chart, kernel = expander.design, earlier.expansions[0].chart, expander.kernel(earlier)
+    chosen, metric = _spread_out(_psi_of(expander, earlier, positions))
 
     def at(index: int) -> tuple[Expansion, Expansion]:
         position, latest = positions[chosen[index]], kernel
@@ -123,39 +122,58 @@ def blended(
             point = expander.centre_at(latest, position)
             point = off_boundary(design, point.uneliminated, theta_at(position, expander.hyper))
             sums = total_sums(expander.clusters, expander.rule, point)
-            expansion = Expansion.of(sums, central.chart, point)
+            expansion = Expansion.of(sums, chart, point)
             latest = expander.kernel(Blend.of_one(expansion))
             mean = expander.centre_at(latest, position).uneliminated
             if is_near(expansion, point._replace(uneliminated=mean)):
                 break
         root, clusters = expander.root_at(latest, position), averaging[index % len(averaging)]
-        shift = _averaging_shift(expansion, root, clusters)
+        shift = _averaging_shift(expander.rule, expansion, root, clusters)
         return expansion, expansion._replace(slope=expansion.slope + shift)
 
     as_they_are, averaged = zip(*in_threads(at, range(len(chosen))), strict=True)
     return Blend(as_they_are, metric), Blend(averaged, metric)
 
 
-def _spread_out(psi: Array) -> tuple[list[int], Array]:
-    """The first point, and then always the farthest from all so far; and the weights' precision."""
+def _psi_of(expander: Expander, blend: Blend, positions: Array) -> Array:
+    values = expander.values(positions, np.empty((len(positions), 0)))
+    return blend.expansions[0].chart.coordinates(values)
+
+
+def covers(expander: Expander, blend: Blend, positions: Array) -> bool:
+    """Whether nine in ten of them lie among the anchors."""
+    psi = _psi_of(expander, blend, positions)
+    anchors = np.array([each.centre[len(each.point.uneliminated) :] for each in blend.expansions])
+    steps = psi[:, None] - anchors
+    squares = np.sum(steps @ blend.metric * steps, axis=2).min(axis=1)
+    return bool(np.quantile(squares, 0.9) < (_REACH / _BANDWIDTH) ** 2)
+
+
+def _spread_out(psi: Array) -> tuple[Array, Array]:
+    """The first point and others that stand for the rest, by k-means, and the weights' metric."""
     if len(psi) == 1:
-        return [0], np.eye(psi.shape[1])
+        return np.zeros(1, dtype=int), np.eye(psi.shape[1])
     whitening = covariance_roots(np.atleast_2d(np.cov(psi.T)))[1]
     white, chosen = psi @ whitening, [0]
-    distances = np.linalg.norm(white - white[0], axis=1)
     for _ in range(min(4 + 4 * white.shape[1], _MAX_ANCHORS - 1, len(psi) - 1)):
-        chosen.append(int(distances.argmax()))
-        spacing = distances[chosen[-1]]
-        distances = np.minimum(distances, np.linalg.norm(white - white[chosen[-1]], axis=1))
-    return chosen, whitening @ whitening.T / (_BANDWIDTH * spacing) ** 2
+        chosen.append(int(cdist(white, white[chosen]).min(axis=1).argmax()))
+    centres = white[chosen]
+    for _ in range(_ROUNDS):
+        members = cdist(white, centres).argmin(axis=1) == np.arange(len(centres))[:, None]
+        centres[1:] = (members @ white / members.sum(axis=1, keepdims=True).clip(1))[1:]
+    anchors = np.unique(cdist(centres, white).argmin(axis=1))
+    between = np.sort(cdist(white[anchors], white[anchors]), axis=1)
+    return anchors, whitening @ whitening.T / (_BANDWIDTH * np.median(between[:, 1])) ** 2
 
 
-def _averaging_shift(expansion: Expansion, root: Array, clusters: Clusters) -> Array:
+def _averaging_shift(fine: Rule, expansion: Expansion, root: Array, clusters: Clusters) -> Array:
     """The slope's second differences over one sd along each axis, halved and summed."""
     point, size = expansion.point, len(root)
     shares, vectors = np.linalg.eigh(root @ expansion.curvature[:size, :size] @ root.T)
     axes = vectors[:, shares > _INFORMED].T @ root
-    rule = Rule.gauss_hermite(_AVERAGING_POINTS, len(point.root))
+    # A coarse rule will do, since most of its error cancels in the differences.
+    points = round(len(fine.nodes) ** (1 / max(len(point.root), 1)))
+    rule = Rule.gauss_hermite(max(points // 2 - 1, 4), len(point.root))
 
     middle, *others = (
         sums_of(rule, point._replace(uneliminated=point.uneliminated + step), False, clusters)

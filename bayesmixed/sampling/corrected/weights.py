@@ -11,7 +11,14 @@ from bayesmixed.likelihood.expansion.peak import POINTS, largest_effects, peak_o
 from bayesmixed.likelihood.expansion.quadratic import Expansion, all_clusters, expand
 from bayesmixed.likelihood.expansion.sums import Values
 from bayesmixed.likelihood.quadrature.rules import Rule
-from bayesmixed.sampling.corrected.anchors import Expander, blended, centred, plausible_positions
+from bayesmixed.sampling.corrected.anchors import (
+    Expander,
+    blended,
+    centred,
+    covers,
+    nearby_mode,
+    plausible_positions,
+)
 from bayesmixed.sampling.corrected.integral import AllRows
 from bayesmixed.sampling.corrected.subsample import Subsample, draw_folds, least_rows
 from bayesmixed.sampling.corrected.surrogate import Blend
@@ -27,6 +34,7 @@ FOLD_ROWS, _FEWEST_ROWS = 1500, 500
 _AIM, MAX_ERROR = 0.02, 0.1
 _FOLD_ERROR = 0.15  # which costs 2% of the draws' effective number
 _EVEN = 0.4  # the log weights' sd over the plausible φ, below which one expansion will do
+_MAX_BLENDS = 4
 _RULE_DRAWS, _CHECKED_DRAWS, _PROBES = 20, 10, 48
 _EXPANSION_POINTS = {0: 1, 1: 11, 2: 7, 3: 5}  # for each effect, where the rows are few
 _COARSE_POINTS = {0: (), 1: (3,), 2: (3, 4), 3: (3, 4)}  # too few to expand by, but not to weigh
@@ -40,7 +48,7 @@ class Weigher:
         central, position = centred(self.expander, central, start.position)
         self.start, self._rule = start._replace(position=position), self.expander.rule
         self._all_rows = AllRows(self.expander.clusters, central.point)
-        self._expansions = Blend.of_one(central)
+        self._expansions, self._expanded_by = Blend.of_one(central), self.expander.rule
         self._surrogate, self.kernel = (
             self._expansions.concave(),
             self.expander.kernel(self._expansions),
@@ -52,16 +60,29 @@ class Weigher:
         positions = plausible_positions(self.expander, self.kernel, position, self._rng)
         probes = positions[np.arange(_PROBES) % len(positions)]
         noise = self._rng.standard_normal((_PROBES, structure.uneliminated_size))
-        logs = self.log_weights(self.expander.values(probes, self.kernel.draws(probes, noise)[1]))
-        if not logs.std() < _EVEN:
-            self._blend(central, positions)
+        values = self.expander.values(probes, self.kernel.draws(probes, noise)[1])
+        if not self.log_weights(values).std() < _EVEN:
+            # The anchors need a rule and a sample that hold away from the centre too.
+            self.refine(values)
+            finest = max(self._rule, self.expander.rule, key=lambda rule: len(rule.nodes))
+            self.expander = self.expander._replace(rule=finest)
+            with contextlib.suppress(np.linalg.LinAlgError):  # an anchor is outside a link's domain
+                self._blend(positions)
 
-    def _blend(self, central: Expansion, positions: Array) -> None:
-        averaging = self._folds or self._draw_folds(np.inf)[:1]
-        with contextlib.suppress(np.linalg.LinAlgError):  # an anchor lies outside the link's domain
-            self._expansions, averaged = blended(self.expander, central, positions, averaging)
-            self._surrogate, self.kernel = averaged.concave(), self.expander.kernel(averaged)
+    def _blend(self, positions: Array) -> None:
+        """The better surrogate may put the mass elsewhere, which then gets the anchors."""
+        expander, averaging = self.expander, self._folds or self._draw_folds(np.inf)[:1]
+        for _ in range(_MAX_BLENDS):
+            self._expansions, averaged = blended(expander, self._expansions, positions, averaging)
+            self._surrogate, self.kernel = averaged.concave(), expander.kernel(averaged)
+            self._all_rows = AllRows(expander.clusters, averaged.expansions[0].point)
+            self._expanded_by = expander.rule
             self._likelihood = self._estimator()
+            position = nearby_mode(self.kernel, self.start.position)
+            self.start = self.start._replace(position=position)
+            positions = plausible_positions(expander, self.kernel, position, self._rng)
+            if covers(expander, averaged, positions):
+                break
 
     def _draw_folds(self, rows: float) -> list[Clusters]:
         clusters, centre, seed = *self._all_rows, int(self._rng.integers(2**62))
@@ -77,7 +98,7 @@ class Weigher:
     def _estimator(self) -> AllRows | Subsample:
         if not self._folds:
             return self._all_rows
-        return Subsample.of(self._expansions, self.expander.rule, self._folds)
+        return Subsample.of(self._expansions, self._expanded_by, self._folds)
 
     def log_weights(self, values: Values, progress: bool = False) -> Array:
         with np.errstate(all="ignore"):
