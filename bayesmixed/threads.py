@@ -13,6 +13,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+_MANY_ROWS = 50_000
 _has_one_core = ContextVar("has one core", default=False)
 _changing_threads = threading.Lock()
 
@@ -66,3 +67,9 @@ def in_threads(function: Callable[[Any], Any], items: Collection[Any]) -> Iterat
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def in_runs(function: Callable[[slice], Any], rows: int) -> None:
+    """For a function that fills in some rows: if there are many, each core takes a run of them."""
+    step = -(-rows // core_count()) if rows >= _MANY_ROWS else max(rows, 1)
+    list(in_threads(function, [slice(first, first + step) for first in range(0, rows, step)]))

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from bayesmixed.common import Array, DataError
 from bayesmixed.compiled import kernel
+from bayesmixed.threads import in_runs
 
 MAX_CELLS = 10**9
 
@@ -102,14 +103,20 @@ class Banded:
 
 def side_by_side(blocks: Sequence[Any]) -> Any:
     """Sparse matrices in compressed rows. SciPy's own way copies them twice."""
-    starts, width = np.add.reduce([block.indptr for block in blocks], dtype=np.int64), 0
+    starts = np.add.reduce([block.indptr for block in blocks], dtype=np.int64)
     places, values, ends = np.empty(starts[-1], np.int32), np.empty(starts[-1]), starts.copy()
-    for block in blocks:
-        given = compressed_rows(
-            block.data.astype(float, copy=False), block.indices, block.indptr, block.shape[1]
-        )
-        _append(given.indptr, given.indices, given.data, width, ends, places, values)
-        width += block.shape[1]
+    given = [
+        compressed_rows(b.data.astype(float, copy=False), b.indices, b.indptr, b.shape[1])
+        for b in blocks
+    ]
+    *firsts, width = np.cumsum([0, *(block.shape[1] for block in blocks)]).tolist()
+
+    def fill(run: slice) -> None:
+        for block, first in zip(given, firsts, strict=True):
+            of_run = block.indptr[run.start : run.stop + 1]
+            _append(of_run, block.indices, block.data, first, ends[run], places, values)
+
+    in_runs(fill, len(starts) - 1)
     return compressed_rows(values, places, starts, width)
 
 

@@ -9,6 +9,7 @@ from scipy.interpolate import BSpline
 
 from bayesmixed.common import Array, distinct_values
 from bayesmixed.compiled import kernel
+from bayesmixed.threads import in_runs
 
 # Graded knots are equally spaced in a blend of the covariate and its ranks, with this weight on the
 # former, so that a long tail keeps some.
@@ -86,8 +87,13 @@ class BSplines:
         x, (low, high) = x.reshape(-1), self.limits[0]
         inside = np.clip(low + (x - low) % (high - low) if self.cyclic else x, low, high)
         known = np.isfinite(inside)
-        given = np.where(known, inside, low), np.array(self.knots, dtype=float), self.degree
-        places, values = _de_boor(*given, self.size)
+        at, knots, shape = (
+            np.where(known, inside, low),
+            np.array(self.knots, float),
+            (len(x), self.degree + 1),
+        )
+        places, values = np.empty(shape, np.int32), np.empty(shape)
+        in_runs(lambda run: _de_boor(at[run], knots, self.size, places[run], values[run]), len(x))
         if not self.cyclic and (beyond := np.flatnonzero(known & (x != inside))).size:
             values[beyond] = np.take_along_axis(self(x[beyond]), places[beyond], axis=1)
         values[~known] = np.nan
@@ -126,9 +132,9 @@ class BSplines:
 
 
 @kernel
-def _de_boor(x: Array, knots: Array, degree: int, size: int) -> tuple[Array, Array]:
-    """The places and values of the B-splines that are not zero, by de Boor's recurrence."""
-    places, values = np.empty((len(x), degree + 1), np.int32), np.empty((len(x), degree + 1))
+def _de_boor(x: Array, knots: Array, size: int, places: Array, values: Array) -> None:
+    """Fill in the B-splines that are not zero, by de Boor's recurrence."""
+    degree = values.shape[1] - 1
     inner = knots[degree + 1 : len(knots) - degree - 1]
     for row in range(len(x)):
         first, at = 0, x[row]
@@ -144,7 +150,6 @@ def _de_boor(x: Array, knots: Array, degree: int, size: int) -> tuple[Array, Arr
             values[row, order] = carried
         for k in range(degree + 1):
             places[row, k] = first + k - size * (first + k >= size)
-    return places, values
 
 
 @dataclass(frozen=True)

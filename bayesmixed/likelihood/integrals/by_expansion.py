@@ -22,6 +22,7 @@ from bayesmixed.likelihood.integrals.by_quadrature import gathered
 from bayesmixed.likelihood.integrals.protocol import Evaluation, WithEffects
 from bayesmixed.likelihood.search.coordinates import Coordinates
 
+_SAME_CURVATURE = 0.2  # within so many standard errors
 _AT_THE_MODE = 1e-8  # a last step's squared length, in posterior sds
 
 
@@ -80,8 +81,12 @@ class ByExpansion:
         design, ladder = self.design, POINTS[largest_effects(self.design)]
         points = next((count for count in ladder if count > self.points), self.points)
         point = off_boundary(design, coefficients, theta)
-        sums = total_sums(all_clusters(design), rule_of(design, points), point)
-        expansion = Expansion.of(sums, self.expansion.chart, point)
+        step = (last := self.expansion).chart.coordinates(point) - last.centre
+        has_moved = step @ last.curvature @ step > _SAME_CURVATURE**2
+        sums = total_sums(all_clusters(design), rule_of(design, points), point, bool(has_moved))
+        expansion = Expansion.of(sums, last.chart, point)
+        if not has_moved:
+            expansion = expansion._replace(curvature=last.curvature)
         return ByExpansion(design, expansion, points, self._drift)
 
     def with_effects(

@@ -77,6 +77,8 @@ def _chosen(design: Design) -> Design:
                     design, search = better
                     break  # the others' patterns may have been this term's
                 tries[suspect.term] = 0
+            else:
+                break
     return design
 
 

@@ -6,9 +6,10 @@ bend, is a pattern, and its frequency says how large a basis it takes.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -21,10 +22,12 @@ from bayesmixed.latent.smooth import Smooth
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.mixed_form import margins
 from bayesmixed.terms.splines import BSplines, Radial
+from bayesmixed.threads import in_threads
 
 _CELLS, _TILES = 4096, 256  # along a curve's covariate, and along each of a surface's
 _FASTEST = 600  # half-waves over the covariate's range
 _BASIS_PER_HALF_WAVE = 1.5
+_MANY_ROWS = 50_000
 
 
 class Threshold(NamedTuple):
@@ -76,8 +79,9 @@ def residuals_along(
     design: Design, smooths: list[tuple[Smooth, int]], coefficients: Array, parameters: Array
 ) -> Iterator[tuple[Smooth, int, Residuals]]:
     """For smooths and their predictors: the rows' residuals, and those of any clusters."""
-    structure = design.structure
-    predictor = design.predictor(coefficients)
+    if not smooths:
+        return
+    structure, predictor = design.structure, design.predictor(coefficients)
     weighted = design.terms(predictor, parameters).independent_scores()
     scores, variances = (values / design.weights for values in weighted)
     evaluator = Evaluator(design.row_frame, dict(structure.learnt))
@@ -91,6 +95,20 @@ def residuals_along(
         for residuals in (rows, *clusters):
             if (informative := _informative(residuals)).total > 0:
                 yield smooth, owner, informative
+
+
+def over_residuals(
+    function: Callable[[tuple[Smooth, int, Residuals]], Any],
+    design: Design,
+    smooths: list[tuple[Smooth, int]],
+    coefficients: Array,
+    parameters: Array,
+) -> Iterator[Any]:
+    """Its value for all `residuals_along` these smooths. Many rows share the cores, a few smooths
+    at a time."""
+    along = residuals_along(design, smooths, coefficients, parameters)
+    while some := list(itertools.islice(along, 4 if design.row_count > _MANY_ROWS else 1)):
+        yield from in_threads(function, some)
 
 
 def _of_clusters(

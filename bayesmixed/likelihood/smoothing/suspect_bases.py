@@ -24,9 +24,11 @@ from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.smoothing.patterns import (
     WARNING,
     Pattern,
+    Residuals,
     Threshold,
     basis_sizes,
     find_pattern,
+    over_residuals,
     pattern_within,
     residuals_along,
     sized_smooths,
@@ -125,7 +127,7 @@ def find_suspects(
     if is_fitted:
         if has_many_rows(design):  # where the penalties hide no pattern from the loose fit
             smooths = [pair for pair in smooths if _term(structure, *pair) in dict(signs)]
-        fitted = _all_coefficients(objective, theta) if smooths else coefficients
+        fitted = coefficients if has_many_rows(design) else _all_coefficients(objective, theta)
         for smooth, owner, residuals in residuals_along(design, smooths, fitted, theta.family):
             term = _term(structure, smooth, owner)
             threshold = WARNING if leeways[term].is_nonlinear else _PLAIN
@@ -189,18 +191,32 @@ def _signs(
     structure, threshold = design.structure, Threshold(_FALSE_ALARM / max(len(smooths), 1), 0, 1)
     gains: dict[Term, Array] = {}  # summed over the levels of a `by`
     curves: dict[Term, Smooth] = {}
-    for smooth, owner, residuals in residuals_along(design, smooths, coefficients, parameters):
-        leeway = leeways[term := _term(structure, smooth, owner)]
-        if pattern := find_pattern(smooth, residuals, threshold):
-            yield term, pattern
-        elif len(smooth.spec.covariates) == 1 and smooth.spec.kind == "s":
-            curves[term], rivals = smooth, _near_rivals(smooth, leeway)
+
+    def examine(
+        along: tuple[Smooth, int, Residuals],
+    ) -> tuple[Term, Smooth, Pattern | None, Array | None]:
+        """With any pattern, or else a curve's gains from its rivals."""
+        smooth, owner, residuals = along
+        leeway, spec = leeways[term := _term(structure, smooth, owner)], smooth.spec
+        pattern, gain = find_pattern(smooth, residuals, threshold), None
+        if pattern:
+            return term, smooth, pattern, None
+        if len(spec.covariates) == 1 and spec.kind == "s":
+            rivals = _near_rivals(smooth, leeway)
             gain = curve_gains(smooth, coefficients, residuals, leeway.distinct[0], rivals)
-            gains[term] = gains[term] + gain if term in gains else gain
-        elif len(smooth.spec.covariates) == 2 and math.prod(_grown(smooth.spec)) <= leeway.ample:
-            least = least_gain(smooth.spec, is_larger=True, is_moved=False)
+        elif len(spec.covariates) == 2 and math.prod(_grown(spec)) <= leeway.ample:
+            least = least_gain(spec, is_larger=True, is_moved=False)
             if surface_gain(smooth, coefficients, residuals, _SURFACE_GROWTH) > least:
-                yield term, Pattern(0, _grown(smooth.spec))
+                pattern = Pattern(0, _grown(spec))
+        return term, smooth, pattern, gain
+
+    for term, smooth, found, gain in over_residuals(
+        examine, design, smooths, coefficients, parameters
+    ):
+        if found:
+            yield term, found
+        elif gain is not None:
+            curves[term], gains[term] = smooth, gains[term] + gain if term in gains else gain
     for term, smooth in curves.items():
         (present,), spec = basis_sizes(smooth), smooth.spec
         rivals = _near_rivals(smooth, leeways[term])
