@@ -143,6 +143,7 @@ def test_a_coarse_quadrature_fails_the_diagnosis(monkeypatch):
 @pytest.mark.slow
 def test_a_poor_surrogate_hands_over(monkeypatch):
     order = [SAMPLERS["corrected"], SAMPLERS["shaped"]]
+    monkeypatch.setattr(weights, "_EVEN", np.inf)  # so that one expansion must do
     monkeypatch.setattr("bayesmixed.model.choose_samplers", lambda *_: order)
     monkeypatch.setattr("bayesmixed.sampling.posterior.cheapest_first", lambda *_: order)
     with quietly(bm.FitWarning):

@@ -131,7 +131,7 @@ class Targets:
     def map(self, function: Callable[[Chunk], Any], cells_a_row: int) -> Iterator[Any]:
         """Its value for each chunk, in order. The first goes ahead of all others, so that it can
         prepare what they share."""
-        if (whole := self.whole) is None:
+        if (whole := self.whole) is None or not len(self.places):
             return
         size = max(_CHUNK_CELLS // cells_a_row // 2, 1)
         first, *others = (slice(start, start + size) for start in range(0, len(self.places), size))
