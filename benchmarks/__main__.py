@@ -44,6 +44,7 @@ STUDIES = {
         "large-posteriors": "sizes.posteriors",
         "large-likelihoods": "sizes.likelihoods",
         "partitions": "partitions.table",
+        "calls": "calls.table",
         "choice": "choice.table",
         "shaped-pymc": "shaped_pymc.table",
         "scaling": "speed.scaling",

@@ -31,7 +31,6 @@ CASES = {
     "cd4": Case("root", ("drugs", "partners"), ("time", "age", "cesd"), "person"),
     "weather": Case("temp", (), ("prec", "month"), "station", scaled="month"),
     "respiratory": Case("infection", RISKS, ("age",), "child", "bernoulli"),
-    "20000": SIMULATED,
 }
 
 
@@ -54,11 +53,9 @@ def simulated(rows, family="gaussian"):
 
 
 def available(name):
-    return name.isdigit() or (DATA / f"{name}.csv").exists()
+    return (DATA / f"{name}.csv").exists()
 
 
 def load(name):
-    if name.isdigit():
-        return simulated(int(name))
     data = pd.read_csv(DATA / f"{name}.csv")
     return data.assign(root=np.sqrt(data.cd4)) if name == "cd4" else data

@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.interop.versions import dataset
@@ -19,45 +20,55 @@ def ours(case, data, seed):
     return bm.Model(case.formula(), data, case.family).sample(seed=seed, progress=False)
 
 
+def _principal_curves(x):
+    """A P-spline's penalised part as uncorrelated columns, whose variances sum to one."""
+    penalised = bm.blocks.spline_basis(x).columns(x)[:, 1:]
+    line = np.linalg.qr(np.vander(x, 2)).Q
+    penalised = penalised - line @ (line.T @ penalised)
+    rotated = penalised @ np.linalg.eigh(penalised.T @ penalised).eigenvectors
+    return rotated / np.sqrt(rotated.var(axis=0).sum())
+
+
 def plain(case, data, seed):
-    """The same posterior by hand, in the fastest form that we know: non-centred on the same bases,
-    with one design matrix, one vector of noise and no checks of bounds, under nutpie."""
+    """The same model by hand, in the fastest form that we know.
+
+    It is non-centred, with one design matrix, a standardised response, half-normal priors and no
+    checks of bounds, under nutpie. Each curve's columns are orthogonal, so that nutpie's diagonal
+    mass matrix suits them.
+    """
     import nutpie
     import pymc as pm
 
     y, gaussian = data[case.response].to_numpy(float), case.family == "gaussian"
-    scale, centre = (y.std(), y.mean()) if gaussian else (1, np.log(y.mean() / (1 - y.mean())))
     codes, levels = pd.factorize(data[case.group])
-    linear = data[list(case.linear)].to_numpy(float)
-    bases = [bm.blocks.spline_basis(data[name]).columns(data[name]) for name in case.smooths]
-    matrix = np.column_stack([np.ones(len(y)), (linear - linear.mean(0)) / linear.std(0), *bases])
-    # The curve that each column belongs to. A curve's first column is its unpenalised trend.
-    widths = [1 + len(case.linear), *(basis.shape[1] for basis in bases)]
-    curve = np.repeat(np.arange(-1, len(bases)), widths)
-    is_free, width = (curve < 0) | (np.diff(curve, prepend=-1) > 0), len(curve)
-    scales = [scale] * (len(bases) + 1 + gaussian) + [1.0] * bool(case.scaled)
+    names = [*case.linear, *case.smooths]
+    lines = stats.zscore(data[names].to_numpy(float))
+    curves = [_principal_curves(data[name].to_numpy(float)) for name in case.smooths]
+    matrix = np.ascontiguousarray(np.column_stack([np.ones(len(y)), lines, *curves]))
+    # Each column's curve, counted from 1, or 0 where it has no penalty.
+    owner = np.repeat(np.arange(1 + len(curves)), [1 + len(names), *(c.shape[1] for c in curves)])
     with pm.Model(check_bounds=False) as model:
-        # Those of the curves, the intercepts, the rows and the scalings.
-        deviations = pm.HalfStudentT("deviations", 3, np.array(scales))
-        noise = pm.Normal("noise_z", shape=width + len(levels) * (1 + bool(case.scaled)))
-        spreads = deviations[curve.clip(0)] * ~is_free + 2.5 * scale * is_free
-        coefficients = pm.Deterministic("coefficients", spreads * noise[:width])
-        first = noise[width : width + len(levels)]
-        predictor = centre + pm.math.dot(matrix, coefficients)
-        predictor += deviations[len(bases)] * first[codes]
+        wiggliness = pm.HalfNormal("wiggliness", 1, shape=len(curves))
+        spreads = pm.math.concatenate([[2.5], wiggliness])[owner]
+        noise = pm.Normal("coefficients_z", shape=len(owner))
+        coefficients = pm.Deterministic("coefficients", spreads * noise)
+        first = pm.Normal("intercepts_z", shape=len(levels))
+        intercepts = pm.HalfNormal("intercepts_sd", 2.5) * first
+        predictor = pm.math.dot(matrix, coefficients) + intercepts[codes]
         if case.scaled:
             correlation = 2 * pm.Beta("correlation", 2, 2) - 1
-            second = correlation * first + pm.math.sqrt(1 - correlation**2) * noise[-len(levels) :]
-            own = np.flatnonzero(curve == case.smooths.index(case.scaled))
-            scaled = pm.math.dot(matrix[:, own], coefficients[own[0] : own[-1] + 1])
-            predictor += deviations[-1] * second[codes] * scaled
+            second = pm.Normal("scalings_z", shape=len(levels))
+            second = correlation * first + pm.math.sqrt(1 - correlation**2) * second
+            own = np.flatnonzero(owner == 1 + case.smooths.index(case.scaled))
+            own = np.r_[1 + names.index(case.scaled), own]
+            scaled = pm.math.dot(matrix[:, own], coefficients[own])
+            predictor += (pm.HalfNormal("scalings_sd", 1) * second)[codes] * scaled
         if gaussian:
-            pm.Normal("y", predictor, deviations[len(bases) + 1], observed=y)
+            pm.Normal("y", predictor, pm.HalfNormal("sigma", 1), observed=stats.zscore(y))
         else:
             pm.Bernoulli("y", logit_p=predictor, observed=y)
-    return nutpie.sample(
-        nutpie.compile_pymc_model(model), chains=4, tune=1000, seed=seed, progress_bar=False
-    )
+    compiled = nutpie.compile_pymc_model(model)
+    return nutpie.sample(compiled, chains=4, cores=2, tune=1000, seed=seed, progress_bar=False)
 
 
 def bambi(case, data, seed):
@@ -81,8 +92,7 @@ def posterior(contender, name, seed):
     ]:
         importlib.import_module(module)
     data, seconds = load(name), []
-    # On the large data, one run of the plain model takes minutes.
-    for _ in range(1 if contender == "plain" and name.isdigit() else 2):
+    for _ in range(2 if contender == "ours" else 1):
         began = time.perf_counter()
         fit = globals()[contender](CASES[name], data, seed)
         seconds.append(time.perf_counter() - began)

@@ -18,9 +18,9 @@ from bayesmixed.partitioned.rows.partitions import DaskPartitions
 
 FILE_ROWS = 500_000
 FORMULA = "y ~ s(x1) + s(x2) + s(x3) + (1 | g)"
+FAMILIES = "gaussian", "bernoulli"
 # The family, the rows and the workers.
-CASES = [("gaussian", rows, 2) for rows in (5_000_000, 50_000_000)] + [("gaussian", 50_000_000, 1)]
-CASES += [("bernoulli", rows, 2) for rows in (1_000_000, 5_000_000)] + [("bernoulli", 1_000_000, 1)]
+CASES = [(family, rows, 2) for rows in (5 * 10**6, 5 * 10**7) for family in FAMILIES]
 
 
 def write(folder, family, rows):
@@ -86,12 +86,12 @@ def run(family, rows, workers):
         command = [sys.executable, "-m", __name__, folder, family, str(workers)]
         found = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     row = {"family": family, "rows": rows, "workers": workers} | json.loads(found)
-    print(row, file=sys.stderr, flush=True)  # the whole study takes about an hour
+    print(row, file=sys.stderr, flush=True)
     return row
 
 
 def table(executor):
-    for family in ("gaussian", "bernoulli"):
+    for family in FAMILIES:
         run(family, 100_000, 1)  # so that no timed case compiles
     found = pd.DataFrame([run(*case) for case in CASES])
     found.insert(

@@ -20,7 +20,7 @@ from benchmarks.large_cases import LARGE
 from benchmarks.peers import gpboost, in_r, is_installed
 from benchmarks.speed import fresh
 
-PATIENCE = 120  # seconds, after which a peer is stopped
+PATIENCE = 60  # seconds, after which a peer is stopped
 MAPS = "map, 3,136 regions", "map, 30,276 regions"
 # No peer samples these in useful time, so they are held against likelihood fits.
 POSTERIORS = {
@@ -30,6 +30,14 @@ POSTERIORS = {
     "poisson, 100,000 rows": ("GPBoost",),
     "negbinomial, 100,000 rows": ("GPBoost",),
     "cumulative, 100,000 rows": ("clmm",),
+    **{f"{kind}, 100,000 rows": () for kind in ("sigma", "slopes", "awkward")},
+    **{
+        f"{kind}, 1,000,000 rows": ()
+        for kind in ("poisson", "negbinomial", "cumulative", "sigma", "slopes", "awkward")
+    },
+    "crossed Bernoulli, 100,000 rows": ("GPBoost",),
+    "cox, 20,000 rows": ("coxph",),
+    "colon": (),
     "InstEval": ("GPBoost", "lmer"),
     "Chem97": ("GPBoost", "lmer"),
     "VerbAgg": ("GPBoost", "glmmTMB"),
@@ -38,6 +46,8 @@ POSTERIORS = {
     MAPS[0]: ("bam",),
 }
 LIKELIHOODS = {
+    "Bernoulli, 100,000 rows": ("GPBoost",),
+    "Bernoulli, 1,000,000 rows": ("GPBoost",),
     "InstEval": ("GPBoost", "lmer"),
     "nested, 10,000 schools": ("GPBoost", "lmer"),
     "crossed, 500,000 rows": ("GPBoost",),

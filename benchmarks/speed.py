@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ import bayesmixed as bm
 from benchmarks.cases import CASES, DATA, available, load
 from benchmarks.peers import in_r, is_installed
 
-SEEDS = (1, 2, 3)
+SEEDS = (1, 2, 3, 4, 5)
 
 
 def _in_a_process(module, arguments, **environment):
@@ -42,17 +43,17 @@ def _runs(contender, name):
     case = CASES[name]
     if contender == "brms":
         return [in_r("brms", case.formula('s({}, bs = "ps", k = 20)'), load(name), case.family)]
-    once = contender == "bambi" or (contender == "plain" and name.isdigit())
-    return [fresh(contender, name, seed) for seed in (SEEDS[:1] if once else SEEDS)]
+    if contender == "bambi":
+        return [fresh(contender, name, SEEDS[0])]
+    fresh(contender, name, 0)  # fills the caches on disk
+    return [fresh(contender, name, seed) for seed in SEEDS]
 
 
 def posteriors(_):
     rows, rates = [], {}
     for name in filter(available, CASES):
-        contenders = ["ours", "plain"]
-        if not name.isdigit():
-            contenders += ["bambi"] * is_installed("bambi")
-            contenders += ["brms"] * (is_installed("brms") and not CASES[name].scaled)
+        contenders = ["ours", "plain"] + ["bambi"] * is_installed("bambi")
+        contenders += ["brms"] * (is_installed("brms") and not CASES[name].scaled)
         for contender in contenders:
             try:
                 runs = pd.DataFrame(_runs(contender, name))
@@ -62,8 +63,7 @@ def posteriors(_):
                 rows.append({"data": name, "sampler": f"{contender} (raised an error)"})
                 continue
             seconds = runs.reindex(columns=["first", "second"])
-            rates[contender] = seconds.rdiv(runs.ess, axis="index").median()
-            ratios = rates["ours"] / rates[contender]
+            rates[contender] = (runs.ess / runs["first"]).median()
             rows.append(
                 {
                     "data": name,
@@ -71,8 +71,8 @@ def posteriors(_):
                     "first call": seconds["first"].median(),
                     "second call": seconds["second"].median(),
                     "ESS": runs.ess.median(),
-                    "ours ÷ this, first": ratios["first"],
-                    "ours ÷ this, second": ratios["second"],
+                    "ESS a second": rates[contender],
+                    "ours ÷ this": rates["ours"] / rates[contender],
                     "most divergences": runs.divergences.max(),
                     "worst R-hat": f"{runs.r_hat.max():.3f}",
                 }
@@ -138,9 +138,18 @@ def scaling(_):
     )
 
 
+def _readme_job():
+    """The seconds of its first two runs, each from the start of Python to its end."""
+    command = [sys.executable, Path(__file__).parents[1] / "models" / "growth.py"]
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "cwd": cache, "check": True}
+        run = partial(subprocess.run, command, capture_output=True, **options)
+        return _seconds(run, 1), _seconds(run, 1)
+
+
 def first_run(_):
     """With nothing compiled yet, as after installing, and again in the next process."""
-    rows = []
+    rows = [("the README's case study, whole", *_readme_job())]
     for label, module, arguments, key in (
         ("reml(), 10,000 rows", "contenders", ("reml", 10**4, "gaussian"), "seconds"),
         ("sample(), CD4 (collapsed)", "contenders", ("ours", "cd4", 1), "first"),
@@ -161,5 +170,5 @@ def first_run(_):
             first, later = (
                 _in_a_process(module, arguments, NUMBA_CACHE_DIR=cache)[0][key] for _ in range(2)
             )
-        rows.append({"call": label, "first": first, "later": later, "compiling": first - later})
-    return pd.DataFrame(rows)
+        rows.append((label, first, later))
+    return pd.DataFrame(rows, columns=["call", "first", "later"]).eval("compiling = first - later")
