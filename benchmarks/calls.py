@@ -3,8 +3,12 @@
 Each model has a process of its own: ``python -m benchmarks.calls KIND ROWS [PATTERN]``.
 """
 
+import contextlib
+import cProfile
 import json
+import pstats
 import re
+import signal
 import sys
 import tempfile
 import time
@@ -15,8 +19,9 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
+from benchmarks.speed import fresh
 
-SIZES = 2000, 20_000
+PATIENCE = {"sample": 90, "other": 20}  # seconds, after which a call is stopped
 MEAN = "arm + s(t) + s(x)"
 KINDS = {
     "Gaussian": (f"y ~ {MEAN} + (1 + t | g)", "gaussian"),
@@ -104,12 +109,24 @@ def calls(post, data, folder):
     }
 
 
-def measured(call):
+def _give_up(*_):
+    raise TimeoutError
+
+
+def measured(call, patience):
     """Its seconds, and the process's peak memory meanwhile in GB, which only Linux can reset."""
     Path("/proc/self/clear_refs").write_text("5")
+    signal.signal(signal.SIGALRM, _give_up)
+    signal.alarm(patience)
     began = time.perf_counter()
-    call()
-    seconds, status = time.perf_counter() - began, Path("/proc/self/status").read_text()
+    try:
+        call()
+        seconds = time.perf_counter() - began
+    except TimeoutError:
+        seconds = np.inf
+    finally:
+        signal.alarm(0)
+    status = Path("/proc/self/status").read_text()
     return seconds, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 2**20
 
 
@@ -123,17 +140,55 @@ def of_model(kind, rows, pattern=""):
     def sample():
         fits.append(bm.Model(formula, data, family).sample(seed=1, progress=False))
 
-    found = {"sample": measured(sample)}
+    found = {"sample": measured(sample, PATIENCE["sample"])}
     with tempfile.TemporaryDirectory() as folder:
-        for name, call in calls(fits[0], data, folder).items():
-            try:
-                if re.search(pattern, name):
-                    found[name] = measured(call)
-                    print(name, *np.round(found[name], 2), file=sys.stderr, flush=True)
-            except (ValueError, TypeError) as error:
-                print(name, "refused:", str(error)[:90], file=sys.stderr, flush=True)
-            pyplot.close("all")
+        for name, call in calls(fits[0], data, folder).items() if fits else ():
+            if re.search(pattern, name):
+                with contextlib.suppress(ValueError, TypeError):  # the model has no use for it
+                    found[name] = measured(call, PATIENCE["other"])
+                pyplot.close("all")
     return found
+
+
+def _column(found):
+    """Seconds, marked where they are over twice the posterior's, or the memory is over 1 GB."""
+    cells = {}
+    for name, (seconds, memory) in found.items():
+        patience = PATIENCE.get(name, PATIENCE["other"])
+        text = f"over {patience}" if seconds == np.inf else f"{seconds:.1f}"
+        is_slow = min(seconds, patience) > 2 * found["sample"][0]
+        cells[name] = (f"**{text}**" if is_slow else text) + "†" * (memory > 1)
+    return cells
+
+
+def _table(rows):
+    columns = {kind: _column(fresh(kind, rows, module="calls")) for kind in KINDS}
+    return pd.DataFrame(columns).fillna("").rename_axis("call").reset_index()
+
+
+def small(_):
+    return _table(2000)
+
+
+def large(_):
+    return _table(20_000)
+
+
+def scans(_):
+    """The share of ``reml()`` that goes to looking for other peaks, under Python's profiler."""
+    data, rng, rows = simulated(2000), np.random.default_rng(0), []
+    data = data.assign(**{f"x{k}": rng.uniform(-1, 1, len(data)) for k in range(30)})
+    data["z"] = data.y + np.sin(3 * data.x0) + data.x1**2 + data.x2
+    many = f"z ~ {' + '.join(f's(x{k})' for k in range(30))} + (1 | g)"
+    for name, formula in {"ar": KINDS["ar"][0], "fs": KINDS["fs"][0], "30 smooths": many}.items():
+        bm.Model(formula, data).reml()  # loads the kernels
+        model = bm.Model(formula, data)
+        with cProfile.Profile() as profile:
+            model.reml()
+        times = pstats.Stats(profile).get_stats_profile()
+        share = times.func_profiles["highest_peak"].cumtime / times.total_tt
+        rows.append({"model": name, "seconds": times.total_tt, "the scan's share": f"{share:.0%}"})
+    return pd.DataFrame(rows)
 
 
 if __name__ == "__main__":

@@ -186,8 +186,8 @@ class PosteriorFit(Fit):
         -------
         Diagnosis
             It prints in plain words, and has ``ok``, ``problems``, ``divergences`` and ``table``.
-            The corrected and the blocked sampler add ``acceptance``, and the former ``pareto_k``
-            and ``quadrature_error``.
+            The corrected and the blocked sampler add ``acceptance``, and the former ``pareto_k``,
+            ``quadrature_error`` and ``subsample_error``.
 
         Examples
         --------

@@ -29,6 +29,7 @@ from bayesmixed.sampling.start.point import Start
 
 # A fold starts with so many rows, or with as few as the second where the data have far more.
 FOLD_ROWS, _FEWEST_ROWS = 1500, 500
+_MOST_ROWS = 100_000  # of a fold, since all folds are held in the memory of one process
 # A standard deviation of the error in the log weights moves no posterior mean by more than as many
 # of its own standard deviations.
 _AIM, MAX_ERROR = 0.02, 0.1
@@ -71,7 +72,7 @@ class Weigher:
 
     def _blend(self, positions: Array) -> None:
         """The better surrogate may put the mass elsewhere, which then gets the anchors."""
-        expander, averaging = self.expander, self._folds or self._draw_folds(np.inf)[:1]
+        expander, averaging = self.expander, self._folds or self._draw_folds(_MOST_ROWS)
         for _ in range(_MAX_BLENDS):
             self._expansions, averaged = blended(expander, self._expansions, positions, averaging)
             self._surrogate, self.kernel = averaged.concave(), expander.kernel(averaged)
@@ -92,7 +93,8 @@ class Weigher:
         """Of so many rows, unless all rows would be little dearer."""
         rows = max(rows, least_rows(self._design))
         self._fold_rows = rows
-        self._folds = self._draw_folds(rows) if 3 * rows < self._design.row_count else []
+        is_worthwhile = rows < min(self._design.row_count / 3, _MOST_ROWS)
+        self._folds = self._draw_folds(rows) if is_worthwhile else []
         self._likelihood = self._estimator()
 
     def _estimator(self) -> AllRows | Subsample:
