@@ -11,7 +11,7 @@ from bayesmixed.sampling.choice import SAMPLERS
 from bayesmixed.sampling.corrected import weights
 from bayesmixed.sampling.corrected.integral import log_likelihoods
 from bayesmixed.sampling.corrected.shortcuts import EXPONENTIAL, Shortcut
-from bayesmixed.sampling.importance import effective_fraction
+from bayesmixed.sampling.importance import effective_fraction, resampled
 from bayesmixed.sampling.posterior import _Starts
 from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
@@ -107,3 +107,22 @@ def test_the_shortcut_of_exponential_rows_changes_nothing(formula, family):
     assert (shortcut.kind, len(shortcut.others) > 0) == (EXPONENTIAL, family == "cox")
     (found,) = log_likelihoods(point, rule, point.take(None), clusters)
     assert found == pytest.approx(sums_of(rule, point, False, clusters).value, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_draws_move_if_one_was_copied_many_times(monkeypatch):
+    def with_a_heavy_draw(log_weights, rng):
+        sources = resampled(log_weights, rng)
+        sources[:40] = sources[0]
+        return sources
+
+    def largest_tie():
+        model = bm.Model("yes ~ t + (1 | g)", rows(600, 10), "bernoulli")
+        with quietly():
+            fit = model.sample(250, seed=1, sampler="corrected", progress=False)
+        return np.unique(fit.idata["posterior"]["beta"][..., 0], return_counts=True)[1].max()
+
+    monkeypatch.setattr("bayesmixed.sampling.corrected.sampler.resampled", with_a_heavy_draw)
+    assert largest_tie() < 10
+    monkeypatch.setattr("bayesmixed.sampling.corrected.sampler._MOST_COPIES", np.inf)
+    assert largest_tie() >= 40

@@ -24,6 +24,7 @@ from bayesmixed.sampling.start.point import Start
 _PILOT_DRAWS = 200
 # Below this effective fraction of the draws, or above this Pareto k, resampling is not enough.
 _EVEN_FRACTION, _MAX_K = 0.35, 0.7
+_MOST_COPIES = 20  # of one among 4,000 draws; more would spoil the effective size of a tail
 _UNEVEN = "The surrogate's weights were uneven."
 _NODES = (1, 7, 25, 64)  # of a typical rule, by the number of effects
 _MOVES = 60  # draws that have to move cost about this many times as much
@@ -112,7 +113,8 @@ class Correction:
             "subsample_error": np.full(shape, of_subsample),
         }
         fraction = effective_fraction(logs)
-        if fraction < _EVEN_FRACTION or (tail > _MAX_K and fraction < 0.95):
+        is_heavy = np.bincount(sources).max() > _MOST_COPIES * max(len(logs) / 4000, 1) ** 0.5
+        if fraction < _EVEN_FRACTION or (tail > _MAX_K and fraction < 0.95) or is_heavy:
             if not may_move:
                 raise Unsuitable(_UNEVEN)
             draws, accepted, settled = with_moves(draws, self._moved, settings)
