@@ -1,5 +1,6 @@
 """The corrected sampler's surrogate, and its weights from a sample of the clusters."""
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ from bayesmixed.sampling.choice import SAMPLERS
 from bayesmixed.sampling.corrected import weights
 from bayesmixed.sampling.corrected.integral import log_likelihoods
 from bayesmixed.sampling.corrected.shortcuts import EXPONENTIAL, Shortcut
+from bayesmixed.sampling.corrected.subsample import FOLDS
 from bayesmixed.sampling.importance import effective_fraction, resampled
 from bayesmixed.sampling.posterior import _Starts
 from bayesmixed.sampling.protocol import Problem
@@ -126,3 +128,16 @@ def test_draws_move_if_one_was_copied_many_times(monkeypatch):
     assert largest_tie() < 10
     monkeypatch.setattr("bayesmixed.sampling.corrected.sampler._MOST_COPIES", np.inf)
     assert largest_tie() >= 40
+
+
+@pytest.mark.slow
+def test_each_fold_stands_for_all_rows_of_partitions_that_have_under_one_cluster_for_it():
+    data = rows(16_000).assign(g=np.arange(16_000) // 10)
+    model = bm.Model("yes ~ x + (1 | g)", dd.from_pandas(data, npartitions=20), "bernoulli")
+    weigher = weigher_of(model)
+    totals = [10 * fold.counts.sum() for fold in weigher._draw_folds(140)]
+    assert len(totals) == FOLDS
+    # 14 of 20 partitions are expected in a fold, with a standard deviation of 2.
+    np.testing.assert_allclose(totals, 16_000, rtol=0.6)
+    assert np.mean(totals) == pytest.approx(16_000, rel=0.05)
+    assert all(len(fold.levels) for fold in weigher._draw_folds(8))

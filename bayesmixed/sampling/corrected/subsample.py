@@ -8,8 +8,10 @@ The draws take turns among several such *folds*. So a fold's own error only cost
 effective number, and what can move a mean is the error of the folds' average.
 """
 
+import zlib
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +31,7 @@ from bayesmixed.sampling.corrected.surrogate import Blend
 from bayesmixed.sampling.importance import spread
 from bayesmixed.threads import in_threads, on_one_core
 
-FOLDS = 16
+FOLDS, _COMPARED_FOLDS = 16, 4
 _LEAST_CLUSTERS = 3  # in a fold
 _EVEN_SHARE = 0.3  # of the chances, since every cluster has a remainder in φ
 
@@ -51,7 +53,8 @@ def draw_folds(
         *clusters.gather(partial(_drawn, point, covariance, fraction, seed)), strict=True
     )
     layers = Layers(joined(design.family, excerpts))
-    return [Clusters(layers, np.flatnonzero(fold), fold[fold > 0]) for fold in np.hstack(counts)]
+    folds = filter(np.any, np.hstack(counts))
+    return [Clusters(layers, np.flatnonzero(fold), fold[fold > 0]) for fold in folds]
 
 
 def _drawn(
@@ -67,9 +70,10 @@ def _drawn(
         for _ in range(5):  # some chances have reached 1
             chances = np.minimum(scale * shares, 1)
             scale *= fraction * sizes.sum() / (chances @ sizes)
-    # Systematic samples, with evenly spread starts, overlap as little as they can.
-    rng = np.random.default_rng([seed, len(sizes), sizes.sum()])
-    order, starts = rng.permutation(len(sizes)), (np.arange(FOLDS) + rng.uniform()) / FOLDS
+    # Systematic samples, with evenly spread starts, overlap as little as they can. A partition may
+    # have less than one cluster for each fold, so each turns the starts by a chance of its own.
+    rng = np.random.default_rng([seed, len(sizes), zlib.crc32(design.y.tobytes())])
+    order, starts = rng.permutation(len(sizes)), (np.arange(FOLDS) / FOLDS + rng.uniform()) % 1
     totals = chances[order].cumsum()
     folds = [order[np.searchsorted(totals, np.arange(start, totals[-1], 1))] for start in starts]
     chosen = np.unique(np.concatenate(folds))
@@ -135,3 +139,10 @@ class Subsample(NamedTuple):
         by_fold = list(in_threads(partial(self.remainders, rule, values), range(len(self.folds))))
         errors = self.whole(values) + by_fold - exact
         return spread(errors.mean(axis=0)), float(np.mean(list(map(spread, errors))))
+
+    def expected_errors(self, rule: Rule, values: Values) -> tuple[float, float]:
+        """The same from how a few folds disagree, which is cheap enough for many draws."""
+        folds = range(min(len(self.folds), _COMPARED_FOLDS))
+        by_fold = list(in_threads(partial(self.remainders, rule, values), folds))
+        of_fold = float(np.mean([spread(a - b) for a, b in pairwise(by_fold)])) / 2**0.5
+        return of_fold / len(self.folds) ** 0.5, of_fold

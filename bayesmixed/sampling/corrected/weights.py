@@ -36,7 +36,7 @@ _AIM, MAX_ERROR = 0.02, 0.1
 _FOLD_ERROR = 0.15  # which costs 2% of the draws' effective number
 _EVEN = 0.4  # the log weights' sd over the plausible φ, below which one expansion will do
 _MAX_BLENDS = 4
-_RULE_DRAWS, _CHECKED_DRAWS, _PROBES = 20, 10, 48
+_RULE_DRAWS, _CHECKED_DRAWS, _COMPARED_DRAWS, _PROBES = 20, 10, 100, 48
 _EXPANSION_POINTS = {0: 1, 1: 11, 2: 7, 3: 5}  # for each effect, where the rows are few
 _COARSE_POINTS = {0: (), 1: (3,), 2: (3, 4), 3: (3, 4)}  # too few to expand by, but not to weigh
 
@@ -110,10 +110,15 @@ class Weigher:
         """Choose the rule and the sample for these draws. The results are their errors."""
         count = len(values.uneliminated)
         of_rule = self._choose_rule(values.take(evenly_spaced(count, _RULE_DRAWS)))
-        values, exact = values.take(evenly_spaced(count, _CHECKED_DRAWS)), None
-        while isinstance(self._likelihood, Subsample):
-            exact = self._all_rows(self._rule, values) if exact is None else exact
-            of_average, of_fold = self._likelihood.errors(self._rule, values, exact)
+        values, exact = values.take(evenly_spaced(count, _COMPARED_DRAWS)), None
+        checked = values.take(evenly_spaced(len(values.uneliminated), _CHECKED_DRAWS))
+        while isinstance(estimate := self._likelihood, Subsample):
+            exact = self._all_rows(self._rule, checked) if exact is None else exact
+            # The few checked draws can miss the outer ones, in which most of the error lies.
+            of_average, of_fold = np.maximum(
+                estimate.errors(self._rule, checked, exact),
+                estimate.expected_errors(self._rule, values),
+            )
             if (excess := max(of_average / _AIM, of_fold / _FOLD_ERROR)) < 1:
                 return of_rule, of_average
             self._use_folds(self._fold_rows * min(max(1.5 * excess**2, 2), 16))
