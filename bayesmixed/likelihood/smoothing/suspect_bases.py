@@ -127,7 +127,9 @@ def find_suspects(
     if is_fitted:
         if has_many_rows(design):  # where the penalties hide no pattern from the loose fit
             smooths = [pair for pair in smooths if _term(structure, *pair) in dict(signs)]
-        fitted = coefficients if has_many_rows(design) else _all_coefficients(objective, theta)
+            fitted = coefficients
+        else:
+            fitted = _all_coefficients(objective, theta)
         for smooth, owner, residuals in residuals_along(design, smooths, fitted, theta.family):
             term = _term(structure, smooth, owner)
             threshold = WARNING if leeways[term].is_nonlinear else _PLAIN

@@ -136,10 +136,10 @@ class Targets:
         size = max(_CHUNK_CELLS // cells_a_row // 2, 1)
         first, *others = (slice(start, start + size) for start in range(0, len(self.places), size))
         with ticker("Predicting", 1 + len(others)) as tick, blas_threads(0):
-            yield function(whole.take(first))
-            for value in in_threads(lambda part: function(whole.take(part)), others):
-                tick()
-                yield value
+            for parts in ([first], others):
+                for value in in_threads(lambda part: function(whole.take(part)), parts):
+                    tick()
+                    yield value
 
 
 def read_targets(design: Design, data: Any, needs: Needs) -> pd.DataFrame:
