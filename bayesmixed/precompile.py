@@ -94,6 +94,7 @@ def _many_rows() -> None:
     fit = model.sample(20, 20, 2, 0, progress=False)
     fit.predictions("t", average=True, groups="marginal")
     fit.predictions("x", average=True)
+    fit.predict()
     fit.loo()
 
 

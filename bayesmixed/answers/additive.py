@@ -6,8 +6,7 @@ covariate which shares a term with the cells' are binned apart.
 
 import functools
 import operator
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,25 +14,11 @@ import pandas as pd
 
 from bayesmixed.answers.covariates import side_by_side
 from bayesmixed.common import Array
-from bayesmixed.formula.records import Formula
 from bayesmixed.results.prediction.lattice import MeanFunction, OnLattice, Unfit, binned
 from bayesmixed.results.prediction.responses import Predictive
 from bayesmixed.results.prediction.targets import Chunk, Targets
 
 _LEAST_ROWS = 300  # in a stratum, on average
-
-
-def interacting(formula: Formula, named: Collection[str], with_effects: bool) -> set[str]:
-    """The other columns that share a term with one of these."""
-    terms = [*formula.terms, *((offset,) for offset in formula.offsets)]
-    terms += [(*s.covariates, *filter(None, [s.by])) for s in formula.smooths]
-    columns = [{name for factor in term for name in factor.columns} for term in terms]
-    for group in formula.groups if with_effects else ():
-        alone = replace(formula, terms=(), offsets=(), groups=(group,))
-        scaled = [s for s in formula.smooths if s.label in alone.referred()]
-        alone = replace(alone, smooths=tuple(scaled))
-        columns.append({*alone.covariate_columns(), *alone.group_columns()})
-    return {name for term in columns if term & set(named) for name in term} - set(named)
 
 
 class AdditiveMeans:
@@ -76,6 +61,25 @@ class AdditiveMeans:
                     multiplier, (-1, 1)
                 )
         return total
+
+    def cell_by_cell(
+        self,
+        cells: pd.DataFrame,
+        others: pd.DataFrame,
+        weights: Array,
+        stencil: Callable[[pd.DataFrame], Iterable[tuple[pd.DataFrame, Any]]],
+    ) -> Array:
+        """`at`, for a stencil that moves each row by its own amount. Each cell has its own bins."""
+        if len(others) < _LEAST_ROWS:
+            raise Unfit
+        by_cell = []
+        for cell in range(len(cells)):
+            rows = side_by_side(cells.iloc[np.full(len(others), cell)], others)
+            parts = [self._histogram(moved, weights * factor) for moved, factor in stencil(rows)]
+            histogram = functools.reduce(operator.add, parts)
+            assert self._function is not None
+            by_cell.append(self._function.sums(histogram, np.zeros((len(histogram.values), 1))))
+        return np.hstack(by_cell)
 
     def _histogram(self, rows: pd.DataFrame, weights: Array) -> OnLattice:
         def of_chunk(chunk: Chunk) -> OnLattice:

@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.algebra.products import indicators, level_sums
-from bayesmixed.answers.additive import AdditiveMeans, interacting
+from bayesmixed.answers.additive import AdditiveMeans
 from bayesmixed.answers.covariates import Covariates, by_name, crossed, side_by_side
 from bayesmixed.answers.nesting import Nest, find_nests
 from bayesmixed.answers.spread import spread_of
 from bayesmixed.common import Array, DataError, check_choice, listing, redirected, warn
 from bayesmixed.design.design import Design
 from bayesmixed.families.censoring import entry_of
-from bayesmixed.formula.records import covariate_columns, group_columns
+from bayesmixed.formula.records import covariate_columns, group_columns, interacting
 from bayesmixed.formula.response import measured
 from bayesmixed.progress import tracked
 from bayesmixed.results.densities.pointwise import check_cells
-from bayesmixed.results.inference import Inference
+from bayesmixed.results.inference import DrawsInference, Inference
 from bayesmixed.results.prediction.lattice import Unfit
 from bayesmixed.results.prediction.requests import Request, explain_gaps, needs_of
 from bayesmixed.results.prediction.responses import Predictive, rule_for
-from bayesmixed.results.prediction.survival import check_times, survival_rule
+from bayesmixed.results.prediction.survival import cells_of_a_row, check_times, survival_rule
 from bayesmixed.results.prediction.targets import Chunk, Targets
 
 _BATCH_CELLS = 10**7
@@ -192,7 +192,7 @@ class Means:
         design, points = self.design, self.spread.points
         size = len(points.result.coefficients)
         is_large = size * len(cells) * len(others) > _MANY_CELLS
-        if self._is_linear or not (is_large and self.is_of_response and set(moved) <= set(cells)):
+        if self._is_linear or not (is_large and self.is_of_response):
             return None
         formula, named = design.structure.formula, set(cells) - set(self.clock)
         if design.family.is_hazard and entry_of(formula.response):
@@ -203,10 +203,14 @@ class Means:
         ):
             named |= set(self.clock)
         strata = interacting(formula, named, self._has_effects)
-        cells_a_row = size * max(design.family.intervals // 4, 1)
+        cells_a_row = size * cells_of_a_row(design, self._request)
         means = AdditiveMeans(self._targets, self._rule, cells_a_row, bool(self.categories))
         with contextlib.suppress(Unfit):
-            return means.at(cells, others, weights, sorted(strata & set(others)), stencil)
+            if set(moved) <= set(cells):
+                return means.at(cells, others, weights, sorted(strata & set(others)), stencil)
+            # A likelihood fit's errors would take the interpolation's second derivatives.
+            if isinstance(self.inference, DrawsInference):
+                return means.cell_by_cell(cells, others, weights, stencil)
         return None
 
     def _targets(self, rows: pd.DataFrame) -> Targets:
@@ -245,7 +249,8 @@ class Means:
             return sums + (columns[:, :-1] @ coefficients.T + columns[:, -1:])[:, :, None]
         gaps = np.zeros((len(rows), 1))
         # Small chunks stay in the cache, but a hazard's rows are encoded anew for each.
-        cells_a_row = sums[0].size * max(design.family.intervals + 1, 10)
+        width = 4 * cells_of_a_row(design, self._request) if design.family.is_hazard else 10
+        cells_a_row = sums[0].size * width
 
         def of_chunk(chunk: Chunk) -> tuple[Array, Array]:
             values = np.moveaxis(self._values(targets, chunk), 1, 0).reshape(len(chunk.places), -1)

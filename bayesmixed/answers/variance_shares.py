@@ -143,7 +143,8 @@ def _averages(draws: DrawsInference, design: Design, predictor: int, rows: Rows)
                 values = np.exp(power * (values + power * spread / 2))
             else:
                 values = family.unlinked(values)[0]
-        totals += [v @ weights[span] for v in ((fixed - mean[:, None]) ** 2, values, *random)]
+        summed = (fixed - mean[:, None]) ** 2, values, *random
+        totals += [np.einsum("dn,n->d", each, weights[span]) for each in summed]
     variance = totals[0] * count / max(count - 1, 1)
     names = [*(term.grouping.name for term in fractions), *(block.factor for block in blocks)]
     by_factor = {name: totals[2:][np.equal(names, name)].sum(axis=0) for name in names}

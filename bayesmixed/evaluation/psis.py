@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from bayesmixed.common import Array
+from bayesmixed.numerics.order_statistics import smallest_by_row
 from bayesmixed.sampling.importance import pareto_fit
 
 
@@ -23,15 +24,13 @@ def smoothed_scores(densities: Array, efficiency: float) -> Pointwise:
     """From log-densities, which are draws by rows."""
     count = len(densities)
     length = int(np.ceil(min(count / 5, 3 * np.sqrt(count / efficiency))))
-    logs = np.ascontiguousarray(densities.T)
-    logs.partition(length, axis=1)
-    logs[:, :length].sort(axis=1)
-    least, largest = logs[:, :1].copy(), logs.max(axis=1, keepdims=True)
-    within = np.log(np.exp(logs - largest).mean(axis=1)) + largest[:, 0]
+    lowest = smallest_by_row(densities.T.copy(), length + 1)
+    least, largest = lowest[:, :1], densities.max(axis=0)
+    within = np.log(np.exp(densities - largest).mean(axis=0)) + largest
     # The largest weight is 1. Each one that is left as it is has the same product with its density.
-    weights = np.exp(least - logs)
-    threshold = weights[:, length : length + 1].clip(np.finfo(float).tiny)
-    tail = weights[:, length - 1 :: -1]
+    weights = np.exp(least - lowest)
+    others = np.exp(least.T - densities.clip(lowest[:, -1])).sum(axis=0) - length * weights[:, -1]
+    threshold, tail = weights[:, -1:].clip(np.finfo(float).tiny), weights[:, length - 1 :: -1]
     shapes, scales = pareto_fit(excesses := (tail - threshold).clip(0))
     # Draws that tie with the threshold do not belong to the tail.
     sizes = np.count_nonzero(excesses, axis=1)[:, None]
@@ -41,5 +40,5 @@ def smoothed_scores(densities: Array, efficiency: float) -> Pointwise:
         is_smoothed = (excesses > 0) & np.isfinite(shapes)[:, None]
         smoothed = np.where(is_smoothed, np.minimum(threshold + quantiles, 1), tail)
         gains = np.where(is_smoothed, smoothed / tail, 1).sum(axis=1) + count - length
-        total = weights[:, length:].sum(axis=1) + smoothed.sum(axis=1)
+        total = others + smoothed.sum(axis=1)
     return Pointwise(least[:, 0] + np.log(gains / total), within, shapes)

@@ -103,17 +103,23 @@ class Timeline:
     def cumulative(self, hazards: Array, times: Array, entry: Array) -> Array:
         """From the entry to the time, for hazards whose last axis is by intervals."""
         spent = self.times_at_risk(times) - self.times_at_risk(self.entered(entry))
-        return np.einsum("...k,...k->...", hazards, spent.clip(0))
+        return np.einsum("...k,...k->...", hazards, spent.clip(0), optimize=True)
 
-    def time_to_event(self, hazards: Array, entry: Array, rng: np.random.Generator) -> Array:
-        """One draw for each set of hazards, given survival to the entry."""
+    def time_to_event(
+        self, hazards: Array, entry: Array, rng: np.random.Generator, multiples: Any = 1.0
+    ) -> Array:
+        """One draw for each multiple of a set of hazards, given survival to the entry."""
         before = np.cumsum(hazards[..., :-1] * self.lengths[:-1], axis=-1)
         before = np.concatenate([np.zeros((*hazards.shape[:-1], 1)), before], axis=-1)
-        survived = np.sum(hazards * self.times_at_risk(self.entered(entry)), axis=-1)
-        left = (survived + rng.standard_exponential(survived.shape))[..., None] - before
-        last = (left > 0).sum(axis=-1, keepdims=True) - 1
-        times = np.take_along_axis(self.starts + left / hazards, last.clip(0), axis=-1)
-        return times[..., 0].clip(self.origin)
+        survived = self.cumulative(hazards, self.entered(entry), np.array(self.origin))
+        reached = survived + rng.standard_exponential(np.shape(survived * multiples)) / multiples
+        last = np.zeros(reached.shape, np.int32)
+        for interval in range(1, len(self)):
+            last += reached > before[..., interval]
+        hazard, start = (
+            np.take_along_axis(v, last[..., None], -1)[..., 0] for v in (hazards, before)
+        )
+        return (np.take(self.starts, last) + (reached - start) / hazard).clip(self.origin)
 
     def spells(self, response: Response) -> Spells:
         y, is_event = response.y, np.isnan(response.lower)

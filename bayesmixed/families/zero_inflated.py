@@ -54,6 +54,9 @@ class _ZeroInflated(WithZeros):
     def extremes(self, outcomes: Outcomes) -> Array:
         return self._base.extremes(outcomes)
 
+    def exponential_rows(self, outcomes: Outcomes) -> Array:
+        return self._base.exponential_rows(outcomes) & (outcomes.y > 0)
+
     def base_measure(self, outcomes: Outcomes) -> Array:
         return self._base.base_measure(outcomes)
 

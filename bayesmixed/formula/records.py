@@ -1,6 +1,6 @@
 """What a formula says, as frozen records that know nothing of the data."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -198,6 +198,19 @@ def model_columns(formulas: Sequence[Formula]) -> tuple[str, ...]:
     """All that a model reads; the first formula has its response."""
     mean, terms = formulas[0], covariate_columns(formulas) + group_columns(formulas)
     return mean.response.columns + terms + (mean.serial.columns if mean.serial else ())
+
+
+def interacting(formula: Formula, named: Collection[str], with_effects: bool) -> set[str]:
+    """The other columns that share a term with one of these."""
+    terms = [*formula.terms, *((offset,) for offset in formula.offsets)]
+    terms += [(*s.covariates, *filter(None, [s.by])) for s in formula.smooths]
+    columns = [{name for factor in term for name in factor.columns} for term in terms]
+    for group in formula.groups if with_effects else ():
+        alone = replace(formula, terms=(), offsets=(), groups=(group,))
+        scaled = [s for s in formula.smooths if s.label in alone.referred()]
+        alone = replace(alone, smooths=tuple(scaled))
+        columns.append({*alone.covariate_columns(), *alone.group_columns()})
+    return {name for term in columns if term & set(named) for name in term} - set(named)
 
 
 def product_label(term: Product) -> str:

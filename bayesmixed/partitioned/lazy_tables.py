@@ -20,7 +20,6 @@ from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_columns
 from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
-from bayesmixed.likelihood.objectives.gaussian import residual_equations
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.partitioned.rows.metadata import Metadata
 from bayesmixed.partitioned.rows.partitions import DaskPartitions
@@ -41,9 +40,8 @@ from bayesmixed.results.prediction.requests import Request, needs_of
 from bayesmixed.results.prediction.table import predict
 from bayesmixed.results.prediction.targets import read_targets
 from bayesmixed.results.tables.estimates import Table, check_level
-from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
-from bayesmixed.sampling.corrected.effects import MetropolisEffects
-from bayesmixed.sampling.record import OnDemand, Posterior
+from bayesmixed.sampling.corrected.effects import effects_on_demand
+from bayesmixed.sampling.record import Posterior
 
 
 def of_partition(result: Estimate | Posterior, partition: Design) -> Inference:
@@ -59,20 +57,12 @@ def of_partition(result: Estimate | Posterior, partition: Design) -> Inference:
         )
     if not structure.groups:
         return DrawsInference(structure, result)
-    on_demand: OnDemand
     uneliminated, group = result.coefficients[:, :size], structure.order[-1]
     # Different partitions must not share their random numbers.
     rng = np.random.default_rng(
         pd.util.hash_array(np.array([str(structure.groups[group].levels[0])], object))
     )
-    if partition.is_linear_gaussian:
-        origin = uneliminated.mean(axis=0) * (np.arange(size) < structure.width)
-        clusters = residual_equations(partition, origin[: structure.width], pool=False).clusters
-        on_demand = ClusterDraws(
-            group, clusters.information, clusters.dense_cross(), origin, int(rng.integers(2**62))
-        )
-    else:
-        on_demand = MetropolisEffects.of(uneliminated, result.theta, rng, partition)
+    on_demand = effects_on_demand(uneliminated, result.theta, rng, partition)
     return DrawsInference(
         structure, replace(result, coefficients=uneliminated, on_demand=on_demand)
     )

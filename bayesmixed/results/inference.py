@@ -256,7 +256,7 @@ class DrawsInference:
         if (on_demand := self.result.on_demand) is None or on_demand.group != group:
             return True
         count = len(self.result.coefficients) * np.prod(self.structure.groups[group].shape)
-        return bool(on_demand.is_slow and count <= MAX_KEPT)
+        return bool(count <= MAX_KEPT)
 
     @cached_property
     def _kept_effects(self) -> Array:

@@ -32,10 +32,6 @@ class OnDemand(Protocol):
     @property
     def group(self) -> int: ...
 
-    @property
-    def is_slow(self) -> bool:
-        """Whether they wait because of the time that they take, and not only the memory."""
-
     def __call__(self, uneliminated: Array, theta: Theta, levels: Array) -> Array:
         """Draws by effects by levels. A level's draws are the same whenever they are asked for."""
 

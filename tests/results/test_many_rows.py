@@ -11,8 +11,9 @@ import bayesmixed as bm
 from bayesmixed.answers import additive
 from bayesmixed.answers import means as means_module
 from bayesmixed.evaluation import loo as loo_module
+from bayesmixed.numerics import order_statistics
 from bayesmixed.results.densities import integrals
-from bayesmixed.results.prediction import lattice, table
+from bayesmixed.results.prediction import lattice
 from tests.likelihood.test_expansion import rows
 from tests.support.common import quietly
 
@@ -26,13 +27,23 @@ MODELS = {
     "changing hazard": ("Surv(time, status) ~ arm + arm:time + x + t + (1 | g)", "cox"),
     "slopes": ("yes ~ arm + x + (1 + t | g)", "bernoulli"),
 }
+OTHERS = {
+    "Gaussian": ("log(time) ~ arm + x + (1 + t | g)", "gaussian"),
+    "sigma": (["log(time) ~ arm + x + (1 | g)", "sigma ~ x"], "gaussian"),
+    "zeros": ("n ~ arm + x + (1 | g)", "zero_inflated_poisson"),
+    "crossed": ("log(time) ~ x + (1 | g) + (1 | h)", "gaussian"),
+    "series": ("log(time) ~ x + (1 | g) + ou(t, g)", "gaussian"),
+    "hazard by x": ("Surv(time, status) ~ arm + x:log(time) + x + (1 | g)", "cox"),
+    "changing frailty": ("Surv(time, status) ~ arm + x + (1 + time | h)", "cox"),
+}
 
 
 @functools.cache
 def fit_of(name, method="sample", sampler="auto"):
     data = rows(300).assign(arm=lambda data: np.where(data.h % 2, "b", "a"))
     with quietly():
-        model = bm.Model(MODELS[name][0], data, MODELS[name][1])
+        formula, family = (MODELS | OTHERS)[name]
+        model = bm.Model(formula, data, family)
         return (
             model.sample(100, 100, 2, seed=1, sampler=sampler, progress=False)
             if method == "sample"
@@ -47,6 +58,7 @@ def answers(fit, groups):
             fit.predictions({"x": [-0.9, 0, 0.4]}, **options),
             fit.comparisons("arm", at={"x": [0.5]}, **options),
             fit.slopes("x", at={"x": [-0.5, 0.3]}, **options),
+            fit.slopes("x", at="arm", **options),
         ]
         if fit._design.family.is_hazard:
             tables.append(fit.predictions({"time": [0.3, 1, 2]}, **options))
@@ -67,10 +79,11 @@ def test_binned_rows_give_the_average_over_each_row(name, groups, method, monkey
     assert bool(used) == ((name, groups) != ("slopes", "marginal"))
 
 
-@pytest.mark.parametrize("name", ["binary", "counts", "ordinal", "slopes"])
+@pytest.mark.parametrize("name", ["binary", "counts", "ordinal", "hazard", "slopes"])
 def test_tabulated_marginal_means_are_each_rows_own(name, monkeypatch):
+    monkeypatch.setattr(lattice, "MANY_ROWS", np.inf)
     expected = fit_of(name).predict(groups="marginal")
-    monkeypatch.setattr(table, "_MANY_ROWS", 0)
+    monkeypatch.setattr(lattice, "MANY_ROWS", 0)
     monkeypatch.setattr("bayesmixed.results.prediction.targets._CHUNK_CELLS", 400_000)
     found = fit_of(name).predict(groups="marginal")
     pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
@@ -99,11 +112,62 @@ def test_scores_in_chunks_are_arvizs(name, by, monkeypatch):
     np.testing.assert_allclose(ranks.elpd_diff, 0, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["binary", "counts", "hazard", "slopes"])
+@pytest.mark.parametrize(
+    "name", ["binary", "counts", "hazard", "slopes", "Gaussian", "sigma", "zeros"]
+)
 def test_compiled_cluster_densities_are_those_at_each_draws_modes(name, monkeypatch):
     inference, design = fit_of(name)._draws, fit_of(name)._design
     units = design.rows.codes[0][design.leading]
     expected = integrals.unit_densities(inference, design, units, [0], 0)
     monkeypatch.setattr(integrals, "unit_densities", None)
     found = integrals.fitted_cluster_densities(inference, design, units)
-    np.testing.assert_allclose(found, expected, atol=0.01)
+    np.testing.assert_allclose(found, expected, atol=1e-8 if design.is_normal else 0.01)
+
+
+@pytest.mark.parametrize("name, factor", [("crossed", 0), ("crossed", 1), ("series", 0)])
+def test_cluster_densities_do_not_depend_on_their_batches(name, factor, monkeypatch):
+    inference, design = fit_of(name)._draws.thinned(10), fit_of(name)._design
+    units = design.rows.codes[factor][design.leading]
+    expected = integrals.unit_densities(inference, design, units, design.structure.order, 0)
+    monkeypatch.setattr(integrals, "has_quadrature", lambda design: False)
+    monkeypatch.setattr(integrals, "_BATCH_CELLS", 10 * 12)
+    np.testing.assert_allclose(
+        integrals.fitted_cluster_densities(inference, design, units), expected
+    )
+
+
+@pytest.mark.parametrize("name", ["hazard", "changing hazard", "hazard by x", "changing frailty"])
+def test_survival_sums_each_rows_own_hazards_over_the_intervals(name):
+    fit = fit_of(name)
+    timeline, new = fit._design.family.timeline, fit._design.frame.head(30)
+    logs = [fit.predict_draws(new.assign(time=at), scale="link") for at in timeline.moments]
+    spent = timeline.times_at_risk(new.time.to_numpy())
+    expected = np.exp(-np.einsum("knd,nk->nd", np.exp(logs), spent))
+    np.testing.assert_allclose(fit.predict_draws(new), expected)
+    # A drawn time lies beyond the row's own with the chance of surviving that.
+    beyond = fit.predict_draws(new, interval="observation", seed=1).gt(new.time, axis=0)
+    errors = np.sqrt(np.sum(expected * (1 - expected), axis=1))
+    assert (np.abs(np.sum(beyond - expected, axis=1)) < 4 * errors + 1).all()
+
+
+@pytest.mark.parametrize(
+    "kind", ["normal", "skewed", "ties", "constant", "tiny", "infinite", "missing"]
+)
+def test_order_statistics_are_numpys(kind):
+    draws = np.random.default_rng(0).normal(size=(3, 40, 2001))
+    draws = {
+        "normal": draws,
+        "skewed": np.exp(40 * draws),
+        "ties": draws.round(),
+        "constant": 0 * draws + 3,
+        "tiny": 1e-322 * draws,
+        "infinite": np.where(draws > 3.5, np.inf, draws),
+        "missing": np.where(draws > 3.5, np.nan, draws),
+    }[kind]
+    chances = [0, 0.0123, 0.5, 0.975]
+    found = order_statistics.quantiles_by_row(draws, chances)
+    np.testing.assert_allclose(found, np.quantile(draws, chances, axis=-1), 1e-12, 1e-323)
+    draws = draws.reshape(-1, 2001)
+    np.testing.assert_array_equal(
+        order_statistics.smallest_by_row(draws, 90), np.sort(draws)[:, :90]
+    )

@@ -135,7 +135,7 @@ def curvatures_along(
 
 
 @kernel
-def _working_model(part: Part, predictor: Array, family: Array, logs: Array) -> Working:
+def working_model(part: Part, predictor: Array, family: Array, logs: Array) -> Working:
     """At these predictors. The clusters' log-likelihoods are added to `logs`."""
     model, count = part.model, len(part.model.weights)
     out, parameters = row_terms(model, model.outcomes, predictor, family)
@@ -185,7 +185,7 @@ def settle(
     trial, best = np.zeros((size, 1, clusters)), np.zeros((size, 1, clusters))
     for _ in range(_MAX_STEPS):
         logs, moved = np.zeros(clusters), with_effects(part, linear, product(roots, trial), 0)
-        working = _working_model(part, moved, family, logs)
+        working = working_model(part, moved, family, logs)
         gaussian = gaussian_of(part, working, linear, roots)
         step = product(transposed(gaussian.inverse), gaussian.centre)
         for effect in range(size):

@@ -20,6 +20,7 @@ from bayesmixed.results.prediction.linear_predictor import covariate_draws, draw
 from bayesmixed.sampling.corrected.integral import cluster_log_likelihoods
 
 _TRIAL_DRAWS, _TOLERANCE = 40, 1e-3
+_BATCH_CELLS = 2 * 10**7  # draws times rows
 
 
 def cluster_integrals(
@@ -36,7 +37,7 @@ def cluster_integrals(
     """
     check_cells(len(inference.result.coefficients), len(design.y))
     structure, result = inference.structure, inference.result
-    predictor = drawn_predictor(inference, design.rows, int(rng.integers(2**62)), without=group)
+    predictor = drawn_predictor(inference, design.rows, int(rng.integers(2**62)), without=[group])
     count, shape = len(predictor.centre), predictor.centre.shape
     covariates = [np.broadcast_to(z, shape) for z in covariate_draws(inference, design.rows, group)]
     precisions = np.broadcast_to(predictor.precision, (count, len(design.y)))
@@ -55,31 +56,55 @@ def cluster_integrals(
 
 
 def fitted_cluster_densities(inference: DrawsInference, design: Design, units: Array) -> Array:
-    """`unit_densities` of the fitted rows. For the largest factor's own levels, the corrected
-    sampler's compiled quadrature serves, if one of its rules is exact enough."""
+    """`unit_densities` of the fitted rows, without holding all rows' draws at once."""
+    structure, draws = design.structure, len(inference.result.coefficients)
+    check_cells(draws, units.max() + 1)
+    if (densities := _by_compiled_quadrature(inference, design, units)) is not None:
+        return densities
+    design.residuals.check_left_out(units, "loo(by=)")
+    # Among a few units, a crossed factor could seem to be nested.
+    factors = [group for group in structure.order if _is_nested(design, group, units)]
+    batches = np.cumsum(np.bincount(units[design.source])) * draws // _BATCH_CELLS
+
+    def of_batch(batch: int) -> Array:
+        marks = batches[units] == batch
+        some = design if marks.all() else design.of_rows(marks)
+        return unit_densities(inference, some, units[marks] - units[marks].min(), factors, 0)
+
+    return np.hstack(list(map(of_batch, np.unique(batches))))
+
+
+def _by_compiled_quadrature(
+    inference: DrawsInference, design: Design, units: Array
+) -> Array | None:
+    """The corrected sampler's, if the units are the largest factor's levels and one of its rules
+    is exact enough."""
     structure, result = design.structure, inference.result
-    if not (
-        structure.groups
-        and np.array_equal(units, cluster_codes(design)[design.leading])
-        and has_quadrature(design)
-        and not design.is_normal
-    ):
-        return unit_densities(inference, design, units, structure.order, 0)
-    check_cells(len(result.coefficients), units.max() + 1)
+    is_largest = structure.groups and np.array_equal(units, cluster_codes(design)[design.leading])
+    if not (is_largest and has_quadrature(design)):
+        return None
     values = Values.of(
         structure, result.coefficients[:, : structure.uneliminated_size], result.theta
     )
     centre = Values.of(structure, values.uneliminated.mean(axis=0), result.theta.mean())
     by_rule = partial(cluster_log_likelihoods, centre, clusters=Clusters.of(design))
     some = values.take(evenly_spaced(len(result.coefficients), _TRIAL_DRAWS))
-    rules = [rule_of(design, points) for points in POINTS[largest_effects(design)]]
+    sizes = (1,) * design.is_normal_given_curves + POINTS[largest_effects(design)]
+    rules = [rule_of(design, points) for points in sizes]
     for rule, (coarse, finer) in zip(
         rules, pairwise(by_rule(each, some) for each in rules), strict=False
     ):
         if np.abs(coarse - finer).max() < _TOLERANCE:
             measure = design.weights * design.family.base_measure(design.outcomes)
             return by_rule(rule, values) + np.bincount(cluster_codes(design), measure)
-    return unit_densities(inference, design, units, structure.order, 0)
+    return None
+
+
+def _is_nested(design: Design, group: int, units: Array) -> bool:
+    """Whether each of the factor's levels lies within one unit."""
+    levels = design.rows.codes[group][design.leading]
+    _, first, codes = np.unique(levels, return_index=True, return_inverse=True)
+    return bool((units[first][codes] == units).all())
 
 
 def unit_densities(
@@ -91,17 +116,15 @@ def unit_densities(
     design its many effects are the ones that draws alone would cover badly.
     """
     design.residuals.check_left_out(units, "loo(by=)")
-    by_row, count = units[design.source], units.max() + 1
+    count = units.max() + 1
     for group in reversed(design.structure.order):
-        _, first, codes = np.unique(
-            design.rows.codes[group][: len(by_row)], return_index=True, return_inverse=True
-        )
-        if group in factors and (by_row[first][codes] == by_row).all():
+        if group in factors and _is_nested(design, group, units):
+            first = np.unique(design.rows.codes[group][design.leading], return_index=True)[1]
             integrals = cluster_integrals(
                 inference, design, group, np.random.default_rng(seed), False
             )
             return np.array(
-                [np.bincount(by_row[first], part.log_density, count) for part in integrals]
+                [np.bincount(units[first], part.log_density, count) for part in integrals]
             )
     if design.residuals.are_independent:
         rows = iter(row_densities(inference, design, seed))

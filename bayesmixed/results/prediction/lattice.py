@@ -5,18 +5,22 @@ predictor. With many rows it is quicker to tabulate that function, and to interp
 polynomials through six points. Their relative error is below 10⁻⁶.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmixed.common import Array
 from bayesmixed.compiled import inlined_kernel, kernel
+from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.prediction.linear_predictor import Linear
+from bayesmixed.results.prediction.requests import Request
 from bayesmixed.results.prediction.responses import Predictive
-from bayesmixed.results.prediction.targets import Chunk
+from bayesmixed.results.prediction.targets import Chunk, Targets
 
 _STEP = 1 / 16
 _POINTS = 6
+MANY_ROWS = 500  # from which a table pays
 _WIDEST = 30  # of the predictors' range
 _SMOOTH_LINKS = ("log", "logit", "probit", "cloglog")
 
@@ -123,6 +127,23 @@ class MeanFunction:
         table = self.table(first + weights.first, stop + weights.stop - 1).values
         windows = np.lib.stride_tricks.sliding_window_view(table, weights.values.shape[1], axis=1)
         return OnLattice(first, np.einsum("dsck,dk->dsc", windows, weights.values)).at(shifts)
+
+
+class Tabulator:
+    """One `MeanFunction` for all chunks of some rows, if they are many and leave effects out."""
+
+    def __init__(self, targets: Targets, request: Request, is_categorical: bool = False) -> None:
+        self._is_worthwhile = request.groups == "marginal" and len(targets.places) > MANY_ROWS
+        self._is_categorical = is_categorical
+        self._function: MeanFunction | None = None
+
+    def means(self, rule: Predictive, chunk: Chunk) -> Array | None:
+        """Draws by rows by categories; None where each row must be evaluated."""
+        if self._is_worthwhile and isinstance(rule.inference, DrawsInference):
+            with contextlib.suppress(Unfit):
+                self._function = self._function or MeanFunction(rule, chunk, self._is_categorical)
+                return self._function.at(self._function.check(rule, chunk))
+        return None
 
 
 @inlined_kernel

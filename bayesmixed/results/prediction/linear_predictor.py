@@ -1,6 +1,7 @@
 """The distribution of the predictor for given rows, from either kind of fit."""
 
 import hashlib
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -65,17 +66,18 @@ def variance_slopes(inference: NormalInference, rows: Rows, variance: Array) -> 
 
 
 def drawn_predictor(
-    inference: DrawsInference, rows: Rows, seed: int | None, without: int | None = None
+    inference: DrawsInference, rows: Rows, seed: int | None, without: Collection[int] = ()
 ) -> Linear:
     """Unseen levels' effects are drawn or, without a seed, left in `variance`.
 
-    The factor `without` is left out altogether.
+    The factors `without` are left out altogether.
     """
     structure, result = inference.structure, inference.result
-    centre = rows.offset + times_draws(rows.matrix, result.coefficients[:, : structure.width])
+    centre = times_draws(rows.matrix, result.coefficients[:, : structure.width])
+    centre += rows.offset
     variance, precision = np.zeros((1, 1)), np.ones((1, 1))
     for index in range(len(structure.groups)):
-        if index == without:
+        if index in without:
             continue
         if seed is None:
             variance = variance + variance_of_effects(inference, rows, index)
@@ -84,7 +86,8 @@ def drawn_predictor(
         levels, places = np.unique(rows.codes[index], return_inverse=True)
         effects, weights = _level_draws(inference, index, levels, rows.unseen[index], seed)
         for effect, covariate in enumerate(covariates):
-            centre += covariate * effects[:, effect, places]
+            added = np.take(effects[:, effect], places, axis=1)
+            centre += np.multiply(added, covariate, out=added)
         precision = precision if weights is None else weights[:, places]
     for block, sds in zip(structure.random_blocks, rows.left_out, strict=False):
         spread = structure.tau_of(block, result.theta)[:, None] * sds
@@ -96,8 +99,11 @@ def drawn_predictor(
 
 
 def variance_of_effects(inference: DrawsInference, rows: Rows, group: int) -> Array:
-    """Draws by rows: what a factor's effects add to the predictor's variance in the population."""
+    """Draws by rows, or by one row for all: what a factor's effects add to the predictor's
+    variance in the population."""
     covariates = covariate_draws(inference, rows, group)
+    if all(np.all(z == z[..., :1]) for z in covariates):
+        covariates = [z[..., :1] for z in covariates]
     roots = inference.structure.root_of(inference.theta.roots, group)
     total = np.zeros((1, 1))
     for column in roots.transpose(2, 1, 0):

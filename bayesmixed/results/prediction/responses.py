@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,10 @@ class Predictive(NamedTuple):
     expected: Array | None = None
     drawn: Array | None = None
     latent_variance: float = 0.0  # of a series in the predictor
-    entries: Array = NO_ROWS  # from which a hazard's survival counts
+    # A hazard's predictor is that of the first interval. These multiply it, and are draws by rows,
+    # or by one row for all, by intervals.
+    hazard_ratios: Array = NO_ROWS
+    entries: Array = NO_ROWS  # from which its survival counts
 
     @property
     def linear(self) -> Linear:
@@ -67,19 +70,20 @@ class Predictive(NamedTuple):
         link = family.parameter_of(self.asked).link if self.asked else family.mean_link
         if link == "identity":
             return linear.centre, np.ones((1, 1))
-        rule, total = self, np.zeros((2, *linear.centre.shape))
+        rule = self
         if link == "log" and self.inference.result.population.is_normal:
             rule = self.with_linear(linear.at(linear.centre + linear.variance / 2))
         with np.errstate(over="ignore", invalid="ignore"):
-            for values, weight in rule._nodes():
-                total += weight * np.array(self._mean_at(values))
+            total = [
+                np.broadcast_to(each, linear.centre.shape) for each in rule._averaged(self._mean_at)
+            ]
         for index, place in enumerate(self.family.modelled_places, start=1):
             if (
                 not self.asked
                 and index in self.predictors
                 and not self.family.declared[place].averages
             ):
-                total = np.where(self.predictors[index].variance > 0, np.nan, total)
+                total = list(np.where(self.predictors[index].variance > 0, np.nan, total))
         return total[0], total[1]
 
     def _mean_at(self, values: dict[int, Array]) -> tuple[Array, Array]:
@@ -92,65 +96,68 @@ class Predictive(NamedTuple):
         return mean, by_centre * slope
 
     def survival(self, times: Array) -> Array:
-        """Draws by rows: the chance of a response beyond each row's time. Under a hazard, the
-        predictors have each row once for each interval."""
-        if self.family.is_hazard:
+        """Draws by rows: the chance of a response beyond each row's time."""
+        family = self.family
+        if family.is_hazard:
             return self.accumulated(times).beyond_hazard()
-        family, total = self.family, np.zeros(())
-        for values, weight in self._nodes():
+
+        def beyond(values: dict[int, Array]) -> list[Array]:
             predictor, parameters = self.given(values)
             given = Given(family.unlinked(predictor)[0], parameters, precision=self.precision)
-            total = total + weight * (1 - family.cdf(times, given))
-        return total
+            return [1 - family.cdf(times, given)]
+
+        return self._averaged(beyond)[0]
 
     def accumulated(self, times: Array) -> "Predictive":
         """With the log cumulative hazard as the predictor. Effects that are left out shift all of
         a row's intervals alike, and so shift that too."""
-        (centre, variance, precision), timeline = self.linear, self.family.timeline
-        hazards = self.family.unlinked(centre)[0].reshape(len(centre), len(times), -1)
+        cumulative = self.family.timeline.cumulative(self.hazard_ratios, times, self.entries)
         with np.errstate(divide="ignore"):
-            logs = np.log(timeline.cumulative(hazards, times, self.entries))
-        return self.with_linear(Linear(logs, variance[:, :: hazards.shape[2]], precision))
+            logs = self.linear.centre + np.log(cumulative)
+        return self.with_linear(self.linear._replace(centre=logs))
 
     def beyond_hazard(self) -> Array:
         """The survival, once the hazards are `accumulated`."""
         with np.errstate(over="ignore"):
-            return sum(
-                (weight * np.exp(-np.exp(values[0])) for values, weight in self._nodes()),
-                np.zeros(()),
-            )
+            return self._averaged(lambda values: [np.exp(-np.exp(values[0]))])[0]
 
     def probabilities(self, differences: Array) -> Array:
         """Draws by rows by categories, given `threshold_differences` of the rows."""
         inference, family = self.inference, self.family
         if family.is_nominal:
-            by_node = (
-                weight * np.array(family.category_chances(self.given(values)[1]))
-                for values, weight in self._nodes()
-            )
-            return np.transpose(sum(by_node), (1, 2, 0))
+            chances = self._averaged(lambda values: family.category_chances(self.given(values)[1]))
+            return np.transpose(chances, (1, 2, 0))
         by_constants = (
             np.atleast_2d(inference.theta.family)[:, : len(family.constants)]
             @ family.threshold_matrix.T
         )
         coefficients = np.atleast_2d(inference.result.coefficients)[:, : differences.shape[2]]
+        if (differences == differences[:, :1]).all():
+            differences = differences[:, :1]
         by_columns = np.einsum("knp,sp->ksn", differences, coefficients, optimize=True)
-        thresholds, total = by_constants.T[:, :, None] - by_columns, np.zeros(())
-        for values, weight in self._nodes():
-            predictor, parameters = self.given(values)
-            below = family.unlinked((thresholds - predictor) / parameters[-1])[0]
-            total = total + weight * np.array(family.chances(list(below)))
-        return total.transpose(1, 2, 0)
+        thresholds = by_constants.T[:, :, None] - by_columns
 
-    def _nodes(self) -> Iterator[tuple[dict[int, Array], Any]]:
-        """Values of the predictors with their weights, for an average over the effects left out.
+        def of_categories(values: dict[int, Array]) -> list[Array]:
+            predictor, parameters = self.given(values)
+            return family.chances(
+                list(family.unlinked((thresholds - predictor) / parameters[-1])[0])
+            )
+
+        return np.transpose(self._averaged(of_categories), (1, 2, 0))
+
+    def _averaged(self, function: Callable[[dict[int, Array]], Sequence[Any]]) -> Sequence[Any]:
+        """The means of some functions of the predictors, over the effects that are left out.
         Different predictors' effects are independent."""
-        indexes = list(self.predictors)
-        for chosen in itertools.product(*map(self._own_nodes, indexes)):
+        centres = {index: linear.centre for index, linear in self.predictors.items()}
+        if not any(linear.variance.any() for linear in self.predictors.values()):
+            return function(centres)
+        total: Any = 0.0
+        for chosen in itertools.product(*map(self._own_nodes, centres)):
             shifts, weights = zip(*chosen, strict=True)
             if np.max(weight := math.prod(weights)) > 1e-12:
-                centres = (self.predictors[index].centre for index in indexes)
-                yield dict(zip(indexes, map(np.add, centres, shifts), strict=True)), weight
+                values = dict(zip(centres, map(np.add, centres.values(), shifts), strict=True))
+                total = total + weight * np.array(function(values))
+        return list(total)
 
     def _own_nodes(self, index: int) -> list[tuple[Any, Any]]:
         left_out = self.predictors[index].variance
@@ -176,7 +183,8 @@ def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Reques
             fitted = normal_predictor(inference, rows)
         else:
             seed = request.seed if request.draws_new_effects else None
-            fitted = drawn_predictor(inference, rows, seed)
+            without = range(len(rows.codes)) if request.groups == "zero" else ()
+            fitted = drawn_predictor(inference, rows, seed, without)
         predictors[index] = fitted.at(fitted.centre) if request.groups == "zero" else fitted
     asked = request.predictor
     linear, expected, drawn, variance = chunk.forecaster.at(

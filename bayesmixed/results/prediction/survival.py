@@ -10,12 +10,14 @@ from bayesmixed.common import Array, DataError, warn
 from bayesmixed.data.times import DAY
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_new_rows
-from bayesmixed.design.responses.time_terms import clock_of, in_all_intervals
+from bayesmixed.design.responses.time_terms import clock_of, in_intervals
 from bayesmixed.design.rows import encode
 from bayesmixed.families.censoring import entry_of
-from bayesmixed.formula.records import factors_of
+from bayesmixed.formula.records import factors_of, interacting
 from bayesmixed.formula.response import measured
 from bayesmixed.results.inference import Inference, NormalInference
+from bayesmixed.results.prediction.lattice import Tabulator
+from bayesmixed.results.prediction.linear_predictor import Linear
 from bayesmixed.results.prediction.requests import Request, targets_of
 from bayesmixed.results.prediction.responses import Predictive, rule_for
 from bayesmixed.results.prediction.targets import Chunk, Targets
@@ -28,22 +30,43 @@ _GRID = 50
 def survival_rule(
     inference: Inference, design: Design, targets: Targets, chunk: Chunk, request: Request
 ) -> Predictive:
-    structure, family = design.structure, design.family
-    if family.is_hazard:
-        frame = targets.frame.iloc[chunk.places]
-        frame = in_all_intervals(frame, structure.formula, family, structure.learnt)
-        (rows,) = encode(structure, frame, [0], request.groups == "conditional")
-        if request.groups == "zero":
-            rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
-        chunk = chunk._replace(rows={0: rows})
-    rule = rule_for(inference, family, chunk, request)
-    rule = rule._replace(entries=targets.entries[chunk.places])
-    if family.is_hazard and rule.linear.variance.any() and _effects_change(design):
+    structure, family, count = design.structure, design.family, len(chunk.places)
+    if not family.is_hazard:
+        return rule_for(inference, family, chunk, request)
+    # Rows of one stratum have proportional hazards, so one of them gives all its other intervals.
+    frame, strata = targets.frame.iloc[chunk.places], np.zeros(count, dtype=int)
+    if names := [name for name in _strata_columns(design, request) if name in frame]:
+        strata = frame.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
+    firsts = np.unique(strata, return_index=True)[1]
+    members, intervals = np.indices((len(firsts), family.intervals)).reshape(2, -1)
+    frame, intervals = frame.take(np.r_[:count, firsts[members]]), np.pad(intervals, (count, 0))
+    frame = in_intervals(frame, intervals, structure.formula, family, structure.learnt)
+    (rows,) = encode(structure, frame, [0], request.groups == "conditional")
+    if request.groups == "zero":
+        rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
+    rule = rule_for(inference, family, chunk._replace(rows={0: rows}), request)
+    if rule.linear.variance.any() and _effects_change(design):
         raise ValueError(
             "These random effects change with time, so they cannot be averaged out of a survival "
             "curve. Use groups='zero', or a posterior's draws for a new level."
         )
-    return rule
+    logs = rule.linear.centre[:, count:].reshape(-1, len(firsts), family.intervals)
+    ratios = np.exp(logs - logs[:, :, :1])
+    return rule.with_linear(Linear(*(values[:, :count] for values in rule.linear)))._replace(
+        hazard_ratios=ratios[:, strata] if len(firsts) > 1 else ratios,
+        entries=targets.entries[chunk.places],
+    )
+
+
+def _strata_columns(design: Design, request: Request) -> list[str]:
+    formula = design.structure.formula
+    return sorted(interacting(formula, [clock_of(formula).label], request.draws_new_effects))
+
+
+def cells_of_a_row(design: Design, request: Request) -> int:
+    """For each draw, about: what sizes a chunk."""
+    is_stratified = design.family.is_hazard and _strata_columns(design, request)
+    return max(design.family.intervals // 4, 1) if is_stratified else 1
 
 
 def _effects_change(design: Design) -> bool:
@@ -58,10 +81,6 @@ def _effects_change(design: Design) -> bool:
     covariates = [covariate for curve in curves for covariate in curve.covariates]
     covariates += factors_of(term for bar in bars for term in bar.terms)
     return any(clock in covariate.columns for covariate in covariates)
-
-
-def _cells_a_row(design: Design) -> int:
-    return 4000 * max((design.family.intervals + 1) // 4, 1)
 
 
 def check_times(design: Design, times: Array) -> None:
@@ -138,14 +157,16 @@ def hazard_draws(
     """Some rows' places, and draws by those rows: of their survival, or of times to an event."""
     if request.interval == "mean":
         check_times(design, targets.times)
-    for chunk in targets.chunks(_cells_a_row(design)):
+
+    def of_chunk(chunk: Chunk) -> tuple[Array, Array]:
         rule = survival_rule(inference, design, targets, chunk, request)
         if request.interval == "mean":
-            yield chunk.places, rule.survival(targets.times[chunk.places])
-            continue
-        hazards = np.exp(rule.linear.centre).reshape(len(rule.linear.centre), len(chunk.places), -1)
+            return chunk.places, rule.survival(targets.times[chunk.places])
         rng = np.random.default_rng([request.seed, 2, chunk.places[0]])
-        yield chunk.places, design.family.timeline.time_to_event(hazards, rule.entries, rng)
+        first, timeline = np.exp(rule.linear.centre), design.family.timeline
+        return chunk.places, timeline.time_to_event(rule.hazard_ratios, rule.entries, rng, first)
+
+    return targets.map(of_chunk, 4000 * cells_of_a_row(design, request))
 
 
 def hazard_table(
@@ -171,17 +192,26 @@ def _beyond(
         inference.with_drawn_parameters() if isinstance(inference, NormalInference) else inference
     )
 
+    tabulator = Tabulator(targets, request)
+
+    def beyond(rule: Predictive, chunk: Chunk, time: Array) -> Array:
+        if not design.family.is_hazard:
+            return rule.survival(time)
+        rule = rule.accumulated(time)
+        means = tabulator.means(rule, chunk)
+        return rule.beyond_hazard() if means is None else means[:, :, 0].clip(0, 1)
+
     def fill(chunk: Chunk) -> None:
         drawn = exact = survival_rule(draws, design, targets, chunk, request)
         if draws is not inference:
             exact = survival_rule(inference, design, targets, chunk, request)
         for index, time in enumerate(times[:, chunk.places]):
-            table = draws_table(drawn.survival(time), request.level)
+            table = draws_table(beyond(drawn, chunk, time), request.level)
             if exact is not drawn:
                 table = table._replace(estimate=exact.survival(time)[0])
             values[chunk.places, index] = np.transpose(table)
 
-    list(targets.map(fill, _cells_a_row(design)))
+    list(targets.map(fill, 4000 * cells_of_a_row(design, request)))
     return values
 
 

@@ -1,6 +1,5 @@
 """Tables of predictions."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from bayesmixed.families.records import Given
 from bayesmixed.families.row_terms import STEP
 from bayesmixed.results.densities.pointwise import check_cells
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
-from bayesmixed.results.prediction.lattice import MeanFunction, Unfit
+from bayesmixed.results.prediction.lattice import Tabulator
 from bayesmixed.results.prediction.linear_predictor import (
     normal_covariances,
     variance_slopes,
@@ -24,8 +23,6 @@ from bayesmixed.results.prediction.responses import Predictive, rule_for
 from bayesmixed.results.prediction.survival import hazard_draws, hazard_table
 from bayesmixed.results.prediction.targets import Chunk
 from bayesmixed.results.tables.estimates import Table, draws_table, t_table
-
-_MANY_ROWS = 500
 
 
 def predict(inference: Inference, design: Design, data: Any, request: Request) -> pd.DataFrame:
@@ -38,20 +35,12 @@ def predict(inference: Inference, design: Design, data: Any, request: Request) -
     columns = list(family.categories if categorical else Table._fields)
     values = np.full((len(targets.index), len(columns)), np.nan)
     simulated = isinstance(inference, DrawsInference) or request.interval == "observation"
-    functions: list[MeanFunction] = []
-    tabulates = request.groups == "marginal" and len(targets.places) > _MANY_ROWS
-
-    def tabulated(rule: Predictive, chunk: Chunk) -> Array | None:
-        """Draws by rows by categories, where an average over the effects makes that quicker."""
-        if tabulates and (request.scale, request.interval) == ("response", "mean"):
-            with contextlib.suppress(Unfit):
-                functions[:] = functions or [MeanFunction(rule, chunk, categorical)]
-                return functions[0].at(functions[0].check(rule, chunk))
-        return None
+    tabulator = Tabulator(targets, request, categorical)
+    is_of_means = (request.scale, request.interval) == ("response", "mean")
 
     def of_chunk(chunk: Chunk) -> tuple[Array, Array]:
         rule = rule_for(inference, family, chunk, request)
-        if isinstance(inference, DrawsInference) and (means := tabulated(rule, chunk)) is not None:
+        if is_of_means and (means := tabulator.means(rule, chunk)) is not None:
             table = (
                 means.mean(axis=0).T if categorical else draws_table(means[:, :, 0], request.level)
             )
@@ -84,21 +73,17 @@ def _from_draws(rule: Predictive, chunk: Chunk, request: Request) -> Table:
     if rule.drawn is not None:
         return draws_table(rule.observations(), request.level)._replace(estimate=means.mean(axis=0))
     centres, parameters, _, precisions = _given(rule, chunk)
+    # Rows by draws, so that each row's numbers lie together.
+    centres, observations = centres.T.copy(), np.empty(means.shape[::-1])
     *parameters, precisions = (
-        np.broadcast_to(values, means.shape) for values in (*parameters, precisions)
+        np.broadcast_to(values, means.shape).T for values in (*parameters, precisions)
     )
-    observations = np.empty(means.shape)
     for row, trials in enumerate(chunk.trials):
         # Each row starts the generator afresh, so that its answer does not depend on its batch.
         rng = np.random.default_rng(request.seed)
-        given = Given(
-            centres[:, row],
-            [parameter[:, row] for parameter in parameters],
-            trials,
-            precisions[:, row],
-        )
-        observations[:, row] = rule.family.draw_where_valid(given, rng)
-    fractions = observations / np.where(chunk.trials > 0, chunk.trials, np.nan)
+        given = Given(centres[row], [each[row] for each in parameters], trials, precisions[row])
+        observations[row] = rule.family.draw_where_valid(given, rng)
+    fractions = observations.T / np.where(chunk.trials > 0, chunk.trials, np.nan)
     return draws_table(fractions, request.level)._replace(estimate=means.mean(axis=0))
 
 

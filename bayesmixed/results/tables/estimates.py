@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayesmixed.common import Array
+from bayesmixed.numerics.order_statistics import quantiles_by_row
 
 
 class Table(NamedTuple):
@@ -73,9 +74,8 @@ def inverse_chis(df: Array, count: int) -> Array:
 def draws_table(draws: Array, level: float) -> Table:
     """Mean, standard deviation and equal-tailed interval of draws along the first axis."""
     check_level(level)
-    by_quantity = np.moveaxis(draws, 0, -1).copy()  # whose draws lie together, which sorts sooner
     tails = [(1 - level) / 2, (1 + level) / 2]
-    lower, upper = np.quantile(by_quantity, tails, axis=-1, overwrite_input=True)
+    lower, upper = quantiles_by_row(np.ascontiguousarray(np.moveaxis(draws, 0, -1)), tails)
     return Table(draws.mean(axis=0), draws.std(axis=0, ddof=min(1, len(draws) - 1)), lower, upper)
 
 

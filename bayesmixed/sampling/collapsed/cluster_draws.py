@@ -20,10 +20,6 @@ class ClusterDraws(NamedTuple):
     origin: Array  # the response is the residual from these uneliminated coefficients
     seed: int
 
-    @property
-    def is_slow(self) -> bool:
-        return False
-
     def __call__(self, uneliminated: Array, theta: Theta, levels: Array) -> Array:
         size, count = len(self.information), len(uneliminated)
         scales = theta.family[:, 0] ** -2

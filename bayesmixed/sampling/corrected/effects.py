@@ -15,8 +15,11 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.expansion.nodes import Working
 from bayesmixed.likelihood.expansion.parts import Clusters, Layers
 from bayesmixed.likelihood.expansion.sums import Values, all_settled
+from bayesmixed.likelihood.objectives.gaussian import residual_equations
 from bayesmixed.progress import on_all_cores
+from bayesmixed.sampling.collapsed.cluster_draws import ClusterDraws
 from bayesmixed.sampling.corrected.integral import Integrand
+from bayesmixed.sampling.record import OnDemand
 
 _TAILS = 10  # the proposals' degrees of freedom
 _DISTANCE = 1e-3  # in total variation
@@ -59,7 +62,6 @@ class MetropolisEffects:
     working: Working
     steps: int
     seed: int
-    is_slow = True
 
     @classmethod
     def of(
@@ -116,6 +118,21 @@ class MetropolisEffects:
 
     def at_means(self, uneliminated: Array, theta: Theta) -> Array:
         return all_settled(self.design, _means(self.design, uneliminated, theta))[1]
+
+
+def effects_on_demand(
+    uneliminated: Array, theta: Theta, rng: np.random.Generator, design: Design
+) -> OnDemand:
+    """For these draws of all else. Those of a linear Gaussian model need no chains."""
+    structure = design.structure
+    if not design.is_linear_gaussian:
+        return MetropolisEffects.of(uneliminated, theta, rng, design)
+    origin = uneliminated.mean(axis=0) * (np.arange(uneliminated.shape[1]) < structure.width)
+    clusters = residual_equations(design, origin[: structure.width], pool=False).clusters
+    seed = int(rng.integers(2**62))
+    return ClusterDraws(
+        structure.order[-1], clusters.information, clusters.dense_cross(), origin, seed
+    )
 
 
 def _means(design: Design, uneliminated: Array, theta: Theta) -> Values:

@@ -17,6 +17,7 @@ from bayesmixed.likelihood.expansion.nodes import (
     gaussian_of,
     linear_parts,
     place,
+    working_model,
 )
 from bayesmixed.likelihood.expansion.parts import Clusters, Layers, Part
 from bayesmixed.likelihood.expansion.sums import Values, at_each_cluster, integrate, settled
@@ -48,10 +49,12 @@ def _weigh(
 ) -> Array:
     """Draws by clusters: ℓᵢ by the rule. Or, if it has room for them, `kept` gets the integrands.
     `points` has a first axis of draws, or of length 1 if all share them."""
-    _, size, _, clusters = points.shape
+    _, size, count, clusters = points.shape
     totals = np.zeros((len(of_layers), clusters))
     for draw in range(len(totals)):
         linear = linear_parts(part, of_layers[draw])
+        if size and count == 1:  # which is exact for Gaussian rows, with the draw's own weights
+            working = working_model(part, linear.predictor, values.family[draw], np.zeros(clusters))
         roots = repeated(values.root[draw], size, clusters)
         gaussian = gaussian_of(part, working, linear, roots)
         standardised, logs = place(gaussian, points[min(draw, len(points) - 1)])

@@ -12,7 +12,7 @@ from bayesmixed.sampling import obstacles
 from bayesmixed.sampling.chains.marginal import marginal_gradient_cost, marginal_plan
 from bayesmixed.sampling.chains.nuts import Chains
 from bayesmixed.sampling.chains.regions import within_region
-from bayesmixed.sampling.corrected.effects import MetropolisEffects
+from bayesmixed.sampling.corrected.effects import effects_on_demand
 from bayesmixed.sampling.corrected.moves import Particles, with_moves
 from bayesmixed.sampling.corrected.weights import FOLD_ROWS, MAX_ERROR, Weigher
 from bayesmixed.sampling.importance import effective_fraction, pareto_k, resampled
@@ -122,7 +122,7 @@ class Correction:
         statistics["accepted"] = 1.0 * accepted.reshape(shape)
         theta, effects = unpack_draws(draws.positions, self._hyper), largest_effects(self._design)
         on_demand = effects and self._design.partitions().whole(
-            partial(MetropolisEffects.of, draws.uneliminated, theta, settings.rng), None
+            partial(effects_on_demand, draws.uneliminated, theta, settings.rng), None
         )
         coefficients = np.pad(draws.uneliminated, ((0, 0), (0, 0 if on_demand else effects)))
         return Draws(coefficients, theta, statistics, on_demand=on_demand or None)

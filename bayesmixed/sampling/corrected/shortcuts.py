@@ -32,7 +32,8 @@ class Shortcut(NamedTuple):
     def of(cls, family: Family, part: Part) -> "Shortcut":
         model, kind = part.model, NONE
         is_exponential = family.exponential_rows(model.outcomes)
-        if len(part.covariates) == len(part.directions) == 1 and np.all(part.covariates == 1):
+        layers = len(part.directions) - len(model.constant_places)
+        if len(part.covariates) == layers == 1 and np.all(part.covariates == 1):
             if family.is_logistic and np.all((model.outcomes.trials == 1) & (model.weights == 1)):
                 kind = LOGISTIC
             elif is_exponential.any():
