@@ -109,8 +109,8 @@ class Correlation(ABC):
         """Each parameter's start and default prior."""
 
     def extremes(self, cells: Cells, values: Array) -> list[Array]:
-        """If it can be mistaken for a smooth: the values with next to no correlation, and with a
-        strong one, from which the search starts again."""
+        """The values with next to no correlation, and with a strong one, from which a search that
+        is in doubt starts again."""
         return []
 
     def derived(self, values: Sequence[Any] | Array, math: Any) -> dict[str, Any]:

@@ -24,7 +24,9 @@ _DOUBT, _DOUBT_FRACTION = 1.0, 0.25
 # Curves can hide each other if together they could explain this fraction of the noise.
 _HIDDEN_FRACTION = 0.15
 _NOTHING = 1e-120  # the information along a ray on which another variance holds all columns at 0
-_FEW_ROWS = 5  # for each penalised coefficient
+_MANY_SERIES = 30
+_SHARP = 0.3  # a standard error of a log parameter, below which the peak is no plateau
+_FEW_ROWS, _FURTHER_ROWS = 2, 3  # for each penalised coefficient, and each of the largest curve
 
 
 class Interest(NamedTuple):
@@ -151,22 +153,25 @@ def _local_peaks(heights: Array) -> Array:
     return np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
 
 
-def joint_restarts(design: Design, theta: Theta, axes: list[Axis]) -> list[Theta]:
+def joint_restarts(design: Design, theta: Theta, axes: list[Axis], errors: Array) -> list[Theta]:
     """Several curves can each be the others' noise, so that no scan of one shows a peak.
 
     With few rows, that leaves no trace, and both ends are tried: every curve wiggly, and every
     curve straight. Else the curves are made wiggly if their columns show much unexplained. Curves
     in one covariate can also each take the others' bends, so they start afresh from straight.
+
+    `errors` are the standard errors of the logarithms of `theta.family`.
     """
     curves = [axis for axis in axes if axis.group is None or _is_free_curve(design, axis)]
     sizes = np.array([len(axis.rays[0].spectrum.values) for axis in curves])
-    if not len(curves):
-        return []
-    if extremes := design.residuals.extremes(theta.family):
-        # A process can take a curve for its own wandering, and a curve can follow the process.
+    if (extremes := design.residuals.extremes(theta.family)) and _process_is_in_doubt(
+        design, curves, errors
+    ):
         weak, strong = (theta.replace(family=end) for end in extremes)
         return [_all_at(weak, curves, _wiggly), _all_at(strong, curves, _straight)]
-    if design.count < _FEW_ROWS * sizes.sum():
+    if not len(curves):
+        return []
+    if design.count < _FEW_ROWS * sizes.sum() + _FURTHER_ROWS * sizes.max():
         return [_all_at(theta, curves, _wiggly), _all_at(theta, curves, _straight)]
     excesses = np.array([_unexplained(axis) for axis in curves])
     suspect = excesses > 2 * np.sqrt(2 * sizes)
@@ -176,6 +181,14 @@ def joint_restarts(design: Design, theta: Theta, axes: list[Axis]) -> list[Theta
         hidden = [axis for axis, is_suspect in zip(curves, suspect, strict=True) if is_suspect]
         starts.append(_all_at(theta, hidden, _wiggly))
     return starts
+
+
+def _process_is_in_doubt(design: Design, curves: list[Axis], errors: Array) -> bool:
+    """A process can take a curve for its own wandering, and a curve can follow the process, unless
+    many series share the curve. And a search can stall where the correlation hardly matters."""
+    series = max(codes.max() + 1 for codes in design.residuals.ties.values())
+    may_mimic = any(axis.group is not None or series < _MANY_SERIES for axis in curves)
+    return may_mimic or not (errors < _SHARP).all()
 
 
 def _have_rivals(design: Design) -> bool:

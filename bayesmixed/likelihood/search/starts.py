@@ -62,7 +62,8 @@ def of_scan(
     design, theta = objective.design, coordinates.theta(peak.x)
     axes = axes_at(design, theta, objective.mode(theta))
     singles = [restart.theta for restart in single_restarts(design, theta, axes, Interest())]
-    for start in (*singles, *(joint_restarts(design, theta, axes) if jointly else ())):
+    errors = np.sqrt(peak.covariance.diagonal()[: len(theta.family)])
+    for start in (*singles, *(joint_restarts(design, theta, axes, errors) if jointly else ())):
         yield Start(start, is_gradual=True)
 
 

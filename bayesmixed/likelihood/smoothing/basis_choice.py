@@ -166,7 +166,7 @@ def rough_search(design: Design, rival: Design | None = None) -> Search | None:
             )
         else:
             # Restarts of all curves at once take hundreds of steps where the rows can be fitted.
-            is_saturated = design.family.is_nominal and design.structure.width > design.count
+            is_saturated = design.structure.width > design.count
             objective = _objective(design, has_pilot=True)
             search = maximise(
                 objective, False, None, True, ONE_AT_A_TIME if is_saturated else STARTS
