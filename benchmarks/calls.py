@@ -3,7 +3,6 @@
 Each model has a process of its own: ``python -m benchmarks.calls KIND ROWS [PATTERN]``.
 """
 
-import contextlib
 import cProfile
 import json
 import pstats
@@ -21,7 +20,7 @@ import pandas as pd
 import bayesmixed as bm
 from benchmarks.speed import fresh
 
-PATIENCE = {"sample": 90, "other": 20}  # seconds, after which a call is stopped
+PATIENCE = 90  # seconds, after which a call is stopped
 MEAN = "arm + s(t) + s(x)"
 KINDS = {
     "Gaussian": (f"y ~ {MEAN} + (1 + t | g)", "gaussian"),
@@ -37,6 +36,18 @@ KINDS = {
     "ar": (f"y ~ {MEAN} + (1 | g) + ar(visit, g)", "gaussian"),
     "fs": (f"y ~ {MEAN} + fs(t, g, k=5)", "gaussian"),
 }
+# The calls that only some kinds of model take, and those that some kinds have no use for.
+ONLY = {"survival": ["cox"], "category_probabilities": ["ordinal", "categories"]}
+WITHOUT = {
+    "ordinal": "predict, response",
+    "categories": "predict, response|covariance|random_eff|curve|icc|by=|caterp|clusters|quantiles",
+    "cox": "clusters",
+}
+
+
+def applies(name, kind):
+    is_excluded = kind in WITHOUT and re.search(WITHOUT[kind], name)
+    return kind in ONLY.get(name.removeprefix("plots."), KINDS) and not is_excluded
 
 
 def simulated(rows):
@@ -64,7 +75,7 @@ def simulated(rows):
 
 
 def calls(post, data, folder):
-    """Answers, scores and figures. Those that a model has no use for raise an error."""
+    """Answers, scores and figures."""
     plots, new, path = bm.plots, data.head(100), Path(folder) / "fit.nc"
     return {
         "summary": post.summary,
@@ -113,11 +124,11 @@ def _give_up(*_):
     raise TimeoutError
 
 
-def measured(call, patience):
+def measured(call):
     """Its seconds, and the process's peak memory meanwhile in GB, which only Linux can reset."""
     Path("/proc/self/clear_refs").write_text("5")
     signal.signal(signal.SIGALRM, _give_up)
-    signal.alarm(patience)
+    signal.alarm(PATIENCE)
     began = time.perf_counter()
     try:
         call()
@@ -140,12 +151,11 @@ def of_model(kind, rows, pattern=""):
     def sample():
         fits.append(bm.Model(formula, data, family).sample(seed=1, progress=False))
 
-    found = {"sample": measured(sample, PATIENCE["sample"])}
+    found = {"sample": measured(sample)}
     with tempfile.TemporaryDirectory() as folder:
         for name, call in calls(fits[0], data, folder).items() if fits else ():
-            if re.search(pattern, name):
-                with contextlib.suppress(ValueError, TypeError):  # the model has no use for it
-                    found[name] = measured(call, PATIENCE["other"])
+            if applies(name, kind) and re.search(pattern, name):
+                found[name] = measured(call)
                 pyplot.close("all")
     return found
 
@@ -154,9 +164,8 @@ def _column(found):
     """Seconds, marked where they are over twice the posterior's, or the memory is over 1 GB."""
     cells = {}
     for name, (seconds, memory) in found.items():
-        patience = PATIENCE.get(name, PATIENCE["other"])
-        text = f"over {patience}" if seconds == np.inf else f"{seconds:.1f}"
-        is_slow = min(seconds, patience) > 2 * found["sample"][0]
+        text = f"over {PATIENCE}" if seconds == np.inf else f"{seconds:.1f}"
+        is_slow = min(seconds, PATIENCE) > 2 * found["sample"][0]
         cells[name] = (f"**{text}**" if is_slow else text) + "†" * (memory > 1)
     return cells
 
