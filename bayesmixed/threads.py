@@ -7,7 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from typing import Any
 
@@ -59,7 +59,9 @@ def in_threads(function: Callable[[Any], Any], items: Collection[Any]) -> Iterat
     if _has_one_core.get() or len(items) < 2:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(core_count()) as pool:
+    # Where every core has a task, BLAS's own threads would only wait for one another.
+    blas = blas_threads(0) if len(items) >= core_count() else nullcontext()
+    with blas, ThreadPoolExecutor(core_count()) as pool:
         # Each call gets a copy of the caller's context, which holds NumPy's error settings.
         pending = deque(pool.submit(copy_context().run, function, item) for item in items)
         try:

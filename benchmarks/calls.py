@@ -20,7 +20,7 @@ import pandas as pd
 import bayesmixed as bm
 from benchmarks.speed import fresh
 
-PATIENCE = 90  # seconds, after which a call is stopped
+PATIENCE = 180  # seconds, after which a call is stopped
 MEAN = "arm + s(t) + s(x)"
 KINDS = {
     "Gaussian": (f"y ~ {MEAN} + (1 + t | g)", "gaussian"),
@@ -39,7 +39,7 @@ KINDS = {
 # The calls that only some kinds of model take, and those that some kinds have no use for.
 ONLY = {"survival": ["cox"], "category_probabilities": ["ordinal", "categories"]}
 WITHOUT = {
-    "ordinal": "predict, response",
+    "ordinal": "predict, response|clusters",
     "categories": "predict, response|covariance|random_eff|curve|icc|by=|caterp|clusters|quantiles",
     "cox": "clusters",
 }

@@ -180,7 +180,8 @@ class Booster:
 
     def _update_family(self, reduced: Reduced, directions: Array) -> float:
         design = self.design
-        if len(self.theta.family) or not (len(self.parameters) or design.family.modelled):
+        # Only spreads and shapes must allow for what the fit has used up.
+        if len(self.theta.family) or (not len(self.parameters) and design.locations.all()):
             self.parameters = self.theta.family ** (2 if design.family.is_quasi else 1)
             return 0.0
         best = self._best_family(reduced, directions)

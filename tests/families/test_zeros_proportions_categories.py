@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
@@ -221,3 +222,13 @@ def test_a_family_may_be_written_as_in_r(written, name, link):
 def test_a_family_that_cannot_be_honoured_is_refused(written, link, message):
     with pytest.raises(ValueError, match=message):
         bm.Model("w ~ t", generate("poisson", "log", 5, 5), written, link)
+
+
+@pytest.mark.parametrize("terms", ["s(x, k=8) + z", "s(x, k=8) + z + (1 | g)"])
+def test_boosting_two_categories_is_boosting_a_binary_response(terms):
+    rng, g = np.random.default_rng(0), np.arange(200) // 10
+    data = pd.DataFrame({"x": rng.uniform(-2, 2, 200), "z": rng.normal(size=200), "g": g})
+    data["y"] = 1 * (3 * np.sin(2 * data.x) + rng.normal(size=20)[g] + rng.logistic(size=200) > 0)
+    chances = bm.Model(f"y ~ {terms}", data, "categorical").boost(progress=False).predict()
+    binary = bm.Model(f"y ~ {terms}", data, "bernoulli").boost(progress=False).predict()
+    np.testing.assert_allclose(chances[1], binary.estimate, atol=2e-3)

@@ -10,6 +10,7 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.tables.estimates import draws_table
 from bayesmixed.results.tables.evidence import term_probabilities
+from bayesmixed.threads import blas_threads
 
 
 def root_mean_square(design: Design, coefficients: Array, columns: Array) -> Array:
@@ -74,7 +75,8 @@ def effect_sizes(
     if threshold is not None:
         return table.assign(probability=(draws > threshold).mean())
     structure.require("effect_sizes() without a threshold")
-    probabilities = term_probabilities(inference, design, priors)
+    with blas_threads(structure.uneliminated_size):
+        probabilities = term_probabilities(inference, design, priors)
     return table.assign(probability=[probabilities[question] for question in table.index])
 
 
