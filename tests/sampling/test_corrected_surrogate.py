@@ -99,14 +99,18 @@ def test_every_fold_has_all_clusters_of_a_rare_level():
 
 @pytest.mark.parametrize(
     ("formula", "family"),
-    [("n ~ x + (1 | g)", "poisson"), ("Surv(time, status) ~ x + (1 | g)", "cox")],
+    [
+        ("n ~ x + (1 | g)", "poisson"),
+        ("n ~ x + (1 | g)", "zero_inflated_poisson"),
+        ("Surv(time, status) ~ x + (1 | g)", "cox"),
+    ],
 )
 @pytest.mark.slow
 def test_the_shortcut_of_exponential_rows_changes_nothing(formula, family):
     design = bm.Model(formula, rows(240), family, repeats="w")._draft
     clusters, point = Clusters.of(design), Values.of(design.structure, *somewhere(design))
     shortcut, rule = Shortcut.of(design.family, clusters.part(0)), Rule.gauss_hermite(9, 1)
-    assert (shortcut.kind, len(shortcut.others) > 0) == (EXPONENTIAL, family == "cox")
+    assert (shortcut.kind, len(shortcut.others) > 0) == (EXPONENTIAL, family != "poisson")
     (found,) = log_likelihoods(point, rule, point.take(None), clusters)
     assert found == pytest.approx(sums_of(rule, point, False, clusters).value, abs=1e-9)
 
@@ -141,3 +145,20 @@ def test_each_fold_stands_for_all_rows_of_partitions_that_have_under_one_cluster
     np.testing.assert_allclose(totals, 16_000, rtol=0.6)
     assert np.mean(totals) == pytest.approx(16_000, rel=0.05)
     assert all(len(fold.levels) for fold in weigher._draw_folds(8))
+
+
+@pytest.mark.slow
+def test_a_gaussian_models_effects_are_the_blocked_samplers(tmp_path):
+    model = bm.Model("log(time) ~ x + (1 + t | g) + (1 | h)", rows(300), repeats="w")
+    with quietly():
+        ours, theirs = (
+            model.sample(seed=1, sampler=name, progress=False) for name in ("corrected", "blocked")
+        )
+        ours.save(tmp_path / "fit.nc")
+        found, expected = (
+            bm.load(tmp_path / "fit.nc").random_effects("g"),
+            theirs.random_effects("g"),
+        )
+    np.testing.assert_array_equal(found, ours.random_effects("g"))
+    assert (np.abs(found.estimate - expected.estimate) < 0.15 * expected.se).all()
+    np.testing.assert_allclose(found.se, expected.se, rtol=0.12)
