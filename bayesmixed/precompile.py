@@ -24,6 +24,7 @@ from bayesmixed.latent.table import BLOCKS
 from bayesmixed.likelihood.expansion.peak import MANY_ROWS
 from bayesmixed.model import Model
 from bayesmixed.numerics.cholesky import Triangle
+from bayesmixed.numerics.order_statistics import quantiles_by_row
 from bayesmixed.predictors.table import PREDICTOR_MAPS
 from bayesmixed.priors.distribution import Prior
 from bayesmixed.progress import ticker
@@ -94,8 +95,8 @@ def _many_rows() -> None:
     fit = model.sample(20, 20, 2, 0, progress=False)
     fit.predictions("t", average=True, groups="marginal")
     fit.predictions("x", average=True)
-    fit.predict()
     fit.loo()
+    quantiles_by_row(np.ones((1000, 1000)), [0.5])
 
 
 def _jobs() -> list[Callable[[], None]]:

@@ -135,10 +135,8 @@ class Binomial(Family):
 
     def draw(self, given: Given, rng: np.random.Generator) -> Array:
         if np.all(np.equal(given.trials, 1)):  # NumPy's own inversion, at a tenth of its cost
-            chance, uniform = (
-                given.centre,
-                rng.random(np.broadcast(given.trials, given.centre).shape),
-            )
+            chance = given.centre
+            uniform = rng.random(np.broadcast(given.trials, chance).shape)
             return 1 * np.where(chance > 0.5, uniform <= chance, uniform > 1 - chance)
         return np.asarray(rng.binomial(np.asarray(given.trials).astype(int), given.centre))
 
@@ -149,7 +147,7 @@ class Binomial(Family):
     def is_logistic(self) -> bool:
         return self.link == "logit"
 
-
+        return self.link == "logit" and not self.declared
 class Bernoulli(Binomial):
     name = "bernoulli"
 

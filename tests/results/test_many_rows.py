@@ -99,6 +99,7 @@ def test_scores_in_chunks_are_arvizs(name, by, monkeypatch):
     with quietly():
         expected = fit.loo(by)
         monkeypatch.setattr(loo_module, "_FEW_CELLS", 0)
+        monkeypatch.setattr(order_statistics, "_MANY_CELLS", 0)
         monkeypatch.setattr(loo_module, "_CHUNK_CELLS", 200 * 500 if name == "hazard" else 200 * 20)
         found = fit.loo(by)
         ranks = arviz.compare({"ours": found, "theirs": expected})
@@ -153,7 +154,8 @@ def test_survival_sums_each_rows_own_hazards_over_the_intervals(name):
 @pytest.mark.parametrize(
     "kind", ["normal", "skewed", "ties", "constant", "tiny", "infinite", "missing"]
 )
-def test_order_statistics_are_numpys(kind):
+def test_order_statistics_are_numpys(kind, monkeypatch):
+    monkeypatch.setattr(order_statistics, "_MANY_CELLS", 0)
     draws = np.random.default_rng(0).normal(size=(3, 40, 2001))
     draws = {
         "normal": draws,

@@ -56,9 +56,8 @@ def free_dataset(
     variables = {}
     for variable in _as_in_pymc(design, priors, kept):
         values = variable.values.reshape(chains, draws, *variable.values.shape[1:])
-        values = (
-            values.copy() if variable.has_own_prior else values
-        )  # the others are large, and new
+        if variable.has_own_prior:  # the others are large, and need no copy
+            values = values.copy()
         variables[variable.name] = ("chain", "draw", *variable.dims), values
         coords |= {dim: level_labels(labels) for dim, labels in variable.dims.items()}
     return import_quietly("xarray").Dataset(variables, coords)

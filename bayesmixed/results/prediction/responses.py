@@ -139,9 +139,8 @@ class Predictive(NamedTuple):
 
         def of_categories(values: dict[int, Array]) -> list[Array]:
             predictor, parameters = self.given(values)
-            return family.chances(
-                list(family.unlinked((thresholds - predictor) / parameters[-1])[0])
-            )
+            below = family.unlinked((thresholds - predictor) / parameters[-1])[0]
+            return family.chances(list(below))
 
         return np.transpose(self._averaged(of_categories), (1, 2, 0))
 
