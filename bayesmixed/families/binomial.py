@@ -145,9 +145,9 @@ class Binomial(Family):
 
     @property
     def is_logistic(self) -> bool:
-        return self.link == "logit"
-
         return self.link == "logit" and not self.declared
+
+
 class Bernoulli(Binomial):
     name = "bernoulli"
 
