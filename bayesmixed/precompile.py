@@ -96,7 +96,7 @@ def _many_rows() -> None:
     fit.predictions("t", average=True, groups="marginal")
     fit.predictions("x", average=True)
     fit.loo()
-    quantiles_by_row(np.ones((1000, 1000)), [0.5])
+    quantiles_by_row(np.ones((1000, 2000)), [0.5])
 
 
 def _jobs() -> list[Callable[[], None]]:

@@ -7,7 +7,7 @@ from bayesmixed.common import Array
 from bayesmixed.compiled import kernel
 
 _BINS = 512
-_MANY_CELLS = 900_000  # with fewer, NumPy has finished before the kernel is loaded
+_MANY_CELLS = 1_500_000  # with fewer, the gain would not pay for compiling or loading the kernel
 
 
 def quantiles_by_row(rows: Array, chances: list[float]) -> Array:

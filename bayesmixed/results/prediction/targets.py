@@ -133,7 +133,9 @@ class Targets:
         prepare what they share."""
         if (whole := self.whole) is None or not len(self.places):
             return
-        size = max(_CHUNK_CELLS // cells_a_row // 2, 1)
+        # Few rows go in smaller chunks, so that all cores get some.
+        parts_of_a_chunk = 2 if len(self.places) * cells_a_row < 8 * _CHUNK_CELLS else 1
+        size = max(_CHUNK_CELLS // cells_a_row // parts_of_a_chunk, 1)
         first, *others = (slice(start, start + size) for start in range(0, len(self.places), size))
         with ticker("Predicting", 1 + len(others)) as tick, blas_threads(0):
             for parts in ([first], others):
