@@ -107,7 +107,8 @@ def likelihoods(_):
             assert model.boost(max_steps=100, learner_df=0.01).steps == 100
 
     reml = _seconds(lambda: bm.Model(CASES["cd4"].formula(), cd4).reml())
-    rows = [("CD4, reml()", reml, peer) for peer in ("gamm", "gamm4", "bam")]
+    rows = [("CD4, reml()", reml, peer) for peer in ("gamm", "gamm4", "bam") if peer in peers]
+    rows = rows or [("CD4, reml()", reml, "")]
     rows += [
         (
             "CD4, sample()",
