@@ -151,7 +151,10 @@ def test_without_its_likelihood_the_model_has_all_else():
 
 
 def test_effects_that_are_too_many_to_store_are_an_error_and_no_prior_draw():
-    with mock.patch.object(collapsed, "MAX_KEPT", 10):
+    with (
+        mock.patch.object(collapsed, "MAX_KEPT", 10),
+        mock.patch("bayesmixed.results.inference.MAX_KEPT", 10),
+    ):
         idata = MODEL.sample(**SHORT).idata
     assert "g_effects" not in dataset(idata, "posterior")
     with pytest.raises(ValueError, match="effects of g, which were too many to store"):

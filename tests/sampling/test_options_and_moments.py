@@ -140,6 +140,7 @@ def test_c_callbacks_run_and_give_the_python_callbacks_draws(sampler, monkeypatc
 def test_effects_drawn_on_demand_are_the_stored_ones(monkeypatch, tmp_path):
     stored = sleep_model().sample(seed=1, progress=False)
     monkeypatch.setattr(collapsed, "MAX_KEPT", 0)
+    monkeypatch.setattr("bayesmixed.results.inference.MAX_KEPT", 0)
     sleep_model().sample(seed=1, progress=False).save(tmp_path / "fit.nc")
     lazy = bm.load(tmp_path / "fit.nc")
     assert "Subject_effects" not in lazy.idata["posterior"]
