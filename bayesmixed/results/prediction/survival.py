@@ -10,7 +10,7 @@ from bayesmixed.common import Array, DataError, warn
 from bayesmixed.data.times import DAY
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import read_new_rows
-from bayesmixed.design.responses.time_terms import clock_of, in_intervals
+from bayesmixed.design.responses.time_terms import clock_of, in_all_intervals, in_intervals
 from bayesmixed.design.rows import encode
 from bayesmixed.families.censoring import entry_of
 from bayesmixed.formula.records import factors_of, interacting
@@ -38,9 +38,9 @@ def survival_rule(
     if names := [name for name in _strata_columns(design, request) if name in frame]:
         strata = frame.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
     firsts = np.unique(strata, return_index=True)[1]
-    members, intervals = np.indices((len(firsts), family.intervals)).reshape(2, -1)
-    frame, intervals = frame.take(np.r_[:count, firsts[members]]), np.pad(intervals, (count, 0))
-    frame = in_intervals(frame, intervals, structure.formula, family, structure.learnt)
+    context = structure.formula, family, structure.learnt
+    at_first = in_intervals(frame, np.zeros(count, dtype=int), *context)
+    frame = pd.concat([at_first, in_all_intervals(frame.take(firsts), *context)])
     (rows,) = encode(structure, frame, [0], request.groups == "conditional")
     if request.groups == "zero":
         rows = rows._replace(covariates=tuple(map(np.nan_to_num, rows.covariates)))
