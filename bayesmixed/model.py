@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmixed.boosting.criteria import choose_criterion
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
 from bayesmixed.common import as_labels, check_choice, check_count, entropy, redirected
@@ -460,25 +461,29 @@ class Model(Reported):
 
     def boost(
         self,
-        criterion: str = "bic",
+        criterion: str = "adaptive",
         max_steps: int = 1000,
         keep: str | Sequence[str] = (),
         variance: str = "reml",
         *,
+        selection_price: float | None = None,
+        stopping_price: float | None = None,
         learner_df: float = 1.0,
         progress: bool = True,
     ) -> BoostingFit:
         """Fit by componentwise likelihood boosting, which selects terms as it goes.
 
         Each step weakly refits the one term that lowers the criterion most, counting the degrees
-        of freedom that the step adds. When no such step lowers it, longer steps on the smooths are
-        tried, and boosting stops when none of those does either.
+        of freedom that the step adds. When no such step lowers it, longer steps are tried, and
+        boosting stops when none of those does either.
 
         Parameters
         ----------
-        criterion : {"bic", "aic"}
-            Under BIC, a term's first degree of freedom costs log N + log p, for p candidate
-            terms, and each further one ½·log N. Under AIC each costs 2.
+        criterion : {"adaptive", "bic", "aic"}
+            What is added to −2·log-likelihood. By default a degree of freedom costs 2, and a term
+            must earn about log N + log p to enter, among p candidates; that falls once a weak term
+            has got in. Under BIC, a term's first degree of freedom costs log N + log p, and each
+            further one ½·log N. Under AIC each costs 2.
         max_steps : int
             The most steps to take.
         keep : str or sequence of str
@@ -486,6 +491,10 @@ class Model(Reported):
             random effects, scaled smooths and a baseline hazard always are.
         variance : {"reml", "em"}
             How the variances are updated after each step.
+        selection_price : float, optional
+            What a term pays to enter, beside its degrees of freedom, in place of the criterion's.
+        stopping_price : float, optional
+            What each degree of freedom costs, in place of the criterion's price.
         learner_df : float
             The degrees of freedom that a weak step adds, on any term: above 0, at most 1.
         progress : bool
@@ -511,7 +520,6 @@ class Model(Reported):
         ['Days']
         """
         self._refuse_probability_weights("boost()")
-        check_choice("criterion", criterion, ("bic", "aic"))
         check_choice("variance update", variance, ("reml", "em"))
         check_count("max_steps", max_steps, 1)
         if not (isinstance(learner_df, Real) and 0 < learner_df <= 1):
@@ -522,12 +530,13 @@ class Model(Reported):
         if design.family.is_hazard:
             kept += baseline_labels(design.structure.formula)
         learners = Learners.of(design.structure, learner_df, kept)
+        prices = choose_criterion(design, learners, criterion, selection_price, stopping_price)
         with (
             blas_threads(design.structure.uneliminated_size),
             explained(design),
             silence(not progress),
         ):
-            path = run_boosting(design, learners, criterion, max_steps, variance, progress)
+            path = run_boosting(design, learners, prices, max_steps, variance, progress)
             fit = boosting_fit(design, path, len(path.stages) - 1, time.perf_counter() - began)
         return with_warnings(fit)
 

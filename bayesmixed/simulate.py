@@ -30,6 +30,7 @@ __all__ = [
     "additive",
     "bernoulli_additive",
     "bernoulli_linear",
+    "bernoulli_slopes",
     "poisson_additive",
     "poisson_linear",
     "scaled",
@@ -83,8 +84,10 @@ class Simulation:
     sigma: float | None
 
 
-def additive(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 2) -> Simulation:
-    """Gaussian curves in 80 clusters of 5 (Reithinger 2006, table 3.1).
+def additive(
+    c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 2, correlation: float = 0.1
+) -> Simulation:
+    """Gaussian curves in 80 clusters of 5 (Reithinger 2006, tables 3.1 and 3.2).
 
     Parameters
     ----------
@@ -96,6 +99,8 @@ def additive(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 
         Makes the data reproducible.
     order : int
         The order of the penalty in the formula.
+    correlation : float
+        That of any two covariates, from 0 to below 1. Table 3.2 has 0.5.
 
     Examples
     --------
@@ -103,11 +108,11 @@ def additive(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 
     ['u1', 'u2', 'u3', 'u4', 'u5', 'cluster', 'y']
     """
     curves: list[_Curve] = [(np.sin, -3, 3), (np.cos, -2, 8), (np.square, -3, 3)]
-    return _curves(curves, c, p, 0.1, (80, 5), "gaussian", [[2]], 2**0.5, order, seed)
+    return _curves(curves, c, p, correlation, (80, 5), "gaussian", [[2]], 2**0.5, order, seed)
 
 
 def scaled(c: float = 1, p: int = 3, seed: int | None = None, *, order: int = 2) -> Simulation:
-    """66 clusters of 15 that scale a sine (Reithinger 2006, table 4.2); arguments as `additive`.
+    """66 clusters of 15 that scale a sine (Reithinger 2006, table 4.2); see `additive`.
 
     Examples
     --------
@@ -154,6 +159,23 @@ def bernoulli_linear(p: int = 3, seed: int | None = None) -> Simulation:
     [-5.0, -10.0, 15.0, 0.0]
     """
     return _slopes([-5, -10, 15], 0.1, p, "bernoulli", seed)
+
+
+def bernoulli_slopes(c: float = 1, p: int = 5, seed: int | None = None) -> Simulation:
+    """Binary rows with 5 true slopes among `p`, in 60 clusters of 5 (Reithinger 2006, table 6.2).
+
+    `c` is their strength. The thesis gives no range or correlation for the covariates; here they
+    are uniform from −1 to 1, with the correlation 0.1.
+
+    Examples
+    --------
+    >>> bm.simulate.bernoulli_slopes(0.5, p=6, seed=1).coefficients.tolist()
+    [1.0, 1.25, 1.5, 1.75, 2.0, 0.0]
+    """
+    check_count("p", p, 5)
+    rng = np.random.default_rng(seed)
+    data = _numbered("x", 2 * _uniforms(300, p, 0.1, rng) - 1)
+    return _linear(data, [c * slope for slope in (2.0, 2.5, 3.0, 3.5, 4.0)], 5, "bernoulli", rng)
 
 
 def bernoulli_additive(seed: int | None = None) -> Simulation:
@@ -209,13 +231,9 @@ def _curves(
     seed: int | None,
 ) -> Simulation:
     check_count("p", p, len(curves))
-    rng, rows = np.random.default_rng(seed), shape[0] * shape[1]
-    # A Gaussian copula, with the correlation that gives the uniforms the stated one.
-    latent = 2 * np.sin(np.pi * correlation / 6)
-    common, specific = rng.normal(size=(rows, 1)), rng.normal(size=(rows, p))
-    normal = latent**0.5 * common + (1 - latent) ** 0.5 * specific
+    rng = np.random.default_rng(seed)
     low, high = np.array([curve[1:] for curve in curves] + [(-3, 3)] * (p - len(curves))).T
-    data = _numbered("u", low + (high - low) * special.ndtr(normal))
+    data = _numbered("u", low + (high - low) * _uniforms(shape[0] * shape[1], p, correlation, rng))
     components = {f"s({u})": c * f(data[u]) for u, (f, _, _) in zip(data, curves, strict=False)}
     terms = [f"s({name}, k=17, order={order})" for name in data]
     return _finish(data, components, terms, {}, shape[1], family, covariance, sigma, rng)
@@ -225,10 +243,25 @@ def _slopes(slopes: list[float], reach: float, p: int, family: str, seed: int | 
     check_count("p", p, len(slopes))
     rng = np.random.default_rng(seed)
     data = _numbered("x", rng.uniform(-reach, reach, (400, p)))
+    return _linear(data, slopes, 10, family, rng)
+
+
+def _linear(
+    data: pd.DataFrame, slopes: list[float], size: int, family: str, rng: np.random.Generator
+) -> Simulation:
     true = dict(zip(data, slopes, strict=False))
     components = {name: slope * data[name] for name, slope in true.items()}
     coefficients = dict.fromkeys(data, 0.0) | true
-    return _finish(data, components, list(data), coefficients, 10, family, [[0.6]], None, rng)
+    return _finish(data, components, list(data), coefficients, size, family, [[0.6]], None, rng)
+
+
+def _uniforms(rows: int, p: int, correlation: float, rng: np.random.Generator) -> Array:
+    """From a Gaussian copula, with the correlation that gives the uniforms the stated one."""
+    if not 0 <= correlation < 1:
+        raise ValueError(f"correlation must be at least 0 and below 1, not {correlation!r}.")
+    latent = 2 * np.sin(np.pi * correlation / 6)
+    common, specific = rng.normal(size=(rows, 1)), rng.normal(size=(rows, p))
+    return special.ndtr(latent**0.5 * common + (1 - latent) ** 0.5 * specific)
 
 
 def _numbered(letter: str, values: Array) -> pd.DataFrame:

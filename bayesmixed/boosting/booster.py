@@ -159,9 +159,18 @@ class Booster:
         self.operator += length * direction @ (rows - rows @ self.operator)
         return length * np.vdot(step.smoother, rows[:, step.columns])
 
-    def stage(self, learner: Learner | None, strength: float) -> Stage:
+    def stage(self, learner: Learner | None, strength: float, entry_price: float) -> Stage:
         matrix, freedom = self.coefficients[: self.width].copy(), self.operator.diagonal().copy()
-        return Stage(learner, strength, matrix, self.theta, self.parameters, freedom, self.loglik)
+        return Stage(
+            learner,
+            strength,
+            entry_price,
+            matrix,
+            self.theta,
+            self.parameters,
+            freedom,
+            self.loglik,
+        )
 
     def _reduced(self, directions: Array) -> Reduced:
         reduced = self.working.reduced(self.coefficients[: self.width], directions)

@@ -4,8 +4,9 @@ from dataclasses import replace
 from functools import singledispatch
 
 from bayesmixed.boosting.booster import Booster
-from bayesmixed.boosting.learners import Learners, criterion_prices
-from bayesmixed.boosting.long_steps import best_long_step
+from bayesmixed.boosting.criteria import Criterion
+from bayesmixed.boosting.learners import Learners
+from bayesmixed.boosting.long_steps import best_long_steps
 from bayesmixed.boosting.path import Path
 from bayesmixed.boosting.steps import Step, best_step
 from bayesmixed.design.checks.magnitudes import refuse_light_weights
@@ -43,7 +44,7 @@ def new_booster(design: Design, learners: Learners, variance: str) -> Booster:
 def run_boosting(
     design: Design,
     learners: Learners,
-    criterion: str,
+    criterion: Criterion,
     max_steps: int,
     variance: str,
     progress: bool,
@@ -52,44 +53,43 @@ def run_boosting(
         refuse_light_weights(design)
     refuse_separation(design, learners.base)
     booster = new_booster(design, learners, variance)
-    prices = criterion_prices(design, learners, criterion)
     booster.settle_at_highest_peak()
-    stages = [booster.stage(None, 0.0)]
+    stages = [booster.stage(None, 0.0, 0.0)]
     forced = [learner for learner in learners.columns if learner.term in learners.kept]
     entered, fresh = set(learners.kept), True
+    prices = {
+        term: criterion.entry_price(learners, term) for term in learners.counts.keys() - entered
+    }
     with ticker("Boosting", max_steps, progress) as tick:
         while True:
             batches = [learners.batch(forced[:1])] if forced else learners.batches
-            step = best_step(learners, batches, booster.local, booster.operator, prices, entered)
+            step = best_step(learners, batches, booster.local, booster.operator, criterion, prices)
             finished = step is None or not (forced or step.change < -1e-6)
-            allowed = len(stages) <= max_steps
-            if step is not None and allowed and not finished:
-                learner, (booster, strength) = step.learner, _after(booster, step)
+            room = max_steps + 1 - len(stages)
+            if step is not None and room and not finished:
+                booster, strength = _after(booster, step)
+                new = [booster.stage(step.learner, strength, prices.get(step.learner.term, 0.0))]
                 forced, fresh = forced[1:], False
             elif not fresh:
                 booster.settle_at_highest_peak()
-                stages[-1], fresh = booster.stage(*stages[-1][:2]), True
+                stages[-1], fresh = booster.stage(*stages[-1][:3]), True
                 continue
             else:
-                long_step = best_long_step(booster, prices, entered) if finished else None
-                finished &= long_step is None
-                if long_step is None or not allowed:
+                long_steps = best_long_steps(booster, criterion, entered) if finished else None
+                finished &= long_steps is None
+                if long_steps is None or len(long_steps.stages) > room:
                     break
-                booster, learner, strength, _ = long_step
-            entered.add(learner.term)
-            stages.append(booster.stage(learner, strength))
-            tick()
+                booster, new = long_steps.booster, long_steps.stages
+            for stage in new:
+                assert stage.learner is not None
+                entered.add(stage.learner.term)
+                prices.pop(stage.learner.term, None)
+                stages.append(stage)
+                tick()
     if booster.finish_em():
-        stages[-1] = booster.stage(*stages[-1][:2])
+        stages[-1] = booster.stage(*stages[-1][:3])
     return Path(
-        stages,
-        learners.kept,
-        learners.freedom,
-        criterion,
-        prices,
-        finished,
-        booster.settled,
-        variance,
+        stages, learners.kept, learners.freedom, criterion, finished, booster.settled, variance
     )
 
 

@@ -1,5 +1,6 @@
-"""Weak learners, whose steps each add the same degrees of freedom, and what those cost."""
+"""Weak learners, whose steps each add the same degrees of freedom."""
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array, find_label
-from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
 
 
 class Learner(NamedTuple):
     term: str
     penalised: bool
+    degree: int = 0  # of the one polynomial that it fits of a trend; 0 for all the columns
 
 
 class Batch(NamedTuple):
@@ -52,17 +53,42 @@ class Learners:
         return marks & structure.unpenalised
 
     @cached_property
+    def degrees(self) -> Array:
+        """By column: its place in a curve's trend of several polynomials, and else 0."""
+        degrees = np.zeros(len(self.base), dtype=int)
+        for smooth in self.structure.smooths:
+            is_curve = len(smooth.spec.covariates) == 1 and not smooth.levels
+            if is_curve and smooth.variance_labels and (free := smooth.basis.free) > 1:
+                degrees[smooth.start : smooth.start + free] = np.arange(1, free + 1)
+        return degrees
+
+    def columns_of(self, learner: Learner) -> Array:
+        columns = self.structure.term_columns[learner.term]
+        marks = ~self.base[columns] & (self.structure.unpenalised[columns] != learner.penalised)
+        if learner.degree:
+            marks &= self.degrees[columns] == learner.degree
+        return columns[marks]
+
+    @cached_property
     def columns(self) -> dict[Learner, Array]:
-        """A smooth has a learner for its trend and one for the rest, so that it can be straight."""
-        by_learner = {}
+        """A smooth has a learner for each polynomial of its trend and one for the rest, so that it
+        pays for no shape that it does not need."""
+        by_learner: dict[Learner, list[int]] = {}
+        penalised, base = ~self.structure.unpenalised, self.base
         for term, columns in self.structure.term_columns.items():
-            for penalised in (False, True):
-                chosen = columns[
-                    ~self.base[columns] & (self.structure.unpenalised[columns] != penalised)
-                ]
-                if len(chosen):
-                    by_learner[Learner(term, penalised)] = chosen
-        return by_learner
+            for column in columns[~base[columns]]:
+                learner = Learner(term, bool(penalised[column]), int(self.degrees[column]))
+                by_learner.setdefault(learner, []).append(column)
+        return {learner: np.array(columns) for learner, columns in by_learner.items()}
+
+    @cached_property
+    def counts(self) -> Counter[str]:
+        """How many learners each term has."""
+        return Counter(learner.term for learner in self.columns)
+
+    @cached_property
+    def candidates(self) -> int:
+        return max(len(self.counts.keys() - set(self.kept)), 1)
 
     @cached_property
     def batches(self) -> list[Batch]:
@@ -72,7 +98,7 @@ class Learners:
         return [self.batch(learners) for learners in alike.values()]
 
     def batch(self, learners: list[Learner]) -> Batch:
-        return Batch(learners, np.array([self.columns[learner] for learner in learners]))
+        return Batch(learners, np.array([self.columns_of(learner) for learner in learners]))
 
     def directions(self, coefficients: Array) -> Array:
         """The base as directions among the coefficients, with the size of each curve that effects
@@ -121,24 +147,3 @@ class Learners:
         gains = (values > 0) / (values + ridge)
         gains *= target / np.sum(gains * left, axis=1, keepdims=True).clip(target)
         return (vectors * gains[:, None]) @ vectors.transpose(0, 2, 1)
-
-
-class Prices(NamedTuple):
-    """What the criterion charges for a degree of freedom, and for a term."""
-
-    freedom: float
-    term: float
-
-
-def criterion_prices(design: Design, learners: Learners, criterion: str) -> Prices:
-    """AIC, or a BIC in which a term's first degree of freedom costs log N + log p, for p
-    candidates, and each further one ½·log N.
-
-    The first is the extended BIC (Chen and Chen 2008), which keeps noise terms out however many
-    there are. At the full price for the others, the curves that do enter would be too smooth.
-    """
-    if criterion == "aic":
-        return Prices(2.0, 0.0)
-    candidates = {learner.term for learner in learners.columns} - set(learners.kept)
-    half = float(np.log(design.sample_size)) / 2
-    return Prices(half, half + np.log(max(len(candidates), 1)))

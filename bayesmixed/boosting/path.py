@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bayesmixed.boosting.learners import Learner, Prices
+from bayesmixed.boosting.criteria import Criterion
+from bayesmixed.boosting.learners import Learner
 from bayesmixed.common import Array
 from bayesmixed.design.structure import Structure
 from bayesmixed.latent.theta import Theta
@@ -23,6 +24,7 @@ class Stage(NamedTuple):
 
     learner: Learner | None
     strength: float  # the trace of its smoother, had nothing been fitted yet
+    entry_price: float  # what its term paid, if it entered by this step
     coefficients: Array  # the matrix's
     theta: Theta  # of the working model
     parameters: Array  # the family's
@@ -35,8 +37,7 @@ class Path:
     stages: list[Stage]
     kept: tuple[str, ...]
     learner_freedom: float
-    criterion: str
-    prices: Prices
+    criterion: Criterion
     finished: bool  # no further step would lower the criterion
     settled: bool = True  # the variances had come to rest
     variance: str = "reml"  # how they were updated
@@ -45,6 +46,15 @@ class Path:
 def selected_terms(kept: tuple[str, ...], stages: list[Stage]) -> list[str]:
     """The kept terms, and then the others in the order in which they entered."""
     return list(dict.fromkeys([*kept, *(stage.learner.term for stage in stages if stage.learner)]))
+
+
+def entry_prices(kept: tuple[str, ...], stages: list[Stage]) -> dict[str, float]:
+    """What each term that is not kept paid to enter."""
+    prices: dict[str, float] = {}
+    for stage in stages:
+        if stage.learner and stage.learner.term not in kept:
+            prices.setdefault(stage.learner.term, stage.entry_price)
+    return prices
 
 
 def left_out_terms(

@@ -18,8 +18,8 @@ from scipy import optimize, special
 
 from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.boosting.at_stage import AtStage
-from bayesmixed.boosting.learners import Learners, Prices
-from bayesmixed.boosting.path import Path, selected_terms
+from bayesmixed.boosting.learners import Learners
+from bayesmixed.boosting.path import Path, entry_prices, selected_terms
 from bayesmixed.boosting.reference import Reference, inverse_within, reference_fit
 from bayesmixed.boosting.refinement import needs_refining, refine
 from bayesmixed.boosting.steps import refit_base
@@ -54,7 +54,7 @@ def estimate_at(design: Design, path: Path, step: int, resampled: Array | None =
     learners = Learners(structure, path.learner_freedom, path.kept)
     stepped, chosen = learners.base.copy(), structure.constant
     for learner in {stage.learner for stage in stages if stage.learner}:
-        stepped[learners.columns[learner]] = True
+        stepped[learners.columns_of(learner)] = True
     refuse_separation(design, stepped & structure.unpenalised)
     selected = selected_terms(path.kept, stages)
     for term in selected:
@@ -65,13 +65,13 @@ def estimate_at(design: Design, path: Path, step: int, resampled: Array | None =
     reference = reference_fit(design, at.information, at.score, coefficients, chosen)
     # The unshrunk fit of the selected terms alone is the one that the criterion has judged.
     of_chosen = inverse_within(reference.precision, chosen & ~reference.held)
-    lucky = selection_directions(
-        [structure.term_columns[term] for term in selected if term not in path.kept],
-        coefficients + of_chosen @ reference.gradient,
-        of_chosen,
-        at.stage.freedom,
-        path.prices,
-    )
+    thresholds = []
+    for term, price in entry_prices(path.kept, stages).items():
+        columns = structure.term_columns[term]
+        freedom = max(at.stage.freedom[columns].sum(), 1)
+        thresholds.append((columns, (price + path.criterion.stopping * freedom) ** 0.5))
+    unshrunk = coefficients + of_chosen @ reference.gradient
+    lucky = selection_directions(thresholds, unshrunk, of_chosen)
     result, gap = _with_variances_errors(at.estimate(of_chosen), at, reference, refined)
 
     square = np.outer(gap, gap)
@@ -129,18 +129,17 @@ def _with_covariance(result: Estimate, at: AtStage, of_matrix: Array) -> Estimat
 
 
 def selection_directions(
-    terms: Iterable[Array], coefficients: Array, covariance: Array, freedom: Array, prices: Prices
+    terms: Iterable[tuple[Array, float]], coefficients: Array, covariance: Array
 ) -> Array:
     """A column for each term, whose outer product adds to the covariance. The coefficients and
-    their covariance are unshrunk, and each term is given as its columns."""
+    their covariance are unshrunk, and each term is given as its columns and its threshold."""
     directions = [np.zeros(len(coefficients))]
-    for columns in terms:
+    for columns, threshold in terms:
         columns = columns[covariance[columns, columns] > 0]
         units = np.sqrt(covariance[columns, columns])
         correlations = covariance[np.ix_(columns, columns)] / np.outer(units, units)
         weights = np.linalg.solve(correlations, coefficients[columns] / units) / units
         if (square := weights @ coefficients[columns]) > 0:
-            threshold = np.sqrt(prices.term + prices.freedom * max(freedom[columns].sum(), 1))
             excess = _widening(float(square) ** 0.5, float(threshold)) ** 2 - 1
             directions.append(covariance[:, columns] @ weights * np.sqrt(excess / square))
     return np.column_stack(directions)

@@ -5,12 +5,13 @@ fit is linear in y, and K is that map times X: each step adds GA(I − K), and t
 freedom are tr K, exactly, however V moves.
 """
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesmixed.boosting.learners import Batch, Learner, Learners, Prices
+from bayesmixed.boosting.criteria import Criterion
+from bayesmixed.boosting.learners import Batch, Learner, Learners
 from bayesmixed.common import Array
 
 
@@ -71,23 +72,20 @@ def offers(
     return smoothers, gains, np.einsum("kab,kba->k", smoothers, batch.blocks(unfitted))
 
 
-def entry_prices(learners: list[Learner], prices: Prices, entered: Collection[str]) -> Array:
-    return prices.term * np.array([learner.term not in entered for learner in learners])
-
-
 def best_step(
     learners: Learners,
     batches: list[Batch],
     local: Local,
     operator: Array,
-    prices: Prices,
-    entered: Collection[str],
+    criterion: Criterion,
+    entry_prices: Mapping[str, float],
 ) -> Step | None:
     """The weak step with the lowest −2·log-likelihood plus the prices of what it adds."""
     unfitted, best = unfitted_information(local, operator), None
     for batch in batches:
         smoothers, gains, added = offers(learners, batch, local, unfitted, learners.freedom)
-        changes = entry_prices(batch.learners, prices, entered) + prices.freedom * added - gains
+        entries = [entry_prices.get(learner.term, 0.0) for learner in batch.learners]
+        changes = criterion.stopping * added - gains + entries
         index = int(np.argmin(changes))
         if best is None or changes[index] < best.change:
             best = Step(

@@ -25,7 +25,7 @@ from bayesmixed.plots.paths import plot_path
 from bayesmixed.results.diagnostics.doubts import unbounded_parameters
 from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.left_out import InferenceWithout
-from bayesmixed.results.tables.sizes import term_sizes
+from bayesmixed.results.tables.paths import curves_table, slopes_table, steps_table
 
 _MEAN_SQUARE = (
     "The errors and intervals allow for the bias of stopping early and of choosing the terms."
@@ -131,16 +131,24 @@ class BoostingFit(Fit):
         2     s(u3)  3.0  -818.0     1650.0
         3     s(u1)  4.0  -799.0     1619.0
         """
-        rows = [
-            (stage.learner and stage.learner.term, stage.freedom.sum(), stage.loglik)
-            for stage in self._stages
-        ]
-        table = pd.DataFrame(rows, columns=["term", "df", "loglik"]).rename_axis("step")
-        entering = table.term.notna() & ~table.term.duplicated() & ~table.term.isin(self._path.kept)
-        prices = self._path.prices
-        return table.assign(
-            criterion=prices.freedom * table.df + prices.term * entering.cumsum() - 2 * table.loglik
-        )
+        return steps_table(self._path)[: self.steps + 1]
+
+    @property
+    @labels_as_text
+    def coefficient_path(self) -> pd.DataFrame:
+        """For each step from 0: the parametric coefficients, without the intercepts.
+
+        These are the steps as they were taken. Outside the Gaussian family, a model with random
+        effects is corrected after the last, so `coef` differs a little from the last row.
+
+        Examples
+        --------
+        >>> counts = bm.simulate.poisson_linear(p=4, seed=1)  # the slopes −4, −6, 10 and 0
+        >>> boosted = bm.Model(counts.formula, counts.data, "poisson").boost(progress=False)
+        >>> boosted.coefficient_path.iloc[-1].round().tolist()
+        [-4.0, -6.0, 10.0, 0.0]
+        """
+        return slopes_table(self._design, self._path)[: self.steps + 1]
 
     def at_step(self, step: int) -> "BoostingFit":
         """The fit after an earlier step, with the same interface.
@@ -252,7 +260,10 @@ class BoostingFit(Fit):
         return BoostingFit(design, self._path, self.steps, seconds, *result, left_out)
 
     def plot_path(self, *, ax: Any = None) -> Any:
-        """Draw how each term's size builds up, and the criterion, against the step.
+        """Draw how the terms build up, and the criterion, against the step.
+
+        A coefficient is drawn with its sign, and a curve by its root mean square. A line marks
+        where this fit stops, so one from `at_step` shows the later steps too.
 
         Parameters
         ----------
@@ -267,8 +278,10 @@ class BoostingFit(Fit):
         --------
         >>> sizes, criterion = fit.plot_path()
         """
-        sizes = term_sizes(self._design, np.array([stage.coefficients for stage in self._stages]))
-        return plot_path(sizes, self.path.criterion.rename(self._path.criterion.upper()), ax)
+        design, path = self._design, self._path
+        criterion = steps_table(path).criterion.rename(f"Criterion ({path.criterion.label})")
+        slopes, sizes = slopes_table(design, path), curves_table(design, path)
+        return plot_path(slopes, sizes, criterion, self.steps, ax)
 
     def _selection(self) -> pd.Series:
         terms = pd.Index(self._structure.term_columns)
@@ -290,7 +303,7 @@ class BoostingFit(Fit):
 
     def _description(self) -> tuple[str, dict[str, str]]:
         facts = {
-            "Steps": f"{self.steps}, by {self._path.criterion.upper()}",
+            "Steps": f"{self.steps}, by {self._path.criterion.label}",
             "Selected": ", ".join(self.selected) or "nothing",
         }
         return "Boosting fit", facts

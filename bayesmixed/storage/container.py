@@ -19,9 +19,10 @@ from bayesmixed.storage.records.fit import fit_from, fit_record
 from bayesmixed.storage.replace import replace_file
 from bayesmixed.storage.version_1.migration import migrate_version_1
 from bayesmixed.storage.version_4 import migrate_version_4
+from bayesmixed.storage.version_5 import migrate_version_5
 
 FORMAT = "bayesmixed fit"
-VERSION = 5
+VERSION = 6
 # Besides our checks, NumPy, pandas and the labels' types refuse what makes no sense.
 _REFUSALS = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError)
 
@@ -75,7 +76,8 @@ def _records(version: int, manifest: bytes, arrays: list[Array]) -> Plain:
     """A file of any version, as the plain records of `VERSION`."""
     fit = migrate_version_1(manifest, arrays) if version == 1 else unpack(manifest, arrays)
     # Versions 3 and 4 only allowed more than version 2, and added keys that may be left out.
-    return migrate_version_4(fit) if version <= 4 else fit
+    fit = migrate_version_4(fit) if version <= 4 else fit
+    return migrate_version_5(fit) if version <= 5 else fit
 
 
 def read_fit(path: str | os.PathLike[str]) -> tuple[Design, dict[str, Any]]:

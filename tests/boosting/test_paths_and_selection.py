@@ -20,11 +20,14 @@ class Literal:
         structure, self.matrix = fit._structure, fit._design.rows.matrix
         self.base = [0, *structure.term_columns["t"]]
         self.learners = {
-            (term, penalised): own
+            (term, penalised, 0): own
             for term, columns in structure.term_columns.items()
             for penalised in (False, True)
             if term != "t" and len(own := columns[structure.unpenalised[columns] != penalised])
         }
+        # Third differences leave a line and a parabola free, and each has a learner.
+        for degree, column in enumerate(self.learners.pop(("s(u)", False, 0)), start=1):
+            self.learners["s(u)", False, degree] = [column]
         self.identity = np.eye(len(self.matrix))
 
     def use(self, theta):
