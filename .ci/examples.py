@@ -20,7 +20,7 @@ import nbformat
 from matplotlib import pyplot
 
 ROOT = Path(__file__).resolve().parent.parent
-DATA = Path(os.environ.get("BAYESMIXED_DATA", "data")).resolve()
+SOURCES = Path(os.environ.get("BAYESMIXED_SOURCES", "sources")).resolve()
 WRITES = "--write" in sys.argv
 PROGRESS = re.compile(r"\x1b\[|^bayesmixed is compiling")
 CODE_AND_OUTPUT = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?", re.DOTALL)
@@ -47,11 +47,12 @@ def run_page(path):
 
 
 def run_case_study(path):
-    table = DATA / f"{path.stem}.csv"
-    if table.name in path.read_text() and not table.exists():
-        print(f"Skipped: there is no {table.name} in $BAYESMIXED_DATA")
+    """A public file is never downloaded here: it must lie in $BAYESMIXED_SOURCES."""
+    wanted = re.search(r"Without one, (\S+) is downloaded", path.read_text())
+    if wanted and not (SOURCES / wanted[1]).exists():
+        print(f"Skipped: there is no {wanted[1]} in $BAYESMIXED_SOURCES")
         return
-    command = [sys.executable, path, *[table] * table.exists()]
+    command = [sys.executable, path, *([SOURCES / wanted[1]] if wanted else [])]
     subprocess.run(command, check=True, env=os.environ | {"MPLBACKEND": "Agg"})
 
 

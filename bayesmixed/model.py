@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmixed.boosting.chances import selection_chances
 from bayesmixed.boosting.criteria import choose_criterion
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
@@ -19,7 +20,6 @@ from bayesmixed.design.build import build_design
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
 from bayesmixed.design.other_terms import with_bases_of
-from bayesmixed.design.responses.baseline import baseline_labels
 from bayesmixed.design.weights import Weighting
 from bayesmixed.families.table import family_by_default, find_family
 from bayesmixed.fits.base import Fit, starting_theta, with_warnings
@@ -215,7 +215,11 @@ class Model(Reported):
     @cached_property
     def _priors(self) -> Priors:
         """On demand, since the defaults take passes over the rows and only a posterior has any."""
-        return resolve_priors(self._design, self._arguments[2])
+        design, chances = self._design, {}
+        if design.structure.select:
+            with blas_threads(design.structure.uneliminated_size), silence(True):
+                chances = selection_chances(design)
+        return resolve_priors(design, self._arguments[2], chances)
 
     def _on_rows(self, data: Any, weights: Any) -> "Model":
         """The same model for a part of the data."""
@@ -526,10 +530,7 @@ class Model(Reported):
             raise ValueError(f"learner_df must be above 0 and at most 1, not {learner_df!r}.")
         began = time.perf_counter()
         design = boosting_design(self._design)
-        kept = as_labels(keep)
-        if design.family.is_hazard:
-            kept += baseline_labels(design.structure.formula)
-        learners = Learners.of(design.structure, learner_df, kept)
+        learners = Learners.of(design, learner_df, as_labels(keep))
         prices = choose_criterion(design, learners, criterion, selection_price, stopping_price)
         with (
             blas_threads(design.structure.uneliminated_size),
@@ -687,6 +688,11 @@ class Model(Reported):
 
         self._design.require_rows("prior_predictive()")
         check_count("draws", draws, 1)
+        if self._design.family.has_gap_rows:
+            raise ValueError(
+                "prior_predictive() cannot keep the thresholds of a cumulative model with cs() in "
+                "order. Draw from the model without cs(), or from family='sequential'."
+            )
         self._design.family.require_likelihood()
         rng = np.random.default_rng(seed)
         return container(sample_prior(self._design, self._priors, draws, rng))

@@ -36,7 +36,7 @@ STUDIES = {
         "variance-bias": "integration.variance_bias",
         "default-integrals": "default_integrals.table",
         "zero-clusters": "zero_clusters.table",
-        "selection": "papers.selection",
+        "selection": "selection.table",
         "fitters": "fitters.table",
     },
     "speed": {

@@ -1,4 +1,4 @@
-"""Boosting, REML and the selection posterior, on the same data from published designs."""
+"""The fitters and forward selection, on the same data from published designs."""
 
 from functools import partial
 
@@ -6,7 +6,8 @@ import pandas as pd
 
 import bayesmixed as bm
 from bayesmixed import simulate
-from benchmarks.papers import mistakes
+from benchmarks.boosting import mistakes
+from benchmarks.forward import forward_selection
 from benchmarks.replicate import replicate
 
 DESIGNS = {
@@ -20,9 +21,11 @@ def compared_once(design, seed):
     simulation = design(seed=seed)
     given = simulation.formula, simulation.data, simulation.family
     whole, selecting = bm.Model(*given), bm.Model(*given, select=True)
+    forward = forward_selection(simulation)
     fits = {
         "boosting": (boosted := whole.boost(progress=False)),
         "boosting, refit": boosted.refit(),
+        "forward selection": forward.fit,
         "REML, all terms": whole.reml(),
         "REML, select=True": selecting.reml(),
         "selection posterior": selecting.sample(seed=seed, progress=False),
@@ -37,7 +40,7 @@ def compared_once(design, seed):
             "error": ((predicted.estimate - truth) ** 2).sum(),
             **mistakes(chosen, simulation),
             "coverage": truth.between(predicted.lower, predicted.upper).mean(),
-            "seconds": fit.seconds,
+            "seconds": forward.seconds if fit is forward.fit else fit.seconds,
             "warned": bool(fit._problems),
         }
         found |= {(name, measure): value for measure, value in measures.items()}

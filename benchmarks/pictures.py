@@ -70,3 +70,29 @@ def boosting_terms(results):
     figure.supylabel("True terms missed (down), and false terms taken (up)", fontsize="medium")
     figure.supxlabel("The number of candidates p, for each strength c", fontsize="medium")
     _save(figure, "boosting-terms")
+
+
+def selection(results):
+    figure, (ax,) = _figure(1, 1, (7, 4))
+    ratio, se = results.posterior / results.boosting, results.se / results.boosting
+    ax.errorbar(ratio, results.design, xerr=1.96 * se, fmt="o", color=OURS, label="select=True")
+    ax.axvline(1, color=THEIRS, label="boost()")
+    ax.invert_yaxis()
+    ax.set_xlabel("The posterior's error, over boosting's")
+    _save(figure, "selection")
+
+
+def standard_errors(curves):
+    """`curves` has, for each fit, a table by the covariate."""
+    figure, axes = _figure(1, len(curves), (9, 3.2))
+    for ax, (name, curve) in zip(axes, curves.items(), strict=True):
+        ax.plot(curve.index, curve.truth, color=DATA, label="the truth")
+        ax.plot(curve.index, curve["mean"], color=OURS, label="the mean estimate")
+        low, high = (curve["mean"] + sign * 1.96 * curve.empirical for sign in (-1, 1))
+        band = {"color": OURS, "alpha": 0.2, "linewidth": 0}
+        ax.fill_between(curve.index, low, high, label="± 1.96 empirical errors", **band)
+        for sign, label in ((-1, "± 1.96 estimated errors"), (1, None)):
+            ends = curve["mean"] + sign * 1.96 * curve.estimated
+            ax.plot(curve.index, ends, "--", color=THEIRS, label=label)
+        ax.set(title=name, xlabel="w", ylabel="s(w)")
+    _save(figure, "standard-errors")

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 import bayesmixed as bm
 from bayesmixed import simulate
-from benchmarks.papers import error, mistakes
+from benchmarks.boosting import error, mistakes
 from benchmarks.replicate import replicate
 
 SIZE, PENALTY = 17, 1000  # cubic B-splines on 15 knots, and the learner's λ

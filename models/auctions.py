@@ -2,8 +2,9 @@
 
 The bids accompany Jank and Shmueli's book Modeling Online Auctions (2010).
 Columns: auction, day (0 to 7), price.
-Usage: python models/auctions.py FILE
+Usage: python models/auctions.py [FILE]
 FILE is their CSV of bids, or an auctions.csv with those columns.
+That file has no fixed public address, so without one the auctions are SIMULATED.
 """
 
 import warnings
@@ -11,12 +12,28 @@ import warnings
 import numpy as np
 import pandas as pd
 import sources
-from published import read_argument, show
+from published import named_file, show
 
 import bayesmixed as bm
 
 SCALED = "sqrt(price) ~ s(day) + (1 + s(day) | auction)"
 INTERCEPT = "sqrt(price) ~ s(day) + (1 | auction)"
+COVARIANCE = np.array([[4.536, -0.619], [-0.619, 0.117]])  # Reithinger (2006), table 4.5
+
+
+def simulated_auctions(count=183, seed=1):
+    """Auctions that scale one curve, with the published covariance. The curve, the noise and the
+    times of the bids, which crowd at both ends, are made up."""
+    rng = np.random.default_rng(seed)
+    auction = np.repeat(np.arange(count), rng.integers(8, 33, count))
+    day = 7 * rng.beta(0.6, 0.35, len(auction))
+    curve = 2.6 * np.sqrt(day) + 3 * (day / 7) ** 12
+    level, scaling = rng.multivariate_normal([0, 0], COVARIANCE, count, method="cholesky")[
+        auction
+    ].T
+    root = 11.5 + level + (1 + scaling) * (curve - curve.mean()) + rng.normal(0, 0.8, len(day))
+    bids = pd.DataFrame({"auction": auction + 1, "day": day, "price": root.clip(0.1) ** 2})
+    return bids.sort_values(["auction", "day"], ignore_index=True)
 
 
 def forecast_errors(data):
@@ -44,9 +61,21 @@ def forecast_errors(data):
 
 
 if __name__ == "__main__":
-    data = read_argument(__doc__, sources.auctions)
+    if path := named_file(__doc__):
+        data = sources.read(path, sources.auctions)
+    else:
+        print(
+            "These auctions are SIMULATED from the published covariance, so they test the fitters"
+        )
+        print("and reproduce nothing. For the real ones, give the file of bids as the argument.\n")
+        data = simulated_auctions()
     model = bm.Model(SCALED, data)
-    published = {"sd(Intercept)": 4.536**0.5, "sd(s(day))": 0.117**0.5, "correlation": -0.847}
+    sds = np.sqrt(COVARIANCE.diagonal())
+    published = {
+        "sd(Intercept)": sds[0],
+        "sd(s(day))": sds[1],
+        "correlation": COVARIANCE[0, 1] / sds.prod(),
+    }
     show(
         "Reithinger (2006), table 4.5",
         published,

@@ -2,16 +2,17 @@
 
 The data are ``aids`` in the R package catdata.
 Columns: person, cd4, time, drugs, partners, packs, cesd, age.
-Usage: python models/cd4.py FILE
+Usage: python models/cd4.py [FILE]
 FILE is catdata_1.2.5.tar.gz, aids.rda, or a cd4.csv with those columns.
+Without one, aids.rda is downloaded.
 """
 
 import sources
-from published import read_argument, show
+from published import read_table, show
 
 import bayesmixed as bm
 
-data = read_argument(__doc__, sources.cd4)
+data = read_table(__doc__, sources.cd4, "aids.rda")
 model = bm.Model("sqrt(cd4) ~ drugs + partners + s(time) + s(age) + s(cesd) + (1 | person)", data)
 published = {"drugs": 0.547, "partners": 0.0595, "sigma": 4.261, "sd(Intercept)": 4.432}
 fits = {"posterior": model.sample(seed=1), "REML": model.reml()}

@@ -2,16 +2,17 @@
 
 The data are ``knee`` in the R package catdata.
 Columns: patient, visit (1 to 4), pain (1, none, to 5, severe), treated, age, sex.
-Usage: python models/knee.py FILE
+Usage: python models/knee.py [FILE]
 FILE is catdata_1.2.5.tar.gz, knee.rda, or a knee.csv with those columns.
+Without one, knee.rda is downloaded.
 """
 
 import sources
-from published import read_argument, show
+from published import read_table, show
 
 import bayesmixed as bm
 
-data = read_argument(__doc__, sources.knee)
+data = read_table(__doc__, sources.knee, "knee.rda")
 # The paper's scale runs from severe to none, and its coefficients have the opposite sign to ours.
 formula = "I(6 - pain) ~ C(visit) + treated + sex + s(age, degree=2, order=1) + (1 | patient)"
 for family, row in {

@@ -2,15 +2,22 @@
 
 import sys
 
+import downloads
 import pandas as pd
 import sources
 
 
-def read_argument(usage, recipe):
-    """The table of the file named on the command line."""
-    if len(sys.argv) != 2:
+def named_file(usage):
+    """The one on the command line, if any."""
+    arguments = sys.argv[1:]
+    if arguments[1:] or any(argument.startswith("-") for argument in arguments):
         sys.exit(usage)
-    return sources.read(sys.argv[1], recipe)
+    return arguments[0] if arguments else None
+
+
+def read_table(usage, recipe, public):
+    """That of the file on the command line, or else of the public file of this name."""
+    return sources.read(named_file(usage) or downloads.fetch(public), recipe)
 
 
 def estimates(fit, group):

@@ -2,19 +2,18 @@
 
 The data are ``indonRespir`` in the R package gammSlice.
 Columns: child, infection, age, vit_a, female, height, stunted, sine, cosine.
-Usage: python models/respiratory.py FILE
-FILE is gammSlice's source archive, indonRespir.rda, or a respiratory.csv with those columns.
+Usage: python models/respiratory.py [FILE]
+FILE is gammSlice's archive, indonRespir.txt.gz, or a respiratory.csv with those columns.
+Without one, indonRespir.txt.gz is downloaded.
 """
 
 import sources
-from published import read_argument, show
+from published import read_table, show
 
 import bayesmixed as bm
 
-data, names = (
-    read_argument(__doc__, sources.respiratory),
-    ["vit_a", "sine", "cosine", "female", "height", "stunted"],
-)
+data = read_table(__doc__, sources.respiratory, "indonRespir.txt.gz")
+names = ["vit_a", "sine", "cosine", "female", "height", "stunted"]
 terms = f"infection ~ {' + '.join(names)} + s(age)"
 model = bm.Model(f"{terms} + (1 | child)", data, family="bernoulli")
 published = dict(

@@ -2,18 +2,19 @@
 
 The data are ``CanadianWeather`` in the R package fda.
 Columns: station, month (1 to 12), temp, prec.
-Usage: python models/weather.py FILE
+Usage: python models/weather.py [FILE]
 FILE is fda_6.3.0.tar.gz, CanadianWeather.rda, or a weather.csv with those columns.
+Without one, CanadianWeather.rda is downloaded.
 """
 
 import sources
-from published import read_argument, show
+from published import read_table, show
 
 import bayesmixed as bm
 
 model = bm.Model(
     "temp ~ s(prec) + s(month, k=12) + (1 + s(month) | station)",
-    read_argument(__doc__, sources.weather),
+    read_table(__doc__, sources.weather, "CanadianWeather.rda"),
 )
 published = {"sd(Intercept)": 30.18**0.5, "sd(s(month))": 0.0664**0.5, "correlation": -0.716}
 fits = {"posterior": model.sample(seed=1), "REML": model.reml(), "boosting": model.boost()}

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmixed.common import Array, find_label
+from bayesmixed.design.design import Design
+from bayesmixed.design.responses.baseline import baseline_labels
 from bayesmixed.design.structure import Structure
 
 
@@ -35,7 +37,10 @@ class Learners:
     kept: tuple[str, ...]
 
     @classmethod
-    def of(cls, structure: Structure, freedom: float, keep: Collection[str]) -> "Learners":
+    def of(cls, design: Design, freedom: float, keep: Collection[str]) -> "Learners":
+        structure = design.structure
+        if design.family.is_hazard:
+            keep = (*keep, *baseline_labels(structure.formula))
         kept = {find_label("term to keep:", label, structure.term_columns) for label in keep}
         # A covariate cannot be computed from a curve that is not there.
         kept |= {s.term for s in structure.smooths if s.span in structure.predictor_map.input_spans}

@@ -11,6 +11,7 @@ from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.data.tables import as_source
 from bayesmixed.design.checks.identification import warn_of_unidentified
 from bayesmixed.design.checks.magnitudes import warn_of_magnitudes
+from bayesmixed.design.checks.mass_points import carriers_of_means
 from bayesmixed.design.design import Design
 from bayesmixed.design.fitting.bars import fit_grouping
 from bayesmixed.design.fitting.columns import fit_columns, with_intercept, without_intercept
@@ -96,6 +97,8 @@ def build_design(
         design = with_probability_weights(design)
     check_response(design)
     check_levels(design)
+    if design.population.is_discrete:
+        carriers_of_means(design)
     check_series(design)
     warn_of_magnitudes(design)
     warn_of_unidentified(design)
@@ -119,6 +122,8 @@ def fit_terms(
         weights = np.ones(len(frame))
         evaluator = Evaluator(frame[usable], learnt, weights[usable])
     family = family.with_categories_of(formula.response, evaluator)
+    if any(factor.calls("cs") for term in formula.terms for factor in term):
+        family = family.with_specific_effects()
     response = read_response(formula.response, family, evaluator, precision, weights[usable])
     check_supplied(supplied, formulas)
     kind, given_columns = response_kind(family), frame
@@ -198,6 +203,8 @@ def _obstacle_to_sparse_blocks(structure: Structure, family: Family) -> str | No
     population = find_population(family, (term.grouping.spec for term in structure.random_terms))
     if family.modelled:
         return f"a predictor for {family.modelled[0]}"
+    if family.has_gap_rows:
+        return "cs()"
     if label := coupling_term(structure.formula):
         return label
     if structure.predictor_map.computed:
@@ -231,6 +238,11 @@ def _check_structure(structure: Structure, family: Family) -> None:
     _check_labels(structure)
     if structure.select:
         structure.require("select=True")
+    if family.has_gap_rows and structure.formula.serial:
+        raise FormulaError(
+            f"In a cumulative model, cs() cannot be joined with {structure.formula.serial.label}. "
+            "Use family='sequential'."
+        )
     check_population(structure, family)
     dense = len(structure.dense_columns)
     if dense > MAX_DENSE or dense * (structure.size - dense) > MAX_CROSS:

@@ -87,8 +87,9 @@ class Design:
     ) -> "Design":
         source, stage, outcomes = family.design_rows(response)
         observed = frame.take(np.flatnonzero(usable)[source])
-        by_row = response_kind(family).at_stages(structure, observed, stage)
+        by_row = (kind := response_kind(family)).at_stages(structure, observed, stage)
         rows = stacked(encode(structure, by_row, range(len(structure.predictors))))
+        rows = kind.finished(structure, by_row, rows, outcomes)
         # Fresh arrays, since a kernel is compiled anew for those that it may not write to.
         outcomes = Outcomes(*(np.array(part, dtype=float) for part in outcomes))
         weights = response.weights[source]
@@ -339,6 +340,15 @@ class Design:
             offset = self.rows.offset.reshape(-1, len(self.y))[index]
             levels.append(np.log(initial.start) - self.average(offset))
         return np.array(levels)
+
+    @property
+    def flat_coefficients(self) -> Array:
+        """Of the matrix, for predictors that are the same in all rows."""
+        structure = self.structure
+        coefficients = self.intercepts[structure.owners] * structure.constant
+        thresholds = np.flatnonzero(structure.predictors[0].fixed.thresholds)
+        coefficients[thresholds] += self.family.threshold_starts
+        return coefficients
 
     @cached_property
     def spread(self) -> float:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,7 @@ class Ordinal(Categories):
     coefficient the predictor subtracts, plus a linear function of the family's parameters.
     """
 
-    links = CHANCE_LINKS
+    links: ClassVar[tuple[str, ...]] = CHANCE_LINKS
     support = "ordinal"
 
     @abstractmethod

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmixed.common import Array
+from bayesmixed.common import Array, FormulaError
 from bayesmixed.compiled import inlined_kernel, kernel
 from bayesmixed.families.categories import SCALE, Ordinal
 from bayesmixed.families.kernels import CURVATURE, DENSITY, INFORMATION, PARAMETERS, SCORE
 from bayesmixed.families.links import LOGIT, tails
 from bayesmixed.families.records import MEAN, Outcomes, Parameter, Sample, StartingValue, sd_prior
+from bayesmixed.families.specific_cumulative import SpecificCumulative
 from bayesmixed.numerics.elementary import expm1, log
 
 
@@ -136,7 +137,7 @@ class Cumulative(Ordinal):
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
-        obstacle = "the thresholds are the same for all rows. Use cs() with family='sequential'."
+        obstacle = "the thresholds are the same for all rows. Use cs() in the first formula."
         return *(Parameter(name, obstacle=obstacle) for name in self._gaps), SCALE
 
     def starting_values(self, sample: Sample) -> dict[str, StartingValue]:
@@ -144,6 +145,14 @@ class Cumulative(Ordinal):
         gaps = zip(self._gaps, np.diff(self.linked(np.cumsum(fractions)[:-1])), strict=True)
         of_gaps = {name: StartingValue(gap, sd_prior(2.5)) for name, gap in gaps}
         return of_gaps | super().starting_values(sample)
+
+    def with_specific_effects(self) -> SpecificCumulative:
+        if self.link != "logit" or self.name != "cumulative":
+            raise FormulaError(
+                "In a cumulative model, cs() needs the logit link and flexible thresholds. Use "
+                "those, or family='sequential'."
+            )
+        return SpecificCumulative(self.link, self.categories, self.modelled)
 
     def extremes(self, outcomes: Outcomes) -> Array:
         return 1.0 * (outcomes.y == len(self.categories) - 1) - (outcomes.y == 0)

@@ -46,6 +46,7 @@ class Family(ABC):
     quasi_cure: ClassVar[str] = ""
     # The distribution that it gives the effects of the largest grouping factor.
     clusters: ClassVar[str] = "normal"
+    has_gap_rows: ClassVar[bool] = False  # see `gap_rows`
 
     link: str
     categories: tuple[Any, ...] = ()  # the response's labels, in their order
@@ -296,9 +297,24 @@ class Family(ABC):
         raise TypeError(f"The {self.name} family has no unordered categories.")
 
     @property
-    def takes_specific_effects(self) -> bool:
-        """Whether a covariate may have its own coefficient at each threshold."""
-        return False
+    def threshold_starts(self) -> Array:
+        """For each of the `threshold_columns`: how far it starts from the others' common level."""
+        return np.zeros(len(self.threshold_columns))
+
+    def with_specific_effects(self) -> "Family":
+        """The family in which a covariate may have its own coefficient at each threshold."""
+        raise FormulaError(
+            f"cs() needs family='cumulative' or 'sequential', and not {self.name}. Drop the cs()."
+        )
+
+    def gap_rows(self, outcomes: Outcomes) -> Array:
+        """Marks the rows whose predictor is a difference of thresholds, which the terms that all
+        thresholds share do not move."""
+        return np.zeros(len(outcomes.y), dtype=bool)
+
+    def in_order(self, thresholds: Array) -> Array:
+        """Thresholds by draws by rows, as `chances` needs them."""
+        return thresholds
 
     # Intervals of time, which only a hazard has
 

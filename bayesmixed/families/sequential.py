@@ -36,7 +36,9 @@ class Sequential(Ordinal):
     name = "sequential"
     kernel = staticmethod(_rows)
     declared = (SCALE,)
-    takes_specific_effects = True
+
+    def with_specific_effects(self) -> "Sequential":
+        return self
 
     def design_rows(self, response: Response) -> DesignRows:
         y = response.y

@@ -25,6 +25,7 @@ from bayesmixed.families.poisson import Poisson
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.quasipoisson import QuasiPoisson
 from bayesmixed.families.sequential import EquidistantSequential, Sequential
+from bayesmixed.families.specific_cumulative import SpecificCumulative
 from bayesmixed.families.student import Student
 from bayesmixed.families.variants import KnownNoise, varied
 from bayesmixed.families.weibull import Weibull
@@ -54,6 +55,7 @@ _TABLE: list[type[Family]] = [
     Beta,
     Cumulative,
     EquidistantCumulative,
+    SpecificCumulative,
     Sequential,
     EquidistantSequential,
     Categorical,
@@ -86,8 +88,9 @@ def find_family(text: str, link: str | None = None) -> Family:
     for option in options:
         check_choice(f"option of {written}():", option, ["link", *["threshold"] * is_ordinal])
     threshold = options.get("threshold", "flexible")
-    check_choice("kind of threshold", threshold, ("flexible", "equidistant"))
-    family = FAMILIES[name if threshold == "flexible" else f"{name}(threshold={threshold!r})"]
+    if (variant := f"{name}(threshold={threshold!r})") not in FAMILIES:
+        check_choice("kind of threshold", threshold, ("flexible", "equidistant"))
+    family = FAMILIES.get(variant, FAMILIES[name])
     if link is not None and options.setdefault("link", link) != link:
         raise ValueError(f"The family {text!r} and link={link!r} disagree. Give the link once.")
     link = options.get("link", _OTHER_LINKS.get(written, family.links[0]))

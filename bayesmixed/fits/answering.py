@@ -15,6 +15,7 @@ from bayesmixed.common import entropy
 from bayesmixed.design.design import Design
 from bayesmixed.fits.check import Check
 from bayesmixed.results.inference import Inference
+from bayesmixed.results.tables.concurvity import concurvity_table, pairwise_concurvity
 from bayesmixed.results.tables.display import labels_as_text
 
 At = str | Sequence[str] | Mapping[str, Any] | None
@@ -211,6 +212,42 @@ class Answering:
         """
         self._require_likelihood("icc()")
         return icc_table(self._inference, self._design, level)
+
+    @labels_as_text
+    def concurvity(self, *, pairs: bool = False, parameter: str | None = None) -> pd.DataFrame:
+        """How far the other terms can mimic each term: from 0, not at all, to 1, exactly.
+
+        It is collinearity for curves. Near 1, the data tell the terms' sum far better than each
+        term. Random effects, and maps of over 400 regions, are left aside.
+
+        Parameters
+        ----------
+        pairs : bool
+            Whether to set each term against each other one, and not against all together.
+        parameter : str, optional
+            A parameter that has its own formula, or a category; by default, the mean.
+
+        Returns
+        -------
+        DataFrame
+            The share of a term's variance that the others can take: ``worst`` for any curve that
+            its basis allows, and ``observed`` for the fitted one. With `pairs`, a square table of
+            the worst.
+
+        Examples
+        --------
+        >>> fit.concurvity().round(2)
+                 worst  observed
+        term
+        Diet       0.0       0.0
+        s(Time)    0.0       0.0
+        """
+        design, predictor = self._design, self._design.structure.find_predictor(parameter)
+        if design.family.is_nominal and parameter is None:
+            predictor = 1  # the first category has no terms
+        if pairs:
+            return pairwise_concurvity(design, predictor)
+        return concurvity_table(design, self._inference.mean, predictor)
 
     def check(self, seed: int | None = None) -> Check:
         """Does the model suit the data? Tests on the residuals, with a formula for each fault.

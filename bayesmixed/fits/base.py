@@ -217,6 +217,8 @@ class Fit(Answering, Tabulated):
     def mass_points(self) -> pd.DataFrame:
         """Each mass point's ``location``, relative to the intercept, and its ``mass``.
 
+        With slopes, each effect has a column such as ``location[x]``, relative to its coefficient.
+
         Examples
         --------
         >>> formula = "protein ~ Diet + (1 | gr(Cow, dist='mass', points=2))"
@@ -226,7 +228,7 @@ class Fit(Answering, Tabulated):
         1         -0.16  0.48
         2          0.14  0.52
         """
-        return self._mixture().table()
+        return self._mixture().table(self._structure.groups[0])
 
     @labels_as_text
     def class_probabilities(self) -> pd.DataFrame:
@@ -532,7 +534,8 @@ class Fit(Answering, Tabulated):
             )
         if has_variance_table(self._structure):
             tables["Random effects"] = variance_table(self._inference, level)
-        tables |= self._inference.result.population.tables()
+        for largest in self._structure.order[-1:]:
+            tables |= self._inference.result.population.tables(self._structure.groups[largest])
         tables["Family"] = self.family_parameters(level)
         tables |= self._further_tables(level)
         title, facts = self._description()
@@ -617,7 +620,7 @@ class Fit(Answering, Tabulated):
     @cached_property
     def _approximation(self) -> GaussianApproximation:
         """For the blocks that start from this fit."""
-        priors = resolve_priors(self._design, {})
+        priors = resolve_priors(self._design, {}, {})
         return approximation_at(self._design, priors, starting_theta(self, self._design))
 
     def _notes(self) -> tuple[str, ...]:

@@ -22,7 +22,7 @@ from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.separation import separation
 from bayesmixed.plots.paths import plot_path
-from bayesmixed.results.diagnostics.doubts import unbounded_parameters
+from bayesmixed.results.diagnostics.doubts import touching_thresholds, unbounded_parameters
 from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.left_out import InferenceWithout
 from bayesmixed.results.tables.paths import curves_table, slopes_table, steps_table
@@ -311,6 +311,7 @@ class BoostingFit(Fit):
     def _fitter_problems(self) -> tuple[str, ...]:
         structure, problems = self._structure, list(self._estimate.problems)
         problems += unbounded_parameters(self._design, self._estimate)
+        problems += touching_thresholds(self._design, self._estimate)
         fitted = structure.unpenalised & (self._stages[-1].freedom > 1e-9)
         # A new fit has been refused for that.
         if self._left_out is None and (message := separation(self._design, fitted)):

@@ -13,7 +13,7 @@ from bayesmixed.likelihood.errors.sandwich import KINDS, robust_estimate
 from bayesmixed.likelihood.errors.variance_tests import Outcome, variance_tests
 from bayesmixed.likelihood.failure import explained
 from bayesmixed.likelihood.record import Estimate, IntegrationError
-from bayesmixed.results.diagnostics.doubts import unbounded_parameters
+from bayesmixed.results.diagnostics.doubts import touching_thresholds, unbounded_parameters
 from bayesmixed.results.inference import NormalInference
 from bayesmixed.results.tables.components import coefficient_p_values
 from bayesmixed.results.tables.display import labels_as_text
@@ -266,4 +266,5 @@ class LikelihoodFit(Fit):
         return f"{self._estimate.method} fit", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:
-        return *self._estimate.problems, *unbounded_parameters(self._design, self._estimate)
+        fitted = self._design, self._estimate
+        return *fitted[1].problems, *unbounded_parameters(*fitted), *touching_thresholds(*fitted)

@@ -260,10 +260,12 @@ def _mass_points(options: dict[str, Any], bar: EffectsSpec, shown: str) -> int:
         return 0
     points = options.get("points", 3)
     check_count(f"In {shown}, points", points, 2, FormulaError)
-    if bar.terms != ((),) or bar.scaled or points > MAX_MASS_POINTS:
+    if points > MAX_MASS_POINTS:
+        raise FormulaError(f"In {shown}, take at most {MAX_MASS_POINTS} points.")
+    if () not in bar.terms or bar.scaled or (len(bar.terms) > 1 and not bar.correlated):
         raise FormulaError(
-            f"In {shown}: mass points carry a random intercept alone, on up to {MAX_MASS_POINTS} "
-            "points."
+            f"In {shown}: a mass point carries an intercept and any slopes together. Keep the "
+            "intercept, and write a single bar, without cov= or a scaled curve."
         )
     return points
 

@@ -49,14 +49,17 @@ class Expression:
 Product = tuple[Expression, ...]
 
 
+CRITERIA = ("cv", "gcv", "aic")  # whose least value may set a smoothness
+
+
 class Smoothing(NamedTuple):
     """What sets a term's smoothness, in place of the likelihood."""
 
-    rule: str  # "df", "sp" or "cv"
+    rule: str  # "df", "sp" or one of the `CRITERIA`
     value: float = 0.0
 
     def __str__(self) -> str:
-        return "df='cv'" if self.rule == "cv" else f"{self.rule}={self.value:g}"
+        return f"df={self.rule!r}" if self.rule in CRITERIA else f"{self.rule}={self.value:g}"
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from bayesmixed.formula.bases import (
 from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.monotone import asks_for_monotone, monotone_options
-from bayesmixed.formula.records import Expression, Smoothing, SmoothSpec
+from bayesmixed.formula.records import CRITERIA, Expression, Smoothing, SmoothSpec
 from bayesmixed.formula.syntax import function_name, without_option
 
 SMOOTHING_OPTIONS = ("df", "sp")
@@ -48,14 +48,14 @@ def read_smoothing(kind: str, label: str, given: Options, options: Options) -> S
         raise FormulaError(f"{label} has several variances, which the data set. Remove {name}.")
     if options.get("fx") is True or (kind in ("te", "ti") and all(options.get("fx", [False]))):
         raise FormulaError(f"{label} has no penalty for {name} to set. Remove it, or remove fx.")
-    if value == "cv":
-        return Smoothing("cv")
+    if isinstance(value, str) and value.lower() in CRITERIA:
+        return Smoothing(value.lower())
     if name == "sp":
         _check_scale(kind, label, given, options)
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise FormulaError(
-            f"In {label}, {name} must be a positive number or 'cv', not {value!r}. Leave it out "
-            "for the data to choose, or write fx=TRUE for no penalty."
+            f"In {label}, {name} must be a positive number, 'cv', 'gcv' or 'aic', not {value!r}. "
+            "Leave it out for the data to choose, or write fx=TRUE for no penalty."
         )
     return Smoothing(name, float(value))
 

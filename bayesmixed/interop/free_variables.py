@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
@@ -61,7 +62,13 @@ def partial_chances(roots: Array, pairs: list[tuple[int, int]]) -> Array:
 def starting_points(design: Design, fitted: MassPoints) -> MassPoints:
     """A fit's points, moved apart and off the boundary."""
     spread = design.spreads[design.structure.random_terms[0].predictor]
-    locations = np.cumsum(np.r_[0, np.diff(fitted.locations).clip(spread / 10, 4 * spread)])
+    locations = fitted.locations
+    if locations.shape[1] == 1:
+        gaps = np.diff(locations[:, 0]).clip(spread / 10, 4 * spread)
+        locations = np.cumsum(np.r_[0, gaps])[:, None]
+    else:
+        reach = 5 * spread / design.structure.groups[0].spreads
+        locations = locations.clip(-reach, reach)
     masses = 0.9 * fitted.masses + 0.1 / len(fitted.masses)
     return replace(fitted, locations=locations - masses @ locations, masses=masses)
 
@@ -99,7 +106,7 @@ def free_variables(
         }
         of_term = population if term.group == structure.order[-1] else Population()
         if isinstance(of_term, MassPoints):
-            yield from _of_points(name, of_term, drawn, by_level)
+            yield from _of_points(name, term, of_term, drawn, by_level)
         else:
             roots = term.root_of(theta.roots)
             weights = of_term.weights_of(levels)
@@ -214,11 +221,17 @@ def _of_effects(
 
 
 def _of_points(
-    name: str, points: MassPoints, effects: Array, by_level: dict[str, Any]
+    name: str, term: RandomTerm, points: MassPoints, effects: Array, by_level: dict[str, Any]
 ) -> list[Free]:
-    gaps = np.diff(points.locations)
+    by_step = {axis_name(name, "step"): range(len(points.labels) - 1)}
+    apart = Free(part(name, "gap"), np.diff(points.locations[..., 0]), by_step)
+    if len(labels := term.grouping.effects) > 1:
+        contrasts = linalg.helmert(len(points.labels)) @ points.locations
+        apart = Free(
+            part(name, "contrast"), contrasts, by_step | {axis_name(name, "effect"): labels}
+        )
     return [
         Free(part(name, "mass"), points.masses, {axis_name(name, "point"): points.labels}),
-        Free(part(name, "gap"), gaps, {axis_name(name, "step"): range(gaps.shape[1])}),
-        Free(part(name, "class"), points.classes_of(effects[:, 0]), by_level, has_own_prior=False),
+        apart,
+        Free(part(name, "class"), points.classes_of(effects), by_level, has_own_prior=False),
     ]

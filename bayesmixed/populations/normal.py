@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.latent.grouping import Grouping
 
 
 class Integral(NamedTuple):
@@ -28,7 +29,7 @@ class ClusterRows(Protocol):
         """With normal effects integrated out."""
 
     def over_points(self, locations: Array, masses: Array) -> Integral:
-        """With an intercept on these points summed out."""
+        """With effects on these points summed out."""
 
     def at_modes(self) -> tuple[Array, Array, Array]:
         """After `over_normal`, for Gaussian rows: each cluster's most probable effects, its number
@@ -55,9 +56,14 @@ class Population:
         """Refuse a fitter other than a sampler, if it cannot handle this distribution."""
 
     @classmethod
-    def prior_keys(cls, group: str, effect: str) -> tuple[str, ...]:
-        """The keys of the prior on an effect's size."""
-        return f"sd({effect}|{group})", f"sd({group})"
+    def prior_keys(cls, group: Grouping, name: str) -> tuple[str, ...]:
+        """The keys of the prior on the size of the effect of this name."""
+        return f"sd({name}|{group.name})", f"sd({group.name})"
+
+    @classmethod
+    def size_distribution(cls, group: Grouping) -> str | None:
+        """The distribution that this prior must have, if not any positive one will do."""
+        return None
 
     def by_draw(self, change: Callable[[Array], Array]) -> Self:
         """With a function applied to all that differs from draw to draw."""
@@ -71,12 +77,12 @@ class Population:
         """The factor's degrees of freedom."""
         return if_normal
 
-    def tables(self) -> dict[str, pd.DataFrame]:
+    def tables(self, group: Grouping) -> dict[str, pd.DataFrame]:
         """What it adds to a summary."""
         return {}
 
-    def variables(self) -> dict[str, tuple[Array, str, Any]]:
-        """What it adds to the draws: by role, the values with their dimension and its labels."""
+    def variables(self, group: Grouping) -> dict[str, tuple[Array, dict[str, Any]]]:
+        """What it adds to the draws: by role, the values with each dimension's labels."""
         return {}
 
     def weights_of(self, levels: Array) -> Array | None:
@@ -98,10 +104,10 @@ class Population:
         return effects, np.ones(count)
 
     def shifts(
-        self, variance: Array, rule: tuple[Array, Array]
+        self, variance: Array, covariates: Array, rule: tuple[Array, Array]
     ) -> Iterator[tuple[Array, Array | float]]:
         """Shifts of a predictor with their weights, for an average over effects that add this
-        variance to it. `rule` integrates over a standard normal."""
+        variance to it, by way of these covariates. `rule` integrates over a standard normal."""
         sds = np.sqrt(variance)
         for (node,), weight in zip(*rule, strict=True):
             if weight > 1e-12:

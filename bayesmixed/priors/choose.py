@@ -24,13 +24,11 @@ from bayesmixed.priors.record import Priors
 from bayesmixed.priors.scales import Scales, coefficient_centres, sufficient_scales, usual_scales
 
 # Under selection, a term's log τ is normal and this wide: nearly flat over all sizes that matter.
-_SELECTION_WIDTH = 4.5
+_SELECTION_WIDTH = 3.5
 
 
 def _size_keys(design: Design, term: RandomTerm, effect: str) -> tuple[str, ...]:
-    return tuple(
-        term.prefix + key for key in design.population.prior_keys(term.grouping.name, effect)
-    )
+    return tuple(term.prefix + key for key in design.population.prior_keys(term.grouping, effect))
 
 
 def _correlation_key(term: RandomTerm) -> str:
@@ -76,9 +74,14 @@ def check_priors(design: Design, given: Mapping[str, Prior], strict: bool = True
         find_label("prior key", key, chooser.offered)
 
 
-def resolve_priors(design: Design, given: Mapping[str, Prior]) -> Priors:
-    """For priors that have been checked. The defaults take a few passes over the rows."""
-    return _chosen(design, _Chooser(given), sufficient_scales(design))
+def resolve_priors(
+    design: Design, given: Mapping[str, Prior], chances: Mapping[str, float]
+) -> Priors:
+    """For priors that have been checked. The defaults take a few passes over the rows.
+
+    Under selection, `chances` raise some terms' prior chances of being in.
+    """
+    return _chosen(design, _Chooser(given), sufficient_scales(design)._replace(chances=chances))
 
 
 def _chosen(design: Design, chooser: _Chooser, scales: Scales) -> Priors:
@@ -183,7 +186,7 @@ def _of_hyperparameters(
         if entry.prior:
             default = chosen_prior(entry.prior)
         elif structure.select:
-            default, parent = selection_prior(design, entry)
+            default, parent = selection_prior(design, entry, scales.chances)
         prefix = structure.predictors[owner].prefix
         labels = [entry.label, *(s.term for s in structure.smooths if s.penalised == entry.span)]
         # A bare label stands for the term's sd.
@@ -209,13 +212,22 @@ def _of_sds(design: Design, term: RandomTerm, chooser: _Chooser, scales: Scales)
         if group.ties[index] < index:
             priors.append(priors[group.ties[index]])
             continue
-        default = default_sd(spread / group.spreads[index] if group.observed[index] else 1.0)
+        scale = spread / group.spreads[index] if group.observed[index] else 1.0
+        needed, keys = design.population.size_distribution(group), _size_keys(design, term, effect)
+        default = Prior(needed, sigma=2.5 * scale) if needed else default_sd(scale)
         note = ", at the covariates' means" * bool(group.transform[index, index + 1 :].any())
-        priors.append(chooser.choose("positive", default, _size_keys(design, term, effect), note))
+        priors.append(chooser.choose("positive", default, keys, note))
+        if needed and priors[-1].name != needed:
+            raise ValueError(
+                f"With slopes on {design.population.description}, the prior of {keys[0]} must be "
+                f"{needed}, and not {priors[-1].name}. Set its sigma."
+            )
     return priors
 
 
-def selection_prior(design: Design, tau: Hyperparameter) -> tuple[Prior, str | None]:
+def selection_prior(
+    design: Design, tau: Hyperparameter, chances: Mapping[str, float]
+) -> tuple[Prior, str | None]:
     """The prior of a τ, and the "sigma" or other τ that it is relative to, if any."""
     structure = design.structure
     for smooth in structure.smooths:
@@ -225,9 +237,10 @@ def selection_prior(design: Design, tau: Hyperparameter) -> tuple[Prior, str | N
     owner = structure.owners[tau.span.start]
     follows_sigma = design.family.has_noise and not owner
     noise = design.sample.precision**-0.5 if follows_sigma else typical_noises(design)[owner]
-    # A priori, the expected number of terms whose τ exceeds one standard error is ½, however many
-    # candidates there are.
-    chance = 0.5 / len(structure.term_columns)
+    # The chance that τ exceeds one standard error. At its least, half a term is expected to be in,
+    # however many candidates there are.
+    term = next(term for term, own in structure.term_columns.items() if tau.span.start in own)
+    chance = max(0.5 / len(structure.term_columns), chances.get(term, 0.0))
     centre = np.log(tau.unit * noise / design.count**0.5) + _SELECTION_WIDTH * special.ndtri(chance)
     prior = Prior("LogNormal", mu=centre, sigma=_SELECTION_WIDTH)
     return prior, "sigma" if follows_sigma else None

@@ -4,7 +4,9 @@ The usual scale is the response's standard deviation, or 1 on a link's scale. Th
 where the response hides its noise, where columns are close, and where a link's effects are large.
 """
 
+from collections.abc import Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +33,7 @@ class Scales(NamedTuple):
     predictors: Array  # for the standard deviations of each one's smooths and random effects
     coefficients: Array  # for each unpenalised column
     family: list[PriorChoice]
+    chances: Mapping[str, float] = MappingProxyType({})  # of terms under selection
 
 
 def usual_scales(design: Design) -> Scales:
@@ -70,7 +73,7 @@ def sufficient_scales(design: Design) -> Scales:
 def coefficient_centres(design: Design) -> Array:
     """The default priors' means, for each unpenalised column."""
     structure = design.structure
-    return (design.intercepts[structure.owners] * structure.constant)[structure.unpenalised]
+    return design.flat_coefficients[structure.unpenalised]
 
 
 def _of_columns(design: Design, predictors: Array) -> Array:

@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from bayesmixed.design.design import Design
 from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.interop.free_variables import starting_points
 from bayesmixed.interop.names import encoded, owners_of, part, safe
+from bayesmixed.latent.grouping import Grouping
 from bayesmixed.populations.mass_points import MassPoints
 from bayesmixed.populations.normal import Population
 from bayesmixed.populations.student import StudentClusters
@@ -128,9 +130,12 @@ class _PointEffects(NormalEffects):
     def finish(self, parts: Parts, sum_out: bool) -> None:
         (name,), (group,), (term,) = self.names, self.structure.groups, self.structure.random_terms
         by_level = level_dimension(name, group.levels)
-        locations, masses = self._points(name, group.spec.mass_points, parts.shaper)
+        locations, masses = self._points(name, group, parts.shaper)
+        covariates = self._covariates(parts, name, term)
 
-        def shifted(by: Any) -> list[Any]:
+        def shifted(effects: Any) -> list[Any]:
+            """By rows, or by one row for all."""
+            by = sum(effects[:, k] * covariate for k, covariate in enumerate(covariates))
             return [
                 predictor + by if k == term.predictor else predictor
                 for k, predictor in enumerate(parts.predictors)
@@ -141,16 +146,18 @@ class _PointEffects(NormalEffects):
             place = Place(None, start.memberships.argmax(axis=1)) if start else None
             classes = placed("Categorical", part(name, "class"), place, by_level, p=masses)
             dims = by_level, dimension(name, "effect", group.effects)
-            effects = pm.Deterministic(
-                part(name, "effects"), locations[classes][:, None], dims=dims
-            )
+            shown = pt.dot(locations[classes], group.transform.T)
+            shown = pm.Deterministic(part(name, "effects"), shown, dims=dims)
+            effects, typical = _as_fitted(group, shown), np.zeros(len(group.effects))
             parts.observation.observe(
-                shifted(self._at_rows(parts, name, "new_effects", effects, [0])[:, 0])
+                shifted(self._at_rows(parts, name, "new_effects", effects, typical))
             )
             return
         logs, codes = [], self.design.rows.codes[0][self.design.leading]
         for point in range(group.spec.mass_points):
-            spread = pt.zeros_like(parts.data[encoded(name, "index")], float) + locations[point]
+            spread = (
+                pt.zeros_like(parts.data[encoded(name, "index")], float)[:, None] + locations[point]
+            )
             by_row = parts.observation.log_density(shifted(spread))
             totals = pt.inc_subtensor(pt.zeros(len(group.levels))[codes], by_row)
             logs.append(totals + pt.log(masses[point]))
@@ -161,26 +168,45 @@ class _PointEffects(NormalEffects):
         assert isinstance(shaper.gaussian.population, MassPoints)
         return shaper.gaussian.population
 
-    def _points(self, name: str, count: int, shaper: Shaper | None) -> tuple[Any, Any]:
-        """Ordered locations with mean zero, and their masses."""
+    def _points(self, name: str, group: Grouping, shaper: Shaper | None) -> tuple[Any, Any]:
+        """The locations with mean zero, as the fitters see them, and their masses."""
         start = starting_points(self.design, self._fitted(shaper)) if shaper else None
+        count = group.spec.mass_points
         by_point = dimension(name, "point", range(1, count + 1))
         place = simplex_at(start.masses) if start else None
         masses = placed("Dirichlet", part(name, "mass"), place, by_point, a=np.full(count, 2.0))
         by_gap = dimension(name, "step", range(count - 1))
         name_coordinates(masses, by_gap)  # a simplex has one coordinate less than entries
-        prior = self.priors.sds[0][0]
-        place = positive_at(np.diff(start.locations)) if start else None
-        gaps = array(prior.name, part(name, "gap"), place, by_gap, **prior.parameters)
-        heights = pt.concatenate([np.zeros(1), pt.cumsum(gaps)])
-        centred = heights - pt.sum(masses * heights)
-        return pm.Deterministic(part(name, "location"), centred, dims=by_point), masses
+        if len(group.effects) == 1:
+            prior = self.priors.sds[0][0]
+            place = positive_at(np.diff(start.locations[:, 0])) if start else None
+            gaps = array(prior.name, part(name, "gap"), place, by_gap, **prior.parameters)
+            heights = pt.concatenate([np.zeros(1), pt.cumsum(gaps)])
+            shown = heights - pt.sum(masses * heights)
+            dims: tuple[str, ...] = (by_point,)
+        else:
+            # Orthonormal contrasts of independent normal points, any two of which have that gap.
+            by_effect, contrasts = dimension(name, "effect", group.effects), linalg.helmert(count)
+            sds = np.array([prior.parameters["sigma"] for prior in self.priors.sds[0]]) / 2**0.5
+            place = Place(None, contrasts @ start.locations) if start else None
+            sds = np.tile(sds, (count - 1, 1))
+            drawn = array("Normal", part(name, "contrast"), place, (by_gap, by_effect), sigma=sds)
+            heights = pt.dot(contrasts.T, drawn)
+            shown = pt.dot(heights - pt.dot(masses, heights), group.transform.T)
+            dims = by_point, by_effect
+        return _as_fitted(group, pm.Deterministic(part(name, "location"), shown, dims=dims)), masses
 
     def new_levels(self, index: int, levels: list[str]) -> dict[str, Any]:
         name, model = self.names[index], pm.modelcontext(None)
         by_level = dimension(name, "new_level", levels)
         classes = pm.Categorical(part(name, "new_class"), model[part(name, "mass")], dims=by_level)
-        return {encoded(name, "new_effects"): model[part(name, "location")][classes][:, None]}
+        locations = _as_fitted(self.structure.groups[0], model[part(name, "location")])
+        return {encoded(name, "new_effects"): locations[classes]}
+
+
+def _as_fitted(group: Grouping, shown: Any) -> Any:
+    """From effects as the tables show them. A lone intercept's may lack its axis."""
+    return pt.dot(shown.reshape((-1, len(group.effects))), np.linalg.inv(group.transform).T)
 
 
 _EFFECTS = {Population: NormalEffects, StudentClusters: _StudentEffects, MassPoints: _PointEffects}

@@ -165,9 +165,11 @@ def _best_attempt(
         finished.append(_Finished(sampler, draws, len(ledger.attempts)))
         if not np.all(draws.statistics.get("settled", True)):
             fault = fault or "the draws had not settled"
-        elif _can_be_judged(design, modes, settings):
+        elif _can_be_judged(modes, settings):
             # Where one NUTS has failed, most others would too.
-            queue = [each for each in queue if each.sampler.is_rescue or each.plan]
+            # The blocked sampler has no jumps, and so no cure for selection.
+            may_rescue = not design.structure.select
+            queue = [each for each in queue if (may_rescue and each.sampler.is_rescue) or each.plan]
             if not fault and thinned and _is_merely_slow(draws, settings):
                 queue.append(_Pending(sampler, thinned, thinned.growth * ledger.work))
                 fault = "the chains had not mixed"
@@ -199,10 +201,10 @@ def _blas_for(design: Design, sampler: Sampler) -> AbstractContextManager[None]:
     )
 
 
-def _can_be_judged(design: Design, modes: Modes, settings: Settings) -> bool:
-    """Short runs cannot, and the blocked sampler has no cure for selection or several modes."""
+def _can_be_judged(modes: Modes, settings: Settings) -> bool:
+    """Short runs cannot, and no other run is a cure for several modes."""
     is_long = settings.chains * settings.draws >= JUDGED_DRAWS
-    return is_long and len(modes.starts) == 1 and not design.structure.select
+    return is_long and len(modes.starts) == 1
 
 
 def _has_mixed(draws: Draws, settings: Settings) -> bool:

@@ -61,7 +61,7 @@ def test_truth_is_recovered(family, link):
 
 
 def scaled_formula(family):
-    specific = "cs(t)" if family.startswith("sequential") else "t"
+    specific = "cs(t)" if family.startswith("sequential") or "specific" in family else "t"
     bar = "0 + s(x)" if family == "categorical" else "1 + s(x)"  # each category has the bar
     return f"{response(family)} ~ {specific} + s(x, k=5) + ({bar} | g)"
 
@@ -149,8 +149,8 @@ def test_options_that_cannot_be_honoured_are_errors():
         bm.Model("y ~ (1 | g) + (1 | w)", data, "poisson").ml(rule="sparse")
     with pytest.raises(ValueError, match="collapsed sampler cannot handle the poisson"):
         bm.Model("y ~ t", data, "poisson").sample(sampler="collapsed")
-    with pytest.raises(bm.FormulaError, match="needs family='sequential'"):
-        bm.Model("w ~ cs(t)", data, "cumulative")
+    with pytest.raises(bm.FormulaError, match="needs family='cumulative' or 'sequential'"):
+        bm.Model("y ~ cs(t)", data, "poisson")
 
 
 def test_negbinomial_without_overdispersion_samples_cleanly():

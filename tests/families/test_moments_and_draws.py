@@ -23,11 +23,7 @@ class OneRow:
         model = bm.Model(formulas(name, "t", "t"), generate(name, link, 10, 5), name, link)
         fitted, self.family = model._design, model._design.family
         structure, family = fitted.structure, fitted.family
-        coefficients = 0.1 + 0.1 * np.arange(structure.width)
-        for own, span, level in zip(
-            structure.predictors, structure.fixed_spans, fitted.intercepts, strict=True
-        ):
-            coefficients[span] += level * own.fixed.constant
+        coefficients = 0.1 + 0.1 * np.arange(structure.width) + fitted.flat_coefficients
         self.constants = np.array(truths(name, family.constants), dtype=float)
         self.trials = TRIALS if has_trials(name) else 1
         self.precision = 1.7 if family.takes_precision else 1.0
@@ -103,9 +99,14 @@ def test_distribution_follows_from_the_density(family, link):
     shares = np.searchsorted(drawn, row.y, side="right") / len(drawn)
     assert np.abs(shares - below).max() < stats.kstwobign.isf(FALSE_ALARMS) / len(drawn) ** 0.5
 
-    scores = [row.summed(part) for part in row.terms.score.reshape(-1, len(row.design.y))]
+    # A shift of the mean's predictor leaves the gaps between thresholds as they are.
+    moves = np.ones((1 + len(own.modelled), len(row.design.y)))
+    moves[0] = ~own.gap_rows(row.design.outcomes)
+    scores = [row.summed(part) for part in row.terms.score.reshape(moves.shape) * moves]
     for first, second in np.ndindex(len(scores), len(scores)):
-        information = row.expect(row.summed(row.terms.information[first, second]))
+        information = row.expect(
+            row.summed(row.terms.information[first, second] * moves[first] * moves[second])
+        )
         expected = row.expect(scores[first] * scores[second])
         assert information == pytest.approx(expected, rel=1e-5, abs=1e-6)
 

@@ -74,6 +74,8 @@ MODELS = {
     "map": large_map,
     "map in eigenvectors": functools.partial(large_map, cut=8),
     "map and spread": functools.partial(large_map, ["y ~ mrf(region)", "sigma ~ t"], cut=8),
+    "own effects, cumulative": on_rows("grade ~ cs(t) + x + (1 | g)", "cumulative"),
+    "mass points with slopes": on_rows("y ~ t + (1 + t | gr(g, dist='mass', points=2))"),
     "mass points": on_rows("y ~ t + (1 | gr(g, dist='mass', points=2))"),
 }
 SAMPLERS = {"map": "blocked", "map in eigenvectors": "collapsed"}
@@ -90,9 +92,9 @@ pytestmark = [
 @functools.cache
 def fitted(name):
     model = MODELS[name]()
-    start = model.ml() if name == "mass points" else model.reml()
+    start = model.ml() if "mass points" in name else model.reml()
     options = {"sampler": SAMPLERS.get(name, "auto"), "progress": False}
-    options |= {} if name == "mass points" else {"start": start}
+    options |= {} if "mass points" in name else {"start": start}
     return model, start, model.sample(draws=4, tune=30, chains=2, seed=1, **options)
 
 

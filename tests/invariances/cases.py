@@ -97,7 +97,13 @@ CASES |= {
     "crossed": of_terms("(1 | g) + (1 | h)", "bernoulli"),
     "slopes of counts": of_terms("(1 + x | g)", "poisson"),
     "mass points": of_terms("(1 | gr(g, dist='mass', points=2))", refused=("reml", "pql", "boost")),
+    "slopes on mass points": of_terms(
+        "(1 + x | gr(g, dist='mass', points=2))", refused=("reml", "pql", "boost")
+    ),
+    "smoothness by GCV": of_terms("s(u, k=8, df='gcv') + (1 | g)", refused=("boost",)),
+    "smoothness by AIC": of_terms("s(u, k=8, df='aic')", "poisson", refused=("boost",)),
     "cs": of_terms("cs(v)", "sequential"),
+    "cumulative cs": of_terms("cs(v) + (1 | g)", "cumulative"),
     "sigma": of_terms("(1 | g); sigma ~ x + f", refused=("pql",)),
     "zi": of_terms("(1 | g); zi ~ v", "zero_inflated_poisson", refused=("pql",)),
     "precision": of_terms("s(u, k=6) + (1 | g)", precision="p"),

@@ -1,21 +1,26 @@
 """The case studies' ways from public files to their tables.
 
-The small files here have the public ones' layouts. To test the real ones too, put them in a folder
-and name that in BAYESMIXED_SOURCES.
+The small files here have the public ones' layouts. Downloads come from a server on loopback.
 """
 
+import functools
 import gzip
+import hashlib
+import http.server
 import os
+import shutil
+import subprocess
+import sys
 import tarfile
-from pathlib import Path
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
 import rdata
 
-from models import sources
-from tests.support.common import load
+from models import downloads, sources
+from tests.support.common import ROOT, external, load
 
 
 def archive(folder, name, value):
@@ -71,20 +76,69 @@ def test_bids_become_the_price_showing(tmp_path):
     pd.testing.assert_frame_equal(sources.read(tmp_path / "auctions.csv", sources.auctions), table)
 
 
-@pytest.mark.parametrize(
-    ("study", "file"),
-    [
-        ("cd4", "aids.rda"),
-        ("knee", "knee.rda"),
-        ("weather", "CanadianWeather.rda"),
-        ("respiratory", "indonRespir.rda"),
-        ("auctions", "bids.csv"),
-    ],
-)
-def test_a_public_file_gives_the_table_behind_the_published_figures(study, file):
-    if not (path := Path(os.environ.get("BAYESMIXED_SOURCES", "sources")) / file).exists():
-        pytest.skip(f"needs {file} in $BAYESMIXED_SOURCES")
-    table, expected = getattr(sources, study)(path), load(f"{study}.csv")
+PUBLIC = {
+    "cd4": "aids.rda",
+    "knee": "knee.rda",
+    "weather": "CanadianWeather.rda",
+    "respiratory": "indonRespir.txt.gz",
+}
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """The folder that the mirror serves. The cache starts empty."""
+    (folder := tmp_path / "served").mkdir()
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        monkeypatch.setenv("BAYESMIXED_MIRROR", f"http://127.0.0.1:{server.server_port}/")
+        monkeypatch.setenv("BAYESMIXED_SOURCES", str(tmp_path / "cache"))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield folder
+        server.shutdown()
+
+
+def test_a_download_is_checked_and_kept(served, monkeypatch):
+    monkeypatch.setitem(downloads.FILES, "a.rda", ("a/1", hashlib.sha256(b"right").hexdigest()))
+    with pytest.raises(SystemExit, match=r"(?s)Could not get a.rda.*404.*as the argument"):
+        downloads.fetch("a.rda")
+    (served / "a.rda").write_bytes(b"wrong")
+    with pytest.raises(SystemExit, match="SHA256"):
+        downloads.fetch("a.rda")
+    (served / "a.rda").write_bytes(b"right")
+    downloads.fetch("a.rda").write_bytes(b"damaged in the cache")
+    assert downloads.fetch("a.rda").read_bytes() == b"right"
+    (served / "a.rda").unlink()
+    assert downloads.fetch("a.rda").read_bytes() == b"right"
+    monkeypatch.delenv("BAYESMIXED_MIRROR")
+    assert downloads.address("a.rda") == "https://raw.githubusercontent.com/cran/a/1/data/a.rda"
+
+
+@pytest.mark.parametrize(("study", "file"), PUBLIC.items())
+def test_a_public_file_gives_the_table_behind_the_published_figures(study, file, served):
+    shutil.copy(external(f"sources/{file}"), served)
+    table, expected = getattr(sources, study)(downloads.fetch(file)), load(f"{study}.csv")
     pd.testing.assert_frame_equal(
         table, expected[table.columns], check_dtype=False, rtol=1e-4, atol=1e-4
     )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("study", "ending"),
+    [
+        ("cd4", "phi"),
+        ("knee", "sd(Intercept)"),
+        ("weather", "correlation"),
+        ("respiratory", "s(age)"),
+        ("auctions", "separate splines"),
+    ],
+)
+def test_a_script_without_an_argument_ends_in_its_table(study, ending, served):
+    if study in PUBLIC:
+        shutil.copy(external(f"sources/{PUBLIC[study]}"), served)
+    command = [sys.executable, ROOT / "models" / f"{study}.py"]
+    options = {"env": os.environ | {"PYTHONPATH": str(ROOT)}, "text": True}
+    printed = subprocess.run(command, capture_output=True, check=True, **options).stdout
+    assert printed.splitlines()[-1 - printed.endswith("\n\n")].strip().startswith(ending)
+    assert ("SIMULATED" in printed) == (study == "auctions")

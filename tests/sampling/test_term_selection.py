@@ -45,7 +45,7 @@ def undecided():
     target = (deviations * (y @ matrix) / SIGMA**2)[..., None]
     explained = (target * np.linalg.solve(precision, target)).sum(axis=(-1, -2))
     logs = (explained - np.linalg.slogdet(precision)[1]) / 2
-    logs += stats.norm.logpdf(trend, VALLEY, 4.5) + stats.norm.logpdf(wiggle, trend - 1, 3)
+    logs += stats.norm.logpdf(trend, VALLEY, 3.5) + stats.norm.logpdf(wiggle, trend - 1, 3)
     chance = special.softmax(logs)[wiggle > VALLEY].sum()
     assert 0.15 < chance < 0.85
     return model, chance

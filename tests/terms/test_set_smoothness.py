@@ -1,4 +1,4 @@
-"""Smoothness that the formula sets: by df, by mgcv's sp, or by cross-validation over clusters."""
+"""Smoothness that the formula sets: by df, by mgcv's sp, or by a criterion."""
 
 import json
 
@@ -29,6 +29,68 @@ def test_sp_is_mgcvs(data, formula, family):
         fit = bm.Model(formula, load(data), family).reml()
     found = [fit.edf.iloc[1], *fit.predict().estimate.iloc[[0, 9, 24]]]
     np.testing.assert_allclose(found, FROM_R[data.split("/")[1]], rtol=1e-4)
+
+
+OZONE = "log(Ozone) ~ s(Wind, {0}) + s(Temp, {0}) + s(Solar.R, {0}) + Day"
+
+
+@pytest.mark.parametrize(
+    ("data", "formula", "family", "expected", "near"),
+    [
+        (
+            "datasets/airquality",
+            OZONE.format("k=8, knots='equal', df='gcv'"),
+            "gaussian",
+            [2.2568, 4.3272, 2.2165],
+            0.06,
+        ),
+        (
+            "MASS/mcycle",
+            "accel ~ s(times, k=20, knots='equal', df='gcv')",
+            "gaussian",
+            [10.1654],
+            0.06,
+        ),
+        # mgcv also follows how the working weights change with the smoothness.
+        (
+            "datasets/discoveries",
+            "value ~ s(time, k=12, knots='equal', df='aic')",
+            "poisson",
+            [7.1899],
+            0.15,
+        ),
+    ],
+)
+def test_gcv_and_aic_give_the_edf_of_mgcvs_gcv_cp(data, formula, family, expected, near):
+    with quietly():
+        fit = bm.Model(formula, load(data).dropna(), family).reml()
+    np.testing.assert_allclose(fit.edf.filter(like="s("), expected, atol=near)
+
+
+@pytest.mark.parametrize("rule", ["aic", "gcv"])
+def test_a_criterion_is_least_by_dense_algebra_with_crossed_effects(rule):
+    data = simulated()
+    with quietly():
+        fit = bm.Model(f"y ~ s(x, df='{rule}') + s(u) + (1 + t | g) + (1 | h)", data).reml()
+    design, theta, y = fit._design, fit._estimate.theta, data.y.to_numpy()
+    of_rows = dense.marginal_covariance(design, theta.replace(penalty=0 * theta.penalty + 1e-30))
+    precision, matrix = np.linalg.inv(of_rows), design.rows.matrix
+
+    def loss(factor):
+        sds = design.structure.diagonal_prior.sds(theta.penalty * [factor, 1])[0]
+        gram = matrix.T @ precision @ matrix + np.diag(~design.structure.unpenalised / sds**2)
+        hat = matrix @ np.linalg.solve(gram, matrix.T @ precision)
+        squares, freedom = (y - hat @ y) @ precision @ (y - hat @ y), np.trace(hat)
+        price = 2 * freedom if rule == "aic" else -2 * len(y) * np.log(len(y) - freedom)
+        return len(y) * np.log(squares) + price
+
+    losses = [loss(factor) for factor in np.geomspace(0.05, 20, 41)]
+    assert loss(1) < min(losses) + 0.01 < min(losses[0], losses[-1]) - 0.5
+
+
+def test_gcv_needs_a_scale():
+    with pytest.raises(bm.FormulaError, match="write df='aic'"):
+        bm.Model("n2 ~ s(x, df='gcv')", clustered(30), "poisson")
 
 
 def test_df_is_the_trace_of_the_dense_hat_matrix():
@@ -75,7 +137,10 @@ def test_a_field_gets_its_df(regions):
 def test_every_kind_of_model_takes_df_and_cross_validation(kind):
     data = clustered(40)
     with quietly():
-        fixed, chosen = (fit_of(kind, data, f", df={own}") for own in (3.5, "'cv'"))
+        fixed, chosen, by_aic = (
+            fit_of(kind, data, f", df={own}") for own in (3.5, "'cv'", "'aic'")
+        )
+    assert not any("did not settle" in problem for problem in by_aic._problems)
     np.testing.assert_allclose(fixed.edf.filter(like="s(x)"), 3.5, atol=2e-3)
     for term, curve in chosen.smoothing_curves().groupby("term"):
         if term.endswith("s(x)"):
@@ -183,7 +248,7 @@ def test_the_picture_has_the_curves():
         ("s(x, k=5, df=4)", {}, "below 4"),
         ("s(x, df=3, sp=1)", {}, "Keep one"),
         ("s(x, bs='ps', sp=-1)", {}, "positive number"),
-        ("s(x, df='gcv')", {}, "positive number or 'cv'"),
+        ("s(x, df='bic')", {}, "positive number, 'cv', 'gcv' or 'aic'"),
         ("te(x, t, sp=1)", {}, "mgcv's scale"),
         ("s(x, fx=TRUE, df=3)", {}, "no penalty"),
         ("fs(x, g, df=3)", {}, "several variances"),

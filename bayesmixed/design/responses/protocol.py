@@ -5,9 +5,10 @@ from typing import Any
 import pandas as pd
 
 from bayesmixed.common import Array
+from bayesmixed.design.rows import Rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
-from bayesmixed.families.records import Response
+from bayesmixed.families.records import Outcomes, Response
 from bayesmixed.formula.records import Formula, SmoothSpec
 from bayesmixed.latent.smooth import Smooth, Surroundings
 from bayesmixed.latent.table import fit_smooths
@@ -41,6 +42,12 @@ class ResponseKind:
     def at_stages(self, structure: Structure, frame: pd.DataFrame, stage: Any) -> pd.DataFrame:
         """The data of design rows, from their observations' and their stages."""
         return frame
+
+    def finished(
+        self, structure: Structure, frame: pd.DataFrame, rows: Rows, outcomes: Outcomes
+    ) -> Rows:
+        """The design's rows, from those that the data `at_stages` have given."""
+        return rows
 
     def typical_stage(self, response: Response) -> int:
         """At which one row stands for a whole observation."""

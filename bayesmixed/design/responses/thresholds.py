@@ -13,8 +13,10 @@ import pandas as pd
 from bayesmixed.common import Array, FormulaError
 from bayesmixed.design.predictor import STAGE, Fixed
 from bayesmixed.design.responses.protocol import ResponseKind
+from bayesmixed.design.rows import Rows
 from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
+from bayesmixed.families.records import Outcomes
 from bayesmixed.formula.records import Expression
 from bayesmixed.terms.evaluate import Evaluator
 from bayesmixed.terms.parametric import Column, Parametric
@@ -26,6 +28,22 @@ class Stages(ResponseKind):
     def at_stages(self, structure: Structure, frame: pd.DataFrame, stage: Any) -> pd.DataFrame:
         return at_threshold(frame, stage)
 
+    def finished(
+        self, structure: Structure, frame: pd.DataFrame, rows: Rows, outcomes: Outcomes
+    ) -> Rows:
+        """A gap's row becomes its threshold's less that of the threshold below."""
+        if not len(gaps := np.flatnonzero(self.family.gap_rows(outcomes))):
+            return rows
+        fixed, at_gaps = structure.predictors[0].fixed, frame.take(gaps)
+        below = at_threshold(at_gaps, at_gaps[STAGE].to_numpy() - 1)
+        columns = fixed.parametric.matrix(Evaluator(below, dict(structure.learnt)))
+        differences = fixed.parametric.matrix(Evaluator(at_gaps, dict(structure.learnt))) - columns
+        rows = rows._replace(matrix=rows.matrix[:])  # dense, so that its rows can be set
+        for part in (rows.offset, rows.matrix, *(values.T for values in rows.covariates)):
+            part[gaps] = 0
+        rows.matrix[gaps, : fixed.size] = differences @ fixed.transform
+        return rows
+
 
 def is_category_specific(column: Column) -> bool:
     return any(expression.calls("cs") for expression, _ in column.parts)
@@ -34,11 +52,6 @@ def is_category_specific(column: Column) -> bool:
 def with_thresholds(fixed: Fixed, family: Family) -> Fixed:
     columns = fixed.parametric.columns
     specific = np.array([is_category_specific(column) for column in columns], dtype=bool)
-    if specific.any() and not family.takes_specific_effects:
-        raise FormulaError(
-            "cs() needs family='sequential'. In a cumulative model it would let the thresholds "
-            "cross."
-        )
     if not family.is_ordinal:
         return fixed
     if not columns or columns[0].parts:

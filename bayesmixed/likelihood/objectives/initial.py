@@ -26,9 +26,7 @@ def off_plateaus(design: Design, parameters: Array) -> Array:
 def initial_coefficients(design: Design) -> Array:
     """Constant predictors, unless the design has a better guess."""
     structure = design.structure
-    matrix = design.intercepts[structure.owners] * structure.constant
-    if design.guess is not None:
-        matrix = design.guess.coefficients
+    matrix = design.flat_coefficients if design.guess is None else design.guess.coefficients
     return np.pad(matrix, (0, structure.size - structure.width))
 
 

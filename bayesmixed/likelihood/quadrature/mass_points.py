@@ -1,8 +1,8 @@
-"""Nonparametric maximum likelihood: random intercepts on a few mass points (Aitkin 1999).
+"""Nonparametric maximum likelihood: random effects on a few mass points (Aitkin 1999).
 
 With locations zₖ and masses πₖ, the log-likelihood is
 
-    Σᵢ log Σₖ πₖ·p(yᵢ | ηᵢ + zₖ),    with Σ πₖzₖ = 0.
+    Σᵢ log Σₖ πₖ·p(yᵢ | ηᵢ + Zᵢzₖ),    with Σ πₖzₖ = 0.
 
 EM from several starts finds its highest peak, and Newton's method finishes there.
 """
@@ -10,16 +10,18 @@ EM from several starts finds its highest peak, and Newton's method finishes ther
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.algebra.uncertainty import Covariance
 from bayesmixed.common import Array
+from bayesmixed.design.checks.mass_points import carriers_of_means
 from bayesmixed.design.design import Design
 from bayesmixed.families.row_terms import RowTerms
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.protocol import Opening
 from bayesmixed.likelihood.quadrature.penalised import fit_penalised
+from bayesmixed.likelihood.quadrature.point_starts import starting_locations
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search.maximise import make_objective, maximise
 from bayesmixed.likelihood.search.singularities import without_singularities
@@ -33,13 +35,24 @@ _EM_STEPS = 200
 class State(NamedTuple):
     coefficients: Array
     family: Array
-    locations: Array
+    locations: Array  # points by effects
     masses: Array
 
 
 def _of_points(design: Design) -> Array:
-    """By rows of all predictors: 1 where the points are added, and else 0."""
-    return design.rows.covariates[0][0]
+    """Effects by the rows of all predictors: what the points multiply."""
+    return design.rows.covariates[0]
+
+
+def _in_effects(design: Design, by_predictor: Array) -> Array:
+    """A size of the predictor, in the units of each effect."""
+    (term,) = design.structure.random_terms
+    return by_predictor[term.predictor] / term.grouping.spreads
+
+
+def _after_first(distances: Array, effects: int) -> Array:
+    """Points by effects, with the first point at zero."""
+    return np.append(np.zeros(effects), distances).reshape(-1, effects)
 
 
 def expectation(design: Design, state: State) -> tuple[Array, Array, list[RowTerms]]:
@@ -47,7 +60,7 @@ def expectation(design: Design, state: State) -> tuple[Array, Array, list[RowTer
     terms."""
     predictor = design.rows.offset + design.rows.matrix @ state.coefficients
     terms = [
-        design.terms(predictor + z * _of_points(design), state.family) for z in state.locations
+        design.terms(predictor + z @ _of_points(design), state.family) for z in state.locations
     ]
     codes = design.rows.codes[0][: len(design.y)]
     logs = np.array([np.bincount(codes, term.log_density) for term in terms])
@@ -66,7 +79,7 @@ def _expected(design: Design, memberships: Array, terms: list[RowTerms], part: s
 def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, State]:
     """EM with one scoring step in each M-step, halved until the penalised likelihood rises."""
     matrix, width, of_points = design.rows.matrix[:], len(state.coefficients), _of_points(design)
-    spread = design.spreads[design.structure.random_terms[0].predictor]
+    spreads = _in_effects(design, design.spreads)
 
     def evaluate(state: State) -> tuple[float, Array, list[RowTerms]]:
         logs, memberships, terms = expectation(design, state)
@@ -83,12 +96,15 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
             for part in ("score", "information", "parameter_gradient")
         )
         gram = weighted(weight.sum(axis=0), matrix.T) @ matrix + np.diag(precisions)
-        # The first point stays put, since the intercept moves all of them.
+        # The first point stays put, since the coefficients move all of them.
         scores = np.array([weighted(at_point, of_points) for at_point in weight[1:]])
-        cross, diagonal = scores @ matrix, scores @ of_points + 1e-9 / spread**2
-        hessian = np.block([[gram, cross.T], [cross, np.diag(diagonal)]])
+        cross, blocks = (
+            np.vstack(scores @ matrix),
+            scores @ of_points.T + np.diag(1e-9 / spreads**2),
+        )
+        hessian = np.block([[gram, cross.T], [cross, linalg.block_diag(*blocks)]])
         slope = np.append(
-            score.sum(axis=0) @ matrix - precisions * state.coefficients, score[1:] @ of_points
+            score.sum(axis=0) @ matrix - precisions * state.coefficients, score[1:] @ of_points.T
         )
         step = np.linalg.solve(hessian, slope)
         by_logs = by_family.sum(axis=0) * state.family[:, None]
@@ -97,7 +113,7 @@ def _run_em(design: Design, state: State, precisions: Array) -> tuple[float, Sta
             trial = State(
                 state.coefficients + size * step[:width],
                 state.family * np.exp(size * log_step),
-                state.locations + size * np.append(0, step[width:]),
+                state.locations + size * _after_first(step[width:], len(spreads)),
                 memberships.mean(axis=1).clip(1e-12),
             )
             if (tried := evaluate(trial))[0] >= value:
@@ -116,17 +132,12 @@ def _best_of_starts(design: Design, prior: NormalPrior | None = None) -> tuple[S
     search = maximise(without_singularities(make_objective(design, prior is not None, prior)))
     theta = search.theta
     coefficients, effects = np.split(search.objective.mode(theta).coefficients, [structure.width])
-    owner, noises = structure.random_terms[0].predictor, search.coordinates.sizes.noises
-    sd = max(abs(theta.roots.item()), 0.3 * noises[owner])
+    noises, carriers = search.coordinates.sizes.noises, carriers_of_means(design)
+    of_effects = np.linalg.norm(theta.roots[0], axis=1).clip(0.3 * _in_effects(design, noises))
+    sd = of_effects @ structure.groups[0].spreads
     sds = structure.diagonal_prior.sds(theta.penalty)[0].clip(1e-6 * sd)
     precisions = ~structure.unpenalised / sds**2
-    middles = (np.arange(points) + 0.5) / points
-    starts = [
-        spread * sd * special.ndtri(middles**skew)
-        for spread in (0.7, 1.5, 2.5)
-        for skew in (0.4, 1, 2.5)
-    ]
-    starts += [np.quantile(effects, middles), np.linspace(effects.min(), effects.max(), points)]
+    starts = starting_locations(effects.reshape(len(of_effects), -1).T, of_effects, points)
     masses = np.full(points, 1 / points)
     with np.errstate(all="ignore"):
         runs = [
@@ -134,15 +145,14 @@ def _best_of_starts(design: Design, prior: NormalPrior | None = None) -> tuple[S
             for locations in tracked(starts, "Trying starts")
         ]
     state = max(runs, key=lambda run: run[0])[1]
-    order, mean = np.argsort(state.locations), state.masses @ state.locations
-    shift = (structure.constant & (structure.owners == owner)) * mean
-    coefficients = state.coefficients + shift * (-1 if design.family.is_ordinal else 1)
+    order, mean = np.argsort(state.locations[:, 0]), state.masses @ state.locations
+    coefficients = state.coefficients + carriers @ mean
     centred = State(coefficients, state.family, state.locations[order] - mean, state.masses[order])
     return centred, theta, noises
 
 
 def open_mass_points(design: Design, prior: NormalPrior, theta: Theta | None) -> Opening:
-    """The best of EM's starts, beside the model with a normal intercept."""
+    """The best of EM's starts, beside the model with normal effects."""
     if theta is not None:
         raise ValueError("A model with mass points finds its own start. Leave `start` out.")
     state, theta, _ = _best_of_starts(design, prior)
@@ -156,19 +166,22 @@ class PointsLikelihood:
 
     def __init__(self, design: Design, state: State, noises: Array) -> None:
         self.design, structure = design, design.structure
-        self.cuts = np.cumsum([structure.width, len(state.family), len(state.masses) - 1])
+        self.cuts = np.cumsum([structure.width, len(state.family), state.locations[1:].size])
         others = (
-            state.locations[1:] - state.locations[0],
+            (state.locations[1:] - state.locations[0]).ravel(),
             np.log(state.masses[1:] / state.masses[0]),
         )
         self.start = np.concatenate([state.coefficients, np.log(state.family), *others])
         self.units = np.full(len(self.start), design.count**-0.5)  # rough standard errors
         self.units[: structure.width] *= noises[structure.owners]
-        self.units[self.cuts[1] : self.cuts[2]] *= noises[structure.random_terms[0].predictor]
+        self.units[self.cuts[1] : self.cuts[2]] *= np.tile(
+            _in_effects(design, noises), len(state.masses) - 1
+        )
 
     def unpack(self, parameters: Array) -> State:
         coefficients, logs, distances, logits = np.split(parameters, self.cuts)
-        masses, locations = special.softmax(np.append(0, logits)), np.append(0, distances)
+        masses = special.softmax(np.append(0, logits))
+        locations = _after_first(distances, len(_of_points(self.design)))
         return State(coefficients, np.exp(logs), locations - masses @ locations, masses)
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
@@ -181,13 +194,14 @@ class PointsLikelihood:
         logs, memberships, terms = expectation(design, state)
         score = _expected(design, memberships, terms, "score")
         by_family = _expected(design, memberships, terms, "parameter_gradient").sum(axis=(0, 2))
-        by_points = score @ _of_points(design)
-        by_locations = by_points - state.masses * by_points.sum()
+        by_points = score @ _of_points(design).T
+        by_all = by_points.sum(axis=0)
+        by_locations = by_points - np.outer(state.masses, by_all)
         by_logits = memberships.sum(axis=1) - state.masses * (
-            memberships.shape[1] + by_points.sum() * state.locations
+            memberships.shape[1] + state.locations @ by_all
         )
         parts = score.sum(axis=0) @ design.rows.matrix, by_family * state.family
-        return logs, np.concatenate([*parts, by_locations[1:], by_logits[1:]])
+        return logs, np.concatenate([*parts, by_locations[1:].ravel(), by_logits[1:]])
 
 
 def fit_mass_points(design: Design, method: str) -> Estimate:
@@ -200,18 +214,19 @@ def fit_mass_points(design: Design, method: str) -> Estimate:
 
     def effects_at(parameters: Array) -> Array:
         state = unpack(parameters)
-        return np.append(state.coefficients, state.locations @ expectation(design, state)[1])
+        return np.append(state.coefficients, state.locations.T @ expectation(design, state)[1])
 
     state = unpack(fit.parameters)
-    memberships, order = expectation(design, state)[1], np.argsort(state.locations)
+    memberships, order = expectation(design, state)[1], np.argsort(state.locations[:, 0])
     coefficients = effects_at(fit.parameters)
-    within = state.locations**2 @ memberships - coefficients[width:] ** 2
+    away = state.locations[:, :, None] - structure.effects_of(0, coefficients)
+    within = np.einsum("kai,kbi,ki->abi", away, away, memberships)
     slopes = np.array(
         [(effects_at(fit.parameters + step) - coefficients) for step in np.diag(units * 1e-4)]
     ).T / (units * 1e-4)
     values, vectors = np.linalg.eigh(fit.covariance / np.outer(units, units))
     known = Covariance(
-        structure, np.zeros((width, width)), np.zeros((len(within), width)), within[None, None]
+        structure, np.zeros((width, width)), np.zeros((structure.size - width, width)), within
     )
     errors = (np.sqrt(fit.covariance.diagonal()) / units)[cuts[1] :]
     degenerate = bool(errors.max() > 10 * design.count**0.5)
@@ -223,7 +238,7 @@ def fit_mass_points(design: Design, method: str) -> Estimate:
         f"ML ({len(state.masses)} mass points)",
         coefficients,
         known.plus(slopes @ (units[:, None] * vectors * np.sqrt(values.clip(0)))),
-        Theta.joined(state.family, fit.smooth, np.full((1, 1, 1), mixture.sd)),
+        Theta.joined(state.family, fit.smooth, mixture.root[None]),
         fit.covariance[family, family],
         fit.covariance[family, :width],
         np.append(fit.freedom, mixture.freedom(np.nan)),

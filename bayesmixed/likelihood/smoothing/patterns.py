@@ -84,6 +84,7 @@ def residuals_along(
     structure, predictor = design.structure, design.predictor(coefficients)
     weighted = design.terms(predictor, parameters).independent_scores()
     scores, variances = (values / design.weights for values in weighted)
+    variances[0, design.family.gap_rows(design.outcomes)] = 0  # no curve moves those rows
     evaluator = Evaluator(design.row_frame, dict(structure.learnt))
     for smooth, owner in smooths:
         multiplier = smooth.multiplier(evaluator)

@@ -14,18 +14,24 @@ from bayesmixed.common import Array, DataError, FormulaError, listing
 from bayesmixed.design.clusters import find_clustering
 from bayesmixed.design.design import Design
 from bayesmixed.design.structure import Structure
-from bayesmixed.formula.records import Smoothing
+from bayesmixed.formula.records import CRITERIA, Smoothing
 from bayesmixed.latent.smooth import Smooth
 from bayesmixed.likelihood.record import Estimate
 from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.likelihood.smoothing.held_out import Folds
+from bayesmixed.likelihood.smoothing.prediction_error import Aic, Gcv
 from bayesmixed.progress import ticker
 from bayesmixed.terms.splines import BSplines
 
 _MAX_ROUNDS, _MAX_SWEEPS = 25, 10
 _LONGEST = 4.0  # step in log τ
-# What counts as agreement: in degrees of freedom, in log τ, and in the cross-validated loss.
-_NEAR = {"df": 1e-3, "sp": 1e-5, "cv": 5e-3}
+# What counts as agreement: in degrees of freedom, in log τ, and in a criterion's loss.
+_NEAR, _NEAR_LOSS = {"df": 1e-3, "sp": 1e-5}, 5e-3
+_CRITERIA: dict[str, Callable[[Design, Estimate], Folds | Aic]] = {
+    "cv": lambda design, fit: Folds(design, fit, find_clustering(design, None, "df='cv'")),
+    "aic": Aic,
+    "gcv": Gcv,
+}
 
 
 def set_smooths(structure: Structure) -> list[Smooth]:
@@ -37,10 +43,11 @@ def fit_as_set(design: Design, fit: Callable[[Design], Estimate]) -> tuple[Desig
     """The design with those smooths' τ held where they must be, and its fit."""
     if not (smooths := set_smooths(design.structure)):
         return design, fit(design)
-    _check(design.structure, smooths)
+    _check(design, smooths)
     labels, logs = [smooth.label for smooth in smooths], _first_logs(design, smooths)
     rules = np.array([_asked(smooth).rule for smooth in smooths])
-    near, earlier = np.array([_NEAR[rule] for rule in rules]), None
+    near, earlier = np.array([_NEAR.get(rule, _NEAR_LOSS) for rule in rules]), None
+    most = np.where(np.isin(rules, CRITERIA), 1, 4)
     with ticker("Setting the smoothness", None) as tick:
         for _ in range(_MAX_ROUNDS):
             held = dict(zip(labels, np.exp(logs).tolist(), strict=True))
@@ -53,7 +60,7 @@ def fit_as_set(design: Design, fit: Callable[[Design], Estimate]) -> tuple[Desig
             if earlier is not None:  # by the secant
                 with np.errstate(divide="ignore", invalid="ignore"):
                     factor = np.nan_to_num((logs - earlier[0]) / (earlier[1] - steps), nan=1.0)
-                factor = np.where(factor > 0, factor, 1).clip(0.3, np.where(rules == "cv", 1, 4))
+                factor = np.where(factor > 0, factor, 1).clip(0.3, most)
             earlier = logs, steps
             longest = np.where(rules == "df", _LONGEST, np.inf)
             logs = logs + (factor * steps).clip(-longest, longest)
@@ -77,7 +84,8 @@ def _asked(smooth: Smooth) -> Smoothing:
     return smooth.spec.smoothing
 
 
-def _check(structure: Structure, smooths: list[Smooth]) -> None:
+def _check(design: Design, smooths: list[Smooth]) -> None:
+    structure, family = design.structure, design.family
     for smooth in smooths:
         asked = _asked(smooth)
         if structure.select:
@@ -90,7 +98,12 @@ def _check(structure: Structure, smooths: list[Smooth]) -> None:
                 f"With {structure.predictor_map.label}, the penalty alone does not set the "
                 f"smoothness of {smooth.term}. Remove {asked}, and lower k for a smoother curve."
             )
-        if asked.rule == "cv" and structure.sparse_blocks:
+        if asked.rule == "gcv" and (family.modelled or not family.has_dispersion):
+            raise FormulaError(
+                f"GCV estimates one scale for all rows, which this {family.name} model does not "
+                f"have. In {smooth.term}, write df='aic'."
+            )
+        if asked.rule in CRITERIA and structure.sparse_blocks:
             raise FormulaError(
                 f"{asked} cannot be joined with a term as large as "
                 f"{structure.sparse_blocks[0].label}. Give df as a number."
@@ -111,7 +124,9 @@ def _first_logs(design: Design, smooths: list[Smooth]) -> Array:
 
 def _steps(design: Design, estimate: Estimate, smooths: list[Smooth]) -> tuple[Array, Array]:
     """For each smooth: a step in log τ towards what was asked, and how far the fit misses it."""
-    by_label = _cross_validated(design, estimate, smooths)
+    by_label: dict[str, tuple[float, float]] = {}
+    for rule in CRITERIA:
+        by_label |= _by_criterion(design, estimate, smooths, rule)
     for smooth in smooths:
         asked = _asked(smooth)
         if asked.rule == "df":
@@ -144,23 +159,23 @@ def _penalty_weight(smooth: Smooth) -> float:
     return float(squares / basis.strengths.sum() / np.linalg.norm(root.T @ root, 1))
 
 
-def _cross_validated(
-    design: Design, estimate: Estimate, smooths: list[Smooth]
+def _by_criterion(
+    design: Design, estimate: Estimate, smooths: list[Smooth], rule: str
 ) -> dict[str, tuple[float, float]]:
     """Each term in turn goes to its least loss, until none gains by that."""
-    smooths = [smooth for smooth in smooths if _asked(smooth).rule == "cv"]
+    smooths = [smooth for smooth in smooths if _asked(smooth).rule == rule]
     if not smooths:
         return {}
-    folds = Folds(design, estimate, find_clustering(design, None, "df='cv'"))
+    criterion = _CRITERIA[rule](design, estimate)
     sds, gains = estimate.theta.penalty.copy(), np.zeros(len(smooths))
     places = [design.structure.sds_of(smooth) for smooth in smooths]
     for _ in range(_MAX_SWEEPS if smooths[1:] else 1):
         before = gains.sum()
         for index, (smooth, at) in enumerate(zip(smooths, places, strict=True)):
-            curve = folds.curve(smooth, sds)
+            curve = criterion.curve(smooth, sds)
             gains[index] += curve.excess_at(sds[at][0])
             sds[at] = curve.sds[curve.best]
-        if gains.sum() - before < _NEAR["cv"]:
+        if gains.sum() - before < _NEAR_LOSS:
             break
     steps = [np.log(sds[at][0] / estimate.theta.penalty[at][0]) for at in places]
     return {s.label: (step, gain) for s, step, gain in zip(smooths, steps, gains, strict=True)}

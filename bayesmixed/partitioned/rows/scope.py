@@ -11,7 +11,7 @@ from bayesmixed.design.structure import Structure
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.bases import THIN_PLATES
 from bayesmixed.formula.functions import argument
-from bayesmixed.formula.records import Expression, Formula, GroupSpec
+from bayesmixed.formula.records import CRITERIA, Expression, Formula, GroupSpec
 from bayesmixed.formula.response import MARKS
 from bayesmixed.formula.smooths import margins_of
 
@@ -53,7 +53,7 @@ def check_model(
         is_curve = smooth.kind in ("s", "rw") and len(smooth.covariates) == 1
         if not (is_curve or "neighbours" in smooth.options):
             refuse(smooth.label, "Use curves of one covariate and te(x, z) of P-splines")
-        if smooth.smoothing and smooth.smoothing.rule == "cv":
+        if smooth.smoothing and smooth.smoothing.rule in CRITERIA:
             refuse(f"{smooth.label} with {smooth.smoothing}", "Give df as a number")
     for call in expressions_of(formula):
         if call.calls("median", "quantile") or (call.calls("ns", "bs") and argument(call, "df")):

@@ -47,9 +47,9 @@ class ClusterIntegrator:
         self.parameters, self._draws = parameters, self._draws + 1
 
     def over_points(self, locations: Array, masses: Array) -> Integral:
-        effects = np.tile(locations[:, None, None], (1, len(self._modes), 1))
+        effects = np.tile(locations[:, None], (1, len(self._modes), 1))
         rule = Rule(effects, np.log(masses)[:, None], np.ones(len(masses)))
-        logs = self._log_integrand(effects, np.eye(1)) + effects[:, :, 0] ** 2 / 2
+        logs = self._log_integrand(effects, np.eye(locations.shape[1])) + np.sum(effects**2, 2) / 2
         return self._integral(rule, logs, effects)
 
     def over_normal(self) -> Integral:

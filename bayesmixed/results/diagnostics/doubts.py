@@ -29,6 +29,7 @@ from bayesmixed.results.inference import UNBOUNDED, Inference
 from bayesmixed.sampling.record import Posterior
 
 _NOTABLE = 1.0  # posterior standard deviations
+_TOUCHING = 1e-4  # on the logit scale
 
 
 class SmallBasis(NamedTuple):
@@ -127,3 +128,18 @@ def unbounded_parameters(design: Design, estimate: Estimate) -> tuple[str, ...]:
                 "little. Give it fewer terms, or use sample(), whose priors hold it."
             )
     return tuple(messages)
+
+
+def touching_thresholds(design: Design, estimate: Estimate) -> tuple[str, ...]:
+    """A message, if the fit lies where two thresholds meet."""
+    if not design.family.has_gap_rows:
+        return ()
+    gaps = np.flatnonzero(design.family.gap_rows(design.outcomes))
+    widths = -design.rows.matrix[gaps] @ estimate.coefficients[: design.structure.width]
+    if not (rows := len(np.unique(design.source[gaps[widths < _TOUCHING]]))):
+        return ()
+    return (
+        f"cs() would make two thresholds cross, so the fit holds them together in {rows} row(s), "
+        "and the errors of their coefficients are too small. Merge the category between them with "
+        "a neighbour, or use family='sequential'.",
+    )

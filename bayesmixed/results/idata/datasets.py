@@ -85,9 +85,10 @@ def posterior_variables(
             {part(name, "cell"): cells},
             copy=False,
         )
-    for role, (values, dimension, labels) in result.population.variables().items():
-        name = owners.random_terms[structure.order[-1]]
-        add(part(name, role), values, {axis_name(name, dimension): labels})
+    for largest in structure.order[-1:]:
+        for role, (values, axes) in result.population.variables(structure.groups[largest]).items():
+            name = owners.random_terms[largest]
+            add(part(name, role), values, {axis_name(name, axis): axes[axis] for axis in axes})
     for name, term in zip(owners.random_terms, structure.random_terms, strict=True):
         sds, correlations = sds_and_correlations(result.theta.roots, term)
         group = term.grouping

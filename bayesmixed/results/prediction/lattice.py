@@ -81,6 +81,7 @@ class MeanFunction:
             is_categorical,
         )
         self._variance, self._differences = rule.linear.variance[:, :1], chunk.differences[:, :1]
+        self._covariates = rule.linear.covariates[:, :1]
         self._table: OnLattice | None = None
         self.check(rule, chunk)
 
@@ -88,6 +89,7 @@ class MeanFunction:
         """The rows' predictors, if this function is theirs."""
         pairs = (
             (rule.linear.variance, self._variance),
+            (rule.linear.covariates, self._covariates),
             (chunk.precision, self._rule.precision),
             (chunk.differences, self._differences),
         )
@@ -112,7 +114,9 @@ class MeanFunction:
         if stop <= first:
             return np.empty(0)
         centres = np.tile(_STEP * np.arange(first, stop), (len(self._rule.linear.centre), 1))
-        rule = self._rule.with_linear(Linear(centres, self._variance, np.ones((1, 1))))
+        rule = self._rule.with_linear(
+            Linear(centres, self._variance, np.ones((1, 1)), self._covariates)
+        )
         if self._is_categorical:
             return rule.probabilities(self._differences)
         return (rule.beyond_hazard() if rule.family.is_hazard else rule.mean()[0])[:, :, None]

@@ -10,7 +10,7 @@ from bayesmixed.algebra.products import times_draws
 from bayesmixed.common import Array
 from bayesmixed.design.columns import Columns, given_curves
 from bayesmixed.design.rows import Rows
-from bayesmixed.results.inference import DrawsInference, NormalInference
+from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
 
 
 class Linear(NamedTuple):
@@ -19,10 +19,17 @@ class Linear(NamedTuple):
     centre: Array
     variance: Array  # of the effects that are not in `centre`
     precision: Array  # the weight of the row's cluster, where clusters have one
+    # Effects by rows: what those effects multiply, where their variance does not describe them.
+    covariates: Array = np.ones((1, 1))
 
     def at(self, centre: Array) -> "Linear":
         """With no effects left out."""
         return Linear(centre, np.zeros((1, 1)), self.precision)
+
+
+def _of_points(inference: Inference, rows: Rows) -> Array:
+    """The covariates of any mass points."""
+    return rows.covariates[0] if inference.result.population.is_discrete else np.ones((1, 1))
 
 
 def _of_seen_levels(inference: NormalInference, rows: Rows) -> Columns:
@@ -50,7 +57,7 @@ def normal_predictor(inference: NormalInference, rows: Rows) -> Linear:
     for block, sds in zip(structure.random_blocks, rows.left_out, strict=False):
         variance += (structure.tau_of(block, result.theta) * sds) ** 2
     centre = rows.offset + _of_seen_levels(inference, rows).times(result.coefficients)
-    return Linear(centre[None], variance[None], np.ones((1, 1)))
+    return Linear(centre[None], variance[None], np.ones((1, 1)), _of_points(inference, rows))
 
 
 def normal_covariances(inference: NormalInference, rows: Rows, count: int = 1) -> Array:
@@ -95,7 +102,7 @@ def drawn_predictor(
             variance = variance + spread**2
         else:
             centre += spread * _generator(seed, block.label).standard_normal((len(centre), 1))
-    return Linear(centre, variance, precision)
+    return Linear(centre, variance, precision, _of_points(inference, rows))
 
 
 def variance_of_effects(inference: DrawsInference, rows: Rows, group: int) -> Array:

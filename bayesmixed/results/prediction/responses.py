@@ -135,7 +135,7 @@ class Predictive(NamedTuple):
         if (differences == differences[:, :1]).all():
             differences = differences[:, :1]
         by_columns = np.einsum("knp,sp->ksn", differences, coefficients, optimize=True)
-        thresholds = by_constants.T[:, :, None] - by_columns
+        thresholds = family.in_order(by_constants.T[:, :, None] - by_columns)
 
         def of_categories(values: dict[int, Array]) -> list[Array]:
             predictor, parameters = self.given(values)
@@ -172,7 +172,11 @@ class Predictive(NamedTuple):
             tau = self.inference.structure.tau_of(block, self.inference.theta)
             variance += np.mean(tau**2) / block.unit**2
         rule = normal_rule(int(min(16 + 2 * variance, 200)), 1)
-        return list(self.inference.result.population.shifts(left_out, rule))
+        return list(
+            self.inference.result.population.shifts(
+                left_out, self.predictors[index].covariates, rule
+            )
+        )
 
 
 def rule_for(inference: Inference, family: Family, chunk: Chunk, request: Request) -> Predictive:

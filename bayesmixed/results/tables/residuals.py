@@ -19,10 +19,9 @@ def residual_table(inference: Inference, design: Design, predictor: int = 0) -> 
     fitted = design.predictor(inference.mean[: design.structure.size])
     fitted = design.with_banded(fitted, parameters)
     terms = RowTerms(family, design.outcomes, fitted, parameters)
-    scores = [np.bincount(design.source, score) for score in terms.score.reshape(-1, len(design.y))]
-    information = [
-        np.bincount(design.source, weights) for weights in np.einsum("kkn->kn", terms.information)
-    ]
+    by_row = np.array(terms.independent_scores())
+    by_row[:, 0, family.gap_rows(design.outcomes)] = 0
+    scores, information = ([np.bincount(design.source, row) for row in part] for part in by_row)
 
     fitted = fitted.reshape(-1, len(design.y))[:, design.leading]
     values = family.all_parameters(parameters, np.exp(fitted[1:]))

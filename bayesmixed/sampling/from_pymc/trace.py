@@ -159,20 +159,24 @@ def _roots(name: str, term: RandomTerm, trace: Trace) -> Array:
 def _points(
     design: Design, trace: Trace, coefficients: Array, theta: Theta, settings: Settings
 ) -> MassPoints:
-    """Fills in the effects and their sd."""
+    """Fills in the effects and their covariance."""
     (name,), (group,) = owners_of(design.structure).random_terms, design.structure.groups
     labels = range(1, group.spec.mass_points + 1)
-    locations, masses = (trace.values(part(name, role), labels) for role in ("location", "mass"))
-    matrix, effects = np.split(coefficients, [design.structure.width], axis=1)
-    points = MassPoints(locations, masses, np.zeros((effects.shape[1], len(labels))))
+    axes = [labels, group.effects] if len(group.effects) > 1 else [labels]
+    shown = trace.values(part(name, "location"), *axes).reshape(trace.count, len(labels), -1)
+    to_fitted, structure = np.linalg.inv(group.transform), design.structure
+    locations, masses = shown @ to_fitted.T, trace.values(part(name, "mass"), labels)
+    matrix, effects = coefficients[:, : structure.width], structure.effects_of(0, coefficients)
+    points = MassPoints(locations, masses, np.zeros((len(group.levels), len(labels))))
     if part(name, "effects") in trace:
-        effects[:] = trace.values(part(name, "effects"), group.levels, group.effects)[:, :, 0]
+        shown = trace.values(part(name, "effects"), group.levels, group.effects)
+        effects[:] = to_fitted @ shown.transpose(0, 2, 1)
         points.memberships[:] = np.eye(len(labels))[points.classes_of(effects)].mean(axis=0)
     else:  # the classes were summed out
         for draw in tracked(range(len(matrix)), "Drawing classes", settings.progress):
             state = State(matrix[draw], theta.family[draw], locations[draw], masses[draw])
             chances = expectation(design, state)[1].T
             points.memberships[:] += chances / len(matrix)
-            effects[draw] = locations[draw, draw_categories(chances, settings.rng)]
-    theta.roots[:, 0, 0, 0] = points.sd
+            effects[draw] = locations[draw, draw_categories(chances, settings.rng)].T
+    theta.roots[:, 0] = points.root
     return points

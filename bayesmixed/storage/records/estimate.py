@@ -194,11 +194,11 @@ def population_from(record: Record, design: Design, draws: tuple[int, ...]) -> P
     group = design.structure.groups[design.structure.order[-1]]
     clusters, points = len(group.levels), group.spec.mass_points
     if points:
-        require(len(group.effects) == 1, "mass points carry the only random effect")
+        require(len(design.structure.groups) == 1, "mass points carry the only random effects")
         require(not (draws and record.flag("degenerate")), "only an estimate can be degenerate")
     shapes = {
         "weights": (*draws, clusters),
-        "locations": (*draws, points),
+        "locations": (*draws, points, len(group.effects)),
         "masses": (*draws, points),
         "memberships": (clusters, points),
     }

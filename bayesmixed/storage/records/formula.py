@@ -6,6 +6,7 @@ from bayesmixed.formula.bases import BASES
 from bayesmixed.formula.functions import SIGNATURES
 from bayesmixed.formula.kinds import SMOOTH_KINDS, WITHOUT_DEFAULT
 from bayesmixed.formula.records import (
+    CRITERIA,
     EffectsSpec,
     Expression,
     Formula,
@@ -72,7 +73,7 @@ def _check_smooth(spec: SmoothSpec) -> None:
     )
     require({*names} <= options <= {*names, *WITHOUT_DEFAULT}, "a term has its kind's options")
     require(set(spec.chosen) <= options, "'chosen' names some of the options")
-    require(not spec.smoothing or spec.smoothing.rule in ("df", "sp", "cv"), "a rule is known")
+    require(not spec.smoothing or spec.smoothing.rule in ("df", "sp", *CRITERIA), "a rule is known")
     margins = margins_of(spec)
     require(margins[-1].places.stop == len(spec.covariates), "the margins hold the covariates")
     require(len(spec.covariates) + (spec.kind == "fs") in kind.covariates, "it has its covariates")
