@@ -184,6 +184,14 @@ def two_kinds(rng):
     return Trial(bm.Model("y ~ arm + x + (1 | gr(g, dist='mass', points=2))", data), truth)
 
 
+@design("two kinds of line, as mass points", ("ml",))
+def two_lines(rng):
+    data = clusters(rng, 40, 5)
+    eta, truth = linear(data, arm=1, x=0.5)
+    data["y"] = rng.normal(eta + np.sign(data.b) * (1 + 0.6 * data.x))
+    return Trial(bm.Model("y ~ arm + x + (1 + x | gr(g, dist='mass', points=2))", data), truth)
+
+
 # Other families
 
 
@@ -287,6 +295,15 @@ def _plain(family, count, intercept, respond):
 
 for _family, _settings in _PLAIN.items():
     _plain(_family, *_settings)
+
+
+@design("effects that differ by threshold", ALL)
+def partial_odds(rng):
+    data = rows(rng, 150)
+    cuts = np.array([-0.5, 1.5]) - np.outer(data.arm, [0.4, 1.2])
+    data["y"] = np.sum(rng.logistic(0.6 * data.x)[:, None] > cuts, axis=1)
+    truth = {"x": 0.6, "cs(arm)[0|1]": 0.4, "cs(arm)[1|2]": 1.2}
+    return Trial(bm.Model("y ~ cs(arm) + x", data, "cumulative"), truth)
 
 
 @design("a rare category", WITHOUT_PQL)

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.libraries
 
 FURTHER = sorted(
     path
-    for kind in ("further", "large", "pymc", "rules", "errors", "additions", "core")
+    for kind in ("further", "large", "pymc", "rules", "errors", "additions", "core", "papers")
     for path in SAVED.glob(f"version-*-{kind}/*.nc")
 )
 
