@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.boosting.chances import selection_chances
+from bayesmixed.boosting.chances import added_chances
 from bayesmixed.boosting.criteria import choose_criterion
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
@@ -218,7 +218,7 @@ class Model(Reported):
         design, chances = self._design, {}
         if design.structure.select:
             with blas_threads(design.structure.uneliminated_size), silence(True):
-                chances = selection_chances(design)
+                chances = added_chances(design)
         return resolve_priors(design, self._arguments[2], chances)
 
     def _on_rows(self, data: Any, weights: Any) -> "Model":

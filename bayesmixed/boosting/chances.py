@@ -1,4 +1,4 @@
-"""Each term's prior chance under select=True, from what boosting finds among the other terms.
+"""What boosting finds among the other terms adds to a term's prior chance under select=True.
 
 No fixed chance suits all data. Where many effects are weak, a small one shrinks them away, and
 where a few are strong, a large one lets the noise in. So the chance follows the price that
@@ -19,11 +19,11 @@ from bayesmixed.common import DataError
 from bayesmixed.design.design import Design
 
 # At 5·exp(−price/2), the posterior and boosting want about the same evidence of a term.
-_SCALE, _HIGHEST = 5.0, 0.85
+_SCALE = 5.0
 _MOST_STEPS = 1000
 
 
-def selection_chances(design: Design) -> dict[str, float]:
+def added_chances(design: Design) -> dict[str, float]:
     """By term. There are none where boosting cannot fit the model, or has nothing to compare."""
     structure = design.structure
     is_boostable = design.population.is_normal and not structure.obstacle_to("boost()")
@@ -39,9 +39,10 @@ def selection_chances(design: Design) -> dict[str, float]:
         return {}
     chances = {}
     for term in learners.counts.keys() - set(learners.kept):
-        if others := [worth for other, worth in worths.items() if other != term]:
-            price = criterion.entry_price(learners, term, others) + criterion.stopping
-            chances[term] = min(_SCALE * float(np.exp(-price / 2)), _HIGHEST)
+        others = [worth for other, worth in worths.items() if other != term]
+        prices = [criterion.entry_price(learners, term, given) for given in (others, ())]
+        eased, usual = _SCALE * np.exp(-(np.array(prices) + criterion.stopping) / 2)
+        chances[term] = float(eased - usual)
     return chances
 
 

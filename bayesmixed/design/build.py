@@ -238,11 +238,6 @@ def _check_structure(structure: Structure, family: Family) -> None:
     _check_labels(structure)
     if structure.select:
         structure.require("select=True")
-    if family.has_gap_rows and structure.formula.serial:
-        raise FormulaError(
-            f"In a cumulative model, cs() cannot be joined with {structure.formula.serial.label}. "
-            "Use family='sequential'."
-        )
     check_population(structure, family)
     dense = len(structure.dense_columns)
     if dense > MAX_DENSE or dense * (structure.size - dense) > MAX_CROSS:

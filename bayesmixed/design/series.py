@@ -24,7 +24,8 @@ from bayesmixed.terms.evaluate import Evaluator
 
 def series_class(spec: SerialSpec, family: Family) -> type[Series]:
     """A family that has no residual to correlate takes the series into its predictor."""
-    if family.is_quasi or family.is_hazard or family.is_nominal or family.clusters != "normal":
+    has_one_predictor = not (family.is_hazard or family.is_nominal or family.has_gap_rows)
+    if family.is_quasi or not has_one_predictor or family.clusters != "normal":
         raise FormulaError(
             f"The {family.name} family cannot have {spec.label}. "
             + (family.quasi_cure or "Random effects or fs() can tie a series' rows together.")

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array, FormulaError, draw_categories
-from bayesmixed.latent.grouping import Grouping
 from bayesmixed.numerics.matrices import lower_root
-from bayesmixed.populations.normal import ClusterRows, Integral, Population
+from bayesmixed.populations.normal import ClusterRows, Effects, Integral, Population
 
 
 @dataclass(frozen=True)
@@ -42,12 +41,12 @@ class MassPoints(Population):
             )
 
     @classmethod
-    def prior_keys(cls, group: Grouping, name: str) -> tuple[str, ...]:
+    def prior_keys(cls, group: Effects, name: str) -> tuple[str, ...]:
         of_all = (f"gap({group.name})",)
         return of_all if len(group.effects) == 1 else (f"gap({name}|{group.name})", *of_all)
 
     @classmethod
-    def size_distribution(cls, group: Grouping) -> str | None:
+    def size_distribution(cls, group: Effects) -> str | None:
         """Points of several effects have no order, so they are alike a priori: each is normal."""
         return "HalfNormal" if len(group.effects) > 1 else None
 
@@ -76,17 +75,17 @@ class MassPoints(Population):
         """The number of free locations and masses."""
         return (len(self.labels) - 1) * (self.locations.shape[-1] + 1)
 
-    def table(self, group: Grouping) -> pd.DataFrame:
+    def table(self, group: Effects) -> pd.DataFrame:
         points, effects = self.locations.shape[-2:]
         locations = self.locations.reshape(-1, points, effects).mean(axis=0) @ group.transform.T
         names = [f"location[{name}]" for name in group.effects] if effects > 1 else ["location"]
         table = pd.DataFrame(locations, self.labels, names)
         return table.assign(mass=np.atleast_2d(self.masses).mean(axis=0))
 
-    def tables(self, group: Grouping) -> dict[str, pd.DataFrame]:
+    def tables(self, group: Effects) -> dict[str, pd.DataFrame]:
         return {"Mass points": self.table(group)}
 
-    def variables(self, group: Grouping) -> dict[str, tuple[Array, dict[str, Any]]]:
+    def variables(self, group: Effects) -> dict[str, tuple[Array, dict[str, Any]]]:
         by_point, locations = {"point": self.labels.to_numpy()}, self.locations @ group.transform.T
         of_points = (locations, by_point | {"effect": list(group.effects)})
         if len(group.effects) == 1:

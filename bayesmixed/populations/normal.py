@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.common import Array
-from bayesmixed.latent.grouping import Grouping
 
 
 class Integral(NamedTuple):
@@ -18,6 +17,20 @@ class Integral(NamedTuple):
     effects: Array  # points by clusters by effects
     chances: Array  # points by clusters
     weights: Array  # by which each cluster's precisions are multiplied
+
+
+class Effects(Protocol):
+    """Those of a grouping factor."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def effects(self) -> tuple[str, ...]: ...
+
+    @property
+    def transform(self) -> Array:
+        """From the effects as the fitters see them to those that the tables show."""
 
 
 class ClusterRows(Protocol):
@@ -56,12 +69,12 @@ class Population:
         """Refuse a fitter other than a sampler, if it cannot handle this distribution."""
 
     @classmethod
-    def prior_keys(cls, group: Grouping, name: str) -> tuple[str, ...]:
+    def prior_keys(cls, group: Effects, name: str) -> tuple[str, ...]:
         """The keys of the prior on the size of the effect of this name."""
         return f"sd({name}|{group.name})", f"sd({group.name})"
 
     @classmethod
-    def size_distribution(cls, group: Grouping) -> str | None:
+    def size_distribution(cls, group: Effects) -> str | None:
         """The distribution that this prior must have, if not any positive one will do."""
         return None
 
@@ -77,11 +90,11 @@ class Population:
         """The factor's degrees of freedom."""
         return if_normal
 
-    def tables(self, group: Grouping) -> dict[str, pd.DataFrame]:
+    def tables(self, group: Effects) -> dict[str, pd.DataFrame]:
         """What it adds to a summary."""
         return {}
 
-    def variables(self, group: Grouping) -> dict[str, tuple[Array, dict[str, Any]]]:
+    def variables(self, group: Effects) -> dict[str, tuple[Array, dict[str, Any]]]:
         """What it adds to the draws: by role, the values with each dimension's labels."""
         return {}
 

@@ -25,6 +25,7 @@ from bayesmixed.priors.scales import Scales, coefficient_centres, sufficient_sca
 
 # Under selection, a term's log τ is normal and this wide: nearly flat over all sizes that matter.
 _SELECTION_WIDTH = 3.5
+_HIGHEST_CHANCE = 0.85
 
 
 def _size_keys(design: Design, term: RandomTerm, effect: str) -> tuple[str, ...]:
@@ -79,7 +80,7 @@ def resolve_priors(
 ) -> Priors:
     """For priors that have been checked. The defaults take a few passes over the rows.
 
-    Under selection, `chances` raise some terms' prior chances of being in.
+    Under selection, `chances` add to some terms' prior chances of being in.
     """
     return _chosen(design, _Chooser(given), sufficient_scales(design)._replace(chances=chances))
 
@@ -240,7 +241,7 @@ def selection_prior(
     # The chance that τ exceeds one standard error. At its least, half a term is expected to be in,
     # however many candidates there are.
     term = next(term for term, own in structure.term_columns.items() if tau.span.start in own)
-    chance = max(0.5 / len(structure.term_columns), chances.get(term, 0.0))
+    chance = min(0.5 / len(structure.term_columns) + chances.get(term, 0.0), _HIGHEST_CHANCE)
     centre = np.log(tau.unit * noise / design.count**0.5) + _SELECTION_WIDTH * special.ndtri(chance)
     prior = Prior("LogNormal", mu=centre, sigma=_SELECTION_WIDTH)
     return prior, "sigma" if follows_sigma else None

@@ -33,7 +33,7 @@ class Scales(NamedTuple):
     predictors: Array  # for the standard deviations of each one's smooths and random effects
     coefficients: Array  # for each unpenalised column
     family: list[PriorChoice]
-    chances: Mapping[str, float] = MappingProxyType({})  # of terms under selection
+    chances: Mapping[str, float] = MappingProxyType({})  # added to terms' under selection
 
 
 def usual_scales(design: Design) -> Scales:

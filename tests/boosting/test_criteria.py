@@ -102,4 +102,4 @@ def test_the_selection_prior_follows_the_other_terms_alone():
     assert np.ptp(none) == 0
     np.testing.assert_allclose(strong, none)
     assert weak.min() > none[0] + 2
-    assert lone[0] == pytest.approx(none[0]) and lone[1:].min() > lone[0] + 1
+    assert lone[0] == pytest.approx(none[0]) and lone[1:].min() > lone[0]

@@ -131,7 +131,7 @@ def test_without_specific_effects_it_is_the_cumulative_model():
     [
         ("cs(x)", "cumulative(link=probit)", "needs the logit link"),
         ("cs(x)", "cumulative(threshold='equidistant')", "flexible thresholds"),
-        ("cs(x) + ar(t, g)", "cumulative", r"cannot be joined with ar\(t, g\)"),
+        ("cs(x) + ar(t, g)", "cumulative", r"cannot have ar\(t, g\)"),
     ],
 )
 def test_what_it_cannot_fit_is_refused(terms, family, message):

@@ -18,7 +18,7 @@ def fits():
             "prices": curves.boost(selection_price=1, stopping_price=1.5, progress=False),
             "slopes-on-points": points.ml(),
             "slopes-on-points-drawn": points.sample(**short),
-            "specific": bm.Model("grade ~ cs(z) + x", data, "cumulative").ml(),
+            "specific": bm.Model("grade ~ x", data, "cumulative(threshold='specific')").ml(),
             "gcv": bm.Model("y ~ s(z, k=6, df='gcv')", data).reml(),
         }
 
