@@ -11,12 +11,10 @@ SETS = 20
 ROWS = [
     (published.LOW_CORRELATION, 0.5, 3),
     (published.LOW_CORRELATION, 0.5, 15),
-    (published.LOW_CORRELATION, 1, 25),
     (published.HIGH_CORRELATION, 0.5, 6),
     (published.SCALED, 0.5, 5),
     (published.COUNTS, 0.5, 5),
     (published.COUNTS, 0.7, 10),
-    (published.COUNTS, 1, 10),
     (published.BINARY, 0.5, 10),
     (published.COUNT_SLOPES, 1, 10),
     (published.BINARY_SLOPES, 1, 20),

@@ -16,7 +16,7 @@ from bayesmixed.design.design import Design
 # A long step is the best of about ten lengths. Without a price for that choice, noise would get in.
 LONG_STEP_MARGIN = 2 * np.log(10)
 # Simulations chose these. AIC's 2 a degree of freedom follows the noise too often.
-_STOPPING, _PER_LEARNER, _EVEN_ODDS, _FRACTION = 2.5, 2.0, 4.0, 1 / 6
+_STOPPING, _PER_LEARNER, _EVEN_ODDS, _FRACTION = 2.5, 2.0, 4.0, 1 / 5
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,13 @@ class AdaptiveCriterion(Criterion):
     """A term is dear while all that have got in are strong, and cheaper once a weak one has.
 
     A term's worth is what it lowers the criterion by, before the price of its entry and of its
-    first degree of freedom. To enter, it needs a sixth of the weakest selected term's, within two
+    first degree of freedom. To enter, it needs a fifth of the weakest selected term's, within two
     bounds. The upper is the extended BIC's log N + log p for p candidates (Chen and Chen 2008),
-    with a charge for the further chances that a smooth's learners give to noise. The lower falls
-    with the share of the candidates that are in, as a threshold for the false discovery rate does.
+    with a charge for the further chances that a smooth's learners give to noise. The lower follows
+    the odds against a candidate, by the share of them that are in.
     """
 
-    entry_margin = 0.0  # the charge for the learners stands for it
+    entry_margin = 1.0  # the charge for the learners stands for the rest of it
 
     def entry_price(self, learners: Learners, term: str, worths: Collection[float] = ()) -> float:
         upper = self.selection + _PER_LEARNER * (learners.counts[term] - 1)

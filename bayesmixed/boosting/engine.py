@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import singledispatch
 
+import numpy as np
+
 from bayesmixed.boosting.booster import Booster
 from bayesmixed.boosting.criteria import Criterion
 from bayesmixed.boosting.learners import Learners
@@ -67,7 +69,11 @@ def run_boosting(
             finished = step is None or not (forced or step.change < -1e-6)
             room = max_steps + 1 - len(stages)
             if step is not None and room and not finished:
-                booster, strength = _after(booster, step)
+                after, strength = _after(booster, step)
+                if not forced and _has_misled(booster, after, step):
+                    prices[step.learner.term] = np.inf  # it is left to the long steps
+                    continue
+                booster = after
                 new = [booster.stage(step.learner, strength, prices.get(step.learner.term, 0.0))]
                 forced, fresh = forced[1:], False
             elif not fresh:
@@ -83,7 +89,8 @@ def run_boosting(
             for stage in new:
                 assert stage.learner is not None
                 entered.add(stage.learner.term)
-                prices.pop(stage.learner.term, None)
+                if prices.get(stage.learner.term) != np.inf:
+                    prices.pop(stage.learner.term, None)
                 stages.append(stage)
                 tick()
     if booster.finish_em():
@@ -91,6 +98,17 @@ def run_boosting(
     return Path(
         stages, learners.kept, learners.freedom, criterion, finished, booster.settled, variance
     )
+
+
+def _has_misled(before: Booster, after: Booster, step: Step) -> bool:
+    """Whether a step on a curve that effects multiply has lowered the likelihood.
+
+    The working model takes all clusters to have the curve at its own size. Where few of them inform
+    a part of it, and theirs are upside down, each step there points the wrong way, and farther.
+    """
+    spans = before.design.structure.predictor_map.nonlinear_spans
+    is_scaled = any(span.start <= step.columns[0] < span.stop for span in spans)
+    return is_scaled and after.loglik < before.loglik
 
 
 def _after(before: Booster, step: Step) -> tuple[Booster, float]:

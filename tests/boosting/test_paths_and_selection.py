@@ -160,6 +160,15 @@ def test_cluster_scaling():
     )
 
 
+@pytest.mark.parametrize("seed", [39, 97])
+def test_steps_on_a_strongly_scaled_curve_do_not_run_away(seed):
+    """In these sets, a few clusters whose curves are upside down are all that inform one end."""
+    data = bm.simulate.scaled(5, 25, seed).data
+    curves = " + ".join(f"s(u{j}, k=17, order=3)" for j in (1, 2, 3))
+    fit = bm.Model(f"y ~ {curves} + (1 + s(u1) | cluster)", data).boost()
+    assert fit.family_parameters().estimate["sigma"] == pytest.approx(0.6**0.5, rel=0.1)
+
+
 def test_more_candidates_than_rows():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(100, 300))).add_prefix("x")
