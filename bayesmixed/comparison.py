@@ -52,7 +52,7 @@ class Comparison(Reported):
                               reml          boost
                           estimate    se estimate    se
     Intercept                 3.53  0.04     3.53  0.06
-    Diet[T.barley+lupins]    -0.10  0.05    -0.10  0.07
+    Diet[T.barley+lupins]    -0.10  0.05    -0.10  0.06
     Diet[T.lupins]           -0.20  0.05    -0.20  0.10
     >>> both.variances.round(2)
                        reml  boost

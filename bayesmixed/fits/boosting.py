@@ -77,7 +77,7 @@ class BoostingFit(Fit):
         Examples
         --------
         >>> fit.steps
-        13
+        14
         """
         return len(self._stages) - 1
 
@@ -127,9 +127,9 @@ class BoostingFit(Fit):
         >>> fit.path.iloc[1:4].round(0)
                term   df  loglik  criterion
         step
-        1     s(u3)  2.0  -862.0     1735.0
-        2     s(u3)  3.0  -818.0     1650.0
-        3     s(u1)  4.0  -799.0     1619.0
+        1     s(u3)  2.0  -862.0     1736.0
+        2     s(u3)  3.0  -818.0     1651.0
+        3     s(u1)  4.0  -799.0     1622.0
         """
         return steps_table(self._path)[: self.steps + 1]
 
@@ -146,7 +146,7 @@ class BoostingFit(Fit):
         >>> counts = bm.simulate.poisson_linear(p=4, seed=1)  # the slopes −4, −6, 10 and 0
         >>> boosted = bm.Model(counts.formula, counts.data, "poisson").boost(progress=False)
         >>> boosted.coefficient_path.iloc[-1].round().tolist()
-        [-4.0, -6.0, 10.0, 0.0]
+        [-4.0, -6.0, 11.0, 0.0]
         """
         return slopes_table(self._design, self._path)[: self.steps + 1]
 

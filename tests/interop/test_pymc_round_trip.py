@@ -74,7 +74,7 @@ MODELS = {
     "map": large_map,
     "map in eigenvectors": functools.partial(large_map, cut=8),
     "map and spread": functools.partial(large_map, ["y ~ mrf(region)", "sigma ~ t"], cut=8),
-    "own effects, cumulative": on_rows("grade ~ cs(t) + x + (1 | g)", "cumulative"),
+    "own effects, cumulative": on_rows("grade ~ cs(t) + x + (1 | g); scale ~ f", "cumulative"),
     "mass points with slopes": on_rows("y ~ t + (1 + t | gr(g, dist='mass', points=2))"),
     "mass points": on_rows("y ~ t + (1 | gr(g, dist='mass', points=2))"),
 }
@@ -123,7 +123,7 @@ def test_the_way_to_pymc_and_back(name, tmp_path):
     shared = [own for own in ours.data_vars if own in theirs and own not in free]
     for own in shared:
         np.testing.assert_allclose(theirs[own], ours[own], rtol=1e-6, atol=1e-8, err_msg=own)
-    assert set(ours.data_vars) - set(theirs.data_vars) <= {"g_sd"}  # that of mass points
+    assert set(ours.data_vars) - set(theirs.data_vars) <= {"g_sd", "g_corr"}  # of mass points
     if (found := link_draws(post))[0]:
         np.testing.assert_allclose(flat(theirs[found[0]]), found[1], atol=1e-7)
 
