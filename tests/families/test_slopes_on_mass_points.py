@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bayesmixed as bm
+from tests.support.common import pointwise
 from tests.support.monte_carlo import assert_agree, estimated
 
 # Two of the kinds have the same level in the midst of the data, and differ in their slopes alone.
@@ -75,8 +76,7 @@ def test_its_answers_follow_from_the_points(tmp_path):
     np.testing.assert_allclose(marginal, masses @ np.exp(lines[:, :1] + lines[:, 1:] * times))
 
 
-@pytest.mark.slow
-@pytest.mark.libraries
+@pytest.mark.long
 def test_the_posterior_lies_around_the_likelihoods_maximum(tmp_path):
     data, _, model, fit = fitted()
     model.sample(400, 400, 2, seed=1, progress=False).save(tmp_path / "fit.nc")
@@ -89,7 +89,7 @@ def test_the_posterior_lies_around_the_likelihoods_maximum(tmp_path):
 
     assert_agree(estimated(averages, posterior), averages(fit), allowed=0.02 * averages(fit))
     # Leaving a cluster out costs about one unit of log-likelihood for each of the nine parameters.
-    assert posterior.loo(by="g").elpd_loo == pytest.approx(fit.loglik - 9, abs=3)
+    assert pointwise(posterior.loo(by="g")).sum() == pytest.approx(fit.loglik - 9, abs=3)
     again = model.from_idata(posterior.idata, likelihood=True)
     pd.testing.assert_frame_equal(again.predict(data[:16]), posterior.predict(data[:16]))
 
