@@ -17,6 +17,7 @@ from bayesmixed.design.design import Design
 LONG_STEP_MARGIN = 2 * np.log(10)
 # Simulations chose these. AIC's 2 a degree of freedom follows the noise too often.
 _STOPPING, _PER_LEARNER, _EVEN_ODDS, _FRACTION = 2.5, 2.0, 4.0, 1 / 5
+_FEW = 4
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ class AdaptiveCriterion(Criterion):
     entry_margin = 1.0  # the charge for the learners stands for the rest of it
 
     def entry_price(self, learners: Learners, term: str, worths: Collection[float] = ()) -> float:
-        upper = self.selection + _PER_LEARNER * (learners.counts[term] - 1)
+        # Among so few candidates, noise has few chances in all.
+        charge = _PER_LEARNER / (2 if learners.candidates <= _FEW else 1)
+        upper = self.selection + charge * (learners.counts[term] - 1)
         if not worths:
             return upper
         lower = _EVEN_ODDS + 2 * np.log((learners.candidates - len(worths)) / len(worths))
