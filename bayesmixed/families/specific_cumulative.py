@@ -5,7 +5,7 @@ product, of which each factor has one linear predictor:
 
     F(b) − F(a) = F(b) · (1 − F(a)) · (1 − exp(a − b)).
 
-So an observation is up to three rows of the design: it stays below its upper threshold, passes its
+So an observation has up to three rows that count: it stays below its upper threshold, passes its
 lower one, and needs a gap between the two. Every threshold is a column.
 """
 

@@ -266,5 +266,6 @@ class LikelihoodFit(Fit):
         return f"{self._estimate.method} fit", facts
 
     def _fitter_problems(self) -> tuple[str, ...]:
-        fitted = self._design, self._estimate
-        return *fitted[1].problems, *unbounded_parameters(*fitted), *touching_thresholds(*fitted)
+        design, estimate = self._design, self._estimate
+        doubts = *unbounded_parameters(design, estimate), *touching_thresholds(design, estimate)
+        return *estimate.problems, *doubts
