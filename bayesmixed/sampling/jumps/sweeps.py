@@ -26,6 +26,7 @@ _CELL = 0.25
 _BELOW, _ABOVE, _FLAT = 35.0, 6.0, 4.0
 MAX_COLUMNS = 300
 _MAX_SWEEPS, _CALM_SWEEPS, _REDRAWS = 20, 2, 2
+_MOST_FURTHER_REDRAWS, _STICKY = 8, 0.1  # while a term's side has this autocorrelation
 _DRIFT = 3.3  # standard errors
 _SLACK = 0.05  # a fraction of the draws too small to matter to the other terms and parameters
 _RIVALRY = 0.5  # the correlation from which two terms may trade places
@@ -42,12 +43,19 @@ class Proposal(NamedTuple):
     leader: Array  # log probabilities by cell
     followers: Array  # log probabilities by follower, the leader's cell and its own
 
-    def tilted(self, valley: float, fraction: float) -> "Proposal":
-        """With the leader above the valley in this fraction of the proposals."""
-        leader, above = self.leader.copy(), self.grid > valley
-        leader[above] = special.log_softmax(leader[above]) + np.log(fraction)
-        leader[~above] = special.log_softmax(leader[~above]) + np.log1p(-fraction)
-        return self._replace(leader=leader)
+    def tilted(self, place: int, valley: float, fraction: float) -> "Proposal":
+        """With one τ above its valley in this fraction of the proposals. Place 0 is the leader."""
+        above, followers = self.grid > valley, self.followers.copy()
+        margin = self.leader
+        if place:
+            margin = special.logsumexp(self.leader[:, None] + followers[place - 1], axis=0)
+        odds = special.logsumexp(margin[above]) - special.logsumexp(margin[~above])
+        shifts = (special.logit(fraction) - odds) * above
+        if place:
+            shifted = followers[place - 1] + shifts
+            shifts = special.logsumexp(shifted, axis=1)
+            followers[place - 1] = shifted - shifts[:, None]
+        return Proposal(self.grid, special.log_softmax(self.leader + shifts), followers)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         first = draw_categories(np.tile(np.exp(self.leader), (count, 1)), rng)
@@ -146,6 +154,10 @@ def with_jumps(moves: Moves, start: Start, points: Array, settings: Settings) ->
             for term, proposal in zip(terms * _REDRAWS, proposals * _REDRAWS, strict=True):
                 _redraw(moves, points, term, proposal, rng)
                 tick()
+            for term, proposal in zip(terms, proposals, strict=True):
+                for _ in range(_MOST_FURTHER_REDRAWS):
+                    if _is_sticky(term.inside(points)):
+                        _redraw(moves, points, term, proposal, rng, slack=0.0)
             for index in rng.permutation(len(rivals)):
                 _trade(moves, points, rivals[index], rng)
                 tick()
@@ -165,6 +177,13 @@ def _balanced(flips: Array, slack: float) -> bool:
     """At equilibrium, a flip in each row is as likely one way as the other."""
     limits = np.maximum(_DRIFT * np.abs(flips).sum(axis=1) ** 0.5, slack * flips.shape[1])
     return bool(np.all(np.abs(flips.sum(axis=1)) <= limits))
+
+
+def _is_sticky(inside: Array) -> bool:
+    """Whether the draws on one side still come in runs, as after NUTS's rare visits there."""
+    centred = inside - inside.mean()
+    least = max(_STICKY, _DRIFT / len(inside) ** 0.5)
+    return bool(centred[1:] @ centred[:-1] > least * centred @ centred)
 
 
 def _terms(moves: Moves, start: Start) -> tuple[list[Term], list[tuple[Term, Term]]]:
@@ -197,11 +216,17 @@ def _correlations(moves: Moves, leaders: Array) -> Array:
 
 
 def _redraw(
-    moves: Moves, points: Array, term: Term, proposal: Proposal, rng: np.random.Generator
+    moves: Moves,
+    points: Array,
+    term: Term,
+    proposal: Proposal,
+    rng: np.random.Generator,
+    slack: float = _SLACK,
 ) -> None:
     # The table knows only the start's other terms; the draws know better how doubtful this one is.
-    if _SLACK < (fraction := np.mean(points[:, term.places[0]] > term.valley[0])) < 1 - _SLACK:
-        proposal = proposal.tilted(term.valley[0], fraction)
+    fractions = np.mean(points[:, term.places] > term.valley, axis=0)
+    for place in np.flatnonzero((fractions > slack) & (fractions < 1 - slack)):
+        proposal = proposal.tilted(place, term.valley[place], fractions[place])
     old, new = points[:, term.places], proposal.draw(len(points), rng)
     # NUTS does well within a mode, so only jumps across a valley are worth an evaluation.
     rows = np.flatnonzero(((old > term.valley) != (new > term.valley)).any(axis=1))
