@@ -10,7 +10,10 @@ from bayesmixed.comparison import compare
 from bayesmixed.cross_validation import cross_validate
 from bayesmixed.fits.loading import load
 from bayesmixed.model import Model
+from bayesmixed.planning import power
+from bayesmixed.pooling import pool, tipping_point
 from bayesmixed.priors.distribution import Prior
+from bayesmixed.ranking import anova, loo_compare
 
 __all__ = [
     "DataError",
@@ -19,12 +22,17 @@ __all__ = [
     "FormulaError",
     "Model",
     "Prior",
+    "anova",
     "blocks",
     "compare",
     "cross_validate",
     "load",
+    "loo_compare",
     "plots",
+    "pool",
+    "power",
     "simulate",
+    "tipping_point",
 ]
 
 try:

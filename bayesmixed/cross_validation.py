@@ -23,11 +23,10 @@ from bayesmixed.design.responses.transformed import scored_response
 from bayesmixed.evaluation.folds import CrossValidation, assign_folds, incomparable
 from bayesmixed.evaluation.scores import scorable, score_rows
 from bayesmixed.formula.response import measured
-from bayesmixed.model import Model
+from bayesmixed.model import METHODS, Model, quiet_options
 from bayesmixed.progress import ticker
 from bayesmixed.results.tables.display import as_text
 
-_METHODS = ("sample", "reml", "ml", "pql", "boost")
 _UNSCORABLE = (
     "Dropped held-out rows with a level, a cell or another combination of values that their "
     "training rows lack, which cannot be scored."
@@ -100,7 +99,7 @@ def cross_validate(
     methods = list(dict.fromkeys(as_labels(method)))
     options = options or {}
     for name in methods or [""]:
-        check_choice("method", name, _METHODS)
+        check_choice("method", name, METHODS)
     for name in options:
         check_choice("method in options:", name, methods)
     models = _comparable(model)
@@ -151,6 +150,7 @@ def _comparable(model: Model | Mapping[str, Model]) -> dict[str, Model]:
     if not models or not all(isinstance(each, Model) for each in models.values()):
         raise TypeError("cross_validate() takes a Model or a dict of them, not a fit: it refits.")
     for each in models.values():
+        each._require_response("cross_validate()")
         each._design.require_rows("cross_validate()")
     (first, base), *others = ((title, each._design) for title, each in models.items())
     for title, design in others:
@@ -187,7 +187,6 @@ def _score_fold(
     if design.structure.has_probability_weights:
         scored = scored / scored.mean()
     is_held, is_kept = np.isin(units, held_units), left > 0
-    quiet: Any = {"sample": {"seed": seed, "progress": False}, "boost": {"progress": False}}
     notices: dict[str, type[Warning]] = {}
 
     def listen(message: str, category: type[Warning]) -> None:
@@ -197,7 +196,9 @@ def _score_fold(
 
     with redirected(listen):
         trained = model._on_rows(frame[is_kept], left[is_kept])
-        fit = getattr(trained, method)(**(quiet.get(method, {}) | dict(options.get(method, {}))))
+        fit = getattr(trained, method)(
+            **(quiet_options(method, seed) | dict(options.get(method, {})))
+        )
         rows = np.flatnonzero(is_held)[scorable(fit._design, frame[is_held])]
         table = pd.DataFrame()
         if len(rows):

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -15,7 +15,15 @@ from bayesmixed.boosting.chances import added_chances
 from bayesmixed.boosting.criteria import choose_criterion
 from bayesmixed.boosting.engine import boosting_design, run_boosting
 from bayesmixed.boosting.learners import Learners
-from bayesmixed.common import as_labels, check_choice, check_count, entropy, redirected
+from bayesmixed.common import (
+    DataError,
+    as_labels,
+    check_choice,
+    check_count,
+    entropy,
+    redirected,
+    suggestion,
+)
 from bayesmixed.design.build import build_design
 from bayesmixed.design.design import Design
 from bayesmixed.design.frame import columns_of
@@ -51,6 +59,17 @@ from bayesmixed.sampling.protocol import Problem
 from bayesmixed.sampling.record import Settings
 from bayesmixed.sampling.start.point import approximation_at, is_crowded
 from bayesmixed.threads import blas_threads
+from bayesmixed.trials.placeholder import awaited_response, with_placeholder
+from bayesmixed.trials.response_column import as_table, without_hidden
+from bayesmixed.trials.simulation import simulated_tables
+
+METHODS = ("sample", "reml", "ml", "pql", "boost")
+
+
+def quiet_options(method: str, seed: int) -> dict[str, Any]:
+    """For one of many fits by one of the `METHODS`."""
+    options: Any = {"sample": {"seed": seed, "progress": False}, "boost": {"progress": False}}
+    return options.get(method, {})
 
 
 def _by_argument(**arguments: Mapping[str, Any] | None) -> Supplied:
@@ -71,11 +90,11 @@ class Model(Reported):
         the first is the mean's. Each other one predicts the logarithm of a parameter of the
         family, or the logit of a probability, as in ``"sigma ~ s(t)"`` or ``"zi ~ x"``. The
         response may be ``y | trials(n)``, ``y | se(s)``, ``y | cens(status)`` or
-        ``Surv(time, event)``, and ``ar(time, id)``, ``ou(time, id)`` or ``unstr(visit, id)``
+        ``Surv(time, event)``, and a term such as ``ar(time, id)`` or ``us(visit | id)``
         correlates a series' rows.
     data : pandas, Polars or Dask DataFrame, or dict of arrays
         The formula's columns are copied, or kept by Dask's workers. Incomplete rows are dropped
-        with a warning.
+        with a warning. Without the response's column, the model can only `simulate`.
     family : str, optional
         The response's distribution, such as ``"gaussian"``, ``"student"``, ``"bernoulli"``,
         ``"poisson"``, ``"gamma"``, ``"cumulative"`` or ``"cox"``. The manual's page on families has
@@ -169,7 +188,8 @@ class Model(Reported):
             raise TypeError(
                 "priors must be a dict, such as {'sigma': Prior('HalfNormal', sigma=2)}."
             )
-        data, columns, build = reader_of(data)
+        given = data
+        data, columns, build = reader_of(given)
         formulas = parse_formulas(formula, columns_of(columns))
         self._arguments = (
             formulas,
@@ -183,6 +203,11 @@ class Model(Reported):
         weighting = Weighting.of(
             weights=weights, repeats=repeats, probability_weights=probability_weights
         )
+        # The name of a response that is yet to be observed, and the table that awaits it.
+        self._awaited = awaited_response(formulas, data) if data is columns else None
+        if self._awaited:
+            self._plan = as_table(given)
+            data = with_placeholder(data, self._awaited, formulas[0], self._arguments[1])
         self._prepare(build, data, weighting, precision, strict=True)
 
     def _prepare(
@@ -207,7 +232,7 @@ class Model(Reported):
     @cached_property
     def _design(self) -> Design:
         """On demand, since the choice of the bases takes a fit."""
-        if (chosen := with_chosen_bases(self._draft)) is self._draft:
+        if self._awaited or (chosen := with_chosen_bases(self._draft)) is self._draft:
             return self._completed_draft
         with redirected(lambda *_: None):  # the draft has given these warnings
             return self._completed(chosen)
@@ -216,23 +241,32 @@ class Model(Reported):
     def _priors(self) -> Priors:
         """On demand, since the defaults take passes over the rows and only a posterior has any."""
         design, chances = self._design, {}
-        if design.structure.select:
+        if design.structure.select and not self._awaited:
             with blas_threads(design.structure.uneliminated_size), silence(True):
                 chances = added_chances(design)
         return resolve_priors(design, self._arguments[2], chances)
 
     def _on_rows(self, data: Any, weights: Any) -> "Model":
-        """The same model for a part of the data."""
+        """The same model for a part of the data, or for simulated ones."""
         model, ((mean, *others), *rest) = copy.copy(self), self._arguments
         # A proportion's weights have become its trials.
         mean = replace(mean, response=self._design.structure.formula.response)
         structure = self._design.structure
         model._arguments = (with_bases_of(structure, (mean, *others)), *rest)  # type: ignore[assignment]
         kind = "probability_weights" if structure.has_probability_weights else "repeats"
+        model._awaited = None
         model._prepare(
             build_design, data, Weighting(kind, weights), structure.precision, strict=False
         )
         return model
+
+    def _require_response(self, what: str) -> None:
+        if self._awaited:
+            raise DataError(
+                f"The data have no column {self._awaited!r} with values, which {what} needs. "
+                f"{suggestion(self._awaited, map(str, self._plan))} Without a response, a model "
+                "serves simulate(), power() and prior_predictive()."
+            )
 
     def _refuse_probability_weights(self, what: str) -> None:
         if self._design.structure.has_probability_weights:
@@ -297,6 +331,7 @@ class Model(Reported):
         Days          10.0
         Name: estimate, dtype: float64
         """
+        self._require_response("sample()")
         self._refuse_probability_weights("sample()")
         began = time.perf_counter()
         for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
@@ -451,6 +486,7 @@ class Model(Reported):
     def _by_likelihood(
         self, method: str, asked: Integration, corrects: bool = False
     ) -> LikelihoodFit:
+        self._require_response(f"{method}()")
         began, design = time.perf_counter(), self._design
         if uses_nodes(design, asked):
             design = design.with_diagonal_blocks("quadrature")
@@ -523,6 +559,7 @@ class Model(Reported):
         >>> model.boost(progress=False).selected
         ['Days']
         """
+        self._require_response("boost()")
         self._refuse_probability_weights("boost()")
         check_choice("variance update", variance, ("reml", "em"))
         check_count("max_steps", max_steps, 1)
@@ -578,6 +615,8 @@ class Model(Reported):
         from bayesmixed.pymc_model.build import build_pymc
 
         self._design.require_rows("to_pymc()")
+        if likelihood:
+            self._require_response("to_pymc()")
         self._refuse_probability_weights("to_pymc()")
         design, gaussian = self._design, None
         design.family.require_likelihood()
@@ -656,6 +695,7 @@ class Model(Reported):
         from bayesmixed.sampling.from_pymc.brought_back import brought_back, sampling_seconds
 
         self._design.require_rows("from_idata()")
+        self._require_response("from_idata()")
         self._refuse_probability_weights("from_idata()")
         self._design.family.require_likelihood()
         posterior, groups = brought_back(self._design, self._priors, trace, likelihood)
@@ -688,16 +728,60 @@ class Model(Reported):
 
         self._design.require_rows("prior_predictive()")
         check_count("draws", draws, 1)
-        if self._design.family.has_gap_rows:
-            raise ValueError(
-                "prior_predictive() cannot keep the thresholds of a cumulative model with cs() in "
-                "order. Draw from the model without cs(), or from family='sequential'."
-            )
         self._design.family.require_likelihood()
-        rng = np.random.default_rng(seed)
-        return container(sample_prior(self._design, self._priors, draws, rng))
+        groups = sample_prior(self._design, self._priors, draws, np.random.default_rng(seed))
+        if self._awaited:
+            del groups["observed_data"]
+        return container(groups)
+
+    def simulate(self, parameters: Any = None, seed: int | None = None) -> pd.DataFrame:
+        """Draw a new response for the model's rows, with new effects for its clusters.
+
+        The model's data need no response. Rows that the model has dropped get none.
+
+        Parameters
+        ----------
+        parameters : dict or Fit, optional
+            By their names in the tables: numbers, or a `Prior` for one that is uncertain. A term's
+            name stands for all its coefficients, and a smooth is a function of the table. Those
+            that are left out are zero, but all variances and correlations must be stated; over
+            visits, ``"residual_covariance"`` gives them as a matrix. A fit lends its estimates, or
+            a posterior one of its draws. By default, all are drawn from the model's priors.
+        seed : int, optional
+            Makes the draw reproducible.
+
+        Returns
+        -------
+        DataFrame
+            The table that had no response, or else the formula's columns, with the new response.
+
+        See Also
+        --------
+        bayesmixed.power
+
+        Examples
+        --------
+        >>> plan = bm.Model("y ~ Days + (1 | Subject)", sleep[["Days", "Subject"]])
+        >>> truth = {"Intercept": 250, "Days": 10, "sd(Intercept|Subject)": 37, "sigma": 31}
+        >>> plan.simulate(truth, seed=1).head(2).round()
+        """
+        (table,) = self._simulated(parameters, 1, np.random.default_rng(seed), "simulate()")
+        return without_hidden(table)
+
+    def _simulated(
+        self, parameters: Any, count: int, rng: np.random.Generator, call: str
+    ) -> Iterator[pd.DataFrame]:
+        design = self._design
+        design.require_rows(call)
+        table = design.frame
+        if self._awaited:
+            table = self._plan.assign(**{k: table[k].array for k in table if k not in self._plan})
+        return simulated_tables(design, table, parameters, lambda: self._priors, count, rng, call)
 
     def _report(self) -> Report:
         keys, priors = zip(*self._priors.described, strict=True)
         table = pd.DataFrame({"prior": priors}, index=list(keys))
-        return Report("Model", design_facts(self._design), {"Priors": table})
+        facts = design_facts(self._design)
+        if self._awaited:
+            facts["Response"] = "none yet, so default priors are those of a standardised one"
+        return Report("Model", facts, {"Priors": table})

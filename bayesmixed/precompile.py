@@ -19,6 +19,7 @@ from scipy import sparse
 from bayesmixed._numba.cache import writable_folder
 from bayesmixed.algebra.sparse.iterative import Iterative
 from bayesmixed.families.table import FAMILIES
+from bayesmixed.formula.serial import SERIAL_ARGUMENTS
 from bayesmixed.latent.markov_field import SPARSE_REGIONS
 from bayesmixed.latent.table import BLOCKS
 from bayesmixed.likelihood.expansion.peak import MANY_ROWS
@@ -79,6 +80,13 @@ def _further_likelihoods() -> None:
     Model("I(g + y / 10000) ~ x + (1 | g)", _rows()).reml()
 
 
+def _series() -> None:
+    """Each kind of correlation, and the sums over the patterns of many series' visits."""
+    for name in CORRELATIONS:
+        _sample("shaped", f"y ~ x + {name}(t{',' if name in SERIAL_ARGUMENTS else ' |'} g)")
+    Model("y ~ x * C(t) + us(t | g)", _rows(3000)).sample(20, 20, 2, 0, progress=False)
+
+
 def _large_equations() -> None:
     """Banded rows, a sparse factor, and the iterations that only far larger models reach."""
     Model("y ~ s(x) + (1 | g)", _rows(40_000)).reml().predict()
@@ -112,7 +120,7 @@ def _jobs() -> list[Callable[[], None]]:
         partial(_sample, "shaped", "count ~ x + (1 | g) + ar(t, g)", "poisson"),
         partial(_sample, "shaped", "Surv(amount, 1 - lost) ~ x", "cox"),
         partial(_fit, "count ~ x + ar(t, g)", "poisson"),
-        *(partial(_sample, "shaped", f"y ~ x + {name}(t, g)") for name in CORRELATIONS),
+        _series,
         _large_equations,
         _many_rows,
         _further_likelihoods,

@@ -16,6 +16,7 @@ from bayesmixed.data.labels import plain_label
 from bayesmixed.formula.response import measured
 from bayesmixed.results.densities.pointwise import check_cells
 from bayesmixed.results.tables.estimates import exponentiated
+from bayesmixed.results.tables.evidence_columns import read_limits
 from bayesmixed.results.tables.left_out import about_variable
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -28,6 +29,7 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
     transformation = None if kind == "difference" else _transformation(means)
     _check_kind(means, kind, transformation)
     check_choice("choice of pairs", pairs, ("reference", "all", "sequential"))
+    limits = read_limits(means.question.within, are_ratios=kind != "difference")
     values, cells, spread = _compared(means, variable), means.cells(at), means.spread
     if values.name in cells:
         raise ValueError(
@@ -62,9 +64,9 @@ def comparisons(means: Means, variable: Any, at: Any, kind: str, pairs: str) -> 
         table if kind == "difference" else exponentiated(table),
         varied=[str(values.name)],
         contrasts=[f"{labels[j]} {sign} {labels[i]}" for i, j in zip(earlier, later, strict=True)],
-        chances=spread.sign_chances(differences),
+        evidence=spread.evidence(differences, means.question.simultaneous, limits),
     )
-    result.attrs["variable"] = values.name
+    result.attrs |= {"variable": values.name, "are_ratios": kind != "difference"}
     return result
 
 

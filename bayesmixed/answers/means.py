@@ -29,6 +29,7 @@ from bayesmixed.results.prediction.survival import cells_of_a_row, check_times, 
 from bayesmixed.results.prediction.targets import Chunk, Targets
 
 _BATCH_CELLS = 10**7
+_MOST_CELLS = 10**6  # of the other factors, in a least-squares mean
 _MANY_CELLS = 10**7  # evaluations, beyond which it pays to bin the rows
 
 # From rows, those at which to evaluate the model in their place, and each one's multiplier.
@@ -36,21 +37,32 @@ Stencil = Callable[[pd.DataFrame], Iterable[tuple[pd.DataFrame, Any]]]
 
 
 class Question(NamedTuple):
-    average: bool
+    average: bool | str
     scale: str
     groups: str
     simultaneous: bool
     level: float
     predictor: int
+    within: Any = None
+
+    @property
+    def averages_rows(self) -> bool:
+        return bool(self.average) and self.average != "equal"
 
 
 class Means:
     """A cell is one combination of the covariates that the question names."""
 
     def __init__(self, inference: Inference, design: Design, question: Question) -> None:
-        for name in ("average", "simultaneous"):
-            if not isinstance(value := getattr(question, name), bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, not {value!r}.")
+        if not (isinstance(question.average, bool | np.bool_) or question.average == "equal"):
+            raise TypeError(f"average must be True, False or 'equal', not {question.average!r}.")
+        if not isinstance(question.simultaneous, bool | np.bool_):
+            raise TypeError(f"simultaneous must be True or False, not {question.simultaneous!r}.")
+        if question.simultaneous and question.within is not None:
+            raise ValueError(
+                "within= judges each row by itself. Drop simultaneous=True: to claim that all rows "
+                "are equivalent, the largest p needs no adjustment."
+            )
         self.inference = inference
         self.design, self.question, self.covariates = design, question, Covariates(design)
         family, structure = design.family, design.structure
@@ -68,6 +80,8 @@ class Means:
         self.columns = [name for name in read if name in self.covariates.frame]
         names = [name for name in self.columns if name not in self.clock]
         self._nests = find_nests(design, self.covariates, names, self._needs.predictors)
+        if question.average == "equal":
+            self._nests = [nest._replace(counts=np.ones(len(nest.counts))) for nest in self._nests]
         self._has_effects = question.groups == "conditional" and structure.has_random_effects
         has_products = self._has_effects and bool(structure.predictor_map.computed)
         self._is_linear = self.link == "identity" and not has_products
@@ -130,11 +144,19 @@ class Means:
         is_nested = any(name in nest.combinations for nest in self._nests)
         return "mode" if is_nested else self.covariates.held_at(name)
 
+    def balanced(self, named: Collection[str]) -> list[str]:
+        """For least-squares means: the other factors, whose levels all count alike."""
+        if self.question.average != "equal":
+            return []
+        settled = {*named, *self.nested(named), *self.clock}
+        others = [name for name in self.columns if name not in settled]
+        return [name for name in others if self.held_at(name) == "mode"]
+
     def held(self, named: Collection[str]) -> pd.DataFrame:
         """One row, of the columns that are neither named nor averaged over."""
-        settled = {*named, *self.nested(named)}
+        settled = {*named, *self.nested(named), *self.balanced(named)}
         others = [name for name in self.columns if name not in settled]
-        if self.question.average:
+        if self.question.averages_rows:
             # A row's own time is its outcome, and nothing to average over.
             return self.covariates.typical_row(name for name in others if name in self.clock)
         formulas = self.design.structure.formulas
@@ -227,9 +249,22 @@ class Means:
         frame, weights = self.covariates.frame, self.covariates.counts
         if not (names := [name for name in self.columns if name not in cells]):
             return pd.DataFrame(index=[0]), np.ones(1)
+        if self.question.average == "equal":
+            return self._balanced_rows(names)
         codes = frame.groupby(names, sort=False, observed=True).ngroup().to_numpy()
         firsts = np.unique(codes, return_index=True)[1]
         return frame[names].iloc[firsts], np.bincount(codes, weights) / weights.sum()
+
+    def _balanced_rows(self, names: list[str]) -> tuple[pd.DataFrame, Array]:
+        nests = [n.combinations for n in self._nests if set(n.combinations) <= set(names)]
+        alone = [name for name in names if not any(name in nest for nest in nests)]
+        parts = [*nests, *map(self.covariates.levels, alone)]
+        if (count := np.prod(list(map(len, parts)), dtype=float)) > _MOST_CELLS:
+            raise ValueError(
+                f"The levels of {listing(names)} have {count:.0f} combinations, too many to weigh "
+                "equally. Name some of them in `at`, or pass average=True."
+            )
+        return crossed(*parts), np.full(int(count), 1 / count)
 
     @property
     def _averages_columns(self) -> bool:

@@ -12,6 +12,7 @@ from bayesmixed.data.times import DAY
 from bayesmixed.design.frame import read_new_rows
 from bayesmixed.formula.functions import LOGICAL, MULTI_COLUMN, ROUNDING
 from bayesmixed.formula.records import Expression
+from bayesmixed.results.tables.evidence_columns import read_limits
 from bayesmixed.results.tables.left_out import about_variable
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -35,8 +36,8 @@ def slopes(means: Means, variable: Any, at: Any) -> Answer:
     quantities = means.at(cells, _Differences(means, variable), [variable])
     table = spread.table(quantities, question.level, question.simultaneous, "identity")
     table = about_variable(means.inference, variable, table)
-    chances = spread.sign_chances(quantities)
-    return answer(means, slope_label(means, variable), cells, table, chances=chances)
+    evidence = spread.evidence(quantities, question.simultaneous, read_limits(question.within))
+    return answer(means, slope_label(means, variable), cells, table, evidence=evidence)
 
 
 def slope_label(means: Means, variable: str) -> str:

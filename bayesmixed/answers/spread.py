@@ -18,7 +18,14 @@ from bayesmixed.design.design import Design
 from bayesmixed.families.links import LINKS, apply_link, inverse_link
 from bayesmixed.numerics.matrices import covariance_roots
 from bayesmixed.results.inference import DrawsInference, Inference, NormalInference
-from bayesmixed.results.tables.estimates import Table, draws_table, t_table, widened
+from bayesmixed.results.tables.estimates import StudentT, Table, draws_table, t_table, widened
+from bayesmixed.results.tables.evidence_columns import (
+    Limits,
+    chances,
+    familywise,
+    refuse_limits_after_selection,
+    t_tests,
+)
 from bayesmixed.results.tables.small_samples import SmallSample
 
 _STEP = 1e-4  # the most that a coefficient moves, in units of its predictor's spread
@@ -77,10 +84,11 @@ class ByDraws:
         lower, upper = np.minimum(band.lower, table.lower), np.maximum(band.upper, table.upper)
         return table._replace(lower=lower, upper=upper)
 
-    def sign_chances(self, quantities: Array) -> Array | None:
-        """That each has the sign of its estimate."""
-        signs = np.sign(quantities.mean(axis=0))
-        return np.where(np.abs(signs) == 1, np.mean(quantities * signs > 0, axis=0), np.nan)
+    def evidence(
+        self, quantities: Array, simultaneous: bool, limits: Limits | None
+    ) -> dict[str, Array]:
+        """The last columns of a table of effects."""
+        return chances(quantities, limits)
 
 
 @dataclass(frozen=True)
@@ -93,6 +101,7 @@ class DeltaMethod:
     simulation_error: float  # of the standard errors, relative to them
     small_sample: SmallSample
     directions: Array
+    has_tests: bool
 
     def read(self, values: Array) -> Array:
         return np.vstack([values[:1], (values[1:] - values[0]) / self.lengths[:, None]])
@@ -112,19 +121,34 @@ class DeltaMethod:
     def table(self, quantities: Array, level: float, simultaneous: bool, link: str) -> Table:
         linked = self.linked(quantities, link)
         end = 1 + len(self.directions)
-        errors = self.small_sample.of_slopes(self.directions, quantities[1:end], quantities[end:])
+        errors = self._errors(quantities)
         table, band = (
             t_table(values[0], np.sum(values[1:end] ** 2, axis=0), level, errors)
             for values in (quantities, linked)
         )
         if simultaneous and len(band.se) > 1:
-            slopes = np.linalg.qr(np.nan_to_num(linked[1:end]), mode="r")
-            noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(slopes)))
-            band = widened(band, band.estimate + noise @ slopes, level, errors)
+            band = widened(band, band.estimate + self._noise(linked), level, errors)
         return _with_ends(table, link, band)
 
-    def sign_chances(self, quantities: Array) -> Array | None:
-        return None
+    def _errors(self, quantities: Array) -> StudentT:
+        end = 1 + len(self.directions)
+        return self.small_sample.of_slopes(self.directions, quantities[1:end], quantities[end:])
+
+    def _noise(self, quantities: Array) -> Array:
+        """Normal draws of their errors."""
+        slopes = np.linalg.qr(np.nan_to_num(quantities[1 : 1 + len(self.directions)]), mode="r")
+        return np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(slopes))) @ slopes
+
+    def evidence(
+        self, quantities: Array, simultaneous: bool, limits: Limits | None
+    ) -> dict[str, Array]:
+        if not self.has_tests:
+            return refuse_limits_after_selection(limits)
+        se = np.linalg.norm(quantities[1 : 1 + len(self.directions)], axis=0)
+        columns = t_tests(quantities[0], se, errors := self._errors(quantities), limits)
+        if simultaneous and len(se) > 1:
+            columns["p"] = familywise(columns["p"], self._noise(quantities), se, errors)
+        return columns
 
 
 def spread_of(
@@ -148,7 +172,8 @@ def spread_of(
         reach = np.abs(np.hstack([steps / units, of_logs])).max(axis=1, initial=0)
         lengths = _STEP / reach.clip(_STEP)
     moves = (np.pad(part * lengths[:, None], ((1, 0), (0, 0))) for part in (steps, of_logs))
-    return DeltaMethod(inference.moved(*moves), lengths, error, inference.small_sample, directions)
+    points, has_tests = inference.moved(*moves), not inference.result.is_boosted
+    return DeltaMethod(points, lengths, error, inference.small_sample, directions, has_tests)
 
 
 def _directions(inference: NormalInference, with_effects: bool) -> tuple[Array, float]:

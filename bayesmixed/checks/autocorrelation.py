@@ -18,8 +18,8 @@ from bayesmixed.common import Array, DataError, FormulaError
 from bayesmixed.design.other_rows import is_tallied
 from bayesmixed.design.series import series_of
 from bayesmixed.formula.aliases import as_written
-from bayesmixed.formula.editing import term_text, with_order, with_term
-from bayesmixed.formula.records import Expression
+from bayesmixed.formula.editing import with_order, with_term
+from bayesmixed.formula.records import Expression, term_text
 from bayesmixed.residuals.series import Series
 from bayesmixed.terms.evaluate import Evaluator
 

@@ -6,9 +6,9 @@ import pandas as pd
 from bayesmixed.checks import scores
 from bayesmixed.checks.records import FALSE_ALARM, Evidence, Finding, Outcome, finding
 from bayesmixed.design.design import Design
-from bayesmixed.formula.editing import term_text, with_size, with_term
+from bayesmixed.formula.editing import with_size, with_term
 from bayesmixed.formula.functions import MULTI_COLUMN
-from bayesmixed.formula.records import Expression
+from bayesmixed.formula.records import Expression, term_text
 from bayesmixed.likelihood.smoothing.patterns import sized_smooths
 from bayesmixed.results.diagnostics.doubts import SmallBasis, small_bases
 from bayesmixed.results.inference import Inference

@@ -13,9 +13,9 @@ from bayesmixed.data.labels import holds_labels
 from bayesmixed.families.protocol import Family
 from bayesmixed.families.relatives import relative, spread_parameter
 from bayesmixed.formula.aliases import as_written
-from bayesmixed.formula.editing import term_text, with_term
+from bayesmixed.formula.editing import with_term
 from bayesmixed.formula.parse import parse_formula
-from bayesmixed.formula.records import Formula
+from bayesmixed.formula.records import Formula, term_text
 
 _NOTABLE = 0.07  # the variation in the residuals' log sd from which it matters
 _MOST_LEVELS, _FEWEST_VALUES, _BASIS = 30, 5, 10

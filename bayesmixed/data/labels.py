@@ -15,6 +15,7 @@ _FEW_LABELS = 12
 _NUMBER_LIKE = r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[ %€)]*"
 _NO_VALUE = ("", "-", "--", "?", "na", "n/a", "n.a", "#n/a", "nan", "<na>", "null", "missing")
 _HIDDEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\u200b-\u200f\ufeff]")
+_NUMBERED = re.compile(r"(\D*)(\d+(?:\.\d+)?)(\D*)")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.+-]+)?")
 
 
@@ -57,6 +58,28 @@ def declared_levels(values: pd.Series, used: bool = False) -> tuple[Any, ...]:
         distinct = map(plain_label, values.unique().tolist())
         levels = sorted(distinct, key=lambda level: (isinstance(level, str), level))
     return tuple({str(level): level for level in levels}.values())
+
+
+def levels_in_order(values: pd.Series, name: str, user: str) -> tuple[Any, ...]:
+    """The labels that occur, for a `user` that needs their order in time. The alphabet would put
+    "week 10" before "week 2", so labels that differ in one number alone go by that."""
+    levels = declared_levels(values, used=True)
+    is_declared = isinstance(values.dtype, pd.CategoricalDtype)
+    if not any(isinstance(level, str) for level in levels):
+        return levels
+    texts = list(map(str, levels))
+    if is_declared and (values.cat.ordered or texts != sorted(texts)):
+        return levels
+    numbered = [_NUMBERED.fullmatch(text) for text in texts]
+    if len({match and (match[1], match[3]) for match in numbered}) == 1 and all(numbered):
+        numbers = [float(match[2]) for match in numbered if match]
+        return tuple(levels[place] for place in np.argsort(numbers))
+    if all(map(_ISO_DATE.fullmatch, texts)):
+        return levels
+    raise DataError(
+        f"{user} needs the order of {name}, which its labels ({listing(levels)}) do not show. "
+        f"Declare it with pandas.Categorical(data[{name!r}], categories, ordered=True)."
+    )
 
 
 def find_levels(values: pd.Series, name: str) -> tuple[Any, ...]:

@@ -25,7 +25,7 @@ from bayesmixed.design.predictor import Fixed, Predictor
 from bayesmixed.design.responses.table import response_kind
 from bayesmixed.design.responses.thresholds import is_category_specific, with_thresholds
 from bayesmixed.design.responses.trials import is_proportion, with_weights_as_trials, without_trials
-from bayesmixed.design.series import coupling_term, learn_series
+from bayesmixed.design.series import check_visit_sigmas, coupling_term, learn_series
 from bayesmixed.design.structure import Structure
 from bayesmixed.design.weights import (
     Weighting,
@@ -130,6 +130,7 @@ def fit_terms(
     if (frame := kind.with_columns(frame, formula, learnt)) is not given_columns:
         evaluator = Evaluator(frame[usable], learnt, weights[usable])
     formula, family = kind.completed(formula, response, evaluator)
+    check_visit_sigmas(formula, family)
     formulas = _one_for_each_predictor(formula, others, family)
     family = family.with_predictors([formula.response.value for formula in formulas[1:]])
     learn_series(formula, family, evaluator)

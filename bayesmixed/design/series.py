@@ -11,6 +11,7 @@ from bayesmixed.data.labels import level_codes
 from bayesmixed.families.protocol import Family
 from bayesmixed.formula.parse import parse_formula
 from bayesmixed.formula.records import Expression, Formula, GroupSpec, SerialSpec
+from bayesmixed.formula.serial import has_visit_sigmas
 from bayesmixed.latent.grouping import group_labels
 from bayesmixed.latent.series import LatentSeries
 from bayesmixed.residuals.correlated import Correlated
@@ -35,6 +36,15 @@ def series_class(spec: SerialSpec, family: Family) -> type[Series]:
     if others := set(family.modelled) - {family.declared[0].name}:
         raise FormulaError(f"With {spec.label}, only sigma can have a formula, not {others.pop()}.")
     return Correlated
+
+
+def check_visit_sigmas(formula: Formula, family: Family) -> None:
+    if formula.serial and has_visit_sigmas(formula.serial) and not family.correlates_residuals:
+        raise FormulaError(
+            f"{formula.serial.label} gives each visit's residuals their own σ, and these "
+            f"{family.name} rows have no residuals to correlate. Use (0 + visit | id), or a latent "
+            "process such as unstr(visit, id) or ar1(visit | id)."
+        )
 
 
 def learn_series(formula: Formula, family: Family, evaluator: Evaluator) -> None:
@@ -70,6 +80,14 @@ def series_of(term: str, family: Family, codes: Array, times: Array) -> Series:
     assert spec is not None
     correlation = CORRELATIONS[spec.kind](spec)
     return series_class(spec, family)(correlation, correlation.cells(codes, times), codes, times)
+
+
+def one_series(fitted: Residuals, rows: pd.DataFrame, learnt: dict[str, Any]) -> Series:
+    """The same process, for these rows as a series of their own."""
+    assert isinstance(fitted, Series)
+    codes = np.zeros(len(rows), dtype=int)
+    times = fitted.correlation.times(Evaluator(rows, dict(learnt)), codes)
+    return replace(fitted, cells=fitted.correlation.cells(codes, times), codes=codes, times=times)
 
 
 def locate(

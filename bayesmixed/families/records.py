@@ -29,8 +29,9 @@ class Parameter(NamedTuple):
     averages: bool = True  # that mean exists over normal effects in the parameter's predictor
     kind: str = "positive"  # or "probability" or "correlation"
     is_location: bool = False  # like the mean's, its predictor's coefficients are integrated out
+    is_shown: bool = True  # else tables have what is derived from it in its place
     # For a canonical partial correlation: the key of its matrix's LKJ prior, and what the shape of
-    # its beta distribution adds to η. Tables show the matrix instead.
+    # its beta distribution adds to η.
     lkj: tuple[str, float] | None = None
 
     @property

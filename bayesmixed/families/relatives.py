@@ -46,3 +46,9 @@ def spread_parameter(family: Family) -> str | None:
     if family.is_nominal:  # its parameters are named by the data
         return None
     return next((p.name for p in family.declared if p.name in _SPREADS and not p.obstacle), None)
+
+
+def is_limit_of(family: Family, other: Family) -> bool:
+    """Whether it is the other with one parameter at the end of its range."""
+    needs = "more dispersion", "more zeros", "heavier tails"
+    return any(_RELATIVES[need].get(family.name) == other.name for need in needs)

@@ -30,7 +30,7 @@ class Answering:
     def predictions(
         self,
         at: At = None,
-        average: bool = False,
+        average: bool | str = False,
         scale: str = "response",
         groups: str = "zero",
         simultaneous: bool = False,
@@ -46,10 +46,12 @@ class Answering:
             Columns of the data, with their values in a dict; the table has every combination. A
             name alone, or with None, stands for the column's levels or distinct values or, if a
             number has more than 50, for 50 equally spaced ones.
-        average : bool
+        average : bool or "equal"
             By default, the other covariates are held at their mean or, if they have levels or two
             values, at their mode. With True, every fitted row is given the values in `at`, and the
-            rows' predictions are averaged. A row counts as often as its repeats and trials.
+            rows' predictions are averaged. A row counts as often as its repeats and trials. With
+            ``"equal"``, numbers are held at their mean, and all combinations of the other factors'
+            levels count alike, which gives least-squares means.
         scale : {"response", "link"}
             As in `predict`.
         groups : {"zero", "marginal", "conditional"}
@@ -64,9 +66,9 @@ class Answering:
         Returns
         -------
         DataFrame
-            The columns of `at`, a ``category`` where the response has those, the covariates that
-            were held, and the four usual columns. It prints with a note on what its numbers are,
-            which is also in ``attrs["note"]``.
+            The columns of `at`, a ``category`` where the response has those, the four usual
+            columns, and the covariates that were held. It prints with a note on what its numbers
+            are, which is also in ``attrs["note"]``.
 
         Examples
         --------
@@ -86,13 +88,14 @@ class Answering:
         at: At = None,
         kind: str = "difference",
         pairs: str = "reference",
-        average: bool = False,
+        average: bool | str = False,
         scale: str = "response",
         groups: str = "zero",
         simultaneous: bool = False,
         level: float = 0.95,
         *,
         parameter: str | None = None,
+        within: tuple[float, float] | None = None,
     ) -> pd.DataFrame:
         """How the predictions differ between the levels, or between some values, of a covariate.
 
@@ -111,13 +114,18 @@ class Answering:
             Each value against the first, against every earlier one, or against the one before it.
         average, scale, groups, simultaneous, parameter
             As in `predictions`.
+        within : pair of float, optional
+            Limits of equivalence, of which one may be infinite. A posterior's ``probability`` is
+            then that of lying between them. A likelihood fit has a one-sided test against each,
+            ``p_lower`` and ``p_upper``, and ``p`` is the larger.
 
         Returns
         -------
         DataFrame
             As from `predictions`, after a ``contrast`` such as ``"drug - placebo"``. A posterior
             adds the ``probability`` that the difference has the estimate's sign, or that the ratio
-            lies on the estimate's side of 1.
+            lies on the estimate's side of 1. A likelihood fit adds ``df`` and ``p``, which with
+            `simultaneous` allows for all rows.
 
         Examples
         --------
@@ -127,20 +135,21 @@ class Answering:
         Difference in protein, for a typical cluster, whose effects are zero. Held at the mode:
         Diet = barley+lupins. The 95% intervals are pointwise.
         """
-        means = self._means(average, scale, groups, simultaneous, level, parameter)
+        means = self._means(average, scale, groups, simultaneous, level, parameter, within)
         return self._with_remarks(comparisons(means, variable, at, kind, pairs))
 
     def slopes(
         self,
         variable: str,
         at: At = None,
-        average: bool = False,
+        average: bool | str = False,
         scale: str = "response",
         groups: str = "zero",
         simultaneous: bool = False,
         level: float = 0.95,
         *,
         parameter: str | None = None,
+        within: tuple[float, float] | None = None,
     ) -> pd.DataFrame:
         """The derivative of the predictions in a covariate, through all the terms that it enters.
 
@@ -150,8 +159,10 @@ class Answering:
             The name of a column of numbers, or of times, whose slope is by the day.
         at : str, list of str or dict, optional
             Where to take the slope, as in `predictions`. It may name `variable` itself.
-        average : bool
-            Average the fitted rows' slopes, which gives the average marginal effect.
+        average : bool or "equal"
+            As in `predictions`. True gives the average marginal effect.
+        within : pair of float, optional
+            Limits of equivalence, as in `comparisons`.
         scale, groups, simultaneous, parameter
             As in `predictions`.
 
@@ -159,7 +170,7 @@ class Answering:
         -------
         DataFrame
             As from `predictions`. A posterior adds the ``probability`` that the slope has the
-            estimate's sign.
+            estimate's sign, and a likelihood fit ``df`` and ``p``.
 
         Examples
         --------
@@ -170,7 +181,7 @@ class Answering:
         Slope of protein in Time, for a typical cluster, whose effects are zero. Held at the mode:
         Diet = barley+lupins. The 95% intervals are pointwise.
         """
-        means = self._means(average, scale, groups, simultaneous, level, parameter)
+        means = self._means(average, scale, groups, simultaneous, level, parameter, within)
         return self._with_remarks(slopes(means, variable, at))
 
     @labels_as_text
@@ -277,20 +288,21 @@ class Answering:
 
     def _means(
         self,
-        average: bool = False,
+        average: bool | str = False,
         scale: str = "response",
         groups: str = "zero",
         simultaneous: bool = False,
         level: float = 0.95,
         parameter: str | None = None,
+        within: Any = None,
     ) -> Means:
         predictor = self._design.structure.find_predictor(parameter)
         if scale == "response" and not predictor:
             self._require_likelihood("An answer about the response", "Use scale='link', or PyMC.")
-        question = Question(average, scale, groups, simultaneous, level, predictor)
-        if question.average or self._is_of_clusters(question.groups):
+        question = Question(average, scale, groups, simultaneous, level, predictor, within)
+        if question.averages_rows or self._is_of_clusters(question.groups):
             self._design.require_rows(
-                "average=True" if question.average else "groups='conditional'"
+                "average=True" if question.averages_rows else "groups='conditional'"
             )
         return Means(self._inference, self._design, question)
 

@@ -1,7 +1,7 @@
 """What every fit offers."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed import plots
+from bayesmixed.answers.covariance import residual_covariance
 from bayesmixed.common import FitWarning, entropy, warn
 from bayesmixed.design.design import Design
 from bayesmixed.fits.answering import Answering
@@ -38,6 +39,7 @@ from bayesmixed.results.tables.components import (
 from bayesmixed.results.tables.curves import curve_table, find_term
 from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.estimates import Table, exponentiated
+from bayesmixed.results.tables.evidence_columns import read_limits
 from bayesmixed.results.tables.residuals import residual_table
 from bayesmixed.results.tables.summary import Report, design_facts
 from bayesmixed.sampling.start.point import approximation_at, transfer_theta
@@ -78,7 +80,12 @@ class Fit(Answering, Tabulated):
 
     @labels_as_text
     def coef(
-        self, level: float = 0.95, *, parameter: str | None = None, exponentiate: bool = False
+        self,
+        level: float = 0.95,
+        *,
+        parameter: str | None = None,
+        exponentiate: bool = False,
+        within: tuple[float, float] | None = None,
     ) -> pd.DataFrame:
         """The parametric coefficients.
 
@@ -89,12 +96,15 @@ class Fit(Answering, Tabulated):
         exponentiate : bool
             Under a log or logit link, give ratios of means, odds or hazards: the exponentials of
             the estimate and of the interval's ends, with a standard error by the delta method.
+        within : pair of float, optional
+            Limits of equivalence, as in `comparisons`.
 
         Returns
         -------
         DataFrame
             One row for each coefficient, such as ``Intercept`` or ``C(period)[T.2]``. A
-            categorical model has those of each category, with its label as a prefix.
+            categorical model has those of each category, with its label as a prefix. A likelihood
+            fit's table ends in the degrees of freedom ``df``, and the ``p`` of a test against zero.
 
         Examples
         --------
@@ -105,15 +115,18 @@ class Fit(Answering, Tabulated):
         Diet[T.lupins]            -0.20  0.05  -0.30   -0.1
         """
         predictor = self._structure.find_predictor(parameter)
+        limits = read_limits(within, exponentiate)
         if parameter is None and self._design.family.is_nominal:
-            table = all_coefficients(self._inference, level)
+            table = all_coefficients(self._inference, level, limits)
         else:
-            table = coefficient_table(self._inference, predictor, level)
+            table = coefficient_table(self._inference, predictor, level, limits)
         if not exponentiate:
             return table
         if not predictor and self._inference.has_likelihood:
             check_ratios(self._design)
-        return exponentiated(Table(*table.to_numpy().T)).frame(table.index)
+        table = table.assign(**exponentiated(Table(*table.to_numpy().T[:4]))._asdict())
+        table.attrs["are_ratios"] = True
+        return table
 
     @labels_as_text
     def covariance(self, group: str, *, parameter: str | None = None) -> pd.DataFrame:
@@ -142,6 +155,30 @@ class Fit(Answering, Tabulated):
         term = self._structure.find_random_term(group, parameter)
         effects = list(term.grouping.effects)
         return pd.DataFrame(self._inference.covariance(term), effects, effects)
+
+    @labels_as_text
+    def residual_covariance(self, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """The covariance of one series' residuals, or of its latent process; for a posterior, its
+        mean. Random effects are not in it.
+
+        Parameters
+        ----------
+        at : dict, optional
+            The visits or times, by their column's name; by default the fitted ones, up to 50. If σ
+            depends on other columns, one value for each; by default, its mean or mode.
+
+        Returns
+        -------
+        DataFrame
+            Square, and labelled by visit.
+
+        Examples
+        --------
+        >>> early = bm.Model("protein ~ Diet + us(Time | Cow)", milk.query("Time <= 3")).reml()
+        >>> early.residual_covariance().round(2)
+        """
+        self._require_likelihood("residual_covariance()")
+        return residual_covariance(self._inference, self._design, at)
 
     @labels_as_text
     def family_parameters(self, level: float = 0.95) -> pd.DataFrame:
@@ -628,6 +665,9 @@ class Fit(Answering, Tabulated):
 
     def __repr__(self) -> str:
         return f"<{self._description()[0]}: {self._structure.text}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 AnyFit = TypeVar("AnyFit", bound=Fit)

@@ -5,19 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmixed.answers.table import noted
 from bayesmixed.common import FitWarning, check_choice, check_count, entropy, warn
 from bayesmixed.design.clusters import Clustering, find_clustering
 from bayesmixed.design.design import Design
+from bayesmixed.evaluation.nested_models import parameter_count
 from bayesmixed.fits.base import Fit
+from bayesmixed.likelihood.errors.kenward_roger import kenward_roger, obstacle_to_kenward_roger
 from bayesmixed.likelihood.errors.sandwich import KINDS, robust_estimate
 from bayesmixed.likelihood.errors.variance_tests import Outcome, variance_tests
 from bayesmixed.likelihood.failure import explained
-from bayesmixed.likelihood.record import Estimate, IntegrationError
+from bayesmixed.likelihood.record import KENWARD_ROGER, Estimate, IntegrationError
 from bayesmixed.results.diagnostics.doubts import touching_thresholds, unbounded_parameters
 from bayesmixed.results.inference import NormalInference
-from bayesmixed.results.tables.components import coefficient_p_values
 from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.smoothing import smoothing_table
+from bayesmixed.results.tables.wald import wald_tests
 from bayesmixed.threads import blas_threads
 
 
@@ -51,6 +54,36 @@ class LikelihoodFit(Fit):
         -145.4
         """
         return self._estimate.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, −2·`loglik` + 2k; NaN without a likelihood.
+
+        As in lme4, k counts the unpenalised coefficients and all variances and other parameters.
+        Under REML it compares only fits with the same fixed terms, which `anova` checks.
+
+        Examples
+        --------
+        >>> print(f"{fit.aic:.1f}")
+        """
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, which is `aic` with log n in place of 2.
+
+        n counts the rows, a binomial response's trials, or a hazard's events.
+
+        Examples
+        --------
+        >>> print(f"{fit.bic:.1f}")
+        """
+        return self._criterion(np.log(self._design.sample_size))
+
+    def _criterion(self, price: float) -> float:
+        if self._structure.has_probability_weights:
+            return np.nan
+        return float(price * parameter_count(self._design) - 2 * self.loglik)
 
     @property
     def integration_error(self) -> IntegrationError | None:
@@ -89,6 +122,63 @@ class LikelihoodFit(Fit):
         ()
         """
         return self._estimate.boundary
+
+    def anova(self, type: int = 2, *, parameter: str | None = None) -> pd.DataFrame:
+        """Wald's F test of each whole term, smooths included.
+
+        Parameters
+        ----------
+        type : {1, 2, 3}
+            Test each term given those before it; given all that do not contain it; or averaged
+            equally over the factors that it interacts with. No statistic depends on their coding.
+        parameter : str, optional
+            A parameter that has its own formula, such as ``"sigma"``; by default, the mean.
+
+        Returns
+        -------
+        DataFrame
+            By term: the F ``statistic``, ``df``, ``df_denominator`` and ``p``. The degrees of
+            freedom are Satterthwaite's or, after `kenward_roger`, theirs. It prints with a note.
+
+        Examples
+        --------
+        >>> fit.anova().round(3)
+        """
+        if isinstance(type, bool) or type not in (1, 2, 3):
+            raise ValueError(
+                f"type must be 1, 2 or 3, not {type!r}. To compare fits, use bayesmixed.anova()."
+            )
+        if self._structure.select:
+            raise ValueError("anova() does not allow for selection. Fit without select=True.")
+        predictors = [self._structure.find_predictor(parameter)]
+        if self._design.family.is_nominal and parameter is None:
+            predictors = list(range(1, len(self._structure.predictors)))
+        assert isinstance(self._inference, NormalInference)
+        with blas_threads(self._structure.uneliminated_size):
+            table, remarks = wald_tests(self._inference, self._design, type, predictors)
+        return noted(table, [f"Wald tests of type {type}.", *self._remarks(), *remarks])
+
+    def kenward_roger(self) -> "LikelihoodFit":
+        """The same fit, with Kenward and Roger's standard errors, degrees of freedom and F tests.
+
+        They allow for the errors of the estimated variances, and so keep a test's level in a small
+        trial. This is the first-order form: pbkrtest's, and mmrm's ``"Kenward-Roger-Linear"``. It
+        needs the ``reml()`` fit of a Gaussian model. A smooth's variance is taken as known.
+
+        Returns
+        -------
+        LikelihoodFit
+
+        Examples
+        --------
+        >>> fit.kenward_roger().coef().round(3)
+        """
+        self._design.require_rows("kenward_roger()")
+        if obstacle := obstacle_to_kenward_roger(self._design, self._estimate):
+            raise ValueError(f"Kenward and Roger's correction cannot be made: {obstacle}")
+        with blas_threads(self._structure.uneliminated_size), explained(self._design):
+            estimate = kenward_roger(self._design, self._estimate)
+        return LikelihoodFit(self._design, estimate, self.seconds)
 
     @labels_as_text
     def test(self, draws: int = 10_000, seed: int | None = None) -> pd.DataFrame:
@@ -131,7 +221,7 @@ class LikelihoodFit(Fit):
                 "that this one came from, or read its simultaneous bands."
             )
         if (
-            self._estimate.method not in ("REML", "REML (stochastic)")
+            self._estimate.method not in ("REML", "REML (stochastic)", KENWARD_ROGER)
             or self._structure.select
             or not self._design.is_linear
         ):
@@ -187,6 +277,10 @@ class LikelihoodFit(Fit):
         check_choice("kind of robust errors", kind, KINDS)
         if self._estimate.is_robust and not self._structure.has_probability_weights:
             raise ValueError("This fit's errors are robust already. Start from the original fit.")
+        if self._estimate.is_kenward_roger:
+            raise ValueError(
+                "This fit has Kenward and Roger's errors. Start from the original fit."
+            )
         design, clustering = self._design, self._clustering(by, "robust()")
         with blas_threads(self._structure.uneliminated_size), explained(design):
             estimate = robust_estimate(design, self._estimate, clustering, kind)
@@ -246,11 +340,6 @@ class LikelihoodFit(Fit):
     def _remarks(self) -> tuple[str, ...]:
         return self._estimate.remarks
 
-    def _p_values(self, statistics: pd.Series) -> Any:
-        """Wald's, from the same t distributions as the intervals."""
-        assert isinstance(self._inference, NormalInference)
-        return coefficient_p_values(self._inference, statistics.to_numpy())
-
     def _contents(self) -> dict[str, Any]:
         return {"estimate": self._estimate}
 
@@ -258,6 +347,8 @@ class LikelihoodFit(Fit):
         facts = {} if np.isnan(self.loglik) else {"Log-likelihood": f"{self.loglik:.2f}"}
         if facts and self._estimate.loglik_error:
             facts["Log-likelihood"] += f" ± {self._estimate.loglik_error:.2g}, from random probes"
+        if np.isfinite(self.aic):
+            facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f}"
         if error := self.integration_error:
             facts["Integration"] = (
                 f"within about {error.loglik:.2g} of the log-likelihood, and {error.estimates:.2g} "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmixed.common import check_choice, entropy
+from bayesmixed.common import check_choice, check_count, entropy
 from bayesmixed.design.design import Design
 from bayesmixed.evaluation.loo import loo
 from bayesmixed.evaluation.refitting import sampling_wrapper
@@ -23,6 +23,7 @@ from bayesmixed.results.tables.display import labels_as_text
 from bayesmixed.results.tables.sizes import effect_sizes, inclusion
 from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import Posterior
+from bayesmixed.trials.imputation import Imputer
 
 
 class PosteriorFit(Fit):
@@ -175,6 +176,68 @@ class PosteriorFit(Fit):
         """
         self._require_likelihood("sampling_wrapper()")
         return sampling_wrapper(self._draws, self._design, self._priors, by, entropy(seed))
+
+    def impute(
+        self,
+        count: int = 20,
+        delta: Any = 0.0,
+        reference: Any = None,
+        *,
+        data: Any = None,
+        time: str | None = None,
+        seed: int | None = None,
+    ) -> list[pd.DataFrame]:
+        """Complete the table several times, with its missing responses drawn from the posterior.
+
+        Each is drawn given the patient's observed visits, as if it were missing at random. Analyse
+        each table, and combine the results with `bayesmixed.pool`.
+
+        Parameters
+        ----------
+        count : int
+            The number of tables.
+        delta : float, dict or callable
+            A shift of the imputed rows' predictor, which for a Gaussian response is in its units:
+            one for all, one for each level as in ``{"arm": {"drug": 2}}``, or a function of those
+            rows.
+        reference : dict or label, optional
+            Jump to reference: after their last observed visit, patients follow this level, as in
+            ``{"arm": "placebo"}``. Earlier gaps are still missing at random.
+        data : DataFrame, optional
+            The fitted rows and those to be imputed, with any further columns. By default, the
+            formula's columns of the model's data. Under a term such as ``us(visit | id)``, a visit
+            that has no row gets one at the end, and the index then starts afresh.
+        time : str, optional
+            The column of the visits, for a jump in a model that has no series.
+        seed : int, optional
+            Without one, repeated calls still agree.
+
+        Returns
+        -------
+        list of DataFrame
+
+        Examples
+        --------
+        >>> early = milk.query("Time <= 3")
+        >>> visits = bm.Model("protein ~ Diet + us(Time | Cow)", early)
+        >>> tables = visits.sample(seed=1, progress=False).impute(5, reference={"Diet": "barley"})
+        >>> len(early), len(tables[0]), len(tables)
+        (236, 237, 5)
+        """
+        return self._imputer(count, reference, data, time, seed).tables(delta)
+
+    def _imputer(
+        self,
+        count: int,
+        reference: Any = None,
+        data: Any = None,
+        time: str | None = None,
+        seed: int | None = None,
+    ) -> Imputer:
+        self._require_likelihood("impute()")
+        check_count("count", count, 1)
+        rng = np.random.default_rng(entropy(seed))
+        return Imputer(self._draws, self._design, count, reference, data, time, rng)
 
     def _contents(self) -> dict[str, Any]:
         return {"posterior": self._draws.result, "priors": self._priors}

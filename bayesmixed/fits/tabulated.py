@@ -50,7 +50,8 @@ class Tabulated:
         names = {"estimate": "b", "lower": "ci95l", "upper": "ci95u"}
         table = all_coefficients(self._inference, 0.95).rename(columns=names)
         table["t"] = table.b / table.se.where(table.se > 0)
-        table["p"] = self._p_values(table.t)
+        # A posterior has no p-values, and the data chose boosting's terms. So they get no stars.
+        table["p"] = table.get("p", np.nan)
         table = table[["b", "se", "t", "p", "ci95l", "ci95u"]].rename(index=with_marked_levels)
         return table.rename_axis("Coefficient")
 
@@ -100,10 +101,6 @@ class Tabulated:
         if has_variance_table(self._design.structure):
             statistics |= variance_table(self._inference, 0.95).estimate.to_dict()
         return statistics | self.family_parameters().estimate.to_dict()
-
-    def _p_values(self, statistics: pd.Series) -> Any:
-        """A posterior has none, and the data chose boosting's terms. So they get no stars."""
-        return np.nan
 
 
 # MathJax looks for its delimiters only within an element.

@@ -12,7 +12,7 @@ _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]+)`
     | (?P<string>'[^']*'|"[^"]*")
     | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?(?![\w.])
-    | (?P<package>(?:base|stats|splines|mgcv|lme4|brms|survival)::)
+    | (?P<package>(?:base|stats|splines|mgcv|lme4|brms|survival|mmrm)::)
     | (?P<dot>\.(?![\w.]))
     | (?P<word>[^\W\d][\w.\u0300-\u036f]*)(?P<use>\s*(?:\(|=(?!=)))?
     | (?P<symbol>%(?:in|/)?%|[-+*/^:~|(),\[\]<>=!&\s])

@@ -6,18 +6,15 @@ from dataclasses import replace
 
 from bayesmixed.common import FormulaError, squeezed
 from bayesmixed.formula.algebra import split_outside_brackets
-from bayesmixed.formula.aliases import DOT, Aliases, as_written
+from bayesmixed.formula.aliases import DOT, Aliases
 from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.parse import parse_formula
-from bayesmixed.formula.records import Expression, Formula, Product, SmoothSpec
-from bayesmixed.formula.serial import SERIAL_ARGUMENTS
+from bayesmixed.formula.records import Formula, Product, SmoothSpec, term_text
+from bayesmixed.formula.serial import SERIAL_ARGUMENTS, WITH_A_BAR
 
 # A call that makes no parametric term, or a bracket with a bar.
-_NOT_PARAMETRIC = rf"(\w+::)?({'|'.join([*SMOOTH_KINDS, *SERIAL_ARGUMENTS, 'offset'])})\s*\(|\(.*\|"
-
-
-def term_text(expression: Expression) -> str:
-    return as_written(expression.value) if expression.kind == "column" else expression.label
+_SPECIAL = "|".join([*SMOOTH_KINDS, *SERIAL_ARGUMENTS, "offset"])
+_NOT_PARAMETRIC = rf"(\w+::)?({_SPECIAL})\s*\(|({'|'.join(WITH_A_BAR)})?\s*\(.*\|"
 
 
 def with_term(text: str, term: str, replacing: str | None = None) -> str:

@@ -13,6 +13,7 @@ from bayesmixed.formula.expressions import Reader
 from bayesmixed.formula.kinds import SMOOTH_KINDS
 from bayesmixed.formula.random_smooths import read_random_smooth, related_effects
 from bayesmixed.formula.records import (
+    FACTORS,
     NO_COLUMNS,
     Columns,
     EffectsSpec,
@@ -23,14 +24,15 @@ from bayesmixed.formula.records import (
     SerialSpec,
     SmoothSpec,
     product_label,
+    term_text,
 )
 from bayesmixed.formula.response import measured, read_left_side
-from bayesmixed.formula.serial import SERIAL_ARGUMENTS, read_serial
+from bayesmixed.formula.serial import has_visit_sigmas, is_serial, read_serial
 from bayesmixed.formula.smooths import read_smooth, smooth_label
 from bayesmixed.formula.syntax import function_name
 
 MAX_MASS_POINTS = 20
-_NOT_INHERITED = ("offset", "cs", *SERIAL_ARGUMENTS)  # by the "." of a parameter's formula
+_NOT_INHERITED = ("offset", "cs")  # by the "." of a parameter's formula, nor is a serial term
 
 
 def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None = None) -> Formula:
@@ -62,7 +64,7 @@ def parse_formula(text: str, columns: Columns = NO_COLUMNS, mean: Formula | None
             effects := read_random_smooth(call, reader)
         ):
             _merge(groups, effects)
-        elif len(term) == 1 and term[0].partition("(")[0] in SERIAL_ARGUMENTS:
+        elif len(term) == 1 and is_serial(term[0]):
             serial.append(read_serial(term[0], reader))
         elif call := _special(term, reader, *SMOOTH_KINDS):
             _add(smooths, read_smooth(call, reader))
@@ -113,7 +115,8 @@ def _dot(reader: Reader, response: Expression, mean: Formula | None) -> str:
     inherited = [
         ":".join(term)
         for term in products
-        if term and not any(part.partition("(")[0] in _NOT_INHERITED for part in term)
+        if term
+        and not any(part.partition("(")[0] in _NOT_INHERITED or is_serial(part) for part in term)
     ]
     return " + ".join(["0"] * (() not in products) + inherited) or "1"
 
@@ -181,7 +184,7 @@ def _special(term: Term, reader: Reader, *names: str) -> ast.Call | None:
 
 def _product(term: Term, reader: Reader) -> Product:
     for part in term:
-        if part.partition("(")[0] in ("", "offset", *SMOOTH_KINDS, *SERIAL_ARGUMENTS):
+        if part.partition("(")[0] in ("", "offset", *SMOOTH_KINDS) or is_serial(part):
             raise FormulaError(
                 f"{reader.aliases.restore(part)} cannot stand inside an interaction or a bar "
                 "like this. Add it to the formula as a term of its own."
@@ -282,13 +285,32 @@ def _check_scaling(group: GroupSpec, smooths: dict[str, SmoothSpec]) -> None:
 
 def parse_formulas(texts: str | Sequence[str], columns: Columns) -> tuple[Formula, ...]:
     """In the later ones, the parameter's name stands for the response."""
-    if not isinstance(texts, list | tuple):
-        return (parse_formula(texts, columns),)  # type: ignore[arg-type]
+    texts = list(texts) if isinstance(texts, list | tuple) else [texts]  # type: ignore[list-item]
     if not texts:
         raise FormulaError("The list of formulas is empty. Start it with 'response ~ terms'.")
     mean = parse_formula(texts[0], columns)
     spellings = {frozenset(group.factors): group for group in mean.groups}
-    return mean, *(_of_parameter(text, columns, mean, spellings) for text in texts[1:])
+    read = functools.partial(_of_parameter, columns=columns, mean=mean, spellings=spellings)
+    others = [read(text) for text in texts[1:]]
+    if mean.serial and mean.serial.time and has_visit_sigmas(mean.serial):
+        others = _with_visit_sigmas(others, mean.serial.time, columns, read)
+    return mean, *others
+
+
+def _with_visit_sigmas(
+    formulas: list[Formula], visit: Expression, columns: Columns, read: Callable[[str], Formula]
+) -> list[Formula]:
+    """With the visit as a factor in the formula of σ, which is added if there is none."""
+    is_labelled = visit.kind == "column" and visit.value in columns.names
+    term = term_text(visit)
+    if not (visit.calls(*FACTORS) or (is_labelled and columns.holds_labels(visit.value))):
+        term = f"C({term})"
+    added = read(f"sigma ~ 0 + {term}")
+    if not (given := [formula for formula in formulas if formula.response == added.response]):
+        return [*formulas, added]
+    if added.terms[0][0] in given[0].parametric_factors():
+        return formulas
+    return [read(f"{each.text} + {term}") if each is given[0] else each for each in formulas]
 
 
 def _of_parameter(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from bayesmixed.formula.aliases import as_written
 from bayesmixed.formula.kinds import SMOOTH_KINDS
 
 # The functions that take any values as labels, and give a factor.
@@ -112,13 +113,14 @@ class GroupSpec:
 
 @dataclass(frozen=True)
 class SerialSpec:
-    """``ar()`` or ``ou()``."""
+    """A term that correlates the rows of each series, such as ``ar()``."""
 
     label: str
     kind: str
     time: Expression | None  # without one, the rows' order
     factors: Product  # each combination of their levels is a series
     order: int
+    ma_order: int = 0
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -214,6 +216,10 @@ def interacting(formula: Formula, named: Collection[str], with_effects: bool) ->
         alone = replace(alone, smooths=tuple(scaled))
         columns.append({*alone.covariate_columns(), *alone.group_columns()})
     return {name for term in columns if term & set(named) for name in term} - set(named)
+
+
+def term_text(expression: Expression) -> str:
+    return as_written(expression.value) if expression.kind == "column" else expression.label
 
 
 def product_label(term: Product) -> str:

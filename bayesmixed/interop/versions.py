@@ -121,3 +121,10 @@ def callback_model(callbacks: Any, size: int, starts: Any) -> Any:
 def _optional_fields() -> dict[str, Any]:
     fields = import_quietly("nutpie.compile_pymc").CompiledPyMCModel.__dataclass_fields__
     return dict.fromkeys(fields.keys() & {"logp_func", "expand_func", "shared_var_keys"})
+
+
+def pointwise_elpd(scores: Any) -> Any:
+    """Of the result of ``loo``, as a Series by the labels of what was left out."""
+    values = scores.elpd_i if hasattr(scores, "elpd_i") else scores.loo_i
+    series = values.to_series()
+    return series if series.index.is_unique else series.reset_index(drop=True)

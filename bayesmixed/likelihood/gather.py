@@ -35,16 +35,27 @@ def _uneliminated_covariance(objective: LaplaceLikelihood, theta: Theta, mode: M
     return uneliminated
 
 
+def _slopes(search: Search, mode: Mode) -> Array:
+    """Of the best coefficients, along the directions of the variances' errors."""
+    objective, coordinates, minimum, _ = search
+    slopes = np.zeros((len(mode.coefficients), minimum.root.shape[1]))
+    for index, direction in enumerate(minimum.root.T):
+        step = 0.02 / max(1, np.abs(direction).max())
+        moved = objective.mode(coordinates.theta(minimum.x + step * direction))
+        slopes[:, index] = (moved.coefficients - mode.coefficients) / step
+    return slopes
+
+
 def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     structure, family = design.structure, design.family
-    (objective, coordinates, minimum, _), theta = search, search.theta
+    (objective, _, minimum, _), theta = search, search.theta
     mode, count = objective.mode(theta), len(theta.family)
     uneliminated, cross = None, np.zeros((count, structure.width))
     # The mean's coefficients of a Gaussian model have the covariance of least squares, as in lme4
     # and nlme, and so do any that were integrated out.
     mean_is_outer = not (restricted or design.is_normal)
-    if family.modelled or (mean_is_outer and design.has_integrals and structure.unpenalised.any()):
-        assert isinstance(objective, LaplaceLikelihood)
+    has_outer = mean_is_outer and design.has_integrals and structure.unpenalised.any()
+    if (family.modelled or has_outer) and isinstance(objective, LaplaceLikelihood):
         uneliminated = _uneliminated_covariance(objective, theta, mode)
     covariance = uncertainty(mode.factor, uneliminated, final=True)
 
@@ -53,11 +64,7 @@ def gather(design: Design, search: Search, restricted: bool) -> Estimate:
     with_family = not design.is_orthogonal and (count or family.modelled)
     mean_moves = bool(mean_is_outer or with_family or structure.predictor_map.computed)
     if mean_moves or family.modelled:
-        slopes = np.zeros((structure.size, minimum.root.shape[1]))
-        for index, direction in enumerate(minimum.root.T):
-            step = 0.02 / max(1, np.abs(direction).max())
-            moved = objective.mode(coordinates.theta(minimum.x + step * direction))
-            slopes[:, index] = (moved.coefficients - mode.coefficients) / step
+        slopes = _slopes(search, mode) if minimum.following is None else minimum.following
         if not mean_moves:
             slopes[design.locations[structure.all_owners]] = 0
         covariance = covariance.plus(slopes)

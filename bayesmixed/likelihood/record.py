@@ -14,6 +14,7 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.populations.normal import NORMAL, Population
 
 CORRECTED_PQL = "Corrected PQL"
+KENWARD_ROGER = "REML (Kenward-Roger)"
 PROPAGATION = "expectation propagation"
 POSITIVE_WEIGHTS = "positive weights"  # marks a fit that has avoided a singularity
 _SERIOUS = 0.5  # standard errors
@@ -98,6 +99,14 @@ class Estimate:
         return self.method.startswith("ML")
 
     @property
+    def is_kenward_roger(self) -> bool:
+        return self.method == KENWARD_ROGER
+
+    @property
+    def is_boosted(self) -> bool:
+        return self.method == "Boosting"
+
+    @property
     def is_integrated(self) -> bool:
         """Whether the effects were integrated out by a rule or by expectation propagation."""
         return self.integration_error is not None or PROPAGATION in self.method
@@ -108,7 +117,7 @@ class Estimate:
 
     def weights_of(self, design: Design) -> str:
         """The part of the rows' terms that lies behind the covariance."""
-        if "PQL" in self.method or self.method == "Boosting":
+        if "PQL" in self.method or self.is_boosted:
             return "information"
         if POSITIVE_WEIGHTS in self.method or self.is_integrated:
             return "node_weight"

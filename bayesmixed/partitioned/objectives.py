@@ -19,7 +19,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.families.records import NO_ROWS
 from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.errors.satterthwaite import working_response
+from bayesmixed.likelihood.errors.working_model import working_response
 from bayesmixed.likelihood.objectives.conditional import Point, newton, with_prior
 from bayesmixed.likelihood.objectives.effects_mode import EffectsMode
 from bayesmixed.likelihood.objectives.gaussian import (

@@ -14,7 +14,7 @@ from bayesmixed.design.build import build_design
 from bayesmixed.design.design import Design
 from bayesmixed.interop.imports import import_quietly
 from bayesmixed.likelihood.errors.sandwich import with_row_sandwich
-from bayesmixed.likelihood.errors.satterthwaite import working_equations
+from bayesmixed.likelihood.errors.working_model import working_equations
 from bayesmixed.likelihood.expansion.excerpt import pilot_excerpt
 from bayesmixed.likelihood.failure import cause_of_failure, is_degenerate
 from bayesmixed.likelihood.integrals.fit import broad_columns, suits_quadrature

@@ -20,6 +20,7 @@ from bayesmixed.plots.groups import caterpillar, clusters, normal_quantiles
 from bayesmixed.plots.probabilities import category_probabilities, survival
 from bayesmixed.plots.smoothing import smoothing
 from bayesmixed.plots.terms import smooths
+from bayesmixed.plots.tipping import tipping_point
 
 __all__ = [
     "category_probabilities",
@@ -36,4 +37,5 @@ __all__ = [
     "smoothing",
     "smooths",
     "survival",
+    "tipping_point",
 ]

@@ -93,8 +93,8 @@ def slopes(fit: Any, variable: str, at: Any = None, *, ax: Any = None, **options
 
 
 def _places(table: pd.DataFrame, first: int) -> list[int]:
-    """Of the columns of `at`, and of the category. The held covariates follow them."""
-    return list(range(first, table.columns.get_loc("estimate") - len(table.attrs["held"])))
+    """Of the columns of `at`, and of the category."""
+    return list(range(first, table.columns.get_loc("estimate")))
 
 
 def _draw(drawn: list[Picture], table: pd.DataFrame, ax: Any, null: float | None = None) -> Any:

@@ -136,6 +136,25 @@ class Prior:
         """
         return MappingProxyType(self._parameters)
 
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        if self._name == "LKJ":
+            raise ValueError("An LKJ prior is of a whole matrix. State each correlation.")
+        density = _DISTRIBUTIONS[self._name].density(**self._parameters)
+        if density.form == ODDS:
+            return rng.beta(density.power + 1, density.nu - density.power - 1, count)
+        if density.form == GAMMA and density.rate:
+            return rng.gamma(density.power + 1, 1 / density.rate, count)
+        if density.form == GAMMA:
+            return density.inverse_rate / rng.gamma(-density.power - 1, size=count)
+        if density.form == STUDENT:
+            noise = rng.standard_t(density.nu, count)
+        else:
+            noise = rng.laplace(size=count) if density.form == LAPLACE else rng.normal(size=count)
+        values = density.centre + density.scale * noise
+        if density.form == LOG_NORMAL:
+            return np.exp(values)
+        return values if _DISTRIBUTIONS[self._name].support == "real" else np.abs(values)
+
     def __repr__(self) -> str:
         values = ", ".join(f"{key}={value:z.4g}" for key, value in self._parameters.items())
         return f"{self._name}({values})"

@@ -23,6 +23,11 @@ def sample_prior(
     design: Design, priors: Priors, draws: int, rng: np.random.Generator
 ) -> dict[str, Any]:
     """The groups ``prior``, ``prior_predictive`` and ``observed_data``, named as in `idata`."""
+    if design.family.has_gap_rows:
+        raise ValueError(
+            "Draws from the priors cannot keep the thresholds of a cumulative model with cs() in "
+            "order. Draw from the model without cs(), or from family='sequential'."
+        )
     with build_pymc(design, priors) as model:
         response = model.observed_RVs[0].name
         wanted = [*without_rows(design, model), response]

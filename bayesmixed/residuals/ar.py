@@ -4,7 +4,7 @@ Any partial autocorrelations make a stationary process, so they are what is fitt
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayesmixed.families.records import Parameter, StartingValue
 from bayesmixed.formula.records import SerialSpec
 from bayesmixed.formula.serial import MAX_ORDER
 from bayesmixed.residuals.cells import Cells, lay_out
-from bayesmixed.residuals.protocol import Correlation
+from bayesmixed.residuals.protocol import Correlation, uniform_correlation
 from bayesmixed.residuals.times import Step, find_step, read_times, short_gap, whole_steps
 from bayesmixed.terms.evaluate import Evaluator
 
@@ -23,7 +23,7 @@ from bayesmixed.terms.evaluate import Evaluator
 _MISSING_A_ROW, _MISSING = 10, 10_000
 
 
-def _regressions(odds: Sequence[Any]) -> tuple[list[list[Any]], list[Any]]:
+def regressions(odds: Sequence[Any]) -> tuple[list[list[Any]], list[Any]]:
     """By Durbin and Levinson's recursion, for each depth from 0: the slopes on the cells before,
     and the variance that is left. For arrays or PyMC's tensors."""
     slopes: list[list[Any]] = [[]]
@@ -37,8 +37,15 @@ def _regressions(odds: Sequence[Any]) -> tuple[list[list[Any]], list[Any]]:
     return slopes, variances
 
 
+def regressions_by_cell(cells: Cells, odds: Any, math: Any) -> tuple[Any, Any]:
+    """The same as `Correlation.in_pymc` gives them, for cells without gaps."""
+    slopes, variances = regressions([odds[k] for k in range(cells.order)])
+    padded = [math.stack([*row, *[0.0] * (cells.order - len(row))]) for row in slopes]
+    return math.stack(padded)[cells.depths].T, math.stack(variances)[cells.depths]
+
+
 @kernel
-def _band(cells: Cells, odds: Array) -> Array:
+def band_of_partials(cells: Cells, odds: Array) -> Array:
     """The same recursion, on the rows of F. At order 1, a gap raises ρ to its power."""
     rows = np.zeros((cells.order + 1, cells.order + 1))
     rows[0, 0] = 1.0
@@ -79,7 +86,8 @@ class Autoregression(Correlation):
     """Its record is its `Step`. A saved fit that has none counts in ones."""
 
     name = "ar"
-    band_kernel = staticmethod(_band)
+    band_kernel = staticmethod(band_of_partials)
+    cases: ClassVar[tuple[str, ...]] = ("ar1",)
 
     @classmethod
     def learn(cls, spec: SerialSpec, evaluator: Evaluator, series: Array) -> tuple[Any, ...]:
@@ -98,9 +106,13 @@ class Autoregression(Correlation):
             )
         return times.counted_in(step.calendar) / step.length
 
+    def _lags(self, steps: Array) -> int:
+        """The most cells that one is regressed on."""
+        return self.spec.order
+
     def cells(self, series: Array, times: Array) -> Cells:
-        label, order = self.spec.label, self.spec.order
-        times = whole_steps(series, times, label)
+        times = whole_steps(series, times, label := self.spec.label)
+        order = self._lags(times)
         steps = pd.Series(times).groupby(series).max().sum() if order > 1 else 0
         if steps > _MISSING_A_ROW * len(times) + _MISSING:
             raise DataError(
@@ -125,17 +137,14 @@ class Autoregression(Correlation):
         steps = _neighbour_steps(cells)
         prior = "Beta", {"alpha": 2 * steps - 1, "beta": 1.0}
         first = StartingValue(_odds(1 / 3, steps), prior, 0.2, ceiling=1e3 * steps, floor=1e-3)
-        later = StartingValue(
-            1.0, ("Beta", {"alpha": 1.0, "beta": 1.0}), 0.2, ceiling=1e3, floor=1e-3
-        )
-        return [first, *[later] * (cells.order - 1)]
+        return [first, *[uniform_correlation(0.0)] * (cells.order - 1)]
 
     def extremes(self, cells: Cells, values: Array) -> list[Array]:
         return [np.ones(len(values)), np.r_[_odds(0.8, _neighbour_steps(cells)), values[1:]]]
 
     def derived(self, values: Sequence[Any] | Array, math: Any) -> dict[str, Any]:
         """Above order 1, the autoregression's coefficients."""
-        slopes = _regressions(list(values))[0][-1] if self.spec.order > 1 else []
+        slopes = regressions(list(values))[0][-1] if self.spec.order > 1 else []
         return {f"ar[{k + 1}]": slope for k, slope in enumerate(slopes)}
 
     @property
@@ -143,9 +152,7 @@ class Autoregression(Correlation):
         return self.spec.order + 1 if self.spec.order < MAX_ORDER else None
 
     def in_pymc(self, cells: Cells, values: Any, math: Any) -> tuple[Any, Any]:
-        slopes, variances = _regressions([values[k] for k in range(cells.order)])
-        if cells.order == 1:
-            slope = slopes[1][0] ** cells.gaps.astype(int) * cells.depths
-            return slope[None], 1 - slope**2
-        padded = [math.stack([*row, *[0.0] * (cells.order - len(row))]) for row in slopes]
-        return math.stack(padded)[cells.depths].T, math.stack(variances)[cells.depths]
+        if cells.order > 1:
+            return regressions_by_cell(cells, values, math)
+        slope = self.parameters[0].shown(values[0]) ** cells.gaps.astype(int) * cells.depths
+        return slope[None], 1 - slope**2

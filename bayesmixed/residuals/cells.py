@@ -1,6 +1,6 @@
 """The cells of all series, laid out one after another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class Cells(NamedTuple):
     gaps: Array = _VECTOR  # in time, from the cell before
     depths: Array = _POSITIONS  # how many cells before it each is regressed on
     missing: Array = _VECTOR  # 1 for a cell without a row
+    split: int = 0  # for a kind with two sets of parameters, the size of the first
 
     @property
     def size(self) -> int:
@@ -39,6 +40,12 @@ class Cells(NamedTuple):
         rows[self.of_rows] = np.arange(len(self.of_rows))
         has_row = self.missing == 0
         return rows[has_row][np.cumsum(has_row) - has_row]
+
+    def regressions(self, inverse: Any) -> tuple[Any, Any]:
+        """As `Correlation.in_pymc`, from the inverse of the root of order + 1 cells' matrix."""
+        depths = self.depths
+        earlier, diagonal = depths - np.arange(1, self.order + 1)[:, None], inverse[depths, depths]
+        return -inverse[depths, earlier.clip(0)] * (earlier >= 0) / diagonal, diagonal**-2
 
     def sums(self, values: Array) -> Array:
         """From a matrix with a column for each row, to one with a column for each cell."""

@@ -51,7 +51,7 @@ class Correlated(Series):
             raise DataError(
                 f"{repeats} row(s) repeat a time within their series, and {self.label} would make "
                 "their residuals equal. Name all columns that tell the series apart, as in "
-                f"{self.correlation.name}(time, id:side), or average the repeats."
+                "id:side, or average the repeats."
             )
         if (weights != 1).any():
             raise DataError(

@@ -45,6 +45,11 @@ class Residuals:
         return ()
 
     @property
+    def clock(self) -> tuple[str, ...]:
+        """Those among them that give its time."""
+        return ()
+
+    @property
     def ties(self) -> dict[str, Array]:
         """By the label of what ties them, the sets of dependent observations."""
         return {}
@@ -62,6 +67,21 @@ class Residuals:
     def blocks(self) -> list[Any]:
         """The banded blocks that `terms` eliminates."""
         return []
+
+    @property
+    def visits(self) -> tuple[Any, ...]:
+        """See `Correlation.visits`."""
+        return ()
+
+    @property
+    def visit_places(self) -> tuple[Array, Array]:
+        """If it has visits: each observation's series and visit."""
+        raise TypeError("Independent rows have no visits.")
+
+    @property
+    def complete_series(self) -> CompiledCorrelation:
+        """And the correlation of one series that has them all."""
+        raise TypeError("Independent rows have no visits.")
 
     # The parameters, which follow the family's
 
@@ -114,11 +134,26 @@ class Residuals:
         """By their name in PyMC, the cells of residuals that only our samplers integrate out."""
         return {}
 
-    # What it cannot do
+    # Its special cases
+
+    @property
+    def is_unstructured(self) -> bool:
+        """Whether it holds every correlation matrix of its visits."""
+        return False
+
+    def holds(self, other: "Residuals") -> bool:
+        """Whether the other is a case of it, at which all of its parameters are identified."""
+        return other.are_independent
+
+    def splits(self, units: Array) -> bool:
+        """Whether the observations of some series lie in several of these units."""
+        return False
 
     def absorbs_intercepts(self, codes: Array) -> bool:
         """Whether it can mimic a random intercept of these levels of the design's rows."""
         return False
+
+    # What it cannot do
 
     @property
     def obstacles(self) -> dict[str, str]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ GRADIENT = Slot(_VALUES, 0, Cells(), _VALUES, _BAND)
 
 _band = BAND.call
 _band_address = cache(BAND.address_of)  # a look-up would cost more than a small band
+_gradient_address = cache(GRADIENT.address_of)
 _STEP = 1e-5
 
 
@@ -52,6 +53,12 @@ def _by_differences(address: int, cells: Cells, values: Array, by_band: Array) -
     return gradient
 
 
+def uniform_correlation(start: float) -> StartingValue:
+    """For a correlation that may be anything from −1 to 1."""
+    prior = "Beta", {"alpha": 1.0, "beta": 1.0}
+    return StartingValue((1 + start) / (1 - start), prior, 0.2, ceiling=1e3, floor=1e-3)
+
+
 @dataclass(frozen=True)
 class Correlation(ABC):
     """A subclass is a kind of correlation. An instance is one model's term.
@@ -65,7 +72,11 @@ class Correlation(ABC):
     # (the address of `band_kernel`, cells, values, a gradient in F) gives that in the values.
     gradient_kernel: ClassVar[Callable[..., Array]] = staticmethod(_by_differences)
     derives_correlations: ClassVar[bool] = False  # whether `derived` lies between −1 and 1
-    is_saturated: ClassVar[bool] = False  # whether it holds every correlation matrix of its times
+    # The other kinds that are special cases of it, over the same times.
+    cases: ClassVar[tuple[str, ...]] = ()
+    holds_intercepts: ClassVar[bool] = False  # whether a series' random intercept is one too
+    is_unstructured: ClassVar[bool] = False  # whether every correlation matrix of its visits is
+    is_exchangeable: ClassVar[bool] = False  # whether the times have no bearing
 
     spec: SerialSpec
     record: tuple[Any, ...] = ()  # what `learn` has found, which a saved fit keeps
@@ -75,6 +86,11 @@ class Correlation(ABC):
     @classmethod
     def learn(cls, spec: SerialSpec, evaluator: Evaluator, series: Array) -> tuple[Any, ...]:
         """Plain numbers and labels from the fitted rows, by which any rows' times are read."""
+        return ()
+
+    @property
+    def visits(self) -> tuple[Any, ...]:
+        """If all series share a few times: their labels, by the numbers that `times` gives."""
         return ()
 
     @abstractmethod
@@ -98,6 +114,10 @@ class Correlation(ABC):
         """What a summary adds about the times, after a comma."""
         return ""
 
+    def approximation(self, cells: Cells) -> str:
+        """And what it adds if these cells' F is not exact."""
+        return ""
+
     # The parameters
 
     @property
@@ -118,6 +138,14 @@ class Correlation(ABC):
         draws or a tensor of PyMC, and `math` has its functions."""
         return {}
 
+    def holds(self, other: "Correlation | None") -> bool:
+        """Whether that, or else independence, is a case of it that identifies its parameters."""
+        orders = (other.spec.order, other.spec.ma_order) if other else (0, 0)
+        gaps = np.subtract((self.spec.order, self.spec.ma_order), orders)
+        is_case = other is None or other.name in (self.name, *self.cases)
+        # If both orders rise, the two parts can cancel in many ways.
+        return is_case and (self.holds_intercepts or bool(gaps.min() == 0))
+
     @property
     def next_order(self) -> int | None:
         """The p= that `check()` may suggest, if residuals are still correlated."""
@@ -130,9 +158,14 @@ class Correlation(ABC):
         """Each cell's regression on those before it: the slopes, by lags from 1 and cells, and the
         variance that is left. It restates `band_kernel`, with the tensors' functions in `math`."""
 
+    @cached_property
+    def size(self) -> int:
+        """The number of its parameters."""
+        return len(self.parameters)
+
     def compiled(self, cells: Cells) -> CompiledCorrelation:
-        addresses = _band_address(self.band_kernel), GRADIENT.address_of(self.gradient_kernel)
-        return CompiledCorrelation(cells, len(self.parameters), *addresses)
+        addresses = _band_address(self.band_kernel), _gradient_address(self.gradient_kernel)
+        return CompiledCorrelation(cells, self.size, *addresses)
 
     def band(self, cells: Cells, values: Array) -> Array:
         return self.band_kernel(cells, np.array(values, dtype=float))

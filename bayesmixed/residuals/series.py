@@ -14,6 +14,7 @@ from bayesmixed.populations.normal import Population
 from bayesmixed.residuals.cells import Cells
 from bayesmixed.residuals.independent import Residuals
 from bayesmixed.residuals.protocol import CompiledCorrelation, Correlation
+from bayesmixed.residuals.times import POSITION, since_first
 from bayesmixed.residuals.whitening import Whitener
 
 
@@ -37,6 +38,10 @@ class Series(Residuals):
         return self.correlation.spec.columns
 
     @property
+    def clock(self) -> tuple[str, ...]:
+        return time.columns if (time := self.correlation.spec.time) else (POSITION,)
+
+    @property
     def ties(self) -> dict[str, Array]:
         return {self.label: self.codes}
 
@@ -46,8 +51,25 @@ class Series(Residuals):
 
     @property
     def facts(self) -> dict[str, str]:
-        parts = len(self.levels), f"with {self.label} as {self.role}", self.correlation.description
+        parts = [len(self.levels), f"with {self.label} as {self.role}"]
+        parts += [self.correlation.description, self.correlation.approximation(self.cells)]
         return {"Series": ", ".join(str(part) for part in parts if part)}
+
+    @property
+    def visits(self) -> tuple[Any, ...]:
+        return self.correlation.visits
+
+    @property
+    def visit_places(self) -> tuple[Array, Array]:
+        return self.codes, self.times.astype(int)
+
+    @cached_property
+    def _complete_cells(self) -> Cells:
+        return self.correlation.cells(np.zeros(len(self.visits)), np.arange(len(self.visits)))
+
+    @property
+    def complete_series(self) -> CompiledCorrelation:
+        return self.correlation.compiled(self._complete_cells)
 
     @cached_property
     def parameters(self) -> list[Parameter]:
@@ -56,14 +78,10 @@ class Series(Residuals):
     def starting_values(self, spread: float) -> list[StartingValue]:
         return self.correlation.starting_values(self.cells)
 
-    @cached_property
-    def _count(self) -> int:
-        return len(self.correlation.parameters)
-
     def _span(self, total: int) -> slice:
         """Of the correlation's parameters, among so many."""
         first = total - len(self.parameters)
-        return slice(first, first + self._count)
+        return slice(first, first + self.correlation.size)
 
     def extremes(self, parameters: Array) -> list[Array]:
         span = self._span(len(parameters))
@@ -103,7 +121,12 @@ class Series(Residuals):
             "PyMC's new rows": "they depend on the fitted rows of their series, which the PyMC "
             "model cannot follow. Use the fit's own predict_draws().",
         }
-        return obstacles if self.correlation.spec.time else obstacles | self._fixed_rows("no time")
+        if self.correlation.spec.time:
+            return obstacles
+        cause = (
+            "it has no time, by which a missing row would have its place. Name the times' column."
+        )
+        return obstacles | self._fixed_rows("no time") | {"impute()": cause}
 
     def _fixed_rows(self, cause: str) -> dict[str, str]:
         """The obstacles of a series whose rows cannot come and go."""
@@ -115,10 +138,24 @@ class Series(Residuals):
 
     def absorbs_intercepts(self, codes: Array) -> bool:
         """Each series lies within one level, so they are the same if they are as many."""
-        return self.correlation.is_saturated and len(np.unique(codes)) == len(self.levels)
+        return self.correlation.holds_intercepts and len(np.unique(codes)) == len(self.levels)
+
+    @property
+    def is_unstructured(self) -> bool:
+        return self.correlation.is_unstructured
+
+    def holds(self, other: Residuals) -> bool:
+        if not isinstance(other, Series):
+            return self.correlation.holds(None)
+        if self.splits(other.codes) or other.splits(self.codes):
+            return False
+        # Each series' times may have an origin of their own, unless they are visits.
+        has_same_steps = np.allclose(since_first(self.codes, self.times - other.times), 0)
+        has_same_clock = self.is_unstructured and self.clock == other.clock
+        is_placed = has_same_steps or has_same_clock or other.correlation.is_exchangeable
+        return is_placed and self.correlation.holds(other.correlation)
 
     def splits(self, units: Array) -> bool:
-        """Whether the observations of some series lie in several of these units."""
         of_series = np.empty(self.codes.max() + 1, dtype=int)
         of_series[self.codes] = units
         return bool((of_series[self.codes] != units).any())
@@ -137,6 +174,6 @@ class Series(Residuals):
         if self.splits(codes):
             raise DataError(
                 f"Each series of {self.label} must lie within one level of {name}. If every level "
-                f"has series of its own, add {name} to them, as in {self.correlation.name}(time, "
-                f"{name}:id). If it cuts across the series, give it fixed effects, or rw({name})."
+                f"has series of its own, add {name} to them, as in {name}:id. "
+                f"If it cuts across the series, give it fixed effects, or rw({name})."
             )

@@ -85,7 +85,7 @@ def find_step(series: Array, times: Times) -> Step | None:
 
 def whole_steps(series: Array, steps: Array, label: str) -> Array:
     """Counted from each series' first time."""
-    counts = _since_first(series, steps)
+    counts = since_first(series, steps)
     if _strays(counts):
         raise DataError(
             f"Some times lie between the steps of their series of {label}, which summary() shows. "
@@ -95,7 +95,7 @@ def whole_steps(series: Array, steps: Array, label: str) -> Array:
     return counts.round()
 
 
-def _since_first(series: Array, values: Array) -> Array:
+def since_first(series: Array, values: Array) -> Array:
     return values - pd.Series(values).groupby(series).transform("min").to_numpy()
 
 
@@ -130,7 +130,7 @@ def _length(series: Array, values: Array) -> float | None:
 
     # The shortest gaps are mostly one step, though perhaps not all of one length.
     length = averaged(gaps[gaps < (1 + 2 * _LEEWAY) * gaps.min()].mean())
-    if not _strays(_since_first(series, values) / length):
+    if not _strays(since_first(series, values) / length):
         return length
     distinct = np.unique(gaps)
     for parts in range(1, int(_MOST_STEPS * distinct[0] / short_gap(gaps)) + 1):
@@ -160,6 +160,6 @@ def _is_monthly(series: Array, times: Times, gaps: Array) -> bool:
     assert times.dates is not None
     if len(_gaps(series, times.counted_in("months"))) < len(gaps):
         return False
-    drift = _since_first(series, np.asarray(times.dates.day, dtype=float)).max()
+    drift = since_first(series, np.asarray(times.dates.day, dtype=float)).max()
     # A few visits at every fourth week keep near one day of the month too.
     return drift == 0 or (drift <= _MOST_DRIFT and not _are_multiples(gaps, gaps.min(), 0))

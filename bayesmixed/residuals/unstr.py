@@ -14,14 +14,10 @@ import numpy as np
 
 from bayesmixed.common import Array, DataError, listing
 from bayesmixed.compiled import kernel
-from bayesmixed.data.labels import declared_levels, level_codes
 from bayesmixed.families.records import Parameter, StartingValue
-from bayesmixed.formula.records import SerialSpec
-from bayesmixed.residuals.cells import Cells, lay_out
-from bayesmixed.residuals.protocol import Correlation
-from bayesmixed.terms.evaluate import Evaluator
+from bayesmixed.residuals.cells import Cells
+from bayesmixed.residuals.visits import OverVisits
 
-MAX_VISITS = 30
 _KEY = "cortime"  # brms's name for the matrix
 
 
@@ -78,46 +74,18 @@ def _gradient(_: int, cells: Cells, odds: Array, by_band: Array) -> Array:
     return gradient
 
 
-class Unstructured(Correlation):
-    """Its record is the visits' labels, and a row's time is its visit's position among them."""
-
+class Unstructured(OverVisits):
     name = "unstr"
     band_kernel = staticmethod(_band)
     gradient_kernel = staticmethod(_gradient)
-    derives_correlations = is_saturated = True
+    derives_correlations = holds_intercepts = is_unstructured = True
+    cases = ("cosy", "toep", "ar1", "ar", "arma", "ou")
 
-    @classmethod
-    def learn(cls, spec: SerialSpec, evaluator: Evaluator, series: Array) -> tuple[Any, ...]:
-        assert spec.time is not None
-        return declared_levels(evaluator.labels(spec.time), used=True)
-
-    def times(self, evaluator: Evaluator, series: Array) -> Array:
-        assert self.spec.time is not None
-        if not 2 <= len(self.record) <= MAX_VISITS:
-            raise DataError(
-                f"{self.spec.label} takes 2 to {MAX_VISITS} visits, but {self.spec.time.label} has "
-                f"{len(self.record)}. The visit comes first and the series second: unstr(visit, "
-                "id). For many or irregular times, use ar() or ou()."
-            )
-        visits = level_codes(evaluator.labels(self.spec.time), self.record)[0]
-        return np.where(visits < len(self.record), visits, np.nan)
-
-    def cells(self, series: Array, times: Array) -> Cells:
-        if unknown := np.isnan(times).sum():
-            raise DataError(
-                f"{unknown} row(s) are at a visit that {self.spec.label} did not have in the fit, "
-                f"which had {listing(self.record)}. Drop them, or fit again with them."
-            )
-        return lay_out(series, times, len(self.record) - 1, fills_gaps=True)
-
-    def _together(self, cells: Cells) -> Array:
-        """For each pair of visits, the number of series that have both."""
-        is_seen = np.zeros((cells.series[-1] + 1, len(self.record)))
-        is_seen[cells.series, cells.depths] = 1 - cells.missing
-        return (is_seen.T @ is_seen)[np.triu_indices(len(self.record), 1)]
+    def _pair_counts(self, cells: Cells) -> Array:
+        return self._together(cells)[np.triu_indices(len(self.visits), 1)]
 
     def check(self, cells: Cells) -> None:
-        counts = zip(combinations(self.record, 2), self._together(cells), strict=True)
+        counts = zip(combinations(self.visits, 2), self._pair_counts(cells), strict=True)
         if apart := [f"{first} and {later}" for (first, later), count in counts if not count]:
             raise DataError(
                 f"No series of {self.spec.label} has both of the visits {listing(apart)}, so their "
@@ -125,21 +93,20 @@ class Unstructured(Correlation):
             )
 
     @property
-    def description(self) -> str:
-        return f"over {len(self.record)} visits"
-
-    @property
     def _pairs(self) -> list[tuple[int, int, str]]:
         """In the order of the parameters: two visits' positions, and the pair's label."""
-        pairs = combinations(enumerate(self.record), 2)
+        pairs = combinations(enumerate(self.visits), 2)
         return [(j, i, f"{first}, {later}") for (j, first), (i, later) in pairs]
 
     @property
     def parameters(self) -> list[Parameter]:
-        size = len(self.record)
+        size = len(self.visits)
         return [
             Parameter(
-                f"{_KEY}_partial[{label}]", kind="correlation", lkj=(_KEY, (size - j) / 2 - 1)
+                f"{_KEY}_partial[{label}]",
+                kind="correlation",
+                is_shown=False,
+                lkj=(_KEY, (size - j) / 2 - 1),
             )
             for j, _, label in self._pairs
         ]
@@ -147,7 +114,7 @@ class Unstructured(Correlation):
     def starting_values(self, cells: Cells) -> list[StartingValue]:
         """They start where all correlations are 1/3. A series holds an information of about 1 on
         Fisher's z, which is half the log odds."""
-        informations = self._together(cells) / 4 / len(cells.of_rows)
+        informations = self._pair_counts(cells) / 4 / len(cells.of_rows)
         return [
             StartingValue(
                 (j + 4) / (j + 2), ("LKJ", {"eta": 1.0}), information, ceiling=1e3, floor=1e-3
@@ -157,7 +124,7 @@ class Unstructured(Correlation):
 
     def _root(self, odds: Any, math: Any) -> Any:
         """L, for arrays or tensors with the parameters along their last axis."""
-        size = len(self.record)
+        size = len(self.visits)
         places, below = np.zeros((size, size), dtype=int), np.tri(size, k=-1)
         places.T[np.triu_indices(size, 1)] = np.arange(size * (size - 1) // 2)
         partials = ((odds - 1) / (odds + 1))[..., places] * below
@@ -169,6 +136,4 @@ class Unstructured(Correlation):
         return {f"{_KEY}[{label}]": matrix[..., i, j] for j, i, label in self._pairs}
 
     def in_pymc(self, cells: Cells, values: Any, math: Any) -> tuple[Any, Any]:
-        inverse, visits = math.linalg.inv(self._root(values, math)), cells.depths
-        earlier, diagonal = visits - np.arange(1, cells.order + 1)[:, None], inverse[visits, visits]
-        return -inverse[visits, earlier.clip(0)] * (earlier >= 0) / diagonal, diagonal**-2
+        return cells.regressions(math.linalg.inv(self._root(values, math)))

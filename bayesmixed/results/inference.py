@@ -24,6 +24,12 @@ from bayesmixed.results.tables.estimates import (
     t_table,
     widened,
 )
+from bayesmixed.results.tables.evidence_columns import (
+    Limits,
+    chances,
+    refuse_limits_after_selection,
+    t_tests,
+)
 from bayesmixed.results.tables.small_samples import SmallSample
 from bayesmixed.sampling.chains.convergence import CHECKED_LEVELS
 from bayesmixed.sampling.record import MAX_KEPT, Posterior
@@ -67,6 +73,14 @@ class NormalInference:
         """The matrix times some of the uneliminated coefficients."""
         variance, errors = self.errors(matrix, span)
         return t_table(matrix @ self.result.coefficients[span], variance, level, errors)
+
+    def evidence(self, matrix: Array, span: slice, limits: Limits | None) -> dict[str, Array]:
+        """The further columns of `linear`."""
+        if self.result.is_boosted:
+            return refuse_limits_after_selection(limits)
+        variance, errors = self.errors(matrix, span)
+        estimates = matrix @ self.result.coefficients[span]
+        return t_tests(estimates, np.sqrt(variance.clip(0)), errors, limits)
 
     def band(self, matrix: Array, span: slice, level: float) -> Table:
         """`linear`, with intervals that hold for all rows at once."""
@@ -234,6 +248,9 @@ class DrawsInference:
         tables = [draws_table(draws @ chunk.T, level) for chunk in chunks]
         return Table(*map(np.concatenate, zip(*tables, strict=True)))
 
+    def evidence(self, matrix: Array, span: slice, limits: Limits | None) -> dict[str, Array]:
+        return chances(self.result.coefficients[:, span] @ matrix.T, limits) if limits else {}
+
     def band(self, matrix: Array, span: slice, level: float) -> Table:
         draws = self.result.coefficients[:, span] @ matrix.T
         return widened(self.linear(matrix, span, level), draws, level)
@@ -329,12 +346,12 @@ class DrawsInference:
         return self.result.population if group == self.structure.order[-1] else NORMAL
 
     def thinned(self, most: int) -> "DrawsInference":
-        return self._only(slice(None, None, -(-len(self.result.coefficients) // most)))
+        return self.only(slice(None, None, -(-len(self.result.coefficients) // most)))
 
     def some_draws(self, count: int, rng: np.random.Generator) -> "DrawsInference":
-        return self._only(rng.permutation(len(self.result.coefficients))[:count])
+        return self.only(rng.permutation(len(self.result.coefficients))[:count])
 
-    def _only(self, kept: slice | Array) -> "DrawsInference":
+    def only(self, kept: slice | Array) -> "DrawsInference":
         result = self.result
         fewer = replace(
             result,

@@ -12,13 +12,33 @@ from bayesmixed.residuals.table import CORRELATIONS
 from tests.support.common import ROOT
 
 ORDER = [
-    *("common", "_numba", "compiled", "threads", "progress", "numerics"),
+    *("common", "_numba", "compiled", "threads", "progress", "executors", "numerics"),
     *("formula", "data", "terms", "families", "populations", "residuals", "latent"),
     *("predictors", "design", "algebra"),
     *("likelihood", "boosting", "priors", "interop", "pymc_model", "sampling"),
-    *("storage", "results", "answers", "checks", "evaluation", "partitioned", "plots", "fits"),
+    *(
+        "storage",
+        "results",
+        "answers",
+        "checks",
+        "evaluation",
+        "trials",
+        "partitioned",
+        "plots",
+        "fits",
+    ),
     "model",
-    *("comparison", "cross_validation", "blocks", "simulate", "__init__", "precompile"),
+    *(
+        "comparison",
+        "cross_validation",
+        "ranking",
+        "pooling",
+        "planning",
+        "blocks",
+        "simulate",
+        "__init__",
+        "precompile",
+    ),
 ]
 
 

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 
 import bayesmixed as bm
-from bayesmixed.formula.serial import SERIAL_ARGUMENTS
+from bayesmixed.formula.serial import SERIAL_ARGUMENTS, SERIAL_KINDS
 from bayesmixed.residuals.table import CORRELATIONS
 from bayesmixed.residuals.whitening import log_jacobian
 from tests.support.common import central_differences
 
-TERMS = [f"{name}(t, id)" for name in CORRELATIONS]
-TERMS += [f"{name}(t, id, p=3)" for name in CORRELATIONS if "p" in SERIAL_ARGUMENTS[name]]
+TERMS = [f"{name}(t, id)" for name in SERIAL_ARGUMENTS] + ["toep(t | id)", "ar1(t | id)"]
+TERMS += ["ar(t, id, p=3)", "ma(t, id, q=2)", "arma(t, id, p=2, q=2)", "cosy(gr=id)"]
 
 
 def series_and_values(term):
@@ -24,7 +24,11 @@ def series_and_values(term):
 
 
 def test_the_table_and_the_grammar_have_the_same_kinds():
-    assert CORRELATIONS.keys() == SERIAL_ARGUMENTS.keys()
+    assert (
+        CORRELATIONS.keys()
+        == SERIAL_KINDS
+        == {series_and_values(term)[0].correlation.name for term in TERMS}
+    )
 
 
 @pytest.mark.parametrize("term", TERMS)

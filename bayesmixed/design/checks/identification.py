@@ -36,7 +36,7 @@ def warn_of_unidentified(design: Design) -> None:
             if has_intercept and design.residuals.absorbs_intercepts(effects.codes):
                 warn(
                     f"{design.residuals.label} already lets the rows of each level of "
-                    f"{effects.name} have any correlation, so the variance of their intercepts is "
+                    f"{effects.name} be correlated alike, so the variance of their intercepts is "
                     "arbitrary, or the prior's. Remove that random effect."
                 )
         for first, second in itertools.combinations(factors, 2):

@@ -5,7 +5,8 @@ variances θ have the expected information ½·tr(PVⱼPVₖ). Where V is linear
 second derivative of ½·log det, the determinant's part of the restricted likelihood. Unlike the
 observed information, it holds at a variance of zero too. But there C rests on the largest clusters
 alone, and its slopes are far steeper than over the range of the variance's error. So they are taken
-where the effects vary at least as much as the noise in an average level's mean.
+where the effects vary at least as much as the noise in an average level's mean. Clear of zero, a
+Gaussian model without smooths has its observed information at the fit, as in lmerTest.
 
 Along directions of θ whose errors are independent and of unit size, let C have the slopes Cₖ. Then
 cᵀCc has Satterthwaite's degrees of freedom
@@ -19,47 +20,41 @@ The smooths' variances keep their ratios to σ², and take their effective degre
 """
 
 import contextlib
-import itertools
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, singledispatch
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from bayesmixed.algebra.choice import AnyEquations, System, choose_system, factorise
-from bayesmixed.algebra.prior_root import PriorRoot
 from bayesmixed.common import Array
-from bayesmixed.design.columns import Columns
 from bayesmixed.design.design import Design
-from bayesmixed.latent.theta import Theta
-from bayesmixed.likelihood.em.student_clusters import weighted_design
 from bayesmixed.likelihood.errors.smoothness import smoothness_excess, uncertain_smooths
+from bayesmixed.likelihood.errors.working_model import Components, Working
 from bayesmixed.likelihood.record import CovarianceSlopes, Estimate
-from bayesmixed.likelihood.search.coordinates import Coordinates
 from bayesmixed.numerics.matrices import covariance_roots, lower_root
-from bayesmixed.populations.student import StudentClusters
-from bayesmixed.residuals.weights import unweighted
 
-# Variances with more levels behind them, and dispersions with a smaller relative error, count as
-# known. They would widen an interval by about a thousandth, and cost a large fit much time.
-_MANY_LEVELS, _PRECISE = 1000, 0.02
-_RUN_OFF = 10.0  # the standard error of a dispersion's logarithm where the likelihood is flat
 _STEP = 1e-5  # relative to a variance
 _LEAST_INFORMATION = 0.01  # a level gives about ½; with none, rounding would decide
+_CLEAR_OF_ZERO = 0.25  # an sd, in units of the noise in an average level's mean
+AT_THE_FIT = 1e-4  # as the least sd, in those units
 
-# For each: a grouping factor, and a root of the matrix that it adds to that factor's covariance.
-Components = list[tuple[int, Array]]
+
+class VarianceErrors(NamedTuple):
+    """Independent errors of unit size. Each row of `mixing` gives one as a combination of the
+    components and then of the dispersions, and perhaps last of the scale of all variances."""
+
+    slopes: CovarianceSlopes | None
+    components: Components
+    dispersions: list[tuple[Array, Array]]
+    mixing: Array
 
 
 def with_t_intervals(design: Design, estimate: Estimate, held: Array | None = None) -> Estimate:
     """The finished estimate of any fitter, with the slopes that its degrees of freedom need. `held`
     marks any of the matrix's columns that it has not fitted."""
-    held = np.zeros(design.structure.width, dtype=bool) if held is None else held
     method = _hartung_knapp if _has_a_row_a_study(design) else _satterthwaite
     try:
-        return replace(estimate, covariance_slopes=method(_Working(design, estimate, held)))
+        return replace(estimate, covariance_slopes=method(Working(design, estimate, held)))
     except np.linalg.LinAlgError:
         doubt = (
             "The fit's expected information is singular, so its intervals are normal ones, which "
@@ -74,7 +69,7 @@ def with_excess(design: Design, estimate: Estimate, of_bias: Array | None) -> Es
     structure, parts = design.structure, [] if of_bias is None else [of_bias]
     if uncertain_smooths(structure):
         with contextlib.suppress(np.linalg.LinAlgError):  # of which the fit has a doubt already
-            working = _Working(design, estimate, np.zeros(structure.width, dtype=bool))
+            working = Working(design, estimate)
             parts.append(smoothness_excess(structure, estimate.theta, working.dense_gram()))
     if not parts:
         return estimate
@@ -98,7 +93,7 @@ def _has_a_row_a_study(design: Design) -> bool:
     )
 
 
-def _hartung_knapp(working: "_Working") -> CovarianceSlopes:
+def _hartung_knapp(working: Working) -> CovarianceSlopes:
     """The rows' covariance is taken as known up to a factor, which the residuals estimate.
 
     That fails if one study has most of the weight: 95% intervals of five then cover 60 to 80%. So
@@ -110,7 +105,9 @@ def _hartung_knapp(working: "_Working") -> CovarianceSlopes:
     residuals = design.y - design.predictor(estimate.coefficients)
     squares = (design.precisions * residuals) @ (design.y - rows.offset - rows.matrix @ free)
     fitted = (structure.unpenalised & ~working.held).sum()
-    slopes = _satterthwaite(working, least=1e-4) or CovarianceSlopes.of_scale(*np.empty((2, 0)))
+    slopes = variance_errors(working, AT_THE_FIT).slopes or CovarianceSlopes.of_scale(
+        *np.empty((2, 0))
+    )
     return slopes._replace(
         bias=0 * slopes.bias,
         relative=slopes.relative / np.sqrt(2),
@@ -119,136 +116,23 @@ def _hartung_knapp(working: "_Working") -> CovarianceSlopes:
     )
 
 
-class _Working:
-    """The working model at a fit, whose effects' covariances are linear in some components."""
-
-    def __init__(self, design: Design, estimate: Estimate, held: Array) -> None:
-        self.estimate, self.structure, self.held = estimate, design.structure, held
-        self.coefficients, self.parameters = estimate.coefficients, estimate.theta.family
-        if isinstance(estimate.population, StudentClusters):
-            design = weighted_design(design, estimate.population.weights)
-            self.parameters = self.parameters[:1]
-        self.design, family = design, design.family
-        # Whether the one parameter multiplies all of the rows' variances.
-        self.is_scaled = family.is_quasi or (design.is_linear and family.has_noise)
-        self.groups = [
-            index
-            for index, group in enumerate(self.structure.groups)
-            if group.level_count <= _MANY_LEVELS
-        ]
-
-    @cached_property
-    def _system(self) -> System:
-        return choose_system(self.design)
-
-    def dense_gram(self) -> Array:
-        """Of the dense columns and the working response, with all else integrated out."""
-        structure, count = self.structure, len(self.structure.dense_columns)
-        root = PriorRoot.of(structure, self.estimate.theta)
-        root = root.holding(np.isin(np.arange(structure.width), structure.dense_columns))
-        scale = 1 / self.parameters[0] if self.design.family.is_quasi else 1.0
-        equations = self.equations(self.parameters, self.coefficients, with_response=True)
-        gram = factorise(equations, root, scale).left_over()
-        return gram[np.ix_(np.r_[:count, -1], np.r_[:count, -1])]
-
-    def equations(
-        self, parameters: Array, coefficients: Array, with_response: bool = False
-    ) -> AnyEquations:
-        """Without a response, a factor's gradient is that of its determinant alone."""
-        at = parameters, coefficients, with_response
-        return working_equations(self.design, self.estimate.theta, self._system, *at)
-
-    def components(self, least: float) -> tuple[Array, Components]:
-        """Roots with sds of at least so many times the noise in an average level's mean, and
-        the components there."""
-        roots, components = self.estimate.theta.roots.copy(), []
-        noises = Coordinates(self.design).units_at(self.parameters)[1]
-        for index in self.groups:
-            group, root = self.structure.groups[index], self.structure.root_of(roots, index)
-            units = noises[index, group.ties][:, None]
-            axes, sds, _ = np.linalg.svd(root / units)
-            root[:], basis = (lower_root(units * axes * sds.clip(k)) for k in (least, 1))
-            components += [(index, basis[:, np.equal(group.ties, k)]) for k in group.leaders]
-            components += [(index, basis[:, [i]] + basis[:, [j]]) for i, j in group.pairs]
-        return roots, components
-
-    def solved(
-        self, equations: AnyEquations, roots: Array, components: Components, noise: float = 1.0
-    ) -> tuple[Array, Array]:
-        """The dense columns' covariance, and the slopes of ½·log det in the components. `noise`
-        multiplies the sds of the mean's smooths."""
-        structure, theta = self.structure, self.estimate.theta
-        smooth = theta.penalty * np.where(structure.sd_owners == 0, noise, 1)
-        root = PriorRoot.of(structure, theta.replace(penalty=smooth, roots=roots))
-        root = root.holding(self.held)
-        scale = 1 / self.parameters[0] if self.design.family.is_quasi else 1.0
-        factor, width = factorise(equations, root, scale), len(structure.dense_columns)
-        by_roots, slopes = factor.gradient()[1] if components else roots, []
-        for group, part in components:
-            of_group, by_root = (structure.root_of(each, group) for each in (roots, by_roots))
-            slopes.append(np.vdot(by_root.T @ part, np.linalg.solve(of_group, part)) / 2)
-        return factor.covariance[:width, :width], np.array(slopes)
-
-    def dispersions(self) -> Iterator[tuple[Array, Array]]:
-        """Independent errors of the parameters that widen the rows: in the logarithms of the
-        constant ones, and in the coefficients of the others."""
-        design, structure, family = self.design, self.structure, self.design.family
-        if self.is_scaled or family.has_categories:
-            return
-        constant = np.flatnonzero(
-            [parameter.kind != "probability" for parameter in design.parameters]
-        )
-        owners = range(1, len(structure.predictors))
-        modelled = [k for k in owners if family.parameter_of(k).kind == "positive"]
-        marks = np.isin(structure.owners[structure.dense_columns], modelled)
-        columns = structure.dense_columns[marks]
-        cross = self.estimate.family_cross[np.ix_(constant, columns)]
-        of_logs = self.estimate.family_covariance[np.ix_(constant, constant)]
-        of_columns = self.estimate.covariance.with_dense_columns(columns)[:, marks]
-        joint = np.block([[of_logs, cross], [cross.T, of_columns]])
-        values, vectors = np.linalg.eigh(joint)
-        errors, reaches = [], []
-        for error in (vectors * np.sqrt(values.clip(0))).T:
-            logs, changes = np.zeros(len(self.parameters)), np.zeros(structure.size)
-            logs[constant], changes[columns] = np.split(error, [len(constant)])
-            moved = design.rows.matrix @ changes[: structure.width] if len(columns) else logs
-            errors.append((logs, changes))
-            reaches.append(np.abs(np.append(logs, moved)).max())
-        if max(reaches, default=0) > _PRECISE:
-            yield from itertools.compress(errors, np.less(reaches, _RUN_OFF))
+def _satterthwaite(working: Working) -> CovarianceSlopes | None:
+    is_at_peak = working.estimate.method == "REML" and not working.structure.hyperparameters
+    is_plain = working.design.is_linear_gaussian and working.is_scaled
+    if is_at_peak and is_plain and working.least_spread > _CLEAR_OF_ZERO:
+        return variance_errors(working, AT_THE_FIT, is_observed=True).slopes
+    return variance_errors(working, 1.0).slopes
 
 
-@singledispatch
-def working_equations(
-    design: Design,
-    theta: Theta,
-    system: System,
-    parameters: Array,
-    coefficients: Array,
-    with_response: bool,
-) -> AnyEquations:
-    columns = design.columns(coefficients).linearised(coefficients)
-    terms = design.terms(design.predictor(coefficients), parameters)
-    response = working_response(columns, coefficients, terms) if with_response else None
-    return system.equations(columns, terms.information, response)
-
-
-def working_response(columns: Columns, coefficients: Array, terms: Any) -> Array:
-    """The working one, less the offset and the unpenalised part, to keep its digits."""
-    structure = columns.structure
-    is_penalised = ~np.pad(structure.unpenalised, (0, structure.size - structure.width))
-    return columns.times(coefficients * is_penalised) + unweighted(terms.information, terms.score)
-
-
-def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | None:
+def variance_errors(working: Working, least: float, is_observed: bool = False) -> VarianceErrors:
+    """With the effects' sds raised to the `least`, and their expected or observed information."""
     design, estimate, structure = working.design, working.estimate, working.structure
     dispersions, freedom = list(working.dispersions()), _residual_freedom(design, estimate)
     free = (structure.unpenalised & design.locations[structure.owners])[structure.dense_columns]
     if not (working.groups or dispersions):
-        if not working.is_scaled:
-            return None
         scale = np.sqrt([2 / max(freedom, 1)])
-        return CovarianceSlopes.of_scale(scale, estimate.is_ml * free.sum() * scale / 2)
+        of_scale = CovarianceSlopes.of_scale(scale, estimate.is_ml * free.sum() * scale / 2)
+        return VarianceErrors(of_scale if working.is_scaled else None, [], [], np.empty((0, 0)))
 
     roots, components = working.components(least)
     equations = working.equations(working.parameters, working.coefficients)
@@ -257,12 +141,14 @@ def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | 
     def slopes(scale: float, moved: tuple[Array, Array]) -> tuple[float, Array, Array]:
         return scale, (moved[0] - covariance) / _STEP, (gradient - moved[1]) / _STEP
 
-    of_effects, of_rows = [], []
-    for group, part in components:
-        moved = roots.copy()
-        root = structure.root_of(moved, group)
-        root[:] = lower_root(np.hstack([root, _STEP**0.5 * part]))
-        of_effects.append(slopes(0.0, working.solved(equations, moved, components)))
+    moves = [_moved(working, roots, *component) for component in components]
+    of_effects = [slopes(0.0, working.solved(equations, moved, components)) for moved in moves]
+    information = np.reshape([slope[2] for slope in of_effects], (len(gradient), len(gradient)))
+    if is_observed:
+        equations = working.equations(working.parameters, working.coefficients, with_response=True)
+        here, *there = (working.solved(equations, at, components)[1] for at in (roots, *moves))
+        information = (np.array(there) - here) / _STEP
+    of_rows = []
     for logs, changes in dispersions:
         parameters = working.parameters * np.exp(_STEP * logs)
         equations = working.equations(parameters, working.coefficients + _STEP * changes)
@@ -270,9 +156,7 @@ def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | 
         solved = working.solved(equations, roots, components, np.exp(_STEP * of_noise))
         of_rows.append(slopes(2 * of_noise, solved))
 
-    effects = _whitening(
-        np.array([slope[2] for slope in of_effects]).reshape(len(gradient), len(gradient))
-    )
+    effects = _whitening(information)
     if working.is_scaled:
         # Multiplying all variances has the information (n − p)/2, part of which the effects take.
         error = max(freedom / 2 - np.sum((effects @ gradient) ** 2), _LEAST_INFORMATION) ** -0.5
@@ -289,7 +173,16 @@ def _satterthwaite(working: _Working, least: float = 1.0) -> CovarianceSlopes | 
         white = covariance_roots(covariance[np.ix_(free, free)])[1]
         bias = np.tensordot(by_direction[:, free][:, :, free], white @ white.T, 2) / 2
     relative = by_direction - scales[:, None, None] * covariance
-    return CovarianceSlopes(scales, bias, covariance, relative)
+    whole = CovarianceSlopes(scales, bias, covariance, relative)
+    return VarianceErrors(whole, components, dispersions, mixing)
+
+
+def _moved(working: Working, roots: Array, group: int, part: Array) -> Array:
+    """The roots, with a short step along one component."""
+    moved = roots.copy()
+    root = working.structure.root_of(moved, group)
+    root[:] = lower_root(np.hstack([root, _STEP**0.5 * part]))
+    return moved
 
 
 def _whitening(information: Array) -> Array:

@@ -78,7 +78,7 @@ def fit_penalised(
             origin[penalised] = np.linalg.solve(precision[np.ix_(penalised, penalised)], score)
             whitened = _whitened(function, origin, white, scales, penalised)
             if complete is None:
-                step, value, *_, converged = minimise(
+                step, value, _, _, converged, _ = minimise(
                     whitened, np.zeros(len(start)), np.ones(len(start))
                 )
             else:

@@ -10,6 +10,7 @@ import numpy as np
 from bayesmixed.algebra.factor import NormalPrior
 from bayesmixed.common import Array
 from bayesmixed.design.design import Design
+from bayesmixed.design.repeated import repeated_measures
 from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.gaussian import GaussianLikelihood
 from bayesmixed.likelihood.objectives.initial import (
@@ -17,7 +18,9 @@ from bayesmixed.likelihood.objectives.initial import (
 )
 from bayesmixed.likelihood.objectives.laplace import LaplaceLikelihood
 from bayesmixed.likelihood.objectives.protocol import Objective
+from bayesmixed.likelihood.objectives.repeated import RepeatedLikelihood
 from bayesmixed.likelihood.search.coordinates import Coordinates
+from bayesmixed.likelihood.search.jointly import minimise_jointly
 from bayesmixed.likelihood.search.optimise import Function, Minimum, bounded_steps, minimise
 from bayesmixed.likelihood.search.starts import FROM_A_PEAK, HIGHER, STARTS, Source, Start
 from bayesmixed.progress import ticker
@@ -35,6 +38,8 @@ def make_objective(
     if design.is_linear_gaussian:
         return GaussianLikelihood.of(design, restricted, prior)
     start = initial_coefficients(design) if start is None else start
+    if measures := repeated_measures(design):
+        return RepeatedLikelihood(design, measures, restricted, prior, start)
     return LaplaceLikelihood(design, restricted, prior, start)
 
 
@@ -183,5 +188,8 @@ def climb(
 def _searched(
     objective: Objective, coordinates: Coordinates, function: Function, x: Array, rough: bool
 ) -> Search:
-    minimum = minimise(function, x, coordinates.curvatures(), rough)
+    if isinstance(objective, RepeatedLikelihood):
+        minimum = minimise_jointly(objective, coordinates, x, rough)
+    else:
+        minimum = minimise(function, x, coordinates.curvatures(), rough)
     return Search(objective, coordinates, minimum._replace(x=coordinates.snapped(minimum.x)))

@@ -28,6 +28,8 @@ class Minimum(NamedTuple):
     root: Array  # a square root of the inverse Hessian, less its flat directions
     covariance: Array  # the inverse Hessian, huge in those directions
     converged: bool
+    # The slopes of the matrix's coefficients along the root, if the search has found them.
+    following: Array | None = None
 
 
 def _guarded(function: Function, start: Array, units: Array) -> Function:

@@ -161,9 +161,10 @@ def _variance(
 
 
 def predict_draws(
-    inference: DrawsInference, design: Design, data: Any, request: Request
+    inference: DrawsInference, design: Design, data: Any, request: Request, shift: Any = 0.0
 ) -> pd.DataFrame:
-    """Rows by draws. Observations are positions on an ordinal scale, and counts of successes."""
+    """Rows by draws. Observations are positions on an ordinal scale, and counts of successes.
+    `shift` is added to each row's predictor."""
     family, targets = design.family, targets_of(design, data, request)
     count, rng = len(inference.result.coefficients), np.random.default_rng([request.seed, 1])
     categorical, observed = request.is_categorical(family), request.interval == "observation"
@@ -178,7 +179,10 @@ def predict_draws(
         for places, drawn in hazard_draws(inference, design, targets, request):
             values[places] = drawn.T
         return pd.DataFrame(values, targets.index, columns)
+    shifts = np.broadcast_to(shift, len(targets.index))
     for chunk in targets.chunks(len(columns)):
+        rows = chunk.rows[request.predictor]
+        chunk.rows[request.predictor] = rows._replace(offset=rows.offset + shifts[chunk.places])
         rule = rule_for(inference, family, chunk, request)
         if categorical and observed:
             drawn = family.draw(Given(rule.probabilities(chunk.differences), ()), rng)

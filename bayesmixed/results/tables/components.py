@@ -2,43 +2,43 @@
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from bayesmixed.common import Array, warn
 from bayesmixed.design.design import Design
+from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.design.responses.thresholds import threshold_maps
 from bayesmixed.design.structure import Structure
 from bayesmixed.formula.response import measured
 from bayesmixed.interop.names import entry_labels, pair_labels
 from bayesmixed.latent.smooth import Smooth
-from bayesmixed.results.inference import Inference, NormalInference, sds_and_correlations
+from bayesmixed.results.inference import Inference, sds_and_correlations
 from bayesmixed.results.tables.estimates import draws_table
+from bayesmixed.results.tables.evidence_columns import Limits
 from bayesmixed.sampling.record import Extension
 
 _MOST_ENTRIES = 12
 
 
-def coefficient_table(inference: Inference, predictor: int, level: float) -> pd.DataFrame:
+def coefficient_table(
+    inference: Inference, predictor: int, level: float, limits: Limits | None = None
+) -> pd.DataFrame:
     structure = inference.structure
-    fixed = structure.predictors[predictor].fixed
-    table = inference.linear(fixed.transform, structure.fixed_spans[predictor], level)
-    return table.frame(fixed.labels)[~fixed.thresholds]
+    fixed, span = structure.predictors[predictor].fixed, structure.fixed_spans[predictor]
+    table = inference.linear(fixed.transform, span, level).frame(fixed.labels)
+    return table.assign(**inference.evidence(fixed.transform, span, limits))[~fixed.thresholds]
 
 
-def all_coefficients(inference: Inference, level: float) -> pd.DataFrame:
+def all_coefficients(
+    inference: Inference, level: float, limits: Limits | None = None
+) -> pd.DataFrame:
     """Those of every predictor, with its prefix."""
     tables = [
-        coefficient_table(inference, index, level).add_prefix(predictor.prefix, axis="index")
+        coefficient_table(inference, index, level, limits).add_prefix(
+            predictor.prefix, axis="index"
+        )
         for index, predictor in enumerate(inference.structure.predictors)
     ]
     return pd.concat([table for table in tables if len(table)] or tables[:1])
-
-
-def coefficient_p_values(inference: NormalInference, statistics: Array) -> Array:
-    """For the ratios of `all_coefficients` to their standard errors."""
-    fixed = [predictor.fixed for predictor in inference.structure.predictors]
-    matrix = linalg.block_diag(*(entry.transform[~entry.thresholds] for entry in fixed))
-    return inference.errors(matrix, slice(matrix.shape[1]))[1].p_values(statistics)
 
 
 def check_ratios(design: Design) -> None:
@@ -59,7 +59,7 @@ def check_ratios(design: Design) -> None:
 def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
     family, residuals, count = design.family, design.residuals, len(design.parameters)
     table = inference.family(design.parameters, level).frame(design.parameter_names)
-    tables = [table.loc[[parameter.lkj is None for parameter in design.parameters]]]
+    tables = [table.loc[[parameter.is_shown for parameter in design.parameters]]]
     if family.is_ordinal:
         thresholds = inference.thresholds(*threshold_maps(design.structure, family, count), level)
         tables = [thresholds.frame(family.threshold_labels), tables[0][len(family.constants) :]]
@@ -96,17 +96,21 @@ def has_variance_table(structure: Structure) -> bool:
     return structure.has_random_effects or not structure.are_sds.all()
 
 
+def variance_labels(term: RandomTerm) -> list[str]:
+    """Of its standard deviations, and then of its correlations."""
+    group = term.grouping
+    labels = [f"sd({group.sds[leader]}|{group.name})" for leader in group.leaders]
+    labels += [f"cor({pair}|{group.name})" for pair in pair_labels(group.sds, group.pairs)]
+    return [term.prefix + label for label in labels]
+
+
 def variance_table(inference: Inference, level: float) -> pd.DataFrame:
     """The standard deviations and correlations of all random effects, and any blocks' shapes."""
     structure, frames = inference.structure, []
     for term in structure.random_terms:
         sds, correlations = sds_and_correlations(inference.theta.roots, term)
-        group, leaders = term.grouping, term.grouping.leaders
-        labels = [f"sd({group.sds[leader]}|{group.name})" for leader in leaders]
-        labels += [f"cor({pair}|{group.name})" for pair in pair_labels(group.sds, group.pairs)]
-        labels = [term.prefix + label for label in labels]
-        values = np.concatenate([sds[..., leaders], correlations], axis=-1)
-        frames.append(inference.of_variances(values, level).frame(labels))
+        values = np.concatenate([sds[..., term.grouping.leaders], correlations], axis=-1)
+        frames.append(inference.of_variances(values, level).frame(variance_labels(term)))
     for block in structure.random_blocks:
         prefix = structure.predictors[structure.owner_of(block)].prefix
         tau = inference.of_variances(structure.tau_of(block, inference.theta)[..., None], level)

@@ -22,9 +22,9 @@ class Table(NamedTuple):
         return pd.DataFrame({name: np.ravel(v) for name, v in self._asdict().items()}, index=index)
 
 
-def check_level(level: float) -> None:
+def check_level(level: float, name: str = "level", example: float = 0.95) -> None:
     if not (isinstance(level, Real) and 0 < level < 1):
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {level!r}.")
 
 
 class StudentT(NamedTuple):

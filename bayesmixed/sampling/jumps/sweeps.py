@@ -226,7 +226,7 @@ def _redraw(
     # The table knows only the start's other terms; the draws know better how doubtful this one is.
     fractions = np.mean(points[:, term.places] > term.valley, axis=0)
     for place in np.flatnonzero((fractions > slack) & (fractions < 1 - slack)):
-        proposal = proposal.tilted(place, term.valley[place], fractions[place])
+        proposal = proposal.tilted(int(place), term.valley[place], fractions[place])
     old, new = points[:, term.places], proposal.draw(len(points), rng)
     # NUTS does well within a mode, so only jumps across a valley are worth an evaluation.
     rows = np.flatnonzero(((old > term.valley) != (new > term.valley)).any(axis=1))

@@ -14,8 +14,8 @@ blocks are mapped in turn: the penalised columns, the smaller factors, the unpen
 β₀ by a linear map, and last the largest factor, whose A and r follow all that came before. If the
 rows are Gaussian with one σ, that factor's A and r are exact, and its noise is left out. If their σ
 has a predictor, or their residuals are correlated, `exact_mean` takes the place of the map for as
-much of the mean as it can. `series` has the other models with a serial process, and
-`risk_sets` a shortcut for hazards.
+much of the mean as it can. `series` has the other models with a serial process.
+`risk_sets` is a shortcut for hazards, and `repeated` one for many series over the same visits.
 
 `shaping` reads the map off the fit, into `records`. `density` is the kernel, with `predictors` and
 `likelihood` as its parts, and `sampler` runs it.

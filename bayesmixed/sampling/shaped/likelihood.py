@@ -22,6 +22,7 @@ from bayesmixed.populations.student import StudentClusters
 from bayesmixed.sampling.kernels.partial_centring import Shaped, shape_effects, unshape_gradient
 from bayesmixed.sampling.shaped.records import (
     EXACT_MEAN,
+    REPEATED,
     RISK_SETS,
     SERIES,
     Data,
@@ -31,6 +32,7 @@ from bayesmixed.sampling.shaped.records import (
 )
 
 _exact_mean, _series, _risk_sets = EXACT_MEAN.call, SERIES.call, RISK_SETS.call
+_repeated = REPEATED.call
 
 
 @kernel
@@ -38,6 +40,9 @@ def rows_density(
     data: Data, outcomes: Outcomes, point: Point, predictor: Array
 ) -> tuple[float, Array]:
     """The log-likelihood, any exact mean integrated out, and its gradient in the predictors."""
+    if data.repeated.address:
+        score = np.empty(len(predictor))
+        return _repeated(data.repeated.address, (data.repeated, point, predictor, score)), score
     if not (data.mean.address or data.series.address or data.risk_sets.address):
         family = point.theta.family
         return log_likelihood(data.rows, outcomes, predictor, family, point.gradient.family)

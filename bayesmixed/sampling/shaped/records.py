@@ -10,6 +10,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.row_density import RowModel
 from bayesmixed.families.records import Outcomes
 from bayesmixed.latent.diagonal import DiagonalPrior
+from bayesmixed.residuals.patterns import Patterns
 from bayesmixed.residuals.protocol import CompiledCorrelation
 from bayesmixed.sampling.kernels.hyper import Hyper, Unpacked
 
@@ -164,6 +165,23 @@ class RiskSets(NamedTuple):
     first: int = 0  # where the intervals' entries of the predictor begin
 
 
+class RepeatedRows(NamedTuple):
+    """`RepeatedMeasures`, with the paths of each column in one row; by default, none."""
+
+    address: int = 0  # of the kernel
+    patterns: Patterns = Patterns()
+    complete: CompiledCorrelation = CompiledCorrelation()
+    paths: Array = _MATRIX
+    # Where the predictor holds the coefficients of the mean, less their origin, and those of σ.
+    mean_places: Array = _POSITIONS
+    sigma_places: Array = _POSITIONS
+    sigma_matrix: Array = _MATRIX
+    sigma_offset: Array = _VECTOR
+    sigma_counts: Array = _VECTOR
+    sigma_rows: Array = _POSITIONS
+    has_sigma: bool = False  # as in `ExactMean`
+
+
 class Point(NamedTuple):
     """What the kernel's parts share at one point. They add to its coefficients and its slopes."""
 
@@ -179,6 +197,7 @@ class Point(NamedTuple):
 _THETA = Unpacked(_VECTOR, _VECTOR, np.empty((0, 0, 0)))
 _POINT = Point(_THETA, _VECTOR, _VECTOR, _MATRIX, _THETA, _VECTOR, _MATRIX)
 EXACT_MEAN = Slot(0.0, ExactMean(), _POINT, _VECTOR, _VECTOR)
+REPEATED = Slot(0.0, RepeatedRows(), _POINT, _VECTOR, _VECTOR)
 RISK_SETS = Slot(0.0, RiskSets(), _VECTOR, _VECTOR)
 SERIES = Slot(0.0, SeriesRows(), _POINT, _VECTOR, _VECTOR)
 
@@ -192,6 +211,7 @@ class Data(NamedTuple):
     mean: ExactMean
     series: SeriesRows
     risk_sets: RiskSets
+    repeated: RepeatedRows
     working_weights: Array
     working: Array
     exact: bool  # the working model is the model, so the largest factor integrates out

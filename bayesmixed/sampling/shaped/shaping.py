@@ -22,6 +22,7 @@ from bayesmixed.sampling.shaped.records import (
     Call,
     Calls,
     Data,
+    ExactMean,
     Grouped,
     Groups,
     Rotation,
@@ -29,6 +30,7 @@ from bayesmixed.sampling.shaped.records import (
     Shaping,
     Unpenalised,
 )
+from bayesmixed.sampling.shaped.repeated import by_patterns
 from bayesmixed.sampling.shaped.risk_sets import by_risk_sets
 from bayesmixed.sampling.shaped.series import make_series
 from bayesmixed.sampling.start.point import Start
@@ -44,14 +46,16 @@ def make_shaping(
     exact = np.zeros(design.structure.width, dtype=bool) if exact is None else exact
     theta = theta_at(start.position, start.hyper)
     design, mode, risk_sets = by_risk_sets(design, start.objective.mode(theta))
+    design, repeated = by_patterns(design, exact)
     working = (design.precisions, design.y) if design.is_linear else (mode.weights, mode.working)
     data = Data(
         *_columns(design, exact),
         design.rows.offset,
         row_model(design),
-        make_exact_mean(design, priors, mode, exact),
+        ExactMean() if repeated.address else make_exact_mean(design, priors, mode, exact),
         make_series(design, mode, theta.family),
         risk_sets,
+        repeated,
         *working,
         design.is_linear,
         design.population.weighs_clusters,

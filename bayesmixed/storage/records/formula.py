@@ -15,7 +15,7 @@ from bayesmixed.formula.records import (
     SmoothSpec,
 )
 from bayesmixed.formula.response import MARKS
-from bayesmixed.formula.serial import MAX_ORDER, SERIAL_ARGUMENTS
+from bayesmixed.formula.serial import MAX_ORDER, SERIAL_ARGUMENTS, SERIAL_KINDS
 from bayesmixed.formula.smooths import margins_of
 from bayesmixed.storage.plain import Plain, Record, require
 from bayesmixed.storage.schema import Codec, Part, Schema
@@ -91,9 +91,13 @@ def _check_group(spec: GroupSpec) -> None:
 
 
 def _check_serial(spec: SerialSpec) -> None:
-    require(spec.kind in SERIAL_ARGUMENTS, "a term's function is known")
-    highest = MAX_ORDER if "p" in SERIAL_ARGUMENTS[spec.kind] else 1
-    require(1 <= spec.order <= highest, "a serial term has a possible order")
+    require(spec.kind in SERIAL_KINDS, "a term's function is known")
+    arguments = SERIAL_ARGUMENTS.get(spec.kind, ())
+    ma_orders = range(1, MAX_ORDER + 1) if "q" in arguments else [0]
+    orders = range("q" not in arguments, MAX_ORDER + 1) if "p" in arguments else [1]
+    require(
+        spec.order in orders and spec.ma_order in ma_orders, "a serial term has a possible order"
+    )
 
 
 _PRODUCT = Codec(
@@ -117,7 +121,11 @@ _PARTS[EffectsSpec] = Schema(
 )
 _PARTS[GroupSpec] = Schema(GroupSpec, parts=_PARTS, check=_check_group)
 _PARTS[SerialSpec] = Schema(
-    SerialSpec, {"kind": "function", "factors": "series"}, parts=_PARTS, check=_check_serial
+    SerialSpec,
+    {"kind": "function", "factors": "series"},
+    optional=["ma_order"],
+    parts=_PARTS,
+    check=_check_serial,
 )
 FORMULA = Schema(
     Formula,
