@@ -116,7 +116,7 @@ def _free_columns(design: Design) -> dict[str | None, tuple[Array, Array]]:
     """By the predictor's parameter: its unpenalised columns and its offset, by observations."""
     structure, count = design.structure, len(design.response.y)
     by_name: dict[str | None, tuple[Array, Array]] = {
-        parameter.name: (np.ones((count, parameter.held is None)), np.zeros(count))
+        parameter.name: (np.ones((count, int(parameter.held is None))), np.zeros(count))
         for parameter in design.family.declared
     }
     for index, rows in enumerate(design.observation_rows()):

@@ -109,7 +109,9 @@ def stated_draws(
     except _Lacking as lack:
         # A misspelt name is the likelier cause.
         later = [label for term in structure.random_terms for label in variance_labels(term)]
-        stated.refuse_unknown([*later, *design.parameter_names, *_series_labels(design), _MATRIX])
+        later += [*design.parameter_names, *design.residuals.derived(initial_family(design))]
+        later += [*design.family.modelled, *design.family.threshold_labels]
+        stated.refuse_unknown([*later, *(label.partition("[")[0] for label in later)])
         raise ValueError(str(lack)) from None
     stated.refuse_unknown()
     for index, group in enumerate(structure.groups):
@@ -263,10 +265,6 @@ def _by_visit(design: Design, stated: _Stated) -> tuple[Array | None, Array | No
         )
     sds = np.sqrt(matrix.diagonal())
     return sds[order], (matrix / np.outer(sds, sds))[np.ix_(order, order)]
-
-
-def _series_labels(design: Design) -> list[str]:
-    return [*design.parameter_names, *design.residuals.derived(initial_family(design))]
 
 
 def _of_series(design: Design, stated: _Stated, marks: Array, matrix: Array | None) -> Array:

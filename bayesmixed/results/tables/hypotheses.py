@@ -86,7 +86,7 @@ class Hypotheses:
         return hypotheses
 
     def _to_sum_coding(self, label: str) -> Array:
-        """From a term's coefficients to the distances from their mean of all levels but the last."""
+        """From a term's coefficients to those that it has under sum contrasts."""
         own = [
             column
             for column, owner in zip(self._columns, self._owners, strict=True)

@@ -7,6 +7,7 @@ import numpy as np
 from bayesmixed.common import Array
 from bayesmixed.compiled import bound
 from bayesmixed.design.design import Design
+from bayesmixed.design.repeated import repeated_measures
 from bayesmixed.likelihood.expansion.peak import largest_effects
 from bayesmixed.priors.record import Priors
 from bayesmixed.progress import on_all_cores, tracked
@@ -43,6 +44,8 @@ class ShapedSampler(Sampler):
         structure, rows = design.structure, design.row_count * len(design.structure.predictors)
         if profiles := find_profiles(design):
             rows = len(profiles.rows.offset)
+        elif measures := repeated_measures(design):
+            rows = measures.paths[0].size
         smaller = [span for span in structure.spans if span.stop <= structure.uneliminated_size]
         gradient = 2e4 + rows * (25 + structure.width / 2 + 10 * len(structure.groups))
         gradient += sum(min(int(span.stop - span.start), 1500) ** 2 for span in smaller)
