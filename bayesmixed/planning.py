@@ -80,6 +80,9 @@ def power(
     >>> import bayesmixed as bm
     >>> plan = bm.Model("y ~ arm", {"arm": ["control", "drug"] * 17})
     >>> bm.power(plan, {"arm": 1, "sigma": 1}, "arm", runs=100, seed=1).round(2)
+         estimate    se  lower  upper  failed  warned
+    arm      0.83  0.04   0.74   0.89       0       0
+    The share of 100 simulated trials that succeed, with its Monte Carlo error.
     """
     if not isinstance(model, Model):
         raise TypeError("power() takes a Model first. A fit may stand for its parameters.")

@@ -62,6 +62,10 @@ def anova(*fits: LikelihoodFit | Mapping[str, LikelihoodFit]) -> pd.DataFrame:
     >>> flat = bm.Model("Reaction ~ 1 + (Days | Subject)", sleep).ml()
     >>> rising = bm.Model("Reaction ~ Days + (Days | Subject)", sleep).ml()
     >>> bm.anova({"flat": flat, "rising": rising}).round(1)
+            parameters     aic     bic  loglik  statistic   df    p
+    flat             5  1785.5  1801.4  -887.7        NaN  NaN  NaN
+    rising           6  1763.9  1783.1  -876.0       23.5  1.0  0.0
+    Likelihood ratios, each against the row above.
     """
     usage = (
         "anova() takes two or more fits by reml() or ml(). One fit has its own anova(), and "
@@ -124,6 +128,9 @@ def loo_compare(
     >>> formulas = {"flat": "dist ~ 1", "line": "dist ~ speed"}
     >>> fits = {k: bm.Model(f, cars).sample(seed=1, progress=False) for k, f in formulas.items()}
     >>> bm.loo_compare(fits).elpd_diff.round(-1)
+    line     0.0
+    flat   -30.0
+    Name: elpd_diff, dtype: float64
     """
     usage = "loo_compare() takes two or more posteriors. Other fits have cross_validate()."
     named = _named(fits, PosteriorFit, usage)

@@ -38,6 +38,10 @@ STUDIES = {
         "zero-clusters": "zero_clusters.table",
         "selection": "selection.table",
         "fitters": "fitters.table",
+        "small-trials": "trials.sizes",
+        "other-tests": "trials.other_sizes",
+        "imputations": "trials.imputations",
+        "power": "trials.powers",
     },
     "speed": {
         "posterior-speed": "speed.posteriors",
@@ -51,6 +55,7 @@ STUDIES = {
         "choice": "choice.table",
         "shaped-pymc": "shaped_pymc.table",
         "scaling": "speed.scaling",
+        "mmrm-speed": "trials.speed",
         "first-run": "speed.first_run",
     },
 }

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 from scipy.special import expit, gamma
 
 import bayesmixed as bm
@@ -574,3 +574,30 @@ def unstructured(rng):
     has_left = (data.y.groupby(data.g).shift() > 3.3).groupby(data.g).cummax()
     formulas = ["y ~ arm + visit + unstr(visit, g)", "sigma ~ 0 + C(visit)"]
     return Trial(bm.Model(formulas, data[~has_left]), truth)
+
+
+def _over_visits(term, correlations, sds=1.0):
+    """Twenty series of five visits, of which one in seven is missed."""
+
+    def simulate(rng):
+        data = clusters(rng, 20, 5)
+        eta, truth = linear(data, Intercept=1, arm=1.2, visit=0.4)
+        noise = rng.multivariate_normal(np.zeros(5), linalg.toeplitz(correlations), 20) * sds
+        data = data.assign(y=eta + noise.ravel())[rng.uniform(size=100) > 1 / 7]
+        return Trial(bm.Model(f"y ~ arm + visit + {term}", data), truth)
+
+    return simulate
+
+
+for _name, _arguments in {
+    "compound symmetry, negative": ("cosy(visit, g)", [1, -0.15, -0.15, -0.15, -0.15]),
+    "Toeplitz, unequal spreads": (
+        "toeph(visit | g)",
+        [1, 0.5, 0.6, 0.2, 0.3],
+        np.linspace(0.7, 1.5, 5),
+    ),
+    "from visit to visit": ("ar1(visit | g)", 0.7 ** np.arange(5)),
+    "moving average": ("ma(visit, g)", [1, 0.45, 0, 0, 0]),
+    "ARMA": ("arma(visit, g)", [1, *0.75 * 0.5 ** np.arange(4)]),
+}.items():
+    design(_name, WITHOUT_PQL)(_over_visits(*_arguments))

@@ -23,6 +23,10 @@ fitters <- list(
     text <- sub("\\(1 \\| (\\w+)\\)", "frailty(\\1, distribution = 'gaussian')", deparse1(unpenalised))
     list(deviations = deviations(coxph(as.formula(text), data)$history[[1]]$theta))
   },
+  mmrm = function() {
+    fit <- mmrm(as.formula(text), transform(data, visit = factor(visit), arm = factor(arm)))
+    list(loglik = as.numeric(logLik(fit)))
+  },
   bam = function() {
     edges <- as.matrix(read.csv(file.path(folder, "edges.csv"))) + 1
     nb <- setNames(split(c(edges[, 2], edges[, 1]), c(edges)), levels(data$region))
@@ -39,8 +43,9 @@ fitters <- list(
   }
 )
 package <- c(lmer = "lme4", glmmTMB = "glmmTMB", clmm = "ordinal", bam = "mgcv", brms = "brms",
-             coxph = "survival")
+             coxph = "survival", mmrm = "mmrm")
 suppressMessages(library(package[[peer]], character.only = TRUE))
+if (peer == "mmrm") invisible(fitters$mmrm())  # its first fit loads more
 seconds <- system.time(result <- fitters[[peer]]())[["elapsed"]]
 
 if (peer == "brms") {

@@ -24,6 +24,7 @@ _R_PACKAGES = {
     "bam": "mgcv",
     "coxph": "survival",
     "brms": "brms",
+    "mmrm": "mmrm",
 }
 _GPBOOST_FAMILIES = {"bernoulli": "bernoulli_logit", "negbinomial": "negative_binomial"}
 

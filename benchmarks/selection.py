@@ -12,6 +12,7 @@ ROWS = [
     (published.LOW_CORRELATION, 0.5, 3),
     (published.LOW_CORRELATION, 0.5, 15),
     (published.HIGH_CORRELATION, 0.5, 6),
+    (published.SCALED, 0.5, 3),
     (published.COUNTS, 0.5, 5),
     (published.COUNTS, 0.7, 10),
     (published.BINARY, 0.5, 10),

@@ -73,9 +73,9 @@ class Answering:
         Examples
         --------
         >>> fit.predictions({"Time": [2, 10]}).round(2)
-           Time           Diet  estimate    se  lower  upper
-        0     2  barley+lupins      3.58  0.04   3.50   3.65
-        1    10  barley+lupins      3.40  0.04   3.32   3.47
+           Time  estimate    se  lower  upper           Diet
+        0     2      3.58  0.04   3.50   3.65  barley+lupins
+        1    10      3.40  0.04   3.32   3.47  barley+lupins
         Predicted protein, for a typical cluster, whose effects are zero. Held at the mode: Diet =
         barley+lupins. The 95% intervals are pointwise.
         """
@@ -129,9 +129,9 @@ class Answering:
 
         Examples
         --------
-        >>> fit.comparisons({"Time": [1, 5]}).round(2)
-          contrast           Diet  estimate    se  lower  upper
-        0    5 - 1  barley+lupins     -0.49  0.03  -0.56  -0.43
+        >>> fit.comparisons({"Time": [1, 5]}).round({"df": 0}).round(2)
+          contrast  estimate    se  lower  upper           Diet      df    p
+        0    5 - 1     -0.49  0.03  -0.56  -0.43  barley+lupins  1251.0  0.0
         Difference in protein, for a typical cluster, whose effects are zero. Held at the mode:
         Diet = barley+lupins. The 95% intervals are pointwise.
         """
@@ -174,10 +174,10 @@ class Answering:
 
         Examples
         --------
-        >>> fit.slopes("Time", at={"Time": [2, 10]}).round(3)
-           Time           Diet  estimate     se  lower  upper
-        0     2  barley+lupins    -0.200  0.016 -0.232 -0.167
-        1    10  barley+lupins    -0.024  0.013 -0.051  0.002
+        >>> fit.slopes("Time", at={"Time": [2, 10]}).round({"df": 0}).round(3)
+           Time  estimate     se  lower  upper           Diet      df     p
+        0     2    -0.200  0.016 -0.232 -0.167  barley+lupins  1251.0  0.00
+        1    10    -0.024  0.013 -0.051  0.002  barley+lupins  1251.0  0.07
         Slope of protein in Time, for a typical cluster, whose effects are zero. Held at the mode:
         Diet = barley+lupins. The 95% intervals are pointwise.
         """

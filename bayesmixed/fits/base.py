@@ -108,11 +108,11 @@ class Fit(Answering, Tabulated):
 
         Examples
         --------
-        >>> fit.coef().round(2)
-                               estimate    se  lower  upper
-        Intercept                  3.53  0.04   3.45    3.6
-        Diet[T.barley+lupins]     -0.10  0.05  -0.20    0.0
-        Diet[T.lupins]            -0.20  0.05  -0.30   -0.1
+        >>> fit.coef().round({"df": 0}).round(2)
+                               estimate    se  lower  upper    df     p
+        Intercept                  3.53  0.04   3.45    3.6  76.0  0.00
+        Diet[T.barley+lupins]     -0.10  0.05  -0.20    0.0  76.0  0.06
+        Diet[T.lupins]            -0.20  0.05  -0.30   -0.1  76.0  0.00
         """
         predictor = self._structure.find_predictor(parameter)
         limits = read_limits(within, exponentiate)
@@ -174,8 +174,13 @@ class Fit(Answering, Tabulated):
 
         Examples
         --------
-        >>> early = bm.Model("protein ~ Diet + us(Time | Cow)", milk.query("Time <= 3")).reml()
-        >>> early.residual_covariance().round(2)
+        >>> early = bm.Model("protein ~ C(Time) + us(Time | Cow)", milk.query("Time <= 3"))
+        >>> early.reml().residual_covariance().round(2)
+                 1     2     3
+        Time
+        1     0.16  0.05  0.05
+        2     0.05  0.08  0.04
+        3     0.05  0.04  0.07
         """
         self._require_likelihood("residual_covariance()")
         return residual_covariance(self._inference, self._design, at)
@@ -536,13 +541,14 @@ class Fit(Answering, Tabulated):
           Rows:           1337
           Groups:         Cow (79)
           Log-likelihood: -145.45
+          AIC, BIC:       304.90, 341.29
           Intervals:      80%
         <BLANKLINE>
         Coefficients
-                                 estimate      se   lower    upper
-          Intercept                 3.527 0.03612    3.48    3.573
-          Diet[T.barley+lupins]  -0.09585 0.05012 -0.1606 -0.03105
-          Diet[T.lupins]          -0.2035 0.05015 -0.2683  -0.1387
+                                 estimate      se   lower    upper   df       p
+          Intercept                 3.527 0.03612    3.48    3.573 75.9 <0.0001
+          Diet[T.barley+lupins]  -0.09585 0.05012 -0.1606 -0.03105 75.9  0.0596
+          Diet[T.lupins]          -0.2035 0.05015 -0.2683  -0.1387 76.0  0.0001
         <BLANKLINE>
         Smooths
                     edf

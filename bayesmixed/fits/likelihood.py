@@ -65,6 +65,7 @@ class LikelihoodFit(Fit):
         Examples
         --------
         >>> print(f"{fit.aic:.1f}")
+        304.9
         """
         return self._criterion(2)
 
@@ -77,6 +78,7 @@ class LikelihoodFit(Fit):
         Examples
         --------
         >>> print(f"{fit.bic:.1f}")
+        341.3
         """
         return self._criterion(np.log(self._design.sample_size))
 
@@ -142,7 +144,12 @@ class LikelihoodFit(Fit):
 
         Examples
         --------
-        >>> fit.anova().round(3)
+        >>> fit.anova().round({"statistic": 1, "df": 1, "df_denominator": 0, "p": 3})
+                 statistic   df  df_denominator      p
+        term
+        Diet           8.3  2.0            76.0  0.001
+        s(Time)       37.3  7.5          1255.0  0.000
+        Wald tests of type 2. The tests of smooths are approximate.
         """
         if isinstance(type, bool) or type not in (1, 2, 3):
             raise ValueError(
@@ -171,7 +178,11 @@ class LikelihoodFit(Fit):
 
         Examples
         --------
-        >>> fit.kenward_roger().coef().round(3)
+        >>> fit.kenward_roger().coef().round({"df": 0}).round(3)
+                               estimate     se  lower  upper    df     p
+        Intercept                 3.527  0.036  3.455  3.599  76.0  0.00
+        Diet[T.barley+lupins]    -0.096  0.050 -0.196  0.004  76.0  0.06
+        Diet[T.lupins]           -0.203  0.050 -0.303 -0.104  76.0  0.00
         """
         self._design.require_rows("kenward_roger()")
         if obstacle := obstacle_to_kenward_roger(self._design, self._estimate):
@@ -268,11 +279,11 @@ class LikelihoodFit(Fit):
 
         Examples
         --------
-        >>> fit.robust().coef().round(3)
-                               estimate     se  lower  upper
-        Intercept                 3.527  0.041  3.443  3.610
-        Diet[T.barley+lupins]    -0.096  0.048 -0.192  0.000
-        Diet[T.lupins]           -0.203  0.057 -0.318 -0.089
+        >>> fit.robust().coef().round({"df": 0}).round(3)
+                               estimate     se  lower  upper    df      p
+        Intercept                 3.527  0.041  3.443  3.610  24.0  0.000
+        Diet[T.barley+lupins]    -0.096  0.048 -0.192  0.000  50.0  0.051
+        Diet[T.lupins]           -0.203  0.057 -0.318 -0.089  50.0  0.001
         """
         check_choice("kind of robust errors", kind, KINDS)
         if self._estimate.is_robust and not self._structure.has_probability_weights:

@@ -38,9 +38,9 @@ def load(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
     >>> model = bm.Model("Reaction ~ Days + (1 + Days | Subject)", sleep)
     >>> model.reml().save("sleep.nc")
     >>> bm.load("sleep.nc").coef().round(1)
-               estimate   se  lower  upper
-    Intercept     251.4  6.8  237.0  265.8
-    Days           10.5  1.5    7.2   13.7
+               estimate   se  lower  upper    df    p
+    Intercept     251.4  6.8  237.0  265.8  17.0  0.0
+    Days           10.5  1.5    7.2   13.7  17.0  0.0
     """
     design, contents = read_fit(path)
     if data is not None:

@@ -24,6 +24,14 @@ def tipping_point(table: pd.DataFrame, *, ax: Any = None) -> Any:
 
     Examples
     --------
+    >>> plan = bm.Model("y ~ arm", {"arm": ["control", "drug"] * 30})
+    >>> trial = plan.simulate({"arm": -1.5, "sigma": 1}, seed=1)
+    >>> trial.loc[:19, "y"] = None
+    >>> post = bm.Model("y ~ arm", trial).sample(seed=1, progress=False)
+    >>> def analysis(table):
+    ...     return bm.Model("y ~ arm", table).reml().comparisons("arm")
+    >>> table = bm.tipping_point(post, analysis, [0, 2, 4, 6], {"arm": "drug"}, count=5)
+    >>> axes = bm.plots.tipping_point(table)
     """
     if "tipping_point" not in getattr(table, "attrs", {}):
         raise TypeError("This plot takes the table that bayesmixed.tipping_point() returns.")

@@ -186,7 +186,7 @@ def _of_hyperparameters(
         default, parent = default_sd(scales.predictors[owner] * entry.unit), None
         if entry.prior:
             default = chosen_prior(entry.prior)
-        elif structure.select and not _is_multiplied(design, entry):
+        elif structure.select:
             default, parent = selection_prior(design, entry, scales.chances)
         prefix = structure.predictors[owner].prefix
         labels = [entry.label, *(s.term for s in structure.smooths if s.penalised == entry.span)]
@@ -204,13 +204,6 @@ def _of_hyperparameters(
             )
         parents.append(parent if priors[-1] is default else None)
     return priors, parents
-
-
-def _is_multiplied(design: Design, tau: Hyperparameter) -> bool:
-    """Whether it is of a curve that effects multiply. Such a curve is not selected: it could shrink
-    towards zero while those effects grow to make up for it."""
-    spans = design.structure.predictor_map.input_spans
-    return any(span.start <= tau.span.start < span.stop for span in spans)
 
 
 def _of_sds(design: Design, term: RandomTerm, chooser: _Chooser, scales: Scales) -> list[Prior]:

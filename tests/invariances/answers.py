@@ -45,6 +45,8 @@ def answers(problem, fit):
         coefficients = fit.coef().filter(regex=r"(^|_)x$", axis=0)
         tables["coefficient"] = coefficients[COLUMNS] * of_x / of_link
 
+    if is_real:
+        tables["least squares"] = fit.comparisons(levels, average="equal")[COLUMNS] / of_y
     # Thresholds are intercepts, and move with the covariates' origins.
     parameters = fit.family_parameters()[COLUMNS].filter(regex="^(?!threshold)", axis=0)
     of_parameter = {
@@ -107,7 +109,13 @@ def fitted_answers(problem, fitter):
     if fitter == "sample":
         return posterior_answers(problem)
     options = {"progress": False} if fitter == "boost" else {}
-    return answers(problem, getattr(problem.model(), fitter)(**options))
+    fit = getattr(problem.model(), fitter)(**options)
+    if fitter == "boost" or problem.case.select:
+        return answers(problem, fit)
+    # A Wald statistic's root is in standard errors already.
+    tests = fit.anova().statistic.filter(["f", "s(u)"] * (not problem.case.uses("x:f"))) ** 0.5
+    tests = pd.DataFrame({"estimate": tests.to_numpy(), "se": 1.0})
+    return pd.concat([answers(problem, fit), pd.concat({"test": tests})])
 
 
 def gaps(table, expected, errors):

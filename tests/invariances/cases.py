@@ -14,6 +14,7 @@ from scipy import linalg, special
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES, find_family
 from bayesmixed.formula.bases import BASES
+from bayesmixed.formula.parse import parse_formula
 
 FITTERS = ("reml", "ml", "pql", "boost", "sample")
 CLUSTERS, VISITS, REGIONS = 14, 8, 6
@@ -42,7 +43,7 @@ class Case:
 
     @property
     def has_series(self):
-        return self.uses("ar") or self.uses("ou") or self.uses("unstr")
+        return bool(parse_formula(self.formulas.format(cycle=[0, 1]).split(";")[0]).serial)
 
 
 # These families' rows are logarithms, or a hurdle's two parts.
@@ -121,6 +122,12 @@ CASES |= {
     "late entry": Case("Surv(entry, stop, event) ~ x + f", "cox"),
     "changing effect": of_terms("s(stop, k=5, by=x)", "cox"),
     "strata": of_terms("s(stop, k=5, by=f)", "cox"),
+    "us": of_terms("us(pair | g:half)"),
+    "cosy": of_terms("cosy(t, g)"),
+    "toep": of_terms("toep(t | g)"),
+    "ar1h": of_terms("ar1h(t | g)"),
+    "arma": of_terms("arma(t, g)"),
+    "ma": of_terms("ma(t, g, q=2)"),
 }
 
 

@@ -19,7 +19,17 @@ pytestmark = pytest.mark.libraries
 
 FURTHER = sorted(
     path
-    for kind in ("further", "large", "pymc", "rules", "errors", "additions", "core", "papers")
+    for kind in (
+        "further",
+        "large",
+        "pymc",
+        "rules",
+        "errors",
+        "additions",
+        "core",
+        "papers",
+        "trials",
+    )
     for path in SAVED.glob(f"version-*-{kind}/*.nc")
 )
 

@@ -123,7 +123,10 @@ def test_pooling_the_imputations_recovers_the_likelihood_fit():
 
 
 def test_ratios_are_pooled_as_logarithms_and_other_questions_are_refused():
-    fits = [bm.Model("log(z) ~ arm", table.assign(z=np.exp(table.y))).reml() for table in posterior().impute(3)]
+    fits = [
+        bm.Model("log(z) ~ arm", table.assign(z=np.exp(table.y))).reml()
+        for table in posterior().impute(3)
+    ]
     ratios = bm.pool([fit.comparisons("arm", kind="ratio") for fit in fits])
     np.testing.assert_allclose(np.log(ratios.lower), bm.pool(fits).lower[1:], 1e-3)
     with pytest.raises(ValueError, match="other rows than the first"):

@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,13 @@ from bayesmixed.results.tables.display import without_mathjax
 
 def _number(value: float) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+_FORMATS: Any = {
+    "float_format": _number,
+    "formatters": {"df": "{:.1f}".format, "p": lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"},
+    "na_rep": "",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,7 +66,7 @@ class Report:
                 margin = max(len(str(label)) for label in table.index)
                 lines = [f"{row[0]:<{margin}}  {'  '.join(row[1:])}" for row in table.itertuples()]
             else:
-                lines = table.to_string(float_format=_number, na_rep="").splitlines()
+                lines = table.to_string(**_FORMATS).splitlines()
             parts.append("\n  ".join([name, *lines]))
         return "\n\n".join([*parts, *self.notes])
 
@@ -67,7 +75,7 @@ class Report:
         parts = [f"<p><strong>{html.escape(self.title)}</strong><br>{'<br>'.join(facts)}</p>"]
         for name, table in self.tables.items():
             parts.append(f"<p><strong>{html.escape(name)}</strong></p>")
-            parts.append(table.to_html(float_format=_number, na_rep="", border=0))
+            parts.append(table.to_html(**_FORMATS, border=0))
         parts += [f"<p>{html.escape(note).replace(chr(10), '<br>')}</p>" for note in self.notes]
         return without_mathjax("".join(parts))
 
