@@ -9,7 +9,7 @@ from bayesmixed.common import Array
 from bayesmixed.design.design import Design
 from bayesmixed.design.predictor import RandomTerm
 from bayesmixed.evaluation.folds import incomparable
-from bayesmixed.families.relatives import is_limit_of
+from bayesmixed.families.relatives import is_case_of, is_limit_of
 from bayesmixed.likelihood.gather import flat_prior_volume
 from bayesmixed.likelihood.record import Estimate
 
@@ -44,7 +44,7 @@ def ratio_test(small: tuple[Design, Estimate], large: tuple[Design, Estimate]) -
     _check_rows(inner, outer)
     _check_methods(small, large)
     _check_predictors(inner, outer)
-    on_boundary = _further_variances(inner, outer) + (inner.family.name != outer.family.name)
+    on_boundary = _further_variances(inner, outer) + is_limit_of(inner.family, outer.family)
     if (df := parameter_count(outer) - parameter_count(inner)) < 1:
         raise NotComparable("they have as many parameters. Compare them by aic.")
     statistic = 2 * (second.loglik - first.loglik)
@@ -79,8 +79,7 @@ def _check_rows(inner: Design, outer: Design) -> None:
         np.array_equal(a, b) for a, b in zip(inner.response[:3], outer.response[:3], strict=True)
     ):
         raise NotComparable("their responses, trials or precisions differ. Use cross_validate().")
-    is_same = inner.family.name == outer.family.name or is_limit_of(inner.family, outer.family)
-    if not is_same or inner.family.link != outer.family.link:
+    if not is_case_of(inner.family, outer.family):
         raise NotComparable(
             "neither's family and link is a case of the other's. Compare them by aic."
         )

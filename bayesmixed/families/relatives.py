@@ -52,3 +52,8 @@ def is_limit_of(family: Family, other: Family) -> bool:
     """Whether it is the other with one parameter at the end of its range."""
     needs = "more dispersion", "more zeros", "heavier tails"
     return any(_RELATIVES[need].get(family.name) == other.name for need in needs)
+
+
+def is_case_of(family: Family, other: Family) -> bool:
+    """Whether it is the other or a limit of that, and has the same link."""
+    return (family.name == other.name or is_limit_of(family, other)) and family.link == other.link

@@ -308,7 +308,8 @@ def _with_visit_sigmas(
     added = read(f"sigma ~ 0 + {term}")
     if not (given := [formula for formula in formulas if formula.response == added.response]):
         return [*formulas, added]
-    if added.terms[0][0] in given[0].parametric_factors():
+    spellings = [term for term in given[0].parametric_factors() if term.columns == visit.columns]
+    if added.terms[0][0] in spellings or any(term.calls(*FACTORS) for term in spellings):
         return formulas
     return [read(f"{each.text} + {term}") if each is given[0] else each for each in formulas]
 

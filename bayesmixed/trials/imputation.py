@@ -32,6 +32,11 @@ class Imputer:
     ) -> None:
         design.require_rows("impute()")
         design.residuals.require("impute()")
+        if (design.response.weights != 1).any() and not design.structure.has_probability_weights:
+            raise ValueError(
+                "impute() draws one response a row, but a weighted row stands for several. Write "
+                "repeated rows out."
+            )
         if count > (most := len(inference.result.coefficients)):
             raise ValueError(f"Each imputation takes a draw of its own, and there are {most}.")
         self._design, self._column = design, ResponseColumn(design, "impute()")

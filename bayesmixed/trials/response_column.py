@@ -87,7 +87,12 @@ class ResponseColumn:
         if transformation := find_transformation(self._part, self._design.evaluator()):
             if transformation.original.kind != "column":
                 raise self._not_invertible()
-            return transformation.undone(values)[0]
+            if np.isnan(undone := transformation.undone(values)[0]).any():
+                raise ValueError(
+                    f"{self._call} drew values of {self._part.label} that no {self.name} gives. "
+                    "Make the transformed response a column of its own, and work on its scale."
+                )
+            return undone
         # Such as the change from a baseline.
         at_one, at_two, at_three = (
             Evaluator(rows.assign(**{self.name: y}), dict(self._design.structure.learnt)).numbers(

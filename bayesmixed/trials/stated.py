@@ -1,6 +1,6 @@
 """Parameters that the user states by their names in the tables, as draws of a model."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import optimize
 
 from bayesmixed.answers.covariance import visits_in_order
-from bayesmixed.common import Array, find_label, listing, squeezed
+from bayesmixed.common import Array
 from bayesmixed.data.labels import level_codes
 from bayesmixed.design.design import Design
 from bayesmixed.design.predictor import RandomTerm
@@ -17,81 +17,22 @@ from bayesmixed.latent.theta import Theta
 from bayesmixed.likelihood.objectives.initial import initial_family
 from bayesmixed.numerics.matrices import symmetric_root
 from bayesmixed.populations.normal import NORMAL
-from bayesmixed.priors.distribution import Prior
 from bayesmixed.residuals.patterns import dense_whitener
 from bayesmixed.results.inference import DrawsInference
 from bayesmixed.results.tables.components import variance_labels
 from bayesmixed.sampling.record import Posterior
+from bayesmixed.trials.statement import Incomplete, Statement
 
 _MATRIX, _SIGMA = "residual_covariance", "sigma"
 _EXACT = 1e-6
 _CLOSE = 0.02  # how nearly a basis must follow a stated curve, relative to its spread
 
 
-class _Stated:
-    """The user's values by label, which notes the labels that the model has asked for."""
-
-    def __init__(self, values: Mapping[str, Any], count: int, rng: np.random.Generator) -> None:
-        self._values = {squeezed(key): value for key, value in values.items()}
-        self._keys, self._offered = list(values), list[str]()
-        self.count, self.rng = count, rng
-
-    def raw(self, label: str) -> Any:
-        self._offered.append(label)
-        return self._values.get(squeezed(label))
-
-    def draws(self, labels: Sequence[str], stems: Sequence[str]) -> dict[str, Array]:
-        """Of those that are stated. A stem, such as a term's name, stands for all its labels."""
-        values = {label: self.raw(label) for label in labels}
-        for stem in dict.fromkeys(stems):
-            members = [label for label, own in zip(labels, stems, strict=True) if own == stem]
-            if stem in labels or (given := self.raw(stem)) is None:
-                continue
-            if np.ndim(given) and np.shape(given) != (len(members),):
-                raise ValueError(f"{stem} takes one value, or one each for {listing(members)}.")
-            spread = list(given) if np.ndim(given) else [self._draws(stem, given)] * len(members)
-            values |= {k: v for k, v in zip(members, spread, strict=True) if values[k] is None}
-        return {k: self._draws(k, value) for k, value in values.items() if value is not None}
-
-    def _draws(self, label: str, value: Any) -> Array:
-        if isinstance(value, Prior):
-            return value._draw(self.count, self.rng)
-        numbers = np.asarray(value)
-        if (
-            numbers.dtype.kind not in "iuf"
-            or not np.isfinite(numbers).all()
-            or (numbers.ndim and not isinstance(value, np.ndarray))
-        ):
-            raise ValueError(f"{label} must be a number or a Prior, and not {value!r}.")
-        return np.broadcast_to(numbers.astype(float), self.count)
-
-    def all_of(self, labels: Sequence[str]) -> Array:
-        """Draws by labels."""
-        values = self.draws(labels, [label.partition("[")[0] for label in labels])
-        self.require([label for label in labels if label not in values])
-        return np.reshape([values.get(k, np.ones(self.count)) for k in labels], (-1, self.count)).T
-
-    def require(self, labels: Sequence[str]) -> None:
-        if labels:
-            raise _Lacking(
-                f"State {listing(labels)} too. Only coefficients and curves may be left out, and "
-                "are then zero."
-            )
-
-    def refuse_unknown(self, further: Iterable[str] = ()) -> None:
-        for key in self._keys:
-            find_label("parameter", key, [*self._offered, *further])
-
-
-class _Lacking(ValueError):
-    pass
-
-
 def stated_draws(
     design: Design, values: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> DrawsInference:
     """With the effects of the design's own clusters drawn afresh in each."""
-    structure, stated = design.structure, _Stated(values, count, rng)
+    structure, stated = design.structure, Statement(values, count, rng)
     if not design.population.is_normal or structure.random_blocks:
         raise ValueError(
             "Stated parameters can describe normal, independent clusters only. For this model, "
@@ -106,7 +47,7 @@ def stated_draws(
         parameters = _of_rows(design, stated, coefficients)
         for term in structure.random_terms:
             term.root_of(roots)[:] = _root(term, stated)
-    except _Lacking as lack:
+    except Incomplete as lack:
         # A misspelt name is the likelier cause.
         later = [label for term in structure.random_terms for label in variance_labels(term)]
         later += [*design.parameter_names, *design.residuals.derived(initial_family(design))]
@@ -127,7 +68,7 @@ def stated_draws(
     return DrawsInference(structure, draws)
 
 
-def _of_terms(design: Design, stated: _Stated) -> Array:
+def _of_terms(design: Design, stated: Statement) -> Array:
     """Draws of the matrix's coefficients."""
     structure, fixed = design.structure, design.structure.fixed
     columns = [column for column in fixed.parametric.columns if column.sign > 0]
@@ -163,7 +104,7 @@ def _fitted(
     return coefficients
 
 
-def _of_rows(design: Design, stated: _Stated, coefficients: Array) -> Array:
+def _of_rows(design: Design, stated: Statement, coefficients: Array) -> Array:
     """Draws of `Theta.family`. What they imply for thresholds or σ is added to the coefficients."""
     family, parameters = design.family, design.parameters
     values = np.ones((stated.count, len(parameters)))
@@ -195,7 +136,7 @@ def _of_rows(design: Design, stated: _Stated, coefficients: Array) -> Array:
 
 
 def _with_level(
-    design: Design, stated: _Stated, coefficients: Array, index: int, by_rows: Array | None
+    design: Design, stated: Statement, coefficients: Array, index: int, by_rows: Array | None
 ) -> None:
     """A parameter that has a formula may be stated as its value, in place of its coefficients."""
     parameter, marks = design.family.parameter_of(index), design.structure.owners == index
@@ -218,7 +159,9 @@ def _with_level(
     coefficients[:, : len(marks)] += fitted
 
 
-def _with_thresholds(design: Design, stated: _Stated, coefficients: Array, values: Array) -> Array:
+def _with_thresholds(
+    design: Design, stated: Statement, coefficients: Array, values: Array
+) -> Array:
     """Returns marks for the parameters that are the gaps between them."""
     fixed = design.structure.predictors[0].fixed
     by_coefficients, by_gaps = threshold_maps(design.structure, design.family, values.shape[1])
@@ -235,7 +178,7 @@ def _with_thresholds(design: Design, stated: _Stated, coefficients: Array, value
     return np.asarray(are_gaps)
 
 
-def _by_visit(design: Design, stated: _Stated) -> tuple[Array | None, Array | None]:
+def _by_visit(design: Design, stated: Statement) -> tuple[Array | None, Array | None]:
     """Any σs and correlation matrix that are stated for the visits, in the model's order."""
     if not design.residuals.visits or design.banded_blocks:
         return None, None
@@ -267,7 +210,7 @@ def _by_visit(design: Design, stated: _Stated) -> tuple[Array | None, Array | No
     return sds[order], (matrix / np.outer(sds, sds))[np.ix_(order, order)]
 
 
-def _of_series(design: Design, stated: _Stated, marks: Array, matrix: Array | None) -> Array:
+def _of_series(design: Design, stated: Statement, marks: Array, matrix: Array | None) -> Array:
     """The correlation's parameters, at which the tables would show what was stated."""
     start, places = initial_family(design), np.flatnonzero(marks)
 
@@ -316,7 +259,7 @@ def _solved(
     return np.exp(best.x)
 
 
-def _root(term: RandomTerm, stated: _Stated) -> Array:
+def _root(term: RandomTerm, stated: Statement) -> Array:
     """Draws of a root of the effects' covariance, as the fitters see them."""
     group, values = term.grouping, stated.all_of(variance_labels(term))
     sds = values[:, [group.leaders.index(tie) for tie in group.ties]]

@@ -10,7 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 import bayesmixed as bm
-from tests.support.common import quietly, simulated
+from tests.support.common import ESTIMATES, quietly, simulated
 from tests.support.monte_carlo import assert_agree, means
 
 pytestmark = pytest.mark.libraries
@@ -248,7 +248,8 @@ def test_separation():
 def test_large_covariates():
     fit = bm.Model(FORMULA, DATA.assign(t=DATA.t * 1e6 + 5e9, x=DATA.x + 2000)).reml()
     assert_same(fit)
-    np.testing.assert_allclose(fit.coef().loc["t"] * 1e6, base().coef().loc["t"], rtol=1e-5)
+    units = [1e6] * len(ESTIMATES) + [1, 1]
+    np.testing.assert_allclose(fit.coef().loc["t"] * units, base().coef().loc["t"], rtol=1e-5)
 
 
 def test_aliased_columns():

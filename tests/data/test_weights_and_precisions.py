@@ -6,7 +6,7 @@ from scipy import stats
 
 import bayesmixed as bm
 from bayesmixed.families.table import FAMILIES
-from tests.support.common import load, quietly, simulated
+from tests.support.common import ESTIMATES, load, quietly, simulated
 from tests.support.densities import assert_shaped_equals_plain, prepared
 from tests.support.families import generate
 
@@ -35,7 +35,7 @@ def test_a_precision_is_an_offset_of_the_dispersion(family, parameter, power):
     fit = bm.Model(mean, data, family, precision="n").ml()
     same = bm.Model([mean, f"{parameter} ~ offset(o)"], data, family).ml()
     assert fit.loglik == pytest.approx(same.loglik, abs=1e-4)
-    np.testing.assert_allclose(fit.coef(), same.coef(), rtol=2e-3)
+    np.testing.assert_allclose(fit.coef()[ESTIMATES], same.coef()[ESTIMATES], rtol=2e-3)
     np.testing.assert_allclose(fit.residuals(), same.residuals(), atol=5e-3)
 
 

@@ -122,10 +122,10 @@ CASES |= {
     "late entry": Case("Surv(entry, stop, event) ~ x + f", "cox"),
     "changing effect": of_terms("s(stop, k=5, by=x)", "cox"),
     "strata": of_terms("s(stop, k=5, by=f)", "cox"),
-    "us": of_terms("us(pair | g:half)"),
+    "us": of_terms("us(pair | g:half)", refused=("pql",)),
     "cosy": of_terms("cosy(t, g)"),
     "toep": of_terms("toep(t | g)"),
-    "ar1h": of_terms("ar1h(t | g)"),
+    "ar1h": of_terms("ar1h(t | g)", refused=("pql",)),
     "arma": of_terms("arma(t, g)"),
     "ma": of_terms("ma(t, g, q=2)"),
 }

@@ -19,7 +19,7 @@ from bayesmixed.design.banded import Banded
 from bayesmixed.latent import markov_field
 from bayesmixed.likelihood.integrals import fit as integrated
 from benchmarks.agreement import CURVE, EDGES, rows
-from tests.support.common import quietly
+from tests.support.common import ESTIMATES, quietly
 from tests.support.monte_carlo import Estimate, assert_agree, margin
 
 pytestmark = pytest.mark.libraries
@@ -161,7 +161,7 @@ def test_iterative_equations_are_near_the_exact_ones_and_say_what_they_are(
         np.testing.assert_allclose(
             found.random_effects(name).se, exact.random_effects(name).se, rtol=0.02
         )
-    np.testing.assert_allclose(found.coef(), exact.coef(), atol=1e-3)
+    np.testing.assert_allclose(found.coef()[ESTIMATES], exact.coef()[ESTIMATES], atol=1e-3)
     # A prediction joins two factors' effects, whose covariance comes from random probes alone.
     assert np.sqrt(np.mean((found.predict().se / exact.predict().se - 1) ** 2)) < 0.01
 

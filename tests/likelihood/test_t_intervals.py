@@ -53,12 +53,19 @@ def t(df):
     return stats.t.ppf(0.975, df)
 
 
-def satterthwaite(x, covariance, slopes):
-    """Each coefficient's df, from the rows' covariance and its slopes in the variances."""
+def satterthwaite(x, covariance, slopes, y=None, bends=None):
+    """Each coefficient's df, from the rows' covariance and its derivatives in the variances.
+    With responses, the information is the observed one."""
     inverse = np.linalg.inv(covariance)
     estimator = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
     projection = inverse - inverse @ x @ estimator
     information = [[np.trace(projection @ a @ projection @ b) / 2 for a in slopes] for b in slopes]
+    if y is not None:
+        r = projection @ y
+        shifted = np.array([a @ r for a in slopes])
+        information = shifted @ projection @ shifted.T - information
+        for place, bend in (bends or {}).items():
+            information[place] += (np.trace(projection @ bend) - r @ bend @ r) / 2
     variances, *moves = (np.diag(estimator @ own @ estimator.T) for own in (covariance, *slopes))
     return 2 * variances**2 / np.sum(moves * np.linalg.solve(information, moves), axis=0)
 
@@ -140,27 +147,28 @@ def test_unequal_clusters_with_slopes_and_a_crossed_factor_against_dense_algebra
     sigma = fit.family_parameters().estimate["sigma"]
     variances = own[0, 0], own[1, 1], own[0, 1], crossed.item(), sigma**2
     matrix = np.column_stack([np.ones(len(x)), data.arm, x])
-    df = satterthwaite(matrix, np.tensordot(variances, slopes, 1), slopes)
+    df = satterthwaite(matrix, np.tensordot(variances, slopes, 1), slopes, data.y.to_numpy())
     np.testing.assert_allclose(critical(fit.coef()), t(df), rtol=1e-4)
 
 
-def test_an_unbalanced_split_plot_is_near_lmertests():
-    """That takes the observed information, which differs a little from the expected."""
+def test_an_unbalanced_split_plot_has_lmertests_degrees_of_freedom():
     oats = load("nlme/Oats").drop([0, 5, 6, 7, 30, 41, 42])
     table = bm.Model("yield ~ Variety + nitro + (1 | Block/Variety)", oats).reml().coef()
-    np.testing.assert_allclose(critical(table), t([9.676, 10.744, 10.834, 47.295]), rtol=0.01)
+    np.testing.assert_allclose(table.df, [9.676, 10.744, 10.834, 47.295], rtol=1e-3)
 
 
 def test_correlated_residuals_against_dense_algebra():
-    """The fit has the observed information about σ and ρ, so they agree only roughly."""
     data = trial((5,) * 10)
     fit = bm.Model("y ~ arm + t + ar(t, g)", data).reml()
     rho, (g, time) = fit.family_parameters().estimate.iloc[1], data[["g", "t"]].to_numpy().T
     lags = np.abs(time[:, None] - time)
     correlations = (g[:, None] == g) * rho**lags
     matrix = np.column_stack([np.ones(len(g)), data.arm, time])
-    df = satterthwaite(matrix, correlations, [correlations, correlations * lags])
-    np.testing.assert_allclose(critical(fit.coef()), t(df), rtol=0.02)
+    covariance = correlations * fit.family_parameters().estimate["sigma"] ** 2
+    slopes = [covariance, covariance * lags]  # in the logarithms of σ² and ρ
+    bends = {(i, j): covariance * lags ** (i + j) for i in (0, 1) for j in (0, 1)}
+    df = satterthwaite(matrix, covariance, slopes, data.y.to_numpy(), bends)
+    np.testing.assert_allclose(fit.coef().df, df, rtol=1e-3)
     assert df[1] < 20
 
 

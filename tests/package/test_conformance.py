@@ -32,7 +32,7 @@ SUPPLIED = {
 with with_the_new_block():
     TERMS = {kind.example: kind.reads for kind in BLOCKS.values()}
 CURVES = [term for term in TERMS if "|" not in term]
-TERMS |= {f"{name}(t, g)": "" for name in CORRELATIONS}
+TERMS |= {f"{name}(t{' |' if name in ('toep', 'ar1') else ','} g)": "" for name in CORRELATIONS}
 TERMS |= {kind.example: "" for kind in PREDICTOR_MAPS if kind.example}
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmixed.FitWarning")

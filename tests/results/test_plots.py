@@ -223,7 +223,7 @@ def test_labels_are_there_and_do_not_collide():
     assert not collisions(axes)
 
 
-@pytest.mark.parametrize("name", bm.plots.__all__)
+@pytest.mark.parametrize("name", sorted({*bm.plots.__all__} - {"tipping_point"}))
 def test_something_that_is_no_fit_is_refused(name):
     needs_more = name in ("clusters", "category_probabilities", "survival", "comparisons", "slopes")
     with pytest.raises(TypeError, match="takes a fit as its first argument, not a Model"):

@@ -172,7 +172,7 @@ def trial():
 def test_the_table_says_what_is_held():
     data, fit = trial()
     table = fit.predictions("x")
-    assert list(table) == ["x", "f", "treated", "t", *FOUR]
+    assert list(table) == ["x", *FOUR, "f", "treated", "t"]
     assert (len(table), table.x.min(), table.x.max()) == (50, data.x.min(), data.x.max())
     assert table.t[0] == pytest.approx(np.average(data.t, weights=data.w))
     assert (table.f[0], table.treated[0]) == (data.groupby("f").w.sum().idxmax(), 1)
@@ -186,10 +186,10 @@ def test_pairs_start_from_the_models_reference_level():
     fit = trial()[1]
     table = fit.comparisons("f")
     assert list(table.contrast) == ["low - mid", "top - mid"]
-    np.testing.assert_allclose(table[FOUR], fit.coef().iloc[1:3])
+    np.testing.assert_allclose(table[[*FOUR, "df", "p"]], fit.coef().iloc[1:3])
     assert list(fit.comparisons("f", pairs="sequential").contrast) == ["low - mid", "top - low"]
     assert len(fit.comparisons("f", "treated", pairs="all")) == 6
-    np.testing.assert_allclose(fit.comparisons("treated")[FOUR], fit.coef().loc[["treated"]])
+    np.testing.assert_allclose(fit.comparisons("treated")[FOUR], fit.coef().loc[["treated"], FOUR])
 
 
 def test_ratios_are_exponentiated_coefficients():
@@ -197,7 +197,9 @@ def test_ratios_are_exponentiated_coefficients():
         fit = saved(name)
         with quietly():
             table = fit.comparisons({"x": [0, 1]}, kind=kind)
-        np.testing.assert_allclose(table[FOUR], fit.coef(exponentiate=True).loc[["x"]], rtol=1e-3)
+        np.testing.assert_allclose(
+            table[FOUR], fit.coef(exponentiate=True).loc[["x"], FOUR], rtol=1e-3
+        )
         np.testing.assert_allclose(np.log(table.lower), fit.coef().lower["x"], rtol=1e-3)
     with pytest.warns(bm.DataWarning, match="is no ratio"):
         trial()[1].coef(exponentiate=True)
@@ -275,8 +277,8 @@ def test_a_covariate_may_be_named_like_a_result():
     names = {"f": "contrast", "t": "estimate"}
     fit = bm.Model("y ~ contrast + estimate", simulated().rename(columns=names)).reml()
     table = fit.comparisons({"estimate": [0, 1]}, "contrast")
-    assert list(table) == ["contrast", "contrast_", *FOUR]
-    assert list(fit.predictions("estimate"))[:2] == ["estimate_", "contrast"]
+    assert list(table) == ["contrast", "contrast_", *FOUR, "df", "p"]
+    assert list(fit.predictions("estimate")) == ["estimate_", *FOUR, "contrast"]
 
 
 @pytest.mark.parametrize(
@@ -289,7 +291,7 @@ def test_a_covariate_may_be_named_like_a_result():
         (lambda fit: fit.predictions({"f": "none"}), "never saw"),
         (lambda fit: fit.predictions({"x": []}), "empty or missing"),
         (lambda fit: fit.predictions(simulated()), "use predict"),
-        (lambda fit: fit.predictions("x", "yes"), "True or False"),
+        (lambda fit: fit.predictions("x", "yes"), "True, False or 'equal'"),
         (lambda fit: fit.comparisons("t"), "no levels to compare"),
         (lambda fit: fit.comparisons({"t": 1}), "at least two"),
         (lambda fit: fit.comparisons(["f", "t"]), "one variable"),

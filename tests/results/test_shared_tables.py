@@ -33,7 +33,14 @@ def fit(request):
 
 
 def test_tables(fit):
-    for table in (fit.coef(), fit.family_parameters(), fit.random_effects("g"), fit.predict()):
+    tests = [] if fit is fitted("sample") else ["df", "p"]
+    assert list(fit.coef().columns) == COLUMNS + tests
+    for table in (
+        fit.coef()[COLUMNS],
+        fit.family_parameters(),
+        fit.random_effects("g"),
+        fit.predict(),
+    ):
         assert list(table.columns) == COLUMNS
         assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
     assert list(fit.curve("s(x)").columns) == ["x", *COLUMNS]

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -179,6 +180,13 @@ def test_a_bare_fit_shows_its_summary_and_a_variance_of_zero_as_zero():
         for own in fits:
             assert own.summary().tables["Random effects"].estimate.iloc[0] == 0, own
     assert own._repr_html_() == own.summary()._repr_html_()
+
+
+def test_a_latent_process_that_is_absent_has_an_sd_of_zero():
+    data = pd.DataFrame({"g": np.repeat(range(20), 6), "t": np.tile(range(6), 20)})
+    with quietly():
+        fit = bm.Model("n ~ 1 + ar(t, g)", data.assign(n=3 + data.t % 2), "poisson").reml()
+    assert fit.family_parameters().estimate["ar_sd"] == 0
 
 
 def test_likelihood_ratios_as_lme4_has_them():

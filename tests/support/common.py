@@ -15,6 +15,7 @@ import bayesmixed as bm
 
 ROOT = Path(__file__).resolve().parents[2]
 EXTERNAL = ROOT.parent / "shared"
+ESTIMATES = ["estimate", "se", "lower", "upper"]
 # For PyTensor graphs that are evaluated only a few times.
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 

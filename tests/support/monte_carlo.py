@@ -54,7 +54,7 @@ def _batches(count):
 
 
 def _part(fit, kept):
-    return PosteriorFit(fit._design, fit._draws._only(kept).result, fit._priors, 0)
+    return PosteriorFit(fit._design, fit._draws.only(kept).result, fit._priors, 0)
 
 
 def means(draws):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
+from tests.support.common import ESTIMATES
 from tests.support.monte_carlo import Estimate, assert_agree, assert_mixed, estimated
 
 
@@ -50,7 +51,7 @@ def both(formula, data, family="gaussian", **options):
 
 
 def tables_of(fit):
-    found = {"coef": fit.coef(), "family": fit.family_parameters(), "edf": fit.edf}
+    found = {"coef": fit.coef()[ESTIMATES], "family": fit.family_parameters(), "edf": fit.edf}
     found |= {group.name: fit.covariance(group.name) for group in fit._structure.groups}
     return found | {term: fit.curve(term).iloc[:, -4:] for term in fit._structure.smooth_terms}
 

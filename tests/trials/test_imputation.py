@@ -146,3 +146,17 @@ def test_the_tipping_point_is_where_the_interval_reaches_zero():
     pd.testing.assert_frame_equal(
         table, bm.tipping_point(posterior(), analysis, range(-3, 3), "drug", 5)
     )
+
+
+def test_a_draw_that_no_response_gives_is_refused():
+    data = observed().assign(y=lambda rows: (rows.y - rows.y.median()) ** 2)
+    with pytest.raises(ValueError, match=r"drew values of sqrt\(y\) that no y gives"):
+        sampled("sqrt(y) ~ arm + (1 | id)", data).impute(50, seed=1)
+
+
+def test_rows_that_stand_for_several_are_refused():
+    with quietly():
+        model = bm.Model("y ~ arm", observed().assign(n=2), repeats="n")
+        fit = model.sample(50, seed=1, progress=False)
+    with pytest.raises(ValueError, match="stands for several"):
+        fit.impute(5)

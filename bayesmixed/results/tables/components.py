@@ -17,6 +17,7 @@ from bayesmixed.results.tables.evidence_columns import Limits
 from bayesmixed.sampling.record import Extension
 
 _MOST_ENTRIES = 12
+_AT_ZERO = 30  # the error of a latent process's log sd, where the search for it has run to zero
 
 
 def coefficient_table(
@@ -59,6 +60,8 @@ def check_ratios(design: Design) -> None:
 def family_table(inference: Inference, design: Design, level: float) -> pd.DataFrame:
     family, residuals, count = design.family, design.residuals, len(design.parameters)
     table = inference.family(design.parameters, level).frame(design.parameter_names)
+    if design.banded_blocks and table.se.iloc[-1] > _AT_ZERO * table.estimate.iloc[-1]:
+        table.iloc[-1] = 0, np.nan, np.nan, np.nan
     tables = [table.loc[[parameter.is_shown for parameter in design.parameters]]]
     if family.is_ordinal:
         thresholds = inference.thresholds(*threshold_maps(design.structure, family, count), level)

@@ -7,7 +7,7 @@ import numpy as np
 
 import bayesmixed as bm
 from tests.storage.writers.further import rows
-from tests.support.common import quietly
+from tests.support.common import ESTIMATES, quietly
 
 
 def table():
@@ -31,7 +31,8 @@ MODELS = {
 
 def numbers(fit):
     new = table()[:5].assign(step=30, z=1.2)
-    parts = fit.coef(), fit.family_parameters(), fit.residuals(), fit.predict(new).iloc[:, 0]
+    parts = [fit.coef()[ESTIMATES], fit.family_parameters(), fit.residuals()]
+    parts.append(fit.predict(new).iloc[:, 0])
     # The latent process's forecast is drawn, and NumPy does not promise the same draws for ever.
     return np.concatenate([np.ravel(own) for own in parts[: 3 if "ar_sd" in parts[1].index else 4]])
 

@@ -7,12 +7,14 @@ import numpy as np
 
 import bayesmixed as bm
 from tests.storage.writers.further import NEW_ROWS, rows
+from tests.support.common import ESTIMATES
 from tests.support.partitions import in_partitions, tables_of
 
 
 def tables(fit):
     found = tables_of(fit) | {"new rows": fit.predict(NEW_ROWS, groups="zero")}
-    found["answers"] = fit.predictions("x")
+    answers = fit.predictions("x")
+    found["answers"] = answers[[*answers.columns.drop(ESTIMATES), *ESTIMATES]]
     return {name: np.asarray(table, dtype=float) for name, table in found.items()}
 
 

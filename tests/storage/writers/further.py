@@ -11,6 +11,7 @@ import pandas as pd
 
 import bayesmixed as bm
 from bayesmixed.sampling.collapsed import sampler as collapsed
+from tests.support.common import ESTIMATES
 
 PRIORS = {
     "x": bm.Prior("Normal", mu=0.5, sigma=0.25),
@@ -91,7 +92,7 @@ def kinds_from_r():
 def tables(fit):
     """By name, the numbers of all that the fit offers without simulating."""
     found = {
-        "coef": fit.coef(),
+        "coef": fit.coef()[ESTIMATES],
         "family": fit.family_parameters(),
         "edf": fit.edf,
         "fitted": fit.predict(scale="link"),
@@ -102,7 +103,7 @@ def tables(fit):
     if "s(z)" in fit.edf:
         found["curve"] = fit.curve("s(z)", at=NEW_ROWS.z)
     for parameter in re.findall(r"; (\w+) ~", repr(fit)):
-        found[f"{parameter} coef"] = fit.coef(parameter=parameter)
+        found[f"{parameter} coef"] = fit.coef(parameter=parameter)[ESTIMATES]
         found[f"{parameter} new rows"] = fit.predict(NEW_ROWS, scale="link", parameter=parameter)
     if "dist='mass'" in repr(fit):
         found |= {"points": fit.mass_points(), "classes": fit.class_probabilities()}
@@ -113,7 +114,10 @@ def tables(fit):
     if hasattr(fit, "loglik"):
         found |= {"loglik": fit.loglik, "converged": fit.converged, "means": fit.predict()}
     if hasattr(fit, "at_step"):
-        found |= {"path": fit.path.drop(columns="term"), "step 1": fit.at_step(1).coef()}
+        found |= {
+            "path": fit.path.drop(columns="term"),
+            "step 1": fit.at_step(1).coef().filter(ESTIMATES),
+        }
     if hasattr(fit, "idata"):
         for group in ("posterior", "sample_stats", "observed_data"):
             found |= {f"{group} {name}": own for name, own in fit.idata[group].data_vars.items()}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmixed as bm
-from tests.support.common import quietly
+from tests.support.common import ESTIMATES, quietly
 from tests.support.terms import EDGES, covariates, wave
 
 EVERY_TERM = (
@@ -42,8 +42,8 @@ def fits():
 
 
 def numbers(fit):
-    tables = [fit.predict(), fit.predict(groups="marginal"), fit.coef(), fit.family_parameters()]
-    tables += [fit.random_effects("g"), fit.covariance("g"), fit.edf]
+    tables = [fit.predict(), fit.predict(groups="marginal"), fit.coef()[ESTIMATES]]
+    tables += [fit.family_parameters(), fit.random_effects("g"), fit.covariance("g"), fit.edf]
     assert "Coefficients" in str(fit.summary())
     return np.concatenate([np.ravel(table) for table in tables])
 
