@@ -185,10 +185,12 @@ def tipping_point(
     null = float(pooled[0].attrs["are_ratios"])
     crossings = [*_crossings(shifts, table.lower - null), *_crossings(shifts, table.upper - null)]
     tip = min(crossings, key=abs, default=np.nan)
-    verdict = (
-        f"changes at a shift of about {tip:.3g}" if crossings else "holds over all these shifts"
-    )
-    result = noted(table, [pooled[0].attrs["note"], f"The conclusion {verdict}."])
+    if crossings:
+        verdict = f"The conclusion changes at a shift of about {tip:.3g}."
+    else:
+        verb = "holds" if table.lower[0] <= null <= table.upper[0] else "excludes"
+        verdict = f"The interval {verb} {null:g} at all these shifts."
+    result = noted(table, [pooled[0].attrs["note"], verdict])
     result.attrs = pooled[0].attrs | result.attrs | {"tipping_point": tip, "level": level}
     return result
 

@@ -82,7 +82,9 @@ SAMPLERS = {"map": "blocked", "map in eigenvectors": "collapsed"}
 QUICK = ("cumulative", "unlike priors")
 # Rewriting these graphs would take longer than all their evaluations.
 AS_WRITTEN = Mode("py", "merge")
-every_model = pytest.mark.parametrize("name", tiers(MODELS, QUICK))
+every_model = pytest.mark.parametrize(
+    "name", tiers(MODELS, QUICK, slow={*MODELS} - {"mass points with slopes"})
+)
 pytestmark = [
     pytest.mark.libraries,
     pytest.mark.filterwarnings("ignore::bayesmixed.FitWarning", "ignore::bayesmixed.DataWarning"),
