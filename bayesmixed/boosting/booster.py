@@ -27,6 +27,7 @@ from bayesmixed.likelihood.search.optimise import Minimum
 from bayesmixed.likelihood.search.pilot import carried_over
 from bayesmixed.residuals.weights import Directions, positive_diagonal
 
+_FEW_PARAMETERS = 5  # beyond which a Hessian by differences costs more than the search for them
 _MAX_SETTLING = 300
 
 
@@ -193,14 +194,14 @@ class Booster:
         if len(self.theta.family) or (not len(self.parameters) and design.locations.all()):
             self.parameters = self.theta.family ** (2 if design.family.is_quasi else 1)
             return 0.0
-        best = self._best_family(reduced, directions)
+        best = self._best_family(reduced, directions, len(self.parameters) > _FEW_PARAMETERS)
         moved, self.parameters = best.x - np.log(self.parameters), np.exp(best.x)
         return float(np.sum(moved**2 / best.covariance.diagonal()))
 
-    def _best_family(self, reduced: Any, directions: Array) -> Minimum:
+    def _best_family(self, reduced: Any, directions: Array, rough: bool = False) -> Minimum:
         leverage = self._leverage(reduced, directions)
         self.leverage = leverage if self.design.family.modelled else None
-        return best_family(self.design, self.predictor, leverage, self.parameters)
+        return best_family(self.design, self.predictor, leverage, self.parameters, rough)
 
     def _used(self, predictor: int, directions: Array) -> float:
         """The degrees of freedom that the steps on a predictor have taken."""

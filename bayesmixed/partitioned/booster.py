@@ -65,13 +65,13 @@ class PartitionedBooster(Booster):
         both = self.working.partitions.beside(moved.partitions)
         return both.total(lambda pair: (pair[0][1].design.precisions @ pair[1] ** 2,))[0]
 
-    def _best_family(self, reduced: Any, directions: Array) -> Minimum:
+    def _best_family(self, reduced: Any, directions: Array, rough: bool = False) -> Minimum:
         others = self.design.structure.uneliminated_size - self.width
         widening = block_diag(directions, np.eye(others))
         covariance = widening @ reduced.factor(self.theta).covariance @ widening.T
         used, roots = self._used(0, directions), self.theta.roots
         return self.working.best_family(
-            self.design, self.predictor, covariance, roots, used, self.parameters
+            self.design, self.predictor, covariance, roots, used, self.parameters, rough
         )
 
     def _move(self, move: Array) -> tuple[float, Factor, float]:

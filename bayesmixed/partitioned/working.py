@@ -119,6 +119,7 @@ class PartitionedWorking:
         roots: Array,
         used: float,
         start: Array,
+        rough: bool = False,
     ) -> Minimum:
         """Given the uneliminated covariance, and further degrees of freedom to share out over the
         rows."""
@@ -131,7 +132,7 @@ class PartitionedWorking:
         def function(logs: Array) -> Any:
             return rows.total(lambda part: family_objective(part[0], part[1], part[2], logs))
 
-        return minimise_family(metadata, function, start)
+        return minimise_family(metadata, function, start, rough)
 
 
 def _working(origin: Array, parameters: Array, given: Any) -> tuple[Design, Working]:

@@ -117,6 +117,15 @@ class Whitener:
             inverse = inverse_band(self.missing_root, 2 * lags - 1)
             near = (np.arange(count) + np.arange(1 - lags, lags)[:, None]).clip(0, count - 1)
             around *= self.cells.missing[near]
-            for i, j in np.ndindex(len(near), len(near)):
-                precisions -= around[i] * around[j] * inverse[abs(i - j), near[max(i, j)]]
+            # A cell has few missing neighbours, so only the pairs among those are visited.
+            cells, places = np.nonzero(around.T)
+            entries, neighbours = around[places, cells], near[places, cells]
+            first = np.arange(len(cells))
+            for apart in range(len(near)):
+                first = first[first + apart < len(cells)]
+                first = first[cells[first] == cells[first + apart]]
+                second = first + apart
+                covariances = inverse[places[second] - places[first], neighbours[second]]
+                products = entries[first] * entries[second] * covariances
+                precisions -= (2 if apart else 1) * np.bincount(cells[first], products, count)
         return precisions[self.cells.of_rows]

@@ -64,12 +64,17 @@ def family_objective(
     return value, gradient * parameters
 
 
-def best_family(design: Design, predictor: Array, leverage: Leverage, start: Array) -> Minimum:
-    return minimise_family(design, partial(family_objective, design, predictor, leverage), start)
+def best_family(
+    design: Design, predictor: Array, leverage: Leverage, start: Array, rough: bool = False
+) -> Minimum:
+    function = partial(family_objective, design, predictor, leverage)
+    return minimise_family(design, function, start, rough)
 
 
-def minimise_family(design: Design, function: Function, start: Array) -> Minimum:
+def minimise_family(
+    design: Design, function: Function, start: Array, rough: bool = False
+) -> Minimum:
     logs, capped = np.log(start), np.log(off_plateaus(design, start))
     if (capped != logs).any() and function(capped)[0] < function(logs)[0]:
         logs = capped
-    return minimise(function, logs, np.full(len(start), design.count / 10))
+    return minimise(function, logs, np.full(len(start), design.count / 10), rough)

@@ -59,7 +59,10 @@ class ShapedSampler(Sampler):
         """Integrate the mean's columns out where that is cheap, or else if the chains diverge."""
         exact = integrable_columns(problem.design, problem.priors)
         integral = len(problem.design.y) * exact.sum() ** 2
-        if integral <= _CHEAP_INTEGRAL:
+        # Patterns of visits are far cheaper, and without a curve there is hardly a funnel to cure.
+        has_patterns = repeated_measures(problem.design) is not None
+        is_needless = has_patterns and problem.design.structure.unpenalised.all()
+        if integral <= _CHEAP_INTEGRAL and not is_needless:
             return _plan(problem, starts, exact)
         cure = None
         if integral <= _AFFORDABLE_INTEGRAL:
