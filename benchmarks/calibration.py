@@ -52,6 +52,8 @@ DEPENDENT_OR_COARSE = {
 OTHER_SERIES = {
     "Gaussian, AR(2) with gaps": (f"y ~ {_TERMS} + ar(day, g, p=2)", "gaussian"),
     "Poisson, latent AR(1)": (f"y ~ {_TERMS} + ar(step, g)", "poisson"),
+    "Gaussian, Toeplitz": ("y ~ t + toep(step | g)", "gaussian"),
+    "Gaussian, compound symmetry with a curve": ("y ~ t + s(x, k=6) + cosy(step, g)", "gaussian"),
 }
 MORE_MODELS |= DEPENDENT_OR_COARSE | OTHER_SERIES
 LARGE_DATA_SAMPLERS = {
@@ -91,8 +93,9 @@ def build(formula, family, y):
         data |= censored(y)
     half, normal = bm.Prior("HalfNormal", sigma=0.5), bm.Prior("Normal", sigma=0.5)
     has_map = "mrf(region)" in formula
-    priors = {"t": normal, "sd(g)": half}
-    priors |= {"mrf(region)": half} if has_map else {"trend(s(x))": normal, "s(x)": half}
+    priors = {"t": normal} | ({"mrf(region)": half} if has_map else {})
+    priors |= {"sd(g)": half} if "(1 " in str(formula) else {}
+    priors |= {"trend(s(x))": normal, "s(x)": half} if "s(x" in str(formula) else {}
     priors |= {f"sd({name})": half for name in "ab" if f"| {name})" in formula}
     priors["threshold" if family == "cumulative" else "Intercept"] = normal
     if formula == LOCATION_SCALE:
