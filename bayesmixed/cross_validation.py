@@ -15,16 +15,15 @@ from bayesmixed.common import (
     FitWarning,
     as_labels,
     check_choice,
-    redirected,
     warn,
 )
 from bayesmixed.design.other_rows import copies, copy_weights
 from bayesmixed.design.responses.transformed import scored_response
-from bayesmixed.evaluation.folds import CrossValidation, assign_folds, incomparable
+from bayesmixed.evaluation.folds import CrossValidation, assign_folds, require_comparable
 from bayesmixed.evaluation.scores import scorable, score_rows
+from bayesmixed.executors import run_all
 from bayesmixed.formula.response import measured
 from bayesmixed.model import METHODS, Model, quiet_options
-from bayesmixed.progress import ticker
 from bayesmixed.results.tables.display import as_text
 
 _UNSCORABLE = (
@@ -121,12 +120,15 @@ def cross_validate(
 
     tables: dict[str, list[pd.DataFrame]] = {task.label: [] for task in tasks}
     notices: dict[str, type[Warning]] = {}
-    with ticker("Cross-validating", len(tasks), progress) as tick:
-        results = executor.map(run, tasks) if executor else map(run, tasks)
-        for task, (table, raised) in zip(tasks, results, strict=True):
-            tables[task.label].append(table)
-            notices |= raised
-            tick()
+    outcomes = run_all(run, tasks, len(tasks), executor, "Cross-validating", progress)
+    for task, ((table, is_whole), heard) in zip(tasks, outcomes, strict=True):
+        tables[task.label].append(table)
+        for message, category in heard:
+            # New clusters and values beyond the training range are the point here, and no news.
+            if category is FitWarning:
+                notices[f"In a fold of {task.label}: {message}"] = category
+        if not is_whole:
+            notices[_UNSCORABLE] = DataWarning
     for message, category in notices.items():
         warn(message, category)
     scored = {label: pd.concat(parts) for label, parts in tables.items()}
@@ -154,10 +156,7 @@ def _comparable(model: Model | Mapping[str, Model]) -> dict[str, Model]:
         each._design.require_rows("cross_validate()")
     (first, base), *others = ((title, each._design) for title, each in models.items())
     for title, design in others:
-        if difference := incomparable(base, design):
-            raise ValueError(
-                f"The scores of {first!r} and {title!r} cannot be compared: {difference}"
-            )
+        require_comparable((first, base), (title, design))
         if not np.array_equal(base.response.trials, design.response.trials):
             warn(
                 f"The mean squared errors of {first!r} and {title!r} have different units, since "
@@ -172,9 +171,9 @@ def _label(title: str, method: str, methods: list[str]) -> str:
 
 def _score_fold(
     clusters: Array | None, options: Mapping[str, Any], task: _Task
-) -> tuple[pd.DataFrame, dict[str, type[Warning]]]:
-    """One fold's scores, and the warnings that a worker could not show."""
-    label, model, method, held, seed = task
+) -> tuple[pd.DataFrame, bool]:
+    """One fold's scores, and whether all of its rows have one."""
+    _, model, method, held, seed = task
     design = model._design
     frame, weights = design.frame[design.usable], design.response.weights
     if clusters is None:
@@ -187,27 +186,15 @@ def _score_fold(
     if design.structure.has_probability_weights:
         scored = scored / scored.mean()
     is_held, is_kept = np.isin(units, held_units), left > 0
-    notices: dict[str, type[Warning]] = {}
-
-    def listen(message: str, category: type[Warning]) -> None:
-        # New clusters and values beyond the training range are the point here, and no news.
-        if category is FitWarning:
-            notices[f"In a fold of {label}: {message}"] = category
-
-    with redirected(listen):
-        trained = model._on_rows(frame[is_kept], left[is_kept])
-        fit = getattr(trained, method)(
-            **(quiet_options(method, seed) | dict(options.get(method, {})))
-        )
-        rows = np.flatnonzero(is_held)[scorable(fit._design, frame[is_held])]
-        table = pd.DataFrame()
-        if len(rows):
-            # What scale(y) and its like have learnt differs from fold to fold.
-            jacobians = scored_response(replace(design, structure=fit._structure)).log_jacobian
-            given = frame.iloc[rows], scored[rows], units[rows], seed, jacobians[rows]
-            table = score_rows(fit._inference, fit._design, *given)
-            has_score = np.isin(held_units, table.index)
-            table = table.loc[held_units[has_score]].set_axis(held[has_score])
-    if len(rows) < is_held.sum():
-        notices[_UNSCORABLE] = DataWarning
-    return table, notices
+    trained = model._on_rows(frame[is_kept], left[is_kept])
+    fit = getattr(trained, method)(**quiet_options(method, seed) | dict(options.get(method, {})))
+    rows = np.flatnonzero(is_held)[scorable(fit._design, frame[is_held])]
+    table = pd.DataFrame()
+    if len(rows):
+        # What scale(y) and its like have learnt differs from fold to fold.
+        jacobians = scored_response(replace(design, structure=fit._structure)).log_jacobian
+        given = frame.iloc[rows], scored[rows], units[rows], seed, jacobians[rows]
+        table = score_rows(fit._inference, fit._design, *given)
+        has_score = np.isin(held_units, table.index)
+        table = table.loc[held_units[has_score]].set_axis(held[has_score])
+    return table, len(rows) == is_held.sum()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmixed.answers.table import noted
-from bayesmixed.evaluation.folds import incomparable
+from bayesmixed.evaluation.folds import require_comparable
 from bayesmixed.evaluation.nested_models import NotComparable, parameter_count, ratio_test
 from bayesmixed.fits.base import Fit
 from bayesmixed.fits.likelihood import LikelihoodFit
@@ -134,13 +134,10 @@ def loo_compare(
     """
     usage = "loo_compare() takes two or more posteriors. Other fits have cross_validate()."
     named = _named(fits, PosteriorFit, usage)
-    (first, base), *others = ((name, fit._design) for name, fit in named.items())
+    first, *others = ((name, fit._design) for name, fit in named.items())
     for name, design in others:
         design.require_rows("loo_compare()")
-        if difference := incomparable(base, design):
-            raise ValueError(
-                f"The scores of {first!r} and {name!r} cannot be compared: {difference}"
-            )
+        require_comparable(first, (name, design))
     scores = {name: fit.loo(by, reloo=reloo, seed=seed) for name, fit in named.items()}
     logs = pd.DataFrame({name: pointwise_elpd(score) for name, score in scores.items()})
     gaps = logs.sub(logs[logs.sum().idxmax()], axis="index")

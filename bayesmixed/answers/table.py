@@ -99,7 +99,7 @@ def answer(
     if means.question.within is not None:
         note += " " + limits_note(means.question.within, evidence)
     elif means.question.simultaneous and "p" in evidence:
-        note += " So do the p-values."
+        note += " The p-values allow for all rows."
     result.attrs = {"quantity": subject, "held": kinds, "note": note}
     return result
 

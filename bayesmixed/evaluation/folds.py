@@ -100,6 +100,14 @@ class CrossValidation(Reported):
         return Report("Cross-validation", facts, {"Scores": self.scores})
 
 
+def require_comparable(first: tuple[str, Design], second: tuple[str, Design]) -> None:
+    """Each model comes with its name."""
+    if cause := incomparable(first[1], second[1]):
+        raise ValueError(
+            f"The scores of {first[0]!r} and {second[0]!r} cannot be compared: {cause}"
+        )
+
+
 def incomparable(first: Design, second: Design) -> str | None:
     """Why two models' held-out scores cannot be compared, if they cannot."""
     designs = first, second

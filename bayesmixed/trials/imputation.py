@@ -32,7 +32,7 @@ class Imputer:
     ) -> None:
         design.require_rows("impute()")
         design.residuals.require("impute()")
-        if (design.response.weights != 1).any() and not design.structure.has_probability_weights:
+        if (design.response.weights != 1).any():
             raise ValueError(
                 "impute() draws one response a row, but a weighted row stands for several. Write "
                 "repeated rows out."

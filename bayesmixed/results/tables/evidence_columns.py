@@ -11,7 +11,7 @@ from bayesmixed.results.tables.estimates import StudentT
 
 Limits = tuple[float, float]
 _QUANTILES = 1000
-_KNOWN = 1e9  # degrees of freedom from which the variances count as known
+KNOWN_DF = 1e9  # degrees of freedom from which the variances count as known
 
 
 def read_limits(within: Any, are_ratios: bool = False) -> Limits | None:
@@ -55,7 +55,7 @@ def t_tests(
 ) -> dict[str, Array]:
     """Against zero, or else against each limit and against both."""
     se = np.where(se > 0, se, np.nan)
-    df = np.where(np.isnan(se), np.nan, np.where(errors.df > _KNOWN, np.inf, errors.df))
+    df = np.where(np.isnan(se), np.nan, np.where(errors.df > KNOWN_DF, np.inf, errors.df))
     if limits is None:
         return {"df": df, "p": errors.p_values(estimate / se)}
     statistics = np.array([estimate - limits[0], limits[1] - estimate]) / se
@@ -70,7 +70,7 @@ def familywise(p_values: Array, noise: Array, se: Array, errors: StudentT) -> Ar
     largest = np.nan_to_num(np.abs(noise) / np.where(se > 0, se, np.nan)).max(axis=1)
     df, bound = np.broadcast_to(errors.df, se.shape), np.minimum(p_values * np.sum(se > 0), 1)
     quantiles = np.quantile(largest, (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
-    statistics, df = -special.stdtrit(df, p_values / 2), np.minimum(df, _KNOWN)
+    statistics, df = -special.stdtrit(df, p_values / 2), np.minimum(df, KNOWN_DF)
     with np.errstate(divide="ignore"):
         chance = special.chdtr(df, df * (quantiles[:, None] / statistics) ** 2).mean(axis=0)
     return np.where(bound < 10 / len(noise), bound, np.clip(chance, p_values, bound))

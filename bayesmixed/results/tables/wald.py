@@ -13,10 +13,10 @@ from bayesmixed.latent.smooth import Smooth
 from bayesmixed.likelihood.errors.kenward_roger import obstacle_to_kenward_roger
 from bayesmixed.numerics.matrices import covariance_roots
 from bayesmixed.results.inference import NormalInference
+from bayesmixed.results.tables.evidence_columns import KNOWN_DF
 from bayesmixed.results.tables.hypotheses import Hypotheses
 
 _TOO_OFTEN = 0.065  # for a test at the 5% level to reject
-_KNOWN = 1e9  # degrees of freedom from which the variances count as known
 
 
 class Test(NamedTuple):
@@ -127,7 +127,7 @@ def _f_test(statistic: float, allowed: float, df: float, denominator: float) -> 
     """`allowed` is the statistic with the further variance that the fit's intervals allow for. As
     for those, estimating the variances cannot make the fit surer than knowing them would."""
     known = special.chdtrc(df, df * min(statistic, allowed))
-    if denominator > _KNOWN:
+    if denominator > KNOWN_DF:
         return Test(statistic, df, np.inf, known)
     tail = special.fdtrc(df, denominator, allowed)
     return Test(statistic, df, denominator, max(tail, known) if allowed > statistic else tail)
@@ -145,7 +145,7 @@ def _kenward_roger_f(inference: NormalInference, matrix: Array, span: slice) -> 
         white = linalg.solve_triangular(root, matrix, lower=True)
         relative = relative + white @ slopes.relative[:, span, span] @ white.T
     a1, a2 = np.sum(np.trace(relative, axis1=1, axis2=2) ** 2), np.sum(relative**2)
-    if a2 < 1 / _KNOWN:
+    if a2 < 1 / KNOWN_DF:
         return 1.0, np.inf
     b, g = (a1 + 6 * a2) / (2 * count), ((count + 1) * a1 - (count + 4) * a2) / ((count + 2) * a2)
     c1, c2, c3 = np.array([g, count - g, count + 2 - g]) / (3 * count + 2 * (1 - g))
@@ -166,7 +166,7 @@ def _true_size(inference: NormalInference, matrix: Array, span: slice, test: Tes
         return 0.05
     multiple, denominator = _kenward_roger_f(inference, matrix, span)
     critical = special.fdtri(test.df, test.df_denominator, 0.95)
-    return float(special.fdtrc(test.df, min(denominator, _KNOWN), multiple * critical))
+    return float(special.fdtrc(test.df, min(denominator, KNOWN_DF), multiple * critical))
 
 
 def _smooth(inference: NormalInference, design: Design, smooths: list[Smooth]) -> Test:
